@@ -1,0 +1,37 @@
+# Each target installs what it lacks. Rust's own installer puts cargo in ~/.cargo/bin.
+export PATH := $(PATH):$(HOME)/.cargo/bin
+
+.PHONY: run test bench lint format
+
+# Builds the gateway and runs it with ./config.toml.
+run:
+	scripts/install run
+	cargo build --release --locked
+	target/release/seedhead serve
+
+# Runs the Rust tests, then third-party clients against the binary, with no network but loopback.
+test:
+	scripts/install test
+	cargo test --locked --no-run
+	scripts/isolated cargo test --locked --offline
+	scripts/isolated e2e/.venv/bin/pytest e2e
+
+# Compares the release binary with its peers. Run nothing else meanwhile. ONLY=memory picks one.
+bench:
+	scripts/install bench
+	cargo build --release --locked
+	PYTHONPATH=e2e E2E_BINARY=target/release/seedhead scripts/isolated python3 bench/run.py $(ONLY)
+
+lint:
+	scripts/install lint
+	cargo fmt --check
+	cargo clippy --locked --all-targets -- --deny warnings
+	e2e/.venv/bin/ruff format --check
+	e2e/.venv/bin/ruff check
+	cd e2e && node_modules/.bin/eslint .
+	shellcheck .ci/run scripts/*
+
+format:
+	scripts/install lint
+	cargo fmt
+	e2e/.venv/bin/ruff format

@@ -1,0 +1,70 @@
+"""Third-party torrent clients, each with everything off that a test does not turn on."""
+
+import itertools
+import json
+import subprocess
+
+import libtorrent as lt
+from gateway import wait_until, write
+
+hosts = itertools.count(2)
+
+
+def session(**settings):
+    """A libtorrent session on a loopback address of its own."""
+    host = f"127.0.0.{next(hosts)}"
+    quiet = {
+        "listen_interfaces": f"{host}:0",
+        "outgoing_interfaces": host,
+        "enable_dht": False,
+        "enable_lsd": False,
+        "enable_upnp": False,
+        "enable_natpmp": False,
+        "dht_bootstrap_nodes": "",
+    }
+    made = lt.session(quiet | settings)
+    made.host = host
+    return made
+
+
+def add(client, source, folder):
+    """Adds a magnet or the path of a .torrent."""
+    is_magnet = isinstance(source, str)
+    params = lt.parse_magnet_uri(source) if is_magnet else lt.load_torrent_file(str(source))
+    params.save_path = str(folder)
+    params.flags &= ~(lt.torrent_flags.auto_managed | lt.torrent_flags.paused)
+    return client.add_torrent(params)
+
+
+def finish(handle):
+    wait_until("libtorrent has the whole torrent", lambda: handle.status().is_seeding)
+    assert handle.status().total_failed_bytes == 0
+
+
+def libtorrent(source, folder, **settings):
+    client = session(**settings)
+    finish(add(client, source, folder))
+    # Ending the session writes everything out.
+    del client
+
+
+def aria2(source, folder):
+    off = ["--enable-dht=false", "--enable-dht6=false", "--bt-enable-lpd=false", "--seed-time=0"]
+    subprocess.run(
+        ["aria2c", "--no-conf", *off, f"--dir={folder}", source], check=True, timeout=120
+    )
+
+
+def transmission(source, folder):
+    home = folder.with_name("transmission-home")
+    off = {"dht-enabled": False, "lpd-enabled": False, "port-forwarding-enabled": False}
+    write(home / "settings.json", json.dumps(off).encode())
+    done = write(home / "done", f'#!/bin/sh\ntouch "{home}/finished"\n'.encode())
+    done.chmod(0o755)
+    folder.mkdir()
+    command = ["transmission-cli", "-g", home, "-w", folder, "-f", done, source]
+    with subprocess.Popen(command, stdout=subprocess.DEVNULL) as process:
+        try:
+            wait_until("Transmission has the whole torrent", (home / "finished").exists)
+        finally:
+            process.kill()

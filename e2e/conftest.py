@@ -1,0 +1,30 @@
+import json
+import subprocess
+
+import pytest
+from gateway import Gateway
+
+
+def pytest_sessionstart():
+    interfaces = json.loads(subprocess.check_output(["ip", "-json", "link", "show", "up"]))
+    if [interface["ifname"] for interface in interfaces if interface] != ["lo"]:
+        pytest.exit("run these through scripts/isolated, as `make test` does", returncode=1)
+
+
+@pytest.fixture
+def start(tmp_path):
+    """Starts gateways, and kills them after the test."""
+    started = []
+
+    def start(settings=None, folder=None, **options):
+        started.append(Gateway(folder or tmp_path / f"gateway{len(started)}", settings, **options))
+        return started[-1]
+
+    yield start
+    for gateway in started:
+        gateway.kill()
+
+
+@pytest.fixture
+def gateway(start):
+    return start()

@@ -1,0 +1,101 @@
+"""Runs the built binary. Only its commands and routes are used."""
+
+import hashlib
+import json
+import os
+import random
+import subprocess
+import time
+import urllib.request
+from pathlib import Path
+
+HERE = Path(__file__).parent
+TARGET = Path(os.environ.get("CARGO_TARGET_DIR", HERE.parent / "target"))
+BINARY = Path(os.environ.get("E2E_BINARY", TARGET / "debug/seedhead")).resolve()
+PIECE = 2 << 20
+http = urllib.request.build_opener(urllib.request.ProxyHandler({}))
+
+
+def noise(seed, size):
+    return random.Random(seed).randbytes(size)
+
+
+def sha256(data):
+    return hashlib.sha256(data).hexdigest()
+
+
+def write(path, data):
+    path.parent.mkdir(parents=True, exist_ok=True)
+    path.write_bytes(data)
+    return path
+
+
+def files_in(folder):
+    return [path for path in folder.rglob("*") if path.is_file()]
+
+
+def tree(folder):
+    """The hash of each file below a folder, by its path."""
+    return {str(path.relative_to(folder)): sha256(path.read_bytes()) for path in files_in(folder)}
+
+
+def wait_until(what, holds, seconds=120):
+    deadline = time.monotonic() + seconds
+    while not (result := holds()):
+        assert time.monotonic() < deadline, f"gave up waiting until {what}"
+        time.sleep(0.05)
+    return result
+
+
+def node(script, *arguments):
+    """Runs a script of js/, and returns the JSON that it prints."""
+    command = ["node", HERE / "js" / script, *arguments]
+    return json.loads(
+        subprocess.run(command, stdout=subprocess.PIPE, check=True, timeout=240).stdout
+    )
+
+
+class Gateway:
+    def __init__(self, folder, settings=None, under=()):
+        self.folder = folder
+        self.data = folder / "data"
+        settings = {
+            "http.listen": "127.0.0.1:0",
+            "seeder.listen": "127.0.0.1:0",
+            "tracker.udp_listen": "127.0.0.1:0",
+            "dht.listen": "127.0.0.1:0",
+            "dht.bootstrap": [],
+            "nostr.relays": [],
+        } | (settings or {})
+        lines = [
+            f"{key} = {json.dumps(value)}" for key, value in settings.items() if value is not None
+        ]
+        write(folder / "config.toml", "\n".join(lines).encode())
+        command = [*under, BINARY, "serve", "--json"]
+        self.process = subprocess.Popen(command, cwd=folder, stdout=subprocess.PIPE)
+        self.started = json.loads(self.process.stdout.readline())
+        self.url = f"http://{self.started['listen']['http']}"
+
+    def kill(self):
+        self.process.kill()
+        self.process.wait()
+
+    def run(self, *arguments):
+        command = [BINARY, *arguments, "--server", self.url, "--json"]
+        return subprocess.run(command, cwd=self.folder, capture_output=True, text=True, timeout=240)
+
+    def cli(self, *arguments):
+        result = self.run(*arguments)
+        assert result.returncode == 0, result.stderr
+        return json.loads(result.stdout)
+
+    def request(self, target, method="GET", data=None):
+        url = target if "://" in target else self.url + target
+        return http.open(urllib.request.Request(url, data, method=method), timeout=60)
+
+    def get(self, target):
+        with self.request(target) as response:
+            return response.read()
+
+    def api(self, target):
+        return json.loads(self.get(target))

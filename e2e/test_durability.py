@@ -1,0 +1,185 @@
+"""Kills, flipped bits and full disks."""
+
+import contextlib
+import http.client
+import itertools
+import json
+import os
+import random
+import re
+import signal
+import subprocess
+import threading
+import time
+import urllib.error
+from pathlib import Path
+
+import pytest
+from gateway import PIECE, files_in, noise, sha256, wait_until, write
+
+OPEN = {"uploads.anonymous": True, "storage.chunk_threshold": 2 * PIECE}
+
+
+def objects(gateway):
+    return len(files_in(gateway.data / "blobs")) + len(files_in(gateway.data / "chunks"))
+
+
+def remove_everything(gateway, hashes):
+    for digest in hashes:
+        gateway.run("rm", digest)
+    wait_until("nothing unused is left", lambda: objects(gateway) == 0)
+    assert files_in(gateway.data / "staging") == []
+
+
+def test_repeated_kills_lose_nothing_acknowledged_and_leave_nothing_behind(start, tmp_path):
+    shared, seeds = noise(0, PIECE), itertools.count(1)
+    attempted, acknowledged = set(), set()
+
+    def keep_uploading(gateway):
+        with contextlib.suppress(OSError, http.client.HTTPException):
+            for seed in seeds:
+                size = [100, PIECE + 1, 3 * PIECE][seed % 3]
+                content = shared[: size // 3] + noise(seed, size - size // 3)
+                attempted.add(sha256(content))
+                acknowledged.add(json.load(gateway.request("/upload", "PUT", content))["sha256"])
+
+    pauses = random.Random(1)
+    for _ in range(20):
+        gateway = start(OPEN, tmp_path)
+        before = len(acknowledged)
+        threads = [threading.Thread(target=keep_uploading, args=[gateway]) for _ in range(4)]
+        for thread in threads:
+            thread.start()
+        wait_until("an upload is acknowledged", lambda before=before: len(acknowledged) > before)
+        time.sleep(pauses.random() * 0.3)
+        gateway.kill()
+        for thread in threads:
+            thread.join()
+
+    gateway = start(OPEN, tmp_path)
+    assert attempted - acknowledged, "no kill landed during an upload"
+    for digest in attempted:
+        try:
+            assert sha256(gateway.get(f"/{digest}")) == digest
+        except urllib.error.HTTPError as refusal:
+            assert refusal.code == 404 and digest not in acknowledged
+    remove_everything(gateway, attempted)
+
+
+@contextlib.contextmanager
+def traced(gateway, log, *options):
+    pid = str(gateway.process.pid)
+    with subprocess.Popen(["strace", "-f", "-qq", "-y", "-o", log, *options, "-p", pid]) as strace:
+        statuses = list(Path("/proc", pid, "task").glob("*/status"))
+        wait_until(
+            "strace has attached",
+            lambda: all(f"TracerPid:\t{strace.pid}" in status.read_text() for status in statuses),
+        )
+        try:
+            yield
+        finally:
+            strace.send_signal(signal.SIGINT)
+
+
+@pytest.mark.parametrize("size", [1000, 2 * PIECE + 1])
+def test_an_upload_is_synced_in_the_order_that_survives_a_power_cut(start, tmp_path, size):
+    gateway = start(OPEN)
+    with traced(gateway, tmp_path / "calls", "-e", "trace=/sync|rename|writev"):
+        gateway.request("/upload", "PUT", noise(1, size))
+    steps = {
+        "sync data": r"sync\(.*/staging/",
+        "commit": r"sync\(.*catalog.sqlite-wal",
+        "move": r"rename.*/staging/",
+        "sync folder": r"sync\(.*/(blobs|chunks)/",
+        "answer": r"HTTP/1.1 201",
+    }
+    calls = (tmp_path / "calls").read_text().splitlines()
+    seen = [step for call in calls for step, pattern in steps.items() if re.search(pattern, call)]
+    order = [step for step, _ in itertools.groupby(seen)]
+    assert order == ["sync data", "commit", "move", "sync folder", "commit", "answer"]
+    assert seen.count("sync data") == seen.count("move") == objects(gateway)
+
+
+def test_bytes_placed_just_before_a_kill_are_swept(start, tmp_path):
+    gateway = start(OPEN, tmp_path)
+    kill_at_second_move = ["-e", "trace=/rename", "-e", "inject=/rename:signal=KILL:when=2"]
+    with traced(gateway, tmp_path / "calls", *kill_at_second_move), pytest.raises(OSError):
+        gateway.request("/upload", "PUT", noise(1, 3 * PIECE))
+    gateway.process.wait()
+    assert objects(gateway) > 0
+    remove_everything(start(OPEN, tmp_path), [])
+
+
+@pytest.mark.parametrize("size", [2 * PIECE - 1, 3 * PIECE])
+def test_a_flipped_bit_is_never_served(start, tmp_path, size):
+    content, places = noise(1, size), random.Random(size)
+    source = write(tmp_path / "source.bin", content)
+    for _ in range(4):
+        gateway = start(OPEN, tmp_path)
+        added = gateway.cli("add", source)
+        victim = places.choice(
+            sorted(files_in(gateway.data / "blobs") + files_in(gateway.data / "chunks"))
+        )
+        stored = bytearray(victim.read_bytes())
+        stored[places.randrange(len(stored))] ^= 1 << places.randrange(8)
+        victim.write_bytes(stored)
+
+        for url in (added["url"], added["webseed"]):
+            command = ["curl", "--silent", "--fail", "--noproxy", "*", url]
+            result = subprocess.run(command, capture_output=True)
+            assert result.returncode != 0 and content.startswith(result.stdout)
+        assert "damaged" in gateway.api("/api/health")["parts"]["storage"]["issues"][0]
+        gateway.cli("add", source)
+        assert gateway.get(added["url"]) == content
+        gateway.kill()
+
+
+@pytest.fixture
+def small_disk(tmp_path):
+    disk = tmp_path / "disk"
+    disk.mkdir()
+    subprocess.run(["mount", "-t", "tmpfs", "-o", "size=32m", "none", disk], check=True)
+    yield disk
+    subprocess.run(["umount", "--lazy", disk], check=True)
+
+
+@pytest.mark.parametrize("threshold", [2 * PIECE, "1 GB"])
+def test_an_upload_that_fills_the_disk_is_refused_and_harms_nothing(small_disk, start, threshold):
+    gateway = start(OPEN | {"storage.chunk_threshold": threshold}, small_disk)
+    kept = json.load(gateway.request("/upload", "PUT", b"kept"))
+    too_much = noise(1, 40 << 20)
+    for declared_or_not in (too_much, iter([too_much])):
+        with pytest.raises(urllib.error.HTTPError) as refusal:
+            gateway.request("/upload", "PUT", declared_or_not)
+        assert refusal.value.code == 507 and "disk is full" in refusal.value.headers["X-Reason"]
+        assert files_in(gateway.data / "staging") == []
+    assert gateway.get(kept["url"]) == b"kept"
+    assert gateway.request("/upload", "PUT", noise(2, 3 * PIECE)).status == 201
+
+
+def fill(path):
+    with open(path, "ab", buffering=0) as file, contextlib.suppress(OSError):
+        while True:
+            file.write(bytes(4096))
+    assert os.statvfs(path).f_bavail == 0
+
+
+@pytest.mark.parametrize("restart", [False, True])
+def test_on_a_disk_that_something_else_filled_files_are_served_and_removed(
+    small_disk, start, restart
+):
+    settings = OPEN | {"data_dir": str(small_disk / "data")}
+    gateway = start(settings)
+    content = noise(1, 5 * PIECE)
+    added = json.load(gateway.request("/upload", "PUT", content))
+    if restart:
+        gateway.process.terminate()
+        gateway.process.wait()
+    fill(small_disk / "filler")
+    if restart:
+        gateway = start(settings)
+    else:
+        assert "disk is full" in gateway.api("/api/health")["parts"]["storage"]["issues"][0]
+    assert gateway.get(f"/{added['sha256']}") == content
+    gateway.cli("rm", added["sha256"])
+    assert gateway.request("/upload", "PUT", noise(2, PIECE)).status == 201

@@ -1,0 +1,76 @@
+"""Three torrent clients download from the web seed alone, and mktorrent agrees on the infohash."""
+
+import subprocess
+
+import clients
+import libtorrent as lt
+import pytest
+from gateway import PIECE, noise, sha256, tree, write
+
+AWKWARD = 'c:d\\e "報告" 50% #1 +&=é?.bin'
+PORTABLE = "c_d_e _報告_ 50_ _1 +&=é_.bin"
+
+
+def chunked_file(source):
+    content = noise(1, 100_000_001)
+    return write(source / "large.bin", content), {"large.bin": sha256(content)}
+
+
+def awkward_name(source):
+    content = noise(2, PIECE + 1)
+    return write(source / AWKWARD, content), {PORTABLE: sha256(content)}
+
+
+def folder(source):
+    files = {
+        "a.txt": ("a.txt", 1),
+        "empty": ("empty", 0),
+        "sub dir/two pieces.bin": ("sub dir/two pieces.bin", 2 * PIECE + 3),
+        f"sub dir/ünï/{AWKWARD}": (f"sub dir/ünï/{PORTABLE}", 70_000),
+        " odd. /aux.c": ("odd/aux_.c", 10),
+        "what*": ("what_", 20),
+        "what?": ("what_ (2)", 30),
+        "x" * 251 + ".bin": ("x" * 236 + ".bin", 40),
+    }
+    expected = {}
+    for given, (portable, size) in files.items():
+        write(source / "My: album" / given, noise(size, size))
+        expected[f"My_ album/{portable}"] = sha256(noise(size, size))
+    return source / "My: album", expected
+
+
+def without_trackers(gateway, added, path):
+    metainfo = lt.bdecode(gateway.get(added["torrent"]))
+    return write(path, lt.bencode({key: metainfo[key] for key in (b"info", b"url-list")}))
+
+
+@pytest.mark.parametrize("client", [clients.libtorrent, clients.aria2, clients.transmission])
+@pytest.mark.parametrize("make", [chunked_file, awkward_name, folder])
+def test_a_client_gets_every_byte_from_the_web_seed(gateway, tmp_path, make, client):
+    path, expected = make(tmp_path / "source")
+    added = gateway.cli("add", path)
+    if make is chunked_file:
+        assert gateway.api(f"/api/files/{added['sha256']}")["storage"] == "chunked"
+    client(without_trackers(gateway, added, tmp_path / "only.torrent"), tmp_path / "out")
+    if client is clients.transmission:
+        # Transmission 3 makes a file when it has a byte to write to it.
+        expected.pop("My_ album/empty", None)
+    assert tree(tmp_path / "out") == expected
+
+
+def mktorrent(path, piece_exponent):
+    made = path.with_name("mk.torrent")
+    subprocess.run(["mktorrent", "-l", str(piece_exponent), "-o", made, path], check=True)
+    return str(lt.torrent_info(str(made)).info_hashes().v1)
+
+
+@pytest.mark.parametrize("size", [1, PIECE - 1, PIECE, PIECE + 1, 100_000_000])
+def test_a_files_infohash_is_mktorrents(gateway, tmp_path, size):
+    path = write(tmp_path / "Ünï 報告 (1).bin", noise(size, size))
+    assert gateway.cli("add", path)["infohash"] == mktorrent(path, 21)
+
+
+def test_a_folders_infohash_is_mktorrents(gateway, tmp_path):
+    for size, name in enumerate(["b", "a/z", "a.txt", "a b/c", "B", "é", "empty"][::-1]):
+        write(tmp_path / "album" / name, noise(size, size * 30_000))
+    assert gateway.cli("add", tmp_path / "album")["infohash"] == mktorrent(tmp_path / "album", 15)

@@ -1,0 +1,99 @@
+//! Builds the parts from the config, starts them, and stops them in order.
+
+mod data_dir;
+mod listen;
+
+use std::{net::SocketAddr, sync::Arc, time::Duration};
+
+use anyhow::{Context, Result};
+use nostr::Keys;
+use tokio::task::JoinHandle;
+use tokio_util::sync::CancellationToken;
+
+use self::data_dir::DataDir;
+use crate::{
+    catalog::Catalog,
+    config::{Config, reachable},
+    content::Timestamp,
+    health::Health,
+    http::{self, Gateway},
+    library::{Library, Policy},
+    store::{Disk, Store},
+    torrent::Links,
+};
+
+const HOUSEKEEPING_INTERVAL: Duration = Duration::from_secs(600);
+
+pub struct App {
+    pub address: SocketAddr,
+    pub links: Links,
+    pub keys: Keys,
+    library: Arc<Library>,
+    http: JoinHandle<()>,
+    stop: CancellationToken,
+    _data_dir: DataDir,
+}
+
+impl App {
+    pub async fn start(config: &Config) -> Result<Self> {
+        listen::raise_file_limit();
+        let data_dir = DataDir::open(&config.data_dir)?;
+        let listener = listen::tcp(config.http.listen, "http.listen")?;
+        let address = listener.local_addr()?;
+        let keys = data_dir.keys(config)?;
+        let library = open_library(config, &data_dir, &keys).await?;
+
+        let base = match &config.http.public_url {
+            Some(url) => url.origin(),
+            None => format!("http://{}", reachable(address)),
+        };
+        let links = Links { base };
+        let health = Health::new(Arc::clone(&library));
+        let gateway = Gateway::new(
+            Arc::clone(&library),
+            health,
+            links.clone(),
+            config.clone(),
+            keys.public_key(),
+            address,
+        );
+
+        let stop = CancellationToken::new();
+        tokio::spawn(stop.clone().run_until_cancelled_owned(keep_house(Arc::clone(&library))));
+        let http = tokio::spawn(http::serve(listener, gateway, stop.clone()));
+        Ok(Self { address, links, keys, library, http, stop, _data_dir: data_dir })
+    }
+
+    /// Stops taking requests, and lets those under way finish until `out_of_time`. What is cut off
+    /// was never acknowledged.
+    pub async fn stop(self, out_of_time: impl Future<Output = ()>) {
+        self.stop.cancel();
+        tokio::select! {
+            _ = self.http => {}
+            () = out_of_time => tracing::warn!("cutting off the transfers that are still under way"),
+        }
+        self.library.settle().await;
+        self.library.catalog.close().await;
+    }
+}
+
+async fn open_library(config: &Config, data_dir: &DataDir, keys: &Keys) -> Result<Arc<Library>> {
+    let disk = Disk::open(&data_dir.path)
+        .with_context(|| format!("cannot prepare {}", data_dir.path.display()))?;
+    let path = data_dir.catalog();
+    let catalog =
+        Catalog::open(&path).await.with_context(|| format!("cannot open {}", path.display()))?;
+    let store = Arc::new(Store::new(disk, catalog.clone(), config));
+    Ok(Library::new(store, catalog, Policy::new(config, keys.public_key())))
+}
+
+/// The first round removes what a crash left, while the gateway already serves.
+async fn keep_house(library: Arc<Library>) {
+    loop {
+        library.store.sweep().await;
+        if let Err(error) = library.expire_parts(Timestamp::now()).await {
+            tracing::warn!("cannot remove abandoned folder uploads: {error}");
+        }
+        tokio::time::sleep(HOUSEKEEPING_INTERVAL).await;
+    }
+}

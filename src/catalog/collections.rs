@@ -1,0 +1,151 @@
+//! Collections: each is one owner's hold on a folder's torrent.
+
+use sqlx::{FromRow, QueryBuilder, Row, sqlite::SqliteRow};
+
+use super::{
+    Catalog, Page, Position, Result, Transaction, columns::Unsigned, contents::ROWS_AT_ONCE,
+    page::fold,
+};
+use crate::{
+    content::{FileName, InfoHash, Owner, RelativePath, Timestamp, Visibility},
+    torrent::Summary,
+};
+
+macro_rules! select {
+    ($rest:literal) => {
+        concat!(
+            "SELECT id, owner, infohash, item.name, visibility, size, file_count, uploaded_at,
+                    torrents.name AS torrent_name, is_folder
+             FROM collections item JOIN torrents USING (infohash) ",
+            $rest
+        )
+    };
+}
+
+#[derive(Clone, Debug)]
+pub struct Collection {
+    pub owner: Owner,
+    pub name: FileName,
+    pub visibility: Visibility,
+    pub file_count: u64,
+    pub uploaded_at: Timestamp,
+    pub torrent: Summary,
+}
+
+impl FromRow<'_, SqliteRow> for Collection {
+    fn from_row(row: &SqliteRow) -> sqlx::Result<Self> {
+        Ok(Self {
+            owner: row.try_get("owner")?,
+            name: row.try_get("name")?,
+            visibility: row.try_get("visibility")?,
+            file_count: row.try_get::<Unsigned, _>("file_count")?.0,
+            uploaded_at: row.try_get("uploaded_at")?,
+            torrent: Summary {
+                infohash: row.try_get("infohash")?,
+                name: row.try_get("torrent_name")?,
+                size: row.try_get::<Unsigned, _>("size")?.0,
+                is_folder: row.try_get("is_folder")?,
+            },
+        })
+    }
+}
+
+impl Catalog {
+    /// The viewer's own collection with this infohash, else a public one, else the oldest. A
+    /// collection of one file shares that file's infohash, which says nothing of the folder's name,
+    /// so only its owner sees it unless it is public.
+    pub async fn collection(
+        &self,
+        infohash: InfoHash,
+        viewer: Option<Owner>,
+    ) -> Result<Option<Collection>> {
+        let query = sqlx::query_as(select!(
+            "WHERE infohash = $1 AND (is_folder OR owner = $2 OR visibility = 'public')
+             ORDER BY owner = $2 DESC, visibility = 'public' DESC, id LIMIT 1"
+        ));
+        Ok(query.bind(infohash).bind(viewer).fetch_optional(&self.readers).await?)
+    }
+
+    /// In the order of the torrent's files.
+    pub async fn collection_paths(&self, collection: &Collection) -> Result<Vec<RelativePath>> {
+        let query = sqlx::query_scalar(
+            "SELECT path FROM collections JOIN collection_paths ON collection_id = id
+             WHERE infohash = $1 AND owner = $2 ORDER BY position",
+        );
+        Ok(query
+            .bind(collection.torrent.infohash)
+            .bind(collection.owner)
+            .fetch_all(&self.readers)
+            .await?)
+    }
+
+    pub async fn collections(&self, page: &Page) -> Result<Vec<(Position, Collection)>> {
+        page.fetch(select!(""), &self.readers).await
+    }
+}
+
+impl Transaction {
+    pub async fn collection(
+        &mut self,
+        owner: Owner,
+        infohash: InfoHash,
+    ) -> Result<Option<Collection>> {
+        let query = sqlx::query_as(select!("WHERE infohash = $1 AND owner = $2"));
+        Ok(query.bind(infohash).bind(owner).fetch_optional(&mut *self.sql).await?)
+    }
+
+    pub async fn add_collection(
+        &mut self,
+        collection: &Collection,
+        paths: &[RelativePath],
+    ) -> Result<()> {
+        let id: i64 = sqlx::query_scalar(
+            "INSERT INTO collections (owner, infohash, name, folded_name, visibility, size, file_count, uploaded_at)
+             VALUES ($1, $2, $3, $4, $5, $6, $7, $8) RETURNING id",
+        )
+        .bind(collection.owner)
+        .bind(collection.torrent.infohash)
+        .bind(&collection.name)
+        .bind(fold(collection.name.as_str()))
+        .bind(collection.visibility)
+        .bind(Unsigned(collection.torrent.size))
+        .bind(Unsigned(collection.file_count))
+        .bind(collection.uploaded_at)
+        .fetch_one(&mut *self.sql)
+        .await?;
+        let paths: Vec<_> = (0..).zip(paths).collect();
+        for rows in paths.chunks(ROWS_AT_ONCE) {
+            QueryBuilder::new("INSERT INTO collection_paths (collection_id, position, path) ")
+                .push_values(rows, |mut row, &(position, path)| {
+                    row.push_bind(id).push_bind(Unsigned(position)).push_bind(path);
+                })
+                .build()
+                .persistent(false)
+                .execute(&mut *self.sql)
+                .await?;
+        }
+        Ok(())
+    }
+
+    pub async fn set_collection_visibility(&mut self, collection: &Collection) -> Result<()> {
+        sqlx::query("UPDATE collections SET visibility = $3 WHERE infohash = $1 AND owner = $2")
+            .bind(collection.torrent.infohash)
+            .bind(collection.owner)
+            .bind(collection.visibility)
+            .execute(&mut *self.sql)
+            .await?;
+        Ok(())
+    }
+
+    /// Removes a collection and whatever only it held. Returns false if there was no such collection.
+    pub async fn remove_collection(&mut self, owner: Owner, infohash: InfoHash) -> Result<bool> {
+        let delete = sqlx::query_scalar(
+            "DELETE FROM collections WHERE infohash = $1 AND owner = $2 RETURNING size",
+        );
+        let removed = delete.bind(infohash).bind(owner).fetch_optional(&mut *self.sql).await?;
+        let Some(Unsigned(size)) = removed else { return Ok(false) };
+        self.refund(owner, size).await?;
+        self.release_torrent(infohash).await?;
+        Ok(true)
+    }
+}

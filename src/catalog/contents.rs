@@ -1,0 +1,129 @@
+//! Content and its pieces.
+
+use sqlx::QueryBuilder;
+
+use super::{Catalog, Result, Transaction, columns::Unsigned};
+use crate::content::{Content, ContentId, Layout, Owner, PieceDigest};
+
+/// Rows per INSERT, well under the number of parameters that a statement may have.
+pub(super) const ROWS_AT_ONCE: usize = 500;
+
+impl Catalog {
+    pub async fn content(&self, id: ContentId) -> Result<Option<Content>> {
+        // One statement, so that the row and its pieces are from the same moment.
+        let rows: Vec<(Unsigned, _, _, _, Option<PieceDigest>)> = sqlx::query_as(
+            "SELECT size, layout, media_type, created_at, blake3
+             FROM contents LEFT JOIN pieces ON content_id = id WHERE id = $1 ORDER BY position",
+        )
+        .bind(id)
+        .fetch_all(&self.readers)
+        .await?;
+        let digests = rows.iter().filter_map(|row| row.4).collect();
+        Ok(rows.into_iter().next().map(|(Unsigned(size), layout, media_type, created_at, _)| {
+            Content { id, size, layout, media_type, created_at, digests }
+        }))
+    }
+
+    /// The SHA-1 of each piece, joined. Empty if there is no such content.
+    pub async fn sha1_pieces(&self, id: ContentId) -> Result<Vec<u8>> {
+        let query =
+            sqlx::query_scalar("SELECT sha1 FROM pieces WHERE content_id = $1 ORDER BY position");
+        let pieces: Vec<Vec<u8>> = query.bind(id).fetch_all(&self.readers).await?;
+        Ok(pieces.concat())
+    }
+}
+
+impl Transaction {
+    /// Records content whose bytes are in place, and says whether it is new.
+    pub async fn put_content(&mut self, content: &Content, sha1: &[u8]) -> Result<bool> {
+        let stored: Option<Layout> =
+            sqlx::query_scalar("SELECT layout FROM contents WHERE id = $1")
+                .bind(content.id)
+                .fetch_optional(&mut *self.sql)
+                .await?;
+        match stored {
+            None => self.insert_content(content, sha1).await?,
+            // The chunk threshold has moved since the first upload. The new copy is known to be good.
+            Some(layout) if layout != content.layout => {
+                self.loosen_content(content.id).await?;
+                sqlx::query("UPDATE contents SET layout = $2 WHERE id = $1")
+                    .bind(content.id)
+                    .bind(content.layout)
+                    .execute(&mut *self.sql)
+                    .await?;
+            }
+            Some(_) => {}
+        }
+        self.fasten_content(content).await?;
+        self.changes.contents.push(content.id);
+        Ok(stored.is_none())
+    }
+
+    async fn insert_content(&mut self, content: &Content, sha1: &[u8]) -> Result<()> {
+        sqlx::query("INSERT INTO contents (id, size, layout, media_type, created_at) VALUES ($1, $2, $3, $4, $5)")
+            .bind(content.id)
+            .bind(Unsigned(content.size))
+            .bind(content.layout)
+            .bind(&content.media_type)
+            .bind(content.created_at)
+            .execute(&mut *self.sql)
+            .await?;
+        let pieces: Vec<_> = (0..).zip(sha1.chunks(20).zip(&content.digests)).collect();
+        for rows in pieces.chunks(ROWS_AT_ONCE) {
+            QueryBuilder::new("INSERT INTO pieces (content_id, position, sha1, blake3) ")
+                .push_values(rows, |mut row, &(position, (sha1, digest))| {
+                    row.push_bind(content.id)
+                        .push_bind(Unsigned(position))
+                        .push_bind(sha1)
+                        .push_bind(digest);
+                })
+                .build()
+                .persistent(rows.len() == 1)
+                .execute(&mut *self.sql)
+                .await?;
+        }
+        Ok(())
+    }
+
+    /// Serves the content as the type of `owner`'s file, unless others rely on the type that it has.
+    pub async fn follow_type(&mut self, id: ContentId, owner: Owner) -> Result<()> {
+        sqlx::query(
+            "UPDATE contents SET media_type = (SELECT media_type FROM files WHERE content_id = $1 AND owner = $2)
+             WHERE id = $1
+             AND NOT EXISTS (SELECT 1 FROM files WHERE content_id = $1 AND owner <> $2)
+             AND NOT EXISTS (SELECT 1 FROM torrent_files JOIN collections USING (infohash)
+                             WHERE content_id = $1 AND owner <> $2)",
+        )
+        .bind(id)
+        .bind(owner)
+        .execute(&mut *self.sql)
+        .await?;
+        Ok(())
+    }
+
+    pub async fn has_content(&mut self, id: ContentId) -> Result<bool> {
+        let query = sqlx::query("SELECT 1 FROM contents WHERE id = $1").bind(id);
+        Ok(query.fetch_optional(&mut *self.sql).await?.is_some())
+    }
+
+    /// Removes the content if its last holder has gone.
+    pub(super) async fn release_content(&mut self, id: ContentId) -> Result<()> {
+        let held: bool = sqlx::query_scalar(
+            "SELECT EXISTS (SELECT 1 FROM files WHERE content_id = $1)
+                 OR EXISTS (SELECT 1 FROM torrent_files WHERE content_id = $1)
+                 OR EXISTS (SELECT 1 FROM parts WHERE content_id = $1)",
+        )
+        .bind(id)
+        .fetch_one(&mut *self.sql)
+        .await?;
+        if !held {
+            self.loosen_content(id).await?;
+            sqlx::query("DELETE FROM contents WHERE id = $1")
+                .bind(id)
+                .execute(&mut *self.sql)
+                .await?;
+            self.changes.contents.push(id);
+        }
+        Ok(())
+    }
+}

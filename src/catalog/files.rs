@@ -1,0 +1,161 @@
+//! Files: each is one owner's hold on some content.
+
+use sqlx::{FromRow, Row, sqlite::SqliteRow};
+
+use super::{Catalog, Page, Position, Result, Transaction, columns::Unsigned, page::fold};
+use crate::{
+    content::{ContentId, FileName, InfoHash, MediaType, Owner, Timestamp, Visibility},
+    torrent::Summary,
+};
+
+macro_rules! select {
+    ($rest:literal) => {
+        concat!(
+            "SELECT item.id, owner, content_id, size, item.name, item.media_type, visibility, uploaded_at,
+                    item.infohash, torrents.name AS torrent_name
+             FROM files item JOIN contents ON contents.id = content_id
+             LEFT JOIN torrents ON torrents.infohash = item.infohash ",
+            $rest
+        )
+    };
+}
+
+#[derive(Clone, Debug)]
+pub struct File {
+    pub owner: Owner,
+    pub content: ContentId,
+    pub size: u64,
+    pub name: FileName,
+    pub media_type: MediaType,
+    pub visibility: Visibility,
+    pub uploaded_at: Timestamp,
+    /// An empty file has none.
+    pub torrent: Option<Summary>,
+}
+
+impl FromRow<'_, SqliteRow> for File {
+    fn from_row(row: &SqliteRow) -> sqlx::Result<Self> {
+        let Unsigned(size) = row.try_get("size")?;
+        let torrent = match row.try_get("infohash")? {
+            Some(infohash) => Some(Summary {
+                infohash,
+                name: row.try_get("torrent_name")?,
+                size,
+                is_folder: false,
+            }),
+            None => None,
+        };
+        Ok(Self {
+            owner: row.try_get("owner")?,
+            content: row.try_get("content_id")?,
+            size,
+            name: row.try_get("name")?,
+            media_type: row.try_get("media_type")?,
+            visibility: row.try_get("visibility")?,
+            uploaded_at: row.try_get("uploaded_at")?,
+            torrent,
+        })
+    }
+}
+
+impl Catalog {
+    pub async fn file(&self, owner: Owner, id: ContentId) -> Result<Option<File>> {
+        let query = sqlx::query_as(select!("WHERE content_id = $1 AND owner = $2"));
+        Ok(query.bind(id).bind(owner).fetch_optional(&self.readers).await?)
+    }
+
+    /// A file whose name is no secret from someone who has the hash: a public one, or else one that
+    /// is named after the hash.
+    pub async fn open_file(&self, id: ContentId, nameless: &FileName) -> Result<Option<File>> {
+        let query = sqlx::query_as(select!(
+            "WHERE content_id = $1 AND (visibility = 'public' OR item.name = $2)
+             ORDER BY visibility = 'public' DESC, item.id LIMIT 1"
+        ));
+        Ok(query.bind(id).bind(nameless).fetch_optional(&self.readers).await?)
+    }
+
+    pub async fn files(&self, page: &Page) -> Result<Vec<(Position, File)>> {
+        page.fetch(select!(""), &self.readers).await
+    }
+
+    pub async fn position_of_file(
+        &self,
+        owner: Owner,
+        id: ContentId,
+    ) -> Result<Option<(Position, Visibility)>> {
+        let query = sqlx::query_as(
+            "SELECT uploaded_at, id, visibility FROM files WHERE content_id = $1 AND owner = $2",
+        );
+        let row = query.bind(id).bind(owner).fetch_optional(&self.readers).await?;
+        Ok(row.map(|(uploaded_at, id, visibility)| (Position { uploaded_at, id }, visibility)))
+    }
+}
+
+impl Transaction {
+    pub async fn file(&mut self, owner: Owner, id: ContentId) -> Result<Option<File>> {
+        let query = sqlx::query_as(select!("WHERE content_id = $1 AND owner = $2"));
+        Ok(query.bind(id).bind(owner).fetch_optional(&mut *self.sql).await?)
+    }
+
+    /// Adds the file or changes it, and returns how many torrents it now holds.
+    pub async fn put_file(&mut self, file: &File) -> Result<u64> {
+        let infohash = file.torrent.as_ref().map(|torrent| torrent.infohash);
+        let id: i64 = sqlx::query_scalar(
+            "INSERT INTO files (owner, content_id, name, folded_name, media_type, kind, visibility, infohash, uploaded_at)
+             VALUES ($1, $2, $3, $4, $5, $6, $7, $8, $9)
+             ON CONFLICT (content_id, owner) DO UPDATE SET
+                 name = $3, folded_name = $4, media_type = $5, kind = $6, visibility = $7, infohash = $8
+             RETURNING id",
+        )
+        .bind(file.owner)
+        .bind(file.content)
+        .bind(&file.name)
+        .bind(fold(file.name.as_str()))
+        .bind(&file.media_type)
+        .bind(file.media_type.kind())
+        .bind(file.visibility)
+        .bind(infohash)
+        .bind(file.uploaded_at)
+        .fetch_one(&mut *self.sql)
+        .await?;
+        let Some(infohash) = infohash else { return Ok(0) };
+        sqlx::query(
+            "INSERT INTO file_torrents (file_id, infohash) VALUES ($1, $2) ON CONFLICT DO NOTHING",
+        )
+        .bind(id)
+        .bind(infohash)
+        .execute(&mut *self.sql)
+        .await?;
+        let count =
+            sqlx::query_scalar("SELECT COUNT(*) FROM file_torrents WHERE file_id = $1").bind(id);
+        Ok(count.fetch_one(&mut *self.sql).await.map(|Unsigned(count)| count)?)
+    }
+
+    /// Removes a file and whatever only it held. Returns false if there was no such file.
+    pub async fn remove_file(&mut self, owner: Owner, id: ContentId) -> Result<bool> {
+        let Some(file) = self.file(owner, id).await? else { return Ok(false) };
+        let torrents: Vec<InfoHash> = sqlx::query_scalar(
+            "SELECT file_torrents.infohash FROM files JOIN file_torrents ON file_id = id
+             WHERE content_id = $1 AND owner = $2",
+        )
+        .bind(id)
+        .bind(owner)
+        .fetch_all(&mut *self.sql)
+        .await?;
+        let delete = sqlx::query("DELETE FROM files WHERE content_id = $1 AND owner = $2");
+        delete.bind(id).bind(owner).execute(&mut *self.sql).await?;
+        self.refund(owner, file.size).await?;
+        for infohash in torrents {
+            self.release_torrent(infohash).await?;
+        }
+        self.release_content(id).await?;
+        Ok(true)
+    }
+
+    pub async fn anonymous_owners(&mut self, id: ContentId) -> Result<Vec<Owner>> {
+        let query = sqlx::query_scalar(
+            "SELECT owner FROM files WHERE content_id = $1 AND length(owner) = 16",
+        );
+        Ok(query.bind(id).fetch_all(&mut *self.sql).await?)
+    }
+}

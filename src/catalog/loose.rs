@@ -1,0 +1,94 @@
+//! The list of objects that may be on disk without a use. An upload lists its objects before it
+//! moves them into place, and a delete lists them as it removes their rows, so that whatever a crash
+//! leaves is found here and not by a scan of the store.
+
+use sqlx::QueryBuilder;
+
+use super::{Catalog, Result, Transaction, columns::Unsigned, contents::ROWS_AT_ONCE};
+use crate::content::{Content, ContentId, Layout, Object};
+
+fn columns(object: &Object) -> (Layout, &[u8]) {
+    match object {
+        Object::Blob(id) => (Layout::Blob, id.as_bytes()),
+        Object::Chunk(digest) => (Layout::Chunked, digest.as_bytes()),
+    }
+}
+
+impl Catalog {
+    /// Some listed objects, each with whether any content needs it.
+    pub async fn loose_objects(&self, limit: usize) -> Result<Vec<(Object, bool)>> {
+        let rows: Vec<(Layout, ContentId, bool)> = sqlx::query_as(
+            "SELECT layout, name, CASE layout
+                 WHEN 'blob' THEN EXISTS (SELECT 1 FROM contents c WHERE c.id = name AND c.layout = 'blob')
+                 ELSE EXISTS (SELECT 1 FROM pieces JOIN contents c ON c.id = content_id
+                              WHERE blake3 = name AND c.layout = 'chunked') END
+             FROM loose_objects LIMIT $1",
+        )
+        .bind(Unsigned::from(limit))
+        .fetch_all(&self.readers)
+        .await?;
+        let object = |layout, name: ContentId| match layout {
+            Layout::Blob => Object::Blob(name),
+            Layout::Chunked => Object::Chunk((*name.as_bytes()).into()),
+        };
+        Ok(rows.into_iter().map(|(layout, name, needed)| (object(layout, name), needed)).collect())
+    }
+}
+
+impl Transaction {
+    pub async fn list_as_loose(&mut self, objects: &[Object]) -> Result<()> {
+        for rows in objects.chunks(ROWS_AT_ONCE) {
+            QueryBuilder::new("INSERT INTO loose_objects (layout, name) ")
+                .push_values(rows.iter().map(columns), |mut row, (layout, name)| {
+                    row.push_bind(layout).push_bind(name);
+                })
+                .push(" ON CONFLICT DO NOTHING")
+                .build()
+                .persistent(rows.len() == 1)
+                .execute(&mut *self.sql)
+                .await?;
+        }
+        Ok(())
+    }
+
+    pub async fn strike_off_loose(&mut self, object: &Object) -> Result<()> {
+        let (layout, name) = columns(object);
+        sqlx::query("DELETE FROM loose_objects WHERE layout = $1 AND name = $2")
+            .bind(layout)
+            .bind(name)
+            .execute(&mut *self.sql)
+            .await?;
+        Ok(())
+    }
+
+    /// Strikes off the objects of content that is now recorded.
+    pub(super) async fn fasten_content(&mut self, content: &Content) -> Result<()> {
+        if content.layout == Layout::Blob {
+            return self.strike_off_loose(&Object::Blob(content.id)).await;
+        }
+        sqlx::query(
+            "DELETE FROM loose_objects
+             WHERE layout = 'chunked' AND name IN (SELECT blake3 FROM pieces WHERE content_id = $1)",
+        )
+        .bind(content.id)
+        .execute(&mut *self.sql)
+        .await?;
+        Ok(())
+    }
+
+    /// Lists the objects of content whose row is about to go or to change its layout.
+    pub(super) async fn loosen_content(&mut self, id: ContentId) -> Result<()> {
+        sqlx::query(
+            "INSERT INTO loose_objects (layout, name)
+             SELECT layout, id FROM contents WHERE id = $1 AND layout = 'blob'
+             UNION ALL
+             SELECT layout, blake3 FROM contents JOIN pieces ON content_id = id WHERE id = $1 AND layout = 'chunked'
+             ON CONFLICT DO NOTHING",
+        )
+        .bind(id)
+        .execute(&mut *self.sql)
+        .await?;
+        self.changes.loosened = true;
+        Ok(())
+    }
+}

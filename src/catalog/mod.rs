@@ -1,0 +1,139 @@
+//! Rows: every SQL statement is in this module. A commit is on disk when it returns.
+//!
+//! Reads are methods of [`Catalog`] and run side by side. Writes are methods of [`Transaction`], of
+//! which there is one at a time, so what a transaction has read stays true until it commits.
+
+mod accounts;
+mod collections;
+mod columns;
+mod contents;
+mod files;
+mod loose;
+mod page;
+mod parts;
+#[cfg(test)]
+mod tests;
+mod torrents;
+mod totals;
+
+use std::{path::Path, time::Duration};
+
+pub use collections::Collection;
+pub use files::File;
+pub use page::{Page, Position, Scope};
+use sqlx::{
+    SqlSafeStr, Sqlite, SqlitePool,
+    migrate::{MigrateError, Migration, MigrationType, Migrator},
+    sqlite::{SqliteConnectOptions, SqliteJournalMode, SqlitePoolOptions, SqliteSynchronous},
+};
+
+use crate::content::{ContentId, InfoHash};
+
+/// In order. A released migration never changes: its checksum is in users' catalogs.
+const MIGRATIONS: [(&str, &str); 1] =
+    [("content", include_str!("../../migrations/sqlite/0001_content.sql"))];
+
+#[derive(Debug, thiserror::Error)]
+pub enum Error {
+    #[error("the disk that holds the catalog is full")]
+    DiskFull,
+    #[error("the catalog was written by a newer Seedhead (migration {0}); upgrade to open it")]
+    Newer(i64),
+    #[error("the catalog cannot be migrated: {0}")]
+    Migration(MigrateError),
+    #[error("the catalog's rows for torrent {0} are damaged")]
+    DamagedTorrent(InfoHash),
+    #[error("the catalog failed: {0}")]
+    Sql(sqlx::Error),
+}
+
+impl From<sqlx::Error> for Error {
+    fn from(error: sqlx::Error) -> Self {
+        const SQLITE_FULL: &str = "13";
+        const SQLITE_IOERR_SHMSIZE: &str = "4874";
+        match error.as_database_error().and_then(|error| error.code()).as_deref() {
+            Some(SQLITE_FULL | SQLITE_IOERR_SHMSIZE) => Self::DiskFull,
+            _ => Self::Sql(error),
+        }
+    }
+}
+
+pub type Result<T> = std::result::Result<T, Error>;
+
+#[derive(Clone)]
+pub struct Catalog {
+    readers: SqlitePool,
+    writer: SqlitePool,
+}
+
+impl Catalog {
+    pub async fn open(path: &Path) -> Result<Self> {
+        let options = SqliteConnectOptions::new()
+            .filename(path)
+            .create_if_missing(true)
+            .journal_mode(SqliteJournalMode::Wal)
+            .synchronous(SqliteSynchronous::Full)
+            .pragma("journal_size_limit", (64 << 20).to_string())
+            // Statement journals would otherwise need a temporary folder with free space.
+            .pragma("temp_store", "memory");
+        let pool = |size| {
+            SqlitePoolOptions::new()
+                .max_connections(size)
+                .acquire_timeout(Duration::from_secs(120))
+                .test_before_acquire(false)
+                .idle_timeout(None)
+                .max_lifetime(None)
+        };
+        let writer = pool(1).connect_with(options.clone()).await?;
+        migrator().run(&writer).await.map_err(|error| match error {
+            MigrateError::VersionMissing(version) => Error::Newer(version),
+            MigrateError::Execute(error) | MigrateError::ExecuteMigration(error, _) => error.into(),
+            error => Error::Migration(error),
+        })?;
+        let readers = pool(4).connect_with(options.read_only(true)).await?;
+        Ok(Self { readers, writer })
+    }
+
+    /// Dropping the transaction undoes it.
+    pub async fn begin(&self) -> Result<Transaction> {
+        Ok(Transaction {
+            sql: self.writer.begin_with("BEGIN IMMEDIATE").await?,
+            changes: Changes::default(),
+        })
+    }
+
+    pub async fn close(&self) {
+        self.readers.close().await;
+        self.writer.close().await;
+    }
+}
+
+fn migrator() -> Migrator {
+    let migration = |(version, (name, sql)): (i64, (&'static str, &'static str))| {
+        Migration::new(version, name.into(), MigrationType::Simple, sql.into_sql_str(), false)
+    };
+    Migrator::with_migrations((1..).zip(MIGRATIONS).map(migration).collect())
+}
+
+pub struct Transaction {
+    sql: sqlx::Transaction<'static, Sqlite>,
+    changes: Changes,
+}
+
+/// What a transaction did that copies in memory and files on disk must follow.
+#[derive(Default)]
+#[must_use]
+pub struct Changes {
+    /// Written or removed.
+    pub contents: Vec<ContentId>,
+    pub removed_torrents: Vec<InfoHash>,
+    /// Whether some blob or chunk may have lost its last use.
+    pub loosened: bool,
+}
+
+impl Transaction {
+    pub async fn commit(self) -> Result<Changes> {
+        self.sql.commit().await?;
+        Ok(self.changes)
+    }
+}

@@ -1,0 +1,127 @@
+//! Lists of files and collections, newest first, paged by position so that a page costs the same
+//! wherever it is and no row is missed when others are added or removed.
+
+use std::{fmt, str::FromStr};
+
+use sqlx::{FromRow, QueryBuilder, Row, SqlitePool, sqlite::SqliteRow};
+
+use super::columns::Unsigned;
+use crate::content::{Owner, Timestamp};
+
+#[derive(Clone, Copy)]
+pub enum Scope {
+    Public,
+    OwnedBy(Owner),
+    PublishedBy(Owner),
+}
+
+/// A row's place in a list.
+#[derive(Clone, Copy, Debug, PartialEq, serde::Deserialize)]
+#[serde(try_from = "String")]
+pub struct Position {
+    pub(super) uploaded_at: Timestamp,
+    pub(super) id: i64,
+}
+
+#[derive(Clone)]
+pub struct Page {
+    pub scope: Scope,
+    /// Words that must all be in the name, in any case.
+    pub search: String,
+    pub since: Option<Timestamp>,
+    pub until: Option<Timestamp>,
+    pub after: Option<Position>,
+    pub limit: usize,
+}
+
+impl Page {
+    /// `select` gives the table to be listed the name `item`.
+    pub(super) async fn fetch<T>(
+        &self,
+        select: &str,
+        pool: &SqlitePool,
+    ) -> super::Result<Vec<(Position, T)>>
+    where
+        T: for<'r> FromRow<'r, SqliteRow>,
+    {
+        let mut query = QueryBuilder::new(select);
+        match self.scope {
+            Scope::Public => query.push(" WHERE visibility = 'public'"),
+            Scope::OwnedBy(owner) => query.push(" WHERE owner = ").push_bind(owner),
+            Scope::PublishedBy(owner) => {
+                query.push(" WHERE visibility = 'public' AND owner = ").push_bind(owner)
+            }
+        };
+        for word in fold(&self.search).split_whitespace() {
+            let word = word.replace('!', "!!").replace('%', "!%").replace('_', "!_");
+            query.push(" AND folded_name LIKE ").push_bind(format!("%{word}%")).push(" ESCAPE '!'");
+        }
+        if let Some(since) = self.since {
+            query.push(" AND uploaded_at >= ").push_bind(since);
+        }
+        if let Some(until) = self.until {
+            query.push(" AND uploaded_at <= ").push_bind(until);
+        }
+        if let Some(Position { uploaded_at, id }) = self.after {
+            query
+                .push(" AND (uploaded_at, item.id) < (")
+                .push_bind(uploaded_at)
+                .push(", ")
+                .push_bind(id)
+                .push(")");
+        }
+        query
+            .push(" ORDER BY uploaded_at DESC, item.id DESC LIMIT ")
+            .push_bind(Unsigned::from(self.limit));
+        let item = |row: &SqliteRow| {
+            let position =
+                Position { uploaded_at: row.try_get("uploaded_at")?, id: row.try_get("id")? };
+            Ok((position, T::from_row(row)?))
+        };
+        query.build().fetch_all(pool).await?.iter().map(item).collect()
+    }
+}
+
+/// The form in which names are searched. macOS and Windows spell accents differently.
+pub(super) fn fold(name: &str) -> String {
+    unicode_normalization::UnicodeNormalization::nfkc(name).collect::<String>().to_lowercase()
+}
+
+impl fmt::Display for Position {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "{}-{}", self.uploaded_at.0, self.id)
+    }
+}
+
+impl FromStr for Position {
+    type Err = &'static str;
+
+    fn from_str(text: &str) -> Result<Self, Self::Err> {
+        let parse = || {
+            let (time, id) = text.split_once('-')?;
+            Some(Self { uploaded_at: Timestamp(time.parse().ok()?), id: id.parse().ok()? })
+        };
+        parse().ok_or("a cursor must be the next_cursor of an earlier page")
+    }
+}
+
+impl TryFrom<String> for Position {
+    type Error = &'static str;
+
+    fn try_from(text: String) -> Result<Self, Self::Error> {
+        text.parse()
+    }
+}
+
+#[cfg(test)]
+proptest::proptest! {
+    #![proptest_config(crate::properties::config())]
+
+    #[test]
+    fn a_cursor_reads_back(time: u64, id in 0..i64::MAX, junk in "[^0-9]{1,3}") {
+        let position = Position { uploaded_at: Timestamp(time), id };
+        proptest::prop_assert_eq!(position.to_string().parse(), Ok(position));
+        let mangled = format!("{position}{junk}");
+        proptest::prop_assert!(mangled.parse::<Position>().is_err());
+    }
+}

@@ -1,0 +1,107 @@
+//! Torrents and the content that they are made of.
+
+use sqlx::QueryBuilder;
+
+use super::{Catalog, Error, Result, Transaction, columns::Unsigned, contents::ROWS_AT_ONCE};
+use crate::{
+    content::{ContentId, InfoHash},
+    torrent::{Torrent, TorrentFile},
+};
+
+impl Catalog {
+    pub async fn torrent(&self, infohash: InfoHash) -> Result<Option<Torrent>> {
+        // A torrent never changes, so a delete between these statements can only make one find nothing.
+        let row: Option<(String, Unsigned, Option<Vec<u8>>)> =
+            sqlx::query_as("SELECT name, piece_length, info FROM torrents WHERE infohash = $1")
+                .bind(infohash)
+                .fetch_optional(&self.readers)
+                .await?;
+        let Some((name, Unsigned(piece_length), info)) = row else { return Ok(None) };
+        let files: Vec<TorrentFile> = sqlx::query_as(
+            "SELECT path, content_id, size FROM torrent_files JOIN contents ON id = content_id
+             WHERE infohash = $1 ORDER BY position",
+        )
+        .bind(infohash)
+        .fetch_all(&self.readers)
+        .await?
+        .into_iter()
+        .map(|(path, content, Unsigned(size))| TorrentFile { path, content, size })
+        .collect();
+        let Some(first) = files.first() else { return Ok(None) };
+        let torrent = match info {
+            Some(info) => Torrent::from_info(name, piece_length, files, info.into()),
+            None => match self.sha1_pieces(first.content).await? {
+                sha1 if sha1.is_empty() => return Ok(None),
+                sha1 => Torrent::single(name, first.content, first.size, &sha1),
+            },
+        };
+        if torrent.summary.infohash != infohash {
+            return Err(Error::DamagedTorrent(infohash));
+        }
+        Ok(Some(torrent))
+    }
+}
+
+impl Transaction {
+    /// Records a torrent unless it is there. Returns false if other content has its infohash, which
+    /// takes a SHA-1 collision; such files exist.
+    pub async fn put_torrent(&mut self, torrent: &Torrent) -> Result<bool> {
+        let summary = &torrent.summary;
+        let stored = self.contents_of(summary.infohash).await?;
+        if !stored.is_empty() {
+            return Ok(stored.iter().eq(torrent.files().iter().map(|file| &file.content)));
+        }
+        sqlx::query("INSERT INTO torrents (infohash, name, piece_length, is_folder, info) VALUES ($1, $2, $3, $4, $5)")
+            .bind(summary.infohash)
+            .bind(&summary.name)
+            .bind(Unsigned(torrent.piece_length))
+            .bind(summary.is_folder)
+            .bind(summary.is_folder.then_some(&torrent.info[..]))
+            .execute(&mut *self.sql)
+            .await?;
+        let files: Vec<_> = (0..).zip(torrent.files()).collect();
+        for rows in files.chunks(ROWS_AT_ONCE) {
+            QueryBuilder::new("INSERT INTO torrent_files (infohash, position, path, content_id) ")
+                .push_values(rows, |mut row, &(position, file)| {
+                    row.push_bind(summary.infohash).push_bind(Unsigned(position));
+                    row.push_bind(&file.path).push_bind(file.content);
+                })
+                .build()
+                .persistent(rows.len() == 1)
+                .execute(&mut *self.sql)
+                .await?;
+        }
+        Ok(true)
+    }
+
+    /// Removes the torrent if its last holder has gone, and then whatever only it held.
+    pub(super) async fn release_torrent(&mut self, infohash: InfoHash) -> Result<()> {
+        let held: bool = sqlx::query_scalar(
+            "SELECT EXISTS (SELECT 1 FROM file_torrents WHERE infohash = $1)
+                 OR EXISTS (SELECT 1 FROM collections WHERE infohash = $1)",
+        )
+        .bind(infohash)
+        .fetch_one(&mut *self.sql)
+        .await?;
+        if held {
+            return Ok(());
+        }
+        let contents = self.contents_of(infohash).await?;
+        sqlx::query("DELETE FROM torrents WHERE infohash = $1")
+            .bind(infohash)
+            .execute(&mut *self.sql)
+            .await?;
+        self.changes.removed_torrents.push(infohash);
+        for id in contents {
+            self.release_content(id).await?;
+        }
+        Ok(())
+    }
+
+    async fn contents_of(&mut self, infohash: InfoHash) -> Result<Vec<ContentId>> {
+        let query = sqlx::query_scalar(
+            "SELECT content_id FROM torrent_files WHERE infohash = $1 ORDER BY position",
+        );
+        Ok(query.bind(infohash).fetch_all(&mut *self.sql).await?)
+    }
+}

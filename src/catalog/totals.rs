@@ -1,0 +1,43 @@
+//! How much is stored, from totals that the schema's triggers keep.
+
+use std::collections::BTreeMap;
+
+use super::{Catalog, Result, columns::Unsigned};
+
+#[derive(Debug, Default, serde::Serialize)]
+pub struct Totals {
+    pub files: u64,
+    pub files_by_kind: BTreeMap<String, u64>,
+    pub collections: u64,
+    pub torrents: u64,
+    /// Distinct contents that are stored as one blob.
+    pub blobs: u64,
+    /// Distinct contents that are stored as chunks.
+    pub chunked: u64,
+    /// The size of all distinct content, before shared chunks are counted once.
+    pub bytes: u64,
+}
+
+impl Catalog {
+    pub async fn totals(&self) -> Result<Totals> {
+        let rows: Vec<(String, Unsigned, Unsigned)> =
+            sqlx::query_as("SELECT name, count, bytes FROM totals")
+                .fetch_all(&self.readers)
+                .await?;
+        let mut totals = Totals::default();
+        for (name, Unsigned(count), Unsigned(bytes)) in rows {
+            totals.bytes += bytes;
+            match name.as_str() {
+                "blob" => totals.blobs = count,
+                "chunked" => totals.chunked = count,
+                "collections" => totals.collections = count,
+                "torrents" => totals.torrents = count,
+                _ => {
+                    totals.files += count;
+                    totals.files_by_kind.insert(name, count);
+                }
+            }
+        }
+        Ok(totals)
+    }
+}

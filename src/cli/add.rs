@@ -1,0 +1,175 @@
+//! `seedhead add`. A file is read twice, because the token must name its hash before it is sent.
+
+use std::path::PathBuf;
+
+use anyhow::{Context, Result, bail};
+use futures_util::{StreamExt, TryStreamExt, stream};
+use indicatif::ProgressBar;
+use reqwest::{Method, header};
+use serde_json::{Value, json};
+
+use super::{
+    Options,
+    client::Client,
+    field,
+    local::{LocalFile, Source},
+    note, progress, say, size,
+};
+use crate::{
+    config::Size,
+    content::{ContentId, RelativePath, Visibility},
+};
+
+const PARTS_AT_ONCE: usize = 8;
+
+#[derive(clap::Args)]
+pub struct Add {
+    /// Files, or folders; a folder becomes a collection with one torrent
+    #[arg(required = true, value_name = "PATH")]
+    paths: Vec<PathBuf>,
+    /// List and announce them
+    #[arg(long)]
+    public: bool,
+    /// Share them only with those who get a link, whatever the gateway's default
+    #[arg(long, conflicts_with = "public")]
+    unlisted: bool,
+}
+
+impl Add {
+    pub async fn run(self, options: &Options) -> Result<()> {
+        // A mistyped last path should not come to light after an hour of uploading.
+        let sources =
+            self.paths.iter().map(|path| Source::find(path)).collect::<Result<Vec<_>>>()?;
+        let client = Client::new(options)?;
+        let node = client.get("/api/node").await?;
+        let visibility = self
+            .public
+            .then_some(Visibility::Public)
+            .or(self.unlisted.then_some(Visibility::Unlisted));
+        let upload = Upload { client, node, visibility };
+        for (path, source) in self.paths.iter().zip(sources) {
+            let added = match source {
+                Source::File(file) => upload.file(&file).await,
+                Source::Folder { name, files } => upload.folder(&name, &files).await,
+            };
+            let added = added.with_context(|| format!("cannot add {}", path.display()))?;
+            if options.json { say(added)? } else { print(&added)? }
+        }
+        Ok(())
+    }
+}
+
+struct Upload {
+    client: Client,
+    node: Value,
+    visibility: Option<Visibility>,
+}
+
+impl Upload {
+    async fn file(&self, file: &LocalFile) -> Result<Value> {
+        self.check_size(file)?;
+        let name = file.name();
+        let id = file.hash(&progress::bar("Hashing", &name, file.size)).await?;
+        let mut query = vec![("name", name.as_str())];
+        query.extend(self.visibility.map(|visibility| ("visibility", visibility.as_str())));
+        let unsigned = !self.client.has_key() && self.node["uploads"]["anonymous"] == true;
+        let request = |method| {
+            let request = self.client.unsigned(method, self.client.url("/upload", &query));
+            let request = request.header("X-SHA-256", id.to_string());
+            anyhow::Ok(if unsigned {
+                request
+            } else {
+                request.header(header::AUTHORIZATION, self.client.upload_token(id)?)
+            })
+        };
+        self.client.send(request(Method::HEAD)?.header("X-Content-Length", file.size)).await?;
+        let bar = progress::bar("Uploading", &name, file.size);
+        self.client
+            .json(
+                request(Method::PUT)?
+                    .header(header::CONTENT_LENGTH, file.size)
+                    .body(file.body(&bar).await?),
+            )
+            .await
+    }
+
+    async fn folder(&self, name: &str, files: &[(RelativePath, LocalFile)]) -> Result<Value> {
+        files
+            .iter()
+            .try_for_each(|(path, file)| self.check_size(file).context(path.as_str().to_owned()))?;
+        let total = files.iter().map(|(_, file)| file.size).sum();
+        let me = self.client.get_signed("/api/users/me", &[]).await?;
+        if me["quota"].as_u64().is_some_and(|quota| total > quota) {
+            bail!("it has {}, and your whole quota is {}", Size(total), size(&me["quota"]));
+        }
+        let bar = progress::bar("Uploading", name, total);
+        let parts = stream::iter(files).map(|(path, file)| async {
+            let id = self.part(file, &bar).await.context(path.as_str().to_owned())?;
+            anyhow::Ok(json!({ "path": *path, "sha256": id }))
+        });
+        let entries: Vec<Value> = parts.buffer_unordered(PARTS_AT_ONCE).try_collect().await?;
+        drop(bar);
+
+        let _spinner = progress::spinner("Finishing", name);
+        let body =
+            json!({ "name": name, "visibility": self.visibility, "files": entries }).to_string();
+        let url = self.client.url("/api/collections", &[]);
+        let request =
+            self.client.signed(Method::POST, url, Some(ContentId::of(body.as_bytes())))?;
+        self.client.json(request.header(header::CONTENT_TYPE, "application/json").body(body)).await
+    }
+
+    async fn part(&self, file: &LocalFile, bar: &ProgressBar) -> Result<ContentId> {
+        let id = file.hash(&ProgressBar::hidden()).await?;
+        let url =
+            self.client.url(&format!("/api/collections/parts/{id}"), &[("name", &file.name())]);
+        let request = self
+            .client
+            .signed(Method::PUT, url, Some(id))?
+            .header(header::CONTENT_LENGTH, file.size);
+        self.client.json(request.body(file.body(bar).await?)).await?;
+        Ok(id)
+    }
+
+    /// The gateway would refuse it too, but only after all of it had been hashed.
+    fn check_size(&self, file: &LocalFile) -> Result<()> {
+        match self.node["limits"]["max_size"].as_u64() {
+            Some(max) if file.size > max => {
+                bail!(
+                    "it is too large: this gateway takes files of up to {} (uploads.max_size)",
+                    Size(max)
+                )
+            }
+            _ => Ok(()),
+        }
+    }
+}
+
+fn print(added: &Value) -> Result<()> {
+    for file in added["files"]
+        .as_array()
+        .into_iter()
+        .flatten()
+        .filter(|file| file["torrent_path"].is_string())
+    {
+        note(format_args!(
+            "in the torrent, {} is named {}",
+            field(file, "path"),
+            field(file, "torrent_path")
+        ));
+    }
+    let count =
+        added["file_count"].as_u64().map_or(String::new(), |count| format!("{count} files, "));
+    say(format_args!(
+        "{} ({count}{}, {})",
+        field(added, "name"),
+        size(&added["size"]),
+        field(added, "visibility")
+    ))?;
+    for (label, name) in [("URL", "url"), ("Torrent", "torrent"), ("Magnet", "magnet")] {
+        if added[name].is_string() {
+            say(format_args!("  {label:<8} {}", field(added, name)))?;
+        }
+    }
+    Ok(())
+}

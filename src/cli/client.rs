@@ -1,0 +1,181 @@
+//! Signed requests to a gateway, with failures put in one line.
+
+use std::{error::Error, time::Duration};
+
+use anyhow::{Context, Result, anyhow, bail};
+use base64::{Engine, engine::general_purpose::STANDARD};
+use nostr::{EventBuilder, Keys, Tag};
+use reqwest::{Method, RequestBuilder, Response, header};
+use serde_json::Value;
+use url::{Host, Url};
+
+use super::Options;
+use crate::{
+    config::{key_file, reachable},
+    content::{ContentId, Timestamp},
+};
+
+/// For requests that do no lengthy work.
+const PATIENCE: Duration = Duration::from_secs(60);
+
+pub struct Client {
+    http: reqwest::Client,
+    server: Url,
+    /// Or why there is none, which matters only when a signature is needed.
+    keys: Result<Keys, String>,
+}
+
+impl Client {
+    pub fn new(options: &Options) -> Result<Self> {
+        let server = match &options.server {
+            Some(server) => parse_server(server)?,
+            None => parse_server(&format!("http://{}", reachable(options.config()?.http.listen)))?,
+        };
+        let keys = match &options.key {
+            Some(file) => Ok(key_file::read(file)?),
+            None => options.config().and_then(|config| Ok(key_file::read(&config.key_path())?)).map_err(|error| {
+                format!("no key to sign with ({error}); give --key FILE, which `seedhead key new --key FILE` makes")
+            }),
+        };
+        let mut http = reqwest::Client::builder()
+            .user_agent(concat!("seedhead/", env!("CARGO_PKG_VERSION")))
+            .connect_timeout(Duration::from_secs(15))
+            .redirect(reqwest::redirect::Policy::none());
+        if is_loopback(&server) {
+            http = http.no_proxy();
+        }
+        if server.scheme() == "http" {
+            // So that a machine without root certificates can still use plain HTTP.
+            http = http.tls_certs_only([]);
+        }
+        Ok(Self { http: http.build()?, server, keys })
+    }
+
+    pub fn has_key(&self) -> bool {
+        self.keys.is_ok()
+    }
+
+    pub fn url(&self, path: &str, query: &[(&str, &str)]) -> Url {
+        let mut url = self.server.clone();
+        url.set_path(path);
+        if !query.is_empty() {
+            url.query_pairs_mut().extend_pairs(query);
+        }
+        url
+    }
+
+    pub fn unsigned(&self, method: Method, url: Url) -> RequestBuilder {
+        self.http.request(method, url)
+    }
+
+    /// A request under /api (NIP-98).
+    pub fn signed(
+        &self,
+        method: Method,
+        url: Url,
+        payload: Option<ContentId>,
+    ) -> Result<RequestBuilder> {
+        let mut tags = vec![("u", url.to_string()), ("method", method.to_string())];
+        tags.extend(payload.map(|hash| ("payload", hash.to_string())));
+        Ok(self.unsigned(method, url).header(header::AUTHORIZATION, self.token(27235, "", tags)?))
+    }
+
+    /// A Blossom token (BUD-11) that is good for one upload to this gateway.
+    pub fn upload_token(&self, id: ContentId) -> Result<String> {
+        let tags = vec![
+            ("t", "upload".to_owned()),
+            ("x", id.to_string()),
+            ("server", self.server.host_str().unwrap_or_default().to_owned()),
+            ("expiration", (Timestamp::now().0 + 600).to_string()),
+        ];
+        self.token(24242, "Upload a file", tags)
+    }
+
+    /// Padded standard base64 is the one form that every server takes.
+    fn token(&self, kind: u16, content: &str, tags: Vec<(&str, String)>) -> Result<String> {
+        let keys = self.keys.as_ref().map_err(|reason| anyhow!("{reason}"))?;
+        let tags = tags
+            .iter()
+            .map(|(name, value)| Tag::parse([name, value.as_str()]))
+            .collect::<Result<Vec<_>, _>>()?;
+        let event = EventBuilder::new(kind.into(), content).tags(tags).sign_with_keys(keys)?;
+        Ok(format!("Nostr {}", STANDARD.encode(serde_json::to_vec(&event)?)))
+    }
+
+    pub async fn get(&self, path: &str) -> Result<Value> {
+        self.json(self.unsigned(Method::GET, self.url(path, &[])).timeout(PATIENCE)).await
+    }
+
+    pub async fn get_signed(&self, path: &str, query: &[(&str, &str)]) -> Result<Value> {
+        self.json(self.signed(Method::GET, self.url(path, query), None)?.timeout(PATIENCE)).await
+    }
+
+    pub async fn json(&self, request: RequestBuilder) -> Result<Value> {
+        let reply = self.send(request).await?.json().await;
+        reply.map_err(|_| {
+            anyhow!("{} did not answer with JSON; is it a Seedhead gateway?", self.server)
+        })
+    }
+
+    /// Fails unless the status is a success.
+    pub async fn send(&self, request: RequestBuilder) -> Result<Response> {
+        let response = self.send_unchecked(request).await?;
+        let status = response.status();
+        if status.is_success() {
+            return Ok(response);
+        }
+        let header = |name| {
+            response.headers().get(name).map(|value| String::from_utf8_lossy(value.as_bytes()))
+        };
+        match (header("x-reason"), header("location")) {
+            (Some(reason), _) => bail!(
+                "{} ({status})",
+                percent_encoding::percent_decode_str(&reason).decode_utf8_lossy()
+            ),
+            (None, Some(location)) => {
+                bail!("{} redirects to {location}; give that address as --server", self.server)
+            }
+            (None, None) => bail!(
+                "{} answered {status}; is it a Seedhead gateway, and does its proxy allow this?",
+                self.server
+            ),
+        }
+    }
+
+    pub async fn send_unchecked(&self, request: RequestBuilder) -> Result<Response> {
+        request.send().await.map_err(|error| {
+            let causes = std::iter::successors(Some(&error as &dyn Error), |&error| error.source());
+            let (server, cause) = (&self.server, causes.last().map(ToString::to_string).unwrap_or_default());
+            if error.is_connect() {
+                anyhow!("cannot reach a gateway at {server} ({cause}); start one with `seedhead serve`, or give --server URL")
+            } else {
+                anyhow!("the request to {server} broke off ({cause}); try again")
+            }
+        })
+    }
+}
+
+/// An address without a scheme is taken as HTTPS if it is a bare domain name, else as HTTP.
+fn parse_server(text: &str) -> Result<Url> {
+    let text = text.trim();
+    let guess = || {
+        let plain = Url::parse(&format!("http://{text}"))?;
+        let named = matches!(plain.host(), Some(Host::Domain(_)))
+            && plain.port().is_none()
+            && !is_loopback(&plain);
+        if named { Url::parse(&format!("https://{text}")) } else { Ok(plain) }
+    };
+    let url = if text.contains("://") { Url::parse(text) } else { guess() };
+    url.ok().filter(|url| matches!(url.scheme(), "http" | "https")).with_context(|| {
+        format!("{text:?} is not a gateway's address; write it like https://files.example.org")
+    })
+}
+
+fn is_loopback(url: &Url) -> bool {
+    match url.host() {
+        Some(Host::Domain(name)) => name == "localhost",
+        Some(Host::Ipv4(ip)) => ip.is_loopback(),
+        Some(Host::Ipv6(ip)) => ip.is_loopback(),
+        None => false,
+    }
+}

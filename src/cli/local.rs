@@ -1,0 +1,124 @@
+//! Local files that are to be uploaded: finding them, hashing them, and reading them as a body.
+
+use std::{
+    fs::{self, File},
+    io::{self, Read},
+    path::{Path, PathBuf},
+};
+
+use anyhow::{Context, Result, bail};
+use futures_util::TryStreamExt;
+use indicatif::ProgressBar;
+use tokio::io::AsyncReadExt;
+use tokio_util::io::ReaderStream;
+
+use super::note;
+use crate::{
+    content::{ContentId, RelativePath, printable},
+    library::MAX_FILES,
+};
+
+const BUFFER: usize = 256 << 10;
+
+pub struct LocalFile {
+    pub path: PathBuf,
+    pub size: u64,
+}
+
+impl LocalFile {
+    pub fn name(&self) -> String {
+        self.path.file_name().unwrap_or_default().to_string_lossy().into_owned()
+    }
+
+    pub async fn hash(&self, bar: &ProgressBar) -> Result<ContentId> {
+        let (path, size, bar) = (self.path.clone(), self.size, bar.clone());
+        let hashing = tokio::task::spawn_blocking(move || {
+            let mut file = bar.wrap_read(File::open(path)?);
+            let (mut hasher, mut buffer, mut total) = (ContentId::hasher(), vec![0; BUFFER], 0);
+            while let read @ 1.. = file.read(&mut buffer)? {
+                hasher.update(&buffer[..read]);
+                total += read as u64;
+            }
+            if total == size {
+                Ok(hasher.finish())
+            } else {
+                Err(io::Error::other("it changed while it was read; try again"))
+            }
+        });
+        hashing.await?.with_context(|| self.unreadable())
+    }
+
+    pub async fn body(&self, bar: &ProgressBar) -> Result<reqwest::Body> {
+        let file = tokio::fs::File::open(&self.path).await.with_context(|| self.unreadable())?;
+        let bar = bar.clone();
+        let frames = ReaderStream::with_capacity(file.take(self.size), BUFFER);
+        Ok(reqwest::Body::wrap_stream(frames.inspect_ok(move |frame| bar.inc(frame.len() as u64))))
+    }
+
+    fn unreadable(&self) -> String {
+        format!("cannot read {}", self.path.display())
+    }
+}
+
+pub enum Source {
+    File(LocalFile),
+    Folder { name: String, files: Vec<(RelativePath, LocalFile)> },
+}
+
+impl Source {
+    pub fn find(path: &Path) -> Result<Self> {
+        let metadata =
+            fs::metadata(path).with_context(|| format!("cannot read {}", path.display()))?;
+        if metadata.is_file() {
+            return Ok(Self::File(LocalFile { path: path.to_owned(), size: metadata.len() }));
+        }
+        if !metadata.is_dir() {
+            bail!(
+                "{} is neither a file nor a folder; save its bytes to a file first",
+                path.display()
+            );
+        }
+        let files = walk(path)?;
+        if files.iter().all(|(_, file)| file.size == 0) {
+            bail!(
+                "{} has no bytes to upload; a folder needs a file that is not empty",
+                path.display()
+            );
+        }
+        // `.` and `..` have no name of their own.
+        let named = if path.file_name().is_some() { path.to_owned() } else { path.canonicalize()? };
+        let name =
+            named.file_name().map_or("files".into(), |name| name.to_string_lossy().into_owned());
+        Ok(Self::Folder { name, files })
+    }
+}
+
+/// Links are not followed, because they could publish something outside the folder.
+fn walk(folder: &Path) -> Result<Vec<(RelativePath, LocalFile)>> {
+    let mut files = Vec::new();
+    for entry in walkdir::WalkDir::new(folder).min_depth(1).sort_by_file_name() {
+        let entry = entry
+            .map_err(io::Error::from)
+            .with_context(|| format!("cannot read all of {}", folder.display()))?;
+        let shown = printable(&entry.path().to_string_lossy());
+        if entry.file_type().is_file() {
+            let relative = entry.path().strip_prefix(folder)?.to_string_lossy().parse();
+            let relative = relative
+                .map_err(anyhow::Error::msg)
+                .with_context(|| format!("cannot add {shown}"))?;
+            files.push((
+                relative,
+                LocalFile { size: entry.metadata()?.len(), path: entry.into_path() },
+            ));
+        } else if !entry.file_type().is_dir() {
+            note(format_args!("skipping {shown}: it is a link or a special file"));
+        }
+        if files.len() > MAX_FILES {
+            bail!(
+                "{} has over {MAX_FILES} files; add its subfolders one by one, or an archive",
+                folder.display()
+            );
+        }
+    }
+    Ok(files)
+}

@@ -1,0 +1,139 @@
+//! The command line. Every command but `serve` is a client of a gateway's HTTP routes. Results go
+//! to stdout; progress and errors go to stderr.
+
+mod add;
+mod client;
+mod key;
+mod local;
+mod ls;
+mod progress;
+mod rm;
+mod serve;
+mod status;
+
+use std::{
+    io::{self, Write},
+    path::PathBuf,
+    process::ExitCode,
+};
+
+use anyhow::Result;
+use clap::{Args, CommandFactory, Parser, Subcommand};
+
+use crate::{config::Config, content::printable};
+
+/// A self-hosted content gateway: one upload becomes a URL, a Blossom blob and a seeded torrent
+#[derive(Parser)]
+#[command(name = "seedhead", version, arg_required_else_help = true)]
+struct Cli {
+    #[command(subcommand)]
+    command: Command,
+    #[command(flatten)]
+    options: Options,
+}
+
+#[derive(Args)]
+#[command(next_help_heading = "Common options")]
+struct Options {
+    /// The gateway's settings [default: ./config.toml, if there is one]
+    #[arg(long, global = true, value_name = "FILE")]
+    config: Option<PathBuf>,
+    /// The gateway to talk to [default: the local one]
+    #[arg(long, global = true, value_name = "URL")]
+    server: Option<String>,
+    /// The secret key to sign with [default: the local gateway's own]
+    #[arg(long, global = true, value_name = "FILE")]
+    key: Option<PathBuf>,
+    /// Print results as JSON
+    #[arg(long, global = true)]
+    json: bool,
+}
+
+impl Options {
+    fn config(&self) -> Result<Config> {
+        Ok(Config::load(self.config.as_deref())?)
+    }
+}
+
+#[derive(Subcommand)]
+enum Command {
+    /// Run the gateway
+    Serve,
+    /// Upload files or folders, and print their links
+    Add(add::Add),
+    /// List your files and collections
+    Ls(ls::Ls),
+    /// Remove your files or collections
+    Rm(rm::Rm),
+    /// Show how the gateway is doing
+    Status,
+    /// Make or show a key
+    #[command(subcommand)]
+    Key(key::Key),
+    /// Print a completion script for a shell
+    Completions { shell: clap_complete::Shell },
+}
+
+/// Runs the `seedhead` command with this process's arguments.
+pub fn run() -> ExitCode {
+    let Cli { command, options } = Cli::parse();
+    let runtime = tokio::runtime::Runtime::new();
+    let Err(error) =
+        runtime.map_err(Into::into).and_then(|runtime| runtime.block_on(command.run(&options)))
+    else {
+        return ExitCode::SUCCESS;
+    };
+    // As in `seedhead ls | head`.
+    if error.downcast_ref::<ClosedOutput>().is_none() {
+        note(format_args!("seedhead: {}", printable(&format!("{error:#}"))));
+    }
+    ExitCode::FAILURE
+}
+
+impl Command {
+    async fn run(self, options: &Options) -> Result<()> {
+        match self {
+            Self::Serve => serve::run(options).await,
+            Self::Add(add) => add.run(options).await,
+            Self::Ls(ls) => ls.run(options).await,
+            Self::Rm(rm) => rm.run(options).await,
+            Self::Status => status::run(options).await,
+            Self::Key(key) => key.run(options),
+            Self::Completions { shell } => {
+                let mut script = Vec::new();
+                clap_complete::generate(shell, &mut Cli::command(), "seedhead", &mut script);
+                say(String::from_utf8_lossy(&script).trim_end())
+            }
+        }
+    }
+}
+
+#[derive(Debug, thiserror::Error)]
+#[error("standard output is closed")]
+struct ClosedOutput;
+
+/// Prints a line of the result. Unlike `println!`, it does not panic when the reader has gone.
+fn say(line: impl std::fmt::Display) -> Result<()> {
+    writeln!(io::stdout(), "{line}").map_err(|error| match error.kind() {
+        io::ErrorKind::BrokenPipe => ClosedOutput.into(),
+        _ => anyhow::Error::new(error).context("cannot write to standard output"),
+    })
+}
+
+/// Prints a remark that is not part of the result.
+fn note(line: impl std::fmt::Display) {
+    let _ = writeln!(io::stderr(), "{line}");
+}
+
+/// A field of a gateway's reply, made safe for a terminal.
+fn field(reply: &serde_json::Value, name: &str) -> String {
+    match &reply[name] {
+        serde_json::Value::String(text) => printable(text),
+        serde_json::Value::Null => String::new(),
+        other => other.to_string(),
+    }
+}
+
+fn size(bytes: &serde_json::Value) -> String {
+    crate::config::Size(bytes.as_u64().unwrap_or_default()).to_string()
+}

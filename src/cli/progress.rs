@@ -1,0 +1,29 @@
+//! Progress bars, drawn on stderr and only when it is a terminal.
+
+use std::time::Duration;
+
+use indicatif::{ProgressBar, ProgressFinish, ProgressStyle};
+
+use crate::content::printable;
+
+/// Counts bytes, and clears itself when dropped.
+pub fn bar(action: &'static str, name: &str, bytes: u64) -> ProgressBar {
+    let template = "{prefix:>9.bold} {wide_msg} [{bar:20}] {decimal_bytes}/{decimal_total_bytes} {decimal_bytes_per_sec} {eta}";
+    styled(ProgressBar::new(bytes), template, action, name)
+}
+
+/// For a wait of unknown length.
+pub fn spinner(action: &'static str, name: &str) -> ProgressBar {
+    let spinner =
+        styled(ProgressBar::new_spinner(), "{prefix:>9.bold} {msg} {spinner}", action, name);
+    spinner.enable_steady_tick(Duration::from_millis(120));
+    spinner
+}
+
+fn styled(bar: ProgressBar, template: &str, action: &'static str, name: &str) -> ProgressBar {
+    let style = ProgressStyle::with_template(template).expect("the templates are constants");
+    bar.with_style(style.progress_chars("=> "))
+        .with_prefix(action)
+        .with_message(printable(name))
+        .with_finish(ProgressFinish::AndClear)
+}

@@ -1,0 +1,104 @@
+//! `seedhead serve`.
+
+use std::io::{self, IsTerminal};
+
+use anyhow::Result;
+use tokio::signal::unix::{SignalKind, signal};
+use tracing::Level;
+use tracing_subscriber::{filter::Targets, layer::SubscriberExt, util::SubscriberInitExt};
+
+use super::{Options, say};
+use crate::{
+    app::App,
+    config::{Config, key_file},
+};
+
+pub async fn run(options: &Options) -> Result<()> {
+    let config = options.config()?;
+    start_logging(config.log_level);
+    let (mut terminate, mut interrupt) =
+        (signal(SignalKind::terminate())?, signal(SignalKind::interrupt())?);
+    let mut signalled = async || {
+        tokio::select! {
+            _ = terminate.recv() => {}
+            _ = interrupt.recv() => {}
+        }
+    };
+
+    let app = App::start(&config).await?;
+    warn_about(&config);
+    // A gateway whose output no one reads should still run.
+    let _ =
+        say(if options.json { summary(&app).to_string() } else { banner(&app, &config, options) });
+
+    signalled().await;
+    let limit = config.http.drain_timeout;
+    tracing::info!("stopping; transfers have {limit:?} to finish, or until a second signal");
+    app.stop(async { tokio::time::timeout(limit, signalled()).await.unwrap_or_default() }).await;
+    Ok(())
+}
+
+fn start_logging(level: Level) {
+    let lines = tracing_subscriber::fmt::layer()
+        .with_target(false)
+        .with_writer(io::stderr)
+        .with_ansi(io::stderr().is_terminal())
+        .log_internal_errors(false);
+    // Libraries' warnings are mostly about other people's packets, so they show only on request.
+    let others = if level == Level::TRACE { Level::DEBUG } else { Level::ERROR };
+    tracing_subscriber::registry()
+        .with(lines)
+        .with(Targets::new().with_target("seedhead", level).with_default(others))
+        .init();
+}
+
+fn warn_about(config: &Config) {
+    if !config.ignored.is_empty() {
+        tracing::warn!(
+            "these settings have no effect in this release: {}",
+            config.ignored.join(", ")
+        );
+    }
+    let exposed = !config.http.listen.ip().is_loopback();
+    if config.http.public_url.is_none() && config.http.listen.ip().is_unspecified() {
+        tracing::warn!(
+            "links will work on this machine only; set http.public_url to the address that others use"
+        );
+    }
+    if (exposed || config.http.public_url.is_some())
+        && (config.uploads.anonymous || config.uploads.allow.is_empty())
+    {
+        tracing::warn!(
+            "anyone who can reach this gateway can upload to it; uploads.allow limits that to named keys"
+        );
+    }
+}
+
+fn summary(app: &App) -> serde_json::Value {
+    serde_json::json!({
+        "url": app.links.base,
+        "listen": { "http": app.address },
+        "pubkey": app.keys.public_key().to_hex(),
+    })
+}
+
+fn banner(app: &App, config: &Config, options: &Options) -> String {
+    let program = std::env::args().next().unwrap_or_else(|| "seedhead".into());
+    let flag = options
+        .config
+        .as_ref()
+        .map_or(String::new(), |file| format!(" --config {}", file.display()));
+    format!(
+        "Seedhead {version} is at {base}\n\n  \
+         Listening  {address}\n  \
+         Data       {data}\n  \
+         Key        {npub}\n\n\
+         Try it from another terminal:  {program}{flag} add FILE\n\
+         Or add {base} as a Blossom server in a Nostr app.",
+        version = env!("CARGO_PKG_VERSION"),
+        base = app.links.base,
+        address = app.address,
+        data = config.data_dir.display(),
+        npub = key_file::npub(&app.keys),
+    )
+}

@@ -1,0 +1,81 @@
+//! `seedhead status`. It fails when the gateway cannot serve content, so it can be a health check.
+
+use std::time::Duration;
+
+use anyhow::{Result, ensure};
+use reqwest::Method;
+use serde_json::{Value, json};
+
+use super::{Options, client::Client, field, say, size};
+use crate::content::printable;
+
+pub async fn run(options: &Options) -> Result<()> {
+    let client = Client::new(options)?;
+    let node = client.get("/api/node").await?;
+    let health = client.unsigned(Method::GET, client.url("/api/health", &[]));
+    let health: Value = client.send_unchecked(health).await?.json().await?;
+    let stats = client.get("/api/stats").await.unwrap_or_default();
+    let me = if client.has_key() {
+        client.get_signed("/api/users/me", &[]).await.unwrap_or_default()
+    } else {
+        Value::Null
+    };
+    if options.json {
+        say(json!({ "node": node, "health": health, "stats": stats, "me": me }))?;
+    } else {
+        say(format_args!("Seedhead {} at {}", field(&node, "version"), field(&node, "url")))?;
+        for (label, text) in rows(&node, &health, &stats, &me) {
+            say(format_args!("  {label:<8} {text}"))?;
+        }
+    }
+    ensure!(
+        health["can_serve"] == true,
+        "the gateway cannot serve content; its log has the details"
+    );
+    Ok(())
+}
+
+fn rows(node: &Value, health: &Value, stats: &Value, me: &Value) -> Vec<(&'static str, String)> {
+    let mut rows = vec![(
+        "Health",
+        if health["is_healthy"] == true { "good" } else { "needs attention" }.to_owned(),
+    )];
+    for (name, part) in health["parts"].as_object().into_iter().flatten() {
+        let issues = part["issues"].as_array().into_iter().flatten().filter_map(Value::as_str);
+        rows.extend(issues.map(|issue| ("", printable(&format!("{name}: {issue}")))));
+    }
+    if let Some(uptime) = stats["uptime"].as_u64() {
+        let (stored, cache) = (&stats["stored"], &stats["cache"]);
+        let hits = cache["hit_ratio"].as_f64().unwrap_or_default() * 100.0;
+        rows.extend([
+            ("Up", humantime::format_duration(Duration::from_secs(uptime)).to_string()),
+            (
+                "Stored",
+                format!(
+                    "{} (files: {}, collections: {})",
+                    size(&stored["bytes"]),
+                    stored["files"],
+                    stored["collections"]
+                ),
+            ),
+            (
+                "Cache",
+                format!(
+                    "{} of {}, {hits:.0}% hits",
+                    size(&cache["size"]),
+                    size(&cache["capacity"])
+                ),
+            ),
+        ]);
+    }
+    rows.push(("Key", field(node, "npub")));
+    if me.is_object() {
+        let quota = if me["quota"].is_null() {
+            "no quota".to_owned()
+        } else {
+            format!("quota {}", size(&me["quota"]))
+        };
+        rows.push(("You", format!("{} used, {quota}", size(&me["used"]))));
+    }
+    rows
+}

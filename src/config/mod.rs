@@ -1,0 +1,128 @@
+//! Settings: their defaults, and how they are read from a file and the environment.
+//! `config.toml` explains each one to operators, and a test keeps it equal to the defaults here.
+
+pub mod key_file;
+mod reserved;
+mod source;
+#[cfg(test)]
+mod tests;
+pub mod text;
+mod values;
+
+use std::{
+    net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr},
+    path::{Path, PathBuf},
+    time::Duration,
+};
+
+use nostr::PublicKey;
+pub use values::{PublicUrl, Size};
+
+use self::source::Source;
+use crate::content::Visibility;
+
+/// One line that names the setting or file, what is wrong with it, and what would be right.
+#[derive(Debug, thiserror::Error)]
+#[error("{0}")]
+pub struct Error(String);
+
+#[derive(Clone, Debug, PartialEq)]
+pub struct Config {
+    pub data_dir: PathBuf,
+    pub admins: Vec<PublicKey>,
+    pub log_level: tracing::Level,
+    pub http: Http,
+    pub storage: Storage,
+    pub uploads: Uploads,
+    /// Settings that were given and have no effect in this release.
+    pub ignored: Vec<&'static str>,
+}
+
+#[derive(Clone, Debug, PartialEq)]
+pub struct Http {
+    pub listen: SocketAddr,
+    pub public_url: Option<PublicUrl>,
+    pub max_connections: usize,
+    pub idle_timeout: Duration,
+    pub drain_timeout: Duration,
+}
+
+#[derive(Clone, Debug, PartialEq)]
+pub struct Storage {
+    pub chunk_threshold: Size,
+    pub cache_size: Size,
+}
+
+#[derive(Clone, Debug, PartialEq)]
+pub struct Uploads {
+    pub allow: Vec<PublicKey>,
+    pub anonymous: bool,
+    pub max_size: Size,
+    pub quota: Size,
+    pub default_visibility: Visibility,
+    pub max_concurrent: usize,
+    pub always_answer_200: bool,
+}
+
+impl Config {
+    /// Reads `file`, or `./config.toml` if there is one, and lets the environment override it.
+    pub fn load(file: Option<&Path>) -> Result<Self, Error> {
+        let file = file.or(Some(Path::new("config.toml")).filter(|default| default.exists()));
+        let mut source = Source::default();
+        if let Some(file) = file {
+            source.add_file(file, &text::read(file)?)?;
+        }
+        source.add_environment(std::env::vars_os().map(|(name, value)| {
+            (name.to_string_lossy().into_owned(), value.to_string_lossy().into_owned())
+        }));
+        Self::from_source(&mut source)
+    }
+
+    fn from_source(source: &mut Source) -> Result<Self, Error> {
+        let config = Self {
+            data_dir: source.path("data_dir", "data")?,
+            admins: source.get("admins", Vec::new())?,
+            log_level: source.get("log_level", tracing::Level::INFO)?,
+            http: Http {
+                listen: source.get("http.listen", (Ipv4Addr::LOCALHOST, 9877).into())?,
+                public_url: source.optional("http.public_url")?,
+                max_connections: source.get("http.max_connections", 4096)?,
+                idle_timeout: source.get("http.idle_timeout", Duration::from_secs(60))?,
+                drain_timeout: source.get("http.drain_timeout", Duration::from_secs(30))?,
+            },
+            storage: Storage {
+                chunk_threshold: source.get("storage.chunk_threshold", Size(100_000_000))?,
+                cache_size: source.get("storage.cache_size", Size(256 << 20))?,
+            },
+            uploads: Uploads {
+                allow: source.get("uploads.allow", Vec::new())?,
+                anonymous: source.get("uploads.anonymous", false)?,
+                max_size: source.get("uploads.max_size", Size(100_000_000_000))?,
+                quota: source.get("uploads.quota", Size(10_000_000_000))?,
+                default_visibility: source
+                    .get("uploads.default_visibility", Visibility::Unlisted)?,
+                max_concurrent: source.get("uploads.max_concurrent", 256)?,
+                always_answer_200: source.get("uploads.always_answer_200", false)?,
+            },
+            ignored: reserved::take(source)?,
+        };
+        source.refuse_unknown()?;
+        Ok(config)
+    }
+
+    /// Where the gateway's own key is kept.
+    pub fn key_path(&self) -> PathBuf {
+        self.data_dir.join("gateway.key")
+    }
+}
+
+/// Where a program on this machine reaches a socket that is bound to `address`.
+pub fn reachable(mut address: SocketAddr) -> SocketAddr {
+    match address.ip() {
+        IpAddr::V4(Ipv4Addr::UNSPECIFIED) | IpAddr::V6(Ipv6Addr::UNSPECIFIED) => {
+            address.set_ip(Ipv4Addr::LOCALHOST.into());
+        }
+        _ => {}
+    }
+    address
+}

@@ -1,0 +1,106 @@
+use proptest::prelude::*;
+
+use super::*;
+
+const SHIPPED: &str = include_str!("../../config.toml");
+
+fn read(text: &str, variables: &[(&str, &str)]) -> Result<Config, String> {
+    let mut source = Source::default();
+    source.add_file(Path::new("config.toml"), text).map_err(|error| error.0)?;
+    source.add_environment(variables.iter().map(|&(name, value)| (name.into(), value.into())));
+    Config::from_source(&mut source).map_err(|error| error.0)
+}
+
+#[test]
+fn the_shipped_file_equals_the_defaults() {
+    assert_eq!(read(SHIPPED, &[]), Ok(Config::from_source(&mut Source::default()).unwrap()));
+}
+
+#[test]
+fn the_shipped_file_shows_every_setting() {
+    let mut source = Source::default();
+    Config::from_source(&mut source).unwrap();
+    for key in source.known.into_iter().filter(|key| !reserved::contains(key)) {
+        let (section, name) = match key.split_once('.') {
+            Some((section, name)) => {
+                (SHIPPED.split(&format!("\n[{section}]")).nth(1).unwrap(), name)
+            }
+            None => (SHIPPED, key),
+        };
+        let mut lines = section.split("\n[").next().unwrap().lines();
+        assert!(
+            lines.any(|line| line.trim_start_matches("# ").starts_with(&format!("{name} = "))),
+            "{key}"
+        );
+    }
+}
+
+#[test]
+fn the_environment_overrides_the_file() {
+    let key = "AB".repeat(32);
+    let variables = [
+        ("SEEDHEAD_UPLOADS__QUOTA", " 1.5 gib "),
+        ("SEEDHEAD_UPLOADS__ANONYMOUS", "Yes"),
+        ("SEEDHEAD_ADMINS", &format!("[\"{key}\", \"{key}\"]")),
+        ("SEEDHEAD_UPLOADS__ALLOW", &format!("{key},{key} {key}")),
+        ("SEEDHEAD_HTTP__PUBLIC_URL", ""),
+        ("SEEDHEAD_PORT", "tcp://10.0.0.1:9877"),
+    ];
+    let config = read("[Uploads]\nQuota = \"1 MB\"", &variables).unwrap();
+    assert_eq!(config.uploads.quota, Size(3 << 29));
+    assert!(config.uploads.anonymous);
+    assert_eq!((config.admins.len(), config.uploads.allow.len()), (2, 3));
+}
+
+#[test]
+fn a_mistake_is_named_with_its_remedy() {
+    for (text, expected) in [
+        (
+            "[storage]\ncache_sise = 1",
+            "unknown setting storage.cache_sise; the nearest is storage.cache_size",
+        ),
+        ("[uploads]\ndata_dir = 'x'", "the nearest is data_dir (above the first section)"),
+        ("quota = 1", "the nearest is uploads.quota (quota under [uploads])"),
+        ("[uploads]\nquota = '10 GX'", "uploads.quota: \"10 GX\" is not a size"),
+        ("[uploads]\nquota = -1", "\"-1\" is not a size"),
+        ("[uploads]\n\nquota = 10 GB", "line 3"),
+        ("[uploads]\nquota = “10 GB”", "curly quotes"),
+        ("[http]\nlisten = 9877", "is not an address and port"),
+        ("[http]\npublic_url = 'files.example.org'", "is not a URL"),
+        ("[http]\npublic_url = 'https://example.org/files'", "use \"https://example.org\" alone"),
+        ("admins = ['npub1oops']", "admins: item 1: a public key is"),
+        ("[encryption]\nenabled = true", "encryption.enabled is not available"),
+    ] {
+        let message = read(text, &[]).unwrap_err();
+        assert!(message.contains(expected), "{message}");
+    }
+    let message = read("", &[("SEEDHEAD_HTTP_LISTEN", "127.0.0.1:1")]).unwrap_err();
+    assert!(message.ends_with("the nearest is SEEDHEAD_HTTP__LISTEN"), "{message}");
+}
+
+#[test]
+fn a_relative_data_folder_is_beside_the_config_file() {
+    let mut source = Source::default();
+    source.add_file(Path::new("/etc/seedhead/config.toml"), "").unwrap();
+    assert_eq!(Config::from_source(&mut source).unwrap().data_dir, Path::new("/etc/seedhead/data"));
+}
+
+proptest! {
+    #![proptest_config(crate::properties::config())]
+
+    #[test]
+    fn a_mangled_file_loads_or_gives_one_line(at in 0..SHIPPED.len(), cut in 0..9usize, junk in "(?s).{0,6}") {
+        let head = &SHIPPED[..SHIPPED.floor_char_boundary(at)];
+        let tail = &SHIPPED[SHIPPED.floor_char_boundary(at + cut)..];
+        if let Err(message) = read(&format!("{head}{junk}{tail}"), &[]) {
+            prop_assert!(message.starts_with("config.toml") && !message.contains('\n'), "{}", message);
+        }
+    }
+
+    #[test]
+    fn sizes_are_read_in_any_case_and_spacing(number in 0..5000u64, unit in "(?i)(kb|mib)", gap in " {0,2}") {
+        let config = read(&format!("storage.cache_size = '{number}{gap}{unit}'"), &[]);
+        prop_assume!(unit.is_ascii());
+        prop_assert_eq!(config.unwrap().storage.cache_size.0, number * if unit.len() == 2 { 1000 } else { 1 << 20 });
+    }
+}

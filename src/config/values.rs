@@ -1,0 +1,182 @@
+//! The kinds of value that a setting can have, each read as people write it. Every kind can be
+//! read from text, because the environment has nothing else.
+
+use std::{
+    fmt,
+    net::{Ipv4Addr, SocketAddr},
+    path::PathBuf,
+    time::Duration,
+};
+
+use nostr::PublicKey;
+use toml::Value;
+use url::Url;
+
+use crate::content::{Visibility, parse_public_key};
+
+pub trait Setting: Sized {
+    fn read(value: &Value) -> Result<Self, String>;
+}
+
+fn text(value: &Value) -> Result<String, String> {
+    match value {
+        Value::String(text) => Ok(text.trim().to_owned()),
+        Value::Integer(number) => Ok(number.to_string()),
+        Value::Float(number) => Ok(number.to_string()),
+        Value::Boolean(flag) => Ok(flag.to_string()),
+        other => Err(format!("expected a single value, and found this type: {}", other.type_str())),
+    }
+}
+
+/// Reads a single value, or says what it should have looked like.
+pub fn scalar<T>(
+    value: &Value,
+    wanted: &str,
+    parse: impl Fn(&str) -> Option<T>,
+) -> Result<T, String> {
+    let text = text(value)?;
+    parse(&text).ok_or_else(|| format!("{text:?} is not {wanted}"))
+}
+
+impl Setting for Value {
+    fn read(value: &Value) -> Result<Self, String> {
+        Ok(value.clone())
+    }
+}
+
+impl<T: Setting> Setting for Vec<T> {
+    fn read(value: &Value) -> Result<Self, String> {
+        let items = match value {
+            Value::Array(items) => items.clone(),
+            // Commas or spaces part the items. TOML's own way to write a list works too.
+            single => {
+                let text = text(single)?;
+                let inner =
+                    text.strip_prefix('[').and_then(|rest| rest.strip_suffix(']')).unwrap_or(&text);
+                let items =
+                    inner.split(|c: char| c.is_whitespace() || matches!(c, ',' | '"' | '\''));
+                items.filter(|item| !item.is_empty()).map(Value::from).collect()
+            }
+        };
+        let read =
+            |(index, item)| T::read(item).map_err(|reason| format!("item {}: {reason}", index + 1));
+        items.iter().enumerate().map(read).collect()
+    }
+}
+
+impl Setting for bool {
+    fn read(value: &Value) -> Result<Self, String> {
+        scalar(value, "true or false", |text| match text.to_ascii_lowercase().as_str() {
+            "true" | "yes" | "on" | "1" => Some(true),
+            "false" | "no" | "off" | "0" => Some(false),
+            _ => None,
+        })
+    }
+}
+
+impl Setting for usize {
+    fn read(value: &Value) -> Result<Self, String> {
+        scalar(value, "a whole number from 1 to 100000000", |text| {
+            text.parse().ok().filter(|count| (1..=100_000_000).contains(count))
+        })
+    }
+}
+
+impl Setting for Duration {
+    fn read(value: &Value) -> Result<Self, String> {
+        scalar(
+            value,
+            "a time such as \"30 s\" or \"5 min\", above zero and up to ten years",
+            |text| {
+                let seconds = text.parse().map(Duration::from_secs).ok();
+                let time =
+                    seconds.or_else(|| humantime::parse_duration(&text.to_lowercase()).ok())?;
+                (!time.is_zero() && time <= Duration::from_secs(10 * 366 * 86_400)).then_some(time)
+            },
+        )
+    }
+}
+
+impl Setting for PathBuf {
+    fn read(value: &Value) -> Result<Self, String> {
+        scalar(value, "a path", |text| match text.strip_prefix("~/") {
+            Some(rest) => Some(std::env::home_dir()?.join(rest)),
+            None => (!text.is_empty()).then(|| text.into()),
+        })
+    }
+}
+
+impl Setting for SocketAddr {
+    fn read(value: &Value) -> Result<Self, String> {
+        scalar(value, "an address and port, such as \"127.0.0.1:9877\" or \"[::]:9877\"", |text| {
+            match text.to_ascii_lowercase().strip_prefix("localhost:") {
+                Some(port) => Some((Ipv4Addr::LOCALHOST, port.parse().ok()?).into()),
+                None => text.parse().ok(),
+            }
+        })
+    }
+}
+
+impl Setting for tracing::Level {
+    fn read(value: &Value) -> Result<Self, String> {
+        scalar(value, "one of error, warn, info, debug and trace", |text| text.parse().ok())
+    }
+}
+
+impl Setting for PublicKey {
+    fn read(value: &Value) -> Result<Self, String> {
+        parse_public_key(&text(value)?)
+    }
+}
+
+impl Setting for Visibility {
+    fn read(value: &Value) -> Result<Self, String> {
+        text(value)?.parse()
+    }
+}
+
+/// A number of bytes.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub struct Size(pub u64);
+
+impl Setting for Size {
+    fn read(value: &Value) -> Result<Self, String> {
+        scalar(value, "a size such as \"100 MB\", \"1.5 GiB\" or a number of bytes", |text| {
+            text.replace('_', "").parse().ok().map(|size: bytesize::ByteSize| Self(size.0))
+        })
+    }
+}
+
+impl fmt::Display for Size {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        bytesize::ByteSize(self.0).display().si().fmt(f)
+    }
+}
+
+/// An `http` or `https` URL of a host's root, which is where Blossom requires a server to be.
+#[derive(Clone, Debug, PartialEq)]
+pub struct PublicUrl(Url);
+
+impl PublicUrl {
+    /// The URL with no slash at the end.
+    pub fn origin(&self) -> String {
+        self.0.origin().ascii_serialization()
+    }
+}
+
+impl Setting for PublicUrl {
+    fn read(value: &Value) -> Result<Self, String> {
+        let url = scalar(value, "a URL such as \"https://files.example.org\"", |text| {
+            Url::parse(text).ok().filter(|url| matches!(url.scheme(), "http" | "https"))
+        })?;
+        let url = Self(url);
+        if url.0.as_str() == format!("{}/", url.origin()) {
+            Ok(url)
+        } else {
+            Err(format!(
+                "Blossom apps expect a server at the root of its host: use {:?} alone",
+                url.origin()
+            ))
+        }
+    }
+}

@@ -1,0 +1,228 @@
+//! Media types: which one an upload gets, and what follows from it.
+
+use std::{fmt, str::FromStr};
+
+use super::FileName;
+
+const OCTET_STREAM: &str = "application/octet-stream";
+const APK: &str = "application/vnd.android.package-archive";
+
+/// Labels that clients send when they do not know the type.
+const GENERIC: [&str; 5] = [
+    OCTET_STREAM,
+    "binary/octet-stream",
+    "application/x-www-form-urlencoded",
+    "application/unknown",
+    "application/binary",
+];
+
+/// Formats that other formats are built on, so that a name says more than the first bytes do.
+const CONTAINERS: [&str; 5] =
+    ["application/zip", "application/x-ole-storage", "text/xml", "text/html", "text/x-shellscript"];
+
+/// The usual extension where `mime_guess` knows several or none. Nameless uploads are named from
+/// this, so an entry decides infohashes.
+const EXTENSIONS: [(&str, &str); 36] = [
+    ("application/gzip", "gz"),
+    ("application/javascript", "js"),
+    ("application/json", "json"),
+    ("application/pdf", "pdf"),
+    (APK, "apk"),
+    ("application/vnd.apple.mpegurl", "m3u8"),
+    ("application/x-mpegurl", "m3u8"),
+    ("application/xml", "xml"),
+    ("application/zip", "zip"),
+    ("audio/aac", "aac"),
+    ("audio/flac", "flac"),
+    ("audio/m4a", "m4a"),
+    ("audio/mp4", "m4a"),
+    ("audio/mpeg", "mp3"),
+    ("audio/ogg", "ogg"),
+    ("audio/opus", "opus"),
+    ("audio/wav", "wav"),
+    ("audio/x-flac", "flac"),
+    ("audio/x-wav", "wav"),
+    ("image/gif", "gif"),
+    ("image/jpeg", "jpg"),
+    ("image/png", "png"),
+    ("image/svg+xml", "svg"),
+    ("image/tiff", "tiff"),
+    ("image/webp", "webp"),
+    ("text/html", "html"),
+    ("text/javascript", "js"),
+    ("text/markdown", "md"),
+    ("text/plain", "txt"),
+    ("text/xml", "xml"),
+    ("video/mp2t", "ts"),
+    ("video/mp4", "mp4"),
+    ("video/mpeg", "mpg"),
+    ("video/quicktime", "mov"),
+    ("video/webm", "webm"),
+    ("video/x-matroska", "mkv"),
+];
+
+/// `type/subtype` in lower case, with at most a charset after it. Nothing else of a label is kept,
+/// so that a browser cannot read the header as another type than we do.
+#[derive(Clone, Debug, PartialEq, Eq, serde::Serialize)]
+pub struct MediaType(String);
+
+impl MediaType {
+    /// Believes a specific label; else goes by the first bytes, then by the name.
+    pub fn choose(label: Option<&str>, head: &[u8], name: Option<&FileName>) -> Self {
+        if let Some(label) = label.and_then(Self::from_label) {
+            return label;
+        }
+        let named = name
+            .and_then(FileName::extension)
+            .and_then(|extension| mime_guess::from_ext(extension).first_raw())
+            .filter(|named| !GENERIC.contains(named));
+        let found = match sniff(head) {
+            Some(sniffed) if CONTAINERS.contains(&sniffed) => named.or(Some(sniffed)),
+            sniffed => sniffed.or(named),
+        };
+        Self(found.unwrap_or(OCTET_STREAM).to_ascii_lowercase())
+    }
+
+    /// The type that a Content-Type header names, if it says anything.
+    pub fn from_label(label: &str) -> Option<Self> {
+        label.parse().ok().filter(|label: &Self| !label.is_generic())
+    }
+
+    pub fn is_generic(&self) -> bool {
+        GENERIC.contains(&self.essence())
+    }
+
+    pub fn as_str(&self) -> &str {
+        &self.0
+    }
+
+    /// The type without its charset.
+    pub fn essence(&self) -> &str {
+        self.0.split(';').next().unwrap_or_default()
+    }
+
+    /// The extension for a URL: the type's usual one, else the name's.
+    pub fn extension<'a>(&self, name: Option<&'a FileName>) -> &'a str {
+        let essence = self.essence();
+        let usual = EXTENSIONS.iter().find(|(known, _)| *known == essence).map(|(_, ext)| *ext);
+        let guessed = || match essence {
+            OCTET_STREAM => None,
+            _ => mime_guess::get_mime_extensions_str(essence)?.first().copied(),
+        };
+        usual.or(name.and_then(FileName::extension)).or_else(guessed).unwrap_or("bin")
+    }
+
+    /// The group that statistics count it in.
+    pub fn kind(&self) -> &'static str {
+        let top = self.0.split('/').next();
+        ["audio", "image", "text", "video"]
+            .into_iter()
+            .find(|kind| Some(*kind) == top)
+            .unwrap_or("other")
+    }
+
+    /// Whether a browser that opens it can never run script as its origin. Unknown types might.
+    pub fn is_inert(&self) -> bool {
+        let essence = self.essence();
+        let media = matches!(self.kind(), "audio" | "image" | "video") && !essence.contains("xml");
+        media || matches!(essence, "application/pdf" | "text/plain" | OCTET_STREAM)
+    }
+}
+
+fn sniff(head: &[u8]) -> Option<&'static str> {
+    let has = |marker: &[u8]| head.windows(marker.len()).any(|window| window == marker);
+    let android =
+        || has(b"AndroidManifest.xml") || has(b"classes.dex") || has(b"META-INF/com/android/");
+    match infer::get(head).map(|found| found.mime_type()) {
+        Some("application/zip") if android() => Some(APK),
+        Some("text/xml") | None if head.trim_ascii_start().starts_with(b"<") && has(b"<svg") => {
+            Some("image/svg+xml")
+        }
+        found => found,
+    }
+}
+
+fn is_token(text: &str) -> bool {
+    let allowed = |byte: u8| byte.is_ascii_alphanumeric() || b"!#$&-^_.+".contains(&byte);
+    (1..=127).contains(&text.len()) && text.bytes().all(allowed)
+}
+
+impl FromStr for MediaType {
+    type Err = String;
+
+    fn from_str(text: &str) -> Result<Self, String> {
+        let text = text.to_ascii_lowercase();
+        let mut parts = text.split(';').map(str::trim);
+        let essence = parts.next().unwrap_or_default();
+        if !essence.split_once('/').is_some_and(|(top, sub)| is_token(top) && is_token(sub)) {
+            return Err("a media type is written type/subtype".into());
+        }
+        let charset =
+            parts.find_map(|part| part.strip_prefix("charset=")).map(|set| set.trim_matches('"'));
+        Ok(Self(match charset.filter(|charset| is_token(charset)) {
+            Some(charset) => format!("{essence}; charset={charset}"),
+            None => essence.to_owned(),
+        }))
+    }
+}
+
+impl fmt::Display for MediaType {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(&self.0)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use proptest::prelude::*;
+
+    use super::*;
+
+    const PNG: &[u8] = b"\x89PNG\r\n\x1a\n\0\0\0\rIHDR";
+
+    fn chosen(label: Option<&str>, head: &[u8], name: Option<&str>) -> String {
+        MediaType::choose(label, head, name.map(|name| name.parse().unwrap()).as_ref()).0
+    }
+
+    #[test]
+    fn the_label_comes_first_then_the_bytes_then_the_name() {
+        assert_eq!(
+            chosen(Some("Text/Plain; Charset=\"UTF-8\"; x=y"), PNG, None),
+            "text/plain; charset=utf-8"
+        );
+        assert_eq!(chosen(Some(OCTET_STREAM), PNG, Some("a.txt")), "image/png");
+        assert_eq!(chosen(Some("*/*"), b"a,b", Some("A.CSV")), "text/csv");
+        assert_eq!(chosen(None, b"PK\x03\x04", Some("app.apk")), APK);
+        assert_eq!(chosen(None, b"<?xml version='1.0'?><svg/>", None), "image/svg+xml");
+        assert_eq!(chosen(Some("image/png, text/html"), b"?", None), OCTET_STREAM);
+    }
+
+    #[test]
+    fn only_known_types_are_inert() {
+        let inert = |text: &str| text.parse::<MediaType>().unwrap().is_inert();
+        assert!(
+            ["image/png", "video/mp4", "application/pdf", "text/plain; charset=utf-8"]
+                .into_iter()
+                .all(inert)
+        );
+        assert!(
+            !["text/html", "image/svg+xml", "video/x+xml", "text/xsl", "multipart/x-mixed-replace"]
+                .into_iter()
+                .any(inert)
+        );
+    }
+
+    proptest! {
+        #![proptest_config(crate::properties::config())]
+
+        #[test]
+        fn any_upload_gets_a_type_that_is_safe_in_a_header(
+            label in "([a-zA-Z+]{1,5}/[a-z,]{1,5})?(; ?charset=)?(?s).{0,8}",
+            head: Vec<u8>,
+        ) {
+            let chosen = MediaType::choose(Some(&label), &head, None);
+            prop_assert!(chosen.0.bytes().all(|byte| (b' '..=b'~').contains(&byte) && byte != b','));
+            prop_assert_eq!(chosen.0.parse(), Ok(chosen));
+        }
+    }
+}

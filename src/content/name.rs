@@ -1,0 +1,137 @@
+//! Names as their owners gave them. They are shown, never used as paths on the gateway's disk.
+
+use std::{fmt, str::FromStr};
+
+const MAX_NAME_BYTES: usize = 1024;
+const MAX_PATH_BYTES: usize = 4096;
+const MAX_PATH_DEPTH: usize = 64;
+
+/// Replaces what could end a header or a log line, drive a terminal, or reorder the text around it.
+pub fn printable(text: &str) -> String {
+    let unsafe_char = |c: char| {
+        c.is_control()
+            || matches!(c, '\u{200e}' | '\u{200f}' | '\u{2028}'..='\u{202e}' | '\u{2066}'..='\u{2069}')
+    };
+    text.replace(unsafe_char, "_")
+}
+
+/// Printable text of 1 to 1,024 bytes with no space around it.
+#[derive(Clone, Debug, PartialEq, Eq, serde::Serialize, serde::Deserialize)]
+#[serde(try_from = "String")]
+pub struct FileName(String);
+
+impl FileName {
+    /// The name of an upload that came without one.
+    pub fn for_nameless(id: super::ContentId, media_type: &super::MediaType) -> Self {
+        Self(format!("{id}.{}", media_type.extension(None)))
+    }
+
+    pub fn as_str(&self) -> &str {
+        &self.0
+    }
+
+    /// What follows the last dot, if it could be an extension.
+    pub fn extension(&self) -> Option<&str> {
+        let (_, extension) = self.0.rsplit_once('.')?;
+        let plain = extension.bytes().all(|byte| byte.is_ascii_alphanumeric());
+        (plain && (1..=10).contains(&extension.len())).then_some(extension)
+    }
+}
+
+impl FromStr for FileName {
+    type Err = String;
+
+    fn from_str(text: &str) -> Result<Self, String> {
+        match text.trim() {
+            "" => Err("a name cannot be empty".into()),
+            long if long.len() > MAX_NAME_BYTES => Err(format!(
+                "a name has at most {MAX_NAME_BYTES} bytes, and this one has {}",
+                long.len()
+            )),
+            name => Ok(Self(printable(name))),
+        }
+    }
+}
+
+impl TryFrom<String> for FileName {
+    type Error = String;
+
+    fn try_from(text: String) -> Result<Self, String> {
+        text.parse()
+    }
+}
+
+impl fmt::Display for FileName {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(&self.0)
+    }
+}
+
+/// A file's place in a collection: printable names joined by `/`, none of them empty, `.` or `..`.
+#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, serde::Serialize, serde::Deserialize)]
+#[serde(try_from = "String")]
+pub struct RelativePath(String);
+
+impl RelativePath {
+    pub fn as_str(&self) -> &str {
+        &self.0
+    }
+}
+
+impl FromStr for RelativePath {
+    type Err = String;
+
+    fn from_str(text: &str) -> Result<Self, String> {
+        if text.len() > MAX_PATH_BYTES {
+            return Err(format!("a path has at most {MAX_PATH_BYTES} bytes"));
+        }
+        if text.split('/').count() > MAX_PATH_DEPTH {
+            return Err(format!("a path is at most {MAX_PATH_DEPTH} levels deep"));
+        }
+        if text.split('/').any(|part| matches!(part, "" | "." | "..")) {
+            return Err(format!("the path {text:?} must be relative, with no empty, . or .. part"));
+        }
+        Ok(Self(printable(text)))
+    }
+}
+
+impl TryFrom<String> for RelativePath {
+    type Error = String;
+
+    fn try_from(text: String) -> Result<Self, String> {
+        text.parse()
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use proptest::prelude::*;
+
+    use super::*;
+
+    #[test]
+    fn a_name_keeps_its_script_and_loses_its_controls() {
+        let name: FileName = " 報告\r\n\u{202e}gpj.exe ".parse().unwrap();
+        assert_eq!(name.as_str(), "報告___gpj.exe");
+    }
+
+    proptest! {
+        #![proptest_config(crate::properties::config())]
+
+        #[test]
+        fn a_stored_name_reads_back_unchanged(text in "(?s).{0,40}") {
+            if let Ok(name) = text.parse::<FileName>() {
+                prop_assert!(!name.as_str().contains(char::is_control));
+                prop_assert_eq!(name.as_str().parse(), Ok(name));
+            }
+        }
+
+        #[test]
+        fn no_path_leaves_its_folder(text in "[a./\\x00]{0,10}") {
+            if let Ok(path) = text.parse::<RelativePath>() {
+                let parts = std::path::Path::new(path.as_str()).components();
+                prop_assert!(parts.into_iter().all(|part| matches!(part, std::path::Component::Normal(_))));
+            }
+        }
+    }
+}

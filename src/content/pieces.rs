@@ -1,0 +1,189 @@
+//! All piece arithmetic, and the hashing of a stream piece by piece.
+
+use std::{mem, ops::Range};
+
+use aws_lc_rs::digest::{Context, SHA1_FOR_LEGACY_USE_ONLY};
+
+use super::PieceDigest;
+
+/// The unit of storage, of caching and of single-file torrents. Part of the data format.
+pub const PIECE_SIZE: u64 = 2 * 1024 * 1024;
+
+/// A length or index that is small enough to address memory, such as an offset in a piece.
+pub fn in_memory(length: u64) -> usize {
+    usize::try_from(length).unwrap_or(usize::MAX)
+}
+
+/// `size` bytes cut into pieces of `length`; the last may be shorter.
+#[derive(Clone, Copy, Debug)]
+pub struct Pieces {
+    size: u64,
+    length: u64,
+}
+
+impl Pieces {
+    pub fn new(size: u64, length: u64) -> Self {
+        Self { size, length }
+    }
+
+    pub fn count(self) -> usize {
+        in_memory(self.size.div_ceil(self.length))
+    }
+
+    /// The bytes of a piece; empty past the end.
+    pub fn span(self, index: usize) -> Range<u64> {
+        let start = self.length.saturating_mul(index as u64).min(self.size);
+        start..start.saturating_add(self.length).min(self.size)
+    }
+
+    pub fn len_of(self, index: usize) -> usize {
+        let span = self.span(index);
+        in_memory(span.end - span.start)
+    }
+
+    /// The piece in which `range` starts, and the part of that piece which it covers.
+    pub fn first_part(self, range: &Range<u64>) -> (usize, Range<usize>) {
+        let index = in_memory(range.start / self.length);
+        let span = self.span(index);
+        let end = range.end.min(span.end);
+        (index, in_memory(range.start - span.start)..in_memory(end - span.start))
+    }
+}
+
+/// Hashes a stream into a torrent's `pieces` string.
+pub struct Sha1Pieces {
+    length: usize,
+    filled: usize,
+    current: Context,
+    done: Vec<u8>,
+}
+
+impl Sha1Pieces {
+    pub fn new(length: u64) -> Self {
+        let current = Context::new(&SHA1_FOR_LEGACY_USE_ONLY);
+        Self { length: in_memory(length), filled: 0, current, done: Vec::new() }
+    }
+
+    pub fn update(&mut self, mut bytes: &[u8]) {
+        while !bytes.is_empty() {
+            let (part, rest) = bytes.split_at(bytes.len().min(self.room()));
+            self.current.update(part);
+            self.filled += part.len();
+            if self.room() == 0 {
+                self.end_piece();
+            }
+            bytes = rest;
+        }
+    }
+
+    pub fn finish(mut self) -> Vec<u8> {
+        if self.filled > 0 {
+            self.end_piece();
+        }
+        self.done
+    }
+
+    fn room(&self) -> usize {
+        self.length - self.filled
+    }
+
+    fn end_piece(&mut self) {
+        let piece = mem::replace(&mut self.current, Context::new(&SHA1_FOR_LEGACY_USE_ONLY));
+        self.done.extend_from_slice(piece.finish().as_ref());
+        self.filled = 0;
+    }
+}
+
+/// Both hashes of every piece of some content.
+#[derive(Debug)]
+pub struct PieceHashes {
+    /// Twenty bytes per piece.
+    pub sha1: Vec<u8>,
+    pub digests: Vec<PieceDigest>,
+}
+
+impl PieceHashes {
+    pub fn hasher() -> PieceHasher {
+        PieceHasher {
+            sha1: Sha1Pieces::new(PIECE_SIZE),
+            blake3: Box::default(),
+            digests: Vec::new(),
+        }
+    }
+}
+
+pub struct PieceHasher {
+    sha1: Sha1Pieces,
+    blake3: Box<blake3::Hasher>,
+    digests: Vec<PieceDigest>,
+}
+
+impl PieceHasher {
+    pub fn update(&mut self, mut bytes: &[u8]) {
+        while !bytes.is_empty() {
+            let (part, rest) = bytes.split_at(bytes.len().min(self.sha1.room()));
+            self.sha1.update(part);
+            self.blake3.update(part);
+            if self.blake3.count() == PIECE_SIZE {
+                self.end_piece();
+            }
+            bytes = rest;
+        }
+    }
+
+    pub fn finish(mut self) -> PieceHashes {
+        if self.blake3.count() > 0 {
+            self.end_piece();
+        }
+        PieceHashes { sha1: self.sha1.finish(), digests: self.digests }
+    }
+
+    fn end_piece(&mut self) {
+        self.digests.push(PieceDigest::from(*self.blake3.finalize().as_bytes()));
+        self.blake3.reset();
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use proptest::prelude::*;
+
+    use super::*;
+    use crate::content::InfoHash;
+
+    #[test]
+    fn both_hashes_cut_at_the_same_places() {
+        let bytes: Vec<u8> = (0..=250).cycle().take(in_memory(2 * PIECE_SIZE + 1)).collect();
+        let mut hasher = PieceHashes::hasher();
+        bytes.chunks(700_001).for_each(|part| hasher.update(part));
+        let hashes = hasher.finish();
+        let expected: Vec<_> = bytes.chunks(in_memory(PIECE_SIZE)).map(PieceDigest::of).collect();
+        assert_eq!(hashes.digests, expected);
+        assert_eq!(hashes.sha1.len(), 60);
+    }
+
+    proptest! {
+        #![proptest_config(crate::properties::config())]
+
+        #[test]
+        fn parts_tile_a_range(size in 1..500u64, length in 1..70u64, a in 0..500u64, b in 0..500u64) {
+            let pieces = Pieces::new(size, length);
+            let mut range = a.min(b).min(size)..a.max(b).min(size);
+            while !range.is_empty() {
+                let (index, part) = pieces.first_part(&range);
+                prop_assert!(index < pieces.count() && !part.is_empty() && part.end <= pieces.len_of(index));
+                prop_assert_eq!(pieces.span(index).start + part.start as u64, range.start);
+                range.start += part.len() as u64;
+            }
+            prop_assert_eq!(range.start, range.end);
+        }
+
+        #[test]
+        fn framing_does_not_change_the_hashes(bytes: Vec<u8>, length in 1..40usize, frame in 1..50usize) {
+            let mut hasher = Sha1Pieces::new(length as u64);
+            bytes.chunks(frame).for_each(|part| hasher.update(part));
+            let expected: Vec<u8> = bytes.chunks(length).flat_map(|p| *InfoHash::of(p).as_bytes()).collect();
+            prop_assert_eq!(hasher.finish(), expected);
+        }
+    }
+}

@@ -1,0 +1,112 @@
+//! /api/files and /api/users/me/files.
+
+use axum::{
+    Json,
+    body::Body,
+    http::{StatusCode, request::Parts},
+};
+use serde::Serialize;
+use serde_json::Value;
+
+use super::{SMALL_BODY, paging};
+use crate::{
+    catalog::{File, Scope},
+    content::{Content, ContentId, FileName, Owner, Visibility},
+    http::{
+        Gateway, State,
+        auth::Caller,
+        descriptor::Descriptor,
+        error::{ApiError, Result},
+        extract::Path,
+    },
+    library,
+};
+
+#[derive(Serialize)]
+pub struct Details {
+    #[serde(flatten)]
+    descriptor: Descriptor,
+    storage: &'static str,
+    pieces: usize,
+}
+
+impl Details {
+    fn new(gateway: &Gateway, content: &Content, file: File) -> Json<Self> {
+        let descriptor = Descriptor::new(&gateway.links, file);
+        Json(Self {
+            descriptor,
+            storage: content.layout.as_str(),
+            pieces: content.pieces().count(),
+        })
+    }
+}
+
+pub async fn search(gateway: State, request: Parts) -> Result<Json<Value>> {
+    list(&gateway, &request, Scope::Public).await
+}
+
+pub async fn mine(gateway: State, request: Parts) -> Result<Json<Value>> {
+    list(&gateway, &request, Scope::OwnedBy(Caller::of(&gateway, &request)?.owner)).await
+}
+
+async fn list(gateway: &Gateway, request: &Parts, scope: Scope) -> Result<Json<Value>> {
+    let page = paging::page(request, scope)?;
+    let files = gateway.library.catalog.files(&page).await?;
+    Ok(paging::reply("files", &page, files, |file| Descriptor::new(&gateway.links, file)))
+}
+
+pub async fn details(
+    gateway: State,
+    Path(id): Path<ContentId>,
+    request: Parts,
+) -> Result<Json<Details>> {
+    let viewer = Caller::if_any(&gateway, &request)?;
+    let content = gateway.library.store.content(id).await?;
+    let content =
+        content.ok_or_else(|| ApiError::not_found("no file with this SHA-256 is stored here"))?;
+    let file = gateway.library.visible_file(&content, viewer).await?.unwrap_or_else(|| File {
+        owner: Owner::anonymous(None, Visibility::Unlisted),
+        content: id,
+        size: content.size,
+        name: FileName::for_nameless(id, &content.media_type),
+        media_type: content.media_type.clone(),
+        visibility: Visibility::Unlisted,
+        uploaded_at: content.created_at,
+        torrent: None,
+    });
+    Ok(Details::new(&gateway, &content, file))
+}
+
+pub async fn my_details(
+    gateway: State,
+    Path(id): Path<ContentId>,
+    request: Parts,
+) -> Result<Json<Details>> {
+    let file = gateway.library.catalog.file(Caller::of(&gateway, &request)?.owner, id).await?;
+    let (file, content) =
+        file.zip(gateway.library.store.content(id).await?).ok_or(library::Error::NoSuchFile)?;
+    Ok(Details::new(&gateway, &content, file))
+}
+
+pub async fn edit(
+    gateway: State,
+    Path(id): Path<ContentId>,
+    request: Parts,
+    body: Body,
+) -> Result<Json<Descriptor>> {
+    let caller = Caller::of(&gateway, &request)?;
+    let file = gateway
+        .library
+        .edit_file(caller.owner, id, caller.json(&gateway, body, SMALL_BODY).await?)
+        .await?;
+    Ok(Json(Descriptor::new(&gateway.links, file)))
+}
+
+pub async fn remove(
+    gateway: State,
+    Path(id): Path<ContentId>,
+    request: Parts,
+) -> Result<StatusCode> {
+    gateway.library.remove_file(Caller::of(&gateway, &request)?.owner, id).await?;
+    Ok(StatusCode::NO_CONTENT)
+}

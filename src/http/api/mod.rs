@@ -1,0 +1,51 @@
+//! The JSON API. Signed routes take NIP-98.
+
+mod collections;
+mod files;
+mod node;
+mod paging;
+
+use std::sync::Arc;
+
+use axum::{
+    Router,
+    http::{HeaderValue, header},
+    middleware::map_response,
+    response::Response,
+    routing::{delete, get, put},
+};
+
+use super::Gateway;
+
+/// Enough for any body but a collection's.
+const SMALL_BODY: usize = 64_000;
+
+pub fn routes() -> Router<Arc<Gateway>> {
+    Router::new()
+        .route("/api/files", get(files::search))
+        .route("/api/files/{sha256}", get(files::details))
+        .route("/api/users/me", get(node::me))
+        .route("/api/users/me/files", get(files::mine))
+        .route(
+            "/api/users/me/files/{sha256}",
+            get(files::my_details).patch(files::edit).delete(files::remove),
+        )
+        .route("/api/users/me/collections", get(collections::mine))
+        .route("/api/collections", get(collections::search).post(collections::create))
+        .route("/api/collections/parts", delete(collections::discard_parts))
+        .route("/api/collections/parts/{sha256}", put(collections::upload_part))
+        .route(
+            "/api/collections/{infohash}",
+            get(collections::details).patch(collections::edit).delete(collections::remove),
+        )
+        .route("/api/node", get(node::node))
+        .route("/api/health", get(node::health))
+        .route("/api/stats", get(node::stats))
+        .route("/api/diagnostics", get(node::diagnostics))
+        .route_layer(map_response(uncached))
+}
+
+async fn uncached(mut response: Response) -> Response {
+    response.headers_mut().insert(header::CACHE_CONTROL, HeaderValue::from_static("no-store"));
+    response
+}

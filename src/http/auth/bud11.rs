@@ -1,0 +1,110 @@
+//! Blossom's tokens (BUD-11). Decisions only.
+
+use nostr::{Event, PublicKey};
+
+use super::{MAX_SKEW, Site, token::values};
+use crate::content::{ContentId, Timestamp};
+
+const KIND: u16 = 24242;
+/// As seconds this is the year 5138, so a larger time is in milliseconds, as Primal sends it.
+const MILLISECONDS_FROM: u64 = 100_000_000_000;
+
+#[derive(Clone, Copy, PartialEq)]
+pub enum Verb {
+    Upload,
+    List,
+    Delete,
+}
+
+#[derive(Debug)]
+pub struct Grant {
+    pub signer: PublicKey,
+    pub hashes: Vec<ContentId>,
+}
+
+pub fn check(
+    event: &Event,
+    verb: Verb,
+    site: &Site,
+    Timestamp(now): Timestamp,
+) -> Result<Grant, String> {
+    if event.kind.as_u16() != KIND {
+        return Err(format!("a Blossom token has kind {KIND}, not {}", event.kind));
+    }
+    let ahead = event.created_at.as_secs().saturating_sub(now);
+    if ahead > MAX_SKEW {
+        return Err(format!(
+            "the token was made {ahead} s in the future, and {MAX_SKEW} s of clock skew is the most allowed; check your clock"
+        ));
+    }
+    let expiration = values(event, "expiration").next().ok_or("the token has no expiration tag")?;
+    let whole = expiration.split('.').next().unwrap_or_default();
+    let expires: u64 = whole.parse().map_err(|_| "the token's expiration is not a Unix time")?;
+    let expires = if expires >= MILLISECONDS_FROM { expires / 1000 } else { expires };
+    if expires <= now {
+        return Err(format!(
+            "the token expired {} s ago; sign a new one, and check your clock for skew",
+            now - expires
+        ));
+    }
+    let wanted = match verb {
+        Verb::Upload => "upload",
+        Verb::List => "list",
+        Verb::Delete => "delete",
+    };
+    if !values(event, "t").any(|given| given == wanted) {
+        return Err(format!("the token needs the tag [\"t\", \"{wanted}\"]"));
+    }
+    let mut servers = values(event, "server").peekable();
+    if servers.peek().is_some() && !servers.any(|server| site.is_named_by(server)) {
+        return Err(format!(
+            "the token's server tag names another server; this one is {}",
+            site.base
+        ));
+    }
+    let hashes: Vec<_> = values(event, "x").filter_map(|hash| hash.parse().ok()).collect();
+    if hashes.is_empty() && verb != Verb::List {
+        return Err("the token needs an x tag with the blob's SHA-256".into());
+    }
+    Ok(Grant { signer: event.pubkey, hashes })
+}
+
+#[cfg(test)]
+mod tests {
+    use proptest::prelude::*;
+
+    use super::{super::token::signed, *};
+
+    const NOW: u64 = 1_800_000_000;
+
+    fn accepted(created_at: u64, expiration: &str, server: &str) -> bool {
+        let event = signed(
+            KIND,
+            created_at,
+            "",
+            &[["t", "list"], ["expiration", expiration], ["server", server]],
+        );
+        let site = Site::new("https://files.example.org", [127, 0, 0, 1].into());
+        check(&event, Verb::List, &site, Timestamp(NOW)).is_ok()
+    }
+
+    proptest! {
+        #![proptest_config(crate::properties::config())]
+
+        #[test]
+        fn only_a_current_token_is_accepted(made in NOW + 55..NOW + 65, expires in NOW - 3..NOW + 3, unit in "(000|\\.5)?") {
+            let valid = made <= NOW + 60 && expires > NOW;
+            prop_assert_eq!(accepted(made, &format!("{expires}{unit}"), "files.example.org"), valid);
+        }
+
+        #[test]
+        fn the_server_is_compared_by_host_name(
+            scheme in "(https?://)?",
+            host in "(x\\.|files\\.example\\.org@x)?(files|FILES)\\.example\\.org(\\.x)?",
+            rest in "(:[0-9]{2,4})?(/|/upload)?",
+        ) {
+            let ours = host.eq_ignore_ascii_case("files.example.org");
+            prop_assert_eq!(accepted(NOW, "1900000000", &format!("{scheme}{host}{rest}")), ours);
+        }
+    }
+}

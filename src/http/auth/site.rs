@@ -1,0 +1,42 @@
+//! The names under which this gateway accepts tokens. The Host header alone proves nothing: whoever
+//! replays a token that was made for another server can send that server's name.
+
+use std::net::IpAddr;
+
+use url::{Host, Url};
+
+pub struct Site {
+    pub base: String,
+    listen: IpAddr,
+}
+
+impl Site {
+    pub fn new(base: &str, listen: IpAddr) -> Self {
+        Self { base: base.to_owned(), listen }
+    }
+
+    /// Whether a host name, or a URL, names this gateway. Ports are ignored.
+    pub fn is_named_by(&self, server: &str) -> bool {
+        let host = |text: &str| {
+            let authority = text.split_once("://").map_or(text, |(_, rest)| rest);
+            Url::parse(&format!("http://{authority}")).ok()?.host().map(|host| host.to_owned())
+        };
+        host(server).is_some_and(|named| self.is_local(&named) || Some(named) == host(&self.base))
+    }
+
+    /// Whether `url` is at the public URL, or at the local address that the request came to.
+    pub fn serves(&self, url: &Url, host_header: Option<&str>) -> bool {
+        let is_at = |base: &str| Url::parse(base).is_ok_and(|base| base.origin() == url.origin());
+        let local = url.host().is_some_and(|host| self.is_local(&host.to_owned()));
+        is_at(&self.base)
+            || (local && host_header.is_some_and(|host| is_at(&format!("http://{host}"))))
+    }
+
+    fn is_local(&self, host: &Host) -> bool {
+        match *host {
+            Host::Domain(ref name) => name == "localhost",
+            Host::Ipv4(ip) => ip.is_loopback() || self.listen == ip,
+            Host::Ipv6(ip) => ip.is_loopback() || self.listen == ip,
+        }
+    }
+}

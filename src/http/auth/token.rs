@@ -1,0 +1,83 @@
+//! `Authorization: Nostr <base64>`, in every spelling that clients send.
+
+use base64::{
+    Engine,
+    engine::{DecodePaddingMode, GeneralPurpose, GeneralPurposeConfig},
+};
+use nostr::Event;
+
+const BASE64: GeneralPurpose = GeneralPurpose::new(
+    &base64::alphabet::STANDARD,
+    GeneralPurposeConfig::new().with_decode_padding_mode(DecodePaddingMode::Indifferent),
+);
+
+/// Returns an event whose id and signature are right.
+pub fn decode(header: &[u8]) -> Result<Event, String> {
+    let encoded = match header.split_at_checked("Nostr ".len()) {
+        Some((scheme, encoded)) if scheme.eq_ignore_ascii_case(b"Nostr ") => encoded,
+        _ => return Err("the Authorization header must start with \"Nostr \"".into()),
+    };
+    let standard =
+        encoded.iter().filter(|byte| !byte.is_ascii_whitespace()).map(|&byte| match byte {
+            b'-' => b'+',
+            b'_' => b'/',
+            byte => byte,
+        });
+    let bytes =
+        BASE64.decode(standard.collect::<Vec<_>>()).map_err(|_| "the token is not base64")?;
+    // JavaScript's btoa() writes Latin-1.
+    let json = String::from_utf8(bytes)
+        .unwrap_or_else(|error| error.into_bytes().into_iter().map(char::from).collect());
+    let event: Event = serde_json::from_str(&json)
+        .map_err(|error| format!("the token is not a Nostr event: {error}"))?;
+    event.verify().map_err(|_| "the token's id or signature is wrong")?;
+    Ok(event)
+}
+
+/// The value of each tag with this name.
+pub fn values<'a>(event: &'a Event, name: &'a str) -> impl Iterator<Item = &'a str> {
+    event.tags.iter().filter_map(move |tag| match tag.as_slice() {
+        [key, value, ..] if key == name => Some(value.trim()),
+        _ => None,
+    })
+}
+
+#[cfg(test)]
+pub fn signed(kind: u16, created_at: u64, content: &str, tags: &[[&str; 2]]) -> Event {
+    nostr::EventBuilder::new(kind.into(), content)
+        .tags(tags.iter().map(|tag| nostr::Tag::parse(*tag).unwrap()))
+        .custom_created_at(created_at.into())
+        .sign_with_keys(&nostr::Keys::parse(&"11".repeat(32)).unwrap())
+        .unwrap()
+}
+
+#[cfg(test)]
+mod tests {
+    use base64::engine::general_purpose::{STANDARD, STANDARD_NO_PAD, URL_SAFE, URL_SAFE_NO_PAD};
+    use proptest::prelude::*;
+
+    use super::*;
+
+    proptest! {
+        #![proptest_config(crate::properties::config())]
+
+        #[test]
+        fn every_alphabet_gives_the_same_event(content in "(?s).{0,20}") {
+            let event = signed(1, 1, &content, &[]);
+            for alphabet in [STANDARD, STANDARD_NO_PAD, URL_SAFE, URL_SAFE_NO_PAD] {
+                let header = format!("nostr {}", alphabet.encode(serde_json::to_vec(&event).unwrap()));
+                prop_assert_eq!(decode(header.as_bytes()), Ok(event.clone()));
+            }
+        }
+
+        #[test]
+        fn a_changed_byte_never_gives_another_event(at: prop::sample::Index, byte: u8) {
+            let event = signed(24242, 1, "Upload", &[["t", "upload"]]);
+            let mut json = serde_json::to_vec(&event).unwrap();
+            *at.get_mut(&mut json) = byte;
+            if let Ok(read) = decode(format!("Nostr {}", STANDARD.encode(json)).as_bytes()) {
+                prop_assert_eq!(serde_json::to_string(&read).unwrap(), serde_json::to_string(&event).unwrap());
+            }
+        }
+    }
+}

@@ -1,0 +1,181 @@
+//! Blossom: BUD-01 (get), 02 (upload), 06 (preflight) and 12 (list, delete).
+
+use std::sync::Arc;
+
+use axum::{
+    Json,
+    body::Body,
+    http::{StatusCode, header, request::Parts},
+    response::{IntoResponse, Response},
+};
+use bytes::Bytes;
+use futures_util::{Stream, StreamExt, stream};
+use serde::Deserialize;
+
+use super::{
+    Gateway, State,
+    auth::{self, Verb},
+    body,
+    descriptor::Descriptor,
+    download,
+    error::{ApiError, Result},
+    extract::{self, Path},
+};
+use crate::{
+    catalog::{self, Page, Position, Scope},
+    content::{ContentId, FileName, Owner, Timestamp, Visibility, parse_public_key},
+    library::Offer,
+};
+
+/// `<sha256>`, with any extension or none.
+fn blob_id(segment: &str) -> Result<ContentId> {
+    let hash = segment.split('.').next().unwrap_or_default();
+    hash.parse().map_err(|reason| ApiError::not_found(format!("there is no such route ({reason})")))
+}
+
+pub async fn get(gateway: State, Path(blob): Path<String>, request: Parts) -> Result<Response> {
+    let content = gateway.library.store.content(blob_id(&blob)?).await?;
+    let content =
+        content.ok_or_else(|| ApiError::not_found("no blob with this SHA-256 is stored here"))?;
+    download::respond(&gateway, &request, content).await
+}
+
+pub async fn delete(
+    gateway: State,
+    Path(blob): Path<String>,
+    request: Parts,
+) -> Result<Json<serde_json::Value>> {
+    let id = blob_id(&blob)?;
+    let grant = auth::blossom(&gateway.site, &request, Verb::Delete)?;
+    if !grant.hashes.contains(&id) {
+        return Err(ApiError::unauthorized(format!("the token has no x tag for {id}")));
+    }
+    gateway.library.remove_file(Owner::Key(grant.signer), id).await?;
+    Ok(Json(serde_json::json!({ "deleted": id })))
+}
+
+#[derive(Deserialize)]
+struct UploadQuery {
+    #[serde(default, deserialize_with = "extract::optional")]
+    name: Option<FileName>,
+    #[serde(default, deserialize_with = "extract::optional")]
+    visibility: Option<Visibility>,
+}
+
+/// The token is checked before all else: clients sign only when they get exactly 401.
+fn offer(
+    gateway: &Gateway,
+    request: &Parts,
+    length_header: &str,
+    type_header: &str,
+) -> Result<Offer> {
+    let unsigned =
+        gateway.config.uploads.anonymous && !request.headers.contains_key(header::AUTHORIZATION);
+    let grant =
+        if unsigned { None } else { Some(auth::blossom(&gateway.site, request, Verb::Upload)?) };
+    let UploadQuery { name, visibility } = extract::query(request)?;
+    Ok(Offer {
+        signer: grant.as_ref().map(|grant| grant.signer),
+        authorized: grant.map(|grant| grant.hashes),
+        hash: extract::header(&request.headers, "X-SHA-256")?,
+        size: extract::header(&request.headers, length_header)?,
+        label: extract::header(&request.headers, type_header)?,
+        name,
+        visibility,
+    })
+}
+
+pub async fn preflight(gateway: State, request: Parts) -> Result<StatusCode> {
+    gateway
+        .library
+        .admit_file(offer(&gateway, &request, "X-Content-Length", "X-Content-Type")?)
+        .await?;
+    Ok(StatusCode::OK)
+}
+
+pub async fn upload(
+    gateway: State,
+    request: Parts,
+    body: Body,
+) -> Result<(StatusCode, Json<Descriptor>)> {
+    let admitted = gateway
+        .library
+        .admit_file(offer(&gateway, &request, "Content-Length", "Content-Type")?)
+        .await?;
+    let added =
+        gateway.library.upload_file(admitted, body::frames(body, gateway.idle_timeout())).await?;
+    let created = added.is_new && !gateway.config.uploads.always_answer_200;
+    let status = if created { StatusCode::CREATED } else { StatusCode::OK };
+    Ok((status, Json(Descriptor::new(&gateway.links, added.item))))
+}
+
+#[derive(Deserialize)]
+struct ListQuery {
+    #[serde(default, deserialize_with = "extract::optional")]
+    cursor: Option<ContentId>,
+    #[serde(default, deserialize_with = "extract::optional")]
+    limit: Option<usize>,
+    #[serde(default, deserialize_with = "extract::optional")]
+    since: Option<u64>,
+    #[serde(default, deserialize_with = "extract::optional")]
+    until: Option<u64>,
+}
+
+pub async fn list(gateway: State, Path(pubkey): Path<String>, request: Parts) -> Result<Response> {
+    let grant = auth::blossom(&gateway.site, &request, Verb::List)?;
+    let key = parse_public_key(&pubkey).map_err(ApiError::bad_request)?;
+    let query: ListQuery = extract::query(&request)?;
+    let (owner, is_own) = (Owner::Key(key), key == grant.signer);
+    let page = Page {
+        scope: if is_own { Scope::OwnedBy(owner) } else { Scope::PublishedBy(owner) },
+        search: String::new(),
+        since: query.since.map(Timestamp),
+        until: query.until.map(Timestamp),
+        after: match query.cursor {
+            Some(cursor) => Some(position(&gateway, owner, is_own, cursor).await?),
+            None => None,
+        },
+        limit: query.limit.unwrap_or(usize::MAX),
+    };
+    let headers = [(header::CONTENT_TYPE, "application/json"), (header::CACHE_CONTROL, "no-store")];
+    Ok((headers, Body::from_stream(json_array(gateway.0, page))).into_response())
+}
+
+async fn position(
+    gateway: &Gateway,
+    owner: Owner,
+    is_own: bool,
+    cursor: ContentId,
+) -> Result<Position> {
+    match gateway.library.catalog.position_of_file(owner, cursor).await? {
+        Some((position, visibility)) if is_own || visibility == Visibility::Public => Ok(position),
+        _ => Err(ApiError::bad_request(
+            "the cursor is not in this list; it may have been removed, so start again",
+        )),
+    }
+}
+
+/// Clients take a short page for the last one, so a list has no upper limit. It is streamed instead.
+fn json_array(gateway: Arc<Gateway>, page: Page) -> impl Stream<Item = catalog::Result<Bytes>> {
+    const BATCH: usize = 100;
+    let batches =
+        stream::try_unfold((gateway, page, ""), |(gateway, mut page, mut separator)| async move {
+            let files = gateway
+                .library
+                .catalog
+                .files(&Page { limit: page.limit.min(BATCH), ..page.clone() })
+                .await?;
+            let Some(&(last, _)) = files.last() else { return Ok(None) };
+            page.after = Some(last);
+            page.limit -= files.len();
+            let mut json = Vec::new();
+            for (_, file) in files {
+                json.extend_from_slice(std::mem::replace(&mut separator, ",").as_bytes());
+                serde_json::to_writer(&mut json, &Descriptor::new(&gateway.links, file))
+                    .expect("a descriptor is plain data");
+            }
+            Ok(Some((json.into(), (gateway, page, separator))))
+        });
+    let text = |text| stream::iter([Ok(Bytes::from_static(text))]);
+    text(b"[").chain(batches).chain(text(b"]"))
+}

@@ -1,0 +1,39 @@
+//! Request bodies, which end with an error if the client goes quiet.
+
+use std::{io, pin::pin, time::Duration};
+
+use axum::{body::Body, http::StatusCode};
+use bytes::Bytes;
+use futures_util::{Stream, StreamExt, stream};
+
+use super::error::{ApiError, Result};
+use crate::{config::Size, store};
+
+pub fn frames(body: Body, idle: Duration) -> impl Stream<Item = io::Result<Bytes>> {
+    stream::unfold(body.into_data_stream(), move |mut frames| async move {
+        let frame = match tokio::time::timeout(idle, frames.next()).await {
+            Ok(frame) => {
+                frame?.map_err(|_| io::Error::other("the body ended early or is malformed"))
+            }
+            Err(_) => {
+                Err(io::Error::new(io::ErrorKind::TimedOut, format!("nothing came for {idle:?}")))
+            }
+        };
+        Some((frame, frames))
+    })
+}
+
+pub async fn whole(body: Body, idle: Duration, limit: usize) -> Result<Vec<u8>> {
+    let mut frames = pin!(frames(body, idle));
+    let mut bytes = Vec::new();
+    while let Some(frame) = frames.next().await {
+        bytes.extend_from_slice(
+            &frame.map_err(|cause| store::Error::CutOff { received: bytes.len() as u64, cause })?,
+        );
+        if bytes.len() > limit {
+            let message = format!("this route takes a body of up to {}", Size(limit as u64));
+            return Err(ApiError::new(StatusCode::PAYLOAD_TOO_LARGE, "too_large", message));
+        }
+    }
+    Ok(bytes)
+}

@@ -1,0 +1,94 @@
+//! Conditional requests for GET and HEAD (RFC 9110, section 13). Decisions only.
+
+use axum::http::{HeaderMap, HeaderName, header};
+
+use crate::content::Timestamp;
+
+pub struct Validators<'a> {
+    /// A strong entity tag, with its quotes.
+    pub etag: &'a [u8],
+    pub modified: Timestamp,
+}
+
+#[derive(Debug, PartialEq)]
+pub enum Verdict {
+    Failed,
+    NotModified,
+    Proceed,
+}
+
+impl Validators<'_> {
+    /// Steps 1 to 4 of section 13.2.2.
+    pub fn judge(&self, headers: &HeaderMap) -> Verdict {
+        let unchanged = self.listed(headers, header::IF_MATCH, false).or_else(|| {
+            date(headers, header::IF_UNMODIFIED_SINCE).map(|date| self.modified <= date)
+        });
+        let cached = self
+            .listed(headers, header::IF_NONE_MATCH, true)
+            .or_else(|| date(headers, header::IF_MODIFIED_SINCE).map(|date| self.modified <= date));
+        match (unchanged, cached) {
+            (Some(false), _) => Verdict::Failed,
+            (_, Some(true)) => Verdict::NotModified,
+            _ => Verdict::Proceed,
+        }
+    }
+
+    /// Step 5. The date is a strong validator, because content never changes.
+    pub fn allow_range(&self, headers: &HeaderMap) -> bool {
+        headers.get(header::IF_RANGE).is_none_or(|value| {
+            value.as_bytes() == self.etag || date(headers, header::IF_RANGE) == Some(self.modified)
+        })
+    }
+
+    /// Whether a list of entity tags has ours, or None if the header is absent.
+    fn listed(&self, headers: &HeaderMap, name: HeaderName, weak_too: bool) -> Option<bool> {
+        let mut lines = headers.get_all(name).into_iter().peekable();
+        lines.peek()?;
+        // A comma inside some other tag cannot produce ours, since tags hold no quotes.
+        let has_ours = |line: &[u8]| {
+            line.split(|&byte| byte == b',').map(<[u8]>::trim_ascii).any(|tag| {
+                tag == self.etag || (weak_too && tag.strip_prefix(b"W/") == Some(self.etag))
+            })
+        };
+        Some(lines.any(|line| line == "*" || has_ours(line.as_bytes())))
+    }
+}
+
+/// An invalid date, or more than one, counts as none.
+fn date(headers: &HeaderMap, name: HeaderName) -> Option<Timestamp> {
+    let mut lines = headers.get_all(name).into_iter();
+    let only = lines.next().filter(|_| lines.next().is_none())?;
+    httpdate::parse_http_date(only.to_str().ok()?).ok().map(Timestamp::from)
+}
+
+#[cfg(test)]
+mod tests {
+    use proptest::prelude::*;
+
+    use super::*;
+
+    const OURS: Validators = Validators { etag: b"\"f00\"", modified: Timestamp(1_000_000) };
+
+    fn headers(name: HeaderName, value: &str) -> HeaderMap {
+        HeaderMap::from_iter([(name, value.parse().unwrap())])
+    }
+
+    proptest! {
+        #![proptest_config(crate::properties::config())]
+
+        #[test]
+        fn our_tag_is_found_among_any_others(others in "((W/)?\"[a-e,*]{0,4}\" ?, ?){0,4}") {
+            let judge = |name, tag| OURS.judge(&headers(name, &format!("{others}{tag}")));
+            prop_assert_eq!(judge(header::IF_NONE_MATCH, "W/\"f00\""), Verdict::NotModified);
+            prop_assert_eq!(judge(header::IF_NONE_MATCH, "\"f0\""), Verdict::Proceed);
+            prop_assert_eq!(judge(header::IF_MATCH, "\"f00\""), Verdict::Proceed);
+            prop_assert_eq!(judge(header::IF_MATCH, "W/\"f00\""), Verdict::Failed);
+        }
+
+        #[test]
+        fn what_is_no_date_is_ignored(text in "[ -~]{0,29}") {
+            prop_assert_eq!(OURS.judge(&headers(header::IF_UNMODIFIED_SINCE, &text)), Verdict::Proceed);
+            prop_assert!(!OURS.allow_range(&headers(header::IF_RANGE, &text)));
+        }
+    }
+}

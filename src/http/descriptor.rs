@@ -1,0 +1,96 @@
+//! Files and collections as clients see them. These shapes are part of the interface.
+
+use serde::Serialize;
+
+use crate::{
+    catalog::{Collection, File},
+    content::{ContentId, FileName, InfoHash, MediaType, Timestamp, Visibility},
+    torrent::{Links, Summary},
+};
+
+#[derive(Serialize)]
+pub struct TorrentLinks {
+    infohash: InfoHash,
+    magnet: String,
+    torrent: String,
+    webseed: String,
+}
+
+impl TorrentLinks {
+    fn new(links: &Links, torrent: &Summary) -> Self {
+        Self {
+            infohash: torrent.infohash,
+            magnet: links.magnet(torrent),
+            torrent: links.torrent(torrent.infohash),
+            webseed: links.webseed(torrent),
+        }
+    }
+}
+
+/// BUD-02's blob descriptor, with our additions.
+#[derive(Serialize)]
+pub struct Descriptor {
+    url: String,
+    sha256: ContentId,
+    size: u64,
+    #[serde(rename = "type")]
+    media_type: MediaType,
+    uploaded: Timestamp,
+    name: FileName,
+    visibility: Visibility,
+    #[serde(flatten)]
+    torrent: Option<TorrentLinks>,
+    nip94: Vec<(&'static str, String)>,
+}
+
+impl Descriptor {
+    pub fn new(links: &Links, file: File) -> Self {
+        let url = links.blob(file.content, file.media_type.extension(Some(&file.name)));
+        let torrent = file.torrent.map(|torrent| TorrentLinks::new(links, &torrent));
+        let mut nip94 = vec![
+            ("url", url.clone()),
+            ("m", file.media_type.essence().to_owned()),
+            ("x", file.content.to_string()),
+            ("ox", file.content.to_string()),
+            ("size", file.size.to_string()),
+        ];
+        if let Some(torrent) = &torrent {
+            nip94.extend([("magnet", torrent.magnet.clone()), ("i", torrent.infohash.to_string())]);
+        }
+        Self {
+            url,
+            sha256: file.content,
+            size: file.size,
+            media_type: file.media_type,
+            uploaded: file.uploaded_at,
+            name: file.name,
+            visibility: file.visibility,
+            torrent,
+            nip94,
+        }
+    }
+}
+
+#[derive(Serialize)]
+pub struct CollectionDescriptor {
+    name: FileName,
+    size: u64,
+    file_count: u64,
+    uploaded: Timestamp,
+    visibility: Visibility,
+    #[serde(flatten)]
+    torrent: TorrentLinks,
+}
+
+impl CollectionDescriptor {
+    pub fn new(links: &Links, collection: Collection) -> Self {
+        Self {
+            name: collection.name,
+            size: collection.torrent.size,
+            file_count: collection.file_count,
+            uploaded: collection.uploaded_at,
+            visibility: collection.visibility,
+            torrent: TorrentLinks::new(links, &collection.torrent),
+        }
+    }
+}

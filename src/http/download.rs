@@ -1,0 +1,159 @@
+//! Answers a GET or HEAD for some content. Every route that serves stored bytes comes through here.
+
+use std::{ops::Range, sync::Arc};
+
+use axum::{
+    body::Body,
+    http::{HeaderMap, HeaderValue, Method, StatusCode, header, request::Parts},
+    response::{IntoResponse, Response},
+};
+use bytes::Bytes;
+use futures_util::{StreamExt, stream};
+
+use super::{
+    Gateway,
+    conditions::{Validators, Verdict},
+    error::{ApiError, Result},
+    range::{self, Selection},
+};
+use crate::{content::Content, store::Store, torrent::escape};
+
+/// Gives a page an origin of its own and no scripts, forms or plug-ins.
+const SANDBOX: &str = "sandbox; script-src 'none'; object-src 'none'";
+
+pub async fn respond(
+    gateway: &Gateway,
+    request: &Parts,
+    content: Arc<Content>,
+) -> Result<Response> {
+    let etag = text(format!("\"{}\"", content.id));
+    let validators = Validators { etag: etag.as_bytes(), modified: content.created_at };
+    let mut headers = HeaderMap::with_capacity(12);
+    headers.insert(header::ETAG, etag.clone());
+    headers.insert(
+        header::CACHE_CONTROL,
+        HeaderValue::from_static("public, max-age=31536000, immutable"),
+    );
+    match validators.judge(&request.headers) {
+        Verdict::Proceed => {}
+        Verdict::NotModified => {
+            // axum would otherwise claim a length of zero.
+            headers.insert(header::CONTENT_LENGTH, content.size.into());
+            return Ok((StatusCode::NOT_MODIFIED, headers).into_response());
+        }
+        Verdict::Failed => {
+            let message = "If-Match or If-Unmodified-Since does not hold for this content";
+            return Err(ApiError::new(
+                StatusCode::PRECONDITION_FAILED,
+                "precondition_failed",
+                message,
+            ));
+        }
+    }
+    headers.insert(header::LAST_MODIFIED, text(httpdate::fmt_http_date(content.created_at.into())));
+    headers.insert(header::ACCEPT_RANGES, HeaderValue::from_static("bytes"));
+    headers.insert(header::CONTENT_TYPE, text(content.media_type.as_str().to_owned()));
+    if !content.media_type.is_inert() {
+        headers.insert(header::CONTENT_SECURITY_POLICY, HeaderValue::from_static(SANDBOX));
+    }
+
+    let selection = match request.headers.get(header::RANGE) {
+        Some(asked)
+            if request.method == Method::GET && validators.allow_range(&request.headers) =>
+        {
+            range::select(asked.as_bytes(), content.size)
+        }
+        _ => Selection::Whole,
+    };
+    let store = &gateway.library.store;
+    let (status, length, body) = match selection {
+        Selection::Unsatisfiable => return Ok(unsatisfiable(content.size)),
+        Selection::Whole if request.method == Method::HEAD => {
+            (StatusCode::OK, content.size, Body::empty())
+        }
+        Selection::Whole => {
+            (StatusCode::OK, content.size, body(store, 0..content.size, content).await?)
+        }
+        Selection::Parts(parts) => match &parts[..] {
+            [part] => {
+                headers.insert(header::CONTENT_RANGE, text(content_range(part, content.size)));
+                (
+                    StatusCode::PARTIAL_CONTENT,
+                    part.end - part.start,
+                    body(store, part.clone(), content).await?,
+                )
+            }
+            _ => {
+                let boundary = hex::encode(rand::random::<[u8; 16]>());
+                headers.insert(
+                    header::CONTENT_TYPE,
+                    text(format!("multipart/byteranges; boundary={boundary}")),
+                );
+                let (length, body) = multipart(store, parts, content, &boundary);
+                (StatusCode::PARTIAL_CONTENT, length, body)
+            }
+        },
+    };
+    headers.insert(header::CONTENT_LENGTH, length.into());
+    let mut response = Response::new(body);
+    *response.status_mut() = status;
+    *response.headers_mut() = headers;
+    Ok(response)
+}
+
+/// Reads the first bytes before the headers go out, so that damage there gets a status and a reason.
+/// Damage further on ends the connection short of the promised length.
+async fn body(store: &Arc<Store>, mut range: Range<u64>, content: Arc<Content>) -> Result<Body> {
+    if range.is_empty() {
+        return Ok(Body::empty());
+    }
+    let first = store.read_some(&content, &range).await?;
+    range.start += first.len() as u64;
+    if range.is_empty() {
+        return Ok(first.into());
+    }
+    Ok(Body::from_stream(stream::iter([Ok(first)]).chain(store.read(content, range))))
+}
+
+fn multipart(
+    store: &Arc<Store>,
+    parts: Vec<Range<u64>>,
+    content: Arc<Content>,
+    boundary: &str,
+) -> (u64, Body) {
+    let head = |part: &Range<u64>| {
+        let (media_type, range) = (&content.media_type, content_range(part, content.size));
+        Bytes::from(format!(
+            "\r\n--{boundary}\r\nContent-Type: {media_type}\r\nContent-Range: {range}\r\n\r\n"
+        ))
+    };
+    let mut sections: Vec<_> = parts.into_iter().map(|part| (head(&part), part)).collect();
+    sections.push((format!("\r\n--{boundary}--\r\n").into(), 0..0));
+    let length =
+        sections.iter().map(|(head, part)| head.len() as u64 + part.end - part.start).sum();
+    let store = Arc::clone(store);
+    let section =
+        move |(head, part)| stream::iter([Ok(head)]).chain(store.read(Arc::clone(&content), part));
+    (length, Body::from_stream(stream::iter(sections).flat_map(section)))
+}
+
+fn content_range(part: &Range<u64>, size: u64) -> String {
+    format!("bytes {}-{}/{size}", part.start, part.end - 1)
+}
+
+fn unsatisfiable(size: u64) -> Response {
+    let message =
+        format!("the range is malformed or lies outside the content, which has {size} bytes");
+    let error = ApiError::new(StatusCode::RANGE_NOT_SATISFIABLE, "range_not_satisfiable", message);
+    ([(header::CONTENT_RANGE, format!("bytes */{size}"))], error).into_response()
+}
+
+/// A Content-Disposition that saves under `name` (RFC 6266), with a plain stand-in for old clients.
+pub fn attachment(name: &str) -> HeaderValue {
+    let plain = name.replace(|c| !(' '..='~').contains(&c) || matches!(c, '"' | '\\' | '%'), "_");
+    text(format!("attachment; filename=\"{plain}\"; filename*=UTF-8''{}", escape(name)))
+}
+
+fn text(ascii: String) -> HeaderValue {
+    HeaderValue::try_from(ascii).expect("these headers are built from printable ASCII")
+}

@@ -1,0 +1,109 @@
+//! The one place where errors become responses.
+
+use axum::{
+    Json,
+    http::{HeaderName, HeaderValue, StatusCode, header},
+    response::{IntoResponse, Response},
+};
+use percent_encoding::{CONTROLS, utf8_percent_encode};
+
+use crate::{catalog, library, store};
+
+pub const X_REASON: HeaderName = HeaderName::from_static("x-reason");
+/// A message may quote its input, and proxies refuse long headers.
+const MAX_REASON: usize = 400;
+
+pub type Result<T> = std::result::Result<T, ApiError>;
+
+#[derive(Debug, PartialEq)]
+pub struct ApiError {
+    status: StatusCode,
+    code: &'static str,
+    pub message: String,
+}
+
+impl ApiError {
+    pub fn new(status: StatusCode, code: &'static str, message: impl Into<String>) -> Self {
+        let mut message = message.into();
+        message.truncate(message.floor_char_boundary(MAX_REASON));
+        Self { status, code, message }
+    }
+
+    pub fn bad_request(message: impl Into<String>) -> Self {
+        Self::new(StatusCode::BAD_REQUEST, "bad_request", message)
+    }
+
+    pub fn unauthorized(message: impl Into<String>) -> Self {
+        Self::new(StatusCode::UNAUTHORIZED, "unauthorized", message)
+    }
+
+    pub fn not_found(message: impl Into<String>) -> Self {
+        Self::new(StatusCode::NOT_FOUND, "not_found", message)
+    }
+}
+
+impl IntoResponse for ApiError {
+    fn into_response(self) -> Response {
+        let reason = utf8_percent_encode(&self.message, CONTROLS).to_string();
+        let body = Json(serde_json::json!({ "error": self.code, "message": self.message }));
+        let headers = [(X_REASON, reason.as_str()), (header::CACHE_CONTROL, "no-store")];
+        let mut response = (self.status, headers, body).into_response();
+        if self.status == StatusCode::UNAUTHORIZED {
+            response
+                .headers_mut()
+                .insert(header::WWW_AUTHENTICATE, HeaderValue::from_static("Nostr"));
+        }
+        response
+    }
+}
+
+impl From<library::Error> for ApiError {
+    fn from(error: library::Error) -> Self {
+        use library::Error as E;
+        let (status, code) = match error {
+            E::Store(error) => return error.into(),
+            E::NotAllowed => (StatusCode::FORBIDDEN, "forbidden"),
+            E::TooLarge(_) => (StatusCode::PAYLOAD_TOO_LARGE, "too_large"),
+            E::OverQuota { .. } => (StatusCode::TOO_MANY_REQUESTS, "over_quota"),
+            E::WrongHash { .. } => (StatusCode::CONFLICT, "wrong_hash"),
+            E::NotAuthorized(_) => (StatusCode::UNAUTHORIZED, "unauthorized"),
+            E::NoSuchFile | E::NoSuchCollection => (StatusCode::NOT_FOUND, "not_found"),
+            E::MissingContent(_) => (StatusCode::CONFLICT, "missing_content"),
+            E::InfohashTaken => (StatusCode::CONFLICT, "infohash_taken"),
+            E::Invalid(_) => (StatusCode::BAD_REQUEST, "bad_request"),
+        };
+        Self::new(status, code, error.to_string())
+    }
+}
+
+impl From<store::Error> for ApiError {
+    fn from(error: store::Error) -> Self {
+        use store::Error as E;
+        let (status, code) = match &error {
+            E::DiskFull | E::Catalog(catalog::Error::DiskFull) => {
+                (StatusCode::INSUFFICIENT_STORAGE, "disk_full")
+            }
+            E::OverLimit => (StatusCode::PAYLOAD_TOO_LARGE, "too_large"),
+            E::CutOff { cause, .. } if cause.kind() == std::io::ErrorKind::TimedOut => {
+                (StatusCode::REQUEST_TIMEOUT, "cut_off")
+            }
+            E::CutOff { .. } => (StatusCode::BAD_REQUEST, "cut_off"),
+            E::Gone => (StatusCode::NOT_FOUND, "not_found"),
+            // The store has logged this, once.
+            E::Damaged { .. } => {
+                return Self::new(StatusCode::INTERNAL_SERVER_ERROR, "damaged", error.to_string());
+            }
+            E::Disk(_) | E::Catalog(_) => (StatusCode::INTERNAL_SERVER_ERROR, "internal"),
+        };
+        if status.is_server_error() {
+            tracing::error!("{error}");
+        }
+        Self::new(status, code, error.to_string())
+    }
+}
+
+impl From<catalog::Error> for ApiError {
+    fn from(error: catalog::Error) -> Self {
+        store::Error::from(error).into()
+    }
+}

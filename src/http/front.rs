@@ -1,0 +1,60 @@
+//! What every request and response passes through: CORS, and a reason on every error.
+
+use axum::{
+    Router,
+    http::{HeaderValue, Method, Request, StatusCode, header},
+    response::{IntoResponse, Response},
+};
+use hyper::body::Incoming;
+use tower_service::Service;
+
+use super::error::{ApiError, X_REASON};
+
+/// `*` does not cover `Authorization`, and older browsers do not know `*` at all.
+const ALLOWED_HEADERS: &str = "Authorization, Cache-Control, Content-Type, Range, User-Agent, \
+                               X-Content-Length, X-Content-Type, X-SHA-256, *";
+const EXPOSED_HEADERS: &str =
+    "Accept-Ranges, Content-Disposition, Content-Range, ETag, X-Reason, *";
+
+pub async fn respond(mut router: Router, request: Request<Incoming>) -> Response {
+    let mut response = if request.method() == Method::OPTIONS {
+        preflight()
+    } else {
+        let Ok(response) = router.call(request).await;
+        explained(response)
+    };
+    let headers = response.headers_mut();
+    headers.insert(header::ACCESS_CONTROL_ALLOW_ORIGIN, HeaderValue::from_static("*"));
+    headers
+        .insert(header::ACCESS_CONTROL_EXPOSE_HEADERS, HeaderValue::from_static(EXPOSED_HEADERS));
+    headers.insert(header::X_CONTENT_TYPE_OPTIONS, HeaderValue::from_static("nosniff"));
+    response
+}
+
+fn preflight() -> Response {
+    let headers = [
+        (header::ACCESS_CONTROL_ALLOW_METHODS, "GET, HEAD, PUT, DELETE, POST, PATCH"),
+        (header::ACCESS_CONTROL_ALLOW_HEADERS, ALLOWED_HEADERS),
+        (header::ACCESS_CONTROL_MAX_AGE, "86400"),
+    ];
+    headers.into_response()
+}
+
+/// Gives the router's own refusals the same form as ours.
+fn explained(response: Response) -> Response {
+    let status = response.status();
+    if status.as_u16() < 400 || response.headers().contains_key(X_REASON) {
+        return response;
+    }
+    let allow = response.headers().get(header::ALLOW).cloned();
+    let error = match status {
+        StatusCode::NOT_FOUND => ApiError::not_found("there is no such route"),
+        StatusCode::METHOD_NOT_ALLOWED => {
+            ApiError::new(status, "method_not_allowed", "this route does not take this method")
+        }
+        _ => ApiError::new(status, "bad_request", status.canonical_reason().unwrap_or_default()),
+    };
+    let mut response = error.into_response();
+    response.headers_mut().extend(allow.map(|allow| (header::ALLOW, allow)));
+    response
+}

@@ -1,0 +1,100 @@
+//! The Range header (RFC 9110, section 14). Decisions only.
+
+use std::ops::Range;
+
+/// A request for more is answered with the whole content, as section 14.2 allows.
+const MAX_RANGES: usize = 200;
+
+#[derive(Debug, PartialEq)]
+pub enum Selection {
+    Whole,
+    /// One or more, none empty, in the order asked for.
+    Parts(Vec<Range<u64>>),
+    Unsatisfiable,
+}
+
+pub fn select(header: &[u8], size: u64) -> Selection {
+    let set = match header.split_at_checked("bytes=".len()) {
+        Some((unit, set)) if unit.eq_ignore_ascii_case(b"bytes=") => set,
+        _ => return Selection::Whole,
+    };
+    let specs =
+        set.split(|&byte| byte == b',').map(<[u8]>::trim_ascii).filter(|spec| !spec.is_empty());
+    let Some(specs) = specs.take(MAX_RANGES + 1).map(Spec::parse).collect::<Option<Vec<_>>>()
+    else {
+        return Selection::Unsatisfiable;
+    };
+    let parts: Vec<_> = specs.iter().filter_map(|spec| spec.within(size)).collect();
+    // Overlapping ranges would let a short request ask for the content many times over.
+    let total =
+        parts.iter().fold(0, |total: u64, part| total.saturating_add(part.end - part.start));
+    if specs.len() > MAX_RANGES || total > size || parts.iter().any(Range::is_empty) {
+        Selection::Whole
+    } else if parts.is_empty() {
+        Selection::Unsatisfiable
+    } else {
+        Selection::Parts(parts)
+    }
+}
+
+enum Spec {
+    FirstToLast(u64, u64),
+    Suffix(u64),
+}
+
+impl Spec {
+    fn parse(spec: &[u8]) -> Option<Self> {
+        match str::from_utf8(spec).ok()?.split_once('-')? {
+            ("", length) => Some(Self::Suffix(number(length)?)),
+            (first, "") => Some(Self::FirstToLast(number(first)?, u64::MAX)),
+            (first, last) => {
+                let (first, last) = (number(first)?, number(last)?);
+                (first <= last).then_some(Self::FirstToLast(first, last))
+            }
+        }
+    }
+
+    /// A suffix of empty content is satisfiable, and empty.
+    fn within(&self, size: u64) -> Option<Range<u64>> {
+        match *self {
+            Self::FirstToLast(first, last) => (first < size).then(|| first..last.min(size - 1) + 1),
+            Self::Suffix(length) => (length > 0).then(|| size.saturating_sub(length)..size),
+        }
+    }
+}
+
+/// Any number of digits is valid, so a number that is too large for us is just very large.
+fn number(digits: &str) -> Option<u64> {
+    let valid = !digits.is_empty() && digits.bytes().all(|byte| byte.is_ascii_digit());
+    valid.then(|| digits.parse().unwrap_or(u64::MAX))
+}
+
+#[cfg(test)]
+mod tests {
+    use proptest::prelude::*;
+
+    use super::*;
+
+    proptest! {
+        #![proptest_config(crate::properties::config())]
+
+        #[test]
+        fn one_range_is_exactly_what_was_asked(first in 0..30u64, extra in 0..30u64, size in 0..30u64) {
+            let wanted: Vec<u64> = (0..size).filter(|byte| (first..=first + extra).contains(byte)).collect();
+            match select(format!("bytes={first}-{}", first + extra).as_bytes(), size) {
+                Selection::Parts(parts) => prop_assert_eq!(parts.into_iter().flatten().collect::<Vec<_>>(), wanted),
+                other => prop_assert_eq!((other, wanted), (Selection::Unsatisfiable, vec![])),
+            }
+        }
+
+        #[test]
+        fn no_header_reaches_outside_the_content(
+            header in "bytes=(([0-9]{0,2}|9{25})-([0-9]{0,2}|9{25})[, +x]{0,2}){0,4}",
+            size in prop_oneof![0..100u64, Just(u64::MAX)],
+        ) {
+            if let Selection::Parts(parts) = select(header.as_bytes(), size) {
+                prop_assert!(!parts.is_empty() && parts.iter().all(|part| part.start < part.end && part.end <= size));
+            }
+        }
+    }
+}

@@ -1,0 +1,17 @@
+//! Seedhead is a self-hosted content gateway. Its interface is the command line, the settings and
+//! the routes, so this crate exports only the entry point. `docs/architecture.md` is the map.
+
+mod app;
+mod catalog;
+mod cli;
+mod config;
+mod content;
+mod health;
+mod http;
+mod library;
+#[cfg(test)]
+mod properties;
+mod store;
+mod torrent;
+
+pub use cli::run;

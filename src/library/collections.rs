@@ -1,0 +1,240 @@
+//! Folders. The files arrive one by one as parts; then a list of paths makes them a collection.
+
+use std::{collections::HashSet, io, pin::pin, sync::Arc, time::Duration};
+
+use futures_util::TryStreamExt;
+
+use super::{Added, Error, Library, Result};
+use crate::{
+    catalog::Collection,
+    content::{
+        Content, ContentId, FileName, InfoHash, Owner, RelativePath, Sha1Pieces, Timestamp,
+        Visibility, portable,
+    },
+    store,
+    torrent::{Torrent, TorrentFile, folder_piece_length},
+};
+
+pub const MAX_FILES: usize = 50_000;
+/// libtorrent opens no larger .torrent by default.
+const MAX_INFO_BYTES: usize = 9_900_000;
+/// An owner's parts are dropped when none has been added for this long.
+const PART_LIFETIME: Duration = Duration::from_secs(24 * 60 * 60);
+
+#[derive(serde::Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct NewCollection {
+    name: FileName,
+    visibility: Option<Visibility>,
+    files: Vec<Entry>,
+}
+
+#[derive(serde::Deserialize)]
+struct Entry {
+    path: RelativePath,
+    sha256: ContentId,
+}
+
+/// A file of a collection, with its path both as given and as the torrent has it.
+struct Member {
+    path: RelativePath,
+    portable: String,
+    content: Arc<Content>,
+}
+
+impl Library {
+    pub async fn collect(
+        self: &Arc<Self>,
+        owner: Owner,
+        new: NewCollection,
+    ) -> Result<Added<Collection>> {
+        self.policy.check_uploader(owner)?;
+        let NewCollection { name, visibility, files } = new;
+        let members = self.members(files).await?;
+        let size = members.iter().map(|member| member.content.size).sum();
+        if size == 0 {
+            return Err(Error::Invalid(
+                "a collection needs a file that is not empty, to have a torrent".into(),
+            ));
+        }
+        // Before the reading, which a list that names one large file many times could make endless.
+        self.policy.check_quota(owner, 0, size)?;
+        let torrent = self.torrent_of(&name, &members, size).await?;
+        if torrent.info.len() > MAX_INFO_BYTES {
+            return Err(Error::Invalid(
+                "this folder's torrent would be over 9.9 MB; split the folder".into(),
+            ));
+        }
+        let collection = Collection {
+            owner,
+            name,
+            visibility: self.visibility(visibility),
+            file_count: members.len() as u64,
+            uploaded_at: Timestamp::now(),
+            torrent: torrent.summary.clone(),
+        };
+        let paths = members.into_iter().map(|member| member.path).collect();
+        self.change(|library| async move {
+            library.record_collection(collection, visibility, &torrent, paths).await
+        })
+        .await
+    }
+
+    /// In the order of the torrent: by the bytes of the portable path, as mktorrent has it.
+    async fn members(&self, mut files: Vec<Entry>) -> Result<Vec<Member>> {
+        if files.len() > MAX_FILES {
+            return Err(Error::Invalid(format!(
+                "a collection has at most {MAX_FILES} files, not {}",
+                files.len()
+            )));
+        }
+        files.sort_unstable_by(|a, b| a.path.cmp(&b.path));
+        check_distinct(&files)?;
+        let portable = portable::paths(files.iter().map(|file| &file.path));
+        let mut members = Vec::with_capacity(files.len());
+        for (Entry { path, sha256 }, portable) in files.into_iter().zip(portable) {
+            let content = self.store.content(sha256).await?.ok_or(Error::MissingContent(sha256))?;
+            members.push(Member { path, portable, content });
+        }
+        members.sort_unstable_by(|a, b| a.portable.cmp(&b.portable));
+        Ok(members)
+    }
+
+    async fn torrent_of(&self, name: &FileName, members: &[Member], size: u64) -> Result<Torrent> {
+        // WebTorrent cannot use the web seed of a folder that has one file.
+        if let [Member { portable, content, .. }] = members {
+            let sha1 = self.catalog.sha1_pieces(content.id).await?;
+            if sha1.is_empty() {
+                return Err(Error::MissingContent(content.id));
+            }
+            let name = portable.rsplit('/').next().unwrap_or_default();
+            return Ok(Torrent::single(name.to_owned(), content.id, size, &sha1));
+        }
+        // Pieces run across the files' borders, so the files' own piece hashes are of no use.
+        let piece_length = folder_piece_length(size);
+        let mut hasher = Sha1Pieces::new(piece_length);
+        let mut files = Vec::with_capacity(members.len());
+        for Member { portable, content, .. } in members {
+            let mut parts = pin!(self.store.read(Arc::clone(content), 0..content.size));
+            while let Some(bytes) = parts.try_next().await? {
+                let hashing = tokio::task::spawn_blocking(move || {
+                    hasher.update(&bytes);
+                    hasher
+                });
+                hasher =
+                    hashing.await.map_err(|panic| store::Error::from(io::Error::from(panic)))?;
+            }
+            files.push(TorrentFile {
+                path: portable.clone(),
+                content: content.id,
+                size: content.size,
+            });
+        }
+        Ok(Torrent::folder(portable::name(name.as_str()), piece_length, files, &hasher.finish()))
+    }
+
+    async fn record_collection(
+        &self,
+        collection: Collection,
+        chosen: Option<Visibility>,
+        torrent: &Torrent,
+        paths: Vec<RelativePath>,
+    ) -> Result<Added<Collection>> {
+        let owner = collection.owner;
+        let contents: HashSet<ContentId> =
+            torrent.files().iter().map(|file| file.content).collect();
+        let mut tx = self.catalog.begin().await?;
+        for &id in &contents {
+            if !tx.has_content(id).await? {
+                return Err(Error::MissingContent(id));
+            }
+        }
+        if !tx.put_torrent(torrent).await? {
+            return Err(Error::InfohashTaken);
+        }
+        for &id in &contents {
+            tx.remove_part(owner, id).await?;
+        }
+        let added = match tx.collection(owner, torrent.summary.infohash).await? {
+            Some(mut held) => {
+                held.visibility = chosen.unwrap_or(held.visibility);
+                tx.set_collection_visibility(&held).await?;
+                Added { item: held, is_new: false }
+            }
+            None => {
+                self.charge(&mut tx, owner, torrent.summary.size).await?;
+                tx.add_collection(&collection, &paths).await?;
+                Added { item: collection, is_new: true }
+            }
+        };
+        self.commit(tx).await?;
+        Ok(added)
+    }
+
+    pub async fn publish_collection(
+        self: &Arc<Self>,
+        owner: Owner,
+        infohash: InfoHash,
+        visibility: Visibility,
+    ) -> Result<Collection> {
+        self.change(|library| async move {
+            let mut tx = library.catalog.begin().await?;
+            let mut collection =
+                tx.collection(owner, infohash).await?.ok_or(Error::NoSuchCollection)?;
+            collection.visibility = visibility;
+            tx.set_collection_visibility(&collection).await?;
+            library.commit(tx).await?;
+            Ok(collection)
+        })
+        .await
+    }
+
+    pub async fn remove_collection(
+        self: &Arc<Self>,
+        owner: Owner,
+        infohash: InfoHash,
+    ) -> Result<()> {
+        self.change(|library| async move {
+            let mut tx = library.begin_removal().await?;
+            if !tx.remove_collection(owner, infohash).await? {
+                return Err(Error::NoSuchCollection);
+            }
+            library.commit(tx).await
+        })
+        .await
+    }
+
+    pub async fn discard_parts(self: &Arc<Self>, owner: Owner) -> Result<()> {
+        self.change(|library| async move {
+            let mut tx = library.begin_removal().await?;
+            for id in tx.parts(owner).await? {
+                tx.remove_part(owner, id).await?;
+            }
+            library.commit(tx).await
+        })
+        .await
+    }
+
+    /// Drops the parts of folder uploads that were given up.
+    pub async fn expire_parts(self: &Arc<Self>, now: Timestamp) -> Result<()> {
+        for owner in self.catalog.idle_part_owners(now.minus(PART_LIFETIME)).await? {
+            self.discard_parts(owner).await?;
+        }
+        Ok(())
+    }
+}
+
+fn check_distinct(files: &[Entry]) -> Result<()> {
+    let mut paths = HashSet::new();
+    if let Some(twice) =
+        files.iter().map(|file| file.path.as_str()).find(|path| !paths.insert(*path))
+    {
+        return Err(Error::Invalid(format!("the path {twice:?} is listed twice")));
+    }
+    let mut folders =
+        paths.iter().flat_map(|path| path.match_indices('/').map(|(end, _)| &path[..end]));
+    match folders.find(|folder| paths.contains(folder)) {
+        Some(both) => Err(Error::Invalid(format!("the path {both:?} is both a file and a folder"))),
+        None => Ok(()),
+    }
+}

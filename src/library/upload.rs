@@ -1,0 +1,211 @@
+//! An upload from its headers to its commit: admit, receive, place, record.
+
+use std::{io, sync::Arc};
+
+use bytes::Bytes;
+use futures_util::Stream;
+use nostr::PublicKey;
+
+use super::{Added, Error, Library, Result, files::Edit};
+use crate::{
+    catalog::{File, Transaction},
+    config::Size,
+    content::{Content, ContentId, FileName, MediaType, Owner, Visibility},
+    store::{self, Staged},
+};
+
+/// What a client says about an upload before it sends the bytes.
+#[derive(Default)]
+pub struct Offer {
+    /// None: unsigned.
+    pub signer: Option<PublicKey>,
+    /// The hashes that the signature covers. None: any.
+    pub authorized: Option<Vec<ContentId>>,
+    pub hash: Option<ContentId>,
+    pub size: Option<u64>,
+    pub label: Option<String>,
+    pub name: Option<FileName>,
+    pub visibility: Option<Visibility>,
+}
+
+impl Offer {
+    fn check_hash(&self, actual: ContentId) -> Result<()> {
+        match (self.hash, &self.authorized) {
+            (Some(declared), _) if declared != actual => Err(Error::WrongHash { declared, actual }),
+            (_, Some(authorized)) if !authorized.contains(&actual) => {
+                Err(Error::NotAuthorized(actual))
+            }
+            _ => Ok(()),
+        }
+    }
+
+    fn expected_hash(&self) -> Option<ContentId> {
+        match self.authorized.as_deref() {
+            Some(&[only]) => Some(only),
+            _ => self.hash,
+        }
+    }
+}
+
+/// An offer that has passed every check that can be made without the bytes.
+pub struct Admitted {
+    offer: Offer,
+    owner: Owner,
+    /// What is used of the quota, if the upload would add to it.
+    used: Option<u64>,
+}
+
+impl Library {
+    pub async fn admit_file(&self, offer: Offer) -> Result<Admitted> {
+        let owner = match offer.signer {
+            Some(key) => Owner::Key(key),
+            None => Owner::anonymous(offer.name.as_ref(), self.visibility(offer.visibility)),
+        };
+        let held = match offer.expected_hash() {
+            Some(id) => self.catalog.file(owner, id).await?.is_some(),
+            None => false,
+        };
+        self.admit(offer, owner, held).await
+    }
+
+    /// Sending again what one holds costs no quota, so that a full account can still repair a file.
+    async fn admit(&self, offer: Offer, owner: Owner, held: bool) -> Result<Admitted> {
+        if let Some(hash) = offer.hash {
+            offer.check_hash(hash)?;
+        }
+        self.policy.check_uploader(owner)?;
+        let size = offer.size.unwrap_or(0);
+        if size > self.policy.uploads.max_size.0 {
+            return Err(Error::TooLarge(self.policy.uploads.max_size));
+        }
+        let mut used = None;
+        if !held && self.policy.quota(owner).is_some() {
+            self.policy.check_quota(owner, *used.insert(self.catalog.used(owner).await?), size)?;
+        }
+        if size > self.store.free_space().await? {
+            return Err(store::Error::DiskFull.into());
+        }
+        Ok(Admitted { offer, owner, used })
+    }
+
+    /// Stores a file. When this returns, it is on disk.
+    pub async fn upload_file(
+        self: &Arc<Self>,
+        admitted: Admitted,
+        body: impl Stream<Item = io::Result<Bytes>>,
+    ) -> Result<Added<File>> {
+        let mut staged = self.receive(&admitted, body).await?;
+        self.placing(|library| async move {
+            let content = content_of(&staged, &admitted.offer);
+            let placed = library.store.place(&mut staged).await?;
+            let mut tx = library.catalog.begin().await?;
+            let is_new = tx.put_content(&content, &staged.hashes.sha1).await?;
+            let item =
+                library.record_file(&mut tx, admitted, &content, &staged.hashes.sha1).await?;
+            library.commit_placed(tx, placed).await?;
+            Ok(Added { item, is_new })
+        })
+        .await
+    }
+
+    /// Stores content for a collection that is still to be made.
+    pub async fn upload_part(
+        self: &Arc<Self>,
+        owner: Owner,
+        id: ContentId,
+        offer: Offer,
+        body: impl Stream<Item = io::Result<Bytes>>,
+    ) -> Result<Added<Content>> {
+        let held = self.catalog.has_part(owner, id).await?;
+        let admitted = self.admit(Offer { hash: Some(id), ..offer }, owner, held).await?;
+        let mut staged = self.receive(&admitted, body).await?;
+        self.placing(|library| async move {
+            let content = content_of(&staged, &admitted.offer);
+            let placed = library.store.place(&mut staged).await?;
+            let mut tx = library.catalog.begin().await?;
+            let is_new = tx.put_content(&content, &staged.hashes.sha1).await?;
+            if tx.put_part(owner, id, content.created_at).await? {
+                library.charge(&mut tx, owner, content.size).await?;
+            }
+            library.commit_placed(tx, placed).await?;
+            Ok(Added { item: content, is_new })
+        })
+        .await
+    }
+
+    async fn receive(
+        &self,
+        admitted: &Admitted,
+        body: impl Stream<Item = io::Result<Bytes>>,
+    ) -> Result<Staged> {
+        let (max_size, quota) = (self.policy.uploads.max_size, self.policy.uploads.quota);
+        let (limit, over_limit) = match admitted.used {
+            Some(used) if quota.0.saturating_sub(used) < max_size.0 => {
+                (quota.0.saturating_sub(used), Error::OverQuota { quota, used: Size(used) })
+            }
+            _ => (max_size.0, Error::TooLarge(max_size)),
+        };
+        let staged =
+            self.store.stage(body, admitted.offer.size, limit).await.map_err(
+                |error| match error {
+                    store::Error::OverLimit => over_limit,
+                    error => error.into(),
+                },
+            )?;
+        admitted.offer.check_hash(staged.id)?;
+        Ok(staged)
+    }
+
+    /// A second upload by the same owner changes what it states, and leaves the rest as it was.
+    async fn record_file(
+        &self,
+        tx: &mut Transaction,
+        Admitted { offer, owner, .. }: Admitted,
+        content: &Content,
+        sha1: &[u8],
+    ) -> Result<File> {
+        let mut file = match tx.file(owner, content.id).await? {
+            Some(file) => file,
+            None => {
+                self.charge(tx, owner, content.size).await?;
+                File {
+                    owner,
+                    content: content.id,
+                    size: content.size,
+                    name: FileName::for_nameless(content.id, &content.media_type),
+                    media_type: content.media_type.clone(),
+                    visibility: self.visibility(None),
+                    uploaded_at: content.created_at,
+                    torrent: None,
+                }
+            }
+        };
+        if offer.label.as_deref().and_then(MediaType::from_label).is_some()
+            || file.media_type.is_generic()
+        {
+            file.media_type = content.media_type.clone();
+        }
+        Edit { name: offer.name, visibility: offer.visibility }.apply(tx, &mut file, sha1).await?;
+        tx.follow_type(content.id, owner).await?;
+        Ok(file)
+    }
+
+    /// The check that counts: it is inside the transaction, so it holds for racing uploads too.
+    pub(super) async fn charge(
+        &self,
+        tx: &mut Transaction,
+        owner: Owner,
+        bytes: u64,
+    ) -> Result<()> {
+        let used = tx.charge(owner, bytes).await?;
+        self.policy.check_quota(owner, used - bytes, bytes)
+    }
+
+    pub(super) fn visibility(&self, chosen: Option<Visibility>) -> Visibility {
+        chosen.unwrap_or(self.policy.uploads.default_visibility)
+    }
+}
+
+fn content_of(staged: &Staged, offer: &Offer) -> Content {
+    staged.content(MediaType::choose(offer.label.as_deref(), &staged.head, offer.name.as_ref()))
+}

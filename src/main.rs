@@ -1,0 +1,5 @@
+//! The `seedhead` command.
+
+fn main() -> std::process::ExitCode {
+    seedhead::run()
+}

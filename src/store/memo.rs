@@ -1,0 +1,72 @@
+//! Catalog rows kept in memory, so that a cached read needs no SQL.
+
+use std::{
+    hash::Hash,
+    sync::{Arc, Mutex, MutexGuard, PoisonError},
+};
+
+use moka::{policy::EvictionPolicy, sync::Cache};
+
+const CAPACITY: u64 = 24 << 20;
+
+pub struct Memo<K, V> {
+    cache: Cache<K, Arc<V>>,
+    /// Counts the times that something was forgotten. A row that was read before such a time may be
+    /// the forgotten one, and must not be remembered after it.
+    epoch: Mutex<u64>,
+}
+
+impl<K: Copy + Eq + Hash + Send + Sync + 'static, V: Send + Sync + 'static> Memo<K, V> {
+    pub fn new(weight: fn(&V) -> usize) -> Self {
+        let cache = Cache::builder()
+            .max_capacity(CAPACITY)
+            .eviction_policy(EvictionPolicy::lru())
+            .weigher(move |_, value: &Arc<V>| u32::try_from(weight(value)).unwrap_or(u32::MAX))
+            .build();
+        Self { cache, epoch: Mutex::default() }
+    }
+
+    pub async fn get<E, F>(&self, key: K, load: impl FnOnce() -> F) -> Result<Option<Arc<V>>, E>
+    where
+        F: Future<Output = Result<Option<V>, E>>,
+    {
+        if let Some(value) = self.cache.get(&key) {
+            return Ok(Some(value));
+        }
+        let before = *self.epoch();
+        let Some(value) = Box::pin(load()).await?.map(Arc::new) else { return Ok(None) };
+        let epoch = self.epoch();
+        if *epoch == before {
+            self.cache.insert(key, Arc::clone(&value));
+        }
+        Ok(Some(value))
+    }
+
+    /// Call this after the commit that changed these rows.
+    pub fn forget(&self, keys: &[K]) {
+        if !keys.is_empty() {
+            *self.epoch() += 1;
+            keys.iter().for_each(|key| self.cache.invalidate(key));
+        }
+    }
+
+    fn epoch(&self) -> MutexGuard<'_, u64> {
+        self.epoch.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[tokio::test]
+    async fn a_row_removed_while_it_loads_is_not_remembered() {
+        let memo = Memo::<u8, &str>::new(|_| 1);
+        let overtaken = || async {
+            memo.forget(&[1]);
+            Ok::<_, ()>(Some("stale"))
+        };
+        assert_eq!(memo.get(1, overtaken).await, Ok(Some(Arc::new("stale"))));
+        assert_eq!(memo.get(1, || async { Ok::<_, ()>(None) }).await, Ok(None));
+    }
+}

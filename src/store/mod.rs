@@ -1,0 +1,146 @@
+//! Bytes. A row in the catalog implies complete, synced bytes here. A crash may leave bytes with no
+//! row; they are on the catalog's list of loose objects, and the sweep removes them.
+//!
+//! An upload is [`Store::stage`], then [`Store::place`], then a transaction, then
+//! [`Store::commit`]. Every read is [`Store::read`], which hands out verified pieces only.
+
+mod cache;
+mod damage;
+mod disk;
+mod memo;
+mod read;
+mod reserve;
+mod sink;
+mod stage;
+mod sweep;
+
+use std::{io, path::Path, sync::Arc};
+
+pub use disk::Disk;
+pub use stage::Staged;
+use tokio::sync::{OwnedRwLockReadGuard, RwLock, Semaphore};
+
+use self::{cache::PieceCache, damage::Damage, memo::Memo};
+use crate::{
+    catalog::{self, Catalog, Transaction},
+    config::{Config, Size},
+    content::{Content, ContentId, InfoHash},
+    torrent::Torrent,
+};
+
+#[derive(Debug, thiserror::Error)]
+pub enum Error {
+    #[error("the gateway's disk is full; its operator must free some space")]
+    DiskFull,
+    #[error("the upload is larger than the limit")]
+    OverLimit,
+    #[error("the upload was cut off after {received} bytes ({cause}); send it again")]
+    CutOff { received: u64, cause: io::Error },
+    #[error("this content has been removed")]
+    Gone,
+    #[error(
+        "piece {index} of {id} is damaged on the gateway's disk; uploading the file again repairs it"
+    )]
+    Damaged { id: ContentId, index: usize },
+    #[error("the gateway's disk failed: {0}")]
+    Disk(io::Error),
+    #[error(transparent)]
+    Catalog(#[from] catalog::Error),
+}
+
+impl From<io::Error> for Error {
+    fn from(error: io::Error) -> Self {
+        match error.kind() {
+            io::ErrorKind::StorageFull | io::ErrorKind::QuotaExceeded => Self::DiskFull,
+            _ => Self::Disk(error),
+        }
+    }
+}
+
+pub type Result<T> = std::result::Result<T, Error>;
+
+pub struct Store {
+    disk: Arc<Disk>,
+    catalog: Catalog,
+    chunk_threshold: Size,
+    pub cache: PieceCache,
+    pub damage: Damage,
+    contents: Memo<ContentId, Content>,
+    torrents: Memo<InfoHash, Torrent>,
+    uploads: Semaphore,
+    /// Shared by whoever needs objects to stay on disk for a moment. The sweep takes it alone.
+    keep: Arc<RwLock<()>>,
+}
+
+/// An upload whose bytes are durably in place. The sweep waits until this is dropped.
+pub struct Placed {
+    _keep: OwnedRwLockReadGuard<()>,
+}
+
+impl Store {
+    pub fn new(disk: Disk, catalog: Catalog, config: &Config) -> Self {
+        Self {
+            disk: Arc::new(disk),
+            catalog,
+            chunk_threshold: config.storage.chunk_threshold,
+            cache: PieceCache::new(config.storage.cache_size.0),
+            damage: Damage::default(),
+            contents: Memo::new(|content| 256 + 32 * content.digests.len()),
+            torrents: Memo::new(Torrent::weight),
+            uploads: Semaphore::new(config.uploads.max_concurrent),
+            keep: Arc::default(),
+        }
+    }
+
+    /// Whether the folder holds any blob or chunk.
+    pub fn has_objects(folder: &Path) -> bool {
+        disk::has_objects(folder)
+    }
+
+    pub async fn content(&self, id: ContentId) -> Result<Option<Arc<Content>>> {
+        Ok(self.contents.get(id, || self.catalog.content(id)).await?)
+    }
+
+    pub async fn torrent(&self, infohash: InfoHash) -> Result<Option<Arc<Torrent>>> {
+        Ok(self.torrents.get(infohash, || self.catalog.torrent(infohash)).await?)
+    }
+
+    /// Moves an upload's objects into place. Objects that are there already are replaced, which is
+    /// how an upload repairs damage.
+    pub async fn place(&self, staged: &mut Staged) -> Result<Placed> {
+        let keep = Arc::clone(&self.keep).read_owned().await;
+        let (objects, files) = staged.take_objects();
+        let mut tx = self.catalog.begin().await?;
+        tx.list_as_loose(&objects).await?;
+        self.commit(tx).await?;
+        let objects =
+            self.on_disk(move |disk| disk.place(&objects, files).map(|()| objects)).await?;
+        self.damage.clear(&objects);
+        Ok(Placed { _keep: keep })
+    }
+
+    /// Commits a transaction and forgets what it outdates. Returns whether there is anything to sweep.
+    pub async fn commit(&self, tx: Transaction) -> Result<bool> {
+        let changes = tx.commit().await?;
+        self.contents.forget(&changes.contents);
+        self.torrents.forget(&changes.removed_torrents);
+        Ok(changes.loosened)
+    }
+
+    pub async fn free_space(&self) -> Result<u64> {
+        Ok(self.on_disk(Disk::free_space).await?)
+    }
+
+    /// Checks that the disk can be read and written.
+    pub async fn probe(&self) -> Result<()> {
+        Ok(self.on_disk(Disk::probe).await?)
+    }
+
+    async fn on_disk<T: Send + 'static>(
+        &self,
+        work: impl FnOnce(&Disk) -> io::Result<T> + Send + 'static,
+    ) -> io::Result<T> {
+        let disk = Arc::clone(&self.disk);
+        tokio::task::spawn_blocking(move || work(&disk)).await?
+    }
+}

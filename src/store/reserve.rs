@@ -1,0 +1,53 @@
+//! A file that only takes up room. Removing something is a write to the catalog, so on a full disk
+//! nothing could be removed; giving up this file makes the room for that write.
+
+use std::{
+    fs,
+    io::{self, Read},
+    path::{Path, PathBuf},
+    sync::{Mutex, PoisonError},
+};
+
+const MAX_SIZE: u64 = 16 << 20;
+
+pub struct Reserve {
+    folder: PathBuf,
+    size: u64,
+    adjusting: Mutex<()>,
+}
+
+impl Reserve {
+    pub fn new(folder: &Path) -> io::Result<Self> {
+        let disk = rustix::fs::statvfs(folder)?;
+        let size = (disk.f_blocks.saturating_mul(disk.f_frsize) / 32).min(MAX_SIZE);
+        Ok(Self { folder: folder.to_owned(), size, adjusting: Mutex::default() })
+    }
+
+    pub fn free_space(&self) -> io::Result<u64> {
+        let disk = rustix::fs::statvfs(&self.folder)?;
+        // Some network and FUSE file systems report zeros for everything.
+        Ok(if disk.f_blocks == 0 { u64::MAX } else { disk.f_bavail.saturating_mul(disk.f_frsize) })
+    }
+
+    /// Gives the room up when the disk is nearly full, and takes it back when there is plenty.
+    pub fn adjust(&self) {
+        let _alone = self.adjusting.lock().unwrap_or_else(PoisonError::into_inner);
+        let path = self.folder.join("reserve");
+        let held = fs::metadata(&path).map(|file| file.len()).ok();
+        let outcome = self.free_space().and_then(|free| match held {
+            Some(_) if free < self.size => fs::remove_file(&path),
+            _ if free > 3 * self.size && held != Some(self.size) => self.fill(&path),
+            _ => Ok(()),
+        });
+        if let Err(error) = outcome {
+            tracing::warn!("cannot adjust {}: {error}", path.display());
+        }
+    }
+
+    /// The bytes are noise, because a compressing file system would store zeros in no room at all.
+    fn fill(&self, path: &Path) -> io::Result<()> {
+        let mut noise = blake3::Hasher::new().finalize_xof().take(self.size);
+        io::copy(&mut noise, &mut io::BufWriter::with_capacity(1 << 20, fs::File::create(path)?))
+            .map(drop)
+    }
+}

@@ -1,0 +1,165 @@
+//! Receives a body in one pass. While one batch arrives, the one before it is hashed on two threads
+//! and written, so an upload holds two batches of memory whatever its size.
+
+use std::{collections::HashSet, io, mem, pin::pin, sync::Arc};
+
+use bytes::{Bytes, BytesMut};
+use futures_util::{Stream, StreamExt};
+use tokio::task::{JoinSet, spawn_blocking};
+
+use super::{
+    Error, Result, Store,
+    sink::{Sink, TempFiles},
+};
+use crate::content::{
+    Content, ContentId, Layout, MediaType, Object, PieceHashes, Timestamp, in_memory,
+};
+
+const BATCH: usize = 512 << 10;
+/// Enough to recognise any format.
+const HEAD: usize = 8 << 10;
+const SYNCS_AT_ONCE: usize = 4;
+
+/// A whole upload, hashed and synced but not yet in place. Dropping it removes its files.
+pub struct Staged {
+    pub id: ContentId,
+    pub size: u64,
+    pub layout: Layout,
+    pub hashes: PieceHashes,
+    /// The first bytes.
+    pub head: Vec<u8>,
+    files: TempFiles,
+}
+
+impl Staged {
+    pub fn content(&self, media_type: MediaType) -> Content {
+        Content {
+            id: self.id,
+            size: self.size,
+            layout: self.layout,
+            media_type,
+            created_at: Timestamp::now(),
+            digests: self.hashes.digests.clone(),
+        }
+    }
+
+    /// Each distinct object, and its file.
+    pub(super) fn take_objects(&mut self) -> (Vec<Object>, TempFiles) {
+        let mut files = mem::take(&mut self.files);
+        if self.layout == Layout::Blob {
+            return (vec![Object::Blob(self.id)], files);
+        }
+        let mut seen = HashSet::new();
+        let first_of_its_kind: Vec<bool> =
+            self.hashes.digests.iter().map(|digest| seen.insert(digest)).collect();
+        files.retain(&first_of_its_kind);
+        let digests = self.hashes.digests.iter().zip(first_of_its_kind);
+        (
+            digests.filter_map(|(digest, first)| first.then_some(Object::Chunk(*digest))).collect(),
+            files,
+        )
+    }
+}
+
+impl Store {
+    /// Fails with [`Error::OverLimit`] as soon as more than `limit` bytes have come.
+    pub async fn stage(
+        &self,
+        body: impl Stream<Item = io::Result<Bytes>>,
+        declared: Option<u64>,
+        limit: u64,
+    ) -> Result<Staged> {
+        let _turn = self.uploads.acquire().await;
+        let mut body = Batches {
+            frames: pin!(body.fuse()),
+            carried: Bytes::new(),
+            received: 0,
+            declared,
+            limit,
+        };
+        let mut whole = ContentId::hasher();
+        let mut pieces = PieceHashes::hasher();
+        let mut sink = Sink::new(Arc::clone(&self.disk), self.chunk_threshold.0, declared);
+        let mut syncs = JoinSet::new();
+
+        let mut batch = body.next().await?;
+        let head = batch[..batch.len().min(HEAD)].to_vec();
+        while !batch.is_empty() {
+            let bytes = batch.clone();
+            let hashing = spawn_blocking(move || {
+                whole.update(&bytes);
+                whole
+            });
+            let writing = spawn_blocking(move || {
+                pieces.update(&batch);
+                sink.write(&batch).map(|()| (pieces, sink))
+            });
+            let (next, hashed, written) = tokio::join!(body.next(), hashing, writing);
+            (pieces, sink) = written.map_err(io::Error::from)??;
+            whole = hashed.map_err(io::Error::from)?;
+            batch = next?;
+            for chunk in sink.take_full() {
+                wait_until_at_most(SYNCS_AT_ONCE - 1, &mut syncs).await?;
+                syncs.spawn_blocking(move || chunk.sync_data());
+            }
+        }
+        let (layout, files) = spawn_blocking(|| sink.finish()).await.map_err(io::Error::from)??;
+        wait_until_at_most(0, &mut syncs).await?;
+        Ok(Staged {
+            id: whole.finish(),
+            size: body.received,
+            layout,
+            hashes: pieces.finish(),
+            head,
+            files,
+        })
+    }
+}
+
+async fn wait_until_at_most(running: usize, syncs: &mut JoinSet<io::Result<()>>) -> io::Result<()> {
+    while syncs.len() > running {
+        syncs.join_next().await.transpose()?.transpose()?;
+    }
+    Ok(())
+}
+
+/// Gathers a body's frames, of whatever size, into batches.
+struct Batches<S> {
+    frames: S,
+    /// The part of the last frame that did not fit in the last batch.
+    carried: Bytes,
+    received: u64,
+    declared: Option<u64>,
+    limit: u64,
+}
+
+impl<S: Stream<Item = io::Result<Bytes>> + Unpin> Batches<S> {
+    /// Empty at the end of the body.
+    async fn next(&mut self) -> Result<Bytes> {
+        let to_come =
+            self.declared.map_or(BATCH, |length| in_memory(length.saturating_sub(self.received)));
+        let mut batch =
+            BytesMut::with_capacity(to_come.saturating_add(self.carried.len()).min(BATCH));
+        loop {
+            let fits = self.carried.len().min(BATCH - batch.len());
+            batch.extend_from_slice(&self.carried.split_to(fits));
+            if batch.len() == BATCH {
+                return Ok(batch.freeze());
+            }
+            let Some(frame) = self.frames.next().await else { break };
+            self.carried =
+                frame.map_err(|cause| Error::CutOff { received: self.received, cause })?;
+            self.received += self.carried.len() as u64;
+            if self.received > self.limit {
+                return Err(Error::OverLimit);
+            }
+        }
+        match self.declared {
+            Some(length) if length != self.received => {
+                let cause = io::Error::other(format!("{length} were declared"));
+                Err(Error::CutOff { received: self.received, cause })
+            }
+            _ => Ok(batch.freeze()),
+        }
+    }
+}

@@ -1,0 +1,52 @@
+//! Removes the blobs and chunks that nothing needs.
+
+use super::{Result, Store};
+
+/// Uploads wait while one batch is swept.
+const BATCH: usize = 128;
+
+impl Store {
+    /// Works through the list of loose objects. What it cannot remove stays listed for next time.
+    pub async fn sweep(&self) {
+        loop {
+            match self.sweep_batch().await {
+                Ok(0) => break,
+                Ok(_) => {}
+                Err(error) => break tracing::warn!("cannot remove unused bytes yet: {error}"),
+            }
+        }
+        self.adjust_reserve().await;
+    }
+
+    /// Makes sure that the catalog has room for a removal, even on a full disk.
+    pub async fn adjust_reserve(&self) {
+        let adjusted = self.on_disk(|disk| {
+            disk.reserve.adjust();
+            Ok(())
+        });
+        let _ = adjusted.await;
+    }
+
+    async fn sweep_batch(&self) -> Result<usize> {
+        // No upload is between placing its objects and recording them while this is held, so an
+        // object that the catalog does not need now is not about to be needed.
+        let _alone = self.keep.write().await;
+        let loose = self.catalog.loose_objects(BATCH).await?;
+        if loose.is_empty() {
+            return Ok(0);
+        }
+        let unused: Vec<_> =
+            loose.iter().filter(|(_, needed)| !needed).map(|(object, _)| *object).collect();
+        self.damage.clear(&unused);
+        self.on_disk(move |disk| disk.remove(&unused)).await?;
+        // A delete may have loosened an object again since it was found needed. No write can come
+        // between this second look and the commit.
+        let mut tx = self.catalog.begin().await?;
+        let again = self.catalog.loose_objects(BATCH).await?;
+        for (object, _) in loose.iter().filter(|entry| !entry.1 || again.contains(entry)) {
+            tx.strike_off_loose(object).await?;
+        }
+        self.commit(tx).await?;
+        Ok(loose.len())
+    }
+}

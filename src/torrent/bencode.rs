@@ -1,0 +1,67 @@
+//! Bencoded values written as expressions, over `bendy`'s encoder.
+
+use std::{borrow::Cow, collections::BTreeMap};
+
+use bendy::encoding::{Error, SingleItemEncoder, ToBencode};
+
+pub enum Value<'a> {
+    Integer(i128),
+    Bytes(Cow<'a, [u8]>),
+    List(Vec<Self>),
+    Dict(BTreeMap<&'a [u8], Self>),
+}
+
+impl<'a> Value<'a> {
+    pub fn dict(pairs: impl IntoIterator<Item = (&'a str, Self)>) -> Self {
+        Self::Dict(pairs.into_iter().map(|(key, value)| (key.as_bytes(), value)).collect())
+    }
+
+    pub fn list(items: impl IntoIterator<Item: Into<Self>>) -> Self {
+        Self::List(items.into_iter().map(Into::into).collect())
+    }
+
+    pub fn encode(&self) -> Vec<u8> {
+        self.to_bencode().expect("keys are sorted, and our messages nest less than MAX_DEPTH deep")
+    }
+}
+
+impl ToBencode for Value<'_> {
+    const MAX_DEPTH: usize = 8;
+
+    fn encode(&self, encoder: SingleItemEncoder) -> Result<(), Error> {
+        match self {
+            Self::Integer(number) => encoder.emit_int(*number),
+            Self::Bytes(bytes) => encoder.emit_bytes(bytes),
+            Self::List(items) => {
+                encoder.emit_list(|list| items.iter().try_for_each(|item| list.emit(item)))
+            }
+            Self::Dict(pairs) => encoder.emit_dict(|mut dict| {
+                pairs.iter().try_for_each(|(key, value)| dict.emit_pair(key, value))
+            }),
+        }
+    }
+}
+
+impl From<u64> for Value<'_> {
+    fn from(number: u64) -> Self {
+        Self::Integer(number.into())
+    }
+}
+
+impl<'a> From<&'a [u8]> for Value<'a> {
+    fn from(bytes: &'a [u8]) -> Self {
+        Self::Bytes(bytes.into())
+    }
+}
+
+impl<'a> From<&'a str> for Value<'a> {
+    fn from(text: &'a str) -> Self {
+        text.as_bytes().into()
+    }
+}
+
+impl From<Vec<u8>> for Value<'_> {
+    fn from(bytes: Vec<u8>) -> Self {
+        Self::Bytes(bytes.into())
+    }
+}

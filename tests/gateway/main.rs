@@ -1,0 +1,16 @@
+//! Tests of the built binary, through its commands and routes. One test binary, because linking is
+//! most of the wait.
+
+#![allow(clippy::unwrap_used, clippy::cast_possible_truncation, reason = "a test should panic")]
+
+mod api;
+mod bad_input;
+mod blossom;
+mod cli;
+mod collections;
+mod downloads;
+mod lifecycle;
+mod races;
+mod storage;
+mod support;
+mod webseed;

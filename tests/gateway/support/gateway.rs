@@ -1,0 +1,209 @@
+use std::{
+    fs,
+    io::{BufRead, BufReader},
+    net::SocketAddr,
+    path::{Path, PathBuf},
+    process::{Child, Command, ExitStatus, Output, Stdio},
+};
+
+use reqwest::{Method, RequestBuilder};
+use rustix::process::{Pid, Signal, kill_process};
+use serde_json::Value;
+
+use super::{Reply, Send, THRESHOLD, User, text};
+
+/// A working folder with a config file. Whatever a test sets, its gateway stays on loopback.
+pub struct Folder(tempfile::TempDir);
+
+impl Folder {
+    pub fn new(settings: &[(&str, &str)]) -> Self {
+        let folder = Self(tempfile::tempdir().unwrap());
+        folder.configure(settings);
+        folder
+    }
+
+    /// Each value is TOML.
+    pub fn configure(&self, settings: &[(&str, &str)]) {
+        let threshold = THRESHOLD.to_string();
+        let base = [
+            ("http.listen", "'127.0.0.1:0'"),
+            ("seeder.listen", "'127.0.0.1:0'"),
+            ("tracker.udp_listen", "'127.0.0.1:0'"),
+            ("dht.listen", "'127.0.0.1:0'"),
+            ("dht.bootstrap", "[]"),
+            ("nostr.relays", "[]"),
+            ("storage.chunk_threshold", &threshold),
+        ];
+        let merged: std::collections::BTreeMap<_, _> =
+            base.iter().chain(settings).copied().collect();
+        let lines: String =
+            merged.iter().map(|(key, value)| format!("{key} = {value}\n")).collect();
+        self.write("config.toml", lines.as_bytes());
+    }
+
+    pub fn path(&self, name: &str) -> PathBuf {
+        self.0.path().join(name)
+    }
+
+    pub fn write(&self, name: &str, bytes: &[u8]) {
+        fs::create_dir_all(self.path(name).parent().unwrap()).unwrap();
+        fs::write(self.path(name), bytes).unwrap();
+    }
+
+    pub fn files_in(&self, name: &str) -> Vec<PathBuf> {
+        let entries =
+            walkdir::WalkDir::new(self.path(name)).sort_by_file_name().into_iter().flatten();
+        entries
+            .filter(|entry| entry.file_type().is_file())
+            .map(walkdir::DirEntry::into_path)
+            .collect()
+    }
+
+    pub fn seedhead(&self, arguments: &[&str]) -> Command {
+        let mut command = Command::new(Path::new(env!("CARGO_BIN_EXE_seedhead")));
+        command.args(arguments).current_dir(self.0.path()).env_clear().stdin(Stdio::null());
+        command.env("PATH", std::env::var_os("PATH").unwrap());
+        command
+    }
+
+    /// The message of a gateway that must not start.
+    pub fn refusal(&self) -> String {
+        let (mut child, first_line) = self.serve(Stdio::piped());
+        if !first_line.is_empty() {
+            child.kill().unwrap();
+        }
+        failure(child.wait_with_output().unwrap())
+    }
+
+    fn serve(&self, log: Stdio) -> (Child, String) {
+        let mut child =
+            self.seedhead(&["serve", "--json"]).stdout(Stdio::piped()).stderr(log).spawn().unwrap();
+        let mut first_line = String::new();
+        BufReader::new(child.stdout.as_mut().unwrap()).read_line(&mut first_line).unwrap();
+        (child, first_line)
+    }
+
+    fn start(&self) -> (Process, Value) {
+        let log = fs::File::options().create(true).append(true).open(self.path("log")).unwrap();
+        let (child, first_line) = self.serve(log.into());
+        let started = serde_json::from_str(&first_line);
+        (
+            Process(child),
+            started.unwrap_or_else(|_| panic!("{}", fs::read_to_string(self.path("log")).unwrap())),
+        )
+    }
+}
+
+pub fn success(output: Output) -> String {
+    assert!(output.status.success(), "{}", String::from_utf8_lossy(&output.stderr));
+    String::from_utf8(output.stdout).unwrap()
+}
+
+/// The one line of a command that failed.
+pub fn failure(output: Output) -> String {
+    let message = String::from_utf8(output.stderr).unwrap();
+    assert_eq!((output.status.code(), message.lines().count()), (Some(1), 1), "{message}");
+    message
+}
+
+struct Process(Child);
+
+impl Drop for Process {
+    fn drop(&mut self) {
+        let _ = self.0.kill();
+        let _ = self.0.wait();
+    }
+}
+
+pub struct TestGateway {
+    process: Process,
+    pub folder: Folder,
+    pub started: Value,
+    http: reqwest::Client,
+}
+
+impl TestGateway {
+    pub fn start() -> Self {
+        Self::with(&[])
+    }
+
+    pub fn with(settings: &[(&str, &str)]) -> Self {
+        Self::in_folder(Folder::new(settings))
+    }
+
+    pub fn in_folder(folder: Folder) -> Self {
+        let (process, started) = folder.start();
+        let http = reqwest::Client::builder()
+            .no_proxy()
+            .tls_certs_only([])
+            .redirect(reqwest::redirect::Policy::none());
+        Self { process, folder, started, http: http.build().unwrap() }
+    }
+
+    /// As `kill -9`.
+    pub fn kill(self) -> Folder {
+        drop(self.process);
+        self.folder
+    }
+
+    /// Starts again on another port, with an empty cache.
+    pub fn restart(self) -> Self {
+        Self::in_folder(self.kill())
+    }
+
+    pub fn terminate(&self) {
+        kill_process(Pid::from_child(&self.process.0), Signal::TERM).unwrap();
+    }
+
+    pub fn wait(&mut self) -> ExitStatus {
+        self.process.0.wait().unwrap()
+    }
+
+    pub fn address(&self, part: &str) -> SocketAddr {
+        text(&self.started["listen"][part]).parse().unwrap()
+    }
+
+    /// Takes a path, or a URL that the gateway gave out, which may be at its public URL.
+    pub fn url(&self, target: &str) -> String {
+        format!(
+            "http://{}{}",
+            self.address("http"),
+            target.strip_prefix(text(&self.started["url"])).unwrap_or(target)
+        )
+    }
+
+    pub fn request(&self, method: Method, target: &str) -> RequestBuilder {
+        self.http.request(method, self.url(target))
+    }
+
+    pub async fn get(&self, target: &str) -> Reply {
+        self.request(Method::GET, target).reply().await
+    }
+
+    pub fn user(&self, number: u8) -> User<'_> {
+        User::new(self, &hex::encode([number; 32]))
+    }
+
+    pub fn admin(&self) -> User<'_> {
+        User::new(self, fs::read_to_string(self.folder.path("data/gateway.key")).unwrap().trim())
+    }
+
+    pub async fn upload(&self, bytes: &[u8], name: &str) -> Value {
+        self.user(1).upload(bytes).query(&[("name", name)]).reply().await.ok()
+    }
+
+    /// Runs a client command against this gateway.
+    pub fn cli(&self, arguments: &[&str]) -> Output {
+        let listen = self.address("http").to_string();
+        self.folder.seedhead(arguments).env("SEEDHEAD_HTTP__LISTEN", listen).output().unwrap()
+    }
+
+    /// How many blobs, chunks and temporary files are on disk.
+    pub fn on_disk(&self) -> [usize; 3] {
+        ["data/blobs", "data/chunks", "data/staging"].map(|name| self.folder.files_in(name).len())
+    }
+
+    pub fn log(&self) -> String {
+        fs::read_to_string(self.folder.path("log")).unwrap()
+    }
+}

@@ -1,0 +1,42 @@
+mod gateway;
+mod raw;
+mod reply;
+mod user;
+
+use std::time::{Duration, Instant, SystemTime};
+
+pub use gateway::{Folder, TestGateway, failure, success};
+pub use raw::Raw;
+pub use reply::{Reply, Send};
+pub use user::{User, header_for};
+
+pub const PIECE: usize = 2 << 20;
+/// The chunk threshold of every test gateway. It is no multiple of a piece, like the default.
+pub const THRESHOLD: usize = 5_000_000;
+
+/// The same bytes for the same seed, and no two pieces alike.
+pub fn bytes(seed: u64, length: usize) -> Vec<u8> {
+    let mut bytes = vec![0; length];
+    blake3::Hasher::new().update(&seed.to_le_bytes()).finalize_xof().fill(&mut bytes);
+    bytes
+}
+
+pub fn sha256(bytes: &[u8]) -> String {
+    hex::encode(aws_lc_rs::digest::digest(&aws_lc_rs::digest::SHA256, bytes))
+}
+
+pub fn now() -> u64 {
+    SystemTime::UNIX_EPOCH.elapsed().unwrap().as_secs()
+}
+
+pub fn text(value: &serde_json::Value) -> &str {
+    value.as_str().unwrap_or_else(|| panic!("{value} is not text"))
+}
+
+pub async fn eventually(what: &str, mut holds: impl AsyncFnMut() -> bool) {
+    let deadline = Instant::now() + Duration::from_secs(60);
+    while !holds().await {
+        assert!(Instant::now() < deadline, "gave up waiting until {what}");
+        tokio::time::sleep(Duration::from_millis(20)).await;
+    }
+}

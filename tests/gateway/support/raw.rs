@@ -1,0 +1,60 @@
+use reqwest::header::{HeaderMap, HeaderName};
+use tokio::{
+    io::{AsyncBufReadExt, AsyncReadExt, AsyncWriteExt, BufReader},
+    net::TcpStream,
+};
+
+use super::{Reply, TestGateway};
+
+/// A connection for what an HTTP library will not do.
+pub struct Raw(pub BufReader<TcpStream>);
+
+impl Raw {
+    pub async fn connect(gateway: &TestGateway) -> Self {
+        Self(BufReader::new(TcpStream::connect(gateway.address("http")).await.unwrap()))
+    }
+
+    /// Sends the head of an upload that declares `length` bytes and is signed for `bytes`.
+    pub async fn begin_upload(gateway: &TestGateway, bytes: &[u8], length: usize) -> Self {
+        let token = gateway.user(1).token("upload", &[["x", &super::sha256(bytes)]]);
+        let head = format!(
+            "PUT /upload HTTP/1.1\r\nHost: x\r\nAuthorization: {token}\r\nContent-Length: {length}\r\n\r\n"
+        );
+        let mut raw = Self::connect(gateway).await;
+        raw.send(head.as_bytes()).await;
+        raw
+    }
+
+    pub async fn send(&mut self, bytes: &[u8]) {
+        self.0.write_all(bytes).await.unwrap();
+    }
+
+    pub async fn head(&mut self) -> Reply {
+        let status = self.line().await.split(' ').nth(1).unwrap().parse().unwrap();
+        let mut headers = HeaderMap::new();
+        while let Some((name, value)) = self.line().await.split_once(": ") {
+            headers.append(name.parse::<HeaderName>().unwrap(), value.trim().parse().unwrap());
+        }
+        Reply { status, headers, body: Default::default() }
+    }
+
+    pub async fn reply(&mut self) -> Reply {
+        let head = self.head().await;
+        let mut body = vec![0; head.header("content-length").parse().unwrap()];
+        self.0.read_exact(&mut body).await.unwrap();
+        Reply { body: body.into(), ..head }
+    }
+
+    /// All that comes until the gateway closes the connection.
+    pub async fn rest(&mut self) -> Vec<u8> {
+        let mut rest = Vec::new();
+        let _ = self.0.read_to_end(&mut rest).await;
+        rest
+    }
+
+    async fn line(&mut self) -> String {
+        let mut line = String::new();
+        self.0.read_line(&mut line).await.unwrap();
+        line
+    }
+}

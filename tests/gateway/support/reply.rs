@@ -1,0 +1,56 @@
+use bytes::Bytes;
+use reqwest::{RequestBuilder, header::HeaderMap};
+use serde_json::Value;
+
+pub struct Reply {
+    pub status: u16,
+    pub headers: HeaderMap,
+    pub body: Bytes,
+}
+
+pub trait Send {
+    async fn reply(self) -> Reply;
+}
+
+impl Send for RequestBuilder {
+    async fn reply(self) -> Reply {
+        let response = self.send().await.unwrap();
+        let (status, headers) = (response.status().as_u16(), response.headers().clone());
+        Reply { status, headers, body: response.bytes().await.unwrap() }
+    }
+}
+
+impl Reply {
+    /// Empty if there is no such header.
+    pub fn header(&self, name: &str) -> &str {
+        self.headers.get(name).map_or("", |value| value.to_str().unwrap())
+    }
+
+    pub fn json(&self) -> Value {
+        serde_json::from_slice(&self.body).unwrap()
+    }
+
+    #[track_caller]
+    pub fn ok(&self) -> Value {
+        assert!(self.status < 300, "{}: {}", self.status, self.header("x-reason"));
+        if self.body.is_empty() { Value::Null } else { self.json() }
+    }
+
+    #[track_caller]
+    pub fn assert_refused(&self, status: u16, cause: &str) {
+        let reason = self.header("x-reason");
+        assert!(self.status == status && reason.contains(cause), "{}: {reason}", self.status);
+        assert_eq!(self.header("access-control-allow-origin"), "*");
+    }
+
+    #[track_caller]
+    pub fn assert_is(&self, bytes: &[u8]) {
+        assert!(self.status < 300, "{}: {}", self.status, self.header("x-reason"));
+        assert!(
+            self.body == bytes,
+            "got {} bytes that are not the {} expected",
+            self.body.len(),
+            bytes.len()
+        );
+    }
+}

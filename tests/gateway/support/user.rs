@@ -1,0 +1,103 @@
+use base64::{Engine, engine::general_purpose::STANDARD};
+use nostr::{EventBuilder, Keys, Tag};
+use reqwest::{Method, RequestBuilder};
+use serde_json::{Value, json};
+
+use super::{Reply, Send, TestGateway, now, sha256};
+
+pub struct User<'a> {
+    gateway: &'a TestGateway,
+    keys: Keys,
+}
+
+pub fn header_for(event: &str) -> String {
+    format!("Nostr {}", STANDARD.encode(event))
+}
+
+impl<'a> User<'a> {
+    pub fn new(gateway: &'a TestGateway, secret: &str) -> Self {
+        Self { gateway, keys: Keys::parse(secret).unwrap() }
+    }
+
+    pub fn pubkey(&self) -> String {
+        self.keys.public_key().to_hex()
+    }
+
+    pub fn event(&self, kind: u16, created_at: u64, content: &str, tags: &[[&str; 2]]) -> String {
+        let tags = tags.iter().map(|tag| Tag::parse(*tag).unwrap());
+        let event =
+            EventBuilder::new(kind.into(), content).tags(tags).custom_created_at(created_at.into());
+        serde_json::to_string(&event.sign_with_keys(&self.keys).unwrap()).unwrap()
+    }
+
+    /// A Blossom token.
+    pub fn token(&self, verb: &str, tags: &[[&str; 2]]) -> String {
+        let expiration = (now() + 600).to_string();
+        header_for(&self.event(
+            24242,
+            now(),
+            "",
+            &[&[["t", verb], ["expiration", &expiration]], tags].concat(),
+        ))
+    }
+
+    pub fn blossom(&self, method: Method, target: &str, verb: &str, hash: &str) -> RequestBuilder {
+        self.gateway
+            .request(method, target)
+            .header("authorization", self.token(verb, &[["x", hash]]))
+    }
+
+    pub fn upload(&self, bytes: &[u8]) -> RequestBuilder {
+        self.blossom(Method::PUT, "/upload", "upload", &sha256(bytes)).body(bytes.to_vec())
+    }
+
+    /// With no Content-Length, in frames of an awkward size.
+    pub fn upload_streamed(&self, bytes: &[u8]) -> RequestBuilder {
+        let frames: Vec<_> =
+            bytes.chunks(70_001).map(|frame| std::io::Result::Ok(frame.to_vec())).collect();
+        self.upload(bytes).body(reqwest::Body::wrap_stream(futures_util::stream::iter(frames)))
+    }
+
+    pub async fn delete(&self, hash: &str) -> Reply {
+        self.blossom(Method::DELETE, &format!("/{hash}"), "delete", hash).reply().await
+    }
+
+    pub async fn list(&self, pubkey: &str, query: &str) -> Reply {
+        let request = self.gateway.request(Method::GET, &format!("/list/{pubkey}{query}"));
+        request.header("authorization", self.token("list", &[])).reply().await
+    }
+
+    /// A request signed with NIP-98.
+    pub fn api(&self, method: Method, target: &str) -> RequestBuilder {
+        let event = self.event(
+            27235,
+            now(),
+            "",
+            &[["u", &self.gateway.url(target)], ["method", method.as_str()]],
+        );
+        self.gateway.request(method, target).header("authorization", header_for(&event))
+    }
+
+    pub async fn get(&self, target: &str) -> Value {
+        self.api(Method::GET, target).reply().await.ok()
+    }
+
+    pub async fn upload_part(&self, bytes: &[u8]) -> Reply {
+        self.api(Method::PUT, &format!("/api/collections/parts/{}", sha256(bytes)))
+            .body(bytes.to_vec())
+            .reply()
+            .await
+    }
+
+    pub async fn collect(&self, name: &str, files: &[(&str, &[u8])]) -> Reply {
+        let mut entries = Vec::new();
+        for (path, bytes) in files {
+            self.upload_part(bytes).await.ok();
+            entries.push(json!({ "path": path, "sha256": sha256(bytes) }));
+        }
+        self.api(Method::POST, "/api/collections")
+            .json(&json!({ "name": name, "files": entries }))
+            .reply()
+            .await
+    }
+}
