@@ -13,4 +13,5 @@ mod lifecycle;
 mod races;
 mod storage;
 mod support;
+mod upgrade;
 mod webseed;
