@@ -12,6 +12,7 @@ mod library;
 #[cfg(test)]
 mod properties;
 mod store;
+mod swarm;
 mod torrent;
 
 pub use cli::run;

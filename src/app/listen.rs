@@ -1,37 +1,109 @@
 //! Binds sockets, with errors that name the setting to change.
 
-use std::{io, net::SocketAddr};
+use std::{
+    io,
+    net::{Ipv4Addr, Ipv6Addr, SocketAddr},
+};
 
-use anyhow::{Result, anyhow};
+use anyhow::{Context, Result, anyhow};
 use socket2::{Domain, Socket, Type};
-use tokio::net::TcpListener;
+use tokio::net::{TcpListener, UdpSocket};
+
+use crate::{
+    config::{Config, Listen},
+    swarm::{LOCAL_DISCOVERY_GROUP, Sockets},
+};
 
 const BACKLOG: i32 = 4096;
 
-pub fn tcp(address: SocketAddr, setting: &str) -> Result<TcpListener> {
-    let bind = || {
-        let socket = Socket::new(Domain::for_address(address), Type::STREAM, None)?;
-        if address.is_ipv6() {
-            socket.set_only_v6(false)?;
-        }
-        socket.set_reuse_address(true)?;
-        socket.set_nonblocking(true)?;
-        socket.bind(&address.into())?;
-        socket.listen(BACKLOG)?;
-        TcpListener::from_std(socket.into())
-    };
-    bind().map_err(|error| explain(&error, address, setting))
+pub fn http(config: &Config) -> Result<TcpListener> {
+    bind(Listen { address: config.http.listen, setting: "http.listen", is_default: false }, tcp)
 }
 
-fn explain(error: &io::Error, address: SocketAddr, setting: &str) -> anyhow::Error {
+pub fn swarm(config: &Config) -> Result<Sockets> {
+    let (seeder, utp) = bind(config.seeder.listen, tcp_and_udp)?;
+    let tracker = bind(config.tracker.udp_listen, udp)?;
+    let free_port = |address| match udp(address)?.local_addr()? {
+        SocketAddr::V4(address) => Ok(address),
+        SocketAddr::V6(_) => Err(io::ErrorKind::Unsupported.into()),
+    };
+    let dht = (!config.dht.bootstrap.is_empty())
+        .then(|| bind(config.dht.listen, free_port))
+        .transpose()?;
+    let local_discovery =
+        config.seeder.local_discovery.then(|| multicast(config.seeder.listen.address)).transpose();
+    let local_discovery = local_discovery.context(
+        "cannot join the local network's discovery group; turn off seeder.local_discovery",
+    )?;
+    Ok(Sockets { seeder, utp, tracker, dht, local_discovery })
+}
+
+fn bind<T>(listen: Listen, open: impl Fn(SocketAddr) -> io::Result<T>) -> Result<T> {
+    let Listen { address, setting, is_default } = listen;
+    let error = match open(address) {
+        Ok(socket) => return Ok(socket),
+        Err(error) => error,
+    };
     match error.kind() {
-        io::ErrorKind::AddrInUse => {
-            anyhow!(
-                "{address} is already in use; stop the program that has the port, or change {setting}"
-            )
+        // A torrent client on the same computer is no reason to fail, while no one else can connect.
+        io::ErrorKind::AddrInUse if is_default && address.ip().is_loopback() => {
+            tracing::warn!("{address} is in use, so {setting} takes a free port instead");
+            bind(Listen { address: (address.ip(), 0).into(), is_default: false, ..listen }, open)
         }
-        _ => anyhow!("cannot listen on {address}: {error}; change {setting}"),
+        io::ErrorKind::AddrInUse => Err(anyhow!(
+            "{address} is already in use; stop the program that has the port, or change {setting}"
+        )),
+        // The machine has no IPv6.
+        _ if is_default && address.ip() == Ipv6Addr::UNSPECIFIED => {
+            bind(Listen { address: (Ipv4Addr::UNSPECIFIED, address.port()).into(), ..listen }, open)
+        }
+        _ => Err(anyhow!("cannot listen on {address}: {error}; change {setting}")),
     }
+}
+
+/// `[::]` takes IPv4 too.
+fn socket(address: SocketAddr, kind: Type, shared: bool) -> io::Result<Socket> {
+    let socket = Socket::new(Domain::for_address(address), kind, None)?;
+    if address.is_ipv6() {
+        socket.set_only_v6(false)?;
+    }
+    socket.set_reuse_address(shared)?;
+    socket.set_nonblocking(true)?;
+    socket.bind(&address.into())?;
+    Ok(socket)
+}
+
+fn tcp(address: SocketAddr) -> io::Result<TcpListener> {
+    // In TCP this shares the port only with the closing connections of an earlier run.
+    let socket = socket(address, Type::STREAM, true)?;
+    socket.listen(BACKLOG)?;
+    TcpListener::from_std(socket.into())
+}
+
+fn udp(address: SocketAddr) -> io::Result<UdpSocket> {
+    UdpSocket::from_std(socket(address, Type::DGRAM, false)?.into())
+}
+
+/// One port number in both protocols. When any port will do, a free TCP one may be taken in UDP.
+fn tcp_and_udp(address: SocketAddr) -> io::Result<(TcpListener, UdpSocket)> {
+    let attempt = || {
+        tcp(address)
+            .and_then(|listener| udp(listener.local_addr()?).map(|socket| (listener, socket)))
+    };
+    let retries = if address.port() == 0 { 10 } else { 0 };
+    (0..retries).fold(attempt(), |outcome, _| outcome.or_else(|_| attempt()))
+}
+
+/// Speaks from the seeder's address, because that is where neighbours will connect.
+fn multicast(seeder: SocketAddr) -> io::Result<UdpSocket> {
+    let interface = match seeder {
+        SocketAddr::V4(address) => *address.ip(),
+        SocketAddr::V6(_) => Ipv4Addr::UNSPECIFIED,
+    };
+    let socket = socket(LOCAL_DISCOVERY_GROUP.into(), Type::DGRAM, true)?;
+    socket.join_multicast_v4(LOCAL_DISCOVERY_GROUP.ip(), &interface)?;
+    socket.set_multicast_if_v4(&interface)?;
+    UdpSocket::from_std(socket.into())
 }
 
 /// Each connection is a file descriptor, and the usual soft limit is only 1,024.

@@ -3,9 +3,9 @@
 mod data_dir;
 mod listen;
 
-use std::{net::SocketAddr, sync::Arc, time::Duration};
+use std::{net::SocketAddr, path::Path, sync::Arc, time::Duration};
 
-use anyhow::{Context, Result};
+use anyhow::{Context, Result, anyhow};
 use nostr::Keys;
 use tokio::task::JoinHandle;
 use tokio_util::sync::CancellationToken;
@@ -13,12 +13,13 @@ use tokio_util::sync::CancellationToken;
 use self::data_dir::DataDir;
 use crate::{
     catalog::Catalog,
-    config::{Config, reachable},
+    config::{Config, PublicUrl, reachable},
     content::Timestamp,
     health::Health,
     http::{self, Gateway},
     library::{Library, Policy},
     store::{Disk, Store},
+    swarm::{Addresses, Geo, Swarm},
     torrent::Links,
 };
 
@@ -28,6 +29,7 @@ pub struct App {
     pub address: SocketAddr,
     pub links: Links,
     pub keys: Keys,
+    pub swarm: Arc<Swarm>,
     library: Arc<Library>,
     http: JoinHandle<()>,
     stop: CancellationToken,
@@ -37,20 +39,20 @@ pub struct App {
 impl App {
     pub async fn start(config: &Config) -> Result<Self> {
         listen::raise_file_limit();
+        let geo = config.tracker.geoip_database.as_deref().map(open_geo).transpose()?;
         let data_dir = DataDir::open(&config.data_dir)?;
-        let listener = listen::tcp(config.http.listen, "http.listen")?;
+        let listener = listen::http(config)?;
+        let sockets = listen::swarm(config)?;
         let address = listener.local_addr()?;
         let keys = data_dir.keys(config)?;
         let library = open_library(config, &data_dir, &keys).await?;
 
-        let base = match &config.http.public_url {
-            Some(url) => url.origin(),
-            None => format!("http://{}", reachable(address)),
-        };
-        let links = Links { base };
-        let health = Health::new(Arc::clone(&library));
+        let swarm = Swarm::start(config, sockets, geo, &library.store, &library.catalog)?;
+        let links = links(config, address, swarm.addresses);
+        let health = Health::new(Arc::clone(&library), Arc::clone(&swarm), address)?;
         let gateway = Gateway::new(
             Arc::clone(&library),
+            Arc::clone(&swarm),
             health,
             links.clone(),
             config.clone(),
@@ -61,13 +63,14 @@ impl App {
         let stop = CancellationToken::new();
         tokio::spawn(stop.clone().run_until_cancelled_owned(keep_house(Arc::clone(&library))));
         let http = tokio::spawn(http::serve(listener, gateway, stop.clone()));
-        Ok(Self { address, links, keys, library, http, stop, _data_dir: data_dir })
+        Ok(Self { address, links, keys, swarm, library, http, stop, _data_dir: data_dir })
     }
 
     /// Stops taking requests, and lets those under way finish until `out_of_time`. What is cut off
     /// was never acknowledged.
     pub async fn stop(self, out_of_time: impl Future<Output = ()>) {
         self.stop.cancel();
+        self.swarm.stop().await;
         tokio::select! {
             _ = self.http => {}
             () = out_of_time => tracing::warn!("cutting off the transfers that are still under way"),
@@ -75,6 +78,33 @@ impl App {
         self.library.settle().await;
         self.library.catalog.close().await;
     }
+}
+
+fn links(config: &Config, http: SocketAddr, swarm: Addresses) -> Links {
+    let base = config
+        .http
+        .public_url
+        .as_ref()
+        .map_or_else(|| format!("http://{}", reachable(http)), PublicUrl::origin);
+    let outside = |bound: SocketAddr| match config.swarm_host() {
+        Some(host) => format!("{host}:{}", bound.port()),
+        None => reachable(bound).to_string(),
+    };
+    let trackers = vec![
+        format!("{base}/announce"),
+        format!("udp://{}/announce", outside(swarm.tracker)),
+        format!("{}/announce", base.replacen("http", "ws", 1)),
+    ];
+    Links { base, trackers, peer: Some(outside(swarm.seeder)) }
+}
+
+fn open_geo(path: &Path) -> Result<Geo> {
+    Geo::open(path).map_err(|error| {
+        anyhow!(
+            "cannot read {} as a MaxMind database (tracker.geoip_database): {error}",
+            path.display()
+        )
+    })
 }
 
 async fn open_library(config: &Config, data_dir: &DataDir, keys: &Keys) -> Result<Arc<Library>> {

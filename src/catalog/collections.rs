@@ -113,6 +113,7 @@ impl Transaction {
         .bind(collection.uploaded_at)
         .fetch_one(&mut *self.sql)
         .await?;
+        self.changes.torrents.push(collection.torrent.infohash);
         let paths: Vec<_> = (0..).zip(paths).collect();
         for rows in paths.chunks(ROWS_AT_ONCE) {
             QueryBuilder::new("INSERT INTO collection_paths (collection_id, position, path) ")
@@ -128,6 +129,7 @@ impl Transaction {
     }
 
     pub async fn set_collection_visibility(&mut self, collection: &Collection) -> Result<()> {
+        self.changes.torrents.push(collection.torrent.infohash);
         sqlx::query("UPDATE collections SET visibility = $3 WHERE infohash = $1 AND owner = $2")
             .bind(collection.torrent.infohash)
             .bind(collection.owner)

@@ -98,7 +98,7 @@ impl Transaction {
     }
 
     /// Adds the file or changes it, and returns how many torrents it now holds.
-    pub async fn put_file(&mut self, file: &File) -> Result<u64> {
+    pub async fn put_file(&mut self, file: &File) -> Result<usize> {
         let infohash = file.torrent.as_ref().map(|torrent| torrent.infohash);
         let id: i64 = sqlx::query_scalar(
             "INSERT INTO files (owner, content_id, name, folded_name, media_type, kind, visibility, infohash, uploaded_at)
@@ -126,9 +126,11 @@ impl Transaction {
         .bind(infohash)
         .execute(&mut *self.sql)
         .await?;
-        let count =
-            sqlx::query_scalar("SELECT COUNT(*) FROM file_torrents WHERE file_id = $1").bind(id);
-        Ok(count.fetch_one(&mut *self.sql).await.map(|Unsigned(count)| count)?)
+        let held =
+            sqlx::query_scalar("SELECT infohash FROM file_torrents WHERE file_id = $1").bind(id);
+        let held: Vec<InfoHash> = held.fetch_all(&mut *self.sql).await?;
+        self.changes.torrents.extend(&held);
+        Ok(held.len())
     }
 
     /// Removes a file and whatever only it held. Returns false if there was no such file.

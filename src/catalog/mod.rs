@@ -126,7 +126,8 @@ pub struct Transaction {
 pub struct Changes {
     /// Written or removed.
     pub contents: Vec<ContentId>,
-    pub removed_torrents: Vec<InfoHash>,
+    /// Removed, or with a holder that came, went or changed.
+    pub torrents: Vec<InfoHash>,
     /// Whether some blob or chunk may have lost its last use.
     pub loosened: bool,
 }

@@ -4,11 +4,73 @@ use sqlx::QueryBuilder;
 
 use super::{Catalog, Error, Result, Transaction, columns::Unsigned, contents::ROWS_AT_ONCE};
 use crate::{
-    content::{ContentId, InfoHash},
+    content::{ContentId, InfoHash, Visibility},
     torrent::{Torrent, TorrentFile},
 };
 
+/// Whether a row of `torrents` is public. Under an earlier name, a public file is not.
+macro_rules! is_public {
+    () => {
+        "(EXISTS (SELECT 1 FROM files f WHERE f.infohash = torrents.infohash AND visibility = 'public')
+          OR EXISTS (SELECT 1 FROM collections c WHERE c.infohash = torrents.infohash AND visibility = 'public'))"
+    };
+}
+
 impl Catalog {
+    pub async fn standing(&self, infohash: InfoHash) -> Result<Option<Visibility>> {
+        let query = sqlx::query_scalar(concat!(
+            "SELECT ",
+            is_public!(),
+            " FROM torrents WHERE infohash = $1"
+        ));
+        let is_public: Option<bool> = query.bind(infohash).fetch_optional(&self.readers).await?;
+        Ok(is_public
+            .map(|is_public| if is_public { Visibility::Public } else { Visibility::Unlisted }))
+    }
+
+    pub async fn any_torrent(&self) -> Result<Option<InfoHash>> {
+        Ok(sqlx::query_scalar("SELECT infohash FROM torrents LIMIT 1")
+            .fetch_optional(&self.readers)
+            .await?)
+    }
+
+    /// Newest first. One that has several holders may be there several times.
+    pub async fn newest_public_torrents(&self, limit: usize) -> Result<Vec<InfoHash>> {
+        let query = sqlx::query_scalar(
+            "SELECT infohash, uploaded_at FROM files WHERE visibility = 'public' AND infohash IS NOT NULL
+             UNION ALL SELECT infohash, uploaded_at FROM collections WHERE visibility = 'public'
+             ORDER BY uploaded_at DESC LIMIT $1",
+        );
+        Ok(query.bind(Unsigned::from(limit)).fetch_all(&self.readers).await?)
+    }
+
+    /// The next ones in the order of their infohashes, going on from the first after the last.
+    pub async fn public_torrents_after(
+        &self,
+        cursor: InfoHash,
+        limit: usize,
+    ) -> Result<Vec<InfoHash>> {
+        let mut torrents = Vec::new();
+        for sql in [
+            concat!(
+                "SELECT infohash FROM torrents WHERE infohash > $1 AND ",
+                is_public!(),
+                " ORDER BY infohash LIMIT $2"
+            ),
+            concat!(
+                "SELECT infohash FROM torrents WHERE infohash <= $1 AND ",
+                is_public!(),
+                " ORDER BY infohash LIMIT $2"
+            ),
+        ] {
+            let query = sqlx::query_scalar::<_, InfoHash>(sql)
+                .bind(cursor)
+                .bind(Unsigned::from(limit - torrents.len()));
+            torrents.extend(query.fetch_all(&self.readers).await?);
+        }
+        Ok(torrents)
+    }
+
     pub async fn torrent(&self, infohash: InfoHash) -> Result<Option<Torrent>> {
         // A torrent never changes, so a delete between these statements can only make one find nothing.
         let row: Option<(String, Unsigned, Option<Vec<u8>>)> =
@@ -83,6 +145,7 @@ impl Transaction {
         .bind(infohash)
         .fetch_one(&mut *self.sql)
         .await?;
+        self.changes.torrents.push(infohash);
         if held {
             return Ok(());
         }
@@ -91,7 +154,7 @@ impl Transaction {
             .bind(infohash)
             .execute(&mut *self.sql)
             .await?;
-        self.changes.removed_torrents.push(infohash);
+
         for id in contents {
             self.release_content(id).await?;
         }

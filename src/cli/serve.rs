@@ -11,6 +11,7 @@ use super::{Options, say};
 use crate::{
     app::App,
     config::{Config, key_file},
+    swarm::Addresses,
 };
 
 pub async fn run(options: &Options) -> Result<()> {
@@ -65,6 +66,14 @@ fn warn_about(config: &Config) {
             "links will work on this machine only; set http.public_url to the address that others use"
         );
     }
+    let is_local = |host: &str| host == "localhost" || host.starts_with("127.") || host == "[::1]";
+    if config.seeder.listen.address.ip().is_loopback()
+        && config.swarm_host().is_some_and(|host| !is_local(&host))
+    {
+        tracing::warn!(
+            "only this machine can reach the seeder, so magnets fail elsewhere; set seeder.listen and tracker.udp_listen"
+        );
+    }
     if (exposed || config.http.public_url.is_some())
         && (config.uploads.anonymous || config.uploads.allow.is_empty())
     {
@@ -75,9 +84,10 @@ fn warn_about(config: &Config) {
 }
 
 fn summary(app: &App) -> serde_json::Value {
+    let Addresses { seeder, tracker, dht } = app.swarm.addresses;
     serde_json::json!({
         "url": app.links.base,
-        "listen": { "http": app.address },
+        "listen": { "http": app.address, "seeder": seeder, "tracker": tracker, "dht": dht },
         "pubkey": app.keys.public_key().to_hex(),
     })
 }
@@ -88,9 +98,14 @@ fn banner(app: &App, config: &Config, options: &Options) -> String {
         .config
         .as_ref()
         .map_or(String::new(), |file| format!(" --config {}", file.display()));
+    let Addresses { seeder, tracker, dht } = app.swarm.addresses;
+    let dht = dht.map_or("off".to_owned(), |address| address.to_string());
     format!(
         "Seedhead {version} is at {base}\n\n  \
-         Listening  {address}\n  \
+         HTTP       {address}\n  \
+         Seeder     {seeder}\n  \
+         Tracker    {tracker} (UDP)\n  \
+         DHT        {dht}\n  \
          Data       {data}\n  \
          Key        {npub}\n\n\
          Try it from another terminal:  {program}{flag} add FILE\n\

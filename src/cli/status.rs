@@ -15,16 +15,17 @@ pub async fn run(options: &Options) -> Result<()> {
     let health = client.unsigned(Method::GET, client.url("/api/health", &[]));
     let health: Value = client.send_unchecked(health).await?.json().await?;
     let stats = client.get("/api/stats").await.unwrap_or_default();
+    let p2p = client.get("/api/p2p/stats").await?;
     let me = if client.has_key() {
         client.get_signed("/api/users/me", &[]).await.unwrap_or_default()
     } else {
         Value::Null
     };
     if options.json {
-        say(json!({ "node": node, "health": health, "stats": stats, "me": me }))?;
+        say(json!({ "node": node, "health": health, "stats": stats, "p2p": p2p, "me": me }))?;
     } else {
         say(format_args!("Seedhead {} at {}", field(&node, "version"), field(&node, "url")))?;
-        for (label, text) in rows(&node, &health, &stats, &me) {
+        for (label, text) in rows(&node, &health, &stats, &p2p, &me) {
             say(format_args!("  {label:<8} {text}"))?;
         }
     }
@@ -35,17 +36,23 @@ pub async fn run(options: &Options) -> Result<()> {
     Ok(())
 }
 
-fn rows(node: &Value, health: &Value, stats: &Value, me: &Value) -> Vec<(&'static str, String)> {
+fn rows(
+    node: &Value,
+    health: &Value,
+    stats: &Value,
+    p2p: &Value,
+    me: &Value,
+) -> Vec<(&'static str, String)> {
     let mut rows = vec![(
         "Health",
         if health["is_healthy"] == true { "good" } else { "needs attention" }.to_owned(),
     )];
-    for (name, part) in health["parts"].as_object().into_iter().flatten() {
-        let issues = part["issues"].as_array().into_iter().flatten().filter_map(Value::as_str);
-        rows.extend(issues.map(|issue| ("", printable(&format!("{name}: {issue}")))));
-    }
+    let issues = health["issues"].as_array().into_iter().flatten().filter_map(Value::as_str);
+    rows.extend(issues.map(|issue| ("", printable(issue))));
     if let Some(uptime) = stats["uptime"].as_u64() {
         let (stored, cache) = (&stats["stored"], &stats["cache"]);
+        let [http, webseed, peers] =
+            ["http", "webseed", "peer_wire"].map(|way| size(&stats["bytes_sent"][way]));
         let hits = cache["hit_ratio"].as_f64().unwrap_or_default() * 100.0;
         rows.extend([
             ("Up", humantime::format_duration(Duration::from_secs(uptime)).to_string()),
@@ -58,6 +65,7 @@ fn rows(node: &Value, health: &Value, stats: &Value, me: &Value) -> Vec<(&'stati
                     stored["collections"]
                 ),
             ),
+            ("Sent", format!("{http} by HTTP, {webseed} by web seed, {peers} by the seeder")),
             (
                 "Cache",
                 format!(
@@ -68,6 +76,22 @@ fn rows(node: &Value, health: &Value, stats: &Value, me: &Value) -> Vec<(&'stati
             ),
         ]);
     }
+    let (tracker, seeder, dht) = (&p2p["tracker"], &p2p["seeder"], &p2p["dht"]);
+    rows.push((
+        "Swarms",
+        format!(
+            "{} (peers: {}, connected to the seeder: {})",
+            tracker["swarms"], tracker["peers"], seeder["connections"]
+        ),
+    ));
+    rows.push((
+        "DHT",
+        if dht["enabled"] == true {
+            format!("{} nodes known", dht["nodes"])
+        } else {
+            "off".to_owned()
+        },
+    ));
     rows.push(("Key", field(node, "npub")));
     if me.is_object() {
         let quota = if me["quota"].is_null() {

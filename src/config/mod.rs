@@ -4,6 +4,7 @@
 pub mod key_file;
 mod reserved;
 mod source;
+mod swarm;
 #[cfg(test)]
 mod tests;
 pub mod text;
@@ -15,7 +16,9 @@ use std::{
     time::Duration,
 };
 
+use ipnet::IpNet;
 use nostr::PublicKey;
+pub use swarm::{Dht, Listen, Seeder, Tracker};
 pub use values::{PublicUrl, Size};
 
 use self::source::Source;
@@ -34,6 +37,9 @@ pub struct Config {
     pub http: Http,
     pub storage: Storage,
     pub uploads: Uploads,
+    pub seeder: Seeder,
+    pub tracker: Tracker,
+    pub dht: Dht,
     /// Settings that were given and have no effect in this release.
     pub ignored: Vec<&'static str>,
 }
@@ -42,6 +48,7 @@ pub struct Config {
 pub struct Http {
     pub listen: SocketAddr,
     pub public_url: Option<PublicUrl>,
+    pub trusted_proxies: Vec<IpNet>,
     pub max_connections: usize,
     pub idle_timeout: Duration,
     pub drain_timeout: Duration,
@@ -79,13 +86,16 @@ impl Config {
     }
 
     fn from_source(source: &mut Source) -> Result<Self, Error> {
+        let public_url: Option<PublicUrl> = source.optional("http.public_url")?;
+        let live = public_url.as_ref().is_some_and(PublicUrl::is_live);
         let config = Self {
-            data_dir: source.path("data_dir", "data")?,
+            data_dir: source.path("data_dir", Some("data"))?.unwrap_or_default(),
             admins: source.get("admins", Vec::new())?,
             log_level: source.get("log_level", tracing::Level::INFO)?,
             http: Http {
                 listen: source.get("http.listen", (Ipv4Addr::LOCALHOST, 9877).into())?,
-                public_url: source.optional("http.public_url")?,
+                public_url,
+                trusted_proxies: source.get("http.trusted_proxies", Vec::new())?,
                 max_connections: source.get("http.max_connections", 4096)?,
                 idle_timeout: source.get("http.idle_timeout", Duration::from_secs(60))?,
                 drain_timeout: source.get("http.drain_timeout", Duration::from_secs(30))?,
@@ -104,10 +114,19 @@ impl Config {
                 max_concurrent: source.get("uploads.max_concurrent", 256)?,
                 always_answer_200: source.get("uploads.always_answer_200", false)?,
             },
+            seeder: Seeder::read(source, live)?,
+            tracker: Tracker::read(source, live)?,
+            dht: Dht::read(source, live)?,
             ignored: reserved::take(source)?,
         };
         source.refuse_unknown()?;
         Ok(config)
+    }
+
+    /// The name or address at which peers reach the seeder and the UDP tracker.
+    pub fn swarm_host(&self) -> Option<String> {
+        let chosen = self.seeder.public_host.as_ref().map(|host| host.0.clone());
+        chosen.or_else(|| self.http.public_url.as_ref().map(PublicUrl::host))
     }
 
     /// Where the gateway's own key is kept.

@@ -5,20 +5,14 @@ use toml::Value;
 
 use super::{Error, source::Source, values::Setting};
 
-const IGNORED: [&str; 15] = [
-    "dht.bootstrap",
-    "dht.listen",
+const IGNORED: [&str; 9] = [
     "fetch.allow_private",
-    "http.trusted_proxies",
     "limits.enabled",
     "nostr.follow",
     "nostr.relays",
     "origins",
     "replicas.data_shards",
     "replicas.parity_shards",
-    "seeder.listen",
-    "tracker.open",
-    "tracker.udp_listen",
     "video.enabled",
     "encryption.key_file",
 ];

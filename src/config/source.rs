@@ -79,10 +79,14 @@ impl Source {
     }
 
     /// A relative path starts at the config file's folder, unless the environment gave it.
-    pub fn path(&mut self, key: &'static str, default: &str) -> Result<PathBuf, Error> {
+    pub fn path(
+        &mut self,
+        key: &'static str,
+        default: Option<&str>,
+    ) -> Result<Option<PathBuf>, Error> {
         let from_environment = matches!(self.given.get(key), Some((_, Origin::Variable(_))));
-        let path = self.get(key, PathBuf::from(default))?;
-        Ok(if from_environment { path } else { self.folder.join(path) })
+        let path = self.optional(key)?.or(default.map(PathBuf::from));
+        Ok(path.map(|path| if from_environment { path } else { self.folder.join(path) }))
     }
 
     pub fn refuse_unknown(&self) -> Result<(), Error> {

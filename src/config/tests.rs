@@ -79,6 +79,29 @@ fn a_mistake_is_named_with_its_remedy() {
 }
 
 #[test]
+fn only_a_url_on_the_open_internet_goes_live() {
+    let is_live = |host: &str| {
+        let url = format!("http://{host}");
+        let Config { seeder, tracker, dht, .. } =
+            read(SHIPPED, &[("SEEDHEAD_HTTP__PUBLIC_URL", &url)]).unwrap();
+        let is_live = !dht.bootstrap.is_empty();
+        for listen in [seeder.listen, tracker.udp_listen, dht.listen] {
+            assert_eq!(
+                (listen.address.ip().is_unspecified(), listen.address.ip().is_loopback()),
+                (is_live, !is_live)
+            );
+        }
+        is_live
+    };
+    assert!(["files.example.org", "203.0.113.1:80", "[2001:db8::1]"].into_iter().all(is_live));
+    assert!(
+        !["localhost", "nas", "nas.LOCAL.", "x.onion", "127.1", "192.168.0.2", "[fd00::1]"]
+            .into_iter()
+            .any(is_live)
+    );
+}
+
+#[test]
 fn a_relative_data_folder_is_beside_the_config_file() {
     let mut source = Source::default();
     source.add_file(Path::new("/etc/seedhead/config.toml"), "").unwrap();

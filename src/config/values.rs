@@ -3,16 +3,17 @@
 
 use std::{
     fmt,
-    net::{Ipv4Addr, SocketAddr},
+    net::{IpAddr, Ipv4Addr, SocketAddr},
     path::PathBuf,
     time::Duration,
 };
 
+use ipnet::IpNet;
 use nostr::PublicKey;
 use toml::Value;
-use url::Url;
+use url::{Host, Url};
 
-use crate::content::{Visibility, parse_public_key};
+use crate::content::{Visibility, address::is_public, parse_public_key};
 
 pub trait Setting: Sized {
     fn read(value: &Value) -> Result<Self, String>;
@@ -117,6 +118,49 @@ impl Setting for SocketAddr {
     }
 }
 
+impl Setting for IpNet {
+    fn read(value: &Value) -> Result<Self, String> {
+        scalar(value, "an address or a network, such as \"127.0.0.1\" or \"10.0.0.0/8\"", |text| {
+            text.parse()
+                .ok()
+                .or_else(|| text.parse().ok().map(|ip: IpAddr| ip.to_canonical().into()))
+        })
+    }
+}
+
+/// A name or an address, as a URL would have it: in lower case, and IPv6 in brackets.
+#[derive(Clone, Debug, PartialEq)]
+pub struct HostName(pub String);
+
+fn host_name(text: &str) -> Option<String> {
+    let host = text.parse().map(Host::Ipv6).or_else(|_| Host::parse(text)).ok()?.to_string();
+    host.bytes()
+        .all(|byte| byte.is_ascii_alphanumeric() || b".-_:[]".contains(&byte))
+        .then_some(host)
+}
+
+impl Setting for HostName {
+    fn read(value: &Value) -> Result<Self, String> {
+        scalar(value, "a host name or an address, with no scheme or port", host_name).map(Self)
+    }
+}
+
+#[derive(Clone, Debug, PartialEq)]
+pub struct HostPort(pub String);
+
+impl Setting for HostPort {
+    fn read(value: &Value) -> Result<Self, String> {
+        scalar(value, "a host and port, such as \"dht.example.org:6881\"", |text| {
+            let (host, port) = text.rsplit_once(':')?;
+            Some(Self(format!(
+                "{}:{}",
+                host_name(host)?,
+                port.parse::<std::num::NonZeroU16>().ok()?
+            )))
+        })
+    }
+}
+
 impl Setting for tracing::Level {
     fn read(value: &Value) -> Result<Self, String> {
         scalar(value, "one of error, warn, info, debug and trace", |text| text.parse().ok())
@@ -161,6 +205,37 @@ impl PublicUrl {
     /// The URL with no slash at the end.
     pub fn origin(&self) -> String {
         self.0.origin().ascii_serialization()
+    }
+
+    pub fn host(&self) -> String {
+        self.0.host_str().unwrap_or_default().to_owned()
+    }
+
+    /// Whether it is on the open internet. This is the one switch for contacting public hosts.
+    pub fn is_live(&self) -> bool {
+        // Going live from a hidden service would reveal its address.
+        const PRIVATE: [&str; 11] = [
+            "arpa",
+            "home",
+            "i2p",
+            "internal",
+            "invalid",
+            "lan",
+            "local",
+            "localdomain",
+            "localhost",
+            "onion",
+            "test",
+        ];
+        match self.0.host() {
+            Some(Host::Domain(name)) => name
+                .trim_end_matches('.')
+                .rsplit_once('.')
+                .is_some_and(|(_, top)| !PRIVATE.contains(&top)),
+            Some(Host::Ipv4(ip)) => is_public(ip.into()),
+            Some(Host::Ipv6(ip)) => is_public(ip.into()),
+            None => false,
+        }
     }
 }
 

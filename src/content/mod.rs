@@ -1,5 +1,6 @@
 //! The words that every other module uses: hashes, names, media types, owners and pieces. No I/O.
 
+pub mod address;
 mod digest;
 mod media_type;
 mod name;

@@ -1,80 +1,129 @@
-//! How each part of the gateway is doing, from real probes.
+//! How each part of the gateway is doing, from real probes: the network parts are called through
+//! their own sockets, as a client would. A report is open to all, so it names no hash.
+
+mod probes;
 
 use std::{
     collections::BTreeMap,
+    net::SocketAddr,
     sync::Arc,
     time::{Duration, Instant},
 };
 
 use serde::Serialize;
+use tokio::sync::Mutex;
 
-use crate::{content::Timestamp, library::Library};
+use self::probes::Probes;
+use crate::{content::Timestamp, library::Library, swarm::Swarm};
+
+/// The overall score weighs these, over the ones that are on.
+const WEIGHTS: [(&str, u32); 3] = [("webseed", 40), ("tracker", 35), ("dht", 25)];
+const PROBE_TIMEOUT: Duration = Duration::from_secs(3);
+/// Anyone may ask, so the sockets are probed at most this often.
+const FRESH: Duration = Duration::from_secs(1);
+
+/// What is wrong, and the score that it leaves.
+type Issue = (u32, String);
+type Parts = BTreeMap<&'static str, Part>;
 
 #[derive(Clone, Serialize)]
 pub struct Part {
     pub is_healthy: bool,
-    pub score: u8,
+    pub score: u32,
     pub issues: Vec<String>,
-    pub last_checked: Timestamp,
+    last_checked: Timestamp,
     /// Milliseconds.
-    pub response_time: f64,
+    response_time: f64,
 }
 
 #[derive(Serialize)]
 pub struct Report {
-    pub is_healthy: bool,
+    #[serde(flatten)]
+    pub overall: Part,
     pub can_serve: bool,
-    pub parts: BTreeMap<&'static str, Part>,
+    pub parts: Parts,
 }
 
 pub struct Health {
-    library: Arc<Library>,
-    started: Instant,
+    probes: Probes,
+    sockets: Mutex<Option<(Instant, Parts)>>,
 }
 
 impl Health {
-    pub fn new(library: Arc<Library>) -> Arc<Self> {
-        Arc::new(Self { library, started: Instant::now() })
-    }
-
-    pub fn uptime(&self) -> Duration {
-        self.started.elapsed()
+    pub fn new(library: Arc<Library>, swarm: Arc<Swarm>, http: SocketAddr) -> anyhow::Result<Self> {
+        Ok(Self { probes: Probes::new(library, swarm, http)?, sockets: Mutex::default() })
     }
 
     pub async fn report(&self) -> Report {
-        let storage = probe(async {
-            let damaged = self.library.store.damage.contents().len();
-            let mut issues = Vec::from_iter(
-                self.library.store.probe().await.err().map(|error| (50, error.to_string())),
-            );
-            if damaged > 0 {
-                issues.push((50, format!("damaged pieces in {damaged} stored file(s); uploading a file again repairs it, and /api/diagnostics lists them")));
-            }
-            issues
-        });
-        let catalog = probe(async {
-            Vec::from_iter(
-                self.library.catalog.totals().await.err().map(|error| (0, error.to_string())),
-            )
-        });
-        let parts = BTreeMap::from([("storage", storage.await), ("catalog", catalog.await)]);
-        Report {
-            is_healthy: parts.values().all(|part| part.is_healthy),
-            can_serve: parts.values().all(|part| part.score > 0),
-            parts,
+        let (started, probes) = (Instant::now(), &self.probes);
+        let (mut parts, storage, catalog) =
+            tokio::join!(self.socket_parts(), timed(probes.storage()), timed(probes.catalog()));
+        parts.extend([("storage", storage), ("catalog", catalog)]);
+        if let Some(issues) = probes.dht() {
+            parts.insert("dht", timed(async { issues }).await);
+        }
+        for name in ["storage", "webseed"] {
+            parts.entry(name).and_modify(|part| part.add(probes.damage()));
+        }
+
+        let mut overall = Part::new(started);
+        for (name, part) in &parts {
+            overall.add(part.issues.iter().map(|issue| (0, format!("{name}: {issue}"))));
+        }
+        let can_serve = ["storage", "catalog", "webseed"].iter().all(|name| parts[name].score > 0);
+        overall.score = if can_serve { weighted(&parts) } else { 0 };
+        Report { overall, can_serve, parts }
+    }
+
+    async fn socket_parts(&self) -> Parts {
+        let mut last = self.sockets.lock().await;
+        if let Some((_, parts)) = last.as_ref().filter(|(at, _)| at.elapsed() < FRESH) {
+            return parts.clone();
+        }
+        let probes = &self.probes;
+        let (webseed, tracker, seeder) =
+            tokio::join!(timed(probes.webseed()), timed(probes.tracker()), timed(probes.seeder()));
+        last.insert((
+            Instant::now(),
+            Parts::from([("webseed", webseed), ("tracker", tracker), ("seeder", seeder)]),
+        ))
+        .1
+        .clone()
+    }
+}
+
+impl Part {
+    fn new(started: Instant) -> Self {
+        let response_time = started.elapsed().as_micros() as f64 / 1000.0;
+        Self {
+            is_healthy: true,
+            score: 100,
+            issues: Vec::new(),
+            last_checked: Timestamp::now(),
+            response_time,
+        }
+    }
+
+    fn add(&mut self, issues: impl IntoIterator<Item = Issue>) {
+        for (score, issue) in issues {
+            self.is_healthy = false;
+            self.score = self.score.min(score);
+            self.issues.push(issue);
         }
     }
 }
 
-/// Runs a check that returns each issue with the score that it leaves.
-async fn probe(check: impl Future<Output = Vec<(u8, String)>>) -> Part {
+/// A part that is slow is busy, not broken, so a time-out does not score zero.
+async fn timed(probe: impl Future<Output = Vec<Issue>>) -> Part {
     let started = Instant::now();
-    let (scores, issues): (Vec<u8>, Vec<String>) = check.await.into_iter().unzip();
-    Part {
-        is_healthy: issues.is_empty(),
-        score: scores.into_iter().min().unwrap_or(100),
-        issues,
-        last_checked: Timestamp::now(),
-        response_time: started.elapsed().as_secs_f64() * 1000.0,
-    }
+    let issues = tokio::time::timeout(PROBE_TIMEOUT, probe).await;
+    let mut part = Part::new(started);
+    part.add(issues.unwrap_or_else(|_| vec![(25, format!("no answer within {PROBE_TIMEOUT:?}"))]));
+    part
+}
+
+fn weighted(parts: &Parts) -> u32 {
+    let on = || WEIGHTS.iter().filter_map(|(name, weight)| Some((parts.get(name)?.score, weight)));
+    on().map(|(score, weight)| score * weight).sum::<u32>()
+        / on().map(|(_, weight)| weight).sum::<u32>()
 }

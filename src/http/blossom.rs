@@ -37,7 +37,7 @@ pub async fn get(gateway: State, Path(blob): Path<String>, request: Parts) -> Re
     let content = gateway.library.store.content(blob_id(&blob)?).await?;
     let content =
         content.ok_or_else(|| ApiError::not_found("no blob with this SHA-256 is stored here"))?;
-    download::respond(&gateway, &request, content).await
+    download::respond(&gateway, &request, content, &gateway.traffic.http_bytes).await
 }
 
 pub async fn delete(

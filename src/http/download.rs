@@ -8,15 +8,20 @@ use axum::{
     response::{IntoResponse, Response},
 };
 use bytes::Bytes;
-use futures_util::{StreamExt, stream};
+use futures_util::{Stream, StreamExt, TryStreamExt, stream};
 
 use super::{
     Gateway,
     conditions::{Validators, Verdict},
     error::{ApiError, Result},
     range::{self, Selection},
+    traffic::ByteCounter,
 };
-use crate::{content::Content, store::Store, torrent::escape};
+use crate::{
+    content::Content,
+    store::{self, Store},
+    torrent::escape,
+};
 
 /// Gives a page an origin of its own and no scripts, forms or plug-ins.
 const SANDBOX: &str = "sandbox; script-src 'none'; object-src 'none'";
@@ -25,6 +30,7 @@ pub async fn respond(
     gateway: &Gateway,
     request: &Parts,
     content: Arc<Content>,
+    sent: &ByteCounter,
 ) -> Result<Response> {
     let etag = text(format!("\"{}\"", content.id));
     let validators = Validators { etag: etag.as_bytes(), modified: content.created_at };
@@ -65,22 +71,24 @@ pub async fn respond(
         }
         _ => Selection::Whole,
     };
-    let store = &gateway.library.store;
+    let source = Source {
+        store: Arc::clone(&gateway.library.store),
+        content: Arc::clone(&content),
+        sent: sent.clone(),
+    };
     let (status, length, body) = match selection {
         Selection::Unsatisfiable => return Ok(unsatisfiable(content.size)),
         Selection::Whole if request.method == Method::HEAD => {
             (StatusCode::OK, content.size, Body::empty())
         }
-        Selection::Whole => {
-            (StatusCode::OK, content.size, body(store, 0..content.size, content).await?)
-        }
+        Selection::Whole => (StatusCode::OK, content.size, source.body(0..content.size).await?),
         Selection::Parts(parts) => match &parts[..] {
             [part] => {
                 headers.insert(header::CONTENT_RANGE, text(content_range(part, content.size)));
                 (
                     StatusCode::PARTIAL_CONTENT,
                     part.end - part.start,
-                    body(store, part.clone(), content).await?,
+                    source.body(part.clone()).await?,
                 )
             }
             _ => {
@@ -89,7 +97,7 @@ pub async fn respond(
                     header::CONTENT_TYPE,
                     text(format!("multipart/byteranges; boundary={boundary}")),
                 );
-                let (length, body) = multipart(store, parts, content, &boundary);
+                let (length, body) = source.multipart(parts, &boundary);
                 (StatusCode::PARTIAL_CONTENT, length, body)
             }
         },
@@ -101,40 +109,51 @@ pub async fn respond(
     Ok(response)
 }
 
-/// Reads the first bytes before the headers go out, so that damage there gets a status and a reason.
-/// Damage further on ends the connection short of the promised length.
-async fn body(store: &Arc<Store>, mut range: Range<u64>, content: Arc<Content>) -> Result<Body> {
-    if range.is_empty() {
-        return Ok(Body::empty());
-    }
-    let first = store.read_some(&content, &range).await?;
-    range.start += first.len() as u64;
-    if range.is_empty() {
-        return Ok(first.into());
-    }
-    Ok(Body::from_stream(stream::iter([Ok(first)]).chain(store.read(content, range))))
+/// Some content, and the counter that its bytes are added to as they are sent.
+struct Source {
+    store: Arc<Store>,
+    content: Arc<Content>,
+    sent: ByteCounter,
 }
 
-fn multipart(
-    store: &Arc<Store>,
-    parts: Vec<Range<u64>>,
-    content: Arc<Content>,
-    boundary: &str,
-) -> (u64, Body) {
-    let head = |part: &Range<u64>| {
-        let (media_type, range) = (&content.media_type, content_range(part, content.size));
-        Bytes::from(format!(
-            "\r\n--{boundary}\r\nContent-Type: {media_type}\r\nContent-Range: {range}\r\n\r\n"
-        ))
-    };
-    let mut sections: Vec<_> = parts.into_iter().map(|part| (head(&part), part)).collect();
-    sections.push((format!("\r\n--{boundary}--\r\n").into(), 0..0));
-    let length =
-        sections.iter().map(|(head, part)| head.len() as u64 + part.end - part.start).sum();
-    let store = Arc::clone(store);
-    let section =
-        move |(head, part)| stream::iter([Ok(head)]).chain(store.read(Arc::clone(&content), part));
-    (length, Body::from_stream(stream::iter(sections).flat_map(section)))
+impl Source {
+    fn read(&self, range: Range<u64>) -> impl Stream<Item = store::Result<Bytes>> + use<> {
+        let sent = self.sent.clone();
+        self.store
+            .read(Arc::clone(&self.content), range)
+            .inspect_ok(move |bytes| sent.add(bytes.len()))
+    }
+
+    /// Reads the first bytes before the headers go out, so that damage there gets a status and a
+    /// reason. Damage further on ends the connection short of the promised length.
+    async fn body(self, mut range: Range<u64>) -> Result<Body> {
+        if range.is_empty() {
+            return Ok(Body::empty());
+        }
+        let first = self.store.read_some(&self.content, &range).await?;
+        self.sent.add(first.len());
+        range.start += first.len() as u64;
+        if range.is_empty() {
+            return Ok(first.into());
+        }
+        Ok(Body::from_stream(stream::iter([Ok(first)]).chain(self.read(range))))
+    }
+
+    fn multipart(self, parts: Vec<Range<u64>>, boundary: &str) -> (u64, Body) {
+        let head = |part: &Range<u64>| {
+            let (media_type, range) =
+                (&self.content.media_type, content_range(part, self.content.size));
+            Bytes::from(format!(
+                "\r\n--{boundary}\r\nContent-Type: {media_type}\r\nContent-Range: {range}\r\n\r\n"
+            ))
+        };
+        let mut sections: Vec<_> = parts.into_iter().map(|part| (head(&part), part)).collect();
+        sections.push((format!("\r\n--{boundary}--\r\n").into(), 0..0));
+        let length =
+            sections.iter().map(|(head, part)| head.len() as u64 + part.end - part.start).sum();
+        let section = move |(head, part)| stream::iter([Ok(head)]).chain(self.read(part));
+        (length, Body::from_stream(stream::iter(sections).flat_map(section)))
+    }
 }
 
 fn content_range(part: &Range<u64>, size: u64) -> String {

@@ -1,4 +1,6 @@
-//! What every request and response passes through: CORS, and a reason on every error.
+//! What every request and response passes through: CORS, a reason on every error, and counting.
+
+use std::{net::IpAddr, sync::Arc, time::Instant};
 
 use axum::{
     Router,
@@ -8,7 +10,11 @@ use axum::{
 use hyper::body::Incoming;
 use tower_service::Service;
 
-use super::error::{ApiError, X_REASON};
+use super::{
+    Gateway,
+    client_address::Connected,
+    error::{ApiError, X_REASON},
+};
 
 /// `*` does not cover `Authorization`, and older browsers do not know `*` at all.
 const ALLOWED_HEADERS: &str = "Authorization, Cache-Control, Content-Type, Range, User-Agent, \
@@ -16,19 +22,40 @@ const ALLOWED_HEADERS: &str = "Authorization, Cache-Control, Content-Type, Range
 const EXPOSED_HEADERS: &str =
     "Accept-Ranges, Content-Disposition, Content-Range, ETag, X-Reason, *";
 
-pub async fn respond(mut router: Router, request: Request<Incoming>) -> Response {
-    let mut response = if request.method() == Method::OPTIONS {
-        preflight()
-    } else {
-        let Ok(response) = router.call(request).await;
-        explained(response)
-    };
-    let headers = response.headers_mut();
-    headers.insert(header::ACCESS_CONTROL_ALLOW_ORIGIN, HeaderValue::from_static("*"));
-    headers
-        .insert(header::ACCESS_CONTROL_EXPOSE_HEADERS, HeaderValue::from_static(EXPOSED_HEADERS));
-    headers.insert(header::X_CONTENT_TYPE_OPTIONS, HeaderValue::from_static("nosniff"));
-    response
+pub struct Front {
+    gateway: Arc<Gateway>,
+    router: Router,
+}
+
+impl Front {
+    pub fn new(gateway: Gateway) -> Self {
+        let gateway = Arc::new(gateway);
+        Self { router: super::routes(Arc::clone(&gateway)), gateway }
+    }
+
+    pub async fn respond(
+        self: Arc<Self>,
+        mut request: Request<Incoming>,
+        from: IpAddr,
+    ) -> Response {
+        let asked = Instant::now();
+        request.extensions_mut().insert(Connected(from));
+        let mut response = if request.method() == Method::OPTIONS {
+            preflight()
+        } else {
+            let Ok(response) = self.router.clone().call(request).await;
+            explained(response)
+        };
+        let headers = response.headers_mut();
+        headers.insert(header::ACCESS_CONTROL_ALLOW_ORIGIN, HeaderValue::from_static("*"));
+        headers.insert(
+            header::ACCESS_CONTROL_EXPOSE_HEADERS,
+            HeaderValue::from_static(EXPOSED_HEADERS),
+        );
+        headers.insert(header::X_CONTENT_TYPE_OPTIONS, HeaderValue::from_static("nosniff"));
+        self.gateway.traffic.record(response.status(), asked, Instant::now());
+        response
+    }
 }
 
 fn preflight() -> Response {

@@ -4,6 +4,7 @@ mod api;
 mod auth;
 mod blossom;
 mod body;
+mod client_address;
 mod conditions;
 mod descriptor;
 mod download;
@@ -14,29 +15,41 @@ mod range;
 mod server;
 mod socket;
 mod torrents;
+mod tracker;
+mod traffic;
 
-use std::{net::SocketAddr, sync::Arc, time::Duration};
+use std::{
+    net::SocketAddr,
+    sync::Arc,
+    time::{Duration, Instant},
+};
 
 use axum::{
     Router,
+    http::request::Parts,
+    response::{IntoResponse, Response},
     routing::{get, put},
 };
 pub use server::serve;
 use tokio::sync::Semaphore;
 
-use self::auth::Site;
-use crate::{config::Config, health::Health, library::Library, torrent::Links};
+use self::{auth::Site, error::Result, traffic::Traffic};
+use crate::{config::Config, health::Health, library::Library, swarm::Swarm, torrent::Links};
 
 /// All that a handler can reach.
 pub struct Gateway {
     library: Arc<Library>,
-    health: Arc<Health>,
+    swarm: Arc<Swarm>,
+    health: Health,
+    traffic: Traffic,
     links: Links,
     site: Site,
     config: Config,
     pubkey: nostr::PublicKey,
     /// Turns to hold a collection's list of files in memory.
     collecting: Semaphore,
+    /// WebSockets stay open, so they may not take all of the connections.
+    websockets: Arc<Semaphore>,
 }
 
 type State = axum::extract::State<Arc<Gateway>>;
@@ -44,14 +57,26 @@ type State = axum::extract::State<Arc<Gateway>>;
 impl Gateway {
     pub fn new(
         library: Arc<Library>,
-        health: Arc<Health>,
+        swarm: Arc<Swarm>,
+        health: Health,
         links: Links,
         config: Config,
         pubkey: nostr::PublicKey,
         address: SocketAddr,
     ) -> Self {
         let site = Site::new(&links.base, address.ip());
-        Self { library, health, links, site, config, pubkey, collecting: Semaphore::new(4) }
+        Self {
+            library,
+            swarm,
+            health,
+            traffic: Traffic::new(Instant::now()),
+            links,
+            site,
+            pubkey,
+            collecting: Semaphore::new(4),
+            websockets: Arc::new(Semaphore::new(config.http.max_connections.div_ceil(2))),
+            config,
+        }
     }
 
     fn idle_timeout(&self) -> Duration {
@@ -67,15 +92,21 @@ fn routes(gateway: Arc<Gateway>) -> Router {
         .route("/list/{pubkey}", get(blossom::list))
         .route("/torrent/{file}", get(torrents::metainfo))
         .route("/webseed/{infohash}/{*path}", get(torrents::webseed))
+        .route("/announce", get(tracker::announce))
+        .route("/scrape", get(tracker::scrape))
         .merge(api::routes())
         .with_state(gateway)
 }
 
-async fn home(gateway: State) -> String {
+async fn home(gateway: State, request: Parts) -> Result<Response> {
+    if tracker::wants_websocket(&request) {
+        return tracker::websocket(gateway, request).await;
+    }
     let base = &gateway.links.base;
-    format!(
+    let text = format!(
         "This is a Seedhead gateway.\n\n\
          From a terminal:   seedhead add FILE --server {base}\n\
          From a Nostr app:  add {base} as a Blossom server\n"
-    )
+    );
+    Ok(text.into_response())
 }

@@ -1,8 +1,7 @@
 //! Accepts connections, and drains them at shutdown.
 
-use std::{convert::Infallible, pin::pin, sync::Arc, time::Duration};
+use std::{convert::Infallible, net::IpAddr, pin::pin, sync::Arc, time::Duration};
 
-use axum::Router;
 use hyper::{server::conn::http1, service::service_fn};
 use hyper_util::rt::{TokioIo, TokioTimer};
 use tokio::{
@@ -11,7 +10,7 @@ use tokio::{
 };
 use tokio_util::{sync::CancellationToken, task::TaskTracker};
 
-use super::{Gateway, front, socket::Socket};
+use super::{Gateway, front::Front, socket::Socket};
 
 /// The most that a connection buffers in each direction, and so the largest request head.
 const BUFFER: usize = 128 << 10;
@@ -20,15 +19,16 @@ const BUFFER: usize = 128 << 10;
 pub async fn serve(listener: TcpListener, gateway: Gateway, stop: CancellationToken) {
     let idle = gateway.idle_timeout();
     let slots = Arc::new(Semaphore::new(gateway.config.http.max_connections));
-    let router = super::routes(Arc::new(gateway));
+    let front = Arc::new(Front::new(gateway));
     let connections = TaskTracker::new();
     let accept = async {
         while let Ok(slot) = Arc::clone(&slots).acquire_owned().await {
             match listener.accept().await {
-                Ok((stream, _)) => {
+                Ok((stream, from)) => {
                     connections.spawn(converse(
                         Socket::new(nodelay(stream), idle, slot),
-                        router.clone(),
+                        from.ip().to_canonical(),
+                        Arc::clone(&front),
                         stop.child_token(),
                     ));
                 }
@@ -50,9 +50,9 @@ fn nodelay(stream: TcpStream) -> TcpStream {
     stream
 }
 
-async fn converse(socket: Socket, router: Router, stop: CancellationToken) {
+async fn converse(socket: Socket, ip: IpAddr, front: Arc<Front>, stop: CancellationToken) {
     let service = service_fn(|request| {
-        let response = front::respond(router.clone(), request);
+        let response = Arc::clone(&front).respond(request, ip);
         async { Ok::<_, Infallible>(response.await) }
     });
     let connection = http1::Builder::new()

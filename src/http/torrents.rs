@@ -44,7 +44,8 @@ pub async fn webseed(
     let file =
         torrent.find(&path).ok_or_else(|| ApiError::not_found("this torrent has no such file"))?;
     let content = gateway.library.store.content(file.content).await?.ok_or(store::Error::Gone)?;
-    let mut response = download::respond(&gateway, &request, content).await?;
+    let mut response =
+        download::respond(&gateway, &request, content, &gateway.traffic.webseed_bytes).await?;
     if response.status().is_success() {
         let name = path.rsplit('/').next().unwrap_or_default();
         response.headers_mut().insert(header::CONTENT_DISPOSITION, download::attachment(name));

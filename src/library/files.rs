@@ -10,7 +10,7 @@ use crate::{
 };
 
 /// Each name that a file has had keeps a torrent.
-const MAX_NAMES: u64 = 1000;
+const MAX_NAMES: usize = 1000;
 
 /// Changes to a file. What is left out stays as it is.
 #[derive(serde::Deserialize)]

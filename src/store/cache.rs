@@ -7,13 +7,14 @@
 use std::{
     ops::Range,
     sync::{
-        Arc, Mutex, PoisonError, Weak,
+        Arc, Weak,
         atomic::{AtomicU64, Ordering::Relaxed},
     },
 };
 
 use bytes::Bytes;
 use moka::{future::Cache, policy::EvictionPolicy};
+use parking_lot::Mutex;
 use tokio::sync::{OwnedSemaphorePermit, Semaphore};
 
 use crate::content::{PieceDigest, in_memory};
@@ -121,7 +122,7 @@ impl PieceCache {
         if piece.bytes.len() <= SIP {
             return piece.bytes.slice(range);
         }
-        let mut loan = piece.loan.lock().unwrap_or_else(PoisonError::into_inner);
+        let mut loan = piece.loan.lock();
         let permit = loan.upgrade().or_else(|| {
             let kib = u32::try_from(piece.bytes.len().div_ceil(1024)).ok()?;
             let permit = Arc::new(Arc::clone(&self.lendable).try_acquire_many_owned(kib).ok()?);

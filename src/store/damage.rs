@@ -1,9 +1,8 @@
 //! The objects that have failed their check since start-up and have not been replaced or removed.
 
-use std::{
-    collections::HashMap,
-    sync::{Mutex, MutexGuard, PoisonError},
-};
+use std::collections::HashMap;
+
+use parking_lot::Mutex;
 
 use crate::content::{ContentId, Object};
 
@@ -15,12 +14,12 @@ pub struct Damage(Mutex<HashMap<Object, ContentId>>);
 impl Damage {
     /// Returns whether this is news.
     pub(super) fn record(&self, object: Object, content: ContentId) -> bool {
-        let mut damaged = self.lock();
+        let mut damaged = self.0.lock();
         damaged.len() < MAX_REMEMBERED && damaged.insert(object, content).is_none()
     }
 
     pub(super) fn clear(&self, objects: &[Object]) {
-        let mut damaged = self.lock();
+        let mut damaged = self.0.lock();
         for object in objects {
             damaged.remove(object);
         }
@@ -28,13 +27,9 @@ impl Damage {
 
     /// The content that could not be read because of them.
     pub fn contents(&self) -> Vec<ContentId> {
-        let mut contents: Vec<_> = self.lock().values().copied().collect();
+        let mut contents: Vec<_> = self.0.lock().values().copied().collect();
         contents.sort_unstable();
         contents.dedup();
         contents
-    }
-
-    fn lock(&self) -> MutexGuard<'_, HashMap<Object, ContentId>> {
-        self.0.lock().unwrap_or_else(PoisonError::into_inner)
     }
 }

@@ -92,9 +92,12 @@ impl Disk {
         self.reserve.free_space()
     }
 
-    pub(super) fn probe(&self) -> io::Result<()> {
+    pub(super) fn probe_reading(&self) -> io::Result<()> {
         fs::read_dir(self.root.join(BLOBS))?;
-        fs::read_dir(self.root.join(CHUNKS))?;
+        fs::read_dir(self.root.join(CHUNKS)).map(drop)
+    }
+
+    pub(super) fn probe_writing(&self) -> io::Result<()> {
         tempfile::tempfile_in(&self.staging)
             .map_err(|error| io::Error::from(error.kind()))?
             .write_all(b"probe")

@@ -1,13 +1,9 @@
 //! Catalog rows kept in memory, so that a cached read needs no SQL.
 
-use std::{
-    hash::Hash,
-    sync::{Arc, Mutex, MutexGuard, PoisonError},
-};
+use std::{hash::Hash, sync::Arc};
 
 use moka::{policy::EvictionPolicy, sync::Cache};
-
-const CAPACITY: u64 = 24 << 20;
+use parking_lot::Mutex;
 
 pub struct Memo<K, V> {
     cache: Cache<K, Arc<V>>,
@@ -17,9 +13,10 @@ pub struct Memo<K, V> {
 }
 
 impl<K: Copy + Eq + Hash + Send + Sync + 'static, V: Send + Sync + 'static> Memo<K, V> {
-    pub fn new(weight: fn(&V) -> usize) -> Self {
+    /// Both in bytes.
+    pub fn new(capacity: u64, weight: fn(&V) -> usize) -> Self {
         let cache = Cache::builder()
-            .max_capacity(CAPACITY)
+            .max_capacity(capacity)
             .eviction_policy(EvictionPolicy::lru())
             .weigher(move |_, value: &Arc<V>| u32::try_from(weight(value)).unwrap_or(u32::MAX))
             .build();
@@ -33,9 +30,9 @@ impl<K: Copy + Eq + Hash + Send + Sync + 'static, V: Send + Sync + 'static> Memo
         if let Some(value) = self.cache.get(&key) {
             return Ok(Some(value));
         }
-        let before = *self.epoch();
+        let before = *self.epoch.lock();
         let Some(value) = Box::pin(load()).await?.map(Arc::new) else { return Ok(None) };
-        let epoch = self.epoch();
+        let epoch = self.epoch.lock();
         if *epoch == before {
             self.cache.insert(key, Arc::clone(&value));
         }
@@ -45,13 +42,9 @@ impl<K: Copy + Eq + Hash + Send + Sync + 'static, V: Send + Sync + 'static> Memo
     /// Call this after the commit that changed these rows.
     pub fn forget(&self, keys: &[K]) {
         if !keys.is_empty() {
-            *self.epoch() += 1;
+            *self.epoch.lock() += 1;
             keys.iter().for_each(|key| self.cache.invalidate(key));
         }
-    }
-
-    fn epoch(&self) -> MutexGuard<'_, u64> {
-        self.epoch.lock().unwrap_or_else(PoisonError::into_inner)
     }
 }
 
@@ -61,7 +54,7 @@ mod tests {
 
     #[tokio::test]
     async fn a_row_removed_while_it_loads_is_not_remembered() {
-        let memo = Memo::<u8, &str>::new(|_| 1);
+        let memo = Memo::<u8, &str>::new(9, |_| 1);
         let overtaken = || async {
             memo.forget(&[1]);
             Ok::<_, ()>(Some("stale"))

@@ -18,13 +18,13 @@ use std::{io, path::Path, sync::Arc};
 
 pub use disk::Disk;
 pub use stage::Staged;
-use tokio::sync::{OwnedRwLockReadGuard, RwLock, Semaphore};
+use tokio::sync::{OwnedRwLockReadGuard, RwLock, Semaphore, broadcast};
 
 use self::{cache::PieceCache, damage::Damage, memo::Memo};
 use crate::{
     catalog::{self, Catalog, Transaction},
     config::{Config, Size},
-    content::{Content, ContentId, InfoHash},
+    content::{Content, ContentId, InfoHash, Visibility},
     torrent::Torrent,
 };
 
@@ -67,6 +67,8 @@ pub struct Store {
     pub damage: Damage,
     contents: Memo<ContentId, Content>,
     torrents: Memo<InfoHash, Torrent>,
+    standings: Memo<InfoHash, Option<Visibility>>,
+    changed_torrents: broadcast::Sender<InfoHash>,
     uploads: Semaphore,
     /// Shared by whoever needs objects to stay on disk for a moment. The sweep takes it alone.
     keep: Arc<RwLock<()>>,
@@ -85,8 +87,10 @@ impl Store {
             chunk_threshold: config.storage.chunk_threshold,
             cache: PieceCache::new(config.storage.cache_size.0),
             damage: Damage::default(),
-            contents: Memo::new(|content| 256 + 32 * content.digests.len()),
-            torrents: Memo::new(Torrent::weight),
+            contents: Memo::new(24 << 20, |content| 256 + 32 * content.digests.len()),
+            torrents: Memo::new(24 << 20, Torrent::weight),
+            standings: Memo::new(8 << 20, |_| 256),
+            changed_torrents: broadcast::Sender::new(4096),
             uploads: Semaphore::new(config.uploads.max_concurrent),
             keep: Arc::default(),
         }
@@ -103,6 +107,17 @@ impl Store {
 
     pub async fn torrent(&self, infohash: InfoHash) -> Result<Option<Arc<Torrent>>> {
         Ok(self.torrents.get(infohash, || self.catalog.torrent(infohash)).await?)
+    }
+
+    /// None if we do not have the torrent. Unlike [`Self::torrent`] this is small, and remembers a no.
+    pub async fn standing(&self, infohash: InfoHash) -> Result<Option<Visibility>> {
+        let load = || async { self.catalog.standing(infohash).await.map(Some) };
+        Ok(self.standings.get(infohash, load).await?.and_then(|standing| *standing))
+    }
+
+    /// Tells of each torrent whose standing may have changed, after the commit.
+    pub fn subscribe(&self) -> broadcast::Receiver<InfoHash> {
+        self.changed_torrents.subscribe()
     }
 
     /// Moves an upload's objects into place. Objects that are there already are replaced, which is
@@ -123,7 +138,11 @@ impl Store {
     pub async fn commit(&self, tx: Transaction) -> Result<bool> {
         let changes = tx.commit().await?;
         self.contents.forget(&changes.contents);
-        self.torrents.forget(&changes.removed_torrents);
+        self.torrents.forget(&changes.torrents);
+        self.standings.forget(&changes.torrents);
+        for infohash in changes.torrents {
+            let _ = self.changed_torrents.send(infohash);
+        }
         Ok(changes.loosened)
     }
 
@@ -131,9 +150,12 @@ impl Store {
         Ok(self.on_disk(Disk::free_space).await?)
     }
 
-    /// Checks that the disk can be read and written.
-    pub async fn probe(&self) -> Result<()> {
-        Ok(self.on_disk(Disk::probe).await?)
+    pub async fn probe_reading(&self) -> Result<()> {
+        Ok(self.on_disk(Disk::probe_reading).await?)
+    }
+
+    pub async fn probe_writing(&self) -> Result<()> {
+        Ok(self.on_disk(Disk::probe_writing).await?)
     }
 
     async fn on_disk<T: Send + 'static>(

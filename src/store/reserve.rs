@@ -5,8 +5,9 @@ use std::{
     fs,
     io::{self, Read},
     path::{Path, PathBuf},
-    sync::{Mutex, PoisonError},
 };
+
+use parking_lot::Mutex;
 
 const MAX_SIZE: u64 = 16 << 20;
 
@@ -31,7 +32,7 @@ impl Reserve {
 
     /// Gives the room up when the disk is nearly full, and takes it back when there is plenty.
     pub fn adjust(&self) {
-        let _alone = self.adjusting.lock().unwrap_or_else(PoisonError::into_inner);
+        let _alone = self.adjusting.lock();
         let path = self.folder.join("reserve");
         let held = fs::metadata(&path).map(|file| file.len()).ok();
         let outcome = self.free_space().and_then(|free| match held {

@@ -19,6 +19,9 @@ pub fn escape(text: &str) -> impl Display {
 pub struct Links {
     /// The gateway's URL, with no slash at the end.
     pub base: String,
+    pub trackers: Vec<String>,
+    /// Our seeder, as `host:port`.
+    pub peer: Option<String>,
 }
 
 impl Links {
@@ -52,8 +55,15 @@ impl Links {
     pub fn magnet(&self, torrent: &Summary) -> String {
         let Summary { infohash, name, size, .. } = torrent;
         let mut magnet = format!("magnet:?xt=urn:btih:{infohash}&dn={}&xl={size}", escape(name));
+        for tracker in &self.trackers {
+            let _ = write!(magnet, "&tr={}", escape(tracker));
+        }
         let _ = write!(magnet, "&ws={}", escape(&self.webseed(torrent)));
         let _ = write!(magnet, "&xs={}", escape(&self.torrent(*infohash)));
+        if let Some(peer) = &self.peer {
+            // libtorrent does not unescape this one.
+            let _ = write!(magnet, "&x.pe={peer}");
+        }
         magnet
     }
 
@@ -62,7 +72,13 @@ impl Links {
         let webseed = self.webseed(&torrent.summary);
         // The info dictionary must stay byte for byte what was hashed, so it is spliced in between
         // the keys that sort before and after it.
-        let before = Value::dict([("created by", "Seedhead".into())]).encode();
+        let tiers =
+            Value::list(self.trackers.iter().map(|tracker| Value::list([tracker.as_str()])));
+        let first = self.trackers.first().map(|tracker| ("announce", tracker.as_str().into()));
+        let before = Value::dict(
+            [("announce-list", tiers), ("created by", "Seedhead".into())].into_iter().chain(first),
+        )
+        .encode();
         let after = Value::dict([("url-list", Value::list([webseed.as_str()]))]).encode();
         let before = [&before[..before.len() - 1], b"4:info"].concat();
         [before.into(), torrent.info.clone(), Bytes::from(after).slice(1..)]

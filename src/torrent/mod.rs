@@ -6,11 +6,13 @@
 pub mod bencode;
 mod links;
 
+use std::ops::Range;
+
 use bytes::Bytes;
 pub use links::{Links, escape};
 
 use self::bencode::Value;
-use crate::content::{ContentId, InfoHash, PIECE_SIZE};
+use crate::content::{ContentId, InfoHash, PIECE_SIZE, Pieces};
 
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct TorrentFile {
@@ -38,6 +40,8 @@ pub struct Torrent {
     files: Vec<TorrentFile>,
     /// Indexes into `files`, in the order of their paths.
     by_path: Vec<usize>,
+    /// Where each file ends, in the torrent's bytes.
+    ends: Vec<u64>,
 }
 
 impl Torrent {
@@ -84,11 +88,34 @@ impl Torrent {
             size: files.iter().map(|file| file.size).sum(),
             is_folder: files.iter().any(|file| !file.path.is_empty()),
         };
-        Self { summary, piece_length, info, files, by_path }
+        let ends = files.iter().scan(0, |end, file| {
+            *end += file.size;
+            Some(*end)
+        });
+        Self { summary, piece_length, info, by_path, ends: ends.collect(), files }
     }
 
     pub fn files(&self) -> &[TorrentFile] {
         &self.files
+    }
+
+    pub fn pieces(&self) -> Pieces {
+        Pieces::new(self.summary.size, self.piece_length)
+    }
+
+    /// The parts of files that make up a range of the torrent's bytes.
+    pub fn locate(&self, range: Range<u64>) -> impl Iterator<Item = (ContentId, Range<u64>)> {
+        let first = self.ends.partition_point(|&end| end <= range.start);
+        let spans = self.files[first..]
+            .iter()
+            .zip(&self.ends[first..])
+            .map(|(file, &end)| (file, end - file.size));
+        let touched = spans
+            .take_while(move |&(_, start)| start < range.end)
+            .filter(|(file, _)| file.size > 0);
+        touched.map(move |(file, start)| {
+            (file.content, range.start.saturating_sub(start)..(range.end - start).min(file.size))
+        })
     }
 
     /// The file that a web-seed path names: `<name>` or `<name>/<path>`.
@@ -124,6 +151,21 @@ mod tests {
         assert_eq!(torrent.info, expected.as_bytes());
         assert!(torrent.find("é").is_some());
         assert!(torrent.find("é/").is_none());
+    }
+
+    #[test]
+    fn a_range_is_found_across_files() {
+        let file = |name: &str, size| TorrentFile {
+            path: name.into(),
+            content: ContentId::of(name.as_bytes()),
+            size,
+        };
+        let files = vec![file("a", 4), file("b", 0), file("c", 1), file("d", 5)];
+        let torrent = Torrent::folder("x".into(), 4, files, &[]);
+        let parts = |range| torrent.locate(range).collect::<Vec<_>>();
+        let id = ContentId::of;
+        assert_eq!(parts(3..7), [(id(b"a"), 3..4), (id(b"c"), 0..1), (id(b"d"), 0..2)]);
+        assert_eq!(parts(4..5), [(id(b"c"), 0..1)]);
     }
 
     #[test]

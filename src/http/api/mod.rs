@@ -2,6 +2,7 @@
 
 mod collections;
 mod files;
+mod monitoring;
 mod node;
 mod paging;
 
@@ -39,9 +40,11 @@ pub fn routes() -> Router<Arc<Gateway>> {
             get(collections::details).patch(collections::edit).delete(collections::remove),
         )
         .route("/api/node", get(node::node))
-        .route("/api/health", get(node::health))
-        .route("/api/stats", get(node::stats))
-        .route("/api/diagnostics", get(node::diagnostics))
+        .route("/api/health", get(monitoring::health))
+        .route("/api/webseed/health", get(monitoring::webseed_health))
+        .route("/api/stats", get(monitoring::stats))
+        .route("/api/p2p/stats", get(monitoring::p2p_stats))
+        .route("/api/diagnostics", get(monitoring::diagnostics))
         .route_layer(map_response(uncached))
 }
 

@@ -1,20 +1,12 @@
-//! What the gateway says about itself. The open routes name no hash and no infohash.
+//! What the gateway is, and what the caller may do there.
 
-use axum::{
-    Json,
-    http::{StatusCode, request::Parts},
-    response::{IntoResponse, Response},
-};
+use axum::{Json, http::request::Parts};
 use nostr::nips::nip19::ToBech32;
 use serde_json::{Value, json};
 
 use crate::{
     content::PIECE_SIZE,
-    http::{
-        State,
-        auth::Caller,
-        error::{Result, X_REASON},
-    },
+    http::{State, auth::Caller, error::Result},
     library::MAX_FILES,
 };
 
@@ -27,7 +19,7 @@ pub async fn node(gateway: State) -> Json<Value> {
         "pubkey": gateway.pubkey.to_hex(),
         "npub": npub,
         "url": gateway.links.base,
-        "addresses": { "http": gateway.links.base },
+        "addresses": { "http": gateway.links.base, "seeder": gateway.links.peer, "trackers": gateway.links.trackers },
         "uploads": {
             "anonymous": uploads.anonymous,
             "any_key": uploads.allow.is_empty(),
@@ -52,35 +44,5 @@ pub async fn me(gateway: State, request: Parts) -> Result<Json<Value>> {
         "may_upload": policy.may_upload(owner),
         "used": gateway.library.catalog.used(owner).await?,
         "quota": policy.quota(owner).map(|quota| quota.0),
-    })))
-}
-
-pub async fn health(gateway: State) -> Response {
-    let report = gateway.health.report().await;
-    if report.can_serve {
-        return Json(report).into_response();
-    }
-    let reason = "the gateway cannot serve content";
-    let mut body = json!(report);
-    body["error"] = "unavailable".into();
-    body["message"] = reason.into();
-    (StatusCode::SERVICE_UNAVAILABLE, [(X_REASON, reason)], Json(body)).into_response()
-}
-
-pub async fn stats(gateway: State) -> Result<Json<Value>> {
-    Ok(Json(json!({
-        "uptime": gateway.health.uptime().as_secs(),
-        "stored": gateway.library.catalog.totals().await?,
-        "cache": gateway.library.store.cache.stats(),
-    })))
-}
-
-pub async fn diagnostics(gateway: State, request: Parts) -> Result<Json<Value>> {
-    Caller::of(&gateway, &request)?.require_admin(&gateway)?;
-    let store = &gateway.library.store;
-    Ok(Json(json!({
-        "health": gateway.health.report().await,
-        "damaged": store.damage.contents(),
-        "free_space": store.free_space().await.ok(),
     })))
 }

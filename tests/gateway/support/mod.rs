@@ -1,11 +1,15 @@
+mod bencode;
 mod gateway;
+mod peer;
 mod raw;
 mod reply;
 mod user;
 
 use std::time::{Duration, Instant, SystemTime};
 
+pub use bencode::{bdecode, latin1};
 pub use gateway::{Folder, TestGateway, failure, success};
+pub use peer::Peer;
 pub use raw::Raw;
 pub use reply::{Reply, Send};
 pub use user::{User, header_for};
@@ -39,4 +43,19 @@ pub async fn eventually(what: &str, mut holds: impl AsyncFnMut() -> bool) {
         assert!(Instant::now() < deadline, "gave up waiting until {what}");
         tokio::time::sleep(Duration::from_millis(20)).await;
     }
+}
+
+pub fn infohash(item: &serde_json::Value) -> Vec<u8> {
+    hex::decode(text(&item["infohash"])).unwrap()
+}
+
+/// Reads BEP-23 or BEP-7 addresses of `size` bytes each.
+pub fn uncompact(bytes: &[u8], size: usize) -> Vec<String> {
+    let address = |entry: &[u8]| {
+        let (ip, port) = entry.split_last_chunk().unwrap();
+        let ip = <[u8; 4]>::try_from(ip)
+            .map_or_else(|_| <[u8; 16]>::try_from(ip).unwrap().into(), std::net::IpAddr::from);
+        std::net::SocketAddr::new(ip, u16::from_be_bytes(*port)).to_string()
+    };
+    bytes.chunks(size).map(address).collect()
 }

@@ -1,0 +1,118 @@
+//! The settings of the seeder, the tracker and the DHT, whose defaults depend on being live.
+
+use std::{
+    net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr},
+    path::PathBuf,
+    time::Duration,
+};
+
+use super::{
+    Error,
+    source::Source,
+    values::{HostName, HostPort},
+};
+
+const PUBLIC_ROUTERS: [&str; 3] =
+    ["dht.libtorrent.org:25401", "dht.transmissionbt.com:6881", "router.bittorrent.com:6881"];
+
+/// An address to bind, and the setting that it comes from.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub struct Listen {
+    pub address: SocketAddr,
+    pub setting: &'static str,
+    /// A default may give way where the machine cannot have it. The operator's choice may not.
+    pub is_default: bool,
+}
+
+impl Listen {
+    fn read(
+        source: &mut Source,
+        setting: &'static str,
+        ip: IpAddr,
+        port: u16,
+    ) -> Result<Self, Error> {
+        let chosen = source.optional(setting)?;
+        Ok(Self {
+            address: chosen.unwrap_or((ip, port).into()),
+            setting,
+            is_default: chosen.is_none(),
+        })
+    }
+}
+
+#[derive(Clone, Debug, PartialEq)]
+pub struct Seeder {
+    pub listen: Listen,
+    pub public_host: Option<HostName>,
+    pub upload_slots: usize,
+    pub max_connections: usize,
+    pub max_per_address: usize,
+    pub idle_timeout: Duration,
+    pub port_mapping: bool,
+    pub local_discovery: bool,
+}
+
+#[derive(Clone, Debug, PartialEq)]
+pub struct Tracker {
+    pub udp_listen: Listen,
+    pub open: bool,
+    pub max_peers: usize,
+    pub geoip_database: Option<PathBuf>,
+}
+
+#[derive(Clone, Debug, PartialEq)]
+pub struct Dht {
+    pub listen: Listen,
+    /// Empty: the DHT is off.
+    pub bootstrap: Vec<HostPort>,
+    pub lookups_per_minute: usize,
+}
+
+fn default_ip(live: bool) -> IpAddr {
+    if live { Ipv6Addr::UNSPECIFIED.into() } else { Ipv4Addr::LOCALHOST.into() }
+}
+
+impl Seeder {
+    pub(super) fn read(source: &mut Source, live: bool) -> Result<Self, Error> {
+        Ok(Self {
+            listen: Listen::read(source, "seeder.listen", default_ip(live), 6881)?,
+            public_host: source.optional("seeder.public_host")?,
+            upload_slots: source.get("seeder.upload_slots", 32)?,
+            max_connections: source.get("seeder.max_connections", 500)?,
+            max_per_address: source.get("seeder.max_per_address", 32)?,
+            idle_timeout: source.get("seeder.idle_timeout", Duration::from_secs(180))?,
+            port_mapping: source.get("seeder.port_mapping", false)?,
+            local_discovery: source.get("seeder.local_discovery", false)?,
+        })
+    }
+}
+
+impl Tracker {
+    pub(super) fn read(source: &mut Source, live: bool) -> Result<Self, Error> {
+        Ok(Self {
+            udp_listen: Listen::read(source, "tracker.udp_listen", default_ip(live), 6969)?,
+            open: source.get("tracker.open", false)?,
+            max_peers: source.get("tracker.max_peers", 100_000)?,
+            geoip_database: source.path("tracker.geoip_database", None)?,
+        })
+    }
+}
+
+impl Dht {
+    pub(super) fn read(source: &mut Source, live: bool) -> Result<Self, Error> {
+        let ip = if live { Ipv4Addr::UNSPECIFIED } else { Ipv4Addr::LOCALHOST };
+        let listen = Listen::read(source, "dht.listen", ip.into(), 6883)?;
+        if listen.address.is_ipv6() {
+            return Err(Error(
+                "dht.listen: the DHT is IPv4 only; give an address such as \"0.0.0.0:6883\"".into(),
+            ));
+        }
+        let routers =
+            PUBLIC_ROUTERS.iter().filter(|_| live).map(|&router| HostPort(router.into())).collect();
+        Ok(Self {
+            listen,
+            bootstrap: source.get("dht.bootstrap", routers)?,
+            lookups_per_minute: source.get("dht.lookups_per_minute", 120)?,
+        })
+    }
+}

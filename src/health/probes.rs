@@ -1,0 +1,148 @@
+//! One probe per part. None reads a piece, so none disturbs the cache or the byte counts.
+
+use std::{io, net::SocketAddr, sync::Arc};
+
+use anyhow::{Result, ensure};
+use tokio::{
+    io::{AsyncReadExt, AsyncWriteExt},
+    net::{TcpStream, UdpSocket},
+};
+
+use super::Issue;
+use crate::{
+    config::reachable,
+    library::Library,
+    store,
+    swarm::{Swarm, tracker::udp::PROTOCOL_ID, wire},
+    torrent::{Links, Torrent},
+};
+
+pub struct Probes {
+    library: Arc<Library>,
+    swarm: Arc<Swarm>,
+    client: reqwest::Client,
+    /// To the listener itself, whatever the public URL is.
+    local: Links,
+}
+
+/// Only the innermost cause is shown, because the outer ones quote the URL, which has an infohash.
+fn issue(score: u32, what: &str, outcome: Result<()>) -> Option<Issue> {
+    outcome.err().map(|error| (score, format!("{what}: {}", error.root_cause())))
+}
+
+impl Probes {
+    pub fn new(library: Arc<Library>, swarm: Arc<Swarm>, http: SocketAddr) -> Result<Self> {
+        let client = reqwest::Client::builder()
+            .no_proxy()
+            .tls_certs_only([])
+            .pool_max_idle_per_host(0)
+            .build()?;
+        let local =
+            Links { base: format!("http://{}", reachable(http)), trackers: Vec::new(), peer: None };
+        Ok(Self { library, swarm, client, local })
+    }
+
+    pub async fn storage(&self) -> Vec<Issue> {
+        let store = &self.library.store;
+        let outcome = match store.probe_reading().await {
+            Ok(()) => store.probe_writing().await.map_err(|error| (50, error)),
+            Err(error) => Err((0, error)),
+        };
+        outcome.err().map(|(score, error)| (score, error.to_string())).into_iter().collect()
+    }
+
+    pub fn damage(&self) -> Option<Issue> {
+        let count = self.library.store.damage.contents().len();
+        let remedy = "uploading a file again repairs it, and /api/diagnostics lists them";
+        (count > 0).then(|| (50, format!("damaged pieces in {count} stored file(s); {remedy}")))
+    }
+
+    pub async fn catalog(&self) -> Vec<Issue> {
+        self.library
+            .catalog
+            .totals()
+            .await
+            .err()
+            .map(|error| (0, error.to_string()))
+            .into_iter()
+            .collect()
+    }
+
+    pub fn dht(&self) -> Option<Vec<Issue>> {
+        Some(self.swarm.dht.as_ref()?.issue().map(|issue| (0, issue)).into_iter().collect())
+    }
+
+    async fn some_torrent(&self) -> store::Result<Option<Arc<Torrent>>> {
+        match self.library.catalog.any_torrent().await? {
+            Some(infohash) => self.library.store.torrent(infohash).await,
+            None => Ok(None),
+        }
+    }
+
+    pub async fn webseed(&self) -> Vec<Issue> {
+        let probe = async {
+            let url = match self.some_torrent().await.ok().flatten() {
+                Some(torrent) => self.local.download(&torrent.summary, &torrent.files()[0].path),
+                None => format!("{}/webseed/none/none", self.local.base),
+            };
+            let status = self.client.head(url).send().await?.status();
+            // There may be no torrent, or it may have gone just now.
+            ensure!(status.is_success() || status == 404, "it answered {status}");
+            Ok(())
+        };
+        issue(0, "the web seed failed", probe.await).into_iter().collect()
+    }
+
+    pub async fn tracker(&self) -> Vec<Issue> {
+        let http = async {
+            let reply = self
+                .client
+                .get(format!("{}/scrape?info_hash={}", self.local.base, "0".repeat(20)))
+                .send()
+                .await?;
+            ensure!(reply.bytes().await?.starts_with(b"d5:files"), "its answer is no scrape");
+            Ok(())
+        };
+        let udp = async {
+            let tracker = reachable(self.swarm.addresses.tracker);
+            let socket = UdpSocket::bind((tracker.ip(), 0)).await?;
+            socket.connect(tracker).await?;
+            socket.send(&[PROTOCOL_ID.to_be_bytes(), [0; 8]].concat()).await?;
+            ensure!(socket.recv(&mut [0; 32]).await? == 16, "its answer is no connection id");
+            Ok(())
+        };
+        let (http, udp) = tokio::join!(http, udp);
+        let table = self.swarm.tracker.stats().table;
+        let full = (table.peers >= table.capacity)
+            .then(|| (75, "the peer table is full; raise tracker.max_peers".to_owned()));
+        [issue(0, "the HTTP tracker failed", http), issue(50, "the UDP tracker failed", udp), full]
+            .into_iter()
+            .flatten()
+            .collect()
+    }
+
+    pub async fn seeder(&self) -> Vec<Issue> {
+        let unreachable = self.swarm.reachability_issues().into_iter().map(|issue| (50, issue));
+        if self.swarm.seeder.stats().is_full {
+            return unreachable
+                .chain([(50, "it is turning peers away; raise seeder.max_connections".into())])
+                .collect();
+        }
+        let probe = async {
+            let mut stream = TcpStream::connect(reachable(self.swarm.addresses.seeder)).await?;
+            let Some(infohash) = self.library.catalog.any_torrent().await? else { return Ok(()) };
+            // Without a peer id, the seeder answers and does not take us for a downloader.
+            let opening = &wire::handshake(infohash, &[0; 20])[..wire::OPENING];
+            stream.write_all(opening).await?;
+            let mut answer = [0; wire::OPENING];
+            let answered = stream.read_exact(&mut answer).await.map(|_| answer == opening);
+            let is_gone = self.library.store.standing(infohash).await?.is_none();
+            ensure!(
+                is_gone || answered.map_err(|_| io::Error::other("it hung up"))?,
+                "its handshake is wrong"
+            );
+            Ok(())
+        };
+        unreachable.chain(issue(0, "the seeder failed", probe.await)).collect()
+    }
+}

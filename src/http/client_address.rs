@@ -1,0 +1,104 @@
+//! Who is at the other end of a request, which may have come through proxies.
+
+use std::{
+    net::{IpAddr, SocketAddr},
+    sync::Once,
+};
+
+use axum::http::{HeaderMap, request::Parts};
+use ipnet::IpNet;
+
+use super::Gateway;
+use crate::content::address::is_public;
+
+/// The address of the TCP connection, in each request's extensions.
+#[derive(Clone, Copy)]
+pub struct Connected(pub IpAddr);
+
+#[derive(Debug, PartialEq)]
+pub struct ClientAddress {
+    pub ip: IpAddr,
+    /// False if a proxy passed on a client that it did not name properly. `ip` is then the proxy's.
+    pub is_certain: bool,
+}
+
+impl ClientAddress {
+    pub fn of(gateway: &Gateway, request: &Parts) -> Self {
+        let Connected(connected) =
+            *request.extensions.get().expect("the server gives every request its address");
+        let trusted = &gateway.config.http.trusted_proxies;
+        if trusted.is_empty()
+            && !is_public(connected)
+            && request.headers.contains_key("x-forwarded-for")
+        {
+            static WARNING: Once = Once::new();
+            WARNING.call_once(|| {
+                tracing::warn!("{connected} looks like a proxy; add it to http.trusted_proxies, or peers cannot find each other");
+            });
+        }
+        Self::through_proxies(connected, &request.headers, trusted)
+    }
+
+    /// Each proxy appends the address that it saw, so only the right-hand end is not the client's own word.
+    fn through_proxies(mut ip: IpAddr, headers: &HeaderMap, trusted: &[IpNet]) -> Self {
+        let lines = headers.get_all("x-forwarded-for").into_iter().rev();
+        let mut hops = lines.flat_map(|line| line.as_bytes().rsplit(|&byte| byte == b','));
+        while trusted.iter().any(|net| net.contains(&ip))
+            && let Some(hop) = hops.next()
+        {
+            let hop = str::from_utf8(hop.trim_ascii()).unwrap_or_default();
+            let bare = hop.trim_start_matches('[').trim_end_matches(']').parse();
+            match bare.or_else(|_| hop.parse().map(|with_port: SocketAddr| with_port.ip())) {
+                Ok(hop) => ip = hop.to_canonical(),
+                Err(_) => return Self { ip, is_certain: false },
+            }
+        }
+        Self { ip, is_certain: true }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use proptest::prelude::*;
+
+    use super::*;
+
+    fn client(connected: &str, lines: &[&str]) -> ClientAddress {
+        let headers = lines
+            .iter()
+            .map(|line| ("x-forwarded-for".parse().unwrap(), line.parse().unwrap()))
+            .collect();
+        ClientAddress::through_proxies(
+            connected.parse().unwrap(),
+            &headers,
+            &["10.0.0.0/8".parse().unwrap()],
+        )
+    }
+
+    #[test]
+    fn a_hop_may_have_a_port_or_brackets_and_nonsense_stops_the_walk() {
+        for (hop, ip) in [
+            ("203.0.113.1:555", "203.0.113.1"),
+            ("[2001:db8::1]", "2001:db8::1"),
+            ("::ffff:203.0.113.1", "203.0.113.1"),
+        ] {
+            assert_eq!(client("10.0.0.1", &[hop]).ip.to_string(), ip);
+        }
+        assert_eq!(
+            client("10.0.0.1", &["203.0.113.1, unknown"]),
+            ClientAddress { ip: [10, 0, 0, 1].into(), is_certain: false }
+        );
+    }
+
+    proptest! {
+        #![proptest_config(crate::properties::config())]
+
+        #[test]
+        fn nothing_that_a_client_writes_changes_its_address(forged in "([ -~]{0,9}|10\\.0\\.0\\.9|198\\.51\\.100\\.1)(,[ -~]{0,5})?") {
+            let real = ClientAddress { ip: [203, 0, 113, 1].into(), is_certain: true };
+            prop_assert_eq!(&client("203.0.113.1", &[&forged]), &real);
+            prop_assert_eq!(&client("10.0.0.1", &[&format!("{forged}, 203.0.113.1,10.0.0.2")]), &real);
+            prop_assert_eq!(&client("10.0.0.1", &[&forged, "203.0.113.1"]), &real);
+        }
+    }
+}

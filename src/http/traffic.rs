@@ -1,0 +1,155 @@
+//! Counts requests, how long they took to answer, and the content bytes that they sent.
+
+use std::{
+    sync::{
+        Arc,
+        atomic::{AtomicU64, Ordering::Relaxed},
+    },
+    time::{Duration, Instant},
+};
+
+use axum::http::StatusCode;
+use parking_lot::Mutex;
+
+/// Rates and latencies are of this many latest seconds.
+const WINDOW: usize = 60;
+/// Latencies are counted by the power of two of their microseconds.
+const BUCKETS: usize = 32;
+
+#[derive(Clone, Default)]
+pub struct ByteCounter(Arc<AtomicU64>);
+
+impl ByteCounter {
+    pub fn add(&self, bytes: usize) {
+        self.0.fetch_add(bytes as u64, Relaxed);
+    }
+
+    pub fn get(&self) -> u64 {
+        self.0.load(Relaxed)
+    }
+}
+
+pub struct Traffic {
+    pub http_bytes: ByteCounter,
+    pub webseed_bytes: ByteCounter,
+    started: Instant,
+    requests: Mutex<Requests>,
+}
+
+struct Requests {
+    total: u64,
+    server_errors: u64,
+    seconds: [Second; WINDOW],
+}
+
+#[derive(Clone, Copy, Default)]
+struct Second {
+    /// Since start-up.
+    number: u64,
+    spent: Duration,
+    latencies: [u32; BUCKETS],
+}
+
+#[derive(Debug, PartialEq, serde::Serialize)]
+pub struct RequestStats {
+    total: u64,
+    server_errors: u64,
+    per_second: f64,
+    latency_ms: Latency,
+}
+
+#[derive(Debug, PartialEq, serde::Serialize)]
+struct Latency {
+    mean: f64,
+    p50: f64,
+    p99: f64,
+}
+
+impl Traffic {
+    pub fn new(started: Instant) -> Self {
+        let requests = Mutex::new(Requests {
+            total: 0,
+            server_errors: 0,
+            seconds: [Second::default(); WINDOW],
+        });
+        Self {
+            http_bytes: ByteCounter::default(),
+            webseed_bytes: ByteCounter::default(),
+            started,
+            requests,
+        }
+    }
+
+    pub fn uptime(&self) -> Duration {
+        self.started.elapsed()
+    }
+
+    /// `answered` is when the response's head was ready.
+    pub fn record(&self, status: StatusCode, asked: Instant, answered: Instant) {
+        let (number, latency) = ((answered - self.started).as_secs(), answered - asked);
+        let requests = &mut *self.requests.lock();
+        requests.total += 1;
+        requests.server_errors += u64::from(status.is_server_error());
+        let second = &mut requests.seconds[crate::content::in_memory(number) % WINDOW];
+        if second.number != number {
+            *second = Second { number, ..Second::default() };
+        }
+        second.spent += latency;
+        second.latencies[(latency.as_micros().max(1).ilog2() as usize).min(BUCKETS - 1)] += 1;
+    }
+
+    pub fn requests(&self, now: Instant) -> RequestStats {
+        let uptime = now - self.started;
+        let requests = self.requests.lock();
+        let recent = || {
+            requests
+                .seconds
+                .iter()
+                .filter(|second| second.number + WINDOW as u64 > uptime.as_secs())
+        };
+        let counts: [f64; BUCKETS] = std::array::from_fn(|bucket| {
+            recent().map(|second| f64::from(second.latencies[bucket])).sum()
+        });
+        let count: f64 = counts.iter().sum();
+        // The upper end of the bucket in which this share of the requests is reached.
+        let percentile = |share: f64| {
+            let mut seen = 0.0;
+            let reached = counts.iter().position(|in_bucket| {
+                seen += in_bucket;
+                seen > 0.0 && seen >= share * count
+            });
+            reached.map_or(0.0, |bucket| (2_u64 << bucket) as f64 / 1000.0)
+        };
+        let spent: Duration = recent().map(|second| second.spent).sum();
+        RequestStats {
+            total: requests.total,
+            server_errors: requests.server_errors,
+            per_second: count / uptime.as_secs_f64().clamp(1.0, WINDOW as f64),
+            latency_ms: Latency {
+                mean: spent.as_secs_f64() * 1000.0 / count.max(1.0),
+                p50: percentile(0.5),
+                p99: percentile(0.99),
+            },
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn rate_and_latency_are_of_the_last_minute() {
+        let start = Instant::now();
+        let (traffic, at) = (Traffic::new(start), |seconds| start + Duration::from_secs(seconds));
+        traffic.record(StatusCode::BAD_GATEWAY, at(0), at(30));
+        for milliseconds in [1, 1, 1, 1, 1, 55] {
+            traffic.record(StatusCode::OK, at(100), at(100) + Duration::from_millis(milliseconds));
+        }
+        let latency_ms = Latency { mean: 10.0, p50: 1.024, p99: 65.536 };
+        assert_eq!(
+            traffic.requests(at(120)),
+            RequestStats { total: 7, server_errors: 1, per_second: 0.1, latency_ms }
+        );
+    }
+}

@@ -1,0 +1,234 @@
+//! Announces public torrents on the mainline DHT, and passes the peers found there to the tracker.
+//! An infohash leaves this module only right after the catalog has said that it is public: even a
+//! look-up would tell other nodes of it.
+
+mod node;
+mod schedule;
+
+use std::{
+    net::{SocketAddr, SocketAddrV4},
+    sync::{
+        Arc,
+        atomic::{AtomicU64, Ordering::Relaxed},
+    },
+    time::{Duration, Instant},
+};
+
+use futures_util::StreamExt;
+use indexmap::IndexSet;
+use mainline::async_dht::AsyncDht;
+use parking_lot::Mutex;
+use tokio::{
+    sync::{Notify, broadcast},
+    task::JoinSet,
+    time::{sleep, timeout},
+};
+use tokio_util::sync::CancellationToken;
+
+use self::{node::Node, schedule::Schedule};
+use super::{Geo, own_address::OwnAddress, table::Table};
+use crate::{
+    catalog::{self, Catalog},
+    config::Config,
+    content::{InfoHash, Visibility, address::is_public},
+    store::Store,
+};
+
+const LOOKUPS_AT_ONCE: usize = 32;
+const LOOKUP_TIMEOUT: Duration = Duration::from_secs(60);
+const MAX_FOUND: usize = 200;
+/// This many failed announces in a row show in health.
+const FAILURES_TO_REPORT: u64 = 3;
+
+pub struct Dht {
+    node: Node,
+    store: Arc<Store>,
+    catalog: Catalog,
+    table: Arc<Table>,
+    own: Arc<OwnAddress>,
+    geo: Option<Arc<Geo>>,
+    lookups_per_minute: usize,
+    schedule: Mutex<Schedule>,
+    has_work: Notify,
+    announced: AtomicU64,
+    failed: AtomicU64,
+    failed_in_a_row: AtomicU64,
+}
+
+#[derive(Default, serde::Serialize)]
+pub struct DhtStats {
+    pub enabled: bool,
+    pub nodes: usize,
+    pub announces: u64,
+    pub failed_announces: u64,
+    pub queued: usize,
+}
+
+impl Dht {
+    pub(super) fn new(
+        config: &Config,
+        address: SocketAddrV4,
+        store: &Arc<Store>,
+        catalog: &Catalog,
+        table: &Arc<Table>,
+        own: &Arc<OwnAddress>,
+        geo: Option<Arc<Geo>>,
+    ) -> Arc<Self> {
+        Arc::new(Self {
+            node: Node::new(config, address),
+            store: Arc::clone(store),
+            catalog: catalog.clone(),
+            table: Arc::clone(table),
+            own: Arc::clone(own),
+            geo,
+            lookups_per_minute: config.dht.lookups_per_minute,
+            schedule: Mutex::default(),
+            has_work: Notify::new(),
+            announced: AtomicU64::default(),
+            failed: AtomicU64::default(),
+            failed_in_a_row: AtomicU64::default(),
+        })
+    }
+
+    /// Moves a torrent that a peer has asked for ahead of the round.
+    pub(super) fn want(&self, infohash: InfoHash) {
+        if self.schedule.lock().want(infohash, Instant::now()) {
+            self.has_work.notify_one();
+        }
+    }
+
+    pub(super) async fn run(
+        self: Arc<Self>,
+        changes: broadcast::Receiver<InfoHash>,
+        stop: CancellationToken,
+    ) {
+        let work = async {
+            tokio::join!(self.node.stay_joined(), self.follow(changes), self.keep_announcing())
+        };
+        stop.run_until_cancelled(work).await;
+        self.node.save().await;
+    }
+
+    async fn follow(&self, mut changes: broadcast::Receiver<InfoHash>) {
+        loop {
+            match changes.recv().await {
+                Ok(infohash) if self.is_public(infohash).await => {
+                    self.schedule.lock().publish(infohash)
+                }
+                Ok(_) => continue,
+                Err(broadcast::error::RecvError::Lagged(_)) => {
+                    self.schedule.lock().retry_round(Instant::now())
+                }
+                Err(broadcast::error::RecvError::Closed) => return,
+            }
+            self.has_work.notify_one();
+        }
+    }
+
+    async fn is_public(&self, infohash: InfoHash) -> bool {
+        matches!(self.store.standing(infohash).await, Ok(Some(Visibility::Public)))
+    }
+
+    async fn keep_announcing(self: &Arc<Self>) {
+        let pause = Duration::from_secs(60).div_f64(self.lookups_per_minute as f64);
+        let mut joined = self.node.joined.subscribe();
+        let mut lookups = JoinSet::new();
+        // Starting anywhere, so that frequent restarts do not favour some torrents.
+        let mut cursor = InfoHash::from(rand::random::<[u8; 20]>());
+        loop {
+            let Ok(Some(node)) = joined.wait_for(Option::is_some).await.map(|node| node.clone())
+            else {
+                return;
+            };
+            if self.schedule.lock().needs_round(Instant::now()) {
+                match self.next_round(&mut cursor).await {
+                    Ok(torrents) => self.schedule.lock().start_round(torrents, Instant::now()),
+                    Err(error) => tracing::debug!("cannot list the torrents to announce: {error}"),
+                }
+            }
+            let next = self.schedule.lock().next(Instant::now());
+            let Some(infohash) = next else {
+                let _ = timeout(Duration::from_secs(5), self.has_work.notified()).await;
+                continue;
+            };
+            if self.is_public(infohash).await {
+                lookups.spawn(Arc::clone(self).announce(node, infohash));
+                while lookups.try_join_next().is_some() {}
+                if lookups.len() >= LOOKUPS_AT_ONCE {
+                    lookups.join_next().await;
+                }
+                sleep(pause).await;
+            }
+        }
+    }
+
+    /// Every public torrent if the budget allows. Else the newest get half of it in every round, and
+    /// the others take turns at the rest.
+    async fn next_round(&self, cursor: &mut InfoHash) -> catalog::Result<Vec<InfoHash>> {
+        let budget =
+            self.lookups_per_minute * crate::content::in_memory(schedule::ROUND.as_secs() / 60);
+        let mut round = self.catalog.newest_public_torrents(budget + 1).await?;
+        if round.len() > budget {
+            round.truncate(budget / 2);
+            let turn = self.catalog.public_torrents_after(*cursor, budget - round.len()).await?;
+            *cursor = turn.last().copied().unwrap_or(*cursor);
+            round.extend(turn);
+        }
+        Ok(round)
+    }
+
+    async fn announce(self: Arc<Self>, node: AsyncDht, infohash: InfoHash) {
+        let id = mainline::Id::from(*infohash.as_bytes());
+        let attempt = async {
+            // The look-up also collects the tokens that the announce needs.
+            let (mut batches, mut found) = (node.get_peers(id), IndexSet::new());
+            while let Some(batch) = batches.next().await {
+                found.extend(batch.into_iter().map(SocketAddr::V4).take(MAX_FOUND - found.len()));
+            }
+            self.merge(infohash, found);
+            !self.is_public(infohash).await
+                || node.announce_peer(id, Some(self.own.port())).await.is_ok()
+        };
+        if timeout(LOOKUP_TIMEOUT, attempt).await == Ok(true) {
+            self.announced.fetch_add(1, Relaxed);
+            self.failed_in_a_row.store(0, Relaxed);
+        } else {
+            self.failed.fetch_add(1, Relaxed);
+            self.failed_in_a_row.fetch_add(1, Relaxed);
+            self.schedule.lock().failed(infohash, Instant::now());
+        }
+    }
+
+    /// Anyone can put any address on the DHT. On the public one, private addresses are dropped, so
+    /// that no one can aim our clients at their own networks.
+    fn merge(&self, infohash: InfoHash, found: IndexSet<SocketAddr>) {
+        let is_public_network = self.node.is_on_public_network();
+        let usable = |peer: &SocketAddr| {
+            peer.port() != 0
+                && !self.own.is_ours(*peer)
+                && (is_public(peer.ip()) || !is_public_network)
+        };
+        let placed =
+            |peer: SocketAddr| (peer, self.geo.as_ref().and_then(|geo| geo.locate(peer.ip())));
+        let peers: Vec<_> = found.into_iter().filter(usable).map(placed).collect();
+        self.table.merge_dht(infohash, &peers, Instant::now());
+    }
+
+    pub fn issue(&self) -> Option<String> {
+        let failures = self.failed_in_a_row.load(Relaxed);
+        self.node.issue().or_else(|| {
+            (failures >= FAILURES_TO_REPORT)
+                .then(|| format!("the last {failures} DHT announces failed"))
+        })
+    }
+
+    pub fn stats(&self) -> DhtStats {
+        DhtStats {
+            enabled: true,
+            nodes: self.node.count(),
+            announces: self.announced.load(Relaxed),
+            failed_announces: self.failed.load(Relaxed),
+            queued: self.schedule.lock().queued(),
+        }
+    }
+}

@@ -1,0 +1,145 @@
+//! Which torrent gets the next look-up. Decisions only; the clock is passed in.
+//!
+//! There are three queues: torrents just published, torrents that a peer has asked us about, and the
+//! round that renews the rest. The first two get every other look-up, and all that the round leaves.
+
+use std::{
+    collections::{HashMap, VecDeque},
+    time::{Duration, Instant},
+};
+
+use indexmap::IndexSet;
+
+use crate::content::InfoHash;
+
+/// Nodes forget an announce after 30 to 45 minutes.
+pub const ROUND: Duration = Duration::from_secs(15 * 60);
+/// A torrent is not looked up again sooner.
+const REST: Duration = Duration::from_secs(5 * 60);
+/// After a failure, the next round starts this soon.
+const RETRY: Duration = Duration::from_secs(30);
+const MAX_QUEUED: usize = 10_000;
+
+#[derive(Default)]
+pub struct Schedule {
+    published: IndexSet<InfoHash>,
+    wanted: IndexSet<InfoHash>,
+    round: VecDeque<InfoHash>,
+    next_round: Option<Instant>,
+    rounds_turn: bool,
+    looked_up: HashMap<InfoHash, Instant>,
+}
+
+impl Schedule {
+    /// What does not fit waits for a round, which starts with the newest.
+    pub fn publish(&mut self, infohash: InfoHash) {
+        self.looked_up.remove(&infohash);
+        if self.published.len() < MAX_QUEUED {
+            self.published.insert(infohash);
+        }
+    }
+
+    /// Returns whether it is news.
+    pub fn want(&mut self, infohash: InfoHash, now: Instant) -> bool {
+        !self.is_resting(infohash, now)
+            && self.wanted.len() < MAX_QUEUED
+            && self.wanted.insert(infohash)
+    }
+
+    pub fn needs_round(&self, now: Instant) -> bool {
+        self.round.is_empty() && self.next_round.is_none_or(|due| now >= due)
+    }
+
+    pub fn start_round(&mut self, torrents: Vec<InfoHash>, now: Instant) {
+        self.round = torrents.into();
+        self.next_round = Some(now + ROUND);
+    }
+
+    pub fn next(&mut self, now: Instant) -> Option<InfoHash> {
+        self.looked_up.retain(|_, at| now.saturating_duration_since(*at) < REST);
+        self.rounds_turn = !self.rounds_turn;
+        loop {
+            let from_round = if self.rounds_turn { self.round.pop_front() } else { None };
+            let urgent = || {
+                self.published.shift_remove_index(0).or_else(|| self.wanted.shift_remove_index(0))
+            };
+            let infohash = from_round.or_else(urgent).or_else(|| self.round.pop_front())?;
+            if !self.is_resting(infohash, now) {
+                self.looked_up.insert(infohash, now);
+                return Some(infohash);
+            }
+        }
+    }
+
+    pub fn failed(&mut self, infohash: InfoHash, now: Instant) {
+        self.looked_up.remove(&infohash);
+        self.retry_round(now);
+    }
+
+    pub fn retry_round(&mut self, now: Instant) {
+        self.next_round = Some(self.next_round.map_or(now + RETRY, |due| due.min(now + RETRY)));
+    }
+
+    pub fn queued(&self) -> usize {
+        self.published.len() + self.wanted.len() + self.round.len()
+    }
+
+    fn is_resting(&self, infohash: InfoHash, now: Instant) -> bool {
+        self.looked_up.get(&infohash).is_some_and(|at| now.saturating_duration_since(*at) < REST)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn torrent(number: u8) -> InfoHash {
+        [number; 20].into()
+    }
+
+    fn drain(schedule: &mut Schedule, now: Instant) -> Vec<u8> {
+        std::iter::from_fn(|| schedule.next(now)).map(|infohash| infohash.as_bytes()[0]).collect()
+    }
+
+    #[test]
+    fn new_then_wanted_torrents_share_the_budget_with_the_round() {
+        let (mut schedule, now) = (Schedule::default(), Instant::now());
+        schedule.start_round((1..=6).map(torrent).collect(), now);
+        schedule.want(torrent(20), now);
+        schedule.want(torrent(6), now);
+        schedule.publish(torrent(10));
+        assert_eq!(drain(&mut schedule, now), [1, 10, 2, 20, 3, 6, 4, 5]);
+    }
+
+    #[test]
+    fn a_torrent_is_announced_again_before_nodes_forget_it() {
+        let (mut schedule, start) = (Schedule::default(), Instant::now());
+        for now in [start, start + ROUND] {
+            assert!(schedule.needs_round(now));
+            schedule.start_round(vec![torrent(1)], now);
+            assert_eq!(drain(&mut schedule, now), [1]);
+            assert!(!schedule.needs_round(now + ROUND / 2));
+        }
+    }
+
+    #[test]
+    fn a_popular_torrent_does_not_use_up_the_budget() {
+        let (mut schedule, now) = (Schedule::default(), Instant::now());
+        assert!(schedule.want(torrent(1), now));
+        assert_eq!(drain(&mut schedule, now), [1]);
+        assert!(
+            !schedule.want(torrent(1), now + REST / 2) && schedule.want(torrent(1), now + REST)
+        );
+    }
+
+    #[test]
+    fn only_what_failed_is_tried_again_soon() {
+        let (mut schedule, now) = (Schedule::default(), Instant::now());
+        schedule.start_round(vec![torrent(1), torrent(2)], now);
+        drain(&mut schedule, now);
+        schedule.failed(torrent(2), now);
+        assert!(schedule.needs_round(now + RETRY));
+        schedule.start_round(vec![torrent(1), torrent(2)], now + RETRY);
+        assert_eq!(drain(&mut schedule, now + RETRY), [2]);
+    }
+}

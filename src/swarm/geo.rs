@@ -1,0 +1,39 @@
+//! Places of addresses, from a MaxMind-format city database that the operator supplies.
+
+use std::{net::IpAddr, path::Path};
+
+use maxminddb::{MaxMindDbError, PathElement::Key, Reader};
+
+pub struct Geo(Reader<Vec<u8>>);
+
+/// A point on the unit sphere, so that a distance needs little trigonometry.
+#[derive(Clone, Copy, Debug)]
+pub struct Place([f32; 3]);
+
+impl Geo {
+    pub fn open(path: &Path) -> Result<Self, MaxMindDbError> {
+        Reader::open_readfile(path).map(Self)
+    }
+
+    pub fn locate(&self, ip: IpAddr) -> Option<Place> {
+        let record = self.0.lookup(ip).ok()?;
+        let degrees =
+            |name| record.decode_path::<f64>(&[Key("location"), Key(name)]).ok().flatten();
+        Some(Place::new(degrees("latitude")?, degrees("longitude")?))
+    }
+}
+
+impl Place {
+    #[expect(clippy::cast_possible_truncation, reason = "an f32 is exact to a metre here")]
+    pub fn new(latitude: f64, longitude: f64) -> Self {
+        let (latitude, longitude) = (latitude.to_radians(), longitude.to_radians());
+        let point =
+            [latitude.cos() * longitude.cos(), latitude.cos() * longitude.sin(), latitude.sin()];
+        Self(point.map(|coordinate| coordinate as f32))
+    }
+
+    pub fn kilometres_to(self, other: Self) -> f32 {
+        let chord = self.0.iter().zip(other.0).map(|(a, b)| (a - b).powi(2)).sum::<f32>().sqrt();
+        2.0 * 6371.0 * (chord / 2.0).min(1.0).asin()
+    }
+}

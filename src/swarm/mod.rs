@@ -1,0 +1,152 @@
+//! The gateway as a member of its torrents' swarms: seeder, tracker and DHT node.
+//!
+//! Nothing here is kept per stored torrent. A torrent is looked up when a packet names it, so an
+//! idle one costs nothing. Everything is in memory and may be lost; peers announce again.
+
+mod dht;
+mod geo;
+mod lsd;
+mod own_address;
+mod port_mapping;
+mod rank;
+mod seeder;
+mod table;
+mod tally;
+pub mod tracker;
+
+use std::{
+    net::{IpAddr, SocketAddr},
+    sync::Arc,
+};
+
+pub use dht::{Dht, DhtStats};
+pub use geo::Geo;
+pub use lsd::GROUP as LOCAL_DISCOVERY_GROUP;
+pub use seeder::{Seeder, wire};
+use tokio::net::{TcpListener, UdpSocket};
+use tokio_util::{sync::CancellationToken, task::TaskTracker};
+
+use self::{own_address::OwnAddress, port_mapping::PortMapping, table::Table, tracker::Tracker};
+use crate::{catalog::Catalog, config::Config, store::Store};
+
+pub type PeerId = [u8; 20];
+
+/// Bound by the caller, which knows how to explain a busy port.
+pub struct Sockets {
+    pub seeder: TcpListener,
+    /// The seeder's port in UDP, where uTP arrives.
+    pub utp: UdpSocket,
+    pub tracker: UdpSocket,
+    /// Checked to be free: the DHT node binds its own socket. None if the DHT is off.
+    pub dht: Option<std::net::SocketAddrV4>,
+    pub local_discovery: Option<UdpSocket>,
+}
+
+#[derive(Clone, Copy, serde::Serialize)]
+pub struct Addresses {
+    pub seeder: SocketAddr,
+    pub tracker: SocketAddr,
+    pub dht: Option<SocketAddr>,
+}
+
+pub struct Swarm {
+    pub addresses: Addresses,
+    pub tracker: Arc<Tracker>,
+    pub seeder: Arc<Seeder>,
+    pub dht: Option<Arc<Dht>>,
+    own: Arc<OwnAddress>,
+    port_mapping: Option<Arc<PortMapping>>,
+    tasks: TaskTracker,
+    stop: CancellationToken,
+}
+
+impl Swarm {
+    pub fn start(
+        config: &Config,
+        sockets: Sockets,
+        geo: Option<Geo>,
+        store: &Arc<Store>,
+        catalog: &Catalog,
+    ) -> std::io::Result<Arc<Self>> {
+        let addresses = Addresses {
+            seeder: sockets.seeder.local_addr()?,
+            tracker: sockets.tracker.local_addr()?,
+            dht: sockets.dht.map(Into::into),
+        };
+        let own = Arc::new(OwnAddress::new(addresses.seeder, config.swarm_host()));
+        let table = Arc::new(Table::new(config.tracker.max_peers));
+        let geo = geo.map(Arc::new);
+        let dht = sockets
+            .dht
+            .map(|address| Dht::new(config, address, store, catalog, &table, &own, geo.clone()));
+        let swarm = Self {
+            addresses,
+            tracker: Tracker::new(config, store, &table, &own, dht.clone(), geo),
+            seeder: Seeder::new(&config.seeder, store, &table, &own, dht.clone()),
+            dht,
+            own,
+            port_mapping: config.seeder.port_mapping.then(|| PortMapping::new(addresses)),
+            tasks: TaskTracker::new(),
+            stop: CancellationToken::new(),
+        };
+
+        swarm.spawn(Arc::clone(&swarm.own).keep_resolving());
+        swarm.spawn(table.keep_expiring());
+        swarm.spawn(tracker::udp::serve(sockets.tracker, Arc::clone(&swarm.tracker)));
+        swarm.spawn(Arc::clone(&swarm.seeder).serve(sockets.seeder, sockets.utp));
+        if let Some(socket) = sockets.local_discovery {
+            swarm.spawn(lsd::serve(
+                socket,
+                addresses.seeder.port(),
+                Arc::clone(store),
+                catalog.clone(),
+            ));
+        }
+        // These two have something to do on their way out.
+        if let Some(dht) = &swarm.dht {
+            swarm.tasks.spawn(Arc::clone(dht).run(store.subscribe(), swarm.stop.clone()));
+        }
+        if let Some(mapping) = &swarm.port_mapping {
+            swarm.tasks.spawn(Arc::clone(mapping).run(swarm.stop.clone()));
+        }
+        Ok(Arc::new(swarm))
+    }
+
+    fn spawn(&self, task: impl Future<Output = ()> + Send + 'static) {
+        self.tasks.spawn(self.stop.clone().run_until_cancelled_owned(task));
+    }
+
+    /// Peers are dropped at once: they resume by themselves.
+    pub async fn stop(&self) {
+        self.stop.cancel();
+        self.tasks.close();
+        self.tasks.wait().await;
+    }
+
+    /// Why peers elsewhere may be unable to reach the seeder.
+    pub fn reachability_issues(&self) -> Vec<String> {
+        self.own
+            .issue()
+            .into_iter()
+            .chain(self.port_mapping.as_ref().and_then(|mapping| mapping.issue()))
+            .collect()
+    }
+}
+
+/// An address in the compact form of BEP-23 or BEP-7.
+fn put_compact(out: &mut Vec<u8>, address: SocketAddr) {
+    match address.ip() {
+        IpAddr::V4(ip) => out.extend(ip.octets()),
+        IpAddr::V6(ip) => out.extend(ip.octets()),
+    }
+    out.extend(address.port().to_be_bytes());
+}
+
+/// The IPv4 and the IPv6 addresses, each as one compact string.
+fn compact(addresses: impl IntoIterator<Item = SocketAddr>) -> [Vec<u8>; 2] {
+    let mut strings = [Vec::new(), Vec::new()];
+    for address in addresses {
+        put_compact(&mut strings[usize::from(address.is_ipv6())], address);
+    }
+    strings
+}

@@ -1,0 +1,110 @@
+//! How good a peer is for a client that announces. Decisions only.
+
+use std::{net::IpAddr, time::Duration};
+
+use super::geo::Place;
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum Source {
+    Tracker,
+    Dht,
+}
+
+#[derive(Clone, Copy)]
+pub struct Location {
+    pub ip: IpAddr,
+    pub place: Option<Place>,
+}
+
+/// Transfers with one address that the seeder saw end well or badly.
+#[derive(Clone, Copy, Default)]
+pub struct History {
+    pub succeeded: u16,
+    pub failed: u16,
+}
+
+#[derive(Clone, Copy)]
+pub struct Candidate {
+    pub location: Location,
+    pub source: Source,
+    pub history: History,
+    /// How often it was handed out lately; see [`decayed`].
+    pub load: f32,
+    /// How much of its time in the table is over, from 0 to 1.
+    pub staleness: f32,
+}
+
+/// From 0 to 1.
+pub fn score(client: Location, peer: &Candidate) -> f32 {
+    let (succeeded, failed) = (f32::from(peer.history.succeeded), f32::from(peer.history.failed));
+    0.30 * nearness(client, peer.location)
+        + 0.25 * if peer.source == Source::Tracker { 1.0 } else { 0.5 }
+        + 0.20 * (succeeded + 1.0) / (succeeded + failed + 2.0)
+        + 0.15 / (1.0 + peer.load / 4.0)
+        + 0.10 * (1.0 - peer.staleness.min(1.0))
+}
+
+/// A count of handouts halves every five minutes.
+pub fn decayed(load: f32, elapsed: Duration) -> f32 {
+    load * (-elapsed.as_secs_f32() / 300.0).exp2()
+}
+
+fn nearness(a: Location, b: Location) -> f32 {
+    if let Some((a, b)) = a.place.zip(b.place) {
+        return 1.0 / (1.0 + a.kilometres_to(b) / 1000.0);
+    }
+    // Sharing a /24, or a /48 in IPv6, is as near as an address can tell.
+    let (shared, enough) = match (a.ip, b.ip) {
+        (IpAddr::V4(a), IpAddr::V4(b)) => ((a.to_bits() ^ b.to_bits()).leading_zeros(), 24),
+        (IpAddr::V6(a), IpAddr::V6(b)) => ((a.to_bits() ^ b.to_bits()).leading_zeros(), 48),
+        _ => return 0.0,
+    };
+    shared.min(enough) as f32 / enough as f32
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn at(ip: &str) -> Location {
+        Location { ip: ip.parse().unwrap(), place: None }
+    }
+
+    #[test]
+    fn each_factor_has_its_weight() {
+        let client = at("203.0.113.1");
+        let perfect = History { succeeded: u16::MAX, failed: 0 };
+        let best = Candidate {
+            location: at("203.0.113.9"),
+            source: Source::Tracker,
+            history: perfect,
+            load: 0.0,
+            staleness: 0.0,
+        };
+        for (peer, expected) in [
+            (best, 1.0),
+            (Candidate { location: at("203.0.255.9"), ..best }, 0.9),
+            (Candidate { location: at("2001:db8::1"), ..best }, 0.7),
+            (Candidate { source: Source::Dht, ..best }, 0.875),
+            (Candidate { history: History::default(), ..best }, 0.9),
+            (Candidate { history: History { succeeded: 0, failed: u16::MAX }, ..best }, 0.8),
+            (Candidate { load: 1e9, ..best }, 0.85),
+            (Candidate { staleness: 1.0, ..best }, 0.9),
+        ] {
+            assert!((score(client, &peer) - expected).abs() < 0.001, "{expected}");
+        }
+    }
+
+    #[test]
+    fn distance_outranks_the_address_where_both_places_are_known() {
+        let [paris, london, sydney] =
+            [(48.857, 2.352), (51.507, -0.128), (-33.868, 151.209)].map(|(a, b)| Place::new(a, b));
+        assert!((paris.kilometres_to(london) - 344.0).abs() < 2.0);
+        let placed = |ip, place| Location { place: Some(place), ..at(ip) };
+        let client = placed("203.0.113.1", paris);
+        assert!(
+            nearness(client, placed("2001:db8::1", london))
+                > nearness(client, placed("203.0.113.2", sydney))
+        );
+    }
+}

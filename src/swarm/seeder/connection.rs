@@ -1,0 +1,155 @@
+//! One peer's socket: the handshake, then reading, writing and time-outs around a [`Session`].
+//! Reading goes on while a write is blocked, so that a cancel can still overtake its block.
+
+use std::{
+    io,
+    sync::Arc,
+    time::{Duration, Instant},
+};
+
+use bytes::{Buf, BytesMut};
+use tokio::{
+    io::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt},
+    time::{MissedTickBehavior, interval, timeout},
+};
+
+use super::{
+    Ticket,
+    session::Session,
+    wire::{self, OPENING, Opening, Outgoing, Violation},
+};
+use crate::{content::Visibility, store, torrent::Torrent};
+
+const HANDSHAKE_TIMEOUT: Duration = Duration::from_secs(10);
+const TICK: Duration = Duration::from_secs(1);
+/// Blocks are read once everything before them is written, up to this much at a time.
+const BATCH: usize = 128 << 10;
+/// A peer that does not take its replies is not listened to.
+const MAX_UNSENT: usize = 3 * BATCH;
+
+#[derive(Debug, thiserror::Error)]
+pub enum End {
+    #[error("{0}")]
+    Violation(Violation),
+    #[error("it took nothing of what it asked for")]
+    Stalled,
+    #[error("it was idle")]
+    Idle,
+    #[error("we do not have its torrent")]
+    NoTorrent,
+    #[error(transparent)]
+    Store(#[from] store::Error),
+    #[error(transparent)]
+    Closed(#[from] io::Error),
+}
+
+impl From<Violation> for End {
+    fn from(violation: Violation) -> Self {
+        Self::Violation(violation)
+    }
+}
+
+pub(super) async fn serve(mut stream: impl AsyncRead + AsyncWrite + Unpin, ticket: Ticket) {
+    let mut input = BytesMut::with_capacity(4 << 10);
+    let greeting = timeout(
+        HANDSHAKE_TIMEOUT.min(ticket.seeder.idle_timeout),
+        greet(&mut stream, &mut input, &ticket),
+    );
+    let (ip, table) = (ticket.ip, Arc::clone(&ticket.seeder.table));
+    let end = match greeting.await.unwrap_or(Err(End::Idle)) {
+        Ok((opening, torrent)) => {
+            let mut session = Session::new(ticket, opening, torrent);
+            let Err(end) = converse(&mut stream, input, &mut session).await;
+            match end {
+                End::Violation(_) | End::Stalled => table.record_transfer(ip, false),
+                _ if session.has_sent_blocks() => table.record_transfer(ip, true),
+                _ => {}
+            }
+            end
+        }
+        Err(end) => end,
+    };
+    tracing::debug!("done with peer {ip}: {end}");
+}
+
+async fn greet(
+    stream: &mut (impl AsyncRead + AsyncWrite + Unpin),
+    input: &mut BytesMut,
+    ticket: &Ticket,
+) -> Result<(Opening, Arc<Torrent>), End> {
+    let seeder = &ticket.seeder;
+    let opening = loop {
+        match Opening::parse(input)? {
+            Some(opening) => break opening,
+            None => read_more(stream, input).await?,
+        }
+    };
+    let visibility = seeder.store.standing(opening.infohash).await?.ok_or(End::NoTorrent)?;
+    let torrent = seeder.store.torrent(opening.infohash).await?.ok_or(End::NoTorrent)?;
+    stream.write_all(&wire::handshake(opening.infohash, &seeder.own.peer_id)).await?;
+    while input.len() < OPENING + 20 {
+        read_more(stream, input).await?;
+    }
+    input.advance(OPENING + 20);
+    if let Some(dht) = seeder.dht.as_ref().filter(|_| visibility == Visibility::Public) {
+        dht.want(opening.infohash);
+    }
+    Ok((opening, torrent))
+}
+
+async fn read_more(stream: &mut (impl AsyncRead + Unpin), input: &mut BytesMut) -> io::Result<()> {
+    input.reserve(4 << 10);
+    match stream.read_buf(input).await? {
+        0 => Err(io::Error::new(io::ErrorKind::UnexpectedEof, "it hung up")),
+        _ => Ok(()),
+    }
+}
+
+async fn converse(
+    stream: impl AsyncRead + AsyncWrite,
+    mut input: BytesMut,
+    session: &mut Session,
+) -> Result<std::convert::Infallible, End> {
+    let (mut reader, mut writer) = tokio::io::split(stream);
+    let idle_timeout = session.idle_timeout();
+    let mut unchoked = session.unchoked();
+    let mut ticks = interval(TICK.min(idle_timeout / 4));
+    ticks.set_missed_tick_behavior(MissedTickBehavior::Delay);
+    let (mut heard, mut wrote) = (Instant::now(), Instant::now());
+    loop {
+        while session.out.len() < MAX_UNSENT
+            && let Some(message) = wire::decode(&mut input)?
+        {
+            session.handle(message)?;
+        }
+        if session.out.is_empty() {
+            session.read_blocks(BATCH).await?;
+        }
+        let (listening, writing) = (session.out.len() < MAX_UNSENT, !session.out.is_empty());
+        tokio::select! {
+            read = read_more(&mut reader, &mut input), if listening => {
+                read?;
+                heard = Instant::now();
+            }
+            written = writer.write_buf(&mut session.out), if writing => {
+                if written? == 0 {
+                    return Err(io::Error::from(io::ErrorKind::WriteZero).into());
+                }
+                wrote = Instant::now();
+            }
+            Ok(()) = unchoked.changed() => session.set_unchoked(*unchoked.borrow_and_update()),
+            _ = ticks.tick() => {
+                if writing && wrote.elapsed() > idle_timeout {
+                    return Err(End::Stalled);
+                }
+                if (!writing && heard.elapsed() > idle_timeout) || session.is_pointless() {
+                    return Err(End::Idle);
+                }
+                if !writing && wrote.elapsed() > idle_timeout / 3 {
+                    Outgoing::KeepAlive.write(&mut session.out);
+                }
+                session.tick().await?;
+            }
+        }
+    }
+}

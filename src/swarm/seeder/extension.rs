@@ -1,0 +1,179 @@
+//! The bodies of extension messages: the handshake (BEP-10), metadata (BEP-9) and peer exchange
+//! (BEP-11). No I/O.
+
+use std::net::SocketAddr;
+
+use bendy::decoding::{Decoder, DictDecoder, Error, Object};
+
+use super::wire::Violation;
+use crate::{swarm::compact, torrent::bencode::Value};
+
+/// The ids under which we receive.
+pub const HANDSHAKE: u8 = 0;
+pub const METADATA: u8 = 1;
+const PEX: u8 = 2;
+
+const METADATA_BLOCK: usize = 16 << 10;
+const MAX_DEPTH: usize = 16;
+
+/// What a peer's handshakes have said. A later one changes only what it mentions.
+#[derive(Clone, Copy, Debug, Default, PartialEq)]
+pub struct Abilities {
+    /// The ids under which the peer receives.
+    pub metadata: Option<u8>,
+    pub pex: Option<u8>,
+    pub port: Option<u16>,
+}
+
+impl Abilities {
+    pub fn update(&mut self, handshake: &[u8]) -> Result<(), Violation> {
+        read_dict(handshake, |key, value| {
+            match (key, value) {
+                (b"p", port) => self.port = number(port).filter(|&port| port != 0),
+                (b"m", Object::Dict(ids)) => each_pair(ids, |name, id| {
+                    match name {
+                        b"ut_metadata" => self.metadata = number(id).filter(|&id| id != 0),
+                        b"ut_pex" => self.pex = number(id).filter(|&id| id != 0),
+                        _ => {}
+                    }
+                    Ok(())
+                })?,
+                _ => {}
+            }
+            Ok(())
+        })
+    }
+}
+
+/// The block of metadata that a message asks for, or None if it is no request.
+pub fn metadata_request(message: &[u8]) -> Result<Option<u64>, Violation> {
+    let (mut kind, mut piece) = (None, None);
+    read_dict(message, |key, value| {
+        match key {
+            b"msg_type" => kind = number::<u8>(value),
+            b"piece" => piece = number(value),
+            _ => {}
+        }
+        Ok(())
+    })?;
+    match kind {
+        Some(0) => piece.map(Some).ok_or("a metadata request names no piece"),
+        _ => Ok(None),
+    }
+}
+
+fn read_dict(
+    bytes: &[u8],
+    visit: impl FnMut(&[u8], Object) -> Result<(), Error>,
+) -> Result<(), Violation> {
+    let malformed = "an extension message is not a bencoded dictionary";
+    match Decoder::new(bytes).with_max_depth(MAX_DEPTH).next_object() {
+        Ok(Some(Object::Dict(dict))) => each_pair(dict, visit).map_err(|_| malformed),
+        _ => Err(malformed),
+    }
+}
+
+fn each_pair(
+    mut dict: DictDecoder,
+    mut visit: impl FnMut(&[u8], Object) -> Result<(), Error>,
+) -> Result<(), Error> {
+    while let Some((key, value)) = dict.next_pair()? {
+        visit(key, value)?;
+    }
+    Ok(())
+}
+
+fn number<T: std::str::FromStr>(object: Object) -> Option<T> {
+    object.try_into_integer().ok()?.parse().ok()
+}
+
+pub fn handshake(info: &[u8], port: u16, queue: usize) -> Vec<u8> {
+    Value::dict([
+        (
+            "m",
+            Value::dict([
+                ("ut_metadata", u32::from(METADATA).into()),
+                ("ut_pex", u32::from(PEX).into()),
+            ]),
+        ),
+        ("metadata_size", (info.len() as u64).into()),
+        ("p", u32::from(port).into()),
+        ("reqq", (queue as u64).into()),
+        ("v", concat!("Seedhead ", env!("CARGO_PKG_VERSION")).into()),
+    ])
+    .encode()
+}
+
+pub fn metadata_blocks(info: &[u8]) -> usize {
+    info.len().div_ceil(METADATA_BLOCK)
+}
+
+/// The block, or a rejection if `info` has none of that number.
+pub fn metadata_reply(info: &[u8], piece: u64) -> Vec<u8> {
+    let message = |kind: u32| [("msg_type", kind.into()), ("piece", piece.into())].into_iter();
+    match usize::try_from(piece).ok().and_then(|piece| info.chunks(METADATA_BLOCK).nth(piece)) {
+        Some(block) => [
+            &Value::dict(message(1).chain([("total_size", (info.len() as u64).into())])).encode(),
+            block,
+        ]
+        .concat(),
+        None => Value::dict(message(2)).encode(),
+    }
+}
+
+pub fn pex(added: &[SocketAddr], dropped: &[SocketAddr]) -> Vec<u8> {
+    let ([added, added6], [dropped, dropped6]) =
+        (compact(added.iter().copied()), compact(dropped.iter().copied()));
+    Value::dict([
+        ("added.f", vec![0; added.len() / 6].into()),
+        ("added6.f", vec![0; added6.len() / 18].into()),
+        ("added", added.into()),
+        ("added6", added6.into()),
+        ("dropped", dropped.into()),
+        ("dropped6", dropped6.into()),
+    ])
+    .encode()
+}
+
+#[cfg(test)]
+mod tests {
+    use proptest::prelude::*;
+
+    use super::*;
+
+    #[test]
+    fn a_later_handshake_changes_only_what_it_mentions() {
+        let mut abilities = Abilities::default();
+        abilities.update(b"d1:eli1ee1:md11:ut_metadatai3e6:ut_pexi4ee1:pi51413ee").unwrap();
+        abilities.update(b"d1:md6:ut_pexi0eee").unwrap();
+        assert_eq!(abilities, Abilities { metadata: Some(3), pex: None, port: Some(51413) });
+    }
+
+    #[test]
+    fn deep_nesting_and_huge_lengths_are_refused() {
+        let deep = format!("d1:a{}{}", "l".repeat(30_000), "e".repeat(30_001));
+        for message in
+            [&deep, "d1:a18446744073709551615:e", "d1:a99999999999999999999999:e", "le", ""]
+        {
+            assert!(Abilities::default().update(message.as_bytes()).is_err());
+        }
+    }
+
+    proptest! {
+        #![proptest_config(crate::properties::config())]
+
+        #[test]
+        fn a_request_reads_back(piece: u64) {
+            prop_assert_eq!(metadata_request(format!("d8:msg_typei0e5:piecei{piece}ee").as_bytes()), Ok(Some(piece)));
+            prop_assert_eq!(metadata_request(&metadata_reply(b"info", piece % 2)), Ok(None));
+        }
+
+        #[test]
+        fn no_message_gives_an_id_of_zero(text in "d(1:m|1:p|6:ut_pex|[dle]|i-?[0-9]{0,3}e|[0-9]{1,21}:){0,9}") {
+            let mut abilities = Abilities::default();
+            let _ = abilities.update(text.as_bytes());
+            prop_assert!(abilities.pex != Some(0) && abilities.port != Some(0));
+            prop_assert!(!matches!(metadata_request(text.as_bytes()), Ok(Some(_))));
+        }
+    }
+}

@@ -1,0 +1,139 @@
+//! A peer that has every stored torrent and only uploads. It dials no one: peers find it through the
+//! tracker, the DHT or a magnet, and its torrent is looked up when their handshake names it.
+
+mod connection;
+mod extension;
+mod roster;
+mod session;
+mod slots;
+mod utp;
+pub mod wire;
+
+use std::{
+    net::IpAddr,
+    sync::{
+        Arc,
+        atomic::{AtomicU64, Ordering::Relaxed},
+    },
+    time::{Duration, Instant},
+};
+
+use parking_lot::Mutex;
+use tokio::{
+    net::{TcpListener, UdpSocket},
+    task::JoinSet,
+};
+
+use self::{
+    roster::Roster,
+    slots::{ConnectionId, Slots},
+};
+use super::{Dht, own_address::OwnAddress, table::Table};
+use crate::{config, store::Store};
+
+pub struct Seeder {
+    store: Arc<Store>,
+    table: Arc<Table>,
+    own: Arc<OwnAddress>,
+    dht: Option<Arc<Dht>>,
+    idle_timeout: Duration,
+    roster: Mutex<Roster>,
+    slots: Mutex<Slots>,
+    bytes_sent: AtomicU64,
+    refused: AtomicU64,
+}
+
+#[derive(serde::Serialize)]
+pub struct SeederStats {
+    pub connections: usize,
+    pub is_full: bool,
+    pub unchoked: usize,
+    /// Connections that a cap turned away.
+    pub refused: u64,
+    pub bytes_sent: u64,
+}
+
+/// A connection's place under the caps, given back on drop.
+struct Ticket {
+    seeder: Arc<Seeder>,
+    id: ConnectionId,
+    ip: IpAddr,
+}
+
+impl Drop for Ticket {
+    fn drop(&mut self) {
+        self.seeder.slots.lock().leave(self.id, Instant::now());
+        self.seeder.roster.lock().leave(self.ip);
+    }
+}
+
+impl Seeder {
+    pub(super) fn new(
+        config: &config::Seeder,
+        store: &Arc<Store>,
+        table: &Arc<Table>,
+        own: &Arc<OwnAddress>,
+        dht: Option<Arc<Dht>>,
+    ) -> Arc<Self> {
+        Arc::new(Self {
+            store: Arc::clone(store),
+            table: Arc::clone(table),
+            own: Arc::clone(own),
+            dht,
+            idle_timeout: config.idle_timeout,
+            roster: Mutex::new(Roster::new(config)),
+            slots: Mutex::new(Slots::new(config.upload_slots)),
+            bytes_sent: AtomicU64::default(),
+            refused: AtomicU64::default(),
+        })
+    }
+
+    /// Dropping this future drops every peer.
+    pub(super) async fn serve(self: Arc<Self>, listener: TcpListener, utp: UdpSocket) {
+        tokio::join!(self.accept(listener), self.keep_rotating(), utp::refuse(utp));
+    }
+
+    async fn accept(self: &Arc<Self>, listener: TcpListener) {
+        let mut connections = JoinSet::new();
+        loop {
+            match listener.accept().await {
+                Ok((stream, from)) => {
+                    if let Some(ticket) = self.ticket(from.ip().to_canonical()) {
+                        let _ = stream.set_nodelay(true);
+                        connections.spawn(connection::serve(stream, ticket));
+                    }
+                }
+                Err(error) => {
+                    tracing::warn!("the seeder cannot accept a connection: {error}");
+                    tokio::time::sleep(Duration::from_millis(100)).await;
+                }
+            }
+            while connections.try_join_next().is_some() {}
+        }
+    }
+
+    fn ticket(self: &Arc<Self>, ip: IpAddr) -> Option<Ticket> {
+        let id = self.roster.lock().enter(ip);
+        self.refused.fetch_add(id.is_none().into(), Relaxed);
+        id.map(|id| Ticket { seeder: Arc::clone(self), id, ip })
+    }
+
+    async fn keep_rotating(&self) {
+        loop {
+            tokio::time::sleep(slots::ROUND).await;
+            self.slots.lock().rotate(Instant::now());
+        }
+    }
+
+    pub fn stats(&self) -> SeederStats {
+        let unchoked = self.slots.lock().unchoked();
+        let roster = self.roster.lock();
+        SeederStats {
+            connections: roster.open(),
+            is_full: roster.is_full(),
+            unchoked,
+            refused: self.refused.load(Relaxed),
+            bytes_sent: self.bytes_sent.load(Relaxed),
+        }
+    }
+}

@@ -1,0 +1,80 @@
+//! The seeder's open connections: for the caps, and for telling peers of each other.
+
+use std::{
+    collections::HashMap,
+    net::{IpAddr, SocketAddr},
+};
+
+use super::slots::ConnectionId;
+use crate::{
+    config,
+    content::{InfoHash, address::subscriber},
+    swarm::tally::Tally,
+};
+
+pub struct Roster {
+    max: usize,
+    max_per_address: usize,
+    next_id: ConnectionId,
+    open: usize,
+    by_address: Tally<IpAddr>,
+    /// Where connected peers say that they listen.
+    listening: HashMap<InfoHash, HashMap<ConnectionId, SocketAddr>>,
+}
+
+impl Roster {
+    pub fn new(config: &config::Seeder) -> Self {
+        Self {
+            max: config.max_connections,
+            max_per_address: config.max_per_address,
+            next_id: 0,
+            open: 0,
+            by_address: Tally::default(),
+            listening: HashMap::new(),
+        }
+    }
+
+    pub fn open(&self) -> usize {
+        self.open
+    }
+
+    pub fn is_full(&self) -> bool {
+        self.open >= self.max
+    }
+
+    /// None if a cap is reached.
+    pub fn enter(&mut self, ip: IpAddr) -> Option<ConnectionId> {
+        if self.is_full() || self.by_address.get(&subscriber(ip)) >= self.max_per_address {
+            return None;
+        }
+        self.open += 1;
+        self.by_address.add(subscriber(ip));
+        self.next_id += 1;
+        Some(self.next_id)
+    }
+
+    pub fn leave(&mut self, ip: IpAddr) {
+        self.open -= 1;
+        self.by_address.subtract(&subscriber(ip));
+    }
+
+    pub fn set_listening(
+        &mut self,
+        infohash: InfoHash,
+        id: ConnectionId,
+        address: Option<SocketAddr>,
+    ) {
+        let swarm = self.listening.entry(infohash).or_default();
+        match address {
+            Some(address) => swarm.insert(id, address),
+            None => swarm.remove(&id),
+        };
+        if swarm.is_empty() {
+            self.listening.remove(&infohash);
+        }
+    }
+
+    pub fn listening(&self, infohash: InfoHash) -> impl Iterator<Item = SocketAddr> {
+        self.listening.get(&infohash).into_iter().flat_map(|swarm| swarm.values().copied())
+    }
+}

@@ -1,0 +1,243 @@
+//! What the seeder says to one peer, given what the peer has said.
+
+use std::{
+    collections::{HashSet, VecDeque},
+    net::SocketAddr,
+    ops::Range,
+    sync::{Arc, atomic::Ordering::Relaxed},
+    time::{Duration, Instant},
+};
+
+use bytes::BytesMut;
+use tokio::sync::watch;
+
+use super::{
+    Ticket,
+    connection::End,
+    extension::{self, Abilities},
+    wire::{Block, Incoming, Opening, Outgoing, Violation},
+};
+use crate::{content::InfoHash, store, torrent::Torrent};
+
+const MAX_QUEUED: usize = 2000;
+/// Clients ask for 16 KiB; old ones for up to this.
+const MAX_BLOCK: u32 = 128 << 10;
+/// Metadata needs no upload slot, so one connection may fetch it only this many times over.
+const METADATA_COPIES: usize = 4;
+/// Both from BEP-11.
+const PEX_INTERVAL: Duration = Duration::from_secs(60);
+const MAX_PEX_CHANGES: usize = 50;
+
+pub struct Session {
+    /// Bytes for the peer.
+    pub out: BytesMut,
+    ticket: Ticket,
+    torrent: Arc<Torrent>,
+    opening: Opening,
+    abilities: Abilities,
+    /// What the slots have decided, and what the peer has been told.
+    slot: watch::Sender<bool>,
+    is_unchoked: bool,
+    /// None while it is interested.
+    uninterested_since: Option<Instant>,
+    queue: VecDeque<Block>,
+    has_sent_blocks: bool,
+    metadata_left: usize,
+    pex_told: HashSet<SocketAddr>,
+    pex_at: Option<Instant>,
+}
+
+impl Session {
+    pub(super) fn new(ticket: Ticket, opening: Opening, torrent: Arc<Torrent>) -> Self {
+        let mut out = BytesMut::new();
+        if opening.fast {
+            Outgoing::HaveAll
+        } else {
+            Outgoing::FullBitfield(torrent.pieces().count())
+        }
+        .write(&mut out);
+        if opening.extensions {
+            let handshake =
+                extension::handshake(&torrent.info, ticket.seeder.own.port(), MAX_QUEUED);
+            Outgoing::Extended(extension::HANDSHAKE, &handshake).write(&mut out);
+        }
+        Self {
+            out,
+            ticket,
+            opening,
+            abilities: Abilities::default(),
+            slot: watch::Sender::new(false),
+            is_unchoked: false,
+            uninterested_since: Some(Instant::now()),
+            queue: VecDeque::new(),
+            has_sent_blocks: false,
+            metadata_left: METADATA_COPIES * extension::metadata_blocks(&torrent.info),
+            pex_told: HashSet::new(),
+            pex_at: None,
+            torrent,
+        }
+    }
+
+    pub fn unchoked(&self) -> watch::Receiver<bool> {
+        self.slot.subscribe()
+    }
+
+    pub fn idle_timeout(&self) -> Duration {
+        self.ticket.seeder.idle_timeout
+    }
+
+    pub fn has_sent_blocks(&self) -> bool {
+        self.has_sent_blocks
+    }
+
+    /// Whether it only keeps a connection from someone who wants something.
+    pub fn is_pointless(&self) -> bool {
+        self.uninterested_since.is_some_and(|since| since.elapsed() > self.idle_timeout())
+    }
+
+    fn infohash(&self) -> InfoHash {
+        self.opening.infohash
+    }
+
+    pub fn handle(&mut self, message: Incoming) -> Result<(), Violation> {
+        match message {
+            Incoming::Interested(is_interested) => self.set_interested(is_interested),
+            Incoming::Request(block) => {
+                let is_valid = self.range_of(block).is_some();
+                if is_valid && self.is_unchoked && self.queue.len() < MAX_QUEUED {
+                    self.queue.push_back(block);
+                } else if is_valid || self.opening.fast {
+                    self.reject(block);
+                } else {
+                    return Err("a request lies outside the torrent or is over 128 KiB");
+                }
+            }
+            Incoming::Cancel(block) => {
+                if let Some(place) = self.queue.iter().position(|&queued| queued == block) {
+                    self.queue.remove(place);
+                    self.reject(block);
+                }
+            }
+            Incoming::Extended(extension::HANDSHAKE, body) => {
+                self.abilities.update(&body)?;
+                self.set_listening(self.listening());
+            }
+            Incoming::Extended(extension::METADATA, body) => {
+                if let Some((piece, id)) =
+                    extension::metadata_request(&body)?.zip(self.abilities.metadata)
+                {
+                    let info = if self.metadata_left > 0 { &self.torrent.info[..] } else { &[] };
+                    self.metadata_left = self.metadata_left.saturating_sub(1);
+                    Outgoing::Extended(id, &extension::metadata_reply(info, piece))
+                        .write(&mut self.out);
+                }
+            }
+            Incoming::Extended(..) | Incoming::Other => {}
+        }
+        Ok(())
+    }
+
+    /// Takes effect at once, so that requests sent right behind the interest are not turned down.
+    fn set_interested(&mut self, is_interested: bool) {
+        let now = Instant::now();
+        if is_interested {
+            self.uninterested_since = None;
+            self.ticket.seeder.slots.lock().join(self.ticket.id, &self.slot, now);
+        } else {
+            self.uninterested_since.get_or_insert(now);
+            self.ticket.seeder.slots.lock().leave(self.ticket.id, now);
+        }
+        let is_unchoked = *self.slot.borrow();
+        self.set_unchoked(is_unchoked);
+    }
+
+    pub fn set_unchoked(&mut self, is_unchoked: bool) {
+        if std::mem::replace(&mut self.is_unchoked, is_unchoked) != is_unchoked {
+            if is_unchoked { Outgoing::Unchoke } else { Outgoing::Choke }.write(&mut self.out);
+            std::mem::take(&mut self.queue).into_iter().for_each(|block| self.reject(block));
+        }
+    }
+
+    /// With the fast extension every request gets exactly one answer. Without, silence is the refusal.
+    fn reject(&mut self, block: Block) {
+        if self.opening.fast {
+            Outgoing::Reject(block).write(&mut self.out);
+        }
+    }
+
+    fn range_of(&self, block: Block) -> Option<Range<u64>> {
+        let piece = self.torrent.pieces().span(block.piece as usize);
+        let start = piece.start + u64::from(block.offset);
+        let end = start + u64::from(block.length);
+        ((1..=MAX_BLOCK).contains(&block.length) && end <= piece.end).then_some(start..end)
+    }
+
+    /// Answers queued requests until `out` holds `enough`. After an error, `out` must not be sent.
+    pub async fn read_blocks(&mut self, enough: usize) -> store::Result<()> {
+        let (seeder, mut sent) = (&self.ticket.seeder, 0);
+        while self.out.len() < enough
+            && let Some(block) = self.queue.pop_front()
+            && let Some(range) = self.range_of(block)
+        {
+            Outgoing::PieceHeader(block).write(&mut self.out);
+            for (id, mut part) in self.torrent.locate(range) {
+                let content = seeder.store.content(id).await?.ok_or(store::Error::Gone)?;
+                while !part.is_empty() {
+                    let bytes = seeder.store.read_some(&content, &part).await?;
+                    part.start += bytes.len() as u64;
+                    self.out.extend_from_slice(&bytes);
+                }
+            }
+            sent += u64::from(block.length);
+        }
+        if sent > 0 {
+            self.has_sent_blocks = true;
+            seeder.bytes_sent.fetch_add(sent, Relaxed);
+            seeder.slots.lock().note_activity(self.ticket.id);
+        }
+        Ok(())
+    }
+
+    pub async fn tick(&mut self) -> Result<(), End> {
+        self.ticket.seeder.store.standing(self.infohash()).await?.ok_or(End::NoTorrent)?;
+        if let Some(id) = self.abilities.pex
+            && self.pex_at.is_none_or(|sent| sent.elapsed() >= PEX_INTERVAL)
+        {
+            self.exchange_peers(id);
+        }
+        Ok(())
+    }
+
+    /// Tells of the peers that are connected to us now, and takes back those that no longer are.
+    fn exchange_peers(&mut self, id: u8) {
+        let roster = self.ticket.seeder.roster.lock();
+        let now: HashSet<_> = roster
+            .listening(self.infohash())
+            .filter(|&peer| Some(peer) != self.listening())
+            .collect();
+        drop(roster);
+        let added: Vec<_> = now.difference(&self.pex_told).take(MAX_PEX_CHANGES).copied().collect();
+        let dropped: Vec<_> =
+            self.pex_told.difference(&now).take(MAX_PEX_CHANGES).copied().collect();
+        if !added.is_empty() || !dropped.is_empty() {
+            Outgoing::Extended(id, &extension::pex(&added, &dropped)).write(&mut self.out);
+            self.pex_told.retain(|peer| !dropped.contains(peer));
+            self.pex_told.extend(added);
+            self.pex_at = Some(Instant::now());
+        }
+    }
+
+    fn listening(&self) -> Option<SocketAddr> {
+        self.abilities.port.map(|port| SocketAddr::new(self.ticket.ip, port))
+    }
+
+    fn set_listening(&self, address: Option<SocketAddr>) {
+        self.ticket.seeder.roster.lock().set_listening(self.infohash(), self.ticket.id, address);
+    }
+}
+
+impl Drop for Session {
+    fn drop(&mut self) {
+        self.set_listening(None);
+    }
+}

@@ -1,0 +1,168 @@
+//! Who may download now. A seed gets nothing back, so there is no one to reward: slots go round in
+//! turns, and one more goes to a peer picked at random. Decisions only; the clock is passed in.
+
+use std::{
+    collections::{HashMap, VecDeque},
+    time::{Duration, Instant},
+};
+
+use tokio::sync::watch;
+
+pub const ROUND: Duration = Duration::from_secs(10);
+const TURN: Duration = Duration::from_secs(30);
+
+pub type ConnectionId = u64;
+
+struct Holder {
+    id: ConnectionId,
+    since: Instant,
+    is_optimistic: bool,
+    /// Whether it has taken anything in this round.
+    is_active: bool,
+}
+
+pub struct Slots {
+    regular: usize,
+    holders: Vec<Holder>,
+    waiting: VecDeque<ConnectionId>,
+    /// For each interested peer, whether it is unchoked.
+    signals: HashMap<ConnectionId, watch::Sender<bool>>,
+}
+
+impl Slots {
+    pub fn new(regular: usize) -> Self {
+        Self { regular, holders: Vec::new(), waiting: VecDeque::new(), signals: HashMap::new() }
+    }
+
+    pub fn unchoked(&self) -> usize {
+        self.holders.len()
+    }
+
+    pub fn join(&mut self, id: ConnectionId, signal: &watch::Sender<bool>, now: Instant) {
+        if self.signals.insert(id, signal.clone()).is_none() {
+            self.waiting.push_back(id);
+            self.fill(now);
+        }
+    }
+
+    pub fn leave(&mut self, id: ConnectionId, now: Instant) {
+        if let Some(signal) = self.signals.remove(&id) {
+            signal.send_replace(false);
+            self.waiting.retain(|&waiting| waiting != id);
+            self.holders.retain(|holder| holder.id != id);
+            self.fill(now);
+        }
+    }
+
+    pub fn note_activity(&mut self, id: ConnectionId) {
+        self.holders
+            .iter_mut()
+            .filter(|holder| holder.id == id)
+            .for_each(|holder| holder.is_active = true);
+    }
+
+    /// Call once a [`ROUND`]. While others wait, a holder gives way when its turn is over, or when
+    /// it has let a whole round go unused.
+    pub fn rotate(&mut self, now: Instant) {
+        let mut places = self.waiting.len();
+        let gives_way = |holder: &mut Holder| {
+            let limit = if std::mem::take(&mut holder.is_active) { TURN } else { ROUND };
+            let gives_way = places > 0 && now.saturating_duration_since(holder.since) >= limit;
+            places -= usize::from(gives_way);
+            gives_way
+        };
+        let finished: Vec<_> =
+            self.holders.extract_if(.., gives_way).map(|holder| holder.id).collect();
+        self.fill(now);
+        for id in finished {
+            self.signal(id, false);
+            self.waiting.push_back(id);
+        }
+    }
+
+    fn fill(&mut self, now: Instant) {
+        while self.holders.len() <= self.regular && !self.waiting.is_empty() {
+            let is_optimistic =
+                self.holders.iter().filter(|holder| !holder.is_optimistic).count() == self.regular;
+            let place = if is_optimistic { rand::random_range(0..self.waiting.len()) } else { 0 };
+            if let Some(id) = self.waiting.remove(place) {
+                self.holders.push(Holder { id, since: now, is_optimistic, is_active: false });
+                self.signal(id, true);
+            }
+        }
+    }
+
+    fn signal(&self, id: ConnectionId, unchoked: bool) {
+        if let Some(signal) = self.signals.get(&id) {
+            signal.send_replace(unchoked);
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use std::collections::BTreeSet;
+
+    use super::*;
+
+    struct Crowd {
+        slots: Slots,
+        signals: Vec<watch::Sender<bool>>,
+        now: Instant,
+    }
+
+    impl Crowd {
+        fn new(regular: usize, peers: u64) -> Self {
+            let (mut slots, now) = (Slots::new(regular), Instant::now());
+            let signals: Vec<_> = (0..peers).map(|_| watch::Sender::new(false)).collect();
+            (0..).zip(&signals).for_each(|(id, signal)| slots.join(id, signal, now));
+            Self { slots, signals, now }
+        }
+
+        fn unchoked(&self) -> Vec<u64> {
+            (0..)
+                .zip(&self.signals)
+                .filter(|(_, signal)| *signal.borrow())
+                .map(|(id, _)| id)
+                .collect()
+        }
+
+        fn round(&mut self, idle: Option<u64>) -> Vec<u64> {
+            self.unchoked()
+                .into_iter()
+                .filter(|&id| Some(id) != idle)
+                .for_each(|id| self.slots.note_activity(id));
+            self.now += ROUND;
+            self.slots.rotate(self.now);
+            self.unchoked()
+        }
+    }
+
+    #[test]
+    fn no_one_is_choked_while_no_one_waits() {
+        let mut crowd = Crowd::new(2, 3);
+        assert!((0..10).all(|_| crowd.round(Some(0)) == [0, 1, 2]));
+    }
+
+    #[test]
+    fn a_slot_that_is_left_or_unused_goes_to_the_longest_waiting() {
+        let mut crowd = Crowd::new(2, 6);
+        crowd.slots.leave(0, crowd.now);
+        assert_eq!(crowd.unchoked(), [1, 2, 3]);
+        assert_eq!(crowd.round(Some(1)), [2, 3, 4]);
+    }
+
+    #[test]
+    fn everyone_gets_a_turn_and_the_slots_stay_full() {
+        let mut crowd = Crowd::new(2, 13);
+        let rounds: Vec<_> = (0..15).map(|_| crowd.round(None)).collect();
+        assert!(rounds.iter().all(|unchoked| unchoked.len() == 3));
+        assert_eq!(rounds.into_iter().flatten().collect::<BTreeSet<_>>().len(), 13);
+    }
+
+    #[test]
+    fn the_optimistic_slot_lets_someone_jump_the_queue() {
+        let lucky: BTreeSet<_> = (0..40).map(|_| Crowd::new(1, 10).round(Some(1))[1]).collect();
+        assert!(lucky.len() > 1);
+    }
+}

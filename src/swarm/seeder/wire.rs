@@ -1,0 +1,194 @@
+//! The peer wire protocol (BEP-3, 6 and 10), as much of it as a seed reads and writes. No I/O.
+
+use bytes::{Buf, BufMut, Bytes, BytesMut};
+
+use crate::{content::InfoHash, swarm::PeerId};
+
+const PROTOCOL: &[u8; 20] = b"\x13BitTorrent protocol";
+/// A handshake up to its peer id, which some clients hold back until they have ours.
+pub const OPENING: usize = 48;
+/// The largest message that a downloader has reason to send is a bitfield; this fits 500,000 pieces.
+const MAX_MESSAGE: usize = 64 << 10;
+
+/// Why a peer is dropped.
+pub type Violation = &'static str;
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub struct Opening {
+    pub infohash: InfoHash,
+    pub fast: bool,
+    pub extensions: bool,
+}
+
+impl Opening {
+    /// None while more bytes are needed. Fails at the first wrong byte: aria2 opens with an
+    /// encrypted handshake, and tries in plain only once that is closed.
+    pub fn parse(bytes: &[u8]) -> Result<Option<Self>, Violation> {
+        if bytes.iter().zip(PROTOCOL).any(|(sent, expected)| sent != expected) {
+            return Err("not a plain BitTorrent handshake");
+        }
+        let infohash = bytes.get(28..OPENING).and_then(|infohash| infohash.try_into().ok());
+        Ok(infohash.map(|infohash| Self {
+            infohash,
+            fast: bytes[27] & 0x04 != 0,
+            extensions: bytes[25] & 0x10 != 0,
+        }))
+    }
+}
+
+pub fn handshake(infohash: InfoHash, peer_id: &PeerId) -> Vec<u8> {
+    [&PROTOCOL[..], &[0, 0, 0, 0, 0, 0x10, 0, 0x04], infohash.as_bytes(), peer_id].concat()
+}
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub struct Block {
+    pub piece: u32,
+    pub offset: u32,
+    pub length: u32,
+}
+
+#[derive(Debug, PartialEq)]
+pub enum Incoming {
+    Interested(bool),
+    Request(Block),
+    Cancel(Block),
+    Extended(u8, Bytes),
+    /// A keep-alive, what the peer has, or something that we do not know. A seed needs none of it.
+    Other,
+}
+
+/// Takes one message from the front of `buffer`, if a whole one is there.
+pub fn decode(buffer: &mut BytesMut) -> Result<Option<Incoming>, Violation> {
+    let Ok(length) = (&buffer[..]).try_get_u32().map(|length| length as usize) else {
+        return Ok(None);
+    };
+    if length > MAX_MESSAGE {
+        return Err("a message is over 64 KiB");
+    }
+    if buffer.len() - 4 < length {
+        return Ok(None);
+    }
+    let block = |mut body: &[u8]| Block {
+        piece: body.get_u32(),
+        offset: body.get_u32(),
+        length: body.get_u32(),
+    };
+    let message = match &buffer[4..4 + length] {
+        [2] => Incoming::Interested(true),
+        [3] => Incoming::Interested(false),
+        [6, body @ ..] if body.len() == 12 => Incoming::Request(block(body)),
+        [8, body @ ..] if body.len() == 12 => Incoming::Cancel(block(body)),
+        [20, id, body @ ..] => Incoming::Extended(*id, Bytes::copy_from_slice(body)),
+        [] | [0 | 1 | 14 | 15] | [4 | 13 | 17, _, _, _, _] => Incoming::Other,
+        [7 | 16, ..] => return Err("an answer to a request that we never made"),
+        [0..=4 | 6 | 8 | 13..=15 | 17 | 20, ..] => return Err("a message has the wrong length"),
+        _ => Incoming::Other,
+    };
+    buffer.advance(4 + length);
+    Ok(Some(message))
+}
+
+pub enum Outgoing<'a> {
+    KeepAlive,
+    Choke,
+    Unchoke,
+    HaveAll,
+    /// Of this many pieces, all set.
+    FullBitfield(usize),
+    /// The caller appends the block's bytes.
+    PieceHeader(Block),
+    Reject(Block),
+    Extended(u8, &'a [u8]),
+}
+
+impl Outgoing<'_> {
+    pub fn write(&self, out: &mut BytesMut) {
+        let mut head = |id: u8, body: usize| {
+            out.put_u32(u32::try_from(1 + body).unwrap_or(u32::MAX));
+            out.put_u8(id);
+        };
+        match *self {
+            Self::KeepAlive => out.put_u32(0),
+            Self::Choke => head(0, 0),
+            Self::Unchoke => head(1, 0),
+            Self::HaveAll => head(14, 0),
+            Self::FullBitfield(pieces) => {
+                head(5, pieces.div_ceil(8));
+                out.put_bytes(0xff, pieces / 8);
+                out.extend((pieces % 8 > 0).then(|| !(0xff_u8 >> (pieces % 8))));
+            }
+            Self::PieceHeader(block) => {
+                head(7, 8 + block.length as usize);
+                [block.piece, block.offset].into_iter().for_each(|field| out.put_u32(field));
+            }
+            Self::Reject(block) => {
+                head(16, 12);
+                [block.piece, block.offset, block.length]
+                    .into_iter()
+                    .for_each(|field| out.put_u32(field));
+            }
+            Self::Extended(id, body) => {
+                head(20, 1 + body.len());
+                out.put_u8(id);
+                out.put_slice(body);
+            }
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use proptest::prelude::*;
+
+    use super::*;
+
+    fn read_all(stream: &[u8], frame: usize) -> Vec<Result<Incoming, Violation>> {
+        let (mut buffer, mut read) = (BytesMut::new(), Vec::new());
+        for frame in stream.chunks(frame) {
+            buffer.put_slice(frame);
+            while let Some(message) = decode(&mut buffer).transpose() {
+                read.push(message);
+                if read.last().unwrap().is_err() {
+                    return read;
+                }
+            }
+        }
+        read
+    }
+
+    proptest! {
+        #![proptest_config(crate::properties::config())]
+
+        #[test]
+        fn a_handshake_is_read_from_any_prefix_and_refused_at_a_wrong_byte(infohash: [u8; 20], cut in 0..68usize, wrong in 0..20usize) {
+            let mut bytes = handshake(infohash.into(), &[0; 20]);
+            let opening = Opening { infohash: infohash.into(), fast: true, extensions: true };
+            prop_assert_eq!(Opening::parse(&bytes[..cut]), Ok((cut >= OPENING).then_some(opening)));
+            bytes[wrong] ^= 1;
+            prop_assert!(Opening::parse(&bytes[..=wrong]).is_err());
+        }
+
+        #[test]
+        fn framing_does_not_change_what_is_read(
+            messages in prop::collection::vec((0..22u8, prop::sample::select(&[0usize, 4, 12, 30][..]), any::<u8>()), 0..8),
+            junk: Vec<u8>,
+            frame in 1..20usize,
+        ) {
+            let mut stream = Vec::new();
+            for (id, length, fill) in &messages {
+                stream.extend([&(u32::try_from(*length).unwrap() + 1).to_be_bytes()[..], &[*id], &vec![*fill; *length]].concat());
+            }
+            stream.extend(junk);
+            prop_assert_eq!(read_all(&stream, frame), read_all(&stream, usize::MAX));
+        }
+
+        #[test]
+        fn a_full_bitfield_has_no_spare_bit_set(pieces in 1..100usize) {
+            let mut out = BytesMut::new();
+            Outgoing::FullBitfield(pieces).write(&mut out);
+            prop_assert_eq!(out.len(), 5 + pieces.div_ceil(8));
+            prop_assert_eq!(out[5..].iter().map(|byte| byte.leading_ones() as usize).sum::<usize>(), pieces);
+            prop_assert_eq!(out[5..].iter().map(|byte| byte.count_ones() as usize).sum::<usize>(), pieces);
+        }
+    }
+}

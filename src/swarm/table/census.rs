@@ -1,0 +1,89 @@
+//! Counts the table's peers, in all and by address, so that no one can fill it or swamp a swarm.
+
+use std::net::IpAddr;
+
+use super::{Contact, Counts, TableStats, group::Peer};
+use crate::{
+    content::{
+        InfoHash,
+        address::{is_public, subscriber},
+    },
+    swarm::rank::Source,
+    swarm::tally::Tally,
+};
+
+/// Private and loopback addresses are exempt from both: many peers may be behind one.
+const MAX_PER_ADDRESS: usize = 10_000;
+const MAX_PER_ADDRESS_IN_A_SWARM: usize = 32;
+
+pub struct Census {
+    pub capacity: usize,
+    peers: usize,
+    counts: Counts,
+    webrtc: usize,
+    dht: usize,
+    /// With no infohash: in all swarms.
+    by_address: Tally<(IpAddr, Option<InfoHash>)>,
+}
+
+impl Census {
+    pub fn new(capacity: usize) -> Self {
+        Self {
+            capacity,
+            peers: 0,
+            counts: Counts::default(),
+            webrtc: 0,
+            dht: 0,
+            by_address: Tally::default(),
+        }
+    }
+
+    pub fn is_full(&self) -> bool {
+        self.peers >= self.capacity
+    }
+
+    /// Peers from the DHT never crowd out those who announce here.
+    pub fn has_room_for_hearsay(&self) -> bool {
+        self.dht < self.capacity / 4 && !self.is_full()
+    }
+
+    pub fn allows(&self, infohash: InfoHash, ip: IpAddr) -> bool {
+        let limits = [MAX_PER_ADDRESS, MAX_PER_ADDRESS_IN_A_SWARM];
+        keys(infohash, ip).zip(limits).all(|(key, limit)| self.by_address.get(&key) < limit)
+    }
+
+    pub fn add(&mut self, infohash: InfoHash, peer: &Peer) {
+        self.peers += 1;
+        self.counts.add(peer);
+        self.webrtc += usize::from(matches!(peer.contact, Contact::WebRtc(_)));
+        self.dht += usize::from(peer.source == Source::Dht);
+        keys(infohash, peer.location.ip).for_each(|key| self.by_address.add(key));
+    }
+
+    pub fn subtract(&mut self, infohash: InfoHash, peer: &Peer) {
+        self.peers -= 1;
+        self.counts.subtract(peer);
+        self.webrtc -= usize::from(matches!(peer.contact, Contact::WebRtc(_)));
+        self.dht -= usize::from(peer.source == Source::Dht);
+        keys(infohash, peer.location.ip).for_each(|key| self.by_address.subtract(&key));
+    }
+
+    pub fn stats(&self) -> TableStats {
+        TableStats {
+            swarms: 0,
+            peers: self.peers,
+            seeders: self.counts.seeders,
+            leechers: self.counts.leechers,
+            webrtc_peers: self.webrtc,
+            dht_peers: self.dht,
+            capacity: self.capacity,
+        }
+    }
+}
+
+fn keys(infohash: InfoHash, ip: IpAddr) -> impl Iterator<Item = (IpAddr, Option<InfoHash>)> {
+    [None, Some(infohash)]
+        .into_iter()
+        .filter(move |_| is_public(ip))
+        .map(move |swarm| (subscriber(ip), swarm))
+}

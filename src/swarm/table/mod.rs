@@ -1,0 +1,271 @@
+//! Who is in which swarm: one table for every kind of tracker, bounded in size. WebRTC peers can
+//! reach only each other, so they are kept and counted apart from the rest.
+
+mod census;
+mod group;
+#[cfg(test)]
+mod tests;
+
+use std::{
+    collections::HashMap,
+    net::{IpAddr, SocketAddr},
+    sync::Arc,
+    time::{Duration, Instant},
+};
+
+use indexmap::IndexMap;
+use parking_lot::Mutex;
+use tokio::sync::mpsc;
+
+use self::{
+    census::Census,
+    group::{Group, Key, Peer},
+};
+use super::{
+    PeerId,
+    geo::Place,
+    rank::{History, Location, Source},
+};
+use crate::content::InfoHash;
+
+pub const INTERVAL: Duration = Duration::from_secs(15 * 60);
+pub const WEBRTC_INTERVAL: Duration = Duration::from_secs(2 * 60);
+const MAX_DHT_PEERS: usize = 50;
+const MAX_HISTORIES: usize = 50_000;
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum Event {
+    Update,
+    Completed,
+    Stopped,
+}
+
+/// What a peer says of itself.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub struct Announce {
+    pub infohash: InfoHash,
+    pub peer_id: PeerId,
+    pub is_seed: bool,
+    pub event: Event,
+    /// How many peers it wants.
+    pub wanted: usize,
+}
+
+/// How a peer is reached.
+#[derive(Clone, Debug)]
+pub enum Contact {
+    Socket(SocketAddr),
+    /// Through its WebSocket.
+    WebRtc(mpsc::Sender<String>),
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, serde::Serialize)]
+pub struct Counts {
+    pub seeders: u32,
+    pub leechers: u32,
+    pub completed: u32,
+}
+
+#[derive(Clone, Copy, PartialEq, Eq, Hash)]
+pub enum Transport {
+    Socket,
+    WebRtc,
+}
+
+#[derive(Default)]
+pub struct Answer {
+    pub counts: Counts,
+    /// Best first.
+    pub peers: Vec<(Contact, Option<PeerId>)>,
+}
+
+#[derive(Default, serde::Serialize)]
+pub struct TableStats {
+    pub swarms: usize,
+    pub peers: usize,
+    pub seeders: u32,
+    pub leechers: u32,
+    pub webrtc_peers: usize,
+    pub dht_peers: usize,
+    pub capacity: usize,
+}
+
+pub struct Table(Mutex<State>);
+
+struct State {
+    groups: HashMap<(InfoHash, Transport), Group>,
+    census: Census,
+    histories: IndexMap<IpAddr, History>,
+}
+
+impl Table {
+    pub fn new(capacity: usize) -> Self {
+        Self(Mutex::new(State {
+            groups: HashMap::new(),
+            census: Census::new(capacity),
+            histories: IndexMap::new(),
+        }))
+    }
+
+    /// A peer for whom there is no room still gets its answer. Fails if the peer id belongs to a
+    /// WebSocket at another address.
+    pub fn announce(
+        &self,
+        announce: Announce,
+        contact: Contact,
+        location: Location,
+        now: Instant,
+    ) -> Result<Answer, &'static str> {
+        let (key, transport) = match contact {
+            Contact::Socket(address) => (Key::Socket(address), Transport::Socket),
+            Contact::WebRtc(_) => (Key::WebRtc(announce.peer_id), Transport::WebRtc),
+        };
+        let infohash = announce.infohash;
+        let State { groups, census, histories } = &mut *self.0.lock();
+        let group = groups.entry((infohash, transport)).or_default();
+        if group.peers.get(&key).is_some_and(|known| known.location.ip != location.ip) {
+            return Err("this peer id is in use at another address");
+        }
+        let before = group.remove(&key, infohash, census);
+        let mut peers = Vec::new();
+        if announce.event != Event::Stopped {
+            peers = group.choose(&announce, location, histories, now);
+            let was_seed = before.as_ref().is_some_and(|peer| peer.is_seed);
+            if announce.event == Event::Completed && !was_seed {
+                group.counts.completed = group.counts.completed.saturating_add(1);
+            }
+            let (load, load_at) = before.map_or((0.0, now), |peer| (peer.load, peer.load_at));
+            let is_seed = announce.is_seed || announce.event == Event::Completed;
+            let id = Some(announce.peer_id);
+            // Port 0 means that it takes no connections.
+            if !matches!(key, Key::Socket(address) if address.port() == 0) {
+                let peer = Peer {
+                    id,
+                    contact,
+                    location,
+                    source: Source::Tracker,
+                    is_seed,
+                    seen: now,
+                    load,
+                    load_at,
+                };
+                group.admit(key, peer, infohash, census);
+            }
+        }
+        let counts = group.counts;
+        prune(groups, (infohash, transport), census);
+        Ok(Answer { counts, peers })
+    }
+
+    /// Replaces what the last look-up found. A peer that announced here stays as it is.
+    pub fn merge_dht(
+        &self,
+        infohash: InfoHash,
+        found: &[(SocketAddr, Option<Place>)],
+        now: Instant,
+    ) {
+        let State { groups, census, .. } = &mut *self.0.lock();
+        let group = groups.entry((infohash, Transport::Socket)).or_default();
+        group.retain(infohash, census, |peer| peer.source == Source::Tracker);
+        for &(address, place) in found.iter().take(MAX_DHT_PEERS) {
+            if census.has_room_for_hearsay() && !group.peers.contains_key(&Key::Socket(address)) {
+                let (contact, location) =
+                    (Contact::Socket(address), Location { ip: address.ip(), place });
+                let peer = Peer {
+                    id: None,
+                    contact,
+                    location,
+                    source: Source::Dht,
+                    is_seed: false,
+                    seen: now,
+                    load: 0.0,
+                    load_at: now,
+                };
+                group.admit(Key::Socket(address), peer, infohash, census);
+            }
+        }
+        prune(groups, (infohash, Transport::Socket), census);
+    }
+
+    pub fn counts(&self, infohash: InfoHash, transport: Transport) -> Counts {
+        self.0
+            .lock()
+            .groups
+            .get(&(infohash, transport))
+            .map(|group| group.counts)
+            .unwrap_or_default()
+    }
+
+    pub fn webrtc_peer(&self, infohash: InfoHash, id: PeerId) -> Option<mpsc::Sender<String>> {
+        match &self
+            .0
+            .lock()
+            .groups
+            .get(&(infohash, Transport::WebRtc))?
+            .peers
+            .get(&Key::WebRtc(id))?
+            .contact
+        {
+            Contact::WebRtc(outbox) => Some(outbox.clone()),
+            Contact::Socket(_) => None,
+        }
+    }
+
+    /// Removes a WebRTC peer, unless it has come back on a newer WebSocket.
+    pub fn hang_up(&self, infohash: InfoHash, id: PeerId, outbox: &mpsc::Sender<String>) {
+        let State { groups, census, .. } = &mut *self.0.lock();
+        let Some(group) = groups.get_mut(&(infohash, Transport::WebRtc)) else { return };
+        let is_this = |peer: &Peer| matches!(&peer.contact, Contact::WebRtc(theirs) if theirs.same_channel(outbox));
+        if group.peers.get(&Key::WebRtc(id)).is_some_and(is_this) {
+            group.remove(&Key::WebRtc(id), infohash, census);
+        }
+        prune(groups, (infohash, Transport::WebRtc), census);
+    }
+
+    pub fn record_transfer(&self, ip: IpAddr, succeeded: bool) {
+        let histories = &mut self.0.lock().histories;
+        if histories.len() >= MAX_HISTORIES {
+            histories.swap_remove_index(rand::random_range(0..histories.len()));
+        }
+        let history = histories.entry(ip).or_default();
+        let count = if succeeded { &mut history.succeeded } else { &mut history.failed };
+        *count = count.saturating_add(1);
+    }
+
+    pub async fn keep_expiring(self: Arc<Self>) {
+        loop {
+            tokio::time::sleep(Duration::from_secs(60)).await;
+            self.expire(Instant::now());
+        }
+    }
+
+    fn expire(&self, now: Instant) {
+        let State { groups, census, .. } = &mut *self.0.lock();
+        let has_room = groups.len() <= census.capacity;
+        groups.retain(|&(infohash, _), group| {
+            group.retain(infohash, census, |peer| peer.staleness(now) < 1.0);
+            group.is_worth_keeping(has_room)
+        });
+    }
+
+    pub fn stats(&self) -> TableStats {
+        let state = self.0.lock();
+        TableStats {
+            swarms: state.groups.values().filter(|group| !group.peers.is_empty()).count(),
+            ..state.census.stats()
+        }
+    }
+}
+
+fn prune(
+    groups: &mut HashMap<(InfoHash, Transport), Group>,
+    key: (InfoHash, Transport),
+    census: &Census,
+) {
+    if groups
+        .get(&key)
+        .is_some_and(|group| !group.is_worth_keeping(groups.len() <= census.capacity))
+    {
+        groups.remove(&key);
+    }
+}

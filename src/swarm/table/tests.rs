@@ -1,0 +1,108 @@
+use std::collections::HashSet;
+
+use proptest::prelude::*;
+
+use super::*;
+
+const MINUTE: Duration = Duration::from_secs(60);
+
+fn torrent(number: u8) -> InfoHash {
+    [number; 20].into()
+}
+
+fn announce(
+    table: &Table,
+    swarm: u8,
+    address: SocketAddr,
+    event: Event,
+    wanted: usize,
+    now: Instant,
+) -> Vec<SocketAddr> {
+    let peer_id = *InfoHash::of(address.to_string().as_bytes()).as_bytes();
+    let announce = Announce { infohash: torrent(swarm), peer_id, is_seed: false, event, wanted };
+    let answer = table.announce(
+        announce,
+        Contact::Socket(address),
+        Location { ip: address.ip(), place: None },
+        now,
+    );
+    let socket =
+        |(contact, _)| if let Contact::Socket(address) = contact { address } else { panic!() };
+    answer.unwrap().peers.into_iter().map(socket).collect()
+}
+
+fn join(table: &Table, address: &str, now: Instant) -> Vec<String> {
+    announce(table, 1, address.parse().unwrap(), Event::Update, 50, now)
+        .iter()
+        .map(ToString::to_string)
+        .collect()
+}
+
+#[test]
+fn peers_come_best_first_and_expire() {
+    let (table, start) = (Table::new(100), Instant::now());
+    table.record_transfer([198, 51, 100, 2].into(), true);
+    table.record_transfer([198, 51, 100, 3].into(), false);
+    for address in ["198.51.100.1:1", "198.51.100.2:1", "198.51.100.3:1", "203.0.113.1:1"] {
+        announce(&table, 1, address.parse().unwrap(), Event::Update, 0, start);
+    }
+    let found =
+        ["198.51.100.4:1", "198.51.100.1:1"].map(|address| (address.parse().unwrap(), None));
+    table.merge_dht(torrent(1), &found, start);
+    let best_first =
+        ["203.0.113.1:1", "198.51.100.2:1", "198.51.100.1:1", "198.51.100.3:1", "198.51.100.4:1"];
+    assert_eq!(join(&table, "203.0.113.9:1", start + 30 * MINUTE), best_first);
+    assert_eq!(table.counts(torrent(1), Transport::Socket).leechers, 5);
+
+    assert_eq!(join(&table, "203.0.113.8:1", start + 36 * MINUTE), ["203.0.113.9:1"]);
+    table.expire(start + 36 * MINUTE);
+    assert_eq!(table.stats().peers, 2);
+    table.expire(start + 99 * MINUTE);
+    assert_eq!((table.stats().peers, table.stats().swarms), (0, 0));
+}
+
+#[test]
+fn in_a_large_swarm_everyone_gets_a_turn() {
+    let (table, now) = (Table::new(10_000), Instant::now());
+    let address = |port| SocketAddr::from(([10, 0, 0, 1], port));
+    for port in 1..=1000 {
+        announce(&table, 1, address(port), Event::Update, 0, now);
+    }
+    let chosen: HashSet<_> =
+        (0..400).flat_map(|_| announce(&table, 1, address(1), Event::Update, 20, now)).collect();
+    assert_eq!(chosen.len(), 999);
+}
+
+#[test]
+fn one_subscriber_cannot_swamp_a_swarm() {
+    let (table, now) = (Table::new(10_000), Instant::now());
+    for number in 1..200 {
+        join(&table, &format!("203.0.113.1:{number}"), now);
+        join(&table, &format!("[2001:db8::{number}]:1"), now);
+    }
+    assert_eq!(table.stats().peers, 64);
+}
+
+proptest! {
+    #![proptest_config(crate::properties::config())]
+
+    #[test]
+    fn the_table_stays_within_its_size_and_its_counts_stay_true(
+        steps in prop::collection::vec((0..40u8, 0..8u16, 0..5usize), 0..80),
+    ) {
+        let (table, mut now) = (Table::new(8), Instant::now());
+        for (swarm, port, action) in steps {
+            let address = SocketAddr::from(([203, 0, 113, 1], port));
+            now += 2 * MINUTE;
+            match [Event::Update, Event::Completed, Event::Stopped].get(action) {
+                Some(&event) => prop_assert!(!announce(&table, swarm, address, event, 5, now).contains(&address)),
+                None if action == 3 => table.merge_dht(torrent(swarm), &[(address, None)], now),
+                None => table.expire(now),
+            }
+            let stats = table.stats();
+            let held: usize = table.0.lock().groups.values().map(|group| group.peers.len()).sum();
+            prop_assert!(stats.peers == held && held <= 8 && table.0.lock().groups.len() <= 16);
+            prop_assert_eq!((stats.seeders + stats.leechers) as usize + stats.dht_peers, held);
+        }
+    }
+}

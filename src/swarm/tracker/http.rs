@@ -1,0 +1,178 @@
+//! The HTTP tracker (BEP-3, 7, 23 and 48): from a query string to a bencoded reply.
+
+use std::{
+    borrow::Cow,
+    collections::BTreeMap,
+    net::{IpAddr, SocketAddr},
+    str::FromStr,
+};
+
+use super::{DEFAULT_WANTED, MAX_SCRAPED, MIN_INTERVAL, Protocol, Refusal, Reply, Tracker};
+use crate::{
+    content::InfoHash,
+    swarm::{
+        compact,
+        table::{Announce, Event, INTERVAL, Transport},
+    },
+    torrent::bencode::Value,
+};
+
+const BAD_INFOHASH: Refusal = "info_hash must be 20 bytes, percent-encoded";
+
+#[derive(Debug, PartialEq)]
+pub struct Query {
+    announce: Announce,
+    port: u16,
+    ip: Option<IpAddr>,
+    compact: bool,
+    with_ids: bool,
+}
+
+/// Values are bytes, and clients leave `+` unescaped where a form would mean a space by it.
+fn pairs(query: &str) -> impl Iterator<Item = (&str, Cow<'_, [u8]>)> {
+    query.split('&').map(|pair| {
+        let (key, value) = pair.split_once('=').unwrap_or((pair, ""));
+        (key, percent_encoding::percent_decode_str(value).into())
+    })
+}
+
+fn parsed<T: FromStr>(value: &[u8]) -> Option<T> {
+    str::from_utf8(value).ok()?.parse().ok()
+}
+
+pub fn parse_announce(query: &str) -> Result<Query, Refusal> {
+    let (mut infohash, mut peer_id, mut port, mut ip) = (None, None, None, None);
+    let (mut is_seed, mut event, mut wanted) = (false, Event::Update, DEFAULT_WANTED);
+    let (mut compact, mut with_ids) = (true, true);
+    for (key, value) in pairs(query) {
+        match (key, &*value) {
+            ("info_hash", value) => infohash = InfoHash::try_from(value).ok(),
+            ("peer_id", value) => peer_id = value.try_into().ok(),
+            ("port", value) => port = parsed(value),
+            ("ip", value) => ip = parsed(value),
+            ("left", value) => is_seed = parsed(value) == Some(0u8),
+            ("numwant", value) => wanted = parsed(value).unwrap_or(DEFAULT_WANTED),
+            ("event", b"completed") => event = Event::Completed,
+            ("event", b"stopped") => event = Event::Stopped,
+            ("compact", b"0") => compact = false,
+            ("no_peer_id", value) => with_ids = value == b"0",
+            _ => {}
+        }
+    }
+    let infohash = infohash.ok_or(BAD_INFOHASH)?;
+    let peer_id = peer_id.ok_or("peer_id must be 20 bytes, percent-encoded")?;
+    let port = port.ok_or("port must be a number from 0 to 65535")?;
+    Ok(Query {
+        announce: Announce { infohash, peer_id, is_seed, event, wanted },
+        port,
+        ip,
+        compact,
+        with_ids,
+    })
+}
+
+pub fn parse_scrape(query: &str) -> Result<Vec<InfoHash>, Refusal> {
+    let named = pairs(query).filter(|(key, _)| *key == "info_hash").take(MAX_SCRAPED);
+    let infohashes: Result<Vec<_>, _> =
+        named.map(|(_, value)| InfoHash::try_from(&*value)).collect();
+    match infohashes.map_err(|_| BAD_INFOHASH)? {
+        none if none.is_empty() => {
+            Err("name an info_hash: this tracker does not list its torrents")
+        }
+        infohashes => Ok(infohashes),
+    }
+}
+
+/// `may_claim` is false if a proxy passed on a client whose address it did not give properly.
+pub async fn announce(tracker: &Tracker, query: &str, client: IpAddr, may_claim: bool) -> Vec<u8> {
+    let answer = async {
+        let query = parse_announce(query)?;
+        let address =
+            SocketAddr::new(tracker.peer_ip(client, query.ip.filter(|_| may_claim)), query.port);
+        Ok(encode(&tracker.announce(Protocol::Http, query.announce, address).await?, &query))
+    };
+    answer.await.unwrap_or_else(failure)
+}
+
+fn encode(reply: &Reply, query: &Query) -> Vec<u8> {
+    let mut fields = vec![
+        ("complete", reply.counts.seeders.into()),
+        ("downloaded", reply.counts.completed.into()),
+        ("incomplete", reply.counts.leechers.into()),
+        ("interval", INTERVAL.as_secs().into()),
+        ("min interval", MIN_INTERVAL.as_secs().into()),
+    ];
+    if query.compact {
+        let [v4, v6] = compact(reply.peers.iter().map(|(address, _)| *address));
+        fields.push(("peers", v4.into()));
+        fields.extend((!v6.is_empty()).then(|| ("peers6", v6.into())));
+    } else {
+        let peers = reply.peers.iter().map(|(address, id)| {
+            let id = id.as_ref().filter(|_| query.with_ids).map(|id| ("peer id", id[..].into()));
+            let ip = address.ip().to_string().into_bytes();
+            Value::dict(
+                [("ip", ip.into()), ("port", u32::from(address.port()).into())]
+                    .into_iter()
+                    .chain(id),
+            )
+        });
+        fields.push(("peers", Value::list(peers)));
+    }
+    Value::dict(fields).encode()
+}
+
+pub async fn scrape(tracker: &Tracker, query: &str) -> Vec<u8> {
+    let infohashes = match parse_scrape(query) {
+        Ok(infohashes) => infohashes,
+        Err(reason) => return failure(reason),
+    };
+    let mut files = BTreeMap::new();
+    for infohash in &infohashes {
+        if let Some(counts) = tracker.scrape(*infohash, Transport::Socket).await {
+            let counts = [
+                ("complete", counts.seeders),
+                ("downloaded", counts.completed),
+                ("incomplete", counts.leechers),
+            ];
+            files.insert(
+                &infohash.as_bytes()[..],
+                Value::dict(counts.map(|(name, count)| (name, count.into()))),
+            );
+        }
+    }
+    Value::dict([("files", Value::Dict(files))]).encode()
+}
+
+fn failure(reason: Refusal) -> Vec<u8> {
+    Value::dict([("failure reason", reason.into())]).encode()
+}
+
+#[cfg(test)]
+mod tests {
+    use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, percent_encode};
+    use proptest::prelude::*;
+
+    use super::*;
+
+    const AS_CLIENTS_DO: &AsciiSet = &NON_ALPHANUMERIC.remove(b'+').remove(b'=');
+
+    proptest! {
+        #![proptest_config(crate::properties::config())]
+
+        #[test]
+        fn binary_values_read_back(mut infohash: [u8; 20], peer_id: [u8; 20], port: u16, left: u128) {
+            infohash[..2].copy_from_slice(b"+=");
+            let [hash, id] = [&infohash, &peer_id].map(|bytes| percent_encode(bytes, AS_CLIENTS_DO));
+            let text = format!("key=%FF%&info_hash={hash}&peer_id={id}&port={port}&left={left}&numwant=-1");
+            let announce = Announce { infohash: infohash.into(), peer_id, is_seed: left == 0, event: Event::Update, wanted: 50 };
+            prop_assert_eq!(parse_announce(&text), Ok(Query { announce, port, ip: None, compact: true, with_ids: true }));
+            prop_assert_eq!(parse_scrape(&text), Ok(vec![infohash.into()]));
+        }
+
+        #[test]
+        fn without_a_whole_infohash_there_is_a_refusal(text in "(&(info_hash|peer_id|port|left|ip)=?[%0-9a-fé]{0,9}){0,6}") {
+            prop_assert_eq!(parse_announce(&text), Err(BAD_INFOHASH));
+            prop_assert!(parse_scrape(&text).is_err());
+        }
+    }
+}

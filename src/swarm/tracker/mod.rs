@@ -1,0 +1,162 @@
+//! The tracker. Its three protocols differ only in how they spell an announce and a scrape.
+
+pub mod http;
+pub mod udp;
+pub mod websocket;
+
+use std::{
+    net::{IpAddr, SocketAddr},
+    sync::{
+        Arc,
+        atomic::{AtomicU64, Ordering::Relaxed},
+    },
+    time::{Duration, Instant},
+};
+
+use ipnet::IpNet;
+
+use super::{
+    Dht, Geo, PeerId,
+    own_address::OwnAddress,
+    rank::Location,
+    table::{Announce, Answer, Contact, Counts, Table, TableStats, Transport},
+};
+use crate::{
+    config::Config,
+    content::{InfoHash, Visibility},
+    store::Store,
+};
+
+const MIN_INTERVAL: Duration = Duration::from_secs(30);
+const DEFAULT_WANTED: usize = 50;
+const MAX_WANTED: usize = 200;
+/// As many as fit in a UDP packet.
+const MAX_SCRAPED: usize = 74;
+
+/// The text of a `failure reason`.
+type Refusal = &'static str;
+
+pub struct Tracker {
+    store: Arc<Store>,
+    table: Arc<Table>,
+    own: Arc<OwnAddress>,
+    dht: Option<Arc<Dht>>,
+    geo: Option<Arc<Geo>>,
+    open: bool,
+    trusted: Vec<IpNet>,
+    announces: [AtomicU64; 3],
+}
+
+#[derive(Clone, Copy)]
+enum Protocol {
+    Http,
+    Udp,
+    WebSocket,
+}
+
+/// The answer to a peer that uses sockets.
+struct Reply {
+    counts: Counts,
+    /// Our seeder, then the others, best first.
+    peers: Vec<(SocketAddr, Option<PeerId>)>,
+}
+
+#[derive(serde::Serialize)]
+pub struct TrackerStats {
+    #[serde(flatten)]
+    pub table: TableStats,
+    announces: serde_json::Value,
+}
+
+impl Tracker {
+    pub(super) fn new(
+        config: &Config,
+        store: &Arc<Store>,
+        table: &Arc<Table>,
+        own: &Arc<OwnAddress>,
+        dht: Option<Arc<Dht>>,
+        geo: Option<Arc<Geo>>,
+    ) -> Arc<Self> {
+        Arc::new(Self {
+            store: Arc::clone(store),
+            table: Arc::clone(table),
+            own: Arc::clone(own),
+            dht,
+            geo,
+            open: config.tracker.open,
+            trusted: config.http.trusted_proxies.clone(),
+            announces: Default::default(),
+        })
+    }
+
+    /// The torrent's visibility if we hold it, and a refusal if we do not track it.
+    async fn admit(&self, infohash: InfoHash) -> Result<Option<Visibility>, Refusal> {
+        match self.store.standing(infohash).await {
+            Ok(None) if !self.open => Err("this tracker has no such torrent"),
+            Ok(standing) => Ok(standing),
+            Err(error) => {
+                tracing::debug!("the tracker cannot look up a torrent: {error}");
+                Err("the tracker cannot read its catalog; try again later")
+            }
+        }
+    }
+
+    fn enter(
+        &self,
+        protocol: Protocol,
+        announce: Announce,
+        contact: Contact,
+        ip: IpAddr,
+    ) -> Result<Answer, Refusal> {
+        self.announces[protocol as usize].fetch_add(1, Relaxed);
+        let location = Location { ip, place: self.geo.as_ref().and_then(|geo| geo.locate(ip)) };
+        self.table.announce(announce, contact, location, Instant::now())
+    }
+
+    async fn announce(
+        &self,
+        protocol: Protocol,
+        mut announce: Announce,
+        address: SocketAddr,
+    ) -> Result<Reply, Refusal> {
+        let standing = self.admit(announce.infohash).await?;
+        if let Some(dht) = self.dht.as_ref().filter(|_| standing == Some(Visibility::Public)) {
+            dht.want(announce.infohash);
+        }
+        let ours = if standing.is_some() { self.own.for_client(address.ip()) } else { Vec::new() };
+        announce.wanted = announce.wanted.min(MAX_WANTED).saturating_sub(ours.len());
+        let mut answer = self.enter(protocol, announce, Contact::Socket(address), address.ip())?;
+        answer.counts.seeders += u32::from(standing.is_some());
+        let others = answer.peers.into_iter().filter_map(|(contact, id)| match contact {
+            Contact::Socket(address) if !ours.contains(&address) => Some((address, id)),
+            _ => None,
+        });
+        let peers =
+            ours.iter().map(|&address| (address, Some(self.own.peer_id))).chain(others).collect();
+        Ok(Reply { counts: answer.counts, peers })
+    }
+
+    /// Answers only for a torrent that is named, so a scrape tells no one an infohash.
+    async fn scrape(&self, infohash: InfoHash, transport: Transport) -> Option<Counts> {
+        let is_held = self.admit(infohash).await.ok()?.is_some();
+        let mut counts = self.table.counts(infohash, transport);
+        counts.seeders += u32::from(is_held && transport == Transport::Socket);
+        Some(counts)
+    }
+
+    /// A peer may name an address other than its own only if it is a trusted proxy itself.
+    fn peer_ip(&self, actual: IpAddr, claimed: Option<IpAddr>) -> IpAddr {
+        let believed = claimed.filter(|ip| {
+            !ip.is_unspecified() && self.trusted.iter().any(|net| net.contains(&actual))
+        });
+        believed.unwrap_or(actual).to_canonical()
+    }
+
+    pub fn stats(&self) -> TrackerStats {
+        let [http, udp, websocket] = self.announces.each_ref().map(|count| count.load(Relaxed));
+        TrackerStats {
+            table: self.table.stats(),
+            announces: serde_json::json!({ "http": http, "udp": udp, "websocket": websocket }),
+        }
+    }
+}

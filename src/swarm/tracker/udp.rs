@@ -1,0 +1,241 @@
+//! The UDP tracker (BEP-15 and 41).
+//!
+//! A sender's address may be forged. So until a connection id proves that it receives our packets,
+//! the only reply is the 16-byte one that the protocol requires, to a request at least as long, and
+//! only a few of those a second. Everything else gets silence.
+
+use std::{
+    net::{IpAddr, Ipv4Addr, SocketAddr},
+    sync::Arc,
+    time::Instant,
+};
+
+use bytes::Buf;
+use tokio::net::UdpSocket;
+
+use super::{DEFAULT_WANTED, MAX_SCRAPED, Protocol, Refusal, Tracker};
+use crate::{
+    content::{
+        InfoHash,
+        address::{is_public, subscriber},
+    },
+    swarm::{
+        put_compact,
+        table::{Announce, Event, INTERVAL, Transport},
+    },
+};
+
+pub const PROTOCOL_ID: u64 = 0x0417_2710_1980;
+const CONNECT: u32 = 0;
+const ANNOUNCE: u32 = 1;
+const SCRAPE: u32 = 2;
+const ERROR: u32 = 3;
+/// Never fragmented, even in IPv6.
+const MAX_REPLY: usize = 1232;
+/// An id is good in the period that made it and the next. Clients keep theirs far longer than the
+/// minute that BEP-15 allows.
+const PERIOD_SECONDS: u64 = 600;
+const MAX_CONNECTS_A_SECOND: u8 = 50;
+
+#[derive(Debug, PartialEq)]
+pub enum Request {
+    Connect,
+    Announce { announce: Announce, ip: Ipv4Addr, port: u16 },
+    Scrape(Vec<InfoHash>),
+    Invalid(Refusal),
+}
+
+#[derive(Debug, PartialEq)]
+pub struct Packet {
+    connection: u64,
+    transaction: u32,
+    request: Request,
+}
+
+pub fn parse(mut bytes: &[u8]) -> Option<Packet> {
+    let (connection, action, transaction) =
+        (bytes.try_get_u64().ok()?, bytes.try_get_u32().ok()?, bytes.try_get_u32().ok()?);
+    let request = match action {
+        CONNECT if connection == PROTOCOL_ID => Request::Connect,
+        ANNOUNCE => {
+            parse_announce(bytes).unwrap_or(Request::Invalid("an announce is at least 98 bytes"))
+        }
+        SCRAPE if bytes.len() < 20 => {
+            Request::Invalid("name an infohash: this tracker does not list its torrents")
+        }
+        SCRAPE => Request::Scrape(
+            bytes.as_chunks().0.iter().take(MAX_SCRAPED).map(|&hash| hash.into()).collect(),
+        ),
+        _ => Request::Invalid("unknown action"),
+    };
+    Some(Packet { connection, transaction, request })
+}
+
+/// BEP-41 options may follow. They carry the URL's path, which means nothing to this tracker.
+fn parse_announce(bytes: &[u8]) -> Option<Request> {
+    let (&infohash, bytes) = bytes.split_first_chunk()?;
+    let (&peer_id, bytes) = bytes.split_first_chunk()?;
+    let mut fields = bytes.get(..42)?;
+    let (_downloaded, left, _uploaded) = (fields.get_u64(), fields.get_u64(), fields.get_u64());
+    let event = match fields.get_u32() {
+        1 => Event::Completed,
+        3 => Event::Stopped,
+        _ => Event::Update,
+    };
+    let (ip, _key) = (fields.get_u32().into(), fields.get_u32());
+    let wanted = fields.get_i32().try_into().unwrap_or(DEFAULT_WANTED);
+    let announce =
+        Announce { infohash: infohash.into(), peer_id, is_seed: left == 0, event, wanted };
+    Some(Request::Announce { announce, ip, port: fields.get_u16() })
+}
+
+/// Issues and checks connection ids, with no memory per client. The port is left out of an id
+/// because clients reuse ids across sockets.
+struct Doorman {
+    key: [u8; 32],
+    second: u64,
+    /// This second's connects, by a hash of the address.
+    connects: Vec<u8>,
+}
+
+impl Doorman {
+    fn new() -> Self {
+        Self { key: rand::random(), second: 0, connects: vec![0; 1 << 16] }
+    }
+
+    fn id(&self, ip: IpAddr, period: u64) -> u64 {
+        let ip = match ip {
+            IpAddr::V4(ip) => ip.to_ipv6_mapped(),
+            IpAddr::V6(ip) => ip,
+        };
+        let hash = blake3::Hasher::new_keyed(&self.key)
+            .update(&ip.octets())
+            .update(&period.to_le_bytes())
+            .finalize();
+        (&hash.as_bytes()[..]).get_u64()
+    }
+
+    fn issue(&mut self, ip: IpAddr, second: u64) -> Option<u64> {
+        if is_public(ip) {
+            if std::mem::replace(&mut self.second, second) != second {
+                self.connects.fill(0);
+            }
+            let [a, b, ..] = self.id(subscriber(ip), u64::MAX - second).to_le_bytes();
+            let count = &mut self.connects[usize::from(u16::from_le_bytes([a, b]))];
+            *count = Some(*count + 1).filter(|&count| count <= MAX_CONNECTS_A_SECOND)?;
+        }
+        Some(self.id(ip, second / PERIOD_SECONDS))
+    }
+
+    fn knows(&self, id: u64, ip: IpAddr, second: u64) -> bool {
+        let period = second / PERIOD_SECONDS;
+        id == self.id(ip, period) || id == self.id(ip, period.saturating_sub(1))
+    }
+}
+
+pub async fn serve(socket: UdpSocket, tracker: Arc<Tracker>) {
+    let (started, mut doorman) = (Instant::now(), Doorman::new());
+    let mut buffer = [0; 2048];
+    loop {
+        let Ok((length, from)) = socket.recv_from(&mut buffer).await else { continue };
+        let Some(Packet { connection, transaction, request }) = parse(&buffer[..length]) else {
+            continue;
+        };
+        let (ip, second) = (from.ip().to_canonical(), started.elapsed().as_secs());
+        let (action, body) = match request {
+            Request::Connect => match doorman.issue(ip, second) {
+                Some(id) => (CONNECT, Ok(id.to_be_bytes().to_vec())),
+                None => continue,
+            },
+            _ if !doorman.knows(connection, ip, second) => continue,
+            Request::Announce { announce, ip: claimed, port } => {
+                let address = SocketAddr::new(tracker.peer_ip(ip, Some(claimed.into())), port);
+                (ANNOUNCE, answer_announce(&tracker, announce, address, ip.is_ipv4()).await)
+            }
+            Request::Scrape(infohashes) => (SCRAPE, Ok(answer_scrape(&tracker, infohashes).await)),
+            Request::Invalid(reason) => (ERROR, Err(reason)),
+        };
+        let (action, body) =
+            body.map_or_else(|reason| (ERROR, reason.into()), |body| (action, body));
+        let reply = [&action.to_be_bytes()[..], &transaction.to_be_bytes(), &body].concat();
+        let _ = socket.send_to(&reply, from).await;
+    }
+}
+
+/// A reply holds peers of the family that the packet came in.
+async fn answer_announce(
+    tracker: &Tracker,
+    announce: Announce,
+    address: SocketAddr,
+    v4: bool,
+) -> Result<Vec<u8>, Refusal> {
+    let reply = tracker.announce(Protocol::Udp, announce, address).await?;
+    let interval = u32::try_from(INTERVAL.as_secs()).unwrap_or(u32::MAX);
+    let mut body =
+        [interval, reply.counts.leechers, reply.counts.seeders].map(u32::to_be_bytes).concat();
+    let room = (MAX_REPLY - 20) / if v4 { 6 } else { 18 };
+    for (address, _) in
+        reply.peers.into_iter().filter(|(address, _)| address.is_ipv4() == v4).take(room)
+    {
+        put_compact(&mut body, address);
+    }
+    Ok(body)
+}
+
+async fn answer_scrape(tracker: &Tracker, infohashes: Vec<InfoHash>) -> Vec<u8> {
+    let mut body = Vec::new();
+    for infohash in infohashes {
+        let counts = tracker.scrape(infohash, Transport::Socket).await.unwrap_or_default();
+        body.extend(
+            [counts.seeders, counts.completed, counts.leechers]
+                .into_iter()
+                .flat_map(u32::to_be_bytes),
+        );
+    }
+    body
+}
+
+#[cfg(test)]
+mod tests {
+    use proptest::prelude::*;
+
+    use super::*;
+
+    #[test]
+    fn an_id_is_for_one_address_and_ten_to_twenty_minutes() {
+        let (mut doorman, ip) = (Doorman::new(), [203, 0, 113, 1].into());
+        let id = doorman.issue(ip, 599).unwrap();
+        assert!(doorman.knows(id, ip, 599) && doorman.knows(id, ip, 1199));
+        assert!(!doorman.knows(id, ip, 1200) && !doorman.knows(id, [203, 0, 113, 2].into(), 599));
+        assert!(!Doorman::new().knows(id, ip, 599));
+    }
+
+    #[test]
+    fn forged_connects_bring_a_victim_only_a_trickle() {
+        let (mut doorman, victim) = (Doorman::new(), [203, 0, 113, 1].into());
+        for second in [1, 2] {
+            assert_eq!((0..1000).filter_map(|_| doorman.issue(victim, second)).count(), 50);
+        }
+    }
+
+    proptest! {
+        #![proptest_config(crate::properties::config())]
+
+        #[test]
+        fn what_follows_an_announce_changes_nothing(body: [u8; 82], options: Vec<u8>) {
+            let packet = [&[0; 11][..], &[1, 0, 0, 0, 7], &body].concat();
+            let read = parse(&packet).unwrap();
+            let Request::Announce { announce, port, .. } = read.request else { panic!() };
+            prop_assert_eq!((&announce.infohash.as_bytes()[..], port.to_be_bytes()), (&body[..20], [body[80], body[81]]));
+            prop_assert_eq!(parse(&[packet, options].concat()), Some(read));
+        }
+
+        #[test]
+        fn any_packet_with_a_header_is_read(action in 0..5u32, tail in prop::collection::vec(any::<u8>(), 0..1600)) {
+            let packet = [&PROTOCOL_ID.to_be_bytes()[..], &action.to_be_bytes(), &tail].concat();
+            prop_assert_eq!(parse(&packet).is_some(), packet.len() >= 16);
+            let request = parse(&packet).map(|packet| packet.request);
+            prop_assert!(!matches!(request, Some(Request::Scrape(hashes)) if hashes.len() > MAX_SCRAPED));
+        }
+    }
+}

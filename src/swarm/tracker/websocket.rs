@@ -1,0 +1,251 @@
+//! The WebTorrent tracker: JSON over a WebSocket, which introduces browsers to each other by passing
+//! on their WebRTC offers and answers. Our seeder does not speak WebRTC; browsers use the web seed.
+
+use std::{collections::HashSet, net::IpAddr, sync::Arc};
+
+use serde::{Deserialize, Serialize};
+use serde_json::{Value, json};
+use tokio::sync::mpsc;
+
+use super::{MAX_SCRAPED, MIN_INTERVAL, Protocol, Refusal, Tracker};
+use crate::{
+    content::InfoHash,
+    swarm::{
+        PeerId,
+        table::{Announce, Contact, Event, Transport, WEBRTC_INTERVAL},
+    },
+};
+
+pub const MAX_MESSAGE: usize = 128 << 10;
+const MAX_OFFERS: usize = 20;
+const MAX_RELAYED: usize = 16 << 10;
+/// Pairs of torrent and peer id on one socket.
+const MAX_MEMBERSHIPS: usize = 500;
+/// Messages that wait for a slow socket. Further ones are dropped, as a lost offer only costs a peer.
+const OUTBOX: usize = 32;
+
+/// Twenty bytes, written as twenty code points.
+#[derive(Clone, Copy, Debug, PartialEq, Deserialize, Serialize)]
+#[serde(try_from = "String", into = "String")]
+pub struct Id([u8; 20]);
+
+impl TryFrom<String> for Id {
+    type Error = Refusal;
+
+    fn try_from(text: String) -> Result<Self, Refusal> {
+        let bytes: Option<Vec<u8>> = text.chars().map(|c| c.try_into().ok()).collect();
+        bytes
+            .and_then(|bytes| bytes.try_into().ok())
+            .map(Self)
+            .ok_or("an id is 20 characters from U+0000 to U+00FF")
+    }
+}
+
+impl From<Id> for String {
+    fn from(id: Id) -> Self {
+        id.0.into_iter().map(char::from).collect()
+    }
+}
+
+#[derive(Debug, Deserialize)]
+#[serde(tag = "action", rename_all = "lowercase")]
+pub enum Message {
+    Announce(Box<AnnounceMessage>),
+    Scrape { info_hash: Option<OneOrMany> },
+}
+
+#[derive(Debug, Deserialize)]
+#[serde(untagged, expecting = "an info_hash of 20 characters, or a list of them")]
+pub enum OneOrMany {
+    One(Id),
+    Many(Vec<Id>),
+}
+
+#[derive(Debug, Deserialize)]
+pub struct AnnounceMessage {
+    info_hash: Id,
+    peer_id: Id,
+    /// Null while WebTorrent does not know the size.
+    left: Option<f64>,
+    event: Option<String>,
+    offers: Option<Vec<Offer>>,
+    answer: Option<Value>,
+    to_peer_id: Option<Id>,
+    offer_id: Option<String>,
+}
+
+#[derive(Debug, Deserialize)]
+struct Offer {
+    offer: Value,
+    offer_id: String,
+}
+
+pub fn parse(text: &[u8]) -> Result<Message, serde_json::Error> {
+    serde_json::from_slice(text)
+}
+
+/// One WebSocket. Dropping it takes its peers out of their swarms.
+pub struct Session {
+    tracker: Arc<Tracker>,
+    ip: IpAddr,
+    outbox: mpsc::Sender<String>,
+    memberships: HashSet<(InfoHash, PeerId)>,
+}
+
+impl Session {
+    /// Also returns what other peers send to this one.
+    pub fn new(tracker: Arc<Tracker>, ip: IpAddr) -> (Self, mpsc::Receiver<String>) {
+        let (outbox, relayed) = mpsc::channel(OUTBOX);
+        (Self { tracker, ip, outbox, memberships: HashSet::new() }, relayed)
+    }
+
+    /// Returns the reply, if the message has one. A refusal leaves the socket usable.
+    pub async fn handle(&mut self, text: &[u8]) -> Option<String> {
+        let reply = match parse(text) {
+            Ok(Message::Announce(message)) => {
+                let info_hash = message.info_hash;
+                let refusal = |reason| {
+                    Some(
+                        json!({ "action": "announce", "info_hash": info_hash, "failure reason": reason }),
+                    )
+                };
+                self.announce(*message).await.unwrap_or_else(refusal)?
+            }
+            Ok(Message::Scrape { info_hash }) => self.scrape(info_hash).await,
+            Err(error) => {
+                let sent: Value = serde_json::from_slice(text).unwrap_or_default();
+                let action = sent["action"].as_str().filter(|action| action.len() <= 32);
+                let reason: String = error.to_string().chars().take(200).collect();
+                json!({ "action": action.unwrap_or("announce"), "failure reason": reason })
+            }
+        };
+        Some(reply.to_string())
+    }
+
+    async fn announce(&mut self, message: AnnounceMessage) -> Result<Option<Value>, Refusal> {
+        let AnnounceMessage { info_hash, peer_id, .. } = message;
+        let membership = (InfoHash::from(info_hash.0), peer_id.0);
+        let relayed = |kind: &str, session: Value, offer_id: String| {
+            let text = json!({ "action": "announce", "info_hash": info_hash, "peer_id": peer_id, kind: session, "offer_id": offer_id });
+            Some(text.to_string())
+                .filter(|text| text.len() <= MAX_RELAYED)
+                .ok_or("an offer or answer is at most 16 KiB")
+        };
+        if let Some(answer) = message.answer {
+            let (to, offer_id) = message
+                .to_peer_id
+                .zip(message.offer_id)
+                .ok_or("an answer needs to_peer_id and offer_id")?;
+            if !self.memberships.contains(&membership) {
+                return Err("announce before you answer");
+            }
+            let outbox =
+                self.tracker.table.webrtc_peer(membership.0, to.0).ok_or("that peer has left")?;
+            let _ = outbox.try_send(relayed("answer", answer, offer_id)?);
+            return Ok(None);
+        }
+
+        self.tracker.admit(membership.0).await?;
+        let offers = message.offers.into_iter().flatten().take(MAX_OFFERS);
+        let offers = offers
+            .map(|offer| relayed("offer", offer.offer, offer.offer_id))
+            .collect::<Result<Vec<_>, _>>()?;
+        let event = match message.event.as_deref() {
+            Some("completed") => Event::Completed,
+            Some("stopped") => Event::Stopped,
+            _ => Event::Update,
+        };
+        if self.memberships.len() >= MAX_MEMBERSHIPS && !self.memberships.contains(&membership) {
+            return Err("one socket carries at most 500 torrents");
+        }
+        let is_seed = message.left == Some(0.0);
+        let announce = Announce {
+            infohash: membership.0,
+            peer_id: peer_id.0,
+            is_seed,
+            event,
+            wanted: offers.len(),
+        };
+        let answer = self.tracker.enter(
+            Protocol::WebSocket,
+            announce,
+            Contact::WebRtc(self.outbox.clone()),
+            self.ip,
+        )?;
+        if event == Event::Stopped {
+            self.memberships.remove(&membership);
+        } else {
+            self.memberships.insert(membership);
+        }
+        for ((contact, _), offer) in answer.peers.into_iter().zip(offers) {
+            if let Contact::WebRtc(outbox) = contact {
+                let _ = outbox.try_send(offer);
+            }
+        }
+        Ok(Some(json!({
+            "action": "announce",
+            "info_hash": info_hash,
+            "interval": WEBRTC_INTERVAL.as_secs(),
+            "min interval": MIN_INTERVAL.as_secs(),
+            "complete": answer.counts.seeders,
+            "incomplete": answer.counts.leechers,
+        })))
+    }
+
+    async fn scrape(&self, named: Option<OneOrMany>) -> Value {
+        let ids = match named {
+            Some(OneOrMany::One(id)) => vec![id],
+            Some(OneOrMany::Many(ids)) => ids,
+            None => {
+                return json!({ "action": "scrape", "failure reason": "name an info_hash: this tracker does not list its torrents" });
+            }
+        };
+        let mut files = serde_json::Map::new();
+        for id in ids.into_iter().take(MAX_SCRAPED) {
+            if let Some(counts) = self.tracker.scrape(id.0.into(), Transport::WebRtc).await {
+                let counts = json!({ "complete": counts.seeders, "incomplete": counts.leechers, "downloaded": counts.completed });
+                files.insert(id.into(), counts);
+            }
+        }
+        json!({ "action": "scrape", "files": files })
+    }
+}
+
+impl Drop for Session {
+    fn drop(&mut self) {
+        for &(infohash, peer_id) in &self.memberships {
+            self.tracker.table.hang_up(infohash, peer_id, &self.outbox);
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use proptest::prelude::*;
+
+    use super::*;
+
+    #[test]
+    fn deep_nesting_is_refused() {
+        assert!(
+            parse(format!(r#"{{"action":"announce","answer":{}"#, "[".repeat(100_000)).as_bytes())
+                .is_err()
+        );
+    }
+
+    proptest! {
+        #![proptest_config(crate::properties::config())]
+
+        #[test]
+        fn every_byte_survives_as_a_code_point(bytes: [u8; 20]) {
+            let text = json!({ "action": "announce", "info_hash": Id(bytes), "peer_id": Id(bytes), "left": null }).to_string();
+            prop_assert!(matches!(parse(text.as_bytes()), Ok(Message::Announce(read)) if read.info_hash == Id(bytes)));
+        }
+
+        #[test]
+        fn only_twenty_small_code_points_are_an_id(id in "[aÿ]{18,21}Ā?") {
+            let text = json!({ "action": "scrape", "info_hash": id }).to_string();
+            prop_assert_eq!(parse(text.as_bytes()).is_ok(), id.chars().count() == 20 && !id.contains('Ā'));
+        }
+    }
+}
