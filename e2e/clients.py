@@ -68,3 +68,44 @@ def transmission(source, folder):
             wait_until("Transmission has the whole torrent", (home / "finished").exists)
         finally:
             process.kill()
+
+
+def dht_session():
+    """A session that is a DHT node too, and does not mind that all of them are on loopback."""
+    made = session(
+        enable_dht=True,
+        dht_restrict_routing_ips=False,
+        dht_restrict_search_ips=False,
+        dht_block_ratelimit=100_000,
+        dht_upload_rate_limit=10_000_000,
+        alert_mask=lt.alert_category.dht,
+        alert_queue_size=100_000,
+    )
+    made.address = (made.host, wait_until("it listens", made.listen_port))
+    made.heard = set()
+    return made
+
+
+def dht_alerts(node):
+    alerts = node.pop_alerts()
+    naming = (lt.dht_announce_alert, lt.dht_get_peers_alert)
+    node.heard |= {str(alert.info_hash) for alert in alerts if isinstance(alert, naming)}
+    return alerts
+
+
+def dht_size(node):
+    node.post_dht_stats()
+    node.wait_for_alert(1000)
+    tables = [
+        alert.routing_table for alert in dht_alerts(node) if isinstance(alert, lt.dht_stats_alert)
+    ]
+    return max((sum(bucket["num_nodes"] for bucket in table) for table in tables), default=0)
+
+
+def dht_heard(nodes):
+    """The infohashes that any of the nodes was asked or told about since the last call."""
+    heard = set()
+    for node in nodes:
+        dht_alerts(node)
+        heard, node.heard = heard | node.heard, set()
+    return heard

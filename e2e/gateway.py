@@ -1,6 +1,7 @@
 """Runs the built binary. Only its commands and routes are used."""
 
 import hashlib
+import itertools
 import json
 import os
 import random
@@ -13,6 +14,8 @@ HERE = Path(__file__).parent
 TARGET = Path(os.environ.get("CARGO_TARGET_DIR", HERE.parent / "target"))
 BINARY = Path(os.environ.get("E2E_BINARY", TARGET / "debug/seedhead")).resolve()
 PIECE = 2 << 20
+trackers = itertools.count()
+DEFAULT_PORTS = dict.fromkeys(["http.listen", "seeder.listen", "tracker.udp_listen", "dht.listen"])
 http = urllib.request.build_opener(urllib.request.ProxyHandler({}))
 
 
@@ -62,7 +65,8 @@ class Gateway:
         settings = {
             "http.listen": "127.0.0.1:0",
             "seeder.listen": "127.0.0.1:0",
-            "tracker.udp_listen": "127.0.0.1:0",
+            # libtorrent keeps one connection id per tracker address, for all of its sessions.
+            "tracker.udp_listen": f"127.0.1.{next(trackers) % 250 + 1}:0",
             "dht.listen": "127.0.0.1:0",
             "dht.bootstrap": [],
             "nostr.relays": [],

@@ -87,20 +87,17 @@ async fn an_ipv6_packet_gets_ipv6_peers() {
 }
 
 #[tokio::test]
-async fn an_unproven_sender_gets_silence() {
+async fn an_unproven_sender_gets_silence_or_less_than_it_sent() {
     let gateway = TestGateway::start();
     let infohash = infohash(&gateway.upload(b"a", "a").await);
     let someone_elses = Client::new(&gateway, "127.0.0.2").await.connect().await;
     let client = Client::new(&gateway, "127.0.0.3").await;
     let scrape = [&someone_elses[..], b"\0\0\0\x02TXID", &infohash].concat();
-    for packet in [
-        &announce(&someone_elses, &infohash, 1)[..],
-        &scrape,
-        &CONNECT[..15],
-        &[0; 16],
-        &[],
-        &bytes(1, 1400),
-    ] {
+    for packet in [announce(&someone_elses, &infohash, 1), scrape] {
+        let reply = client.ask(&packet).await;
+        assert!(reply == b"\0\0\0\x03TXIDconnection id expired" && reply.len() < packet.len());
+    }
+    for packet in [&CONNECT[..15], &[0; 16], &[], &bytes(1, 1400)] {
         client.0.send(packet).await.unwrap();
     }
     client.connect().await;

@@ -1,4 +1,5 @@
 //! Turns down uTP (BEP-29) at once. libtorrent tries it before TCP, and waits seconds for an answer.
+//! `docs/swarm.md` says why it is not served.
 
 use tokio::net::UdpSocket;
 

@@ -1,8 +1,7 @@
 //! The UDP tracker (BEP-15 and 41).
 //!
 //! A sender's address may be forged. So until a connection id proves that it receives our packets,
-//! the only reply is the 16-byte one that the protocol requires, to a request at least as long, and
-//! only a few of those a second. Everything else gets silence.
+//! it gets few replies a second, and none longer than its request.
 
 use std::{
     net::{IpAddr, Ipv4Addr, SocketAddr},
@@ -35,7 +34,7 @@ const MAX_REPLY: usize = 1232;
 /// An id is good in the period that made it and the next. Clients keep theirs far longer than the
 /// minute that BEP-15 allows.
 const PERIOD_SECONDS: u64 = 600;
-const MAX_CONNECTS_A_SECOND: u8 = 50;
+const MAX_UNPROVEN_A_SECOND: u8 = 50;
 
 #[derive(Debug, PartialEq)]
 pub enum Request {
@@ -94,13 +93,13 @@ fn parse_announce(bytes: &[u8]) -> Option<Request> {
 struct Doorman {
     key: [u8; 32],
     second: u64,
-    /// This second's connects, by a hash of the address.
-    connects: Vec<u8>,
+    /// This second's replies to unproven senders, by a hash of the address.
+    replies: Vec<u8>,
 }
 
 impl Doorman {
     fn new() -> Self {
-        Self { key: rand::random(), second: 0, connects: vec![0; 1 << 16] }
+        Self { key: rand::random(), second: 0, replies: vec![0; 1 << 16] }
     }
 
     fn id(&self, ip: IpAddr, period: u64) -> u64 {
@@ -115,16 +114,21 @@ impl Doorman {
         (&hash.as_bytes()[..]).get_u64()
     }
 
-    fn issue(&mut self, ip: IpAddr, second: u64) -> Option<u64> {
-        if is_public(ip) {
-            if std::mem::replace(&mut self.second, second) != second {
-                self.connects.fill(0);
-            }
-            let [a, b, ..] = self.id(subscriber(ip), u64::MAX - second).to_le_bytes();
-            let count = &mut self.connects[usize::from(u16::from_le_bytes([a, b]))];
-            *count = Some(*count + 1).filter(|&count| count <= MAX_CONNECTS_A_SECOND)?;
+    fn may_answer_unproven(&mut self, ip: IpAddr, second: u64) -> bool {
+        if !is_public(ip) {
+            return true;
         }
-        Some(self.id(ip, second / PERIOD_SECONDS))
+        if std::mem::replace(&mut self.second, second) != second {
+            self.replies.fill(0);
+        }
+        let [a, b, ..] = self.id(subscriber(ip), u64::MAX - second).to_le_bytes();
+        let count = &mut self.replies[usize::from(u16::from_le_bytes([a, b]))];
+        *count = count.saturating_add(1);
+        *count <= MAX_UNPROVEN_A_SECOND
+    }
+
+    fn issue(&self, ip: IpAddr, second: u64) -> u64 {
+        self.id(ip, second / PERIOD_SECONDS)
     }
 
     fn knows(&self, id: u64, ip: IpAddr, second: u64) -> bool {
@@ -142,12 +146,16 @@ pub async fn serve(socket: UdpSocket, tracker: Arc<Tracker>) {
             continue;
         };
         let (ip, second) = (from.ip().to_canonical(), started.elapsed().as_secs());
+        let is_proven = doorman.knows(connection, ip, second);
+        if !is_proven
+            && (matches!(request, Request::Invalid(_)) || !doorman.may_answer_unproven(ip, second))
+        {
+            continue;
+        }
         let (action, body) = match request {
-            Request::Connect => match doorman.issue(ip, second) {
-                Some(id) => (CONNECT, Ok(id.to_be_bytes().to_vec())),
-                None => continue,
-            },
-            _ if !doorman.knows(connection, ip, second) => continue,
+            Request::Connect => (CONNECT, Ok(doorman.issue(ip, second).to_be_bytes().to_vec())),
+            // Shorter than the shortest scrape. With silence, libtorrent would wait for 105 seconds.
+            _ if !is_proven => (ERROR, Err("connection id expired")),
             Request::Announce { announce, ip: claimed, port } => {
                 let address = SocketAddr::new(tracker.peer_ip(ip, Some(claimed.into())), port);
                 (ANNOUNCE, answer_announce(&tracker, announce, address, ip.is_ipv4()).await)
@@ -203,18 +211,21 @@ mod tests {
 
     #[test]
     fn an_id_is_for_one_address_and_ten_to_twenty_minutes() {
-        let (mut doorman, ip) = (Doorman::new(), [203, 0, 113, 1].into());
-        let id = doorman.issue(ip, 599).unwrap();
+        let (doorman, ip) = (Doorman::new(), [203, 0, 113, 1].into());
+        let id = doorman.issue(ip, 599);
         assert!(doorman.knows(id, ip, 599) && doorman.knows(id, ip, 1199));
         assert!(!doorman.knows(id, ip, 1200) && !doorman.knows(id, [203, 0, 113, 2].into(), 599));
         assert!(!Doorman::new().knows(id, ip, 599));
     }
 
     #[test]
-    fn forged_connects_bring_a_victim_only_a_trickle() {
+    fn forged_packets_bring_a_victim_only_a_trickle() {
         let (mut doorman, victim) = (Doorman::new(), [203, 0, 113, 1].into());
         for second in [1, 2] {
-            assert_eq!((0..1000).filter_map(|_| doorman.issue(victim, second)).count(), 50);
+            assert_eq!(
+                (0..1000).filter(|_| doorman.may_answer_unproven(victim, second)).count(),
+                50
+            );
         }
     }
 

@@ -1,0 +1,224 @@
+"""Real clients download a magnet that has no web seed."""
+
+import socket
+import struct
+import time
+import urllib.parse
+
+import clients
+import libtorrent as lt
+import pytest
+from gateway import PIECE, node, noise, sha256, tree, wait_until, write
+from mmdb_writer import MMDBWriter
+from netaddr import IPSet
+
+
+def magnet(added, tracker=None, peer=False):
+    """The gateway's own magnet, with no more than one way to find it."""
+    first, *fields = added["magnet"].split("&")
+    wanted = [f"tr={tracker}%3A"] * bool(tracker) + ["x.pe="] * peer
+    return "&".join([first, *[field for field in fields if field.startswith(tuple(wanted))]])
+
+
+def add_folder(gateway, tmp_path, *flags):
+    """Enough files that the metadata takes two blocks, and one that is chunked."""
+    write(tmp_path / "in/album/large.bin", noise(0, 5 * PIECE + 1))
+    for number in range(120):
+        write(tmp_path / f"in/album/{number:0150}", noise(number, number * 100 + 1))
+    return gateway.cli("add", tmp_path / "in/album", *flags)
+
+
+def add_file(gateway, tmp_path, *flags, size=5 * PIECE + 1):
+    return gateway.cli("add", write(tmp_path / f"in/é {size}.bin", noise(1, size)), *flags)
+
+
+def assert_came_from_the_seeder(gateway, tmp_path, added):
+    assert tree(tmp_path / "out") == tree(tmp_path / "in")
+    sent = gateway.api("/api/stats")["bytes_sent"]
+    assert sent["peer_wire"] >= added["size"] and sent["webseed"] == sent["http"] == 0
+
+
+@pytest.mark.parametrize("add", [add_file, add_folder])
+@pytest.mark.parametrize(
+    ("client", "tracker"),
+    [(clients.aria2, "http"), (clients.libtorrent, "http"), (clients.libtorrent, "udp")],
+)
+def test_a_client_downloads_through_a_tracker(start, tmp_path, add, client, tracker):
+    gateway = start({"storage.chunk_threshold": "5 MB"})
+    added = add(gateway, tmp_path)
+    client(magnet(added, tracker), tmp_path / "out")
+    assert_came_from_the_seeder(gateway, tmp_path, added)
+    announces = gateway.api("/api/p2p/stats")["tracker"]["announces"]
+    assert [protocol for protocol, count in announces.items() if count] == [tracker]
+
+
+@pytest.mark.parametrize("client", [clients.aria2, clients.libtorrent])
+def test_the_magnet_works_as_it_is_printed(gateway, tmp_path, client):
+    client(add_folder(gateway, tmp_path)["magnet"], tmp_path / "out")
+    assert tree(tmp_path / "out") == tree(tmp_path / "in")
+
+
+@pytest.mark.parametrize("host", ["127.0.0.1", "[::1]"])
+@pytest.mark.parametrize("way", [{"peer": True}, {"tracker": "udp"}])
+def test_one_dual_stack_socket_serves_both_families(start, tmp_path, host, way):
+    everywhere = {"seeder.listen": "[::]:0", "tracker.udp_listen": "[::]:0"}
+    gateway = start(everywhere | {"seeder.public_host": host})
+    added = add_file(gateway, tmp_path)
+    local = {"listen_interfaces": f"{host}:0", "outgoing_interfaces": ""}
+    clients.libtorrent(magnet(added, **way), tmp_path / "out", **local)
+    assert_came_from_the_seeder(gateway, tmp_path, added)
+
+
+def test_two_clients_meet_through_the_tracker_and_exchange_pieces(start, tmp_path):
+    """The gateway does not hold this torrent, and each client has half of it."""
+    gateway = start({"tracker.open": True})
+    content = noise(1, 4 * PIECE)
+    added = start().cli("add", write(tmp_path / "shared.bin", content))
+    metainfo = lt.bdecode(gateway.get(added["torrent"]))
+    ours = {b"info": metainfo[b"info"], b"announce": f"{gateway.url}/announce".encode()}
+    torrent = write(tmp_path / "shared.torrent", lt.bencode(ours))
+    half = 2 * PIECE
+    write(tmp_path / "a/shared.bin", content[:half] + bytes(half))
+    write(tmp_path / "b/shared.bin", bytes(half) + content[half:])
+
+    sessions = [clients.session(), clients.session()]
+    handles = [clients.add(sessions[0], torrent, tmp_path / "a")]
+    wait_until("the first has announced", lambda: gateway.api("/api/p2p/stats")["tracker"]["peers"])
+    handles.append(clients.add(sessions[1], torrent, tmp_path / "b"))
+    for handle in handles:
+        clients.finish(handle)
+    sessions.clear()
+    assert tree(tmp_path / "a") == tree(tmp_path / "b") == {"shared.bin": sha256(content)}
+
+
+@pytest.mark.parametrize("way", [{"tracker": "http"}, {"peer": True}], ids=["tracker", "pex"])
+def test_two_clients_of_a_stored_torrent_are_introduced(gateway, tmp_path, way):
+    added = add_file(gateway, tmp_path, size=50 * PIECE)
+    sessions, handles = [clients.session(), clients.session()], []
+    for session in sessions:
+        handles.append(clients.add(session, magnet(added, **way), tmp_path / session.host))
+        handles[-1].set_download_limit(500_000)
+        wait_until("it has the metadata", lambda: handles[-1].status().has_metadata)
+
+    def have_met():
+        return sessions[0].host in [peer.ip[0] for peer in handles[1].get_peer_info()]
+
+    wait_until("they are connected to each other", have_met)
+
+
+@pytest.fixture
+def dht():
+    """A DHT of libtorrent nodes."""
+    nodes = [clients.dht_session() for _ in range(6)]
+    for member in nodes:
+        for other in nodes:
+            member.add_dht_node(other.address)
+    wait_until("the nodes know each other", lambda: all(clients.dht_size(n) >= 3 for n in nodes))
+    yield nodes
+    nodes.clear()
+
+
+def joining(dht):
+    return {"dht.bootstrap": ["{}:{}".format(*dht[0].address)]}
+
+
+def announces(gateway):
+    return gateway.api("/api/p2p/stats")["dht"]["announces"]
+
+
+def test_libtorrent_downloads_from_the_infohash_alone(start, dht, tmp_path):
+    gateway = start(joining(dht))
+    added = add_folder(gateway, tmp_path, "--public")
+    wait_until("it is announced", lambda: announces(gateway))
+    client = clients.dht_session()
+    client.add_dht_node(dht[-1].address)
+    wait_until("the client has joined", lambda: clients.dht_size(client))
+    clients.finish(
+        clients.add(client, f"magnet:?xt=urn:btih:{added['infohash']}", tmp_path / "out")
+    )
+    del client
+    assert_came_from_the_seeder(gateway, tmp_path, added)
+    assert gateway.api("/api/health")["score"] == 100
+
+
+def test_the_dht_hears_of_a_torrent_only_once_it_is_public(start, dht, tmp_path):
+    gateway = start(joining(dht))
+    unlisted = add_file(gateway, tmp_path, size=1)
+    clients.libtorrent(magnet(unlisted, "http"), tmp_path / "out")
+    public = add_file(gateway, tmp_path, "--public", size=2)
+    wait_until("one is announced", lambda: announces(gateway))
+    heard = clients.dht_heard(dht)
+    assert public["infohash"] in heard and unlisted["infohash"] not in heard
+
+    add_file(gateway, tmp_path, "--public", size=1)
+    wait_until("the other is announced", lambda: unlisted["infohash"] in clients.dht_heard(dht))
+
+
+def test_after_a_restart_remembered_nodes_get_every_torrent_again(start, dht, tmp_path):
+    gateway = start(joining(dht), tmp_path)
+    ours = {add_file(gateway, tmp_path, "--public", size=size)["infohash"] for size in (1, 2, 3)}
+    wait_until("all are announced", lambda: announces(gateway) >= 3)
+    gateway.process.terminate()
+    gateway.process.wait()
+    clients.dht_heard(dht)
+
+    gateway = start({"dht.bootstrap": ["127.0.0.1:9"]}, tmp_path)
+    wait_until("all are announced again", lambda: announces(gateway) >= 3)
+    assert clients.dht_heard(dht) >= ours
+
+
+def announce(gateway, infohash, port, forwarded=None):
+    query = {"info_hash": bytes.fromhex(infohash), "peer_id": f"{port:020}", "port": port}
+    query = urllib.parse.urlencode(query | {"ip": forwarded}, quote_via=urllib.parse.quote)
+    peers = lt.bdecode(gateway.get(f"/announce?{query}"))[b"peers"]
+    return [(socket.inet_ntoa(ip), port) for ip, port in struct.iter_unpack("!4sH", peers)]
+
+
+def test_peers_on_the_dht_are_merged_into_tracker_replies(start, dht, tmp_path):
+    gateway = start(joining(dht))
+    added = add_file(gateway, tmp_path, size=1)
+    dht[1].dht_announce(lt.sha1_hash(bytes.fromhex(added["infohash"])), 4242, 0)
+    wait_until("the other peer is on the DHT", lambda: added["infohash"] in clients.dht_heard(dht))
+    time.sleep(1)
+    add_file(gateway, tmp_path, "--public", size=1)
+    wait_until("it is announced", lambda: announces(gateway))
+    seeder = ("127.0.0.1", int(gateway.started["listen"]["seeder"].split(":")[1]))
+    assert announce(gateway, added["infohash"], 1) == [seeder, (dht[1].host, 4242)]
+
+
+def test_a_city_database_ranks_by_distance(start, tmp_path):
+    paris, sydney, london = "203.0.113.1", "203.0.113.2", "198.51.100.1"
+    database = MMDBWriter()
+    for ip, latitude, longitude in [
+        (paris, 48.9, 2.4),
+        (sydney, -33.9, 151.2),
+        (london, 51.5, -0.1),
+    ]:
+        place = {"location": {"latitude": latitude, "longitude": longitude}}
+        database.insert_network(IPSet([ip]), place)
+    database.to_db_file(str(tmp_path / "cities.mmdb"))
+    settings = {"tracker.open": True, "http.trusted_proxies": ["127.0.0.1"]}
+    for path, expected in [(None, sydney), (str(tmp_path / "cities.mmdb"), london)]:
+        gateway = start(settings | {"tracker.geoip_database": path})
+        for port, ip in enumerate([sydney, london, paris], 1):
+            peers = announce(gateway, "ab" * 20, port, ip)
+        assert peers[0][0] == expected
+
+
+def test_an_offer_and_its_answer_pass_between_two_websockets(gateway, tmp_path):
+    added = add_file(gateway, tmp_path, size=1)
+    seen = node("offer-answer.js", gateway.url.replace("http", "ws"), added["infohash"])
+    assert seen == {
+        "offer": "an offer",
+        "offer_from": "B",
+        "answer": "an answer",
+        "answer_from": "A",
+    }
+
+
+@pytest.mark.parametrize("add", [add_file, add_folder])
+def test_webtorrent_in_chromium_downloads_a_full_magnet(gateway, tmp_path, add):
+    added = add(gateway, tmp_path)
+    assert node("webtorrent.js", added["magnet"]) == tree(tmp_path / "in")
+    announced = gateway.api("/api/p2p/stats")["tracker"]["announces"]
+    assert announced["websocket"] > 0
