@@ -28,6 +28,8 @@ def folder(source):
         "sub dir/two pieces.bin": ("sub dir/two pieces.bin", 2 * PIECE + 3),
         f"sub dir/ünï/{AWKWARD}": (f"sub dir/ünï/{PORTABLE}", 70_000),
         " odd. /aux.c": ("odd/aux_.c", 10),
+        "می\u200cخواهم 👨\u200d👧.txt": ("میخواهم 👨👧.txt", 50),
+        "_____padding_file_0": ("_____padding-file_0", 60),
         "what*": ("what_", 20),
         "what?": ("what_ (2)", 30),
         "x" * 251 + ".bin": ("x" * 236 + ".bin", 40),

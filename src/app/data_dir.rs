@@ -3,7 +3,7 @@
 use std::{
     fs::{self, File, TryLockError},
     io::{self, Write},
-    os::unix::fs::DirBuilderExt,
+    os::unix::fs::{DirBuilderExt, OpenOptionsExt},
     path::{Path, PathBuf},
 };
 
@@ -62,6 +62,13 @@ impl DataDir {
                 "{shown} has content but {CATALOG_FILE} is missing; put it back, or set data_dir to an empty folder"
             );
         }
+        // SQLite would make it readable by all, and it has every unlisted name and hash.
+        File::options()
+            .create(true)
+            .append(true)
+            .mode(0o600)
+            .open(folder.catalog())
+            .with_context(unusable)?;
         Ok(folder)
     }
 

@@ -1,5 +1,7 @@
 //! Collections: each is one owner's hold on a folder's torrent.
 
+use std::ops::Range;
+
 use sqlx::{FromRow, QueryBuilder, Row, sqlite::SqliteRow};
 
 use super::{
@@ -66,15 +68,20 @@ impl Catalog {
         Ok(query.bind(infohash).bind(viewer).fetch_optional(&self.readers).await?)
     }
 
-    /// In the order of the torrent's files.
-    pub async fn collection_paths(&self, collection: &Collection) -> Result<Vec<RelativePath>> {
+    /// The paths as given of these files of the torrent.
+    pub async fn collection_paths(
+        &self,
+        collection: &Collection,
+        files: Range<usize>,
+    ) -> Result<Vec<RelativePath>> {
         let query = sqlx::query_scalar(
             "SELECT path FROM collections JOIN collection_paths ON collection_id = id
-             WHERE infohash = $1 AND owner = $2 ORDER BY position",
+             WHERE infohash = $1 AND owner = $2 AND position >= $3 AND position < $4 ORDER BY position",
         );
+        let query = query.bind(collection.torrent.infohash).bind(collection.owner);
         Ok(query
-            .bind(collection.torrent.infohash)
-            .bind(collection.owner)
+            .bind(Unsigned::from(files.start))
+            .bind(Unsigned::from(files.end))
             .fetch_all(&self.readers)
             .await?)
     }

@@ -3,7 +3,7 @@
 use sqlx::QueryBuilder;
 
 use super::{Catalog, Result, Transaction, columns::Unsigned};
-use crate::content::{Content, ContentId, Layout, Owner, PieceDigest};
+use crate::content::{Content, ContentId, Layout, PieceDigest};
 
 /// Rows per INSERT, well under the number of parameters that a statement may have.
 pub(super) const ROWS_AT_ONCE: usize = 500;
@@ -85,19 +85,19 @@ impl Transaction {
         Ok(())
     }
 
-    /// Serves the content as the type of `owner`'s file, unless others rely on the type that it has.
-    pub async fn follow_type(&mut self, id: ContentId, owner: Owner) -> Result<()> {
+    /// Serves the content as the type of its oldest file, unless someone else's collection has it.
+    pub async fn settle_type(&mut self, id: ContentId) -> Result<()> {
         sqlx::query(
-            "UPDATE contents SET media_type = (SELECT media_type FROM files WHERE content_id = $1 AND owner = $2)
-             WHERE id = $1
-             AND NOT EXISTS (SELECT 1 FROM files WHERE content_id = $1 AND owner <> $2)
-             AND NOT EXISTS (SELECT 1 FROM torrent_files JOIN collections USING (infohash)
-                             WHERE content_id = $1 AND owner <> $2)",
+            "UPDATE contents SET media_type = oldest.media_type
+             FROM (SELECT owner, media_type FROM files WHERE content_id = $1 ORDER BY id LIMIT 1) AS oldest
+             WHERE contents.id = $1 AND NOT EXISTS (
+                 SELECT 1 FROM torrent_files JOIN collections c USING (infohash)
+                 WHERE content_id = $1 AND c.owner <> oldest.owner)",
         )
         .bind(id)
-        .bind(owner)
         .execute(&mut *self.sql)
         .await?;
+        self.changes.contents.push(id);
         Ok(())
     }
 

@@ -151,6 +151,7 @@ impl Transaction {
             self.release_torrent(infohash).await?;
         }
         self.release_content(id).await?;
+        self.settle_type(id).await?;
         Ok(true)
     }
 

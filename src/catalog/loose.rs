@@ -15,15 +15,20 @@ fn columns(object: &Object) -> (Layout, &[u8]) {
 }
 
 impl Catalog {
-    /// Some listed objects, each with whether any content needs it.
-    pub async fn loose_objects(&self, limit: usize) -> Result<Vec<(Object, bool)>> {
+    /// The next listed objects, each with whether any content needs it.
+    pub async fn loose_objects(
+        &self,
+        after: Option<Object>,
+        limit: usize,
+    ) -> Result<Vec<(Object, bool)>> {
+        let (layout, name) = after.as_ref().map_or((Layout::Blob, &[][..]), columns);
         let rows: Vec<(Layout, ContentId, bool)> = sqlx::query_as(
             "SELECT layout, name, CASE layout
                  WHEN 'blob' THEN EXISTS (SELECT 1 FROM contents c WHERE c.id = name AND c.layout = 'blob')
                  ELSE EXISTS (SELECT 1 FROM pieces JOIN contents c ON c.id = content_id
                               WHERE blake3 = name AND c.layout = 'chunked') END
-             FROM loose_objects LIMIT $1",
-        )
+             FROM loose_objects WHERE (layout, name) > ($1, $2) ORDER BY layout, name LIMIT $3",
+).bind(layout).bind(name)
         .bind(Unsigned::from(limit))
         .fetch_all(&self.readers)
         .await?;

@@ -3,12 +3,30 @@
 use super::{Catalog, Result, Transaction, columns::Unsigned};
 use crate::content::{ContentId, Owner, Timestamp};
 
+/// Whether owner `$1` has content `$2` as a file or in a collection.
+macro_rules! is_kept {
+    () => {
+        "EXISTS (SELECT 1 FROM files WHERE owner = $1 AND content_id = $2)
+         OR EXISTS (SELECT 1 FROM torrent_files JOIN collections USING (infohash) WHERE owner = $1 AND content_id = $2)"
+    };
+}
+
 impl Catalog {
-    pub async fn has_part(&self, owner: Owner, id: ContentId) -> Result<bool> {
-        let query = sqlx::query("SELECT 1 FROM parts WHERE owner = $1 AND content_id = $2")
-            .bind(owner)
-            .bind(id);
-        Ok(query.fetch_optional(&self.readers).await?.is_some())
+    /// Whether the owner pays for this content already, in any way.
+    pub async fn holds(&self, owner: Owner, id: ContentId) -> Result<bool> {
+        let query = sqlx::query_scalar(concat!(
+            "SELECT ",
+            is_kept!(),
+            " OR EXISTS (SELECT 1 FROM parts WHERE owner = $1 AND content_id = $2)"
+        ));
+        Ok(query.bind(owner).bind(id).fetch_one(&self.readers).await?)
+    }
+
+    pub async fn size_of_parts(&self, owner: Owner) -> Result<u64> {
+        let query = sqlx::query_scalar(
+            "SELECT COALESCE(SUM(size), 0) FROM parts JOIN contents ON id = content_id WHERE owner = $1",
+        );
+        Ok(query.bind(owner).fetch_one(&self.readers).await.map(|Unsigned(size)| size)?)
     }
 
     /// Owners who have parts and have added none since `time`.
@@ -20,11 +38,19 @@ impl Catalog {
 }
 
 impl Transaction {
-    /// Returns whether the part is new to this owner.
+    /// Returns whether it made a new part. Content that the owner keeps anyway needs none.
     pub async fn put_part(&mut self, owner: Owner, id: ContentId, now: Timestamp) -> Result<bool> {
         let touch =
             sqlx::query("UPDATE parts SET added_at = $3 WHERE owner = $1 AND content_id = $2");
         if touch.bind(owner).bind(id).bind(now).execute(&mut *self.sql).await?.rows_affected() > 0 {
+            return Ok(false);
+        }
+        if sqlx::query_scalar(concat!("SELECT ", is_kept!()))
+            .bind(owner)
+            .bind(id)
+            .fetch_one(&mut *self.sql)
+            .await?
+        {
             return Ok(false);
         }
         let insert =
@@ -38,17 +64,15 @@ impl Transaction {
         Ok(query.fetch_all(&mut *self.sql).await?)
     }
 
-    /// Removes a part, if there is one, and its content if nothing else holds that.
-    pub async fn remove_part(&mut self, owner: Owner, id: ContentId) -> Result<()> {
+    /// Removes a part, and its content if nothing else holds that. Returns false if there was none.
+    pub async fn remove_part(&mut self, owner: Owner, id: ContentId) -> Result<bool> {
         let delete = sqlx::query_scalar(
             "DELETE FROM parts WHERE owner = $1 AND content_id = $2 RETURNING (SELECT size FROM contents WHERE id = $2)",
         );
-        if let Some(Unsigned(size)) =
-            delete.bind(owner).bind(id).fetch_optional(&mut *self.sql).await?
-        {
-            self.refund(owner, size).await?;
-            self.release_content(id).await?;
-        }
-        Ok(())
+        let removed = delete.bind(owner).bind(id).fetch_optional(&mut *self.sql).await?;
+        let Some(Unsigned(size)) = removed else { return Ok(false) };
+        self.refund(owner, size).await?;
+        self.release_content(id).await?;
+        Ok(true)
     }
 }

@@ -1,10 +1,11 @@
 //! `seedhead add`. A file is read twice, because the token must name its hash before it is sent.
 
-use std::path::PathBuf;
+use std::{path::PathBuf, time::Duration};
 
-use anyhow::{Context, Result, bail};
+use anyhow::{Context, Result, anyhow, bail};
 use futures_util::{StreamExt, TryStreamExt, stream};
 use indicatif::ProgressBar;
+use parking_lot::Mutex;
 use reqwest::{Method, header};
 use serde_json::{Value, json};
 
@@ -17,7 +18,7 @@ use super::{
 };
 use crate::{
     config::Size,
-    content::{ContentId, RelativePath, Visibility},
+    content::{ContentId, RelativePath, Visibility, portable},
 };
 
 const PARTS_AT_ONCE: usize = 8;
@@ -48,12 +49,22 @@ impl Add {
             .or(self.unlisted.then_some(Visibility::Unlisted));
         let upload = Upload { client, node, visibility };
         for (path, source) in self.paths.iter().zip(sources) {
-            let added = match source {
-                Source::File(file) => upload.file(&file).await,
-                Source::Folder { name, files } => upload.folder(&name, &files).await,
+            let sent = Mutex::default();
+            let adding = async {
+                match &source {
+                    Source::File(file) => upload.file(file).await,
+                    Source::Folder { name, files } => upload.folder(name, files, &sent).await,
+                }
             };
+            let added = tokio::select! {
+                added = adding => added,
+                _ = tokio::signal::ctrl_c() => Err(anyhow!("interrupted")),
+            };
+            if added.is_err() {
+                upload.discard(sent.into_inner()).await;
+            }
             let added = added.with_context(|| format!("cannot add {}", path.display()))?;
-            if options.json { say(added)? } else { print(&added)? }
+            if options.json { say(added)? } else { print(&added, &upload.node)? }
         }
         Ok(())
     }
@@ -83,6 +94,14 @@ impl Upload {
             })
         };
         self.client.send(request(Method::HEAD)?.header("X-Content-Length", file.size)).await?;
+        if let Ok(held) = self.client.get_signed(&format!("/api/users/me/files/{id}"), &[]).await
+            && held["name"] != name
+        {
+            note(format_args!(
+                "you have these bytes already, as {}; the two are one file",
+                field(&held, "name")
+            ));
+        }
         let bar = progress::bar("Uploading", &name, file.size);
         self.client
             .json(
@@ -93,7 +112,13 @@ impl Upload {
             .await
     }
 
-    async fn folder(&self, name: &str, files: &[(RelativePath, LocalFile)]) -> Result<Value> {
+    /// Notes in `sent` each part that the gateway may have got.
+    async fn folder(
+        &self,
+        name: &str,
+        files: &[(RelativePath, LocalFile)],
+        sent: &Mutex<Vec<ContentId>>,
+    ) -> Result<Value> {
         files
             .iter()
             .try_for_each(|(path, file)| self.check_size(file).context(path.as_str().to_owned()))?;
@@ -104,31 +129,37 @@ impl Upload {
         }
         let bar = progress::bar("Uploading", name, total);
         let parts = stream::iter(files).map(|(path, file)| async {
-            let id = self.part(file, &bar).await.context(path.as_str().to_owned())?;
+            let id = file.hash(&ProgressBar::hidden()).await?;
+            sent.lock().push(id);
+            self.part(file, id, &bar).await.context(path.as_str().to_owned())?;
             anyhow::Ok(json!({ "path": *path, "sha256": id }))
         });
         let entries: Vec<Value> = parts.buffer_unordered(PARTS_AT_ONCE).try_collect().await?;
         drop(bar);
 
         let _spinner = progress::spinner("Finishing", name);
-        let body =
-            json!({ "name": name, "visibility": self.visibility, "files": entries }).to_string();
-        let url = self.client.url("/api/collections", &[]);
-        let request =
-            self.client.signed(Method::POST, url, Some(ContentId::of(body.as_bytes())))?;
-        self.client.json(request.header(header::CONTENT_TYPE, "application/json").body(body)).await
+        let body = json!({ "name": name, "visibility": self.visibility, "files": entries });
+        self.client.json(self.client.signed_json(Method::POST, "/api/collections", &body)?).await
     }
 
-    async fn part(&self, file: &LocalFile, bar: &ProgressBar) -> Result<ContentId> {
-        let id = file.hash(&ProgressBar::hidden()).await?;
+    async fn part(&self, file: &LocalFile, id: ContentId, bar: &ProgressBar) -> Result<Value> {
         let url =
             self.client.url(&format!("/api/collections/parts/{id}"), &[("name", &file.name())]);
         let request = self
             .client
             .signed(Method::PUT, url, Some(id))?
             .header(header::CONTENT_LENGTH, file.size);
-        self.client.json(request.body(file.body(bar).await?)).await?;
-        Ok(id)
+        self.client.json(request.body(file.body(bar).await?)).await
+    }
+
+    /// Parts would count against the quota for a day. The gateway may be what failed, so this may too.
+    async fn discard(&self, parts: Vec<ContentId>) {
+        if !parts.is_empty()
+            && let Ok(request) =
+                self.client.signed_json(Method::DELETE, "/api/collections/parts", &json!(parts))
+        {
+            let _ = self.client.send(request.timeout(Duration::from_secs(10))).await;
+        }
     }
 
     /// The gateway would refuse it too, but only after all of it had been hashed.
@@ -145,7 +176,7 @@ impl Upload {
     }
 }
 
-fn print(added: &Value) -> Result<()> {
+fn print(added: &Value, node: &Value) -> Result<()> {
     for file in added["files"]
         .as_array()
         .into_iter()
@@ -158,18 +189,37 @@ fn print(added: &Value) -> Result<()> {
             field(file, "torrent_path")
         ));
     }
-    let count =
-        added["file_count"].as_u64().map_or(String::new(), |count| format!("{count} files, "));
+    let name = field(added, "name");
+    if added["sha256"].is_string() && added["webseed"].is_string() && portable::name(&name) != name
+    {
+        note(format_args!("in the torrent, {name} is named {}", portable::name(&name)));
+    }
+    let count = match added["file_count"].as_u64() {
+        None => String::new(),
+        Some(1) => "1 file, ".to_owned(),
+        Some(count) => format!("{count} files, "),
+    };
     say(format_args!(
         "{} ({count}{}, {})",
         field(added, "name"),
         size(&added["size"]),
         field(added, "visibility")
     ))?;
-    for (label, name) in [("URL", "url"), ("Torrent", "torrent"), ("Magnet", "magnet")] {
-        if added[name].is_string() {
-            say(format_args!("  {label:<8} {}", field(added, name)))?;
-        }
-    }
-    Ok(())
+    let (url, by_name) = match added["sha256"].is_string() {
+        true => (field(added, "url"), field(added, "webseed")),
+        false => (
+            format!("{}/api/collections/{}", field(node, "url"), field(added, "infohash")),
+            String::new(),
+        ),
+    };
+    let links = [
+        ("URL", url),
+        ("By name", by_name),
+        ("Torrent", field(added, "torrent")),
+        ("Magnet", field(added, "magnet")),
+    ];
+    links
+        .iter()
+        .filter(|(_, link)| !link.is_empty())
+        .try_for_each(|(label, link)| say(format_args!("  {label:<8} {link}")))
 }

@@ -34,7 +34,7 @@ impl Client {
         let keys = match &options.key {
             Some(file) => Ok(key_file::read(file)?),
             None => options.config().and_then(|config| Ok(key_file::read(&config.key_path())?)).map_err(|error| {
-                format!("no key to sign with ({error}); give --key FILE, which `seedhead key new --key FILE` makes")
+                format!("no key to sign with ({error}); give the gateway's --config FILE, or a --key FILE made with `seedhead key new`")
             }),
         };
         let mut http = reqwest::Client::builder()
@@ -49,6 +49,10 @@ impl Client {
             http = http.tls_certs_only([]);
         }
         Ok(Self { http: http.build()?, server, keys })
+    }
+
+    pub fn npub(&self) -> Option<String> {
+        self.keys.as_ref().ok().map(key_file::npub)
     }
 
     pub fn has_key(&self) -> bool {
@@ -78,6 +82,13 @@ impl Client {
         let mut tags = vec![("u", url.to_string()), ("method", method.to_string())];
         tags.extend(payload.map(|hash| ("payload", hash.to_string())));
         Ok(self.unsigned(method, url).header(header::AUTHORIZATION, self.token(27235, "", tags)?))
+    }
+
+    pub fn signed_json(&self, method: Method, path: &str, body: &Value) -> Result<RequestBuilder> {
+        let body = body.to_string();
+        let request =
+            self.signed(method, self.url(path, &[]), Some(ContentId::of(body.as_bytes())))?;
+        Ok(request.header(header::CONTENT_TYPE, "application/json").body(body))
     }
 
     /// A Blossom token (BUD-11) that is good for one upload to this gateway.

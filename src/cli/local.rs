@@ -1,6 +1,7 @@
 //! Local files that are to be uploaded: finding them, hashing them, and reading them as a body.
 
 use std::{
+    collections::HashSet,
     fs::{self, File},
     io::{self, Read},
     path::{Path, PathBuf},
@@ -95,19 +96,25 @@ impl Source {
 
 /// Links are not followed, because they could publish something outside the folder.
 fn walk(folder: &Path) -> Result<Vec<(RelativePath, LocalFile)>> {
-    let mut files = Vec::new();
+    let (mut files, mut taken) = (Vec::new(), HashSet::new());
     for entry in walkdir::WalkDir::new(folder).min_depth(1).sort_by_file_name() {
         let entry = entry
             .map_err(io::Error::from)
             .with_context(|| format!("cannot read all of {}", folder.display()))?;
         let shown = printable(&entry.path().to_string_lossy());
         if entry.file_type().is_file() {
-            let relative = entry.path().strip_prefix(folder)?.to_string_lossy().parse();
-            let relative = relative
-                .map_err(anyhow::Error::msg)
-                .with_context(|| format!("cannot add {shown}"))?;
+            let relative = entry.path().strip_prefix(folder)?;
+            let unique =
+                unique_path(&relative.to_string_lossy(), &mut taken).map_err(anyhow::Error::msg);
+            let unique = unique.with_context(|| format!("cannot add {shown}"))?;
+            if relative != Path::new(unique.as_str()) {
+                note(format_args!(
+                    "{shown} is not named in printable UTF-8, and is added as {}",
+                    unique.as_str()
+                ));
+            }
             files.push((
-                relative,
+                unique,
                 LocalFile { size: entry.metadata()?.len(), path: entry.into_path() },
             ));
         } else if !entry.file_type().is_dir() {
@@ -121,4 +128,14 @@ fn walk(folder: &Path) -> Result<Vec<(RelativePath, LocalFile)>> {
         }
     }
     Ok(files)
+}
+
+/// Names in a legacy code page can become equal when their unreadable bytes are replaced.
+fn unique_path(path: &str, taken: &mut HashSet<String>) -> Result<RelativePath, String> {
+    let path = printable(path);
+    let (stem, extension) = path
+        .split_at(path.rfind('.').filter(|&dot| !path[dot..].contains('/')).unwrap_or(path.len()));
+    let mut candidates = std::iter::once(path.clone())
+        .chain((2..).map(|number| format!("{stem} ({number}){extension}")));
+    candidates.find(|candidate| taken.insert(candidate.clone())).unwrap_or_default().parse()
 }

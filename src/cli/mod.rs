@@ -15,6 +15,7 @@ use std::{
     io::{self, Write},
     path::PathBuf,
     process::ExitCode,
+    time::Duration,
 };
 
 use anyhow::Result;
@@ -77,12 +78,13 @@ enum Command {
 /// Runs the `seedhead` command with this process's arguments.
 pub fn run() -> ExitCode {
     let Cli { command, options } = Cli::parse();
-    let runtime = tokio::runtime::Runtime::new();
-    let Err(error) =
-        runtime.map_err(Into::into).and_then(|runtime| runtime.block_on(command.run(&options)))
-    else {
-        return ExitCode::SUCCESS;
-    };
+    let outcome = tokio::runtime::Runtime::new().map_err(Into::into).and_then(|runtime| {
+        let outcome = runtime.block_on(command.run(&options));
+        // Long enough to remove temporary files, and not to finish hashing a file after Ctrl-C.
+        runtime.shutdown_timeout(Duration::from_secs(2));
+        outcome
+    });
+    let Err(error) = outcome else { return ExitCode::SUCCESS };
     // As in `seedhead ls | head`.
     if error.downcast_ref::<ClosedOutput>().is_none() {
         note(format_args!("seedhead: {}", printable(&format!("{error:#}"))));

@@ -9,8 +9,11 @@ use crate::content::{ContentId, InfoHash};
 #[derive(clap::Args)]
 pub struct Rm {
     /// A file's SHA-256 or URL, or a collection's infohash
-    #[arg(required = true, value_name = "SHA256")]
+    #[arg(required_unless_present = "unfinished", value_name = "SHA256")]
     targets: Vec<String>,
+    /// Remove what unfinished folder uploads have left
+    #[arg(long)]
+    unfinished: bool,
 }
 
 impl Rm {
@@ -18,6 +21,15 @@ impl Rm {
         let targets =
             self.targets.iter().map(|target| route(target)).collect::<Result<Vec<_>>>()?;
         let client = Client::new(options)?;
+        if self.unfinished {
+            client
+                .send(client.signed(
+                    Method::DELETE,
+                    client.url("/api/collections/parts", &[]),
+                    None,
+                )?)
+                .await?;
+        }
         for (id, list) in targets {
             let request =
                 client.signed(Method::DELETE, client.url(&format!("{list}/{id}"), &[]), None)?;

@@ -25,8 +25,14 @@ pub async fn run(options: &Options) -> Result<()> {
         say(json!({ "node": node, "health": health, "stats": stats, "p2p": p2p, "me": me }))?;
     } else {
         say(format_args!("Seedhead {} at {}", field(&node, "version"), field(&node, "url")))?;
-        for (label, text) in rows(&node, &health, &stats, &p2p, &me) {
+        for (label, text) in rows(&client, &node, &health, &stats, &p2p, &me) {
             say(format_args!("  {label:<8} {text}"))?;
+        }
+        if me["admin"] == true && health["is_healthy"] == false {
+            let diagnostics = client.get_signed("/api/diagnostics", &[]).await?;
+            let mut damaged =
+                diagnostics["damaged"].as_array().into_iter().flatten().filter_map(Value::as_str);
+            damaged.try_for_each(|hash| say(format_args!("  Damaged  {}", printable(hash))))?;
         }
     }
     ensure!(
@@ -37,6 +43,7 @@ pub async fn run(options: &Options) -> Result<()> {
 }
 
 fn rows(
+    client: &Client,
     node: &Value,
     health: &Value,
     stats: &Value,
@@ -92,14 +99,26 @@ fn rows(
             "off".to_owned()
         },
     ));
-    rows.push(("Key", field(node, "npub")));
+    rows.push(("Gateway", field(node, "npub")));
     if me.is_object() {
         let quota = if me["quota"].is_null() {
             "no quota".to_owned()
         } else {
             format!("quota {}", size(&me["quota"]))
         };
-        rows.push(("You", format!("{} used, {quota}", size(&me["used"]))));
+        rows.push((
+            "You",
+            format!("{}: {} used, {quota}", client.npub().unwrap_or_default(), size(&me["used"])),
+        ));
+        if me["unfinished"].as_u64() > Some(0) {
+            rows.push((
+                "",
+                format!(
+                    "{} is in unfinished folder uploads; `seedhead rm --unfinished` frees it",
+                    size(&me["unfinished"])
+                ),
+            ));
+        }
     }
     rows
 }

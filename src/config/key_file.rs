@@ -51,7 +51,13 @@ pub fn npub(keys: &Keys) -> String {
 }
 
 fn parse(text: &str) -> Result<Keys, &'static str> {
-    let lines = text.lines().map(|line| line.split('#').next().unwrap_or_default().trim());
+    // What `seedhead key new --json` prints.
+    let json: serde_json::Value = serde_json::from_str(text).unwrap_or_default();
+    let lines = json["nsec"]
+        .as_str()
+        .unwrap_or(text)
+        .lines()
+        .map(|line| line.split('#').next().unwrap_or_default().trim());
     let mut lines = lines.filter(|line| !line.is_empty());
     let key = lines.next().ok_or("is empty")?.trim_matches(['"', '\'']).to_ascii_lowercase();
     if key.starts_with("npub") {
@@ -68,20 +74,22 @@ mod tests {
     use super::*;
 
     proptest! {
-        #![proptest_config(crate::properties::config())]
+            #![proptest_config(crate::properties::config())]
 
-        #[test]
-        fn a_key_is_found_however_it_was_pasted(hex in "[1-9][0-9a-f]{63}", before in "(# mine\n)?[ \n\t]{0,3}") {
-            let keys = Keys::parse(&hex).unwrap();
-            for key in [hex.to_uppercase(), nsec(&keys), format!("\"{}\"", nsec(&keys).to_uppercase())] {
-                prop_assert_eq!(parse(&format!("{before}{key} \n\n")).unwrap().public_key(), keys.public_key());
+            #[test]
+            fn a_key_is_found_however_it_was_pasted(hex in "[1-9][0-9a-f]{63}", before in "(# mine\n)?[ \n\t]{0,3}") {
+                let keys = Keys::parse(&hex).unwrap();
+                let json = serde_json::json!({ "nsec": nsec(&keys) }).to_string();
+    prop_assert!(parse(&json).is_ok());
+                for key in [hex.to_uppercase(), nsec(&keys), format!("\"{}\"", nsec(&keys).to_uppercase())] {
+                    prop_assert_eq!(parse(&format!("{before}{key} \n\n")).unwrap().public_key(), keys.public_key());
+                }
+                prop_assert_eq!(parse(&npub(&keys)).err(), Some("holds a public key, which cannot sign"));
             }
-            prop_assert_eq!(parse(&npub(&keys)).err(), Some("holds a public key, which cannot sign"));
-        }
 
-        #[test]
-        fn other_text_is_no_key(text in "(nsec1)?(?s).{0,50}") {
-            prop_assert!(parse(&text).is_err());
+            #[test]
+            fn other_text_is_no_key(text in "(nsec1)?(?s).{0,50}") {
+                prop_assert!(parse(&text).is_err());
+            }
         }
-    }
 }

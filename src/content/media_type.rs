@@ -17,8 +17,18 @@ const GENERIC: [&str; 5] = [
 ];
 
 /// Formats that other formats are built on, so that a name says more than the first bytes do.
-const CONTAINERS: [&str; 5] =
-    ["application/zip", "application/x-ole-storage", "text/xml", "text/html", "text/x-shellscript"];
+const CONTAINERS: [&str; 2] = ["application/zip", "application/x-ole-storage"];
+
+/// Formats that are text. Any other signature in a text is chance, as in "BMW" or "ID3,ID4".
+const TEXTUAL: [&str; 7] = [
+    "application/pdf",
+    "application/postscript",
+    "application/rtf",
+    "image/svg+xml",
+    "text/html",
+    "text/x-shellscript",
+    "text/xml",
+];
 
 /// The usual extension where `mime_guess` knows several or none. Nameless uploads are named from
 /// this, so an entry decides infohashes.
@@ -76,11 +86,17 @@ impl MediaType {
             .and_then(FileName::extension)
             .and_then(|extension| mime_guess::from_ext(extension).first_raw())
             .filter(|named| !GENERIC.contains(named));
+        let text = as_text(head);
         let found = match sniff(head) {
+            sniffed if text.is_some() => {
+                named.or(sniffed.filter(|sniffed| TEXTUAL.contains(sniffed)))
+            }
             Some(sniffed) if CONTAINERS.contains(&sniffed) => named.or(Some(sniffed)),
             sniffed => sniffed.or(named),
         };
-        Self(found.unwrap_or(OCTET_STREAM).to_ascii_lowercase())
+        let found = found.unwrap_or(OCTET_STREAM).to_ascii_lowercase();
+        let is_utf8 = found.starts_with("text/") && text.is_some_and(|text| !text.is_ascii());
+        Self(if is_utf8 { found + "; charset=utf-8" } else { found })
     }
 
     /// The type that a Content-Type header names, if it says anything.
@@ -129,15 +145,26 @@ impl MediaType {
     }
 }
 
+/// The head may end in the middle of a character.
+fn as_text(head: &[u8]) -> Option<&str> {
+    let text = head.utf8_chunks().next()?.valid();
+    let is_whole = str::from_utf8(head).err().is_none_or(|error| error.error_len().is_none());
+    (is_whole && !text.contains(|c: char| c.is_control() && !c.is_whitespace())).then_some(text)
+}
+
+fn has_svg_root(text: &str) -> bool {
+    let mut tags = text.trim_start_matches('\u{feff}').trim_start().split('<');
+    tags.next() == Some("")
+        && tags.find(|tag| !tag.starts_with(['?', '!'])).is_some_and(|root| root.starts_with("svg"))
+}
+
 fn sniff(head: &[u8]) -> Option<&'static str> {
     let has = |marker: &[u8]| head.windows(marker.len()).any(|window| window == marker);
     let android =
         || has(b"AndroidManifest.xml") || has(b"classes.dex") || has(b"META-INF/com/android/");
     match infer::get(head).map(|found| found.mime_type()) {
         Some("application/zip") if android() => Some(APK),
-        Some("text/xml") | None if head.trim_ascii_start().starts_with(b"<") && has(b"<svg") => {
-            Some("image/svg+xml")
-        }
+        Some("text/xml") | None if as_text(head).is_some_and(has_svg_root) => Some("image/svg+xml"),
         found => found,
     }
 }
@@ -195,6 +222,18 @@ mod tests {
         assert_eq!(chosen(None, b"PK\x03\x04", Some("app.apk")), APK);
         assert_eq!(chosen(None, b"<?xml version='1.0'?><svg/>", None), "image/svg+xml");
         assert_eq!(chosen(Some("image/png, text/html"), b"?", None), OCTET_STREAM);
+    }
+
+    #[test]
+    fn text_is_not_mistaken_for_what_it_starts_like() {
+        assert_eq!(chosen(None, b"BMW service notes", Some("bmw.txt")), "text/plain");
+        assert_eq!(chosen(None, b"ID3,ID4\r\n", None), OCTET_STREAM);
+        assert_eq!(chosen(None, b"<picture><svg>", None), OCTET_STREAM);
+        assert_eq!(chosen(None, b"%PDF-1.7\n", None), "application/pdf");
+        assert_eq!(
+            chosen(None, &"été é".as_bytes()[..7], Some("a.txt")),
+            "text/plain; charset=utf-8"
+        );
     }
 
     #[test]

@@ -10,9 +10,17 @@ use super::{RelativePath, printable};
 /// libtorrent shortens longer names.
 const MAX_BYTES: usize = 240;
 
-/// Makes one name portable. Most names come back unchanged.
+/// Makes the name of a single-file torrent portable. Most names come back unchanged.
 pub fn name(text: &str) -> String {
     numbered(text, 1)
+}
+
+/// The same for a folder. Clients build its web-seed URLs from the names, so more must go: libtorrent
+/// drops invisible characters, and takes a certain prefix for padding.
+pub fn folder_name(text: &str) -> String {
+    let invisible =
+        |c| matches!(c, '\u{61c}' | '\u{200b}'..='\u{200d}' | '\u{2060}'..='\u{2064}' | '\u{feff}');
+    name(&text.replace(invisible, "")).replace("_____padding_file_", "_____padding-file_")
 }
 
 /// Makes a folder's paths portable, in the order given, and keeps distinct ones distinct.
@@ -26,10 +34,11 @@ pub fn paths<'a>(paths: impl IntoIterator<Item = &'a RelativePath>) -> Vec<Strin
         for part in path.split('/') {
             end += part.len();
             let portable = renamed.entry(&path[..end]).or_insert_with(|| {
-                let number = last_number.entry(format!("{parent}{}", name(part))).or_default();
+                let part = folder_name(part);
+                let number = last_number.entry(format!("{parent}{part}")).or_default();
                 loop {
                     *number += 1;
-                    let candidate = format!("{parent}{}", numbered(part, *number));
+                    let candidate = format!("{parent}{}", numbered(&part, *number));
                     if taken.insert(candidate.clone()) {
                         break candidate;
                     }

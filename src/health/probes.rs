@@ -53,7 +53,8 @@ impl Probes {
 
     pub fn damage(&self) -> Option<Issue> {
         let count = self.library.store.damage.contents().len();
-        let remedy = "uploading a file again repairs it, and /api/diagnostics lists them";
+        let remedy =
+            "uploading a file again repairs it, and `seedhead status` shows an admin which";
         (count > 0).then(|| (50, format!("damaged pieces in {count} stored file(s); {remedy}")))
     }
 

@@ -6,10 +6,10 @@ use axum::{
     Json,
     body::Body,
     http::{StatusCode, header, request::Parts},
-    response::{IntoResponse, Response},
+    response::Response,
 };
-use bytes::Bytes;
-use futures_util::{Stream, StreamExt, stream};
+
+use futures_util::{Stream, stream};
 use serde::Deserialize;
 
 use super::{
@@ -20,6 +20,7 @@ use super::{
     download,
     error::{ApiError, Result},
     extract::{self, Path},
+    json_stream::{self, BATCH},
 };
 use crate::{
     catalog::{self, Page, Position, Scope},
@@ -50,6 +51,7 @@ pub async fn delete(
     if !grant.hashes.contains(&id) {
         return Err(ApiError::unauthorized(format!("the token has no x tag for {id}")));
     }
+    download::check_preconditions(&gateway, &request, id).await?;
     gateway.library.remove_file(Owner::Key(grant.signer), id).await?;
     Ok(Json(serde_json::json!({ "deleted": id })))
 }
@@ -137,8 +139,7 @@ pub async fn list(gateway: State, Path(pubkey): Path<String>, request: Parts) ->
         },
         limit: query.limit.unwrap_or(usize::MAX),
     };
-    let headers = [(header::CONTENT_TYPE, "application/json"), (header::CACHE_CONTROL, "no-store")];
-    Ok((headers, Body::from_stream(json_array(gateway.0, page))).into_response())
+    Ok(json_stream::respond(String::new(), batches(gateway.0, page), ""))
 }
 
 async fn position(
@@ -156,26 +157,21 @@ async fn position(
 }
 
 /// Clients take a short page for the last one, so a list has no upper limit. It is streamed instead.
-fn json_array(gateway: Arc<Gateway>, page: Page) -> impl Stream<Item = catalog::Result<Bytes>> {
-    const BATCH: usize = 100;
-    let batches =
-        stream::try_unfold((gateway, page, ""), |(gateway, mut page, mut separator)| async move {
-            let files = gateway
-                .library
-                .catalog
-                .files(&Page { limit: page.limit.min(BATCH), ..page.clone() })
-                .await?;
-            let Some(&(last, _)) = files.last() else { return Ok(None) };
-            page.after = Some(last);
-            page.limit -= files.len();
-            let mut json = Vec::new();
-            for (_, file) in files {
-                json.extend_from_slice(std::mem::replace(&mut separator, ",").as_bytes());
-                serde_json::to_writer(&mut json, &Descriptor::new(&gateway.links, file))
-                    .expect("a descriptor is plain data");
-            }
-            Ok(Some((json.into(), (gateway, page, separator))))
-        });
-    let text = |text| stream::iter([Ok(Bytes::from_static(text))]);
-    text(b"[").chain(batches).chain(text(b"]"))
+fn batches(
+    gateway: Arc<Gateway>,
+    page: Page,
+) -> impl Stream<Item = catalog::Result<Vec<Descriptor>>> {
+    stream::try_unfold((gateway, page), |(gateway, mut page)| async move {
+        let files = gateway
+            .library
+            .catalog
+            .files(&Page { limit: page.limit.min(BATCH), ..page.clone() })
+            .await?;
+        let Some(&(last, _)) = files.last() else { return Ok(None) };
+        page.after = Some(last);
+        page.limit -= files.len();
+        let batch =
+            files.into_iter().map(|(_, file)| Descriptor::new(&gateway.links, file)).collect();
+        Ok(Some((batch, (gateway, page))))
+    })
 }

@@ -23,7 +23,15 @@ pub fn frames(body: Body, idle: Duration) -> impl Stream<Item = io::Result<Bytes
     })
 }
 
+/// Holds the body in memory, so it may not take for ever, however steadily it trickles.
 pub async fn whole(body: Body, idle: Duration, limit: usize) -> Result<Vec<u8>> {
+    let too_slow = || {
+        ApiError::new(StatusCode::REQUEST_TIMEOUT, "cut_off", "the body took too long to arrive")
+    };
+    tokio::time::timeout(5 * idle, gather(body, idle, limit)).await.map_err(|_| too_slow())?
+}
+
+async fn gather(body: Body, idle: Duration, limit: usize) -> Result<Vec<u8>> {
     let mut frames = pin!(frames(body, idle));
     let mut bytes = Vec::new();
     while let Some(frame) = frames.next().await {

@@ -1,4 +1,4 @@
-//! Conditional requests for GET and HEAD (RFC 9110, section 13). Decisions only.
+//! Conditional requests (RFC 9110, section 13). Decisions only.
 
 use axum::http::{HeaderMap, HeaderName, header};
 
@@ -18,19 +18,28 @@ pub enum Verdict {
 }
 
 impl Validators<'_> {
-    /// Steps 1 to 4 of section 13.2.2.
+    /// Steps 1 to 4 of section 13.2.2, for GET and HEAD.
     pub fn judge(&self, headers: &HeaderMap) -> Verdict {
-        let unchanged = self.listed(headers, header::IF_MATCH, false).or_else(|| {
-            date(headers, header::IF_UNMODIFIED_SINCE).map(|date| self.modified <= date)
-        });
         let cached = self
             .listed(headers, header::IF_NONE_MATCH, true)
             .or_else(|| date(headers, header::IF_MODIFIED_SINCE).map(|date| self.modified <= date));
-        match (unchanged, cached) {
-            (Some(false), _) => Verdict::Failed,
+        match (self.is_as_expected(headers), cached) {
+            (false, _) => Verdict::Failed,
             (_, Some(true)) => Verdict::NotModified,
             _ => Verdict::Proceed,
         }
+    }
+
+    /// Steps 1 to 3, for other methods.
+    pub fn allow_change(&self, headers: &HeaderMap) -> bool {
+        self.is_as_expected(headers)
+            && self.listed(headers, header::IF_NONE_MATCH, true) != Some(true)
+    }
+
+    fn is_as_expected(&self, headers: &HeaderMap) -> bool {
+        let by_date =
+            || date(headers, header::IF_UNMODIFIED_SINCE).is_none_or(|date| self.modified <= date);
+        self.listed(headers, header::IF_MATCH, false).unwrap_or_else(by_date)
     }
 
     /// Step 5. The date is a strong validator, because content never changes.

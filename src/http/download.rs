@@ -18,7 +18,7 @@ use super::{
     traffic::ByteCounter,
 };
 use crate::{
-    content::Content,
+    content::{Content, ContentId},
     store::{self, Store},
     torrent::escape,
 };
@@ -32,7 +32,7 @@ pub async fn respond(
     content: Arc<Content>,
     sent: &ByteCounter,
 ) -> Result<Response> {
-    let etag = text(format!("\"{}\"", content.id));
+    let etag = etag(content.id);
     let validators = Validators { etag: etag.as_bytes(), modified: content.created_at };
     let mut headers = HeaderMap::with_capacity(12);
     headers.insert(header::ETAG, etag.clone());
@@ -47,14 +47,7 @@ pub async fn respond(
             headers.insert(header::CONTENT_LENGTH, content.size.into());
             return Ok((StatusCode::NOT_MODIFIED, headers).into_response());
         }
-        Verdict::Failed => {
-            let message = "If-Match or If-Unmodified-Since does not hold for this content";
-            return Err(ApiError::new(
-                StatusCode::PRECONDITION_FAILED,
-                "precondition_failed",
-                message,
-            ));
-        }
+        Verdict::Failed => return Err(precondition_failed()),
     }
     headers.insert(header::LAST_MODIFIED, text(httpdate::fmt_http_date(content.created_at.into())));
     headers.insert(header::ACCEPT_RANGES, HeaderValue::from_static("bytes"));
@@ -92,6 +85,8 @@ pub async fn respond(
                 )
             }
             _ => {
+                // Damage at the start gets a status here too.
+                source.store.read_some(&content, &parts[0]).await?;
                 let boundary = hex::encode(rand::random::<[u8; 16]>());
                 headers.insert(
                     header::CONTENT_TYPE,
@@ -107,6 +102,26 @@ pub async fn respond(
     *response.status_mut() = status;
     *response.headers_mut() = headers;
     Ok(response)
+}
+
+/// For a request that would change what a GET of this content gives.
+pub async fn check_preconditions(gateway: &Gateway, request: &Parts, id: ContentId) -> Result<()> {
+    let Some(content) = gateway.library.store.content(id).await? else { return Ok(()) };
+    let holds = Validators { etag: etag(id).as_bytes(), modified: content.created_at }
+        .allow_change(&request.headers);
+    if holds { Ok(()) } else { Err(precondition_failed()) }
+}
+
+fn etag(id: ContentId) -> HeaderValue {
+    text(format!("\"{id}\""))
+}
+
+fn precondition_failed() -> ApiError {
+    ApiError::new(
+        StatusCode::PRECONDITION_FAILED,
+        "precondition_failed",
+        "a condition of the request does not hold for this content",
+    )
 }
 
 /// Some content, and the counter that its bytes are added to as they are sent.

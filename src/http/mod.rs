@@ -11,6 +11,7 @@ mod download;
 mod error;
 mod extract;
 mod front;
+mod json_stream;
 mod range;
 mod server;
 mod socket;

@@ -130,7 +130,12 @@ impl Library {
                 size: content.size,
             });
         }
-        Ok(Torrent::folder(portable::name(name.as_str()), piece_length, files, &hasher.finish()))
+        Ok(Torrent::folder(
+            portable::folder_name(name.as_str()),
+            piece_length,
+            files,
+            &hasher.finish(),
+        ))
     }
 
     async fn record_collection(
@@ -204,10 +209,18 @@ impl Library {
         .await
     }
 
-    pub async fn discard_parts(self: &Arc<Self>, owner: Owner) -> Result<()> {
+    /// None: all of them.
+    pub async fn discard_parts(
+        self: &Arc<Self>,
+        owner: Owner,
+        named: Option<HashSet<ContentId>>,
+    ) -> Result<()> {
         self.change(|library| async move {
             let mut tx = library.begin_removal().await?;
-            for id in tx.parts(owner).await? {
+            let parts = tx.parts(owner).await?;
+            for id in
+                parts.into_iter().filter(|id| named.as_ref().is_none_or(|named| named.contains(id)))
+            {
                 tx.remove_part(owner, id).await?;
             }
             library.commit(tx).await
@@ -218,7 +231,7 @@ impl Library {
     /// Drops the parts of folder uploads that were given up.
     pub async fn expire_parts(self: &Arc<Self>, now: Timestamp) -> Result<()> {
         for owner in self.catalog.idle_part_owners(now.minus(PART_LIFETIME)).await? {
-            self.discard_parts(owner).await?;
+            self.discard_parts(owner, None).await?;
         }
         Ok(())
     }

@@ -72,7 +72,7 @@ impl Library {
     pub async fn remove_file(self: &Arc<Self>, owner: Owner, id: ContentId) -> Result<()> {
         self.change(|library| async move {
             let mut tx = library.begin_removal().await?;
-            let mut removed = tx.remove_file(owner, id).await?;
+            let mut removed = tx.remove_file(owner, id).await? | tx.remove_part(owner, id).await?;
             if library.policy.is_admin(owner) {
                 for anonymous in tx.anonymous_owners(id).await? {
                     removed |= tx.remove_file(anonymous, id).await?;

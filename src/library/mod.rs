@@ -36,7 +36,7 @@ pub enum Error {
     NotAuthorized(ContentId),
     #[error("you have no file with this SHA-256")]
     NoSuchFile,
-    #[error("you have no collection with this infohash")]
+    #[error("you have no collection with this infohash; a single file goes by its SHA-256")]
     NoSuchCollection,
     #[error("{0} is not stored here; upload it before the collection")]
     MissingContent(ContentId),

@@ -51,8 +51,9 @@ impl Offer {
 pub struct Admitted {
     offer: Offer,
     owner: Owner,
-    /// What is used of the quota, if the upload would add to it.
-    used: Option<u64>,
+    limit: u64,
+    /// What to say if more than `limit` bytes come.
+    over_limit: Option<Error>,
 }
 
 impl Library {
@@ -62,14 +63,15 @@ impl Library {
             None => Owner::anonymous(offer.name.as_ref(), self.visibility(offer.visibility)),
         };
         let held = match offer.expected_hash() {
-            Some(id) => self.catalog.file(owner, id).await?.is_some(),
-            None => false,
+            Some(id) => self.catalog.file(owner, id).await?.map_or(0, |file| file.size),
+            None => 0,
         };
         self.admit(offer, owner, held).await
     }
 
-    /// Sending again what one holds costs no quota, so that a full account can still repair a file.
-    async fn admit(&self, offer: Offer, owner: Owner, held: bool) -> Result<Admitted> {
+    /// `held` is the size of the content if the owner has it already. Sending that much costs no
+    /// quota, so that a full account can still repair a file.
+    async fn admit(&self, offer: Offer, owner: Owner, held: u64) -> Result<Admitted> {
         if let Some(hash) = offer.hash {
             offer.check_hash(hash)?;
         }
@@ -78,23 +80,29 @@ impl Library {
         if size > self.policy.uploads.max_size.0 {
             return Err(Error::TooLarge(self.policy.uploads.max_size));
         }
-        let mut used = None;
-        if !held && self.policy.quota(owner).is_some() {
-            self.policy.check_quota(owner, *used.insert(self.catalog.used(owner).await?), size)?;
+        let (max_size, mut limit) = (self.policy.uploads.max_size, None);
+        if let Some(quota) = self.policy.quota(owner) {
+            let used = Size(self.catalog.used(owner).await?);
+            let room = quota.0.saturating_sub(used.0).max(held);
+            limit = (room < max_size.0).then_some((room, Error::OverQuota { quota, used }));
+        }
+        let (limit, over_limit) = limit.unwrap_or((max_size.0, Error::TooLarge(max_size)));
+        if size > limit {
+            return Err(over_limit);
         }
         if size > self.store.free_space().await? {
             return Err(store::Error::DiskFull.into());
         }
-        Ok(Admitted { offer, owner, used })
+        Ok(Admitted { offer, owner, limit, over_limit: Some(over_limit) })
     }
 
     /// Stores a file. When this returns, it is on disk.
     pub async fn upload_file(
         self: &Arc<Self>,
-        admitted: Admitted,
+        mut admitted: Admitted,
         body: impl Stream<Item = io::Result<Bytes>>,
     ) -> Result<Added<File>> {
-        let mut staged = self.receive(&admitted, body).await?;
+        let mut staged = self.receive(&mut admitted, body).await?;
         self.placing(|library| async move {
             let content = content_of(&staged, &admitted.offer);
             let placed = library.store.place(&mut staged).await?;
@@ -116,9 +124,11 @@ impl Library {
         offer: Offer,
         body: impl Stream<Item = io::Result<Bytes>>,
     ) -> Result<Added<Content>> {
-        let held = self.catalog.has_part(owner, id).await?;
-        let admitted = self.admit(Offer { hash: Some(id), ..offer }, owner, held).await?;
-        let mut staged = self.receive(&admitted, body).await?;
+        let content =
+            if self.catalog.holds(owner, id).await? { self.store.content(id).await? } else { None };
+        let held = content.map_or(0, |content| content.size);
+        let mut admitted = self.admit(Offer { hash: Some(id), ..offer }, owner, held).await?;
+        let mut staged = self.receive(&mut admitted, body).await?;
         self.placing(|library| async move {
             let content = content_of(&staged, &admitted.offer);
             let placed = library.store.place(&mut staged).await?;
@@ -135,23 +145,16 @@ impl Library {
 
     async fn receive(
         &self,
-        admitted: &Admitted,
+        admitted: &mut Admitted,
         body: impl Stream<Item = io::Result<Bytes>>,
     ) -> Result<Staged> {
-        let (max_size, quota) = (self.policy.uploads.max_size, self.policy.uploads.quota);
-        let (limit, over_limit) = match admitted.used {
-            Some(used) if quota.0.saturating_sub(used) < max_size.0 => {
-                (quota.0.saturating_sub(used), Error::OverQuota { quota, used: Size(used) })
-            }
-            _ => (max_size.0, Error::TooLarge(max_size)),
+        let staged = match (
+            self.store.stage(body, admitted.offer.size, admitted.limit).await,
+            admitted.over_limit.take(),
+        ) {
+            (Err(store::Error::OverLimit), Some(over_limit)) => return Err(over_limit),
+            (staged, _) => staged?,
         };
-        let staged =
-            self.store.stage(body, admitted.offer.size, limit).await.map_err(
-                |error| match error {
-                    store::Error::OverLimit => over_limit,
-                    error => error.into(),
-                },
-            )?;
         admitted.offer.check_hash(staged.id)?;
         Ok(staged)
     }
@@ -160,12 +163,20 @@ impl Library {
     async fn record_file(
         &self,
         tx: &mut Transaction,
-        Admitted { offer, owner, .. }: Admitted,
+        Admitted { mut offer, owner, .. }: Admitted,
         content: &Content,
         sha1: &[u8],
     ) -> Result<File> {
         let mut file = match tx.file(owner, content.id).await? {
-            Some(file) => file,
+            Some(file) => {
+                // The same bytes under a private name must not publish that name by the way.
+                if file.visibility == Visibility::Public
+                    && self.visibility(offer.visibility) != Visibility::Public
+                {
+                    offer.name.take_if(|_| offer.visibility.is_none());
+                }
+                file
+            }
             None => {
                 self.charge(tx, owner, content.size).await?;
                 File {
@@ -186,7 +197,7 @@ impl Library {
             file.media_type = content.media_type.clone();
         }
         Edit { name: offer.name, visibility: offer.visibility }.apply(tx, &mut file, sha1).await?;
-        tx.follow_type(content.id, owner).await?;
+        tx.settle_type(content.id).await?;
         Ok(file)
     }
 

@@ -64,15 +64,20 @@ impl Disk {
         sync_parents(&paths)
     }
 
-    pub(super) fn remove(&self, objects: &[Object]) -> io::Result<()> {
-        let paths: Vec<PathBuf> = objects.iter().map(|object| self.path(object)).collect();
-        for path in &paths {
-            match fs::remove_file(path) {
-                Err(error) if error.kind() != io::ErrorKind::NotFound => return Err(error),
-                _ => {}
+    /// Returns those that are gone.
+    pub(super) fn remove(&self, mut objects: Vec<Object>) -> io::Result<Vec<Object>> {
+        objects.retain(|object| match fs::remove_file(self.path(object)) {
+            Err(error) if error.kind() != io::ErrorKind::NotFound => {
+                tracing::warn!(
+                    "cannot remove unused bytes yet: {}: {error}",
+                    self.path(object).display()
+                );
+                false
             }
-        }
-        sync_parents(&paths)
+            _ => true,
+        });
+        sync_parents(&objects.iter().map(|object| self.path(object)).collect::<Vec<_>>())?;
+        Ok(objects)
     }
 
     /// Appends up to `length` bytes of an object to `buffer`.

@@ -88,7 +88,8 @@ impl Store {
             cache: PieceCache::new(config.storage.cache_size.0),
             damage: Damage::default(),
             contents: Memo::new(24 << 20, |content| 256 + 32 * content.digests.len()),
-            torrents: Memo::new(24 << 20, Torrent::weight),
+            // The largest collection takes 26 MB.
+            torrents: Memo::new(32 << 20, Torrent::weight),
             standings: Memo::new(8 << 20, |_| 256),
             changed_torrents: broadcast::Sender::new(4096),
             uploads: Semaphore::new(config.uploads.max_concurrent),

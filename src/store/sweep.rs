@@ -1,6 +1,7 @@
 //! Removes the blobs and chunks that nothing needs.
 
 use super::{Result, Store};
+use crate::content::Object;
 
 /// Uploads wait while one batch is swept.
 const BATCH: usize = 128;
@@ -8,10 +9,11 @@ const BATCH: usize = 128;
 impl Store {
     /// Works through the list of loose objects. What it cannot remove stays listed for next time.
     pub async fn sweep(&self) {
+        let mut after = None;
         loop {
-            match self.sweep_batch().await {
-                Ok(0) => break,
-                Ok(_) => {}
+            match self.sweep_batch(after).await {
+                Ok(None) => break,
+                Ok(last) => after = last,
                 Err(error) => break tracing::warn!("cannot remove unused bytes yet: {error}"),
             }
         }
@@ -27,26 +29,26 @@ impl Store {
         let _ = adjusted.await;
     }
 
-    async fn sweep_batch(&self) -> Result<usize> {
+    /// Returns the last object that it looked at.
+    async fn sweep_batch(&self, after: Option<Object>) -> Result<Option<Object>> {
         // No upload is between placing its objects and recording them while this is held, so an
         // object that the catalog does not need now is not about to be needed.
         let _alone = self.keep.write().await;
-        let loose = self.catalog.loose_objects(BATCH).await?;
-        if loose.is_empty() {
-            return Ok(0);
-        }
+        let loose = self.catalog.loose_objects(after, BATCH).await?;
+        let Some(&(last, _)) = loose.last() else { return Ok(None) };
         let unused: Vec<_> =
             loose.iter().filter(|(_, needed)| !needed).map(|(object, _)| *object).collect();
         self.damage.clear(&unused);
-        self.on_disk(move |disk| disk.remove(&unused)).await?;
+        let removed = self.on_disk(move |disk| disk.remove(unused)).await?;
         // A delete may have loosened an object again since it was found needed. No write can come
         // between this second look and the commit.
         let mut tx = self.catalog.begin().await?;
-        let again = self.catalog.loose_objects(BATCH).await?;
-        for (object, _) in loose.iter().filter(|entry| !entry.1 || again.contains(entry)) {
+        let again = self.catalog.loose_objects(after, BATCH).await?;
+        let still_needed = again.iter().filter(|(_, needed)| *needed).map(|(object, _)| object);
+        for object in removed.iter().chain(still_needed) {
             tx.strike_off_loose(object).await?;
         }
         self.commit(tx).await?;
-        Ok(loose.len())
+        Ok(Some(last))
     }
 }

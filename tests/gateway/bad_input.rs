@@ -105,6 +105,7 @@ async fn a_quota_counts_each_file_once_and_spares_admins() {
     user.upload(&first).reply().await.ok();
     user.upload(&second).reply().await.assert_refused(429, "quota of 1.0 kB");
     user.upload_streamed(&second).reply().await.assert_refused(429, "quota of 1.0 kB");
+    Raw::begin_upload(&gateway, &first, 1001).await.reply().await.assert_refused(429, "quota");
     gateway.admin().upload(&bytes(3, 2000)).reply().await.ok();
     user.delete(&sha256(&first)).await.ok();
     user.upload(&second).reply().await.ok();

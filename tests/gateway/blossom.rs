@@ -336,6 +336,11 @@ async fn an_owner_can_correct_a_type_but_not_one_that_others_rely_on() {
     assert_eq!(served_after(1, "image/png").await, "image/png");
     assert_eq!(served_after(1, "").await, "image/png");
     assert_eq!(served_after(2, "text/html").await, "image/png");
+    gateway.user(1).delete(&sha256(b"a")).await.ok();
+    assert_eq!(
+        gateway.get(&format!("/{}", sha256(b"a"))).await.header("content-type"),
+        "text/html"
+    );
 }
 
 #[tokio::test]
@@ -389,4 +394,32 @@ async fn unsigned_uploads_do_not_touch_each_other_and_an_admin_removes_them() {
     gateway.user(1).delete(&sha256(b"a")).await.assert_refused(404, "no file");
     gateway.admin().delete(&sha256(b"a")).await.ok();
     assert_eq!(gateway.on_disk(), [0, 0, 0]);
+}
+
+#[tokio::test]
+async fn the_same_bytes_under_another_name_do_not_publish_that_name() {
+    let gateway = TestGateway::start();
+    let upload = async |query: &[(&str, &str)]| {
+        gateway.user(1).upload(b"a").query(query).reply().await.ok()["name"].take()
+    };
+    assert_eq!(upload(&[("name", "open"), ("visibility", "public")]).await, "open");
+    assert_eq!(upload(&[("name", "private")]).await, "open");
+    assert_eq!(upload(&[("name", "private"), ("visibility", "unlisted")]).await, "private");
+}
+
+#[tokio::test]
+async fn a_delete_heeds_its_preconditions() {
+    let gateway = TestGateway::start();
+    gateway.upload(b"a", "").await;
+    let hash = sha256(b"a");
+    let delete = |name, value| {
+        gateway
+            .user(1)
+            .blossom(Method::DELETE, &format!("/{hash}"), "delete", &hash)
+            .header(name, value)
+            .reply()
+    };
+    delete("if-match", "\"other\"".to_owned()).await.assert_refused(412, "condition");
+    delete("if-none-match", "*".to_owned()).await.assert_refused(412, "condition");
+    delete("if-match", format!("\"{hash}\"")).await.ok();
 }

@@ -1,6 +1,10 @@
 //! The client commands.
 
-use std::{fs, os::unix::fs::PermissionsExt};
+use std::{
+    ffi::OsStr,
+    fs,
+    os::unix::{ffi::OsStrExt, fs::PermissionsExt},
+};
 
 use serde_json::Value;
 
@@ -125,4 +129,31 @@ fn completions_know_the_commands() {
         let script = success(Folder::new(&[]).seedhead(&["completions", shell]).output().unwrap());
         assert!(script.contains("serve") && script.contains("public"));
     }
+}
+
+#[tokio::test]
+async fn a_folder_that_fails_leaves_no_parts() {
+    let gateway = TestGateway::with(&[("uploads.quota", "10")]);
+    gateway.folder.write("key", hex::encode([1; 32]).as_bytes());
+    gateway.folder.write("folder/a", b"12345");
+    gateway.folder.write("folder/b", b"12345");
+    gateway.user(1).upload_part(b"x").await.ok();
+    assert!(failure(gateway.cli(&["add", "folder", "--key", "key"])).contains("quota"));
+    assert!(success(gateway.cli(&["status", "--key", "key"])).contains("1 B is in unfinished"));
+    success(gateway.cli(&["rm", "--unfinished", "--key", "key"]));
+    assert_eq!(gateway.on_disk(), [0, 0, 0]);
+}
+
+#[test]
+fn names_in_a_legacy_code_page_stay_apart() {
+    let gateway = TestGateway::start();
+    gateway.folder.write("old/plain", b"1");
+    for name in [b"r\xe8.txt", b"r\xe9.txt"] {
+        fs::write(gateway.folder.path("old").join(OsStr::from_bytes(name)), name).unwrap();
+    }
+    let added = json(gateway.cli(&["add", "old", "--json"]));
+    assert_eq!(
+        [&added["files"][1]["path"], &added["files"][2]["path"]],
+        ["r\u{fffd} (2).txt", "r\u{fffd}.txt"]
+    );
 }

@@ -103,5 +103,25 @@ async fn parts_and_collections_count_against_the_quota() {
     let user = gateway.user(1);
     user.collect("twice", &[("a", b"123456"), ("b", b"123456")]).await.assert_refused(429, "quota");
     user.upload_part(b"12345").await.assert_refused(429, "quota");
-    user.collect("fits", &[("a", b"123456"), ("b", b"1234")]).await.ok();
+    assert_eq!(user.get("/api/users/me").await["unfinished"], 6);
+    for status in [201, 200] {
+        assert_eq!(user.collect("fits", &[("a", b"123456"), ("b", b"1234")]).await.status, status);
+    }
+}
+
+#[tokio::test]
+async fn a_long_list_of_files_comes_back_whole() {
+    let gateway = TestGateway::start();
+    gateway.upload(b"a", "").await;
+    let paths: Vec<_> = (0..1234).map(|number| format!("{number:04}")).collect();
+    let files: Vec<_> =
+        paths.iter().map(|path| json!({ "path": path, "sha256": sha256(b"a") })).collect();
+    let made = gateway
+        .user(1)
+        .api(Method::POST, "/api/collections")
+        .json(&json!({ "name": "x", "files": files }))
+        .reply()
+        .await
+        .ok();
+    assert!(made["files"].as_array().unwrap().iter().map(|file| text(&file["path"])).eq(&paths));
 }

@@ -4,6 +4,7 @@ use std::{
     fs,
     io::{BufRead, BufReader},
     net::{TcpListener, TcpStream},
+    os::unix::fs::PermissionsExt,
     process::Stdio,
 };
 
@@ -137,4 +138,13 @@ async fn a_stalled_upload_does_not_hold_up_the_exit_for_ever() {
     assert!(gateway.wait().success());
     assert_eq!(gateway.on_disk(), [0, 0, 0]);
     assert!(!gateway.log().contains("panicked"), "{}", gateway.log());
+}
+
+#[tokio::test]
+async fn nothing_stored_is_readable_by_other_users() {
+    let gateway = TestGateway::start();
+    gateway.upload(b"a", "").await;
+    for path in gateway.folder.files_in("data").iter().filter(|path| !path.ends_with("reserve")) {
+        assert_eq!(fs::metadata(path).unwrap().permissions().mode() & 0o077, 0, "{path:?}");
+    }
 }

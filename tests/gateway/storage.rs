@@ -87,6 +87,15 @@ async fn a_damaged_first_piece_is_an_error_that_shows_in_health_until_repaired()
         damage(&gateway.folder.files_in("data/blobs")[0]);
         gateway.get(text(&file["url"])).await.assert_refused(500, "damaged");
         gateway.get(text(&file["webseed"])).await.assert_refused(500, "damaged");
+        gateway
+            .request(Method::GET, text(&file["url"]))
+            .header("range", "bytes=0-1,5-6")
+            .reply()
+            .await
+            .assert_refused(500, "damaged");
+        assert!(
+            success(gateway.cli(&["status"])).contains(&format!("Damaged  {}", sha256(&content)))
+        );
         assert!(!storage_is_healthy(&gateway).await);
         assert!(!gateway.get("/api/health").await.ok().to_string().contains(&sha256(&content)));
         assert_eq!(gateway.admin().get("/api/diagnostics").await["damaged"][0], sha256(&content));

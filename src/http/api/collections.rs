@@ -1,10 +1,14 @@
 //! /api/collections and /api/users/me/collections.
 
+use std::{ops::Range, sync::Arc};
+
 use axum::{
     Json,
-    body::Body,
+    body::{Body, HttpBody},
     http::{StatusCode, request::Parts},
+    response::Response,
 };
+use futures_util::{StreamExt, stream};
 use serde::{Deserialize, Serialize};
 use serde_json::{Value, json};
 
@@ -19,19 +23,14 @@ use crate::{
         descriptor::CollectionDescriptor,
         error::{ApiError, Result},
         extract::{self, Path},
+        json_stream::{self, BATCH},
     },
     library::{Added, Offer},
     store,
+    torrent::Torrent,
 };
 
 const MAX_LIST_BYTES: usize = 16_000_000;
-
-#[derive(Serialize)]
-pub struct Details {
-    #[serde(flatten)]
-    descriptor: CollectionDescriptor,
-    files: Vec<Member>,
-}
 
 #[derive(Serialize)]
 struct Member {
@@ -44,11 +43,39 @@ struct Member {
     url: String,
 }
 
-async fn describe(gateway: &Gateway, collection: Collection) -> Result<Json<Details>> {
-    let paths = gateway.library.catalog.collection_paths(&collection).await?;
-    let torrent = gateway.library.store.torrent(collection.torrent.infohash).await?;
-    let torrent = torrent.filter(|_| !paths.is_empty()).ok_or(store::Error::Gone)?;
-    let files = paths.into_iter().zip(torrent.files()).map(|(path, file)| {
+/// The list of files can be megabytes, so it is streamed.
+async fn describe(gateway: State, collection: Collection) -> Result<Response> {
+    let torrent = gateway
+        .library
+        .store
+        .torrent(collection.torrent.infohash)
+        .await?
+        .ok_or(store::Error::Gone)?;
+    let mut head = json!(CollectionDescriptor::new(&gateway.links, collection.clone())).to_string();
+    head.replace_range(head.len() - 1.., ",\"files\":");
+    let count = torrent.files().len();
+    let batches = stream::iter((0..count).step_by(BATCH)).then(move |start| {
+        members(
+            Arc::clone(&gateway),
+            collection.clone(),
+            Arc::clone(&torrent),
+            start..count.min(start + BATCH),
+        )
+    });
+    Ok(json_stream::respond(head, batches, "}"))
+}
+
+async fn members(
+    gateway: Arc<Gateway>,
+    collection: Collection,
+    torrent: Arc<Torrent>,
+    range: Range<usize>,
+) -> store::Result<Vec<Member>> {
+    let paths = gateway.library.catalog.collection_paths(&collection, range.clone()).await?;
+    if paths.len() != range.len() {
+        return Err(store::Error::Gone);
+    }
+    let members = paths.into_iter().zip(&torrent.files()[range]).map(|(path, file)| {
         let torrent_path =
             if torrent.summary.is_folder { &file.path } else { &torrent.summary.name };
         Member {
@@ -59,10 +86,7 @@ async fn describe(gateway: &Gateway, collection: Collection) -> Result<Json<Deta
             url: gateway.links.download(&torrent.summary, &file.path),
         }
     });
-    Ok(Json(Details {
-        files: files.collect(),
-        descriptor: CollectionDescriptor::new(&gateway.links, collection),
-    }))
+    Ok(members.collect())
 }
 
 pub async fn search(gateway: State, request: Parts) -> Result<Json<Value>> {
@@ -85,11 +109,11 @@ pub async fn details(
     gateway: State,
     Path(infohash): Path<InfoHash>,
     request: Parts,
-) -> Result<Json<Details>> {
+) -> Result<Response> {
     let collection =
         gateway.library.catalog.collection(infohash, Caller::if_any(&gateway, &request)?).await?;
     describe(
-        &gateway,
+        gateway,
         collection.ok_or_else(|| ApiError::not_found("there is no such collection here"))?,
     )
     .await
@@ -126,16 +150,20 @@ pub async fn upload_part(
     Ok((status(&added), Json(json!({ "sha256": id, "size": added.item.size }))))
 }
 
-pub async fn discard_parts(gateway: State, request: Parts) -> Result<StatusCode> {
-    gateway.library.discard_parts(Caller::of(&gateway, &request)?.owner).await?;
+/// The body lists the parts to drop. With no body, all go.
+pub async fn discard_parts(gateway: State, request: Parts, body: Body) -> Result<StatusCode> {
+    let caller = Caller::of(&gateway, &request)?;
+    let _turn = gateway.collecting.acquire().await;
+    let named = if body.is_end_stream() {
+        None
+    } else {
+        Some(caller.json(&gateway, body, MAX_LIST_BYTES).await?)
+    };
+    gateway.library.discard_parts(caller.owner, named).await?;
     Ok(StatusCode::NO_CONTENT)
 }
 
-pub async fn create(
-    gateway: State,
-    request: Parts,
-    body: Body,
-) -> Result<(StatusCode, Json<Details>)> {
+pub async fn create(gateway: State, request: Parts, body: Body) -> Result<(StatusCode, Response)> {
     let caller = Caller::of(&gateway, &request)?;
     gateway.library.policy.check_uploader(caller.owner)?;
     let _turn = gateway.collecting.acquire().await;
@@ -143,7 +171,7 @@ pub async fn create(
         .library
         .collect(caller.owner, caller.json(&gateway, body, MAX_LIST_BYTES).await?)
         .await?;
-    Ok((status(&added), describe(&gateway, added.item).await?))
+    Ok((status(&added), describe(gateway.clone(), added.item).await?))
 }
 
 #[derive(Deserialize)]

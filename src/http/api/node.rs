@@ -43,6 +43,7 @@ pub async fn me(gateway: State, request: Parts) -> Result<Json<Value>> {
         "admin": policy.is_admin(owner),
         "may_upload": policy.may_upload(owner),
         "used": gateway.library.catalog.used(owner).await?,
+        "unfinished": gateway.library.catalog.size_of_parts(owner).await?,
         "quota": policy.quota(owner).map(|quota| quota.0),
     })))
 }
