@@ -7,10 +7,12 @@ from pathlib import Path
 
 import cached_get
 import memory
+import transcode
 
 BENCHMARKS: dict[str, Callable[[Path], None]] = {
     "cached-get": cached_get.run,
     "memory": memory.run,
+    "transcode": transcode.run,
 }
 
 for name in sys.argv[1:] or BENCHMARKS:

@@ -69,6 +69,17 @@ def test_one_dual_stack_socket_serves_both_families(start, tmp_path, host, way):
     assert_came_from_the_seeder(gateway, tmp_path, added)
 
 
+@pytest.mark.parametrize("everywhere", ["[::]:0", "0.0.0.0:0"])
+def test_on_a_host_with_several_addresses_udp_answers_from_the_one_asked(start, everywhere):
+    port = int(
+        start({"tracker.udp_listen": everywhere}).started["listen"]["tracker"].split(":")[-1]
+    )
+    with socket.socket(type=socket.SOCK_DGRAM) as client:
+        client.settimeout(30)
+        client.sendto(struct.pack("!QII", 0x41727101980, 0, 0), ("127.0.7.7", port))
+        assert client.recvfrom(99)[1] == ("127.0.7.7", port)
+
+
 def test_two_clients_meet_through_the_tracker_and_exchange_pieces(start, tmp_path):
     """The gateway does not hold this torrent, and each client has half of it."""
     gateway = start({"tracker.open": True})
@@ -165,6 +176,20 @@ def test_after_a_restart_remembered_nodes_get_every_torrent_again(start, dht, tm
     gateway = start({"dht.bootstrap": ["127.0.0.1:9"]}, tmp_path)
     wait_until("all are announced again", lambda: announces(gateway) >= 3)
     assert clients.dht_heard(dht) >= ours
+
+
+def test_an_outage_shows_in_health_and_ends_with_a_new_announce(start, dht, tmp_path):
+    gateway = start(joining(dht))
+    added = add_file(gateway, tmp_path, "--public", size=1)
+    wait_until("it is announced", lambda: announces(gateway))
+    for member in dht:
+        member.apply_settings({"enable_dht": False})
+    wait_until("health shows it", lambda: gateway.api("/api/health")["score"] == 75)
+    clients.dht_heard(dht)
+    for member in dht:
+        member.apply_settings({"enable_dht": True})
+    wait_until("it is announced again", lambda: added["infohash"] in clients.dht_heard(dht))
+    assert gateway.api("/api/health")["score"] == 100
 
 
 def announce(gateway, infohash, port, forwarded=None):

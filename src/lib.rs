@@ -8,7 +8,9 @@ mod config;
 mod content;
 mod health;
 mod http;
+mod jobs;
 mod library;
+mod media;
 #[cfg(test)]
 mod properties;
 mod store;

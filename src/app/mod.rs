@@ -17,7 +17,9 @@ use crate::{
     content::Timestamp,
     health::Health,
     http::{self, Gateway},
+    jobs::Workers,
     library::{Library, Policy},
+    media::{Media, Thumbnail, Transcode},
     store::{Disk, Store},
     swarm::{Addresses, Geo, Swarm},
     torrent::Links,
@@ -31,6 +33,7 @@ pub struct App {
     pub keys: Keys,
     pub swarm: Arc<Swarm>,
     library: Arc<Library>,
+    workers: Workers,
     http: JoinHandle<()>,
     stop: CancellationToken,
     _data_dir: DataDir,
@@ -47,6 +50,7 @@ impl App {
         let keys = data_dir.keys(config)?;
         let library = open_library(config, &data_dir, &keys).await?;
 
+        let workers = start_workers(config, &library).await?;
         let swarm = Swarm::start(config, sockets, geo, &library.store, &library.catalog)?;
         let links = links(config, address, swarm.addresses);
         let health = Health::new(Arc::clone(&library), Arc::clone(&swarm), address)?;
@@ -63,19 +67,19 @@ impl App {
         let stop = CancellationToken::new();
         tokio::spawn(stop.clone().run_until_cancelled_owned(keep_house(Arc::clone(&library))));
         let http = tokio::spawn(http::serve(listener, gateway, stop.clone()));
-        Ok(Self { address, links, keys, swarm, library, http, stop, _data_dir: data_dir })
+        Ok(Self { address, links, keys, swarm, library, workers, http, stop, _data_dir: data_dir })
     }
 
     /// Stops taking requests, and lets those under way finish until `out_of_time`. What is cut off
     /// was never acknowledged.
     pub async fn stop(self, out_of_time: impl Future<Output = ()>) {
         self.stop.cancel();
-        self.swarm.stop().await;
+        tokio::join!(self.swarm.stop(), self.workers.stop());
         tokio::select! {
             _ = self.http => {}
             () = out_of_time => tracing::warn!("cutting off the transfers that are still under way"),
         }
-        self.library.settle().await;
+        self.library.store.settle().await;
         self.library.catalog.close().await;
     }
 }
@@ -114,7 +118,23 @@ async fn open_library(config: &Config, data_dir: &DataDir, keys: &Keys) -> Resul
     let catalog =
         Catalog::open(&path).await.with_context(|| format!("cannot open {}", path.display()))?;
     let store = Arc::new(Store::new(disk, catalog.clone(), config));
-    Ok(Library::new(store, catalog, Policy::new(config, keys.public_key())))
+    let media = Media::new(Arc::clone(&store), catalog.clone(), config);
+    Ok(Arc::new(Library { store, catalog, media, policy: Policy::new(config, keys.public_key()) }))
+}
+
+async fn start_workers(config: &Config, library: &Library) -> Result<Workers> {
+    let (workers, media) = (Workers::new(library.catalog.clone()), &library.media);
+    workers.start(Thumbnail(Arc::clone(media)), config.images.workers).await?;
+    workers
+        .start(
+            Transcode(Arc::clone(media)),
+            if config.video.enabled { config.video.workers } else { 0 },
+        )
+        .await?;
+    if let Some(issue) = media.issue() {
+        tracing::warn!("{issue}");
+    }
+    Ok(workers)
 }
 
 /// The first round removes what a crash left, while the gateway already serves.

@@ -106,17 +106,23 @@ impl Transaction {
         Ok(query.fetch_optional(&mut *self.sql).await?.is_some())
     }
 
-    /// Removes the content if its last holder has gone.
+    /// Call this when a file, torrent or part has let go of some content. Being a rendition does not
+    /// keep content's own renditions, so that no two can keep each other for ever.
     pub(super) async fn release_content(&mut self, id: ContentId) -> Result<()> {
-        let held: bool = sqlx::query_scalar(
-            "SELECT EXISTS (SELECT 1 FROM files WHERE content_id = $1)
-                 OR EXISTS (SELECT 1 FROM torrent_files WHERE content_id = $1)
-                 OR EXISTS (SELECT 1 FROM parts WHERE content_id = $1)",
-        )
-        .bind(id)
-        .fetch_one(&mut *self.sql)
-        .await?;
-        if !held {
+        if !self.is_held_by_someone(id).await? {
+            self.forget_media(id).await?;
+            self.remove_if_unheld(id).await?;
+        }
+        Ok(())
+    }
+
+    pub(super) async fn remove_if_unheld(&mut self, id: ContentId) -> Result<()> {
+        let is_rendition = sqlx::query("SELECT 1 FROM renditions WHERE rendition_id = $1").bind(id);
+        if is_rendition.fetch_optional(&mut *self.sql).await?.is_none()
+            && !self.is_held_by_someone(id).await?
+        {
+            // Removing a collection lets go of many at once, and this one's turn may not have come.
+            Box::pin(self.forget_media(id)).await?;
             self.loosen_content(id).await?;
             sqlx::query("DELETE FROM contents WHERE id = $1")
                 .bind(id)
@@ -125,5 +131,14 @@ impl Transaction {
             self.changes.contents.push(id);
         }
         Ok(())
+    }
+
+    async fn is_held_by_someone(&mut self, id: ContentId) -> Result<bool> {
+        let query = sqlx::query_scalar(
+            "SELECT EXISTS (SELECT 1 FROM files WHERE content_id = $1)
+                 OR EXISTS (SELECT 1 FROM torrent_files WHERE content_id = $1)
+                 OR EXISTS (SELECT 1 FROM parts WHERE content_id = $1)",
+        );
+        Ok(query.bind(id).fetch_one(&mut *self.sql).await?)
     }
 }

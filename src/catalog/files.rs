@@ -2,7 +2,9 @@
 
 use sqlx::{FromRow, Row, sqlite::SqliteRow};
 
-use super::{Catalog, Page, Position, Result, Transaction, columns::Unsigned, page::fold};
+use super::{
+    Catalog, MediaInfo, Page, Position, Result, Transaction, columns::Unsigned, page::fold,
+};
 use crate::{
     content::{ContentId, FileName, InfoHash, MediaType, Owner, Timestamp, Visibility},
     torrent::Summary,
@@ -11,9 +13,11 @@ use crate::{
 macro_rules! select {
     ($rest:literal) => {
         concat!(
-            "SELECT item.id, owner, content_id, size, item.name, item.media_type, visibility, uploaded_at,
-                    item.infohash, torrents.name AS torrent_name
-             FROM files item JOIN contents ON contents.id = content_id
+            "SELECT item.id, owner, item.content_id, size, item.name, item.media_type, visibility, uploaded_at,
+                    item.infohash, torrents.name AS torrent_name,
+                    width, height, duration_ms, blurhash, has_location, thumbnail, thumbnail_extension, mp4, hls
+             FROM files item JOIN contents ON contents.id = item.content_id
+             LEFT JOIN media USING (content_id)
              LEFT JOIN torrents ON torrents.infohash = item.infohash ",
             $rest
         )
@@ -31,6 +35,8 @@ pub struct File {
     pub uploaded_at: Timestamp,
     /// An empty file has none.
     pub torrent: Option<Summary>,
+    /// Of an image or a video, once its job has run.
+    pub media: Option<MediaInfo>,
 }
 
 impl FromRow<'_, SqliteRow> for File {
@@ -54,6 +60,7 @@ impl FromRow<'_, SqliteRow> for File {
             visibility: row.try_get("visibility")?,
             uploaded_at: row.try_get("uploaded_at")?,
             torrent,
+            media: MediaInfo::from_columns(row)?,
         })
     }
 }

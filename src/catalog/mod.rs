@@ -8,7 +8,9 @@ mod collections;
 mod columns;
 mod contents;
 mod files;
+mod jobs;
 mod loose;
+mod media;
 mod page;
 mod parts;
 #[cfg(test)]
@@ -20,6 +22,8 @@ use std::{path::Path, time::Duration};
 
 pub use collections::Collection;
 pub use files::File;
+pub use jobs::{JobStatus, Lease, Outcome};
+pub use media::MediaInfo;
 pub use page::{Page, Position, Scope};
 use sqlx::{
     SqlSafeStr, Sqlite, SqlitePool,
@@ -27,11 +31,15 @@ use sqlx::{
     sqlite::{SqliteConnectOptions, SqliteJournalMode, SqlitePoolOptions, SqliteSynchronous},
 };
 
+use tokio::sync::watch;
+
 use crate::content::{ContentId, InfoHash};
 
 /// In order. A released migration never changes: its checksum is in users' catalogs.
-const MIGRATIONS: [(&str, &str); 1] =
-    [("content", include_str!("../../migrations/sqlite/0001_content.sql"))];
+const MIGRATIONS: [(&str, &str); 2] = [
+    ("content", include_str!("../../migrations/sqlite/0001_content.sql")),
+    ("jobs and media", include_str!("../../migrations/sqlite/0002_jobs_and_media.sql")),
+];
 
 #[derive(Debug, thiserror::Error)]
 pub enum Error {
@@ -64,6 +72,7 @@ pub type Result<T> = std::result::Result<T, Error>;
 pub struct Catalog {
     readers: SqlitePool,
     writer: SqlitePool,
+    job_changes: watch::Sender<()>,
 }
 
 impl Catalog {
@@ -91,7 +100,7 @@ impl Catalog {
             error => Error::Migration(error),
         })?;
         let readers = pool(4).connect_with(options.read_only(true)).await?;
-        Ok(Self { readers, writer })
+        Ok(Self { readers, writer, job_changes: watch::Sender::default() })
     }
 
     /// Dropping the transaction undoes it.
@@ -99,6 +108,8 @@ impl Catalog {
         Ok(Transaction {
             sql: self.writer.begin_with("BEGIN IMMEDIATE").await?,
             changes: Changes::default(),
+            changes_jobs: false,
+            job_changes: self.job_changes.clone(),
         })
     }
 
@@ -118,6 +129,8 @@ fn migrator() -> Migrator {
 pub struct Transaction {
     sql: sqlx::Transaction<'static, Sqlite>,
     changes: Changes,
+    changes_jobs: bool,
+    job_changes: watch::Sender<()>,
 }
 
 /// What a transaction did that copies in memory and files on disk must follow.
@@ -135,6 +148,9 @@ pub struct Changes {
 impl Transaction {
     pub async fn commit(self) -> Result<Changes> {
         self.sql.commit().await?;
+        if self.changes_jobs {
+            self.job_changes.send_replace(());
+        }
         Ok(self.changes)
     }
 }

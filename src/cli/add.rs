@@ -215,6 +215,7 @@ fn print(added: &Value, node: &Value) -> Result<()> {
     let links = [
         ("URL", url),
         ("By name", by_name),
+        ("Stream", field(added, "stream")),
         ("Torrent", field(added, "torrent")),
         ("Magnet", field(added, "magnet")),
     ];

@@ -10,6 +10,7 @@ mod progress;
 mod rm;
 mod serve;
 mod status;
+mod transcode;
 
 use std::{
     io::{self, Write},
@@ -66,6 +67,8 @@ enum Command {
     Ls(ls::Ls),
     /// Remove your files or collections
     Rm(rm::Rm),
+    /// Wait for a video to be converted, and print its links
+    Transcode(transcode::Transcode),
     /// Show how the gateway is doing
     Status,
     /// Make or show a key
@@ -99,6 +102,7 @@ impl Command {
             Self::Add(add) => add.run(options).await,
             Self::Ls(ls) => ls.run(options).await,
             Self::Rm(rm) => rm.run(options).await,
+            Self::Transcode(transcode) => transcode.run(options).await,
             Self::Status => status::run(options).await,
             Self::Key(key) => key.run(options),
             Self::Completions { shell } => {
@@ -138,4 +142,9 @@ fn field(reply: &serde_json::Value, name: &str) -> String {
 
 fn size(bytes: &serde_json::Value) -> String {
     crate::config::Size(bytes.as_u64().unwrap_or_default()).to_string()
+}
+
+/// The hash in a hash, or at the end of a URL.
+fn hash_in(target: &str) -> &str {
+    target.rsplit('/').next().and_then(|last| last.split('.').next()).unwrap_or_default()
 }

@@ -46,8 +46,7 @@ impl Rm {
 
 /// The hash, and the list that it is removed from.
 fn route(target: &str) -> Result<(String, &'static str)> {
-    let hash =
-        target.rsplit('/').next().and_then(|last| last.split('.').next()).unwrap_or_default();
+    let hash = super::hash_in(target);
     if let Ok(id) = hash.parse::<ContentId>() {
         Ok((id.to_string(), "/api/users/me/files"))
     } else if let Ok(infohash) = hash.parse::<InfoHash>() {

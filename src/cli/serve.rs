@@ -5,7 +5,11 @@ use std::io::{self, IsTerminal};
 use anyhow::Result;
 use tokio::signal::unix::{SignalKind, signal};
 use tracing::Level;
-use tracing_subscriber::{filter::Targets, layer::SubscriberExt, util::SubscriberInitExt};
+use tracing_subscriber::{
+    filter::{LevelFilter, Targets},
+    layer::SubscriberExt,
+    util::SubscriberInitExt,
+};
 
 use super::{Options, say};
 use crate::{
@@ -45,8 +49,8 @@ fn start_logging(level: Level) {
         .with_writer(io::stderr)
         .with_ansi(io::stderr().is_terminal())
         .log_internal_errors(false);
-    // Libraries' warnings are mostly about other people's packets, so they show only on request.
-    let others = if level == Level::TRACE { Level::DEBUG } else { Level::ERROR };
+    // Libraries log other people's packets and every retry, so they show only on request.
+    let others = if level == Level::TRACE { LevelFilter::DEBUG } else { LevelFilter::OFF };
     tracing_subscriber::registry()
         .with(lines)
         .with(Targets::new().with_target("seedhead", level).with_default(others))

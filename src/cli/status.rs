@@ -57,7 +57,8 @@ fn rows(
     let issues = health["issues"].as_array().into_iter().flatten().filter_map(Value::as_str);
     rows.extend(issues.map(|issue| ("", printable(issue))));
     if let Some(uptime) = stats["uptime"].as_u64() {
-        let (stored, cache) = (&stats["stored"], &stats["cache"]);
+        let (stored, cache, videos) =
+            (&stats["stored"], &stats["cache"], &stats["jobs"]["transcode"]);
         let [http, webseed, peers] =
             ["http", "webseed", "peer_wire"].map(|way| size(&stats["bytes_sent"][way]));
         let hits = cache["hit_ratio"].as_f64().unwrap_or_default() * 100.0;
@@ -73,6 +74,13 @@ fn rows(
                 ),
             ),
             ("Sent", format!("{http} by HTTP, {webseed} by web seed, {peers} by the seeder")),
+            (
+                "Videos",
+                format!(
+                    "{} converting, {} waiting, {} failed",
+                    videos["running"], videos["queued"], videos["failed"]
+                ),
+            ),
             (
                 "Cache",
                 format!(

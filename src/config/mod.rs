@@ -2,6 +2,7 @@
 //! `config.toml` explains each one to operators, and a test keeps it equal to the defaults here.
 
 pub mod key_file;
+mod media;
 mod reserved;
 mod source;
 mod swarm;
@@ -17,6 +18,7 @@ use std::{
 };
 
 use ipnet::IpNet;
+pub use media::{Images, Video};
 use nostr::PublicKey;
 pub use swarm::{Dht, Listen, Seeder, Tracker};
 pub use values::{PublicUrl, Size};
@@ -40,6 +42,8 @@ pub struct Config {
     pub seeder: Seeder,
     pub tracker: Tracker,
     pub dht: Dht,
+    pub video: Video,
+    pub images: Images,
     /// Settings that were given and have no effect in this release.
     pub ignored: Vec<&'static str>,
 }
@@ -117,6 +121,8 @@ impl Config {
             seeder: Seeder::read(source, live)?,
             tracker: Tracker::read(source, live)?,
             dht: Dht::read(source, live)?,
+            video: Video::read(source)?,
+            images: Images::read(source)?,
             ignored: reserved::take(source)?,
         };
         source.refuse_unknown()?;

@@ -5,7 +5,7 @@ use toml::Value;
 
 use super::{Error, source::Source, values::Setting};
 
-const IGNORED: [&str; 9] = [
+const IGNORED: [&str; 8] = [
     "fetch.allow_private",
     "limits.enabled",
     "nostr.follow",
@@ -13,7 +13,6 @@ const IGNORED: [&str; 9] = [
     "origins",
     "replicas.data_shards",
     "replicas.parity_shards",
-    "video.enabled",
     "encryption.key_file",
 ];
 

@@ -99,6 +99,11 @@ impl MediaType {
         Self(if is_utf8 { found + "; charset=utf-8" } else { found })
     }
 
+    /// For a type that the program itself names.
+    pub fn known(essence: &'static str) -> Self {
+        Self(essence.to_owned())
+    }
+
     /// The type that a Content-Type header names, if it says anything.
     pub fn from_label(label: &str) -> Option<Self> {
         label.parse().ok().filter(|label: &Self| !label.is_generic())

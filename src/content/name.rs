@@ -26,6 +26,19 @@ impl FileName {
         Self(format!("{id}.{}", media_type.extension(None)))
     }
 
+    /// The name for a copy in another format: an extension that says otherwise is replaced.
+    pub fn retyped(self, media_type: &super::MediaType) -> Self {
+        let is_wrong = |extension: &&str| {
+            mime_guess::from_ext(extension)
+                .first_raw()
+                .is_some_and(|named| named != media_type.essence())
+        };
+        let stem =
+            self.extension().filter(is_wrong).and_then(|extension| self.0.strip_suffix(extension));
+        stem.and_then(|stem| format!("{stem}{}", media_type.extension(None)).parse().ok())
+            .unwrap_or(self)
+    }
+
     pub fn as_str(&self) -> &str {
         &self.0
     }

@@ -13,6 +13,10 @@ impl Timestamp {
         SystemTime::now().into()
     }
 
+    pub fn plus(self, span: Duration) -> Self {
+        Self(self.0.saturating_add(span.as_secs()))
+    }
+
     pub fn minus(self, span: Duration) -> Self {
         Self(self.0.saturating_sub(span.as_secs()))
     }

@@ -56,9 +56,13 @@ impl Health {
 
     pub async fn report(&self) -> Report {
         let (started, probes) = (Instant::now(), &self.probes);
-        let (mut parts, storage, catalog) =
-            tokio::join!(self.socket_parts(), timed(probes.storage()), timed(probes.catalog()));
-        parts.extend([("storage", storage), ("catalog", catalog)]);
+        let (mut parts, storage, catalog, jobs) = tokio::join!(
+            self.socket_parts(),
+            timed(probes.storage()),
+            timed(probes.catalog()),
+            timed(probes.jobs())
+        );
+        parts.extend([("storage", storage), ("catalog", catalog), ("jobs", jobs)]);
         if let Some(issues) = probes.dht() {
             parts.insert("dht", timed(async { issues }).await);
         }

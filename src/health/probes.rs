@@ -11,7 +11,9 @@ use tokio::{
 use super::Issue;
 use crate::{
     config::reachable,
+    jobs::Job,
     library::Library,
+    media::Transcode,
     store,
     swarm::{Swarm, tracker::udp::PROTOCOL_ID, wire},
     torrent::{Links, Torrent},
@@ -69,8 +71,30 @@ impl Probes {
             .collect()
     }
 
+    pub async fn jobs(&self) -> Vec<Issue> {
+        let unreadable = self
+            .library
+            .catalog
+            .job_counts(Transcode::KIND)
+            .await
+            .err()
+            .map(|error| (0, error.to_string()));
+        unreadable
+            .into_iter()
+            .chain(self.library.media.issue().map(|issue| (50, issue.to_owned())))
+            .collect()
+    }
+
     pub fn dht(&self) -> Option<Vec<Issue>> {
-        Some(self.swarm.dht.as_ref()?.issue().map(|issue| (0, issue)).into_iter().collect())
+        let dht = self.swarm.dht.as_ref()?;
+        let behind = "there are more public torrents than can be kept announced; raise dht.lookups_per_minute";
+        Some(
+            dht.issue()
+                .map(|issue| (0, issue))
+                .into_iter()
+                .chain(dht.is_over_budget().then(|| (75, behind.to_owned())))
+                .collect(),
+        )
     }
 
     async fn some_torrent(&self) -> store::Result<Option<Arc<Torrent>>> {
@@ -81,8 +105,18 @@ impl Probes {
     }
 
     pub async fn webseed(&self) -> Vec<Issue> {
+        let torrent = self.some_torrent().await.ok().flatten();
+        let bytes = async {
+            if let Some(torrent) = &torrent {
+                ensure!(
+                    !self.library.store.is_lost(torrent.files()[0].content).await?,
+                    "it is not on the disk"
+                );
+            }
+            Ok(())
+        };
         let probe = async {
-            let url = match self.some_torrent().await.ok().flatten() {
+            let url = match &torrent {
                 Some(torrent) => self.local.download(&torrent.summary, &torrent.files()[0].path),
                 None => format!("{}/webseed/none/none", self.local.base),
             };
@@ -91,7 +125,10 @@ impl Probes {
             ensure!(status.is_success() || status == 404, "it answered {status}");
             Ok(())
         };
-        issue(0, "the web seed failed", probe.await).into_iter().collect()
+        issue(0, "the web seed failed", probe.await)
+            .into_iter()
+            .chain(issue(50, "a stored file was checked", bytes.await))
+            .collect()
     }
 
     pub async fn tracker(&self) -> Vec<Issue> {
@@ -124,9 +161,14 @@ impl Probes {
 
     pub async fn seeder(&self) -> Vec<Issue> {
         let unreachable = self.swarm.reachability_issues().into_iter().map(|issue| (50, issue));
-        if self.swarm.seeder.stats().is_full {
+        if !self.swarm.seeder.has_room_for(reachable(self.swarm.addresses.seeder).ip()) {
+            let cap = if self.swarm.seeder.stats().is_full {
+                "max_connections"
+            } else {
+                "max_per_address"
+            };
             return unreachable
-                .chain([(50, "it is turning peers away; raise seeder.max_connections".into())])
+                .chain([(50, format!("it is turning peers away; raise seeder.{cap}"))])
                 .collect();
         }
         let probe = async {

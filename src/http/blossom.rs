@@ -1,11 +1,11 @@
-//! Blossom: BUD-01 (get), 02 (upload), 06 (preflight) and 12 (list, delete).
+//! Blossom: BUD-01 (get), 02 (upload), 05 (media), 06 (preflight) and 12 (list, delete).
 
 use std::sync::Arc;
 
 use axum::{
     Json,
     body::Body,
-    http::{StatusCode, header, request::Parts},
+    http::{Method, StatusCode, header, request::Parts},
     response::Response,
 };
 
@@ -23,13 +23,13 @@ use super::{
     json_stream::{self, BATCH},
 };
 use crate::{
-    catalog::{self, Page, Position, Scope},
+    catalog::{self, File, Page, Position, Scope},
     content::{ContentId, FileName, Owner, Timestamp, Visibility, parse_public_key},
-    library::Offer,
+    library::{Added, Offer},
 };
 
 /// `<sha256>`, with any extension or none.
-fn blob_id(segment: &str) -> Result<ContentId> {
+pub fn blob_id(segment: &str) -> Result<ContentId> {
     let hash = segment.split('.').next().unwrap_or_default();
     hash.parse().map_err(|reason| ApiError::not_found(format!("there is no such route ({reason})")))
 }
@@ -65,16 +65,14 @@ struct UploadQuery {
 }
 
 /// The token is checked before all else: clients sign only when they get exactly 401.
-fn offer(
-    gateway: &Gateway,
-    request: &Parts,
-    length_header: &str,
-    type_header: &str,
-) -> Result<Offer> {
+fn offer(gateway: &Gateway, request: &Parts, verb: Verb) -> Result<Offer> {
+    let (length_header, type_header) = match request.method {
+        Method::HEAD => ("X-Content-Length", "X-Content-Type"),
+        _ => ("Content-Length", "Content-Type"),
+    };
     let unsigned =
         gateway.config.uploads.anonymous && !request.headers.contains_key(header::AUTHORIZATION);
-    let grant =
-        if unsigned { None } else { Some(auth::blossom(&gateway.site, request, Verb::Upload)?) };
+    let grant = if unsigned { None } else { Some(auth::blossom(&gateway.site, request, verb)?) };
     let UploadQuery { name, visibility } = extract::query(request)?;
     Ok(Offer {
         signer: grant.as_ref().map(|grant| grant.signer),
@@ -88,10 +86,7 @@ fn offer(
 }
 
 pub async fn preflight(gateway: State, request: Parts) -> Result<StatusCode> {
-    gateway
-        .library
-        .admit_file(offer(&gateway, &request, "X-Content-Length", "X-Content-Type")?)
-        .await?;
+    gateway.library.admit_file(offer(&gateway, &request, Verb::Upload)?).await?;
     Ok(StatusCode::OK)
 }
 
@@ -100,15 +95,36 @@ pub async fn upload(
     request: Parts,
     body: Body,
 ) -> Result<(StatusCode, Json<Descriptor>)> {
-    let admitted = gateway
-        .library
-        .admit_file(offer(&gateway, &request, "Content-Length", "Content-Type")?)
-        .await?;
+    let admitted = gateway.library.admit_file(offer(&gateway, &request, Verb::Upload)?).await?;
     let added =
         gateway.library.upload_file(admitted, body::frames(body, gateway.idle_timeout())).await?;
-    let created = added.is_new && !gateway.config.uploads.always_answer_200;
-    let status = if created { StatusCode::CREATED } else { StatusCode::OK };
-    Ok((status, Json(Descriptor::new(&gateway.links, added.item))))
+    Ok((status(&gateway, &added), Json(Descriptor::new(&gateway.links, added.item))))
+}
+
+pub async fn preflight_media(gateway: State, request: Parts) -> Result<StatusCode> {
+    gateway.library.admit_media(offer(&gateway, &request, Verb::Media)?).await?;
+    Ok(StatusCode::OK)
+}
+
+pub async fn upload_media(
+    gateway: State,
+    request: Parts,
+    body: Body,
+) -> Result<(StatusCode, Json<Descriptor>)> {
+    // The bytes decide what this is, so a wrong label is no reason to refuse it.
+    let offer = Offer { label: None, ..offer(&gateway, &request, Verb::Media)? };
+    let admitted = gateway.library.admit_media(offer).await?;
+    let (added, original) =
+        gateway.library.upload_media(admitted, body::frames(body, gateway.idle_timeout())).await?;
+    Ok((status(&gateway, &added), Json(Descriptor::of_copy(&gateway.links, added.item, original))))
+}
+
+fn status(gateway: &Gateway, added: &Added<File>) -> StatusCode {
+    if added.is_new && !gateway.config.uploads.always_answer_200 {
+        StatusCode::CREATED
+    } else {
+        StatusCode::OK
+    }
 }
 
 #[derive(Deserialize)]

@@ -7,7 +7,7 @@ use axum::{
 };
 use percent_encoding::{CONTROLS, utf8_percent_encode};
 
-use crate::{catalog, library, store};
+use crate::{catalog, library, media, store};
 
 pub const X_REASON: HeaderName = HeaderName::from_static("x-reason");
 /// A message may quote its input, and proxies refuse long headers.
@@ -62,6 +62,7 @@ impl From<library::Error> for ApiError {
         use library::Error as E;
         let (status, code) = match error {
             E::Store(error) => return error.into(),
+            E::Media(error) => return error.into(),
             E::NotAllowed => (StatusCode::FORBIDDEN, "forbidden"),
             E::TooLarge(_) => (StatusCode::PAYLOAD_TOO_LARGE, "too_large"),
             E::OverQuota { .. } => (StatusCode::TOO_MANY_REQUESTS, "over_quota"),
@@ -71,6 +72,20 @@ impl From<library::Error> for ApiError {
             E::MissingContent(_) => (StatusCode::CONFLICT, "missing_content"),
             E::InfohashTaken => (StatusCode::CONFLICT, "infohash_taken"),
             E::Invalid(_) => (StatusCode::BAD_REQUEST, "bad_request"),
+        };
+        Self::new(status, code, error.to_string())
+    }
+}
+
+impl From<media::Error> for ApiError {
+    fn from(error: media::Error) -> Self {
+        use media::Error as E;
+        let (status, code) = match error {
+            E::Store(error) => return error.into(),
+            E::Unsupported(_) => (StatusCode::UNSUPPORTED_MEDIA_TYPE, "unsupported"),
+            E::Unusable(_) => (StatusCode::UNPROCESSABLE_ENTITY, "unusable"),
+            E::TooLarge(_) => (StatusCode::PAYLOAD_TOO_LARGE, "too_large"),
+            E::NoFfmpeg | E::Interrupted(_) => (StatusCode::SERVICE_UNAVAILABLE, "unavailable"),
         };
         Self::new(status, code, error.to_string())
     }

@@ -15,6 +15,7 @@ mod json_stream;
 mod range;
 mod server;
 mod socket;
+mod stream;
 mod torrents;
 mod tracker;
 mod traffic;
@@ -51,6 +52,7 @@ pub struct Gateway {
     collecting: Semaphore,
     /// WebSockets stay open, so they may not take all of the connections.
     websockets: Arc<Semaphore>,
+    early_viewers: stream::EarlyViewers,
 }
 
 type State = axum::extract::State<Arc<Gateway>>;
@@ -75,6 +77,7 @@ impl Gateway {
             site,
             pubkey,
             collecting: Semaphore::new(4),
+            early_viewers: Default::default(),
             websockets: Arc::new(Semaphore::new(config.http.max_connections.div_ceil(2))),
             config,
         }
@@ -90,6 +93,8 @@ fn routes(gateway: Arc<Gateway>) -> Router {
         .route("/", get(home))
         .route("/{blob}", get(blossom::get).delete(blossom::delete))
         .route("/upload", put(blossom::upload).head(blossom::preflight))
+        .route("/media", put(blossom::upload_media).head(blossom::preflight_media))
+        .route("/stream/{blob}", get(stream::stream))
         .route("/list/{pubkey}", get(blossom::list))
         .route("/torrent/{file}", get(torrents::metainfo))
         .route("/webseed/{infohash}/{*path}", get(torrents::webseed))

@@ -3,6 +3,7 @@
 
 mod collections;
 mod files;
+mod media;
 mod policy;
 mod upload;
 
@@ -10,14 +11,15 @@ use std::sync::Arc;
 
 pub use collections::MAX_FILES;
 pub use policy::Policy;
-use tokio_util::task::TaskTracker;
+
 pub use upload::Offer;
 
 use crate::{
     catalog::{self, Catalog, Transaction},
     config::Size,
     content::ContentId,
-    store::{self, Placed, Store},
+    media::Media,
+    store::{self, Store},
 };
 
 #[derive(Debug, thiserror::Error)]
@@ -45,6 +47,8 @@ pub enum Error {
     #[error("{0}")]
     Invalid(String),
     #[error(transparent)]
+    Media(#[from] crate::media::Error),
+    #[error(transparent)]
     Store(#[from] store::Error),
 }
 
@@ -66,46 +70,17 @@ pub struct Library {
     pub store: Arc<Store>,
     pub catalog: Catalog,
     pub policy: Policy,
-    changes: TaskTracker,
+    pub media: Arc<Media>,
 }
 
 impl Library {
-    pub fn new(store: Arc<Store>, catalog: Catalog, policy: Policy) -> Arc<Self> {
-        Arc::new(Self { store, catalog, policy, changes: TaskTracker::new() })
-    }
-
-    /// Waits for the changes that are under way.
-    pub async fn settle(&self) {
-        self.changes.close();
-        self.changes.wait().await;
-    }
-
-    /// Runs a change in a task of its own, so that dropping the request cannot stop it between a
-    /// commit and what must follow the commit.
+    /// See [`Store::change`].
     async fn change<T, F>(self: &Arc<Self>, change: impl FnOnce(Arc<Self>) -> F) -> Result<T>
     where
         T: Send + 'static,
         F: Future<Output = Result<T>> + Send + 'static,
     {
-        let finished = self.changes.spawn(change(Arc::clone(self))).await;
-        finished.map_err(|panic| store::Error::Disk(panic.into()))?
-    }
-
-    /// Runs a change that places objects, and removes them again if it fails.
-    async fn placing<T, F>(self: &Arc<Self>, change: impl FnOnce(Arc<Self>) -> F) -> Result<T>
-    where
-        T: Send + 'static,
-        F: Future<Output = Result<T>> + Send + 'static,
-    {
-        let change = change(Arc::clone(self));
-        self.change(|library| async move {
-            let outcome = change.await;
-            if outcome.is_err() {
-                library.store.sweep().await;
-            }
-            outcome
-        })
-        .await
+        self.store.change(change(Arc::clone(self))).await
     }
 
     /// Begins a change that frees space, and so must work on a full disk.
@@ -114,21 +89,7 @@ impl Library {
         Ok(self.catalog.begin().await?)
     }
 
-    /// Commits, and removes the bytes that this leaves unused.
     async fn commit(&self, tx: Transaction) -> Result<()> {
-        self.commit_placed(tx, None).await
-    }
-
-    async fn commit_placed(
-        &self,
-        tx: Transaction,
-        placed: impl Into<Option<Placed>>,
-    ) -> Result<()> {
-        let loosened = self.store.commit(tx).await?;
-        drop(placed.into());
-        if loosened {
-            self.store.sweep().await;
-        }
-        Ok(())
+        Ok(self.store.commit(tx, None).await?)
     }
 }

@@ -11,7 +11,8 @@ use crate::{
     catalog::{File, Transaction},
     config::Size,
     content::{Content, ContentId, FileName, MediaType, Owner, Visibility},
-    store::{self, Staged},
+    media::Kind,
+    store::{self, Form, Staged},
 };
 
 /// What a client says about an upload before it sends the bytes.
@@ -49,7 +50,7 @@ impl Offer {
 
 /// An offer that has passed every check that can be made without the bytes.
 pub struct Admitted {
-    offer: Offer,
+    pub(super) offer: Offer,
     owner: Owner,
     limit: u64,
     /// What to say if more than `limit` bytes come.
@@ -102,18 +103,24 @@ impl Library {
         mut admitted: Admitted,
         body: impl Stream<Item = io::Result<Bytes>>,
     ) -> Result<Added<File>> {
-        let mut staged = self.receive(&mut admitted, body).await?;
-        self.placing(|library| async move {
+        let mut staged = self.receive(&mut admitted, body, Form::ToStore).await?;
+        let is_image = Kind::of(&staged.head) == Some(Kind::Image);
+        let adding = self.change(|library| async move {
             let content = content_of(&staged, &admitted.offer);
             let placed = library.store.place(&mut staged).await?;
             let mut tx = library.catalog.begin().await?;
             let is_new = tx.put_content(&content, &staged.hashes.sha1).await?;
+            library.media.enqueue(&mut tx, &content, &staged.head).await?;
             let item =
                 library.record_file(&mut tx, admitted, &content, &staged.hashes.sha1).await?;
-            library.commit_placed(tx, placed).await?;
+            library.store.commit(tx, placed).await?;
             Ok(Added { item, is_new })
-        })
-        .await
+        });
+        let mut added = adding.await?;
+        if is_image {
+            self.await_thumbnail(&mut added.item).await;
+        }
+        Ok(added)
     }
 
     /// Stores content for a collection that is still to be made.
@@ -128,28 +135,30 @@ impl Library {
             if self.catalog.holds(owner, id).await? { self.store.content(id).await? } else { None };
         let held = content.map_or(0, |content| content.size);
         let mut admitted = self.admit(Offer { hash: Some(id), ..offer }, owner, held).await?;
-        let mut staged = self.receive(&mut admitted, body).await?;
-        self.placing(|library| async move {
+        let mut staged = self.receive(&mut admitted, body, Form::ToStore).await?;
+        self.change(|library| async move {
             let content = content_of(&staged, &admitted.offer);
             let placed = library.store.place(&mut staged).await?;
             let mut tx = library.catalog.begin().await?;
             let is_new = tx.put_content(&content, &staged.hashes.sha1).await?;
+            library.media.enqueue(&mut tx, &content, &staged.head).await?;
             if tx.put_part(owner, id, content.created_at).await? {
                 library.charge(&mut tx, owner, content.size).await?;
             }
-            library.commit_placed(tx, placed).await?;
+            library.store.commit(tx, placed).await?;
             Ok(Added { item: content, is_new })
         })
         .await
     }
 
-    async fn receive(
+    pub(super) async fn receive(
         &self,
         admitted: &mut Admitted,
         body: impl Stream<Item = io::Result<Bytes>>,
+        form: Form,
     ) -> Result<Staged> {
         let staged = match (
-            self.store.stage(body, admitted.offer.size, admitted.limit).await,
+            self.store.stage(body, admitted.offer.size, admitted.limit, form).await,
             admitted.over_limit.take(),
         ) {
             (Err(store::Error::OverLimit), Some(over_limit)) => return Err(over_limit),
@@ -188,6 +197,7 @@ impl Library {
                     visibility: self.visibility(None),
                     uploaded_at: content.created_at,
                     torrent: None,
+                    media: tx.media(content.id).await?,
                 }
             }
         };

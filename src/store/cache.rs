@@ -90,9 +90,11 @@ impl PieceCache {
     }
 
     pub(super) async fn get(&self, digest: &PieceDigest) -> Option<Arc<Piece>> {
-        self.pieces.get(digest).await.inspect(|_| {
-            self.hits.fetch_add(1, Relaxed);
-        })
+        self.pieces.get(digest).await
+    }
+
+    pub(super) fn count_hit(&self) {
+        self.hits.fetch_add(1, Relaxed);
     }
 
     /// Whether reading a piece before it is asked for would help, and delay no one who is waiting.

@@ -4,10 +4,11 @@ use std::{
     collections::BTreeSet,
     fs::{self, File},
     io::{self, Read, Seek, SeekFrom, Write},
+    os::unix::fs::PermissionsExt,
     path::{Path, PathBuf},
 };
 
-use tempfile::NamedTempFile;
+use tempfile::{NamedTempFile, TempDir};
 
 use super::{reserve::Reserve, sink::TempFiles};
 use crate::content::Object;
@@ -55,6 +56,14 @@ impl Disk {
         NamedTempFile::new_in(&self.staging).map_err(|error| error.kind().into())
     }
 
+    pub(super) fn temp_folder(&self) -> io::Result<TempDir> {
+        let private = fs::Permissions::from_mode(0o700);
+        tempfile::Builder::new()
+            .permissions(private)
+            .tempdir_in(&self.staging)
+            .map_err(|error| error.kind().into())
+    }
+
     /// Moves synced files to their objects' names, durably.
     pub(super) fn place(&self, objects: &[Object], files: TempFiles) -> io::Result<()> {
         let paths: Vec<PathBuf> = objects.iter().map(|object| self.path(object)).collect();
@@ -91,6 +100,10 @@ impl Disk {
         let mut file = File::open(self.path(object))?;
         file.seek(SeekFrom::Start(offset))?;
         file.take(length as u64).read_to_end(buffer).map(drop)
+    }
+
+    pub(super) fn has(&self, object: &Object) -> io::Result<bool> {
+        self.path(object).try_exists()
     }
 
     pub(super) fn free_space(&self) -> io::Result<u64> {

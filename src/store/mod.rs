@@ -1,8 +1,8 @@
 //! Bytes. A row in the catalog implies complete, synced bytes here. A crash may leave bytes with no
 //! row; they are on the catalog's list of loose objects, and the sweep removes them.
 //!
-//! An upload is [`Store::stage`], then [`Store::place`], then a transaction, then
-//! [`Store::commit`]. Every read is [`Store::read`], which hands out verified pieces only.
+//! An upload is [`Store::stage`], and then, within a [`Store::change`], [`Store::place`], a
+//! transaction and [`Store::commit`]. Every read is [`Store::read`], which hands out verified pieces only.
 
 mod cache;
 mod damage;
@@ -10,6 +10,7 @@ mod disk;
 mod memo;
 mod read;
 mod reserve;
+mod scratch;
 mod sink;
 mod stage;
 mod sweep;
@@ -17,8 +18,10 @@ mod sweep;
 use std::{io, path::Path, sync::Arc};
 
 pub use disk::Disk;
-pub use stage::Staged;
+pub use scratch::{Scratch, open_file};
+pub use stage::{Form, Staged};
 use tokio::sync::{OwnedRwLockReadGuard, RwLock, Semaphore, broadcast};
+use tokio_util::task::TaskTracker;
 
 use self::{cache::PieceCache, damage::Damage, memo::Memo};
 use crate::{
@@ -72,6 +75,7 @@ pub struct Store {
     uploads: Semaphore,
     /// Shared by whoever needs objects to stay on disk for a moment. The sweep takes it alone.
     keep: Arc<RwLock<()>>,
+    changes: TaskTracker,
 }
 
 /// An upload whose bytes are durably in place. The sweep waits until this is dropped.
@@ -94,6 +98,7 @@ impl Store {
             changed_torrents: broadcast::Sender::new(4096),
             uploads: Semaphore::new(config.uploads.max_concurrent),
             keep: Arc::default(),
+            changes: TaskTracker::new(),
         }
     }
 
@@ -128,15 +133,52 @@ impl Store {
         let (objects, files) = staged.take_objects();
         let mut tx = self.catalog.begin().await?;
         tx.list_as_loose(&objects).await?;
-        self.commit(tx).await?;
+        self.apply(tx).await?;
         let objects =
             self.on_disk(move |disk| disk.place(&objects, files).map(|()| objects)).await?;
         self.damage.clear(&objects);
         Ok(Placed { _keep: keep })
     }
 
-    /// Commits a transaction and forgets what it outdates. Returns whether there is anything to sweep.
-    pub async fn commit(&self, tx: Transaction) -> Result<bool> {
+    /// Runs a change in a task of its own, so that dropping its caller cannot stop it between a commit
+    /// and what must follow the commit. If it fails, what it placed is removed again.
+    pub async fn change<T, E>(
+        self: &Arc<Self>,
+        change: impl Future<Output = std::result::Result<T, E>> + Send + 'static,
+    ) -> std::result::Result<T, E>
+    where
+        T: Send + 'static,
+        E: From<Error> + Send + 'static,
+    {
+        let store = Arc::clone(self);
+        let finished = self.changes.spawn(async move {
+            let outcome = change.await;
+            if outcome.is_err() {
+                store.sweep().await;
+            }
+            outcome
+        });
+        finished.await.map_err(|panic| Error::Disk(panic.into()))?
+    }
+
+    /// Waits for the changes that are under way.
+    pub async fn settle(&self) {
+        self.changes.close();
+        self.changes.wait().await;
+    }
+
+    /// Commits, and removes the bytes that this leaves unused.
+    pub async fn commit(&self, tx: Transaction, placed: impl Into<Option<Placed>>) -> Result<()> {
+        let loosened = self.apply(tx).await?;
+        drop(placed.into());
+        if loosened {
+            self.sweep().await;
+        }
+        Ok(())
+    }
+
+    /// Commits, and forgets what that outdates. Returns whether there is anything to sweep.
+    async fn apply(&self, tx: Transaction) -> Result<bool> {
         let changes = tx.commit().await?;
         self.contents.forget(&changes.contents);
         self.torrents.forget(&changes.torrents);
@@ -149,6 +191,16 @@ impl Store {
 
     pub async fn free_space(&self) -> Result<u64> {
         Ok(self.on_disk(Disk::free_space).await?)
+    }
+
+    /// Whether the start of some content is missing from the disk.
+    pub async fn is_lost(&self, id: ContentId) -> Result<bool> {
+        let _keep = self.keep.read().await;
+        let Some(content) = self.catalog.content(id).await?.filter(|content| content.size > 0)
+        else {
+            return Ok(false);
+        };
+        Ok(!self.on_disk(move |disk| disk.has(&content.locate(0).0)).await?)
     }
 
     pub async fn probe_reading(&self) -> Result<()> {

@@ -21,7 +21,7 @@ impl Store {
                 if range.is_empty() {
                     return Ok(None);
                 }
-                let bytes = store.read_some(&content, &range).await?;
+                let bytes = store.read_on(&content, &range).await?;
                 range.start += bytes.len() as u64;
                 Ok(Some((bytes, (store, content, range))))
             },
@@ -34,9 +34,32 @@ impl Store {
         content: &Arc<Content>,
         range: &Range<u64>,
     ) -> Result<Bytes> {
+        self.read_part(content, range, true).await
+    }
+
+    /// The same for a reader who has read what comes before. It counts as one hit per piece.
+    pub async fn read_on(
+        self: &Arc<Self>,
+        content: &Arc<Content>,
+        range: &Range<u64>,
+    ) -> Result<Bytes> {
+        self.read_part(content, range, false).await
+    }
+
+    async fn read_part(
+        self: &Arc<Self>,
+        content: &Arc<Content>,
+        range: &Range<u64>,
+        is_first: bool,
+    ) -> Result<Bytes> {
         let (index, part) = content.pieces().first_part(range);
         let piece = match self.cache.get(&content.digests[index]).await {
-            Some(piece) => piece,
+            Some(piece) => {
+                if is_first || part.start == 0 {
+                    self.cache.count_hit();
+                }
+                piece
+            }
             None => Box::pin(self.fetch(content, index)).await?,
         };
         let bytes = self.cache.lend(&piece, part);

@@ -5,6 +5,7 @@ use std::{
     fs::File,
     io::{self, Read, Seek, Write},
     mem,
+    path::Path,
     sync::Arc,
 };
 
@@ -20,6 +21,10 @@ pub struct TempFiles(Vec<TempPath>);
 impl TempFiles {
     pub fn into_paths(mut self) -> Vec<TempPath> {
         mem::take(&mut self.0)
+    }
+
+    pub fn first(&self) -> Option<&Path> {
+        self.0.first().map(|path| &**path)
     }
 
     /// Removes each file whose flag is false.

@@ -1,7 +1,7 @@
 //! Receives a body in one pass. While one batch arrives, the one before it is hashed on two threads
 //! and written, so an upload holds two batches of memory whatever its size.
 
-use std::{collections::HashSet, io, mem, pin::pin, sync::Arc};
+use std::{collections::HashSet, io, mem, path::PathBuf, pin::pin, sync::Arc};
 
 use bytes::{Bytes, BytesMut};
 use futures_util::{Stream, StreamExt};
@@ -19,6 +19,15 @@ const BATCH: usize = 512 << 10;
 /// Enough to recognise any format.
 const HEAD: usize = 8 << 10;
 const SYNCS_AT_ONCE: usize = 4;
+
+/// How an upload is kept while it is staged.
+#[derive(Clone, Copy, PartialEq)]
+pub enum Form {
+    /// As a blob or as chunks, by its size.
+    ToStore,
+    /// In one file whatever its size, to be worked on and then dropped.
+    OneFile,
+}
 
 /// A whole upload, hashed and synced but not yet in place. Dropping it removes its files.
 pub struct Staged {
@@ -41,6 +50,11 @@ impl Staged {
             created_at: Timestamp::now(),
             digests: self.hashes.digests.clone(),
         }
+    }
+
+    /// Where it is, if it was staged as [`Form::OneFile`].
+    pub fn path(&self) -> PathBuf {
+        self.files.first().map(Into::into).unwrap_or_default()
     }
 
     /// Each distinct object, and its file.
@@ -68,6 +82,7 @@ impl Store {
         body: impl Stream<Item = io::Result<Bytes>>,
         declared: Option<u64>,
         limit: u64,
+        form: Form,
     ) -> Result<Staged> {
         let _turn = self.uploads.acquire().await;
         let mut body = Batches {
@@ -79,7 +94,8 @@ impl Store {
         };
         let mut whole = ContentId::hasher();
         let mut pieces = PieceHashes::hasher();
-        let mut sink = Sink::new(Arc::clone(&self.disk), self.chunk_threshold.0, declared);
+        let threshold = if form == Form::OneFile { u64::MAX } else { self.chunk_threshold.0 };
+        let mut sink = Sink::new(Arc::clone(&self.disk), threshold, declared);
         let mut syncs = JoinSet::new();
 
         let mut batch = body.next().await?;

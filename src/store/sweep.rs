@@ -31,6 +31,9 @@ impl Store {
 
     /// Returns the last object that it looked at.
     async fn sweep_batch(&self, after: Option<Object>) -> Result<Option<Object>> {
+        if self.catalog.loose_objects(after, 1).await?.is_empty() {
+            return Ok(None);
+        }
         // No upload is between placing its objects and recording them while this is held, so an
         // object that the catalog does not need now is not about to be needed.
         let _alone = self.keep.write().await;
@@ -48,7 +51,7 @@ impl Store {
         for object in removed.iter().chain(still_needed) {
             tx.strike_off_loose(object).await?;
         }
-        self.commit(tx).await?;
+        self.apply(tx).await?;
         Ok(Some(last))
     }
 }

@@ -9,6 +9,7 @@ mod lsd;
 mod own_address;
 mod port_mapping;
 mod rank;
+mod responder;
 mod seeder;
 mod table;
 mod tally;
@@ -26,7 +27,10 @@ pub use seeder::{Seeder, wire};
 use tokio::net::{TcpListener, UdpSocket};
 use tokio_util::{sync::CancellationToken, task::TaskTracker};
 
-use self::{own_address::OwnAddress, port_mapping::PortMapping, table::Table, tracker::Tracker};
+use self::{
+    own_address::OwnAddress, port_mapping::PortMapping, responder::Responder, table::Table,
+    tracker::Tracker,
+};
 use crate::{catalog::Catalog, config::Config, store::Store};
 
 pub type PeerId = [u8; 20];
@@ -73,7 +77,11 @@ impl Swarm {
             tracker: sockets.tracker.local_addr()?,
             dht: sockets.dht.map(Into::into),
         };
-        let own = Arc::new(OwnAddress::new(addresses.seeder, config.swarm_host()));
+        let own = Arc::new(OwnAddress::new(
+            addresses.seeder,
+            config.swarm_host(),
+            config.seeder.public_host.is_some(),
+        ));
         let table = Arc::new(Table::new(config.tracker.max_peers));
         let geo = geo.map(Arc::new);
         let dht = sockets
@@ -92,8 +100,12 @@ impl Swarm {
 
         swarm.spawn(Arc::clone(&swarm.own).keep_resolving());
         swarm.spawn(table.keep_expiring());
-        swarm.spawn(tracker::udp::serve(sockets.tracker, Arc::clone(&swarm.tracker)));
-        swarm.spawn(Arc::clone(&swarm.seeder).serve(sockets.seeder, sockets.utp));
+        swarm.spawn(Arc::clone(&swarm.tracker).forget_removed(store.subscribe()));
+        swarm.spawn(tracker::udp::serve(
+            Responder::new(sockets.tracker)?,
+            Arc::clone(&swarm.tracker),
+        ));
+        swarm.spawn(Arc::clone(&swarm.seeder).serve(sockets.seeder, Responder::new(sockets.utp)?));
         if let Some(socket) = sockets.local_discovery {
             swarm.spawn(lsd::serve(
                 socket,

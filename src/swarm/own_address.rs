@@ -21,16 +21,26 @@ pub struct OwnAddress {
     bound: SocketAddr,
     /// None if the bound address says it all.
     host: Option<String>,
+    is_chosen: bool,
     resolved: Mutex<Vec<IpAddr>>,
     issue: Mutex<Option<String>>,
 }
 
 impl OwnAddress {
-    pub fn new(bound: SocketAddr, host: Option<String>) -> Self {
+    /// A host that the operator chose for the seeder is believed. That of the public URL is a guess.
+    pub fn new(bound: SocketAddr, host: Option<String>, is_chosen: bool) -> Self {
         let mut peer_id = *b"-SH0100-............";
         peer_id[8..].fill_with(|| rand::random_range(b'a'..=b'z'));
-        let host = host.filter(|_| !bound.ip().is_loopback() && !is_public(bound.ip()));
-        Self { peer_id, bound, host, resolved: Mutex::default(), issue: Mutex::default() }
+        let host =
+            host.filter(|_| is_chosen || !(bound.ip().is_loopback() || is_public(bound.ip())));
+        Self {
+            peer_id,
+            bound,
+            host,
+            is_chosen,
+            resolved: Mutex::default(),
+            issue: Mutex::default(),
+        }
     }
 
     pub fn port(&self) -> u16 {
@@ -74,7 +84,7 @@ impl OwnAddress {
                 // A machine's own name is often 127.0.1.1 in /etc/hosts.
                 let usable = found
                     .map(|address| address.ip())
-                    .filter(|&ip| !ip.is_loopback() && self.listens_on(ip));
+                    .filter(|&ip| self.is_chosen || (!ip.is_loopback() && self.listens_on(ip)));
                 usable.take(MAX_ADDRESSES).collect::<Vec<_>>()
             });
             let issue = match found {
@@ -110,7 +120,7 @@ mod tests {
     use super::*;
 
     fn given(bound: &str, client: &str) -> Vec<String> {
-        let own = OwnAddress::new(bound.parse().unwrap(), None);
+        let own = OwnAddress::new(bound.parse().unwrap(), None, false);
         *own.resolved.lock() = vec![[203, 0, 113, 1].into()];
         own.for_client(client.parse().unwrap()).iter().map(ToString::to_string).collect()
     }

@@ -15,7 +15,7 @@ async fn a_well_gateway_reports_every_part_that_is_on() {
     let parts = health["parts"].as_object().unwrap();
     assert_eq!(
         parts.keys().collect::<Vec<_>>(),
-        ["catalog", "seeder", "storage", "tracker", "webseed"]
+        ["catalog", "jobs", "seeder", "storage", "tracker", "webseed"]
     );
     for part in parts.values().chain([&health, &gateway.get("/api/webseed/health").await.ok()]) {
         assert_eq!(
@@ -38,7 +38,7 @@ async fn an_unreachable_dht_costs_its_weight_and_stops_nothing() {
     Peer::ready(&gateway, &infohash(&file)).await;
     let health = gateway.get("/api/health").await.ok();
     assert_eq!([&health["score"], &health["parts"]["dht"]["score"]], [75, 0]);
-    assert!(text(&health["issues"][0]).starts_with("dht: no DHT node has answered"));
+    assert!(text(&health["issues"][0]).starts_with("dht: no DHT node answers"));
     gateway.terminate();
     assert!(gateway.wait().success());
 }
@@ -94,4 +94,31 @@ fn a_busy_swarm_port_is_named() {
                 .refusal();
         assert!(message.contains("already in use") && message.contains(setting), "{message}");
     }
+}
+
+#[tokio::test]
+async fn content_that_is_gone_from_the_disk_shows_before_anyone_asks_for_it() {
+    let gateway = TestGateway::start();
+    gateway.upload(b"a", "a").await;
+    fs::remove_file(&gateway.folder.files_in("data/blobs")[0]).unwrap();
+    assert!(
+        text(&gateway.get("/api/webseed/health").await.ok()["issues"][0])
+            .contains("not on the disk")
+    );
+}
+
+#[tokio::test]
+async fn the_deepest_packet_does_not_overflow_the_dht_nodes_stack() {
+    let neighbour = tokio::net::UdpSocket::bind("127.0.0.1:0").await.unwrap();
+    let gateway = TestGateway::with(&[(
+        "dht.bootstrap",
+        &format!("['{}']", neighbour.local_addr().unwrap()),
+    )]);
+    let mut packet = [0; 2048];
+    for nested in ["l".repeat(2044), "d1:a".repeat(511), String::new()] {
+        // It asks again when no answer has come, which shows that it has read ours and lives.
+        let (_, node) = neighbour.recv_from(&mut packet).await.unwrap();
+        neighbour.send_to(format!("d1:x{nested}").as_bytes(), node).await.unwrap();
+    }
+    gateway.get("/api/node").await.ok();
 }

@@ -36,6 +36,7 @@ async fn a_peer_with_no_extensions_gets_a_bitfield_and_pipelined_blocks() {
         );
     }
     assert_eq!(gateway.get("/api/stats").await.ok()["bytes_sent"]["peer_wire"], 9 * BLOCK + 107);
+    assert_eq!(gateway.get("/api/stats").await.ok()["cache"]["hits"], 0);
 }
 
 #[tokio::test]
@@ -178,21 +179,33 @@ async fn quiet_and_stalled_peers_are_dropped() {
     let _mute = Peer::dial(&gateway, 1).await;
     let mut stalled = Peer::ready(&gateway, &infohash).await;
     stalled.send(&[&Peer::block(6, 0, 0, 8 * BLOCK)[..]; 3000]).await;
+    let mut squatter = Peer::ready(&gateway, &infohash).await;
+    eventually("the one who only keeps alive is dropped", async || {
+        squatter.0.write_all(&[0; 4]).await.is_err()
+    })
+    .await;
     let keep_alives = Peer::ready(&gateway, &infohash).await.rest().await;
     assert!(!keep_alives.is_empty() && keep_alives.iter().all(Vec::is_empty));
     eventually("all are gone", async || connections(&gateway).await == 0).await;
 }
 
 #[tokio::test]
-async fn a_damaged_piece_is_not_sent_and_a_removed_torrent_is_not_seeded() {
-    let (gateway, infohash) = seeding(&[], b"right").await;
-    fs::write(&gateway.folder.files_in("data/blobs")[0], "wrong").unwrap();
-    let (mut asking, mut waiting) =
-        (Peer::ready(&gateway, &infohash).await, Peer::ready(&gateway, &infohash).await);
-    asking.send(&[&Peer::block(6, 0, 0, 5)]).await;
-    assert!(asking.rest().await.is_empty());
-    gateway.user(1).delete(&sha256(b"right")).await.ok();
-    assert!(waiting.rest().await.is_empty());
+async fn only_a_damaged_piece_is_refused_and_a_removed_torrent_is_not_seeded() {
+    let content = bytes(1, PIECE + 5);
+    let (gateway, infohash) = seeding(&[], &content).await;
+    fs::write(&gateway.folder.files_in("data/blobs")[0], [&content[..PIECE], b"wrong"].concat())
+        .unwrap();
+    let mut peer = Peer::ready(&gateway, &infohash).await;
+    peer.send(&[&Peer::block(6, 0, 0, 5), &Peer::block(6, 1, 0, 5), &Peer::block(6, 0, 5, 5)])
+        .await;
+    let mut answers = [peer.next().await, peer.next().await, peer.next().await];
+    answers.sort();
+    assert_eq!(
+        [&answers[0][9..], &answers[1][9..], &answers[2]],
+        [&content[..5], &content[5..10], &Peer::block(16, 1, 0, 5)]
+    );
+    gateway.user(1).delete(&sha256(&content)).await.ok();
+    assert!(peer.rest().await.is_empty());
     assert!(!Peer::dial(&gateway, 1).await.shake(&infohash, Peer::FAST).await);
 }
 

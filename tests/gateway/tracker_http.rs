@@ -92,6 +92,7 @@ async fn events_move_the_counts_that_a_scrape_gives() {
     let infohash = infohash(&gateway.upload(b"a", "a").await);
     for (port, extra, [complete, incomplete, downloaded]) in [
         (9, "event=stopped", [1, 0, 0]),
+        (0, "event=completed", [1, 0, 0]),
         (1, "event=started&left=5", [1, 1, 0]),
         (2, "event=paused&left=5", [1, 2, 0]),
         (1, "event=completed&left=0", [2, 1, 1]),
@@ -131,7 +132,12 @@ async fn only_stored_torrents_are_tracked_unless_the_tracker_is_open() {
         decoded(announce(&gateway, infohash, 1, "")).await["failure reason"].take()
     };
     assert_eq!(refusal(ELSEWHERE).await, "this tracker has no such torrent");
+    assert_eq!(refusal(&infohash).await, Value::Null);
     gateway.user(1).delete(&sha256(b"a")).await.ok();
+    eventually("its swarm is gone", async || {
+        gateway.get("/api/p2p/stats").await.ok()["tracker"]["peers"] == 0
+    })
+    .await;
     assert_eq!(refusal(&infohash).await, "this tracker has no such torrent");
     gateway.upload(b"a", "a").await;
     assert_eq!(refusal(&infohash).await, Value::Null);

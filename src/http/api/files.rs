@@ -64,6 +64,7 @@ pub async fn details(
     let content = gateway.library.store.content(id).await?;
     let content =
         content.ok_or_else(|| ApiError::not_found("no file with this SHA-256 is stored here"))?;
+    let media = gateway.library.catalog.media(id).await?;
     let file = gateway.library.visible_file(&content, viewer).await?.unwrap_or_else(|| File {
         owner: Owner::anonymous(None, Visibility::Unlisted),
         content: id,
@@ -73,6 +74,7 @@ pub async fn details(
         visibility: Visibility::Unlisted,
         uploaded_at: content.created_at,
         torrent: None,
+        media,
     });
     Ok(Details::new(&gateway, &content, file))
 }

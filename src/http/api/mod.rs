@@ -5,6 +5,7 @@ mod files;
 mod monitoring;
 mod node;
 mod paging;
+mod transcoding;
 
 use std::sync::Arc;
 
@@ -13,7 +14,7 @@ use axum::{
     http::{HeaderValue, header},
     middleware::map_response,
     response::Response,
-    routing::{delete, get, put},
+    routing::{delete, get, post, put},
 };
 
 use super::Gateway;
@@ -31,6 +32,8 @@ pub fn routes() -> Router<Arc<Gateway>> {
             "/api/users/me/files/{sha256}",
             get(files::my_details).patch(files::edit).delete(files::remove),
         )
+        .route("/api/users/me/files/{sha256}/transcoding-status", get(transcoding::status))
+        .route("/api/users/me/files/{sha256}/transcode", post(transcoding::again))
         .route("/api/users/me/collections", get(collections::mine))
         .route("/api/collections", get(collections::search).post(collections::create))
         .route("/api/collections/parts", delete(collections::discard_parts))

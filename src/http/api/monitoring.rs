@@ -15,6 +15,8 @@ use crate::{
         auth::Caller,
         error::{Result, X_REASON},
     },
+    jobs::Job,
+    media::{Thumbnail, Transcode},
     swarm::DhtStats,
 };
 
@@ -39,10 +41,14 @@ fn verdict(can_serve: bool, mut body: Value) -> Response {
 }
 
 pub async fn stats(gateway: State) -> Result<Json<Value>> {
-    let traffic = &gateway.traffic;
+    let (traffic, catalog) = (&gateway.traffic, &gateway.library.catalog);
     Ok(Json(json!({
         "uptime": traffic.uptime().as_secs(),
-        "stored": gateway.library.catalog.totals().await?,
+        "stored": catalog.totals().await?,
+        "jobs": {
+            Transcode::KIND: catalog.job_counts(Transcode::KIND).await?,
+            Thumbnail::KIND: catalog.job_counts(Thumbnail::KIND).await?,
+        },
         "cache": gateway.library.store.cache.stats(),
         "bytes_sent": {
             "http": traffic.http_bytes.get(),

@@ -12,6 +12,7 @@ const MILLISECONDS_FROM: u64 = 100_000_000_000;
 #[derive(Clone, Copy, PartialEq)]
 pub enum Verb {
     Upload,
+    Media,
     List,
     Delete,
 }
@@ -49,10 +50,14 @@ pub fn check(
     }
     let wanted = match verb {
         Verb::Upload => "upload",
+        Verb::Media => "media",
         Verb::List => "list",
         Verb::Delete => "delete",
     };
-    if !values(event, "t").any(|given| given == wanted) {
+    // Primal signs for an upload, and sends it to /media.
+    if !values(event, "t")
+        .any(|given| given == wanted || (verb == Verb::Media && given == "upload"))
+    {
         return Err(format!("the token needs the tag [\"t\", \"{wanted}\"]"));
     }
     let mut servers = values(event, "server").peekable();

@@ -9,7 +9,7 @@ use std::{
     net::{SocketAddr, SocketAddrV4},
     sync::{
         Arc,
-        atomic::{AtomicU64, Ordering::Relaxed},
+        atomic::{AtomicBool, AtomicU64, Ordering::Relaxed},
     },
     time::{Duration, Instant},
 };
@@ -51,6 +51,7 @@ pub struct Dht {
     schedule: Mutex<Schedule>,
     has_work: Notify,
     announced: AtomicU64,
+    is_over_budget: AtomicBool,
     failed: AtomicU64,
     failed_in_a_row: AtomicU64,
 }
@@ -85,6 +86,7 @@ impl Dht {
             schedule: Mutex::default(),
             has_work: Notify::new(),
             announced: AtomicU64::default(),
+            is_over_budget: AtomicBool::default(),
             failed: AtomicU64::default(),
             failed_in_a_row: AtomicU64::default(),
         })
@@ -136,6 +138,9 @@ impl Dht {
         // Starting anywhere, so that frequent restarts do not favour some torrents.
         let mut cursor = InfoHash::from(rand::random::<[u8; 20]>());
         loop {
+            if joined.borrow().is_none() {
+                self.schedule.lock().start_over();
+            }
             let Ok(Some(node)) = joined.wait_for(Option::is_some).await.map(|node| node.clone())
             else {
                 return;
@@ -148,7 +153,7 @@ impl Dht {
             }
             let next = self.schedule.lock().next(Instant::now());
             let Some(infohash) = next else {
-                let _ = timeout(Duration::from_secs(5), self.has_work.notified()).await;
+                let _ = timeout(Duration::from_secs(1), self.has_work.notified()).await;
                 continue;
             };
             if self.is_public(infohash).await {
@@ -168,6 +173,7 @@ impl Dht {
         let budget =
             self.lookups_per_minute * crate::content::in_memory(schedule::ROUND.as_secs() / 60);
         let mut round = self.catalog.newest_public_torrents(budget + 1).await?;
+        self.is_over_budget.store(round.len() > budget, Relaxed);
         if round.len() > budget {
             round.truncate(budget / 2);
             let turn = self.catalog.public_torrents_after(*cursor, budget - round.len()).await?;
@@ -186,10 +192,16 @@ impl Dht {
                 found.extend(batch.into_iter().map(SocketAddr::V4).take(MAX_FOUND - found.len()));
             }
             self.merge(infohash, found);
-            !self.is_public(infohash).await
-                || node.announce_peer(id, Some(self.own.port())).await.is_ok()
+            if self.is_public(infohash).await {
+                Some(node.announce_peer(id, Some(self.own.port())).await.is_ok())
+            } else {
+                None
+            }
         };
-        if timeout(LOOKUP_TIMEOUT, attempt).await == Ok(true) {
+        let Some(succeeded) = timeout(LOOKUP_TIMEOUT, attempt).await.unwrap_or(Some(false)) else {
+            return;
+        };
+        if succeeded {
             self.announced.fetch_add(1, Relaxed);
             self.failed_in_a_row.store(0, Relaxed);
         } else {
@@ -220,6 +232,10 @@ impl Dht {
             (failures >= FAILURES_TO_REPORT)
                 .then(|| format!("the last {failures} DHT announces failed"))
         })
+    }
+
+    pub fn is_over_budget(&self) -> bool {
+        self.is_over_budget.load(Relaxed)
     }
 
     pub fn stats(&self) -> DhtStats {

@@ -10,6 +10,7 @@ use std::{
 use futures_util::future::join_all;
 use mainline::async_dht::AsyncDht;
 use parking_lot::Mutex;
+use rand::seq::IteratorRandom;
 use tokio::{
     sync::watch,
     task::spawn_blocking,
@@ -21,14 +22,18 @@ use crate::{config::Config, content::address::is_public};
 const RESOLVE_TIMEOUT: Duration = Duration::from_secs(3);
 /// The crate resolves names only once, so a node that stays alone for this long is made anew.
 const PATIENCE: Duration = Duration::from_secs(60);
-const SAVE_INTERVAL: Duration = Duration::from_secs(60);
+
 const MAX_REMEMBERED: usize = 200;
+/// The crate asks every node of a bootstrap list that is longer than about twenty, in every look-up.
+const REMEMBERED_PER_START: usize = 12;
+/// The routing table keeps dead nodes for a quarter of an hour, so only asking shows an outage.
+const PROBE_INTERVAL: Duration = Duration::from_secs(15);
 
 pub struct Node {
     pub address: SocketAddrV4,
     bootstrap: Vec<String>,
     file: PathBuf,
-    /// Some while it knows other nodes.
+    /// Some while other nodes answer.
     pub joined: watch::Sender<Option<AsyncDht>>,
     known: Mutex<Vec<String>>,
     trouble: Mutex<Option<String>>,
@@ -63,8 +68,7 @@ impl Node {
         } else {
             "check dht.bootstrap, and that UDP is allowed out"
         };
-        let unanswered =
-            || (self.count() == 0).then(|| format!("no DHT node has answered; {advice}"));
+        let unanswered = || (self.count() == 0).then(|| format!("no DHT node answers; {advice}"));
         self.trouble.lock().clone().or_else(unanswered)
     }
 
@@ -94,12 +98,8 @@ impl Node {
         let mut nodes: Vec<SocketAddr> =
             resolved.into_iter().flatten().flatten().flatten().collect();
         let remembered = tokio::fs::read_to_string(&self.file).await.unwrap_or_default();
-        nodes.extend(
-            remembered
-                .lines()
-                .take(MAX_REMEMBERED)
-                .filter_map(|line| line.parse::<SocketAddr>().ok()),
-        );
+        let remembered = remembered.lines().filter_map(|line| line.parse::<SocketAddr>().ok());
+        nodes.extend(remembered.choose_multiple(&mut rand::rng(), REMEMBERED_PER_START));
         let address = self.address;
         // Giving a list, even an empty one, is what keeps the crate from its own public defaults.
         let build = move || {
@@ -114,29 +114,28 @@ impl Node {
 
     /// Returns when the node has been alone for too long.
     async fn watch(&self, node: AsyncDht) {
-        let (mut in_company, mut saved) = (Instant::now(), None::<(Instant, usize)>);
+        let mut in_company = Instant::now();
         while in_company.elapsed() < PATIENCE {
             // The crate panics if its thread has died, which must end only this node.
-            let asked = node.clone();
-            let Ok(known) = tokio::spawn(async move { asked.to_bootstrap().await }).await else {
-                break;
-            };
-            let count = known.len();
-            *self.known.lock() = known;
-            self.joined.send_replace((count > 0).then(|| node.clone()));
-            if count > 0 {
+            let Ok(known) = tokio::spawn(answering_nodes(node.clone())).await else { break };
+            let is_joined = !known.is_empty();
+            self.note(known, is_joined.then(|| node.clone()));
+            if is_joined {
                 in_company = Instant::now();
-                if saved
-                    .is_none_or(|(at, before)| at.elapsed() > SAVE_INTERVAL || count >= 2 * before)
-                {
-                    self.save().await;
-                    saved = Some((in_company, count));
-                }
+                self.save().await;
             }
-            sleep(Duration::from_millis(if count > 0 { 1000 } else { 200 })).await;
+            sleep(if is_joined { PROBE_INTERVAL } else { Duration::from_secs(1) }).await;
         }
-        self.known.lock().clear();
-        self.joined.send_replace(None);
+        self.note(Vec::new(), None);
+    }
+
+    fn note(&self, known: Vec<String>, joined: Option<AsyncDht>) {
+        *self.known.lock() = known;
+        match (self.joined.send_replace(joined).is_some(), self.count()) {
+            (false, count @ 1..) => tracing::info!("joined the DHT, and know {count} of its nodes"),
+            (true, 0) => tracing::warn!("lost the DHT: no node answers"),
+            _ => {}
+        }
     }
 
     /// The file is only a hint, so it is not synced, and a damaged one is read as far as it makes sense.
@@ -148,5 +147,15 @@ impl Node {
         {
             tracing::debug!("cannot save the DHT's nodes: {error}");
         }
+    }
+}
+
+/// The routing table, or nothing if a look-up gets no answer.
+async fn answering_nodes(node: AsyncDht) -> Vec<String> {
+    let answered = timeout(PATIENCE, node.get_closest_nodes(mainline::Id::random())).await;
+    if answered.is_ok_and(|nodes| !nodes.is_empty()) {
+        node.to_bootstrap().await
+    } else {
+        Vec::new()
     }
 }

@@ -80,6 +80,13 @@ impl Schedule {
         self.next_round = Some(self.next_round.map_or(now + RETRY, |due| due.min(now + RETRY)));
     }
 
+    /// After an outage, the nodes that were told may be gone.
+    pub fn start_over(&mut self) {
+        self.looked_up.clear();
+        self.round.clear();
+        self.next_round = None;
+    }
+
     pub fn queued(&self) -> usize {
         self.published.len() + self.wanted.len() + self.round.len()
     }

@@ -148,7 +148,7 @@ async fn converse(
                 if !writing && wrote.elapsed() > idle_timeout / 3 {
                     Outgoing::KeepAlive.write(&mut session.out);
                 }
-                session.tick().await?;
+                session.tick(ticks.period()).await?;
             }
         }
     }

@@ -19,16 +19,13 @@ use std::{
 };
 
 use parking_lot::Mutex;
-use tokio::{
-    net::{TcpListener, UdpSocket},
-    task::JoinSet,
-};
+use tokio::{net::TcpListener, task::JoinSet};
 
 use self::{
     roster::Roster,
     slots::{ConnectionId, Slots},
 };
-use super::{Dht, own_address::OwnAddress, table::Table};
+use super::{Dht, own_address::OwnAddress, responder::Responder, table::Table};
 use crate::{config, store::Store};
 
 pub struct Seeder {
@@ -89,7 +86,7 @@ impl Seeder {
     }
 
     /// Dropping this future drops every peer.
-    pub(super) async fn serve(self: Arc<Self>, listener: TcpListener, utp: UdpSocket) {
+    pub(super) async fn serve(self: Arc<Self>, listener: TcpListener, utp: Responder) {
         tokio::join!(self.accept(listener), self.keep_rotating(), utp::refuse(utp));
     }
 
@@ -123,6 +120,10 @@ impl Seeder {
             tokio::time::sleep(slots::ROUND).await;
             self.slots.lock().rotate(Instant::now());
         }
+    }
+
+    pub fn has_room_for(&self, ip: IpAddr) -> bool {
+        self.roster.lock().has_room_for(ip)
     }
 
     pub fn stats(&self) -> SeederStats {

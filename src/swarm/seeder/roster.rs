@@ -42,9 +42,13 @@ impl Roster {
         self.open >= self.max
     }
 
+    pub fn has_room_for(&self, ip: IpAddr) -> bool {
+        !self.is_full() && self.by_address.get(&subscriber(ip)) < self.max_per_address
+    }
+
     /// None if a cap is reached.
     pub fn enter(&mut self, ip: IpAddr) -> Option<ConnectionId> {
-        if self.is_full() || self.by_address.get(&subscriber(ip)) >= self.max_per_address {
+        if !self.has_room_for(ip) {
             return None;
         }
         self.open += 1;

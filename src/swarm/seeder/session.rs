@@ -41,6 +41,12 @@ pub struct Session {
     /// None while it is interested.
     uninterested_since: Option<Instant>,
     queue: VecDeque<Block>,
+    /// Pieces found damaged since the last tick, and the requests for them. Those are turned down
+    /// only at the tick, because clients ask again at once.
+    damaged: HashSet<u32>,
+    unreadable: Vec<Block>,
+    /// For how long it could have asked for something, since it last did.
+    slot_unused: Duration,
     has_sent_blocks: bool,
     metadata_left: usize,
     pex_told: HashSet<SocketAddr>,
@@ -70,6 +76,9 @@ impl Session {
             is_unchoked: false,
             uninterested_since: Some(Instant::now()),
             queue: VecDeque::new(),
+            damaged: HashSet::new(),
+            unreadable: Vec::new(),
+            slot_unused: Duration::ZERO,
             has_sent_blocks: false,
             metadata_left: METADATA_COPIES * extension::metadata_blocks(&torrent.info),
             pex_told: HashSet::new(),
@@ -92,7 +101,8 @@ impl Session {
 
     /// Whether it only keeps a connection from someone who wants something.
     pub fn is_pointless(&self) -> bool {
-        self.uninterested_since.is_some_and(|since| since.elapsed() > self.idle_timeout())
+        let uninterested = self.uninterested_since.map(|since| since.elapsed()).unwrap_or_default();
+        uninterested.max(self.slot_unused) > self.idle_timeout()
     }
 
     fn infohash(&self) -> InfoHash {
@@ -104,7 +114,11 @@ impl Session {
             Incoming::Interested(is_interested) => self.set_interested(is_interested),
             Incoming::Request(block) => {
                 let is_valid = self.range_of(block).is_some();
-                if is_valid && self.is_unchoked && self.queue.len() < MAX_QUEUED {
+                if is_valid
+                    && self.is_unchoked
+                    && self.queue.len() + self.unreadable.len() < MAX_QUEUED
+                {
+                    self.slot_unused = Duration::ZERO;
                     self.queue.push_back(block);
                 } else if is_valid || self.opening.fast {
                     self.reject(block);
@@ -174,22 +188,24 @@ impl Session {
 
     /// Answers queued requests until `out` holds `enough`. After an error, `out` must not be sent.
     pub async fn read_blocks(&mut self, enough: usize) -> store::Result<()> {
-        let (seeder, mut sent) = (&self.ticket.seeder, 0);
+        let mut sent = 0;
         while self.out.len() < enough
             && let Some(block) = self.queue.pop_front()
-            && let Some(range) = self.range_of(block)
         {
-            Outgoing::PieceHeader(block).write(&mut self.out);
-            for (id, mut part) in self.torrent.locate(range) {
-                let content = seeder.store.content(id).await?.ok_or(store::Error::Gone)?;
-                while !part.is_empty() {
-                    let bytes = seeder.store.read_some(&content, &part).await?;
-                    part.start += bytes.len() as u64;
-                    self.out.extend_from_slice(&bytes);
+            let before = self.out.len();
+            if !self.damaged.contains(&block.piece) {
+                match self.read_block(block).await {
+                    Ok(()) => sent += u64::from(block.length),
+                    Err(store::Error::Damaged { .. }) => drop(self.damaged.insert(block.piece)),
+                    Err(error) => return Err(error),
                 }
             }
-            sent += u64::from(block.length);
+            if self.damaged.contains(&block.piece) {
+                self.out.truncate(before);
+                self.unreadable.push(block);
+            }
         }
+        let seeder = &self.ticket.seeder;
         if sent > 0 {
             self.has_sent_blocks = true;
             seeder.bytes_sent.fetch_add(sent, Relaxed);
@@ -198,7 +214,26 @@ impl Session {
         Ok(())
     }
 
-    pub async fn tick(&mut self) -> Result<(), End> {
+    async fn read_block(&mut self, block: Block) -> store::Result<()> {
+        let store = &self.ticket.seeder.store;
+        Outgoing::PieceHeader(block).write(&mut self.out);
+        for (id, mut part) in self.torrent.locate(self.range_of(block).unwrap_or_default()) {
+            let content = store.content(id).await?.ok_or(store::Error::Gone)?;
+            while !part.is_empty() {
+                let bytes = store.read_on(&content, &part).await?;
+                part.start += bytes.len() as u64;
+                self.out.extend_from_slice(&bytes);
+            }
+        }
+        Ok(())
+    }
+
+    pub async fn tick(&mut self, period: Duration) -> Result<(), End> {
+        self.damaged.clear();
+        std::mem::take(&mut self.unreadable).into_iter().for_each(|block| self.reject(block));
+        if self.is_unchoked && self.queue.is_empty() {
+            self.slot_unused += period;
+        }
         self.ticket.seeder.store.standing(self.infohash()).await?.ok_or(End::NoTorrent)?;
         if let Some(id) = self.abilities.pex
             && self.pex_at.is_none_or(|sent| sent.elapsed() >= PEX_INTERVAL)

@@ -1,20 +1,20 @@
 //! Turns down uTP (BEP-29) at once. libtorrent tries it before TCP, and waits seconds for an answer.
 //! `docs/swarm.md` says why it is not served.
 
-use tokio::net::UdpSocket;
+use crate::swarm::responder::Responder;
 
 const HEADER: usize = 20;
 /// Each is a type in the high four bits, and version 1.
 const SYN: u8 = 0x41;
 const RESET: u8 = 0x31;
 
-pub async fn refuse(socket: UdpSocket) {
-    let mut packet = [0; 64];
+pub async fn refuse(mut socket: Responder) {
+    let mut buffer = [0; 64];
     loop {
-        if let Ok((length, from)) = socket.recv_from(&mut packet).await
-            && let Some(reset) = reset_for(&packet[..length])
+        if let Ok((packet, asker)) = socket.receive(&mut buffer).await
+            && let Some(reset) = reset_for(packet)
         {
-            let _ = socket.send_to(&reset, from).await;
+            socket.answer(&asker, &reset);
         }
     }
 }

@@ -38,13 +38,14 @@ impl Census {
         }
     }
 
-    pub fn is_full(&self) -> bool {
-        self.peers >= self.capacity
+    /// A fifth of the table is kept for the gateway's own torrents.
+    pub fn has_room(&self, is_ours: bool) -> bool {
+        self.peers + if is_ours { 0 } else { self.capacity / 5 } < self.capacity
     }
 
     /// Peers from the DHT never crowd out those who announce here.
     pub fn has_room_for_hearsay(&self) -> bool {
-        self.dht < self.capacity / 4 && !self.is_full()
+        self.dht < self.capacity / 4 && self.has_room(false)
     }
 
     pub fn allows(&self, infohash: InfoHash, ip: IpAddr) -> bool {

@@ -10,7 +10,7 @@ use rand::seq::index::sample;
 
 use super::{Announce, Contact, Counts, census::Census};
 use crate::{
-    content::InfoHash,
+    content::{InfoHash, address::is_public},
     swarm::{
         PeerId,
         rank::{self, Candidate, History, Location, Source},
@@ -87,19 +87,27 @@ impl Group {
     }
 
     /// In a full table a newcomer takes the place of a random peer of its own swarm.
-    pub fn admit(&mut self, key: Key, peer: Peer, infohash: InfoHash, census: &mut Census) {
+    pub fn admit(
+        &mut self,
+        key: Key,
+        peer: Peer,
+        infohash: InfoHash,
+        is_ours: bool,
+        census: &mut Census,
+    ) {
         if !census.allows(infohash, peer.location.ip) {
             return;
         }
-        if census.is_full() && !self.peers.is_empty() {
+        if !census.has_room(is_ours) {
+            if self.peers.is_empty() {
+                return;
+            }
             let unlucky = self.peers.keys()[rand::random_range(0..self.peers.len())];
             self.remove(&unlucky, infohash, census);
         }
-        if !census.is_full() {
-            census.add(infohash, &peer);
-            self.counts.add(&peer);
-            self.peers.insert(key, peer);
-        }
+        census.add(infohash, &peer);
+        self.counts.add(&peer);
+        self.peers.insert(key, peer);
     }
 
     pub fn remove(&mut self, key: &Key, infohash: InfoHash, census: &mut Census) -> Option<Peer> {
@@ -141,7 +149,12 @@ impl Group {
                 load: peer.load(now),
                 staleness: peer.staleness(now),
             };
-            let usable = peer.id != Some(announce.peer_id) && candidate.staleness < 1.0;
+            // A private address means another machine to a stranger. Browsers find their own way.
+            let is_reachable = is_public(peer.location.ip)
+                || !is_public(client.ip)
+                || matches!(peer.contact, Contact::WebRtc(_));
+            let usable =
+                is_reachable && peer.id != Some(announce.peer_id) && candidate.staleness < 1.0;
             usable.then(|| (rank::score(client, &candidate), index))
         };
         let mut ranked: Vec<_> = sample(&mut rand::rng(), self.peers.len(), size)

@@ -112,6 +112,7 @@ impl Table {
     pub fn announce(
         &self,
         announce: Announce,
+        is_ours: bool,
         contact: Contact,
         location: Location,
         now: Instant,
@@ -131,9 +132,6 @@ impl Table {
         if announce.event != Event::Stopped {
             peers = group.choose(&announce, location, histories, now);
             let was_seed = before.as_ref().is_some_and(|peer| peer.is_seed);
-            if announce.event == Event::Completed && !was_seed {
-                group.counts.completed = group.counts.completed.saturating_add(1);
-            }
             let (load, load_at) = before.map_or((0.0, now), |peer| (peer.load, peer.load_at));
             let is_seed = announce.is_seed || announce.event == Event::Completed;
             let id = Some(announce.peer_id);
@@ -149,8 +147,11 @@ impl Table {
                     load,
                     load_at,
                 };
-                group.admit(key, peer, infohash, census);
+                group.admit(key, peer, infohash, is_ours, census);
             }
+            let has_completed =
+                announce.event == Event::Completed && !was_seed && group.peers.contains_key(&key);
+            group.counts.completed = group.counts.completed.saturating_add(has_completed.into());
         }
         let counts = group.counts;
         prune(groups, (infohash, transport), census);
@@ -181,7 +182,7 @@ impl Table {
                     load: 0.0,
                     load_at: now,
                 };
-                group.admit(Key::Socket(address), peer, infohash, census);
+                group.admit(Key::Socket(address), peer, infohash, false, census);
             }
         }
         prune(groups, (infohash, Transport::Socket), census);
@@ -220,6 +221,24 @@ impl Table {
             group.remove(&Key::WebRtc(id), infohash, census);
         }
         prune(groups, (infohash, Transport::WebRtc), census);
+    }
+
+    pub fn has(&self, infohash: InfoHash) -> bool {
+        let groups = &self.0.lock().groups;
+        [Transport::Socket, Transport::WebRtc]
+            .into_iter()
+            .any(|transport| groups.contains_key(&(infohash, transport)))
+    }
+
+    pub fn remove(&self, infohash: InfoHash) {
+        let State { groups, census, .. } = &mut *self.0.lock();
+        for transport in [Transport::Socket, Transport::WebRtc] {
+            groups.remove(&(infohash, transport)).unwrap_or_default().retain(
+                infohash,
+                census,
+                |_| false,
+            );
+        }
     }
 
     pub fn record_transfer(&self, ip: IpAddr, succeeded: bool) {

@@ -22,6 +22,7 @@ fn announce(
     let announce = Announce { infohash: torrent(swarm), peer_id, is_seed: false, event, wanted };
     let answer = table.announce(
         announce,
+        swarm == 0,
         Contact::Socket(address),
         Location { ip: address.ip(), place: None },
         now,
@@ -71,6 +72,24 @@ fn in_a_large_swarm_everyone_gets_a_turn() {
     let chosen: HashSet<_> =
         (0..400).flat_map(|_| announce(&table, 1, address(1), Event::Update, 20, now)).collect();
     assert_eq!(chosen.len(), 999);
+}
+
+#[test]
+fn foreign_swarms_leave_room_for_ours() {
+    let (table, now) = (Table::new(50), Instant::now());
+    let address = |port| SocketAddr::from(([10, 0, 0, 1], port));
+    for swarm in (0..100).rev() {
+        announce(&table, swarm, address(1), Event::Update, 0, now);
+    }
+    assert_eq!(announce(&table, 0, address(2), Event::Update, 9, now), [address(1)]);
+}
+
+#[test]
+fn a_stranger_is_not_sent_to_private_addresses() {
+    let (table, now) = (Table::new(50), Instant::now());
+    join(&table, "192.168.1.1:22", now);
+    assert!(join(&table, "203.0.113.1:1", now).is_empty());
+    assert_eq!(join(&table, "192.168.1.2:1", now).len(), 2);
 }
 
 #[test]

@@ -14,6 +14,7 @@ use std::{
 };
 
 use ipnet::IpNet;
+use tokio::sync::broadcast;
 
 use super::{
     Dht, Geo, PeerId,
@@ -105,12 +106,13 @@ impl Tracker {
         &self,
         protocol: Protocol,
         announce: Announce,
+        is_ours: bool,
         contact: Contact,
         ip: IpAddr,
     ) -> Result<Answer, Refusal> {
         self.announces[protocol as usize].fetch_add(1, Relaxed);
         let location = Location { ip, place: self.geo.as_ref().and_then(|geo| geo.locate(ip)) };
-        self.table.announce(announce, contact, location, Instant::now())
+        self.table.announce(announce, is_ours, contact, location, Instant::now())
     }
 
     async fn announce(
@@ -125,7 +127,13 @@ impl Tracker {
         }
         let ours = if standing.is_some() { self.own.for_client(address.ip()) } else { Vec::new() };
         announce.wanted = announce.wanted.min(MAX_WANTED).saturating_sub(ours.len());
-        let mut answer = self.enter(protocol, announce, Contact::Socket(address), address.ip())?;
+        let mut answer = self.enter(
+            protocol,
+            announce,
+            standing.is_some(),
+            Contact::Socket(address),
+            address.ip(),
+        )?;
         answer.counts.seeders += u32::from(standing.is_some());
         let others = answer.peers.into_iter().filter_map(|(contact, id)| match contact {
             Contact::Socket(address) if !ours.contains(&address) => Some((address, id)),
@@ -150,6 +158,21 @@ impl Tracker {
             !ip.is_unspecified() && self.trusted.iter().any(|net| net.contains(&actual))
         });
         believed.unwrap_or(actual).to_canonical()
+    }
+
+    /// Swarms whose removal is missed in a burst expire as any other does.
+    pub(super) async fn forget_removed(
+        self: Arc<Self>,
+        mut changes: broadcast::Receiver<InfoHash>,
+    ) {
+        while !self.open && !changes.is_closed() {
+            if let Ok(infohash) = changes.recv().await
+                && self.table.has(infohash)
+                && matches!(self.store.standing(infohash).await, Ok(None))
+            {
+                self.table.remove(infohash);
+            }
+        }
     }
 
     pub fn stats(&self) -> TrackerStats {

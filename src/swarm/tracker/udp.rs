@@ -10,7 +10,6 @@ use std::{
 };
 
 use bytes::Buf;
-use tokio::net::UdpSocket;
 
 use super::{DEFAULT_WANTED, MAX_SCRAPED, Protocol, Refusal, Tracker};
 use crate::{
@@ -20,6 +19,7 @@ use crate::{
     },
     swarm::{
         put_compact,
+        responder::Responder,
         table::{Announce, Event, INTERVAL, Transport},
     },
 };
@@ -137,15 +137,15 @@ impl Doorman {
     }
 }
 
-pub async fn serve(socket: UdpSocket, tracker: Arc<Tracker>) {
+pub async fn serve(mut socket: Responder, tracker: Arc<Tracker>) {
     let (started, mut doorman) = (Instant::now(), Doorman::new());
     let mut buffer = [0; 2048];
     loop {
-        let Ok((length, from)) = socket.recv_from(&mut buffer).await else { continue };
-        let Some(Packet { connection, transaction, request }) = parse(&buffer[..length]) else {
+        let Ok((packet, asker)) = socket.receive(&mut buffer).await else { continue };
+        let Some(Packet { connection, transaction, request }) = parse(packet) else {
             continue;
         };
-        let (ip, second) = (from.ip().to_canonical(), started.elapsed().as_secs());
+        let (ip, second) = (asker.address.ip().to_canonical(), started.elapsed().as_secs());
         let is_proven = doorman.knows(connection, ip, second);
         if !is_proven
             && (matches!(request, Request::Invalid(_)) || !doorman.may_answer_unproven(ip, second))
@@ -166,7 +166,7 @@ pub async fn serve(socket: UdpSocket, tracker: Arc<Tracker>) {
         let (action, body) =
             body.map_or_else(|reason| (ERROR, reason.into()), |body| (action, body));
         let reply = [&action.to_be_bytes()[..], &transaction.to_be_bytes(), &body].concat();
-        let _ = socket.send_to(&reply, from).await;
+        socket.answer(&asker, &reply);
     }
 }
 

@@ -145,7 +145,7 @@ impl Session {
             return Ok(None);
         }
 
-        self.tracker.admit(membership.0).await?;
+        let is_ours = self.tracker.admit(membership.0).await?.is_some();
         let offers = message.offers.into_iter().flatten().take(MAX_OFFERS);
         let offers = offers
             .map(|offer| relayed("offer", offer.offer, offer.offer_id))
@@ -169,6 +169,7 @@ impl Session {
         let answer = self.tracker.enter(
             Protocol::WebSocket,
             announce,
+            is_ours,
             Contact::WebRtc(self.outbox.clone()),
             self.ip,
         )?;

@@ -59,10 +59,25 @@ impl Folder {
             .collect()
     }
 
+    /// The ffmpegs that are at work in this folder.
+    pub fn ffmpegs(&self) -> Vec<Pid> {
+        let is_ours = |process: &Path| {
+            fs::read_link(process.join("cwd")).is_ok_and(|folder| folder.starts_with(self.0.path()))
+                && fs::read_to_string(process.join("comm")).is_ok_and(|name| name == "ffmpeg\n")
+        };
+        let processes =
+            fs::read_dir("/proc").unwrap().flatten().filter(|entry| is_ours(&entry.path()));
+        processes
+            .filter_map(|entry| Pid::from_raw(entry.file_name().to_str()?.parse().ok()?))
+            .collect()
+    }
+
     pub fn seedhead(&self, arguments: &[&str]) -> Command {
         let mut command = Command::new(Path::new(env!("CARGO_BIN_EXE_seedhead")));
         command.args(arguments).current_dir(self.0.path()).env_clear().stdin(Stdio::null());
-        command.env("PATH", std::env::var_os("PATH").unwrap());
+        // A test that makes this folder decides which programs there are.
+        let programs = Some(self.path("bin")).filter(|folder| folder.exists());
+        command.env("PATH", programs.map_or_else(|| std::env::var_os("PATH").unwrap(), Into::into));
         command
     }
 

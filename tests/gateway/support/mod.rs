@@ -1,4 +1,5 @@
 mod bencode;
+mod ffmpeg;
 mod gateway;
 mod peer;
 mod raw;
@@ -8,6 +9,7 @@ mod user;
 use std::time::{Duration, Instant, SystemTime};
 
 pub use bencode::{bdecode, latin1};
+pub use ffmpeg::{H264, PICTURE, Studio, TONE};
 pub use gateway::{Folder, TestGateway, failure, success};
 pub use peer::Peer;
 pub use raw::Raw;
@@ -38,7 +40,7 @@ pub fn text(value: &serde_json::Value) -> &str {
 }
 
 pub async fn eventually(what: &str, mut holds: impl AsyncFnMut() -> bool) {
-    let deadline = Instant::now() + Duration::from_secs(60);
+    let deadline = Instant::now() + Duration::from_secs(180);
     while !holds().await {
         assert!(Instant::now() < deadline, "gave up waiting until {what}");
         tokio::time::sleep(Duration::from_millis(20)).await;
@@ -58,4 +60,8 @@ pub fn uncompact(bytes: &[u8], size: usize) -> Vec<String> {
         std::net::SocketAddr::new(ip, u16::from_be_bytes(*port)).to_string()
     };
     bytes.chunks(size).map(address).collect()
+}
+
+pub fn contains(bytes: &[u8], part: &[u8]) -> bool {
+    bytes.windows(part.len()).any(|window| window == part)
 }

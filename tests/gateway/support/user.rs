@@ -100,4 +100,21 @@ impl<'a> User<'a> {
             .reply()
             .await
     }
+
+    pub async fn transcoding(&self, file: &Value) -> Value {
+        self.get(&format!(
+            "/api/users/me/files/{}/transcoding-status",
+            super::text(&file["sha256"])
+        ))
+        .await
+    }
+
+    /// Waits until the job is over.
+    pub async fn transcoded(&self, file: &Value) -> Value {
+        let is_over = async || {
+            !["queued", "running"].contains(&super::text(&self.transcoding(file).await["status"]))
+        };
+        super::eventually("the video is converted", is_over).await;
+        self.transcoding(file).await
+    }
 }

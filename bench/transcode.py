@@ -1,0 +1,91 @@
+"""A job beside one ffmpeg command that makes the same outputs, and downloads while a job runs."""
+
+import http.client
+import statistics
+import subprocess
+import time
+from pathlib import Path
+
+from gateway import Gateway, noise, wait_until, write
+
+ROUNDS = 3
+PICTURE = "-f lavfi -i testsrc2=size=1920x1080:rate=30:duration=20,noise=alls=8:allf=t"
+SOURCE = f"{PICTURE} -f lavfi -i sine=duration=20 -c:v libx264 -preset veryfast -c:a aac"
+# One is light enough to be copied into the MP4; the other is at a phone's bit rate.
+SOURCES = {"copied": "-b:v 6M", "encoded": "-b:v 17M"}
+RUNGS = {360: ("640:360", 963), 720: ("1280:720", 3000), 1080: ("1920:1080", 5833)}
+HLS = {"time": 4, "playlist_type": "vod", "segment_type": "fmp4", "flags": "single_file"}
+
+
+def ffmpeg(arguments: str, folder: Path) -> None:
+    subprocess.run(["ffmpeg", "-v", "error", "-y", *arguments.split()], cwd=folder, check=True)
+
+
+def by_hand(kind: str) -> str:
+    """Decodes once, and encodes each size once."""
+    graph = "[0:v]split=3" + "".join(f"[in{side}]" for side in RUNGS)
+    hls = " ".join(f"-hls_{key} {value}" for key, value in HLS.items())
+    tee = ":".join(f"hls_{key}={value}" for key, value in HLS.items())
+    outputs = "-map 0:v -ss 2 -frames:v 1 -vf scale=1280:720 poster.jpg"
+    for side, (size, kbits) in RUNGS.items():
+        graph += f";[in{side}]scale={size}[out{side}]"
+        outputs += f" -map [out{side}] -map 0:a -c:a copy -c:v libx264 -preset veryfast -crf 23"
+        outputs += f" -maxrate {kbits}k -bufsize {2 * kbits}k -g 60 -sc_threshold 0"
+        if side == 1080 and kind == "encoded":
+            both = f"[movflags=+faststart]web.mp4|[f=hls:{tee}]{side}.m3u8"
+            outputs += f" -flags +global_header -f tee {both}"
+        else:
+            outputs += f" -f hls {hls} {side}.m3u8"
+    if kind == "copied":
+        outputs += " -c copy -movflags +faststart web.mp4"
+    return f"-i {kind}.mp4 -filter_complex {graph} {outputs}"
+
+
+def jobs(gateway: Gateway) -> int:
+    counts = gateway.api("/api/stats")["jobs"]["transcode"]
+    assert counts["failed"] == 0
+    return counts["queued"] + counts["running"]
+
+
+def job_time(gateway: Gateway, source: Path) -> float:
+    added = gateway.cli("add", source)
+    started = time.monotonic()
+    wait_until("the job is over", lambda: not jobs(gateway), 600)
+    took = time.monotonic() - started
+    gateway.cli("rm", added["sha256"])
+    return took
+
+
+def latencies(gateway: Gateway, digest: str) -> str:
+    connection = http.client.HTTPConnection(gateway.started["listen"]["http"])
+    taken = []
+    for _ in range(1000):
+        started = time.monotonic()
+        connection.request("GET", f"/{digest}")
+        connection.getresponse().read()
+        taken.append(1000 * (time.monotonic() - started))
+        time.sleep(0.004)
+    return f"p50 {statistics.median(taken):.2f} ms, p99 {statistics.quantiles(taken, n=100)[98]:.2f} ms"
+
+
+def run(folder: Path) -> None:
+    gateway = Gateway(folder / "gateway")
+    try:
+        for kind, rate in SOURCES.items():
+            ffmpeg(f"{SOURCE} {rate} {kind}.mp4", folder)
+            ratios = []
+            for _ in range(ROUNDS):
+                started = time.monotonic()
+                ffmpeg(by_hand(kind), folder)
+                reference = time.monotonic() - started
+                ratios.append(job_time(gateway, folder / f"{kind}.mp4") / reference)
+            spread = f"{min(ratios):.2f} to {max(ratios):.2f}; {reference:.1f} s by hand"
+            print(f"Transcode, MP4 {kind}: {statistics.median(ratios):.2f} x ffmpeg ({spread})")
+
+        small = gateway.cli("add", write(folder / "small", noise(1, 64 << 10)))["sha256"]
+        print(f"64 KiB GET, idle: {latencies(gateway, small)}")
+        gateway.cli("add", folder / "encoded.mp4")
+        print(f"64 KiB GET, while a job runs: {latencies(gateway, small)}")
+        assert jobs(gateway), "the job ended before the measurement did"
+    finally:
+        gateway.kill()

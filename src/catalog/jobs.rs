@@ -1,0 +1,209 @@
+//! The job queue's rows. Every change to a running job names its lease, so a worker that has lost
+//! its job can change nothing.
+
+use std::time::Duration;
+
+use tokio::sync::watch;
+
+use super::{Catalog, Result, Transaction, columns::Unsigned};
+use crate::content::Timestamp;
+
+/// Waiting this long is worth one point of priority, so that nothing starves.
+const SECONDS_PER_POINT: u64 = 600;
+
+/// A worker's hold on a job.
+#[derive(Clone, Debug)]
+pub struct Lease {
+    pub subject: Vec<u8>,
+    /// Counting this one.
+    pub attempts: u64,
+    token: i64,
+}
+
+#[derive(Debug, PartialEq)]
+pub struct JobStatus {
+    /// `queued`, `running` or `failed`.
+    pub state: String,
+    pub progress: Option<i64>,
+    /// Why it failed, or why it is queued again.
+    pub error: Option<String>,
+}
+
+/// How an attempt leaves its job.
+pub enum Outcome<'a> {
+    Done,
+    Failed(&'a str),
+    RetryAt(Timestamp, &'a str),
+    /// Through no fault of the job's, so the attempt is not counted.
+    HandedBack,
+}
+
+#[derive(Default, serde::Serialize)]
+pub struct JobCounts {
+    pub queued: u64,
+    pub running: u64,
+    pub failed: u64,
+}
+
+impl Catalog {
+    /// Changes after each commit that enqueued or ended a job.
+    pub fn job_changes(&self) -> watch::Receiver<()> {
+        self.job_changes.subscribe()
+    }
+
+    pub async fn job(&self, kind: &str, subject: &[u8]) -> Result<Option<JobStatus>> {
+        let query = sqlx::query_as(
+            "SELECT state, progress, error FROM jobs WHERE kind = $1 AND subject = $2",
+        );
+        let row = query.bind(kind).bind(subject).fetch_optional(&self.readers).await?;
+        Ok(row.map(|(state, progress, error)| JobStatus { state, progress, error }))
+    }
+
+    pub async fn job_counts(&self, kind: &str) -> Result<JobCounts> {
+        let query =
+            sqlx::query_as("SELECT state, COUNT(*) FROM jobs WHERE kind = $1 GROUP BY state");
+        let rows: Vec<(String, Unsigned)> = query.bind(kind).fetch_all(&self.readers).await?;
+        let count =
+            |wanted| rows.iter().find(|(state, _)| state == wanted).map_or(0, |(_, count)| count.0);
+        Ok(JobCounts {
+            queued: count("queued"),
+            running: count("running"),
+            failed: count("failed"),
+        })
+    }
+
+    /// Takes a job whose lease has run out, or else the first that is due.
+    pub async fn claim_job(
+        &self,
+        kind: &str,
+        now: Timestamp,
+        term: Duration,
+    ) -> Result<Option<Lease>> {
+        for state in ["running", "queued"] {
+            loop {
+                // Looking needs no turn at the writer, and an idle worker mostly finds nothing.
+                let first = sqlx::query_scalar(
+                    "SELECT subject FROM jobs WHERE kind = $1 AND state = $2 AND due_at <= $3 ORDER BY place LIMIT 1",
+                );
+                let first: Option<Vec<u8>> =
+                    first.bind(kind).bind(state).bind(now).fetch_optional(&self.readers).await?;
+                let Some(subject) = first else { break };
+                let token = rand::random();
+                let mut tx = self.begin().await?;
+                let taken = sqlx::query_scalar(
+                    "UPDATE jobs SET state = 'running', attempts = attempts + 1, lease = $5, due_at = $6, progress = NULL, error = NULL
+                     WHERE kind = $1 AND subject = $2 AND state = $3 AND due_at <= $4 RETURNING attempts",
+                );
+                let taken = taken
+                    .bind(kind)
+                    .bind(&subject)
+                    .bind(state)
+                    .bind(now)
+                    .bind(token)
+                    .bind(now.plus(term));
+                if let Some(Unsigned(attempts)) = taken.fetch_optional(&mut *tx.sql).await? {
+                    tx.sql.commit().await?;
+                    return Ok(Some(Lease { subject, attempts, token }));
+                }
+            }
+        }
+        Ok(None)
+    }
+}
+
+impl Transaction {
+    /// A job that is queued or running stays as it is. One that has failed starts afresh.
+    pub async fn enqueue(
+        &mut self,
+        kind: &str,
+        subject: &[u8],
+        priority: u8,
+        now: Timestamp,
+    ) -> Result<()> {
+        sqlx::query(
+            "INSERT INTO jobs (kind, subject, state, place, due_at) VALUES ($1, $2, 'queued', $3, $4)
+             ON CONFLICT (subject, kind) DO UPDATE SET state = 'queued', place = $3, due_at = $4, attempts = 0, error = NULL
+             WHERE jobs.state = 'failed'",
+        )
+        .bind(kind)
+        .bind(subject)
+        .bind(Unsigned(now.0.saturating_sub(u64::from(priority) * SECONDS_PER_POINT)))
+        .bind(now)
+        .execute(&mut *self.sql)
+        .await?;
+        self.changes_jobs = true;
+        Ok(())
+    }
+
+    pub async fn holds_lease(&mut self, lease: &Lease) -> Result<bool> {
+        let query = sqlx::query("SELECT 1 FROM jobs WHERE subject = $1 AND lease = $2");
+        Ok(query
+            .bind(&lease.subject)
+            .bind(lease.token)
+            .fetch_optional(&mut *self.sql)
+            .await?
+            .is_some())
+    }
+
+    /// Returns false if the job was cancelled, or has gone to another worker.
+    pub async fn renew(
+        &mut self,
+        lease: &Lease,
+        until: Timestamp,
+        progress: Option<u8>,
+    ) -> Result<bool> {
+        let query = sqlx::query(
+            "UPDATE jobs SET due_at = $3, progress = $4 WHERE subject = $1 AND lease = $2",
+        );
+        let query =
+            query.bind(&lease.subject).bind(lease.token).bind(until).bind(progress.map(i64::from));
+        Ok(query.execute(&mut *self.sql).await?.rows_affected() > 0)
+    }
+
+    pub async fn end_attempt(&mut self, lease: &Lease, outcome: Outcome<'_>) -> Result<()> {
+        let again = |state: &'static str,
+                     due_at: Timestamp,
+                     error: Option<&str>,
+                     uncounted: bool| {
+            sqlx::query(
+                "UPDATE jobs SET state = $3, due_at = $4, error = $5, attempts = attempts - $6, lease = NULL, progress = NULL
+                 WHERE subject = $1 AND lease = $2",
+            )
+            .bind(&lease.subject)
+            .bind(lease.token)
+            .bind(state)
+            .bind(due_at)
+            .bind(error.map(str::to_owned))
+            .bind(i64::from(uncounted))
+        };
+        let query = match outcome {
+            Outcome::Done => sqlx::query("DELETE FROM jobs WHERE subject = $1 AND lease = $2")
+                .bind(&lease.subject)
+                .bind(lease.token),
+            Outcome::Failed(error) => again("failed", Timestamp(0), Some(error), false),
+            Outcome::RetryAt(time, error) => again("queued", time, Some(error), false),
+            Outcome::HandedBack => again("queued", Timestamp(0), None, true),
+        };
+        query.execute(&mut *self.sql).await?;
+        self.changes_jobs = true;
+        Ok(())
+    }
+
+    /// For start-up, when no worker of this catalog can be alive.
+    pub async fn end_all_leases(&mut self, kind: &str) -> Result<()> {
+        let query = sqlx::query(
+            "UPDATE jobs SET state = 'queued', due_at = 0, lease = NULL, progress = NULL WHERE kind = $1 AND state = 'running'",
+        );
+        query.bind(kind).execute(&mut *self.sql).await?;
+        Ok(())
+    }
+
+    pub(super) async fn cancel_jobs(&mut self, subject: &[u8]) -> Result<()> {
+        let deleted = sqlx::query("DELETE FROM jobs WHERE subject = $1")
+            .bind(subject)
+            .execute(&mut *self.sql)
+            .await?;
+        self.changes_jobs |= deleted.rows_affected() > 0;
+        Ok(())
+    }
+}

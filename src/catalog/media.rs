@@ -1,0 +1,117 @@
+//! What is known of images and videos, and the renditions made from them.
+
+use sqlx::{Row, sqlite::SqliteRow};
+
+use super::{Catalog, Result, Transaction, columns::Unsigned};
+use crate::content::ContentId;
+
+#[derive(Clone, Debug)]
+pub struct MediaInfo {
+    /// As it is shown: upright, with square pixels.
+    pub width: u64,
+    pub height: u64,
+    pub duration_ms: Option<u64>,
+    pub blurhash: String,
+    /// Whether the original's tags say where it was filmed.
+    pub has_location: bool,
+    /// For a video, its poster.
+    pub thumbnail: ContentId,
+    pub thumbnail_extension: String,
+    pub mp4: Option<ContentId>,
+    pub hls: Option<ContentId>,
+}
+
+impl MediaInfo {
+    /// None where an outer join found no row.
+    pub(super) fn from_columns(row: &SqliteRow) -> sqlx::Result<Option<Self>> {
+        let Some(thumbnail) = row.try_get("thumbnail")? else { return Ok(None) };
+        Ok(Some(Self {
+            width: row.try_get::<Unsigned, _>("width")?.0,
+            height: row.try_get::<Unsigned, _>("height")?.0,
+            duration_ms: row
+                .try_get::<Option<Unsigned>, _>("duration_ms")?
+                .map(|duration| duration.0),
+            blurhash: row.try_get("blurhash")?,
+            has_location: row.try_get("has_location")?,
+            thumbnail,
+            thumbnail_extension: row.try_get("thumbnail_extension")?,
+            mp4: row.try_get("mp4")?,
+            hls: row.try_get("hls")?,
+        }))
+    }
+}
+
+const SELECT: &str = "SELECT * FROM media WHERE content_id = $1";
+
+fn read(row: Option<SqliteRow>) -> Result<Option<MediaInfo>> {
+    Ok(row.as_ref().map(MediaInfo::from_columns).transpose()?.flatten())
+}
+
+impl Catalog {
+    pub async fn media(&self, id: ContentId) -> Result<Option<MediaInfo>> {
+        read(sqlx::query(SELECT).bind(id).fetch_optional(&self.readers).await?)
+    }
+}
+
+impl Transaction {
+    pub async fn media(&mut self, id: ContentId) -> Result<Option<MediaInfo>> {
+        read(sqlx::query(SELECT).bind(id).fetch_optional(&mut *self.sql).await?)
+    }
+
+    /// Whatever it names must be a rendition of this content. The playlist of an earlier run stays
+    /// until there is a new one.
+    pub async fn put_media(&mut self, id: ContentId, media: &MediaInfo) -> Result<()> {
+        sqlx::query(
+            "INSERT INTO media (content_id, width, height, duration_ms, blurhash, has_location, thumbnail, thumbnail_extension, mp4, hls)
+             VALUES ($1, $2, $3, $4, $5, $6, $7, $8, $9, $10)
+             ON CONFLICT (content_id) DO UPDATE SET
+                 width = $2, height = $3, duration_ms = $4, blurhash = $5, has_location = $6,
+                 thumbnail = $7, thumbnail_extension = $8, mp4 = $9, hls = COALESCE($10, media.hls)",
+        )
+        .bind(id)
+        .bind(Unsigned(media.width))
+        .bind(Unsigned(media.height))
+        .bind(media.duration_ms.map(Unsigned))
+        .bind(&media.blurhash)
+        .bind(media.has_location)
+        .bind(media.thumbnail)
+        .bind(&media.thumbnail_extension)
+        .bind(media.mp4)
+        .bind(media.hls)
+        .execute(&mut *self.sql)
+        .await?;
+        Ok(())
+    }
+
+    pub async fn add_rendition(&mut self, source: ContentId, rendition: ContentId) -> Result<()> {
+        let insert = sqlx::query(
+            "INSERT INTO renditions (source_id, rendition_id) VALUES ($1, $2) ON CONFLICT DO NOTHING",
+        );
+        insert.bind(source).bind(rendition).execute(&mut *self.sql).await?;
+        Ok(())
+    }
+
+    /// Removes the other renditions of `source`, such as those of earlier attempts.
+    pub async fn keep_renditions(&mut self, source: ContentId, kept: &[ContentId]) -> Result<()> {
+        let all = sqlx::query_scalar("SELECT rendition_id FROM renditions WHERE source_id = $1")
+            .bind(source);
+        let all: Vec<ContentId> = all.fetch_all(&mut *self.sql).await?;
+        for rendition in all.into_iter().filter(|rendition| !kept.contains(rendition)) {
+            let delete =
+                sqlx::query("DELETE FROM renditions WHERE source_id = $1 AND rendition_id = $2");
+            delete.bind(source).bind(rendition).execute(&mut *self.sql).await?;
+            self.remove_if_unheld(rendition).await?;
+        }
+        Ok(())
+    }
+
+    /// Removes all that was made, or was to be made, from some content.
+    pub(super) async fn forget_media(&mut self, source: ContentId) -> Result<()> {
+        self.cancel_jobs(source.as_bytes()).await?;
+        sqlx::query("DELETE FROM media WHERE content_id = $1")
+            .bind(source)
+            .execute(&mut *self.sql)
+            .await?;
+        self.keep_renditions(source, &[]).await
+    }
+}

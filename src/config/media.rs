@@ -1,0 +1,108 @@
+//! The settings for video and images.
+
+use std::{num::NonZero, time::Duration};
+
+use toml::Value;
+
+use super::{
+    Error, Size,
+    source::Source,
+    values::{Setting, scalar},
+};
+
+const PRESETS: [&str; 9] = [
+    "ultrafast",
+    "superfast",
+    "veryfast",
+    "faster",
+    "fast",
+    "medium",
+    "slow",
+    "slower",
+    "veryslow",
+];
+const MAX_RUNGS: usize = 8;
+const MAX_WORKERS: usize = 64;
+/// ffmpeg's decoders gain nothing from more.
+const MAX_THREADS: usize = 16;
+
+#[derive(Clone, Debug, PartialEq)]
+pub struct Video {
+    pub enabled: bool,
+    /// Short sides in pixels: even, rising, and at least one.
+    pub ladder: Vec<u32>,
+    pub min_size: Size,
+    pub preset: &'static str,
+    pub threads: usize,
+    pub workers: usize,
+    pub time_limit: Duration,
+}
+
+#[derive(Clone, Debug, PartialEq)]
+pub struct Images {
+    pub max_side: u32,
+    pub workers: usize,
+}
+
+struct Pixels(u32);
+
+impl Setting for Pixels {
+    fn read(value: &Value) -> Result<Self, String> {
+        scalar(value, "a number of pixels from 16 to 8192", |text| {
+            text.trim_end_matches(['p', 'P'])
+                .parse()
+                .ok()
+                .filter(|pixels| (16..=8192).contains(pixels))
+                .map(Self)
+        })
+    }
+}
+
+struct Ladder(Vec<u32>);
+
+impl Setting for Ladder {
+    fn read(value: &Value) -> Result<Self, String> {
+        let mut rungs: Vec<u32> =
+            Vec::<Pixels>::read(value)?.iter().map(|rung| rung.0 & !1).collect();
+        rungs.sort_unstable();
+        rungs.dedup();
+        (1..=MAX_RUNGS)
+            .contains(&rungs.len())
+            .then_some(Self(rungs))
+            .ok_or(format!("a ladder has 1 to {MAX_RUNGS} rungs"))
+    }
+}
+
+struct Preset(&'static str);
+
+impl Setting for Preset {
+    fn read(value: &Value) -> Result<Self, String> {
+        scalar(value, &format!("one of {}", PRESETS.join(", ")), |text| {
+            PRESETS.into_iter().find(|preset| preset.eq_ignore_ascii_case(text)).map(Self)
+        })
+    }
+}
+
+impl Video {
+    pub(super) fn read(source: &mut Source) -> Result<Self, Error> {
+        let cores = std::thread::available_parallelism().map_or(1, NonZero::get);
+        Ok(Self {
+            enabled: source.get("video.enabled", true)?,
+            ladder: source.get("video.ladder", Ladder(vec![360, 720, 1080]))?.0,
+            min_size: source.get("video.min_size", Size(0))?,
+            preset: source.get("video.preset", Preset("veryfast"))?.0,
+            threads: source.get("video.threads", cores)?.min(MAX_THREADS),
+            workers: source.get("video.workers", 1)?.min(MAX_WORKERS),
+            time_limit: source.get("video.time_limit", Duration::from_secs(12 * 3600))?,
+        })
+    }
+}
+
+impl Images {
+    pub(super) fn read(source: &mut Source) -> Result<Self, Error> {
+        Ok(Self {
+            max_side: source.get("images.max_side", Pixels(2560))?.0,
+            workers: source.get("images.workers", 1)?.min(MAX_WORKERS),
+        })
+    }
+}

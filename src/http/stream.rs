@@ -1,0 +1,67 @@
+//! `/stream/<sha256>`: the playable MP4 once there is one, and the original until then.
+//!
+//! It redirects to the one or the other, each of which never changes, and browsers keep to where they
+//! were sent. Some players ask here again for every seek, so whoever was sent to the original is
+//! remembered, and sent there again until it starts from the beginning.
+
+use std::{net::IpAddr, time::Duration};
+
+use axum::{
+    http::{StatusCode, header, request::Parts},
+    response::{IntoResponse, Response},
+};
+use moka::{policy::EvictionPolicy, sync::Cache};
+
+use super::{
+    State, blossom,
+    client_address::ClientAddress,
+    error::{ApiError, Result},
+    extract::Path,
+};
+use crate::content::ContentId;
+
+/// Players of originals, by address and a hash of their User-Agent.
+pub struct EarlyViewers(Cache<(ContentId, IpAddr, ContentId), ()>);
+
+impl Default for EarlyViewers {
+    fn default() -> Self {
+        let cache = Cache::builder().max_capacity(20_000).eviction_policy(EvictionPolicy::lru());
+        Self(cache.time_to_idle(Duration::from_secs(12 * 3600)).build())
+    }
+}
+
+pub async fn stream(gateway: State, Path(blob): Path<String>, request: Parts) -> Result<Response> {
+    let id = blossom::blob_id(&blob)?;
+    let content = gateway.library.store.content(id).await?;
+    let content =
+        content.ok_or_else(|| ApiError::not_found("no file with this SHA-256 is stored here"))?;
+    let mp4 = gateway.library.catalog.media(id).await?.and_then(|media| media.mp4);
+
+    let header = |name| request.headers.get(name).map_or(&b""[..], |value| value.as_bytes());
+    let viewer =
+        (id, ClientAddress::of(&gateway, &request).ip, ContentId::of(header(header::USER_AGENT)));
+    let EarlyViewers(early) = &gateway.early_viewers;
+    let is_part_way =
+        !header(header::RANGE).is_empty() && !header(header::RANGE).starts_with(b"bytes=0-");
+    let is_on_original = match header(header::IF_RANGE) {
+        tag @ [b'"', ..] => tag == format!("\"{id}\"").as_bytes(),
+        _ => is_part_way && early.get(&viewer).is_some(),
+    };
+    let location = match mp4 {
+        Some(mp4) if !is_on_original => {
+            if request.method == axum::http::Method::GET {
+                early.invalidate(&viewer);
+            }
+            format!("/{mp4}.mp4")
+        }
+        _ => {
+            early.insert(viewer, ());
+            format!("/{id}.{}", content.media_type.extension(None))
+        }
+    };
+    Ok((
+        StatusCode::TEMPORARY_REDIRECT,
+        [(header::LOCATION, location.as_str()), (header::CACHE_CONTROL, "no-store")],
+    )
+        .into_response())
+}

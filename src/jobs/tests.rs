@@ -1,0 +1,105 @@
+use super::*;
+use crate::catalog::JobStatus;
+
+const KIND: &str = "test";
+
+/// Its subject says how it ends.
+struct Scripted;
+
+impl Job for Scripted {
+    const KIND: &'static str = KIND;
+
+    async fn run(&self, attempt: &Attempt) -> Result<(), Failure> {
+        match &attempt.lease.subject[..] {
+            b"fine" => Ok(()),
+            b"bad" => Err(Failure::Permanent("bad input".into())),
+            b"flaky" => Err(Failure::Passing("no luck".into())),
+            _ => panic!("as scripted"),
+        }
+    }
+}
+
+async fn queue(jobs: &[(&str, u8, u64)]) -> (tempfile::TempDir, Worker<Scripted>) {
+    let folder = tempfile::tempdir().unwrap();
+    let catalog = Catalog::open(&folder.path().join("catalog")).await.unwrap();
+    let mut tx = catalog.begin().await.unwrap();
+    for &(subject, priority, time) in jobs {
+        tx.enqueue(KIND, subject.as_bytes(), priority, Timestamp(time)).await.unwrap();
+    }
+    let _ = tx.commit().await.unwrap();
+    (folder, Worker { catalog, job: Arc::new(Scripted), stop: CancellationToken::new() })
+}
+
+async fn claim(catalog: &Catalog, time: u64) -> Option<Lease> {
+    catalog.claim_job(KIND, Timestamp(time), LEASE_TERM).await.unwrap()
+}
+
+async fn status(catalog: &Catalog, subject: &str) -> Option<(String, String)> {
+    let JobStatus { state, error, .. } = catalog.job(KIND, subject.as_bytes()).await.unwrap()?;
+    Some((state, error.unwrap_or_default()))
+}
+
+#[tokio::test]
+async fn priority_comes_first_until_waiting_outweighs_it() {
+    let (_folder, worker) =
+        queue(&[("low", 2, 19_000), ("high", 8, 20_000), ("low but old", 2, 10_000)]).await;
+    assert!(
+        worker.catalog.claim_job("other", Timestamp(20_000), LEASE_TERM).await.unwrap().is_none()
+    );
+    for expected in ["low but old", "high", "low"] {
+        assert_eq!(claim(&worker.catalog, 20_000).await.unwrap().subject, expected.as_bytes());
+    }
+}
+
+#[tokio::test]
+async fn a_lease_that_runs_out_goes_to_another_worker_and_its_holder_is_powerless() {
+    let (_folder, Worker { catalog, .. }) = queue(&[("fine", 5, 0)]).await;
+    let first = claim(&catalog, 100).await.unwrap();
+    assert!(claim(&catalog, 159).await.is_none());
+    assert_eq!(claim(&catalog, 160).await.unwrap().attempts, 2);
+    let mut tx = catalog.begin().await.unwrap();
+    assert!(!tx.renew(&first, Timestamp(999), None).await.unwrap());
+    tx.end_attempt(&first, Outcome::Done).await.unwrap();
+    let _ = tx.commit().await.unwrap();
+    assert_eq!(status(&catalog, "fine").await.unwrap().0, "running");
+}
+
+#[tokio::test]
+async fn only_passing_failures_are_retried_and_not_at_once() {
+    let (_folder, worker) =
+        queue(&[("fine", 5, 0), ("bad", 5, 0), ("flaky", 5, 0), ("panicky", 5, 0)]).await;
+    for _ in 0..4 {
+        assert!(worker.take_one().await.unwrap());
+    }
+    assert!(claim(&worker.catalog, Timestamp::now().0 - 1).await.is_none());
+    assert_eq!(status(&worker.catalog, "fine").await, None);
+    for (subject, state, error) in [
+        ("bad", "failed", "bad input"),
+        ("flaky", "queued", "no luck"),
+        ("panicky", "queued", "it crashed"),
+    ] {
+        assert_eq!(status(&worker.catalog, subject).await, Some((state.into(), error.into())));
+    }
+    assert_eq!([1, 2, 3, 4].map(|attempts| back_off(attempts).as_secs()), [5, 30, 180, 1080]);
+}
+
+#[tokio::test]
+async fn attempts_have_a_ceiling_and_enqueueing_again_starts_afresh() {
+    for (subject, lost_attempts, cause) in
+        [("flaky", 4, "no luck"), ("fine", 5, "it was interrupted")]
+    {
+        let (_folder, worker) = queue(&[(subject, 5, 0)]).await;
+        for attempt in 0..lost_attempts {
+            claim(&worker.catalog, attempt * 100).await.unwrap();
+        }
+        worker.take_one().await.unwrap();
+        assert_eq!(
+            status(&worker.catalog, subject).await,
+            Some(("failed".into(), format!("gave up after 5 attempts: {cause}")))
+        );
+        let mut tx = worker.catalog.begin().await.unwrap();
+        tx.enqueue(KIND, subject.as_bytes(), 5, Timestamp(0)).await.unwrap();
+        let _ = tx.commit().await.unwrap();
+        assert_eq!(claim(&worker.catalog, 0).await.unwrap().attempts, 1);
+    }
+}

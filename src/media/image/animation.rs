@@ -1,0 +1,120 @@
+//! Turns or shrinks an animation frame by frame. A GIF stays a GIF; the others become APNG, which
+//! keeps their colours and their soft transparency.
+
+use std::io::{self, Cursor};
+
+use image::{
+    AnimationDecoder, Frame, Frames, ImageFormat,
+    codecs::{
+        gif::{GifDecoder, GifEncoder, Repeat},
+        png::PngDecoder,
+        webp::WebPDecoder,
+    },
+    metadata::LoopCount,
+};
+
+use super::{
+    picture::{Header, Picture},
+    strip,
+};
+use crate::media::{Error, Result};
+
+/// In all frames together. Each is drawn at full size, however little of it the file stores.
+const MAX_PIXELS: u64 = 256_000_000;
+/// Of the GIF encoder's palette search, from 1 to 30.
+const GIF_SPEED: i32 = 20;
+
+/// None if the image is a still.
+pub fn refit(
+    bytes: &[u8],
+    header: &Header,
+    max_side: u32,
+) -> Result<Option<(Vec<u8>, &'static str)>> {
+    let Some((_, frames)) = open(bytes, header.format)? else { return Ok(None) };
+    let most = crate::content::in_memory(MAX_PIXELS / header.pixels());
+    let count = frames.take(most + 1).try_fold(0, |count, frame| frame.map(|_| count + 1))?;
+    if count > most {
+        return Err(Error::TooLarge(format!(
+            "this animation is too large to shrink here; scale it to {max_side} pixels or less"
+        )));
+    }
+    let Some((plays, frames)) = open(bytes, header.format)?.filter(|_| count > 1) else {
+        return Ok(None);
+    };
+    let fitted = frames.map(|frame| {
+        let (delay, pixels) = frame.map(|frame| (frame.delay(), frame.into_buffer()))?;
+        Ok(Frame::from_parts(
+            Picture::new(pixels.into(), header).fitted(header, max_side).pixels.into_rgba8(),
+            0,
+            0,
+            delay,
+        ))
+    });
+    if header.format != ImageFormat::Gif {
+        return Ok(Some((apng(fitted, count, plays, header)?, "image/png")));
+    }
+    let mut gif = Vec::new();
+    let mut encoder = GifEncoder::new_with_speed(&mut gif, GIF_SPEED);
+    encoder.set_repeat(if plays == 0 {
+        Repeat::Infinite
+    } else {
+        Repeat::Finite(plays.try_into().unwrap_or(u16::MAX))
+    })?;
+    encoder.try_encode_frames(fitted)?;
+    drop(encoder);
+    Ok(Some((gif, "image/gif")))
+}
+
+/// How often it plays, with 0 for ever, and its frames.
+fn open(bytes: &[u8], format: ImageFormat) -> Result<Option<(u32, Frames<'_>)>> {
+    fn parts<'a>(decoder: impl AnimationDecoder<'a>) -> (u32, Frames<'a>) {
+        let plays =
+            if let LoopCount::Finite(plays) = decoder.loop_count() { plays.get() } else { 0 };
+        (plays, decoder.into_frames())
+    }
+    let reader = Cursor::new(bytes);
+    Ok(match format {
+        ImageFormat::Gif => Some(parts(GifDecoder::new(reader)?)),
+        ImageFormat::WebP => {
+            Some(WebPDecoder::new(reader)?).filter(WebPDecoder::has_animation).map(parts)
+        }
+        ImageFormat::Png => match PngDecoder::new(reader)? {
+            decoder if decoder.is_apng()? => Some(parts(decoder.apng()?)),
+            _ => None,
+        },
+        _ => None,
+    })
+}
+
+fn apng(
+    frames: impl Iterator<Item = image::ImageResult<Frame>>,
+    count: usize,
+    plays: u32,
+    header: &Header,
+) -> Result<Vec<u8>> {
+    let failed = |error: png::EncodingError| Error::from(io::Error::other(error));
+    let mut frames = frames.peekable();
+    let (width, height) = frames
+        .peek()
+        .and_then(|first| first.as_ref().ok())
+        .map_or((1, 1), |first| first.buffer().dimensions());
+    let mut info = png::Info::with_size(width, height);
+    info.color_type = png::ColorType::Rgba;
+    info.icc_profile = header.colours.profile.as_deref().map(Into::into);
+    let mut bytes = Vec::new();
+    let mut encoder = png::Encoder::with_info(&mut bytes, info).map_err(failed)?;
+    encoder.set_animated(count.try_into().unwrap_or(u32::MAX), plays).map_err(failed)?;
+    let mut writer = encoder.write_header().map_err(failed)?;
+    for frame in frames {
+        let frame = frame?;
+        let milliseconds =
+            std::time::Duration::from(frame.delay()).as_millis().try_into().unwrap_or(u16::MAX);
+        writer
+            .set_frame_delay(milliseconds, 1000)
+            .and_then(|()| writer.write_image_data(frame.buffer()))
+            .map_err(failed)?;
+    }
+    writer.finish().map_err(failed)?;
+    strip::insert_png_chunks(&mut bytes, &header.colours.png_chunks);
+    Ok(bytes)
+}

@@ -1,0 +1,108 @@
+//! Still and animated images. An image's size is checked from its header, before any pixel is decoded.
+
+mod animation;
+mod picture;
+mod strip;
+
+use std::{fs, path::PathBuf};
+
+use image::{ImageError, ImageFormat};
+
+use self::picture::{Header, Picture};
+use super::{Error, Result, compute};
+use crate::config::Size;
+
+/// An image is read into memory whole.
+const MAX_FILE_SIZE: Size = Size(128_000_000);
+const FORMATS: [ImageFormat; 6] = [
+    ImageFormat::Jpeg,
+    ImageFormat::Png,
+    ImageFormat::Gif,
+    ImageFormat::WebP,
+    ImageFormat::Bmp,
+    ImageFormat::Tiff,
+];
+
+impl From<ImageError> for Error {
+    fn from(error: ImageError) -> Self {
+        match error {
+            ImageError::Limits(_) => {
+                Self::TooLarge("this image needs too much memory to decode; scale it down".into())
+            }
+            error => {
+                Self::Unusable(format!("this image is damaged, or of an unusual kind ({error})"))
+            }
+        }
+    }
+}
+
+pub fn format_of(head: &[u8]) -> Option<ImageFormat> {
+    // "BM" alone would be true of much text, and of one ciphertext in 65,536.
+    let is_plausible =
+        |format: &ImageFormat| *format != ImageFormat::Bmp || head.get(15..18) == Some(&[0; 3]);
+    image::guess_format(head).ok().filter(|format| FORMATS.contains(format)).filter(is_plausible)
+}
+
+pub fn is_supported(media_type: &str) -> bool {
+    matches!(media_type, "image/jpg" | "image/apng")
+        || FORMATS.iter().any(|format| format.to_mime_type() == media_type)
+}
+
+pub fn check_file_size(size: u64) -> Result<()> {
+    if size > MAX_FILE_SIZE.0 {
+        Err(Error::TooLarge(format!("an image to work on is at most {MAX_FILE_SIZE}")))
+    } else {
+        Ok(())
+    }
+}
+
+/// A small copy of an image, and what a client needs to lay it out before it has loaded.
+pub struct Preview {
+    /// Of the original, upright.
+    pub width: u32,
+    pub height: u32,
+    pub blurhash: String,
+    pub bytes: Vec<u8>,
+    pub media_type: &'static str,
+}
+
+pub fn preview(bytes: &[u8], side: u32) -> Result<Preview> {
+    let header = Header::read(bytes)?;
+    let (width, height) = header.upright_size();
+    let small = Picture::decode(bytes, &header)?.fitted(&header, side);
+    let (bytes, media_type) = if small.has_transparency() { small.png()? } else { small.jpeg()? };
+    Ok(Preview { width, height, blurhash: small.blurhash()?, bytes, media_type })
+}
+
+pub async fn clean_file(
+    from: PathBuf,
+    to: PathBuf,
+    max_side: u32,
+) -> Result<(PathBuf, &'static str)> {
+    compute(move || {
+        check_file_size(fs::metadata(&from)?.len())?;
+        let (bytes, media_type) = clean(&fs::read(from)?, max_side)?;
+        fs::write(&to, bytes)?;
+        Ok((to, media_type))
+    })
+    .await
+}
+
+/// An image that is upright and small enough keeps its pixels exactly, and loses only its metadata.
+fn clean(bytes: &[u8], max_side: u32) -> Result<(Vec<u8>, &'static str)> {
+    let header = Header::read(bytes)?;
+    // Also where nothing else needs the pixels: what cannot be decoded is not handed out as an image.
+    let picture = Picture::decode(bytes, &header)?;
+    if header.is_fit(max_side)
+        && let Some(stripped) = strip::metadata(bytes, header.format)
+    {
+        return Ok((stripped, header.format.to_mime_type()));
+    }
+    if let Some(animation) = animation::refit(bytes, &header, max_side)? {
+        return Ok(animation);
+    }
+    let picture = picture.fitted(&header, max_side);
+    let is_photo = matches!(header.format, ImageFormat::Jpeg | ImageFormat::WebP)
+        && !picture.has_transparency();
+    if is_photo { picture.jpeg() } else { picture.png() }
+}

@@ -1,0 +1,168 @@
+//! Images and video. Originals are never changed: what is made from them is ordinary content, held
+//! as renditions for as long as the original is.
+
+mod image;
+mod kind;
+mod renditions;
+mod thumbnail;
+mod video;
+
+use std::{io, path::PathBuf, sync::Arc};
+
+pub use kind::Kind;
+pub use thumbnail::Thumbnail;
+use tokio::sync::Semaphore;
+pub use video::Transcode;
+
+use self::video::Tools;
+use crate::{
+    catalog::{self, Catalog, Transaction},
+    config::{self, Config},
+    content::{Content, MediaType, Timestamp},
+    jobs::{Failure, Job},
+    store::{self, Scratch, Store},
+};
+
+/// Uploads to /media that are worked on at once. Each may need hundreds of megabytes.
+const CLEANING_AT_ONCE: usize = 2;
+
+#[derive(Debug, thiserror::Error)]
+pub enum Error {
+    /// It is not a kind of file that we work on.
+    #[error("{0}")]
+    Unsupported(String),
+    /// It is, but this one cannot be used. The text is for its uploader.
+    #[error("{0}")]
+    Unusable(String),
+    #[error("{0}")]
+    TooLarge(String),
+    #[error("ffmpeg is not installed on this gateway, so it cannot work on video")]
+    NoFfmpeg,
+    #[error("{0}")]
+    Interrupted(&'static str),
+    #[error(transparent)]
+    Store(#[from] store::Error),
+}
+
+impl From<io::Error> for Error {
+    fn from(error: io::Error) -> Self {
+        Self::Store(error.into())
+    }
+}
+
+impl From<catalog::Error> for Error {
+    fn from(error: catalog::Error) -> Self {
+        Self::Store(error.into())
+    }
+}
+
+impl From<Error> for Failure {
+    fn from(error: Error) -> Self {
+        match error {
+            Error::Unsupported(_)
+            | Error::Unusable(_)
+            | Error::TooLarge(_)
+            | Error::Store(store::Error::Damaged { .. }) => Self::Permanent(error.to_string()),
+            Error::NoFfmpeg | Error::Interrupted(_) | Error::Store(_) => {
+                Self::Passing(error.to_string())
+            }
+        }
+    }
+}
+
+type Result<T> = std::result::Result<T, Error>;
+
+/// A file in a scratch folder, which goes when this is dropped.
+pub struct Cleaned {
+    pub path: PathBuf,
+    pub media_type: MediaType,
+    _scratch: Scratch,
+}
+
+pub struct Media {
+    store: Arc<Store>,
+    catalog: Catalog,
+    pub video: config::Video,
+    images: config::Images,
+    cleaning: Semaphore,
+}
+
+impl Media {
+    pub fn new(store: Arc<Store>, catalog: Catalog, config: &Config) -> Arc<Self> {
+        let (video, images) = (config.video.clone(), config.images.clone());
+        Arc::new(Self { store, catalog, video, images, cleaning: Semaphore::new(CLEANING_AT_ONCE) })
+    }
+
+    /// What keeps video jobs waiting, if anything.
+    pub fn issue(&self) -> Option<&'static str> {
+        let issue = "ffmpeg and ffprobe are not both on the PATH, so videos wait to be converted; install ffmpeg";
+        (self.video.enabled && Tools::find().is_err()).then_some(issue)
+    }
+
+    /// Enqueues what new content needs, going by its first bytes and not by its label. What only
+    /// claims to be a video gets a job too, which tells its uploader why it does not play.
+    pub async fn enqueue(
+        &self,
+        tx: &mut Transaction,
+        content: &Content,
+        head: &[u8],
+    ) -> catalog::Result<()> {
+        let kind = Kind::of(head).or((content.media_type.kind() == "video").then_some(Kind::Video));
+        let Some(kind) = kind else { return Ok(()) };
+        let known = tx.media(content.id).await?;
+        match kind {
+            Kind::Image if known.is_none() => {
+                tx.enqueue(Thumbnail::KIND, content.id.as_bytes(), 5, Timestamp::now()).await
+            }
+            Kind::Video
+                if known.is_none_or(|known| known.hls.is_none())
+                    && self.video.enabled
+                    && content.size >= self.video.min_size.0 =>
+            {
+                Transcode::enqueue(tx, content.id, content.size).await
+            }
+            _ => Ok(()),
+        }
+    }
+
+    /// Makes a copy of an image or a video that is fit to publish: with no word of where it was taken.
+    pub async fn clean(&self, original: PathBuf, head: &[u8]) -> Result<Cleaned> {
+        let kind = Kind::of(head)
+            .filter(|&kind| kind == Kind::Image || self.video.enabled)
+            .ok_or_else(|| self.unsupported())?;
+        let _turn = self.cleaning.acquire().await;
+        let scratch = self.store.scratch().await?;
+        let (path, media_type) = match kind {
+            Kind::Image => {
+                image::clean_file(original, scratch.path("cleaned"), self.images.max_side).await?
+            }
+            Kind::Video => video::remux(&original, &scratch).await?,
+        };
+        Ok(Cleaned { path, media_type: MediaType::known(media_type), _scratch: scratch })
+    }
+
+    /// The refusal that [`Self::clean`] would give to a file of this type, if it is plain already.
+    pub fn check_label(&self, media_type: &MediaType) -> Result<()> {
+        match media_type.kind() {
+            "video" if self.video.enabled => Tools::find().map(drop),
+            "image" if image::is_supported(media_type.essence()) => Ok(()),
+            _ => Err(self.unsupported()),
+        }
+    }
+
+    fn unsupported(&self) -> Error {
+        let video = if self.video.enabled { ", and video" } else { "" };
+        Error::Unsupported(format!(
+            "/media takes JPEG, PNG, GIF, WebP, BMP and TIFF images{video}; /upload takes anything, unchanged"
+        ))
+    }
+}
+
+/// Runs work that keeps a core busy. Decoders of outside input may panic.
+async fn compute<T: Send + 'static>(
+    work: impl FnOnce() -> Result<T> + Send + 'static,
+) -> Result<T> {
+    tokio::task::spawn_blocking(work)
+        .await
+        .map_err(|_| Error::Unusable("this file cannot be decoded".into()))?
+}

@@ -1,0 +1,124 @@
+//! A job's way in and out of the store. Nothing is recorded unless the job still holds its lease,
+//! so nothing is left behind for a source that was removed meanwhile.
+
+use std::{io, path::Path, pin::pin, sync::Arc};
+
+use bytes::Bytes;
+use futures_util::{Stream, TryStreamExt, stream};
+use tokio::io::{AsyncWrite, AsyncWriteExt};
+
+use super::{Media, Result, image::Preview};
+use crate::{
+    catalog::{Catalog, Lease, MediaInfo, Transaction},
+    content::{Content, ContentId, MediaType},
+    store::{self, Store},
+};
+
+pub struct Renditions {
+    store: Arc<Store>,
+    catalog: Catalog,
+    lease: Lease,
+    pub source: Arc<Content>,
+    made: Vec<ContentId>,
+}
+
+impl Renditions {
+    pub async fn of(media: &Media, lease: &Lease) -> Result<Self> {
+        let id = ContentId::try_from(&lease.subject[..]).map_err(super::Error::Unusable)?;
+        let source = media.store.content(id).await?.ok_or(store::Error::Gone)?;
+        Ok(Self {
+            store: Arc::clone(&media.store),
+            catalog: media.catalog.clone(),
+            lease: lease.clone(),
+            source,
+            made: Vec::new(),
+        })
+    }
+
+    /// Through the piece cache, so the copy is verified however the source is laid out.
+    pub async fn copy_source(&self, mut to: impl AsyncWrite + Unpin) -> Result<()> {
+        let mut parts = pin!(self.store.read(Arc::clone(&self.source), 0..self.source.size));
+        while let Some(bytes) = parts.try_next().await? {
+            to.write_all(&bytes).await?;
+        }
+        Ok(to.flush().await?)
+    }
+
+    pub async fn add_file(&mut self, path: &Path, media_type: &'static str) -> Result<ContentId> {
+        let (size, body) = store::open_file(path).await?;
+        self.add(body, size, media_type).await
+    }
+
+    pub async fn add_bytes(
+        &mut self,
+        bytes: impl Into<Bytes>,
+        media_type: &'static str,
+    ) -> Result<ContentId> {
+        let bytes = bytes.into();
+        self.add(stream::iter([Ok(bytes.clone())]), bytes.len() as u64, media_type).await
+    }
+
+    /// Returns what a preview tells of its source.
+    pub async fn add_preview(&mut self, preview: Preview) -> Result<MediaInfo> {
+        Ok(MediaInfo {
+            width: preview.width.into(),
+            height: preview.height.into(),
+            duration_ms: None,
+            blurhash: preview.blurhash,
+            has_location: false,
+            thumbnail: self.add_bytes(preview.bytes, preview.media_type).await?,
+            thumbnail_extension: MediaType::known(preview.media_type).extension(None).to_owned(),
+            mp4: None,
+            hls: None,
+        })
+    }
+
+    async fn add(
+        &mut self,
+        body: impl Stream<Item = io::Result<Bytes>>,
+        size: u64,
+        media_type: &'static str,
+    ) -> Result<ContentId> {
+        let mut staged = self.store.stage(body, Some(size), u64::MAX, store::Form::ToStore).await?;
+        let (store, catalog, lease, source) = self.handles();
+        let id = staged.id;
+        self.store
+            .change(async move {
+                let placed = store.place(&mut staged).await?;
+                let mut tx = begin(&catalog, &lease).await?;
+                tx.put_content(&staged.content(MediaType::known(media_type)), &staged.hashes.sha1)
+                    .await?;
+                tx.add_rendition(source, id).await?;
+                store.commit(tx, placed).await
+            })
+            .await?;
+        self.made.push(id);
+        Ok(id)
+    }
+
+    /// Makes what has been added so far visible. The last time, it also drops what other attempts made.
+    pub async fn publish(&self, info: MediaInfo, is_last: bool) -> Result<()> {
+        let (store, catalog, lease, source) = self.handles();
+        let made = self.made.clone();
+        self.store
+            .change(async move {
+                let mut tx = begin(&catalog, &lease).await?;
+                tx.put_media(source, &info).await?;
+                if is_last {
+                    tx.keep_renditions(source, &made).await?;
+                }
+                store.commit(tx, None).await
+            })
+            .await?;
+        Ok(())
+    }
+
+    fn handles(&self) -> (Arc<Store>, Catalog, Lease, ContentId) {
+        (Arc::clone(&self.store), self.catalog.clone(), self.lease.clone(), self.source.id)
+    }
+}
+
+async fn begin(catalog: &Catalog, lease: &Lease) -> store::Result<Transaction> {
+    let mut tx = catalog.begin().await?;
+    if tx.holds_lease(lease).await? { Ok(tx) } else { Err(store::Error::Gone) }
+}

@@ -1,0 +1,30 @@
+//! The job that gives an image its thumbnail, dimensions and blurhash.
+
+use std::sync::Arc;
+
+use super::{Media, Result, compute, image, renditions::Renditions};
+use crate::jobs::{Attempt, Failure, Job};
+
+const SIDE: u32 = 640;
+
+pub struct Thumbnail(pub Arc<Media>);
+
+impl Job for Thumbnail {
+    const KIND: &'static str = "thumbnail";
+
+    async fn run(&self, attempt: &Attempt) -> std::result::Result<(), Failure> {
+        Ok(self.make(attempt).await?)
+    }
+}
+
+impl Thumbnail {
+    async fn make(&self, attempt: &Attempt) -> Result<()> {
+        let mut renditions = Renditions::of(&self.0, &attempt.lease).await?;
+        image::check_file_size(renditions.source.size)?;
+        let mut bytes = Vec::with_capacity(crate::content::in_memory(renditions.source.size));
+        renditions.copy_source(&mut bytes).await?;
+        let preview = compute(move || image::preview(&bytes, SIDE)).await?;
+        let info = renditions.add_preview(preview).await?;
+        renditions.publish(info, true).await
+    }
+}

@@ -1,0 +1,150 @@
+//! A plan as ffmpeg's arguments. They hold only numbers and our own words.
+//!
+//! The MP4 is made first, and the rest from it. So the costly work on the source (decoding 4K, tone
+//! mapping) is done once, and an encoded MP4 is the top rung without being encoded again.
+
+use super::{
+    plan::{Colour, Fields, Frame, Plan, rounded},
+    process::{input, words},
+};
+use crate::config::Video;
+
+pub const SOURCE: &str = "source";
+pub const MP4: &str = "web.mp4";
+pub const POSTER: &str = "poster.png";
+const KEYFRAME_SECONDS: f64 = 2.0;
+const SEGMENT_SECONDS: u32 = 4;
+/// Tags can say where a video was filmed, and chapters become a track of their own.
+pub const NO_METADATA: &str = "-map_metadata -1 -map_chapters -1";
+/// Sound that starts long after the picture would otherwise overflow the muxer's queue.
+const MUXING: &str = "-max_muxing_queue_size 4096";
+
+pub fn rung_playlist(number: usize) -> String {
+    format!("rung{number}.m3u8")
+}
+
+pub fn rung_file(number: usize) -> String {
+    format!("rung{number}.mp4")
+}
+
+fn reading(name: &str, settings: &Video) -> Vec<String> {
+    let threads = settings.threads;
+    [
+        words(&format!(
+            "-filter_threads {threads} -filter_complex_threads {threads} -threads {threads}"
+        )),
+        input(name),
+    ]
+    .concat()
+}
+
+pub fn mp4(plan: &Plan, copy: bool, settings: &Video) -> Vec<String> {
+    let mut output = format!("-map 0:{}", plan.video);
+    if let Some(audio) = &plan.audio {
+        output += &format!(" -map 0:{}", audio.index);
+    }
+    if copy {
+        output += " -c copy";
+    } else {
+        output += &format!(" -vf {} {}", source_filters(plan), x264(plan, plan.encoded, settings));
+        if let Some(audio) = &plan.audio {
+            let (channels, rate) =
+                (audio.channels.min(2), if audio.sample_rate == 44_100 { 44_100 } else { 48_000 });
+            output += &format!(
+                " -af aresample=async=1:first_pts=0 -c:a aac -ac {channels} -ar {rate} -b:a {}k",
+                64 * channels
+            );
+        }
+    }
+    [
+        reading(SOURCE, settings),
+        words(&format!("{output} {NO_METADATA} {MUXING} -movflags +faststart -f mp4 {MP4}")),
+    ]
+    .concat()
+}
+
+/// A constant rate is what makes keyframes fall at the same times in every rung.
+fn constant_rate(plan: &Plan) -> String {
+    format!("fps={}/{}:start_time=0:eof_action=pass", plan.rate.0, plan.rate.1)
+}
+
+fn source_filters(plan: &Plan) -> String {
+    let deinterlace = match plan.fields {
+        Fields::Progressive => "",
+        Fields::Interlaced => "bwdif=mode=send_frame,",
+        Fields::Unknown => "bwdif=mode=send_frame:deint=interlaced,",
+    };
+    let colour = match plan.colour {
+        Colour::Sdr(_) => ":out_range=tv".to_owned(),
+        Colour::Converted => ":out_range=tv:out_color_matrix=bt709".to_owned(),
+        // Diffuse white is 203 nits in HDR (ITU-R BT.2408). Only what is brighter gets compressed.
+        Colour::Hdr(transfer) => format!(
+            ",setparams=color_primaries=bt2020:color_trc={transfer}:colorspace=bt2020nc,zscale=t=linear:npl=203,\
+             format=gbrpf32le,zscale=p=bt709,tonemap=mobius:desat=0:peak=5,zscale=t=bt709:m=bt709:r=tv"
+        ),
+    };
+    let Frame { width, height } = plan.encoded;
+    format!(
+        "{deinterlace}{},scale={width}:{height}{colour},format=yuv420p,setsar=1",
+        constant_rate(plan)
+    )
+}
+
+fn x264(plan: &Plan, frame: Frame, settings: &Video) -> String {
+    // About 1, 3 and 6 Mbit/s for 360, 720 and 1080 lines at 30 frames a second.
+    let at_30 = 3000.0 * (frame.pixels() / (1280.0 * 720.0)).powf(0.82);
+    let kbits = rounded(at_30 * (plan.rate.value() / 30.0).max(1.0).sqrt()).max(200);
+    let gop = rounded((KEYFRAME_SECONDS * plan.rate.value()).ceil());
+    let colour = match plan.colour {
+        Colour::Sdr(matrix) => matrix,
+        Colour::Converted | Colour::Hdr(_) => "bt709 -color_primaries bt709 -color_trc bt709",
+    };
+    let Video { preset, threads, .. } = settings;
+    format!(
+        "-c:v libx264 -preset {preset} -threads {threads} -crf 23 -maxrate {kbits}k -bufsize {}k \
+         -g {gop} -keyint_min {gop} -sc_threshold 0 -color_range tv -colorspace {colour}",
+        2 * kbits
+    )
+}
+
+pub fn poster(at_seconds: f64, settings: &Video) -> Vec<String> {
+    let output = format!(
+        "-map 0:v -frames:v 1 -pix_fmt rgb24 -compression_level 1 -update 1 -f image2 {POSTER}"
+    );
+    [words(&format!("-ss {at_seconds:.3}")), reading(MP4, settings), words(&output)].concat()
+}
+
+/// Whether a rung is the MP4's own picture.
+pub fn is_reused(plan: &Plan, rung: Frame, mp4_is_copy: bool) -> bool {
+    !mp4_is_copy && rung == plan.encoded
+}
+
+/// Every rung as one fragmented MP4 with its playlist, from one decoding.
+pub fn ladder(plan: &Plan, mp4_is_copy: bool, settings: &Video) -> Vec<String> {
+    let (mut branches, mut scalers, mut outputs) = (Vec::new(), String::new(), String::new());
+    for (number, &rung) in plan.rungs.iter().enumerate() {
+        if is_reused(plan, rung, mp4_is_copy) {
+            outputs += " -map 0:v -c:v copy";
+        } else {
+            branches.push(format!("[in{number}]"));
+            scalers +=
+                &format!(";[in{number}]scale={}:{},setsar=1[out{number}]", rung.width, rung.height);
+            outputs += &format!(" -map [out{number}] {}", x264(plan, rung, settings));
+        }
+        outputs += &format!(
+            " -map 0:a? -c:a copy {NO_METADATA} {MUXING} -f hls -hls_time {SEGMENT_SECONDS} -hls_playlist_type vod \
+             -hls_segment_type fmp4 -hls_flags single_file -hls_segment_filename {} {}",
+            rung_file(number),
+            rung_playlist(number),
+        );
+    }
+    let graph = match branches.len() {
+        0 => String::new(),
+        count => format!(
+            "-filter_complex [0:v]{},split={count}{}{scalers}",
+            constant_rate(plan),
+            branches.concat()
+        ),
+    };
+    [reading(MP4, settings), words(&(graph + &outputs))].concat()
+}

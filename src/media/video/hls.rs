@@ -1,0 +1,130 @@
+//! HLS playlists. They name other content as a relative `<sha256>.<ext>`, so they work on any Blossom
+//! server that mirrors it all. No I/O.
+
+use std::fmt::Write;
+
+use super::{
+    plan::rounded,
+    probe::{Probe, VideoStream},
+};
+use crate::content::ContentId;
+
+pub const MEDIA_TYPE: &str = "application/vnd.apple.mpegurl";
+
+/// A rung's file as ffmpeg has cut it. Ranges are written `length@offset`.
+#[derive(Debug, PartialEq)]
+pub struct Segments {
+    header: String,
+    segments: Vec<Segment>,
+}
+
+#[derive(Debug, PartialEq)]
+struct Segment {
+    seconds: f64,
+    length: u32,
+    offset: u64,
+}
+
+impl Segments {
+    pub fn parse(playlist: &str) -> Option<Self> {
+        let values =
+            |tag: &'static str| playlist.lines().filter_map(move |line| line.strip_prefix(tag));
+        let header =
+            values("#EXT-X-MAP:").next()?.split_once("BYTERANGE=")?.1.trim_matches('"').to_owned();
+        let segment = |(seconds, range): (&str, &str)| {
+            let (length, offset) = range.split_once('@')?;
+            // The last segment of a very short video can be given no duration.
+            let seconds = seconds.trim_end_matches(',').parse::<f64>().ok()?.max(0.001);
+            Some(Segment { seconds, length: length.parse().ok()?, offset: offset.parse().ok()? })
+        };
+        let segments: Vec<_> = values("#EXTINF:")
+            .zip(values("#EXT-X-BYTERANGE:"))
+            .map(segment)
+            .collect::<Option<_>>()?;
+        (!segments.is_empty() && playlist.contains("#EXT-X-ENDLIST"))
+            .then_some(Self { header, segments })
+    }
+
+    fn target_duration(&self) -> u32 {
+        self.segments.iter().map(|segment| rounded(segment.seconds)).max().unwrap_or(1)
+    }
+
+    pub fn playlist(&self, file: ContentId) -> String {
+        let mut text = format!(
+            "#EXTM3U\n#EXT-X-VERSION:7\n#EXT-X-TARGETDURATION:{}\n#EXT-X-PLAYLIST-TYPE:VOD\n\
+             #EXT-X-MAP:URI=\"{file}.mp4\",BYTERANGE=\"{}\"\n",
+            self.target_duration(),
+            self.header,
+        );
+        for Segment { seconds, length, offset } in &self.segments {
+            let _ = write!(
+                text,
+                "#EXTINF:{seconds:.6},\n#EXT-X-BYTERANGE:{length}@{offset}\n{file}.mp4\n"
+            );
+        }
+        text + "#EXT-X-ENDLIST\n"
+    }
+
+    /// The peak and the average, in bits per second. A scrap at the end does not count as a peak.
+    fn bandwidth(&self) -> (u32, u32) {
+        let bits = |segment: &Segment| 8.0 * f64::from(segment.length);
+        let average = self.segments.iter().map(bits).sum::<f64>()
+            / self.segments.iter().map(|segment| segment.seconds).sum::<f64>();
+        let full = self
+            .segments
+            .iter()
+            .filter(|segment| 2.0 * segment.seconds >= f64::from(self.target_duration()));
+        (
+            rounded(
+                full.map(|segment| bits(segment) / segment.seconds).fold(average, f64::max).ceil(),
+            ),
+            rounded(average),
+        )
+    }
+
+    /// The rung's two lines in the master playlist.
+    pub fn variant(
+        &self,
+        probe: &Probe,
+        video: &VideoStream,
+        frame_rate: f64,
+        playlist: ContentId,
+    ) -> String {
+        let profile = match video.profile.as_str() {
+            "Constrained Baseline" | "Baseline" => "42c0",
+            "Main" => "4d40",
+            _ => "6400",
+        };
+        let audio = if probe.audio.is_empty() { "" } else { ",mp4a.40.2" };
+        let ((peak, average), VideoStream { width, height, level, .. }) = (self.bandwidth(), video);
+        format!(
+            "#EXT-X-STREAM-INF:BANDWIDTH={peak},AVERAGE-BANDWIDTH={average},RESOLUTION={width}x{height},\
+             FRAME-RATE={frame_rate:.3},CODECS=\"avc1.{profile}{level:02x}{audio}\"\n{playlist}.m3u8\n"
+        )
+    }
+}
+
+pub fn master(variants: &[String]) -> String {
+    format!("#EXTM3U\n#EXT-X-VERSION:7\n#EXT-X-INDEPENDENT-SEGMENTS\n{}", variants.concat())
+}
+
+#[cfg(test)]
+mod tests {
+    use proptest::prelude::*;
+
+    use super::*;
+
+    proptest! {
+        #![proptest_config(crate::properties::config())]
+
+        #[test]
+        fn a_playlist_reads_back_and_an_unfinished_one_does_not(cuts in prop::collection::vec((1..9000u32, 1..u32::MAX, any::<u64>()), 1..9)) {
+            let segments = cuts.into_iter().map(|(ms, length, offset)| Segment { seconds: f64::from(ms) / 1000.0, length, offset });
+            let rung = Segments { header: "800@0".into(), segments: segments.collect() };
+            let text = rung.playlist(ContentId::of(b""));
+            prop_assert!(rung.bandwidth().0 >= rung.bandwidth().1);
+            prop_assert_eq!(Segments::parse(&text[..text.len() - 3]), None);
+            prop_assert_eq!(Segments::parse(&text), Some(rung));
+        }
+    }
+}

@@ -1,0 +1,239 @@
+//! The job that makes a video playable: probe, plan, run, check, publish. The MP4 is published as
+//! soon as it is ready, and the HLS ladder after it.
+
+mod arguments;
+mod hls;
+mod plan;
+mod probe;
+mod process;
+mod remux;
+
+use std::sync::Arc;
+
+pub use process::Tools;
+pub use remux::remux;
+
+use self::{
+    arguments::{MP4, POSTER, SOURCE},
+    hls::Segments,
+    plan::{Frame, Plan, rounded},
+    probe::Probe,
+    process::Ran,
+};
+use super::{Error, Media, Result, compute, image, renditions::Renditions};
+use crate::{
+    catalog::{self, MediaInfo, Transaction},
+    config,
+    content::{ContentId, Timestamp},
+    jobs::{Attempt, Failure, Job},
+    store::{self, Scratch},
+};
+
+const POSTER_SIDE: u32 = 1280;
+
+pub struct Transcode(pub Arc<Media>);
+
+impl Transcode {
+    /// Small videos go first.
+    pub async fn enqueue(tx: &mut Transaction, id: ContentId, size: u64) -> catalog::Result<()> {
+        let priority = match size {
+            ..500_000_000 => 8,
+            5_000_000_001.. => 2,
+            _ => 5,
+        };
+        tx.enqueue(Self::KIND, id.as_bytes(), priority, Timestamp::now()).await
+    }
+
+    async fn convert(&self, attempt: &Attempt) -> Result<()> {
+        let (media, tools) = (&self.0, Tools::find()?);
+        let renditions = Renditions::of(media, &attempt.lease).await?;
+        if renditions.source.size > media.store.free_space().await? {
+            return Err(store::Error::DiskFull.into());
+        }
+        let scratch = media.store.scratch().await?;
+        renditions.copy_source(tokio::fs::File::create(scratch.path(SOURCE)).await?).await?;
+        let source = tools.probe(&scratch, SOURCE).await?;
+        let Some(video) = &source.video else { return Ok(()) };
+        let plan = plan::plan(&source, video, &media.video.ladder).map_err(Error::Unusable)?;
+        Conversion { attempt, settings: &media.video, tools, scratch, source, plan }
+            .run(renditions)
+            .await
+    }
+}
+
+impl Job for Transcode {
+    const KIND: &'static str = "transcode";
+
+    fn is_ready(&self) -> bool {
+        Tools::find().is_ok()
+    }
+
+    async fn run(&self, attempt: &Attempt) -> std::result::Result<(), Failure> {
+        let limit = self.0.video.time_limit;
+        let ended = tokio::time::timeout(limit, self.convert(attempt)).await.map_err(|_| {
+            let limit = humantime::format_duration(limit);
+            Failure::Permanent(format!("converting took longer than this gateway's {limit} (video.time_limit); upload a shorter or smaller video"))
+        });
+        Ok(ended??)
+    }
+}
+
+struct Conversion<'a> {
+    attempt: &'a Attempt,
+    settings: &'a config::Video,
+    tools: Tools,
+    scratch: Scratch,
+    source: Probe,
+    plan: Plan,
+}
+
+impl Conversion<'_> {
+    async fn run(self, mut renditions: Renditions) -> Result<()> {
+        let (mp4, is_copy) = self.make_mp4().await?;
+        tokio::fs::remove_file(self.scratch.path(SOURCE)).await?;
+        let mut info = MediaInfo {
+            width: self.plan.shown.width.into(),
+            height: self.plan.shown.height.into(),
+            duration_ms: mp4.duration.map(|seconds| rounded(seconds * 1000.0).into()),
+            has_location: self.source.has_location,
+            mp4: Some(renditions.add_file(&self.scratch.path(MP4), "video/mp4").await?),
+            ..renditions.add_preview(self.make_poster(&mp4).await?).await?
+        };
+        renditions.publish(info.clone(), false).await?;
+        info.hls = Some(self.make_ladder(&mp4, is_copy, &mut renditions).await?);
+        renditions.publish(info, true).await
+    }
+
+    /// Also says whether the streams were copied. A copy that goes wrong is encoded after all.
+    async fn make_mp4(&self) -> Result<(Probe, bool)> {
+        let attempt = async |copy| {
+            let ran = self
+                .ffmpeg(
+                    &arguments::mp4(&self.plan, copy, self.settings),
+                    0.0,
+                    self.share_of_mp4(copy),
+                )
+                .await?;
+            check(&self.tools, &self.scratch, MP4, ran, &self.source)
+                .await
+                .and_then(playable)
+                .map(|mp4| (mp4, copy))
+        };
+        match attempt(self.plan.may_copy).await {
+            Err(Error::Unusable(_)) if self.plan.may_copy => attempt(false).await,
+            made => made,
+        }
+    }
+
+    /// A little way in, past any fade from black. The picture may have ended before the sound.
+    async fn make_poster(&self, mp4: &Probe) -> Result<image::Preview> {
+        for seconds in [(mp4.duration.unwrap_or(0.0) / 10.0).min(30.0), 0.0] {
+            self.tools
+                .ffmpeg(&self.scratch, &arguments::poster(seconds, self.settings), |_| {})
+                .await?;
+            if let Ok(png) = tokio::fs::read(self.scratch.path(POSTER)).await {
+                return compute(move || image::preview(&png, POSTER_SIDE)).await;
+            }
+        }
+        Err(Error::Unusable("not one frame of this video can be decoded; export it again".into()))
+    }
+
+    async fn make_ladder(
+        &self,
+        mp4: &Probe,
+        is_copy: bool,
+        renditions: &mut Renditions,
+    ) -> Result<ContentId> {
+        let ran = self
+            .ffmpeg(
+                &arguments::ladder(&self.plan, is_copy, self.settings),
+                self.share_of_mp4(is_copy),
+                1.0,
+            )
+            .await?;
+        let mut variants = Vec::new();
+        for number in 0..self.plan.rungs.len() {
+            let name = arguments::rung_file(number);
+            let rung = playable(check(&self.tools, &self.scratch, &name, ran.clone(), mp4).await?)?;
+            let cuts =
+                tokio::fs::read_to_string(self.scratch.path(&arguments::rung_playlist(number)))
+                    .await?;
+            let (segments, video) = Segments::parse(&cuts)
+                .zip(rung.video.as_ref())
+                .ok_or_else(|| cannot_convert("it gave no segments"))?;
+            let file = renditions.add_file(&self.scratch.path(&name), "video/mp4").await?;
+            let playlist = renditions.add_bytes(segments.playlist(file), hls::MEDIA_TYPE).await?;
+            variants.push(segments.variant(&rung, video, self.plan.rate.value(), playlist));
+        }
+        renditions.add_bytes(hls::master(&variants), hls::MEDIA_TYPE).await
+    }
+
+    /// The MP4's share of the work, by the pixels that each step encodes.
+    fn share_of_mp4(&self, is_copy: bool) -> f64 {
+        let encoded = self
+            .plan
+            .rungs
+            .iter()
+            .copied()
+            .filter(|&rung| !arguments::is_reused(&self.plan, rung, is_copy));
+        let mp4 = if is_copy { 0.0 } else { self.plan.encoded.pixels() };
+        mp4 / (mp4 + encoded.map(Frame::pixels).sum::<f64>())
+    }
+
+    /// Runs a step that takes the job's progress from `start` to `end`.
+    async fn ffmpeg(&self, arguments: &[String], start: f64, end: f64) -> Result<Ran> {
+        let report = |seconds: f64| {
+            if let Some(duration) = self.source.duration {
+                self.attempt.report(start + (end - start) * (seconds / duration).clamp(0.0, 1.0));
+            }
+        };
+        report(0.0);
+        self.tools.ffmpeg(&self.scratch, arguments, report).await
+    }
+}
+
+fn cannot_convert(cause: &str) -> Error {
+    Error::Unusable(format!(
+        "ffmpeg cannot convert this video ({cause}); export it again as H.264 MP4"
+    ))
+}
+
+/// Probes an output. ffmpeg also succeeds on a file that breaks off half-way, so the length is
+/// compared, where the source's container states one that can be believed.
+async fn check(
+    tools: &Tools,
+    scratch: &Scratch,
+    name: &str,
+    ran: Ran,
+    source: &Probe,
+) -> Result<Probe> {
+    let failed = || cannot_convert(ran.complaint.as_deref().unwrap_or("it gave no picture"));
+    let output = match ran.succeeded.then(|| tools.probe(scratch, name)) {
+        Some(probing) => probing
+            .await
+            .map_err(|error| if matches!(error, Error::Unusable(_)) { failed() } else { error })?,
+        None => return Err(failed()),
+    };
+    let is_exact =
+        matches!(source.container.as_str(), "mov" | "matroska") && ran.complaint.is_some();
+    match (output.duration, source.duration) {
+        _ if output.video.is_none() => Err(failed()),
+        (Some(made), Some(stated)) if is_exact && made < 0.9 * stated => {
+            Err(Error::Unusable(format!(
+                "this video breaks off after {made:.1} of its {stated:.1} seconds; copy or export it again"
+            )))
+        }
+        _ => Ok(output),
+    }
+}
+
+fn playable(output: Probe) -> Result<Probe> {
+    let is_right = |video: &probe::VideoStream| {
+        video.codec == "h264" && video.pixel_format == "yuv420p" && !video.is_transformed
+    };
+    if output.video.as_ref().is_some_and(is_right) {
+        Ok(output)
+    } else {
+        Err(cannot_convert("the result would not play everywhere"))
+    }
+}

@@ -1,0 +1,304 @@
+//! What to make of a video. Decisions only: a pure function of the probe and the ladder.
+
+use super::{
+    probe::{AudioStream, Probe, Rate, VideoStream},
+    process::MAX_PIXELS,
+};
+
+/// Above this, viewers are better served by an encode.
+const MAX_COPIED_BIT_RATE: f64 = 10e6;
+const MAX_FRAME_RATE: f64 = 60.5;
+/// The highest H.264 level that devices commonly decode, times ten.
+const MAX_COPIED_LEVEL: u32 = 52;
+/// Values that are passed on to ffmpeg, which would otherwise come from the file.
+const MATRICES: [&str; 5] = ["bt709", "bt470bg", "smpte170m", "smpte240m", "bt2020nc"];
+const HDR_TRANSFERS: [&str; 2] = ["smpte2084", "arib-std-b67"];
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub struct Frame {
+    pub width: u32,
+    pub height: u32,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum Colour {
+    /// Keeps its matrix, which the output names even where the source did not.
+    Sdr(&'static str),
+    /// RGB, grey, or a matrix that players do not know.
+    Converted,
+    /// With this transfer function.
+    Hdr(&'static str),
+}
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum Fields {
+    Progressive,
+    Interlaced,
+    /// Each frame says for itself.
+    Unknown,
+}
+
+#[derive(Clone, Debug)]
+pub struct Plan {
+    pub video: u32,
+    pub audio: Option<AudioStream>,
+    /// The source as it is shown.
+    pub shown: Frame,
+    /// Whether the MP4 can have the source's streams as they are.
+    pub may_copy: bool,
+    /// The MP4's size if it is encoded.
+    pub encoded: Frame,
+    pub rate: Rate,
+    pub colour: Colour,
+    pub fields: Fields,
+    /// Smallest first.
+    pub rungs: Vec<Frame>,
+}
+
+/// `ladder` is short sides, rising.
+pub fn plan(probe: &Probe, video: &VideoStream, ladder: &[u32]) -> Result<Plan, String> {
+    let pixels = u64::from(video.width) * u64::from(video.height);
+    if video.codec.is_empty() || pixels == 0 {
+        return Err("this video's picture cannot be decoded: it is damaged, encrypted, over 8192 by 8192, or in a rare codec; export it as H.264".into());
+    }
+    if pixels > MAX_PIXELS || video.width.max(video.height) > 16_384 {
+        return Err(format!(
+            "this video is {} by {}, which is too large; scale it to 8K or less",
+            video.width, video.height
+        ));
+    }
+    let (width, height) = (rounded(f64::from(video.width) * video.pixel_aspect), video.height);
+    let shown = if video.is_on_its_side {
+        Frame { width: height, height: width }
+    } else {
+        Frame { width, height }
+    };
+    let short = shown.short_side().min(ladder.last().copied().unwrap_or(u32::MAX));
+
+    let mut rungs: Vec<Frame> =
+        ladder.iter().filter(|&&rung| rung <= short).map(|&rung| shown.scaled_to(rung)).collect();
+    // A source between two rungs gets one of its own, unless it is close to the lower.
+    if rungs.last().is_none_or(|top| 4 * short > 5 * top.short_side()) {
+        rungs.push(shown.scaled_to(short));
+    }
+    rungs.dedup();
+    let audio = probe.audio.first().cloned();
+    Ok(Plan {
+        video: video.index,
+        may_copy: plays_everywhere(probe, video) && audio.as_ref().is_none_or(is_plain_aac),
+        audio,
+        shown,
+        encoded: shown.scaled_to(short),
+        rate: frame_rate(video),
+        colour: colour(video),
+        fields: match video.field_order.as_str() {
+            _ if video.width.min(video.height) < 16 => Fields::Progressive,
+            "progressive" => Fields::Progressive,
+            "tt" | "bb" | "tb" | "bt" => Fields::Interlaced,
+            _ => Fields::Unknown,
+        },
+        rungs,
+    })
+}
+
+#[expect(clippy::cast_possible_truncation, clippy::cast_sign_loss, reason = "the cast saturates")]
+pub fn rounded(number: f64) -> u32 {
+    (number.round() as u32).max(1)
+}
+
+impl Frame {
+    pub fn short_side(self) -> u32 {
+        self.width.min(self.height)
+    }
+
+    pub fn pixels(self) -> f64 {
+        f64::from(self.width) * f64::from(self.height)
+    }
+
+    /// With even sides, as 4:2:0 needs, and within what H.264 can code.
+    fn scaled_to(self, short: u32) -> Self {
+        let factor = (f64::from(short) / f64::from(self.short_side()))
+            .min(8192.0 / f64::from(self.width.max(self.height)));
+        let even =
+            |side: u32| ((2 * rounded(f64::from(side) * factor / 2.0)).min(side & !1)).max(2);
+        Self { width: even(self.width), height: even(self.height) }
+    }
+}
+
+fn plays_everywhere(probe: &Probe, video: &VideoStream) -> bool {
+    // Other containers' timestamps do not survive a copy, and camcorders put GPS inside their streams.
+    matches!(probe.container.as_str(), "mov" | "matroska" | "flv")
+        && video.codec == "h264"
+        && matches!(video.profile.as_str(), "Constrained Baseline" | "Baseline" | "Main" | "High")
+        && video.level <= MAX_COPIED_LEVEL
+        && video.pixel_format == "yuv420p"
+        && video.range != "pc"
+        && video.field_order == "progressive"
+        && matches!(colour(video), Colour::Sdr(_))
+        && video.pixel_aspect == 1.0
+        && !video.is_transformed
+        && (video.width | video.height) & 1 == 0
+        && video.average_rate.is_some_and(|rate| rate.value() <= MAX_FRAME_RATE)
+        && probe.bit_rate.is_some_and(|rate| rate <= MAX_COPIED_BIT_RATE)
+}
+
+fn is_plain_aac(audio: &AudioStream) -> bool {
+    audio.codec == "aac"
+        && audio.profile == "LC"
+        && audio.channels <= 2
+        && audio.sample_rate <= 48_000
+}
+
+/// The constant rate of whatever is encoded. A screen recording's nominal rate may be 1,000, and its
+/// average 2; an interlaced video's nominal rate counts fields.
+fn frame_rate(video: &VideoStream) -> Rate {
+    let is_sane = |rate: &Rate| (1.0..=250.0).contains(&rate.value());
+    let rate = match (video.nominal_rate.filter(is_sane), video.average_rate.filter(is_sane)) {
+        (Some(nominal), Some(average))
+            if (nominal.value() / average.value() - 2.0).abs() < 0.01 =>
+        {
+            average
+        }
+        (Some(nominal), Some(average))
+            if nominal.value() > MAX_FRAME_RATE && average.value() >= 20.0 =>
+        {
+            average
+        }
+        (Some(nominal), _) => nominal,
+        (None, Some(average)) if average.value() >= 20.0 => average,
+        (None, _) if video.nominal_rate.is_some_and(|rate| rate.value() < 1.0) => Rate(1, 1),
+        (None, _) => Rate(30, 1),
+    };
+    let divisor = rounded((rate.value() / MAX_FRAME_RATE).ceil());
+    Rate(rate.0, rate.1.saturating_mul(divisor))
+}
+
+fn colour(video: &VideoStream) -> Colour {
+    if let Some(transfer) = HDR_TRANSFERS.into_iter().find(|&transfer| transfer == video.transfer) {
+        return Colour::Hdr(transfer);
+    }
+    match MATRICES.into_iter().find(|&matrix| matrix == video.matrix) {
+        _ if !video.pixel_format.contains("yuv") && !video.pixel_format.contains("yvy") => {
+            Colour::Converted
+        }
+        Some(matrix) => Colour::Sdr(matrix),
+        // What players assume, which would change with the size.
+        None if video.height > 576 || video.width >= 1280 => Colour::Sdr("bt709"),
+        None => Colour::Sdr("smpte170m"),
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use proptest::prelude::*;
+    use serde_json::json;
+
+    use super::*;
+
+    const LADDER: [u32; 3] = [360, 720, 1080];
+
+    fn plain(width: u32, height: u32) -> VideoStream {
+        VideoStream {
+            codec: "h264".into(),
+            profile: "High".into(),
+            pixel_format: "yuv420p".into(),
+            field_order: "progressive".into(),
+            pixel_aspect: 1.0,
+            average_rate: Some(Rate(30, 1)),
+            width,
+            height,
+            ..VideoStream::default()
+        }
+    }
+
+    fn planned(video: &VideoStream) -> Plan {
+        plan(
+            &Probe { container: "mov".into(), bit_rate: Some(4e6), ..Probe::default() },
+            video,
+            &LADDER,
+        )
+        .unwrap()
+    }
+
+    #[test]
+    fn the_ladder_goes_by_the_short_side_and_never_up() {
+        let rungs = |video| {
+            planned(&video).rungs.iter().map(|rung| (rung.width, rung.height)).collect::<Vec<_>>()
+        };
+        assert_eq!(rungs(plain(3840, 2160)), [(640, 360), (1280, 720), (1920, 1080)]);
+        assert_eq!(
+            rungs(VideoStream { is_on_its_side: true, ..plain(1280, 720) }),
+            [(360, 640), (720, 1280)]
+        );
+        assert_eq!(rungs(plain(1920, 800)), [(864, 360), (1728, 720)]);
+        assert_eq!(
+            rungs(VideoStream { pixel_aspect: 64.0 / 45.0, ..plain(720, 576) }),
+            [(640, 360), (1024, 576)]
+        );
+        assert_eq!(rungs(plain(321, 241)), [(320, 240)]);
+    }
+
+    #[test]
+    fn only_what_plays_everywhere_is_copied() {
+        let good = || plain(1280, 720);
+        assert!(planned(&good()).may_copy);
+        for video in [
+            VideoStream { codec: "hevc".into(), ..good() },
+            VideoStream { pixel_format: "yuv420p10le".into(), ..good() },
+            VideoStream { field_order: "tt".into(), ..good() },
+            VideoStream { transfer: "smpte2084".into(), ..good() },
+            VideoStream { pixel_aspect: 4.0 / 3.0, ..good() },
+            VideoStream { is_transformed: true, ..good() },
+            VideoStream { average_rate: Some(Rate(240, 1)), ..good() },
+        ] {
+            assert!(!planned(&video).may_copy, "{video:?}");
+        }
+        let fast = Probe { container: "mov".into(), bit_rate: Some(50e6), ..Probe::default() };
+        assert!(!plan(&fast, &good(), &LADDER).unwrap().may_copy);
+    }
+
+    #[test]
+    fn odd_frame_rates_become_ordinary_ones() {
+        for (nominal, average, expected) in
+            [(1000, 2, 30.0), (50, 25, 25.0), (240, 240, 60.0), (120, 29, 29.0), (60, 7, 60.0)]
+        {
+            let video = VideoStream {
+                nominal_rate: Some(Rate(nominal, 1)),
+                average_rate: Some(Rate(average, 1)),
+                ..plain(2, 2)
+            };
+            assert_eq!(frame_rate(&video).value(), expected);
+        }
+    }
+
+    fn any_field() -> impl Strategy<Value = serde_json::Value> {
+        prop_oneof![
+            (0..5000u32).prop_map(Into::into),
+            any::<i64>().prop_map(Into::into),
+            "(-?[0-9]{1,10}[/:][0-9]{1,10}|N/A|nan|inf)".prop_map(Into::into),
+            Just(json!(null)),
+        ]
+    }
+
+    proptest! {
+        #![proptest_config(crate::properties::config())]
+
+        #[test]
+        fn whatever_the_probe_says_a_plan_can_be_encoded(size in (1..9000u32, 1..9000u32), fields in prop::collection::vec(any_field(), 6)) {
+            let stream = json!({
+                "codec_type": "video", "codec_name": "x", "width": size.0, "height": size.1, "level": fields[0],
+                "sample_aspect_ratio": fields[1], "r_frame_rate": fields[2], "avg_frame_rate": fields[3],
+                "side_data_list": [{ "displaymatrix": "", "rotation": fields[4] }],
+            });
+            let probe = Probe::parse(json!({ "streams": [stream], "format": { "duration": fields[5] } }).to_string().as_bytes()).unwrap();
+            prop_assert!(probe.duration.is_none_or(|duration| duration > 0.0));
+            if let Ok(plan) = plan(&probe, probe.video.as_ref().unwrap(), &LADDER) {
+                prop_assert!((1.0..=MAX_FRAME_RATE).contains(&plan.rate.value()) && !plan.rungs.is_empty());
+                for frame in plan.rungs.iter().chain([&plan.encoded]) {
+                    prop_assert!((frame.width | frame.height) & 1 == 0 && frame.short_side() >= 2 && frame.width.max(frame.height) <= 8192);
+                    prop_assert!(frame.width <= plan.shown.width.max(2) && frame.height <= plan.shown.height.max(2));
+                }
+            }
+        }
+    }
+}

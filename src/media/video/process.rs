@@ -1,0 +1,239 @@
+//! Runs ffmpeg and ffprobe, confined: no shell, no text of a user's among the arguments, a private
+//! folder, the lowest priority, and no life beyond that of the future that runs them.
+
+use std::{
+    io,
+    os::unix::{
+        fs::PermissionsExt,
+        process::{CommandExt, ExitStatusExt},
+    },
+    path::PathBuf,
+    process::{Child, Command, ExitStatus, Stdio},
+    sync::Arc,
+};
+
+use ffmpeg_sidecar::{
+    command::FfmpegCommand,
+    event::{FfmpegEvent, LogLevel},
+    log_parser::FfmpegLogParser,
+};
+use parking_lot::Mutex;
+use tokio::sync::{oneshot, watch};
+
+use super::probe::Probe;
+use crate::{
+    content::printable,
+    media::{Error, Result},
+    store::{self, Scratch},
+};
+
+/// ffmpeg knows a playlist by its content, and with the file protocol alone a playlist can still
+/// read its neighbours. These formats hold all of their data themselves.
+const FORMATS: &str = "mov,matroska,avi,mpegts,mpeg,flv,ogg,asf,mp3,wav,flac,aac,mpegvideo,mxf,rm,dv,wtv,nut,ivf,yuv4mpegpipe,h264,hevc";
+pub const MAX_PIXELS: u64 = 8192 * 8192;
+const MAX_PROBE_BYTES: u64 = 4 << 20;
+const DISK_FULL: &str = "No space left on device";
+
+pub struct Tools {
+    ffmpeg: PathBuf,
+    ffprobe: PathBuf,
+}
+
+/// How a run that was not interrupted ended.
+#[derive(Clone)]
+pub struct Ran {
+    pub succeeded: bool,
+    /// ffmpeg's first error. It can have some and still succeed.
+    pub complaint: Option<String>,
+}
+
+/// What must come before every input.
+pub fn input(path: &str) -> Vec<String> {
+    let limits =
+        format!("-max_streams 100 -max_pixels {MAX_PIXELS} -probesize 50M -analyzeduration 30M");
+    words(&format!("-protocol_whitelist file -format_whitelist {FORMATS} {limits} -i file:{path}"))
+}
+
+/// Splits our own arguments, none of which has a space in it.
+pub fn words(arguments: &str) -> Vec<String> {
+    arguments.split_whitespace().map(str::to_owned).collect()
+}
+
+impl Tools {
+    /// Looks afresh each time, so that installing ffmpeg needs no restart.
+    pub fn find() -> Result<Self> {
+        let path = std::env::var_os("PATH").unwrap_or_default();
+        let is_program = |file: &PathBuf| {
+            file.metadata()
+                .is_ok_and(|file| file.is_file() && file.permissions().mode() & 0o111 != 0)
+        };
+        let find = |name| {
+            std::path::absolute(
+                std::env::split_paths(&path).map(|folder| folder.join(name)).find(is_program)?,
+            )
+            .ok()
+        };
+        find("ffmpeg")
+            .zip(find("ffprobe"))
+            .map(|(ffmpeg, ffprobe)| Self { ffmpeg, ffprobe })
+            .ok_or(Error::NoFfmpeg)
+    }
+
+    pub async fn probe(&self, scratch: &Scratch, name: &str) -> Result<Probe> {
+        let report = scratch.path("probe.json");
+        let mut command = Command::new(&self.ffprobe);
+        command
+            .args(words("-loglevel level+error -of json -show_format -show_streams"))
+            .args(input(name));
+        let ran = run(command, scratch, std::fs::File::create(&report)?.into(), |_| {}).await?;
+        let fits = tokio::fs::metadata(&report).await?.len() <= MAX_PROBE_BYTES;
+        let probe = if ran.succeeded && fits {
+            Probe::parse(&tokio::fs::read(&report).await?)
+        } else {
+            None
+        };
+        probe.ok_or_else(|| {
+            Error::Unusable(match ran.complaint {
+                Some(complaint) if complaint.contains("moov atom") => {
+                    "this video has no index, so it was cut short or never finished; copy or export it again".into()
+                }
+                Some(complaint) if !complaint.contains("whitelist") => {
+                    format!("this file is damaged, or is not a video ({complaint}); export it again as MP4")
+                }
+                _ => "this file is not in a video format that can be read here; export it as MP4".into(),
+            })
+        })
+    }
+
+    /// `progress` is told how many seconds have been written.
+    pub async fn ffmpeg(
+        &self,
+        scratch: &Scratch,
+        arguments: &[String],
+        progress: impl FnMut(f64),
+    ) -> Result<Ran> {
+        let mut command = FfmpegCommand::new_with_path(&self.ffmpeg);
+        command
+            .hide_banner()
+            .overwrite()
+            .args(words("-nostdin -nostats -loglevel level+error -progress pipe:2"))
+            .args(arguments);
+        run(command.into(), scratch, Stdio::null(), progress).await
+    }
+}
+
+/// Dropping this ends the process, and waits for it so that its folder can be removed.
+struct Running(Arc<Mutex<Child>>);
+
+impl Drop for Running {
+    fn drop(&mut self) {
+        let mut child = self.0.lock();
+        let _ = child.kill();
+        let _ = tokio::task::block_in_place(|| child.wait());
+    }
+}
+
+async fn run(
+    mut command: Command,
+    scratch: &Scratch,
+    stdout: Stdio,
+    mut progress: impl FnMut(f64),
+) -> Result<Ran> {
+    command
+        .current_dir(scratch.path(""))
+        .stdin(Stdio::null())
+        .stdout(stdout)
+        .stderr(Stdio::piped());
+    confine(&mut command);
+    let (started, running) = oneshot::channel();
+    let (seconds, mut written) = watch::channel(0.0);
+    let watching = tokio::task::spawn_blocking(move || watch_over(command, started, &seconds));
+    let _running = running.await;
+    while written.changed().await.is_ok() {
+        progress(*written.borrow_and_update());
+    }
+    let (status, complaint) = watching.await.map_err(io::Error::from)??;
+    // 255 is how ffmpeg leaves after SIGTERM or SIGINT. A crash is the file's doing, a kill is not.
+    let crashes = [
+        rustix::process::Signal::SEGV,
+        rustix::process::Signal::ABORT,
+        rustix::process::Signal::FPE,
+    ];
+    let was_killed =
+        status.signal().is_some_and(|signal| crashes.iter().all(|crash| crash.as_raw() != signal));
+    if was_killed || status.code() == Some(255) {
+        return Err(Error::Interrupted(
+            "ffmpeg was stopped from outside, perhaps for lack of memory",
+        ));
+    }
+    if complaint.as_deref() == Some(DISK_FULL) {
+        return Err(store::Error::DiskFull.into());
+    }
+    Ok(Ran { succeeded: status.success(), complaint })
+}
+
+/// Blocks until the process has ended. It must be started here: it dies with the thread that started it.
+fn watch_over(
+    mut command: Command,
+    started: oneshot::Sender<Running>,
+    seconds: &watch::Sender<f64>,
+) -> io::Result<(ExitStatus, Option<String>)> {
+    let mut child = command.spawn()?;
+    let mut log = FfmpegLogParser::new(child.stderr.take().ok_or(io::ErrorKind::BrokenPipe)?);
+    let child = Arc::new(Mutex::new(child));
+    let _ = started.send(Running(Arc::clone(&child)));
+    let mut complaint = None;
+    loop {
+        match log.parse_next_event() {
+            Ok(FfmpegEvent::LogEOF) => break,
+            Ok(FfmpegEvent::Log(_, line)) if line.contains(DISK_FULL) => {
+                complaint = Some(DISK_FULL.to_owned())
+            }
+            Ok(FfmpegEvent::Log(LogLevel::Error | LogLevel::Fatal, line)) => {
+                complaint = complaint.or_else(|| Some(plain(&line)))
+            }
+            Ok(FfmpegEvent::Log(_, line)) => {
+                if let Some(Ok(microseconds)) =
+                    line.strip_prefix("out_time_us=").map(str::parse::<f64>)
+                {
+                    seconds.send_replace(microseconds / 1e6);
+                }
+            }
+            Err(error) if error.is::<io::Error>() => break,
+            Ok(_) | Err(_) => {}
+        }
+    }
+    let status = child.lock().wait()?;
+    Ok((status, complaint))
+}
+
+/// A log line without its prefixes, such as `[h264 @ 0x55d0] [error] `.
+fn plain(line: &str) -> String {
+    let text = line.rsplit_once("] ").map_or(line, |(_, text)| text);
+    let text = text
+        .strip_prefix("file:")
+        .and_then(|text| text.split_once(": "))
+        .map_or(text, |(_, text)| text);
+    printable(&text.chars().take(160).collect::<String>())
+}
+
+#[expect(unsafe_code, reason = "the parent-death signal can only be set between fork and exec")]
+fn confine(command: &mut Command) {
+    // Settings may hold secrets. A group of its own keeps a terminal's Ctrl-C for us to handle.
+    command
+        .env_clear()
+        .envs(std::env::vars_os().filter(|(name, _)| name == "PATH" || name == "LD_LIBRARY_PATH"))
+        .process_group(0);
+    let gateway = rustix::process::getpid();
+    let in_the_child = move || {
+        #[cfg(target_os = "linux")]
+        rustix::process::set_parent_process_death_signal(Some(rustix::process::Signal::KILL))?;
+        if rustix::process::getppid() != Some(gateway) {
+            return Err(io::ErrorKind::Interrupted.into());
+        }
+        let _ = rustix::process::setpriority_process(None, 19);
+        Ok(())
+    };
+    // SAFETY: the closure makes only system calls, and neither allocates nor takes a lock.
+    unsafe { command.pre_exec(in_the_child) };
+}
