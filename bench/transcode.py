@@ -65,7 +65,8 @@ def latencies(gateway: Gateway, digest: str) -> str:
         connection.getresponse().read()
         taken.append(1000 * (time.monotonic() - started))
         time.sleep(0.004)
-    return f"p50 {statistics.median(taken):.2f} ms, p99 {statistics.quantiles(taken, n=100)[98]:.2f} ms"
+    percentiles = statistics.quantiles(taken, n=100)
+    return f"p50 {percentiles[49]:.2f} ms, p99 {percentiles[98]:.2f} ms"
 
 
 def run(folder: Path) -> None:

@@ -109,3 +109,8 @@ def dht_heard(nodes):
         dht_alerts(node)
         heard, node.heard = heard | node.heard, set()
     return heard
+
+
+def joining(dht):
+    """The settings of a gateway that joins this DHT."""
+    return {"dht.bootstrap": ["{}:{}".format(*dht[0].address)]}

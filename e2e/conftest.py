@@ -1,8 +1,9 @@
 import json
 import subprocess
 
+import clients
 import pytest
-from gateway import Gateway
+from gateway import Gateway, wait_until
 
 
 def pytest_sessionstart():
@@ -28,3 +29,15 @@ def start(tmp_path):
 @pytest.fixture
 def gateway(start):
     return start()
+
+
+@pytest.fixture
+def dht():
+    """A DHT of libtorrent nodes."""
+    nodes = [clients.dht_session() for _ in range(6)]
+    for member in nodes:
+        for other in nodes:
+            member.add_dht_node(other.address)
+    wait_until("the nodes know each other", lambda: all(clients.dht_size(n) >= 3 for n in nodes))
+    yield nodes
+    nodes.clear()

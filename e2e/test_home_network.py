@@ -1,16 +1,16 @@
 """A gateway at home: a router with UPnP, and a neighbour on the same network."""
 
-import contextlib
 import subprocess
 import sys
 
 import pytest
 from gateway import HERE, noise, tree, wait_until, write
+from servers import running
 
 HOME, ROUTER = "192.168.77.2", "192.168.77.1"
 # miniupnpd refuses an outside address that is private or reserved. No packet is sent to this one.
 OUTSIDE = "11.0.0.1"
-UPNP = f"""
+UPNP = """
 ext_ifname=wan
 listening_ip=router
 enable_upnp=yes
@@ -50,15 +50,6 @@ def elsewhere():
             )
         yield there
         run("ip link delete home")
-
-
-@contextlib.contextmanager
-def running(*command):
-    with subprocess.Popen(command) as process:
-        try:
-            yield
-        finally:
-            process.kill()
 
 
 def at_home(**seeder):

@@ -169,3 +169,31 @@ def test_a_decompression_bomb_is_refused_from_its_header(gateway):
     for bomb in bombs():
         blob = json.load(gateway.request("/upload", "PUT", bomb))
         assert "thumb" not in blob and gateway.get(blob["url"]) == bomb
+
+
+def test_the_orientation_is_found_wherever_it_was_put(gateway):
+    exif = Image.Exif()
+    exif[Tag.Orientation] = 6
+    block, image = exif.tobytes(), quarters(FITS).convert("RGB")
+
+    jpeg = saved(image, "JPEG")
+    before_another = jpeg[:2] + b"\xff\xe1" + struct.pack(">H", len(block) + 2) + block + jpeg[2:]
+
+    image.save(png := io.BytesIO(), "PNG")
+    chunk = b"eXIf" + block[6:]
+    chunk = struct.pack(">I", len(chunk) - 4) + chunk + struct.pack(">I", zlib.crc32(chunk))
+    after_the_pixels = png.getvalue()[:-12] + chunk + png.getvalue()[-12:]
+
+    image.save(file := io.BytesIO(), "WEBP", exif=block)
+    webp = file.getvalue()
+    chunks = webp[8 : webp.index(b"EXIF")] + b"EXIF" + struct.pack("<I", len(block)) + block
+    with_a_prefix = b"RIFF" + struct.pack("<I", len(chunks)) + chunks
+
+    for original in [before_another, after_the_pixels, with_a_prefix]:
+        assert cleaned(gateway, original).size == FITS[::-1]
+
+
+def test_a_gif_that_plays_once_still_does(gateway):
+    second = [quarters(TOO_LARGE, (BLUE, RED, GREEN, RED))]
+    image = cleaned(gateway, saved(quarters(TOO_LARGE), "GIF", save_all=True, append_images=second))
+    assert image.n_frames == 2 and "loop" not in image.info

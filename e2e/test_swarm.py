@@ -117,71 +117,57 @@ def test_two_clients_of_a_stored_torrent_are_introduced(gateway, tmp_path, way):
     wait_until("they are connected to each other", have_met)
 
 
-@pytest.fixture
-def dht():
-    """A DHT of libtorrent nodes."""
-    nodes = [clients.dht_session() for _ in range(6)]
-    for member in nodes:
-        for other in nodes:
-            member.add_dht_node(other.address)
-    wait_until("the nodes know each other", lambda: all(clients.dht_size(n) >= 3 for n in nodes))
-    yield nodes
-    nodes.clear()
-
-
-def joining(dht):
-    return {"dht.bootstrap": ["{}:{}".format(*dht[0].address)]}
-
-
-def announces(gateway):
-    return gateway.api("/api/p2p/stats")["dht"]["announces"]
+def hears_of(dht, *infohashes):
+    """Waits for these, and returns all that was heard of meanwhile."""
+    heard = set()
+    wait_until(
+        "the DHT has heard", lambda: heard.update(clients.dht_heard(dht)) or heard >= {*infohashes}
+    )
+    return heard
 
 
 def test_libtorrent_downloads_from_the_infohash_alone(start, dht, tmp_path):
-    gateway = start(joining(dht))
+    gateway = start(clients.joining(dht))
     added = add_folder(gateway, tmp_path, "--public")
-    wait_until("it is announced", lambda: announces(gateway))
+    hears_of(dht, added["infohash"])
     client = clients.dht_session()
     client.add_dht_node(dht[-1].address)
     wait_until("the client has joined", lambda: clients.dht_size(client))
-    clients.finish(
-        clients.add(client, f"magnet:?xt=urn:btih:{added['infohash']}", tmp_path / "out")
-    )
-    del client
+    handle = clients.add(client, f"magnet:?xt=urn:btih:{added['infohash']}", tmp_path / "out")
+    wait_until("it is found", lambda: handle.status().has_metadata or handle.force_dht_announce())
+    clients.finish(handle)
+    client = None
     assert_came_from_the_seeder(gateway, tmp_path, added)
     assert gateway.api("/api/health")["score"] == 100
 
 
 def test_the_dht_hears_of_a_torrent_only_once_it_is_public(start, dht, tmp_path):
-    gateway = start(joining(dht))
+    gateway = start(clients.joining(dht))
     unlisted = add_file(gateway, tmp_path, size=1)
     clients.libtorrent(magnet(unlisted, "http"), tmp_path / "out")
     public = add_file(gateway, tmp_path, "--public", size=2)
-    wait_until("one is announced", lambda: announces(gateway))
-    heard = clients.dht_heard(dht)
-    assert public["infohash"] in heard and unlisted["infohash"] not in heard
+    assert unlisted["infohash"] not in hears_of(dht, public["infohash"])
 
     add_file(gateway, tmp_path, "--public", size=1)
-    wait_until("the other is announced", lambda: unlisted["infohash"] in clients.dht_heard(dht))
+    hears_of(dht, unlisted["infohash"])
 
 
 def test_after_a_restart_remembered_nodes_get_every_torrent_again(start, dht, tmp_path):
-    gateway = start(joining(dht), tmp_path)
+    gateway = start(clients.joining(dht), tmp_path)
     ours = {add_file(gateway, tmp_path, "--public", size=size)["infohash"] for size in (1, 2, 3)}
-    wait_until("all are announced", lambda: announces(gateway) >= 3)
+    hears_of(dht, *ours)
     gateway.process.terminate()
     gateway.process.wait()
     clients.dht_heard(dht)
 
-    gateway = start({"dht.bootstrap": ["127.0.0.1:9"]}, tmp_path)
-    wait_until("all are announced again", lambda: announces(gateway) >= 3)
-    assert clients.dht_heard(dht) >= ours
+    start({"dht.bootstrap": ["127.0.0.1:9"]}, tmp_path)
+    assert hears_of(dht, *ours) >= ours
 
 
 def test_an_outage_shows_in_health_and_ends_with_a_new_announce(start, dht, tmp_path):
-    gateway = start(joining(dht))
+    gateway = start(clients.joining(dht))
     added = add_file(gateway, tmp_path, "--public", size=1)
-    wait_until("it is announced", lambda: announces(gateway))
+    hears_of(dht, added["infohash"])
     for member in dht:
         member.apply_settings({"enable_dht": False})
     wait_until("health shows it", lambda: gateway.api("/api/health")["score"] == 75)
@@ -200,13 +186,13 @@ def announce(gateway, infohash, port, forwarded=None):
 
 
 def test_peers_on_the_dht_are_merged_into_tracker_replies(start, dht, tmp_path):
-    gateway = start(joining(dht))
+    gateway = start(clients.joining(dht))
     added = add_file(gateway, tmp_path, size=1)
     dht[1].dht_announce(lt.sha1_hash(bytes.fromhex(added["infohash"])), 4242, 0)
     wait_until("the other peer is on the DHT", lambda: added["infohash"] in clients.dht_heard(dht))
     time.sleep(1)
     add_file(gateway, tmp_path, "--public", size=1)
-    wait_until("it is announced", lambda: announces(gateway))
+    wait_until("it is looked up", lambda: len(announce(gateway, added["infohash"], 1)) == 2)
     seeder = ("127.0.0.1", int(gateway.started["listen"]["seeder"].split(":")[1]))
     assert announce(gateway, added["infohash"], 1) == [seeder, (dht[1].host, 4242)]
 

@@ -1,11 +1,13 @@
 //! Seedhead is a self-hosted content gateway. Its interface is the command line, the settings and
 //! the routes, so this crate exports only the entry point. `docs/architecture.md` is the map.
 
+mod announce;
 mod app;
 mod catalog;
 mod cli;
 mod config;
 mod content;
+mod fetch;
 mod health;
 mod http;
 mod jobs;

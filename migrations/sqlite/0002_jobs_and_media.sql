@@ -35,6 +35,9 @@ CREATE TABLE media (
 CREATE TABLE renditions (
     source_id    BLOB NOT NULL REFERENCES contents,
     rendition_id BLOB NOT NULL REFERENCES contents,
+    -- Of those that are videos.
+    width        INTEGER,
+    height       INTEGER,
     PRIMARY KEY (source_id, rendition_id)
 ) STRICT, WITHOUT ROWID;
 CREATE INDEX renditions_by_content ON renditions (rendition_id);

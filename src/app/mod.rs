@@ -12,10 +12,11 @@ use tokio_util::sync::CancellationToken;
 
 use self::data_dir::DataDir;
 use crate::{
+    announce::{Announce, Discovery, Signer},
     catalog::Catalog,
     config::{Config, PublicUrl, reachable},
     content::Timestamp,
-    health::Health,
+    health::Running,
     http::{self, Gateway},
     jobs::Workers,
     library::{Library, Policy},
@@ -28,11 +29,10 @@ use crate::{
 const HOUSEKEEPING_INTERVAL: Duration = Duration::from_secs(600);
 
 pub struct App {
-    pub address: SocketAddr,
+    pub running: Running,
     pub links: Links,
     pub keys: Keys,
-    pub swarm: Arc<Swarm>,
-    library: Arc<Library>,
+
     workers: Workers,
     http: JoinHandle<()>,
     stop: CancellationToken,
@@ -50,37 +50,40 @@ impl App {
         let keys = data_dir.keys(config)?;
         let library = open_library(config, &data_dir, &keys).await?;
 
-        let workers = start_workers(config, &library).await?;
         let swarm = Swarm::start(config, sockets, geo, &library.store, &library.catalog)?;
         let links = links(config, address, swarm.addresses);
-        let health = Health::new(Arc::clone(&library), Arc::clone(&swarm), address)?;
-        let gateway = Gateway::new(
-            Arc::clone(&library),
-            Arc::clone(&swarm),
-            health,
-            links.clone(),
-            config.clone(),
-            keys.public_key(),
-            address,
-        );
+        let announce = Announce {
+            store: Arc::clone(&library.store),
+            catalog: library.catalog.clone(),
+            media: Arc::clone(&library.media),
+            links: links.clone(),
+            keys: keys.clone(),
+            transport: Signer::transport(&keys).id(),
+        };
+        let discovery = Discovery::start(config, &announce, swarm.dht.as_ref()).await?;
+        let workers = start_workers(config, &library, announce).await?;
+        let running = Running { library: Arc::clone(&library), swarm, discovery, http: address };
+        let gateway =
+            Gateway::new(running.clone(), links.clone(), config.clone(), keys.public_key())?;
 
         let stop = CancellationToken::new();
         tokio::spawn(stop.clone().run_until_cancelled_owned(keep_house(Arc::clone(&library))));
         let http = tokio::spawn(http::serve(listener, gateway, stop.clone()));
-        Ok(Self { address, links, keys, swarm, library, workers, http, stop, _data_dir: data_dir })
+        Ok(Self { running, links, keys, workers, http, stop, _data_dir: data_dir })
     }
 
     /// Stops taking requests, and lets those under way finish until `out_of_time`. What is cut off
     /// was never acknowledged.
     pub async fn stop(self, out_of_time: impl Future<Output = ()>) {
         self.stop.cancel();
-        tokio::join!(self.swarm.stop(), self.workers.stop());
+        let Running { library, swarm, discovery, .. } = self.running;
+        tokio::join!(discovery.stop(), swarm.stop(), self.workers.stop());
         tokio::select! {
             _ = self.http => {}
             () = out_of_time => tracing::warn!("cutting off the transfers that are still under way"),
         }
-        self.library.store.settle().await;
-        self.library.catalog.close().await;
+        library.store.settle().await;
+        library.catalog.close().await;
     }
 }
 
@@ -122,8 +125,9 @@ async fn open_library(config: &Config, data_dir: &DataDir, keys: &Keys) -> Resul
     Ok(Arc::new(Library { store, catalog, media, policy: Policy::new(config, keys.public_key()) }))
 }
 
-async fn start_workers(config: &Config, library: &Library) -> Result<Workers> {
+async fn start_workers(config: &Config, library: &Library, announce: Announce) -> Result<Workers> {
     let (workers, media) = (Workers::new(library.catalog.clone()), &library.media);
+    workers.start(announce, 1).await?;
     workers.start(Thumbnail(Arc::clone(media)), config.images.workers).await?;
     workers
         .start(

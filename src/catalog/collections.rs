@@ -5,8 +5,8 @@ use std::ops::Range;
 use sqlx::{FromRow, QueryBuilder, Row, sqlite::SqliteRow};
 
 use super::{
-    Catalog, Page, Position, Result, Transaction, columns::Unsigned, contents::ROWS_AT_ONCE,
-    page::fold,
+    Catalog, Page, Position, Result, Subject, Transaction, columns::Unsigned,
+    contents::ROWS_AT_ONCE, page::fold,
 };
 use crate::{
     content::{FileName, InfoHash, Owner, RelativePath, Timestamp, Visibility},
@@ -101,6 +101,12 @@ impl Transaction {
         Ok(query.bind(infohash).bind(owner).fetch_optional(&mut *self.sql).await?)
     }
 
+    pub async fn public_collections(&mut self, infohash: InfoHash) -> Result<Vec<Collection>> {
+        let query =
+            sqlx::query_as(select!("WHERE infohash = $1 AND visibility = 'public' ORDER BY id"));
+        Ok(query.bind(infohash).fetch_all(&mut *self.sql).await?)
+    }
+
     pub async fn add_collection(
         &mut self,
         collection: &Collection,
@@ -121,6 +127,7 @@ impl Transaction {
         .fetch_one(&mut *self.sql)
         .await?;
         self.changes.torrents.push(collection.torrent.infohash);
+        self.reannounce(Subject::Collections(collection.torrent.infohash)).await?;
         let paths: Vec<_> = (0..).zip(paths).collect();
         for rows in paths.chunks(ROWS_AT_ONCE) {
             QueryBuilder::new("INSERT INTO collection_paths (collection_id, position, path) ")
@@ -143,7 +150,7 @@ impl Transaction {
             .bind(collection.visibility)
             .execute(&mut *self.sql)
             .await?;
-        Ok(())
+        self.reannounce(Subject::Collections(collection.torrent.infohash)).await
     }
 
     /// Removes a collection and whatever only it held. Returns false if there was no such collection.
@@ -154,6 +161,7 @@ impl Transaction {
         let removed = delete.bind(infohash).bind(owner).fetch_optional(&mut *self.sql).await?;
         let Some(Unsigned(size)) = removed else { return Ok(false) };
         self.refund(owner, size).await?;
+        self.reannounce(Subject::Collections(infohash)).await?;
         self.release_torrent(infohash).await?;
         Ok(true)
     }

@@ -3,8 +3,8 @@
 use sqlx::{Database, Decode, Encode, Type, encode::IsNull, error::BoxDynError};
 
 use crate::content::{
-    ContentId, FileName, InfoHash, Layout, MediaType, Owner, PieceDigest, RelativePath, Timestamp,
-    Visibility,
+    ContentId, EventId, FileName, InfoHash, Layout, MediaType, Owner, PieceDigest, RelativePath,
+    SigningKeyId, Timestamp, Visibility,
 };
 
 macro_rules! column {
@@ -45,9 +45,16 @@ impl From<usize> for Unsigned {
     }
 }
 
-column!(ContentId, InfoHash, Owner, PieceDigest as Vec<u8>, |id| id.as_bytes().to_vec(), |raw| {
-    Self::try_from(&raw[..])
-});
+column!(
+    ContentId,
+    EventId,
+    InfoHash,
+    Owner,
+    PieceDigest,
+    SigningKeyId as Vec<u8>,
+    |id| id.as_bytes().to_vec(),
+    |raw| { Self::try_from(&raw[..]) }
+);
 column!(
     FileName,
     Layout,

@@ -3,7 +3,7 @@
 use sqlx::{FromRow, Row, sqlite::SqliteRow};
 
 use super::{
-    Catalog, MediaInfo, Page, Position, Result, Transaction, columns::Unsigned, page::fold,
+    Catalog, MediaInfo, Page, Position, Result, Subject, Transaction, columns::Unsigned, page::fold,
 };
 use crate::{
     content::{ContentId, FileName, InfoHash, MediaType, Owner, Timestamp, Visibility},
@@ -125,6 +125,7 @@ impl Transaction {
         .bind(file.uploaded_at)
         .fetch_one(&mut *self.sql)
         .await?;
+        self.reannounce(Subject::Files(file.content)).await?;
         let Some(infohash) = infohash else { return Ok(0) };
         sqlx::query(
             "INSERT INTO file_torrents (file_id, infohash) VALUES ($1, $2) ON CONFLICT DO NOTHING",
@@ -154,12 +155,20 @@ impl Transaction {
         let delete = sqlx::query("DELETE FROM files WHERE content_id = $1 AND owner = $2");
         delete.bind(id).bind(owner).execute(&mut *self.sql).await?;
         self.refund(owner, file.size).await?;
+        self.reannounce(Subject::Files(id)).await?;
         for infohash in torrents {
             self.release_torrent(infohash).await?;
         }
         self.release_content(id).await?;
         self.settle_type(id).await?;
         Ok(true)
+    }
+
+    pub async fn public_files(&mut self, id: ContentId) -> Result<Vec<File>> {
+        let query = sqlx::query_as(select!(
+            "WHERE content_id = $1 AND visibility = 'public' ORDER BY item.id"
+        ));
+        Ok(query.bind(id).fetch_all(&mut *self.sql).await?)
     }
 
     pub async fn anonymous_owners(&mut self, id: ContentId) -> Result<Vec<Owner>> {

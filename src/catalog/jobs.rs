@@ -135,6 +135,29 @@ impl Transaction {
         Ok(())
     }
 
+    /// For a job that must see every change: one that is running loses its lease and starts again.
+    pub(super) async fn enqueue_afresh(
+        &mut self,
+        kind: &str,
+        subject: &[u8],
+        now: Timestamp,
+    ) -> Result<()> {
+        sqlx::query("DELETE FROM jobs WHERE kind = $1 AND subject = $2")
+            .bind(kind)
+            .bind(subject)
+            .execute(&mut *self.sql)
+            .await?;
+        self.enqueue(kind, subject, 0, now).await
+    }
+
+    pub async fn retry_failed(&mut self, kind: &str) -> Result<()> {
+        let update = sqlx::query(
+            "UPDATE jobs SET state = 'queued', attempts = 0 WHERE kind = $1 AND state = 'failed'",
+        );
+        update.bind(kind).execute(&mut *self.sql).await?;
+        Ok(())
+    }
+
     pub async fn holds_lease(&mut self, lease: &Lease) -> Result<bool> {
         let query = sqlx::query("SELECT 1 FROM jobs WHERE subject = $1 AND lease = $2");
         Ok(query

@@ -2,7 +2,7 @@
 
 use sqlx::{Row, sqlite::SqliteRow};
 
-use super::{Catalog, Result, Transaction, columns::Unsigned};
+use super::{Catalog, Result, Subject, Transaction, columns::Unsigned};
 use crate::content::ContentId;
 
 #[derive(Clone, Debug)]
@@ -21,7 +21,23 @@ pub struct MediaInfo {
     pub hls: Option<ContentId>,
 }
 
+/// A rendition that is a video by itself.
+pub struct Rendition {
+    pub id: ContentId,
+    pub width: u64,
+    pub height: u64,
+    pub size: u64,
+}
+
 impl MediaInfo {
+    pub fn dim(&self) -> String {
+        format!("{}x{}", self.width, self.height)
+    }
+
+    pub fn seconds(&self) -> Option<f64> {
+        self.duration_ms.map(|milliseconds| milliseconds as f64 / 1000.0)
+    }
+
     /// None where an outer join found no row.
     pub(super) fn from_columns(row: &SqliteRow) -> sqlx::Result<Option<Self>> {
         let Some(thumbnail) = row.try_get("thumbnail")? else { return Ok(None) };
@@ -77,18 +93,45 @@ impl Transaction {
         .bind(media.thumbnail)
         .bind(&media.thumbnail_extension)
         .bind(media.mp4)
-        .bind(media.hls)
-        .execute(&mut *self.sql)
-        .await?;
+        .bind(media.hls).execute(&mut *self.sql).await?;
+        self.reannounce(Subject::Files(id)).await
+    }
+
+    /// `frame` is a video's width and height.
+    pub async fn add_rendition(
+        &mut self,
+        source: ContentId,
+        rendition: ContentId,
+        frame: Option<(u32, u32)>,
+    ) -> Result<()> {
+        let insert = sqlx::query(
+            "INSERT INTO renditions (source_id, rendition_id, width, height) VALUES ($1, $2, $3, $4) ON CONFLICT DO NOTHING",
+        );
+        let (width, height) =
+            frame.map(|(width, height)| (i64::from(width), i64::from(height))).unzip();
+        insert
+            .bind(source)
+            .bind(rendition)
+            .bind(width)
+            .bind(height)
+            .execute(&mut *self.sql)
+            .await?;
         Ok(())
     }
 
-    pub async fn add_rendition(&mut self, source: ContentId, rendition: ContentId) -> Result<()> {
-        let insert = sqlx::query(
-            "INSERT INTO renditions (source_id, rendition_id) VALUES ($1, $2) ON CONFLICT DO NOTHING",
+    pub async fn playable_renditions(&mut self, source: ContentId) -> Result<Vec<Rendition>> {
+        let query = sqlx::query_as(
+            "SELECT id, width, height, size FROM renditions JOIN contents ON id = rendition_id WHERE source_id = $1 AND width IS NOT NULL",
         );
-        insert.bind(source).bind(rendition).execute(&mut *self.sql).await?;
-        Ok(())
+        let rows = query.bind(source).fetch_all(&mut *self.sql).await?.into_iter();
+        Ok(rows
+            .map(|(id, Unsigned(width), Unsigned(height), Unsigned(size))| Rendition {
+                id,
+                width,
+                height,
+                size,
+            })
+            .collect())
     }
 
     /// Removes the other renditions of `source`, such as those of earlier attempts.

@@ -4,13 +4,19 @@
 //! which there is one at a time, so what a transaction has read stays true until it commits.
 
 mod accounts;
+mod channels;
 mod collections;
 mod columns;
 mod contents;
+mod discovered;
+mod events;
+mod feed;
 mod files;
 mod jobs;
 mod loose;
 mod media;
+mod notes;
+mod outbox;
 mod page;
 mod parts;
 #[cfg(test)]
@@ -21,9 +27,11 @@ mod totals;
 use std::{path::Path, time::Duration};
 
 pub use collections::Collection;
+pub use events::{ANNOUNCE_JOB, StoredEvent, Subject};
 pub use files::File;
 pub use jobs::{JobStatus, Lease, Outcome};
-pub use media::MediaInfo;
+pub use media::{MediaInfo, Rendition};
+pub use outbox::{Backlog, Delivery, Parcel};
 pub use page::{Page, Position, Scope};
 use sqlx::{
     SqlSafeStr, Sqlite, SqlitePool,
@@ -36,9 +44,10 @@ use tokio::sync::watch;
 use crate::content::{ContentId, InfoHash};
 
 /// In order. A released migration never changes: its checksum is in users' catalogs.
-const MIGRATIONS: [(&str, &str); 2] = [
+const MIGRATIONS: [(&str, &str); 3] = [
     ("content", include_str!("../../migrations/sqlite/0001_content.sql")),
     ("jobs and media", include_str!("../../migrations/sqlite/0002_jobs_and_media.sql")),
+    ("discovery", include_str!("../../migrations/sqlite/0003_discovery.sql")),
 ];
 
 #[derive(Debug, thiserror::Error)]

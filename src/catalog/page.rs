@@ -10,6 +10,7 @@ use crate::content::{Owner, Timestamp};
 
 #[derive(Clone, Copy)]
 pub enum Scope {
+    All,
     Public,
     OwnedBy(Owner),
     PublishedBy(Owner),
@@ -46,6 +47,7 @@ impl Page {
     {
         let mut query = QueryBuilder::new(select);
         match self.scope {
+            Scope::All => query.push(" WHERE TRUE"),
             Scope::Public => query.push(" WHERE visibility = 'public'"),
             Scope::OwnedBy(owner) => query.push(" WHERE owner = ").push_bind(owner),
             Scope::PublishedBy(owner) => {

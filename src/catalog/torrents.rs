@@ -12,7 +12,8 @@ use crate::{
 macro_rules! is_public {
     () => {
         "(EXISTS (SELECT 1 FROM files f WHERE f.infohash = torrents.infohash AND visibility = 'public')
-          OR EXISTS (SELECT 1 FROM collections c WHERE c.infohash = torrents.infohash AND visibility = 'public'))"
+          OR EXISTS (SELECT 1 FROM collections c WHERE c.infohash = torrents.infohash AND visibility = 'public')
+          OR EXISTS (SELECT 1 FROM feed_torrents t WHERE t.infohash = torrents.infohash AND superseded_at IS NULL))"
     };
 }
 
@@ -39,6 +40,7 @@ impl Catalog {
         let query = sqlx::query_scalar(
             "SELECT infohash, uploaded_at FROM files WHERE visibility = 'public' AND infohash IS NOT NULL
              UNION ALL SELECT infohash, uploaded_at FROM collections WHERE visibility = 'public'
+             UNION ALL SELECT infohash, created_at FROM feed_torrents WHERE superseded_at IS NULL
              ORDER BY uploaded_at DESC LIMIT $1",
         );
         Ok(query.bind(Unsigned::from(limit)).fetch_all(&self.readers).await?)
@@ -140,7 +142,8 @@ impl Transaction {
     pub(super) async fn release_torrent(&mut self, infohash: InfoHash) -> Result<()> {
         let held: bool = sqlx::query_scalar(
             "SELECT EXISTS (SELECT 1 FROM file_torrents WHERE infohash = $1)
-                 OR EXISTS (SELECT 1 FROM collections WHERE infohash = $1)",
+                 OR EXISTS (SELECT 1 FROM collections WHERE infohash = $1)
+                 OR EXISTS (SELECT 1 FROM feed_torrents WHERE infohash = $1)",
         )
         .bind(infohash)
         .fetch_one(&mut *self.sql)

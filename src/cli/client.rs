@@ -27,10 +27,7 @@ pub struct Client {
 
 impl Client {
     pub fn new(options: &Options) -> Result<Self> {
-        let server = match &options.server {
-            Some(server) => parse_server(server)?,
-            None => parse_server(&format!("http://{}", reachable(options.config()?.http.listen)))?,
-        };
+        let server = server(options)?;
         let keys = match &options.key {
             Some(file) => Ok(key_file::read(file)?),
             None => options.config().and_then(|config| Ok(key_file::read(&config.key_path())?)).map_err(|error| {
@@ -163,6 +160,14 @@ impl Client {
                 anyhow!("the request to {server} broke off ({cause}); try again")
             }
         })
+    }
+}
+
+/// The gateway that the options name.
+pub fn server(options: &Options) -> Result<Url> {
+    match &options.server {
+        Some(server) => parse_server(server),
+        None => parse_server(&format!("http://{}", reachable(options.config()?.http.listen))),
     }
 }
 

@@ -2,10 +2,12 @@
 //! to stdout; progress and errors go to stderr.
 
 mod add;
+mod channel;
 mod client;
 mod key;
 mod local;
 mod ls;
+mod magnet_list;
 mod progress;
 mod rm;
 mod serve;
@@ -71,6 +73,8 @@ enum Command {
     Transcode(transcode::Transcode),
     /// Show how the gateway is doing
     Status,
+    /// Publish or follow a signed list of magnets
+    Channel(channel::Channel),
     /// Make or show a key
     #[command(subcommand)]
     Key(key::Key),
@@ -104,6 +108,7 @@ impl Command {
             Self::Rm(rm) => rm.run(options).await,
             Self::Transcode(transcode) => transcode.run(options).await,
             Self::Status => status::run(options).await,
+            Self::Channel(channel) => channel.run(options).await,
             Self::Key(key) => key.run(options),
             Self::Completions { shell } => {
                 let mut script = Vec::new();

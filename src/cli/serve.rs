@@ -88,10 +88,10 @@ fn warn_about(config: &Config) {
 }
 
 fn summary(app: &App) -> serde_json::Value {
-    let Addresses { seeder, tracker, dht } = app.swarm.addresses;
+    let Addresses { seeder, tracker, dht } = app.running.swarm.addresses;
     serde_json::json!({
         "url": app.links.base,
-        "listen": { "http": app.address, "seeder": seeder, "tracker": tracker, "dht": dht },
+        "listen": { "http": app.running.http, "seeder": seeder, "tracker": tracker, "dht": dht },
         "pubkey": app.keys.public_key().to_hex(),
     })
 }
@@ -102,7 +102,7 @@ fn banner(app: &App, config: &Config, options: &Options) -> String {
         .config
         .as_ref()
         .map_or(String::new(), |file| format!(" --config {}", file.display()));
-    let Addresses { seeder, tracker, dht } = app.swarm.addresses;
+    let Addresses { seeder, tracker, dht } = app.running.swarm.addresses;
     let dht = dht.map_or("off".to_owned(), |address| address.to_string());
     format!(
         "Seedhead {version} is at {base}\n\n  \
@@ -116,7 +116,7 @@ fn banner(app: &App, config: &Config, options: &Options) -> String {
          Or add {base} as a Blossom server in a Nostr app.",
         version = env!("CARGO_PKG_VERSION"),
         base = app.links.base,
-        address = app.address,
+        address = app.running.http,
         data = config.data_dir.display(),
         npub = key_file::npub(&app.keys),
     )

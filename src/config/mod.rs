@@ -3,6 +3,7 @@
 
 pub mod key_file;
 mod media;
+mod nostr;
 mod reserved;
 mod source;
 mod swarm;
@@ -17,9 +18,10 @@ use std::{
     time::Duration,
 };
 
+pub use self::nostr::{Follow, Nostr, Proxy};
+use ::nostr::PublicKey;
 use ipnet::IpNet;
 pub use media::{Images, Video};
-use nostr::PublicKey;
 pub use swarm::{Dht, Listen, Seeder, Tracker};
 pub use values::{PublicUrl, Size};
 
@@ -44,6 +46,9 @@ pub struct Config {
     pub dht: Dht,
     pub video: Video,
     pub images: Images,
+    pub nostr: Nostr,
+    pub max_channels: usize,
+    pub fetch_allow_private: bool,
     /// Settings that were given and have no effect in this release.
     pub ignored: Vec<&'static str>,
 }
@@ -123,6 +128,9 @@ impl Config {
             dht: Dht::read(source, live)?,
             video: Video::read(source)?,
             images: Images::read(source)?,
+            nostr: Nostr::read(source, live)?,
+            max_channels: source.get("channels.max", 1000)?,
+            fetch_allow_private: source.get("fetch.allow_private", false)?,
             ignored: reserved::take(source)?,
         };
         source.refuse_unknown()?;

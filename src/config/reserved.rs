@@ -5,11 +5,8 @@ use toml::Value;
 
 use super::{Error, source::Source, values::Setting};
 
-const IGNORED: [&str; 8] = [
-    "fetch.allow_private",
+const IGNORED: [&str; 5] = [
     "limits.enabled",
-    "nostr.follow",
-    "nostr.relays",
     "origins",
     "replicas.data_shards",
     "replicas.parity_shards",

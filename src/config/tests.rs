@@ -82,9 +82,10 @@ fn a_mistake_is_named_with_its_remedy() {
 fn only_a_url_on_the_open_internet_goes_live() {
     let is_live = |host: &str| {
         let url = format!("http://{host}");
-        let Config { seeder, tracker, dht, .. } =
+        let Config { seeder, tracker, dht, nostr, .. } =
             read(SHIPPED, &[("SEEDHEAD_HTTP__PUBLIC_URL", &url)]).unwrap();
         let is_live = !dht.bootstrap.is_empty();
+        assert_eq!(nostr.relays.is_empty(), !is_live);
         for listen in [seeder.listen, tracker.udp_listen, dht.listen] {
             assert_eq!(
                 (listen.address.ip().is_unspecified(), listen.address.ip().is_loopback()),

@@ -1,4 +1,4 @@
-//! One type per kind of hash, so that none can stand in for another.
+//! One type per kind of hash or key, so that none can stand in for another.
 
 use std::{fmt, str::FromStr};
 
@@ -82,6 +82,15 @@ digest_type!(
 digest_type!(
     /// The SHA-1 of a torrent's info dictionary.
     InfoHash, 20, "an infohash"
+);
+
+digest_type!(
+    /// The id of a Nostr event.
+    EventId, 32, "an event id"
+);
+digest_type!(
+    /// An Ed25519 public key: a feed's transport key, or a channel's key.
+    SigningKeyId, 32, "a key"
 );
 
 fn array<const N: usize>(digest: Digest) -> [u8; N] {

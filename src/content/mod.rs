@@ -9,7 +9,7 @@ mod pieces;
 pub mod portable;
 mod time;
 
-pub use digest::{ContentId, InfoHash, PieceDigest};
+pub use digest::{ContentId, EventId, InfoHash, PieceDigest, SigningKeyId};
 pub use media_type::MediaType;
 pub use name::{FileName, RelativePath, printable};
 pub use owner::{Owner, Visibility, parse_public_key};

@@ -14,7 +14,7 @@ use serde::Serialize;
 use tokio::sync::Mutex;
 
 use self::probes::Probes;
-use crate::{content::Timestamp, library::Library, swarm::Swarm};
+use crate::{announce::Discovery, content::Timestamp, library::Library, swarm::Swarm};
 
 /// The overall score weighs these, over the ones that are on.
 const WEIGHTS: [(&str, u32); 3] = [("webseed", 40), ("tracker", 35), ("dht", 25)];
@@ -44,14 +44,23 @@ pub struct Report {
     pub parts: Parts,
 }
 
+/// The parts of a gateway that is running.
+#[derive(Clone)]
+pub struct Running {
+    pub library: Arc<Library>,
+    pub swarm: Arc<Swarm>,
+    pub discovery: Arc<Discovery>,
+    pub http: SocketAddr,
+}
+
 pub struct Health {
     probes: Probes,
     sockets: Mutex<Option<(Instant, Parts)>>,
 }
 
 impl Health {
-    pub fn new(library: Arc<Library>, swarm: Arc<Swarm>, http: SocketAddr) -> anyhow::Result<Self> {
-        Ok(Self { probes: Probes::new(library, swarm, http)?, sockets: Mutex::default() })
+    pub fn new(running: Running) -> anyhow::Result<Self> {
+        Ok(Self { probes: Probes::new(running)?, sockets: Mutex::default() })
     }
 
     pub async fn report(&self) -> Report {
@@ -63,8 +72,15 @@ impl Health {
             timed(probes.jobs())
         );
         parts.extend([("storage", storage), ("catalog", catalog), ("jobs", jobs)]);
-        if let Some(issues) = probes.dht() {
-            parts.insert("dht", timed(async { issues }).await);
+        for (name, issues) in [
+            ("dht", probes.dht()),
+            ("relays", probes.relays().await),
+            ("feed", probes.feed()),
+            ("follow", probes.follow()),
+        ] {
+            if let Some(issues) = issues {
+                parts.insert(name, timed(async { issues }).await);
+            }
         }
         for name in ["storage", "webseed"] {
             parts.entry(name).and_modify(|part| part.add(probes.damage()));

@@ -1,6 +1,6 @@
 //! One probe per part. None reads a piece, so none disturbs the cache or the byte counts.
 
-use std::{io, net::SocketAddr, sync::Arc};
+use std::{io, sync::Arc};
 
 use anyhow::{Result, ensure};
 use tokio::{
@@ -8,12 +8,12 @@ use tokio::{
     net::{TcpStream, UdpSocket},
 };
 
-use super::Issue;
+use super::{Issue, Running};
 use crate::{
+    announce::{Discovery, RelayStatus},
+    catalog::ANNOUNCE_JOB,
     config::reachable,
-    jobs::Job,
     library::Library,
-    media::Transcode,
     store,
     swarm::{Swarm, tracker::udp::PROTOCOL_ID, wire},
     torrent::{Links, Torrent},
@@ -22,6 +22,7 @@ use crate::{
 pub struct Probes {
     library: Arc<Library>,
     swarm: Arc<Swarm>,
+    discovery: Arc<Discovery>,
     client: reqwest::Client,
     /// To the listener itself, whatever the public URL is.
     local: Links,
@@ -33,7 +34,7 @@ fn issue(score: u32, what: &str, outcome: Result<()>) -> Option<Issue> {
 }
 
 impl Probes {
-    pub fn new(library: Arc<Library>, swarm: Arc<Swarm>, http: SocketAddr) -> Result<Self> {
+    pub fn new(Running { library, swarm, discovery, http }: Running) -> Result<Self> {
         let client = reqwest::Client::builder()
             .no_proxy()
             .tls_certs_only([])
@@ -41,7 +42,7 @@ impl Probes {
             .build()?;
         let local =
             Links { base: format!("http://{}", reachable(http)), trackers: Vec::new(), peer: None };
-        Ok(Self { library, swarm, client, local })
+        Ok(Self { library, swarm, discovery, client, local })
     }
 
     pub async fn storage(&self) -> Vec<Issue> {
@@ -72,14 +73,17 @@ impl Probes {
     }
 
     pub async fn jobs(&self) -> Vec<Issue> {
-        let unreadable = self
-            .library
-            .catalog
-            .job_counts(Transcode::KIND)
-            .await
-            .err()
-            .map(|error| (0, error.to_string()));
-        unreadable
+        let queue = match self.library.catalog.job_counts(ANNOUNCE_JOB).await {
+            Ok(counts) => (counts.failed > 0).then(|| {
+                (
+                    50,
+                    "announcements have failed and hold up the others; see the log, and restart"
+                        .to_owned(),
+                )
+            }),
+            Err(error) => Some((0, error.to_string())),
+        };
+        queue
             .into_iter()
             .chain(self.library.media.issue().map(|issue| (50, issue.to_owned())))
             .collect()
@@ -95,6 +99,37 @@ impl Probes {
                 .chain(dht.is_over_budget().then(|| (75, behind.to_owned())))
                 .collect(),
         )
+    }
+
+    /// The score is the share of the relays that are well.
+    pub async fn relays(&self) -> Option<Vec<Issue>> {
+        let relays = self.discovery.relays().await.ok().filter(|relays| !relays.is_empty())?;
+        let describe = |RelayStatus { relay, is_connected, trouble, backlog }: &RelayStatus| match (
+            trouble,
+            &backlog.message,
+        ) {
+            (Some(trouble), _) => {
+                Some(format!("{relay}: {trouble} ({} events wait)", backlog.waiting))
+            }
+            (None, Some(words)) if backlog.refused > 0 => {
+                Some(format!("{relay} has refused {} event(s): {words}", backlog.refused))
+            }
+            (None, Some(words)) => {
+                Some(format!("{relay} has put off {} event(s): {words}", backlog.waiting))
+            }
+            (None, None) => (!is_connected).then(|| format!("{relay} is not connected yet")),
+        };
+        let issues: Vec<String> = relays.iter().filter_map(describe).collect();
+        let score = u32::try_from(100 * (relays.len() - issues.len()) / relays.len()).unwrap_or(0);
+        Some(issues.into_iter().map(|issue| (score, issue)).collect())
+    }
+
+    pub fn feed(&self) -> Option<Vec<Issue>> {
+        Some(self.discovery.feed_issue()?.map(|issue| (0, issue)).into_iter().collect())
+    }
+
+    pub fn follow(&self) -> Option<Vec<Issue>> {
+        Some(self.discovery.follow_issues()?.into_iter().map(|issue| (50, issue)).collect())
     }
 
     async fn some_torrent(&self) -> store::Result<Option<Arc<Torrent>>> {

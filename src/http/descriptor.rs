@@ -3,6 +3,7 @@
 use serde::Serialize;
 
 use crate::{
+    announce,
     catalog::{Collection, File, MediaInfo},
     content::{ContentId, FileName, InfoHash, MediaType, Timestamp, Visibility},
     torrent::{Links, Summary},
@@ -41,10 +42,10 @@ struct MediaFields {
 impl MediaFields {
     fn new(links: &Links, media: MediaInfo) -> Self {
         Self {
-            dim: format!("{}x{}", media.width, media.height),
+            dim: media.dim(),
             thumb: links.blob(media.thumbnail, &media.thumbnail_extension),
+            duration: media.seconds(),
             blurhash: media.blurhash,
-            duration: media.duration_ms.map(|milliseconds| milliseconds as f64 / 1000.0),
         }
     }
 }
@@ -66,7 +67,7 @@ pub struct Descriptor {
     media: Option<MediaFields>,
     #[serde(skip_serializing_if = "Option::is_none")]
     stream: Option<String>,
-    nip94: Vec<(&'static str, String)>,
+    nip94: Vec<Vec<String>>,
 }
 
 impl Descriptor {
@@ -77,29 +78,12 @@ impl Descriptor {
 
     /// For a file that was made from the bytes that were sent.
     pub fn of_copy(links: &Links, file: File, original: ContentId) -> Self {
+        let nip94 = announce::file_tags(links, &file, original);
         let url = links.blob(file.content, file.media_type.extension(Some(&file.name)));
         let torrent = file.torrent.map(|torrent| TorrentLinks::new(links, &torrent));
-        let mut nip94 = vec![
-            ("url", url.clone()),
-            ("m", file.media_type.essence().to_owned()),
-            ("x", file.content.to_string()),
-            ("ox", original.to_string()),
-            ("size", file.size.to_string()),
-        ];
-        if let Some(torrent) = &torrent {
-            nip94.extend([("magnet", torrent.magnet.clone()), ("i", torrent.infohash.to_string())]);
-        }
         let is_video = file.media_type.kind() == "video"
             || file.media.as_ref().is_some_and(|media| media.mp4.is_some());
         let media = file.media.map(|media| MediaFields::new(links, media));
-        if let Some(MediaFields { dim, thumb, blurhash, duration }) = &media {
-            nip94.extend([
-                ("dim", dim.clone()),
-                ("thumb", thumb.clone()),
-                ("blurhash", blurhash.clone()),
-            ]);
-            nip94.extend(duration.map(|seconds| ("duration", seconds.to_string())));
-        }
         Self {
             media,
             stream: is_video.then(|| format!("{}/stream/{}", links.base, file.content)),

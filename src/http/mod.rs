@@ -21,7 +21,6 @@ mod tracker;
 mod traffic;
 
 use std::{
-    net::SocketAddr,
     sync::Arc,
     time::{Duration, Instant},
 };
@@ -36,12 +35,20 @@ pub use server::serve;
 use tokio::sync::Semaphore;
 
 use self::{auth::Site, error::Result, traffic::Traffic};
-use crate::{config::Config, health::Health, library::Library, swarm::Swarm, torrent::Links};
+use crate::{
+    announce::Discovery,
+    config::Config,
+    health::{Health, Running},
+    library::Library,
+    swarm::Swarm,
+    torrent::Links,
+};
 
 /// All that a handler can reach.
 pub struct Gateway {
     library: Arc<Library>,
     swarm: Arc<Swarm>,
+    discovery: Arc<Discovery>,
     health: Health,
     traffic: Traffic,
     links: Links,
@@ -59,28 +66,25 @@ type State = axum::extract::State<Arc<Gateway>>;
 
 impl Gateway {
     pub fn new(
-        library: Arc<Library>,
-        swarm: Arc<Swarm>,
-        health: Health,
+        running: Running,
         links: Links,
         config: Config,
         pubkey: nostr::PublicKey,
-        address: SocketAddr,
-    ) -> Self {
-        let site = Site::new(&links.base, address.ip());
-        Self {
-            library,
-            swarm,
-            health,
+    ) -> anyhow::Result<Self> {
+        Ok(Self {
+            health: Health::new(running.clone())?,
+            site: Site::new(&links.base, running.http.ip()),
+            library: running.library,
+            swarm: running.swarm,
+            discovery: running.discovery,
             traffic: Traffic::new(Instant::now()),
-            links,
-            site,
-            pubkey,
             collecting: Semaphore::new(4),
-            early_viewers: Default::default(),
             websockets: Arc::new(Semaphore::new(config.http.max_connections.div_ceil(2))),
+            early_viewers: stream::EarlyViewers::default(),
+            links,
+            pubkey,
             config,
-        }
+        })
     }
 
     fn idle_timeout(&self) -> Duration {

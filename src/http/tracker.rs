@@ -17,9 +17,12 @@ use super::{
     client_address::ClientAddress,
     error::{ApiError, Result},
 };
-use crate::swarm::tracker::{
-    http,
-    websocket::{MAX_MESSAGE, Session},
+use crate::{
+    announce::channels::Subscriber,
+    swarm::tracker::{
+        http,
+        websocket::{MAX_MESSAGE, Session},
+    },
 };
 
 /// Often enough to keep a proxy from closing a quiet socket.
@@ -75,6 +78,7 @@ pub async fn websocket(gateway: State, mut request: Parts) -> Result<Response> {
 
 async fn relay(mut socket: WebSocket, gateway: &Gateway, ip: IpAddr) {
     let (mut session, mut relayed) = Session::new(Arc::clone(&gateway.swarm.tracker), ip);
+    let mut subscriber = Subscriber::new(Arc::clone(&gateway.discovery.channels));
     let mut pings = interval_at(Instant::now() + PING_INTERVAL, PING_INTERVAL);
     let mut heard = Instant::now();
     loop {
@@ -83,13 +87,17 @@ async fn relay(mut socket: WebSocket, gateway: &Gateway, ip: IpAddr) {
                 heard = Instant::now();
                 match incoming {
                     Some(Ok(message @ (Message::Text(_) | Message::Binary(_)))) => {
-                        session.handle(&message.into_data()).await.map(Message::from)
+                        let text = message.into_data();
+                        let is_for_channels = Subscriber::is_for_channels(&text);
+                        let reply = if is_for_channels { subscriber.handle(&text).await } else { session.handle(&text).await };
+                        reply.map(Message::from)
                     }
                     Some(Ok(_)) => None,
                     Some(Err(_)) | None => return,
                 }
             }
             Some(text) = relayed.recv() => Some(text.into()),
+            Some(update) = subscriber.next() => Some(Message::text(&*update)),
             _ = pings.tick() => {
                 if heard.elapsed() > MAX_SILENCE {
                     return;

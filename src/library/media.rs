@@ -1,6 +1,6 @@
 //! Uploads that are cleaned before they are stored, and the work that follows images and videos.
 
-use std::{io, sync::Arc, time::Duration};
+use std::{io, sync::Arc};
 
 use bytes::Bytes;
 use futures_util::Stream;
@@ -10,13 +10,9 @@ use crate::{
     catalog::{File, JobStatus, MediaInfo},
     content::{ContentId, MediaType, Owner},
     jobs::Job,
-    media::{Thumbnail, Transcode},
+    media::Transcode,
     store,
 };
-
-/// Apps put an image's size and blurhash in their post right after the upload, so it waits this long
-/// for them.
-const THUMBNAIL_WAIT: Duration = Duration::from_secs(3);
 
 impl Library {
     pub async fn admit_media(&self, offer: Offer) -> Result<Admitted> {
@@ -48,26 +44,6 @@ impl Library {
             ..Offer::default()
         };
         Ok((self.upload_file(self.admit_file(offer).await?, body).await?, original_id))
-    }
-
-    /// Gives a file that was just uploaded its thumbnail, if that comes soon.
-    pub(super) async fn await_thumbnail(&self, file: &mut File) {
-        let mut changes = self.catalog.job_changes();
-        let is_pending = |job: JobStatus| job.error.is_none();
-        let waiting = async {
-            while self
-                .catalog
-                .job(Thumbnail::KIND, file.content.as_bytes())
-                .await?
-                .is_some_and(is_pending)
-            {
-                let _ = changes.changed().await;
-            }
-            self.catalog.media(file.content).await
-        };
-        if let Ok(Ok(media)) = tokio::time::timeout(THUMBNAIL_WAIT, waiting).await {
-            file.media = media;
-        }
     }
 
     /// The job, if it is not over, and what has been published.

@@ -118,7 +118,7 @@ impl Library {
         });
         let mut added = adding.await?;
         if is_image {
-            self.await_thumbnail(&mut added.item).await;
+            added.item.media = self.media.await_thumbnail(added.item.content).await;
         }
         Ok(added)
     }

@@ -42,7 +42,7 @@ impl Kind {
             }
             (b"RIFF", _, b"AVI " | b"CDXA") => true,
             // Bare H.264 or H.265, as security cameras write it.
-            (b"\0\0\0\x01", [0x09 | 0x27 | 0x67 | 0x40 | 0x46, ..], _) => true,
+            (b"\0\0\0\x01", [0x06 | 0x09 | 0x27 | 0x67 | 0x40 | 0x46, ..], _) => true,
             _ => {
                 CONTAINERS.iter().any(|magic| head.starts_with(magic)) || is_transport_stream(head)
             }

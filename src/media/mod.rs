@@ -7,7 +7,7 @@ mod renditions;
 mod thumbnail;
 mod video;
 
-use std::{io, path::PathBuf, sync::Arc};
+use std::{io, path::PathBuf, sync::Arc, time::Duration};
 
 pub use kind::Kind;
 pub use thumbnail::Thumbnail;
@@ -16,13 +16,15 @@ pub use video::Transcode;
 
 use self::video::Tools;
 use crate::{
-    catalog::{self, Catalog, Transaction},
+    catalog::{self, Catalog, JobStatus, MediaInfo, Transaction},
     config::{self, Config},
-    content::{Content, MediaType, Timestamp},
+    content::{Content, ContentId, MediaType, Timestamp},
     jobs::{Failure, Job},
     store::{self, Scratch, Store},
 };
 
+/// A post or an announcement is made right after the upload, and cannot be given a blurhash later.
+const THUMBNAIL_WAIT: Duration = Duration::from_secs(3);
 /// Uploads to /media that are worked on at once. Each may need hundreds of megabytes.
 const CLEANING_AT_ONCE: usize = 2;
 
@@ -123,6 +125,19 @@ impl Media {
             }
             _ => Ok(()),
         }
+    }
+
+    /// What is known of some content, after a short wait if its thumbnail is being made.
+    pub async fn await_thumbnail(&self, id: ContentId) -> Option<MediaInfo> {
+        let mut changes = self.catalog.job_changes();
+        let is_pending = |job: JobStatus| job.error.is_none();
+        let waiting = async {
+            while self.catalog.job(Thumbnail::KIND, id.as_bytes()).await?.is_some_and(is_pending) {
+                let _ = changes.changed().await;
+            }
+            self.catalog.media(id).await
+        };
+        tokio::time::timeout(THUMBNAIL_WAIT, waiting).await.ok()?.ok()?
     }
 
     /// Makes a copy of an image or a video that is fit to publish: with no word of where it was taken.

@@ -44,9 +44,9 @@ impl Renditions {
         Ok(to.flush().await?)
     }
 
-    pub async fn add_file(&mut self, path: &Path, media_type: &'static str) -> Result<ContentId> {
+    pub async fn add_video(&mut self, path: &Path, frame: Option<(u32, u32)>) -> Result<ContentId> {
         let (size, body) = store::open_file(path).await?;
-        self.add(body, size, media_type).await
+        self.add(body, size, "video/mp4", frame).await
     }
 
     pub async fn add_bytes(
@@ -55,7 +55,7 @@ impl Renditions {
         media_type: &'static str,
     ) -> Result<ContentId> {
         let bytes = bytes.into();
-        self.add(stream::iter([Ok(bytes.clone())]), bytes.len() as u64, media_type).await
+        self.add(stream::iter([Ok(bytes.clone())]), bytes.len() as u64, media_type, None).await
     }
 
     /// Returns what a preview tells of its source.
@@ -78,6 +78,7 @@ impl Renditions {
         body: impl Stream<Item = io::Result<Bytes>>,
         size: u64,
         media_type: &'static str,
+        frame: Option<(u32, u32)>,
     ) -> Result<ContentId> {
         let mut staged = self.store.stage(body, Some(size), u64::MAX, store::Form::ToStore).await?;
         let (store, catalog, lease, source) = self.handles();
@@ -88,7 +89,7 @@ impl Renditions {
                 let mut tx = begin(&catalog, &lease).await?;
                 tx.put_content(&staged.content(MediaType::known(media_type)), &staged.hashes.sha1)
                     .await?;
-                tx.add_rendition(source, id).await?;
+                tx.add_rendition(source, id, frame).await?;
                 store.commit(tx, placed).await
             })
             .await?;

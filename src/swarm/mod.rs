@@ -20,7 +20,7 @@ use std::{
     sync::Arc,
 };
 
-pub use dht::{Dht, DhtStats};
+pub use dht::{Dht, DhtStats, MutableItem};
 pub use geo::Geo;
 pub use lsd::GROUP as LOCAL_DISCOVERY_GROUP;
 pub use seeder::{Seeder, wire};

@@ -1,8 +1,13 @@
-//! Bencoded values written as expressions, over `bendy`'s encoder.
+//! Bencoded values written as expressions, and dictionaries read key by key, over `bendy`.
 
 use std::{borrow::Cow, collections::BTreeMap};
 
-use bendy::encoding::{Error, SingleItemEncoder, ToBencode};
+use bendy::{
+    decoding::{self, Decoder, DictDecoder, Object},
+    encoding::{Error, SingleItemEncoder, ToBencode},
+};
+
+const MAX_READ_DEPTH: usize = 16;
 
 pub enum Value<'a> {
     Integer(i128),
@@ -70,4 +75,30 @@ impl From<Vec<u8>> for Value<'_> {
     fn from(bytes: Vec<u8>) -> Self {
         Self::Bytes(bytes.into())
     }
+}
+
+/// Visits each pair of the dictionary at the start of `bytes`.
+pub fn read_dict(
+    bytes: &[u8],
+    visit: impl FnMut(&[u8], Object) -> Result<(), decoding::Error>,
+) -> Result<(), &'static str> {
+    let malformed = "a message is not a bencoded dictionary";
+    match Decoder::new(bytes).with_max_depth(MAX_READ_DEPTH).next_object() {
+        Ok(Some(Object::Dict(dict))) => each_pair(dict, visit).map_err(|_| malformed),
+        _ => Err(malformed),
+    }
+}
+
+pub fn each_pair(
+    mut dict: DictDecoder,
+    mut visit: impl FnMut(&[u8], Object) -> Result<(), decoding::Error>,
+) -> Result<(), decoding::Error> {
+    while let Some((key, value)) = dict.next_pair()? {
+        visit(key, value)?;
+    }
+    Ok(())
+}
+
+pub fn number<T: std::str::FromStr>(object: Object) -> Option<T> {
+    object.try_into_integer().ok()?.parse().ok()
 }

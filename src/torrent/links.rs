@@ -15,6 +15,17 @@ pub fn escape(text: &str) -> impl Display {
     utf8_percent_encode(text, RESERVED)
 }
 
+/// The v1 infohash that a magnet names, in hex or base32.
+pub fn magnet_infohash(magnet: &str) -> Option<InfoHash> {
+    let mut fields = url::form_urlencoded::parse(magnet.strip_prefix("magnet:?")?.as_bytes());
+    let hash = fields.find_map(|(key, value)| {
+        Some(value.strip_prefix("urn:btih:").filter(|_| key == "xt")?.to_ascii_uppercase())
+    })?;
+    hash.parse()
+        .ok()
+        .or_else(|| data_encoding::BASE32.decode(hash.as_bytes()).ok()?[..].try_into().ok())
+}
+
 #[derive(Clone, Debug)]
 pub struct Links {
     /// The gateway's URL, with no slash at the end.

@@ -9,7 +9,7 @@ mod links;
 use std::ops::Range;
 
 use bytes::Bytes;
-pub use links::{Links, escape};
+pub use links::{Links, escape, magnet_infohash};
 
 use self::bencode::Value;
 use crate::content::{ContentId, InfoHash, PIECE_SIZE, Pieces};

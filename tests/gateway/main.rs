@@ -3,12 +3,15 @@
 
 #![allow(clippy::unwrap_used, clippy::cast_possible_truncation, reason = "a test should panic")]
 
+mod announcements;
 mod api;
 mod bad_input;
 mod blossom;
+mod channels;
 mod cli;
 mod collections;
 mod downloads;
+mod following;
 mod health;
 mod lifecycle;
 mod media_route;

@@ -34,7 +34,7 @@ async fn a_phones_video_comes_back_at_once_without_its_location_and_is_converted
     assert!(file["nip94"].as_array().unwrap().contains(&json!(["ox", sha256(&original)])));
     let cleaned = gateway.get(&url).await.body;
     assert!(sha256(&cleaned) == file["sha256"] && !contains(&cleaned, b"+10.0000"));
-    assert_eq!(studio.packets(&url), studio.packets("b.mov"));
+    assert_eq!(studio.frames(&url), studio.frames("b.mov"));
     studio.assert_looks_like(&url, "b.mov", 0);
     assert_eq!(gateway.get(&format!("/{}", sha256(&original))).await.status, 404);
     assert_eq!(gateway.user(1).transcoded(&file).await["original_has_location"], false);
@@ -48,6 +48,7 @@ async fn each_video_gets_a_container_that_can_hold_it() {
         ("-c:v libx264 -pix_fmt yuv420p -c:a ac3 a.m2ts", "video/mp4"),
         ("-c:v prores -c:a pcm_s16le a.mov", "video/quicktime"),
         ("-c:v wmv2 -c:a wmav2 a.wmv", "video/x-matroska"),
+        ("-c:v libx264 -pix_fmt yuv420p -c:a pcm_bluray a.m2ts", "video/x-matroska"),
     ] {
         let file = put(
             &gateway,
@@ -66,13 +67,26 @@ async fn each_video_gets_a_container_that_can_hold_it() {
 }
 
 #[tokio::test]
+async fn a_camcorders_note_goes_and_a_second_try_gives_the_same_blob() {
+    let (gateway, studio) = (TestGateway::start(), Studio::new());
+    let file = put(&gateway, "media", &studio.with_note("GPS10N")).await.ok();
+    assert!(!contains(&gateway.get(text(&file["url"])).await.body, b"GPS10N"));
+    let webm = studio.make(&format!("{PICTURE} -c:v libvpx -pix_fmt yuv420p a.webm"));
+    assert_eq!(
+        put(&gateway, "media", &webm).await.ok()["url"],
+        put(&gateway, "media", &webm).await.ok()["url"]
+    );
+}
+
+#[tokio::test]
 async fn what_cannot_be_cleaned_is_refused_and_not_stored() {
     let (gateway, studio) = (TestGateway::start(), Studio::new());
     let png = studio.make(&format!("{PICTURE} -frames:v 1 a.png"));
-    let cases: [(&[u8], _, _); 5] = [
+    let cases: [(&[u8], _, _); 6] = [
         (b"plain text", 415, "/upload takes anything"),
         (b"\0\0\0\x18ftypheic\0\0\0\0", 415, "JPEG, PNG"),
         (&studio.make(&format!("{TONE} a.m4a")), 415, "no picture"),
+        (&studio.make(&format!("{PICTURE} -c:v mjpeg lapse.avi")), 415, "its own location"),
         (&studio.video("a.mp4")[..3000], 422, "cut short"),
         (&png[..png.len() / 2], 422, "damaged"),
     ];

@@ -9,26 +9,26 @@ use crate::{support::*, tracker_http};
 
 const TORRENT: &str = "\0\u{ff}\u{80}\"\\...............";
 
-struct Browser(WebSocketStream<MaybeTlsStream<TcpStream>>);
+pub struct Browser(WebSocketStream<MaybeTlsStream<TcpStream>>);
 
 fn id(name: &str) -> String {
     format!("{name:ÿ<20}")
 }
 
 impl Browser {
-    async fn open(gateway: &TestGateway, path: &str) -> Self {
+    pub async fn open(gateway: &TestGateway, path: &str) -> Self {
         Self(connect_async(gateway.url(path).replacen("http", "ws", 1)).await.unwrap().0)
     }
 
-    async fn send(&mut self, message: impl ToString) {
+    pub async fn send(&mut self, message: impl ToString) {
         self.0.send(message.to_string().into()).await.unwrap();
     }
 
-    async fn next(&mut self) -> Value {
+    pub async fn next(&mut self) -> Value {
         serde_json::from_slice(&self.0.next().await.unwrap().unwrap().into_data()).unwrap()
     }
 
-    async fn ask(&mut self, message: impl ToString) -> Value {
+    pub async fn ask(&mut self, message: impl ToString) -> Value {
         self.send(message).await;
         self.next().await
     }
@@ -130,7 +130,7 @@ async fn a_refusal_leaves_the_socket_open_and_an_oversized_message_does_not() {
         assert!(text(&refusal["failure reason"]).contains(cause), "{refusal}");
     }
     assert_eq!(browser.announce(&ours, "a", 1).await["incomplete"], 1);
-    let _ = browser.0.send("x".repeat(200_000).into()).await;
+    let _ = browser.0.send("x".repeat(1_100_000).into()).await;
     assert!(!matches!(browser.0.next().await, Some(Ok(message)) if message.is_text()));
 }
 

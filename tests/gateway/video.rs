@@ -98,7 +98,7 @@ impl Converted {
     }
 
     fn is_copied(&self) -> bool {
-        self.studio.packets(self.url("mp4")) == self.studio.packets(text(&self.file["url"]))
+        self.studio.frames(self.url("mp4")) == self.studio.frames(text(&self.file["url"]))
     }
 
     #[track_caller]
@@ -234,6 +234,68 @@ async fn what_cameras_screens_and_archives_make_plays() {
         video.assert_playable(size, channels).await;
         video.studio.assert_looks_like(video.url("mp4"), arguments.rsplit(' ').next().unwrap(), 8);
     }
+}
+
+#[tokio::test]
+async fn sound_that_changes_its_form_keeps_its_length() {
+    let video = convert(|studio| {
+        studio.make(&format!("{PICTURE} {TONE} {H264} -c:a ac3 -ac 2 two.ts"));
+        studio.make(&format!("{PICTURE} {TONE} {H264} -c:a ac3 -ac 6 six.ts"));
+        studio.joined(&["two.ts", "six.ts", "two.ts"], "tv.ts")
+    })
+    .await;
+    assert_eq!(video.studio.sound_seconds(video.url("mp4")), 6);
+}
+
+#[tokio::test]
+async fn a_picture_that_changes_its_shape_is_not_stretched() {
+    let video = convert(|studio| {
+        for size in ["320x240", "120x240"] {
+            studio.make(&format!(
+                "-f lavfi -i color=white:size={size}:rate=10:duration=1 -c:v libvpx {size}.webm"
+            ));
+        }
+        studio.joined(&["320x240.webm", "120x240.webm"], "call.webm")
+    })
+    .await;
+    let thirds = |second| {
+        video.studio.make(&format!(
+            "-ss {second} -i {} -frames:v 1 -vf scale=3:1:flags=area,format=gray -f rawvideo row",
+            video.url("mp4")
+        ))
+    };
+    let is_lit = |second| thirds(second).into_iter().map(|grey| grey > 128).collect::<Vec<_>>();
+    assert_eq!([is_lit(0.5), is_lit(1.5)], [[true, true, true], [false, true, false]]);
+}
+
+#[tokio::test]
+async fn what_was_trimmed_off_or_noted_between_frames_is_not_published() {
+    let video =
+        convert(|studio| (studio.video("a.mp4"), studio.make("-ss 1 -i a.mp4 -c copy b.mp4")).1)
+            .await;
+    assert_eq!(video.studio.probe(video.url("mp4"))["streams"][0]["nb_frames"], "10");
+    let video = convert(|studio| studio.with_note("GPS10N")).await;
+    assert!(
+        video.is_copied() && !contains(&video.gateway.get(video.url("mp4")).await.body, b"GPS10N")
+    );
+}
+
+#[tokio::test]
+async fn a_still_with_a_long_sound_is_cut_into_segments() {
+    let still = "-f lavfi -i testsrc=size=64x64:rate=10:duration=0.1 -f lavfi -i sine=duration=11";
+    for name in ["a.mp4", "a.mkv"] {
+        let video = convert(|studio| studio.make(&format!("{still} {H264} -c:a aac {name}"))).await;
+        assert_eq!(video.text(&video.rungs().await[0].0).await.matches("#EXTINF").count(), 3);
+    }
+}
+
+#[tokio::test]
+async fn a_late_clock_some_noise_and_ten_channels_are_no_reason_to_fail() {
+    let ten = "-f lavfi -i aevalsrc=0|0|0|0|0|0|0|0|0|0:duration=2 -c:a pcm_s16le";
+    let damaged = "-g 5 -bsf:v noise=amount=1000 -output_ts_offset 600";
+    let video =
+        convert(|studio| studio.make(&format!("{PICTURE} {ten} {H264} {damaged} a.mkv"))).await;
+    video.assert_playable([320, 240], Some(2)).await;
 }
 
 #[tokio::test]

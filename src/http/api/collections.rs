@@ -12,9 +12,9 @@ use futures_util::{StreamExt, stream};
 use serde::{Deserialize, Serialize};
 use serde_json::{Value, json};
 
-use super::{SMALL_BODY, paging};
+use super::{SMALL_BODY, discover, paging};
 use crate::{
-    catalog::{Collection, Scope},
+    catalog::{Collection, Scope, Subject},
     content::{ContentId, FileName, InfoHash, RelativePath, Visibility},
     http::{
         Gateway, State,
@@ -51,7 +51,12 @@ async fn describe(gateway: State, collection: Collection) -> Result<Response> {
         .torrent(collection.torrent.infohash)
         .await?
         .ok_or(store::Error::Gone)?;
-    let mut head = json!(CollectionDescriptor::new(&gateway.links, collection.clone())).to_string();
+    let subject = Subject::Collections(collection.torrent.infohash);
+    let mut head = json!(CollectionDescriptor::new(&gateway.links, collection.clone()));
+    head["announcements"] = json!(
+        discover::announcements(&gateway, subject, collection.owner, collection.visibility).await?
+    );
+    let mut head = head.to_string();
     head.replace_range(head.len() - 1.., ",\"files\":");
     let count = torrent.files().len();
     let batches = stream::iter((0..count).step_by(BATCH)).then(move |start| {

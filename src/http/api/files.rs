@@ -8,9 +8,13 @@ use axum::{
 use serde::Serialize;
 use serde_json::Value;
 
-use super::{SMALL_BODY, paging};
+use super::{
+    SMALL_BODY,
+    discover::{self, Announcement},
+    paging,
+};
 use crate::{
-    catalog::{File, Scope},
+    catalog::{File, Scope, Subject},
     content::{Content, ContentId, FileName, Owner, Visibility},
     http::{
         Gateway, State,
@@ -28,16 +32,25 @@ pub struct Details {
     descriptor: Descriptor,
     storage: &'static str,
     pieces: usize,
+    announcements: Vec<Announcement>,
 }
 
 impl Details {
-    fn new(gateway: &Gateway, content: &Content, file: File) -> Json<Self> {
+    async fn of(gateway: &Gateway, content: &Content, file: File) -> Result<Json<Self>> {
+        let announcements = discover::announcements(
+            gateway,
+            Subject::Files(file.content),
+            file.owner,
+            file.visibility,
+        )
+        .await?;
         let descriptor = Descriptor::new(&gateway.links, file);
-        Json(Self {
+        Ok(Json(Self {
             descriptor,
             storage: content.layout.as_str(),
             pieces: content.pieces().count(),
-        })
+            announcements,
+        }))
     }
 }
 
@@ -76,7 +89,7 @@ pub async fn details(
         torrent: None,
         media,
     });
-    Ok(Details::new(&gateway, &content, file))
+    Details::of(&gateway, &content, file).await
 }
 
 pub async fn my_details(
@@ -87,7 +100,7 @@ pub async fn my_details(
     let file = gateway.library.catalog.file(Caller::of(&gateway, &request)?.owner, id).await?;
     let (file, content) =
         file.zip(gateway.library.store.content(id).await?).ok_or(library::Error::NoSuchFile)?;
-    Ok(Details::new(&gateway, &content, file))
+    Details::of(&gateway, &content, file).await
 }
 
 pub async fn edit(

@@ -1,6 +1,7 @@
 //! The JSON API. Signed routes take NIP-98.
 
 mod collections;
+mod discover;
 mod files;
 mod monitoring;
 mod node;
@@ -42,6 +43,7 @@ pub fn routes() -> Router<Arc<Gateway>> {
             "/api/collections/{infohash}",
             get(collections::details).patch(collections::edit).delete(collections::remove),
         )
+        .route("/api/discover", get(discover::discover))
         .route("/api/node", get(node::node))
         .route("/api/health", get(monitoring::health))
         .route("/api/webseed/health", get(monitoring::webseed_health))

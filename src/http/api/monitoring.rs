@@ -10,6 +10,7 @@ use axum::{
 use serde_json::{Value, json};
 
 use crate::{
+    catalog::ANNOUNCE_JOB,
     http::{
         Gateway, State,
         auth::Caller,
@@ -46,9 +47,12 @@ pub async fn stats(gateway: State) -> Result<Json<Value>> {
         "uptime": traffic.uptime().as_secs(),
         "stored": catalog.totals().await?,
         "jobs": {
+            ANNOUNCE_JOB: catalog.job_counts(ANNOUNCE_JOB).await?,
             Transcode::KIND: catalog.job_counts(Transcode::KIND).await?,
             Thumbnail::KIND: catalog.job_counts(Thumbnail::KIND).await?,
         },
+        "relays": gateway.discovery.relays().await?,
+        "following": gateway.discovery.following(),
         "cache": gateway.library.store.cache.stats(),
         "bytes_sent": {
             "http": traffic.http_bytes.get(),

@@ -18,6 +18,8 @@ pub async fn node(gateway: State) -> Json<Value> {
         "version": env!("CARGO_PKG_VERSION"),
         "pubkey": gateway.pubkey.to_hex(),
         "npub": npub,
+        "transport_key": gateway.discovery.transport,
+        "feed": format!("magnet:?xs=urn:btpk:{}", gateway.discovery.transport),
         "url": gateway.links.base,
         "addresses": { "http": gateway.links.base, "seeder": gateway.links.peer, "trackers": gateway.links.trackers },
         "uploads": {

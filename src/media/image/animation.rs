@@ -55,11 +55,11 @@ pub fn refit(
     }
     let mut gif = Vec::new();
     let mut encoder = GifEncoder::new_with_speed(&mut gif, GIF_SPEED);
-    encoder.set_repeat(if plays == 0 {
-        Repeat::Infinite
-    } else {
-        Repeat::Finite(plays.try_into().unwrap_or(u16::MAX))
-    })?;
+    // Without this block a GIF plays once, which the decoder reports as for ever.
+    if bytes.windows(11).any(|window| window == b"NETSCAPE2.0") {
+        let repeats = plays.try_into().unwrap_or(u16::MAX);
+        encoder.set_repeat(if plays == 0 { Repeat::Infinite } else { Repeat::Finite(repeats) })?;
+    }
     encoder.try_encode_frames(fitted)?;
     drop(encoder);
     Ok(Some((gif, "image/gif")))

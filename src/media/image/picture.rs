@@ -48,12 +48,13 @@ impl Header {
             .ok()
             .flatten()
             .filter(|profile| matches!(profile.get(16..20), Some(b"RGB " | b"GRAY")));
+        let stated = strip::exif(bytes, format).and_then(Orientation::from_exif_chunk);
         let colours = Colours { profile, png_chunks: strip::png_colour_chunks(bytes) };
         Ok(Self {
             format,
             width,
             height,
-            orientation: decoder.orientation().unwrap_or(Orientation::NoTransforms),
+            orientation: stated.or(decoder.orientation().ok()).unwrap_or(Orientation::NoTransforms),
             colours,
         })
     }

@@ -21,6 +21,30 @@ pub fn metadata(bytes: &[u8], format: ImageFormat) -> Option<Vec<u8>> {
     }
 }
 
+/// The first EXIF block, also where the decoders do not look for it.
+pub fn exif(bytes: &[u8], format: ImageFormat) -> Option<&[u8]> {
+    const PREFIX: &[u8] = b"Exif\0\0";
+    let block = match format {
+        ImageFormat::Png => &png_chunks(bytes).find(|(kind, _)| *kind == b"eXIf")?.1[8..],
+        ImageFormat::WebP => {
+            &webp_chunks(bytes)?.into_iter().find(|chunk| chunk.starts_with(b"EXIF"))?[8..]
+        }
+        ImageFormat::Jpeg => {
+            let mut rest = bytes.get(2..)?;
+            loop {
+                let [0xff, marker @ 0xdb..=0xfe, high, low, ..] = *rest else { return None };
+                let body =
+                    rest.split_off(..2 + usize::from(u16::from_be_bytes([high, low])))?.get(4..)?;
+                if marker == 0xe1 && body.starts_with(PREFIX) {
+                    break body;
+                }
+            }
+        }
+        _ => return None,
+    };
+    Some(block.strip_prefix(PREFIX).unwrap_or(block))
+}
+
 fn jpeg(mut rest: &[u8]) -> Option<Vec<u8>> {
     let mut out = rest.split_off(..2)?.to_vec();
     loop {
@@ -114,17 +138,23 @@ fn gif(mut rest: &[u8]) -> Option<Vec<u8>> {
     }
 }
 
-fn webp(bytes: &[u8]) -> Option<Vec<u8>> {
-    const HAS_EXIF_OR_XMP: u8 = 0x0c;
+/// Each chunk whole.
+fn webp_chunks(bytes: &[u8]) -> Option<Vec<&[u8]>> {
     let size = |chunk: &[u8]| Some(u32::from_le_bytes(*chunk.get(4..)?.first_chunk()?) as usize);
     let mut rest = bytes.get(12..size(bytes)?.checked_add(8)?)?;
-    let mut out = bytes[..12].to_vec();
+    let mut chunks = Vec::new();
     while !rest.is_empty() {
-        let chunk = rest.split_off(..size(rest)?.checked_next_multiple_of(2)?.checked_add(8)?)?;
-        if WEBP_KEPT.contains(&&chunk[..4]) {
-            out.extend_from_slice(chunk);
-        }
+        chunks.push(rest.split_off(..size(rest)?.checked_next_multiple_of(2)?.checked_add(8)?)?);
     }
+    Some(chunks)
+}
+
+fn webp(bytes: &[u8]) -> Option<Vec<u8>> {
+    const HAS_EXIF_OR_XMP: u8 = 0x0c;
+    let mut out = bytes.get(..12)?.to_vec();
+    out.extend(
+        webp_chunks(bytes)?.into_iter().filter(|chunk| WEBP_KEPT.contains(&&chunk[..4])).flatten(),
+    );
     if out.get(12..16)? == b"VP8X" {
         *out.get_mut(20)? &= !HAS_EXIF_OR_XMP;
     }
@@ -179,6 +209,7 @@ mod tests {
             prop_assert_eq!(metadata(&tagged, format), Some(clean));
             *at.get_mut(&mut tagged) = byte;
             for damaged in [&tagged[..], &tagged[..cut.index(tagged.len())]] {
+                prop_assert!(exif(damaged, format).is_none_or(|block| block.len() < damaged.len()));
                 prop_assert!(metadata(damaged, format).is_none_or(|stripped| stripped.len() <= damaged.len() + 1));
             }
         }

@@ -16,6 +16,8 @@ const KEYFRAME_SECONDS: f64 = 2.0;
 const SEGMENT_SECONDS: u32 = 4;
 /// Tags can say where a video was filmed, and chapters become a track of their own.
 pub const NO_METADATA: &str = "-map_metadata -1 -map_chapters -1";
+/// Camcorders write where they are between the frames of H.264, and that survives a change of container.
+pub const NO_H264_NOTES: &str = "-bsf:v filter_units=remove_types=6";
 /// Sound that starts long after the picture would otherwise overflow the muxer's queue.
 const MUXING: &str = "-max_muxing_queue_size 4096";
 
@@ -44,14 +46,16 @@ pub fn mp4(plan: &Plan, copy: bool, settings: &Video) -> Vec<String> {
         output += &format!(" -map 0:{}", audio.index);
     }
     if copy {
-        output += " -c copy";
+        output += &format!(" -c copy {NO_H264_NOTES}");
     } else {
         output += &format!(" -vf {} {}", source_filters(plan), x264(plan, plan.encoded, settings));
         if let Some(audio) = &plan.audio {
             let (channels, rate) =
                 (audio.channels.min(2), if audio.sample_rate == 44_100 { 44_100 } else { 48_000 });
+            // ffmpeg knows no way to mix down more than eight.
+            let pan = if audio.channels > 8 { "pan=stereo|c0=c0|c1=c1," } else { "" };
             output += &format!(
-                " -af aresample=async=1:first_pts=0 -c:a aac -ac {channels} -ar {rate} -b:a {}k",
+                " -af {pan}aresample=async=1 -c:a aac -ac {channels} -ar {rate} -b:a {}k",
                 64 * channels
             );
         }
@@ -64,8 +68,17 @@ pub fn mp4(plan: &Plan, copy: bool, settings: &Video) -> Vec<String> {
 }
 
 /// A constant rate is what makes keyframes fall at the same times in every rung.
+///
+/// ffmpeg builds its filters anew when a stream changes its form, so none may pad from time zero.
 fn constant_rate(plan: &Plan) -> String {
-    format!("fps={}/{}:start_time=0:eof_action=pass", plan.rate.0, plan.rate.1)
+    format!("fps={}/{}:eof_action=pass", plan.rate.0, plan.rate.1)
+}
+
+/// A picture that changes its shape on the way, as when a phone is turned, gets bars.
+fn fitted(Frame { width, height }: Frame, colour: &str) -> String {
+    let across = format!("if(lt(dar,0.9*{width}/{height}),2*ceil({height}*dar/2),{width})");
+    let down = format!("if(gt(dar,1.1*{width}/{height}),2*ceil({width}/dar/2),{height})");
+    format!("scale='{across}':'{down}'{colour},format=yuv420p,pad={width}:{height}:-1:-1,setsar=1")
 }
 
 fn source_filters(plan: &Plan) -> String {
@@ -83,10 +96,12 @@ fn source_filters(plan: &Plan) -> String {
              format=gbrpf32le,zscale=p=bt709,tonemap=mobius:desat=0:peak=5,zscale=t=bt709:m=bt709:r=tv"
         ),
     };
-    let Frame { width, height } = plan.encoded;
+    let hold = plan.hold.map(|seconds| format!(",tpad=stop_mode=clone:stop_duration={seconds:.3}"));
     format!(
-        "{deinterlace}{},scale={width}:{height}{colour},format=yuv420p,setsar=1",
-        constant_rate(plan)
+        "{deinterlace}{},{}{}",
+        constant_rate(plan),
+        fitted(plan.encoded, &colour),
+        hold.unwrap_or_default()
     )
 }
 
@@ -127,8 +142,7 @@ pub fn ladder(plan: &Plan, mp4_is_copy: bool, settings: &Video) -> Vec<String> {
             outputs += " -map 0:v -c:v copy";
         } else {
             branches.push(format!("[in{number}]"));
-            scalers +=
-                &format!(";[in{number}]scale={}:{},setsar=1[out{number}]", rung.width, rung.height);
+            scalers += &format!(";[in{number}]{}[out{number}]", fitted(rung, ""));
             outputs += &format!(" -map [out{number}] {}", x264(plan, rung, settings));
         }
         outputs += &format!(

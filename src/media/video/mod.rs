@@ -96,7 +96,7 @@ impl Conversion<'_> {
             height: self.plan.shown.height.into(),
             duration_ms: mp4.duration.map(|seconds| rounded(seconds * 1000.0).into()),
             has_location: self.source.has_location,
-            mp4: Some(renditions.add_file(&self.scratch.path(MP4), "video/mp4").await?),
+            mp4: Some(renditions.add_video(&self.scratch.path(MP4), mp4.frame()).await?),
             ..renditions.add_preview(self.make_poster(&mp4).await?).await?
         };
         renditions.publish(info.clone(), false).await?;
@@ -161,7 +161,7 @@ impl Conversion<'_> {
             let (segments, video) = Segments::parse(&cuts)
                 .zip(rung.video.as_ref())
                 .ok_or_else(|| cannot_convert("it gave no segments"))?;
-            let file = renditions.add_file(&self.scratch.path(&name), "video/mp4").await?;
+            let file = renditions.add_video(&self.scratch.path(&name), rung.frame()).await?;
             let playlist = renditions.add_bytes(segments.playlist(file), hls::MEDIA_TYPE).await?;
             variants.push(segments.variant(&rung, video, self.plan.rate.value(), playlist));
         }
@@ -216,7 +216,7 @@ async fn check(
     };
     let is_exact =
         matches!(source.container.as_str(), "mov" | "matroska") && ran.complaint.is_some();
-    match (output.duration, source.duration) {
+    match (output.duration, source.picture_seconds()) {
         _ if output.video.is_none() => Err(failed()),
         (Some(made), Some(stated)) if is_exact && made < 0.9 * stated => {
             Err(Error::Unusable(format!(

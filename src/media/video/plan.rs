@@ -51,6 +51,8 @@ pub struct Plan {
     pub rate: Rate,
     pub colour: Colour,
     pub fields: Fields,
+    /// For how many seconds the last frame stays, so that a longer sound can be cut into segments.
+    pub hold: Option<f64>,
     /// Smallest first.
     pub rungs: Vec<Frame>,
 }
@@ -83,9 +85,14 @@ pub fn plan(probe: &Probe, video: &VideoStream, ladder: &[u32]) -> Result<Plan, 
     }
     rungs.dedup();
     let audio = probe.audio.first().cloned();
+    let ends = audio.as_ref().and_then(|audio| audio.end).zip(video.end);
+    let hold = ends.map(|(sound, picture)| sound - picture).filter(|&seconds| seconds > 1.0);
     Ok(Plan {
         video: video.index,
-        may_copy: plays_everywhere(probe, video) && audio.as_ref().is_none_or(is_plain_aac),
+        hold,
+        may_copy: hold.is_none()
+            && plays_everywhere(probe, video)
+            && audio.as_ref().is_none_or(is_plain_aac),
         audio,
         shown,
         encoded: shown.scaled_to(short),
@@ -126,7 +133,7 @@ impl Frame {
 }
 
 fn plays_everywhere(probe: &Probe, video: &VideoStream) -> bool {
-    // Other containers' timestamps do not survive a copy, and camcorders put GPS inside their streams.
+    // Other containers' timestamps do not survive a copy.
     matches!(probe.container.as_str(), "mov" | "matroska" | "flv")
         && video.codec == "h264"
         && matches!(video.profile.as_str(), "Constrained Baseline" | "Baseline" | "Main" | "High")
@@ -137,6 +144,7 @@ fn plays_everywhere(probe: &Probe, video: &VideoStream) -> bool {
         && matches!(colour(video), Colour::Sdr(_))
         && video.pixel_aspect == 1.0
         && !video.is_transformed
+        && !video.is_trimmed
         && (video.width | video.height) & 1 == 0
         && video.average_rate.is_some_and(|rate| rate.value() <= MAX_FRAME_RATE)
         && probe.bit_rate.is_some_and(|rate| rate <= MAX_COPIED_BIT_RATE)

@@ -38,6 +38,11 @@ pub struct VideoStream {
     /// The rate that the timestamps suggest, and the true average.
     pub nominal_rate: Option<Rate>,
     pub average_rate: Option<Rate>,
+    /// In seconds, on the file's own clock.
+    pub start: f64,
+    pub end: Option<f64>,
+    /// Whether it has frames that an edit list hides, as after a lossless cut.
+    pub is_trimmed: bool,
 }
 
 #[derive(Clone, Debug, Default)]
@@ -47,6 +52,7 @@ pub struct AudioStream {
     pub profile: String,
     pub channels: u32,
     pub sample_rate: u32,
+    pub end: Option<f64>,
 }
 
 /// Frames per second, as a fraction of two numbers above zero.
@@ -85,7 +91,29 @@ fn whole(value: &Value) -> u32 {
         .unwrap_or(0)
 }
 
+/// Matroska states it in a tag, as hours, minutes and seconds; its `duration` may be the whole file's.
+fn end(stream: &Value) -> Option<f64> {
+    let stated = number(&stream["duration"])
+        .map(|seconds| seconds + number(&stream["start_time"]).unwrap_or(0.0));
+    let tagged = || {
+        let mut parts = stream["tags"]["DURATION"].as_str()?.split(':');
+        parts.try_fold(0.0, |seconds, part| Some(60.0 * seconds + part.parse::<f64>().ok()?))
+    };
+    tagged().or(stated).filter(|seconds| (0.0..1e7).contains(seconds))
+}
+
 impl Probe {
+    /// How long the picture should last. Subtitles, or a clock that starts late, can make the file longer.
+    pub fn picture_seconds(&self) -> Option<f64> {
+        let video = self.video.as_ref()?;
+        Some(video.end.or(self.duration)? - video.start.max(0.0))
+    }
+
+    /// The picture's width and height as stored.
+    pub fn frame(&self) -> Option<(u32, u32)> {
+        self.video.as_ref().map(|video| (video.width, video.height))
+    }
+
     pub fn parse(json: &[u8]) -> Option<Self> {
         let report: Value = serde_json::from_str(&String::from_utf8_lossy(json)).ok()?;
         let (format, streams) = (&report["format"], report["streams"].as_array()?);
@@ -145,7 +173,15 @@ impl VideoStream {
         // A mirror shows only as a negative number in the matrix.
         let is_mirrored =
             display.is_some_and(|display| text(&display["displaymatrix"]).contains('-'));
+        let stored = number(&stream["nb_frames"])
+            .zip(rate("avg_frame_rate"))
+            .map(|(frames, rate)| frames / rate.value());
         Self {
+            start: number(&stream["start_time"]).unwrap_or(0.0),
+            end: end(stream),
+            is_trimmed: stored
+                .zip(number(&stream["duration"]))
+                .is_some_and(|(stored, shown)| stored - shown > 0.25),
             index: whole(&stream["index"]),
             codec: text(&stream["codec_name"]),
             profile: text(&stream["profile"]),
@@ -177,6 +213,7 @@ impl AudioStream {
             profile: text(&stream["profile"]),
             channels: whole(&stream["channels"]),
             sample_rate: whole(&stream["sample_rate"]),
+            end: end(stream),
         }
     }
 }

@@ -8,7 +8,7 @@ use std::{
 };
 
 use super::{
-    arguments::{NO_METADATA, SOURCE},
+    arguments::{NO_H264_NOTES, NO_METADATA, SOURCE},
     probe::{Probe, VideoStream},
     process::{Tools, input, words},
 };
@@ -18,6 +18,7 @@ use crate::{
 };
 
 const OUTPUT: &str = "remuxed";
+const PHOTO_CODECS: [&str; 5] = ["mjpeg", "mjpegb", "png", "tiff", "webp"];
 const TIME_LIMIT: Duration = Duration::from_secs(10 * 60);
 
 pub async fn remux(original: &Path, scratch: &Scratch) -> Result<(PathBuf, &'static str)> {
@@ -33,20 +34,30 @@ async fn run(original: &Path, scratch: &Scratch) -> Result<(PathBuf, &'static st
     let no_picture =
         || Error::Unsupported("this file has no picture; /upload takes anything, unchanged".into());
     let video = probe.video.as_ref().ok_or_else(no_picture)?;
-    let (format, media_type) = container(&probe, video);
-    let mut output = format!("-map 0:{} -c copy {NO_METADATA}", video.index);
-    output.extend(probe.audio.iter().map(|audio| format!(" -map 0:{}", audio.index)));
-    match (video.codec.as_str(), probe.container.as_str()) {
-        ("h264", "mpegts") => output += " -bsf:v filter_units=remove_types=6",
-        // Apple's players know H.265 by this tag only.
-        ("hevc", _) if format.contains("faststart") => output += " -tag:v hvc1",
-        _ => {}
+    if PHOTO_CODECS.contains(&video.codec.as_str()) {
+        return Err(Error::Unsupported("each frame of this video is a photo, which may have its own location; export it as H.264".into()));
     }
-    let arguments =
-        [words("-fflags +genpts"), input(SOURCE), words(&format!("{output} -f {format} {OUTPUT}"))]
-            .concat();
-    super::check(&tools, scratch, OUTPUT, tools.ffmpeg(scratch, &arguments, |_| {}).await?, &probe)
-        .await?;
+    let (format, media_type) = container(&probe, video);
+    // Bit-exact, so that a client that tries again gets the same blob.
+    let mut output = format!("-map 0:{} -c copy {NO_METADATA} -fflags +bitexact", video.index);
+    output.extend(probe.audio.iter().map(|audio| format!(" -map 0:{}", audio.index)));
+    let picture = match video.codec.as_str() {
+        "h264" => NO_H264_NOTES,
+        // Apple's players know H.265 by this tag only.
+        "hevc" if format.contains("faststart") => "-tag:v hvc1",
+        _ => "",
+    };
+    let attempt = async |sound: &str| {
+        let output = format!("{output} {picture} {sound} -f {format} {OUTPUT}");
+        let arguments = [words("-fflags +genpts"), input(SOURCE), words(&output)].concat();
+        let ran = tools.ffmpeg(scratch, &arguments, |_| {}).await?;
+        super::check(&tools, scratch, OUTPUT, ran, &probe).await
+    };
+    match attempt("").await {
+        // Even Matroska cannot hold the sound of some discs, camcorders and Flash files as it is.
+        Err(Error::Unusable(_)) if format == "matroska" => attempt("-c:a flac").await?,
+        copied => copied?,
+    };
     Ok((scratch.path(OUTPUT), media_type))
 }
 

@@ -1,7 +1,8 @@
 //! Announces public torrents on the mainline DHT, and passes the peers found there to the tracker.
-//! An infohash leaves this module only right after the catalog has said that it is public: even a
+//! An infohash of ours leaves this module only right after the catalog has said that it is public: even a
 //! look-up would tell other nodes of it.
 
+mod mutable;
 mod node;
 mod schedule;
 
@@ -17,6 +18,7 @@ use std::{
 use futures_util::StreamExt;
 use indexmap::IndexSet;
 use mainline::async_dht::AsyncDht;
+pub use mutable::Item as MutableItem;
 use parking_lot::Mutex;
 use tokio::{
     sync::{Notify, broadcast},
@@ -25,12 +27,12 @@ use tokio::{
 };
 use tokio_util::sync::CancellationToken;
 
-use self::{node::Node, schedule::Schedule};
+use self::{mutable::Neighbourhood, node::Node, schedule::Schedule};
 use super::{Geo, own_address::OwnAddress, table::Table};
 use crate::{
     catalog::{self, Catalog},
     config::Config,
-    content::{InfoHash, Visibility, address::is_public},
+    content::{InfoHash, SigningKeyId, Visibility, address::is_public},
     store::Store,
 };
 
@@ -157,7 +159,8 @@ impl Dht {
                 continue;
             };
             if self.is_public(infohash).await {
-                lookups.spawn(Arc::clone(self).announce(node, infohash));
+                let this = Arc::clone(self);
+                lookups.spawn(async move { this.announce(&node, infohash).await });
                 while lookups.try_join_next().is_some() {}
                 if lookups.len() >= LOOKUPS_AT_ONCE {
                     lookups.join_next().await;
@@ -183,15 +186,30 @@ impl Dht {
         Ok(round)
     }
 
-    async fn announce(self: Arc<Self>, node: AsyncDht, infohash: InfoHash) {
-        let id = mainline::Id::from(*infohash.as_bytes());
+    pub fn is_joined(&self) -> bool {
+        self.node.joined.borrow().is_some()
+    }
+
+    fn joined(&self) -> Option<AsyncDht> {
+        self.node.joined.borrow().clone()
+    }
+
+    /// Outside the budget. Returns whether any node took it.
+    pub async fn announce_now(&self, infohash: InfoHash) -> bool {
+        match self.joined() {
+            Some(node) if self.is_public(infohash).await => self.announce(&node, infohash).await,
+            _ => false,
+        }
+    }
+
+    async fn announce(&self, node: &AsyncDht, infohash: InfoHash) -> bool {
         let attempt = async {
             // The look-up also collects the tokens that the announce needs.
-            let (mut batches, mut found) = (node.get_peers(id), IndexSet::new());
-            while let Some(batch) = batches.next().await {
-                found.extend(batch.into_iter().map(SocketAddr::V4).take(MAX_FOUND - found.len()));
-            }
-            self.merge(infohash, found);
+            let placed =
+                |peer: SocketAddr| (peer, self.geo.as_ref().and_then(|geo| geo.locate(peer.ip())));
+            let peers: Vec<_> = self.find_peers(infohash).await.into_iter().map(placed).collect();
+            self.table.merge_dht(infohash, &peers, Instant::now());
+            let id = mainline::Id::from(*infohash.as_bytes());
             if self.is_public(infohash).await {
                 Some(node.announce_peer(id, Some(self.own.port())).await.is_ok())
             } else {
@@ -199,7 +217,7 @@ impl Dht {
             }
         };
         let Some(succeeded) = timeout(LOOKUP_TIMEOUT, attempt).await.unwrap_or(Some(false)) else {
-            return;
+            return false;
         };
         if succeeded {
             self.announced.fetch_add(1, Relaxed);
@@ -209,21 +227,46 @@ impl Dht {
             self.failed_in_a_row.fetch_add(1, Relaxed);
             self.schedule.lock().failed(infohash, Instant::now());
         }
+        succeeded
+    }
+
+    /// Other peers of a public torrent, or of someone else's.
+    pub async fn find_peers(&self, infohash: InfoHash) -> Vec<SocketAddr> {
+        let Some(node) = self.joined() else { return Vec::new() };
+        let (mut batches, mut found) =
+            (node.get_peers((*infohash.as_bytes()).into()), IndexSet::new());
+        let gathering = async {
+            while let Some(batch) = batches.next().await {
+                found.extend(batch.into_iter().take(MAX_FOUND - found.len()));
+            }
+        };
+        let _ = timeout(LOOKUP_TIMEOUT, gathering).await;
+        self.plausible(found).filter(|&peer| !self.own.is_ours(peer)).collect()
+    }
+
+    /// The nodes that keep a key's mutable item. None if none answers.
+    pub async fn neighbourhood(&self, key: SigningKeyId) -> Option<Neighbourhood> {
+        let closest =
+            timeout(LOOKUP_TIMEOUT, self.joined()?.find_node(mutable::target(key).into()))
+                .await
+                .ok()?;
+        let nodes = self.plausible(closest.iter().map(mainline::Node::address)).collect();
+        Neighbourhood::ask(*self.node.address.ip(), key, nodes)
+            .await
+            .ok()
+            .filter(Neighbourhood::has_answered)
     }
 
     /// Anyone can put any address on the DHT. On the public one, private addresses are dropped, so
-    /// that no one can aim our clients at their own networks.
-    fn merge(&self, infohash: InfoHash, found: IndexSet<SocketAddr>) {
+    /// that no one can aim us or our clients at our own networks.
+    fn plausible(
+        &self,
+        found: impl IntoIterator<Item = SocketAddrV4>,
+    ) -> impl Iterator<Item = SocketAddr> {
         let is_public_network = self.node.is_on_public_network();
-        let usable = |peer: &SocketAddr| {
-            peer.port() != 0
-                && !self.own.is_ours(*peer)
-                && (is_public(peer.ip()) || !is_public_network)
-        };
-        let placed =
-            |peer: SocketAddr| (peer, self.geo.as_ref().and_then(|geo| geo.locate(peer.ip())));
-        let peers: Vec<_> = found.into_iter().filter(usable).map(placed).collect();
-        self.table.merge_dht(infohash, &peers, Instant::now());
+        found.into_iter().map(SocketAddr::V4).filter(move |address| {
+            address.port() != 0 && (is_public(address.ip()) || !is_public_network)
+        })
     }
 
     pub fn issue(&self) -> Option<String> {

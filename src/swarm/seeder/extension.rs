@@ -3,10 +3,13 @@
 
 use std::net::SocketAddr;
 
-use bendy::decoding::{Decoder, DictDecoder, Error, Object};
+use bendy::decoding::Object;
 
 use super::wire::Violation;
-use crate::{swarm::compact, torrent::bencode::Value};
+use crate::{
+    swarm::compact,
+    torrent::bencode::{Value, each_pair, number, read_dict},
+};
 
 /// The ids under which we receive.
 pub const HANDSHAKE: u8 = 0;
@@ -14,7 +17,6 @@ pub const METADATA: u8 = 1;
 const PEX: u8 = 2;
 
 const METADATA_BLOCK: usize = 16 << 10;
-const MAX_DEPTH: usize = 16;
 
 /// What a peer's handshakes have said. A later one changes only what it mentions.
 #[derive(Clone, Copy, Debug, Default, PartialEq)]
@@ -60,31 +62,6 @@ pub fn metadata_request(message: &[u8]) -> Result<Option<u64>, Violation> {
         Some(0) => piece.map(Some).ok_or("a metadata request names no piece"),
         _ => Ok(None),
     }
-}
-
-fn read_dict(
-    bytes: &[u8],
-    visit: impl FnMut(&[u8], Object) -> Result<(), Error>,
-) -> Result<(), Violation> {
-    let malformed = "an extension message is not a bencoded dictionary";
-    match Decoder::new(bytes).with_max_depth(MAX_DEPTH).next_object() {
-        Ok(Some(Object::Dict(dict))) => each_pair(dict, visit).map_err(|_| malformed),
-        _ => Err(malformed),
-    }
-}
-
-fn each_pair(
-    mut dict: DictDecoder,
-    mut visit: impl FnMut(&[u8], Object) -> Result<(), Error>,
-) -> Result<(), Error> {
-    while let Some((key, value)) = dict.next_pair()? {
-        visit(key, value)?;
-    }
-    Ok(())
-}
-
-fn number<T: std::str::FromStr>(object: Object) -> Option<T> {
-    object.try_into_integer().ok()?.parse().ok()
 }
 
 pub fn handshake(info: &[u8], port: u16, queue: usize) -> Vec<u8> {

@@ -16,7 +16,8 @@ use crate::{
     },
 };
 
-pub const MAX_MESSAGE: usize = 128 << 10;
+/// Above the largest manifest of a channel, so that one too large gets its reason.
+pub const MAX_MESSAGE: usize = 1 << 20;
 const MAX_OFFERS: usize = 20;
 const MAX_RELAYED: usize = 16 << 10;
 /// Pairs of torrent and peer id on one socket.

@@ -52,9 +52,30 @@ impl Studio {
         .unwrap()
     }
 
-    /// A hash of the picture's packets, which stays the same only if they are copied.
-    pub fn packets(&self, input: &str) -> String {
-        self.run("ffmpeg", &format!("-i {input} -map 0:v -c copy -f md5 -"))
+    /// A hash of the decoded frames, which stays the same only if they are copied.
+    pub fn frames(&self, input: &str) -> String {
+        self.run("ffmpeg", &format!("-i {input} -map 0:v -pix_fmt yuv420p -f md5 -"))
+    }
+
+    /// Of the sound as it is decoded, whatever the timestamps say.
+    pub fn sound_seconds(&self, input: &str) -> usize {
+        (self.make(&format!("-i {input} -ac 1 -ar 1000 -f u8 sound")).len() + 500) / 1000
+    }
+
+    /// One stream after the other, as a recording whose form changes.
+    pub fn joined(&self, parts: &[&str], output: &str) -> Vec<u8> {
+        self.0.write(
+            "parts",
+            parts.iter().map(|part| ["file ", part, "\n"].concat()).collect::<String>().as_bytes(),
+        );
+        self.make(&format!("-f concat -i parts -c copy {output}"))
+    }
+
+    /// With a camcorder's note between its frames.
+    pub fn with_note(&self, note: &str) -> Vec<u8> {
+        self.video(&format!(
+            "-bsf:v h264_metadata=sei_user_data=17ee8c60-f84d-11d9-8cd6-0800200c9a66+{note} a.mp4"
+        ))
     }
 
     pub fn keyframe_times(&self, input: &str) -> Vec<f64> {

@@ -3,6 +3,7 @@ mod ffmpeg;
 mod gateway;
 mod peer;
 mod raw;
+mod relay;
 mod reply;
 mod user;
 
@@ -13,6 +14,7 @@ pub use ffmpeg::{H264, PICTURE, Studio, TONE};
 pub use gateway::{Folder, TestGateway, failure, success};
 pub use peer::Peer;
 pub use raw::Raw;
+pub use relay::{TestRelay, tags};
 pub use reply::{Reply, Send};
 pub use user::{User, header_for};
 

@@ -24,10 +24,20 @@ impl<'a> User<'a> {
     }
 
     pub fn event(&self, kind: u16, created_at: u64, content: &str, tags: &[[&str; 2]]) -> String {
+        Self::sign(&self.keys, kind, created_at, content, tags)
+    }
+
+    pub fn sign(
+        keys: &Keys,
+        kind: u16,
+        created_at: u64,
+        content: &str,
+        tags: &[[&str; 2]],
+    ) -> String {
         let tags = tags.iter().map(|tag| Tag::parse(*tag).unwrap());
         let event =
             EventBuilder::new(kind.into(), content).tags(tags).custom_created_at(created_at.into());
-        serde_json::to_string(&event.sign_with_keys(&self.keys).unwrap()).unwrap()
+        serde_json::to_string(&event.sign_with_keys(keys).unwrap()).unwrap()
     }
 
     /// A Blossom token.

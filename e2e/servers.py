@@ -1,0 +1,81 @@
+"""Third-party servers, each for the length of a `with`."""
+
+import contextlib
+import os
+import signal
+import socket
+import subprocess
+import sys
+from pathlib import Path
+
+from gateway import wait_until, write
+
+RELAY = "ws://127.0.0.1:7447"
+RELAY_CONFIG = """
+storage:
+  sqlalchemy.url: sqlite+aiosqlite:///relay.sqlite
+  validators: [nostr_relay.validators.is_signed]
+gunicorn: {bind: "127.0.0.1:7447"}
+authentication: {enabled: false}
+"""
+TLS_PROXY = """
+daemon off; master_process off; pid nginx.pid;
+events {}
+http {
+    access_log off;
+    client_body_temp_path .; proxy_temp_path .; fastcgi_temp_path .;
+    uwsgi_temp_path .; scgi_temp_path .;
+    server {
+        listen 127.0.0.1:7443 ssl;
+        ssl_certificate site.pem; ssl_certificate_key site.key;
+        location / {
+            proxy_pass http://127.0.0.1:PORT;
+            proxy_http_version 1.1;
+            proxy_set_header Upgrade $http_upgrade;
+            proxy_set_header Connection $http_connection;
+        }
+    }
+}
+"""
+
+
+@contextlib.contextmanager
+def running(*command, port=None, **options):
+    def listens():
+        with socket.socket() as probe:
+            return probe.connect_ex(("127.0.0.1", port)) == 0
+
+    with subprocess.Popen(command, start_new_session=True, **options) as process:
+        try:
+            if port:
+                wait_until(f"{command[0]} listens", listens)
+            yield
+        finally:
+            os.killpg(process.pid, signal.SIGKILL)
+
+
+def relay(folder):
+    """PyPI's nostr-relay, at RELAY. It keeps its events in `folder`."""
+    config = write(folder / "relay.yaml", RELAY_CONFIG.encode())
+    program = Path(sys.executable).with_name("nostr-relay")
+    return running(program, "-c", config, "serve", "--use-uvicorn", port=7447, cwd=folder)
+
+
+def tls_in_front_of(port, folder):
+    """nginx at localhost:7443, with a certificate from the authority in `folder`/ca.pem."""
+    write(folder / "nginx.conf", TLS_PROXY.replace("PORT", str(port)).encode())
+    new = "openssl req -x509 -newkey ec -pkeyopt ec_paramgen_curve:P-256 -nodes"
+    leaf = "-addext subjectAltName=DNS:localhost -addext basicConstraints=CA:FALSE"
+    for command in [
+        f"{new} -subj /CN=authority -keyout ca.key -out ca.pem",
+        f"{new} -subj /CN=localhost -keyout site.key -out site.pem -CA ca.pem -CAkey ca.key {leaf}",
+    ]:
+        subprocess.run(command.split(), cwd=folder, check=True, capture_output=True)
+    return running("nginx", "-e", "stderr", "-p", folder, "-c", "nginx.conf", port=7443)
+
+
+def socks_proxy(log):
+    """At 127.0.0.1:1080, for the user `me` with the password `p@ss`."""
+    return running(
+        "microsocks", "-i", "127.0.0.1", "-u", "me", "-P", "p@ss", port=1080, stderr=log.open("w")
+    )

@@ -1,0 +1,114 @@
+"""Announcements on a relay that we did not write, and channels signed by Node."""
+
+import json
+
+import clients
+import servers
+from gateway import node, noise, tree, wait_until, write
+from servers import RELAY
+
+FIXED = {"http.listen": "127.0.0.1:9877", "seeder.listen": "127.0.0.1:6881"}
+
+
+def delivered(gateway):
+    def is_done():
+        idle = not any(gateway.api("/api/stats")["jobs"]["announce"].values())
+        return idle and gateway.api("/api/stats")["relays"][0]["waiting"] == 0
+
+    wait_until("the relay has everything", is_done)
+    assert gateway.api("/api/health")["issues"] == []
+    events = node("read-relay.js", RELAY, gateway.started["pubkey"])
+    assert all(event["genuine"] for event in events)
+    return sorted(events, key=lambda event: event["kind"])
+
+
+def kinds(events):
+    return [event["kind"] for event in events]
+
+
+def publish(gateway, tmp_path, name="é.bin"):
+    return gateway.cli("add", "--public", write(tmp_path / "in" / name, noise(name, 3_000_000)))
+
+
+def test_nostr_tools_reads_the_events_and_libtorrent_gets_the_file_from_them(start, tmp_path):
+    with servers.relay(tmp_path):
+        gateway = start({"nostr.relays": [RELAY]})
+        added = publish(gateway, tmp_path)
+        events = delivered(gateway)
+        assert kinds(events) == [1063, 2003, 10063, 30078]
+
+        tags = events[1]["tags"]
+        only_nip_35 = [f"xt=urn:btih:{value}" for name, value, *_ in tags if name == "x"]
+        only_nip_35 += [f"tr={value}" for name, value, *_ in tags if name == "tracker"]
+        clients.libtorrent("magnet:?" + "&".join(only_nip_35), tmp_path / "out")
+        assert tree(tmp_path / "out") == tree(tmp_path / "in")
+
+        follower = start({"nostr.relays": [RELAY], "nostr.follow": [gateway.started["pubkey"]]})
+        wait_until("it is discovered", lambda: len(follower.api("/api/discover")["items"]) == 2)
+        gateway.cli("rm", added["sha256"])
+        assert kinds(delivered(gateway)) == [5, 10063, 30078]
+        wait_until("it is retracted", lambda: follower.api("/api/discover")["items"] == [])
+
+
+def test_events_made_while_the_relay_was_down_arrive_after_both_restart(start, tmp_path):
+    settings = FIXED | {"nostr.relays": [RELAY]}
+    with servers.relay(tmp_path):
+        gateway = start(settings, tmp_path)
+        delivered(gateway)
+    details = f"/api/files/{publish(gateway, tmp_path)['sha256']}"
+    signed = wait_until("they are signed", lambda: gateway.api(details)["announcements"])
+    wait_until("health says so", lambda: "2 events wait" in str(gateway.api("/api/health")))
+    gateway.kill()
+
+    gateway = start(settings, tmp_path)
+    with servers.relay(tmp_path):
+        events = delivered(gateway)
+    assert kinds(events) == [1063, 2003, 10063, 30078]
+    assert {event["id"] for event in events[:2]} == {event["id"] for event in signed}
+
+
+def test_a_wss_relay_works_if_its_certificate_is_trusted(start, tmp_path, monkeypatch):
+    settings = {"nostr.relays": ["wss://localhost:7443"]}
+    with servers.relay(tmp_path), servers.tls_in_front_of(7447, tmp_path):
+        doubter = start(settings)
+        wait_until("it refuses", lambda: "certificate" in str(doubter.api("/api/health")["issues"]))
+        monkeypatch.setenv("SSL_CERT_FILE", str(tmp_path / "ca.pem"))
+        gateway = start(settings)
+        publish(gateway, tmp_path)
+        assert kinds(delivered(gateway)) == [1063, 2003, 10063, 30078]
+
+
+def test_the_commands_work_over_https(start, tmp_path, monkeypatch):
+    gateway = start(FIXED | {"http.public_url": "https://localhost:7443"})
+    gateway.url = "https://localhost:7443"
+    monkeypatch.setenv("SSL_CERT_FILE", str(tmp_path / "ca.pem"))
+    with servers.tls_in_front_of(9877, tmp_path):
+        added = gateway.cli("add", write(tmp_path / "a", b"a"))
+        assert gateway.cli("ls") == [added]
+        magnets = write(tmp_path / "list", added["magnet"].encode())
+        assert gateway.cli("channel", "publish", magnets, "--key", "channel.key")["sequence"] == 1
+
+
+def test_relays_and_channels_go_through_a_socks_proxy(start, tmp_path):
+    proxy, log = "socks5://me:p%40ss@127.0.0.1:1080", tmp_path / "proxy.log"
+    magnets = write(tmp_path / "list", b"magnet:?xt=urn:btih:ab")
+    with servers.relay(tmp_path):
+        gateway = start(FIXED | {"nostr.relays": ["ws://localhost:7447"], "nostr.proxy": proxy})
+        wait_until("it fails", lambda: "the proxy at" in str(gateway.api("/api/health")["issues"]))
+        with servers.socks_proxy(log):
+            assert kinds(delivered(gateway)) == [10063, 30078]
+            gateway.cli("channel", "publish", magnets, "--key", "channel.key", "--proxy", proxy)
+    assert "localhost:7447" in log.read_text() and "127.0.0.1:9877" in log.read_text()
+
+
+def test_a_manifest_signed_in_node_is_broadcast_and_an_older_one_refused(gateway):
+    seen = node("channel.js", "sign", gateway.url.replace("http", "ws"))
+    assert seen["broadcast"] == {"action": "publish", "manifest": seen["sent"]}
+    reason = "sequence 6 is not above the stored 7"
+    assert seen["refusal"] == {"action": "publish", "failure reason": reason}
+
+
+def test_node_verifies_a_manifest_that_we_signed(gateway, tmp_path):
+    magnets = write(tmp_path / "list", '[報告 "🌱"]\nmagnet:?xt=urn:btih:ab&dn=é'.encode())
+    manifest = gateway.cli("channel", "publish", magnets, "--key", "channel.key")
+    assert node("channel.js", "verify", json.dumps(manifest)) is True

@@ -1,0 +1,170 @@
+//! Channels on the WebSocket tracker: `publish` stores a manifest and passes it on, and `subscribe`
+//! asks for one key's manifests.
+
+pub mod manifest;
+
+use std::{collections::HashMap, sync::Arc};
+
+use futures_util::{
+    StreamExt,
+    stream::{self, BoxStream, SelectAll},
+};
+use parking_lot::Mutex;
+use serde_json::{Value, json};
+use tokio::sync::broadcast;
+
+use self::manifest::Manifest;
+use crate::{
+    catalog::{self, Catalog},
+    content::SigningKeyId,
+};
+
+const MAX_SUBSCRIPTIONS: usize = 200;
+/// A subscriber who is further behind than this misses some, and still gets the latest.
+const BEHIND: usize = 8;
+
+type Update = Arc<str>;
+
+pub struct Channels {
+    catalog: Catalog,
+    max: usize,
+    subscribed: Mutex<HashMap<SigningKeyId, broadcast::Sender<Update>>>,
+    /// Keeps updates in the order of their numbers, and a subscriber from missing one as it joins.
+    order: tokio::sync::Mutex<()>,
+}
+
+fn update(manifest: &str) -> Update {
+    format!(r#"{{"action":"publish","manifest":{manifest}}}"#).into()
+}
+
+fn trouble(error: catalog::Error) -> String {
+    tracing::warn!("channels: {error}");
+    "the gateway cannot use its catalog; try again later".into()
+}
+
+impl Channels {
+    pub fn new(catalog: Catalog, max: usize) -> Arc<Self> {
+        Arc::new(Self {
+            catalog,
+            max,
+            subscribed: Mutex::default(),
+            order: tokio::sync::Mutex::default(),
+        })
+    }
+
+    async fn publish(&self, manifest: Value) -> Result<(), String> {
+        let Manifest { key, sequence, json, .. } = Manifest::check(manifest)?;
+        let _order = self.order.lock().await;
+        let mut tx = self.catalog.begin().await.map_err(trouble)?;
+        match tx.channel_sequence(key).await.map_err(trouble)? {
+            Some(stored) if sequence <= stored => {
+                return Err(format!("sequence {sequence} is not above the stored {stored}"));
+            }
+            None if tx.channel_count().await.map_err(trouble)? >= self.max as u64 => {
+                return Err("this gateway has no room for another channel (channels.max)".into());
+            }
+            _ => {}
+        }
+        let json = json.to_string();
+        tx.put_manifest(key, sequence, &json).await.map_err(trouble)?;
+        let _ = tx.commit().await.map_err(trouble)?;
+        if let Some(subscribers) = self.subscribed.lock().get(&key) {
+            let _ = subscribers.send(update(&json));
+        }
+        Ok(())
+    }
+}
+
+/// One WebSocket's subscriptions.
+pub struct Subscriber {
+    channels: Arc<Channels>,
+    keys: Vec<SigningKeyId>,
+    updates: SelectAll<BoxStream<'static, Update>>,
+}
+
+impl Subscriber {
+    pub fn new(channels: Arc<Channels>) -> Self {
+        Self { channels, keys: Vec::new(), updates: SelectAll::new() }
+    }
+
+    pub fn is_for_channels(message: &[u8]) -> bool {
+        #[derive(serde::Deserialize)]
+        struct Envelope {
+            action: String,
+        }
+        serde_json::from_slice(message)
+            .is_ok_and(|Envelope { action }| action == "publish" || action == "subscribe")
+    }
+
+    /// Returns the reply, if the message has one.
+    pub async fn handle(&mut self, message: &[u8]) -> Option<String> {
+        let mut message: Value = serde_json::from_slice(message).unwrap_or_default();
+        let (action, outcome) = match message["action"] == "subscribe" {
+            true => {
+                ("subscribe", self.subscribe(message["key"].as_str().unwrap_or_default()).await)
+            }
+            false => (
+                "publish",
+                self.channels
+                    .publish(message.get_mut("manifest").map(Value::take).unwrap_or_default())
+                    .await
+                    .map(|()| None),
+            ),
+        };
+        outcome.unwrap_or_else(|reason| {
+            Some(json!({ "action": action, "failure reason": reason }).to_string())
+        })
+    }
+
+    async fn subscribe(&mut self, key: &str) -> Result<Option<String>, String> {
+        let key = key.parse()?;
+        let _order = self.channels.order.lock().await;
+        if !self.keys.contains(&key) {
+            if self.keys.len() >= MAX_SUBSCRIPTIONS {
+                return Err(format!("one socket has at most {MAX_SUBSCRIPTIONS} subscriptions"));
+            }
+            let updates = self
+                .channels
+                .subscribed
+                .lock()
+                .entry(key)
+                .or_insert_with(|| broadcast::Sender::new(BEHIND))
+                .subscribe();
+            let next = |mut updates: broadcast::Receiver<Update>| async move {
+                loop {
+                    match updates.recv().await {
+                        Ok(update) => return Some((update, updates)),
+                        Err(broadcast::error::RecvError::Lagged(_)) => {}
+                        Err(broadcast::error::RecvError::Closed) => return None,
+                    }
+                }
+            };
+            self.updates.push(stream::unfold(updates, next).boxed());
+            self.keys.push(key);
+        }
+        Ok(self
+            .channels
+            .catalog
+            .manifest(key)
+            .await
+            .map_err(trouble)?
+            .map(|manifest| update(&manifest).to_string()))
+    }
+
+    /// None at once if there is no subscription.
+    pub async fn next(&mut self) -> Option<Update> {
+        self.updates.next().await
+    }
+}
+
+impl Drop for Subscriber {
+    fn drop(&mut self) {
+        self.updates.clear();
+        let mut subscribed = self.channels.subscribed.lock();
+        for key in &self.keys {
+            if subscribed.get(key).is_some_and(|subscribers| subscribers.receiver_count() == 0) {
+                subscribed.remove(key);
+            }
+        }
+    }
+}

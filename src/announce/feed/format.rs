@@ -1,0 +1,163 @@
+//! The feed's pointer and index, in the nostr-over-bt format. No I/O.
+
+use std::collections::HashSet;
+
+use bendy::decoding::Object;
+use nostr::PublicKey;
+use serde::{Deserialize, Serialize};
+
+use crate::{
+    announce::signer::{Signer, is_signed},
+    config::Size,
+    content::{EventId, InfoHash, SigningKeyId, Timestamp},
+    swarm::MutableItem,
+    torrent::{
+        bencode::{Value, number, read_dict},
+        magnet_infohash,
+    },
+};
+
+pub const INDEX_NAME: &str = "index.json";
+pub const MAX_ITEMS: usize = 100;
+pub const MAX_INDEX: Size = Size(1_000_000);
+const MAX_POINTER: usize = 1000;
+
+pub fn event_name(id: EventId) -> String {
+    format!("{id}.json")
+}
+
+#[derive(Debug, PartialEq)]
+pub struct Pointer {
+    pub index: InfoHash,
+    pub updated_at: Timestamp,
+    pub author: PublicKey,
+}
+
+fn signed_bytes(seq: u64, value: &[u8]) -> Vec<u8> {
+    [format!("3:seqi{seq}e1:v").as_bytes(), value].concat()
+}
+
+pub fn sign(signer: &Signer, seq: u64, value: Vec<u8>) -> MutableItem {
+    MutableItem { seq, signature: signer.sign(&signed_bytes(seq, &value)), value }
+}
+
+pub fn is_genuine(key: SigningKeyId, item: &MutableItem) -> bool {
+    is_signed(key, &signed_bytes(item.seq, &item.value), &item.signature)
+}
+
+impl Pointer {
+    pub fn encode(&self, webseed: &str) -> Vec<u8> {
+        let fields = || {
+            [
+                ("ih", self.index.as_bytes()[..].into()),
+                ("npk", self.author.as_bytes()[..].into()),
+                ("ts", self.updated_at.0.into()),
+            ]
+        };
+        let with_webseed =
+            Value::dict(fields().into_iter().chain([("ws", Value::list([webseed]))])).encode();
+        if with_webseed.len() <= MAX_POINTER {
+            with_webseed
+        } else {
+            Value::dict(fields()).encode()
+        }
+    }
+
+    pub fn decode(value: &[u8]) -> Result<Self, &'static str> {
+        if value.len() > MAX_POINTER {
+            return Err("it is over 1,000 bytes");
+        }
+        let (mut index, mut updated_at, mut author) = (None, None, None);
+        let read = read_dict(value, |key, value| {
+            match (key, value) {
+                (b"ih", Object::Bytes(bytes)) => index = bytes.try_into().ok(),
+                (b"npk", Object::Bytes(bytes)) => author = PublicKey::from_slice(bytes).ok(),
+                (b"ts", time) => updated_at = number(time).map(Timestamp),
+                _ => {}
+            }
+            Ok(())
+        });
+        let fields = read.ok().and(index).zip(updated_at).zip(author);
+        fields
+            .map(|((index, updated_at), author)| Self { index, updated_at, author })
+            .ok_or("it is not a dictionary with ih, ts and npk")
+    }
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Index {
+    pub updated_at: Timestamp,
+    pub items: Vec<Entry>,
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Entry {
+    pub id: EventId,
+    pub magnet: String,
+    pub ts: Timestamp,
+    pub kind: u16,
+}
+
+impl Index {
+    pub fn decode(json: &[u8]) -> Result<Self, &'static str> {
+        let index: Self =
+            serde_json::from_slice(json).map_err(|_| "it is not JSON with updated_at and items")?;
+        let mut ids = HashSet::new();
+        if index.items.len() > MAX_ITEMS {
+            Err("it has over 100 items")
+        } else if !index.items.iter().all(|item| ids.insert(item.id)) {
+            Err("it lists an event twice")
+        } else if index.items.iter().any(|item| magnet_infohash(&item.magnet).is_none()) {
+            Err("an item has no magnet")
+        } else {
+            Ok(index)
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use proptest::prelude::*;
+
+    use super::*;
+
+    #[test]
+    fn the_signature_is_that_of_bep_44() {
+        let key =
+            "77ff84905a91936367c01360803104f92432fcd904a43511876df5cdf3e7e548".parse().unwrap();
+        let signature = "305ac8aeb6c9c151fa120f120ea2cfb923564e11552d06a5d856091e5e853cff1260d3f39e4999684aa92eb73ffd136e6f4f3ecbfda0ce53a1608ecd7ae21f01";
+        assert!(is_genuine(
+            key,
+            &MutableItem {
+                seq: 1,
+                value: b"12:Hello World!".to_vec(),
+                signature: hex::decode(signature).unwrap()
+            }
+        ));
+    }
+
+    proptest! {
+        #![proptest_config(crate::properties::config())]
+
+        #[test]
+        fn a_pointer_reads_back_and_any_change_breaks_its_signature(index: [u8; 20], time: u64, url in "[a-z]{0,1100}", at: prop::sample::Index) {
+            let keys = nostr::Keys::parse(&"11".repeat(32)).unwrap();
+            let (signer, pointer) = (Signer::transport(&keys), Pointer { index: index.into(), updated_at: Timestamp(time), author: keys.public_key() });
+            let mut item = sign(&signer, 7, pointer.encode(&url));
+            prop_assert_eq!(Pointer::decode(&item.value), Ok(pointer));
+            prop_assert!(Pointer::decode(&item.value[..at.index(item.value.len())]).is_err());
+            let renumbered = MutableItem { seq: 8, ..item.clone() };
+            prop_assert!(is_genuine(signer.id(), &item) && !is_genuine(signer.id(), &renumbered));
+            *at.get_mut(&mut item.value) ^= 1;
+            prop_assert!(!is_genuine(signer.id(), &item));
+        }
+
+        #[test]
+        fn an_index_holds_up_to_100_distinct_events(ids in prop_oneof![prop::collection::vec(0..9u8, 0..4), (99..103u8).prop_map(|n| (0..n).collect())]) {
+            let entry = |&id| Entry { id: [id; 32].into(), magnet: format!("magnet:?xt=urn:btih:{}", "A".repeat(32)), ts: Timestamp(1), kind: 5 };
+            let index = Index { updated_at: Timestamp(1), items: ids.iter().map(entry).collect() };
+            let is_valid = ids.len() <= 100 && ids.iter().collect::<HashSet<_>>().len() == ids.len();
+            prop_assert_eq!(Index::decode(&serde_json::to_vec(&index).unwrap()).ok(), is_valid.then_some(index));
+        }
+    }
+}

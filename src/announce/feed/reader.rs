@@ -1,0 +1,194 @@
+//! Reads followed keys' feeds: pointer, index, then each event that is not known yet.
+
+use std::{
+    collections::{BTreeMap, HashSet},
+    net::SocketAddr,
+    sync::Arc,
+    time::{Duration, Instant},
+};
+
+use anyhow::{Context, Result, anyhow, bail};
+use futures_util::{StreamExt, stream};
+use parking_lot::Mutex;
+
+use super::format::{self, Entry, INDEX_NAME, Index, MAX_INDEX, Pointer};
+use crate::{
+    announce::{
+        drafts::DELETION,
+        follow::{Followed, Following, KINDS, MAX_EVENT},
+        relay::Relay,
+    },
+    catalog::Catalog,
+    content::{Owner, SigningKeyId},
+    fetch::{Downloader, Fault, Guard},
+    store::Store,
+    swarm::Dht,
+    torrent::magnet_infohash,
+};
+
+/// With a relay, the feed only fills in what the author's relays and ours do not share.
+const WITH_RELAYS: Duration = Duration::from_secs(15 * 60);
+const WITHOUT_RELAYS: Duration = Duration::from_secs(15);
+const AT_ONCE: usize = 4;
+/// Events that cannot be had, after which a reading gives up until the next.
+const MAX_MISSING: usize = 10;
+const SOURCE: &str = "a DHT feed";
+
+pub struct Reader {
+    pub store: Arc<Store>,
+    pub catalog: Catalog,
+    pub dht: Arc<Dht>,
+    pub guard: Guard,
+    pub following: Arc<Following>,
+    pub relays: Vec<Arc<Relay>>,
+    /// By the place in `nostr.follow`.
+    pub issues: Mutex<BTreeMap<usize, String>>,
+}
+
+impl Reader {
+    pub async fn run(self: Arc<Self>) {
+        let mut last_read: BTreeMap<usize, Instant> = BTreeMap::new();
+        loop {
+            let has_relay = self.relays.iter().any(|relay| relay.can_be_read());
+            let is_due = |(index, followed): &(usize, Followed)| {
+                let interval = if has_relay && followed.author.is_some() {
+                    WITH_RELAYS
+                } else {
+                    WITHOUT_RELAYS
+                };
+                followed.transport.is_some()
+                    && last_read.get(index).is_none_or(|at| at.elapsed() >= interval)
+            };
+            let due: Vec<_> = self
+                .following
+                .all()
+                .into_iter()
+                .enumerate()
+                .filter(is_due)
+                .filter(|_| self.dht.is_joined())
+                .collect();
+            let reading = stream::iter(due).map(|(index, followed)| {
+                let this = Arc::clone(&self);
+                async move { (index, followed, this.read(index, followed).await) }
+            });
+            let mut reading = reading.buffer_unordered(AT_ONCE);
+            while let Some((index, followed, outcome)) = reading.next().await {
+                last_read.insert(index, Instant::now());
+                match (outcome, followed.transport) {
+                    (Err(error), Some(key)) => self
+                        .issues
+                        .lock()
+                        .insert(index, format!("cannot read the feed of {key}: {error:#}")),
+                    _ => self.issues.lock().remove(&index),
+                };
+            }
+            tokio::time::sleep(Duration::from_secs(1)).await;
+        }
+    }
+
+    async fn read(&self, index: usize, followed: Followed) -> Result<()> {
+        let Some(key) = followed.transport else { return Ok(()) };
+        let Some((seq, pointer)) = self.newer_pointer(key, followed).await? else { return Ok(()) };
+        if followed.author != Some(pointer.author) && !self.following.was_given(index, key) {
+            self.following.refuse(
+                "a pointer",
+                SOURCE,
+                "it names another author than the one who is followed",
+            );
+            return Ok(());
+        }
+        self.following.update(index, |known| known.author = Some(pointer.author)).await?;
+
+        let downloader = Downloader::start(&self.store, self.guard).await?;
+        let peers = self.dht.find_peers(pointer.index).await;
+        let listing = downloader.file(pointer.index, INDEX_NAME, &peers, MAX_INDEX).await;
+        match listing
+            .and_then(|json| Index::decode(&json).map_err(|reason| Fault::Refused(reason.into())))
+        {
+            Ok(listing) => {
+                self.read_events(&downloader, &peers, Owner::Key(pointer.author), listing.items)
+                    .await?
+            }
+            Err(Fault::Refused(reason)) => self.following.refuse("an index", SOURCE, &reason),
+            Err(Fault::Unavailable(error)) => return Err(error.context("its index")),
+        }
+        Ok(self.following.update(index, |known| known.seq = Some(seq)).await?)
+    }
+
+    /// Some nodes always lag behind, so only the highest genuine number counts.
+    async fn newer_pointer(
+        &self,
+        key: SigningKeyId,
+        followed: Followed,
+    ) -> Result<Option<(u64, Pointer)>> {
+        let nodes = self.dht.neighbourhood(key).await.context("no DHT node answered")?;
+        let (genuine, forged): (Vec<_>, Vec<_>) =
+            nodes.items.iter().partition(|item| format::is_genuine(key, item));
+        if !forged.is_empty() {
+            self.following.refuse("a pointer", SOURCE, "its signature is wrong");
+        }
+        let Some(newest) = genuine.into_iter().max_by_key(|item| item.seq) else {
+            // Hex in the settings may well be a Nostr key, which has no pointer.
+            let may_be_author =
+                followed.author.is_some_and(|author| author.as_bytes() == key.as_bytes());
+            return if may_be_author {
+                Ok(None)
+            } else {
+                Err(anyhow!("it has no pointer on the DHT"))
+            };
+        };
+        let reason = match (Pointer::decode(&newest.value), followed.seq) {
+            (_, Some(read)) if newest.seq == read => return Ok(None),
+            (_, Some(read)) if newest.seq < read => "it is older than one that was read before",
+            (Ok(pointer), _) => return Ok(Some((newest.seq, pointer))),
+            (Err(reason), _) => reason,
+        };
+        self.following.refuse("a pointer", SOURCE, reason);
+        Ok(None)
+    }
+
+    /// Deletions go first, so that what they retract is never shown.
+    async fn read_events(
+        &self,
+        downloader: &Downloader,
+        peers: &[SocketAddr],
+        author: Owner,
+        mut items: Vec<Entry>,
+    ) -> Result<()> {
+        items.retain(|item| KINDS.contains(&item.kind));
+        items.sort_by_key(|item| item.kind != DELETION);
+        let (mut missing, mut torrents) = (Vec::new(), HashSet::new());
+        for item in items {
+            let Some(infohash) =
+                magnet_infohash(&item.magnet).filter(|infohash| torrents.insert(*infohash))
+            else {
+                continue;
+            };
+            if self.catalog.knows_event(author, item.id).await? {
+                continue;
+            }
+            // Whoever has the index is likely to have its events, and asking them needs no look-up.
+            let name = format::event_name(item.id);
+            let json = match downloader.file(infohash, &name, peers, MAX_EVENT).await {
+                Err(Fault::Unavailable(_)) => {
+                    downloader
+                        .file(infohash, &name, &self.dht.find_peers(infohash).await, MAX_EVENT)
+                        .await
+                }
+                json => json,
+            };
+            match json {
+                Ok(json) => _ = self.following.take(&json, Some(item.id), SOURCE).await?,
+                Err(Fault::Refused(reason)) => self.following.refuse("an event", SOURCE, &reason),
+                Err(Fault::Unavailable(error)) => missing.push(error),
+            }
+            if missing.len() >= MAX_MISSING {
+                break;
+            }
+        }
+        match missing.pop() {
+            Some(error) => bail!("one of its events: {error:#}"),
+            None => Ok(()),
+        }
+    }
+}

@@ -1,0 +1,155 @@
+//! The job that makes a subject's events say what is true now: it signs those that are missing, and
+//! retracts those that are no longer so. It is one transaction, so it is safe to run at any time.
+
+use std::sync::Arc;
+
+use nostr::{EventBuilder, Keys, Tag};
+
+use super::drafts::{self, DELETION, Draft};
+use crate::{
+    catalog::{ANNOUNCE_JOB, Catalog, StoredEvent, Subject, Transaction},
+    content::{SigningKeyId, Timestamp},
+    jobs::{Attempt, Failure, Job},
+    media::Media,
+    store::{self, Store},
+    torrent::Links,
+};
+
+/// Retracted events per deletion, to stay within what relays take.
+const MAX_RETRACTED: usize = 200;
+
+#[derive(Clone)]
+pub struct Announce {
+    pub store: Arc<Store>,
+    pub catalog: Catalog,
+    pub media: Arc<Media>,
+    pub links: Links,
+    pub keys: Keys,
+    pub transport: SigningKeyId,
+}
+
+impl Job for Announce {
+    const KIND: &'static str = ANNOUNCE_JOB;
+
+    async fn run(&self, attempt: &Attempt) -> Result<(), Failure> {
+        let subject = Subject::from_bytes(&attempt.lease.subject)
+            .ok_or_else(|| Failure::Permanent("an unknown subject".into()))?;
+        if let Subject::Files(id) = subject {
+            self.media.await_thumbnail(id).await;
+        }
+        let this = self.clone();
+        self.store
+            .change(async move { this.reconcile(subject).await })
+            .await
+            .map_err(|error| Failure::Passing(error.to_string()))
+    }
+}
+
+impl Announce {
+    /// Enqueues what a change of address or key since the last start has made untrue.
+    pub async fn catch_up(&self) -> store::Result<()> {
+        const NOTE: &str = "announced as";
+        let mut tx = self.catalog.begin().await?;
+        if self.catalog.note(NOTE).await? != Some(self.identity()) {
+            tx.reannounce_all().await?;
+            tx.put_note(NOTE, &self.identity()).await?;
+        }
+        tx.retry_failed(ANNOUNCE_JOB).await?;
+        // The gateway's own two events wait for no job, so that they are in order before any is sent.
+        self.apply(&mut tx, Subject::Gateway, drafts::of_gateway(&self.links, self.transport))
+            .await?;
+        self.store.commit(tx, None).await
+    }
+
+    fn identity(&self) -> String {
+        format!("{} {}", self.keys.public_key(), self.links.base)
+    }
+
+    async fn reconcile(&self, subject: Subject) -> store::Result<()> {
+        let mut tx = self.catalog.begin().await?;
+        let mut wanted = Vec::new();
+        match subject {
+            Subject::Files(id) => {
+                let videos = tx.playable_renditions(id).await?;
+                for file in tx.public_files(id).await? {
+                    wanted.extend(drafts::of_file(&self.links, &file, &videos));
+                }
+            }
+            Subject::Collections(infohash) => {
+                if let Some(torrent) = self.store.torrent(infohash).await? {
+                    let collections = tx.public_collections(infohash).await?;
+                    wanted.extend(collections.iter().map(|collection| {
+                        drafts::of_collection(&self.links, collection, torrent.files())
+                    }));
+                }
+            }
+            Subject::Gateway => return Ok(()),
+        }
+        self.apply(&mut tx, subject, wanted).await?;
+        self.store.commit(tx, None).await
+    }
+
+    async fn apply(
+        &self,
+        tx: &mut Transaction,
+        subject: Subject,
+        mut wanted: Vec<Draft>,
+    ) -> store::Result<()> {
+        let stored = tx.events_about(subject).await?;
+        let mut stale = Vec::new();
+        for event in stored.iter().filter(|event| event.kind != DELETION) {
+            match wanted.iter().position(|draft| {
+                draft.owner == event.owner && self.fingerprint(draft) == event.fingerprint
+            }) {
+                Some(still_true) => drop(wanted.remove(still_true)),
+                None => {
+                    tx.remove_event(event.id).await?;
+                    stale.push(event);
+                }
+            }
+        }
+        // An event made again in the same second would have the id that was just retracted, and a
+        // replaceable one would not replace.
+        let superseded =
+            stored.iter().filter(|event| event.kind == DELETION).chain(stale.iter().copied());
+        let now = superseded
+            .map(|event| Timestamp(event.created_at.0 + 1))
+            .fold(Timestamp::now(), Ord::max);
+        stale.retain(|event| event.has_left && subject != Subject::Gateway);
+        let deletions = stale
+            .chunks(MAX_RETRACTED)
+            .map(|events| drafts::deletion(events.iter().map(|event| (event.id, event.kind))));
+        for draft in deletions.chain(wanted).collect::<Vec<_>>() {
+            let mut time = now;
+            while !tx.add_event(subject, &self.sign(&draft, time)).await? {
+                time.0 += 1;
+            }
+        }
+        Ok(())
+    }
+
+    fn fingerprint(&self, draft: &Draft) -> Vec<u8> {
+        blake3::hash(format!("{} {} {}", self.identity(), draft.kind, draft.essence).as_bytes())
+            .as_bytes()
+            .to_vec()
+    }
+
+    fn sign(&self, draft: &Draft, created_at: Timestamp) -> StoredEvent {
+        let tags = draft.tags.iter().filter_map(|tag| Tag::parse(tag).ok());
+        let builder =
+            EventBuilder::new(draft.kind.into(), &draft.content).tags(tags).allow_self_tagging();
+        let event = builder
+            .custom_created_at(created_at.0.into())
+            .sign_with_keys(&self.keys)
+            .expect("signing with a key in memory cannot fail");
+        StoredEvent {
+            id: event.id.to_bytes().into(),
+            kind: draft.kind,
+            created_at,
+            owner: draft.owner,
+            fingerprint: self.fingerprint(draft),
+            json: nostr::JsonUtil::as_json(&event),
+            has_left: false,
+        }
+    }
+}

@@ -1,0 +1,148 @@
+//! Discovery: telling others what is public here, through Nostr relays and a feed on the DHT, and
+//! hearing what followed keys have. Nothing about an unlisted file ever becomes an event.
+
+pub mod channels;
+mod drafts;
+mod feed;
+mod follow;
+mod job;
+mod relay;
+mod signer;
+
+use std::sync::Arc;
+
+pub use drafts::file_tags;
+pub use job::Announce;
+use nostr::{
+    PublicKey, RelayUrl,
+    nips::nip19::{Nip19Event, ToBech32},
+};
+use parking_lot::Mutex;
+pub use relay::RelayStatus;
+pub use signer::Signer;
+use tokio::task::JoinSet;
+
+use self::{channels::Channels, follow::Following, relay::Relay};
+use crate::{
+    catalog,
+    config::Config,
+    content::{EventId, SigningKeyId},
+    fetch::Guard,
+    swarm::Dht,
+};
+
+pub struct Discovery {
+    pub transport: SigningKeyId,
+    pub channels: Arc<Channels>,
+    relays: Vec<Arc<Relay>>,
+    following: Arc<Following>,
+    feed: Option<(Arc<feed::Publisher>, Arc<feed::Reader>)>,
+    tasks: Mutex<JoinSet<()>>,
+}
+
+impl Discovery {
+    pub async fn start(
+        config: &Config,
+        job: &Announce,
+        dht: Option<&Arc<Dht>>,
+    ) -> anyhow::Result<Arc<Self>> {
+        let Announce { store, catalog, keys, links, .. } = job;
+        job.catch_up().await?;
+        let following = Arc::new(Following::load(catalog.clone(), &config.nostr).await?);
+        let relays: Vec<_> = config
+            .nostr
+            .relays
+            .iter()
+            .map(|url| Relay::new(url.clone(), catalog.clone()))
+            .collect();
+        let feed = dht.map(|dht| {
+            let publisher = feed::Publisher {
+                store: Arc::clone(store),
+                catalog: catalog.clone(),
+                dht: Arc::clone(dht),
+                links: links.clone(),
+                author: keys.public_key(),
+                signer: Signer::transport(keys),
+                grace: config.nostr.feed_grace,
+                issue: Mutex::default(),
+            };
+            let reader = feed::Reader {
+                store: Arc::clone(store),
+                catalog: catalog.clone(),
+                dht: Arc::clone(dht),
+                guard: Guard { allow_private: config.fetch_allow_private },
+                following: Arc::clone(&following),
+                relays: relays.clone(),
+                issues: Mutex::default(),
+            };
+            (Arc::new(publisher), Arc::new(reader))
+        });
+
+        let mut tasks = JoinSet::new();
+        for relay in &relays {
+            tasks.spawn(Arc::clone(relay).run(
+                keys.clone(),
+                config.nostr.proxy.clone(),
+                Arc::clone(&following),
+            ));
+        }
+        if let Some((publisher, reader)) = feed.clone() {
+            tasks.spawn(publisher.run());
+            tasks.spawn(reader.run());
+        }
+        let channels = Channels::new(catalog.clone(), config.max_channels);
+        Ok(Arc::new(Self {
+            transport: job.transport,
+            channels,
+            relays,
+            following,
+            feed,
+            tasks: Mutex::new(tasks),
+        }))
+    }
+
+    pub async fn stop(&self) {
+        let mut tasks = std::mem::take(&mut *self.tasks.lock());
+        tasks.shutdown().await;
+    }
+
+    pub async fn relays(&self) -> catalog::Result<Vec<RelayStatus>> {
+        futures_util::future::try_join_all(self.relays.iter().map(|relay| relay.status())).await
+    }
+
+    /// The Nostr key and the transport key of each who is followed, as far as they are known.
+    pub fn following(&self) -> Vec<serde_json::Value> {
+        let keys = |followed: follow::Followed| serde_json::json!({ "pubkey": followed.author, "transport_key": followed.transport });
+        self.following.all().into_iter().map(keys).collect()
+    }
+
+    /// None while the DHT is off.
+    pub fn feed_issue(&self) -> Option<Option<String>> {
+        self.feed.as_ref().map(|(publisher, _)| publisher.issue.lock().clone())
+    }
+
+    /// None if no one is followed.
+    pub fn follow_issues(&self) -> Option<Vec<String>> {
+        let unread = match &self.feed {
+            Some((_, reader)) => reader.issues.lock().values().take(10).cloned().collect(),
+            None if self.relays.is_empty() => {
+                vec!["following needs nostr.relays or the DHT, and both are off".to_owned()]
+            }
+            None => Vec::new(),
+        };
+        (!self.following.all().is_empty())
+            .then(|| unread.into_iter().chain(self.following.issue()).collect())
+    }
+}
+
+/// An event's NIP-19 address. A relay whose URL has more than a host may have a secret in it.
+pub fn nevent(id: EventId, author: PublicKey, kind: u16, relays: &[RelayUrl]) -> String {
+    let is_plain = |relay: &&RelayUrl| {
+        relay.as_str_without_trailing_slash()
+            == <&url::Url>::from(*relay).origin().ascii_serialization()
+    };
+    let address = Nip19Event::new(nostr::EventId::from_byte_array(*id.as_bytes()))
+        .author(author)
+        .kind(kind.into());
+    address.relays(relays.iter().filter(is_plain).take(3).cloned()).to_bech32().unwrap_or_default()
+}

@@ -1,0 +1,126 @@
+//! One task per relay, so that none waits for another: it keeps a connection, sends the outbox over
+//! it, and reads what followed keys announce.
+
+mod outbox;
+mod subscription;
+mod transport;
+
+use std::{
+    convert::Infallible,
+    sync::Arc,
+    time::{Duration, Instant},
+};
+
+use anyhow::Result;
+use nostr::{Keys, RelayUrl};
+use nostr_sdk::{Client, RelayOptions};
+use parking_lot::Mutex;
+
+use self::transport::Transport;
+use super::follow::Following;
+use crate::{
+    catalog::{Backlog, Catalog},
+    config::Proxy,
+    content::printable,
+    fetch::websocket,
+};
+
+const MAX_PAUSE: Duration = Duration::from_secs(30);
+
+pub struct Relay {
+    pub url: RelayUrl,
+    catalog: Catalog,
+    state: Mutex<State>,
+}
+
+#[derive(Clone, Default)]
+struct State {
+    is_connected: bool,
+    /// Why it is not connected, or why sending has paused.
+    trouble: Option<String>,
+    /// Why it will not be read from.
+    closed: Option<String>,
+}
+
+#[derive(serde::Serialize)]
+pub struct RelayStatus {
+    /// Without its path and query, which may hold a secret.
+    pub relay: String,
+    pub is_connected: bool,
+    pub trouble: Option<String>,
+    #[serde(flatten)]
+    pub backlog: Backlog,
+}
+
+impl Relay {
+    pub fn new(url: RelayUrl, catalog: Catalog) -> Arc<Self> {
+        Arc::new(Self { url, catalog, state: Mutex::default() })
+    }
+
+    fn name(&self) -> String {
+        <&url::Url>::from(&self.url).origin().ascii_serialization()
+    }
+
+    pub fn can_be_read(&self) -> bool {
+        let state = self.state.lock();
+        state.is_connected && state.closed.is_none()
+    }
+
+    pub async fn status(&self) -> crate::catalog::Result<RelayStatus> {
+        let backlog = self.catalog.backlog(self.url.as_str_without_trailing_slash()).await?;
+        let State { is_connected, trouble, closed } = self.state.lock().clone();
+        Ok(RelayStatus { relay: self.name(), is_connected, trouble: trouble.or(closed), backlog })
+    }
+
+    pub async fn run(self: Arc<Self>, keys: Keys, proxy: Option<Proxy>, following: Arc<Following>) {
+        // The operator may have restarted us because they have seen to whatever it refused.
+        if let Err(error) = outbox::retry_refused(&self).await {
+            tracing::warn!("cannot read the outbox of {}: {error}", self.name());
+        }
+        let (mut pause, mut has_read_history) = (Duration::from_secs(1), false);
+        loop {
+            let started = Instant::now();
+            let Err(error) =
+                self.converse(&keys, proxy.as_ref(), &following, &mut has_read_history).await;
+            let trouble = their_words(&format!("{error:#}"));
+            let before = std::mem::replace(
+                &mut *self.state.lock(),
+                State { trouble: Some(trouble.clone()), ..State::default() },
+            );
+            if before.is_connected || before.trouble.is_none() {
+                tracing::warn!("the relay {} is away, and its events wait: {trouble}", self.name());
+            }
+            pause = if started.elapsed() > 2 * MAX_PAUSE { Duration::from_secs(1) } else { pause };
+            tokio::time::sleep(pause).await;
+            pause = (2 * pause).min(MAX_PAUSE);
+        }
+    }
+
+    async fn converse(
+        &self,
+        keys: &Keys,
+        proxy: Option<&Proxy>,
+        following: &Following,
+        has_read_history: &mut bool,
+    ) -> Result<Infallible> {
+        let (transport, answers) =
+            Transport::new(websocket::connect((&self.url).into(), proxy).await?);
+        // With a signer, the SDK answers NIP-42 challenges.
+        let client = Client::builder().signer(keys.clone()).websocket_transport(transport).build();
+        client.pool().add_relay(self.url.clone(), RelayOptions::new().reconnect(false)).await?;
+        let connection = client.relay(&self.url).await?;
+        connection.try_connect(MAX_PAUSE).await?;
+        *self.state.lock() = State { is_connected: true, ..State::default() };
+        let ended = tokio::select! {
+            ended = outbox::keep_sending(self, &connection) => ended,
+            ended = subscription::keep_reading(self, &connection, answers, following, has_read_history) => ended,
+        };
+        client.shutdown().await;
+        ended
+    }
+}
+
+/// A relay's text, fit for a log and for health.
+fn their_words(text: &str) -> String {
+    printable(&text.chars().take(200).collect::<String>())
+}

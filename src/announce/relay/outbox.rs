@@ -1,0 +1,127 @@
+//! Sends a relay its events, in order and one at a time. An event is sent again only if no answer to
+//! it came, and a relay takes the same event only once.
+
+use std::{convert::Infallible, time::Duration};
+
+use anyhow::Result;
+use nostr::{Event, JsonUtil};
+use nostr_sdk::pool::relay::Error as SendError;
+use tokio::time::{sleep, timeout};
+
+use super::{Relay, their_words};
+use crate::{
+    catalog::{self, Delivery, Parcel},
+    content::Timestamp,
+};
+
+/// An event that keeps failing is set aside for a while, so that it holds up no others.
+const TRIES: u32 = 4;
+const SET_ASIDE: Duration = Duration::from_secs(5 * 60);
+const MAX_PAUSE: Duration = Duration::from_secs(30);
+
+#[derive(Debug, PartialEq)]
+enum Meaning {
+    Taken,
+    /// About the connection, not the event.
+    Wait,
+    Failed,
+    Refused,
+}
+
+/// By NIP-01's prefixes, and by the words of relays that use none.
+fn meaning(refusal: &str) -> Meaning {
+    let refusal = refusal.trim().to_lowercase();
+    match refusal.split_once(':').map_or("", |(prefix, _)| prefix) {
+        "duplicate" => Meaning::Taken,
+        "rate-limited" | "auth-required" => Meaning::Wait,
+        _ if ["rate limit", "rate-limit", "slow down", "too fast", "too many requests"]
+            .iter()
+            .any(|words| refusal.contains(words)) =>
+        {
+            Meaning::Wait
+        }
+        "error" => Meaning::Failed,
+        _ => Meaning::Refused,
+    }
+}
+
+pub async fn retry_refused(relay: &Relay) -> catalog::Result<()> {
+    let mut tx = relay.catalog.begin().await?;
+    tx.retry_holdups(relay.url.as_str_without_trailing_slash()).await?;
+    tx.commit().await.map(drop)
+}
+
+pub async fn keep_sending(relay: &Relay, connection: &nostr_sdk::Relay) -> Result<Infallible> {
+    let (catalog, url) = (&relay.catalog, relay.url.as_str_without_trailing_slash());
+    // Events are made by jobs.
+    let mut changes = catalog.job_changes();
+    let (mut pauses, mut failures) = (0, 0);
+    loop {
+        changes.mark_unchanged();
+        let Some(parcel) = next(relay).await? else {
+            let _ = timeout(MAX_PAUSE, changes.changed()).await;
+            continue;
+        };
+        let (meaning, words) = match connection.send_event(&Event::from_json(&parcel.json)?).await {
+            Ok(_) => (Meaning::Taken, String::new()),
+            Err(SendError::RelayMessage(words)) => (meaning(&words), their_words(&words)),
+            Err(SendError::AuthenticationFailed) => {
+                (Meaning::Wait, "it did not accept the gateway's key (NIP-42)".into())
+            }
+            Err(SendError::Timeout) => (Meaning::Failed, "it did not answer".into()),
+            Err(error) => return Err(error.into()),
+        };
+        failures += u32::from(meaning == Meaning::Failed);
+        let delivery = match meaning {
+            Meaning::Taken => Delivery::Taken,
+            Meaning::Refused => Delivery::Refused(&words),
+            Meaning::Failed if failures >= TRIES => {
+                Delivery::Later(Timestamp::now().plus(SET_ASIDE), &words)
+            }
+            Meaning::Failed | Meaning::Wait => {
+                relay.state.lock().trouble = Some(words);
+                sleep(Duration::from_secs(1 << pauses.min(5)).min(MAX_PAUSE)).await;
+                pauses += 1;
+                continue;
+            }
+        };
+        let mut tx = catalog.begin().await?;
+        tx.record_delivery(url, &parcel, delivery).await?;
+        let _ = tx.commit().await?;
+        (pauses, failures, relay.state.lock().trouble) = (0, 0, None);
+    }
+}
+
+/// Asked before every try, because an event may be retracted while it waits.
+async fn next(relay: &Relay) -> catalog::Result<Option<Parcel>> {
+    let Some(parcel) = relay
+        .catalog
+        .next_parcel(relay.url.as_str_without_trailing_slash(), Timestamp::now())
+        .await?
+    else {
+        return Ok(None);
+    };
+    let mut tx = relay.catalog.begin().await?;
+    let may_leave = tx.let_leave(parcel.id).await?;
+    let _ = tx.commit().await?;
+    Ok(may_leave.then_some(parcel))
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn only_what_cannot_pass_is_permanent() {
+        for (words, expected) in [
+            ("duplicate: have it", Meaning::Taken),
+            ("rate-limited: later", Meaning::Wait),
+            ("blocked: Slow down!", Meaning::Wait),
+            ("error: disk full", Meaning::Failed),
+            ("restricted: members only", Meaning::Refused),
+            ("no", Meaning::Refused),
+        ] {
+            assert_eq!(meaning(words), expected);
+        }
+    }
+}

@@ -1,0 +1,93 @@
+//! nostr-sdk over our own WebSocket, which has the system's root certificates and the proxy.
+//!
+//! The answers to subscriptions are taken out before the SDK sees them. It would drop a forged event
+//! without saying why, and drop good ones when their reader falls behind.
+
+use std::{fmt, time::Duration};
+
+use async_wsocket::{ConnectionMode, Message};
+use futures_util::{SinkExt, StreamExt, future};
+use nostr::util::BoxedFuture;
+use nostr_sdk::pool::transport::{
+    error::TransportError,
+    websocket::{WebSocketSink, WebSocketStream, WebSocketTransport},
+};
+use parking_lot::Mutex;
+use tokio::sync::mpsc;
+use tokio_tungstenite::tungstenite;
+use url::Url;
+
+use crate::fetch::websocket::Socket;
+
+/// Hands over one socket that is already open.
+pub struct Transport {
+    socket: Mutex<Option<Socket>>,
+    /// Each `EVENT`, `EOSE` or `CLOSED` message.
+    answers: Mutex<Option<mpsc::Sender<String>>>,
+}
+
+impl Transport {
+    /// The receiver ends with the connection.
+    pub fn new(socket: Socket) -> (Self, mpsc::Receiver<String>) {
+        let (answers, receiver) = mpsc::channel(16);
+        (Self { socket: Mutex::new(Some(socket)), answers: Mutex::new(Some(answers)) }, receiver)
+    }
+}
+
+impl fmt::Debug for Transport {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str("Transport")
+    }
+}
+
+fn is_answer(text: &str) -> bool {
+    let kind = text.trim_start_matches(|c: char| c == '[' || c.is_whitespace());
+    ["\"EVENT\"", "\"EOSE\"", "\"CLOSED\""].iter().any(|answer| kind.starts_with(answer))
+}
+
+impl WebSocketTransport for Transport {
+    fn support_ping(&self) -> bool {
+        true
+    }
+
+    fn connect<'a>(
+        &'a self,
+        _: &'a Url,
+        _: &'a ConnectionMode,
+        _: Duration,
+    ) -> BoxedFuture<'a, Result<(WebSocketSink, WebSocketStream), TransportError>> {
+        let taken = self.socket.lock().take().zip(self.answers.lock().take());
+        let Some((socket, answers)) = taken else {
+            return Box::pin(future::err(TransportError::backend(
+                tungstenite::Error::AlreadyClosed,
+            )));
+        };
+        let (sink, stream) = socket.split();
+        let sink = sink.sink_map_err(TransportError::backend).with(|message| {
+            future::ok(match message {
+                Message::Text(text) => tungstenite::Message::text(text),
+                Message::Binary(bytes) => tungstenite::Message::binary(bytes),
+                Message::Ping(bytes) => tungstenite::Message::Ping(bytes.into()),
+                Message::Pong(bytes) => tungstenite::Message::Pong(bytes.into()),
+                Message::Close(_) => tungstenite::Message::Close(None),
+            })
+        });
+        let stream = stream.filter_map(move |message| {
+            let answers = answers.clone();
+            async move {
+                match message {
+                    Ok(tungstenite::Message::Text(text)) if is_answer(&text) => {
+                        answers.send(text.to_string()).await.ok().and(None)
+                    }
+                    Ok(tungstenite::Message::Text(text)) => {
+                        Some(Ok(Message::Text(text.to_string())))
+                    }
+                    Ok(tungstenite::Message::Pong(bytes)) => Some(Ok(Message::Pong(bytes.into()))),
+                    Ok(_) => None,
+                    Err(error) => Some(Err(TransportError::backend(error))),
+                }
+            }
+        });
+        Box::pin(future::ok((Box::new(sink) as WebSocketSink, Box::pin(stream) as WebSocketStream)))
+    }
+}

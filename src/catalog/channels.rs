@@ -1,0 +1,40 @@
+//! The latest manifest of each channel.
+
+use super::{Catalog, Result, Transaction, columns::Unsigned};
+use crate::content::SigningKeyId;
+
+impl Catalog {
+    pub async fn manifest(&self, key: SigningKeyId) -> Result<Option<String>> {
+        let query =
+            sqlx::query_scalar("SELECT manifest FROM channels WHERE public_key = $1").bind(key);
+        Ok(query.fetch_optional(&self.readers).await?)
+    }
+}
+
+impl Transaction {
+    pub async fn channel_sequence(&mut self, key: SigningKeyId) -> Result<Option<u64>> {
+        let query =
+            sqlx::query_scalar("SELECT sequence FROM channels WHERE public_key = $1").bind(key);
+        Ok(query.fetch_optional(&mut *self.sql).await?.map(|Unsigned(sequence)| sequence))
+    }
+
+    pub async fn channel_count(&mut self) -> Result<u64> {
+        let Unsigned(count) =
+            sqlx::query_scalar("SELECT COUNT(*) FROM channels").fetch_one(&mut *self.sql).await?;
+        Ok(count)
+    }
+
+    pub async fn put_manifest(
+        &mut self,
+        key: SigningKeyId,
+        sequence: u64,
+        manifest: &str,
+    ) -> Result<()> {
+        let upsert = sqlx::query(
+            "INSERT INTO channels (public_key, sequence, manifest) VALUES ($1, $2, $3)
+             ON CONFLICT (public_key) DO UPDATE SET sequence = $2, manifest = $3",
+        );
+        upsert.bind(key).bind(Unsigned(sequence)).bind(manifest).execute(&mut *self.sql).await?;
+        Ok(())
+    }
+}

@@ -1,0 +1,160 @@
+//! The gateway's own Nostr events, and the job that keeps them true.
+//!
+//! Every write that could change what is public calls [`Transaction::reannounce`], so no caller can
+//! forget to. Until that job has run, its subject's events are held back from relays and the feed.
+
+use super::{Catalog, Result, Transaction, columns::Unsigned};
+use crate::content::{ContentId, EventId, InfoHash, Owner, Timestamp};
+
+pub const ANNOUNCE_JOB: &str = "announce";
+
+/// What events are about.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum Subject {
+    /// Every owner's file of this content.
+    Files(ContentId),
+    Collections(InfoHash),
+    Gateway,
+}
+
+impl Subject {
+    /// With a prefix, so that the job is not cancelled with the content whose removal it must tell of.
+    fn to_bytes(self) -> Vec<u8> {
+        match self {
+            Self::Files(id) => [b"f", &id.as_bytes()[..]].concat(),
+            Self::Collections(infohash) => [b"c", &infohash.as_bytes()[..]].concat(),
+            Self::Gateway => b"g".to_vec(),
+        }
+    }
+
+    pub fn from_bytes(bytes: &[u8]) -> Option<Self> {
+        match bytes {
+            [b'f', id @ ..] => id.try_into().ok().map(Self::Files),
+            [b'c', infohash @ ..] => infohash.try_into().ok().map(Self::Collections),
+            b"g" => Some(Self::Gateway),
+            _ => None,
+        }
+    }
+}
+
+#[derive(Clone, Debug)]
+pub struct StoredEvent {
+    pub id: EventId,
+    pub kind: u16,
+    pub created_at: Timestamp,
+    pub owner: Option<Owner>,
+    pub fingerprint: Vec<u8>,
+    pub json: String,
+    pub has_left: bool,
+}
+
+type Row = (EventId, u16, Timestamp, Option<Owner>, Vec<u8>, String, bool);
+
+fn from_row((id, kind, created_at, owner, fingerprint, json, has_left): Row) -> StoredEvent {
+    StoredEvent { id, kind, created_at, owner, fingerprint, json, has_left }
+}
+
+macro_rules! select {
+    ($($rest:expr),+) => {
+        concat!("SELECT id, kind, created_at, owner, fingerprint, json, has_left FROM events ", $($rest),+)
+    };
+}
+
+impl Catalog {
+    /// The kind and id of each announcement of one owner's file or collection.
+    pub async fn announcements(
+        &self,
+        subject: Subject,
+        owner: Owner,
+    ) -> Result<Vec<(u16, EventId)>> {
+        let query = sqlx::query_as(
+            "SELECT kind, id FROM events WHERE subject = $1 AND owner = $2 ORDER BY seq",
+        );
+        Ok(query.bind(subject.to_bytes()).bind(owner).fetch_all(&self.readers).await?)
+    }
+
+    /// The newest events that are not about the gateway itself, newest first.
+    pub async fn newest_events(&self, limit: usize) -> Result<Vec<StoredEvent>> {
+        let query = sqlx::query_as(select!("WHERE subject <> $1 ORDER BY seq DESC LIMIT $2"));
+        let rows = query
+            .bind(Subject::Gateway.to_bytes())
+            .bind(Unsigned::from(limit))
+            .fetch_all(&self.readers)
+            .await?;
+        Ok(rows.into_iter().map(from_row).collect())
+    }
+}
+
+impl Transaction {
+    /// Has the subject's events checked, if it has any or should have.
+    pub async fn reannounce(&mut self, subject: Subject) -> Result<()> {
+        let bytes = subject.to_bytes();
+        let matters: bool = sqlx::query_scalar(
+            "SELECT EXISTS (SELECT 1 FROM events WHERE subject = $1 AND kind <> 5)
+                 OR EXISTS (SELECT 1 FROM files WHERE content_id = $2 AND visibility = 'public')
+                 OR EXISTS (SELECT 1 FROM collections WHERE infohash = $2 AND visibility = 'public')",
+        )
+        .bind(&bytes)
+        .bind(&bytes[1..])
+        .fetch_one(&mut *self.sql)
+        .await?;
+        if matters {
+            self.enqueue_afresh(ANNOUNCE_JOB, &bytes, Timestamp::now()).await?;
+        }
+        Ok(())
+    }
+
+    /// For when the gateway's address or key has changed.
+    pub async fn reannounce_all(&mut self) -> Result<()> {
+        let files = sqlx::query_scalar(
+            "SELECT content_id FROM files WHERE visibility = 'public' ORDER BY uploaded_at",
+        );
+        let collections = sqlx::query_scalar(
+            "SELECT infohash FROM collections WHERE visibility = 'public' ORDER BY uploaded_at",
+        );
+        let files = files.fetch_all(&mut *self.sql).await?.into_iter().map(Subject::Files);
+        let collections =
+            collections.fetch_all(&mut *self.sql).await?.into_iter().map(Subject::Collections);
+        for subject in files.chain(collections) {
+            self.enqueue_afresh(ANNOUNCE_JOB, &subject.to_bytes(), Timestamp::now()).await?;
+        }
+        Ok(())
+    }
+
+    pub async fn events_about(&mut self, subject: Subject) -> Result<Vec<StoredEvent>> {
+        let query =
+            sqlx::query_as(select!("WHERE subject = $1 ORDER BY seq")).bind(subject.to_bytes());
+        Ok(query.fetch_all(&mut *self.sql).await?.into_iter().map(from_row).collect())
+    }
+
+    /// Returns false if there is an event with this id already.
+    pub async fn add_event(&mut self, subject: Subject, event: &StoredEvent) -> Result<bool> {
+        let insert = sqlx::query(
+            "INSERT INTO events (id, kind, created_at, subject, owner, fingerprint, json) VALUES ($1, $2, $3, $4, $5, $6, $7)
+             ON CONFLICT DO NOTHING",
+        );
+        let insert =
+            insert.bind(event.id).bind(event.kind).bind(event.created_at).bind(subject.to_bytes());
+        let insert = insert.bind(event.owner).bind(&event.fingerprint).bind(&event.json);
+        Ok(insert.execute(&mut *self.sql).await?.rows_affected() > 0)
+    }
+
+    /// Its torrent in the feed goes at once too, because that has the file's name in it.
+    pub async fn remove_event(&mut self, id: EventId) -> Result<()> {
+        sqlx::query("DELETE FROM events WHERE id = $1").bind(id).execute(&mut *self.sql).await?;
+        let torrent =
+            sqlx::query_scalar("DELETE FROM feed_torrents WHERE event_id = $1 RETURNING infohash")
+                .bind(id);
+        for infohash in torrent.fetch_all(&mut *self.sql).await? {
+            self.release_torrent(infohash).await?;
+        }
+        Ok(())
+    }
+
+    /// Call this before an event goes anywhere. Returns false if it must not, or not yet.
+    pub async fn let_leave(&mut self, id: EventId) -> Result<bool> {
+        let update = sqlx::query("UPDATE events SET has_left = TRUE
+             WHERE id = $1 AND NOT EXISTS (SELECT 1 FROM jobs WHERE jobs.subject = events.subject AND jobs.kind = $2)");
+        Ok(update.bind(id).bind(ANNOUNCE_JOB).execute(&mut *self.sql).await?.rows_affected() > 0)
+    }
+}

@@ -1,0 +1,33 @@
+//! Small values that must outlast a restart. One that cannot be read counts as missing.
+
+use serde::{Serialize, de::DeserializeOwned};
+
+use super::{Catalog, Result, Transaction};
+
+impl Catalog {
+    pub async fn note<T: DeserializeOwned>(&self, name: &str) -> Result<Option<T>> {
+        let query = sqlx::query_scalar("SELECT value FROM notes WHERE name = $1").bind(name);
+        let json: Option<String> = query.fetch_optional(&self.readers).await?;
+        Ok(json.and_then(|json| serde_json::from_str(&json).ok()))
+    }
+
+    pub async fn save_note(&self, name: &str, value: &impl Serialize) -> Result<()> {
+        let mut tx = self.begin().await?;
+        tx.put_note(name, value).await?;
+        tx.commit().await.map(drop)
+    }
+}
+
+impl Transaction {
+    pub async fn put_note(&mut self, name: &str, value: &impl Serialize) -> Result<()> {
+        let upsert = sqlx::query(
+            "INSERT INTO notes (name, value) VALUES ($1, $2) ON CONFLICT (name) DO UPDATE SET value = $2",
+        );
+        upsert
+            .bind(name)
+            .bind(serde_json::json!(value).to_string())
+            .execute(&mut *self.sql)
+            .await?;
+        Ok(())
+    }
+}

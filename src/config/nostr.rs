@@ -1,0 +1,116 @@
+//! The settings for announcing, following and channels.
+
+use std::{str::FromStr, time::Duration};
+
+use nostr::{PublicKey, RelayUrl};
+use toml::Value;
+use url::Url;
+
+use super::{
+    Error,
+    source::Source,
+    values::{Setting, scalar},
+};
+use crate::content::{SigningKeyId, parse_public_key};
+
+const WELL_KNOWN_RELAYS: [&str; 3] =
+    ["wss://nos.lol", "wss://relay.damus.io", "wss://relay.primal.net"];
+const MAX_RELAYS: usize = 50;
+const MAX_FOLLOWS: usize = 500;
+
+#[derive(Clone, Debug, PartialEq)]
+pub struct Nostr {
+    pub relays: Vec<RelayUrl>,
+    pub follow: Vec<Follow>,
+    pub proxy: Option<Proxy>,
+    pub max_per_key: usize,
+    pub feed_grace: Duration,
+}
+
+impl Nostr {
+    pub(super) fn read(source: &mut Source, live: bool) -> Result<Self, Error> {
+        let well_known =
+            WELL_KNOWN_RELAYS.iter().filter(|_| live).filter_map(|url| url.parse().ok()).collect();
+        let (mut relays, mut follow): (Vec<RelayUrl>, Vec<Follow>) =
+            (source.get("nostr.relays", well_known)?, source.get("nostr.follow", Vec::new())?);
+        relays.sort();
+        relays.dedup();
+        follow.sort();
+        follow.dedup();
+        if relays.len() > MAX_RELAYS || follow.len() > MAX_FOLLOWS {
+            return Err(Error(format!(
+                "nostr.relays holds at most {MAX_RELAYS} relays, and nostr.follow {MAX_FOLLOWS} keys"
+            )));
+        }
+        Ok(Self {
+            relays,
+            follow,
+            proxy: source.optional("nostr.proxy")?,
+            max_per_key: source.get("nostr.max_per_key", 10_000)?,
+            feed_grace: source.get("nostr.feed_grace", Duration::from_secs(2 * 3600))?,
+        })
+    }
+}
+
+impl Setting for RelayUrl {
+    fn read(value: &Value) -> Result<Self, String> {
+        scalar(value, "a relay's URL such as \"wss://relay.example.org\"", |text| text.parse().ok())
+    }
+}
+
+/// The keys by which someone is followed. Hex could be either kind, so it is tried as both.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub struct Follow {
+    pub author: Option<PublicKey>,
+    pub transport: Option<SigningKeyId>,
+}
+
+impl Setting for Follow {
+    fn read(value: &Value) -> Result<Self, String> {
+        let text = value.as_str().unwrap_or_default().trim().to_ascii_lowercase();
+        match text.split_once("urn:btpk:") {
+            Some((_, key)) => Ok(Self { author: None, transport: Some(key.parse()?) }),
+            None => {
+                Ok(Self { author: Some(parse_public_key(&text)?), transport: text.parse().ok() })
+            }
+        }
+    }
+}
+
+/// A SOCKS5 proxy. Names are always resolved by the proxy.
+#[derive(Clone, Debug, PartialEq)]
+pub struct Proxy {
+    /// `host:port`.
+    pub address: String,
+    pub login: Option<(String, String)>,
+}
+
+impl FromStr for Proxy {
+    type Err = String;
+
+    /// The message does not repeat the text, which may have a password in it.
+    fn from_str(text: &str) -> Result<Self, String> {
+        let parse = || {
+            let text = text.trim();
+            let url = Url::parse(&if text.contains("://") {
+                text.to_owned()
+            } else {
+                format!("socks5://{text}")
+            })
+            .ok()?;
+            let decoded = |part: &str| {
+                percent_encoding::percent_decode_str(part).decode_utf8_lossy().into_owned()
+            };
+            let login = url.password().map(|password| (decoded(url.username()), decoded(password)));
+            let address = format!("{}:{}", url.host_str()?, url.port().unwrap_or(1080));
+            matches!(url.scheme(), "socks5" | "socks5h").then_some(Self { address, login })
+        };
+        parse().ok_or_else(|| "a proxy is written like socks5://127.0.0.1:9050".into())
+    }
+}
+
+impl Setting for Proxy {
+    fn read(value: &Value) -> Result<Self, String> {
+        value.as_str().unwrap_or_default().parse()
+    }
+}

@@ -1,0 +1,78 @@
+//! WebSocket connections to addresses that the operator or the user at the terminal has named:
+//! directly or through SOCKS5, and with the system's root certificates.
+
+use std::{sync::Arc, time::Duration};
+
+use anyhow::{Context, Result, anyhow};
+use rustls_platform_verifier::BuilderVerifierExt;
+use tokio::{
+    io::{AsyncRead, AsyncWrite},
+    net::TcpStream,
+};
+use tokio_rustls::{TlsConnector, rustls};
+use tokio_socks::tcp::Socks5Stream;
+use tokio_tungstenite::{
+    WebSocketStream, client_async_with_config, tungstenite::protocol::WebSocketConfig,
+};
+use url::Url;
+
+use crate::config::Proxy;
+
+const TIME_LIMIT: Duration = Duration::from_secs(30);
+const MAX_MESSAGE: usize = 1 << 20;
+
+pub trait Connection: AsyncRead + AsyncWrite + Send + Unpin {}
+
+impl<T: AsyncRead + AsyncWrite + Send + Unpin> Connection for T {}
+
+pub type Socket = WebSocketStream<Box<dyn Connection>>;
+
+pub async fn connect(url: &Url, proxy: Option<&Proxy>) -> Result<Socket> {
+    tokio::time::timeout(TIME_LIMIT, open(url, proxy))
+        .await
+        .map_err(|_| anyhow!("no answer within {TIME_LIMIT:?}"))?
+}
+
+async fn open(url: &Url, proxy: Option<&Proxy>) -> Result<Socket> {
+    let host = url.host_str().context("the URL has no host")?.trim_matches(['[', ']']);
+    let target = (host, url.port_or_known_default().context("the URL has no port")?);
+    let tcp = match proxy {
+        None => TcpStream::connect(target).await?,
+        Some(Proxy { address, login }) => {
+            let through = match login {
+                Some((user, password)) => {
+                    Socks5Stream::connect_with_password(address.as_str(), target, user, password)
+                        .await
+                }
+                None => Socks5Stream::connect(address.as_str(), target).await,
+            };
+            through.map_err(|error| anyhow!("the proxy at {address} failed: {error}"))?.into_inner()
+        }
+    };
+    tcp.set_nodelay(true)?;
+    let stream: Box<dyn Connection> = match url.scheme() {
+        "wss" => Box::new(tls()?.connect(host.to_owned().try_into()?, tcp).await?),
+        _ => Box::new(tcp),
+    };
+    let limits = WebSocketConfig::default()
+        .max_message_size(Some(MAX_MESSAGE))
+        .max_frame_size(Some(MAX_MESSAGE));
+    Ok(client_async_with_config(url.as_str(), stream, Some(limits))
+        .await
+        .map_err(|error| anyhow!("{error}"))?
+        .0)
+}
+
+/// The provider is named, because our dependencies compile in two and rustls will not choose.
+fn tls() -> Result<TlsConnector> {
+    let config = rustls::ClientConfig::builder_with_provider(Arc::new(
+        rustls::crypto::aws_lc_rs::default_provider(),
+    ));
+    Ok(Arc::new(
+        config
+            .with_safe_default_protocol_versions()?
+            .with_platform_verifier()?
+            .with_no_client_auth(),
+    )
+    .into())
+}

@@ -1,0 +1,233 @@
+//! What goes to relays, and what happens when they do not take it.
+
+use nostr::nips::nip19::{FromBech32, Nip19Event};
+use reqwest::Method;
+use serde_json::{Value, json};
+
+use crate::support::*;
+
+/// The server list and the transport key, which every relay gets first.
+const OWN: usize = 2;
+
+/// With a fixed address, so that a restart on another port changes no link.
+fn announcing_to(relays: &[&TestRelay]) -> TestGateway {
+    TestGateway::with(&[
+        ("nostr.relays", &TestRelay::setting(relays)),
+        ("http.public_url", "'http://localhost:1'"),
+    ])
+}
+
+async fn publish(gateway: &TestGateway, bytes: &[u8], name: &str) -> Value {
+    gateway
+        .user(1)
+        .upload(bytes)
+        .query(&[("name", name), ("visibility", "public")])
+        .reply()
+        .await
+        .ok()
+}
+
+async fn edit(gateway: &TestGateway, bytes: &[u8], change: Value) {
+    gateway
+        .user(1)
+        .api(Method::PATCH, &format!("/api/users/me/files/{}", sha256(bytes)))
+        .json(&change)
+        .reply()
+        .await
+        .ok();
+}
+
+async fn relay_issues(gateway: &TestGateway) -> String {
+    gateway.get("/api/health").await.ok()["parts"]["relays"]["issues"].to_string()
+}
+
+fn ids(events: &[Value]) -> Vec<Vec<String>> {
+    events.iter().map(|event| vec![text(&event["id"]).to_owned()]).collect()
+}
+
+#[tokio::test]
+async fn a_public_file_is_announced_and_an_unlisted_one_never() {
+    let relay = TestRelay::willing().await;
+    let gateway = announcing_to(&[&relay]);
+    gateway.upload(b"secret", "secret.txt").await;
+    gateway.user(1).collect("secret", &[("a", b"1"), ("b", b"2")]).await.ok();
+    gateway.user(2).upload(b"open").query(&[("name", "secret.txt")]).reply().await.ok();
+    let file = publish(&gateway, b"open", "é?.txt").await;
+
+    let events = relay.events(OWN + 2).await;
+    assert_eq!(relay.kinds(), [10063, 30078, 2003, 1063]);
+    assert!(events.iter().all(|event| event["pubkey"] == gateway.started["pubkey"]
+        && !event.to_string().contains("secret")));
+    assert_eq!(tags(&events[0], "server"), [["http://localhost:1"]]);
+    assert_eq!(tags(&events[1], "d"), [["nostr-over-bt-identity"]]);
+    assert_eq!(events[1]["content"], gateway.get("/api/node").await.ok()["transport_key"]);
+    let uploader = gateway.user(1).pubkey();
+    let expected = [("title", "é?.txt"), ("name", "é_.txt"), ("size", "4"), ("p", &uploader)];
+    let links = [("x", "infohash"), ("magnet", "magnet"), ("webseed", "webseed")]
+        .map(|(tag, field)| (tag, text(&file[field])));
+    for (name, value) in expected.into_iter().chain(links) {
+        assert_eq!(tags(&events[2], name), [[value]]);
+    }
+    assert_eq!(
+        (tags(&events[2], "file"), tags(&events[2], "tracker").len()),
+        (vec![vec!["é_.txt".into(), "4".into()]], 3)
+    );
+    assert!(events[3]["tags"].as_array().unwrap().starts_with(file["nip94"].as_array().unwrap()));
+
+    let details = gateway.get(&format!("/api/files/{}", sha256(b"open"))).await.ok();
+    let addresses = details["announcements"]
+        .as_array()
+        .unwrap()
+        .iter()
+        .map(|each| Nip19Event::from_bech32(text(&each["nevent"])).unwrap());
+    assert_eq!(
+        addresses.map(|address| vec![address.event_id.to_hex()]).collect::<Vec<_>>(),
+        ids(&events[OWN..])
+    );
+}
+
+#[tokio::test]
+async fn unlisting_renaming_and_removing_retract_and_publishing_again_makes_new_events() {
+    let relay = TestRelay::willing().await;
+    let gateway = announcing_to(&[&relay]);
+    publish(&gateway, b"a", "a").await;
+    relay.events(4).await;
+    edit(&gateway, b"a", json!({ "visibility": "unlisted" })).await;
+    relay.events(5).await;
+    edit(&gateway, b"a", json!({ "visibility": "public" })).await;
+    relay.events(7).await;
+    edit(&gateway, b"a", json!({ "name": "b" })).await;
+    relay.events(10).await;
+    gateway.user(1).delete(&sha256(b"a")).await.ok();
+
+    let events = relay.events(11).await;
+    assert_eq!(relay.kinds()[OWN..], [2003, 1063, 5, 2003, 1063, 5, 2003, 1063, 5]);
+    for round in events[OWN..].chunks(3) {
+        assert_eq!(tags(&round[2], "e"), ids(&round[..2]));
+        assert_eq!(tags(&round[2], "k"), [["1063"], ["2003"]]);
+    }
+    assert_ne!(events[2]["id"], events[5]["id"]);
+}
+
+#[tokio::test]
+async fn collections_images_and_videos_have_their_own_events() {
+    let (relay, studio) = (TestRelay::willing().await, Studio::new());
+    let settings = [
+        ("nostr.relays", &*TestRelay::setting(&[&relay])),
+        ("uploads.default_visibility", "'public'"),
+        ("video.ladder", "[120, 240]"),
+    ];
+    let gateway = TestGateway::with(&settings);
+    let album = gateway.user(1).collect("Album", &[("a", b"1"), ("sub/b", b"22")]).await.ok();
+    assert_eq!(tags(&relay.events(3).await[2], "file"), [["a", "1"], ["sub/b", "2"]]);
+    let details = gateway.get(&format!("/api/collections/{}", text(&album["infohash"]))).await.ok();
+    assert_eq!(details["announcements"][0]["kind"], 2003);
+
+    gateway.upload(&studio.make(&format!("{PICTURE} -frames:v 1 a.png")), "a.png").await;
+    assert_eq!(tags(&relay.events(5).await[4], "dim"), [["320x240"]]);
+
+    let wide = gateway.upload(&studio.video("a.mp4"), "wide").await;
+    let imeta = tags(&relay.events(8).await[7], "imeta");
+    let status = gateway.user(1).transcoded(&wide).await;
+    let fields = |index: usize| {
+        imeta.iter().map(|tag| tag[index].split_once(' ').unwrap().1).collect::<Vec<_>>()
+    };
+    assert_eq!([fields(0)[0], fields(0)[3]], [text(&status["mp4"]), text(&status["hls"])]);
+    assert_eq!(fields(1), ["video/mp4", "video/mp4", "video/mp4", "application/x-mpegURL"]);
+    assert_eq!(fields(3), ["320x240", "320x240", "160x120", "320x240"]);
+    gateway.upload(&studio.rotated("a.mp4", "b.mp4"), "upright").await;
+    relay.events(11).await;
+    assert_eq!(relay.kinds()[OWN..], [2003, 2003, 1063, 2003, 1063, 21, 2003, 1063, 22]);
+}
+
+#[tokio::test]
+async fn a_difficult_relay_delays_no_other_and_gets_each_event_once() {
+    let (willing, silent) = (TestRelay::willing().await, TestRelay::start(|_| None).await);
+    let limiting = TestRelay::start(|number| {
+        Some(if number % 3 == 1 { (false, "rate-limited: slow down") } else { (true, "") })
+    })
+    .await;
+    let asking = TestRelay::willing().await;
+    asking.state.lock().needs_auth = true;
+    let gateway = announcing_to(&[&silent, &limiting, &asking, &willing]);
+    publish(&gateway, b"a", "a").await;
+    let events = willing.events(4).await;
+    assert_eq!(
+        [limiting.events(4).await, asking.events(4).await],
+        [events.clone(), events.clone()]
+    );
+    let proof = asking.state.lock().authenticated[0].clone();
+    assert_eq!(
+        (&proof["pubkey"], tags(&proof, "challenge")[0][0].as_str()),
+        (&gateway.started["pubkey"], "a challenge")
+    );
+
+    assert!(silent.kinds().is_empty());
+    silent.state.lock().answer = |_| Some((true, ""));
+    let gateway = gateway.restart();
+    assert_eq!(silent.events(4).await, events);
+    eventually("all is delivered", async || relay_issues(&gateway).await == "[]").await;
+    publish(&gateway, b"b", "b").await;
+    assert_eq!(willing.events(6).await, willing.state.lock().offered.clone());
+    assert_eq!(willing.kinds(), [10063, 30078, 2003, 1063, 2003, 1063]);
+}
+
+#[tokio::test]
+async fn a_refusal_shows_in_health_with_the_relays_words_and_holds_up_nothing() {
+    let relay = TestRelay::start(|number| {
+        Some(if number == OWN { (false, "blocked: no torrents\nhere") } else { (true, "") })
+    })
+    .await;
+    let gateway = announcing_to(&[&relay]);
+    publish(&gateway, b"a", "a").await;
+    relay.events(3).await;
+    assert!(
+        relay_issues(&gateway).await.contains("has refused 1 event(s): blocked: no torrents_here")
+    );
+    assert_eq!(relay.state.lock().offered.len(), 4);
+    let gateway = gateway.restart();
+    assert_eq!(relay.events(4).await[3]["kind"], 2003);
+    eventually("health is clear", async || relay_issues(&gateway).await == "[]").await;
+}
+
+#[tokio::test]
+async fn a_file_that_is_unlisted_before_it_was_sent_is_never_sent() {
+    let gateway = announcing_to(&[]);
+    publish(&gateway, b"regret", "regret").await;
+    let details = format!("/api/files/{}", sha256(b"regret"));
+    eventually("its events are signed", async || {
+        gateway.get(&details).await.ok()["announcements"][1].is_object()
+    })
+    .await;
+    edit(&gateway, b"regret", json!({ "visibility": "unlisted" })).await;
+    let relay = TestRelay::willing().await;
+    gateway.folder.configure(&[
+        ("nostr.relays", &TestRelay::setting(&[&relay])),
+        ("http.public_url", "'http://localhost:1'"),
+    ]);
+    let gateway = gateway.restart();
+    publish(&gateway, b"a", "a").await;
+    assert_eq!(tags(&relay.events(4).await[2], "title"), [["a"]]);
+    assert_eq!(relay.kinds(), [10063, 30078, 2003, 1063]);
+}
+
+#[tokio::test]
+async fn moving_the_gateway_replaces_its_announcements() {
+    let relay = TestRelay::willing().await;
+    let gateway = announcing_to(&[&relay]);
+    publish(&gateway, b"a", "a").await;
+    relay.events(4).await;
+    eventually("all is delivered", async || {
+        gateway.get("/api/stats").await.ok()["relays"][0]["waiting"] == 0
+    })
+    .await;
+    gateway.folder.configure(&[
+        ("nostr.relays", &TestRelay::setting(&[&relay])),
+        ("http.public_url", "'http://localhost:2'"),
+    ]);
+    let _gateway = gateway.restart();
+    let events = relay.events(9).await;
+    assert_eq!(relay.kinds()[4..], [10063, 30078, 5, 2003, 1063]);
+    assert!(events[4]["created_at"].as_u64() > events[0]["created_at"].as_u64());
+    assert!(tags(&events[8], "url")[0][0].starts_with("http://localhost:2/"));
+}

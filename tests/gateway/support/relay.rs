@@ -1,0 +1,152 @@
+use std::sync::Arc;
+
+use futures_util::{SinkExt, StreamExt};
+use parking_lot::Mutex;
+use serde_json::{Value, json};
+use tokio::{
+    net::{TcpListener, TcpStream},
+    sync::broadcast,
+};
+
+use super::eventually;
+
+/// What a relay says to an event: nothing, or whether it took it and why.
+pub type Answer = Option<(bool, &'static str)>;
+
+/// A relay that behaves as a test tells it to. `e2e/` has a real one.
+#[derive(Clone)]
+pub struct TestRelay {
+    pub url: String,
+    pub state: Arc<Mutex<State>>,
+    pushes: broadcast::Sender<Value>,
+}
+
+pub struct State {
+    /// Is told how many events were offered before this one.
+    pub answer: fn(usize) -> Answer,
+    pub needs_auth: bool,
+    pub offered: Vec<Value>,
+    pub stored: Vec<Value>,
+    pub authenticated: Vec<Value>,
+    pub live_requests: usize,
+}
+
+impl TestRelay {
+    /// The most that one request returns.
+    const CAP: usize = 7;
+
+    pub async fn start(answer: fn(usize) -> Answer) -> Self {
+        let listener = TcpListener::bind("127.0.0.1:0").await.unwrap();
+        let state = State {
+            answer,
+            needs_auth: false,
+            offered: vec![],
+            stored: vec![],
+            authenticated: vec![],
+            live_requests: 0,
+        };
+        let url = format!("ws://{}", listener.local_addr().unwrap());
+        let relay =
+            Self { url, state: Arc::new(Mutex::new(state)), pushes: broadcast::Sender::new(99) };
+        let serving = relay.clone();
+        tokio::spawn(async move {
+            while let Ok((stream, _)) = listener.accept().await {
+                tokio::spawn(serving.clone().serve(stream));
+            }
+        });
+        relay
+    }
+
+    pub async fn willing() -> Self {
+        Self::start(|_| Some((true, ""))).await
+    }
+
+    /// As the value of `nostr.relays`.
+    pub fn setting(relays: &[&Self]) -> String {
+        json!(relays.iter().map(|relay| &relay.url).collect::<Vec<_>>()).to_string()
+    }
+
+    pub fn kinds(&self) -> Vec<u64> {
+        self.state.lock().stored.iter().map(|event| event["kind"].as_u64().unwrap()).collect()
+    }
+
+    /// Waits until it has this many, and returns them.
+    pub async fn events(&self, count: usize) -> Vec<Value> {
+        eventually("the relay has the events", async || self.kinds().len() >= count).await;
+        self.state.lock().stored.clone()
+    }
+
+    /// Sends anything at all to its subscribers, as an event.
+    pub async fn push(&self, event: &str) {
+        eventually("someone has subscribed", async || self.state.lock().live_requests > 0).await;
+        self.pushes.send(serde_json::from_str(event).unwrap()).unwrap();
+    }
+
+    async fn serve(self, stream: TcpStream) -> Option<()> {
+        let mut socket = tokio_tungstenite::accept_async(stream).await.ok()?;
+        let (mut pushes, mut is_known) = (self.pushes.subscribe(), !self.state.lock().needs_auth);
+        loop {
+            let replies = tokio::select! {
+                message = socket.next() => {
+                    self.reply(serde_json::from_slice(&message?.ok()?.into_data()).unwrap_or_default(), &mut is_known)
+                }
+                event = pushes.recv() => vec![json!(["EVENT", "live", event.ok()?])],
+            };
+            for reply in replies {
+                socket.send(reply.to_string().into()).await.ok()?;
+            }
+        }
+    }
+
+    fn reply(&self, message: Value, is_known: &mut bool) -> Vec<Value> {
+        let (state, [verb, first, second]) =
+            (&mut *self.state.lock(), [0, 1, 2].map(|index| &message[index]));
+        let challenge = json!(["AUTH", "a challenge"]);
+        match verb.as_str().unwrap_or_default() {
+            "AUTH" => {
+                *is_known = true;
+                state.authenticated.push(first.clone());
+                vec![json!(["OK", first["id"], true, ""])]
+            }
+            "EVENT" if !*is_known => {
+                vec![challenge, json!(["OK", first["id"], false, "auth-required: who is it?"])]
+            }
+            "REQ" if !*is_known => {
+                vec![challenge, json!(["CLOSED", first, "auth-required: who is it?"])]
+            }
+            "EVENT" => {
+                let answer = (state.answer)(state.offered.len());
+                state.offered.push(first.clone());
+                state.stored.extend(answer.filter(|(taken, _)| *taken).map(|_| first.clone()));
+                answer
+                    .map(|(taken, words)| json!(["OK", first["id"], taken, words]))
+                    .into_iter()
+                    .collect()
+            }
+            "REQ" => {
+                state.live_requests += usize::from(first == "live");
+                let until = second["until"].as_u64().unwrap_or(u64::MAX);
+                let is_wanted = |event: &&Value| {
+                    second["authors"].as_array().unwrap().contains(&event["pubkey"])
+                        && second["kinds"].as_array().unwrap().contains(&event["kind"])
+                        && event["created_at"].as_u64() <= Some(until)
+                };
+                let mut found: Vec<_> = state.stored.iter().filter(is_wanted).collect();
+                found.sort_by_key(|event| std::cmp::Reverse(event["created_at"].as_u64()));
+                found.truncate(Self::CAP.min(second["limit"].as_u64().unwrap() as usize));
+                found
+                    .into_iter()
+                    .map(|event| json!(["EVENT", first, event]))
+                    .chain([json!(["EOSE", first])])
+                    .collect()
+            }
+            _ => vec![],
+        }
+    }
+}
+
+/// The values of each tag with this name.
+pub fn tags(event: &Value, name: &str) -> Vec<Vec<String>> {
+    let all: Vec<Vec<String>> = serde_json::from_value(event["tags"].clone()).unwrap();
+    all.into_iter().filter(|tag| tag[0] == name).map(|tag| tag[1..].to_vec()).collect()
+}
