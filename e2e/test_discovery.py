@@ -7,6 +7,7 @@ import servers
 from gateway import node, noise, tree, wait_until, write
 from servers import RELAY
 
+MAGNET = f"magnet:?xt=urn:btih:{'ab' * 20}"
 FIXED = {"http.listen": "127.0.0.1:9877", "seeder.listen": "127.0.0.1:6881"}
 
 
@@ -91,7 +92,7 @@ def test_the_commands_work_over_https(start, tmp_path, monkeypatch):
 
 def test_relays_and_channels_go_through_a_socks_proxy(start, tmp_path):
     proxy, log = "socks5://me:p%40ss@127.0.0.1:1080", tmp_path / "proxy.log"
-    magnets = write(tmp_path / "list", b"magnet:?xt=urn:btih:ab")
+    magnets = write(tmp_path / "list", MAGNET.encode())
     with servers.relay(tmp_path):
         gateway = start(FIXED | {"nostr.relays": ["ws://localhost:7447"], "nostr.proxy": proxy})
         wait_until("it fails", lambda: "the proxy at" in str(gateway.api("/api/health")["issues"]))
@@ -109,6 +110,6 @@ def test_a_manifest_signed_in_node_is_broadcast_and_an_older_one_refused(gateway
 
 
 def test_node_verifies_a_manifest_that_we_signed(gateway, tmp_path):
-    magnets = write(tmp_path / "list", '[報告 "🌱"]\nmagnet:?xt=urn:btih:ab&dn=é'.encode())
+    magnets = write(tmp_path / "list", f'[報告 "🌱"]\n{MAGNET}&dn=é'.encode())
     manifest = gateway.cli("channel", "publish", magnets, "--key", "channel.key")
     assert node("channel.js", "verify", json.dumps(manifest)) is True

@@ -142,6 +142,16 @@ def test_a_burst_makes_few_indexes_and_old_ones_go_after_the_grace(start, dht, t
     )
 
 
+def test_a_burst_does_not_push_a_deletion_out_of_the_feed(start, dht, tmp_path):
+    gateway = start(clients.joining(dht))
+    regretted = publish(gateway, "a.txt")
+    pointer_to(gateway, dht, 2)
+    gateway.cli("rm", regretted["sha256"])
+    files = [write(tmp_path / str(n), bytes([n])) for n in range(55)]
+    assert gateway.run("add", "--public", *files).returncode == 0
+    assert 5 in {item["kind"] for item in index_of(gateway, pointer_to(gateway, dht, 100))["items"]}
+
+
 def test_an_unlisted_files_events_leave_the_feed_at_once(start, dht):
     gateway = start(clients.joining(dht))
     publish(gateway, "a.txt")

@@ -15,6 +15,7 @@ CREATE TABLE events (
     has_left    INTEGER NOT NULL DEFAULT 0
 ) STRICT;
 CREATE INDEX events_by_subject ON events (subject);
+CREATE INDEX deletions_by_time ON events (created_at) WHERE kind = 5;
 
 -- Each relay has been offered every event up to `offered`.
 CREATE TABLE relays (

@@ -1,9 +1,9 @@
 //! The job that makes a subject's events say what is true now: it signs those that are missing, and
 //! retracts those that are no longer so. It is one transaction, so it is safe to run at any time.
 
-use std::sync::Arc;
+use std::{sync::Arc, time::Duration};
 
-use nostr::{EventBuilder, Keys, Tag};
+use nostr::{Event, EventBuilder, JsonUtil, Keys, Tag};
 
 use super::drafts::{self, DELETION, Draft};
 use crate::{
@@ -17,6 +17,7 @@ use crate::{
 
 /// Retracted events per deletion, to stay within what relays take.
 const MAX_RETRACTED: usize = 200;
+const RETRY_FAILED: Duration = Duration::from_secs(60);
 
 #[derive(Clone)]
 pub struct Announce {
@@ -50,15 +51,42 @@ impl Announce {
     pub async fn catch_up(&self) -> store::Result<()> {
         const NOTE: &str = "announced as";
         let mut tx = self.catalog.begin().await?;
-        if self.catalog.note(NOTE).await? != Some(self.identity()) {
+        let before: Option<String> = self.catalog.note(NOTE).await?;
+        if before
+            .as_ref()
+            .is_some_and(|before| !before.starts_with(&self.keys.public_key().to_hex()))
+        {
+            tracing::warn!(
+                "the gateway has a new key, which cannot retract what the old one announced"
+            );
+        }
+        if before != Some(self.identity()) {
             tx.reannounce_all().await?;
             tx.put_note(NOTE, &self.identity()).await?;
         }
-        tx.retry_failed(ANNOUNCE_JOB).await?;
+
         // The gateway's own two events wait for no job, so that they are in order before any is sent.
         self.apply(&mut tx, Subject::Gateway, drafts::of_gateway(&self.links, self.transport))
             .await?;
         self.store.commit(tx, None).await
+    }
+
+    /// A job that has failed, as on a disk that was full for long, holds up every event after its own.
+    pub async fn keep_retrying(self) {
+        loop {
+            let retry = async {
+                if self.catalog.job_counts(ANNOUNCE_JOB).await?.failed > 0 {
+                    let mut tx = self.catalog.begin().await?;
+                    tx.retry_failed(ANNOUNCE_JOB).await?;
+                    self.store.commit(tx, None).await?;
+                }
+                store::Result::Ok(())
+            };
+            if let Err(error) = retry.await {
+                tracing::warn!("cannot retry announcements: {error}");
+            }
+            tokio::time::sleep(RETRY_FAILED).await;
+        }
     }
 
     fn identity(&self) -> String {
@@ -115,7 +143,9 @@ impl Announce {
         let now = superseded
             .map(|event| Timestamp(event.created_at.0 + 1))
             .fold(Timestamp::now(), Ord::max);
-        stale.retain(|event| event.has_left && subject != Subject::Gateway);
+        stale.retain(|event| {
+            event.has_left && subject != Subject::Gateway && self.can_retract(event)
+        });
         let deletions = stale
             .chunks(MAX_RETRACTED)
             .map(|events| drafts::deletion(events.iter().map(|event| (event.id, event.kind))));
@@ -126,6 +156,11 @@ impl Announce {
             }
         }
         Ok(())
+    }
+
+    /// Only its author can.
+    fn can_retract(&self, event: &StoredEvent) -> bool {
+        Event::from_json(&event.json).is_ok_and(|event| event.pubkey == self.keys.public_key())
     }
 
     fn fingerprint(&self, draft: &Draft) -> Vec<u8> {
@@ -148,7 +183,7 @@ impl Announce {
             created_at,
             owner: draft.owner,
             fingerprint: self.fingerprint(draft),
-            json: nostr::JsonUtil::as_json(&event),
+            json: event.as_json(),
             has_left: false,
         }
     }

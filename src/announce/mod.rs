@@ -79,6 +79,7 @@ impl Discovery {
         });
 
         let mut tasks = JoinSet::new();
+        tasks.spawn(job.clone().keep_retrying());
         for relay in &relays {
             tasks.spawn(Arc::clone(relay).run(
                 keys.clone(),
@@ -90,7 +91,7 @@ impl Discovery {
             tasks.spawn(publisher.run());
             tasks.spawn(reader.run());
         }
-        let channels = Channels::new(catalog.clone(), config.max_channels);
+        let channels = Channels::new(catalog.clone(), config.channels.clone());
         Ok(Arc::new(Self {
             transport: job.transport,
             channels,

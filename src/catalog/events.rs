@@ -73,6 +73,19 @@ impl Catalog {
         Ok(query.bind(subject.to_bytes()).bind(owner).fetch_all(&self.readers).await?)
     }
 
+    /// The newest deletions made since this time, newest first.
+    pub async fn newest_deletions(
+        &self,
+        since: Timestamp,
+        limit: usize,
+    ) -> Result<Vec<StoredEvent>> {
+        let query = sqlx::query_as(select!(
+            "WHERE kind = 5 AND created_at >= $1 ORDER BY created_at DESC, seq DESC LIMIT $2"
+        ));
+        let rows = query.bind(since).bind(Unsigned::from(limit)).fetch_all(&self.readers).await?;
+        Ok(rows.into_iter().map(from_row).collect())
+    }
+
     /// The newest events that are not about the gateway itself, newest first.
     pub async fn newest_events(&self, limit: usize) -> Result<Vec<StoredEvent>> {
         let query = sqlx::query_as(select!("WHERE subject <> $1 ORDER BY seq DESC LIMIT $2"));

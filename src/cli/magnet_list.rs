@@ -1,6 +1,9 @@
 //! A list of magnets as a person writes one: a magnet a line, `[Title]` lines, `#` comments.
 
-use crate::announce::channels::manifest::{Collection, is_magnet};
+use crate::{
+    announce::channels::manifest::{Collection, is_magnet},
+    torrent::magnet_infohash,
+};
 
 pub fn parse(text: &str, first_title: &str) -> Result<Vec<Collection>, String> {
     let titled = |title: &str| Collection { title: title.trim().to_owned(), items: Vec::new() };
@@ -19,7 +22,18 @@ pub fn parse(text: &str, first_title: &str) -> Result<Vec<Collection>, String> {
             (_, Some(collection))
                 if is_magnet(line) && line.to_lowercase().matches("magnet:?").count() == 1 =>
             {
-                collection.items.push(format!("magnet:?{}", &line["magnet:?".len()..]));
+                let magnet = format!("magnet:?{}", &line["magnet:?".len()..]);
+                if line.split_whitespace().skip(1).any(|word| word.starts_with('#')) {
+                    return Err(format!(
+                        "line {number} has a # after its magnet; put a comment on a line of its own"
+                    ));
+                }
+                if !names_a_torrent(&magnet) {
+                    return Err(format!(
+                        "the magnet on line {number} has no whole infohash; copy it again"
+                    ));
+                }
+                collection.items.push(magnet);
             }
             _ => {
                 return Err(format!(
@@ -32,19 +46,40 @@ pub fn parse(text: &str, first_title: &str) -> Result<Vec<Collection>, String> {
     if collections.is_empty() { Err("it has no magnet link".into()) } else { Ok(collections) }
 }
 
+/// By a v1 or v2 infohash, or by the key of a mutable torrent.
+fn names_a_torrent(magnet: &str) -> bool {
+    let magnet = magnet.to_lowercase().replace("%3a", ":");
+    let has = |urn: &str, digits| {
+        magnet
+            .split(urn)
+            .skip(1)
+            .any(|rest| rest.bytes().take_while(u8::is_ascii_hexdigit).count() == digits)
+    };
+    magnet_infohash(&magnet).is_some() || has("=urn:btmh:", 68) || has("=urn:btpk:", 64)
+}
+
 #[cfg(test)]
 mod tests {
     use proptest::prelude::*;
 
     use super::*;
 
+    const A: &str = "xt=urn:btih:ABABABABABABABABABABABABABABABAB";
+
     #[test]
-    fn a_stray_line_is_named() {
-        assert_eq!(
-            parse("magnet:?a\n\nhttps://example.org", ""),
-            Err("line 3 is not one magnet link, a [title] or a # comment".into())
-        );
-        assert!(parse("magnet:?a magnet:?b", "").is_err() && parse("# nothing", "").is_err());
+    fn a_bad_line_is_named() {
+        for (line, cause) in [
+            ("https://example.org", "line 3 is not one magnet link"),
+            (&format!("magnet:?{A} magnet:?{A}"), "line 3 is not one magnet link"),
+            (&format!("magnet:?{A} # mine"), "line 3 has a #"),
+            ("magnet:?xt=urn:btih:abab", "line 3 has no whole infohash"),
+        ] {
+            assert!(
+                parse(&format!("magnet:?{A}\n\n{line}"), "").unwrap_err().contains(cause),
+                "{line}"
+            );
+        }
+        assert_eq!(parse("# nothing", ""), Err("it has no magnet link".into()));
     }
 
     proptest! {
@@ -52,8 +87,10 @@ mod tests {
 
         #[test]
         fn spacing_case_and_comments_change_nothing(gap in "[ \t\u{a0}]{0,2}", between in "(\n|\n# .{0,5}){1,3}\n", scheme in "magnet|MAGNET") {
-            let text = [&format!("{scheme}:?xt=A"), "[ Été ]", "\"magnet:?xt=b\""].map(|line| format!("{gap}{line}{gap}")).join(&between);
-            let expected = [("list", "magnet:?xt=A"), ("Été", "magnet:?xt=b")].map(|(title, item)| Collection { title: title.into(), items: vec![item.into()] });
+            let (v1, v2) = (format!("magnet:?{A}"), format!("magnet:?xt=urn:btmh:1220{}&dn=a b", "cd".repeat(32)));
+            let lines = [&format!("{scheme}:?{A}"), "[ Été ]", &format!("\"{v2}\"")];
+            let text = lines.map(|line| format!("{gap}{line}{gap}")).join(&between);
+            let expected = [("list", v1), ("Été", v2)].map(|(title, item)| Collection { title: title.into(), items: vec![item] });
             prop_assert_eq!(parse(&text, "list"), Ok(expected.to_vec()));
         }
     }

@@ -18,7 +18,7 @@ use std::{
     time::Duration,
 };
 
-pub use self::nostr::{Follow, Nostr, Proxy};
+pub use self::nostr::{Channels, Follow, Nostr, Proxy};
 use ::nostr::PublicKey;
 use ipnet::IpNet;
 pub use media::{Images, Video};
@@ -47,7 +47,7 @@ pub struct Config {
     pub video: Video,
     pub images: Images,
     pub nostr: Nostr,
-    pub max_channels: usize,
+    pub channels: Channels,
     pub fetch_allow_private: bool,
     /// Settings that were given and have no effect in this release.
     pub ignored: Vec<&'static str>,
@@ -129,7 +129,7 @@ impl Config {
             video: Video::read(source)?,
             images: Images::read(source)?,
             nostr: Nostr::read(source, live)?,
-            max_channels: source.get("channels.max", 1000)?,
+            channels: Channels::read(source)?,
             fetch_allow_private: source.get("fetch.allow_private", false)?,
             ignored: reserved::take(source)?,
         };

@@ -52,6 +52,27 @@ impl Nostr {
     }
 }
 
+#[derive(Clone, Debug, PartialEq)]
+pub struct Channels {
+    pub max: usize,
+    pub allow: Vec<SigningKeyId>,
+}
+
+impl Channels {
+    pub(super) fn read(source: &mut Source) -> Result<Self, Error> {
+        Ok(Self {
+            max: source.get("channels.max", 1000)?,
+            allow: source.get("channels.allow", Vec::new())?,
+        })
+    }
+}
+
+impl Setting for SigningKeyId {
+    fn read(value: &Value) -> Result<Self, String> {
+        scalar(value, "a channel's key, which is 64 hex digits", |text| text.parse().ok())
+    }
+}
+
 impl Setting for RelayUrl {
     fn read(value: &Value) -> Result<Self, String> {
         scalar(value, "a relay's URL such as \"wss://relay.example.org\"", |text| text.parse().ok())

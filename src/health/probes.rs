@@ -75,11 +75,7 @@ impl Probes {
     pub async fn jobs(&self) -> Vec<Issue> {
         let queue = match self.library.catalog.job_counts(ANNOUNCE_JOB).await {
             Ok(counts) => (counts.failed > 0).then(|| {
-                (
-                    50,
-                    "announcements have failed and hold up the others; see the log, and restart"
-                        .to_owned(),
-                )
+                (50, "announcements have failed and hold up the others; see the log".to_owned())
             }),
             Err(error) => Some((0, error.to_string())),
         };

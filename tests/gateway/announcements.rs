@@ -191,6 +191,37 @@ async fn a_refusal_shows_in_health_with_the_relays_words_and_holds_up_nothing() 
 }
 
 #[tokio::test]
+async fn an_event_that_keeps_being_put_off_lets_the_others_pass() {
+    let relay = TestRelay::start(|number| {
+        Some(if (OWN..OWN + 4).contains(&number) {
+            (false, "rate-limited: no more torrents today")
+        } else {
+            (true, "")
+        })
+    })
+    .await;
+    let gateway = announcing_to(&[&relay]);
+    publish(&gateway, b"a", "a").await;
+    assert_eq!(relay.events(3).await[2]["kind"], 1063);
+    assert!(relay_issues(&gateway).await.contains("no more torrents today"));
+}
+
+#[tokio::test]
+async fn a_new_key_announces_anew_and_signs_no_void_deletion() {
+    let relay = TestRelay::willing().await;
+    let gateway = announcing_to(&[&relay]);
+    publish(&gateway, b"a", "a").await;
+    relay.events(4).await;
+    gateway.folder.write("data/gateway.key", hex::encode([7; 32]).as_bytes());
+    let _gateway = gateway.restart();
+    eventually("all is announced again", async || {
+        relay.kinds().ends_with(&[10063, 30078, 2003, 1063]) && relay.kinds().len() >= 8
+    })
+    .await;
+    assert!(!relay.kinds().contains(&5));
+}
+
+#[tokio::test]
 async fn a_file_that_is_unlisted_before_it_was_sent_is_never_sent() {
     let gateway = announcing_to(&[]);
     publish(&gateway, b"regret", "regret").await;

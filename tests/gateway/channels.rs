@@ -44,6 +44,19 @@ async fn a_list_as_notepad_saves_it_is_published_kept_and_passed_on() {
 }
 
 #[tokio::test]
+async fn an_allow_list_keeps_strangers_out() {
+    let elsewhere = TestGateway::start();
+    elsewhere.folder.write("list.txt", MAGNET.as_bytes());
+    let key = elsewhere.folder.path("a.key").display().to_string();
+    let allow = json!([published(&elsewhere, &key)["publicKey"]]).to_string();
+    let gateway = TestGateway::with(&[("channels.allow", &allow)]);
+    gateway.folder.write("list.txt", MAGNET.as_bytes());
+    success(gateway.cli(&["key", "new", "--key", "b.key"]));
+    assert!(failure(publish(&gateway, "b.key", &[])).contains("channels.allow"));
+    assert_eq!(published(&gateway, &key)["sequence"], 1);
+}
+
+#[tokio::test]
 async fn a_bad_manifest_is_refused_with_its_reason_and_replaces_nothing() {
     let gateway = TestGateway::with(&[("channels.max", "1")]);
     gateway.folder.write("list.txt", MAGNET.as_bytes());

@@ -142,3 +142,24 @@ async fn only_its_author_retracts_an_event_and_a_replay_does_not_bring_it_back()
     relay.push(&torrent(2, "last", 9)).await;
     shows(&gateway, &["last", "kept"]).await;
 }
+
+#[tokio::test]
+async fn a_reading_that_is_cut_off_leaves_no_gap() {
+    let relay = TestRelay::willing().await;
+    let store = |times: std::ops::Range<u64>| {
+        let events = times.map(|time| {
+            serde_json::from_str::<Value>(&torrent(7, &time.to_string(), time)).unwrap()
+        });
+        relay.state.lock().stored.extend(events);
+    };
+    store(0..1);
+    let gateway = TestGateway::in_folder(following(&relay, &[7], &[]));
+    shows(&gateway, &["0"]).await;
+    tokio::time::sleep(std::time::Duration::from_millis(300)).await;
+
+    // The live request, one page, and then no more.
+    store(1..20);
+    relay.state.lock().hang_up_at = Some(3);
+    relay.hang_up();
+    eventually("it has all", async || names(&gateway, "").await.len() == 20).await;
+}

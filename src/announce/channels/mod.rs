@@ -16,6 +16,7 @@ use tokio::sync::broadcast;
 use self::manifest::Manifest;
 use crate::{
     catalog::{self, Catalog},
+    config,
     content::SigningKeyId,
 };
 
@@ -27,7 +28,7 @@ type Update = Arc<str>;
 
 pub struct Channels {
     catalog: Catalog,
-    max: usize,
+    settings: config::Channels,
     subscribed: Mutex<HashMap<SigningKeyId, broadcast::Sender<Update>>>,
     /// Keeps updates in the order of their numbers, and a subscriber from missing one as it joins.
     order: tokio::sync::Mutex<()>,
@@ -43,10 +44,10 @@ fn trouble(error: catalog::Error) -> String {
 }
 
 impl Channels {
-    pub fn new(catalog: Catalog, max: usize) -> Arc<Self> {
+    pub fn new(catalog: Catalog, settings: config::Channels) -> Arc<Self> {
         Arc::new(Self {
             catalog,
-            max,
+            settings,
             subscribed: Mutex::default(),
             order: tokio::sync::Mutex::default(),
         })
@@ -54,13 +55,19 @@ impl Channels {
 
     async fn publish(&self, manifest: Value) -> Result<(), String> {
         let Manifest { key, sequence, json, .. } = Manifest::check(manifest)?;
+        let config::Channels { max, allow } = &self.settings;
+        if !allow.is_empty() && !allow.contains(&key) {
+            return Err(format!("this gateway does not carry the channel {key} (channels.allow)"));
+        }
         let _order = self.order.lock().await;
         let mut tx = self.catalog.begin().await.map_err(trouble)?;
         match tx.channel_sequence(key).await.map_err(trouble)? {
             Some(stored) if sequence <= stored => {
                 return Err(format!("sequence {sequence} is not above the stored {stored}"));
             }
-            None if tx.channel_count().await.map_err(trouble)? >= self.max as u64 => {
+            None if allow.is_empty()
+                && tx.channel_count().await.map_err(trouble)? >= *max as u64 =>
+            {
                 return Err("this gateway has no room for another channel (channels.max)".into());
             }
             _ => {}

@@ -2,6 +2,7 @@
 //! reader never follows the pointer to something that is not there yet.
 
 use std::{
+    collections::HashSet,
     sync::Arc,
     time::{Duration, Instant},
 };
@@ -28,6 +29,8 @@ use crate::{
 const QUIET: Duration = Duration::from_secs(2);
 const MAX_DELAY: Duration = Duration::from_secs(20);
 const CHECK: Duration = Duration::from_secs(10);
+/// A reader who misses a deletion lists the file for ever, so a burst of uploads does not push one out.
+const DELETIONS_STAY: Duration = Duration::from_secs(7 * 24 * 3600);
 /// Nodes keep an item for two hours.
 const PUT_AGAIN: Duration = Duration::from_secs(3600);
 
@@ -90,7 +93,13 @@ impl Publisher {
     async fn build(&self) -> store::Result<(Summary, Timestamp)> {
         const NOTE: &str = "feed index";
         let (mut items, mut current) = (Vec::new(), Vec::new());
-        for event in self.catalog.newest_events(MAX_ITEMS).await? {
+        let mut events = self
+            .catalog
+            .newest_deletions(Timestamp::now().minus(DELETIONS_STAY), MAX_ITEMS / 2)
+            .await?;
+        events.extend(self.catalog.newest_events(MAX_ITEMS).await?);
+        let mut ids = HashSet::new();
+        for event in events.into_iter().filter(|event| ids.insert(event.id)).take(MAX_ITEMS) {
             if let Some(torrent) =
                 self.seed(format::event_name(event.id), event.json.into(), Some(event.id)).await?
             {

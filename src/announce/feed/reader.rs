@@ -29,6 +29,8 @@ use crate::{
 /// With a relay, the feed only fills in what the author's relays and ours do not share.
 const WITH_RELAYS: Duration = Duration::from_secs(15 * 60);
 const WITHOUT_RELAYS: Duration = Duration::from_secs(15);
+/// So that one feed holds up the others no longer. The next reading goes on where this one stopped.
+const TIME_LIMIT: Duration = Duration::from_secs(90);
 const AT_ONCE: usize = 4;
 /// Events that cannot be had, after which a reading gives up until the next.
 const MAX_MISSING: usize = 10;
@@ -69,7 +71,15 @@ impl Reader {
                 .collect();
             let reading = stream::iter(due).map(|(index, followed)| {
                 let this = Arc::clone(&self);
-                async move { (index, followed, this.read(index, followed).await) }
+                async move {
+                    let outcome =
+                        tokio::time::timeout(TIME_LIMIT, this.read(index, followed)).await;
+                    (
+                        index,
+                        followed,
+                        outcome.unwrap_or_else(|_| Err(anyhow!("its peers are slow"))),
+                    )
+                }
             });
             let mut reading = reading.buffer_unordered(AT_ONCE);
             while let Some((index, followed, outcome)) = reading.next().await {

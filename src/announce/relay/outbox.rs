@@ -14,17 +14,15 @@ use crate::{
     content::Timestamp,
 };
 
-/// An event that keeps failing is set aside for a while, so that it holds up no others.
+/// An event that keeps being put off is set aside for a while, so that it holds up no others.
 const TRIES: u32 = 4;
-const SET_ASIDE: Duration = Duration::from_secs(5 * 60);
+const SET_ASIDE: Duration = Duration::from_secs(60);
 const MAX_PAUSE: Duration = Duration::from_secs(30);
 
 #[derive(Debug, PartialEq)]
 enum Meaning {
     Taken,
-    /// About the connection, not the event.
-    Wait,
-    Failed,
+    Later,
     Refused,
 }
 
@@ -33,14 +31,14 @@ fn meaning(refusal: &str) -> Meaning {
     let refusal = refusal.trim().to_lowercase();
     match refusal.split_once(':').map_or("", |(prefix, _)| prefix) {
         "duplicate" => Meaning::Taken,
-        "rate-limited" | "auth-required" => Meaning::Wait,
+        "rate-limited" | "auth-required" | "error" => Meaning::Later,
         _ if ["rate limit", "rate-limit", "slow down", "too fast", "too many requests"]
             .iter()
             .any(|words| refusal.contains(words)) =>
         {
-            Meaning::Wait
+            Meaning::Later
         }
-        "error" => Meaning::Failed,
+
         _ => Meaning::Refused,
     }
 }
@@ -55,10 +53,11 @@ pub async fn keep_sending(relay: &Relay, connection: &nostr_sdk::Relay) -> Resul
     let (catalog, url) = (&relay.catalog, relay.url.as_str_without_trailing_slash());
     // Events are made by jobs.
     let mut changes = catalog.job_changes();
-    let (mut pauses, mut failures) = (0, 0);
+    let mut put_off = 0;
     loop {
         changes.mark_unchanged();
         let Some(parcel) = next(relay).await? else {
+            relay.state.lock().trouble = None;
             let _ = timeout(MAX_PAUSE, changes.changed()).await;
             continue;
         };
@@ -66,29 +65,28 @@ pub async fn keep_sending(relay: &Relay, connection: &nostr_sdk::Relay) -> Resul
             Ok(_) => (Meaning::Taken, String::new()),
             Err(SendError::RelayMessage(words)) => (meaning(&words), their_words(&words)),
             Err(SendError::AuthenticationFailed) => {
-                (Meaning::Wait, "it did not accept the gateway's key (NIP-42)".into())
+                (Meaning::Later, "it did not accept the gateway's key (NIP-42)".into())
             }
-            Err(SendError::Timeout) => (Meaning::Failed, "it did not answer".into()),
+            Err(SendError::Timeout) => (Meaning::Later, "it did not answer".into()),
             Err(error) => return Err(error.into()),
         };
-        failures += u32::from(meaning == Meaning::Failed);
+        let is_put_off = meaning == Meaning::Later;
+        put_off = if is_put_off { put_off + 1 } else { 0 };
         let delivery = match meaning {
-            Meaning::Taken => Delivery::Taken,
-            Meaning::Refused => Delivery::Refused(&words),
-            Meaning::Failed if failures >= TRIES => {
-                Delivery::Later(Timestamp::now().plus(SET_ASIDE), &words)
-            }
-            Meaning::Failed | Meaning::Wait => {
-                relay.state.lock().trouble = Some(words);
-                sleep(Duration::from_secs(1 << pauses.min(5)).min(MAX_PAUSE)).await;
-                pauses += 1;
-                continue;
-            }
+            Meaning::Taken => Some(Delivery::Taken),
+            Meaning::Refused => Some(Delivery::Refused(&words)),
+            Meaning::Later => (put_off >= TRIES)
+                .then(|| Delivery::Later(Timestamp::now().plus(SET_ASIDE), &words)),
         };
-        let mut tx = catalog.begin().await?;
-        tx.record_delivery(url, &parcel, delivery).await?;
-        let _ = tx.commit().await?;
-        (pauses, failures, relay.state.lock().trouble) = (0, 0, None);
+        if let Some(delivery) = delivery {
+            let mut tx = catalog.begin().await?;
+            tx.record_delivery(url, &parcel, delivery).await?;
+            let _ = tx.commit().await?;
+        }
+        relay.state.lock().trouble = is_put_off.then_some(words);
+        if is_put_off {
+            sleep(Duration::from_secs(1 << (put_off - 1).min(5)).min(MAX_PAUSE)).await;
+        }
     }
 }
 
@@ -115,9 +113,9 @@ mod tests {
     fn only_what_cannot_pass_is_permanent() {
         for (words, expected) in [
             ("duplicate: have it", Meaning::Taken),
-            ("rate-limited: later", Meaning::Wait),
-            ("blocked: Slow down!", Meaning::Wait),
-            ("error: disk full", Meaning::Failed),
+            ("rate-limited: later", Meaning::Later),
+            ("blocked: Slow down!", Meaning::Later),
+            ("error: disk full", Meaning::Later),
             ("restricted: members only", Meaning::Refused),
             ("no", Meaning::Refused),
         ] {

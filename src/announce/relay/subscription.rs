@@ -40,8 +40,10 @@ struct Reader<'a> {
     relay: &'a Relay,
     connection: &'a nostr_sdk::Relay,
     following: &'a Following,
-    /// After one full reading, a page with nothing new ends a history.
+    /// Whether the last reading came to its end. It outlasts the connection.
     has_read_history: &'a mut bool,
+    /// Only a reading that follows a whole one may stop at a page with nothing new.
+    is_top_up: bool,
     histories: Vec<History>,
     page: Option<Page>,
 }
@@ -54,6 +56,7 @@ pub async fn keep_reading(
     has_read_history: &mut bool,
 ) -> Result<Infallible> {
     let mut reader = Reader {
+        is_top_up: *has_read_history,
         relay,
         connection,
         following,
@@ -104,6 +107,7 @@ impl Reader<'_> {
 
     /// The live request has no `since`: what was signed while a relay was down is dated then.
     fn start(&mut self, authors: &HashSet<PublicKey>) -> Result<()> {
+        *self.has_read_history = false;
         self.histories =
             authors.iter().map(|&author| History { author, until: None, seen: 0 }).collect();
         self.request(LIVE, Filter::new().authors(authors.iter().copied()).limit(1))?;
@@ -113,7 +117,7 @@ impl Reader<'_> {
 
     fn ask_for_page(&mut self) -> Result<()> {
         let Some(history) = self.histories.last() else {
-            *self.has_read_history = true;
+            (*self.has_read_history, self.is_top_up) = (true, false);
             return Ok(());
         };
         let mut filter = Filter::new().author(history.author).limit(PAGE);
@@ -147,7 +151,7 @@ impl Reader<'_> {
             });
             if next.is_some()
                 && history.seen < 2 * self.following.max_per_key
-                && (page.has_news || !*self.has_read_history)
+                && (page.has_news || !self.is_top_up)
             {
                 self.histories.push(History { until: next, ..history });
             }

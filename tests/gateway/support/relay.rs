@@ -29,6 +29,8 @@ pub struct State {
     pub stored: Vec<Value>,
     pub authenticated: Vec<Value>,
     pub live_requests: usize,
+    /// Hangs up instead of answering the last of this many further requests.
+    pub hang_up_at: Option<usize>,
 }
 
 impl TestRelay {
@@ -44,6 +46,7 @@ impl TestRelay {
             stored: vec![],
             authenticated: vec![],
             live_requests: 0,
+            hang_up_at: None,
         };
         let url = format!("ws://{}", listener.local_addr().unwrap());
         let relay =
@@ -82,15 +85,29 @@ impl TestRelay {
         self.pushes.send(serde_json::from_str(event).unwrap()).unwrap();
     }
 
+    pub fn hang_up(&self) {
+        self.pushes.send(Value::Null).unwrap();
+    }
+
+    fn should_hang_up(&self) -> bool {
+        let left = &mut self.state.lock().hang_up_at;
+        *left = left.and_then(|left| left.checked_sub(1));
+        *left == Some(0)
+    }
+
     async fn serve(self, stream: TcpStream) -> Option<()> {
         let mut socket = tokio_tungstenite::accept_async(stream).await.ok()?;
         let (mut pushes, mut is_known) = (self.pushes.subscribe(), !self.state.lock().needs_auth);
         loop {
             let replies = tokio::select! {
                 message = socket.next() => {
-                    self.reply(serde_json::from_slice(&message?.ok()?.into_data()).unwrap_or_default(), &mut is_known)
+                    let message: Value = serde_json::from_slice(&message?.ok()?.into_data()).unwrap_or_default();
+                    if message[0] == "REQ" && self.should_hang_up() {
+                        return None;
+                    }
+                    self.reply(message, &mut is_known)
                 }
-                event = pushes.recv() => vec![json!(["EVENT", "live", event.ok()?])],
+                event = pushes.recv() => vec![json!(["EVENT", "live", event.ok().filter(Value::is_object)?])],
             };
             for reply in replies {
                 socket.send(reply.to_string().into()).await.ok()?;
