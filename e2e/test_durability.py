@@ -79,6 +79,10 @@ def traced(gateway, log, *options):
             yield
         finally:
             strace.send_signal(signal.SIGINT)
+            # It can wait for ever to detach from a process that is dying.
+            with contextlib.suppress(subprocess.TimeoutExpired):
+                strace.wait(5)
+            strace.kill()
 
 
 @pytest.mark.parametrize("size", [1000, 2 * PIECE + 1])
