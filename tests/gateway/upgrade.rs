@@ -6,7 +6,7 @@ use reqwest::Method;
 
 use crate::support::*;
 
-fn open(fixture: &str) -> TestGateway {
+fn copy(fixture: &str) -> Folder {
     let (source, folder) = (
         Path::new(env!("CARGO_MANIFEST_DIR")).join("tests/fixtures").join(fixture),
         Folder::new(&[]),
@@ -19,12 +19,12 @@ fn open(fixture: &str) -> TestGateway {
         let name = entry.path().strip_prefix(&source).unwrap();
         folder.write(&format!("data/{}", name.display()), &fs::read(entry.path()).unwrap());
     }
-    TestGateway::in_folder(folder)
+    folder
 }
 
 #[tokio::test]
 async fn format_1_opens_whole() {
-    let gateway = open("format-1");
+    let gateway = TestGateway::in_folder(copy("format-1"));
     for (link, content) in [
         ("caa8c2f72bf9342b3cb97285373ddc5574554457/first%20name.txt", "a small blob"),
         ("8d1fe94c2df57ead055f0c352afec33d8678e0ff/R%C3%A9sum%C3%A9_.txt", "a small blob"),
@@ -51,4 +51,35 @@ async fn format_1_opens_whole() {
     }
     owner.api(Method::DELETE, album).reply().await.ok();
     assert_eq!(gateway.on_disk(), [1, 0, 0]);
+}
+
+#[tokio::test]
+async fn renditions_announcements_channels_and_derived_keys_stay_the_same() {
+    let folder = copy("format-1-announced");
+    folder.write("data/gateway.key", hex::encode([7; 32]).as_bytes());
+    let relay = TestRelay::willing().await;
+    folder.configure(&[
+        ("http.public_url", "'http://localhost:9877'"),
+        ("nostr.relays", &TestRelay::setting(&[&relay])),
+    ]);
+    let gateway = TestGateway::in_folder(folder);
+
+    let video = "102c20542ab4566ccd253027700deaf97d40dcffe9ccd5170fe197c5085ba571";
+    let mp4 = "76cd167bb10ae962a37373f39d5cb027a75786cc501ec1577f34bd8426ee0f32";
+    let hls = "e79d10416a3c9adf99a20a3b46116a8b94d48a078abcdd1a634098016a827a4a";
+    for blob in [video, mp4, hls] {
+        assert_eq!(sha256(&gateway.get(&format!("/{blob}")).await.body), blob);
+    }
+    assert_eq!(gateway.get(&format!("/api/files/{video}")).await.ok()["dim"], "16x16");
+    let announcement = "513d3c13964bdd361ff46b9a5336e16b94e042c5e06dd528c13d7a044591563a";
+    assert_eq!(relay.events(5).await[4]["id"], announcement);
+    assert_eq!(relay.kinds(), [10063, 30078, 2003, 1063, 21]);
+    let transport = "b245a190709eb66a89b0bf7fc80ba3b9213055b955a64f05e8d9adca6adbf27e";
+    assert_eq!(gateway.get("/api/node").await.ok()["transport_key"], transport);
+
+    gateway.folder.write("channel.key", hex::encode([8; 32]).as_bytes());
+    gateway.folder.write("list.txt", format!("magnet:?xt=urn:btih:{}", "ab".repeat(20)).as_bytes());
+    let said = success(gateway.cli(&["channel", "publish", "list.txt", "--key", "channel.key"]));
+    let channel = "2fd5634b4efaa54923e365020fd8a4198ada01dafd7bd9901ea372a244ebe3bf";
+    assert!(said.contains("update 2") && said.contains(channel), "{said}");
 }
