@@ -98,7 +98,8 @@ def test_a_gateway_with_no_relay_follows_a_transport_key(start, dht, given):
         publish(gateway, "b.txt")
         gateway.cli("rm", first["sha256"])
         wait_until("it follows the changes", lambda: names(follower) == ["b.txt"])
-    assert follower.api("/api/health")["issues"] == []
+    # An event that was retracted while it was being fetched is an issue until the next reading.
+    wait_until("its health is clear", lambda: follower.api("/api/health")["issues"] == [])
 
 
 def test_when_the_relay_fails_an_npub_is_followed_through_its_feed(start, dht, tmp_path):
