@@ -8,7 +8,7 @@ use nostr::{Event, JsonUtil};
 use nostr_sdk::pool::relay::Error as SendError;
 use tokio::time::{sleep, timeout};
 
-use super::{Relay, their_words};
+use super::{MAX_PAUSE, Relay, their_words};
 use crate::{
     catalog::{self, Delivery, Parcel},
     content::Timestamp,
@@ -17,7 +17,6 @@ use crate::{
 /// An event that keeps being put off is set aside for a while, so that it holds up no others.
 const TRIES: u32 = 4;
 const SET_ASIDE: Duration = Duration::from_secs(60);
-const MAX_PAUSE: Duration = Duration::from_secs(30);
 
 #[derive(Debug, PartialEq)]
 enum Meaning {
@@ -38,7 +37,6 @@ fn meaning(refusal: &str) -> Meaning {
         {
             Meaning::Later
         }
-
         _ => Meaning::Refused,
     }
 }
