@@ -3,6 +3,7 @@
 
 mod announce;
 mod app;
+mod bunker;
 mod catalog;
 mod cli;
 mod config;

@@ -32,6 +32,8 @@ pub struct App {
     pub running: Running,
     pub links: Links,
     pub keys: Keys,
+    /// Signs a browser in as the gateway's own key, once.
+    pub sign_in_link: String,
 
     workers: Workers,
     http: JoinHandle<()>,
@@ -66,10 +68,12 @@ impl App {
         let gateway =
             Gateway::new(running.clone(), links.clone(), config.clone(), keys.public_key())?;
 
+        let sign_in_link = gateway.sign_in_link(keys.public_key());
+
         let stop = CancellationToken::new();
         tokio::spawn(stop.clone().run_until_cancelled_owned(keep_house(Arc::clone(&library))));
         let http = tokio::spawn(http::serve(listener, gateway, stop.clone()));
-        Ok(Self { running, links, keys, workers, http, stop, _data_dir: data_dir })
+        Ok(Self { running, links, keys, sign_in_link, workers, http, stop, _data_dir: data_dir })
     }
 
     /// Stops taking requests, and lets those under way finish until `out_of_time`. What is cut off
@@ -145,9 +149,15 @@ async fn start_workers(config: &Config, library: &Library, announce: Announce) -
 async fn keep_house(library: Arc<Library>) {
     loop {
         library.store.sweep().await;
-        if let Err(error) = library.expire_parts(Timestamp::now()).await {
-            tracing::warn!("cannot remove abandoned folder uploads: {error}");
+        let now = Timestamp::now();
+        let expired = [
+            library.expire_uploads(now).await,
+            library.expire_parts(now).await,
+            library.expire_sessions(now).await,
+        ];
+        for error in expired.into_iter().filter_map(Result::err) {
+            tracing::warn!("cannot remove what has expired: {error}");
         }
-        tokio::time::sleep(HOUSEKEEPING_INTERVAL).await;
+        tokio::time::sleep(HOUSEKEEPING_INTERVAL.min(library.policy.uploads.expiry)).await;
     }
 }

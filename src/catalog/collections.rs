@@ -107,6 +107,13 @@ impl Transaction {
         Ok(query.bind(infohash).fetch_all(&mut *self.sql).await?)
     }
 
+    pub async fn anonymous_collectors(&mut self, infohash: InfoHash) -> Result<Vec<Owner>> {
+        let query = sqlx::query_scalar(
+            "SELECT owner FROM collections WHERE infohash = $1 AND length(owner) = 16",
+        );
+        Ok(query.bind(infohash).fetch_all(&mut *self.sql).await?)
+    }
+
     pub async fn add_collection(
         &mut self,
         collection: &Collection,

@@ -4,7 +4,7 @@ use sqlx::{Database, Decode, Encode, Type, encode::IsNull, error::BoxDynError};
 
 use crate::content::{
     ContentId, EventId, FileName, InfoHash, Layout, MediaType, Owner, PieceDigest, RelativePath,
-    SigningKeyId, Timestamp, Visibility,
+    SigningKeyId, Timestamp, UploadId, Visibility,
 };
 
 macro_rules! column {
@@ -51,7 +51,8 @@ column!(
     InfoHash,
     Owner,
     PieceDigest,
-    SigningKeyId as Vec<u8>,
+    SigningKeyId,
+    UploadId as Vec<u8>,
     |id| id.as_bytes().to_vec(),
     |raw| { Self::try_from(&raw[..]) }
 );

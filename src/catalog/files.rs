@@ -81,6 +81,12 @@ impl Catalog {
         Ok(query.bind(id).bind(nameless).fetch_optional(&self.readers).await?)
     }
 
+    /// The file whose name today gives this torrent. Of several, the oldest.
+    pub async fn file_of_torrent(&self, infohash: InfoHash) -> Result<Option<File>> {
+        let query = sqlx::query_as(select!("WHERE item.infohash = $1 ORDER BY item.id LIMIT 1"));
+        Ok(query.bind(infohash).fetch_optional(&self.readers).await?)
+    }
+
     pub async fn files(&self, page: &Page) -> Result<Vec<(Position, File)>> {
         page.fetch(select!(""), &self.readers).await
     }

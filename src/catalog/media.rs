@@ -1,6 +1,6 @@
 //! What is known of images and videos, and the renditions made from them.
 
-use sqlx::{Row, sqlite::SqliteRow};
+use sqlx::{Row, SqliteExecutor, sqlite::SqliteRow};
 
 use super::{Catalog, Result, Subject, Transaction, columns::Unsigned};
 use crate::content::ContentId;
@@ -63,7 +63,29 @@ fn read(row: Option<SqliteRow>) -> Result<Option<MediaInfo>> {
     Ok(row.as_ref().map(MediaInfo::from_columns).transpose()?.flatten())
 }
 
+async fn playable_renditions(
+    sql: impl SqliteExecutor<'_>,
+    source: ContentId,
+) -> Result<Vec<Rendition>> {
+    let query = sqlx::query_as(
+        "SELECT id, width, height, size FROM renditions JOIN contents ON id = rendition_id WHERE source_id = $1 AND width IS NOT NULL",
+    );
+    let rows = query.bind(source).fetch_all(sql).await?.into_iter();
+    Ok(rows
+        .map(|(id, Unsigned(width), Unsigned(height), Unsigned(size))| Rendition {
+            id,
+            width,
+            height,
+            size,
+        })
+        .collect())
+}
+
 impl Catalog {
+    pub async fn playable_renditions(&self, source: ContentId) -> Result<Vec<Rendition>> {
+        playable_renditions(&self.readers, source).await
+    }
+
     pub async fn media(&self, id: ContentId) -> Result<Option<MediaInfo>> {
         read(sqlx::query(SELECT).bind(id).fetch_optional(&self.readers).await?)
     }
@@ -120,18 +142,7 @@ impl Transaction {
     }
 
     pub async fn playable_renditions(&mut self, source: ContentId) -> Result<Vec<Rendition>> {
-        let query = sqlx::query_as(
-            "SELECT id, width, height, size FROM renditions JOIN contents ON id = rendition_id WHERE source_id = $1 AND width IS NOT NULL",
-        );
-        let rows = query.bind(source).fetch_all(&mut *self.sql).await?.into_iter();
-        Ok(rows
-            .map(|(id, Unsigned(width), Unsigned(height), Unsigned(size))| Rendition {
-                id,
-                width,
-                height,
-                size,
-            })
-            .collect())
+        playable_renditions(&mut *self.sql, source).await
     }
 
     /// Removes the other renditions of `source`, such as those of earlier attempts.

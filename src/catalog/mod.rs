@@ -19,10 +19,12 @@ mod notes;
 mod outbox;
 mod page;
 mod parts;
+mod sessions;
 #[cfg(test)]
 mod tests;
 mod torrents;
 mod totals;
+mod uploads;
 
 use std::{path::Path, time::Duration};
 
@@ -40,14 +42,17 @@ use sqlx::{
 };
 
 use tokio::sync::watch;
+pub use totals::Totals;
+pub use uploads::{Progress, Upload};
 
 use crate::content::{ContentId, InfoHash};
 
 /// In order. A released migration never changes: its checksum is in users' catalogs.
-const MIGRATIONS: [(&str, &str); 3] = [
+const MIGRATIONS: [(&str, &str); 4] = [
     ("content", include_str!("../../migrations/sqlite/0001_content.sql")),
     ("jobs and media", include_str!("../../migrations/sqlite/0002_jobs_and_media.sql")),
     ("discovery", include_str!("../../migrations/sqlite/0003_discovery.sql")),
+    ("web", include_str!("../../migrations/sqlite/0004_web.sql")),
 ];
 
 #[derive(Debug, thiserror::Error)]

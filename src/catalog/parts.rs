@@ -29,10 +29,16 @@ impl Catalog {
         Ok(query.bind(owner).fetch_one(&self.readers).await.map(|Unsigned(size)| size)?)
     }
 
-    /// Owners who have parts and have added none since `time`.
+    pub async fn parts(&self, owner: Owner) -> Result<Vec<ContentId>> {
+        let query = sqlx::query_scalar("SELECT content_id FROM parts WHERE owner = $1").bind(owner);
+        Ok(query.fetch_all(&self.readers).await?)
+    }
+
+    /// Owners who have parts, and since `time` have added none. A folder that is still on its way keeps them.
     pub async fn idle_part_owners(&self, time: Timestamp) -> Result<Vec<Owner>> {
         let query =
-            sqlx::query_scalar("SELECT owner FROM parts GROUP BY owner HAVING MAX(added_at) < $1");
+            sqlx::query_scalar("SELECT owner FROM parts GROUP BY owner HAVING MAX(added_at) < $1 AND NOT EXISTS (
+                 SELECT 1 FROM uploads WHERE uploads.owner = parts.owner AND content_id IS NULL AND folder IS NOT NULL)");
         Ok(query.bind(time).fetch_all(&self.readers).await?)
     }
 }
@@ -57,11 +63,6 @@ impl Transaction {
             sqlx::query("INSERT INTO parts (owner, content_id, added_at) VALUES ($1, $2, $3)");
         insert.bind(owner).bind(id).bind(now).execute(&mut *self.sql).await?;
         Ok(true)
-    }
-
-    pub async fn parts(&mut self, owner: Owner) -> Result<Vec<ContentId>> {
-        let query = sqlx::query_scalar("SELECT content_id FROM parts WHERE owner = $1").bind(owner);
-        Ok(query.fetch_all(&mut *self.sql).await?)
     }
 
     /// Removes a part, and its content if nothing else holds that. Returns false if there was none.

@@ -15,7 +15,10 @@ use crate::{
     announce::{Signer, channels::manifest::Manifest},
     config::{Proxy, key_file, text},
     content::{SigningKeyId, printable},
-    fetch::websocket::{self, Socket},
+    fetch::{
+        Guard,
+        websocket::{self, Socket},
+    },
 };
 
 /// A gateway pings every 30 seconds.
@@ -125,7 +128,7 @@ fn signer(chosen: Option<&Path>) -> Result<Signer> {
 
 impl Line {
     async fn subscribe(&self, key: SigningKeyId) -> Result<Socket> {
-        let connecting = websocket::connect(&self.url, self.proxy.as_ref()).await;
+        let connecting = websocket::connect(&self.url, self.proxy.as_ref(), Guard::TRUSTING).await;
         let mut socket = connecting.map_err(|error| {
             anyhow!("cannot reach a gateway at {} ({error:#}); check --server", self.url)
         })?;

@@ -18,6 +18,14 @@ use crate::{
 /// For requests that do no lengthy work.
 const PATIENCE: Duration = Duration::from_secs(60);
 
+/// A failure that may well be over in a moment.
+#[derive(Debug, thiserror::Error)]
+#[error("{cause}; {remedy}")]
+pub struct Passing {
+    pub cause: String,
+    remedy: &'static str,
+}
+
 pub struct Client {
     http: reqwest::Client,
     server: Url,
@@ -76,8 +84,30 @@ impl Client {
         url: Url,
         payload: Option<ContentId>,
     ) -> Result<RequestBuilder> {
+        self.with_token(method, url, payload.map(|hash| ("payload", hash.to_string())))
+    }
+
+    /// A request whose token cannot be used a second time.
+    pub async fn challenged(&self, method: Method, path: &str) -> Result<RequestBuilder> {
+        let asking = self.unsigned(Method::POST, self.url("/api/session/challenge", &[]));
+        let event = self.json(asking.timeout(PATIENCE)).await?;
+        let mut tags = event["tags"].as_array().into_iter().flatten();
+        let challenge = tags.find(|tag| tag[0] == "challenge").and_then(|tag| tag[1].as_str());
+        self.with_token(
+            method,
+            self.url(path, &[]),
+            challenge.map(|text| ("challenge", text.to_owned())),
+        )
+    }
+
+    fn with_token(
+        &self,
+        method: Method,
+        url: Url,
+        tag: Option<(&str, String)>,
+    ) -> Result<RequestBuilder> {
         let mut tags = vec![("u", url.to_string()), ("method", method.to_string())];
-        tags.extend(payload.map(|hash| ("payload", hash.to_string())));
+        tags.extend(tag);
         Ok(self.unsigned(method, url).header(header::AUTHORIZATION, self.token(27235, "", tags)?))
     }
 
@@ -135,31 +165,46 @@ impl Client {
         let header = |name| {
             response.headers().get(name).map(|value| String::from_utf8_lossy(value.as_bytes()))
         };
-        match (header("x-reason"), header("location")) {
-            (Some(reason), _) => bail!(
-                "{} ({status})",
-                percent_encoding::percent_decode_str(&reason).decode_utf8_lossy()
-            ),
+        let (cause, remedy) = match (header("x-reason"), header("location")) {
+            (Some(reason), _) => {
+                let reason = percent_encoding::percent_decode_str(&reason).decode_utf8_lossy();
+                (format!("{reason} ({status})"), None)
+            }
             (None, Some(location)) => {
                 bail!("{} redirects to {location}; give that address as --server", self.server)
             }
-            (None, None) => bail!(
-                "{} answered {status}; is it a Seedhead gateway, and does its proxy allow this?",
-                self.server
+            (None, None) => (
+                format!("{} answered {status}", self.server),
+                Some("is it a Seedhead gateway, and does its proxy allow this?"),
             ),
+        };
+        // A resumable upload that is out of step is told where it is.
+        let is_passing =
+            matches!(status.as_u16(), 408 | 502..=504) || header("upload-offset").is_some();
+        match remedy {
+            _ if is_passing => bail!(Passing { cause, remedy: remedy.unwrap_or("try again") }),
+            Some(remedy) => bail!("{cause}; {remedy}"),
+            None => bail!(cause),
         }
     }
 
     pub async fn send_unchecked(&self, request: RequestBuilder) -> Result<Response> {
-        request.send().await.map_err(|error| {
+        let response = request.send().await.map_err(|error| {
             let causes = std::iter::successors(Some(&error as &dyn Error), |&error| error.source());
-            let (server, cause) = (&self.server, causes.last().map(ToString::to_string).unwrap_or_default());
-            if error.is_connect() {
-                anyhow!("cannot reach a gateway at {server} ({cause}); start one with `seedhead serve`, or give --server URL")
-            } else {
-                anyhow!("the request to {server} broke off ({cause}); try again")
+            let (server, cause) =
+                (&self.server, causes.last().map(ToString::to_string).unwrap_or_default());
+            match error.is_connect() {
+                true => Passing {
+                    cause: format!("cannot reach a gateway at {server} ({cause})"),
+                    remedy: "start one with `seedhead serve`, or give --server URL",
+                },
+                false => Passing {
+                    cause: format!("the request to {server} broke off ({cause})"),
+                    remedy: "try again",
+                },
             }
-        })
+        });
+        Ok(response?)
     }
 }
 

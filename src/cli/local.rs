@@ -4,16 +4,18 @@ use std::{
     collections::HashSet,
     fs::{self, File},
     io::{self, Read},
+    ops::Range,
+    os::unix::fs::MetadataExt,
     path::{Path, PathBuf},
 };
 
 use anyhow::{Context, Result, bail};
 use futures_util::TryStreamExt;
 use indicatif::ProgressBar;
-use tokio::io::AsyncReadExt;
+use tokio::io::{AsyncReadExt, AsyncSeekExt};
 use tokio_util::io::ReaderStream;
 
-use super::note;
+use super::{note, progress::Share};
 use crate::{
     content::{ContentId, RelativePath, printable},
     library::MAX_FILES,
@@ -49,11 +51,24 @@ impl LocalFile {
         hashing.await?.with_context(|| self.unreadable())
     }
 
-    pub async fn body(&self, bar: &ProgressBar) -> Result<reqwest::Body> {
-        let file = tokio::fs::File::open(&self.path).await.with_context(|| self.unreadable())?;
-        let bar = bar.clone();
-        let frames = ReaderStream::with_capacity(file.take(self.size), BUFFER);
-        Ok(reqwest::Body::wrap_stream(frames.inspect_ok(move |frame| bar.inc(frame.len() as u64))))
+    pub async fn body(&self, range: Range<u64>, sent: &Share) -> Result<reqwest::Body> {
+        let mut file =
+            tokio::fs::File::open(&self.path).await.with_context(|| self.unreadable())?;
+        if file.metadata().await?.len() != self.size {
+            bail!("{} changed while it was sent; try again", self.path.display());
+        }
+        file.seek(io::SeekFrom::Start(range.start)).await?;
+        let sent = sent.clone();
+        sent.set(range.start);
+        let frames = ReaderStream::with_capacity(file.take(range.end - range.start), BUFFER);
+        Ok(reqwest::Body::wrap_stream(frames.inspect_ok(move |frame| sent.add(frame.len() as u64))))
+    }
+
+    /// A word that only someone with this very file, and `also`, arrives at.
+    pub fn fingerprint(&self, also: &str) -> Result<String> {
+        let file = fs::metadata(&self.path).with_context(|| self.unreadable())?;
+        let facts = format!("{} {} {} {also}", file.ino(), file.mtime(), file.mtime_nsec());
+        Ok(ContentId::of(facts.as_bytes()).to_string())
     }
 
     fn unreadable(&self) -> String {

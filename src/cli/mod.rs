@@ -11,6 +11,7 @@ mod magnet_list;
 mod progress;
 mod rm;
 mod serve;
+mod sign_in;
 mod status;
 mod transcode;
 
@@ -71,6 +72,8 @@ enum Command {
     Rm(rm::Rm),
     /// Wait for a video to be converted, and print its links
     Transcode(transcode::Transcode),
+    /// Print a one-time link that signs a browser in as admin
+    SignIn,
     /// Show how the gateway is doing
     Status,
     /// Publish or follow a signed list of magnets
@@ -107,6 +110,7 @@ impl Command {
             Self::Ls(ls) => ls.run(options).await,
             Self::Rm(rm) => rm.run(options).await,
             Self::Transcode(transcode) => transcode.run(options).await,
+            Self::SignIn => sign_in::run(options).await,
             Self::Status => status::run(options).await,
             Self::Channel(channel) => channel.run(options).await,
             Self::Key(key) => key.run(options),

@@ -1,6 +1,12 @@
 //! Progress bars, drawn on stderr and only when it is a terminal.
 
-use std::time::Duration;
+use std::{
+    sync::{
+        Arc,
+        atomic::{AtomicU64, Ordering::Relaxed},
+    },
+    time::Duration,
+};
 
 use indicatif::{ProgressBar, ProgressFinish, ProgressStyle};
 
@@ -26,4 +32,31 @@ fn styled(bar: ProgressBar, template: &str, action: &'static str, name: &str) ->
         .with_prefix(action)
         .with_message(printable(name))
         .with_finish(ProgressFinish::AndClear)
+}
+
+/// One file's share of a bar. It goes back when bytes must be sent again.
+#[derive(Clone)]
+pub struct Share {
+    bar: ProgressBar,
+    counted: Arc<AtomicU64>,
+}
+
+impl Share {
+    pub fn of(bar: &ProgressBar) -> Self {
+        Self { bar: bar.clone(), counted: Arc::default() }
+    }
+
+    /// For a jump, which says nothing of the speed.
+    pub fn set(&self, bytes: u64) {
+        let before = self.counted.swap(bytes, Relaxed);
+        if before != bytes {
+            self.bar.set_position((self.bar.position() + bytes).saturating_sub(before));
+            self.bar.reset_eta();
+        }
+    }
+
+    pub fn add(&self, bytes: u64) {
+        self.counted.fetch_add(bytes, Relaxed);
+        self.bar.inc(bytes);
+    }
 }

@@ -11,7 +11,7 @@ pub struct Rm {
     /// A file's SHA-256 or URL, or a collection's infohash
     #[arg(required_unless_present = "unfinished", value_name = "SHA256")]
     targets: Vec<String>,
-    /// Remove what unfinished folder uploads have left
+    /// Cancel your unfinished uploads, which count against your quota
     #[arg(long)]
     unfinished: bool,
 }
@@ -22,13 +22,12 @@ impl Rm {
             self.targets.iter().map(|target| route(target)).collect::<Result<Vec<_>>>()?;
         let client = Client::new(options)?;
         if self.unfinished {
-            client
-                .send(client.signed(
-                    Method::DELETE,
-                    client.url("/api/collections/parts", &[]),
-                    None,
-                )?)
-                .await?;
+            let can_resume = client.get("/api/node").await?["uploads"]["resumable"] == true;
+            for path in
+                can_resume.then_some("/api/uploads").into_iter().chain(["/api/collections/parts"])
+            {
+                client.send(client.signed(Method::DELETE, client.url(path, &[]), None)?).await?;
+            }
         }
         for (id, list) in targets {
             let request =

@@ -93,6 +93,7 @@ fn summary(app: &App) -> serde_json::Value {
         "url": app.links.base,
         "listen": { "http": app.running.http, "seeder": seeder, "tracker": tracker, "dht": dht },
         "pubkey": app.keys.public_key().to_hex(),
+        "sign_in": app.sign_in_link,
     })
 }
 
@@ -112,10 +113,14 @@ fn banner(app: &App, config: &Config, options: &Options) -> String {
          DHT        {dht}\n  \
          Data       {data}\n  \
          Key        {npub}\n\n\
-         Try it from another terminal:  {program}{flag} add FILE\n\
-         Or add {base} as a Blossom server in a Nostr app.",
+         Sign in as admin with this link, which works once, for an hour:\n\n  \
+         {link}\n\n\
+         For a new link:   {program}{flag} sign-in\n\
+         From a terminal:  {program}{flag} add FILE\n\
+         In a Nostr app:   add {base} as a Blossom server",
         version = env!("CARGO_PKG_VERSION"),
         base = app.links.base,
+        link = app.sign_in_link,
         address = app.running.http,
         data = config.data_dir.display(),
         npub = key_file::npub(&app.keys),

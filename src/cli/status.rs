@@ -122,7 +122,7 @@ fn rows(
             rows.push((
                 "",
                 format!(
-                    "{} is in unfinished folder uploads; `seedhead rm --unfinished` frees it",
+                    "{} is in unfinished uploads; `seedhead rm --unfinished` frees it",
                     size(&me["unfinished"])
                 ),
             ));

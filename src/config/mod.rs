@@ -76,6 +76,7 @@ pub struct Uploads {
     pub max_size: Size,
     pub quota: Size,
     pub default_visibility: Visibility,
+    pub expiry: Duration,
     pub max_concurrent: usize,
     pub always_answer_200: bool,
 }
@@ -120,6 +121,7 @@ impl Config {
                 quota: source.get("uploads.quota", Size(10_000_000_000))?,
                 default_visibility: source
                     .get("uploads.default_visibility", Visibility::Unlisted)?,
+                expiry: source.get("uploads.expiry", Duration::from_secs(86_400))?,
                 max_concurrent: source.get("uploads.max_concurrent", 256)?,
                 always_answer_200: source.get("uploads.always_answer_200", false)?,
             },

@@ -27,6 +27,16 @@ pub fn read(path: &Path) -> Result<String, Error> {
 
 /// The text, or the number of the first line that cannot be decoded.
 fn decode(bytes: &[u8]) -> Result<String, usize> {
+    match decode_lossy(bytes) {
+        (text, false) => Ok(text),
+        (text, true) => {
+            Err(1 + text.lines().position(|line| line.contains('\u{fffd}')).unwrap_or(0))
+        }
+    }
+}
+
+/// The text, and whether any of it had to be replaced.
+pub fn decode_lossy(bytes: &[u8]) -> (String, bool) {
     let unmarked = match bytes {
         [0, 1..=255, ..] => UTF_16BE,
         [1..=255, 0, ..] => UTF_16LE,
@@ -34,11 +44,7 @@ fn decode(bytes: &[u8]) -> Result<String, usize> {
     };
     let (encoding, mark) = Encoding::for_bom(bytes).unwrap_or((unmarked, 0));
     let (text, malformed) = encoding.decode_without_bom_handling(&bytes[mark..]);
-    let text = text.trim_start_matches('\u{feff}').replace("\r\n", "\n").replace('\r', "\n");
-    if malformed {
-        return Err(1 + text.lines().position(|line| line.contains('\u{fffd}')).unwrap_or(0));
-    }
-    Ok(text)
+    (text.trim_start_matches('\u{feff}').replace("\r\n", "\n").replace('\r', "\n"), malformed)
 }
 
 #[cfg(test)]

@@ -93,6 +93,26 @@ digest_type!(
     SigningKeyId, 32, "a key"
 );
 
+digest_type!(
+    /// The name of a resumable upload. It is random, and so no one's to guess.
+    UploadId, 16, "an upload's id"
+);
+digest_type!(
+    /// A random value that proves something by being known: a cookie, a sign-in link, a challenge.
+    Secret, 32, "a token"
+);
+
+impl Secret {
+    pub fn new() -> Self {
+        Self(rand::random())
+    }
+
+    /// What it is stored and looked up by, so that neither a copy nor a stopwatch gives it away.
+    pub fn digest(&self) -> ContentId {
+        ContentId::of(self.as_bytes())
+    }
+}
+
 fn array<const N: usize>(digest: Digest) -> [u8; N] {
     let mut bytes = [0; N];
     bytes.copy_from_slice(digest.as_ref());

@@ -9,11 +9,13 @@ mod pieces;
 pub mod portable;
 mod time;
 
-pub use digest::{ContentId, EventId, InfoHash, PieceDigest, SigningKeyId};
+pub use digest::{
+    ContentHasher, ContentId, EventId, InfoHash, PieceDigest, Secret, SigningKeyId, UploadId,
+};
 pub use media_type::MediaType;
 pub use name::{FileName, RelativePath, printable};
 pub use owner::{Owner, Visibility, parse_public_key};
-pub use pieces::{PIECE_SIZE, PieceHashes, Pieces, Sha1Pieces, in_memory};
+pub use pieces::{PIECE_SIZE, PieceHasher, PieceHashes, Pieces, Sha1Pieces, in_memory};
 pub use time::Timestamp;
 
 /// How content is laid out on disk.
@@ -26,6 +28,10 @@ pub enum Layout {
 }
 
 impl Layout {
+    pub fn of(size: u64, chunk_threshold: u64) -> Self {
+        if size >= chunk_threshold.max(1) { Self::Chunked } else { Self::Blob }
+    }
+
     pub fn as_str(self) -> &'static str {
         match self {
             Self::Blob => "blob",

@@ -22,6 +22,28 @@ impl Owner {
         Self::Anonymous(id)
     }
 
+    /// A caller who has not signed.
+    pub fn unsigned() -> Self {
+        Self::anonymous(None, Visibility::Unlisted)
+    }
+
+    pub fn key(self) -> Option<PublicKey> {
+        match self {
+            Self::Key(key) => Some(key),
+            Self::Anonymous(_) => None,
+        }
+    }
+
+    /// Who holds what this caller stores under a name.
+    pub fn of_named(self, name: Option<&FileName>, visibility: Visibility) -> Self {
+        self.key().map_or_else(|| Self::anonymous(name, visibility), Self::Key)
+    }
+
+    /// Who holds the parts that this caller sends for a folder.
+    pub fn of_parts(self, folder: &FileName) -> Self {
+        self.of_named(Some(folder), Visibility::Unlisted)
+    }
+
     pub fn as_bytes(&self) -> &[u8] {
         match self {
             Self::Key(key) => key.as_bytes(),

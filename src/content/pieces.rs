@@ -131,6 +131,15 @@ impl PieceHasher {
         }
     }
 
+    /// Of all the bytes so far.
+    pub fn checksum(&self) -> PieceDigest {
+        let mut all = blake3::Hasher::new();
+        for digest in &self.digests {
+            all.update(digest.as_bytes());
+        }
+        PieceDigest::from(*all.update(self.blake3.finalize().as_bytes()).finalize().as_bytes())
+    }
+
     pub fn finish(mut self) -> PieceHashes {
         if self.blake3.count() > 0 {
             self.end_piece();

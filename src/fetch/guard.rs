@@ -1,7 +1,10 @@
 //! The one rule for addresses that come from outside: unless `fetch.allow_private` is set, they must
 //! be on the open internet. It judges the address that is dialled, never a name.
 
-use std::net::{IpAddr, SocketAddr};
+use std::{
+    io,
+    net::{IpAddr, SocketAddr},
+};
 
 use ipnet::IpNet;
 
@@ -30,6 +33,22 @@ pub struct Guard {
 }
 
 impl Guard {
+    /// For an address that the operator, or the user at the terminal, has named.
+    pub const TRUSTING: Self = Self { allow_private: true };
+
+    /// Where there is something to refuse, a name is resolved here and its address is dialled, so
+    /// that no second look-up can lead elsewhere. IPv4 comes first, as more machines have it.
+    pub async fn host_to_dial(self, host: &str, port: u16) -> io::Result<String> {
+        if self.allow_private {
+            return Ok(host.to_owned());
+        }
+        let found = tokio::net::lookup_host((host, port)).await?;
+        let allowed = found.filter(|&address| self.allows(address)).min_by_key(SocketAddr::is_ipv6);
+        allowed.map(|address| address.ip().to_string()).ok_or_else(|| {
+            io::Error::other("it is at a private address, which needs fetch.allow_private")
+        })
+    }
+
     pub fn allows(self, address: SocketAddr) -> bool {
         // Teredo and 6to4 carry an IPv4 address inside, which may be a private one.
         let is_tunnel = |ip| matches!(ip, IpAddr::V6(ip) if matches!(ip.segments(), [0x2001, 0, ..] | [0x2002, ..]));

@@ -1,5 +1,4 @@
-//! WebSocket connections to addresses that the operator or the user at the terminal has named:
-//! directly or through SOCKS5, and with the system's root certificates.
+//! WebSocket connections: directly or through SOCKS5, and with the system's root certificates.
 
 use std::{sync::Arc, time::Duration};
 
@@ -16,6 +15,7 @@ use tokio_tungstenite::{
 };
 use url::Url;
 
+use super::Guard;
 use crate::config::Proxy;
 
 const TIME_LIMIT: Duration = Duration::from_secs(30);
@@ -27,15 +27,17 @@ impl<T: AsyncRead + AsyncWrite + Send + Unpin> Connection for T {}
 
 pub type Socket = WebSocketStream<Box<dyn Connection>>;
 
-pub async fn connect(url: &Url, proxy: Option<&Proxy>) -> Result<Socket> {
-    tokio::time::timeout(TIME_LIMIT, open(url, proxy))
+pub async fn connect(url: &Url, proxy: Option<&Proxy>, guard: Guard) -> Result<Socket> {
+    tokio::time::timeout(TIME_LIMIT, open(url, proxy, guard))
         .await
         .map_err(|_| anyhow!("no answer within {TIME_LIMIT:?}"))?
 }
 
-async fn open(url: &Url, proxy: Option<&Proxy>) -> Result<Socket> {
+async fn open(url: &Url, proxy: Option<&Proxy>, guard: Guard) -> Result<Socket> {
     let host = url.host_str().context("the URL has no host")?.trim_matches(['[', ']']);
-    let target = (host, url.port_or_known_default().context("the URL has no port")?);
+    let port = url.port_or_known_default().context("the URL has no port")?;
+    let dialled = guard.host_to_dial(host, port).await?;
+    let target = (dialled.as_str(), port);
     let tcp = match proxy {
         None => TcpStream::connect(target).await?,
         Some(Proxy { address, login }) => {

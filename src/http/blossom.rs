@@ -11,6 +11,7 @@ use axum::{
 
 use futures_util::{Stream, stream};
 use serde::Deserialize;
+use utoipa::IntoParams;
 
 use super::{
     Gateway, State,
@@ -34,6 +35,9 @@ pub fn blob_id(segment: &str) -> Result<ContentId> {
     hash.parse().map_err(|reason| ApiError::not_found(format!("there is no such route ({reason})")))
 }
 
+/// The bytes with this SHA-256, which may have any extension.
+#[utoipa::path(get, path = "/{blob}",
+    responses((status = OK, description = "The bytes"), (status = PARTIAL_CONTENT, description = "The ranges that were asked for")))]
 pub async fn get(gateway: State, Path(blob): Path<String>, request: Parts) -> Result<Response> {
     let content = gateway.library.store.content(blob_id(&blob)?).await?;
     let content =
@@ -41,6 +45,9 @@ pub async fn get(gateway: State, Path(blob): Path<String>, request: Parts) -> Re
     download::respond(&gateway, &request, content, &gateway.traffic.http_bytes).await
 }
 
+/// Ends your hold on a blob.
+#[utoipa::path(delete, path = "/{blob}", security(("blossom" = [])),
+    responses((status = OK, description = "`deleted`")))]
 pub async fn delete(
     gateway: State,
     Path(blob): Path<String>,
@@ -56,7 +63,8 @@ pub async fn delete(
     Ok(Json(serde_json::json!({ "deleted": id })))
 }
 
-#[derive(Deserialize)]
+#[derive(Deserialize, IntoParams)]
+#[into_params(parameter_in = Query)]
 struct UploadQuery {
     #[serde(default, deserialize_with = "extract::optional")]
     name: Option<FileName>,
@@ -85,11 +93,18 @@ fn offer(gateway: &Gateway, request: &Parts, verb: Verb) -> Result<Offer> {
     })
 }
 
+/// Whether an upload would be taken, by its `X-SHA-256`, `X-Content-Length` and `X-Content-Type`.
+#[utoipa::path(head, path = "/upload", security(("blossom" = []), ()), params(UploadQuery),
+    responses((status = OK, description = "It would")))]
 pub async fn preflight(gateway: State, request: Parts) -> Result<StatusCode> {
     gateway.library.admit_file(offer(&gateway, &request, Verb::Upload)?).await?;
     Ok(StatusCode::OK)
 }
 
+/// Stores a file.
+#[utoipa::path(put, path = "/upload", security(("blossom" = []), ()), params(UploadQuery),
+    request_body(content_type = "*/*"),
+    responses((status = CREATED, body = Descriptor), (status = OK, description = "It was here already", body = Descriptor)))]
 pub async fn upload(
     gateway: State,
     request: Parts,
@@ -101,11 +116,18 @@ pub async fn upload(
     Ok((status(&gateway, &added), Json(Descriptor::new(&gateway.links, added.item))))
 }
 
+/// Whether an image or a video would be taken.
+#[utoipa::path(head, path = "/media", security(("blossom" = []), ()), params(UploadQuery),
+    responses((status = OK, description = "It would")))]
 pub async fn preflight_media(gateway: State, request: Parts) -> Result<StatusCode> {
     gateway.library.admit_media(offer(&gateway, &request, Verb::Media)?).await?;
     Ok(StatusCode::OK)
 }
 
+/// Stores a cleaned copy of an image or a video.
+#[utoipa::path(put, path = "/media", security(("blossom" = []), ()), params(UploadQuery),
+    request_body(content_type = "*/*"),
+    responses((status = CREATED, body = Descriptor), (status = OK, description = "It was here already", body = Descriptor)))]
 pub async fn upload_media(
     gateway: State,
     request: Parts,
@@ -127,7 +149,8 @@ fn status(gateway: &Gateway, added: &Added<File>) -> StatusCode {
     }
 }
 
-#[derive(Deserialize)]
+#[derive(Deserialize, IntoParams)]
+#[into_params(parameter_in = Query)]
 struct ListQuery {
     #[serde(default, deserialize_with = "extract::optional")]
     cursor: Option<ContentId>,
@@ -139,6 +162,9 @@ struct ListQuery {
     until: Option<u64>,
 }
 
+/// A key's files. Another key's token sees only the public ones.
+#[utoipa::path(get, path = "/list/{pubkey}", security(("blossom" = [])), params(ListQuery),
+    responses((status = OK, body = Vec<Descriptor>)))]
 pub async fn list(gateway: State, Path(pubkey): Path<String>, request: Parts) -> Result<Response> {
     let grant = auth::blossom(&gateway.site, &request, Verb::List)?;
     let key = parse_public_key(&pubkey).map_err(ApiError::bad_request)?;

@@ -6,6 +6,8 @@ use axum::{body::Body, http::StatusCode};
 use bytes::Bytes;
 use futures_util::{Stream, StreamExt, stream};
 
+use serde::de::DeserializeOwned;
+
 use super::error::{ApiError, Result};
 use crate::{config::Size, store};
 
@@ -29,6 +31,11 @@ pub async fn whole(body: Body, idle: Duration, limit: usize) -> Result<Vec<u8>> 
         ApiError::new(StatusCode::REQUEST_TIMEOUT, "cut_off", "the body took too long to arrive")
     };
     tokio::time::timeout(5 * idle, gather(body, idle, limit)).await.map_err(|_| too_slow())?
+}
+
+pub fn json<T: DeserializeOwned>(bytes: &[u8]) -> Result<T> {
+    serde_json::from_slice(bytes.strip_prefix("\u{feff}".as_bytes()).unwrap_or(bytes))
+        .map_err(|error| ApiError::bad_request(format!("in the JSON body, {error}")))
 }
 
 async fn gather(body: Body, idle: Duration, limit: usize) -> Result<Vec<u8>> {

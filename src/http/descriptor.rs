@@ -1,6 +1,7 @@
 //! Files and collections as clients see them. These shapes are part of the interface.
 
 use serde::Serialize;
+use utoipa::ToSchema;
 
 use crate::{
     announce,
@@ -9,12 +10,14 @@ use crate::{
     torrent::{Links, Summary},
 };
 
-#[derive(Serialize)]
+#[derive(Serialize, ToSchema)]
 pub struct TorrentLinks {
     infohash: InfoHash,
     magnet: String,
     torrent: String,
     webseed: String,
+    /// The share page.
+    page: String,
 }
 
 impl TorrentLinks {
@@ -24,12 +27,13 @@ impl TorrentLinks {
             magnet: links.magnet(torrent),
             torrent: links.torrent(torrent.infohash),
             webseed: links.webseed(torrent),
+            page: links.page(torrent.infohash),
         }
     }
 }
 
 /// Named as NIP-94 and NIP-71 name them.
-#[derive(Serialize)]
+#[derive(Serialize, ToSchema)]
 struct MediaFields {
     dim: String,
     thumb: String,
@@ -51,7 +55,7 @@ impl MediaFields {
 }
 
 /// BUD-02's blob descriptor, with our additions.
-#[derive(Serialize)]
+#[derive(Serialize, ToSchema)]
 pub struct Descriptor {
     url: String,
     sha256: ContentId,
@@ -100,7 +104,7 @@ impl Descriptor {
     }
 }
 
-#[derive(Serialize)]
+#[derive(Serialize, ToSchema)]
 pub struct CollectionDescriptor {
     name: FileName,
     size: u64,

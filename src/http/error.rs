@@ -37,6 +37,10 @@ impl ApiError {
         Self::new(StatusCode::UNAUTHORIZED, "unauthorized", message)
     }
 
+    pub fn unavailable(message: impl Into<String>) -> Self {
+        Self::new(StatusCode::SERVICE_UNAVAILABLE, "unavailable", message)
+    }
+
     pub fn not_found(message: impl Into<String>) -> Self {
         Self::new(StatusCode::NOT_FOUND, "not_found", message)
     }
@@ -68,7 +72,12 @@ impl From<library::Error> for ApiError {
             E::OverQuota { .. } => (StatusCode::TOO_MANY_REQUESTS, "over_quota"),
             E::WrongHash { .. } => (StatusCode::CONFLICT, "wrong_hash"),
             E::NotAuthorized(_) => (StatusCode::UNAUTHORIZED, "unauthorized"),
-            E::NoSuchFile | E::NoSuchCollection => (StatusCode::NOT_FOUND, "not_found"),
+            E::WrongOffset { .. } => (StatusCode::CONFLICT, "wrong_offset"),
+            E::PastTheEnd(_) => (StatusCode::PAYLOAD_TOO_LARGE, "too_large"),
+            E::TooManyUploads(_) => (StatusCode::TOO_MANY_REQUESTS, "too_many"),
+            E::NoSuchFile | E::NoSuchCollection | E::NoSuchUpload => {
+                (StatusCode::NOT_FOUND, "not_found")
+            }
             E::MissingContent(_) => (StatusCode::CONFLICT, "missing_content"),
             E::InfohashTaken => (StatusCode::CONFLICT, "infohash_taken"),
             E::Invalid(_) => (StatusCode::BAD_REQUEST, "bad_request"),
@@ -99,10 +108,12 @@ impl From<store::Error> for ApiError {
                 (StatusCode::INSUFFICIENT_STORAGE, "disk_full")
             }
             E::OverLimit => (StatusCode::PAYLOAD_TOO_LARGE, "too_large"),
-            E::CutOff { cause, .. } if cause.kind() == std::io::ErrorKind::TimedOut => {
+            E::CutOff { cause, .. } | E::Paused { cause, .. }
+                if cause.kind() == std::io::ErrorKind::TimedOut =>
+            {
                 (StatusCode::REQUEST_TIMEOUT, "cut_off")
             }
-            E::CutOff { .. } => (StatusCode::BAD_REQUEST, "cut_off"),
+            E::CutOff { .. } | E::Paused { .. } => (StatusCode::BAD_REQUEST, "cut_off"),
             E::Gone => (StatusCode::NOT_FOUND, "not_found"),
             // The store has logged this, once.
             E::Damaged { .. } => {

@@ -12,15 +12,18 @@ use tower_service::Service;
 
 use super::{
     Gateway,
+    api::uploads,
     client_address::Connected,
     error::{ApiError, X_REASON},
+    pages,
 };
 
 /// `*` does not cover `Authorization`, and older browsers do not know `*` at all.
 const ALLOWED_HEADERS: &str = "Authorization, Cache-Control, Content-Type, Range, User-Agent, \
+                               Tus-Resumable, Upload-Length, Upload-Metadata, Upload-Offset, \
                                X-Content-Length, X-Content-Type, X-SHA-256, *";
-const EXPOSED_HEADERS: &str =
-    "Accept-Ranges, Content-Disposition, Content-Range, ETag, X-Reason, *";
+const EXPOSED_HEADERS: &str = "Accept-Ranges, Content-Disposition, Content-Range, ETag, Location, \
+                               Upload-Expires, Upload-Length, Upload-Offset, X-Reason, X-SHA-256, *";
 
 pub struct Front {
     gateway: Arc<Gateway>,
@@ -30,7 +33,10 @@ pub struct Front {
 impl Front {
     pub fn new(gateway: Gateway) -> Self {
         let gateway = Arc::new(gateway);
-        Self { router: super::routes(Arc::clone(&gateway)), gateway }
+        Self {
+            router: super::routes().split_for_parts().0.with_state(Arc::clone(&gateway)),
+            gateway,
+        }
     }
 
     pub async fn respond(
@@ -41,10 +47,19 @@ impl Front {
         let asked = Instant::now();
         request.extensions_mut().insert(Connected(from));
         let mut response = if request.method() == Method::OPTIONS {
-            preflight()
+            match request.uri().path().starts_with(uploads::PATH) {
+                true => uploads::capabilities(&self.gateway, preflight()),
+                false => preflight(),
+            }
         } else {
+            let visit = pages::Visit::of(&request);
             let Ok(response) = self.router.clone().call(request).await;
-            explained(response)
+            match (explained(response), visit) {
+                (response, Some(visit)) => {
+                    Box::pin(visit.dress_error(&self.gateway, response)).await
+                }
+                (response, None) => response,
+            }
         };
         let headers = response.headers_mut();
         headers.insert(header::ACCESS_CONTROL_ALLOW_ORIGIN, HeaderValue::from_static("*"));

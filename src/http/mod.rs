@@ -12,6 +12,9 @@ mod error;
 mod extract;
 mod front;
 mod json_stream;
+mod openapi;
+mod pages;
+mod qr;
 mod range;
 mod server;
 mod socket;
@@ -19,22 +22,21 @@ mod stream;
 mod torrents;
 mod tracker;
 mod traffic;
+mod zip;
 
 use std::{
     sync::Arc,
     time::{Duration, Instant},
 };
 
-use axum::{
-    Router,
-    http::request::Parts,
-    response::{IntoResponse, Response},
-    routing::{get, put},
-};
 pub use server::serve;
 use tokio::sync::Semaphore;
+use utoipa_axum::{router::OpenApiRouter, routes};
 
-use self::{auth::Site, error::Result, traffic::Traffic};
+use self::{
+    auth::{SignIn, Site},
+    traffic::Traffic,
+};
 use crate::{
     announce::Discovery,
     config::Config,
@@ -52,6 +54,8 @@ pub struct Gateway {
     health: Health,
     traffic: Traffic,
     links: Links,
+    /// The same without the host, for what a page loads or links to.
+    relative_links: Links,
     site: Site,
     config: Config,
     pubkey: nostr::PublicKey,
@@ -60,8 +64,13 @@ pub struct Gateway {
     /// WebSockets stay open, so they may not take all of the connections.
     websockets: Arc<Semaphore>,
     early_viewers: stream::EarlyViewers,
+    sign_in: SignIn,
+    remote_sign_ins: api::RemoteSignIns,
+    /// Each ZIP that is being sent holds its folder's list of files in memory.
+    zipping: Arc<Semaphore>,
 }
 
+type Routes = OpenApiRouter<Arc<Gateway>>;
 type State = axum::extract::State<Arc<Gateway>>;
 
 impl Gateway {
@@ -81,6 +90,10 @@ impl Gateway {
             collecting: Semaphore::new(4),
             websockets: Arc::new(Semaphore::new(config.http.max_connections.div_ceil(2))),
             early_viewers: stream::EarlyViewers::default(),
+            sign_in: SignIn::new(pubkey, &links.base),
+            remote_sign_ins: api::RemoteSignIns::default(),
+            zipping: Arc::new(Semaphore::new(zip::AT_ONCE)),
+            relative_links: Links { base: String::new(), ..links.clone() },
             links,
             pubkey,
             config,
@@ -92,31 +105,19 @@ impl Gateway {
     }
 }
 
-fn routes(gateway: Arc<Gateway>) -> Router {
-    Router::new()
-        .route("/", get(home))
-        .route("/{blob}", get(blossom::get).delete(blossom::delete))
-        .route("/upload", put(blossom::upload).head(blossom::preflight))
-        .route("/media", put(blossom::upload_media).head(blossom::preflight_media))
-        .route("/stream/{blob}", get(stream::stream))
-        .route("/list/{pubkey}", get(blossom::list))
-        .route("/torrent/{file}", get(torrents::metainfo))
-        .route("/webseed/{infohash}/{*path}", get(torrents::webseed))
-        .route("/announce", get(tracker::announce))
-        .route("/scrape", get(tracker::scrape))
+/// Each handler names its own path and method, so the OpenAPI document has the same ones.
+fn routes() -> Routes {
+    Routes::new()
+        .routes(routes!(blossom::get, blossom::delete))
+        .routes(routes!(blossom::upload, blossom::preflight))
+        .routes(routes!(blossom::upload_media, blossom::preflight_media))
+        .routes(routes!(blossom::list))
+        .routes(routes!(stream::stream))
+        .routes(routes!(torrents::metainfo))
+        .routes(routes!(torrents::webseed))
+        .routes(routes!(zip::download))
+        .routes(routes!(tracker::announce))
+        .routes(routes!(tracker::scrape))
         .merge(api::routes())
-        .with_state(gateway)
-}
-
-async fn home(gateway: State, request: Parts) -> Result<Response> {
-    if tracker::wants_websocket(&request) {
-        return tracker::websocket(gateway, request).await;
-    }
-    let base = &gateway.links.base;
-    let text = format!(
-        "This is a Seedhead gateway.\n\n\
-         From a terminal:   seedhead add FILE --server {base}\n\
-         From a Nostr app:  add {base} as a Blossom server\n"
-    );
-    Ok(text.into_response())
+        .merge(pages::routes())
 }

@@ -30,6 +30,9 @@ impl Default for EarlyViewers {
     }
 }
 
+/// A video that plays: its web MP4 once there is one, and the original until then.
+#[utoipa::path(get, path = "/stream/{blob}",
+    responses((status = TEMPORARY_REDIRECT, description = "To the one or the other")))]
 pub async fn stream(gateway: State, Path(blob): Path<String>, request: Parts) -> Result<Response> {
     let id = blossom::blob_id(&blob)?;
     let content = gateway.library.store.content(id).await?;

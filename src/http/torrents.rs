@@ -18,6 +18,9 @@ use super::{
 };
 use crate::{store, torrent::Torrent};
 
+/// The metainfo, at `<infohash>.torrent`.
+#[utoipa::path(get, path = "/torrent/{file}",
+    responses((status = OK, description = "The .torrent file")))]
 pub async fn metainfo(gateway: State, Path(file): Path<String>) -> Result<Response> {
     let torrent = find(&gateway, file.strip_suffix(".torrent").unwrap_or(&file)).await?;
     let headers = [
@@ -35,6 +38,9 @@ pub async fn metainfo(gateway: State, Path(file): Path<String>) -> Result<Respon
         .into_response())
 }
 
+/// A torrent's file by its name (BEP-19).
+#[utoipa::path(get, path = "/webseed/{infohash}/{*path}",
+    responses((status = OK, description = "The bytes"), (status = PARTIAL_CONTENT, description = "The ranges that were asked for")))]
 pub async fn webseed(
     gateway: State,
     Path((infohash, path)): Path<(String, String)>,
@@ -53,7 +59,7 @@ pub async fn webseed(
     Ok(response)
 }
 
-async fn find(gateway: &State, infohash: &str) -> Result<Arc<Torrent>> {
+pub async fn find(gateway: &State, infohash: &str) -> Result<Arc<Torrent>> {
     let infohash = infohash.parse().map_err(ApiError::not_found)?;
     gateway
         .library

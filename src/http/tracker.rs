@@ -7,7 +7,7 @@ use axum::{
         FromRequestParts,
         ws::{Message, WebSocket, WebSocketUpgrade},
     },
-    http::{StatusCode, header, request::Parts},
+    http::{header, request::Parts},
     response::{IntoResponse, Response},
 };
 use tokio::time::{Instant, interval_at};
@@ -35,6 +35,9 @@ fn bencoded(body: Vec<u8>) -> Response {
         .into_response()
 }
 
+/// The HTTP tracker (BEP-3), or with an upgrade the WebSocket one.
+#[utoipa::path(get, path = "/announce",
+    responses((status = OK, description = "Peers or a failure reason, bencoded")))]
 pub async fn announce(gateway: State, request: Parts) -> Result<Response> {
     if wants_websocket(&request) {
         return websocket(gateway, request).await;
@@ -44,6 +47,8 @@ pub async fn announce(gateway: State, request: Parts) -> Result<Response> {
     Ok(bencoded(http::announce(&gateway.swarm.tracker, query, client.ip, client.is_certain).await))
 }
 
+/// The counts of the swarms that are named (BEP-48).
+#[utoipa::path(get, path = "/scrape", responses((status = OK, description = "Bencoded")))]
 pub async fn scrape(gateway: State, request: Parts) -> Response {
     bencoded(http::scrape(&gateway.swarm.tracker, request.uri.query().unwrap_or_default()).await)
 }
@@ -58,13 +63,9 @@ pub fn wants_websocket(request: &Parts) -> bool {
 pub async fn websocket(gateway: State, mut request: Parts) -> Result<Response> {
     let upgrade = WebSocketUpgrade::from_request_parts(&mut request, &()).await;
     let upgrade = upgrade.map_err(|refusal| ApiError::bad_request(refusal.body_text()))?;
-    let place = Arc::clone(&gateway.websockets).try_acquire_owned().map_err(|_| {
-        ApiError::new(
-            StatusCode::SERVICE_UNAVAILABLE,
-            "unavailable",
-            "too many WebSockets are open; try again later",
-        )
-    })?;
+    let place = Arc::clone(&gateway.websockets)
+        .try_acquire_owned()
+        .map_err(|_| ApiError::unavailable("too many WebSockets are open; try again later"))?;
     let ip = ClientAddress::of(&gateway, &request).ip;
     let upgrade =
         upgrade.max_message_size(MAX_MESSAGE).max_frame_size(MAX_MESSAGE).read_buffer_size(4 << 10);

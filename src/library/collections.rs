@@ -1,10 +1,10 @@
 //! Folders. The files arrive one by one as parts; then a list of paths makes them a collection.
 
-use std::{collections::HashSet, io, pin::pin, sync::Arc, time::Duration};
+use std::{collections::HashSet, io, pin::pin, sync::Arc};
 
 use futures_util::TryStreamExt;
 
-use super::{Added, Error, Library, Result};
+use super::{Added, Error, Library, Result, resumable::release_folder};
 use crate::{
     catalog::Collection,
     content::{
@@ -18,18 +18,18 @@ use crate::{
 pub const MAX_FILES: usize = 50_000;
 /// libtorrent opens no larger .torrent by default.
 const MAX_INFO_BYTES: usize = 9_900_000;
-/// An owner's parts are dropped when none has been added for this long.
-const PART_LIFETIME: Duration = Duration::from_secs(24 * 60 * 60);
 
-#[derive(serde::Deserialize)]
+#[derive(serde::Deserialize, utoipa::ToSchema)]
 #[serde(deny_unknown_fields)]
 pub struct NewCollection {
     name: FileName,
     visibility: Option<Visibility>,
     files: Vec<Entry>,
+    /// The word that its resumable uploads were made under.
+    folder: Option<FileName>,
 }
 
-#[derive(serde::Deserialize)]
+#[derive(serde::Deserialize, utoipa::ToSchema)]
 struct Entry {
     path: RelativePath,
     sha256: ContentId,
@@ -45,11 +45,12 @@ struct Member {
 impl Library {
     pub async fn collect(
         self: &Arc<Self>,
-        owner: Owner,
+        caller: Owner,
         new: NewCollection,
     ) -> Result<Added<Collection>> {
-        self.policy.check_uploader(owner)?;
-        let NewCollection { name, visibility, files } = new;
+        self.policy.check_uploader(caller)?;
+        let NewCollection { name, visibility, files, folder } = new;
+        let owner = caller.of_named(Some(&name), self.visibility(visibility));
         let members = self.members(files).await?;
         let size = members.iter().map(|member| member.content.size).sum();
         if size == 0 {
@@ -75,7 +76,15 @@ impl Library {
         };
         let paths = members.into_iter().map(|member| member.path).collect();
         self.change(|library| async move {
-            library.record_collection(collection, visibility, &torrent, paths).await
+            library
+                .record_collection(
+                    collection,
+                    visibility,
+                    &torrent,
+                    paths,
+                    folder.map(|folder| (caller, folder)),
+                )
+                .await
         })
         .await
     }
@@ -144,6 +153,7 @@ impl Library {
         chosen: Option<Visibility>,
         torrent: &Torrent,
         paths: Vec<RelativePath>,
+        uploads: Option<(Owner, FileName)>,
     ) -> Result<Added<Collection>> {
         let owner = collection.owner;
         let contents: HashSet<ContentId> =
@@ -159,6 +169,9 @@ impl Library {
         }
         for &id in &contents {
             tx.remove_part(owner, id).await?;
+        }
+        if let Some((caller, folder)) = uploads {
+            release_folder(&mut tx, caller, &folder).await?;
         }
         let added = match tx.collection(owner, torrent.summary.infohash).await? {
             Some(mut held) => {
@@ -194,6 +207,7 @@ impl Library {
         .await
     }
 
+    /// As with files, an admin's removal also ends the holds of unsigned uploads.
     pub async fn remove_collection(
         self: &Arc<Self>,
         owner: Owner,
@@ -201,10 +215,13 @@ impl Library {
     ) -> Result<()> {
         self.change(|library| async move {
             let mut tx = library.begin_removal().await?;
-            if !tx.remove_collection(owner, infohash).await? {
-                return Err(Error::NoSuchCollection);
+            let mut removed = tx.remove_collection(owner, infohash).await?;
+            if library.policy.is_admin(owner) {
+                for anonymous in tx.anonymous_collectors(infohash).await? {
+                    removed |= tx.remove_collection(anonymous, infohash).await?;
+                }
             }
-            library.commit(tx).await
+            if removed { library.commit(tx).await } else { Err(Error::NoSuchCollection) }
         })
         .await
     }
@@ -217,7 +234,7 @@ impl Library {
     ) -> Result<()> {
         self.change(|library| async move {
             let mut tx = library.begin_removal().await?;
-            let parts = tx.parts(owner).await?;
+            let parts = library.catalog.parts(owner).await?;
             for id in
                 parts.into_iter().filter(|id| named.as_ref().is_none_or(|named| named.contains(id)))
             {
@@ -230,7 +247,7 @@ impl Library {
 
     /// Drops the parts of folder uploads that were given up.
     pub async fn expire_parts(self: &Arc<Self>, now: Timestamp) -> Result<()> {
-        for owner in self.catalog.idle_part_owners(now.minus(PART_LIFETIME)).await? {
+        for owner in self.catalog.idle_part_owners(now.minus(self.policy.uploads.expiry)).await? {
             self.discard_parts(owner, None).await?;
         }
         Ok(())

@@ -13,7 +13,7 @@ use crate::{
 const MAX_NAMES: usize = 1000;
 
 /// Changes to a file. What is left out stays as it is.
-#[derive(serde::Deserialize)]
+#[derive(serde::Deserialize, utoipa::ToSchema)]
 #[serde(deny_unknown_fields)]
 pub struct Edit {
     pub name: Option<FileName>,

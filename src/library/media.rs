@@ -55,7 +55,13 @@ impl Library {
         // In this order, because a job publishes before it ends.
         let job = self.catalog.job(Transcode::KIND, id.as_bytes()).await?;
         let file = self.catalog.file(owner, id).await?.ok_or(Error::NoSuchFile)?;
-        Ok((job, file.media.filter(|media| media.mp4.is_some())))
+        Ok((job.map(|job| self.explained(job)), file.media.filter(|media| media.mp4.is_some())))
+    }
+
+    /// Adds why a conversion waits, if that is for want of ffmpeg.
+    pub fn explained(&self, job: JobStatus) -> JobStatus {
+        let waits_for = self.media.issue().filter(|_| job.state == "queued").map(str::to_owned);
+        JobStatus { error: job.error.or(waits_for), ..job }
     }
 
     /// Queues a file to be converted, whatever came of it before.

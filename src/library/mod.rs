@@ -5,12 +5,17 @@ mod collections;
 mod files;
 mod media;
 mod policy;
+mod resumable;
+mod sessions;
 mod upload;
 
 use std::sync::Arc;
 
-pub use collections::MAX_FILES;
+pub use collections::{MAX_FILES, NewCollection};
+pub use files::Edit;
 pub use policy::Policy;
+pub use resumable::More;
+pub use sessions::SESSION_LIFETIME;
 
 pub use upload::Offer;
 
@@ -40,6 +45,14 @@ pub enum Error {
     NoSuchFile,
     #[error("you have no collection with this infohash; a single file goes by its SHA-256")]
     NoSuchCollection,
+    #[error("you have no such upload; it may have expired or been cancelled, so start it again")]
+    NoSuchUpload,
+    #[error("the upload has {received} bytes, not {offset}; go on from there")]
+    WrongOffset { offset: u64, received: u64 },
+    #[error("the body goes past the upload's length of {0} bytes")]
+    PastTheEnd(u64),
+    #[error("you have {0} unfinished uploads, which is the limit; finish or cancel some")]
+    TooManyUploads(u64),
     #[error("{0} is not stored here; upload it before the collection")]
     MissingContent(ContentId),
     #[error("different content already has this infohash (a SHA-1 collision); choose another name")]

@@ -10,9 +10,9 @@ use super::{Added, Error, Library, Result, files::Edit};
 use crate::{
     catalog::{File, Transaction},
     config::Size,
-    content::{Content, ContentId, FileName, MediaType, Owner, Visibility},
+    content::{Content, ContentId, FileName, MediaType, Owner, UploadId, Visibility},
     media::Kind,
-    store::{self, Form, Staged},
+    store::{self, Form, Placed, Staged},
 };
 
 /// What a client says about an upload before it sends the bytes.
@@ -30,7 +30,7 @@ pub struct Offer {
 }
 
 impl Offer {
-    fn check_hash(&self, actual: ContentId) -> Result<()> {
+    pub(super) fn check_hash(&self, actual: ContentId) -> Result<()> {
         match (self.hash, &self.authorized) {
             (Some(declared), _) if declared != actual => Err(Error::WrongHash { declared, actual }),
             (_, Some(authorized)) if !authorized.contains(&actual) => {
@@ -55,6 +55,15 @@ pub struct Admitted {
     limit: u64,
     /// What to say if more than `limit` bytes come.
     over_limit: Option<Error>,
+    /// The resumable upload that ends with this.
+    finishes: Option<UploadId>,
+}
+
+impl Admitted {
+    /// For bytes that are here already.
+    pub(super) fn finishing(upload: UploadId, offer: Offer, owner: Owner) -> Self {
+        Self { offer, owner, limit: 0, over_limit: None, finishes: Some(upload) }
+    }
 }
 
 impl Library {
@@ -72,7 +81,7 @@ impl Library {
 
     /// `held` is the size of the content if the owner has it already. Sending that much costs no
     /// quota, so that a full account can still repair a file.
-    async fn admit(&self, offer: Offer, owner: Owner, held: u64) -> Result<Admitted> {
+    pub(super) async fn admit(&self, offer: Offer, owner: Owner, held: u64) -> Result<Admitted> {
         if let Some(hash) = offer.hash {
             offer.check_hash(hash)?;
         }
@@ -94,7 +103,7 @@ impl Library {
         if size > self.store.free_space().await? {
             return Err(store::Error::DiskFull.into());
         }
-        Ok(Admitted { offer, owner, limit, over_limit: Some(over_limit) })
+        Ok(Admitted { offer, owner, limit, over_limit: Some(over_limit), finishes: None })
     }
 
     /// Stores a file. When this returns, it is on disk.
@@ -103,14 +112,19 @@ impl Library {
         mut admitted: Admitted,
         body: impl Stream<Item = io::Result<Bytes>>,
     ) -> Result<Added<File>> {
-        let mut staged = self.receive(&mut admitted, body, Form::ToStore).await?;
+        let staged = self.receive(&mut admitted, body, Form::ToStore).await?;
+        self.keep_file(admitted, staged).await
+    }
+
+    pub(super) async fn keep_file(
+        self: &Arc<Self>,
+        admitted: Admitted,
+        mut staged: Staged,
+    ) -> Result<Added<File>> {
         let is_image = Kind::of(&staged.head) == Some(Kind::Image);
         let adding = self.change(|library| async move {
-            let content = content_of(&staged, &admitted.offer);
-            let placed = library.store.place(&mut staged).await?;
-            let mut tx = library.catalog.begin().await?;
-            let is_new = tx.put_content(&content, &staged.hashes.sha1).await?;
-            library.media.enqueue(&mut tx, &content, &staged.head).await?;
+            let (mut tx, placed, Added { item: content, is_new }) =
+                library.begin_keeping(&admitted, &mut staged).await?;
             let item =
                 library.record_file(&mut tx, admitted, &content, &staged.hashes.sha1).await?;
             library.store.commit(tx, placed).await?;
@@ -131,24 +145,53 @@ impl Library {
         offer: Offer,
         body: impl Stream<Item = io::Result<Bytes>>,
     ) -> Result<Added<Content>> {
+        let held = self.size_if_held(owner, id).await?;
+        let mut admitted = self.admit(Offer { hash: Some(id), ..offer }, owner, held).await?;
+        let staged = self.receive(&mut admitted, body, Form::ToStore).await?;
+        self.keep_part(admitted, staged).await
+    }
+
+    pub(super) async fn size_if_held(&self, owner: Owner, id: ContentId) -> Result<u64> {
         let content =
             if self.catalog.holds(owner, id).await? { self.store.content(id).await? } else { None };
-        let held = content.map_or(0, |content| content.size);
-        let mut admitted = self.admit(Offer { hash: Some(id), ..offer }, owner, held).await?;
-        let mut staged = self.receive(&mut admitted, body, Form::ToStore).await?;
+        Ok(content.map_or(0, |content| content.size))
+    }
+
+    pub(super) async fn keep_part(
+        self: &Arc<Self>,
+        admitted: Admitted,
+        mut staged: Staged,
+    ) -> Result<Added<Content>> {
         self.change(|library| async move {
-            let content = content_of(&staged, &admitted.offer);
-            let placed = library.store.place(&mut staged).await?;
-            let mut tx = library.catalog.begin().await?;
-            let is_new = tx.put_content(&content, &staged.hashes.sha1).await?;
-            library.media.enqueue(&mut tx, &content, &staged.head).await?;
-            if tx.put_part(owner, id, content.created_at).await? {
-                library.charge(&mut tx, owner, content.size).await?;
+            let (mut tx, placed, added) = library.begin_keeping(&admitted, &mut staged).await?;
+            if tx.put_part(admitted.owner, staged.id, added.item.created_at).await? {
+                library.charge(&mut tx, admitted.owner, staged.size).await?;
             }
             library.store.commit(tx, placed).await?;
-            Ok(Added { item: content, is_new })
+            Ok(added)
         })
         .await
+    }
+
+    /// Places the bytes and records them, in a transaction that has still to give them a holder.
+    async fn begin_keeping(
+        &self,
+        admitted: &Admitted,
+        staged: &mut Staged,
+    ) -> Result<(Transaction, Placed, Added<Content>)> {
+        let Offer { label, name, .. } = &admitted.offer;
+        let content =
+            staged.content(MediaType::choose(label.as_deref(), &staged.head, name.as_ref()));
+        let placed = self.store.place(staged).await?;
+        let mut tx = self.catalog.begin().await?;
+        if let Some(upload) = admitted.finishes
+            && !tx.finish_upload(upload, content.id).await?
+        {
+            return Err(Error::NoSuchUpload);
+        }
+        let is_new = tx.put_content(&content, &staged.hashes.sha1).await?;
+        self.media.enqueue(&mut tx, &content, &staged.head).await?;
+        Ok((tx, placed, Added { item: content, is_new }))
     }
 
     pub(super) async fn receive(
@@ -225,8 +268,4 @@ impl Library {
     pub(super) fn visibility(&self, chosen: Option<Visibility>) -> Visibility {
         chosen.unwrap_or(self.policy.uploads.default_visibility)
     }
-}
-
-fn content_of(staged: &Staged, offer: &Offer) -> Content {
-    staged.content(MediaType::choose(offer.label.as_deref(), &staged.head, offer.name.as_ref()))
 }

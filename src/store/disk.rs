@@ -8,7 +8,7 @@ use std::{
     path::{Path, PathBuf},
 };
 
-use tempfile::{NamedTempFile, TempDir};
+use tempfile::{NamedTempFile, TempDir, TempPath};
 
 use super::{reserve::Reserve, sink::TempFiles};
 use crate::content::Object;
@@ -19,6 +19,7 @@ const CHUNKS: &str = "chunks";
 pub struct Disk {
     root: PathBuf,
     staging: PathBuf,
+    pub(super) unfinished: PathBuf,
     pub(super) reserve: Reserve,
 }
 
@@ -37,10 +38,12 @@ impl Disk {
             }
             sync_folder(&root.join(kind))?;
         }
+        let unfinished = root.join("unfinished");
+        fs::create_dir_all(&unfinished)?;
         sync_folder(root)?;
         let reserve = Reserve::new(root)?;
         reserve.adjust();
-        Ok(Self { root: root.to_owned(), staging, reserve })
+        Ok(Self { root: root.to_owned(), staging, unfinished, reserve })
     }
 
     fn path(&self, object: &Object) -> PathBuf {
@@ -54,6 +57,17 @@ impl Disk {
     pub(super) fn temp_file(&self) -> io::Result<NamedTempFile> {
         // The crate's own errors name the path, which is not for clients' eyes.
         NamedTempFile::new_in(&self.staging).map_err(|error| error.kind().into())
+    }
+
+    /// A second name for a synced file, or a synced copy where the file system has no links.
+    pub(super) fn temp_copy(&self, source: &Path) -> io::Result<TempPath> {
+        let link = tempfile::Builder::new().make_in(&self.staging, |to| fs::hard_link(source, to));
+        if let Ok(link) = link {
+            return Ok(link.into_temp_path());
+        }
+        let (mut copy, path) = self.temp_file()?.into_parts();
+        io::copy(&mut File::open(source)?, &mut copy)?;
+        copy.sync_data().map(|()| path)
     }
 
     pub(super) fn temp_folder(&self) -> io::Result<TempDir> {
@@ -138,6 +152,6 @@ fn sync_parents(paths: &[PathBuf]) -> io::Result<()> {
         .try_for_each(sync_folder)
 }
 
-fn sync_folder(path: &Path) -> io::Result<()> {
+pub(super) fn sync_folder(path: &Path) -> io::Result<()> {
     File::open(path)?.sync_all()
 }

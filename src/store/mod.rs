@@ -7,6 +7,7 @@
 mod cache;
 mod damage;
 mod disk;
+mod hashers;
 mod memo;
 mod read;
 mod reserve;
@@ -14,6 +15,7 @@ mod scratch;
 mod sink;
 mod stage;
 mod sweep;
+mod unfinished;
 
 use std::{io, path::Path, sync::Arc};
 
@@ -22,8 +24,9 @@ pub use scratch::{Scratch, open_file};
 pub use stage::{Form, Staged};
 use tokio::sync::{OwnedRwLockReadGuard, RwLock, Semaphore, broadcast};
 use tokio_util::task::TaskTracker;
+pub use unfinished::Turn;
 
-use self::{cache::PieceCache, damage::Damage, memo::Memo};
+use self::{cache::PieceCache, damage::Damage, memo::Memo, unfinished::Turns};
 use crate::{
     catalog::{self, Catalog, Transaction},
     config::{Config, Size},
@@ -39,6 +42,8 @@ pub enum Error {
     OverLimit,
     #[error("the upload was cut off after {received} bytes ({cause}); send it again")]
     CutOff { received: u64, cause: io::Error },
+    #[error("the upload stopped at {received} bytes ({cause}); go on from there")]
+    Paused { received: u64, cause: io::Error },
     #[error("this content has been removed")]
     Gone,
     #[error(
@@ -73,6 +78,7 @@ pub struct Store {
     standings: Memo<InfoHash, Option<Visibility>>,
     changed_torrents: broadcast::Sender<InfoHash>,
     uploads: Semaphore,
+    pub turns: Turns,
     /// Shared by whoever needs objects to stay on disk for a moment. The sweep takes it alone.
     keep: Arc<RwLock<()>>,
     changes: TaskTracker,
@@ -97,6 +103,7 @@ impl Store {
             standings: Memo::new(8 << 20, |_| 256),
             changed_torrents: broadcast::Sender::new(4096),
             uploads: Semaphore::new(config.uploads.max_concurrent),
+            turns: Turns::default(),
             keep: Arc::default(),
             changes: TaskTracker::new(),
         }

@@ -124,7 +124,9 @@ impl Store {
 }
 
 /// As opposed to a passing trouble, such as running out of file descriptors.
-fn is_damage(error: &io::Error) -> bool {
-    matches!(error.kind(), io::ErrorKind::InvalidData | io::ErrorKind::NotFound)
-        || error.raw_os_error() == Some(rustix::io::Errno::IO.raw_os_error())
+pub(super) fn is_damage(error: &io::Error) -> bool {
+    matches!(
+        error.kind(),
+        io::ErrorKind::InvalidData | io::ErrorKind::NotFound | io::ErrorKind::UnexpectedEof
+    ) || error.raw_os_error() == Some(rustix::io::Errno::IO.raw_os_error())
 }

@@ -23,6 +23,10 @@ impl TempFiles {
         mem::take(&mut self.0)
     }
 
+    pub fn push(&mut self, path: TempPath) {
+        self.0.push(path);
+    }
+
     pub fn first(&self) -> Option<&Path> {
         self.0.first().map(|path| &**path)
     }
@@ -56,8 +60,7 @@ pub struct Sink {
 
 impl Sink {
     pub fn new(disk: Arc<Disk>, threshold: u64, declared: Option<u64>) -> Self {
-        let threshold = threshold.max(1);
-        let layout = if declared >= Some(threshold) { Layout::Chunked } else { Layout::Blob };
+        let layout = Layout::of(declared.unwrap_or(0), threshold);
         Self {
             disk,
             threshold,
@@ -70,7 +73,9 @@ impl Sink {
     }
 
     pub fn write(&mut self, mut bytes: &[u8]) -> io::Result<()> {
-        if self.layout == Layout::Blob && self.written + bytes.len() as u64 >= self.threshold {
+        if self.layout == Layout::Blob
+            && Layout::of(self.written + bytes.len() as u64, self.threshold) == Layout::Chunked
+        {
             self.split()?;
         }
         while !bytes.is_empty() {
@@ -108,7 +113,7 @@ impl Sink {
             Some(file) => file,
             None => {
                 let (file, path) = self.disk.temp_file()?.into_parts();
-                self.files.0.push(path);
+                self.files.push(path);
                 file
             }
         };

@@ -9,15 +9,16 @@ use tokio::task::{JoinSet, spawn_blocking};
 
 use super::{
     Error, Result, Store,
+    hashers::Hashers,
     sink::{Sink, TempFiles},
 };
 use crate::content::{
     Content, ContentId, Layout, MediaType, Object, PieceHashes, Timestamp, in_memory,
 };
 
-const BATCH: usize = 512 << 10;
+pub(super) const BATCH: usize = 512 << 10;
 /// Enough to recognise any format.
-const HEAD: usize = 8 << 10;
+pub(super) const HEAD: usize = 8 << 10;
 const SYNCS_AT_ONCE: usize = 4;
 
 /// How an upload is kept while it is staged.
@@ -41,6 +42,23 @@ pub struct Staged {
 }
 
 impl Staged {
+    pub(super) fn new(
+        hashers: Hashers,
+        size: u64,
+        layout: Layout,
+        head: Vec<u8>,
+        files: TempFiles,
+    ) -> Self {
+        Self {
+            id: hashers.whole.finish(),
+            size,
+            layout,
+            hashes: hashers.pieces.finish(),
+            head,
+            files,
+        }
+    }
+
     pub fn content(&self, media_type: MediaType) -> Content {
         Content {
             id: self.id,
@@ -85,15 +103,9 @@ impl Store {
         form: Form,
     ) -> Result<Staged> {
         let _turn = self.uploads.acquire().await;
-        let mut body = Batches {
-            frames: pin!(body.fuse()),
-            carried: Bytes::new(),
-            received: 0,
-            declared,
-            limit,
-        };
-        let mut whole = ContentId::hasher();
-        let mut pieces = PieceHashes::hasher();
+        let frames = pin!(body.fuse());
+        let mut body = Batches::new(frames, declared, limit);
+        let mut hashers = Hashers::default();
         let threshold = if form == Form::OneFile { u64::MAX } else { self.chunk_threshold.0 };
         let mut sink = Sink::new(Arc::clone(&self.disk), threshold, declared);
         let mut syncs = JoinSet::new();
@@ -101,18 +113,9 @@ impl Store {
         let mut batch = body.next().await?;
         let head = batch[..batch.len().min(HEAD)].to_vec();
         while !batch.is_empty() {
-            let bytes = batch.clone();
-            let hashing = spawn_blocking(move || {
-                whole.update(&bytes);
-                whole
-            });
-            let writing = spawn_blocking(move || {
-                pieces.update(&batch);
-                sink.write(&batch).map(|()| (pieces, sink))
-            });
-            let (next, hashed, written) = tokio::join!(body.next(), hashing, writing);
-            (pieces, sink) = written.map_err(io::Error::from)??;
-            whole = hashed.map_err(io::Error::from)?;
+            let working = hashers.update(batch, move |bytes| sink.write(bytes).map(|()| sink));
+            let (next, worked) = tokio::join!(body.next(), working);
+            (hashers, sink) = worked?;
             batch = next?;
             for chunk in sink.take_full() {
                 wait_until_at_most(SYNCS_AT_ONCE - 1, &mut syncs).await?;
@@ -121,14 +124,7 @@ impl Store {
         }
         let (layout, files) = spawn_blocking(|| sink.finish()).await.map_err(io::Error::from)??;
         wait_until_at_most(0, &mut syncs).await?;
-        Ok(Staged {
-            id: whole.finish(),
-            size: body.received,
-            layout,
-            hashes: pieces.finish(),
-            head,
-            files,
-        })
+        Ok(Staged::new(hashers, body.received, layout, head, files))
     }
 }
 
@@ -140,7 +136,7 @@ async fn wait_until_at_most(running: usize, syncs: &mut JoinSet<io::Result<()>>)
 }
 
 /// Gathers a body's frames, of whatever size, into batches.
-struct Batches<S> {
+pub(super) struct Batches<S> {
     frames: S,
     /// The part of the last frame that did not fit in the last batch.
     carried: Bytes,
@@ -150,8 +146,12 @@ struct Batches<S> {
 }
 
 impl<S: Stream<Item = io::Result<Bytes>> + Unpin> Batches<S> {
+    pub fn new(frames: S, declared: Option<u64>, limit: u64) -> Self {
+        Self { frames, carried: Bytes::new(), received: 0, declared, limit }
+    }
+
     /// Empty at the end of the body.
-    async fn next(&mut self) -> Result<Bytes> {
+    pub async fn next(&mut self) -> Result<Bytes> {
         let to_come =
             self.declared.map_or(BATCH, |length| in_memory(length.saturating_sub(self.received)));
         let mut batch =

@@ -24,6 +24,7 @@ pub use dht::{Dht, DhtStats, MutableItem};
 pub use geo::Geo;
 pub use lsd::GROUP as LOCAL_DISCOVERY_GROUP;
 pub use seeder::{Seeder, wire};
+pub use table::Counts;
 use tokio::net::{TcpListener, UdpSocket};
 use tokio_util::{sync::CancellationToken, task::TaskTracker};
 

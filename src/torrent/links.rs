@@ -44,6 +44,10 @@ impl Links {
         format!("{}/torrent/{infohash}.torrent", self.base)
     }
 
+    pub fn page(&self, infohash: InfoHash) -> String {
+        format!("{}/f/{infohash}", self.base)
+    }
+
     /// The BEP-19 URL. WebTorrent appends nothing to that of a single file, so it names the file.
     pub fn webseed(&self, torrent: &Summary) -> String {
         if torrent.is_folder {

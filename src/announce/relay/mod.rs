@@ -22,7 +22,7 @@ use crate::{
     catalog::{Backlog, Catalog},
     config::Proxy,
     content::printable,
-    fetch::websocket,
+    fetch::{Guard, websocket},
 };
 
 const MAX_PAUSE: Duration = Duration::from_secs(30);
@@ -104,7 +104,7 @@ impl Relay {
         has_read_history: &mut bool,
     ) -> Result<Infallible> {
         let (transport, answers) =
-            Transport::new(websocket::connect((&self.url).into(), proxy).await?);
+            Transport::new(websocket::connect((&self.url).into(), proxy, Guard::TRUSTING).await?);
         // With a signer, the SDK answers NIP-42 challenges.
         let client = Client::builder().signer(keys.clone()).websocket_transport(transport).build();
         client.pool().add_relay(self.url.clone(), RelayOptions::new().reconnect(false)).await?;

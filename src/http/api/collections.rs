@@ -11,6 +11,7 @@ use axum::{
 use futures_util::{StreamExt, stream};
 use serde::{Deserialize, Serialize};
 use serde_json::{Value, json};
+use utoipa::{IntoParams, ToSchema};
 
 use super::{SMALL_BODY, discover, paging};
 use crate::{
@@ -25,7 +26,7 @@ use crate::{
         extract::{self, Path},
         json_stream::{self, BATCH},
     },
-    library::{Added, Offer},
+    library::{Added, NewCollection, Offer},
     store,
     torrent::Torrent,
 };
@@ -94,12 +95,19 @@ async fn members(
     Ok(members.collect())
 }
 
+/// Public collections, newest first.
+#[utoipa::path(get, path = "/api/collections", params(paging::Query),
+    responses((status = OK, description = "`collections`, each a CollectionDescriptor, and `next_cursor`")))]
 pub async fn search(gateway: State, request: Parts) -> Result<Json<Value>> {
     list(&gateway, &request, Scope::Public).await
 }
 
+/// Your collections, newest first.
+#[utoipa::path(get, path = "/api/users/me/collections", security(("nostr" = [])),
+    params(paging::Query),
+    responses((status = OK, description = "`collections`, each a CollectionDescriptor, and `next_cursor`")))]
 pub async fn mine(gateway: State, request: Parts) -> Result<Json<Value>> {
-    list(&gateway, &request, Scope::OwnedBy(Caller::of(&gateway, &request)?.owner)).await
+    list(&gateway, &request, Scope::OwnedBy(Caller::of(&gateway, &request).await?.owner)).await
 }
 
 async fn list(gateway: &Gateway, request: &Parts, scope: Scope) -> Result<Json<Value>> {
@@ -110,13 +118,19 @@ async fn list(gateway: &Gateway, request: &Parts, scope: Scope) -> Result<Json<V
     }))
 }
 
+/// A collection, with its `files` and `announcements`.
+#[utoipa::path(get, path = "/api/collections/{infohash}", security(("nostr" = []), ()),
+    responses((status = OK, body = CollectionDescriptor)))]
 pub async fn details(
     gateway: State,
     Path(infohash): Path<InfoHash>,
     request: Parts,
 ) -> Result<Response> {
-    let collection =
-        gateway.library.catalog.collection(infohash, Caller::if_any(&gateway, &request)?).await?;
+    let collection = gateway
+        .library
+        .catalog
+        .collection(infohash, Caller::if_any(&gateway, &request).await?.map(|caller| caller.owner))
+        .await?;
     describe(
         gateway,
         collection.ok_or_else(|| ApiError::not_found("there is no such collection here"))?,
@@ -128,19 +142,25 @@ fn status<T>(added: &Added<T>) -> StatusCode {
     if added.is_new { StatusCode::CREATED } else { StatusCode::OK }
 }
 
-#[derive(Deserialize)]
+#[derive(Deserialize, IntoParams)]
+#[into_params(parameter_in = Query)]
 struct PartQuery {
+    /// Helps to find its type.
     #[serde(default, deserialize_with = "extract::optional")]
     name: Option<FileName>,
 }
 
+/// Stores one file of a collection to come.
+#[utoipa::path(put, path = "/api/collections/parts/{sha256}", security(("nostr" = [])),
+    params(PartQuery), request_body(content_type = "*/*"),
+    responses((status = "2XX", description = "`sha256` and `size`")))]
 pub async fn upload_part(
     gateway: State,
     Path(id): Path<ContentId>,
     request: Parts,
     body: Body,
 ) -> Result<(StatusCode, Json<Value>)> {
-    let caller = Caller::of(&gateway, &request)?;
+    let caller = Caller::of(&gateway, &request).await?;
     caller.check_payload(id)?;
     let offer = Offer {
         size: extract::header(&request.headers, "Content-Length")?,
@@ -155,9 +175,20 @@ pub async fn upload_part(
     Ok((status(&added), Json(json!({ "sha256": id, "size": added.item.size }))))
 }
 
-/// The body lists the parts to drop. With no body, all go.
+/// Your parts that are in no collection yet.
+#[utoipa::path(get, path = "/api/collections/parts", security(("nostr" = [])),
+    responses((status = OK, body = Vec<ContentId>)))]
+pub async fn parts(gateway: State, request: Parts) -> Result<Json<Vec<ContentId>>> {
+    let owner = Caller::of(&gateway, &request).await?.owner;
+    Ok(Json(gateway.library.catalog.parts(owner).await?))
+}
+
+/// Drops the parts that the body lists, or with no body all of yours.
+#[utoipa::path(delete, path = "/api/collections/parts", security(("nostr" = [])),
+    request_body = Option<Vec<ContentId>>,
+    responses((status = NO_CONTENT, description = "They are gone")))]
 pub async fn discard_parts(gateway: State, request: Parts, body: Body) -> Result<StatusCode> {
-    let caller = Caller::of(&gateway, &request)?;
+    let caller = Caller::of(&gateway, &request).await?;
     let _turn = gateway.collecting.acquire().await;
     let named = if body.is_end_stream() {
         None
@@ -168,8 +199,11 @@ pub async fn discard_parts(gateway: State, request: Parts, body: Body) -> Result
     Ok(StatusCode::NO_CONTENT)
 }
 
+/// Makes a collection of stored content.
+#[utoipa::path(post, path = "/api/collections", security(("nostr" = []), ()),
+    request_body = NewCollection, responses((status = "2XX", body = CollectionDescriptor)))]
 pub async fn create(gateway: State, request: Parts, body: Body) -> Result<(StatusCode, Response)> {
-    let caller = Caller::of(&gateway, &request)?;
+    let caller = Caller::uploading(&gateway, &request).await?;
     gateway.library.policy.check_uploader(caller.owner)?;
     let _turn = gateway.collecting.acquire().await;
     let added = gateway
@@ -179,29 +213,38 @@ pub async fn create(gateway: State, request: Parts, body: Body) -> Result<(Statu
     Ok((status(&added), describe(gateway.clone(), added.item).await?))
 }
 
-#[derive(Deserialize)]
+#[derive(Deserialize, ToSchema)]
 #[serde(deny_unknown_fields)]
-struct Edit {
+struct CollectionEdit {
     visibility: Visibility,
 }
 
+/// Changes your collection's visibility.
+#[utoipa::path(patch, path = "/api/collections/{infohash}", security(("nostr" = [])),
+    request_body = CollectionEdit, responses((status = OK, body = CollectionDescriptor)))]
 pub async fn edit(
     gateway: State,
     Path(infohash): Path<InfoHash>,
     request: Parts,
     body: Body,
 ) -> Result<Json<CollectionDescriptor>> {
-    let caller = Caller::of(&gateway, &request)?;
-    let Edit { visibility } = caller.json(&gateway, body, SMALL_BODY).await?;
+    let caller = Caller::of(&gateway, &request).await?;
+    let CollectionEdit { visibility } = caller.json(&gateway, body, SMALL_BODY).await?;
     let collection = gateway.library.publish_collection(caller.owner, infohash, visibility).await?;
     Ok(Json(CollectionDescriptor::new(&gateway.links, collection)))
 }
 
+/// Removes your collection.
+#[utoipa::path(delete, path = "/api/collections/{infohash}", security(("nostr" = [])),
+    responses((status = NO_CONTENT, description = "It is gone")))]
 pub async fn remove(
     gateway: State,
     Path(infohash): Path<InfoHash>,
     request: Parts,
 ) -> Result<StatusCode> {
-    gateway.library.remove_collection(Caller::of(&gateway, &request)?.owner, infohash).await?;
+    gateway
+        .library
+        .remove_collection(Caller::of(&gateway, &request).await?.owner, infohash)
+        .await?;
     Ok(StatusCode::NO_CONTENT)
 }

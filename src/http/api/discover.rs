@@ -3,6 +3,7 @@
 use axum::{Json, http::request::Parts};
 use serde::Serialize;
 use serde_json::Value;
+use utoipa::ToSchema;
 
 use super::paging;
 use crate::{
@@ -12,6 +13,9 @@ use crate::{
     http::{Gateway, State, error::Result},
 };
 
+/// What followed keys have announced, newest first.
+#[utoipa::path(get, path = "/api/discover", params(paging::Query),
+    responses((status = OK, description = "`items` and `next_cursor`")))]
 pub async fn discover(gateway: State, request: Parts) -> Result<Json<Value>> {
     let page = paging::page(&request, Scope::All)?;
     let rows = gateway.library.catalog.discovered(&page).await?;
@@ -20,7 +24,7 @@ pub async fn discover(gateway: State, request: Parts) -> Result<Json<Value>> {
     }))
 }
 
-#[derive(Serialize)]
+#[derive(Serialize, ToSchema)]
 pub struct Announcement {
     kind: u16,
     id: EventId,

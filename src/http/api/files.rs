@@ -7,6 +7,7 @@ use axum::{
 };
 use serde::Serialize;
 use serde_json::Value;
+use utoipa::ToSchema;
 
 use super::{
     SMALL_BODY,
@@ -26,7 +27,7 @@ use crate::{
     library,
 };
 
-#[derive(Serialize)]
+#[derive(Serialize, ToSchema)]
 pub struct Details {
     #[serde(flatten)]
     descriptor: Descriptor,
@@ -54,12 +55,18 @@ impl Details {
     }
 }
 
+/// Public files, newest first.
+#[utoipa::path(get, path = "/api/files", params(paging::Query),
+    responses((status = OK, description = "`files`, each a Descriptor, and `next_cursor`")))]
 pub async fn search(gateway: State, request: Parts) -> Result<Json<Value>> {
     list(&gateway, &request, Scope::Public).await
 }
 
+/// Your files, newest first.
+#[utoipa::path(get, path = "/api/users/me/files", security(("nostr" = [])), params(paging::Query),
+    responses((status = OK, description = "`files`, each a Descriptor, and `next_cursor`")))]
 pub async fn mine(gateway: State, request: Parts) -> Result<Json<Value>> {
-    list(&gateway, &request, Scope::OwnedBy(Caller::of(&gateway, &request)?.owner)).await
+    list(&gateway, &request, Scope::OwnedBy(Caller::of(&gateway, &request).await?.owner)).await
 }
 
 async fn list(gateway: &Gateway, request: &Parts, scope: Scope) -> Result<Json<Value>> {
@@ -68,12 +75,15 @@ async fn list(gateway: &Gateway, request: &Parts, scope: Scope) -> Result<Json<V
     Ok(paging::reply("files", &page, files, |file| Descriptor::new(&gateway.links, file)))
 }
 
+/// A file's details. The name of someone else's unlisted file is left out.
+#[utoipa::path(get, path = "/api/files/{sha256}", security(("nostr" = []), ()),
+    responses((status = OK, body = Details)))]
 pub async fn details(
     gateway: State,
     Path(id): Path<ContentId>,
     request: Parts,
 ) -> Result<Json<Details>> {
-    let viewer = Caller::if_any(&gateway, &request)?;
+    let viewer = Caller::if_any(&gateway, &request).await?.map(|caller| caller.owner);
     let content = gateway.library.store.content(id).await?;
     let content =
         content.ok_or_else(|| ApiError::not_found("no file with this SHA-256 is stored here"))?;
@@ -92,24 +102,31 @@ pub async fn details(
     Details::of(&gateway, &content, file).await
 }
 
+/// The details of your file.
+#[utoipa::path(get, path = "/api/users/me/files/{sha256}", security(("nostr" = [])),
+    responses((status = OK, body = Details)))]
 pub async fn my_details(
     gateway: State,
     Path(id): Path<ContentId>,
     request: Parts,
 ) -> Result<Json<Details>> {
-    let file = gateway.library.catalog.file(Caller::of(&gateway, &request)?.owner, id).await?;
+    let file =
+        gateway.library.catalog.file(Caller::of(&gateway, &request).await?.owner, id).await?;
     let (file, content) =
         file.zip(gateway.library.store.content(id).await?).ok_or(library::Error::NoSuchFile)?;
     Details::of(&gateway, &content, file).await
 }
 
+/// Renames your file, or changes its visibility.
+#[utoipa::path(patch, path = "/api/users/me/files/{sha256}", security(("nostr" = [])),
+    request_body = library::Edit, responses((status = OK, body = Descriptor)))]
 pub async fn edit(
     gateway: State,
     Path(id): Path<ContentId>,
     request: Parts,
     body: Body,
 ) -> Result<Json<Descriptor>> {
-    let caller = Caller::of(&gateway, &request)?;
+    let caller = Caller::of(&gateway, &request).await?;
     let file = gateway
         .library
         .edit_file(caller.owner, id, caller.json(&gateway, body, SMALL_BODY).await?)
@@ -117,11 +134,14 @@ pub async fn edit(
     Ok(Json(Descriptor::new(&gateway.links, file)))
 }
 
+/// Removes your file.
+#[utoipa::path(delete, path = "/api/users/me/files/{sha256}", security(("nostr" = [])),
+    responses((status = NO_CONTENT, description = "It is gone")))]
 pub async fn remove(
     gateway: State,
     Path(id): Path<ContentId>,
     request: Parts,
 ) -> Result<StatusCode> {
-    gateway.library.remove_file(Caller::of(&gateway, &request)?.owner, id).await?;
+    gateway.library.remove_file(Caller::of(&gateway, &request).await?.owner, id).await?;
     Ok(StatusCode::NO_CONTENT)
 }

@@ -1,4 +1,4 @@
-//! The JSON API. Signed routes take NIP-98.
+//! The JSON API. Signed routes take NIP-98, or the session cookie of the pages.
 
 mod collections;
 mod discover;
@@ -6,50 +6,64 @@ mod files;
 mod monitoring;
 mod node;
 mod paging;
+mod remote_signer;
+mod session;
 mod transcoding;
-
-use std::sync::Arc;
+pub mod uploads;
 
 use axum::{
-    Router,
     http::{HeaderValue, header},
     middleware::map_response,
     response::Response,
-    routing::{delete, get, post, put},
 };
+pub use paging::check_search;
+pub use remote_signer::RemoteSignIns;
+use utoipa_axum::routes;
 
-use super::Gateway;
+use super::{Routes, openapi};
 
 /// Enough for any body but a collection's.
 const SMALL_BODY: usize = 64_000;
 
-pub fn routes() -> Router<Arc<Gateway>> {
-    Router::new()
-        .route("/api/files", get(files::search))
-        .route("/api/files/{sha256}", get(files::details))
-        .route("/api/users/me", get(node::me))
-        .route("/api/users/me/files", get(files::mine))
-        .route(
-            "/api/users/me/files/{sha256}",
-            get(files::my_details).patch(files::edit).delete(files::remove),
-        )
-        .route("/api/users/me/files/{sha256}/transcoding-status", get(transcoding::status))
-        .route("/api/users/me/files/{sha256}/transcode", post(transcoding::again))
-        .route("/api/users/me/collections", get(collections::mine))
-        .route("/api/collections", get(collections::search).post(collections::create))
-        .route("/api/collections/parts", delete(collections::discard_parts))
-        .route("/api/collections/parts/{sha256}", put(collections::upload_part))
-        .route(
-            "/api/collections/{infohash}",
-            get(collections::details).patch(collections::edit).delete(collections::remove),
-        )
-        .route("/api/discover", get(discover::discover))
-        .route("/api/node", get(node::node))
-        .route("/api/health", get(monitoring::health))
-        .route("/api/webseed/health", get(monitoring::webseed_health))
-        .route("/api/stats", get(monitoring::stats))
-        .route("/api/p2p/stats", get(monitoring::p2p_stats))
-        .route("/api/diagnostics", get(monitoring::diagnostics))
+pub fn routes() -> Routes {
+    let tus = Routes::new()
+        .routes(routes!(uploads::create, uploads::cancel_all))
+        .routes(routes!(
+            uploads::offset,
+            uploads::append,
+            uploads::cancel,
+            uploads::overridden,
+            uploads::details
+        ))
+        .route_layer(map_response(async |response| uploads::versioned(response)));
+    Routes::new()
+        .routes(routes!(files::search))
+        .routes(routes!(files::details))
+        .routes(routes!(node::me))
+        .routes(routes!(files::mine))
+        .routes(routes!(files::my_details, files::edit, files::remove))
+        .routes(routes!(transcoding::status))
+        .routes(routes!(transcoding::again))
+        .routes(routes!(collections::mine))
+        .routes(routes!(collections::search, collections::create))
+        .routes(routes!(collections::parts, collections::discard_parts))
+        .routes(routes!(collections::upload_part))
+        .routes(routes!(collections::details, collections::edit, collections::remove))
+        .merge(tus)
+        .routes(routes!(session::start, session::end))
+        .routes(routes!(session::challenge))
+        .routes(routes!(session::link))
+        .routes(routes!(remote_signer::start))
+        .routes(routes!(remote_signer::status))
+        .routes(routes!(discover::discover))
+        .routes(routes!(node::node))
+        .routes(routes!(monitoring::health))
+        .routes(routes!(monitoring::webseed_health))
+        .routes(routes!(monitoring::stats))
+        .routes(routes!(monitoring::p2p_stats))
+        .routes(routes!(monitoring::swarm))
+        .routes(routes!(monitoring::diagnostics))
+        .routes(routes!(openapi::document))
         .route_layer(map_response(uncached))
 }
 

@@ -11,21 +11,29 @@ use serde_json::{Value, json};
 
 use crate::{
     catalog::ANNOUNCE_JOB,
+    content::InfoHash,
     http::{
         Gateway, State,
-        auth::Caller,
-        error::{Result, X_REASON},
+        auth::{self, Caller},
+        error::{ApiError, Result, X_REASON},
+        extract::Path,
     },
     jobs::Job,
     media::{Thumbnail, Transcode},
-    swarm::DhtStats,
+    swarm::{Counts, DhtStats},
 };
 
+/// Health, overall and by part.
+#[utoipa::path(get, path = "/api/health",
+    responses((status = OK, description = "Content can be served"), (status = SERVICE_UNAVAILABLE, description = "It cannot")))]
 pub async fn health(gateway: State) -> Response {
     let report = gateway.health.report().await;
     verdict(report.can_serve, json!(report))
 }
 
+/// The web seed's health.
+#[utoipa::path(get, path = "/api/webseed/health",
+    responses((status = OK, description = "Content can be served"), (status = SERVICE_UNAVAILABLE, description = "It cannot")))]
 pub async fn webseed_health(gateway: State) -> Response {
     let report = gateway.health.report().await;
     verdict(report.can_serve, json!(report.parts["webseed"]))
@@ -41,6 +49,9 @@ fn verdict(can_serve: bool, mut body: Value) -> Response {
     (StatusCode::SERVICE_UNAVAILABLE, [(X_REASON, reason)], Json(body)).into_response()
 }
 
+/// Totals and counters.
+#[utoipa::path(get, path = "/api/stats",
+    responses((status = OK, description = "`uptime`, `stored`, `jobs`, `relays`, `following`, `cache`, `bytes_sent` and `requests`")))]
 pub async fn stats(gateway: State) -> Result<Json<Value>> {
     let (traffic, catalog) = (&gateway.traffic, &gateway.library.catalog);
     Ok(Json(json!({
@@ -63,8 +74,20 @@ pub async fn stats(gateway: State) -> Result<Json<Value>> {
     })))
 }
 
+/// The counters of the swarm.
+#[utoipa::path(get, path = "/api/p2p/stats",
+    responses((status = OK, description = "`tracker`, `seeder` and `dht`")))]
 pub async fn p2p_stats(gateway: State) -> Json<Value> {
     Json(p2p(&gateway))
+}
+
+/// One torrent's swarm, as our tracker sees it.
+#[utoipa::path(get, path = "/api/swarms/{infohash}",
+    responses((status = OK, description = "`seeders`, counting the gateway; `leechers`; and `completed`")))]
+pub async fn swarm(gateway: State, Path(infohash): Path<InfoHash>) -> Result<Json<Counts>> {
+    let standing = gateway.library.store.standing(infohash).await?;
+    standing.ok_or_else(|| ApiError::not_found("there is no such torrent here"))?;
+    Ok(Json(gateway.swarm.tracker.swarm(infohash)))
 }
 
 fn p2p(gateway: &Gateway) -> Value {
@@ -73,8 +96,11 @@ fn p2p(gateway: &Gateway) -> Value {
     json!({ "tracker": swarm.tracker.stats(), "seeder": swarm.seeder.stats(), "dht": dht })
 }
 
+/// For admins: health and statistics, bound addresses, free space and damaged content.
+#[utoipa::path(get, path = "/api/diagnostics", security(("nostr" = [])),
+    responses((status = OK, description = "`version`, `health`, `stats`, `p2p`, `listen`, `damaged` and `free_space`")))]
 pub async fn diagnostics(gateway: State, request: Parts) -> Result<Json<Value>> {
-    Caller::of(&gateway, &request)?.require_admin(&gateway)?;
+    auth::require_admin(&gateway, Caller::of(&gateway, &request).await?.owner)?;
     let store = &gateway.library.store;
     Ok(Json(json!({
         "version": env!("CARGO_PKG_VERSION"),

@@ -10,6 +10,9 @@ use crate::{
     library::MAX_FILES,
 };
 
+/// The gateway's keys, addresses, upload policy and limits.
+#[utoipa::path(get, path = "/api/node",
+    responses((status = OK, description = "As docs/http.md lists them")))]
 pub async fn node(gateway: State) -> Json<Value> {
     let uploads = &gateway.config.uploads;
     let Ok(npub) = gateway.pubkey.to_bech32();
@@ -24,12 +27,14 @@ pub async fn node(gateway: State) -> Json<Value> {
         "addresses": { "http": gateway.links.base, "seeder": gateway.links.peer, "trackers": gateway.links.trackers },
         "uploads": {
             "anonymous": uploads.anonymous,
+            "resumable": true,
             "any_key": uploads.allow.is_empty(),
             "default_visibility": uploads.default_visibility,
         },
         "limits": {
             "max_size": uploads.max_size.0,
             "quota": uploads.quota.0,
+            "upload_expiry": uploads.expiry.as_secs(),
             "collection_files": MAX_FILES,
             "chunk_threshold": gateway.config.storage.chunk_threshold.0,
             "piece_size": PIECE_SIZE,
@@ -37,15 +42,18 @@ pub async fn node(gateway: State) -> Json<Value> {
     }))
 }
 
+/// Who you are here, and your quota.
+#[utoipa::path(get, path = "/api/users/me", security(("nostr" = [])),
+    responses((status = OK, description = "`pubkey`, `admin`, `may_upload`, `used`, `unfinished` and `quota`")))]
 pub async fn me(gateway: State, request: Parts) -> Result<Json<Value>> {
-    let owner = Caller::of(&gateway, &request)?.owner;
+    let owner = Caller::of(&gateway, &request).await?.owner;
     let policy = &gateway.library.policy;
     Ok(Json(json!({
         "pubkey": hex::encode(owner.as_bytes()),
         "admin": policy.is_admin(owner),
         "may_upload": policy.may_upload(owner),
         "used": gateway.library.catalog.used(owner).await?,
-        "unfinished": gateway.library.catalog.size_of_parts(owner).await?,
+        "unfinished": gateway.library.unfinished(owner).await?,
         "quota": policy.quota(owner).map(|quota| quota.0),
     })))
 }

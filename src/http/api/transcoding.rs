@@ -5,6 +5,7 @@ use axum::{
     http::{StatusCode, request::Parts},
 };
 use serde::Serialize;
+use utoipa::ToSchema;
 
 use crate::{
     catalog::JobStatus,
@@ -12,7 +13,7 @@ use crate::{
     http::{Gateway, State, auth::Caller, error::Result, extract::Path},
 };
 
-#[derive(Serialize)]
+#[derive(Serialize, ToSchema)]
 pub struct Status {
     status: String,
     progress: Option<i64>,
@@ -21,7 +22,7 @@ pub struct Status {
     published: Option<Published>,
 }
 
-#[derive(Serialize)]
+#[derive(Serialize, ToSchema)]
 struct Published {
     #[serde(skip_serializing_if = "Option::is_none")]
     mp4: Option<String>,
@@ -31,20 +32,26 @@ struct Published {
     original_has_location: bool,
 }
 
+/// How the conversion of your video is going.
+#[utoipa::path(get, path = "/api/users/me/files/{sha256}/transcoding-status",
+    security(("nostr" = [])), responses((status = OK, body = Status)))]
 pub async fn status(
     gateway: State,
     Path(id): Path<ContentId>,
     request: Parts,
 ) -> Result<Json<Status>> {
-    describe(&gateway, Caller::of(&gateway, &request)?.owner, id).await
+    describe(&gateway, Caller::of(&gateway, &request).await?.owner, id).await
 }
 
+/// Converts your video again.
+#[utoipa::path(post, path = "/api/users/me/files/{sha256}/transcode", security(("nostr" = [])),
+    responses((status = ACCEPTED, body = Status)))]
 pub async fn again(
     gateway: State,
     Path(id): Path<ContentId>,
     request: Parts,
 ) -> Result<(StatusCode, Json<Status>)> {
-    let owner = Caller::of(&gateway, &request)?.owner;
+    let owner = Caller::of(&gateway, &request).await?.owner;
     gateway.library.transcode_again(owner, id).await?;
     Ok((StatusCode::ACCEPTED, describe(&gateway, owner, id).await?))
 }
@@ -55,8 +62,6 @@ async fn describe(gateway: &Gateway, owner: Owner, id: ContentId) -> Result<Json
         Some(_) => JobStatus { state: "done".into(), progress: Some(100), error: None },
         None => JobStatus { state: "not_needed".into(), progress: None, error: None },
     });
-    let waiting_for =
-        || gateway.library.media.issue().filter(|_| state == "queued").map(str::to_owned);
     let links = &gateway.links;
     let published = media.map(|media| Published {
         mp4: media.mp4.map(|mp4| links.blob(mp4, "mp4")),
@@ -64,5 +69,5 @@ async fn describe(gateway: &Gateway, owner: Owner, id: ContentId) -> Result<Json
         poster: links.blob(media.thumbnail, &media.thumbnail_extension),
         original_has_location: media.has_location,
     });
-    Ok(Json(Status { error: error.or_else(waiting_for), status: state, progress, published }))
+    Ok(Json(Status { error, status: state, progress, published }))
 }

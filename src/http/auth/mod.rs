@@ -1,9 +1,13 @@
 //! Who is asking. A request carries a signed Nostr event: BUD-11 on the Blossom routes, NIP-98
 //! under /api. Both are checked as the headers arrive, so a token may expire during a long upload.
+//! Under /api and on the pages, a browser's session cookie does as well.
 
 mod bud11;
+mod cookie;
 mod nip98;
+mod sign_in;
 mod site;
+mod tickets;
 mod token;
 
 use axum::{
@@ -12,7 +16,9 @@ use axum::{
 };
 pub use bud11::{Grant, Verb};
 use serde::de::DeserializeOwned;
+pub use sign_in::SignIn;
 pub use site::Site;
+pub use tickets::Tickets;
 
 use super::{
     Gateway, body,
@@ -28,36 +34,59 @@ pub fn blossom(site: &Site, request: &Parts, verb: Verb) -> Result<Grant> {
     bud11::check(&event, verb, site, Timestamp::now()).map_err(ApiError::unauthorized)
 }
 
-/// The signer of an /api request.
+pub fn require_admin(gateway: &Gateway, owner: Owner) -> Result<()> {
+    if gateway.library.policy.is_admin(owner) {
+        return Ok(());
+    }
+    Err(ApiError::new(
+        StatusCode::FORBIDDEN,
+        "forbidden",
+        "only the gateway's admins may use this route",
+    ))
+}
+
+/// Who sent an /api request.
 pub struct Caller {
     pub owner: Owner,
     payload: Option<ContentId>,
 }
 
 impl Caller {
-    pub fn of(gateway: &Gateway, request: &Parts) -> Result<Self> {
+    pub async fn of(gateway: &Gateway, request: &Parts) -> Result<Self> {
+        Self::if_any(gateway, request).await?.ok_or_else(|| {
+            ApiError::unauthorized(match gateway.has_cookie(request) {
+                true => "your session has ended; sign in again",
+                false => "this needs an Authorization header with a NIP-98 token, or a browser that is signed in",
+            })
+        })
+    }
+
+    /// For routes that anyone may call. A token that is there must still be valid. A browser behind
+    /// a proxy with a password sends that in every request, so another scheme gives way to a cookie.
+    pub async fn if_any(gateway: &Gateway, request: &Parts) -> Result<Option<Self>> {
+        let authorization = request.headers.get(header::AUTHORIZATION);
+        let is_token = |value: &axum::http::HeaderValue| {
+            token::payload(value.as_bytes()).is_some() || !gateway.has_cookie(request)
+        };
+        if !authorization.is_some_and(is_token) {
+            return Ok(gateway
+                .signed_in(request)
+                .await?
+                .map(|owner| Self { owner, payload: None }));
+        }
         let event = event(request, "a NIP-98 token")?;
         let payload = nip98::check(&event, request, &gateway.site, Timestamp::now())
             .map_err(ApiError::unauthorized)?;
-        Ok(Self { owner: Owner::Key(event.pubkey), payload })
+        Ok(Some(Self { owner: Owner::Key(event.pubkey), payload }))
     }
 
-    /// For routes that anyone may call. A token that is there must still be valid.
-    pub fn if_any(gateway: &Gateway, request: &Parts) -> Result<Option<Owner>> {
-        let signed = request.headers.contains_key(header::AUTHORIZATION);
-        signed.then(|| Self::of(gateway, request).map(|caller| caller.owner)).transpose()
-    }
-
-    pub fn require_admin(&self, gateway: &Gateway) -> Result<()> {
-        if gateway.library.policy.is_admin(self.owner) {
-            Ok(())
-        } else {
-            Err(ApiError::new(
-                StatusCode::FORBIDDEN,
-                "forbidden",
-                "only the gateway's admins may use this route",
-            ))
+    /// For routes that need no signature where uploads are anonymous.
+    pub async fn uploading(gateway: &Gateway, request: &Parts) -> Result<Self> {
+        if !gateway.config.uploads.anonymous {
+            return Self::of(gateway, request).await;
         }
+        let caller = Self::if_any(gateway, request).await?;
+        Ok(caller.unwrap_or(Self { owner: Owner::unsigned(), payload: None }))
     }
 
     pub fn check_payload(&self, actual: ContentId) -> Result<()> {
@@ -78,9 +107,7 @@ impl Caller {
     ) -> Result<T> {
         let bytes = body::whole(body, gateway.idle_timeout(), limit).await?;
         self.check_payload(ContentId::of(&bytes))?;
-        let json = bytes.strip_prefix("\u{feff}".as_bytes()).unwrap_or(&bytes);
-        serde_json::from_slice(json)
-            .map_err(|error| ApiError::bad_request(format!("in the JSON body, {error}")))
+        body::json(&bytes)
     }
 }
 

@@ -7,7 +7,7 @@ use url::Url;
 use super::{MAX_SKEW, Site, token::values};
 use crate::content::{ContentId, Timestamp};
 
-const KIND: u16 = 27235;
+pub const KIND: u16 = 27235;
 
 /// Returns the hash that the body must have, if the token names one.
 pub fn check(

@@ -11,12 +11,15 @@ const BASE64: GeneralPurpose = GeneralPurpose::new(
     GeneralPurposeConfig::new().with_decode_padding_mode(DecodePaddingMode::Indifferent),
 );
 
+/// What follows the scheme, if that is ours.
+pub fn payload(header: &[u8]) -> Option<&[u8]> {
+    let (scheme, encoded) = header.split_at_checked("Nostr ".len())?;
+    scheme.eq_ignore_ascii_case(b"Nostr ").then_some(encoded)
+}
+
 /// Returns an event whose id and signature are right.
 pub fn decode(header: &[u8]) -> Result<Event, String> {
-    let encoded = match header.split_at_checked("Nostr ".len()) {
-        Some((scheme, encoded)) if scheme.eq_ignore_ascii_case(b"Nostr ") => encoded,
-        _ => return Err("the Authorization header must start with \"Nostr \"".into()),
-    };
+    let encoded = payload(header).ok_or("the Authorization header must start with \"Nostr \"")?;
     let standard =
         encoded.iter().filter(|byte| !byte.is_ascii_whitespace()).map(|&byte| match byte {
             b'-' => b'+',

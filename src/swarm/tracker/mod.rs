@@ -152,6 +152,17 @@ impl Tracker {
         Some(counts)
     }
 
+    /// The swarm of a torrent that we hold: our seeder, and peers of every kind.
+    pub fn swarm(&self, infohash: InfoHash) -> Counts {
+        let [socket, browser] = [Transport::Socket, Transport::WebRtc]
+            .map(|transport| self.table.counts(infohash, transport));
+        Counts {
+            seeders: 1 + socket.seeders + browser.seeders,
+            leechers: socket.leechers + browser.leechers,
+            completed: socket.completed + browser.completed,
+        }
+    }
+
     /// A peer may name an address other than its own only if it is a trusted proxy itself.
     fn peer_ip(&self, actual: IpAddr, claimed: Option<IpAddr>) -> IpAddr {
         let believed = claimed.filter(|ip| {

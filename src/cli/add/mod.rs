@@ -1,27 +1,34 @@
-//! `seedhead add`. A file is read twice, because the token must name its hash before it is sent.
+//! `seedhead add`. A file is read twice, because the gateway checks it against a hash that is sent first.
 
-use std::{path::PathBuf, time::Duration};
+mod folder;
+mod patience;
+mod tus;
+
+use std::path::PathBuf;
 
 use anyhow::{Context, Result, anyhow, bail};
-use futures_util::{StreamExt, TryStreamExt, stream};
-use indicatif::ProgressBar;
-use parking_lot::Mutex;
-use reqwest::{Method, header};
-use serde_json::{Value, json};
+use reqwest::{Method, RequestBuilder, header};
+use serde_json::Value;
+use url::Url;
 
+use self::patience::Patience;
 use super::{
     Options,
-    client::Client,
+    client::{Client, Passing},
     field,
     local::{LocalFile, Source},
-    note, progress, say, size,
+    note,
+    progress::{self, Share},
+    say, size,
 };
 use crate::{
     config::Size,
-    content::{ContentId, RelativePath, Visibility, portable},
+    content::{ContentId, Visibility, portable},
 };
 
-const PARTS_AT_ONCE: usize = 8;
+/// A file of up to this size is sent in one request, and again from its start if that fails.
+const SMALL: u64 = 4 << 20;
+const GO_ON: &str = "run the same command again to go on where it stopped";
 
 #[derive(clap::Args)]
 pub struct Add {
@@ -47,22 +54,27 @@ impl Add {
             .public
             .then_some(Visibility::Public)
             .or(self.unlisted.then_some(Visibility::Unlisted));
-        let upload = Upload { client, node, visibility };
+        let upload = Upload {
+            is_unsigned: !client.has_key() && node["uploads"]["anonymous"] == true,
+            can_resume: node["uploads"]["resumable"] == true,
+            client,
+            node,
+            visibility,
+        };
         for (path, source) in self.paths.iter().zip(sources) {
-            let sent = Mutex::default();
             let adding = async {
                 match &source {
                     Source::File(file) => upload.file(file).await,
-                    Source::Folder { name, files } => upload.folder(name, files, &sent).await,
+                    Source::Folder { name, files } => upload.folder(name, files).await,
                 }
             };
             let added = tokio::select! {
-                added = adding => added,
-                _ = tokio::signal::ctrl_c() => Err(anyhow!("interrupted")),
+                added = adding => added.map_err(|error| match error.downcast_ref() {
+                    Some(Passing { cause, .. }) => anyhow!("{cause}; {GO_ON}"),
+                    None => error,
+                }),
+                _ = tokio::signal::ctrl_c() => Err(anyhow!("interrupted; {GO_ON}")),
             };
-            if added.is_err() {
-                upload.discard(sent.into_inner()).await;
-            }
             let added = added.with_context(|| format!("cannot add {}", path.display()))?;
             if options.json { say(added)? } else { print(&added, &upload.node)? }
         }
@@ -74,6 +86,9 @@ struct Upload {
     client: Client,
     node: Value,
     visibility: Option<Visibility>,
+    is_unsigned: bool,
+    /// False for a gateway of an older release.
+    can_resume: bool,
 }
 
 impl Upload {
@@ -81,19 +96,6 @@ impl Upload {
         self.check_size(file)?;
         let name = file.name();
         let id = file.hash(&progress::bar("Hashing", &name, file.size)).await?;
-        let mut query = vec![("name", name.as_str())];
-        query.extend(self.visibility.map(|visibility| ("visibility", visibility.as_str())));
-        let unsigned = !self.client.has_key() && self.node["uploads"]["anonymous"] == true;
-        let request = |method| {
-            let request = self.client.unsigned(method, self.client.url("/upload", &query));
-            let request = request.header("X-SHA-256", id.to_string());
-            anyhow::Ok(if unsigned {
-                request
-            } else {
-                request.header(header::AUTHORIZATION, self.client.upload_token(id)?)
-            })
-        };
-        self.client.send(request(Method::HEAD)?.header("X-Content-Length", file.size)).await?;
         if let Ok(held) = self.client.get_signed(&format!("/api/users/me/files/{id}"), &[]).await
             && held["name"] != name
         {
@@ -102,63 +104,47 @@ impl Upload {
                 field(&held, "name")
             ));
         }
-        let bar = progress::bar("Uploading", &name, file.size);
-        self.client
-            .json(
-                request(Method::PUT)?
-                    .header(header::CONTENT_LENGTH, file.size)
-                    .body(file.body(&bar).await?),
-            )
-            .await
-    }
-
-    /// Notes in `sent` each part that the gateway may have got.
-    async fn folder(
-        &self,
-        name: &str,
-        files: &[(RelativePath, LocalFile)],
-        sent: &Mutex<Vec<ContentId>>,
-    ) -> Result<Value> {
-        files
-            .iter()
-            .try_for_each(|(path, file)| self.check_size(file).context(path.as_str().to_owned()))?;
-        let total = files.iter().map(|(_, file)| file.size).sum();
-        let me = self.client.get_signed("/api/users/me", &[]).await?;
-        if me["quota"].as_u64().is_some_and(|quota| total > quota) {
-            bail!("it has {}, and your whole quota is {}", Size(total), size(&me["quota"]));
+        let sent = Share::of(&progress::bar("Uploading", &name, file.size));
+        let mut fields = vec![("name", name)];
+        fields.extend(self.visibility.map(|chosen| ("visibility", chosen.as_str().to_owned())));
+        if file.size <= SMALL || !self.can_resume {
+            return Patience::with(async || self.at_once(file, id, &fields, &sent).await).await;
         }
-        let bar = progress::bar("Uploading", name, total);
-        let parts = stream::iter(files).map(|(path, file)| async {
-            let id = file.hash(&ProgressBar::hidden()).await?;
-            sent.lock().push(id);
-            self.part(file, id, &bar).await.context(path.as_str().to_owned())?;
-            anyhow::Ok(json!({ "path": *path, "sha256": id }))
-        });
-        let entries: Vec<Value> = parts.buffer_unordered(PARTS_AT_ONCE).try_collect().await?;
-        drop(bar);
-
-        let _spinner = progress::spinner("Finishing", name);
-        let body = json!({ "name": name, "visibility": self.visibility, "files": entries });
-        self.client.json(self.client.signed_json(Method::POST, "/api/collections", &body)?).await
+        // Unsigned uploads are found by their key alone, so theirs must be no one's to guess.
+        let key =
+            if self.is_unsigned { file.fingerprint(&id.to_string())? } else { id.to_string() };
+        fields.extend([("sha256", id.to_string()), ("resume", key)]);
+        let path = self.resumably(file, &fields, &sent).await?;
+        let mut upload =
+            Patience::with(async || self.client.json(self.tus(Method::GET, &path)?).await).await?;
+        Some(upload["file"].take()).filter(Value::is_object).context("it was removed at once")
     }
 
-    async fn part(&self, file: &LocalFile, id: ContentId, bar: &ProgressBar) -> Result<Value> {
-        let url =
-            self.client.url(&format!("/api/collections/parts/{id}"), &[("name", &file.name())]);
-        let request = self
-            .client
-            .signed(Method::PUT, url, Some(id))?
-            .header(header::CONTENT_LENGTH, file.size);
-        self.client.json(request.body(file.body(bar).await?)).await
+    async fn at_once(
+        &self,
+        file: &LocalFile,
+        id: ContentId,
+        fields: &[(&str, String)],
+        sent: &Share,
+    ) -> Result<Value> {
+        let request = |method| {
+            let request = self.client.unsigned(method, self.client.url("/upload", &[]));
+            let request = request.query(fields).header("X-SHA-256", id.to_string());
+            anyhow::Ok(if self.is_unsigned {
+                request
+            } else {
+                request.header(header::AUTHORIZATION, self.client.upload_token(id)?)
+            })
+        };
+        self.client.send(request(Method::HEAD)?.header("X-Content-Length", file.size)).await?;
+        let request = request(Method::PUT)?.header(header::CONTENT_LENGTH, file.size);
+        self.client.json(request.body(file.body(0..file.size, sent).await?)).await
     }
 
-    /// Parts would count against the quota for a day. The gateway may be what failed, so this may too.
-    async fn discard(&self, parts: Vec<ContentId>) {
-        if !parts.is_empty()
-            && let Ok(request) =
-                self.client.signed_json(Method::DELETE, "/api/collections/parts", &json!(parts))
-        {
-            let _ = self.client.send(request.timeout(Duration::from_secs(10))).await;
+    fn request(&self, method: Method, url: Url) -> Result<RequestBuilder> {
+        match self.is_unsigned {
+            true => Ok(self.client.unsigned(method, url)),
+            false => self.client.signed(method, url, None),
         }
     }
 
@@ -214,6 +200,7 @@ fn print(added: &Value, node: &Value) -> Result<()> {
     };
     let links = [
         ("URL", url),
+        ("Page", field(added, "page")),
         ("By name", by_name),
         ("Stream", field(added, "stream")),
         ("Torrent", field(added, "torrent")),

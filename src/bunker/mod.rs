@@ -1,0 +1,200 @@
+//! Asks someone's remote signer (NIP-46) for one signature, so that they can sign in.
+//!
+//! The gateway does the talking, so that the pages reach no other host and carry no cryptography.
+//! The key that it talks with is made for the occasion, and dropped after it.
+
+mod address;
+mod relay;
+
+use std::time::Duration;
+
+pub use address::Address;
+use anyhow::{Context, Result, anyhow, bail};
+use futures_util::future::join_all;
+use nostr::{
+    Event, EventBuilder, JsonUtil, Keys, Kind, PublicKey, RelayUrl, Tag,
+    nips::nip44::{self, Version},
+};
+use serde_json::{Value, json};
+use tokio::sync::{mpsc, watch};
+use url::Url;
+
+use self::address::MAX_RELAYS;
+use crate::{
+    config::Config,
+    content::{Secret, printable},
+    fetch::{Guard, websocket},
+    torrent::escape,
+};
+
+const PERMISSION: &str = "sign_event:27235";
+/// For the farewell to reach the relays.
+const LINGER: Duration = Duration::from_secs(1);
+
+pub struct Conversation {
+    keys: Keys,
+    /// None until a signer takes up our invitation.
+    signer: Option<PublicKey>,
+    secret: String,
+    relays: Vec<RelayUrl>,
+    site: String,
+}
+
+#[derive(serde::Deserialize)]
+struct Answer {
+    #[serde(default)]
+    id: Value,
+    result: Option<String>,
+    error: Option<String>,
+}
+
+impl Conversation {
+    /// Without an address, it waits on our own relays for a signer to take up the invitation.
+    pub fn new(address: Option<Address>, config: &Config, site: &str) -> Self {
+        let (signer, secret, relays) = match address {
+            Some(Address { signer, secret, relays }) => {
+                (Some(signer), secret.unwrap_or_default(), relays)
+            }
+            None => {
+                let relays = config.nostr.relays.iter().filter(|relay| can_be_shown(relay));
+                let secret = Secret::new().to_string()[..32].to_owned();
+                (None, secret, relays.take(MAX_RELAYS / 2).cloned().collect())
+            }
+        };
+        Self { keys: Keys::generate(), signer, secret, relays, site: site.to_owned() }
+    }
+
+    pub fn can_invite(config: &Config) -> bool {
+        config.nostr.relays.iter().any(can_be_shown)
+    }
+
+    /// The `nostrconnect://` address to give to a signer that is not known yet.
+    pub fn invitation(&self) -> Option<String> {
+        let relays: String =
+            self.relays.iter().map(|relay| format!("&relay={}", escape(relay.as_str()))).collect();
+        let (key, secret) = (self.keys.public_key(), &self.secret);
+        let (permission, site) = (escape(PERMISSION), escape(&self.site));
+        self.signer.is_none().then(|| {
+            format!("nostrconnect://{key}?secret={secret}{relays}&perms={permission}&name=Seedhead&url={site}")
+        })
+    }
+
+    /// Returns a signed event, which the caller must still check to be the one asked for.
+    /// `approve_at` gets each page at which the signer wants its user to agree.
+    pub async fn sign(
+        self,
+        unsigned: Value,
+        config: &Config,
+        approve_at: impl Fn(Url),
+    ) -> Result<Event> {
+        let (request, requests) = watch::channel(None);
+        let (answer, answers) = mpsc::channel(16);
+        let carrying = join_all(self.relays.iter().map(|relay| {
+            let (requests, answer, keys) = (requests.clone(), answer.clone(), &self.keys);
+            async move {
+                let url: &Url = relay.into();
+                let is_ours = config.nostr.relays.contains(relay);
+                let guard = Guard { allow_private: is_ours || config.fetch_allow_private };
+                let carried = async {
+                    let socket =
+                        websocket::connect(url, config.nostr.proxy.as_ref(), guard).await?;
+                    relay::carry(socket, relay, keys, requests, answer).await
+                };
+                let host = url.host_str().unwrap_or_default();
+                carried.await.err().map(|error| format!("{host}: {error}")).unwrap_or_default()
+            }
+        }));
+        let mut carrying = std::pin::pin!(carrying);
+        let mut line = Line { keys: &self.keys, request, answers, approve_at };
+        let signed = tokio::select! {
+            signed = self.talk(&mut line, unsigned) => signed,
+            failures = &mut carrying => {
+                bail!("no relay leads to the signer ({})", printable(&failures.join("; ")))
+            }
+        };
+        drop(line);
+        let _ = tokio::time::timeout(LINGER, carrying).await;
+        signed
+    }
+
+    async fn talk(&self, line: &mut Line<'_, impl Fn(Url)>, unsigned: Value) -> Result<Event> {
+        let signer = match self.signer {
+            Some(signer) => {
+                let about = json!({ "name": "Seedhead", "url": self.site }).to_string();
+                line.ask(signer, "connect", json!([signer, self.secret, PERMISSION, about]))
+                    .await?;
+                signer
+            }
+            None => loop {
+                let (author, answer) = line.hear().await?;
+                if answer.result.as_ref() == Some(&self.secret) {
+                    break author;
+                }
+            },
+        };
+        let user = line.ask(signer, "get_public_key", json!([])).await?;
+        let signed = line.ask(signer, "sign_event", json!([unsigned.to_string()])).await?;
+        line.send(signer, "logout", json!([]))?;
+        let is_right = |event: &Event| event.verify().is_ok() && event.pubkey.to_hex() == user;
+        Event::from_json(signed)
+            .ok()
+            .filter(is_right)
+            .context("the signer's signature is not valid")
+    }
+}
+
+/// An invitation is shown to anyone, and a relay's path or login may be a secret.
+fn can_be_shown(relay: &RelayUrl) -> bool {
+    let url: &Url = relay.into();
+    url.path() == "/" && url.query().is_none() && url.username().is_empty()
+}
+
+/// Encrypted messages, over all of the relays at once.
+struct Line<'a, F> {
+    keys: &'a Keys,
+    request: watch::Sender<Option<Event>>,
+    answers: mpsc::Receiver<Event>,
+    approve_at: F,
+}
+
+impl<F: Fn(Url)> Line<'_, F> {
+    /// Returns the request's id.
+    fn send(&self, signer: PublicKey, method: &str, params: Value) -> Result<Value> {
+        let id = Secret::new().to_string();
+        let request = json!({ "id": id, "method": method, "params": params }).to_string();
+        let content = nip44::encrypt(self.keys.secret_key(), &signer, request, Version::V2)?;
+        let event = EventBuilder::new(Kind::NostrConnect, content).tag(Tag::public_key(signer));
+        self.request.send_replace(Some(event.sign_with_keys(self.keys)?));
+        Ok(id.into())
+    }
+
+    async fn hear(&mut self) -> Result<(PublicKey, Answer)> {
+        while let Some(event) = self.answers.recv().await {
+            let text = nip44::decrypt(self.keys.secret_key(), &event.pubkey, &event.content);
+            if let Some(answer) = text.ok().and_then(|text| serde_json::from_str(&text).ok()) {
+                return Ok((event.pubkey, answer));
+            }
+        }
+        bail!("no relay leads to the signer")
+    }
+
+    async fn ask(&mut self, signer: PublicKey, method: &str, params: Value) -> Result<String> {
+        let id = self.send(signer, method, params)?;
+        loop {
+            let (author, answer) = self.hear().await?;
+            if author != signer || answer.id != id {
+                continue;
+            }
+            match (answer.result.as_deref(), answer.error.filter(|error| !error.is_empty())) {
+                (Some("auth_url"), Some(page)) => {
+                    let is_web = |page: &Url| matches!(page.scheme(), "http" | "https");
+                    page.parse().ok().filter(is_web).map(&self.approve_at);
+                }
+                (_, Some(error)) => bail!("the signer says \"{}\"", printable(&error)),
+                (_, None) => {
+                    return answer.result.ok_or_else(|| anyhow!("the signer said nothing"));
+                }
+            }
+        }
+    }
+}

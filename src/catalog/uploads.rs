@@ -1,0 +1,164 @@
+//! Resumable uploads: how far each has durably come, and what it holds of its owner's quota.
+
+use sqlx::{FromRow, Row, sqlite::SqliteRow};
+
+use super::{Catalog, Result, Transaction, columns::Unsigned};
+use crate::content::{ContentId, FileName, Layout, Owner, PieceDigest, Timestamp, UploadId};
+
+#[derive(Clone, Debug)]
+pub struct Upload {
+    pub id: UploadId,
+    pub owner: Owner,
+    pub length: u64,
+    pub layout: Layout,
+    pub metadata: String,
+    pub progress: Progress,
+    /// Once it is finished.
+    pub content: Option<ContentId>,
+    pub expires_at: Timestamp,
+}
+
+/// The start of an upload, as far as it is on disk.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub struct Progress {
+    pub received: u64,
+    pub checksum: PieceDigest,
+}
+
+impl FromRow<'_, SqliteRow> for Upload {
+    fn from_row(row: &SqliteRow) -> sqlx::Result<Self> {
+        Ok(Self {
+            id: row.try_get("id")?,
+            owner: row.try_get("owner")?,
+            length: row.try_get::<Unsigned, _>("length")?.0,
+            layout: row.try_get("layout")?,
+            metadata: row.try_get("metadata")?,
+            progress: Progress {
+                received: row.try_get::<Unsigned, _>("received")?.0,
+                checksum: row.try_get("checksum")?,
+            },
+            content: row.try_get("content_id")?,
+            expires_at: row.try_get("expires_at")?,
+        })
+    }
+}
+
+impl Catalog {
+    pub async fn upload(&self, id: UploadId) -> Result<Option<Upload>> {
+        let query = sqlx::query_as("SELECT * FROM uploads WHERE id = $1").bind(id);
+        Ok(query.fetch_optional(&self.readers).await?)
+    }
+
+    /// The latest one that was made with this key.
+    pub async fn upload_by_key(&self, owner: Owner, key: &FileName) -> Result<Option<Upload>> {
+        let query = sqlx::query_as(
+            "SELECT * FROM uploads WHERE owner = $1 AND resume_key = $2
+             ORDER BY content_id IS NULL DESC, expires_at DESC LIMIT 1",
+        );
+        Ok(query.bind(owner).bind(key).fetch_optional(&self.readers).await?)
+    }
+
+    pub async fn unfinished_uploads(&self, owner: Owner) -> Result<Vec<UploadId>> {
+        let query =
+            sqlx::query_scalar("SELECT id FROM uploads WHERE owner = $1 AND content_id IS NULL");
+        Ok(query.bind(owner).fetch_all(&self.readers).await?)
+    }
+
+    pub async fn reserved(&self, owner: Owner) -> Result<u64> {
+        let query = sqlx::query_scalar(
+            "SELECT COALESCE(SUM(reserved), 0) FROM uploads WHERE owner = $1 AND content_id IS NULL",
+        );
+        Ok(query.bind(owner).fetch_one(&self.readers).await.map(|Unsigned(size)| size)?)
+    }
+}
+
+impl Transaction {
+    /// Returns how many unfinished uploads the owner now has. The caller charges `reserved`.
+    pub async fn add_upload(
+        &mut self,
+        upload: &Upload,
+        key: Option<&FileName>,
+        folder: Option<&FileName>,
+        reserved: u64,
+    ) -> Result<u64> {
+        sqlx::query(
+            "INSERT INTO uploads (id, owner, length, layout, metadata, resume_key, folder, reserved, received, checksum, expires_at)
+             VALUES ($1, $2, $3, $4, $5, $6, $7, $8, 0, $9, $10)",
+        )
+        .bind(upload.id)
+        .bind(upload.owner)
+        .bind(Unsigned(upload.length))
+        .bind(upload.layout)
+        .bind(&upload.metadata)
+        .bind(key)
+        .bind(folder)
+        .bind(Unsigned(reserved))
+        .bind(upload.progress.checksum)
+        .bind(upload.expires_at)
+        .execute(&mut *self.sql)
+        .await?;
+        let count = sqlx::query_scalar(
+            "SELECT COUNT(*) FROM uploads WHERE owner = $1 AND content_id IS NULL",
+        );
+        Ok(count.bind(upload.owner).fetch_one(&mut *self.sql).await.map(|Unsigned(count)| count)?)
+    }
+
+    /// Writes its metadata, progress and expiry. Returns false if it is gone or finished.
+    pub async fn update_upload(
+        &mut self,
+        upload: &Upload,
+        folder: Option<&FileName>,
+    ) -> Result<bool> {
+        let update = sqlx::query(
+            "UPDATE uploads SET metadata = $2, folder = $3, received = $4, checksum = $5, expires_at = $6
+             WHERE id = $1 AND content_id IS NULL",
+        )
+        .bind(upload.id)
+        .bind(&upload.metadata)
+        .bind(folder)
+        .bind(Unsigned(upload.progress.received))
+        .bind(upload.progress.checksum)
+        .bind(upload.expires_at);
+        Ok(update.execute(&mut *self.sql).await?.rows_affected() > 0)
+    }
+
+    /// Gives back what it reserved. Returns false if it is gone.
+    pub async fn finish_upload(&mut self, id: UploadId, content: ContentId) -> Result<bool> {
+        let held = sqlx::query_as("SELECT owner, reserved FROM uploads WHERE id = $1").bind(id);
+        let Some((owner, Unsigned(reserved))) = held.fetch_optional(&mut *self.sql).await? else {
+            return Ok(false);
+        };
+        self.refund(owner, reserved).await?;
+        let update = sqlx::query("UPDATE uploads SET content_id = $2, reserved = 0 WHERE id = $1");
+        update.bind(id).bind(content).execute(&mut *self.sql).await?;
+        Ok(true)
+    }
+
+    pub async fn remove_upload(&mut self, id: UploadId) -> Result<()> {
+        let delete = sqlx::query_as("DELETE FROM uploads WHERE id = $1 RETURNING owner, reserved");
+        match delete.bind(id).fetch_optional(&mut *self.sql).await? {
+            Some((owner, Unsigned(reserved @ 1..))) => self.refund(owner, reserved).await,
+            _ => Ok(()),
+        }
+    }
+
+    /// With the content of those that are finished.
+    pub async fn uploads_of_folder(
+        &mut self,
+        owner: Owner,
+        folder: &FileName,
+    ) -> Result<Vec<(UploadId, Option<ContentId>)>> {
+        let query =
+            sqlx::query_as("SELECT id, content_id FROM uploads WHERE owner = $1 AND folder = $2");
+        Ok(query.bind(owner).bind(folder).fetch_all(&mut *self.sql).await?)
+    }
+
+    /// Those that have expired, and the finished ones beyond the `kept` newest.
+    pub async fn stale_uploads(&mut self, now: Timestamp, kept: usize) -> Result<Vec<UploadId>> {
+        let query = sqlx::query_scalar(
+            "SELECT id FROM uploads WHERE expires_at < $1 OR (content_id IS NOT NULL AND expires_at <
+                 (SELECT expires_at FROM uploads ORDER BY expires_at DESC LIMIT 1 OFFSET $2))",
+        );
+        Ok(query.bind(now).bind(Unsigned::from(kept)).fetch_all(&mut *self.sql).await?)
+    }
+}

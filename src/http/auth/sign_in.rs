@@ -1,0 +1,107 @@
+//! The ways to a session. Each spends a secret that we made, so none can be replayed.
+
+use std::time::Duration;
+
+use axum::http::{HeaderValue, StatusCode, request::Parts};
+use nostr::{Event, PublicKey};
+use serde_json::{Value, json};
+
+use super::{Tickets, cookie::Cookie, nip98, token};
+use crate::{
+    content::{Owner, Timestamp},
+    http::{
+        Gateway,
+        error::{ApiError, Result},
+    },
+};
+
+pub struct SignIn {
+    cookie: Cookie,
+    challenges: Tickets<()>,
+    pub links: Tickets<PublicKey>,
+}
+
+impl SignIn {
+    pub fn new(gateway: PublicKey, base: &str) -> Self {
+        Self {
+            cookie: Cookie::new(gateway, base),
+            challenges: Tickets::new(Duration::from_secs(600)),
+            links: Tickets::new(Duration::from_secs(3600)),
+        }
+    }
+}
+
+impl Gateway {
+    /// A link that signs a browser in as this key, once.
+    pub fn sign_in_link(&self, key: PublicKey) -> String {
+        format!("{}/sign-in?token={}", self.links.base, self.sign_in.links.issue(key))
+    }
+
+    /// The event to sign, in order to sign in.
+    pub fn challenge(&self) -> Value {
+        let challenge = self.sign_in.challenges.issue(());
+        let url = format!("{}/api/session", self.links.base);
+        json!({
+            "kind": nip98::KIND,
+            "created_at": Timestamp::now(),
+            "content": "",
+            "tags": [["u", url], ["method", "POST"], ["challenge", challenge]],
+        })
+    }
+
+    /// Spends the challenge of a signed event.
+    pub fn challenger(&self, event: &Event) -> Result<PublicKey> {
+        let challenge = token::values(event, "challenge").next().and_then(|text| text.parse().ok());
+        challenge.and_then(|secret| self.sign_in.challenges.redeem(secret)).ok_or_else(|| {
+            ApiError::unauthorized(
+                "the token needs a challenge tag from /api/session/challenge, which is good once and for ten minutes",
+            )
+        })?;
+        Ok(event.pubkey)
+    }
+
+    /// The signer of a NIP-98 token that has a challenge. That stands in for the token's time,
+    /// because a person may take minutes to agree to a signature.
+    pub fn challenged_caller(&self, request: &Parts) -> Result<PublicKey> {
+        let event = super::event(request, "a NIP-98 token")?;
+        nip98::check(&event, request, &self.site, Timestamp(event.created_at.as_secs()))
+            .map_err(ApiError::unauthorized)?;
+        self.challenger(&event)
+    }
+
+    /// Who the browser is signed in as. A request that changes something must come from our pages.
+    pub async fn signed_in(&self, request: &Parts) -> Result<Option<Owner>> {
+        let Some(secret) = self.sign_in.cookie.read(&request.headers) else { return Ok(None) };
+        if !request.method.is_safe() {
+            self.require_own_page(request)?;
+        }
+        Ok(self.library.session(secret).await?)
+    }
+
+    pub fn has_cookie(&self, request: &Parts) -> bool {
+        self.sign_in.cookie.read(&request.headers).is_some()
+    }
+
+    pub fn require_own_page(&self, request: &Parts) -> Result<()> {
+        if self.sign_in.cookie.is_from_our_pages(&request.headers) {
+            return Ok(());
+        }
+        let message = "this request comes from another site, which may not use your session (if it does not, the gateway's operator must set http.public_url)";
+        Err(ApiError::new(StatusCode::FORBIDDEN, "forbidden", message))
+    }
+
+    /// Returns the `Set-Cookie` header.
+    pub async fn start_session(&self, key: PublicKey, request: &Parts) -> Result<HeaderValue> {
+        let cookie = &self.sign_in.cookie;
+        let secret = self.library.sign_in(key, cookie.read(&request.headers)).await?;
+        Ok(cookie.write(Some(secret), &request.headers))
+    }
+
+    pub async fn end_session(&self, request: &Parts) -> Result<HeaderValue> {
+        self.require_own_page(request)?;
+        if let Some(secret) = self.sign_in.cookie.read(&request.headers) {
+            self.library.sign_out(secret).await?;
+        }
+        Ok(self.sign_in.cookie.write(None, &request.headers))
+    }
+}

@@ -1,0 +1,128 @@
+//! `/browse` and its RSS feed: public files, or what followed keys have announced.
+
+use askama::Template;
+use axum::{
+    http::{header, request::Parts},
+    response::{IntoResponse, Response},
+};
+use nostr::{PublicKey, nips::nip19::ToBech32};
+use serde::Deserialize;
+
+use super::{
+    listing::{self, Cursor, PAGE, Query, Row},
+    shell::{Shell, render, text_of},
+    words,
+};
+use crate::{
+    catalog::Scope,
+    content::{InfoHash, MediaType, Timestamp},
+    http::{Gateway, State, error::Result},
+    torrent::Links,
+};
+
+const FEED_ITEMS: usize = 100;
+
+/// As `announce::follow` stored it, with its links checked. Its thumbnail is on another host.
+#[derive(Deserialize)]
+struct Announced {
+    pubkey: PublicKey,
+    created_at: Timestamp,
+    name: String,
+    description: Option<String>,
+    size: Option<u64>,
+    #[serde(rename = "type")]
+    media_type: Option<String>,
+    url: Option<String>,
+    infohash: Option<InfoHash>,
+    magnet: Option<String>,
+}
+
+impl Announced {
+    fn icon(&self) -> &'static str {
+        let media_type = self.media_type.as_deref().and_then(MediaType::from_label);
+        media_type.as_ref().map_or("file", words::icon)
+    }
+
+    fn facts(&self) -> String {
+        let Ok(npub) = self.pubkey.to_bech32();
+        let size = self.size.map(|size| words::size(size) + " · ").unwrap_or_default();
+        let when = words::when(self.created_at, Timestamp::now());
+        format!("{size}{when} · {}", words::short_key(&npub))
+    }
+}
+
+/// One of the two lists is empty.
+#[derive(Default)]
+struct Found {
+    ours: Vec<Row>,
+    followed: Vec<Announced>,
+    next: Option<Cursor>,
+}
+
+async fn find(gateway: &Gateway, query: &Query, limit: usize) -> Result<Found> {
+    if !query.is_followed() {
+        let (ours, next) = listing::rows(gateway, Scope::Public, query, limit).await?;
+        return Ok(Found { ours, next, ..Found::default() });
+    }
+    let page = query.page(Scope::All, query.cursor.and_then(|cursor| cursor.file), limit);
+    let rows = gateway.library.catalog.discovered(&page).await?;
+    let next = (rows.len() > limit).then(|| Cursor { file: Some(rows[limit - 1].0), folder: None });
+    let followed =
+        rows.iter().take(limit).filter_map(|(_, (json,))| serde_json::from_str(json).ok());
+    Ok(Found { followed: followed.collect(), next, ..Found::default() })
+}
+
+#[derive(Template)]
+#[template(path = "browse.html")]
+struct Page<'a> {
+    shell: Shell,
+    query: Query,
+    found: Found,
+    follows: bool,
+    links: &'a Links,
+}
+
+/// Browse.
+#[utoipa::path(get, path = "/browse", params(Query), responses((status = OK, description = "A page")))]
+pub async fn page(gateway: State, request: Parts) -> Result<Response> {
+    let query = Query::of(&request)?;
+    render(&Page {
+        shell: Shell::new(&gateway, &request, "/browse").await?,
+        found: find(&gateway, &query, PAGE).await?,
+        query,
+        follows: !gateway.config.nostr.follow.is_empty(),
+        links: &gateway.links,
+    })
+}
+
+#[derive(Template)]
+#[template(path = "feed.xml")]
+struct Feed<'a> {
+    query: Query,
+    found: Found,
+    links: &'a Links,
+}
+
+impl Feed<'_> {
+    fn date(&self, time: &Timestamp) -> String {
+        httpdate::fmt_http_date((*time).into())
+    }
+}
+
+/// The newest torrents of Browse, as RSS for torrent clients.
+#[utoipa::path(get, path = "/feed.xml", params(Query), responses((status = OK, description = "RSS 2.0")))]
+pub async fn feed(gateway: State, request: Parts) -> Result<impl IntoResponse> {
+    let query = Query::of(&request)?;
+    let found = find(&gateway, &query, FEED_ITEMS).await?;
+    let xml = text_of(&Feed { query, found, links: &gateway.links })?;
+    // One such character in one name would make every reader refuse the whole feed.
+    let xml = xml.replace(
+        |c| matches!(c, '\0'..='\x08' | '\x0b'..='\x1f' | '\u{fffe}' | '\u{ffff}'),
+        "\u{fffd}",
+    );
+    let headers = [
+        (header::CONTENT_TYPE, "application/rss+xml; charset=utf-8"),
+        (header::CACHE_CONTROL, "no-cache"),
+    ];
+    Ok((headers, xml))
+}

@@ -1,0 +1,65 @@
+//! `/files`: what the viewer has stored.
+
+use askama::Template;
+use axum::{http::request::Parts, response::Response};
+
+use super::{
+    listing::{self, Cursor, PAGE, Query, Row},
+    preview::Conversion,
+    shell::{Shell, render},
+    words,
+};
+use crate::{
+    catalog::Scope,
+    http::{State, error::Result},
+};
+
+#[derive(Template)]
+#[template(path = "files.html")]
+struct Page<'a> {
+    shell: Shell,
+    query: Query,
+    base: &'a str,
+    rows: Vec<(Row, Option<Conversion>)>,
+    next: Option<Cursor>,
+    account: Account,
+}
+
+#[derive(Default)]
+struct Account {
+    used: u64,
+    unfinished: u64,
+    quota: Option<u64>,
+}
+
+/// My files.
+#[utoipa::path(get, path = "/files", params(Query), responses((status = OK, description = "A page")))]
+pub async fn page(gateway: State, request: Parts) -> Result<Response> {
+    let mut page = Page {
+        shell: Shell::new(&gateway, &request, "/files").await?,
+        query: Query::of(&request)?,
+        base: &gateway.links.base,
+        rows: Vec::new(),
+        next: None,
+        account: Account::default(),
+    };
+    if let Some(owner) = page.shell.owner() {
+        let (rows, next) =
+            listing::rows(&gateway, Scope::OwnedBy(owner), &page.query, PAGE).await?;
+        for row in rows {
+            let conversion = match row.convertible {
+                Some(id) => Conversion::of(&gateway, id).await?,
+                None => None,
+            };
+            page.rows.push((row, conversion));
+        }
+        let library = &gateway.library;
+        page.next = next;
+        page.account = Account {
+            used: library.catalog.used(owner).await?,
+            unfinished: library.unfinished(owner).await?,
+            quota: library.policy.quota(owner).map(|quota| quota.0),
+        };
+    }
+    render(&page)
+}

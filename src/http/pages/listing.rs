@@ -1,0 +1,192 @@
+//! Files and folders in one list, newest first, as My files, Browse and the RSS feed show them.
+
+use std::{fmt, str::FromStr};
+
+use axum::http::request::Parts;
+use serde::Deserialize;
+use utoipa::IntoParams;
+
+use super::words;
+use crate::{
+    catalog::{Collection, File, Page, Position, Scope},
+    content::{ContentId, Timestamp, Visibility},
+    http::{Gateway, api::check_search, error::Result, extract},
+    torrent::{Summary, escape},
+};
+
+pub const PAGE: usize = 30;
+
+#[derive(Deserialize, IntoParams)]
+#[into_params(parameter_in = Query)]
+pub struct Query {
+    /// Words that must all be in the name.
+    #[serde(default)]
+    #[param(required = false)]
+    pub q: String,
+    /// `followed` lists what followed keys have announced.
+    #[serde(default, deserialize_with = "extract::optional")]
+    from: Option<String>,
+    #[serde(default, deserialize_with = "extract::optional")]
+    #[param(value_type = Option<String>)]
+    pub cursor: Option<Cursor>,
+}
+
+impl Query {
+    pub fn of(request: &Parts) -> Result<Self> {
+        let query: Self = extract::query(request)?;
+        check_search(&query.q)?;
+        Ok(Self { q: query.q.trim().to_owned(), ..query })
+    }
+
+    pub fn is_followed(&self) -> bool {
+        self.from.as_deref() == Some("followed")
+    }
+
+    /// Asks for one row more than `limit`, to learn whether another page follows.
+    pub fn page(&self, scope: Scope, after: Option<Position>, limit: usize) -> Page {
+        Page { scope, search: self.q.clone(), since: None, until: None, after, limit: limit + 1 }
+    }
+
+    /// The same search at another path or place.
+    pub fn url(&self, path: &str, cursor: Option<Cursor>) -> String {
+        let fields = [
+            self.is_followed().then(|| "from=followed".to_owned()),
+            (!self.q.is_empty()).then(|| format!("q={}", escape(&self.q))),
+            cursor.map(|cursor| format!("cursor={cursor}")),
+        ];
+        let query = fields.into_iter().flatten().collect::<Vec<_>>().join("&");
+        if query.is_empty() { path.to_owned() } else { format!("{path}?{query}") }
+    }
+}
+
+/// The last file and the last folder that have been shown.
+#[derive(Clone, Copy, Debug, Default, PartialEq)]
+pub struct Cursor {
+    pub file: Option<Position>,
+    pub folder: Option<Position>,
+}
+
+impl fmt::Display for Cursor {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let text =
+            |position: Option<Position>| position.map(|it| it.to_string()).unwrap_or_default();
+        write!(f, "{}_{}", text(self.file), text(self.folder))
+    }
+}
+
+impl FromStr for Cursor {
+    type Err = &'static str;
+
+    fn from_str(text: &str) -> std::result::Result<Self, Self::Err> {
+        let (file, folder) = text.split_once('_').unwrap_or((text, ""));
+        let read = |text: &str| (!text.is_empty()).then(|| text.parse()).transpose();
+        Ok(Self { file: read(file)?, folder: read(folder)? })
+    }
+}
+
+pub struct Row {
+    /// Its path in the API, for its owner.
+    pub api: String,
+    pub name: String,
+    /// Its share page. An empty file has none, and this is the file itself.
+    pub href: String,
+    pub icon: &'static str,
+    pub thumb: Option<String>,
+    pub duration: Option<String>,
+    pub size: u64,
+    pub file_count: Option<u64>,
+    pub uploaded: Timestamp,
+    pub visibility: Visibility,
+    pub torrent: Option<Summary>,
+    /// The content, if it is one that a job may be converting.
+    pub convertible: Option<ContentId>,
+    pub has_location: bool,
+}
+
+impl Row {
+    fn of_file(gateway: &Gateway, file: File) -> Self {
+        let (links, media) = (&gateway.relative_links, file.media.as_ref());
+        let blob = || links.blob(file.content, file.media_type.extension(Some(&file.name)));
+        Self {
+            api: format!("/api/users/me/files/{}", file.content),
+            href: file.torrent.as_ref().map_or_else(blob, |torrent| links.page(torrent.infohash)),
+            icon: words::icon(&file.media_type),
+            thumb: media.map(|media| links.blob(media.thumbnail, &media.thumbnail_extension)),
+            duration: media.and_then(|media| media.duration_ms).map(words::duration),
+            convertible: media.is_none_or(|media| media.mp4.is_some()).then_some(file.content),
+            has_location: media.is_some_and(|media| media.has_location),
+            name: file.name.to_string(),
+            size: file.size,
+            file_count: None,
+            uploaded: file.uploaded_at,
+            visibility: file.visibility,
+            torrent: file.torrent,
+        }
+    }
+
+    fn of_folder(gateway: &Gateway, folder: Collection) -> Self {
+        Self {
+            api: format!("/api/collections/{}", folder.torrent.infohash),
+            name: folder.name.to_string(),
+            href: gateway.relative_links.page(folder.torrent.infohash),
+            icon: "folder",
+            thumb: None,
+            duration: None,
+            size: folder.torrent.size,
+            file_count: Some(folder.file_count),
+            uploaded: folder.uploaded_at,
+            visibility: folder.visibility,
+            torrent: Some(folder.torrent),
+            convertible: None,
+            has_location: false,
+        }
+    }
+
+    /// "3 files · 2.4 MB · just now".
+    pub fn facts(&self) -> String {
+        let count = self.file_count.map(|count| words::count(count, "file") + " · ");
+        let when = words::when(self.uploaded, Timestamp::now());
+        format!("{}{} · {when}", count.unwrap_or_default(), words::size(self.size))
+    }
+
+    pub fn is_public(&self) -> bool {
+        self.visibility == Visibility::Public
+    }
+}
+
+/// One page of rows, and where the next one starts.
+pub async fn rows(
+    gateway: &Gateway,
+    scope: Scope,
+    query: &Query,
+    limit: usize,
+) -> Result<(Vec<Row>, Option<Cursor>)> {
+    let (catalog, mut cursor) = (&gateway.library.catalog, query.cursor.unwrap_or_default());
+    let files = catalog.files(&query.page(scope, cursor.file, limit)).await?;
+    let folders = catalog.collections(&query.page(scope, cursor.folder, limit)).await?;
+    let mut merged: Vec<_> =
+        (folders.into_iter().map(|(at, folder)| (at, Row::of_folder(gateway, folder))))
+            .chain(files.into_iter().map(|(at, file)| (at, Row::of_file(gateway, file))))
+            .collect();
+    // The sort is stable, so each of the two lists keeps its order within a second.
+    merged.sort_by_key(|(_, row)| std::cmp::Reverse(row.uploaded));
+    let has_more = merged.len() > limit;
+    merged.truncate(limit);
+    for (position, row) in &merged {
+        let last = if row.file_count.is_some() { &mut cursor.folder } else { &mut cursor.file };
+        *last = Some(*position);
+    }
+    Ok((merged.into_iter().map(|(_, row)| row).collect(), has_more.then_some(cursor)))
+}
+
+#[cfg(test)]
+proptest::proptest! {
+    #![proptest_config(crate::properties::config())]
+
+    #[test]
+    fn a_cursor_reads_back(text in "([1-9][0-9]{0,9}-[1-9])?_([1-9][0-9]{0,9}-[1-9])?", junk in "[^0-9]{1,3}") {
+        proptest::prop_assert_eq!(&text.parse::<Cursor>().unwrap().to_string(), &text);
+        let mangled = format!("{text}{junk}");
+        proptest::prop_assert!(mangled.parse::<Cursor>().is_err());
+    }
+}

@@ -1,0 +1,33 @@
+//! The web app's pages. Each is whole as it is sent, from a template in `web/templates`, which
+//! escapes every value; the scripts in `web/assets` add uploading and live updates.
+
+mod assets;
+mod browse;
+mod files;
+mod listing;
+mod preview;
+mod share;
+mod shell;
+mod sign_in;
+mod status;
+mod upload;
+mod words;
+
+pub use shell::Visit;
+use utoipa_axum::routes;
+
+use super::Routes;
+
+pub fn routes() -> Routes {
+    Routes::new()
+        .routes(routes!(upload::page))
+        .routes(routes!(files::page))
+        .routes(routes!(browse::page))
+        .routes(routes!(browse::feed))
+        .routes(routes!(share::page))
+        .routes(routes!(share::qr_code))
+        .routes(routes!(status::page))
+        .routes(routes!(sign_in::page))
+        .routes(routes!(sign_in::sign_out))
+        .routes(routes!(assets::asset))
+}

@@ -1,0 +1,227 @@
+//! What a share page shows of a file or a folder.
+
+use std::sync::Arc;
+
+use futures_util::TryStreamExt;
+
+use super::words;
+use crate::{
+    catalog::{Collection, JobStatus, MediaInfo},
+    config::text::decode_lossy,
+    content::{Content, ContentId, MediaType},
+    http::{Gateway, error::Result},
+    jobs::Job,
+    media::Transcode,
+    torrent::Torrent,
+};
+
+const MAX_TEXT: u64 = 64_000;
+/// A larger image is shown by its thumbnail.
+const MAX_IMAGE: u64 = 25_000_000;
+const FILES_PER_PAGE: usize = 200;
+const WEB_IMAGES: [&str; 7] = [
+    "image/avif",
+    "image/bmp",
+    "image/gif",
+    "image/jpeg",
+    "image/png",
+    "image/svg+xml",
+    "image/webp",
+];
+const WEB_VIDEOS: [&str; 2] = ["video/mp4", "video/webm"];
+
+pub enum Preview {
+    Video(Video),
+    Audio(String),
+    Image(String),
+    Text { text: String, is_cut: bool },
+    Folder(Listing),
+    None,
+}
+
+pub struct Video {
+    /// None while there is nothing that a browser could play.
+    pub source: Option<String>,
+    /// Short sides and their files, largest first.
+    pub qualities: Vec<(u64, String)>,
+    /// Only until there is an MP4.
+    pub conversion: Option<Conversion>,
+}
+
+pub struct Listing {
+    pub entries: Vec<Entry>,
+    pub page: usize,
+    pub pages: usize,
+}
+
+pub struct Entry {
+    pub folder: String,
+    pub name: String,
+    pub icon: &'static str,
+    pub size: u64,
+    pub url: String,
+}
+
+/// A video's job that is not over, or has failed.
+pub struct Conversion {
+    pub has_failed: bool,
+    pub is_running: bool,
+    pub percent: Option<i64>,
+    /// Why it failed, or why it waits.
+    pub reason: Option<String>,
+}
+
+impl Conversion {
+    pub async fn of(gateway: &Gateway, id: ContentId) -> Result<Option<Self>> {
+        let job = gateway.library.catalog.job(Transcode::KIND, id.as_bytes()).await?;
+        Ok(job.map(|job| {
+            let JobStatus { state, progress, error } = gateway.library.explained(job);
+            Self {
+                has_failed: state == "failed",
+                is_running: state == "running",
+                percent: progress,
+                reason: error.as_deref().map(words::sentence),
+            }
+        }))
+    }
+}
+
+impl Preview {
+    /// `quality` is the short side of the video that is wanted.
+    pub async fn of_file(
+        gateway: &Gateway,
+        content: &Arc<Content>,
+        media: Option<&MediaInfo>,
+        quality: Option<u64>,
+    ) -> Result<Self> {
+        let (links, media_type) = (&gateway.relative_links, &content.media_type);
+        let original = links.blob(content.id, media_type.extension(None));
+        if let Some(mp4) = media.and_then(|media| media.mp4) {
+            return Ok(Self::Video(Video::converted(gateway, content.id, mp4, quality).await?));
+        }
+        let conversion = Conversion::of(gateway, content.id).await?;
+        let is_one_of = |types: &[&str]| types.contains(&media_type.essence());
+        let thumbnail = media.map(|media| links.blob(media.thumbnail, &media.thumbnail_extension));
+        Ok(match media_type.kind() {
+            "audio" => Self::Audio(original),
+            _ if is_one_of(&WEB_VIDEOS) || conversion.is_some() => Self::Video(Video {
+                source: is_one_of(&WEB_VIDEOS).then_some(original),
+                qualities: Vec::new(),
+                conversion,
+            }),
+            _ if is_one_of(&WEB_IMAGES) && content.size <= MAX_IMAGE => Self::Image(original),
+            _ => match thumbnail {
+                Some(thumbnail) => Self::Image(thumbnail),
+                None => Self::of_text(gateway, content).await?,
+            },
+        })
+    }
+
+    async fn of_text(gateway: &Gateway, content: &Arc<Content>) -> Result<Self> {
+        let start = gateway.library.store.read(Arc::clone(content), 0..content.size.min(MAX_TEXT));
+        let start = start.map_ok(Vec::from).try_concat().await?;
+        let is_cut = content.size > MAX_TEXT;
+        Ok(as_text(&start, is_cut, &content.media_type)
+            .map_or(Self::None, |text| Self::Text { text, is_cut }))
+    }
+
+    /// Pages count from 1.
+    pub async fn of_folder(
+        gateway: &Gateway,
+        torrent: &Torrent,
+        collection: Option<&Collection>,
+        page: usize,
+    ) -> Result<Self> {
+        let pages = torrent.files().len().div_ceil(FILES_PER_PAGE);
+        let page = page.clamp(1, pages);
+        let range = (page - 1) * FILES_PER_PAGE..torrent.files().len().min(page * FILES_PER_PAGE);
+        let given = match collection {
+            Some(collection) => {
+                gateway.library.catalog.collection_paths(collection, range.clone()).await?
+            }
+            None => Vec::new(),
+        };
+        let entries = torrent.files()[range].iter().enumerate().map(|(index, file)| {
+            let path = given.get(index).map_or(file.path.as_str(), |path| path.as_str());
+            let (folder, name) = path.split_at(path.rfind('/').map_or(0, |slash| slash + 1));
+            let media_type = mime_guess::from_path(name).first_raw().map(MediaType::known);
+            Entry {
+                folder: folder.to_owned(),
+                name: name.to_owned(),
+                icon: media_type.as_ref().map_or("file", words::icon),
+                size: file.size,
+                url: gateway.relative_links.download(&torrent.summary, &file.path),
+            }
+        });
+        Ok(Self::Folder(Listing { entries: entries.collect(), page, pages }))
+    }
+}
+
+impl Video {
+    pub fn is_on_its_way(&self) -> bool {
+        self.conversion.as_ref().is_some_and(|conversion| !conversion.has_failed)
+    }
+
+    async fn converted(
+        gateway: &Gateway,
+        id: ContentId,
+        mp4: ContentId,
+        quality: Option<u64>,
+    ) -> Result<Self> {
+        let url = |id| gateway.relative_links.blob(id, "mp4");
+        let mut renditions = gateway.library.catalog.playable_renditions(id).await?;
+        renditions.sort_by_key(|it| (std::cmp::Reverse(it.width.min(it.height)), it.id != mp4));
+        let mut qualities: Vec<_> =
+            renditions.iter().map(|it| (it.width.min(it.height), url(it.id))).collect();
+        qualities.dedup_by_key(|(side, _)| *side);
+        let chosen = qualities.iter().find(|(side, _)| Some(*side) == quality);
+        let source = chosen.map_or_else(|| url(mp4), |(_, url)| url.clone());
+        Ok(Self { source: Some(source), qualities, conversion: None })
+    }
+}
+
+/// The start of a file as text, if that is what it is. Text that is not Unicode is taken to be in
+/// the charset that it was labelled with, or else in the one that Western Windows saves.
+fn as_text(start: &[u8], is_cut: bool, media_type: &MediaType) -> Option<String> {
+    let (mut text, _) = decode_lossy(start);
+    if is_cut {
+        text.pop();
+    }
+    if text.contains('\u{fffd}') && str::from_utf8(start).is_err_and(|it| it.error_len().is_some())
+    {
+        let label = media_type.as_str().split_once("charset=").map_or("latin1", |(_, label)| label);
+        let encoding = encoding_rs::Encoding::for_label(label.as_bytes());
+        text = encoding.filter(|_| media_type.kind() == "text")?.decode(start).0.into_owned();
+    }
+    let is_binary = text.contains(|c: char| c.is_control() && !c.is_whitespace() && c != '\x1b');
+    (!is_binary && media_type.essence() != "application/pdf").then_some(text)
+}
+
+#[cfg(test)]
+mod tests {
+    use proptest::prelude::*;
+
+    use super::*;
+
+    fn plain(bytes: &[u8], is_cut: bool) -> Option<String> {
+        as_text(bytes, is_cut, &MediaType::known("text/plain"))
+    }
+
+    #[test]
+    fn text_is_shown_however_it_was_saved_and_other_bytes_are_not() {
+        assert_eq!(plain(b"caf\xe9 au lait", false).unwrap(), "café au lait");
+        assert_eq!(plain(b"\xff\xfe\xe9\0\r\0\n\0", false).unwrap(), "é\n");
+        assert_eq!(plain(b"ab\0\x01", false), None);
+        assert_eq!(as_text(b"caf\xe9 au lait", false, &MediaType::known("application/zip")), None);
+    }
+
+    proptest! {
+        #![proptest_config(crate::properties::config())]
+
+        #[test]
+        fn a_cut_leaves_no_broken_character(text in "[a-zé報😀]{2,9}", at: prop::sample::Index) {
+            let shown = plain(&text.as_bytes()[..at.index(text.len())], true).unwrap();
+            prop_assert!(text.starts_with(&shown));
+        }
+    }
+}

@@ -1,0 +1,148 @@
+//! `/f/<infohash>`: the page that a file or a folder is shared by. It needs no script.
+
+use askama::Template;
+use axum::{
+    http::{header, request::Parts},
+    response::{IntoResponse, Response},
+};
+use serde::Deserialize;
+use utoipa::IntoParams;
+
+use super::{
+    preview::Preview,
+    shell::{Shell, render},
+    words,
+};
+use crate::{
+    catalog::MediaInfo,
+    content::{ContentId, Timestamp, Visibility},
+    http::{
+        Gateway, State,
+        error::Result,
+        extract::{self, Path},
+        qr, torrents,
+    },
+    store,
+    swarm::Counts,
+    torrent::{Links, Summary, Torrent},
+};
+
+#[derive(Deserialize, IntoParams)]
+#[into_params(parameter_in = Query)]
+struct Query {
+    /// The short side of the video to play.
+    #[serde(default, deserialize_with = "extract::optional")]
+    quality: Option<u64>,
+    /// Of a folder's list of files, from 1.
+    #[serde(default, deserialize_with = "extract::optional")]
+    page: Option<usize>,
+}
+
+#[derive(Template)]
+#[template(path = "share.html")]
+struct Page<'a> {
+    shell: Shell,
+    links: &'a Links,
+    /// For what the page itself loads, at whatever address it was reached.
+    here: &'a Links,
+    torrent: &'a Summary,
+    item: Item,
+    is_public: bool,
+    swarm: Counts,
+}
+
+struct Item {
+    name: String,
+    icon: &'static str,
+    /// "3 files", or a file's format.
+    what: String,
+    uploaded: Option<Timestamp>,
+    /// A file's hash, and its own URL.
+    content: Option<(ContentId, String)>,
+    media: Option<MediaInfo>,
+    preview: Preview,
+}
+
+impl Item {
+    /// Under an earlier name, a file goes by the name in its torrent.
+    async fn of_file(gateway: &Gateway, torrent: &Torrent, quality: Option<u64>) -> Result<Self> {
+        let (library, id) = (&gateway.library, torrent.files()[0].content);
+        let content = library.store.content(id).await?.ok_or(store::Error::Gone)?;
+        let file = library.catalog.file_of_torrent(torrent.summary.infohash).await?;
+        let media = library.catalog.media(id).await?;
+        let name =
+            file.as_ref().map(|file| file.name.clone()).or(torrent.summary.name.parse().ok());
+        let extension = content.media_type.extension(name.as_ref());
+        let format = name.as_ref().and_then(|name| name.extension());
+        Ok(Self {
+            icon: words::icon(&content.media_type),
+            what: format.map_or_else(|| "File".to_owned(), str::to_uppercase),
+            uploaded: file.map(|file| file.uploaded_at),
+            content: Some((id, gateway.links.blob(id, extension))),
+            preview: Preview::of_file(gateway, &content, media.as_ref(), quality).await?,
+            name: name.map(|name| name.to_string()).unwrap_or_default(),
+            media,
+        })
+    }
+
+    async fn of_folder(gateway: &Gateway, torrent: &Torrent, page: usize) -> Result<Self> {
+        let collection = gateway.library.catalog.collection(torrent.summary.infohash, None).await?;
+        let name = collection.as_ref().map_or(torrent.summary.name.as_str(), |it| it.name.as_str());
+        Ok(Self {
+            name: name.to_owned(),
+            icon: "folder",
+            what: words::count(torrent.files().len() as u64, "file"),
+            uploaded: collection.as_ref().map(|collection| collection.uploaded_at),
+            content: None,
+            media: None,
+            preview: Preview::of_folder(gateway, torrent, collection.as_ref(), page).await?,
+        })
+    }
+}
+
+impl Page<'_> {
+    /// "MP4 · 1280 × 720 · 3:07 · 24.1 MB".
+    fn facts(&self) -> String {
+        let media = self.item.media.as_ref();
+        let facts = [
+            Some(self.item.what.clone()),
+            media.map(|media| format!("{} × {}", media.width, media.height)),
+            media.and_then(|media| media.duration_ms).map(words::duration),
+            Some(words::size(self.torrent.size)),
+        ];
+        facts.into_iter().flatten().collect::<Vec<_>>().join(" · ")
+    }
+}
+
+/// The share page of a file or a folder.
+#[utoipa::path(get, path = "/f/{infohash}", params(Query), responses((status = OK, description = "A page")))]
+pub async fn page(
+    gateway: State,
+    Path(infohash): Path<String>,
+    request: Parts,
+) -> Result<Response> {
+    let Query { quality, page } = extract::query(&request)?;
+    let torrent = torrents::find(&gateway, &infohash).await?;
+    let infohash = torrent.summary.infohash;
+    let item = match torrent.summary.is_folder {
+        true => Item::of_folder(&gateway, &torrent, page.unwrap_or(1)).await?,
+        false => Item::of_file(&gateway, &torrent, quality).await?,
+    };
+    render(&Page {
+        shell: Shell::new(&gateway, &request, "").await?,
+        links: &gateway.links,
+        here: &gateway.relative_links,
+        torrent: &torrent.summary,
+        item,
+        is_public: gateway.library.store.standing(infohash).await? == Some(Visibility::Public),
+        swarm: gateway.swarm.tracker.swarm(infohash),
+    })
+}
+
+/// A QR code of the share page's address.
+#[utoipa::path(get, path = "/f/{infohash}/qr.svg", responses((status = OK, description = "An SVG image")))]
+pub async fn qr_code(gateway: State, Path(infohash): Path<String>) -> Result<impl IntoResponse> {
+    let torrent = torrents::find(&gateway, &infohash).await?;
+    let svg = qr::svg(&gateway.links.page(torrent.summary.infohash)).unwrap_or_default();
+    Ok(([(header::CONTENT_TYPE, "image/svg+xml"), (header::CACHE_CONTROL, "no-cache")], svg))
+}

@@ -1,0 +1,72 @@
+//! `/sign-in`, with or without a one-time token, and `/sign-out`.
+
+use askama::Template;
+use axum::{
+    http::{Method, StatusCode, header, request::Parts},
+    response::{IntoResponse, Redirect, Response},
+};
+use serde::Deserialize;
+use utoipa::IntoParams;
+
+use super::{
+    shell::{Shell, render},
+    words,
+};
+use crate::{
+    bunker::Conversation,
+    http::{
+        State,
+        error::{Result, X_REASON},
+        extract,
+    },
+};
+
+#[derive(Deserialize, IntoParams)]
+#[into_params(parameter_in = Query)]
+struct Query {
+    /// From start-up, or from `seedhead sign-in`.
+    token: Option<String>,
+}
+
+#[derive(Template)]
+#[template(path = "sign-in.html")]
+struct Page {
+    shell: Shell,
+    is_spent: bool,
+    can_invite: bool,
+}
+
+/// The sign-in page. With a token, it signs the browser in.
+#[utoipa::path(get, path = "/sign-in", params(Query),
+    responses((status = OK, description = "A page"), (status = SEE_OTHER, description = "Signed in")))]
+pub async fn page(gateway: State, request: Parts) -> Result<Response> {
+    let Query { token } = extract::query(&request)?;
+    // A link checker must not use the link up.
+    let token = token.filter(|_| request.method == Method::GET);
+    let secret = token.as_ref().and_then(|token| token.parse().ok());
+    if let Some(key) = secret.and_then(|secret| gateway.sign_in.links.redeem(secret)) {
+        let cookie = gateway.start_session(key, &request).await?;
+        return Ok(([(header::SET_COOKIE, cookie)], home()).into_response());
+    }
+    let shell = Shell::new(&gateway, &request, "/sign-in").await?;
+    if shell.viewer.as_ref().is_some_and(|viewer| viewer.is_admin || token.is_none()) {
+        return Ok(home().into_response());
+    }
+    let can_invite = Conversation::can_invite(&gateway.config);
+    let page = render(&Page { shell, is_spent: token.is_some(), can_invite })?;
+    let reason = "this link has been used or has expired; `seedhead sign-in` prints a new one";
+    Ok(match token {
+        Some(_) => (StatusCode::FORBIDDEN, [(X_REASON, reason)], page).into_response(),
+        None => page,
+    })
+}
+
+/// Signs the browser out.
+#[utoipa::path(post, path = "/sign-out", security(("session" = [])), responses((status = SEE_OTHER, description = "Signed out")))]
+pub async fn sign_out(gateway: State, request: Parts) -> Result<impl IntoResponse> {
+    Ok(([(header::SET_COOKIE, gateway.end_session(&request).await?)], home()))
+}
+
+fn home() -> impl IntoResponse {
+    ([(header::CACHE_CONTROL, "no-store")], Redirect::to("/"))
+}

@@ -1,0 +1,56 @@
+//! `/status`: health by part. Its script draws the graphs, from the statistics routes.
+
+use askama::Template;
+use axum::{http::request::Parts, response::Response};
+
+use super::{
+    shell::{Shell, render},
+    words,
+};
+use crate::{
+    catalog::Totals,
+    health::{Part, Report},
+    http::{State, error::Result},
+};
+
+/// In the order shown. A part that is off is not in the report.
+const PARTS: [(&str, &str); 10] = [
+    ("storage", "Storage"),
+    ("catalog", "Catalog"),
+    ("webseed", "Web seed"),
+    ("seeder", "Seeder"),
+    ("tracker", "Tracker"),
+    ("jobs", "Jobs"),
+    ("dht", "DHT"),
+    ("relays", "Nostr relays"),
+    ("feed", "DHT feed"),
+    ("follow", "Following"),
+];
+
+#[derive(Template)]
+#[template(path = "status.html")]
+struct Page {
+    shell: Shell,
+    report: Report,
+    /// None if the catalog is what has failed.
+    totals: Option<Totals>,
+    uptime: u64,
+}
+
+impl Page {
+    fn parts(&self) -> impl Iterator<Item = (&str, Option<&Part>)> {
+        PARTS.into_iter().map(|(part, name)| (name, self.report.parts.get(part)))
+    }
+}
+
+/// Status.
+#[utoipa::path(get, path = "/status", responses((status = OK, description = "A page")))]
+pub async fn page(gateway: State, request: Parts) -> Result<Response> {
+    let shell = Shell::new(&gateway, &request, "/status").await;
+    render(&Page {
+        shell: shell.unwrap_or(Shell { section: "/status", viewer: None }),
+        report: gateway.health.report().await,
+        totals: gateway.library.catalog.totals().await.ok(),
+        uptime: gateway.traffic.uptime().as_secs(),
+    })
+}

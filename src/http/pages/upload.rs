@@ -1,0 +1,49 @@
+//! `/`: the page that takes uploads.
+
+use askama::Template;
+use axum::{http::request::Parts, response::Response};
+
+use super::{
+    shell::{Shell, render},
+    words,
+};
+use crate::{
+    config::Uploads,
+    content::{Owner, Visibility},
+    http::{State, error::Result, tracker},
+    library::MAX_FILES,
+};
+
+#[derive(Template)]
+#[template(path = "upload.html")]
+struct Page<'a> {
+    shell: Shell,
+    may_upload: bool,
+    uploads: &'a Uploads,
+    /// The most that one upload could be, were nothing else stored.
+    quota: Option<u64>,
+    base: &'a str,
+}
+
+/// The upload page, or with an upgrade the WebSocket tracker.
+#[utoipa::path(get, path = "/", responses((status = OK, description = "A page")))]
+pub async fn page(gateway: State, request: Parts) -> Result<Response> {
+    if tracker::wants_websocket(&request) {
+        return tracker::websocket(gateway, request).await;
+    }
+    let shell = Shell::new(&gateway, &request, "/").await?;
+    let (policy, owner) = (&gateway.library.policy, shell.owner().unwrap_or_else(Owner::unsigned));
+    render(&Page {
+        shell,
+        may_upload: policy.may_upload(owner),
+        uploads: &policy.uploads,
+        quota: policy.quota(owner).map(|quota| quota.0),
+        base: &gateway.links.base,
+    })
+}
+
+impl Page<'_> {
+    fn largest(&self) -> u64 {
+        self.uploads.max_size.0.min(self.quota.unwrap_or(u64::MAX))
+    }
+}

@@ -1,0 +1,94 @@
+//! Values as the pages word them. No I/O.
+
+use crate::content::{MediaType, Timestamp};
+
+pub fn size(bytes: u64) -> String {
+    crate::config::Size(bytes).to_string()
+}
+
+/// "1,200".
+pub fn number(number: u64) -> String {
+    let mut digits = number.to_string();
+    for at in (1..digits.len()).rev().skip(2).step_by(3) {
+        digits.insert(at, ',');
+    }
+    digits
+}
+
+/// "1 file", "2 files".
+pub fn count(how_many: u64, noun: &str) -> String {
+    format!("{} {noun}{}", number(how_many), if how_many == 1 { "" } else { "s" })
+}
+
+/// In its largest whole unit.
+pub fn span(seconds: u64) -> String {
+    match seconds {
+        0..60 => count(seconds, "second"),
+        60..3600 => count(seconds / 60, "minute"),
+        3600..86_400 => count(seconds / 3600, "hour"),
+        _ => count(seconds / 86_400, "day"),
+    }
+}
+
+/// How long ago while that is short, which needs no time zone, and then the date.
+pub fn when(time: Timestamp, now: Timestamp) -> String {
+    match now.0.saturating_sub(time.0) {
+        0..60 => "just now".into(),
+        age @ 60..604_800 => span(age) + " ago",
+        _ => httpdate::fmt_http_date(time.into())[5..16].trim_start_matches('0').into(),
+    }
+}
+
+/// "3:07", "1:02:03".
+pub fn duration(milliseconds: u64) -> String {
+    let seconds = milliseconds.saturating_add(500) / 1000;
+    match (seconds / 3600, seconds / 60 % 60, seconds % 60) {
+        (0, minutes, seconds) => format!("{minutes}:{seconds:02}"),
+        (hours, minutes, seconds) => format!("{hours}:{minutes:02}:{seconds:02}"),
+    }
+}
+
+/// Our messages are written to follow a colon. One that starts with a program's name keeps it.
+pub fn sentence(message: &str) -> String {
+    let mut text = message.trim_end_matches('.').to_owned() + ".";
+    if let Some(first) = text.get_mut(..1).filter(|_| !message.starts_with("ff")) {
+        first.make_ascii_uppercase();
+    }
+    text
+}
+
+pub fn short_key(npub: &str) -> String {
+    match (npub.get(..9), npub.get(npub.len().saturating_sub(4)..)) {
+        (Some(start), Some(end)) => format!("{start}…{end}"),
+        _ => npub.to_owned(),
+    }
+}
+
+/// Its name in `web/templates/icons.html`.
+pub fn icon(media_type: &MediaType) -> &'static str {
+    match media_type.kind() {
+        "other" => "file",
+        kind => kind,
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn counts_times_and_durations_read_as_people_say_them() {
+        assert_eq!(
+            [1, 999, 1000, 1_234_567].map(|number| count(number, "file")),
+            ["1 file", "999 files", "1,000 files", "1,234,567 files"]
+        );
+        let then = Timestamp(1_767_312_000);
+        let ages = [59, 60, 7200, 604_799, 604_800].map(|age| when(then, Timestamp(then.0 + age)));
+        assert_eq!(ages, ["just now", "1 minute ago", "2 hours ago", "6 days ago", "2 Jan 2026"]);
+        assert_eq!([59_600, 3_723_000].map(duration), ["1:00", "1:02:03"]);
+        assert_eq!(
+            ["it broke", "ffmpeg is gone.", "é"].map(sentence),
+            ["It broke.", "ffmpeg is gone.", "é."]
+        );
+    }
+}

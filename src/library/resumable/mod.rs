@@ -1,0 +1,344 @@
+//! Resumable uploads. One takes its whole length from the quota when it is made, and becomes a file
+//! or a part with its last byte. Requests that change one take turns, and run to their end.
+
+mod metadata;
+
+use std::{io, sync::Arc};
+
+use bytes::Bytes;
+use futures_util::stream::BoxStream;
+
+use self::metadata::Metadata;
+use super::{Error, Library, Offer, Result, upload::Admitted};
+use crate::{
+    catalog::{File, Progress, Transaction, Upload},
+    content::{FileName, Owner, Timestamp, UploadId},
+    store::{self, Turn},
+};
+
+const MAX_UNFINISHED: u64 = 1000;
+/// Finished uploads that are remembered, of all owners together.
+const MAX_FINISHED: usize = 500_000;
+
+/// Bytes to add to an upload.
+pub struct More {
+    pub offset: u64,
+    /// If it was declared.
+    pub length: Option<u64>,
+    pub body: BoxStream<'static, io::Result<Bytes>>,
+}
+
+fn parse(text: &str) -> Result<Metadata> {
+    text.parse().map_err(|reason| Error::Invalid(format!("in Upload-Metadata, {reason}")))
+}
+
+impl Metadata {
+    fn offer(&self, owner: Owner, length: u64) -> Offer {
+        Offer {
+            signer: owner.key(),
+            authorized: None,
+            hash: self.hash,
+            size: Some(length),
+            label: self.label.clone(),
+            name: self.name.clone(),
+            visibility: self.visibility,
+        }
+    }
+}
+
+impl Library {
+    /// Makes an upload, or takes up the one that the metadata's `resume` key names. That one's
+    /// metadata is replaced, so its uploader can change their mind about a name or a visibility.
+    pub async fn create_upload(
+        self: &Arc<Self>,
+        owner: Owner,
+        length: u64,
+        text: String,
+    ) -> Result<Upload> {
+        self.policy.check_uploader(owner)?;
+        let metadata = parse(&text)?;
+        let holder = self.holder(owner, &metadata);
+        let held = match (metadata.hash, &metadata.folder) {
+            (Some(id), None) => self.catalog.file(holder, id).await?.map_or(0, |file| file.size),
+            (Some(id), Some(_)) => self.size_if_held(holder, id).await?,
+            (None, _) => 0,
+        };
+        // Sending again what one has costs no quota, so there is only one such upload of it.
+        let repaired = metadata.hash.filter(|_| held == length && length > 0);
+        let key = repaired.map_or(metadata.resume.clone(), |id| id.to_string().parse().ok());
+        if let Some(earlier) = self.earlier_upload(owner, key.as_ref(), length, &metadata).await? {
+            let restate = move |upload: &mut Upload| upload.metadata = text;
+            return self.on_turn(owner, earlier, restate, None).await;
+        }
+
+        self.admit(metadata.offer(owner, length), holder, held).await?;
+        let (layout, progress) = self.store.plan_upload(length);
+        let upload = Upload {
+            id: rand::random::<[u8; 16]>().into(),
+            owner,
+            length,
+            layout,
+            metadata: text,
+            progress,
+            content: None,
+            expires_at: self.upload_expiry(),
+        };
+        let reserved = if repaired.is_some() { 0 } else { length };
+        let adding = self.change(|library| async move {
+            let mut tx = library.catalog.begin().await?;
+            let folder = metadata.folder.as_ref();
+            if tx.add_upload(&upload, key.as_ref(), folder, reserved).await? > MAX_UNFINISHED {
+                return Err(Error::TooManyUploads(MAX_UNFINISHED));
+            }
+            if reserved > 0 {
+                library.charge(&mut tx, owner, reserved).await?;
+            }
+            library.commit(tx).await.map(|()| upload)
+        });
+        let upload = adding.await?;
+        if length == 0 { self.settle_upload(owner, upload.id).await } else { Ok(upload) }
+    }
+
+    /// A finished file is sent again, as its uploader asks. A finished part need not be.
+    async fn earlier_upload(
+        &self,
+        owner: Owner,
+        key: Option<&FileName>,
+        length: u64,
+        metadata: &Metadata,
+    ) -> Result<Option<UploadId>> {
+        let Some(key) = key else { return Ok(None) };
+        let earlier = self.catalog.upload_by_key(owner, key).await?;
+        let Some(earlier) =
+            earlier.filter(|earlier| earlier.length == length && is_current(earlier))
+        else {
+            return Ok(None);
+        };
+        let is_of_use = match earlier.content {
+            None => true,
+            Some(id) => {
+                metadata.folder.is_some()
+                    && parse(&earlier.metadata)?.folder == metadata.folder
+                    && self.catalog.holds(self.holder(owner, metadata), id).await?
+            }
+        };
+        Ok(is_of_use.then_some(earlier.id))
+    }
+
+    /// An unsigned upload is the business of whoever knows its id.
+    pub async fn upload(&self, caller: Owner, id: UploadId) -> Result<Upload> {
+        let is_callers = |upload: &Upload| upload.owner == caller || upload.owner.key().is_none();
+        let upload = self.catalog.upload(id).await?;
+        upload.filter(|upload| is_callers(upload) && is_current(upload)).ok_or(Error::NoSuchUpload)
+    }
+
+    /// The file that a finished upload made, unless it has been removed since.
+    pub async fn uploaded_file(&self, upload: &Upload) -> Result<Option<File>> {
+        let metadata = parse(&upload.metadata)?;
+        match upload.content.filter(|_| metadata.folder.is_none()) {
+            Some(id) => Ok(self.catalog.file(self.holder(upload.owner, &metadata), id).await?),
+            None => Ok(None),
+        }
+    }
+
+    /// Ends any request that is writing to the upload, so that its offset is the one to go on from.
+    pub async fn settle_upload(self: &Arc<Self>, caller: Owner, id: UploadId) -> Result<Upload> {
+        self.on_turn(caller, id, |_| {}, None).await
+    }
+
+    pub async fn append_to_upload(
+        self: &Arc<Self>,
+        caller: Owner,
+        id: UploadId,
+        more: More,
+    ) -> Result<Upload> {
+        self.on_turn(caller, id, |_| {}, Some(more)).await
+    }
+
+    /// Changes the upload, adds to it, and finishes it if it is then whole.
+    async fn on_turn(
+        self: &Arc<Self>,
+        caller: Owner,
+        id: UploadId,
+        change: impl FnOnce(&mut Upload) + Send + 'static,
+        more: Option<More>,
+    ) -> Result<Upload> {
+        // Before the turn, which no stranger may take from its owner.
+        self.policy.check_uploader(self.upload(caller, id).await?.owner)?;
+        let library = Arc::clone(self);
+        let working = tokio::spawn(async move {
+            let mut turn = library.store.turns.take(id).await;
+            let mut upload = library.upload(caller, id).await?;
+            let stated = upload.metadata.clone();
+            change(&mut upload);
+            if upload.content.is_none() && upload.metadata != stated {
+                library.save(&upload, upload.progress).await?;
+            }
+            if let Some(more) = more {
+                library.append(&mut turn, &upload, more).await?;
+                upload = library.upload(caller, id).await?;
+            }
+            if upload.content.is_none() && upload.progress.received == upload.length {
+                library.finish(&mut turn, &upload).await?;
+                upload = library.upload(caller, id).await?;
+            }
+            Ok(upload)
+        });
+        working.await.map_err(|panic| store::Error::from(io::Error::from(panic)))?
+    }
+
+    async fn append(
+        &self,
+        turn: &mut Turn,
+        upload: &Upload,
+        More { offset, length, body }: More,
+    ) -> Result<()> {
+        let received = upload.progress.received;
+        if offset != received {
+            return Err(Error::WrongOffset { offset, received });
+        }
+        if length > Some(upload.length - received) {
+            return Err(Error::PastTheEnd(upload.length));
+        }
+        if received == upload.length {
+            return Ok(());
+        }
+        if !self.reopen(turn, upload).await? {
+            return Err(Error::WrongOffset { offset, received: 0 });
+        }
+        let save = |progress| self.save(upload, progress);
+        match self.store.append_to_upload(turn, upload, body, save).await {
+            Err(store::Error::OverLimit) => Err(Error::PastTheEnd(upload.length)),
+            Err(store::Error::Gone) => Err(Error::NoSuchUpload),
+            outcome => Ok(outcome?),
+        }
+    }
+
+    /// An upload whose bytes were damaged starts again.
+    async fn reopen(&self, turn: &mut Turn, upload: &Upload) -> Result<bool> {
+        let is_intact = self.store.reopen_upload(turn, upload).await?;
+        if !is_intact {
+            tracing::warn!("an unfinished upload was damaged on disk, and must start again");
+            self.save(upload, self.store.plan_upload(upload.length).1).await?;
+        }
+        Ok(is_intact)
+    }
+
+    async fn save(&self, upload: &Upload, progress: Progress) -> store::Result<()> {
+        let upload = Upload { progress, expires_at: self.upload_expiry(), ..upload.clone() };
+        let folder = parse(&upload.metadata).ok().and_then(|metadata| metadata.folder);
+        let mut tx = self.catalog.begin().await?;
+        if !tx.update_upload(&upload, folder.as_ref()).await? {
+            return Err(store::Error::Gone);
+        }
+        self.store.commit(tx, None).await
+    }
+
+    async fn finish(self: &Arc<Self>, turn: &mut Turn, upload: &Upload) -> Result<()> {
+        if !self.reopen(turn, upload).await? {
+            return Ok(());
+        }
+        let metadata = parse(&upload.metadata)?;
+        let staged = self.store.stage_upload(turn, upload).await?;
+        let offer = metadata.offer(upload.owner, upload.length);
+        if let Err(wrong) = offer.check_hash(staged.id) {
+            self.remove_upload(upload.id).await?;
+            return Err(wrong);
+        }
+        let admitted = Admitted::finishing(upload.id, offer, self.holder(upload.owner, &metadata));
+        match metadata.folder {
+            Some(_) => self.keep_part(admitted, staged).await.map(drop)?,
+            None => self.keep_file(admitted, staged).await.map(drop)?,
+        }
+        self.store.remove_upload(upload.id).await;
+        Ok(())
+    }
+
+    /// What a finished upload made stays.
+    pub async fn cancel_upload(self: &Arc<Self>, caller: Owner, id: UploadId) -> Result<()> {
+        self.upload(caller, id).await?;
+        let _turn = self.store.turns.take(id).await;
+        self.remove_upload(id).await
+    }
+
+    async fn remove_upload(self: &Arc<Self>, id: UploadId) -> Result<()> {
+        self.change(|library| async move {
+            let mut tx = library.begin_removal().await?;
+            tx.remove_upload(id).await?;
+            library.commit(tx).await?;
+            library.store.remove_upload(id).await;
+            Ok(())
+        })
+        .await
+    }
+
+    /// Cancels the uploads of one folder, with the parts that they made, or else all unfinished ones.
+    pub async fn cancel_uploads(
+        self: &Arc<Self>,
+        owner: Owner,
+        folder: Option<FileName>,
+    ) -> Result<()> {
+        self.change(|library| async move {
+            let mut tx = library.begin_removal().await?;
+            match folder {
+                Some(folder) => release_folder(&mut tx, owner, &folder).await?,
+                None => {
+                    for id in library.catalog.unfinished_uploads(owner).await? {
+                        tx.remove_upload(id).await?;
+                    }
+                }
+            }
+            library.commit(tx).await?;
+            Ok(library.store.sweep_uploads().await?)
+        })
+        .await
+    }
+
+    pub async fn expire_uploads(self: &Arc<Self>, now: Timestamp) -> Result<()> {
+        self.change(|library| async move {
+            let mut tx = library.begin_removal().await?;
+            for id in tx.stale_uploads(now, MAX_FINISHED).await? {
+                tx.remove_upload(id).await?;
+            }
+            library.commit(tx).await?;
+            Ok(library.store.sweep_uploads().await?)
+        })
+        .await
+    }
+
+    /// The bytes of an owner's quota that uploads and parts hold.
+    pub async fn unfinished(&self, owner: Owner) -> Result<u64> {
+        Ok(self.catalog.reserved(owner).await? + self.catalog.size_of_parts(owner).await?)
+    }
+
+    /// Who will hold what the upload makes.
+    fn holder(&self, owner: Owner, metadata: &Metadata) -> Owner {
+        match &metadata.folder {
+            Some(folder) => owner.of_parts(folder),
+            None => owner.of_named(metadata.name.as_ref(), self.visibility(metadata.visibility)),
+        }
+    }
+
+    fn upload_expiry(&self) -> Timestamp {
+        Timestamp::now().plus(self.policy.uploads.expiry)
+    }
+}
+
+fn is_current(upload: &Upload) -> bool {
+    upload.expires_at >= Timestamp::now()
+}
+
+/// Removes a folder's uploads and the parts that they made.
+pub(super) async fn release_folder(
+    tx: &mut Transaction,
+    owner: Owner,
+    folder: &FileName,
+) -> Result<()> {
+    for (id, content) in tx.uploads_of_folder(owner, folder).await? {
+        tx.remove_upload(id).await?;
+        if let Some(content) = content {
+            tx.remove_part(owner.of_parts(folder), content).await?;
+        }
+    }
+    Ok(())
+}

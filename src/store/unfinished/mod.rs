@@ -1,0 +1,166 @@
+//! Uploads that arrive over many requests. Their bytes are written once, and hashed as they come.
+//!
+//! An upload's row says how many bytes are synced, and their checksum; a crash loses only what came
+//! after. A folder may outlive its row, and is then swept.
+
+mod files;
+mod turns;
+
+use std::{
+    io,
+    pin::pin,
+    time::{Duration, Instant},
+};
+
+use bytes::Bytes;
+use futures_util::{Stream, StreamExt, future};
+use tokio::{sync::watch, task::spawn_blocking};
+pub use turns::{Turn, Turns};
+
+use self::files::Files;
+use super::{
+    Error, Result, Staged, Store,
+    hashers::Hashers,
+    read::is_damage,
+    stage::{BATCH, Batches, HEAD},
+};
+use crate::{
+    catalog::{Progress, Upload},
+    content::{Layout, UploadId},
+};
+
+/// Progress is saved after this many bytes, or this long.
+const SAVE_AFTER: (u64, Duration) = (16 << 20, Duration::from_secs(1));
+
+impl Hashers {
+    fn progress(&self, received: u64) -> Progress {
+        Progress { received, checksum: self.pieces.checksum() }
+    }
+}
+
+impl Store {
+    /// How an upload of this length begins.
+    pub fn plan_upload(&self, length: u64) -> (Layout, Progress) {
+        (Layout::of(length, self.chunk_threshold.0), Hashers::default().progress(0))
+    }
+
+    /// Makes ready to go on where the upload's row says. That reads its bytes again if their hashes
+    /// are not in memory. Returns false, and removes the bytes, if they are not as they were saved.
+    pub async fn reopen_upload(&self, turn: &mut Turn, upload: &Upload) -> Result<bool> {
+        let saved = upload.progress;
+        let is_as_saved = |hashers: &Hashers| hashers.progress(saved.received) == saved;
+        *turn.hashers = match turn.hashers.take().filter(is_as_saved) {
+            Some(hashers) => Some(hashers),
+            None => match rehash(&self.files_of(upload), saved.received).await {
+                Err(error) if is_damage(&error) => None,
+                read => Some(read?).filter(is_as_saved),
+            },
+        };
+        if turn.hashers.is_none() {
+            let id = upload.id;
+            self.on_disk(move |disk| files::remove(disk, id)).await?;
+        }
+        Ok(turn.hashers.is_some())
+    }
+
+    /// Adds a body to a reopened upload, and calls `save` with progress that is synced. What came
+    /// before the body broke off is kept.
+    pub async fn append_to_upload<F: Future<Output = Result<()>>>(
+        &self,
+        turn: &mut Turn,
+        upload: &Upload,
+        body: impl Stream<Item = io::Result<Bytes>>,
+        save: impl Fn(Progress) -> F,
+    ) -> Result<()> {
+        let (files, start) = (self.files_of(upload), upload.progress.received);
+        let mut hashers = turn.hashers.take().ok_or(Error::Gone)?;
+        let Some(_place) = turn.ousted.run_until_cancelled(self.uploads.acquire()).await else {
+            *turn.hashers = Some(hashers);
+            return Ok(());
+        };
+        let mut broke_off = None;
+        let body = body.take_until(turn.ousted.cancelled()).scan((), |(), frame| {
+            future::ready(frame.map_err(|cause| broke_off = Some(cause)).ok().map(Ok))
+        });
+
+        let (written, to_save) = watch::channel(upload.progress);
+        let writing = async {
+            let (written, frames) = (written, pin!(body.fuse()));
+            let mut body = Batches::new(frames, None, upload.length - start);
+            let (mut offset, mut offered) = (start, (start, Instant::now()));
+            let mut batch = body.next().await?;
+            while !batch.is_empty() {
+                let (files, length) = (files.clone(), batch.len() as u64);
+                let working = hashers.update(batch, move |bytes| files.write(offset, bytes));
+                let (next, worked) = tokio::join!(body.next(), working);
+                (hashers, batch, offset) = (worked?.0, next?, offset + length);
+                let is_due =
+                    offset - offered.0 >= SAVE_AFTER.0 || offered.1.elapsed() >= SAVE_AFTER.1;
+                // The whole is never saved before the body has been seen to end there.
+                if batch.is_empty() || (is_due && offset < upload.length) {
+                    offered = (offset, Instant::now());
+                    written.send(hashers.progress(offset)).map_err(|_| Error::Gone)?;
+                }
+            }
+            Ok::<_, Error>((hashers, offset))
+        };
+        let saving = async {
+            let (mut to_save, mut synced) = (to_save, start);
+            while to_save.changed().await.is_ok() {
+                let (progress, files) = (*to_save.borrow_and_update(), files.clone());
+                let syncing = spawn_blocking(move || files.sync(synced..progress.received));
+                syncing.await.map_err(io::Error::from)??;
+                save(progress).await?;
+                synced = progress.received;
+            }
+            Ok::<_, Error>(())
+        };
+        let (wrote, saved) = tokio::join!(writing, saving);
+        let (hashers, received) = saved.and(wrote)?;
+        *turn.hashers = Some(hashers);
+        broke_off.map_or(Ok(()), |cause| Err(Error::Paused { received, cause }))
+    }
+
+    /// For a reopened upload that has all of its bytes.
+    pub async fn stage_upload(&self, turn: &mut Turn, upload: &Upload) -> Result<Staged> {
+        let hashers = turn.hashers.take().ok_or(Error::Gone)?;
+        let (files, length) = (self.files_of(upload), upload.length);
+        let linking = self
+            .on_disk(move |_| Ok((files.read(0..length.min(HEAD as u64))?, files.link(length)?)));
+        let (head, files) = linking.await?;
+        Ok(Staged::new(hashers, length, upload.layout, head, files))
+    }
+
+    /// For an upload whose row is finished or gone. What stays is swept later.
+    pub async fn remove_upload(&self, id: UploadId) {
+        self.turns.forget(id);
+        if let Err(error) = self.on_disk(move |disk| files::remove(disk, id)).await {
+            tracing::warn!("cannot remove the bytes of an unfinished upload yet: {error}");
+        }
+    }
+
+    /// A row is made before its folder, so a folder with no unfinished row is no one's.
+    pub async fn sweep_uploads(&self) -> Result<()> {
+        for id in self.on_disk(files::list).await? {
+            if self.catalog.upload(id).await?.is_none_or(|upload| upload.content.is_some()) {
+                let _turn = self.turns.take(id).await;
+                self.remove_upload(id).await;
+            }
+        }
+        Ok(())
+    }
+
+    fn files_of(&self, upload: &Upload) -> Files {
+        Files::new(&self.disk, upload.id, upload.layout)
+    }
+}
+
+async fn rehash(files: &Files, length: u64) -> io::Result<Hashers> {
+    let mut hashers = Hashers::default();
+    for start in (0..length).step_by(BATCH) {
+        let (files, end) = (files.clone(), length.min(start + BATCH as u64));
+        let batch = spawn_blocking(move || files.read(start..end)).await??;
+        hashers = hashers.update(batch.into(), |_| Ok(())).await?.0;
+    }
+    Ok(hashers)
+}

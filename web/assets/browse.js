@@ -1,0 +1,4 @@
+import "./lib/copy.js";
+import { searchAsTyped } from "./lib/live.js";
+
+searchAsTyped();

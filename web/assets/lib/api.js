@@ -1,0 +1,77 @@
+// Requests to the gateway. The session cookie goes along by itself.
+
+const PASSING = [0, 408, 502, 503, 504];
+
+export class Refusal extends Error {
+  /**
+   * @param {number} status 0 if there was no answer.
+   * @param {string | null} reason The X-Reason header.
+   */
+  constructor(status, reason = null) {
+    super(reason ? unescaped(reason) : unexplained(status));
+    this.status = status;
+    /** Whether it may well be over in a moment. */
+    this.isPassing = PASSING.includes(status);
+  }
+}
+
+/** @param {string} reason */
+function unescaped(reason) {
+  try {
+    return decodeURIComponent(reason);
+  } catch {
+    return reason;
+  }
+}
+
+/** @param {number} status */
+function unexplained(status) {
+  if (PASSING.includes(status)) return "the gateway is not answering; check your connection, and try again";
+  if (status === 413) return "the gateway's proxy takes no request this large; its operator must raise that limit";
+  return `something in front of the gateway refused this (${status})`;
+}
+
+/**
+ * Throws a Refusal unless the answer is a success.
+ * @param {string | URL} path
+ * @param {RequestInit} options
+ */
+export async function request(path, options = {}) {
+  const response = await fetch(path, options).catch(() => {
+    options.signal?.throwIfAborted();
+    throw new Refusal(0);
+  });
+  if (!response.ok) throw new Refusal(response.status, response.headers.get("X-Reason"));
+  return response;
+}
+
+/**
+ * @param {string} method
+ * @param {string} path
+ * @param {{body?: unknown, headers?: Record<string, string>, signal?: AbortSignal}} options
+ * @returns {Promise<any>}
+ */
+export async function api(method, path, { body, ...options } = {}) {
+  const response = await request(path, { method, body: JSON.stringify(body), ...options });
+  if (response.status === 204) return null;
+  return response.json().catch(() => {
+    throw new Refusal(0);
+  });
+}
+
+/**
+ * Ends early when the connection comes back, and throws when the signal aborts.
+ * @param {number} milliseconds
+ * @param {AbortSignal} [signal]
+ */
+export async function pause(milliseconds, signal) {
+  const listening = new AbortController();
+  signal?.throwIfAborted();
+  await new Promise((resolve) => {
+    setTimeout(resolve, milliseconds);
+    addEventListener("online", resolve, { signal: listening.signal });
+    signal?.addEventListener("abort", resolve, { signal: listening.signal });
+  });
+  listening.abort();
+  signal?.throwIfAborted();
+}

@@ -1,0 +1,108 @@
+// Keeps a page current. Only the gateway renders it: this fetches the page again, and changes what
+// differs inside its `data-live` elements, so that focus and scrolling stay where they are.
+
+import { pause, Refusal, request } from "./api.js";
+import { find, reason, toast } from "./dom.js";
+
+const TYPING_PAUSE = 250;
+
+let latest = 0;
+
+export async function refresh() {
+  const mine = ++latest;
+  const html = await (await request(location.href)).text();
+  if (mine !== latest) return;
+  const page = new DOMParser().parseFromString(html, "text/html");
+  for (const region of document.querySelectorAll("[data-live]")) {
+    const fresh = page.getElementById(region.id);
+    if (fresh) morph(region, fresh);
+  }
+}
+
+/**
+ * @param {Node} node
+ * @param {Node} fresh
+ */
+function morph(node, fresh) {
+  if (!(node instanceof Element && fresh instanceof Element)) {
+    if (node.nodeValue !== fresh.nodeValue) node.nodeValue = fresh.nodeValue;
+    return;
+  }
+  for (const name of node.getAttributeNames()) {
+    if (!fresh.hasAttribute(name)) node.removeAttribute(name);
+  }
+  for (const { name, value } of fresh.attributes) {
+    if (node.getAttribute(name) !== value) node.setAttribute(name, value);
+  }
+  const wanted = [...fresh.childNodes];
+  const keys = new Set(wanted.map(keyOf));
+  for (const child of [...node.childNodes]) {
+    if (!keys.has(keyOf(child))) child.remove();
+  }
+  wanted.forEach((child, index) => {
+    const rest = [...node.childNodes].slice(index);
+    const match = rest.findIndex((old) => keyOf(old) === keyOf(child));
+    if (match < 0) return void node.insertBefore(child, rest[0] ?? null);
+    for (const skipped of rest.slice(0, match)) skipped.remove();
+    morph(rest[match], child);
+  });
+  while (node.childNodes.length > wanted.length) node.lastChild?.remove();
+}
+
+/** @param {Node} node */
+function keyOf(node) {
+  return node instanceof Element ? `${node.nodeName}#${node.id}` : node.nodeName;
+}
+
+/**
+ * Runs `update` again and again while the page is in view, and shows when the gateway is away.
+ * @param {number} interval Milliseconds.
+ * @param {() => unknown} update It returns false if it had nothing to ask for.
+ */
+export async function keepUp(interval, update) {
+  const offline = find("#offline", HTMLElement);
+  for (;;) {
+    await pause(interval);
+    if (document.hidden) continue;
+    try {
+      if ((await update()) !== false) offline.hidden = true;
+    } catch (error) {
+      if (!(error instanceof Refusal)) throw error;
+      // What the page is about has been deleted.
+      if (error.status === 404) return;
+      offline.hidden = false;
+    }
+  }
+}
+
+/** Makes the search form show its results as one types. */
+export function searchAsTyped() {
+  const form = find(".search", HTMLFormElement);
+  const list = find("#list", HTMLElement);
+  const search = async () => {
+    const url = new URL(location.href);
+    const words = find("[name=q]", HTMLInputElement, form).value.trim();
+    url.searchParams.delete("cursor");
+    url.searchParams.delete("q");
+    if (words) url.searchParams.set("q", words);
+    history.replaceState(null, "", url);
+    list.setAttribute("aria-busy", "true");
+    try {
+      await refresh();
+      toast(`Results shown: ${list.querySelectorAll("li").length}`, { unseen: true });
+    } catch (error) {
+      list.removeAttribute("aria-busy");
+      toast(reason(error));
+    }
+  };
+  let timer = 0;
+  form.addEventListener("input", () => {
+    clearTimeout(timer);
+    timer = setTimeout(search, TYPING_PAUSE);
+  });
+  form.addEventListener("submit", (event) => {
+    event.preventDefault();
+    clearTimeout(timer);
+    search();
+  });
+}

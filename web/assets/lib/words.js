@@ -1,0 +1,28 @@
+// Values as the pages word them.
+
+const UNITS = ["kB", "MB", "GB", "TB", "PB"];
+
+/**
+ * As the gateway writes sizes.
+ * @param {number} bytes
+ */
+export function size(bytes) {
+  if (bytes < 1000) return `${Math.round(bytes)} B`;
+  const power = Math.min(Math.floor(Math.log10(bytes) / 3), UNITS.length);
+  return `${(bytes / 1000 ** power).toFixed(1)} ${UNITS[power - 1]}`;
+}
+
+/**
+ * @param {number} howMany
+ * @param {string} noun
+ */
+export function count(howMany, noun) {
+  return `${howMany.toLocaleString("en")} ${noun}${howMany === 1 ? "" : "s"}`;
+}
+
+/** @param {number} seconds */
+export function timeLeft(seconds) {
+  if (seconds < 59) return `${Math.ceil(seconds)} s left`;
+  const minutes = Math.round(seconds / 60);
+  return minutes < 60 ? `${minutes} min left` : `${Math.floor(minutes / 60)} h ${minutes % 60} min left`;
+}

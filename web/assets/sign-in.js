@@ -1,0 +1,85 @@
+// Signing in with a NIP-07 extension, or with a remote signer that the gateway talks to.
+
+import { api, pause, Refusal } from "./lib/api.js";
+import { copy } from "./lib/copy.js";
+import { attempt, find, onClick } from "./lib/dom.js";
+
+const POLL = 700;
+
+const remote = find("#remote", HTMLElement);
+const form = find("#bunker", HTMLFormElement);
+const waiting = find("#waiting", HTMLElement);
+const opener = find("#open-signer", HTMLAnchorElement);
+const approval = find("#approve", HTMLAnchorElement);
+let stop = new AbortController();
+
+onClick("#extension button", (button) =>
+  attempt(button, find("#extension", HTMLElement), async () => {
+    const { nostr } = /** @type {{nostr?: {signEvent(event: object): Promise<object>}}} */ (window);
+    if (!nostr) throw new Error("this browser has no Nostr extension; install one and reload, or use a remote signer");
+    const unsigned = await api("POST", "/api/session/challenge");
+    const signed = await Promise.resolve(nostr.signEvent(unsigned)).catch(() => null);
+    if (!signed) throw new Error("the extension did not sign; unlock it, and approve the request");
+    await api("POST", "/api/session", { headers: { Authorization: `Nostr ${btoa(JSON.stringify(signed))}` } });
+    location.replace("/");
+  }),
+);
+
+/**
+ * @param {HTMLElement} button
+ * @param {string} [bunker]
+ */
+function signInRemotely(button, bunker) {
+  return attempt(button, remote, async () => {
+    // The gateway would refuse it too, but must never get to see it.
+    if (/nsec1/i.test(bunker ?? "")) throw new Error("that is your secret key, which no site should get; paste your signer's bunker:// address");
+    const { id, invitation, qr } = await api("POST", "/api/session/remote", { body: { bunker } });
+    find("#invitation", HTMLElement).hidden = !invitation;
+    if (invitation) {
+      find("img", HTMLImageElement, waiting).src = `data:image/svg+xml,${encodeURIComponent(qr)}`;
+      opener.href = invitation;
+    }
+    stop = new AbortController();
+    [form.hidden, waiting.hidden, approval.hidden] = [true, false, true];
+    waiting.focus();
+    try {
+      await outcome(id, stop.signal);
+      location.replace("/");
+    } catch (error) {
+      [form.hidden, waiting.hidden] = [false, true];
+      button.focus();
+      if (!stop.signal.aborted) throw error;
+    }
+  });
+}
+
+/**
+ * @param {string} id
+ * @param {AbortSignal} signal
+ */
+async function outcome(id, signal) {
+  for (;;) {
+    await pause(POLL, signal);
+    // A phone drops its connections while its user is in the signer app.
+    const state = await api("POST", "/api/session/remote/status", { body: { id }, signal }).catch((error) => {
+      if (error instanceof Refusal && error.isPassing) return {};
+      throw error;
+    });
+    if (state.status === "done") return;
+    if (state.status === "failed") throw new Error(state.error);
+    if (state.approve_at) {
+      approval.href = state.approve_at;
+      approval.textContent = `Approve at ${approval.hostname}`;
+      approval.hidden = false;
+    }
+  }
+}
+
+form.addEventListener("submit", (event) => {
+  event.preventDefault();
+  const address = find("input", HTMLInputElement, form).value;
+  signInRemotely(find("button", HTMLElement, form), address);
+});
+onClick("#invite", signInRemotely);
+onClick("#copy-invitation", () => copy(opener.href));
+onClick("#stop", () => stop.abort());

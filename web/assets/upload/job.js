@@ -1,0 +1,206 @@
+// One file or folder, from being chosen to having its links. It knows nothing of the page.
+
+import { api, Refusal } from "../lib/api.js";
+import { count, size } from "../lib/words.js";
+import { secret } from "./journal.js";
+import { fingerprint } from "./sources.js";
+import { patiently, terminate, Transfer } from "./tus.js";
+
+/** Files on their way at once. Browsers open six connections to a host, and the page needs some. */
+const AT_ONCE = 4;
+
+/**
+ * @typedef {import("./journal.js").Entry} Entry
+ * @typedef {import("./sources.js").Source} Source
+ * @typedef {import("./tus.js").Watcher} Watcher
+ * @typedef {{maxSize: number, maxFiles: number, quota: number}} Limits
+ * @typedef {"interrupted" | "waiting" | "sending" | "offline" | "finishing" | "paused" | "failed" | "done" | "cancelled"} State
+ */
+
+let free = AT_ONCE;
+/** @type {(() => void)[]} */
+const queue = [];
+
+/** @param {() => Promise<void>} work */
+async function inTurn(work) {
+  if (free > 0) free--;
+  else await new Promise((resolve) => queue.push(() => resolve(null)));
+  try {
+    await work();
+  } finally {
+    (queue.shift() ?? (() => free++))();
+  }
+}
+
+export class Job extends EventTarget {
+  /** @type {State} */
+  state = "interrupted";
+  /** Bytes that have really travelled, to tell the speed by. */
+  travelled = 0;
+  /** @type {unknown} */
+  error;
+  /** @type {any} The gateway's descriptor of what it made. */
+  result;
+  /** @type {Source | undefined} */
+  source;
+  /** @type {Transfer[]} */
+  #transfers = [];
+  #stop = new AbortController();
+  #running = Promise.resolve();
+
+  /**
+   * @param {Entry} entry
+   * @param {Limits} limits
+   */
+  constructor(entry, limits) {
+    super();
+    this.entry = entry;
+    this.limits = limits;
+  }
+
+  get isRunning() {
+    return ["waiting", "sending", "offline", "finishing"].includes(this.state);
+  }
+
+  /**
+   * Starts with these files. The gateway knows how much of them it has.
+   * @param {Source} source
+   */
+  start(source) {
+    this.source = source;
+    this.entry.sent = 0;
+    this.entry.size = source.members.reduce((sum, { file }) => sum + file.size, 0);
+    const transfers = source.members.map(({ file }) => {
+      let counted = 0;
+      return new Transfer(file, (sent, isJump) => {
+        if (transfers !== this.#transfers) return;
+        this.entry.sent += sent - counted;
+        if (!isJump) this.travelled += Math.max(0, sent - counted);
+        counted = sent;
+        if (!source.isFolder) this.entry.url = transfers[0].url;
+        if (this.isRunning) this.#enter(this.entry.sent < this.entry.size ? "sending" : "finishing");
+      });
+    });
+    this.#transfers = transfers;
+    this.resume();
+  }
+
+  resume() {
+    this.#stop.abort();
+    const stop = (this.#stop = new AbortController());
+    this.error = undefined;
+    this.#enter("waiting");
+    this.#running = this.#run(stop.signal).then(
+      (result) => {
+        this.result = result;
+        this.entry.visibility = result.visibility;
+        this.#enter("done");
+      },
+      (error) => {
+        if (stop.signal.aborted) return;
+        stop.abort();
+        this.error = error;
+        this.#enter("failed");
+      },
+    );
+  }
+
+  pause() {
+    this.#stop.abort();
+    this.#enter("paused");
+  }
+
+  /** If the gateway cannot be told, it drops the upload when that expires. */
+  async cancel() {
+    this.#stop.abort();
+    this.#enter("cancelled");
+    await this.#running;
+    if (this.entry.url) await terminate(this.entry.url).catch(() => {});
+  }
+
+  /**
+   * Changes the visibility, except in the moment between the last byte and the result.
+   * @param {string} visibility
+   */
+  async choose(visibility) {
+    if (this.state === "finishing" || visibility === this.entry.visibility) return;
+    if (this.state === "done") {
+      const { sha256, infohash } = this.result;
+      await api("PATCH", sha256 ? `/api/users/me/files/${sha256}` : `/api/collections/${infohash}`, { body: { visibility } });
+    }
+    this.entry.visibility = visibility;
+    if (this.isRunning && !this.entry.isFolder) this.resume();
+    else this.#enter(this.state);
+  }
+
+  /** @param {State} state */
+  #enter(state) {
+    if (this.state === "cancelled") return;
+    this.state = state;
+    this.dispatchEvent(new Event("change"));
+  }
+
+  /** @param {AbortSignal} signal */
+  async #run(signal) {
+    const { name, isFolder, members } = /** @type {Source} */ (this.source);
+    this.#check(members);
+    /** @type {Watcher} */
+    const watcher = {
+      signal,
+      onWait: (isWaiting) => {
+        if (!signal.aborted && isWaiting !== (this.state === "offline")) this.#enter(isWaiting ? "offline" : "sending");
+      },
+    };
+    const folder = `${secret}/${this.entry.id}`;
+    if (isFolder) this.entry.url = `/api/uploads?folder=${encodeURIComponent(folder)}`;
+    const pending = this.#transfers.entries();
+    const work = async () => {
+      for (const [index, transfer] of pending) {
+        await inTurn(async () => {
+          signal.throwIfAborted();
+          const resume = `${folder}/${await fingerprint(members[index])}`;
+          /** @type {Record<string, string>} */
+          const place = isFolder ? { folder } : { visibility: this.entry.visibility };
+          // The type is left to the gateway, which goes by the bytes. A browser takes `.ts` for video.
+          if (!transfer.sha256) await transfer.send({ filename: transfer.file.name, resume, ...place }, watcher);
+        });
+      }
+    };
+    await Promise.all(Array.from({ length: AT_ONCE }, work));
+    signal.throwIfAborted();
+    this.#enter("finishing");
+    if (!isFolder) return this.#file(watcher);
+    const files = members.map(({ path }, index) => ({ path, sha256: this.#transfers[index].sha256 }));
+    const body = { name, visibility: this.entry.visibility, files, folder };
+    return patiently(() => api("POST", "/api/collections", { body, signal }), watcher).catch((error) => {
+      // Parts have expired or been discarded. The next try asks about each again.
+      if (error instanceof Refusal && error.status === 409) this.#forget();
+      throw error;
+    });
+  }
+
+  /** @param {Watcher} watcher */
+  async #file(watcher) {
+    const { file } = await patiently(() => api("GET", this.#transfers[0].url, { signal: watcher.signal }), watcher);
+    if (file) return file;
+    this.#forget();
+    throw new Error("it was deleted as soon as it had arrived");
+  }
+
+  #forget() {
+    for (const transfer of this.#transfers) transfer.sha256 = transfer.url = "";
+  }
+
+  /**
+   * The gateway would refuse these too, but for a folder only after a long wait.
+   * @param {Source["members"]} members
+   */
+  #check(members) {
+    const { maxSize, maxFiles, quota } = this.limits;
+    const large = members.find(({ file }) => file.size > maxSize);
+    if (large) throw new Error(`“${large.path}” is too large: this gateway takes files of up to ${size(maxSize)}`);
+    if (this.entry.size > quota) throw new Error(`it has ${size(this.entry.size)}, and your whole quota is ${size(quota)}`);
+    if (members.length > maxFiles) throw new Error(`a folder has at most ${count(maxFiles, "file")}; upload its subfolders one by one`);
+    if (this.entry.isFolder && this.entry.size === 0) throw new Error("a folder needs a file that is not empty");
+  }
+}

@@ -1,0 +1,71 @@
+// What this browser remembers of its unfinished uploads. A page cannot open a file by itself, so
+// after a reload all that it can do is say which to choose again.
+
+/**
+ * @typedef {object} Entry
+ * @property {string} id
+ * @property {string} name
+ * @property {boolean} isFolder
+ * @property {number} size
+ * @property {number} sent
+ * @property {string} visibility
+ * @property {string} url What to DELETE in order to cancel it.
+ */
+
+const PREFIX = "upload/";
+
+/** Browsers can be set to refuse storage. Uploads then resume until the page is closed. */
+function storage() {
+  try {
+    return localStorage;
+  } catch {
+    return null;
+  }
+}
+
+/**
+ * @param {string} key
+ * @param {string} value
+ */
+function store(key, value) {
+  try {
+    storage()?.setItem(key, value);
+  } catch {
+    // It is full.
+  }
+}
+
+/** Part of every `resume` key, which keeps unsigned uploads from being anyone else's to find. */
+export const secret = storage()?.getItem("secret") ?? crypto.getRandomValues(new Uint32Array(4)).join("-");
+store("secret", secret);
+
+export class Journal {
+  /**
+   * @param {string} account
+   * @param {number} lifetime Seconds that the gateway keeps an idle upload.
+   */
+  constructor(account, lifetime) {
+    this.prefix = `${PREFIX}${account}/`;
+    this.lifetime = lifetime;
+  }
+
+  /** @returns {Entry[]} */
+  entries() {
+    return Object.entries(storage() ?? {}).flatMap(([key, json]) => {
+      if (!key.startsWith(PREFIX)) return [];
+      const { entry, expires } = JSON.parse(json);
+      if (expires < Date.now()) storage()?.removeItem(key);
+      return expires >= Date.now() && key.startsWith(this.prefix) ? [entry] : [];
+    });
+  }
+
+  /** @param {Entry} entry */
+  save(entry) {
+    store(this.prefix + entry.id, JSON.stringify({ entry, expires: Date.now() + 1000 * this.lifetime }));
+  }
+
+  /** @param {Entry} entry */
+  remove(entry) {
+    storage()?.removeItem(this.prefix + entry.id);
+  }
+}

@@ -1,0 +1,120 @@
+// What was dropped, picked or pasted, as files and folders.
+
+/**
+ * @typedef {{path: string, file: File}} Member
+ * @typedef {{name: string, isFolder: boolean, members: Member[]}} Source
+ */
+
+/** Bytes at each end of a file that go into its fingerprint. */
+const SAMPLE = 16_384;
+
+/**
+ * @param {File} file
+ * @returns {Source}
+ */
+function single(file) {
+  return { name: file.name, isFolder: false, members: [{ path: file.name, file }] };
+}
+
+/**
+ * @param {HTMLInputElement} input
+ * @returns {Source[]}
+ */
+export function picked(input) {
+  /** @type {Map<string, Source>} */
+  const folders = new Map();
+  const files = [...(input.files ?? [])];
+  for (const file of files.filter((file) => file.webkitRelativePath)) {
+    const [name, ...path] = file.webkitRelativePath.split("/");
+    const folder = folders.get(name) ?? { name, isFolder: true, members: [] };
+    folder.members.push({ path: path.join("/"), file });
+    folders.set(name, folder);
+  }
+  return [...folders.values(), ...files.filter((file) => !file.webkitRelativePath).map(single)];
+}
+
+/**
+ * Call this while the event is being handled; after that, the browser takes the items back.
+ * @param {DataTransfer} transfer
+ * @param {number} maxFiles A folder is read no further than one file past this.
+ * @returns {Promise<Source>[]}
+ */
+export function transferred(transfer, maxFiles) {
+  return [...transfer.items].flatMap((item) => {
+    const [entry, file] = [item.webkitGetAsEntry(), item.getAsFile()];
+    if (!entry?.isDirectory) return file ? [Promise.resolve(single(file))] : [];
+    /** @type {Member[]} */
+    const members = [];
+    return walk(/** @type {FileSystemDirectoryEntry} */ (entry), "", members, maxFiles).then(
+      () => ({ name: entry.name, isFolder: true, members }),
+      () => Promise.reject(new Error(`not all of “${entry.name}” can be read`)),
+    );
+  });
+}
+
+/**
+ * @param {FileSystemDirectoryEntry} folder
+ * @param {string} prefix
+ * @param {Member[]} members
+ * @param {number} maxFiles
+ */
+async function walk(folder, prefix, members, maxFiles) {
+  const reader = folder.createReader();
+  while (members.length <= maxFiles) {
+    /** @type {FileSystemEntry[]} */
+    const batch = await new Promise((resolve, reject) => reader.readEntries(resolve, reject));
+    if (batch.length === 0) return;
+    for (const entry of batch) {
+      const path = prefix + entry.name;
+      if (entry.isDirectory) {
+        await walk(/** @type {FileSystemDirectoryEntry} */ (entry), `${path}/`, members, maxFiles);
+      } else {
+        const file = await new Promise((resolve, reject) => /** @type {FileSystemFileEntry} */ (entry).file(resolve, reject));
+        members.push({ path, file });
+      }
+    }
+  }
+}
+
+/**
+ * 64 bits that tell inputs apart. It keeps no secret; `crypto.subtle` is missing on plain HTTP.
+ * @param {string} text
+ * @param {Uint8Array} bytes
+ */
+function digest(text, bytes = new Uint8Array()) {
+  let [first, second] = [0x811c9dc5, 0x9e3779b9];
+  for (const part of [new TextEncoder().encode(text), bytes]) {
+    for (const byte of part) {
+      first = Math.imul(first ^ byte, 0x01000193);
+      second = Math.imul((second ^ byte) + (second >>> 15), 0x85ebca6b);
+    }
+  }
+  return `${(first >>> 0).toString(36)}.${(second >>> 0).toString(36)}`;
+}
+
+/**
+ * The same whenever the same file or folder is chosen again.
+ * @param {Source} source
+ */
+export function identity({ name, isFolder, members }) {
+  return digest(JSON.stringify(isFolder ? [name, members.map(({ path }) => path).sort()] : [name, members[0].file.size]));
+}
+
+/**
+ * Changes when the file does, so that the halves of two versions are never joined.
+ * @param {Member} member
+ */
+export async function fingerprint({ path, file }) {
+  const ends = await read(new Blob([file.slice(0, SAMPLE), file.slice(-SAMPLE)]), path);
+  return digest(JSON.stringify([path, file.size, file.lastModified]), new Uint8Array(ends));
+}
+
+/**
+ * @param {Blob} part
+ * @param {string} path
+ */
+export function read(part, path) {
+  return part.arrayBuffer().catch(() => {
+    throw new Error(`“${path}” has changed, moved or cannot be read; choose it again`);
+  });
+}

@@ -1,0 +1,145 @@
+// Sends one file by tus 1.0, and keeps at it through lost connections and restarts of the gateway.
+
+import { pause, Refusal, request } from "../lib/api.js";
+import { read } from "./sources.js";
+
+const TUS = { "Tus-Resumable": "1.0.0" };
+/** Bytes per request. A proxy that buffers requests loses this much with a connection. */
+const CHUNK = 32 << 20;
+/** A request that has moved no byte for this long is taken to be dead. */
+const STALL = 45_000;
+const LONGEST_PAUSE = 8000;
+
+/**
+ * @typedef {object} Watcher
+ * @property {AbortSignal} signal
+ * @property {(isWaiting: boolean) => void} onWait Whether the gateway is out of reach.
+ */
+
+/**
+ * Tries until the gateway gives an answer.
+ * @template T
+ * @param {() => Promise<T>} work
+ * @param {Watcher} watcher
+ * @returns {Promise<T>}
+ */
+export async function patiently(work, { signal, onWait }) {
+  for (let wait = 500; ; wait = Math.min(2 * wait, LONGEST_PAUSE)) {
+    try {
+      const outcome = await work();
+      onWait(false);
+      return outcome;
+    } catch (error) {
+      if (!(error instanceof Refusal && error.isPassing)) throw error;
+      onWait(true);
+      await pause(wait, signal);
+    }
+  }
+}
+
+/** @param {string} text */
+function base64(text) {
+  return btoa(String.fromCharCode(...new TextEncoder().encode(text)));
+}
+
+export class Transfer {
+  /** Its address on the gateway, once it has one. */
+  url = "";
+  /** Once it is finished. */
+  sha256 = "";
+  offset = 0;
+
+  /**
+   * @param {File} file
+   * @param {(sent: number, isJump: boolean) => void} onProgress A jump is bytes that did not travel just now.
+   */
+  constructor(file, onProgress) {
+    this.file = file;
+    this.onProgress = onProgress;
+  }
+
+  /**
+   * Starts, or goes on. The gateway finds an earlier try by the metadata's `resume` key.
+   * @param {Record<string, string>} metadata
+   * @param {Watcher} watcher
+   */
+  async send(metadata, watcher) {
+    const pairs = Object.entries(metadata).map(([key, value]) => `${key} ${base64(value)}`);
+    const headers = { ...TUS, "Upload-Length": String(this.file.size), "Upload-Metadata": pairs.join(",") };
+    // It may have finished just as it was paused.
+    if (this.url) await this.#locate(watcher);
+    if (this.sha256) return;
+    const created = await patiently(() => request("/api/uploads", { method: "POST", headers, signal: watcher.signal }), watcher);
+    this.url = created.headers.get("Location") ?? "";
+    this.#note((name) => created.headers.get(name), true);
+    while (!this.sha256) {
+      if (!this.url) throw new Error("this upload has expired or was discarded; it must start again");
+      try {
+        await this.#patch(watcher.signal);
+      } catch (error) {
+        if (!(error instanceof Refusal && (error.isPassing || error.status === 409))) throw error;
+        // To a browser, a file that it cannot read is a network failure.
+        await read(this.file.slice(this.offset, this.offset + 1), this.file.name);
+        watcher.onWait(true);
+        await pause(1000, watcher.signal);
+        await this.#locate(watcher);
+      }
+    }
+  }
+
+  /** @param {Watcher} watcher */
+  async #locate(watcher) {
+    try {
+      const { headers } = await patiently(() => request(this.url, { method: "HEAD", headers: TUS, signal: watcher.signal }), watcher);
+      this.#note((name) => headers.get(name), true);
+    } catch (error) {
+      if (!(error instanceof Refusal && error.status === 404)) throw error;
+      this.url = "";
+    }
+  }
+
+  /**
+   * @param {(name: string) => string | null} header
+   * @param {boolean} isJump
+   */
+  #note(header, isJump) {
+    this.offset = Number(header("Upload-Offset") ?? NaN);
+    if (Number.isNaN(this.offset)) throw new Error("the gateway's proxy drops the headers that uploads need");
+    this.sha256 = header("X-SHA-256") ?? "";
+    this.onProgress(this.offset, isJump);
+  }
+
+  /**
+   * Through XMLHttpRequest, because fetch does not tell how much it has sent.
+   * @param {AbortSignal} signal
+   */
+  async #patch(signal) {
+    signal.throwIfAborted();
+    const xhr = new XMLHttpRequest();
+    const abort = () => xhr.abort();
+    let watchdog = setTimeout(abort, STALL);
+    xhr.open("PATCH", this.url);
+    const headers = { ...TUS, "Upload-Offset": String(this.offset), "Content-Type": "application/offset+octet-stream" };
+    for (const [name, value] of Object.entries(headers)) xhr.setRequestHeader(name, value);
+    xhr.upload.onprogress = ({ loaded }) => {
+      clearTimeout(watchdog);
+      watchdog = setTimeout(abort, STALL);
+      this.onProgress(this.offset + loaded, false);
+    };
+    signal.addEventListener("abort", abort);
+    await new Promise((resolve) => {
+      xhr.onloadend = resolve;
+      xhr.send(this.file.slice(this.offset, this.offset + CHUNK));
+    });
+    signal.removeEventListener("abort", abort);
+    clearTimeout(watchdog);
+    signal.throwIfAborted();
+    if (xhr.status !== 204) throw new Refusal(xhr.status, xhr.getResponseHeader("X-Reason"));
+    this.#note((name) => xhr.getResponseHeader(name), false);
+  }
+}
+
+/** @param {string} url */
+export async function terminate(url) {
+  await request(url, { method: "DELETE", headers: TUS, keepalive: true });
+}
