@@ -28,7 +28,9 @@ lint:
 	cargo clippy --locked --all-targets -- --deny warnings
 	e2e/.venv/bin/ruff format --check
 	e2e/.venv/bin/ruff check
-	cd e2e && node_modules/.bin/eslint .
+	e2e/node_modules/.bin/eslint --config e2e/eslint.config.js e2e web
+	e2e/node_modules/.bin/stylelint --config e2e/stylelint.config.js 'web/**/*.css'
+	e2e/node_modules/.bin/tsc --project web --checkJs
 	shellcheck .ci/run scripts/*
 
 format:

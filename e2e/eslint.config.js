@@ -1,8 +1,10 @@
+// Run from the project's root, as `make lint` does.
 import js from "@eslint/js";
 import globals from "globals";
 
 export default [
-  { ignores: [".venv"] },
+  { ignores: ["e2e/.venv"] },
   js.configs.recommended,
-  { languageOptions: { globals: { ...globals.node, ...globals.browser } } },
+  { languageOptions: { globals: globals.browser } },
+  { files: ["e2e/**"], languageOptions: { globals: globals.node } },
 ];

@@ -15,6 +15,8 @@ TARGET = Path(os.environ.get("CARGO_TARGET_DIR", HERE.parent / "target"))
 BINARY = Path(os.environ.get("E2E_BINARY", TARGET / "debug/seedhead")).resolve()
 PIECE = 2 << 20
 trackers = itertools.count()
+# For a gateway that must come back at the same address.
+FIXED_PORT = {"http.listen": "127.0.0.1:9877"}
 DEFAULT_PORTS = dict.fromkeys(["http.listen", "seeder.listen", "tracker.udp_listen", "dht.listen"])
 http = urllib.request.build_opener(urllib.request.ProxyHandler({}))
 
@@ -56,6 +58,19 @@ def node(script, *arguments):
     return json.loads(
         subprocess.run(command, stdout=subprocess.PIPE, check=True, timeout=240).stdout
     )
+
+
+def converse(script, actions, **given):
+    """Runs a script of js/ that may ask for any of `actions` on its way, and returns its result."""
+    command = ["timeout", "400", "node", HERE / "js" / script, json.dumps(given, default=str)]
+    with subprocess.Popen(command, stdin=subprocess.PIPE, stdout=subprocess.PIPE) as process:
+        for message in map(json.loads, process.stdout):
+            if "result" in message:
+                return message["result"]
+            actions[message["ask"]]()
+            process.stdin.write(b"\n")
+            process.stdin.flush()
+    raise AssertionError(f"{script} failed")
 
 
 class Gateway:

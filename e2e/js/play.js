@@ -36,7 +36,7 @@ async function play(url) {
 
 await inChromium(async (page) => {
   const [url] = process.argv.slice(2);
-  await page.goto(new URL(url).origin);
+  await page.goto(new URL("/scrape", url).href);
   await page.addScriptTag({ path: fileURLToPath(new URL("../node_modules/hls.js/dist/hls.min.js", import.meta.url)) });
   return page.evaluate(play, url);
 });

@@ -90,6 +90,11 @@ fn template(route: &str) -> String {
 fn complete(path: &str, method: &str, operation: &mut Value) {
     let words = path.split(|c: char| !c.is_ascii_alphanumeric()).filter(|word| !word.is_empty());
     operation["operationId"] = words.fold(method.to_owned(), |id, word| id + "_" + word).into();
+    for (_, response) in operation["responses"].as_object_mut().into_iter().flatten() {
+        if response["description"].is_null() {
+            response["description"] = "The result".into();
+        }
+    }
     operation["responses"]["default"] = json!({ "$ref": "#/components/responses/Error" });
     if let Some(ways) = operation.get_mut("security").and_then(Value::as_array_mut)
         && ways.contains(&json!({ "nostr": [] }))

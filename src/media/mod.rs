@@ -12,7 +12,7 @@ use std::{io, path::PathBuf, sync::Arc, time::Duration};
 pub use kind::Kind;
 pub use thumbnail::Thumbnail;
 use tokio::sync::Semaphore;
-pub use video::Transcode;
+pub use video::{Transcode, hls::rungs};
 
 use self::video::Tools;
 use crate::{

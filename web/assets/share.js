@@ -12,31 +12,35 @@ const swarm = find("#swarm", HTMLElement);
 function showIfUnplayable() {
   const player = preview.querySelector("video, audio");
   const image = preview.querySelector("img");
-  const hasFailed = (player instanceof HTMLMediaElement && player.error) || (image?.complete && !image.naturalWidth);
+  const isSilent = player instanceof HTMLMediaElement && (player.error || (player.networkState === player.NETWORK_NO_SOURCE && player.currentSrc));
+  const hasFailed = isSilent || (image?.complete && !image.naturalWidth);
   find("#unplayable", HTMLElement).hidden = !hasFailed || preview.querySelector("[data-busy]") !== null;
 }
 
 onClick(".quality a", (choice) => {
   const video = find("video", HTMLVideoElement);
   const { currentTime, paused, playbackRate } = video;
-  video.src = choice.dataset.source ?? "";
-  Object.assign(video, { currentTime, playbackRate });
-  // A second change cuts the first one's start short, which is no failure.
-  if (!paused) video.play().catch(showIfUnplayable);
+  // If an earlier change is still loading, the place to go back to is the one that it noted.
+  video.onloadedmetadata ??= () => {
+    Object.assign(video, { currentTime, playbackRate, onloadedmetadata: null });
+    if (!paused) video.play().catch(showIfUnplayable);
+  };
+  video.replaceChildren(document.importNode(find("template", HTMLTemplateElement, choice).content, true));
+  video.load();
   preview.querySelector("[aria-current]")?.removeAttribute("aria-current");
   choice.setAttribute("aria-current", "true");
   history.replaceState(null, "", choice.getAttribute("href"));
 });
 
-preview.addEventListener("error", showIfUnplayable, { capture: true });
-showIfUnplayable();
+// After one source has failed, the browser takes a moment to try the next.
+for (const name of ["error", "loadedmetadata"]) preview.addEventListener(name, () => setTimeout(showIfUnplayable, 100), { capture: true });
+setTimeout(showIfUnplayable, 100);
 
 keepUp(1500, async () => {
   if (!preview.querySelector("[data-busy]")) return false;
   // Someone who is watching the original is left to it.
   if (preview.querySelector("video")?.played.length) return void preview.querySelector("[data-busy]")?.remove();
   await refresh();
-  showIfUnplayable();
 });
 
 keepUp(4000, async () => {

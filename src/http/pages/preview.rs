@@ -11,7 +11,7 @@ use crate::{
     content::{Content, ContentId, MediaType},
     http::{Gateway, error::Result},
     jobs::Job,
-    media::Transcode,
+    media::{self, Transcode},
     torrent::Torrent,
 };
 
@@ -34,18 +34,32 @@ pub enum Preview {
     Video(Video),
     Audio(String),
     Image(String),
-    Text { text: String, is_cut: bool },
+    Text {
+        text: String,
+        is_cut: bool,
+    },
+    /// For the browser's own viewer, which phones do not show inside a page.
+    Document(String),
     Folder(Listing),
     None,
 }
 
 pub struct Video {
     /// None while there is nothing that a browser could play.
-    pub source: Option<String>,
-    /// Short sides and their files, largest first.
-    pub qualities: Vec<(u64, String)>,
+    pub source: Option<Source>,
+    /// Largest first.
+    pub qualities: Vec<Source>,
     /// Only until there is an MP4.
     pub conversion: Option<Conversion>,
+}
+
+#[derive(Clone, Default, PartialEq)]
+pub struct Source {
+    /// The picture's short side.
+    pub side: u64,
+    pub file: String,
+    /// Of an HLS rung. Given only its file, Chromium reads every fragment before it starts.
+    pub playlist: Option<String>,
 }
 
 pub struct Listing {
@@ -96,16 +110,20 @@ impl Preview {
     ) -> Result<Self> {
         let (links, media_type) = (&gateway.relative_links, &content.media_type);
         let original = links.blob(content.id, media_type.extension(None));
-        if let Some(mp4) = media.and_then(|media| media.mp4) {
-            return Ok(Self::Video(Video::converted(gateway, content.id, mp4, quality).await?));
+        if let Some(&MediaInfo { mp4: Some(mp4), hls, .. }) = media {
+            return Ok(Self::Video(
+                Video::converted(gateway, content.id, mp4, hls, quality).await?,
+            ));
         }
         let conversion = Conversion::of(gateway, content.id).await?;
         let is_one_of = |types: &[&str]| types.contains(&media_type.essence());
         let thumbnail = media.map(|media| links.blob(media.thumbnail, &media.thumbnail_extension));
         Ok(match media_type.kind() {
             "audio" => Self::Audio(original),
+            _ if is_one_of(&["application/pdf"]) => Self::Document(original),
             _ if is_one_of(&WEB_VIDEOS) || conversion.is_some() => Self::Video(Video {
-                source: is_one_of(&WEB_VIDEOS).then_some(original),
+                source: is_one_of(&WEB_VIDEOS)
+                    .then_some(Source { file: original, ..Source::default() }),
                 qualities: Vec::new(),
                 conversion,
             }),
@@ -118,8 +136,7 @@ impl Preview {
     }
 
     async fn of_text(gateway: &Gateway, content: &Arc<Content>) -> Result<Self> {
-        let start = gateway.library.store.read(Arc::clone(content), 0..content.size.min(MAX_TEXT));
-        let start = start.map_ok(Vec::from).try_concat().await?;
+        let start = start_of(gateway, content).await?;
         let is_cut = content.size > MAX_TEXT;
         Ok(as_text(&start, is_cut, &content.media_type)
             .map_or(Self::None, |text| Self::Text { text, is_cut }))
@@ -166,18 +183,43 @@ impl Video {
         gateway: &Gateway,
         id: ContentId,
         mp4: ContentId,
+        hls: Option<ContentId>,
         quality: Option<u64>,
     ) -> Result<Self> {
-        let url = |id| gateway.relative_links.blob(id, "mp4");
-        let mut renditions = gateway.library.catalog.playable_renditions(id).await?;
-        renditions.sort_by_key(|it| (std::cmp::Reverse(it.width.min(it.height)), it.id != mp4));
-        let mut qualities: Vec<_> =
-            renditions.iter().map(|it| (it.width.min(it.height), url(it.id))).collect();
-        qualities.dedup_by_key(|(side, _)| *side);
-        let chosen = qualities.iter().find(|(side, _)| Some(*side) == quality);
-        let source = chosen.map_or_else(|| url(mp4), |(_, url)| url.clone());
-        Ok(Self { source: Some(source), qualities, conversion: None })
+        let (library, links) = (&gateway.library, &gateway.relative_links);
+        let master = match hls {
+            Some(hls) => library.store.content(hls).await?,
+            None => None,
+        };
+        let rungs = match master {
+            Some(master) => {
+                media::rungs(&String::from_utf8_lossy(&start_of(gateway, &master).await?))
+            }
+            None => Vec::new(),
+        };
+        let mut whole = Source { file: links.blob(mp4, "mp4"), ..Source::default() };
+        let mut qualities = Vec::new();
+        for rendition in library.catalog.playable_renditions(id).await? {
+            let side = rendition.width.min(rendition.height);
+            if rendition.id == mp4 {
+                whole.side = side;
+            } else if let Some(&(_, playlist)) = rungs.iter().find(|rung| rung.0 == side) {
+                let (file, playlist) =
+                    (links.blob(rendition.id, "mp4"), links.blob(playlist, "m3u8"));
+                qualities.push(Source { side, file, playlist: Some(playlist) });
+            }
+        }
+        qualities.insert(0, whole.clone());
+        qualities.sort_by_key(|source| std::cmp::Reverse(source.side));
+        qualities.dedup_by_key(|source| source.side);
+        let chosen = qualities.iter().find(|source| Some(source.side) == quality).cloned();
+        Ok(Self { source: chosen.or(Some(whole)), qualities, conversion: None })
     }
+}
+
+async fn start_of(gateway: &Gateway, content: &Arc<Content>) -> Result<Vec<u8>> {
+    let parts = gateway.library.store.read(Arc::clone(content), 0..content.size.min(MAX_TEXT));
+    Ok(parts.map_ok(Vec::from).try_concat().await?)
 }
 
 /// The start of a file as text, if that is what it is. Text that is not Unicode is taken to be in
@@ -194,7 +236,7 @@ fn as_text(start: &[u8], is_cut: bool, media_type: &MediaType) -> Option<String>
         text = encoding.filter(|_| media_type.kind() == "text")?.decode(start).0.into_owned();
     }
     let is_binary = text.contains(|c: char| c.is_control() && !c.is_whitespace() && c != '\x1b');
-    (!is_binary && media_type.essence() != "application/pdf").then_some(text)
+    (!is_binary).then_some(text)
 }
 
 #[cfg(test)]

@@ -48,11 +48,13 @@ pub fn duration(milliseconds: u64) -> String {
     }
 }
 
-/// Our messages are written to follow a colon. One that starts with a program's name keeps it.
+/// Our messages are written to follow a colon. One that starts with an address or with ffmpeg's
+/// name keeps its small letter.
 pub fn sentence(message: &str) -> String {
     let mut text = message.trim_end_matches('.').to_owned() + ".";
-    if let Some(first) = text.get_mut(..1).filter(|_| !message.starts_with("ff")) {
-        first.make_ascii_uppercase();
+    let word = message.split(' ').next().unwrap_or_default();
+    if !word.starts_with("ff") && word.bytes().all(|byte| byte.is_ascii_lowercase()) {
+        text[..1].make_ascii_uppercase();
     }
     text
 }
@@ -87,8 +89,8 @@ mod tests {
         assert_eq!(ages, ["just now", "1 minute ago", "2 hours ago", "6 days ago", "2 Jan 2026"]);
         assert_eq!([59_600, 3_723_000].map(duration), ["1:00", "1:02:03"]);
         assert_eq!(
-            ["it broke", "ffmpeg is gone.", "é"].map(sentence),
-            ["It broke.", "ffmpeg is gone.", "é."]
+            ["it broke", "ffmpeg is gone.", "é", "wss://a is away", ""].map(sentence),
+            ["It broke.", "ffmpeg is gone.", "é.", "wss://a is away.", "."]
         );
     }
 }

@@ -108,6 +108,16 @@ pub fn master(variants: &[String]) -> String {
     format!("#EXTM3U\n#EXT-X-VERSION:7\n#EXT-X-INDEPENDENT-SEGMENTS\n{}", variants.concat())
 }
 
+/// The short side and the playlist of each rung in a playlist that [`master`] wrote.
+pub fn rungs(master: &str) -> Vec<(u64, ContentId)> {
+    let rung = |variant: &str| {
+        let (width, height) = variant.split(',').next()?.split_once('x')?;
+        let playlist = variant.lines().nth(1)?.strip_suffix(".m3u8")?.parse().ok()?;
+        Some((u64::min(width.parse().ok()?, height.parse().ok()?), playlist))
+    };
+    master.split("RESOLUTION=").filter_map(rung).collect()
+}
+
 #[cfg(test)]
 mod tests {
     use proptest::prelude::*;

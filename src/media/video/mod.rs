@@ -2,7 +2,7 @@
 //! soon as it is ready, and the HLS ladder after it.
 
 mod arguments;
-mod hls;
+pub mod hls;
 mod plan;
 mod probe;
 mod process;

@@ -5,6 +5,7 @@ mod peer;
 mod raw;
 mod relay;
 mod reply;
+mod tus;
 mod user;
 
 use std::time::{Duration, Instant, SystemTime};
@@ -16,6 +17,7 @@ pub use peer::Peer;
 pub use raw::Raw;
 pub use relay::{TestRelay, tags};
 pub use reply::{Reply, Send};
+pub use tus::Tus;
 pub use user::{User, header_for};
 
 pub const PIECE: usize = 2 << 20;

@@ -144,13 +144,14 @@ impl TestRelay {
                 state.live_requests += usize::from(first == "live");
                 let until = second["until"].as_u64().unwrap_or(u64::MAX);
                 let is_wanted = |event: &&Value| {
-                    second["authors"].as_array().unwrap().contains(&event["pubkey"])
+                    second["authors"].as_array().is_some_and(|keys| keys.contains(&event["pubkey"]))
                         && second["kinds"].as_array().unwrap().contains(&event["kind"])
                         && event["created_at"].as_u64() <= Some(until)
                 };
                 let mut found: Vec<_> = state.stored.iter().filter(is_wanted).collect();
                 found.sort_by_key(|event| std::cmp::Reverse(event["created_at"].as_u64()));
-                found.truncate(Self::CAP.min(second["limit"].as_u64().unwrap() as usize));
+                found
+                    .truncate(Self::CAP.min(second["limit"].as_u64().unwrap_or(u64::MAX) as usize));
                 found
                     .into_iter()
                     .map(|event| json!(["EVENT", first, event]))

@@ -26,6 +26,17 @@ impl Reply {
         self.headers.get(name).map_or("", |value| value.to_str().unwrap())
     }
 
+    pub fn text(&self) -> String {
+        String::from_utf8(self.body.to_vec()).unwrap()
+    }
+
+    /// What a browser sends back.
+    #[track_caller]
+    pub fn cookie(&self) -> String {
+        assert!(self.status < 400, "{}: {}", self.status, self.header("x-reason"));
+        self.header("set-cookie").split_once(';').unwrap().0.to_owned()
+    }
+
     pub fn json(&self) -> Value {
         serde_json::from_slice(&self.body).unwrap()
     }

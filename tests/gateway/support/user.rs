@@ -6,7 +6,7 @@ use serde_json::{Value, json};
 use super::{Reply, Send, TestGateway, now, sha256};
 
 pub struct User<'a> {
-    gateway: &'a TestGateway,
+    pub gateway: &'a TestGateway,
     keys: Keys,
 }
 
@@ -86,6 +86,25 @@ impl<'a> User<'a> {
             &[["u", &self.gateway.url(target)], ["method", method.as_str()]],
         );
         self.gateway.request(method, target).header("authorization", header_for(&event))
+    }
+
+    /// A request whose token has a fresh challenge.
+    pub async fn challenged(&self, target: &str) -> RequestBuilder {
+        let asked = self.gateway.request(Method::POST, "/api/session/challenge").reply().await.ok();
+        let challenge = super::text(&asked["tags"][2][1]);
+        let tags = [["u", &self.gateway.url(target)], ["method", "POST"], ["challenge", challenge]];
+        let token = header_for(&self.event(27235, now(), "", &tags));
+        self.gateway.request(Method::POST, target).header("authorization", token)
+    }
+
+    /// Signs in, and returns the `Cookie` header.
+    pub async fn cookie(&self) -> String {
+        self.challenged("/api/session").await.reply().await.cookie()
+    }
+
+    pub async fn page(&self, target: &str) -> String {
+        let request = self.gateway.request(Method::GET, target);
+        request.header("cookie", self.cookie().await).reply().await.text()
     }
 
     pub async fn get(&self, target: &str) -> Value {

@@ -58,7 +58,7 @@ export function toast(text, { unseen = false } = {}) {
  */
 export function reason(error) {
   const text = (error instanceof Error ? error.message : String(error)).replace(/\.?$/, ".");
-  return text.startsWith("ff") ? text : text.charAt(0).toUpperCase() + text.slice(1);
+  return text.replace(/^(?!ff)[a-z](?=[a-z]* )/, (letter) => letter.toUpperCase());
 }
 
 /**

@@ -1,0 +1,28 @@
+// Uploads a file with tus-js-client, has the gateway killed on the way, and prints what it saw.
+import { createReadStream } from "node:fs";
+import { getToken } from "nostr-tools/nip98";
+import { finalizeEvent, generateSecretKey } from "nostr-tools/pure";
+import { Upload } from "tus-js-client";
+import { ask, finish, given } from "./caller.js";
+
+const key = generateSecretKey();
+const requests = [];
+let restarting;
+new Upload(createReadStream(given.file), {
+  endpoint: `${given.url}/api/uploads`,
+  metadata: { filename: "fïlm.bin", filetype: "application/x-test" },
+  chunkSize: given.chunkSize ?? Infinity,
+  retryDelays: Array(100).fill(300),
+  async onBeforeRequest(request) {
+    requests.push([request.getMethod(), Number(request.getHeader("Upload-Offset") ?? 0)]);
+    request.setHeader("Authorization", await getToken(request.getURL(), request.getMethod(), (event) => finalizeEvent(event, key), true));
+  },
+  onProgress(sent, total) {
+    if (sent > 0.6 * total) restarting ??= ask("restart");
+  },
+  onSuccess: ({ lastResponse }) => finish({ sha256: lastResponse.getHeader("x-sha-256"), requests }),
+  onError(error) {
+    console.error(error);
+    process.exit(1);
+  },
+}).start();

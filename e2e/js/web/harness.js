@@ -1,0 +1,69 @@
+// Runs a person's visit in Chromium. It fails on a console error, on a request to another host, and
+// wherever `inspect` finds a page inaccessible or too wide.
+import assert from "node:assert/strict";
+import axe from "axe-core";
+import { launch } from "../browser.js";
+import { finish, given } from "../caller.js";
+
+const SIZES = [{ width: 360, height: 740 }, { width: 1280, height: 800 }];
+
+/** `expected` matches the console errors that the visit causes on purpose. */
+export async function visit(run, { expected = /$^/, flags = [] } = {}) {
+  const browser = await launch(...flags);
+  const faults = [];
+  const newPage = async (options = {}) => {
+    const context = await browser.newContext({ baseURL: given.url, ...options });
+    context.setDefaultTimeout(90_000);
+    context.on("console", (message) => message.type() === "error" && !expected.test(message.text()) && faults.push(message.text()));
+    context.on("weberror", (failure) => faults.push(failure.error().stack));
+    context.on("request", (request) => /^(data|blob):/.test(request.url()) || request.url().startsWith(given.url) || faults.push(request.url()));
+    return context.newPage();
+  };
+  try {
+    const result = await run(newPage);
+    assert.deepEqual(faults, []);
+    await browser.close();
+    finish(result);
+  } catch (error) {
+    const pages = browser.contexts().flatMap((context) => context.pages());
+    console.error(error, faults, await Promise.all(pages.map((page) => page.innerText("main", { timeout: 1000 }).catch(String))));
+    await browser.close();
+    process.exit(1);
+  }
+}
+
+/** Checks the page as it is now, at a phone's and a desktop's width, in both themes. */
+export async function inspect(page) {
+  await page.evaluate(axe.source);
+  for (const viewport of SIZES) {
+    await page.setViewportSize(viewport);
+    for (const colorScheme of ["dark", "light"]) {
+      await page.emulateMedia({ colorScheme, reducedMotion: "reduce" });
+      const { violations } = await page.evaluate(() => window.axe.run({ preload: false }));
+      const found = violations.flatMap(({ id, nodes }) => nodes.map((node) => `${id}: ${node.html} ${node.failureSummary}`));
+      assert.deepEqual(found, [], `${page.url()} at ${viewport.width}, ${colorScheme}`);
+    }
+    assert.ok((await page.evaluate(() => document.documentElement.scrollWidth)) <= viewport.width, `${page.url()} is too wide`);
+  }
+}
+
+export const button = (within, name) => within.getByRole("button", { name });
+
+export async function choose(page, buttonName, paths) {
+  const [chooser] = await Promise.all([page.waitForEvent("filechooser"), button(page, buttonName).click()]);
+  await chooser.setFiles(paths);
+}
+
+/** The link, the magnet and the .torrent of an upload, once it has them. */
+export async function links(page, name) {
+  const card = page.locator(".upload[data-state=done]", { has: page.getByRole("heading", { name, exact: true }) });
+  await card.waitFor();
+  return card.locator("input").evaluateAll((fields) => fields.map((field) => field.value));
+}
+
+/** Returns a function that sets the upload speed in bytes a second, or with none lifts the limit. */
+export async function throttle(page) {
+  const devtools = await page.context().newCDPSession(page);
+  await devtools.send("Network.enable");
+  return (uploadThroughput = -1) => devtools.send("Network.emulateNetworkConditions", { offline: false, latency: 0, downloadThroughput: -1, uploadThroughput });
+}

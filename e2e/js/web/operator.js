@@ -1,0 +1,79 @@
+// The operator signs in by link, and takes a video and a folder through their whole lives.
+import assert from "node:assert/strict";
+import { ask, given } from "../caller.js";
+import { button, choose, inspect, links, visit } from "./harness.js";
+
+await visit(async (newPage) => {
+  const page = await newPage({ permissions: ["clipboard-read", "clipboard-write"] });
+  await page.goto(given.link);
+  assert.equal(page.url(), `${given.url}/`);
+  assert.equal(await page.evaluate(() => document.cookie), "");
+  await inspect(page);
+  await page.goto("/files");
+  await page.getByText("No files yet").waitFor();
+  await inspect(page);
+
+  await page.getByRole("link", { name: "Upload a file" }).click();
+  await page.getByRole("radio", { name: /^Public/ }).check();
+  await choose(page, "Choose files", given.video);
+  const video = await links(page, "clip.mov");
+  await button(page, "Copy magnet").click();
+  await page.getByText("Copied").waitFor();
+  assert.equal(await page.evaluate(() => navigator.clipboard.readText()), video[1]);
+  await page.locator(".upload .qr").screenshot({ path: given.qr });
+
+  // ffmpeg is held up until all three pages have been seen to wait for it.
+  const [files, share] = [await page.context().newPage(), await newPage()];
+  await files.goto("/files");
+  await share.goto(video[0]);
+  await share.getByText("will play here in a moment").waitFor();
+  for (const waiting of [page, files, share]) {
+    await waiting.getByRole("progressbar", { name: "Preparing for streaming" }).waitFor();
+    await inspect(waiting);
+  }
+  await ask("let ffmpeg run");
+  await page.getByText("Ready to stream").waitFor();
+  await files.locator("[data-busy]").waitFor({ state: "detached" });
+  for (const owners of [page, files]) {
+    await owners.getByText("says where it was filmed").waitFor();
+    await owners.waitForFunction(() => document.querySelector(".thumb img")?.naturalWidth > 0);
+    await inspect(owners);
+  }
+  await share.locator("video").waitFor();
+  await share.reload();
+  await inspect(share);
+  const player = share.locator("video");
+  await player.evaluate((video) => Object.assign(video, { muted: true, currentTime: 7 }).play());
+  await share.waitForFunction(() => document.querySelector("video").currentTime > 7.2);
+  assert.equal(await player.evaluate((video) => video.videoHeight), 720);
+  await share.getByRole("link", { name: "360p" }).click();
+  await share.waitForFunction(() => document.querySelector("video").ended);
+  const [height, from] = await player.evaluate((video) => [video.videoHeight, video.played.start(video.played.length - 1)]);
+  assert.ok(height === 360 && from >= 7, `${height}p from ${from} s`);
+  assert.ok(await share.locator("#unplayable").isHidden());
+
+  await page.getByRole("radio", { name: /^Unlisted/ }).check();
+  await choose(page, "Choose a folder", given.folder);
+  const folder = await links(page, "album");
+  await share.goto(folder[0]);
+  await inspect(share);
+  const [download] = await Promise.all([share.waitForEvent("download"), share.getByRole("link", { name: "Download all as ZIP" }).click()]);
+  await download.saveAs(given.zip);
+  await share.goto("/browse");
+  assert.deepEqual(await share.locator(".tiles .name").allInnerTexts(), ["clip.mov"]);
+  await inspect(share);
+
+  // By keyboard alone.
+  await files.reload();
+  await button(files, "Delete clip.mov").press("Enter");
+  await inspect(files);
+  await files.keyboard.press("Tab");
+  await files.keyboard.press("Enter");
+  await files.getByRole("link", { name: "clip.mov" }).waitFor({ state: "detached" });
+  assert.equal(await files.evaluate(() => document.activeElement.textContent), "album");
+
+  await button(files, "Sign out").click();
+  await files.getByText("Sign in to upload").waitFor();
+  await inspect(files);
+  return { video, folder };
+});

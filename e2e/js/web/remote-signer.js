@@ -1,0 +1,59 @@
+// Signs in through NDK's NIP-46 signer, by its address and by our invitation.
+import assert from "node:assert/strict";
+import NDK, { NDKNip46Backend, NDKPrivateKeySigner } from "@nostr-dev-kit/ndk";
+import WebSocket from "ws";
+import { given } from "../caller.js";
+import { button, inspect, visit } from "./harness.js";
+
+globalThis.WebSocket = WebSocket;
+const key = NDKPrivateKeySigner.generate();
+const ndk = new NDK({ explicitRelayUrls: [given.relay], enableOutboxModel: false, autoConnectUserRelays: false });
+await ndk.connect();
+let permit;
+const signer = new NDKNip46Backend(ndk, key, (request) => permit(request));
+signer.applyToken = async (_, secret) => assert.equal(secret, "s3cret");
+await signer.start();
+
+await visit(async (newPage) => {
+  const signedInAs = async (page) => {
+    await button(page, "Sign out").waitFor();
+    return (await (await page.request.get("/api/users/me")).json()).pubkey;
+  };
+  let page = await newPage();
+  const connect = async (address) => {
+    await page.getByLabel("Your signer’s address").fill(address);
+    await button(page, "Connect").click();
+  };
+  const address = ` bunker://${key.pubkey}?relay=${encodeURIComponent(given.relay)}&secret=s3cret `;
+  await page.goto("/sign-in");
+  page.on("request", (request) => assert.ok(!request.postData()?.includes(key.nsec)));
+  await connect(key.nsec);
+  await page.getByRole("alert").getByText("your secret key").waitFor();
+
+  permit = async ({ method }) => method !== "sign_event";
+  await connect(address);
+  await page.getByRole("alert").getByText('The signer says "Not authorized"').waitFor();
+
+  permit = async ({ id, pubkey, method }) => {
+    if (method !== "sign_event") return true;
+    await signer.rpc.sendResponse(id, pubkey, "auth_url", undefined, "https://signer.invalid/approve");
+    await page.getByRole("link", { name: "Approve at signer.invalid" }).waitFor();
+    return true;
+  };
+  await connect(address);
+  assert.equal(await signedInAs(page), key.pubkey);
+
+  permit = async () => true;
+  page = await newPage();
+  await page.goto("/sign-in");
+  await button(page, "Show a code to scan").click();
+  const invitation = new URL(await page.getByRole("link", { name: "Open in a signer app" }).getAttribute("href"));
+  await inspect(page);
+  await page.locator("#invitation .qr").screenshot({ path: given.qr });
+  const stranger = new NDKNip46Backend(ndk, NDKPrivateKeySigner.generate(), permit);
+  await stranger.start();
+  await stranger.rpc.sendResponse("1", invitation.host, "ack");
+  await signer.rpc.sendResponse("2", invitation.host, invitation.searchParams.get("secret"));
+  assert.equal(await signedInAs(page), key.pubkey);
+  return invitation.href;
+});

@@ -1,0 +1,72 @@
+// An upload that is paused, cut off, reloaded and outlives its gateway. The page is on plain HTTP,
+// as on a home network, and no one signs in.
+import assert from "node:assert/strict";
+import { ask, given } from "../caller.js";
+import { button, choose, inspect, links, throttle, visit } from "./harness.js";
+
+await visit(async (newPage) => {
+  const page = await newPage();
+  page.on("dialog", (dialog) => dialog.accept());
+  const offsets = [];
+  page.on("request", (request) => request.method() === "PATCH" && offsets.push(Number(request.headers()["upload-offset"])));
+  const limit = await throttle(page);
+  const card = page.locator(".upload").first();
+  const reaches = (share) => page.waitForFunction((share) => document.querySelector("[data-state=sending] progress")?.value > share, share);
+  await page.goto("/");
+  assert.equal(await page.evaluate(() => isSecureContext), false);
+  await limit(4e6);
+
+  await choose(page, "Choose files", given.file);
+  await card.getByText(/ MB of 60.0 MB · [\d.]+ MB\/s · \d+ s left/).waitFor();
+  await button(card, "Cancel").click();
+  await card.waitFor({ state: "detached" });
+  await ask("wait until nothing is unfinished");
+  offsets.length = 0;
+
+  await choose(page, "Choose files", given.file);
+  await reaches(0.1);
+  await button(card, "Pause").click();
+  await card.getByText("Paused").waitFor();
+  await inspect(page);
+  await button(card, "Resume").click();
+  await reaches(0.25);
+  await card.getByRole("combobox").selectOption("public");
+  await reaches(0.4);
+
+  await ask("kill");
+  await card.getByText("Connection lost").waitFor();
+  await ask("start");
+  await reaches(0.55);
+
+  await page.reload();
+  await card.getByText("Choose or drop the same file to go on").waitFor();
+  await inspect(page);
+  await limit();
+  await choose(page, "Choose again", given.file);
+  const file = await links(page, "film.bin");
+  assert.ok(offsets.length >= 5 && offsets.every((offset, index) => index === 0 || offset > offsets[index - 1]), `${offsets}`);
+  await button(card, "Copy link").click();
+  await page.getByText("Copied").waitFor();
+
+  // A folder, dropped. Its small files are finished before the reload, and are not sent again.
+  const devtools = await page.context().newCDPSession(page);
+  const drop = async () => {
+    for (const type of ["dragEnter", "dragOver", "drop"]) {
+      await devtools.send("Input.dispatchDragEvent", { type, x: 50, y: 300, data: { items: [], files: [given.folder], dragOperationsMask: 1 } });
+    }
+  };
+  await limit(2e6);
+  await drop();
+  await ask("wait until the small files are stored");
+  await reaches(0.15);
+  await page.reload();
+  await card.getByText("the same folder").waitFor();
+  await limit();
+  offsets.length = 0;
+  await drop();
+  const folder = await links(page, "album");
+  assert.ok(offsets.length === 1 && offsets[0] > 0, `${offsets}`);
+  await page.reload();
+  assert.equal(await page.locator(".upload").count(), 0);
+  return { file, folder };
+}, { expected: /net::ERR_/, flags: ["--host-resolver-rules=MAP nas.test 127.0.0.1"] });

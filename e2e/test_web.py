@@ -1,0 +1,154 @@
+"""The web app in Chromium. Each script in js/web/ is one person's visit, with its own checks."""
+
+import contextlib
+import os
+import shutil
+import subprocess
+import urllib.parse
+import zipfile
+
+import pytest
+import servers
+from gateway import FIXED_PORT, PIECE, converse, files_in, noise, sha256, tree, wait_until, write
+
+
+def ffmpeg(recipe, path):
+    subprocess.run(["ffmpeg", "-v", "error", *recipe.split(), path], check=True)
+    return path
+
+
+def scanned(picture):
+    return subprocess.check_output(
+        ["zbarimg", "--quiet", "--raw", "--nodbus", picture], text=True
+    ).strip()
+
+
+@pytest.fixture
+def gate(tmp_path, monkeypatch):
+    """While this file exists, a gateway's ffprobe waits before it looks at a video."""
+    gate = tmp_path / "gate"
+    wait = f'[ "$1" = -version ] || while [ -e {gate} ]; do sleep 0.1; done'
+    script = f'#!/bin/sh\n{wait}\nexec {shutil.which("ffprobe")} "$@"\n'
+    write(tmp_path / "bin/ffprobe", script.encode()).chmod(0o755)
+    monkeypatch.setenv("PATH", f"{tmp_path / 'bin'}:{os.environ['PATH']}")
+    return gate
+
+
+def album(folder, large):
+    for path, size in {
+        "a.txt": 5,
+        "empty": 0,
+        "disc 2/é & b.bin": 70_000,
+        "disc 2/large": large,
+    }.items():
+        write(folder / "album" / path, noise(size, size))
+    return folder / "album"
+
+
+def unzipped(archive):
+    with zipfile.ZipFile(archive) as files:
+        return {name.removeprefix("album/"): sha256(files.read(name)) for name in files.namelist()}
+
+
+def test_the_operator_signs_in_by_link_and_shares_a_video_and_a_folder(gate, start, tmp_path):
+    gateway = start()
+    recipe = "-f lavfi -i testsrc=size=1280x720:rate=10:duration=10 -c:v mpeg4"
+    recipe += " -metadata location=+48.85+002.29/"
+    video, folder = ffmpeg(recipe, tmp_path / "clip.mov"), album(tmp_path, PIECE + 1)
+    gate.touch()
+    seen = converse(
+        "web/operator.js",
+        {"let ffmpeg run": gate.unlink},
+        url=gateway.url,
+        link=gateway.started["sign_in"],
+        video=video,
+        folder=folder,
+        qr=tmp_path / "qr.png",
+        zip=tmp_path / "album.zip",
+    )
+    assert scanned(tmp_path / "qr.png") == seen["video"][0]
+    assert unzipped(tmp_path / "album.zip") == tree(folder)
+    [left] = gateway.cli("ls")
+    assert [left["page"], left["magnet"], left["torrent"]] == seen["folder"]
+    assert gateway.cli("add", folder)["infohash"] == left["infohash"]
+    assert len(files_in(gateway.data / "blobs")) == 4
+
+
+def test_someone_signs_in_with_an_extension_and_looks_after_their_files(gate, start, tmp_path):
+    gateway = start({"uploads.quota": "1 MB"})
+    video = ffmpeg("-f lavfi -i testsrc=duration=1", tmp_path / "whole.avi")
+    converse(
+        "web/extension.js",
+        {"hold ffmpeg up": gate.touch, "let ffmpeg run": gate.unlink},
+        url=gateway.url,
+        tooLarge=write(tmp_path / "large.bin", bytes(1_000_001)),
+        broken=write(tmp_path / "broken.avi", video.read_bytes()[:3000]),
+        empty=write(tmp_path / "empty", b""),
+    )
+    assert gateway.api("/api/stats")["stored"]["files"] == 3
+
+
+def test_an_upload_goes_on_after_a_pause_a_restart_and_a_reload(start, tmp_path):
+    settings = FIXED_PORT | {"uploads.anonymous": True, "storage.chunk_threshold": "50 MB"}
+    gateways = [start(settings, tmp_path)]
+    content, folder = noise(1, 60_000_000), album(tmp_path, 20_000_000)
+
+    def wait_for(name, count):
+        wait_until(f"{name} has {count}", lambda: len(files_in(tmp_path / "data" / name)) == count)
+
+    seen = converse(
+        "web/resume.js",
+        {
+            "kill": gateways[0].kill,
+            "start": lambda: gateways.append(start(settings, tmp_path)),
+            "wait until nothing is unfinished": lambda: wait_for("unfinished", 0),
+            "wait until the small files are stored": lambda: wait_for("blobs", 3),
+        },
+        url="http://nas.test:9877",
+        file=write(tmp_path / "film.bin", content),
+        folder=folder,
+    )
+    [listed] = gateways[1].api("/api/files")["files"]
+    assert listed["page"] == seen["file"][0] and gateways[1].get(listed["url"]) == content
+    archive = write(tmp_path / "album.zip", gateways[1].get(seen["folder"][0] + "/zip"))
+    assert unzipped(archive) == tree(folder)
+
+
+def test_someone_signs_in_with_a_remote_signer(start, tmp_path):
+    with servers.relay(tmp_path / "relay"):
+        gateway = start({"nostr.relays": [servers.RELAY]})
+        qr = tmp_path / "qr.png"
+        invitation = converse(
+            "web/remote-signer.js", {}, url=gateway.url, relay=servers.RELAY, qr=qr
+        )
+    assert scanned(qr) == invitation
+
+
+def test_a_visitor_sees_previews_what_is_followed_and_live_figures(start, tmp_path):
+    with contextlib.ExitStack() as relay:
+        relay.enter_context(servers.relay(tmp_path / "relay"))
+        other = start({"nostr.relays": [servers.RELAY]})
+        other.cli("add", "--public", write(tmp_path / "<b>theirs.txt", b"theirs"))
+        gateway = start(
+            {"nostr.relays": [servers.RELAY], "nostr.follow": [other.started["pubkey"]]}
+        )
+        files = {
+            "audio": ffmpeg("-f lavfi -i sine=duration=2", tmp_path / "tone.mp3"),
+            "image": ffmpeg("-f lavfi -i testsrc -frames 1", tmp_path / "card.png"),
+            "other": write(tmp_path / "other.bin", noise(1, 100_000)),
+        }
+        added = {kind: gateway.cli("add", "--public", path) for kind, path in files.items()}
+        wait_until("it has read the relay", lambda: gateway.api("/api/discover")["items"])
+        infohash = urllib.parse.quote(bytes.fromhex(added["other"]["infohash"]))
+        announce = f"/announce?info_hash={infohash}&peer_id={'x' * 20}&port=1&left=5"
+        converse(
+            "web/visitor.js",
+            {
+                "announce a leecher": lambda: gateway.get(announce),
+                "stop the relay": relay.close,
+                "kill": gateway.kill,
+            },
+            url=gateway.url,
+            pages={kind: file["page"] for kind, file in added.items()},
+            webseed=added["other"]["webseed"],
+        )
