@@ -108,9 +108,11 @@ class Gateway:
         assert result.returncode == 0, result.stderr
         return json.loads(result.stdout)
 
-    def request(self, target, method="GET", data=None):
+    def request(self, target, method="GET", data=None, headers=None):
         url = target if "://" in target else self.url + target
-        return http.open(urllib.request.Request(url, data, method=method), timeout=60)
+        return http.open(
+            urllib.request.Request(url, data, headers or {}, method=method), timeout=60
+        )
 
     def get(self, target):
         with self.request(target) as response:

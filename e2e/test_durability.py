@@ -85,6 +85,15 @@ def traced(gateway, log, *options):
             strace.kill()
 
 
+def steps_in(log, steps):
+    calls = log.read_text().splitlines()
+    return [step for call in calls for step, pattern in steps.items() if re.search(pattern, call)]
+
+
+def order_of(seen):
+    return [step for step, _ in itertools.groupby(seen)]
+
+
 @pytest.mark.parametrize("size", [1000, 2 * PIECE + 1])
 def test_an_upload_is_synced_in_the_order_that_survives_a_power_cut(start, tmp_path, size):
     gateway = start(OPEN)
@@ -97,11 +106,25 @@ def test_an_upload_is_synced_in_the_order_that_survives_a_power_cut(start, tmp_p
         "sync folder": r"sync\(.*/(blobs|chunks)/",
         "answer": r"HTTP/1.1 201",
     }
-    calls = (tmp_path / "calls").read_text().splitlines()
-    seen = [step for call in calls for step, pattern in steps.items() if re.search(pattern, call)]
-    order = [step for step, _ in itertools.groupby(seen)]
-    assert order == ["sync data", "commit", "move", "sync folder", "commit", "answer"]
+    seen = steps_in(tmp_path / "calls", steps)
+    assert order_of(seen) == ["sync data", "commit", "move", "sync folder", "commit", "answer"]
     assert seen.count("sync data") == seen.count("move") == objects(gateway)
+
+
+def test_a_resumable_upload_is_synced_before_its_offset_is_told(start, tmp_path):
+    gateway = start(OPEN)
+    tus = {"Tus-Resumable": "1.0.0", "Content-Type": "application/offset+octet-stream"}
+    made = gateway.request("/api/uploads", "POST", headers=tus | {"Upload-Length": 3 * PIECE})
+    with traced(gateway, tmp_path / "calls", "-e", "trace=/sync|writev"):
+        part = noise(1, PIECE + 1)
+        gateway.request(made.headers["Location"], "PATCH", part, tus | {"Upload-Offset": 0})
+    steps = {
+        "sync data": r"sync\(.*/unfinished/\w+/\d",
+        "sync folder": r"sync\(.*/unfinished(/\w+)?>",
+        "commit": r"sync\(.*catalog.sqlite-wal",
+        "answer": r"HTTP/1.1 204",
+    }
+    assert order_of(steps_in(tmp_path / "calls", steps))[-4:] == list(steps)
 
 
 def test_bytes_placed_just_before_a_kill_are_swept(start, tmp_path):

@@ -83,3 +83,23 @@ async fn renditions_announcements_channels_and_derived_keys_stay_the_same() {
     let channel = "2fd5634b4efaa54923e365020fd8a4198ada01dafd7bd9901ea372a244ebe3bf";
     assert!(said.contains("update 2") && said.contains(channel), "{said}");
 }
+
+#[tokio::test]
+async fn unfinished_uploads_go_on() {
+    let folder = copy("format-1-unfinished");
+    folder.configure(&[("uploads.anonymous", "true")]);
+    let gateway = TestGateway::in_folder(folder);
+    for (upload, name, content) in [
+        ("/api/uploads/5694d020ff8aaac18336f71562bcaca8", "blob.txt", "half of this came"),
+        (
+            "/api/uploads/77daf0ee6fe480b93c9f586fc3113e91",
+            "chunked.txt",
+            "half of this came, and it is a chunk",
+        ),
+    ] {
+        Tus(&gateway, 0).patch(upload, 7, &content.as_bytes()[7..]).await.ok();
+        let file = Tus(&gateway, 0).details(upload).await["file"].take();
+        assert_eq!(file["name"], name);
+        gateway.get(text(&file["url"])).await.assert_is(content.as_bytes());
+    }
+}

@@ -13,7 +13,7 @@ export async function visit(run, { expected = /$^/, flags = [] } = {}) {
   const faults = [];
   const newPage = async (options = {}) => {
     const context = await browser.newContext({ baseURL: given.url, ...options });
-    context.setDefaultTimeout(90_000);
+    context.setDefaultTimeout(60_000);
     context.on("console", (message) => message.type() === "error" && !expected.test(message.text()) && faults.push(message.text()));
     context.on("weberror", (failure) => faults.push(failure.error().stack));
     context.on("request", (request) => /^(data|blob):/.test(request.url()) || request.url().startsWith(given.url) || faults.push(request.url()));
@@ -50,6 +50,8 @@ export async function inspect(page) {
 export const button = (within, name) => within.getByRole("button", { name });
 
 export async function choose(page, buttonName, paths) {
+  // Chromium lets only the tab in front choose a folder.
+  await page.bringToFront();
   const [chooser] = await Promise.all([page.waitForEvent("filechooser"), button(page, buttonName).click()]);
   await chooser.setFiles(paths);
 }
