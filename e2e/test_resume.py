@@ -96,6 +96,7 @@ def test_add_goes_on_where_it_stopped(start, tmp_path, kind, mishap, signed):
         gateway.process.terminate()
     line.cut_and_mend()
     if mishap == "ctrl-c":
+        (tmp_path / "album/large").touch()
         adding = subprocess.Popen(command, **options)
     elif mishap == "restart":
         gateway.process.wait()

@@ -101,6 +101,7 @@ def test_an_upload_goes_on_after_a_pause_a_restart_and_a_reload(start, tmp_path)
         {
             "kill": gateways[0].kill,
             "start": lambda: gateways.append(start(settings, tmp_path)),
+            "add a file to the folder": lambda: write(folder / ".DS_Store", b"new"),
             "wait until nothing is unfinished": lambda: wait_for("unfinished", 0),
             "wait until the small files are stored": lambda: wait_for("blobs", 3),
         },
@@ -112,6 +113,17 @@ def test_an_upload_goes_on_after_a_pause_a_restart_and_a_reload(start, tmp_path)
     assert listed["page"] == seen["file"][0] and gateways[1].get(listed["url"]) == content
     archive = write(tmp_path / "album.zip", gateways[1].get(seen["folder"][0] + "/zip"))
     assert unzipped(archive) == tree(folder)
+
+
+def test_a_batch_is_kept_in_order_through_a_reload_and_a_second_tab(gateway, tmp_path):
+    files = [write(tmp_path / f"{number}.bin", noise(number, 2_000_000)) for number in range(7)]
+    namesake = write(tmp_path / "other/0.bin", noise(9, 2_000_000))
+    os.utime(namesake, (1, 1))
+    link = gateway.started["sign_in"]
+    converse("web/batch.js", {}, url=gateway.url, link=link, files=files, namesake=namesake)
+    stored = {file["sha256"]: file["visibility"] for file in gateway.cli("ls")}
+    assert stored.pop(sha256(namesake.read_bytes())) == "unlisted"
+    assert stored == {sha256(file.read_bytes()): "public" for file in files}
 
 
 def test_someone_signs_in_with_a_remote_signer(start, tmp_path):

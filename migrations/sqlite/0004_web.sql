@@ -3,6 +3,8 @@
 CREATE TABLE uploads (
     id         BLOB    NOT NULL PRIMARY KEY,
     owner      BLOB    NOT NULL,
+    -- Who will hold what it makes. That differs from the owner only for unsigned uploads.
+    holder     BLOB    NOT NULL,
     length     INTEGER NOT NULL,
     layout     TEXT    NOT NULL,
     -- The Upload-Metadata header as it came, and the two of its values that uploads are found by.
@@ -20,6 +22,7 @@ CREATE TABLE uploads (
 ) STRICT;
 CREATE INDEX uploads_by_key ON uploads (owner, resume_key);
 CREATE INDEX uploads_by_folder ON uploads (owner, folder);
+CREATE INDEX uploads_by_holder ON uploads (holder, content_id);
 CREATE INDEX uploads_by_expiry ON uploads (expires_at);
 CREATE INDEX unfinished_uploads ON uploads (owner, reserved) WHERE content_id IS NULL;
 

@@ -9,7 +9,7 @@ mod relay;
 use std::time::Duration;
 
 pub use address::Address;
-use anyhow::{Context, Result, anyhow, bail};
+use anyhow::{Context, Result, anyhow, bail, ensure};
 use futures_util::future::join_all;
 use nostr::{
     Event, EventBuilder, JsonUtil, Keys, Kind, PublicKey, RelayUrl, Tag,
@@ -79,14 +79,14 @@ impl Conversation {
         })
     }
 
-    /// Returns a signed event, which the caller must still check to be the one asked for.
+    /// Returns the key that signed it.
     /// `approve_at` gets each page at which the signer wants its user to agree.
     pub async fn sign(
         self,
         unsigned: Value,
         config: &Config,
         approve_at: impl Fn(Url),
-    ) -> Result<Event> {
+    ) -> Result<PublicKey> {
         let (request, requests) = watch::channel(None);
         let (answer, answers) = mpsc::channel(16);
         let carrying = join_all(self.relays.iter().map(|relay| {
@@ -117,7 +117,7 @@ impl Conversation {
         signed
     }
 
-    async fn talk(&self, line: &mut Line<'_, impl Fn(Url)>, unsigned: Value) -> Result<Event> {
+    async fn talk(&self, line: &mut Line<'_, impl Fn(Url)>, unsigned: Value) -> Result<PublicKey> {
         let signer = match self.signer {
             Some(signer) => {
                 let about = json!({ "name": "Seedhead", "url": self.site }).to_string();
@@ -135,11 +135,18 @@ impl Conversation {
         let user = line.ask(signer, "get_public_key", json!([])).await?;
         let signed = line.ask(signer, "sign_event", json!([unsigned.to_string()])).await?;
         line.send(signer, "logout", json!([]))?;
-        let is_right = |event: &Event| event.verify().is_ok() && event.pubkey.to_hex() == user;
-        Event::from_json(signed)
-            .ok()
-            .filter(is_right)
-            .context("the signer's signature is not valid")
+        let is_genuine = |event: &Event| event.verify().is_ok() && event.pubkey.to_hex() == user;
+        let event = Event::from_json(signed).ok().filter(is_genuine);
+        let event = event.context("the signer's signature is not valid")?;
+        // Anyone can pose as a signer, and hand in what a key has signed for some other purpose.
+        let tags = json!(event.tags);
+        let has = |tag| tags.as_array().is_some_and(|tags| tags.contains(tag));
+        ensure!(
+            unsigned["kind"] == event.kind.as_u16()
+                && unsigned["tags"].as_array().is_some_and(|asked| asked.iter().all(has)),
+            "the signer signed something else"
+        );
+        Ok(event.pubkey)
     }
 }
 

@@ -46,7 +46,7 @@ pub async fn carry(
             Ok(RelayMessage::Event { event, .. }) if event.verify().is_ok() => {
                 let _ = answers.send(event.into_owned()).await;
             }
-            Ok(RelayMessage::Auth { challenge }) => {
+            Ok(RelayMessage::Auth { challenge }) if login.is_none() => {
                 let event = EventBuilder::auth(challenge, url.clone()).sign_with_keys(keys)?;
                 login = Some(event.id);
                 socket.send(Message::text(ClientMessage::auth(event).as_json())).await?;

@@ -38,7 +38,7 @@ impl Catalog {
     pub async fn idle_part_owners(&self, time: Timestamp) -> Result<Vec<Owner>> {
         let query =
             sqlx::query_scalar("SELECT owner FROM parts GROUP BY owner HAVING MAX(added_at) < $1 AND NOT EXISTS (
-                 SELECT 1 FROM uploads WHERE uploads.owner = parts.owner AND content_id IS NULL AND folder IS NOT NULL)");
+                 SELECT 1 FROM uploads WHERE holder = parts.owner AND content_id IS NULL AND folder IS NOT NULL)");
         Ok(query.bind(time).fetch_all(&self.readers).await?)
     }
 }

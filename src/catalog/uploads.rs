@@ -9,6 +9,10 @@ use crate::content::{ContentId, FileName, Layout, Owner, PieceDigest, Timestamp,
 pub struct Upload {
     pub id: UploadId,
     pub owner: Owner,
+    /// Who will hold what it makes.
+    pub holder: Owner,
+    /// If it will be a part.
+    pub folder: Option<FileName>,
     pub length: u64,
     pub layout: Layout,
     pub metadata: String,
@@ -30,6 +34,8 @@ impl FromRow<'_, SqliteRow> for Upload {
         Ok(Self {
             id: row.try_get("id")?,
             owner: row.try_get("owner")?,
+            holder: row.try_get("holder")?,
+            folder: row.try_get("folder")?,
             length: row.try_get::<Unsigned, _>("length")?.0,
             layout: row.try_get("layout")?,
             metadata: row.try_get("metadata")?,
@@ -78,12 +84,11 @@ impl Transaction {
         &mut self,
         upload: &Upload,
         key: Option<&FileName>,
-        folder: Option<&FileName>,
         reserved: u64,
     ) -> Result<u64> {
         sqlx::query(
-            "INSERT INTO uploads (id, owner, length, layout, metadata, resume_key, folder, reserved, received, checksum, expires_at)
-             VALUES ($1, $2, $3, $4, $5, $6, $7, $8, 0, $9, $10)",
+            "INSERT INTO uploads (id, owner, length, layout, metadata, resume_key, folder, reserved, received, checksum, expires_at, holder)
+             VALUES ($1, $2, $3, $4, $5, $6, $7, $8, 0, $9, $10, $11)",
         )
         .bind(upload.id)
         .bind(upload.owner)
@@ -91,11 +96,10 @@ impl Transaction {
         .bind(upload.layout)
         .bind(&upload.metadata)
         .bind(key)
-        .bind(folder)
+        .bind(&upload.folder)
         .bind(Unsigned(reserved))
         .bind(upload.progress.checksum)
-        .bind(upload.expires_at)
-        .execute(&mut *self.sql)
+        .bind(upload.expires_at).bind(upload.holder).execute(&mut *self.sql)
         .await?;
         let count = sqlx::query_scalar(
             "SELECT COUNT(*) FROM uploads WHERE owner = $1 AND content_id IS NULL",
@@ -103,22 +107,34 @@ impl Transaction {
         Ok(count.bind(upload.owner).fetch_one(&mut *self.sql).await.map(|Unsigned(count)| count)?)
     }
 
+    /// Whether the owner has an unfinished upload that holds none of their quota.
+    pub async fn has_free_upload(&mut self, owner: Owner) -> Result<bool> {
+        let query = sqlx::query(
+            "SELECT 1 FROM uploads WHERE owner = $1 AND content_id IS NULL AND reserved = 0 AND length > 0",
+        );
+        Ok(query.bind(owner).fetch_optional(&mut *self.sql).await?.is_some())
+    }
+
+    /// Whether some folder's upload has made this part.
+    pub async fn has_upload_of_part(&mut self, holder: Owner, id: ContentId) -> Result<bool> {
+        let query = sqlx::query(
+            "SELECT 1 FROM uploads WHERE holder = $1 AND content_id = $2 AND folder IS NOT NULL",
+        );
+        Ok(query.bind(holder).bind(id).fetch_optional(&mut *self.sql).await?.is_some())
+    }
+
     /// Writes its metadata, progress and expiry. Returns false if it is gone or finished.
-    pub async fn update_upload(
-        &mut self,
-        upload: &Upload,
-        folder: Option<&FileName>,
-    ) -> Result<bool> {
+    pub async fn update_upload(&mut self, upload: &Upload) -> Result<bool> {
         let update = sqlx::query(
-            "UPDATE uploads SET metadata = $2, folder = $3, received = $4, checksum = $5, expires_at = $6
+            "UPDATE uploads SET metadata = $2, folder = $3, received = $4, checksum = $5, expires_at = $6, holder = $7
              WHERE id = $1 AND content_id IS NULL",
         )
         .bind(upload.id)
         .bind(&upload.metadata)
-        .bind(folder)
+        .bind(&upload.folder)
         .bind(Unsigned(upload.progress.received))
         .bind(upload.progress.checksum)
-        .bind(upload.expires_at);
+        .bind(upload.expires_at).bind(upload.holder);
         Ok(update.execute(&mut *self.sql).await?.rows_affected() > 0)
     }
 

@@ -26,6 +26,11 @@ pub struct Passing {
     remedy: &'static str,
 }
 
+/// The gateway's no, which another try would get too.
+#[derive(Debug, thiserror::Error)]
+#[error("{0}")]
+pub struct Refused(String);
+
 pub struct Client {
     http: reqwest::Client,
     server: Url,
@@ -184,6 +189,7 @@ impl Client {
         match remedy {
             _ if is_passing => bail!(Passing { cause, remedy: remedy.unwrap_or("try again") }),
             Some(remedy) => bail!("{cause}; {remedy}"),
+            None if status.is_client_error() => bail!(Refused(cause)),
             None => bail!(cause),
         }
     }

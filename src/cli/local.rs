@@ -64,16 +64,18 @@ impl LocalFile {
         Ok(reqwest::Body::wrap_stream(frames.inspect_ok(move |frame| sent.add(frame.len() as u64))))
     }
 
-    /// A word that only someone with this very file, and `also`, arrives at.
-    pub fn fingerprint(&self, also: &str) -> Result<String> {
-        let file = fs::metadata(&self.path).with_context(|| self.unreadable())?;
-        let facts = format!("{} {} {} {also}", file.ino(), file.mtime(), file.mtime_nsec());
-        Ok(ContentId::of(facts.as_bytes()).to_string())
-    }
-
     fn unreadable(&self) -> String {
         format!("cannot read {}", self.path.display())
     }
+}
+
+/// A word that only someone with this very file or folder, and `also`, arrives at. It stays the same
+/// when what is in it changes.
+pub fn fingerprint(path: &Path, also: &str) -> Result<String> {
+    let found = fs::metadata(path).with_context(|| format!("cannot read {}", path.display()))?;
+    let facts =
+        format!("{} {:?} {:?} {also}", found.ino(), found.created().ok(), path.canonicalize().ok());
+    Ok(ContentId::of(facts.as_bytes()).to_string())
 }
 
 pub enum Source {

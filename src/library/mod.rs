@@ -34,7 +34,7 @@ pub enum Error {
     #[error("the upload is too large: this gateway takes files of up to {0} (uploads.max_size)")]
     TooLarge(Size),
     #[error(
-        "this would exceed your quota of {quota}, of which {used} is used; remove some files first"
+        "this would exceed your quota of {quota}, of which {used} is used; remove some files, or cancel unfinished uploads"
     )]
     OverQuota { quota: Size, used: Size },
     #[error("the body's SHA-256 is {actual}, but {declared} was declared")]

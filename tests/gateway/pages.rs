@@ -209,7 +209,7 @@ async fn the_upload_page_says_who_may_upload() {
     let allowed = format!("['{}']", TestGateway::start().user(1).pubkey());
     let gateway = TestGateway::with(&[("uploads.allow", &allowed)]);
     assert!(gateway.get("/").await.text().contains("Sign in to upload"));
-    assert!(gateway.user(1).page("/").await.contains("Up to 10 GB each"));
+    assert!(gateway.user(1).page("/").await.contains("10 GB of space is left"));
     assert!(gateway.user(2).page("/").await.contains("Your key may not upload here"));
     Tus(&gateway, 2).create(1, &[]).await.assert_refused(403, "uploads.allow");
 }

@@ -71,7 +71,7 @@ async fn it_speaks_tus_1_0() {
     );
     let expires = httpdate::parse_http_date(head.header("upload-expires")).unwrap();
     assert!(
-        (86_000..=86_400)
+        (3000..=3600)
             .contains(&expires.duration_since(std::time::SystemTime::now()).unwrap().as_secs())
     );
 
@@ -148,10 +148,37 @@ async fn the_quota_counts_an_upload_from_its_start_and_only_once() {
         assert_eq!(account(&gateway).await, [10, 0]);
     }
     // Or repairs would fill the disk for free.
-    assert_eq!(
-        tus.begin(10, &[("sha256", &hash)]).await,
-        tus.begin(10, &[("sha256", &hash), ("resume", "other")]).await
-    );
+    tus.begin(10, &[("sha256", &hash)]).await;
+    tus.create(10, &[("sha256", &hash)]).await.assert_refused(429, "quota");
+}
+
+#[tokio::test]
+async fn the_hash_alone_finds_no_unsigned_upload() {
+    let gateway = TestGateway::with(&[("uploads.anonymous", "true")]);
+    let (tus, hash) = (Tus(&gateway, 0), sha256(b"ab"));
+    let owners = [("filename", "private"), ("sha256", &hash), ("resume", "a secret")];
+    tus.patch(&tus.begin(2, &owners).await, 0, b"ab").await.ok();
+    assert_ne!(tus.begin(2, &[("resume", &hash)]).await, tus.begin(2, &owners).await);
+}
+
+#[tokio::test]
+async fn a_part_stays_while_a_folder_that_has_it_is_on_its_way() {
+    let gateway = TestGateway::with(&[("uploads.anonymous", "true"), ("uploads.expiry", "4")]);
+    for (user, folder) in [(1, "a"), (1, "b"), (0, "c")] {
+        let upload = Tus(&gateway, user).begin(1, &[("folder", folder)]).await;
+        Tus(&gateway, user).patch(&upload, 0, &[user]).await.ok();
+    }
+    Tus(&gateway, 1).request(Method::DELETE, "/api/uploads?folder=a").reply().await.ok();
+    assert_eq!(gateway.on_disk()[0], 2);
+    let slow = Tus(&gateway, 0).begin(1_000_000, &[("folder", "c")]).await;
+    let mut offset = 0;
+    eventually("the idle folder's part has expired", async || {
+        Tus(&gateway, 0).patch(&slow, offset, b".").await.ok();
+        offset += 1;
+        gateway.get(&format!("/{}", sha256(&[1]))).await.status == 404
+    })
+    .await;
+    gateway.get(&format!("/{}", sha256(&[0]))).await.assert_is(&[0]);
 }
 
 #[tokio::test]

@@ -131,6 +131,22 @@ async fn another_site_can_change_nothing_with_the_cookie() {
 }
 
 #[tokio::test]
+async fn a_page_that_was_signed_in_never_uploads_as_anyone_else() {
+    let gateway = TestGateway::with(&[("uploads.anonymous", "true")]);
+    for (cookie, status) in [
+        (String::new(), 401),
+        (gateway.user(2).cookie().await, 401),
+        (gateway.user(1).cookie().await, 201),
+    ] {
+        let request =
+            Tus(&gateway, 0).request(Method::POST, "/api/uploads").header("upload-length", 1);
+        let request =
+            request.header("cookie", cookie).header("x-signed-in-as", gateway.user(1).pubkey());
+        assert_eq!(request.reply().await.status, status);
+    }
+}
+
+#[tokio::test]
 async fn behind_https_the_cookie_is_secure() {
     let gateway = TestGateway::with(&[("http.public_url", "'https://localhost'")]);
     assert!(

@@ -90,9 +90,9 @@ async fn unfinished_uploads_go_on() {
     folder.configure(&[("uploads.anonymous", "true")]);
     let gateway = TestGateway::in_folder(folder);
     for (upload, name, content) in [
-        ("/api/uploads/5694d020ff8aaac18336f71562bcaca8", "blob.txt", "half of this came"),
+        ("/api/uploads/475a380974e0d87f09b65d76a46625f4", "blob.txt", "half of this came"),
         (
-            "/api/uploads/77daf0ee6fe480b93c9f586fc3113e91",
+            "/api/uploads/8364f2dc2eb37f500be9083b4afd3b9c",
             "chunked.txt",
             "half of this came, and it is a chunk",
         ),

@@ -1,9 +1,10 @@
 // My files: editing, deleting, and following the conversion of videos.
 
 import "./lib/copy.js";
-import { api } from "./lib/api.js";
+import { api, Refusal } from "./lib/api.js";
 import { attempt, find, onClick, reason, showProblem, toast } from "./lib/dom.js";
 import { keepUp, refresh, searchAsTyped } from "./lib/live.js";
+import { short } from "./lib/words.js";
 
 const editor = find("#edit", HTMLDialogElement);
 const confirmer = find("#confirm", HTMLDialogElement);
@@ -82,7 +83,11 @@ onClick("[data-action=edit]", (button) => {
 onClick("[data-action=delete]", (button) => {
   const { path, name } = rowOf(button);
   const text = "Its links will stop working here. Copies that others have downloaded stay with them.";
-  confirmFirst({ title: `Delete “${name}”?`, text, verb: "Delete" }, () => api("DELETE", path), `Deleted ${name}`);
+  const remove = () =>
+    api("DELETE", path).catch((error) => {
+      if (!(error instanceof Refusal && error.status === 404)) throw error;
+    });
+  confirmFirst({ title: `Delete “${short(name)}”?`, text, verb: "Delete" }, remove, `Deleted ${short(name)}`);
 });
 
 onClick("[data-action=discard]", () => {
@@ -100,5 +105,7 @@ onClick("[data-action=retry]", (button) =>
 
 onClick("[data-close]", (button) => button.closest("dialog")?.close());
 
+// Files may have come or gone in another tab. If the gateway is away, the list stays as it is.
+document.addEventListener("visibilitychange", () => document.hidden || refresh().catch(() => {}));
 searchAsTyped();
 keepUp(1000, () => document.querySelector("[data-busy]") !== null && refresh());

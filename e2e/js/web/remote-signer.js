@@ -34,6 +34,19 @@ await visit(async (newPage) => {
   await connect(address);
   await page.getByRole("alert").getByText('The signer says "Not authorized"').waitFor();
 
+  // What a relay could get from anyone who logs in to it (NIP-42) must not sign them in here.
+  permit = async () => true;
+  const honest = signer.handlers.sign_event;
+  for (const change of [{ kind: 22242 }, { tags: (await (await page.request.post("/api/session/challenge")).json()).tags }]) {
+    signer.setStrategy("sign_event", {
+      handle: (backend, id, client, [event]) => honest.handle(backend, id, client, [JSON.stringify({ ...JSON.parse(event), ...change })]),
+    });
+    await page.reload();
+    await connect(address);
+    await page.getByRole("alert").getByText("signed something else").waitFor();
+  }
+  signer.setStrategy("sign_event", honest);
+
   permit = async ({ id, pubkey, method }) => {
     if (method !== "sign_event") return true;
     await signer.rpc.sendResponse(id, pubkey, "auth_url", undefined, "https://signer.invalid/approve");

@@ -62,11 +62,12 @@ await visit(async (newPage) => {
   await page.reload();
   await card.getByText("the same folder").waitFor();
   await limit();
+  await ask("add a file to the folder");
   offsets.length = 0;
   await drop();
   const folder = await links(page, "album");
-  assert.ok(offsets.length === 1 && offsets[0] > 0, `${offsets}`);
+  assert.ok(offsets.length === 2 && Math.max(...offsets) > 0, `${offsets}`);
   await page.reload();
-  assert.equal(await page.locator(".upload").count(), 0);
+  assert.deepEqual([await links(page, "film.bin"), await links(page, "album")], [file, folder]);
   return { file, folder };
 }, { expected: /net::ERR_/, flags: ["--host-resolver-rules=MAP nas.test 127.0.0.1"] });

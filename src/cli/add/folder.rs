@@ -1,6 +1,6 @@
 //! A folder goes up as parts, and then as a list of their paths.
 
-use std::{collections::HashSet, time::Duration};
+use std::{collections::HashSet, path::Path, time::Duration};
 
 use anyhow::{Context, Result, bail};
 use futures_util::{StreamExt, TryStreamExt, stream};
@@ -12,8 +12,8 @@ use serde_json::{Value, json};
 use super::{SMALL, Upload, patience::Patience};
 use crate::{
     cli::{
-        client::Passing,
-        local::LocalFile,
+        client::Refused,
+        local::{self, LocalFile},
         progress::{self, Share},
         size,
     },
@@ -36,6 +36,7 @@ struct Folder<'a> {
 impl Upload {
     pub(super) async fn folder(
         &self,
+        path: &Path,
         name: &str,
         files: &[(RelativePath, LocalFile)],
     ) -> Result<Value> {
@@ -55,10 +56,10 @@ impl Upload {
                 )?;
             }
         }
-        let word = files[0].1.fingerprint(name)?;
+        let word = local::fingerprint(path, name)?;
         let folder = Folder { upload: self, word, held, sent: Mutex::default() };
         let added = folder.send(name, files, total).await;
-        if added.as_ref().is_err_and(|error| !error.is::<Passing>()) {
+        if added.as_ref().is_err_and(|error| error.is::<Refused>()) {
             folder.discard().await;
         }
         added

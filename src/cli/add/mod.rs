@@ -16,7 +16,7 @@ use super::{
     Options,
     client::{Client, Passing},
     field,
-    local::{LocalFile, Source},
+    local::{self, LocalFile, Source},
     note,
     progress::{self, Share},
     say, size,
@@ -65,7 +65,7 @@ impl Add {
             let adding = async {
                 match &source {
                     Source::File(file) => upload.file(file).await,
-                    Source::Folder { name, files } => upload.folder(name, files).await,
+                    Source::Folder { name, files } => upload.folder(path, name, files).await,
                 }
             };
             let added = tokio::select! {
@@ -111,8 +111,11 @@ impl Upload {
             return Patience::with(async || self.at_once(file, id, &fields, &sent).await).await;
         }
         // Unsigned uploads are found by their key alone, so theirs must be no one's to guess.
-        let key =
-            if self.is_unsigned { file.fingerprint(&id.to_string())? } else { id.to_string() };
+        let key = if self.is_unsigned {
+            local::fingerprint(&file.path, &id.to_string())?
+        } else {
+            id.to_string()
+        };
         fields.extend([("sha256", id.to_string()), ("resume", key)]);
         let path = self.resumably(file, &fields, &sent).await?;
         let mut upload =

@@ -91,10 +91,9 @@ pub async fn start(
     tokio::spawn(async move {
         let approve_at = |page| attempt.lock().approve_at = Some(page);
         let outcome = tokio::select! {
-            signed = conversation.sign(gateway.challenge(), &gateway.config, approve_at) => match signed {
-                Ok(event) => gateway.challenger(&event).map_err(|_| "the signer signed something else".into()),
-                Err(error) => Err(error.to_string()),
-            },
+            signed = conversation.sign(gateway.challenge(), &gateway.config, approve_at) => {
+                signed.map_err(|error| error.to_string())
+            }
             () = given_up(&attempt) => Err("the signer did not answer in time; open it, and try again".into()),
         };
         attempt.lock().outcome = Some(outcome);

@@ -23,11 +23,14 @@ pub use tickets::Tickets;
 use super::{
     Gateway, body,
     error::{ApiError, Result},
+    extract,
 };
-use crate::content::{ContentId, Owner, Timestamp};
+use crate::content::{ContentId, Owner, Timestamp, parse_public_key};
 
 /// How far a signer's clock may be from ours, in seconds.
 const MAX_SKEW: u64 = 60;
+const SIGNED_OUT: &str =
+    "you have been signed out; sign in again in another tab, then try once more";
 
 pub fn blossom(site: &Site, request: &Parts, verb: Verb) -> Result<Grant> {
     let event = event(request, "a Blossom token (BUD-11)")?;
@@ -55,7 +58,7 @@ impl Caller {
     pub async fn of(gateway: &Gateway, request: &Parts) -> Result<Self> {
         Self::if_any(gateway, request).await?.ok_or_else(|| {
             ApiError::unauthorized(match gateway.has_cookie(request) {
-                true => "your session has ended; sign in again",
+                true => SIGNED_OUT,
                 false => "this needs an Authorization header with a NIP-98 token, or a browser that is signed in",
             })
         })
@@ -69,10 +72,14 @@ impl Caller {
             token::payload(value.as_bytes()).is_some() || !gateway.has_cookie(request)
         };
         if !authorization.is_some_and(is_token) {
-            return Ok(gateway
-                .signed_in(request)
-                .await?
-                .map(|owner| Self { owner, payload: None }));
+            let owner = gateway.signed_in(request).await?;
+            // Or a page whose session has ended would go on uploading, unsigned or as someone else.
+            if let Some(expected) = extract::header::<String>(&request.headers, "X-Signed-In-As")?
+                && parse_public_key(&expected).ok().map(Owner::Key) != owner
+            {
+                return Err(ApiError::unauthorized(SIGNED_OUT));
+            }
+            return Ok(owner.map(|owner| Self { owner, payload: None }));
         }
         let event = event(request, "a NIP-98 token")?;
         let payload = nip98::check(&event, request, &gateway.site, Timestamp::now())

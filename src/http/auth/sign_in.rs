@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use axum::http::{HeaderValue, StatusCode, request::Parts};
-use nostr::{Event, PublicKey};
+use nostr::PublicKey;
 use serde_json::{Value, json};
 
 use super::{Tickets, cookie::Cookie, nip98, token};
@@ -49,24 +49,20 @@ impl Gateway {
         })
     }
 
-    /// Spends the challenge of a signed event.
-    pub fn challenger(&self, event: &Event) -> Result<PublicKey> {
-        let challenge = token::values(event, "challenge").next().and_then(|text| text.parse().ok());
-        challenge.and_then(|secret| self.sign_in.challenges.redeem(secret)).ok_or_else(|| {
-            ApiError::unauthorized(
-                "the token needs a challenge tag from /api/session/challenge, which is good once and for ten minutes",
-            )
-        })?;
-        Ok(event.pubkey)
-    }
-
     /// The signer of a NIP-98 token that has a challenge. That stands in for the token's time,
     /// because a person may take minutes to agree to a signature.
     pub fn challenged_caller(&self, request: &Parts) -> Result<PublicKey> {
         let event = super::event(request, "a NIP-98 token")?;
         nip98::check(&event, request, &self.site, Timestamp(event.created_at.as_secs()))
             .map_err(ApiError::unauthorized)?;
-        self.challenger(&event)
+        let challenge =
+            token::values(&event, "challenge").next().and_then(|text| text.parse().ok());
+        challenge.and_then(|secret| self.sign_in.challenges.redeem(secret)).ok_or_else(|| {
+            ApiError::unauthorized(
+                "the token needs a challenge tag from /api/session/challenge, which is good once and for ten minutes",
+            )
+        })?;
+        Ok(event.pubkey)
     }
 
     /// Who the browser is signed in as. A request that changes something must come from our pages.

@@ -20,8 +20,8 @@ struct Page<'a> {
     shell: Shell,
     may_upload: bool,
     uploads: &'a Uploads,
-    /// The most that one upload could be, were nothing else stored.
     quota: Option<u64>,
+    used: u64,
     base: &'a str,
 }
 
@@ -38,12 +38,19 @@ pub async fn page(gateway: State, request: Parts) -> Result<Response> {
         may_upload: policy.may_upload(owner),
         uploads: &policy.uploads,
         quota: policy.quota(owner).map(|quota| quota.0),
+        used: gateway.library.catalog.used(owner).await?,
         base: &gateway.links.base,
     })
 }
 
 impl Page<'_> {
-    fn largest(&self) -> u64 {
-        self.uploads.max_size.0.min(self.quota.unwrap_or(u64::MAX))
+    fn room(&self) -> String {
+        let size = |bytes| words::size(bytes).replace(".0 ", " ");
+        match self.quota.map(|quota| quota.saturating_sub(self.used)) {
+            Some(left) if left < self.uploads.max_size.0 => {
+                format!("{} of space is left.", size(left))
+            }
+            _ => format!("Up to {} each.", size(self.uploads.max_size.0)),
+        }
     }
 }

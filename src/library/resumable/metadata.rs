@@ -6,7 +6,7 @@ use base64::{Engine, engine::general_purpose::STANDARD_NO_PAD};
 
 use crate::content::{ContentId, FileName, Visibility};
 
-const MAX_BYTES: usize = 8192;
+const MAX_BYTES: usize = 4096;
 
 #[derive(Debug, Default, PartialEq)]
 pub struct Metadata {

@@ -3,7 +3,7 @@
 
 mod metadata;
 
-use std::{io, sync::Arc};
+use std::{io, sync::Arc, time::Duration};
 
 use bytes::Bytes;
 use futures_util::stream::BoxStream;
@@ -17,8 +17,10 @@ use crate::{
 };
 
 const MAX_UNFINISHED: u64 = 1000;
+/// An upload with no bytes holds quota, and is no loss.
+const MAX_UNBEGUN: Duration = Duration::from_secs(3600);
 /// Finished uploads that are remembered, of all owners together.
-const MAX_FINISHED: usize = 500_000;
+const MAX_FINISHED: usize = 200_000;
 
 /// Bytes to add to an upload.
 pub struct More {
@@ -63,11 +65,10 @@ impl Library {
             (Some(id), Some(_)) => self.size_if_held(holder, id).await?,
             (None, _) => 0,
         };
-        // Sending again what one has costs no quota, so there is only one such upload of it.
-        let repaired = metadata.hash.filter(|_| held == length && length > 0);
-        let key = repaired.map_or(metadata.resume.clone(), |id| id.to_string().parse().ok());
-        if let Some(earlier) = self.earlier_upload(owner, key.as_ref(), length, &metadata).await? {
-            let restate = move |upload: &mut Upload| upload.metadata = text;
+        if let Some(earlier) = self.earlier_upload(owner, length, &metadata).await? {
+            let restate = move |upload: &mut Upload| {
+                (upload.metadata, upload.holder, upload.folder) = (text, holder, metadata.folder);
+            };
             return self.on_turn(owner, earlier, restate, None).await;
         }
 
@@ -76,18 +77,22 @@ impl Library {
         let upload = Upload {
             id: rand::random::<[u8; 16]>().into(),
             owner,
+            holder,
+            folder: metadata.folder,
             length,
             layout,
             metadata: text,
             progress,
             content: None,
-            expires_at: self.upload_expiry(),
+            expires_at: self.upload_expiry(&progress),
         };
-        let reserved = if repaired.is_some() { 0 } else { length };
         let adding = self.change(|library| async move {
             let mut tx = library.catalog.begin().await?;
-            let folder = metadata.folder.as_ref();
-            if tx.add_upload(&upload, key.as_ref(), folder, reserved).await? > MAX_UNFINISHED {
+            // Sending again what one has, as a repair, needs no quota: for one upload at a time.
+            let is_free =
+                held == length && owner.key().is_some() && !tx.has_free_upload(owner).await?;
+            let reserved = if is_free { 0 } else { length };
+            if tx.add_upload(&upload, metadata.resume.as_ref(), reserved).await? > MAX_UNFINISHED {
                 return Err(Error::TooManyUploads(MAX_UNFINISHED));
             }
             if reserved > 0 {
@@ -103,11 +108,11 @@ impl Library {
     async fn earlier_upload(
         &self,
         owner: Owner,
-        key: Option<&FileName>,
+
         length: u64,
         metadata: &Metadata,
     ) -> Result<Option<UploadId>> {
-        let Some(key) = key else { return Ok(None) };
+        let Some(key) = &metadata.resume else { return Ok(None) };
         let earlier = self.catalog.upload_by_key(owner, key).await?;
         let Some(earlier) =
             earlier.filter(|earlier| earlier.length == length && is_current(earlier))
@@ -118,8 +123,8 @@ impl Library {
             None => true,
             Some(id) => {
                 metadata.folder.is_some()
-                    && parse(&earlier.metadata)?.folder == metadata.folder
-                    && self.catalog.holds(self.holder(owner, metadata), id).await?
+                    && earlier.folder == metadata.folder
+                    && self.catalog.holds(earlier.holder, id).await?
             }
         };
         Ok(is_of_use.then_some(earlier.id))
@@ -134,9 +139,8 @@ impl Library {
 
     /// The file that a finished upload made, unless it has been removed since.
     pub async fn uploaded_file(&self, upload: &Upload) -> Result<Option<File>> {
-        let metadata = parse(&upload.metadata)?;
-        match upload.content.filter(|_| metadata.folder.is_none()) {
-            Some(id) => Ok(self.catalog.file(self.holder(upload.owner, &metadata), id).await?),
+        match upload.content.filter(|_| upload.folder.is_none()) {
+            Some(id) => Ok(self.catalog.file(upload.holder, id).await?),
             None => Ok(None),
         }
     }
@@ -225,10 +229,11 @@ impl Library {
     }
 
     async fn save(&self, upload: &Upload, progress: Progress) -> store::Result<()> {
-        let upload = Upload { progress, expires_at: self.upload_expiry(), ..upload.clone() };
-        let folder = parse(&upload.metadata).ok().and_then(|metadata| metadata.folder);
+        let upload =
+            Upload { progress, expires_at: self.upload_expiry(&progress), ..upload.clone() };
+
         let mut tx = self.catalog.begin().await?;
-        if !tx.update_upload(&upload, folder.as_ref()).await? {
+        if !tx.update_upload(&upload).await? {
             return Err(store::Error::Gone);
         }
         self.store.commit(tx, None).await
@@ -245,8 +250,8 @@ impl Library {
             self.remove_upload(upload.id).await?;
             return Err(wrong);
         }
-        let admitted = Admitted::finishing(upload.id, offer, self.holder(upload.owner, &metadata));
-        match metadata.folder {
+        let admitted = Admitted::finishing(upload.id, offer, upload.holder);
+        match upload.folder {
             Some(_) => self.keep_part(admitted, staged).await.map(drop)?,
             None => self.keep_file(admitted, staged).await.map(drop)?,
         }
@@ -319,8 +324,9 @@ impl Library {
         }
     }
 
-    fn upload_expiry(&self) -> Timestamp {
-        Timestamp::now().plus(self.policy.uploads.expiry)
+    fn upload_expiry(&self, progress: &Progress) -> Timestamp {
+        let expiry = self.policy.uploads.expiry;
+        Timestamp::now().plus(if progress.received == 0 { expiry.min(MAX_UNBEGUN) } else { expiry })
     }
 }
 
@@ -328,7 +334,7 @@ fn is_current(upload: &Upload) -> bool {
     upload.expires_at >= Timestamp::now()
 }
 
-/// Removes a folder's uploads and the parts that they made.
+/// Removes a folder's uploads, and the parts that they made for no other folder.
 pub(super) async fn release_folder(
     tx: &mut Transaction,
     owner: Owner,
@@ -336,7 +342,9 @@ pub(super) async fn release_folder(
 ) -> Result<()> {
     for (id, content) in tx.uploads_of_folder(owner, folder).await? {
         tx.remove_upload(id).await?;
-        if let Some(content) = content {
+        if let Some(content) = content
+            && !tx.has_upload_of_part(owner.of_parts(folder), content).await?
+        {
             tx.remove_part(owner.of_parts(folder), content).await?;
         }
     }

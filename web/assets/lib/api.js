@@ -2,6 +2,10 @@
 
 const PASSING = [0, 408, 502, 503, 504];
 
+/** The key that the page was made for, or nothing. The gateway checks that it is still signed in. */
+export const account = document.body.dataset.account ?? "";
+export const AS_ACCOUNT = { "X-Signed-In-As": account };
+
 export class Refusal extends Error {
   /**
    * @param {number} status 0 if there was no answer.
@@ -37,7 +41,7 @@ function unexplained(status) {
  * @param {RequestInit} options
  */
 export async function request(path, options = {}) {
-  const response = await fetch(path, options).catch(() => {
+  const response = await fetch(path, { ...options, headers: { ...AS_ACCOUNT, ...options.headers } }).catch(() => {
     options.signal?.throwIfAborted();
     throw new Refusal(0);
   });

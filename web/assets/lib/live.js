@@ -69,7 +69,7 @@ export async function keepUp(interval, update) {
     } catch (error) {
       if (!(error instanceof Refusal)) throw error;
       // What the page is about has been deleted.
-      if (error.status === 404) return;
+      if (error.status === 404) return location.reload();
       offline.hidden = false;
     }
   }

@@ -26,3 +26,12 @@ export function timeLeft(seconds) {
   const minutes = Math.round(seconds / 60);
   return minutes < 60 ? `${minutes} min left` : `${Math.floor(minutes / 60)} h ${minutes % 60} min left`;
 }
+
+/**
+ * A name that fits in a sentence, with its end kept.
+ * @param {string} name
+ */
+export function short(name) {
+  const letters = [...name];
+  return letters.length <= 80 ? name : `${letters.slice(0, 60).join("")}…${letters.slice(-15).join("")}`;
+}

@@ -1,6 +1,6 @@
 // Shows one job: its progress while it runs, and then its links.
 
-import { api, pause, Refusal } from "../lib/api.js";
+import { account, api, pause, Refusal } from "../lib/api.js";
 import { find, instance, reason, showProblem, toast } from "../lib/dom.js";
 import { count, size, timeLeft } from "../lib/words.js";
 
@@ -25,20 +25,17 @@ export class Card {
 
   /**
    * @param {Job} job
-   * @param {{isSignedIn: boolean, chooseAgain: () => void}} page
+   * @param {() => void} chooseAgain
    */
-  constructor(job, page) {
+  constructor(job, chooseAgain) {
     this.job = job;
-    this.page = page;
     const { name, isFolder } = job.entry;
     find(".name", HTMLElement, this.element).textContent = name;
     this.#part("progress").setAttribute("aria-label", `Upload of ${name}`);
-    this.#part("cancel").setAttribute("aria-label", `Cancel ${name}`);
-    this.#part("cancel").title = "Cancel";
     this.#setIcon(isFolder ? "folder" : "file");
     this.#part("cancel").onclick = () => job.cancel();
     this.#part("toggle").onclick = () => {
-      if (job.state === "interrupted") page.chooseAgain();
+      if (job.state === "interrupted") chooseAgain();
       else if (job.isRunning) job.pause();
       else job.resume();
     };
@@ -65,13 +62,13 @@ export class Card {
 
   #draw() {
     const { state, entry, error } = this.job;
-    const hadFocus = this.element.contains(document.activeElement);
+    const focused = document.activeElement;
     const isNew = this.element.dataset.state !== state;
     this.element.dataset.state = state;
     const pill = find("select", HTMLSelectElement, this.element);
     if (pill.dataset.shown !== entry.visibility) pill.value = pill.dataset.shown = entry.visibility;
     pill.classList.toggle("public", entry.visibility === "public");
-    pill.disabled = state === "finishing" || (state === "done" && !this.page.isSignedIn);
+    pill.disabled = state === "finishing" || (state === "done" && !account);
     this.#part("state").textContent = this.#words();
     if (state === "finishing") this.#part("progress").removeAttribute("value");
     else this.#part("progress").setAttribute("value", String(entry.sent / (entry.size || 1)));
@@ -82,22 +79,25 @@ export class Card {
     toggle.hidden = !(state in TOGGLES);
     toggle.textContent = TOGGLES[state] ?? "";
     toggle.setAttribute("aria-label", `${toggle.textContent}: ${entry.name}`);
-    this.#part("cancel").hidden = state === "done" || state === "finishing";
+    const dismissal = state === "done" ? "Forget" : "Cancel";
+    this.#part("cancel").setAttribute("aria-label", `${dismissal} ${entry.name}`);
+    this.#part("cancel").title = dismissal;
+    this.#part("cancel").hidden = state === "finishing" || (state === "done" && account !== "");
     this.#part("progress").hidden = state === "done" || (state === "failed" && entry.sent === 0);
     showProblem(this.element, error);
-    if (state === "failed") toast(`${entry.name} failed. ${reason(error)}`, { unseen: true });
+    if (error) toast(`${entry.name} failed. ${reason(error)}`, { unseen: true });
     if (state === "done") this.#showResult();
-    if (hadFocus && document.activeElement?.closest("[hidden]")) this.element.focus();
+    if (this.element.contains(focused) && focused?.closest("[hidden], :disabled")) this.element.focus();
   }
 
   #words() {
-    const { state, entry, result } = this.job;
+    const { state, entry, files } = this.job;
     const share = `${size(entry.sent)} of ${size(entry.size)}`;
     switch (state) {
       case "waiting":
         return `Waiting · ${size(entry.size)}`;
       case "sending":
-        return [share, ...this.#pace()].join(" · ");
+        return [...(entry.isFolder ? [`${files[0].toLocaleString("en")} of ${count(files[1], "file")}`] : []), share, ...this.#pace()].join(" · ");
       case "offline":
         return `Connection lost. Trying again… · ${share}`;
       case "finishing":
@@ -107,7 +107,7 @@ export class Card {
       case "interrupted":
         return `Stopped at ${share}. Choose or drop the same ${entry.isFolder ? "folder" : "file"} to go on.`;
       case "done":
-        return `Uploaded · ${entry.isFolder ? `${count(result.file_count, "file")} · ` : ""}${size(entry.size)}`;
+        return `Uploaded · ${entry.isFolder ? `${count(entry.result.file_count, "file")} · ` : ""}${size(entry.size)}`;
       default:
         return entry.sent ? `Stopped at ${share}` : size(entry.size);
     }
@@ -124,7 +124,7 @@ export class Card {
   }
 
   #showResult() {
-    const { name, page, url, magnet, torrent, thumb, type, stream, sha256 } = this.job.result;
+    const { name, page, url, magnet, torrent, thumb, type, stream, sha256 } = this.job.entry.result;
     find(".name", HTMLElement, this.element).textContent = name;
     // An empty file has a URL, and nothing else.
     const links = [page ?? url, magnet, torrent];
@@ -141,8 +141,8 @@ export class Card {
     const [kind] = type?.match(/^(audio|image|text|video)/) ?? [];
     if (kind) this.#setIcon(kind);
     if (thumb) this.#showThumbnail(thumb);
-    toast(`${name} is uploaded`, { unseen: true });
-    if (stream && this.page.isSignedIn) this.#followConversion(sha256);
+    if (this.job.source) toast(`${name} is uploaded`, { unseen: true });
+    if (stream && account) this.#followConversion(sha256);
   }
 
   /** @param {string} url */

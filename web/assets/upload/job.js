@@ -1,9 +1,9 @@
 // One file or folder, from being chosen to having its links. It knows nothing of the page.
 
-import { api, Refusal } from "../lib/api.js";
+import { account, api, Refusal } from "../lib/api.js";
 import { count, size } from "../lib/words.js";
 import { secret } from "./journal.js";
-import { fingerprint } from "./sources.js";
+import { fingerprint, Unreadable } from "./sources.js";
 import { patiently, terminate, Transfer } from "./tus.js";
 
 /** Files on their way at once. Browsers open six connections to a host, and the page needs some. */
@@ -39,12 +39,12 @@ export class Job extends EventTarget {
   travelled = 0;
   /** @type {unknown} */
   error;
-  /** @type {any} The gateway's descriptor of what it made. */
-  result;
   /** @type {Source | undefined} */
   source;
   /** @type {Transfer[]} */
   #transfers = [];
+  /** @type {Set<Transfer>} */
+  #arrived = new Set();
   #stop = new AbortController();
   #running = Promise.resolve();
 
@@ -56,10 +56,16 @@ export class Job extends EventTarget {
     super();
     this.entry = entry;
     this.limits = limits;
+    if (entry.result) this.state = "done";
   }
 
   get isRunning() {
     return ["waiting", "sending", "offline", "finishing"].includes(this.state);
+  }
+
+  /** Of its files, how many have arrived and how many there are. */
+  get files() {
+    return [this.#arrived.size, this.#transfers.length];
   }
 
   /**
@@ -69,6 +75,7 @@ export class Job extends EventTarget {
   start(source) {
     this.source = source;
     this.entry.sent = 0;
+    this.#arrived.clear();
     this.entry.size = source.members.reduce((sum, { file }) => sum + file.size, 0);
     const transfers = source.members.map(({ file }) => {
       let counted = 0;
@@ -92,7 +99,7 @@ export class Job extends EventTarget {
     this.#enter("waiting");
     this.#running = this.#run(stop.signal).then(
       (result) => {
-        this.result = result;
+        this.entry.result = { ...result, files: undefined, nip94: undefined };
         this.entry.visibility = result.visibility;
         this.#enter("done");
       },
@@ -100,7 +107,7 @@ export class Job extends EventTarget {
         if (stop.signal.aborted) return;
         stop.abort();
         this.error = error;
-        this.#enter("failed");
+        this.#enter(error instanceof Unreadable ? "interrupted" : "failed");
       },
     );
   }
@@ -115,7 +122,7 @@ export class Job extends EventTarget {
     this.#stop.abort();
     this.#enter("cancelled");
     await this.#running;
-    if (this.entry.url) await terminate(this.entry.url).catch(() => {});
+    if (this.entry.url && !this.entry.result) await terminate(this.entry.url).catch(() => {});
   }
 
   /**
@@ -125,7 +132,7 @@ export class Job extends EventTarget {
   async choose(visibility) {
     if (this.state === "finishing" || visibility === this.entry.visibility) return;
     if (this.state === "done") {
-      const { sha256, infohash } = this.result;
+      const { sha256, infohash } = this.entry.result;
       await api("PATCH", sha256 ? `/api/users/me/files/${sha256}` : `/api/collections/${infohash}`, { body: { visibility } });
     }
     this.entry.visibility = visibility;
@@ -143,7 +150,8 @@ export class Job extends EventTarget {
   /** @param {AbortSignal} signal */
   async #run(signal) {
     const { name, isFolder, members } = /** @type {Source} */ (this.source);
-    this.#check(members);
+    await this.#check(members);
+    signal.throwIfAborted();
     /** @type {Watcher} */
     const watcher = {
       signal,
@@ -163,6 +171,7 @@ export class Job extends EventTarget {
           const place = isFolder ? { folder } : { visibility: this.entry.visibility };
           // The type is left to the gateway, which goes by the bytes. A browser takes `.ts` for video.
           if (!transfer.sha256) await transfer.send({ filename: transfer.file.name, resume, ...place }, watcher);
+          this.#arrived.add(transfer);
         });
       }
     };
@@ -195,12 +204,16 @@ export class Job extends EventTarget {
    * The gateway would refuse these too, but for a folder only after a long wait.
    * @param {Source["members"]} members
    */
-  #check(members) {
+  async #check(members) {
     const { maxSize, maxFiles, quota } = this.limits;
     const large = members.find(({ file }) => file.size > maxSize);
     if (large) throw new Error(`“${large.path}” is too large: this gateway takes files of up to ${size(maxSize)}`);
     if (this.entry.size > quota) throw new Error(`it has ${size(this.entry.size)}, and your whole quota is ${size(quota)}`);
     if (members.length > maxFiles) throw new Error(`a folder has at most ${count(maxFiles, "file")}; upload its subfolders one by one`);
     if (this.entry.isFolder && this.entry.size === 0) throw new Error("a folder needs a file that is not empty");
+    if (!this.entry.isFolder || !account || quota === Infinity) return;
+    const { used = 0, unfinished = 0 } = await api("GET", "/api/users/me").catch(() => ({}));
+    const left = Math.max(0, quota - used + unfinished);
+    if (this.entry.size > left) throw new Error(`it has ${size(this.entry.size)}, and ${size(left)} of your quota is left`);
   }
 }

@@ -1,18 +1,23 @@
-// What this browser remembers of its unfinished uploads. A page cannot open a file by itself, so
-// after a reload all that it can do is say which to choose again.
+// What this browser remembers of its uploads. A page cannot open a file by itself, so of an
+// unfinished one, all that it can do after a reload is say which to choose again.
 
 /**
  * @typedef {object} Entry
  * @property {string} id
+ * @property {string} version Of what was last chosen for it.
+ * @property {number} order Its place in the list.
  * @property {string} name
  * @property {boolean} isFolder
  * @property {number} size
  * @property {number} sent
  * @property {string} visibility
  * @property {string} url What to DELETE in order to cancel it.
+ * @property {any} [result] The descriptor of what it made.
  */
 
 const PREFIX = "upload/";
+/** Seconds that the links of an unsigned upload are kept. */
+const RESULT_LIFETIME = 30 * 86_400;
 
 /** Browsers can be set to refuse storage. Uploads then resume until the page is closed. */
 function storage() {
@@ -61,7 +66,7 @@ export class Journal {
 
   /** @param {Entry} entry */
   save(entry) {
-    store(this.prefix + entry.id, JSON.stringify({ entry, expires: Date.now() + 1000 * this.lifetime }));
+    store(this.prefix + entry.id, JSON.stringify({ entry, expires: Date.now() + 1000 * (entry.result ? RESULT_LIFETIME : this.lifetime) }));
   }
 
   /** @param {Entry} entry */

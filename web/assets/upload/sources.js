@@ -5,6 +5,9 @@
  * @typedef {{name: string, isFolder: boolean, members: Member[]}} Source
  */
 
+/** The file must be chosen again, because the browser will not read it any more. */
+export class Unreadable extends Error {}
+
 /** Bytes at each end of a file that go into its fingerprint. */
 const SAMPLE = 16_384;
 
@@ -93,11 +96,12 @@ function digest(text, bytes = new Uint8Array()) {
 }
 
 /**
- * The same whenever the same file or folder is chosen again.
+ * The same whenever the same file or folder is chosen again, unchanged.
  * @param {Source} source
  */
-export function identity({ name, isFolder, members }) {
-  return digest(JSON.stringify(isFolder ? [name, members.map(({ path }) => path).sort()] : [name, members[0].file.size]));
+export function version({ name, isFolder, members }) {
+  const files = members.map(({ path, file }) => JSON.stringify([path, file.size, file.lastModified]));
+  return digest(JSON.stringify([name, isFolder, files.sort()]));
 }
 
 /**
@@ -115,6 +119,6 @@ export async function fingerprint({ path, file }) {
  */
 export function read(part, path) {
   return part.arrayBuffer().catch(() => {
-    throw new Error(`“${path}” has changed, moved or cannot be read; choose it again`);
+    throw new Unreadable(`“${path}” has changed, moved or cannot be read; choose it again`);
   });
 }

@@ -1,6 +1,6 @@
 // Sends one file by tus 1.0, and keeps at it through lost connections and restarts of the gateway.
 
-import { pause, Refusal, request } from "../lib/api.js";
+import { AS_ACCOUNT, pause, Refusal, request } from "../lib/api.js";
 import { read } from "./sources.js";
 
 const TUS = { "Tus-Resumable": "1.0.0" };
@@ -119,7 +119,7 @@ export class Transfer {
     const abort = () => xhr.abort();
     let watchdog = setTimeout(abort, STALL);
     xhr.open("PATCH", this.url);
-    const headers = { ...TUS, "Upload-Offset": String(this.offset), "Content-Type": "application/offset+octet-stream" };
+    const headers = { ...TUS, ...AS_ACCOUNT, "Upload-Offset": String(this.offset), "Content-Type": "application/offset+octet-stream" };
     for (const [name, value] of Object.entries(headers)) xhr.setRequestHeader(name, value);
     xhr.upload.onprogress = ({ loaded }) => {
       clearTimeout(watchdog);
