@@ -31,6 +31,8 @@ lint:
 	e2e/node_modules/.bin/eslint --config e2e/eslint.config.js e2e web
 	e2e/node_modules/.bin/stylelint --config e2e/stylelint.config.js 'web/**/*.css'
 	e2e/node_modules/.bin/tsc --project web --checkJs
+	e2e/.venv/bin/hadolint Dockerfile
+	e2e/.venv/bin/check-jsonschema --builtin-schema vendor.compose-spec deploy/compose.yaml
 	shellcheck .ci/run scripts/*
 
 format:

@@ -41,3 +41,12 @@ def dht():
     wait_until("the nodes know each other", lambda: all(clients.dht_size(n) >= 3 for n in nodes))
     yield nodes
     nodes.clear()
+
+
+@pytest.fixture
+def small_disk(tmp_path):
+    disk = tmp_path / "disk"
+    disk.mkdir()
+    subprocess.run(["mount", "-t", "tmpfs", "-o", "size=32m", "none", disk], check=True)
+    yield disk
+    subprocess.run(["umount", "--lazy", disk], check=True)

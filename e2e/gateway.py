@@ -44,11 +44,11 @@ def tree(folder):
     return {str(path.relative_to(folder)): sha256(path.read_bytes()) for path in files_in(folder)}
 
 
-def wait_until(what, holds, seconds=120):
+def wait_until(what, holds, seconds=120, pause=0.05):
     deadline = time.monotonic() + seconds
     while not (result := holds()):
         assert time.monotonic() < deadline, f"gave up waiting until {what}"
-        time.sleep(0.05)
+        time.sleep(pause)
     return result
 
 
@@ -74,8 +74,8 @@ def converse(script, actions, **given):
 
 
 class Gateway:
-    def __init__(self, folder, settings=None, under=()):
-        self.folder = folder
+    def __init__(self, folder, settings=None, under=(), binary=BINARY):
+        self.folder, self.binary = folder, binary
         self.data = folder / "data"
         settings = {
             "http.listen": "127.0.0.1:0",
@@ -90,7 +90,7 @@ class Gateway:
             f"{key} = {json.dumps(value)}" for key, value in settings.items() if value is not None
         ]
         write(folder / "config.toml", "\n".join(lines).encode())
-        command = [*under, BINARY, "serve", "--json"]
+        command = [*under, binary, "serve", "--json"]
         self.process = subprocess.Popen(command, cwd=folder, stdout=subprocess.PIPE)
         self.started = json.loads(self.process.stdout.readline())
         self.url = f"http://{self.started['listen']['http']}"
@@ -99,8 +99,9 @@ class Gateway:
         self.process.kill()
         self.process.wait()
 
-    def run(self, *arguments):
-        command = [BINARY, *arguments, "--server", self.url, "--json"]
+    def run(self, *arguments, local=False):
+        server = [] if local else ["--server", self.url]
+        command = [self.binary, *arguments, *server, "--json"]
         return subprocess.run(command, cwd=self.folder, capture_output=True, text=True, timeout=240)
 
     def cli(self, *arguments):

@@ -18,22 +18,25 @@ storage:
 gunicorn: {bind: "127.0.0.1:7447"}
 authentication: {enabled: false}
 """
-TLS_PROXY = """
+NGINX = """
 daemon off; master_process off; pid nginx.pid;
 events {}
 http {
     access_log off;
     client_body_temp_path .; proxy_temp_path .; fastcgi_temp_path .;
     uwsgi_temp_path .; scgi_temp_path .;
-    server {
-        listen 127.0.0.1:7443 ssl;
-        ssl_certificate site.pem; ssl_certificate_key site.key;
-        location / {
-            proxy_pass http://127.0.0.1:PORT;
-            proxy_http_version 1.1;
-            proxy_set_header Upgrade $http_upgrade;
-            proxy_set_header Connection $http_connection;
-        }
+    SITE
+}
+"""
+TLS_PROXY = """
+server {
+    listen 127.0.0.1:7443 ssl;
+    ssl_certificate site.pem; ssl_certificate_key site.key;
+    location / {
+        proxy_pass http://127.0.0.1:PORT;
+        proxy_http_version 1.1;
+        proxy_set_header Upgrade $http_upgrade;
+        proxy_set_header Connection $http_connection;
     }
 }
 """
@@ -63,7 +66,17 @@ def relay(folder):
 
 def tls_in_front_of(port, folder):
     """nginx at localhost:7443, with a certificate from the authority in `folder`/ca.pem."""
-    write(folder / "nginx.conf", TLS_PROXY.replace("PORT", str(port)).encode())
+    certify(folder)
+    return nginx(TLS_PROXY.replace("PORT", str(port)), folder, port=7443)
+
+
+def nginx(site, folder, port):
+    write(folder / "nginx.conf", NGINX.replace("SITE", site).encode())
+    return running("nginx", "-e", "stderr", "-p", folder, "-c", "nginx.conf", port=port)
+
+
+def certify(folder):
+    """Makes site.pem and site.key for localhost, and ca.pem that has signed them."""
     new = "openssl req -x509 -newkey ec -pkeyopt ec_paramgen_curve:P-256 -nodes"
     leaf = "-addext subjectAltName=DNS:localhost -addext basicConstraints=CA:FALSE"
     for command in [
@@ -71,7 +84,6 @@ def tls_in_front_of(port, folder):
         f"{new} -subj /CN=localhost -keyout site.key -out site.pem -CA ca.pem -CAkey ca.key {leaf}",
     ]:
         subprocess.run(command.split(), cwd=folder, check=True, capture_output=True)
-    return running("nginx", "-e", "stderr", "-p", folder, "-c", "nginx.conf", port=7443)
 
 
 def socks_proxy(log):

@@ -7,15 +7,14 @@ import json
 import os
 import random
 import re
-import signal
 import subprocess
 import threading
 import time
 import urllib.error
-from pathlib import Path
 
 import pytest
 from gateway import PIECE, files_in, noise, sha256, wait_until, write
+from tracing import traced
 
 OPEN = {"uploads.anonymous": True, "storage.chunk_threshold": 2 * PIECE}
 
@@ -64,25 +63,6 @@ def test_repeated_kills_lose_nothing_acknowledged_and_leave_nothing_behind(start
         except urllib.error.HTTPError as refusal:
             assert refusal.code == 404 and digest not in acknowledged
     remove_everything(gateway, attempted)
-
-
-@contextlib.contextmanager
-def traced(gateway, log, *options):
-    pid = str(gateway.process.pid)
-    with subprocess.Popen(["strace", "-f", "-qq", "-y", "-o", log, *options, "-p", pid]) as strace:
-        statuses = list(Path("/proc", pid, "task").glob("*/status"))
-        wait_until(
-            "strace has attached",
-            lambda: all(f"TracerPid:\t{strace.pid}" in status.read_text() for status in statuses),
-        )
-        try:
-            yield
-        finally:
-            strace.send_signal(signal.SIGINT)
-            # It can wait for ever to detach from a process that is dying.
-            with contextlib.suppress(subprocess.TimeoutExpired):
-                strace.wait(5)
-            strace.kill()
 
 
 def steps_in(log, steps):
@@ -159,15 +139,6 @@ def test_a_flipped_bit_is_never_served(start, tmp_path, size):
         gateway.cli("add", source)
         assert gateway.get(added["url"]) == content
         gateway.kill()
-
-
-@pytest.fixture
-def small_disk(tmp_path):
-    disk = tmp_path / "disk"
-    disk.mkdir()
-    subprocess.run(["mount", "-t", "tmpfs", "-o", "size=32m", "none", disk], check=True)
-    yield disk
-    subprocess.run(["umount", "--lazy", disk], check=True)
 
 
 @pytest.mark.parametrize("threshold", [2 * PIECE, "1 GB"])

@@ -6,6 +6,7 @@ import clients
 import feedparser
 import openapi_spec_validator
 from gateway import noise, tree, write
+from prometheus_client.openmetrics.parser import text_string_to_metric_families
 
 
 def test_the_openapi_document_is_valid(gateway):
@@ -14,6 +15,28 @@ def test_the_openapi_document_is_valid(gateway):
     assert {"url", "sha256"} <= set(
         document["components"]["schemas"]["Descriptor"]["allOf"][-1]["required"]
     )
+
+
+def test_prometheus_reads_the_metrics_and_they_count(gateway, tmp_path):
+    def read():
+        families = text_string_to_metric_families(gateway.get("/metrics").decode())
+        return {
+            (one.name, *one.labels.values()): one.value for it in families for one in it.samples
+        }
+
+    added = gateway.cli("add", write(tmp_path / "a.txt", b"a" * 1000))
+    before = read()
+    gateway.get(added["url"])
+    gateway.get(added["webseed"])
+    gateway.get(added["webseed"])
+    after = read()
+    risen = {name: after[name] - before[name] for name in after}
+    assert [risen["seedhead_sent_bytes_total", way] for way in ("http", "webseed")] == [1000, 2000]
+    assert [risen["seedhead_cache_hits_total",], risen["seedhead_cache_misses_total",]] == [2, 1]
+    assert risen["seedhead_http_requests_total", "2xx"] >= 3
+    assert after["seedhead_http_request_duration_seconds_bucket", "+Inf"] >= 3
+    assert [after["seedhead_stored_bytes",], after["seedhead_files", "text"]] == [1000, 1]
+    assert after["seedhead_health_score", "storage"] == 100
 
 
 def test_a_torrent_client_can_fetch_what_the_feed_lists(gateway, tmp_path):

@@ -115,6 +115,19 @@ def test_an_upload_goes_on_after_a_pause_a_restart_and_a_reload(start, tmp_path)
     assert unzipped(archive) == tree(folder)
 
 
+def test_an_admin_acts_on_a_report(start, tmp_path):
+    gateway = start()
+    gateway.run("key", "new", "--key", "user.key")
+    added = [
+        gateway.cli("add", write(tmp_path / name, name.encode()), "--key", "user.key")
+        for name in ("<i>bad.txt", "fine.txt")
+    ]
+    hashes = [file["sha256"] for file in added]
+    converse("web/admin.js", {}, url=gateway.url, link=gateway.started["sign_in"], hashes=hashes)
+    assert gateway.api("/api/stats")["stored"]["files"] == 0
+    assert "banned" in gateway.run("add", tmp_path / "fine.txt", "--key", "user.key").stderr
+
+
 def test_a_batch_is_kept_in_order_through_a_reload_and_a_second_tab(gateway, tmp_path):
     files = [write(tmp_path / f"{number}.bin", noise(number, 2_000_000)) for number in range(7)]
     namesake = write(tmp_path / "other/0.bin", noise(9, 2_000_000))

@@ -13,6 +13,7 @@ mod health;
 mod http;
 mod jobs;
 mod library;
+mod limits;
 mod media;
 #[cfg(test)]
 mod properties;

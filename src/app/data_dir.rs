@@ -3,25 +3,29 @@
 use std::{
     fs::{self, File, TryLockError},
     io::{self, Write},
-    os::unix::fs::{DirBuilderExt, OpenOptionsExt},
+    os::unix::fs::{DirBuilderExt, MetadataExt, OpenOptionsExt},
     path::{Path, PathBuf},
 };
 
-use anyhow::{Context, Result, bail};
+use anyhow::{Context, Result, bail, ensure};
 use nostr::Keys;
 
 use crate::{
     config::{Config, key_file, text},
-    store::Store,
+    store::{Sealing, Shelves, sync_folder},
 };
 
 /// Rises when a release stores something that the one before it would misread. Changes to the
 /// catalog alone are guarded by its migrations.
-const FORMAT: u32 = 1;
+pub const FORMAT: u32 = 1;
 const FORMAT_FILE: &str = "FORMAT";
-const CATALOG_FILE: &str = "catalog.sqlite";
+pub const CATALOG_FILE: &str = "catalog.sqlite";
 /// We empty or replace these, so they must not be someone else's.
 const OURS: [&str; 5] = ["blobs", "chunks", "staging", "reserve", CATALOG_FILE];
+
+#[derive(Debug, thiserror::Error)]
+#[error("another gateway is already using the data folder {}; stop it, or set another data_dir", .0.display())]
+pub struct InUse(PathBuf);
 
 /// The folder is this process's alone until this is dropped.
 pub struct DataDir {
@@ -32,34 +36,12 @@ pub struct DataDir {
 impl DataDir {
     /// A folder that is refused is left as it was.
     pub fn open(path: &Path) -> Result<Self> {
-        let shown = path.display();
-        let unusable = || format!("cannot use {shown} as the data folder (data_dir)");
-        fs::DirBuilder::new().recursive(true).mode(0o700).create(path).with_context(unusable)?;
-        let lock = File::open(path).with_context(unusable)?;
-        match lock.try_lock() {
-            Ok(()) => {}
-            Err(TryLockError::WouldBlock) => {
-                bail!(
-                    "another gateway is already using the data folder {shown}; stop it, or set another data_dir"
-                )
-            }
-            Err(TryLockError::Error(error)) => return Err(error).with_context(unusable),
-        }
-        let folder = Self { path: path.to_owned(), _lock: lock };
-        if path.join(FORMAT_FILE).exists() {
-            folder.check_format()?;
-        } else if let Some(name) = OURS.iter().find(|name| path.join(name).exists()) {
-            bail!(
-                "{shown} has {name} but no {FORMAT_FILE} file, so it may not be Seedhead's; set data_dir to an empty folder"
-            );
-        } else {
-            folder.mark().with_context(unusable)?;
-        }
+        let (folder, shown) = (Self::lock(path)?, path.display());
         if !fs::metadata(folder.catalog()).is_ok_and(|file| file.len() > 0)
-            && Store::has_objects(path)
+            && Shelves::new(path, Sealing::default()).files().next().is_some()
         {
             bail!(
-                "{shown} has content but {CATALOG_FILE} is missing; put it back, or set data_dir to an empty folder"
+                "{shown} has content but {CATALOG_FILE} is missing; put it back, finish the `seedhead restore`, or set data_dir to an empty folder"
             );
         }
         // SQLite would make it readable by all, and it has every unlisted name and hash.
@@ -68,30 +50,37 @@ impl DataDir {
             .append(true)
             .mode(0o600)
             .open(folder.catalog())
-            .with_context(unusable)?;
+            .with_context(|| unusable(path))?;
         Ok(folder)
     }
 
-    fn check_format(&self) -> Result<()> {
-        let file = self.path.join(FORMAT_FILE);
-        match text::read(&file)?.trim().parse::<u32>() {
-            Ok(FORMAT) => Ok(()),
-            Ok(newer) if newer > FORMAT => bail!(
-                "{} has data format {newer}, which is newer than this release's {FORMAT}; upgrade Seedhead to open it",
-                self.path.display()
-            ),
-            _ => {
-                bail!("{} does not hold a format number; restore it from a backup", file.display())
+    /// The same for a folder that need not have its catalog yet.
+    pub fn lock(path: &Path) -> Result<Self> {
+        let (shown, unusable) = (path.display(), || unusable(path));
+        fs::DirBuilder::new().recursive(true).mode(0o700).create(path).with_context(unusable)?;
+        let lock = File::open(path).with_context(unusable)?;
+        match lock.try_lock() {
+            Ok(()) => {}
+            Err(TryLockError::WouldBlock) => {
+                bail!(InUse(path.to_owned()))
             }
+            Err(TryLockError::Error(error)) => return Err(error).with_context(unusable),
         }
+        let folder = Self { path: path.to_owned(), _lock: lock };
+        if path.join(FORMAT_FILE).exists() {
+            check_format(&text::read(&path.join(FORMAT_FILE))?, &path.join(FORMAT_FILE))?;
+        } else if let Some(name) = OURS.iter().find(|name| path.join(name).exists()) {
+            bail!(
+                "{shown} has {name} but no {FORMAT_FILE} file, so it may not be Seedhead's; set data_dir to an empty folder"
+            );
+        } else {
+            folder.mark().with_context(unusable)?;
+        }
+        Ok(folder)
     }
 
     fn mark(&self) -> io::Result<()> {
-        let mut file = tempfile::NamedTempFile::new_in(&self.path)?;
-        writeln!(file, "{FORMAT}")?;
-        file.as_file().sync_all()?;
-        file.persist(self.path.join(FORMAT_FILE))?;
-        File::open(&self.path)?.sync_all()?;
+        replace_file(&self.path.join(FORMAT_FILE), format!("{FORMAT}\n").as_bytes())?;
         // The folder itself may be new. Its parent may be closed to us, and then it is not.
         File::open(self.path.join("..")).map_or(Ok(()), |parent| parent.sync_all())
     }
@@ -109,4 +98,50 @@ impl DataDir {
         }
         Ok(key_file::read(&path)?)
     }
+}
+
+fn unusable(path: &Path) -> String {
+    format!("cannot use {} as the data folder (data_dir)", path.display())
+}
+
+/// `number` is what `file` says.
+pub fn check_format(number: &str, file: &Path) -> Result<()> {
+    match number.trim().parse::<u32>() {
+        Ok(FORMAT) => Ok(()),
+        Ok(newer) if newer > FORMAT => bail!(
+            "{} has data format {newer}, which is newer than this release's {FORMAT}; upgrade Seedhead to open it",
+            file.parent().unwrap_or(file).display()
+        ),
+        _ => bail!("{} does not hold a format number; restore it from a backup", file.display()),
+    }
+}
+
+/// For commands that must not take a mistyped path for a new, empty store.
+pub fn require(path: &Path) -> Result<()> {
+    let file = path.join(FORMAT_FILE);
+    let exists = file.try_exists().with_context(|| unusable(path))?;
+    ensure!(exists, "there is no gateway's data in {}; give its --config FILE", path.display());
+    check_format(&text::read(&file)?, &file)
+}
+
+/// What another user wrote there, as through sudo, the gateway could not read afterwards.
+pub fn require_owner(path: &Path) -> Result<()> {
+    let owner = fs::metadata(path)?.uid();
+    ensure!(
+        owner == rustix::process::geteuid().as_raw(),
+        "{} belongs to the user with id {owner}; run this as that user",
+        path.display()
+    );
+    Ok(())
+}
+
+/// Durably, and all at once. Only its owner can read the file.
+pub fn replace_file(path: &Path, bytes: &[u8]) -> io::Result<()> {
+    let folder =
+        path.parent().filter(|parent| !parent.as_os_str().is_empty()).unwrap_or(Path::new("."));
+    let mut file = tempfile::NamedTempFile::new_in(folder)?;
+    file.write_all(bytes)?;
+    file.as_file().sync_all()?;
+    file.persist(path)?;
+    sync_folder(folder)
 }

@@ -1,32 +1,36 @@
 //! Builds the parts from the config, starts them, and stops them in order.
 
+pub mod backup;
+mod chores;
 mod data_dir;
+pub mod keyring;
 mod listen;
+mod offline;
 
-use std::{net::SocketAddr, path::Path, sync::Arc, time::Duration};
+use std::{net::SocketAddr, path::Path, sync::Arc};
 
 use anyhow::{Context, Result, anyhow};
+use futures_util::FutureExt;
 use nostr::Keys;
 use tokio::task::JoinHandle;
 use tokio_util::sync::CancellationToken;
 
 use self::data_dir::DataDir;
+pub use self::{data_dir::InUse, offline::Offline};
 use crate::{
     announce::{Announce, Discovery, Signer},
     catalog::Catalog,
     config::{Config, PublicUrl, reachable},
-    content::Timestamp,
-    health::Running,
+    health::{self, Health, Running},
     http::{self, Gateway},
     jobs::Workers,
-    library::{Library, Policy},
+    library::{Library, Policy, Retention},
+    limits::Limits,
     media::{Media, Thumbnail, Transcode},
-    store::{Disk, Store},
+    store::{Disk, Shelves, Store},
     swarm::{Addresses, Geo, Swarm},
     torrent::Links,
 };
-
-const HOUSEKEEPING_INTERVAL: Duration = Duration::from_secs(600);
 
 pub struct App {
     pub running: Running,
@@ -49,10 +53,17 @@ impl App {
         let listener = listen::http(config)?;
         let sockets = listen::swarm(config)?;
         let address = listener.local_addr()?;
-        let keys = data_dir.keys(config)?;
-        let library = open_library(config, &data_dir, &keys).await?;
+        let (library, keys) = open_library(config, &data_dir).await?;
+        let limits = Limits::new(&config.limits);
 
-        let swarm = Swarm::start(config, sockets, geo, &library.store, &library.catalog)?;
+        let swarm = Swarm::start(
+            config,
+            sockets,
+            geo,
+            &library.store,
+            &library.catalog,
+            limits.bandwidth.clone(),
+        )?;
         let links = links(config, address, swarm.addresses);
         let announce = Announce {
             store: Arc::clone(&library.store),
@@ -65,13 +76,32 @@ impl App {
         let discovery = Discovery::start(config, &announce, swarm.dht.as_ref()).await?;
         let workers = start_workers(config, &library, announce).await?;
         let running = Running { library: Arc::clone(&library), swarm, discovery, http: address };
-        let gateway =
-            Gateway::new(running.clone(), links.clone(), config.clone(), keys.public_key())?;
-
+        let health = Arc::new(Health::new(running.clone())?);
+        let gateway = Gateway::new(
+            running.clone(),
+            Arc::clone(&health),
+            Arc::clone(&limits),
+            links.clone(),
+            config.clone(),
+            keys.public_key(),
+        );
         let sign_in_link = gateway.sign_in_link(keys.public_key());
 
         let stop = CancellationToken::new();
-        tokio::spawn(stop.clone().run_until_cancelled_owned(keep_house(Arc::clone(&library))));
+        let chores = [
+            chores::keep_house(Arc::clone(&library)).boxed(),
+            chores::keep_expiring(Arc::clone(&library)).boxed(),
+            chores::keep_saving_reads(Arc::clone(&library)).boxed(),
+            health::keep_watch(health, config.health.clone()).boxed(),
+            limits.keep_forgetting().boxed(),
+        ];
+        let scrub = config
+            .storage
+            .scrub
+            .then(|| chores::keep_scrubbing(library, config.storage.clone()).boxed());
+        for chore in chores.into_iter().chain(scrub) {
+            tokio::spawn(stop.clone().run_until_cancelled_owned(chore));
+        }
         let http = tokio::spawn(http::serve(listener, gateway, stop.clone()));
         Ok(Self { running, links, keys, sign_in_link, workers, http, stop, _data_dir: data_dir })
     }
@@ -86,6 +116,7 @@ impl App {
             _ = self.http => {}
             () = out_of_time => tracing::warn!("cutting off the transfers that are still under way"),
         }
+        chores::save_reads(&library).await;
         library.store.settle().await;
         library.catalog.close().await;
     }
@@ -118,15 +149,24 @@ fn open_geo(path: &Path) -> Result<Geo> {
     })
 }
 
-async fn open_library(config: &Config, data_dir: &DataDir, keys: &Keys) -> Result<Arc<Library>> {
-    let disk = Disk::open(&data_dir.path)
+/// The encryption key is checked before anything in the folder is touched.
+async fn open_library(config: &Config, data_dir: &DataDir) -> Result<(Arc<Library>, Keys)> {
+    let shelves = Shelves::new(&data_dir.path, keyring::unlock_or_create(config)?);
+    let keys = data_dir.keys(config)?;
+    let disk = Disk::open(shelves, config.storage.min_free.map(|size| size.0))
         .with_context(|| format!("cannot prepare {}", data_dir.path.display()))?;
     let path = data_dir.catalog();
     let catalog =
         Catalog::open(&path).await.with_context(|| format!("cannot open {}", path.display()))?;
     let store = Arc::new(Store::new(disk, catalog.clone(), config));
-    let media = Media::new(Arc::clone(&store), catalog.clone(), config);
-    Ok(Arc::new(Library { store, catalog, media, policy: Policy::new(config, keys.public_key()) }))
+    let library = Library {
+        media: Media::new(Arc::clone(&store), catalog.clone(), config),
+        policy: Policy::new(config, keys.public_key(), &catalog.bans().await?),
+        retention: Retention::open(&config.retention, &catalog).await?,
+        store,
+        catalog,
+    };
+    Ok((Arc::new(library), keys))
 }
 
 async fn start_workers(config: &Config, library: &Library, announce: Announce) -> Result<Workers> {
@@ -143,21 +183,4 @@ async fn start_workers(config: &Config, library: &Library, announce: Announce) -
         tracing::warn!("{issue}");
     }
     Ok(workers)
-}
-
-/// The first round removes what a crash left, while the gateway already serves.
-async fn keep_house(library: Arc<Library>) {
-    loop {
-        library.store.sweep().await;
-        let now = Timestamp::now();
-        let expired = [
-            library.expire_uploads(now).await,
-            library.expire_parts(now).await,
-            library.expire_sessions(now).await,
-        ];
-        for error in expired.into_iter().filter_map(Result::err) {
-            tracing::warn!("cannot remove what has expired: {error}");
-        }
-        tokio::time::sleep(HOUSEKEEPING_INTERVAL.min(library.policy.uploads.expiry)).await;
-    }
 }

@@ -3,7 +3,38 @@
 use super::{Catalog, Result, Transaction, columns::Unsigned};
 use crate::content::Owner;
 
+#[derive(serde::Serialize)]
+pub struct Account {
+    pub pubkey: Owner,
+    pub used: u64,
+    /// Why, if it is.
+    pub banned: Option<String>,
+}
+
 impl Catalog {
+    /// Those who use the most first. `only` picks one.
+    pub async fn accounts(
+        &self,
+        only: Option<Owner>,
+        skip: usize,
+        limit: usize,
+    ) -> Result<Vec<Account>> {
+        let query = sqlx::query_as(
+            "SELECT id, used, reason FROM accounts LEFT JOIN bans ON owner = id WHERE $1 IS NULL OR id = $1
+             ORDER BY used DESC, id DESC LIMIT $2 OFFSET $3",
+        );
+        let query = query
+            .bind(only.as_ref().map(Owner::account))
+            .bind(Unsigned::from(limit))
+            .bind(Unsigned::from(skip));
+        let rows: Vec<(Vec<u8>, Unsigned, Option<String>)> = query.fetch_all(&self.readers).await?;
+        let owner = |id: &[u8]| id.try_into().unwrap_or_else(|_| Owner::unsigned());
+        Ok(rows
+            .into_iter()
+            .map(|(id, Unsigned(used), banned)| Account { pubkey: owner(&id), used, banned })
+            .collect())
+    }
+
     pub async fn used(&self, owner: Owner) -> Result<u64> {
         let query =
             sqlx::query_scalar("SELECT used FROM accounts WHERE id = $1").bind(owner.account());

@@ -9,7 +9,7 @@ use super::{
     contents::ROWS_AT_ONCE, page::fold,
 };
 use crate::{
-    content::{FileName, InfoHash, Owner, RelativePath, Timestamp, Visibility},
+    content::{FileName, InfoHash, Owner, RelativePath, Target, Timestamp, Visibility},
     torrent::Summary,
 };
 
@@ -84,6 +84,14 @@ impl Catalog {
             .bind(Unsigned::from(files.end))
             .fetch_all(&self.readers)
             .await?)
+    }
+
+    /// The first holders of a torrent, or of those that have some content.
+    pub async fn collections_of(&self, target: Target) -> Result<Vec<Collection>> {
+        let query = sqlx::query_as(select!(
+            "WHERE infohash IN (SELECT $1 UNION SELECT infohash FROM torrent_files WHERE content_id = $1) ORDER BY id LIMIT 100"
+        ));
+        Ok(query.bind(target).fetch_all(&self.readers).await?)
     }
 
     pub async fn collections(&self, page: &Page) -> Result<Vec<(Position, Collection)>> {

@@ -4,7 +4,7 @@ use sqlx::{Database, Decode, Encode, Type, encode::IsNull, error::BoxDynError};
 
 use crate::content::{
     ContentId, EventId, FileName, InfoHash, Layout, MediaType, Owner, PieceDigest, RelativePath,
-    SigningKeyId, Timestamp, UploadId, Visibility,
+    SigningKeyId, Target, Timestamp, UploadId, Visibility,
 };
 
 macro_rules! column {
@@ -52,6 +52,7 @@ column!(
     Owner,
     PieceDigest,
     SigningKeyId,
+    Target,
     UploadId as Vec<u8>,
     |id| id.as_bytes().to_vec(),
     |raw| { Self::try_from(&raw[..]) }

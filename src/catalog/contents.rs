@@ -3,7 +3,7 @@
 use sqlx::QueryBuilder;
 
 use super::{Catalog, Result, Transaction, columns::Unsigned};
-use crate::content::{Content, ContentId, Layout, PieceDigest};
+use crate::content::{Content, ContentId, FileName, Layout, PieceDigest, Timestamp, in_memory};
 
 /// Rows per INSERT, well under the number of parameters that a statement may have.
 pub(super) const ROWS_AT_ONCE: usize = 500;
@@ -22,6 +22,42 @@ impl Catalog {
         Ok(rows.into_iter().next().map(|(Unsigned(size), layout, media_type, created_at, _)| {
             Content { id, size, layout, media_type, created_at, digests }
         }))
+    }
+
+    /// The next in the order of their ids, which is how all content is gone through.
+    pub async fn content_after(&self, last: Option<ContentId>) -> Result<Option<Content>> {
+        loop {
+            let next =
+                sqlx::query_scalar("SELECT id FROM contents WHERE id > $1 ORDER BY id LIMIT 1");
+            let next = next.bind(last.as_ref().map_or(&[][..], |id| id.as_bytes()));
+            let Some(id) = next.fetch_optional(&self.readers).await? else { return Ok(None) };
+            if let Some(content) = self.content(id).await? {
+                return Ok(Some(content));
+            }
+        }
+    }
+
+    /// Content that has this piece, with the piece's index in it.
+    pub async fn contents_with(
+        &self,
+        digest: PieceDigest,
+        limit: usize,
+    ) -> Result<Vec<(ContentId, usize)>> {
+        let query = sqlx::query_as(
+            "SELECT content_id, position FROM pieces JOIN contents ON id = content_id WHERE blake3 = $1 ORDER BY layout LIMIT $2",
+        );
+        let rows = query.bind(digest).bind(Unsigned::from(limit)).fetch_all(&self.readers).await?;
+        Ok(rows.into_iter().map(|(id, Unsigned(index))| (id, in_memory(index))).collect())
+    }
+
+    /// A name that it has as a file or in a folder, for an admin to know it by.
+    pub async fn any_name(&self, id: ContentId) -> Result<Option<FileName>> {
+        let query = sqlx::query_scalar(
+            "SELECT name FROM files WHERE content_id = $1 UNION ALL
+             SELECT name || '/' || path FROM torrent_files JOIN torrents USING (infohash) WHERE content_id = $1 AND is_folder LIMIT 1",
+        );
+        let name: Option<String> = query.bind(id).fetch_optional(&self.readers).await?;
+        Ok(name.and_then(|name| name[..name.floor_char_boundary(1024)].parse().ok()))
     }
 
     /// The SHA-1 of each piece, joined. Empty if there is no such content.
@@ -124,6 +160,7 @@ impl Transaction {
             // Removing a collection lets go of many at once, and this one's turn may not have come.
             Box::pin(self.forget_media(id)).await?;
             self.loosen_content(id).await?;
+            self.close_reports(id, Timestamp::now()).await?;
             sqlx::query("DELETE FROM contents WHERE id = $1")
                 .bind(id)
                 .execute(&mut *self.sql)

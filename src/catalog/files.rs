@@ -6,7 +6,7 @@ use super::{
     Catalog, MediaInfo, Page, Position, Result, Subject, Transaction, columns::Unsigned, page::fold,
 };
 use crate::{
-    content::{ContentId, FileName, InfoHash, MediaType, Owner, Timestamp, Visibility},
+    content::{ContentId, FileName, InfoHash, MediaType, Owner, Target, Timestamp, Visibility},
     torrent::Summary,
 };
 
@@ -85,6 +85,15 @@ impl Catalog {
     pub async fn file_of_torrent(&self, infohash: InfoHash) -> Result<Option<File>> {
         let query = sqlx::query_as(select!("WHERE item.infohash = $1 ORDER BY item.id LIMIT 1"));
         Ok(query.bind(infohash).fetch_optional(&self.readers).await?)
+    }
+
+    /// The first holders of some content, or of the content of a torrent.
+    pub async fn files_of(&self, target: Target) -> Result<Vec<File>> {
+        let query = sqlx::query_as(select!(
+            "WHERE item.id IN (SELECT id FROM files WHERE content_id IN (SELECT $1 UNION SELECT source_id FROM renditions WHERE rendition_id = $1)
+                               UNION SELECT file_id FROM file_torrents WHERE infohash = $1) ORDER BY item.id LIMIT 100"
+        ));
+        Ok(query.bind(target).fetch_all(&self.readers).await?)
     }
 
     pub async fn files(&self, page: &Page) -> Result<Vec<(Position, File)>> {

@@ -29,6 +29,18 @@ pub struct JobStatus {
     pub error: Option<String>,
 }
 
+#[derive(serde::Serialize)]
+pub struct QueuedJob {
+    pub kind: String,
+    /// In hex. For a job on content, its SHA-256.
+    pub subject: String,
+    pub name: Option<String>,
+    pub status: String,
+    pub attempts: i64,
+    pub progress: Option<i64>,
+    pub error: Option<String>,
+}
+
 /// How an attempt leaves its job.
 pub enum Outcome<'a> {
     Done,
@@ -57,6 +69,29 @@ impl Catalog {
         );
         let row = query.bind(kind).bind(subject).fetch_optional(&self.readers).await?;
         Ok(row.map(|(state, progress, error)| JobStatus { state, progress, error }))
+    }
+
+    /// Those that run, those that have failed, and then the queue in its order.
+    pub async fn jobs(&self, skip: usize, limit: usize) -> Result<Vec<QueuedJob>> {
+        let query = sqlx::query_as(
+            "SELECT kind, subject, (SELECT name FROM files WHERE content_id = subject LIMIT 1), state, attempts, progress, error
+             FROM jobs ORDER BY state = 'running' DESC, state, place LIMIT $1 OFFSET $2",
+        );
+        let rows: Vec<(_, Vec<u8>, _, _, _, _, _)> = query
+            .bind(Unsigned::from(limit))
+            .bind(Unsigned::from(skip))
+            .fetch_all(&self.readers)
+            .await?;
+        let job = |(kind, subject, name, status, attempts, progress, error)| QueuedJob {
+            kind,
+            subject: hex::encode(subject),
+            name,
+            status,
+            attempts,
+            progress,
+            error,
+        };
+        Ok(rows.into_iter().map(job).collect())
     }
 
     pub async fn job_counts(&self, kind: &str) -> Result<JobCounts> {
@@ -148,6 +183,22 @@ impl Transaction {
             .execute(&mut *self.sql)
             .await?;
         self.enqueue(kind, subject, 0, now).await
+    }
+
+    /// A worker that has it loses its lease. Returns false if it is not queued or running.
+    pub async fn fail_job(&mut self, kind: &str, subject: &[u8], error: &str) -> Result<bool> {
+        let update = sqlx::query(
+            "UPDATE jobs SET state = 'failed', error = $3, lease = NULL, progress = NULL WHERE kind = $1 AND subject = $2 AND state <> 'failed'",
+        );
+        self.changes_jobs = true;
+        Ok(update
+            .bind(kind)
+            .bind(subject)
+            .bind(error)
+            .execute(&mut *self.sql)
+            .await?
+            .rows_affected()
+            > 0)
     }
 
     pub async fn retry_failed(&mut self, kind: &str) -> Result<()> {

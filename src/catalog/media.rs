@@ -160,7 +160,7 @@ impl Transaction {
     }
 
     /// Removes all that was made, or was to be made, from some content.
-    pub(super) async fn forget_media(&mut self, source: ContentId) -> Result<()> {
+    pub async fn forget_media(&mut self, source: ContentId) -> Result<()> {
         self.cancel_jobs(source.as_bytes()).await?;
         sqlx::query("DELETE FROM media WHERE content_id = $1")
             .bind(source)

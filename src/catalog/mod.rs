@@ -12,13 +12,16 @@ mod discovered;
 mod events;
 mod feed;
 mod files;
+mod holdings;
 mod jobs;
 mod loose;
 mod media;
+mod moderation;
 mod notes;
 mod outbox;
 mod page;
 mod parts;
+mod reports;
 mod sessions;
 #[cfg(test)]
 mod tests;
@@ -28,13 +31,17 @@ mod uploads;
 
 use std::{path::Path, time::Duration};
 
+pub use accounts::Account;
 pub use collections::Collection;
 pub use events::{ANNOUNCE_JOB, StoredEvent, Subject};
 pub use files::File;
-pub use jobs::{JobStatus, Lease, Outcome};
+pub use holdings::Holding;
+pub use jobs::{JobStatus, Lease, Outcome, QueuedJob};
 pub use media::{MediaInfo, Rendition};
+pub use moderation::{Block, LogEntry, Removed};
 pub use outbox::{Backlog, Delivery, Parcel};
 pub use page::{Page, Position, Scope};
+pub use reports::Report;
 use sqlx::{
     SqlSafeStr, Sqlite, SqlitePool,
     migrate::{MigrateError, Migration, MigrationType, Migrator},
@@ -48,11 +55,15 @@ pub use uploads::{Progress, Upload};
 use crate::content::{ContentId, InfoHash};
 
 /// In order. A released migration never changes: its checksum is in users' catalogs.
-const MIGRATIONS: [(&str, &str); 4] = [
+const MIGRATIONS: [(&str, &str); 5] = [
     ("content", include_str!("../../migrations/sqlite/0001_content.sql")),
     ("jobs and media", include_str!("../../migrations/sqlite/0002_jobs_and_media.sql")),
     ("discovery", include_str!("../../migrations/sqlite/0003_discovery.sql")),
     ("web", include_str!("../../migrations/sqlite/0004_web.sql")),
+    (
+        "moderation and retention",
+        include_str!("../../migrations/sqlite/0005_moderation_and_retention.sql"),
+    ),
 ];
 
 #[derive(Debug, thiserror::Error)]
@@ -115,6 +126,39 @@ impl Catalog {
         })?;
         let readers = pool(4).connect_with(options.read_only(true)).await?;
         Ok(Self { readers, writer, job_changes: watch::Sender::default() })
+    }
+
+    /// For a catalog that a gateway may be using, or a copy of one. It is not migrated.
+    pub async fn open_to_read(path: &Path) -> Result<Self> {
+        let options = SqliteConnectOptions::new().filename(path).read_only(true);
+        let readers = SqlitePoolOptions::new().max_connections(1).connect_with(options).await?;
+        let version = sqlx::query_scalar("SELECT MAX(version) FROM _sqlx_migrations");
+        match version.fetch_one(&readers).await? {
+            newer if newer > MIGRATIONS.len().try_into().unwrap_or(i64::MAX) => {
+                Err(Error::Newer(newer))
+            }
+            _ => {
+                Ok(Self { writer: readers.clone(), readers, job_changes: watch::Sender::default() })
+            }
+        }
+    }
+
+    /// Writes the catalog as it is at one moment into an empty file.
+    pub async fn copy_to(&self, path: &Path) -> Result<()> {
+        // SQLite takes a relative name that starts with `file:` for a URI.
+        let path = std::path::absolute(path).map_err(sqlx::Error::Io)?;
+        sqlx::query("VACUUM INTO CAST($1 AS TEXT)")
+            .bind(path.as_os_str().as_encoded_bytes())
+            .execute(&self.readers)
+            .await?;
+        Ok(())
+    }
+
+    /// What SQLite finds wrong with its own file.
+    pub async fn faults(&self) -> Result<Vec<String>> {
+        let found: Vec<String> =
+            sqlx::query_scalar("PRAGMA quick_check(10)").fetch_all(&self.readers).await?;
+        Ok(found.into_iter().filter(|line| line != "ok").collect())
     }
 
     /// Dropping the transaction undoes it.

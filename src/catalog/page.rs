@@ -14,6 +14,17 @@ pub enum Scope {
     Public,
     OwnedBy(Owner),
     PublishedBy(Owner),
+    /// Of all who have not signed.
+    Anonymous,
+}
+
+impl Scope {
+    /// Everyone's, or one account's.
+    pub fn of(owner: Option<Owner>) -> Self {
+        owner.map_or(Self::All, |owner| {
+            owner.key().map_or(Self::Anonymous, |_| Self::OwnedBy(owner))
+        })
+    }
 }
 
 /// A row's place in a list.
@@ -49,6 +60,7 @@ impl Page {
         match self.scope {
             Scope::All => query.push(" WHERE TRUE"),
             Scope::Public => query.push(" WHERE visibility = 'public'"),
+            Scope::Anonymous => query.push(" WHERE length(owner) = 16"),
             Scope::OwnedBy(owner) => query.push(" WHERE owner = ").push_bind(owner),
             Scope::PublishedBy(owner) => {
                 query.push(" WHERE visibility = 'public' AND owner = ").push_bind(owner)

@@ -34,6 +34,11 @@ impl Catalog {
         Ok(query.fetch_all(&self.readers).await?)
     }
 
+    pub async fn anonymous_part_owners(&self) -> Result<Vec<Owner>> {
+        let query = sqlx::query_scalar("SELECT DISTINCT owner FROM parts WHERE length(owner) = 16");
+        Ok(query.fetch_all(&self.readers).await?)
+    }
+
     /// Owners who have parts, and since `time` have added none. A folder that is still on its way keeps them.
     pub async fn idle_part_owners(&self, time: Timestamp) -> Result<Vec<Owner>> {
         let query =

@@ -2,7 +2,7 @@
 
 use std::collections::BTreeMap;
 
-use super::{Catalog, Result, columns::Unsigned};
+use super::{Catalog, Result, Transaction, columns::Unsigned};
 
 #[derive(Debug, Default, serde::Serialize)]
 pub struct Totals {
@@ -18,7 +18,23 @@ pub struct Totals {
     pub bytes: u64,
 }
 
+/// What counts against the store's quota.
+const TAKEN: &str = "SELECT (SELECT SUM(bytes) FROM totals) + (SELECT COALESCE(SUM(reserved), 0) FROM uploads WHERE content_id IS NULL)";
+
+impl Transaction {
+    pub async fn taken(&mut self) -> Result<u64> {
+        Ok(sqlx::query_scalar(TAKEN)
+            .fetch_one(&mut *self.sql)
+            .await
+            .map(|Unsigned(bytes)| bytes)?)
+    }
+}
+
 impl Catalog {
+    pub async fn taken(&self) -> Result<u64> {
+        Ok(sqlx::query_scalar(TAKEN).fetch_one(&self.readers).await.map(|Unsigned(bytes)| bytes)?)
+    }
+
     pub async fn totals(&self) -> Result<Totals> {
         let rows: Vec<(String, Unsigned, Unsigned)> =
             sqlx::query_as("SELECT name, count, bytes FROM totals")

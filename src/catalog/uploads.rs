@@ -70,6 +70,12 @@ impl Catalog {
         Ok(query.bind(owner).fetch_all(&self.readers).await?)
     }
 
+    pub async fn all_unfinished_uploads(&self) -> Result<Vec<Upload>> {
+        Ok(sqlx::query_as("SELECT * FROM uploads WHERE content_id IS NULL")
+            .fetch_all(&self.readers)
+            .await?)
+    }
+
     pub async fn reserved(&self, owner: Owner) -> Result<u64> {
         let query = sqlx::query_scalar(
             "SELECT COALESCE(SUM(reserved), 0) FROM uploads WHERE owner = $1 AND content_id IS NULL",

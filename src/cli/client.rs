@@ -183,9 +183,9 @@ impl Client {
                 Some("is it a Seedhead gateway, and does its proxy allow this?"),
             ),
         };
-        // A resumable upload that is out of step is told where it is.
-        let is_passing =
-            matches!(status.as_u16(), 408 | 502..=504) || header("upload-offset").is_some();
+        // A resumable upload that is out of step is told where it is, and a hasty client when to come back.
+        let is_passing = matches!(status.as_u16(), 408 | 502..=504)
+            || ["upload-offset", "retry-after"].into_iter().any(|name| header(name).is_some());
         match remedy {
             _ if is_passing => bail!(Passing { cause, remedy: remedy.unwrap_or("try again") }),
             Some(remedy) => bail!("{cause}; {remedy}"),

@@ -1,18 +1,23 @@
-//! The command line. Every command but `serve` is a client of a gateway's HTTP routes. Results go
+//! The command line. Most commands are clients of a gateway's HTTP routes. Results go
 //! to stdout; progress and errors go to stderr.
 
 mod add;
+mod backup;
+mod care;
 mod channel;
 mod client;
 mod key;
 mod local;
+mod logging;
 mod ls;
 mod magnet_list;
+mod moderate;
 mod progress;
 mod rm;
 mod serve;
 mod sign_in;
 mod status;
+mod store;
 mod transcode;
 
 use std::{
@@ -25,7 +30,10 @@ use std::{
 use anyhow::Result;
 use clap::{Args, CommandFactory, Parser, Subcommand};
 
-use crate::{config::Config, content::printable};
+use crate::{
+    config::{Config, LogFormat},
+    content::printable,
+};
 
 /// A self-hosted content gateway: one upload becomes a URL, a Blossom blob and a seeded torrent
 #[derive(Parser)]
@@ -58,6 +66,16 @@ impl Options {
     fn config(&self) -> Result<Config> {
         Ok(Config::load(self.config.as_deref())?)
     }
+
+    /// For a command that works on the data folder itself, and may have warnings of its own.
+    fn local_config(&self) -> Result<Config> {
+        anyhow::ensure!(
+            self.server.is_none(),
+            "this works on the data folder, not through --server; run it on the gateway's machine, with its --config"
+        );
+        logging::start(tracing::Level::WARN, LogFormat::Text);
+        self.config()
+    }
 }
 
 #[derive(Subcommand)]
@@ -81,6 +99,27 @@ enum Command {
     /// Make or show a key
     #[command(subcommand)]
     Key(key::Key),
+    /// Remove a file or folder for everyone, and block it from coming back
+    Takedown(moderate::Takedown),
+    /// Keep a key from uploading
+    Ban(moderate::Ban),
+    /// Apply the retention rules now
+    Expire(care::Expire),
+    /// Verify every stored piece
+    Check(care::Check),
+    /// Copy the gateway's data to a folder, or bring that copy up to date. The gateway may be running
+    Backup {
+        #[arg(value_name = "DIR")]
+        folder: PathBuf,
+    },
+    /// Fill an empty data folder from a backup
+    Restore {
+        #[arg(value_name = "DIR")]
+        folder: PathBuf,
+    },
+    /// Encrypt or decrypt the data folder, or change its key. The gateway must be stopped
+    #[command(subcommand)]
+    Store(store::Store),
     /// Print a completion script for a shell
     Completions { shell: clap_complete::Shell },
 }
@@ -114,6 +153,13 @@ impl Command {
             Self::Status => status::run(options).await,
             Self::Channel(channel) => channel.run(options).await,
             Self::Key(key) => key.run(options),
+            Self::Takedown(takedown) => takedown.run(options).await,
+            Self::Ban(ban) => ban.run(options).await,
+            Self::Expire(expire) => expire.run(options).await,
+            Self::Check(check) => check.run(options).await,
+            Self::Backup { folder } => backup::make(&folder, options).await,
+            Self::Restore { folder } => backup::restore(&folder, options).await,
+            Self::Store(store) => store.run(options).await,
             Self::Completions { shell } => {
                 let mut script = Vec::new();
                 clap_complete::generate(shell, &mut Cli::command(), "seedhead", &mut script);

@@ -1,26 +1,18 @@
 //! `seedhead serve`.
 
-use std::io::{self, IsTerminal};
-
 use anyhow::Result;
 use tokio::signal::unix::{SignalKind, signal};
-use tracing::Level;
-use tracing_subscriber::{
-    filter::{LevelFilter, Targets},
-    layer::SubscriberExt,
-    util::SubscriberInitExt,
-};
 
-use super::{Options, say};
+use super::{Options, logging, say};
 use crate::{
-    app::App,
+    app::{App, keyring},
     config::{Config, key_file},
     swarm::Addresses,
 };
 
 pub async fn run(options: &Options) -> Result<()> {
     let config = options.config()?;
-    start_logging(config.log_level);
+    logging::start(config.log_level, config.log_format);
     let (mut terminate, mut interrupt) =
         (signal(SignalKind::terminate())?, signal(SignalKind::interrupt())?);
     let mut signalled = async || {
@@ -43,25 +35,18 @@ pub async fn run(options: &Options) -> Result<()> {
     Ok(())
 }
 
-fn start_logging(level: Level) {
-    let lines = tracing_subscriber::fmt::layer()
-        .with_target(false)
-        .with_writer(io::stderr)
-        .with_ansi(io::stderr().is_terminal())
-        .log_internal_errors(false);
-    // Libraries log other people's packets and every retry, so they show only on request.
-    let others = if level == Level::TRACE { LevelFilter::DEBUG } else { LevelFilter::OFF };
-    tracing_subscriber::registry()
-        .with(lines)
-        .with(Targets::new().with_target("seedhead", level).with_default(others))
-        .init();
-}
-
 fn warn_about(config: &Config) {
     if !config.ignored.is_empty() {
         tracing::warn!(
             "these settings have no effect in this release: {}",
             config.ignored.join(", ")
+        );
+    }
+    if config.encryption.enabled
+        && keyring::key_path(config).is_some_and(|file| file.starts_with(&config.data_dir))
+    {
+        tracing::warn!(
+            "the encryption key is in the data folder, so whoever gets the folder can read it; see encryption.key_file"
         );
     }
     let exposed = !config.http.listen.ip().is_loopback();

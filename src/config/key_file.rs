@@ -22,11 +22,15 @@ pub fn read(path: &Path) -> Result<Keys, Error> {
 
 /// Writes a key that only its owner can read, durably, and never over an existing file.
 pub fn create(path: &Path, keys: &Keys) -> Result<(), Error> {
+    create_with(path, &nsec(keys))
+}
+
+pub(super) fn create_with(path: &Path, line: &str) -> Result<(), Error> {
     let write = || -> io::Result<()> {
         let folder =
             path.parent().filter(|parent| !parent.as_os_str().is_empty()).unwrap_or(Path::new("."));
         let mut file = tempfile::NamedTempFile::new_in(folder)?;
-        writeln!(file, "{}", nsec(keys))?;
+        writeln!(file, "{line}")?;
         file.as_file().sync_all()?;
         file.persist_noclobber(path)?;
         File::open(folder)?.sync_all()

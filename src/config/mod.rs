@@ -1,10 +1,13 @@
 //! Settings: their defaults, and how they are read from a file and the environment.
 //! `config.toml` explains each one to operators, and a test keeps it equal to the defaults here.
 
+mod encryption;
 pub mod key_file;
+mod limits;
 mod media;
 mod nostr;
 mod reserved;
+mod retention;
 mod source;
 mod swarm;
 #[cfg(test)]
@@ -20,13 +23,18 @@ use std::{
 
 pub use self::nostr::{Channels, Follow, Nostr, Proxy};
 use ::nostr::PublicKey;
+pub use encryption::{Encryption, MasterKey};
 use ipnet::IpNet;
+pub use limits::{Limits, Rate};
 pub use media::{Images, Video};
+pub use retention::{Retention, Rule, What, Whose};
 pub use swarm::{Dht, Listen, Seeder, Tracker};
-pub use values::{PublicUrl, Size};
+pub use values::{LogFormat, PublicUrl, Size};
 
 use self::source::Source;
-use crate::content::Visibility;
+use crate::content::{TypePattern, Visibility};
+
+pub const KEY_FILE: &str = "gateway.key";
 
 /// One line that names the setting or file, what is wrong with it, and what would be right.
 #[derive(Debug, thiserror::Error)]
@@ -38,9 +46,14 @@ pub struct Config {
     pub data_dir: PathBuf,
     pub admins: Vec<PublicKey>,
     pub log_level: tracing::Level,
+    pub log_format: LogFormat,
     pub http: Http,
     pub storage: Storage,
+    pub encryption: Encryption,
     pub uploads: Uploads,
+    pub limits: Limits,
+    pub retention: Retention,
+    pub health: Health,
     pub seeder: Seeder,
     pub tracker: Tracker,
     pub dht: Dht,
@@ -61,12 +74,25 @@ pub struct Http {
     pub max_connections: usize,
     pub idle_timeout: Duration,
     pub drain_timeout: Duration,
+    pub access_log: bool,
 }
 
 #[derive(Clone, Debug, PartialEq)]
 pub struct Storage {
     pub chunk_threshold: Size,
     pub cache_size: Size,
+    pub quota: Option<Size>,
+    pub min_free: Option<Size>,
+    pub scrub: bool,
+    pub scrub_interval: Duration,
+    pub scrub_rate: Rate,
+}
+
+#[derive(Clone, Debug, PartialEq)]
+pub struct Health {
+    pub threshold: Option<usize>,
+    pub interval: Duration,
+    pub webhook: Option<url::Url>,
 }
 
 #[derive(Clone, Debug, PartialEq)]
@@ -75,6 +101,7 @@ pub struct Uploads {
     pub anonymous: bool,
     pub max_size: Size,
     pub quota: Size,
+    pub types: Vec<TypePattern>,
     pub default_visibility: Visibility,
     pub expiry: Duration,
     pub max_concurrent: usize,
@@ -102,6 +129,7 @@ impl Config {
             data_dir: source.path("data_dir", Some("data"))?.unwrap_or_default(),
             admins: source.get("admins", Vec::new())?,
             log_level: source.get("log_level", tracing::Level::INFO)?,
+            log_format: source.get("log_format", LogFormat::Text)?,
             http: Http {
                 listen: source.get("http.listen", (Ipv4Addr::LOCALHOST, 9877).into())?,
                 public_url,
@@ -109,16 +137,32 @@ impl Config {
                 max_connections: source.get("http.max_connections", 4096)?,
                 idle_timeout: source.get("http.idle_timeout", Duration::from_secs(60))?,
                 drain_timeout: source.get("http.drain_timeout", Duration::from_secs(30))?,
+                access_log: source.get("http.access_log", false)?,
             },
             storage: Storage {
                 chunk_threshold: source.get("storage.chunk_threshold", Size(100_000_000))?,
                 cache_size: source.get("storage.cache_size", Size(256 << 20))?,
+                quota: source.optional("storage.quota")?,
+                min_free: source.optional("storage.min_free")?,
+                scrub: source.get("storage.scrub", true)?,
+                scrub_interval: source
+                    .get("storage.scrub_interval", Duration::from_secs(30 * 86_400))?,
+                scrub_rate: source.get("storage.scrub_rate", Rate(5_000_000))?,
+            },
+            encryption: Encryption::read(source)?,
+            limits: Limits::read(source)?,
+            retention: Retention::read(source)?,
+            health: Health {
+                threshold: source.optional("health.threshold")?,
+                interval: source.get("health.interval", Duration::from_secs(30))?,
+                webhook: source.optional("health.webhook")?,
             },
             uploads: Uploads {
                 allow: source.get("uploads.allow", Vec::new())?,
                 anonymous: source.get("uploads.anonymous", false)?,
                 max_size: source.get("uploads.max_size", Size(100_000_000_000))?,
                 quota: source.get("uploads.quota", Size(10_000_000_000))?,
+                types: source.get("uploads.types", Vec::new())?,
                 default_visibility: source
                     .get("uploads.default_visibility", Visibility::Unlisted)?,
                 expiry: source.get("uploads.expiry", Duration::from_secs(86_400))?,
@@ -147,7 +191,7 @@ impl Config {
 
     /// Where the gateway's own key is kept.
     pub fn key_path(&self) -> PathBuf {
-        self.data_dir.join("gateway.key")
+        self.data_dir.join(KEY_FILE)
     }
 }
 

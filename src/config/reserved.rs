@@ -5,21 +5,8 @@ use toml::Value;
 
 use super::{Error, source::Source, values::Setting};
 
-const IGNORED: [&str; 5] = [
-    "limits.enabled",
-    "origins",
-    "replicas.data_shards",
-    "replicas.parity_shards",
-    "encryption.key_file",
-];
-
-const MUST_BE_OFF: [&str; 5] = [
-    "encryption.enabled",
-    "encryption.key",
-    "replicas.servers",
-    "storage.database_url",
-    "storage.s3_url",
-];
+const IGNORED: [&str; 3] = ["origins", "replicas.data_shards", "replicas.parity_shards"];
+const MUST_BE_OFF: [&str; 3] = ["replicas.servers", "storage.database_url", "storage.s3_url"];
 
 /// Takes the reserved settings out of `source`, and returns those that ask for something.
 pub fn take(source: &mut Source) -> Result<Vec<&'static str>, Error> {

@@ -29,7 +29,8 @@ fn the_shipped_file_shows_every_setting() {
         };
         let mut lines = section.split("\n[").next().unwrap().lines();
         assert!(
-            lines.any(|line| line.trim_start_matches("# ").starts_with(&format!("{name} = "))),
+            lines.any(|line| line.trim_start_matches("# ").starts_with(&format!("{name} = "))
+                || line == format!("# [[{key}]]")),
             "{key}"
         );
     }
@@ -69,7 +70,15 @@ fn a_mistake_is_named_with_its_remedy() {
         ("[http]\npublic_url = 'files.example.org'", "is not a URL"),
         ("[http]\npublic_url = 'https://example.org/files'", "use \"https://example.org\" alone"),
         ("admins = ['npub1oops']", "admins: item 1: a public key is"),
-        ("[encryption]\nenabled = true", "encryption.enabled is not available"),
+        ("[storage]\ns3_url = 's3://a'", "storage.s3_url is not available"),
+        ("[encryption]\nkey = 'hunter2'", "encryption.key: an encryption key is 32 bytes"),
+        ("[limits]\nbandwidth = 0", "is not a rate above zero"),
+        ("[uploads]\ntypes = ['png']", "\"png\" is not a media type"),
+        ("[[retention.rules]]\nmax_age = 30", "item 1: max_age: write the time with its unit"),
+        ("[[retention.rules]]\nmax_age = '6 M'", "with its unit in full"),
+        ("[[retention.rules]]\nmax_age = '1 day'\nowner = 'anonymous'", "owner: a rule has only"),
+        ("[[retention.rules]]\nmax_age = '1 day'\nowners = []", "the list is empty"),
+        ("[retention.rules]\nmax_age = '1 day'", "[[retention.rules]]"),
     ] {
         let message = read(text, &[]).unwrap_err();
         assert!(message.contains(expected), "{message}");

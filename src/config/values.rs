@@ -13,7 +13,7 @@ use nostr::PublicKey;
 use toml::Value;
 use url::{Host, Url};
 
-use crate::content::{Visibility, address::is_public, parse_public_key};
+use crate::content::{TypePattern, Visibility, address::is_public, parse_public_key};
 
 pub trait Setting: Sized {
     fn read(value: &Value) -> Result<Self, String>;
@@ -49,6 +49,7 @@ impl<T: Setting> Setting for Vec<T> {
     fn read(value: &Value) -> Result<Self, String> {
         let items = match value {
             Value::Array(items) => items.clone(),
+Value::Table(_) => return Err("this is a list, whose items each start with double brackets, as in [[retention.rules]]".into()),
             // Commas or spaces part the items. TOML's own way to write a list works too.
             single => {
                 let text = text(single)?;
@@ -62,6 +63,43 @@ impl<T: Setting> Setting for Vec<T> {
         let read =
             |(index, item)| T::read(item).map_err(|reason| format!("item {}: {reason}", index + 1));
         items.iter().enumerate().map(read).collect()
+    }
+}
+
+impl Setting for String {
+    fn read(value: &Value) -> Result<Self, String> {
+        text(value)
+    }
+}
+
+impl Setting for TypePattern {
+    fn read(value: &Value) -> Result<Self, String> {
+        text(value)?.parse()
+    }
+}
+
+/// It may hold a secret, so the message does not repeat it.
+impl Setting for Url {
+    fn read(value: &Value) -> Result<Self, String> {
+        let url =
+            Self::parse(&text(value)?).ok().filter(|url| matches!(url.scheme(), "http" | "https"));
+        url.ok_or_else(|| "this is not an http or https URL".into())
+    }
+}
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum LogFormat {
+    Text,
+    Json,
+}
+
+impl Setting for LogFormat {
+    fn read(value: &Value) -> Result<Self, String> {
+        scalar(value, "\"text\" or \"json\"", |text| match text.to_ascii_lowercase().as_str() {
+            "text" => Some(Self::Text),
+            "json" => Some(Self::Json),
+            _ => None,
+        })
     }
 }
 

@@ -99,6 +99,40 @@ impl MediaType {
         Self(if is_utf8 { found + "; charset=utf-8" } else { found })
     }
 
+    /// What the first bytes say that some content is, if they gainsay this type or cannot bear it out.
+    /// A signature in a text is chance, and a container bears out any format that is built on it.
+    pub fn doubt(&self, head: &[u8]) -> Option<Self> {
+        let is_text = as_text(head).is_some() || encoding_rs::Encoding::for_bom(head).is_some();
+        let has_signature = infer::is_mime_supported(self.essence()) && self.kind() != "text";
+        let found = match sniff(head).filter(|found| !is_text || TEXTUAL.contains(found)) {
+            Some(found)
+                if CONTAINERS.contains(&found)
+                    && self.kind() == "other"
+                    && self.essence() != "application/pdf" =>
+            {
+                return None;
+            }
+            Some(found) if is_text && found.starts_with("text/") && self.kind() == "text" => {
+                return None;
+            }
+            Some(found) => found,
+            None if has_signature => OCTET_STREAM,
+            None => return None,
+        };
+        Some(Self::known(found))
+    }
+
+    /// As `audio/wav` is `audio/x-wav`.
+    pub fn is_same_format(&self, other: &Self) -> bool {
+        let usual = |it: &Self| {
+            EXTENSIONS
+                .iter()
+                .find(|(known, _)| *known == it.essence())
+                .map(|(_, extension)| *extension)
+        };
+        self.essence() == other.essence() || (usual(self).is_some() && usual(self) == usual(other))
+    }
+
     /// For a type that the program itself names.
     pub fn known(essence: &'static str) -> Self {
         Self(essence.to_owned())

@@ -7,7 +7,9 @@ mod name;
 mod owner;
 mod pieces;
 pub mod portable;
+mod target;
 mod time;
+mod type_pattern;
 
 pub use digest::{
     ContentHasher, ContentId, EventId, InfoHash, PieceDigest, Secret, SigningKeyId, UploadId,
@@ -16,7 +18,9 @@ pub use media_type::MediaType;
 pub use name::{FileName, RelativePath, printable};
 pub use owner::{Owner, Visibility, parse_public_key};
 pub use pieces::{PIECE_SIZE, PieceHasher, PieceHashes, Pieces, Sha1Pieces, in_memory};
+pub use target::Target;
 pub use time::Timestamp;
+pub use type_pattern::TypePattern;
 
 /// How content is laid out on disk.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]

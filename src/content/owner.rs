@@ -1,6 +1,6 @@
 //! Who holds a file, and who may find it.
 
-use std::str::FromStr;
+use std::{fmt, str::FromStr};
 
 use nostr::{PublicKey, nips::nip19::FromBech32};
 
@@ -56,6 +56,30 @@ impl Owner {
         match self {
             Self::Key(key) => key.as_bytes(),
             Self::Anonymous(_) => b"anonymous",
+        }
+    }
+}
+
+/// A key in hex, or "anonymous".
+impl fmt::Display for Owner {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(&self.key().map_or("anonymous".into(), |key| key.to_hex()))
+    }
+}
+
+impl serde::Serialize for Owner {
+    fn serialize<S: serde::Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
+        serializer.collect_str(self)
+    }
+}
+
+impl FromStr for Owner {
+    type Err = String;
+
+    fn from_str(text: &str) -> Result<Self, String> {
+        match text.trim().eq_ignore_ascii_case("anonymous") {
+            true => Ok(Self::unsigned()),
+            false => parse_public_key(text).map(Self::Key),
         }
     }
 }

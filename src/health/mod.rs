@@ -1,6 +1,7 @@
 //! How each part of the gateway is doing, from real probes: the network parts are called through
 //! their own sockets, as a client would. A report is open to all, so it names no hash.
 
+mod alerts;
 mod probes;
 
 use std::{
@@ -10,6 +11,7 @@ use std::{
     time::{Duration, Instant},
 };
 
+pub use alerts::keep_watch;
 use serde::Serialize;
 use tokio::sync::Mutex;
 
@@ -61,6 +63,11 @@ pub struct Health {
 impl Health {
     pub fn new(running: Running) -> anyhow::Result<Self> {
         Ok(Self { probes: Probes::new(running)?, sockets: Mutex::default() })
+    }
+
+    /// Whether a request is one of our own, which no limit may hold up.
+    pub fn is_probe(&self, user_agent: &[u8]) -> bool {
+        user_agent == self.probes.user_agent.as_bytes()
     }
 
     pub async fn report(&self) -> Report {

@@ -13,6 +13,7 @@ use crate::{
     announce::{Discovery, RelayStatus},
     catalog::ANNOUNCE_JOB,
     config::reachable,
+    content::Secret,
     library::Library,
     store,
     swarm::{Swarm, tracker::udp::PROTOCOL_ID, wire},
@@ -24,6 +25,8 @@ pub struct Probes {
     swarm: Arc<Swarm>,
     discovery: Arc<Discovery>,
     client: reqwest::Client,
+    /// No one else knows it.
+    pub user_agent: String,
     /// To the listener itself, whatever the public URL is.
     local: Links,
 }
@@ -35,14 +38,16 @@ fn issue(score: u32, what: &str, outcome: Result<()>) -> Option<Issue> {
 
 impl Probes {
     pub fn new(Running { library, swarm, discovery, http }: Running) -> Result<Self> {
+        let user_agent = format!("seedhead-probe/{}", Secret::new());
         let client = reqwest::Client::builder()
+            .user_agent(&user_agent)
             .no_proxy()
             .tls_certs_only([])
             .pool_max_idle_per_host(0)
             .build()?;
         let local =
             Links { base: format!("http://{}", reachable(http)), trackers: Vec::new(), peer: None };
-        Ok(Self { library, swarm, discovery, client, local })
+        Ok(Self { library, swarm, discovery, client, user_agent, local })
     }
 
     pub async fn storage(&self) -> Vec<Issue> {
@@ -56,8 +61,7 @@ impl Probes {
 
     pub fn damage(&self) -> Option<Issue> {
         let count = self.library.store.damage.contents().len();
-        let remedy =
-            "uploading a file again repairs it, and `seedhead status` shows an admin which";
+        let remedy = "`seedhead check --repair` names them, and uploading a file again repairs it";
         (count > 0).then(|| (50, format!("damaged pieces in {count} stored file(s); {remedy}")))
     }
 

@@ -54,7 +54,7 @@ pub async fn delete(
     request: Parts,
 ) -> Result<Json<serde_json::Value>> {
     let id = blob_id(&blob)?;
-    let grant = auth::blossom(&gateway.site, &request, Verb::Delete)?;
+    let grant = auth::blossom(&gateway, &request, Verb::Delete)?;
     if !grant.hashes.contains(&id) {
         return Err(ApiError::unauthorized(format!("the token has no x tag for {id}")));
     }
@@ -80,7 +80,7 @@ fn offer(gateway: &Gateway, request: &Parts, verb: Verb) -> Result<Offer> {
     };
     let unsigned =
         gateway.config.uploads.anonymous && !request.headers.contains_key(header::AUTHORIZATION);
-    let grant = if unsigned { None } else { Some(auth::blossom(&gateway.site, request, verb)?) };
+    let grant = if unsigned { None } else { Some(auth::blossom(gateway, request, verb)?) };
     let UploadQuery { name, visibility } = extract::query(request)?;
     Ok(Offer {
         signer: grant.as_ref().map(|grant| grant.signer),
@@ -111,8 +111,7 @@ pub async fn upload(
     body: Body,
 ) -> Result<(StatusCode, Json<Descriptor>)> {
     let admitted = gateway.library.admit_file(offer(&gateway, &request, Verb::Upload)?).await?;
-    let added =
-        gateway.library.upload_file(admitted, body::frames(body, gateway.idle_timeout())).await?;
+    let added = gateway.library.upload_file(admitted, body::frames(&gateway, body)).await?;
     Ok((status(&gateway, &added), Json(Descriptor::new(&gateway.links, added.item))))
 }
 
@@ -137,7 +136,7 @@ pub async fn upload_media(
     let offer = Offer { label: None, ..offer(&gateway, &request, Verb::Media)? };
     let admitted = gateway.library.admit_media(offer).await?;
     let (added, original) =
-        gateway.library.upload_media(admitted, body::frames(body, gateway.idle_timeout())).await?;
+        gateway.library.upload_media(admitted, body::frames(&gateway, body)).await?;
     Ok((status(&gateway, &added), Json(Descriptor::of_copy(&gateway.links, added.item, original))))
 }
 
@@ -166,7 +165,7 @@ struct ListQuery {
 #[utoipa::path(get, path = "/list/{pubkey}", security(("blossom" = [])), params(ListQuery),
     responses((status = OK, body = Vec<Descriptor>)))]
 pub async fn list(gateway: State, Path(pubkey): Path<String>, request: Parts) -> Result<Response> {
-    let grant = auth::blossom(&gateway.site, &request, Verb::List)?;
+    let grant = auth::blossom(&gateway, &request, Verb::List)?;
     let key = parse_public_key(&pubkey).map_err(ApiError::bad_request)?;
     let query: ListQuery = extract::query(&request)?;
     let (owner, is_own) = (Owner::Key(key), key == grant.signer);

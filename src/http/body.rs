@@ -1,6 +1,10 @@
-//! Request bodies, which end with an error if the client goes quiet.
+//! Request bodies, which end with an error if the client goes quiet or all but.
 
-use std::{io, pin::pin, time::Duration};
+use std::{
+    io,
+    pin::pin,
+    time::{Duration, Instant},
+};
 
 use axum::{body::Body, http::StatusCode};
 use bytes::Bytes;
@@ -8,29 +12,53 @@ use futures_util::{Stream, StreamExt, stream};
 
 use serde::de::DeserializeOwned;
 
-use super::error::{ApiError, Result};
+use super::{
+    Gateway,
+    error::{ApiError, Result},
+};
 use crate::{config::Size, store};
 
-pub fn frames(body: Body, idle: Duration) -> impl Stream<Item = io::Result<Bytes>> {
-    stream::unfold(body.into_data_stream(), move |mut frames| async move {
-        let frame = match tokio::time::timeout(idle, frames.next()).await {
-            Ok(frame) => {
-                frame?.map_err(|_| io::Error::other("the body ended early or is malformed"))
-            }
-            Err(_) => {
-                Err(io::Error::new(io::ErrorKind::TimedOut, format!("nothing came for {idle:?}")))
-            }
-        };
-        Some((frame, frames))
-    })
+pub fn frames(gateway: &Gateway, body: Body) -> impl Stream<Item = io::Result<Bytes>> + use<> {
+    let (idle, limits) = (gateway.config.http.idle_timeout, &gateway.config.limits);
+    let rate = if limits.enabled { u128::from(limits.min_upload_rate.0) } else { 0 };
+    let enough = (rate * idle.as_millis() / 1000).max(1);
+    // Only the time that we spend waiting for the client counts against it.
+    stream::unfold(
+        (body.into_data_stream(), Duration::ZERO, 0),
+        move |(mut frames, mut waited, mut got)| async move {
+            let started = Instant::now();
+            let frame = match tokio::time::timeout(idle.saturating_sub(waited), frames.next()).await
+            {
+                Ok(frame) => {
+                    frame?.map_err(|_| io::Error::other("the body ended early or is malformed"))
+                }
+                Err(_) if got == 0 => Err(io::Error::new(
+                    io::ErrorKind::TimedOut,
+                    format!("nothing came for {idle:?}"),
+                )),
+                Err(_) => Err(io::Error::new(
+                    io::ErrorKind::TimedOut,
+                    format!("it came slower than {rate} bytes a second"),
+                )),
+            };
+            (waited, got) =
+                (waited + started.elapsed(), got + frame.as_ref().map_or(0, Bytes::len) as u128);
+            Some((
+                frame,
+                if got >= enough { (frames, Duration::ZERO, 0) } else { (frames, waited, got) },
+            ))
+        },
+    )
 }
 
 /// Holds the body in memory, so it may not take for ever, however steadily it trickles.
-pub async fn whole(body: Body, idle: Duration, limit: usize) -> Result<Vec<u8>> {
+pub async fn whole(gateway: &Gateway, body: Body, limit: usize) -> Result<Vec<u8>> {
     let too_slow = || {
         ApiError::new(StatusCode::REQUEST_TIMEOUT, "cut_off", "the body took too long to arrive")
     };
-    tokio::time::timeout(5 * idle, gather(body, idle, limit)).await.map_err(|_| too_slow())?
+    tokio::time::timeout(5 * gateway.config.http.idle_timeout, gather(gateway, body, limit))
+        .await
+        .map_err(|_| too_slow())?
 }
 
 pub fn json<T: DeserializeOwned>(bytes: &[u8]) -> Result<T> {
@@ -38,8 +66,8 @@ pub fn json<T: DeserializeOwned>(bytes: &[u8]) -> Result<T> {
         .map_err(|error| ApiError::bad_request(format!("in the JSON body, {error}")))
 }
 
-async fn gather(body: Body, idle: Duration, limit: usize) -> Result<Vec<u8>> {
-    let mut frames = pin!(frames(body, idle));
+async fn gather(gateway: &Gateway, body: Body, limit: usize) -> Result<Vec<u8>> {
+    let mut frames = pin!(frames(gateway, body));
     let mut bytes = Vec::new();
     while let Some(frame) = frames.next().await {
         bytes.extend_from_slice(

@@ -8,14 +8,9 @@ use std::{
 use axum::http::{HeaderMap, request::Parts};
 use ipnet::IpNet;
 
-use super::Gateway;
 use crate::content::address::is_public;
 
-/// The address of the TCP connection, in each request's extensions.
-#[derive(Clone, Copy)]
-pub struct Connected(pub IpAddr);
-
-#[derive(Debug, PartialEq)]
+#[derive(Clone, Copy, Debug, PartialEq)]
 pub struct ClientAddress {
     pub ip: IpAddr,
     /// False if a proxy passed on a client that it did not name properly. `ip` is then the proxy's.
@@ -23,20 +18,18 @@ pub struct ClientAddress {
 }
 
 impl ClientAddress {
-    pub fn of(gateway: &Gateway, request: &Parts) -> Self {
-        let Connected(connected) =
-            *request.extensions.get().expect("the server gives every request its address");
-        let trusted = &gateway.config.http.trusted_proxies;
-        if trusted.is_empty()
-            && !is_public(connected)
-            && request.headers.contains_key("x-forwarded-for")
-        {
+    pub fn of(request: &Parts) -> Self {
+        *request.extensions.get().expect("the front gives every request its address")
+    }
+
+    pub fn find(connected: IpAddr, headers: &HeaderMap, trusted: &[IpNet]) -> Self {
+        if trusted.is_empty() && !is_public(connected) && headers.contains_key("x-forwarded-for") {
             static WARNING: Once = Once::new();
             WARNING.call_once(|| {
-                tracing::warn!("{connected} looks like a proxy; add it to http.trusted_proxies, or peers cannot find each other");
+                tracing::warn!("{connected} looks like a proxy; add it to http.trusted_proxies, or its clients share one set of limits, and peers cannot find each other");
             });
         }
-        Self::through_proxies(connected, &request.headers, trusted)
+        Self::through_proxies(connected, headers, trusted)
     }
 
     /// Each proxy appends the address that it saw, so only the right-hand end is not the client's own word.

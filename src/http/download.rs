@@ -15,6 +15,7 @@ use super::{
     conditions::{Validators, Verdict},
     error::{ApiError, Result},
     range::{self, Selection},
+    throttle,
     traffic::ByteCounter,
 };
 use crate::{
@@ -40,6 +41,9 @@ pub async fn respond(
         header::CACHE_CONTROL,
         HeaderValue::from_static("public, max-age=31536000, immutable"),
     );
+    if let Some(sunset) = gateway.library.sunset(content.id, request.method == Method::GET).await? {
+        headers.insert("sunset", text(httpdate::fmt_http_date(sunset.into())));
+    }
     match validators.judge(&request.headers) {
         Verdict::Proceed => {}
         Verdict::NotModified => {
@@ -98,7 +102,7 @@ pub async fn respond(
         },
     };
     headers.insert(header::CONTENT_LENGTH, length.into());
-    let mut response = Response::new(body);
+    let mut response = Response::new(throttle::paced(gateway, request, body));
     *response.status_mut() = status;
     *response.headers_mut() = headers;
     Ok(response)

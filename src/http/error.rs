@@ -1,5 +1,7 @@
 //! The one place where errors become responses.
 
+use std::time::Duration;
+
 use axum::{
     Json,
     http::{HeaderName, HeaderValue, StatusCode, header},
@@ -20,13 +22,15 @@ pub struct ApiError {
     status: StatusCode,
     code: &'static str,
     pub message: String,
+    /// Seconds.
+    retry_after: Option<u64>,
 }
 
 impl ApiError {
     pub fn new(status: StatusCode, code: &'static str, message: impl Into<String>) -> Self {
         let mut message = message.into();
         message.truncate(message.floor_char_boundary(MAX_REASON));
-        Self { status, code, message }
+        Self { status, code, message, retry_after: None }
     }
 
     pub fn bad_request(message: impl Into<String>) -> Self {
@@ -35,6 +39,15 @@ impl ApiError {
 
     pub fn unauthorized(message: impl Into<String>) -> Self {
         Self::new(StatusCode::UNAUTHORIZED, "unauthorized", message)
+    }
+
+    pub fn too_fast(who: &str, wait: Duration) -> Self {
+        let seconds = wait.as_secs() + 1;
+        let message = format!("{who} has made too many requests; try again in {seconds} s");
+        Self {
+            retry_after: Some(seconds),
+            ..Self::new(StatusCode::TOO_MANY_REQUESTS, "rate_limited", message)
+        }
     }
 
     pub fn unavailable(message: impl Into<String>) -> Self {
@@ -52,6 +65,9 @@ impl IntoResponse for ApiError {
         let body = Json(serde_json::json!({ "error": self.code, "message": self.message }));
         let headers = [(X_REASON, reason.as_str()), (header::CACHE_CONTROL, "no-store")];
         let mut response = (self.status, headers, body).into_response();
+        response
+            .headers_mut()
+            .extend(self.retry_after.map(|seconds| (header::RETRY_AFTER, seconds.into())));
         if self.status == StatusCode::UNAUTHORIZED {
             response
                 .headers_mut()
@@ -68,14 +84,17 @@ impl From<library::Error> for ApiError {
             E::Store(error) => return error.into(),
             E::Media(error) => return error.into(),
             E::NotAllowed => (StatusCode::FORBIDDEN, "forbidden"),
+            E::Banned => (StatusCode::FORBIDDEN, "banned"),
+            E::Blocked(_) => (StatusCode::FORBIDDEN, "blocked"),
+            E::WrongType { .. } => (StatusCode::UNSUPPORTED_MEDIA_TYPE, "unsupported"),
             E::TooLarge(_) => (StatusCode::PAYLOAD_TOO_LARGE, "too_large"),
             E::OverQuota { .. } => (StatusCode::TOO_MANY_REQUESTS, "over_quota"),
             E::WrongHash { .. } => (StatusCode::CONFLICT, "wrong_hash"),
             E::NotAuthorized(_) => (StatusCode::UNAUTHORIZED, "unauthorized"),
             E::WrongOffset { .. } => (StatusCode::CONFLICT, "wrong_offset"),
             E::PastTheEnd(_) => (StatusCode::PAYLOAD_TOO_LARGE, "too_large"),
-            E::TooManyUploads(_) => (StatusCode::TOO_MANY_REQUESTS, "too_many"),
-            E::NoSuchFile | E::NoSuchCollection | E::NoSuchUpload => {
+            E::TooManyUploads(_) | E::TooManyReports => (StatusCode::TOO_MANY_REQUESTS, "too_many"),
+            E::NoSuchFile | E::NoSuchCollection | E::NoSuchUpload | E::Unknown(_) => {
                 (StatusCode::NOT_FOUND, "not_found")
             }
             E::MissingContent(_) => (StatusCode::CONFLICT, "missing_content"),
@@ -107,6 +126,7 @@ impl From<store::Error> for ApiError {
             E::DiskFull | E::Catalog(catalog::Error::DiskFull) => {
                 (StatusCode::INSUFFICIENT_STORAGE, "disk_full")
             }
+            E::OverQuota(_) => (StatusCode::INSUFFICIENT_STORAGE, "store_full"),
             E::OverLimit => (StatusCode::PAYLOAD_TOO_LARGE, "too_large"),
             E::CutOff { cause, .. } | E::Paused { cause, .. }
                 if cause.kind() == std::io::ErrorKind::TimedOut =>
@@ -115,15 +135,10 @@ impl From<store::Error> for ApiError {
             }
             E::CutOff { .. } | E::Paused { .. } => (StatusCode::BAD_REQUEST, "cut_off"),
             E::Gone => (StatusCode::NOT_FOUND, "not_found"),
-            // The store has logged this, once.
-            E::Damaged { .. } => {
-                return Self::new(StatusCode::INTERNAL_SERVER_ERROR, "damaged", error.to_string());
-            }
+            E::Damaged { .. } => (StatusCode::INTERNAL_SERVER_ERROR, "damaged"),
             E::Disk(_) | E::Catalog(_) => (StatusCode::INTERNAL_SERVER_ERROR, "internal"),
         };
-        if status.is_server_error() {
-            tracing::error!("{error}");
-        }
+
         Self::new(status, code, error.to_string())
     }
 }

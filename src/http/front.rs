@@ -1,4 +1,5 @@
-//! What every request and response passes through: CORS, a reason on every error, and counting.
+//! What every request and response passes through: an id, limits, CORS, a reason on every error,
+//! counting and the log.
 
 use std::{net::IpAddr, sync::Arc, time::Instant};
 
@@ -9,13 +10,15 @@ use axum::{
 };
 use hyper::body::Incoming;
 use tower_service::Service;
+use tracing::Instrument;
 
 use super::{
     Gateway,
     api::uploads,
-    client_address::Connected,
+    client_address::ClientAddress,
     error::{ApiError, X_REASON},
-    pages,
+    log::{Entry, RequestIds},
+    pages, throttle,
 };
 
 /// `*` does not cover `Authorization`, and older browsers do not know `*` at all.
@@ -28,15 +31,14 @@ const EXPOSED_HEADERS: &str = "Accept-Ranges, Content-Disposition, Content-Range
 pub struct Front {
     gateway: Arc<Gateway>,
     router: Router,
+    ids: RequestIds,
 }
 
 impl Front {
     pub fn new(gateway: Gateway) -> Self {
         let gateway = Arc::new(gateway);
-        Self {
-            router: super::routes().split_for_parts().0.with_state(Arc::clone(&gateway)),
-            gateway,
-        }
+        let router = super::routes().split_for_parts().0.with_state(Arc::clone(&gateway));
+        Self { router, gateway, ids: RequestIds::new() }
     }
 
     pub async fn respond(
@@ -44,23 +46,15 @@ impl Front {
         mut request: Request<Incoming>,
         from: IpAddr,
     ) -> Response {
-        let asked = Instant::now();
-        request.extensions_mut().insert(Connected(from));
-        let mut response = if request.method() == Method::OPTIONS {
-            match request.uri().path().starts_with(uploads::PATH) {
-                true => uploads::capabilities(&self.gateway, preflight()),
-                false => preflight(),
-            }
-        } else {
-            let visit = pages::Visit::of(&request);
-            let Ok(response) = self.router.clone().call(request).await;
-            match (explained(response), visit) {
-                (response, Some(visit)) => {
-                    Box::pin(visit.dress_error(&self.gateway, response)).await
-                }
-                (response, None) => response,
-            }
-        };
+        let (asked, config) = (Instant::now(), &self.gateway.config.http);
+        let client = ClientAddress::find(from, request.headers(), &config.trusted_proxies);
+        let entry = Entry::new(&self.ids, &request, client.ip, client.ip != from);
+        request.extensions_mut().insert(client);
+        let visit = pages::Visit::of(&request);
+        let mut response = self.route(request, client.ip).instrument(entry.span()).await;
+        if let Some(visit) = visit {
+            response = Box::pin(visit.dress_error(&self.gateway, response)).await;
+        }
         let headers = response.headers_mut();
         headers.insert(header::ACCESS_CONTROL_ALLOW_ORIGIN, HeaderValue::from_static("*"));
         headers.insert(
@@ -68,8 +62,26 @@ impl Front {
             HeaderValue::from_static(EXPOSED_HEADERS),
         );
         headers.insert(header::X_CONTENT_TYPE_OPTIONS, HeaderValue::from_static("nosniff"));
-        self.gateway.traffic.record(response.status(), asked, Instant::now());
+        let answered = Instant::now();
+        self.gateway.traffic.record(response.status(), asked, answered);
+        entry.finish(&mut response, answered - asked, config.access_log);
         response
+    }
+
+    async fn route(&self, request: Request<Incoming>, client: IpAddr) -> Response {
+        let gateway = &self.gateway;
+        if request.method() == Method::OPTIONS {
+            return match request.uri().path().starts_with(uploads::PATH) {
+                true => uploads::capabilities(gateway, preflight()),
+                false => preflight(),
+            };
+        }
+        let _place = match throttle::admit(gateway, &request, client).await {
+            Ok(place) => place,
+            Err(refusal) => return refusal.into_response(),
+        };
+        let Ok(response) = self.router.clone().call(request).await;
+        explained(response)
     }
 }
 

@@ -12,22 +12,23 @@ mod error;
 mod extract;
 mod front;
 mod json_stream;
+mod log;
+mod metrics;
 mod openapi;
 mod pages;
 mod qr;
 mod range;
+mod report;
 mod server;
 mod socket;
 mod stream;
+mod throttle;
 mod torrents;
 mod tracker;
 mod traffic;
 mod zip;
 
-use std::{
-    sync::Arc,
-    time::{Duration, Instant},
-};
+use std::{sync::Arc, time::Instant};
 
 pub use server::serve;
 use tokio::sync::Semaphore;
@@ -42,6 +43,7 @@ use crate::{
     config::Config,
     health::{Health, Running},
     library::Library,
+    limits::{Crowd, Limits},
     swarm::Swarm,
     torrent::Links,
 };
@@ -51,7 +53,10 @@ pub struct Gateway {
     library: Arc<Library>,
     swarm: Arc<Swarm>,
     discovery: Arc<Discovery>,
-    health: Health,
+    health: Arc<Health>,
+    limits: Arc<Limits>,
+    /// Who is sending a body.
+    uploaders: Crowd,
     traffic: Traffic,
     links: Links,
     /// The same without the host, for what a page loads or links to.
@@ -68,6 +73,7 @@ pub struct Gateway {
     remote_sign_ins: api::RemoteSignIns,
     /// Each ZIP that is being sent holds its folder's list of files in memory.
     zipping: Arc<Semaphore>,
+    zippers: Crowd,
 }
 
 type Routes = OpenApiRouter<Arc<Gateway>>;
@@ -76,12 +82,17 @@ type State = axum::extract::State<Arc<Gateway>>;
 impl Gateway {
     pub fn new(
         running: Running,
+        health: Arc<Health>,
+        limits: Arc<Limits>,
         links: Links,
         config: Config,
         pubkey: nostr::PublicKey,
-    ) -> anyhow::Result<Self> {
-        Ok(Self {
-            health: Health::new(running.clone())?,
+    ) -> Self {
+        Self {
+            health,
+            limits,
+            uploaders: Crowd::default(),
+            zippers: Crowd::default(),
             site: Site::new(&links.base, running.http.ip()),
             library: running.library,
             swarm: running.swarm,
@@ -97,11 +108,11 @@ impl Gateway {
             links,
             pubkey,
             config,
-        })
+        }
     }
 
-    fn idle_timeout(&self) -> Duration {
-        self.config.http.idle_timeout
+    fn admit_key(&self, key: nostr::PublicKey) -> error::Result<()> {
+        self.limits.admit_key(key).map_err(|wait| error::ApiError::too_fast("this key", wait))
     }
 }
 
@@ -112,12 +123,14 @@ fn routes() -> Routes {
         .routes(routes!(blossom::upload, blossom::preflight))
         .routes(routes!(blossom::upload_media, blossom::preflight_media))
         .routes(routes!(blossom::list))
+        .routes(routes!(report::report))
         .routes(routes!(stream::stream))
         .routes(routes!(torrents::metainfo))
         .routes(routes!(torrents::webseed))
         .routes(routes!(zip::download))
         .routes(routes!(tracker::announce))
         .routes(routes!(tracker::scrape))
+        .routes(routes!(metrics::metrics))
         .merge(api::routes())
         .merge(pages::routes())
 }

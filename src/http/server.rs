@@ -1,36 +1,56 @@
-//! Accepts connections, and drains them at shutdown.
+//! Accepts connections, keeps idle and greedy clients from holding them all, and drains them at shutdown.
 
-use std::{convert::Infallible, net::IpAddr, pin::pin, sync::Arc, time::Duration};
+use std::{
+    convert::Infallible,
+    net::IpAddr,
+    pin::pin,
+    sync::{
+        Arc,
+        atomic::{AtomicBool, Ordering::Relaxed},
+    },
+    time::Duration,
+};
 
 use hyper::{server::conn::http1, service::service_fn};
 use hyper_util::rt::{TokioIo, TokioTimer};
 use tokio::{
     net::{TcpListener, TcpStream},
-    sync::Semaphore,
+    sync::{OwnedSemaphorePermit, Semaphore},
+    time::timeout,
 };
 use tokio_util::{sync::CancellationToken, task::TaskTracker};
 
 use super::{Gateway, front::Front, socket::Socket};
+use crate::{
+    config::Config,
+    limits::{Crowd, Place},
+};
 
 /// The most that a connection buffers in each direction, and so the largest request head.
 const BUFFER: usize = 128 << 10;
+/// How long a new connection waits for a place before the idle ones are closed for it, and how long
+/// one that has not finished a first request is then still given.
+const PATIENCE: Duration = Duration::from_secs(1);
 
 /// Serves until `stop`, and returns when the last request under way has been answered.
 pub async fn serve(listener: TcpListener, gateway: Gateway, stop: CancellationToken) {
-    let idle = gateway.idle_timeout();
-    let slots = Arc::new(Semaphore::new(gateway.config.http.max_connections));
-    let front = Arc::new(Front::new(gateway));
+    let mut door = Door::new(&gateway.config, &stop);
+    let (idle, front) = (gateway.config.http.idle_timeout, Arc::new(Front::new(gateway)));
     let connections = TaskTracker::new();
     let accept = async {
-        while let Ok(slot) = Arc::clone(&slots).acquire_owned().await {
+        loop {
             match listener.accept().await {
                 Ok((stream, from)) => {
-                    connections.spawn(converse(
-                        Socket::new(nodelay(stream), idle, slot),
-                        from.ip().to_canonical(),
-                        Arc::clone(&front),
-                        stop.child_token(),
-                    ));
+                    let ip = from.ip().to_canonical();
+                    if let Some(pass) = door.admit(ip).await {
+                        let socket = Socket::new(nodelay(stream), idle, pass);
+                        connections.spawn(converse(
+                            socket,
+                            ip,
+                            Arc::clone(&front),
+                            door.leave.child_token(),
+                        ));
+                    }
                 }
                 Err(error) => {
                     tracing::warn!("cannot accept a connection: {error}");
@@ -45,13 +65,57 @@ pub async fn serve(listener: TcpListener, gateway: Gateway, stop: CancellationTo
     connections.wait().await;
 }
 
+/// A connection's place among all, and among its address's.
+pub type Pass = (OwnedSemaphorePermit, Place);
+
+struct Door {
+    config: Config,
+    places: Arc<Semaphore>,
+    addresses: Crowd,
+    stop: CancellationToken,
+    /// Asks the connections that are open now to close after the request that they are on.
+    leave: CancellationToken,
+}
+
+impl Door {
+    fn new(config: &Config, stop: &CancellationToken) -> Self {
+        let places = Arc::new(Semaphore::new(config.http.max_connections));
+        Self {
+            config: config.clone(),
+            places,
+            addresses: Crowd::default(),
+            stop: stop.clone(),
+            leave: stop.child_token(),
+        }
+    }
+
+    /// None if the address has more than its share.
+    async fn admit(&mut self, ip: IpAddr) -> Option<Pass> {
+        let Config { http, limits, .. } = &self.config;
+        let is_scarce = limits.enabled
+            && self.places.available_permits() <= http.max_connections / 2
+            && !http.trusted_proxies.iter().any(|proxy| proxy.contains(&ip));
+        let own = self
+            .addresses
+            .enter(ip, if is_scarce { limits.connections_per_address } else { usize::MAX })?;
+        loop {
+            match timeout(PATIENCE, Arc::clone(&self.places).acquire_owned()).await {
+                Ok(place) => return Some((place.ok()?, own)),
+                Err(_) => std::mem::replace(&mut self.leave, self.stop.child_token()).cancel(),
+            }
+        }
+    }
+}
+
 fn nodelay(stream: TcpStream) -> TcpStream {
     let _ = stream.set_nodelay(true);
     stream
 }
 
-async fn converse(socket: Socket, ip: IpAddr, front: Arc<Front>, stop: CancellationToken) {
+async fn converse(socket: Socket, ip: IpAddr, front: Arc<Front>, leave: CancellationToken) {
+    let has_asked = AtomicBool::new(false);
     let service = service_fn(|request| {
+        has_asked.store(true, Relaxed);
         let response = Arc::clone(&front).respond(request, ip);
         async { Ok::<_, Infallible>(response.await) }
     });
@@ -63,14 +127,15 @@ async fn converse(socket: Socket, ip: IpAddr, front: Arc<Front>, stop: Cancellat
         .serve_connection(TokioIo::new(socket), service)
         .with_upgrades();
     let mut connection = pin!(connection);
-    let outcome = match stop.run_until_cancelled(connection.as_mut()).await {
-        Some(outcome) => outcome,
-        None => {
-            connection.as_mut().graceful_shutdown();
-            connection.await
-        }
-    };
-    if let Err(error) = outcome {
+    let mut outcome = leave.run_until_cancelled(connection.as_mut()).await;
+    if outcome.is_none() && !has_asked.load(Relaxed) {
+        outcome = timeout(PATIENCE, connection.as_mut()).await.ok();
+    }
+    if outcome.is_none() && has_asked.load(Relaxed) {
+        connection.as_mut().graceful_shutdown();
+        outcome = Some(connection.await);
+    }
+    if let Some(Err(error)) = outcome {
         tracing::debug!("a connection ended early: {error}");
     }
 }

@@ -11,9 +11,10 @@ use std::{
 use tokio::{
     io::{AsyncRead, AsyncWrite, ReadBuf},
     net::TcpStream,
-    sync::OwnedSemaphorePermit,
     time::{Instant, Sleep, sleep},
 };
+
+use super::server::Pass;
 
 /// Closing a socket with unread input resets it, and the reset can destroy a refusal before the
 /// client has read it. So input is read and dropped until it pauses, for a bounded time.
@@ -27,12 +28,12 @@ pub struct Socket {
     stalled: Option<Pin<Box<Sleep>>>,
     /// Once closing: the wait for more input, and the latest that it may end.
     lingering: Option<(Pin<Box<Sleep>>, Instant)>,
-    _slot: OwnedSemaphorePermit,
+    _pass: Pass,
 }
 
 impl Socket {
-    pub fn new(stream: TcpStream, idle: Duration, slot: OwnedSemaphorePermit) -> Self {
-        Self { stream, idle, stalled: None, lingering: None, _slot: slot }
+    pub fn new(stream: TcpStream, idle: Duration, pass: Pass) -> Self {
+        Self { stream, idle, stalled: None, lingering: None, _pass: pass }
     }
 
     pub fn idle_timeout(&self) -> Duration {

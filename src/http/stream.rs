@@ -41,8 +41,7 @@ pub async fn stream(gateway: State, Path(blob): Path<String>, request: Parts) ->
     let mp4 = gateway.library.catalog.media(id).await?.and_then(|media| media.mp4);
 
     let header = |name| request.headers.get(name).map_or(&b""[..], |value| value.as_bytes());
-    let viewer =
-        (id, ClientAddress::of(&gateway, &request).ip, ContentId::of(header(header::USER_AGENT)));
+    let viewer = (id, ClientAddress::of(&request).ip, ContentId::of(header(header::USER_AGENT)));
     let EarlyViewers(early) = &gateway.early_viewers;
     let is_part_way =
         !header(header::RANGE).is_empty() && !header(header::RANGE).starts_with(b"bytes=0-");

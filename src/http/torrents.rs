@@ -15,13 +15,18 @@ use super::{
     State, download,
     error::{ApiError, Result},
     extract::Path,
+    throttle,
 };
 use crate::{store, torrent::Torrent};
 
 /// The metainfo, at `<infohash>.torrent`.
 #[utoipa::path(get, path = "/torrent/{file}",
     responses((status = OK, description = "The .torrent file")))]
-pub async fn metainfo(gateway: State, Path(file): Path<String>) -> Result<Response> {
+pub async fn metainfo(
+    gateway: State,
+    Path(file): Path<String>,
+    request: Parts,
+) -> Result<Response> {
     let torrent = find(&gateway, file.strip_suffix(".torrent").unwrap_or(&file)).await?;
     let headers = [
         (header::CONTENT_TYPE, HeaderValue::from_static("application/x-bittorrent")),
@@ -34,8 +39,8 @@ pub async fn metainfo(gateway: State, Path(file): Path<String>) -> Result<Respon
     ];
     let parts = gateway.links.metainfo(&torrent);
     let length = [(header::CONTENT_LENGTH, parts.iter().map(Bytes::len).sum::<usize>())];
-    Ok((headers, length, Body::from_stream(stream::iter(parts.map(Ok::<_, Infallible>))))
-        .into_response())
+    let body = Body::from_stream(stream::iter(parts.map(Ok::<_, Infallible>)));
+    Ok((headers, length, throttle::paced(&gateway, &request, body)).into_response())
 }
 
 /// A torrent's file by its name (BEP-19).

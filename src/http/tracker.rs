@@ -42,7 +42,7 @@ pub async fn announce(gateway: State, request: Parts) -> Result<Response> {
     if wants_websocket(&request) {
         return websocket(gateway, request).await;
     }
-    let client = ClientAddress::of(&gateway, &request);
+    let client = ClientAddress::of(&request);
     let query = request.uri.query().unwrap_or_default();
     Ok(bencoded(http::announce(&gateway.swarm.tracker, query, client.ip, client.is_certain).await))
 }
@@ -66,7 +66,7 @@ pub async fn websocket(gateway: State, mut request: Parts) -> Result<Response> {
     let place = Arc::clone(&gateway.websockets)
         .try_acquire_owned()
         .map_err(|_| ApiError::unavailable("too many WebSockets are open; try again later"))?;
-    let ip = ClientAddress::of(&gateway, &request).ip;
+    let ip = ClientAddress::of(&request).ip;
     let upgrade =
         upgrade.max_message_size(MAX_MESSAGE).max_frame_size(MAX_MESSAGE).read_buffer_size(4 << 10);
     Ok(upgrade.write_buffer_size(0).max_write_buffer_size(2 * MAX_MESSAGE).on_upgrade(

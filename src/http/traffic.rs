@@ -37,8 +37,10 @@ pub struct Traffic {
 }
 
 struct Requests {
-    total: u64,
-    server_errors: u64,
+    /// Since start-up, by the first digit of their status.
+    by_class: [u64; 5],
+    spent: Duration,
+    latencies: [u64; BUCKETS],
     seconds: [Second; WINDOW],
 }
 
@@ -65,11 +67,21 @@ struct Latency {
     p99: f64,
 }
 
+/// Of all requests since start-up.
+#[derive(Debug)]
+pub struct Totals {
+    pub by_class: [u64; 5],
+    pub spent: Duration,
+    /// Each bound in seconds, with how many took longer than the one before and no longer than this.
+    pub latencies: Vec<(f64, u64)>,
+}
+
 impl Traffic {
     pub fn new(started: Instant) -> Self {
         let requests = Mutex::new(Requests {
-            total: 0,
-            server_errors: 0,
+            by_class: [0; 5],
+            spent: Duration::ZERO,
+            latencies: [0; BUCKETS],
             seconds: [Second::default(); WINDOW],
         });
         Self {
@@ -88,14 +100,27 @@ impl Traffic {
     pub fn record(&self, status: StatusCode, asked: Instant, answered: Instant) {
         let (number, latency) = ((answered - self.started).as_secs(), answered - asked);
         let requests = &mut *self.requests.lock();
-        requests.total += 1;
-        requests.server_errors += u64::from(status.is_server_error());
+        let bucket = (latency.as_micros().max(1).ilog2() as usize).min(BUCKETS - 1);
+        requests.by_class[usize::from(status.as_u16() / 100).clamp(1, 5) - 1] += 1;
+        requests.spent += latency;
+        requests.latencies[bucket] += 1;
         let second = &mut requests.seconds[crate::content::in_memory(number) % WINDOW];
         if second.number != number {
             *second = Second { number, ..Second::default() };
         }
         second.spent += latency;
-        second.latencies[(latency.as_micros().max(1).ilog2() as usize).min(BUCKETS - 1)] += 1;
+        second.latencies[bucket] += 1;
+    }
+
+    pub fn totals(&self) -> Totals {
+        let Requests { by_class, spent, latencies, .. } = *self.requests.lock();
+        // Two buckets at a time, from 256 µs to 67 s.
+        let ends: Vec<usize> =
+            std::iter::once(0).chain((8..=26).step_by(2)).chain([BUCKETS]).collect();
+        let bound = |end| if end == BUCKETS { f64::MAX } else { (1_u64 << end) as f64 / 1e6 };
+        let latencies =
+            ends.windows(2).map(|pair| (bound(pair[1]), latencies[pair[0]..pair[1]].iter().sum()));
+        Totals { by_class, spent, latencies: latencies.collect() }
     }
 
     pub fn requests(&self, now: Instant) -> RequestStats {
@@ -122,8 +147,8 @@ impl Traffic {
         };
         let spent: Duration = recent().map(|second| second.spent).sum();
         RequestStats {
-            total: requests.total,
-            server_errors: requests.server_errors,
+            total: requests.by_class.iter().sum(),
+            server_errors: requests.by_class[4],
             per_second: count / uptime.as_secs_f64().clamp(1.0, WINDOW as f64),
             latency_ms: Latency {
                 mean: spent.as_secs_f64() * 1000.0 / count.max(1.0),

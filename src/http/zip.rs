@@ -10,7 +10,7 @@ use std::{
 use axum::{
     BoxError,
     body::Body,
-    http::{HeaderValue, Method, header},
+    http::{HeaderValue, Method, header, request::Parts},
     response::{IntoResponse, Response},
 };
 use futures_util::stream;
@@ -19,10 +19,12 @@ use rawzip::{DataDescriptorOutput, ZipArchiveWriter, ZipEntryWriter, time::UtcDa
 use tokio::sync::mpsc;
 
 use super::{
-    Gateway, State, download,
+    Gateway, State,
+    client_address::ClientAddress,
+    download,
     error::{ApiError, Result},
     extract::Path,
-    torrents,
+    throttle, torrents,
 };
 use crate::{
     content::{Timestamp, in_memory},
@@ -41,12 +43,16 @@ type Outcome<T> = std::result::Result<T, BoxError>;
 pub async fn download(
     gateway: State,
     Path(infohash): Path<String>,
-    method: Method,
+    request: Parts,
 ) -> Result<Response> {
     let torrent = torrents::find(&gateway, &infohash).await?;
-    let place = Arc::clone(&gateway.zipping).try_acquire_owned().map_err(|_| {
-        ApiError::unavailable("too many ZIPs are being sent; try again soon, or use the torrent")
-    })?;
+    let own = gateway.zippers.enter(ClientAddress::of(&request).ip, AT_ONCE / 4);
+    let place =
+        Arc::clone(&gateway.zipping).try_acquire_owned().ok().zip(own).ok_or_else(|| {
+            ApiError::unavailable(
+                "too many ZIPs are being sent; try again soon, or use the torrent",
+            )
+        })?;
     let measured = Arc::clone(&torrent);
     let length = tokio::task::spawn_blocking(move || length(&measured)).await;
     let length = length.unwrap_or_else(|panic| Err(panic.into()));
@@ -60,7 +66,8 @@ pub async fn download(
         (header::CONTENT_LENGTH, length.into()),
     ];
     let (sender, mut receiver) = mpsc::channel(1);
-    if method != Method::HEAD {
+    if request.method != Method::HEAD {
+        let gateway = gateway.clone();
         tokio::spawn(async move {
             if let Err(error) = send(&gateway, &torrent, &sender).await {
                 let _ = sender.send(Err(error)).await;
@@ -69,7 +76,7 @@ pub async fn download(
         });
     }
     let body = Body::from_stream(stream::poll_fn(move |context| receiver.poll_recv(context)));
-    Ok((headers, body).into_response())
+    Ok((headers, throttle::paced(&gateway, &request, body)).into_response())
 }
 
 /// Paths are the torrent's, which every system can create.

@@ -4,11 +4,11 @@ use std::{collections::HashSet, io, pin::pin, sync::Arc};
 
 use futures_util::TryStreamExt;
 
-use super::{Added, Error, Library, Result, resumable::release_folder};
+use super::{Added, Admin, Error, Library, Result, resumable::release_folder};
 use crate::{
     catalog::Collection,
     content::{
-        Content, ContentId, FileName, InfoHash, Owner, RelativePath, Sha1Pieces, Timestamp,
+        Content, ContentId, FileName, InfoHash, Owner, RelativePath, Sha1Pieces, Target, Timestamp,
         Visibility, portable,
     },
     store,
@@ -52,6 +52,9 @@ impl Library {
         let NewCollection { name, visibility, files, folder } = new;
         let owner = caller.of_named(Some(&name), self.visibility(visibility));
         let members = self.members(files).await?;
+        members
+            .iter()
+            .try_for_each(|member| self.policy.check_type(caller, &member.content.media_type))?;
         let size = members.iter().map(|member| member.content.size).sum();
         if size == 0 {
             return Err(Error::Invalid(
@@ -158,7 +161,12 @@ impl Library {
         let owner = collection.owner;
         let contents: HashSet<ContentId> =
             torrent.files().iter().map(|file| file.content).collect();
-        let mut tx = self.catalog.begin().await?;
+        let (mut tx, target) =
+            (self.catalog.begin().await?, Target::Torrent(torrent.summary.infohash));
+        self.policy.check_uploader(owner)?;
+        if tx.is_blocked(target).await? {
+            return Err(Error::Blocked(target));
+        }
         for &id in &contents {
             if !tx.has_content(id).await? {
                 return Err(Error::MissingContent(id));
@@ -177,6 +185,7 @@ impl Library {
             Some(mut held) => {
                 held.visibility = chosen.unwrap_or(held.visibility);
                 tx.set_collection_visibility(&held).await?;
+                tx.renew_holding(owner, target, Timestamp::now()).await?;
                 Added { item: held, is_new: false }
             }
             None => {
@@ -195,6 +204,7 @@ impl Library {
         infohash: InfoHash,
         visibility: Visibility,
     ) -> Result<Collection> {
+        self.policy.check_not_banned(owner)?;
         self.change(|library| async move {
             let mut tx = library.catalog.begin().await?;
             let mut collection =
@@ -219,6 +229,7 @@ impl Library {
             if library.policy.is_admin(owner) {
                 for anonymous in tx.anonymous_collectors(infohash).await? {
                     removed |= tx.remove_collection(anonymous, infohash).await?;
+                    Admin(owner).log(&mut tx, "remove unsigned", infohash, "").await?;
                 }
             }
             if removed { library.commit(tx).await } else { Err(Error::NoSuchCollection) }

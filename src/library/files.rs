@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use super::{Error, Library, Result};
+use super::{Admin, Error, Library, Result};
 use crate::{
     catalog::{File, Transaction},
     content::{Content, ContentId, FileName, Owner, Visibility, portable},
@@ -57,6 +57,7 @@ impl Library {
         id: ContentId,
         edit: Edit,
     ) -> Result<File> {
+        self.policy.check_not_banned(owner)?;
         self.change(|library| async move {
             let mut tx = library.catalog.begin().await?;
             let mut file = tx.file(owner, id).await?.ok_or(Error::NoSuchFile)?;
@@ -76,6 +77,7 @@ impl Library {
             if library.policy.is_admin(owner) {
                 for anonymous in tx.anonymous_owners(id).await? {
                     removed |= tx.remove_file(anonymous, id).await?;
+                    Admin(owner).log(&mut tx, "remove unsigned", id, "").await?;
                 }
             }
             if removed { library.commit(tx).await } else { Err(Error::NoSuchFile) }

@@ -29,9 +29,9 @@ impl Library {
         body: impl Stream<Item = io::Result<Bytes>>,
     ) -> Result<(Added<File>, ContentId)> {
         let original = self.receive(&mut admitted, body, store::Form::OneFile).await?;
-        let cleaned = self.media.clean(original.path(), &original.head).await?;
         let original_id = original.id;
-        drop(original);
+        self.check_not_blocked(original_id).await?;
+        let cleaned = self.media.clean(original).await?;
         let (size, body) = store::open_file(&cleaned.path).await?;
         let Offer { signer, name, visibility, .. } = admitted.offer;
         let name = name.map(|name| name.retyped(&cleaned.media_type));

@@ -1,20 +1,26 @@
 //! What a user can do, and whether they may. Every change is one transaction, and runs to its end
 //! even if the client that asked for it goes away.
 
+mod care;
 mod collections;
 mod files;
 mod media;
+mod moderation;
 mod policy;
 mod resumable;
+mod retention;
 mod sessions;
 mod upload;
 
 use std::sync::Arc;
 
+pub use care::Check;
 pub use collections::{MAX_FILES, NewCollection};
 pub use files::Edit;
+pub use moderation::Admin;
 pub use policy::Policy;
 pub use resumable::More;
+pub use retention::{Expiry, Retention};
 pub use sessions::SESSION_LIFETIME;
 
 pub use upload::Offer;
@@ -22,7 +28,7 @@ pub use upload::Offer;
 use crate::{
     catalog::{self, Catalog, Transaction},
     config::Size,
-    content::ContentId,
+    content::{ContentId, MediaType, Target},
     media::Media,
     store::{self, Store},
 };
@@ -31,6 +37,16 @@ use crate::{
 pub enum Error {
     #[error("this key may not upload here; the gateway's operator can add it to uploads.allow")]
     NotAllowed,
+    #[error("this key is banned from this gateway")]
+    Banned,
+    #[error("{0} has been taken down, and may not be stored here")]
+    Blocked(Target),
+    #[error("this gateway does not take {found}, only {allowed} (uploads.types)")]
+    WrongType { found: MediaType, allowed: String },
+    #[error("too many reports are waiting for the gateway's admins; try again later")]
+    TooManyReports,
+    #[error("{0}")]
+    Unknown(&'static str),
     #[error("the upload is too large: this gateway takes files of up to {0} (uploads.max_size)")]
     TooLarge(Size),
     #[error(
@@ -84,6 +100,7 @@ pub struct Library {
     pub catalog: Catalog,
     pub policy: Policy,
     pub media: Arc<Media>,
+    pub retention: Retention,
 }
 
 impl Library {

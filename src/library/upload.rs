@@ -10,7 +10,7 @@ use super::{Added, Error, Library, Result, files::Edit};
 use crate::{
     catalog::{File, Transaction},
     config::Size,
-    content::{Content, ContentId, FileName, MediaType, Owner, UploadId, Visibility},
+    content::{Content, ContentId, FileName, MediaType, Owner, Target, UploadId, Visibility},
     media::Kind,
     store::{self, Form, Placed, Staged},
 };
@@ -86,24 +86,34 @@ impl Library {
             offer.check_hash(hash)?;
         }
         self.policy.check_uploader(owner)?;
-        let size = offer.size.unwrap_or(0);
-        if size > self.policy.uploads.max_size.0 {
-            return Err(Error::TooLarge(self.policy.uploads.max_size));
+        if let Some(label) = offer.label.as_deref().and_then(MediaType::from_label) {
+            self.policy.check_type(owner, &label)?;
         }
-        let (max_size, mut limit) = (self.policy.uploads.max_size, None);
+        let mut is_stored = false;
+        if let Some(id) = offer.expected_hash() {
+            self.check_not_blocked(id).await?;
+            is_stored = self.store.content(id).await?.is_some();
+        }
+        // The tightest of these is the limit. A size that was declared is refused by the first.
+        let max_size = self.policy.uploads.max_size;
+        let mut limits = vec![(max_size.0, Error::TooLarge(max_size))];
         if let Some(quota) = self.policy.quota(owner) {
             let used = Size(self.catalog.used(owner).await?);
-            let room = quota.0.saturating_sub(used.0).max(held);
-            limit = (room < max_size.0).then_some((room, Error::OverQuota { quota, used }));
+            limits
+                .push((quota.0.saturating_sub(used.0).max(held), Error::OverQuota { quota, used }));
         }
-        let (limit, over_limit) = limit.unwrap_or((max_size.0, Error::TooLarge(max_size)));
-        if size > limit {
-            return Err(over_limit);
+        if let Some((left, quota)) = self.store.quota_left().await?.filter(|_| !is_stored) {
+            limits.push((left, store::Error::OverQuota(quota).into()));
         }
-        if size > self.store.free_space().await? {
+        let size = offer.size.unwrap_or(0);
+        if let Some(index) = limits.iter().position(|(limit, _)| size > *limit) {
+            return Err(limits.swap_remove(index).1);
+        }
+        if size > self.store.room().await? {
             return Err(store::Error::DiskFull.into());
         }
-        Ok(Admitted { offer, owner, limit, over_limit: Some(over_limit), finishes: None })
+        let (limit, over_limit) = limits.into_iter().min_by_key(|(limit, _)| *limit).unzip();
+        Ok(Admitted { offer, owner, limit: limit.unwrap_or_default(), over_limit, finishes: None })
     }
 
     /// Stores a file. When this returns, it is on disk.
@@ -182,14 +192,27 @@ impl Library {
         let Offer { label, name, .. } = &admitted.offer;
         let content =
             staged.content(MediaType::choose(label.as_deref(), &staged.head, name.as_ref()));
+        for found in std::iter::once(content.media_type.clone())
+            .chain(content.media_type.doubt(&staged.head))
+        {
+            self.policy.check_type(admitted.owner, &found)?;
+        }
         let placed = self.store.place(staged).await?;
         let mut tx = self.catalog.begin().await?;
+        // A ban or a takedown may have come while the bytes did.
+        self.policy.check_uploader(admitted.owner)?;
+        if tx.is_blocked(Target::Content(content.id)).await? {
+            return Err(Error::Blocked(Target::Content(content.id)));
+        }
         if let Some(upload) = admitted.finishes
             && !tx.finish_upload(upload, content.id).await?
         {
             return Err(Error::NoSuchUpload);
         }
         let is_new = tx.put_content(&content, &staged.hashes.sha1).await?;
+        if is_new {
+            self.store.check_quota(&mut tx).await?;
+        }
         self.media.enqueue(&mut tx, &content, &staged.head).await?;
         Ok((tx, placed, Added { item: content, is_new }))
     }
@@ -221,6 +244,7 @@ impl Library {
     ) -> Result<File> {
         let mut file = match tx.file(owner, content.id).await? {
             Some(file) => {
+                tx.renew_holding(owner, Target::Content(content.id), content.created_at).await?;
                 // The same bytes under a private name must not publish that name by the way.
                 if file.visibility == Visibility::Public
                     && self.visibility(offer.visibility) != Visibility::Public

@@ -20,7 +20,7 @@ use crate::{
     config::{self, Config},
     content::{Content, ContentId, MediaType, Timestamp},
     jobs::{Failure, Job},
-    store::{self, Scratch, Store},
+    store::{self, Scratch, Staged, Store},
 };
 
 /// A post or an announcement is made right after the upload, and cannot be given a blurhash later.
@@ -127,6 +127,14 @@ impl Media {
         }
     }
 
+    /// Drops all that was made from some content, and queues the job that made it.
+    pub async fn remake(&self, tx: &mut Transaction, source: ContentId) -> catalog::Result<()> {
+        let is_image = tx.media(source).await?.is_some_and(|media| media.mp4.is_none());
+        tx.forget_media(source).await?;
+        let kind = if is_image { Thumbnail::KIND } else { Transcode::KIND };
+        tx.enqueue(kind, source.as_bytes(), 5, Timestamp::now()).await
+    }
+
     /// What is known of some content, after a short wait if its thumbnail is being made.
     pub async fn await_thumbnail(&self, id: ContentId) -> Option<MediaInfo> {
         let mut changes = self.catalog.job_changes();
@@ -141,12 +149,14 @@ impl Media {
     }
 
     /// Makes a copy of an image or a video that is fit to publish: with no word of where it was taken.
-    pub async fn clean(&self, original: PathBuf, head: &[u8]) -> Result<Cleaned> {
-        let kind = Kind::of(head)
+    pub async fn clean(&self, staged: Staged) -> Result<Cleaned> {
+        let kind = Kind::of(&staged.head)
             .filter(|&kind| kind == Kind::Image || self.video.enabled)
             .ok_or_else(|| self.unsupported())?;
         let _turn = self.cleaning.acquire().await;
         let scratch = self.store.scratch().await?;
+        let original = scratch.path("upload");
+        self.store.unstage(staged, original.clone()).await?;
         let (path, media_type) = match kind {
             Kind::Image => {
                 image::clean_file(original, scratch.path("cleaned"), self.images.max_side).await?

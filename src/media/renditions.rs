@@ -10,7 +10,7 @@ use tokio::io::{AsyncWrite, AsyncWriteExt};
 use super::{Media, Result, image::Preview};
 use crate::{
     catalog::{Catalog, Lease, MediaInfo, Transaction},
-    content::{Content, ContentId, MediaType},
+    content::{Content, ContentId, MediaType, Target},
     store::{self, Store},
 };
 
@@ -87,10 +87,19 @@ impl Renditions {
             .change(async move {
                 let placed = store.place(&mut staged).await?;
                 let mut tx = begin(&catalog, &lease).await?;
-                tx.put_content(&staged.content(MediaType::known(media_type)), &staged.hashes.sha1)
-                    .await?;
+                if tx.is_blocked(Target::Content(id)).await? {
+                    return Err(super::Error::Unusable(
+                        "what it converts to has been taken down".into(),
+                    ));
+                }
+                if tx
+                    .put_content(&staged.content(MediaType::known(media_type)), &staged.hashes.sha1)
+                    .await?
+                {
+                    store.check_quota(&mut tx).await?;
+                }
                 tx.add_rendition(source, id, frame).await?;
-                store.commit(tx, placed).await
+                Ok(store.commit(tx, placed).await?)
             })
             .await?;
         self.made.push(id);

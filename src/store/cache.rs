@@ -36,6 +36,10 @@ impl Piece {
     pub fn new(bytes: Bytes) -> Arc<Self> {
         Arc::new(Self { bytes, loan: Mutex::default() })
     }
+
+    pub fn bytes(&self) -> Bytes {
+        self.bytes.clone()
+    }
 }
 
 struct Loan {
@@ -140,6 +144,11 @@ impl PieceCache {
                 Bytes::copy_from_slice(&piece.bytes[range.start..range.end.min(range.start + SIP)])
             }
         }
+    }
+
+    pub async fn clear(&self) {
+        self.pieces.invalidate_all();
+        self.pieces.run_pending_tasks().await;
     }
 
     pub fn stats(&self) -> CacheStats {

@@ -25,6 +25,11 @@ impl Damage {
         }
     }
 
+    /// For content that has been read through without a fault, or has gone.
+    pub fn clear_content(&self, id: ContentId) {
+        self.0.lock().retain(|_, content| *content != id);
+    }
+
     /// The content that could not be read because of them.
     pub fn contents(&self) -> Vec<ContentId> {
         let mut contents: Vec<_> = self.0.lock().values().copied().collect();

@@ -1,57 +1,59 @@
-//! Objects as files in the data folder. Everything here blocks.
+//! Writing to the data folder. Everything here blocks.
 
 use std::{
     collections::BTreeSet,
     fs::{self, File},
-    io::{self, Read, Seek, SeekFrom, Write},
+    io::{self, Write},
     os::unix::fs::PermissionsExt,
     path::{Path, PathBuf},
 };
 
 use tempfile::{NamedTempFile, TempDir, TempPath};
 
-use super::{reserve::Reserve, sink::TempFiles};
+use super::{
+    Shelves,
+    reserve::Reserve,
+    sink::TempFiles,
+    stored_file::{self, StoredFile},
+};
 use crate::content::Object;
 
-const BLOBS: &str = "blobs";
-const CHUNKS: &str = "chunks";
-
 pub struct Disk {
-    root: PathBuf,
+    pub(super) shelves: Shelves,
     staging: PathBuf,
     pub(super) unfinished: PathBuf,
     pub(super) reserve: Reserve,
+    /// Uploads leave this much free.
+    min_free: u64,
 }
 
 impl Disk {
     /// Prepares the folder and empties its staging area. The caller must hold the folder's lock.
-    pub fn open(root: &Path) -> io::Result<Self> {
-        let staging = root.join("staging");
+    pub fn open(shelves: Shelves, min_free: Option<u64>) -> io::Result<Self> {
+        let (staging, unfinished) = (shelves.root.join("staging"), shelves.root.join("unfinished"));
         match fs::remove_dir_all(&staging) {
             Err(error) if error.kind() != io::ErrorKind::NotFound => return Err(error),
             _ => fs::create_dir(&staging)?,
         }
-        // All folders exist from the start, so that placing an object never has to sync a parent.
-        for kind in [BLOBS, CHUNKS] {
-            for prefix in 0..=u8::MAX {
-                fs::create_dir_all(root.join(kind).join(format!("{prefix:02x}")))?;
-            }
-            sync_folder(&root.join(kind))?;
-        }
-        let unfinished = root.join("unfinished");
         fs::create_dir_all(&unfinished)?;
-        sync_folder(root)?;
-        let reserve = Reserve::new(root)?;
+        shelves.prepare()?;
+        let reserve = Reserve::new(&shelves.root)?;
         reserve.adjust();
-        Ok(Self { root: root.to_owned(), staging, unfinished, reserve })
+        let min_free = min_free.unwrap_or((reserve.disk_size / 50).min(1_000_000_000));
+        Ok(Self { shelves, staging, unfinished, reserve, min_free })
     }
 
-    fn path(&self, object: &Object) -> PathBuf {
-        let (kind, name) = match object {
-            Object::Blob(id) => (BLOBS, id.to_string()),
-            Object::Chunk(digest) => (CHUNKS, digest.to_string()),
-        };
-        self.root.join(kind).join(&name[..2]).join(name)
+    /// An empty file in the staging folder, encrypted if new files are.
+    pub(super) fn new_file(&self) -> io::Result<(StoredFile, TempPath)> {
+        let (file, path) = self.temp_file()?.into_parts();
+        Ok((StoredFile::create(file, self.shelves.sealing.current())?, path))
+    }
+
+    /// A synced copy of a file's first `length` bytes, in the form that new files get.
+    pub(super) fn new_copy(&self, source: &StoredFile, length: u64) -> io::Result<TempPath> {
+        let (copy, path) = self.new_file()?;
+        source.read_all(length, |offset, bytes| copy.write_at(offset, bytes))?;
+        copy.sync().map(|()| path)
     }
 
     pub(super) fn temp_file(&self) -> io::Result<NamedTempFile> {
@@ -60,7 +62,7 @@ impl Disk {
     }
 
     /// A second name for a synced file, or a synced copy where the file system has no links.
-    pub(super) fn temp_copy(&self, source: &Path) -> io::Result<TempPath> {
+    pub(super) fn temp_link(&self, source: &Path) -> io::Result<TempPath> {
         let link = tempfile::Builder::new().make_in(&self.staging, |to| fs::hard_link(source, to));
         if let Ok(link) = link {
             return Ok(link.into_temp_path());
@@ -78,69 +80,58 @@ impl Disk {
             .map_err(|error| error.kind().into())
     }
 
-    /// Moves synced files to their objects' names, durably.
+    /// Moves synced new files to their objects' names, durably. Then copies in the other form go.
     pub(super) fn place(&self, objects: &[Object], files: TempFiles) -> io::Result<()> {
-        let paths: Vec<PathBuf> = objects.iter().map(|object| self.path(object)).collect();
-        for (file, path) in files.into_paths().into_iter().zip(&paths) {
-            file.persist(path)?;
+        let (mut placed, mut outdated) = (Vec::new(), Vec::new());
+        for (file, object) in files.into_paths().into_iter().zip(objects) {
+            let mut paths = self.shelves.places(object).map(|place| place.path);
+            placed.extend(paths.next());
+            outdated.extend(paths);
+            file.persist(&placed[placed.len() - 1])?;
         }
-        sync_parents(&paths)
+        sync_parents(&placed)?;
+        let mut removed = Vec::new();
+        for path in outdated {
+            removed.extend(stored_file::remove(&path)?.then_some(path));
+        }
+        sync_parents(&removed)
     }
 
     /// Returns those that are gone.
     pub(super) fn remove(&self, mut objects: Vec<Object>) -> io::Result<Vec<Object>> {
-        objects.retain(|object| match fs::remove_file(self.path(object)) {
-            Err(error) if error.kind() != io::ErrorKind::NotFound => {
-                tracing::warn!(
-                    "cannot remove unused bytes yet: {}: {error}",
-                    self.path(object).display()
-                );
-                false
-            }
-            _ => true,
+        let mut paths = Vec::new();
+        objects.retain(|object| {
+            self.shelves.places(object).all(|place| {
+                let outcome = stored_file::remove(&place.path).inspect_err(|error| {
+                    tracing::warn!(
+                        "cannot remove unused bytes yet: {}: {error}",
+                        place.path.display()
+                    );
+                });
+                paths.push(place.path);
+                outcome.is_ok()
+            })
         });
-        sync_parents(&objects.iter().map(|object| self.path(object)).collect::<Vec<_>>())?;
+        sync_parents(&paths)?;
         Ok(objects)
     }
 
-    /// Appends up to `length` bytes of an object to `buffer`.
-    pub(super) fn read(
-        &self,
-        object: &Object,
-        offset: u64,
-        length: usize,
-        buffer: &mut Vec<u8>,
-    ) -> io::Result<()> {
-        let mut file = File::open(self.path(object))?;
-        file.seek(SeekFrom::Start(offset))?;
-        file.take(length as u64).read_to_end(buffer).map(drop)
+    /// What uploads may still take.
+    pub(super) fn room(&self) -> io::Result<u64> {
+        Ok(self.reserve.free_space()?.saturating_sub(self.min_free))
     }
 
-    pub(super) fn has(&self, object: &Object) -> io::Result<bool> {
-        self.path(object).try_exists()
-    }
-
-    pub(super) fn free_space(&self) -> io::Result<u64> {
-        self.reserve.free_space()
-    }
-
-    pub(super) fn probe_reading(&self) -> io::Result<()> {
-        fs::read_dir(self.root.join(BLOBS))?;
-        fs::read_dir(self.root.join(CHUNKS)).map(drop)
+    /// Called for every batch, so that it holds for racing uploads and for those of unknown length.
+    pub(super) fn check_room(&self, bytes: usize) -> io::Result<()> {
+        if self.room()? < bytes as u64 { Err(io::ErrorKind::StorageFull.into()) } else { Ok(()) }
     }
 
     pub(super) fn probe_writing(&self) -> io::Result<()> {
+        self.check_room(1)?;
         tempfile::tempfile_in(&self.staging)
             .map_err(|error| io::Error::from(error.kind()))?
             .write_all(b"probe")
     }
-}
-
-pub(super) fn has_objects(root: &Path) -> bool {
-    let is_object = |entry: walkdir::DirEntry| entry.file_type().is_file();
-    [BLOBS, CHUNKS]
-        .iter()
-        .any(|kind| walkdir::WalkDir::new(root.join(kind)).into_iter().flatten().any(is_object))
 }
 
 fn sync_parents(paths: &[PathBuf]) -> io::Result<()> {
@@ -152,6 +143,6 @@ fn sync_parents(paths: &[PathBuf]) -> io::Result<()> {
         .try_for_each(sync_folder)
 }
 
-pub(super) fn sync_folder(path: &Path) -> io::Result<()> {
+pub fn sync_folder(path: &Path) -> io::Result<()> {
     File::open(path)?.sync_all()
 }

@@ -5,6 +5,8 @@
 //! transaction and [`Store::commit`]. Every read is [`Store::read`], which hands out verified pieces only.
 
 mod cache;
+mod care;
+mod copier;
 mod damage;
 mod disk;
 mod hashers;
@@ -12,32 +14,52 @@ mod memo;
 mod read;
 mod reserve;
 mod scratch;
+mod shelves;
 mod sink;
 mod stage;
+mod stored_file;
 mod sweep;
 mod unfinished;
+mod vault;
 
-use std::{io, path::Path, sync::Arc};
+use std::{
+    collections::HashSet,
+    io,
+    sync::{
+        Arc,
+        atomic::{AtomicU64, Ordering::Relaxed},
+    },
+};
 
-pub use disk::Disk;
+pub use copier::Copier;
+pub use disk::{Disk, sync_folder};
 pub use scratch::{Scratch, open_file};
+pub use shelves::{Sealing, Shelves};
 pub use stage::{Form, Staged};
 use tokio::sync::{OwnedRwLockReadGuard, RwLock, Semaphore, broadcast};
 use tokio_util::task::TaskTracker;
+use tracing::Instrument;
 pub use unfinished::Turn;
+pub use vault::Vault;
 
-use self::{cache::PieceCache, damage::Damage, memo::Memo, unfinished::Turns};
+use self::{cache::PieceCache, damage::Damage, memo::Memo, sink::TempFiles, unfinished::Turns};
 use crate::{
     catalog::{self, Catalog, Transaction},
     config::{Config, Size},
-    content::{Content, ContentId, InfoHash, Visibility},
+    content::{Content, ContentId, InfoHash, Object, Visibility},
     torrent::Torrent,
 };
 
 #[derive(Debug, thiserror::Error)]
 pub enum Error {
-    #[error("the gateway's disk is full; its operator must free some space")]
+    #[error(
+        "the gateway's disk is full, or down to storage.min_free; its operator must free some space"
+    )]
     DiskFull,
+    #[error(
+        "the gateway is full: it stores up to {0} in all (storage.quota); its operator must make room"
+    )]
+    OverQuota(Size),
     #[error("the upload is larger than the limit")]
     OverLimit,
     #[error("the upload was cut off after {received} bytes ({cause}); send it again")]
@@ -71,6 +93,9 @@ pub struct Store {
     disk: Arc<Disk>,
     catalog: Catalog,
     chunk_threshold: Size,
+    quota: Option<Size>,
+    reads: Option<parking_lot::Mutex<HashSet<ContentId>>>,
+    commits: AtomicU64,
     pub cache: PieceCache,
     pub damage: Damage,
     contents: Memo<ContentId, Content>,
@@ -95,6 +120,9 @@ impl Store {
             disk: Arc::new(disk),
             catalog,
             chunk_threshold: config.storage.chunk_threshold,
+            quota: config.storage.quota,
+            reads: config.retention.needs_reads().then(Default::default),
+            commits: AtomicU64::default(),
             cache: PieceCache::new(config.storage.cache_size.0),
             damage: Damage::default(),
             contents: Memo::new(24 << 20, |content| 256 + 32 * content.digests.len()),
@@ -109,9 +137,9 @@ impl Store {
         }
     }
 
-    /// Whether the folder holds any blob or chunk.
-    pub fn has_objects(folder: &Path) -> bool {
-        disk::has_objects(folder)
+    /// Of another folder with the same keys, such as a backup.
+    pub fn shelves_at(&self, root: &std::path::Path) -> Shelves {
+        Shelves::new(root, self.disk.shelves.sealing.clone())
     }
 
     pub async fn content(&self, id: ContentId) -> Result<Option<Arc<Content>>> {
@@ -136,8 +164,12 @@ impl Store {
     /// Moves an upload's objects into place. Objects that are there already are replaced, which is
     /// how an upload repairs damage.
     pub async fn place(&self, staged: &mut Staged) -> Result<Placed> {
-        let keep = Arc::clone(&self.keep).read_owned().await;
         let (objects, files) = staged.take_objects();
+        self.place_objects(objects, files).await
+    }
+
+    async fn place_objects(&self, objects: Vec<Object>, files: TempFiles) -> Result<Placed> {
+        let keep = Arc::clone(&self.keep).read_owned().await;
         let mut tx = self.catalog.begin().await?;
         tx.list_as_loose(&objects).await?;
         self.apply(tx).await?;
@@ -158,14 +190,17 @@ impl Store {
         E: From<Error> + Send + 'static,
     {
         let store = Arc::clone(self);
-        let finished = self.changes.spawn(async move {
+        let changing = async move {
             let outcome = change.await;
             if outcome.is_err() {
                 store.sweep().await;
             }
             outcome
-        });
-        finished.await.map_err(|panic| Error::Disk(panic.into()))?
+        };
+        self.changes
+            .spawn(changing.in_current_span())
+            .await
+            .map_err(|panic| Error::Disk(panic.into()))?
     }
 
     /// Waits for the changes that are under way.
@@ -187,6 +222,7 @@ impl Store {
     /// Commits, and forgets what that outdates. Returns whether there is anything to sweep.
     async fn apply(&self, tx: Transaction) -> Result<bool> {
         let changes = tx.commit().await?;
+        self.commits.fetch_add(1, Relaxed);
         self.contents.forget(&changes.contents);
         self.torrents.forget(&changes.torrents);
         self.standings.forget(&changes.torrents);
@@ -197,7 +233,31 @@ impl Store {
     }
 
     pub async fn free_space(&self) -> Result<u64> {
-        Ok(self.on_disk(Disk::free_space).await?)
+        Ok(self.on_disk(|disk| disk.reserve.free_space()).await?)
+    }
+
+    /// Changes with every commit, for those who keep what they have worked out from the catalog.
+    pub fn revision(&self) -> u64 {
+        self.commits.load(Relaxed)
+    }
+
+    /// What uploads may still take of the disk.
+    pub async fn room(&self) -> Result<u64> {
+        Ok(self.on_disk(Disk::room).await?)
+    }
+
+    /// The check that counts, for a transaction that has added content or an upload.
+    pub async fn check_quota(&self, tx: &mut Transaction) -> Result<()> {
+        match self.quota {
+            Some(quota) if tx.taken().await? > quota.0 => Err(Error::OverQuota(quota)),
+            _ => Ok(()),
+        }
+    }
+
+    /// What is left of the store's quota, if it has one.
+    pub async fn quota_left(&self) -> Result<Option<(u64, Size)>> {
+        let Some(quota) = self.quota else { return Ok(None) };
+        Ok(Some((quota.0.saturating_sub(self.catalog.taken().await?), quota)))
     }
 
     /// Whether the start of some content is missing from the disk.
@@ -207,11 +267,11 @@ impl Store {
         else {
             return Ok(false);
         };
-        Ok(!self.on_disk(move |disk| disk.has(&content.locate(0).0)).await?)
+        Ok(!self.on_disk(move |disk| disk.shelves.has(&content.locate(0).0)).await?)
     }
 
     pub async fn probe_reading(&self) -> Result<()> {
-        Ok(self.on_disk(Disk::probe_reading).await?)
+        Ok(self.on_disk(|disk| disk.shelves.probe()).await?)
     }
 
     pub async fn probe_writing(&self) -> Result<()> {

@@ -1,12 +1,12 @@
 //! The one read path. A piece is checked against its BLAKE3 before anyone sees a byte of it.
 
-use std::{io, ops::Range, sync::Arc};
+use std::{collections::HashSet, io, ops::Range, sync::Arc};
 
 use bytes::Bytes;
 use futures_util::{Stream, stream};
 
-use super::{Error, Result, Store, cache::Piece};
-use crate::content::{Content, PieceDigest};
+use super::{Error, Result, Store, cache::Piece, shelves::PieceAt};
+use crate::content::{Content, ContentId};
 
 impl Store {
     /// The bytes of `range`, which must lie within the content.
@@ -53,6 +53,9 @@ impl Store {
         is_first: bool,
     ) -> Result<Bytes> {
         let (index, part) = content.pieces().first_part(range);
+        if let Some(reads) = self.reads.as_ref().filter(|_| is_first || part.start == 0) {
+            reads.lock().insert(content.id);
+        }
         let piece = match self.cache.get(&content.digests[index]).await {
             Some(piece) => {
                 if is_first || part.start == 0 {
@@ -79,47 +82,55 @@ impl Store {
     }
 
     async fn try_fetch(&self, content: &Content, index: usize) -> Option<Arc<Piece>> {
-        self.cache
-            .load(content.digests[index], async { self.verified(content, index).await.ok() })
-            .await
+        let reading = async { self.read_from_disk(PieceAt::of(content, index)).await.ok() };
+        self.cache.load(content.digests[index], reading).await
     }
 
     async fn fetch(&self, content: &Content, index: usize) -> Result<Arc<Piece>> {
-        if let Some(piece) = self.try_fetch(content, index).await {
-            return Ok(piece);
+        // The bytes of removed content can linger, as other content's chunks or for a backup.
+        self.content(content.id).await?.ok_or(Error::Gone)?;
+        match self.try_fetch(content, index).await {
+            Some(piece) => Ok(piece),
+            None => self.read_again(content.id, index).await.map(Piece::new),
         }
-        // The content may have been removed, or uploaded again in another layout, or the failed load
-        // was someone else's, of another copy of the piece. Only a second try while nothing can be
-        // swept tells those from damage.
+    }
+
+    /// After a read has failed, the content may have been removed, or uploaded again in another layout,
+    /// or the failed load was someone else's, of another copy of the piece. Only a second try while
+    /// nothing can be swept tells those from damage.
+    pub(super) async fn read_again(&self, id: ContentId, index: usize) -> Result<Bytes> {
         let _keep = self.keep.read().await;
-        let content = self.catalog.content(content.id).await?.ok_or(Error::Gone)?;
-        match self.verified(&content, index).await {
-            Ok(bytes) => Ok(Piece::new(bytes)),
+        let content = self.catalog.content(id).await?.ok_or(Error::Gone)?;
+        let piece = PieceAt::of(&content, index);
+        match self.read_from_disk(piece).await {
             Err(cause) if is_damage(&cause) => {
-                let damaged = Error::Damaged { id: content.id, index };
-                if self.damage.record(content.locate(index).0, content.id) {
+                let damaged = Error::Damaged { id, index };
+                if self.damage.record(piece.object, id) {
                     tracing::error!("{damaged} ({cause})");
                 }
                 Err(damaged)
             }
-            Err(error) => Err(error.into()),
+            read => Ok(read?),
         }
     }
 
-    async fn verified(&self, content: &Content, index: usize) -> io::Result<Bytes> {
-        let (object, offset) = content.locate(index);
-        let (digest, length) = (content.digests[index], content.pieces().len_of(index));
+    pub(super) async fn read_from_disk(&self, piece: PieceAt) -> io::Result<Bytes> {
         // Allocated here, on one of few threads, the memory of evicted pieces is reused and does not
         // pile up in the allocator's arena for each blocking thread.
-        let mut buffer = Vec::with_capacity(length);
+        let mut buffer = Vec::with_capacity(piece.length);
         self.on_disk(move |disk| {
-            disk.read(&object, offset, length, &mut buffer)?;
-            if PieceDigest::of(&buffer) != digest {
-                return Err(io::Error::new(io::ErrorKind::InvalidData, "its checksum is wrong"));
-            }
-            Ok(buffer.into())
+            disk.shelves.read_piece(&piece, &mut buffer).map(|()| buffer.into())
         })
         .await
+    }
+
+    /// The content that has been read since the last call. Empty unless a retention rule asks for it.
+    pub fn take_reads(&self) -> HashSet<ContentId> {
+        self.reads.as_ref().map(|reads| std::mem::take(&mut *reads.lock())).unwrap_or_default()
+    }
+
+    pub fn put_back_reads(&self, unsaved: &[ContentId]) {
+        self.reads.iter().for_each(|reads| reads.lock().extend(unsaved));
     }
 }
 

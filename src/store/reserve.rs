@@ -13,6 +13,7 @@ const MAX_SIZE: u64 = 16 << 20;
 
 pub struct Reserve {
     folder: PathBuf,
+    pub disk_size: u64,
     size: u64,
     adjusting: Mutex<()>,
 }
@@ -20,8 +21,9 @@ pub struct Reserve {
 impl Reserve {
     pub fn new(folder: &Path) -> io::Result<Self> {
         let disk = rustix::fs::statvfs(folder)?;
-        let size = (disk.f_blocks.saturating_mul(disk.f_frsize) / 32).min(MAX_SIZE);
-        Ok(Self { folder: folder.to_owned(), size, adjusting: Mutex::default() })
+        let disk_size = disk.f_blocks.saturating_mul(disk.f_frsize);
+        let size = (disk_size / 32).min(MAX_SIZE);
+        Ok(Self { folder: folder.to_owned(), disk_size, size, adjusting: Mutex::default() })
     }
 
     pub fn free_space(&self) -> io::Result<u64> {

@@ -1,17 +1,11 @@
 //! An upload's temporary files: one while it is a blob, one per piece once it is chunked. Everything
 //! here blocks.
 
-use std::{
-    fs::File,
-    io::{self, Read, Seek, Write},
-    mem,
-    path::Path,
-    sync::Arc,
-};
+use std::{io, mem, path::Path, sync::Arc};
 
 use tempfile::TempPath;
 
-use super::Disk;
+use super::{Disk, stored_file::StoredFile};
 use crate::content::{Layout, PIECE_SIZE, in_memory};
 
 /// Files that are removed when this is dropped.
@@ -53,9 +47,9 @@ pub struct Sink {
     layout: Layout,
     written: u64,
     files: TempFiles,
-    open: Option<File>,
+    open: Option<StoredFile>,
     /// Whole chunks that are not synced yet.
-    full: Vec<File>,
+    full: Vec<StoredFile>,
 }
 
 impl Sink {
@@ -73,6 +67,7 @@ impl Sink {
     }
 
     pub fn write(&mut self, mut bytes: &[u8]) -> io::Result<()> {
+        self.disk.check_room(bytes.len())?;
         if self.layout == Layout::Blob
             && Layout::of(self.written + bytes.len() as u64, self.threshold) == Layout::Chunked
         {
@@ -84,7 +79,9 @@ impl Sink {
                 Layout::Chunked => in_memory(PIECE_SIZE - self.written % PIECE_SIZE),
             };
             let (part, rest) = bytes.split_at(bytes.len().min(room));
-            self.current()?.write_all(part)?;
+            let offset =
+                if self.layout == Layout::Blob { self.written } else { self.written % PIECE_SIZE };
+            self.current()?.write_at(offset, part)?;
             self.written += part.len() as u64;
             if part.len() == room {
                 self.full.extend(self.open.take());
@@ -95,7 +92,7 @@ impl Sink {
     }
 
     /// Chunks that are complete, for the caller to sync while writing goes on.
-    pub fn take_full(&mut self) -> Vec<File> {
+    pub fn take_full(&mut self) -> Vec<StoredFile> {
         mem::take(&mut self.full)
     }
 
@@ -104,15 +101,15 @@ impl Sink {
         if self.layout == Layout::Blob {
             self.current()?;
         }
-        self.full.iter().chain(&self.open).try_for_each(File::sync_data)?;
+        self.full.iter().chain(&self.open).try_for_each(StoredFile::sync)?;
         Ok((self.layout, self.files))
     }
 
-    fn current(&mut self) -> io::Result<&mut File> {
+    fn current(&mut self) -> io::Result<&mut StoredFile> {
         let file = match self.open.take() {
             Some(file) => file,
             None => {
-                let (file, path) = self.disk.temp_file()?.into_parts();
+                let (file, path) = self.disk.new_file()?;
                 self.files.push(path);
                 file
             }
@@ -124,17 +121,10 @@ impl Sink {
     fn split(&mut self) -> io::Result<()> {
         self.layout = Layout::Chunked;
         let _blob_path = mem::take(&mut self.files);
-        let Some(mut blob) = self.open.take() else { return Ok(()) };
-        let mut left = mem::take(&mut self.written);
-        let mut buffer = vec![0; 256 << 10];
-        blob.rewind()?;
-        while left > 0 {
-            let length = buffer.len().min(in_memory(left));
-            blob.read_exact(&mut buffer[..length])?;
-            self.write(&buffer[..length])?;
-            self.take_full().iter().try_for_each(File::sync_data)?;
-            left -= length as u64;
-        }
-        Ok(())
+        let Some(blob) = self.open.take() else { return Ok(()) };
+        blob.read_all(mem::take(&mut self.written), |_, bytes| {
+            self.write(bytes)?;
+            self.take_full().iter().try_for_each(StoredFile::sync)
+        })
     }
 }

@@ -1,7 +1,7 @@
 //! Receives a body in one pass. While one batch arrives, the one before it is hashed on two threads
 //! and written, so an upload holds two batches of memory whatever its size.
 
-use std::{collections::HashSet, io, mem, path::PathBuf, pin::pin, sync::Arc};
+use std::{collections::HashSet, fs, io, mem, path::PathBuf, pin::pin, sync::Arc};
 
 use bytes::{Bytes, BytesMut};
 use futures_util::{Stream, StreamExt};
@@ -11,6 +11,7 @@ use super::{
     Error, Result, Store,
     hashers::Hashers,
     sink::{Sink, TempFiles},
+    stored_file::StoredFile,
 };
 use crate::content::{
     Content, ContentId, Layout, MediaType, Object, PieceHashes, Timestamp, in_memory,
@@ -70,11 +71,6 @@ impl Staged {
         }
     }
 
-    /// Where it is, if it was staged as [`Form::OneFile`].
-    pub fn path(&self) -> PathBuf {
-        self.files.first().map(Into::into).unwrap_or_default()
-    }
-
     /// Each distinct object, and its file.
     pub(super) fn take_objects(&mut self) -> (Vec<Object>, TempFiles) {
         let mut files = mem::take(&mut self.files);
@@ -94,6 +90,18 @@ impl Staged {
 }
 
 impl Store {
+    /// Gives an upload that was staged as [`Form::OneFile`] a plain file, for another program to read.
+    pub async fn unstage(&self, staged: Staged, to: PathBuf) -> Result<()> {
+        let moving = self.on_disk(move |disk| {
+            let from = staged.files.first().ok_or(io::ErrorKind::NotFound)?;
+            let Some(vault) = disk.shelves.sealing.current() else { return fs::rename(from, to) };
+            let plain = StoredFile::create(fs::File::create(to)?, None)?;
+            StoredFile::open(from, Some(vault))?
+                .read_all(u64::MAX, |offset, bytes| plain.write_at(offset, bytes))
+        });
+        Ok(moving.await?)
+    }
+
     /// Fails with [`Error::OverLimit`] as soon as more than `limit` bytes have come.
     pub async fn stage(
         &self,
@@ -119,7 +127,7 @@ impl Store {
             batch = next?;
             for chunk in sink.take_full() {
                 wait_until_at_most(SYNCS_AT_ONCE - 1, &mut syncs).await?;
-                syncs.spawn_blocking(move || chunk.sync_data());
+                syncs.spawn_blocking(move || chunk.sync());
             }
         }
         let (layout, files) = spawn_blocking(|| sink.finish()).await.map_err(io::Error::from)??;

@@ -37,6 +37,10 @@ impl Store {
         // No upload is between placing its objects and recording them while this is held, so an
         // object that the catalog does not need now is not about to be needed.
         let _alone = self.keep.write().await;
+        // A backup that is being made may still need them.
+        let Some(_claim) = self.on_disk(|disk| disk.shelves.claim()).await? else {
+            return Ok(None);
+        };
         let loose = self.catalog.loose_objects(after, BATCH).await?;
         let Some(&(last, _)) = loose.last() else { return Ok(None) };
         let unused: Vec<_> =

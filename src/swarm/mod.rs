@@ -32,7 +32,7 @@ use self::{
     own_address::OwnAddress, port_mapping::PortMapping, responder::Responder, table::Table,
     tracker::Tracker,
 };
-use crate::{catalog::Catalog, config::Config, store::Store};
+use crate::{catalog::Catalog, config::Config, limits::Bandwidth, store::Store};
 
 pub type PeerId = [u8; 20];
 
@@ -72,6 +72,7 @@ impl Swarm {
         geo: Option<Geo>,
         store: &Arc<Store>,
         catalog: &Catalog,
+        bandwidth: Option<Arc<Bandwidth>>,
     ) -> std::io::Result<Arc<Self>> {
         let addresses = Addresses {
             seeder: sockets.seeder.local_addr()?,
@@ -91,7 +92,7 @@ impl Swarm {
         let swarm = Self {
             addresses,
             tracker: Tracker::new(config, store, &table, &own, dht.clone(), geo),
-            seeder: Seeder::new(&config.seeder, store, &table, &own, dht.clone()),
+            seeder: Seeder::new(&config.seeder, store, &table, &own, dht.clone(), bandwidth),
             dht,
             own,
             port_mapping: config.seeder.port_mapping.then(|| PortMapping::new(addresses)),

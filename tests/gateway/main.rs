@@ -5,20 +5,27 @@
 
 mod announcements;
 mod api;
+mod backup;
 mod bad_input;
 mod blossom;
 mod channels;
+mod check;
 mod cli;
 mod collections;
 mod downloads;
+mod encryption;
 mod following;
 mod health;
 mod lifecycle;
+mod limits;
 mod media_route;
+mod moderation;
 mod openapi;
+mod operations;
 mod pages;
 mod races;
 mod resumable;
+mod retention;
 mod seeder;
 mod sessions;
 mod storage;

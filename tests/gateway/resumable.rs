@@ -1,7 +1,5 @@
 //! tus at /api/uploads.
 
-use std::fs;
-
 use reqwest::Method;
 use serde_json::json;
 
@@ -247,9 +245,7 @@ async fn it_goes_on_after_a_kill_unless_its_bytes_have_changed_on_disk() {
         }
         let folder = gateway.kill();
         let damaged = folder.path(&uploads[1].replace("/api/uploads", "data/unfinished")).join("0");
-        let mut stored = fs::read(&damaged).unwrap();
-        stored[77] ^= 1;
-        fs::write(damaged, stored).unwrap();
+        flip_a_bit(&damaged, 77);
         folder.write(&format!("data/unfinished/{}/0", "ab".repeat(16)), b"no row");
         // An upload keeps the layout that it began with.
         folder.configure(&[("storage.chunk_threshold", "'1 GB'")]);

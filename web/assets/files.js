@@ -2,63 +2,17 @@
 
 import "./lib/copy.js";
 import { api, Refusal } from "./lib/api.js";
-import { attempt, find, onClick, reason, showProblem, toast } from "./lib/dom.js";
+import { actAtOnce, confirmFirst, open } from "./lib/changes.js";
+import { find, onClick } from "./lib/dom.js";
 import { keepUp, refresh, searchAsTyped } from "./lib/live.js";
 import { short } from "./lib/words.js";
 
 const editor = find("#edit", HTMLDialogElement);
-const confirmer = find("#confirm", HTMLDialogElement);
 
 /** @param {HTMLElement} button */
 function rowOf(button) {
   const { api: path = "", name = "", visibility, folder } = button.closest("li")?.dataset ?? {};
   return { path, name, visibility, isFolder: folder !== undefined };
-}
-
-/**
- * Opens a dialog, whose form does `work` and then says `done`.
- * @param {HTMLDialogElement} dialog
- * @param {() => Promise<unknown>} work
- * @param {string} done
- */
-function open(dialog, work, done) {
-  const form = find("form", HTMLFormElement, dialog);
-  const opener = document.activeElement;
-  form.onsubmit = (event) => {
-    event.preventDefault();
-    attempt(find("button:not([type])", HTMLElement, form), form, async () => {
-      await work();
-      dialog.close();
-      await changed(done, opener);
-    });
-  };
-  showProblem(form);
-  dialog.showModal();
-}
-
-/**
- * @param {string} done
- * @param {Element | null} button What had the focus. If it goes, the next row gets that.
- */
-async function changed(done, button) {
-  const row = button?.closest("li");
-  const neighbours = [row, row?.nextElementSibling, row?.previousElementSibling];
-  toast(done);
-  await refresh().catch((error) => toast(reason(error)));
-  if (button?.isConnected) return;
-  (neighbours.find((near) => near?.isConnected)?.querySelector("a") ?? find("#list", HTMLElement)).focus();
-}
-
-/**
- * @param {{title: string, text: string, verb: string}} question
- * @param {() => Promise<unknown>} work
- * @param {string} done
- */
-function confirmFirst({ title, text, verb }, work, done) {
-  find("#confirm-title", HTMLElement).textContent = title;
-  find("#confirm-text", HTMLElement).textContent = text;
-  find("#confirm-button", HTMLElement).textContent = verb;
-  open(confirmer, work, done);
 }
 
 onClick("[data-action=edit]", (button) => {
@@ -96,14 +50,7 @@ onClick("[data-action=discard]", () => {
   confirmFirst({ title: "Discard unfinished uploads?", text, verb: "Discard" }, discard, "Discarded");
 });
 
-onClick("[data-action=retry]", (button) =>
-  api("POST", `${rowOf(button).path}/transcode`).then(
-    () => changed("Trying again", button),
-    (error) => toast(reason(error)),
-  ),
-);
-
-onClick("[data-close]", (button) => button.closest("dialog")?.close());
+onClick("[data-action=retry]", (button) => actAtOnce(button, () => api("POST", `${rowOf(button).path}/transcode`), "Trying again"));
 
 // Files may have come or gone in another tab. If the gateway is away, the list stays as it is.
 document.addEventListener("visibilitychange", () => document.hidden || refresh().catch(() => {}));

@@ -168,10 +168,8 @@ pub async fn upload_part(
         name: extract::query::<PartQuery>(&request)?.name,
         ..Offer::default()
     };
-    let added = gateway
-        .library
-        .upload_part(caller.owner, id, offer, body::frames(body, gateway.idle_timeout()))
-        .await?;
+    let added =
+        gateway.library.upload_part(caller.owner, id, offer, body::frames(&gateway, body)).await?;
     Ok((status(&added), Json(json!({ "sha256": id, "size": added.item.size }))))
 }
 

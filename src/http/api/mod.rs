@@ -1,5 +1,6 @@
 //! The JSON API. Signed routes take NIP-98, or the session cookie of the pages.
 
+mod admin;
 mod collections;
 mod discover;
 mod files;
@@ -23,7 +24,7 @@ use utoipa_axum::routes;
 use super::{Routes, openapi};
 
 /// Enough for any body but a collection's.
-const SMALL_BODY: usize = 64_000;
+pub const SMALL_BODY: usize = 64_000;
 
 pub fn routes() -> Routes {
     let tus = Routes::new()
@@ -50,6 +51,7 @@ pub fn routes() -> Routes {
         .routes(routes!(collections::upload_part))
         .routes(routes!(collections::details, collections::edit, collections::remove))
         .merge(tus)
+        .merge(admin::routes())
         .routes(routes!(session::start, session::end))
         .routes(routes!(session::challenge))
         .routes(routes!(session::link))

@@ -28,6 +28,7 @@ pub async fn node(gateway: State) -> Json<Value> {
         "uploads": {
             "anonymous": uploads.anonymous,
             "resumable": true,
+            "types": uploads.types.iter().map(ToString::to_string).collect::<Vec<_>>(),
             "any_key": uploads.allow.is_empty(),
             "default_visibility": uploads.default_visibility,
         },

@@ -28,9 +28,11 @@ use crate::{
         State,
         auth::Tickets,
         body,
+        client_address::ClientAddress,
         error::{ApiError, Result},
         qr,
     },
+    limits::Crowd,
 };
 
 const AT_ONCE: usize = 64;
@@ -41,6 +43,7 @@ const MAX_ABSENCE: Duration = Duration::from_secs(120);
 pub struct RemoteSignIns {
     attempts: Tickets<Arc<Mutex<Attempt>>>,
     places: Arc<Semaphore>,
+    addresses: Crowd,
 }
 
 struct Attempt {
@@ -51,7 +54,11 @@ struct Attempt {
 
 impl Default for RemoteSignIns {
     fn default() -> Self {
-        Self { attempts: Tickets::new(2 * TIME_LIMIT), places: Arc::new(Semaphore::new(AT_ONCE)) }
+        Self {
+            attempts: Tickets::new(2 * TIME_LIMIT),
+            places: Arc::new(Semaphore::new(AT_ONCE)),
+            addresses: Crowd::default(),
+        }
     }
 }
 
@@ -71,8 +78,7 @@ pub async fn start(
     body: Body,
 ) -> Result<(StatusCode, Json<Value>)> {
     gateway.require_own_page(&request)?;
-    let RemoteSigner { bunker } =
-        body::json(&body::whole(body, gateway.idle_timeout(), SMALL_BODY).await?)?;
+    let RemoteSigner { bunker } = body::json(&body::whole(&gateway, body, SMALL_BODY).await?)?;
     let address: Option<Address> =
         bunker.map(|text| text.parse()).transpose().map_err(ApiError::bad_request)?;
     if address.is_none() && !Conversation::can_invite(&gateway.config) {
@@ -80,7 +86,9 @@ pub async fn start(
             "this gateway has no relay to meet a signer on; give the signer's bunker:// address",
         ));
     }
-    let place = Arc::clone(&gateway.remote_sign_ins.places).try_acquire_owned().map_err(|_| {
+    let RemoteSignIns { places, addresses, .. } = &gateway.remote_sign_ins;
+    let own = addresses.enter(ClientAddress::of(&request).ip, AT_ONCE / 8);
+    let place = Arc::clone(places).try_acquire_owned().ok().zip(own).ok_or_else(|| {
         ApiError::unavailable("too many people are signing in at once; try again in a minute")
     })?;
     let conversation = Conversation::new(address, &gateway.config, &gateway.links.base);
@@ -123,8 +131,7 @@ struct RemoteAttempt {
     responses((status = OK, description = "`status`: `waiting`, perhaps with a page to `approve_at`; `done`; or `failed`, with an `error`")))]
 pub async fn status(gateway: State, request: Parts, body: Body) -> Result<Response> {
     gateway.require_own_page(&request)?;
-    let RemoteAttempt { id } =
-        body::json(&body::whole(body, gateway.idle_timeout(), SMALL_BODY).await?)?;
+    let RemoteAttempt { id } = body::json(&body::whole(&gateway, body, SMALL_BODY).await?)?;
     let attempts = &gateway.remote_sign_ins.attempts;
     let is_over = || ApiError::not_found("this sign-in is over; start again");
     let (outcome, approve_at) = {

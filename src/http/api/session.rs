@@ -10,6 +10,7 @@ use serde_json::{Value, json};
 use crate::{
     content::{Owner, Timestamp},
     http::{State, auth, error::Result},
+    library::Admin,
 };
 
 /// The event to sign in order to sign in, with a new `challenge` tag.
@@ -41,6 +42,7 @@ pub async fn link(gateway: State, request: Parts) -> Result<(StatusCode, Json<Va
     let key = gateway.challenged_caller(&request)?;
     // Anyone else could send their link to a stranger, who would then upload to their account.
     auth::require_admin(&gateway, Owner::Key(key))?;
+    gateway.library.log_action(Admin(Owner::Key(key)), "sign-in link", "").await?;
     let expires = Timestamp::now().plus(gateway.sign_in.links.lifetime);
     Ok((StatusCode::CREATED, Json(json!({ "url": gateway.sign_in_link(key), "expires": expires }))))
 }

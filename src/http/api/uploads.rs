@@ -140,7 +140,7 @@ pub async fn append(
     let more = library::More {
         offset: number(&request, "Upload-Offset")?,
         length: extract::header(&request.headers, "Content-Length")?,
-        body: Box::pin(body::frames(body, gateway.idle_timeout())),
+        body: Box::pin(body::frames(&gateway, body)),
     };
     reply(StatusCode::NO_CONTENT, gateway.library.append_to_upload(owner, id, more).await)
 }

@@ -32,9 +32,11 @@ const MAX_SKEW: u64 = 60;
 const SIGNED_OUT: &str =
     "you have been signed out; sign in again in another tab, then try once more";
 
-pub fn blossom(site: &Site, request: &Parts, verb: Verb) -> Result<Grant> {
+pub fn blossom(gateway: &Gateway, request: &Parts, verb: Verb) -> Result<Grant> {
     let event = event(request, "a Blossom token (BUD-11)")?;
-    bud11::check(&event, verb, site, Timestamp::now()).map_err(ApiError::unauthorized)
+    let grant = bud11::check(&event, verb, &gateway.site, Timestamp::now())
+        .map_err(ApiError::unauthorized)?;
+    gateway.admit_key(grant.signer).map(|()| grant)
 }
 
 pub fn require_admin(gateway: &Gateway, owner: Owner) -> Result<()> {
@@ -79,11 +81,13 @@ impl Caller {
             {
                 return Err(ApiError::unauthorized(SIGNED_OUT));
             }
+            owner.and_then(Owner::key).map_or(Ok(()), |key| gateway.admit_key(key))?;
             return Ok(owner.map(|owner| Self { owner, payload: None }));
         }
         let event = event(request, "a NIP-98 token")?;
         let payload = nip98::check(&event, request, &gateway.site, Timestamp::now())
             .map_err(ApiError::unauthorized)?;
+        gateway.admit_key(event.pubkey)?;
         Ok(Some(Self { owner: Owner::Key(event.pubkey), payload }))
     }
 
@@ -105,6 +109,17 @@ impl Caller {
         }
     }
 
+    /// Reads a small JSON body that may be left out.
+    pub async fn options<T: Default + DeserializeOwned>(
+        &self,
+        gateway: &Gateway,
+        body: Body,
+    ) -> Result<T> {
+        let bytes = body::whole(gateway, body, super::api::SMALL_BODY).await?;
+        self.check_payload(ContentId::of(&bytes))?;
+        if bytes.is_empty() { Ok(T::default()) } else { body::json(&bytes) }
+    }
+
     /// Reads a JSON body of up to `limit` bytes.
     pub async fn json<T: DeserializeOwned>(
         &self,
@@ -112,7 +127,7 @@ impl Caller {
         body: Body,
         limit: usize,
     ) -> Result<T> {
-        let bytes = body::whole(body, gateway.idle_timeout(), limit).await?;
+        let bytes = body::whole(gateway, body, limit).await?;
         self.check_payload(ContentId::of(&bytes))?;
         body::json(&bytes)
     }

@@ -20,7 +20,7 @@ struct Page<'a> {
     shell: Shell,
     query: Query,
     base: &'a str,
-    rows: Vec<(Row, Option<Conversion>)>,
+    rows: Vec<(Row, Option<Conversion>, Option<String>)>,
     next: Option<Cursor>,
     account: Account,
 }
@@ -51,7 +51,8 @@ pub async fn page(gateway: State, request: Parts) -> Result<Response> {
                 Some(id) => Conversion::of(&gateway, id).await?,
                 None => None,
             };
-            page.rows.push((row, conversion));
+            let expiry = gateway.library.expiry_of(owner, row.target).await?;
+            page.rows.push((row, conversion, expiry.map(words::expires)));
         }
         let library = &gateway.library;
         page.next = next;

@@ -9,7 +9,7 @@ use utoipa::IntoParams;
 use super::words;
 use crate::{
     catalog::{Collection, File, Page, Position, Scope},
-    content::{ContentId, Timestamp, Visibility},
+    content::{ContentId, Owner, Target, Timestamp, Visibility},
     http::{Gateway, api::check_search, error::Result, extract},
     torrent::{Summary, escape},
 };
@@ -87,6 +87,8 @@ impl FromStr for Cursor {
 pub struct Row {
     /// Its path in the API, for its owner.
     pub api: String,
+    pub target: Target,
+    pub owner: Owner,
     pub name: String,
     /// Its share page. An empty file has none, and this is the file itself.
     pub href: String,
@@ -109,6 +111,8 @@ impl Row {
         let blob = || links.blob(file.content, file.media_type.extension(Some(&file.name)));
         Self {
             api: format!("/api/users/me/files/{}", file.content),
+            target: Target::Content(file.content),
+            owner: file.owner,
             href: file.torrent.as_ref().map_or_else(blob, |torrent| links.page(torrent.infohash)),
             icon: words::icon(&file.media_type),
             thumb: media.map(|media| links.blob(media.thumbnail, &media.thumbnail_extension)),
@@ -127,6 +131,8 @@ impl Row {
     fn of_folder(gateway: &Gateway, folder: Collection) -> Self {
         Self {
             api: format!("/api/collections/{}", folder.torrent.infohash),
+            target: Target::Torrent(folder.torrent.infohash),
+            owner: folder.owner,
             name: folder.name.to_string(),
             href: gateway.relative_links.page(folder.torrent.infohash),
             icon: "folder",
@@ -152,6 +158,15 @@ impl Row {
     pub fn is_public(&self) -> bool {
         self.visibility == Visibility::Public
     }
+}
+
+/// Whoever holds something, for an admin.
+pub async fn holders(gateway: &Gateway, target: Target) -> Result<Vec<Row>> {
+    let catalog = &gateway.library.catalog;
+    let files = catalog.files_of(target).await?.into_iter().map(|file| Row::of_file(gateway, file));
+    let folders =
+        catalog.collections_of(target).await?.into_iter().map(|it| Row::of_folder(gateway, it));
+    Ok(files.chain(folders).collect())
 }
 
 /// One page of rows, and where the next one starts.

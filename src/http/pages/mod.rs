@@ -1,6 +1,7 @@
 //! The web app's pages. Each is whole as it is sent, from a template in `web/templates`, which
 //! escapes every value; the scripts in `web/assets` add uploading and live updates.
 
+mod admin;
 mod assets;
 mod browse;
 mod files;
@@ -27,6 +28,7 @@ pub fn routes() -> Routes {
         .routes(routes!(share::page))
         .routes(routes!(share::qr_code))
         .routes(routes!(status::page))
+        .routes(routes!(admin::page))
         .routes(routes!(sign_in::page))
         .routes(routes!(sign_in::sign_out))
         .routes(routes!(assets::asset))

@@ -49,6 +49,7 @@ struct Page<'a> {
     item: Item,
     is_public: bool,
     swarm: Counts,
+    sunset: Option<Timestamp>,
 }
 
 struct Item {
@@ -128,6 +129,10 @@ pub async fn page(
         true => Item::of_folder(&gateway, &torrent, page.unwrap_or(1)).await?,
         false => Item::of_file(&gateway, &torrent, quality).await?,
     };
+    let sunset = match item.content {
+        Some((id, _)) => gateway.library.sunset(id, false).await?,
+        None => None,
+    };
     render(&Page {
         shell: Shell::new(&gateway, &request, "").await?,
         links: &gateway.links,
@@ -136,6 +141,7 @@ pub async fn page(
         item,
         is_public: gateway.library.store.standing(infohash).await? == Some(Visibility::Public),
         swarm: gateway.swarm.tracker.swarm(infohash),
+        sunset,
     })
 }
 

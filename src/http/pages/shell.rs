@@ -52,6 +52,10 @@ impl Shell {
         assets::url(path)
     }
 
+    pub fn is_admin(&self) -> bool {
+        self.viewer.as_ref().is_some_and(|viewer| viewer.is_admin)
+    }
+
     pub fn owner(&self) -> Option<Owner> {
         self.viewer.as_ref().map(|viewer| viewer.owner)
     }

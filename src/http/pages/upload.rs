@@ -19,6 +19,7 @@ use crate::{
 struct Page<'a> {
     shell: Shell,
     may_upload: bool,
+    is_banned: bool,
     uploads: &'a Uploads,
     quota: Option<u64>,
     used: u64,
@@ -36,6 +37,7 @@ pub async fn page(gateway: State, request: Parts) -> Result<Response> {
     render(&Page {
         shell,
         may_upload: policy.may_upload(owner),
+        is_banned: policy.check_not_banned(owner).is_err(),
         uploads: &policy.uploads,
         quota: policy.quota(owner).map(|quota| quota.0),
         used: gateway.library.catalog.used(owner).await?,

@@ -39,6 +39,13 @@ pub fn when(time: Timestamp, now: Timestamp) -> String {
     }
 }
 
+pub fn expires(time: Timestamp) -> String {
+    match time.0.saturating_sub(Timestamp::now().0) {
+        0..60 => "expires soon".into(),
+        left => format!("expires in {}", span(left)),
+    }
+}
+
 /// "3:07", "1:02:03".
 pub fn duration(milliseconds: u64) -> String {
     let seconds = milliseconds.saturating_add(500) / 1000;

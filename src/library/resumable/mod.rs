@@ -97,6 +97,7 @@ impl Library {
             }
             if reserved > 0 {
                 library.charge(&mut tx, owner, reserved).await?;
+                library.store.check_quota(&mut tx).await?;
             }
             library.commit(tx).await.map(|()| upload)
         });
@@ -246,15 +247,20 @@ impl Library {
         let metadata = parse(&upload.metadata)?;
         let staged = self.store.stage_upload(turn, upload).await?;
         let offer = metadata.offer(upload.owner, upload.length);
-        if let Err(wrong) = offer.check_hash(staged.id) {
+        let keeping = async {
+            offer.check_hash(staged.id)?;
+            let admitted = Admitted::finishing(upload.id, offer, upload.holder);
+            match upload.folder {
+                Some(_) => self.keep_part(admitted, staged).await.map(drop),
+                None => self.keep_file(admitted, staged).await.map(drop),
+            }
+        };
+        let kept = keeping.await;
+        // These bytes will never do. After any other failure, they wait for another try.
+        if let Err(Error::WrongHash { .. } | Error::WrongType { .. } | Error::Blocked(_)) = kept {
             self.remove_upload(upload.id).await?;
-            return Err(wrong);
         }
-        let admitted = Admitted::finishing(upload.id, offer, upload.holder);
-        match upload.folder {
-            Some(_) => self.keep_part(admitted, staged).await.map(drop)?,
-            None => self.keep_file(admitted, staged).await.map(drop)?,
-        }
+        kept?;
         self.store.remove_upload(upload.id).await;
         Ok(())
     }
@@ -297,6 +303,19 @@ impl Library {
             Ok(library.store.sweep_uploads().await?)
         })
         .await
+    }
+
+    /// Frees all that an account holds in uploads and parts.
+    pub async fn clear_unfinished(self: &Arc<Self>, owner: Owner) -> Result<()> {
+        self.cancel_uploads(owner, None).await?;
+        let holders = match owner {
+            Owner::Key(_) => vec![owner],
+            Owner::Anonymous(_) => self.catalog.anonymous_part_owners().await?,
+        };
+        for holder in holders {
+            self.discard_parts(holder, None).await?;
+        }
+        Ok(())
     }
 
     pub async fn expire_uploads(self: &Arc<Self>, now: Timestamp) -> Result<()> {

@@ -5,14 +5,20 @@ use std::{
     fs::{self, File},
     io,
     ops::Range,
-    os::unix::fs::{FileExt, OpenOptionsExt},
+    os::unix::fs::OpenOptionsExt,
     path::PathBuf,
     sync::Arc,
 };
 
 use crate::{
     content::{Layout, PIECE_SIZE, UploadId, in_memory},
-    store::{Disk, disk::sync_folder, sink::TempFiles},
+    store::{
+        Disk,
+        disk::sync_folder,
+        sink::TempFiles,
+        stored_file::{self, Place, SUFFIX, StoredFile},
+        vault::SALT,
+    },
 };
 
 #[derive(Clone)]
@@ -28,41 +34,100 @@ impl Files {
         Self { folder: disk.unfinished.join(id.to_string()), disk: Arc::clone(disk), file_size }
     }
 
-    /// Each file that a range touches, and the part of the range that is in it.
-    fn spans(&self, range: Range<u64>) -> impl Iterator<Item = (PathBuf, Range<u64>)> {
+    /// The number of each file that a range touches, and the part of the range that is in it.
+    fn spans(&self, range: Range<u64>) -> impl Iterator<Item = (u64, Range<u64>)> {
         let size = self.file_size;
         (range.start / size..range.end.div_ceil(size)).map(move |number| {
-            let span = range.start.max(number * size)..range.end.min((number + 1) * size);
-            (self.folder.join(number.to_string()), span)
+            (number, range.start.max(number * size)..range.end.min((number + 1) * size))
         })
     }
 
-    /// Nothing is ever cut off: bytes that a crash left further on are written over in their turn.
+    /// The form that new files get comes first.
+    fn places(&self, number: u64) -> impl Iterator<Item = Place<'_>> {
+        let plain = self.folder.join(number.to_string());
+        let path = move |is_sealed| plain.with_extension(if is_sealed { SUFFIX } else { "" });
+        self.disk
+            .shelves
+            .sealing
+            .forms()
+            .map(move |vault| Place { path: path(vault.is_some()), vault })
+    }
+
+    fn path(&self, number: u64) -> PathBuf {
+        self.places(number).next().map(|place| place.path).unwrap_or_default()
+    }
+
     pub fn write(&self, offset: u64, bytes: &[u8]) -> io::Result<()> {
+        self.disk.check_room(bytes.len())?;
         if offset == 0 {
             fs::create_dir_all(&self.folder)?;
         }
-        self.spans(offset..offset + bytes.len() as u64).try_for_each(|(path, span)| {
+        self.spans(offset..offset + bytes.len() as u64).try_for_each(|(number, span)| {
+            let (start, vault) = (span.start % self.file_size, self.disk.shelves.sealing.current());
             let mut options = File::options();
-            let file = options.create(true).truncate(false).write(true).mode(0o600).open(path)?;
-            file.write_all_at(&bytes[within(&span, offset)], span.start % self.file_size)
+            let file = options
+                .read(true)
+                .write(true)
+                .create_new(start == 0)
+                .mode(0o600)
+                .open(self.path(number))?;
+            let file = if start == 0 {
+                StoredFile::create(file, vault)
+            } else {
+                StoredFile::of(file, vault)
+            };
+            file?.write_at(
+                start,
+                &bytes[in_memory(span.start - offset)..in_memory(span.end - offset)],
+            )
         })
     }
 
     pub fn read(&self, range: Range<u64>) -> io::Result<Vec<u8>> {
-        let mut bytes = vec![0; in_memory(range.end - range.start)];
-        for (path, span) in self.spans(range.clone()) {
-            let part = &mut bytes[within(&span, range.start)];
-            File::open(path)?.read_exact_at(part, span.start % self.file_size)?;
+        let length = in_memory(range.end - range.start);
+        let mut bytes = Vec::with_capacity(length);
+        for (number, span) in self.spans(range) {
+            let file = StoredFile::open_any(self.places(number))?;
+            file.read_at(
+                span.start % self.file_size,
+                in_memory(span.end - span.start),
+                &mut bytes,
+            )?;
         }
-        Ok(bytes)
+        if bytes.len() == length { Ok(bytes) } else { Err(io::ErrorKind::UnexpectedEof.into()) }
+    }
+
+    /// Leaves the first `length` bytes, in the form that new files get, and nothing after them. A file
+    /// that is cut is written anew, so that other bytes never meet the keystream of those that went.
+    pub fn renew(&self, length: u64) -> io::Result<()> {
+        let mut kept = std::collections::HashSet::new();
+        for (number, span) in self.spans(0..length) {
+            let (path, length) = (self.path(number), span.end - span.start);
+            let salt = self.disk.shelves.sealing.current().map_or(0, |_| SALT as u64);
+            // A power cut can hide bytes that did reach the disk, so an encrypted last file is never trusted.
+            let may_grow = salt > 0 && length < self.file_size;
+            if may_grow || !fs::metadata(&path).is_ok_and(|file| file.len() == salt + length) {
+                self.disk
+                    .new_copy(&StoredFile::open_any(self.places(number))?, length)?
+                    .persist(&path)?;
+            }
+            kept.insert(path);
+        }
+        if !self.folder.exists() {
+            return Ok(());
+        }
+        sync_folder(&self.folder)?;
+        let mut others =
+            fs::read_dir(&self.folder)?.flatten().filter(|entry| !kept.contains(&entry.path()));
+        others.try_for_each(|entry| stored_file::remove(&entry.path()).map(drop))
     }
 
     pub fn sync(&self, range: Range<u64>) -> io::Result<()> {
         if range.is_empty() {
             return Ok(());
         }
-        self.spans(range.clone()).try_for_each(|(path, _)| File::open(path)?.sync_data())?;
+        self.spans(range.clone())
+            .try_for_each(|(number, _)| File::open(self.path(number))?.sync_data())?;
         sync_folder(&self.folder)?;
         if range.start == 0 { sync_folder(&self.disk.unfinished) } else { Ok(()) }
     }
@@ -72,17 +137,13 @@ impl Files {
     pub fn link(&self, length: u64) -> io::Result<TempFiles> {
         let mut files = TempFiles::default();
         if length == 0 {
-            files.push(self.disk.temp_file()?.into_temp_path());
+            files.push(self.disk.new_file().and_then(|(file, path)| file.sync().map(|()| path))?);
         }
-        for (path, _) in self.spans(0..length) {
-            files.push(self.disk.temp_copy(&path)?);
+        for (number, _) in self.spans(0..length) {
+            files.push(self.disk.temp_link(&self.path(number))?);
         }
         Ok(files)
     }
-}
-
-fn within(span: &Range<u64>, start: u64) -> Range<usize> {
-    in_memory(span.start - start)..in_memory(span.end - start)
 }
 
 pub fn remove(disk: &Disk, id: UploadId) -> io::Result<()> {

@@ -51,7 +51,7 @@ impl Store {
         let is_as_saved = |hashers: &Hashers| hashers.progress(saved.received) == saved;
         *turn.hashers = match turn.hashers.take().filter(is_as_saved) {
             Some(hashers) => Some(hashers),
-            None => match rehash(&self.files_of(upload), saved.received).await {
+            None => match renewed(self.files_of(upload), saved.received).await {
                 Err(error) if is_damage(&error) => None,
                 read => Some(read?).filter(is_as_saved),
             },
@@ -131,6 +131,16 @@ impl Store {
         Ok(Staged::new(hashers, length, upload.layout, head, files))
     }
 
+    /// Gives an upload's files the form that new files get. No gateway may be running.
+    pub async fn convert_upload(&self, upload: &Upload) -> Result<()> {
+        let (files, id, length) = (self.files_of(upload), upload.id, upload.progress.received);
+        let converting = self.on_disk(move |disk| match files.renew(length) {
+            Err(error) if is_damage(&error) => files::remove(disk, id),
+            outcome => outcome,
+        });
+        Ok(converting.await?)
+    }
+
     /// For an upload whose row is finished or gone. What stays is swept later.
     pub async fn remove_upload(&self, id: UploadId) {
         self.turns.forget(id);
@@ -155,7 +165,8 @@ impl Store {
     }
 }
 
-async fn rehash(files: &Files, length: u64) -> io::Result<Hashers> {
+async fn renewed(files: Files, length: u64) -> io::Result<Hashers> {
+    let files = spawn_blocking(move || files.renew(length).map(|()| files)).await??;
     let mut hashers = Hashers::default();
     for start in (0..length).step_by(BATCH) {
         let (files, end) = (files.clone(), length.min(start + BATCH as u64));

@@ -1,16 +1,12 @@
 //! One peer's socket: the handshake, then reading, writing and time-outs around a [`Session`].
 //! Reading goes on while a write is blocked, so that a cancel can still overtake its block.
 
-use std::{
-    io,
-    sync::Arc,
-    time::{Duration, Instant},
-};
+use std::{io, net::IpAddr, sync::Arc, time::Duration};
 
 use bytes::{Buf, BytesMut};
 use tokio::{
     io::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt},
-    time::{MissedTickBehavior, interval, timeout},
+    time::{Instant, MissedTickBehavior, interval, sleep_until, timeout},
 };
 
 use super::{
@@ -18,7 +14,7 @@ use super::{
     session::Session,
     wire::{self, OPENING, Opening, Outgoing, Violation},
 };
-use crate::{content::Visibility, store, torrent::Torrent};
+use crate::{content::Visibility, limits::Bandwidth, store, torrent::Torrent};
 
 const HANDSHAKE_TIMEOUT: Duration = Duration::from_secs(10);
 const TICK: Duration = Duration::from_secs(1);
@@ -56,10 +52,17 @@ pub(super) async fn serve(mut stream: impl AsyncRead + AsyncWrite + Unpin, ticke
         greet(&mut stream, &mut input, &ticket),
     );
     let (ip, table) = (ticket.ip, Arc::clone(&ticket.seeder.table));
+    let bandwidth = ticket.seeder.bandwidth.clone();
     let end = match greeting.await.unwrap_or(Err(End::Idle)) {
         Ok((opening, torrent)) => {
             let mut session = Session::new(ticket, opening, torrent);
-            let Err(end) = converse(&mut stream, input, &mut session).await;
+            let Err(end) = converse(
+                &mut stream,
+                input,
+                &mut session,
+                bandwidth.as_deref().map(|cap| (cap, ip)),
+            )
+            .await;
             match end {
                 End::Violation(_) | End::Stalled => table.record_transfer(ip, false),
                 _ if session.has_sent_blocks() => table.record_transfer(ip, true),
@@ -109,6 +112,7 @@ async fn converse(
     stream: impl AsyncRead + AsyncWrite,
     mut input: BytesMut,
     session: &mut Session,
+    cap: Option<(&Bandwidth, IpAddr)>,
 ) -> Result<std::convert::Infallible, End> {
     let (mut reader, mut writer) = tokio::io::split(stream);
     let idle_timeout = session.idle_timeout();
@@ -123,15 +127,21 @@ async fn converse(
             session.handle(message)?;
         }
         if session.out.is_empty() {
-            session.read_blocks(BATCH).await?;
+            session.read_blocks(cap.map_or(BATCH, |(cap, _)| cap.slice())).await?;
+            if let Some((cap, ip)) = cap.filter(|_| !session.out.is_empty()) {
+                // The wait for our own cap is not the peer's stall.
+                wrote = cap.book(ip, session.out.len(), Instant::now());
+            }
         }
         let (listening, writing) = (session.out.len() < MAX_UNSENT, !session.out.is_empty());
+        let is_held_back = cap.is_some() && wrote > Instant::now();
         tokio::select! {
             read = read_more(&mut reader, &mut input), if listening => {
                 read?;
                 heard = Instant::now();
             }
-            written = writer.write_buf(&mut session.out), if writing => {
+            () = sleep_until(wrote), if is_held_back => {}
+            written = writer.write_buf(&mut session.out), if writing && !is_held_back => {
                 if written? == 0 {
                     return Err(io::Error::from(io::ErrorKind::WriteZero).into());
                 }

@@ -26,13 +26,14 @@ use self::{
     slots::{ConnectionId, Slots},
 };
 use super::{Dht, own_address::OwnAddress, responder::Responder, table::Table};
-use crate::{config, store::Store};
+use crate::{config, limits::Bandwidth, store::Store};
 
 pub struct Seeder {
     store: Arc<Store>,
     table: Arc<Table>,
     own: Arc<OwnAddress>,
     dht: Option<Arc<Dht>>,
+    bandwidth: Option<Arc<Bandwidth>>,
     idle_timeout: Duration,
     roster: Mutex<Roster>,
     slots: Mutex<Slots>,
@@ -71,12 +72,14 @@ impl Seeder {
         table: &Arc<Table>,
         own: &Arc<OwnAddress>,
         dht: Option<Arc<Dht>>,
+        bandwidth: Option<Arc<Bandwidth>>,
     ) -> Arc<Self> {
         Arc::new(Self {
             store: Arc::clone(store),
             table: Arc::clone(table),
             own: Arc::clone(own),
             dht,
+            bandwidth,
             idle_timeout: config.idle_timeout,
             roster: Mutex::new(Roster::new(config)),
             slots: Mutex::new(Slots::new(config.upload_slots)),

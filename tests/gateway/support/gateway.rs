@@ -59,6 +59,26 @@ impl Folder {
             .collect()
     }
 
+    /// The files under blobs/ and chunks/ of a data folder or a backup.
+    pub fn objects_in(&self, name: &str) -> Vec<PathBuf> {
+        ["blobs", "chunks"]
+            .iter()
+            .flat_map(|kind| self.files_in(&format!("{name}/{kind}")))
+            .collect()
+    }
+
+    /// The hash of each file in a folder.
+    pub fn snapshot(&self, name: &str) -> Vec<(PathBuf, blake3::Hash)> {
+        self.files_in(name)
+            .into_iter()
+            .map(|file| (file.clone(), blake3::hash(&fs::read(file).unwrap())))
+            .collect()
+    }
+
+    pub fn run(&self, arguments: &[&str]) -> Output {
+        self.seedhead(arguments).output().unwrap()
+    }
+
     /// The ffmpegs that are at work in this folder.
     pub fn ffmpegs(&self) -> Vec<Pid> {
         let is_ours = |process: &Path| {
@@ -164,6 +184,28 @@ impl TestGateway {
     /// Starts again on another port, with an empty cache.
     pub fn restart(self) -> Self {
         Self::in_folder(self.kill())
+    }
+
+    /// Stops it in good order.
+    pub fn stop(mut self) -> Folder {
+        self.terminate();
+        assert!(self.wait().success());
+        self.kill()
+    }
+
+    /// Starts again with other settings.
+    pub fn reconfigure(self, settings: &[(&str, &str)]) -> Self {
+        self.folder.configure(settings);
+        Self::in_folder(self.stop())
+    }
+
+    pub async fn assert_has(&self, content: &[u8]) {
+        self.get(&format!("/{}", super::sha256(content))).await.assert_is(content);
+    }
+
+    pub async fn has(&self, content: &[u8]) -> bool {
+        self.request(Method::HEAD, &format!("/{}", super::sha256(content))).reply().await.status
+            == 200
     }
 
     pub fn terminate(&self) {

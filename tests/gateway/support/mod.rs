@@ -69,3 +69,9 @@ pub fn uncompact(bytes: &[u8], size: usize) -> Vec<String> {
 pub fn contains(bytes: &[u8], part: &[u8]) -> bool {
     bytes.windows(part.len()).any(|window| window == part)
 }
+
+pub fn flip_a_bit(file: &std::path::Path, at: usize) {
+    let mut stored = std::fs::read(file).unwrap();
+    stored[at] ^= 1;
+    std::fs::write(file, stored).unwrap();
+}

@@ -14,6 +14,13 @@ impl Raw {
         Self(BufReader::new(TcpStream::connect(gateway.address("http")).await.unwrap()))
     }
 
+    /// From another loopback address.
+    pub async fn connect_from(gateway: &TestGateway, ip: &str) -> Self {
+        let socket = tokio::net::TcpSocket::new_v4().unwrap();
+        socket.bind(format!("{ip}:0").parse().unwrap()).unwrap();
+        Self(BufReader::new(socket.connect(gateway.address("http")).await.unwrap()))
+    }
+
     /// Sends the head of an upload that declares `length` bytes and is signed for `bytes`.
     pub async fn begin_upload(gateway: &TestGateway, bytes: &[u8], length: usize) -> Self {
         let token = gateway.user(1).token("upload", &[["x", &super::sha256(bytes)]]);

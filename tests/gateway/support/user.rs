@@ -7,7 +7,7 @@ use super::{Reply, Send, TestGateway, now, sha256};
 
 pub struct User<'a> {
     pub gateway: &'a TestGateway,
-    keys: Keys,
+    pub keys: Keys,
 }
 
 pub fn header_for(event: &str) -> String {

@@ -9,13 +9,14 @@ export const AS_ACCOUNT = { "X-Signed-In-As": account };
 export class Refusal extends Error {
   /**
    * @param {number} status 0 if there was no answer.
-   * @param {string | null} reason The X-Reason header.
+   * @param {(name: string) => string | null} header Of the answer.
    */
-  constructor(status, reason = null) {
+  constructor(status, header = () => null) {
+    const reason = header("X-Reason");
     super(reason ? unescaped(reason) : unexplained(status));
     this.status = status;
     /** Whether it may well be over in a moment. */
-    this.isPassing = PASSING.includes(status);
+    this.isPassing = PASSING.includes(status) || header("Retry-After") !== null;
   }
 }
 
@@ -45,7 +46,7 @@ export async function request(path, options = {}) {
     options.signal?.throwIfAborted();
     throw new Refusal(0);
   });
-  if (!response.ok) throw new Refusal(response.status, response.headers.get("X-Reason"));
+  if (!response.ok) throw new Refusal(response.status, (name) => response.headers.get(name));
   return response;
 }
 

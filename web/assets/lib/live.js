@@ -82,8 +82,7 @@ export function searchAsTyped() {
   const search = async () => {
     const url = new URL(location.href);
     const words = find("[name=q]", HTMLInputElement, form).value.trim();
-    url.searchParams.delete("cursor");
-    url.searchParams.delete("q");
+    for (const name of ["cursor", "skip", "q"]) url.searchParams.delete(name);
     if (words) url.searchParams.set("q", words);
     history.replaceState(null, "", url);
     list.setAttribute("aria-busy", "true");

@@ -134,7 +134,7 @@ export class Transfer {
     signal.removeEventListener("abort", abort);
     clearTimeout(watchdog);
     signal.throwIfAborted();
-    if (xhr.status !== 204) throw new Refusal(xhr.status, xhr.getResponseHeader("X-Reason"));
+    if (xhr.status !== 204) throw new Refusal(xhr.status, (name) => xhr.getResponseHeader(name));
     this.#note((name) => xhr.getResponseHeader(name), false);
   }
 }

@@ -1,0 +1,40 @@
+# Seedhead behind Caddy, which gets its own certificate. See docs/deploy.md.
+services:
+  seedhead:
+    build: ..
+    restart: unless-stopped
+    init: true
+    read_only: true
+    cap_drop: [ALL]
+    stop_grace_period: 45s
+    environment:
+      SEEDHEAD_HTTP__PUBLIC_URL: https://${DOMAIN:?set DOMAIN to the gateway's host name}
+      # Caddy alone. Docker's own address must not be trusted: peers can seem to come from it.
+      SEEDHEAD_HTTP__TRUSTED_PROXIES: 172.30.77.10
+      SEEDHEAD_UPLOADS__ALLOW: ${ALLOW:-}
+      SEEDHEAD_ENCRYPTION__ENABLED: ${ENCRYPTION_KEY:+true}
+      SEEDHEAD_ENCRYPTION__KEY: ${ENCRYPTION_KEY:-}
+    ports: ["6881:6881", "6881:6881/udp", "6969:6969/udp", "6883:6883/udp"]
+    volumes: ["data:/data"]
+
+  caddy:
+    image: caddy:2
+    restart: unless-stopped
+    environment:
+      DOMAIN: ${DOMAIN}
+      UPSTREAM: seedhead:9877
+    ports: ["80:80", "443:443"]
+    volumes: ["./Caddyfile:/etc/caddy/Caddyfile:ro", "caddy:/data"]
+    networks:
+      default:
+        ipv4_address: 172.30.77.10
+
+networks:
+  default:
+    ipam:
+      config:
+        - subnet: 172.30.77.0/24
+
+volumes:
+  data:
+  caddy:

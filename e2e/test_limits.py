@@ -1,0 +1,74 @@
+"""Bandwidth caps and the free-disk reserve. A cap shows in the least time a download takes."""
+
+import concurrent.futures
+import os
+import subprocess
+import time
+import urllib.error
+
+import clients
+import pytest
+from gateway import files_in, noise, write
+
+SIZE = 3_000_000
+
+
+def curl(url, address):
+    command = ["curl", "--silent", "--fail", "--noproxy", "*", "--interface", address, url]
+    return subprocess.run(command, capture_output=True, check=True).stdout
+
+
+def test_the_overall_cap_covers_http_the_web_seed_and_the_seeder_together(start, tmp_path):
+    gateway, content = start({"limits.bandwidth": "2 MB/s"}), noise(1, SIZE)
+    added = gateway.cli("add", write(tmp_path / "a", content))
+    began = time.monotonic()
+    with concurrent.futures.ThreadPoolExecutor() as pool:
+        downloads = [pool.submit(curl, added[way], "127.0.0.2") for way in ("url", "webseed")]
+        clients.libtorrent(added["magnet"].split("&ws=")[0], tmp_path / "out")
+    assert time.monotonic() - began > 3 * SIZE / 2e6 - 0.3
+    assert (
+        [it.result() for it in downloads]
+        == [(tmp_path / "out/a").read_bytes()] * 2
+        == [content] * 2
+    )
+    assert gateway.api("/api/stats")["bytes_sent"]["peer_wire"] >= SIZE
+
+
+def test_a_clients_cap_covers_all_of_its_connections_and_no_one_elses(start, tmp_path):
+    gateway, content = start({"limits.bandwidth_per_client": "1 MB/s"}), noise(1, SIZE)
+    added = gateway.cli("add", write(tmp_path / "a", content))
+    began = time.monotonic()
+    with concurrent.futures.ThreadPoolExecutor() as pool:
+        greedy = [pool.submit(curl, added["url"], "127.0.0.2") for _ in range(3)]
+        assert curl(added["webseed"], "127.0.0.3") == content
+        assert not any(download.done() for download in greedy)
+    assert time.monotonic() - began > 3 * SIZE / 1e6 - 0.3
+
+    began = time.monotonic()
+    clients.libtorrent(added["magnet"].split("&ws=")[0], tmp_path / "out")
+    assert time.monotonic() - began > SIZE / 1e6 - 0.3
+
+
+def test_racing_uploads_of_unknown_length_leave_the_reserve_free(small_disk, start):
+    gateway = start({"uploads.anonymous": True, "storage.min_free": "20 MB"}, small_disk)
+    lowest = []
+
+    def body(seed):
+        for part in range(8):
+            lowest.append(os.statvfs(small_disk).f_bavail * os.statvfs(small_disk).f_frsize)
+            yield noise(seed * 8 + part, 1 << 20)
+
+    def upload(seed):
+        try:
+            return gateway.request("/upload", "PUT", body(seed)).status
+        except urllib.error.HTTPError as refusal:
+            assert "storage.min_free" in refusal.headers["X-Reason"]
+            return refusal.code
+
+    with concurrent.futures.ThreadPoolExecutor(4) as pool:
+        statuses = sorted(pool.map(upload, range(4)))
+    assert statuses[1:] == [507] * 3 and files_in(gateway.data / "staging") == []
+    # Each may have passed the check before the others wrote their half megabyte.
+    assert min(lowest) > 20e6 - 4 * 2**19 - 1e6
+    with pytest.raises(urllib.error.HTTPError, match="507"):
+        gateway.request("/upload", "PUT", bytes(15_000_000))

@@ -1,0 +1,78 @@
+//! What a running gateway does by itself, now and then.
+
+use std::{sync::Arc, time::Duration};
+
+use tokio::{sync::mpsc, time::sleep};
+
+use crate::{
+    config::Storage,
+    content::Timestamp,
+    library::{Expiry, Library},
+};
+
+const HOUSEKEEPING_INTERVAL: Duration = Duration::from_secs(600);
+const SAVE_READS_EVERY: Duration = Duration::from_secs(60);
+
+/// The first round removes what a crash left, while the gateway already serves.
+pub async fn keep_house(library: Arc<Library>) {
+    loop {
+        library.store.sweep().await;
+        let now = Timestamp::now();
+        let expired = [
+            library.expire_uploads(now).await,
+            library.expire_parts(now).await,
+            library.expire_sessions(now).await,
+            library.forget_reports(now).await,
+        ];
+        for error in expired.into_iter().filter_map(Result::err) {
+            tracing::warn!("cannot remove what has expired: {error}");
+        }
+        sleep(HOUSEKEEPING_INTERVAL.min(library.policy.uploads.expiry)).await;
+    }
+}
+
+/// The first round waits one interval, which leaves time to see what a new rule would do.
+pub async fn keep_expiring(library: Arc<Library>) {
+    let settings = &library.retention.settings;
+    loop {
+        sleep(settings.interval).await;
+        let (sender, mut expired) = mpsc::channel(16);
+        let counting = async {
+            let mut count = 0;
+            while let Some(Expiry::Expired(_)) = expired.recv().await {
+                count += 1;
+            }
+            count
+        };
+        match tokio::join!(library.expire(false, sender), counting) {
+            (Err(error), _) => tracing::warn!("cannot apply the retention rules: {error}"),
+            (_, 0) => {}
+            (_, count) if settings.dry_run => {
+                tracing::info!(
+                    "retention would remove {count} file(s) and folder(s); `seedhead expire --dry-run` lists them"
+                );
+            }
+            (_, count) => tracing::info!("retention has removed {count} file(s) and folder(s)"),
+        }
+    }
+}
+
+pub async fn keep_saving_reads(library: Arc<Library>) {
+    loop {
+        sleep(SAVE_READS_EVERY).await;
+        save_reads(&library).await;
+    }
+}
+
+pub async fn save_reads(library: &Library) {
+    if let Err(error) = library.save_reads().await {
+        tracing::warn!("cannot note which files were read: {error}");
+    }
+}
+
+pub async fn keep_scrubbing(library: Arc<Library>, settings: Storage) {
+    while let Err(error) = library.keep_scrubbing(&settings).await {
+        tracing::warn!("the scrub has paused: {error}");
+        sleep(HOUSEKEEPING_INTERVAL).await;
+    }
+}

@@ -1,0 +1,123 @@
+//! The `KEYRING` file, which holds the store's data key wrapped by the operator's key: one wrapping
+//! on each line, in base64. It has two only while the operator's key file is being replaced.
+
+use std::path::{Path, PathBuf};
+
+use anyhow::{Context, Result, bail, ensure};
+use base64::{Engine, engine::general_purpose::STANDARD};
+
+use super::data_dir::replace_file;
+use crate::{
+    config::{Config, MasterKey, text},
+    store::{Sealing, Shelves, Vault},
+};
+
+pub const FILE: &str = "KEYRING";
+pub const DEFAULT_KEY_FILE: &str = "encryption.key";
+
+/// Where the key is read from, unless the settings hold the key itself.
+pub fn key_path(config: &Config) -> Option<PathBuf> {
+    let file = config
+        .encryption
+        .key_file
+        .clone()
+        .unwrap_or_else(|| config.data_dir.join(DEFAULT_KEY_FILE));
+    config.encryption.key.is_none().then_some(file)
+}
+
+/// Opens the keyring of a data folder or a backup, and changes nothing.
+pub fn unlock(config: &Config, folder: &Path) -> Result<Sealing> {
+    let path = folder.join(FILE);
+    let vault = path.try_exists()?.then(|| read(config, folder)).transpose()?;
+    Ok(Sealing {
+        is_on: config.encryption.enabled && vault.is_some(),
+        vault: vault.map(Into::into),
+    })
+}
+
+fn read(config: &Config, folder: &Path) -> Result<Vault> {
+    let (key, source) = match (&config.encryption.key, &config.encryption.key_file) {
+        (Some(key), _) => (key.clone(), "encryption.key".to_owned()),
+        (None, file) => {
+            let file = file.clone().unwrap_or_else(|| folder.join(DEFAULT_KEY_FILE));
+            ensure!(
+                file.exists(),
+                "{} is encrypted, and its key is missing: there is no {}; put it back, or set encryption.key or encryption.key_file",
+                folder.display(),
+                file.display()
+            );
+            (MasterKey::from_file(&file)?, file.display().to_string())
+        }
+    };
+    let lines = text::read(&folder.join(FILE))?;
+    let mut wrappings = lines.split_whitespace().filter_map(|line| STANDARD.decode(line).ok());
+    wrappings.find_map(|wrapped| Vault::unwrap(&wrapped, &key)).with_context(|| {
+        format!("the key from {source} is the wrong key for {}; give the one that it was encrypted with", folder.join(FILE).display())
+    })
+}
+
+/// The same for the gateway's own folder, which gets a keyring when encryption is first turned on.
+pub fn unlock_or_create(config: &Config) -> Result<Sealing> {
+    let folder = &config.data_dir;
+    if config.encryption.enabled && !folder.join(FILE).try_exists()? {
+        if Shelves::new(folder, Sealing::default()).files_in_other_form().next().is_some() {
+            bail!(
+                "{} has encrypted content but no {FILE} file; put it back from a backup",
+                folder.display()
+            );
+        }
+        let key = match (&config.encryption.key, &config.encryption.key_file) {
+            (Some(key), _) => key.clone(),
+            (None, Some(file)) => {
+                ensure!(
+                    file.exists(),
+                    "there is no {} (encryption.key_file); make it with `openssl rand -base64 32`",
+                    file.display()
+                );
+                MasterKey::from_file(file)?
+            }
+            (None, None) => read_or_make(&folder.join(DEFAULT_KEY_FILE))?,
+        };
+        write(folder, &Vault::generate(), &[&key])?;
+    }
+    unlock(config, folder)
+}
+
+fn read_or_make(path: &Path) -> Result<MasterKey> {
+    if !path.exists() {
+        MasterKey::generate().save(path)?;
+        tracing::warn!(
+            "made an encryption key in {}; back it up now, because without it the content is lost for good",
+            path.display()
+        );
+    }
+    Ok(MasterKey::from_file(path)?)
+}
+
+fn write(folder: &Path, vault: &Vault, keys: &[&MasterKey]) -> Result<()> {
+    let lines: String = keys.iter().map(|key| STANDARD.encode(vault.wrap(key)) + "\n").collect();
+    replace_file(&folder.join(FILE), lines.as_bytes())
+        .with_context(|| format!("cannot write {FILE} in {}", folder.display()))
+}
+
+/// Wraps the data key with the key in `new_file`, which is made if it is not there, or else with a
+/// new key that takes the old one's place. Returns where the new key is.
+pub fn rotate(config: &Config, new_file: Option<&Path>) -> Result<PathBuf> {
+    let folder = &config.data_dir;
+    let vault = unlock(config, folder)?
+        .vault
+        .context("this store is not encrypted, so it has no key to change")?;
+    if let Some(file) = new_file {
+        write(folder, &vault, &[&read_or_make(file)?])?;
+        return Ok(file.to_owned());
+    }
+    let file = key_path(config)
+        .context("the key is in the settings, not in a file; give --new-key-file FILE")?;
+    let (old, new) = (MasterKey::from_file(&file)?, MasterKey::generate());
+    // At every moment, whichever key the file holds opens the keyring.
+    write(folder, &vault, &[&old, &new])?;
+    replace_file(&file.canonicalize()?, (new.line() + "\n").as_bytes())
+        .with_context(|| format!("cannot replace {}; give --new-key-file FILE", file.display()))?;
+    write(folder, &vault, &[&new])?;
+    Ok(file)
+}

@@ -1,0 +1,161 @@
+//! Files and collections as one kind of thing, with what retention rules judge them by.
+
+use sqlx::{FromRow, Row, sqlite::SqliteRow};
+
+use super::{Catalog, Result, Transaction, columns::Unsigned};
+use crate::content::{ContentId, FileName, MediaType, Owner, Target, Timestamp, Visibility};
+
+macro_rules! files {
+    ($rest:literal) => {
+        concat!(
+            "SELECT item.id, item.content_id AS target, owner, name, item.media_type, visibility, size,
+                    COALESCE(renewed_at, uploaded_at) AS since, read_at
+             FROM files item JOIN contents ON contents.id = item.content_id
+             LEFT JOIN reads ON reads.content_id = item.content_id ",
+            $rest
+        )
+    };
+}
+
+macro_rules! collections {
+    ($rest:literal) => {
+        concat!(
+            "SELECT id, infohash AS target, owner, name, NULL AS media_type, visibility, size,
+                    COALESCE(renewed_at, uploaded_at) AS since,
+                    (SELECT MAX(read_at) FROM torrent_files JOIN reads USING (content_id) WHERE infohash = item.infohash) AS read_at
+             FROM collections item ",
+            $rest
+        )
+    };
+}
+
+#[derive(Clone, Debug)]
+pub struct Holding {
+    /// Its place among its kind.
+    pub id: i64,
+    pub target: Target,
+    pub owner: Owner,
+    pub name: FileName,
+    /// None for a collection.
+    pub media_type: Option<MediaType>,
+    pub visibility: Visibility,
+    pub size: u64,
+    /// When its owner last uploaded it.
+    pub since: Timestamp,
+    pub read_at: Option<Timestamp>,
+}
+
+impl FromRow<'_, SqliteRow> for Holding {
+    fn from_row(row: &SqliteRow) -> sqlx::Result<Self> {
+        Ok(Self {
+            id: row.try_get("id")?,
+            target: row.try_get("target")?,
+            owner: row.try_get("owner")?,
+            name: row.try_get("name")?,
+            media_type: row.try_get("media_type")?,
+            visibility: row.try_get("visibility")?,
+            size: row.try_get::<Unsigned, _>("size")?.0,
+            since: row.try_get("since")?,
+            read_at: row.try_get("read_at")?,
+        })
+    }
+}
+
+impl Catalog {
+    /// The next of all files, and after those of all collections.
+    pub async fn holdings_after(
+        &self,
+        last: Option<&Holding>,
+        limit: usize,
+    ) -> Result<Vec<Holding>> {
+        let (file, collection) = match last {
+            None => (0, 0),
+            Some(Holding { id, target: Target::Content(_), .. }) => (*id, 0),
+            Some(Holding { id, target: Target::Torrent(_), .. }) => (i64::MAX, *id),
+        };
+        for (sql, after) in [
+            (files!("WHERE item.id > $1 ORDER BY item.id LIMIT $2"), file),
+            (collections!("WHERE id > $1 ORDER BY id LIMIT $2"), collection),
+        ] {
+            let found = sqlx::query_as(sql)
+                .bind(after)
+                .bind(Unsigned::from(limit))
+                .fetch_all(&self.readers)
+                .await?;
+            if !found.is_empty() {
+                return Ok(found);
+            }
+        }
+        Ok(Vec::new())
+    }
+
+    pub async fn holding(&self, owner: Owner, target: Target) -> Result<Option<Holding>> {
+        let sql = match target {
+            Target::Content(_) => files!("WHERE item.content_id = $1 AND owner = $2"),
+            Target::Torrent(_) => collections!("WHERE infohash = $1 AND owner = $2"),
+        };
+        Ok(sqlx::query_as(sql).bind(target).bind(owner).fetch_optional(&self.readers).await?)
+    }
+
+    /// Up to `limit` of those that keep some content, or what it was made from.
+    pub async fn holdings_of(&self, id: ContentId, limit: usize) -> Result<Vec<Holding>> {
+        let mut found = Vec::new();
+        for sql in [
+            files!("WHERE item.content_id IN (SELECT $1 UNION SELECT source_id FROM renditions WHERE rendition_id = $1) LIMIT $2"),
+            collections!(
+                "WHERE infohash IN (SELECT infohash FROM torrent_files WHERE content_id IN
+                     (SELECT $1 UNION SELECT source_id FROM renditions WHERE rendition_id = $1)) LIMIT $2"
+            ),
+        ] {
+            let query = sqlx::query_as(sql).bind(id).bind(Unsigned::from(limit - found.len()));
+            found.extend(query.fetch_all(&self.readers).await?);
+        }
+        Ok(found)
+    }
+
+    pub async fn holdings_by(&self, owner: Owner, limit: usize) -> Result<Vec<Target>> {
+        let query = sqlx::query_scalar(
+            "SELECT content_id FROM files WHERE owner = $1 UNION ALL SELECT infohash FROM collections WHERE owner = $1 LIMIT $2",
+        );
+        Ok(query.bind(owner).bind(Unsigned::from(limit)).fetch_all(&self.readers).await?)
+    }
+}
+
+impl Transaction {
+    pub async fn remove_holding(&mut self, owner: Owner, target: Target) -> Result<bool> {
+        match target {
+            Target::Content(id) => self.remove_file(owner, id).await,
+            Target::Torrent(infohash) => self.remove_collection(owner, infohash).await,
+        }
+    }
+
+    pub async fn renew_holding(
+        &mut self,
+        owner: Owner,
+        target: Target,
+        now: Timestamp,
+    ) -> Result<()> {
+        let sql = match target {
+            Target::Content(_) => {
+                "UPDATE files SET renewed_at = $3 WHERE content_id = $1 AND owner = $2"
+            }
+            Target::Torrent(_) => {
+                "UPDATE collections SET renewed_at = $3 WHERE infohash = $1 AND owner = $2"
+            }
+        };
+        sqlx::query(sql).bind(target).bind(owner).bind(now).execute(&mut *self.sql).await?;
+        Ok(())
+    }
+
+    /// Watching a video's rendition counts for the video.
+    pub async fn note_read(&mut self, id: ContentId, now: Timestamp) -> Result<()> {
+        let upsert = sqlx::query(
+            "INSERT INTO reads (content_id, read_at) SELECT id, $2 FROM contents WHERE id IN
+                 (SELECT $1 UNION SELECT source_id FROM renditions WHERE rendition_id = $1
+                  AND NOT EXISTS (SELECT 1 FROM media WHERE content_id = source_id AND thumbnail = $1))
+             ON CONFLICT (content_id) DO UPDATE SET read_at = $2",
+        );
+        upsert.bind(id).bind(now).execute(&mut *self.sql).await?;
+        Ok(())
+    }
+}

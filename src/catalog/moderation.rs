@@ -1,0 +1,168 @@
+//! What admins have blocked, whom they have banned, and the log of it.
+
+use serde::Serialize;
+use sqlx::{FromRow, Row, sqlite::SqliteRow};
+
+use super::{Catalog, Page, Position, Result, Subject, Transaction};
+use crate::content::{ContentId, InfoHash, Owner, Target, Timestamp};
+
+#[derive(Serialize)]
+pub struct Block {
+    pub hash: Target,
+    pub reason: String,
+    pub created: Timestamp,
+}
+
+impl FromRow<'_, SqliteRow> for Block {
+    fn from_row(row: &SqliteRow) -> sqlx::Result<Self> {
+        Ok(Self {
+            hash: row.try_get("subject")?,
+            reason: row.try_get("reason")?,
+            created: row.try_get("uploaded_at")?,
+        })
+    }
+}
+
+#[derive(Serialize)]
+pub struct LogEntry {
+    pub admin: Owner,
+    pub action: String,
+    pub subject: String,
+    pub note: String,
+    pub created: Timestamp,
+}
+
+impl FromRow<'_, SqliteRow> for LogEntry {
+    fn from_row(row: &SqliteRow) -> sqlx::Result<Self> {
+        Ok(Self {
+            admin: row.try_get("admin")?,
+            action: row.try_get("action")?,
+            subject: row.try_get("subject")?,
+            note: row.try_get("note")?,
+            created: row.try_get("uploaded_at")?,
+        })
+    }
+}
+
+/// The holds that a takedown has ended.
+#[derive(Default, Serialize)]
+pub struct Removed {
+    pub files: usize,
+    pub collections: usize,
+}
+
+const IS_BLOCKED: &str = "SELECT 1 FROM blocks WHERE subject = $1";
+
+impl Catalog {
+    pub async fn is_blocked(&self, target: Target) -> Result<bool> {
+        Ok(sqlx::query(IS_BLOCKED).bind(target).fetch_optional(&self.readers).await?.is_some())
+    }
+
+    pub async fn blocks(&self, page: &Page) -> Result<Vec<(Position, Block)>> {
+        let select = "SELECT * FROM (SELECT *, created_at AS uploaded_at, lower(reason || ' ' || hex(subject)) AS folded_name FROM blocks) item";
+        page.fetch(select, &self.readers).await
+    }
+
+    pub async fn admin_log(&self, page: &Page) -> Result<Vec<(Position, LogEntry)>> {
+        let select = "SELECT * FROM (SELECT *, created_at AS uploaded_at, lower(action || ' ' || subject || ' ' || note) AS folded_name FROM admin_log) item";
+        page.fetch(select, &self.readers).await
+    }
+
+    pub async fn bans(&self) -> Result<Vec<Owner>> {
+        Ok(sqlx::query_scalar("SELECT owner FROM bans").fetch_all(&self.readers).await?)
+    }
+}
+
+impl Transaction {
+    pub async fn is_blocked(&mut self, target: Target) -> Result<bool> {
+        Ok(sqlx::query(IS_BLOCKED).bind(target).fetch_optional(&mut *self.sql).await?.is_some())
+    }
+
+    pub async fn block(&mut self, target: Target, reason: &str, now: Timestamp) -> Result<()> {
+        let upsert = sqlx::query(
+            "INSERT INTO blocks (subject, reason, created_at) VALUES ($1, $2, $3) ON CONFLICT (subject) DO UPDATE SET reason = $2",
+        );
+        upsert.bind(target).bind(reason).bind(now).execute(&mut *self.sql).await?;
+        Ok(())
+    }
+
+    pub async fn unblock(&mut self, target: Target) -> Result<bool> {
+        let delete = sqlx::query("DELETE FROM blocks WHERE subject = $1").bind(target);
+        Ok(delete.execute(&mut *self.sql).await?.rows_affected() > 0)
+    }
+
+    pub async fn unblock_by_reason(&mut self, prefix: &str) -> Result<()> {
+        let delete = sqlx::query("DELETE FROM blocks WHERE substr(reason, 1, length($1)) = $1");
+        delete.bind(prefix).execute(&mut *self.sql).await?;
+        Ok(())
+    }
+
+    /// Ends every owner's hold on some content. A folder's torrent cannot lose a file, so folders that
+    /// have it go whole. Content that it was made from stays, with nothing made from it.
+    pub async fn remove_everywhere(&mut self, id: ContentId, removed: &mut Removed) -> Result<()> {
+        for owner in self.column("SELECT owner FROM files WHERE content_id = $1", id).await? {
+            removed.files += usize::from(self.remove_file(owner, id).await?);
+        }
+        for owner in self.column("SELECT owner FROM parts WHERE content_id = $1", id).await? {
+            self.remove_part(owner, id).await?;
+        }
+        let torrents = "SELECT DISTINCT infohash FROM torrent_files WHERE content_id = $1";
+        for infohash in self.column(torrents, id).await? {
+            self.remove_collections(infohash, removed).await?;
+        }
+        for source in self.sources_of(id).await? {
+            self.forget_media(source).await?;
+            self.reannounce(Subject::Files(source)).await?;
+        }
+        Ok(())
+    }
+
+    pub async fn remove_collections(
+        &mut self,
+        infohash: InfoHash,
+        removed: &mut Removed,
+    ) -> Result<()> {
+        let owners =
+            sqlx::query_scalar("SELECT owner FROM collections WHERE infohash = $1").bind(infohash);
+        for owner in owners.fetch_all(&mut *self.sql).await? {
+            removed.collections += usize::from(self.remove_collection(owner, infohash).await?);
+        }
+        Ok(())
+    }
+
+    /// The content that this is a rendition of.
+    pub async fn sources_of(&mut self, id: ContentId) -> Result<Vec<ContentId>> {
+        self.column("SELECT source_id FROM renditions WHERE rendition_id = $1", id).await
+    }
+
+    async fn column<T>(&mut self, sql: &'static str, id: ContentId) -> Result<Vec<T>>
+    where
+        T: Send + Unpin,
+        (T,): for<'r> FromRow<'r, SqliteRow>,
+    {
+        Ok(sqlx::query_scalar(sql).bind(id).fetch_all(&mut *self.sql).await?)
+    }
+
+    /// None lifts the ban. Returns false if there was none to lift.
+    pub async fn set_ban(&mut self, owner: Owner, reason: Option<&str>) -> Result<bool> {
+        let query = match reason {
+            Some(reason) => {
+                self.charge(owner, 0).await?;
+                sqlx::query("INSERT INTO bans (owner, reason) VALUES ($1, $2) ON CONFLICT (owner) DO UPDATE SET reason = $2")
+                    .bind(owner)
+                    .bind(reason)
+            }
+            None => sqlx::query("DELETE FROM bans WHERE owner = $1").bind(owner),
+        };
+        Ok(query.execute(&mut *self.sql).await?.rows_affected() > 0)
+    }
+
+    pub async fn log(&mut self, entry: &LogEntry) -> Result<()> {
+        let insert = sqlx::query(
+            "INSERT INTO admin_log (admin, action, subject, note, created_at) VALUES ($1, $2, $3, $4, $5)",
+        );
+        let insert = insert.bind(entry.admin).bind(&entry.action).bind(&entry.subject);
+        insert.bind(&entry.note).bind(entry.created).execute(&mut *self.sql).await?;
+        Ok(())
+    }
+}

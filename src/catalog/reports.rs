@@ -1,0 +1,96 @@
+//! What people have reported to the gateway's admins.
+
+use serde::Serialize;
+use sqlx::{FromRow, Row, sqlite::SqliteRow};
+
+use super::{Catalog, Page, Position, Result, Transaction, columns::Unsigned};
+use crate::content::{ContentId, FileName, Owner, Timestamp};
+
+#[derive(Serialize)]
+pub struct Report {
+    pub id: i64,
+    pub sha256: ContentId,
+    /// Of its oldest file.
+    pub name: Option<FileName>,
+    pub reporter: Owner,
+    #[serde(rename = "type")]
+    pub kind: String,
+    pub text: String,
+    pub created: Timestamp,
+}
+
+impl Report {
+    pub fn title(&self) -> String {
+        self.name.as_ref().map_or_else(|| self.sha256.to_string(), FileName::to_string)
+    }
+}
+
+impl FromRow<'_, SqliteRow> for Report {
+    fn from_row(row: &SqliteRow) -> sqlx::Result<Self> {
+        Ok(Self {
+            id: row.try_get("id")?,
+            sha256: row.try_get("content_id")?,
+            name: row.try_get("name")?,
+            reporter: row.try_get("reporter")?,
+            kind: row.try_get("kind")?,
+            text: row.try_get("text")?,
+            created: row.try_get("uploaded_at")?,
+        })
+    }
+}
+
+impl Catalog {
+    pub async fn open_reports(&self, page: &Page) -> Result<Vec<(Position, Report)>> {
+        let select = "SELECT * FROM (
+            SELECT *, created_at AS uploaded_at, lower(kind || ' ' || text || ' ' || hex(content_id)) AS folded_name,
+                   (SELECT name FROM files WHERE content_id = reports.content_id ORDER BY id LIMIT 1) AS name
+            FROM reports WHERE closed_at IS NULL) item";
+        page.fetch(select, &self.readers).await
+    }
+
+    pub async fn count_open_reports(&self) -> Result<u64> {
+        let query = sqlx::query_scalar("SELECT COUNT(*) FROM reports WHERE closed_at IS NULL");
+        Ok(query.fetch_one(&self.readers).await.map(|Unsigned(count)| count)?)
+    }
+}
+
+impl Transaction {
+    /// A key's second report of some content is dropped, and so is any beyond `limit` open ones.
+    pub async fn add_report(&mut self, report: &Report, limit: usize) -> Result<()> {
+        let insert = sqlx::query(
+            "INSERT INTO reports (content_id, reporter, kind, text, created_at) SELECT $1, $2, $3, $4, $5
+             WHERE (SELECT COUNT(*) FROM reports WHERE content_id = $1 AND closed_at IS NULL) < $6
+             ON CONFLICT DO NOTHING",
+        );
+        let insert = insert.bind(report.sha256).bind(report.reporter).bind(&report.kind);
+        insert
+            .bind(&report.text)
+            .bind(report.created)
+            .bind(Unsigned::from(limit))
+            .execute(&mut *self.sql)
+            .await?;
+        Ok(())
+    }
+
+    /// Returns whether any was open.
+    pub async fn close_reports(&mut self, id: ContentId, now: Timestamp) -> Result<bool> {
+        let update = sqlx::query(
+            "UPDATE reports SET closed_at = $2 WHERE content_id = $1 AND closed_at IS NULL",
+        );
+        Ok(update.bind(id).bind(now).execute(&mut *self.sql).await?.rows_affected() > 0)
+    }
+
+    pub async fn close_reports_by(&mut self, reporter: Owner, now: Timestamp) -> Result<()> {
+        let update = sqlx::query(
+            "UPDATE reports SET closed_at = $2 WHERE reporter = $1 AND closed_at IS NULL",
+        );
+        update.bind(reporter).bind(now).execute(&mut *self.sql).await?;
+        Ok(())
+    }
+
+    pub async fn forget_reports(&mut self, closed_before: Timestamp) -> Result<()> {
+        let delete = sqlx::query("DELETE FROM reports WHERE closed_at < $1");
+        delete.bind(closed_before).execute(&mut *self.sql).await?;
+        Ok(())
+    }
+}

@@ -1,0 +1,59 @@
+//! `seedhead backup` and `seedhead restore`. They work on the data folder, not through the gateway.
+
+use std::path::Path;
+
+use anyhow::{Result, ensure};
+use indicatif::ProgressBar;
+
+use super::{Options, note, progress, say};
+use crate::{
+    app::backup::{self, Copied},
+    config::Size,
+};
+
+pub async fn make(folder: &Path, options: &Options) -> Result<()> {
+    let bar = progress::bar("Copying", "", 0);
+    let copied = backup::backup(&options.local_config()?, folder, advance(&bar)).await?;
+    drop(bar);
+    match (copied.is_encrypted, copied.has_encryption_key) {
+        (true, true) => note("The encryption key is in the data folder, so the backup has it too."),
+        (true, false) => note(
+            "The backup is encrypted and does not hold the key. Keep the key that is in use now.",
+        ),
+        _ => {}
+    }
+    report(&copied, &format!("Backed up to {}", folder.display()), options)
+}
+
+pub async fn restore(folder: &Path, options: &Options) -> Result<()> {
+    let (config, bar) = (options.local_config()?, progress::bar("Copying", "", 0));
+    let copied = backup::restore(&config, folder, advance(&bar)).await?;
+    drop(bar);
+    report(&copied, &format!("Restored into {}", config.data_dir.display()), options)
+}
+
+fn advance(bar: &ProgressBar) -> impl Fn(u64, u64) {
+    |done, total| {
+        bar.set_length(total);
+        bar.set_position(done);
+    }
+}
+
+fn report(copied: &Copied, what: &str, options: &Options) -> Result<()> {
+    if options.json {
+        say(serde_json::json!(copied))?;
+    } else {
+        say(format_args!(
+            "{what}: {} in all, {} copied now",
+            Size(copied.bytes),
+            Size(copied.copied_bytes)
+        ))?;
+        copied.damaged.iter().try_for_each(|id| say(format_args!("damaged  {id}")))?;
+    }
+    ensure!(
+        copied.damaged.is_empty(),
+        "{} damaged, with no good copy on either side; all else was copied, and uploading those files again repairs them",
+        copied.damaged.len()
+    );
+    Ok(())
+}

@@ -1,0 +1,30 @@
+//! The log, on standard error.
+
+use std::io::{self, IsTerminal};
+
+use tracing::Level;
+use tracing_subscriber::{
+    Layer,
+    filter::{LevelFilter, Targets},
+    layer::SubscriberExt,
+    util::SubscriberInitExt,
+};
+
+use crate::config::LogFormat;
+
+pub fn start(level: Level, format: LogFormat) {
+    let lines = tracing_subscriber::fmt::layer()
+        .with_target(false)
+        .with_writer(io::stderr)
+        .log_internal_errors(false);
+    let lines = match format {
+        LogFormat::Text => lines.with_ansi(io::stderr().is_terminal()).boxed(),
+        LogFormat::Json => lines.json().flatten_event(true).with_span_list(false).boxed(),
+    };
+    // Libraries log other people's packets and every retry, so they show only on request.
+    let others = if level == Level::TRACE { LevelFilter::DEBUG } else { LevelFilter::OFF };
+    tracing_subscriber::registry()
+        .with(lines)
+        .with(Targets::new().with_target("seedhead", level).with_default(others))
+        .init();
+}

@@ -1,0 +1,76 @@
+//! `seedhead store`: changing how a data folder is encrypted, while no gateway uses it.
+
+use std::path::PathBuf;
+
+use anyhow::{Result, ensure};
+use serde_json::json;
+
+use super::{Options, progress, say};
+use crate::{
+    app::{Offline, keyring},
+    config::Config,
+};
+
+#[derive(clap::Subcommand)]
+pub enum Store {
+    /// Encrypt all that is stored in plain. It can be stopped, and run again
+    Encrypt,
+    /// Decrypt all that is encrypted. It can be stopped, and run again
+    Decrypt,
+    /// Change the encryption key. No content is rewritten
+    RotateKey {
+        /// Change to the key in this file, which is made if it is not there [default: a new key, in the old one's file]
+        #[arg(long, value_name = "FILE")]
+        new_key_file: Option<PathBuf>,
+    },
+}
+
+impl Store {
+    pub async fn run(self, options: &Options) -> Result<()> {
+        let config = options.local_config()?;
+        match self {
+            Self::Encrypt => {
+                ensure!(
+                    config.encryption.enabled,
+                    "set encryption.enabled = true first, so that new files are encrypted too"
+                );
+                convert(&config, "Encrypted", options).await
+            }
+            Self::Decrypt => {
+                ensure!(
+                    !config.encryption.enabled,
+                    "set encryption.enabled = false first, and leave the key's setting as it is"
+                );
+                convert(&config, "Decrypted", options).await
+            }
+            Self::RotateKey { new_key_file } => {
+                let _lock = Offline::lock(&config)?;
+                let file = keyring::rotate(&config, new_key_file.as_deref())?;
+                let step = if new_key_file.is_some() {
+                    "Name it in encryption.key_file, and back"
+                } else {
+                    "Back"
+                };
+                let text = format!(
+                    "The key is now the one in {}. {step} it up. Earlier backups still need the old key.",
+                    file.display()
+                );
+                say(if options.json { json!({ "key_file": file }).to_string() } else { text })
+            }
+        }
+    }
+}
+
+async fn convert(config: &Config, done: &str, options: &Options) -> Result<()> {
+    let offline = Offline::open(config).await?;
+    let bar = progress::bar("Converting", "", offline.library.catalog.totals().await?.bytes);
+    let converted = offline.convert(config, |bytes| bar.inc(bytes)).await;
+    drop(bar);
+    offline.close().await;
+    let count = converted?;
+    say(if options.json {
+        json!({ "converted": count }).to_string()
+    } else {
+        format!("{done} {count} blob(s) and chunk(s)")
+    })
+}

@@ -1,0 +1,102 @@
+//! The settings for encryption at rest, and the key that an operator keeps.
+
+use std::{
+    fmt,
+    path::{Path, PathBuf},
+};
+
+use base64::{
+    Engine,
+    engine::general_purpose::{STANDARD, STANDARD_NO_PAD},
+};
+use toml::Value;
+
+use super::{Error, key_file, source::Source, text, values::Setting};
+
+#[derive(Clone, Debug, PartialEq)]
+pub struct Encryption {
+    pub enabled: bool,
+    pub key: Option<MasterKey>,
+    pub key_file: Option<PathBuf>,
+}
+
+impl Encryption {
+    pub(super) fn read(source: &mut Source) -> Result<Self, Error> {
+        let (key, key_file) =
+            (source.optional("encryption.key")?, source.path("encryption.key_file", None)?);
+        if key.is_some() && key_file.is_some() {
+            return Err(Error(
+                "encryption.key and encryption.key_file are both set; keep one".into(),
+            ));
+        }
+        Ok(Self { enabled: source.get("encryption.enabled", false)?, key, key_file })
+    }
+}
+
+/// No message and no debug output repeats it.
+#[derive(Clone, PartialEq)]
+pub struct MasterKey(pub [u8; 32]);
+
+impl MasterKey {
+    pub fn generate() -> Self {
+        Self(rand::random())
+    }
+
+    pub fn from_file(path: &Path) -> Result<Self, Error> {
+        Self::parse(&text::read(path)?)
+            .map_err(|reason| Error(format!("{}: {reason}", path.display())))
+    }
+
+    pub fn line(&self) -> String {
+        STANDARD.encode(self.0)
+    }
+
+    /// Never over an existing file.
+    pub fn save(&self, path: &Path) -> Result<(), Error> {
+        key_file::create_with(path, &self.line())
+    }
+
+    /// Base64 in either alphabet, or hex. Blank lines and `#` comments are passed over.
+    fn parse(text: &str) -> Result<Self, &'static str> {
+        let lines = text.lines().map(|line| line.split('#').next().unwrap_or_default());
+        let word: String = lines.flat_map(str::split_whitespace).collect();
+        let word = word.trim_matches(['"', '\'']).trim_end_matches('=');
+        let bytes = match word.len() {
+            64 => hex::decode(word).ok(),
+            _ => STANDARD_NO_PAD.decode(word.replace('-', "+").replace('_', "/")).ok(),
+        };
+        let key = bytes.and_then(|bytes| bytes.try_into().ok());
+        key.map(Self)
+            .ok_or("an encryption key is 32 bytes in base64, as `openssl rand -base64 32` prints")
+    }
+}
+
+impl Setting for MasterKey {
+    fn read(value: &Value) -> Result<Self, String> {
+        Ok(Self::parse(value.as_str().unwrap_or_default())?)
+    }
+}
+
+impl fmt::Debug for MasterKey {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str("MasterKey")
+    }
+}
+
+#[cfg(test)]
+proptest::proptest! {
+    #![proptest_config(crate::properties::config())]
+
+    #[test]
+    fn a_key_is_found_however_it_was_pasted(key: [u8; 32], before in "(# mine\n)?[ \n\t]{0,3}") {
+        let url_safe = base64::engine::general_purpose::URL_SAFE_NO_PAD.encode(key);
+        for word in [MasterKey(key).line(), format!("\"{url_safe}\""), hex::encode_upper(key)] {
+            proptest::prop_assert_eq!(MasterKey::parse(&format!("{before}{word} \n\n")), Ok(MasterKey(key)));
+        }
+    }
+
+    #[test]
+    fn a_key_of_another_length_is_refused(bytes in proptest::collection::vec(proptest::num::u8::ANY, 0..47)) {
+        proptest::prop_assert_eq!(MasterKey::parse(&STANDARD.encode(&bytes)).is_ok(), bytes.len() == 32);
+    }
+}

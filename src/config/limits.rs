@@ -1,0 +1,75 @@
+//! The settings that share the gateway out among its clients.
+
+use toml::Value;
+
+use super::{
+    Error,
+    source::Source,
+    values::{Setting, scalar},
+};
+
+#[derive(Clone, Debug, PartialEq)]
+pub struct Limits {
+    pub enabled: bool,
+    /// In a minute.
+    pub requests_per_address: usize,
+    pub requests_per_key: usize,
+    pub connections_per_address: usize,
+    pub uploads_per_address: usize,
+    pub bandwidth: Option<Rate>,
+    pub bandwidth_per_client: Option<Rate>,
+    pub min_upload_rate: Rate,
+}
+
+impl Limits {
+    pub(super) fn read(source: &mut Source) -> Result<Self, Error> {
+        Ok(Self {
+            enabled: source.get("limits.enabled", true)?,
+            requests_per_address: source.get("limits.requests_per_address", 30_000)?,
+            requests_per_key: source.get("limits.requests_per_key", 30_000)?,
+            connections_per_address: source.get("limits.connections_per_address", 128)?,
+            uploads_per_address: source.get("limits.uploads_per_address", 64)?,
+            bandwidth: source.optional("limits.bandwidth")?,
+            bandwidth_per_client: source.optional("limits.bandwidth_per_client")?,
+            min_upload_rate: source.get("limits.min_upload_rate", Rate(500))?,
+        })
+    }
+}
+
+/// Bytes a second, above zero.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub struct Rate(pub u64);
+
+impl Setting for Rate {
+    fn read(value: &Value) -> Result<Self, String> {
+        scalar(value, "a rate above zero, such as \"10 MB/s\" or \"80 Mbit/s\"", |text| {
+            let text = text.replace([' ', '_'], "");
+            // "Mb/s" and "Mbps" are bits, and only the small b tells them from "MB/s" and "MBps".
+            let bits = ["bit/s", "bits/s", "bit"].iter().find_map(|unit| {
+                let at = text.len().checked_sub(unit.len())?;
+                text.get(at..).filter(|end| end.eq_ignore_ascii_case(unit)).map(|_| &text[..at])
+            });
+            let is_mixed_case = text.contains(|c: char| c.is_ascii_uppercase());
+            let bits = bits
+                .or(text.strip_suffix("bps"))
+                .or(text.strip_suffix("b/s").filter(|_| is_mixed_case));
+            let lower = text.to_ascii_lowercase();
+            let amount = bits.unwrap_or(lower.trim_end_matches("/s").trim_end_matches("ps"));
+            let amount = amount.parse::<bytesize::ByteSize>().ok()?.0;
+            Some(Self(if bits.is_some() { amount / 8 } else { amount })).filter(|rate| rate.0 > 0)
+        })
+    }
+}
+
+#[cfg(test)]
+proptest::proptest! {
+    #![proptest_config(crate::properties::config())]
+
+    #[test]
+    fn a_rate_is_read_in_bytes_or_in_bits(number in 1..5000u64, bytes in "MB|MB/s|mb/s|MB/S|MBps", bits in "Mbit/s|MBIT/S|mbit|Mbps|mbps|Mb/s", gap in " ?", junk in "(?s).{0,8}") {
+        let read = |text: String| Rate::read(&text.into());
+        proptest::prop_assert_eq!(read(format!("{number}{gap}{bytes}")), Ok(Rate(number * 1_000_000)));
+        proptest::prop_assert_eq!(read(format!("{number}{gap}{bits}")), Ok(Rate(number * 125_000)));
+        proptest::prop_assert_ne!(read(junk), Ok(Rate(0)));
+    }
+}

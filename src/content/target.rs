@@ -1,0 +1,65 @@
+//! What an admin or a rule acts on.
+
+use std::{fmt, str::FromStr};
+
+use super::{ContentId, InfoHash};
+
+/// A file by its SHA-256, or a torrent by its infohash. Their lengths tell them apart.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Target {
+    Content(ContentId),
+    Torrent(InfoHash),
+}
+
+impl Target {
+    pub fn as_bytes(&self) -> &[u8] {
+        match self {
+            Self::Content(id) => id.as_bytes(),
+            Self::Torrent(infohash) => infohash.as_bytes(),
+        }
+    }
+}
+
+impl TryFrom<&[u8]> for Target {
+    type Error = String;
+
+    fn try_from(bytes: &[u8]) -> Result<Self, String> {
+        bytes.try_into().map(Self::Torrent).or_else(|_| bytes.try_into().map(Self::Content))
+    }
+}
+
+/// Also reads the first hash in a link, which is how complaints name things.
+impl FromStr for Target {
+    type Err = &'static str;
+
+    fn from_str(text: &str) -> Result<Self, Self::Err> {
+        let mut words = text.split(|c: char| !c.is_ascii_alphanumeric());
+        let target = words.find_map(|word| hex::decode(word).ok()?[..].try_into().ok());
+        target.ok_or("give a SHA-256, an infohash, or a link or magnet that has one")
+    }
+}
+
+impl fmt::Display for Target {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(&hex::encode(self.as_bytes()))
+    }
+}
+
+impl serde::Serialize for Target {
+    fn serialize<S: serde::Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
+        serializer.collect_str(self)
+    }
+}
+
+#[cfg(test)]
+proptest::proptest! {
+    #![proptest_config(crate::properties::config())]
+
+    #[test]
+    fn a_hash_is_found_in_any_link(hash in "[0-9a-f]{40}|[0-9a-f]{64}", before in " ?(https://x.example/(f/|webseed/)?|magnet:\\?xt=urn:btih:)?", after in "(\\.png|/zip|&dn=a)? ?") {
+        let read = format!("{before}{}{after}", hash.to_uppercase()).parse::<Target>();
+        proptest::prop_assert_eq!(&read.unwrap().to_string(), &hash);
+        let longer = format!("{before}{hash}0{after}");
+        proptest::prop_assert!(longer.parse::<Target>().is_err());
+    }
+}

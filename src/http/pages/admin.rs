@@ -1,0 +1,168 @@
+//! `/admin`: reports, files, users, jobs, blocks and the log.
+
+use askama::Template;
+use axum::{
+    http::{StatusCode, request::Parts},
+    response::{IntoResponse, Redirect, Response},
+};
+use nostr::nips::nip19::ToBech32;
+use serde::Deserialize;
+use utoipa::IntoParams;
+
+use super::{
+    listing::{self, Cursor, PAGE, Query, Row},
+    shell::{Shell, render},
+    words,
+};
+use crate::{
+    catalog::{ANNOUNCE_JOB, Account, Block, LogEntry, Position, QueuedJob, Report, Scope},
+    content::{Owner, Target, Timestamp},
+    http::{
+        Gateway, State,
+        error::{ApiError, Result},
+        extract,
+    },
+    torrent::escape,
+};
+
+const VIEWS: [(&str, &str); 6] = [
+    ("reports", "Reports"),
+    ("files", "Files"),
+    ("users", "Users"),
+    ("jobs", "Jobs"),
+    ("blocks", "Taken down"),
+    ("log", "Log"),
+];
+
+#[derive(Deserialize, IntoParams)]
+#[into_params(parameter_in = Query)]
+struct Choice {
+    /// `reports`, `files`, `users`, `jobs`, `blocks` or `log`.
+    #[serde(default, deserialize_with = "extract::optional")]
+    view: Option<String>,
+    /// Whose files: a key, or `anonymous`.
+    #[serde(default, deserialize_with = "extract::optional")]
+    #[param(value_type = Option<String>)]
+    owner: Option<Owner>,
+    /// Users or jobs to pass over.
+    #[serde(default, deserialize_with = "extract::optional")]
+    skip: Option<u32>,
+}
+
+enum List {
+    Reports(Vec<Report>),
+    Files(Vec<Row>),
+    Users(Vec<Account>),
+    Jobs(Vec<QueuedJob>),
+    Blocks(Vec<Block>),
+    Log(Vec<LogEntry>),
+}
+
+#[derive(Template)]
+#[template(path = "admin.html")]
+struct Page<'a> {
+    shell: Shell,
+    gateway: &'a Gateway,
+    view: String,
+    owner: Option<Owner>,
+    query: Query,
+    list: List,
+    is_empty: bool,
+    /// What to add to the address for the next page.
+    next: Option<String>,
+    open_reports: u64,
+}
+
+impl Page<'_> {
+    fn who(&self, owner: &Owner) -> String {
+        let npub = owner.key().and_then(|key| key.to_bech32().ok());
+        npub.map_or("Not signed in".into(), |npub| words::short_key(&npub))
+    }
+
+    fn when(&self, time: &Timestamp) -> String {
+        words::when(*time, Timestamp::now())
+    }
+
+    fn url(&self) -> String {
+        let owner = self.owner.map(|owner| format!("&owner={owner}")).unwrap_or_default();
+        format!("/admin?view={}{owner}&q={}", self.view, escape(&self.query.q))
+    }
+}
+
+/// The admins' page.
+#[utoipa::path(get, path = "/admin", params(Choice, Query), security(("session" = [])), responses((status = OK, description = "A page")))]
+pub async fn page(gateway: State, request: Parts) -> Result<Response> {
+    let shell = Shell::new(&gateway, &request, "/admin").await?;
+    match &shell.viewer {
+        None => return Ok(Redirect::to("/sign-in").into_response()),
+        Some(viewer) if !viewer.is_admin => {
+            return Err(ApiError::new(
+                StatusCode::FORBIDDEN,
+                "forbidden",
+                "this page is for the gateway's admins",
+            ));
+        }
+        Some(_) => {}
+    }
+    let (Choice { view, owner, skip }, query) = (extract::query(&request)?, Query::of(&request)?);
+    let (catalog, view) = (&gateway.library.catalog, view.unwrap_or_else(|| "reports".into()));
+    let (page, skip) = (
+        query.page(Scope::All, query.cursor.and_then(|cursor| cursor.file), PAGE),
+        skip.unwrap_or(0) as usize,
+    );
+    let (list, is_empty, next) = match view.as_str() {
+        "reports" => by_position(List::Reports, catalog.open_reports(&page).await?),
+        "blocks" => by_position(List::Blocks, catalog.blocks(&page).await?),
+        "log" => by_position(List::Log, catalog.admin_log(&page).await?),
+        "jobs" => by_number(List::Jobs, catalog.jobs(skip, PAGE + 1).await?, skip),
+        "users" => {
+            let found = match Some(&query.q).filter(|q| !q.is_empty()).map(|q| q.parse()) {
+                Some(Err(_)) => Vec::new(),
+                // A key can be banned before it has uploaded anything.
+                Some(Ok(pubkey)) => {
+                    let known = catalog.accounts(Some(pubkey), 0, 1).await?.pop();
+                    vec![known.unwrap_or(Account { pubkey, used: 0, banned: None })]
+                }
+                None => catalog.accounts(None, skip, PAGE + 1).await?,
+            };
+            by_number(List::Users, found, skip)
+        }
+        "files" => {
+            let (rows, next) = match query.q.parse() {
+                Ok(target) => (listing::holders(&gateway, target).await?, None),
+                Err(_) => listing::rows(&gateway, Scope::of(owner), &query, PAGE).await?,
+            };
+            let is_empty = rows.is_empty();
+            (List::Files(rows), is_empty, next.map(|cursor| format!("cursor={cursor}")))
+        }
+        _ => return Err(ApiError::not_found("there is no such list")),
+    };
+    let open_reports = catalog.count_open_reports().await?;
+    render(&Page {
+        shell,
+        gateway: &gateway,
+        view,
+        owner,
+        query,
+        list,
+        is_empty,
+        next,
+        open_reports,
+    })
+}
+
+type Listed = (List, bool, Option<String>);
+
+fn by_position<T>(list: fn(Vec<T>) -> List, rows: Vec<(Position, T)>) -> Listed {
+    let next = (rows.len() > PAGE)
+        .then(|| format!("cursor={}", Cursor { file: Some(rows[PAGE - 1].0), folder: None }));
+    let (list, is_empty, _) = by_number(list, rows.into_iter().map(|(_, row)| row).collect(), 0);
+    (list, is_empty, next)
+}
+
+fn by_number<T>(list: fn(Vec<T>) -> List, mut rows: Vec<T>, skipped: usize) -> Listed {
+    let (is_empty, next) =
+        (rows.is_empty(), (rows.len() > PAGE).then(|| format!("skip={}", skipped + PAGE)));
+    rows.truncate(PAGE);
+    (list(rows), is_empty, next)
+}

@@ -1,0 +1,76 @@
+//! Where HTTP meets the limits: requests that wait or are refused, and bodies that are slowed.
+
+use std::{net::IpAddr, sync::Arc, time::Duration};
+
+use axum::{
+    body::Body,
+    http::{Method, Request, header, request::Parts},
+};
+use bytes::Bytes;
+use futures_util::{StreamExt, stream};
+use tokio::time::{Instant, sleep, sleep_until};
+
+use super::{
+    Gateway,
+    client_address::ClientAddress,
+    error::{ApiError, Result},
+};
+use crate::limits::Place;
+
+/// Torrent clients bear this much delay, and give up for good after one refusal.
+const MAX_WEB_SEED_DELAY: Duration = Duration::from_secs(8);
+
+/// An upload gets a place, to keep until it is answered.
+pub async fn admit<B>(
+    gateway: &Gateway,
+    request: &Request<B>,
+    client: IpAddr,
+) -> Result<Option<Place>> {
+    if let Err(wait) = gateway.limits.admit_address(client) {
+        let agent = request.headers().get(header::USER_AGENT);
+        let is_probe = agent.is_some_and(|agent| gateway.health.is_probe(agent.as_bytes()));
+        match ["/webseed/", "/torrent/"].iter().any(|route| request.uri().path().starts_with(route))
+        {
+            _ if is_probe => {}
+            true => Box::pin(wait_for_turn(gateway, client, wait)).await,
+            false => return Err(ApiError::too_fast("this address", wait)),
+        }
+    }
+    let limits = &gateway.config.limits;
+    let is_upload = matches!(*request.method(), Method::PUT | Method::PATCH | Method::POST);
+    if !(limits.enabled && is_upload) {
+        return Ok(None);
+    }
+    Ok(Some(Box::pin(gateway.uploaders.wait_to_enter(client, limits.uploads_per_address)).await))
+}
+
+async fn wait_for_turn(gateway: &Gateway, client: IpAddr, mut wait: Duration) {
+    let waiting = async {
+        loop {
+            sleep(wait.max(Duration::from_millis(20))).await;
+            match gateway.limits.admit_address(client) {
+                Ok(()) => return,
+                Err(again) => wait = again,
+            }
+        }
+    };
+    let _ = tokio::time::timeout(MAX_WEB_SEED_DELAY, waiting).await;
+}
+
+/// Holds a body of content to the bandwidth caps. Pages and the API stay quick beside it.
+pub fn paced(gateway: &Gateway, request: &Parts, body: Body) -> Body {
+    let Some(bandwidth) = &gateway.limits.bandwidth else { return body };
+    let client = ClientAddress::of(request).ip;
+    let state = (body.into_data_stream(), Bytes::new(), Arc::clone(bandwidth));
+    Body::from_stream(stream::unfold(state, move |(mut frames, mut rest, bandwidth)| async move {
+        if rest.is_empty() {
+            match frames.next().await? {
+                Ok(frame) => rest = frame,
+                Err(error) => return Some((Err(error), (frames, rest, bandwidth))),
+            }
+        }
+        let slice = rest.split_to(rest.len().min(bandwidth.slice()));
+        sleep_until(bandwidth.book(client, slice.len(), Instant::now())).await;
+        Some((Ok(slice), (frames, rest, bandwidth)))
+    }))
+}

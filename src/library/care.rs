@@ -1,0 +1,188 @@
+//! Reads all that is stored in order to find damage: on request, and slowly in the background.
+
+use std::{path::PathBuf, sync::Arc, time::Duration};
+
+use serde::{Deserialize, Serialize};
+use tokio::{sync::mpsc, time::Instant};
+
+use super::{Library, Result};
+use crate::{
+    config::{Rate, Storage},
+    content::{Content, ContentId, FileName, Timestamp},
+    store::Shelves,
+};
+
+const NOTE: &str = "scrub";
+const SAVE_EVERY: Duration = Duration::from_secs(30);
+/// A gateway that has just started has better things to do.
+const FIRST_SCRUB_AFTER: Duration = Duration::from_secs(3600);
+/// What opening a file is taken to cost, so that small files are not read without rest.
+const MIN_COST: u64 = 64_000;
+
+#[derive(Default, Deserialize, utoipa::ToSchema)]
+#[serde(deny_unknown_fields, default)]
+pub struct Check {
+    pub repair: bool,
+    /// A backup on the gateway's machine to take good pieces from.
+    #[schema(value_type = Option<String>)]
+    pub from: Option<PathBuf>,
+}
+
+#[derive(Serialize)]
+#[serde(tag = "event", rename_all = "lowercase")]
+pub enum Finding {
+    Progress { checked: u64, total: u64 },
+    Catalog { fault: String },
+    Damaged { sha256: ContentId, name: Option<FileName>, pieces: usize, outcome: Outcome },
+    Done { contents: u64, bytes: u64 },
+}
+
+#[derive(Clone, Copy, PartialEq, Serialize)]
+#[serde(rename_all = "lowercase")]
+pub enum Outcome {
+    Damaged,
+    Repaired,
+    /// It was a rendition, and its job has been queued again.
+    Remade,
+}
+
+#[derive(Default, Deserialize, Serialize)]
+pub struct Scrub {
+    /// The last content that the pass under way has read.
+    after: Option<ContentId>,
+    pub finished_at: Option<Timestamp>,
+    /// So that a restart does not hide it until the next pass.
+    damaged: Vec<ContentId>,
+}
+
+impl Library {
+    /// Stops if no one listens.
+    pub async fn check(
+        self: &Arc<Self>,
+        check: Check,
+        findings: mpsc::Sender<Finding>,
+    ) -> Result<()> {
+        for fault in self.catalog.faults().await? {
+            let _ = findings.send(Finding::Catalog { fault }).await;
+        }
+        let backup = check.from.map(|path| self.store.shelves_at(&path));
+        let total = self.catalog.totals().await?.bytes;
+        let (mut after, mut contents, mut checked, mut told) = (None, 0, 0, Instant::now());
+        while let Some(content) =
+            self.catalog.content_after(after).await?.filter(|_| !findings.is_closed())
+        {
+            let mut damaged = Vec::new();
+            for index in 0..content.digests.len() {
+                damaged.extend(self.store.is_damaged(&content, index).await?.then_some(index));
+                checked += content.pieces().len_of(index) as u64;
+                if told.elapsed() > Duration::from_millis(250) {
+                    told = Instant::now();
+                    let _ = findings.send(Finding::Progress { checked, total }).await;
+                }
+            }
+            if damaged.is_empty() {
+                self.store.damage.clear_content(content.id);
+            } else {
+                let name = self.catalog.any_name(content.id).await?;
+                let outcome = match check.repair {
+                    true => self.mend(&content, &damaged, backup.as_ref()).await?,
+                    false => Outcome::Damaged,
+                };
+                let _ = findings
+                    .send(Finding::Damaged {
+                        sha256: content.id,
+                        name,
+                        pieces: damaged.len(),
+                        outcome,
+                    })
+                    .await;
+            }
+            (after, contents) = (Some(content.id), contents + 1);
+        }
+        let _ = findings.send(Finding::Done { contents, bytes: checked }).await;
+        self.save_scrub(self.scrub_state().await?).await
+    }
+
+    async fn mend(
+        self: &Arc<Self>,
+        content: &Content,
+        damaged: &[usize],
+        backup: Option<&Shelves>,
+    ) -> Result<Outcome> {
+        let (id, damaged, backup) = (content.id, damaged.to_vec(), backup.cloned());
+        let mending = self.change(|library| async move {
+            if library.store.repair(id, &damaged, backup.as_ref()).await? {
+                return Ok(Outcome::Repaired);
+            }
+            let mut tx = library.catalog.begin().await?;
+            for source in tx.sources_of(id).await? {
+                library.media.remake(&mut tx, source).await?;
+            }
+            // Someone may hold it as a file of their own as well.
+            if tx.has_content(id).await? {
+                return Ok(Outcome::Damaged);
+            }
+            library.commit(tx).await.map(|()| Outcome::Remade)
+        });
+        let outcome = mending.await?;
+        if outcome != Outcome::Damaged {
+            tracing::info!("{id} was damaged, and has been mended");
+            self.store.damage.clear_content(id);
+        }
+        Ok(outcome)
+    }
+
+    pub async fn scrub_state(&self) -> Result<Scrub> {
+        Ok(self.catalog.note(NOTE).await?.unwrap_or_default())
+    }
+
+    async fn save_scrub(&self, state: Scrub) -> Result<()> {
+        Ok(self
+            .catalog
+            .save_note(NOTE, &Scrub { damaged: self.store.damage.contents(), ..state })
+            .await?)
+    }
+
+    /// Looks again at what was known to be damaged, and then makes a pass whenever one is due. It
+    /// returns only with an error.
+    pub async fn keep_scrubbing(self: &Arc<Self>, settings: &Storage) -> Result<()> {
+        let Scrub { mut after, mut finished_at, damaged } = self.scrub_state().await?;
+        for id in damaged {
+            if let Some(content) = self.catalog.content(id).await? {
+                self.scrub(&content, settings.scrub_rate).await?;
+            }
+        }
+        loop {
+            if after.is_none() {
+                let due = finished_at.map(|time| {
+                    time.plus(settings.scrub_interval).0.saturating_sub(Timestamp::now().0)
+                });
+                let rest = due.map(Duration::from_secs).unwrap_or_default();
+                tokio::time::sleep(rest.max(FIRST_SCRUB_AFTER.min(settings.scrub_interval))).await;
+            }
+            let mut saved = Instant::now();
+            while let Some(content) = self.catalog.content_after(after).await? {
+                let is_whole = self.scrub(&content, settings.scrub_rate).await?;
+                after = Some(content.id);
+                if !is_whole || saved.elapsed() > SAVE_EVERY {
+                    saved = Instant::now();
+                    self.save_scrub(Scrub { after, finished_at, ..Scrub::default() }).await?;
+                }
+            }
+            (after, finished_at) = (None, Some(Timestamp::now()));
+            self.save_scrub(Scrub { finished_at, ..Scrub::default() }).await?;
+        }
+    }
+
+    /// Mends what it can without a backup. Returns whether the content is whole.
+    async fn scrub(self: &Arc<Self>, content: &Content, Rate(rate): Rate) -> Result<bool> {
+        let mut damaged = Vec::new();
+        for index in 0..content.digests.len() {
+            let cost = MIN_COST.max(content.pieces().len_of(index) as u64);
+            let next = Instant::now() + Duration::from_secs_f64(cost as f64 / rate as f64);
+            damaged.extend(self.store.is_damaged(content, index).await?.then_some(index));
+            tokio::time::sleep_until(next).await;
+        }
+        Ok(damaged.is_empty() || self.mend(content, &damaged, None).await? != Outcome::Damaged)
+    }
+}

@@ -1,0 +1,261 @@
+//! Reports, and what admins do about them. Each action is logged in its own transaction.
+
+use std::{collections::HashSet, fmt::Display, sync::Arc, time::Duration};
+
+use nostr::PublicKey;
+
+use super::{Error, Library, Result};
+use crate::{
+    catalog::{LogEntry, Removed, Report, Transaction},
+    content::{ContentId, Owner, Target, Timestamp, printable},
+};
+
+const MAX_OPEN_REPORTS: u64 = 100_000;
+const MAX_REPORTS_OF_ONE: usize = 50;
+const MAX_TEXT: usize = 2000;
+const KEEP_CLOSED: Duration = Duration::from_secs(90 * 86_400);
+/// Holds that one transaction ends, so that uploads are not kept waiting.
+const BATCH: usize = 100;
+
+/// An admin, as the caller has checked.
+#[derive(Clone, Copy)]
+pub struct Admin(pub Owner);
+
+impl Admin {
+    pub(super) async fn log(
+        self,
+        tx: &mut Transaction,
+        action: &str,
+        subject: impl Display,
+        note: &str,
+    ) -> Result<()> {
+        let (subject, note) = (subject.to_string(), line(note));
+        tracing::info!(admin = %self.0, action, subject = subject.as_str(), note = note.as_str(), "admin action");
+        Ok(tx
+            .log(&LogEntry {
+                admin: self.0,
+                action: action.into(),
+                subject,
+                note,
+                created: Timestamp::now(),
+            })
+            .await?)
+    }
+}
+
+/// Someone's words, fit for a log line.
+fn line(text: &str) -> String {
+    let words = text.split_whitespace().collect::<Vec<_>>().join(" ");
+    printable(&words[..words.floor_char_boundary(MAX_TEXT)])
+}
+
+impl Library {
+    /// Each blob comes with the kind of the complaint. A report of a rendition is one of its source.
+    pub async fn report(
+        &self,
+        reporter: PublicKey,
+        blobs: &[(ContentId, &str)],
+        text: &str,
+    ) -> Result<()> {
+        let reporter = Owner::Key(reporter);
+        self.policy.check_not_banned(reporter)?;
+        if self.catalog.count_open_reports().await? >= MAX_OPEN_REPORTS {
+            return Err(Error::TooManyReports);
+        }
+        let (mut tx, mut is_known) = (self.catalog.begin().await?, false);
+        for &(id, kind) in blobs {
+            if !tx.has_content(id).await? {
+                is_known |= tx.is_blocked(Target::Content(id)).await?;
+                continue;
+            }
+            is_known = true;
+            let sources = Some(tx.sources_of(id).await?).filter(|sources| sources.len() == 1);
+            let (sha256, kind) = (
+                sources.map_or(id, |sources| sources[0]),
+                line(&kind[..kind.floor_char_boundary(32)]),
+            );
+            let report = Report {
+                id: 0,
+                sha256,
+                name: None,
+                reporter,
+                kind,
+                text: line(text),
+                created: Timestamp::now(),
+            };
+            tx.add_report(&report, MAX_REPORTS_OF_ONE).await?;
+        }
+        if is_known {
+            self.commit(tx).await
+        } else {
+            Err(Error::Unknown("none of these blobs is stored here"))
+        }
+    }
+
+    pub async fn dismiss_reports(&self, admin: Admin, id: ContentId) -> Result<()> {
+        let mut tx = self.catalog.begin().await?;
+        if !tx.close_reports(id, Timestamp::now()).await? {
+            return Err(Error::Unknown("there is no open report of this"));
+        }
+        admin.log(&mut tx, "dismiss", id, "").await?;
+        self.commit(tx).await
+    }
+
+    pub async fn forget_reports(&self, now: Timestamp) -> Result<()> {
+        let mut tx = self.begin_removal().await?;
+        tx.forget_reports(now.minus(KEEP_CLOSED)).await?;
+        self.commit(tx).await
+    }
+
+    /// Removes something for everyone, and returns what it has blocked: of one file's torrent, the content.
+    /// Of a folder, the files that others also hold stay.
+    pub async fn take_down(
+        self: &Arc<Self>,
+        admin: Admin,
+        target: Target,
+        reason: String,
+    ) -> Result<(Target, Removed)> {
+        self.change(|library| async move {
+            let (mut tx, mut removed) = (library.begin_removal().await?, Removed::default());
+            let torrent = match target {
+                Target::Torrent(infohash) => library.store.torrent(infohash).await?,
+                Target::Content(_) => None,
+            };
+            let target = match torrent.as_ref().filter(|torrent| !torrent.summary.is_folder) {
+                Some(single) => Target::Content(single.files()[0].content),
+                None => target,
+            };
+            let mut blocked = vec![target];
+            match target {
+                Target::Content(id) => {
+                    tx.remove_everywhere(id, &mut removed).await?;
+                    if tx.has_content(id).await? {
+                        return Err(Error::Invalid("this is part of the gateway's own feed; take down the file that it announces".into()));
+                    }
+                }
+                Target::Torrent(infohash) => {
+                    tx.remove_collections(infohash, &mut removed).await?;
+                    let files = torrent.iter().flat_map(|torrent| torrent.files()).filter(|file| file.size > 0);
+                    for id in files.map(|file| file.content).collect::<HashSet<_>>() {
+                        blocked.extend((!tx.has_content(id).await?).then_some(Target::Content(id)));
+                    }
+                }
+            }
+            let reason = line(&reason);
+            for (index, blocked) in blocked.into_iter().enumerate() {
+                let reason = if index == 0 { reason.clone() } else { format!("in {target}: {reason}") };
+                tx.block(blocked, &reason, Timestamp::now()).await?;
+            }
+            admin.log(&mut tx, "takedown", target, &reason).await?;
+            library.commit(tx).await?;
+            // Downloads that are under way end at their next piece.
+            library.store.cache.clear().await;
+            Ok((target, removed))
+        })
+        .await
+    }
+
+    /// It may be uploaded again. For a folder, so may the files that were blocked with it.
+    pub async fn unblock(&self, admin: Admin, target: Target) -> Result<()> {
+        let mut tx = self.catalog.begin().await?;
+        if !tx.unblock(target).await? {
+            return Err(Error::Unknown("this hash is not blocked"));
+        }
+        tx.unblock_by_reason(&format!("in {target}: ")).await?;
+        admin.log(&mut tx, "unblock", target, "").await?;
+        self.commit(tx).await
+    }
+
+    /// The key may no longer upload, publish or report. Returns how many of its holds were ended.
+    pub async fn ban(
+        self: &Arc<Self>,
+        admin: Admin,
+        key: PublicKey,
+        reason: String,
+        remove_files: bool,
+    ) -> Result<usize> {
+        let owner = Owner::Key(key);
+        if self.policy.is_admin(owner) {
+            return Err(Error::Invalid(
+                "an admin cannot be banned; take the key out of `admins` first".into(),
+            ));
+        }
+        self.change(|library| async move {
+            let mut tx = library.begin_removal().await?;
+            tx.set_ban(owner, Some(&line(&reason))).await?;
+            tx.close_reports_by(owner, Timestamp::now()).await?;
+            admin
+                .log(&mut tx, if remove_files { "ban and remove" } else { "ban" }, owner, &reason)
+                .await?;
+            library.commit(tx).await?;
+            library.policy.set_banned(key, true);
+            library.clear_unfinished(owner).await?;
+            if remove_files { library.remove_all_of(owner).await } else { Ok(0) }
+        })
+        .await
+    }
+
+    async fn remove_all_of(&self, owner: Owner) -> Result<usize> {
+        let mut count = 0;
+        loop {
+            let mut tx = self.begin_removal().await?;
+            let targets = self.catalog.holdings_by(owner, BATCH).await?;
+            if targets.is_empty() {
+                return Ok(count);
+            }
+            for target in targets {
+                count += usize::from(tx.remove_holding(owner, target).await?);
+            }
+            self.commit(tx).await?;
+        }
+    }
+
+    pub async fn unban(self: &Arc<Self>, admin: Admin, key: PublicKey) -> Result<()> {
+        self.change(|library| async move {
+            let mut tx = library.catalog.begin().await?;
+            if !tx.set_ban(Owner::Key(key), None).await? {
+                return Err(Error::Unknown("this key is not banned"));
+            }
+            admin.log(&mut tx, "unban", Owner::Key(key), "").await?;
+            library.commit(tx).await.map(|()| library.policy.set_banned(key, false))
+        })
+        .await
+    }
+
+    pub async fn retry_job(&self, admin: Admin, kind: &str, subject: &[u8]) -> Result<()> {
+        let mut tx = self.catalog.begin().await?;
+        if self.catalog.job(kind, subject).await?.is_none_or(|job| job.state != "failed") {
+            return Err(Error::Unknown("there is no such failed job"));
+        }
+        tx.enqueue(kind, subject, 0, Timestamp::now()).await?;
+        admin.log(&mut tx, "retry job", hex::encode(subject), kind).await?;
+        self.commit(tx).await
+    }
+
+    /// It stays in the queue as failed, so that its file's owner sees why, and can try again.
+    pub async fn stop_job(&self, admin: Admin, kind: &str, subject: &[u8]) -> Result<()> {
+        let mut tx = self.catalog.begin().await?;
+        if !tx.fail_job(kind, subject, "an admin stopped it").await? {
+            return Err(Error::Unknown("there is no such job under way"));
+        }
+        admin.log(&mut tx, "stop job", hex::encode(subject), kind).await?;
+        self.commit(tx).await
+    }
+
+    /// For an action that has no transaction of its own.
+    pub async fn log_action(
+        &self,
+        admin: Admin,
+        action: &str,
+        subject: impl Display,
+    ) -> Result<()> {
+        let mut tx = self.begin_removal().await?;
+        admin.log(&mut tx, action, subject, "").await?;
+        self.commit(tx).await
+    }
+
+    pub(super) async fn check_not_blocked(&self, id: ContentId) -> Result<()> {
+        let target = Target::Content(id);
+        if self.catalog.is_blocked(target).await? { Err(Error::Blocked(target)) } else { Ok(()) }
+    }
+}

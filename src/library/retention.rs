@@ -1,0 +1,206 @@
+//! Files that expire by the operator's rules.
+
+use std::{
+    sync::Arc,
+    time::{Duration, Instant},
+};
+
+use moka::sync::Cache;
+use serde::Serialize;
+use tokio::sync::mpsc;
+
+use super::{Library, Policy, Result};
+use crate::{
+    catalog::{Catalog, Holding},
+    config::{self, Rule, What, Whose},
+    content::{ContentId, FileName, Owner, Target, Timestamp},
+};
+
+const NOTE: &str = "reads noted since";
+const BATCH: usize = 200;
+/// Content with this many holders is given no `Sunset`.
+const MAX_HOLDERS: usize = 100;
+const FRESH: Duration = Duration::from_secs(60);
+
+pub struct Retention {
+    pub settings: config::Retention,
+    /// Nothing can be known to have been idle before this.
+    reads_since: Timestamp,
+    /// With the store's revision at which they were read.
+    holders: Cache<ContentId, (u64, Instant, Arc<[Holding]>)>,
+}
+
+#[derive(Serialize)]
+#[serde(tag = "event", rename_all = "lowercase")]
+pub enum Expiry {
+    Expired(Expired),
+    Done { dry_run: bool, rules: usize },
+}
+
+#[derive(Serialize)]
+pub struct Expired {
+    hash: Target,
+    name: FileName,
+    owner: Owner,
+    size: u64,
+    expired: Timestamp,
+    /// From 1.
+    rule: usize,
+}
+
+impl Retention {
+    pub async fn open(settings: &config::Retention, catalog: &Catalog) -> Result<Self> {
+        let noted: Option<Timestamp> = catalog.note(NOTE).await?;
+        let since = settings.needs_reads().then(|| noted.unwrap_or_else(Timestamp::now));
+        if since != noted {
+            catalog.save_note(NOTE, &since).await?;
+        }
+        let reads_since = since.unwrap_or_else(Timestamp::now);
+        Ok(Self { settings: settings.clone(), reads_since, holders: Cache::new(2000) })
+    }
+
+    /// Whether anything is ever removed.
+    fn is_in_force(&self) -> bool {
+        !self.settings.rules.is_empty() && !self.settings.dry_run
+    }
+
+    /// When it expires, and by which rule. Decides, and does no I/O.
+    fn expiry(&self, policy: &Policy, holding: &Holding) -> Option<(Timestamp, usize)> {
+        let rules = &self.settings.rules;
+        let index = rules.iter().position(|rule| applies(rule, policy, holding))?;
+        let used = holding.read_at.into_iter().fold(holding.since.max(self.reads_since), Ord::max);
+        let ends = [
+            rules[index].max_age.map(|age| holding.since.plus(age)),
+            rules[index].max_idle.map(|idle| used.plus(idle)),
+        ];
+        Some((ends.into_iter().flatten().min()?, index + 1))
+    }
+}
+
+fn applies(rule: &Rule, policy: &Policy, holding: &Holding) -> bool {
+    let is_type = |what: &What| match (what, &holding.media_type) {
+        (What::Files(pattern), Some(media_type)) => pattern.matches(media_type),
+        (what, media_type) => *what == What::Folders && media_type.is_none(),
+    };
+    let is_owner = |whose: &Whose| match whose {
+        Whose::Admins => policy.is_admin(holding.owner),
+        Whose::Anonymous => holding.owner.key().is_none(),
+        Whose::Key(key) => holding.owner.key() == Some(*key),
+    };
+    (rule.types.is_empty() || rule.types.iter().any(is_type))
+        && (rule.owners.is_empty() || rule.owners.iter().any(is_owner))
+        && rule.visibility.is_none_or(|visibility| visibility == holding.visibility)
+}
+
+impl Library {
+    /// Removes what has expired, unless `dry_run`, and tells of each. It stops if no one listens.
+    pub async fn expire(
+        self: &Arc<Self>,
+        dry_run: bool,
+        found: mpsc::Sender<Expiry>,
+    ) -> Result<()> {
+        let settings = &self.retention.settings;
+        let (dry_run, rules, mut last) = (dry_run || settings.dry_run, settings.rules.len(), None);
+        while rules > 0 && !found.is_closed() {
+            self.save_reads().await?;
+            let mut batch = self.catalog.holdings_after(last.as_ref(), BATCH).await?;
+            let mut expired: Vec<_> =
+                batch.iter().filter_map(|holding| self.expired(holding)).collect();
+            if !dry_run && !expired.is_empty() {
+                expired = self
+                    .change(|library| async move { library.remove_expired(expired).await })
+                    .await?;
+            }
+            for expired in expired {
+                let _ = found.send(Expiry::Expired(expired)).await;
+            }
+            last = batch.pop();
+            if last.is_none() {
+                break;
+            }
+        }
+        let _ = found.send(Expiry::Done { dry_run, rules }).await;
+        Ok(())
+    }
+
+    fn expired(&self, holding: &Holding) -> Option<Expired> {
+        let (expired, rule) = self.retention.expiry(&self.policy, holding)?;
+        let Holding { target: hash, owner, size, .. } = *holding;
+        (expired < Timestamp::now()).then(|| Expired {
+            hash,
+            name: holding.name.clone(),
+            owner,
+            size,
+            expired,
+            rule,
+        })
+    }
+
+    /// Each is judged again within the transaction, because it may just have been uploaded anew.
+    async fn remove_expired(&self, candidates: Vec<Expired>) -> Result<Vec<Expired>> {
+        let (mut tx, mut removed) = (self.begin_removal().await?, Vec::new());
+        for Expired { hash, owner, .. } in candidates {
+            if let Some(expired) =
+                self.catalog.holding(owner, hash).await?.and_then(|it| self.expired(&it))
+            {
+                tx.remove_holding(owner, hash).await?;
+                removed.push(expired);
+            }
+        }
+        self.commit(tx).await.map(|()| removed)
+    }
+
+    pub async fn save_reads(&self) -> Result<()> {
+        let reads: Vec<_> = self.store.take_reads().into_iter().collect();
+        for (index, batch) in reads.chunks(BATCH).enumerate() {
+            let saving = async {
+                let mut tx = self.begin_removal().await?;
+                for &id in batch {
+                    tx.note_read(id, Timestamp::now()).await?;
+                }
+                self.commit(tx).await
+            };
+            saving.await.inspect_err(|_| self.store.put_back_reads(&reads[index * BATCH..]))?;
+        }
+        Ok(())
+    }
+
+    /// When an owner's file or collection will be removed, as things stand.
+    pub async fn expiry_of(&self, owner: Owner, target: Target) -> Result<Option<Timestamp>> {
+        if !self.retention.is_in_force() {
+            return Ok(None);
+        }
+        let holding = self.catalog.holding(owner, target).await?;
+        Ok(holding
+            .and_then(|holding| self.retention.expiry(&self.policy, &holding))
+            .map(|(time, _)| time))
+    }
+
+    /// When the last hold on some content will end. `is_read` says that it is being read now.
+    pub async fn sunset(&self, id: ContentId, is_read: bool) -> Result<Option<Timestamp>> {
+        if !self.retention.is_in_force() {
+            return Ok(None);
+        }
+        let (known, revision) = (&self.retention.holders, self.store.revision());
+        let holders = match known
+            .get(&id)
+            .filter(|(at, when, _)| *at == revision && when.elapsed() < FRESH)
+        {
+            Some((.., holders)) => holders,
+            None => {
+                let holders: Arc<[_]> =
+                    Box::pin(self.catalog.holdings_of(id, MAX_HOLDERS)).await?.into();
+                known.insert(id, (revision, Instant::now(), Arc::clone(&holders)));
+                holders
+            }
+        };
+        let ends = holders.iter().map(|holding| {
+            let read_at = if is_read { Some(Timestamp::now()) } else { holding.read_at };
+            self.retention
+                .expiry(&self.policy, &Holding { read_at, ..holding.clone() })
+                .map(|(time, _)| time)
+        });
+        let ends = ends.collect::<Option<Vec<_>>>().filter(|ends| ends.len() < MAX_HOLDERS);
+        Ok(ends.and_then(|ends| ends.into_iter().max()))
+    }
+}

@@ -1,0 +1,72 @@
+//! Shares the gateway out among its clients: request rates, bandwidth, and places held at once.
+//! Everything is in memory, and an IPv6 /64 is one address.
+
+mod bandwidth;
+mod crowd;
+
+use std::{hash::Hash, net::IpAddr, num::NonZeroU32, sync::Arc, time::Duration};
+
+pub use bandwidth::Bandwidth;
+pub use crowd::{Crowd, Place};
+use governor::{DefaultKeyedRateLimiter, Quota, RateLimiter, clock::Clock};
+use nostr::PublicKey;
+
+use crate::{config, content::address::subscriber};
+
+pub struct Limits {
+    addresses: Rates<IpAddr>,
+    keys: Rates<PublicKey>,
+    pub bandwidth: Option<Arc<Bandwidth>>,
+}
+
+impl Limits {
+    pub fn new(config: &config::Limits) -> Arc<Self> {
+        let rate = |per_minute: usize| {
+            u32::try_from(per_minute).ok().and_then(NonZeroU32::new).filter(|_| config.enabled)
+        };
+        Arc::new(Self {
+            addresses: Rates::new(rate(config.requests_per_address)),
+            keys: Rates::new(rate(config.requests_per_key)),
+            bandwidth: Bandwidth::new(config).map(Arc::new),
+        })
+    }
+
+    /// Counts a request, or says how long it is until one may be made.
+    pub fn admit_address(&self, ip: IpAddr) -> Result<(), Duration> {
+        self.addresses.admit(&subscriber(ip))
+    }
+
+    pub fn admit_key(&self, key: PublicKey) -> Result<(), Duration> {
+        self.keys.admit(&key)
+    }
+
+    /// Forgets clients that have all of their allowance back.
+    pub async fn keep_forgetting(self: Arc<Self>) {
+        loop {
+            tokio::time::sleep(Duration::from_secs(10)).await;
+            self.addresses.forget();
+            self.keys.forget();
+            self.bandwidth.iter().for_each(|bandwidth| bandwidth.forget());
+        }
+    }
+}
+
+struct Rates<K: Clone + Eq + Hash>(Option<DefaultKeyedRateLimiter<K>>);
+
+impl<K: Clone + Eq + Hash> Rates<K> {
+    fn new(per_minute: Option<NonZeroU32>) -> Self {
+        Self(per_minute.map(|count| RateLimiter::keyed(Quota::per_minute(count))))
+    }
+
+    fn admit(&self, client: &K) -> Result<(), Duration> {
+        let Some(limiter) = &self.0 else { return Ok(()) };
+        limiter.check_key(client).map_err(|early| early.wait_time_from(limiter.clock().now()))
+    }
+
+    fn forget(&self) {
+        if let Some(limiter) = &self.0 {
+            limiter.retain_recent();
+            limiter.shrink_to_fit();
+        }
+    }
+}

@@ -1,0 +1,118 @@
+//! The keys of an encrypted store. No I/O. docs/encryption.md has the format.
+//!
+//! One data key, which never changes, gives each file a key of its own and each object its name.
+//! The operator's key only wraps the data key, so it can be changed without touching content.
+
+use aws_lc_rs::{
+    aead::{AES_256_GCM, Aad, NONCE_LEN, Nonce, RandomizedNonceKey},
+    cipher::{AES_256, EncryptingKey, EncryptionContext, UnboundCipherKey},
+    hkdf::{HKDF_SHA256, Salt},
+};
+
+use crate::{config::MasterKey, content::Object};
+
+pub const SALT: usize = 16;
+const BLOCK: u64 = 16;
+const FIXED_SIZES: &str = "keys and nonces have the right sizes";
+
+pub struct Vault([u8; 32]);
+
+impl Vault {
+    pub fn generate() -> Self {
+        Self(rand::random())
+    }
+
+    /// A nonce, then the data key under AES-256-GCM.
+    pub fn wrap(&self, key: &MasterKey) -> Vec<u8> {
+        let mut sealed = self.0.to_vec();
+        let nonce =
+            wrapper(key).seal_in_place_append_tag(Aad::empty(), &mut sealed).expect(FIXED_SIZES);
+        [nonce.as_ref(), &sealed[..]].concat()
+    }
+
+    /// None if it was wrapped with another key, or has been changed.
+    pub fn unwrap(wrapped: &[u8], key: &MasterKey) -> Option<Self> {
+        let (nonce, sealed) = wrapped.split_first_chunk::<NONCE_LEN>()?;
+        let mut sealed = sealed.to_vec();
+        let opened =
+            wrapper(key).open_in_place(Nonce::from(nonce), Aad::empty(), &mut sealed).ok()?;
+        opened.try_into().ok().map(Self)
+    }
+
+    /// The same for the same object, and no clue to its hash.
+    pub(super) fn name(&self, object: &Object) -> String {
+        hex::encode(match object {
+            Object::Blob(id) => self.derive(id.as_bytes(), b"blob name"),
+            Object::Chunk(digest) => self.derive(digest.as_bytes(), b"chunk name"),
+        })
+    }
+
+    pub(super) fn keystream(&self, salt: &[u8; SALT]) -> Keystream {
+        let key = UnboundCipherKey::new(&AES_256, &self.derive(salt, b"file key"));
+        Keystream(key.and_then(EncryptingKey::ctr).expect(FIXED_SIZES))
+    }
+
+    fn derive(&self, salt: &[u8], purpose: &[u8]) -> [u8; 32] {
+        let (secret, mut derived) = (Salt::new(HKDF_SHA256, salt).extract(&self.0), [0; 32]);
+        secret
+            .expand(&[purpose], HKDF_SHA256)
+            .and_then(|it| it.fill(&mut derived))
+            .expect(FIXED_SIZES);
+        derived
+    }
+}
+
+fn wrapper(key: &MasterKey) -> RandomizedNonceKey {
+    RandomizedNonceKey::new(&AES_256_GCM, &key.0).expect(FIXED_SIZES)
+}
+
+/// AES-256-CTR, counting blocks from the start of a file.
+pub struct Keystream(EncryptingKey);
+
+impl Keystream {
+    /// Encrypts or decrypts bytes that are at `offset`.
+    pub fn apply(&self, offset: u64, bytes: &mut [u8]) {
+        let skipped = crate::content::in_memory(offset % BLOCK);
+        let (ragged, aligned) = bytes.split_at_mut(bytes.len().min((16 - skipped) % 16));
+        if !ragged.is_empty() {
+            let mut block = [0; 16];
+            self.apply_from(offset / BLOCK, &mut block);
+            ragged.iter_mut().zip(&block[skipped..]).for_each(|(byte, key)| *byte ^= key);
+        }
+        self.apply_from(offset.div_ceil(BLOCK), aligned);
+    }
+
+    fn apply_from(&self, block: u64, bytes: &mut [u8]) {
+        let counter = EncryptionContext::Iv128(u128::from(block).to_be_bytes().into());
+        self.0.less_safe_encrypt(bytes, counter).expect(FIXED_SIZES);
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use proptest::prelude::*;
+
+    use super::*;
+
+    proptest! {
+        #![proptest_config(crate::properties::config())]
+
+        #[test]
+        fn any_range_is_encrypted_as_it_is_in_the_whole(start in 0..100usize, length in 0..50usize, salt: [u8; SALT]) {
+            let (keystream, mut whole, mut part) = (Vault([1; 32]).keystream(&salt), [0; 150], vec![0; length]);
+            keystream.apply(0, &mut whole);
+            keystream.apply(start as u64, &mut part);
+            prop_assert_eq!(&part, &whole[start..start + length]);
+        }
+
+        #[test]
+        fn only_its_own_key_unwraps_an_unchanged_data_key(at in 0..60usize, bit in 0..8u8, cut in 0..60usize) {
+            let (key, other) = (MasterKey([2; 32]), MasterKey([3; 32]));
+            let mut wrapped = Vault([1; 32]).wrap(&key);
+            prop_assert_eq!(Vault::unwrap(&wrapped, &key).unwrap().0, [1; 32]);
+            prop_assert!(Vault::unwrap(&wrapped, &other).is_none() && Vault::unwrap(&wrapped[..cut], &key).is_none());
+            wrapped[at] ^= 1 << bit;
+            prop_assert!(Vault::unwrap(&wrapped, &key).is_none());
+        }
+    }
+}

@@ -1,0 +1,47 @@
+// The admins' page. Each button names an action here, and its path under /api/admin.
+
+import { api } from "./lib/api.js";
+import { actAtOnce, confirmFirst } from "./lib/changes.js";
+import { find, onClick } from "./lib/dom.js";
+import { keepUp, refresh, searchAsTyped } from "./lib/live.js";
+import { short } from "./lib/words.js";
+
+/** @type {Record<string, {method: string, done: string, ask?: {verb: string, text: string}}>} */
+const ACTIONS = {
+  "take-down": {
+    method: "PUT",
+    done: "Taken down",
+    ask: {
+      verb: "Take down",
+      text: "It is deleted for everyone who holds it, along with every folder that contains it, and cannot be uploaded again. Its announcements are retracted.",
+    },
+  },
+  ban: { method: "PUT", done: "Banned", ask: { verb: "Ban", text: "This key will not be able to upload, publish or report." } },
+  "cancel-uploads": {
+    method: "DELETE",
+    done: "Cancelled",
+    ask: { verb: "Cancel uploads of", text: "Their unfinished uploads are dropped, which frees the quota that those hold." },
+  },
+  dismiss: { method: "DELETE", done: "Dismissed" },
+  unblock: { method: "DELETE", done: "It may be uploaded again" },
+  unban: { method: "DELETE", done: "The ban is lifted" },
+  retry: { method: "POST", done: "Trying again" },
+  stop: { method: "DELETE", done: "Stopped" },
+};
+
+onClick("[data-action]", (button) => {
+  const { action = "", path, name = "" } = button.dataset;
+  const { method, done, ask } = ACTIONS[action];
+  const send = (/** @type {object | undefined} */ body = undefined) => api(method, `/api/admin/${path}`, { body });
+  if (!ask) return actAtOnce(button, send, done);
+  const [reason, removeFiles] = ["reason", "remove_files"].map((field) => find(`[name=${field}]`, HTMLInputElement));
+  reason.form?.reset();
+  find("#reason", HTMLElement).hidden = method !== "PUT";
+  find("#remove-files", HTMLElement).hidden = action !== "ban";
+  const body = () => (method === "PUT" ? { reason: reason.value, remove_files: removeFiles.checked || undefined } : undefined);
+  confirmFirst({ title: `${ask.verb} “${short(name)}”?`, text: ask.text, verb: button.textContent ?? "" }, () => send(body()), done);
+});
+
+searchAsTyped();
+// Only the jobs change by themselves, and other rows must not move under a pointer that is about to act.
+keepUp(2000, () => new URLSearchParams(location.search).get("view") === "jobs" && refresh());
