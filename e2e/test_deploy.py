@@ -65,7 +65,9 @@ def test_everything_works_through_an_https_proxy(start, tmp_path, monkeypatch, p
         whole = json.loads(curl("--upload-file", tmp_path / "large film.bin", f"{URL}/upload"))
         assert whole["sha256"] == added["sha256"]
 
-        trackers = [it.url for it in lt.torrent_info(lt.bdecode(curl(added["torrent"]))).trackers()]
+        trackers = [
+            tier[0].decode() for tier in lt.bdecode(curl(added["torrent"]))[b"announce-list"]
+        ]
         assert {f"{URL}/announce", "wss://localhost/announce"} <= set(trackers)
         seen = converse(
             "proxied.js",
@@ -128,7 +130,11 @@ def packaged(checkout, folder):
 
 
 def from_git(checkout, _):
-    return ["--git", f"file://{checkout}"]
+    source = ["--git", f"file://{checkout}"]
+    # Offline, cargo clones nothing. This clones, and stops before it would ask a registry.
+    cloned = subprocess.run(["cargo", "install", *source, "no-such-crate"], capture_output=True)
+    assert b"could not find `no-such-crate`" in cloned.stderr
+    return source
 
 
 @pytest.mark.parametrize("source", [packaged, from_git])

@@ -117,7 +117,7 @@ impl Traffic {
         // Two buckets at a time, from 256 µs to 67 s.
         let ends: Vec<usize> =
             std::iter::once(0).chain((8..=26).step_by(2)).chain([BUCKETS]).collect();
-        let bound = |end| if end == BUCKETS { f64::MAX } else { (1_u64 << end) as f64 / 1e6 };
+        let bound = |end| if end == BUCKETS { f64::INFINITY } else { (1_u64 << end) as f64 / 1e6 };
         let latencies =
             ends.windows(2).map(|pair| (bound(pair[1]), latencies[pair[0]..pair[1]].iter().sum()));
         Totals { by_class, spent, latencies: latencies.collect() }

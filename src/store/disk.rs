@@ -4,7 +4,7 @@ use std::{
     collections::BTreeSet,
     fs::{self, File},
     io::{self, Write},
-    os::unix::fs::PermissionsExt,
+    os::unix::fs::{MetadataExt, PermissionsExt},
     path::{Path, PathBuf},
 };
 
@@ -85,9 +85,13 @@ impl Disk {
         let (mut placed, mut outdated) = (Vec::new(), Vec::new());
         for (file, object) in files.into_paths().into_iter().zip(objects) {
             let mut paths = self.shelves.places(object).map(|place| place.path);
-            placed.extend(paths.next());
+            let path = paths.next().unwrap_or_default();
+            // After a crash, a link may be in place already. Renaming would then leave both names.
+            if !is_same_file(&file, &path) {
+                file.persist(&path)?;
+            }
+            placed.push(path);
             outdated.extend(paths);
-            file.persist(&placed[placed.len() - 1])?;
         }
         sync_parents(&placed)?;
         let mut removed = Vec::new();
@@ -132,6 +136,11 @@ impl Disk {
             .map_err(|error| io::Error::from(error.kind()))?
             .write_all(b"probe")
     }
+}
+
+fn is_same_file(one: &Path, other: &Path) -> bool {
+    let inode = |path| fs::metadata(path).ok().map(|file| file.ino());
+    inode(other).is_some_and(|found| inode(one) == Some(found))
 }
 
 fn sync_parents(paths: &[PathBuf]) -> io::Result<()> {
