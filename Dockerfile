@@ -10,7 +10,7 @@ RUN apt-get update \
  && apt-get install --yes --no-install-recommends ca-certificates ffmpeg \
  && rm -rf /var/lib/apt/lists/* \
  && useradd --uid 10001 --no-log-init --no-create-home --shell /usr/sbin/nologin seedhead \
- && install -d -o seedhead -g seedhead -m 700 /data
+ && install -d -o seedhead -g seedhead -m 700 /data /backup
 COPY --from=build /src/target/release/seedhead /usr/local/bin/seedhead
 
 ENV SEEDHEAD_DATA_DIR=/data \

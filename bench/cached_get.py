@@ -9,6 +9,8 @@ from gateway import Gateway, noise, write
 
 SIZES = {"4 KiB": 4 << 10, "64 KiB": 64 << 10, "2 MiB": 2 << 20}
 ROUNDS = 5
+# The limiter still counts every request.
+RAISED = {"limits.requests_per_address": 100_000_000}
 ON_SERVER_CORE = ["taskset", "--cpu-list", "0"]
 NGINX = """
 daemon off; master_process off; pid nginx.pid;
@@ -33,7 +35,7 @@ def rate(url: str) -> float:
 def run(folder: Path) -> None:
     config = write(folder / "nginx.conf", NGINX.format(root=folder).encode())
     nginx = subprocess.Popen([*ON_SERVER_CORE, "nginx", "-e", "stderr", "-p", folder, "-c", config])
-    gateway = Gateway(folder / "gateway", under=ON_SERVER_CORE)
+    gateway = Gateway(folder / "gateway", RAISED, under=ON_SERVER_CORE)
     try:
         for label, size in SIZES.items():
             ours = gateway.cli("add", write(folder / str(size), noise(size, size)))["url"]

@@ -15,7 +15,7 @@ services:
       SEEDHEAD_ENCRYPTION__ENABLED: ${ENCRYPTION_KEY:+true}
       SEEDHEAD_ENCRYPTION__KEY: ${ENCRYPTION_KEY:-}
     ports: ["6881:6881", "6881:6881/udp", "6969:6969/udp", "6883:6883/udp"]
-    volumes: ["data:/data"]
+    volumes: ["data:/data", "${BACKUPS:-backup}:/backup"]
 
   caddy:
     image: caddy:2
@@ -36,5 +36,6 @@ networks:
         - subnet: 172.30.77.0/24
 
 volumes:
+  backup:
   data:
   caddy:

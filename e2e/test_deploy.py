@@ -126,6 +126,9 @@ def packaged(checkout, folder):
     [crate] = (folder / "package").glob("*.crate")
     with tarfile.open(crate) as files:
         files.extractall(folder)
+    # With the archive's old dates, cargo would take an earlier build for this one.
+    for path in (folder / crate.stem).rglob("*"):
+        path.touch()
     return ["--path", folder / crate.stem]
 
 

@@ -7,17 +7,22 @@ CREATE TABLE reports (
     text       TEXT    NOT NULL,
     created_at INTEGER NOT NULL,
     closed_at  INTEGER,
+    -- Closed only because its content went. It opens again if that comes back.
+    is_dormant INTEGER NOT NULL DEFAULT 0,
     UNIQUE (content_id, reporter)
 ) STRICT;
 CREATE INDEX open_reports ON reports (created_at, id) WHERE closed_at IS NULL;
 
--- What may not come back. The subject is a SHA-256, or the infohash of a folder.
+-- What may not come back. The subject is a SHA-256 or an infohash.
 CREATE TABLE blocks (
     id         INTEGER PRIMARY KEY,
     subject    BLOB    NOT NULL UNIQUE,
+    -- What was taken down. That is the subject itself, unless this was blocked along with it.
+    cause      BLOB    NOT NULL,
     reason     TEXT    NOT NULL,
     created_at INTEGER NOT NULL
 ) STRICT;
+CREATE INDEX blocks_by_cause ON blocks (cause);
 CREATE INDEX blocks_by_time ON blocks (created_at, id);
 
 CREATE TABLE bans (

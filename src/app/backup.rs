@@ -13,20 +13,27 @@ use std::{
 use anyhow::{Context, Result, bail, ensure};
 use serde::Serialize;
 
-use super::{
-    data_dir::{self, CATALOG_FILE, DataDir, replace_file},
-    keyring,
-};
+use super::data_dir::{self, CATALOG_FILE, DataDir};
 use crate::{
     catalog::Catalog,
-    config::{Config, KEY_FILE, key_file, text},
+    config::{Config, KEY_FILE, text},
     content::ContentId,
-    store::{Copier, Shelves, sync_folder},
+    store::{Copier, Shelves, keyring, replace_file, sync_folder},
 };
 
-/// Holds the data format and the gateway's public key. With no `FORMAT`, no gateway runs on a backup.
+/// Holds the data format and the store's name. With no `FORMAT`, no gateway runs on a backup.
 const MARK: &str = "BACKUP";
 const NEW_CATALOG: &str = "catalog.sqlite.new";
+const NAME_NOTE: &str = "store name";
+const KEY_FILES: [&str; 3] = [KEY_FILE, keyring::DEFAULT_KEY_FILE, keyring::FILE];
+
+/// A random name tells this store from an empty one that was given the same key, whose backup would
+/// wipe this one's. On a full disk, it waits for another start.
+pub(super) async fn name_store(catalog: &Catalog) {
+    if let Ok(None) = catalog.note::<String>(NAME_NOTE).await {
+        let _ = catalog.save_note(NAME_NOTE, &hex::encode(rand::random::<[u8; 16]>())).await;
+    }
+}
 
 #[derive(Default, Serialize)]
 pub struct Copied {
@@ -39,24 +46,32 @@ pub struct Copied {
     pub has_encryption_key: bool,
 }
 
-/// `progress` gets the bytes done and the total.
-pub async fn backup(config: &Config, to: &Path, progress: impl Fn(u64, u64)) -> Result<Copied> {
+/// `verify` also reads what was copied before. `progress` gets the bytes done and the total.
+pub async fn backup(
+    config: &Config,
+    to: &Path,
+    verify: bool,
+    progress: impl Fn(u64, u64),
+) -> Result<Copied> {
     let from = &config.data_dir;
     data_dir::require(from)?;
-    let sealing = keyring::unlock(config, from)?;
-    let mark =
-        format!("{} {}\n", data_dir::FORMAT, key_file::read(&config.key_path())?.public_key());
+    keyring::require_if_encrypted(from)?;
+    let sealing = keyring::unlock(&config.encryption, from)?;
+    let live = Catalog::open_to_read(&from.join(CATALOG_FILE)).await?;
+    let name: Option<String> = live.note(NAME_NOTE).await?;
+    let name =
+        name.context("this data folder is from an earlier release; start the gateway on it once")?;
+    let mark = format!("{} {name}\n", data_dir::FORMAT);
     let _lock =
         claim(from, to, &mark).with_context(|| format!("cannot back up into {}", to.display()))?;
 
     let source = Shelves::new(from, sealing.clone());
     let hold = source.hold()?;
     let snapshot = empty_file(&to.join(NEW_CATALOG))?;
-    let live = Catalog::open_to_read(&from.join(CATALOG_FILE)).await?;
     live.copy_to(&to.join(NEW_CATALOG)).await?;
     live.close().await;
     snapshot.sync_all()?;
-    let (copier, copied) = copy(source, Shelves::new(to, sealing), progress).await?;
+    let (copier, copied) = copy(source, Shelves::new(to, sealing), verify, progress).await?;
     drop(hold);
     copier.prune()?;
     Ok(copied)
@@ -72,10 +87,10 @@ fn claim(data: &Path, folder: &Path, mark: &str) -> Result<File> {
     let lock = lock(folder)?;
     if folder.join(MARK).exists() {
         let found = text::read(&folder.join(MARK))?;
-        let key = |mark: &str| mark.split_whitespace().nth(1).map(str::to_owned);
+        let name = |mark: &str| mark.split_whitespace().nth(1).map(str::to_owned);
         ensure!(
-            key(&found) == key(mark),
-            "it is the backup of another gateway; choose another folder"
+            name(&found) == name(mark),
+            "it is the backup of another gateway, or of this one before its data was lost; restore it, or choose another folder"
         );
     } else {
         let is_foreign = |name: String| name != "lost+found" && !name.starts_with(".tmp");
@@ -111,23 +126,40 @@ pub async fn restore(config: &Config, from: &Path, progress: impl Fn(u64, u64)) 
     let to = &config.data_dir;
     require(from)?;
     let _lock = lock(from)?;
-    let sealing = keyring::unlock(config, from)?;
+    keyring::require_if_encrypted(from)?;
+    let sealing = keyring::unlock(&config.encryption, from)?;
     if fs::metadata(to.join(CATALOG_FILE)).is_ok_and(|catalog| catalog.len() > 0) {
         bail!(
             "{} already holds a gateway, and is never overwritten; move it away, or set another data_dir",
             to.display()
         );
     }
-    let _data_dir = DataDir::lock(to)?;
     data_dir::require_owner(to)?;
+    let would_be_lost = |name: &&str| {
+        fs::read(to.join(name)).is_ok_and(|held| fs::read(from.join(name)).ok() != Some(held))
+    };
+    if let Some(name) = KEY_FILES.into_iter().find(would_be_lost) {
+        bail!(
+            "{} is not the one in the backup, and a key is never overwritten; move it away, or set another data_dir",
+            to.join(name).display()
+        );
+    }
+    let _data_dir = DataDir::lock(to)?;
     let mut snapshot = empty_file(&to.join(NEW_CATALOG))?;
     io::copy(&mut File::open(from.join(CATALOG_FILE))?, &mut snapshot)?;
     snapshot.sync_all()?;
-    Ok(copy(Shelves::new(from, sealing.clone()), Shelves::new(to, sealing), progress).await?.1)
+    Ok(copy(Shelves::new(from, sealing.clone()), Shelves::new(to, sealing), true, progress)
+        .await?
+        .1)
 }
 
 /// Copies what the new catalog in `to` needs, and then puts that catalog in force.
-async fn copy(from: Shelves, to: Shelves, progress: impl Fn(u64, u64)) -> Result<(Copier, Copied)> {
+async fn copy(
+    from: Shelves,
+    to: Shelves,
+    verify: bool,
+    progress: impl Fn(u64, u64),
+) -> Result<(Copier, Copied)> {
     let (source, target) = (from.root.clone(), to.root.clone());
     let catalog = Catalog::open_to_read(&target.join(NEW_CATALOG)).await?;
     if let Some(fault) = catalog.faults().await?.first() {
@@ -138,7 +170,8 @@ async fn copy(from: Shelves, to: Shelves, progress: impl Fn(u64, u64)) -> Result
         is_encrypted: from.sealing.vault.is_some(),
         ..Copied::default()
     };
-    let (mut copier, mut after, done) = (Copier::new(from, to)?, None, std::cell::Cell::new(0));
+    let (mut copier, mut after, done) =
+        (Copier::new(from, to, verify)?, None, std::cell::Cell::new(0));
     while let Some(content) = catalog.content_after(after).await? {
         let advance = |bytes| progress(done.replace(done.get() + bytes) + bytes, copied.bytes);
         let is_whole = tokio::task::block_in_place(|| copier.copy(&content, advance));
@@ -151,7 +184,13 @@ async fn copy(from: Shelves, to: Shelves, progress: impl Fn(u64, u64)) -> Result
     }
     catalog.close().await;
     copier.sync()?;
-    for name in [KEY_FILE, keyring::DEFAULT_KEY_FILE, keyring::FILE] {
+    if let Some(id) = copied.damaged.first().filter(|_| copier.has_other_keys) {
+        bail!(
+            "{id} is damaged, and the backup has other keys, so it was left as it was; run `seedhead check --repair --from {}`, or back up into another folder",
+            target.display()
+        );
+    }
+    for name in KEY_FILES {
         match fs::read(source.join(name)) {
             Err(error) if error.kind() == io::ErrorKind::NotFound && name != KEY_FILE => {
                 let _ = fs::remove_file(target.join(name));

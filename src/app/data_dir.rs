@@ -2,7 +2,7 @@
 
 use std::{
     fs::{self, File, TryLockError},
-    io::{self, Write},
+    io,
     os::unix::fs::{DirBuilderExt, MetadataExt, OpenOptionsExt},
     path::{Path, PathBuf},
 };
@@ -12,7 +12,7 @@ use nostr::Keys;
 
 use crate::{
     config::{Config, key_file, text},
-    store::{Sealing, Shelves, sync_folder},
+    store::{Sealing, Shelves, replace_file},
 };
 
 /// Rises when a release stores something that the one before it would misread. Changes to the
@@ -126,22 +126,11 @@ pub fn require(path: &Path) -> Result<()> {
 
 /// What another user wrote there, as through sudo, the gateway could not read afterwards.
 pub fn require_owner(path: &Path) -> Result<()> {
-    let owner = fs::metadata(path)?.uid();
+    let Ok(owner) = fs::metadata(path).map(|folder| folder.uid()) else { return Ok(()) };
     ensure!(
         owner == rustix::process::geteuid().as_raw(),
         "{} belongs to the user with id {owner}; run this as that user",
         path.display()
     );
     Ok(())
-}
-
-/// Durably, and all at once. Only its owner can read the file.
-pub fn replace_file(path: &Path, bytes: &[u8]) -> io::Result<()> {
-    let folder =
-        path.parent().filter(|parent| !parent.as_os_str().is_empty()).unwrap_or(Path::new("."));
-    let mut file = tempfile::NamedTempFile::new_in(folder)?;
-    file.write_all(bytes)?;
-    file.as_file().sync_all()?;
-    file.persist(path)?;
-    sync_folder(folder)
 }

@@ -3,7 +3,7 @@
 pub mod backup;
 mod chores;
 mod data_dir;
-pub mod keyring;
+
 mod listen;
 mod offline;
 
@@ -27,7 +27,7 @@ use crate::{
     library::{Library, Policy, Retention},
     limits::Limits,
     media::{Media, Thumbnail, Transcode},
-    store::{Disk, Shelves, Store},
+    store::{Disk, Shelves, Store, keyring},
     swarm::{Addresses, Geo, Swarm},
     torrent::Links,
 };
@@ -158,6 +158,7 @@ async fn open_library(config: &Config, data_dir: &DataDir) -> Result<(Arc<Librar
     let path = data_dir.catalog();
     let catalog =
         Catalog::open(&path).await.with_context(|| format!("cannot open {}", path.display()))?;
+    backup::name_store(&catalog).await;
     let store = Arc::new(Store::new(disk, catalog.clone(), config));
     let library = Library {
         media: Media::new(Arc::clone(&store), catalog.clone(), config),

@@ -2,13 +2,18 @@
 
 use std::{fs, sync::Arc};
 
-use anyhow::{Result, ensure};
+use anyhow::{Result, bail};
 
 use super::{
     data_dir::{self, DataDir},
-    keyring, open_library,
+    open_library,
 };
-use crate::{config::Config, content::Timestamp, library::Library, store::sync_folder};
+use crate::{
+    config::Config,
+    content::Timestamp,
+    library::Library,
+    store::{keyring, sync_folder},
+};
 
 pub struct Offline {
     pub library: Arc<Library>,
@@ -21,6 +26,7 @@ impl Offline {
         data_dir::require(&config.data_dir)?;
         let data_dir = DataDir::open(&config.data_dir)?;
         data_dir::require_owner(&config.data_dir)?;
+        keyring::require_if_encrypted(&config.data_dir)?;
         Ok(data_dir)
     }
 
@@ -46,11 +52,14 @@ impl Offline {
             after = Some(content.id);
         }
         let folder = &self.data_dir.path;
-        let left = store.shelves_at(folder).files_in_other_form().count();
-        ensure!(
-            left == 0,
-            "{left} file(s) under blobs/ and chunks/ were not converted: they belong to no content, or a backup is being made; run `seedhead check`, and then this again"
-        );
+        let mut left = store.shelves().files_in_other_form();
+        if let Some(first) = left.next() {
+            bail!(
+                "{} and {} more belong to no content, and were not converted; move them away, or wait for a backup that is being made, and run this again",
+                first.display(),
+                left.count()
+            );
+        }
         if !config.encryption.enabled && folder.join(keyring::FILE).exists() {
             fs::remove_file(folder.join(keyring::FILE))?;
             sync_folder(folder)?;

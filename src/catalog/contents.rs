@@ -104,6 +104,7 @@ impl Transaction {
             .bind(content.created_at)
             .execute(&mut *self.sql)
             .await?;
+        self.reopen_reports(content.id).await?;
         let pieces: Vec<_> = (0..).zip(sha1.chunks(20).zip(&content.digests)).collect();
         for rows in pieces.chunks(ROWS_AT_ONCE) {
             QueryBuilder::new("INSERT INTO pieces (content_id, position, sha1, blake3) ")
@@ -160,7 +161,7 @@ impl Transaction {
             // Removing a collection lets go of many at once, and this one's turn may not have come.
             Box::pin(self.forget_media(id)).await?;
             self.loosen_content(id).await?;
-            self.close_reports(id, Timestamp::now()).await?;
+            self.suspend_reports(id, Timestamp::now()).await?;
             sqlx::query("DELETE FROM contents WHERE id = $1")
                 .bind(id)
                 .execute(&mut *self.sql)

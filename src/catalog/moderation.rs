@@ -78,28 +78,34 @@ impl Transaction {
         Ok(sqlx::query(IS_BLOCKED).bind(target).fetch_optional(&mut *self.sql).await?.is_some())
     }
 
-    pub async fn block(&mut self, target: Target, reason: &str, now: Timestamp) -> Result<()> {
+    pub async fn block(
+        &mut self,
+        target: Target,
+        cause: Target,
+        reason: &str,
+        now: Timestamp,
+    ) -> Result<()> {
         let upsert = sqlx::query(
-            "INSERT INTO blocks (subject, reason, created_at) VALUES ($1, $2, $3) ON CONFLICT (subject) DO UPDATE SET reason = $2",
+            "INSERT INTO blocks (subject, cause, reason, created_at) VALUES ($1, $2, $3, $4)
+             ON CONFLICT (subject) DO UPDATE SET cause = $2, reason = $3 WHERE $1 = $2",
         );
-        upsert.bind(target).bind(reason).bind(now).execute(&mut *self.sql).await?;
+        upsert.bind(target).bind(cause).bind(reason).bind(now).execute(&mut *self.sql).await?;
         Ok(())
     }
 
+    /// With all that was blocked along with it. A file's infohash stands for the file.
     pub async fn unblock(&mut self, target: Target) -> Result<bool> {
-        let delete = sqlx::query("DELETE FROM blocks WHERE subject = $1").bind(target);
-        Ok(delete.execute(&mut *self.sql).await?.rows_affected() > 0)
-    }
-
-    pub async fn unblock_by_reason(&mut self, prefix: &str) -> Result<()> {
-        let delete = sqlx::query("DELETE FROM blocks WHERE substr(reason, 1, length($1)) = $1");
-        delete.bind(prefix).execute(&mut *self.sql).await?;
-        Ok(())
+        let delete = sqlx::query(
+            "DELETE FROM blocks WHERE subject = $1
+             OR cause IN (SELECT $1 UNION SELECT cause FROM blocks WHERE subject = $1 AND length(subject) = 20)",
+        );
+        Ok(delete.bind(target).execute(&mut *self.sql).await?.rows_affected() > 0)
     }
 
     /// Ends every owner's hold on some content. A folder's torrent cannot lose a file, so folders that
     /// have it go whole. Content that it was made from stays, with nothing made from it.
     pub async fn remove_everywhere(&mut self, id: ContentId, removed: &mut Removed) -> Result<()> {
+        self.close_reports(id, Timestamp::now()).await?;
         for owner in self.column("SELECT owner FROM files WHERE content_id = $1", id).await? {
             removed.files += usize::from(self.remove_file(owner, id).await?);
         }

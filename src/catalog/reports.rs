@@ -80,6 +80,23 @@ impl Transaction {
         Ok(update.bind(id).bind(now).execute(&mut *self.sql).await?.rows_affected() > 0)
     }
 
+    /// For content that has gone, so that deleting it and uploading it again clears nothing.
+    pub(super) async fn suspend_reports(&mut self, id: ContentId, now: Timestamp) -> Result<()> {
+        let update = sqlx::query(
+            "UPDATE reports SET closed_at = $2, is_dormant = TRUE WHERE content_id = $1 AND closed_at IS NULL",
+        );
+        update.bind(id).bind(now).execute(&mut *self.sql).await?;
+        Ok(())
+    }
+
+    pub(super) async fn reopen_reports(&mut self, id: ContentId) -> Result<()> {
+        let update = sqlx::query(
+            "UPDATE reports SET closed_at = NULL, is_dormant = FALSE WHERE content_id = $1 AND is_dormant",
+        );
+        update.bind(id).execute(&mut *self.sql).await?;
+        Ok(())
+    }
+
     pub async fn close_reports_by(&mut self, reporter: Owner, now: Timestamp) -> Result<()> {
         let update = sqlx::query(
             "UPDATE reports SET closed_at = $2 WHERE reporter = $1 AND closed_at IS NULL",

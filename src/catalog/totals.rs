@@ -18,8 +18,8 @@ pub struct Totals {
     pub bytes: u64,
 }
 
-/// What counts against the store's quota.
-const TAKEN: &str = "SELECT (SELECT SUM(bytes) FROM totals) + (SELECT COALESCE(SUM(reserved), 0) FROM uploads WHERE content_id IS NULL)";
+/// What counts against the store's quota. A promise of bytes costs its maker nothing, so it does not.
+const TAKEN: &str = "SELECT (SELECT SUM(bytes) FROM totals) + (SELECT COALESCE(SUM(received), 0) FROM uploads WHERE content_id IS NULL AND reserved > 0)";
 
 impl Transaction {
     pub async fn taken(&mut self) -> Result<u64> {

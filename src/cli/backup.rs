@@ -11,9 +11,9 @@ use crate::{
     config::Size,
 };
 
-pub async fn make(folder: &Path, options: &Options) -> Result<()> {
+pub async fn make(folder: &Path, verify: bool, options: &Options) -> Result<()> {
     let bar = progress::bar("Copying", "", 0);
-    let copied = backup::backup(&options.local_config()?, folder, advance(&bar)).await?;
+    let copied = backup::backup(&options.local_config()?, folder, verify, advance(&bar)).await?;
     drop(bar);
     match (copied.is_encrypted, copied.has_encryption_key) {
         (true, true) => note("The encryption key is in the data folder, so the backup has it too."),

@@ -111,6 +111,9 @@ enum Command {
     Backup {
         #[arg(value_name = "DIR")]
         folder: PathBuf,
+        /// Also read what earlier runs copied, and replace what has been damaged since
+        #[arg(long)]
+        verify: bool,
     },
     /// Fill an empty data folder from a backup
     Restore {
@@ -157,7 +160,7 @@ impl Command {
             Self::Ban(ban) => ban.run(options).await,
             Self::Expire(expire) => expire.run(options).await,
             Self::Check(check) => check.run(options).await,
-            Self::Backup { folder } => backup::make(&folder, options).await,
+            Self::Backup { folder, verify } => backup::make(&folder, verify, options).await,
             Self::Restore { folder } => backup::restore(&folder, options).await,
             Self::Store(store) => store.run(options).await,
             Self::Completions { shell } => {

@@ -5,8 +5,9 @@ use tokio::signal::unix::{SignalKind, signal};
 
 use super::{Options, logging, say};
 use crate::{
-    app::{App, keyring},
+    app::App,
     config::{Config, key_file},
+    store::keyring,
     swarm::Addresses,
 };
 

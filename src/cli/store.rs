@@ -6,10 +6,7 @@ use anyhow::{Result, ensure};
 use serde_json::json;
 
 use super::{Options, progress, say};
-use crate::{
-    app::{Offline, keyring},
-    config::Config,
-};
+use crate::{app::Offline, config::Config, store::keyring};
 
 #[derive(clap::Subcommand)]
 pub enum Store {
@@ -45,17 +42,25 @@ impl Store {
             }
             Self::RotateKey { new_key_file } => {
                 let _lock = Offline::lock(&config)?;
-                let file = keyring::rotate(&config, new_key_file.as_deref())?;
+                let (file, retired) = keyring::rotate(&config, new_key_file.as_deref())?;
                 let step = if new_key_file.is_some() {
                     "Name it in encryption.key_file, and back"
                 } else {
                     "Back"
                 };
+                let old = retired
+                    .as_ref()
+                    .map(|file| format!(", now in {}", file.display()))
+                    .unwrap_or_default();
                 let text = format!(
-                    "The key is now the one in {}. {step} it up. Earlier backups still need the old key.",
+                    "The key is now the one in {}. {step} it up. Earlier backups need the old key{old}.",
                     file.display()
                 );
-                say(if options.json { json!({ "key_file": file }).to_string() } else { text })
+                say(if options.json {
+                    json!({ "key_file": file, "old_key_file": retired }).to_string()
+                } else {
+                    text
+                })
             }
         }
     }

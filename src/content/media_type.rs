@@ -104,12 +104,19 @@ impl MediaType {
     pub fn doubt(&self, head: &[u8]) -> Option<Self> {
         let is_text = as_text(head).is_some() || encoding_rs::Encoding::for_bom(head).is_some();
         let has_signature = infer::is_mime_supported(self.essence()) && self.kind() != "text";
+        let is_media_container = head.get(4..8) == Some(b"ftyp")
+            || head.starts_with(b"OggS")
+            || head.starts_with(b"\x1a\x45\xdf\xa3");
+        let is_svg = self.essence() == "image/svg+xml"
+            && as_text(head).is_some_and(|text| text.contains("<svg"));
+        if is_svg || (is_media_container && matches!(self.kind(), "audio" | "video")) {
+            return None;
+        }
+        let is_packaged = ["/vnd.", "+zip", "/x-zip", "/java-archive", "/msword", "/x-msi"]
+            .iter()
+            .any(|mark| self.0.contains(mark));
         let found = match sniff(head).filter(|found| !is_text || TEXTUAL.contains(found)) {
-            Some(found)
-                if CONTAINERS.contains(&found)
-                    && self.kind() == "other"
-                    && self.essence() != "application/pdf" =>
-            {
+            Some(found) if CONTAINERS.contains(&found) && is_packaged && self.kind() == "other" => {
                 return None;
             }
             Some(found) if is_text && found.starts_with("text/") && self.kind() == "text" => {

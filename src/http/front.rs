@@ -8,7 +8,7 @@ use axum::{
     http::{HeaderValue, Method, Request, StatusCode, header},
     response::{IntoResponse, Response},
 };
-use hyper::body::Incoming;
+use hyper::body::{Body, Incoming};
 use tower_service::Service;
 use tracing::Instrument;
 
@@ -50,10 +50,15 @@ impl Front {
         let client = ClientAddress::find(from, request.headers(), &config.trusted_proxies);
         let entry = Entry::new(&self.ids, &request, client.ip, client.ip != from);
         request.extensions_mut().insert(client);
-        let visit = pages::Visit::of(&request);
+        let (visit, has_body) = (pages::Visit::of(&request), !request.body().is_end_stream());
         let mut response = self.route(request, client.ip).instrument(entry.span()).await;
         if let Some(visit) = visit {
             response = Box::pin(visit.dress_error(&self.gateway, response)).await;
+        }
+        // hyper closes a connection whose body was left unread, but does not say so, and a client
+        // would send its next request into it.
+        if has_body && response.status().as_u16() >= 400 {
+            response.headers_mut().insert(header::CONNECTION, HeaderValue::from_static("close"));
         }
         let headers = response.headers_mut();
         headers.insert(header::ACCESS_CONTROL_ALLOW_ORIGIN, HeaderValue::from_static("*"));

@@ -64,7 +64,9 @@ pub struct Gateway {
     site: Site,
     config: Config,
     pubkey: nostr::PublicKey,
-    /// Turns to hold a collection's list of files in memory.
+    /// Turns to hold a long list of files in memory.
+    listing: Semaphore,
+    /// Turns to make a collection's torrent.
     collecting: Semaphore,
     /// WebSockets stay open, so they may not take all of the connections.
     websockets: Arc<Semaphore>,
@@ -98,6 +100,7 @@ impl Gateway {
             swarm: running.swarm,
             discovery: running.discovery,
             traffic: Traffic::new(Instant::now()),
+            listing: Semaphore::new(4),
             collecting: Semaphore::new(4),
             websockets: Arc::new(Semaphore::new(config.http.max_connections.div_ceil(2))),
             early_viewers: stream::EarlyViewers::default(),

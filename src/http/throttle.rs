@@ -20,6 +20,8 @@ use crate::limits::Place;
 /// Torrent clients bear this much delay, and give up for good after one refusal.
 const MAX_WEB_SEED_DELAY: Duration = Duration::from_secs(8);
 
+const UPLOAD_ROUTES: [&str; 4] = ["/upload", "/media", "/api/uploads/", "/api/collections/parts/"];
+
 /// An upload gets a place, to keep until it is answered.
 pub async fn admit<B>(
     gateway: &Gateway,
@@ -37,7 +39,8 @@ pub async fn admit<B>(
         }
     }
     let limits = &gateway.config.limits;
-    let is_upload = matches!(*request.method(), Method::PUT | Method::PATCH | Method::POST);
+    let is_upload = matches!(*request.method(), Method::PUT | Method::PATCH | Method::POST)
+        && UPLOAD_ROUTES.iter().any(|route| request.uri().path().starts_with(route));
     if !(limits.enabled && is_upload) {
         return Ok(None);
     }

@@ -65,7 +65,7 @@ impl Library {
         for fault in self.catalog.faults().await? {
             let _ = findings.send(Finding::Catalog { fault }).await;
         }
-        let backup = check.from.map(|path| self.store.shelves_at(&path));
+        let backup = check.from.map(|path| self.store.shelves_of_backup(&path));
         let total = self.catalog.totals().await?.bytes;
         let (mut after, mut contents, mut checked, mut told) = (None, 0, 0, Instant::now());
         while let Some(content) =

@@ -5,7 +5,7 @@ use std::sync::Arc;
 use super::{Admin, Error, Library, Result};
 use crate::{
     catalog::{File, Transaction},
-    content::{Content, ContentId, FileName, Owner, Visibility, portable},
+    content::{Content, ContentId, FileName, Owner, Target, Visibility, portable},
     torrent::Torrent,
 };
 
@@ -35,6 +35,10 @@ impl Edit {
         if file.size > 0 {
             let torrent =
                 Torrent::single(portable::name(file.name.as_str()), file.content, file.size, sha1);
+            let target = Target::Torrent(torrent.summary.infohash);
+            if tx.is_blocked(target).await? {
+                return Err(Error::Blocked(target));
+            }
             if !tx.put_torrent(&torrent).await? {
                 return Err(Error::InfohashTaken);
             }

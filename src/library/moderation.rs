@@ -121,14 +121,22 @@ impl Library {
                 Target::Torrent(infohash) => library.store.torrent(infohash).await?,
                 Target::Content(_) => None,
             };
-            let target = match torrent.as_ref().filter(|torrent| !torrent.summary.is_folder) {
+            let mut blocked = vec![target];
+let target = match torrent.as_ref().filter(|torrent| !torrent.summary.is_folder) {
                 Some(single) => Target::Content(single.files()[0].content),
                 None => target,
             };
-            let mut blocked = vec![target];
             match target {
                 Target::Content(id) => {
-                    tx.remove_everywhere(id, &mut removed).await?;
+                    // Its conversions are the same video, and others may hold them. A poster may be any video's.
+                    let mut copies = vec![id];
+                    for rendition in tx.playable_renditions(id).await? {
+                        copies.extend((tx.sources_of(rendition.id).await?.len() == 1).then_some(rendition.id));
+                    }
+                    for copy in copies {
+                        tx.remove_everywhere(copy, &mut removed).await?;
+                        blocked.push(Target::Content(copy));
+                    }
                     if tx.has_content(id).await? {
                         return Err(Error::Invalid("this is part of the gateway's own feed; take down the file that it announces".into()));
                     }
@@ -142,9 +150,8 @@ impl Library {
                 }
             }
             let reason = line(&reason);
-            for (index, blocked) in blocked.into_iter().enumerate() {
-                let reason = if index == 0 { reason.clone() } else { format!("in {target}: {reason}") };
-                tx.block(blocked, &reason, Timestamp::now()).await?;
+            for blocked in blocked {
+                tx.block(blocked, target, &reason, Timestamp::now()).await?;
             }
             admin.log(&mut tx, "takedown", target, &reason).await?;
             library.commit(tx).await?;
@@ -155,13 +162,13 @@ impl Library {
         .await
     }
 
-    /// It may be uploaded again. For a folder, so may the files that were blocked with it.
+    /// It may be uploaded again, and so may all that was blocked with it.
     pub async fn unblock(&self, admin: Admin, target: Target) -> Result<()> {
         let mut tx = self.catalog.begin().await?;
         if !tx.unblock(target).await? {
             return Err(Error::Unknown("this hash is not blocked"));
         }
-        tx.unblock_by_reason(&format!("in {target}: ")).await?;
+
         admin.log(&mut tx, "unblock", target, "").await?;
         self.commit(tx).await
     }

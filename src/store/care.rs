@@ -107,19 +107,20 @@ impl Store {
             for batch in objects.chunks(CONVERTED_AT_ONCE) {
                 let (mut converted, mut files) = (Vec::new(), TempFiles::default());
                 for object in batch {
-                    match StoredFile::open_any(disk.shelves.places(object).skip(1)) {
-                        // Too short for its salt, so there is nothing in it to convert.
-                        Err(error)
-                            if is_missing(&error)
-                                || error.kind() == io::ErrorKind::UnexpectedEof => {}
-                        old => {
-                            // After a kill there may be both, and then the new one is complete.
-                            let source =
-                                StoredFile::open_any(disk.shelves.places(object)).or(old)?;
-                            files.push(disk.new_copy(&source, u64::MAX)?);
-                            converted.push(*object);
-                        }
+                    if StoredFile::open_any(disk.shelves.places(object).skip(1))
+                        .is_err_and(|error| is_missing(&error))
+                    {
+                        continue;
                     }
+                    // After a kill there may be both, and then the new one is complete.
+                    files.push(match StoredFile::open_any(disk.shelves.places(object)) {
+                        // Too short for its salt. It stays as damaged as it is.
+                        Err(error) if error.kind() == io::ErrorKind::UnexpectedEof => {
+                            disk.new_file()?.1
+                        }
+                        source => disk.new_copy(&source?, u64::MAX)?,
+                    });
+                    converted.push(*object);
                 }
                 disk.place(&converted, files)?;
                 count += converted.len();

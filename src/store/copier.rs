@@ -12,6 +12,7 @@ use std::{
 use super::{
     Shelves,
     disk::sync_folder,
+    keyring,
     read::is_damage,
     shelves::PieceAt,
     stored_file::{self, Place, StoredFile, is_missing},
@@ -23,13 +24,24 @@ pub struct Copier {
     to: Shelves,
     /// Short hashes of the paths in `to` that are needed.
     needed: HashSet<u128>,
+    /// Whether a copy that looks up to date is read all the same.
+    distrusts: bool,
+    /// `to` has another keyring, under which there may be good copies that cannot be seen from here.
+    pub has_other_keys: bool,
     pub copied_bytes: u64,
 }
 
 impl Copier {
-    pub fn new(from: Shelves, to: Shelves) -> io::Result<Self> {
+    pub fn new(from: Shelves, to: Shelves, distrusts: bool) -> io::Result<Self> {
         to.prepare()?;
-        Ok(Self { from, to, needed: HashSet::new(), copied_bytes: 0 })
+        // What a copy that was cut off has left.
+        let is_partial = |path: &PathBuf| {
+            path.file_name().is_some_and(|name| name.as_encoded_bytes().starts_with(b".tmp"))
+        };
+        to.files().filter(is_partial).try_for_each(fs::remove_file)?;
+        let [ours, theirs] = [&from, &to].map(|side| fs::read(side.root.join(keyring::FILE)).ok());
+        let has_other_keys = theirs.is_some() && theirs != ours;
+        Ok(Self { from, to, needed: HashSet::new(), distrusts, has_other_keys, copied_bytes: 0 })
     }
 
     /// Returns whether `to` now has all of the content. `done` gets the size of each object.
@@ -58,6 +70,7 @@ impl Copier {
         if let Some((mut source, vault)) = found.transpose()? {
             let (path, stamp) = (self.to.place(object, vault).path, stamp_of(&source.metadata()?)?);
             if fs::metadata(&path).and_then(|copy| stamp_of(&copy)).is_ok_and(|copy| copy == stamp)
+                && (!self.distrusts || verifies(&Place { path: path.clone(), vault }, pieces)?)
             {
                 return Ok((Some(path), true));
             }
@@ -80,8 +93,13 @@ impl Copier {
                 return Ok((Some(earlier.path), true));
             }
         }
-        // The good pieces of a damaged blob are worth keeping.
-        let Some((copy, path)) = doubtful else { return Ok((None, pieces.is_empty())) };
+        // The good pieces of a damaged blob are worth keeping, and an earlier copy may have others.
+        if let Some(earlier) = self.to.places(object).find(|earlier| earlier.path.exists()) {
+            return Ok((Some(earlier.path), false));
+        }
+        let Some((copy, path)) = doubtful.filter(|_| !self.has_other_keys) else {
+            return Ok((None, pieces.is_empty()));
+        };
         copy.persist(&path)?;
         Ok((Some(path), false))
     }

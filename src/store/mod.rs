@@ -10,6 +10,7 @@ mod copier;
 mod damage;
 mod disk;
 mod hashers;
+pub mod keyring;
 mod memo;
 mod read;
 mod reserve;
@@ -25,6 +26,7 @@ mod vault;
 use std::{
     collections::HashSet,
     io,
+    path::Path,
     sync::{
         Arc,
         atomic::{AtomicU64, Ordering::Relaxed},
@@ -32,7 +34,7 @@ use std::{
 };
 
 pub use copier::Copier;
-pub use disk::{Disk, sync_folder};
+pub use disk::{Disk, replace_file, sync_folder};
 pub use scratch::{Scratch, open_file};
 pub use shelves::{Sealing, Shelves};
 pub use stage::{Form, Staged};
@@ -45,7 +47,7 @@ pub use vault::Vault;
 use self::{cache::PieceCache, damage::Damage, memo::Memo, sink::TempFiles, unfinished::Turns};
 use crate::{
     catalog::{self, Catalog, Transaction},
-    config::{Config, Size},
+    config::{Config, Encryption, Size},
     content::{Content, ContentId, InfoHash, Object, Visibility},
     torrent::Torrent,
 };
@@ -93,6 +95,7 @@ pub struct Store {
     disk: Arc<Disk>,
     catalog: Catalog,
     chunk_threshold: Size,
+    encryption: Encryption,
     quota: Option<Size>,
     reads: Option<parking_lot::Mutex<HashSet<ContentId>>>,
     commits: AtomicU64,
@@ -120,6 +123,7 @@ impl Store {
             disk: Arc::new(disk),
             catalog,
             chunk_threshold: config.storage.chunk_threshold,
+            encryption: config.encryption.clone(),
             quota: config.storage.quota,
             reads: config.retention.needs_reads().then(Default::default),
             commits: AtomicU64::default(),
@@ -137,9 +141,15 @@ impl Store {
         }
     }
 
-    /// Of another folder with the same keys, such as a backup.
-    pub fn shelves_at(&self, root: &std::path::Path) -> Shelves {
-        Shelves::new(root, self.disk.shelves.sealing.clone())
+    pub fn shelves(&self) -> &Shelves {
+        &self.disk.shelves
+    }
+
+    /// A backup's own keyring comes first: the store may have been decrypted since. Ours does as well
+    /// if only the operator's key has changed.
+    pub fn shelves_of_backup(&self, root: &Path) -> Shelves {
+        let sealing = keyring::unlock(&self.encryption, root);
+        Shelves::new(root, sealing.unwrap_or_else(|_| self.shelves().sealing.clone()))
     }
 
     pub async fn content(&self, id: ContentId) -> Result<Option<Arc<Content>>> {
@@ -246,7 +256,7 @@ impl Store {
         Ok(self.on_disk(Disk::room).await?)
     }
 
-    /// The check that counts, for a transaction that has added content or an upload.
+    /// The check that counts, for a transaction that has added content, or bytes to an upload.
     pub async fn check_quota(&self, tx: &mut Transaction) -> Result<()> {
         match self.quota {
             Some(quota) if tx.taken().await? > quota.0 => Err(Error::OverQuota(quota)),

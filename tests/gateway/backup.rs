@@ -172,3 +172,55 @@ async fn a_key_that_is_kept_apart_is_not_in_the_backup_and_is_needed_to_restore(
     assert!(!keyless.path("data").exists());
     restored(&gateway.folder, &settings).assert_has(b"kept").await;
 }
+
+#[tokio::test]
+async fn no_mishap_with_the_store_makes_the_next_backup_destroy_the_last() {
+    let on = [("encryption.enabled", "true")];
+    let gateway = TestGateway::with(&on);
+    gateway.upload(b"kept", "").await;
+    back_up(&gateway);
+    let folder = gateway.stop();
+    let rename = |from, to| fs::rename(folder.path(from), folder.path(to)).unwrap();
+    rename("data/KEYRING", "KEYRING");
+    assert!(failure(folder.run(&["backup", "copy"])).contains("no KEYRING"));
+
+    rename("data", "lost");
+    folder.write("data/gateway.key", &fs::read(folder.path("lost/gateway.key")).unwrap());
+    let empty = TestGateway::in_folder(folder);
+    assert!(failure(empty.cli(&["backup", "copy"])).contains("before its data was lost"));
+    let folder = empty.stop();
+    fs::remove_file(folder.path("data/catalog.sqlite")).unwrap();
+    assert!(failure(folder.run(&["restore", "copy"])).contains("a key is never overwritten"));
+
+    fs::remove_dir_all(folder.path("data")).unwrap();
+    success(folder.run(&["restore", "copy"]));
+    flip_a_bit(&folder.objects_in("data")[0], 17);
+    folder.configure(&[]);
+    success(folder.run(&["store", "decrypt"]));
+    assert!(failure(folder.run(&["backup", "copy"])).contains("left as it was"));
+    success(folder.run(&["check", "--repair", "--from", "copy"]));
+    success(folder.run(&["backup", "copy"]));
+    restored(&folder, &[]).assert_has(b"kept").await;
+}
+
+#[tokio::test]
+async fn a_copy_that_has_rotted_is_found_on_request_and_its_good_pieces_are_kept() {
+    let (gateway, content) = (TestGateway::start(), bytes(1, 2 * PIECE));
+    gateway.upload(&content, "").await;
+    back_up(&gateway);
+    let [live, copy] = ["data", "copy"].map(|name| gateway.folder.objects_in(name).remove(0));
+    let rot = |file: &std::path::Path, at| {
+        let time = fs::metadata(file).unwrap().modified().unwrap();
+        flip_a_bit(file, at);
+        fs::File::open(file).unwrap().set_modified(time).unwrap();
+    };
+    rot(&copy, 0);
+    success(gateway.cli(&["backup", "copy", "--verify"]));
+    assert!(fs::read(&copy).unwrap() == content);
+
+    rot(&copy, 0);
+    rot(&live, PIECE);
+    failure(gateway.cli(&["backup", "copy", "--verify"]));
+    success(gateway.cli(&["check", "--repair", "--from", "copy"]));
+    assert!(fs::read(&live).unwrap() == content);
+}

@@ -72,7 +72,9 @@ async fn a_client_that_takes_nothing_loses_its_connection_slot() {
 #[tokio::test]
 async fn a_declared_oversize_is_refused_before_the_body() {
     let gateway = TestGateway::with(&[("uploads.max_size", "'1 kB'")]);
-    Raw::begin_upload(&gateway, b"", 1001).await.reply().await.assert_refused(413, "up to 1.0 kB");
+    let reply = Raw::begin_upload(&gateway, b"", 1001).await.reply().await;
+    reply.assert_refused(413, "up to 1.0 kB");
+    assert_eq!(reply.header("connection"), "close");
     gateway.upload(&bytes(1, 1000), "").await;
 }
 

@@ -198,7 +198,9 @@ async fn rotating_the_key_rewrites_no_content_and_retires_the_old_key() {
 
     folder.configure(&[ON, ("encryption.key_file", "'new.key'")]);
     let second = fs::read(folder.path("new.key")).unwrap();
-    success(folder.run(&["store", "rotate-key"]));
+    let said: serde_json::Value =
+        serde_json::from_str(&success(folder.run(&["store", "rotate-key", "--json"]))).unwrap();
+    assert_eq!(fs::read(folder.path(text(&said["old_key_file"]))).unwrap(), second);
     assert_eq!(folder.snapshot("data/blobs"), before);
     let gateway = TestGateway::in_folder(folder);
     gateway.assert_has(b"kept").await;

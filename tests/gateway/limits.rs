@@ -27,12 +27,15 @@ async fn the_stores_quota_holds_for_racing_uploads_of_unknown_length() {
     refused.iter().for_each(|(reply, _)| reply.assert_refused(507, "storage.quota"));
     assert_eq!((kept.len(), gateway.on_disk()), (3, [3, 0, 0]));
 
-    // What is stored already takes no more room, and what is promised to an upload does.
+    // What is stored already takes no more room, nor does a mere promise. Unfinished bytes do.
     gateway.admin().upload(kept[0].1).reply().await.ok();
-    let upload = Tus(&gateway, 1).begin(100_000, &[]).await;
-    Tus(&gateway, 2).create(1, &[]).await.assert_refused(507, "1.0 MB in all");
-    gateway.admin().upload(b"a").reply().await.assert_refused(507, "storage.quota");
-    Tus(&gateway, 1).patch(&upload, 0, &bytes(99, 100_000)).await.ok();
+    let (rest, tus) = (bytes(99, 100_000), Tus(&gateway, 1));
+    let uploads = [tus.begin(100_000, &[]).await, tus.begin(100_000, &[]).await];
+    tus.patch(&uploads[0], 0, &rest[..99_999]).await.ok();
+    tus.patch(&uploads[1], 0, b"ab").await.assert_refused(507, "storage.quota");
+    Tus(&gateway, 2).create(2, &[]).await.assert_refused(507, "1.0 MB in all");
+    gateway.admin().upload(b"ab").reply().await.assert_refused(507, "storage.quota");
+    tus.patch(&uploads[0], 99_999, &rest[99_999..]).await.ok();
     assert_eq!(gateway.get("/api/stats").await.ok()["stored"]["bytes"], 1_000_000);
 }
 
@@ -40,7 +43,7 @@ async fn the_stores_quota_holds_for_racing_uploads_of_unknown_length() {
 async fn a_type_must_be_allowed_both_as_labelled_and_as_its_bytes_show() {
     let gateway = TestGateway::with(&[(
         "uploads.types",
-        "['IMAGE/*', 'text/plain', 'audio/wav', 'application/epub+zip']",
+        "['IMAGE/*', 'text/plain', 'audio/wav', 'application/epub+zip', 'application/json', 'audio/webm', 'video/ogg']",
     )]);
     let (png, program, zip) = (
         &b"\x89PNG\r\n\x1a\n\0\0\0\rIHDR"[..],
@@ -53,6 +56,10 @@ async fn a_type_must_be_allowed_both_as_labelled_and_as_its_bytes_show() {
         (b"MZ is where this note starts", "text/plain", true),
         (b"RIFF\0\0\0\0WAVEfmt ", "", true),
         (zip, "application/epub+zip", true),
+        (b"\x1a\x45\xdf\xa3\x42\x82\x84webm", "audio/webm", true),
+        (b"OggS\0\x02", "video/ogg", true),
+        (b"<!-- a < b --><svg/>", "image/svg+xml", true),
+        (zip, "application/json", false),
         (png, "text/html", false),
         (program, "", false),
         (program, "image/png", false),
@@ -213,12 +220,30 @@ async fn one_address_cannot_hold_all_of_the_places_for_uploads() {
     let mut slow =
         [Raw::begin_upload(&gateway, b"a", 1).await, Raw::begin_upload(&gateway, b"a", 1).await];
     gateway.user(2).upload(b"b").header("x-forwarded-for", "203.0.113.1").reply().await.ok();
+    gateway.user(1).cookie().await;
     for raw in &mut slow {
         raw.send(b"a").await;
     }
     for raw in &mut slow {
         raw.reply().await.ok();
     }
+}
+
+#[tokio::test]
+async fn lists_that_never_end_hold_up_no_ordinary_folder() {
+    let gateway = TestGateway::with(&[("http.idle_timeout", "'1 h'")]);
+    let mut stalled = Vec::new();
+    for length in [100, 1_000_000].repeat(4) {
+        let request = gateway.user(2).api(Method::POST, "/api/collections").build().unwrap();
+        let (token, host) =
+            (request.headers()["authorization"].to_str().unwrap(), gateway.address("http"));
+        let head = format!(
+            "POST /api/collections HTTP/1.1\r\nHost: {host}\r\nAuthorization: {token}\r\nContent-Length: {length}\r\n\r\n"
+        );
+        stalled.push(Raw::connect(&gateway).await);
+        stalled.last_mut().unwrap().send(head.as_bytes()).await;
+    }
+    gateway.user(1).collect("f", &[("a", b"a"), ("b", b"b")]).await.ok();
 }
 
 #[test]

@@ -72,6 +72,8 @@ async fn a_report_reaches_the_admins_once_and_removes_nothing() {
     assert_eq!(list(&gateway, "reports", "reports", "text").await, ["me too"]);
     gateway.user(1).delete(&hash).await.ok();
     assert_eq!(list(&gateway, "reports", "reports", "text").await, [(); 0].map(Value::from));
+    gateway.upload(b"a", "back again").await;
+    assert_eq!(list(&gateway, "reports", "reports", "text").await, ["me too"]);
 }
 
 #[tokio::test]
@@ -129,6 +131,8 @@ async fn a_takedown_ends_every_way_to_a_video_at_once_and_for_good() {
     }
     report(&gateway.user(4), text(&made["mp4"]).rsplit(['/', '.']).nth(1).unwrap(), "").await.ok();
     assert_eq!(list(&gateway, "reports", "reports", "sha256").await, [sha256(&video)]);
+    let mp4 = gateway.get(text(&made["mp4"])).await.body;
+    gateway.user(4).collect("of the conversion", &[("a", &mp4), ("b", b"b")]).await.ok();
     let mut peer = Peer::ready(&gateway, &infohash(&copy)).await;
     let unfinished = Tus(&gateway, 1).begin(video.len(), &[]).await;
 
@@ -136,7 +140,7 @@ async fn a_takedown_ends_every_way_to_a_video_at_once_and_for_good() {
         success(gateway.cli(&["takedown", text(&file["page"]), "--reason", "a court\norder"]));
     assert_eq!(
         said,
-        format!("Blocked {}, and removed 2 file(s) and 1 folder(s)\n", sha256(&video))
+        format!("Blocked {}, and removed 2 file(s) and 2 folder(s)\n", sha256(&video))
     );
     for link in links {
         assert_eq!(gateway.get(text(link)).await.status, 404, "{link}");
@@ -157,6 +161,7 @@ async fn a_takedown_ends_every_way_to_a_video_at_once_and_for_good() {
         .reply()
         .await
         .assert_refused(403, "taken down");
+    user.upload(&mp4).reply().await.assert_refused(403, "taken down");
     user.upload_part(&video).await.assert_refused(403, "taken down");
     Tus(&gateway, 1).patch(&unfinished, 0, &video).await.assert_refused(403, "taken down");
     assert_eq!(
@@ -164,7 +169,8 @@ async fn a_takedown_ends_every_way_to_a_video_at_once_and_for_good() {
         ([0; 3], &0.into())
     );
 
-    success(gateway.cli(&["takedown", "--undo", &sha256(&video)]));
+    success(gateway.cli(&["takedown", "--undo", text(&file["page"])]));
+    user.upload(&mp4).reply().await.ok();
     user.upload(&video).reply().await.ok();
     assert_eq!(list(&gateway, "log", "entries", "action").await, ["unblock", "takedown"]);
     assert_eq!(list(&gateway, "log?q=court", "entries", "note").await, ["a court order"]);
@@ -185,6 +191,21 @@ async fn a_takedown_cuts_off_a_download_even_if_its_chunks_stay_for_another_file
     assert_eq!(download.head().await.status, 200);
     success(gateway.cli(&["takedown", &sha256(&content)]));
     assert!(download.rest().await.len() < content.len());
+}
+
+#[tokio::test]
+async fn a_link_can_be_taken_down_while_its_file_is_away() {
+    let gateway = TestGateway::start();
+    let file = gateway.upload(b"a", "a").await;
+    gateway.user(1).delete(&sha256(b"a")).await.ok();
+    success(gateway.cli(&["takedown", text(&file["page"])]));
+    gateway
+        .user(1)
+        .upload(b"a")
+        .query(&[("name", "a")])
+        .reply()
+        .await
+        .assert_refused(403, "taken down");
 }
 
 #[tokio::test]

@@ -11,6 +11,7 @@ use axum::{
 use futures_util::{StreamExt, stream};
 use serde::{Deserialize, Serialize};
 use serde_json::{Value, json};
+use tokio::sync::SemaphorePermit;
 use utoipa::{IntoParams, ToSchema};
 
 use super::{SMALL_BODY, discover, paging};
@@ -32,6 +33,7 @@ use crate::{
 };
 
 const MAX_LIST_BYTES: usize = 16_000_000;
+const SHORT_LIST_BYTES: u64 = 128_000;
 
 #[derive(Serialize)]
 struct Member {
@@ -138,6 +140,19 @@ pub async fn details(
     .await
 }
 
+/// Only a long list waits for room, so that those who send theirs slowly hold up no ordinary folder.
+async fn room_for<'a>(
+    gateway: &'a Gateway,
+    caller: &Caller,
+    list_bytes: Option<u64>,
+) -> Result<Option<SemaphorePermit<'a>>> {
+    if list_bytes.is_some_and(|length| length <= SHORT_LIST_BYTES) {
+        return Ok(None);
+    }
+    gateway.library.policy.check_uploader(caller.owner)?;
+    Ok(gateway.listing.acquire().await.ok())
+}
+
 fn status<T>(added: &Added<T>) -> StatusCode {
     if added.is_new { StatusCode::CREATED } else { StatusCode::OK }
 }
@@ -187,7 +202,7 @@ pub async fn parts(gateway: State, request: Parts) -> Result<Json<Vec<ContentId>
     responses((status = NO_CONTENT, description = "They are gone")))]
 pub async fn discard_parts(gateway: State, request: Parts, body: Body) -> Result<StatusCode> {
     let caller = Caller::of(&gateway, &request).await?;
-    let _turn = gateway.collecting.acquire().await;
+    let _room = room_for(&gateway, &caller, body.size_hint().upper()).await?;
     let named = if body.is_end_stream() {
         None
     } else {
@@ -203,11 +218,10 @@ pub async fn discard_parts(gateway: State, request: Parts, body: Body) -> Result
 pub async fn create(gateway: State, request: Parts, body: Body) -> Result<(StatusCode, Response)> {
     let caller = Caller::uploading(&gateway, &request).await?;
     gateway.library.policy.check_uploader(caller.owner)?;
+    let _room = room_for(&gateway, &caller, body.size_hint().upper()).await?;
+    let new = caller.json(&gateway, body, MAX_LIST_BYTES).await?;
     let _turn = gateway.collecting.acquire().await;
-    let added = gateway
-        .library
-        .collect(caller.owner, caller.json(&gateway, body, MAX_LIST_BYTES).await?)
-        .await?;
+    let added = gateway.library.collect(caller.owner, new).await?;
     Ok((status(&added), describe(gateway.clone(), added.item).await?))
 }
 

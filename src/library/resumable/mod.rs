@@ -97,7 +97,6 @@ impl Library {
             }
             if reserved > 0 {
                 library.charge(&mut tx, owner, reserved).await?;
-                library.store.check_quota(&mut tx).await?;
             }
             library.commit(tx).await.map(|()| upload)
         });
@@ -230,12 +229,16 @@ impl Library {
     }
 
     async fn save(&self, upload: &Upload, progress: Progress) -> store::Result<()> {
+        let has_grown = progress.received > upload.progress.received;
         let upload =
             Upload { progress, expires_at: self.upload_expiry(&progress), ..upload.clone() };
 
         let mut tx = self.catalog.begin().await?;
         if !tx.update_upload(&upload).await? {
             return Err(store::Error::Gone);
+        }
+        if has_grown {
+            self.store.check_quota(&mut tx).await?;
         }
         self.store.commit(tx, None).await
     }

@@ -3,13 +3,13 @@
 
 use std::path::{Path, PathBuf};
 
-use anyhow::{Context, Result, bail, ensure};
+use anyhow::{Context, Result, ensure};
 use base64::{Engine, engine::general_purpose::STANDARD};
 
-use super::data_dir::replace_file;
+use super::{Sealing, Shelves, Vault, replace_file};
 use crate::{
-    config::{Config, MasterKey, text},
-    store::{Sealing, Shelves, Vault},
+    config::{Config, Encryption, MasterKey, text},
+    content::Timestamp,
 };
 
 pub const FILE: &str = "KEYRING";
@@ -26,17 +26,26 @@ pub fn key_path(config: &Config) -> Option<PathBuf> {
 }
 
 /// Opens the keyring of a data folder or a backup, and changes nothing.
-pub fn unlock(config: &Config, folder: &Path) -> Result<Sealing> {
+pub fn unlock(settings: &Encryption, folder: &Path) -> Result<Sealing> {
     let path = folder.join(FILE);
-    let vault = path.try_exists()?.then(|| read(config, folder)).transpose()?;
-    Ok(Sealing {
-        is_on: config.encryption.enabled && vault.is_some(),
-        vault: vault.map(Into::into),
-    })
+    let vault = path.try_exists()?.then(|| read(settings, folder)).transpose()?;
+    Ok(Sealing { is_on: settings.enabled && vault.is_some(), vault: vault.map(Into::into) })
 }
 
-fn read(config: &Config, folder: &Path) -> Result<Vault> {
-    let (key, source) = match (&config.encryption.key, &config.encryption.key_file) {
+/// Looks at every file's name if there is no keyring, so it is not for each start-up.
+pub fn require_if_encrypted(folder: &Path) -> Result<()> {
+    let is_plain =
+        || Shelves::new(folder, Sealing::default()).files_in_other_form().next().is_none();
+    ensure!(
+        folder.join(FILE).try_exists()? || is_plain(),
+        "{} has encrypted content but no {FILE} file; put it back from a backup",
+        folder.display()
+    );
+    Ok(())
+}
+
+fn read(settings: &Encryption, folder: &Path) -> Result<Vault> {
+    let (key, source) = match (&settings.key, &settings.key_file) {
         (Some(key), _) => (key.clone(), "encryption.key".to_owned()),
         (None, file) => {
             let file = file.clone().unwrap_or_else(|| folder.join(DEFAULT_KEY_FILE));
@@ -60,12 +69,7 @@ fn read(config: &Config, folder: &Path) -> Result<Vault> {
 pub fn unlock_or_create(config: &Config) -> Result<Sealing> {
     let folder = &config.data_dir;
     if config.encryption.enabled && !folder.join(FILE).try_exists()? {
-        if Shelves::new(folder, Sealing::default()).files_in_other_form().next().is_some() {
-            bail!(
-                "{} has encrypted content but no {FILE} file; put it back from a backup",
-                folder.display()
-            );
-        }
+        require_if_encrypted(folder)?;
         let key = match (&config.encryption.key, &config.encryption.key_file) {
             (Some(key), _) => key.clone(),
             (None, Some(file)) => {
@@ -80,7 +84,7 @@ pub fn unlock_or_create(config: &Config) -> Result<Sealing> {
         };
         write(folder, &Vault::generate(), &[&key])?;
     }
-    unlock(config, folder)
+    unlock(&config.encryption, folder)
 }
 
 fn read_or_make(path: &Path) -> Result<MasterKey> {
@@ -101,23 +105,32 @@ fn write(folder: &Path, vault: &Vault, keys: &[&MasterKey]) -> Result<()> {
 }
 
 /// Wraps the data key with the key in `new_file`, which is made if it is not there, or else with a
-/// new key that takes the old one's place. Returns where the new key is.
-pub fn rotate(config: &Config, new_file: Option<&Path>) -> Result<PathBuf> {
+/// new key that takes the old one's place. Returns where the new key is, and where the old one was put.
+pub fn rotate(config: &Config, new_file: Option<&Path>) -> Result<(PathBuf, Option<PathBuf>)> {
     let folder = &config.data_dir;
-    let vault = unlock(config, folder)?
+    let vault = unlock(&config.encryption, folder)?
         .vault
         .context("this store is not encrypted, so it has no key to change")?;
     if let Some(file) = new_file {
         write(folder, &vault, &[&read_or_make(file)?])?;
-        return Ok(file.to_owned());
+        return Ok((file.to_owned(), None));
     }
     let file = key_path(config)
         .context("the key is in the settings, not in a file; give --new-key-file FILE")?;
     let (old, new) = (MasterKey::from_file(&file)?, MasterKey::generate());
+    // Backups need it until they are made again.
+    let retired = file.with_added_extension(format!(
+        "until-{}-{:04x}",
+        Timestamp::now().0,
+        rand::random::<u16>()
+    ));
+    old.save(&retired).context(
+        "the key cannot be changed where it is; make a new one, and give --new-key-file FILE",
+    )?;
     // At every moment, whichever key the file holds opens the keyring.
     write(folder, &vault, &[&old, &new])?;
     replace_file(&file.canonicalize()?, (new.line() + "\n").as_bytes())
         .with_context(|| format!("cannot replace {}; give --new-key-file FILE", file.display()))?;
     write(folder, &vault, &[&new])?;
-    Ok(file)
+    Ok((file, Some(retired)))
 }
