@@ -1,4 +1,4 @@
-//! Data folders that releases have written. They are never made again: each must open as it is.
+//! Data folders and backups that releases have written. They are never made again: each must open as it is.
 
 use std::{fs, path::Path};
 
@@ -7,6 +7,10 @@ use reqwest::Method;
 use crate::support::*;
 
 fn copy(fixture: &str) -> Folder {
+    copy_to("data", fixture)
+}
+
+fn copy_to(place: &str, fixture: &str) -> Folder {
     let (source, folder) = (
         Path::new(env!("CARGO_MANIFEST_DIR")).join("tests/fixtures").join(fixture),
         Folder::new(&[]),
@@ -17,7 +21,7 @@ fn copy(fixture: &str) -> Folder {
         .filter(|entry| entry.file_type().is_file())
     {
         let name = entry.path().strip_prefix(&source).unwrap();
-        folder.write(&format!("data/{}", name.display()), &fs::read(entry.path()).unwrap());
+        folder.write(&format!("{place}/{}", name.display()), &fs::read(entry.path()).unwrap());
     }
     folder
 }
@@ -102,4 +106,46 @@ async fn unfinished_uploads_go_on() {
         assert_eq!(file["name"], name);
         gateway.get(text(&file["url"])).await.assert_is(content.as_bytes());
     }
+}
+
+/// The gateway of `format-1-encrypted` and of its backup.
+async fn assert_moderated_and_whole(gateway: &TestGateway) {
+    gateway.assert_has(b"a small blob").await;
+    gateway.assert_has(b"long enough to be stored as a chunk").await;
+    gateway.user(1).upload(b"taken down").reply().await.assert_refused(403, "taken down");
+    gateway.user(2).upload(b"more").reply().await.assert_refused(403, "banned");
+    let admin = gateway.admin();
+    assert_eq!(
+        admin.get("/api/admin/reports").await["reports"][0]["sha256"],
+        sha256(b"a small blob")
+    );
+    assert_eq!(admin.get("/api/admin/log").await["entries"][1]["note"], "a court order");
+}
+
+const ENCRYPTED: [(&str, &str); 2] = [
+    ("encryption.enabled", "true"),
+    ("encryption.key", "'AQEBAQEBAQEBAQEBAQEBAQEBAQEBAQEBAQEBAQEBAQE='"),
+];
+
+#[tokio::test]
+async fn an_encrypted_store_opens_whole() {
+    let folder = copy("format-1-encrypted");
+    folder.write("data/gateway.key", hex::encode([7; 32]).as_bytes());
+    folder.configure(&ENCRYPTED);
+    let gateway = TestGateway::in_folder(folder);
+    assert_moderated_and_whole(&gateway).await;
+    let upload = "/api/uploads/77a65105a9c883d9aa639cb3a4693b66";
+    Tus(&gateway, 1).patch(upload, 7, b" this came").await.ok();
+    gateway.assert_has(b"half of this came").await;
+}
+
+#[tokio::test]
+async fn a_backup_is_restored_whole_and_can_be_added_to() {
+    let folder = copy_to("copy", "format-1-backup");
+    folder.write("copy/gateway.key", hex::encode([7; 32]).as_bytes());
+    folder.configure(&ENCRYPTED);
+    success(folder.run(&["restore", "copy"]));
+    let gateway = TestGateway::in_folder(folder);
+    assert_moderated_and_whole(&gateway).await;
+    success(gateway.cli(&["backup", "copy"]));
 }
