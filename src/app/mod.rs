@@ -38,7 +38,6 @@ pub struct App {
     pub keys: Keys,
     /// Signs a browser in as the gateway's own key, once.
     pub sign_in_link: String,
-
     workers: Workers,
     http: JoinHandle<()>,
     stop: CancellationToken,

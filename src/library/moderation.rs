@@ -49,6 +49,35 @@ fn line(text: &str) -> String {
     printable(&words[..words.floor_char_boundary(MAX_TEXT)])
 }
 
+/// Returns what has gone. A video's conversions are the same video, and others may hold them, so they
+/// go too. A poster may be any video's.
+async fn remove_content(
+    tx: &mut Transaction,
+    id: ContentId,
+    removed: &mut Removed,
+) -> Result<Vec<ContentId>> {
+    let mut copies = vec![id];
+    for rendition in tx.playable_renditions(id).await? {
+        copies.extend((tx.sources_of(rendition.id).await?.len() == 1).then_some(rendition.id));
+    }
+    for &copy in &copies {
+        tx.remove_everywhere(copy, removed).await?;
+    }
+    if tx.has_content(id).await? {
+        let why = "this is part of the gateway's own feed; take down the file that it announces";
+        return Err(Error::Invalid(why.into()));
+    }
+    Ok(copies)
+}
+
+async fn no_longer_stored(tx: &mut Transaction, ids: HashSet<ContentId>) -> Result<Vec<ContentId>> {
+    let mut gone = Vec::new();
+    for id in ids {
+        gone.extend((!tx.has_content(id).await?).then_some(id));
+    }
+    Ok(gone)
+}
+
 impl Library {
     /// Each blob comes with the kind of the complaint. A report of a rendition is one of its source.
     pub async fn report(
@@ -121,34 +150,21 @@ impl Library {
                 Target::Torrent(infohash) => library.store.torrent(infohash).await?,
                 Target::Content(_) => None,
             };
+            let files = torrent.as_ref().map_or(&[][..], |torrent| torrent.files());
             let mut blocked = vec![target];
-let target = match torrent.as_ref().filter(|torrent| !torrent.summary.is_folder) {
-                Some(single) => Target::Content(single.files()[0].content),
-                None => target,
+            let target = match &torrent {
+                Some(torrent) if !torrent.summary.is_folder => Target::Content(files[0].content),
+                _ => target,
             };
-            match target {
-                Target::Content(id) => {
-                    // Its conversions are the same video, and others may hold them. A poster may be any video's.
-                    let mut copies = vec![id];
-                    for rendition in tx.playable_renditions(id).await? {
-                        copies.extend((tx.sources_of(rendition.id).await?.len() == 1).then_some(rendition.id));
-                    }
-                    for copy in copies {
-                        tx.remove_everywhere(copy, &mut removed).await?;
-                        blocked.push(Target::Content(copy));
-                    }
-                    if tx.has_content(id).await? {
-                        return Err(Error::Invalid("this is part of the gateway's own feed; take down the file that it announces".into()));
-                    }
-                }
+            let gone = match target {
+                Target::Content(id) => remove_content(&mut tx, id, &mut removed).await?,
                 Target::Torrent(infohash) => {
                     tx.remove_collections(infohash, &mut removed).await?;
-                    let files = torrent.iter().flat_map(|torrent| torrent.files()).filter(|file| file.size > 0);
-                    for id in files.map(|file| file.content).collect::<HashSet<_>>() {
-                        blocked.extend((!tx.has_content(id).await?).then_some(Target::Content(id)));
-                    }
+                    let files = files.iter().filter(|file| file.size > 0);
+                    no_longer_stored(&mut tx, files.map(|file| file.content).collect()).await?
                 }
-            }
+            };
+            blocked.extend(gone.into_iter().map(Target::Content));
             let reason = line(&reason);
             for blocked in blocked {
                 tx.block(blocked, target, &reason, Timestamp::now()).await?;
@@ -168,7 +184,6 @@ let target = match torrent.as_ref().filter(|torrent| !torrent.summary.is_folder)
         if !tx.unblock(target).await? {
             return Err(Error::Unknown("this hash is not blocked"));
         }
-
         admin.log(&mut tx, "unblock", target, "").await?;
         self.commit(tx).await
     }

@@ -108,7 +108,6 @@ impl Library {
     async fn earlier_upload(
         &self,
         owner: Owner,
-
         length: u64,
         metadata: &Metadata,
     ) -> Result<Option<UploadId>> {
@@ -232,7 +231,6 @@ impl Library {
         let has_grown = progress.received > upload.progress.received;
         let upload =
             Upload { progress, expires_at: self.upload_expiry(&progress), ..upload.clone() };
-
         let mut tx = self.catalog.begin().await?;
         if !tx.update_upload(&upload).await? {
             return Err(store::Error::Gone);
