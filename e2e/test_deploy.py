@@ -11,7 +11,7 @@ import urllib.parse
 import libtorrent as lt
 import pytest
 import servers
-from gateway import FIXED_PORT, HERE, TARGET, converse, noise, sha256, write
+from gateway import BINARY, FIXED_PORT, HERE, TARGET, converse, noise, sha256, write
 
 ROOT, URL = HERE.parent, "https://localhost"
 
@@ -140,6 +140,16 @@ def from_git(checkout, _):
     return source
 
 
+@pytest.fixture
+def binary_put_back(tmp_path):
+    """`cargo install` moves its binary out of the target folder, where the other tests run ours."""
+    kept = shutil.copy2(BINARY, tmp_path / "kept")
+    yield
+    BINARY.unlink(missing_ok=True)
+    shutil.move(kept, BINARY)
+
+
+@pytest.mark.usefixtures("binary_put_back")
 @pytest.mark.parametrize("source", [packaged, from_git])
 def test_a_binary_installed_elsewhere_serves_its_pages_and_its_web_seed(start, tmp_path, source):
     checkout = tmp_path / "checkout"
