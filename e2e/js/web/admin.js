@@ -12,6 +12,9 @@ await visit(async (newPage) => {
     await inspect(page);
   };
   await page.goto(given.link);
+  // Keys are random, and this is the widest that one can be.
+  await page.locator(".account span").evaluate((key) => key.replaceChildren("npub1mmmm…mmmm"));
+  await inspect(page);
   await page.getByRole("link", { name: "Admin" }).click();
   await open("Reports", "No open reports");
   const tags = given.hashes.map((hash) => ["x", hash, "illegal"]);
