@@ -16,10 +16,10 @@ test:
 	scripts/isolated cargo test --locked --offline
 	scripts/isolated e2e/.venv/bin/pytest e2e
 
-# Compares the release binary with its peers. Run nothing else meanwhile. ONLY=memory picks one.
+# Compares the release binary with its peers. Run nothing else meanwhile. ONLY=uploads picks one.
 bench:
 	scripts/install bench
-	cargo build --release --locked
+	cargo build --release --locked --bins --examples
 	PYTHONPATH=e2e E2E_BINARY=target/release/seedhead scripts/isolated python3 bench/run.py $(ONLY)
 
 lint:
@@ -33,6 +33,7 @@ lint:
 	e2e/node_modules/.bin/tsc --project web --checkJs
 	e2e/.venv/bin/hadolint Dockerfile
 	e2e/.venv/bin/check-jsonschema --builtin-schema vendor.compose-spec deploy/compose.yaml
+	luacheck --quiet --allow-defined-top --no-unused-globals --globals wrk -- bench
 	shellcheck .ci/run scripts/*
 
 format:

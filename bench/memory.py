@@ -1,28 +1,81 @@
-"""The gateway's peak resident memory over an upload and a download of 5 GB, at default settings."""
+"""Peak memory under stalled downloads and over large uploads, at default settings."""
 
+import contextlib
 import hashlib
-import re
+import itertools
+import json
+import random
+import resource
+import socket
+import time
 from pathlib import Path
 
-from gateway import Gateway, noise
+from gateway import PIECE, Gateway, wait_until
+from measure import megabytes, note
+from rig import address, pieces, seedhead, signer
+
+STALLED, CACHE = 2000, 268
 
 
-def peak(gateway: Gateway) -> str:
-    status = Path(f"/proc/{gateway.process.pid}/status").read_text()
-    kib = int(re.findall(r"VmHWM:\s*(\d+)", status)[0])
-    return f"{kib * 1024 / 1e6:.0f} MB"
+def upload(gateway: Gateway, count: int) -> str:
+    """Made as it is sent, so that only the gateway needs room for it."""
+    digest = hashlib.sha256()
+    for piece in pieces(count):
+        digest.update(piece)
+    with signer() as sign:
+        headers = sign("upload", digest.hexdigest()) | {"Content-Length": count * PIECE}
+    return json.load(gateway.request("/upload", "PUT", pieces(count), headers))["url"]
+
+
+def stall(gateway: Gateway, url: str, index: int) -> socket.socket:
+    """Asks for all from one piece on, and reads nothing."""
+    client = socket.socket()
+    client.setsockopt(socket.SOL_SOCKET, socket.SO_RCVBUF, 4096)
+    client.bind((f"127.0.2.{index % 250 + 1}", 0))
+    client.connect(address(gateway))
+    path = url.removeprefix(gateway.url)
+    client.sendall(
+        f"GET {path} HTTP/1.1\r\nHost: a\r\nRange: bytes={index * PIECE}-\r\n\r\n".encode()
+    )
+    return client
+
+
+def read_for(seconds: int, gateway: Gateway, url: str) -> float:
+    """Reads and checks random pieces, and returns megabytes a second."""
+    started, tail = time.monotonic(), next(pieces(1))[8:]
+    for count in itertools.count(1):
+        index = random.randrange(2 * STALLED)
+        wanted = {"Range": f"bytes={index * PIECE}-{(index + 1) * PIECE - 1}"}
+        assert gateway.request(url, headers=wanted).read() == index.to_bytes(8, "big") + tail
+        if (took := time.monotonic() - started) > seconds:
+            return count * PIECE / 1e6 / took
+
+
+def stalled_downloads(gateway: Gateway, url: str) -> None:
+    resource.setrlimit(resource.RLIMIT_NOFILE, (2 * STALLED, 2 * STALLED))
+    alone = read_for(5, gateway, url)
+    with contextlib.ExitStack() as stack:
+        clients = [stack.enter_context(stall(gateway, url, 4 * n)) for n in range(STALLED)]
+        assert all(client.recv(12, socket.MSG_PEEK) == b"HTTP/1.1 206" for client in clients)
+
+        def is_quiet() -> bool:
+            before = gateway.api("/api/stats")["bytes_sent"]
+            time.sleep(1)
+            return gateway.api("/api/stats")["bytes_sent"] == before
+
+        wait_until("all have stalled", is_quiet, 45)
+        beside = read_for(5, gateway, url)
+        assert len(list(Path(f"/proc/{gateway.process.pid}/fd").iterdir())) > STALLED
+    note(
+        f"{STALLED:,} stalled downloads: peak {megabytes(gateway.process.pid):.0f} MB, of"
+        f" {CACHE + 512} allowed; a reader got {beside:.0f} MB/s beside them, {alone:.0f} alone"
+    )
 
 
 def run(folder: Path) -> None:
-    with open(folder / "large", "wb") as file:
-        for seed in range(500):
-            file.write(noise(seed, 10_000_000))
-    gateway = Gateway(folder / "gateway")
-    try:
-        added = gateway.cli("add", folder / "large")
-        print(f"Peak memory after a 5 GB upload: {peak(gateway)}")
-        digest = hashlib.file_digest(gateway.request(added["url"]), "sha256")
-        assert digest.hexdigest() == added["sha256"]
-        print(f"Peak memory after its download, with a 268 MB cache: {peak(gateway)}")
-    finally:
-        gateway.kill()
+    for gigabytes in [2, 20]:
+        with seedhead(folder / str(gigabytes), {"uploads.quota": "100 GB"}, cores=[]) as gateway:
+            url = upload(gateway, gigabytes * 10**9 // PIECE)
+            note(f"A {gigabytes} GB upload: peak {megabytes(gateway.process.pid):.1f} MB")
+            if gigabytes == 20:
+                stalled_downloads(gateway, url)

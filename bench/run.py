@@ -1,21 +1,22 @@
 """Measures the release binary. `make bench` runs all of it; names as arguments pick some."""
 
+import importlib
 import sys
 import tempfile
-from collections.abc import Callable
 from pathlib import Path
 
-import cached_get
-import memory
-import transcode
+import measure
 
-BENCHMARKS: dict[str, Callable[[Path], None]] = {
-    "cached-get": cached_get.run,
-    "memory": memory.run,
-    "transcode": transcode.run,
-}
+PARTS = ["downloads", "uploads", "announces", "seeding", "transcode", "scale", "memory", "soak"]
 
-for name in sys.argv[1:] or BENCHMARKS:
-    # /tmp is often memory, which would flatter the disk and starve the large files.
-    with tempfile.TemporaryDirectory(dir="/var/tmp") as folder:
-        BENCHMARKS[name](Path(folder))
+chosen = sys.argv[1:] or PARTS
+if not set(chosen) <= set(PARTS):
+    sys.exit(f"The parts are: {' '.join(PARTS)}")
+print(measure.HEADING, flush=True)
+try:
+    for name in chosen:
+        # /tmp is often memory, which would flatter the disk and starve the large files.
+        with tempfile.TemporaryDirectory(dir="/var/tmp") as folder:
+            importlib.import_module(name).run(Path(folder))
+finally:
+    print("", *measure.notes, sep="\n")

@@ -4,9 +4,12 @@ import http.client
 import statistics
 import subprocess
 import time
+from functools import partial
 from pathlib import Path
 
 from gateway import Gateway, noise, wait_until, write
+from measure import Turn, note, row, take_turns
+from rig import seedhead
 
 ROUNDS = 3
 PICTURE = "-f lavfi -i testsrc2=size=1920x1080:rate=30:duration=20,noise=alls=8:allf=t"
@@ -47,13 +50,19 @@ def jobs(gateway: Gateway) -> int:
     return counts["queued"] + counts["running"]
 
 
-def job_time(gateway: Gateway, source: Path) -> float:
+def one_command(kind: str, folder: Path) -> Turn:
+    started = time.monotonic()
+    ffmpeg(by_hand(kind), folder)
+    return Turn(1, time.monotonic() - started)
+
+
+def job(gateway: Gateway, source: Path) -> Turn:
     added = gateway.cli("add", source)
     started = time.monotonic()
     wait_until("the job is over", lambda: not jobs(gateway), 600)
     took = time.monotonic() - started
     gateway.cli("rm", added["sha256"])
-    return took
+    return Turn(1, took)
 
 
 def latencies(gateway: Gateway, digest: str) -> str:
@@ -70,23 +79,16 @@ def latencies(gateway: Gateway, digest: str) -> str:
 
 
 def run(folder: Path) -> None:
-    gateway = Gateway(folder / "gateway")
-    try:
+    with seedhead(folder / "gateway", cores=[]) as gateway:
         for kind, rate in SOURCES.items():
             ffmpeg(f"{SOURCE} {rate} {kind}.mp4", folder)
-            ratios = []
-            for _ in range(ROUNDS):
-                started = time.monotonic()
-                ffmpeg(by_hand(kind), folder)
-                reference = time.monotonic() - started
-                ratios.append(job_time(gateway, folder / f"{kind}.mp4") / reference)
-            spread = f"{min(ratios):.2f} to {max(ratios):.2f}; {reference:.1f} s by hand"
-            print(f"Transcode, MP4 {kind}: {statistics.median(ratios):.2f} x ffmpeg ({spread})")
+            ours = partial(job, gateway, folder / f"{kind}.mp4")
+            theirs = partial(one_command, kind, folder)
+            ratios = [a.seconds / b.seconds for a, b in take_turns(ours, theirs, ROUNDS)]
+            row(f"Time to convert a video, MP4 {kind}", "ffmpeg", ratios, "≤ 1.1")
 
         small = gateway.cli("add", write(folder / "small", noise(1, 64 << 10)))["sha256"]
-        print(f"64 KiB GET, idle: {latencies(gateway, small)}")
+        note(f"64 KiB GET, idle: {latencies(gateway, small)}")
         gateway.cli("add", folder / "encoded.mp4")
-        print(f"64 KiB GET, while a job runs: {latencies(gateway, small)}")
+        note(f"64 KiB GET, while a video is converted: {latencies(gateway, small)}")
         assert jobs(gateway), "the job ended before the measurement did"
-    finally:
-        gateway.kill()

@@ -1,0 +1,38 @@
+"""The tracker beside opentracker, with 500 swarms of 100 peers."""
+
+import json
+import subprocess
+from pathlib import Path
+
+from gateway import write
+from measure import Side, Turn, compare, served_by
+from rig import load, seedhead, server
+
+TORRENTS, PORT = 500, 6969
+# opentracker answers UDP faster on a thread of its own than in its main loop.
+OPENTRACKER = """
+listen.udp.workers 1
+listen.tcp_udp 127.0.0.1:{port}
+access.whitelist /whitelist
+tracker.rootdir {root}
+"""
+
+
+def run(folder: Path) -> None:
+    # The peers' addresses, which are public ones to a tracker, within this namespace.
+    subprocess.run(["ip", "route", "replace", "local", "198.51.100.0/24", "dev", "lo"], check=True)
+    with seedhead(folder / "gateway", {"uploads.anonymous": True}) as gateway:
+        added = (gateway.request("/upload", "PUT", b"%d" % number) for number in range(TORRENTS))
+        infohashes = [json.load(reply)["infohash"] for reply in added]
+        whitelist = write(folder / "root/whitelist", "\n".join([*infohashes, ""]).encode())
+        settings = OPENTRACKER.format(port=PORT, root=whitelist.parent)
+        config = write(folder / "opentracker.conf", settings.encode())
+
+        def announces(protocol: str, pid: int, tracker: str) -> Side:
+            return served_by(pid, lambda: Turn(**load(protocol, tracker, 2, lines=infohashes)))
+
+        with server(["opentracker", "-f", config], PORT) as peer:
+            for protocol, socket in [("udp", "tracker"), ("http", "http")]:
+                ours = announces(protocol, gateway.process.pid, gateway.started["listen"][socket])
+                theirs = announces(protocol, peer, f"127.0.0.1:{PORT}")
+                compare(f"{protocol.upper()} announces", "opentracker", "≥ 1.0", ours, theirs)

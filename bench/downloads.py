@@ -1,0 +1,77 @@
+"""GETs beside nginx, from the piece cache and past it, and what encryption costs them."""
+
+import json
+import os
+import subprocess
+from pathlib import Path
+from statistics import median
+
+from gateway import Gateway, noise, write
+from measure import Side, Turn, compare, duration, row, served_by
+from rig import LOAD_CORE, large_file, seedhead, server
+
+PORT = 8080
+NGINX = """
+daemon off; master_process off; pid nginx.pid;
+events {{ worker_connections 1024; }}
+http {{
+    access_log off; sendfile on; tcp_nopush on; keepalive_requests 100000000;
+    open_file_cache max=100;
+    client_body_temp_path .; proxy_temp_path .; fastcgi_temp_path .;
+    uwsgi_temp_path .; scgi_temp_path .;
+    server {{ listen 127.0.0.1:{port}; root {root}; }}
+}}
+"""
+# The default cache holds 128 pieces.
+CACHED, EIGHTFOLD = 64, 8 * 128
+
+
+def wrk(pid: int, url: str, pieces: int = 0) -> Side:
+    script = Path(__file__).with_name("wrk.lua")
+    options = ["--threads=1", "--connections=64", "--duration=2s", f"--script={script}"]
+
+    def turn() -> Turn:
+        output = subprocess.check_output([*LOAD_CORE, "wrk", *options, url, str(pieces)])
+        report = json.loads(output.splitlines()[-1])
+        assert report.pop("errors") == 0, output
+        return Turn(**report)
+
+    return served_by(pid, turn)
+
+
+def web_seed(gateway: Gateway, file: Path, pieces: int) -> Side:
+    infohash = gateway.cli("add", file)["infohash"]
+    return wrk(gateway.process.pid, f"{gateway.url}/webseed/{infohash}/{file.name}", pieces)
+
+
+def beside_nginx(folder: Path, gateway: Gateway, nginx: int) -> None:
+    for kib in [4, 64]:
+        file, work = write(folder / f"{kib}k", noise(kib, kib << 10)), f"Cached GET, {kib} KiB"
+        ours = wrk(gateway.process.pid, gateway.cli("add", file)["url"])
+        pairs = compare(work, "nginx", "≥ 1.0", ours, wrk(nginx, at_nginx(file)))
+        p99 = " / ".join(duration(median(pair[side].p99 for pair in pairs)) for side in [0, 1])
+        ratios = [a.p99 / b.p99 for a, b in pairs]
+        row(f"Its p99 latency, {p99}", "nginx", ratios, "≤ 1.0")
+
+
+def at_nginx(file: Path) -> str:
+    return f"http://127.0.0.1:{PORT}/{file.name}"
+
+
+def run(folder: Path) -> None:
+    config = write(folder / "nginx.conf", NGINX.format(port=PORT, root=folder).encode())
+    with (
+        server(["nginx", "-e", "stderr", "-p", folder, "-c", config], PORT) as nginx,
+        seedhead(folder / "plain") as plain,
+        seedhead(folder / "sealed", {"encryption.enabled": True}) as sealed,
+    ):
+        beside_nginx(folder, plain, nginx)
+        for work, pieces, targets in [
+            ("Cached 2 MiB web-seed ranges", CACHED, ["≥ 1.0", "≥ 0.97"]),
+            ("2 MiB ranges of 8 times the cache", EIGHTFOLD, ["≥ 0.6", "≥ 0.75"]),
+        ]:
+            file = large_file(folder / str(pieces), pieces, seed=pieces)
+            ours, encrypted = web_seed(plain, file, pieces), web_seed(sealed, file, pieces)
+            os.sync()
+            compare(work, "nginx", targets[0], ours, wrk(nginx, at_nginx(file), pieces))
+            compare("The same, encrypted", "not encrypted", targets[1], encrypted, ours)

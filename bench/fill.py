@@ -1,0 +1,71 @@
+"""Writes files into a stopped gateway's catalog, as uploads would, but without their bytes."""
+
+import contextlib
+import hashlib
+import itertools
+import random
+import sqlite3
+from collections.abc import Iterator
+from pathlib import Path
+
+OWNERS, BATCH = 1000, 50_000
+# In a third of the names, and in twenty of them however many there are.
+COMMON, RARE = "holiday", "zeppelin"
+SYLLABLES = [a + b for a in "bcdfghklmnprstvw" for b in ["a", "e", "i", "o", "u", "en", "ar", "el"]]
+INSERTS = [
+    "INSERT INTO contents VALUES (:id, :size, 'blob', 'application/pdf', :time)",
+    "INSERT INTO pieces VALUES (:id, 0, :sha1, :blake3)",
+    "INSERT INTO torrents VALUES (:infohash, :name, 2097152, 0, NULL)",
+    "INSERT INTO torrent_files VALUES (:infohash, 0, '', :id)",
+    """INSERT INTO files (id, owner, content_id, name, folded_name, media_type, kind, visibility,
+                          infohash, uploaded_at)
+       VALUES (:number, :owner, :id, :name, :name, 'application/pdf', 'other', :visibility,
+               :infohash, :time)""",
+    "INSERT INTO file_torrents VALUES (:number, :infohash)",
+    """INSERT INTO events (id, kind, created_at, subject, owner, fingerprint, json)
+       SELECT :blake3, 1063, :time, :subject, :owner, :id, :event WHERE :visibility = 'public'""",
+]
+
+
+def rows(count: int, owners: list[bytes], event: str) -> Iterator[dict[str, object]]:
+    """A quarter are public, and a name is a few words of which some are far more usual."""
+    chance = random.Random(1)
+    words = ["".join(chance.choices(SYLLABLES, k=chance.randint(2, 4))) for _ in range(20_000)]
+    weights = list(itertools.accumulate(1 / (rank + 10) for rank in range(len(words))))
+    for number in range(1, count + 1):
+        parts = chance.choices(words, cum_weights=weights, k=3)
+        parts += [COMMON] * (number % 3 == 0) + [RARE] * (number % (count // 20) == 0)
+        name, size = f"{' '.join(parts)} {chance.randrange(10_000)}.pdf", chance.randint(1, 2 << 20)
+        sha256, sha1 = chance.randbytes(32), chance.randbytes(20)
+        info = f"d6:lengthi{size}e4:name{len(name)}:{name}12:piece lengthi2097152e6:pieces20:"
+        yield {
+            "number": number,
+            "time": 1_700_000_000 + number,
+            "owner": chance.choice(owners),
+            "id": sha256,
+            "subject": b"f" + sha256,
+            "sha1": sha1,
+            "blake3": chance.randbytes(32),
+            "infohash": hashlib.sha1(info.encode() + sha1 + b"e").digest(),
+            "name": name,
+            "size": size,
+            "visibility": "unlisted" if number % 4 else "public",
+            "event": event,
+        }
+
+
+def fill(data: Path, count: int, owner: bytes) -> None:
+    """`owner` gets one file in a thousand."""
+    owners = [owner, *(random.Random(seed).randbytes(32) for seed in range(1, OWNERS))]
+    with contextlib.closing(sqlite3.connect(data / "catalog.sqlite")) as catalog:
+        catalog.executescript("PRAGMA journal_mode = OFF; PRAGMA cache_size = -2000000")
+        [event] = catalog.execute("SELECT json FROM events").fetchone()
+        made = rows(count, owners, event)
+        while batch := list(itertools.islice(made, BATCH)):
+            for insert in INSERTS:
+                catalog.executemany(insert, batch)
+        catalog.execute(
+            """INSERT INTO accounts SELECT owner, SUM(size) FROM files
+               JOIN contents ON contents.id = content_id GROUP BY owner"""
+        )
+        catalog.commit()

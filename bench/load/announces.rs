@@ -1,0 +1,133 @@
+//! A hundred peers, each at an address of its own, announce random torrents and want fifty peers.
+
+use std::{
+    collections::VecDeque,
+    io::{self, Read, Write},
+    net::{Ipv4Addr, SocketAddr, UdpSocket},
+    time::{Duration, Instant},
+};
+
+use anyhow::{Context, Result, ensure};
+use bytes::BufMut;
+use nix::sys::socket::{setsockopt, sockopt::UdpGsoSegment};
+use percent_encoding::{NON_ALPHANUMERIC, percent_encode};
+use rand::seq::IndexedRandom;
+use serde_json::Value;
+use socket2::{Domain, Socket, Type};
+
+const PEERS: u8 = 100;
+const WANTED: u32 = 50;
+const PORT: u16 = 6881;
+const PACKET: i32 = 98;
+/// Packets that go out in one call, so that sending costs less than answering.
+const BURST: usize = 32;
+const BURSTS_UNDER_WAY: usize = 3;
+const CONNECTIONS: usize = 64;
+
+struct Peer {
+    address: SocketAddr,
+    id: [u8; 20],
+    left: u64,
+}
+
+/// The addresses are for documentation, and bench/ routes them to its namespace's loopback.
+fn peers() -> impl Iterator<Item = Peer> + Clone {
+    (1..=PEERS).map(|number| Peer {
+        address: (Ipv4Addr::new(198, 51, 100, number), 0).into(),
+        id: [number; 20],
+        left: u64::from(number % 2),
+    })
+}
+
+fn infohashes() -> Result<Vec<Vec<u8>>> {
+    io::stdin().lines().map(|line| Ok(hex::decode(line?)?)).collect()
+}
+
+fn pick<T>(items: &[T]) -> Result<&T> {
+    items.choose(&mut rand::rng()).context("there are no infohashes on stdin")
+}
+
+pub fn udp(tracker: SocketAddr, time: Duration) -> Result<Value> {
+    let infohashes = infohashes()?;
+    let peers = peers().map(|peer| connect(&peer, tracker).map(|(socket, id)| (peer, socket, id)));
+    let peers: Vec<_> = peers.collect::<Result<_>>()?;
+    let (started, mut count, mut under_way) = (Instant::now(), 0, VecDeque::new());
+    for (peer, socket, connection) in peers.iter().cycle().take_while(|_| started.elapsed() < time)
+    {
+        let mut burst = Vec::new();
+        for _ in 0..BURST {
+            put_announce(&mut burst, *connection, pick(&infohashes)?, peer);
+        }
+        socket.send(&burst)?;
+        under_way.push_back(socket);
+        if under_way.len() == BURSTS_UNDER_WAY
+            && let Some(oldest) = under_way.pop_front()
+        {
+            (0..BURST).try_for_each(|_| receive_peers(oldest))?;
+            count += BURST;
+        }
+    }
+    Ok(super::report(count, started.elapsed()))
+}
+
+fn connect(peer: &Peer, tracker: SocketAddr) -> Result<(UdpSocket, u64)> {
+    let (socket, mut reply) = (UdpSocket::bind(peer.address)?, [0; 16]);
+    socket.connect(tracker)?;
+    socket.set_read_timeout(Some(Duration::from_secs(2)))?;
+    socket.send(&(0x0417_2710_1980_u128 << 64).to_be_bytes())?;
+    socket.recv(&mut reply)?;
+    socket.set_nonblocking(true)?;
+    setsockopt(&socket, UdpGsoSegment, &PACKET)?;
+    Ok((socket, u64::from_be_bytes(reply[8..].try_into()?)))
+}
+
+fn put_announce(out: &mut Vec<u8>, connection: u64, infohash: &[u8], peer: &Peer) {
+    out.put_u64(connection);
+    out.put_slice(&[0, 0, 0, 1, 0, 0, 0, 0]);
+    out.put_slice(infohash);
+    out.put_slice(&peer.id);
+    [0, peer.left, 0].into_iter().for_each(|bytes| out.put_u64(bytes));
+    [0, 0, 0, WANTED].into_iter().for_each(|field| out.put_u32(field));
+    out.put_u16(PORT);
+}
+
+/// Spins, so that the tracker does not pay for waking us.
+fn receive_peers(socket: &UdpSocket) -> Result<()> {
+    let (started, mut reply) = (Instant::now(), [0; 512]);
+    while socket.recv(&mut reply).is_err() {
+        ensure!(started.elapsed().as_secs() < 2, "a packet got no answer");
+    }
+    ensure!(reply[..4] == [0, 0, 0, 1], "refused: {}", String::from_utf8_lossy(&reply[8..]));
+    Ok(())
+}
+
+pub fn http(tracker: SocketAddr, time: Duration) -> Result<Value> {
+    let escaped = |bytes: &[u8]| percent_encode(bytes, NON_ALPHANUMERIC).to_string();
+    let infohashes: Vec<_> = infohashes()?.iter().map(|infohash| escaped(infohash)).collect();
+    let (started, mut count, mut under_way) = (Instant::now(), 0, VecDeque::new());
+    let mut reply = Vec::with_capacity(4096);
+    for peer in peers().cycle().take_while(|_| started.elapsed() < time) {
+        let request = format!(
+            "GET /announce?info_hash={}&peer_id={}&port={PORT}&uploaded=0&downloaded=0&left={}\
+             &numwant={WANTED}&compact=1 HTTP/1.1\r\nHost: {tracker}\r\nConnection: close\r\n\r\n",
+            pick(&infohashes)?,
+            escaped(&peer.id),
+            peer.left,
+        );
+        let mut socket = Socket::new(Domain::IPV4, Type::STREAM, None)?;
+        socket.bind(&peer.address.into())?;
+        socket.connect(&tracker.into())?;
+        socket.write_all(request.as_bytes())?;
+        under_way.push_back(socket);
+        if under_way.len() == CONNECTIONS
+            && let Some(mut oldest) = under_way.pop_front()
+        {
+            reply.clear();
+            oldest.read_to_end(&mut reply)?;
+            let has_peers = reply.windows(7).any(|key| key == b"5:peers");
+            ensure!(has_peers, "refused: {}", String::from_utf8_lossy(&reply));
+            count += 1;
+        }
+    }
+    Ok(super::report(count, started.elapsed()))
+}

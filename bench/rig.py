@@ -1,0 +1,79 @@
+"""Starts the servers, each on core 0, and the loads, on core 1."""
+
+import contextlib
+import json
+import socket
+import subprocess
+from collections.abc import Iterator, Sequence
+from pathlib import Path
+from typing import Any
+
+from gateway import BINARY, PIECE, Gateway, noise, wait_until
+
+SERVER_CORE = ["taskset", "--cpu-list", "0"]
+LOAD_CORE = ["taskset", "--cpu-list", "1"]
+LOAD = BINARY.parent / "examples/load"
+# The limiter still counts every request.
+RAISED = dict.fromkeys(["limits.requests_per_address", "limits.requests_per_key"], 100_000_000)
+
+
+@contextlib.contextmanager
+def seedhead(
+    folder: Path, settings: dict[str, Any] | None = None, cores: Sequence[str] = SERVER_CORE
+) -> Iterator[Gateway]:
+    gateway = Gateway(folder, RAISED | {"log_level": "error"} | (settings or {}), under=cores)
+    try:
+        yield gateway
+    finally:
+        gateway.kill()
+
+
+@contextlib.contextmanager
+def server(command: list[Any], port: int) -> Iterator[int]:
+    """Yields its process id once it listens."""
+
+    def listens() -> bool:
+        with socket.socket() as probe:
+            return probe.connect_ex(("127.0.0.1", port)) == 0
+
+    with subprocess.Popen([*SERVER_CORE, *command], stdout=subprocess.DEVNULL) as process:
+        try:
+            wait_until(f"{command[0]} listens", listens)
+            yield process.pid
+        finally:
+            process.kill()
+
+
+def load(*arguments: object, lines: Sequence[str] = ()) -> dict[str, Any]:
+    command = [*LOAD_CORE, LOAD, *map(str, arguments)]
+    return json.loads(subprocess.check_output(command, input="\n".join(lines), text=True))
+
+
+@contextlib.contextmanager
+def signer() -> Iterator[Any]:
+    """Yields a function that gives the headers of a token, always of the same new key."""
+    pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE}
+    with subprocess.Popen([LOAD, "sign"], text=True, **pipes) as process:
+
+        def sign(verb: str, sha256: str) -> dict[str, str]:
+            print(verb, sha256, file=process.stdin, flush=True)
+            return {"Authorization": process.stdout.readline().strip()}
+
+        yield sign
+
+
+def pieces(count: int, seed: int = 0) -> Iterator[bytes]:
+    """No two are the same, so that none is stored or cached for another."""
+    common = noise(seed, PIECE - 8)
+    return (index.to_bytes(8, "big") + common for index in range(count))
+
+
+def large_file(path: Path, count: int, seed: int = 0) -> Path:
+    with open(path, "wb") as file:
+        file.writelines(pieces(count, seed))
+    return path
+
+
+def address(gateway: Gateway) -> tuple[str, int]:
+    host, port = gateway.started["listen"]["http"].split(":")
+    return host, int(port)

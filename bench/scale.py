@@ -1,0 +1,91 @@
+"""The same requests, one at a time, to gateways of 100,000 and of 1,000,000 files."""
+
+import contextlib
+import json
+import os
+import re
+import socket
+import time
+from collections.abc import Callable, Iterator
+from pathlib import Path
+from typing import Any
+
+from fill import COMMON, RARE, fill
+from gateway import Gateway
+from measure import Side, Turn, compare, megabytes, note, served_by
+from rig import address, load, seedhead
+
+SIZES, ROUNDS, REQUESTS = [1_000_000, 100_000], 9, 300
+
+
+def settings(port: int) -> dict[str, Any]:
+    """The relay is down, so every event waits for it, and /api/stats says how many."""
+    return {"http.listen": f"127.0.0.1:{port}", "nostr.relays": ["ws://127.0.0.1:1"]}
+
+
+def requests(gateway: Gateway, path: Callable[[], str], headers: str = "") -> Side:
+    """Over a bare socket, because a client library would take longer than the gateway."""
+
+    def turn() -> Turn:
+        with socket.create_connection(address(gateway)) as line, line.makefile("rb") as replies:
+            count, started = 0, time.monotonic()
+            while count < REQUESTS and time.monotonic() - started < 1:
+                line.sendall(f"GET {path()} HTTP/1.1\r\nHost: bench\r\n{headers}\r\n".encode())
+                head = b"".join(iter(replies.readline, b"\r\n"))
+                assert head.startswith(b"HTTP/1.1 200"), head
+                replies.read(int(re.findall(rb"content-length: (\d+)", head)[0]))
+                count += 1
+            return Turn(count, time.monotonic() - started)
+
+    return served_by(gateway.process.pid, turn)
+
+
+def uploads(gateway: Gateway, paths: list[str]) -> Side:
+    def turn() -> Turn:
+        report = load("upload", gateway.started["listen"]["http"], REQUESTS, 1024, 1)
+        paths.extend(f"/{sha256}" for sha256 in report["hashes"])
+        return Turn(report["count"], report["seconds"])
+
+    return served_by(gateway.process.pid, turn)
+
+
+def ratio(work: str, sides: list[Side]) -> None:
+    compare(f"At 1,000,000 files, time of {work}", "at 100,000", "≤ 1.5", *sides, ROUNDS)
+
+
+@contextlib.contextmanager
+def started(folder: Path, count: int, port: int) -> Iterator[Gateway]:
+    before = time.monotonic()
+    with seedhead(folder / str(count), settings(port)) as gateway:
+        assert gateway.api("/api/stats")["stored"]["files"] >= count
+        took = time.monotonic() - before
+        time.sleep(5)
+        idle = megabytes(gateway.process.pid, "VmRSS")
+        note(f"With {count:,} files: start-up {took:.2f} s, idle memory {idle:.0f} MB")
+        yield gateway
+
+
+def run(folder: Path) -> None:
+    sizes, paths = list(zip(SIZES, [9001, 9002], strict=True)), [[], []]
+    for count, port in sizes:
+        with seedhead(folder / str(count), settings(port)) as gateway:
+            owner = bytes.fromhex(gateway.started["pubkey"])
+        fill(gateway.data, count, owner)
+    os.sync()
+    with started(folder, *sizes[0]) as large, started(folder, *sizes[1]) as small:
+        ratio("an upload", list(map(uploads, [large, small], paths)))
+        # Uploads warm no cache, and each of these is asked for once.
+        ratio(
+            "an uncached GET",
+            [requests(it, own.pop) for it, own in zip([large, small], paths, strict=True)],
+        )
+        for work, path in [
+            ("a page of a list", "/api/files?limit=50&cursor=1700050000-50000"),
+            ("a search for a common word", f"/api/files?limit=50&q={COMMON}"),
+            ("a search for a rare word", f"/api/files?limit=50&q={RARE}"),
+            ("a search that finds nothing", "/api/files?limit=50&q=quixotic"),
+            ("/api/stats", "/api/stats"),
+        ]:
+            sizes = {len(json.loads(it.get(path)).get("files", ())) for it in [large, small]}
+            assert len(sizes) == 1, f"the two answers to {path} differ in length"
+            ratio(work, [requests(it, lambda path=path: path) for it in [large, small]])

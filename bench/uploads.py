@@ -1,0 +1,88 @@
+"""Durable uploads, large and small, beside plain tools that do the same work."""
+
+import hashlib
+import http.client
+import os
+import subprocess
+import tempfile
+import time
+from pathlib import Path
+
+from gateway import noise
+from measure import Turn, compare, done_here, served_by
+from rig import address, large_file, load, seedhead, signer
+
+SMALL, COUNT, CLIENTS = 64 << 10, 3200, 32
+
+
+def large(folder: Path) -> None:
+    source, copy, torrent = large_file(folder / "large", 512), folder / "copy", folder / "torrent"
+    with open(source, "rb") as file:
+        sha256 = hashlib.file_digest(file, "sha256").hexdigest()
+
+    def by_hand() -> Turn:
+        os.sync()
+        started = time.monotonic()
+        for command in [
+            ["dd", f"if={source}", f"of={copy}", "bs=2M", "conv=fsync", "status=none"],
+            ["openssl", "dgst", "-sha256", copy],
+            ["mktorrent", "-l", "21", "-o", torrent, copy],
+        ]:
+            subprocess.run(command, stdout=subprocess.DEVNULL, check=True)
+        return Turn(1, time.monotonic() - started)
+
+    def theirs() -> Turn:
+        turn = done_here(by_hand)()
+        copy.unlink()
+        torrent.unlink()
+        return turn
+
+    with seedhead(folder / "gateway", cores=[]) as gateway, signer() as sign:
+
+        def upload() -> Turn:
+            headers = sign("upload", sha256) | {"Content-Length": source.stat().st_size}
+            connection = http.client.HTTPConnection(*address(gateway))
+            os.sync()
+            started = time.monotonic()
+            connection.request("PUT", "/upload", headers=headers)
+            with open(source, "rb") as file:
+                connection.sock.sendfile(file)
+            assert connection.getresponse().status == 201
+            return Turn(1, time.monotonic() - started)
+
+        def ours() -> Turn:
+            turn = served_by(gateway.process.pid, upload)()
+            gateway.request(f"/{sha256}", "DELETE", headers=sign("delete", sha256))
+            return turn
+
+        work, peer = "Time of a 1 GiB upload, on both cores", "dd, openssl, mktorrent"
+        compare(work, peer, "≤ 0.85", ours, theirs, rounds=5)
+
+
+def small(folder: Path) -> None:
+    content = noise(1, SMALL)
+
+    def write_and_sync() -> Turn:
+        into = Path(tempfile.mkdtemp(dir=folder))
+        started = time.monotonic()
+        for number in range(COUNT):
+            file = os.open(f"{into}/{number}", os.O_WRONLY | os.O_CREAT)
+            os.write(file, content)
+            os.fsync(file)
+            os.close(file)
+        return Turn(COUNT, time.monotonic() - started)
+
+    with seedhead(folder / "small") as gateway:
+
+        def upload() -> Turn:
+            report = load("upload", gateway.started["listen"]["http"], COUNT, SMALL, CLIENTS)
+            return Turn(report["count"], report["seconds"])
+
+        work = f"64 KiB signed uploads, {CLIENTS} clients"
+        ours = served_by(gateway.process.pid, upload)
+        compare(work, "a loop of write and fsync", "≥ 1.0", ours, done_here(write_and_sync), 5)
+
+
+def run(folder: Path) -> None:
+    large(folder)
+    small(folder)

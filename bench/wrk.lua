@@ -1,0 +1,26 @@
+-- Given a number of pieces, asks for a random one of them each time. Ends with a line of JSON.
+
+local PIECE = 2 * 1024 * 1024
+
+function init(arguments)
+  local ranges = {}
+  for index = 1, tonumber(arguments[1]) do
+    local range = string.format("bytes=%d-%d", (index - 1) * PIECE, index * PIECE - 1)
+    ranges[index] = wrk.format(nil, nil, { Range = range })
+  end
+  if #ranges > 0 then
+    math.randomseed(os.time())
+    _G.request = function()
+      return ranges[math.random(#ranges)]
+    end
+  end
+end
+
+function done(summary, latency)
+  local errors = 0
+  for _, count in pairs(summary.errors) do
+    errors = errors + count
+  end
+  local line = '{"count": %d, "seconds": %f, "p99": %f, "errors": %d}'
+  print(line:format(summary.requests, summary.duration / 1e6, latency:percentile(99) / 1e6, errors))
+end
