@@ -28,13 +28,14 @@ pub struct Candidate {
     pub location: Location,
     pub source: Source,
     pub history: History,
-    /// How often it was handed out lately; see [`decayed`].
+    /// How often it was handed out lately; see [`decay`].
     pub load: f32,
     /// How much of its time in the table is over, from 0 to 1.
     pub staleness: f32,
 }
 
 /// From 0 to 1.
+#[inline]
 pub fn score(client: Location, peer: &Candidate) -> f32 {
     let (succeeded, failed) = (f32::from(peer.history.succeeded), f32::from(peer.history.failed));
     0.30 * nearness(client, peer.location)
@@ -45,10 +46,11 @@ pub fn score(client: Location, peer: &Candidate) -> f32 {
 }
 
 /// A count of handouts halves every five minutes.
-pub fn decayed(load: f32, elapsed: Duration) -> f32 {
-    load * (-elapsed.as_secs_f32() / 300.0).exp2()
+pub fn decay(elapsed: Duration) -> f32 {
+    (-elapsed.as_secs_f32() / 300.0).exp2()
 }
 
+#[inline]
 fn nearness(a: Location, b: Location) -> f32 {
     if let Some((a, b)) = a.place.zip(b.place) {
         return 1.0 / (1.0 + a.kilometres_to(b) / 1000.0);
@@ -59,7 +61,7 @@ fn nearness(a: Location, b: Location) -> f32 {
         (IpAddr::V6(a), IpAddr::V6(b)) => ((a.to_bits() ^ b.to_bits()).leading_zeros(), 48),
         _ => return 0.0,
     };
-    shared.min(enough) as f32 / enough as f32
+    shared.min(enough) as f32 * (1.0 / enough as f32)
 }
 
 #[cfg(test)]

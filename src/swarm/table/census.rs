@@ -69,6 +69,14 @@ impl Census {
         keys(infohash, peer.location.ip).for_each(|key| self.by_address.subtract(&key));
     }
 
+    /// For a peer that has announced again, at the same address and in the same swarm.
+    pub fn replace(&mut self, before: &Peer, after: &Peer) {
+        self.counts.subtract(before);
+        self.counts.add(after);
+        self.dht += usize::from(after.source == Source::Dht);
+        self.dht -= usize::from(before.source == Source::Dht);
+    }
+
     pub fn stats(&self) -> TableStats {
         TableStats {
             swarms: 0,

@@ -1,27 +1,26 @@
 //! One swarm's peers, and the choice among them.
 
-use std::{
-    net::{IpAddr, SocketAddr},
-    time::{Duration, Instant},
-};
+use std::net::{IpAddr, SocketAddr};
 
 use indexmap::IndexMap;
-use rand::seq::index::sample;
 
 use super::{Announce, Contact, Counts, census::Census};
 use crate::{
-    content::{InfoHash, address::is_public},
+    content::{InfoHash, address::is_public, in_memory},
     swarm::{
         PeerId,
         rank::{self, Candidate, History, Location, Source},
     },
 };
 
-const LIFETIME: Duration = Duration::from_secs(35 * 60);
-const WEBRTC_LIFETIME: Duration = Duration::from_secs(6 * 60);
+const LIFETIME: f32 = 35.0 * 60.0;
+const WEBRTC_LIFETIME: f32 = 6.0 * 60.0;
 /// The least that is ranked for one announce. Ranking all would cost more in a larger swarm, and
 /// would pick the same favourites every time.
 const MIN_SAMPLE: usize = 100;
+
+/// Since the table was made.
+pub type Second = u32;
 
 /// A socket peer is known by its address, which others cannot fake, and not by its id, which they can.
 #[derive(Clone, Copy, PartialEq, Eq, Hash)]
@@ -36,28 +35,60 @@ pub struct Peer {
     pub location: Location,
     pub source: Source,
     pub is_seed: bool,
-    pub seen: Instant,
-    pub load: f32,
-    pub load_at: Instant,
+    pub seen: Second,
+    /// Its address's, as it was when it was last seen.
+    pub history: History,
+}
+
+/// What ranking reads of a peer. Kept apart and small, because waiting for memory is most of what an
+/// announce costs.
+struct Card {
+    ip: IpAddr,
+    port: u16,
+    /// A private address means another machine to a stranger. Browsers find their own way.
+    is_private: bool,
+    is_webrtc: bool,
+    id_end: [u8; 4],
+    source: Source,
+    history: History,
+    seen: Second,
+    load: f32,
 }
 
 /// The peers of one swarm that can reach each other.
 #[derive(Default)]
 pub struct Group {
     pub peers: IndexMap<Key, Peer>,
+    /// In the order of `peers`.
+    cards: Vec<Card>,
     /// Of those who announced here.
     pub counts: Counts,
 }
 
 impl Peer {
-    pub fn staleness(&self, now: Instant) -> f32 {
-        let lifetime =
-            if matches!(self.contact, Contact::WebRtc(_)) { WEBRTC_LIFETIME } else { LIFETIME };
-        now.saturating_duration_since(self.seen).div_duration_f32(lifetime)
+    pub fn has_expired(&self, now: Second) -> bool {
+        staleness(self.seen, matches!(self.contact, Contact::WebRtc(_)), now) >= 1.0
     }
+}
 
-    fn load(&self, now: Instant) -> f32 {
-        rank::decayed(self.load, now.saturating_duration_since(self.load_at))
+fn staleness(seen: Second, is_webrtc: bool, now: Second) -> f32 {
+    now.saturating_sub(seen) as f32 / if is_webrtc { WEBRTC_LIFETIME } else { LIFETIME }
+}
+
+fn end_of([.., a, b, c, d]: PeerId) -> [u8; 4] {
+    [a, b, c, d]
+}
+
+impl Card {
+    fn new(peer: &Peer, load: f32) -> Self {
+        let Peer { location: Location { ip, .. }, source, history, seen, .. } = *peer;
+        let (port, is_webrtc) = match peer.contact {
+            Contact::Socket(address) => (address.port(), false),
+            Contact::WebRtc(_) => (0, true),
+        };
+        let (is_private, id_end) =
+            (!is_webrtc && !is_public(ip), end_of(peer.id.unwrap_or_default()));
+        Self { ip, port, is_private, is_webrtc, id_end, source, history, seen, load }
     }
 }
 
@@ -86,7 +117,8 @@ impl Group {
         !self.peers.is_empty() || (self.counts.completed > 0 && table_has_room)
     }
 
-    /// In a full table a newcomer takes the place of a random peer of its own swarm.
+    /// A known peer keeps its place and its load. In a full table a newcomer takes the place of a
+    /// random peer of its own swarm.
     pub fn admit(
         &mut self,
         key: Key,
@@ -95,6 +127,14 @@ impl Group {
         is_ours: bool,
         census: &mut Census,
     ) {
+        if let Some((index, _, known)) = self.peers.get_full_mut(&key) {
+            census.replace(known, &peer);
+            self.counts.subtract(known);
+            self.counts.add(&peer);
+            self.cards[index] = Card::new(&peer, self.cards[index].load);
+            *known = peer;
+            return;
+        }
         if !census.allows(infohash, peer.location.ip) {
             return;
         }
@@ -107,14 +147,16 @@ impl Group {
         }
         census.add(infohash, &peer);
         self.counts.add(&peer);
+        self.cards.push(Card::new(&peer, 0.0));
         self.peers.insert(key, peer);
     }
 
-    pub fn remove(&mut self, key: &Key, infohash: InfoHash, census: &mut Census) -> Option<Peer> {
-        let peer = self.peers.swap_remove(key)?;
-        census.subtract(infohash, &peer);
-        self.counts.subtract(&peer);
-        Some(peer)
+    pub fn remove(&mut self, key: &Key, infohash: InfoHash, census: &mut Census) {
+        if let Some((index, _, peer)) = self.peers.swap_remove_full(key) {
+            self.cards.swap_remove(index);
+            census.subtract(infohash, &peer);
+            self.counts.subtract(&peer);
+        }
     }
 
     pub fn retain(
@@ -129,44 +171,48 @@ impl Group {
             self.remove(key, infohash, census);
         }
         self.peers.shrink_to(2 * self.peers.len());
+        self.cards.shrink_to(2 * self.peers.len());
     }
 
-    /// Seeds are given to seeds too, because aria2 claims to be one while it has no metadata.
+    pub fn scale_loads(&mut self, factor: f32) {
+        self.cards.iter_mut().for_each(|card| card.load *= factor);
+    }
+
+    /// Hands out the best, in order. Seeds are given to seeds too, because aria2 claims to be one
+    /// while it has no metadata.
     pub fn choose(
         &mut self,
         announce: &Announce,
+        asker: &Key,
         client: Location,
-        histories: &IndexMap<IpAddr, History>,
-        now: Instant,
-    ) -> Vec<(Contact, Option<PeerId>)> {
-        let size = (2 * announce.wanted).max(MIN_SAMPLE).min(self.peers.len());
-        let scored = |index: usize| {
-            let peer = &self.peers[index];
-            let candidate = Candidate {
-                location: peer.location,
-                source: peer.source,
-                history: histories.get(&peer.location.ip).copied().unwrap_or_default(),
-                load: peer.load(now),
-                staleness: peer.staleness(now),
-            };
-            // A private address means another machine to a stranger. Browsers find their own way.
-            let is_reachable = is_public(peer.location.ip)
-                || !is_public(client.ip)
-                || matches!(peer.contact, Contact::WebRtc(_));
-            let usable =
-                is_reachable && peer.id != Some(announce.peer_id) && candidate.staleness < 1.0;
-            usable.then(|| (rank::score(client, &candidate), index))
-        };
-        let mut ranked: Vec<_> = sample(&mut rand::rng(), self.peers.len(), size)
-            .into_iter()
-            .filter_map(scored)
-            .collect();
-        ranked.sort_unstable_by(|a, b| b.0.total_cmp(&a.0));
-        let hand_out = |(_, index): (f32, usize)| {
-            let peer = &mut self.peers[index];
-            (peer.load, peer.load_at) = (peer.load(now) + 1.0, now);
-            (peer.contact.clone(), peer.id)
-        };
-        ranked.into_iter().take(announce.wanted).map(hand_out).collect()
+        now: Second,
+        mut hand_out: impl FnMut(SocketAddr, &Peer),
+    ) {
+        let (count, own) = (self.peers.len(), self.peers.get_index_of(asker));
+        let size = (2 * announce.wanted).max(MIN_SAMPLE).min(count);
+        // A run from a random place is as fair as a scattered sample, and far quicker to read.
+        let start = rand::random_range(0..count.max(1));
+        let (is_stranger, id) = (is_public(client.ip), announce.peer_id);
+        let mut ranked = Vec::with_capacity(size);
+        for index in (start..start + size).map(|n| if n < count { n } else { n - count }) {
+            let Card { ip, source, history, load, .. } = self.cards[index];
+            let (card, peer) = (&self.cards[index], &self.peers[index]);
+            let location = Location { ip, place: client.place.and_then(|_| peer.location.place) };
+            let staleness = staleness(card.seen, card.is_webrtc, now);
+            let is_asker = Some(index) == own || (card.id_end == end_of(id) && peer.id == Some(id));
+            if !(is_asker || staleness >= 1.0 || (is_stranger && card.is_private)) {
+                let candidate = Candidate { location, source, history, load, staleness };
+                // The bits of a positive float are in its order, and plain numbers sort fastest.
+                let score = rank::score(client, &candidate).to_bits();
+                ranked.push(u64::from(!score) << 32 | index as u64);
+            }
+        }
+        ranked.sort_unstable();
+        for ranked in ranked.into_iter().take(announce.wanted) {
+            let index = in_memory(ranked & u64::from(u32::MAX));
+            let card = &mut self.cards[index];
+            card.load += 1.0;
+            hand_out(SocketAddr::new(card.ip, card.port), &self.peers[index]);
+        }
     }
 }

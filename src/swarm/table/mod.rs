@@ -17,19 +17,21 @@ use indexmap::IndexMap;
 use parking_lot::Mutex;
 use tokio::sync::mpsc;
 
+pub use self::group::Peer;
 use self::{
     census::Census,
-    group::{Group, Key, Peer},
+    group::{Group, Key, Second},
 };
 use super::{
     PeerId,
     geo::Place,
-    rank::{History, Location, Source},
+    rank::{self, History, Location, Source},
 };
 use crate::content::InfoHash;
 
 pub const INTERVAL: Duration = Duration::from_secs(15 * 60);
 pub const WEBRTC_INTERVAL: Duration = Duration::from_secs(2 * 60);
+const EXPIRE_EVERY: Duration = Duration::from_secs(60);
 const MAX_DHT_PEERS: usize = 50;
 const MAX_HISTORIES: usize = 50_000;
 
@@ -72,13 +74,6 @@ pub enum Transport {
     WebRtc,
 }
 
-#[derive(Default)]
-pub struct Answer {
-    pub counts: Counts,
-    /// Best first.
-    pub peers: Vec<(Contact, Option<PeerId>)>,
-}
-
 #[derive(Default, serde::Serialize)]
 pub struct TableStats {
     pub swarms: usize,
@@ -90,7 +85,10 @@ pub struct TableStats {
     pub capacity: usize,
 }
 
-pub struct Table(Mutex<State>);
+pub struct Table {
+    state: Mutex<State>,
+    started: Instant,
+}
 
 struct State {
     groups: HashMap<(InfoHash, Transport), Group>,
@@ -100,15 +98,20 @@ struct State {
 
 impl Table {
     pub fn new(capacity: usize) -> Self {
-        Self(Mutex::new(State {
+        let state = State {
             groups: HashMap::new(),
             census: Census::new(capacity),
             histories: IndexMap::new(),
-        }))
+        };
+        Self { state: Mutex::new(state), started: Instant::now() }
     }
 
-    /// A peer for whom there is no room still gets its answer. Fails if the peer id belongs to a
-    /// WebSocket at another address.
+    fn second(&self, time: Instant) -> Second {
+        (time - self.started).as_secs().try_into().unwrap_or(Second::MAX)
+    }
+
+    /// Hands out other peers, best first, even to one for whom there is no room. Fails if the peer id
+    /// belongs to a WebSocket at another address.
     pub fn announce(
         &self,
         announce: Announce,
@@ -116,36 +119,34 @@ impl Table {
         contact: Contact,
         location: Location,
         now: Instant,
-    ) -> Result<Answer, &'static str> {
+        hand_out: impl FnMut(SocketAddr, &Peer),
+    ) -> Result<Counts, &'static str> {
         let (key, transport) = match contact {
             Contact::Socket(address) => (Key::Socket(address), Transport::Socket),
             Contact::WebRtc(_) => (Key::WebRtc(announce.peer_id), Transport::WebRtc),
         };
-        let infohash = announce.infohash;
-        let State { groups, census, histories } = &mut *self.0.lock();
+        let (infohash, now) = (announce.infohash, self.second(now));
+        let State { groups, census, histories } = &mut *self.state.lock();
         let group = groups.entry((infohash, transport)).or_default();
-        if group.peers.get(&key).is_some_and(|known| known.location.ip != location.ip) {
+        let known = group.peers.get(&key);
+        if known.is_some_and(|known| known.location.ip != location.ip) {
             return Err("this peer id is in use at another address");
         }
-        let before = group.remove(&key, infohash, census);
-        let mut peers = Vec::new();
-        if announce.event != Event::Stopped {
-            peers = group.choose(&announce, location, histories, now);
-            let was_seed = before.as_ref().is_some_and(|peer| peer.is_seed);
-            let (load, load_at) = before.map_or((0.0, now), |peer| (peer.load, peer.load_at));
-            let is_seed = announce.is_seed || announce.event == Event::Completed;
-            let id = Some(announce.peer_id);
+        let was_seed = known.is_some_and(|known| known.is_seed);
+        if announce.event == Event::Stopped {
+            group.remove(&key, infohash, census);
+        } else {
+            group.choose(&announce, &key, location, now, hand_out);
             // Port 0 means that it takes no connections.
             if !matches!(key, Key::Socket(address) if address.port() == 0) {
                 let peer = Peer {
-                    id,
+                    id: Some(announce.peer_id),
                     contact,
                     location,
                     source: Source::Tracker,
-                    is_seed,
+                    is_seed: announce.is_seed || announce.event == Event::Completed,
                     seen: now,
-                    load,
-                    load_at,
+                    history: histories.get(&location.ip).copied().unwrap_or_default(),
                 };
                 group.admit(key, peer, infohash, is_ours, census);
             }
@@ -154,8 +155,10 @@ impl Table {
             group.counts.completed = group.counts.completed.saturating_add(has_completed.into());
         }
         let counts = group.counts;
-        prune(groups, (infohash, transport), census);
-        Ok(Answer { counts, peers })
+        if group.peers.is_empty() {
+            prune(groups, (infohash, transport), census);
+        }
+        Ok(counts)
     }
 
     /// Replaces what the last look-up found. A peer that announced here stays as it is.
@@ -165,7 +168,7 @@ impl Table {
         found: &[(SocketAddr, Option<Place>)],
         now: Instant,
     ) {
-        let State { groups, census, .. } = &mut *self.0.lock();
+        let State { groups, census, histories } = &mut *self.state.lock();
         let group = groups.entry((infohash, Transport::Socket)).or_default();
         group.retain(infohash, census, |peer| peer.source == Source::Tracker);
         for &(address, place) in found.iter().take(MAX_DHT_PEERS) {
@@ -178,9 +181,8 @@ impl Table {
                     location,
                     source: Source::Dht,
                     is_seed: false,
-                    seen: now,
-                    load: 0.0,
-                    load_at: now,
+                    seen: self.second(now),
+                    history: histories.get(&location.ip).copied().unwrap_or_default(),
                 };
                 group.admit(Key::Socket(address), peer, infohash, false, census);
             }
@@ -189,7 +191,7 @@ impl Table {
     }
 
     pub fn counts(&self, infohash: InfoHash, transport: Transport) -> Counts {
-        self.0
+        self.state
             .lock()
             .groups
             .get(&(infohash, transport))
@@ -199,7 +201,7 @@ impl Table {
 
     pub fn webrtc_peer(&self, infohash: InfoHash, id: PeerId) -> Option<mpsc::Sender<String>> {
         match &self
-            .0
+            .state
             .lock()
             .groups
             .get(&(infohash, Transport::WebRtc))?
@@ -214,7 +216,7 @@ impl Table {
 
     /// Removes a WebRTC peer, unless it has come back on a newer WebSocket.
     pub fn hang_up(&self, infohash: InfoHash, id: PeerId, outbox: &mpsc::Sender<String>) {
-        let State { groups, census, .. } = &mut *self.0.lock();
+        let State { groups, census, .. } = &mut *self.state.lock();
         let Some(group) = groups.get_mut(&(infohash, Transport::WebRtc)) else { return };
         let is_this = |peer: &Peer| matches!(&peer.contact, Contact::WebRtc(theirs) if theirs.same_channel(outbox));
         if group.peers.get(&Key::WebRtc(id)).is_some_and(is_this) {
@@ -224,14 +226,14 @@ impl Table {
     }
 
     pub fn has(&self, infohash: InfoHash) -> bool {
-        let groups = &self.0.lock().groups;
+        let groups = &self.state.lock().groups;
         [Transport::Socket, Transport::WebRtc]
             .into_iter()
             .any(|transport| groups.contains_key(&(infohash, transport)))
     }
 
     pub fn remove(&self, infohash: InfoHash) {
-        let State { groups, census, .. } = &mut *self.0.lock();
+        let State { groups, census, .. } = &mut *self.state.lock();
         for transport in [Transport::Socket, Transport::WebRtc] {
             groups.remove(&(infohash, transport)).unwrap_or_default().retain(
                 infohash,
@@ -242,7 +244,7 @@ impl Table {
     }
 
     pub fn record_transfer(&self, ip: IpAddr, succeeded: bool) {
-        let histories = &mut self.0.lock().histories;
+        let histories = &mut self.state.lock().histories;
         if histories.len() >= MAX_HISTORIES {
             histories.swap_remove_index(rand::random_range(0..histories.len()));
         }
@@ -253,22 +255,24 @@ impl Table {
 
     pub async fn keep_expiring(self: Arc<Self>) {
         loop {
-            tokio::time::sleep(Duration::from_secs(60)).await;
+            tokio::time::sleep(EXPIRE_EVERY).await;
             self.expire(Instant::now());
         }
     }
 
     fn expire(&self, now: Instant) {
-        let State { groups, census, .. } = &mut *self.0.lock();
-        let has_room = groups.len() <= census.capacity;
+        let State { groups, census, .. } = &mut *self.state.lock();
+        let (has_room, now) = (groups.len() <= census.capacity, self.second(now));
+        let decay = rank::decay(EXPIRE_EVERY);
         groups.retain(|&(infohash, _), group| {
-            group.retain(infohash, census, |peer| peer.staleness(now) < 1.0);
+            group.retain(infohash, census, |peer| !peer.has_expired(now));
+            group.scale_loads(decay);
             group.is_worth_keeping(has_room)
         });
     }
 
     pub fn stats(&self) -> TableStats {
-        let state = self.0.lock();
+        let state = self.state.lock();
         TableStats {
             swarms: state.groups.values().filter(|group| !group.peers.is_empty()).count(),
             ..state.census.stats()

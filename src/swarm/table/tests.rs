@@ -20,16 +20,15 @@ fn announce(
 ) -> Vec<SocketAddr> {
     let peer_id = *InfoHash::of(address.to_string().as_bytes()).as_bytes();
     let announce = Announce { infohash: torrent(swarm), peer_id, is_seed: false, event, wanted };
-    let answer = table.announce(
-        announce,
-        swarm == 0,
-        Contact::Socket(address),
-        Location { ip: address.ip(), place: None },
-        now,
-    );
-    let socket =
-        |(contact, _)| if let Contact::Socket(address) = contact { address } else { panic!() };
-    answer.unwrap().peers.into_iter().map(socket).collect()
+    let (location, mut peers) = (Location { ip: address.ip(), place: None }, Vec::new());
+    let hand_out = |address, peer: &Peer| {
+        assert!(matches!(peer.contact, Contact::Socket(own) if own == address));
+        peers.push(address);
+    };
+    table
+        .announce(announce, swarm == 0, Contact::Socket(address), location, now, hand_out)
+        .unwrap();
+    peers
 }
 
 fn join(table: &Table, address: &str, now: Instant) -> Vec<String> {
@@ -72,6 +71,48 @@ fn in_a_large_swarm_everyone_gets_a_turn() {
     let chosen: HashSet<_> =
         (0..400).flat_map(|_| announce(&table, 1, address(1), Event::Update, 20, now)).collect();
     assert_eq!(chosen.len(), 999);
+}
+
+#[test]
+fn a_peer_is_not_given_its_own_other_address() {
+    let (table, now) = (Table::new(50), Instant::now());
+    let mut given = Vec::new();
+    for (first_byte, address) in
+        [(1, "203.0.113.1:1"), (2, "203.0.113.2:1"), (1, "[2001:db8::1]:1")]
+    {
+        let (address, mut peer_id): (SocketAddr, _) = (address.parse().unwrap(), [0; 20]);
+        peer_id[0] = first_byte;
+        let own = Announce {
+            infohash: torrent(1),
+            peer_id,
+            is_seed: false,
+            event: Event::Update,
+            wanted: 9,
+        };
+        let location = Location { ip: address.ip(), place: None };
+        given.clear();
+        let hand_out = |address: SocketAddr, _: &Peer| given.push(address.to_string());
+        table.announce(own, true, Contact::Socket(address), location, now, hand_out).unwrap();
+    }
+    assert_eq!(given, ["203.0.113.2:1"]);
+}
+
+#[test]
+fn a_peer_that_was_handed_out_comes_later_until_that_has_faded() {
+    let (table, now) = (Table::new(50), Instant::now());
+    let ask = |address: &str, wanted| {
+        announce(&table, 1, address.parse().unwrap(), Event::Update, wanted, now)
+    };
+    let (near, further) = ("203.0.113.1:1", "203.0.112.1:1");
+    ask(near, 0);
+    for _ in 0..20 {
+        ask("203.0.113.9:0", 1);
+    }
+    ask(near, 0);
+    ask(further, 0);
+    assert_eq!(ask("203.0.113.9:0", 1), [further.parse().unwrap()]);
+    (0..60).for_each(|_| table.expire(now));
+    assert_eq!(ask("203.0.113.9:0", 1), [near.parse().unwrap()]);
 }
 
 #[test]
@@ -119,8 +160,8 @@ proptest! {
                 None => table.expire(now),
             }
             let stats = table.stats();
-            let held: usize = table.0.lock().groups.values().map(|group| group.peers.len()).sum();
-            prop_assert!(stats.peers == held && held <= 8 && table.0.lock().groups.len() <= 16);
+            let held: usize = table.state.lock().groups.values().map(|group| group.peers.len()).sum();
+            prop_assert!(stats.peers == held && held <= 8 && table.state.lock().groups.len() <= 16);
             prop_assert_eq!((stats.seeders + stats.leechers) as usize + stats.dht_peers, held);
         }
     }

@@ -7,12 +7,12 @@ use std::{
     str::FromStr,
 };
 
-use super::{DEFAULT_WANTED, MAX_SCRAPED, MIN_INTERVAL, Protocol, Refusal, Reply, Tracker};
+use super::{DEFAULT_WANTED, MAX_SCRAPED, MIN_INTERVAL, Protocol, Refusal, Tracker};
 use crate::{
     content::InfoHash,
     swarm::{
-        compact,
-        table::{Announce, Event, INTERVAL, Transport},
+        PeerId, put_compact,
+        table::{Announce, Counts, Event, INTERVAL, Transport},
     },
     torrent::bencode::Value,
 };
@@ -89,36 +89,34 @@ pub async fn announce(tracker: &Tracker, query: &str, client: IpAddr, may_claim:
         let query = parse_announce(query)?;
         let address =
             SocketAddr::new(tracker.peer_ip(client, query.ip.filter(|_| may_claim)), query.port);
-        Ok(encode(&tracker.announce(Protocol::Http, query.announce, address).await?, &query))
+        let (mut strings, mut listed) = ([Vec::new(), Vec::new()], Vec::new());
+        let put = |address: SocketAddr, id: &Option<_>| match query.compact {
+            true => put_compact(&mut strings[usize::from(address.is_ipv6())], address),
+            false => listed.push(describe(address, id.filter(|_| query.with_ids))),
+        };
+        let counts = tracker.announce(Protocol::Http, query.announce, address, put).await?;
+        let [v4, v6] = strings;
+        Ok(encode(counts, if query.compact { v4.into() } else { Value::List(listed) }, v6))
     };
     answer.await.unwrap_or_else(failure)
 }
 
-fn encode(reply: &Reply, query: &Query) -> Vec<u8> {
-    let mut fields = vec![
-        ("complete", reply.counts.seeders.into()),
-        ("downloaded", reply.counts.completed.into()),
-        ("incomplete", reply.counts.leechers.into()),
+fn describe(address: SocketAddr, id: Option<PeerId>) -> Value<'static> {
+    let ip = address.ip().to_string().into_bytes();
+    let fields = [("ip", ip.into()), ("port", u32::from(address.port()).into())];
+    Value::dict(fields.into_iter().chain(id.map(|id| ("peer id", id.to_vec().into()))))
+}
+
+fn encode(counts: Counts, peers: Value, v6: Vec<u8>) -> Vec<u8> {
+    let fields = [
+        ("complete", counts.seeders.into()),
+        ("downloaded", counts.completed.into()),
+        ("incomplete", counts.leechers.into()),
         ("interval", INTERVAL.as_secs().into()),
         ("min interval", MIN_INTERVAL.as_secs().into()),
+        ("peers", peers),
     ];
-    if query.compact {
-        let [v4, v6] = compact(reply.peers.iter().map(|(address, _)| *address));
-        fields.push(("peers", v4.into()));
-        fields.extend((!v6.is_empty()).then(|| ("peers6", v6.into())));
-    } else {
-        let peers = reply.peers.iter().map(|(address, id)| {
-            let id = id.as_ref().filter(|_| query.with_ids).map(|id| ("peer id", id[..].into()));
-            let ip = address.ip().to_string().into_bytes();
-            Value::dict(
-                [("ip", ip.into()), ("port", u32::from(address.port()).into())]
-                    .into_iter()
-                    .chain(id),
-            )
-        });
-        fields.push(("peers", Value::list(peers)));
-    }
-    Value::dict(fields).encode()
+    Value::dict(fields.into_iter().chain((!v6.is_empty()).then(|| ("peers6", v6.into())))).encode()
 }
 
 pub async fn scrape(tracker: &Tracker, query: &str) -> Vec<u8> {

@@ -20,7 +20,7 @@ use super::{
     Dht, Geo, PeerId,
     own_address::OwnAddress,
     rank::Location,
-    table::{Announce, Answer, Contact, Counts, Table, TableStats, Transport},
+    table::{Announce, Contact, Counts, Peer, Table, TableStats, Transport},
 };
 use crate::{
     config::Config,
@@ -53,13 +53,6 @@ enum Protocol {
     Http,
     Udp,
     WebSocket,
-}
-
-/// The answer to a peer that uses sockets.
-struct Reply {
-    counts: Counts,
-    /// Our seeder, then the others, best first.
-    peers: Vec<(SocketAddr, Option<PeerId>)>,
 }
 
 #[derive(serde::Serialize)]
@@ -109,39 +102,36 @@ impl Tracker {
         is_ours: bool,
         contact: Contact,
         ip: IpAddr,
-    ) -> Result<Answer, Refusal> {
+        hand_out: impl FnMut(SocketAddr, &Peer),
+    ) -> Result<Counts, Refusal> {
         self.announces[protocol as usize].fetch_add(1, Relaxed);
         let location = Location { ip, place: self.geo.as_ref().and_then(|geo| geo.locate(ip)) };
-        self.table.announce(announce, is_ours, contact, location, Instant::now())
+        self.table.announce(announce, is_ours, contact, location, Instant::now(), hand_out)
     }
 
+    /// For a peer that uses sockets. Hands out our seeder, and then the others.
     async fn announce(
         &self,
         protocol: Protocol,
         mut announce: Announce,
         address: SocketAddr,
-    ) -> Result<Reply, Refusal> {
+        mut hand_out: impl FnMut(SocketAddr, &Option<PeerId>),
+    ) -> Result<Counts, Refusal> {
         let standing = self.admit(announce.infohash).await?;
         if let Some(dht) = self.dht.as_ref().filter(|_| standing == Some(Visibility::Public)) {
             dht.want(announce.infohash);
         }
         let ours = if standing.is_some() { self.own.for_client(address.ip()) } else { Vec::new() };
         announce.wanted = announce.wanted.min(MAX_WANTED).saturating_sub(ours.len());
-        let mut answer = self.enter(
-            protocol,
-            announce,
-            standing.is_some(),
-            Contact::Socket(address),
-            address.ip(),
-        )?;
-        answer.counts.seeders += u32::from(standing.is_some());
-        let others = answer.peers.into_iter().filter_map(|(contact, id)| match contact {
-            Contact::Socket(address) if !ours.contains(&address) => Some((address, id)),
-            _ => None,
-        });
-        let peers =
-            ours.iter().map(|&address| (address, Some(self.own.peer_id))).chain(others).collect();
-        Ok(Reply { counts: answer.counts, peers })
+        ours.iter().for_each(|&address| hand_out(address, &Some(self.own.peer_id)));
+        let other = |address, peer: &Peer| {
+            if !ours.contains(&address) {
+                hand_out(address, &peer.id);
+            }
+        };
+        let (is_ours, contact) = (standing.is_some(), Contact::Socket(address));
+        let counts = self.enter(protocol, announce, is_ours, contact, address.ip(), other)?;
+        Ok(Counts { seeders: counts.seeders + u32::from(is_ours), ..counts })
     }
 
     /// Answers only for a torrent that is named, so a scrape tells no one an infohash.

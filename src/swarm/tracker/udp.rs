@@ -107,11 +107,10 @@ impl Doorman {
             IpAddr::V4(ip) => ip.to_ipv6_mapped(),
             IpAddr::V6(ip) => ip,
         };
-        let hash = blake3::Hasher::new_keyed(&self.key)
-            .update(&ip.octets())
-            .update(&period.to_le_bytes())
-            .finalize();
-        (&hash.as_bytes()[..]).get_u64()
+        let mut input = [0; 24];
+        input[..16].copy_from_slice(&ip.octets());
+        input[16..].copy_from_slice(&period.to_le_bytes());
+        (&blake3::keyed_hash(&self.key, &input).as_bytes()[..]).get_u64()
     }
 
     fn may_answer_unproven(&mut self, ip: IpAddr, second: u64) -> bool {
@@ -177,16 +176,18 @@ async fn answer_announce(
     address: SocketAddr,
     v4: bool,
 ) -> Result<Vec<u8>, Refusal> {
-    let reply = tracker.announce(Protocol::Udp, announce, address).await?;
+    let mut body = Vec::with_capacity(MAX_REPLY);
+    body.extend([0; 12]);
+    let put = |address: SocketAddr, _: &_| {
+        // After the action and the transaction id, there must be room for it.
+        if address.is_ipv4() == v4 && 8 + body.len() + if v4 { 6 } else { 18 } <= MAX_REPLY {
+            put_compact(&mut body, address);
+        }
+    };
+    let counts = tracker.announce(Protocol::Udp, announce, address, put).await?;
     let interval = u32::try_from(INTERVAL.as_secs()).unwrap_or(u32::MAX);
-    let mut body =
-        [interval, reply.counts.leechers, reply.counts.seeders].map(u32::to_be_bytes).concat();
-    let room = (MAX_REPLY - 20) / if v4 { 6 } else { 18 };
-    for (address, _) in
-        reply.peers.into_iter().filter(|(address, _)| address.is_ipv4() == v4).take(room)
-    {
-        put_compact(&mut body, address);
-    }
+    let head = [interval, counts.leechers, counts.seeders].map(u32::to_be_bytes);
+    body[..12].copy_from_slice(head.as_flattened());
     Ok(body)
 }
 

@@ -167,30 +167,31 @@ impl Session {
             event,
             wanted: offers.len(),
         };
-        let answer = self.tracker.enter(
+        let mut offers = offers.into_iter();
+        let counts = self.tracker.enter(
             Protocol::WebSocket,
             announce,
             is_ours,
             Contact::WebRtc(self.outbox.clone()),
             self.ip,
+            |_, peer| {
+                if let (Contact::WebRtc(outbox), Some(offer)) = (&peer.contact, offers.next()) {
+                    let _ = outbox.try_send(offer);
+                }
+            },
         )?;
         if event == Event::Stopped {
             self.memberships.remove(&membership);
         } else {
             self.memberships.insert(membership);
         }
-        for ((contact, _), offer) in answer.peers.into_iter().zip(offers) {
-            if let Contact::WebRtc(outbox) = contact {
-                let _ = outbox.try_send(offer);
-            }
-        }
         Ok(Some(json!({
             "action": "announce",
             "info_hash": info_hash,
             "interval": WEBRTC_INTERVAL.as_secs(),
             "min interval": MIN_INTERVAL.as_secs(),
-            "complete": answer.counts.seeders,
-            "incomplete": answer.counts.leechers,
+            "complete": counts.seeders,
+            "incomplete": counts.leechers,
         })))
     }
 
