@@ -1,12 +1,15 @@
-//! An upload's temporary files: one while it is a blob, one per piece once it is chunked. Everything
-//! here blocks.
+//! An upload's temporary files: one while it is a blob, one per piece once it is chunked. All but
+//! [`Sink::finish`] blocks.
 
 use std::{io, mem, path::Path, sync::Arc};
 
 use tempfile::TempPath;
+use tokio::task::{JoinSet, spawn_blocking};
 
 use super::{Disk, stored_file::StoredFile};
 use crate::content::{Layout, PIECE_SIZE, in_memory};
+
+const SYNCS_AT_ONCE: usize = 4;
 
 /// Files that are removed when this is dropped.
 #[derive(Default)]
@@ -48,8 +51,8 @@ pub struct Sink {
     written: u64,
     files: TempFiles,
     open: Option<StoredFile>,
-    /// Whole chunks that are not synced yet.
-    full: Vec<StoredFile>,
+    /// Of whole chunks, while writing goes on.
+    syncs: JoinSet<io::Result<()>>,
 }
 
 impl Sink {
@@ -62,7 +65,7 @@ impl Sink {
             written: 0,
             files: TempFiles::default(),
             open: None,
-            full: Vec::new(),
+            syncs: JoinSet::new(),
         }
     }
 
@@ -83,26 +86,40 @@ impl Sink {
                 if self.layout == Layout::Blob { self.written } else { self.written % PIECE_SIZE };
             self.current()?.write_at(offset, part)?;
             self.written += part.len() as u64;
-            if part.len() == room {
-                self.full.extend(self.open.take());
+            if let Some(chunk) = self.open.take_if(|_| part.len() == room) {
+                self.sync_behind(chunk)?;
             }
             bytes = rest;
         }
         Ok(())
     }
 
-    /// Chunks that are complete, for the caller to sync while writing goes on.
-    pub fn take_full(&mut self) -> Vec<StoredFile> {
-        mem::take(&mut self.full)
+    /// If the disk is behind, the upload waits for it here.
+    fn sync_behind(&mut self, chunk: StoredFile) -> io::Result<()> {
+        while let Some(synced) = self.syncs.try_join_next() {
+            synced??;
+        }
+        if self.syncs.len() == SYNCS_AT_ONCE {
+            return chunk.sync();
+        }
+        self.syncs.spawn_blocking(move || chunk.sync());
+        Ok(())
     }
 
-    /// Syncs all that the caller has not taken, and returns the files in order.
-    pub fn finish(mut self) -> io::Result<(Layout, TempFiles)> {
-        if self.layout == Layout::Blob {
-            self.current()?;
+    /// Returns the files in order, all synced.
+    pub async fn finish(mut self) -> io::Result<(Layout, TempFiles)> {
+        let mut syncs = mem::take(&mut self.syncs);
+        let last = spawn_blocking(move || {
+            if self.layout == Layout::Blob {
+                self.current()?;
+            }
+            self.open.iter().try_for_each(StoredFile::sync).map(|()| (self.layout, self.files))
+        });
+        let finished = last.await??;
+        while let Some(synced) = syncs.join_next().await {
+            synced??;
         }
-        self.full.iter().chain(&self.open).try_for_each(StoredFile::sync)?;
-        Ok((self.layout, self.files))
+        Ok(finished)
     }
 
     fn current(&mut self) -> io::Result<&mut StoredFile> {
@@ -122,9 +139,6 @@ impl Sink {
         self.layout = Layout::Chunked;
         let _blob_path = mem::take(&mut self.files);
         let Some(blob) = self.open.take() else { return Ok(()) };
-        blob.read_all(mem::take(&mut self.written), |_, bytes| {
-            self.write(bytes)?;
-            self.take_full().iter().try_for_each(StoredFile::sync)
-        })
+        blob.read_all(mem::take(&mut self.written), |_, bytes| self.write(bytes))
     }
 }

@@ -1,11 +1,10 @@
-//! Receives a body in one pass. While one batch arrives, the one before it is hashed on two threads
-//! and written, so an upload holds two batches of memory whatever its size.
+//! Receives a body in one pass. While one batch arrives, those before it are hashed and written, so
+//! an upload holds a few batches of memory whatever its size.
 
-use std::{collections::HashSet, fs, io, mem, path::PathBuf, pin::pin, sync::Arc};
+use std::{collections::HashSet, fs, io, mem, path::PathBuf, sync::Arc};
 
 use bytes::{Bytes, BytesMut};
-use futures_util::{Stream, StreamExt};
-use tokio::task::{JoinSet, spawn_blocking};
+use futures_util::{Stream, StreamExt, TryStreamExt, stream};
 
 use super::{
     Error, Result, Store,
@@ -17,10 +16,9 @@ use crate::content::{
     Content, ContentId, Layout, MediaType, Object, PieceHashes, Timestamp, in_memory,
 };
 
-pub(super) const BATCH: usize = 512 << 10;
+pub(super) const BATCH: usize = 256 << 10;
 /// Enough to recognise any format.
 pub(super) const HEAD: usize = 8 << 10;
-const SYNCS_AT_ONCE: usize = 4;
 
 /// How an upload is kept while it is staged.
 #[derive(Clone, Copy, PartialEq)]
@@ -111,40 +109,35 @@ impl Store {
         form: Form,
     ) -> Result<Staged> {
         let _turn = self.uploads.acquire().await;
-        let frames = pin!(body.fuse());
-        let mut body = Batches::new(frames, declared, limit);
-        let mut hashers = Hashers::default();
         let threshold = if form == Form::OneFile { u64::MAX } else { self.chunk_threshold.0 };
-        let mut sink = Sink::new(Arc::clone(&self.disk), threshold, declared);
-        let mut syncs = JoinSet::new();
-
-        let mut batch = body.next().await?;
-        let head = batch[..batch.len().min(HEAD)].to_vec();
-        while !batch.is_empty() {
-            let working = hashers.update(batch, move |bytes| sink.write(bytes).map(|()| sink));
-            let (next, worked) = tokio::join!(body.next(), working);
-            (hashers, sink) = worked?;
-            batch = next?;
-            for chunk in sink.take_full() {
-                wait_until_at_most(SYNCS_AT_ONCE - 1, &mut syncs).await?;
-                syncs.spawn_blocking(move || chunk.sync());
-            }
-        }
-        let (layout, files) = spawn_blocking(|| sink.finish()).await.map_err(io::Error::from)??;
-        wait_until_at_most(0, &mut syncs).await?;
-        Ok(Staged::new(hashers, body.received, layout, head, files))
+        let sink = Sink::new(Arc::clone(&self.disk), threshold, declared);
+        let (mut head, mut size) = (Vec::new(), 0);
+        let batches = batches(body, declared, limit).inspect_ok(|batch| {
+            head.extend(&batch[..batch.len().min(HEAD - head.len())]);
+            size += batch.len() as u64;
+        });
+        let (hashers, sink) =
+            Hashers::default().absorb(batches, sink, |sink, batch, _| sink.write(batch)).await?;
+        let (layout, files) = sink.finish().await?;
+        Ok(Staged::new(hashers, size, layout, head, files))
     }
-}
-
-async fn wait_until_at_most(running: usize, syncs: &mut JoinSet<io::Result<()>>) -> io::Result<()> {
-    while syncs.len() > running {
-        syncs.join_next().await.transpose()?.transpose()?;
-    }
-    Ok(())
 }
 
 /// Gathers a body's frames, of whatever size, into batches.
-pub(super) struct Batches<S> {
+pub(super) fn batches(
+    body: impl Stream<Item = io::Result<Bytes>>,
+    declared: Option<u64>,
+    limit: u64,
+) -> impl Stream<Item = Result<Bytes>> {
+    let frames = Box::pin(body.fuse());
+    let body = Batches { frames, carried: Bytes::new(), received: 0, declared, limit };
+    stream::try_unfold(body, |mut body| async {
+        let batch = body.next().await?;
+        Ok((!batch.is_empty()).then_some((batch, body)))
+    })
+}
+
+struct Batches<S> {
     frames: S,
     /// The part of the last frame that did not fit in the last batch.
     carried: Bytes,
@@ -154,12 +147,8 @@ pub(super) struct Batches<S> {
 }
 
 impl<S: Stream<Item = io::Result<Bytes>> + Unpin> Batches<S> {
-    pub fn new(frames: S, declared: Option<u64>, limit: u64) -> Self {
-        Self { frames, carried: Bytes::new(), received: 0, declared, limit }
-    }
-
     /// Empty at the end of the body.
-    pub async fn next(&mut self) -> Result<Bytes> {
+    async fn next(&mut self) -> Result<Bytes> {
         let to_come =
             self.declared.map_or(BATCH, |length| in_memory(length.saturating_sub(self.received)));
         let mut batch =

@@ -8,12 +8,11 @@ mod turns;
 
 use std::{
     io,
-    pin::pin,
     time::{Duration, Instant},
 };
 
 use bytes::Bytes;
-use futures_util::{Stream, StreamExt, future};
+use futures_util::{Stream, StreamExt, future, stream};
 use tokio::{sync::watch, task::spawn_blocking};
 pub use turns::{Turn, Turns};
 
@@ -22,11 +21,11 @@ use super::{
     Error, Result, Staged, Store,
     hashers::Hashers,
     read::is_damage,
-    stage::{BATCH, Batches, HEAD},
+    stage::{BATCH, HEAD, batches},
 };
 use crate::{
     catalog::{Progress, Upload},
-    content::{Layout, UploadId},
+    content::{Layout, PieceHasher, UploadId},
 };
 
 /// Progress is saved after this many bytes, or this long.
@@ -35,6 +34,36 @@ const SAVE_AFTER: (u64, Duration) = (16 << 20, Duration::from_secs(1));
 impl Hashers {
     fn progress(&self, received: u64) -> Progress {
         Progress { received, checksum: self.pieces.checksum() }
+    }
+}
+
+/// Writes at the end of an upload, and now and then offers its progress to be saved.
+struct Appender {
+    files: Files,
+    received: u64,
+    length: u64,
+    offers: watch::Sender<Progress>,
+    offered_at: Instant,
+}
+
+impl Appender {
+    fn write(&mut self, batch: &[u8], pieces: &PieceHasher) -> io::Result<()> {
+        self.files.write(self.received, batch)?;
+        self.received += batch.len() as u64;
+        let is_due = self.unoffered() >= SAVE_AFTER.0 || self.offered_at.elapsed() >= SAVE_AFTER.1;
+        // The whole is never saved before the body has been seen to end there.
+        if is_due && self.received < self.length { self.offer(pieces) } else { Ok(()) }
+    }
+
+    fn unoffered(&self) -> u64 {
+        self.received - self.offers.borrow().received
+    }
+
+    /// Fails once saving has.
+    fn offer(&mut self, pieces: &PieceHasher) -> io::Result<()> {
+        self.offered_at = Instant::now();
+        let progress = Progress { received: self.received, checksum: pieces.checksum() };
+        self.offers.send(progress).map_err(io::Error::other)
     }
 }
 
@@ -52,7 +81,7 @@ impl Store {
         *turn.hashers = match turn.hashers.take().filter(is_as_saved) {
             Some(hashers) => Some(hashers),
             None => match renewed(self.files_of(upload), saved.received).await {
-                Err(error) if is_damage(&error) => None,
+                Err(Error::Disk(error)) if is_damage(&error) => None,
                 read => Some(read?).filter(is_as_saved),
             },
         };
@@ -73,7 +102,7 @@ impl Store {
         save: impl Fn(Progress) -> F,
     ) -> Result<()> {
         let (files, start) = (self.files_of(upload), upload.progress.received);
-        let mut hashers = turn.hashers.take().ok_or(Error::Gone)?;
+        let hashers = turn.hashers.take().ok_or(Error::Gone)?;
         let Some(_place) = turn.ousted.run_until_cancelled(self.uploads.acquire()).await else {
             *turn.hashers = Some(hashers);
             return Ok(());
@@ -83,26 +112,16 @@ impl Store {
             future::ready(frame.map_err(|cause| broke_off = Some(cause)).ok().map(Ok))
         });
 
-        let (written, to_save) = watch::channel(upload.progress);
+        let (offers, to_save) = watch::channel(upload.progress);
         let writing = async {
-            let (written, frames) = (written, pin!(body.fuse()));
-            let mut body = Batches::new(frames, None, upload.length - start);
-            let (mut offset, mut offered) = (start, (start, Instant::now()));
-            let mut batch = body.next().await?;
-            while !batch.is_empty() {
-                let (files, length) = (files.clone(), batch.len() as u64);
-                let working = hashers.update(batch, move |bytes| files.write(offset, bytes));
-                let (next, worked) = tokio::join!(body.next(), working);
-                (hashers, batch, offset) = (worked?.0, next?, offset + length);
-                let is_due =
-                    offset - offered.0 >= SAVE_AFTER.0 || offered.1.elapsed() >= SAVE_AFTER.1;
-                // The whole is never saved before the body has been seen to end there.
-                if batch.is_empty() || (is_due && offset < upload.length) {
-                    offered = (offset, Instant::now());
-                    written.send(hashers.progress(offset)).map_err(|_| Error::Gone)?;
-                }
+            let (files, length, offered_at) = (files.clone(), upload.length, Instant::now());
+            let end = Appender { files, received: start, length, offers, offered_at };
+            let batches = batches(body, None, length - start);
+            let (hashers, mut end) = hashers.absorb(batches, end, Appender::write).await?;
+            if end.unoffered() > 0 {
+                end.offer(&hashers.pieces)?;
             }
-            Ok::<_, Error>((hashers, offset))
+            Ok::<_, Error>((hashers, end.received))
         };
         let saving = async {
             let (mut to_save, mut synced) = (to_save, start);
@@ -165,13 +184,13 @@ impl Store {
     }
 }
 
-async fn renewed(files: Files, length: u64) -> io::Result<Hashers> {
-    let files = spawn_blocking(move || files.renew(length).map(|()| files)).await??;
-    let mut hashers = Hashers::default();
-    for start in (0..length).step_by(BATCH) {
+async fn renewed(files: Files, length: u64) -> Result<Hashers> {
+    let renewing = spawn_blocking(move || files.renew(length).map(|()| files));
+    let files = renewing.await.map_err(io::Error::from)??;
+    let batches = stream::iter((0..length).step_by(BATCH)).then(|start| {
         let (files, end) = (files.clone(), length.min(start + BATCH as u64));
-        let batch = spawn_blocking(move || files.read(start..end)).await??;
-        hashers = hashers.update(batch.into(), |_| Ok(())).await?.0;
-    }
-    Ok(hashers)
+        let reading = spawn_blocking(move || files.read(start..end));
+        async { Ok(reading.await.map_err(io::Error::from)??.into()) }
+    });
+    Ok(Hashers::default().absorb(batches, (), |(), _, _| Ok(())).await?.0)
 }
