@@ -76,6 +76,8 @@ fn socket(address: SocketAddr, kind: Type, shared: bool) -> io::Result<Socket> {
 fn tcp(address: SocketAddr) -> io::Result<TcpListener> {
     // In TCP this shares the port only with the closing connections of an earlier run.
     let socket = socket(address, Type::STREAM, true)?;
+    // Each connection inherits this.
+    socket.set_tcp_nodelay(true)?;
     socket.listen(BACKLOG)?;
     TcpListener::from_std(socket.into())
 }

@@ -3,6 +3,7 @@
 use std::{fmt, str::FromStr};
 
 use aws_lc_rs::digest::{Context, Digest, SHA1_FOR_LEGACY_USE_ONLY, SHA256, digest};
+use data_encoding::HEXLOWER_PERMISSIVE;
 
 macro_rules! digest_type {
     ($(#[$doc:meta])* $name:ident, $len:literal, $what:literal) => {
@@ -35,11 +36,10 @@ macro_rules! digest_type {
             type Err = String;
 
             fn from_str(text: &str) -> Result<Self, String> {
-                let mut bytes = [0; $len];
-                match hex::decode_to_slice(text.trim(), &mut bytes) {
-                    Ok(()) => Ok(Self(bytes)),
-                    Err(_) => Err(format!("{} is {} hex digits", $what, $len * 2)),
-                }
+                let (digits, mut bytes) = (text.trim().as_bytes(), [0; $len]);
+                let is_hex = digits.len() == $len * 2
+                    && HEXLOWER_PERMISSIVE.decode_mut(digits, &mut bytes).is_ok();
+                is_hex.then_some(Self(bytes)).ok_or_else(|| format!("{} is {} hex digits", $what, $len * 2))
             }
         }
 

@@ -5,7 +5,7 @@ use std::sync::Arc;
 use axum::{
     Json,
     body::Body,
-    http::{Method, StatusCode, header, request::Parts},
+    http::{Method, Request, StatusCode, header, request::Parts},
     response::Response,
 };
 
@@ -39,10 +39,22 @@ pub fn blob_id(segment: &str) -> Result<ContentId> {
 #[utoipa::path(get, path = "/{blob}",
     responses((status = OK, description = "The bytes"), (status = PARTIAL_CONTENT, description = "The ranges that were asked for")))]
 pub async fn get(gateway: State, Path(blob): Path<String>, request: Parts) -> Result<Response> {
-    let content = gateway.library.store.content(blob_id(&blob)?).await?;
+    send(&gateway, blob_id(&blob)?, &request).await
+}
+
+/// The blob that a request gets, if it is a GET as clients spell it. The router takes the others.
+pub fn plainly_asked<B>(request: &Request<B>) -> Option<ContentId> {
+    let (hash, rest) = request.uri().path().strip_prefix('/')?.split_at_checked(64)?;
+    let is_extension = rest.starts_with('.') && !rest.contains(['/', '%']);
+    (request.method() == Method::GET && (rest.is_empty() || is_extension))
+        .then(|| hash.parse().ok())?
+}
+
+pub async fn send(gateway: &Gateway, id: ContentId, request: &Parts) -> Result<Response> {
+    let content = gateway.library.store.content(id).await?;
     let content =
         content.ok_or_else(|| ApiError::not_found("no blob with this SHA-256 is stored here"))?;
-    download::respond(&gateway, &request, content, &gateway.traffic.http_bytes).await
+    download::respond(gateway, request, content, &gateway.traffic.http_bytes).await
 }
 
 /// Ends your hold on a blob.
@@ -215,4 +227,16 @@ fn batches(
             files.into_iter().map(|(_, file)| Descriptor::new(&gateway.links, file)).collect();
         Ok(Some((batch, (gateway, page))))
     })
+}
+
+#[cfg(test)]
+proptest::proptest! {
+    #![proptest_config(crate::properties::config())]
+
+    #[test]
+    fn the_short_way_agrees_with_the_router(path in "/[0-9a-fA-F]{63,65}[./x%]{0,3}", query in "(\\?[a/%]{0,2})?") {
+        let asked = plainly_asked(&Request::get(format!("{path}{query}")).body(()).unwrap());
+        let routed = blob_id(&path[1..]).ok().filter(|_| !path[1..].contains(['/', '%']));
+        proptest::prop_assert_eq!(asked, routed);
+    }
 }

@@ -5,10 +5,12 @@ use std::{
     sync::Once,
 };
 
-use axum::http::{HeaderMap, request::Parts};
+use axum::http::{HeaderMap, HeaderName, request::Parts};
 use ipnet::IpNet;
 
 use crate::content::address::is_public;
+
+const FORWARDED_FOR: HeaderName = HeaderName::from_static("x-forwarded-for");
 
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub struct ClientAddress {
@@ -23,7 +25,7 @@ impl ClientAddress {
     }
 
     pub fn find(connected: IpAddr, headers: &HeaderMap, trusted: &[IpNet]) -> Self {
-        if trusted.is_empty() && !is_public(connected) && headers.contains_key("x-forwarded-for") {
+        if trusted.is_empty() && !is_public(connected) && headers.contains_key(FORWARDED_FOR) {
             static WARNING: Once = Once::new();
             WARNING.call_once(|| {
                 tracing::warn!("{connected} looks like a proxy; add it to http.trusted_proxies, or its clients share one set of limits, and peers cannot find each other");
@@ -34,7 +36,7 @@ impl ClientAddress {
 
     /// Each proxy appends the address that it saw, so only the right-hand end is not the client's own word.
     fn through_proxies(mut ip: IpAddr, headers: &HeaderMap, trusted: &[IpNet]) -> Self {
-        let lines = headers.get_all("x-forwarded-for").into_iter().rev();
+        let lines = headers.get_all(FORWARDED_FOR).into_iter().rev();
         let mut hops = lines.flat_map(|line| line.as_bytes().rsplit(|&byte| byte == b','));
         while trusted.iter().any(|net| net.contains(&ip))
             && let Some(hop) = hops.next()

@@ -1,6 +1,6 @@
 //! Answers a GET or HEAD for some content. Every route that serves stored bytes comes through here.
 
-use std::{ops::Range, sync::Arc};
+use std::{io::Write, ops::Range, sync::Arc, time::SystemTime};
 
 use axum::{
     body::Body,
@@ -9,6 +9,7 @@ use axum::{
 };
 use bytes::Bytes;
 use futures_util::{Stream, StreamExt, TryStreamExt, stream};
+use httpdate::HttpDate;
 
 use super::{
     Gateway,
@@ -19,7 +20,7 @@ use super::{
     traffic::ByteCounter,
 };
 use crate::{
-    content::{Content, ContentId},
+    content::{Content, ContentId, Timestamp},
     store::{self, Store},
     torrent::escape,
 };
@@ -34,15 +35,15 @@ pub async fn respond(
     sent: &ByteCounter,
 ) -> Result<Response> {
     let etag = etag(content.id);
-    let validators = Validators { etag: etag.as_bytes(), modified: content.created_at };
+    let validators = Validators { etag: &etag, modified: content.created_at };
     let mut headers = HeaderMap::with_capacity(12);
-    headers.insert(header::ETAG, etag.clone());
+    headers.insert(header::ETAG, text(etag));
     headers.insert(
         header::CACHE_CONTROL,
         HeaderValue::from_static("public, max-age=31536000, immutable"),
     );
     if let Some(sunset) = gateway.library.sunset(content.id, request.method == Method::GET).await? {
-        headers.insert("sunset", text(httpdate::fmt_http_date(sunset.into())));
+        headers.insert("sunset", date(sunset));
     }
     match validators.judge(&request.headers) {
         Verdict::Proceed => {}
@@ -53,9 +54,9 @@ pub async fn respond(
         }
         Verdict::Failed => return Err(precondition_failed()),
     }
-    headers.insert(header::LAST_MODIFIED, text(httpdate::fmt_http_date(content.created_at.into())));
+    headers.insert(header::LAST_MODIFIED, date(content.created_at));
     headers.insert(header::ACCEPT_RANGES, HeaderValue::from_static("bytes"));
-    headers.insert(header::CONTENT_TYPE, text(content.media_type.as_str().to_owned()));
+    headers.insert(header::CONTENT_TYPE, text(content.media_type.as_str()));
     if !content.media_type.is_inert() {
         headers.insert(header::CONTENT_SECURITY_POLICY, HeaderValue::from_static(SANDBOX));
     }
@@ -111,13 +112,21 @@ pub async fn respond(
 /// For a request that would change what a GET of this content gives.
 pub async fn check_preconditions(gateway: &Gateway, request: &Parts, id: ContentId) -> Result<()> {
     let Some(content) = gateway.library.store.content(id).await? else { return Ok(()) };
-    let holds = Validators { etag: etag(id).as_bytes(), modified: content.created_at }
-        .allow_change(&request.headers);
+    let holds =
+        Validators { etag: &etag(id), modified: content.created_at }.allow_change(&request.headers);
     if holds { Ok(()) } else { Err(precondition_failed()) }
 }
 
-fn etag(id: ContentId) -> HeaderValue {
-    text(format!("\"{id}\""))
+fn etag(id: ContentId) -> [u8; 66] {
+    let mut quoted = [b'"'; 66];
+    let _ = hex::encode_to_slice(id.as_bytes(), &mut quoted[1..65]);
+    quoted
+}
+
+fn date(time: Timestamp) -> HeaderValue {
+    let mut date = [0; "Sun, 06 Nov 1994 08:49:37 GMT".len()];
+    let _ = write!(&mut date[..], "{}", HttpDate::from(SystemTime::from(time)));
+    text(date)
 }
 
 fn precondition_failed() -> ApiError {
@@ -192,6 +201,6 @@ pub fn attachment(name: &str) -> HeaderValue {
     text(format!("attachment; filename=\"{plain}\"; filename*=UTF-8''{}", escape(name)))
 }
 
-fn text(ascii: String) -> HeaderValue {
-    HeaderValue::try_from(ascii).expect("these headers are built from printable ASCII")
+fn text(ascii: impl AsRef<[u8]>) -> HeaderValue {
+    HeaderValue::from_bytes(ascii.as_ref()).expect("these headers are built from printable ASCII")
 }

@@ -15,6 +15,7 @@ use tracing::Instrument;
 use super::{
     Gateway,
     api::uploads,
+    blossom,
     client_address::ClientAddress,
     error::{ApiError, X_REASON},
     log::{Entry, RequestIds},
@@ -85,6 +86,10 @@ impl Front {
             Ok(place) => place,
             Err(refusal) => return refusal.into_response(),
         };
+        // The router would add a tenth to the cost of a small download.
+        if let Some(id) = blossom::plainly_asked(&request) {
+            return blossom::send(gateway, id, &request.into_parts().0).await.into_response();
+        }
         let Ok(response) = self.router.clone().call(request).await;
         explained(response)
     }

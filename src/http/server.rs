@@ -11,10 +11,16 @@ use std::{
     time::Duration,
 };
 
-use hyper::{server::conn::http1, service::service_fn};
+use hyper::{
+    Request,
+    body::{Body, Incoming},
+    header,
+    server::conn::http1,
+    service::service_fn,
+};
 use hyper_util::rt::{TokioIo, TokioTimer};
 use tokio::{
-    net::{TcpListener, TcpStream},
+    net::TcpListener,
     sync::{OwnedSemaphorePermit, Semaphore},
     time::timeout,
 };
@@ -43,7 +49,7 @@ pub async fn serve(listener: TcpListener, gateway: Gateway, stop: CancellationTo
                 Ok((stream, from)) => {
                     let ip = from.ip().to_canonical();
                     if let Some(pass) = door.admit(ip).await {
-                        let socket = Socket::new(nodelay(stream), idle, pass);
+                        let socket = Socket::new(stream, idle, pass);
                         connections.spawn(converse(
                             socket,
                             ip,
@@ -107,15 +113,16 @@ impl Door {
     }
 }
 
-fn nodelay(stream: TcpStream) -> TcpStream {
-    let _ = stream.set_nodelay(true);
-    stream
+fn is_last_input(request: &Request<Incoming>) -> bool {
+    request.body().is_end_stream()
+        && request.headers().get(header::CONNECTION).is_some_and(|option| option == "close")
 }
 
 async fn converse(socket: Socket, ip: IpAddr, front: Arc<Front>, leave: CancellationToken) {
-    let has_asked = AtomicBool::new(false);
+    let (has_asked, has_finished) = (AtomicBool::new(false), Arc::clone(&socket.has_finished));
     let service = service_fn(|request| {
         has_asked.store(true, Relaxed);
+        has_finished.store(is_last_input(&request), Relaxed);
         let response = Arc::clone(&front).respond(request, ip);
         async { Ok::<_, Infallible>(response.await) }
     });

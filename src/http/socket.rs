@@ -4,6 +4,10 @@
 use std::{
     io::{self, IoSlice},
     pin::Pin,
+    sync::{
+        Arc,
+        atomic::{AtomicBool, Ordering::Relaxed},
+    },
     task::{Context, Poll, ready},
     time::Duration,
 };
@@ -28,12 +32,21 @@ pub struct Socket {
     stalled: Option<Pin<Box<Sleep>>>,
     /// Once closing: the wait for more input, and the latest that it may end.
     lingering: Option<(Pin<Box<Sleep>>, Instant)>,
+    /// Set once the client has sent all that it will, so that there is nothing to linger for.
+    pub has_finished: Arc<AtomicBool>,
     _pass: Pass,
 }
 
 impl Socket {
     pub fn new(stream: TcpStream, idle: Duration, pass: Pass) -> Self {
-        Self { stream, idle, stalled: None, lingering: None, _pass: pass }
+        Self {
+            stream,
+            idle,
+            stalled: None,
+            lingering: None,
+            has_finished: Arc::default(),
+            _pass: pass,
+        }
     }
 
     pub fn idle_timeout(&self) -> Duration {
@@ -83,6 +96,9 @@ impl AsyncWrite for Socket {
     }
 
     fn poll_shutdown(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
+        if self.has_finished.load(Relaxed) {
+            return Poll::Ready(Ok(()));
+        }
         let Self { stream, lingering, .. } = &mut *self;
         if lingering.is_none() {
             ready!(Pin::new(&mut *stream).poll_shutdown(cx))?;

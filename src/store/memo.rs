@@ -44,9 +44,16 @@ impl<K: Copy + Eq + Hash + Send + Sync + 'static, V: Send + Sync + 'static> Memo
     where
         F: Future<Output = Result<Option<V>, E>>,
     {
-        if let Some(value) = self.cache.get(&key) {
-            return Ok(Some(value));
+        match self.cache.get(&key) {
+            Some(value) => Ok(Some(value)),
+            None => Box::pin(self.load(key, load)).await,
         }
+    }
+
+    async fn load<E, F>(&self, key: K, load: impl FnOnce() -> F) -> Result<Option<Arc<V>>, E>
+    where
+        F: Future<Output = Result<Option<V>, E>>,
+    {
         let stripe = BuildHasherDefault::<DefaultHasher>::new().hash_one(key).to_le_bytes()[0];
         let _turn = self.loading[usize::from(stripe) % self.loading.len()].lock().await;
         if let Some(value) = self.cache.get(&key) {
@@ -54,7 +61,7 @@ impl<K: Copy + Eq + Hash + Send + Sync + 'static, V: Send + Sync + 'static> Memo
         }
         let before = *self.epoch.lock();
         let in_use = self.large.lock().get(&key).and_then(Weak::upgrade);
-        let value = if in_use.is_some() { in_use } else { Box::pin(load()).await?.map(Arc::new) };
+        let value = if in_use.is_some() { in_use } else { load().await?.map(Arc::new) };
         let Some(value) = value else { return Ok(None) };
         let epoch = self.epoch.lock();
         if *epoch == before {

@@ -99,7 +99,6 @@ impl Seeder {
             match listener.accept().await {
                 Ok((stream, from)) => {
                     if let Some(ticket) = self.ticket(from.ip().to_canonical()) {
-                        let _ = stream.set_nodelay(true);
                         connections.spawn(connection::serve(stream, ticket));
                     }
                 }
