@@ -11,6 +11,7 @@ import subprocess
 import threading
 import time
 import urllib.error
+from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 from gateway import PIECE, files_in, noise, sha256, wait_until, write
@@ -89,6 +90,31 @@ def test_an_upload_is_synced_in_the_order_that_survives_a_power_cut(start, tmp_p
     seen = steps_in(tmp_path / "calls", steps)
     assert order_of(seen) == ["sync data", "commit", "move", "sync folder", "commit", "answer"]
     assert seen.count("sync data") == seen.count("move") == objects(gateway)
+
+
+def test_a_crowd_of_uploads_shares_its_commits_and_a_refusal_costs_the_others_nothing(
+    start, tmp_path
+):
+    gateway = start(OPEN | {"uploads.quota": 24_000})
+    contents = [noise(seed, 1000) for seed in range(32)]
+
+    def status(content):
+        try:
+            return gateway.request("/upload", "PUT", content).status
+        except urllib.error.HTTPError as refusal:
+            return refusal.code
+
+    slowly = ["-e", "trace=/sync", "-e", "inject=/sync:delay_exit=200000"]
+    with traced(gateway, tmp_path / "calls", *slowly), ThreadPoolExecutor(32) as pool:
+        statuses = list(pool.map(status, contents))
+    assert len(steps_in(tmp_path / "calls", {"commit": r"sync\(.*sqlite-wal"})) < 24
+
+    gateway.kill()
+    gateway = start(OPEN, gateway.folder)
+    kept = [content for content, code in zip(contents, statuses, strict=True) if code == 201]
+    assert len(kept) == gateway.api("/api/stats")["stored"]["files"] == 24
+    assert all(gateway.get(f"/{sha256(content)}") == content for content in kept)
+    wait_until("the refused bytes are gone", lambda: objects(gateway) == 24)
 
 
 def test_a_resumable_upload_is_synced_before_its_offset_is_told(start, tmp_path):

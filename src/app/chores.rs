@@ -11,6 +11,7 @@ use crate::{
 };
 
 const HOUSEKEEPING_INTERVAL: Duration = Duration::from_secs(600);
+const INDEX_EVERY: Duration = Duration::from_secs(5);
 const SAVE_READS_EVERY: Duration = Duration::from_secs(60);
 
 /// The first round removes what a crash left, while the gateway already serves.
@@ -53,6 +54,16 @@ pub async fn keep_expiring(library: Arc<Library>) {
                 );
             }
             (_, count) => tracing::info!("retention has removed {count} file(s) and folder(s)"),
+        }
+    }
+}
+
+pub async fn keep_indexing(library: Arc<Library>) {
+    loop {
+        sleep(INDEX_EVERY).await;
+        if let Err(error) = library.catalog.index_names().await {
+            tracing::warn!("cannot index new names, so searches may be slow: {error}");
+            sleep(HOUSEKEEPING_INTERVAL).await;
         }
     }
 }

@@ -90,6 +90,7 @@ impl App {
         let chores = [
             chores::keep_house(Arc::clone(&library)).boxed(),
             chores::keep_expiring(Arc::clone(&library)).boxed(),
+            chores::keep_indexing(Arc::clone(&library)).boxed(),
             chores::keep_saving_reads(Arc::clone(&library)).boxed(),
             health::keep_watch(health, config.health.clone()).boxed(),
             limits.keep_forgetting().boxed(),

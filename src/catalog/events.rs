@@ -119,18 +119,16 @@ impl Transaction {
 
     /// For when the gateway's address or key has changed.
     pub async fn reannounce_all(&mut self) -> Result<()> {
-        let files = sqlx::query_scalar(
-            "SELECT content_id FROM files WHERE visibility = 'public' ORDER BY uploaded_at",
+        // The prefixes are those of `Subject::to_bytes`.
+        let enqueue = sqlx::query(
+            "INSERT OR REPLACE INTO jobs (kind, subject, state, place, due_at)
+             SELECT $1, CAST(subject AS BLOB), 'queued', $2, $2 FROM (
+                 SELECT 'f' || content_id AS subject, uploaded_at FROM files WHERE visibility = 'public'
+                 UNION ALL SELECT 'c' || infohash, uploaded_at FROM collections WHERE visibility = 'public'
+                 ORDER BY uploaded_at)",
         );
-        let collections = sqlx::query_scalar(
-            "SELECT infohash FROM collections WHERE visibility = 'public' ORDER BY uploaded_at",
-        );
-        let files = files.fetch_all(&mut *self.sql).await?.into_iter().map(Subject::Files);
-        let collections =
-            collections.fetch_all(&mut *self.sql).await?.into_iter().map(Subject::Collections);
-        for subject in files.chain(collections) {
-            self.enqueue_afresh(ANNOUNCE_JOB, &subject.to_bytes(), Timestamp::now()).await?;
-        }
+        enqueue.bind(ANNOUNCE_JOB).bind(Timestamp::now()).execute(&mut *self.sql).await?;
+        self.changes_jobs = true;
         Ok(())
     }
 

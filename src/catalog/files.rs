@@ -1,9 +1,11 @@
 //! Files: each is one owner's hold on some content.
 
-use sqlx::{FromRow, Row, sqlite::SqliteRow};
+use sqlx::{FromRow, QueryBuilder, Row, sqlite::SqliteRow};
 
 use super::{
-    Catalog, MediaInfo, Page, Position, Result, Subject, Transaction, columns::Unsigned, page::fold,
+    Catalog, MediaInfo, Page, Position, Result, Subject, Transaction,
+    columns::Unsigned,
+    page::{fetch_rows, fold},
 };
 use crate::{
     content::{ContentId, FileName, InfoHash, MediaType, Owner, Target, Timestamp, Visibility},
@@ -97,7 +99,12 @@ impl Catalog {
     }
 
     pub async fn files(&self, page: &Page) -> Result<Vec<(Position, File)>> {
-        page.fetch(select!(""), &self.readers).await
+        let Some(trigrams) = page.trigrams() else {
+            return page.fetch(select!(""), &self.readers).await;
+        };
+        let mut query = QueryBuilder::new(select!(""));
+        page.push_search(&mut query, trigrams);
+        fetch_rows(query, &self.readers).await
     }
 
     pub async fn position_of_file(

@@ -12,6 +12,7 @@ mod discovered;
 mod events;
 mod feed;
 mod files;
+mod group;
 mod holdings;
 mod jobs;
 mod loose;
@@ -22,6 +23,7 @@ mod outbox;
 mod page;
 mod parts;
 mod reports;
+mod search;
 mod sessions;
 #[cfg(test)]
 mod tests;
@@ -29,7 +31,7 @@ mod torrents;
 mod totals;
 mod uploads;
 
-use std::{path::Path, time::Duration};
+use std::{ffi::c_int, path::Path, sync::Arc, time::Duration};
 
 pub use accounts::Account;
 pub use collections::Collection;
@@ -43,7 +45,7 @@ pub use outbox::{Backlog, Delivery, Parcel};
 pub use page::{Page, Position, Scope};
 pub use reports::Report;
 use sqlx::{
-    SqlSafeStr, Sqlite, SqlitePool,
+    SqlSafeStr, Sqlite, SqliteConnection, SqlitePool,
     migrate::{MigrateError, Migration, MigrationType, Migrator},
     sqlite::{SqliteConnectOptions, SqliteJournalMode, SqlitePoolOptions, SqliteSynchronous},
 };
@@ -52,10 +54,11 @@ use tokio::sync::watch;
 pub use totals::Totals;
 pub use uploads::{Progress, Upload};
 
+use self::group::{Groups, Writer};
 use crate::content::{ContentId, InfoHash};
 
 /// In order. A released migration never changes: its checksum is in users' catalogs.
-const MIGRATIONS: [(&str, &str); 5] = [
+const MIGRATIONS: [(&str, &str); 6] = [
     ("content", include_str!("../../migrations/sqlite/0001_content.sql")),
     ("jobs and media", include_str!("../../migrations/sqlite/0002_jobs_and_media.sql")),
     ("discovery", include_str!("../../migrations/sqlite/0003_discovery.sql")),
@@ -64,20 +67,21 @@ const MIGRATIONS: [(&str, &str); 5] = [
         "moderation and retention",
         include_str!("../../migrations/sqlite/0005_moderation_and_retention.sql"),
     ),
+    ("scale", include_str!("../../migrations/sqlite/0006_scale.sql")),
 ];
 
-#[derive(Debug, thiserror::Error)]
+#[derive(Clone, Debug, thiserror::Error)]
 pub enum Error {
     #[error("the disk that holds the catalog is full")]
     DiskFull,
     #[error("the catalog was written by a newer Seedhead (migration {0}); upgrade to open it")]
     Newer(i64),
     #[error("the catalog cannot be migrated: {0}")]
-    Migration(MigrateError),
+    Migration(Arc<MigrateError>),
     #[error("the catalog's rows for torrent {0} are damaged")]
     DamagedTorrent(InfoHash),
     #[error("the catalog failed: {0}")]
-    Sql(sqlx::Error),
+    Sql(Arc<sqlx::Error>),
 }
 
 impl From<sqlx::Error> for Error {
@@ -86,7 +90,7 @@ impl From<sqlx::Error> for Error {
         const SQLITE_IOERR_SHMSIZE: &str = "4874";
         match error.as_database_error().and_then(|error| error.code()).as_deref() {
             Some(SQLITE_FULL | SQLITE_IOERR_SHMSIZE) => Self::DiskFull,
-            _ => Self::Sql(error),
+            _ => Self::Sql(error.into()),
         }
     }
 }
@@ -97,6 +101,7 @@ pub type Result<T> = std::result::Result<T, Error>;
 pub struct Catalog {
     readers: SqlitePool,
     writer: SqlitePool,
+    groups: Groups,
     job_changes: watch::Sender<()>,
 }
 
@@ -117,15 +122,20 @@ impl Catalog {
                 .test_before_acquire(false)
                 .idle_timeout(None)
                 .max_lifetime(None)
+                .after_connect(|connection, _| Box::pin(plan_once(connection)))
         };
         let writer = pool(1).connect_with(options.clone()).await?;
         migrator().run(&writer).await.map_err(|error| match error {
             MigrateError::VersionMissing(version) => Error::Newer(version),
             MigrateError::Execute(error) | MigrateError::ExecuteMigration(error, _) => error.into(),
-            error => Error::Migration(error),
+            error => Error::Migration(error.into()),
         })?;
         let readers = pool(4).connect_with(options.read_only(true)).await?;
-        Ok(Self { readers, writer, job_changes: watch::Sender::default() })
+        Ok(Self::new(readers, writer))
+    }
+
+    fn new(readers: SqlitePool, writer: SqlitePool) -> Self {
+        Self { readers, writer, groups: Groups::default(), job_changes: watch::Sender::default() }
     }
 
     /// For a catalog that a gateway may be using, or a copy of one. It is not migrated.
@@ -137,9 +147,7 @@ impl Catalog {
             newer if newer > MIGRATIONS.len().try_into().unwrap_or(i64::MAX) => {
                 Err(Error::Newer(newer))
             }
-            _ => {
-                Ok(Self { writer: readers.clone(), readers, job_changes: watch::Sender::default() })
-            }
+            _ => Ok(Self::new(readers.clone(), readers)),
         }
     }
 
@@ -163,18 +171,39 @@ impl Catalog {
 
     /// Dropping the transaction undoes it.
     pub async fn begin(&self) -> Result<Transaction> {
-        Ok(Transaction {
-            sql: self.writer.begin_with("BEGIN IMMEDIATE").await?,
-            changes: Changes::default(),
-            changes_jobs: false,
-            job_changes: self.job_changes.clone(),
-        })
+        Ok(self.transaction(Writer::Alone(self.begin_sql().await?)))
+    }
+
+    /// The same, but it may share its commit with others. What those have written is not yet seen by
+    /// the methods of [`Catalog`], so it must read only through its own.
+    pub async fn begin_grouped(&self) -> Result<Transaction> {
+        Ok(self.transaction(self.groups.join(self.begin_sql()).await?))
+    }
+
+    async fn begin_sql(&self) -> Result<sqlx::Transaction<'static, Sqlite>> {
+        Ok(self.writer.begin_with("BEGIN IMMEDIATE").await?)
+    }
+
+    fn transaction(&self, sql: Writer) -> Transaction {
+        let job_changes = self.job_changes.clone();
+        Transaction { sql, changes: Changes::default(), changes_jobs: false, job_changes }
     }
 
     pub async fn close(&self) {
         self.readers.close().await;
         self.writer.close().await;
     }
+}
+
+/// SQLite would otherwise parse and plan most of our statements anew whenever their values change.
+#[expect(unsafe_code, reason = "neither a pragma nor sqlx has this setting")]
+async fn plan_once(connection: &mut SqliteConnection) -> sqlx::Result<()> {
+    use libsqlite3_sys::{SQLITE_DBCONFIG_ENABLE_QPSG, sqlite3_db_config};
+    let mut locked = connection.lock_handle().await?;
+    let (handle, no_answer) = (locked.as_raw_handle().as_ptr(), std::ptr::null_mut::<c_int>());
+    // SAFETY: the lock keeps the connection open and ours, and this option takes an int and an int*.
+    unsafe { sqlite3_db_config(handle, SQLITE_DBCONFIG_ENABLE_QPSG, 1 as c_int, no_answer) };
+    Ok(())
 }
 
 fn migrator() -> Migrator {
@@ -185,7 +214,7 @@ fn migrator() -> Migrator {
 }
 
 pub struct Transaction {
-    sql: sqlx::Transaction<'static, Sqlite>,
+    sql: Writer,
     changes: Changes,
     changes_jobs: bool,
     job_changes: watch::Sender<()>,

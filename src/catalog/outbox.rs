@@ -37,10 +37,9 @@ impl Catalog {
 
     pub async fn backlog(&self, relay: &str) -> Result<Backlog> {
         let query = sqlx::query_as(
-            "SELECT (SELECT COUNT(*) FROM events WHERE seq > COALESCE((SELECT offered FROM relays WHERE url = $1), 0)) + COUNT(retry_at),
-                    COUNT(*) - COUNT(retry_at),
+            "SELECT count - COALESCE(passed - put_off, 0), COALESCE(refused, 0),
                     (SELECT message FROM relay_holdups WHERE url = $1 ORDER BY seq DESC LIMIT 1)
-             FROM relay_holdups WHERE url = $1",
+             FROM event_total LEFT JOIN relays ON url = $1",
         );
         let (Unsigned(waiting), Unsigned(refused), message) =
             query.bind(relay).fetch_one(&self.readers).await?;

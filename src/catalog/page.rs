@@ -3,7 +3,7 @@
 
 use std::{fmt, str::FromStr};
 
-use sqlx::{FromRow, QueryBuilder, Row, SqlitePool, sqlite::SqliteRow};
+use sqlx::{FromRow, QueryBuilder, Row, Sqlite, SqlitePool, sqlite::SqliteRow};
 
 use super::columns::Unsigned;
 use crate::content::{Owner, Timestamp};
@@ -57,13 +57,30 @@ impl Page {
         T: for<'r> FromRow<'r, SqliteRow>,
     {
         let mut query = QueryBuilder::new(select);
+        self.push_filters(query.push(" WHERE TRUE"));
+        if let Some(Position { uploaded_at, id }) = self.after {
+            query
+                .push(" AND (uploaded_at, item.id) < (")
+                .push_bind(uploaded_at)
+                .push(", ")
+                .push_bind(id)
+                .push(")");
+        }
+        query
+            .push(" ORDER BY uploaded_at DESC, item.id DESC LIMIT ")
+            .push_bind(Unsigned::from(self.limit));
+        fetch_rows(query, pool).await
+    }
+
+    /// Every condition but the place to go on from.
+    pub(super) fn push_filters(&self, query: &mut QueryBuilder<Sqlite>) {
         match self.scope {
-            Scope::All => query.push(" WHERE TRUE"),
-            Scope::Public => query.push(" WHERE visibility = 'public'"),
-            Scope::Anonymous => query.push(" WHERE length(owner) = 16"),
-            Scope::OwnedBy(owner) => query.push(" WHERE owner = ").push_bind(owner),
+            Scope::All => query.push(""),
+            Scope::Public => query.push(" AND visibility = 'public'"),
+            Scope::Anonymous => query.push(" AND length(owner) = 16"),
+            Scope::OwnedBy(owner) => query.push(" AND owner = ").push_bind(owner),
             Scope::PublishedBy(owner) => {
-                query.push(" WHERE visibility = 'public' AND owner = ").push_bind(owner)
+                query.push(" AND visibility = 'public' AND owner = ").push_bind(owner)
             }
         };
         for word in fold(&self.search).split_whitespace() {
@@ -76,24 +93,19 @@ impl Page {
         if let Some(until) = self.until {
             query.push(" AND uploaded_at <= ").push_bind(until);
         }
-        if let Some(Position { uploaded_at, id }) = self.after {
-            query
-                .push(" AND (uploaded_at, item.id) < (")
-                .push_bind(uploaded_at)
-                .push(", ")
-                .push_bind(id)
-                .push(")");
-        }
-        query
-            .push(" ORDER BY uploaded_at DESC, item.id DESC LIMIT ")
-            .push_bind(Unsigned::from(self.limit));
-        let item = |row: &SqliteRow| {
-            let position =
-                Position { uploaded_at: row.try_get("uploaded_at")?, id: row.try_get("id")? };
-            Ok((position, T::from_row(row)?))
-        };
-        query.build().fetch_all(pool).await?.iter().map(item).collect()
     }
+}
+
+pub(super) async fn fetch_rows<T: for<'r> FromRow<'r, SqliteRow>>(
+    mut query: QueryBuilder<Sqlite>,
+    pool: &SqlitePool,
+) -> super::Result<Vec<(Position, T)>> {
+    let item = |row: &SqliteRow| {
+        let position =
+            Position { uploaded_at: row.try_get("uploaded_at")?, id: row.try_get("id")? };
+        Ok((position, T::from_row(row)?))
+    };
+    query.build().fetch_all(pool).await?.iter().map(item).collect()
 }
 
 /// The form in which names are searched. macOS and Windows spell accents differently.

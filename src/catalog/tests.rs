@@ -1,8 +1,10 @@
 //! What cannot be brought about through the routes.
 
+use rand::{Rng, SeedableRng, rngs::StdRng, seq::IndexedRandom};
+
 use super::*;
 use crate::{
-    content::{Content, Layout, MediaType, Owner, PieceDigest, Timestamp},
+    content::{Content, Layout, MediaType, Owner, PieceDigest, Timestamp, Visibility},
     torrent::Torrent,
 };
 
@@ -65,4 +67,177 @@ async fn commits_are_synced() {
     let (_folder, catalog) = open().await;
     let modes = sqlx::query_as("SELECT * FROM pragma_journal_mode, pragma_synchronous");
     assert_eq!(modes.fetch_one(&catalog.writer).await.ok(), Some(("wal".to_owned(), 2)));
+}
+
+/// Five members of one group, of which the third does `third` and then gives up.
+async fn in_one_group(catalog: &Catalog, third: &'static str) -> Vec<(bool, bool)> {
+    let member = |number: u8| async move {
+        let mut tx = catalog.begin_grouped().await.ok()?;
+        put(&mut tx, &[number]).await;
+        assert!(catalog.totals().await.unwrap().blobs == 0, "each has a commit of its own");
+        if number == 2 {
+            sqlx::query(third).execute(&mut *tx.sql).await.unwrap();
+            return None;
+        }
+        tx.commit().await.ok()
+    };
+    let outcomes = futures_util::future::join_all((0..5).map(member)).await;
+    let mut told_and_stored = Vec::new();
+    for (number, outcome) in (0..).zip(outcomes) {
+        let stored = catalog.content(ContentId::of(&[number])).await.unwrap();
+        told_and_stored.push((outcome.is_some(), stored.is_some()));
+    }
+    told_and_stored
+}
+
+#[tokio::test]
+async fn a_group_commits_all_but_the_member_that_gave_up() {
+    let (_folder, catalog) = open().await;
+    let expected = [true, true, false, true, true].map(|is_in| (is_in, is_in));
+    assert_eq!(in_one_group(&catalog, "SELECT 1").await, expected);
+}
+
+#[tokio::test]
+async fn no_member_is_told_of_a_commit_when_the_database_has_undone_the_group() {
+    let (_folder, catalog) = open().await;
+    assert_eq!(in_one_group(&catalog, "ROLLBACK").await, [(false, false); 5]);
+    assert_eq!(in_one_group(&catalog, "SELECT 1").await[0], (true, true));
+}
+
+#[tokio::test]
+async fn a_group_that_is_abandoned_lets_go_of_the_writer() {
+    let (_folder, catalog) = open().await;
+    let id = put(&mut catalog.begin_grouped().await.unwrap(), b"a").await;
+    assert!(!catalog.begin().await.unwrap().has_content(id).await.unwrap());
+}
+
+/// Few enough that words recur, and all that LIKE or the index could take for syntax.
+const LETTERS: [&str; 12] = ["a", "b", "ab", "É", "漢", "1", "\"", "%", "_", "!", "*", "pub"];
+
+fn text(chance: &mut StdRng, most: usize) -> String {
+    (0..chance.random_range(1..=most)).map(|_| *LETTERS.choose(chance).unwrap()).collect()
+}
+
+#[tokio::test]
+async fn the_name_index_changes_no_result() {
+    let (_folder, catalog) = open().await;
+    let mut chance = StdRng::seed_from_u64(1);
+    let key = nostr::Keys::parse(&"11".repeat(32)).unwrap().public_key();
+    let owners = [Owner::Key(key), Owner::Anonymous([0x11; 16])];
+    let (mut held, mut found) = (Vec::<File>::new(), 0);
+    for round in 0..6u8 {
+        let mut tx = catalog.begin().await.unwrap();
+        // The newest go, so that their ids are given out again.
+        for file in held.split_off(held.len().saturating_sub(30)) {
+            assert!(tx.remove_file(file.owner, file.content).await.unwrap());
+        }
+        for number in 0..150 {
+            let visibility =
+                *[Visibility::Public, Visibility::Unlisted].choose(&mut chance).unwrap();
+            let name =
+                format!("{} {}", text(&mut chance, 9), text(&mut chance, 4)).parse().unwrap();
+            if let Some(earlier) = held.choose(&mut chance).filter(|_| number % 7 == 0) {
+                tx.put_file(&File { name, visibility, ..earlier.clone() }).await.unwrap();
+                continue;
+            }
+            held.push(File {
+                owner: *owners.choose(&mut chance).unwrap(),
+                content: put(&mut tx, &[round, number]).await,
+                size: 1,
+                name,
+                media_type: MediaType::known("text/plain"),
+                visibility,
+                uploaded_at: Timestamp(round.into()),
+                torrent: None,
+                media: None,
+            });
+            tx.put_file(&held[held.len() - 1]).await.unwrap();
+        }
+        let _ = tx.commit().await.unwrap();
+        catalog.index_names().await.unwrap();
+
+        let [mine, published] = [Scope::OwnedBy(owners[0]), Scope::PublishedBy(owners[0])];
+        for scope in [Scope::All, Scope::Public, Scope::Anonymous, mine, published].repeat(8) {
+            let search = format!("{} {}", text(&mut chance, 3), ["", "b", "\0ab"][found % 3]);
+            let mut page =
+                Page { scope, search, since: None, until: None, after: None, limit: 999 };
+            let select = "SELECT id, uploaded_at FROM files item";
+            let all: Vec<(Position, (i64,))> = page.fetch(select, &catalog.readers).await.unwrap();
+            page.limit = 20;
+            for expected in all.chunks(20).chain([&[][..]]) {
+                let files = catalog.files(&page).await.unwrap();
+                let places = files.iter().map(|(place, _)| place);
+                assert!(places.eq(expected.iter().map(|(place, _)| place)), "{}", page.search);
+                page.after = files.last().map(|(place, _)| *place);
+            }
+            found += all.len() * usize::from(page.trigrams().is_some()) + 1;
+        }
+    }
+    let indexed = sqlx::query_scalar::<_, i64>("SELECT last_id FROM name_index_end");
+    assert!(found > 1000 && indexed.fetch_one(&catalog.readers).await.unwrap() > 400);
+    assert!(catalog.faults().await.unwrap().is_empty());
+}
+
+#[tokio::test]
+async fn a_backlog_is_what_counting_would_give() {
+    let (_folder, catalog) = open().await;
+    let mut chance = StdRng::seed_from_u64(1);
+    for step in 0..=u8::MAX {
+        let relay = *["one", "other"].choose(&mut chance).unwrap();
+        let parcel = catalog.next_parcel(relay, Timestamp(1)).await.unwrap();
+        let mut tx = catalog.begin().await.unwrap();
+        match (chance.random_range(0..12), parcel) {
+            (0, _) => tx.retry_holdups(relay).await,
+            (1..=3, _) => tx.remove_event([chance.random_range(0..=step); 32].into()).await,
+            (kind @ 4..=8, Some(parcel)) => {
+                let delivery = match kind {
+                    4 => Delivery::Taken,
+                    5 | 6 => Delivery::Refused("no"),
+                    _ => Delivery::Later(Timestamp(2), "wait"),
+                };
+                tx.record_delivery(relay, &parcel, delivery).await
+            }
+            _ => {
+                let event = StoredEvent {
+                    id: [step; 32].into(),
+                    kind: 1,
+                    created_at: Timestamp(0),
+                    owner: None,
+                    fingerprint: Vec::new(),
+                    json: String::new(),
+                    has_left: false,
+                };
+                tx.add_event(Subject::Gateway, &event).await.map(drop)
+            }
+        }
+        .unwrap();
+        let _ = tx.commit().await.unwrap();
+        let counted = sqlx::query_as(
+            "SELECT (SELECT COUNT(*) FROM events WHERE seq > COALESCE((SELECT offered FROM relays WHERE url = $1), 0))
+                    + COUNT(retry_at), COUNT(*) - COUNT(retry_at) FROM relay_holdups WHERE url = $1",
+        );
+        let counted: (u64, u64) = counted.bind(relay).fetch_one(&catalog.readers).await.unwrap();
+        let backlog = catalog.backlog(relay).await.unwrap();
+        assert_eq!((backlog.waiting, backlog.refused), counted);
+    }
+}
+
+#[tokio::test]
+async fn a_statement_is_planned_once() {
+    let (_folder, catalog) = open().await;
+    let mut tx = catalog.begin().await.unwrap();
+    for number in 0..5 {
+        tx.file(Owner::unsigned(), ContentId::of(&[number])).await.unwrap();
+    }
+    let mut locked = tx.sql.lock_handle().await.unwrap();
+    let handle = locked.as_raw_handle().as_ptr();
+    #[expect(unsafe_code, reason = "only SQLite's own interface tells")]
+    // SAFETY: the connection is locked, and the newest of its statements is the one in sqlx's cache.
+    let [runs, replanned] = unsafe {
+        use libsqlite3_sys::*;
+        let statement = sqlite3_next_stmt(handle, std::ptr::null_mut());
+        [SQLITE_STMTSTATUS_RUN, SQLITE_STMTSTATUS_REPREPARE]
+            .map(|counter| sqlite3_stmt_status(statement, counter, 0))
+    };
+    assert_eq!((runs, replanned), (5, 0));
 }

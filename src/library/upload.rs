@@ -72,16 +72,23 @@ impl Library {
             Some(key) => Owner::Key(key),
             None => Owner::anonymous(offer.name.as_ref(), self.visibility(offer.visibility)),
         };
-        let held = match offer.expected_hash() {
-            Some(id) => self.catalog.file(owner, id).await?.map_or(0, |file| file.size),
-            None => 0,
-        };
+        let held = self.size_of_file(owner, offer.expected_hash());
         self.admit(offer, owner, held).await
     }
 
+    pub(super) async fn size_of_file(&self, owner: Owner, id: Option<ContentId>) -> Result<u64> {
+        let Some(id) = id else { return Ok(0) };
+        Ok(self.catalog.file(owner, id).await?.map_or(0, |file| file.size))
+    }
+
     /// `held` is the size of the content if the owner has it already. Sending that much costs no
-    /// quota, so that a full account can still repair a file.
-    pub(super) async fn admit(&self, offer: Offer, owner: Owner, held: u64) -> Result<Admitted> {
+    /// quota, so that a full account can still repair a file. It is looked up only if it can matter.
+    pub(super) async fn admit(
+        &self,
+        offer: Offer,
+        owner: Owner,
+        held: impl Future<Output = Result<u64>>,
+    ) -> Result<Admitted> {
         if let Some(hash) = offer.hash {
             offer.check_hash(hash)?;
         }
@@ -89,20 +96,21 @@ impl Library {
         if let Some(label) = offer.label.as_deref().and_then(MediaType::from_label) {
             self.policy.check_type(owner, &label)?;
         }
-        let mut is_stored = false;
         if let Some(id) = offer.expected_hash() {
             self.check_not_blocked(id).await?;
-            is_stored = self.store.content(id).await?.is_some();
         }
         // The tightest of these is the limit. A size that was declared is refused by the first.
         let max_size = self.policy.uploads.max_size;
         let mut limits = vec![(max_size.0, Error::TooLarge(max_size))];
         if let Some(quota) = self.policy.quota(owner) {
             let used = Size(self.catalog.used(owner).await?);
-            limits
-                .push((quota.0.saturating_sub(used.0).max(held), Error::OverQuota { quota, used }));
+            let left = quota.0.saturating_sub(used.0);
+            let held = if offer.size.is_some_and(|size| size <= left) { 0 } else { held.await? };
+            limits.push((left.max(held), Error::OverQuota { quota, used }));
         }
-        if let Some((left, quota)) = self.store.quota_left().await?.filter(|_| !is_stored) {
+        if let Some((left, quota)) = self.store.quota_left().await?
+            && !self.is_stored(offer.expected_hash()).await?
+        {
             limits.push((left, store::Error::OverQuota(quota).into()));
         }
         let size = offer.size.unwrap_or(0);
@@ -114,6 +122,11 @@ impl Library {
         }
         let (limit, over_limit) = limits.into_iter().min_by_key(|(limit, _)| *limit).unzip();
         Ok(Admitted { offer, owner, limit: limit.unwrap_or_default(), over_limit, finishes: None })
+    }
+
+    async fn is_stored(&self, id: Option<ContentId>) -> Result<bool> {
+        let Some(id) = id else { return Ok(false) };
+        Ok(self.store.content(id).await?.is_some())
     }
 
     /// Stores a file. When this returns, it is on disk.
@@ -133,12 +146,10 @@ impl Library {
     ) -> Result<Added<File>> {
         let is_image = Kind::of(&staged.head) == Some(Kind::Image);
         let adding = self.change(|library| async move {
-            let (mut tx, placed, Added { item: content, is_new }) =
-                library.begin_keeping(&admitted, &mut staged).await?;
-            let item =
-                library.record_file(&mut tx, admitted, &content, &staged.hashes.sha1).await?;
+            let (mut tx, placed, added) = library.begin_keeping(&admitted, &mut staged).await?;
+            let item = library.record_file(&mut tx, admitted, &added, &staged.hashes.sha1).await?;
             library.store.commit(tx, placed).await?;
-            Ok(Added { item, is_new })
+            Ok(Added { item, is_new: added.is_new })
         });
         let mut added = adding.await?;
         if is_image {
@@ -155,7 +166,7 @@ impl Library {
         offer: Offer,
         body: impl Stream<Item = io::Result<Bytes>>,
     ) -> Result<Added<Content>> {
-        let held = self.size_if_held(owner, id).await?;
+        let held = self.size_if_held(owner, id);
         let mut admitted = self.admit(Offer { hash: Some(id), ..offer }, owner, held).await?;
         let staged = self.receive(&mut admitted, body, Form::ToStore).await?;
         self.keep_part(admitted, staged).await
@@ -198,7 +209,7 @@ impl Library {
             self.policy.check_type(admitted.owner, &found)?;
         }
         let placed = self.store.place(staged).await?;
-        let mut tx = self.catalog.begin().await?;
+        let mut tx = self.catalog.begin_grouped().await?;
         // A ban or a takedown may have come while the bytes did.
         self.policy.check_uploader(admitted.owner)?;
         if tx.is_blocked(Target::Content(content.id)).await? {
@@ -239,10 +250,12 @@ impl Library {
         &self,
         tx: &mut Transaction,
         Admitted { mut offer, owner, .. }: Admitted,
-        content: &Content,
+        &Added { item: ref content, is_new }: &Added<Content>,
         sha1: &[u8],
     ) -> Result<File> {
-        let mut file = match tx.file(owner, content.id).await? {
+        // New content has no file and no media yet, and already has this file's type.
+        let before = if is_new { None } else { tx.file(owner, content.id).await? };
+        let mut file = match before {
             Some(file) => {
                 tx.renew_holding(owner, Target::Content(content.id), content.created_at).await?;
                 // The same bytes under a private name must not publish that name by the way.
@@ -264,7 +277,7 @@ impl Library {
                     visibility: self.visibility(None),
                     uploaded_at: content.created_at,
                     torrent: None,
-                    media: tx.media(content.id).await?,
+                    media: if is_new { None } else { tx.media(content.id).await? },
                 }
             }
         };
@@ -274,7 +287,9 @@ impl Library {
             file.media_type = content.media_type.clone();
         }
         Edit { name: offer.name, visibility: offer.visibility }.apply(tx, &mut file, sha1).await?;
-        tx.settle_type(content.id).await?;
+        if !is_new {
+            tx.settle_type(content.id).await?;
+        }
         Ok(file)
     }
 

@@ -179,12 +179,16 @@ pub async fn rows(
     let (catalog, mut cursor) = (&gateway.library.catalog, query.cursor.unwrap_or_default());
     let files = catalog.files(&query.page(scope, cursor.file, limit)).await?;
     let folders = catalog.collections(&query.page(scope, cursor.folder, limit)).await?;
-    let mut merged: Vec<_> =
-        (folders.into_iter().map(|(at, folder)| (at, Row::of_folder(gateway, folder))))
-            .chain(files.into_iter().map(|(at, file)| (at, Row::of_file(gateway, file))))
-            .collect();
-    // The sort is stable, so each of the two lists keeps its order within a second.
-    merged.sort_by_key(|(_, row)| std::cmp::Reverse(row.uploaded));
+    let mut files = files.into_iter().peekable();
+    // Each of the two lists must keep its order, for the cursor's sake.
+    let mut merged = Vec::new();
+    let of_file = |(at, file)| (at, Row::of_file(gateway, file));
+    for (at, folder) in folders {
+        let newer = || files.next_if(|(_, file)| file.uploaded_at > folder.uploaded_at);
+        merged.extend(std::iter::from_fn(newer).map(of_file));
+        merged.push((at, Row::of_folder(gateway, folder)));
+    }
+    merged.extend(files.map(of_file));
     let has_more = merged.len() > limit;
     merged.truncate(limit);
     for (position, row) in &merged {

@@ -60,11 +60,6 @@ impl Library {
         self.policy.check_uploader(owner)?;
         let metadata = parse(&text)?;
         let holder = self.holder(owner, &metadata);
-        let held = match (metadata.hash, &metadata.folder) {
-            (Some(id), None) => self.catalog.file(holder, id).await?.map_or(0, |file| file.size),
-            (Some(id), Some(_)) => self.size_if_held(holder, id).await?,
-            (None, _) => 0,
-        };
         if let Some(earlier) = self.earlier_upload(owner, length, &metadata).await? {
             let restate = move |upload: &mut Upload| {
                 (upload.metadata, upload.holder, upload.folder) = (text, holder, metadata.folder);
@@ -72,7 +67,11 @@ impl Library {
             return self.on_turn(owner, earlier, restate, None).await;
         }
 
-        self.admit(metadata.offer(owner, length), holder, held).await?;
+        let held = match (metadata.hash, &metadata.folder) {
+            (Some(id), Some(_)) => self.size_if_held(holder, id).await?,
+            (id, _) => self.size_of_file(holder, id).await?,
+        };
+        self.admit(metadata.offer(owner, length), holder, async { Ok(held) }).await?;
         let (layout, progress) = self.store.plan_upload(length);
         let upload = Upload {
             id: rand::random::<[u8; 16]>().into(),

@@ -1,0 +1,88 @@
+//! Finding files by name without reading every row. The index only narrows the rows down: the same
+//! conditions as in any list decide. It gives files in the order of their ids, which is the order in
+//! which they were added, so that a page is full as soon as enough are found.
+
+use std::collections::BTreeSet;
+
+use sqlx::{QueryBuilder, Sqlite};
+
+use super::{Catalog, Page, Result, Scope, columns::Unsigned, page::fold};
+
+/// More would cost more to look up than they save.
+const MAX_TRIGRAMS: usize = 12;
+/// A search reads this many rows that are not indexed in about the time of one look-up.
+const MIN_UNINDEXED: i64 = 200;
+/// Other writers wait while these are indexed.
+const INDEXED_AT_ONCE: i64 = 2000;
+
+impl Page {
+    /// What to ask the index for. None if no word has three characters.
+    pub(super) fn trigrams(&self) -> Option<String> {
+        let words = fold(&self.search);
+        let of_words: BTreeSet<_> = words.split_whitespace().flat_map(trigrams).collect();
+        let (owner, is_public) = match self.scope {
+            Scope::All | Scope::Anonymous => (None, false),
+            Scope::Public => (None, true),
+            Scope::OwnedBy(owner) => (Some(owner), false),
+            Scope::PublishedBy(owner) => (Some(owner), true),
+        };
+        // As the view `name_words` spells them.
+        let owner = owner.map(|owner| hex::encode_upper(&owner.as_bytes()[..3]));
+        let marks = owner.as_deref().into_iter().chain(is_public.then_some("PUB"));
+        let step = of_words.len().div_ceil(MAX_TRIGRAMS);
+        (step > 0).then(|| {
+            of_words.into_iter().step_by(step).chain(marks.flat_map(trigrams)).collect::<String>()
+        })
+    }
+
+    /// Ends a query of `files item`.
+    pub(super) fn push_search(&self, query: &mut QueryBuilder<Sqlite>, trigrams: String) {
+        let before = self.after.map_or(i64::MAX, |position| position.id);
+        let newest = |query: &mut QueryBuilder<Sqlite>, id: &'static str| {
+            self.push_filters(query);
+            query.push(format_args!(" AND {id} < ")).push_bind(before);
+            query.push(format_args!(" ORDER BY {id} DESC LIMIT "));
+            query.push_bind(Unsigned::from(self.limit));
+        };
+        query.push(
+            " WHERE item.id IN (SELECT id FROM (
+                  SELECT id FROM files NOT INDEXED WHERE id > (SELECT last_id FROM name_index_end)",
+        );
+        newest(query, "id");
+        query.push(
+            ") UNION ALL SELECT id FROM (
+                  SELECT id FROM name_index CROSS JOIN files ON id = name_index.rowid WHERE name_index MATCH ",
+        );
+        newest(query.push_bind(trigrams), "name_index.rowid");
+        query.push(")) ORDER BY item.id DESC LIMIT ").push_bind(Unsigned::from(self.limit));
+    }
+}
+
+/// Each in quotes, within which only a quote means anything. A NUL would end the query.
+fn trigrams(word: &str) -> Vec<String> {
+    let characters: Vec<char> = word.chars().collect();
+    let usable = characters.windows(3).filter(|three| !three.contains(&'\0'));
+    usable.map(|three| format!("\"{}\" ", String::from_iter(three).replace('"', "\"\""))).collect()
+}
+
+impl Catalog {
+    /// Indexes the files that have been added since the last time, unless they are few.
+    pub async fn index_names(&self) -> Result<()> {
+        const BEHIND: &str =
+            "SELECT COALESCE((SELECT MAX(id) FROM files), 0) - last_id FROM name_index_end";
+        while sqlx::query_scalar::<_, i64>(BEHIND).fetch_one(&self.readers).await? >= MIN_UNINDEXED
+        {
+            let mut tx = self.begin().await?;
+            for sql in [
+                "INSERT INTO name_index (rowid, words) SELECT id, words FROM name_words
+                 WHERE id > (SELECT last_id FROM name_index_end) ORDER BY id LIMIT $1",
+                "UPDATE name_index_end SET last_id = (SELECT COALESCE(MAX(id), last_id) FROM
+                     (SELECT id FROM files WHERE id > last_id ORDER BY id LIMIT $1))",
+            ] {
+                sqlx::query(sql).bind(INDEXED_AT_ONCE).execute(&mut *tx.sql).await?;
+            }
+            tx.sql.commit().await?;
+        }
+        Ok(())
+    }
+}
