@@ -29,7 +29,7 @@ def run(folder: Path) -> None:
         config = write(folder / "opentracker.conf", settings.encode())
 
         def announces(protocol: str, pid: int, tracker: str) -> Side:
-            return served_by(pid, lambda: Turn(**load(protocol, tracker, 2, lines=infohashes)))
+            return served_by(pid, lambda: Turn(**load(protocol, tracker, 1, lines=infohashes)))
 
         with server(["opentracker", "-f", config], PORT) as peer:
             for protocol, socket in [("udp", "tracker"), ("http", "http")]:

@@ -28,7 +28,7 @@ CACHED, EIGHTFOLD = 64, 8 * 128
 
 def wrk(pid: int, url: str, pieces: int = 0) -> Side:
     script = Path(__file__).with_name("wrk.lua")
-    options = ["--threads=1", "--connections=64", "--duration=2s", f"--script={script}"]
+    options = ["--threads=1", "--connections=64", "--duration=1s", f"--script={script}"]
 
     def turn() -> Turn:
         output = subprocess.check_output([*LOAD_CORE, "wrk", *options, url, str(pieces)])

@@ -11,6 +11,8 @@ from pathlib import Path
 OWNERS, BATCH = 1000, 50_000
 # In a third of the names, and in twenty of them however many there are.
 COMMON, RARE = "holiday", "zeppelin"
+# Each in one name of a hundred, and never both in one.
+APART = ["draft", "final"]
 SYLLABLES = [a + b for a in "bcdfghklmnprstvw" for b in ["a", "e", "i", "o", "u", "en", "ar", "el"]]
 INSERTS = [
     "INSERT INTO contents VALUES (:id, :size, 'blob', 'application/pdf', :time)",
@@ -35,6 +37,7 @@ def rows(count: int, owners: list[bytes], event: str) -> Iterator[dict[str, obje
     for number in range(1, count + 1):
         parts = chance.choices(words, cum_weights=weights, k=3)
         parts += [COMMON] * (number % 3 == 0) + [RARE] * (number % (count // 20) == 0)
+        parts += [word for index, word in enumerate(APART) if number % 100 == 4 * index]
         name, size = f"{' '.join(parts)} {chance.randrange(10_000)}.pdf", chance.randint(1, 2 << 20)
         sha256, sha1 = chance.randbytes(32), chance.randbytes(20)
         info = f"d6:lengthi{size}e4:name{len(name)}:{name}12:piece lengthi2097152e6:pieces20:"

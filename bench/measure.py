@@ -96,7 +96,7 @@ def row(
 
 
 def compare(
-    work: str, peer: str, target: str, ours: Side, theirs: Side, rounds: int = 9
+    work: str, peer: str, target: str, ours: Side, theirs: Side, rounds: int = 15
 ) -> list[tuple[Turn, Turn]]:
     """Prints the ratio of rates if the target is a least one, and else the ratio of times."""
     pairs = take_turns(ours, theirs, rounds)

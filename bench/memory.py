@@ -74,7 +74,7 @@ def stalled_downloads(gateway: Gateway, url: str) -> None:
 
 def run(folder: Path) -> None:
     for gigabytes in [2, 20]:
-        with seedhead(folder / str(gigabytes), {"uploads.quota": "100 GB"}, cores=[]) as gateway:
+        with seedhead(folder / str(gigabytes), {"uploads.quota": "100 GB"}, under=[]) as gateway:
             url = upload(gateway, gigabytes * 10**9 // PIECE)
             note(f"A {gigabytes} GB upload: peak {megabytes(gateway.process.pid):.1f} MB")
             if gigabytes == 20:

@@ -19,9 +19,9 @@ RAISED = dict.fromkeys(["limits.requests_per_address", "limits.requests_per_key"
 
 @contextlib.contextmanager
 def seedhead(
-    folder: Path, settings: dict[str, Any] | None = None, cores: Sequence[str] = SERVER_CORE
+    folder: Path, settings: dict[str, Any] | None = None, under: Sequence[str] = SERVER_CORE
 ) -> Iterator[Gateway]:
-    gateway = Gateway(folder, RAISED | {"log_level": "error"} | (settings or {}), under=cores)
+    gateway = Gateway(folder, RAISED | {"log_level": "error"} | (settings or {}), under=under)
     try:
         yield gateway
     finally:

@@ -1,17 +1,17 @@
 """The same requests, one at a time, to gateways of 100,000 and of 1,000,000 files."""
 
 import contextlib
-import json
 import os
 import re
 import socket
+import sqlite3
 import time
 from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any
 
-from fill import COMMON, RARE, fill
-from gateway import Gateway
+from fill import APART, COMMON, RARE, fill
+from gateway import Gateway, wait_until
 from measure import Side, Turn, compare, megabytes, note, served_by
 from rig import address, load, seedhead
 
@@ -65,12 +65,23 @@ def started(folder: Path, count: int, port: int) -> Iterator[Gateway]:
         yield gateway
 
 
+def wait_for_index(gateway: Gateway, count: int) -> None:
+    before, indexed = time.monotonic(), "SELECT last_id FROM name_index_end"
+    with contextlib.closing(sqlite3.connect(gateway.data / "catalog.sqlite")) as catalog:
+        wait_until("all is indexed", lambda: catalog.execute(indexed).fetchall() == [(count,)], 900)
+    note(
+        f"Indexing {count:,} names at once, as after an upgrade: {time.monotonic() - before:.0f} s"
+    )
+
+
 def run(folder: Path) -> None:
     sizes, paths = list(zip(SIZES, [9001, 9002], strict=True)), [[], []]
     for count, port in sizes:
         with seedhead(folder / str(count), settings(port)) as gateway:
             owner = bytes.fromhex(gateway.started["pubkey"])
         fill(gateway.data, count, owner)
+        with seedhead(folder / str(count), settings(port)) as gateway:
+            wait_for_index(gateway, count)
     os.sync()
     with started(folder, *sizes[0]) as large, started(folder, *sizes[1]) as small:
         ratio("an upload", list(map(uploads, [large, small], paths)))
@@ -84,8 +95,14 @@ def run(folder: Path) -> None:
             ("a search for a common word", f"/api/files?limit=50&q={COMMON}"),
             ("a search for a rare word", f"/api/files?limit=50&q={RARE}"),
             ("a search that finds nothing", "/api/files?limit=50&q=quixotic"),
+            ("a search for two words that never meet", f"/api/files?limit=50&q={'+'.join(APART)}"),
             ("/api/stats", "/api/stats"),
         ]:
-            sizes = {len(json.loads(it.get(path)).get("files", ())) for it in [large, small]}
-            assert len(sizes) == 1, f"the two answers to {path} differ in length"
+            lengths = {len(it.api(path).get("files", ())) for it in [large, small]}
+            assert len(lengths) == 1, f"the two answers to {path} differ in length"
             ratio(work, [requests(it, lambda path=path: path) for it in [large, small]])
+    before = time.monotonic()
+    with seedhead(folder / str(SIZES[0]), settings(9003)):
+        note(
+            f"Start-up with {SIZES[0]:,} files at a new address: {time.monotonic() - before:.1f} s"
+        )

@@ -70,7 +70,7 @@ def use(gateway: Gateway, seed: int, end: float) -> collections.Counter[str]:
 
 
 def run(folder: Path) -> None:
-    with seedhead(folder, SETTINGS, cores=[]) as gateway, ThreadPoolExecutor(USERS) as pool:
+    with seedhead(folder, SETTINGS, under=[]) as gateway, ThreadPoolExecutor(USERS) as pool:
         pid, end, samples = gateway.process.pid, time.monotonic() + SECONDS, []
         users = [pool.submit(use, gateway, seed, end) for seed in range(USERS)]
         while time.monotonic() < end:

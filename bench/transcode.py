@@ -79,7 +79,7 @@ def latencies(gateway: Gateway, digest: str) -> str:
 
 
 def run(folder: Path) -> None:
-    with seedhead(folder / "gateway", cores=[]) as gateway:
+    with seedhead(folder / "gateway", under=[]) as gateway:
         for kind, rate in SOURCES.items():
             ffmpeg(f"{SOURCE} {rate} {kind}.mp4", folder)
             ours = partial(job, gateway, folder / f"{kind}.mp4")

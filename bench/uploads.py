@@ -9,10 +9,11 @@ import time
 from pathlib import Path
 
 from gateway import noise
-from measure import Turn, compare, done_here, served_by
-from rig import address, large_file, load, seedhead, signer
+from measure import Turn, compare, done_here, duration, served_by
+from rig import SERVER_CORE, address, large_file, load, seedhead, signer
 
 SMALL, COUNT, CLIENTS = 64 << 10, 3200, 32
+SYNCS = "fsync,fdatasync"
 
 
 def large(folder: Path) -> None:
@@ -37,7 +38,7 @@ def large(folder: Path) -> None:
         torrent.unlink()
         return turn
 
-    with seedhead(folder / "gateway", cores=[]) as gateway, signer() as sign:
+    with seedhead(folder / "gateway", under=[]) as gateway, signer() as sign:
 
         def upload() -> Turn:
             headers = sign("upload", sha256) | {"Content-Length": source.stat().st_size}
@@ -56,33 +57,43 @@ def large(folder: Path) -> None:
             return turn
 
         work, peer = "Time of a 1 GiB upload, on both cores", "dd, openssl, mktorrent"
-        compare(work, peer, "≤ 0.85", ours, theirs, rounds=5)
+        compare(work, peer, "≤ 0.85", ours, theirs, rounds=7)
 
 
-def small(folder: Path) -> None:
-    content = noise(1, SMALL)
+def small(folder: Path, delay: float) -> None:
+    """`delay` is added to every sync of both sides, to stand for a slower disk."""
+    content, count = noise(1, SMALL), COUNT // 4 if delay else COUNT
 
     def write_and_sync() -> Turn:
         into = Path(tempfile.mkdtemp(dir=folder))
         started = time.monotonic()
-        for number in range(COUNT):
+        for number in range(count):
             file = os.open(f"{into}/{number}", os.O_WRONLY | os.O_CREAT)
             os.write(file, content)
             os.fsync(file)
             os.close(file)
-        return Turn(COUNT, time.monotonic() - started)
+            if delay:
+                time.sleep(delay)
+        return Turn(count, time.monotonic() - started)
 
-    with seedhead(folder / "small") as gateway:
+    strace = (
+        f"strace -Df -o /dev/null --seccomp-bpf -e {SYNCS} -e inject={SYNCS}:delay_exit={delay}s"
+    )
+    under = SERVER_CORE + (strace.split() if delay else [])
+    with seedhead(folder / f"small {delay}", under=under) as gateway:
 
         def upload() -> Turn:
-            report = load("upload", gateway.started["listen"]["http"], COUNT, SMALL, CLIENTS)
+            report = load("upload", gateway.started["listen"]["http"], count, SMALL, CLIENTS)
             return Turn(report["count"], report["seconds"])
 
         work = f"64 KiB signed uploads, {CLIENTS} clients"
+        if delay:
+            work = f"The same, with {duration(delay)} added to each sync"
         ours = served_by(gateway.process.pid, upload)
         compare(work, "a loop of write and fsync", "≥ 1.0", ours, done_here(write_and_sync), 5)
 
 
 def run(folder: Path) -> None:
     large(folder)
-    small(folder)
+    small(folder, delay=0)
+    small(folder, delay=0.002)
