@@ -29,7 +29,14 @@ def run(folder: Path) -> None:
         config = write(folder / "opentracker.conf", settings.encode())
 
         def announces(protocol: str, pid: int, tracker: str) -> Side:
-            return served_by(pid, lambda: Turn(**load(protocol, tracker, 1, lines=infohashes)))
+            def turn() -> Turn:
+                report = load(protocol, tracker, 1, lines=infohashes)
+                assert report.pop("peers") == 50, "the two must do the same work"
+                return Turn(**report)
+
+            # Fills the swarms.
+            load(protocol, tracker, 3, lines=infohashes)
+            return served_by(pid, turn)
 
         with server(["opentracker", "-f", config], PORT) as peer:
             for protocol, socket in [("udp", "tracker"), ("http", "http")]:

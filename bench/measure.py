@@ -88,7 +88,7 @@ def row(
     work: str, peer: str, ratios: list[float], target: str, details: Sequence[str] = ("", "", "")
 ) -> None:
     """`target` is as in "≥ 1.0"."""
-    ratio, (sign, bound) = round(median(ratios), 2), target.split()
+    ratio, (sign, bound) = median(ratios), target.split()
     is_met = ratio >= float(bound) if sign == "≥" else ratio <= float(bound)
     spread = f"{min(ratios):.2f} to {max(ratios):.2f}"
     cells = [work, peer, f"{ratio:.2f}", spread, target, "yes" if is_met else "**no**", *details]

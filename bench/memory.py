@@ -70,6 +70,7 @@ def stalled_downloads(gateway: Gateway, url: str) -> None:
         f"{STALLED:,} stalled downloads: peak {megabytes(gateway.process.pid):.0f} MB, of"
         f" {CACHE + 512} allowed; a reader got {beside:.0f} MB/s beside them, {alone:.0f} alone"
     )
+    assert megabytes(gateway.process.pid) < CACHE + 512
 
 
 def run(folder: Path) -> None:

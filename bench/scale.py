@@ -94,7 +94,7 @@ def run(folder: Path) -> None:
             ("a page of a list", "/api/files?limit=50&cursor=1700050000-50000"),
             ("a search for a common word", f"/api/files?limit=50&q={COMMON}"),
             ("a search for a rare word", f"/api/files?limit=50&q={RARE}"),
-            ("a search that finds nothing", "/api/files?limit=50&q=quixotic"),
+            ("a search for a word that no name has", "/api/files?limit=50&q=harbour"),
             ("a search for two words that never meet", f"/api/files?limit=50&q={'+'.join(APART)}"),
             ("/api/stats", "/api/stats"),
         ]:

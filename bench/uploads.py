@@ -61,7 +61,8 @@ def large(folder: Path) -> None:
 
 
 def small(folder: Path, delay: float) -> None:
-    """`delay` is added to every sync of both sides, to stand for a slower disk."""
+    """`delay` is added to every sync of both sides, to stand for a network disk, which can
+    do many at once."""
     content, count = noise(1, SMALL), COUNT // 4 if delay else COUNT
 
     def write_and_sync() -> Turn:

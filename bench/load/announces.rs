@@ -47,11 +47,18 @@ fn pick<T>(items: &[T]) -> Result<&T> {
     items.choose(&mut rand::rng()).context("there are no infohashes on stdin")
 }
 
+fn report(count: usize, given: usize, started: Instant) -> Value {
+    let mut report = super::report(count, started.elapsed());
+    report["peers"] = (given / count).into();
+    report
+}
+
 pub fn udp(tracker: SocketAddr, time: Duration) -> Result<Value> {
     let infohashes = infohashes()?;
     let peers = peers().map(|peer| connect(&peer, tracker).map(|(socket, id)| (peer, socket, id)));
     let peers: Vec<_> = peers.collect::<Result<_>>()?;
     let (started, mut count, mut under_way) = (Instant::now(), 0, VecDeque::new());
+    let mut given = 0;
     for (peer, socket, connection) in peers.iter().cycle().take_while(|_| started.elapsed() < time)
     {
         let mut burst = Vec::new();
@@ -63,11 +70,11 @@ pub fn udp(tracker: SocketAddr, time: Duration) -> Result<Value> {
         if under_way.len() == BURSTS_UNDER_WAY
             && let Some(oldest) = under_way.pop_front()
         {
-            (0..BURST).try_for_each(|_| receive_peers(oldest))?;
+            given += (0..BURST).map(|_| receive_peers(oldest)).sum::<Result<usize>>()?;
             count += BURST;
         }
     }
-    Ok(super::report(count, started.elapsed()))
+    Ok(report(count, given, started))
 }
 
 fn connect(peer: &Peer, tracker: SocketAddr) -> Result<(UdpSocket, u64)> {
@@ -91,21 +98,27 @@ fn put_announce(out: &mut Vec<u8>, connection: u64, infohash: &[u8], peer: &Peer
     out.put_u16(PORT);
 }
 
-/// Spins, so that the tracker does not pay for waking us.
-fn receive_peers(socket: &UdpSocket) -> Result<()> {
+/// Returns how many. Spins, so that the tracker does not pay for waking us.
+fn receive_peers(socket: &UdpSocket) -> Result<usize> {
     let (started, mut reply) = (Instant::now(), [0; 512]);
-    while socket.recv(&mut reply).is_err() {
+    loop {
+        if let Ok(length) = socket.recv(&mut reply) {
+            ensure!(
+                reply[..4] == [0, 0, 0, 1],
+                "refused: {}",
+                String::from_utf8_lossy(&reply[8..])
+            );
+            return Ok((length - 20) / 6);
+        }
         ensure!(started.elapsed().as_secs() < 2, "a packet got no answer");
     }
-    ensure!(reply[..4] == [0, 0, 0, 1], "refused: {}", String::from_utf8_lossy(&reply[8..]));
-    Ok(())
 }
 
 pub fn http(tracker: SocketAddr, time: Duration) -> Result<Value> {
     let escaped = |bytes: &[u8]| percent_encode(bytes, NON_ALPHANUMERIC).to_string();
     let infohashes: Vec<_> = infohashes()?.iter().map(|infohash| escaped(infohash)).collect();
     let (started, mut count, mut under_way) = (Instant::now(), 0, VecDeque::new());
-    let mut reply = Vec::with_capacity(4096);
+    let (mut reply, mut given) = (Vec::with_capacity(4096), 0);
     for peer in peers().cycle().take_while(|_| started.elapsed() < time) {
         let request = format!(
             "GET /announce?info_hash={}&peer_id={}&port={PORT}&uploaded=0&downloaded=0&left={}\
@@ -124,10 +137,16 @@ pub fn http(tracker: SocketAddr, time: Duration) -> Result<Value> {
         {
             reply.clear();
             oldest.read_to_end(&mut reply)?;
-            let has_peers = reply.windows(7).any(|key| key == b"5:peers");
-            ensure!(has_peers, "refused: {}", String::from_utf8_lossy(&reply));
+            given +=
+                peers_in(&reply).with_context(|| String::from_utf8_lossy(&reply).into_owned())?;
             count += 1;
         }
     }
-    Ok(super::report(count, started.elapsed()))
+    Ok(report(count, given, started))
+}
+
+fn peers_in(reply: &[u8]) -> Option<usize> {
+    let start = reply.windows(7).position(|key| key == b"5:peers")? + 7;
+    let digits = reply[start..].split(|&byte| byte == b':').next()?;
+    Some(str::from_utf8(digits).ok()?.parse::<usize>().ok()? / 6)
 }

@@ -15,6 +15,8 @@ use crate::{
 };
 
 const BACKLOG: i32 = 4096;
+/// Left alone, the kernel takes megabytes for each stalled client, and then starves all the others.
+const MAX_UNSENT: u32 = 256 << 10;
 
 pub fn http(config: &Config) -> Result<TcpListener> {
     bind(Listen { address: config.http.listen, setting: "http.listen", is_default: false }, tcp)
@@ -76,8 +78,9 @@ fn socket(address: SocketAddr, kind: Type, shared: bool) -> io::Result<Socket> {
 fn tcp(address: SocketAddr) -> io::Result<TcpListener> {
     // In TCP this shares the port only with the closing connections of an earlier run.
     let socket = socket(address, Type::STREAM, true)?;
-    // Each connection inherits this.
+    // Each connection inherits these.
     socket.set_tcp_nodelay(true)?;
+    socket.set_tcp_notsent_lowat(MAX_UNSENT)?;
     socket.listen(BACKLOG)?;
     TcpListener::from_std(socket.into())
 }

@@ -24,6 +24,9 @@ pub struct Group {
     members: Vec<oneshot::Sender<Result<()>>>,
     /// Whether what follows the last savepoint is not to be committed.
     has_draft: bool,
+    /// On a full disk SQLite can undo the whole transaction. A later savepoint would begin a new
+    /// one, so after a failure between members nothing more is tried.
+    health: Result<()>,
 }
 
 /// The connection that a transaction writes on.
@@ -40,12 +43,12 @@ impl Groups {
             None => {
                 let sql = begin.await?;
                 tokio::spawn(self.clone().commit());
-                Group { sql, members: Vec::new(), has_draft: false }
+                Group { sql, members: Vec::new(), has_draft: false, health: Ok(()) }
             }
         };
         let mut group = OwnedMutexGuard::map(open, |open| open.insert(group));
         group.drop_draft().await?;
-        sqlx::query("SAVEPOINT member").execute(&mut *group.sql).await?;
+        group.run("SAVEPOINT member").await?;
         group.has_draft = true;
         Ok(Writer::Grouped(group))
     }
@@ -65,14 +68,22 @@ impl Groups {
 }
 
 impl Group {
-    /// On a full disk SQLite may have undone the whole transaction. The savepoint is then gone, this
-    /// keeps failing, and so does the commit.
+    /// Fails if a member's error has undone everything, because the savepoint is then gone too.
     async fn drop_draft(&mut self) -> Result<()> {
         if self.has_draft {
-            sqlx::query("ROLLBACK TO member").execute(&mut *self.sql).await?;
+            self.run("ROLLBACK TO member").await?;
             self.has_draft = false;
         }
-        Ok(())
+        self.health.clone()
+    }
+
+    async fn run(&mut self, statement: &'static str) -> Result<()> {
+        self.health.clone()?;
+        // It stays so if the caller goes away before the outcome is known.
+        self.health = Err(sqlx::Error::WorkerCrashed.into());
+        let outcome = sqlx::query(statement).execute(&mut *self.sql).await;
+        self.health = outcome.map(drop).map_err(Error::from);
+        self.health.clone()
     }
 }
 

@@ -70,6 +70,9 @@ const MIGRATIONS: [(&str, &str); 6] = [
     ("scale", include_str!("../../migrations/sqlite/0006_scale.sql")),
 ];
 
+/// A member of a group holds a copy of each page that it changes, and each piece can change one.
+const MAX_GROUPED_PIECES: usize = 16;
+
 #[derive(Clone, Debug, thiserror::Error)]
 pub enum Error {
     #[error("the disk that holds the catalog is full")]
@@ -174,9 +177,12 @@ impl Catalog {
         Ok(self.transaction(Writer::Alone(self.begin_sql().await?)))
     }
 
-    /// The same, but it may share its commit with others. What those have written is not yet seen by
-    /// the methods of [`Catalog`], so it must read only through its own.
-    pub async fn begin_grouped(&self) -> Result<Transaction> {
+    /// For an upload of this many pieces, which may share its commit with others. What those have
+    /// written is not yet seen by the methods of [`Catalog`], so it must read only through its own.
+    pub async fn begin_upload(&self, pieces: usize) -> Result<Transaction> {
+        if pieces > MAX_GROUPED_PIECES {
+            return self.begin().await;
+        }
         Ok(self.transaction(self.groups.join(self.begin_sql()).await?))
     }
 

@@ -72,7 +72,7 @@ async fn commits_are_synced() {
 /// Five members of one group, of which the third does `third` and then gives up.
 async fn in_one_group(catalog: &Catalog, third: &'static str) -> Vec<(bool, bool)> {
     let member = |number: u8| async move {
-        let mut tx = catalog.begin_grouped().await.ok()?;
+        let mut tx = catalog.begin_upload(1).await.ok()?;
         put(&mut tx, &[number]).await;
         assert!(catalog.totals().await.unwrap().blobs == 0, "each has a commit of its own");
         if number == 2 {
@@ -105,9 +105,27 @@ async fn no_member_is_told_of_a_commit_when_the_database_has_undone_the_group() 
 }
 
 #[tokio::test]
+async fn no_member_is_told_of_a_commit_after_a_savepoint_has_failed() {
+    let (_folder, catalog) = open().await;
+    let member = async |number: u8| {
+        let mut tx = catalog.begin_upload(1).await?;
+        put(&mut tx, &[number]).await;
+        if number == 0 {
+            // Interrupts the next statement, and only that.
+            let mut steps = 0..;
+            tx.sql.lock_handle().await?.set_progress_handler(1, move || steps.next() != Some(0));
+        }
+        tx.commit().await.map(drop)
+    };
+    let outcomes = futures_util::future::join_all((0..3).map(member)).await;
+    assert!(outcomes.iter().all(Result::is_err));
+    assert_eq!(catalog.totals().await.unwrap().blobs, 0);
+}
+
+#[tokio::test]
 async fn a_group_that_is_abandoned_lets_go_of_the_writer() {
     let (_folder, catalog) = open().await;
-    let id = put(&mut catalog.begin_grouped().await.unwrap(), b"a").await;
+    let id = put(&mut catalog.begin_upload(1).await.unwrap(), b"a").await;
     assert!(!catalog.begin().await.unwrap().has_content(id).await.unwrap());
 }
 

@@ -186,8 +186,9 @@ impl MediaType {
     /// Whether a browser that opens it can never run script as its origin. Unknown types might.
     pub fn is_inert(&self) -> bool {
         let essence = self.essence();
-        let media = matches!(self.kind(), "audio" | "image" | "video") && !essence.contains("xml");
-        media || matches!(essence, "application/pdf" | "text/plain" | OCTET_STREAM)
+        let is_media = ["audio/", "image/", "video/"].iter().any(|top| essence.starts_with(top));
+        (is_media && !essence.contains("xml"))
+            || matches!(essence, "application/pdf" | "text/plain" | OCTET_STREAM)
     }
 }
 

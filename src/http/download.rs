@@ -91,7 +91,7 @@ pub async fn respond(
             }
             _ => {
                 // Damage at the start gets a status here too.
-                source.store.read_some(&content, &parts[0]).await?;
+                Box::pin(source.store.read_some(&content, &parts[0])).await?;
                 let boundary = hex::encode(rand::random::<[u8; 16]>());
                 headers.insert(
                     header::CONTENT_TYPE,

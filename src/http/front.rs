@@ -21,6 +21,7 @@ use super::{
     log::{Entry, RequestIds},
     pages, throttle,
 };
+use crate::content::ContentId;
 
 /// `*` does not cover `Authorization`, and older browsers do not know `*` at all.
 const ALLOWED_HEADERS: &str = "Authorization, Cache-Control, Content-Type, Range, User-Agent, \
@@ -42,17 +43,17 @@ impl Front {
         Self { router, gateway, ids: RequestIds::new() }
     }
 
-    pub async fn respond(
-        self: Arc<Self>,
-        mut request: Request<Incoming>,
-        from: IpAddr,
-    ) -> Response {
+    pub async fn respond(self: Arc<Self>, request: Request<Incoming>, from: IpAddr) -> Response {
         let (asked, config) = (Instant::now(), &self.gateway.config.http);
         let client = ClientAddress::find(from, request.headers(), &config.trusted_proxies);
         let entry = Entry::new(&self.ids, &request, client.ip, client.ip != from);
-        request.extensions_mut().insert(client);
         let (visit, has_body) = (pages::Visit::of(&request), !request.body().is_end_stream());
-        let mut response = self.route(request, client.ip).instrument(entry.span()).await;
+        let mut response = match self.plain_download(&request, client.ip) {
+            Some(id) => {
+                blossom::send(&self.gateway, id, &request.into_parts().0).await.into_response()
+            }
+            None => Box::pin(self.route(request, client).instrument(entry.span())).await,
+        };
         if let Some(visit) = visit {
             response = Box::pin(visit.dress_error(&self.gateway, response)).await;
         }
@@ -74,7 +75,15 @@ impl Front {
         response
     }
 
-    async fn route(&self, request: Request<Incoming>, client: IpAddr) -> Response {
+    /// Most requests are for a blob, with nothing to wait for. The long way would add a tenth to the
+    /// cost of a small one.
+    fn plain_download(&self, request: &Request<Incoming>, client: IpAddr) -> Option<ContentId> {
+        let limits = &self.gateway.limits;
+        blossom::plainly_asked(request)
+            .filter(|_| limits.bandwidth.is_none() && limits.admit_address(client).is_ok())
+    }
+
+    async fn route(&self, mut request: Request<Incoming>, client: ClientAddress) -> Response {
         let gateway = &self.gateway;
         if request.method() == Method::OPTIONS {
             return match request.uri().path().starts_with(uploads::PATH) {
@@ -82,14 +91,11 @@ impl Front {
                 false => preflight(),
             };
         }
-        let _place = match throttle::admit(gateway, &request, client).await {
+        let _place = match throttle::admit(gateway, &request, client.ip).await {
             Ok(place) => place,
             Err(refusal) => return refusal.into_response(),
         };
-        // The router would add a tenth to the cost of a small download.
-        if let Some(id) = blossom::plainly_asked(&request) {
-            return blossom::send(gateway, id, &request.into_parts().0).await.into_response();
-        }
+        request.extensions_mut().insert(client);
         let Ok(response) = self.router.clone().call(request).await;
         explained(response)
     }

@@ -11,6 +11,7 @@ use std::{
     time::Duration,
 };
 
+use futures_util::FutureExt;
 use hyper::{
     Request,
     body::{Body, Incoming},
@@ -37,6 +38,10 @@ const BUFFER: usize = 128 << 10;
 /// How long a new connection waits for a place before the idle ones are closed for it, and how long
 /// one that has not finished a first request is then still given.
 const PATIENCE: Duration = Duration::from_secs(1);
+
+/// A reply this small has left by the time that stray input could reset its connection, so a tracker's
+/// client is not lingered for.
+const SHORT: u64 = 1024;
 
 /// Serves until `stop`, and returns when the last request under way has been answered.
 pub async fn serve(listener: TcpListener, gateway: Gateway, stop: CancellationToken) {
@@ -122,9 +127,12 @@ async fn converse(socket: Socket, ip: IpAddr, front: Arc<Front>, leave: Cancella
     let (has_asked, has_finished) = (AtomicBool::new(false), Arc::clone(&socket.has_finished));
     let service = service_fn(|request| {
         has_asked.store(true, Relaxed);
-        has_finished.store(is_last_input(&request), Relaxed);
-        let response = Arc::clone(&front).respond(request, ip);
-        async { Ok::<_, Infallible>(response.await) }
+        let (is_last, has_finished) = (is_last_input(&request), &has_finished);
+        Arc::clone(&front).respond(request, ip).map(move |response| {
+            let is_short = response.body().size_hint().upper().is_some_and(|size| size <= SHORT);
+            has_finished.store(is_last && is_short, Relaxed);
+            Ok::<_, Infallible>(response)
+        })
     });
     let connection = http1::Builder::new()
         .timer(TokioTimer::new())

@@ -32,7 +32,7 @@ pub struct Socket {
     stalled: Option<Pin<Box<Sleep>>>,
     /// Once closing: the wait for more input, and the latest that it may end.
     lingering: Option<(Pin<Box<Sleep>>, Instant)>,
-    /// Set once the client has sent all that it will, so that there is nothing to linger for.
+    /// Set if there is nothing to linger for.
     pub has_finished: Arc<AtomicBool>,
     _pass: Pass,
 }

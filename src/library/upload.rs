@@ -209,7 +209,7 @@ impl Library {
             self.policy.check_type(admitted.owner, &found)?;
         }
         let placed = self.store.place(staged).await?;
-        let mut tx = self.catalog.begin_grouped().await?;
+        let mut tx = self.catalog.begin_upload(content.digests.len()).await?;
         // A ban or a takedown may have come while the bytes did.
         self.policy.check_uploader(admitted.owner)?;
         if tx.is_blocked(Target::Content(content.id)).await? {

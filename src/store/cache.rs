@@ -20,8 +20,10 @@ use tokio::sync::{OwnedSemaphorePermit, Semaphore};
 use crate::content::{PieceDigest, in_memory};
 
 const MIN_SIZE: u64 = 16 << 20;
-/// What a reader gets at a time when nothing can be lent.
-const SIP: usize = 32 << 10;
+/// A piece this small is not worth keeping account of.
+const SMALL: usize = 32 << 10;
+/// What a reader gets at a time when nothing can be lent. hyper queues sixteen for a stalled client.
+const SIP: usize = 4 << 10;
 /// Roughly what an entry costs beyond its bytes.
 const OVERHEAD: usize = 400;
 const LOADS_AT_ONCE: usize = 8;
@@ -125,7 +127,7 @@ impl PieceCache {
 
     /// Returns `range` of the piece, or a first part of it that is never empty.
     pub(super) fn lend(&self, piece: &Piece, range: Range<usize>) -> Bytes {
-        if piece.bytes.len() <= SIP {
+        if piece.bytes.len() <= SMALL {
             return piece.bytes.slice(range);
         }
         let mut loan = piece.loan.lock();

@@ -180,7 +180,7 @@ impl Store {
 
     async fn place_objects(&self, objects: Vec<Object>, files: TempFiles) -> Result<Placed> {
         let keep = Arc::clone(&self.keep).read_owned().await;
-        let mut tx = self.catalog.begin_grouped().await?;
+        let mut tx = self.catalog.begin_upload(objects.len()).await?;
         tx.list_as_loose(&objects).await?;
         self.apply(tx).await?;
         let objects =
