@@ -1,14 +1,16 @@
-"""Bandwidth caps and the free-disk reserve. A cap shows in the least time a download takes."""
+"""Bandwidth caps, which show in the least time taken; the free-disk reserve; stalled clients."""
 
 import concurrent.futures
+import contextlib
 import os
+import socket
 import subprocess
 import time
 import urllib.error
 
 import clients
 import pytest
-from gateway import files_in, noise, write
+from gateway import PIECE, files_in, noise, wait_until, write
 
 SIZE = 3_000_000
 
@@ -72,3 +74,36 @@ def test_racing_uploads_of_unknown_length_leave_the_reserve_free(small_disk, sta
     assert min(lowest) > 20e6 - 4 * 2**19 - 1e6
     with pytest.raises(urllib.error.HTTPError, match="507"):
         gateway.request("/upload", "PUT", bytes(15_000_000))
+
+
+def test_a_stalled_client_is_given_little_to_hold_and_later_gets_every_byte(start, tmp_path):
+    gateway, content = start({"storage.cache_size": "16 MiB"}), noise(1, 24 * PIECE)
+    added = gateway.cli("add", write(tmp_path / "a", content))
+    host, port = gateway.started["listen"]["http"].split(":")
+
+    def stall(piece):
+        client = stack.enter_context(socket.socket())
+        client.setsockopt(socket.SOL_SOCKET, socket.SO_RCVBUF, 32 << 10)
+        client.connect((host, int(port)))
+        head = f"GET /{added['sha256']} HTTP/1.0\r\nRange: bytes={piece * PIECE}-\r\n\r\n"
+        client.sendall(head.encode())
+        assert client.recv(12, socket.MSG_PEEK).endswith(b"206")
+        return client
+
+    def taken():
+        """What has left the cache, once that has stopped growing."""
+        before = gateway.api("/api/stats")["bytes_sent"]["http"]
+        time.sleep(0.5)
+        return gateway.api("/api/stats")["bytes_sent"]["http"] == before and before
+
+    with contextlib.ExitStack() as stack:
+        # Four borrow whole pieces, which is all that may be lent.
+        for piece in range(4):
+            stall(piece)
+        lent = wait_until("they have stalled", taken)
+        late = [stall(piece) for piece in range(4, 20)]
+        assert lent == 4 * PIECE
+        assert wait_until("they have stalled", taken) - lent < len(late) * (512 << 10)
+        assert gateway.get(added["url"]) == content
+        with late[-1].makefile("rb") as reply:
+            assert reply.read().partition(b"\r\n\r\n")[2] == content[19 * PIECE :]

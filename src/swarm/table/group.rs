@@ -197,7 +197,8 @@ impl Group {
         for index in (start..start + size).map(|n| if n < count { n } else { n - count }) {
             let Card { ip, source, history, load, .. } = self.cards[index];
             let (card, peer) = (&self.cards[index], &self.peers[index]);
-            let location = Location { ip, place: client.place.and_then(|_| peer.location.place) };
+            let place = if client.place.is_some() { peer.location.place } else { None };
+            let location = Location { ip, place };
             let staleness = staleness(card.seen, card.is_webrtc, now);
             let is_asker = Some(index) == own || (card.id_end == end_of(id) && peer.id == Some(id));
             if !(is_asker || staleness >= 1.0 || (is_stranger && card.is_private)) {
