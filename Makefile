@@ -33,7 +33,7 @@ lint:
 	e2e/node_modules/.bin/tsc --project web --checkJs
 	e2e/.venv/bin/hadolint Dockerfile
 	e2e/.venv/bin/check-jsonschema --builtin-schema vendor.compose-spec deploy/compose.yaml
-	luacheck --quiet --allow-defined-top --no-unused-globals --globals wrk -- bench
+	luacheck --quiet --globals wrk init request done -- bench
 	shellcheck .ci/run scripts/*
 
 format:

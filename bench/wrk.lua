@@ -10,7 +10,7 @@ function init(arguments)
   end
   if #ranges > 0 then
     math.randomseed(os.time())
-    _G.request = function()
+    function request()
       return ranges[math.random(#ranges)]
     end
   end
