@@ -166,6 +166,12 @@ impl Store {
         Ok(self.standings.get(infohash, load).await?.and_then(|standing| *standing))
     }
 
+    /// The same for a torrent that has just changed. No one may ever ask for one that has gone, so the
+    /// answer is not remembered.
+    pub async fn new_standing(&self, infohash: InfoHash) -> Result<Option<Visibility>> {
+        Ok(self.catalog.standing(infohash).await?)
+    }
+
     /// Tells of each torrent whose standing may have changed, after the commit.
     pub fn subscribe(&self) -> broadcast::Receiver<InfoHash> {
         self.changed_torrents.subscribe()

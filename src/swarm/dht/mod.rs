@@ -116,10 +116,10 @@ impl Dht {
     async fn follow(&self, mut changes: broadcast::Receiver<InfoHash>) {
         loop {
             match changes.recv().await {
-                Ok(infohash) if self.is_public(infohash).await => {
-                    self.schedule.lock().publish(infohash)
-                }
-                Ok(_) => continue,
+                Ok(infohash) => match self.store.new_standing(infohash).await {
+                    Ok(Some(Visibility::Public)) => self.schedule.lock().publish(infohash),
+                    _ => continue,
+                },
                 Err(broadcast::error::RecvError::Lagged(_)) => {
                     self.schedule.lock().retry_round(Instant::now())
                 }

@@ -169,7 +169,7 @@ impl Tracker {
         while !self.open && !changes.is_closed() {
             if let Ok(infohash) = changes.recv().await
                 && self.table.has(infohash)
-                && matches!(self.store.standing(infohash).await, Ok(None))
+                && matches!(self.store.new_standing(infohash).await, Ok(None))
             {
                 self.table.remove(infohash);
             }
