@@ -20,14 +20,14 @@ use nostr::{
 use parking_lot::Mutex;
 pub use relay::RelayStatus;
 pub use signer::Signer;
-use tokio::task::JoinSet;
+use tokio::{sync::watch, task::JoinSet};
 
 use self::{channels::Channels, follow::Following, relay::Relay};
 use crate::{
     catalog,
     config::Config,
     content::{EventId, SigningKeyId},
-    fetch::Guard,
+    fetch::Fetcher,
     swarm::Dht,
 };
 
@@ -67,10 +67,9 @@ impl Discovery {
                 issue: Mutex::default(),
             };
             let reader = feed::Reader {
-                store: Arc::clone(store),
                 catalog: catalog.clone(),
                 dht: Arc::clone(dht),
-                guard: Guard { allow_private: config.fetch_allow_private },
+                fetcher: Fetcher::new(&config.fetch),
                 following: Arc::clone(&following),
                 relays: relays.clone(),
                 issues: Mutex::default(),
@@ -115,6 +114,11 @@ impl Discovery {
     pub fn following(&self) -> Vec<serde_json::Value> {
         let keys = |followed: follow::Followed| serde_json::json!({ "pubkey": followed.author, "transport_key": followed.transport });
         self.following.all().into_iter().map(keys).collect()
+    }
+
+    /// Changes when a followed key has announced something.
+    pub fn news(&self) -> watch::Receiver<()> {
+        self.following.news.subscribe()
     }
 
     /// None while the DHT is off.

@@ -22,6 +22,8 @@ pub async fn keep_house(library: Arc<Library>) {
         let expired = [
             library.expire_uploads(now).await,
             library.expire_parts(now).await,
+            library.expire_imports(now).await,
+            library.tidy_origins().await,
             library.expire_sessions(now).await,
             library.forget_reports(now).await,
         ];

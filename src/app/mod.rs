@@ -21,10 +21,12 @@ use crate::{
     announce::{Announce, Discovery, Signer},
     catalog::Catalog,
     config::{Config, PublicUrl, reachable},
+    content::Owner,
+    fetch::Fetcher,
     health::{self, Health, Running},
     http::{self, Gateway},
     jobs::Workers,
-    library::{Library, Policy, Retention},
+    library::{Importer, Library, Mirroring, Origins, Policy, Retention, keep_mirroring},
     limits::Limits,
     media::{Media, Thumbnail, Transcode},
     store::{Disk, Shelves, Store, keyring},
@@ -73,7 +75,8 @@ impl App {
             transport: Signer::transport(&keys).id(),
         };
         let discovery = Discovery::start(config, &announce, swarm.dht.as_ref()).await?;
-        let workers = start_workers(config, &library, announce).await?;
+        let workers = start_workers(config, &library, announce, &swarm).await?;
+        let (news, local) = (discovery.news(), format!("http://{}", reachable(address)).parse()?);
         let running = Running { library: Arc::clone(&library), swarm, discovery, http: address };
         let health = Arc::new(Health::new(running.clone())?);
         let gateway = Gateway::new(
@@ -94,6 +97,14 @@ impl App {
             chores::keep_saving_reads(Arc::clone(&library)).boxed(),
             health::keep_watch(health, config.health.clone()).boxed(),
             limits.keep_forgetting().boxed(),
+            keep_mirroring(
+                Arc::clone(&library),
+                config.clone(),
+                Owner::Key(keys.public_key()),
+                news,
+                local,
+            )
+            .boxed(),
         ];
         let scrub = config
             .storage
@@ -160,7 +171,10 @@ async fn open_library(config: &Config, data_dir: &DataDir) -> Result<(Arc<Librar
         Catalog::open(&path).await.with_context(|| format!("cannot open {}", path.display()))?;
     backup::name_store(&catalog).await;
     let store = Arc::new(Store::new(disk, catalog.clone(), config));
+    let fetcher = Fetcher::new(&config.fetch);
     let library = Library {
+        origins: Origins::new(&config.fetch, &fetcher),
+        fetcher,
         media: Media::new(Arc::clone(&store), catalog.clone(), config),
         policy: Policy::new(config, keys.public_key(), &catalog.bans().await?),
         retention: Retention::open(&config.retention, &catalog).await?,
@@ -170,7 +184,12 @@ async fn open_library(config: &Config, data_dir: &DataDir) -> Result<(Arc<Librar
     Ok((Arc::new(library), keys))
 }
 
-async fn start_workers(config: &Config, library: &Library, announce: Announce) -> Result<Workers> {
+async fn start_workers(
+    config: &Config,
+    library: &Arc<Library>,
+    announce: Announce,
+    swarm: &Swarm,
+) -> Result<Workers> {
     let (workers, media) = (Workers::new(library.catalog.clone()), &library.media);
     workers.start(announce, 1).await?;
     workers.start(Thumbnail(Arc::clone(media)), config.images.workers).await?;
@@ -180,6 +199,13 @@ async fn start_workers(config: &Config, library: &Library, announce: Announce) -
             if config.video.enabled { config.video.workers } else { 0 },
         )
         .await?;
+    let importer = Importer {
+        library: Arc::clone(library),
+        dht: swarm.dht.clone(),
+        mirrors: config.fetch.mirrors.clone(),
+    };
+    workers.start(Mirroring(importer.clone()), 1).await?;
+    workers.start(importer, config.fetch.workers).await?;
     if let Some(issue) = media.issue() {
         tracing::warn!("{issue}");
     }

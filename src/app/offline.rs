@@ -45,6 +45,10 @@ impl Offline {
         for upload in catalog.all_unfinished_uploads().await? {
             store.convert_upload(&upload).await?;
         }
+        // Their imports start again.
+        for id in store.spools().await? {
+            store.remove_spool(id).await?;
+        }
         let (mut after, mut count) = (None, 0);
         while let Some(content) = catalog.content_after(after).await? {
             count += store.convert(&content).await?;

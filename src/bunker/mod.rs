@@ -94,7 +94,7 @@ impl Conversation {
             async move {
                 let url: &Url = relay.into();
                 let is_ours = config.nostr.relays.contains(relay);
-                let guard = Guard { allow_private: is_ours || config.fetch_allow_private };
+                let guard = Guard { allow_private: is_ours || config.fetch.allow_private };
                 let carried = async {
                     let socket =
                         websocket::connect(url, config.nostr.proxy.as_ref(), guard).await?;

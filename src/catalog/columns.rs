@@ -3,8 +3,8 @@
 use sqlx::{Database, Decode, Encode, Type, encode::IsNull, error::BoxDynError};
 
 use crate::content::{
-    ContentId, EventId, FileName, InfoHash, Layout, MediaType, Owner, PieceDigest, RelativePath,
-    SigningKeyId, Target, Timestamp, UploadId, Visibility,
+    ContentId, EventId, FileName, ImportId, InfoHash, Layout, MediaType, Owner, PieceDigest,
+    RelativePath, SigningKeyId, Target, Timestamp, UploadId, Visibility,
 };
 
 macro_rules! column {
@@ -48,6 +48,7 @@ impl From<usize> for Unsigned {
 column!(
     ContentId,
     EventId,
+    ImportId,
     InfoHash,
     Owner,
     PieceDigest,

@@ -143,7 +143,7 @@ impl Transaction {
         Ok(query.fetch_optional(&mut *self.sql).await?.is_some())
     }
 
-    /// Call this when a file, torrent or part has let go of some content. Being a rendition does not
+    /// Call this when a file, torrent, part or origin entry has let go of some content. Being a rendition does not
     /// keep content's own renditions, so that no two can keep each other for ever.
     pub(super) async fn release_content(&mut self, id: ContentId) -> Result<()> {
         if !self.is_held_by_someone(id).await? {
@@ -175,7 +175,8 @@ impl Transaction {
         let query = sqlx::query_scalar(
             "SELECT EXISTS (SELECT 1 FROM files WHERE content_id = $1)
                  OR EXISTS (SELECT 1 FROM torrent_files WHERE content_id = $1)
-                 OR EXISTS (SELECT 1 FROM parts WHERE content_id = $1)",
+                 OR EXISTS (SELECT 1 FROM parts WHERE content_id = $1)
+                 OR EXISTS (SELECT 1 FROM origin_entries WHERE content_id = $1)",
         );
         Ok(query.bind(id).fetch_one(&mut *self.sql).await?)
     }

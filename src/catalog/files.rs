@@ -163,6 +163,30 @@ impl Transaction {
         Ok(held.len())
     }
 
+    /// Has a file of some content hold one more torrent of it, as it does those of its earlier names:
+    /// the owner's file, or else the oldest. Returns false if there is none.
+    pub async fn lend_hold(
+        &mut self,
+        id: ContentId,
+        owner: Option<Owner>,
+        infohash: InfoHash,
+    ) -> Result<bool> {
+        let upsert = sqlx::query(
+            "INSERT INTO file_torrents (file_id, infohash)
+             SELECT id, $3 FROM files WHERE content_id = $1 ORDER BY owner = $2 DESC, id LIMIT 1
+             ON CONFLICT (file_id, infohash) DO UPDATE SET infohash = $3",
+        );
+        self.changes.torrents.push(infohash);
+        Ok(upsert
+            .bind(id)
+            .bind(owner)
+            .bind(infohash)
+            .execute(&mut *self.sql)
+            .await?
+            .rows_affected()
+            > 0)
+    }
+
     /// Removes a file and whatever only it held. Returns false if there was no such file.
     pub async fn remove_file(&mut self, owner: Owner, id: ContentId) -> Result<bool> {
         let Some(file) = self.file(owner, id).await? else { return Ok(false) };

@@ -20,7 +20,7 @@ pub struct Lease {
     token: i64,
 }
 
-#[derive(Debug, PartialEq)]
+#[derive(Clone, Debug, PartialEq)]
 pub struct JobStatus {
     /// `queued`, `running` or `failed`.
     pub state: String,
@@ -74,7 +74,8 @@ impl Catalog {
     /// Those that run, those that have failed, and then the queue in its order.
     pub async fn jobs(&self, skip: usize, limit: usize) -> Result<Vec<QueuedJob>> {
         let query = sqlx::query_as(
-            "SELECT kind, subject, (SELECT name FROM files WHERE content_id = subject LIMIT 1), state, attempts, progress, error
+            "SELECT kind, subject, COALESCE((SELECT name FROM files WHERE content_id = subject LIMIT 1), (SELECT title FROM imports WHERE id = subject)),
+                    state, attempts, progress, error
              FROM jobs ORDER BY state = 'running' DESC, state, place LIMIT $1 OFFSET $2",
         );
         let rows: Vec<(_, Vec<u8>, _, _, _, _, _)> = query
@@ -205,6 +206,7 @@ impl Transaction {
         let update = sqlx::query(
             "UPDATE jobs SET state = 'queued', attempts = 0 WHERE kind = $1 AND state = 'failed'",
         );
+        self.changes_jobs = true;
         update.bind(kind).execute(&mut *self.sql).await?;
         Ok(())
     }

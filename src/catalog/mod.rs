@@ -14,11 +14,13 @@ mod feed;
 mod files;
 mod group;
 mod holdings;
+mod imports;
 mod jobs;
 mod loose;
 mod media;
 mod moderation;
 mod notes;
+mod origins;
 mod outbox;
 mod page;
 mod parts;
@@ -38,9 +40,11 @@ pub use collections::Collection;
 pub use events::{ANNOUNCE_JOB, StoredEvent, Subject};
 pub use files::File;
 pub use holdings::Holding;
+pub use imports::Import;
 pub use jobs::{JobStatus, Lease, Outcome, QueuedJob};
 pub use media::{MediaInfo, Rendition};
 pub use moderation::{Block, LogEntry, Removed};
+pub use origins::OriginEntry;
 pub use outbox::{Backlog, Delivery, Parcel};
 pub use page::{Page, Position, Scope};
 pub use reports::Report;
@@ -58,7 +62,7 @@ use self::group::{Groups, Writer};
 use crate::content::{ContentId, InfoHash};
 
 /// In order. A released migration never changes: its checksum is in users' catalogs.
-const MIGRATIONS: [(&str, &str); 6] = [
+const MIGRATIONS: [(&str, &str); 7] = [
     ("content", include_str!("../../migrations/sqlite/0001_content.sql")),
     ("jobs and media", include_str!("../../migrations/sqlite/0002_jobs_and_media.sql")),
     ("discovery", include_str!("../../migrations/sqlite/0003_discovery.sql")),
@@ -68,6 +72,7 @@ const MIGRATIONS: [(&str, &str); 6] = [
         include_str!("../../migrations/sqlite/0005_moderation_and_retention.sql"),
     ),
     ("scale", include_str!("../../migrations/sqlite/0006_scale.sql")),
+    ("imports and origins", include_str!("../../migrations/sqlite/0007_imports_and_origins.sql")),
 ];
 
 /// A member of a group holds a copy of each page that it changes, and each piece can change one.

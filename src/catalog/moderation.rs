@@ -112,6 +112,7 @@ impl Transaction {
         for owner in self.column("SELECT owner FROM parts WHERE content_id = $1", id).await? {
             self.remove_part(owner, id).await?;
         }
+        self.take_down_origin_entries(id).await?;
         let torrents = "SELECT DISTINCT infohash FROM torrent_files WHERE content_id = $1";
         for infohash in self.column(torrents, id).await? {
             self.remove_collections(infohash, removed).await?;

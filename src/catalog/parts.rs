@@ -72,13 +72,21 @@ impl Transaction {
 
     /// Removes a part, and its content if nothing else holds that. Returns false if there was none.
     pub async fn remove_part(&mut self, owner: Owner, id: ContentId) -> Result<bool> {
+        let is_removed = self.take_over_part(owner, id).await?;
+        if is_removed {
+            self.release_content(id).await?;
+        }
+        Ok(is_removed)
+    }
+
+    /// The same for a transaction that goes on to give the content another holder.
+    pub async fn take_over_part(&mut self, owner: Owner, id: ContentId) -> Result<bool> {
         let delete = sqlx::query_scalar(
             "DELETE FROM parts WHERE owner = $1 AND content_id = $2 RETURNING (SELECT size FROM contents WHERE id = $2)",
         );
         let removed = delete.bind(owner).bind(id).fetch_optional(&mut *self.sql).await?;
         let Some(Unsigned(size)) = removed else { return Ok(false) };
         self.refund(owner, size).await?;
-        self.release_content(id).await?;
         Ok(true)
     }
 }

@@ -5,7 +5,7 @@ use sqlx::QueryBuilder;
 use super::{Catalog, Error, Result, Transaction, columns::Unsigned, contents::ROWS_AT_ONCE};
 use crate::{
     content::{ContentId, InfoHash, Visibility},
-    torrent::{Torrent, TorrentFile},
+    torrent::{Info, Torrent, TorrentFile},
 };
 
 /// Whether a row of `torrents` is public. Under an earlier name, a public file is not.
@@ -75,12 +75,13 @@ impl Catalog {
 
     pub async fn torrent(&self, infohash: InfoHash) -> Result<Option<Torrent>> {
         // A torrent never changes, so a delete between these statements can only make one find nothing.
-        let row: Option<(String, Unsigned, Option<Vec<u8>>)> =
-            sqlx::query_as("SELECT name, piece_length, info FROM torrents WHERE infohash = $1")
-                .bind(infohash)
-                .fetch_optional(&self.readers)
-                .await?;
-        let Some((name, Unsigned(piece_length), info)) = row else { return Ok(None) };
+        let row: Option<(String, Unsigned, Option<Vec<u8>>, bool)> = sqlx::query_as(
+            "SELECT name, piece_length, info, is_imported FROM torrents WHERE infohash = $1",
+        )
+        .bind(infohash)
+        .fetch_optional(&self.readers)
+        .await?;
+        let Some((name, Unsigned(piece_length), info, is_imported)) = row else { return Ok(None) };
         let files: Vec<TorrentFile> = sqlx::query_as(
             "SELECT path, content_id, size FROM torrent_files JOIN contents ON id = content_id
              WHERE infohash = $1 ORDER BY position",
@@ -102,7 +103,12 @@ impl Catalog {
         if torrent.summary.infohash != infohash {
             return Err(Error::DamagedTorrent(infohash));
         }
-        Ok(Some(torrent))
+        if !is_imported {
+            return Ok(Some(torrent));
+        }
+        let info =
+            Info::parse(torrent.info.clone()).map_err(|_| Error::DamagedTorrent(infohash))?;
+        Ok(Some(torrent.made_by_others(&info)))
     }
 }
 
@@ -115,12 +121,14 @@ impl Transaction {
         if !stored.is_empty() {
             return Ok(stored.iter().eq(torrent.files().iter().map(|file| &file.content)));
         }
-        sqlx::query("INSERT INTO torrents (infohash, name, piece_length, is_folder, info) VALUES ($1, $2, $3, $4, $5)")
+        sqlx::query("INSERT INTO torrents (infohash, name, piece_length, is_folder, info, is_imported, is_private) VALUES ($1, $2, $3, $4, $5, $6, $7)")
             .bind(summary.infohash)
             .bind(&summary.name)
             .bind(Unsigned(torrent.piece_length))
             .bind(summary.is_folder)
-            .bind(summary.is_folder.then_some(&torrent.info[..]))
+            .bind((summary.is_folder || torrent.is_imported()).then_some(&torrent.info[..]))
+            .bind(torrent.is_imported())
+            .bind(torrent.is_private)
             .execute(&mut *self.sql)
             .await?;
         let files: Vec<_> = (0..).zip(torrent.files()).collect();
@@ -138,12 +146,18 @@ impl Transaction {
         Ok(true)
     }
 
+    pub async fn is_private(&mut self, infohash: InfoHash) -> Result<bool> {
+        let query = sqlx::query("SELECT 1 FROM torrents WHERE infohash = $1 AND is_private");
+        Ok(query.bind(infohash).fetch_optional(&mut *self.sql).await?.is_some())
+    }
+
     /// Removes the torrent if its last holder has gone, and then whatever only it held.
     pub(super) async fn release_torrent(&mut self, infohash: InfoHash) -> Result<()> {
         let held: bool = sqlx::query_scalar(
             "SELECT EXISTS (SELECT 1 FROM file_torrents WHERE infohash = $1)
                  OR EXISTS (SELECT 1 FROM collections WHERE infohash = $1)
-                 OR EXISTS (SELECT 1 FROM feed_torrents WHERE infohash = $1)",
+                 OR EXISTS (SELECT 1 FROM feed_torrents WHERE infohash = $1)
+                 OR EXISTS (SELECT 1 FROM origin_entries WHERE infohash = $1)",
         )
         .bind(infohash)
         .fetch_one(&mut *self.sql)

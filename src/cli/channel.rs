@@ -2,28 +2,26 @@
 
 use std::{
     path::{Path, PathBuf},
-    time::{Duration, SystemTime},
+    time::SystemTime,
 };
 
-use anyhow::{Context, Result, anyhow, bail};
-use futures_util::{SinkExt, StreamExt};
-use serde_json::{Value, json};
-use url::Url;
+use anyhow::{Context, Result, anyhow};
+use futures_util::SinkExt;
+use serde_json::json;
 
-use super::{Options, client, field, magnet_list, note, say};
+use super::{Options, client, magnet_list, note, say};
 use crate::{
-    announce::{Signer, channels::manifest::Manifest},
+    announce::{
+        Signer,
+        channels::{
+            manifest::Manifest,
+            remote::{Follower, Line, receive},
+        },
+    },
     config::{Proxy, key_file, text},
     content::{SigningKeyId, printable},
-    fetch::{
-        Guard,
-        websocket::{self, Socket},
-    },
+    fetch::websocket::Socket,
 };
-
-/// A gateway pings every 30 seconds.
-const MAX_SILENCE: Duration = Duration::from_secs(100);
-const MAX_PAUSE: Duration = Duration::from_secs(30);
 
 #[derive(clap::Args)]
 pub struct Channel {
@@ -56,21 +54,13 @@ enum Action {
     },
 }
 
-struct Line {
-    url: Url,
-    proxy: Option<Proxy>,
-}
-
 impl Channel {
     pub async fn run(self, options: &Options) -> Result<()> {
         let server = client::server(options)?;
-        let url = Url::parse(&server.as_str().replacen("http", "ws", 1))?.join("/announce")?;
-        let line = Line {
-            url,
-            proxy: if self.proxy.is_some() { self.proxy } else { options.config()?.nostr.proxy },
-        };
+        let proxy = if self.proxy.is_some() { self.proxy } else { options.config()?.nostr.proxy };
+        let line = Line::to(&server, proxy);
         match self.action {
-            Action::Follow { key } => follow(&line, key, options).await,
+            Action::Follow { key } => follow(Follower::new(line, key), options).await,
             Action::Publish { file, title, sequence } => {
                 let title = title.unwrap_or_else(|| {
                     file.file_stem().unwrap_or_default().to_string_lossy().into_owned()
@@ -126,36 +116,6 @@ fn signer(chosen: Option<&Path>) -> Result<Signer> {
     Ok(Signer::channel(&key_file::read(&path)?))
 }
 
-impl Line {
-    async fn subscribe(&self, key: SigningKeyId) -> Result<Socket> {
-        let connecting = websocket::connect(&self.url, self.proxy.as_ref(), Guard::TRUSTING).await;
-        let mut socket = connecting.map_err(|error| {
-            anyhow!("cannot reach a gateway at {} ({error:#}); check --server", self.url)
-        })?;
-        socket.send(json!({ "action": "subscribe", "key": key }).to_string().into()).await?;
-        Ok(socket)
-    }
-}
-
-/// The next message. A refusal of a channel's action is an error.
-async fn receive(socket: &mut Socket) -> Result<Value> {
-    loop {
-        let message = tokio::time::timeout(MAX_SILENCE, socket.next())
-            .await
-            .context("the gateway went silent")?;
-        let message = message
-            .context("the gateway closed the connection")?
-            .map_err(|error| anyhow!("the connection broke ({error})"))?;
-        match serde_json::from_slice::<Value>(&message.into_data()) {
-            Ok(reply) if reply["failure reason"].is_string() && reply["action"] != "scrape" => {
-                bail!("the gateway refused: {}", field(&reply, "failure reason"));
-            }
-            Ok(reply) if reply.is_object() => return Ok(reply),
-            _ => {}
-        }
-    }
-}
-
 /// A new channel's subscription gets no answer, so a scrape is sent after it, which always does.
 async fn stored_sequence(socket: &mut Socket, key: SigningKeyId) -> Result<u64> {
     socket.send(json!({ "action": "scrape", "info_hash": [] }).to_string().into()).await?;
@@ -173,37 +133,12 @@ async fn stored_sequence(socket: &mut Socket, key: SigningKeyId) -> Result<u64> 
     }
 }
 
-/// The gateway is not trusted: each update is checked here, and must be newer than the last.
-async fn follow(line: &Line, key: SigningKeyId, options: &Options) -> Result<()> {
-    let (mut latest, mut pause) = (None, Duration::from_secs(1));
+async fn follow(mut follower: Follower, options: &Options) -> Result<()> {
     loop {
-        let lost = match line.subscribe(key).await {
-            Err(error) => error,
-            Ok(mut socket) => loop {
-                let manifest = match receive(&mut socket).await {
-                    Ok(mut message) => Manifest::check(message["manifest"].take()),
-                    Err(error) => break error,
-                };
-                match manifest {
-                    Err(reason) => note(format_args!("refused an update: {reason}")),
-                    Ok(manifest) if manifest.key != key => {
-                        note("refused an update: it is of another channel")
-                    }
-                    Ok(manifest) if Some(manifest.sequence) < latest => {
-                        note("refused an update: it is older than the last")
-                    }
-                    Ok(manifest) => {
-                        pause = Duration::from_secs(1);
-                        if latest.replace(manifest.sequence) != latest {
-                            print(&manifest, options)?;
-                        }
-                    }
-                }
-            },
-        };
-        note(format_args!("{}; trying again in {pause:?}", printable(&format!("{lost:#}"))));
-        tokio::time::sleep(pause).await;
-        pause = (2 * pause).min(MAX_PAUSE);
+        match follower.next().await {
+            Ok(manifest) => print(&manifest, options)?,
+            Err(trouble) => note(trouble),
+        }
     }
 }
 

@@ -18,7 +18,7 @@ use tokio_util::io::ReaderStream;
 use super::{note, progress::Share};
 use crate::{
     content::{ContentId, RelativePath, printable},
-    library::MAX_FILES,
+    torrent::MAX_FILES,
 };
 
 const BUFFER: usize = 256 << 10;

@@ -2,6 +2,7 @@
 //! `config.toml` explains each one to operators, and a test keeps it equal to the defaults here.
 
 mod encryption;
+mod fetch;
 pub mod key_file;
 mod limits;
 mod media;
@@ -24,12 +25,13 @@ use std::{
 pub use self::nostr::{Channels, Follow, Nostr, Proxy};
 use ::nostr::PublicKey;
 pub use encryption::{Encryption, MasterKey};
+pub use fetch::{Fetch, Mirror, Mirrored, Origin};
 use ipnet::IpNet;
 pub use limits::{Limits, Rate};
 pub use media::{Images, Video};
 pub use retention::{Retention, Rule, What, Whose};
-pub use swarm::{Dht, Listen, Seeder, Tracker};
-pub use values::{LogFormat, PublicUrl, Size};
+pub use swarm::{Dht, Listen, PUBLIC_ROUTERS, Seeder, Tracker};
+pub use values::{LogFormat, PublicUrl, Size, from_text};
 
 use self::source::Source;
 use crate::content::{TypePattern, Visibility};
@@ -61,7 +63,7 @@ pub struct Config {
     pub images: Images,
     pub nostr: Nostr,
     pub channels: Channels,
-    pub fetch_allow_private: bool,
+    pub fetch: Fetch,
     /// Settings that were given and have no effect in this release.
     pub ignored: Vec<&'static str>,
 }
@@ -125,6 +127,7 @@ impl Config {
     fn from_source(source: &mut Source) -> Result<Self, Error> {
         let public_url: Option<PublicUrl> = source.optional("http.public_url")?;
         let live = public_url.as_ref().is_some_and(PublicUrl::is_live);
+        let fetch = Fetch::read(source)?;
         let config = Self {
             data_dir: source.path("data_dir", Some("data"))?.unwrap_or_default(),
             admins: source.get("admins", Vec::new())?,
@@ -174,9 +177,9 @@ impl Config {
             dht: Dht::read(source, live)?,
             video: Video::read(source)?,
             images: Images::read(source)?,
-            nostr: Nostr::read(source, live)?,
+            nostr: Nostr::read(source, live, fetch.follows())?,
             channels: Channels::read(source)?,
-            fetch_allow_private: source.get("fetch.allow_private", false)?,
+            fetch,
             ignored: reserved::take(source)?,
         };
         source.refuse_unknown()?;

@@ -28,11 +28,20 @@ pub struct Nostr {
 }
 
 impl Nostr {
-    pub(super) fn read(source: &mut Source, live: bool) -> Result<Self, Error> {
+    pub(super) fn read(
+        source: &mut Source,
+        live: bool,
+        mirrored: impl Iterator<Item = Follow>,
+    ) -> Result<Self, Error> {
         let well_known =
             WELL_KNOWN_RELAYS.iter().filter(|_| live).filter_map(|url| url.parse().ok()).collect();
         let (mut relays, mut follow): (Vec<RelayUrl>, Vec<Follow>) =
             (source.get("nostr.relays", well_known)?, source.get("nostr.follow", Vec::new())?);
+        for key in mirrored {
+            if !follow.iter().any(|followed| followed.author == key.author) {
+                follow.push(key);
+            }
+        }
         relays.sort();
         relays.dedup();
         follow.sort();

@@ -96,6 +96,9 @@ impl Source {
                 Origin::File(path) => {
                     let place = match nearest.split_once('.') {
                         Some((section, name)) => format!("{name} under [{section}]"),
+                        None if key.starts_with(&format!("{nearest}.")) => {
+                            format!("under [[{nearest}]], in double brackets")
+                        }
                         None => "above the first section".to_owned(),
                     };
                     format!(
@@ -121,6 +124,10 @@ impl Source {
 
     /// Judges the last part on its own too, to find a right key that stands in the wrong section.
     fn nearest(&self, key: &str) -> &'static str {
+        let section = key.split_once('.').map(|(section, _)| section);
+        if let Some(list) = self.known.iter().find(|known| Some(**known) == section) {
+            return list;
+        }
         let last = |key: &str| key.rsplit('.').next().unwrap_or_default().to_owned();
         let likeness = |known: &str| {
             let similar = strsim::normalized_damerau_levenshtein;

@@ -12,7 +12,7 @@ use super::{
     values::{HostName, HostPort},
 };
 
-const PUBLIC_ROUTERS: [&str; 3] =
+pub const PUBLIC_ROUTERS: [&str; 3] =
     ["dht.libtorrent.org:25401", "dht.transmissionbt.com:6881", "router.bittorrent.com:6881"];
 
 /// An address to bind, and the setting that it comes from.

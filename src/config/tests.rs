@@ -25,6 +25,7 @@ fn the_shipped_file_shows_every_setting() {
             Some((section, name)) => {
                 (SHIPPED.split(&format!("\n[{section}]")).nth(1).unwrap(), name)
             }
+            None if SHIPPED.contains(&format!("\n# [[{key}]]\n")) => continue,
             None => (SHIPPED, key),
         };
         let mut lines = section.split("\n[").next().unwrap().lines();
@@ -72,6 +73,12 @@ fn a_mistake_is_named_with_its_remedy() {
         ("admins = ['npub1oops']", "admins: item 1: a public key is"),
         ("[storage]\ns3_url = 's3://a'", "storage.s3_url is not available"),
         ("[encryption]\nkey = 'hunter2'", "encryption.key: an encryption key is 32 bytes"),
+        ("[[origins]]\nname = 'a/b'\nurl = 'http://a'", "origins: item 1: it needs a name"),
+        ("[[origins]]\nname = 'a'\nulr = 'http://a'", "unknown setting ulr; the nearest is url"),
+        ("[[origins]]\nname = 'a'\nurl = 'http://a?b'", "it has no ? or #"),
+        ("[origins]\nname = 'a'", "the nearest is origins (under [[origins]], in double brackets)"),
+        ("origins = [{name='a', url='http://a'}, {name='A', url='http://b'}]", "has a twice"),
+        ("[[mirrors]]\nbudget = 1", "it needs a key, or else a channel"),
         ("[limits]\nbandwidth = 0", "is not a rate above zero"),
         ("[uploads]\ntypes = ['png']", "\"png\" is not a media type"),
         ("[[retention.rules]]\nmax_age = 30", "item 1: max_age: write the time with its unit"),

@@ -15,8 +15,16 @@ use url::{Host, Url};
 
 use crate::content::{TypePattern, Visibility, address::is_public, parse_public_key};
 
+const NOT_A_LIST: &str =
+    "this is a list, whose items each start with double brackets, as in [[retention.rules]]";
+
 pub trait Setting: Sized {
     fn read(value: &Value) -> Result<Self, String>;
+}
+
+/// Reads a command's option as the setting of that kind would be.
+pub fn from_text<T: Setting>(text: &str) -> Result<T, String> {
+    T::read(&text.into())
 }
 
 fn text(value: &Value) -> Result<String, String> {
@@ -49,7 +57,7 @@ impl<T: Setting> Setting for Vec<T> {
     fn read(value: &Value) -> Result<Self, String> {
         let items = match value {
             Value::Array(items) => items.clone(),
-Value::Table(_) => return Err("this is a list, whose items each start with double brackets, as in [[retention.rules]]".into()),
+            Value::Table(_) => return Err(NOT_A_LIST.into()),
             // Commas or spaces part the items. TOML's own way to write a list works too.
             single => {
                 let text = text(single)?;

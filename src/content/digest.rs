@@ -98,6 +98,10 @@ digest_type!(
     UploadId, 16, "an upload's id"
 );
 digest_type!(
+    /// The name of an import. It is random too.
+    ImportId, 16, "an import's id"
+);
+digest_type!(
     /// A random value that proves something by being known: a cookie, a sign-in link, a challenge.
     Secret, 32, "a token"
 );

@@ -12,7 +12,8 @@ mod time;
 mod type_pattern;
 
 pub use digest::{
-    ContentHasher, ContentId, EventId, InfoHash, PieceDigest, Secret, SigningKeyId, UploadId,
+    ContentHasher, ContentId, EventId, ImportId, InfoHash, PieceDigest, Secret, SigningKeyId,
+    UploadId,
 };
 pub use media_type::MediaType;
 pub use name::{FileName, RelativePath, printable};
@@ -64,7 +65,7 @@ pub enum Object {
 }
 
 /// All that is needed to serve some content without asking the catalog again.
-#[derive(Debug)]
+#[derive(Clone, Debug)]
 pub struct Content {
     pub id: ContentId,
     pub size: u64,

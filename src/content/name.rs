@@ -81,11 +81,24 @@ impl fmt::Display for FileName {
 }
 
 /// A file's place in a collection: printable names joined by `/`, none of them empty, `.` or `..`.
-#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, serde::Serialize, serde::Deserialize)]
+#[derive(
+    Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, serde::Serialize, serde::Deserialize,
+)]
 #[serde(try_from = "String")]
 pub struct RelativePath(String);
 
 impl RelativePath {
+    /// The path of each folder that it is in.
+    pub fn folders(&self) -> impl Iterator<Item = &str> {
+        self.0.match_indices('/').map(|(end, _)| &self.0[..end])
+    }
+
+    /// Its last part.
+    pub fn name(&self) -> FileName {
+        let last = self.0.rsplit('/').next().unwrap_or_default();
+        last[..last.floor_char_boundary(MAX_NAME_BYTES)].parse().unwrap_or(FileName("_".into()))
+    }
+
     pub fn as_str(&self) -> &str {
         &self.0
     }

@@ -41,6 +41,13 @@ impl Pieces {
         in_memory(span.end - span.start)
     }
 
+    /// The pieces that have any of these bytes.
+    pub fn covering(self, range: &Range<u64>) -> Range<usize> {
+        let pieces =
+            in_memory(range.start / self.length)..in_memory(range.end.div_ceil(self.length));
+        if range.is_empty() { 0..0 } else { pieces }
+    }
+
     /// The piece in which `range` starts, and the part of that piece which it covers.
     pub fn first_part(self, range: &Range<u64>) -> (usize, Range<usize>) {
         let index = in_memory(range.start / self.length);

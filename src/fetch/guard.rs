@@ -1,31 +1,12 @@
 //! The one rule for addresses that come from outside: unless `fetch.allow_private` is set, they must
 //! be on the open internet. It judges the address that is dialled, never a name.
 
-use std::{
-    io,
-    net::{IpAddr, SocketAddr},
-};
+use std::net::{IpAddr, SocketAddr};
 
-use ipnet::IpNet;
+use reqwest::dns::{Name, Resolve, Resolving};
 
-use crate::content::address::is_public;
-
-/// All that [`Guard::allows`] refuses, for a library that dials by itself. A test keeps the two equal.
-const REFUSED: [&str; 13] = [
-    "0.0.0.0/8",
-    "10.0.0.0/8",
-    "100.64.0.0/10",
-    "127.0.0.0/8",
-    "169.254.0.0/16",
-    "172.16.0.0/12",
-    "192.168.0.0/16",
-    "224.0.0.0/3",
-    "::/3",
-    "2001::/32",
-    "2002::/16",
-    "4000::/2",
-    "8000::/1",
-];
+use super::{Fault, Result};
+use crate::content::{address::is_public, printable};
 
 #[derive(Clone, Copy)]
 pub struct Guard {
@@ -36,31 +17,31 @@ impl Guard {
     /// For an address that the operator, or the user at the terminal, has named.
     pub const TRUSTING: Self = Self { allow_private: true };
 
-    /// Where there is something to refuse, a name is resolved here and its address is dialled, so
-    /// that no second look-up can lead elsewhere. IPv4 comes first, as more machines have it.
-    pub async fn host_to_dial(self, host: &str, port: u16) -> io::Result<String> {
-        if self.allow_private {
-            return Ok(host.to_owned());
-        }
-        let found = tokio::net::lookup_host((host, port)).await?;
-        let allowed = found.filter(|&address| self.allows(address)).min_by_key(SocketAddr::is_ipv6);
-        allowed.map(|address| address.ip().to_string()).ok_or_else(|| {
-            io::Error::other("it is at a private address, which needs fetch.allow_private")
-        })
+    /// Those addresses of a host that may be dialled. Dial these and not the name, so that no second
+    /// look-up can lead elsewhere. IPv4 comes first, as more machines have it.
+    pub async fn resolve(self, host: &str, port: u16) -> Result<Vec<SocketAddr>> {
+        let found = tokio::net::lookup_host((host.trim_matches(['[', ']']), port)).await;
+        let found = found
+            .map_err(|_| Fault::Unavailable(format!("no host {} is known", printable(host))))?;
+        let mut allowed: Vec<_> = found.filter(|address| self.allows(address.ip())).collect();
+        allowed.sort_by_key(SocketAddr::is_ipv6);
+        if allowed.is_empty() { Err(Fault::Private(printable(host))) } else { Ok(allowed) }
     }
 
-    pub fn allows(self, address: SocketAddr) -> bool {
+    pub fn allows(self, ip: IpAddr) -> bool {
         // Teredo and 6to4 carry an IPv4 address inside, which may be a private one.
-        let is_tunnel = |ip| matches!(ip, IpAddr::V6(ip) if matches!(ip.segments(), [0x2001, 0, ..] | [0x2002, ..]));
-        address.port() != 0
-            && (self.allow_private || (is_public(address.ip()) && !is_tunnel(address.ip())))
+        let is_tunnel =
+            matches!(ip, IpAddr::V6(ip) if matches!(ip.segments(), [0x2001, 0, ..] | [0x2002, ..]));
+        self.allow_private || (is_public(ip) && !is_tunnel)
     }
+}
 
-    pub fn refused_networks(self) -> impl Iterator<Item = IpNet> {
-        REFUSED
-            .into_iter()
-            .filter(move |_| !self.allow_private)
-            .filter_map(|network| network.parse().ok())
+impl Resolve for Guard {
+    fn resolve(&self, name: Name) -> Resolving {
+        let guard = *self;
+        Box::pin(
+            async move { Ok(Box::new(guard.resolve(name.as_str(), 0).await?.into_iter()) as _) },
+        )
     }
 }
 
@@ -74,7 +55,7 @@ mod tests {
 
     #[test]
     fn a_private_address_is_refused_in_every_spelling() {
-        let allows = |ip: &str| GUARD.allows(SocketAddr::new(ip.parse().unwrap(), 80));
+        let allows = |ip: &str| GUARD.allows(ip.parse().unwrap());
         assert!(["203.0.113.1", "2001:db8::1"].into_iter().all(allows));
         let disguised = [
             "::ffff:127.0.0.1",
@@ -97,11 +78,15 @@ mod tests {
         #![proptest_config(crate::properties::config())]
 
         #[test]
-        fn the_list_of_networks_says_the_same(v4: u32, v6: u128, near in 0..REFUSED.len()) {
-            let network: IpNet = REFUSED[near].parse().unwrap();
-            for ip in [IpAddr::from(v4.to_be_bytes()), v6.to_be_bytes().into(), network.network(), network.broadcast()] {
-                let is_listed = GUARD.refused_networks().any(|network| network.contains(&ip));
-                prop_assert_eq!(is_listed, !GUARD.allows(SocketAddr::new(ip, 80)), "{}", ip);
+        fn no_address_of_a_private_network_passes_inside_another(
+            (network, bits) in prop::sample::select(&[(0x0a00_0000_u32, 24), (0x7f00_0000, 24), (0xa9fe_0000, 16), (0xac10_0000, 20), (0xc0a8_0000, 16)][..]),
+            host: u32,
+        ) {
+            let ip = network | (host & ((1 << bits) - 1));
+            let wide = u128::from(ip);
+            prop_assert!(!GUARD.allows(ip.to_be_bytes().into()));
+            for wrapped in [wide, 0xffff << 32 | wide, 0x64_ff9b << 96 | wide, 0x2002 << 112 | wide << 80] {
+                prop_assert!(!GUARD.allows(wrapped.to_be_bytes().into()), "{:x}", wrapped);
             }
         }
     }

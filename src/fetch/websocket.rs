@@ -4,18 +4,14 @@ use std::{sync::Arc, time::Duration};
 
 use anyhow::{Context, Result, anyhow};
 use rustls_platform_verifier::BuilderVerifierExt;
-use tokio::{
-    io::{AsyncRead, AsyncWrite},
-    net::TcpStream,
-};
+use tokio::io::{AsyncRead, AsyncWrite};
 use tokio_rustls::{TlsConnector, rustls};
-use tokio_socks::tcp::Socks5Stream;
 use tokio_tungstenite::{
     WebSocketStream, client_async_with_config, tungstenite::protocol::WebSocketConfig,
 };
 use url::Url;
 
-use super::Guard;
+use super::{Guard, dial};
 use crate::config::Proxy;
 
 const TIME_LIMIT: Duration = Duration::from_secs(30);
@@ -36,22 +32,7 @@ pub async fn connect(url: &Url, proxy: Option<&Proxy>, guard: Guard) -> Result<S
 async fn open(url: &Url, proxy: Option<&Proxy>, guard: Guard) -> Result<Socket> {
     let host = url.host_str().context("the URL has no host")?.trim_matches(['[', ']']);
     let port = url.port_or_known_default().context("the URL has no port")?;
-    let dialled = guard.host_to_dial(host, port).await?;
-    let target = (dialled.as_str(), port);
-    let tcp = match proxy {
-        None => TcpStream::connect(target).await?,
-        Some(Proxy { address, login }) => {
-            let through = match login {
-                Some((user, password)) => {
-                    Socks5Stream::connect_with_password(address.as_str(), target, user, password)
-                        .await
-                }
-                None => Socks5Stream::connect(address.as_str(), target).await,
-            };
-            through.map_err(|error| anyhow!("the proxy at {address} failed: {error}"))?.into_inner()
-        }
-    };
-    tcp.set_nodelay(true)?;
+    let tcp = dial::tcp(host, port, proxy, guard).await?;
     let stream: Box<dyn Connection> = match url.scheme() {
         "wss" => Box::new(tls()?.connect(host.to_owned().try_into()?, tcp).await?),
         _ => Box::new(tcp),

@@ -1,4 +1,4 @@
-//! Blossom: BUD-01 (get), 02 (upload), 05 (media), 06 (preflight) and 12 (list, delete).
+//! Blossom: BUD-01 (get), 02 (upload), 04 (mirror), 05 (media), 06 (preflight) and 12 (list, delete).
 
 use std::sync::Arc;
 
@@ -11,10 +11,11 @@ use axum::{
 
 use futures_util::{Stream, stream};
 use serde::Deserialize;
-use utoipa::IntoParams;
+use utoipa::{IntoParams, ToSchema};
 
 use super::{
     Gateway, State,
+    api::SMALL_BODY,
     auth::{self, Verb},
     body,
     descriptor::Descriptor,
@@ -26,6 +27,7 @@ use super::{
 use crate::{
     catalog::{self, File, Page, Position, Scope},
     content::{ContentId, FileName, Owner, Timestamp, Visibility, parse_public_key},
+    fetch::Web,
     library::{Added, Offer},
 };
 
@@ -54,7 +56,14 @@ pub async fn send(gateway: &Gateway, id: ContentId, request: &Parts) -> Result<R
     let content = gateway.library.store.content(id).await?;
     let content =
         content.ok_or_else(|| ApiError::not_found("no blob with this SHA-256 is stored here"))?;
-    download::respond(gateway, request, content, &gateway.traffic.http_bytes).await
+    let has_torrent = request.method == Method::HEAD && content.size > 0;
+    let mut response =
+        download::respond(gateway, request, content, &gateway.traffic.http_bytes).await?;
+    // A GET goes without, because every byte of its head counts.
+    if has_torrent {
+        download::name_torrent(&mut response, &gateway.links.torrent(id));
+    }
+    Ok(response)
 }
 
 /// Ends your hold on a blob.
@@ -150,6 +159,27 @@ pub async fn upload_media(
     let (added, original) =
         gateway.library.upload_media(admitted, body::frames(&gateway, body)).await?;
     Ok((status(&gateway, &added), Json(Descriptor::of_copy(&gateway.links, added.item, original))))
+}
+
+#[derive(Deserialize, ToSchema)]
+struct Mirror {
+    url: String,
+}
+
+/// Stores the file that is at a URL.
+#[utoipa::path(put, path = "/mirror", security(("blossom" = []), ()), params(UploadQuery), request_body = Mirror,
+    responses((status = CREATED, body = Descriptor), (status = OK, description = "It was here already", body = Descriptor)))]
+pub async fn mirror(
+    gateway: State,
+    request: Parts,
+    body: Body,
+) -> Result<(StatusCode, Json<Descriptor>)> {
+    let offer = offer(&gateway, &request, Verb::Upload)?;
+    let Mirror { url } = body::json(&body::whole(&gateway, body, SMALL_BODY).await?)?;
+    let web =
+        Web::of_url(&url).map_err(|reason| ApiError::bad_request(format!("url: {reason}")))?;
+    let added = gateway.library.mirror(offer, web).await?;
+    Ok((status(&gateway, &added), Json(Descriptor::new(&gateway.links, added.item))))
 }
 
 fn status(gateway: &Gateway, added: &Added<File>) -> StatusCode {

@@ -1,6 +1,11 @@
-//! Answers a GET or HEAD for some content. Every route that serves stored bytes comes through here.
+//! Answers a GET or HEAD for some content. Every route that serves bytes comes through here.
 
-use std::{io::Write, ops::Range, sync::Arc, time::SystemTime};
+use std::{
+    io::{self, Write},
+    ops::Range,
+    sync::Arc,
+    time::SystemTime,
+};
 
 use axum::{
     body::Body,
@@ -20,7 +25,7 @@ use super::{
     traffic::ByteCounter,
 };
 use crate::{
-    content::{Content, ContentId, Timestamp},
+    content::{Content, ContentId, MediaType, Timestamp},
     store::{self, Store},
     torrent::escape,
 };
@@ -55,11 +60,7 @@ pub async fn respond(
         Verdict::Failed => return Err(precondition_failed()),
     }
     headers.insert(header::LAST_MODIFIED, date(content.created_at));
-    headers.insert(header::ACCEPT_RANGES, HeaderValue::from_static("bytes"));
-    headers.insert(header::CONTENT_TYPE, text(content.media_type.as_str()));
-    if !content.media_type.is_inert() {
-        headers.insert(header::CONTENT_SECURITY_POLICY, HeaderValue::from_static(SANDBOX));
-    }
+    describe(&mut headers, &content.media_type);
 
     let selection = match request.headers.get(header::RANGE) {
         Some(asked)
@@ -107,6 +108,51 @@ pub async fn respond(
     *response.status_mut() = status;
     *response.headers_mut() = headers;
     Ok(response)
+}
+
+fn describe(headers: &mut HeaderMap, media_type: &MediaType) {
+    headers.insert(header::ACCEPT_RANGES, HeaderValue::from_static("bytes"));
+    headers.insert(header::CONTENT_TYPE, text(media_type.as_str()));
+    if !media_type.is_inert() {
+        headers.insert(header::CONTENT_SECURITY_POLICY, HeaderValue::from_static(SANDBOX));
+    }
+}
+
+/// For bytes that are not stored content, and so have no validators. It sends one range, or all.
+pub fn respond_unstored<S: Stream<Item = io::Result<Bytes>> + Send + 'static>(
+    gateway: &Gateway,
+    request: &Parts,
+    (media_type, size): (&MediaType, Option<u64>),
+    sent: &ByteCounter,
+    read: impl FnOnce(Range<u64>) -> S,
+) -> Response {
+    let mut headers = HeaderMap::new();
+    describe(&mut headers, media_type);
+    headers.insert(header::CACHE_CONTROL, HeaderValue::from_static("no-cache"));
+    let (mut status, mut part) = (StatusCode::OK, 0..size.unwrap_or(u64::MAX));
+    if let Some((size, asked)) = size.zip(request.headers.get(header::RANGE))
+        && request.method == Method::GET
+        && !request.headers.contains_key(header::IF_RANGE)
+    {
+        match range::select(asked.as_bytes(), size) {
+            Selection::Unsatisfiable => return unsatisfiable(size),
+            Selection::Parts(parts) if parts.len() == 1 => {
+                (status, part) = (StatusCode::PARTIAL_CONTENT, parts[0].clone());
+                headers.insert(header::CONTENT_RANGE, text(content_range(&part, size)));
+            }
+            _ => {}
+        }
+    }
+    headers.extend(size.map(|_| (header::CONTENT_LENGTH, (part.end - part.start).into())));
+    let sent = sent.clone();
+    let body = Body::from_stream(read(part).inspect_ok(move |bytes| sent.add(bytes.len())));
+    (status, headers, throttle::paced(gateway, request, body)).into_response()
+}
+
+/// Says where there is a .torrent of the same bytes (RFC 6249).
+pub fn name_torrent(response: &mut Response, url: &str) {
+    let link = format!("<{url}>; rel=\"describedby\"; type=\"application/x-bittorrent\"");
+    response.headers_mut().extend(link.parse().map(|link| (header::LINK, link)));
 }
 
 /// For a request that would change what a GET of this content gives.

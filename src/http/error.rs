@@ -9,7 +9,7 @@ use axum::{
 };
 use percent_encoding::{CONTROLS, utf8_percent_encode};
 
-use crate::{catalog, library, media, store};
+use crate::{catalog, fetch::Fault, library, media, store};
 
 pub const X_REASON: HeaderName = HeaderName::from_static("x-reason");
 /// A message may quote its input, and proxies refuse long headers.
@@ -44,10 +44,15 @@ impl ApiError {
     pub fn too_fast(who: &str, wait: Duration) -> Self {
         let seconds = wait.as_secs() + 1;
         let message = format!("{who} has made too many requests; try again in {seconds} s");
-        Self {
-            retry_after: Some(seconds),
-            ..Self::new(StatusCode::TOO_MANY_REQUESTS, "rate_limited", message)
-        }
+        Self::new(StatusCode::TOO_MANY_REQUESTS, "rate_limited", message).retry_after(seconds)
+    }
+
+    pub fn retry_after(self, seconds: u64) -> Self {
+        Self { retry_after: Some(seconds), ..self }
+    }
+
+    pub fn bad_gateway(message: impl Into<String>) -> Self {
+        Self::new(StatusCode::BAD_GATEWAY, "bad_gateway", message)
     }
 
     pub fn unavailable(message: impl Into<String>) -> Self {
@@ -93,10 +98,18 @@ impl From<library::Error> for ApiError {
             E::NotAuthorized(_) => (StatusCode::UNAUTHORIZED, "unauthorized"),
             E::WrongOffset { .. } => (StatusCode::CONFLICT, "wrong_offset"),
             E::PastTheEnd(_) => (StatusCode::PAYLOAD_TOO_LARGE, "too_large"),
-            E::TooManyUploads(_) | E::TooManyReports => (StatusCode::TOO_MANY_REQUESTS, "too_many"),
-            E::NoSuchFile | E::NoSuchCollection | E::NoSuchUpload | E::Unknown(_) => {
-                (StatusCode::NOT_FOUND, "not_found")
+            E::OverBudget { .. } => (StatusCode::TOO_MANY_REQUESTS, "over_quota"),
+            E::WrongSource { .. } => (StatusCode::CONFLICT, "wrong_hash"),
+            E::Fetch(Fault::Private(_)) => (StatusCode::FORBIDDEN, "private_address"),
+            E::Fetch(fault) => return Self::bad_gateway(fault.to_string()),
+            E::TooManyUploads(_) | E::TooManyImports(_) | E::TooManyReports => {
+                (StatusCode::TOO_MANY_REQUESTS, "too_many")
             }
+            E::NoSuchFile
+            | E::NoSuchCollection
+            | E::NoSuchUpload
+            | E::NoSuchImport
+            | E::Unknown(_) => (StatusCode::NOT_FOUND, "not_found"),
             E::MissingContent(_) => (StatusCode::CONFLICT, "missing_content"),
             E::InfohashTaken => (StatusCode::CONFLICT, "infohash_taken"),
             E::Invalid(_) => (StatusCode::BAD_REQUEST, "bad_request"),

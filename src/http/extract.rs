@@ -23,6 +23,12 @@ impl<S: Send + Sync, T: DeserializeOwned + Send> FromRequestParts<S> for Path<T>
     }
 }
 
+/// The two parameters of `/route/{first}/{*rest}`, still percent-encoded.
+pub fn raw_path(parts: &Parts) -> (&str, &str) {
+    let mut names = parts.uri.path().splitn(4, '/').skip(2);
+    (names.next().unwrap_or_default(), names.next().unwrap_or_default())
+}
+
 /// Called by handlers, so that they can check the signature first.
 pub fn query<T: DeserializeOwned>(parts: &Parts) -> Result<T> {
     match axum::extract::Query::try_from_uri(&parts.uri) {

@@ -14,6 +14,7 @@ use super::{Gateway, State, error::Result, traffic::Totals};
 use crate::{
     catalog::ANNOUNCE_JOB,
     jobs::Job,
+    library::{Importer, Mirroring},
     media::{Thumbnail, Transcode},
 };
 
@@ -137,7 +138,9 @@ impl Reading {
             scrubbed,
         );
         let mut samples = Vec::new();
-        for kind in [ANNOUNCE_JOB, Thumbnail::KIND, Transcode::KIND] {
+        for kind in
+            [ANNOUNCE_JOB, Importer::KIND, Mirroring::KIND, Thumbnail::KIND, Transcode::KIND]
+        {
             let counts = catalog.job_counts(kind).await?;
             for (state, count) in
                 [("queued", counts.queued), ("running", counts.running), ("failed", counts.failed)]

@@ -15,6 +15,7 @@ mod json_stream;
 mod log;
 mod metrics;
 mod openapi;
+mod origin;
 mod pages;
 mod qr;
 mod range;
@@ -125,11 +126,13 @@ fn routes() -> Routes {
         .routes(routes!(blossom::get, blossom::delete))
         .routes(routes!(blossom::upload, blossom::preflight))
         .routes(routes!(blossom::upload_media, blossom::preflight_media))
+        .routes(routes!(blossom::mirror))
         .routes(routes!(blossom::list))
         .routes(routes!(report::report))
         .routes(routes!(stream::stream))
         .routes(routes!(torrents::metainfo))
         .routes(routes!(torrents::webseed))
+        .routes(routes!(origin::get))
         .routes(routes!(zip::download))
         .routes(routes!(tracker::announce))
         .routes(routes!(tracker::scrape))

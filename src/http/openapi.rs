@@ -10,7 +10,8 @@ use utoipa::{
 };
 
 use crate::content::{
-    ContentId, EventId, FileName, InfoHash, MediaType, RelativePath, Timestamp, Visibility,
+    ContentId, EventId, FileName, ImportId, InfoHash, MediaType, RelativePath, Timestamp,
+    Visibility,
 };
 
 macro_rules! schemas {
@@ -28,6 +29,7 @@ macro_rules! schemas {
 schemas! {
     ContentId = { "type": "string", "pattern": "^[0-9a-fA-F]{64}$", "description": "A SHA-256" };
     EventId = { "type": "string", "pattern": "^[0-9a-f]{64}$" };
+    ImportId = { "type": "string", "pattern": "^[0-9a-f]{32}$" };
     InfoHash = { "type": "string", "pattern": "^[0-9a-fA-F]{40}$" };
     FileName = { "type": "string", "description": "1 to 1,024 bytes" };
     RelativePath = { "type": "string", "description": "Names joined by /" };

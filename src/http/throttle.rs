@@ -20,7 +20,8 @@ use crate::limits::Place;
 /// Torrent clients bear this much delay, and give up for good after one refusal.
 const MAX_WEB_SEED_DELAY: Duration = Duration::from_secs(8);
 
-const UPLOAD_ROUTES: [&str; 4] = ["/upload", "/media", "/api/uploads/", "/api/collections/parts/"];
+const UPLOAD_ROUTES: [&str; 6] =
+    ["/upload", "/media", "/mirror", "/api/imports", "/api/uploads/", "/api/collections/parts/"];
 
 /// An upload gets a place, to keep until it is answered.
 pub async fn admit<B>(

@@ -1,25 +1,30 @@
 //! The .torrent and the BEP-19 web seed. Torrent clients give up on a web seed that redirects,
 //! compresses or refuses them for load, so these routes do none of that.
 
-use std::{convert::Infallible, sync::Arc};
+use std::{borrow::Cow, convert::Infallible, io, ops::Range, sync::Arc};
 
 use axum::{
     body::Body,
-    http::{HeaderValue, header, request::Parts},
+    http::{HeaderValue, Method, header, request::Parts},
     response::{IntoResponse, Response},
 };
 use bytes::Bytes;
-use futures_util::stream;
+use futures_util::{Stream, stream};
+use percent_encoding::percent_decode_str;
 
 use super::{
     State, download,
     error::{ApiError, Result},
-    extract::Path,
+    extract::{self, Path},
     throttle,
 };
-use crate::{store, torrent::Torrent};
+use crate::{
+    content::{MediaType, in_memory},
+    store,
+    torrent::{Alias, Torrent},
+};
 
-/// The metainfo, at `<infohash>.torrent`.
+/// The metainfo, at `<infohash>.torrent`, or at a file's `<sha256>.torrent`.
 #[utoipa::path(get, path = "/torrent/{file}",
     responses((status = OK, description = "The .torrent file")))]
 pub async fn metainfo(
@@ -27,7 +32,16 @@ pub async fn metainfo(
     Path(file): Path<String>,
     request: Parts,
 ) -> Result<Response> {
-    let torrent = find(&gateway, file.strip_suffix(".torrent").unwrap_or(&file)).await?;
+    let hash = file.strip_suffix(".torrent").unwrap_or(&file);
+    let infohash = match hash.parse() {
+        Ok(id) => gateway.library.torrent_by_hash(id).await?.to_string(),
+        Err(_) => hash.to_owned(),
+    };
+    send_metainfo(&gateway, &infohash, &request).await
+}
+
+pub async fn send_metainfo(gateway: &State, infohash: &str, request: &Parts) -> Result<Response> {
+    let torrent = find(gateway, infohash).await?;
     let headers = [
         (header::CONTENT_TYPE, HeaderValue::from_static("application/x-bittorrent")),
         (
@@ -40,28 +54,42 @@ pub async fn metainfo(
     let parts = gateway.links.metainfo(&torrent);
     let length = [(header::CONTENT_LENGTH, parts.iter().map(Bytes::len).sum::<usize>())];
     let body = Body::from_stream(stream::iter(parts.map(Ok::<_, Infallible>)));
-    Ok((headers, length, throttle::paced(&gateway, &request, body)).into_response())
+    Ok((headers, length, throttle::paced(gateway, request, body)).into_response())
 }
 
 /// A torrent's file by its name (BEP-19).
 #[utoipa::path(get, path = "/webseed/{infohash}/{*path}",
     responses((status = OK, description = "The bytes"), (status = PARTIAL_CONTENT, description = "The ranges that were asked for")))]
-pub async fn webseed(
-    gateway: State,
-    Path((infohash, path)): Path<(String, String)>,
-    request: Parts,
-) -> Result<Response> {
-    let torrent = find(&gateway, &infohash).await?;
-    let file =
-        torrent.find(&path).ok_or_else(|| ApiError::not_found("this torrent has no such file"))?;
+pub async fn webseed(gateway: State, request: Parts) -> Result<Response> {
+    // The names in an imported torrent need not be UTF-8.
+    let (infohash, path) = extract::raw_path(&request);
+    let (torrent, sent) = (find(&gateway, infohash).await?, &gateway.traffic.webseed_bytes);
+    let file = match torrent.find(&Cow::from(percent_decode_str(path))) {
+        Some(Alias::File(index)) => &torrent.files()[index],
+        Some(Alias::Padding(size)) => {
+            let about = (&MediaType::known("application/octet-stream"), Some(size));
+            return Ok(download::respond_unstored(&gateway, &request, about, sent, zeros));
+        }
+        None => return Err(ApiError::not_found("this torrent has no such file")),
+    };
     let content = gateway.library.store.content(file.content).await?.ok_or(store::Error::Gone)?;
-    let mut response =
-        download::respond(&gateway, &request, content, &gateway.traffic.webseed_bytes).await?;
+    let mut response = download::respond(&gateway, &request, content, sent).await?;
+    let summary = &torrent.summary;
     if response.status().is_success() {
-        let name = path.rsplit('/').next().unwrap_or_default();
+        let name =
+            file.path.rsplit('/').next().filter(|_| summary.is_folder).unwrap_or(&summary.name);
         response.headers_mut().insert(header::CONTENT_DISPOSITION, download::attachment(name));
     }
+    if request.method == Method::HEAD && !summary.is_folder {
+        download::name_torrent(&mut response, &gateway.links.torrent(summary.infohash));
+    }
     Ok(response)
+}
+
+fn zeros(range: Range<u64>) -> impl Stream<Item = io::Result<Bytes>> {
+    static ZEROS: [u8; 4096] = [0; 4096];
+    let block = move |start| Ok(ZEROS[..ZEROS.len().min(in_memory(range.end - start))].into());
+    stream::iter(range.step_by(ZEROS.len()).map(block))
 }
 
 pub async fn find(gateway: &State, infohash: &str) -> Result<Arc<Torrent>> {

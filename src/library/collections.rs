@@ -4,18 +4,21 @@ use std::{collections::HashSet, io, pin::pin, sync::Arc};
 
 use futures_util::TryStreamExt;
 
-use super::{Added, Admin, Error, Library, Result, resumable::release_folder};
+use super::{
+    Added, Admin, Error, Library, Result,
+    files::{check_may_publish, put_torrent},
+    resumable::release_folder,
+};
 use crate::{
     catalog::Collection,
     content::{
-        Content, ContentId, FileName, InfoHash, Owner, RelativePath, Sha1Pieces, Target, Timestamp,
-        Visibility, portable,
+        Content, ContentId, FileName, ImportId, InfoHash, Owner, RelativePath, Sha1Pieces, Target,
+        Timestamp, Visibility, portable,
     },
     store,
-    torrent::{Torrent, TorrentFile, folder_piece_length},
+    torrent::{MAX_FILES, Torrent, TorrentFile, folder_piece_length},
 };
 
-pub const MAX_FILES: usize = 50_000;
 /// libtorrent opens no larger .torrent by default.
 const MAX_INFO_BYTES: usize = 9_900_000;
 
@@ -30,9 +33,15 @@ pub struct NewCollection {
 }
 
 #[derive(serde::Deserialize, utoipa::ToSchema)]
-struct Entry {
-    path: RelativePath,
-    sha256: ContentId,
+pub(super) struct Entry {
+    pub path: RelativePath,
+    pub sha256: ContentId,
+}
+
+/// What a collection's files came by, which ends as it is made.
+pub(super) enum Ending {
+    Uploads(Owner, FileName),
+    Import(ImportId),
 }
 
 /// A file of a collection, with its path both as given and as the torrent has it.
@@ -48,8 +57,20 @@ impl Library {
         caller: Owner,
         new: NewCollection,
     ) -> Result<Added<Collection>> {
-        self.policy.check_uploader(caller)?;
         let NewCollection { name, visibility, files, folder } = new;
+        let ending = folder.map(|folder| Ending::Uploads(caller, folder));
+        self.collect_files(caller, name, visibility, files, ending).await
+    }
+
+    pub(super) async fn collect_files(
+        self: &Arc<Self>,
+        caller: Owner,
+        name: FileName,
+        visibility: Option<Visibility>,
+        files: Vec<Entry>,
+        ending: Option<Ending>,
+    ) -> Result<Added<Collection>> {
+        self.policy.check_uploader(caller)?;
         let owner = caller.of_named(Some(&name), self.visibility(visibility));
         let members = self.members(files).await?;
         members
@@ -69,25 +90,30 @@ impl Library {
                 "this folder's torrent would be over 9.9 MB; split the folder".into(),
             ));
         }
+        let paths = members.into_iter().map(|member| member.path).collect();
+        self.keep_collection(owner, name, visibility, torrent, paths, ending).await
+    }
+
+    /// `paths` are in the order of the torrent's files.
+    pub(super) async fn keep_collection(
+        self: &Arc<Self>,
+        owner: Owner,
+        name: FileName,
+        visibility: Option<Visibility>,
+        torrent: Torrent,
+        paths: Vec<RelativePath>,
+        ending: Option<Ending>,
+    ) -> Result<Added<Collection>> {
         let collection = Collection {
             owner,
             name,
             visibility: self.visibility(visibility),
-            file_count: members.len() as u64,
+            file_count: paths.len() as u64,
             uploaded_at: Timestamp::now(),
             torrent: torrent.summary.clone(),
         };
-        let paths = members.into_iter().map(|member| member.path).collect();
         self.change(|library| async move {
-            library
-                .record_collection(
-                    collection,
-                    visibility,
-                    &torrent,
-                    paths,
-                    folder.map(|folder| (caller, folder)),
-                )
-                .await
+            library.record_collection(collection, visibility, &torrent, paths, ending).await
         })
         .await
     }
@@ -156,7 +182,7 @@ impl Library {
         chosen: Option<Visibility>,
         torrent: &Torrent,
         paths: Vec<RelativePath>,
-        uploads: Option<(Owner, FileName)>,
+        ending: Option<Ending>,
     ) -> Result<Added<Collection>> {
         let owner = collection.owner;
         let contents: HashSet<ContentId> =
@@ -164,22 +190,23 @@ impl Library {
         let (mut tx, target) =
             (self.catalog.begin().await?, Target::Torrent(torrent.summary.infohash));
         self.policy.check_uploader(owner)?;
-        if tx.is_blocked(target).await? {
-            return Err(Error::Blocked(target));
-        }
         for &id in &contents {
             if !tx.has_content(id).await? {
                 return Err(Error::MissingContent(id));
             }
         }
-        if !tx.put_torrent(torrent).await? {
-            return Err(Error::InfohashTaken);
-        }
+        put_torrent(&mut tx, torrent).await?;
         for &id in &contents {
             tx.remove_part(owner, id).await?;
         }
-        if let Some((caller, folder)) = uploads {
-            release_folder(&mut tx, caller, &folder).await?;
+        match ending {
+            Some(Ending::Uploads(caller, folder)) => {
+                release_folder(&mut tx, caller, &folder).await?
+            }
+            Some(Ending::Import(id)) if !tx.finish_import(id, target).await? => {
+                return Err(Error::NoSuchImport);
+            }
+            _ => {}
         }
         let added = match tx.collection(owner, torrent.summary.infohash).await? {
             Some(mut held) => {
@@ -209,6 +236,7 @@ impl Library {
             let mut tx = library.catalog.begin().await?;
             let mut collection =
                 tx.collection(owner, infohash).await?.ok_or(Error::NoSuchCollection)?;
+            check_may_publish(&mut tx, infohash, visibility).await?;
             collection.visibility = visibility;
             tx.set_collection_visibility(&collection).await?;
             library.commit(tx).await?;
@@ -272,8 +300,7 @@ fn check_distinct(files: &[Entry]) -> Result<()> {
     {
         return Err(Error::Invalid(format!("the path {twice:?} is listed twice")));
     }
-    let mut folders =
-        paths.iter().flat_map(|path| path.match_indices('/').map(|(end, _)| &path[..end]));
+    let mut folders = files.iter().flat_map(|file| file.path.folders());
     match folders.find(|folder| paths.contains(folder)) {
         Some(both) => Err(Error::Invalid(format!("the path {both:?} is both a file and a folder"))),
         None => Ok(()),

@@ -5,7 +5,7 @@ use std::sync::Arc;
 use super::{Admin, Error, Library, Result};
 use crate::{
     catalog::{File, Transaction},
-    content::{Content, ContentId, FileName, Owner, Target, Visibility, portable},
+    content::{Content, ContentId, FileName, InfoHash, Owner, Target, Visibility},
     torrent::Torrent,
 };
 
@@ -21,27 +21,22 @@ pub struct Edit {
 }
 
 impl Edit {
-    /// Writes the changed file, with the torrent that its name gives it.
+    /// Writes the changed file. A new name gives it a new torrent, and until then an imported one stays.
     pub(super) async fn apply(
         self,
         tx: &mut Transaction,
         file: &mut File,
         sha1: &[u8],
     ) -> Result<()> {
-        if let Some(name) = self.name {
-            file.name = name;
+        if let Some(name) = self.name.filter(|name| *name != file.name) {
+            (file.name, file.torrent) = (name, None);
         }
         file.visibility = self.visibility.unwrap_or(file.visibility);
-        if file.size > 0 {
-            let torrent =
-                Torrent::single(portable::name(file.name.as_str()), file.content, file.size, sha1);
-            let target = Target::Torrent(torrent.summary.infohash);
-            if tx.is_blocked(target).await? {
-                return Err(Error::Blocked(target));
-            }
-            if !tx.put_torrent(&torrent).await? {
-                return Err(Error::InfohashTaken);
-            }
+        if let Some(kept) = &file.torrent {
+            check_may_publish(tx, kept.infohash, file.visibility).await?;
+        } else if file.size > 0 {
+            let torrent = Torrent::of_file(&file.name, file.content, file.size, sha1);
+            put_torrent(tx, &torrent).await?;
             file.torrent = Some(torrent.summary);
         }
         if tx.put_file(file).await? > MAX_NAMES {
@@ -54,7 +49,57 @@ impl Edit {
     }
 }
 
+pub(super) async fn put_torrent(tx: &mut Transaction, torrent: &Torrent) -> Result<()> {
+    let target = Target::Torrent(torrent.summary.infohash);
+    if tx.is_blocked(target).await? {
+        return Err(Error::Blocked(target));
+    }
+    if tx.put_torrent(torrent).await? { Ok(()) } else { Err(Error::InfohashTaken) }
+}
+
+pub(super) async fn check_may_publish(
+    tx: &mut Transaction,
+    infohash: InfoHash,
+    visibility: Visibility,
+) -> Result<()> {
+    if visibility == Visibility::Public && tx.is_private(infohash).await? {
+        return Err(Error::Invalid(
+            "this is a private torrent, so it cannot be made public".into(),
+        ));
+    }
+    Ok(())
+}
+
 impl Library {
+    /// A torrent for someone who has only a file's hash. An unlisted file's own would tell its name,
+    /// so the one that is named after the hash is made, and kept while the file is.
+    pub async fn torrent_by_hash(self: &Arc<Self>, id: ContentId) -> Result<InfoHash> {
+        let unknown = || Error::Unknown("no file with this SHA-256 has a torrent here");
+        let content = self.store.content(id).await?.filter(|it| it.size > 0).ok_or_else(unknown)?;
+        if let Some(open) = self.visible_file(&content, None).await?.and_then(|file| file.torrent) {
+            return Ok(open.infohash);
+        }
+        let name = FileName::for_nameless(id, &content.media_type);
+        let torrent =
+            Torrent::of_file(&name, id, content.size, &self.catalog.sha1_pieces(id).await?);
+        let infohash = torrent.summary.infohash;
+        if self.store.standing(infohash).await?.is_some() {
+            return Ok(infohash);
+        }
+        self.change(|library| async move {
+            let mut tx = library.catalog.begin().await?;
+            if !tx.has_content(id).await? {
+                return Err(unknown());
+            }
+            put_torrent(&mut tx, &torrent).await?;
+            if !tx.lend_hold(id, None, infohash).await? {
+                return Err(unknown());
+            }
+            library.commit(tx).await.map(|()| infohash)
+        })
+        .await
+    }
+
     pub async fn edit_file(
         self: &Arc<Self>,
         owner: Owner,

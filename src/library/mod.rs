@@ -4,20 +4,25 @@
 mod care;
 mod collections;
 mod files;
+mod imports;
 mod media;
+mod mirror;
 mod moderation;
+mod origins;
 mod policy;
 mod resumable;
 mod retention;
 mod sessions;
 mod upload;
 
-use std::sync::Arc;
+use std::{io, sync::Arc};
 
 pub use care::Check;
-pub use collections::{MAX_FILES, NewCollection};
+pub use collections::NewCollection;
 pub use files::Edit;
+pub use imports::{Importer, Mirroring, NewImport, Pick, keep_mirroring};
 pub use moderation::Admin;
+pub use origins::{Answer, Origins};
 pub use policy::Policy;
 pub use resumable::More;
 pub use retention::{Expiry, Retention};
@@ -29,6 +34,7 @@ use crate::{
     catalog::{self, Catalog, Transaction},
     config::Size,
     content::{ContentId, MediaType, Target},
+    fetch::{Fault, Fetcher},
     media::Media,
     store::{self, Store},
 };
@@ -69,6 +75,16 @@ pub enum Error {
     PastTheEnd(u64),
     #[error("you have {0} unfinished uploads, which is the limit; finish or cancel some")]
     TooManyUploads(u64),
+    #[error("you have no such import; it may have expired or been cancelled")]
+    NoSuchImport,
+    #[error("you have {0} imports under way, which is the limit; wait for some, or cancel them")]
+    TooManyImports(usize),
+    #[error("this would exceed the mirror's budget of {budget}, of which {used} is used")]
+    OverBudget { budget: Size, used: Size },
+    #[error("what was fetched has the SHA-256 {actual}, not {wanted}")]
+    WrongSource { wanted: ContentId, actual: ContentId },
+    #[error(transparent)]
+    Fetch(Fault),
     #[error("{0} is not stored here; upload it before the collection")]
     MissingContent(ContentId),
     #[error("different content already has this infohash (a SHA-1 collision); choose another name")]
@@ -87,6 +103,15 @@ impl From<catalog::Error> for Error {
     }
 }
 
+impl From<Fault> for Error {
+    fn from(fault: Fault) -> Self {
+        match fault {
+            Fault::Disk(error) => Self::Store(io::Error::new(error.kind(), error).into()),
+            fault => Self::Fetch(fault),
+        }
+    }
+}
+
 pub type Result<T> = std::result::Result<T, Error>;
 
 /// Something that was just stored, and whether the gateway lacked it before.
@@ -101,6 +126,8 @@ pub struct Library {
     pub policy: Policy,
     pub media: Arc<Media>,
     pub retention: Retention,
+    pub fetcher: Fetcher,
+    pub origins: Origins,
 }
 
 impl Library {

@@ -16,7 +16,7 @@ use crate::{
 };
 
 /// What a client says about an upload before it sends the bytes.
-#[derive(Default)]
+#[derive(Clone, Default)]
 pub struct Offer {
     /// None: unsigned.
     pub signer: Option<PublicKey>,
@@ -51,10 +51,10 @@ impl Offer {
 /// An offer that has passed every check that can be made without the bytes.
 pub struct Admitted {
     pub(super) offer: Offer,
-    owner: Owner,
-    limit: u64,
+    pub(super) owner: Owner,
+    pub(super) limit: u64,
     /// What to say if more than `limit` bytes come.
-    over_limit: Option<Error>,
+    pub(super) over_limit: Option<Error>,
     /// The resumable upload that ends with this.
     finishes: Option<UploadId>,
 }
@@ -62,7 +62,12 @@ pub struct Admitted {
 impl Admitted {
     /// For bytes that are here already.
     pub(super) fn finishing(upload: UploadId, offer: Offer, owner: Owner) -> Self {
-        Self { offer, owner, limit: 0, over_limit: None, finishes: Some(upload) }
+        Self { finishes: Some(upload), ..Self::earlier(offer, owner) }
+    }
+
+    /// For bytes that were admitted before they were fetched.
+    pub(super) fn earlier(offer: Offer, owner: Owner) -> Self {
+        Self { offer, owner, limit: u64::MAX, over_limit: None, finishes: None }
     }
 }
 
@@ -124,7 +129,7 @@ impl Library {
         Ok(Admitted { offer, owner, limit: limit.unwrap_or_default(), over_limit, finishes: None })
     }
 
-    async fn is_stored(&self, id: Option<ContentId>) -> Result<bool> {
+    pub(super) async fn is_stored(&self, id: Option<ContentId>) -> Result<bool> {
         let Some(id) = id else { return Ok(false) };
         Ok(self.store.content(id).await?.is_some())
     }
@@ -203,11 +208,7 @@ impl Library {
         let Offer { label, name, .. } = &admitted.offer;
         let content =
             staged.content(MediaType::choose(label.as_deref(), &staged.head, name.as_ref()));
-        for found in std::iter::once(content.media_type.clone())
-            .chain(content.media_type.doubt(&staged.head))
-        {
-            self.policy.check_type(admitted.owner, &found)?;
-        }
+        self.check_types(admitted.owner, &content, &staged.head)?;
         let placed = self.store.place(staged).await?;
         let mut tx = self.catalog.begin_upload(content.digests.len()).await?;
         // A ban or a takedown may have come while the bytes did.
@@ -228,6 +229,13 @@ impl Library {
         Ok((tx, placed, Added { item: content, is_new }))
     }
 
+    /// Both what it is said to be and what it looks like.
+    pub(super) fn check_types(&self, owner: Owner, content: &Content, head: &[u8]) -> Result<()> {
+        let mut types =
+            std::iter::once(content.media_type.clone()).chain(content.media_type.doubt(head));
+        types.try_for_each(|found| self.policy.check_type(owner, &found))
+    }
+
     pub(super) async fn receive(
         &self,
         admitted: &mut Admitted,
@@ -246,7 +254,7 @@ impl Library {
     }
 
     /// A second upload by the same owner changes what it states, and leaves the rest as it was.
-    async fn record_file(
+    pub(super) async fn record_file(
         &self,
         tx: &mut Transaction,
         Admitted { mut offer, owner, .. }: Admitted,

@@ -1,10 +1,14 @@
-//! Caps on bytes sent. A sender books a slice and is told when it may go, so senders take turns in
+//! Caps on bytes sent or fetched. A sender books a slice and is told when it may go, so senders take turns in
 //! the order in which they asked, and no one is refused.
 
-use std::{collections::HashMap, net::IpAddr, time::Duration};
+use std::{
+    collections::HashMap,
+    net::{IpAddr, Ipv4Addr},
+    time::Duration,
+};
 
 use parking_lot::Mutex;
-use tokio::time::Instant;
+use tokio::time::{Instant, sleep_until};
 
 use crate::{
     config::{self, Rate},
@@ -30,6 +34,19 @@ impl Bandwidth {
             per_client,
             booked,
         })
+    }
+
+    /// One cap for all who share it.
+    pub fn of(rate: Rate) -> Self {
+        let booked = Mutex::new((Instant::now(), HashMap::new()));
+        Self { overall: Some(rate), per_client: None, booked }
+    }
+
+    /// For bytes that have come already: waits until they would have, at this rate.
+    pub async fn take(&self, bytes: usize) {
+        let book = |bytes| self.book(Ipv4Addr::UNSPECIFIED.into(), bytes, Instant::now());
+        book(bytes);
+        sleep_until(book(0)).await;
     }
 
     /// How much to book at a time: little enough that a crowd all hear from us often.

@@ -30,6 +30,10 @@ impl Damage {
         self.0.lock().retain(|_, content| *content != id);
     }
 
+    pub fn has(&self, id: ContentId) -> bool {
+        self.0.lock().values().any(|content| *content == id)
+    }
+
     /// The content that could not be read because of them.
     pub fn contents(&self) -> Vec<ContentId> {
         let mut contents: Vec<_> = self.0.lock().values().copied().collect();

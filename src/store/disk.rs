@@ -22,6 +22,7 @@ pub struct Disk {
     pub(super) shelves: Shelves,
     staging: PathBuf,
     pub(super) unfinished: PathBuf,
+    pub(super) imports: PathBuf,
     pub(super) reserve: Reserve,
     /// Uploads leave this much free.
     min_free: u64,
@@ -35,12 +36,13 @@ impl Disk {
             Err(error) if error.kind() != io::ErrorKind::NotFound => return Err(error),
             _ => fs::create_dir(&staging)?,
         }
-        fs::create_dir_all(&unfinished)?;
+        let imports = shelves.root.join("imports");
+        [&unfinished, &imports].into_iter().try_for_each(fs::create_dir_all)?;
         shelves.prepare()?;
         let reserve = Reserve::new(&shelves.root)?;
         reserve.adjust();
         let min_free = min_free.unwrap_or((reserve.disk_size / 50).min(1_000_000_000));
-        Ok(Self { shelves, staging, unfinished, reserve, min_free })
+        Ok(Self { shelves, staging, unfinished, imports, reserve, min_free })
     }
 
     /// An empty file in the staging folder, encrypted if new files are.

@@ -18,7 +18,7 @@ use crate::content::{
 
 pub(super) const BATCH: usize = 256 << 10;
 /// Enough to recognise any format.
-pub(super) const HEAD: usize = 8 << 10;
+pub const HEAD: usize = 8 << 10;
 
 /// How an upload is kept while it is staged.
 #[derive(Clone, Copy, PartialEq)]

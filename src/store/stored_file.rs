@@ -70,6 +70,16 @@ impl StoredFile {
         Ok(())
     }
 
+    /// Unlike [`Self::read_at`], this is for many threads at once.
+    pub fn read_exact_at(&self, offset: u64, buffer: &mut [u8]) -> io::Result<()> {
+        let Some(keystream) = &self.keystream else {
+            return self.file.read_exact_at(buffer, offset);
+        };
+        self.file
+            .read_exact_at(buffer, SALT as u64 + offset)
+            .map(|()| keystream.apply(offset, buffer))
+    }
+
     /// Hands over its first `length` bytes, or as many as it has, with the offset of each part.
     pub fn read_all(
         &self,

@@ -20,10 +20,10 @@ use std::{
     sync::Arc,
 };
 
-pub use dht::{Dht, DhtStats, MutableItem};
+pub use dht::{Dht, DhtStats, MutableItem, Visitor};
 pub use geo::Geo;
 pub use lsd::GROUP as LOCAL_DISCOVERY_GROUP;
-pub use seeder::{Seeder, wire};
+pub use seeder::{Seeder, extension, wire};
 pub use table::Counts;
 use tokio::net::{TcpListener, UdpSocket};
 use tokio_util::{sync::CancellationToken, task::TaskTracker};
@@ -35,6 +35,16 @@ use self::{
 use crate::{catalog::Catalog, config::Config, limits::Bandwidth, store::Store};
 
 pub type PeerId = [u8; 20];
+
+/// How the peer id of a gateway's seeder starts.
+pub const SEEDER_MARK: &[u8; 3] = b"-SH";
+
+pub fn new_peer_id(mark: &[u8; 3]) -> PeerId {
+    let mut id = *b"...0100-............";
+    id[..3].copy_from_slice(mark);
+    id[8..].fill_with(|| rand::random_range(b'a'..=b'z'));
+    id
+}
 
 /// Bound by the caller, which knows how to explain a busy port.
 pub struct Sockets {

@@ -9,7 +9,7 @@ use std::{
 
 use parking_lot::Mutex;
 
-use super::PeerId;
+use super::{PeerId, SEEDER_MARK, new_peer_id};
 use crate::content::address::is_public;
 
 const REFRESH: Duration = Duration::from_secs(300);
@@ -29,12 +29,10 @@ pub struct OwnAddress {
 impl OwnAddress {
     /// A host that the operator chose for the seeder is believed. That of the public URL is a guess.
     pub fn new(bound: SocketAddr, host: Option<String>, is_chosen: bool) -> Self {
-        let mut peer_id = *b"-SH0100-............";
-        peer_id[8..].fill_with(|| rand::random_range(b'a'..=b'z'));
         let host =
             host.filter(|_| is_chosen || !(bound.ip().is_loopback() || is_public(bound.ip())));
         Self {
-            peer_id,
+            peer_id: new_peer_id(SEEDER_MARK),
             bound,
             host,
             is_chosen,

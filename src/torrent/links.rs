@@ -3,7 +3,7 @@
 use std::fmt::{Display, Write};
 
 use bytes::Bytes;
-use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, utf8_percent_encode};
+use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, percent_encode};
 
 use super::{Summary, Torrent, bencode::Value};
 use crate::content::{ContentId, InfoHash};
@@ -11,19 +11,8 @@ use crate::content::{ContentId, InfoHash};
 const RESERVED: &AsciiSet = &NON_ALPHANUMERIC.remove(b'-').remove(b'.').remove(b'_').remove(b'~');
 
 /// Percent-encodes all but the characters that are safe anywhere in a URL.
-pub fn escape(text: &str) -> impl Display {
-    utf8_percent_encode(text, RESERVED)
-}
-
-/// The v1 infohash that a magnet names, in hex or base32.
-pub fn magnet_infohash(magnet: &str) -> Option<InfoHash> {
-    let mut fields = url::form_urlencoded::parse(magnet.strip_prefix("magnet:?")?.as_bytes());
-    let hash = fields.find_map(|(key, value)| {
-        Some(value.strip_prefix("urn:btih:").filter(|_| key == "xt")?.to_ascii_uppercase())
-    })?;
-    hash.parse()
-        .ok()
-        .or_else(|| data_encoding::BASE32.decode(hash.as_bytes()).ok()?[..].try_into().ok())
+pub fn escape(text: &(impl AsRef<[u8]> + ?Sized)) -> impl Display {
+    percent_encode(text.as_ref(), RESERVED)
 }
 
 #[derive(Clone, Debug)]
@@ -40,8 +29,9 @@ impl Links {
         format!("{}/{id}.{extension}", self.base)
     }
 
-    pub fn torrent(&self, infohash: InfoHash) -> String {
-        format!("{}/torrent/{infohash}.torrent", self.base)
+    /// By its infohash, or by its one file's SHA-256.
+    pub fn torrent(&self, hash: impl Display) -> String {
+        format!("{}/torrent/{hash}.torrent", self.base)
     }
 
     pub fn page(&self, infohash: InfoHash) -> String {

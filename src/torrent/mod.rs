@@ -1,18 +1,26 @@
 //! BitTorrent v1 metainfo and magnets. No I/O.
 //!
-//! An info dictionary holds nothing but what the bytes and names decide, so that the same upload
+//! Our info dictionaries hold nothing but what the bytes and names decide, so that the same upload
 //! has the same infohash on every gateway. Addresses are added outside it, by [`Links`].
 
+mod aliases;
 pub mod bencode;
+mod extents;
+mod info;
+mod leads;
+mod lenient;
 mod links;
 
-use std::ops::Range;
-
+pub use aliases::Alias;
 use bytes::Bytes;
-pub use links::{Links, escape, magnet_infohash};
+pub use extents::{Extents, Stretch};
+pub use info::{Info, MAX_FILES, MAX_METAINFO};
+pub use leads::{Leads, Magnet, Metainfo, index_ranges, magnet_infohash};
+pub use lenient::Raw;
+pub use links::{Links, escape};
 
-use self::bencode::Value;
-use crate::content::{ContentId, InfoHash, PIECE_SIZE, Pieces};
+use self::{aliases::Aliases, bencode::Value};
+use crate::content::{ContentId, FileName, InfoHash, PIECE_SIZE, Pieces, portable};
 
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct TorrentFile {
@@ -40,8 +48,11 @@ pub struct Torrent {
     files: Vec<TorrentFile>,
     /// Indexes into `files`, in the order of their paths.
     by_path: Vec<usize>,
-    /// Where each file ends, in the torrent's bytes.
-    ends: Vec<u64>,
+    pub extents: Extents,
+    /// It is never made public, and its peers are not passed on (BEP-27).
+    pub is_private: bool,
+    /// Of an imported one.
+    aliases: Option<Box<Aliases>>,
 }
 
 impl Torrent {
@@ -56,6 +67,10 @@ impl Torrent {
         .encode();
         let file = TorrentFile { path: String::new(), content, size };
         Self::from_info(name, PIECE_SIZE, vec![file], info.into())
+    }
+
+    pub fn of_file(name: &FileName, content: ContentId, size: u64, sha1: &[u8]) -> Self {
+        Self::single(portable::name(name.as_str()), content, size, sha1)
     }
 
     /// The torrent of two or more files, with no pad files between them.
@@ -88,11 +103,38 @@ impl Torrent {
             size: files.iter().map(|file| file.size).sum(),
             is_folder: files.iter().any(|file| !file.path.is_empty()),
         };
-        let ends = files.iter().scan(0, |end, file| {
-            *end += file.size;
-            Some(*end)
-        });
-        Self { summary, piece_length, info, by_path, ends: ends.collect(), files }
+        let mut extents = Extents::default();
+        files.iter().for_each(|file| extents.add_file(file.size));
+        Self {
+            summary,
+            piece_length,
+            info,
+            by_path,
+            extents,
+            files,
+            is_private: false,
+            aliases: None,
+        }
+    }
+
+    /// Someone else's torrent, whose files have these contents.
+    pub fn imported(info: &Info, contents: &[ContentId]) -> Self {
+        let (name, paths) = info.portable();
+        let files = paths.into_iter().zip(contents).zip(&info.files);
+        let files =
+            files.map(|((path, &content), file)| TorrentFile { path, content, size: file.size });
+        Self::from_info(name, info.piece_length, files.collect(), info.bytes.clone())
+            .made_by_others(info)
+    }
+
+    /// Adds what our own torrents never have: pad files, any names, and the private flag.
+    pub fn made_by_others(self, info: &Info) -> Self {
+        let (extents, aliases) = (info.extents.clone(), Some(Box::new(Aliases::of(info))));
+        Self { extents, aliases, is_private: info.is_private, ..self }
+    }
+
+    pub fn is_imported(&self) -> bool {
+        self.aliases.is_some()
     }
 
     pub fn files(&self) -> &[TorrentFile] {
@@ -100,36 +142,24 @@ impl Torrent {
     }
 
     pub fn pieces(&self) -> Pieces {
-        Pieces::new(self.summary.size, self.piece_length)
+        Pieces::new(self.extents.length, self.piece_length)
     }
 
-    /// The parts of files that make up a range of the torrent's bytes.
-    pub fn locate(&self, range: Range<u64>) -> impl Iterator<Item = (ContentId, Range<u64>)> {
-        let first = self.ends.partition_point(|&end| end <= range.start);
-        let spans = self.files[first..]
-            .iter()
-            .zip(&self.ends[first..])
-            .map(|(file, &end)| (file, end - file.size));
-        let touched = spans
-            .take_while(move |&(_, start)| start < range.end)
-            .filter(|(file, _)| file.size > 0);
-        touched.map(move |(file, start)| {
-            (file.content, range.start.saturating_sub(start)..(range.end - start).min(file.size))
-        })
-    }
-
-    /// The file that a web-seed path names: `<name>` or `<name>/<path>`.
-    pub fn find(&self, full_path: &str) -> Option<&TorrentFile> {
-        let rest = full_path.strip_prefix(&self.summary.name)?;
-        let path = if self.summary.is_folder { rest.strip_prefix('/')? } else { rest };
-        let found =
-            self.by_path.binary_search_by_key(&path, |&index| &self.files[index].path).ok()?;
-        Some(&self.files[self.by_path[found]])
+    /// What a web-seed path names: `<name>` or `<name>/<path>`.
+    pub fn find(&self, full_path: &[u8]) -> Option<Alias> {
+        let portable = || {
+            let rest = full_path.strip_prefix(self.summary.name.as_bytes())?;
+            let path = if self.summary.is_folder { rest.strip_prefix(b"/")? } else { rest };
+            let path_of = |&index: &usize| self.files[index].path.as_bytes();
+            Some(Alias::File(self.by_path[self.by_path.binary_search_by_key(&path, path_of).ok()?]))
+        };
+        portable().or_else(|| self.aliases.as_ref()?.find(full_path))
     }
 
     /// Roughly the memory that it takes, in bytes.
     pub fn weight(&self) -> usize {
-        256 + self.info.len() + self.files.iter().map(|file| 96 + file.path.len()).sum::<usize>()
+        let files = self.files.iter().map(|file| 104 + file.path.len()).sum::<usize>();
+        256 + self.info.len() + files + self.aliases.as_deref().map_or(0, Aliases::weight)
     }
 }
 
@@ -149,23 +179,8 @@ mod tests {
         let expected =
             "d6:lengthi3e4:name2:é12:piece lengthi2097152e6:pieces20:xxxxxxxxxxxxxxxxxxxxe";
         assert_eq!(torrent.info, expected.as_bytes());
-        assert!(torrent.find("é").is_some());
-        assert!(torrent.find("é/").is_none());
-    }
-
-    #[test]
-    fn a_range_is_found_across_files() {
-        let file = |name: &str, size| TorrentFile {
-            path: name.into(),
-            content: ContentId::of(name.as_bytes()),
-            size,
-        };
-        let files = vec![file("a", 4), file("b", 0), file("c", 1), file("d", 5)];
-        let torrent = Torrent::folder("x".into(), 4, files, &[]);
-        let parts = |range| torrent.locate(range).collect::<Vec<_>>();
-        let id = ContentId::of;
-        assert_eq!(parts(3..7), [(id(b"a"), 3..4), (id(b"c"), 0..1), (id(b"d"), 0..2)]);
-        assert_eq!(parts(4..5), [(id(b"c"), 0..1)]);
+        assert!(torrent.find("é".as_bytes()).is_some());
+        assert!(torrent.find("é/".as_bytes()).is_none());
     }
 
     #[test]

@@ -2,6 +2,7 @@
 //! asks for one key's manifests.
 
 pub mod manifest;
+pub mod remote;
 
 use std::{collections::HashMap, sync::Arc};
 

@@ -20,8 +20,7 @@ use crate::{
     },
     catalog::Catalog,
     content::{Owner, SigningKeyId},
-    fetch::{Downloader, Fault, Guard},
-    store::Store,
+    fetch::{Fault, Fetcher},
     swarm::Dht,
     torrent::magnet_infohash,
 };
@@ -37,10 +36,9 @@ const MAX_MISSING: usize = 10;
 const SOURCE: &str = "a DHT feed";
 
 pub struct Reader {
-    pub store: Arc<Store>,
     pub catalog: Catalog,
     pub dht: Arc<Dht>,
-    pub guard: Guard,
+    pub fetcher: Fetcher,
     pub following: Arc<Following>,
     pub relays: Vec<Arc<Relay>>,
     /// By the place in `nostr.follow`.
@@ -109,18 +107,16 @@ impl Reader {
         }
         self.following.update(index, |known| known.author = Some(pointer.author)).await?;
 
-        let downloader = Downloader::start(&self.store, self.guard).await?;
         let peers = self.dht.find_peers(pointer.index).await;
-        let listing = downloader.file(pointer.index, INDEX_NAME, &peers, MAX_INDEX).await;
+        let listing = self.fetcher.small_file(pointer.index, INDEX_NAME, &peers, MAX_INDEX).await;
         match listing
             .and_then(|json| Index::decode(&json).map_err(|reason| Fault::Refused(reason.into())))
         {
             Ok(listing) => {
-                self.read_events(&downloader, &peers, Owner::Key(pointer.author), listing.items)
-                    .await?
+                self.read_events(&peers, Owner::Key(pointer.author), listing.items).await?
             }
             Err(Fault::Refused(reason)) => self.following.refuse("an index", SOURCE, &reason),
-            Err(Fault::Unavailable(error)) => return Err(error.context("its index")),
+            Err(fault) => bail!("its index: {fault}"),
         }
         Ok(self.following.update(index, |known| known.seq = Some(seq)).await?)
     }
@@ -160,7 +156,6 @@ impl Reader {
     /// Deletions go first, so that what they retract is never shown.
     async fn read_events(
         &self,
-        downloader: &Downloader,
         peers: &[SocketAddr],
         author: Owner,
         mut items: Vec<Entry>,
@@ -179,25 +174,24 @@ impl Reader {
             }
             // Whoever has the index is likely to have its events, and asking them needs no look-up.
             let name = format::event_name(item.id);
-            let json = match downloader.file(infohash, &name, peers, MAX_EVENT).await {
-                Err(Fault::Unavailable(_)) => {
-                    downloader
-                        .file(infohash, &name, &self.dht.find_peers(infohash).await, MAX_EVENT)
-                        .await
+            let json = match self.fetcher.small_file(infohash, &name, peers, MAX_EVENT).await {
+                Err(Fault::Unavailable(_) | Fault::Private(_)) => {
+                    let peers = self.dht.find_peers(infohash).await;
+                    self.fetcher.small_file(infohash, &name, &peers, MAX_EVENT).await
                 }
                 json => json,
             };
             match json {
                 Ok(json) => _ = self.following.take(&json, Some(item.id), SOURCE).await?,
                 Err(Fault::Refused(reason)) => self.following.refuse("an event", SOURCE, &reason),
-                Err(Fault::Unavailable(error)) => missing.push(error),
+                Err(fault) => missing.push(fault),
             }
             if missing.len() >= MAX_MISSING {
                 break;
             }
         }
         match missing.pop() {
-            Some(error) => bail!("one of its events: {error:#}"),
+            Some(fault) => bail!("one of its events: {fault}"),
             None => Ok(()),
         }
     }

@@ -44,6 +44,8 @@ pub struct Following {
     /// In the order of `entries`.
     known: watch::Sender<Vec<Followed>>,
     refusal: Mutex<Option<(Instant, String)>>,
+    /// Changes with each announcement that is stored.
+    pub news: watch::Sender<()>,
 }
 
 pub struct Taken {
@@ -78,6 +80,7 @@ impl Following {
             entries: config.follow.clone(),
             known: watch::Sender::new(known),
             refusal: Mutex::default(),
+            news: watch::Sender::default(),
         };
         let mut tx = this.catalog.begin().await?;
         tx.forget_unfollowed(&this.authors().into_iter().map(Owner::Key).collect::<Vec<_>>())
@@ -200,6 +203,7 @@ impl Following {
                     )
                     .await?;
                     let _ = tx.commit().await?;
+                    self.news.send_replace(());
                 }
             },
         }

@@ -46,7 +46,6 @@ struct Member {
     url: String,
 }
 
-/// The list of files can be megabytes, so it is streamed.
 async fn describe(gateway: State, collection: Collection) -> Result<Response> {
     let torrent = gateway
         .library
@@ -59,6 +58,17 @@ async fn describe(gateway: State, collection: Collection) -> Result<Response> {
     head["announcements"] = json!(
         discover::announcements(&gateway, subject, collection.owner, collection.visibility).await?
     );
+    Ok(with_files(gateway, head, collection, torrent, members))
+}
+
+/// Adds a collection's `files` to an object. They can be megabytes, so they are streamed.
+pub fn with_files<T: Serialize, F: Future<Output = store::Result<Vec<T>>> + Send + 'static>(
+    gateway: State,
+    head: Value,
+    collection: Collection,
+    torrent: Arc<Torrent>,
+    members: fn(Arc<Gateway>, Collection, Arc<Torrent>, Range<usize>) -> F,
+) -> Response {
     let mut head = head.to_string();
     head.replace_range(head.len() - 1.., ",\"files\":");
     let count = torrent.files().len();
@@ -70,7 +80,7 @@ async fn describe(gateway: State, collection: Collection) -> Result<Response> {
             start..count.min(start + BATCH),
         )
     });
-    Ok(json_stream::respond(head, batches, "}"))
+    json_stream::respond(head, batches, "}")
 }
 
 async fn members(
@@ -141,7 +151,7 @@ pub async fn details(
 }
 
 /// Only a long list waits for room, so that those who send theirs slowly hold up no ordinary folder.
-async fn room_for<'a>(
+pub async fn room_for<'a>(
     gateway: &'a Gateway,
     caller: &Caller,
     list_bytes: Option<u64>,

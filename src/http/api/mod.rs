@@ -4,6 +4,7 @@ mod admin;
 mod collections;
 mod discover;
 mod files;
+mod imports;
 mod monitoring;
 mod node;
 mod paging;
@@ -50,6 +51,9 @@ pub fn routes() -> Routes {
         .routes(routes!(collections::parts, collections::discard_parts))
         .routes(routes!(collections::upload_part))
         .routes(routes!(collections::details, collections::edit, collections::remove))
+        .routes(routes!(imports::list, imports::start))
+        .routes(routes!(imports::details, imports::restart, imports::remove))
+        .routes(routes!(imports::contents))
         .merge(tus)
         .merge(admin::routes())
         .routes(routes!(session::start, session::end))

@@ -19,6 +19,7 @@ use crate::{
         extract::Path,
     },
     jobs::Job,
+    library::{Importer, Mirroring},
     media::{Thumbnail, Transcode},
     swarm::{Counts, DhtStats},
 };
@@ -59,6 +60,8 @@ pub async fn stats(gateway: State) -> Result<Json<Value>> {
         "stored": catalog.totals().await?,
         "jobs": {
             ANNOUNCE_JOB: catalog.job_counts(ANNOUNCE_JOB).await?,
+            Importer::KIND: catalog.job_counts(Importer::KIND).await?,
+            Mirroring::KIND: catalog.job_counts(Mirroring::KIND).await?,
             Transcode::KIND: catalog.job_counts(Transcode::KIND).await?,
             Thumbnail::KIND: catalog.job_counts(Thumbnail::KIND).await?,
         },

@@ -7,7 +7,7 @@ use serde_json::{Value, json};
 use crate::{
     content::PIECE_SIZE,
     http::{State, auth::Caller, error::Result},
-    library::MAX_FILES,
+    torrent::MAX_FILES,
 };
 
 /// The gateway's keys, addresses, upload policy and limits.

@@ -11,7 +11,7 @@ use crate::{
     config::Uploads,
     content::{Owner, Visibility},
     http::{State, error::Result, tracker},
-    library::MAX_FILES,
+    torrent::MAX_FILES,
 };
 
 #[derive(Template)]

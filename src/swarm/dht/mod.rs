@@ -19,6 +19,7 @@ use futures_util::StreamExt;
 use indexmap::IndexSet;
 use mainline::async_dht::AsyncDht;
 pub use mutable::Item as MutableItem;
+pub use node::Visitor;
 use parking_lot::Mutex;
 use tokio::{
     sync::{Notify, broadcast},
@@ -233,14 +234,7 @@ impl Dht {
     /// Other peers of a public torrent, or of someone else's.
     pub async fn find_peers(&self, infohash: InfoHash) -> Vec<SocketAddr> {
         let Some(node) = self.joined() else { return Vec::new() };
-        let (mut batches, mut found) =
-            (node.get_peers((*infohash.as_bytes()).into()), IndexSet::new());
-        let gathering = async {
-            while let Some(batch) = batches.next().await {
-                found.extend(batch.into_iter().take(MAX_FOUND - found.len()));
-            }
-        };
-        let _ = timeout(LOOKUP_TIMEOUT, gathering).await;
+        let found = look_up(&node, infohash).await;
         self.plausible(found).filter(|&peer| !self.own.is_ours(peer)).collect()
     }
 
@@ -290,4 +284,15 @@ impl Dht {
             queued: self.schedule.lock().queued(),
         }
     }
+}
+
+async fn look_up(node: &AsyncDht, infohash: InfoHash) -> IndexSet<SocketAddrV4> {
+    let (mut batches, mut found) = (node.get_peers((*infohash.as_bytes()).into()), IndexSet::new());
+    let gathering = async {
+        while let Some(batch) = batches.next().await {
+            found.extend(batch.into_iter().take(MAX_FOUND - found.len()));
+        }
+    };
+    let _ = timeout(LOOKUP_TIMEOUT, gathering).await;
+    found
 }

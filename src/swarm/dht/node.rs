@@ -17,7 +17,10 @@ use tokio::{
     time::{sleep, timeout},
 };
 
-use crate::{config::Config, content::address::is_public};
+use crate::{
+    config::Config,
+    content::{InfoHash, address::is_public},
+};
 
 const RESOLVE_TIMEOUT: Duration = Duration::from_secs(3);
 /// The crate resolves names only once, so a node that stays alone for this long is made anew.
@@ -91,25 +94,11 @@ impl Node {
     }
 
     async fn build(&self) -> io::Result<AsyncDht> {
-        let resolve = async |host: &String| {
-            timeout(RESOLVE_TIMEOUT, tokio::net::lookup_host(host.clone())).await
-        };
-        let resolved = join_all(self.bootstrap.iter().map(resolve)).await;
-        let mut nodes: Vec<SocketAddr> =
-            resolved.into_iter().flatten().flatten().flatten().collect();
+        let mut nodes = resolve(&self.bootstrap).await;
         let remembered = tokio::fs::read_to_string(&self.file).await.unwrap_or_default();
         let remembered = remembered.lines().filter_map(|line| line.parse::<SocketAddr>().ok());
         nodes.extend(remembered.choose_multiple(&mut rand::rng(), REMEMBERED_PER_START));
-        let address = self.address;
-        // Giving a list, even an empty one, is what keeps the crate from its own public defaults.
-        let build = move || {
-            mainline::Dht::builder()
-                .bootstrap(&nodes)
-                .bind_address(*address.ip())
-                .port(address.port())
-                .build()
-        };
-        Ok(spawn_blocking(build).await??.as_async())
+        start(self.address, nodes).await
     }
 
     /// Returns when the node has been alone for too long.
@@ -147,6 +136,39 @@ impl Node {
         {
             tracing::debug!("cannot save the DHT's nodes: {error}");
         }
+    }
+}
+
+async fn resolve(hosts: &[String]) -> Vec<SocketAddr> {
+    let resolve =
+        async |host: &String| timeout(RESOLVE_TIMEOUT, tokio::net::lookup_host(host.clone())).await;
+    join_all(hosts.iter().map(resolve)).await.into_iter().flatten().flatten().flatten().collect()
+}
+
+async fn start(address: SocketAddrV4, nodes: Vec<SocketAddr>) -> io::Result<AsyncDht> {
+    // Giving a list, even an empty one, is what keeps the crate from its own public defaults.
+    let build = move || {
+        mainline::Dht::builder()
+            .bootstrap(&nodes)
+            .bind_address(*address.ip())
+            .port(address.port())
+            .build()
+    };
+    Ok(spawn_blocking(build).await??.as_async())
+}
+
+/// A node for the length of one command, which only looks up peers.
+pub struct Visitor(AsyncDht);
+
+impl Visitor {
+    pub async fn join(bootstrap: &[String]) -> io::Result<Self> {
+        let any = SocketAddrV4::new(std::net::Ipv4Addr::UNSPECIFIED, 0);
+        start(any, resolve(bootstrap).await).await.map(Self)
+    }
+
+    pub async fn find_peers(&self, infohash: InfoHash) -> Vec<SocketAddr> {
+        self.0.bootstrapped().await;
+        super::look_up(&self.0, infohash).await.into_iter().map(Into::into).collect()
     }
 }
 

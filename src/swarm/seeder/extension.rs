@@ -14,9 +14,11 @@ use crate::{
 /// The ids under which we receive.
 pub const HANDSHAKE: u8 = 0;
 pub const METADATA: u8 = 1;
-const PEX: u8 = 2;
+pub const PEX: u8 = 2;
 
-const METADATA_BLOCK: usize = 16 << 10;
+pub const METADATA_BLOCK: usize = 16 << 10;
+/// Metadata needs no upload slot, so one connection may fetch it only this many times over.
+const METADATA_COPIES: usize = 4;
 
 /// What a peer's handshakes have said. A later one changes only what it mentions.
 #[derive(Clone, Copy, Debug, Default, PartialEq)]
@@ -25,6 +27,7 @@ pub struct Abilities {
     pub metadata: Option<u8>,
     pub pex: Option<u8>,
     pub port: Option<u16>,
+    pub metadata_size: Option<usize>,
 }
 
 impl Abilities {
@@ -32,6 +35,7 @@ impl Abilities {
         read_dict(handshake, |key, value| {
             match (key, value) {
                 (b"p", port) => self.port = number(port).filter(|&port| port != 0),
+                (b"metadata_size", size) => self.metadata_size = number(size),
                 (b"m", Object::Dict(ids)) => each_pair(ids, |name, id| {
                     match name {
                         b"ut_metadata" => self.metadata = number(id).filter(|&id| id != 0),
@@ -64,15 +68,10 @@ pub fn metadata_request(message: &[u8]) -> Result<Option<u64>, Violation> {
     }
 }
 
-pub fn handshake(info: &[u8], port: u16, queue: usize) -> Vec<u8> {
+pub fn handshake(info: &[u8], is_private: bool, port: u16, queue: usize) -> Vec<u8> {
+    let pex = (!is_private).then(|| ("ut_pex", u32::from(PEX).into()));
     Value::dict([
-        (
-            "m",
-            Value::dict([
-                ("ut_metadata", u32::from(METADATA).into()),
-                ("ut_pex", u32::from(PEX).into()),
-            ]),
-        ),
+        ("m", Value::dict([("ut_metadata", u32::from(METADATA).into())].into_iter().chain(pex))),
         ("metadata_size", (info.len() as u64).into()),
         ("p", u32::from(port).into()),
         ("reqq", (queue as u64).into()),
@@ -81,8 +80,9 @@ pub fn handshake(info: &[u8], port: u16, queue: usize) -> Vec<u8> {
     .encode()
 }
 
-pub fn metadata_blocks(info: &[u8]) -> usize {
-    info.len().div_ceil(METADATA_BLOCK)
+/// How many blocks of metadata one connection gets.
+pub fn metadata_allowance(info: &[u8]) -> usize {
+    METADATA_COPIES * info.len().div_ceil(METADATA_BLOCK)
 }
 
 /// The block, or a rejection if `info` has none of that number.
@@ -123,7 +123,10 @@ mod tests {
         let mut abilities = Abilities::default();
         abilities.update(b"d1:eli1ee1:md11:ut_metadatai3e6:ut_pexi4ee1:pi51413ee").unwrap();
         abilities.update(b"d1:md6:ut_pexi0eee").unwrap();
-        assert_eq!(abilities, Abilities { metadata: Some(3), pex: None, port: Some(51413) });
+        assert_eq!(
+            abilities,
+            Abilities { metadata: Some(3), port: Some(51413), ..Abilities::default() }
+        );
     }
 
     #[test]

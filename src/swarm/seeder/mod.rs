@@ -2,7 +2,7 @@
 //! tracker, the DHT or a magnet, and its torrent is looked up when their handshake names it.
 
 mod connection;
-mod extension;
+pub mod extension;
 mod roster;
 mod session;
 mod slots;

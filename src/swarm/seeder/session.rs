@@ -8,7 +8,7 @@ use std::{
     time::{Duration, Instant},
 };
 
-use bytes::BytesMut;
+use bytes::{BufMut, BytesMut};
 use tokio::sync::watch;
 
 use super::{
@@ -17,13 +17,15 @@ use super::{
     extension::{self, Abilities},
     wire::{Block, Incoming, Opening, Outgoing, Violation},
 };
-use crate::{content::InfoHash, store, torrent::Torrent};
+use crate::{
+    content::{InfoHash, in_memory},
+    store,
+    torrent::{Stretch, Torrent},
+};
 
 const MAX_QUEUED: usize = 2000;
 /// Clients ask for 16 KiB; old ones for up to this.
 const MAX_BLOCK: u32 = 128 << 10;
-/// Metadata needs no upload slot, so one connection may fetch it only this many times over.
-const METADATA_COPIES: usize = 4;
 /// Both from BEP-11.
 const PEX_INTERVAL: Duration = Duration::from_secs(60);
 const MAX_PEX_CHANGES: usize = 50;
@@ -63,8 +65,12 @@ impl Session {
         }
         .write(&mut out);
         if opening.extensions {
-            let handshake =
-                extension::handshake(&torrent.info, ticket.seeder.own.port(), MAX_QUEUED);
+            let handshake = extension::handshake(
+                &torrent.info,
+                torrent.is_private,
+                ticket.seeder.own.port(),
+                MAX_QUEUED,
+            );
             Outgoing::Extended(extension::HANDSHAKE, &handshake).write(&mut out);
         }
         Self {
@@ -80,7 +86,7 @@ impl Session {
             unreadable: Vec::new(),
             slot_unused: Duration::ZERO,
             has_sent_blocks: false,
-            metadata_left: METADATA_COPIES * extension::metadata_blocks(&torrent.info),
+            metadata_left: extension::metadata_allowance(&torrent.info),
             pex_told: HashSet::new(),
             pex_at: None,
             torrent,
@@ -217,7 +223,14 @@ impl Session {
     async fn read_block(&mut self, block: Block) -> store::Result<()> {
         let store = &self.ticket.seeder.store;
         Outgoing::PieceHeader(block).write(&mut self.out);
-        for (id, mut part) in self.torrent.locate(self.range_of(block).unwrap_or_default()) {
+        for stretch in self.torrent.extents.cut(self.range_of(block).unwrap_or_default()) {
+            let (id, mut part) = match stretch {
+                Stretch::File(index, part) => (self.torrent.files()[index].content, part),
+                Stretch::Padding(length) => {
+                    self.out.put_bytes(0, in_memory(length));
+                    continue;
+                }
+            };
             let content = store.content(id).await?.ok_or(store::Error::Gone)?;
             while !part.is_empty() {
                 let bytes = store.read_on(&content, &part).await?;
@@ -236,6 +249,7 @@ impl Session {
         }
         self.ticket.seeder.store.standing(self.infohash()).await?.ok_or(End::NoTorrent)?;
         if let Some(id) = self.abilities.pex
+            && !self.torrent.is_private
             && self.pex_at.is_none_or(|sent| sent.elapsed() >= PEX_INTERVAL)
         {
             self.exchange_peers(id);

@@ -34,13 +34,19 @@ impl Opening {
             extensions: bytes[25] & 0x10 != 0,
         }))
     }
+
+    pub fn handshake(self, peer_id: &PeerId) -> Vec<u8> {
+        let flags =
+            [0, 0, 0, 0, 0, 0x10 * u8::from(self.extensions), 0, 0x04 * u8::from(self.fast)];
+        [&PROTOCOL[..], &flags, self.infohash.as_bytes(), peer_id].concat()
+    }
 }
 
 pub fn handshake(infohash: InfoHash, peer_id: &PeerId) -> Vec<u8> {
-    [&PROTOCOL[..], &[0, 0, 0, 0, 0, 0x10, 0, 0x04], infohash.as_bytes(), peer_id].concat()
+    Opening { infohash, fast: true, extensions: true }.handshake(peer_id)
 }
 
-#[derive(Clone, Copy, Debug, PartialEq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub struct Block {
     pub piece: u32,
     pub offset: u32,

@@ -1,10 +1,12 @@
 mod bencode;
 mod ffmpeg;
 mod gateway;
+mod metainfo;
 mod peer;
 mod raw;
 mod relay;
 mod reply;
+mod site;
 mod tus;
 mod user;
 
@@ -13,16 +15,20 @@ use std::time::{Duration, Instant, SystemTime};
 pub use bencode::{bdecode, latin1};
 pub use ffmpeg::{H264, PICTURE, Studio, TONE};
 pub use gateway::{Folder, TestGateway, failure, success};
+pub use metainfo::Foreign;
 pub use peer::Peer;
 pub use raw::Raw;
 pub use relay::{TestRelay, tags};
 pub use reply::{Reply, Send};
+pub use site::{Page, Site};
 pub use tus::Tus;
 pub use user::{User, header_for};
 
 pub const PIECE: usize = 2 << 20;
 /// The chunk threshold of every test gateway. It is no multiple of a piece, like the default.
 pub const THRESHOLD: usize = 5_000_000;
+/// For a gateway that is to fetch from the tests' own servers.
+pub const ON_LOOPBACK: (&str, &str) = ("fetch.allow_private", "true");
 
 /// The same bytes for the same seed, and no two pieces alike.
 pub fn bytes(seed: u64, length: usize) -> Vec<u8> {
@@ -33,6 +39,14 @@ pub fn bytes(seed: u64, length: usize) -> Vec<u8> {
 
 pub fn sha256(bytes: &[u8]) -> String {
     hex::encode(aws_lc_rs::digest::digest(&aws_lc_rs::digest::SHA256, bytes))
+}
+
+/// A magnet with only its infohash and these fields.
+pub fn magnet_with(item: &serde_json::Value, keys: &[&str]) -> String {
+    let is_kept = |field: &&str| {
+        field.starts_with("magnet:") || keys.contains(&field.split('=').next().unwrap())
+    };
+    text(&item["magnet"]).split('&').filter(is_kept).collect::<Vec<_>>().join("&")
 }
 
 pub fn now() -> u64 {

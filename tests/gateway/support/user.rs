@@ -130,6 +130,37 @@ impl<'a> User<'a> {
             .await
     }
 
+    /// Returns the import's path.
+    pub async fn start_import(&self, body: Value) -> String {
+        let started = self.api(Method::POST, "/api/imports").json(&body).reply().await.ok();
+        format!("/api/imports/{}", super::text(&started["id"]))
+    }
+
+    pub async fn import(&self, source: &str) -> Value {
+        self.imported(&self.start_import(json!({ "source": source })).await).await
+    }
+
+    pub async fn import_torrent(&self, metainfo: &[u8], query: &str) -> Value {
+        let request = self.api(Method::POST, &format!("/api/imports{query}"));
+        let started = request.body(metainfo.to_vec()).reply().await.ok();
+        self.imported(&format!("/api/imports/{}", super::text(&started["id"]))).await
+    }
+
+    /// Waits until it is done, or has an error.
+    pub async fn imported(&self, path: &str) -> Value {
+        let mut import = Value::Null;
+        let has_ended = async || {
+            import = self.get(path).await;
+            import["status"] == "done" || import["error"].is_string()
+        };
+        super::eventually("the import has ended", has_ended).await;
+        import
+    }
+
+    pub async fn used(&self) -> u64 {
+        self.get("/api/users/me").await["used"].as_u64().unwrap()
+    }
+
     pub async fn transcoding(&self, file: &Value) -> Value {
         self.get(&format!(
             "/api/users/me/files/{}/transcoding-status",

@@ -1,0 +1,119 @@
+//! A channel as a gateway's client sees it. The gateway is not trusted: each update is checked here.
+
+use std::time::Duration;
+
+use anyhow::{Context, Result, anyhow, bail};
+use futures_util::{SinkExt, StreamExt};
+use serde_json::{Value, json};
+use url::Url;
+
+use super::manifest::Manifest;
+use crate::{
+    config::Proxy,
+    content::{SigningKeyId, printable},
+    fetch::{
+        Guard,
+        websocket::{self, Socket},
+    },
+};
+
+/// A gateway pings every 30 seconds.
+const MAX_SILENCE: Duration = Duration::from_secs(100);
+const FIRST_PAUSE: Duration = Duration::from_secs(1);
+const MAX_PAUSE: Duration = Duration::from_secs(30);
+
+pub struct Line {
+    url: Url,
+    proxy: Option<Proxy>,
+}
+
+impl Line {
+    /// `server` is a gateway's `http` or `https` URL.
+    pub fn to(server: &Url, proxy: Option<Proxy>) -> Self {
+        let mut url = server.clone();
+        let _ = url.set_scheme(&server.scheme().replace("http", "ws"));
+        url.set_path("/announce");
+        Self { url, proxy }
+    }
+
+    pub async fn subscribe(&self, key: SigningKeyId) -> Result<Socket> {
+        let connecting = websocket::connect(&self.url, self.proxy.as_ref(), Guard::TRUSTING).await;
+        let mut socket = connecting.map_err(|error| {
+            anyhow!("cannot reach a gateway at {} ({error:#}); check its address", self.url)
+        })?;
+        socket.send(json!({ "action": "subscribe", "key": key }).to_string().into()).await?;
+        Ok(socket)
+    }
+}
+
+/// The next message. A refusal of a channel's action is an error.
+pub async fn receive(socket: &mut Socket) -> Result<Value> {
+    loop {
+        let message = tokio::time::timeout(MAX_SILENCE, socket.next())
+            .await
+            .context("the gateway went silent")?;
+        let message = message
+            .context("the gateway closed the connection")?
+            .map_err(|error| anyhow!("the connection broke ({error})"))?;
+        let Ok(reply @ Value::Object(_)) = serde_json::from_slice(&message.into_data()) else {
+            continue;
+        };
+        match reply["failure reason"].as_str().filter(|_| reply["action"] != "scrape") {
+            Some(reason) => bail!("the gateway refused: {}", printable(reason)),
+            None => return Ok(reply),
+        }
+    }
+}
+
+pub struct Follower {
+    line: Line,
+    key: SigningKeyId,
+    socket: Option<Socket>,
+    latest: Option<u64>,
+    /// Before the next try to connect.
+    pause: Duration,
+}
+
+impl Follower {
+    pub fn new(line: Line, key: SigningKeyId) -> Self {
+        Self { line, key, socket: None, latest: None, pause: Duration::ZERO }
+    }
+
+    /// An update that is newer than the last, or else what went wrong. Either way, ask again.
+    pub async fn next(&mut self) -> Result<Manifest, String> {
+        loop {
+            let mut message = self.hear().await.map_err(|lost| {
+                self.pause = (2 * self.pause).clamp(FIRST_PAUSE, MAX_PAUSE);
+                format!("{}; trying again in {:?}", printable(&format!("{lost:#}")), self.pause)
+            })?;
+            let reason = match Manifest::check(message["manifest"].take()) {
+                Err(reason) => reason,
+                Ok(manifest) if manifest.key != self.key => "it is of another channel".into(),
+                Ok(manifest) if Some(manifest.sequence) < self.latest => {
+                    "it is older than the last".into()
+                }
+                Ok(manifest) => {
+                    self.pause = Duration::ZERO;
+                    if self.latest.replace(manifest.sequence) == self.latest {
+                        continue;
+                    }
+                    return Ok(manifest);
+                }
+            };
+            return Err(format!("refused an update: {reason}"));
+        }
+    }
+
+    async fn hear(&mut self) -> Result<Value> {
+        let mut socket = match self.socket.take() {
+            Some(socket) => socket,
+            None => {
+                tokio::time::sleep(self.pause).await;
+                self.line.subscribe(self.key).await?
+            }
+        };
+        let message = receive(&mut socket).await?;
+        self.socket = Some(socket);
+        Ok(message)
+    }
+}

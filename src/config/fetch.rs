@@ -1,0 +1,187 @@
+//! The settings for content that the gateway fetches: imports, origins and mirrors.
+
+use std::{collections::HashSet, fmt, time::Duration};
+
+use base64::{Engine, engine::general_purpose::STANDARD};
+use nostr::PublicKey;
+use percent_encoding::percent_decode_str;
+use toml::{Table, Value};
+use url::Url;
+
+use super::{Error, Follow, Rate, Size, source::Source, values::Setting};
+use crate::content::{SigningKeyId, Visibility};
+
+/// Of origins, and of mirrors.
+const MAX_ENTRIES: usize = 100;
+
+#[derive(Clone, Debug, PartialEq)]
+pub struct Fetch {
+    pub allow_private: bool,
+    pub workers: usize,
+    pub idle_timeout: Duration,
+    pub time_limit: Duration,
+    pub origins: Vec<Origin>,
+    pub mirrors: Vec<Mirror>,
+}
+
+impl Fetch {
+    pub(super) fn read(source: &mut Source) -> Result<Self, Error> {
+        let origins: Vec<Origin> = source.get("origins", Vec::new())?;
+        let mirrors: Vec<Mirror> = source.get("mirrors", Vec::new())?;
+        check_list("origins", origins.iter().map(|origin| origin.name.clone()))?;
+        check_list("mirrors", mirrors.iter().map(|mirror| mirror.of.to_string()))?;
+        Ok(Self {
+            allow_private: source.get("fetch.allow_private", false)?,
+            workers: source.get("fetch.workers", 4)?,
+            idle_timeout: source.get("fetch.idle_timeout", Duration::from_secs(120))?,
+            time_limit: source.get("fetch.time_limit", Duration::from_secs(48 * 3600))?,
+            origins,
+            mirrors,
+        })
+    }
+
+    /// To mirror a key is to follow it.
+    pub(super) fn follows(&self) -> impl Iterator<Item = Follow> {
+        self.mirrors.iter().filter_map(|mirror| match mirror.of {
+            Mirrored::Key(key) => Some(Follow { author: Some(key), transport: None }),
+            Mirrored::Channel(..) => None,
+        })
+    }
+}
+
+fn check_list(list: &str, names: impl Iterator<Item = String>) -> Result<(), Error> {
+    let mut seen = HashSet::new();
+    for name in names {
+        if !seen.insert(name.clone()) {
+            return Err(Error(format!("[[{list}]] has {name} twice")));
+        }
+    }
+    match seen.len() {
+        0..=MAX_ENTRIES => Ok(()),
+        _ => Err(Error(format!("there can be {MAX_ENTRIES} [[{list}]] at most"))),
+    }
+}
+
+/// The keys of one item of a list. Each is taken out by name, and what is left is unknown.
+struct Item {
+    given: Table,
+    known: Vec<&'static str>,
+}
+
+impl Item {
+    fn of(value: &Value, list: &str) -> Result<Self, String> {
+        let table = value.as_table().ok_or(format!("write each under its own [[{list}]]"))?;
+        let given = table.iter().map(|(key, value)| (key.trim().to_lowercase(), value.clone()));
+        Ok(Self { given: given.collect(), known: Vec::new() })
+    }
+
+    fn take<T: Setting>(&mut self, key: &'static str) -> Result<Option<T>, String> {
+        self.known.push(key);
+        let read = self.given.remove(key).as_ref().map(T::read).transpose();
+        read.map_err(|reason| format!("{key}: {reason}"))
+    }
+
+    fn refuse_unknown(self) -> Result<(), String> {
+        let Some(key) = self.given.keys().next() else { return Ok(()) };
+        let nearest = self.known.iter().min_by_key(|known| strsim::levenshtein(key, known));
+        Err(format!("unknown setting {key}; the nearest is {}", nearest.unwrap_or(&"")))
+    }
+}
+
+#[derive(Clone, PartialEq)]
+pub struct Origin {
+    pub name: String,
+    /// It ends with a slash, and has no credentials in it.
+    pub url: Url,
+    /// The value of that header.
+    pub authorization: Option<String>,
+    pub fresh_for: Duration,
+    pub bandwidth: Option<Rate>,
+    pub budget: Size,
+}
+
+/// Without the credentials.
+impl fmt::Debug for Origin {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "{} at {}", self.name, self.url)
+    }
+}
+
+impl Setting for Origin {
+    fn read(value: &Value) -> Result<Self, String> {
+        let mut item = Item::of(value, "origins")?;
+        let (name, url) = (item.take::<String>("name")?, item.take::<Url>("url")?);
+        let (user, password) = (item.take::<String>("username")?, item.take::<String>("password")?);
+        let token = item.take::<String>("token")?;
+        let fresh_for = item.take("fresh_for")?.unwrap_or(Duration::from_secs(300));
+        let bandwidth = item.take("bandwidth")?;
+        let budget = item.take("budget")?.unwrap_or(Size(50_000_000_000));
+        item.refuse_unknown()?;
+
+        let is_plain = |c: char| c.is_ascii_alphanumeric() || matches!(c, '-' | '_' | '.');
+        let name = name
+            .filter(|name| name.starts_with(char::is_alphanumeric) && name.chars().all(is_plain))
+            .ok_or("it needs a name of letters, digits, - and _")?;
+        let mut url = url.ok_or("it needs a url")?;
+        if url.query().or(url.fragment()).is_some() {
+            return Err("url: it names a folder, so it has no ? or #".into());
+        }
+        let decoded = |text| percent_decode_str(text).decode_utf8_lossy().into_owned();
+        let user = user.or(Some(url.username()).filter(|user| !user.is_empty()).map(decoded));
+        let authorization = match (user, password.or(url.password().map(decoded)), token) {
+            (None, None, None) => None,
+            (None, None, Some(token)) if token.bytes().all(|byte| byte.is_ascii_graphic()) => {
+                Some(format!("Bearer {token}"))
+            }
+            (Some(user), password, None) => {
+                let login = format!("{user}:{}", password.unwrap_or_default());
+                Some(format!("Basic {}", STANDARD.encode(login)))
+            }
+            _ => return Err("give a username and password, or else a token with no spaces".into()),
+        };
+        let _ = (url.set_username(""), url.set_password(None));
+        url.set_path(&format!("{}/", url.path().trim_end_matches('/')));
+        let name = name.to_ascii_lowercase();
+        Ok(Self { name, url, authorization, fresh_for, bandwidth, budget })
+    }
+}
+
+#[derive(Clone, Debug, PartialEq)]
+pub struct Mirror {
+    pub of: Mirrored,
+    pub budget: Size,
+    pub visibility: Visibility,
+}
+
+#[derive(Clone, Debug, PartialEq)]
+pub enum Mirrored {
+    Key(PublicKey),
+    /// With the gateway that carries it, if that is not this one.
+    Channel(SigningKeyId, Option<Url>),
+}
+
+/// The catalog keeps this with each import that a mirror makes.
+impl fmt::Display for Mirrored {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self {
+            Self::Key(key) => write!(f, "key {}", key.to_hex()),
+            Self::Channel(key, _) => write!(f, "channel {key}"),
+        }
+    }
+}
+
+impl Setting for Mirror {
+    fn read(value: &Value) -> Result<Self, String> {
+        let mut item = Item::of(value, "mirrors")?;
+        let named = (item.take("key")?, item.take("channel")?, item.take("server")?);
+        let (budget, visibility) = (item.take("budget")?, item.take("visibility")?);
+        item.refuse_unknown()?;
+        let of = match named {
+            (Some(key), None, None) => Mirrored::Key(key),
+            (None, Some(key), server) => Mirrored::Channel(key, server),
+            _ => return Err("it needs a key, or else a channel and perhaps its server".into()),
+        };
+        let budget = budget.ok_or("it needs a budget, such as \"20 GB\"")?;
+        Ok(Self { of, budget, visibility: visibility.unwrap_or(Visibility::Unlisted) })
+    }
+}

@@ -1,0 +1,71 @@
+//! Where a download's bytes are put while it is under way.
+
+use std::{
+    fs::File,
+    io::{self, Read, Write},
+    os::unix::fs::FileExt,
+    sync::Arc,
+};
+
+use parking_lot::Mutex;
+
+use super::Result;
+use crate::{content::in_memory, store::Spool};
+
+/// Each of these blocks.
+pub trait Backing: Send + Sync + 'static {
+    fn read(&self, offset: u64, buffer: &mut [u8]) -> io::Result<()>;
+    fn write(&self, offset: u64, bytes: &[u8]) -> io::Result<()>;
+    fn sync(&self) -> io::Result<()>;
+}
+
+impl Backing for Spool {
+    fn read(&self, offset: u64, buffer: &mut [u8]) -> io::Result<()> {
+        self.read_at(offset, buffer)
+    }
+
+    fn write(&self, offset: u64, bytes: &[u8]) -> io::Result<()> {
+        self.write_at(offset, bytes)
+    }
+
+    fn sync(&self) -> io::Result<()> {
+        self.sync_data()
+    }
+}
+
+pub(super) async fn blocking<O: ?Sized + Send + Sync + 'static, T: Send + 'static>(
+    on: &Arc<O>,
+    work: impl FnOnce(&O) -> io::Result<T> + Send + 'static,
+) -> Result<T> {
+    let on = Arc::clone(on);
+    Ok(tokio::task::spawn_blocking(move || work(&on)).await.map_err(io::Error::from)??)
+}
+
+impl Backing for File {
+    fn read(&self, offset: u64, buffer: &mut [u8]) -> io::Result<()> {
+        self.read_exact_at(buffer, offset)
+    }
+
+    fn write(&self, offset: u64, bytes: &[u8]) -> io::Result<()> {
+        self.write_all_at(bytes, offset)
+    }
+
+    fn sync(&self) -> io::Result<()> {
+        self.sync_data()
+    }
+}
+
+/// For a small file, whose size the vector has.
+impl Backing for Mutex<Vec<u8>> {
+    fn read(&self, offset: u64, buffer: &mut [u8]) -> io::Result<()> {
+        self.lock().get(in_memory(offset)..).unwrap_or_default().read_exact(buffer)
+    }
+
+    fn write(&self, offset: u64, bytes: &[u8]) -> io::Result<()> {
+        self.lock().get_mut(in_memory(offset)..).unwrap_or_default().write_all(bytes)
+    }
+
+    fn sync(&self) -> io::Result<()> {
+        Ok(())
+    }
+}

@@ -1,0 +1,246 @@
+//! A file over HTTP. When the connection breaks it goes on where it was, but only if the server
+//! vouches for the same bytes or the caller will check their hash.
+
+use std::{sync::Arc, time::Duration};
+
+use bytes::Bytes;
+use futures_util::{Stream, stream};
+use reqwest::{
+    Method, Response,
+    header::{self, HeaderMap},
+};
+use tokio::time::{Instant, sleep, timeout_at};
+use url::Url;
+
+use super::{
+    Backing, Fault, Fetcher, Head, Result, Web,
+    backing::blocking,
+    http::{explain, host, successful},
+    pause_after,
+};
+use crate::torrent::{MAX_METAINFO, Metainfo};
+
+/// Less than this within the idle timeout counts as nothing.
+const TRICKLE: u64 = 4 << 10;
+/// In a row, with no progress between them.
+const MAX_BREAKS: u32 = 3;
+const SAVE_EVERY: Duration = Duration::from_secs(1);
+const BATCH: usize = 256 << 10;
+
+/// How far a download has come, and of which version of the file.
+#[derive(Clone, Debug, Default, serde::Serialize, serde::Deserialize)]
+pub struct Bookmark {
+    pub offset: u64,
+    pub size: Option<u64>,
+    validator: Option<String>,
+}
+
+pub struct Download {
+    pub head: Head,
+    pub bookmark: Bookmark,
+    fetcher: Fetcher,
+    url: Url,
+    response: Response,
+    is_checked: bool,
+    started: Instant,
+    /// The offset at the last sign of life, and the waiting and the breaks since then.
+    alive_at: u64,
+    waited: Duration,
+    breaks: u32,
+}
+
+impl Fetcher {
+    /// From the first of its URLs that has it. It starts at the bookmark if it can, and else at zero.
+    pub async fn open(&self, web: &Web, from: &Bookmark) -> Result<Download> {
+        let mut fault = Fault::Refused("it names no server to fetch from".into());
+        for url in &web.urls {
+            match self.open_url(url, web, from).await {
+                Ok(download) => return Ok(download),
+                Err(next) => fault = next,
+            }
+        }
+        Err(fault)
+    }
+
+    async fn open_url(&self, url: &Url, web: &Web, from: &Bookmark) -> Result<Download> {
+        let is_checked = web.hash.is_some();
+        let mut download = match self.go_on(url, from, is_checked).await? {
+            Some(download) => download,
+            None => self.download(url, self.get(url).await?)?,
+        };
+        download.is_checked = is_checked;
+        match (web.size, download.head.size) {
+            (Some(wanted), Some(found)) if wanted != found => {
+                Err(Fault::Refused(format!("{} has {found} bytes for it, not {wanted}", host(url))))
+            }
+            _ => Ok(download),
+        }
+    }
+
+    /// For the reply to a GET with no range.
+    pub fn download(&self, url: &Url, response: Response) -> Result<Download> {
+        if response.status() != 200 {
+            return Err(Fault::Status(host(response.url()), response.status()));
+        }
+        Ok(self.wrap(url, response))
+    }
+
+    fn wrap(&self, url: &Url, response: Response) -> Download {
+        let head = Head::of(&response);
+        let offset = head.start.unwrap_or_default();
+        Download {
+            bookmark: Bookmark { offset, size: head.size, validator: head.validator() },
+            head,
+            fetcher: self.clone(),
+            url: url.clone(),
+            response,
+            is_checked: false,
+            started: Instant::now(),
+            alive_at: offset,
+            waited: Duration::ZERO,
+            breaks: 0,
+        }
+    }
+
+    /// The rest of the same file, or all of what is there now. None if neither was sent.
+    async fn go_on(
+        &self,
+        url: &Url,
+        from: &Bookmark,
+        is_checked: bool,
+    ) -> Result<Option<Download>> {
+        let validator = from.validator.as_ref().filter(|_| !is_checked);
+        if from.offset == 0 || !(is_checked || validator.is_some()) {
+            return Ok(None);
+        }
+        let mut headers = HeaderMap::new();
+        headers.extend(format!("bytes={}-", from.offset).parse().map(|it| (header::RANGE, it)));
+        headers.extend(validator.and_then(|text| Some((header::IF_RANGE, text.parse().ok()?))));
+        let response = self.send(Method::GET, url, headers).await?;
+        if response.status() == 416 {
+            return Ok(None);
+        }
+        let is_whole = response.status() == 200;
+        let mut download = self.wrap(url, successful(response)?);
+        // Not every server heeds If-Range.
+        let Bookmark { offset, size, validator: now } = &mut download.bookmark;
+        let is_same = is_checked || now.is_none() || *now == from.validator;
+        let is_rest = *offset == from.offset && from.size.is_none_or(|known| *size == Some(known));
+        if !is_whole {
+            now.clone_from(&from.validator);
+        }
+        Ok((is_whole || (is_same && is_rest)).then_some(download))
+    }
+}
+
+impl Download {
+    /// None at the end of the file.
+    pub async fn next(&mut self) -> Result<Option<Bytes>> {
+        loop {
+            match self.next_of_reply().await {
+                Err(fault) if fault.is_passing() => self.mend(fault).await?,
+                next => return next,
+            }
+        }
+    }
+
+    /// The same without asking again.
+    pub(super) async fn next_of_reply(&mut self) -> Result<Option<Bytes>> {
+        let (fetcher, url, asked) = (&self.fetcher, &self.url, Instant::now());
+        let (patience, deadline) =
+            (fetcher.idle_timeout.saturating_sub(self.waited), self.started + fetcher.time_limit);
+        let next = timeout_at(deadline.min(asked + patience), self.response.chunk()).await;
+        if Instant::now() >= deadline {
+            return Err(fetcher.out_of_time());
+        }
+        let next = next.map_err(|_| fetcher.silence(url))?.map_err(|error| explain(url, &error))?;
+        let Bookmark { offset, size, .. } = &mut self.bookmark;
+        let Some(bytes) = next else {
+            let short = || Fault::Unavailable(format!("{} stopped before the end", host(url)));
+            return if size.is_some_and(|size| *offset < size) { Err(short()) } else { Ok(None) };
+        };
+        (*offset, self.waited) = (*offset + bytes.len() as u64, self.waited + asked.elapsed());
+        if size.is_some_and(|size| *offset > size) {
+            return Err(Fault::Refused(format!("{} sent more than it announced", host(url))));
+        }
+        if *offset - self.alive_at >= TRICKLE {
+            (self.alive_at, self.waited, self.breaks) = (*offset, Duration::ZERO, 0);
+        }
+        fetcher.pace(bytes.len()).await;
+        Ok(Some(bytes))
+    }
+
+    async fn mend(&mut self, fault: Fault) -> Result<()> {
+        while self.breaks < MAX_BREAKS {
+            match self.fetcher.go_on(&self.url, &self.bookmark, self.is_checked).await {
+                Ok(Some(rest)) if rest.bookmark.offset == self.bookmark.offset => {
+                    (self.response, self.waited) = (rest.response, Duration::ZERO);
+                    self.breaks += 1;
+                    return Ok(());
+                }
+                Err(again) if again.is_passing() => self.breaks += 1,
+                _ => break,
+            }
+            sleep(pause_after(self.breaks, Duration::MAX)).await;
+        }
+        Err(fault)
+    }
+
+    /// For a file that is a .torrent.
+    pub async fn into_metainfo(self) -> Result<Metainfo> {
+        let bytes = self.fetcher.read_whole(self.response, MAX_METAINFO).await?;
+        Metainfo::parse(bytes).map_err(Fault::Refused)
+    }
+
+    pub fn into_stream(self) -> impl Stream<Item = Result<Bytes>> {
+        stream::try_unfold(self, |mut download| async {
+            Ok(download.next().await?.map(|bytes| (bytes, download)))
+        })
+    }
+
+    /// Writes the rest, and returns the file's size. `arrived` hears of each step and may end the
+    /// download, and `save` is given each bookmark whose bytes are synced.
+    pub async fn write_to<E: From<Fault>, F: Future<Output = std::result::Result<(), E>>>(
+        mut self,
+        backing: Arc<dyn Backing>,
+        mut arrived: impl FnMut(u64) -> std::result::Result<(), E>,
+        save: impl Fn(Bookmark) -> F,
+    ) -> std::result::Result<u64, E> {
+        let (mut batch, mut saved_at) = (Vec::new(), Instant::now());
+        loop {
+            let next = self.next().await;
+            if let Ok(Some(bytes)) = &next {
+                batch.extend_from_slice(bytes);
+                arrived(self.bookmark.offset)?;
+            }
+            let is_over = !matches!(next, Ok(Some(_)));
+            let is_due = is_over || saved_at.elapsed() >= SAVE_EVERY;
+            if is_due || batch.len() >= BATCH {
+                let (start, batch) =
+                    (self.bookmark.offset - batch.len() as u64, std::mem::take(&mut batch));
+                blocking(&backing, move |backing| backing.write(start, &batch)).await?;
+            }
+            if is_due {
+                blocking(&backing, |backing| backing.sync()).await?;
+                // A server has no range for an offset at the very end.
+                let offset = self.bookmark.offset.saturating_sub(1);
+                save(Bookmark { offset, ..self.bookmark.clone() }).await?;
+                saved_at = Instant::now();
+            }
+            if is_over {
+                return Ok(next.map(|_| self.bookmark.offset)?);
+            }
+        }
+    }
+}
+
+impl Fetcher {
+    /// A part of a file, with no second try.
+    pub(super) async fn range(&self, url: &Url, start: u64, end: u64) -> Result<Download> {
+        let range = format!("bytes={start}-{}", end - 1).parse().map(|it| (header::RANGE, it));
+        let response = self.send(Method::GET, url, range.into_iter().collect()).await?;
+        let download = self.wrap(url, successful(response)?);
+        let no_ranges = || Fault::Refused(format!("{} does not send ranges", host(url)));
+        if download.head.start == Some(start) { Ok(download) } else { Err(no_ranges()) }
+    }
+}

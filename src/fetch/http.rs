@@ -1,0 +1,149 @@
+//! One HTTP request and its redirects. They are followed here, so that each is judged on its own.
+
+use std::{error::Error, sync::OnceLock, time::Duration};
+
+use bytes::{Bytes, BytesMut};
+use reqwest::{
+    Client, Method, Response,
+    header::{self, HeaderMap},
+};
+use tokio::time::timeout;
+use url::{Host, Url};
+
+use super::{Fault, Fetcher, Guard, Result};
+use crate::config::{Proxy, Size};
+
+const MAX_REDIRECTS: usize = 10;
+const CONNECT_TIMEOUT: Duration = Duration::from_secs(15);
+
+/// With the guard and without. Each is made on first use, because reading the root certificates is slow.
+#[derive(Default)]
+pub struct Clients([OnceLock<Result<Client>>; 2]);
+
+fn client(guard: Guard, proxy: Option<&Proxy>) -> reqwest::Result<Client> {
+    let builder = || {
+        // A proxy from the environment would resolve names where the guard cannot see them.
+        let builder = Client::builder()
+            .no_proxy()
+            .user_agent(concat!("seedhead/", env!("CARGO_PKG_VERSION")))
+            .connect_timeout(CONNECT_TIMEOUT)
+            .pool_max_idle_per_host(4)
+            .redirect(reqwest::redirect::Policy::none())
+            .dns_resolver(guard);
+        let Some(Proxy { address, login }) = proxy else { return Ok(builder) };
+        let proxy = reqwest::Proxy::all(format!("socks5h://{address}"))?;
+        reqwest::Result::Ok(builder.proxy(match login {
+            Some((user, password)) => proxy.basic_auth(user, password),
+            None => proxy,
+        }))
+    };
+    // A machine without root certificates can still use plain HTTP.
+    builder()?.build().or_else(|_| builder()?.tls_certs_only([]).build())
+}
+
+pub fn host(url: &Url) -> String {
+    url.host_str().unwrap_or_default().to_owned()
+}
+
+/// Says what is at the bottom of an error, unless the guard is.
+pub fn explain(url: &Url, error: &reqwest::Error) -> Fault {
+    let causes = || std::iter::successors(Some(error as &dyn Error), |&error| error.source());
+    let cause = causes().skip(1).last().map_or("it failed".into(), ToString::to_string);
+    let what = if error.is_connect() { "cannot reach" } else { "lost the connection to" };
+    let fault = causes().find_map(|cause| cause.downcast_ref::<Fault>()).cloned();
+    fault.unwrap_or_else(|| Fault::Unavailable(format!("{what} {}: {cause}", host(url))))
+}
+
+pub fn successful(response: Response) -> Result<Response> {
+    match response.status().as_u16() {
+        200 | 206 => Ok(response),
+        _ => Err(Fault::Status(host(response.url()), response.status())),
+    }
+}
+
+impl Fetcher {
+    /// Fails if the guard would refuse this URL as its name resolves now.
+    pub async fn check(&self, url: &Url) -> Result<()> {
+        match timeout(CONNECT_TIMEOUT, self.guard.resolve(&host(url), 0)).await {
+            Ok(Err(private @ Fault::Private(_))) => Err(private),
+            _ => Ok(()),
+        }
+    }
+
+    /// The reply at the end of the redirects, whatever its status.
+    pub async fn send(&self, method: Method, url: &Url, headers: HeaderMap) -> Result<Response> {
+        let mut url = url.clone();
+        for _ in 0..=MAX_REDIRECTS {
+            let response = self.send_once(method.clone(), &url, headers.clone()).await?;
+            let is_redirect = matches!(response.status().as_u16(), 301..=303 | 307 | 308);
+            let Some(location) = response.headers().get(header::LOCATION).filter(|_| is_redirect)
+            else {
+                return Ok(response);
+            };
+            let next = url.join(&String::from_utf8_lossy(location.as_bytes())).ok();
+            url =
+                next.filter(|next| matches!(next.scheme(), "http" | "https")).ok_or_else(|| {
+                    Fault::Refused(format!(
+                        "{} redirects to what is no http or https URL",
+                        host(&url)
+                    ))
+                })?;
+        }
+        Err(Fault::Refused(format!("{} redirects more than {MAX_REDIRECTS} times", host(&url))))
+    }
+
+    async fn send_once(&self, method: Method, url: &Url, headers: HeaderMap) -> Result<Response> {
+        let origin = self.origin.as_deref().filter(|origin| origin.url.origin() == url.origin());
+        if origin.is_some_and(|origin| !origin.contains(url)) {
+            return Err(Fault::Refused(format!(
+                "{} redirects out of the origin's path",
+                host(url)
+            )));
+        }
+        let guard = if origin.is_some() { Guard::TRUSTING } else { self.guard };
+        // An address in the URL is dialled without asking the resolver.
+        let is_allowed = match url.host() {
+            Some(Host::Ipv4(ip)) => guard.allows(ip.into()),
+            Some(Host::Ipv6(ip)) => guard.allows(ip.into()),
+            _ => true,
+        };
+        if !is_allowed {
+            return Err(Fault::Private(host(url)));
+        }
+        let client = self.clients.0[usize::from(guard.allow_private)].get_or_init(|| {
+            client(guard, self.proxy.as_ref()).map_err(|error| explain(url, &error))
+        });
+        let mut request = client.clone()?.request(method, url.clone()).headers(headers);
+        if let Some(credentials) = origin.and_then(|origin| origin.authorization.as_deref()) {
+            request = request.header(header::AUTHORIZATION, credentials);
+        }
+        let sending = request.header(header::ACCEPT_ENCODING, "identity").send();
+        let answer = timeout(self.idle_timeout, sending).await.map_err(|_| self.silence(url))?;
+        answer.map_err(|error| explain(url, &error))
+    }
+
+    pub(super) fn silence(&self, url: &Url) -> Fault {
+        let time = humantime::format_duration(self.idle_timeout);
+        Fault::Unavailable(format!("{} sent next to nothing for {time}", host(url)))
+    }
+
+    /// A small body, such as a .torrent or a tracker's reply.
+    pub async fn read_whole(&self, response: Response, limit: Size) -> Result<Bytes> {
+        let (mut response, mut body) = (successful(response)?, BytesMut::new());
+        let url = response.url().clone();
+        let reading = async {
+            while let Some(bytes) = response.chunk().await.map_err(|error| explain(&url, &error))? {
+                body.extend_from_slice(&bytes);
+                if body.len() as u64 > limit.0 {
+                    return Err(Fault::Refused(format!("{} sent over {limit}", host(&url))));
+                }
+            }
+            Ok(body.freeze())
+        };
+        timeout(self.idle_timeout, reading).await.map_err(|_| self.silence(&url))?
+    }
+
+    pub async fn get(&self, url: &Url) -> Result<Response> {
+        self.send(Method::GET, url, HeaderMap::new()).await
+    }
+}

@@ -1,0 +1,166 @@
+//! What a user can name to have it fetched. No I/O.
+
+use std::str::FromStr;
+
+use percent_encoding::percent_decode_str;
+use url::Url;
+
+use crate::{
+    content::{ContentId, FileName, InfoHash},
+    torrent::Magnet,
+};
+
+pub const MAX_SOURCE: usize = 32_000;
+const MAX_SERVERS: usize = 10;
+
+#[derive(Clone, Debug, PartialEq)]
+pub enum Source {
+    Web(Web),
+    Magnet(Magnet),
+}
+
+/// A file that is fetched over HTTP.
+#[derive(Clone, Debug, Default, PartialEq)]
+pub struct Web {
+    /// Each has the same file. A hash alone has none.
+    pub urls: Vec<Url>,
+    pub hash: Option<ContentId>,
+    pub size: Option<u64>,
+    /// What it is called if its server does not say.
+    pub name: Option<FileName>,
+    /// Whether it is a .torrent, which stands for the files in it.
+    pub is_torrent: bool,
+}
+
+/// The hash in `<sha256>` or `<sha256>.<extension>`, which is how Blossom names a blob.
+fn hash_in(name: &str) -> Option<ContentId> {
+    let (hash, extension) = name.split_once('.').unwrap_or((name, ""));
+    hash.parse().ok().filter(|_| !extension.contains('.'))
+}
+
+impl Web {
+    pub fn of_url(text: &str) -> Result<Self, String> {
+        let url =
+            Url::parse(text.trim()).ok().filter(|url| matches!(url.scheme(), "http" | "https"));
+        let mut url = url.ok_or("this is not an http or https URL")?;
+        url.set_fragment(None);
+        let last = url.path_segments().and_then(Iterator::last).unwrap_or_default();
+        let name = percent_decode_str(last).decode_utf8_lossy().into_owned();
+        Ok(Self {
+            urls: vec![url],
+            hash: hash_in(&name),
+            name: name.parse().ok(),
+            ..Self::default()
+        })
+    }
+
+    /// A gateway's share page stands for its torrent.
+    fn of_link(text: &str) -> Result<Self, String> {
+        let web = Self::of_url(text)?;
+        let url = &web.urls[0];
+        let shared = url.path().strip_prefix("/f/").and_then(|hash| hash.parse::<InfoHash>().ok());
+        let torrent = shared.and_then(|hash| url.join(&format!("/torrent/{hash}.torrent")).ok());
+        if torrent.is_none() && !url.path().to_ascii_lowercase().ends_with(".torrent") {
+            return Ok(web);
+        }
+        Ok(Self {
+            urls: torrent.map_or(web.urls, |url| vec![url]),
+            is_torrent: true,
+            ..Self::default()
+        })
+    }
+
+    /// What follows `blossom:` (BUD-10).
+    fn of_blob(text: &str) -> Result<Self, String> {
+        let (name, query) = text.split_once('?').unwrap_or((text, ""));
+        let hash = hash_in(name).ok_or("a blossom: URI starts with a SHA-256 and an extension")?;
+        let name = name.to_ascii_lowercase().parse().ok();
+        let mut web = Self { hash: Some(hash), name, ..Self::default() };
+        for (key, value) in url::form_urlencoded::parse(query.as_bytes()) {
+            match &*key {
+                "sz" => web.size = Some(value.parse().map_err(|_| "sz is a number of bytes")?),
+                "xs" if web.urls.len() >= 2 * MAX_SERVERS => {}
+                "xs" if value.contains("://") => web.add_server(&value),
+                "xs" => ["https", "http"]
+                    .iter()
+                    .for_each(|it| web.add_server(&format!("{it}://{value}"))),
+                _ => {}
+            }
+        }
+        Ok(web)
+    }
+
+    /// A Blossom server that may have it by its hash.
+    pub fn add_server(&mut self, server: &str) {
+        let Some((hash, server)) = self.hash.zip(Self::of_url(server).ok()) else { return };
+        let extension = self.name.as_ref().and_then(FileName::extension);
+        let dotted = extension.map(|extension| format!(".{extension}")).unwrap_or_default();
+        self.urls.extend(server.urls[0].join(&format!("/{hash}{dotted}")));
+    }
+}
+
+impl FromStr for Source {
+    type Err = String;
+
+    fn from_str(text: &str) -> Result<Self, String> {
+        // Mail and chat programs put these around a link.
+        let text = text.trim_matches(|c: char| c.is_whitespace() || "\u{feff}<>\"".contains(c));
+        if text.len() > MAX_SOURCE {
+            return Err(format!("a source has at most {MAX_SOURCE} bytes"));
+        }
+        let (scheme, rest) = text.split_once(':').unwrap_or_default();
+        match scheme.to_ascii_lowercase().as_str() {
+            "magnet" => text.parse().map(Self::Magnet),
+            "blossom" => Web::of_blob(rest.trim_start_matches('/')).map(Self::Web),
+            "http" | "https" => Web::of_link(text).map(Self::Web),
+            _ if hash_in(text).is_some() => Web::of_blob(text).map(Self::Web),
+            _ if text.parse::<InfoHash>().is_ok() => format!("magnet:?xt=urn:btih:{text}").parse(),
+            _ => Err("a source is an http or https URL, a blossom: URI, a magnet or a hash".into()),
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use proptest::prelude::*;
+
+    use super::*;
+
+    fn web(text: &str) -> Web {
+        let Ok(Source::Web(web)) = text.parse() else { panic!("{text}") };
+        web
+    }
+
+    #[test]
+    fn a_blossom_uri_names_its_servers_in_order() {
+        let hash = "ab".repeat(32);
+        let web = web(&format!("blossom:{hash}.pdf?xs=a.test&as=00&xs=http://b.test/x&sz=7"));
+        let urls: Vec<_> = web.urls.iter().map(|url| url.as_str().replace(&hash, "H")).collect();
+        assert_eq!(urls, ["https://a.test/H.pdf", "http://a.test/H.pdf", "http://b.test/H.pdf"]);
+        assert_eq!((web.hash, web.size), (hash.parse().ok(), Some(7)));
+    }
+
+    #[test]
+    fn a_share_page_stands_for_its_torrent() {
+        let hash = "ab".repeat(20);
+        let (page, file) =
+            (format!("http://a/f/{hash}?page=2"), format!("http://a/torrent/{hash}.torrent"));
+        assert!(web(&page).is_torrent && web(&page) == web(&file));
+    }
+
+    proptest! {
+        #![proptest_config(crate::properties::config())]
+
+        #[test]
+        fn a_hash_is_found_however_it_was_pasted(hash in "[0-9a-fA-F]{64}", before in "[ \u{feff}<]?(BLOSSOM:|HTTPS://a/b/)?", after in "(\\.png)?[>\r\n]{0,2}") {
+            prop_assert_eq!(web(&format!("{before}{hash}{after}")).hash, hash.parse().ok());
+        }
+
+        #[test]
+        fn only_http_is_ever_fetched(text in "(blossom:a{64}\\?xs=)?(file|http|ftp)?(:|://)?(?s).{0,6}") {
+            if let Ok(Source::Web(web)) = text.parse() {
+                prop_assert!(web.urls.iter().all(|url| url.scheme().starts_with("http") && url.has_host()));
+            }
+        }
+    }
+}

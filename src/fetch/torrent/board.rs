@@ -1,0 +1,215 @@
+//! Which pieces of a download we have, and who could bring the others. A piece counts only when its
+//! SHA-1 is right, and from then on nothing is written over it.
+
+use std::{io, ops::Range, sync::Arc, time::Duration};
+
+use parking_lot::Mutex;
+use rand::seq::IteratorRandom;
+use tokio::{sync::Notify, time::Instant};
+
+use crate::{
+    content::{PIECE_SIZE, in_memory},
+    fetch::{Backing, Fault, Result, backing::blocking},
+    torrent::{Info, Stretch},
+};
+
+/// A piece that a peer has is left to the peers for this long. librqbit may take five seconds to ask.
+const LEFT_TO_PEERS: Duration = Duration::from_secs(7);
+/// A gateway that is at its limit of requests delays one by up to eight seconds.
+const WEB_SILENCE: Duration = Duration::from_secs(10);
+
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Progress {
+    /// Of the wanted pieces.
+    pub total: u64,
+    pub left: u64,
+    pub from_web: u64,
+    pub from_peers: u64,
+    pub uploaded: u64,
+    pub peers: usize,
+}
+
+impl Progress {
+    pub fn received(&self) -> u64 {
+        self.from_web + self.from_peers
+    }
+}
+
+#[derive(Clone, Default)]
+pub(super) struct Slot {
+    pub is_wanted: bool,
+    pub is_here: bool,
+    pub is_in_engine: bool,
+    is_claimed: bool,
+    /// When a peer first had it, or last sent a part of it.
+    offered_at: Option<Instant>,
+}
+
+pub(super) struct State {
+    pub slots: Vec<Slot>,
+    pub progress: Progress,
+    pub failure: Option<Fault>,
+    /// When a web seed last sent something, unless one has failed since.
+    pub web_heard_at: Option<Instant>,
+}
+
+pub struct Board {
+    pub info: Arc<Info>,
+    backing: Arc<dyn Backing>,
+    pub(super) state: Mutex<State>,
+    /// Held from the look at a slot to the end of the write.
+    writing: Mutex<()>,
+    pub(super) arrived: Notify,
+}
+
+impl Board {
+    /// `only` has places in the torrent's `files`. The backing holds all at their offsets in the torrent.
+    pub fn new(info: Arc<Info>, only: Option<&[usize]>, backing: Arc<dyn Backing>) -> Arc<Self> {
+        let pieces = info.pieces();
+        let mut slots = vec![Slot { is_wanted: only.is_none(), ..Slot::default() }; pieces.count()];
+        for bytes in only.into_iter().flatten().map(|&file| info.extents.of(file)) {
+            slots[pieces.covering(&bytes)].iter_mut().for_each(|slot| slot.is_wanted = true);
+        }
+        let wanted = (0..slots.len()).filter(|&index| slots[index].is_wanted);
+        let total = wanted.map(|index| pieces.len_of(index) as u64).sum();
+        let progress = Progress { total, left: total, ..Progress::default() };
+        let state = Mutex::new(State { slots, progress, failure: None, web_heard_at: None });
+        Arc::new(Self { info, backing, state, writing: Mutex::default(), arrived: Notify::new() })
+    }
+
+    /// Finds the pieces that the backing has from an earlier try. `checked` gets the size of each.
+    pub async fn recover(self: &Arc<Self>, mut checked: impl FnMut(u64)) -> Result<()> {
+        let pieces = self.info.pieces();
+        for index in (0..pieces.count()).filter(|&index| self.state.lock().slots[index].is_wanted) {
+            let checking = blocking(self, move |board| {
+                let mut bytes = vec![0; pieces.len_of(index)];
+                let is_read = board.read(pieces.span(index).start, &mut bytes).is_ok();
+                Ok(is_read && board.info.is_piece(index, &bytes))
+            });
+            if checking.await? {
+                self.mark(index);
+            }
+            checked(pieces.len_of(index) as u64);
+        }
+        Ok(())
+    }
+
+    pub fn progress(&self) -> Result<Progress> {
+        let state = self.state.lock();
+        state.failure.clone().map_or(Ok(state.progress), Err)
+    }
+
+    pub(super) fn count(&self, change: impl FnOnce(&mut Progress)) {
+        change(&mut self.state.lock().progress);
+    }
+
+    pub(super) fn is_complete(&self) -> bool {
+        self.state.lock().progress.left == 0
+    }
+
+    pub(super) fn web_works(&self) -> bool {
+        self.state.lock().web_heard_at.is_some_and(|at| at.elapsed() < WEB_SILENCE)
+    }
+
+    pub(super) fn note_web_bytes(&self, length: usize) {
+        let state = &mut *self.state.lock();
+        state.web_heard_at = Some(Instant::now());
+        state.progress.from_web += length as u64;
+    }
+
+    pub(super) fn fail(&self, fault: Fault) {
+        self.state.lock().failure.get_or_insert(fault);
+    }
+
+    pub(super) fn mark(&self, index: usize) {
+        let State { slots, progress, .. } = &mut *self.state.lock();
+        if !std::mem::replace(&mut slots[index].is_here, true) && slots[index].is_wanted {
+            progress.left -= self.info.pieces().len_of(index) as u64;
+        }
+    }
+
+    /// The offset in the torrent and the place in a buffer of each part that is not padding.
+    fn parts(&self, offset: u64, length: usize) -> impl Iterator<Item = (u64, Range<usize>)> {
+        let mut at = 0;
+        self.info.extents.cut(offset..offset + length as u64).filter_map(move |stretch| {
+            let start = at;
+            at += in_memory(stretch.length());
+            matches!(stretch, Stretch::File(..)).then_some((offset + start as u64, start..at))
+        })
+    }
+
+    /// This blocks, as do the next two.
+    pub(super) fn read(&self, offset: u64, buffer: &mut [u8]) -> io::Result<()> {
+        buffer.fill(0);
+        self.parts(offset, buffer.len())
+            .try_for_each(|(at, part)| self.backing.read(at, &mut buffer[part]))
+    }
+
+    /// For bytes within one piece.
+    pub(super) fn write(&self, offset: u64, bytes: &[u8], is_verified: bool) -> io::Result<()> {
+        let (index, _alone) = (in_memory(offset / self.info.piece_length), self.writing.lock());
+        if bytes.is_empty() || self.state.lock().slots[index].is_here {
+            return Ok(());
+        }
+        self.parts(offset, bytes.len())
+            .try_for_each(|(at, part)| self.backing.write(at, &bytes[part]))?;
+        if is_verified {
+            self.mark(index);
+            self.arrived.notify_one();
+        }
+        Ok(())
+    }
+
+    /// Writes whole pieces from `first` on. Returns false at one that is wrong.
+    pub(super) fn put(&self, first: usize, bytes: &[u8]) -> io::Result<bool> {
+        for (index, piece) in (first..).zip(bytes.chunks(in_memory(self.info.piece_length))) {
+            if !self.info.is_piece(index, piece) {
+                return Ok(false);
+            }
+            self.write(self.info.pieces().span(index).start, piece, true)?;
+        }
+        Ok(true)
+    }
+
+    pub(super) fn note_offered(&self, pieces: impl Iterator<Item = usize>) {
+        let (slots, now) = (&mut self.state.lock().slots, Instant::now());
+        for index in pieces {
+            if let Some(slot) = slots.get_mut(index) {
+                slot.offered_at.get_or_insert(now);
+            }
+        }
+    }
+
+    pub(super) fn note_block(&self, piece: usize, length: u32) {
+        let state = &mut *self.state.lock();
+        state.slots[piece].offered_at = Some(Instant::now());
+        state.progress.from_peers += u64::from(length);
+    }
+
+    /// Pieces for a web seed to bring: those that no peer has, or else those that peers are slow with.
+    /// They are picked at random, so that the members of a fleet have different ones to give each other.
+    pub(super) fn claim(&self) -> Option<Range<usize>> {
+        let (slots, now) = (&mut self.state.lock().slots, Instant::now());
+        let is_open = |slot: &Slot| {
+            let is_left = slot.offered_at.is_some_and(|at| now - at < LEFT_TO_PEERS);
+            slot.is_wanted && !(slot.is_here || slot.is_claimed || is_left)
+        };
+        let run = in_memory(PIECE_SIZE / self.info.piece_length).max(1);
+        let pick = |is_good: &dyn Fn(&Slot) -> bool| {
+            let runs = slots.chunks(run).enumerate();
+            let firsts = runs.filter_map(|(at, slots)| Some((at, slots.iter().position(is_good)?)));
+            let (at, skipped) = firsts.choose(&mut rand::rng())?;
+            let first = at * run + skipped;
+            let good = slots[first..].iter().take(run - skipped).take_while(|slot| is_good(slot));
+            Some(first..first + good.count())
+        };
+        let claimed =
+            pick(&|slot| is_open(slot) && slot.offered_at.is_none()).or_else(|| pick(&is_open))?;
+        slots[claimed.clone()].iter_mut().for_each(|slot| slot.is_claimed = true);
+        Some(claimed)
+    }
+
+    pub(super) fn release(&self, claimed: Range<usize>) {
+        self.state.lock().slots[claimed].iter_mut().for_each(|slot| slot.is_claimed = false);
+    }
+}

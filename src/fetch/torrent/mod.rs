@@ -1,0 +1,252 @@
+//! Downloads one torrent from its peers and its web seeds together.
+//!
+//! librqbit trades the pieces. It cannot use a web seed, ask the guard, or take a peer that is found
+//! later, so it is given no network of its own: we make each connection, and relay it (`relay.rs`).
+
+mod board;
+mod book;
+mod engine;
+mod metadata;
+mod peer;
+mod relay;
+mod tracker;
+mod web_seeds;
+
+use std::{
+    net::SocketAddr,
+    sync::{
+        Arc, OnceLock,
+        atomic::{AtomicBool, Ordering::Relaxed},
+    },
+    time::Duration,
+};
+
+use bytes::Bytes;
+use futures_util::future::BoxFuture;
+use parking_lot::Mutex;
+use tokio::{
+    net::TcpListener,
+    task::JoinSet,
+    time::{Instant, sleep, timeout},
+};
+use tokio_util::sync::CancellationToken;
+
+pub use self::board::{Board, Progress};
+use self::book::Book;
+use super::{Fault, Fetcher, Result, pause_after};
+use crate::{
+    config::Size,
+    content::{InfoHash, in_memory},
+    swarm::{PeerId, new_peer_id},
+    torrent::{Leads, Metainfo},
+};
+
+const MAX_TRACKERS: usize = 50;
+const TICK: Duration = Duration::from_millis(50);
+const LOOK_UP_EVERY: Duration = Duration::from_secs(5 * 60);
+const TIME_TO_LEAVE: Duration = Duration::from_secs(2);
+const TIME_FOR_SMALL_FILE: Duration = Duration::from_secs(30);
+
+/// Asks a DHT for a torrent's peers.
+pub type LookUp = Arc<dyn Fn(InfoHash) -> BoxFuture<'static, Vec<SocketAddr>> + Send + Sync>;
+
+/// What all the tasks of one visit share.
+struct Swarm {
+    fetcher: Fetcher,
+    infohash: InfoHash,
+    peer_id: PeerId,
+    /// None if no one can connect to us.
+    port: Option<u16>,
+    book: Book,
+    is_private: AtomicBool,
+    board: OnceLock<Arc<Board>>,
+    /// Each tracker, look-up and web seed that may still bring something holds a clone.
+    hope: Arc<()>,
+    /// The latest, to say if nothing comes.
+    trouble: Mutex<Option<Fault>>,
+    leaving: CancellationToken,
+}
+
+impl Swarm {
+    fn note(&self, fault: Fault) {
+        tracing::debug!("torrent {}: {fault}", self.infohash);
+        let mut trouble = self.trouble.lock();
+        // That one has a remedy, so no other hides it.
+        if !matches!(*trouble, Some(Fault::Private(_))) {
+            *trouble = Some(fault);
+        }
+    }
+
+    /// Fails if there is no one left to ask, or if nothing has come for too long.
+    fn check(&self, quiet_since: Instant, wanted: &str) -> Result<()> {
+        let is_hopeless = Arc::strong_count(&self.hope) == 1 && self.book.is_spent();
+        let (idle, trouble) = (self.fetcher.idle_timeout, self.trouble.lock().clone());
+        let cause = trouble.as_ref().map(|fault| format!(" ({fault})")).unwrap_or_default();
+        match trouble {
+            None if is_hopeless => Err(Fault::Refused(
+                "it names no tracker, peer or web seed that can be used, and the DHT is not asked"
+                    .into(),
+            )),
+            Some(fault) if is_hopeless && !fault.is_passing() => Err(fault),
+            _ if is_hopeless => Err(Fault::Unavailable(format!("no one sent {wanted}{cause}"))),
+            _ if quiet_since.elapsed() > idle => Err(Fault::Unavailable(format!(
+                "no one sent {wanted} for {}{cause}",
+                humantime::format_duration(idle)
+            ))),
+            _ => Ok(()),
+        }
+    }
+}
+
+/// Our stay in one torrent's swarm. Dropping it ends every connection.
+pub struct Visit {
+    swarm: Arc<Swarm>,
+    leads: Leads,
+    listener: Option<TcpListener>,
+    started: Instant,
+    trackers: JoinSet<()>,
+    tasks: JoinSet<()>,
+}
+
+impl Fetcher {
+    /// Starts to look for peers. Give no `look_up` for a torrent that is known to be private.
+    pub fn visit(
+        &self,
+        infohash: InfoHash,
+        leads: Leads,
+        look_up: Option<LookUp>,
+        listener: Option<TcpListener>,
+    ) -> Visit {
+        let swarm = Arc::new(Swarm {
+            fetcher: self.clone(),
+            infohash,
+            peer_id: new_peer_id(b"-SG"),
+            port: listener.as_ref().and_then(|it| Some(it.local_addr().ok()?.port())),
+            book: Book::default(),
+            is_private: AtomicBool::new(false),
+            board: OnceLock::new(),
+            hope: Arc::default(),
+            trouble: Mutex::default(),
+            leaving: CancellationToken::new(),
+        });
+        swarm.book.add(leads.peers.iter().cloned());
+        let (mut trackers, mut tasks) = (JoinSet::new(), JoinSet::new());
+        for url in leads.trackers.iter().take(MAX_TRACKERS) {
+            trackers.spawn(tracker::keep_announcing(
+                Arc::clone(&swarm),
+                url.clone(),
+                Arc::clone(&swarm.hope),
+            ));
+        }
+        if let Some(look_up) = look_up {
+            tasks.spawn(keep_looking_up(Arc::clone(&swarm), look_up, Arc::clone(&swarm.hope)));
+        }
+        Visit { swarm, leads, listener, started: Instant::now(), trackers, tasks }
+    }
+
+    /// The bytes of a torrent's one file, which must be called `name`. Its size is checked before any
+    /// of it is fetched.
+    pub async fn small_file(
+        &self,
+        infohash: InfoHash,
+        name: &str,
+        peers: &[SocketAddr],
+        limit: Size,
+    ) -> Result<Bytes> {
+        if peers.is_empty() {
+            return Err(Fault::Unavailable("no peer has it".into()));
+        }
+        let mut visit = self.visit(infohash, Leads::default(), None, None);
+        visit.swarm.book.add_for_one_try(peers);
+        let fetching = async {
+            let info = visit.metainfo().await?.info;
+            if info.is_folder || info.name.as_str() != name {
+                return Err(Fault::Refused(format!("its torrent is not the one file {name}")));
+            }
+            if info.size() > limit.0 {
+                return Err(Fault::Refused(format!("it is over {limit}")));
+            }
+            let bytes = Arc::new(Mutex::new(vec![0; in_memory(info.size())]));
+            visit.start(Board::new(info.into(), None, bytes.clone()));
+            visit.finish(|_| {}).await?;
+            Ok(std::mem::take(&mut *bytes.lock()).into())
+        };
+        let slow = format!("its peers did not send it within {TIME_FOR_SMALL_FILE:?}");
+        timeout(TIME_FOR_SMALL_FILE, fetching).await.map_err(|_| Fault::Unavailable(slow))?
+    }
+}
+
+async fn keep_looking_up(swarm: Arc<Swarm>, look_up: LookUp, _hope: Arc<()>) {
+    for round in 1.. {
+        if swarm.is_private.load(Relaxed) {
+            return;
+        }
+        swarm.book.add_addresses(look_up(swarm.infohash).await);
+        sleep(pause_after(round, LOOK_UP_EVERY)).await;
+    }
+}
+
+impl Visit {
+    /// The .torrent of a magnet, from a URL that it names or from peers.
+    pub async fn metainfo(&mut self) -> Result<Metainfo> {
+        let mut asking = metadata::ask_all(&self.swarm, &self.leads.metainfo);
+        loop {
+            match timeout(TICK, asking.join_next()).await {
+                Ok(Some(Ok(Some(found)))) => {
+                    let found = found?;
+                    self.swarm.is_private.store(found.info.is_private, Relaxed);
+                    self.leads.extend(found.leads.clone());
+                    return Ok(found);
+                }
+                _ => self.swarm.check(self.started, "its list of files")?,
+            }
+        }
+    }
+
+    pub fn start(&mut self, board: Arc<Board>) {
+        let swarm = &self.swarm;
+        swarm.is_private.store(board.info.is_private, Relaxed);
+        let _ = swarm.board.set(Arc::clone(&board));
+        web_seeds::start(swarm, &board, &self.leads.web_seeds, &mut self.tasks);
+        let (engine, running) = engine::prepare(Arc::clone(&board));
+        self.tasks.spawn(running);
+        self.tasks.spawn(peer::keep_trading(
+            Arc::clone(swarm),
+            board,
+            engine,
+            self.listener.take(),
+        ));
+    }
+
+    /// Returns when every wanted piece is verified and written. Until the visit ends, peers are
+    /// still served.
+    pub async fn finish(&self, mut report: impl FnMut(Progress)) -> Result<Progress> {
+        let board = self.swarm.board.get().expect("a visit is started before it is finished");
+        let (mut received, mut quiet_since) = (0, Instant::now());
+        loop {
+            let progress = board.progress()?;
+            report(progress);
+            if progress.left == 0 {
+                return Ok(progress);
+            }
+            if std::mem::replace(&mut received, progress.received()) != received {
+                quiet_since = Instant::now();
+            }
+            if self.started.elapsed() > self.swarm.fetcher.time_limit {
+                return Err(self.swarm.fetcher.out_of_time());
+            }
+            match self.swarm.check(quiet_since, "the rest of it") {
+                // The last source may have left just after it brought the last piece.
+                Err(fault) if board.progress()?.left > 0 => return Err(fault),
+                _ => sleep(TICK).await,
+            }
+        }
+    }
+
+    /// Tells the trackers, if they are quick to hear it.
+    pub async fn leave(mut self) {
+        self.tasks.shutdown().await;
+        self.swarm.leaving.cancel();
+        let _ = timeout(TIME_TO_LEAVE, self.trackers.join_all()).await;
+    }
+}

@@ -1,0 +1,258 @@
+//! Passes messages between one peer and librqbit. On the way it notes what the peer has, holds it to
+//! the cap, and deals with the extensions, which librqbit is never offered.
+
+use std::{collections::HashSet, time::Duration};
+
+use anyhow::{Context, Result, anyhow};
+use bytes::{Buf, BufMut, Bytes, BytesMut};
+use futures_util::{SinkExt, StreamExt};
+use parking_lot::Mutex;
+use tokio::{
+    sync::mpsc,
+    time::{Instant, sleep_until},
+};
+
+use super::{Board, Swarm, book::Outcome, engine::Engine, peer::Peer, tracker::uncompact};
+use crate::{
+    fetch::Fault,
+    swarm::{
+        extension::{self, Abilities},
+        wire::Block,
+    },
+    torrent::Raw,
+};
+
+/// A peer that neither gives nor takes a block for this long makes room for another.
+const IDLE: Duration = Duration::from_secs(90);
+/// Requests that a peer is told it may have under way.
+pub const QUEUE: usize = 250;
+
+/// As much of a message as the relay needs to know.
+#[derive(Debug, PartialEq)]
+pub enum Message<'a> {
+    Unchoke,
+    Have(u32),
+    Bitfield(&'a [u8]),
+    Request(Block),
+    Piece(Block),
+    Cancel(Block),
+    Extended(u8, &'a [u8]),
+    /// A choke or a word on interest, which is passed on.
+    Mood,
+    Other,
+}
+
+impl<'a> Message<'a> {
+    pub const UNCHOKE: Bytes = Bytes::from_static(&[1]);
+
+    pub fn of(frame: &'a [u8]) -> Self {
+        let block = |mut body: &[u8], length: Option<usize>| Block {
+            piece: body.get_u32(),
+            offset: body.get_u32(),
+            length: length.map_or_else(|| body.get_u32(), |it| it.try_into().unwrap_or(u32::MAX)),
+        };
+        match frame {
+            [0 | 2 | 3] => Self::Mood,
+            [1] => Self::Unchoke,
+            &[4, a, b, c, d] => Self::Have(u32::from_be_bytes([a, b, c, d])),
+            [5, bits @ ..] => Self::Bitfield(bits),
+            [6, body @ ..] if body.len() == 12 => Self::Request(block(body, None)),
+            [7, body @ ..] if body.len() >= 8 => Self::Piece(block(body, Some(body.len() - 8))),
+            [8, body @ ..] if body.len() == 12 => Self::Cancel(block(body, None)),
+            [20, id, body @ ..] => Self::Extended(*id, body),
+            _ => Self::Other,
+        }
+    }
+
+    fn start(id: u8, fields: &[u32]) -> BytesMut {
+        let mut frame = BytesMut::from(&[id][..]);
+        fields.iter().for_each(|&field| frame.put_u32(field));
+        frame
+    }
+
+    pub fn bitfield(pieces: &[bool]) -> Bytes {
+        let byte =
+            |eight: &[bool]| (0..).zip(eight).map(|(at, &has)| u8::from(has) << (7 - at)).sum();
+        std::iter::once(5).chain(pieces.chunks(8).map(byte)).collect()
+    }
+
+    fn request(block: Block) -> Bytes {
+        Self::start(6, &[block.piece, block.offset, block.length]).freeze()
+    }
+
+    pub fn blank(block: Block) -> Bytes {
+        let mut frame = Self::start(7, &[block.piece, block.offset]);
+        frame.put_bytes(0, block.length as usize);
+        frame.freeze()
+    }
+
+    pub fn extended(id: u8, body: &[u8]) -> Bytes {
+        [&[20, id], body].concat().into()
+    }
+}
+
+fn set_bits(bits: &[u8]) -> impl Iterator<Item = usize> {
+    (0..8 * bits.len()).filter(|index| bits[index / 8] & (0x80 >> (index % 8)) != 0)
+}
+
+struct Relay<'a> {
+    swarm: &'a Swarm,
+    board: &'a Board,
+    /// Our own messages to the peer.
+    asides: mpsc::Sender<Bytes>,
+    state: Mutex<State>,
+}
+
+struct State {
+    abilities: Abilities,
+    asked: HashSet<Block>,
+    metadata_left: usize,
+    busy_at: Instant,
+    has_given: bool,
+}
+
+/// Counts a peer while it is there.
+struct Counted<'a>(&'a Board);
+
+impl Drop for Counted<'_> {
+    fn drop(&mut self) {
+        self.0.count(|progress| progress.peers -= 1);
+    }
+}
+
+pub async fn trade(swarm: &Swarm, board: &Board, mut engine: Engine, peer: Peer) -> Outcome {
+    board.count(|progress| progress.peers += 1);
+    let _counted = Counted(board);
+    let Ok(inner) = engine.connect().await else { return Outcome::Failed };
+    let ((mut to_peer, mut from_peer), (mut to_engine, mut from_engine)) =
+        (peer.line.split(), inner.split());
+    let (asides, mut to_say) = mpsc::channel(2 * QUEUE);
+    let state = State {
+        abilities: Abilities::default(),
+        asked: HashSet::new(),
+        metadata_left: extension::metadata_allowance(&board.info.bytes),
+        busy_at: Instant::now(),
+        has_given: false,
+    };
+    let relay = Relay { swarm, board, asides, state: Mutex::new(state) };
+    let inward = async {
+        // librqbit tells a peer of no new piece until it has had its bitfield, and one that has
+        // nothing sends none. A later one replaces this.
+        let _ = to_engine.send(Message::bitfield(&vec![false; board.info.pieces().count()])).await;
+        loop {
+            let frame = from_peer.next().await.context("it hung up")??;
+            if relay.hear(&Message::of(&frame))? {
+                swarm.fetcher.pace(frame.len()).await;
+                // If librqbit has hung up, the other direction will say so.
+                let _ = to_engine.send(frame.freeze()).await;
+            }
+        }
+    };
+    let outward = async {
+        let mut greeting = peer.has_extensions.then(|| {
+            let (info, port) = (&board.info, swarm.port.unwrap_or(0));
+            Message::extended(
+                extension::HANDSHAKE,
+                &extension::handshake(&info.bytes, info.is_private, port, QUEUE),
+            )
+        });
+        loop {
+            let frame = tokio::select! {
+                Some(aside) = to_say.recv(), if greeting.is_none() => aside,
+                frame = from_engine.next() => {
+                    let Some(Ok(frame)) = frame else { return Ok(()) };
+                    relay.note_sent(&Message::of(&frame));
+                    frame.freeze()
+                }
+            };
+            to_peer.send(frame).await?;
+            // A bitfield has to come first, and librqbit always opens with that or with an unchoke.
+            if let Some(greeting) = greeting.take() {
+                to_peer.send(greeting).await?;
+            }
+        }
+    };
+    let idle = async {
+        let deadline = || relay.state.lock().busy_at + IDLE;
+        while deadline() > Instant::now() {
+            sleep_until(deadline()).await;
+        }
+    };
+    let end: Result<()> = tokio::select! {
+        end = inward => end,
+        end = outward => end,
+        () = idle => Err(anyhow!("it was idle")),
+    };
+    let (outcome, cause) = match end {
+        // librqbit hangs up on a peer that breaks the protocol or sends a wrong piece.
+        Ok(()) => (Outcome::Shun, "it sent what is not right".into()),
+        Err(cause) if relay.state.lock().has_given => (Outcome::Good, cause.to_string()),
+        Err(cause) => (Outcome::Failed, cause.to_string()),
+    };
+    swarm.note(Fault::Unavailable(format!("a peer: {cause}")));
+    outcome
+}
+
+impl Relay<'_> {
+    /// Returns whether it goes on to librqbit.
+    fn hear(&self, message: &Message) -> Result<bool> {
+        let (state, info) = (&mut *self.state.lock(), &self.board.info);
+        let say = |frame| self.asides.try_send(frame).context("it does not take our messages");
+        match *message {
+            Message::Have(piece) => self.board.note_offered(std::iter::once(piece as usize)),
+            Message::Bitfield(bits) => self.board.note_offered(set_bits(bits)),
+            // A choke drops our requests, and librqbit would wait for their answers for ever.
+            Message::Unchoke => {
+                state.asked.iter().try_for_each(|&block| say(Message::request(block)))?
+            }
+            Message::Piece(block) if state.asked.remove(&block) => {
+                (state.busy_at, state.has_given) = (Instant::now(), true);
+                self.board.note_block(block.piece as usize, block.length);
+            }
+            Message::Request(_) | Message::Mood => {}
+            Message::Extended(extension::HANDSHAKE, body) => {
+                let _ = state.abilities.update(body);
+            }
+            Message::Extended(extension::METADATA, body) => {
+                let request = extension::metadata_request(body).ok().flatten();
+                if let Some((piece, id)) = request.zip(state.abilities.metadata) {
+                    let bytes = if state.metadata_left > 0 { &info.bytes[..] } else { &[] };
+                    state.metadata_left = state.metadata_left.saturating_sub(1);
+                    say(Message::extended(id, &extension::metadata_reply(bytes, piece)))?;
+                }
+            }
+            Message::Extended(extension::PEX, body) if !info.is_private => {
+                self.swarm.book.add_addresses(uncompact(Raw(body), ["added", "added6"]));
+            }
+            _ => return Ok(false),
+        }
+        Ok(!matches!(message, Message::Extended(..)))
+    }
+
+    fn note_sent(&self, message: &Message) {
+        let state = &mut *self.state.lock();
+        match *message {
+            Message::Request(block) => _ = state.asked.insert(block),
+            Message::Cancel(block) => _ = state.asked.remove(&block),
+            Message::Piece(block) => {
+                state.busy_at = Instant::now();
+                self.board.count(|progress| progress.uploaded += u64::from(block.length));
+            }
+            _ => {}
+        }
+    }
+}
+
+#[cfg(test)]
+proptest::proptest! {
+    #![proptest_config(crate::properties::config())]
+
+    #[test]
+    fn our_messages_read_back(piece: u32, offset: u32, length in 0..99u32, pieces: Vec<bool>) {
+        let block = Block { piece, offset, length };
+        let (request, blank, bitfield) = (Message::request(block), Message::blank(block), Message::bitfield(&pieces));
+        proptest::prop_assert_eq!([Message::of(&request), Message::of(&blank)], [Message::Request(block), Message::Piece(block)]);
+        proptest::prop_assert!(set_bits(&bitfield[1..]).eq((0..pieces.len()).filter(|&index| pieces[index])));
+        proptest::prop_assert_eq!(Message::of(&request[..length as usize % 13]), Message::Other);
+    }
+}

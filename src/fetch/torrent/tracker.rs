@@ -1,0 +1,257 @@
+//! Asks a torrent's trackers for peers, over HTTP (BEP-3) or UDP (BEP-15).
+
+use std::{
+    net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr},
+    sync::Arc,
+    time::Duration,
+};
+
+use bytes::{Buf, BufMut};
+use tokio::{
+    net::UdpSocket,
+    time::{Instant, sleep, timeout},
+};
+use url::Url;
+
+use super::{Progress, Swarm};
+use crate::{
+    config::Size,
+    content::printable,
+    fetch::{Fault, Result, http::host, pause_after},
+    torrent::{Raw, escape},
+};
+
+const MAX_REPLY: Size = Size(1_000_000);
+const WANTED: u32 = 100;
+const UDP_PATIENCE: Duration = Duration::from_secs(5);
+/// The bounds on what a tracker asks for. The shortest also applies while we have no peer.
+const INTERVALS: (Duration, Duration) = (Duration::from_secs(15), Duration::from_secs(3600));
+const LONGEST_PAUSE: Duration = Duration::from_secs(300);
+
+/// With their numbers in BEP-15.
+#[derive(Clone, Copy, PartialEq)]
+enum Event {
+    Update = 0,
+    Completed = 1,
+    Started = 2,
+    Stopped = 3,
+}
+
+#[derive(Debug, Default, PartialEq)]
+struct Reply {
+    peers: Vec<SocketAddr>,
+    /// In seconds.
+    interval: u64,
+    min_interval: u64,
+}
+
+pub async fn keep_announcing(swarm: Arc<Swarm>, url: Url, hope: Arc<()>) {
+    let (mut is_known, mut failures, mut was_complete) = (false, 0, false);
+    let announcing = async {
+        let _hope = hope;
+        loop {
+            let is_complete = swarm.progress().left == 0;
+            let event = match is_known {
+                false => Event::Started,
+                true if is_complete && !was_complete => Event::Completed,
+                true => Event::Update,
+            };
+            match swarm.announce(&url, event).await {
+                Ok(reply) => {
+                    (is_known, failures, was_complete) = (true, 0, is_complete);
+                    swarm.book.add_addresses(reply.peers);
+                    swarm.wait_to_announce([reply.min_interval, reply.interval], is_complete).await;
+                }
+                Err(fault) if fault.is_passing() => {
+                    swarm.note(fault);
+                    failures += 1;
+                    sleep(pause_after(failures + 1, LONGEST_PAUSE)).await;
+                }
+                Err(fault) => return swarm.note(fault),
+            }
+        }
+    };
+    swarm.leaving.run_until_cancelled(announcing).await;
+    if is_known {
+        if !was_complete && swarm.progress().left == 0 {
+            let _ = swarm.announce(&url, Event::Completed).await;
+        }
+        let _ = swarm.announce(&url, Event::Stopped).await;
+    }
+}
+
+impl Swarm {
+    /// Before the size is known, something is left.
+    fn progress(&self) -> Progress {
+        let known = self.board.get().map(|board| board.state.lock().progress);
+        known.unwrap_or(Progress { left: 1, ..Progress::default() })
+    }
+
+    async fn wait_to_announce(&self, seconds: [u64; 2], was_complete: bool) {
+        let [soonest, usual] =
+            seconds.map(|it| Duration::from_secs(it).clamp(INTERVALS.0, INTERVALS.1));
+        let since = Instant::now();
+        loop {
+            sleep(Duration::from_millis(250)).await;
+            let Progress { left, peers, .. } = self.progress();
+            let pause = if left > 0 && peers == 0 { soonest } else { usual };
+            if since.elapsed() >= pause || (left == 0 && !was_complete) {
+                return;
+            }
+        }
+    }
+
+    async fn announce(&self, url: &Url, event: Event) -> Result<Reply> {
+        let failed =
+            |cause: String| Fault::Unavailable(format!("the tracker at {}: {cause}", host(url)));
+        // Trackers refuse port 0, so libtorrent too says 1 when it takes no connections.
+        let (port, progress) = (self.port.unwrap_or(1), self.progress());
+        if url.scheme() != "udp" {
+            let response = self.fetcher.get(&self.http_request(url, event, port, progress)).await?;
+            return read_http(&self.fetcher.read_whole(response, MAX_REPLY).await?).map_err(failed);
+        }
+        if self.fetcher.proxy.is_some() {
+            return Err(Fault::Refused("a UDP tracker cannot be reached through the proxy".into()));
+        }
+        let address = self.fetcher.guard.resolve(&host(url), url.port().unwrap_or(80)).await?[0];
+        let mut request = [&self.infohash.as_bytes()[..], &self.peer_id].concat();
+        [progress.received(), progress.left, progress.uploaded]
+            .iter()
+            .for_each(|&it| request.put_u64(it));
+        [event as u32, 0, (&self.peer_id[16..]).get_u32(), WANTED]
+            .iter()
+            .for_each(|&it| request.put_u32(it));
+        request.put_u16(port);
+        // BEP-41, which is how a private tracker gets its pass key.
+        for part in url[url::Position::BeforePath..].as_bytes().chunks(255) {
+            request.extend([2, u8::try_from(part.len()).unwrap_or_default()].iter().chain(part));
+        }
+        ask_udp(address, &request).await.map_err(failed)
+    }
+
+    fn http_request(&self, url: &Url, event: Event, port: u16, progress: Progress) -> Url {
+        let own = url.query().map(|query| format!("{query}&")).unwrap_or_default();
+        let event = ["", "&event=completed", "&event=started", "&event=stopped"][event as usize];
+        let mut url = url.clone();
+        url.set_query(Some(&format!(
+            "{own}info_hash={}&peer_id={}&port={port}&uploaded={}&downloaded={}&left={}&compact=1&numwant={WANTED}{event}",
+            escape(self.infohash.as_bytes()),
+            escape(&self.peer_id),
+            progress.uploaded,
+            progress.received(),
+            progress.left,
+        )));
+        url
+    }
+}
+
+fn compact<const N: usize>(bytes: &[u8]) -> impl Iterator<Item = SocketAddr>
+where
+    IpAddr: From<[u8; N]>,
+{
+    bytes.chunks_exact(N + 2).filter_map(|entry| {
+        let (ip, mut port) = entry.split_first_chunk::<N>()?;
+        Some(SocketAddr::new((*ip).into(), port.get_u16()))
+    })
+}
+
+/// The addresses under a dictionary's key for IPv4 and its key for IPv6.
+pub fn uncompact(dict: Raw, keys: [&str; 2]) -> Vec<SocketAddr> {
+    let [v4, v6] = keys.map(|key| dict.get(key).and_then(Raw::bytes).unwrap_or_default());
+    compact::<4>(v4).chain(compact::<16>(v6)).collect()
+}
+
+fn words(text: &[u8]) -> String {
+    printable(&String::from_utf8_lossy(&text[..text.len().min(200)]))
+}
+
+fn read_http(body: &[u8]) -> std::result::Result<Reply, String> {
+    let dict =
+        Raw::split(body).filter(|_| body.starts_with(b"d")).ok_or("its reply is malformed")?.0;
+    if let Some(reason) = dict.get("failure reason").and_then(Raw::bytes) {
+        return Err(words(reason));
+    }
+    let listed = dict.get("peers").into_iter().flat_map(Raw::items).filter_map(|peer| {
+        let port = peer.get("port")?.number()?.try_into().ok()?;
+        Some(SocketAddr::new(peer.get("ip")?.text()?.parse().ok()?, port))
+    });
+    let peers = listed.chain(uncompact(dict, ["peers", "peers6"])).collect();
+    let seconds = |key| dict.get(key).and_then(Raw::number).unwrap_or_default();
+    Ok(Reply { peers, interval: seconds("interval"), min_interval: seconds("min interval") })
+}
+
+async fn ask_udp(tracker: SocketAddr, announce: &[u8]) -> std::result::Result<Reply, String> {
+    const PROTOCOL: u64 = 0x417_2710_1980;
+    let any = if tracker.is_ipv4() {
+        IpAddr::from(Ipv4Addr::UNSPECIFIED)
+    } else {
+        Ipv6Addr::UNSPECIFIED.into()
+    };
+    let socket = UdpSocket::bind((any, 0)).await.map_err(|error| error.to_string())?;
+    socket.connect(tracker).await.map_err(|error| error.to_string())?;
+    let connection = exchange(&socket, PROTOCOL, 0, &[]).await?;
+    let connection = (&connection[..]).try_get_u64().map_err(|_| "its reply is malformed")?;
+    read_udp(&exchange(&socket, connection, 1, announce).await?, tracker.is_ipv4())
+}
+
+/// What follows the action and the transaction id in the reply.
+async fn exchange(
+    socket: &UdpSocket,
+    connection: u64,
+    action: u32,
+    body: &[u8],
+) -> std::result::Result<Vec<u8>, String> {
+    let (id, mut packet) = (rand::random::<[u8; 4]>(), vec![0; 4096]);
+    let asking = async {
+        socket
+            .send(&[&connection.to_be_bytes()[..], &action.to_be_bytes(), &id, body].concat())
+            .await?;
+        loop {
+            let length = socket.recv(&mut packet).await?;
+            if length >= 8 && packet[4..8] == id {
+                return std::io::Result::Ok(length);
+            }
+        }
+    };
+    let length = timeout(UDP_PATIENCE, asking)
+        .await
+        .map_err(|_| "no answer")?
+        .map_err(|error| error.to_string())?;
+    let reply = &packet[8..length];
+    if packet[..4] == action.to_be_bytes() { Ok(reply.to_vec()) } else { Err(words(reply)) }
+}
+
+fn read_udp(reply: &[u8], is_v4: bool) -> std::result::Result<Reply, String> {
+    let (mut counts, peers) = reply.split_at_checked(12).ok_or("its reply is malformed")?;
+    let peers = if is_v4 { compact::<4>(peers).collect() } else { compact::<16>(peers).collect() };
+    Ok(Reply { peers, interval: counts.get_u32().into(), min_interval: 0 })
+}
+
+#[cfg(test)]
+mod tests {
+    use proptest::prelude::*;
+
+    use super::*;
+
+    proptest! {
+        #![proptest_config(crate::properties::config())]
+
+        #[test]
+        fn a_peer_reads_the_same_in_every_form_of_reply(ip: [u8; 4], port: u16, interval: u32) {
+            let (peers, entry) = (vec![(ip, port).into()], [&ip[..], &port.to_be_bytes()].concat());
+            let expected = Ok(Reply { peers, interval: interval.into(), min_interval: 0 });
+            let (text, end) = (Ipv4Addr::from(ip).to_string(), format!("8:intervali{interval}ee"));
+            let listed = format!("d5:peersld4:porti{port}e2:ip{}:{text}ee{end}", text.len());
+            prop_assert_eq!(&read_http(listed.as_bytes()), &expected);
+            prop_assert_eq!(&read_http(&[b"d5:peers6:", &entry[..], end.as_bytes()].concat()), &expected);
+            prop_assert_eq!(&read_udp(&[&interval.to_be_bytes()[..], &[0; 8], &entry, b"x"].concat(), true), &expected);
+        }
+
+        #[test]
+        fn no_reply_gives_more_peers_than_it_has_bytes_for(text in "d(5:peers|6:peers6|14:failure reason|[dle]|[0-9]{1,2}:|(?s).{6}){0,6}") {
+            for read in [read_http(text.as_bytes()), read_udp(text.as_bytes(), false)] {
+                prop_assert!(read.map_or_else(|why| printable(&why) == why, |reply| 6 * reply.peers.len() < text.len()));
+            }
+        }
+    }
+}

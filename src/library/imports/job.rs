@@ -1,0 +1,179 @@
+//! The job of one import, and the steps that every kind of source shares.
+
+use std::{collections::HashSet, mem, ops::Range, sync::Arc};
+
+use futures_util::FutureExt;
+use parking_lot::Mutex;
+
+use crate::{
+    catalog::Import,
+    config::{Mirror, Size},
+    content::{Content, ContentId, ImportId, Owner},
+    fetch::{Source, torrent::LookUp},
+    jobs::{Attempt, Failure, Job},
+    library::{Error, Library, Offer, Result, mirror::as_fetched, upload::Admitted},
+    store::{self, Form, Spool},
+    swarm::Dht,
+};
+
+/// Of the progress that is shown. Storing is the rest.
+pub(super) const FETCHING: f64 = 0.9;
+
+#[derive(Clone)]
+pub struct Importer {
+    pub library: Arc<Library>,
+    pub dht: Option<Arc<Dht>>,
+    pub mirrors: Vec<Mirror>,
+}
+
+/// The same job for mirrors, in a queue of its own so that they hold up no user.
+pub struct Mirroring(pub Importer);
+
+impl Job for Mirroring {
+    const KIND: &'static str = "mirror";
+
+    async fn run(&self, attempt: &Attempt) -> std::result::Result<(), Failure> {
+        self.0.run(attempt).await
+    }
+}
+
+impl Job for Importer {
+    const KIND: &'static str = "import";
+
+    async fn run(&self, attempt: &Attempt) -> std::result::Result<(), Failure> {
+        let id = ImportId::try_from(&attempt.lease.subject[..]).map_err(Failure::Permanent)?;
+        let import = self.library.catalog.import(id).await;
+        let import = import.map_err(|error| Failure::Passing(error.to_string()))?;
+        let Some(import) = import.filter(|import| import.result.is_none()) else { return Ok(()) };
+        let parts = Parts {
+            library: Arc::clone(&self.library),
+            owner: import.owner,
+            ids: Mutex::default(),
+        };
+        let mut run = Run { importer: self, library: &self.library, attempt, import, parts };
+        let outcome = run.all().await;
+        // Someone who is waiting hears at once of a source that has never answered.
+        let Import { mirror, size, bookmark, .. } = &run.import;
+        let is_patient = mirror.is_some() || size.is_some() || bookmark.is_some();
+        let outcome = outcome.map_err(|error| match &error {
+            Error::Fetch(fault) if fault.is_passing() && is_patient => {
+                Failure::Passing(error.to_string())
+            }
+            Error::Store(store::Error::Catalog(_) | store::Error::Gone)
+            | Error::MissingContent(_) => Failure::Passing(error.to_string()),
+            _ => Failure::Permanent(error.to_string()),
+        });
+        if !matches!(outcome, Err(Failure::Passing(_))) {
+            // What stays is swept later.
+            let _ = self.library.store.remove_spool(id).await;
+        }
+        outcome
+    }
+}
+
+/// The parts that a run has stored. Those that nothing was made of go when it ends or is cancelled.
+struct Parts {
+    library: Arc<Library>,
+    owner: Owner,
+    ids: Mutex<HashSet<ContentId>>,
+}
+
+impl Drop for Parts {
+    fn drop(&mut self) {
+        let (library, owner, ids) =
+            (Arc::clone(&self.library), self.owner, mem::take(self.ids.get_mut()));
+        if !ids.is_empty() {
+            tokio::spawn(async move { library.discard_parts(owner, Some(ids)).await });
+        }
+    }
+}
+
+/// One attempt at an import.
+pub(super) struct Run<'a> {
+    importer: &'a Importer,
+    pub library: &'a Arc<Library>,
+    pub attempt: &'a Attempt,
+    pub import: Import,
+    parts: Parts,
+}
+
+impl Run<'_> {
+    async fn all(&mut self) -> Result<()> {
+        self.library.policy.check_uploader(self.import.owner)?;
+        self.budget()?;
+        let known = self.library.metainfo_of(&self.import).await?;
+        match (self.import.source.parse(), known) {
+            (Ok(Source::Magnet(magnet)), known) => self.magnet(magnet, known).await,
+            (_, Some(known)) => self.torrent(known).await,
+            (Ok(Source::Web(web)), None) => self.web(web).await,
+            (Err(reason), None) => Err(Error::Invalid(reason)),
+        }
+    }
+
+    pub fn look_up(&self) -> Option<LookUp> {
+        let dht = self.importer.dht.clone()?;
+        Some(Arc::new(move |infohash| {
+            let dht = Arc::clone(&dht);
+            async move { dht.find_peers(infohash).await }.boxed()
+        }))
+    }
+
+    fn budget(&self) -> Result<Option<Size>> {
+        let Some(name) = &self.import.mirror else { return Ok(None) };
+        let mirror = self.importer.mirrors.iter().find(|mirror| mirror.of.to_string() == *name);
+        Ok(Some(mirror.ok_or(Error::Unknown("this is no longer in [[mirrors]]"))?.budget))
+    }
+
+    /// Holds what is about to be fetched against every limit, and notes its size for the owner's other
+    /// imports to count. What it returns has the limit for a size that is not known.
+    pub async fn admit(&mut self, offer: Offer) -> Result<Admitted> {
+        let (library, owner, size) = (self.library, self.import.owner, offer.size);
+        // An earlier attempt passed, and what it has stored since would now be counted twice.
+        if size.is_some() && size == self.import.size {
+            return Ok(Admitted::earlier(offer, owner));
+        }
+        let held = library.size_of_file(owner, offer.hash).await?;
+        let mut admitted = library.admit(offer, owner, async { Ok(held) }).await?;
+        let mut tx = library.catalog.begin().await?;
+        if let Some(budget) = self.budget()? {
+            let used = Size(tx.mirrored_beside(&self.import).await?);
+            let (left, over) =
+                (budget.0.saturating_sub(used.0), Error::OverBudget { budget, used });
+            if size.unwrap_or(0) > left {
+                return Err(over);
+            }
+            if left < admitted.limit {
+                (admitted.limit, admitted.over_limit) = (left, Some(over));
+            }
+        }
+        if let Some(size) = size.filter(|&size| size > held) {
+            let used =
+                library.catalog.used(owner).await? + tx.promised_beside(&self.import).await?;
+            library.policy.check_quota(owner, used, size)?;
+        }
+        self.import.size = size;
+        tx.update_import(&self.import).await?;
+        library.commit(tx).await.map(|()| admitted)
+    }
+
+    pub async fn save(&self, import: &Import) -> Result<()> {
+        let mut tx = self.library.catalog.begin().await?;
+        tx.update_import(import).await?;
+        self.library.commit(tx).await
+    }
+
+    /// Stores some of a spool's bytes as a part.
+    pub async fn store(
+        &self,
+        spool: &Arc<Spool>,
+        range: Range<u64>,
+        offer: Offer,
+    ) -> Result<Arc<Content>> {
+        let offer = Offer { size: Some(range.end - range.start), ..offer };
+        let mut admitted = Admitted::earlier(offer, self.import.owner);
+        let staged = self.library.receive(&mut admitted, spool.stream(range), Form::ToStore);
+        let staged = staged.await.map_err(as_fetched)?;
+        self.parts.ids.lock().insert(staged.id);
+        Ok(self.library.keep_part(admitted, staged).await?.item.into())
+    }
+}

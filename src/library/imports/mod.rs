@@ -1,0 +1,187 @@
+//! Imports: jobs that fetch a URL or a torrent, and make an owner's file or collection of it.
+//!
+//! The bytes go to a spool, which outlasts a restart. Then they are stored as parts, and one transaction
+//! makes the file or the collection and ends the import, unless that has been cancelled.
+
+mod job;
+mod mirrors;
+mod selection;
+mod torrent;
+mod web;
+
+use std::{sync::Arc, time::Duration};
+
+pub use job::{Importer, Mirroring};
+pub use mirrors::keep_mirroring;
+pub use selection::Pick;
+use serde_json::json;
+
+use super::{Error, Library, Offer, Result};
+use crate::{
+    catalog::{Import, Transaction},
+    content::{ContentId, FileName, ImportId, Owner, Timestamp, Visibility},
+    fetch::Source,
+    jobs::Job,
+    torrent::Metainfo,
+};
+
+/// Of one owner.
+const MAX_UNDER_WAY: usize = 100;
+const MAX_ENDED: usize = 100;
+const KEEP_ENDED: Duration = Duration::from_secs(30 * 86_400);
+
+#[derive(Default, serde::Deserialize, utoipa::ToSchema)]
+#[serde(deny_unknown_fields)]
+pub struct NewImport {
+    /// A URL, a `blossom:` URI or a magnet.
+    pub source: String,
+    /// For a file that is fetched over HTTP, as is `name`.
+    pub sha256: Option<ContentId>,
+    pub name: Option<FileName>,
+    pub visibility: Option<Visibility>,
+    /// Of a torrent's files. With none, only their list is fetched.
+    pub select: Option<Vec<Pick>>,
+}
+
+async fn enqueue(tx: &mut Transaction, import: &Import) -> Result<()> {
+    let kind = if import.mirror.is_some() { Mirroring::KIND } else { Importer::KIND };
+    Ok(tx.enqueue(kind, import.id.as_bytes(), 0, Timestamp::now()).await?)
+}
+
+impl Library {
+    /// `uploaded` is a .torrent, in place of the source. What is sure to fail is refused here.
+    pub async fn start_import(
+        self: &Arc<Self>,
+        owner: Owner,
+        new: NewImport,
+        uploaded: Option<Metainfo>,
+    ) -> Result<Import> {
+        self.policy.check_uploader(owner)?;
+        let title = match &uploaded {
+            Some(Metainfo { info, .. }) => {
+                if let Some(picks) = &new.select {
+                    selection::choose(info, picks)?;
+                }
+                Some(info.name.clone())
+            }
+            None => self.check_source(owner, &new).await?,
+        };
+        let import = Import {
+            sha256: new.sha256,
+            title: new.name.clone().or(title),
+            name: new.name,
+            visibility: new.visibility,
+            selection: new.select.map(|picks| json!(picks).to_string()),
+            ..Import::new(owner, new.source.trim().to_owned())
+        };
+        let mut tx = self.catalog.begin().await?;
+        self.make_room_for_import(&mut tx, owner).await?;
+        tx.add_import(&import, None).await?;
+        if let Some(uploaded) = uploaded {
+            tx.put_import_metainfo(import.id, &uploaded.bytes).await?;
+        }
+        enqueue(&mut tx, &import).await?;
+        self.commit(tx).await?;
+        self.import(owner, import.id).await
+    }
+
+    /// Returns what the source seems to be called.
+    async fn check_source(&self, owner: Owner, new: &NewImport) -> Result<Option<FileName>> {
+        let web = match new.source.parse().map_err(Error::Invalid)? {
+            Source::Magnet(magnet) => return Ok(magnet.name.and_then(|name| name.parse().ok())),
+            Source::Web(web) => web,
+        };
+        let offer = Offer { hash: new.sha256.or(web.hash), size: web.size, ..Offer::default() };
+        let (held, is_here) =
+            (self.size_of_file(owner, offer.hash), self.is_stored(offer.hash).await?);
+        self.admit(offer, owner, held).await?;
+        match &web.urls[..] {
+            _ if is_here => {}
+            [] => {
+                return Err(Error::Invalid(
+                    "this names no server that has it; add ?xs=HOST to a blossom: URI".into(),
+                ));
+            }
+            [only] => self.fetcher.check(only).await?,
+            _ => {}
+        }
+        Ok(web.name)
+    }
+
+    async fn make_room_for_import(&self, tx: &mut Transaction, owner: Owner) -> Result<()> {
+        let imports = self.catalog.imports(owner).await?;
+        let (under_way, ended): (Vec<_>, Vec<_>) = imports.iter().partition(|it| it.is_under_way());
+        if under_way.len() >= MAX_UNDER_WAY {
+            return Err(Error::TooManyImports(MAX_UNDER_WAY));
+        }
+        for import in ended.into_iter().skip(MAX_ENDED) {
+            tx.remove_import(import.id).await?;
+        }
+        Ok(())
+    }
+
+    /// Admins also have the mirrors' imports.
+    pub async fn import(&self, owner: Owner, id: ImportId) -> Result<Import> {
+        let is_theirs =
+            |it: &Import| it.owner == owner || (it.mirror.is_some() && self.policy.is_admin(owner));
+        self.catalog.import(id).await?.filter(is_theirs).ok_or(Error::NoSuchImport)
+    }
+
+    /// The .torrent of an import that has come to know it, and has made nothing yet.
+    pub async fn metainfo_of(&self, import: &Import) -> Result<Option<Metainfo>> {
+        let bytes = self.catalog.import_metainfo(import.id).await?;
+        bytes.map(|bytes| Metainfo::parse(bytes.into()).map_err(Error::Invalid)).transpose()
+    }
+
+    /// Runs an import that has failed, or has only listed its files. None keeps its selection.
+    pub async fn restart_import(
+        &self,
+        owner: Owner,
+        id: ImportId,
+        select: Option<Vec<Pick>>,
+    ) -> Result<Import> {
+        self.policy.check_uploader(owner)?;
+        if let Some((picks, known)) =
+            select.as_ref().zip(self.metainfo_of(&self.import(owner, id).await?).await?)
+        {
+            selection::choose(&known.info, picks)?;
+        }
+        let mut tx = self.catalog.begin().await?;
+        let import = self.import(owner, id).await?;
+        if import.is_under_way() || import.result.is_some() {
+            return Err(Error::Invalid(format!(
+                "this import is {}; start another",
+                import.status()
+            )));
+        }
+        let selection = select.map(|picks| json!(picks).to_string()).or(import.selection);
+        let import = Import { selection, size: None, bookmark: None, ..import };
+        tx.update_import(&import).await?;
+        enqueue(&mut tx, &import).await?;
+        self.commit(tx).await?;
+        self.import(owner, id).await
+    }
+
+    /// Stops it if it is under way. What it has made stays.
+    pub async fn remove_import(&self, owner: Owner, id: ImportId) -> Result<()> {
+        let mut tx = self.begin_removal().await?;
+        tx.remove_import(self.import(owner, id).await?.id).await?;
+        self.commit(tx).await?;
+        Ok(self.store.remove_spool(id).await?)
+    }
+
+    /// Forgets old imports, and removes the spools that no job will use.
+    pub async fn expire_imports(&self, now: Timestamp) -> Result<()> {
+        let mut tx = self.begin_removal().await?;
+        for id in tx.old_imports(now.minus(KEEP_ENDED)).await? {
+            tx.remove_import(id).await?;
+        }
+        self.commit(tx).await?;
+        for id in self.store.spools().await? {
+            if !self.catalog.import(id).await?.is_some_and(|import| import.is_under_way()) {
+                self.store.remove_spool(id).await?;
+            }
+        }
+        Ok(())
+    }
+}

@@ -1,0 +1,182 @@
+//! Importing a torrent. A whole one keeps its info dictionary. Some of its files cannot be seeded
+//! under its infohash, so they become a file or a collection like any other.
+
+use std::sync::{
+    Arc,
+    atomic::{AtomicU64, Ordering::Relaxed},
+};
+
+use futures_util::{StreamExt, TryStreamExt, stream};
+
+use super::{
+    job::{FETCHING, Run},
+    selection::{Pick, choose},
+};
+use crate::{
+    content::{Content, InfoHash, Target, Visibility},
+    fetch::torrent::{Board, Visit},
+    library::{
+        Error, Offer, Result,
+        collections::{Ending, Entry},
+        upload::Admitted,
+    },
+    store,
+    torrent::{Info, Magnet, Metainfo, Torrent},
+};
+
+const STORED_AT_ONCE: usize = 8;
+/// Of the bytes that only share a piece with a selected file. More must fit the quota too.
+const UNCOUNTED: u64 = 1_000_000_000;
+
+impl Run<'_> {
+    pub async fn magnet(&mut self, magnet: Magnet, known: Option<Metainfo>) -> Result<()> {
+        let Magnet { infohash, mut leads, only, .. } = magnet;
+        self.check_not_blocked(infohash).await?;
+        let held = self.library.store.torrent(infohash).await?;
+        let held = held.map(|held| Metainfo::of_info(&held.info).map_err(Error::Invalid));
+        let mut visit = None;
+        let mut metainfo = match known.map(Ok).or(held) {
+            Some(known) => known?,
+            None => {
+                let started =
+                    self.library.fetcher.visit(infohash, leads.clone(), self.look_up(), None);
+                visit.insert(started).metainfo().await?
+            }
+        };
+        self.remember(&metainfo).await?;
+        leads.extend(metainfo.leads);
+        metainfo.leads = leads;
+        let indexes = metainfo.info.files.iter().map(|file| file.index);
+        let picks = indexes.filter(|index| only.iter().any(|range| range.contains(index)));
+        let picks = (!only.is_empty()).then(|| picks.map(Pick::Index).collect());
+        self.with_metainfo(metainfo, picks, visit).await
+    }
+
+    pub async fn torrent(&mut self, metainfo: Metainfo) -> Result<()> {
+        self.check_not_blocked(metainfo.info.infohash).await?;
+        self.with_metainfo(metainfo, None, None).await
+    }
+
+    async fn check_not_blocked(&self, infohash: InfoHash) -> Result<()> {
+        let target = Target::Torrent(infohash);
+        if self.library.catalog.is_blocked(target).await? {
+            Err(Error::Blocked(target))
+        } else {
+            Ok(())
+        }
+    }
+
+    pub async fn remember(&mut self, metainfo: &Metainfo) -> Result<()> {
+        self.import.title = Some(metainfo.info.name.clone());
+        let mut tx = self.library.catalog.begin().await?;
+        tx.update_import(&self.import).await?;
+        tx.put_import_metainfo(self.import.id, &metainfo.bytes).await?;
+        self.library.commit(tx).await
+    }
+
+    /// The import's own selection comes before the source's `picks`.
+    async fn with_metainfo(
+        &mut self,
+        metainfo: Metainfo,
+        picks: Option<Vec<Pick>>,
+        visit: Option<Visit>,
+    ) -> Result<()> {
+        let (info, library) = (Arc::new(metainfo.info), self.library);
+        let selection = self.import.selection.as_deref().map(serde_json::from_str::<Vec<Pick>>);
+        let selection = selection.transpose().map_err(|error| Error::Invalid(error.to_string()))?;
+        let chosen = match selection.or(picks) {
+            Some(picks) => choose(&info, &picks)?,
+            None => (0..info.files.len()).collect(),
+        };
+        if chosen.is_empty() {
+            return Ok(());
+        }
+        let size: u64 = chosen.iter().map(|&file| info.files[file].size).sum();
+        let counted = size.max(info.needed_for(&chosen).saturating_sub(UNCOUNTED));
+        self.admit(Offer { size: Some(counted), ..Offer::default() }).await?;
+
+        let mut contents = Vec::new();
+        if let Some(held) = library.store.torrent(info.infohash).await? {
+            for &file in &chosen {
+                let content = library.store.content(held.files()[file].content).await?;
+                contents.push(content.ok_or(store::Error::Gone)?);
+            }
+        } else {
+            let look_up = self.look_up().filter(|_| !info.is_private);
+            let visit = visit.unwrap_or_else(|| {
+                library.fetcher.visit(info.infohash, metainfo.leads, look_up, None)
+            });
+            contents = self.fetch(visit, &info, &chosen, size).await?;
+        }
+        self.keep(&info, &chosen, &contents).await
+    }
+
+    async fn fetch(
+        &self,
+        mut visit: Visit,
+        info: &Arc<Info>,
+        chosen: &[usize],
+        size: u64,
+    ) -> Result<Vec<Arc<Content>>> {
+        let (store, id) = (&self.library.store, self.import.id);
+        let earlier = store.earlier_spool(id).await;
+        let spool = match earlier.clone() {
+            Some(spool) => spool,
+            None => store.new_spool(id).await?,
+        };
+        let board = Board::new(Arc::clone(info), Some(chosen), spool.clone());
+        if earlier.is_some() {
+            board.recover(|_| {}).await?;
+        }
+        visit.start(board);
+        let fetched = visit.finish(|now| {
+            self.attempt.report(FETCHING * (1.0 - now.left as f64 / now.total.max(1) as f64))
+        });
+        let fetched = fetched.await;
+        visit.leave().await;
+        fetched?;
+
+        let (spool, stored) = (&spool, &AtomicU64::default());
+        let storing = stream::iter(chosen.to_vec()).map(|file| async move {
+            let offer = Offer { name: Some(info.files[file].path.name()), ..Offer::default() };
+            let content = self.store(spool, info.extents.of(file), offer).await?;
+            let done = stored.fetch_add(content.size, Relaxed) + content.size;
+            self.attempt.report(FETCHING + (1.0 - FETCHING) * done as f64 / size.max(1) as f64);
+            Result::Ok(content)
+        });
+        storing.buffered(STORED_AT_ONCE).try_collect().await
+    }
+
+    async fn keep(&self, info: &Info, chosen: &[usize], contents: &[Arc<Content>]) -> Result<()> {
+        let (library, id, owner) = (self.library, self.import.id, self.import.owner);
+        let visibility =
+            if info.is_private { Some(Visibility::Unlisted) } else { self.import.visibility };
+        let ids: Vec<_> = contents.iter().map(|content| content.id).collect();
+        let whole = (chosen.len() == info.files.len()).then(|| Torrent::imported(info, &ids));
+        let paths: Vec<_> = chosen.iter().map(|&file| info.files[file].path.clone()).collect();
+        let (name, ending) = (info.name.clone(), Some(Ending::Import(id)));
+        contents
+            .iter()
+            .try_for_each(|content| library.policy.check_type(owner, &content.media_type))?;
+        match (whole, contents) {
+            (Some(torrent), _) if info.is_folder => library
+                .keep_collection(owner, name, visibility, torrent, paths, ending)
+                .await
+                .map(drop),
+            (torrent, [content]) => {
+                let offer = Offer { name: Some(paths[0].name()), visibility, ..Offer::default() };
+                library
+                    .adopt(Admitted::earlier(offer, owner), content, torrent, Some(id))
+                    .await
+                    .map(drop)
+            }
+            _ => {
+                let files = paths.into_iter().zip(ids).map(|(path, sha256)| Entry { path, sha256 });
+                library
+                    .collect_files(owner, name, visibility, files.collect(), ending)
+                    .await
+                    .map(drop)
+            }
+        }
+    }
+}

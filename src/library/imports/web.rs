@@ -1,0 +1,81 @@
+//! Importing what a URL or a `blossom:` URI names.
+
+use serde_json::json;
+
+use super::job::{FETCHING, Run};
+use crate::{
+    catalog::Import,
+    fetch::{Bookmark, Web},
+    library::{Error, Offer, Result, upload::Admitted},
+    store,
+};
+
+impl Run<'_> {
+    pub async fn web(&mut self, web: Web) -> Result<()> {
+        let (library, Import { id, owner, visibility, .. }) = (self.library, self.import.clone());
+        let web = Web { hash: self.import.sha256.or(web.hash), ..web };
+        let mut offer = Offer {
+            hash: web.hash,
+            name: self.import.name.clone(),
+            visibility,
+            ..Offer::default()
+        };
+        // A blob's URL has its hash for a name, and the file may have a better one already.
+        let fallback = web.name.clone().filter(|name| {
+            web.hash.is_none_or(|hash| !name.as_str().starts_with(&hash.to_string()))
+        });
+        if let Some(hash) = web.hash.filter(|&hash| !library.store.damage.has(hash))
+            && let Some(content) = library.store.content(hash).await?
+        {
+            let offer = Offer { size: Some(content.size), name: offer.name.or(fallback), ..offer };
+            let admitted = self.admit(offer).await?;
+            return library.adopt(admitted, &content, None, Some(id)).await.map(drop);
+        }
+
+        let earlier = library.store.earlier_spool(id).await;
+        let saved = self.import.bookmark.as_deref().filter(|_| earlier.is_some());
+        let saved: Bookmark =
+            saved.and_then(|json| serde_json::from_str(json).ok()).unwrap_or_default();
+        let download = library.fetcher.open(&web, &saved).await?;
+        if web.is_torrent || (download.head.is_torrent() && web.hash.is_none()) {
+            let metainfo = download.into_metainfo().await?;
+            self.remember(&metainfo).await?;
+            return self.torrent(metainfo).await;
+        }
+        let head = download.head.clone();
+        offer.name = offer.name.or(head.name).or(fallback);
+        (offer.size, offer.label) = (head.size.or(web.size), head.label);
+        self.import.title = offer.name.clone().or(self.import.title.take());
+        let Admitted { limit, mut over_limit, .. } = self.admit(offer.clone()).await?;
+        let limit = offer.size.unwrap_or(limit);
+
+        // The bookmark goes first, so that it never speaks of bytes that the spool lacks.
+        self.import.bookmark = Some(json!(download.bookmark).to_string());
+        self.save(&self.import).await?;
+        let spool = match earlier.filter(|_| download.bookmark.offset > 0) {
+            Some(spool) => spool,
+            None => library.store.new_spool(id).await?,
+        };
+        let (run, size) = (&*self, offer.size);
+        let arrived = |offset| {
+            size.inspect(|&size| run.attempt.report(FETCHING * offset as f64 / size.max(1) as f64));
+            let over = || {
+                over_limit
+                    .take()
+                    .filter(|_| size.is_none())
+                    .unwrap_or(Error::Store(store::Error::OverLimit))
+            };
+            (offset <= limit).then_some(()).ok_or_else(over)
+        };
+        let save = |bookmark| async move {
+            run.save(&Import { bookmark: Some(json!(bookmark).to_string()), ..run.import.clone() })
+                .await
+        };
+        let size = download.write_to(spool.clone(), arrived, save).await?;
+        if offer.size != Some(size) {
+            self.admit(Offer { size: Some(size), ..offer.clone() }).await?;
+        }
+        let content = self.store(&spool, 0..size, offer.clone()).await?;
+        library.adopt(Admitted::earlier(offer, owner), &content, None, Some(id)).await.map(drop)
+    }
+}

@@ -1,0 +1,185 @@
+//! The origin cache. A URL is asked of its origin by one task at a time, however many want it, and
+//! only a file that has come whole is stored.
+
+mod arrival;
+mod flight;
+
+use std::{
+    collections::HashMap,
+    sync::Arc,
+    time::{Duration, SystemTime},
+};
+
+pub use arrival::Arrival;
+use parking_lot::Mutex;
+use tokio::{
+    sync::{Semaphore, watch},
+    time::{Instant, timeout_at},
+};
+use url::Url;
+
+use super::{Error, Library, Result};
+use crate::{
+    catalog::{OriginEntry, Transaction},
+    config::{self, Origin},
+    content::Target,
+    fetch::{Fault, Fetcher},
+};
+
+/// Requests to one origin at once, and how many URLs may be under way or waiting for a turn.
+const TURNS: usize = 32;
+const MAX_FLIGHTS: usize = 1000;
+/// If an origin has not answered by then, the stored copy is served.
+const PATIENCE: Duration = Duration::from_secs(5);
+const EVICTED_AT_ONCE: usize = 100;
+
+pub struct Origins {
+    sites: HashMap<String, Arc<Site>>,
+    /// When each entry was last served, since that was written to the catalog.
+    used: Mutex<HashMap<i64, u64>>,
+}
+
+struct Site {
+    origin: Origin,
+    fetcher: Fetcher,
+    turns: Semaphore,
+    flights: Mutex<HashMap<Url, Flight>>,
+}
+
+#[derive(Clone)]
+struct Flight {
+    started: Instant,
+    answer: watch::Receiver<Option<std::result::Result<Answer, Fault>>>,
+}
+
+#[derive(Clone)]
+pub enum Answer {
+    /// With how much longer it is fresh.
+    Stored(OriginEntry, Duration),
+    Arriving(Arc<Arrival>),
+}
+
+impl Origins {
+    pub fn new(config: &config::Fetch, fetcher: &Fetcher) -> Self {
+        let site = |origin: &Origin| Site {
+            origin: origin.clone(),
+            fetcher: fetcher.for_origin(origin),
+            turns: Semaphore::new(TURNS),
+            flights: Mutex::default(),
+        };
+        let sites = config.origins.iter().map(|it| (it.name.clone(), site(it).into())).collect();
+        Self { sites, used: Mutex::default() }
+    }
+
+    async fn save_uses(&self, tx: &mut Transaction) -> Result<()> {
+        let used = std::mem::take(&mut *self.used.lock());
+        for (id, time) in used {
+            tx.note_origin_used(id, time).await?;
+        }
+        Ok(())
+    }
+}
+
+fn milliseconds() -> u64 {
+    SystemTime::UNIX_EPOCH.elapsed().map_or(0, |time| time.as_millis().try_into().unwrap_or(0))
+}
+
+impl Site {
+    /// None if it is stale. It is too if the clock has gone back.
+    fn fresh(&self, entry: &OriginEntry) -> Option<Answer> {
+        let age = Duration::from_millis(milliseconds().checked_sub(entry.checked_at)?);
+        Some(Answer::Stored(entry.clone(), self.origin.fresh_for.checked_sub(age)?))
+    }
+}
+
+impl Library {
+    /// `path` is percent-encoded.
+    pub async fn ask_origin(self: &Arc<Self>, name: &str, path: &str) -> Result<Answer> {
+        let site = self.origins.sites.get(&name.to_ascii_lowercase());
+        let site = site.ok_or(Error::Unknown("this gateway has no origin of that name"))?;
+        let url = site.origin.url_of(path).ok_or_else(|| {
+            Error::Invalid("a path below an origin has up to 4,096 bytes, and no empty name, dot segment, backslash or encoded slash".into())
+        })?;
+        let stored = self.origin_entry(site, &url).await?;
+        let answer = match stored.as_ref().and_then(|entry| site.fresh(entry)) {
+            Some(fresh) => fresh,
+            None => self.await_flight(site, url, stored).await?,
+        };
+        match &answer {
+            Answer::Stored(entry, _) if entry.is_taken_down => {
+                return Err(Error::Blocked(Target::Content(entry.sha256)));
+            }
+            Answer::Stored(entry, _) => {
+                _ = self.origins.used.lock().insert(entry.id, milliseconds())
+            }
+            Answer::Arriving(_) => {}
+        }
+        Ok(answer)
+    }
+
+    /// One that was taken down counts only while it is blocked, and a damaged one is fetched again.
+    async fn origin_entry(&self, site: &Site, url: &Url) -> Result<Option<OriginEntry>> {
+        let Some(entry) = self.catalog.origin_entry(&site.origin.name, url.as_str()).await? else {
+            return Ok(None);
+        };
+        let is_void = match entry.is_taken_down {
+            true => !self.catalog.is_blocked(Target::Content(entry.sha256)).await?,
+            false => self.store.damage.has(entry.sha256),
+        };
+        Ok((!is_void).then_some(entry))
+    }
+
+    async fn await_flight(
+        self: &Arc<Self>,
+        site: &Arc<Site>,
+        url: Url,
+        stale: Option<OriginEntry>,
+    ) -> Result<Answer> {
+        let flight = self.join_flight(site, url);
+        let started = flight.as_ref().map_or_else(Instant::now, |flight| flight.started);
+        let answering = async {
+            let busy =
+                || Fault::Unavailable("too many files are on their way from this origin".into());
+            let mut answer = flight.ok_or_else(busy)?.answer;
+            let answer = answer.wait_for(Option::is_some).await.ok().and_then(|it| it.clone());
+            answer.ok_or_else(busy)?
+        };
+        let Some(stale) = stale else { return Ok(answering.await?) };
+        match timeout_at(started + PATIENCE, answering).await {
+            Ok(Ok(answer)) => Ok(answer),
+            Ok(Err(fault)) if fault.is_not_found() => Err(fault.into()),
+            _ => Ok(Answer::Stored(stale, Duration::ZERO)),
+        }
+    }
+
+    /// None if there are too many. It goes on when those who asked have left.
+    fn join_flight(self: &Arc<Self>, site: &Arc<Site>, url: Url) -> Option<Flight> {
+        let mut flights = site.flights.lock();
+        if flights.contains_key(&url) || flights.len() >= MAX_FLIGHTS {
+            return flights.get(&url).cloned();
+        }
+        let (tell, answer) = watch::channel(None);
+        let flight = Flight { started: Instant::now(), answer };
+        flights.insert(url.clone(), flight.clone());
+        tokio::spawn(Arc::clone(self).fly(Arc::clone(site), url, tell));
+        Some(flight)
+    }
+
+    /// Holds each origin to the budget that it has now, and drops those that are no longer set.
+    pub async fn tidy_origins(self: &Arc<Self>) -> Result<()> {
+        self.change(|library| async move {
+            for (name, ..) in library.catalog.origin_totals().await? {
+                let budget = library.origins.sites.get(&name).map(|site| site.origin.budget.0);
+                let mut fits = false;
+                while !fits {
+                    let mut tx = library.begin_removal().await?;
+                    library.origins.save_uses(&mut tx).await?;
+                    fits = tx.evict(&name, budget, EVICTED_AT_ONCE).await?;
+                    library.commit(tx).await?;
+                }
+            }
+            Ok(())
+        })
+        .await
+    }
+}

@@ -1,0 +1,264 @@
+//! An info dictionary that someone else made. Those that were imported are read again from the
+//! catalog, so a later release must take all that this one does.
+
+use std::collections::HashSet;
+
+use bytes::Bytes;
+
+use super::{Extents, Raw, Stretch};
+use crate::{
+    config::Size,
+    content::{FileName, InfoHash, Pieces, RelativePath, Sha1Pieces, portable, printable},
+};
+
+pub const MAX_FILES: usize = 50_000;
+/// Of a .torrent. libtorrent opens no larger one by default.
+pub const MAX_METAINFO: Size = Size(10_000_000);
+/// librqbit can send no longer bitfield.
+const MAX_PIECES: usize = 131_072;
+const MAX_PIECE_LENGTH: u64 = 256 << 20;
+const MALFORMED: &str = "the torrent's info dictionary is malformed";
+
+#[derive(Debug)]
+pub struct Info {
+    pub bytes: Bytes,
+    pub infohash: InfoHash,
+    /// As it is shown.
+    pub name: FileName,
+    pub piece_length: u64,
+    pub hashes: Bytes,
+    pub is_folder: bool,
+    pub is_private: bool,
+    /// Without the pad files.
+    pub files: Vec<Member>,
+    pub extents: Extents,
+    /// The web-seed path and the size of each pad file.
+    pub pads: Vec<(Vec<u8>, u64)>,
+}
+
+#[derive(Debug)]
+pub struct Member {
+    /// Its place in the torrent's list, in which pad files count (BEP-53).
+    pub index: usize,
+    /// As it is shown: below the torrent's name, and different from every other.
+    pub path: RelativePath,
+    /// As a web seed is asked for it: the torrent's name and the path, in their own bytes.
+    pub web_path: Vec<u8>,
+    pub size: u64,
+}
+
+/// Clients prefer the `.utf-8` twin of a key.
+fn either<'a>(dict: Raw<'a>, key: &str) -> Option<Raw<'a>> {
+    dict.get(&format!("{key}.utf-8")).or_else(|| dict.get(key))
+}
+
+fn shown(name: &[u8]) -> String {
+    match printable(&String::from_utf8_lossy(name)).replace('/', "_") {
+        dots if matches!(dots.trim(), "" | "." | "..") => "_".into(),
+        text => text[..text.floor_char_boundary(1000)].into(),
+    }
+}
+
+impl Info {
+    pub fn parse(bytes: Bytes) -> Result<Self, String> {
+        let dict = Raw::split(&bytes).ok_or(MALFORMED)?.0;
+        if dict.get("pieces").is_none() && dict.get("file tree").is_some() {
+            return Err("this torrent is BitTorrent v2 only; v1 and hybrid ones work".into());
+        }
+        let hashes = dict.get("pieces").and_then(Raw::bytes).ok_or(MALFORMED)?;
+        let piece_length = dict.get("piece length").and_then(Raw::number).ok_or(MALFORMED)?;
+        if !(1..=MAX_PIECE_LENGTH).contains(&piece_length) || hashes.len() > 20 * MAX_PIECES {
+            return Err(format!("a torrent has up to {MAX_PIECES} pieces of up to 256 MiB"));
+        }
+        let name = either(dict, "name").and_then(Raw::bytes).ok_or("the torrent has no name")?;
+        let name = &name[..name.len().min(1024)];
+        let mut info = Self {
+            infohash: InfoHash::of(&bytes),
+            name: shown(name).parse()?,
+            piece_length,
+            hashes: bytes.slice_ref(hashes),
+            is_folder: dict.get("files").is_some(),
+            is_private: dict.get("private").and_then(Raw::number).is_some_and(|flag| flag != 0),
+            files: Vec::new(),
+            extents: Extents::default(),
+            pads: Vec::new(),
+            bytes: bytes.clone(),
+        };
+        match dict.get("files") {
+            Some(list) => list.items().try_for_each(|entry| info.add(name, entry))?,
+            None => info.add(name, dict)?,
+        }
+        if info.size() == 0 {
+            return Err("the torrent has no bytes in it".into());
+        }
+        if hashes.len() as u64 != 20 * info.extents.length.div_ceil(piece_length) {
+            return Err("the torrent's pieces do not add up to its size".into());
+        }
+        info.tell_paths_apart().map(|()| info)
+    }
+
+    fn add(&mut self, name: &[u8], entry: Raw) -> Result<(), String> {
+        let index = self.files.len() + self.pads.len();
+        if self.files.len().max(self.pads.len()) > MAX_FILES {
+            return Err(format!("a torrent has at most {MAX_FILES} files"));
+        }
+        let has = |flag| entry.get("attr").and_then(Raw::bytes).is_some_and(|it| it.contains(flag));
+        // A symbolic link is taken as an empty file.
+        let size = entry.get("length").map_or(has(&b'l').then_some(0), Raw::number);
+        let size = size.filter(|&size| size <= MAX_PIECE_LENGTH * MAX_PIECES as u64);
+        let size = size.ok_or(MALFORMED)?;
+        let parts = either(entry, "path").filter(|_| self.is_folder).into_iter();
+        let parts: Vec<_> = parts.flat_map(Raw::items).filter_map(Raw::bytes).take(100).collect();
+        let web_path = [&[name], &parts[..]].concat().join(&b'/');
+        if has(&b'p') {
+            if size > self.piece_length {
+                return Err("a pad file of the torrent is longer than a piece".into());
+            }
+            self.pads.push((web_path, size));
+            self.extents.length += size;
+            return Ok(());
+        }
+        let path = match &parts[..] {
+            [] => shown(name),
+            parts => parts.iter().map(|part| shown(part)).collect::<Vec<_>>().join("/"),
+        };
+        self.files.push(Member { index, path: path.parse()?, web_path, size });
+        self.extents.add_file(size);
+        Ok(())
+    }
+
+    /// Numbers each file that has the path of an earlier one, or of a folder.
+    fn tell_paths_apart(&mut self) -> Result<(), String> {
+        let paths: Vec<_> = self.files.iter().map(|file| file.path.clone()).collect();
+        let folders: HashSet<_> = paths.iter().flat_map(RelativePath::folders).collect();
+        let mut taken = HashSet::new();
+        for file in &mut self.files {
+            while folders.contains(file.path.as_str()) || !taken.insert(file.path.clone()) {
+                file.path = format!("{} ({})", file.path.as_str(), file.index).parse()?;
+            }
+        }
+        Ok(())
+    }
+
+    /// Of its files, without the padding.
+    pub fn size(&self) -> u64 {
+        self.files.iter().map(|file| file.size).sum()
+    }
+
+    /// The bytes of files that must be fetched to have these, which come in order: all of their pieces.
+    pub fn needed_for(&self, files: &[usize]) -> u64 {
+        let (pieces, mut next) = (self.pieces(), 0);
+        let spans = files.iter().map(|&file| {
+            let covering = pieces.covering(&self.extents.of(file));
+            let first = covering.start.max(next);
+            next = covering.end.max(next);
+            pieces.span(first).start..pieces.span(next).start
+        });
+        let stretches = spans.flat_map(|span| self.extents.cut(span));
+        stretches.filter(|it| matches!(it, Stretch::File(..))).map(|it| it.length()).sum()
+    }
+
+    pub fn pieces(&self) -> Pieces {
+        Pieces::new(self.extents.length, self.piece_length)
+    }
+
+    pub fn is_piece(&self, index: usize, bytes: &[u8]) -> bool {
+        let mut hasher = Sha1Pieces::new(self.piece_length);
+        hasher.update(bytes);
+        self.hashes[20 * index..][..20] == hasher.finish()
+    }
+
+    /// Its name and its files' paths, as any system can create them. One file alone has no path.
+    pub fn portable(&self) -> (String, Vec<String>) {
+        if !self.is_folder {
+            return (portable::name(self.name.as_str()), vec![String::new()]);
+        }
+        let paths = portable::paths(self.files.iter().map(|file| &file.path));
+        (portable::folder_name(self.name.as_str()), paths)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use std::path::{Component, Path};
+
+    use proptest::prelude::*;
+
+    use super::{super::bencode::Value, *};
+
+    fn folder(name: &[u8], paths: &[Vec<Vec<u8>>]) -> Vec<u8> {
+        let entry = |path: &Vec<Vec<u8>>| {
+            Value::dict([("length", 1_u32.into()), ("path", Value::list(path.clone()))])
+        };
+        Value::dict([
+            ("files", Value::list(paths.iter().map(entry))),
+            ("name", name.into()),
+            ("piece length", 100_u32.into()),
+            ("pieces", vec![0; 20].into()),
+        ])
+        .encode()
+    }
+
+    #[test]
+    fn what_does_not_add_up_is_refused_with_its_cause() {
+        let hash = "6:pieces20:xxxxxxxxxxxxxxxxxxxx";
+        for (fields, cause) in [
+            (format!("6:lengthi9e12:piece lengthi0e{hash}"), "256 MiB"),
+            (format!("6:lengthi9e12:piece lengthi8e{hash}"), "do not add up"),
+            (format!("6:lengthi-9e12:piece lengthi9e{hash}"), "malformed"),
+            (format!("6:lengthi18446744073709551615e12:piece lengthi9e{hash}"), "malformed"),
+            ("6:lengthi0e12:piece lengthi9e6:pieces0:".into(), "no bytes"),
+            ("9:file treede12:piece lengthi9e".into(), "v2 only"),
+        ] {
+            let refusal = Info::parse(format!("d4:name1:a{fields}e").into()).unwrap_err();
+            assert!(refusal.contains(cause), "{fields}: {refusal}");
+        }
+    }
+
+    #[test]
+    fn a_file_needs_all_that_shares_its_pieces_but_for_padding() {
+        let files = ["i3e", "i3e", "i2e4:attr1:p", "i0e", "i9e", "i1e"]
+            .map(|size| format!("d6:length{size}e"));
+        let text = format!(
+            "d5:filesl{}e4:name1:a12:piece lengthi4e6:pieces100:{}e",
+            files.concat(),
+            "x".repeat(100)
+        );
+        let info = Info::parse(text.into()).unwrap();
+        let needed = [&[0][..], &[1], &[0, 1], &[2], &[0, 4], &[0, 1, 2, 3, 4]]
+            .map(|files| info.needed_for(files));
+        assert_eq!(needed, [4, 6, 6, 0, 6, info.size()]);
+    }
+
+    fn name() -> impl Strategy<Value = Vec<u8>> {
+        prop::collection::vec(prop::sample::select(&b"a./\\ \0\xff\xfe"[..]), 0..3)
+    }
+
+    proptest! {
+        #![proptest_config(crate::properties::config())]
+
+        #[test]
+        fn whatever_its_names_each_file_has_a_place_of_its_own_in_the_folder(
+            top in name(),
+            paths in prop::collection::vec(prop::collection::vec(name(), 0..3), 1..9),
+        ) {
+            let (name, portable) = Info::parse(folder(&top, &paths).into()).unwrap().portable();
+            prop_assert_eq!(portable.len(), paths.len());
+            for path in &portable {
+                let whole = Path::new(&name).join(path);
+                prop_assert!(whole.components().all(|part| matches!(part, Component::Normal(_))));
+                prop_assert_eq!(whole.components().count(), 2 + path.matches('/').count());
+                prop_assert_eq!(portable.iter().filter(|other| Path::new(other).starts_with(path)).count(), 1);
+            }
+        }
+
+        #[test]
+        fn a_changed_byte_gives_a_refusal_or_a_torrent_that_adds_up(at in 0..100usize, byte: u8) {
+            let mut bytes = folder(b"x", &[vec![b"a".to_vec()], vec![b"b".to_vec()]]);
+            bytes[at] = byte;
+            if let Ok(info) = Info::parse(bytes.into()) {
+                prop_assert_eq!(20 * info.pieces().count(), info.hashes.len());
+            }
+        }
+    }
+}

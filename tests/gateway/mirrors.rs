@@ -1,0 +1,110 @@
+//! Keys and channels that are mirrored by themselves.
+
+use serde_json::{Value, json};
+
+use crate::support::*;
+
+/// The status of each import of the mirrors, once this many have ended.
+async fn ended(gateway: &TestGateway, count: usize) -> Vec<Value> {
+    let mut imports = Vec::new();
+    let have_ended = async || {
+        imports = gateway.admin().get("/api/imports?mirrors=true").await["imports"]
+            .as_array()
+            .unwrap()
+            .clone();
+        imports.len() >= count
+            && imports.iter().all(|it| it["status"] == "done" || it["status"] == "failed")
+    };
+    eventually("the mirror has caught up", have_ended).await;
+    imports.into_iter().rev().collect()
+}
+
+fn statuses(imports: &[Value]) -> Vec<&str> {
+    imports.iter().map(|import| text(&import["status"])).collect()
+}
+
+#[tokio::test]
+async fn a_key_is_mirrored_within_its_budget() {
+    let (relay, source, site) =
+        (TestRelay::willing().await, TestGateway::start(), Site::start().await);
+    let (author, relays) = (source.user(7), TestRelay::setting(&[&relay]));
+    let mirrors = format!("[{{ key = '{}', budget = 250 }}]", author.pubkey());
+    let gateway =
+        TestGateway::with(&[ON_LOOPBACK, ("nostr.relays", &relays), ("mirrors", &mirrors)]);
+    let announce =
+        async |kind, tags: &[[&str; 2]]| relay.push(&author.event(kind, now(), "", tags)).await;
+    let [first, second, third] = [1, 2, 3].map(|seed| bytes(seed, 100));
+
+    let file = source.upload(&first, "first.bin").await;
+    let (magnet, hash) = (text(&file["magnet"]), text(&file["infohash"]));
+    announce(2003, &[["x", hash], ["magnet", magnet]]).await;
+    announce(1063, &[["i", hash], ["magnet", magnet], ["url", text(&file["url"])]]).await;
+    ended(&gateway, 1).await;
+    for (count, content) in [(2, &second), (3, &third)] {
+        announce(
+            1063,
+            &[["url", &site.put(&format!("/{count}"), Page::of(content))], ["x", &sha256(content)]],
+        )
+        .await;
+        ended(&gateway, count).await;
+    }
+    let imports = ended(&gateway, 3).await;
+    assert_eq!(statuses(&imports), ["done", "done", "failed"]);
+    assert!(text(&imports[2]["error"]).contains("budget of 250 B, of which 200 B"));
+    assert_eq!(gateway.admin().get("/api/users/me/files").await["files"][1]["infohash"], hash);
+    assert_eq!(gateway.get("/api/files").await.ok()["files"], json!([]));
+    gateway
+        .user(1)
+        .api(reqwest::Method::GET, "/api/imports?mirrors=true")
+        .reply()
+        .await
+        .assert_refused(403, "admins");
+
+    // What is deleted makes room, and does not come back.
+    gateway.admin().delete(&sha256(&first)).await.ok();
+    let gateway = gateway.restart();
+    eventually("the third is here", async || gateway.has(&third).await).await;
+    assert_eq!(statuses(&ended(&gateway, 3).await), ["done"; 3]);
+    assert!(!gateway.has(&first).await);
+}
+
+#[tokio::test]
+async fn a_channel_of_another_gateway_or_of_this_one_is_mirrored() {
+    let source = TestGateway::start();
+    let publish = async |to: &TestGateway, contents: &[&[u8]]| {
+        let mut list = String::new();
+        for content in contents {
+            list += &format!("{}\n", text(&source.upload(content, "a").await["magnet"]));
+        }
+        source.folder.write("list.txt", list.as_bytes());
+        let published = source.cli(&[
+            "channel",
+            "publish",
+            "list.txt",
+            "--json",
+            "--key",
+            "c.key",
+            "--server",
+            &to.url(""),
+        ]);
+        serde_json::from_str::<Value>(&success(published)).unwrap()["publicKey"].take()
+    };
+    let key = publish(&source, &[b"one"]).await;
+    let mirroring = |more: &str| {
+        TestGateway::with(&[
+            ON_LOOPBACK,
+            ("mirrors", &format!("[{{ channel = {key}, budget = '1 kB'{more} }}]")),
+        ])
+    };
+    let (remote, local) = (
+        mirroring(&format!(", server = '{}', visibility = 'public'", source.url(""))),
+        mirroring(""),
+    );
+    ended(&remote, 1).await;
+    publish(&source, &[b"one", b"two"]).await;
+    publish(&local, &[b"three"]).await;
+    assert_eq!(statuses(&ended(&remote, 2).await), ["done"; 2]);
+    assert_eq!(remote.get("/api/files").await.ok()["files"].as_array().unwrap().len(), 2);
+    ended(&local, 1).await;
+    local.assert_has(b"three").await;
+}
