@@ -6,6 +6,7 @@ mod backup;
 mod care;
 mod channel;
 mod client;
+mod get;
 mod key;
 mod local;
 mod logging;
@@ -16,6 +17,7 @@ mod progress;
 mod rm;
 mod serve;
 mod sign_in;
+mod signals;
 mod status;
 mod store;
 mod transcode;
@@ -84,6 +86,8 @@ enum Command {
     Serve,
     /// Upload files or folders, and print their links
     Add(add::Add),
+    /// Download a file or a torrent, from its peers too, and verify it
+    Get(get::Get),
     /// List your files and collections
     Ls(ls::Ls),
     /// Remove your files or collections
@@ -149,6 +153,7 @@ impl Command {
         match self {
             Self::Serve => serve::run(options).await,
             Self::Add(add) => add.run(options).await,
+            Self::Get(get) => get.run(options).await,
             Self::Ls(ls) => ls.run(options).await,
             Self::Rm(rm) => rm.run(options).await,
             Self::Transcode(transcode) => transcode.run(options).await,

@@ -18,6 +18,12 @@ pub fn bar(action: &'static str, name: &str, bytes: u64) -> ProgressBar {
     styled(ProgressBar::new(bytes), template, action, name)
 }
 
+/// Counts bytes whose end is not known.
+pub fn counter(action: &'static str, name: &str) -> ProgressBar {
+    let template = "{prefix:>9.bold} {wide_msg} {decimal_bytes} {decimal_bytes_per_sec}";
+    styled(ProgressBar::no_length(), template, action, name)
+}
+
 /// For a wait of unknown length.
 pub fn spinner(action: &'static str, name: &str) -> ProgressBar {
     let spinner =

@@ -1,9 +1,8 @@
 //! `seedhead serve`.
 
 use anyhow::Result;
-use tokio::signal::unix::{SignalKind, signal};
 
-use super::{Options, logging, say};
+use super::{Options, logging, say, signals::Signals};
 use crate::{
     app::App,
     config::{Config, key_file},
@@ -14,14 +13,7 @@ use crate::{
 pub async fn run(options: &Options) -> Result<()> {
     let config = options.config()?;
     logging::start(config.log_level, config.log_format);
-    let (mut terminate, mut interrupt) =
-        (signal(SignalKind::terminate())?, signal(SignalKind::interrupt())?);
-    let mut signalled = async || {
-        tokio::select! {
-            _ = terminate.recv() => {}
-            _ = interrupt.recv() => {}
-        }
-    };
+    let mut signals = Signals::listen()?;
 
     let app = App::start(&config).await?;
     warn_about(&config);
@@ -29,10 +21,10 @@ pub async fn run(options: &Options) -> Result<()> {
     let _ =
         say(if options.json { summary(&app).to_string() } else { banner(&app, &config, options) });
 
-    signalled().await;
+    signals.next().await;
     let limit = config.http.drain_timeout;
     tracing::info!("stopping; transfers have {limit:?} to finish, or until a second signal");
-    app.stop(async { tokio::time::timeout(limit, signalled()).await.unwrap_or_default() }).await;
+    app.stop(async { tokio::time::timeout(limit, signals.next()).await.unwrap_or_default() }).await;
     Ok(())
 }
 

@@ -15,6 +15,7 @@ mod collections;
 mod downloads;
 mod encryption;
 mod following;
+mod get;
 mod health;
 mod import_torrents;
 mod imports;

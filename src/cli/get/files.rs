@@ -1,0 +1,97 @@
+//! A torrent's files on the user's disk. Their paths are the portable ones, which cannot lead out of
+//! the folder.
+
+use std::{
+    fs::{self, File},
+    io,
+    ops::Range,
+    os::unix::fs::FileExt,
+    path::{Path, PathBuf},
+    sync::Arc,
+};
+
+use parking_lot::RwLock;
+
+use crate::{
+    content::in_memory,
+    fetch::Backing,
+    torrent::{Info, Stretch},
+};
+
+pub struct Files {
+    info: Arc<Info>,
+    paths: Vec<String>,
+    /// The folder, or the one file.
+    root: RwLock<PathBuf>,
+}
+
+impl Files {
+    pub fn new(info: &Arc<Info>, root: &Path) -> Arc<Self> {
+        Arc::new(Self {
+            info: Arc::clone(info),
+            paths: info.portable().1,
+            root: RwLock::new(root.to_owned()),
+        })
+    }
+
+    fn with_path<T>(&self, file: usize, act: impl FnOnce(&Path) -> T) -> T {
+        let root = self.root.read();
+        if self.info.is_folder { act(&root.join(&self.paths[file])) } else { act(&root) }
+    }
+
+    fn sizes(&self) -> impl Iterator<Item = (usize, u64)> {
+        self.info.files.iter().map(|file| file.size).enumerate()
+    }
+
+    /// Whether each is there, with the right size.
+    pub fn exist(&self) -> bool {
+        self.sizes().all(|(file, size)| {
+            self.with_path(file, |path| {
+                path.metadata().is_ok_and(|it| it.is_file() && it.len() == size)
+            })
+        })
+    }
+
+    pub fn create(&self) -> io::Result<()> {
+        self.sizes().try_for_each(|(file, size)| {
+            self.with_path(file, |path| {
+                path.parent().map_or(Ok(()), fs::create_dir_all)?;
+                File::options().write(true).create(true).truncate(false).open(path)?.set_len(size)
+            })
+        })
+    }
+
+    /// Peers are served meanwhile, so no file is opened between the move and the change of name.
+    pub fn follow(&self, to: &Path, moving: impl FnOnce() -> io::Result<()>) -> io::Result<()> {
+        let mut root = self.root.write();
+        moving().map(|()| to.clone_into(&mut root))
+    }
+
+    /// The board gives each file's bytes apart, and no padding.
+    fn locate(&self, offset: u64, length: usize) -> io::Result<(usize, Range<u64>)> {
+        match self.info.extents.cut(offset..offset + length as u64).next() {
+            Some(Stretch::File(file, part)) if in_memory(part.end - part.start) == length => {
+                Ok((file, part))
+            }
+            _ => Err(io::ErrorKind::InvalidInput.into()),
+        }
+    }
+}
+
+impl Backing for Files {
+    fn read(&self, offset: u64, buffer: &mut [u8]) -> io::Result<()> {
+        let (file, part) = self.locate(offset, buffer.len())?;
+        self.with_path(file, |path| File::open(path))?.read_exact_at(buffer, part.start)
+    }
+
+    fn write(&self, offset: u64, bytes: &[u8]) -> io::Result<()> {
+        let (file, part) = self.locate(offset, bytes.len())?;
+        self.with_path(file, |path| File::options().write(true).open(path))?
+            .write_all_at(bytes, part.start)
+    }
+
+    fn sync(&self) -> io::Result<()> {
+        self.sizes()
+            .try_for_each(|(file, _)| self.with_path(file, |path| File::open(path))?.sync_data())
+    }
+}

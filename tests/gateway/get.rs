@@ -1,0 +1,176 @@
+//! `seedhead get`. `e2e/` has it with other clients, in a fleet, and behind a proxy.
+
+use std::{fs, process::Stdio, time::Duration};
+
+use serde_json::Value;
+
+use crate::support::*;
+
+fn get(folder: &Folder, arguments: &[&str]) -> std::process::Output {
+    folder.run(&[&["get", "--json", "--listen", "127.0.0.1:0"], arguments].concat())
+}
+
+fn got(folder: &Folder, arguments: &[&str]) -> Value {
+    serde_json::from_str(&success(get(folder, arguments))).unwrap()
+}
+
+fn names(folder: &Folder) -> Vec<String> {
+    let files = folder.files_in("").into_iter().filter(|file| !file.ends_with("config.toml"));
+    files.map(|file| file.strip_prefix(folder.path("")).unwrap().display().to_string()).collect()
+}
+
+#[tokio::test]
+async fn every_kind_of_source_gives_the_same_bytes_through_a_torrent() {
+    let (gateway, content) = (TestGateway::start(), bytes(1, 2 * PIECE + 1));
+    let (file, hash) = (gateway.upload(&content, "secret name.bin").await, sha256(&content));
+    let nameless = format!("{hash}.bin");
+    let saved = gateway.folder.path("a.torrent");
+    fs::write(&saved, gateway.get(text(&file["torrent"])).await.body).unwrap();
+    for (source, name) in [
+        (text(&file["url"]), &*nameless),
+        (&hash, &nameless),
+        (&format!("blossom:{nameless}?xs={}", gateway.url("")), &nameless),
+        (text(&file["webseed"]), "secret name.bin"),
+        (text(&file["page"]), "secret name.bin"),
+        (text(&file["torrent"]), "secret name.bin"),
+        (saved.to_str().unwrap(), "secret name.bin"),
+        (text(&file["magnet"]), "secret name.bin"),
+        (&magnet_with(&file, &["tr"]), "secret name.bin"),
+    ] {
+        let folder = Folder::new(&[]);
+        let got = got(&folder, &[source, "--server", &gateway.url("")]);
+        assert_eq!((text(&got["path"]), text(&got["sha256"])), (name, &*hash), "{source}");
+        assert_eq!(got["infohash"] == file["infohash"], name != nameless);
+        assert!(
+            got["infohash"].is_string()
+                && names(&folder) == [name]
+                && fs::read(folder.path(name)).unwrap() == content
+        );
+    }
+    gateway.user(1).delete(&hash).await.ok();
+    assert_eq!(
+        (gateway.on_disk(), &gateway.get("/api/stats").await.ok()["stored"]["torrents"]),
+        ([0, 0, 0], &0.into())
+    );
+}
+
+#[tokio::test]
+async fn a_folder_arrives_whole_and_a_second_run_fetches_nothing() {
+    let (gateway, folder, large) = (TestGateway::start(), Folder::new(&[]), bytes(1, 100_000));
+    let album = gateway
+        .user(1)
+        .collect("album", &[("a", b"a"), ("b/empty", b""), ("b/c", &large)])
+        .await
+        .ok();
+    for from_web in [100_001, 0] {
+        let got = got(&folder, &[text(&album["magnet"]), "-o", "out"]);
+        assert_eq!((text(&got["path"]), &got["from_web"]), ("out", &from_web.into()));
+        assert_eq!(names(&folder), ["out/a", "out/b/c", "out/b/empty"]);
+    }
+    assert!(fs::read(folder.path("out/b/c")).unwrap() == large);
+}
+
+#[tokio::test]
+async fn a_torrents_paths_stay_inside_the_folder() {
+    let (gateway, site, folder) =
+        (TestGateway::with(&[ON_LOOPBACK]), Site::start().await, Folder::new(&[]));
+    let paths: [&[u8]; 4] = [b"../../up", b"/root", br"..\back", b"./a"];
+    let torrent = Foreign::folder("..", &paths.map(|path| (path, &b"x"[..])), 16_384);
+    for path in ["/up", "//root", "/..%5Cback", "/a"] {
+        site.put(path, Page::of(b"x"));
+    }
+    let import = gateway.user(1).import_torrent(&torrent.with_web_seed(&site.url("/")), "").await;
+    got(&folder, &[text(&import["collection"]["magnet"]), "-o", "a/b/c/"]);
+    assert_eq!(
+        names(&folder),
+        ["a/b/c/_/.._back", "a/b/c/_/_/_/up", "a/b/c/_/_/a", "a/b/c/_/_/root"]
+    );
+}
+
+#[tokio::test]
+async fn a_plain_download_goes_on_after_a_kill() {
+    let (site, folder, content) = (Site::start().await, Folder::new(&[]), bytes(1, 900_000));
+    let url = site.put("/a.bin", Page::of(&content));
+    site.hold_at(300_000);
+    let mut first = folder.seedhead(&["get", &url]).stdout(Stdio::null()).spawn().unwrap();
+    let mut step = 300_000..;
+    let has_saved = async || {
+        site.hold_at(step.next());
+        fs::read_to_string(folder.path("a.bin.part.json"))
+            .is_ok_and(|json| !json.contains("\"offset\":0"))
+    };
+    eventually("it has saved its place", has_saved).await;
+    assert!(failure(get(&folder, &[&url])).contains("another download is writing"));
+    first.kill().unwrap();
+    first.wait().unwrap();
+    site.hold_at(None);
+    assert!(got(&folder, &[&url])["from_web"].as_u64().unwrap() <= 600_001);
+    assert!(names(&folder) == ["a.bin"] && fs::read(folder.path("a.bin")).unwrap() == content);
+}
+
+#[tokio::test]
+async fn a_torrent_goes_on_from_the_pieces_that_are_right() {
+    let (gateway, folder, content) = (TestGateway::start(), Folder::new(&[]), bytes(1, 3 * PIECE));
+    let file = gateway.upload(&content, "a.bin").await;
+    folder.write("a.bin.part", &content[..2 * PIECE + 9]);
+    flip_a_bit(&folder.path("a.bin.part"), 5);
+    assert_eq!(got(&folder, &[text(&file["torrent"])])["from_web"], 2 * PIECE);
+    assert!(fs::read(folder.path("a.bin")).unwrap() == content);
+}
+
+#[tokio::test]
+async fn a_torrent_that_is_missing_or_wrong_gives_way_to_plain_http() {
+    let (site, content) = (Site::start().await, b"the right bytes");
+    let other = Foreign::file("a", b"the wrong bytes", 16_384, false);
+    site.put(
+        "/wrong",
+        Page::of(&other.with_web_seed(&site.put("/other", Page::of(b"the wrong bytes")))),
+    );
+    site.put("/junk", Page::of(b"<html>"));
+    for torrent in ["/missing", "/junk", "/wrong"] {
+        let (folder, link) = (
+            Folder::new(&[]),
+            format!("Link: <{torrent}>; rel=describedby; type=application/x-bittorrent"),
+        );
+        let url = site.put("/a", Page::of(content).with(&link));
+        assert_eq!(got(&folder, &[&url, "--sha256", &sha256(content)])["infohash"], Value::Null);
+        assert_eq!(fs::read(folder.path("a")).unwrap(), content);
+    }
+}
+
+#[tokio::test]
+async fn a_failure_names_its_cause_and_leaves_what_was_there() {
+    let (site, folder) = (Site::start().await, Folder::new(&[]));
+    folder.write("mine", b"mine");
+    let lies = site.put(&format!("/{}", sha256(b"right")), Page::of(b"wrong"));
+    let large = site.put("/large", Page::of(&[0; 100]));
+    for (arguments, cause) in [
+        (&[&*lies][..], "it was not kept"),
+        (&[&lies, "-o", "mine"], "it was not kept"),
+        (&[&site.url("/missing")], "127.0.0.1 answered 404"),
+        (&[&site.put("/mine", Page::of(b"theirs"))], "mine is in the way"),
+        (&[&large, "--max-size", "99"], "--max-size"),
+        (&["mine"], "not a .torrent"),
+        (&["nothing"], "or the path of a .torrent"),
+        (&[&"ab".repeat(20)], "--dht also asks"),
+    ] {
+        let message = failure(get(&folder, arguments));
+        assert!(message.contains(cause), "{message}");
+    }
+    assert!(names(&folder) == ["mine"] && fs::read(folder.path("mine")).unwrap() == b"mine");
+    got(&folder, &[&large, "-o", "mine"]);
+    assert_eq!(fs::read(folder.path("mine")).unwrap(), [0; 100]);
+}
+
+#[tokio::test]
+async fn the_rate_limit_holds_for_http_a_web_seed_and_peers() {
+    let (gateway, site, content) = (TestGateway::start(), Site::start().await, bytes(1, 400_000));
+    let file = gateway.upload(&content, "a").await;
+    for source in
+        [&site.put("/a", Page::of(&content)), text(&file["url"]), &magnet_with(&file, &["x.pe"])]
+    {
+        let started = std::time::Instant::now();
+        got(&Folder::new(&[]), &[source, "--limit-rate", "200 kB/s"]);
+        assert!(started.elapsed() > Duration::from_millis(1500), "{source}");
+    }
+}
