@@ -5,6 +5,7 @@ mod admin;
 mod assets;
 mod browse;
 mod files;
+mod imports;
 mod listing;
 mod preview;
 mod share;

@@ -4,6 +4,7 @@ use askama::Template;
 use axum::{http::request::Parts, response::Response};
 
 use super::{
+    imports,
     shell::{Shell, render},
     words,
 };
@@ -24,6 +25,7 @@ struct Page<'a> {
     quota: Option<u64>,
     used: u64,
     base: &'a str,
+    imports: Vec<imports::Row>,
 }
 
 /// The upload page, or with an upgrade the WebSocket tracker.
@@ -35,6 +37,7 @@ pub async fn page(gateway: State, request: Parts) -> Result<Response> {
     let shell = Shell::new(&gateway, &request, "/").await?;
     let (policy, owner) = (&gateway.library.policy, shell.owner().unwrap_or_else(Owner::unsigned));
     render(&Page {
+        imports: imports::rows(&gateway, owner).await?,
         shell,
         may_upload: policy.may_upload(owner),
         is_banned: policy.check_not_banned(owner).is_err(),

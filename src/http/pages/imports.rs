@@ -1,0 +1,90 @@
+//! The imports that the upload page shows.
+
+use super::words;
+use crate::{
+    catalog::Import,
+    content::{ImportId, Owner, Target},
+    http::{Gateway, error::Result},
+};
+
+/// Beside all that are under way.
+const ENDED_SHOWN: usize = 10;
+
+pub struct Row {
+    pub id: ImportId,
+    pub name: String,
+    pub icon: &'static str,
+    pub facts: String,
+    pub is_under_way: bool,
+    pub percent: Option<i64>,
+    pub error: Option<String>,
+    pub has_failed: bool,
+    /// Whether it has a list of files to choose from.
+    pub may_choose: bool,
+    /// The page of what it has made, while that is there.
+    pub href: Option<String>,
+}
+
+pub async fn rows(gateway: &Gateway, owner: Owner) -> Result<Vec<Row>> {
+    let (mut rows, mut ended) = (Vec::new(), 0);
+    for import in gateway.library.catalog.imports(owner).await? {
+        ended += usize::from(!import.is_under_way());
+        if import.is_under_way() || ended <= ENDED_SHOWN {
+            rows.push(Row::of(gateway, import).await?);
+        }
+    }
+    Ok(rows)
+}
+
+impl Row {
+    pub fn way_out(&self) -> &'static str {
+        if self.is_under_way { "Stop importing" } else { "Dismiss" }
+    }
+
+    async fn of(gateway: &Gateway, import: Import) -> Result<Self> {
+        let (library, links) = (&gateway.library, &gateway.relative_links);
+        let href = match import.result {
+            Some(Target::Torrent(infohash)) => {
+                library.store.standing(infohash).await?.map(|_| links.page(infohash))
+            }
+            Some(Target::Content(id)) => {
+                library.catalog.file(import.owner, id).await?.map(|file| {
+                    file.torrent
+                        .map_or_else(|| format!("/{id}"), |torrent| links.page(torrent.infohash))
+                })
+            }
+            None => None,
+        };
+        let (status, is_under_way) = (import.status(), import.is_under_way());
+        let job = import.job.as_ref().filter(|_| status != "done");
+        let (percent, error) =
+            (job.and_then(|job| job.progress), job.and_then(|job| job.error.clone()));
+        let state = match (status, percent) {
+            ("queued", _) if error.is_some() => "Waiting to try again".into(),
+            ("queued", _) => "Waiting for its turn".into(),
+            ("running", None) if import.size.is_none() && import.bookmark.is_none() => {
+                "Looking for it".into()
+            }
+            ("running", None) => "Fetching".into(),
+            ("running", Some(percent)) => format!("Fetching · {percent}%"),
+            ("failed", _) => "Failed".into(),
+            _ if import.result.is_none() => "Waiting for you to choose".into(),
+            _ if href.is_none() => "Imported, and since deleted".into(),
+            _ => "Imported".to_owned(),
+        };
+        Ok(Self {
+            id: import.id,
+            name: import.title.as_ref().map_or("Untitled".into(), ToString::to_string),
+            icon: if import.source.starts_with("http") { "link" } else { "magnet" },
+            facts: import
+                .size
+                .map_or(state.clone(), |size| format!("{} · {state}", words::size(size))),
+            has_failed: status == "failed",
+            may_choose: import.has_metainfo && !is_under_way,
+            is_under_way,
+            percent,
+            error,
+            href,
+        })
+    }
+}
