@@ -70,6 +70,18 @@ def transmission(source, folder):
             process.kill()
 
 
+def mktorrent(path, *options):
+    made = path.with_name("mk.torrent")
+    subprocess.run(["mktorrent", *options, "-o", made, path], check=True)
+    return made
+
+
+def without_trackers(gateway, added, path):
+    """Writes the .torrent of an upload, with its web seed as the only source."""
+    metainfo = lt.bdecode(gateway.get(added["torrent"]))
+    return write(path, lt.bencode({key: metainfo[key] for key in (b"info", b"url-list")}))
+
+
 def dht_session():
     """A session that is a DHT node too, and does not mind that all of them are on loopback."""
     made = session(

@@ -73,6 +73,26 @@ def converse(script, actions, **given):
     raise AssertionError(f"{script} failed")
 
 
+def fleet(url, folders):
+    """Runs `seedhead get --seed` in each folder, until all have it. Returns what each printed."""
+    command, processes = [BINARY, "get", "--seed", "--json", url], []
+    try:
+        for folder in folders:
+            folder.mkdir()
+            processes.append(subprocess.Popen(command, cwd=folder, stdout=subprocess.PIPE))
+        return [json.loads(process.stdout.readline()) for process in processes]
+    finally:
+        for process in processes:
+            process.kill()
+            process.communicate()
+
+
+def toml(value):
+    if isinstance(value, dict):
+        return "{" + ", ".join(f"{key} = {toml(item)}" for key, item in value.items()) + "}"
+    return f"[{', '.join(map(toml, value))}]" if isinstance(value, list) else json.dumps(value)
+
+
 class Gateway:
     def __init__(self, folder, settings=None, under=(), binary=BINARY):
         self.folder, self.binary = folder, binary
@@ -86,9 +106,7 @@ class Gateway:
             "dht.bootstrap": [],
             "nostr.relays": [],
         } | (settings or {})
-        lines = [
-            f"{key} = {json.dumps(value)}" for key, value in settings.items() if value is not None
-        ]
+        lines = [f"{key} = {toml(value)}" for key, value in settings.items() if value is not None]
         write(folder / "config.toml", "\n".join(lines).encode())
         command = [*under, binary, "serve", "--json"]
         self.process = subprocess.Popen(command, cwd=folder, stdout=subprocess.PIPE)

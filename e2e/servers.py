@@ -11,6 +11,7 @@ from pathlib import Path
 from gateway import wait_until, write
 
 RELAY = "ws://127.0.0.1:7447"
+SITE = "http://127.0.0.1:7080/"
 RELAY_CONFIG = """
 storage:
   sqlalchemy.url: sqlite+aiosqlite:///relay.sqlite
@@ -73,6 +74,13 @@ def tls_in_front_of(port, folder):
 def nginx(site, folder, port):
     write(folder / "nginx.conf", NGINX.replace("SITE", site).encode())
     return running("nginx", "-e", "stderr", "-p", folder, "-c", "nginx.conf", port=port)
+
+
+def download_site(root, folder, rules=""):
+    """nginx at SITE, with the files in `root`. It logs each status and size in `folder`/requests."""
+    log = "log_format sent '$status $body_bytes_sent';"
+    server = f'server {{ listen 7080; root "{root}"; access_log requests sent; {rules} }}'
+    return nginx(log + server, folder, port=7080)
 
 
 def certify(folder):

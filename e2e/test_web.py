@@ -7,6 +7,7 @@ import subprocess
 import urllib.parse
 import zipfile
 
+import clients
 import pytest
 import servers
 from gateway import FIXED_PORT, PIECE, converse, files_in, noise, sha256, tree, wait_until, write
@@ -177,3 +178,16 @@ def test_a_visitor_sees_previews_what_is_followed_and_live_figures(start, tmp_pa
             pages={kind: file["page"] for kind, file in added.items()},
             webseed=added["other"]["webseed"],
         )
+
+
+def test_the_gateway_fetches_a_link_and_picked_files_of_a_torrent(start, tmp_path):
+    gateway, folder = start({"fetch.allow_private": True}), album(tmp_path / "site", PIECE)
+    write(tmp_path / "site/slow", noise(1, PIECE))
+    given = {"url": gateway.url, "link": gateway.started["sign_in"], "site": servers.SITE}
+    given["torrent"] = clients.mktorrent(folder, "-w", servers.SITE)
+    with servers.download_site(folder.parent, tmp_path, "location /slow { limit_rate 1k; }"):
+        page = converse("web/importer.js", {}, **given)
+    (folder / "disc 2/large").unlink()
+    assert unzipped(write(tmp_path / "a.zip", gateway.get(f"{page}/zip"))) == tree(folder)
+    assert sorted(item["name"] for item in gateway.cli("ls")) == ["a.txt", "album"]
+    wait_until("no spool is left", lambda: not files_in(gateway.data / "imports"))

@@ -1,7 +1,5 @@
 """Three torrent clients download from the web seed alone, and mktorrent agrees on the infohash."""
 
-import subprocess
-
 import clients
 import libtorrent as lt
 import pytest
@@ -41,11 +39,6 @@ def folder(source):
     return source / "My: album", expected
 
 
-def without_trackers(gateway, added, path):
-    metainfo = lt.bdecode(gateway.get(added["torrent"]))
-    return write(path, lt.bencode({key: metainfo[key] for key in (b"info", b"url-list")}))
-
-
 @pytest.mark.parametrize("client", [clients.libtorrent, clients.aria2, clients.transmission])
 @pytest.mark.parametrize("make", [chunked_file, awkward_name, folder])
 def test_a_client_gets_every_byte_from_the_web_seed(gateway, tmp_path, make, client):
@@ -53,7 +46,7 @@ def test_a_client_gets_every_byte_from_the_web_seed(gateway, tmp_path, make, cli
     added = gateway.cli("add", path)
     if make is chunked_file:
         assert gateway.api(f"/api/files/{added['sha256']}")["storage"] == "chunked"
-    client(without_trackers(gateway, added, tmp_path / "only.torrent"), tmp_path / "out")
+    client(clients.without_trackers(gateway, added, tmp_path / "only.torrent"), tmp_path / "out")
     if client is clients.transmission:
         # Transmission 3 makes a file when it has a byte to write to it.
         expected.pop("My_ album/empty", None)
@@ -61,8 +54,7 @@ def test_a_client_gets_every_byte_from_the_web_seed(gateway, tmp_path, make, cli
 
 
 def mktorrent(path, piece_exponent):
-    made = path.with_name("mk.torrent")
-    subprocess.run(["mktorrent", "-l", str(piece_exponent), "-o", made, path], check=True)
+    made = clients.mktorrent(path, "-l", str(piece_exponent))
     return str(lt.torrent_info(str(made)).info_hashes().v1)
 
 

@@ -1,0 +1,35 @@
+"""Eight `seedhead get --seed` fetch one URL from a gateway whose bandwidth is capped."""
+
+import filecmp
+import tempfile
+import time
+from pathlib import Path
+
+from gateway import fleet
+from measure import note, row
+from rig import large_file, seedhead
+
+CLIENTS, CAP = 8, "20 MB/s"
+
+
+def run(folder: Path) -> None:
+    with seedhead(folder / "gateway", {"limits.bandwidth": CAP}, under=[]) as gateway:
+
+        def sent() -> int:
+            return sum(gateway.api("/api/stats")["bytes_sent"].values())
+
+        for pieces in [16, 128]:
+            copies, times = [], []
+            for seed in range(3):
+                file = large_file(folder / "file", pieces, seed=pieces + seed)
+                url, before, started = gateway.cli("add", file)["url"], sent(), time.monotonic()
+                with tempfile.TemporaryDirectory(dir=folder) as into:
+                    folders = [Path(into, str(number)) for number in range(CLIENTS)]
+                    results = fleet(url, folders)
+                    times.append(time.monotonic() - started)
+                    for place, result in zip(folders, results, strict=True):
+                        assert filecmp.cmp(file, place / result["path"], shallow=False)
+                copies.append((sent() - before) / file.stat().st_size)
+            work = f"Bytes sent to {CLIENTS} `seedhead get` of {2 * pieces} MiB"
+            row(work, "one copy", copies, "≤ 3")
+            note(f"{work}: all had it after {min(times):.0f} to {max(times):.0f} s, at {CAP}")

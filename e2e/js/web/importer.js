@@ -1,0 +1,45 @@
+// Someone has the gateway fetch a URL and some files of a torrent, and stops a third import.
+import assert from "node:assert/strict";
+import { given } from "../caller.js";
+import { button, choose, inspect, visit } from "./harness.js";
+
+await visit(
+  async (newPage) => {
+    const page = await newPage();
+    const row = (name) => page.getByRole("list", { name: "Imports" }).getByRole("listitem").filter({ hasText: name });
+    const start = async (source) => {
+      await page.getByLabel("Or have the gateway fetch it").fill(source);
+      await page.keyboard.press("Enter");
+    };
+    await page.goto(given.link);
+    await start("not a link");
+    await page.getByRole("alert").getByText("A source is an http or https URL").waitFor();
+    await start(`${given.site}album/a.txt`);
+    await row("a.txt").getByText("5 B · Imported").waitFor();
+    await start(`${given.site}%3Cb%3Emissing`);
+    await row("<b>missing").getByText("answered 404").waitFor();
+    await start(`${given.site}slow`);
+    await row("slow").getByText("Fetching").waitFor();
+
+    await page.getByLabel("Let me pick").check();
+    await choose(page, "Open a .torrent", given.torrent);
+    await button(row("album"), "Pick files").waitFor();
+    await page.reload();
+    await inspect(page);
+    await button(row("album"), "Pick files").click();
+    await button(page, "Import these").click();
+    await page.getByRole("alert").getByText("Tick at least one file").waitFor();
+    await page.getByRole("checkbox", { name: "All" }).check();
+    await page.getByRole("checkbox", { name: "disc 2/large" }).uncheck();
+    assert.equal(await page.locator("#chosen").innerText(), "3 files, 70.0 kB");
+    await inspect(page);
+    await button(page, "Import these").click();
+
+    await button(row("slow"), "Stop importing").click();
+    await row("slow").waitFor({ state: "detached" });
+    await row("album").getByRole("link").click();
+    await page.getByText("3 files").first().waitFor();
+    return page.url();
+  },
+  { expected: /status of 400/ },
+);
