@@ -7,7 +7,7 @@ from pathlib import Path
 
 import measure
 
-PARTS = "downloads uploads announces seeding fleet transcode scale memory soak".split()
+PARTS = ["downloads", "uploads", "announces", "seeding", "fleet", "transcode", "scale", "memory", "soak"]
 
 chosen = sys.argv[1:] or PARTS
 if not set(chosen) <= set(PARTS):

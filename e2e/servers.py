@@ -77,7 +77,7 @@ def nginx(site, folder, port):
 
 
 def download_site(root, folder, rules=""):
-    """nginx at SITE, with the files in `root`. It logs each status and size in `folder`/requests."""
+    """nginx at SITE, with the files in `root`. `folder`/requests gets each status and size."""
     log = "log_format sent '$status $body_bytes_sent';"
     server = f'server {{ listen 7080; root "{root}"; access_log requests sent; {rules} }}'
     return nginx(log + server, folder, port=7080)

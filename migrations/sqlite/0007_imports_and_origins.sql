@@ -29,6 +29,7 @@ CREATE TABLE imports (
     UNIQUE (mirror, mirror_key)
 ) STRICT;
 CREATE INDEX imports_by_owner ON imports (owner, seq) WHERE mirror IS NULL;
+CREATE INDEX admitted_imports ON imports (mirror) WHERE size IS NOT NULL;
 
 -- Kept until the import has made something.
 CREATE TABLE import_torrents (
@@ -46,6 +47,7 @@ CREATE TABLE origin_entries (
     content_id    BLOB    REFERENCES contents,
     infohash      BLOB    REFERENCES torrents,
     size          INTEGER NOT NULL,
+    media_type    TEXT    NOT NULL,
     etag          TEXT,
     last_modified TEXT,
     checked_at    INTEGER NOT NULL,

@@ -8,9 +8,12 @@ use super::{Catalog, JobStatus, Result, Transaction, columns::Unsigned};
 use crate::content::{ContentId, FileName, ImportId, Owner, Target, Timestamp, Visibility};
 
 macro_rules! select {
-    ($rest:literal) => {
+    ($selection:literal, $rest:literal) => {
         concat!(
-            "SELECT imports.*, state, progress, error, EXISTS (SELECT 1 FROM import_torrents t WHERE t.id = imports.id) AS has_metainfo
+            "SELECT id, owner, source, sha256, name, visibility, created_at, mirror, title, size, bookmark, result, state, progress, error,
+                    EXISTS (SELECT 1 FROM import_torrents t WHERE t.id = imports.id) AS has_metainfo, ",
+            $selection,
+            " AS selection
              FROM imports LEFT JOIN jobs ON subject = id ",
             $rest
         )
@@ -32,6 +35,7 @@ pub struct Import {
     pub sha256: Option<ContentId>,
     pub name: Option<FileName>,
     pub visibility: Option<Visibility>,
+    /// Lists leave it out, because it can be long.
     pub selection: Option<String>,
     pub created_at: Timestamp,
     pub mirror: Option<String>,
@@ -104,24 +108,44 @@ impl FromRow<'_, SqliteRow> for Import {
 
 impl Catalog {
     pub async fn import(&self, id: ImportId) -> Result<Option<Import>> {
-        Ok(sqlx::query_as(select!("WHERE id = $1")).bind(id).fetch_optional(&self.readers).await?)
+        Ok(sqlx::query_as(select!("selection", "WHERE id = $1"))
+            .bind(id)
+            .fetch_optional(&self.readers)
+            .await?)
     }
 
     /// Those that an owner started, newest first.
     pub async fn imports(&self, owner: Owner) -> Result<Vec<Import>> {
-        let query =
-            sqlx::query_as(select!("WHERE owner = $1 AND mirror IS NULL ORDER BY seq DESC"));
+        let query = sqlx::query_as(select!(
+            "NULL",
+            "WHERE owner = $1 AND mirror IS NULL ORDER BY seq DESC"
+        ));
         Ok(query.bind(owner).fetch_all(&self.readers).await?)
     }
 
     pub async fn mirrored(&self, limit: usize) -> Result<Vec<Import>> {
-        let query = sqlx::query_as(select!("WHERE mirror IS NOT NULL ORDER BY seq DESC LIMIT $1"));
+        let query =
+            sqlx::query_as(select!("NULL", "WHERE mirror IS NOT NULL ORDER BY seq DESC LIMIT $1"));
         Ok(query.bind(Unsigned::from(limit)).fetch_all(&self.readers).await?)
     }
 
     pub async fn mirror_keys(&self, mirror: &str) -> Result<HashSet<String>> {
         let query = sqlx::query_scalar("SELECT mirror_key FROM imports WHERE mirror = $1");
         Ok(query.bind(mirror).fetch_all(&self.readers).await?.into_iter().collect())
+    }
+
+    /// What its mirror's other imports will take, or have made and is still here.
+    pub async fn mirrored_beside(&self, import: &Import) -> Result<u64> {
+        let query = sqlx::query_scalar(concat!(
+            "SELECT COALESCE(SUM(size), 0) FROM imports WHERE mirror = $1 AND size IS NOT NULL AND id <> $2 AND (
+                 EXISTS (SELECT 1 FROM files f WHERE content_id = result AND f.owner = imports.owner)
+                 OR EXISTS (SELECT 1 FROM collections c WHERE infohash = result AND c.owner = imports.owner) OR ",
+            is_under_way!(),
+            ")"
+        ));
+        let Unsigned(size) =
+            query.bind(&import.mirror).bind(import.id).fetch_one(&self.readers).await?;
+        Ok(size)
     }
 
     pub async fn import_metainfo(&self, id: ImportId) -> Result<Option<Vec<u8>>> {
@@ -175,18 +199,28 @@ impl Transaction {
         Ok(())
     }
 
-    /// Returns false if it has been cancelled.
-    pub async fn finish_import(&mut self, id: ImportId, result: Target) -> Result<bool> {
+    pub async fn forget_import_metainfo(&mut self, id: ImportId) -> Result<()> {
         sqlx::query("DELETE FROM import_torrents WHERE id = $1")
             .bind(id)
             .execute(&mut *self.sql)
             .await?;
+        Ok(())
+    }
+
+    /// Returns false if it has been cancelled.
+    pub async fn finish_import(&mut self, id: ImportId, result: Target) -> Result<bool> {
+        self.forget_import_metainfo(id).await?;
         let update =
-            sqlx::query("UPDATE imports SET result = $2 WHERE id = $1").bind(id).bind(result);
+            sqlx::query("UPDATE imports SET result = $2 WHERE id = $1 AND EXISTS (SELECT 1 FROM jobs WHERE subject = $1)").bind(id).bind(result);
         Ok(update.execute(&mut *self.sql).await?.rows_affected() > 0)
     }
 
     /// A job that is running loses its lease.
+    pub async fn stop_import(&mut self, id: ImportId) -> Result<()> {
+        self.forget_import_metainfo(id).await?;
+        self.cancel_jobs(id.as_bytes()).await
+    }
+
     pub async fn remove_import(&mut self, id: ImportId) -> Result<()> {
         sqlx::query("DELETE FROM imports WHERE id = $1").bind(id).execute(&mut *self.sql).await?;
         self.cancel_jobs(id.as_bytes()).await
@@ -217,20 +251,6 @@ impl Transaction {
         ));
         let Unsigned(size) =
             query.bind(import.owner).bind(import.id).fetch_one(&mut *self.sql).await?;
-        Ok(size)
-    }
-
-    /// What its mirror's other imports will take, or have made and is still here.
-    pub async fn mirrored_beside(&mut self, import: &Import) -> Result<u64> {
-        let query = sqlx::query_scalar(concat!(
-            "SELECT COALESCE(SUM(size), 0) FROM imports WHERE mirror = $1 AND id <> $2 AND (
-                 EXISTS (SELECT 1 FROM files f WHERE content_id = result AND f.owner = imports.owner)
-                 OR EXISTS (SELECT 1 FROM collections c WHERE infohash = result AND c.owner = imports.owner) OR ",
-            is_under_way!(),
-            ")"
-        ));
-        let Unsigned(size) =
-            query.bind(&import.mirror).bind(import.id).fetch_one(&mut *self.sql).await?;
         Ok(size)
     }
 }

@@ -3,7 +3,7 @@
 use sqlx::{FromRow, Row, sqlite::SqliteRow};
 
 use super::{Catalog, Result, Transaction, columns::Unsigned};
-use crate::content::{ContentId, InfoHash};
+use crate::content::{ContentId, InfoHash, MediaType};
 
 #[derive(Clone, Debug)]
 pub struct OriginEntry {
@@ -12,6 +12,8 @@ pub struct OriginEntry {
     /// None if it is empty, or was taken down.
     pub infohash: Option<InfoHash>,
     pub size: u64,
+    /// As its origin gave it. The content has the type of its oldest file.
+    pub media_type: MediaType,
     pub etag: Option<String>,
     pub last_modified: Option<String>,
     pub checked_at: u64,
@@ -25,6 +27,7 @@ impl FromRow<'_, SqliteRow> for OriginEntry {
             sha256: row.try_get("sha256")?,
             infohash: row.try_get("infohash")?,
             size: row.try_get::<Unsigned, _>("size")?.0,
+            media_type: row.try_get("media_type")?,
             etag: row.try_get("etag")?,
             last_modified: row.try_get("last_modified")?,
             checked_at: row.try_get::<Unsigned, _>("checked_at")?.0,
@@ -64,8 +67,8 @@ impl Transaction {
         );
         let before = delete.bind(origin).bind(url).fetch_optional(&mut *self.sql).await?;
         sqlx::query(
-            "INSERT INTO origin_entries (origin, url, sha256, content_id, infohash, size, etag, last_modified, checked_at, used_at)
-             VALUES ($1, $2, $3, $4, $5, $6, $7, $8, $9, $9)",
+            "INSERT INTO origin_entries (origin, url, sha256, content_id, infohash, size, etag, last_modified, checked_at, used_at, media_type)
+             VALUES ($1, $2, $3, $4, $5, $6, $7, $8, $9, $9, $10)",
         )
         .bind(origin)
         .bind(url)
@@ -76,6 +79,7 @@ impl Transaction {
         .bind(&entry.etag)
         .bind(&entry.last_modified)
         .bind(Unsigned(entry.checked_at))
+        .bind(&entry.media_type)
         .execute(&mut *self.sql)
         .await?;
         self.changes.torrents.extend(entry.infohash);
@@ -102,8 +106,8 @@ impl Transaction {
         self.release_holds(removed).await
     }
 
-    /// Removes up to `limit` of the least recently used, until the rest fit the budget. None is no room
-    /// even for empty files. Returns whether they do.
+    /// Removes up to `limit` of the least recently used, until the rest fit the budget. None removes
+    /// even those that take no room. Returns whether they do.
     pub async fn evict(&mut self, origin: &str, budget: Option<u64>, limit: usize) -> Result<bool> {
         let total = sqlx::query_scalar(
             "SELECT COALESCE(SUM(size), 0) FROM origin_entries WHERE origin = $1",
@@ -111,9 +115,9 @@ impl Transaction {
         let Unsigned(mut total) = total.bind(origin).fetch_one(&mut *self.sql).await?;
         for _ in 0..limit {
             let oldest = sqlx::query_as(
-                "SELECT id, size FROM origin_entries WHERE origin = $1 ORDER BY used_at LIMIT 1",
+                "SELECT id, size FROM origin_entries WHERE origin = $1 AND (size > 0 OR $2) ORDER BY used_at LIMIT 1",
             );
-            match oldest.bind(origin).fetch_optional(&mut *self.sql).await? {
+            match oldest.bind(origin).bind(budget.is_none()).fetch_optional(&mut *self.sql).await? {
                 Some((id, Unsigned(size))) if Some(total) > budget => {
                     self.remove_origin_entry(id).await?;
                     total -= size;

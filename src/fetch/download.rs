@@ -175,6 +175,7 @@ impl Download {
             match self.fetcher.go_on(&self.url, &self.bookmark, self.is_checked).await {
                 Ok(Some(rest)) if rest.bookmark.offset == self.bookmark.offset => {
                     (self.response, self.waited) = (rest.response, Duration::ZERO);
+                    self.bookmark.size = self.bookmark.size.or(rest.bookmark.size);
                     self.breaks += 1;
                     return Ok(());
                 }

@@ -10,7 +10,7 @@ use crate::{
     torrent::Magnet,
 };
 
-pub const MAX_SOURCE: usize = 32_000;
+const MAX_SOURCE: usize = 32_000;
 const MAX_SERVERS: usize = 10;
 
 #[derive(Clone, Debug, PartialEq)]
@@ -103,11 +103,11 @@ impl FromStr for Source {
     type Err = String;
 
     fn from_str(text: &str) -> Result<Self, String> {
-        // Mail and chat programs put these around a link.
-        let text = text.trim_matches(|c: char| c.is_whitespace() || "\u{feff}<>\"".contains(c));
         if text.len() > MAX_SOURCE {
             return Err(format!("a source has at most {MAX_SOURCE} bytes"));
         }
+        // Mail and chat programs put these around a link.
+        let text = text.trim_matches(|c: char| c.is_whitespace() || "\u{feff}<>\"".contains(c));
         let (scheme, rest) = text.split_once(':').unwrap_or_default();
         match scheme.to_ascii_lowercase().as_str() {
             "magnet" => text.parse().map(Self::Magnet),

@@ -1,6 +1,6 @@
 //! /origin: the pull-through cache.
 
-use std::time::Duration;
+use std::{sync::Arc, time::Duration};
 
 use axum::{
     http::{header, request::Parts},
@@ -44,8 +44,11 @@ pub async fn get(gateway: State, request: Parts) -> Result<Response> {
     let (links, sent) = (&gateway.links, &gateway.traffic.http_bytes);
     let (mut response, torrent) = match answer {
         Answer::Stored(entry, fresh_for) => {
-            let content =
+            let mut content =
                 gateway.library.store.content(entry.sha256).await?.ok_or(store::Error::Gone)?;
+            if content.media_type != entry.media_type {
+                Arc::make_mut(&mut content).media_type = entry.media_type;
+            }
             let mut response = download::respond(&gateway, &request, content, sent).await?;
             // What is at this URL can change, and outlives any owner's hold on it.
             let lifetime = format!("public, max-age={}", fresh_for.as_secs()).parse();

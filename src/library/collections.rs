@@ -7,13 +7,14 @@ use futures_util::TryStreamExt;
 use super::{
     Added, Admin, Error, Library, Result,
     files::{check_may_publish, put_torrent},
+    imports,
     resumable::release_folder,
 };
 use crate::{
-    catalog::Collection,
+    catalog::{Collection, Import},
     content::{
-        Content, ContentId, FileName, ImportId, InfoHash, Owner, RelativePath, Sha1Pieces, Target,
-        Timestamp, Visibility, portable,
+        Content, ContentId, FileName, InfoHash, Owner, RelativePath, Sha1Pieces, Target, Timestamp,
+        Visibility, portable,
     },
     store,
     torrent::{MAX_FILES, Torrent, TorrentFile, folder_piece_length},
@@ -41,7 +42,7 @@ pub(super) struct Entry {
 /// What a collection's files came by, which ends as it is made.
 pub(super) enum Ending {
     Uploads(Owner, FileName),
-    Import(ImportId),
+    Import(Box<Import>),
 }
 
 /// A file of a collection, with its path both as given and as the torrent has it.
@@ -179,7 +180,7 @@ impl Library {
     async fn record_collection(
         &self,
         collection: Collection,
-        chosen: Option<Visibility>,
+        mut chosen: Option<Visibility>,
         torrent: &Torrent,
         paths: Vec<RelativePath>,
         ending: Option<Ending>,
@@ -199,16 +200,18 @@ impl Library {
         for &id in &contents {
             tx.remove_part(owner, id).await?;
         }
+        let held = tx.collection(owner, torrent.summary.infohash).await?;
         match ending {
             Some(Ending::Uploads(caller, folder)) => {
                 release_folder(&mut tx, caller, &folder).await?
             }
-            Some(Ending::Import(id)) if !tx.finish_import(id, target).await? => {
-                return Err(Error::NoSuchImport);
+            Some(Ending::Import(import)) => {
+                let may_choose = imports::finish(&mut tx, &import, target, held.is_some()).await?;
+                chosen = chosen.filter(|_| may_choose);
             }
-            _ => {}
+            None => {}
         }
-        let added = match tx.collection(owner, torrent.summary.infohash).await? {
+        let added = match held {
             Some(mut held) => {
                 held.visibility = chosen.unwrap_or(held.visibility);
                 tx.set_collection_visibility(&held).await?;

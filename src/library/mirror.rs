@@ -4,10 +4,10 @@ use std::{io, sync::Arc};
 
 use futures_util::TryStreamExt;
 
-use super::{Added, Error, Library, Offer, Result, files::put_torrent, upload::Admitted};
+use super::{Added, Error, Library, Offer, Result, files::put_torrent, imports, upload::Admitted};
 use crate::{
-    catalog::File,
-    content::{Content, ImportId, MediaType, Target, Timestamp},
+    catalog::{File, Import},
+    content::{Content, MediaType, Target, Timestamp},
     fetch::{Bookmark, Fault, Web},
     store::{self, HEAD},
     torrent::Torrent,
@@ -64,10 +64,10 @@ impl Library {
     /// Gives stored content one more file, which may come with someone else's torrent of it.
     pub(super) async fn adopt(
         self: &Arc<Self>,
-        admitted: Admitted,
+        mut admitted: Admitted,
         content: &Arc<Content>,
         torrent: Option<Torrent>,
-        import: Option<ImportId>,
+        import: Option<Import>,
     ) -> Result<File> {
         let (id, owner, start) = (content.id, admitted.owner, 0..content.size.min(HEAD as u64));
         let head: Vec<_> = self.store.read(Arc::clone(content), start).try_collect().await?;
@@ -82,10 +82,11 @@ impl Library {
             if !tx.has_content(id).await? {
                 return Err(store::Error::Gone.into());
             }
-            if let Some(import) = import
-                && !tx.finish_import(import, Target::Content(id)).await?
-            {
-                return Err(Error::NoSuchImport);
+            if let Some(import) = import {
+                let is_held = tx.file(owner, id).await?.is_some();
+                if !imports::finish(&mut tx, &import, Target::Content(id), is_held).await? {
+                    admitted.offer = Offer::default();
+                }
             }
             tx.take_over_part(owner, id).await?;
             library.media.enqueue(&mut tx, &item, &head).await?;

@@ -249,6 +249,7 @@ impl Library {
         if self.catalog.job(kind, subject).await?.is_none_or(|job| job.state != "failed") {
             return Err(Error::Unknown("there is no such failed job"));
         }
+        tx.forget_failed_sizes().await?;
         tx.enqueue(kind, subject, 0, Timestamp::now()).await?;
         admin.log(&mut tx, "retry job", hex::encode(subject), kind).await?;
         self.commit(tx).await

@@ -173,7 +173,18 @@ impl Info {
         if !self.is_folder {
             return (portable::name(self.name.as_str()), vec![String::new()]);
         }
-        let paths = portable::paths(self.files.iter().map(|file| &file.path));
+        // A path that is portable already stays, or a client that asks for it would get another file.
+        let needs_change = |path: &RelativePath| {
+            path.as_str().split('/').any(|it| portable::folder_name(it) != it)
+        };
+        let mut order: Vec<_> = self.files.iter().map(|file| &file.path).enumerate().collect();
+        order.sort_by_cached_key(|(_, path)| needs_change(path));
+        let mut paths = vec![String::new(); order.len()];
+        for (portable, (place, _)) in
+            portable::paths(order.iter().map(|it| it.1)).into_iter().zip(&order)
+        {
+            paths[*place] = portable;
+        }
         (portable::folder_name(self.name.as_str()), paths)
     }
 }
@@ -213,6 +224,15 @@ mod tests {
             let refusal = Info::parse(format!("d4:name1:a{fields}e").into()).unwrap_err();
             assert!(refusal.contains(cause), "{fields}: {refusal}");
         }
+    }
+
+    #[test]
+    fn a_portable_name_is_not_taken_by_one_that_is_made_so() {
+        let paths = ["a:b", "a_b"].map(|name| vec![name.into()]);
+        assert_eq!(
+            Info::parse(folder(b"x", &paths).into()).unwrap().portable().1,
+            ["a_b (2)", "a_b"]
+        );
     }
 
     #[test]

@@ -114,6 +114,10 @@ async fn a_torrent_goes_on_from_the_pieces_that_are_right() {
     let file = gateway.upload(&content, "a.bin").await;
     folder.write("a.bin.part", &content[..2 * PIECE + 9]);
     flip_a_bit(&folder.path("a.bin.part"), 5);
+    assert!(failure(get(&folder, &[text(&file["torrent"])])).contains("a.bin.part is in the way"));
+    folder.write("a.bin.part.json", b"\"torrent\"");
+    let plain = Site::start().await.put("/a.bin", Page::of(&content));
+    assert!(failure(get(&folder, &[&plain])).contains("has pieces of a torrent"));
     assert_eq!(got(&folder, &[text(&file["torrent"])])["from_web"], 2 * PIECE);
     assert!(fs::read(folder.path("a.bin")).unwrap() == content);
 }
@@ -160,6 +164,47 @@ async fn a_failure_names_its_cause_and_leaves_what_was_there() {
     assert!(names(&folder) == ["mine"] && fs::read(folder.path("mine")).unwrap() == b"mine");
     got(&folder, &[&large, "-o", "mine"]);
     assert_eq!(fs::read(folder.path("mine")).unwrap(), [0; 100]);
+}
+
+#[tokio::test]
+async fn a_silent_web_seed_gives_way_to_the_next() {
+    let (silent, site, folder) =
+        (Site::start().await, Site::start().await, Folder::new(&[("fetch.idle_timeout", "'8 s'")]));
+    let torrent = Foreign::file("a", b"bytes", 16_384, false);
+    let served = Page::of(&torrent.with_web_seed(&site.put("/a", Page::of(b"bytes"))));
+    let (first, xs) = (
+        silent.put("/a", Page::of(b"bytes")),
+        site.put("/t", served.with("Content-Type: application/x-bittorrent")),
+    );
+    silent.hold_at(0);
+    got(&folder, &[&format!("magnet:?xt=urn:btih:{}&ws={first}&xs={xs}", torrent.infohash())]);
+    assert_eq!((fs::read(folder.path("a")).unwrap(), silent.asked().len()), (b"bytes".to_vec(), 1));
+    assert_eq!(got(&folder, &[&xs])["infohash"], torrent.infohash());
+}
+
+#[tokio::test]
+async fn a_seed_hangs_up_on_a_peer_that_asks_and_does_not_take() {
+    let (gateway, folder) = (TestGateway::start(), Folder::new(&[]));
+    let file = gateway.upload(&bytes(1, 16_384), "a").await;
+    let address =
+        std::net::TcpListener::bind("127.0.0.77:0").unwrap().local_addr().unwrap().to_string();
+    let mut seed = folder
+        .seedhead(&["get", "--seed", "--listen", &address, text(&file["torrent"])])
+        .stdout(Stdio::null())
+        .spawn()
+        .unwrap();
+    eventually("it has the file", async || folder.path("a").exists()).await;
+    let mut peer = Peer(tokio::net::TcpStream::connect(&address).await.unwrap());
+    assert!(peer.shake(&infohash(&file), Peer::PLAIN).await);
+    assert_eq!([peer.next().await, peer.next().await], [vec![5, 0x80], vec![1]]);
+    let request = Peer::block(6, 0, 0, 16_384);
+    let flood = [&13_u32.to_be_bytes()[..], &request].concat().repeat(1000);
+    eventually("it hangs up", async || {
+        tokio::io::AsyncWriteExt::write_all(&mut peer.0, &flood).await.is_err()
+    })
+    .await;
+    seed.kill().unwrap();
+    seed.wait().unwrap();
 }
 
 #[tokio::test]

@@ -102,6 +102,15 @@ async fn its_magnet_works_from_the_seeder_alone_by_every_way_to_find_that() {
         let second = TestGateway::with(&[ON_LOOPBACK]);
         assert_whole(&second.user(1).import(&magnet).await, &torrent);
     }
+    let announce = first.url("/announce");
+    let tracked = [
+        format!("d8:announce{}:{announce}4:info", announce.len()).as_bytes(),
+        torrent.info(),
+        b"e",
+    ]
+    .concat();
+    let magnet = format!("{bare}&xs={}", site.put("/t", Page::of(&tracked)));
+    assert_whole(&TestGateway::with(&[ON_LOOPBACK]).user(1).import(&magnet).await, &torrent);
     assert_eq!(first.get("/api/stats").await.ok()["bytes_sent"]["webseed"], 0);
     // What is here already needs no source.
     assert_whole(&first.user(2).import(&bare).await, &torrent);

@@ -176,6 +176,8 @@ async fn what_is_no_source_is_refused_at_once() {
     for (source, cause) in sources {
         post().json(&json!({ "source": source })).reply().await.assert_refused(400, cause);
     }
+    let long = json!({ "source": "ab".repeat(20), "select": ["a".repeat(1_000_000)] });
+    post().json(&long).reply().await.assert_refused(400, "a selection is at most 1.0 MB");
     post().body("d4:infod").reply().await.assert_refused(400, "not a .torrent file");
     assert_eq!(gateway.user(1).get("/api/imports").await["imports"], json!([]));
 }

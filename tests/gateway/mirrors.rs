@@ -69,6 +69,53 @@ async fn a_key_is_mirrored_within_its_budget() {
 }
 
 #[tokio::test]
+async fn a_mirror_changes_nothing_that_the_operator_has_and_stays_cancelled() {
+    let (relay, source, site) =
+        (TestRelay::willing().await, TestGateway::start(), Site::start().await);
+    let (author, relays) = (source.user(7), TestRelay::setting(&[&relay]));
+    let mirrors =
+        format!("[{{ key = '{}', budget = 250, visibility = 'public' }}]", author.pubkey());
+    let gateway =
+        TestGateway::with(&[ON_LOOPBACK, ("nostr.relays", &relays), ("mirrors", &mirrors)]);
+    let own = gateway.admin().upload(b"own").query(&[("name", "secret")]).reply().await.ok();
+    let album = gateway.admin().collect("album", &[("a", b"a"), ("b", b"b")]).await.ok();
+    site.hold_at(0);
+    for tags in [
+        ["url", text(&source.upload(b"own", "theirs").await["url"])],
+        ["url", &site.put("/slow", Page::of(b"slow"))],
+    ] {
+        relay.push(&author.event(1063, now(), "", &[tags])).await;
+    }
+    relay.push(&author.event(2003, now(), "", &[["x", text(&album["infohash"])]])).await;
+    eventually("it has begun the slow one", async || !site.asked().is_empty()).await;
+    let imports = gateway.admin().get("/api/imports?mirrors=true").await["imports"].take();
+    let slow =
+        imports.as_array().unwrap().iter().find(|it| it["source"] == site.url("/slow")).unwrap();
+    gateway
+        .admin()
+        .api(reqwest::Method::DELETE, &format!("/api/imports/{}", text(&slow["id"])))
+        .reply()
+        .await
+        .ok();
+    assert_eq!(statuses(&ended(&gateway, 3).await), ["done"; 3]);
+    let kept = gateway.admin().get("/api/users/me/files").await["files"].take();
+    assert_eq!(kept, json!([own]));
+    assert_eq!(gateway.get("/api/collections").await.ok()["collections"], json!([]));
+
+    let gateway = gateway.restart();
+    relay
+        .push(&author.event(
+            1063,
+            now(),
+            "",
+            &[["url", text(&source.upload(b"last", "a").await["url"])]],
+        ))
+        .await;
+    ended(&gateway, 4).await;
+    assert_eq!(site.asked().len(), 1);
+}
+
+#[tokio::test]
 async fn a_channel_of_another_gateway_or_of_this_one_is_mirrored() {
     let source = TestGateway::start();
     let publish = async |to: &TestGateway, contents: &[&[u8]]| {

@@ -54,6 +54,10 @@ async fn all_readers_of_a_cold_file_stream_it_from_one_fetch() {
     gateway.get(text(&bdecode(&torrent)["url-list"][0])).await.assert_is(&content);
     assert_eq!(link(&warm), gateway.upload(&content, "c+d.iso").await["torrent"]);
     gateway.user(1).delete(&sha256(&content)).await.ok();
+    assert_eq!(
+        gateway.request(Method::HEAD, url).reply().await.header("content-type"),
+        "text/html"
+    );
     gateway.restart().get(url).await.assert_is(&content);
     assert_eq!(site.asked().len(), 1);
 }
@@ -189,6 +193,22 @@ async fn an_origin_is_read_no_faster_than_its_cap() {
     let started = std::time::Instant::now();
     gateway.get("/origin/site/a").await.assert_is(&content);
     assert!(started.elapsed() > Duration::from_millis(1500));
+}
+
+#[tokio::test]
+async fn no_byte_of_what_was_taken_down_is_passed_on_until_the_origin_replaces_it() {
+    let site = Site::start().await;
+    let gateway = caching(&site, "budget = 10, fresh_for = '1 ms'");
+    for (path, content) in [("a", b"content"), ("b", b"second!"), ("c", b"a third")] {
+        site.put(&format!("/pub/{path}"), Page { etag: None, ..Page::of(content) });
+        gateway.get(&format!("/origin/site/{path}")).await.assert_is(content);
+        success(gateway.cli(&["takedown", &sha256(b"content")]));
+    }
+    let start = gateway.request(Method::GET, "/origin/site/a").header("range", "bytes=0-3");
+    start.reply().await.assert_refused(403, "taken down");
+    site.put("/pub/a", Page::of(b"mended"));
+    tokio::time::sleep(Duration::from_millis(5)).await;
+    gateway.get("/origin/site/a").await.assert_is(b"mended");
 }
 
 #[tokio::test]

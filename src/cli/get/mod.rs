@@ -100,20 +100,17 @@ impl Get {
 
 impl Job<'_> {
     async fn web(&self, mut web: Web) -> Result<()> {
-        if web.is_torrent {
-            return self
-                .torrent(
-                    self.fetcher.open(&web, &Bookmark::default()).await?.into_metainfo().await?,
-                )
-                .await;
-        }
         if web.urls.is_empty()
             || (self.options.server.is_some() && self.get.source.contains("blossom:"))
         {
             web.add_server(client::server(self.options)?.as_str());
         }
         web.hash = self.get.sha256.or(web.hash);
-        let head = self.look_at(&mut web).await?;
+        let head = if web.is_torrent { Head::default() } else { self.look_at(&mut web).await? };
+        if web.is_torrent || (head.is_torrent() && web.hash.is_none()) {
+            let download = self.fetcher.open(&web, &Bookmark::default()).await?;
+            return self.torrent(download.into_metainfo().await?).await;
+        }
         let name = head
             .name
             .clone()

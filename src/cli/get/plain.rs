@@ -1,17 +1,16 @@
 //! A file that has no torrent.
 
-use std::{fs, sync::Arc};
+use std::sync::Arc;
 
-use anyhow::{Context, Result, bail};
+use anyhow::{Result, bail};
 
 use super::{
     Got, Job,
-    target::{Target, sha256},
+    target::{Label, Target, sha256},
 };
 use crate::{
     cli::progress,
     fetch::{Bookmark, Web},
-    store::replace_file,
 };
 
 impl Job<'_> {
@@ -29,21 +28,25 @@ impl Job<'_> {
             || blake3::hash(web.urls[0].as_str().as_bytes()).to_string(),
             |hash| hash.to_string(),
         );
-        let saved =
-            fs::read(target.bookmark()).ok().and_then(|json| serde_json::from_slice(&json).ok());
         let length = target.part().metadata().map_or(0, |part| part.len());
-        let saved =
-            saved.filter(|(of, at): &(String, Bookmark)| *of == source && at.offset <= length);
-        let download = self.fetcher.open(web, &saved.unwrap_or_default().1).await?;
+        let saved = match target.label() {
+            Some(Label::Http { source: of, bookmark })
+                if of == source && bookmark.offset <= length =>
+            {
+                bookmark
+            }
+            Some(Label::Torrent) => bail!(
+                "{} has pieces of a torrent that cannot be had now; run this again later, or remove it to start afresh",
+                target.part().display()
+            ),
+            _ => Bookmark::default(),
+        };
+        let download = self.fetcher.open(web, &saved).await?;
         let (start, size) = (download.bookmark.offset, download.head.size);
         self.check_size(size.unwrap_or(0))?;
 
         let file = Arc::new(target.begin(false)?);
-        let save = |bookmark: Bookmark| {
-            let json = serde_json::json!([source, bookmark]).to_string();
-            replace_file(&target.bookmark(), json.as_bytes())
-                .context("cannot note how far it has come")
-        };
+        let save = |bookmark| target.set_label(&Label::Http { source: source.clone(), bookmark });
         save(download.bookmark.clone())?;
         file.set_len(start)?;
         target.check_room(size.unwrap_or(start).saturating_sub(start))?;

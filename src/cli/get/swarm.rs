@@ -13,7 +13,7 @@ use tokio::net::TcpListener;
 use super::{
     Got, Job,
     files::Files,
-    target::{Target, sha256},
+    target::{Label, Target, sha256},
 };
 use crate::{
     cli::{note, progress, signals::Signals},
@@ -102,7 +102,7 @@ impl Job<'_> {
         name: &str,
         hash: Option<ContentId>,
     ) -> Result<()> {
-        self.check_size(info.size())?;
+        self.check_size(info.extents.length)?;
         ensure!(!(info.is_folder && hash.is_some()), "this is a folder, which has no one SHA-256");
         let output = self.get.output.as_deref();
         let target = Target::new(output, name);
@@ -184,7 +184,7 @@ async fn download(
 ) -> Result<(Progress, Option<ContentId>)> {
     let (part, is_resumed) = (target.part(), target.part().exists());
     let _lock = target.begin(info.is_folder)?;
-    let _ = std::fs::remove_file(target.bookmark());
+    target.set_label(&Label::Torrent)?;
     let files = Files::new(info, &part);
     files.create().with_context(|| format!("cannot write {}", part.display()))?;
     let board = Board::new(Arc::clone(info), None, files.clone());
@@ -197,10 +197,17 @@ async fn download(
     visit.start(board);
     let bar = progress::bar("Fetching", info.name.as_str(), total).with_position(total - left);
     bar.reset_eta();
-    let done = visit.finish(|now| bar.set_position(total - now.left)).await?;
+    let done = visit.finish(|now| bar.set_position(total - now.left)).await;
+    // A part with nothing in it would only be in the way of plain HTTP.
+    if done.is_err() && bar.position() == 0 {
+        target.discard();
+    }
     drop(bar);
+    let done = done?;
     let sha256 = checked_hash(info, &part, hash).await.inspect_err(|_| target.discard())?;
     tokio::task::block_in_place(|| files.sync())?;
-    files.follow(&target.path, || target.finish())?;
+    files
+        .follow(&target.path, || target.finish())
+        .with_context(|| format!("cannot rename {}", part.display()))?;
     Ok((done, sha256))
 }

@@ -7,13 +7,30 @@ use std::{
 };
 
 use anyhow::{Context, Result, bail, ensure};
+use rustix::{
+    fs::{CWD, RenameFlags, renameat_with},
+    io::Errno,
+};
 
 use crate::{
     cli::progress,
     config::Size,
     content::{ContentId, portable},
-    store::sync_folder,
+    fetch::Bookmark,
+    store::{replace_file, sync_folder},
 };
+
+/// What is kept beside a part.
+#[derive(serde::Serialize, serde::Deserialize)]
+#[serde(rename_all = "lowercase")]
+pub enum Label {
+    /// Its pieces tell how far it has come.
+    Torrent,
+    Http {
+        source: String,
+        bookmark: Bookmark,
+    },
+}
 
 pub struct Target {
     pub path: PathBuf,
@@ -51,9 +68,21 @@ impl Target {
         self.beside(".part")
     }
 
-    /// How far a download over plain HTTP has come.
-    pub fn bookmark(&self) -> PathBuf {
+    fn label_path(&self) -> PathBuf {
         self.beside(".part.json")
+    }
+
+    /// None unless there is a part, and it is ours.
+    pub fn label(&self) -> Option<Label> {
+        serde_json::from_slice(&fs::read(self.label_path()).ok()?)
+            .ok()
+            .filter(|_| self.part().exists())
+    }
+
+    pub fn set_label(&self, label: &Label) -> Result<()> {
+        let path = self.label_path();
+        replace_file(&path, &serde_json::to_vec(label)?)
+            .with_context(|| format!("cannot write {}", path.display()))
     }
 
     fn folder(&self) -> &Path {
@@ -69,7 +98,11 @@ impl Target {
                 "{path} is in the way; remove it, or give -o PATH"
             );
         }
-        ensure!(!part.is_symlink(), "{} is a link; remove it", part.display());
+        // Other programs name their unfinished downloads so too.
+        let is_foreign = part
+            .symlink_metadata()
+            .is_ok_and(|it| it.is_symlink() || (it.len() > 0 && self.label().is_none()));
+        ensure!(!is_foreign, "{} is in the way; remove it, or give -o PATH", part.display());
         let opening = match is_folder {
             true => fs::create_dir_all(&part).and_then(|()| File::open(&part)),
             false => fs::create_dir_all(self.folder()).and_then(|()| {
@@ -100,14 +133,20 @@ impl Target {
 
     /// The part must be synced.
     pub fn finish(&self) -> io::Result<()> {
-        fs::rename(self.part(), &self.path)?;
-        let _ = fs::remove_file(self.bookmark());
+        let flags = if self.is_named { RenameFlags::empty() } else { RenameFlags::NOREPLACE };
+        match renameat_with(CWD, self.part(), CWD, &self.path, flags) {
+            // Some file systems know no flags.
+            Err(Errno::INVAL) => fs::rename(self.part(), &self.path)?,
+            renamed => renamed?,
+        }
+        let _ = fs::remove_file(self.label_path());
         sync_folder(self.folder())
     }
 
-    /// For one file.
+    /// For a part that was begun.
     pub fn discard(&self) {
-        let _ = [self.bookmark(), self.part()].map(fs::remove_file);
+        let _ = fs::remove_file(self.part()).or_else(|_| fs::remove_dir_all(self.part()));
+        let _ = fs::remove_file(self.label_path());
     }
 }
 

@@ -27,6 +27,8 @@ pub struct Progress {
     pub from_peers: u64,
     pub uploaded: u64,
     pub peers: usize,
+    /// Pieces that librqbit has checked. After a restart, that must catch up before a peer can bring more.
+    pub(super) in_engine: usize,
 }
 
 impl Progress {

@@ -37,8 +37,8 @@ pub enum Outcome {
     Failed,
     /// We have nothing more to do with each other.
     Done,
-    /// It sent wrong bytes, or it is ourselves.
-    Shun,
+    /// It finished a piece that was wrong. Another peer may have sent the wrong part.
+    Suspect,
 }
 
 /// A turn to dial a peer. When this is dropped, the peer goes back into the book.
@@ -105,11 +105,11 @@ impl Drop for Turn<'_> {
         let entry = match self.outcome {
             None => due(Duration::ZERO, self.failures),
             Some(Outcome::Good) => due(AFTER_GOOD_VISIT, 0),
-            Some(Outcome::Failed) if failures < TRIES => {
+            Some(Outcome::Failed | Outcome::Suspect) if failures < TRIES => {
                 due(pause_after(failures, Duration::MAX), failures)
             }
             Some(Outcome::Failed | Outcome::Done) => None,
-            Some(Outcome::Shun) => Some(Entry::Shunned),
+            Some(Outcome::Suspect) => Some(Entry::Shunned),
         };
         // It goes to the end, so that the others have their turn first.
         let mut entries = self.book.entries.lock();

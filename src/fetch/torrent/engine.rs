@@ -225,6 +225,7 @@ impl TorrentStorage for Storage {
 
     fn on_piece_completed(&self, piece: ValidPieceIndex) -> Result<()> {
         self.board.state.lock().slots[piece.get_usize()].is_in_engine = true;
+        self.board.count(|progress| progress.in_engine += 1);
         self.board.mark(piece.get_usize());
         Ok(())
     }

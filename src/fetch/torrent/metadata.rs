@@ -28,8 +28,8 @@ const PATIENCE: Duration = Duration::from_secs(15);
 /// Each task ends with None if it has nothing, and with an error if the torrent itself is no good.
 pub fn ask_all(swarm: &Arc<Swarm>, urls: &[Url]) -> JoinSet<Option<Result<Metainfo>>> {
     let mut asking = JoinSet::new();
-    for url in urls.iter().take(URLS).cloned() {
-        let (swarm, hope) = (Arc::clone(swarm), Arc::clone(&swarm.hope));
+    for url in urls.iter().take(URLS) {
+        let (swarm, hope, url) = (Arc::clone(swarm), Arc::clone(&swarm.hope), url.clone());
         asking.spawn(async move {
             let found = from_url(&swarm, &url).await.map_err(|fault| swarm.note(fault)).ok();
             drop(hope);

@@ -130,18 +130,14 @@ impl Fetcher {
             leaving: CancellationToken::new(),
         });
         swarm.book.add(leads.peers.iter().cloned());
-        let (mut trackers, mut tasks) = (JoinSet::new(), JoinSet::new());
-        for url in leads.trackers.iter().take(MAX_TRACKERS) {
-            trackers.spawn(tracker::keep_announcing(
-                Arc::clone(&swarm),
-                url.clone(),
-                Arc::clone(&swarm.hope),
-            ));
-        }
+        let mut tasks = JoinSet::new();
         if let Some(look_up) = look_up {
             tasks.spawn(keep_looking_up(Arc::clone(&swarm), look_up, Arc::clone(&swarm.hope)));
         }
-        Visit { swarm, leads, listener, started: Instant::now(), trackers, tasks }
+        let (started, trackers) = (Instant::now(), JoinSet::new());
+        let mut visit = Visit { swarm, leads, listener, started, trackers, tasks };
+        visit.announce_to(0);
+        visit
     }
 
     /// The bytes of a torrent's one file, which must be called `name`. Its size is checked before any
@@ -187,6 +183,14 @@ async fn keep_looking_up(swarm: Arc<Swarm>, look_up: LookUp, _hope: Arc<()>) {
 }
 
 impl Visit {
+    /// The trackers from this place in the list on.
+    fn announce_to(&mut self, first: usize) {
+        for url in self.leads.trackers.iter().take(MAX_TRACKERS).skip(first) {
+            let (swarm, hope) = (Arc::clone(&self.swarm), Arc::clone(&self.swarm.hope));
+            self.trackers.spawn(tracker::keep_announcing(swarm, url.clone(), hope));
+        }
+    }
+
     /// The .torrent of a magnet, from a URL that it names or from peers.
     pub async fn metainfo(&mut self) -> Result<Metainfo> {
         let mut asking = metadata::ask_all(&self.swarm, &self.leads.metainfo);
@@ -195,7 +199,9 @@ impl Visit {
                 Ok(Some(Ok(Some(found)))) => {
                     let found = found?;
                     self.swarm.is_private.store(found.info.is_private, Relaxed);
+                    let known = self.leads.trackers.len();
                     self.leads.extend(found.leads.clone());
+                    self.announce_to(known);
                     return Ok(found);
                 }
                 _ => self.swarm.check(self.started, "its list of files")?,
@@ -222,14 +228,14 @@ impl Visit {
     /// still served.
     pub async fn finish(&self, mut report: impl FnMut(Progress)) -> Result<Progress> {
         let board = self.swarm.board.get().expect("a visit is started before it is finished");
-        let (mut received, mut quiet_since) = (0, Instant::now());
+        let (mut work, mut quiet_since) = ((0, 0), Instant::now());
         loop {
             let progress = board.progress()?;
             report(progress);
             if progress.left == 0 {
                 return Ok(progress);
             }
-            if std::mem::replace(&mut received, progress.received()) != received {
+            if std::mem::replace(&mut work, (progress.received(), progress.in_engine)) != work {
                 quiet_since = Instant::now();
             }
             if self.started.elapsed() > self.swarm.fetcher.time_limit {

@@ -3,7 +3,7 @@
 
 use std::{collections::HashSet, time::Duration};
 
-use anyhow::{Context, Result, anyhow};
+use anyhow::{Context, Result, anyhow, bail};
 use bytes::{Buf, BufMut, Bytes, BytesMut};
 use futures_util::{SinkExt, StreamExt};
 use parking_lot::Mutex;
@@ -26,6 +26,7 @@ use crate::{
 const IDLE: Duration = Duration::from_secs(90);
 /// Requests that a peer is told it may have under way.
 pub const QUEUE: usize = 250;
+const MAX_OWED: usize = 4000;
 
 /// As much of a message as the relay needs to know.
 #[derive(Debug, PartialEq)]
@@ -106,6 +107,8 @@ struct Relay<'a> {
 struct State {
     abilities: Abilities,
     asked: HashSet<Block>,
+    /// The peer's requests that have had no answer.
+    owed: usize,
     metadata_left: usize,
     busy_at: Instant,
     has_given: bool,
@@ -130,6 +133,7 @@ pub async fn trade(swarm: &Swarm, board: &Board, mut engine: Engine, peer: Peer)
     let state = State {
         abilities: Abilities::default(),
         asked: HashSet::new(),
+        owed: 0,
         metadata_left: extension::metadata_allowance(&board.info.bytes),
         busy_at: Instant::now(),
         has_given: false,
@@ -185,7 +189,7 @@ pub async fn trade(swarm: &Swarm, board: &Board, mut engine: Engine, peer: Peer)
     };
     let (outcome, cause) = match end {
         // librqbit hangs up on a peer that breaks the protocol or sends a wrong piece.
-        Ok(()) => (Outcome::Shun, "it sent what is not right".into()),
+        Ok(()) => (Outcome::Suspect, "it sent what is not right".into()),
         Err(cause) if relay.state.lock().has_given => (Outcome::Good, cause.to_string()),
         Err(cause) => (Outcome::Failed, cause.to_string()),
     };
@@ -209,7 +213,12 @@ impl Relay<'_> {
                 (state.busy_at, state.has_given) = (Instant::now(), true);
                 self.board.note_block(block.piece as usize, block.length);
             }
-            Message::Request(_) | Message::Mood => {}
+            // librqbit would queue any number.
+            Message::Request(_) if state.owed >= MAX_OWED => {
+                bail!("it asks for more than it takes")
+            }
+            Message::Request(_) => state.owed += 1,
+            Message::Mood => {}
             Message::Extended(extension::HANDSHAKE, body) => {
                 let _ = state.abilities.update(body);
             }
@@ -235,7 +244,7 @@ impl Relay<'_> {
             Message::Request(block) => _ = state.asked.insert(block),
             Message::Cancel(block) => _ = state.asked.remove(&block),
             Message::Piece(block) => {
-                state.busy_at = Instant::now();
+                (state.busy_at, state.owed) = (Instant::now(), state.owed.saturating_sub(1));
                 self.board.count(|progress| progress.uploaded += u64::from(block.length));
             }
             _ => {}

@@ -12,7 +12,7 @@ use url::Url;
 use super::{Board, Swarm, TICK};
 use crate::{
     content::in_memory,
-    fetch::{Fault, Result, backing::blocking, http::host, pause_after},
+    fetch::{Fault, Fetcher, Result, backing::blocking, http::host, pause_after},
     torrent::{Info, Stretch, escape},
 };
 
@@ -33,6 +33,8 @@ struct Seed {
 struct Lanes {
     swarm: Arc<Swarm>,
     board: Arc<Board>,
+    /// It gives up on one web seed well before the download gives up on all.
+    fetcher: Fetcher,
     /// The first is used until it fails, and then goes to the end.
     seeds: Mutex<Vec<Seed>>,
     _hope: Arc<()>,
@@ -44,6 +46,7 @@ pub fn start(swarm: &Arc<Swarm>, board: &Arc<Board>, urls: &[Url], tasks: &mut J
     let lanes = Arc::new(Lanes {
         swarm: Arc::clone(swarm),
         board: Arc::clone(board),
+        fetcher: Fetcher { idle_timeout: swarm.fetcher.idle_timeout / 4, ..swarm.fetcher.clone() },
         seeds: Mutex::new(seeds.collect()),
         _hope: Arc::clone(&swarm.hope),
     });
@@ -114,7 +117,7 @@ impl Lanes {
             let end = bytes.len() + in_memory(stretch.length());
             if let Stretch::File(file, part) = stretch {
                 let url = url_of(seed, info, file);
-                let mut body = self.swarm.fetcher.range(&url, part.start, part.end).await?;
+                let mut body = self.fetcher.range(&url, part.start, part.end).await?;
                 while bytes.len() < end
                     && let Some(more) = body.next_of_reply().await?
                 {

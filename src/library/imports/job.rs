@@ -4,6 +4,7 @@ use std::{collections::HashSet, mem, ops::Range, sync::Arc};
 
 use futures_util::FutureExt;
 use parking_lot::Mutex;
+use tokio_util::task::TaskTracker;
 
 use crate::{
     catalog::Import,
@@ -49,6 +50,7 @@ impl Job for Importer {
             library: Arc::clone(&self.library),
             owner: import.owner,
             ids: Mutex::default(),
+            keeping: TaskTracker::new(),
         };
         let mut run = Run { importer: self, library: &self.library, attempt, import, parts };
         let outcome = run.all().await;
@@ -64,8 +66,9 @@ impl Job for Importer {
             _ => Failure::Permanent(error.to_string()),
         });
         if !matches!(outcome, Err(Failure::Passing(_))) {
-            // What stays is swept later.
-            let _ = self.library.store.remove_spool(id).await;
+            if let Err(error) = run.clean_up().await {
+                tracing::warn!("cannot clean up after an import: {error}");
+            }
         }
         outcome
     }
@@ -76,6 +79,8 @@ struct Parts {
     library: Arc<Library>,
     owner: Owner,
     ids: Mutex<HashSet<ContentId>>,
+    /// Commits that go on when the run is dropped.
+    keeping: TaskTracker,
 }
 
 impl Drop for Parts {
@@ -83,7 +88,12 @@ impl Drop for Parts {
         let (library, owner, ids) =
             (Arc::clone(&self.library), self.owner, mem::take(self.ids.get_mut()));
         if !ids.is_empty() {
-            tokio::spawn(async move { library.discard_parts(owner, Some(ids)).await });
+            let keeping = self.keeping.clone();
+            tokio::spawn(async move {
+                keeping.close();
+                keeping.wait().await;
+                library.discard_parts(owner, Some(ids)).await
+            });
         }
     }
 }
@@ -110,6 +120,17 @@ impl Run<'_> {
         }
     }
 
+    /// A mirror's rows stay for good, and no one will choose from their lists of files.
+    async fn clean_up(&self) -> Result<()> {
+        self.library.store.remove_spool(self.import.id).await?;
+        if self.import.mirror.is_some() {
+            let mut tx = self.library.begin_removal().await?;
+            tx.forget_import_metainfo(self.import.id).await?;
+            self.library.commit(tx).await?;
+        }
+        Ok(())
+    }
+
     pub fn look_up(&self) -> Option<LookUp> {
         let dht = self.importer.dht.clone()?;
         Some(Arc::new(move |infohash| {
@@ -134,9 +155,9 @@ impl Run<'_> {
         }
         let held = library.size_of_file(owner, offer.hash).await?;
         let mut admitted = library.admit(offer, owner, async { Ok(held) }).await?;
-        let mut tx = library.catalog.begin().await?;
+        // Mirrors have one worker, so nothing else can take this room meanwhile.
         if let Some(budget) = self.budget()? {
-            let used = Size(tx.mirrored_beside(&self.import).await?);
+            let used = Size(library.catalog.mirrored_beside(&self.import).await?);
             let (left, over) =
                 (budget.0.saturating_sub(used.0), Error::OverBudget { budget, used });
             if size.unwrap_or(0) > left {
@@ -146,6 +167,7 @@ impl Run<'_> {
                 (admitted.limit, admitted.over_limit) = (left, Some(over));
             }
         }
+        let mut tx = library.catalog.begin().await?;
         if let Some(size) = size.filter(|&size| size > held) {
             let used =
                 library.catalog.used(owner).await? + tx.promised_beside(&self.import).await?;
@@ -174,6 +196,9 @@ impl Run<'_> {
         let staged = self.library.receive(&mut admitted, spool.stream(range), Form::ToStore);
         let staged = staged.await.map_err(as_fetched)?;
         self.parts.ids.lock().insert(staged.id);
-        Ok(self.library.keep_part(admitted, staged).await?.item.into())
+        let library = Arc::clone(self.library);
+        let keeping =
+            self.parts.keeping.spawn(async move { library.keep_part(admitted, staged).await });
+        Ok(keeping.await.map_err(|panic| store::Error::Disk(panic.into()))??.item.into())
     }
 }

@@ -19,7 +19,8 @@ use serde_json::json;
 use super::{Error, Library, Offer, Result};
 use crate::{
     catalog::{Import, Transaction},
-    content::{ContentId, FileName, ImportId, Owner, Timestamp, Visibility},
+    config::Size,
+    content::{ContentId, FileName, ImportId, Owner, Target, Timestamp, Visibility},
     fetch::Source,
     jobs::Job,
     torrent::Metainfo,
@@ -28,6 +29,7 @@ use crate::{
 /// Of one owner.
 const MAX_UNDER_WAY: usize = 100;
 const MAX_ENDED: usize = 100;
+const MAX_SELECTION: Size = Size(1_000_000);
 const KEEP_ENDED: Duration = Duration::from_secs(30 * 86_400);
 
 #[derive(Default, serde::Deserialize, utoipa::ToSchema)]
@@ -46,6 +48,29 @@ pub struct NewImport {
 async fn enqueue(tx: &mut Transaction, import: &Import) -> Result<()> {
     let kind = if import.mirror.is_some() { Mirroring::KIND } else { Importer::KIND };
     Ok(tx.enqueue(kind, import.id.as_bytes(), 0, Timestamp::now()).await?)
+}
+
+/// Ends an import in the transaction that makes its result. Returns whether it may give that its name
+/// and visibility: what a stranger announces changes nothing that the operator has already.
+pub(super) async fn finish(
+    tx: &mut Transaction,
+    import: &Import,
+    result: Target,
+    is_held: bool,
+) -> Result<bool> {
+    if !tx.finish_import(import.id, result).await? {
+        return Err(Error::NoSuchImport);
+    }
+    Ok(!(is_held && import.mirror.is_some()))
+}
+
+fn to_keep(picks: Option<Vec<Pick>>) -> Result<Option<String>> {
+    match picks.map(|picks| json!(picks).to_string()) {
+        Some(json) if json.len() as u64 > MAX_SELECTION.0 => Err(Error::Invalid(format!(
+            "a selection is at most {MAX_SELECTION}; name folders, or indexes"
+        ))),
+        json => Ok(json),
+    }
 }
 
 impl Library {
@@ -71,7 +96,7 @@ impl Library {
             title: new.name.clone().or(title),
             name: new.name,
             visibility: new.visibility,
-            selection: new.select.map(|picks| json!(picks).to_string()),
+            selection: to_keep(new.select)?,
             ..Import::new(owner, new.source.trim().to_owned())
         };
         let mut tx = self.catalog.begin().await?;
@@ -154,7 +179,7 @@ impl Library {
                 import.status()
             )));
         }
-        let selection = select.map(|picks| json!(picks).to_string()).or(import.selection);
+        let selection = to_keep(select)?.or(import.selection);
         let import = Import { selection, size: None, bookmark: None, ..import };
         tx.update_import(&import).await?;
         enqueue(&mut tx, &import).await?;
@@ -165,7 +190,11 @@ impl Library {
     /// Stops it if it is under way. What it has made stays.
     pub async fn remove_import(&self, owner: Owner, id: ImportId) -> Result<()> {
         let mut tx = self.begin_removal().await?;
-        tx.remove_import(self.import(owner, id).await?.id).await?;
+        match self.import(owner, id).await?.mirror {
+            // Its row is what keeps the mirror from starting it again.
+            Some(_) => tx.stop_import(id).await?,
+            None => tx.remove_import(id).await?,
+        }
         self.commit(tx).await?;
         Ok(self.store.remove_spool(id).await?)
     }

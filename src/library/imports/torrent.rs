@@ -125,6 +125,11 @@ impl Run<'_> {
             None => store.new_spool(id).await?,
         };
         let board = Board::new(Arc::clone(info), Some(chosen), spool.clone());
+        // Padding takes no room, but it has to be hashed.
+        let max_size = self.library.policy.uploads.max_size;
+        if board.progress()?.total > max_size.0.saturating_add(UNCOUNTED) {
+            return Err(Error::TooLarge(max_size));
+        }
         if earlier.is_some() {
             board.recover(|_| {}).await?;
         }
@@ -148,13 +153,13 @@ impl Run<'_> {
     }
 
     async fn keep(&self, info: &Info, chosen: &[usize], contents: &[Arc<Content>]) -> Result<()> {
-        let (library, id, owner) = (self.library, self.import.id, self.import.owner);
+        let (library, import, owner) = (self.library, self.import.clone(), self.import.owner);
         let visibility =
             if info.is_private { Some(Visibility::Unlisted) } else { self.import.visibility };
         let ids: Vec<_> = contents.iter().map(|content| content.id).collect();
         let whole = (chosen.len() == info.files.len()).then(|| Torrent::imported(info, &ids));
         let paths: Vec<_> = chosen.iter().map(|&file| info.files[file].path.clone()).collect();
-        let (name, ending) = (info.name.clone(), Some(Ending::Import(id)));
+        let (name, ending) = (info.name.clone(), Some(Ending::Import(import.clone().into())));
         contents
             .iter()
             .try_for_each(|content| library.policy.check_type(owner, &content.media_type))?;
@@ -166,7 +171,7 @@ impl Run<'_> {
             (torrent, [content]) => {
                 let offer = Offer { name: Some(paths[0].name()), visibility, ..Offer::default() };
                 library
-                    .adopt(Admitted::earlier(offer, owner), content, torrent, Some(id))
+                    .adopt(Admitted::earlier(offer, owner), content, torrent, Some(import))
                     .await
                     .map(drop)
             }

@@ -29,7 +29,10 @@ impl Run<'_> {
         {
             let offer = Offer { size: Some(content.size), name: offer.name.or(fallback), ..offer };
             let admitted = self.admit(offer).await?;
-            return library.adopt(admitted, &content, None, Some(id)).await.map(drop);
+            return library
+                .adopt(admitted, &content, None, Some(self.import.clone()))
+                .await
+                .map(drop);
         }
 
         let earlier = library.store.earlier_spool(id).await;
@@ -76,6 +79,9 @@ impl Run<'_> {
             self.admit(Offer { size: Some(size), ..offer.clone() }).await?;
         }
         let content = self.store(&spool, 0..size, offer.clone()).await?;
-        library.adopt(Admitted::earlier(offer, owner), &content, None, Some(id)).await.map(drop)
+        library
+            .adopt(Admitted::earlier(offer, owner), &content, None, Some(self.import.clone()))
+            .await
+            .map(drop)
     }
 }

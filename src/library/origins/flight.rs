@@ -41,8 +41,8 @@ impl Drop for Landing<'_> {
 }
 
 enum Outcome {
-    /// The stored copy is still right.
-    Same(Answer),
+    /// Its readers are still waiting, and get this.
+    Stored(Answer),
     /// Its readers have had all but the end.
     Fetched(Option<InfoHash>),
 }
@@ -55,7 +55,7 @@ impl Library {
         // Whoever hears of the end and asks again must not join this flight.
         drop(landing);
         match outcome {
-            Ok(Outcome::Same(answer)) => drop(tell.send_replace(Some(Ok(answer)))),
+            Ok(Outcome::Stored(answer)) => drop(tell.send_replace(Some(Ok(answer)))),
             Ok(Outcome::Fetched(torrent)) => {
                 state.send_modify(|state| state.end = Some(Ok(torrent)))
             }
@@ -83,15 +83,16 @@ impl Library {
         // Another flight may have ended since its first reader looked.
         let stored = self.origin_entry(site, url).await?;
         if let Some(fresh) = stored.as_ref().and_then(|entry| site.fresh(entry)) {
-            return Ok(Outcome::Same(fresh));
+            return Ok(Outcome::Stored(fresh));
         }
+        let was_taken_down = stored.as_ref().is_some_and(|entry| entry.is_taken_down);
         let response = site.fetcher.send(Method::GET, url, conditions(stored.as_ref())).await?;
         match (response.status().as_u16(), stored) {
             (304, Some(entry)) => {
                 let mut tx = self.begin_removal().await?;
                 tx.note_origin_checked(entry.id, milliseconds()).await?;
                 self.commit(tx).await?;
-                return Ok(Outcome::Same(Answer::Stored(entry, site.origin.fresh_for)));
+                return Ok(Outcome::Stored(Answer::Stored(entry, site.origin.fresh_for)));
             }
             (404 | 410, Some(entry)) => {
                 let removing = self.change(|library| async move {
@@ -123,14 +124,18 @@ impl Library {
             spool: Arc::clone(&spool),
             state: state.subscribe(),
         };
-        tell.send_replace(Some(Ok(Answer::Arriving(arrival.into()))));
+        // It may be the same file again, and only its end will tell.
+        if !was_taken_down {
+            tell.send_replace(Some(Ok(Answer::Arriving(arrival.into()))));
+        }
 
         let staged = self.stage_and_spool(download, &spool, state).await?;
-        let (site, url) = (Arc::clone(site), url.clone());
+        let (fresh_for, site, url) = (site.origin.fresh_for, Arc::clone(site), url.clone());
         let keeping = self.change(|library| async move {
             library.keep_entry(&site, &url, name, head, staged).await
         });
         match keeping.await {
+            kept if was_taken_down => Ok(Outcome::Stored(Answer::Stored(kept?, fresh_for))),
             Ok(entry) if entry.is_taken_down => Err(Error::Blocked(Target::Content(entry.sha256))),
             Ok(entry) => Ok(Outcome::Fetched(entry.infohash)),
             Err(error) => {
@@ -178,6 +183,7 @@ impl Library {
             sha256: content.id,
             infohash: None,
             size: 0,
+            media_type: content.media_type.clone(),
             etag,
             last_modified,
             checked_at: milliseconds(),
