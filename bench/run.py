@@ -7,7 +7,17 @@ from pathlib import Path
 
 import measure
 
-PARTS = ["downloads", "uploads", "announces", "seeding", "fleet", "transcode", "scale", "memory", "soak"]
+PARTS = [
+    "downloads",
+    "uploads",
+    "announces",
+    "seeding",
+    "fleet",
+    "transcode",
+    "scale",
+    "memory",
+    "soak",
+]
 
 chosen = sys.argv[1:] or PARTS
 if not set(chosen) <= set(PARTS):

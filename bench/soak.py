@@ -85,4 +85,4 @@ def run(folder: Path) -> None:
     for index, what in enumerate(["memory in MB", "descriptors"]):
         medians = [median(it[index] for it in samples[n * tenth :][:tenth]) for n in range(10)]
         note(f"  Its {what}, by tenths: " + " ".join(f"{value:.0f}" for value in medians))
-        assert medians[-1] <= 1.15 * max(medians[1:5]), f"its {what} grew"
+        assert medians[-1] <= 1.05 * max(medians[1:5]), f"its {what} grew"

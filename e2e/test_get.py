@@ -20,8 +20,8 @@ def get(folder, *arguments, under=()):
 @pytest.mark.parametrize("is_cold_origin", [False, True])
 def test_eight_that_fetch_one_url_take_at_most_three_copies(start, tmp_path, is_cold_origin):
     origins = [{"name": "site", "url": servers.SITE}]
-    gateway = start({"limits.bandwidth": "4 MB/s", "origins": origins})
-    file = write(tmp_path / "site/a.bin", noise(1, 16 * PIECE))
+    gateway = start({"limits.bandwidth": "2 MB/s", "origins": origins})
+    file = write(tmp_path / "site/a.bin", noise(1, 10 * PIECE))
     url = f"{gateway.url}/origin/site/a.bin" if is_cold_origin else gateway.cli("add", file)["url"]
     with servers.download_site(file.parent, tmp_path / "nginx"):
         results = fleet(url, [tmp_path / f"get{number}" for number in range(8)])

@@ -29,6 +29,14 @@ pub async fn run(options: &Options) -> Result<()> {
 }
 
 fn warn_about(config: &Config) {
+    if !config.nostr.follow.is_empty()
+        && config.nostr.relays.is_empty()
+        && config.dht.bootstrap.is_empty()
+    {
+        tracing::warn!(
+            "following or mirroring a key needs nostr.relays or the DHT, and both are off"
+        );
+    }
     if !config.ignored.is_empty() {
         tracing::warn!(
             "these settings have no effect in this release: {}",

@@ -53,7 +53,7 @@ fn check_list(list: &str, names: impl Iterator<Item = String>) -> Result<(), Err
     let mut seen = HashSet::new();
     for name in names {
         if !seen.insert(name.clone()) {
-            return Err(Error(format!("[[{list}]] has {name} twice")));
+            return Err(Error(format!("[[{list}]] has {name:?} twice")));
         }
     }
     match seen.len() {
@@ -83,7 +83,8 @@ impl Item {
 
     fn refuse_unknown(self) -> Result<(), String> {
         let Some(key) = self.given.keys().next() else { return Ok(()) };
-        let nearest = self.known.iter().min_by_key(|known| strsim::levenshtein(key, known));
+        let likeness = |known: &str| strsim::normalized_damerau_levenshtein(key, known);
+        let nearest = self.known.iter().max_by(|a, b| likeness(a).total_cmp(&likeness(b)));
         Err(format!("unknown setting {key}; the nearest is {}", nearest.unwrap_or(&"")))
     }
 }
@@ -118,7 +119,7 @@ impl Setting for Origin {
         let budget = item.take("budget")?.unwrap_or(Size(50_000_000_000));
         item.refuse_unknown()?;
 
-        let is_plain = |c: char| c.is_ascii_alphanumeric() || matches!(c, '-' | '_' | '.');
+        let is_plain = |c: char| c.is_ascii_alphanumeric() || matches!(c, '-' | '_');
         let name = name
             .filter(|name| name.starts_with(char::is_alphanumeric) && name.chars().all(is_plain))
             .ok_or("it needs a name of letters, digits, - and _")?;

@@ -114,6 +114,11 @@ impl Config {
     /// Reads `file`, or `./config.toml` if there is one, and lets the environment override it.
     pub fn load(file: Option<&Path>) -> Result<Self, Error> {
         let file = file.or(Some(Path::new("config.toml")).filter(|default| default.exists()));
+        Self::read(file)
+    }
+
+    /// With no file, only the environment.
+    pub fn read(file: Option<&Path>) -> Result<Self, Error> {
         let mut source = Source::default();
         if let Some(file) = file {
             source.add_file(file, &text::read(file)?)?;

@@ -77,7 +77,7 @@ fn a_mistake_is_named_with_its_remedy() {
         ("[[origins]]\nname = 'a'\nulr = 'http://a'", "unknown setting ulr; the nearest is url"),
         ("[[origins]]\nname = 'a'\nurl = 'http://a?b'", "it has no ? or #"),
         ("[origins]\nname = 'a'", "the nearest is origins (under [[origins]], in double brackets)"),
-        ("origins = [{name='a', url='http://a'}, {name='A', url='http://b'}]", "has a twice"),
+        ("origins = [{name='a', url='http://a'}, {name='A', url='http://b'}]", "has \"a\" twice"),
         ("[[mirrors]]\nbudget = 1", "it needs a key, or else a channel"),
         ("[limits]\nbandwidth = 0", "is not a rate above zero"),
         ("[uploads]\ntypes = ['png']", "\"png\" is not a media type"),

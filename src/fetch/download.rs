@@ -15,7 +15,7 @@ use url::Url;
 use super::{
     Backing, Fault, Fetcher, Head, Result, Web,
     backing::blocking,
-    http::{explain, host, successful},
+    http::{explain, host, refusal, successful},
     pause_after,
 };
 use crate::torrent::{MAX_METAINFO, Metainfo};
@@ -80,7 +80,7 @@ impl Fetcher {
     /// For the reply to a GET with no range.
     pub fn download(&self, url: &Url, response: Response) -> Result<Download> {
         if response.status() != 200 {
-            return Err(Fault::Status(host(response.url()), response.status()));
+            return Err(refusal(&response));
         }
         Ok(self.wrap(url, response))
     }

@@ -3,6 +3,7 @@
 use std::{error::Error, sync::OnceLock, time::Duration};
 
 use bytes::{Bytes, BytesMut};
+use percent_encoding::percent_decode;
 use reqwest::{
     Client, Method, Response,
     header::{self, HeaderMap},
@@ -11,7 +12,10 @@ use tokio::time::timeout;
 use url::{Host, Url};
 
 use super::{Fault, Fetcher, Guard, Result};
-use crate::config::{Proxy, Size};
+use crate::{
+    config::{Proxy, Size},
+    content::printable,
+};
 
 const MAX_REDIRECTS: usize = 10;
 const CONNECT_TIMEOUT: Duration = Duration::from_secs(15);
@@ -54,10 +58,19 @@ pub fn explain(url: &Url, error: &reqwest::Error) -> Fault {
     fault.unwrap_or_else(|| Fault::Unavailable(format!("{what} {}: {cause}", host(url))))
 }
 
+pub fn refusal(response: &Response) -> Fault {
+    let reason = response.headers().get("x-reason").map(|reason| {
+        let reason =
+            percent_decode(&reason.as_bytes()[..reason.len().min(400)]).decode_utf8_lossy();
+        format!(" ({})", printable(&reason))
+    });
+    Fault::Status(host(response.url()), response.status(), reason.unwrap_or_default())
+}
+
 pub fn successful(response: Response) -> Result<Response> {
     match response.status().as_u16() {
         200 | 206 => Ok(response),
-        _ => Err(Fault::Status(host(response.url()), response.status())),
+        _ => Err(refusal(&response)),
     }
 }
 
@@ -119,7 +132,13 @@ impl Fetcher {
         }
         let sending = request.header(header::ACCEPT_ENCODING, "identity").send();
         let answer = timeout(self.idle_timeout, sending).await.map_err(|_| self.silence(url))?;
-        answer.map_err(|error| explain(url, &error))
+        answer.map_err(|error| match &self.proxy {
+            Some(Proxy { address, .. }) if error.is_connect() => Fault::Unavailable(format!(
+                "{}; check the proxy at {address}, and its password",
+                explain(url, &error)
+            )),
+            _ => explain(url, &error),
+        })
     }
 
     pub(super) fn silence(&self, url: &Url) -> Fault {

@@ -30,8 +30,9 @@ use crate::{
 pub enum Fault {
     #[error("{0} is at a private address, which needs fetch.allow_private")]
     Private(String),
-    #[error("{0} answered {1}")]
-    Status(String, reqwest::StatusCode),
+    /// With a Blossom server's reason, if it gave one.
+    #[error("{0} answered {1}{2}")]
+    Status(String, reqwest::StatusCode, String),
     /// What was named is not as it should be, so another try would be no use.
     #[error("{0}")]
     Refused(String),
@@ -43,13 +44,13 @@ pub enum Fault {
 
 impl Fault {
     pub fn is_not_found(&self) -> bool {
-        matches!(self, Self::Status(_, status) if matches!(status.as_u16(), 404 | 410))
+        matches!(self, Self::Status(_, status, _) if matches!(status.as_u16(), 404 | 410))
     }
 
     /// Whether another try may go better.
     pub fn is_passing(&self) -> bool {
         match self {
-            Self::Status(_, status) => matches!(status.as_u16(), 408 | 429 | 500..),
+            Self::Status(_, status, _) => matches!(status.as_u16(), 408 | 429 | 500..),
             other => matches!(other, Self::Unavailable(_)),
         }
     }

@@ -68,7 +68,7 @@ pub async fn get(gateway: State, request: Parts) -> Result<Response> {
             });
             (
                 response,
-                (arrival.size != Some(0))
+                (arrival.may_be_kept && arrival.size != Some(0))
                     .then(|| format!("{}{}?torrent", links.base, request.uri.path())),
             )
         }

@@ -32,6 +32,7 @@ async fn every_kind_of_source_gives_the_same_bytes_through_a_torrent() {
         (&format!("blossom:{nameless}?xs={}", gateway.url("")), &nameless),
         (text(&file["webseed"]), "secret name.bin"),
         (text(&file["page"]), "secret name.bin"),
+        (text(&file["infohash"]), "secret name.bin"),
         (text(&file["torrent"]), "secret name.bin"),
         (saved.to_str().unwrap(), "secret name.bin"),
         (text(&file["magnet"]), "secret name.bin"),
@@ -62,6 +63,7 @@ async fn a_folder_arrives_whole_and_a_second_run_fetches_nothing() {
         .collect("album", &[("a", b"a"), ("b/empty", b""), ("b/c", &large)])
         .await
         .ok();
+    folder.write("config.toml", b"of_another_program = true");
     for from_web in [100_001, 0] {
         let got = got(&folder, &[text(&album["magnet"]), "-o", "out"]);
         assert_eq!((text(&got["path"]), &got["from_web"]), ("out", &from_web.into()));

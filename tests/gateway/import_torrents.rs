@@ -117,6 +117,21 @@ async fn its_magnet_works_from_the_seeder_alone_by_every_way_to_find_that() {
 }
 
 #[tokio::test]
+async fn a_tracker_that_does_not_know_the_torrent_is_not_waited_for() {
+    let gateway = TestGateway::with(&[ON_LOOPBACK, ("fetch.idle_timeout", "'1 h'")]);
+    for tracker in [gateway.url("/announce"), format!("udp://{}", gateway.address("tracker"))] {
+        let import = gateway
+            .user(1)
+            .import(&format!("magnet:?xt=urn:btih:{}&tr={tracker}", "ab".repeat(20)))
+            .await;
+        assert!(
+            import["status"] == "failed" && text(&import["error"]).contains("no such torrent"),
+            "{import}"
+        );
+    }
+}
+
+#[tokio::test]
 async fn the_seeder_takes_over_from_a_web_seed_that_lies() {
     let (first, second, site) =
         (TestGateway::start(), TestGateway::with(&[ON_LOOPBACK]), Site::start().await);

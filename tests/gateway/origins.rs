@@ -140,6 +140,19 @@ async fn the_least_recently_used_files_make_room() {
 }
 
 #[tokio::test]
+async fn a_file_over_the_budget_has_no_torrent_and_is_fetched_only_while_it_is_read() {
+    let site = Site::start().await;
+    let gateway = caching(&site, "budget = 5");
+    site.put("/pub/a", Page::of(b"too large"));
+    site.hold_at(2);
+    let head = gateway.request(Method::HEAD, "/origin/site/a").reply().await;
+    assert_eq!([head.header("content-length"), head.header("link")], ["9", ""]);
+    eventually("it is given up", async || gateway.log().contains("no one was reading it")).await;
+    site.hold_at(None);
+    gateway.get("/origin/site/a").await.assert_is(b"too large");
+}
+
+#[tokio::test]
 async fn no_request_escapes_the_path() {
     let site = Site::start().await;
     let gateway = caching(&site, "token = 'secret'");

@@ -6,12 +6,15 @@ mod plain;
 mod swarm;
 mod target;
 
-use std::{net::SocketAddr, path::PathBuf, time::Duration};
+use std::{
+    net::SocketAddr,
+    path::PathBuf,
+    time::{Duration, Instant},
+};
 
 use anyhow::{Context, Result, anyhow, bail, ensure};
 use reqwest::{Method, header};
 use serde::Serialize;
-use url::Url;
 
 use super::{Options, client, note, progress, say};
 use crate::{
@@ -20,6 +23,9 @@ use crate::{
     fetch::{Bookmark, Fault, Fetcher, Head, Source, Web},
     torrent::{MAX_METAINFO, Metainfo},
 };
+
+/// At a second apart, for a server that has just answered and may be restarting.
+const TRIES: u32 = 10;
 
 #[derive(clap::Args)]
 pub struct Get {
@@ -72,7 +78,12 @@ struct Got {
 
 impl Get {
     pub async fn run(self, options: &Options) -> Result<()> {
-        let config = options.config()?;
+        ensure!(
+            self.output.as_ref().is_none_or(|path| path != "-"),
+            "it is verified before it is handed over, so -o needs a file"
+        );
+        // This is run in any folder, and a config.toml there may well be another program's.
+        let config = options.config().or_else(|_| Config::read(options.config.as_deref()))?;
         let fetcher = Fetcher::for_command(&config.fetch, self.proxy.clone(), self.limit_rate);
         let job = Job { get: self, config, fetcher, options };
         let file = std::path::Path::new(&job.get.source);
@@ -92,6 +103,9 @@ impl Get {
                         .map_err(|why| anyhow!("{}: {why}", file.display()))?,
                 )
                 .await
+            }
+            Err(_) if file.extension().is_some_and(|end| end == "torrent") => {
+                bail!("there is no file {}", file.display())
             }
             Err(reason) => bail!("{reason}, or the path of a .torrent"),
         }
@@ -116,19 +130,18 @@ impl Job<'_> {
             .clone()
             .or(web.name.clone())
             .map_or("index.html".into(), |name| name.to_string());
-        if let Some(url) = &head.torrent {
-            match self.through_torrent(url, &web, &head, &name).await {
-                Ok(true) => return Ok(()),
-                Ok(false) => {}
-                Err(error) if matches!(error.downcast_ref(), None | Some(Fault::Disk(_))) => {
-                    return Err(error);
-                }
-                Err(error) => note(printable(&format!(
-                    "its torrent failed ({error}), so it is fetched directly"
-                ))),
-            }
+        let mut may_start_afresh = false;
+        if let Some(metainfo) = self.torrent_of(&web, &head, &name).await {
+            let is_nameless = web.hash.is_some_and(|hash| name.starts_with(&hash.to_string()));
+            let name = if is_nameless { metainfo.info.name.to_string() } else { name.clone() };
+            let Err(error) = self.linked(metainfo, &name, web.hash).await else { return Ok(()) };
+            // If the server is away too, the pieces are kept for the next run.
+            may_start_afresh = !matches!(error.downcast_ref(), None | Some(Fault::Disk(_)))
+                && self.look_at(&mut web).await?.start.is_some();
+            ensure!(may_start_afresh, error);
+            note(printable(&format!("its torrent failed ({error}), so it is fetched directly")));
         }
-        self.report(&self.plain(&web, &name).await?)?;
+        self.report(&self.plain(&web, &name, may_start_afresh).await?)?;
         if self.get.seed {
             note("It has no torrent, so there is nothing to seed.");
         }
@@ -150,38 +163,38 @@ impl Job<'_> {
         Ok(Head::default())
     }
 
-    /// Returns false if there is no torrent of just this file after all.
-    async fn through_torrent(&self, url: &Url, web: &Web, head: &Head, name: &str) -> Result<bool> {
-        let waiting = progress::spinner("Waiting", name);
-        let deadline = tokio::time::Instant::now() + self.config.fetch.time_limit;
-        // A gateway that is still fetching the file from its origin says when to come back.
+    /// None if the server names no torrent of just this file, or does not send it.
+    async fn torrent_of(&self, web: &Web, head: &Head, name: &str) -> Option<Metainfo> {
+        let (url, _waiting) = (head.torrent.as_ref()?, progress::spinner("Waiting", name));
+        let (started, mut failures) = (Instant::now(), 0);
         let response = loop {
-            let response = self.fetcher.get(url).await?;
-            if response.status() != 503
-                || !response.headers().contains_key(header::RETRY_AFTER)
-                || tokio::time::Instant::now() > deadline
-            {
-                break response;
+            match self.fetcher.get(url).await {
+                // A gateway that is still fetching the file from its origin says when to come back.
+                Ok(reply)
+                    if reply.status() == 503
+                        && reply.headers().contains_key(header::RETRY_AFTER) =>
+                {
+                    failures = 0
+                }
+                Ok(reply) => break reply,
+                Err(fault) if fault.is_passing() && failures < TRIES => failures += 1,
+                Err(_) => return None,
+            }
+            if started.elapsed() > self.config.fetch.time_limit {
+                return None;
             }
             tokio::time::sleep(Duration::from_secs(1)).await;
         };
-        drop(waiting);
-        if response.status() == 404 {
-            return Ok(false);
-        }
-        let mut metainfo = self.fetcher.download(url, response)?.into_metainfo().await?;
-        let info = &metainfo.info;
-        if info.is_folder || head.size.into_iter().chain(web.size).any(|size| size != info.size()) {
-            return Ok(false);
-        }
+        let mut metainfo = self.fetcher.download(url, response).ok()?.into_metainfo().await.ok()?;
         // Its own web seed may be at an address that only others can reach.
         metainfo
             .leads
             .web_seeds
             .extend(web.urls.first().filter(|url| !url.path().ends_with('/')).cloned());
-        let is_nameless = web.hash.is_some_and(|hash| name.starts_with(&hash.to_string()));
-        let name = if is_nameless { info.name.to_string() } else { name.to_owned() };
-        self.linked(metainfo, &name, web.hash).await.map(|()| true)
+        let info = &metainfo.info;
+        let is_same = !info.is_folder
+            && head.size.into_iter().chain(web.size).all(|size| size == info.size());
+        is_same.then_some(metainfo)
     }
 
     fn check_size(&self, size: u64) -> Result<()> {

@@ -14,7 +14,7 @@ use crate::{
 };
 
 impl Job<'_> {
-    pub(super) async fn plain(&self, web: &Web, name: &str) -> Result<Got> {
+    pub(super) async fn plain(&self, web: &Web, name: &str, may_start_afresh: bool) -> Result<Got> {
         let target = Target::new(self.get.output.as_deref(), name);
         let got = Got { path: target.path.clone(), sha256: web.hash, ..Got::default() };
         if web.hash.is_some()
@@ -35,7 +35,7 @@ impl Job<'_> {
             {
                 bookmark
             }
-            Some(Label::Torrent) => bail!(
+            Some(Label::Torrent) if !may_start_afresh => bail!(
                 "{} has pieces of a torrent that cannot be had now; run this again later, or remove it to start afresh",
                 target.part().display()
             ),

@@ -16,7 +16,7 @@ use super::{
     target::{Label, Target, sha256},
 };
 use crate::{
-    cli::{note, progress, signals::Signals},
+    cli::{client, note, progress, signals::Signals},
     config::PUBLIC_ROUTERS,
     content::{ContentId, InfoHash},
     fetch::{
@@ -28,8 +28,12 @@ use crate::{
 };
 
 impl Job<'_> {
-    pub(super) async fn magnet(&self, magnet: Magnet) -> Result<()> {
+    pub(super) async fn magnet(&self, mut magnet: Magnet) -> Result<()> {
         ensure!(magnet.only.is_empty(), "this fetches whole torrents; take so= out of the magnet");
+        if self.options.server.is_some() {
+            let path = format!("/torrent/{}.torrent", magnet.infohash);
+            magnet.leads.metainfo.extend(client::server(self.options)?.join(&path));
+        }
         let mut visit = self.visit(magnet.infohash, magnet.leads, true).await?;
         let waiting = progress::spinner("Finding", &magnet.name.unwrap_or_default());
         let info = visit.metainfo().await.map_err(|fault| self.advised(fault))?.info;

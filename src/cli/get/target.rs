@@ -95,14 +95,18 @@ impl Target {
         if let Ok(found) = self.path.symlink_metadata() {
             ensure!(
                 self.is_named && found.is_file() && !is_folder,
-                "{path} is in the way; remove it, or give -o PATH"
+                "{path} is in the way; remove it, or name another place with -o"
             );
         }
         // Other programs name their unfinished downloads so too.
         let is_foreign = part
             .symlink_metadata()
             .is_ok_and(|it| it.is_symlink() || (it.len() > 0 && self.label().is_none()));
-        ensure!(!is_foreign, "{} is in the way; remove it, or give -o PATH", part.display());
+        ensure!(
+            !is_foreign,
+            "{} is in the way; remove it, or name another place with -o",
+            part.display()
+        );
         let opening = match is_folder {
             true => fs::create_dir_all(&part).and_then(|()| File::open(&part)),
             false => fs::create_dir_all(self.folder()).and_then(|()| {

@@ -5,7 +5,10 @@ use std::{io, ops::Range, sync::Arc, time::Duration};
 
 use parking_lot::Mutex;
 use rand::seq::IteratorRandom;
-use tokio::{sync::Notify, time::Instant};
+use tokio::{
+    sync::{Notify, watch},
+    time::Instant,
+};
 
 use crate::{
     content::{PIECE_SIZE, in_memory},
@@ -43,6 +46,8 @@ pub(super) struct Slot {
     pub is_here: bool,
     pub is_in_engine: bool,
     is_claimed: bool,
+    /// When a peer first said that it was fetching this from a web seed.
+    promised_at: Option<Instant>,
     /// When a peer first had it, or last sent a part of it.
     offered_at: Option<Instant>,
 }
@@ -62,6 +67,8 @@ pub struct Board {
     /// Held from the look at a slot to the end of the write.
     writing: Mutex<()>,
     pub(super) arrived: Notify,
+    /// The runs of pieces that are on their way from a web seed.
+    pub(super) claims: watch::Sender<Vec<Range<usize>>>,
 }
 
 impl Board {
@@ -76,7 +83,14 @@ impl Board {
         let total = wanted.map(|index| pieces.len_of(index) as u64).sum();
         let progress = Progress { total, left: total, ..Progress::default() };
         let state = Mutex::new(State { slots, progress, failure: None, web_heard_at: None });
-        Arc::new(Self { info, backing, state, writing: Mutex::default(), arrived: Notify::new() })
+        Arc::new(Self {
+            info,
+            backing,
+            state,
+            writing: Mutex::default(),
+            arrived: Notify::new(),
+            claims: watch::Sender::default(),
+        })
     }
 
     /// Finds the pieces that the backing has from an earlier try. `checked` gets the size of each.
@@ -182,6 +196,26 @@ impl Board {
         }
     }
 
+    /// Each piece can be promised once, so a peer that lies delays it once.
+    pub(super) fn note_promised(&self, pieces: Range<usize>, goes_first: bool) {
+        let (slots, now) = (&mut self.state.lock().slots, Instant::now());
+        for slot in slots.get_mut(pieces).unwrap_or_default().iter_mut().take(self.run()) {
+            if slot.promised_at.is_none() && (goes_first || !slot.is_claimed) {
+                (slot.promised_at, slot.is_claimed) = (Some(now), false);
+            }
+        }
+    }
+
+    /// False once peers have brought them, or have taken them over.
+    pub(super) fn is_still_claimed(&self, pieces: Range<usize>) -> bool {
+        self.state.lock().slots[pieces].iter().any(|slot| slot.is_claimed && !slot.is_here)
+    }
+
+    /// The most pieces that are asked of a web seed at a time.
+    fn run(&self) -> usize {
+        in_memory(PIECE_SIZE / self.info.piece_length).max(1)
+    }
+
     pub(super) fn note_block(&self, piece: usize, length: u32) {
         let state = &mut *self.state.lock();
         state.slots[piece].offered_at = Some(Instant::now());
@@ -190,13 +224,15 @@ impl Board {
 
     /// Pieces for a web seed to bring: those that no peer has, or else those that peers are slow with.
     /// They are picked at random, so that the members of a fleet have different ones to give each other.
-    pub(super) fn claim(&self) -> Option<Range<usize>> {
+    /// `patience` is for those that a peer is fetching.
+    pub(super) fn claim(&self, patience: Duration) -> Option<Range<usize>> {
         let (slots, now) = (&mut self.state.lock().slots, Instant::now());
         let is_open = |slot: &Slot| {
             let is_left = slot.offered_at.is_some_and(|at| now - at < LEFT_TO_PEERS);
-            slot.is_wanted && !(slot.is_here || slot.is_claimed || is_left)
+            let is_promised = slot.promised_at.is_some_and(|at| now - at < patience);
+            slot.is_wanted && !(slot.is_here || slot.is_claimed || is_left || is_promised)
         };
-        let run = in_memory(PIECE_SIZE / self.info.piece_length).max(1);
+        let run = self.run();
         let pick = |is_good: &dyn Fn(&Slot) -> bool| {
             let runs = slots.chunks(run).enumerate();
             let firsts = runs.filter_map(|(at, slots)| Some((at, slots.iter().position(is_good)?)));
@@ -208,10 +244,12 @@ impl Board {
         let claimed =
             pick(&|slot| is_open(slot) && slot.offered_at.is_none()).or_else(|| pick(&is_open))?;
         slots[claimed.clone()].iter_mut().for_each(|slot| slot.is_claimed = true);
+        self.claims.send_modify(|claims| claims.push(claimed.clone()));
         Some(claimed)
     }
 
     pub(super) fn release(&self, claimed: Range<usize>) {
+        self.claims.send_modify(|claims| claims.retain(|claim| *claim != claimed));
         self.state.lock().slots[claimed].iter_mut().for_each(|slot| slot.is_claimed = false);
     }
 }

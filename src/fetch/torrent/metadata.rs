@@ -67,7 +67,7 @@ async fn from_peers(swarm: &Swarm) -> Result<Metainfo> {
 
 async fn from_peer(mut peer: Peer, infohash: InfoHash) -> anyhow::Result<Vec<u8>> {
     ensure!(peer.has_extensions, "it cannot send metadata");
-    let greeting = extension::handshake(&[], true, 0, QUEUE);
+    let greeting = extension::handshake(&[], &[], 0, QUEUE);
     peer.line.send(Message::extended(extension::HANDSHAKE, &greeting)).await?;
     let mut theirs = Abilities::default();
     theirs.update(&hear(&mut peer, extension::HANDSHAKE).await?).map_err(|it| anyhow!(it))?;

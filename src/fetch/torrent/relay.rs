@@ -1,7 +1,7 @@
 //! Passes messages between one peer and librqbit. On the way it notes what the peer has, holds it to
 //! the cap, and deals with the extensions, which librqbit is never offered.
 
-use std::{collections::HashSet, time::Duration};
+use std::{collections::HashSet, ops::Range, time::Duration};
 
 use anyhow::{Context, Result, anyhow, bail};
 use bytes::{Buf, BufMut, Bytes, BytesMut};
@@ -27,6 +27,7 @@ const IDLE: Duration = Duration::from_secs(90);
 /// Requests that a peer is told it may have under way.
 pub const QUEUE: usize = 250;
 const MAX_OWED: usize = 4000;
+const MAX_RUNS: usize = 4;
 
 /// As much of a message as the relay needs to know.
 #[derive(Debug, PartialEq)]
@@ -87,9 +88,23 @@ impl<'a> Message<'a> {
         frame.freeze()
     }
 
+    /// The runs of pieces that we are fetching from a web seed.
+    fn fetching(id: u8, runs: &[Range<usize>]) -> Bytes {
+        let ends = runs.iter().flat_map(|run| [run.start, run.end]);
+        let body: Vec<_> =
+            ends.flat_map(|end| u32::try_from(end).unwrap_or(0).to_be_bytes()).collect();
+        Self::extended(id, &body)
+    }
+
     pub fn extended(id: u8, body: &[u8]) -> Bytes {
         [&[20, id], body].concat().into()
     }
+}
+
+fn runs(body: &[u8]) -> impl Iterator<Item = Range<usize>> {
+    body.chunks_exact(8)
+        .take(MAX_RUNS)
+        .map(|mut run| run.get_u32() as usize..run.get_u32() as usize)
 }
 
 fn set_bits(bits: &[u8]) -> impl Iterator<Item = usize> {
@@ -99,6 +114,8 @@ fn set_bits(bits: &[u8]) -> impl Iterator<Item = usize> {
 struct Relay<'a> {
     swarm: &'a Swarm,
     board: &'a Board,
+    /// Whether the peer keeps a piece that both of us are fetching.
+    goes_first: bool,
     /// Our own messages to the peer.
     asides: mpsc::Sender<Bytes>,
     state: Mutex<State>,
@@ -138,7 +155,13 @@ pub async fn trade(swarm: &Swarm, board: &Board, mut engine: Engine, peer: Peer)
         busy_at: Instant::now(),
         has_given: false,
     };
-    let relay = Relay { swarm, board, asides, state: Mutex::new(state) };
+    let relay = Relay {
+        swarm,
+        board,
+        goes_first: peer.id < swarm.peer_id,
+        asides,
+        state: Mutex::new(state),
+    };
     let inward = async {
         // librqbit tells a peer of no new piece until it has had its bitfield, and one that has
         // nothing sends none. A later one replaces this.
@@ -154,14 +177,26 @@ pub async fn trade(swarm: &Swarm, board: &Board, mut engine: Engine, peer: Peer)
     };
     let outward = async {
         let mut greeting = peer.has_extensions.then(|| {
+            let offered = [extension::SHARED_FETCHING, extension::PEER_EXCHANGE];
             let (info, port) = (&board.info, swarm.port.unwrap_or(0));
             Message::extended(
                 extension::HANDSHAKE,
-                &extension::handshake(&info.bytes, info.is_private, port, QUEUE),
+                &extension::handshake(
+                    &info.bytes,
+                    if info.is_private { &offered[..1] } else { &offered },
+                    port,
+                    QUEUE,
+                ),
             )
         });
+        let mut claims = board.claims.subscribe();
         loop {
             let frame = tokio::select! {
+                Ok(()) = claims.changed(), if greeting.is_none() => {
+                    let id = relay.state.lock().abilities.fetching;
+                    let Some(id) = id else { continue };
+                    Message::fetching(id, &board.claims.borrow())
+                }
                 Some(aside) = to_say.recv(), if greeting.is_none() => aside,
                 frame = from_engine.next() => {
                     let Some(Ok(frame)) = frame else { return Ok(()) };
@@ -221,6 +256,12 @@ impl Relay<'_> {
             Message::Mood => {}
             Message::Extended(extension::HANDSHAKE, body) => {
                 let _ = state.abilities.update(body);
+                if let Some(id) = state.abilities.fetching {
+                    say(Message::fetching(id, &self.board.claims.borrow()))?;
+                }
+            }
+            Message::Extended(extension::FETCHING, body) => {
+                runs(body).for_each(|pieces| self.board.note_promised(pieces, self.goes_first));
             }
             Message::Extended(extension::METADATA, body) => {
                 let request = extension::metadata_request(body).ok().flatten();
@@ -262,6 +303,8 @@ proptest::proptest! {
         let (request, blank, bitfield) = (Message::request(block), Message::blank(block), Message::bitfield(&pieces));
         proptest::prop_assert_eq!([Message::of(&request), Message::of(&blank)], [Message::Request(block), Message::Piece(block)]);
         proptest::prop_assert!(set_bits(&bitfield[1..]).eq((0..pieces.len()).filter(|&index| pieces[index])));
+        let run = [piece as usize..offset as usize, 0..1];
+        proptest::prop_assert!(runs(&Message::fetching(3, &run)[2..]).eq(run));
         proptest::prop_assert_eq!(Message::of(&request[..length as usize % 13]), Message::Other);
     }
 }

@@ -39,6 +39,8 @@ enum Event {
 
 #[derive(Debug, Default, PartialEq)]
 struct Reply {
+    /// It may change its mind, but no one should wait for that.
+    refusal: Option<String>,
     peers: Vec<SocketAddr>,
     /// In seconds.
     interval: u64,
@@ -48,7 +50,7 @@ struct Reply {
 pub async fn keep_announcing(swarm: Arc<Swarm>, url: Url, hope: Arc<()>) {
     let (mut is_known, mut failures, mut was_complete) = (false, 0, false);
     let announcing = async {
-        let _hope = hope;
+        let mut hope = Some(hope);
         loop {
             let is_complete = swarm.progress().left == 0;
             let event = match is_known {
@@ -57,7 +59,16 @@ pub async fn keep_announcing(swarm: Arc<Swarm>, url: Url, hope: Arc<()>) {
                 true => Event::Update,
             };
             match swarm.announce(&url, event).await {
+                Ok(Reply { refusal: Some(words), .. }) => {
+                    swarm.note(Fault::Unavailable(format!(
+                        "the tracker at {}: {words}",
+                        host(&url)
+                    )));
+                    hope.take();
+                    sleep(LONGEST_PAUSE / 10).await;
+                }
                 Ok(reply) => {
+                    hope.get_or_insert_with(|| Arc::clone(&swarm.hope));
                     (is_known, failures, was_complete) = (true, 0, is_complete);
                     swarm.book.add_addresses(reply.peers);
                     swarm.wait_to_announce([reply.min_interval, reply.interval], is_complete).await;
@@ -161,15 +172,18 @@ pub fn uncompact(dict: Raw, keys: [&str; 2]) -> Vec<SocketAddr> {
     compact::<4>(v4).chain(compact::<16>(v6)).collect()
 }
 
-fn words(text: &[u8]) -> String {
-    printable(&String::from_utf8_lossy(&text[..text.len().min(200)]))
+impl Reply {
+    fn refusing(words: &[u8]) -> Self {
+        let words = printable(&String::from_utf8_lossy(&words[..words.len().min(200)]));
+        Self { refusal: Some(words), ..Self::default() }
+    }
 }
 
 fn read_http(body: &[u8]) -> std::result::Result<Reply, String> {
     let dict =
         Raw::split(body).filter(|_| body.starts_with(b"d")).ok_or("its reply is malformed")?.0;
     if let Some(reason) = dict.get("failure reason").and_then(Raw::bytes) {
-        return Err(words(reason));
+        return Ok(Reply::refusing(reason));
     }
     let listed = dict.get("peers").into_iter().flat_map(Raw::items).filter_map(|peer| {
         let port = peer.get("port")?.number()?.try_into().ok()?;
@@ -177,7 +191,12 @@ fn read_http(body: &[u8]) -> std::result::Result<Reply, String> {
     });
     let peers = listed.chain(uncompact(dict, ["peers", "peers6"])).collect();
     let seconds = |key| dict.get(key).and_then(Raw::number).unwrap_or_default();
-    Ok(Reply { peers, interval: seconds("interval"), min_interval: seconds("min interval") })
+    Ok(Reply {
+        peers,
+        interval: seconds("interval"),
+        min_interval: seconds("min interval"),
+        refusal: None,
+    })
 }
 
 async fn ask_udp(tracker: SocketAddr, announce: &[u8]) -> std::result::Result<Reply, String> {
@@ -189,18 +208,21 @@ async fn ask_udp(tracker: SocketAddr, announce: &[u8]) -> std::result::Result<Re
     };
     let socket = UdpSocket::bind((any, 0)).await.map_err(|error| error.to_string())?;
     socket.connect(tracker).await.map_err(|error| error.to_string())?;
-    let connection = exchange(&socket, PROTOCOL, 0, &[]).await?;
+    let (_, connection) = exchange(&socket, PROTOCOL, 0, &[]).await?;
     let connection = (&connection[..]).try_get_u64().map_err(|_| "its reply is malformed")?;
-    read_udp(&exchange(&socket, connection, 1, announce).await?, tracker.is_ipv4())
+    match exchange(&socket, connection, 1, announce).await? {
+        (1, reply) => read_udp(&reply, tracker.is_ipv4()),
+        (_, words) => Ok(Reply::refusing(&words)),
+    }
 }
 
-/// What follows the action and the transaction id in the reply.
+/// The reply's action, and what follows its transaction id.
 async fn exchange(
     socket: &UdpSocket,
     connection: u64,
     action: u32,
     body: &[u8],
-) -> std::result::Result<Vec<u8>, String> {
+) -> std::result::Result<(u32, Vec<u8>), String> {
     let (id, mut packet) = (rand::random::<[u8; 4]>(), vec![0; 4096]);
     let asking = async {
         socket
@@ -217,14 +239,13 @@ async fn exchange(
         .await
         .map_err(|_| "no answer")?
         .map_err(|error| error.to_string())?;
-    let reply = &packet[8..length];
-    if packet[..4] == action.to_be_bytes() { Ok(reply.to_vec()) } else { Err(words(reply)) }
+    Ok(((&packet[..]).get_u32(), packet[8..length].to_vec()))
 }
 
 fn read_udp(reply: &[u8], is_v4: bool) -> std::result::Result<Reply, String> {
     let (mut counts, peers) = reply.split_at_checked(12).ok_or("its reply is malformed")?;
     let peers = if is_v4 { compact::<4>(peers).collect() } else { compact::<16>(peers).collect() };
-    Ok(Reply { peers, interval: counts.get_u32().into(), min_interval: 0 })
+    Ok(Reply { peers, interval: counts.get_u32().into(), ..Reply::default() })
 }
 
 #[cfg(test)]
@@ -239,7 +260,7 @@ mod tests {
         #[test]
         fn a_peer_reads_the_same_in_every_form_of_reply(ip: [u8; 4], port: u16, interval: u32) {
             let (peers, entry) = (vec![(ip, port).into()], [&ip[..], &port.to_be_bytes()].concat());
-            let expected = Ok(Reply { peers, interval: interval.into(), min_interval: 0 });
+            let expected = Ok(Reply { peers, interval: interval.into(), ..Reply::default() });
             let (text, end) = (Ipv4Addr::from(ip).to_string(), format!("8:intervali{interval}ee"));
             let listed = format!("d5:peersld4:porti{port}e2:ip{}:{text}ee{end}", text.len());
             prop_assert_eq!(&read_http(listed.as_bytes()), &expected);
@@ -249,8 +270,8 @@ mod tests {
 
         #[test]
         fn no_reply_gives_more_peers_than_it_has_bytes_for(text in "d(5:peers|6:peers6|14:failure reason|[dle]|[0-9]{1,2}:|(?s).{6}){0,6}") {
-            for read in [read_http(text.as_bytes()), read_udp(text.as_bytes(), false)] {
-                prop_assert!(read.map_or_else(|why| printable(&why) == why, |reply| 6 * reply.peers.len() < text.len()));
+            for reply in [read_http(text.as_bytes()), read_udp(text.as_bytes(), false)].into_iter().flatten() {
+                prop_assert!(6 * reply.peers.len() < text.len() && reply.refusal.is_none_or(|why| printable(&why) == why));
             }
         }
     }

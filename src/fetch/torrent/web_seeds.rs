@@ -22,6 +22,8 @@ const LANES: u64 = 4;
 const IN_MEMORY: u64 = 64 << 20;
 /// After this many failures in a row, a web seed that has never sent a piece is dropped.
 const TRIES: u32 = 3;
+/// With a peer that has said that it is fetching a piece.
+const LEAST_PATIENCE: Duration = Duration::from_secs(5);
 const LONGEST_PAUSE: Duration = Duration::from_secs(10);
 
 struct Seed {
@@ -68,15 +70,27 @@ fn url_of(seed: &Url, info: &Info, file: usize) -> Url {
 
 impl Lanes {
     async fn run(self: Arc<Self>, lane: usize) {
+        let longest = self.swarm.fetcher.idle_timeout / 2;
+        let mut patience = longest;
         while !self.board.is_complete() {
             let Some((url, has_worked)) = self.seed() else { return };
             let is_open = lane == 0 || (has_worked && self.board.state.lock().progress.peers == 0);
-            let Some(pieces) = is_open.then(|| self.board.claim()).flatten() else {
+            let Some(pieces) = is_open.then(|| self.board.claim(patience)).flatten() else {
+                // A web seed that is not asked has not gone silent.
+                if let Some(heard_at) =
+                    self.board.state.lock().web_heard_at.as_mut().filter(|_| lane == 0)
+                {
+                    *heard_at = Instant::now();
+                }
                 sleep(TICK).await;
                 continue;
             };
-            let outcome = self.fetch(&url, pieces.clone()).await;
+            let (started, fetching) = (Instant::now(), self.fetch(&url, pieces.clone()));
+            let outcome = fetching.await.transpose();
             self.board.release(pieces);
+            let Some(outcome) = outcome else { continue };
+            // The others share its line, so they take about as long.
+            patience = longest.min(LEAST_PATIENCE + 3 * started.elapsed());
             if let Some(pause) = self.judge(&url, outcome) {
                 sleep(pause).await;
             }
@@ -103,13 +117,17 @@ impl Lanes {
         }
         match fault {
             Fault::Disk(_) => self.board.fail(fault),
+            Fault::Status(host, status, reason) => {
+                self.swarm.note(Fault::Status(format!("the web seed at {host}"), status, reason))
+            }
             _ => self.swarm.note(fault),
         }
         let next = seeds.first().filter(|next| next.failures > 0)?;
         Some(pause_after(next.failures, LONGEST_PAUSE))
     }
 
-    async fn fetch(&self, seed: &Url, pieces: Range<usize>) -> Result<()> {
+    /// None if it turned out not to be needed.
+    async fn fetch(&self, seed: &Url, pieces: Range<usize>) -> Result<Option<()>> {
         let info = &self.board.info;
         let span = info.pieces().span(pieces.start).start..info.pieces().span(pieces.end - 1).end;
         let mut bytes = Vec::with_capacity(in_memory(span.end - span.start));
@@ -123,6 +141,9 @@ impl Lanes {
                 {
                     self.board.note_web_bytes(more.len());
                     bytes.extend_from_slice(&more);
+                    if !self.board.is_still_claimed(pieces.clone()) {
+                        return Ok(None);
+                    }
                 }
             }
             bytes.resize(end, 0);
@@ -134,6 +155,6 @@ impl Lanes {
                 host(seed)
             ))
         };
-        if is_right { Ok(()) } else { Err(wrong()) }
+        if is_right { Ok(Some(())) } else { Err(wrong()) }
     }
 }

@@ -15,6 +15,8 @@ use crate::{
 pub struct Arrival {
     pub size: Option<u64>,
     pub media_type: MediaType,
+    /// False if it is known to be over the budget.
+    pub may_be_kept: bool,
     pub(super) spool: Arc<Spool>,
     pub(super) state: watch::Receiver<State>,
 }

@@ -1,6 +1,6 @@
 //! One request to an origin, from the question to the stored file.
 
-use std::{io, sync::Arc};
+use std::{io, sync::Arc, time::Duration};
 
 use futures_util::TryStreamExt;
 use reqwest::{
@@ -118,18 +118,25 @@ impl Library {
             self.store.passing_spool().await?,
             MediaType::choose(head.label.as_deref(), &[], name.as_ref()),
         );
-        let arrival = Arrival {
+        let may_be_kept = head.size.is_none_or(|size| size <= site.origin.budget.0);
+        let arrival = Arc::new(Arrival {
             size: head.size,
             media_type,
+            may_be_kept,
             spool: Arc::clone(&spool),
             state: state.subscribe(),
-        };
+        });
         // It may be the same file again, and only its end will tell.
         if !was_taken_down {
-            tell.send_replace(Some(Ok(Answer::Arriving(arrival.into()))));
+            tell.send_replace(Some(Ok(Answer::Arriving(Arc::clone(&arrival)))));
         }
 
-        let staged = self.stage_and_spool(download, &spool, state).await?;
+        let staged = tokio::select! {
+            staged = self.stage_and_spool(download, &spool, state) => staged?,
+            () = until_unread(&arrival), if !may_be_kept => {
+                return Err(Fault::Unavailable("it is over the budget, and no one was reading it".into()).into());
+            }
+        };
         let (fresh_for, site, url) = (site.origin.fresh_for, Arc::clone(site), url.clone());
         let keeping = self.change(|library| async move {
             library.keep_entry(&site, &url, name, head, staged).await
@@ -215,6 +222,16 @@ impl Library {
             self.store.sweep().await;
         }
         Ok(entry)
+    }
+}
+
+async fn until_unread(arrival: &Arc<Arrival>) {
+    loop {
+        tokio::time::sleep(Duration::from_secs(2)).await;
+        // The flight has one, and so has the answer for those who join it.
+        if Arc::strong_count(arrival) <= 2 {
+            return;
+        }
     }
 }
 

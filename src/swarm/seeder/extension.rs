@@ -15,6 +15,11 @@ use crate::{
 pub const HANDSHAKE: u8 = 0;
 pub const METADATA: u8 = 1;
 pub const PEX: u8 = 2;
+pub const FETCHING: u8 = 3;
+
+pub const PEER_EXCHANGE: (&str, u8) = ("ut_pex", PEX);
+/// Our own, between downloaders. docs/get.md has its format.
+pub const SHARED_FETCHING: (&str, u8) = ("sh_fetching", FETCHING);
 
 pub const METADATA_BLOCK: usize = 16 << 10;
 /// Metadata needs no upload slot, so one connection may fetch it only this many times over.
@@ -26,6 +31,7 @@ pub struct Abilities {
     /// The ids under which the peer receives.
     pub metadata: Option<u8>,
     pub pex: Option<u8>,
+    pub fetching: Option<u8>,
     pub port: Option<u16>,
     pub metadata_size: Option<usize>,
 }
@@ -40,6 +46,7 @@ impl Abilities {
                     match name {
                         b"ut_metadata" => self.metadata = number(id).filter(|&id| id != 0),
                         b"ut_pex" => self.pex = number(id).filter(|&id| id != 0),
+                        b"sh_fetching" => self.fetching = number(id).filter(|&id| id != 0),
                         _ => {}
                     }
                     Ok(())
@@ -68,10 +75,11 @@ pub fn metadata_request(message: &[u8]) -> Result<Option<u64>, Violation> {
     }
 }
 
-pub fn handshake(info: &[u8], is_private: bool, port: u16, queue: usize) -> Vec<u8> {
-    let pex = (!is_private).then(|| ("ut_pex", u32::from(PEX).into()));
+/// It offers metadata, and the extensions in `more`.
+pub fn handshake(info: &[u8], more: &[(&str, u8)], port: u16, queue: usize) -> Vec<u8> {
+    let ids = [("ut_metadata", METADATA)].iter().chain(more);
     Value::dict([
-        ("m", Value::dict([("ut_metadata", u32::from(METADATA).into())].into_iter().chain(pex))),
+        ("m", Value::dict(ids.map(|&(name, id)| (name, u32::from(id).into())))),
         ("metadata_size", (info.len() as u64).into()),
         ("p", u32::from(port).into()),
         ("reqq", (queue as u64).into()),

@@ -67,7 +67,7 @@ impl Session {
         if opening.extensions {
             let handshake = extension::handshake(
                 &torrent.info,
-                torrent.is_private,
+                if torrent.is_private { &[] } else { &[extension::PEER_EXCHANGE] },
                 ticket.seeder.own.port(),
                 MAX_QUEUED,
             );
