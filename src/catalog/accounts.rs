@@ -1,6 +1,6 @@
 //! The bytes that count against each quota.
 
-use super::{Catalog, Result, Transaction, columns::Unsigned};
+use super::{Catalog, Result, Transaction, columns::Unsigned, sql};
 use crate::content::Owner;
 
 #[derive(serde::Serialize)]
@@ -19,7 +19,7 @@ impl Catalog {
         skip: usize,
         limit: usize,
     ) -> Result<Vec<Account>> {
-        let query = sqlx::query_as(
+        let query = sql::query_as(
             "SELECT id, used, reason FROM accounts LEFT JOIN bans ON owner = id WHERE $1 IS NULL OR id = $1
              ORDER BY used DESC, id DESC LIMIT $2 OFFSET $3",
         );
@@ -37,7 +37,7 @@ impl Catalog {
 
     pub async fn used(&self, owner: Owner) -> Result<u64> {
         let query =
-            sqlx::query_scalar("SELECT used FROM accounts WHERE id = $1").bind(owner.account());
+            sql::query_scalar("SELECT used FROM accounts WHERE id = $1").bind(owner.account());
         Ok(query.fetch_optional(&self.readers).await?.map_or(0, |Unsigned(used)| used))
     }
 }
@@ -45,22 +45,22 @@ impl Catalog {
 impl Transaction {
     /// Returns the new total, for the caller to hold against the quota before it commits.
     pub async fn charge(&mut self, owner: Owner, bytes: u64) -> Result<u64> {
-        let Unsigned(used) = sqlx::query_scalar(
+        let Unsigned(used) = sql::query_scalar(
             "INSERT INTO accounts (id, used) VALUES ($1, $2)
              ON CONFLICT (id) DO UPDATE SET used = accounts.used + excluded.used RETURNING used",
         )
         .bind(owner.account())
         .bind(Unsigned(bytes))
-        .fetch_one(&mut *self.sql)
+        .fetch_one(&mut self.sql)
         .await?;
         Ok(used)
     }
 
     pub(super) async fn refund(&mut self, owner: Owner, bytes: u64) -> Result<()> {
-        sqlx::query("UPDATE accounts SET used = used - $2 WHERE id = $1")
+        sql::query("UPDATE accounts SET used = used - $2 WHERE id = $1")
             .bind(owner.account())
             .bind(Unsigned(bytes))
-            .execute(&mut *self.sql)
+            .execute(&mut self.sql)
             .await?;
         Ok(())
     }

@@ -1,26 +1,30 @@
 //! The latest manifest of each channel.
 
-use super::{Catalog, Result, Transaction, columns::Unsigned};
+use super::{Catalog, Result, Transaction, columns::Unsigned, sql};
 use crate::content::SigningKeyId;
 
 impl Catalog {
-    pub async fn manifest(&self, key: SigningKeyId) -> Result<Option<String>> {
-        let query =
-            sqlx::query_scalar("SELECT manifest FROM channels WHERE public_key = $1").bind(key);
-        Ok(query.fetch_optional(&self.readers).await?)
+    /// With its sequence number.
+    pub async fn manifest(&self, key: SigningKeyId) -> Result<Option<(u64, String)>> {
+        let query = sql::query_as("SELECT sequence, manifest FROM channels WHERE public_key = $1")
+            .bind(key);
+        Ok(query
+            .fetch_optional(&self.readers)
+            .await?
+            .map(|(Unsigned(sequence), json)| (sequence, json)))
     }
 }
 
 impl Transaction {
     pub async fn channel_sequence(&mut self, key: SigningKeyId) -> Result<Option<u64>> {
         let query =
-            sqlx::query_scalar("SELECT sequence FROM channels WHERE public_key = $1").bind(key);
-        Ok(query.fetch_optional(&mut *self.sql).await?.map(|Unsigned(sequence)| sequence))
+            sql::query_scalar("SELECT sequence FROM channels WHERE public_key = $1").bind(key);
+        Ok(query.fetch_optional(&mut self.sql).await?.map(|Unsigned(sequence)| sequence))
     }
 
     pub async fn channel_count(&mut self) -> Result<u64> {
         let Unsigned(count) =
-            sqlx::query_scalar("SELECT COUNT(*) FROM channels").fetch_one(&mut *self.sql).await?;
+            sql::query_scalar("SELECT COUNT(*) FROM channels").fetch_one(&mut self.sql).await?;
         Ok(count)
     }
 
@@ -30,11 +34,12 @@ impl Transaction {
         sequence: u64,
         manifest: &str,
     ) -> Result<()> {
-        let upsert = sqlx::query(
+        let upsert = sql::query(
             "INSERT INTO channels (public_key, sequence, manifest) VALUES ($1, $2, $3)
              ON CONFLICT (public_key) DO UPDATE SET sequence = $2, manifest = $3",
         );
-        upsert.bind(key).bind(Unsigned(sequence)).bind(manifest).execute(&mut *self.sql).await?;
+        self.changes.channels.push(key);
+        upsert.bind(key).bind(Unsigned(sequence)).bind(manifest).execute(&mut self.sql).await?;
         Ok(())
     }
 }

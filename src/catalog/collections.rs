@@ -2,11 +2,11 @@
 
 use std::ops::Range;
 
-use sqlx::{FromRow, QueryBuilder, Row, sqlite::SqliteRow};
-
 use super::{
-    Catalog, Page, Position, Result, Subject, Transaction, columns::Unsigned,
-    contents::ROWS_AT_ONCE, page::fold,
+    Catalog, Page, Position, Result, Subject, Transaction,
+    columns::{FromRow, Row, ToColumn, Unsigned},
+    page::fold,
+    sql::{self, ROWS_AT_ONCE},
 };
 use crate::{
     content::{FileName, InfoHash, Owner, RelativePath, Target, Timestamp, Visibility},
@@ -34,19 +34,19 @@ pub struct Collection {
     pub torrent: Summary,
 }
 
-impl FromRow<'_, SqliteRow> for Collection {
-    fn from_row(row: &SqliteRow) -> sqlx::Result<Self> {
+impl FromRow for Collection {
+    fn from_row(row: &Row) -> sqlx::Result<Self> {
         Ok(Self {
-            owner: row.try_get("owner")?,
-            name: row.try_get("name")?,
-            visibility: row.try_get("visibility")?,
-            file_count: row.try_get::<Unsigned, _>("file_count")?.0,
-            uploaded_at: row.try_get("uploaded_at")?,
+            owner: row.get("owner")?,
+            name: row.get("name")?,
+            visibility: row.get("visibility")?,
+            file_count: row.get::<Unsigned>("file_count")?.0,
+            uploaded_at: row.get("uploaded_at")?,
             torrent: Summary {
-                infohash: row.try_get("infohash")?,
-                name: row.try_get("torrent_name")?,
-                size: row.try_get::<Unsigned, _>("size")?.0,
-                is_folder: row.try_get("is_folder")?,
+                infohash: row.get("infohash")?,
+                name: row.get("torrent_name")?,
+                size: row.get::<Unsigned>("size")?.0,
+                is_folder: row.get("is_folder")?,
             },
         })
     }
@@ -61,7 +61,7 @@ impl Catalog {
         infohash: InfoHash,
         viewer: Option<Owner>,
     ) -> Result<Option<Collection>> {
-        let query = sqlx::query_as(select!(
+        let query = sql::query_as(select!(
             "WHERE infohash = $1 AND (is_folder OR owner = $2 OR visibility = 'public')
              ORDER BY owner = $2 DESC, visibility = 'public' DESC, id LIMIT 1"
         ));
@@ -74,7 +74,7 @@ impl Catalog {
         collection: &Collection,
         files: Range<usize>,
     ) -> Result<Vec<RelativePath>> {
-        let query = sqlx::query_scalar(
+        let query = sql::query_scalar(
             "SELECT path FROM collections JOIN collection_paths ON collection_id = id
              WHERE infohash = $1 AND owner = $2 AND position >= $3 AND position < $4 ORDER BY position",
         );
@@ -88,7 +88,7 @@ impl Catalog {
 
     /// The first holders of a torrent, or of those that have some content.
     pub async fn collections_of(&self, target: Target) -> Result<Vec<Collection>> {
-        let query = sqlx::query_as(select!(
+        let query = sql::query_as(select!(
             "WHERE infohash IN (SELECT $1 UNION SELECT infohash FROM torrent_files WHERE content_id = $1) ORDER BY id LIMIT 100"
         ));
         Ok(query.bind(target).fetch_all(&self.readers).await?)
@@ -105,21 +105,21 @@ impl Transaction {
         owner: Owner,
         infohash: InfoHash,
     ) -> Result<Option<Collection>> {
-        let query = sqlx::query_as(select!("WHERE infohash = $1 AND owner = $2"));
-        Ok(query.bind(infohash).bind(owner).fetch_optional(&mut *self.sql).await?)
+        let query = sql::query_as(select!("WHERE infohash = $1 AND owner = $2"));
+        Ok(query.bind(infohash).bind(owner).fetch_optional(&mut self.sql).await?)
     }
 
     pub async fn public_collections(&mut self, infohash: InfoHash) -> Result<Vec<Collection>> {
         let query =
-            sqlx::query_as(select!("WHERE infohash = $1 AND visibility = 'public' ORDER BY id"));
-        Ok(query.bind(infohash).fetch_all(&mut *self.sql).await?)
+            sql::query_as(select!("WHERE infohash = $1 AND visibility = 'public' ORDER BY id"));
+        Ok(query.bind(infohash).fetch_all(&mut self.sql).await?)
     }
 
     pub async fn anonymous_collectors(&mut self, infohash: InfoHash) -> Result<Vec<Owner>> {
-        let query = sqlx::query_scalar(
+        let query = sql::query_scalar(
             "SELECT owner FROM collections WHERE infohash = $1 AND length(owner) = 16",
         );
-        Ok(query.bind(infohash).fetch_all(&mut *self.sql).await?)
+        Ok(query.bind(infohash).fetch_all(&mut self.sql).await?)
     }
 
     pub async fn add_collection(
@@ -127,7 +127,7 @@ impl Transaction {
         collection: &Collection,
         paths: &[RelativePath],
     ) -> Result<()> {
-        let id: i64 = sqlx::query_scalar(
+        let id: i64 = sql::query_scalar(
             "INSERT INTO collections (owner, infohash, name, folded_name, visibility, size, file_count, uploaded_at)
              VALUES ($1, $2, $3, $4, $5, $6, $7, $8) RETURNING id",
         )
@@ -139,41 +139,38 @@ impl Transaction {
         .bind(Unsigned(collection.torrent.size))
         .bind(Unsigned(collection.file_count))
         .bind(collection.uploaded_at)
-        .fetch_one(&mut *self.sql)
+        .fetch_one(&mut self.sql)
         .await?;
         self.changes.torrents.push(collection.torrent.infohash);
         self.reannounce(Subject::Collections(collection.torrent.infohash)).await?;
         let paths: Vec<_> = (0..).zip(paths).collect();
         for rows in paths.chunks(ROWS_AT_ONCE) {
-            QueryBuilder::new("INSERT INTO collection_paths (collection_id, position, path) ")
-                .push_values(rows, |mut row, &(position, path)| {
-                    row.push_bind(id).push_bind(Unsigned(position)).push_bind(path);
-                })
-                .build()
-                .persistent(false)
-                .execute(&mut *self.sql)
-                .await?;
+            let rows = rows.iter().map(|&(position, path)| {
+                [id.to_column(), Unsigned(position).to_column(), path.to_column()]
+            });
+            let insert = sql::query("INSERT INTO collection_paths (collection_id, position, path)");
+            insert.values(rows, "").execute(&mut self.sql).await?;
         }
         Ok(())
     }
 
     pub async fn set_collection_visibility(&mut self, collection: &Collection) -> Result<()> {
         self.changes.torrents.push(collection.torrent.infohash);
-        sqlx::query("UPDATE collections SET visibility = $3 WHERE infohash = $1 AND owner = $2")
+        sql::query("UPDATE collections SET visibility = $3 WHERE infohash = $1 AND owner = $2")
             .bind(collection.torrent.infohash)
             .bind(collection.owner)
             .bind(collection.visibility)
-            .execute(&mut *self.sql)
+            .execute(&mut self.sql)
             .await?;
         self.reannounce(Subject::Collections(collection.torrent.infohash)).await
     }
 
     /// Removes a collection and whatever only it held. Returns false if there was no such collection.
     pub async fn remove_collection(&mut self, owner: Owner, infohash: InfoHash) -> Result<bool> {
-        let delete = sqlx::query_scalar(
+        let delete = sql::query_scalar(
             "DELETE FROM collections WHERE infohash = $1 AND owner = $2 RETURNING size",
         );
-        let removed = delete.bind(infohash).bind(owner).fetch_optional(&mut *self.sql).await?;
+        let removed = delete.bind(infohash).bind(owner).fetch_optional(&mut self.sql).await?;
         let Some(Unsigned(size)) = removed else { return Ok(false) };
         self.refund(owner, size).await?;
         self.reannounce(Subject::Collections(infohash)).await?;

@@ -1,35 +1,141 @@
 //! How the program's types are kept in columns. Reading one back goes through its parser.
 
-use sqlx::{Database, Decode, Encode, Type, encode::IsNull, error::BoxDynError};
+use sqlx::{
+    ColumnIndex, Decode, Postgres, Sqlite, Type, error::BoxDynError, postgres::PgRow,
+    sqlite::SqliteRow,
+};
 
 use crate::content::{
     ContentId, EventId, FileName, ImportId, InfoHash, Layout, MediaType, Owner, PieceDigest,
     RelativePath, SigningKeyId, Target, Timestamp, UploadId, Visibility,
 };
 
+/// PostgreSQL wants to know the type of a NULL too.
+#[derive(Debug, Hash)]
+pub enum Value {
+    Integer(Option<i64>),
+    Flag(Option<bool>),
+    Text(Option<String>),
+    Bytes(Option<Vec<u8>>),
+}
+
+impl Value {
+    pub fn size(&self) -> usize {
+        match self {
+            Self::Text(Some(text)) => text.len(),
+            Self::Bytes(Some(bytes)) => bytes.len(),
+            _ => size_of::<i64>(),
+        }
+    }
+}
+
+pub trait ToColumn {
+    const NULL: Value;
+
+    fn to_column(&self) -> Value;
+}
+
+pub trait FromColumn: Sized {
+    type Stored: for<'r> Decode<'r, Sqlite>
+        + for<'r> Decode<'r, Postgres>
+        + Type<Sqlite>
+        + Type<Postgres>;
+
+    fn from_column(stored: Self::Stored) -> Result<Self, BoxDynError>;
+}
+
+pub enum Row {
+    Sqlite(SqliteRow),
+    Postgres(PgRow),
+}
+
+impl Row {
+    pub fn get<T: FromColumn>(&self, name: &str) -> sqlx::Result<T> {
+        self.read(name)
+    }
+
+    pub fn at<T: FromColumn>(&self, index: usize) -> sqlx::Result<T> {
+        self.read(index)
+    }
+
+    fn read<T: FromColumn>(
+        &self,
+        column: impl ColumnIndex<SqliteRow> + ColumnIndex<PgRow>,
+    ) -> sqlx::Result<T> {
+        let stored = match self {
+            Self::Sqlite(row) => sqlx::Row::try_get(row, column)?,
+            Self::Postgres(row) => sqlx::Row::try_get(row, column)?,
+        };
+        T::from_column(stored).map_err(sqlx::Error::Decode)
+    }
+}
+
+pub trait FromRow: Sized {
+    fn from_row(row: &Row) -> sqlx::Result<Self>;
+}
+
+macro_rules! tuples {
+    ($(($($name:ident $index:literal),+))+) => {$(
+        impl<$($name: FromColumn),+> FromRow for ($($name,)+) {
+            fn from_row(row: &Row) -> sqlx::Result<Self> {
+                Ok(($(row.at::<$name>($index)?,)+))
+            }
+        }
+    )+};
+}
+
+tuples! {
+    (A 0)
+    (A 0, B 1)
+    (A 0, B 1, C 2)
+    (A 0, B 1, C 2, D 3)
+    (A 0, B 1, C 2, D 3, E 4)
+    (A 0, B 1, C 2, D 3, E 4, F 5, G 6)
+}
+
+impl<T: ToColumn + ?Sized> ToColumn for &T {
+    const NULL: Value = T::NULL;
+
+    fn to_column(&self) -> Value {
+        T::to_column(self)
+    }
+}
+
+impl<T: ToColumn> ToColumn for Option<T> {
+    const NULL: Value = T::NULL;
+
+    fn to_column(&self) -> Value {
+        self.as_ref().map_or(T::NULL, T::to_column)
+    }
+}
+
+impl<T: FromColumn> FromColumn for Option<T> {
+    type Stored = Option<T::Stored>;
+
+    fn from_column(stored: Self::Stored) -> Result<Self, BoxDynError> {
+        stored.map(T::from_column).transpose()
+    }
+}
+
 macro_rules! column {
-    ($($name:ty),+ as $stored:ty, |$value:ident| $encode:expr, |$raw:ident| $decode:expr) => {$(
-        impl<DB: Database> Type<DB> for $name where $stored: Type<DB> {
-            fn type_info() -> DB::TypeInfo {
-                <$stored>::type_info()
-            }
+    ($($name:ty),+ => $kind:ident, |$value:ident| $encode:expr) => {$(
+        impl ToColumn for $name {
+            const NULL: Value = Value::$kind(None);
 
-            fn compatible(other: &DB::TypeInfo) -> bool {
-                <$stored>::compatible(other)
-            }
-        }
-
-        impl<'q, DB: Database> Encode<'q, DB> for $name where $stored: Encode<'q, DB> {
-            fn encode_by_ref(&self, buffer: &mut DB::ArgumentBuffer) -> Result<IsNull, BoxDynError> {
+            fn to_column(&self) -> Value {
                 let $value = self;
-                <$stored>::encode($encode, buffer)
+                Value::$kind(Some($encode))
             }
         }
+    )+};
+    ($($name:ty),+ => $kind:ident($stored:ty), |$value:ident| $encode:expr, |$raw:ident| $decode:expr) => {$(
+        column!($name => $kind, |$value| $encode);
 
-        impl<'r, DB: Database> Decode<'r, DB> for $name where $stored: Decode<'r, DB> {
-            fn decode(value: DB::ValueRef<'r>) -> Result<Self, BoxDynError> {
-                let $raw = <$stored>::decode(value)?;
-                Ok($decode?)
+        impl FromColumn for $name {
+            type Stored = $stored;
+
+            fn from_column($raw: $stored) -> Result<Self, BoxDynError> {
+                Ok($decode)
             }
         }
     )+};
@@ -45,28 +151,19 @@ impl From<usize> for Unsigned {
     }
 }
 
-column!(
-    ContentId,
-    EventId,
-    ImportId,
-    InfoHash,
-    Owner,
-    PieceDigest,
-    SigningKeyId,
-    Target,
-    UploadId as Vec<u8>,
-    |id| id.as_bytes().to_vec(),
-    |raw| { Self::try_from(&raw[..]) }
-);
-column!(
-    FileName,
-    Layout,
-    MediaType,
-    RelativePath,
-    Visibility as String,
-    |text| text.as_str().to_owned(),
-    |raw| raw.parse()
-);
-column!(Timestamp, Unsigned as i64, |number| number.0.try_into().unwrap_or(i64::MAX), |raw| raw
-    .try_into()
-    .map(Self));
+column!(bool => Flag(bool), |flag| *flag, |raw| raw);
+
+column!(i64 => Integer(i64), |number| *number, |raw| raw);
+column!(u16 => Integer(i64), |number| (*number).into(), |raw| raw.try_into()?);
+column!(Timestamp, Unsigned => Integer(i64),
+    |number| number.0.try_into().unwrap_or(i64::MAX), |raw| Self(raw.try_into()?));
+
+column!(str => Text, |text| text.to_owned());
+column!(String => Text(String), |text| text.clone(), |raw| raw);
+column!(FileName, Layout, MediaType, RelativePath, Visibility => Text(String),
+    |text| text.as_str().to_owned(), |raw| raw.parse()?);
+
+column!([u8] => Bytes, |bytes| bytes.to_vec());
+column!(Vec<u8> => Bytes(Vec<u8>), |bytes| bytes.clone(), |raw| raw);
+column!(ContentId, EventId, ImportId, InfoHash, Owner, PieceDigest, SigningKeyId, Target, UploadId => Bytes(Vec<u8>),
+    |id| id.as_bytes().to_vec(), |raw| Self::try_from(&raw[..])?);

@@ -1,17 +1,16 @@
 //! Content and its pieces.
 
-use sqlx::QueryBuilder;
-
-use super::{Catalog, Result, Transaction, columns::Unsigned};
+use super::{
+    Catalog, Result, Transaction,
+    columns::{ToColumn, Unsigned},
+    sql::{self, ROWS_AT_ONCE},
+};
 use crate::content::{Content, ContentId, FileName, Layout, PieceDigest, Timestamp, in_memory};
-
-/// Rows per INSERT, well under the number of parameters that a statement may have.
-pub(super) const ROWS_AT_ONCE: usize = 500;
 
 impl Catalog {
     pub async fn content(&self, id: ContentId) -> Result<Option<Content>> {
         // One statement, so that the row and its pieces are from the same moment.
-        let rows: Vec<(Unsigned, _, _, _, Option<PieceDigest>)> = sqlx::query_as(
+        let rows: Vec<(Unsigned, _, _, _, Option<PieceDigest>)> = sql::query_as(
             "SELECT size, layout, media_type, created_at, blake3
              FROM contents LEFT JOIN pieces ON content_id = id WHERE id = $1 ORDER BY position",
         )
@@ -28,7 +27,7 @@ impl Catalog {
     pub async fn content_after(&self, last: Option<ContentId>) -> Result<Option<Content>> {
         loop {
             let next =
-                sqlx::query_scalar("SELECT id FROM contents WHERE id > $1 ORDER BY id LIMIT 1");
+                sql::query_scalar("SELECT id FROM contents WHERE id > $1 ORDER BY id LIMIT 1");
             let next = next.bind(last.as_ref().map_or(&[][..], |id| id.as_bytes()));
             let Some(id) = next.fetch_optional(&self.readers).await? else { return Ok(None) };
             if let Some(content) = self.content(id).await? {
@@ -43,7 +42,7 @@ impl Catalog {
         digest: PieceDigest,
         limit: usize,
     ) -> Result<Vec<(ContentId, usize)>> {
-        let query = sqlx::query_as(
+        let query = sql::query_as(
             "SELECT content_id, position FROM pieces JOIN contents ON id = content_id WHERE blake3 = $1 ORDER BY layout LIMIT $2",
         );
         let rows = query.bind(digest).bind(Unsigned::from(limit)).fetch_all(&self.readers).await?;
@@ -52,7 +51,7 @@ impl Catalog {
 
     /// A name that it has as a file or in a folder, for an admin to know it by.
     pub async fn any_name(&self, id: ContentId) -> Result<Option<FileName>> {
-        let query = sqlx::query_scalar(
+        let query = sql::query_scalar(
             "SELECT name FROM files WHERE content_id = $1 UNION ALL
              SELECT name || '/' || path FROM torrent_files JOIN torrents USING (infohash) WHERE content_id = $1 AND is_folder LIMIT 1",
         );
@@ -63,7 +62,7 @@ impl Catalog {
     /// The SHA-1 of each piece, joined. Empty if there is no such content.
     pub async fn sha1_pieces(&self, id: ContentId) -> Result<Vec<u8>> {
         let query =
-            sqlx::query_scalar("SELECT sha1 FROM pieces WHERE content_id = $1 ORDER BY position");
+            sql::query_scalar("SELECT sha1 FROM pieces WHERE content_id = $1 ORDER BY position");
         let pieces: Vec<Vec<u8>> = query.bind(id).fetch_all(&self.readers).await?;
         Ok(pieces.concat())
     }
@@ -72,20 +71,19 @@ impl Catalog {
 impl Transaction {
     /// Records content whose bytes are in place, and says whether it is new.
     pub async fn put_content(&mut self, content: &Content, sha1: &[u8]) -> Result<bool> {
-        let stored: Option<Layout> =
-            sqlx::query_scalar("SELECT layout FROM contents WHERE id = $1")
-                .bind(content.id)
-                .fetch_optional(&mut *self.sql)
-                .await?;
+        let stored: Option<Layout> = sql::query_scalar("SELECT layout FROM contents WHERE id = $1")
+            .bind(content.id)
+            .fetch_optional(&mut self.sql)
+            .await?;
         match stored {
             None => self.insert_content(content, sha1).await?,
             // The chunk threshold has moved since the first upload. The new copy is known to be good.
             Some(layout) if layout != content.layout => {
                 self.loosen_content(content.id).await?;
-                sqlx::query("UPDATE contents SET layout = $2 WHERE id = $1")
+                sql::query("UPDATE contents SET layout = $2 WHERE id = $1")
                     .bind(content.id)
                     .bind(content.layout)
-                    .execute(&mut *self.sql)
+                    .execute(&mut self.sql)
                     .await?;
             }
             Some(_) => {}
@@ -96,35 +94,34 @@ impl Transaction {
     }
 
     async fn insert_content(&mut self, content: &Content, sha1: &[u8]) -> Result<()> {
-        sqlx::query("INSERT INTO contents (id, size, layout, media_type, created_at) VALUES ($1, $2, $3, $4, $5)")
+        sql::query("INSERT INTO contents (id, size, layout, media_type, created_at) VALUES ($1, $2, $3, $4, $5)")
             .bind(content.id)
             .bind(Unsigned(content.size))
             .bind(content.layout)
             .bind(&content.media_type)
             .bind(content.created_at)
-            .execute(&mut *self.sql)
+            .execute(&mut self.sql)
             .await?;
         self.reopen_reports(content.id).await?;
         let pieces: Vec<_> = (0..).zip(sha1.chunks(20).zip(&content.digests)).collect();
         for rows in pieces.chunks(ROWS_AT_ONCE) {
-            QueryBuilder::new("INSERT INTO pieces (content_id, position, sha1, blake3) ")
-                .push_values(rows, |mut row, &(position, (sha1, digest))| {
-                    row.push_bind(content.id)
-                        .push_bind(Unsigned(position))
-                        .push_bind(sha1)
-                        .push_bind(digest);
-                })
-                .build()
-                .persistent(rows.len() == 1)
-                .execute(&mut *self.sql)
-                .await?;
+            let rows = rows.iter().map(|&(position, (sha1, digest))| {
+                [
+                    content.id.to_column(),
+                    Unsigned(position).to_column(),
+                    sha1.to_column(),
+                    digest.to_column(),
+                ]
+            });
+            let insert = sql::query("INSERT INTO pieces (content_id, position, sha1, blake3)");
+            insert.values(rows, "").execute(&mut self.sql).await?;
         }
         Ok(())
     }
 
     /// Serves the content as the type of its oldest file, unless someone else's collection has it.
     pub async fn settle_type(&mut self, id: ContentId) -> Result<()> {
-        sqlx::query(
+        sql::query(
             "UPDATE contents SET media_type = oldest.media_type
              FROM (SELECT owner, media_type FROM files WHERE content_id = $1 ORDER BY id LIMIT 1) AS oldest
              WHERE contents.id = $1 AND NOT EXISTS (
@@ -132,15 +129,15 @@ impl Transaction {
                  WHERE content_id = $1 AND c.owner <> oldest.owner)",
         )
         .bind(id)
-        .execute(&mut *self.sql)
+        .execute(&mut self.sql)
         .await?;
         self.changes.contents.push(id);
         Ok(())
     }
 
     pub async fn has_content(&mut self, id: ContentId) -> Result<bool> {
-        let query = sqlx::query("SELECT 1 FROM contents WHERE id = $1").bind(id);
-        Ok(query.fetch_optional(&mut *self.sql).await?.is_some())
+        let query = sql::query("SELECT 1 FROM contents WHERE id = $1").bind(id);
+        Ok(query.fetch_optional(&mut self.sql).await?.is_some())
     }
 
     /// Call this when a file, torrent, part or origin entry has let go of some content. Being a rendition does not
@@ -154,17 +151,17 @@ impl Transaction {
     }
 
     pub(super) async fn remove_if_unheld(&mut self, id: ContentId) -> Result<()> {
-        let is_rendition = sqlx::query("SELECT 1 FROM renditions WHERE rendition_id = $1").bind(id);
-        if is_rendition.fetch_optional(&mut *self.sql).await?.is_none()
+        let is_rendition = sql::query("SELECT 1 FROM renditions WHERE rendition_id = $1").bind(id);
+        if is_rendition.fetch_optional(&mut self.sql).await?.is_none()
             && !self.is_held_by_someone(id).await?
         {
             // Removing a collection lets go of many at once, and this one's turn may not have come.
             Box::pin(self.forget_media(id)).await?;
             self.loosen_content(id).await?;
             self.suspend_reports(id, Timestamp::now()).await?;
-            sqlx::query("DELETE FROM contents WHERE id = $1")
+            sql::query("DELETE FROM contents WHERE id = $1")
                 .bind(id)
-                .execute(&mut *self.sql)
+                .execute(&mut self.sql)
                 .await?;
             self.changes.contents.push(id);
         }
@@ -172,12 +169,12 @@ impl Transaction {
     }
 
     async fn is_held_by_someone(&mut self, id: ContentId) -> Result<bool> {
-        let query = sqlx::query_scalar(
+        let query = sql::query_scalar(
             "SELECT EXISTS (SELECT 1 FROM files WHERE content_id = $1)
                  OR EXISTS (SELECT 1 FROM torrent_files WHERE content_id = $1)
                  OR EXISTS (SELECT 1 FROM parts WHERE content_id = $1)
                  OR EXISTS (SELECT 1 FROM origin_entries WHERE content_id = $1)",
         );
-        Ok(query.bind(id).fetch_one(&mut *self.sql).await?)
+        Ok(query.bind(id).fetch_one(&mut self.sql).await?)
     }
 }

@@ -1,6 +1,6 @@
 //! What followed keys have announced and retracted, with a bound on each key's share.
 
-use super::{Catalog, Page, Position, Result, Transaction, columns::Unsigned, page::fold};
+use super::{Catalog, Page, Position, Result, Transaction, columns::Unsigned, page::fold, sql};
 use crate::content::{EventId, Owner, Timestamp};
 
 impl Catalog {
@@ -11,7 +11,7 @@ impl Catalog {
 
     /// Whether this key's event is stored, or is known to be retracted.
     pub async fn knows_event(&self, author: Owner, id: EventId) -> Result<bool> {
-        let query = sqlx::query_scalar(
+        let query = sql::query_scalar(
             "SELECT EXISTS (SELECT 1 FROM discovered WHERE event_id = $2)
                  OR EXISTS (SELECT 1 FROM retractions WHERE owner = $1 AND event_id = $2)",
         );
@@ -30,7 +30,7 @@ impl Transaction {
         json: &str,
         limit: usize,
     ) -> Result<()> {
-        let insert = sqlx::query(
+        let insert = sql::query(
             "INSERT INTO discovered (owner, event_id, uploaded_at, folded_name, json) SELECT $1, $2, $3, $4, $5
              WHERE NOT EXISTS (SELECT 1 FROM retractions WHERE owner = $1 AND event_id = $2) ON CONFLICT DO NOTHING",
         );
@@ -40,13 +40,13 @@ impl Transaction {
             .bind(time)
             .bind(fold(name))
             .bind(json)
-            .execute(&mut *self.sql)
+            .execute(&mut self.sql)
             .await?;
-        let trim = sqlx::query(
+        let trim = sql::query(
             "DELETE FROM discovered WHERE id IN
                  (SELECT id FROM discovered WHERE owner = $1 ORDER BY uploaded_at DESC, id DESC LIMIT 1000 OFFSET $2)",
         );
-        trim.bind(author).bind(Unsigned::from(limit)).execute(&mut *self.sql).await?;
+        trim.bind(author).bind(Unsigned::from(limit)).execute(&mut self.sql).await?;
         Ok(())
     }
 
@@ -57,26 +57,26 @@ impl Transaction {
                 "DELETE FROM discovered WHERE owner = $1 AND event_id = $2",
                 "INSERT INTO retractions (owner, event_id) VALUES ($1, $2) ON CONFLICT DO NOTHING",
             ] {
-                sqlx::query(sql).bind(author).bind(id).execute(&mut *self.sql).await?;
+                sql::query(sql).bind(author).bind(id).execute(&mut self.sql).await?;
             }
         }
-        let trim = sqlx::query(
+        let trim = sql::query(
             "DELETE FROM retractions WHERE owner = $1 AND id <= (SELECT id FROM retractions WHERE owner = $1 ORDER BY id DESC LIMIT 1 OFFSET $2)",
         );
-        trim.bind(author).bind(Unsigned::from(limit)).execute(&mut *self.sql).await?;
+        trim.bind(author).bind(Unsigned::from(limit)).execute(&mut self.sql).await?;
         Ok(())
     }
 
     pub async fn forget_unfollowed(&mut self, followed: &[Owner]) -> Result<()> {
         let authors =
-            sqlx::query_scalar("SELECT owner FROM discovered UNION SELECT owner FROM retractions");
-        let authors: Vec<Owner> = authors.fetch_all(&mut *self.sql).await?;
+            sql::query_scalar("SELECT owner FROM discovered UNION SELECT owner FROM retractions");
+        let authors: Vec<Owner> = authors.fetch_all(&mut self.sql).await?;
         for author in authors.into_iter().filter(|author| !followed.contains(author)) {
             for sql in [
                 "DELETE FROM discovered WHERE owner = $1",
                 "DELETE FROM retractions WHERE owner = $1",
             ] {
-                sqlx::query(sql).bind(author).execute(&mut *self.sql).await?;
+                sql::query(sql).bind(author).execute(&mut self.sql).await?;
             }
         }
         Ok(())

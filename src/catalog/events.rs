@@ -3,7 +3,11 @@
 //! Every write that could change what is public calls [`Transaction::reannounce`], so no caller can
 //! forget to. Until that job has run, its subject's events are held back from relays and the feed.
 
-use super::{Catalog, Result, Transaction, columns::Unsigned};
+use super::{
+    Catalog, Result, Transaction,
+    columns::Unsigned,
+    sql::{self, Open},
+};
 use crate::content::{ContentId, EventId, InfoHash, Owner, Timestamp};
 
 pub const ANNOUNCE_JOB: &str = "announce";
@@ -67,7 +71,7 @@ impl Catalog {
         subject: Subject,
         owner: Owner,
     ) -> Result<Vec<(u16, EventId)>> {
-        let query = sqlx::query_as(
+        let query = sql::query_as(
             "SELECT kind, id FROM events WHERE subject = $1 AND owner = $2 ORDER BY seq",
         );
         Ok(query.bind(subject.to_bytes()).bind(owner).fetch_all(&self.readers).await?)
@@ -79,7 +83,7 @@ impl Catalog {
         since: Timestamp,
         limit: usize,
     ) -> Result<Vec<StoredEvent>> {
-        let query = sqlx::query_as(select!(
+        let query = sql::query_as(select!(
             "WHERE kind = 5 AND created_at >= $1 ORDER BY created_at DESC, seq DESC LIMIT $2"
         ));
         let rows = query.bind(since).bind(Unsigned::from(limit)).fetch_all(&self.readers).await?;
@@ -88,7 +92,7 @@ impl Catalog {
 
     /// The newest events that are not about the gateway itself, newest first.
     pub async fn newest_events(&self, limit: usize) -> Result<Vec<StoredEvent>> {
-        let query = sqlx::query_as(select!("WHERE subject <> $1 ORDER BY seq DESC LIMIT $2"));
+        let query = sql::query_as(select!("WHERE subject <> $1 ORDER BY seq DESC LIMIT $2"));
         let rows = query
             .bind(Subject::Gateway.to_bytes())
             .bind(Unsigned::from(limit))
@@ -102,14 +106,14 @@ impl Transaction {
     /// Has the subject's events checked, if it has any or should have.
     pub async fn reannounce(&mut self, subject: Subject) -> Result<()> {
         let bytes = subject.to_bytes();
-        let matters: bool = sqlx::query_scalar(
+        let matters: bool = sql::query_scalar(
             "SELECT EXISTS (SELECT 1 FROM events WHERE subject = $1 AND kind <> 5)
                  OR EXISTS (SELECT 1 FROM files WHERE content_id = $2 AND visibility = 'public')
                  OR EXISTS (SELECT 1 FROM collections WHERE infohash = $2 AND visibility = 'public')",
         )
         .bind(&bytes)
         .bind(&bytes[1..])
-        .fetch_one(&mut *self.sql)
+        .fetch_one(&mut self.sql)
         .await?;
         if matters {
             self.enqueue_afresh(ANNOUNCE_JOB, &bytes, Timestamp::now()).await?;
@@ -119,44 +123,54 @@ impl Transaction {
 
     /// For when the gateway's address or key has changed.
     pub async fn reannounce_all(&mut self) -> Result<()> {
-        // The prefixes are those of `Subject::to_bytes`.
-        let enqueue = sqlx::query(
-            "INSERT OR REPLACE INTO jobs (kind, subject, state, place, due_at)
-             SELECT $1, CAST(subject AS BLOB), 'queued', $2, $2 FROM (
-                 SELECT 'f' || content_id AS subject, uploaded_at FROM files WHERE visibility = 'public'
-                 UNION ALL SELECT 'c' || infohash, uploaded_at FROM collections WHERE visibility = 'public'
-                 ORDER BY uploaded_at)",
-        );
-        enqueue.bind(ANNOUNCE_JOB).bind(Timestamp::now()).execute(&mut *self.sql).await?;
-        self.changes_jobs = true;
+        // The prefixes are those of `Subject::to_bytes`. SQLite joins blobs into text.
+        let enqueue = sql::query(match *self.sql {
+            Open::Sqlite(_) => {
+                "INSERT OR REPLACE INTO jobs (kind, subject, state, place, due_at)
+                 SELECT $1, CAST(subject AS BLOB), 'queued', $2, $2 FROM (
+                     SELECT 'f' || content_id AS subject, uploaded_at FROM files WHERE visibility = 'public'
+                     UNION ALL SELECT 'c' || infohash, uploaded_at FROM collections WHERE visibility = 'public'
+                     ORDER BY uploaded_at)"
+            }
+            Open::Postgres(..) => {
+                "INSERT INTO jobs (kind, subject, state, place, due_at)
+                 SELECT $1, subject, 'queued', $2, $2 FROM (
+                     SELECT 'f' || content_id AS subject, uploaded_at FROM files WHERE visibility = 'public'
+                     UNION ALL SELECT 'c' || infohash, uploaded_at FROM collections WHERE visibility = 'public') public
+                 GROUP BY subject ORDER BY MIN(uploaded_at)
+                 ON CONFLICT (subject, kind) DO UPDATE SET state = 'queued', due_at = $2, attempts = 0, lease = NULL"
+            }
+        });
+        enqueue.bind(ANNOUNCE_JOB).bind(Timestamp::now()).execute(&mut self.sql).await?;
+        self.changes.jobs = true;
         Ok(())
     }
 
     pub async fn events_about(&mut self, subject: Subject) -> Result<Vec<StoredEvent>> {
         let query =
-            sqlx::query_as(select!("WHERE subject = $1 ORDER BY seq")).bind(subject.to_bytes());
-        Ok(query.fetch_all(&mut *self.sql).await?.into_iter().map(from_row).collect())
+            sql::query_as(select!("WHERE subject = $1 ORDER BY seq")).bind(subject.to_bytes());
+        Ok(query.fetch_all(&mut self.sql).await?.into_iter().map(from_row).collect())
     }
 
     /// Returns false if there is an event with this id already.
     pub async fn add_event(&mut self, subject: Subject, event: &StoredEvent) -> Result<bool> {
-        let insert = sqlx::query(
+        let insert = sql::query(
             "INSERT INTO events (id, kind, created_at, subject, owner, fingerprint, json) VALUES ($1, $2, $3, $4, $5, $6, $7)
              ON CONFLICT DO NOTHING",
         );
         let insert =
             insert.bind(event.id).bind(event.kind).bind(event.created_at).bind(subject.to_bytes());
         let insert = insert.bind(event.owner).bind(&event.fingerprint).bind(&event.json);
-        Ok(insert.execute(&mut *self.sql).await?.rows_affected() > 0)
+        Ok(insert.execute(&mut self.sql).await? > 0)
     }
 
     /// Its torrent in the feed goes at once too, because that has the file's name in it.
     pub async fn remove_event(&mut self, id: EventId) -> Result<()> {
-        sqlx::query("DELETE FROM events WHERE id = $1").bind(id).execute(&mut *self.sql).await?;
+        sql::query("DELETE FROM events WHERE id = $1").bind(id).execute(&mut self.sql).await?;
         let torrent =
-            sqlx::query_scalar("DELETE FROM feed_torrents WHERE event_id = $1 RETURNING infohash")
+            sql::query_scalar("DELETE FROM feed_torrents WHERE event_id = $1 RETURNING infohash")
                 .bind(id);
-        for infohash in torrent.fetch_all(&mut *self.sql).await? {
+        for infohash in torrent.fetch_all(&mut self.sql).await? {
             self.release_torrent(infohash).await?;
         }
         Ok(())
@@ -164,8 +178,8 @@ impl Transaction {
 
     /// Call this before an event goes anywhere. Returns false if it must not, or not yet.
     pub async fn let_leave(&mut self, id: EventId) -> Result<bool> {
-        let update = sqlx::query("UPDATE events SET has_left = TRUE
+        let update = sql::query("UPDATE events SET has_left = TRUE
              WHERE id = $1 AND NOT EXISTS (SELECT 1 FROM jobs WHERE jobs.subject = events.subject AND jobs.kind = $2)");
-        Ok(update.bind(id).bind(ANNOUNCE_JOB).execute(&mut *self.sql).await?.rows_affected() > 0)
+        Ok(update.bind(id).bind(ANNOUNCE_JOB).execute(&mut self.sql).await? > 0)
     }
 }

@@ -1,11 +1,11 @@
 //! The torrents of the DHT feed. The current ones are public; superseded ones are only seeded.
 
-use super::{Catalog, Result, Transaction};
+use super::{Catalog, Result, Transaction, sql};
 use crate::content::{EventId, InfoHash, Timestamp};
 
 impl Catalog {
     pub async fn has_feed_torrent(&self, infohash: InfoHash) -> Result<bool> {
-        let query = sqlx::query("SELECT 1 FROM feed_torrents WHERE infohash = $1").bind(infohash);
+        let query = sql::query("SELECT 1 FROM feed_torrents WHERE infohash = $1").bind(infohash);
         Ok(query.fetch_optional(&self.readers).await?.is_some())
     }
 }
@@ -18,10 +18,10 @@ impl Transaction {
         event: Option<EventId>,
         now: Timestamp,
     ) -> Result<()> {
-        let insert = sqlx::query(
+        let insert = sql::query(
             "INSERT INTO feed_torrents (infohash, event_id, created_at) VALUES ($1, $2, $3) ON CONFLICT DO NOTHING",
         );
-        insert.bind(infohash).bind(event).bind(now).execute(&mut *self.sql).await?;
+        insert.bind(infohash).bind(event).bind(now).execute(&mut self.sql).await?;
         self.changes.torrents.push(infohash);
         Ok(())
     }
@@ -33,20 +33,20 @@ impl Transaction {
         now: Timestamp,
         expired: Timestamp,
     ) -> Result<()> {
-        let all = sqlx::query_as("SELECT infohash, superseded_at FROM feed_torrents");
-        let all: Vec<(InfoHash, Option<Timestamp>)> = all.fetch_all(&mut *self.sql).await?;
+        let all = sql::query_as("SELECT infohash, superseded_at FROM feed_torrents");
+        let all: Vec<(InfoHash, Option<Timestamp>)> = all.fetch_all(&mut self.sql).await?;
         for (infohash, before) in all {
             let superseded = if current.contains(&infohash) { None } else { before.or(Some(now)) };
             if superseded.is_some_and(|time| time < expired) {
-                sqlx::query("DELETE FROM feed_torrents WHERE infohash = $1")
+                sql::query("DELETE FROM feed_torrents WHERE infohash = $1")
                     .bind(infohash)
-                    .execute(&mut *self.sql)
+                    .execute(&mut self.sql)
                     .await?;
                 self.release_torrent(infohash).await?;
             } else if superseded != before {
                 let update =
-                    sqlx::query("UPDATE feed_torrents SET superseded_at = $2 WHERE infohash = $1");
-                update.bind(infohash).bind(superseded).execute(&mut *self.sql).await?;
+                    sql::query("UPDATE feed_torrents SET superseded_at = $2 WHERE infohash = $1");
+                update.bind(infohash).bind(superseded).execute(&mut self.sql).await?;
                 self.changes.torrents.push(infohash);
             }
         }

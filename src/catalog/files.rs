@@ -1,11 +1,10 @@
 //! Files: each is one owner's hold on some content.
 
-use sqlx::{FromRow, QueryBuilder, Row, sqlite::SqliteRow};
-
 use super::{
     Catalog, MediaInfo, Page, Position, Result, Subject, Transaction,
-    columns::Unsigned,
+    columns::{FromRow, Row, Unsigned},
     page::{fetch_rows, fold},
+    sql,
 };
 use crate::{
     content::{ContentId, FileName, InfoHash, MediaType, Owner, Target, Timestamp, Visibility},
@@ -41,26 +40,23 @@ pub struct File {
     pub media: Option<MediaInfo>,
 }
 
-impl FromRow<'_, SqliteRow> for File {
-    fn from_row(row: &SqliteRow) -> sqlx::Result<Self> {
-        let Unsigned(size) = row.try_get("size")?;
-        let torrent = match row.try_get("infohash")? {
-            Some(infohash) => Some(Summary {
-                infohash,
-                name: row.try_get("torrent_name")?,
-                size,
-                is_folder: false,
-            }),
+impl FromRow for File {
+    fn from_row(row: &Row) -> sqlx::Result<Self> {
+        let Unsigned(size) = row.get("size")?;
+        let torrent = match row.get("infohash")? {
+            Some(infohash) => {
+                Some(Summary { infohash, name: row.get("torrent_name")?, size, is_folder: false })
+            }
             None => None,
         };
         Ok(Self {
-            owner: row.try_get("owner")?,
-            content: row.try_get("content_id")?,
+            owner: row.get("owner")?,
+            content: row.get("content_id")?,
             size,
-            name: row.try_get("name")?,
-            media_type: row.try_get("media_type")?,
-            visibility: row.try_get("visibility")?,
-            uploaded_at: row.try_get("uploaded_at")?,
+            name: row.get("name")?,
+            media_type: row.get("media_type")?,
+            visibility: row.get("visibility")?,
+            uploaded_at: row.get("uploaded_at")?,
             torrent,
             media: MediaInfo::from_columns(row)?,
         })
@@ -69,14 +65,14 @@ impl FromRow<'_, SqliteRow> for File {
 
 impl Catalog {
     pub async fn file(&self, owner: Owner, id: ContentId) -> Result<Option<File>> {
-        let query = sqlx::query_as(select!("WHERE content_id = $1 AND owner = $2"));
+        let query = sql::query_as(select!("WHERE content_id = $1 AND owner = $2"));
         Ok(query.bind(id).bind(owner).fetch_optional(&self.readers).await?)
     }
 
     /// A file whose name is no secret from someone who has the hash: a public one, or else one that
     /// is named after the hash.
     pub async fn open_file(&self, id: ContentId, nameless: &FileName) -> Result<Option<File>> {
-        let query = sqlx::query_as(select!(
+        let query = sql::query_as(select!(
             "WHERE content_id = $1 AND (visibility = 'public' OR item.name = $2)
              ORDER BY visibility = 'public' DESC, item.id LIMIT 1"
         ));
@@ -85,13 +81,13 @@ impl Catalog {
 
     /// The file whose name today gives this torrent. Of several, the oldest.
     pub async fn file_of_torrent(&self, infohash: InfoHash) -> Result<Option<File>> {
-        let query = sqlx::query_as(select!("WHERE item.infohash = $1 ORDER BY item.id LIMIT 1"));
+        let query = sql::query_as(select!("WHERE item.infohash = $1 ORDER BY item.id LIMIT 1"));
         Ok(query.bind(infohash).fetch_optional(&self.readers).await?)
     }
 
     /// The first holders of some content, or of the content of a torrent.
     pub async fn files_of(&self, target: Target) -> Result<Vec<File>> {
-        let query = sqlx::query_as(select!(
+        let query = sql::query_as(select!(
             "WHERE item.id IN (SELECT id FROM files WHERE content_id IN (SELECT $1 UNION SELECT source_id FROM renditions WHERE rendition_id = $1)
                                UNION SELECT file_id FROM file_torrents WHERE infohash = $1) ORDER BY item.id LIMIT 100"
         ));
@@ -99,10 +95,10 @@ impl Catalog {
     }
 
     pub async fn files(&self, page: &Page) -> Result<Vec<(Position, File)>> {
-        let Some(trigrams) = page.trigrams() else {
+        let Some(trigrams) = page.trigrams().filter(|_| self.has_name_index()) else {
             return page.fetch(select!(""), &self.readers).await;
         };
-        let mut query = QueryBuilder::new(select!(""));
+        let mut query = sql::query(select!(""));
         page.push_search(&mut query, trigrams);
         fetch_rows(query, &self.readers).await
     }
@@ -112,7 +108,7 @@ impl Catalog {
         owner: Owner,
         id: ContentId,
     ) -> Result<Option<(Position, Visibility)>> {
-        let query = sqlx::query_as(
+        let query = sql::query_as(
             "SELECT uploaded_at, id, visibility FROM files WHERE content_id = $1 AND owner = $2",
         );
         let row = query.bind(id).bind(owner).fetch_optional(&self.readers).await?;
@@ -122,14 +118,14 @@ impl Catalog {
 
 impl Transaction {
     pub async fn file(&mut self, owner: Owner, id: ContentId) -> Result<Option<File>> {
-        let query = sqlx::query_as(select!("WHERE content_id = $1 AND owner = $2"));
-        Ok(query.bind(id).bind(owner).fetch_optional(&mut *self.sql).await?)
+        let query = sql::query_as(select!("WHERE content_id = $1 AND owner = $2"));
+        Ok(query.bind(id).bind(owner).fetch_optional(&mut self.sql).await?)
     }
 
     /// Adds the file or changes it, and returns how many torrents it now holds.
     pub async fn put_file(&mut self, file: &File) -> Result<usize> {
         let infohash = file.torrent.as_ref().map(|torrent| torrent.infohash);
-        let id: i64 = sqlx::query_scalar(
+        let id: i64 = sql::query_scalar(
             "INSERT INTO files (owner, content_id, name, folded_name, media_type, kind, visibility, infohash, uploaded_at)
              VALUES ($1, $2, $3, $4, $5, $6, $7, $8, $9)
              ON CONFLICT (content_id, owner) DO UPDATE SET
@@ -145,20 +141,20 @@ impl Transaction {
         .bind(file.visibility)
         .bind(infohash)
         .bind(file.uploaded_at)
-        .fetch_one(&mut *self.sql)
+        .fetch_one(&mut self.sql)
         .await?;
         self.reannounce(Subject::Files(file.content)).await?;
         let Some(infohash) = infohash else { return Ok(0) };
-        sqlx::query(
+        sql::query(
             "INSERT INTO file_torrents (file_id, infohash) VALUES ($1, $2) ON CONFLICT DO NOTHING",
         )
         .bind(id)
         .bind(infohash)
-        .execute(&mut *self.sql)
+        .execute(&mut self.sql)
         .await?;
         let held =
-            sqlx::query_scalar("SELECT infohash FROM file_torrents WHERE file_id = $1").bind(id);
-        let held: Vec<InfoHash> = held.fetch_all(&mut *self.sql).await?;
+            sql::query_scalar("SELECT infohash FROM file_torrents WHERE file_id = $1").bind(id);
+        let held: Vec<InfoHash> = held.fetch_all(&mut self.sql).await?;
         self.changes.torrents.extend(&held);
         Ok(held.len())
     }
@@ -171,35 +167,28 @@ impl Transaction {
         owner: Option<Owner>,
         infohash: InfoHash,
     ) -> Result<bool> {
-        let upsert = sqlx::query(
+        let upsert = sql::query(
             "INSERT INTO file_torrents (file_id, infohash)
              SELECT id, $3 FROM files WHERE content_id = $1 ORDER BY owner = $2 DESC, id LIMIT 1
              ON CONFLICT (file_id, infohash) DO UPDATE SET infohash = $3",
         );
         self.changes.torrents.push(infohash);
-        Ok(upsert
-            .bind(id)
-            .bind(owner)
-            .bind(infohash)
-            .execute(&mut *self.sql)
-            .await?
-            .rows_affected()
-            > 0)
+        Ok(upsert.bind(id).bind(owner).bind(infohash).execute(&mut self.sql).await? > 0)
     }
 
     /// Removes a file and whatever only it held. Returns false if there was no such file.
     pub async fn remove_file(&mut self, owner: Owner, id: ContentId) -> Result<bool> {
         let Some(file) = self.file(owner, id).await? else { return Ok(false) };
-        let torrents: Vec<InfoHash> = sqlx::query_scalar(
+        let torrents: Vec<InfoHash> = sql::query_scalar(
             "SELECT file_torrents.infohash FROM files JOIN file_torrents ON file_id = id
              WHERE content_id = $1 AND owner = $2",
         )
         .bind(id)
         .bind(owner)
-        .fetch_all(&mut *self.sql)
+        .fetch_all(&mut self.sql)
         .await?;
-        let delete = sqlx::query("DELETE FROM files WHERE content_id = $1 AND owner = $2");
-        delete.bind(id).bind(owner).execute(&mut *self.sql).await?;
+        let delete = sql::query("DELETE FROM files WHERE content_id = $1 AND owner = $2");
+        delete.bind(id).bind(owner).execute(&mut self.sql).await?;
         self.refund(owner, file.size).await?;
         self.reannounce(Subject::Files(id)).await?;
         for infohash in torrents {
@@ -211,16 +200,16 @@ impl Transaction {
     }
 
     pub async fn public_files(&mut self, id: ContentId) -> Result<Vec<File>> {
-        let query = sqlx::query_as(select!(
+        let query = sql::query_as(select!(
             "WHERE content_id = $1 AND visibility = 'public' ORDER BY item.id"
         ));
-        Ok(query.bind(id).fetch_all(&mut *self.sql).await?)
+        Ok(query.bind(id).fetch_all(&mut self.sql).await?)
     }
 
     pub async fn anonymous_owners(&mut self, id: ContentId) -> Result<Vec<Owner>> {
-        let query = sqlx::query_scalar(
+        let query = sql::query_scalar(
             "SELECT owner FROM files WHERE content_id = $1 AND length(owner) = 16",
         );
-        Ok(query.bind(id).fetch_all(&mut *self.sql).await?)
+        Ok(query.bind(id).fetch_all(&mut self.sql).await?)
     }
 }

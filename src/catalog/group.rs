@@ -9,18 +9,18 @@ use std::{
     sync::Arc,
 };
 
-use sqlx::{Sqlite, SqliteConnection};
 use tokio::sync::{Mutex, OwnedMappedMutexGuard, OwnedMutexGuard, oneshot};
 
-use super::{Error, Result};
-
-type Sql = sqlx::Transaction<'static, Sqlite>;
+use super::{
+    Error, Result,
+    sql::{self, On, Open},
+};
 
 #[derive(Clone, Default)]
 pub struct Groups(Arc<Mutex<Option<Group>>>);
 
 pub struct Group {
-    sql: Sql,
+    sql: Open,
     members: Vec<oneshot::Sender<Result<()>>>,
     /// Whether what follows the last savepoint is not to be committed.
     has_draft: bool,
@@ -31,12 +31,12 @@ pub struct Group {
 
 /// The connection that a transaction writes on.
 pub enum Writer {
-    Alone(Sql),
+    Alone(Open),
     Grouped(OwnedMappedMutexGuard<Option<Group>, Group>),
 }
 
 impl Groups {
-    pub async fn join(&self, begin: impl Future<Output = Result<Sql>>) -> Result<Writer> {
+    pub async fn join(&self, begin: impl Future<Output = Result<Open>>) -> Result<Writer> {
         let mut open = Arc::clone(&self.0).lock_owned().await;
         let group = match open.take() {
             Some(group) => group,
@@ -81,7 +81,7 @@ impl Group {
         self.health.clone()?;
         // It stays so if the caller goes away before the outcome is known.
         self.health = Err(sqlx::Error::WorkerCrashed.into());
-        let outcome = sqlx::query(statement).execute(&mut *self.sql).await;
+        let outcome = sql::query(statement).execute(&mut self.sql).await;
         self.health = outcome.map(drop).map_err(Error::from);
         self.health.clone()
     }
@@ -103,9 +103,9 @@ impl Writer {
 }
 
 impl Deref for Writer {
-    type Target = SqliteConnection;
+    type Target = Open;
 
-    fn deref(&self) -> &SqliteConnection {
+    fn deref(&self) -> &Open {
         match self {
             Self::Alone(sql) => sql,
             Self::Grouped(group) => &group.sql,
@@ -114,10 +114,16 @@ impl Deref for Writer {
 }
 
 impl DerefMut for Writer {
-    fn deref_mut(&mut self) -> &mut SqliteConnection {
+    fn deref_mut(&mut self) -> &mut Open {
         match self {
             Self::Alone(sql) => sql,
             Self::Grouped(group) => &mut group.sql,
         }
+    }
+}
+
+impl<'a> From<&'a mut Writer> for On<'a> {
+    fn from(writer: &'a mut Writer) -> Self {
+        Self::Open(writer)
     }
 }

@@ -1,8 +1,10 @@
 //! Files and collections as one kind of thing, with what retention rules judge them by.
 
-use sqlx::{FromRow, Row, sqlite::SqliteRow};
-
-use super::{Catalog, Result, Transaction, columns::Unsigned};
+use super::{
+    Catalog, Result, Transaction,
+    columns::{FromRow, Row, Unsigned},
+    sql,
+};
 use crate::content::{ContentId, FileName, MediaType, Owner, Target, Timestamp, Visibility};
 
 macro_rules! files {
@@ -45,18 +47,18 @@ pub struct Holding {
     pub read_at: Option<Timestamp>,
 }
 
-impl FromRow<'_, SqliteRow> for Holding {
-    fn from_row(row: &SqliteRow) -> sqlx::Result<Self> {
+impl FromRow for Holding {
+    fn from_row(row: &Row) -> sqlx::Result<Self> {
         Ok(Self {
-            id: row.try_get("id")?,
-            target: row.try_get("target")?,
-            owner: row.try_get("owner")?,
-            name: row.try_get("name")?,
-            media_type: row.try_get("media_type")?,
-            visibility: row.try_get("visibility")?,
-            size: row.try_get::<Unsigned, _>("size")?.0,
-            since: row.try_get("since")?,
-            read_at: row.try_get("read_at")?,
+            id: row.get("id")?,
+            target: row.get("target")?,
+            owner: row.get("owner")?,
+            name: row.get("name")?,
+            media_type: row.get("media_type")?,
+            visibility: row.get("visibility")?,
+            size: row.get::<Unsigned>("size")?.0,
+            since: row.get("since")?,
+            read_at: row.get("read_at")?,
         })
     }
 }
@@ -77,7 +79,7 @@ impl Catalog {
             (files!("WHERE item.id > $1 ORDER BY item.id LIMIT $2"), file),
             (collections!("WHERE id > $1 ORDER BY id LIMIT $2"), collection),
         ] {
-            let found = sqlx::query_as(sql)
+            let found = sql::query_as(sql)
                 .bind(after)
                 .bind(Unsigned::from(limit))
                 .fetch_all(&self.readers)
@@ -94,7 +96,7 @@ impl Catalog {
             Target::Content(_) => files!("WHERE item.content_id = $1 AND owner = $2"),
             Target::Torrent(_) => collections!("WHERE infohash = $1 AND owner = $2"),
         };
-        Ok(sqlx::query_as(sql).bind(target).bind(owner).fetch_optional(&self.readers).await?)
+        Ok(sql::query_as(sql).bind(target).bind(owner).fetch_optional(&self.readers).await?)
     }
 
     /// Up to `limit` of those that keep some content, or what it was made from.
@@ -107,14 +109,14 @@ impl Catalog {
                      (SELECT $1 UNION SELECT source_id FROM renditions WHERE rendition_id = $1)) LIMIT $2"
             ),
         ] {
-            let query = sqlx::query_as(sql).bind(id).bind(Unsigned::from(limit - found.len()));
+            let query = sql::query_as(sql).bind(id).bind(Unsigned::from(limit - found.len()));
             found.extend(query.fetch_all(&self.readers).await?);
         }
         Ok(found)
     }
 
     pub async fn holdings_by(&self, owner: Owner, limit: usize) -> Result<Vec<Target>> {
-        let query = sqlx::query_scalar(
+        let query = sql::query_scalar(
             "SELECT content_id FROM files WHERE owner = $1 UNION ALL SELECT infohash FROM collections WHERE owner = $1 LIMIT $2",
         );
         Ok(query.bind(owner).bind(Unsigned::from(limit)).fetch_all(&self.readers).await?)
@@ -143,19 +145,19 @@ impl Transaction {
                 "UPDATE collections SET renewed_at = $3 WHERE infohash = $1 AND owner = $2"
             }
         };
-        sqlx::query(sql).bind(target).bind(owner).bind(now).execute(&mut *self.sql).await?;
+        sql::query(sql).bind(target).bind(owner).bind(now).execute(&mut self.sql).await?;
         Ok(())
     }
 
     /// Watching a video's rendition counts for the video.
     pub async fn note_read(&mut self, id: ContentId, now: Timestamp) -> Result<()> {
-        let upsert = sqlx::query(
+        let upsert = sql::query(
             "INSERT INTO reads (content_id, read_at) SELECT id, $2 FROM contents WHERE id IN
                  (SELECT $1 UNION SELECT source_id FROM renditions WHERE rendition_id = $1
                   AND NOT EXISTS (SELECT 1 FROM media WHERE content_id = source_id AND thumbnail = $1))
              ON CONFLICT (content_id) DO UPDATE SET read_at = $2",
         );
-        upsert.bind(id).bind(now).execute(&mut *self.sql).await?;
+        upsert.bind(id).bind(now).execute(&mut self.sql).await?;
         Ok(())
     }
 }

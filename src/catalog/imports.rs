@@ -2,9 +2,11 @@
 
 use std::collections::HashSet;
 
-use sqlx::{FromRow, Row, sqlite::SqliteRow};
-
-use super::{Catalog, JobStatus, Result, Transaction, columns::Unsigned};
+use super::{
+    Catalog, JobStatus, Result, Transaction,
+    columns::{FromRow, Row, Unsigned},
+    sql,
+};
 use crate::content::{ContentId, FileName, ImportId, Owner, Target, Timestamp, Visibility};
 
 macro_rules! select {
@@ -79,36 +81,32 @@ impl Import {
     }
 }
 
-impl FromRow<'_, SqliteRow> for Import {
-    fn from_row(row: &SqliteRow) -> sqlx::Result<Self> {
-        let (progress, error) = (row.try_get("progress")?, row.try_get("error")?);
+impl FromRow for Import {
+    fn from_row(row: &Row) -> sqlx::Result<Self> {
+        let (progress, error) = (row.get("progress")?, row.get("error")?);
         Ok(Self {
-            id: row.try_get("id")?,
-            owner: row.try_get("owner")?,
-            source: row.try_get("source")?,
-            sha256: row.try_get("sha256")?,
-            name: row.try_get("name")?,
-            visibility: row.try_get("visibility")?,
-            selection: row.try_get("selection")?,
-            created_at: row.try_get("created_at")?,
-            mirror: row.try_get("mirror")?,
-            title: row.try_get("title")?,
-            size: row.try_get::<Option<Unsigned>, _>("size")?.map(|size| size.0),
-            bookmark: row.try_get("bookmark")?,
-            has_metainfo: row.try_get("has_metainfo")?,
-            result: row.try_get("result")?,
-            job: row.try_get::<Option<_>, _>("state")?.map(|state| JobStatus {
-                state,
-                progress,
-                error,
-            }),
+            id: row.get("id")?,
+            owner: row.get("owner")?,
+            source: row.get("source")?,
+            sha256: row.get("sha256")?,
+            name: row.get("name")?,
+            visibility: row.get("visibility")?,
+            selection: row.get("selection")?,
+            created_at: row.get("created_at")?,
+            mirror: row.get("mirror")?,
+            title: row.get("title")?,
+            size: row.get::<Option<Unsigned>>("size")?.map(|size| size.0),
+            bookmark: row.get("bookmark")?,
+            has_metainfo: row.get("has_metainfo")?,
+            result: row.get("result")?,
+            job: row.get::<Option<_>>("state")?.map(|state| JobStatus { state, progress, error }),
         })
     }
 }
 
 impl Catalog {
     pub async fn import(&self, id: ImportId) -> Result<Option<Import>> {
-        Ok(sqlx::query_as(select!("selection", "WHERE id = $1"))
+        Ok(sql::query_as(select!("selection", "WHERE id = $1"))
             .bind(id)
             .fetch_optional(&self.readers)
             .await?)
@@ -116,28 +114,26 @@ impl Catalog {
 
     /// Those that an owner started, newest first.
     pub async fn imports(&self, owner: Owner) -> Result<Vec<Import>> {
-        let query = sqlx::query_as(select!(
-            "NULL",
-            "WHERE owner = $1 AND mirror IS NULL ORDER BY seq DESC"
-        ));
+        let query =
+            sql::query_as(select!("NULL", "WHERE owner = $1 AND mirror IS NULL ORDER BY seq DESC"));
         Ok(query.bind(owner).fetch_all(&self.readers).await?)
     }
 
     pub async fn mirrored(&self, limit: usize) -> Result<Vec<Import>> {
         let query =
-            sqlx::query_as(select!("NULL", "WHERE mirror IS NOT NULL ORDER BY seq DESC LIMIT $1"));
+            sql::query_as(select!("NULL", "WHERE mirror IS NOT NULL ORDER BY seq DESC LIMIT $1"));
         Ok(query.bind(Unsigned::from(limit)).fetch_all(&self.readers).await?)
     }
 
     pub async fn mirror_keys(&self, mirror: &str) -> Result<HashSet<String>> {
-        let query = sqlx::query_scalar("SELECT mirror_key FROM imports WHERE mirror = $1");
+        let query = sql::query_scalar("SELECT mirror_key FROM imports WHERE mirror = $1");
         Ok(query.bind(mirror).fetch_all(&self.readers).await?.into_iter().collect())
     }
 
     /// What its mirror's other imports will take, or have made and is still here.
     pub async fn mirrored_beside(&self, import: &Import) -> Result<u64> {
-        let query = sqlx::query_scalar(concat!(
-            "SELECT COALESCE(SUM(size), 0) FROM imports WHERE mirror = $1 AND size IS NOT NULL AND id <> $2 AND (
+        let query = sql::query_scalar(concat!(
+            "SELECT CAST(COALESCE(SUM(size), 0) AS BIGINT) FROM imports WHERE mirror = $1 AND size IS NOT NULL AND id <> $2 AND (
                  EXISTS (SELECT 1 FROM files f WHERE content_id = result AND f.owner = imports.owner)
                  OR EXISTS (SELECT 1 FROM collections c WHERE infohash = result AND c.owner = imports.owner) OR ",
             is_under_way!(),
@@ -149,14 +145,14 @@ impl Catalog {
     }
 
     pub async fn import_metainfo(&self, id: ImportId) -> Result<Option<Vec<u8>>> {
-        let query = sqlx::query_scalar("SELECT metainfo FROM import_torrents WHERE id = $1");
+        let query = sql::query_scalar("SELECT metainfo FROM import_torrents WHERE id = $1");
         Ok(query.bind(id).fetch_optional(&self.readers).await?)
     }
 }
 
 impl Transaction {
     pub async fn add_import(&mut self, import: &Import, mirror_key: Option<&str>) -> Result<()> {
-        sqlx::query(
+        sql::query(
             "INSERT INTO imports (id, owner, source, sha256, name, visibility, selection, created_at, mirror, mirror_key, title)
              VALUES ($1, $2, $3, $4, $5, $6, $7, $8, $9, $10, $11)",
         )
@@ -171,14 +167,14 @@ impl Transaction {
         .bind(&import.mirror)
         .bind(mirror_key)
         .bind(&import.title)
-        .execute(&mut *self.sql)
+        .execute(&mut self.sql)
         .await?;
         Ok(())
     }
 
     /// Writes what an import learns as it goes.
     pub async fn update_import(&mut self, import: &Import) -> Result<()> {
-        sqlx::query(
+        sql::query(
             "UPDATE imports SET selection = $2, title = $3, size = $4, bookmark = $5 WHERE id = $1",
         )
         .bind(import.id)
@@ -186,23 +182,23 @@ impl Transaction {
         .bind(&import.title)
         .bind(import.size.map(Unsigned))
         .bind(&import.bookmark)
-        .execute(&mut *self.sql)
+        .execute(&mut self.sql)
         .await?;
         Ok(())
     }
 
     pub async fn put_import_metainfo(&mut self, id: ImportId, metainfo: &[u8]) -> Result<()> {
-        let insert = sqlx::query(
+        let insert = sql::query(
             "INSERT INTO import_torrents (id, metainfo) SELECT id, $2 FROM imports WHERE id = $1 ON CONFLICT DO NOTHING",
         );
-        insert.bind(id).bind(metainfo).execute(&mut *self.sql).await?;
+        insert.bind(id).bind(metainfo).execute(&mut self.sql).await?;
         Ok(())
     }
 
     pub async fn forget_import_metainfo(&mut self, id: ImportId) -> Result<()> {
-        sqlx::query("DELETE FROM import_torrents WHERE id = $1")
+        sql::query("DELETE FROM import_torrents WHERE id = $1")
             .bind(id)
-            .execute(&mut *self.sql)
+            .execute(&mut self.sql)
             .await?;
         Ok(())
     }
@@ -211,8 +207,8 @@ impl Transaction {
     pub async fn finish_import(&mut self, id: ImportId, result: Target) -> Result<bool> {
         self.forget_import_metainfo(id).await?;
         let update =
-            sqlx::query("UPDATE imports SET result = $2 WHERE id = $1 AND EXISTS (SELECT 1 FROM jobs WHERE subject = $1)").bind(id).bind(result);
-        Ok(update.execute(&mut *self.sql).await?.rows_affected() > 0)
+            sql::query("UPDATE imports SET result = $2 WHERE id = $1 AND EXISTS (SELECT 1 FROM jobs WHERE subject = $1)").bind(id).bind(result);
+        Ok(update.execute(&mut self.sql).await? > 0)
     }
 
     /// A job that is running loses its lease.
@@ -222,35 +218,35 @@ impl Transaction {
     }
 
     pub async fn remove_import(&mut self, id: ImportId) -> Result<()> {
-        sqlx::query("DELETE FROM imports WHERE id = $1").bind(id).execute(&mut *self.sql).await?;
+        sql::query("DELETE FROM imports WHERE id = $1").bind(id).execute(&mut self.sql).await?;
         self.cancel_jobs(id.as_bytes()).await
     }
 
     /// Users' imports that have ended, and were started before `time`.
     pub async fn old_imports(&mut self, time: Timestamp) -> Result<Vec<ImportId>> {
-        let query = sqlx::query_scalar(concat!(
+        let query = sql::query_scalar(concat!(
             "SELECT id FROM imports WHERE mirror IS NULL AND created_at < $1 AND NOT ",
             is_under_way!()
         ));
-        Ok(query.bind(time).fetch_all(&mut *self.sql).await?)
+        Ok(query.bind(time).fetch_all(&mut self.sql).await?)
     }
 
     /// An import with a size has been admitted. One that has failed must be again, before it runs.
     pub async fn forget_failed_sizes(&mut self) -> Result<()> {
-        sqlx::query("UPDATE imports SET size = NULL WHERE size IS NOT NULL AND id IN (SELECT subject FROM jobs WHERE state = 'failed')")
-            .execute(&mut *self.sql)
+        sql::query("UPDATE imports SET size = NULL WHERE size IS NOT NULL AND id IN (SELECT subject FROM jobs WHERE state = 'failed')")
+            .execute(&mut self.sql)
             .await?;
         Ok(())
     }
 
     /// What the owner's other imports that are under way will take.
     pub async fn promised_beside(&mut self, import: &Import) -> Result<u64> {
-        let query = sqlx::query_scalar(concat!(
-            "SELECT COALESCE(SUM(size), 0) FROM imports WHERE owner = $1 AND mirror IS NULL AND id <> $2 AND ",
+        let query = sql::query_scalar(concat!(
+            "SELECT CAST(COALESCE(SUM(size), 0) AS BIGINT) FROM imports WHERE owner = $1 AND mirror IS NULL AND id <> $2 AND ",
             is_under_way!()
         ));
         let Unsigned(size) =
-            query.bind(import.owner).bind(import.id).fetch_one(&mut *self.sql).await?;
+            query.bind(import.owner).bind(import.id).fetch_one(&mut self.sql).await?;
         Ok(size)
     }
 }

@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use tokio::sync::watch;
 
-use super::{Catalog, Result, Transaction, columns::Unsigned};
+use super::{Catalog, Result, Transaction, columns::Unsigned, sql};
 use crate::content::Timestamp;
 
 /// Waiting this long is worth one point of priority, so that nothing starves.
@@ -48,6 +48,8 @@ pub enum Outcome<'a> {
     RetryAt(Timestamp, &'a str),
     /// Through no fault of the job's, so the attempt is not counted.
     HandedBack,
+    /// The same for one that must wait for something.
+    PutOff(Timestamp, &'a str),
 }
 
 #[derive(Default, serde::Serialize)]
@@ -64,7 +66,7 @@ impl Catalog {
     }
 
     pub async fn job(&self, kind: &str, subject: &[u8]) -> Result<Option<JobStatus>> {
-        let query = sqlx::query_as(
+        let query = sql::query_as(
             "SELECT state, progress, error FROM jobs WHERE kind = $1 AND subject = $2",
         );
         let row = query.bind(kind).bind(subject).fetch_optional(&self.readers).await?;
@@ -73,10 +75,10 @@ impl Catalog {
 
     /// Those that run, those that have failed, and then the queue in its order.
     pub async fn jobs(&self, skip: usize, limit: usize) -> Result<Vec<QueuedJob>> {
-        let query = sqlx::query_as(
+        let query = sql::query_as(
             "SELECT kind, subject, COALESCE((SELECT name FROM files WHERE content_id = subject LIMIT 1), (SELECT title FROM imports WHERE id = subject)),
                     state, attempts, progress, error
-             FROM jobs ORDER BY state = 'running' DESC, state, place LIMIT $1 OFFSET $2",
+             FROM jobs ORDER BY state = 'running' DESC, state, place, rowid LIMIT $1 OFFSET $2",
         );
         let rows: Vec<(_, Vec<u8>, _, _, _, _, _)> = query
             .bind(Unsigned::from(limit))
@@ -97,7 +99,7 @@ impl Catalog {
 
     pub async fn job_counts(&self, kind: &str) -> Result<JobCounts> {
         let query =
-            sqlx::query_as("SELECT state, COUNT(*) FROM jobs WHERE kind = $1 GROUP BY state");
+            sql::query_as("SELECT state, COUNT(*) FROM jobs WHERE kind = $1 GROUP BY state");
         let rows: Vec<(String, Unsigned)> = query.bind(kind).fetch_all(&self.readers).await?;
         let count =
             |wanted| rows.iter().find(|(state, _)| state == wanted).map_or(0, |(_, count)| count.0);
@@ -118,15 +120,15 @@ impl Catalog {
         for state in ["running", "queued"] {
             loop {
                 // Looking needs no turn at the writer, and an idle worker mostly finds nothing.
-                let first = sqlx::query_scalar(
-                    "SELECT subject FROM jobs WHERE kind = $1 AND state = $2 AND due_at <= $3 ORDER BY place LIMIT 1",
+                let first = sql::query_scalar(
+                    "SELECT subject FROM jobs WHERE kind = $1 AND state = $2 AND due_at <= $3 ORDER BY place, rowid LIMIT 1",
                 );
                 let first: Option<Vec<u8>> =
                     first.bind(kind).bind(state).bind(now).fetch_optional(&self.readers).await?;
                 let Some(subject) = first else { break };
                 let token = rand::random();
                 let mut tx = self.begin().await?;
-                let taken = sqlx::query_scalar(
+                let taken = sql::query_scalar(
                     "UPDATE jobs SET state = 'running', attempts = attempts + 1, lease = $5, due_at = $6, progress = NULL, error = NULL
                      WHERE kind = $1 AND subject = $2 AND state = $3 AND due_at <= $4 RETURNING attempts",
                 );
@@ -137,13 +139,28 @@ impl Catalog {
                     .bind(now)
                     .bind(token)
                     .bind(now.plus(term));
-                if let Some(Unsigned(attempts)) = taken.fetch_optional(&mut *tx.sql).await? {
+                if let Some(Unsigned(attempts)) = taken.fetch_optional(&mut tx.sql).await? {
                     tx.sql.commit().await?;
                     return Ok(Some(Lease { subject, attempts, token }));
                 }
             }
         }
         Ok(None)
+    }
+
+    /// Returns false if the job was cancelled, or has gone to another worker.
+    pub async fn renew(
+        &self,
+        lease: &Lease,
+        until: Timestamp,
+        progress: Option<u8>,
+    ) -> Result<bool> {
+        let update = sql::query(
+            "UPDATE jobs SET due_at = $3, progress = $4 WHERE subject = $1 AND lease = $2",
+        );
+        let update =
+            update.bind(&lease.subject).bind(lease.token).bind(until).bind(progress.map(i64::from));
+        Ok(update.execute(&self.writer).await? > 0)
     }
 }
 
@@ -156,7 +173,7 @@ impl Transaction {
         priority: u8,
         now: Timestamp,
     ) -> Result<()> {
-        sqlx::query(
+        sql::query(
             "INSERT INTO jobs (kind, subject, state, place, due_at) VALUES ($1, $2, 'queued', $3, $4)
              ON CONFLICT (subject, kind) DO UPDATE SET state = 'queued', place = $3, due_at = $4, attempts = 0, error = NULL
              WHERE jobs.state = 'failed'",
@@ -165,9 +182,9 @@ impl Transaction {
         .bind(subject)
         .bind(Unsigned(now.0.saturating_sub(u64::from(priority) * SECONDS_PER_POINT)))
         .bind(now)
-        .execute(&mut *self.sql)
+        .execute(&mut self.sql)
         .await?;
-        self.changes_jobs = true;
+        self.changes.jobs = true;
         Ok(())
     }
 
@@ -178,62 +195,40 @@ impl Transaction {
         subject: &[u8],
         now: Timestamp,
     ) -> Result<()> {
-        sqlx::query("DELETE FROM jobs WHERE kind = $1 AND subject = $2")
+        sql::query("DELETE FROM jobs WHERE kind = $1 AND subject = $2")
             .bind(kind)
             .bind(subject)
-            .execute(&mut *self.sql)
+            .execute(&mut self.sql)
             .await?;
         self.enqueue(kind, subject, 0, now).await
     }
 
     /// A worker that has it loses its lease. Returns false if it is not queued or running.
     pub async fn fail_job(&mut self, kind: &str, subject: &[u8], error: &str) -> Result<bool> {
-        let update = sqlx::query(
+        let update = sql::query(
             "UPDATE jobs SET state = 'failed', error = $3, lease = NULL, progress = NULL WHERE kind = $1 AND subject = $2 AND state <> 'failed'",
         );
-        self.changes_jobs = true;
-        Ok(update
-            .bind(kind)
-            .bind(subject)
-            .bind(error)
-            .execute(&mut *self.sql)
-            .await?
-            .rows_affected()
-            > 0)
+        self.changes.jobs = true;
+        Ok(update.bind(kind).bind(subject).bind(error).execute(&mut self.sql).await? > 0)
     }
 
     pub async fn retry_failed(&mut self, kind: &str) -> Result<()> {
-        let update = sqlx::query(
+        let update = sql::query(
             "UPDATE jobs SET state = 'queued', attempts = 0 WHERE kind = $1 AND state = 'failed'",
         );
-        self.changes_jobs = true;
-        update.bind(kind).execute(&mut *self.sql).await?;
+        self.changes.jobs = true;
+        update.bind(kind).execute(&mut self.sql).await?;
         Ok(())
     }
 
     pub async fn holds_lease(&mut self, lease: &Lease) -> Result<bool> {
-        let query = sqlx::query("SELECT 1 FROM jobs WHERE subject = $1 AND lease = $2");
+        let query = sql::query("SELECT 1 FROM jobs WHERE subject = $1 AND lease = $2");
         Ok(query
             .bind(&lease.subject)
             .bind(lease.token)
-            .fetch_optional(&mut *self.sql)
+            .fetch_optional(&mut self.sql)
             .await?
             .is_some())
-    }
-
-    /// Returns false if the job was cancelled, or has gone to another worker.
-    pub async fn renew(
-        &mut self,
-        lease: &Lease,
-        until: Timestamp,
-        progress: Option<u8>,
-    ) -> Result<bool> {
-        let query = sqlx::query(
-            "UPDATE jobs SET due_at = $3, progress = $4 WHERE subject = $1 AND lease = $2",
-        );
-        let query =
-            query.bind(&lease.subject).bind(lease.token).bind(until).bind(progress.map(i64::from));
-        Ok(query.execute(&mut *self.sql).await?.rows_affected() > 0)
     }
 
     pub async fn end_attempt(&mut self, lease: &Lease, outcome: Outcome<'_>) -> Result<()> {
@@ -241,7 +236,7 @@ impl Transaction {
                      due_at: Timestamp,
                      error: Option<&str>,
                      uncounted: bool| {
-            sqlx::query(
+            sql::query(
                 "UPDATE jobs SET state = $3, due_at = $4, error = $5, attempts = attempts - $6, lease = NULL, progress = NULL
                  WHERE subject = $1 AND lease = $2",
             )
@@ -249,37 +244,38 @@ impl Transaction {
             .bind(lease.token)
             .bind(state)
             .bind(due_at)
-            .bind(error.map(str::to_owned))
+            .bind(error)
             .bind(i64::from(uncounted))
         };
         let query = match outcome {
-            Outcome::Done => sqlx::query("DELETE FROM jobs WHERE subject = $1 AND lease = $2")
+            Outcome::Done => sql::query("DELETE FROM jobs WHERE subject = $1 AND lease = $2")
                 .bind(&lease.subject)
                 .bind(lease.token),
             Outcome::Failed(error) => again("failed", Timestamp(0), Some(error), false),
             Outcome::RetryAt(time, error) => again("queued", time, Some(error), false),
+            Outcome::PutOff(time, reason) => again("queued", time, Some(reason), true),
             Outcome::HandedBack => again("queued", Timestamp(0), None, true),
         };
-        query.execute(&mut *self.sql).await?;
-        self.changes_jobs = true;
+        query.execute(&mut self.sql).await?;
+        self.changes.jobs = true;
         Ok(())
     }
 
     /// For start-up, when no worker of this catalog can be alive.
     pub async fn end_all_leases(&mut self, kind: &str) -> Result<()> {
-        let query = sqlx::query(
+        let query = sql::query(
             "UPDATE jobs SET state = 'queued', due_at = 0, lease = NULL, progress = NULL WHERE kind = $1 AND state = 'running'",
         );
-        query.bind(kind).execute(&mut *self.sql).await?;
+        query.bind(kind).execute(&mut self.sql).await?;
         Ok(())
     }
 
     pub(super) async fn cancel_jobs(&mut self, subject: &[u8]) -> Result<()> {
-        let deleted = sqlx::query("DELETE FROM jobs WHERE subject = $1")
+        let deleted = sql::query("DELETE FROM jobs WHERE subject = $1")
             .bind(subject)
-            .execute(&mut *self.sql)
+            .execute(&mut self.sql)
             .await?;
-        self.changes_jobs |= deleted.rows_affected() > 0;
+        self.changes.jobs |= deleted > 0;
         Ok(())
     }
 }

@@ -2,12 +2,14 @@
 //! moves them into place, and a delete lists them as it removes their rows, so that whatever a crash
 //! leaves is found here and not by a scan of the store.
 
-use sqlx::QueryBuilder;
-
-use super::{Catalog, Result, Transaction, columns::Unsigned, contents::ROWS_AT_ONCE};
+use super::{
+    Catalog, Result, Transaction,
+    columns::{ToColumn, Unsigned},
+    sql::{self, ROWS_AT_ONCE},
+};
 use crate::content::{Content, ContentId, Layout, Object};
 
-fn columns(object: &Object) -> (Layout, &[u8]) {
+pub(super) fn columns(object: &Object) -> (Layout, &[u8]) {
     match object {
         Object::Blob(id) => (Layout::Blob, id.as_bytes()),
         Object::Chunk(digest) => (Layout::Chunked, digest.as_bytes()),
@@ -15,20 +17,25 @@ fn columns(object: &Object) -> (Layout, &[u8]) {
 }
 
 impl Catalog {
-    /// The next listed objects, each with whether any content needs it.
+    /// The next listed objects that no one has a claim on, each with whether anything needs it.
     pub async fn loose_objects(
         &self,
         after: Option<Object>,
         limit: usize,
     ) -> Result<Vec<(Object, bool)>> {
         let (layout, name) = after.as_ref().map_or((Layout::Blob, &[][..]), columns);
-        let rows: Vec<(Layout, ContentId, bool)> = sqlx::query_as(
+        let rows: Vec<(Layout, ContentId, bool)> = sql::query_as(
             "SELECT layout, name, CASE layout
                  WHEN 'blob' THEN EXISTS (SELECT 1 FROM contents c WHERE c.id = name AND c.layout = 'blob')
                  ELSE EXISTS (SELECT 1 FROM pieces JOIN contents c ON c.id = content_id
-                              WHERE blake3 = name AND c.layout = 'chunked') END
-             FROM loose_objects WHERE (layout, name) > ($1, $2) ORDER BY layout, name LIMIT $3",
-).bind(layout).bind(name)
+                              WHERE blake3 = name AND c.layout = 'chunked')
+                      OR EXISTS (SELECT 1 FROM upload_pieces WHERE blake3 = name) END
+             FROM loose_objects loose WHERE (layout, name) > ($1, $2)
+                 AND NOT EXISTS (SELECT 1 FROM claimed_objects c WHERE c.layout = loose.layout AND c.name = loose.name)
+             ORDER BY layout, name LIMIT $3",
+        )
+        .bind(layout)
+        .bind(name)
         .bind(Unsigned::from(limit))
         .fetch_all(&self.readers)
         .await?;
@@ -43,25 +50,22 @@ impl Catalog {
 impl Transaction {
     pub async fn list_as_loose(&mut self, objects: &[Object]) -> Result<()> {
         for rows in objects.chunks(ROWS_AT_ONCE) {
-            QueryBuilder::new("INSERT INTO loose_objects (layout, name) ")
-                .push_values(rows.iter().map(columns), |mut row, (layout, name)| {
-                    row.push_bind(layout).push_bind(name);
-                })
-                .push(" ON CONFLICT DO NOTHING")
-                .build()
-                .persistent(rows.len() == 1)
-                .execute(&mut *self.sql)
-                .await?;
+            let rows = rows
+                .iter()
+                .map(columns)
+                .map(|(layout, name)| [layout.to_column(), name.to_column()]);
+            let insert = sql::query("INSERT INTO loose_objects (layout, name)");
+            insert.values(rows, " ON CONFLICT DO NOTHING").execute(&mut self.sql).await?;
         }
         Ok(())
     }
 
     pub async fn strike_off_loose(&mut self, object: &Object) -> Result<()> {
         let (layout, name) = columns(object);
-        sqlx::query("DELETE FROM loose_objects WHERE layout = $1 AND name = $2")
+        sql::query("DELETE FROM loose_objects WHERE layout = $1 AND name = $2")
             .bind(layout)
             .bind(name)
-            .execute(&mut *self.sql)
+            .execute(&mut self.sql)
             .await?;
         Ok(())
     }
@@ -71,19 +75,19 @@ impl Transaction {
         if content.layout == Layout::Blob {
             return self.strike_off_loose(&Object::Blob(content.id)).await;
         }
-        sqlx::query(
+        sql::query(
             "DELETE FROM loose_objects
              WHERE layout = 'chunked' AND name IN (SELECT blake3 FROM pieces WHERE content_id = $1)",
         )
         .bind(content.id)
-        .execute(&mut *self.sql)
+        .execute(&mut self.sql)
         .await?;
         Ok(())
     }
 
     /// Lists the objects of content whose row is about to go or to change its layout.
     pub(super) async fn loosen_content(&mut self, id: ContentId) -> Result<()> {
-        sqlx::query(
+        sql::query(
             "INSERT INTO loose_objects (layout, name)
              SELECT layout, id FROM contents WHERE id = $1 AND layout = 'blob'
              UNION ALL
@@ -91,7 +95,7 @@ impl Transaction {
              ON CONFLICT DO NOTHING",
         )
         .bind(id)
-        .execute(&mut *self.sql)
+        .execute(&mut self.sql)
         .await?;
         self.changes.loosened = true;
         Ok(())

@@ -1,8 +1,10 @@
 //! What is known of images and videos, and the renditions made from them.
 
-use sqlx::{Row, SqliteExecutor, sqlite::SqliteRow};
-
-use super::{Catalog, Result, Subject, Transaction, columns::Unsigned};
+use super::{
+    Catalog, Result, Subject, Transaction,
+    columns::{Row, Unsigned},
+    sql::{self, On},
+};
 use crate::content::ContentId;
 
 #[derive(Clone, Debug)]
@@ -39,38 +41,33 @@ impl MediaInfo {
     }
 
     /// None where an outer join found no row.
-    pub(super) fn from_columns(row: &SqliteRow) -> sqlx::Result<Option<Self>> {
-        let Some(thumbnail) = row.try_get("thumbnail")? else { return Ok(None) };
+    pub(super) fn from_columns(row: &Row) -> sqlx::Result<Option<Self>> {
+        let Some(thumbnail) = row.get("thumbnail")? else { return Ok(None) };
         Ok(Some(Self {
-            width: row.try_get::<Unsigned, _>("width")?.0,
-            height: row.try_get::<Unsigned, _>("height")?.0,
-            duration_ms: row
-                .try_get::<Option<Unsigned>, _>("duration_ms")?
-                .map(|duration| duration.0),
-            blurhash: row.try_get("blurhash")?,
-            has_location: row.try_get("has_location")?,
+            width: row.get::<Unsigned>("width")?.0,
+            height: row.get::<Unsigned>("height")?.0,
+            duration_ms: row.get::<Option<Unsigned>>("duration_ms")?.map(|duration| duration.0),
+            blurhash: row.get("blurhash")?,
+            has_location: row.get("has_location")?,
             thumbnail,
-            thumbnail_extension: row.try_get("thumbnail_extension")?,
-            mp4: row.try_get("mp4")?,
-            hls: row.try_get("hls")?,
+            thumbnail_extension: row.get("thumbnail_extension")?,
+            mp4: row.get("mp4")?,
+            hls: row.get("hls")?,
         }))
     }
 }
 
 const SELECT: &str = "SELECT * FROM media WHERE content_id = $1";
 
-fn read(row: Option<SqliteRow>) -> Result<Option<MediaInfo>> {
+fn read(row: Option<Row>) -> Result<Option<MediaInfo>> {
     Ok(row.as_ref().map(MediaInfo::from_columns).transpose()?.flatten())
 }
 
-async fn playable_renditions(
-    sql: impl SqliteExecutor<'_>,
-    source: ContentId,
-) -> Result<Vec<Rendition>> {
-    let query = sqlx::query_as(
+async fn playable_renditions(on: impl Into<On<'_>>, source: ContentId) -> Result<Vec<Rendition>> {
+    let query = sql::query_as(
         "SELECT id, width, height, size FROM renditions JOIN contents ON id = rendition_id WHERE source_id = $1 AND width IS NOT NULL",
     );
-    let rows = query.bind(source).fetch_all(sql).await?.into_iter();
+    let rows = query.bind(source).fetch_all(on).await?.into_iter();
     Ok(rows
         .map(|(id, Unsigned(width), Unsigned(height), Unsigned(size))| Rendition {
             id,
@@ -87,19 +84,19 @@ impl Catalog {
     }
 
     pub async fn media(&self, id: ContentId) -> Result<Option<MediaInfo>> {
-        read(sqlx::query(SELECT).bind(id).fetch_optional(&self.readers).await?)
+        read(sql::query(SELECT).bind(id).fetch_optional(&self.readers).await?)
     }
 }
 
 impl Transaction {
     pub async fn media(&mut self, id: ContentId) -> Result<Option<MediaInfo>> {
-        read(sqlx::query(SELECT).bind(id).fetch_optional(&mut *self.sql).await?)
+        read(sql::query(SELECT).bind(id).fetch_optional(&mut self.sql).await?)
     }
 
     /// Whatever it names must be a rendition of this content. The playlist of an earlier run stays
     /// until there is a new one.
     pub async fn put_media(&mut self, id: ContentId, media: &MediaInfo) -> Result<()> {
-        sqlx::query(
+        sql::query(
             "INSERT INTO media (content_id, width, height, duration_ms, blurhash, has_location, thumbnail, thumbnail_extension, mp4, hls)
              VALUES ($1, $2, $3, $4, $5, $6, $7, $8, $9, $10)
              ON CONFLICT (content_id) DO UPDATE SET
@@ -115,7 +112,7 @@ impl Transaction {
         .bind(media.thumbnail)
         .bind(&media.thumbnail_extension)
         .bind(media.mp4)
-        .bind(media.hls).execute(&mut *self.sql).await?;
+        .bind(media.hls).execute(&mut self.sql).await?;
         self.reannounce(Subject::Files(id)).await
     }
 
@@ -126,34 +123,28 @@ impl Transaction {
         rendition: ContentId,
         frame: Option<(u32, u32)>,
     ) -> Result<()> {
-        let insert = sqlx::query(
+        let insert = sql::query(
             "INSERT INTO renditions (source_id, rendition_id, width, height) VALUES ($1, $2, $3, $4) ON CONFLICT DO NOTHING",
         );
         let (width, height) =
             frame.map(|(width, height)| (i64::from(width), i64::from(height))).unzip();
-        insert
-            .bind(source)
-            .bind(rendition)
-            .bind(width)
-            .bind(height)
-            .execute(&mut *self.sql)
-            .await?;
+        insert.bind(source).bind(rendition).bind(width).bind(height).execute(&mut self.sql).await?;
         Ok(())
     }
 
     pub async fn playable_renditions(&mut self, source: ContentId) -> Result<Vec<Rendition>> {
-        playable_renditions(&mut *self.sql, source).await
+        playable_renditions(&mut self.sql, source).await
     }
 
     /// Removes the other renditions of `source`, such as those of earlier attempts.
     pub async fn keep_renditions(&mut self, source: ContentId, kept: &[ContentId]) -> Result<()> {
-        let all = sqlx::query_scalar("SELECT rendition_id FROM renditions WHERE source_id = $1")
+        let all = sql::query_scalar("SELECT rendition_id FROM renditions WHERE source_id = $1")
             .bind(source);
-        let all: Vec<ContentId> = all.fetch_all(&mut *self.sql).await?;
+        let all: Vec<ContentId> = all.fetch_all(&mut self.sql).await?;
         for rendition in all.into_iter().filter(|rendition| !kept.contains(rendition)) {
             let delete =
-                sqlx::query("DELETE FROM renditions WHERE source_id = $1 AND rendition_id = $2");
-            delete.bind(source).bind(rendition).execute(&mut *self.sql).await?;
+                sql::query("DELETE FROM renditions WHERE source_id = $1 AND rendition_id = $2");
+            delete.bind(source).bind(rendition).execute(&mut self.sql).await?;
             self.remove_if_unheld(rendition).await?;
         }
         Ok(())
@@ -162,9 +153,9 @@ impl Transaction {
     /// Removes all that was made, or was to be made, from some content.
     pub async fn forget_media(&mut self, source: ContentId) -> Result<()> {
         self.cancel_jobs(source.as_bytes()).await?;
-        sqlx::query("DELETE FROM media WHERE content_id = $1")
+        sql::query("DELETE FROM media WHERE content_id = $1")
             .bind(source)
-            .execute(&mut *self.sql)
+            .execute(&mut self.sql)
             .await?;
         self.keep_renditions(source, &[]).await
     }

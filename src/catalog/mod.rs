@@ -1,10 +1,13 @@
 //! Rows: every SQL statement is in this module. A commit is on disk when it returns.
 //!
 //! Reads are methods of [`Catalog`] and run side by side. Writes are methods of [`Transaction`], of
-//! which there is one at a time, so what a transaction has read stays true until it commits.
+//! which there is one at a time among all gateways, so what a transaction has read stays true until
+//! it commits. Statements suit both databases; `sqlite.rs` and `postgres.rs` have what does not.
 
 mod accounts;
 mod channels;
+mod claims;
+mod cluster;
 mod collections;
 mod columns;
 mod contents;
@@ -19,23 +22,31 @@ mod jobs;
 mod loose;
 mod media;
 mod moderation;
+mod news;
 mod notes;
 mod origins;
 mod outbox;
 mod page;
 mod parts;
+mod postgres;
 mod reports;
 mod search;
 mod sessions;
+mod sql;
+mod sqlite;
+mod swarms;
 #[cfg(test)]
-mod tests;
+pub mod tests;
 mod torrents;
 mod totals;
+mod transfer;
 mod uploads;
 
-use std::{ffi::c_int, path::Path, sync::Arc, time::Duration};
+use std::sync::Arc;
 
 pub use accounts::Account;
+pub use claims::{Claim, Purpose};
+pub use cluster::Member;
 pub use collections::Collection;
 pub use events::{ANNOUNCE_JOB, StoredEvent, Subject};
 pub use files::File;
@@ -44,36 +55,25 @@ pub use imports::Import;
 pub use jobs::{JobStatus, Lease, Outcome, QueuedJob};
 pub use media::{MediaInfo, Rendition};
 pub use moderation::{Block, LogEntry, Removed};
+pub use news::News;
 pub use origins::OriginEntry;
 pub use outbox::{Backlog, Delivery, Parcel};
 pub use page::{Page, Position, Scope};
 pub use reports::Report;
 use sqlx::{
-    SqlSafeStr, Sqlite, SqliteConnection, SqlitePool,
+    SqlSafeStr,
     migrate::{MigrateError, Migration, MigrationType, Migrator},
-    sqlite::{SqliteConnectOptions, SqliteJournalMode, SqlitePoolOptions, SqliteSynchronous},
 };
-
+pub use swarms::SharedPeer;
 use tokio::sync::watch;
 pub use totals::Totals;
 pub use uploads::{Progress, Upload};
 
-use self::group::{Groups, Writer};
-use crate::content::{ContentId, InfoHash};
-
-/// In order. A released migration never changes: its checksum is in users' catalogs.
-const MIGRATIONS: [(&str, &str); 7] = [
-    ("content", include_str!("../../migrations/sqlite/0001_content.sql")),
-    ("jobs and media", include_str!("../../migrations/sqlite/0002_jobs_and_media.sql")),
-    ("discovery", include_str!("../../migrations/sqlite/0003_discovery.sql")),
-    ("web", include_str!("../../migrations/sqlite/0004_web.sql")),
-    (
-        "moderation and retention",
-        include_str!("../../migrations/sqlite/0005_moderation_and_retention.sql"),
-    ),
-    ("scale", include_str!("../../migrations/sqlite/0006_scale.sql")),
-    ("imports and origins", include_str!("../../migrations/sqlite/0007_imports_and_origins.sql")),
-];
+use self::{
+    group::{Groups, Writer},
+    sql::{Open, Pool},
+};
+use crate::content::{ContentId, InfoHash, SigningKeyId};
 
 /// A member of a group holds a copy of each page that it changes, and each piece can change one.
 const MAX_GROUPED_PIECES: usize = 16;
@@ -82,6 +82,10 @@ const MAX_GROUPED_PIECES: usize = 16;
 pub enum Error {
     #[error("the disk that holds the catalog is full")]
     DiskFull,
+    #[error("the gateway cannot reach its database ({0}); try again soon")]
+    Away(String),
+    #[error("the copy of the catalog's table {0} differs from the original")]
+    BadCopy(&'static str),
     #[error("the catalog was written by a newer Seedhead (migration {0}); upgrade to open it")]
     Newer(i64),
     #[error("the catalog cannot be migrated: {0}")]
@@ -98,7 +102,18 @@ impl From<sqlx::Error> for Error {
         const SQLITE_IOERR_SHMSIZE: &str = "4874";
         match error.as_database_error().and_then(|error| error.code()).as_deref() {
             Some(SQLITE_FULL | SQLITE_IOERR_SHMSIZE) => Self::DiskFull,
+            _ if postgres::is_away(&error) => Self::Away(postgres::reason(&error)),
             _ => Self::Sql(error.into()),
+        }
+    }
+}
+
+impl From<MigrateError> for Error {
+    fn from(error: MigrateError) -> Self {
+        match error {
+            MigrateError::VersionMissing(version) => Self::Newer(version),
+            MigrateError::Execute(error) | MigrateError::ExecuteMigration(error, _) => error.into(),
+            error => Self::Migration(error.into()),
         }
     }
 }
@@ -107,74 +122,20 @@ pub type Result<T> = std::result::Result<T, Error>;
 
 #[derive(Clone)]
 pub struct Catalog {
-    readers: SqlitePool,
-    writer: SqlitePool,
+    readers: Pool,
+    /// A statement that runs here waits for no transaction of PostgreSQL's. That is only for rows on
+    /// which none relies, such as the end of a lease.
+    writer: Pool,
     groups: Groups,
     job_changes: watch::Sender<()>,
+    /// Our number among the gateways that share the catalog.
+    member: Option<i64>,
 }
 
 impl Catalog {
-    pub async fn open(path: &Path) -> Result<Self> {
-        let options = SqliteConnectOptions::new()
-            .filename(path)
-            .create_if_missing(true)
-            .journal_mode(SqliteJournalMode::Wal)
-            .synchronous(SqliteSynchronous::Full)
-            .pragma("journal_size_limit", (64 << 20).to_string())
-            // Statement journals would otherwise need a temporary folder with free space.
-            .pragma("temp_store", "memory");
-        let pool = |size| {
-            SqlitePoolOptions::new()
-                .max_connections(size)
-                .acquire_timeout(Duration::from_secs(120))
-                .test_before_acquire(false)
-                .idle_timeout(None)
-                .max_lifetime(None)
-                .after_connect(|connection, _| Box::pin(plan_once(connection)))
-        };
-        let writer = pool(1).connect_with(options.clone()).await?;
-        migrator().run(&writer).await.map_err(|error| match error {
-            MigrateError::VersionMissing(version) => Error::Newer(version),
-            MigrateError::Execute(error) | MigrateError::ExecuteMigration(error, _) => error.into(),
-            error => Error::Migration(error.into()),
-        })?;
-        let readers = pool(4).connect_with(options.read_only(true)).await?;
-        Ok(Self::new(readers, writer))
-    }
-
-    fn new(readers: SqlitePool, writer: SqlitePool) -> Self {
-        Self { readers, writer, groups: Groups::default(), job_changes: watch::Sender::default() }
-    }
-
-    /// For a catalog that a gateway may be using, or a copy of one. It is not migrated.
-    pub async fn open_to_read(path: &Path) -> Result<Self> {
-        let options = SqliteConnectOptions::new().filename(path).read_only(true);
-        let readers = SqlitePoolOptions::new().max_connections(1).connect_with(options).await?;
-        let version = sqlx::query_scalar("SELECT MAX(version) FROM _sqlx_migrations");
-        match version.fetch_one(&readers).await? {
-            newer if newer > MIGRATIONS.len().try_into().unwrap_or(i64::MAX) => {
-                Err(Error::Newer(newer))
-            }
-            _ => Ok(Self::new(readers.clone(), readers)),
-        }
-    }
-
-    /// Writes the catalog as it is at one moment into an empty file.
-    pub async fn copy_to(&self, path: &Path) -> Result<()> {
-        // SQLite takes a relative name that starts with `file:` for a URI.
-        let path = std::path::absolute(path).map_err(sqlx::Error::Io)?;
-        sqlx::query("VACUUM INTO CAST($1 AS TEXT)")
-            .bind(path.as_os_str().as_encoded_bytes())
-            .execute(&self.readers)
-            .await?;
-        Ok(())
-    }
-
-    /// What SQLite finds wrong with its own file.
-    pub async fn faults(&self) -> Result<Vec<String>> {
-        let found: Vec<String> =
-            sqlx::query_scalar("PRAGMA quick_check(10)").fetch_all(&self.readers).await?;
-        Ok(found.into_iter().filter(|line| line != "ok").collect())
+    fn new(readers: Pool, writer: Pool) -> Self {
+        let (groups, job_changes) = Default::default();
+        Self { readers, writer, groups, job_changes, member: None }
     }
 
     /// Dropping the transaction undoes it.
@@ -191,48 +152,45 @@ impl Catalog {
         Ok(self.transaction(self.groups.join(self.begin_sql()).await?))
     }
 
-    async fn begin_sql(&self) -> Result<sqlx::Transaction<'static, Sqlite>> {
-        Ok(self.writer.begin_with("BEGIN IMMEDIATE").await?)
+    async fn begin_sql(&self) -> Result<Open> {
+        Ok(match &self.writer {
+            Pool::Sqlite(pool) => Open::Sqlite(pool.begin_with("BEGIN IMMEDIATE").await?),
+            Pool::Postgres(server) => server.begin().await?,
+        })
     }
 
     fn transaction(&self, sql: Writer) -> Transaction {
         let job_changes = self.job_changes.clone();
-        Transaction { sql, changes: Changes::default(), changes_jobs: false, job_changes }
+        Transaction { sql, changes: Changes::default(), job_changes, member: self.member }
     }
 
     pub async fn close(&self) {
-        self.readers.close().await;
-        self.writer.close().await;
+        for pool in [&self.readers, &self.writer] {
+            match pool {
+                Pool::Sqlite(pool) => pool.close().await,
+                Pool::Postgres(server) => server.close().await,
+            }
+        }
     }
 }
 
-/// SQLite would otherwise parse and plan most of our statements anew whenever their values change.
-#[expect(unsafe_code, reason = "neither a pragma nor sqlx has this setting")]
-async fn plan_once(connection: &mut SqliteConnection) -> sqlx::Result<()> {
-    use libsqlite3_sys::{SQLITE_DBCONFIG_ENABLE_QPSG, sqlite3_db_config};
-    let mut locked = connection.lock_handle().await?;
-    let (handle, no_answer) = (locked.as_raw_handle().as_ptr(), std::ptr::null_mut::<c_int>());
-    // SAFETY: the lock keeps the connection open and ours, and this option takes an int and an int*.
-    unsafe { sqlite3_db_config(handle, SQLITE_DBCONFIG_ENABLE_QPSG, 1 as c_int, no_answer) };
-    Ok(())
-}
-
-fn migrator() -> Migrator {
+fn migrator(migrations: &[(&'static str, &'static str)]) -> Migrator {
     let migration = |(version, (name, sql)): (i64, (&'static str, &'static str))| {
         Migration::new(version, name.into(), MigrationType::Simple, sql.into_sql_str(), false)
     };
-    Migrator::with_migrations((1..).zip(MIGRATIONS).map(migration).collect())
+    Migrator::with_migrations((1..).zip(migrations.iter().copied()).map(migration).collect())
 }
 
 pub struct Transaction {
     sql: Writer,
     changes: Changes,
-    changes_jobs: bool,
     job_changes: watch::Sender<()>,
+    member: Option<i64>,
 }
 
 /// What a transaction did that copies in memory and files on disk must follow.
-#[derive(Default)]
+#[derive(Default, PartialEq, serde::Serialize, serde::Deserialize)]
+#[serde(default)]
 #[must_use]
 pub struct Changes {
     /// Written or removed.
@@ -241,12 +199,18 @@ pub struct Changes {
     pub torrents: Vec<InfoHash>,
     /// Whether some blob or chunk may have lost its last use.
     pub loosened: bool,
+    /// Those with a new manifest.
+    pub channels: Vec<SigningKeyId>,
+    pub bans: bool,
+    /// Whether one was enqueued or has ended.
+    jobs: bool,
 }
 
 impl Transaction {
-    pub async fn commit(self) -> Result<Changes> {
+    pub async fn commit(mut self) -> Result<Changes> {
+        self.spread_news().await?;
         self.sql.commit().await?;
-        if self.changes_jobs {
+        if self.changes.jobs {
             self.job_changes.send_replace(());
         }
         Ok(self.changes)

@@ -1,10 +1,12 @@
 //! What admins have blocked, whom they have banned, and the log of it.
 
-use serde::Serialize;
-use sqlx::{FromRow, Row, sqlite::SqliteRow};
-
-use super::{Catalog, Page, Position, Result, Subject, Transaction};
+use super::{
+    Catalog, Page, Position, Result, Subject, Transaction,
+    columns::{FromColumn, FromRow, Row},
+    sql,
+};
 use crate::content::{ContentId, InfoHash, Owner, Target, Timestamp};
+use serde::Serialize;
 
 #[derive(Serialize)]
 pub struct Block {
@@ -13,12 +15,12 @@ pub struct Block {
     pub created: Timestamp,
 }
 
-impl FromRow<'_, SqliteRow> for Block {
-    fn from_row(row: &SqliteRow) -> sqlx::Result<Self> {
+impl FromRow for Block {
+    fn from_row(row: &Row) -> sqlx::Result<Self> {
         Ok(Self {
-            hash: row.try_get("subject")?,
-            reason: row.try_get("reason")?,
-            created: row.try_get("uploaded_at")?,
+            hash: row.get("subject")?,
+            reason: row.get("reason")?,
+            created: row.get("uploaded_at")?,
         })
     }
 }
@@ -32,14 +34,14 @@ pub struct LogEntry {
     pub created: Timestamp,
 }
 
-impl FromRow<'_, SqliteRow> for LogEntry {
-    fn from_row(row: &SqliteRow) -> sqlx::Result<Self> {
+impl FromRow for LogEntry {
+    fn from_row(row: &Row) -> sqlx::Result<Self> {
         Ok(Self {
-            admin: row.try_get("admin")?,
-            action: row.try_get("action")?,
-            subject: row.try_get("subject")?,
-            note: row.try_get("note")?,
-            created: row.try_get("uploaded_at")?,
+            admin: row.get("admin")?,
+            action: row.get("action")?,
+            subject: row.get("subject")?,
+            note: row.get("note")?,
+            created: row.get("uploaded_at")?,
         })
     }
 }
@@ -55,7 +57,7 @@ const IS_BLOCKED: &str = "SELECT 1 FROM blocks WHERE subject = $1";
 
 impl Catalog {
     pub async fn is_blocked(&self, target: Target) -> Result<bool> {
-        Ok(sqlx::query(IS_BLOCKED).bind(target).fetch_optional(&self.readers).await?.is_some())
+        Ok(sql::query(IS_BLOCKED).bind(target).fetch_optional(&self.readers).await?.is_some())
     }
 
     pub async fn blocks(&self, page: &Page) -> Result<Vec<(Position, Block)>> {
@@ -69,13 +71,13 @@ impl Catalog {
     }
 
     pub async fn bans(&self) -> Result<Vec<Owner>> {
-        Ok(sqlx::query_scalar("SELECT owner FROM bans").fetch_all(&self.readers).await?)
+        Ok(sql::query_scalar("SELECT owner FROM bans").fetch_all(&self.readers).await?)
     }
 }
 
 impl Transaction {
     pub async fn is_blocked(&mut self, target: Target) -> Result<bool> {
-        Ok(sqlx::query(IS_BLOCKED).bind(target).fetch_optional(&mut *self.sql).await?.is_some())
+        Ok(sql::query(IS_BLOCKED).bind(target).fetch_optional(&mut self.sql).await?.is_some())
     }
 
     pub async fn block(
@@ -85,21 +87,21 @@ impl Transaction {
         reason: &str,
         now: Timestamp,
     ) -> Result<()> {
-        let upsert = sqlx::query(
+        let upsert = sql::query(
             "INSERT INTO blocks (subject, cause, reason, created_at) VALUES ($1, $2, $3, $4)
              ON CONFLICT (subject) DO UPDATE SET cause = $2, reason = $3 WHERE $1 = $2",
         );
-        upsert.bind(target).bind(cause).bind(reason).bind(now).execute(&mut *self.sql).await?;
+        upsert.bind(target).bind(cause).bind(reason).bind(now).execute(&mut self.sql).await?;
         Ok(())
     }
 
     /// With all that was blocked along with it. A file's infohash stands for the file.
     pub async fn unblock(&mut self, target: Target) -> Result<bool> {
-        let delete = sqlx::query(
+        let delete = sql::query(
             "DELETE FROM blocks WHERE subject = $1
              OR cause IN (SELECT $1 UNION SELECT cause FROM blocks WHERE subject = $1 AND length(subject) = 20)",
         );
-        Ok(delete.bind(target).execute(&mut *self.sql).await?.rows_affected() > 0)
+        Ok(delete.bind(target).execute(&mut self.sql).await? > 0)
     }
 
     /// Ends every owner's hold on some content. A folder's torrent cannot lose a file, so folders that
@@ -130,8 +132,8 @@ impl Transaction {
         removed: &mut Removed,
     ) -> Result<()> {
         let owners =
-            sqlx::query_scalar("SELECT owner FROM collections WHERE infohash = $1").bind(infohash);
-        for owner in owners.fetch_all(&mut *self.sql).await? {
+            sql::query_scalar("SELECT owner FROM collections WHERE infohash = $1").bind(infohash);
+        for owner in owners.fetch_all(&mut self.sql).await? {
             removed.collections += usize::from(self.remove_collection(owner, infohash).await?);
         }
         Ok(())
@@ -142,34 +144,31 @@ impl Transaction {
         self.column("SELECT source_id FROM renditions WHERE rendition_id = $1", id).await
     }
 
-    async fn column<T>(&mut self, sql: &'static str, id: ContentId) -> Result<Vec<T>>
-    where
-        T: Send + Unpin,
-        (T,): for<'r> FromRow<'r, SqliteRow>,
-    {
-        Ok(sqlx::query_scalar(sql).bind(id).fetch_all(&mut *self.sql).await?)
+    async fn column<T: FromColumn>(&mut self, sql: &'static str, id: ContentId) -> Result<Vec<T>> {
+        Ok(sql::query_scalar(sql).bind(id).fetch_all(&mut self.sql).await?)
     }
 
     /// None lifts the ban. Returns false if there was none to lift.
     pub async fn set_ban(&mut self, owner: Owner, reason: Option<&str>) -> Result<bool> {
+        self.changes.bans = true;
         let query = match reason {
             Some(reason) => {
                 self.charge(owner, 0).await?;
-                sqlx::query("INSERT INTO bans (owner, reason) VALUES ($1, $2) ON CONFLICT (owner) DO UPDATE SET reason = $2")
+                sql::query("INSERT INTO bans (owner, reason) VALUES ($1, $2) ON CONFLICT (owner) DO UPDATE SET reason = $2")
                     .bind(owner)
                     .bind(reason)
             }
-            None => sqlx::query("DELETE FROM bans WHERE owner = $1").bind(owner),
+            None => sql::query("DELETE FROM bans WHERE owner = $1").bind(owner),
         };
-        Ok(query.execute(&mut *self.sql).await?.rows_affected() > 0)
+        Ok(query.execute(&mut self.sql).await? > 0)
     }
 
     pub async fn log(&mut self, entry: &LogEntry) -> Result<()> {
-        let insert = sqlx::query(
+        let insert = sql::query(
             "INSERT INTO admin_log (admin, action, subject, note, created_at) VALUES ($1, $2, $3, $4, $5)",
         );
         let insert = insert.bind(entry.admin).bind(&entry.action).bind(&entry.subject);
-        insert.bind(&entry.note).bind(entry.created).execute(&mut *self.sql).await?;
+        insert.bind(&entry.note).bind(entry.created).execute(&mut self.sql).await?;
         Ok(())
     }
 }

@@ -2,11 +2,11 @@
 
 use serde::{Serialize, de::DeserializeOwned};
 
-use super::{Catalog, Result, Transaction};
+use super::{Catalog, Result, Transaction, sql};
 
 impl Catalog {
     pub async fn note<T: DeserializeOwned>(&self, name: &str) -> Result<Option<T>> {
-        let query = sqlx::query_scalar("SELECT value FROM notes WHERE name = $1").bind(name);
+        let query = sql::query_scalar("SELECT value FROM notes WHERE name = $1").bind(name);
         let json: Option<String> = query.fetch_optional(&self.readers).await?;
         Ok(json.and_then(|json| serde_json::from_str(&json).ok()))
     }
@@ -19,15 +19,16 @@ impl Catalog {
 }
 
 impl Transaction {
+    pub async fn remove_note(&mut self, name: &str) -> Result<()> {
+        let delete = sql::query("DELETE FROM notes WHERE name = $1").bind(name);
+        Ok(delete.execute(&mut self.sql).await.map(drop)?)
+    }
+
     pub async fn put_note(&mut self, name: &str, value: &impl Serialize) -> Result<()> {
-        let upsert = sqlx::query(
+        let upsert = sql::query(
             "INSERT INTO notes (name, value) VALUES ($1, $2) ON CONFLICT (name) DO UPDATE SET value = $2",
         );
-        upsert
-            .bind(name)
-            .bind(serde_json::json!(value).to_string())
-            .execute(&mut *self.sql)
-            .await?;
+        upsert.bind(name).bind(serde_json::json!(value).to_string()).execute(&mut self.sql).await?;
         Ok(())
     }
 }

@@ -1,8 +1,10 @@
 //! The origin cache's entries. Times are in milliseconds, so that the order of use is kept.
 
-use sqlx::{FromRow, Row, sqlite::SqliteRow};
-
-use super::{Catalog, Result, Transaction, columns::Unsigned};
+use super::{
+    Catalog, Result, Transaction,
+    columns::{FromRow, Row, Unsigned},
+    sql,
+};
 use crate::content::{ContentId, InfoHash, MediaType};
 
 #[derive(Clone, Debug)]
@@ -20,32 +22,32 @@ pub struct OriginEntry {
     pub is_taken_down: bool,
 }
 
-impl FromRow<'_, SqliteRow> for OriginEntry {
-    fn from_row(row: &SqliteRow) -> sqlx::Result<Self> {
+impl FromRow for OriginEntry {
+    fn from_row(row: &Row) -> sqlx::Result<Self> {
         Ok(Self {
-            id: row.try_get("id")?,
-            sha256: row.try_get("sha256")?,
-            infohash: row.try_get("infohash")?,
-            size: row.try_get::<Unsigned, _>("size")?.0,
-            media_type: row.try_get("media_type")?,
-            etag: row.try_get("etag")?,
-            last_modified: row.try_get("last_modified")?,
-            checked_at: row.try_get::<Unsigned, _>("checked_at")?.0,
-            is_taken_down: row.try_get::<Option<ContentId>, _>("content_id")?.is_none(),
+            id: row.get("id")?,
+            sha256: row.get("sha256")?,
+            infohash: row.get("infohash")?,
+            size: row.get::<Unsigned>("size")?.0,
+            media_type: row.get("media_type")?,
+            etag: row.get("etag")?,
+            last_modified: row.get("last_modified")?,
+            checked_at: row.get::<Unsigned>("checked_at")?.0,
+            is_taken_down: row.get::<Option<ContentId>>("content_id")?.is_none(),
         })
     }
 }
 
 impl Catalog {
     pub async fn origin_entry(&self, origin: &str, url: &str) -> Result<Option<OriginEntry>> {
-        let query = sqlx::query_as("SELECT * FROM origin_entries WHERE origin = $1 AND url = $2");
+        let query = sql::query_as("SELECT * FROM origin_entries WHERE origin = $1 AND url = $2");
         Ok(query.bind(origin).bind(url).fetch_optional(&self.readers).await?)
     }
 
     /// Each origin that has entries, with how many and their size.
     pub async fn origin_totals(&self) -> Result<Vec<(String, u64, u64)>> {
-        let query = sqlx::query_as(
-            "SELECT origin, COUNT(*), SUM(size) FROM origin_entries GROUP BY origin",
+        let query = sql::query_as(
+            "SELECT origin, COUNT(*), CAST(SUM(size) AS BIGINT) FROM origin_entries GROUP BY origin",
         );
         let rows: Vec<(String, Unsigned, Unsigned)> = query.fetch_all(&self.readers).await?;
         Ok(rows.into_iter().map(|(origin, count, size)| (origin, count.0, size.0)).collect())
@@ -62,11 +64,11 @@ impl Transaction {
         url: &str,
         entry: &OriginEntry,
     ) -> Result<()> {
-        let delete = sqlx::query_as(
+        let delete = sql::query_as(
             "DELETE FROM origin_entries WHERE origin = $1 AND url = $2 RETURNING content_id, infohash",
         );
-        let before = delete.bind(origin).bind(url).fetch_optional(&mut *self.sql).await?;
-        sqlx::query(
+        let before = delete.bind(origin).bind(url).fetch_optional(&mut self.sql).await?;
+        sql::query(
             "INSERT INTO origin_entries (origin, url, sha256, content_id, infohash, size, etag, last_modified, checked_at, used_at, media_type)
              VALUES ($1, $2, $3, $4, $5, $6, $7, $8, $9, $9, $10)",
         )
@@ -80,44 +82,44 @@ impl Transaction {
         .bind(&entry.last_modified)
         .bind(Unsigned(entry.checked_at))
         .bind(&entry.media_type)
-        .execute(&mut *self.sql)
+        .execute(&mut self.sql)
         .await?;
         self.changes.torrents.extend(entry.infohash);
         self.release_holds(before).await
     }
 
     pub async fn note_origin_checked(&mut self, id: i64, time: u64) -> Result<()> {
-        let update = sqlx::query("UPDATE origin_entries SET checked_at = $2 WHERE id = $1");
-        update.bind(id).bind(Unsigned(time)).execute(&mut *self.sql).await?;
+        let update = sql::query("UPDATE origin_entries SET checked_at = $2 WHERE id = $1");
+        update.bind(id).bind(Unsigned(time)).execute(&mut self.sql).await?;
         Ok(())
     }
 
     pub async fn note_origin_used(&mut self, id: i64, time: u64) -> Result<()> {
-        let update = sqlx::query("UPDATE origin_entries SET used_at = $2 WHERE id = $1");
-        update.bind(id).bind(Unsigned(time)).execute(&mut *self.sql).await?;
+        let update = sql::query("UPDATE origin_entries SET used_at = $2 WHERE id = $1");
+        update.bind(id).bind(Unsigned(time)).execute(&mut self.sql).await?;
         Ok(())
     }
 
     pub async fn remove_origin_entry(&mut self, id: i64) -> Result<()> {
-        let delete = sqlx::query_as(
+        let delete = sql::query_as(
             "DELETE FROM origin_entries WHERE id = $1 RETURNING content_id, infohash",
         );
-        let removed = delete.bind(id).fetch_optional(&mut *self.sql).await?;
+        let removed = delete.bind(id).fetch_optional(&mut self.sql).await?;
         self.release_holds(removed).await
     }
 
     /// Removes up to `limit` of the least recently used, until the rest fit the budget. None removes
     /// even those that take no room. Returns whether they do.
     pub async fn evict(&mut self, origin: &str, budget: Option<u64>, limit: usize) -> Result<bool> {
-        let total = sqlx::query_scalar(
-            "SELECT COALESCE(SUM(size), 0) FROM origin_entries WHERE origin = $1",
+        let total = sql::query_scalar(
+            "SELECT CAST(COALESCE(SUM(size), 0) AS BIGINT) FROM origin_entries WHERE origin = $1",
         );
-        let Unsigned(mut total) = total.bind(origin).fetch_one(&mut *self.sql).await?;
+        let Unsigned(mut total) = total.bind(origin).fetch_one(&mut self.sql).await?;
         for _ in 0..limit {
-            let oldest = sqlx::query_as(
+            let oldest = sql::query_as(
                 "SELECT id, size FROM origin_entries WHERE origin = $1 AND (size > 0 OR $2) ORDER BY used_at LIMIT 1",
             );
-            match oldest.bind(origin).bind(budget.is_none()).fetch_optional(&mut *self.sql).await? {
+            match oldest.bind(origin).bind(budget.is_none()).fetch_optional(&mut self.sql).await? {
                 Some((id, Unsigned(size))) if Some(total) > budget => {
                     self.remove_origin_entry(id).await?;
                     total -= size;
@@ -130,11 +132,11 @@ impl Transaction {
 
     pub(super) async fn take_down_origin_entries(&mut self, id: ContentId) -> Result<()> {
         let held =
-            sqlx::query_as("SELECT content_id, infohash FROM origin_entries WHERE content_id = $1");
-        let held: Vec<Holds> = held.bind(id).fetch_all(&mut *self.sql).await?;
-        sqlx::query("UPDATE origin_entries SET content_id = NULL, infohash = NULL, size = 0 WHERE content_id = $1")
+            sql::query_as("SELECT content_id, infohash FROM origin_entries WHERE content_id = $1");
+        let held: Vec<Holds> = held.bind(id).fetch_all(&mut self.sql).await?;
+        sql::query("UPDATE origin_entries SET content_id = NULL, infohash = NULL, size = 0 WHERE content_id = $1")
             .bind(id)
-            .execute(&mut *self.sql)
+            .execute(&mut self.sql)
             .await?;
         for holds in held {
             self.release_holds(Some(holds)).await?;

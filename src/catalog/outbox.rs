@@ -1,7 +1,7 @@
 //! What each relay has still to get: the events after its place in the list, and those that it
 //! turned down for now.
 
-use super::{Catalog, Result, Transaction, columns::Unsigned};
+use super::{Catalog, Result, Transaction, columns::Unsigned, sql};
 use crate::content::{EventId, Timestamp};
 
 pub struct Parcel {
@@ -26,7 +26,7 @@ pub struct Backlog {
 
 impl Catalog {
     pub async fn next_parcel(&self, relay: &str, now: Timestamp) -> Result<Option<Parcel>> {
-        let query = sqlx::query_as(
+        let query = sql::query_as(
             "SELECT seq, id, json FROM events WHERE seq = COALESCE(
                  (SELECT MIN(seq) FROM events WHERE seq > COALESCE((SELECT offered FROM relays WHERE url = $1), 0)),
                  (SELECT MIN(seq) FROM relay_holdups WHERE url = $1 AND retry_at <= $2))",
@@ -36,7 +36,7 @@ impl Catalog {
     }
 
     pub async fn backlog(&self, relay: &str) -> Result<Backlog> {
-        let query = sqlx::query_as(
+        let query = sql::query_as(
             "SELECT count - COALESCE(passed - put_off, 0), COALESCE(refused, 0),
                     (SELECT message FROM relay_holdups WHERE url = $1 ORDER BY seq DESC LIMIT 1)
              FROM event_total LEFT JOIN relays ON url = $1",
@@ -56,14 +56,14 @@ impl Transaction {
     ) -> Result<()> {
         let advance = "INSERT INTO relays (url, offered) VALUES ($1, $2) ON CONFLICT (url) DO UPDATE SET offered = $2 WHERE relays.offered < $2";
         for sql in [advance, "DELETE FROM relay_holdups WHERE url = $1 AND seq = $2"] {
-            sqlx::query(sql).bind(relay).bind(parcel.seq).execute(&mut *self.sql).await?;
+            sql::query(sql).bind(relay).bind(parcel.seq).execute(&mut self.sql).await?;
         }
         let (retry_at, message) = match delivery {
             Delivery::Taken => return Ok(()),
             Delivery::Later(time, message) => (Some(time), message),
             Delivery::Refused(message) => (None, message),
         };
-        let insert = sqlx::query(
+        let insert = sql::query(
             "INSERT INTO relay_holdups (url, seq, message, retry_at) SELECT $1, seq, $3, $4 FROM events WHERE seq = $2",
         );
         insert
@@ -71,15 +71,15 @@ impl Transaction {
             .bind(parcel.seq)
             .bind(message)
             .bind(retry_at)
-            .execute(&mut *self.sql)
+            .execute(&mut self.sql)
             .await?;
         Ok(())
     }
 
     pub async fn retry_holdups(&mut self, relay: &str) -> Result<()> {
-        sqlx::query("UPDATE relay_holdups SET retry_at = 0 WHERE url = $1")
+        sql::query("UPDATE relay_holdups SET retry_at = 0 WHERE url = $1")
             .bind(relay)
-            .execute(&mut *self.sql)
+            .execute(&mut self.sql)
             .await?;
         Ok(())
     }

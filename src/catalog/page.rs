@@ -3,9 +3,10 @@
 
 use std::{fmt, str::FromStr};
 
-use sqlx::{FromRow, QueryBuilder, Row, Sqlite, SqlitePool, sqlite::SqliteRow};
-
-use super::columns::Unsigned;
+use super::{
+    columns::{FromRow, Row, Unsigned},
+    sql::{self, Pool, Query},
+};
 use crate::content::{Owner, Timestamp};
 
 #[derive(Clone, Copy)]
@@ -48,15 +49,12 @@ pub struct Page {
 
 impl Page {
     /// `select` gives the table to be listed the name `item`.
-    pub(super) async fn fetch<T>(
+    pub(super) async fn fetch<T: FromRow>(
         &self,
-        select: &str,
-        pool: &SqlitePool,
-    ) -> super::Result<Vec<(Position, T)>>
-    where
-        T: for<'r> FromRow<'r, SqliteRow>,
-    {
-        let mut query = QueryBuilder::new(select);
+        select: &'static str,
+        pool: &Pool,
+    ) -> super::Result<Vec<(Position, T)>> {
+        let mut query = sql::query(select);
         self.push_filters(query.push(" WHERE TRUE"));
         if let Some(Position { uploaded_at, id }) = self.after {
             query
@@ -73,7 +71,7 @@ impl Page {
     }
 
     /// Every condition but the place to go on from.
-    pub(super) fn push_filters(&self, query: &mut QueryBuilder<Sqlite>) {
+    pub(super) fn push_filters(&self, query: &mut Query<Row>) {
         match self.scope {
             Scope::All => query.push(""),
             Scope::Public => query.push(" AND visibility = 'public'"),
@@ -96,16 +94,15 @@ impl Page {
     }
 }
 
-pub(super) async fn fetch_rows<T: for<'r> FromRow<'r, SqliteRow>>(
-    mut query: QueryBuilder<Sqlite>,
-    pool: &SqlitePool,
+pub(super) async fn fetch_rows<T: FromRow>(
+    query: Query<Row>,
+    pool: &Pool,
 ) -> super::Result<Vec<(Position, T)>> {
-    let item = |row: &SqliteRow| {
-        let position =
-            Position { uploaded_at: row.try_get("uploaded_at")?, id: row.try_get("id")? };
+    let item = |row: &Row| {
+        let position = Position { uploaded_at: row.get("uploaded_at")?, id: row.get("id")? };
         Ok((position, T::from_row(row)?))
     };
-    query.build().fetch_all(pool).await?.iter().map(item).collect()
+    query.fetch_all(pool).await?.iter().map(item).collect()
 }
 
 /// The form in which names are searched. macOS and Windows spell accents differently.

@@ -1,6 +1,6 @@
 //! Parts: content that an owner has uploaded for a collection that is not made yet.
 
-use super::{Catalog, Result, Transaction, columns::Unsigned};
+use super::{Catalog, Result, Transaction, columns::Unsigned, sql};
 use crate::content::{ContentId, Owner, Timestamp};
 
 /// Whether owner `$1` has content `$2` as a file or in a collection.
@@ -14,7 +14,7 @@ macro_rules! is_kept {
 impl Catalog {
     /// Whether the owner pays for this content already, in any way.
     pub async fn holds(&self, owner: Owner, id: ContentId) -> Result<bool> {
-        let query = sqlx::query_scalar(concat!(
+        let query = sql::query_scalar(concat!(
             "SELECT ",
             is_kept!(),
             " OR EXISTS (SELECT 1 FROM parts WHERE owner = $1 AND content_id = $2)"
@@ -23,26 +23,26 @@ impl Catalog {
     }
 
     pub async fn size_of_parts(&self, owner: Owner) -> Result<u64> {
-        let query = sqlx::query_scalar(
-            "SELECT COALESCE(SUM(size), 0) FROM parts JOIN contents ON id = content_id WHERE owner = $1",
+        let query = sql::query_scalar(
+            "SELECT CAST(COALESCE(SUM(size), 0) AS BIGINT) FROM parts JOIN contents ON id = content_id WHERE owner = $1",
         );
         Ok(query.bind(owner).fetch_one(&self.readers).await.map(|Unsigned(size)| size)?)
     }
 
     pub async fn parts(&self, owner: Owner) -> Result<Vec<ContentId>> {
-        let query = sqlx::query_scalar("SELECT content_id FROM parts WHERE owner = $1").bind(owner);
+        let query = sql::query_scalar("SELECT content_id FROM parts WHERE owner = $1").bind(owner);
         Ok(query.fetch_all(&self.readers).await?)
     }
 
     pub async fn anonymous_part_owners(&self) -> Result<Vec<Owner>> {
-        let query = sqlx::query_scalar("SELECT DISTINCT owner FROM parts WHERE length(owner) = 16");
+        let query = sql::query_scalar("SELECT DISTINCT owner FROM parts WHERE length(owner) = 16");
         Ok(query.fetch_all(&self.readers).await?)
     }
 
     /// Owners who have parts, and since `time` have added none. A folder that is still on its way keeps them.
     pub async fn idle_part_owners(&self, time: Timestamp) -> Result<Vec<Owner>> {
         let query =
-            sqlx::query_scalar("SELECT owner FROM parts GROUP BY owner HAVING MAX(added_at) < $1 AND NOT EXISTS (
+            sql::query_scalar("SELECT owner FROM parts GROUP BY owner HAVING MAX(added_at) < $1 AND NOT EXISTS (
                  SELECT 1 FROM uploads WHERE holder = parts.owner AND content_id IS NULL AND folder IS NOT NULL)");
         Ok(query.bind(time).fetch_all(&self.readers).await?)
     }
@@ -52,21 +52,21 @@ impl Transaction {
     /// Returns whether it made a new part. Content that the owner keeps anyway needs none.
     pub async fn put_part(&mut self, owner: Owner, id: ContentId, now: Timestamp) -> Result<bool> {
         let touch =
-            sqlx::query("UPDATE parts SET added_at = $3 WHERE owner = $1 AND content_id = $2");
-        if touch.bind(owner).bind(id).bind(now).execute(&mut *self.sql).await?.rows_affected() > 0 {
+            sql::query("UPDATE parts SET added_at = $3 WHERE owner = $1 AND content_id = $2");
+        if touch.bind(owner).bind(id).bind(now).execute(&mut self.sql).await? > 0 {
             return Ok(false);
         }
-        if sqlx::query_scalar(concat!("SELECT ", is_kept!()))
+        if sql::query_scalar(concat!("SELECT ", is_kept!()))
             .bind(owner)
             .bind(id)
-            .fetch_one(&mut *self.sql)
+            .fetch_one(&mut self.sql)
             .await?
         {
             return Ok(false);
         }
         let insert =
-            sqlx::query("INSERT INTO parts (owner, content_id, added_at) VALUES ($1, $2, $3)");
-        insert.bind(owner).bind(id).bind(now).execute(&mut *self.sql).await?;
+            sql::query("INSERT INTO parts (owner, content_id, added_at) VALUES ($1, $2, $3)");
+        insert.bind(owner).bind(id).bind(now).execute(&mut self.sql).await?;
         Ok(true)
     }
 
@@ -81,10 +81,10 @@ impl Transaction {
 
     /// The same for a transaction that goes on to give the content another holder.
     pub async fn take_over_part(&mut self, owner: Owner, id: ContentId) -> Result<bool> {
-        let delete = sqlx::query_scalar(
+        let delete = sql::query_scalar(
             "DELETE FROM parts WHERE owner = $1 AND content_id = $2 RETURNING (SELECT size FROM contents WHERE id = $2)",
         );
-        let removed = delete.bind(owner).bind(id).fetch_optional(&mut *self.sql).await?;
+        let removed = delete.bind(owner).bind(id).fetch_optional(&mut self.sql).await?;
         let Some(Unsigned(size)) = removed else { return Ok(false) };
         self.refund(owner, size).await?;
         Ok(true)

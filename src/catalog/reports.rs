@@ -1,10 +1,12 @@
 //! What people have reported to the gateway's admins.
 
-use serde::Serialize;
-use sqlx::{FromRow, Row, sqlite::SqliteRow};
-
-use super::{Catalog, Page, Position, Result, Transaction, columns::Unsigned};
+use super::{
+    Catalog, Page, Position, Result, Transaction,
+    columns::{FromRow, Row, Unsigned},
+    sql,
+};
 use crate::content::{ContentId, FileName, Owner, Timestamp};
+use serde::Serialize;
 
 #[derive(Serialize)]
 pub struct Report {
@@ -25,16 +27,16 @@ impl Report {
     }
 }
 
-impl FromRow<'_, SqliteRow> for Report {
-    fn from_row(row: &SqliteRow) -> sqlx::Result<Self> {
+impl FromRow for Report {
+    fn from_row(row: &Row) -> sqlx::Result<Self> {
         Ok(Self {
-            id: row.try_get("id")?,
-            sha256: row.try_get("content_id")?,
-            name: row.try_get("name")?,
-            reporter: row.try_get("reporter")?,
-            kind: row.try_get("kind")?,
-            text: row.try_get("text")?,
-            created: row.try_get("uploaded_at")?,
+            id: row.get("id")?,
+            sha256: row.get("content_id")?,
+            name: row.get("name")?,
+            reporter: row.get("reporter")?,
+            kind: row.get("kind")?,
+            text: row.get("text")?,
+            created: row.get("uploaded_at")?,
         })
     }
 }
@@ -49,7 +51,7 @@ impl Catalog {
     }
 
     pub async fn count_open_reports(&self) -> Result<u64> {
-        let query = sqlx::query_scalar("SELECT COUNT(*) FROM reports WHERE closed_at IS NULL");
+        let query = sql::query_scalar("SELECT COUNT(*) FROM reports WHERE closed_at IS NULL");
         Ok(query.fetch_one(&self.readers).await.map(|Unsigned(count)| count)?)
     }
 }
@@ -57,7 +59,7 @@ impl Catalog {
 impl Transaction {
     /// A key's second report of some content is dropped, and so is any beyond `limit` open ones.
     pub async fn add_report(&mut self, report: &Report, limit: usize) -> Result<()> {
-        let insert = sqlx::query(
+        let insert = sql::query(
             "INSERT INTO reports (content_id, reporter, kind, text, created_at) SELECT $1, $2, $3, $4, $5
              WHERE (SELECT COUNT(*) FROM reports WHERE content_id = $1 AND closed_at IS NULL) < $6
              ON CONFLICT DO NOTHING",
@@ -67,47 +69,47 @@ impl Transaction {
             .bind(&report.text)
             .bind(report.created)
             .bind(Unsigned::from(limit))
-            .execute(&mut *self.sql)
+            .execute(&mut self.sql)
             .await?;
         Ok(())
     }
 
     /// Returns whether any was open.
     pub async fn close_reports(&mut self, id: ContentId, now: Timestamp) -> Result<bool> {
-        let update = sqlx::query(
+        let update = sql::query(
             "UPDATE reports SET closed_at = $2 WHERE content_id = $1 AND closed_at IS NULL",
         );
-        Ok(update.bind(id).bind(now).execute(&mut *self.sql).await?.rows_affected() > 0)
+        Ok(update.bind(id).bind(now).execute(&mut self.sql).await? > 0)
     }
 
     /// For content that has gone, so that deleting it and uploading it again clears nothing.
     pub(super) async fn suspend_reports(&mut self, id: ContentId, now: Timestamp) -> Result<()> {
-        let update = sqlx::query(
+        let update = sql::query(
             "UPDATE reports SET closed_at = $2, is_dormant = TRUE WHERE content_id = $1 AND closed_at IS NULL",
         );
-        update.bind(id).bind(now).execute(&mut *self.sql).await?;
+        update.bind(id).bind(now).execute(&mut self.sql).await?;
         Ok(())
     }
 
     pub(super) async fn reopen_reports(&mut self, id: ContentId) -> Result<()> {
-        let update = sqlx::query(
+        let update = sql::query(
             "UPDATE reports SET closed_at = NULL, is_dormant = FALSE WHERE content_id = $1 AND is_dormant",
         );
-        update.bind(id).execute(&mut *self.sql).await?;
+        update.bind(id).execute(&mut self.sql).await?;
         Ok(())
     }
 
     pub async fn close_reports_by(&mut self, reporter: Owner, now: Timestamp) -> Result<()> {
-        let update = sqlx::query(
+        let update = sql::query(
             "UPDATE reports SET closed_at = $2 WHERE reporter = $1 AND closed_at IS NULL",
         );
-        update.bind(reporter).bind(now).execute(&mut *self.sql).await?;
+        update.bind(reporter).bind(now).execute(&mut self.sql).await?;
         Ok(())
     }
 
     pub async fn forget_reports(&mut self, closed_before: Timestamp) -> Result<()> {
-        let delete = sqlx::query("DELETE FROM reports WHERE closed_at < $1");
-        delete.bind(closed_before).execute(&mut *self.sql).await?;
+        let delete = sql::query("DELETE FROM reports WHERE closed_at < $1");
+        delete.bind(closed_before).execute(&mut self.sql).await?;
         Ok(())
     }
 }

@@ -1,12 +1,16 @@
-//! Finding files by name without reading every row. The index only narrows the rows down: the same
+//! Finding files by name in SQLite without reading every row; PostgreSQL has an index for LIKE itself.
+//! The index only narrows the rows down: the same
 //! conditions as in any list decide. It gives files in the order of their ids, which is the order in
 //! which they were added, so that a page is full as soon as enough are found.
 
 use std::collections::BTreeSet;
 
-use sqlx::{QueryBuilder, Sqlite};
-
-use super::{Catalog, Page, Result, Scope, columns::Unsigned, page::fold};
+use super::{
+    Catalog, Page, Result, Scope,
+    columns::{Row, Unsigned},
+    page::fold,
+    sql::{self, Pool, Query},
+};
 
 /// More would cost more to look up than they save.
 const MAX_TRIGRAMS: usize = 12;
@@ -36,12 +40,12 @@ impl Page {
     }
 
     /// Ends a query of `files item`.
-    pub(super) fn push_search(&self, query: &mut QueryBuilder<Sqlite>, trigrams: String) {
+    pub(super) fn push_search(&self, query: &mut Query<Row>, trigrams: String) {
         let before = self.after.map_or(i64::MAX, |position| position.id);
-        let newest = |query: &mut QueryBuilder<Sqlite>, id: &'static str| {
+        let newest = |query: &mut Query<Row>, id: &'static str| {
             self.push_filters(query);
-            query.push(format_args!(" AND {id} < ")).push_bind(before);
-            query.push(format_args!(" ORDER BY {id} DESC LIMIT "));
+            query.push(" AND ").push(id).push(" < ").push_bind(before);
+            query.push(" ORDER BY ").push(id).push(" DESC LIMIT ");
             query.push_bind(Unsigned::from(self.limit));
         };
         query.push(
@@ -66,11 +70,16 @@ fn trigrams(word: &str) -> Vec<String> {
 }
 
 impl Catalog {
+    pub(super) fn has_name_index(&self) -> bool {
+        matches!(self.readers, Pool::Sqlite(_))
+    }
+
     /// Indexes the files that have been added since the last time, unless they are few.
     pub async fn index_names(&self) -> Result<()> {
         const BEHIND: &str =
             "SELECT COALESCE((SELECT MAX(id) FROM files), 0) - last_id FROM name_index_end";
-        while sqlx::query_scalar::<_, i64>(BEHIND).fetch_one(&self.readers).await? >= MIN_UNINDEXED
+        while self.has_name_index()
+            && sql::query_scalar::<i64>(BEHIND).fetch_one(&self.readers).await? >= MIN_UNINDEXED
         {
             let mut tx = self.begin().await?;
             for sql in [
@@ -79,7 +88,7 @@ impl Catalog {
                 "UPDATE name_index_end SET last_id = (SELECT COALESCE(MAX(id), last_id) FROM
                      (SELECT id FROM files WHERE id > last_id ORDER BY id LIMIT $1))",
             ] {
-                sqlx::query(sql).bind(INDEXED_AT_ONCE).execute(&mut *tx.sql).await?;
+                sql::query(sql).bind(INDEXED_AT_ONCE).execute(&mut tx.sql).await?;
             }
             tx.sql.commit().await?;
         }

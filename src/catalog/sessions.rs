@@ -1,12 +1,12 @@
 //! Browsers that are signed in, each known by the hash of its cookie.
 
-use super::{Catalog, Result, Transaction, columns::Unsigned};
+use super::{Catalog, Result, Transaction, columns::Unsigned, sql};
 use crate::content::{ContentId, Owner, Timestamp};
 
 impl Catalog {
     pub async fn session(&self, digest: ContentId, now: Timestamp) -> Result<Option<Owner>> {
         let query =
-            sqlx::query_scalar("SELECT owner FROM sessions WHERE digest = $1 AND expires_at > $2");
+            sql::query_scalar("SELECT owner FROM sessions WHERE digest = $1 AND expires_at > $2");
         Ok(query.bind(digest).bind(now).fetch_optional(&self.readers).await?)
     }
 }
@@ -21,24 +21,24 @@ impl Transaction {
         limit: usize,
     ) -> Result<()> {
         let insert =
-            sqlx::query("INSERT INTO sessions (digest, owner, expires_at) VALUES ($1, $2, $3)");
-        insert.bind(digest).bind(owner).bind(expires_at).execute(&mut *self.sql).await?;
-        let trim = sqlx::query(
+            sql::query("INSERT INTO sessions (digest, owner, expires_at) VALUES ($1, $2, $3)");
+        insert.bind(digest).bind(owner).bind(expires_at).execute(&mut self.sql).await?;
+        let trim = sql::query(
             "DELETE FROM sessions WHERE owner = $1 AND id <= (SELECT id FROM sessions WHERE owner = $1 ORDER BY id DESC LIMIT 1 OFFSET $2)",
         );
-        trim.bind(owner).bind(Unsigned::from(limit)).execute(&mut *self.sql).await?;
+        trim.bind(owner).bind(Unsigned::from(limit)).execute(&mut self.sql).await?;
         Ok(())
     }
 
     pub async fn remove_session(&mut self, digest: ContentId) -> Result<()> {
-        let delete = sqlx::query("DELETE FROM sessions WHERE digest = $1");
-        delete.bind(digest).execute(&mut *self.sql).await?;
+        let delete = sql::query("DELETE FROM sessions WHERE digest = $1");
+        delete.bind(digest).execute(&mut self.sql).await?;
         Ok(())
     }
 
     pub async fn expire_sessions(&mut self, now: Timestamp) -> Result<()> {
-        let delete = sqlx::query("DELETE FROM sessions WHERE expires_at <= $1");
-        delete.bind(now).execute(&mut *self.sql).await?;
+        let delete = sql::query("DELETE FROM sessions WHERE expires_at <= $1");
+        delete.bind(now).execute(&mut self.sql).await?;
         Ok(())
     }
 }

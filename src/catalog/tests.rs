@@ -1,9 +1,10 @@
-//! What cannot be brought about through the routes.
+//! What cannot be brought about through the routes. `TEST_ON=postgres` runs it on PostgreSQL.
 
 use rand::{Rng, SeedableRng, rngs::StdRng, seq::IndexedRandom};
 
-use super::*;
+use super::{columns::Unsigned, *};
 use crate::{
+    backing::{self, Backing},
     content::{Content, Layout, MediaType, Owner, PieceDigest, Timestamp, Visibility},
     torrent::Torrent,
 };
@@ -21,7 +22,28 @@ async fn put(tx: &mut Transaction, bytes: &[u8]) -> ContentId {
     content.id
 }
 
-async fn open() -> (tempfile::TempDir, Catalog) {
+pub async fn on_postgres() -> Catalog {
+    connect(&Backing::new()).await.unwrap()
+}
+
+async fn connect(backing: &Backing) -> Result<Catalog> {
+    Catalog::connect(&backing.database_url(backing::port("postgres")).parse().unwrap()).await
+}
+
+pub async fn open() -> (tempfile::TempDir, Catalog) {
+    if backing::is_on("postgres") {
+        (tempfile::tempdir().unwrap(), on_postgres().await)
+    } else {
+        on_sqlite().await
+    }
+}
+
+async fn handle(tx: &mut Transaction) -> sqlx::sqlite::LockedSqliteHandle<'_> {
+    let Open::Sqlite(open) = &mut *tx.sql else { panic!("this is for SQLite") };
+    open.lock_handle().await.unwrap()
+}
+
+async fn on_sqlite() -> (tempfile::TempDir, Catalog) {
     let folder = tempfile::tempdir().unwrap();
     let catalog = Catalog::open(&folder.path().join("catalog")).await.unwrap();
     (folder, catalog)
@@ -53,20 +75,23 @@ async fn parts_are_idle_only_when_the_latest_is_old() {
 
 #[tokio::test]
 async fn a_newer_catalog_is_refused() {
-    let (folder, catalog) = open().await;
+    let ((folder, catalog), backing) = (on_sqlite().await, Backing::new());
     let newer =
         "INSERT INTO _sqlx_migrations (version, description, success, checksum, execution_time)
-                 VALUES (999, '', 1, x'', 0)";
-    sqlx::query(newer).execute(&catalog.writer).await.unwrap();
-    catalog.close().await;
+                 VALUES (999, '', TRUE, $1, 0)";
+    for catalog in [catalog, connect(&backing).await.unwrap()] {
+        sql::query(newer).bind(&b""[..]).execute(&catalog.writer).await.unwrap();
+        catalog.close().await;
+    }
+    assert!(matches!(connect(&backing).await, Err(Error::Newer(999))));
     assert!(matches!(Catalog::open(&folder.path().join("catalog")).await, Err(Error::Newer(999))));
 }
 
 #[tokio::test]
 async fn commits_are_synced() {
-    let (_folder, catalog) = open().await;
-    let modes = sqlx::query_as("SELECT * FROM pragma_journal_mode, pragma_synchronous");
-    assert_eq!(modes.fetch_one(&catalog.writer).await.ok(), Some(("wal".to_owned(), 2)));
+    let (_folder, catalog) = on_sqlite().await;
+    let modes = sql::query_as("SELECT * FROM pragma_journal_mode, pragma_synchronous");
+    assert_eq!(modes.fetch_one(&catalog.writer).await.ok(), Some(("wal".to_owned(), 2i64)));
 }
 
 /// Five members of one group, of which the third does `third` and then gives up.
@@ -76,7 +101,7 @@ async fn in_one_group(catalog: &Catalog, third: &'static str) -> Vec<(bool, bool
         put(&mut tx, &[number]).await;
         assert!(catalog.totals().await.unwrap().blobs == 0, "each has a commit of its own");
         if number == 2 {
-            sqlx::query(third).execute(&mut *tx.sql).await.unwrap();
+            sql::query(third).execute(&mut tx.sql).await.unwrap();
             return None;
         }
         tx.commit().await.ok()
@@ -106,14 +131,14 @@ async fn no_member_is_told_of_a_commit_when_the_database_has_undone_the_group() 
 
 #[tokio::test]
 async fn no_member_is_told_of_a_commit_after_a_savepoint_has_failed() {
-    let (_folder, catalog) = open().await;
+    let (_folder, catalog) = on_sqlite().await;
     let member = async |number: u8| {
         let mut tx = catalog.begin_upload(1).await?;
         put(&mut tx, &[number]).await;
         if number == 0 {
             // Interrupts the next statement, and only that.
             let mut steps = 0..;
-            tx.sql.lock_handle().await?.set_progress_handler(1, move || steps.next() != Some(0));
+            handle(&mut tx).await.set_progress_handler(1, move || steps.next() != Some(0));
         }
         tx.commit().await.map(drop)
     };
@@ -191,8 +216,9 @@ async fn the_name_index_changes_no_result() {
             found += all.len() * usize::from(page.trigrams().is_some()) + 1;
         }
     }
-    let indexed = sqlx::query_scalar::<_, i64>("SELECT last_id FROM name_index_end");
-    assert!(found > 1000 && indexed.fetch_one(&catalog.readers).await.unwrap() > 400);
+    let indexed = sql::query_scalar::<i64>("SELECT last_id FROM name_index_end");
+    assert!(found > 1000);
+    assert!(!catalog.has_name_index() || indexed.fetch_one(&catalog.readers).await.unwrap() > 400);
     assert!(catalog.faults().await.unwrap().is_empty());
 }
 
@@ -230,24 +256,25 @@ async fn a_backlog_is_what_counting_would_give() {
         }
         .unwrap();
         let _ = tx.commit().await.unwrap();
-        let counted = sqlx::query_as(
+        let counted = sql::query_as(
             "SELECT (SELECT COUNT(*) FROM events WHERE seq > COALESCE((SELECT offered FROM relays WHERE url = $1), 0))
                     + COUNT(retry_at), COUNT(*) - COUNT(retry_at) FROM relay_holdups WHERE url = $1",
         );
-        let counted: (u64, u64) = counted.bind(relay).fetch_one(&catalog.readers).await.unwrap();
+        let (Unsigned(waiting), Unsigned(refused)) =
+            counted.bind(relay).fetch_one(&catalog.readers).await.unwrap();
         let backlog = catalog.backlog(relay).await.unwrap();
-        assert_eq!((backlog.waiting, backlog.refused), counted);
+        assert_eq!((backlog.waiting, backlog.refused), (waiting, refused));
     }
 }
 
 #[tokio::test]
 async fn a_statement_is_planned_once() {
-    let (_folder, catalog) = open().await;
+    let (_folder, catalog) = on_sqlite().await;
     let mut tx = catalog.begin().await.unwrap();
     for number in 0..5 {
         tx.file(Owner::unsigned(), ContentId::of(&[number])).await.unwrap();
     }
-    let mut locked = tx.sql.lock_handle().await.unwrap();
+    let mut locked = handle(&mut tx).await;
     let handle = locked.as_raw_handle().as_ptr();
     #[expect(unsafe_code, reason = "only SQLite's own interface tells")]
     // SAFETY: the connection is locked, and the newest of its statements is the one in sqlx's cache.
@@ -258,4 +285,67 @@ async fn a_statement_is_planned_once() {
             .map(|counter| sqlite3_stmt_status(statement, counter, 0))
     };
     assert_eq!((runs, replanned), (5, 0));
+}
+
+#[tokio::test]
+async fn both_databases_have_the_same_columns_and_a_transfer_takes_them_all() {
+    let ((_folder, sqlite), postgres) = (on_sqlite().await, on_postgres().await);
+    let columns = async |catalog: &Catalog, text| {
+        let rows: Vec<(String, String)> =
+            sql::query_as(text).fetch_all(&catalog.readers).await.unwrap();
+        std::collections::BTreeSet::from_iter(rows)
+    };
+    let ours = "SELECT t.name, c.name FROM sqlite_schema t, pragma_table_info(t.name) c
+                WHERE t.type = 'table' AND t.name NOT LIKE 'name_index%' AND t.name NOT LIKE '%sql%'";
+    let theirs =
+        "SELECT CAST(table_name AS TEXT), CAST(column_name AS TEXT) FROM information_schema.columns
+                  WHERE table_schema = 'public' AND column_name <> 'rowid'";
+    let (ours, mut theirs) = (columns(&sqlite, ours).await, columns(&postgres, theirs).await);
+    theirs.retain(|(table, _)| ours.iter().any(|(name, _)| name == table));
+    assert_eq!(ours, theirs);
+    let left_behind = |table: &&str| !transfer::TABLES.contains(table);
+    let left_behind = ours.iter().map(|(table, _)| table.as_str()).filter(left_behind);
+    assert_eq!(
+        std::collections::BTreeSet::from_iter(left_behind),
+        ["claimed_objects", "claims", "event_total"].into()
+    );
+}
+
+#[tokio::test]
+async fn gateways_take_turns_to_write_even_if_one_gives_up_waiting() {
+    let backing = Backing::new();
+    let (one, other) = tokio::try_join!(connect(&backing), connect(&backing)).unwrap();
+    let held = one.begin().await.unwrap();
+    let waiting = tokio::time::timeout(std::time::Duration::from_millis(200), other.begin());
+    assert!(waiting.await.is_err());
+    drop(held);
+    let count = async |catalog: &Catalog| {
+        for _ in 0..30 {
+            let mut tx = catalog.begin().await.unwrap();
+            let before: u32 = catalog.note("count").await.unwrap().unwrap_or(0);
+            tx.put_note("count", &(before + 1)).await.unwrap();
+            let _ = tx.commit().await.unwrap();
+        }
+    };
+    tokio::join!(count(&one), count(&other));
+    assert_eq!(one.note("count").await.unwrap(), Some(60));
+}
+
+#[tokio::test]
+async fn a_gateway_that_is_too_far_behind_forgets_everything() {
+    let (catalog, mut last) = (on_postgres().await.shared(), None);
+    assert!(matches!(catalog.news(&mut last).await.unwrap()[..], [News::Missed]));
+    let commit = async |bytes: &[u8]| {
+        let mut tx = catalog.begin().await.unwrap();
+        put(&mut tx, bytes).await;
+        tx.commit().await.unwrap().contents
+    };
+    let changed = commit(b"a").await;
+    assert!(
+        matches!(&catalog.news(&mut last).await.unwrap()[..], [News::Ours(told)] if told.contents == changed)
+    );
+    assert!(catalog.news(&mut last).await.unwrap().is_empty());
+    commit(b"b").await;
+    sql::query("DELETE FROM news WHERE seq < 2").execute(&catalog.writer).await.unwrap();
+    assert!(matches!(catalog.news(&mut last).await.unwrap()[..], [News::Missed]));
 }

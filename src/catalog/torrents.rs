@@ -1,8 +1,10 @@
 //! Torrents and the content that they are made of.
 
-use sqlx::QueryBuilder;
-
-use super::{Catalog, Error, Result, Transaction, columns::Unsigned, contents::ROWS_AT_ONCE};
+use super::{
+    Catalog, Error, Result, Transaction,
+    columns::{ToColumn, Unsigned},
+    sql::{self, ROWS_AT_ONCE},
+};
 use crate::{
     content::{ContentId, InfoHash, Visibility},
     torrent::{Info, Torrent, TorrentFile},
@@ -19,7 +21,7 @@ macro_rules! is_public {
 
 impl Catalog {
     pub async fn standing(&self, infohash: InfoHash) -> Result<Option<Visibility>> {
-        let query = sqlx::query_scalar(concat!(
+        let query = sql::query_scalar(concat!(
             "SELECT ",
             is_public!(),
             " FROM torrents WHERE infohash = $1"
@@ -30,14 +32,14 @@ impl Catalog {
     }
 
     pub async fn any_torrent(&self) -> Result<Option<InfoHash>> {
-        Ok(sqlx::query_scalar("SELECT infohash FROM torrents LIMIT 1")
+        Ok(sql::query_scalar("SELECT infohash FROM torrents LIMIT 1")
             .fetch_optional(&self.readers)
             .await?)
     }
 
     /// Newest first. One that has several holders may be there several times.
     pub async fn newest_public_torrents(&self, limit: usize) -> Result<Vec<InfoHash>> {
-        let query = sqlx::query_scalar(
+        let query = sql::query_scalar(
             "SELECT infohash, uploaded_at FROM files WHERE visibility = 'public' AND infohash IS NOT NULL
              UNION ALL SELECT infohash, uploaded_at FROM collections WHERE visibility = 'public'
              UNION ALL SELECT infohash, created_at FROM feed_torrents WHERE superseded_at IS NULL
@@ -65,7 +67,7 @@ impl Catalog {
                 " ORDER BY infohash LIMIT $2"
             ),
         ] {
-            let query = sqlx::query_scalar::<_, InfoHash>(sql)
+            let query = sql::query_scalar::<InfoHash>(sql)
                 .bind(cursor)
                 .bind(Unsigned::from(limit - torrents.len()));
             torrents.extend(query.fetch_all(&self.readers).await?);
@@ -75,14 +77,14 @@ impl Catalog {
 
     pub async fn torrent(&self, infohash: InfoHash) -> Result<Option<Torrent>> {
         // A torrent never changes, so a delete between these statements can only make one find nothing.
-        let row: Option<(String, Unsigned, Option<Vec<u8>>, bool)> = sqlx::query_as(
+        let row: Option<(String, Unsigned, Option<Vec<u8>>, bool)> = sql::query_as(
             "SELECT name, piece_length, info, is_imported FROM torrents WHERE infohash = $1",
         )
         .bind(infohash)
         .fetch_optional(&self.readers)
         .await?;
         let Some((name, Unsigned(piece_length), info, is_imported)) = row else { return Ok(None) };
-        let files: Vec<TorrentFile> = sqlx::query_as(
+        let files: Vec<TorrentFile> = sql::query_as(
             "SELECT path, content_id, size FROM torrent_files JOIN contents ON id = content_id
              WHERE infohash = $1 ORDER BY position",
         )
@@ -121,7 +123,7 @@ impl Transaction {
         if !stored.is_empty() {
             return Ok(stored.iter().eq(torrent.files().iter().map(|file| &file.content)));
         }
-        sqlx::query("INSERT INTO torrents (infohash, name, piece_length, is_folder, info, is_imported, is_private) VALUES ($1, $2, $3, $4, $5, $6, $7)")
+        sql::query("INSERT INTO torrents (infohash, name, piece_length, is_folder, info, is_imported, is_private) VALUES ($1, $2, $3, $4, $5, $6, $7)")
             .bind(summary.infohash)
             .bind(&summary.name)
             .bind(Unsigned(torrent.piece_length))
@@ -129,47 +131,49 @@ impl Transaction {
             .bind((summary.is_folder || torrent.is_imported()).then_some(&torrent.info[..]))
             .bind(torrent.is_imported())
             .bind(torrent.is_private)
-            .execute(&mut *self.sql)
+            .execute(&mut self.sql)
             .await?;
         let files: Vec<_> = (0..).zip(torrent.files()).collect();
         for rows in files.chunks(ROWS_AT_ONCE) {
-            QueryBuilder::new("INSERT INTO torrent_files (infohash, position, path, content_id) ")
-                .push_values(rows, |mut row, &(position, file)| {
-                    row.push_bind(summary.infohash).push_bind(Unsigned(position));
-                    row.push_bind(&file.path).push_bind(file.content);
-                })
-                .build()
-                .persistent(rows.len() == 1)
-                .execute(&mut *self.sql)
-                .await?;
+            let rows = rows.iter().map(|&(position, file)| {
+                [
+                    summary.infohash.to_column(),
+                    Unsigned(position).to_column(),
+                    file.path.to_column(),
+                    file.content.to_column(),
+                ]
+            });
+            let insert =
+                sql::query("INSERT INTO torrent_files (infohash, position, path, content_id)");
+            insert.values(rows, "").execute(&mut self.sql).await?;
         }
         Ok(true)
     }
 
     pub async fn is_private(&mut self, infohash: InfoHash) -> Result<bool> {
-        let query = sqlx::query("SELECT 1 FROM torrents WHERE infohash = $1 AND is_private");
-        Ok(query.bind(infohash).fetch_optional(&mut *self.sql).await?.is_some())
+        let query = sql::query("SELECT 1 FROM torrents WHERE infohash = $1 AND is_private");
+        Ok(query.bind(infohash).fetch_optional(&mut self.sql).await?.is_some())
     }
 
     /// Removes the torrent if its last holder has gone, and then whatever only it held.
     pub(super) async fn release_torrent(&mut self, infohash: InfoHash) -> Result<()> {
-        let held: bool = sqlx::query_scalar(
+        let held: bool = sql::query_scalar(
             "SELECT EXISTS (SELECT 1 FROM file_torrents WHERE infohash = $1)
                  OR EXISTS (SELECT 1 FROM collections WHERE infohash = $1)
                  OR EXISTS (SELECT 1 FROM feed_torrents WHERE infohash = $1)
                  OR EXISTS (SELECT 1 FROM origin_entries WHERE infohash = $1)",
         )
         .bind(infohash)
-        .fetch_one(&mut *self.sql)
+        .fetch_one(&mut self.sql)
         .await?;
         self.changes.torrents.push(infohash);
         if held {
             return Ok(());
         }
         let contents = self.contents_of(infohash).await?;
-        sqlx::query("DELETE FROM torrents WHERE infohash = $1")
+        sql::query("DELETE FROM torrents WHERE infohash = $1")
             .bind(infohash)
-            .execute(&mut *self.sql)
+            .execute(&mut self.sql)
             .await?;
 
         for id in contents {
@@ -179,9 +183,9 @@ impl Transaction {
     }
 
     async fn contents_of(&mut self, infohash: InfoHash) -> Result<Vec<ContentId>> {
-        let query = sqlx::query_scalar(
+        let query = sql::query_scalar(
             "SELECT content_id FROM torrent_files WHERE infohash = $1 ORDER BY position",
         );
-        Ok(query.bind(infohash).fetch_all(&mut *self.sql).await?)
+        Ok(query.bind(infohash).fetch_all(&mut self.sql).await?)
     }
 }

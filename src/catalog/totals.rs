@@ -2,7 +2,7 @@
 
 use std::collections::BTreeMap;
 
-use super::{Catalog, Result, Transaction, columns::Unsigned};
+use super::{Catalog, Result, Transaction, columns::Unsigned, sql};
 
 #[derive(Debug, Default, serde::Serialize)]
 pub struct Totals {
@@ -19,27 +19,22 @@ pub struct Totals {
 }
 
 /// What counts against the store's quota. A promise of bytes costs its maker nothing, so it does not.
-const TAKEN: &str = "SELECT (SELECT SUM(bytes) FROM totals) + (SELECT COALESCE(SUM(received), 0) FROM uploads WHERE content_id IS NULL AND reserved > 0)";
+const TAKEN: &str = "SELECT (SELECT CAST(SUM(bytes) AS BIGINT) FROM totals) + (SELECT CAST(COALESCE(SUM(received), 0) AS BIGINT) FROM uploads WHERE content_id IS NULL AND reserved > 0)";
 
 impl Transaction {
     pub async fn taken(&mut self) -> Result<u64> {
-        Ok(sqlx::query_scalar(TAKEN)
-            .fetch_one(&mut *self.sql)
-            .await
-            .map(|Unsigned(bytes)| bytes)?)
+        Ok(sql::query_scalar(TAKEN).fetch_one(&mut self.sql).await.map(|Unsigned(bytes)| bytes)?)
     }
 }
 
 impl Catalog {
     pub async fn taken(&self) -> Result<u64> {
-        Ok(sqlx::query_scalar(TAKEN).fetch_one(&self.readers).await.map(|Unsigned(bytes)| bytes)?)
+        Ok(sql::query_scalar(TAKEN).fetch_one(&self.readers).await.map(|Unsigned(bytes)| bytes)?)
     }
 
     pub async fn totals(&self) -> Result<Totals> {
         let rows: Vec<(String, Unsigned, Unsigned)> =
-            sqlx::query_as("SELECT name, count, bytes FROM totals")
-                .fetch_all(&self.readers)
-                .await?;
+            sql::query_as("SELECT name, count, bytes FROM totals").fetch_all(&self.readers).await?;
         let mut totals = Totals::default();
         for (name, Unsigned(count), Unsigned(bytes)) in rows {
             totals.bytes += bytes;

@@ -1,9 +1,13 @@
 //! Resumable uploads: how far each has durably come, and what it holds of its owner's quota.
 
-use sqlx::{FromRow, Row, sqlite::SqliteRow};
-
-use super::{Catalog, Result, Transaction, columns::Unsigned};
-use crate::content::{ContentId, FileName, Layout, Owner, PieceDigest, Timestamp, UploadId};
+use super::{
+    Catalog, Result, Transaction,
+    columns::{FromRow, Row, Unsigned},
+    sql,
+};
+use crate::content::{
+    ContentId, FileName, Layout, Object, Owner, PieceDigest, Timestamp, UploadId,
+};
 
 #[derive(Clone, Debug)]
 pub struct Upload {
@@ -29,35 +33,35 @@ pub struct Progress {
     pub checksum: PieceDigest,
 }
 
-impl FromRow<'_, SqliteRow> for Upload {
-    fn from_row(row: &SqliteRow) -> sqlx::Result<Self> {
+impl FromRow for Upload {
+    fn from_row(row: &Row) -> sqlx::Result<Self> {
         Ok(Self {
-            id: row.try_get("id")?,
-            owner: row.try_get("owner")?,
-            holder: row.try_get("holder")?,
-            folder: row.try_get("folder")?,
-            length: row.try_get::<Unsigned, _>("length")?.0,
-            layout: row.try_get("layout")?,
-            metadata: row.try_get("metadata")?,
+            id: row.get("id")?,
+            owner: row.get("owner")?,
+            holder: row.get("holder")?,
+            folder: row.get("folder")?,
+            length: row.get::<Unsigned>("length")?.0,
+            layout: row.get("layout")?,
+            metadata: row.get("metadata")?,
             progress: Progress {
-                received: row.try_get::<Unsigned, _>("received")?.0,
-                checksum: row.try_get("checksum")?,
+                received: row.get::<Unsigned>("received")?.0,
+                checksum: row.get("checksum")?,
             },
-            content: row.try_get("content_id")?,
-            expires_at: row.try_get("expires_at")?,
+            content: row.get("content_id")?,
+            expires_at: row.get("expires_at")?,
         })
     }
 }
 
 impl Catalog {
     pub async fn upload(&self, id: UploadId) -> Result<Option<Upload>> {
-        let query = sqlx::query_as("SELECT * FROM uploads WHERE id = $1").bind(id);
+        let query = sql::query_as("SELECT * FROM uploads WHERE id = $1").bind(id);
         Ok(query.fetch_optional(&self.readers).await?)
     }
 
     /// The latest one that was made with this key.
     pub async fn upload_by_key(&self, owner: Owner, key: &FileName) -> Result<Option<Upload>> {
-        let query = sqlx::query_as(
+        let query = sql::query_as(
             "SELECT * FROM uploads WHERE owner = $1 AND resume_key = $2
              ORDER BY content_id IS NULL DESC, expires_at DESC LIMIT 1",
         );
@@ -66,19 +70,27 @@ impl Catalog {
 
     pub async fn unfinished_uploads(&self, owner: Owner) -> Result<Vec<UploadId>> {
         let query =
-            sqlx::query_scalar("SELECT id FROM uploads WHERE owner = $1 AND content_id IS NULL");
+            sql::query_scalar("SELECT id FROM uploads WHERE owner = $1 AND content_id IS NULL");
         Ok(query.bind(owner).fetch_all(&self.readers).await?)
     }
 
     pub async fn all_unfinished_uploads(&self) -> Result<Vec<Upload>> {
-        Ok(sqlx::query_as("SELECT * FROM uploads WHERE content_id IS NULL")
+        Ok(sql::query_as("SELECT * FROM uploads WHERE content_id IS NULL")
             .fetch_all(&self.readers)
             .await?)
     }
 
+    /// The chunks in a bucket that hold what has come of it, from the piece `first` on.
+    pub async fn upload_pieces(&self, id: UploadId, first: usize) -> Result<Vec<PieceDigest>> {
+        let query = sql::query_scalar(
+            "SELECT blake3 FROM upload_pieces WHERE upload_id = $1 AND position >= $2 ORDER BY position",
+        );
+        Ok(query.bind(id).bind(Unsigned::from(first)).fetch_all(&self.readers).await?)
+    }
+
     pub async fn reserved(&self, owner: Owner) -> Result<u64> {
-        let query = sqlx::query_scalar(
-            "SELECT COALESCE(SUM(reserved), 0) FROM uploads WHERE owner = $1 AND content_id IS NULL",
+        let query = sql::query_scalar(
+            "SELECT CAST(COALESCE(SUM(reserved), 0) AS BIGINT) FROM uploads WHERE owner = $1 AND content_id IS NULL",
         );
         Ok(query.bind(owner).fetch_one(&self.readers).await.map(|Unsigned(size)| size)?)
     }
@@ -92,7 +104,7 @@ impl Transaction {
         key: Option<&FileName>,
         reserved: u64,
     ) -> Result<u64> {
-        sqlx::query(
+        sql::query(
             "INSERT INTO uploads (id, owner, length, layout, metadata, resume_key, folder, reserved, received, checksum, expires_at, holder)
              VALUES ($1, $2, $3, $4, $5, $6, $7, $8, 0, $9, $10, $11)",
         )
@@ -105,60 +117,112 @@ impl Transaction {
         .bind(&upload.folder)
         .bind(Unsigned(reserved))
         .bind(upload.progress.checksum)
-        .bind(upload.expires_at).bind(upload.holder).execute(&mut *self.sql)
+        .bind(upload.expires_at).bind(upload.holder).execute(&mut self.sql)
         .await?;
-        let count = sqlx::query_scalar(
+        let count = sql::query_scalar(
             "SELECT COUNT(*) FROM uploads WHERE owner = $1 AND content_id IS NULL",
         );
-        Ok(count.bind(upload.owner).fetch_one(&mut *self.sql).await.map(|Unsigned(count)| count)?)
+        Ok(count.bind(upload.owner).fetch_one(&mut self.sql).await.map(|Unsigned(count)| count)?)
     }
 
     /// Whether the owner has an unfinished upload that holds none of their quota.
     pub async fn has_free_upload(&mut self, owner: Owner) -> Result<bool> {
-        let query = sqlx::query(
+        let query = sql::query(
             "SELECT 1 FROM uploads WHERE owner = $1 AND content_id IS NULL AND reserved = 0 AND length > 0",
         );
-        Ok(query.bind(owner).fetch_optional(&mut *self.sql).await?.is_some())
+        Ok(query.bind(owner).fetch_optional(&mut self.sql).await?.is_some())
     }
 
     /// Whether some folder's upload has made this part.
     pub async fn has_upload_of_part(&mut self, holder: Owner, id: ContentId) -> Result<bool> {
-        let query = sqlx::query(
+        let query = sql::query(
             "SELECT 1 FROM uploads WHERE holder = $1 AND content_id = $2 AND folder IS NOT NULL",
         );
-        Ok(query.bind(holder).bind(id).fetch_optional(&mut *self.sql).await?.is_some())
+        Ok(query.bind(holder).bind(id).fetch_optional(&mut self.sql).await?.is_some())
     }
 
-    /// Writes its metadata, progress and expiry. Returns false if it is gone or finished.
-    pub async fn update_upload(&mut self, upload: &Upload) -> Result<bool> {
-        let update = sqlx::query(
-            "UPDATE uploads SET metadata = $2, folder = $3, received = $4, checksum = $5, expires_at = $6, holder = $7
-             WHERE id = $1 AND content_id IS NULL",
-        )
-        .bind(upload.id)
-        .bind(&upload.metadata)
-        .bind(&upload.folder)
-        .bind(Unsigned(upload.progress.received))
-        .bind(upload.progress.checksum)
-        .bind(upload.expires_at).bind(upload.holder);
-        Ok(update.execute(&mut *self.sql).await?.rows_affected() > 0)
+    /// Writes what its uploader may change their mind about. Returns false if it is gone or finished.
+    pub async fn restate_upload(&mut self, upload: &Upload) -> Result<bool> {
+        let update = sql::query(
+            "UPDATE uploads SET metadata = $2, folder = $3, holder = $4, expires_at = $5 WHERE id = $1 AND content_id IS NULL",
+        );
+        let update =
+            update.bind(upload.id).bind(&upload.metadata).bind(&upload.folder).bind(upload.holder);
+        Ok(update.bind(upload.expires_at).execute(&mut self.sql).await? > 0)
     }
 
-    /// Gives back what it reserved. Returns false if it is gone.
+    /// How much of it has come. None if it is gone or finished.
+    pub async fn received(&mut self, id: UploadId) -> Result<Option<u64>> {
+        let query =
+            sql::query_scalar("SELECT received FROM uploads WHERE id = $1 AND content_id IS NULL");
+        Ok(query.bind(id).fetch_optional(&mut self.sql).await?.map(|Unsigned(received)| received))
+    }
+
+    /// Returns false if it is gone or finished.
+    pub async fn advance_upload(
+        &mut self,
+        id: UploadId,
+        progress: Progress,
+        expires_at: Timestamp,
+    ) -> Result<bool> {
+        let update = sql::query(
+            "UPDATE uploads SET received = $2, checksum = $3, expires_at = $4 WHERE id = $1 AND content_id IS NULL",
+        );
+        let update = update.bind(id).bind(Unsigned(progress.received)).bind(progress.checksum);
+        Ok(update.bind(expires_at).execute(&mut self.sql).await? > 0)
+    }
+
+    /// Makes these chunks its pieces from `first` on, and lets go of those that it had there.
+    pub async fn put_upload_pieces(
+        &mut self,
+        id: UploadId,
+        first: usize,
+        digests: &[PieceDigest],
+    ) -> Result<()> {
+        let loosen = sql::query(
+            "INSERT INTO loose_objects (layout, name) SELECT 'chunked', blake3 FROM upload_pieces
+             WHERE upload_id = $1 AND position >= $2 ON CONFLICT DO NOTHING",
+        );
+        self.changes.loosened |=
+            loosen.bind(id).bind(Unsigned::from(first)).execute(&mut self.sql).await? > 0;
+        let delete =
+            sql::query("DELETE FROM upload_pieces WHERE upload_id = $1 AND position >= $2");
+        delete.bind(id).bind(Unsigned::from(first)).execute(&mut self.sql).await?;
+        for (position, digest) in (first..).zip(digests) {
+            let insert = sql::query(
+                "INSERT INTO upload_pieces (upload_id, position, blake3) VALUES ($1, $2, $3)",
+            );
+            insert
+                .bind(id)
+                .bind(Unsigned::from(position))
+                .bind(digest)
+                .execute(&mut self.sql)
+                .await?;
+            self.strike_off_loose(&Object::Chunk(*digest)).await?;
+        }
+        Ok(())
+    }
+
+    /// Gives back what it reserved. Returns false if it is gone or finished.
     pub async fn finish_upload(&mut self, id: UploadId, content: ContentId) -> Result<bool> {
-        let held = sqlx::query_as("SELECT owner, reserved FROM uploads WHERE id = $1").bind(id);
-        let Some((owner, Unsigned(reserved))) = held.fetch_optional(&mut *self.sql).await? else {
+        let held = sql::query_as(
+            "SELECT owner, reserved FROM uploads WHERE id = $1 AND content_id IS NULL",
+        )
+        .bind(id);
+        let Some((owner, Unsigned(reserved))) = held.fetch_optional(&mut self.sql).await? else {
             return Ok(false);
         };
         self.refund(owner, reserved).await?;
-        let update = sqlx::query("UPDATE uploads SET content_id = $2, reserved = 0 WHERE id = $1");
-        update.bind(id).bind(content).execute(&mut *self.sql).await?;
+        self.put_upload_pieces(id, 0, &[]).await?;
+        let update = sql::query("UPDATE uploads SET content_id = $2, reserved = 0 WHERE id = $1");
+        update.bind(id).bind(content).execute(&mut self.sql).await?;
         Ok(true)
     }
 
     pub async fn remove_upload(&mut self, id: UploadId) -> Result<()> {
-        let delete = sqlx::query_as("DELETE FROM uploads WHERE id = $1 RETURNING owner, reserved");
-        match delete.bind(id).fetch_optional(&mut *self.sql).await? {
+        self.put_upload_pieces(id, 0, &[]).await?;
+        let delete = sql::query_as("DELETE FROM uploads WHERE id = $1 RETURNING owner, reserved");
+        match delete.bind(id).fetch_optional(&mut self.sql).await? {
             Some((owner, Unsigned(reserved @ 1..))) => self.refund(owner, reserved).await,
             _ => Ok(()),
         }
@@ -171,16 +235,16 @@ impl Transaction {
         folder: &FileName,
     ) -> Result<Vec<(UploadId, Option<ContentId>)>> {
         let query =
-            sqlx::query_as("SELECT id, content_id FROM uploads WHERE owner = $1 AND folder = $2");
-        Ok(query.bind(owner).bind(folder).fetch_all(&mut *self.sql).await?)
+            sql::query_as("SELECT id, content_id FROM uploads WHERE owner = $1 AND folder = $2");
+        Ok(query.bind(owner).bind(folder).fetch_all(&mut self.sql).await?)
     }
 
     /// Those that have expired, and the finished ones beyond the `kept` newest.
     pub async fn stale_uploads(&mut self, now: Timestamp, kept: usize) -> Result<Vec<UploadId>> {
-        let query = sqlx::query_scalar(
+        let query = sql::query_scalar(
             "SELECT id FROM uploads WHERE expires_at < $1 OR (content_id IS NOT NULL AND expires_at <
                  (SELECT expires_at FROM uploads ORDER BY expires_at DESC LIMIT 1 OFFSET $2))",
         );
-        Ok(query.bind(now).bind(Unsigned::from(kept)).fetch_all(&mut *self.sql).await?)
+        Ok(query.bind(now).bind(Unsigned::from(kept)).fetch_all(&mut self.sql).await?)
     }
 }

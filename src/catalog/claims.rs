@@ -1,0 +1,91 @@
+//! Claims on objects in a bucket. They keep the sweep of one gateway and an upload to another from
+//! working on the same object at once. A claim lapses, by the database's clock, unless it is renewed.
+
+use std::time::Duration;
+
+use super::{
+    Catalog, Result, Transaction,
+    columns::{ToColumn, Unsigned},
+    loose::columns,
+    sql::{self, ROWS_AT_ONCE},
+};
+use crate::content::Object;
+
+#[derive(Clone, Copy)]
+pub struct Claim(i64);
+
+#[derive(Clone, Copy, PartialEq)]
+pub enum Purpose {
+    Placing,
+    Removing,
+}
+
+impl Catalog {
+    pub async fn renew_claim(&self, Claim(id): Claim, term: Duration) -> Result<()> {
+        let update = sql::query("UPDATE claims SET expires_at = unixepoch() + $2 WHERE id = $1");
+        Ok(update.bind(id).bind(Unsigned(term.as_secs())).execute(&self.writer).await.map(drop)?)
+    }
+
+    /// Whether a sweep that came first may still be removing one of its objects.
+    pub async fn is_contested(&self, Claim(id): Claim) -> Result<bool> {
+        let query = sql::query(
+            "SELECT 1 FROM claims removal JOIN claimed_objects theirs ON theirs.claim = removal.id
+             JOIN claimed_objects ours ON (ours.layout, ours.name) = (theirs.layout, theirs.name)
+             WHERE ours.claim = $1 AND is_removal AND expires_at >= unixepoch() LIMIT 1",
+        );
+        Ok(query.bind(id).fetch_optional(&self.readers).await?.is_some())
+    }
+
+    /// Ends these claims, and those that have lapsed.
+    pub async fn drop_claims(&self, claims: &[Claim]) -> Result<()> {
+        for Claim(id) in claims {
+            sql::query("DELETE FROM claims WHERE id = $1").bind(id).execute(&self.writer).await?;
+        }
+        let delete = sql::query("DELETE FROM claims WHERE expires_at < unixepoch()");
+        Ok(delete.execute(&self.writer).await.map(drop)?)
+    }
+}
+
+impl Transaction {
+    pub async fn claim(
+        &mut self,
+        objects: &[Object],
+        purpose: Purpose,
+        term: Duration,
+    ) -> Result<Claim> {
+        let id: i64 = rand::random();
+        let insert = sql::query(
+            "INSERT INTO claims (id, is_removal, expires_at) VALUES ($1, $2, unixepoch() + $3)",
+        );
+        let insert =
+            insert.bind(id).bind(purpose == Purpose::Removing).bind(Unsigned(term.as_secs()));
+        insert.execute(&mut self.sql).await?;
+        for rows in objects.chunks(ROWS_AT_ONCE) {
+            let rows = rows.iter().map(columns);
+            let rows =
+                rows.map(|(layout, name)| [layout.to_column(), name.to_column(), id.to_column()]);
+            let insert = sql::query("INSERT INTO claimed_objects (layout, name, claim)");
+            insert.values(rows, "").execute(&mut self.sql).await?;
+        }
+        Ok(Claim(id))
+    }
+
+    /// Returns false if it has lapsed and been dropped.
+    pub async fn end_claim(&mut self, Claim(id): Claim) -> Result<bool> {
+        Ok(sql::query("DELETE FROM claims WHERE id = $1").bind(id).execute(&mut self.sql).await?
+            > 0)
+    }
+
+    /// Strikes its objects off the loose list, but for those that an upload is waiting to place.
+    pub async fn end_removal(&mut self, claim @ Claim(id): Claim) -> Result<()> {
+        let delete = sql::query(
+            "DELETE FROM loose_objects WHERE (layout, name) IN (
+                 SELECT layout, name FROM claimed_objects ours JOIN claims ON id = claim
+                 WHERE claim = $1 AND expires_at >= unixepoch() AND NOT EXISTS (
+                     SELECT 1 FROM claimed_objects theirs
+                     WHERE (theirs.layout, theirs.name) = (ours.layout, ours.name) AND theirs.claim <> $1))",
+        );
+        delete.bind(id).execute(&mut self.sql).await?;
+        self.end_claim(claim).await.map(drop)
+    }
+}

@@ -1,0 +1,75 @@
+//! How gateways that share a catalog hear of each other's changes. Each commit that outdates something
+//! in memory adds a numbered row, so one who has been away can tell exactly what they have missed.
+
+use super::{Catalog, Changes, Result, Transaction, columns::Unsigned, sql};
+
+/// A commit that changes more than this is told as a change of everything.
+const MAX_LISTED: usize = 2000;
+const KEPT: i64 = 10_000;
+/// It is quicker to forget everything than to read more.
+const READ_AT_ONCE: usize = 1000;
+
+pub enum News {
+    Ours(Changes),
+    Theirs(Changes),
+    /// Anything may have changed.
+    Missed,
+}
+
+impl News {
+    pub fn may_change_bans(&self) -> bool {
+        match self {
+            Self::Ours(changes) | Self::Theirs(changes) => changes.bans,
+            Self::Missed => true,
+        }
+    }
+}
+
+impl Catalog {
+    /// What has happened since `last`, which it moves on. Wakes those who wait for a job.
+    pub async fn news(&self, last: &mut Option<i64>) -> Result<Vec<News>> {
+        let query = sql::query_as(
+            "SELECT seq, author, changes FROM news WHERE seq >= $1 ORDER BY seq LIMIT $2",
+        );
+        let rows: Vec<(i64, i64, Option<String>)> =
+            query.bind(*last).bind(Unsigned::from(READ_AT_ONCE)).fetch_all(&self.readers).await?;
+        if rows.first().is_none_or(|(seq, ..)| Some(*seq) != *last) || rows.len() == READ_AT_ONCE {
+            *last = sql::query_scalar("SELECT MAX(seq) FROM news").fetch_one(&self.readers).await?;
+            self.job_changes.send_replace(());
+            return Ok(vec![News::Missed]);
+        }
+        let mut news = Vec::new();
+        for (seq, author, json) in rows.into_iter().skip(1) {
+            let changes = json.and_then(|json| serde_json::from_str::<Changes>(&json).ok());
+            let is_ours = Some(author) == self.member;
+            if !is_ours && changes.as_ref().is_none_or(|changes| changes.jobs) {
+                self.job_changes.send_replace(());
+            }
+            news.push(
+                changes.map_or(News::Missed, if is_ours { News::Ours } else { News::Theirs }),
+            );
+            *last = Some(seq);
+        }
+        Ok(news)
+    }
+
+    pub(super) async fn forget_old_news(&self) -> Result<()> {
+        let delete = sql::query("DELETE FROM news WHERE seq < (SELECT MAX(seq) FROM news) - $1");
+        Ok(delete.bind(KEPT).execute(&self.writer).await.map(drop)?)
+    }
+}
+
+impl Transaction {
+    /// Writers take turns, so the numbers are in the order of the commits.
+    pub(super) async fn spread_news(&mut self) -> Result<()> {
+        let Some(author) = self.member.filter(|_| self.changes != Changes::default()) else {
+            return Ok(());
+        };
+        let is_short = self.changes.contents.len() + self.changes.torrents.len() <= MAX_LISTED;
+        let json = is_short.then(|| serde_json::json!(self.changes).to_string());
+        let insert = sql::query(
+            "INSERT INTO news (seq, author, changes) SELECT MAX(seq) + 1, $1, $2 FROM news",
+        );
+        Ok(insert.bind(author).bind(json).execute(&mut self.sql).await.map(drop)?)
+    }
+}

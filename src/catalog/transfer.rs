@@ -1,0 +1,161 @@
+//! Copies a catalog from SQLite into an empty one on PostgreSQL.
+
+use std::{
+    hash::{BuildHasher, RandomState},
+    pin::pin,
+};
+
+use futures_util::TryStreamExt;
+
+use super::{
+    Catalog, Error, Result, Transaction,
+    columns::{Row, Value},
+    sql::{self, Open, Query, ROWS_AT_ONCE},
+};
+
+/// Each after those that it refers to.
+pub(super) const TABLES: [&str; 34] = [
+    "contents",
+    "pieces",
+    "loose_objects",
+    "torrents",
+    "torrent_files",
+    "files",
+    "file_torrents",
+    "collections",
+    "collection_paths",
+    "parts",
+    "accounts",
+    "jobs",
+    "media",
+    "renditions",
+    "events",
+    "relays",
+    "relay_holdups",
+    "feed_torrents",
+    "notes",
+    "discovered",
+    "retractions",
+    "channels",
+    "uploads",
+    "upload_pieces",
+    "sessions",
+    "reports",
+    "blocks",
+    "bans",
+    "admin_log",
+    "reads",
+    "imports",
+    "import_torrents",
+    "origin_entries",
+    "totals",
+];
+
+struct Table {
+    name: &'static str,
+    /// With the type of each, and whether it is numbered by a sequence.
+    columns: Vec<(String, String, bool)>,
+}
+
+impl Catalog {
+    /// Copies every row into a transaction, reads them all back, and returns how many they are. No gateway
+    /// may be running.
+    pub async fn transfer(&self, to: &mut Transaction) -> Result<u64> {
+        let (from, to) = (&mut self.begin_sql().await?, &mut *to.sql);
+        // Running totals are copied like the rest, so nothing may add to them on the way.
+        let triggers =
+            |switch| TABLES.map(move |name| format!("ALTER TABLE {name} {switch} TRIGGER USER"));
+        let prelude = ["SET LOCAL idle_in_transaction_session_timeout = 0", "DELETE FROM totals"];
+        for text in prelude.map(str::to_owned).into_iter().chain(triggers("DISABLE")) {
+            run(text, to).await?;
+        }
+        let mut count = 0;
+        for name in TABLES {
+            let table = Table::describe(name, to).await?;
+            count += table.copy(from, to).await?;
+            let hasher = RandomState::new();
+            if table.checksum(from, &hasher).await? != table.checksum(to, &hasher).await? {
+                return Err(Error::BadCopy(name));
+            }
+        }
+        // The number of an event that has gone is never given out again.
+        let finale = [
+            "UPDATE event_total SET count = (SELECT COUNT(*) FROM events)",
+            "SELECT setval(pg_get_serial_sequence('events', 'seq'),
+                           GREATEST((SELECT MAX(seq) FROM events), (SELECT MAX(offered) FROM relays), 1))",
+        ];
+        for text in finale.map(str::to_owned).into_iter().chain(triggers("ENABLE")) {
+            run(text, to).await?;
+        }
+        Ok(count)
+    }
+}
+
+async fn run(text: String, on: &mut Open) -> sqlx::Result<()> {
+    Query::new(text.into(), Ok).execute(on).await.map(drop)
+}
+
+impl Table {
+    async fn describe(name: &'static str, postgres: &mut Open) -> Result<Self> {
+        let query = sql::query_as(
+            "SELECT CAST(attname AS TEXT), format_type(atttypid, NULL), attidentity <> '' FROM pg_attribute
+             WHERE attrelid = to_regclass($1) AND attnum > 0 AND NOT attisdropped ORDER BY attnum",
+        );
+        Ok(Self { name, columns: query.bind(name).fetch_all(postgres).await? })
+    }
+
+    fn names(&self) -> String {
+        self.columns.iter().map(|(name, ..)| name.as_str()).collect::<Vec<_>>().join(", ")
+    }
+
+    fn select(&self) -> Query<Row> {
+        Query::new(format!("SELECT {} FROM {}", self.names(), self.name).into(), Ok)
+    }
+
+    fn values(&self, row: &Row) -> sqlx::Result<Vec<Value>> {
+        let value = |(index, (_, kind, _)): (usize, &(String, String, bool))| {
+            Ok(match kind.as_str() {
+                "bigint" => Value::Integer(row.at(index)?),
+                "boolean" => Value::Flag(row.at(index)?),
+                "text" => Value::Text(row.at::<Option<_>>(index)?.map(sql::without_nul)),
+                _ => Value::Bytes(row.at(index)?),
+            })
+        };
+        self.columns.iter().enumerate().map(value).collect()
+    }
+
+    async fn copy(&self, from: &mut Open, to: &mut Open) -> sqlx::Result<u64> {
+        /// Some rows have a torrent's whole metadata.
+        const BYTES_AT_ONCE: usize = 16 << 20;
+        let (mut rows, mut count, mut is_over) = (pin!(self.select().stream(from)), 0, false);
+        while !is_over {
+            let (mut batch, mut size) = (Vec::new(), 0);
+            while batch.len() < ROWS_AT_ONCE && size < BYTES_AT_ONCE && !is_over {
+                match rows.try_next().await? {
+                    Some(row) => {
+                        let values = self.values(&row)?;
+                        size += values.iter().map(Value::size).sum::<usize>();
+                        batch.push(values);
+                    }
+                    None => is_over = true,
+                }
+            }
+            if !batch.is_empty() {
+                let insert = format!("INSERT INTO {} ({})", self.name, self.names());
+                count += Query::new(insert.into(), Ok).values(batch, "").execute(&mut *to).await?;
+            }
+        }
+        for (column, ..) in self.columns.iter().filter(|(.., is_numbered)| *is_numbered) {
+            let name = self.name;
+            let sequence = format!("pg_get_serial_sequence('{name}', '{column}')");
+            run(format!("SELECT setval({sequence}, MAX({column})) FROM {name}"), to).await?;
+        }
+        Ok(count)
+    }
+
+    /// The same in whatever order the rows come.
+    async fn checksum(&self, open: &mut Open, hasher: &RandomState) -> sqlx::Result<u64> {
+        let add = async |sum: u64, row| Ok(sum.wrapping_add(hasher.hash_one(self.values(&row)?)));
+        self.select().stream(open).try_fold(0, add).await
+    }
+}
