@@ -3,9 +3,14 @@
 
 mod announce;
 mod app;
+#[cfg(test)]
+#[path = "../tests/gateway/support/backing.rs"]
+#[expect(dead_code, reason = "the other tests use the rest")]
+mod backing;
 mod bunker;
 mod catalog;
 mod cli;
+mod cluster;
 mod config;
 mod content;
 mod fetch;

@@ -39,10 +39,7 @@ impl Job for Announce {
             self.media.await_thumbnail(id).await;
         }
         let this = self.clone();
-        self.store
-            .change(async move { this.reconcile(subject).await })
-            .await
-            .map_err(|error| Failure::Passing(error.to_string()))
+        self.store.change(async move { this.reconcile(subject).await }).await.map_err(Failure::from)
     }
 }
 

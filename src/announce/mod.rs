@@ -25,7 +25,8 @@ use tokio::{sync::watch, task::JoinSet};
 use self::{channels::Channels, follow::Following, relay::Relay};
 use crate::{
     catalog,
-    config::Config,
+    cluster::Cluster,
+    config::{Config, Role},
     content::{EventId, SigningKeyId},
     fetch::Fetcher,
     swarm::Dht,
@@ -45,9 +46,12 @@ impl Discovery {
         config: &Config,
         job: &Announce,
         dht: Option<&Arc<Dht>>,
+        cluster: &Arc<Cluster>,
     ) -> anyhow::Result<Arc<Self>> {
         let Announce { store, catalog, keys, links, .. } = job;
-        job.catch_up().await?;
+        if config.role != Role::Worker {
+            job.catch_up().await?;
+        }
         let following = Arc::new(Following::load(catalog.clone(), &config.nostr).await?);
         let relays: Vec<_> = config
             .nostr
@@ -77,19 +81,28 @@ impl Discovery {
             (Arc::new(publisher), Arc::new(reader))
         });
 
+        let parts = (
+            job.clone(),
+            relays.clone(),
+            config.nostr.proxy.clone(),
+            Arc::clone(&following),
+            feed.clone(),
+        );
+        let work = move || {
+            let ((job, relays, proxy, following, feed), mut tasks) =
+                (parts.clone(), JoinSet::new());
+            for relay in relays {
+                tasks.spawn(relay.run(job.keys.clone(), proxy.clone(), Arc::clone(&following)));
+            }
+            if let Some((publisher, reader)) = feed {
+                tasks.spawn(publisher.run());
+                tasks.spawn(reader.run());
+            }
+            tasks.spawn(job.keep_retrying());
+            async move { while tasks.join_next().await.is_some() {} }
+        };
         let mut tasks = JoinSet::new();
-        tasks.spawn(job.clone().keep_retrying());
-        for relay in &relays {
-            tasks.spawn(Arc::clone(relay).run(
-                keys.clone(),
-                config.nostr.proxy.clone(),
-                Arc::clone(&following),
-            ));
-        }
-        if let Some((publisher, reader)) = feed.clone() {
-            tasks.spawn(publisher.run());
-            tasks.spawn(reader.run());
-        }
+        tasks.spawn(Arc::clone(cluster).while_leading(work));
         let channels = Channels::new(catalog.clone(), config.channels.clone());
         Ok(Arc::new(Self {
             transport: job.transport,

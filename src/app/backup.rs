@@ -13,7 +13,10 @@ use std::{
 use anyhow::{Context, Result, bail, ensure};
 use serde::Serialize;
 
-use super::data_dir::{self, CATALOG_FILE, DataDir};
+use super::{
+    data_dir::{self, CATALOG_FILE, DataDir},
+    home::{HOME_NOTE, Home, NAME_NOTE},
+};
 use crate::{
     catalog::Catalog,
     config::{Config, KEY_FILE, text},
@@ -24,15 +27,15 @@ use crate::{
 /// Holds the data format and the store's name. With no `FORMAT`, no gateway runs on a backup.
 const MARK: &str = "BACKUP";
 const NEW_CATALOG: &str = "catalog.sqlite.new";
-const NAME_NOTE: &str = "store name";
 const KEY_FILES: [&str; 3] = [KEY_FILE, keyring::DEFAULT_KEY_FILE, keyring::FILE];
 
-/// A random name tells this store from an empty one that was given the same key, whose backup would
-/// wipe this one's. On a full disk, it waits for another start.
-pub(super) async fn name_store(catalog: &Catalog) {
-    if let Ok(None) = catalog.note::<String>(NAME_NOTE).await {
-        let _ = catalog.save_note(NAME_NOTE, &hex::encode(rand::random::<[u8; 16]>())).await;
-    }
+/// A database and a bucket have better ways of their own.
+fn require_local(config: &Config) -> Result<()> {
+    ensure!(
+        config.storage.database_url.is_none() && config.storage.s3_url.is_none(),
+        "this is for a gateway that is all in its data folder; with storage.database_url or storage.s3_url, see Backups in docs/scaling.md"
+    );
+    Ok(())
 }
 
 #[derive(Default, Serialize)]
@@ -53,11 +56,16 @@ pub async fn backup(
     verify: bool,
     progress: impl Fn(u64, u64),
 ) -> Result<Copied> {
+    require_local(config)?;
     let from = &config.data_dir;
     data_dir::require(from)?;
     keyring::require_if_encrypted(from)?;
     let sealing = keyring::unlock(&config.encryption, from)?;
     let live = Catalog::open_to_read(&from.join(CATALOG_FILE)).await?;
+    ensure!(
+        live.note(HOME_NOTE).await? != Some(Home::Bucket),
+        "this catalog's content is in a bucket; see Backups in docs/scaling.md"
+    );
     let name: Option<String> = live.note(NAME_NOTE).await?;
     let name =
         name.context("this data folder is from an earlier release; start the gateway on it once")?;
@@ -71,7 +79,9 @@ pub async fn backup(
     live.copy_to(&to.join(NEW_CATALOG)).await?;
     live.close().await;
     snapshot.sync_all()?;
-    let (copier, copied) = copy(source, Shelves::new(to, sealing), verify, progress).await?;
+    let (copier, copied) =
+        copy(source, Shelves::new(to, sealing), verify, config.identity.is_some(), progress)
+            .await?;
     drop(hold);
     copier.prune()?;
     Ok(copied)
@@ -123,6 +133,7 @@ pub fn require(folder: &Path) -> Result<()> {
 }
 
 pub async fn restore(config: &Config, from: &Path, progress: impl Fn(u64, u64)) -> Result<Copied> {
+    require_local(config)?;
     let to = &config.data_dir;
     require(from)?;
     let _lock = lock(from)?;
@@ -148,16 +159,24 @@ pub async fn restore(config: &Config, from: &Path, progress: impl Fn(u64, u64)) 
     let mut snapshot = empty_file(&to.join(NEW_CATALOG))?;
     io::copy(&mut File::open(from.join(CATALOG_FILE))?, &mut snapshot)?;
     snapshot.sync_all()?;
-    Ok(copy(Shelves::new(from, sealing.clone()), Shelves::new(to, sealing), true, progress)
-        .await?
-        .1)
+    Ok(copy(
+        Shelves::new(from, sealing.clone()),
+        Shelves::new(to, sealing),
+        true,
+        config.identity.is_some(),
+        progress,
+    )
+    .await?
+    .1)
 }
 
-/// Copies what the new catalog in `to` needs, and then puts that catalog in force.
+/// Copies what the new catalog in `to` needs, and then puts that catalog in force. A key that the
+/// settings give is not copied.
 async fn copy(
     from: Shelves,
     to: Shelves,
     verify: bool,
+    has_identity: bool,
     progress: impl Fn(u64, u64),
 ) -> Result<(Copier, Copied)> {
     let (source, target) = (from.root.clone(), to.root.clone());
@@ -192,7 +211,10 @@ async fn copy(
     }
     for name in KEY_FILES {
         match fs::read(source.join(name)) {
-            Err(error) if error.kind() == io::ErrorKind::NotFound && name != KEY_FILE => {
+            Err(error)
+                if error.kind() == io::ErrorKind::NotFound
+                    && (name != KEY_FILE || has_identity) =>
+            {
                 let _ = fs::remove_file(target.join(name));
             }
             read => replace_file(

@@ -5,6 +5,9 @@ use std::{sync::Arc, time::Duration};
 use tokio::{sync::mpsc, time::sleep};
 
 use crate::{
+    announce::channels::Channels,
+    catalog::{self, News},
+    cluster::Cluster,
     config::Storage,
     content::Timestamp,
     library::{Expiry, Library},
@@ -12,6 +15,8 @@ use crate::{
 
 const HOUSEKEEPING_INTERVAL: Duration = Duration::from_secs(600);
 const INDEX_EVERY: Duration = Duration::from_secs(5);
+const NEWS_EVERY: Duration = Duration::from_millis(250);
+const TIDY_CLUSTER_EVERY: Duration = Duration::from_secs(30);
 const SAVE_READS_EVERY: Duration = Duration::from_secs(60);
 
 /// The first round removes what a crash left, while the gateway already serves.
@@ -23,6 +28,7 @@ pub async fn keep_house(library: Arc<Library>) {
             library.expire_uploads(now).await,
             library.expire_parts(now).await,
             library.expire_imports(now).await,
+            library.sweep_spools().await,
             library.tidy_origins().await,
             library.expire_sessions(now).await,
             library.forget_reports(now).await,
@@ -31,6 +37,48 @@ pub async fn keep_house(library: Arc<Library>) {
             tracing::warn!("cannot remove what has expired: {error}");
         }
         sleep(HOUSEKEEPING_INTERVAL.min(library.policy.uploads.expiry)).await;
+    }
+}
+
+/// Each of several gateways has spools of its own, and knows what was served from the origin cache.
+pub async fn keep_own_house(library: Arc<Library>, cluster: Arc<Cluster>, max_peers: usize) {
+    loop {
+        let tidied = async {
+            library.sweep_spools().await?;
+            library.save_origin_uses().await?;
+            if cluster.leads() {
+                library.catalog.tidy_cluster(max_peers).await?;
+            }
+            crate::library::Result::Ok(())
+        };
+        if let Err(error) = tidied.await {
+            tracing::debug!("cannot remove what has expired: {error}");
+        }
+        sleep(TIDY_CLUSTER_EVERY).await;
+    }
+}
+
+/// Forgets what other gateways have outdated.
+pub async fn keep_listening(library: Arc<Library>, channels: Arc<Channels>) {
+    let mut heard = None;
+    loop {
+        sleep(NEWS_EVERY).await;
+        let mut last = heard;
+        let hearing = async {
+            let all = library.catalog.news(&mut last).await?;
+            all.iter().for_each(|news| library.store.hear(news));
+            if all.iter().any(News::may_change_bans) {
+                library.policy.set_bans(&library.catalog.bans().await?);
+            }
+            for news in &all {
+                channels.hear(news).await?;
+            }
+            catalog::Result::Ok(())
+        };
+        match hearing.await {
+            Ok(()) => heard = last,
+            Err(error) => tracing::debug!("cannot hear of other gateways' changes: {error}"),
+        }
     }
 }
 

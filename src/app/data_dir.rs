@@ -12,7 +12,7 @@ use nostr::Keys;
 
 use crate::{
     config::{Config, key_file, text},
-    store::{Sealing, Shelves, replace_file},
+    store::{MARK, Sealing, Shelves, replace_file},
 };
 
 /// Rises when a release stores something that the one before it would misread. Changes to the
@@ -20,6 +20,8 @@ use crate::{
 pub const FORMAT: u32 = 1;
 const FORMAT_FILE: &str = "FORMAT";
 pub const CATALOG_FILE: &str = "catalog.sqlite";
+/// Its name once its rows are on PostgreSQL.
+pub const MOVED_CATALOG: &str = "catalog.moved.sqlite";
 /// We empty or replace these, so they must not be someone else's.
 const OURS: [&str; 5] = ["blobs", "chunks", "staging", "reserve", CATALOG_FILE];
 
@@ -35,10 +37,22 @@ pub struct DataDir {
 
 impl DataDir {
     /// A folder that is refused is left as it was.
-    pub fn open(path: &Path) -> Result<Self> {
+    pub fn open(config: &Config) -> Result<Self> {
+        let path = &config.data_dir;
         let (folder, shown) = (Self::lock(path)?, path.display());
-        if !fs::metadata(folder.catalog()).is_ok_and(|file| file.len() > 0)
-            && Shelves::new(path, Sealing::default()).files().next().is_some()
+        if config.storage.database_url.is_some() {
+            ensure!(
+                !folder.has_catalog(),
+                "the catalog of {shown} is not in a database yet; run `seedhead migrate`, remove storage.database_url, or set data_dir to an empty folder"
+            );
+            return Ok(folder);
+        }
+        ensure!(
+            folder.has_catalog()
+                || ![MARK, MOVED_CATALOG].iter().any(|name| path.join(name).exists()),
+            "the catalog of {shown} is in a database; set storage.database_url"
+        );
+        if !folder.has_catalog() && Shelves::new(path, Sealing::default()).files().next().is_some()
         {
             bail!(
                 "{shown} has content but {CATALOG_FILE} is missing; put it back, finish the `seedhead restore`, or set data_dir to an empty folder"
@@ -89,14 +103,18 @@ impl DataDir {
         self.path.join(CATALOG_FILE)
     }
 
-    /// The gateway's own key, made at first start.
+    pub fn has_catalog(&self) -> bool {
+        fs::metadata(self.catalog()).is_ok_and(|file| file.len() > 0)
+    }
+
+    /// The gateway's own key. Unless the settings give it, it is made at first start.
     pub fn keys(&self, config: &Config) -> Result<Keys> {
         let path = config.key_path();
-        if !path.exists() {
+        if config.identity.is_none() && !path.exists() {
             key_file::create(&path, &Keys::generate())?;
             tracing::info!("made the gateway's key in {}; keep a copy of it", path.display());
         }
-        Ok(key_file::read(&path)?)
+        Ok(config.keys()?)
     }
 }
 

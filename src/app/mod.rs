@@ -3,24 +3,31 @@
 pub mod backup;
 mod chores;
 mod data_dir;
-
+mod home;
 mod listen;
+pub mod migrate;
 mod offline;
 
-use std::{net::SocketAddr, path::Path, sync::Arc};
+use std::{
+    net::{IpAddr, Ipv4Addr, SocketAddr},
+    path::Path,
+    sync::Arc,
+};
 
 use anyhow::{Context, Result, anyhow};
 use futures_util::FutureExt;
 use nostr::Keys;
-use tokio::task::JoinHandle;
+use tokio::task::{JoinHandle, JoinSet};
 use tokio_util::sync::CancellationToken;
+use url::Url;
 
 use self::data_dir::DataDir;
 pub use self::{data_dir::InUse, offline::Offline};
 use crate::{
     announce::{Announce, Discovery, Signer},
-    catalog::Catalog,
-    config::{Config, PublicUrl, reachable},
+    catalog::Member,
+    cluster::Cluster,
+    config::{Config, PublicUrl, Role, reachable},
     content::Owner,
     fetch::Fetcher,
     health::{self, Health, Running},
@@ -50,12 +57,13 @@ impl App {
     pub async fn start(config: &Config) -> Result<Self> {
         listen::raise_file_limit();
         let geo = config.tracker.geoip_database.as_deref().map(open_geo).transpose()?;
-        let data_dir = DataDir::open(&config.data_dir)?;
+        let data_dir = DataDir::open(config)?;
         let listener = listen::http(config)?;
         let sockets = listen::swarm(config)?;
         let address = listener.local_addr()?;
         let (library, keys) = open_library(config, &data_dir).await?;
         let limits = Limits::new(&config.limits);
+        let cluster = Cluster::new(library.catalog.clone(), config.role);
 
         let swarm = Swarm::start(
             config,
@@ -63,6 +71,7 @@ impl App {
             geo,
             &library.store,
             &library.catalog,
+            &cluster,
             limits.bandwidth.clone(),
         )?;
         let links = links(config, address, swarm.addresses);
@@ -74,10 +83,16 @@ impl App {
             keys: keys.clone(),
             transport: Signer::transport(&keys).id(),
         };
-        let discovery = Discovery::start(config, &announce, swarm.dht.as_ref()).await?;
+        let discovery = Discovery::start(config, &announce, swarm.dht.as_ref(), &cluster).await?;
         let workers = start_workers(config, &library, announce, &swarm).await?;
         let (news, local) = (discovery.news(), format!("http://{}", reachable(address)).parse()?);
-        let running = Running { library: Arc::clone(&library), swarm, discovery, http: address };
+        let running = Running {
+            library: Arc::clone(&library),
+            swarm,
+            discovery,
+            cluster: Arc::clone(&cluster),
+            http: address,
+        };
         let health = Arc::new(Health::new(running.clone())?);
         let gateway = Gateway::new(
             running.clone(),
@@ -87,30 +102,56 @@ impl App {
             config.clone(),
             keys.public_key(),
         );
-        let sign_in_link = gateway.sign_in_link(keys.public_key());
+        let sign_in_link = gateway.sign_in_link(keys.public_key()).await?;
 
         let stop = CancellationToken::new();
-        let chores = [
-            chores::keep_house(Arc::clone(&library)).boxed(),
-            chores::keep_expiring(Arc::clone(&library)).boxed(),
-            chores::keep_indexing(Arc::clone(&library)).boxed(),
+        let mut chores = vec![
             chores::keep_saving_reads(Arc::clone(&library)).boxed(),
             health::keep_watch(health, config.health.clone()).boxed(),
             limits.keep_forgetting().boxed(),
-            keep_mirroring(
-                Arc::clone(&library),
-                config.clone(),
-                Owner::Key(keys.public_key()),
-                news,
-                local,
-            )
-            .boxed(),
         ];
-        let scrub = config
-            .storage
-            .scrub
-            .then(|| chores::keep_scrubbing(library, config.storage.clone()).boxed());
-        for chore in chores.into_iter().chain(scrub) {
+        if config.is_shared() {
+            let (swarm, neighbour, role) =
+                (Arc::clone(&running.swarm), database_address(config).await, config.role);
+            let us = move || {
+                if role == Role::Worker { Member::default() } else { swarm.member(neighbour) }
+            };
+            cluster.beat(&us()).await;
+            chores.extend([
+                Arc::clone(&cluster).keep_beating(us).boxed(),
+                chores::keep_listening(
+                    Arc::clone(&library),
+                    Arc::clone(&running.discovery.channels),
+                )
+                .boxed(),
+                chores::keep_own_house(
+                    Arc::clone(&library),
+                    Arc::clone(&cluster),
+                    config.tracker.max_peers,
+                )
+                .boxed(),
+            ]);
+        }
+        let (config, owner) = (config.clone(), Owner::Key(keys.public_key()));
+        let periodic = move || {
+            let library = || Arc::clone(&library);
+            let mut chores = JoinSet::new();
+            chores.spawn(chores::keep_house(library()));
+            chores.spawn(chores::keep_expiring(library()));
+            chores.spawn(chores::keep_indexing(library()));
+            chores.spawn(keep_mirroring(
+                library(),
+                config.clone(),
+                owner,
+                news.clone(),
+                Url::clone(&local),
+            ));
+            if config.storage.scrub {
+                chores.spawn(chores::keep_scrubbing(library(), config.storage.clone()));
+            }
+            async move { while chores.join_next().await.is_some() {} }
+        };
+        for chore in chores.into_iter().chain([cluster.while_leading(periodic).boxed()]) {
             tokio::spawn(stop.clone().run_until_cancelled_owned(chore));
         }
         let http = tokio::spawn(http::serve(listener, gateway, stop.clone()));
@@ -123,14 +164,37 @@ impl App {
         self.stop.cancel();
         let Running { library, swarm, discovery, .. } = self.running;
         tokio::join!(discovery.stop(), swarm.stop(), self.workers.stop());
+        // At once, so that the others stop naming our seeder, and one takes over the periodic work.
+        leave(&library).await;
         tokio::select! {
             _ = self.http => {}
             () = out_of_time => tracing::warn!("cutting off the transfers that are still under way"),
         }
         chores::save_reads(&library).await;
-        library.store.settle().await;
-        library.catalog.close().await;
+        close(&library).await;
     }
+}
+
+/// If the database is away, the others notice by themselves.
+async fn leave(library: &Library) {
+    if library.catalog.is_shared() {
+        let _ = library.catalog.leave().await;
+    }
+}
+
+async fn close(library: &Library) {
+    library.store.settle().await;
+    leave(library).await;
+    library.catalog.close().await;
+}
+
+/// It is on the network that the gateways have in common.
+async fn database_address(config: &Config) -> IpAddr {
+    let host =
+        config.storage.database_url.as_ref().and_then(|url| url.0.host_str()).unwrap_or_default();
+    let found =
+        tokio::net::lookup_host(format!("{host}:0")).await.ok().and_then(|mut found| found.next());
+    found.map_or(Ipv4Addr::LOCALHOST.into(), |address| address.ip())
 }
 
 fn links(config: &Config, http: SocketAddr, swarm: Addresses) -> Links {
@@ -162,15 +226,28 @@ fn open_geo(path: &Path) -> Result<Geo> {
 
 /// The encryption key is checked before anything in the folder is touched.
 async fn open_library(config: &Config, data_dir: &DataDir) -> Result<(Arc<Library>, Keys)> {
-    let shelves = Shelves::new(&data_dir.path, keyring::unlock_or_create(config)?);
-    let keys = data_dir.keys(config)?;
-    let disk = Disk::open(shelves, config.storage.min_free.map(|size| size.0))
-        .with_context(|| format!("cannot prepare {}", data_dir.path.display()))?;
-    let path = data_dir.catalog();
-    let catalog =
-        Catalog::open(&path).await.with_context(|| format!("cannot open {}", path.display()))?;
-    backup::name_store(&catalog).await;
-    let store = Arc::new(Store::new(disk, catalog.clone(), config));
+    let open_disk = |sealing| {
+        Disk::open(
+            Shelves::new(&data_dir.path, sealing),
+            config.storage.min_free.map(|size| size.0),
+        )
+        .with_context(|| format!("cannot prepare {}", data_dir.path.display()))
+    };
+    let bucket = home::open_bucket(config)?;
+    let open_catalog = async || {
+        let catalog = home::open_catalog(config, data_dir).await?;
+        home::check(config, &catalog, bucket.as_ref()).await.map(|()| catalog)
+    };
+    let (keys, disk, catalog) = if config.is_shared() {
+        let catalog = open_catalog().await?;
+        let (keys, sealing) = home::join(config, &catalog, data_dir).await?;
+        (keys, open_disk(sealing)?, catalog)
+    } else {
+        // On a full disk, opening the disk makes room for the catalog.
+        let sealing = keyring::unlock_or_create(config)?;
+        (data_dir.keys(config)?, open_disk(sealing)?, open_catalog().await?)
+    };
+    let store = Arc::new(Store::new(disk, bucket, catalog.clone(), config));
     let fetcher = Fetcher::new(&config.fetch);
     let library = Library {
         origins: Origins::new(&config.fetch, &fetcher),
@@ -191,14 +268,14 @@ async fn start_workers(
     swarm: &Swarm,
 ) -> Result<Workers> {
     let (workers, media) = (Workers::new(library.catalog.clone()), &library.media);
-    workers.start(announce, 1).await?;
+    // Announcements name a seeder, which a worker has not.
+    workers.start(announce, usize::from(config.role != Role::Worker)).await?;
+    if config.role == Role::Server {
+        return Ok(workers);
+    }
     workers.start(Thumbnail(Arc::clone(media)), config.images.workers).await?;
-    workers
-        .start(
-            Transcode(Arc::clone(media)),
-            if config.video.enabled { config.video.workers } else { 0 },
-        )
-        .await?;
+    let transcoders = if config.video.enabled { config.video.workers } else { 0 };
+    workers.start(Transcode(Arc::clone(media)), transcoders).await?;
     let importer = Importer {
         library: Arc::clone(library),
         dht: swarm.dht.clone(),

@@ -1,15 +1,16 @@
 //! Work on a data folder that no gateway is using.
 
-use std::{fs, sync::Arc};
+use std::{fs, path::Path, sync::Arc};
 
-use anyhow::{Result, bail};
+use anyhow::{Context, Result, bail, ensure};
 
 use super::{
     data_dir::{self, DataDir},
+    home::{self, KEYRING_NOTE},
     open_library,
 };
 use crate::{
-    config::Config,
+    config::{Config, DatabaseUrl},
     content::Timestamp,
     library::Library,
     store::{keyring, sync_folder},
@@ -24,7 +25,7 @@ impl Offline {
     /// Fails with [`super::InUse`] if a gateway is running.
     pub fn lock(config: &Config) -> Result<DataDir> {
         data_dir::require(&config.data_dir)?;
-        let data_dir = DataDir::open(&config.data_dir)?;
+        let data_dir = DataDir::open(config)?;
         data_dir::require_owner(&config.data_dir)?;
         keyring::require_if_encrypted(&config.data_dir)?;
         Ok(data_dir)
@@ -40,6 +41,10 @@ impl Offline {
     /// `done` gets the size of each content.
     pub async fn convert(&self, config: &Config, done: impl Fn(u64)) -> Result<usize> {
         let Library { store, catalog, .. } = &*self.library;
+        ensure!(
+            !catalog.is_shared() || catalog.other_gateways().await?.is_empty(),
+            "other gateways are using this store; stop them all first"
+        );
         store.sweep().await;
         self.library.expire_uploads(Timestamp::now()).await?;
         for upload in catalog.all_unfinished_uploads().await? {
@@ -56,23 +61,34 @@ impl Offline {
             after = Some(content.id);
         }
         let folder = &self.data_dir.path;
-        let mut left = store.shelves().files_in_other_form();
-        if let Some(first) = left.next() {
+        store.sweep().await;
+        if let Some(name) = store.any_in_other_form().await? {
             bail!(
-                "{} and {} more belong to no content, and were not converted; move them away, or wait for a backup that is being made, and run this again",
-                first.display(),
-                left.count()
+                "{name} belongs to no content or is damaged, and was not converted; move it away, or wait for a backup that is being made, and run this again"
             );
         }
-        if !config.encryption.enabled && folder.join(keyring::FILE).exists() {
+        if !config.encryption.enabled && catalog.is_shared() {
+            catalog.save_note(KEYRING_NOTE, &None::<String>).await?;
+        }
+        if !config.encryption.enabled && !catalog.is_shared() && folder.join(keyring::FILE).exists()
+        {
             fs::remove_file(folder.join(keyring::FILE))?;
             sync_folder(folder)?;
         }
         Ok(count)
     }
 
+    /// Changes the key of a store that gateways share. Those that are running need not stop.
+    pub async fn rotate_shared(config: &Config, url: &DatabaseUrl, new_file: &Path) -> Result<()> {
+        let catalog = home::connect(url).await?;
+        let mut tx = catalog.begin().await?;
+        let lines: Option<String> = catalog.note(KEYRING_NOTE).await?;
+        let lines = lines.context("this store is not encrypted, so it has no key to change")?;
+        tx.put_note(KEYRING_NOTE, &keyring::rewrap(&config.encryption, &lines, new_file)?).await?;
+        Ok(tx.commit().await.map(drop)?)
+    }
+
     pub async fn close(self) {
-        self.library.store.settle().await;
-        self.library.catalog.close().await;
+        super::close(&self.library).await;
     }
 }

@@ -32,7 +32,7 @@ pub async fn restore(folder: &Path, options: &Options) -> Result<()> {
     report(&copied, &format!("Restored into {}", config.data_dir.display()), options)
 }
 
-fn advance(bar: &ProgressBar) -> impl Fn(u64, u64) {
+pub fn advance(bar: &ProgressBar) -> impl Fn(u64, u64) {
     |done, total| {
         bar.set_length(total);
         bar.set_position(done);

@@ -43,11 +43,12 @@ impl Client {
         let server = server(options)?;
         let keys = match &options.key {
             Some(file) => Ok(key_file::read(file)?),
-            None => options.config().and_then(|config| Ok(key_file::read(&config.key_path())?)).map_err(|error| {
+            None => options.config().and_then(|config| Ok(config.keys()?)).map_err(|error| {
                 format!("no key to sign with ({error}); give the gateway's --config FILE, or a --key FILE made with `seedhead key new`")
             }),
         };
         let mut http = reqwest::Client::builder()
+            .http1_only()
             .user_agent(concat!("seedhead/", env!("CARGO_PKG_VERSION")))
             .connect_timeout(Duration::from_secs(15))
             .redirect(reqwest::redirect::Policy::none());

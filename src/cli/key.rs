@@ -30,13 +30,14 @@ impl Key {
             }
             (Self::Show, Some(file)) => key_file::read(file)?,
             (Self::Show, None) => {
-                let file = options.config()?.key_path();
+                let config = options.config()?;
+                let file = config.key_path();
                 ensure!(
-                    file.exists(),
+                    config.identity.is_some() || file.exists(),
                     "there is no {} yet; `seedhead serve` makes it, or give --key FILE",
                     file.display()
                 );
-                key_file::read(&file)?
+                config.keys()?
             }
         };
         let (npub, hex) = (key_file::npub(&keys), keys.public_key().to_hex());

@@ -12,6 +12,7 @@ mod local;
 mod logging;
 mod ls;
 mod magnet_list;
+mod migrate;
 mod moderate;
 mod progress;
 mod rm;
@@ -127,6 +128,8 @@ enum Command {
     /// Encrypt or decrypt the data folder, or change its key. The gateway must be stopped
     #[command(subcommand)]
     Store(store::Store),
+    /// Move the catalog to storage.database_url and content to storage.s3_url. The gateway must be stopped
+    Migrate,
     /// Print a completion script for a shell
     Completions { shell: clap_complete::Shell },
 }
@@ -168,6 +171,7 @@ impl Command {
             Self::Backup { folder, verify } => backup::make(&folder, verify, options).await,
             Self::Restore { folder } => backup::restore(&folder, options).await,
             Self::Store(store) => store.run(options).await,
+            Self::Migrate => migrate::run(options).await,
             Self::Completions { shell } => {
                 let mut script = Vec::new();
                 clap_complete::generate(shell, &mut Cli::command(), "seedhead", &mut script);

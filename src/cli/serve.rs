@@ -5,7 +5,7 @@ use anyhow::Result;
 use super::{Options, logging, say, signals::Signals};
 use crate::{
     app::App,
-    config::{Config, key_file},
+    config::{Config, Role, key_file},
     store::keyring,
     swarm::Addresses,
 };
@@ -49,6 +49,14 @@ fn warn_about(config: &Config) {
         tracing::warn!(
             "the encryption key is in the data folder, so whoever gets the folder can read it; see encryption.key_file"
         );
+    }
+    if config.is_shared() && config.http.public_url.is_none() {
+        tracing::warn!(
+            "each gateway will give out links to itself; set http.public_url to the balancer's address"
+        );
+    }
+    if config.role == Role::Worker {
+        return;
     }
     let exposed = !config.http.listen.ip().is_loopback();
     if config.http.public_url.is_none() && config.http.listen.ip().is_unspecified() {

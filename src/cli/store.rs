@@ -2,7 +2,7 @@
 
 use std::path::PathBuf;
 
-use anyhow::{Result, ensure};
+use anyhow::{Context, Result, ensure};
 use serde_json::json;
 
 use super::{Options, progress, say};
@@ -41,8 +41,21 @@ impl Store {
                 convert(&config, "Decrypted", options).await
             }
             Self::RotateKey { new_key_file } => {
-                let _lock = Offline::lock(&config)?;
-                let (file, retired) = keyring::rotate(&config, new_key_file.as_deref())?;
+                let (file, retired) =
+                    match config.storage.database_url.as_ref().filter(|_| config.is_shared()) {
+                        Some(url) => {
+                            let file = new_key_file.clone().context(
+                                "every gateway will need the new key, so give --new-key-file FILE",
+                            )?;
+                            Offline::rotate_shared(&config, url, &file)
+                                .await
+                                .map(|()| (file, None))?
+                        }
+                        None => {
+                            let _lock = Offline::lock(&config)?;
+                            keyring::rotate(&config, new_key_file.as_deref())?
+                        }
+                    };
                 let step = if new_key_file.is_some() {
                     "Name it in encryption.key_file, and back"
                 } else {

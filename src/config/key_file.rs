@@ -54,7 +54,7 @@ pub fn npub(keys: &Keys) -> String {
     npub
 }
 
-fn parse(text: &str) -> Result<Keys, &'static str> {
+pub(super) fn parse(text: &str) -> Result<Keys, &'static str> {
     // What `seedhead key new --json` prints.
     let json: serde_json::Value = serde_json::from_str(text).unwrap_or_default();
     let lines = json["nsec"]

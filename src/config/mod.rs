@@ -1,6 +1,7 @@
 //! Settings: their defaults, and how they are read from a file and the environment.
 //! `config.toml` explains each one to operators, and a test keeps it equal to the defaults here.
 
+mod cluster;
 mod encryption;
 mod fetch;
 pub mod key_file;
@@ -24,6 +25,7 @@ use std::{
 
 pub use self::nostr::{Channels, Follow, Nostr, Proxy};
 use ::nostr::PublicKey;
+pub use cluster::{DatabaseUrl, Identity, Role, S3Url};
 pub use encryption::{Encryption, MasterKey};
 pub use fetch::{Fetch, Mirror, Mirrored, Origin};
 use ipnet::IpNet;
@@ -33,7 +35,7 @@ pub use retention::{Retention, Rule, What, Whose};
 pub use swarm::{Dht, Listen, PUBLIC_ROUTERS, Seeder, Tracker};
 pub use values::{LogFormat, PublicUrl, Size, from_text};
 
-use self::source::Source;
+use self::{cluster::OrOff, source::Source};
 use crate::content::{TypePattern, Visibility};
 
 pub const KEY_FILE: &str = "gateway.key";
@@ -51,6 +53,8 @@ pub struct Config {
     pub log_format: LogFormat,
     pub http: Http,
     pub storage: Storage,
+    pub identity: Option<Identity>,
+    pub role: Role,
     pub encryption: Encryption,
     pub uploads: Uploads,
     pub limits: Limits,
@@ -88,6 +92,8 @@ pub struct Storage {
     pub scrub: bool,
     pub scrub_interval: Duration,
     pub scrub_rate: Rate,
+    pub database_url: Option<DatabaseUrl>,
+    pub s3_url: Option<S3Url>,
 }
 
 #[derive(Clone, Debug, PartialEq)]
@@ -156,7 +162,11 @@ impl Config {
                 scrub_interval: source
                     .get("storage.scrub_interval", Duration::from_secs(30 * 86_400))?,
                 scrub_rate: source.get("storage.scrub_rate", Rate(5_000_000))?,
+                database_url: source.get("storage.database_url", OrOff(None))?.0,
+                s3_url: source.get("storage.s3_url", OrOff(None))?.0,
             },
+            identity: Identity::read(source)?,
+            role: source.get("cluster.role", Role::All)?,
             encryption: Encryption::read(source)?,
             limits: Limits::read(source)?,
             retention: Retention::read(source)?,
@@ -188,7 +198,7 @@ impl Config {
             ignored: reserved::take(source)?,
         };
         source.refuse_unknown()?;
-        Ok(config)
+        config.take_role()
     }
 
     /// The name or address at which peers reach the seeder and the UDP tracker.
@@ -197,7 +207,7 @@ impl Config {
         chosen.or_else(|| self.http.public_url.as_ref().map(PublicUrl::host))
     }
 
-    /// Where the gateway's own key is kept.
+    /// Where the gateway's own key is kept, unless `identity` gives it.
     pub fn key_path(&self) -> PathBuf {
         self.data_dir.join(KEY_FILE)
     }

@@ -6,7 +6,7 @@ use toml::Value;
 use super::{Error, source::Source, values::Setting};
 
 const IGNORED: [&str; 2] = ["replicas.data_shards", "replicas.parity_shards"];
-const MUST_BE_OFF: [&str; 3] = ["replicas.servers", "storage.database_url", "storage.s3_url"];
+const MUST_BE_OFF: [&str; 1] = ["replicas.servers"];
 
 /// Takes the reserved settings out of `source`, and returns those that ask for something.
 pub fn take(source: &mut Source) -> Result<Vec<&'static str>, Error> {

@@ -28,6 +28,7 @@ fn client(guard: Guard, proxy: Option<&Proxy>) -> reqwest::Result<Client> {
     let builder = || {
         // A proxy from the environment would resolve names where the guard cannot see them.
         let builder = Client::builder()
+            .http1_only()
             .no_proxy()
             .user_agent(concat!("seedhead/", env!("CARGO_PKG_VERSION")))
             .connect_timeout(CONNECT_TIMEOUT)

@@ -16,7 +16,9 @@ use serde::Serialize;
 use tokio::sync::Mutex;
 
 use self::probes::Probes;
-use crate::{announce::Discovery, content::Timestamp, library::Library, swarm::Swarm};
+use crate::{
+    announce::Discovery, cluster::Cluster, content::Timestamp, library::Library, swarm::Swarm,
+};
 
 /// The overall score weighs these, over the ones that are on.
 const WEIGHTS: [(&str, u32); 3] = [("webseed", 40), ("tracker", 35), ("dht", 25)];
@@ -52,6 +54,7 @@ pub struct Running {
     pub library: Arc<Library>,
     pub swarm: Arc<Swarm>,
     pub discovery: Arc<Discovery>,
+    pub cluster: Arc<Cluster>,
     pub http: SocketAddr,
 }
 
@@ -79,12 +82,13 @@ impl Health {
             timed(probes.jobs())
         );
         parts.extend([("storage", storage), ("catalog", catalog), ("jobs", jobs)]);
-        for (name, issues) in [
-            ("dht", probes.dht()),
+        let periodic = [
             ("relays", probes.relays().await),
             ("feed", probes.feed()),
             ("follow", probes.follow()),
-        ] {
+        ];
+        let periodic = periodic.into_iter().filter(|_| probes.cluster.leads());
+        for (name, issues) in periodic.chain([("dht", probes.dht())]) {
             if let Some(issues) = issues {
                 parts.insert(name, timed(async { issues }).await);
             }

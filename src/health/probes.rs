@@ -12,6 +12,7 @@ use super::{Issue, Running};
 use crate::{
     announce::{Discovery, RelayStatus},
     catalog::ANNOUNCE_JOB,
+    cluster::Cluster,
     config::reachable,
     content::Secret,
     library::Library,
@@ -24,6 +25,7 @@ pub struct Probes {
     library: Arc<Library>,
     swarm: Arc<Swarm>,
     discovery: Arc<Discovery>,
+    pub cluster: Arc<Cluster>,
     client: reqwest::Client,
     /// No one else knows it.
     pub user_agent: String,
@@ -36,8 +38,13 @@ fn issue(score: u32, what: &str, outcome: Result<()>) -> Option<Issue> {
     outcome.err().map(|error| (score, format!("{what}: {}", error.root_cause())))
 }
 
+/// While a server is away, what is cached is still served, so no balancer should drop the gateway.
+fn score_of(error: &store::Error) -> u32 {
+    if error.is_away() { 25 } else { 0 }
+}
+
 impl Probes {
-    pub fn new(Running { library, swarm, discovery, http }: Running) -> Result<Self> {
+    pub fn new(Running { library, swarm, discovery, cluster, http }: Running) -> Result<Self> {
         let user_agent = format!("seedhead-probe/{}", Secret::new());
         let client = reqwest::Client::builder()
             .user_agent(&user_agent)
@@ -47,14 +54,14 @@ impl Probes {
             .build()?;
         let local =
             Links { base: format!("http://{}", reachable(http)), trackers: Vec::new(), peer: None };
-        Ok(Self { library, swarm, discovery, client, user_agent, local })
+        Ok(Self { library, swarm, discovery, cluster, client, user_agent, local })
     }
 
     pub async fn storage(&self) -> Vec<Issue> {
         let store = &self.library.store;
         let outcome = match store.probe_reading().await {
             Ok(()) => store.probe_writing().await.map_err(|error| (50, error)),
-            Err(error) => Err((0, error)),
+            Err(error) => Err((score_of(&error), error)),
         };
         outcome.err().map(|(score, error)| (score, error.to_string())).into_iter().collect()
     }
@@ -66,14 +73,8 @@ impl Probes {
     }
 
     pub async fn catalog(&self) -> Vec<Issue> {
-        self.library
-            .catalog
-            .totals()
-            .await
-            .err()
-            .map(|error| (0, error.to_string()))
-            .into_iter()
-            .collect()
+        let error = self.library.catalog.totals().await.err().map(store::Error::from);
+        error.map(|error| (score_of(&error), error.to_string())).into_iter().collect()
     }
 
     pub async fn jobs(&self) -> Vec<Issue> {
@@ -145,7 +146,7 @@ impl Probes {
             if let Some(torrent) = &torrent {
                 ensure!(
                     !self.library.store.is_lost(torrent.files()[0].content).await?,
-                    "it is not on the disk"
+                    "it is not in the store"
                 );
             }
             Ok(())
@@ -156,8 +157,8 @@ impl Probes {
                 None => format!("{}/webseed/none/none", self.local.base),
             };
             let status = self.client.head(url).send().await?.status();
-            // There may be no torrent, or it may have gone just now.
-            ensure!(status.is_success() || status == 404, "it answered {status}");
+            // There may be no torrent, or it may have gone just now. A server that is away has its own part.
+            ensure!(status.is_success() || status == 404 || status == 503, "it answered {status}");
             Ok(())
         };
         issue(0, "the web seed failed", probe.await)
@@ -208,7 +209,9 @@ impl Probes {
         }
         let probe = async {
             let mut stream = TcpStream::connect(reachable(self.swarm.addresses.seeder)).await?;
-            let Some(infohash) = self.library.catalog.any_torrent().await? else { return Ok(()) };
+            let Ok(Some(infohash)) = self.library.catalog.any_torrent().await else {
+                return Ok(());
+            };
             // Without a peer id, the seeder answers and does not take us for a downloader.
             let opening = &wire::handshake(infohash, &[0; 20])[..wire::OPENING];
             stream.write_all(opening).await?;

@@ -21,7 +21,7 @@ use super::{
     log::{Entry, RequestIds},
     pages, throttle,
 };
-use crate::content::ContentId;
+use crate::{config::Role, content::ContentId};
 
 /// `*` does not cover `Authorization`, and older browsers do not know `*` at all.
 const ALLOWED_HEADERS: &str = "Authorization, Cache-Control, Content-Type, Range, User-Agent, \
@@ -80,11 +80,19 @@ impl Front {
     fn plain_download(&self, request: &Request<Incoming>, client: IpAddr) -> Option<ContentId> {
         let limits = &self.gateway.limits;
         blossom::plainly_asked(request)
+            .filter(|_| self.gateway.config.role != Role::Worker)
             .filter(|_| limits.bandwidth.is_none() && limits.admit_address(client).is_ok())
     }
 
     async fn route(&self, mut request: Request<Incoming>, client: ClientAddress) -> Response {
         let gateway = &self.gateway;
+        if gateway.config.role == Role::Worker
+            && !["/api/health", "/metrics"].contains(&request.uri().path())
+            && !gateway.is_probe(request.headers())
+        {
+            let message = "this gateway is a worker only (cluster.role); ask another";
+            return ApiError::unavailable(message).into_response();
+        }
         if request.method() == Method::OPTIONS {
             return match request.uri().path().starts_with(uploads::PATH) {
                 true => uploads::capabilities(gateway, preflight()),

@@ -31,6 +31,7 @@ mod zip;
 
 use std::{sync::Arc, time::Instant};
 
+use axum::http::{HeaderMap, header};
 pub use server::serve;
 use tokio::sync::Semaphore;
 use utoipa_axum::{router::OpenApiRouter, routes};
@@ -41,6 +42,8 @@ use self::{
 };
 use crate::{
     announce::Discovery,
+    catalog::Catalog,
+    cluster::Cluster,
     config::Config,
     health::{Health, Running},
     library::Library,
@@ -54,6 +57,7 @@ pub struct Gateway {
     library: Arc<Library>,
     swarm: Arc<Swarm>,
     discovery: Arc<Discovery>,
+    cluster: Arc<Cluster>,
     health: Arc<Health>,
     limits: Arc<Limits>,
     /// Who is sending a body.
@@ -91,6 +95,7 @@ impl Gateway {
         config: Config,
         pubkey: nostr::PublicKey,
     ) -> Self {
+        let shared = Some(running.library.catalog.clone()).filter(Catalog::is_shared);
         Self {
             health,
             limits,
@@ -100,19 +105,24 @@ impl Gateway {
             library: running.library,
             swarm: running.swarm,
             discovery: running.discovery,
+            cluster: running.cluster,
             traffic: Traffic::new(Instant::now()),
             listing: Semaphore::new(4),
             collecting: Semaphore::new(4),
             websockets: Arc::new(Semaphore::new(config.http.max_connections.div_ceil(2))),
             early_viewers: stream::EarlyViewers::default(),
-            sign_in: SignIn::new(pubkey, &links.base),
-            remote_sign_ins: api::RemoteSignIns::default(),
+            sign_in: SignIn::new(pubkey, &links.base, shared.clone()),
+            remote_sign_ins: api::RemoteSignIns::new(shared),
             zipping: Arc::new(Semaphore::new(zip::AT_ONCE)),
             relative_links: Links { base: String::new(), ..links.clone() },
             links,
             pubkey,
             config,
         }
+    }
+
+    fn is_probe(&self, headers: &HeaderMap) -> bool {
+        headers.get(header::USER_AGENT).is_some_and(|agent| self.health.is_probe(agent.as_bytes()))
     }
 
     fn admit_key(&self, key: nostr::PublicKey) -> error::Result<()> {

@@ -4,7 +4,7 @@ use std::{net::IpAddr, sync::Arc, time::Duration};
 
 use axum::{
     body::Body,
-    http::{Method, Request, header, request::Parts},
+    http::{Method, Request, request::Parts},
 };
 use bytes::Bytes;
 use futures_util::{StreamExt, stream};
@@ -30,11 +30,9 @@ pub async fn admit<B>(
     client: IpAddr,
 ) -> Result<Option<Place>> {
     if let Err(wait) = gateway.limits.admit_address(client) {
-        let agent = request.headers().get(header::USER_AGENT);
-        let is_probe = agent.is_some_and(|agent| gateway.health.is_probe(agent.as_bytes()));
         match ["/webseed/", "/torrent/"].iter().any(|route| request.uri().path().starts_with(route))
         {
-            _ if is_probe => {}
+            _ if gateway.is_probe(request.headers()) => {}
             true => Box::pin(wait_for_turn(gateway, client, wait)).await,
             false => return Err(ApiError::too_fast("this address", wait)),
         }

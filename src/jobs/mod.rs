@@ -7,7 +7,10 @@
 #[cfg(test)]
 mod tests;
 
-use std::{sync::Arc, time::Duration};
+use std::{
+    sync::Arc,
+    time::{Duration, Instant},
+};
 
 use parking_lot::Mutex;
 use tokio::time::{sleep, timeout};
@@ -16,11 +19,14 @@ use tokio_util::{sync::CancellationToken, task::TaskTracker};
 use crate::{
     catalog::{self, Catalog, Lease, Outcome},
     content::Timestamp,
+    store,
 };
 
 const MAX_ATTEMPTS: u64 = 5;
 const FIRST_RETRY: Duration = Duration::from_secs(5);
 const LEASE_TERM: Duration = Duration::from_secs(60);
+/// Where another gateway waits to take over from one that has died.
+const SHARED_LEASE_TERM: Duration = Duration::from_secs(15);
 /// Renews the lease, saves the progress, and notices a cancellation.
 const HEARTBEAT: Duration = Duration::from_millis(500);
 /// For what no commit announces: a retry that has come due, or a tool that has been installed.
@@ -33,6 +39,19 @@ pub enum Failure {
     Permanent(String),
     #[error("{0}")]
     Passing(String),
+    /// A server of the gateway's own is away. That uses up no attempt, however long it takes.
+    #[error("{0}")]
+    Waiting(String),
+}
+
+impl From<store::Error> for Failure {
+    fn from(error: store::Error) -> Self {
+        if error.is_away() {
+            Self::Waiting(error.to_string())
+        } else {
+            Self::Passing(error.to_string())
+        }
+    }
 }
 
 pub trait Job: Send + Sync + 'static {
@@ -73,9 +92,11 @@ impl Workers {
 
     /// Starts `count` workers for one kind of job, so that no kind waits for another.
     pub async fn start<J: Job>(&self, job: J, count: usize) -> catalog::Result<()> {
-        let mut tx = self.catalog.begin().await?;
-        tx.end_all_leases(J::KIND).await?;
-        let _ = tx.commit().await?;
+        if !self.catalog.is_shared() {
+            let mut tx = self.catalog.begin().await?;
+            tx.end_all_leases(J::KIND).await?;
+            let _ = tx.commit().await?;
+        }
         let job = Arc::new(job);
         for _ in 0..count {
             self.tasks.spawn(
@@ -111,7 +132,7 @@ impl<J: Job> Worker<J> {
             changes.mark_unchanged();
             match self.take_one().await {
                 Ok(true) => continue,
-                Ok(false) => {}
+                Ok(false) | Err(catalog::Error::Away(_)) => {}
                 Err(error) => tracing::warn!("the {} queue cannot go on for now: {error}", J::KIND),
             }
             self.stop.run_until_cancelled(timeout(POLL, changes.changed())).await;
@@ -121,7 +142,7 @@ impl<J: Job> Worker<J> {
     /// Returns whether there was a job.
     async fn take_one(&self) -> catalog::Result<bool> {
         let claimed = if self.job.is_ready() {
-            self.catalog.claim_job(J::KIND, Timestamp::now(), LEASE_TERM).await?
+            self.catalog.claim_job(J::KIND, Timestamp::now(), self.term()).await?
         } else {
             None
         };
@@ -144,6 +165,9 @@ impl<J: Job> Worker<J> {
             Some(Ok(())) => Outcome::Done,
             Some(Err(Failure::Passing(_))) if lease.attempts < MAX_ATTEMPTS => {
                 Outcome::RetryAt(Timestamp::now().plus(back_off(lease.attempts)), &reason)
+            }
+            Some(Err(Failure::Waiting(_))) => {
+                Outcome::PutOff(Timestamp::now().plus(FIRST_RETRY), &reason)
             }
             Some(Err(_)) => Outcome::Failed(&reason),
         };
@@ -172,20 +196,28 @@ impl<J: Job> Worker<J> {
         None
     }
 
-    /// Returns when the lease is lost. A catalog that cannot be written is no sign of that.
+    fn term(&self) -> Duration {
+        if self.catalog.is_shared() { SHARED_LEASE_TERM } else { LEASE_TERM }
+    }
+
+    /// Returns when the lease is lost. A catalog that cannot be written is no sign of that, until
+    /// another gateway could be about to take the job.
     async fn keep_lease(&self, attempt: &Attempt) {
+        let patience = if self.catalog.is_shared() { self.term() * 2 / 3 } else { Duration::MAX };
+        let mut left = patience;
         loop {
-            sleep(HEARTBEAT).await;
-            let renewed = async {
-                let mut tx = self.catalog.begin().await?;
-                let progress = *attempt.progress.lock();
-                let is_ours =
-                    tx.renew(&attempt.lease, Timestamp::now().plus(LEASE_TERM), progress).await?;
-                tx.commit().await.map(|_| is_ours)
+            let renewing = async {
+                loop {
+                    sleep(HEARTBEAT).await;
+                    let (asked, progress) = (Instant::now(), *attempt.progress.lock());
+                    let until = Timestamp::now().plus(self.term());
+                    if let Ok(is_ours) = self.catalog.renew(&attempt.lease, until, progress).await {
+                        return is_ours.then_some(asked);
+                    }
+                }
             };
-            if matches!(renewed.await, Ok(false)) {
-                return;
-            }
+            let Ok(Some(asked)) = timeout(left, renewing).await else { return };
+            left = patience.saturating_sub(asked.elapsed());
         }
     }
 }

@@ -14,14 +14,14 @@ impl Job for Scripted {
             b"fine" => Ok(()),
             b"bad" => Err(Failure::Permanent("bad input".into())),
             b"flaky" => Err(Failure::Passing("no luck".into())),
+            b"waiting" => Err(Failure::Waiting("away".into())),
             _ => panic!("as scripted"),
         }
     }
 }
 
 async fn queue(jobs: &[(&str, u8, u64)]) -> (tempfile::TempDir, Worker<Scripted>) {
-    let folder = tempfile::tempdir().unwrap();
-    let catalog = Catalog::open(&folder.path().join("catalog")).await.unwrap();
+    let (folder, catalog) = catalog::tests::open().await;
     let mut tx = catalog.begin().await.unwrap();
     for &(subject, priority, time) in jobs {
         tx.enqueue(KIND, subject.as_bytes(), priority, Timestamp(time)).await.unwrap();
@@ -57,8 +57,8 @@ async fn a_lease_that_runs_out_goes_to_another_worker_and_its_holder_is_powerles
     let first = claim(&catalog, 100).await.unwrap();
     assert!(claim(&catalog, 159).await.is_none());
     assert_eq!(claim(&catalog, 160).await.unwrap().attempts, 2);
+    assert!(!catalog.renew(&first, Timestamp(999), None).await.unwrap());
     let mut tx = catalog.begin().await.unwrap();
-    assert!(!tx.renew(&first, Timestamp(999), None).await.unwrap());
     tx.end_attempt(&first, Outcome::Done).await.unwrap();
     let _ = tx.commit().await.unwrap();
     assert_eq!(status(&catalog, "fine").await.unwrap().0, "running");
@@ -102,4 +102,12 @@ async fn attempts_have_a_ceiling_and_enqueueing_again_starts_afresh() {
         let _ = tx.commit().await.unwrap();
         assert_eq!(claim(&worker.catalog, 0).await.unwrap().attempts, 1);
     }
+}
+
+#[tokio::test]
+async fn waiting_for_a_server_uses_up_no_attempt() {
+    let (_folder, worker) = queue(&[("waiting", 5, 0)]).await;
+    worker.take_one().await.unwrap();
+    assert_eq!(status(&worker.catalog, "waiting").await, Some(("queued".into(), "away".into())));
+    assert_eq!(claim(&worker.catalog, Timestamp::now().0 + 10).await.unwrap().attempts, 1);
 }

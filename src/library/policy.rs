@@ -20,11 +20,13 @@ pub struct Policy {
 
 impl Policy {
     pub fn new(config: &Config, own_key: PublicKey, banned: &[Owner]) -> Self {
-        Self {
+        let policy = Self {
             uploads: config.uploads.clone(),
             admins: config.admins.iter().copied().chain([own_key]).collect(),
-            banned: RwLock::new(banned.iter().filter_map(|owner| owner.key()).collect()),
-        }
+            banned: RwLock::default(),
+        };
+        policy.set_bans(banned);
+        policy
     }
 
     pub fn is_admin(&self, owner: Owner) -> bool {
@@ -38,6 +40,10 @@ impl Policy {
         } else {
             banned.remove(&key)
         };
+    }
+
+    pub fn set_bans(&self, banned: &[Owner]) {
+        *self.banned.write() = banned.iter().filter_map(|owner| owner.key()).collect();
     }
 
     pub fn check_not_banned(&self, owner: Owner) -> Result<()> {

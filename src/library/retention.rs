@@ -11,7 +11,7 @@ use tokio::sync::mpsc;
 
 use super::{Library, Policy, Result};
 use crate::{
-    catalog::{Catalog, Holding},
+    catalog::{self, Catalog, Holding},
     config::{self, Rule, What, Whose},
     content::{ContentId, FileName, Owner, Target, Timestamp},
 };
@@ -189,7 +189,11 @@ impl Library {
             Some((.., holders)) => holders,
             None => {
                 let holders: Arc<[_]> =
-                    Box::pin(self.catalog.holdings_of(id, MAX_HOLDERS)).await?.into();
+                    match Box::pin(self.catalog.holdings_of(id, MAX_HOLDERS)).await {
+                        // What is cached is served all the same.
+                        Err(catalog::Error::Away(_)) => return Ok(None),
+                        holders => holders?.into(),
+                    };
                 known.insert(id, (revision, Instant::now(), Arc::clone(&holders)));
                 holders
             }

@@ -65,9 +65,8 @@ impl From<Error> for Failure {
             | Error::Unusable(_)
             | Error::TooLarge(_)
             | Error::Store(store::Error::Damaged { .. }) => Self::Permanent(error.to_string()),
-            Error::NoFfmpeg | Error::Interrupted(_) | Error::Store(_) => {
-                Self::Passing(error.to_string())
-            }
+            Error::NoFfmpeg | Error::Interrupted(_) => Self::Passing(error.to_string()),
+            Error::Store(error) => error.into(),
         }
     }
 }
@@ -87,18 +86,28 @@ pub struct Media {
     pub video: config::Video,
     images: config::Images,
     cleaning: Semaphore,
+    /// Whether this gateway runs video jobs.
+    converts: bool,
 }
 
 impl Media {
     pub fn new(store: Arc<Store>, catalog: Catalog, config: &Config) -> Arc<Self> {
         let (video, images) = (config.video.clone(), config.images.clone());
-        Arc::new(Self { store, catalog, video, images, cleaning: Semaphore::new(CLEANING_AT_ONCE) })
+        let converts = video.enabled && config.role != config::Role::Server;
+        Arc::new(Self {
+            store,
+            catalog,
+            video,
+            images,
+            converts,
+            cleaning: Semaphore::new(CLEANING_AT_ONCE),
+        })
     }
 
     /// What keeps video jobs waiting, if anything.
     pub fn issue(&self) -> Option<&'static str> {
         let issue = "ffmpeg and ffprobe are not both on the PATH, so videos wait to be converted; install ffmpeg";
-        (self.video.enabled && Tools::find().is_err()).then_some(issue)
+        (self.converts && Tools::find().is_err()).then_some(issue)
     }
 
     /// Enqueues what new content needs, going by its first bytes and not by its label. What only

@@ -26,7 +26,6 @@ const SMALL: usize = 32 << 10;
 const SIP: usize = 4 << 10;
 /// Roughly what an entry costs beyond its bytes.
 const OVERHEAD: usize = 400;
-const LOADS_AT_ONCE: usize = 8;
 
 pub struct Piece {
     bytes: Bytes,
@@ -60,6 +59,7 @@ pub struct PieceCache {
     /// In KiB.
     lendable: Arc<Semaphore>,
     loads: Semaphore,
+    loads_at_once: usize,
     hits: AtomicU64,
     misses: AtomicU64,
 }
@@ -75,7 +75,7 @@ pub struct CacheStats {
 }
 
 impl PieceCache {
-    pub(super) fn new(size: u64) -> Self {
+    pub(super) fn new(size: u64, loads_at_once: usize) -> Self {
         let size = size.max(MIN_SIZE);
         let pieces = Cache::builder()
             .max_capacity(size)
@@ -89,7 +89,8 @@ impl PieceCache {
             lendable: Arc::new(Semaphore::new(
                 in_memory(size / 2 / 1024).min(Semaphore::MAX_PERMITS),
             )),
-            loads: Semaphore::new(LOADS_AT_ONCE),
+            loads: Semaphore::new(loads_at_once),
+            loads_at_once,
             hits: AtomicU64::default(),
             misses: AtomicU64::default(),
         }
@@ -105,7 +106,7 @@ impl PieceCache {
 
     /// Whether reading a piece before it is asked for would help, and delay no one who is waiting.
     pub(super) fn wants(&self, digest: &PieceDigest) -> bool {
-        self.loads.available_permits() > LOADS_AT_ONCE / 2 && !self.pieces.contains_key(digest)
+        self.loads.available_permits() > self.loads_at_once / 2 && !self.pieces.contains_key(digest)
     }
 
     /// Runs `load` unless someone else is loading the same piece. It must verify what it returns.
@@ -178,7 +179,7 @@ mod tests {
 
     #[tokio::test]
     async fn the_least_recently_used_piece_goes_first() {
-        let cache = PieceCache::new(MIN_SIZE);
+        let cache = PieceCache::new(MIN_SIZE, 8);
         for fill in 0..20 {
             piece(&cache, fill).await;
             assert!(cache.get(&PieceDigest::of(&[0])).await.is_some());
@@ -189,7 +190,7 @@ mod tests {
 
     #[tokio::test]
     async fn many_readers_cause_one_load() {
-        let cache = PieceCache::new(MIN_SIZE);
+        let cache = PieceCache::new(MIN_SIZE, 8);
         let slow = || async {
             tokio::task::yield_now().await;
             Some(Bytes::from_static(b"x"))
@@ -201,7 +202,7 @@ mod tests {
 
     #[tokio::test]
     async fn stalled_readers_borrow_at_most_half_the_cache() {
-        let cache = PieceCache::new(MIN_SIZE);
+        let cache = PieceCache::new(MIN_SIZE, 8);
         let mut held = Vec::new();
         for fill in [0, 0, 0, 1, 2, 3, 4, 5] {
             held.push(cache.lend(&*piece(&cache, fill).await, 0..2 * MIB));

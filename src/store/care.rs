@@ -22,7 +22,7 @@ const MAX_TWINS: usize = 16;
 impl Store {
     /// Whether a piece is damaged on disk. One that is shows in health from then on.
     pub async fn is_damaged(&self, content: &Content, index: usize) -> Result<bool> {
-        if self.read_from_disk(PieceAt::of(content, index)).await.is_ok() {
+        if self.read_stored(PieceAt::of(content, index)).await.is_ok() {
             return Ok(false);
         }
         match self.read_again(content.id, index).await {
@@ -53,7 +53,7 @@ impl Store {
     }
 
     /// The object stays as it is unless all of its pieces are found.
-    async fn rebuild(
+    pub(super) async fn rebuild(
         &self,
         object: Object,
         pieces: Vec<PieceAt>,
@@ -69,7 +69,7 @@ impl Store {
         }
         self.on_disk(move |_| file.sync()).await?;
         // If the content has gone meanwhile, the object is loose, and is swept.
-        self.place_objects(vec![object], files).await.map(|_| true)
+        self.place_objects(vec![object], files, None).await.map(|_| true)
     }
 
     async fn good_copy(&self, piece: PieceAt, backup: Option<&Shelves>) -> Result<Option<Bytes>> {
@@ -80,26 +80,44 @@ impl Store {
         for (id, index) in self.catalog.contents_with(piece.digest, MAX_TWINS).await? {
             places.extend(self.content(id).await?.map(|twin| PieceAt::of(&twin, index)));
         }
-        let backup = backup.cloned();
-        let found = self.on_disk(move |disk| {
-            let mut buffer = Vec::new();
-            for shelves in std::iter::once(&disk.shelves).chain(&backup) {
-                for place in &places {
-                    buffer.clear();
-                    match shelves.read_piece(place, &mut buffer) {
-                        Err(error) if is_damage(&error) => {}
-                        outcome => return outcome.map(|()| Some(buffer.into())),
-                    }
+        let backups = backup
+            .into_iter()
+            .flat_map(|backup| places.iter().map(move |place| (Some(backup.clone()), *place)));
+        let tries: Vec<_> = places.iter().map(|place| (None, *place)).chain(backups).collect();
+        for (backup, place) in tries {
+            let read = match backup {
+                None => self.read_stored(place).await,
+                Some(backup) => {
+                    let mut buffer = Vec::new();
+                    self.on_disk(move |_| {
+                        backup.read_piece(&place, &mut buffer).map(|()| buffer.into())
+                    })
+                    .await
                 }
+            };
+            if !read.as_ref().is_err_and(is_damage) {
+                return Ok(Some(read?));
             }
-            Ok(None)
-        });
-        Ok(found.await?)
+        }
+        Ok(None)
+    }
+
+    /// The name of an object that is not in the form that new ones get.
+    pub async fn any_in_other_form(&self) -> Result<Option<String>> {
+        Ok(match &self.bucket {
+            Some(bucket) => bucket.any_in_other_form(&self.shelves().sealing).await?,
+            None => {
+                self.shelves().files_in_other_form().next().map(|path| path.display().to_string())
+            }
+        })
     }
 
     /// Gives some content's objects the form that new files get, and returns how many lacked it. Each
     /// is whole in one form or both at every moment. No gateway may be running.
     pub async fn convert(&self, content: &Content) -> Result<usize> {
+        if let Some(bucket) = &self.bucket {
+            return self.convert_in(bucket, PieceAt::by_object(content)).await;
+        }
         let objects: Vec<_> =
             PieceAt::by_object(content).into_iter().map(|(object, _)| object).collect();
         let converting = self.on_disk(move |disk| {

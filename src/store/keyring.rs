@@ -1,9 +1,10 @@
 //! The `KEYRING` file, which holds the store's data key wrapped by the operator's key: one wrapping
-//! on each line, in base64. It has two only while the operator's key file is being replaced.
+//! on each line, in base64. It has two only while the operator's key file is being replaced. Gateways
+//! that share a catalog keep the same text in that.
 
 use std::path::{Path, PathBuf};
 
-use anyhow::{Context, Result, ensure};
+use anyhow::{Context, Result, bail, ensure};
 use base64::{Engine, engine::general_purpose::STANDARD};
 
 use super::{Sealing, Shelves, Vault, replace_file};
@@ -59,13 +60,51 @@ fn read(settings: &Encryption, folder: &Path) -> Result<Vault> {
         }
     };
     let lines = text::read(&folder.join(FILE))?;
-    let mut wrappings = lines.split_whitespace().filter_map(|line| STANDARD.decode(line).ok());
-    wrappings.find_map(|wrapped| Vault::unwrap(&wrapped, &key)).with_context(|| {
+    unwrap(&lines, &key).with_context(|| {
         format!("the key from {source} is the wrong key for {}; give the one that it was encrypted with", folder.join(FILE).display())
     })
 }
 
-/// The same for the gateway's own folder, which gets a keyring when encryption is first turned on.
+fn unwrap(lines: &str, key: &MasterKey) -> Option<Vault> {
+    let mut wrappings = lines.split_whitespace().filter_map(|line| STANDARD.decode(line).ok());
+    wrappings.find_map(|wrapped| Vault::unwrap(&wrapped, key))
+}
+
+fn wrap(vault: &Vault, keys: &[&MasterKey]) -> String {
+    keys.iter().map(|key| STANDARD.encode(vault.wrap(key)) + "\n").collect()
+}
+
+/// A key in a data folder would go when that gateway is thrown away.
+fn given_key(settings: &Encryption) -> Result<MasterKey> {
+    match (&settings.key, &settings.key_file) {
+        (Some(key), _) => Ok(key.clone()),
+        (None, Some(file)) => Ok(MasterKey::from_file(file)?),
+        (None, None) => bail!(
+            "gateways that share an encrypted store all need its key in encryption.key or encryption.key_file; a new one is made with `openssl rand -base64 32`"
+        ),
+    }
+}
+
+pub fn create_shared(settings: &Encryption) -> Result<String> {
+    Ok(wrap(&Vault::generate(), &[&given_key(settings)?]))
+}
+
+fn open_shared(settings: &Encryption, lines: &str) -> Result<Vault> {
+    unwrap(lines, &given_key(settings)?).context(
+        "this is the wrong encryption key for the store in this database; give the one that it was encrypted with",
+    )
+}
+
+pub fn unlock_shared(settings: &Encryption, lines: &str) -> Result<Sealing> {
+    Ok(Sealing { is_on: settings.enabled, vault: Some(open_shared(settings, lines)?.into()) })
+}
+
+/// The same data key under the key in `new_file`, which is made if it is not there.
+pub fn rewrap(settings: &Encryption, lines: &str, new_file: &Path) -> Result<String> {
+    Ok(wrap(&open_shared(settings, lines)?, &[&read_or_make(new_file)?]))
+}
+
+/// The same as [`unlock`] for the gateway's own folder, which gets a keyring when encryption is first turned on.
 pub fn unlock_or_create(config: &Config) -> Result<Sealing> {
     let folder = &config.data_dir;
     if config.encryption.enabled && !folder.join(FILE).try_exists()? {
@@ -99,8 +138,7 @@ fn read_or_make(path: &Path) -> Result<MasterKey> {
 }
 
 fn write(folder: &Path, vault: &Vault, keys: &[&MasterKey]) -> Result<()> {
-    let lines: String = keys.iter().map(|key| STANDARD.encode(vault.wrap(key)) + "\n").collect();
-    replace_file(&folder.join(FILE), lines.as_bytes())
+    replace_file(&folder.join(FILE), wrap(vault, keys).as_bytes())
         .with_context(|| format!("cannot write {FILE} in {}", folder.display()))
 }
 

@@ -86,6 +86,13 @@ impl<K: Copy + Eq + Hash + Send + Sync + 'static, V: Send + Sync + 'static> Memo
             }
         }
     }
+
+    pub fn forget_all(&self) {
+        let mut epoch = self.epoch.lock();
+        *epoch += 1;
+        self.cache.invalidate_all();
+        self.large.lock().clear();
+    }
 }
 
 #[cfg(test)]

@@ -4,6 +4,7 @@
 //! An upload is [`Store::stage`], and then, within a [`Store::change`], [`Store::place`], a
 //! transaction and [`Store::commit`]. Every read is [`Store::read`], which hands out verified pieces only.
 
+mod bucket;
 mod cache;
 mod care;
 mod copier;
@@ -34,6 +35,7 @@ use std::{
     },
 };
 
+pub use bucket::{Bucket, MARK};
 pub use copier::Copier;
 pub use disk::{Disk, replace_file, sync_folder};
 pub use scratch::{Scratch, open_file};
@@ -46,11 +48,18 @@ use tracing::Instrument;
 pub use unfinished::Turn;
 pub use vault::Vault;
 
-use self::{cache::PieceCache, damage::Damage, memo::Memo, sink::TempFiles, unfinished::Turns};
+use self::{
+    bucket::{Away, Claimed},
+    cache::PieceCache,
+    damage::Damage,
+    memo::Memo,
+    sink::TempFiles,
+    unfinished::Turns,
+};
 use crate::{
-    catalog::{self, Catalog, Transaction},
+    catalog::{self, Catalog, Changes, News, Transaction},
     config::{Config, Encryption, Size},
-    content::{Content, ContentId, InfoHash, Object, Visibility},
+    content::{Content, ContentId, InfoHash, Object, UploadId, Visibility},
     torrent::Torrent,
 };
 
@@ -73,11 +82,13 @@ pub enum Error {
     #[error("this content has been removed")]
     Gone,
     #[error(
-        "piece {index} of {id} is damaged on the gateway's disk; uploading the file again repairs it"
+        "piece {index} of {id} is damaged in the gateway's store; uploading the file again repairs it"
     )]
     Damaged { id: ContentId, index: usize },
     #[error("the gateway's disk failed: {0}")]
     Disk(io::Error),
+    #[error("the gateway cannot use its object store ({0}); try again soon")]
+    BucketAway(String),
     #[error(transparent)]
     Catalog(#[from] catalog::Error),
 }
@@ -86,8 +97,15 @@ impl From<io::Error> for Error {
     fn from(error: io::Error) -> Self {
         match error.kind() {
             io::ErrorKind::StorageFull | io::ErrorKind::QuotaExceeded => Self::DiskFull,
-            _ => Self::Disk(error),
+            _ => error.downcast().map_or_else(Self::Disk, |Away(reason)| Self::BucketAway(reason)),
         }
+    }
+}
+
+impl Error {
+    /// Whether the same may work when a server is back.
+    pub fn is_away(&self) -> bool {
+        matches!(self, Self::BucketAway(_) | Self::Catalog(catalog::Error::Away(_)))
     }
 }
 
@@ -95,6 +113,8 @@ pub type Result<T> = std::result::Result<T, Error>;
 
 pub struct Store {
     disk: Arc<Disk>,
+    /// Where objects are kept, if not on the disk.
+    bucket: Option<Bucket>,
     catalog: Catalog,
     chunk_threshold: Size,
     encryption: Encryption,
@@ -115,21 +135,26 @@ pub struct Store {
 }
 
 /// An upload whose bytes are durably in place. The sweep waits until this is dropped.
-pub struct Placed {
-    _keep: OwnedRwLockReadGuard<()>,
+pub struct Placed(Hold);
+
+enum Hold {
+    Disk { _keep: OwnedRwLockReadGuard<()> },
+    Bucket(Claimed),
 }
 
 impl Store {
-    pub fn new(disk: Disk, catalog: Catalog, config: &Config) -> Self {
+    pub fn new(disk: Disk, bucket: Option<Bucket>, catalog: Catalog, config: &Config) -> Self {
+        let loads_at_once = if bucket.is_some() { 32 } else { 8 };
         Self {
             disk: Arc::new(disk),
+            bucket,
             catalog,
             chunk_threshold: config.storage.chunk_threshold,
             encryption: config.encryption.clone(),
             quota: config.storage.quota,
             reads: config.retention.needs_reads().then(Default::default),
             commits: AtomicU64::default(),
-            cache: PieceCache::new(config.storage.cache_size.0),
+            cache: PieceCache::new(config.storage.cache_size.0, loads_at_once),
             damage: Damage::default(),
             contents: Memo::new(24 << 20, |content| 256 + 32 * content.digests.len()),
             // The largest collection takes 26 MB.
@@ -141,6 +166,10 @@ impl Store {
             keep: Arc::default(),
             changes: TaskTracker::new(),
         }
+    }
+
+    pub fn has_bucket(&self) -> bool {
+        self.bucket.is_some()
     }
 
     pub fn shelves(&self) -> &Shelves {
@@ -162,9 +191,13 @@ impl Store {
         Ok(self.torrents.get(infohash, || self.catalog.torrent(infohash)).await?)
     }
 
-    /// None if we do not have the torrent. Unlike [`Self::torrent`] this is small, and remembers a no.
+    /// None if we do not have the torrent. Unlike [`Self::torrent`] this is small, and remembers a no,
+    /// unless another gateway may add the torrent at any moment.
     pub async fn standing(&self, infohash: InfoHash) -> Result<Option<Visibility>> {
-        let load = || async { self.catalog.standing(infohash).await.map(Some) };
+        let load = || async {
+            let standing = self.catalog.standing(infohash).await;
+            standing.map(|found| (found.is_some() || !self.catalog.is_shared()).then_some(found))
+        };
         Ok(self.standings.get(infohash, load).await?.and_then(|standing| *standing))
     }
 
@@ -183,10 +216,20 @@ impl Store {
     /// how an upload repairs damage.
     pub async fn place(&self, staged: &mut Staged) -> Result<Placed> {
         let (objects, files) = staged.take_objects();
-        self.place_objects(objects, files).await
+        self.place_objects(objects, files, staged.resumed).await
     }
 
-    async fn place_objects(&self, objects: Vec<Object>, files: TempFiles) -> Result<Placed> {
+    async fn place_objects(
+        &self,
+        objects: Vec<Object>,
+        files: TempFiles,
+        resumed: Option<UploadId>,
+    ) -> Result<Placed> {
+        if let Some(bucket) = &self.bucket {
+            let claimed = Box::pin(self.place_in(bucket, &objects, files, resumed)).await?;
+            self.damage.clear(&objects);
+            return Ok(Placed(Hold::Bucket(claimed)));
+        }
         let keep = Arc::clone(&self.keep).read_owned().await;
         let mut tx = self.catalog.begin_upload(objects.len()).await?;
         tx.list_as_loose(&objects).await?;
@@ -194,7 +237,7 @@ impl Store {
         let objects =
             self.on_disk(move |disk| disk.place(&objects, files).map(|()| objects)).await?;
         self.damage.clear(&objects);
-        Ok(Placed { _keep: keep })
+        Ok(Placed(Hold::Disk { _keep: keep }))
     }
 
     /// Runs a change in a task of its own, so that dropping its caller cannot stop it between a commit
@@ -228,9 +271,17 @@ impl Store {
     }
 
     /// Commits, and removes the bytes that this leaves unused.
-    pub async fn commit(&self, tx: Transaction, placed: impl Into<Option<Placed>>) -> Result<()> {
+    pub async fn commit(
+        &self,
+        mut tx: Transaction,
+        placed: impl Into<Option<Placed>>,
+    ) -> Result<()> {
+        let mut placed = placed.into();
+        if let Some(Placed(Hold::Bucket(claimed))) = &mut placed {
+            claimed.end(&mut tx).await?;
+        }
         let loosened = self.apply(tx).await?;
-        drop(placed.into());
+        drop(placed);
         if loosened {
             self.sweep().await;
         }
@@ -240,14 +291,41 @@ impl Store {
     /// Commits, and forgets what that outdates. Returns whether there is anything to sweep.
     async fn apply(&self, tx: Transaction) -> Result<bool> {
         let changes = tx.commit().await?;
+        self.forget(&changes);
+        self.tell(&changes);
+        Ok(changes.loosened)
+    }
+
+    fn forget(&self, changes: &Changes) {
         self.commits.fetch_add(1, Relaxed);
         self.contents.forget(&changes.contents);
         self.torrents.forget(&changes.torrents);
         self.standings.forget(&changes.torrents);
-        for infohash in changes.torrents {
-            let _ = self.changed_torrents.send(infohash);
+    }
+
+    fn tell(&self, changes: &Changes) {
+        for infohash in &changes.torrents {
+            let _ = self.changed_torrents.send(*infohash);
         }
-        Ok(changes.loosened)
+    }
+
+    /// Follows a commit to a shared catalog.
+    pub fn hear(&self, news: &News) {
+        match news {
+            // Its answer may have been lost on the way.
+            News::Ours(changes) => self.forget(changes),
+            News::Theirs(changes) => {
+                self.forget(changes);
+                self.tell(changes);
+                changes.contents.iter().for_each(|&id| self.damage.clear_content(id));
+            }
+            News::Missed => {
+                self.commits.fetch_add(1, Relaxed);
+                self.contents.forget_all();
+                self.torrents.forget_all();
+                self.standings.forget_all();
+            }
+        }
     }
 
     pub async fn free_space(&self) -> Result<u64> {
@@ -278,18 +356,30 @@ impl Store {
         Ok(Some((quota.0.saturating_sub(self.catalog.taken().await?), quota)))
     }
 
-    /// Whether the start of some content is missing from the disk.
+    /// Whether the start of some content is missing.
     pub async fn is_lost(&self, id: ContentId) -> Result<bool> {
         let _keep = self.keep.read().await;
         let Some(content) = self.catalog.content(id).await?.filter(|content| content.size > 0)
         else {
             return Ok(false);
         };
-        Ok(!self.on_disk(move |disk| disk.shelves.has(&content.locate(0).0)).await?)
+        let (object, _) = content.locate(0);
+        let Some(bucket) = &self.bucket else {
+            return Ok(!self.on_disk(move |disk| disk.shelves.has(&object)).await?);
+        };
+        for vault in self.shelves().sealing.forms() {
+            if bucket.has(&object, vault).await? {
+                return Ok(false);
+            }
+        }
+        Ok(self.catalog.content(id).await?.is_some())
     }
 
     pub async fn probe_reading(&self) -> Result<()> {
-        Ok(self.on_disk(|disk| disk.shelves.probe()).await?)
+        Ok(match &self.bucket {
+            Some(bucket) => bucket.probe().await?,
+            None => self.on_disk(|disk| disk.shelves.probe()).await?,
+        })
     }
 
     pub async fn probe_writing(&self) -> Result<()> {

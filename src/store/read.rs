@@ -68,7 +68,10 @@ impl Store {
         let bytes = self.cache.lend(&piece, part);
         let next = content.pieces().span(index + 1).start;
         if range.start + bytes.len() as u64 == next && next < range.end {
-            self.read_ahead(content, index + 1);
+            // Each piece in a bucket is a round trip away.
+            let ahead = if self.bucket.is_some() { 4 } else { 1 };
+            let coming = content.pieces().covering(&(next..range.end));
+            coming.take(ahead).for_each(|index| self.read_ahead(content, index));
         }
         Ok(bytes)
     }
@@ -82,7 +85,7 @@ impl Store {
     }
 
     async fn try_fetch(&self, content: &Content, index: usize) -> Option<Arc<Piece>> {
-        let reading = async { self.read_from_disk(PieceAt::of(content, index)).await.ok() };
+        let reading = async { self.read_stored(PieceAt::of(content, index)).await.ok() };
         self.cache.load(content.digests[index], reading).await
     }
 
@@ -101,8 +104,14 @@ impl Store {
     pub(super) async fn read_again(&self, id: ContentId, index: usize) -> Result<Bytes> {
         let _keep = self.keep.read().await;
         let content = self.catalog.content(id).await?.ok_or(Error::Gone)?;
-        let piece = PieceAt::of(&content, index);
-        match self.read_from_disk(piece).await {
+        let mut piece = PieceAt::of(&content, index);
+        let mut read = self.read_stored(piece).await;
+        // Other gateways' sweeps do not wait for us.
+        if self.bucket.is_some() && read.as_ref().is_err_and(is_damage) {
+            piece = PieceAt::of(&self.catalog.content(id).await?.ok_or(Error::Gone)?, index);
+            read = self.read_stored(piece).await;
+        }
+        match read {
             Err(cause) if is_damage(&cause) => {
                 let damaged = Error::Damaged { id, index };
                 if self.damage.record(piece.object, id) {
@@ -114,7 +123,10 @@ impl Store {
         }
     }
 
-    pub(super) async fn read_from_disk(&self, piece: PieceAt) -> io::Result<Bytes> {
+    pub(super) async fn read_stored(&self, piece: PieceAt) -> io::Result<Bytes> {
+        if let Some(bucket) = &self.bucket {
+            return Box::pin(bucket.read_piece(&self.shelves().sealing, piece)).await;
+        }
         // Allocated here, on one of few threads, the memory of evicted pieces is reused and does not
         // pile up in the allocator's arena for each blocking thread.
         let mut buffer = Vec::with_capacity(piece.length);

@@ -67,12 +67,7 @@ impl Shelves {
     }
 
     pub(super) fn place<'a>(&self, object: &Object, vault: Option<&'a Vault>) -> Place<'a> {
-        let (kind, plain) = match object {
-            Object::Blob(id) => (BLOBS, id.to_string()),
-            Object::Chunk(digest) => (CHUNKS, digest.to_string()),
-        };
-        let name = vault.map_or(plain, |vault| format!("{}.{SUFFIX}", vault.name(object)));
-        Place { path: self.root.join(kind).join(&name[..2]).join(name), vault }
+        Place { path: self.root.join(name_of(object, vault)), vault }
     }
 
     /// Appends a piece to an empty `buffer`, or fails if it is not as it should be.
@@ -117,6 +112,16 @@ impl Shelves {
     }
 }
 
+/// Its path below a data folder, a backup or a bucket's prefix.
+pub(super) fn name_of(object: &Object, vault: Option<&Vault>) -> String {
+    let (kind, plain) = match object {
+        Object::Blob(id) => (BLOBS, id.to_string()),
+        Object::Chunk(digest) => (CHUNKS, digest.to_string()),
+    };
+    let name = vault.map_or(plain, |vault| format!("{}.{SUFFIX}", vault.name(object)));
+    format!("{kind}/{}/{name}", &name[..2])
+}
+
 /// A piece, and where in which object it is.
 #[derive(Clone, Copy)]
 pub struct PieceAt {
@@ -154,7 +159,11 @@ impl PieceAt {
 
     pub fn read_from(&self, file: &StoredFile, buffer: &mut Vec<u8>) -> io::Result<()> {
         file.read_at(self.offset, self.length, buffer)?;
-        if PieceDigest::of(buffer) != self.digest {
+        self.check(buffer)
+    }
+
+    pub fn check(&self, bytes: &[u8]) -> io::Result<()> {
+        if PieceDigest::of(bytes) != self.digest {
             return Err(io::Error::new(io::ErrorKind::InvalidData, "its checksum is wrong"));
         }
         Ok(())

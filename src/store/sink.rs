@@ -28,6 +28,10 @@ impl TempFiles {
         self.0.first().map(|path| &**path)
     }
 
+    pub fn path(&self, index: usize) -> &Path {
+        &self.0[index]
+    }
+
     /// Removes each file whose flag is false.
     pub fn retain(&mut self, flags: &[bool]) {
         let mut flags = flags.iter();

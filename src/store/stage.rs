@@ -13,7 +13,7 @@ use super::{
     stored_file::StoredFile,
 };
 use crate::content::{
-    Content, ContentId, Layout, MediaType, Object, PieceHashes, Timestamp, in_memory,
+    Content, ContentId, Layout, MediaType, Object, PieceHashes, Timestamp, UploadId, in_memory,
 };
 
 pub(super) const BATCH: usize = 256 << 10;
@@ -27,6 +27,8 @@ pub enum Form {
     ToStore,
     /// In one file whatever its size, to be worked on and then dropped.
     OneFile,
+    /// As chunks whatever its size.
+    Chunks,
 }
 
 /// A whole upload, hashed and synced but not yet in place. Dropping it removes its files.
@@ -38,6 +40,8 @@ pub struct Staged {
     /// The first bytes.
     pub head: Vec<u8>,
     files: TempFiles,
+    /// The resumable upload whose chunks in the bucket it was read from.
+    pub(super) resumed: Option<UploadId>,
 }
 
 impl Staged {
@@ -55,7 +59,12 @@ impl Staged {
             hashes: hashers.pieces.finish(),
             head,
             files,
+            resumed: None,
         }
+    }
+
+    pub(super) fn of_upload(self, id: UploadId) -> Self {
+        Self { resumed: Some(id), ..self }
     }
 
     pub fn content(&self, media_type: MediaType) -> Content {
@@ -109,7 +118,11 @@ impl Store {
         form: Form,
     ) -> Result<Staged> {
         let _turn = self.uploads.acquire().await;
-        let threshold = if form == Form::OneFile { u64::MAX } else { self.chunk_threshold.0 };
+        let threshold = match form {
+            Form::ToStore => self.chunk_threshold.0,
+            Form::OneFile => u64::MAX,
+            Form::Chunks => 0,
+        };
         let sink = Sink::new(Arc::clone(&self.disk), threshold, declared);
         let (mut head, mut size) = (Vec::new(), 0);
         let batches = batches(body, declared, limit).inspect_ok(|batch| {

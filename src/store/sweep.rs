@@ -4,7 +4,7 @@ use super::{Result, Store};
 use crate::content::Object;
 
 /// Uploads wait while one batch is swept.
-const BATCH: usize = 128;
+pub(super) const BATCH: usize = 128;
 
 impl Store {
     /// Works through the list of loose objects. What it cannot remove stays listed for next time.
@@ -31,6 +31,9 @@ impl Store {
 
     /// Returns the last object that it looked at.
     async fn sweep_batch(&self, after: Option<Object>) -> Result<Option<Object>> {
+        if let Some(bucket) = &self.bucket {
+            return self.sweep_in(bucket, after).await;
+        }
         if self.catalog.loose_objects(after, 1).await?.is_empty() {
             return Ok(None);
         }

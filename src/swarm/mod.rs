@@ -11,6 +11,7 @@ mod port_mapping;
 mod rank;
 mod responder;
 mod seeder;
+mod shared;
 mod table;
 mod tally;
 pub mod tracker;
@@ -29,10 +30,16 @@ use tokio::net::{TcpListener, UdpSocket};
 use tokio_util::{sync::CancellationToken, task::TaskTracker};
 
 use self::{
-    own_address::OwnAddress, port_mapping::PortMapping, responder::Responder, table::Table,
-    tracker::Tracker,
+    own_address::OwnAddress, port_mapping::PortMapping, responder::Responder, shared::SharedSwarms,
+    table::Table, tracker::Tracker,
 };
-use crate::{catalog::Catalog, config::Config, limits::Bandwidth, store::Store};
+use crate::{
+    catalog::{Catalog, Member},
+    cluster::Cluster,
+    config::Config,
+    limits::Bandwidth,
+    store::Store,
+};
 
 pub type PeerId = [u8; 20];
 
@@ -82,6 +89,7 @@ impl Swarm {
         geo: Option<Geo>,
         store: &Arc<Store>,
         catalog: &Catalog,
+        cluster: &Arc<Cluster>,
         bandwidth: Option<Arc<Bandwidth>>,
     ) -> std::io::Result<Arc<Self>> {
         let addresses = Addresses {
@@ -99,9 +107,17 @@ impl Swarm {
         let dht = sockets
             .dht
             .map(|address| Dht::new(config, address, store, catalog, &table, &own, geo.clone()));
+        let shared = catalog.is_shared().then(|| {
+            Arc::new(SharedSwarms {
+                catalog: catalog.clone(),
+                table: Arc::clone(&table),
+                geo: geo.clone(),
+            })
+        });
+        let sharing = shared.clone().map(|swarms| (swarms, Arc::clone(cluster)));
         let swarm = Self {
             addresses,
-            tracker: Tracker::new(config, store, &table, &own, dht.clone(), geo),
+            tracker: Tracker::new(config, store, &table, &own, dht.clone(), geo, sharing),
             seeder: Seeder::new(&config.seeder, store, &table, &own, dht.clone(), bandwidth),
             dht,
             own,
@@ -118,6 +134,9 @@ impl Swarm {
             Arc::clone(&swarm.tracker),
         ));
         swarm.spawn(Arc::clone(&swarm.seeder).serve(sockets.seeder, Responder::new(sockets.utp)?));
+        if let Some(swarms) = shared {
+            swarm.spawn(swarms.keep_delivering());
+        }
         if let Some(socket) = sockets.local_discovery {
             swarm.spawn(lsd::serve(
                 socket,
@@ -128,7 +147,7 @@ impl Swarm {
         }
         // These two have something to do on their way out.
         if let Some(dht) = &swarm.dht {
-            swarm.tasks.spawn(Arc::clone(dht).run(store.subscribe(), swarm.stop.clone()));
+            swarm.tasks.spawn(Arc::clone(dht).run(Arc::clone(cluster), swarm.stop.clone()));
         }
         if let Some(mapping) = &swarm.port_mapping {
             swarm.tasks.spawn(Arc::clone(mapping).run(swarm.stop.clone()));
@@ -145,6 +164,11 @@ impl Swarm {
         self.stop.cancel();
         self.tasks.close();
         self.tasks.wait().await;
+    }
+
+    /// Our seeder, for other gateways to hand out. They are taken to be as near as `neighbour`.
+    pub fn member(&self, neighbour: IpAddr) -> Member {
+        Member { peer_id: self.own.peer_id, addresses: self.own.for_client(neighbour) }
     }
 
     /// Why peers elsewhere may be unable to reach the seeder.

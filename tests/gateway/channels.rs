@@ -9,13 +9,13 @@ use serde_json::{Value, json};
 
 use crate::{support::*, tracker_websocket::Browser};
 
-const MAGNET: &str = "magnet:?xt=urn:btih:abababababababababababababababababababab";
+pub const MAGNET: &str = "magnet:?xt=urn:btih:abababababababababababababababababababab";
 
 fn publish(gateway: &TestGateway, key: &str, more: &[&str]) -> std::process::Output {
     gateway.cli(&[&["channel", "publish", "list.txt", "--json", "--key", key], more].concat())
 }
 
-fn published(gateway: &TestGateway, key: &str) -> Value {
+pub fn published(gateway: &TestGateway, key: &str) -> Value {
     serde_json::from_str(&success(publish(gateway, key, &[]))).unwrap()
 }
 

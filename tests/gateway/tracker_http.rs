@@ -26,7 +26,7 @@ pub async fn decoded(request: RequestBuilder) -> Value {
     bdecode(&reply.body)
 }
 
-async fn peers(request: RequestBuilder) -> Vec<String> {
+pub async fn peers(request: RequestBuilder) -> Vec<String> {
     let reply = decoded(request).await;
     [uncompact(&latin1(&reply["peers"]), 6), uncompact(&latin1(&reply["peers6"]), 18)].concat()
 }

@@ -7,11 +7,11 @@ use tokio_tungstenite::{MaybeTlsStream, WebSocketStream, connect_async};
 
 use crate::{support::*, tracker_http};
 
-const TORRENT: &str = "\0\u{ff}\u{80}\"\\...............";
+pub const TORRENT: &str = "\0\u{ff}\u{80}\"\\...............";
 
 pub struct Browser(WebSocketStream<MaybeTlsStream<TcpStream>>);
 
-fn id(name: &str) -> String {
+pub fn id(name: &str) -> String {
     format!("{name:ÿ<20}")
 }
 
@@ -33,12 +33,12 @@ impl Browser {
         self.next().await
     }
 
-    async fn announce(&mut self, torrent: &str, name: &str, offers: usize) -> Value {
+    pub async fn announce(&mut self, torrent: &str, name: &str, offers: usize) -> Value {
         let offers: Vec<_> = (0..offers).map(|n| json!({ "offer_id": n.to_string(), "offer": { "type": "offer", "sdp": "v=0" } })).collect();
         self.ask(json!({ "action": "announce", "info_hash": torrent, "peer_id": id(name), "left": null, "offers": offers })).await
     }
 
-    async fn leechers(&mut self, torrent: &str) -> Value {
+    pub async fn leechers(&mut self, torrent: &str) -> Value {
         self.ask(json!({ "action": "scrape", "info_hash": [torrent] })).await["files"][torrent]["incomplete"].take()
     }
 }

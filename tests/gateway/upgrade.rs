@@ -6,14 +6,14 @@ use reqwest::Method;
 
 use crate::support::*;
 
-fn copy(fixture: &str) -> Folder {
+pub fn copy(fixture: &str) -> Folder {
     copy_to("data", fixture)
 }
 
 fn copy_to(place: &str, fixture: &str) -> Folder {
     let (source, folder) = (
         Path::new(env!("CARGO_MANIFEST_DIR")).join("tests/fixtures").join(fixture),
-        Folder::new(&[]),
+        Folder::local(&[]),
     );
     for entry in walkdir::WalkDir::new(&source)
         .into_iter()

@@ -16,7 +16,7 @@ use tokio::sync::broadcast;
 
 use self::manifest::Manifest;
 use crate::{
-    catalog::{self, Catalog},
+    catalog::{self, Catalog, News},
     config,
     content::SigningKeyId,
 };
@@ -25,7 +25,12 @@ const MAX_SUBSCRIPTIONS: usize = 200;
 /// A subscriber who is further behind than this misses some, and still gets the latest.
 const BEHIND: usize = 8;
 
-type Update = Arc<str>;
+#[derive(Clone)]
+struct Update {
+    key: SigningKeyId,
+    sequence: u64,
+    message: Arc<str>,
+}
 
 pub struct Channels {
     catalog: Catalog,
@@ -35,8 +40,12 @@ pub struct Channels {
     order: tokio::sync::Mutex<()>,
 }
 
-fn update(manifest: &str) -> Update {
-    format!(r#"{{"action":"publish","manifest":{manifest}}}"#).into()
+fn update(key: SigningKeyId, sequence: u64, manifest: &str) -> Update {
+    Update {
+        key,
+        sequence,
+        message: format!(r#"{{"action":"publish","manifest":{manifest}}}"#).into(),
+    }
 }
 
 fn trouble(error: catalog::Error) -> String {
@@ -76,8 +85,29 @@ impl Channels {
         let json = json.to_string();
         tx.put_manifest(key, sequence, &json).await.map_err(trouble)?;
         let _ = tx.commit().await.map_err(trouble)?;
-        if let Some(subscribers) = self.subscribed.lock().get(&key) {
-            let _ = subscribers.send(update(&json));
+        self.pass_on(update(key, sequence, &json));
+        Ok(())
+    }
+
+    fn pass_on(&self, update: Update) {
+        if let Some(subscribers) = self.subscribed.lock().get(&update.key) {
+            let _ = subscribers.send(update);
+        }
+    }
+
+    async fn stored(&self, key: SigningKeyId) -> catalog::Result<Option<Update>> {
+        Ok(self.catalog.manifest(key).await?.map(|(sequence, json)| update(key, sequence, &json)))
+    }
+
+    /// Passes on what was published through another gateway.
+    pub async fn hear(&self, news: &News) -> catalog::Result<()> {
+        let mut keys: Vec<_> = match news {
+            News::Ours(changes) | News::Theirs(changes) => changes.channels.clone(),
+            News::Missed => self.subscribed.lock().keys().copied().collect(),
+        };
+        keys.retain(|key| self.subscribed.lock().contains_key(key));
+        for key in keys {
+            self.stored(key).await?.into_iter().for_each(|update| self.pass_on(update));
         }
         Ok(())
     }
@@ -86,13 +116,14 @@ impl Channels {
 /// One WebSocket's subscriptions.
 pub struct Subscriber {
     channels: Arc<Channels>,
-    keys: Vec<SigningKeyId>,
+    /// With the number of the last manifest that it was sent.
+    keys: HashMap<SigningKeyId, Option<u64>>,
     updates: SelectAll<BoxStream<'static, Update>>,
 }
 
 impl Subscriber {
     pub fn new(channels: Arc<Channels>) -> Self {
-        Self { channels, keys: Vec::new(), updates: SelectAll::new() }
+        Self { channels, keys: HashMap::new(), updates: SelectAll::new() }
     }
 
     pub fn is_for_channels(message: &[u8]) -> bool {
@@ -127,7 +158,7 @@ impl Subscriber {
     async fn subscribe(&mut self, key: &str) -> Result<Option<String>, String> {
         let key = key.parse()?;
         let _order = self.channels.order.lock().await;
-        if !self.keys.contains(&key) {
+        if !self.keys.contains_key(&key) {
             if self.keys.len() >= MAX_SUBSCRIPTIONS {
                 return Err(format!("one socket has at most {MAX_SUBSCRIPTIONS} subscriptions"));
             }
@@ -148,20 +179,23 @@ impl Subscriber {
                 }
             };
             self.updates.push(stream::unfold(updates, next).boxed());
-            self.keys.push(key);
+            self.keys.insert(key, None);
         }
-        Ok(self
-            .channels
-            .catalog
-            .manifest(key)
-            .await
-            .map_err(trouble)?
-            .map(|manifest| update(&manifest).to_string()))
+        let stored = self.channels.stored(key).await.map_err(trouble)?;
+        self.keys.insert(key, stored.as_ref().map(|update| update.sequence));
+        Ok(stored.map(|update| update.message.to_string()))
     }
 
     /// None at once if there is no subscription.
-    pub async fn next(&mut self) -> Option<Update> {
-        self.updates.next().await
+    pub async fn next(&mut self) -> Option<Arc<str>> {
+        loop {
+            let Update { key, sequence, message } = self.updates.next().await?;
+            let sent = self.keys.entry(key).or_default();
+            if Some(sequence) > *sent {
+                *sent = Some(sequence);
+                return Some(message);
+            }
+        }
     }
 }
 
@@ -169,7 +203,7 @@ impl Drop for Subscriber {
     fn drop(&mut self) {
         self.updates.clear();
         let mut subscribed = self.channels.subscribed.lock();
-        for key in &self.keys {
+        for key in self.keys.keys() {
             if subscribed.get(key).is_some_and(|subscribers| subscribers.receiver_count() == 0) {
                 subscribed.remove(key);
             }

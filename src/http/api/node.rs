@@ -25,6 +25,7 @@ pub async fn node(gateway: State) -> Json<Value> {
         "feed": format!("magnet:?xs=urn:btpk:{}", gateway.discovery.transport),
         "url": gateway.links.base,
         "addresses": { "http": gateway.links.base, "seeder": gateway.links.peer, "trackers": gateway.links.trackers },
+        "gateways": { "alive": 1 + gateway.cluster.others().len(), "this_one_leads": gateway.cluster.leads() },
         "uploads": {
             "anonymous": uploads.anonymous,
             "resumable": true,

@@ -1,10 +1,7 @@
 //! /api/session/remote: signing in through a remote signer. The gateway talks to the signer in the
 //! background, and the browser asks how that is going.
 
-use std::{
-    sync::Arc,
-    time::{Duration, Instant},
-};
+use std::{sync::Arc, time::Duration};
 
 use axum::{
     Json,
@@ -13,16 +10,18 @@ use axum::{
     response::{IntoResponse, Response},
 };
 use nostr::PublicKey;
-use parking_lot::Mutex;
-use serde::Deserialize;
+use serde::{Deserialize, Serialize};
 use serde_json::{Value, json};
-use tokio::sync::Semaphore;
-use url::Url;
+use tokio::{
+    sync::{Semaphore, watch},
+    time::{sleep, timeout},
+};
 use utoipa::ToSchema;
 
 use super::SMALL_BODY;
 use crate::{
     bunker::{Address, Conversation},
+    catalog::Catalog,
     content::Secret,
     http::{
         State,
@@ -41,21 +40,24 @@ const TIME_LIMIT: Duration = Duration::from_secs(300);
 const MAX_ABSENCE: Duration = Duration::from_secs(120);
 
 pub struct RemoteSignIns {
-    attempts: Tickets<Arc<Mutex<Attempt>>>,
+    attempts: Tickets<Attempt>,
+    /// Those whose browser has asked lately.
+    awaited: Tickets<()>,
     places: Arc<Semaphore>,
     addresses: Crowd,
 }
 
+#[derive(Clone, Default, Serialize, Deserialize)]
 struct Attempt {
-    last_asked: Instant,
-    approve_at: Option<Url>,
+    approve_at: Option<String>,
     outcome: Option<std::result::Result<PublicKey, String>>,
 }
 
-impl Default for RemoteSignIns {
-    fn default() -> Self {
+impl RemoteSignIns {
+    pub fn new(shared: Option<Catalog>) -> Self {
         Self {
-            attempts: Tickets::new(2 * TIME_LIMIT),
+            attempts: Tickets::new("remote sign-in", 2 * TIME_LIMIT, shared.clone()),
+            awaited: Tickets::new("awaited sign-in", MAX_ABSENCE, shared),
             places: Arc::new(Semaphore::new(AT_ONCE)),
             addresses: Crowd::default(),
         }
@@ -86,36 +88,40 @@ pub async fn start(
             "this gateway has no relay to meet a signer on; give the signer's bunker:// address",
         ));
     }
-    let RemoteSignIns { places, addresses, .. } = &gateway.remote_sign_ins;
+    let RemoteSignIns { places, addresses, attempts, awaited } = &gateway.remote_sign_ins;
     let own = addresses.enter(ClientAddress::of(&request).ip, AT_ONCE / 8);
     let place = Arc::clone(places).try_acquire_owned().ok().zip(own).ok_or_else(|| {
         ApiError::unavailable("too many people are signing in at once; try again in a minute")
     })?;
     let conversation = Conversation::new(address, &gateway.config, &gateway.links.base);
     let invitation = conversation.invitation();
-    let attempt = Attempt { last_asked: Instant::now(), approve_at: None, outcome: None };
-    let attempt = Arc::new(Mutex::new(attempt));
-    let id = gateway.remote_sign_ins.attempts.issue(Arc::clone(&attempt));
+    let (challenge, id) = (gateway.challenge().await?, attempts.issue(Attempt::default()).await?);
+    awaited.put(id, ()).await?;
     tokio::spawn(async move {
-        let approve_at = |page| attempt.lock().approve_at = Some(page);
+        let RemoteSignIns { attempts, awaited, .. } = &gateway.remote_sign_ins;
+        let (pages, mut page) = watch::channel(None);
+        let approve_at = |url: url::Url| drop(pages.send(Some(url.to_string())));
+        let telling = async {
+            while !matches!(awaited.look_at(id).await, Ok(None)) {
+                if timeout(Duration::from_secs(1), page.changed()).await.is_ok() {
+                    let approve_at = page.borrow_and_update().clone();
+                    let _ = attempts.put(id, Attempt { approve_at, outcome: None }).await;
+                }
+            }
+        };
+        let too_late = || Err("the signer did not answer in time; open it, and try again".into());
         let outcome = tokio::select! {
-            signed = conversation.sign(gateway.challenge(), &gateway.config, approve_at) => {
+            signed = conversation.sign(challenge, &gateway.config, approve_at) => {
                 signed.map_err(|error| error.to_string())
             }
-            () = given_up(&attempt) => Err("the signer did not answer in time; open it, and try again".into()),
+            () = telling => too_late(),
+            () = sleep(TIME_LIMIT) => too_late(),
         };
-        attempt.lock().outcome = Some(outcome);
+        let _ = attempts.put(id, Attempt { approve_at: None, outcome: Some(outcome) }).await;
         drop(place);
     });
     let qr = invitation.as_deref().and_then(qr::svg);
     Ok((StatusCode::ACCEPTED, Json(json!({ "id": id, "invitation": invitation, "qr": qr }))))
-}
-
-async fn given_up(attempt: &Mutex<Attempt>) {
-    let started = Instant::now();
-    while started.elapsed() < TIME_LIMIT && attempt.lock().last_asked.elapsed() < MAX_ABSENCE {
-        tokio::time::sleep(Duration::from_secs(1)).await;
-    }
 }
 
 /// The id is worth a session, so it stays out of URLs, which proxies log.
@@ -132,14 +138,10 @@ struct RemoteAttempt {
 pub async fn status(gateway: State, request: Parts, body: Body) -> Result<Response> {
     gateway.require_own_page(&request)?;
     let RemoteAttempt { id } = body::json(&body::whole(&gateway, body, SMALL_BODY).await?)?;
-    let attempts = &gateway.remote_sign_ins.attempts;
+    let RemoteSignIns { attempts, awaited, .. } = &gateway.remote_sign_ins;
     let is_over = || ApiError::not_found("this sign-in is over; start again");
-    let (outcome, approve_at) = {
-        let attempt = attempts.look_at(id).ok_or_else(is_over)?;
-        let mut attempt = attempt.lock();
-        attempt.last_asked = Instant::now();
-        (attempt.outcome.clone(), attempt.approve_at.as_ref().map(Url::to_string))
-    };
+    let Attempt { outcome, approve_at } = attempts.look_at(id).await?.ok_or_else(is_over)?;
+    awaited.put(id, ()).await?;
     Ok(match outcome {
         None => Json(json!({ "status": "waiting", "approve_at": approve_at })).into_response(),
         Some(Err(mut error)) => {
@@ -147,7 +149,7 @@ pub async fn status(gateway: State, request: Parts, body: Body) -> Result<Respon
             Json(json!({ "status": "failed", "error": error })).into_response()
         }
         Some(Ok(key)) => {
-            attempts.redeem(id).ok_or_else(is_over)?;
+            attempts.redeem(id).await?.ok_or_else(is_over)?;
             let cookie = gateway.start_session(key, &request).await?;
             ([(SET_COOKIE, cookie)], Json(json!({ "status": "done" }))).into_response()
         }

@@ -8,6 +8,7 @@ use serde_json::{Value, json};
 
 use super::{Tickets, cookie::Cookie, nip98, token};
 use crate::{
+    catalog::{self, Catalog},
     content::{Owner, Timestamp},
     http::{
         Gateway,
@@ -22,46 +23,51 @@ pub struct SignIn {
 }
 
 impl SignIn {
-    pub fn new(gateway: PublicKey, base: &str) -> Self {
+    pub fn new(gateway: PublicKey, base: &str, shared: Option<Catalog>) -> Self {
         Self {
             cookie: Cookie::new(gateway, base),
-            challenges: Tickets::new(Duration::from_secs(600)),
-            links: Tickets::new(Duration::from_secs(3600)),
+            challenges: Tickets::new("challenge", Duration::from_secs(600), shared.clone()),
+            links: Tickets::new("link", Duration::from_secs(3600), shared),
         }
     }
 }
 
 impl Gateway {
     /// A link that signs a browser in as this key, once.
-    pub fn sign_in_link(&self, key: PublicKey) -> String {
-        format!("{}/sign-in?token={}", self.links.base, self.sign_in.links.issue(key))
+    pub async fn sign_in_link(&self, key: PublicKey) -> catalog::Result<String> {
+        Ok(format!("{}/sign-in?token={}", self.links.base, self.sign_in.links.issue(key).await?))
     }
 
     /// The event to sign, in order to sign in.
-    pub fn challenge(&self) -> Value {
-        let challenge = self.sign_in.challenges.issue(());
+    pub async fn challenge(&self) -> Result<Value> {
+        let challenge = self.sign_in.challenges.issue(()).await?;
         let url = format!("{}/api/session", self.links.base);
-        json!({
+        Ok(json!({
             "kind": nip98::KIND,
             "created_at": Timestamp::now(),
             "content": "",
             "tags": [["u", url], ["method", "POST"], ["challenge", challenge]],
-        })
+        }))
     }
 
     /// The signer of a NIP-98 token that has a challenge. That stands in for the token's time,
     /// because a person may take minutes to agree to a signature.
-    pub fn challenged_caller(&self, request: &Parts) -> Result<PublicKey> {
+    pub async fn challenged_caller(&self, request: &Parts) -> Result<PublicKey> {
         let event = super::event(request, "a NIP-98 token")?;
         nip98::check(&event, request, &self.site, Timestamp(event.created_at.as_secs()))
             .map_err(ApiError::unauthorized)?;
         let challenge =
             token::values(&event, "challenge").next().and_then(|text| text.parse().ok());
-        challenge.and_then(|secret| self.sign_in.challenges.redeem(secret)).ok_or_else(|| {
+        let unknown = || {
             ApiError::unauthorized(
                 "the token needs a challenge tag from /api/session/challenge, which is good once and for ten minutes",
             )
-        })?;
+        };
+        self.sign_in
+            .challenges
+            .redeem(challenge.ok_or_else(unknown)?)
+            .await?
+            .ok_or_else(unknown)?;
         Ok(event.pubkey)
     }
 

@@ -1,55 +1,84 @@
-//! Secrets that are good once, for a while. They live in memory, so a restart voids them all.
+//! Secrets that are good once, for a while. They live in memory, so a restart voids them all, unless
+//! other gateways must know them too.
 
 use std::time::{Duration, Instant};
 
 use moka::{policy::EvictionPolicy, sync::Cache};
+use serde::{Serialize, de::DeserializeOwned};
 
-use crate::content::{ContentId, Secret};
+use crate::{
+    catalog::{Catalog, Result},
+    content::{ContentId, Secret},
+};
 
 /// Beyond this many, the oldest go.
 const CAPACITY: u64 = 100_000;
 
 pub struct Tickets<T> {
-    issued: Cache<ContentId, (Instant, T)>,
+    kind: &'static str,
     pub lifetime: Duration,
+    issued: Cache<ContentId, (Instant, T)>,
+    shared: Option<Catalog>,
 }
 
-impl<T: Clone + Send + Sync + 'static> Tickets<T> {
-    pub fn new(lifetime: Duration) -> Self {
+impl<T: Clone + Send + Sync + Serialize + DeserializeOwned + 'static> Tickets<T> {
+    pub fn new(kind: &'static str, lifetime: Duration, shared: Option<Catalog>) -> Self {
         let cache = Cache::builder().max_capacity(CAPACITY).eviction_policy(EvictionPolicy::lru());
-        Self { issued: cache.time_to_live(lifetime).build(), lifetime }
+        Self { kind, lifetime, issued: cache.time_to_live(lifetime).build(), shared }
     }
 
-    pub fn issue(&self, value: T) -> Secret {
+    pub async fn issue(&self, value: T) -> Result<Secret> {
         let secret = Secret::new();
-        self.issued.insert(secret.digest(), (Instant::now(), value));
-        secret
+        self.put(secret, value).await.map(|()| secret)
     }
 
-    pub fn look_at(&self, secret: Secret) -> Option<T> {
-        self.issued.get(&secret.digest()).map(|(_, value)| value)
+    /// Its lifetime starts again.
+    pub async fn put(&self, secret: Secret, value: T) -> Result<()> {
+        let Some(catalog) = &self.shared else {
+            self.issued.insert(secret.digest(), (Instant::now(), value));
+            return Ok(());
+        };
+        let json = serde_json::json!(value).to_string();
+        catalog.put_ticket(self.kind, secret.digest(), &json, self.lifetime).await
+    }
+
+    pub async fn look_at(&self, secret: Secret) -> Result<Option<T>> {
+        Ok(match &self.shared {
+            Some(catalog) => parse(catalog.ticket(self.kind, secret.digest()).await?),
+            None => self.issued.get(&secret.digest()).map(|(_, value)| value),
+        })
     }
 
     /// Of any number of callers, one gets the value.
-    pub fn redeem(&self, secret: Secret) -> Option<T> {
-        let (issued, value) = self.issued.remove(&secret.digest())?;
-        (issued.elapsed() < self.lifetime).then_some(value)
+    pub async fn redeem(&self, secret: Secret) -> Result<Option<T>> {
+        let is_current = |(issued, _): &(Instant, T)| issued.elapsed() < self.lifetime;
+        Ok(match &self.shared {
+            Some(catalog) => parse(catalog.take_ticket(self.kind, secret.digest()).await?),
+            None => self.issued.remove(&secret.digest()).filter(is_current).map(|(_, value)| value),
+        })
     }
+}
+
+fn parse<T: DeserializeOwned>(json: Option<String>) -> Option<T> {
+    serde_json::from_str(&json?).ok()
 }
 
 #[cfg(test)]
 mod tests {
     use super::*;
+    use crate::catalog::tests::on_postgres;
 
-    #[test]
-    fn a_ticket_is_good_once_and_not_after_its_time() {
-        let tickets = Tickets::new(Duration::from_secs(600));
-        let secret = tickets.issue(7);
-        assert_eq!(
-            [Secret::new(), secret, secret].map(|it| tickets.redeem(it)),
-            [None, Some(7), None]
-        );
-        let brief = Tickets::new(Duration::ZERO);
-        assert_eq!(brief.redeem(brief.issue(7)), None);
+    #[tokio::test]
+    async fn a_ticket_is_good_once_and_not_after_its_time() {
+        for shared in [None, Some(on_postgres().await.shared())] {
+            let tickets = Tickets::new("one", Duration::from_secs(600), shared.clone());
+            let brief = Tickets::new("other", Duration::ZERO, shared);
+            let secret = tickets.issue(7).await.unwrap();
+            assert_eq!(brief.redeem(secret).await.unwrap(), None);
+            for (secret, expected) in [(Secret::new(), None), (secret, Some(7)), (secret, None)] {
+                assert_eq!(tickets.redeem(secret).await.unwrap(), expected);
+            }
+            assert_eq!(brief.redeem(brief.issue(7).await.unwrap()).await.unwrap(), None);
+        }
     }
 }

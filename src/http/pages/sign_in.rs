@@ -44,7 +44,9 @@ pub async fn page(gateway: State, request: Parts) -> Result<Response> {
     // A link checker must not use the link up.
     let token = token.filter(|_| request.method == Method::GET);
     let secret = token.as_ref().and_then(|token| token.parse().ok());
-    if let Some(key) = secret.and_then(|secret| gateway.sign_in.links.redeem(secret)) {
+    if let Some(secret) = secret
+        && let Some(key) = gateway.sign_in.links.redeem(secret).await?
+    {
         let cookie = gateway.start_session(key, &request).await?;
         return Ok(([(header::SET_COOKIE, cookie)], home()).into_response());
     }

@@ -44,7 +44,7 @@ impl Job for Importer {
     async fn run(&self, attempt: &Attempt) -> std::result::Result<(), Failure> {
         let id = ImportId::try_from(&attempt.lease.subject[..]).map_err(Failure::Permanent)?;
         let import = self.library.catalog.import(id).await;
-        let import = import.map_err(|error| Failure::Passing(error.to_string()))?;
+        let import = import.map_err(store::Error::from)?;
         let Some(import) = import.filter(|import| import.result.is_none()) else { return Ok(()) };
         let parts = Parts {
             library: Arc::clone(&self.library),
@@ -61,11 +61,12 @@ impl Job for Importer {
             Error::Fetch(fault) if fault.is_passing() && is_patient => {
                 Failure::Passing(error.to_string())
             }
+            Error::Store(cause) if cause.is_away() => Failure::Waiting(error.to_string()),
             Error::Store(store::Error::Catalog(_) | store::Error::Gone)
             | Error::MissingContent(_) => Failure::Passing(error.to_string()),
             _ => Failure::Permanent(error.to_string()),
         });
-        if !matches!(outcome, Err(Failure::Passing(_))) {
+        if !matches!(outcome, Err(Failure::Passing(_) | Failure::Waiting(_))) {
             if let Err(error) = run.clean_up().await {
                 tracing::warn!("cannot clean up after an import: {error}");
             }
@@ -155,7 +156,7 @@ impl Run<'_> {
         }
         let held = library.size_of_file(owner, offer.hash).await?;
         let mut admitted = library.admit(offer, owner, async { Ok(held) }).await?;
-        // Mirrors have one worker, so nothing else can take this room meanwhile.
+        let mut tx = library.catalog.begin().await?;
         if let Some(budget) = self.budget()? {
             let used = Size(library.catalog.mirrored_beside(&self.import).await?);
             let (left, over) =
@@ -167,7 +168,6 @@ impl Run<'_> {
                 (admitted.limit, admitted.over_limit) = (left, Some(over));
             }
         }
-        let mut tx = library.catalog.begin().await?;
         if let Some(size) = size.filter(|&size| size > held) {
             let used =
                 library.catalog.used(owner).await? + tx.promised_beside(&self.import).await?;

@@ -205,7 +205,10 @@ impl Library {
         for id in tx.old_imports(now.minus(KEEP_ENDED)).await? {
             tx.remove_import(id).await?;
         }
-        self.commit(tx).await?;
+        self.commit(tx).await
+    }
+
+    pub async fn sweep_spools(&self) -> Result<()> {
         for id in self.store.spools().await? {
             if !self.catalog.import(id).await?.is_some_and(|import| import.is_under_way()) {
                 self.store.remove_spool(id).await?;

@@ -1,5 +1,6 @@
 //! Importing what a URL or a `blossom:` URI names.
 
+use serde::{Deserialize, Serialize};
 use serde_json::json;
 
 use super::job::{FETCHING, Run};
@@ -9,6 +10,14 @@ use crate::{
     library::{Error, Offer, Result, upload::Admitted},
     store,
 };
+
+/// With the gateway whose spool it speaks of, where there are several.
+#[derive(Serialize, Deserialize)]
+struct Saved {
+    #[serde(flatten)]
+    bookmark: Bookmark,
+    gateway: Option<i64>,
+}
 
 impl Run<'_> {
     pub async fn web(&mut self, web: Web) -> Result<()> {
@@ -37,8 +46,11 @@ impl Run<'_> {
 
         let earlier = library.store.earlier_spool(id).await;
         let saved = self.import.bookmark.as_deref().filter(|_| earlier.is_some());
-        let saved: Bookmark =
-            saved.and_then(|json| serde_json::from_str(json).ok()).unwrap_or_default();
+        let (saved, gateway) =
+            (saved.and_then(|json| serde_json::from_str(json).ok()), library.catalog.member());
+        let saved = saved.filter(|saved: &Saved| saved.gateway == gateway);
+        let saved = saved.map(|saved| saved.bookmark).unwrap_or_default();
+        let written = |bookmark| Some(json!(Saved { bookmark, gateway }).to_string());
         let download = library.fetcher.open(&web, &saved).await?;
         if web.is_torrent || (download.head.is_torrent() && web.hash.is_none()) {
             let metainfo = download.into_metainfo().await?;
@@ -53,7 +65,7 @@ impl Run<'_> {
         let limit = offer.size.unwrap_or(limit);
 
         // The bookmark goes first, so that it never speaks of bytes that the spool lacks.
-        self.import.bookmark = Some(json!(download.bookmark).to_string());
+        self.import.bookmark = written(download.bookmark.clone());
         self.save(&self.import).await?;
         let spool = match earlier.filter(|_| download.bookmark.offset > 0) {
             Some(spool) => spool,
@@ -71,8 +83,7 @@ impl Run<'_> {
             (offset <= limit).then_some(()).ok_or_else(over)
         };
         let save = |bookmark| async move {
-            run.save(&Import { bookmark: Some(json!(bookmark).to_string()), ..run.import.clone() })
-                .await
+            run.save(&Import { bookmark: written(bookmark), ..run.import.clone() }).await
         };
         let size = download.write_to(spool.clone(), arrived, save).await?;
         if offer.size != Some(size) {

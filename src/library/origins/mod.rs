@@ -165,6 +165,15 @@ impl Library {
         Some(flight)
     }
 
+    pub async fn save_origin_uses(&self) -> Result<()> {
+        if self.origins.used.lock().is_empty() {
+            return Ok(());
+        }
+        let mut tx = self.catalog.begin().await?;
+        self.origins.save_uses(&mut tx).await?;
+        self.commit(tx).await
+    }
+
     /// Holds each origin to the budget that it has now, and drops those that are no longer set.
     pub async fn tidy_origins(self: &Arc<Self>) -> Result<()> {
         self.change(|library| async move {

@@ -174,7 +174,7 @@ impl Library {
             let stated = upload.metadata.clone();
             change(&mut upload);
             if upload.content.is_none() && upload.metadata != stated {
-                library.save(&upload, upload.progress).await?;
+                library.restate(&upload).await?;
             }
             if let Some(more) = more {
                 library.append(&mut turn, &upload, more).await?;
@@ -205,13 +205,23 @@ impl Library {
         if received == upload.length {
             return Ok(());
         }
-        if !self.reopen(turn, upload).await? {
-            return Err(Error::WrongOffset { offset, received: 0 });
-        }
-        let save = |progress| self.save(upload, progress);
-        match self.store.append_to_upload(turn, upload, body, save).await {
+        let outcome = if self.store.has_bucket() {
+            self.store
+                .append_in_bucket(turn, upload, body, |progress| self.upload_expiry(progress))
+                .await
+        } else if self.reopen(turn, upload).await? {
+            self.store
+                .append_to_upload(turn, upload, body, |progress| self.save(upload, progress))
+                .await
+        } else {
+            Err(store::Error::Gone)
+        };
+        match outcome {
             Err(store::Error::OverLimit) => Err(Error::PastTheEnd(upload.length)),
-            Err(store::Error::Gone) => Err(Error::NoSuchUpload),
+            Err(store::Error::Gone) => {
+                let received = self.upload(upload.owner, upload.id).await?.progress.received;
+                Err(Error::WrongOffset { offset, received })
+            }
             outcome => Ok(outcome?),
         }
     }
@@ -226,12 +236,20 @@ impl Library {
         Ok(is_intact)
     }
 
+    async fn restate(&self, upload: &Upload) -> Result<()> {
+        let upload = Upload { expires_at: self.upload_expiry(&upload.progress), ..upload.clone() };
+        let mut tx = self.catalog.begin().await?;
+        if tx.restate_upload(&upload).await? {
+            self.commit(tx).await
+        } else {
+            Err(Error::NoSuchUpload)
+        }
+    }
+
     async fn save(&self, upload: &Upload, progress: Progress) -> store::Result<()> {
         let has_grown = progress.received > upload.progress.received;
-        let upload =
-            Upload { progress, expires_at: self.upload_expiry(&progress), ..upload.clone() };
         let mut tx = self.catalog.begin().await?;
-        if !tx.update_upload(&upload).await? {
+        if !tx.advance_upload(upload.id, progress, self.upload_expiry(&progress)).await? {
             return Err(store::Error::Gone);
         }
         if has_grown {
@@ -240,12 +258,20 @@ impl Library {
         self.store.commit(tx, None).await
     }
 
+    /// The upload's row tells how it went: it may have started again, or another gateway may have finished it.
     async fn finish(self: &Arc<Self>, turn: &mut Turn, upload: &Upload) -> Result<()> {
-        if !self.reopen(turn, upload).await? {
-            return Ok(());
-        }
         let metadata = parse(&upload.metadata)?;
-        let staged = self.store.stage_upload(turn, upload).await?;
+        let staged = if self.store.has_bucket() {
+            self.store.stage_from_bucket(upload).await
+        } else if self.reopen(turn, upload).await? {
+            self.store.stage_upload(turn, upload).await
+        } else {
+            Err(store::Error::Gone)
+        };
+        let staged = match staged {
+            Err(store::Error::Gone) => return Ok(()),
+            staged => staged?,
+        };
         let offer = metadata.offer(upload.owner, upload.length);
         let keeping = async {
             offer.check_hash(staged.id)?;
@@ -260,7 +286,9 @@ impl Library {
         if let Err(Error::WrongHash { .. } | Error::WrongType { .. } | Error::Blocked(_)) = kept {
             self.remove_upload(upload.id).await?;
         }
-        kept?;
+        if !matches!(kept, Err(Error::NoSuchUpload)) {
+            kept?;
+        }
         self.store.remove_upload(upload.id).await;
         Ok(())
     }

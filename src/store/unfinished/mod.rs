@@ -8,6 +8,7 @@ mod turns;
 
 use std::{
     io,
+    ops::Range,
     time::{Duration, Instant},
 };
 
@@ -152,6 +153,9 @@ impl Store {
 
     /// Gives an upload's files the form that new files get. No gateway may be running.
     pub async fn convert_upload(&self, upload: &Upload) -> Result<()> {
+        if let Some(bucket) = &self.bucket {
+            return self.convert_upload_in(bucket, upload).await;
+        }
         let (files, id, length) = (self.files_of(upload), upload.id, upload.progress.received);
         let converting = self.on_disk(move |disk| match files.renew(length) {
             Err(error) if is_damage(&error) => files::remove(disk, id),
@@ -179,18 +183,31 @@ impl Store {
         Ok(())
     }
 
+    pub(super) fn read_upload(
+        &self,
+        upload: &Upload,
+        range: Range<u64>,
+    ) -> impl Stream<Item = io::Result<Bytes>> + use<> {
+        stream_of(self.files_of(upload), range)
+    }
+
     fn files_of(&self, upload: &Upload) -> Files {
         Files::new(&self.disk, upload.id, upload.layout)
     }
 }
 
+fn stream_of(files: Files, range: Range<u64>) -> impl Stream<Item = io::Result<Bytes>> {
+    let end = range.end;
+    stream::iter(range.step_by(BATCH)).then(move |start| {
+        let (files, end) = (files.clone(), end.min(start + BATCH as u64));
+        let reading = spawn_blocking(move || files.read(start..end));
+        async { Ok(reading.await??.into()) }
+    })
+}
+
 async fn renewed(files: Files, length: u64) -> Result<Hashers> {
     let renewing = spawn_blocking(move || files.renew(length).map(|()| files));
     let files = renewing.await.map_err(io::Error::from)??;
-    let batches = stream::iter((0..length).step_by(BATCH)).then(|start| {
-        let (files, end) = (files.clone(), length.min(start + BATCH as u64));
-        let reading = spawn_blocking(move || files.read(start..end));
-        async { Ok(reading.await.map_err(io::Error::from)??.into()) }
-    });
+    let batches = stream_of(files, 0..length).map(|batch| Ok(batch?));
     Ok(Hashers::default().absorb(batches, (), |(), _, _| Ok(())).await?.0)
 }

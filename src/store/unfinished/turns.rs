@@ -26,7 +26,7 @@ struct Slot {
 pub struct Turn {
     pub(super) hashers: OwnedMutexGuard<Option<Hashers>>,
     /// Cancelled when another request wants the upload.
-    pub(super) ousted: CancellationToken,
+    pub(in crate::store) ousted: CancellationToken,
 }
 
 impl Turns {

@@ -32,6 +32,7 @@ use self::{mutable::Neighbourhood, node::Node, schedule::Schedule};
 use super::{Geo, own_address::OwnAddress, table::Table};
 use crate::{
     catalog::{self, Catalog},
+    cluster::Cluster,
     config::Config,
     content::{InfoHash, SigningKeyId, Visibility, address::is_public},
     store::Store,
@@ -102,14 +103,12 @@ impl Dht {
         }
     }
 
-    pub(super) async fn run(
-        self: Arc<Self>,
-        changes: broadcast::Receiver<InfoHash>,
-        stop: CancellationToken,
-    ) {
-        let work = async {
-            tokio::join!(self.node.stay_joined(), self.follow(changes), self.keep_announcing())
-        };
+    pub(super) async fn run(self: Arc<Self>, cluster: Arc<Cluster>, stop: CancellationToken) {
+        let announcing = cluster.while_leading(|| async {
+            self.schedule.lock().start_over();
+            tokio::join!(self.follow(self.store.subscribe()), self.keep_announcing());
+        });
+        let work = async { tokio::join!(self.node.stay_joined(), announcing) };
         stop.run_until_cancelled(work).await;
         self.node.save().await;
     }

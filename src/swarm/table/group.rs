@@ -4,7 +4,7 @@ use std::net::{IpAddr, SocketAddr};
 
 use indexmap::IndexMap;
 
-use super::{Announce, Contact, Counts, census::Census};
+use super::{Announce, Contact, Counts, Transport, census::Census};
 use crate::{
     content::{InfoHash, address::is_public, in_memory},
     swarm::{
@@ -13,8 +13,8 @@ use crate::{
     },
 };
 
-const LIFETIME: f32 = 35.0 * 60.0;
-const WEBRTC_LIFETIME: f32 = 6.0 * 60.0;
+const LIFETIME: f32 = Transport::Socket.lifetime().as_secs_f32();
+const WEBRTC_LIFETIME: f32 = Transport::WebRtc.lifetime().as_secs_f32();
 /// The least that is ranked for one announce. Ranking all would cost more in a larger swarm, and
 /// would pick the same favourites every time.
 const MIN_SAMPLE: usize = 100;
@@ -93,6 +93,11 @@ impl Card {
 }
 
 impl Counts {
+    /// With the seeders and leechers of all gateways, if those are known.
+    pub fn or(self, in_all: Option<Self>) -> Self {
+        Self { completed: self.completed, ..in_all.unwrap_or(self) }
+    }
+
     /// The count that a peer is part of. The DHT does not say who is a seed, so its peers are in none.
     fn of(&mut self, peer: &Peer) -> Option<&mut u32> {
         (peer.source == Source::Tracker).then_some(if peer.is_seed {

@@ -1,6 +1,7 @@
 //! Who is in which swarm: one table for every kind of tracker, bounded in size. WebRTC peers can
 //! reach only each other, so they are kept and counted apart from the rest.
 
+mod adopt;
 mod census;
 mod group;
 #[cfg(test)]
@@ -57,8 +58,8 @@ pub struct Announce {
 #[derive(Clone, Debug)]
 pub enum Contact {
     Socket(SocketAddr),
-    /// Through its WebSocket.
-    WebRtc(mpsc::Sender<String>),
+    /// Through its WebSocket, unless another gateway has that.
+    WebRtc(Option<mpsc::Sender<String>>),
 }
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, serde::Serialize)]
@@ -72,6 +73,16 @@ pub struct Counts {
 pub enum Transport {
     Socket,
     WebRtc,
+}
+
+impl Transport {
+    /// How long a peer stays without announcing again.
+    pub const fn lifetime(self) -> Duration {
+        Duration::from_mins(match self {
+            Self::Socket => 35,
+            Self::WebRtc => 6,
+        })
+    }
 }
 
 #[derive(Default, serde::Serialize)]
@@ -209,20 +220,22 @@ impl Table {
             .get(&Key::WebRtc(id))?
             .contact
         {
-            Contact::WebRtc(outbox) => Some(outbox.clone()),
+            Contact::WebRtc(outbox) => outbox.clone(),
             Contact::Socket(_) => None,
         }
     }
 
-    /// Removes a WebRTC peer, unless it has come back on a newer WebSocket.
-    pub fn hang_up(&self, infohash: InfoHash, id: PeerId, outbox: &mpsc::Sender<String>) {
+    /// Removes a WebRTC peer, unless it has come back on a newer WebSocket. Returns whether it did.
+    pub fn hang_up(&self, infohash: InfoHash, id: PeerId, outbox: &mpsc::Sender<String>) -> bool {
         let State { groups, census, .. } = &mut *self.state.lock();
-        let Some(group) = groups.get_mut(&(infohash, Transport::WebRtc)) else { return };
-        let is_this = |peer: &Peer| matches!(&peer.contact, Contact::WebRtc(theirs) if theirs.same_channel(outbox));
-        if group.peers.get(&Key::WebRtc(id)).is_some_and(is_this) {
+        let Some(group) = groups.get_mut(&(infohash, Transport::WebRtc)) else { return false };
+        let is_this = |peer: &Peer| matches!(&peer.contact, Contact::WebRtc(Some(theirs)) if theirs.same_channel(outbox));
+        let is_there = group.peers.get(&Key::WebRtc(id)).is_some_and(is_this);
+        if is_there {
             group.remove(&Key::WebRtc(id), infohash, census);
         }
         prune(groups, (infohash, Transport::WebRtc), census);
+        is_there
     }
 
     pub fn has(&self, infohash: InfoHash) -> bool {

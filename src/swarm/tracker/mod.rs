@@ -20,11 +20,13 @@ use super::{
     Dht, Geo, PeerId,
     own_address::OwnAddress,
     rank::Location,
+    shared::SharedSwarms,
     table::{Announce, Contact, Counts, Peer, Table, TableStats, Transport},
 };
 use crate::{
+    cluster::Cluster,
     config::Config,
-    content::{InfoHash, Visibility},
+    content::{InfoHash, Visibility, address::is_public},
     store::Store,
 };
 
@@ -43,6 +45,8 @@ pub struct Tracker {
     own: Arc<OwnAddress>,
     dht: Option<Arc<Dht>>,
     geo: Option<Arc<Geo>>,
+    /// None for a gateway that is alone.
+    shared: Option<(Arc<SharedSwarms>, Arc<Cluster>)>,
     open: bool,
     trusted: Vec<IpNet>,
     announces: [AtomicU64; 3],
@@ -70,6 +74,7 @@ impl Tracker {
         own: &Arc<OwnAddress>,
         dht: Option<Arc<Dht>>,
         geo: Option<Arc<Geo>>,
+        shared: Option<(Arc<SharedSwarms>, Arc<Cluster>)>,
     ) -> Arc<Self> {
         Arc::new(Self {
             store: Arc::clone(store),
@@ -77,6 +82,7 @@ impl Tracker {
             own: Arc::clone(own),
             dht,
             geo,
+            shared,
             open: config.tracker.open,
             trusted: config.http.trusted_proxies.clone(),
             announces: Default::default(),
@@ -109,7 +115,7 @@ impl Tracker {
         self.table.announce(announce, is_ours, contact, location, Instant::now(), hand_out)
     }
 
-    /// For a peer that uses sockets. Hands out our seeder, and then the others.
+    /// For a peer that uses sockets. Hands out every gateway's seeder, and then the others.
     async fn announce(
         &self,
         protocol: Protocol,
@@ -121,36 +127,71 @@ impl Tracker {
         if let Some(dht) = self.dht.as_ref().filter(|_| standing == Some(Visibility::Public)) {
             dht.want(announce.infohash);
         }
-        let ours = if standing.is_some() { self.own.for_client(address.ip()) } else { Vec::new() };
+        let mut ours =
+            if standing.is_some() { self.own.for_client(address.ip()) } else { Vec::new() };
         announce.wanted = announce.wanted.min(MAX_WANTED).saturating_sub(ours.len());
         ours.iter().for_each(|&address| hand_out(address, &Some(self.own.peer_id)));
+        let (is_ours, contact) = (standing.is_some(), Contact::Socket(address));
+        let mut in_all = None;
+        if let Some((swarms, cluster)) = &self.shared {
+            for gateway in cluster.others().iter().filter(|_| is_ours) {
+                for &seeder in &gateway.addresses {
+                    let is_of_use = is_public(seeder.ip()) || !is_public(address.ip());
+                    if is_of_use && !ours.contains(&seeder) && ours.len() < MAX_WANTED {
+                        hand_out(seeder, &Some(gateway.peer_id));
+                        ours.push(seeder);
+                    }
+                }
+            }
+            in_all =
+                Box::pin(swarms.announce(&announce, address, Transport::Socket, is_ours)).await;
+        }
         let other = |address, peer: &Peer| {
             if !ours.contains(&address) {
                 hand_out(address, &peer.id);
             }
         };
-        let (is_ours, contact) = (standing.is_some(), Contact::Socket(address));
-        let counts = self.enter(protocol, announce, is_ours, contact, address.ip(), other)?;
-        Ok(Counts { seeders: counts.seeders + u32::from(is_ours), ..counts })
+        let counts =
+            self.enter(protocol, announce, is_ours, contact, address.ip(), other)?.or(in_all);
+        Ok(Counts { seeders: counts.seeders + if is_ours { self.seeders() } else { 0 }, ..counts })
     }
 
     /// Answers only for a torrent that is named, so a scrape tells no one an infohash.
     async fn scrape(&self, infohash: InfoHash, transport: Transport) -> Option<Counts> {
         let is_held = self.admit(infohash).await.ok()?.is_some();
-        let mut counts = self.table.counts(infohash, transport);
-        counts.seeders += u32::from(is_held && transport == Transport::Socket);
+        let in_all = match self.shared_swarms() {
+            Some(swarms) => swarms.refresh(infohash, transport, is_held, None).await,
+            None => None,
+        };
+        let mut counts = self.table.counts(infohash, transport).or(in_all);
+        counts.seeders +=
+            if is_held && transport == Transport::Socket { self.seeders() } else { 0 };
         Some(counts)
     }
 
-    /// The swarm of a torrent that we hold: our seeder, and peers of every kind.
+    /// The swarm of a torrent that we hold: the gateways' seeders, and peers of every kind.
     pub fn swarm(&self, infohash: InfoHash) -> Counts {
         let [socket, browser] = [Transport::Socket, Transport::WebRtc]
             .map(|transport| self.table.counts(infohash, transport));
         Counts {
-            seeders: 1 + socket.seeders + browser.seeders,
+            seeders: self.seeders() + socket.seeders + browser.seeders,
             leechers: socket.leechers + browser.leechers,
             completed: socket.completed + browser.completed,
         }
+    }
+
+    fn shared_swarms(&self) -> Option<&Arc<SharedSwarms>> {
+        self.shared.as_ref().map(|(swarms, _)| swarms)
+    }
+
+    /// Ours, and the other gateways'.
+    fn seeders(&self) -> u32 {
+        let Some((_, cluster)) = &self.shared else { return 1 };
+        1 + cluster
+            .others()
+            .iter()
+            .map(|gateway| u32::from(!gateway.addresses.is_empty()))
+            .sum::<u32>()
     }
 
     /// A peer may name an address other than its own only if it is a trusted proxy itself.

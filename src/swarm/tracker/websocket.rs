@@ -12,7 +12,7 @@ use crate::{
     content::InfoHash,
     swarm::{
         PeerId,
-        table::{Announce, Contact, Event, Transport, WEBRTC_INTERVAL},
+        table::{Announce, Contact, Event, Peer, Transport, WEBRTC_INTERVAL},
     },
 };
 
@@ -140,10 +140,9 @@ impl Session {
             if !self.memberships.contains(&membership) {
                 return Err("announce before you answer");
             }
-            let outbox =
-                self.tracker.table.webrtc_peer(membership.0, to.0).ok_or("that peer has left")?;
-            let _ = outbox.try_send(relayed("answer", answer, offer_id)?);
-            return Ok(None);
+            let is_passed_on =
+                self.pass_on(membership.0, to.0, relayed("answer", answer, offer_id)?).await;
+            return if is_passed_on { Ok(None) } else { Err("that peer has left") };
         }
 
         let is_ours = self.tracker.admit(membership.0).await?.is_some();
@@ -167,19 +166,21 @@ impl Session {
             event,
             wanted: offers.len(),
         };
-        let mut offers = offers.into_iter();
-        let counts = self.tracker.enter(
-            Protocol::WebSocket,
-            announce,
-            is_ours,
-            Contact::WebRtc(self.outbox.clone()),
-            self.ip,
-            |_, peer| {
-                if let (Contact::WebRtc(outbox), Some(offer)) = (&peer.contact, offers.next()) {
-                    let _ = outbox.try_send(offer);
-                }
-            },
-        )?;
+        let in_all = match self.tracker.shared_swarms() {
+            Some(swarms) => {
+                swarms.announce(&announce, (self.ip, 0).into(), Transport::WebRtc, is_ours).await
+            }
+            None => None,
+        };
+        let (contact, mut chosen) = (Contact::WebRtc(Some(self.outbox.clone())), Vec::new());
+        let choose = |_, peer: &Peer| chosen.extend(peer.id);
+        let counts = self
+            .tracker
+            .enter(Protocol::WebSocket, announce, is_ours, contact, self.ip, choose)?
+            .or(in_all);
+        for (to, offer) in chosen.into_iter().zip(offers) {
+            self.pass_on(membership.0, to, offer).await;
+        }
         if event == Event::Stopped {
             self.memberships.remove(&membership);
         } else {
@@ -193,6 +194,18 @@ impl Session {
             "complete": counts.seeders,
             "incomplete": counts.leechers,
         })))
+    }
+
+    /// Returns false if there is no such peer.
+    async fn pass_on(&self, infohash: InfoHash, to: PeerId, text: String) -> bool {
+        match (self.tracker.table.webrtc_peer(infohash, to), self.tracker.shared_swarms()) {
+            (Some(outbox), _) => {
+                let _ = outbox.try_send(text);
+                true
+            }
+            (None, Some(swarms)) => swarms.signal(infohash, to, &text).await,
+            (None, None) => false,
+        }
     }
 
     async fn scrape(&self, named: Option<OneOrMany>) -> Value {
@@ -216,8 +229,17 @@ impl Session {
 
 impl Drop for Session {
     fn drop(&mut self) {
-        for &(infohash, peer_id) in &self.memberships {
-            self.tracker.table.hang_up(infohash, peer_id, &self.outbox);
+        let mut ended = std::mem::take(&mut self.memberships);
+        ended.retain(|&(infohash, peer_id)| {
+            self.tracker.table.hang_up(infohash, peer_id, &self.outbox)
+        });
+        if let Some(swarms) = self.tracker.shared_swarms().cloned() {
+            let address = (self.ip, 0).into();
+            tokio::spawn(async move {
+                for (infohash, peer_id) in ended {
+                    swarms.hang_up(infohash, peer_id, address).await;
+                }
+            });
         }
     }
 }

@@ -10,16 +10,60 @@ use reqwest::{Method, RequestBuilder};
 use rustix::process::{Pid, Signal, kill_process};
 use serde_json::Value;
 
-use super::{Reply, Send, THRESHOLD, User, text};
+use super::{Backing, Reply, Send, THRESHOLD, User, backing, text};
+
+/// The key of every gateway that has none in its folder.
+pub const IDENTITY: &str = "9999999999999999999999999999999999999999999999999999999999999999";
 
 /// A working folder with a config file. Whatever a test sets, its gateway stays on loopback.
-pub struct Folder(tempfile::TempDir);
+pub struct Folder {
+    root: tempfile::TempDir,
+    /// The settings that say where its catalog and content are.
+    places: Vec<(&'static str, String)>,
+    /// Where its blobs/ and chunks/ are, if in a bucket.
+    objects: Option<PathBuf>,
+    pub variables: Vec<(String, String)>,
+}
 
 impl Folder {
+    /// On the servers that `TEST_ON` names.
     pub fn new(settings: &[(&str, &str)]) -> Self {
-        let folder = Self(tempfile::tempdir().unwrap());
+        let servers: Vec<_> =
+            ["postgres", "s3"].into_iter().filter(|name| backing::is_on(name)).collect();
+        if servers.is_empty() {
+            Self::local(settings)
+        } else {
+            Self::on(&Backing::new(), &servers, settings)
+        }
+    }
+
+    /// For a test of the data folder itself.
+    pub fn local(settings: &[(&str, &str)]) -> Self {
+        let root = tempfile::tempdir().unwrap();
+        let folder = Self { root, places: Vec::new(), objects: None, variables: Vec::new() };
         folder.configure(settings);
         folder
+    }
+
+    pub fn on(backing: &Backing, servers: &[&str], settings: &[(&str, &str)]) -> Self {
+        let mut folder = Self::local(&[]);
+        folder.move_to(backing, servers, settings);
+        folder
+    }
+
+    /// Changes the settings only.
+    pub fn move_to(&mut self, backing: &Backing, servers: &[&str], settings: &[(&str, &str)]) {
+        let url = |server: &&str| match *server {
+            "postgres" => (
+                "storage.database_url",
+                format!("'{}'", backing.database_url(backing::port(server))),
+            ),
+            _ => ("storage.s3_url", format!("'{}'", backing.s3_url())),
+        };
+        self.places = servers.iter().map(url).collect();
+        self.objects = servers.contains(&"s3").then(|| backing.objects());
+        self.variables = backing::variables();
+        self.configure(settings);
     }
 
     /// Each value is TOML.
@@ -34,15 +78,20 @@ impl Folder {
             ("nostr.relays", "[]"),
             ("storage.chunk_threshold", &threshold),
         ];
+        let places = self.places.iter().map(|(key, value)| (*key, value.as_str()));
         let merged: std::collections::BTreeMap<_, _> =
-            base.iter().chain(settings).copied().collect();
+            base.into_iter().chain(places).chain(settings.iter().copied()).collect();
         let lines: String =
             merged.iter().map(|(key, value)| format!("{key} = {value}\n")).collect();
         self.write("config.toml", lines.as_bytes());
     }
 
     pub fn path(&self, name: &str) -> PathBuf {
-        self.0.path().join(name)
+        let is_object = name.starts_with("data/blobs") || name.starts_with("data/chunks");
+        match self.objects.as_ref().filter(|_| is_object) {
+            Some(objects) => objects.join(&name["data/".len()..]),
+            None => self.root.path().join(name),
+        }
     }
 
     pub fn write(&self, name: &str, bytes: &[u8]) {
@@ -82,7 +131,8 @@ impl Folder {
     /// The ffmpegs that are at work in this folder.
     pub fn ffmpegs(&self) -> Vec<Pid> {
         let is_ours = |process: &Path| {
-            fs::read_link(process.join("cwd")).is_ok_and(|folder| folder.starts_with(self.0.path()))
+            fs::read_link(process.join("cwd"))
+                .is_ok_and(|folder| folder.starts_with(self.root.path()))
                 && fs::read_to_string(process.join("comm")).is_ok_and(|name| name == "ffmpeg\n")
         };
         let processes =
@@ -94,7 +144,8 @@ impl Folder {
 
     pub fn seedhead(&self, arguments: &[&str]) -> Command {
         let mut command = Command::new(Path::new(env!("CARGO_BIN_EXE_seedhead")));
-        command.args(arguments).current_dir(self.0.path()).env_clear().stdin(Stdio::null());
+        command.args(arguments).current_dir(self.root.path()).env_clear().stdin(Stdio::null());
+        command.envs(self.variables.iter().cloned());
         // A test that makes this folder decides which programs there are.
         let programs = Some(self.path("bin")).filter(|folder| folder.exists());
         command.env("PATH", programs.map_or_else(|| std::env::var_os("PATH").unwrap(), Into::into));
@@ -164,6 +215,11 @@ impl TestGateway {
 
     pub fn with(settings: &[(&str, &str)]) -> Self {
         Self::in_folder(Folder::new(settings))
+    }
+
+    /// For a test of the data folder itself.
+    pub fn local(settings: &[(&str, &str)]) -> Self {
+        Self::in_folder(Folder::local(settings))
     }
 
     pub fn in_folder(folder: Folder) -> Self {
@@ -242,7 +298,8 @@ impl TestGateway {
     }
 
     pub fn admin(&self) -> User<'_> {
-        User::new(self, fs::read_to_string(self.folder.path("data/gateway.key")).unwrap().trim())
+        let key = fs::read_to_string(self.folder.path("data/gateway.key"));
+        User::new(self, key.as_deref().map_or(IDENTITY, str::trim))
     }
 
     pub async fn upload(&self, bytes: &[u8], name: &str) -> Value {

@@ -1,4 +1,6 @@
+pub mod backing;
 mod bencode;
+mod cable;
 mod ffmpeg;
 mod gateway;
 mod metainfo;
@@ -12,9 +14,11 @@ mod user;
 
 use std::time::{Duration, Instant, SystemTime};
 
+pub use backing::Backing;
 pub use bencode::{bdecode, latin1};
+pub use cable::Cable;
 pub use ffmpeg::{H264, PICTURE, Studio, TONE};
-pub use gateway::{Folder, TestGateway, failure, success};
+pub use gateway::{Folder, IDENTITY, TestGateway, failure, success};
 pub use metainfo::Foreign;
 pub use peer::Peer;
 pub use raw::Raw;

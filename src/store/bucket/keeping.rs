@@ -1,0 +1,141 @@
+//! Placing and sweeping objects that other gateways may be working on too.
+//!
+//! Each side first claims its objects in the catalog. A sweep passes over what is claimed, and an upload
+//! waits for a sweep that came first. The upload ends its claim in the commit that records it, and
+//! fails if the claim has lapsed. A sweep stops sending long before its own does.
+
+use std::{
+    collections::HashSet,
+    io, mem,
+    sync::{Arc, atomic::Ordering::Relaxed},
+    time::Duration,
+};
+
+use futures_util::{FutureExt, StreamExt, TryStreamExt, stream};
+use parking_lot::Mutex;
+use tokio::time::{Instant, sleep, timeout_at};
+use tokio_util::task::AbortOnDropHandle;
+
+use super::{Away, Bucket, PUTS_PER_UPLOAD, key_of};
+use crate::{
+    catalog::{Claim, Purpose, Transaction},
+    content::{Object, UploadId},
+    store::{Error, Result, Store, sink::TempFiles, sweep::BATCH},
+};
+
+const TERM: Duration = Duration::from_secs(40);
+const RENEW_EVERY: Duration = Duration::from_secs(10);
+/// The rest of the term is for a request that is slow on its way.
+const TIME_TO_REMOVE: Duration = Duration::from_secs(10);
+const ASK_EVERY: Duration = Duration::from_millis(100);
+
+/// An upload's claim, which is renewed until this is dropped.
+pub struct Claimed {
+    claim: Claim,
+    is_ended: bool,
+    abandoned: Arc<Mutex<Vec<Claim>>>,
+    _renewing: AbortOnDropHandle<()>,
+}
+
+impl Claimed {
+    /// For the transaction that records the objects. If its commit fails, the claim lapses by itself.
+    pub async fn end(&mut self, tx: &mut Transaction) -> Result<()> {
+        self.is_ended = tx.end_claim(self.claim).await?;
+        let lapsed = || Error::BucketAway("the upload stood still for too long".into());
+        self.is_ended.then_some(()).ok_or_else(lapsed)
+    }
+}
+
+impl Drop for Claimed {
+    fn drop(&mut self) {
+        self.abandoned.lock().extend((!self.is_ended).then_some(self.claim));
+    }
+}
+
+impl Store {
+    /// The chunks that `resumed` holds are not sent again.
+    pub(in crate::store) async fn place_in(
+        &self,
+        bucket: &Bucket,
+        objects: &[Object],
+        files: TempFiles,
+        resumed: Option<UploadId>,
+    ) -> Result<Claimed> {
+        let mut tx = self.catalog.begin_upload(objects.len()).await?;
+        tx.list_as_loose(objects).await?;
+        let claim = tx.claim(objects, Purpose::Placing, TERM).await?;
+        self.apply(tx).await?;
+        let catalog = self.catalog.clone();
+        let renewing = tokio::spawn(async move {
+            loop {
+                sleep(RENEW_EVERY).await;
+                let _ = catalog.renew_claim(claim, TERM).await;
+            }
+        });
+        let (abandoned, _renewing) =
+            (Arc::clone(&bucket.abandoned), AbortOnDropHandle::new(renewing));
+        let claimed = Claimed { claim, is_ended: false, abandoned, _renewing };
+        while self.catalog.is_contested(claim).await? {
+            sleep(ASK_EVERY).await;
+        }
+
+        let mut held = HashSet::new();
+        if let Some(id) = resumed {
+            held.extend(self.catalog.upload_pieces(id, 0).await?.into_iter().map(Object::Chunk));
+        }
+        let vault = self.shelves().sealing.current();
+        let put = |index: usize| bucket.put(&objects[index], vault, files.path(index));
+        let unsent = (0..objects.len()).filter(|&index| !held.contains(&objects[index]));
+        stream::iter(unsent)
+            .map(put)
+            .buffer_unordered(PUTS_PER_UPLOAD)
+            .try_collect::<()>()
+            .boxed()
+            .await?;
+        Ok(claimed)
+    }
+
+    /// Returns the last object that it looked at.
+    pub(in crate::store) async fn sweep_in(
+        &self,
+        bucket: &Bucket,
+        after: Option<Object>,
+    ) -> Result<Option<Object>> {
+        if after.is_none() {
+            let abandoned = mem::take(&mut *bucket.abandoned.lock());
+            self.catalog.drop_claims(&abandoned).await?;
+        }
+        if self.catalog.loose_objects(after, 1).await?.is_empty() {
+            return Ok(None);
+        }
+        // A removal that fails holds up uploads of the same bytes for its whole term.
+        if bucket.is_away.load(Relaxed) {
+            bucket.probe().await?;
+        }
+        let mut tx = self.catalog.begin().await?;
+        let loose = self.catalog.loose_objects(after, BATCH).await?;
+        let mut unused = Vec::new();
+        for (object, is_needed) in &loose {
+            if *is_needed { tx.strike_off_loose(object).await? } else { unused.push(*object) }
+        }
+        let deadline = Instant::now() + TIME_TO_REMOVE;
+        let claim = tx.claim(&unused, Purpose::Removing, TERM).await?;
+        self.apply(tx).await?;
+
+        self.damage.clear(&unused);
+        let forms = |object| self.shelves().sealing.forms().map(move |vault| key_of(object, vault));
+        let keys = unused.iter().flat_map(forms).collect();
+        // A time-out looks at the clock only after it has let the work go on.
+        let is_in_time = Instant::now() < deadline;
+        let removed =
+            if is_in_time { timeout_at(deadline, bucket.remove(keys)).await.ok() } else { None };
+        removed.ok_or_else(|| {
+            io::Error::other(Away(format!("no answer within {TIME_TO_REMOVE:?}")))
+        })??;
+
+        let mut tx = self.catalog.begin().await?;
+        tx.end_removal(claim).await?;
+        self.apply(tx).await?;
+        Ok(loose.last().filter(|_| loose.len() == BATCH).map(|(last, _)| *last))
+    }
+}

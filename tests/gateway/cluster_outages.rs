@@ -1,0 +1,161 @@
+//! Gateways whose database or bucket is away, or slow at the worst moment.
+
+use serde_json::json;
+
+use crate::{
+    cluster::{SPREAD, cluster, member},
+    support::*,
+};
+
+/// A gateway with its cables to the database and to the bucket.
+fn wired(backing: &Backing, settings: &[(&str, &str)]) -> (TestGateway, Cable, Cable) {
+    let [database, bucket] = ["postgres", "s3"].map(|server| Cable::to(backing::port(server)));
+    let url = format!("'{}'", backing.database_url(database.port));
+    let mut folder = member(backing, &[&[("storage.database_url", &*url)], settings].concat());
+    folder
+        .variables
+        .push(("AWS_ENDPOINT_URL".into(), format!(" http://127.0.0.1:{}/ ", bucket.port)));
+    (TestGateway::in_folder(folder), database, bucket)
+}
+
+async fn recovers(gateway: &TestGateway, content: &[u8]) {
+    eventually("uploads work again", async || {
+        gateway.user(1).upload(content).reply().await.status < 300
+    })
+    .await;
+    eventually("it is healthy", async || {
+        gateway.get("/api/health").await.ok()["issues"] == json!([])
+    })
+    .await;
+}
+
+#[tokio::test]
+async fn without_its_database_a_gateway_serves_its_cache_and_then_catches_up() {
+    let backing = Backing::new();
+    let (gateway, database, _bucket) =
+        wired(&backing, &[("retention.rules", "[{ max_age = '9 days' }]")]);
+    let [other] = cluster(&backing, &[]);
+    let (kept, removed) = (bytes(1, THRESHOLD), bytes(2, 10));
+    for content in [&kept, &removed] {
+        other.upload(content, "f").await;
+        tokio::time::sleep(SPREAD).await;
+        gateway.assert_has(content).await;
+    }
+    other.upload(b"a change", "f").await;
+    tokio::time::sleep(SPREAD).await;
+
+    database.cut();
+    gateway.user(1).upload(b"new").reply().await.assert_refused(503, "cannot reach its database");
+    gateway.assert_has(&kept).await;
+    let health = gateway.get("/api/health").await.ok();
+    assert_eq!([&health["can_serve"], &health["parts"]["catalog"]["is_healthy"]], [true, false]);
+    other.user(1).delete(&sha256(&removed)).await.ok();
+
+    database.mend();
+    tokio::time::sleep(SPREAD).await;
+    assert_eq!(gateway.get(&format!("/{}", sha256(&removed))).await.status, 404);
+    recovers(&gateway, b"new").await;
+}
+
+#[tokio::test]
+async fn a_database_that_falls_silent_is_given_up_on_and_its_turn_is_freed() {
+    let backing = Backing::new();
+    let (gateway, database, _bucket) = wired(&backing, &[]);
+    let [other] = cluster(&backing, &[]);
+    // In the middle of the transaction that records an upload.
+    database.hold(b"INSERT INTO contents");
+    let freezing = async {
+        database.holding().await;
+        database.hold(b"\0");
+    };
+    let (reply, ()) = tokio::join!(gateway.user(1).upload(b"new").reply(), freezing);
+    reply.assert_refused(503, "cannot reach its database");
+    other.upload(b"other", "f").await;
+    database.mend();
+    recovers(&gateway, b"new").await;
+}
+
+#[tokio::test]
+async fn without_its_bucket_a_gateway_serves_its_cache_and_finds_no_damage() {
+    let (gateway, _database, bucket) = wired(&Backing::new(), &[]);
+    let (cached, uncached, removed) = (bytes(1, THRESHOLD), bytes(2, 10), bytes(3, 10));
+    for content in [&cached, &uncached, &removed] {
+        gateway.upload(content, "f").await;
+    }
+    gateway.assert_has(&cached).await;
+
+    bucket.cut();
+    let refusal = gateway.user(1).upload(b"new").reply().await;
+    refusal.assert_refused(503, "cannot use its object store");
+    assert_eq!(refusal.header("retry-after"), "5");
+    gateway.assert_has(&cached).await;
+    gateway.get(&format!("/{}", sha256(&uncached))).await.assert_refused(503, "object store");
+    gateway.user(1).delete(&sha256(&removed)).await.ok();
+    let health = gateway.get("/api/health").await.ok();
+    assert_eq!([&health["can_serve"], &health["parts"]["storage"]["is_healthy"]], [true, false]);
+
+    bucket.mend();
+    recovers(&gateway, b"new").await;
+    gateway.assert_has(&uncached).await;
+    gateway.user(1).delete(&sha256(&uncached)).await.ok();
+    assert_eq!(gateway.on_disk(), [1, 3, 0]);
+}
+
+#[tokio::test]
+async fn an_upload_waits_for_a_removal_that_is_on_its_way() {
+    let backing = Backing::new();
+    let (slow, _database, bucket) = wired(&backing, &[]);
+    let ([other], content) = (cluster(&backing, &[]), bytes(1, 100));
+    slow.upload(&content, "f").await;
+    bucket.hold(b"POST /seedhead");
+    let uploading = async {
+        bucket.holding().await;
+        let releasing = async {
+            tokio::time::sleep(SPREAD).await;
+            bucket.mend();
+        };
+        tokio::join!(other.user(2).upload(&content).reply(), releasing).0.ok();
+    };
+    let (user, hash) = (slow.user(1), sha256(&content));
+    tokio::join!(user.delete(&hash), uploading).0.ok();
+    assert_eq!(other.on_disk(), [1, 0, 0]);
+    other.assert_has(&content).await;
+}
+
+/// An upload whose bytes are in the bucket and that has not heard so yet, while `meanwhile` runs.
+async fn overtaken(backing: &Backing, content: &[u8], meanwhile: impl AsyncFnOnce()) -> Reply {
+    let (slow, _database, bucket) = wired(backing, &[]);
+    bucket.hold(b"content-length: 0");
+    let overtaking = async {
+        bucket.holding().await;
+        meanwhile().await;
+        bucket.mend();
+    };
+    tokio::join!(slow.user(2).upload(content).reply(), overtaking).0
+}
+
+#[tokio::test]
+async fn a_removal_passes_over_bytes_that_an_upload_has_sent() {
+    let (backing, content) = (Backing::new(), bytes(1, 100));
+    let [other] = cluster(&backing, &[]);
+    let coming_and_going = async || {
+        other.upload(&content, "f").await;
+        other.user(1).delete(&sha256(&content)).await.ok();
+    };
+    overtaken(&backing, &content, coming_and_going).await.ok();
+    assert_eq!(other.on_disk(), [1, 0, 0]);
+    other.assert_has(&content).await;
+}
+
+#[tokio::test]
+async fn an_upload_whose_claim_has_lapsed_is_not_acknowledged() {
+    let (backing, content) = (Backing::new(), bytes(1, 100));
+    let [other] = cluster(&backing, &[]);
+    let sweeping = async || {
+        other.upload(&content, "f").await;
+        backing.sql("UPDATE claims SET expires_at = 0");
+        other.user(1).delete(&sha256(&content)).await.ok();
+    };
+    overtaken(&backing, &content, sweeping).await.assert_refused(503, "stood still");
+    assert_eq!((other.has(&content).await, other.on_disk()), (false, [0, 0, 0]));
+}

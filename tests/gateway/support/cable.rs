@@ -1,0 +1,84 @@
+use std::{
+    io::{Read, Write},
+    net::{Shutdown, TcpListener, TcpStream},
+    sync::{Arc, Mutex},
+    thread,
+    time::Duration,
+};
+
+use super::{contains, eventually};
+
+/// One gateway's way to a server, which a test can cut or hold up.
+pub struct Cable {
+    pub port: u16,
+    state: Arc<Mutex<State>>,
+}
+
+#[derive(Default)]
+struct State {
+    is_cut: bool,
+    streams: Vec<TcpStream>,
+    /// Whatever has these bytes waits, in either direction.
+    gate: Option<&'static [u8]>,
+    is_holding: bool,
+}
+
+impl Cable {
+    pub fn to(server: u16) -> Self {
+        let listener = TcpListener::bind("127.0.0.1:0").unwrap();
+        let cable = Self { port: listener.local_addr().unwrap().port(), state: Arc::default() };
+        let state = Arc::clone(&cable.state);
+        thread::spawn(move || {
+            for near in listener.incoming().flatten().filter(|_| !state.lock().unwrap().is_cut) {
+                let far = TcpStream::connect(("127.0.0.1", server)).unwrap();
+                for (from, to) in [(&near, &far), (&far, &near)] {
+                    let [from, to, kept] = [from, to, to].map(|stream| stream.try_clone().unwrap());
+                    to.set_nodelay(true).unwrap();
+                    state.lock().unwrap().streams.push(kept);
+                    let state = Arc::clone(&state);
+                    thread::spawn(move || pass(from, to, &state));
+                }
+            }
+        });
+        cable
+    }
+
+    pub fn cut(&self) {
+        let mut state = self.state.lock().unwrap();
+        state.is_cut = true;
+        state.streams.drain(..).for_each(|stream| drop(stream.shutdown(Shutdown::Both)));
+    }
+
+    pub fn hold(&self, bytes: &'static [u8]) {
+        self.state.lock().unwrap().gate = Some(bytes);
+    }
+
+    pub async fn holding(&self) {
+        eventually("the cable holds something", async || self.state.lock().unwrap().is_holding)
+            .await;
+    }
+
+    pub fn mend(&self) {
+        let mut state = self.state.lock().unwrap();
+        (state.is_cut, state.gate, state.is_holding) = (false, None, false);
+    }
+}
+
+fn pass(mut from: TcpStream, mut to: TcpStream, state: &Mutex<State>) {
+    let mut buffer = vec![0; 1 << 16];
+    while let Ok(length @ 1..) = from.read(&mut buffer) {
+        let is_held = || {
+            let mut state = state.lock().unwrap();
+            let is_held = state.gate.is_some_and(|gate| contains(&buffer[..length], gate));
+            state.is_holding |= is_held;
+            is_held
+        };
+        while is_held() {
+            thread::sleep(Duration::from_millis(10));
+        }
+        if to.write_all(&buffer[..length]).is_err() {
+            break;
+        }
+    }
+    let _ = to.shutdown(Shutdown::Both);
+}
