@@ -32,7 +32,7 @@ lint:
 	e2e/node_modules/.bin/stylelint --config e2e/stylelint.config.js 'web/**/*.css'
 	e2e/node_modules/.bin/tsc --project web --checkJs
 	e2e/.venv/bin/hadolint Dockerfile
-	e2e/.venv/bin/check-jsonschema --builtin-schema vendor.compose-spec deploy/compose.yaml
+	e2e/.venv/bin/check-jsonschema --builtin-schema vendor.compose-spec deploy/compose.yaml deploy/cluster/compose.yaml
 	luacheck --quiet --globals wrk init request done -- bench
 	shellcheck .ci/run scripts/*
 

@@ -87,11 +87,12 @@ def duration(seconds: float) -> str:
 def row(
     work: str, peer: str, ratios: list[float], target: str, details: Sequence[str] = ("", "", "")
 ) -> None:
-    """`target` is as in "≥ 1.0"."""
-    ratio, (sign, bound) = median(ratios), target.split()
-    is_met = ratio >= float(bound) if sign == "≥" else ratio <= float(bound)
+    """`target` is as in "≥ 1.0", or empty."""
+    ratio, (sign, _, bound) = median(ratios), target.partition(" ")
+    is_met = target and (ratio >= float(bound) if sign == "≥" else ratio <= float(bound))
+    verdict = target and ("yes" if is_met else "**no**")
     spread = f"{min(ratios):.2f} to {max(ratios):.2f}"
-    cells = [work, peer, f"{ratio:.2f}", spread, target, "yes" if is_met else "**no**", *details]
+    cells = [work, peer, f"{ratio:.2f}", spread, target, verdict, *details]
     print("|", " | ".join(cells), "|", flush=True)
 
 

@@ -14,6 +14,8 @@ PARTS = [
     "seeding",
     "fleet",
     "transcode",
+    "coding",
+    "cluster",
     "scale",
     "memory",
     "soak",

@@ -22,6 +22,7 @@ mod limits;
 mod media;
 #[cfg(test)]
 mod properties;
+mod replica;
 mod store;
 mod swarm;
 mod torrent;

@@ -1,6 +1,7 @@
 //! The loads that no packaged tool makes. Each prints what it measured as JSON.
 
 mod announces;
+mod coding;
 mod uploads;
 
 use std::{net::SocketAddr, time::Duration};
@@ -16,6 +17,8 @@ enum Load {
     Http { tracker: SocketAddr, seconds: u64 },
     /// Signed uploads of new content.
     Upload { gateway: SocketAddr, count: usize, size: usize, clients: usize },
+    /// Codes this many stripes of a replica.
+    Coding { count: usize },
     /// Answers each line of a verb and a SHA-256 with an Authorization header.
     Sign,
 }
@@ -27,6 +30,7 @@ fn main() -> anyhow::Result<()> {
         Load::Upload { gateway, count, size, clients } => {
             uploads::run(gateway, count, size, clients)?
         }
+        Load::Coding { count } => coding::run(count),
         Load::Sign => return uploads::sign_lines(),
     };
     println!("{report}");

@@ -67,8 +67,8 @@ pub async fn keep_listening(library: Arc<Library>, channels: Arc<Channels>) {
         let hearing = async {
             let all = library.catalog.news(&mut last).await?;
             all.iter().for_each(|news| library.store.hear(news));
-            if all.iter().any(News::may_change_bans) {
-                library.policy.set_bans(&library.catalog.bans().await?);
+            if all.iter().any(News::may_change_policy) {
+                library.policy.load(&library.catalog).await?;
             }
             for news in &all {
                 channels.hear(news).await?;

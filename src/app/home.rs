@@ -11,7 +11,7 @@ use super::data_dir::{self, DataDir, FORMAT, MOVED_CATALOG};
 use crate::{
     catalog::{Catalog, Transaction},
     cluster,
-    config::{Config, DatabaseUrl},
+    config::{Config, DatabaseUrl, text},
     store::{Bucket, MARK, Sealing, keyring, replace_file},
 };
 
@@ -30,13 +30,23 @@ pub enum Home {
 }
 
 pub async fn open_catalog(config: &Config, data_dir: &DataDir) -> Result<Catalog> {
-    match &config.storage.database_url {
-        Some(url) if config.is_shared() => Ok(connect(url).await?.shared()),
-        Some(url) => connect(url).await,
+    let catalog = match &config.storage.database_url {
+        Some(url) if config.is_shared() => connect(url).await?.shared(),
+        Some(url) => connect(url).await?,
         None => {
             let path = data_dir.catalog();
-            Catalog::open(&path).await.with_context(|| format!("cannot open {}", path.display()))
+            Catalog::open(&path).await.with_context(|| format!("cannot open {}", path.display()))?
         }
+    };
+    Ok(if config.replicas.servers.is_empty() { catalog } else { catalog.replicating() })
+}
+
+/// The text of the store's keyring, if it has one.
+pub async fn keyring_text(config: &Config, catalog: &Catalog) -> Result<Option<String>> {
+    let file = config.data_dir.join(keyring::FILE);
+    match catalog.is_shared() {
+        true => Ok(catalog.note(KEYRING_NOTE).await?),
+        false => Ok(file.exists().then(|| text::read(&file)).transpose()?),
     }
 }
 

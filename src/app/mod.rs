@@ -7,6 +7,7 @@ mod home;
 mod listen;
 pub mod migrate;
 mod offline;
+pub mod recover;
 
 use std::{
     net::{IpAddr, Ipv4Addr, SocketAddr},
@@ -36,6 +37,7 @@ use crate::{
     library::{Importer, Library, Mirroring, Origins, Policy, Retention, keep_mirroring},
     limits::Limits,
     media::{Media, Thumbnail, Transcode},
+    replica::{Replicas, Replicate},
     store::{Disk, Shelves, Store, keyring},
     swarm::{Addresses, Geo, Swarm},
     torrent::Links,
@@ -146,6 +148,9 @@ impl App {
                 news.clone(),
                 Url::clone(&local),
             ));
+            if let Some(replicas) = library().replicas.clone() {
+                chores.spawn(replicas.keep_auditing());
+            }
             if config.storage.scrub {
                 chores.spawn(chores::keep_scrubbing(library(), config.storage.clone()));
             }
@@ -247,13 +252,17 @@ async fn open_library(config: &Config, data_dir: &DataDir) -> Result<(Arc<Librar
         let sealing = keyring::unlock_or_create(config)?;
         (data_dir.keys(config)?, open_disk(sealing)?, open_catalog().await?)
     };
-    let store = Arc::new(Store::new(disk, bucket, catalog.clone(), config));
+    let keyring = home::keyring_text(config, &catalog).await?;
+    let replicas = Replicas::new(config, &keys, catalog.clone(), &disk.shelves.sealing, keyring);
+    let store = Store::new(disk, bucket, catalog.clone(), config);
+    let store = Arc::new(store.with_spares(replicas.as_ref().map(Replicas::spares)));
     let fetcher = Fetcher::new(&config.fetch);
     let library = Library {
         origins: Origins::new(&config.fetch, &fetcher),
         fetcher,
         media: Media::new(Arc::clone(&store), catalog.clone(), config),
-        policy: Policy::new(config, keys.public_key(), &catalog.bans().await?),
+        policy: Policy::open(config, keys.public_key(), &catalog).await?,
+        replicas,
         retention: Retention::open(&config.retention, &catalog).await?,
         store,
         catalog,
@@ -276,6 +285,9 @@ async fn start_workers(
     workers.start(Thumbnail(Arc::clone(media)), config.images.workers).await?;
     let transcoders = if config.video.enabled { config.video.workers } else { 0 };
     workers.start(Transcode(Arc::clone(media)), transcoders).await?;
+    if let Some(replicas) = library.replicas.clone() {
+        workers.start(Replicate { replicas, store: Arc::clone(&library.store) }, 1).await?;
+    }
     let importer = Importer {
         library: Arc::clone(library),
         dht: swarm.dht.clone(),

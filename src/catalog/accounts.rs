@@ -35,6 +35,12 @@ impl Catalog {
             .collect())
     }
 
+    pub async fn quotas(&self) -> Result<Vec<(Owner, u64)>> {
+        let rows =
+            sql::query_as("SELECT owner, bytes FROM quotas").fetch_all(&self.readers).await?;
+        Ok(rows.into_iter().map(|(owner, Unsigned(bytes))| (owner, bytes)).collect())
+    }
+
     pub async fn used(&self, owner: Owner) -> Result<u64> {
         let query =
             sql::query_scalar("SELECT used FROM accounts WHERE id = $1").bind(owner.account());
@@ -54,6 +60,18 @@ impl Transaction {
         .fetch_one(&mut self.sql)
         .await?;
         Ok(used)
+    }
+
+    /// None takes the key's own quota away. Returns false if it had none to take.
+    pub async fn set_quota(&mut self, owner: Owner, bytes: Option<u64>) -> Result<bool> {
+        self.changes.policy = true;
+        let query = match bytes {
+            Some(bytes) => sql::query("INSERT INTO quotas (owner, bytes) VALUES ($1, $2) ON CONFLICT (owner) DO UPDATE SET bytes = $2")
+                .bind(owner)
+                .bind(Unsigned(bytes)),
+            None => sql::query("DELETE FROM quotas WHERE owner = $1").bind(owner),
+        };
+        Ok(query.execute(&mut self.sql).await? > 0)
     }
 
     pub(super) async fn refund(&mut self, owner: Owner, bytes: u64) -> Result<()> {

@@ -87,11 +87,11 @@ impl Catalog {
     }
 
     /// The first holders of a torrent, or of those that have some content.
-    pub async fn collections_of(&self, target: Target) -> Result<Vec<Collection>> {
+    pub async fn collections_of(&self, target: Target, limit: usize) -> Result<Vec<Collection>> {
         let query = sql::query_as(select!(
-            "WHERE infohash IN (SELECT $1 UNION SELECT infohash FROM torrent_files WHERE content_id = $1) ORDER BY id LIMIT 100"
+            "WHERE infohash IN (SELECT $1 UNION SELECT infohash FROM torrent_files WHERE content_id = $1) ORDER BY id LIMIT $2"
         ));
-        Ok(query.bind(target).fetch_all(&self.readers).await?)
+        Ok(query.bind(target).bind(Unsigned::from(limit)).fetch_all(&self.readers).await?)
     }
 
     pub async fn collections(&self, page: &Page) -> Result<Vec<(Position, Collection)>> {
@@ -143,6 +143,7 @@ impl Transaction {
         .await?;
         self.changes.torrents.push(collection.torrent.infohash);
         self.reannounce(Subject::Collections(collection.torrent.infohash)).await?;
+        self.rereplicate(Target::Torrent(collection.torrent.infohash)).await?;
         let paths: Vec<_> = (0..).zip(paths).collect();
         for rows in paths.chunks(ROWS_AT_ONCE) {
             let rows = rows.iter().map(|&(position, path)| {
@@ -162,6 +163,7 @@ impl Transaction {
             .bind(collection.visibility)
             .execute(&mut self.sql)
             .await?;
+        self.rereplicate(Target::Torrent(collection.torrent.infohash)).await?;
         self.reannounce(Subject::Collections(collection.torrent.infohash)).await
     }
 
@@ -174,6 +176,7 @@ impl Transaction {
         let Some(Unsigned(size)) = removed else { return Ok(false) };
         self.refund(owner, size).await?;
         self.reannounce(Subject::Collections(infohash)).await?;
+        self.rereplicate(Target::Torrent(infohash)).await?;
         self.release_torrent(infohash).await?;
         Ok(true)
     }

@@ -1,5 +1,7 @@
 //! Files: each is one owner's hold on some content.
 
+use std::collections::HashMap;
+
 use super::{
     Catalog, MediaInfo, Page, Position, Result, Subject, Transaction,
     columns::{FromRow, Row, Unsigned},
@@ -94,6 +96,26 @@ impl Catalog {
         Ok(query.bind(target).fetch_all(&self.readers).await?)
     }
 
+    /// Every file of some content, oldest first, with all the torrents that it holds.
+    pub async fn all_files(&self, id: ContentId) -> Result<Vec<(File, Vec<InfoHash>)>> {
+        let files: Vec<File> = sql::query_as(select!("WHERE content_id = $1 ORDER BY item.id"))
+            .bind(id)
+            .fetch_all(&self.readers)
+            .await?;
+        let held = sql::query_as(
+            "SELECT owner, file_torrents.infohash FROM files JOIN file_torrents ON file_id = id WHERE content_id = $1 ORDER BY 2",
+        );
+        let mut by_owner = HashMap::<Owner, Vec<_>>::new();
+        for (owner, infohash) in held.bind(id).fetch_all(&self.readers).await? {
+            by_owner.entry(owner).or_default().push(infohash);
+        }
+        let with_torrents = |file: File| {
+            let held = by_owner.remove(&file.owner).unwrap_or_default();
+            (file, held)
+        };
+        Ok(files.into_iter().map(with_torrents).collect())
+    }
+
     pub async fn files(&self, page: &Page) -> Result<Vec<(Position, File)>> {
         let Some(trigrams) = page.trigrams().filter(|_| self.has_name_index()) else {
             return page.fetch(select!(""), &self.readers).await;
@@ -144,6 +166,7 @@ impl Transaction {
         .fetch_one(&mut self.sql)
         .await?;
         self.reannounce(Subject::Files(file.content)).await?;
+        self.rereplicate(Target::Content(file.content)).await?;
         let Some(infohash) = infohash else { return Ok(0) };
         sql::query(
             "INSERT INTO file_torrents (file_id, infohash) VALUES ($1, $2) ON CONFLICT DO NOTHING",
@@ -173,6 +196,7 @@ impl Transaction {
              ON CONFLICT (file_id, infohash) DO UPDATE SET infohash = $3",
         );
         self.changes.torrents.push(infohash);
+        self.rereplicate(Target::Content(id)).await?;
         Ok(upsert.bind(id).bind(owner).bind(infohash).execute(&mut self.sql).await? > 0)
     }
 
@@ -191,6 +215,7 @@ impl Transaction {
         delete.bind(id).bind(owner).execute(&mut self.sql).await?;
         self.refund(owner, file.size).await?;
         self.reannounce(Subject::Files(id)).await?;
+        self.rereplicate(Target::Content(id)).await?;
         for infohash in torrents {
             self.release_torrent(infohash).await?;
         }

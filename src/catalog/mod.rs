@@ -29,6 +29,7 @@ mod outbox;
 mod page;
 mod parts;
 mod postgres;
+mod replicas;
 mod reports;
 mod search;
 mod sessions;
@@ -59,6 +60,7 @@ pub use news::News;
 pub use origins::OriginEntry;
 pub use outbox::{Backlog, Delivery, Parcel};
 pub use page::{Page, Position, Scope};
+pub use replicas::{REPLICATE_JOB, ReplicaBlob, replicate_subject};
 pub use reports::Report;
 use sqlx::{
     SqlSafeStr,
@@ -130,12 +132,13 @@ pub struct Catalog {
     job_changes: watch::Sender<()>,
     /// Our number among the gateways that share the catalog.
     member: Option<i64>,
+    replicates: bool,
 }
 
 impl Catalog {
     fn new(readers: Pool, writer: Pool) -> Self {
         let (groups, job_changes) = Default::default();
-        Self { readers, writer, groups, job_changes, member: None }
+        Self { readers, writer, groups, job_changes, member: None, replicates: false }
     }
 
     /// Dropping the transaction undoes it.
@@ -161,7 +164,13 @@ impl Catalog {
 
     fn transaction(&self, sql: Writer) -> Transaction {
         let job_changes = self.job_changes.clone();
-        Transaction { sql, changes: Changes::default(), job_changes, member: self.member }
+        Transaction {
+            sql,
+            changes: Changes::default(),
+            job_changes,
+            member: self.member,
+            replicates: self.replicates,
+        }
     }
 
     pub async fn close(&self) {
@@ -186,6 +195,7 @@ pub struct Transaction {
     changes: Changes,
     job_changes: watch::Sender<()>,
     member: Option<i64>,
+    replicates: bool,
 }
 
 /// What a transaction did that copies in memory and files on disk must follow.
@@ -201,7 +211,8 @@ pub struct Changes {
     pub loosened: bool,
     /// Those with a new manifest.
     pub channels: Vec<SigningKeyId>,
-    pub bans: bool,
+    /// Whether a ban, or a key's own quota, has changed.
+    pub policy: bool,
     /// Whether one was enqueued or has ended.
     jobs: bool,
 }

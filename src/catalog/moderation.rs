@@ -150,7 +150,7 @@ impl Transaction {
 
     /// None lifts the ban. Returns false if there was none to lift.
     pub async fn set_ban(&mut self, owner: Owner, reason: Option<&str>) -> Result<bool> {
-        self.changes.bans = true;
+        self.changes.policy = true;
         let query = match reason {
             Some(reason) => {
                 self.charge(owner, 0).await?;

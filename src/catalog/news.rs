@@ -17,9 +17,9 @@ pub enum News {
 }
 
 impl News {
-    pub fn may_change_bans(&self) -> bool {
+    pub fn may_change_policy(&self) -> bool {
         match self {
-            Self::Ours(changes) | Self::Theirs(changes) => changes.bans,
+            Self::Ours(changes) | Self::Theirs(changes) => changes.policy,
             Self::Missed => true,
         }
     }

@@ -18,8 +18,10 @@ use super::{
 };
 
 /// In order. A released migration never changes.
-const MIGRATIONS: [(&str, &str); 1] =
-    [("catalog", include_str!("../../migrations/postgres/0001_catalog.sql"))];
+const MIGRATIONS: [(&str, &str); 2] = [
+    ("catalog", include_str!("../../migrations/postgres/0001_catalog.sql")),
+    ("replicas", include_str!("../../migrations/postgres/0002_replicas.sql")),
+];
 
 const READERS: u32 = 8;
 const PING_EVERY: Duration = Duration::from_millis(500);

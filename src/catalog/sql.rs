@@ -3,7 +3,7 @@
 
 use std::{borrow::Cow, fmt::Write};
 
-use futures_util::{StreamExt, stream::BoxStream};
+use futures_util::{StreamExt, future::BoxFuture, stream::BoxStream};
 use sqlx::{
     AssertSqlSafe, Database, Encode, Postgres, SqlSafeStr, SqlStr, Sqlite, SqlitePool, Type,
 };
@@ -31,10 +31,12 @@ pub enum Open {
 }
 
 impl Open {
-    pub async fn commit(self) -> sqlx::Result<()> {
+    pub fn commit(self) -> BoxFuture<'static, sqlx::Result<()>> {
         match self {
-            Self::Sqlite(open) => open.commit().await,
-            Self::Postgres(open, lost) => unless_lost(&lost, open.commit()).await,
+            Self::Sqlite(open) => Box::pin(open.commit()),
+            Self::Postgres(open, lost) => {
+                Box::pin(async move { unless_lost(&lost, open.commit()).await })
+            }
         }
     }
 }
@@ -87,23 +89,23 @@ pub fn query_scalar<T: FromColumn>(text: &'static str) -> Query<T> {
 macro_rules! either {
     ($on:expr, |$executor:ident, $row:pat_param| $work:expr) => {
         match $on {
-            On::Pool(Pool::Sqlite($executor)) => {
+            On::Pool(Pool::Sqlite($executor)) => Box::pin(async move {
                 let $row = Row::Sqlite;
                 $work.await
-            }
-            On::Open(Open::Sqlite(open)) => {
+            }),
+            On::Open(Open::Sqlite(open)) => Box::pin(async move {
                 let ($executor, $row) = (&mut **open, Row::Sqlite);
                 $work.await
-            }
-            On::Pool(Pool::Postgres(server)) => {
+            }),
+            On::Pool(Pool::Postgres(server)) => Box::pin(async move {
                 let link = server.link()?;
                 let ($executor, $row) = (&link.readers, Row::Postgres);
-                Box::pin(unless_lost(&link.lost, $work)).await
-            }
-            On::Open(Open::Postgres(open, lost)) => {
+                unless_lost(&link.lost, $work).await
+            }),
+            On::Open(Open::Postgres(open, lost)) => Box::pin(async move {
                 let ($executor, $row) = (&mut **open, Row::Postgres);
-                Box::pin(unless_lost(lost, $work)).await
-            }
+                unless_lost(lost, $work).await
+            }),
         }
     };
 }
@@ -154,10 +156,7 @@ impl<T> Query<T> {
 
     /// Returns how many rows it changed.
     pub async fn execute<'a>(self, on: impl Into<On<'a>>) -> sqlx::Result<u64> {
-        let statement = self.statement;
-        either!(on.into(), |executor, _| async {
-            Ok(statement.build().execute(executor).await?.rows_affected())
-        })
+        self.statement.execute(on.into()).await
     }
 
     pub async fn fetch_all<'a>(self, on: impl Into<On<'a>>) -> sqlx::Result<Vec<T>> {
@@ -187,14 +186,21 @@ impl<T> Query<T> {
     }
 }
 
+/// Boxed, so that no caller's future has both drivers' in it.
 impl Statement {
-    async fn fetch_all(self, on: On<'_>) -> sqlx::Result<Vec<Row>> {
+    fn execute(self, on: On<'_>) -> BoxFuture<'_, sqlx::Result<u64>> {
+        either!(on, |executor, _| async {
+            Ok(self.build().execute(executor).await?.rows_affected())
+        })
+    }
+
+    fn fetch_all(self, on: On<'_>) -> BoxFuture<'_, sqlx::Result<Vec<Row>>> {
         either!(on, |executor, row| async {
             Ok(self.build().fetch_all(executor).await?.into_iter().map(row).collect())
         })
     }
 
-    async fn fetch_optional(self, on: On<'_>) -> sqlx::Result<Option<Row>> {
+    fn fetch_optional(self, on: On<'_>) -> BoxFuture<'_, sqlx::Result<Option<Row>>> {
         either!(on, |executor, row| async {
             Ok(self.build().fetch_optional(executor).await?.map(row))
         })

@@ -13,7 +13,7 @@ use super::{
 };
 
 /// In order. A released migration never changes: its checksum is in users' catalogs.
-const MIGRATIONS: [(&str, &str); 8] = [
+const MIGRATIONS: [(&str, &str); 9] = [
     ("content", include_str!("../../migrations/sqlite/0001_content.sql")),
     ("jobs and media", include_str!("../../migrations/sqlite/0002_jobs_and_media.sql")),
     ("discovery", include_str!("../../migrations/sqlite/0003_discovery.sql")),
@@ -25,6 +25,7 @@ const MIGRATIONS: [(&str, &str); 8] = [
     ("scale", include_str!("../../migrations/sqlite/0006_scale.sql")),
     ("imports and origins", include_str!("../../migrations/sqlite/0007_imports_and_origins.sql")),
     ("bucket", include_str!("../../migrations/sqlite/0008_bucket.sql")),
+    ("replicas", include_str!("../../migrations/sqlite/0009_replicas.sql")),
 ];
 
 impl Catalog {

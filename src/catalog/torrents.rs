@@ -6,7 +6,7 @@ use super::{
     sql::{self, ROWS_AT_ONCE},
 };
 use crate::{
-    content::{ContentId, InfoHash, Visibility},
+    content::{ContentId, InfoHash, Target, Visibility},
     torrent::{Info, Torrent, TorrentFile},
 };
 
@@ -177,6 +177,7 @@ impl Transaction {
             .await?;
 
         for id in contents {
+            self.rereplicate(Target::Content(id)).await?;
             self.release_content(id).await?;
         }
         Ok(())

@@ -14,7 +14,7 @@ use super::{
 };
 
 /// Each after those that it refers to.
-pub(super) const TABLES: [&str; 34] = [
+pub(super) const TABLES: [&str; 37] = [
     "contents",
     "pieces",
     "loose_objects",
@@ -48,6 +48,9 @@ pub(super) const TABLES: [&str; 34] = [
     "imports",
     "import_torrents",
     "origin_entries",
+    "replicas",
+    "replica_blobs",
+    "quotas",
     "totals",
 ];
 

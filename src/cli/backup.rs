@@ -7,8 +7,12 @@ use indicatif::ProgressBar;
 
 use super::{Options, note, progress, say};
 use crate::{
-    app::backup::{self, Copied},
+    app::{
+        backup::{self, Copied},
+        recover,
+    },
     config::Size,
+    content::printable,
 };
 
 pub async fn make(folder: &Path, verify: bool, options: &Options) -> Result<()> {
@@ -30,6 +34,36 @@ pub async fn restore(folder: &Path, options: &Options) -> Result<()> {
     let copied = backup::restore(&config, folder, advance(&bar)).await?;
     drop(bar);
     report(&copied, &format!("Restored into {}", config.data_dir.display()), options)
+}
+
+pub async fn restore_from_replicas(options: &Options) -> Result<()> {
+    let (config, bar) = (options.local_config()?, progress::bar("Rebuilding", "", 0));
+    let (restored, unread) =
+        recover::from_replicas(&config, options.key.as_deref(), advance(&bar)).await?;
+    drop(bar);
+    if options.json {
+        say(serde_json::json!(restored))?;
+    } else {
+        say(format_args!(
+            "Restored {} file(s) and {} folder(s) into {}, of which {} were fetched now",
+            restored.files,
+            restored.folders,
+            config.data_dir.display(),
+            Size(restored.bytes)
+        ))?;
+        for failed in &restored.failed {
+            let name = failed.name.as_ref().map(ToString::to_string).unwrap_or_default();
+            say(printable(&format!("failed  {}  {name}: {}", failed.hash, failed.reason)))?;
+        }
+    }
+    let first =
+        restored.failed.first().map_or("a manifest cannot be read", |failed| &failed.reason);
+    ensure!(
+        restored.failed.is_empty() && unread == 0,
+        "{} could not be restored ({first}); run this again when more servers are back",
+        restored.failed.len() + unread
+    );
+    Ok(())
 }
 
 pub fn advance(bar: &ProgressBar) -> impl Fn(u64, u64) {

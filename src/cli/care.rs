@@ -18,7 +18,7 @@ use crate::{
 
 #[derive(clap::Args)]
 pub struct Check {
-    /// Mend damaged pieces from good copies in other files, and convert damaged videos again
+    /// Mend damaged pieces from good copies in other files or on replica servers, and convert damaged videos again
     #[arg(long)]
     repair: bool,
     /// Also take good pieces from this backup
@@ -52,7 +52,11 @@ impl Check {
                 (_, outcome) => {
                     faults += usize::from(outcome == "damaged");
                     let (hash, name) = (field(&event, "sha256"), field(&event, "name"));
-                    format!("{outcome:<8}  {hash}  {} piece(s)  {name}", event["pieces"])
+                    let reason = field(&event, "reason");
+                    format!(
+                        "{outcome:<8}  {hash}  {} piece(s)  {name}\n          {reason}",
+                        event["pieces"]
+                    )
                 }
             };
             bar.suspend(|| if options.json { say(&event) } else { say(line.trim_end()) })

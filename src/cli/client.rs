@@ -3,8 +3,7 @@
 use std::{error::Error, time::Duration};
 
 use anyhow::{Context, Result, anyhow, bail};
-use base64::{Engine, engine::general_purpose::STANDARD};
-use nostr::{EventBuilder, Keys, Tag};
+use nostr::Keys;
 use reqwest::{Method, RequestBuilder, Response, header};
 use serde_json::Value;
 use url::{Host, Url};
@@ -12,7 +11,7 @@ use url::{Host, Url};
 use super::Options;
 use crate::{
     config::{key_file, reachable},
-    content::{ContentId, Timestamp},
+    content::{ContentId, token},
 };
 
 /// For requests that do no lengthy work.
@@ -114,7 +113,9 @@ impl Client {
     ) -> Result<RequestBuilder> {
         let mut tags = vec![("u", url.to_string()), ("method", method.to_string())];
         tags.extend(tag);
-        Ok(self.unsigned(method, url).header(header::AUTHORIZATION, self.token(27235, "", tags)?))
+        Ok(self
+            .unsigned(method, url)
+            .header(header::AUTHORIZATION, token::signed(self.keys()?, 27235, "", tags)))
     }
 
     pub fn signed_json(&self, method: Method, path: &str, body: &Value) -> Result<RequestBuilder> {
@@ -126,24 +127,16 @@ impl Client {
 
     /// A Blossom token (BUD-11) that is good for one upload to this gateway.
     pub fn upload_token(&self, id: ContentId) -> Result<String> {
-        let tags = vec![
-            ("t", "upload".to_owned()),
-            ("x", id.to_string()),
-            ("server", self.server.host_str().unwrap_or_default().to_owned()),
-            ("expiration", (Timestamp::now().0 + 600).to_string()),
-        ];
-        self.token(24242, "Upload a file", tags)
+        Ok(token::blossom(
+            self.keys()?,
+            "upload",
+            Some(id),
+            self.server.host_str().unwrap_or_default(),
+        ))
     }
 
-    /// Padded standard base64 is the one form that every server takes.
-    fn token(&self, kind: u16, content: &str, tags: Vec<(&str, String)>) -> Result<String> {
-        let keys = self.keys.as_ref().map_err(|reason| anyhow!("{reason}"))?;
-        let tags = tags
-            .iter()
-            .map(|(name, value)| Tag::parse([name, value.as_str()]))
-            .collect::<Result<Vec<_>, _>>()?;
-        let event = EventBuilder::new(kind.into(), content).tags(tags).sign_with_keys(keys)?;
-        Ok(format!("Nostr {}", STANDARD.encode(serde_json::to_vec(&event)?)))
+    fn keys(&self) -> Result<&Keys> {
+        self.keys.as_ref().map_err(|reason| anyhow!("{reason}"))
     }
 
     pub async fn get(&self, path: &str) -> Result<Value> {

@@ -15,6 +15,7 @@ mod magnet_list;
 mod migrate;
 mod moderate;
 mod progress;
+mod quota;
 mod rm;
 mod serve;
 mod sign_in;
@@ -108,6 +109,8 @@ enum Command {
     Takedown(moderate::Takedown),
     /// Keep a key from uploading
     Ban(moderate::Ban),
+    /// Give a key a quota of its own, such as another gateway's that keeps replicas here
+    Quota(quota::Quota),
     /// Apply the retention rules now
     Expire(care::Expire),
     /// Verify every stored piece
@@ -120,10 +123,13 @@ enum Command {
         #[arg(long)]
         verify: bool,
     },
-    /// Fill an empty data folder from a backup
+    /// Fill an empty data folder from a backup, or from replicas
     Restore {
-        #[arg(value_name = "DIR")]
-        folder: PathBuf,
+        #[arg(value_name = "DIR", required_unless_present = "from_replicas")]
+        folder: Option<PathBuf>,
+        /// Rebuild it from the shards on replicas.servers. Give the gateway's old key with --key
+        #[arg(long, conflicts_with = "folder")]
+        from_replicas: bool,
     },
     /// Encrypt or decrypt the data folder, or change its key. The gateway must be stopped
     #[command(subcommand)]
@@ -166,10 +172,12 @@ impl Command {
             Self::Key(key) => key.run(options),
             Self::Takedown(takedown) => takedown.run(options).await,
             Self::Ban(ban) => ban.run(options).await,
+            Self::Quota(quota) => quota.run(options).await,
             Self::Expire(expire) => expire.run(options).await,
             Self::Check(check) => check.run(options).await,
             Self::Backup { folder, verify } => backup::make(&folder, verify, options).await,
-            Self::Restore { folder } => backup::restore(&folder, options).await,
+            Self::Restore { folder: Some(folder), .. } => backup::restore(&folder, options).await,
+            Self::Restore { folder: None, .. } => backup::restore_from_replicas(options).await,
             Self::Store(store) => store.run(options).await,
             Self::Migrate => migrate::run(options).await,
             Self::Completions { shell } => {

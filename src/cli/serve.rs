@@ -37,10 +37,9 @@ fn warn_about(config: &Config) {
             "following or mirroring a key needs nostr.relays or the DHT, and both are off"
         );
     }
-    if !config.ignored.is_empty() {
+    if !config.replicas.servers.is_empty() && !config.encryption.enabled {
         tracing::warn!(
-            "these settings have no effect in this release: {}",
-            config.ignored.join(", ")
+            "the servers in replicas.servers can read what they hold, unlisted files too; see encryption.enabled"
         );
     }
     if config.encryption.enabled

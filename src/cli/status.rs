@@ -107,6 +107,20 @@ fn rows(
             "off".to_owned()
         },
     ));
+    let replicas = &health["parts"]["replicas"];
+    if let Some(servers) = replicas["servers"].as_array() {
+        let margin =
+            replicas["can_lose"].as_u64().map(|count| format!(", of which {count} can be lost"));
+        rows.push((
+            "Replicas",
+            format!(
+                "on {} servers{}; {} waiting",
+                servers.len(),
+                margin.unwrap_or_default(),
+                replicas["waiting"]
+            ),
+        ));
+    }
     rows.push(("Gateway", field(node, "npub")));
     if me.is_object() {
         let quota = if me["quota"].is_null() {

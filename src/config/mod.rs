@@ -8,7 +8,7 @@ pub mod key_file;
 mod limits;
 mod media;
 mod nostr;
-mod reserved;
+mod replicas;
 mod retention;
 mod source;
 mod swarm;
@@ -31,7 +31,8 @@ pub use fetch::{Fetch, Mirror, Mirrored, Origin};
 use ipnet::IpNet;
 pub use limits::{Limits, Rate};
 pub use media::{Images, Video};
-pub use retention::{Retention, Rule, What, Whose};
+pub use replicas::{MAX_SHARDS, Replicas};
+pub use retention::{Pick, Retention, Rule};
 pub use swarm::{Dht, Listen, PUBLIC_ROUTERS, Seeder, Tracker};
 pub use values::{LogFormat, PublicUrl, Size, from_text};
 
@@ -68,8 +69,7 @@ pub struct Config {
     pub nostr: Nostr,
     pub channels: Channels,
     pub fetch: Fetch,
-    /// Settings that were given and have no effect in this release.
-    pub ignored: Vec<&'static str>,
+    pub replicas: Replicas,
 }
 
 #[derive(Clone, Debug, PartialEq)]
@@ -139,6 +139,7 @@ impl Config {
         let public_url: Option<PublicUrl> = source.optional("http.public_url")?;
         let live = public_url.as_ref().is_some_and(PublicUrl::is_live);
         let fetch = Fetch::read(source)?;
+        let replicas = Replicas::read(source, public_url.as_ref())?;
         let config = Self {
             data_dir: source.path("data_dir", Some("data"))?.unwrap_or_default(),
             admins: source.get("admins", Vec::new())?,
@@ -195,7 +196,7 @@ impl Config {
             nostr: Nostr::read(source, live, fetch.follows())?,
             channels: Channels::read(source)?,
             fetch,
-            ignored: reserved::take(source)?,
+            replicas,
         };
         source.refuse_unknown()?;
         config.take_role()

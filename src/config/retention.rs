@@ -6,7 +6,7 @@ use nostr::PublicKey;
 use toml::Value;
 
 use super::{Error, source::Source, values::Setting};
-use crate::content::{TypePattern, Visibility, parse_public_key};
+use crate::content::{MediaType, Owner, TypePattern, Visibility, parse_public_key};
 
 const MAX_RULES: usize = 100;
 
@@ -18,24 +18,64 @@ pub struct Retention {
     pub rules: Vec<Rule>,
 }
 
-/// An empty list matches all. With neither time, what it matches is kept.
+/// With neither time, what it picks is kept.
 #[derive(Clone, Debug, Default, PartialEq)]
 pub struct Rule {
-    pub types: Vec<What>,
-    pub owners: Vec<Whose>,
-    pub visibility: Option<Visibility>,
+    pub pick: Pick,
     pub max_age: Option<Duration>,
     pub max_idle: Option<Duration>,
 }
 
+/// Some files and folders. An empty list matches all.
+#[derive(Clone, Debug, Default, PartialEq)]
+pub struct Pick {
+    types: Vec<What>,
+    owners: Vec<Whose>,
+    visibility: Option<Visibility>,
+}
+
+impl Pick {
+    /// None if it has no such key.
+    pub(super) fn set(&mut self, key: &str, value: &Value) -> Option<Result<(), String>> {
+        Some(match key {
+            "types" => some_of(value).map(|types| self.types = types),
+            "owners" => some_of(value).map(|owners| self.owners = owners),
+            "visibility" => Setting::read(value).map(|it| self.visibility = Some(it)),
+            _ => return None,
+        })
+    }
+
+    /// A folder has no type.
+    pub fn takes(
+        &self,
+        media_type: Option<&MediaType>,
+        owner: Owner,
+        is_admin: bool,
+        visibility: Visibility,
+    ) -> bool {
+        let is_type = |what: &What| match (what, media_type) {
+            (What::Files(pattern), Some(media_type)) => pattern.matches(media_type),
+            (what, media_type) => *what == What::Folders && media_type.is_none(),
+        };
+        let is_owner = |whose: &Whose| match whose {
+            Whose::Admins => is_admin,
+            Whose::Anonymous => owner.key().is_none(),
+            Whose::Key(key) => owner.key() == Some(*key),
+        };
+        (self.types.is_empty() || self.types.iter().any(is_type))
+            && (self.owners.is_empty() || self.owners.iter().any(is_owner))
+            && self.visibility.is_none_or(|wanted| wanted == visibility)
+    }
+}
+
 #[derive(Clone, Debug, PartialEq)]
-pub enum What {
+enum What {
     Folders,
     Files(TypePattern),
 }
 
 #[derive(Clone, Debug, PartialEq)]
-pub enum Whose {
+enum Whose {
     Admins,
     Anonymous,
     Key(PublicKey),
@@ -66,12 +106,11 @@ impl Setting for Rule {
         let mut rule = Self::default();
         for (key, value) in table {
             let read = match key.trim().to_ascii_lowercase().as_str() {
-                "types" => some_of(value).map(|types| rule.types = types),
-                "owners" => some_of(value).map(|owners| rule.owners = owners),
-                "visibility" => Setting::read(value).map(|it| rule.visibility = Some(it)),
                 "max_age" => with_unit(value).map(|time| rule.max_age = Some(time)),
                 "max_idle" => with_unit(value).map(|time| rule.max_idle = Some(time)),
-                _ => Err("a rule has only types, owners, visibility, max_age and max_idle".into()),
+                key => rule.pick.set(key, value).unwrap_or_else(|| {
+                    Err("a rule has only types, owners, visibility, max_age and max_idle".into())
+                }),
             };
             read.map_err(|reason| format!("{key}: {reason}"))?;
         }

@@ -20,7 +20,7 @@ fn the_shipped_file_equals_the_defaults() {
 fn the_shipped_file_shows_every_setting() {
     let mut source = Source::default();
     Config::from_source(&mut source).unwrap();
-    for key in source.known.into_iter().filter(|key| !reserved::contains(key)) {
+    for key in source.known {
         let (section, name) = match key.split_once('.') {
             Some((section, name)) => {
                 (SHIPPED.split(&format!("\n[{section}]")).nth(1).unwrap(), name)
@@ -73,6 +73,14 @@ fn a_mistake_is_named_with_its_remedy() {
         ("admins = ['npub1oops']", "admins: item 1: a public key is"),
         ("[storage]\ns3_url = 'https://a.example/b'", "go in AWS_ENDPOINT_URL"),
         ("[storage]\ndatabase_url = 'host=a'", "storage.database_url: this is not a URL"),
+        (
+            "[replicas]\nservers = ['http://a', 'http://b']",
+            "has 2, and 4 + 2 shards need at least 3",
+        ),
+        ("[replicas]\nservers = 'http://a http://b HTTP://A:80/'", "has http://a twice"),
+        ("[replicas]\nservers = ['a.example']", "is not a URL such as"),
+        ("http.public_url = 'http://a'\nreplicas.servers = 'http://a'", "gateway's own"),
+        ("[[replicas.rules]]\nmax_age = '1 day'", "max_age: a rule has only types"),
         ("[cluster]\nrole = 'Worker'", "cluster.role needs both"),
         ("[identity]\nkey = 'npub1a'", "identity.key: it holds a public key"),
         ("[encryption]\nkey = 'hunter2'", "encryption.key: an encryption key is 32 bytes"),

@@ -253,6 +253,10 @@ impl PublicUrl {
         self.0.origin().ascii_serialization()
     }
 
+    pub fn url(&self) -> &Url {
+        &self.0
+    }
+
     pub fn host(&self) -> String {
         self.0.host_str().unwrap_or_default().to_owned()
     }

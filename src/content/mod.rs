@@ -9,6 +9,7 @@ mod pieces;
 pub mod portable;
 mod target;
 mod time;
+pub mod token;
 mod type_pattern;
 
 pub use digest::{

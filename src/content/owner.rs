@@ -6,7 +6,7 @@ use nostr::{PublicKey, nips::nip19::FromBech32};
 
 use super::FileName;
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub enum Owner {
     Key(PublicKey),
     /// An unsigned upload. Those that differ in name or visibility have different owners, so that

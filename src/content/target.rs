@@ -5,7 +5,7 @@ use std::{fmt, str::FromStr};
 use super::{ContentId, InfoHash};
 
 /// A file by its SHA-256, or a torrent by its infohash. Their lengths tell them apart.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub enum Target {
     Content(ContentId),
     Torrent(InfoHash),

@@ -88,7 +88,7 @@ impl Fetcher {
     pub async fn send(&self, method: Method, url: &Url, headers: HeaderMap) -> Result<Response> {
         let mut url = url.clone();
         for _ in 0..=MAX_REDIRECTS {
-            let response = self.send_once(method.clone(), &url, headers.clone()).await?;
+            let response = self.send_once(method.clone(), &url, headers.clone(), None).await?;
             let is_redirect = matches!(response.status().as_u16(), 301..=303 | 307 | 308);
             let Some(location) = response.headers().get(header::LOCATION).filter(|_| is_redirect)
             else {
@@ -106,7 +106,13 @@ impl Fetcher {
         Err(Fault::Refused(format!("{} redirects more than {MAX_REDIRECTS} times", host(&url))))
     }
 
-    async fn send_once(&self, method: Method, url: &Url, headers: HeaderMap) -> Result<Response> {
+    pub(super) async fn send_once(
+        &self,
+        method: Method,
+        url: &Url,
+        mut headers: HeaderMap,
+        body: Option<Bytes>,
+    ) -> Result<Response> {
         let origin = self.origin.as_deref().filter(|origin| origin.url.origin() == url.origin());
         if origin.is_some_and(|origin| !origin.contains(url)) {
             return Err(Fault::Refused(format!(
@@ -114,7 +120,12 @@ impl Fetcher {
                 host(url)
             )));
         }
-        let guard = if origin.is_some() { Guard::TRUSTING } else { self.guard };
+        let is_server = self.server.as_ref().map(|server| *server == url.origin());
+        if is_server == Some(false) {
+            headers.remove(header::AUTHORIZATION);
+        }
+        let guard =
+            if origin.is_some() || is_server == Some(true) { Guard::TRUSTING } else { self.guard };
         // An address in the URL is dialled without asking the resolver.
         let is_allowed = match url.host() {
             Some(Host::Ipv4(ip)) => guard.allows(ip.into()),
@@ -130,6 +141,9 @@ impl Fetcher {
         let mut request = client.clone()?.request(method, url.clone()).headers(headers);
         if let Some(credentials) = origin.and_then(|origin| origin.authorization.as_deref()) {
             request = request.header(header::AUTHORIZATION, credentials);
+        }
+        if let Some(body) = body {
+            request = request.body(body);
         }
         let sending = request.header(header::ACCEPT_ENCODING, "identity").send();
         let answer = timeout(self.idle_timeout, sending).await.map_err(|_| self.silence(url))?;

@@ -2,6 +2,7 @@
 //! is dialled as it is; one that came from anyone else goes through the [`Guard`] first.
 
 mod backing;
+mod blossom;
 mod dial;
 mod download;
 mod guard;
@@ -15,6 +16,7 @@ pub mod websocket;
 use std::{io, sync::Arc, time::Duration};
 
 pub use backing::Backing;
+pub use blossom::Blossom;
 pub use download::{Bookmark, Download};
 pub use guard::Guard;
 pub use headers::Head;
@@ -74,6 +76,8 @@ pub struct Fetcher {
     cap: Option<Arc<Bandwidth>>,
     /// The one site that is exempt from the guard, and is sent credentials.
     origin: Option<Arc<Origin>>,
+    /// Or the one Blossom server, which alone is sent our tokens.
+    server: Option<url::Origin>,
     clients: Arc<http::Clients>,
 }
 
@@ -87,6 +91,7 @@ impl Fetcher {
             time_limit: config.time_limit,
             cap: None,
             origin: None,
+            server: None,
             clients: Arc::default(),
         }
     }
@@ -94,6 +99,10 @@ impl Fetcher {
     /// For the user at the terminal, who can reach the same addresses with any other program.
     pub fn for_command(config: &config::Fetch, proxy: Option<Proxy>, rate: Option<Rate>) -> Self {
         Self { guard: Guard::TRUSTING, proxy, cap: cap(rate), ..Self::new(config) }
+    }
+
+    fn for_server(&self, url: &url::Url) -> Self {
+        Self { server: Some(url.origin()), ..self.clone() }
     }
 
     pub fn for_origin(&self, origin: &Origin) -> Self {

@@ -38,6 +38,9 @@ pub struct Part {
     last_checked: Timestamp,
     /// Milliseconds.
     response_time: f64,
+    /// What only this part has to say.
+    #[serde(flatten)]
+    details: Option<serde_json::Value>,
 }
 
 #[derive(Serialize)]
@@ -93,6 +96,19 @@ impl Health {
                 parts.insert(name, timed(async { issues }).await);
             }
         }
+        if let Some(replicas) = probes.replicas() {
+            let mut details = None;
+            let part = timed(async {
+                let (issues, more) = replicas
+                    .health()
+                    .await
+                    .unwrap_or_else(|error| (vec![(25, error.to_string())], serde_json::json!({})));
+                details = Some(more);
+                issues
+            })
+            .await;
+            parts.insert("replicas", Part { details, ..part });
+        }
         for name in ["storage", "webseed"] {
             parts.entry(name).and_modify(|part| part.add(probes.damage()));
         }
@@ -132,6 +148,7 @@ impl Part {
             issues: Vec::new(),
             last_checked: Timestamp::now(),
             response_time,
+            details: None,
         }
     }
 

@@ -16,6 +16,7 @@ use crate::{
     config::reachable,
     content::Secret,
     library::Library,
+    replica::Replicas,
     store,
     swarm::{Swarm, tracker::udp::PROTOCOL_ID, wire},
     torrent::{Links, Torrent},
@@ -123,6 +124,10 @@ impl Probes {
         let issues: Vec<String> = relays.iter().filter_map(describe).collect();
         let score = u32::try_from(100 * (relays.len() - issues.len()) / relays.len()).unwrap_or(0);
         Some(issues.into_iter().map(|issue| (score, issue)).collect())
+    }
+
+    pub fn replicas(&self) -> Option<&Replicas> {
+        self.library.replicas.as_deref()
     }
 
     pub fn feed(&self) -> Option<Vec<Issue>> {

@@ -6,7 +6,7 @@ use axum::{
     Json,
     body::Body,
     http::{Method, Request, StatusCode, header, request::Parts},
-    response::Response,
+    response::{IntoResponse, Response},
 };
 
 use futures_util::{Stream, stream};
@@ -116,10 +116,18 @@ fn offer(gateway: &Gateway, request: &Parts, verb: Verb) -> Result<Offer> {
 
 /// Whether an upload would be taken, by its `X-SHA-256`, `X-Content-Length` and `X-Content-Type`.
 #[utoipa::path(head, path = "/upload", security(("blossom" = []), ()), params(UploadQuery),
-    responses((status = OK, description = "It would")))]
-pub async fn preflight(gateway: State, request: Parts) -> Result<StatusCode> {
-    gateway.library.admit_file(offer(&gateway, &request, Verb::Upload)?).await?;
-    Ok(StatusCode::OK)
+    responses((status = OK, description = "It would. A key with a quota is told its `X-Quota-Left`, in bytes")))]
+pub async fn preflight(gateway: State, request: Parts) -> Result<Response> {
+    let offer = offer(&gateway, &request, Verb::Upload)?;
+    let signer = offer.signer;
+    let mut response =
+        gateway.library.admit_file(offer).await.map(drop).map_err(ApiError::from).into_response();
+    if let Some(key) = signer
+        && let Some(left) = gateway.library.quota_left(Owner::Key(key)).await?
+    {
+        response.headers_mut().insert("x-quota-left", left.into());
+    }
+    Ok(response)
 }
 
 /// Stores a file.

@@ -148,7 +148,9 @@ impl From<store::Error> for ApiError {
             }
             E::CutOff { .. } | E::Paused { .. } => (StatusCode::BAD_REQUEST, "cut_off"),
             E::Gone => (StatusCode::NOT_FOUND, "not_found"),
-            E::Damaged { .. } => (StatusCode::INTERNAL_SERVER_ERROR, "damaged"),
+            E::Damaged { .. } | E::TooFewShards { .. } => {
+                (StatusCode::INTERNAL_SERVER_ERROR, "damaged")
+            }
             E::BucketAway(_) | E::Catalog(catalog::Error::Away(_)) => {
                 return Self::unavailable(error.to_string()).retry_after(5);
             }

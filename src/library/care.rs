@@ -9,7 +9,7 @@ use super::{Library, Result};
 use crate::{
     config::{Rate, Storage},
     content::{Content, ContentId, FileName, Timestamp},
-    store::Shelves,
+    store::{self, Shelves},
 };
 
 const NOTE: &str = "scrub";
@@ -31,10 +31,25 @@ pub struct Check {
 #[derive(Serialize)]
 #[serde(tag = "event", rename_all = "lowercase")]
 pub enum Finding {
-    Progress { checked: u64, total: u64 },
-    Catalog { fault: String },
-    Damaged { sha256: ContentId, name: Option<FileName>, pieces: usize, outcome: Outcome },
-    Done { contents: u64, bytes: u64 },
+    Progress {
+        checked: u64,
+        total: u64,
+    },
+    Catalog {
+        fault: String,
+    },
+    Damaged {
+        sha256: ContentId,
+        name: Option<FileName>,
+        pieces: usize,
+        outcome: Outcome,
+        #[serde(skip_serializing_if = "Option::is_none")]
+        reason: Option<String>,
+    },
+    Done {
+        contents: u64,
+        bytes: u64,
+    },
 }
 
 #[derive(Clone, Copy, PartialEq, Serialize)]
@@ -84,9 +99,9 @@ impl Library {
                 self.store.damage.clear_content(content.id);
             } else {
                 let name = self.catalog.any_name(content.id).await?;
-                let outcome = match check.repair {
+                let (outcome, reason) = match check.repair {
                     true => self.mend(&content, &damaged, backup.as_ref()).await?,
-                    false => Outcome::Damaged,
+                    false => (Outcome::Damaged, None),
                 };
                 let _ = findings
                     .send(Finding::Damaged {
@@ -94,6 +109,7 @@ impl Library {
                         name,
                         pieces: damaged.len(),
                         outcome,
+                        reason,
                     })
                     .await;
             }
@@ -103,16 +119,21 @@ impl Library {
         self.save_scrub(self.scrub_state().await?).await
     }
 
+    /// With why the replicas were of no use, if there are any.
     async fn mend(
         self: &Arc<Self>,
         content: &Content,
         damaged: &[usize],
         backup: Option<&Shelves>,
-    ) -> Result<Outcome> {
+    ) -> Result<(Outcome, Option<String>)> {
         let (id, damaged, backup) = (content.id, damaged.to_vec(), backup.cloned());
         let mending = self.change(|library| async move {
-            if library.store.repair(id, &damaged, backup.as_ref()).await? {
-                return Ok(Outcome::Repaired);
+            match library.store.repair(id, &damaged, backup.as_ref()).await {
+                Ok(true) => return Ok((Outcome::Repaired, None)),
+                Err(few @ store::Error::TooFewShards { .. }) => {
+                    return Ok((Outcome::Damaged, Some(few.to_string())));
+                }
+                repaired => drop(repaired?),
             }
             let mut tx = library.catalog.begin().await?;
             for source in tx.sources_of(id).await? {
@@ -120,16 +141,16 @@ impl Library {
             }
             // Someone may hold it as a file of their own as well.
             if tx.has_content(id).await? {
-                return Ok(Outcome::Damaged);
+                return Ok((Outcome::Damaged, None));
             }
-            library.commit(tx).await.map(|()| Outcome::Remade)
+            library.commit(tx).await.map(|()| (Outcome::Remade, None))
         });
-        let outcome = mending.await?;
+        let (outcome, reason) = mending.await?;
         if outcome != Outcome::Damaged {
             tracing::info!("{id} was damaged, and has been mended");
             self.store.damage.clear_content(id);
         }
-        Ok(outcome)
+        Ok((outcome, reason))
     }
 
     pub async fn scrub_state(&self) -> Result<Scrub> {
@@ -183,6 +204,6 @@ impl Library {
             damaged.extend(self.store.is_damaged(content, index).await?.then_some(index));
             tokio::time::sleep_until(next).await;
         }
-        Ok(damaged.is_empty() || self.mend(content, &damaged, None).await? != Outcome::Damaged)
+        Ok(damaged.is_empty() || self.mend(content, &damaged, None).await?.0 != Outcome::Damaged)
     }
 }

@@ -10,6 +10,7 @@ mod mirror;
 mod moderation;
 mod origins;
 mod policy;
+mod quotas;
 mod resumable;
 mod retention;
 mod sessions;
@@ -36,6 +37,7 @@ use crate::{
     content::{ContentId, MediaType, Target},
     fetch::{Fault, Fetcher},
     media::Media,
+    replica::Replicas,
     store::{self, Store},
 };
 
@@ -128,6 +130,7 @@ pub struct Library {
     pub retention: Retention,
     pub fetcher: Fetcher,
     pub origins: Origins,
+    pub replicas: Option<Arc<Replicas>>,
 }
 
 impl Library {

@@ -210,7 +210,7 @@ impl Library {
                 .log(&mut tx, if remove_files { "ban and remove" } else { "ban" }, owner, &reason)
                 .await?;
             library.commit(tx).await?;
-            library.policy.set_banned(key, true);
+            library.policy.load(&library.catalog).await?;
             library.clear_unfinished(owner).await?;
             if remove_files { library.remove_all_of(owner).await } else { Ok(0) }
         })
@@ -239,7 +239,8 @@ impl Library {
                 return Err(Error::Unknown("this key is not banned"));
             }
             admin.log(&mut tx, "unban", Owner::Key(key), "").await?;
-            library.commit(tx).await.map(|()| library.policy.set_banned(key, false))
+            library.commit(tx).await?;
+            Ok(library.policy.load(&library.catalog).await?)
         })
         .await
     }

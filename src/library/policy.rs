@@ -1,12 +1,13 @@
-//! Who may store how much. Decisions only.
+//! Who may store how much.
 
-use std::collections::HashSet;
+use std::collections::{HashMap, HashSet};
 
 use nostr::PublicKey;
 use parking_lot::RwLock;
 
 use super::{Error, Result};
 use crate::{
+    catalog::{self, Catalog},
     config::{Config, Size, Uploads},
     content::{MediaType, Owner},
 };
@@ -14,40 +15,44 @@ use crate::{
 pub struct Policy {
     pub uploads: Uploads,
     admins: HashSet<PublicKey>,
-    /// A copy of the catalog's list.
-    banned: RwLock<HashSet<PublicKey>>,
+    /// Copies of the catalog's lists.
+    banned: RwLock<HashSet<Owner>>,
+    quotas: RwLock<HashMap<Owner, u64>>,
+    /// So that an older copy never replaces a newer one.
+    loading: tokio::sync::Mutex<()>,
 }
 
 impl Policy {
-    pub fn new(config: &Config, own_key: PublicKey, banned: &[Owner]) -> Self {
+    pub async fn open(
+        config: &Config,
+        own_key: PublicKey,
+        catalog: &Catalog,
+    ) -> catalog::Result<Self> {
         let policy = Self {
             uploads: config.uploads.clone(),
             admins: config.admins.iter().copied().chain([own_key]).collect(),
             banned: RwLock::default(),
+            quotas: RwLock::default(),
+            loading: tokio::sync::Mutex::default(),
         };
-        policy.set_bans(banned);
-        policy
+        policy.load(catalog).await.map(|()| policy)
+    }
+
+    /// Call this after a commit that has changed a ban or a quota.
+    pub async fn load(&self, catalog: &Catalog) -> catalog::Result<()> {
+        let _alone = self.loading.lock().await;
+        let (banned, quotas) = tokio::try_join!(catalog.bans(), catalog.quotas())?;
+        *self.banned.write() = banned.into_iter().collect();
+        *self.quotas.write() = quotas.into_iter().collect();
+        Ok(())
     }
 
     pub fn is_admin(&self, owner: Owner) -> bool {
         matches!(owner, Owner::Key(key) if self.admins.contains(&key))
     }
 
-    pub fn set_banned(&self, key: PublicKey, is_banned: bool) {
-        let mut banned = self.banned.write();
-        if is_banned {
-            banned.insert(key)
-        } else {
-            banned.remove(&key)
-        };
-    }
-
-    pub fn set_bans(&self, banned: &[Owner]) {
-        *self.banned.write() = banned.iter().filter_map(|owner| owner.key()).collect();
-    }
-
     pub fn check_not_banned(&self, owner: Owner) -> Result<()> {
-        let is_banned = owner.key().is_some_and(|key| self.banned.read().contains(&key));
+        let is_banned = self.banned.read().contains(&owner);
         if is_banned && !self.is_admin(owner) { Err(Error::Banned) } else { Ok(()) }
     }
 
@@ -71,13 +76,19 @@ impl Policy {
     fn is_allowed(&self, owner: Owner) -> bool {
         let Uploads { allow, anonymous, .. } = &self.uploads;
         match owner {
-            Owner::Key(key) => allow.is_empty() || allow.contains(&key) || self.is_admin(owner),
+            Owner::Key(key) => {
+                allow.is_empty()
+                    || allow.contains(&key)
+                    || self.is_admin(owner)
+                    || self.quotas.read().contains_key(&owner)
+            }
             Owner::Anonymous(_) => *anonymous,
         }
     }
 
     pub fn quota(&self, owner: Owner) -> Option<Size> {
-        (!self.is_admin(owner)).then_some(self.uploads.quota)
+        let own = || self.quotas.read().get(&owner).copied().map_or(self.uploads.quota, Size);
+        (!self.is_admin(owner)).then(own)
     }
 
     pub fn check_uploader(&self, owner: Owner) -> Result<()> {

@@ -12,7 +12,7 @@ use tokio::sync::mpsc;
 use super::{Library, Policy, Result};
 use crate::{
     catalog::{self, Catalog, Holding},
-    config::{self, Rule, What, Whose},
+    config::{self, Rule},
     content::{ContentId, FileName, Owner, Target, Timestamp},
 };
 
@@ -67,7 +67,11 @@ impl Retention {
     /// When it expires, and by which rule. Decides, and does no I/O.
     fn expiry(&self, policy: &Policy, holding: &Holding) -> Option<(Timestamp, usize)> {
         let rules = &self.settings.rules;
-        let index = rules.iter().position(|rule| applies(rule, policy, holding))?;
+        let Holding { media_type, owner, visibility, .. } = holding;
+        let applies = |rule: &Rule| {
+            rule.pick.takes(media_type.as_ref(), *owner, policy.is_admin(*owner), *visibility)
+        };
+        let index = rules.iter().position(applies)?;
         let used = holding.read_at.into_iter().fold(holding.since.max(self.reads_since), Ord::max);
         let ends = [
             rules[index].max_age.map(|age| holding.since.plus(age)),
@@ -75,21 +79,6 @@ impl Retention {
         ];
         Some((ends.into_iter().flatten().min()?, index + 1))
     }
-}
-
-fn applies(rule: &Rule, policy: &Policy, holding: &Holding) -> bool {
-    let is_type = |what: &What| match (what, &holding.media_type) {
-        (What::Files(pattern), Some(media_type)) => pattern.matches(media_type),
-        (what, media_type) => *what == What::Folders && media_type.is_none(),
-    };
-    let is_owner = |whose: &Whose| match whose {
-        Whose::Admins => policy.is_admin(holding.owner),
-        Whose::Anonymous => holding.owner.key().is_none(),
-        Whose::Key(key) => holding.owner.key() == Some(*key),
-    };
-    (rule.types.is_empty() || rule.types.iter().any(is_type))
-        && (rule.owners.is_empty() || rule.owners.iter().any(is_owner))
-        && rule.visibility.is_none_or(|visibility| visibility == holding.visibility)
 }
 
 impl Library {

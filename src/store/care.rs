@@ -33,7 +33,7 @@ impl Store {
     }
 
     /// Writes anew the objects that have these pieces, from good copies: in the cache, in other content,
-    /// or in a backup. Returns whether there was one of each.
+    /// in a backup, or on other servers. Returns whether there was one of each.
     pub async fn repair(
         &self,
         id: ContentId,
@@ -45,7 +45,7 @@ impl Store {
         let mut is_whole = true;
         for (object, pieces) in PieceAt::by_object(&content) {
             if objects.contains(&object) {
-                is_whole &= self.rebuild(object, pieces, backup).await?;
+                is_whole &= self.rebuild(object, pieces, backup, Some(&content)).await?;
             }
         }
         self.sweep().await;
@@ -58,12 +58,20 @@ impl Store {
         object: Object,
         pieces: Vec<PieceAt>,
         backup: Option<&Shelves>,
+        of: Option<&Content>,
     ) -> Result<bool> {
         let (mut file, path) = self.on_disk(|disk| disk.new_file()).await?;
         let mut files = TempFiles::default();
         files.push(path);
         for piece in pieces {
-            let Some(bytes) = self.good_copy(piece, backup).await? else { return Ok(false) };
+            let mut found = self.good_copy(piece, backup).await?;
+            if let Some(content) = of.filter(|_| found.is_none())
+                && let Some(index) =
+                    content.digests.iter().position(|digest| *digest == piece.digest)
+            {
+                found = self.spare(content.id, index, piece).await?;
+            }
+            let Some(bytes) = found else { return Ok(false) };
             file =
                 self.on_disk(move |_| file.write_at(piece.offset, &bytes).map(|()| file)).await?;
         }

@@ -19,7 +19,7 @@ use super::{
 use crate::content::Object;
 
 pub struct Disk {
-    pub(super) shelves: Shelves,
+    pub shelves: Shelves,
     staging: PathBuf,
     pub(super) unfinished: PathBuf,
     pub(super) imports: PathBuf,

@@ -45,27 +45,29 @@ pub fn require_if_encrypted(folder: &Path) -> Result<()> {
     Ok(())
 }
 
+/// With where it is from.
+pub fn master_key(settings: &Encryption, folder: &Path) -> Result<(MasterKey, String)> {
+    if let Some(key) = &settings.key {
+        return Ok((key.clone(), "encryption.key".to_owned()));
+    }
+    let file = settings.key_file.clone().unwrap_or_else(|| folder.join(DEFAULT_KEY_FILE));
+    ensure!(
+        file.exists(),
+        "{} is encrypted, and its key is missing: there is no {}; put it back, or set encryption.key or encryption.key_file",
+        folder.display(),
+        file.display()
+    );
+    Ok((MasterKey::from_file(&file)?, file.display().to_string()))
+}
+
 fn read(settings: &Encryption, folder: &Path) -> Result<Vault> {
-    let (key, source) = match (&settings.key, &settings.key_file) {
-        (Some(key), _) => (key.clone(), "encryption.key".to_owned()),
-        (None, file) => {
-            let file = file.clone().unwrap_or_else(|| folder.join(DEFAULT_KEY_FILE));
-            ensure!(
-                file.exists(),
-                "{} is encrypted, and its key is missing: there is no {}; put it back, or set encryption.key or encryption.key_file",
-                folder.display(),
-                file.display()
-            );
-            (MasterKey::from_file(&file)?, file.display().to_string())
-        }
-    };
-    let lines = text::read(&folder.join(FILE))?;
-    unwrap(&lines, &key).with_context(|| {
+    let (key, source) = master_key(settings, folder)?;
+    unwrap(&text::read(&folder.join(FILE))?, &key).with_context(|| {
         format!("the key from {source} is the wrong key for {}; give the one that it was encrypted with", folder.join(FILE).display())
     })
 }
 
-fn unwrap(lines: &str, key: &MasterKey) -> Option<Vault> {
+pub fn unwrap(lines: &str, key: &MasterKey) -> Option<Vault> {
     let mut wrappings = lines.split_whitespace().filter_map(|line| STANDARD.decode(line).ok());
     wrappings.find_map(|wrapped| Vault::unwrap(&wrapped, key))
 }

@@ -14,6 +14,7 @@ mod hashers;
 pub mod keyring;
 mod memo;
 mod read;
+mod rescue;
 mod reserve;
 mod scratch;
 mod shelves;
@@ -38,6 +39,7 @@ use std::{
 pub use bucket::{Bucket, MARK};
 pub use copier::Copier;
 pub use disk::{Disk, replace_file, sync_folder};
+pub use rescue::Spares;
 pub use scratch::{Scratch, open_file};
 pub use shelves::{Sealing, Shelves};
 pub use spool::Spool;
@@ -53,6 +55,7 @@ use self::{
     cache::PieceCache,
     damage::Damage,
     memo::Memo,
+    rescue::Rescue,
     sink::TempFiles,
     unfinished::Turns,
 };
@@ -85,6 +88,10 @@ pub enum Error {
         "piece {index} of {id} is damaged in the gateway's store; uploading the file again repairs it"
     )]
     Damaged { id: ContentId, index: usize },
+    #[error(
+        "piece {index} of {id} is damaged in the gateway's store, and of its shards on other servers {found} were found and {needed} are needed"
+    )]
+    TooFewShards { id: ContentId, index: usize, found: usize, needed: usize },
     #[error("the gateway's disk failed: {0}")]
     Disk(io::Error),
     #[error("the gateway cannot use its object store ({0}); try again soon")]
@@ -123,6 +130,7 @@ pub struct Store {
     commits: AtomicU64,
     pub cache: PieceCache,
     pub damage: Damage,
+    rescue: Rescue,
     contents: Memo<ContentId, Content>,
     torrents: Memo<InfoHash, Torrent>,
     standings: Memo<InfoHash, Option<Visibility>>,
@@ -156,6 +164,7 @@ impl Store {
             commits: AtomicU64::default(),
             cache: PieceCache::new(config.storage.cache_size.0, loads_at_once),
             damage: Damage::default(),
+            rescue: Rescue::default(),
             contents: Memo::new(24 << 20, |content| 256 + 32 * content.digests.len()),
             // The largest collection takes 26 MB.
             torrents: Memo::new(32 << 20, Torrent::weight),

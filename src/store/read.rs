@@ -89,12 +89,15 @@ impl Store {
         self.cache.load(content.digests[index], reading).await
     }
 
-    async fn fetch(&self, content: &Content, index: usize) -> Result<Arc<Piece>> {
+    async fn fetch(self: &Arc<Self>, content: &Content, index: usize) -> Result<Arc<Piece>> {
         // The bytes of removed content can linger, as other content's chunks or for a backup.
         self.content(content.id).await?.ok_or(Error::Gone)?;
-        match self.try_fetch(content, index).await {
-            Some(piece) => Ok(piece),
-            None => self.read_again(content.id, index).await.map(Piece::new),
+        if let Some(piece) = self.try_fetch(content, index).await {
+            return Ok(piece);
+        }
+        match self.read_again(content.id, index).await {
+            Err(Error::Damaged { .. }) => self.rescue(content, index).await,
+            read => read.map(Piece::new),
         }
     }
 

@@ -47,8 +47,22 @@ impl Vault {
         })
     }
 
+    /// Tells it from other data keys, and nothing else.
+    pub fn id(&self) -> String {
+        hex::encode(&self.derive(&[], b"id")[..8])
+    }
+
+    /// For what is sent to other servers. No salt may be used for two different texts.
+    pub fn replica_keystream(&self, salt: &[u8; SALT]) -> Keystream {
+        self.stream(salt, b"replica key")
+    }
+
     pub(super) fn keystream(&self, salt: &[u8; SALT]) -> Keystream {
-        let key = UnboundCipherKey::new(&AES_256, &self.derive(salt, b"file key"));
+        self.stream(salt, b"file key")
+    }
+
+    fn stream(&self, salt: &[u8; SALT], purpose: &[u8]) -> Keystream {
+        let key = UnboundCipherKey::new(&AES_256, &self.derive(salt, purpose));
         Keystream(key.and_then(EncryptingKey::ctr).expect(FIXED_SIZES))
     }
 

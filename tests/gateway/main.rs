@@ -33,6 +33,8 @@ mod operations;
 mod origins;
 mod pages;
 mod races;
+mod replicas;
+mod replicas_restore;
 mod resumable;
 mod retention;
 mod seeder;

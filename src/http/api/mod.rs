@@ -9,6 +9,7 @@ mod monitoring;
 mod node;
 mod paging;
 mod remote_signer;
+mod replicas;
 mod session;
 mod transcoding;
 pub mod uploads;
@@ -41,6 +42,7 @@ pub fn routes() -> Routes {
     Routes::new()
         .routes(routes!(files::search))
         .routes(routes!(files::details))
+        .routes(routes!(replicas::status))
         .routes(routes!(node::me))
         .routes(routes!(files::mine))
         .routes(routes!(files::my_details, files::edit, files::remove))

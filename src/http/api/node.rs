@@ -46,7 +46,7 @@ pub async fn node(gateway: State) -> Json<Value> {
 
 /// Who you are here, and your quota.
 #[utoipa::path(get, path = "/api/users/me", security(("nostr" = [])),
-    responses((status = OK, description = "`pubkey`, `admin`, `may_upload`, `used`, `unfinished` and `quota`")))]
+    responses((status = OK, description = "`pubkey`, `admin`, `may_upload`, `used`, `unfinished`, `quota` and `left`")))]
 pub async fn me(gateway: State, request: Parts) -> Result<Json<Value>> {
     let owner = Caller::of(&gateway, &request).await?.owner;
     let policy = &gateway.library.policy;
@@ -57,5 +57,6 @@ pub async fn me(gateway: State, request: Parts) -> Result<Json<Value>> {
         "used": gateway.library.catalog.used(owner).await?,
         "unfinished": gateway.library.unfinished(owner).await?,
         "quota": policy.quota(owner).map(|quota| quota.0),
+        "left": gateway.library.quota_left(owner).await?,
     })))
 }

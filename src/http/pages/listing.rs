@@ -164,8 +164,11 @@ impl Row {
 pub async fn holders(gateway: &Gateway, target: Target) -> Result<Vec<Row>> {
     let catalog = &gateway.library.catalog;
     let files = catalog.files_of(target).await?.into_iter().map(|file| Row::of_file(gateway, file));
-    let folders =
-        catalog.collections_of(target).await?.into_iter().map(|it| Row::of_folder(gateway, it));
+    let folders = catalog
+        .collections_of(target, 100)
+        .await?
+        .into_iter()
+        .map(|it| Row::of_folder(gateway, it));
     Ok(files.chain(folders).collect())
 }
 

@@ -22,7 +22,7 @@ use crate::{
         extract::{self, Path},
         qr, torrents,
     },
-    store,
+    replica, store,
     swarm::Counts,
     torrent::{Links, Summary, Torrent},
 };
@@ -50,6 +50,8 @@ struct Page<'a> {
     is_public: bool,
     swarm: Counts,
     sunset: Option<Timestamp>,
+    /// Of a file that has them, or is to.
+    replicas: Option<replica::Status>,
 }
 
 struct Item {
@@ -102,6 +104,32 @@ impl Item {
 }
 
 impl Page<'_> {
+    fn safety(replicas: &replica::Status) -> String {
+        match replicas.can_lose.map(u64::try_from) {
+            None if replicas.error.is_some() => "not made yet".into(),
+            None => "being made".into(),
+            Some(Err(_)) => "too few shards are left".into(),
+            Some(Ok(0)) => "no server to spare".into(),
+            Some(Ok(count)) => format!("{} can be lost", words::count(count, "server")),
+        }
+    }
+
+    /// "12 calls, 1 failed, in 340 ms".
+    fn transfer(report: &serde_json::Value) -> String {
+        let hosts = report["calls_by_ip"].as_object().into_iter().flat_map(|hosts| hosts.values());
+        let calls: Vec<_> = hosts.filter_map(|calls| calls.as_array()).flatten().collect();
+        let failed = calls.iter().filter(|call| call["success"] == false).count();
+        let time: u64 = ["duration_ms", "retrieve_ms", "decode_ms"]
+            .iter()
+            .filter_map(|key| report[key].as_u64())
+            .sum();
+        format!(
+            "{}, {failed} failed, in {} ms",
+            words::count(calls.len() as u64, "call"),
+            words::number(time)
+        )
+    }
+
     /// "MP4 · 1280 × 720 · 3:07 · 24.1 MB".
     fn facts(&self) -> String {
         let media = self.item.media.as_ref();
@@ -133,7 +161,12 @@ pub async fn page(
         Some((id, _)) => gateway.library.sunset(id, false).await?,
         None => None,
     };
+    let replicas = match (&gateway.library.replicas, &item.content) {
+        (Some(replicas), Some((id, _))) => Some(replicas.status(*id).await?),
+        _ => None,
+    };
     render(&Page {
+        replicas: replicas.filter(|replicas| replicas.status != "not_needed"),
         shell: Shell::new(&gateway, &request, "").await?,
         links: &gateway.links,
         here: &gateway.relative_links,

@@ -113,7 +113,8 @@ impl Store {
         let Some(other) = self.shelves().sealing.forms().nth(1) else { return Ok(0) };
         let mut count = 0;
         for (object, pieces) in objects {
-            if bucket.has(&object, other).await? && self.rebuild(object, pieces, None).await? {
+            if bucket.has(&object, other).await? && self.rebuild(object, pieces, None, None).await?
+            {
                 bucket.remove(vec![key_of(&object, other)]).await?;
                 count += 1;
             }

@@ -3,6 +3,7 @@
 mod care;
 mod lists;
 mod moderation;
+mod quotas;
 
 use axum::http::request::Parts;
 use utoipa_axum::routes;
@@ -26,6 +27,8 @@ pub fn routes() -> Routes {
         .routes(routes!(moderation::take_down, moderation::unblock))
         .routes(routes!(lists::users))
         .routes(routes!(moderation::ban, moderation::unban))
+        .routes(routes!(quotas::list))
+        .routes(routes!(quotas::set, quotas::remove))
         .routes(routes!(moderation::clear_unfinished))
         .routes(routes!(lists::jobs))
         .routes(routes!(moderation::retry_job, moderation::stop_job))

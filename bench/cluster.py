@@ -1,0 +1,60 @@
+"""What a gateway asks of PostgreSQL and S3, as the logs of the one and of a proxy to the other say."""
+
+import collections
+import re
+import time
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+from backing import backing
+from gateway import Gateway, noise, write
+from measure import note
+from servers import nginx
+
+PROXY = """log_format method $request_method;
+server { listen 7080; access_log requests method; client_max_body_size 0;
+         location / { proxy_pass ENDPOINT; proxy_set_header Host $http_host; } }"""
+# What a gateway asks by the clock, or on hearing of a change, is counted when it is idle.
+BY_THE_CLOCK = re.compile(
+    "FROM news WHERE|gateways|UPDATE lease|SELECT subject FROM jobs|FROM (tickets|peers|signals)"
+)
+
+
+def run(folder: Path) -> None:
+    with backing(options=["log_statement=all"]) as servers:
+        site = PROXY.replace("ENDPOINT", servers.variables["AWS_ENDPOINT_URL"])
+        variables = servers.variables | {"AWS_ENDPOINT_URL": "http://127.0.0.1:7080"}
+        settings = servers.new_store() | {"uploads.anonymous": True, "health.interval": "1 day"}
+        logs = [servers.folder / "postgres.log", folder / "proxy/requests"]
+
+        def count(what: str, work: Callable[[], Any], *, is_idle: bool = False) -> Any:
+            time.sleep(1)
+            starts = [log.stat().st_size for log in logs]
+            result = work()
+            sql, s3 = (log.read_bytes()[at:].decode() for log, at in zip(logs, starts, strict=True))
+            statements = re.findall(r"LOG:  (?:statement|execute \S+): (.*)", sql)
+            statements = [it for it in statements if is_idle or not BY_THE_CLOCK.search(it)]
+            commits, requests = statements.count("COMMIT"), dict(collections.Counter(s3.split()))
+            note(f"{what}: {len(statements)} statements, {commits} transactions; S3: {requests}")
+            return result
+
+        with nginx(site, folder / "proxy", port=7080):
+            gateway = Gateway(folder / "gateway", settings, variables=variables)
+            try:
+                count("Ten idle seconds", lambda: time.sleep(10), is_idle=True)
+                for size in [64 << 10, 20 << 20, 100 << 20]:
+                    transfers(gateway, size, count)
+            finally:
+                gateway.kill()
+
+
+def transfers(gateway: Gateway, size: int, count: Callable[..., Any]) -> None:
+    name, content = f"{size >> 10} KiB", noise(size, size)
+    sent = count(f"PUT of {name}", lambda: gateway.request("/upload", "PUT", content))
+    path = re.findall("/[0-9a-f]{64}", sent.read().decode())[0]
+    count("  its first download", lambda: gateway.get(path))
+    count("  its second", lambda: gateway.get(path))
+    count("  its removal", lambda: gateway.cli("rm", path[1:]))
+    file = write(gateway.folder / "file", noise(size + 1, size))
+    count(f"`seedhead add` of {name}", lambda: gateway.cli("add", file))

@@ -1,0 +1,147 @@
+"""Two gateways behind nginx, on PostgreSQL and an S3 server."""
+
+import json
+import subprocess
+import threading
+import urllib.error
+
+import clients
+import pytest
+from backing import backing
+from gateway import BINARY, HERE, PIECE, noise, sha256, wait_until, write
+from servers import nginx
+
+BALANCER = "http://127.0.0.1:7080"
+
+
+@pytest.fixture
+def servers():
+    with backing() as started:
+        yield started
+
+
+@pytest.fixture
+def join(start, servers, tmp_path):
+    """Starts gateways that act as one."""
+    key = tmp_path / "gateway.key"
+    subprocess.run([BINARY, "key", "new", "--key", key], check=True)
+    shared = servers.new_store() | {
+        "identity.key_file": str(key),
+        "http.public_url": BALANCER,
+        "http.trusted_proxies": ["127.0.0.1"],
+        "storage.chunk_threshold": 2 * PIECE,
+        "uploads.anonymous": True,
+    }
+    return lambda settings=None: start(shared | (settings or {}), variables=servers.variables)
+
+
+def balancer(gateways, folder):
+    """The site that the compose file has, in front of these."""
+    site = (HERE.parent / "deploy/cluster/nginx.conf").read_text()
+    site = site.replace("listen 80;", "listen 7080;")
+    for name, gateway in zip(["one", "two"], gateways, strict=True):
+        site = site.replace(f"{name}:9877", gateway.started["listen"]["http"])
+    return nginx(site, folder, port=7080)
+
+
+def test_killing_one_of_two_loses_nothing_acknowledged_and_all_work_ends(join, tmp_path):
+    video = tmp_path / "video.mkv"
+    picture = ["-f", "lavfi", "-i", "testsrc2=size=640x360:duration=40"]
+    subprocess.run(["ffmpeg", "-v", "error", *picture, "-c:v", "mpeg4", video], check=True)
+    slowly = {"limits.bandwidth": "2 MB/s"}
+    doomed = join(slowly)
+    large = write(tmp_path / "large", noise(1, 20 * PIECE))
+    torrent = doomed.cli("add", large)
+
+    # It is alone, so it has the job.
+    converting = doomed.cli("add", video)["sha256"]
+
+    def conversion(gateway):
+        return gateway.api("/api/stats")["jobs"]["transcode"]
+
+    wait_until("the video is being converted", lambda: conversion(doomed)["running"])
+    (ffmpeg,) = wait_until("ffmpeg is at work", lambda: ffmpegs_in(doomed.folder))
+    subprocess.run(["kill", "-STOP", ffmpeg], check=True)
+    survivor = join(slowly)
+    wait_until("they have met", lambda: doomed.api("/api/node")["gateways"]["alive"] == 2)
+
+    acknowledged, stop = [], threading.Event()
+
+    def keep_uploading(seed):
+        while not stop.is_set():
+            content = noise(seed := seed + 2, [100, PIECE + 1, 2 * PIECE + 1][seed % 3])
+            try:
+                survivor.request(f"{BALANCER}/upload", "PUT", content).close()
+                acknowledged.append(content)
+            except OSError:
+                pass
+
+    with balancer([doomed, survivor], tmp_path / "nginx"):
+        uploaders = [threading.Thread(target=keep_uploading, args=[seed]) for seed in (100, 101)]
+        resumed = write(tmp_path / "resumed", noise(2, 24 * PIECE))
+        command = [BINARY, "add", resumed, "--server", BALANCER, "--json"]
+        client = clients.session()
+        # Only the tracker, through the balancer, can tell it of the seeders.
+        magnet = f"magnet:?xt=urn:btih:{torrent['infohash']}&tr={BALANCER}/announce"
+        download = clients.add(client, magnet, tmp_path / "download")
+        wait_until("both seed it", lambda: download.status().num_seeds == 2)
+        try:
+            for uploader in uploaders:
+                uploader.start()
+            with subprocess.Popen(command, cwd=survivor.folder, stdout=subprocess.PIPE) as adding:
+                wait_until("uploads are under way", lambda: len(acknowledged) >= 6)
+                assert adding.poll() is None
+                assert not download.status().is_seeding
+                doomed.kill()
+                subprocess.run(["kill", "-KILL", ffmpeg], check=False)
+                count = len(acknowledged)
+                wait_until("uploads go on", lambda: len(acknowledged) >= count + 6)
+                stop.set()
+                added = json.load(adding.stdout)
+        finally:
+            stop.set()
+            for uploader in uploaders:
+                uploader.join()
+        clients.finish(download)
+        del client
+        assert (tmp_path / "download/large").read_bytes() == large.read_bytes()
+        assert added["sha256"] == sha256(resumed.read_bytes())
+        assert survivor.cli("transcode", converting)["status"] == "done"
+
+    # A new gateway has nothing in its cache or its folder.
+    fresh = join()
+    for content in [*acknowledged, resumed.read_bytes()]:
+        assert fresh.get(f"/{sha256(content)}") == content
+    assert fresh.run("check").returncode == 0
+
+
+def ffmpegs_in(folder):
+    """Those that convert for the gateway in this folder."""
+    found = subprocess.run(["pgrep", "-x", "ffmpeg"], capture_output=True, text=True, check=False)
+    return [pid for pid in found.stdout.split() if folder in (HERE / f"/proc/{pid}/cwd").resolve().parents]
+
+
+@pytest.mark.parametrize(("server", "reason"), [("postgres", "database"), ("s3", "object store")])
+def test_a_server_that_crashes_stops_uploads_but_not_the_cache(join, servers, server, reason):
+    gateway, cached = join(), noise(1, 3 * PIECE)
+    gateway.request("/upload", "PUT", cached).close()
+
+    def is_cached():
+        before = gateway.api("/api/stats")["cache"]["misses"]
+        assert gateway.get(f"/{sha256(cached)}") == cached
+        return gateway.api("/api/stats")["cache"]["misses"] == before
+
+    def upload():
+        try:
+            return gateway.request("/upload", "PUT", b"new").status, ""
+        except urllib.error.HTTPError as refusal:
+            return refusal.code, refusal.headers["X-Reason"]
+
+    wait_until("it is in the cache", is_cached)
+    servers.stop(server)
+    status, why = upload()
+    assert (status, reason in why) == (503, True)
+    assert gateway.get(f"/{sha256(cached)}") == cached
+    servers.start(server)
+    wait_until("uploads work again", lambda: upload()[0] == 201)
+    assert gateway.get(f"/{sha256(b'new')}") == b"new"

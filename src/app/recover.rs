@@ -1,0 +1,100 @@
+//! Rebuilds a gateway from its replicas.
+
+use std::path::Path;
+
+use anyhow::{Context, Result, bail, ensure};
+use nostr::Keys;
+
+use super::{
+    close,
+    data_dir::{self, DataDir},
+    home::{self, KEYRING_NOTE},
+    open_library,
+};
+use crate::{
+    config::{Config, key_file},
+    replica::{Found, Restored},
+    store::{keyring, replace_file},
+};
+
+/// `key` is a file with the gateway's key. `progress` gets the bytes done and the total. Also returns how
+/// many manifests could not be read.
+pub async fn from_replicas(
+    config: &Config,
+    key: Option<&Path>,
+    progress: impl Fn(u64, u64),
+) -> Result<(Restored, usize)> {
+    ensure!(
+        !config.replicas.servers.is_empty(),
+        "there are no servers to restore from; set replicas.servers as it was"
+    );
+    let keys = keys(config, key)?;
+    let master = keyring::master_key(&config.encryption, &config.data_dir);
+    let master = match config.encryption.key_file {
+        Some(_) => Some(master?.0),
+        None => master.ok().map(|(key, _)| key),
+    };
+    data_dir::require_owner(&config.data_dir)?;
+    let found = Found::on_servers(config, &keys, master.as_ref()).await;
+    let unread: Vec<_> = found
+        .unread
+        .iter()
+        .map(|(reason, count)| format!("{count} manifest(s) cannot be read: {reason}"))
+        .collect();
+    if found.is_empty() {
+        let locked = unread.first().map(|unread| format!("{unread}; if so, give the key that the gateway had in encryption.key or encryption.key_file"));
+        let cause = locked
+            .or(found.warnings.first().cloned())
+            .unwrap_or("is it the gateway's key, and are these its servers?".into());
+        bail!("the servers have no manifest of {} to restore from: {cause}", key_file::npub(&keys));
+    }
+    found.warnings.iter().chain(&unread).for_each(|warning| tracing::warn!("{warning}"));
+    let wrapped = found.keyring();
+    ensure!(
+        wrapped.is_none() || config.encryption.enabled,
+        "these replicas are encrypted, and would be replaced by plain ones; set encryption.enabled = true"
+    );
+
+    let data_dir = DataDir::open(config)?;
+    if config.identity.is_none() && !config.key_path().exists() {
+        key_file::create(&config.key_path(), &keys)?;
+    }
+    if let Some(lines) = wrapped {
+        take_over_keyring(config, &data_dir, &lines).await?;
+    }
+    let (library, _) = open_library(config, &data_dir).await?;
+    let replicas = library.replicas.as_ref().context("there are no replicas")?;
+    let restored = replicas.restore(&found, &library.store, &library.media, progress).await;
+    close(&library).await;
+    Ok((restored?, found.unread.values().sum()))
+}
+
+fn keys(config: &Config, file: Option<&Path>) -> Result<Keys> {
+    let own = (config.identity.is_some() || config.key_path().exists())
+        .then(|| config.keys())
+        .transpose()?;
+    match (file.map(key_file::read).transpose()?, own) {
+        (Some(given), Some(own)) if given != own => bail!(
+            "this gateway has another key already, and a key is never overwritten; move {} away, or set another data_dir or identity",
+            config.data_dir.display()
+        ),
+        (given, own) => given.or(own).context("this needs the key that the gateway had; give your copy of gateway.key with --key FILE"),
+    }
+}
+
+/// With the data key that they have, the shards stay good. A store that has its own makes them anew.
+async fn take_over_keyring(config: &Config, data_dir: &DataDir, lines: &str) -> Result<()> {
+    if !config.is_shared() {
+        let file = data_dir.path.join(keyring::FILE);
+        keyring::require_if_encrypted(&data_dir.path)?;
+        return Ok(if file.exists() { Ok(()) } else { replace_file(&file, lines.as_bytes()) }?);
+    }
+    let catalog = home::open_catalog(config, data_dir).await?;
+    let mut tx = catalog.begin().await?;
+    if home::keyring_text(config, &catalog).await?.is_none()
+        && catalog.other_gateways().await?.is_empty()
+    {
+        tx.put_note(KEYRING_NOTE, &lines).await?;
+    }
+    Ok(tx.commit().await.map(drop)?)
+}

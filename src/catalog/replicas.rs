@@ -1,0 +1,228 @@
+//! What other servers hold for us, and the job that keeps that true.
+//!
+//! Every write that changes a file or a collection calls [`Transaction::rereplicate`], so no caller can
+//! forget to.
+
+use serde::{Serialize, de::DeserializeOwned};
+
+use super::{
+    Catalog, Result, Transaction,
+    columns::{FromRow, Row, Unsigned},
+    sql,
+};
+use crate::content::{ContentId, Target, Timestamp, in_memory};
+
+pub const REPLICATE_JOB: &str = "replicate";
+
+/// With a prefix, so that the job is not cancelled with the content whose shards it must delete.
+pub fn replicate_subject(target: Target) -> Vec<u8> {
+    [b"r", target.as_bytes()].concat()
+}
+
+pub struct Replica {
+    state: String,
+    /// The rest is as [`Transaction::sum_up_replica`] and [`Catalog::save_report`] were given it.
+    pub holders: serde_json::Value,
+    pub can_lose: Option<i64>,
+    pub store: serde_json::Value,
+    pub retrieve: serde_json::Value,
+}
+
+impl Replica {
+    pub fn state<T: DeserializeOwned>(&self) -> Result<T> {
+        Ok(serde_json::from_str(&self.state).map_err(sqlx::Error::decode)?)
+    }
+}
+
+impl FromRow for Replica {
+    fn from_row(row: &Row) -> sqlx::Result<Self> {
+        let json = |name| -> sqlx::Result<serde_json::Value> {
+            let text: Option<String> = row.get(name)?;
+            Ok(text.and_then(|text| serde_json::from_str(&text).ok()).unwrap_or_default())
+        };
+        Ok(Self {
+            state: row.get("state")?,
+            holders: json("holders")?,
+            can_lose: row.get("can_lose")?,
+            store: json("store")?,
+            retrieve: json("retrieve")?,
+        })
+    }
+}
+
+#[derive(Clone, Debug, PartialEq)]
+pub struct ReplicaBlob {
+    pub server: String,
+    pub sha256: ContentId,
+    /// A shard's stripe, and its number in that. None for a manifest.
+    pub place: Option<(usize, usize)>,
+    /// If not, it is to be deleted.
+    pub is_held: bool,
+}
+
+impl FromRow for ReplicaBlob {
+    fn from_row(row: &Row) -> sqlx::Result<Self> {
+        let index =
+            |name| row.get::<Option<Unsigned>>(name).map(|index| index.map(|it| in_memory(it.0)));
+        Ok(Self {
+            server: row.get("server")?,
+            sha256: row.get("sha256")?,
+            place: index("stripe")?.zip(index("number")?),
+            is_held: row.get("is_held")?,
+        })
+    }
+}
+
+impl Catalog {
+    /// From here on, each change to a file or a collection queues its replica's job.
+    pub fn replicating(self) -> Self {
+        Self { replicates: true, ..self }
+    }
+
+    pub async fn replica(&self, target: Target) -> Result<Option<Replica>> {
+        let query = sql::query_as("SELECT * FROM replicas WHERE subject = $1");
+        Ok(query.bind(target).fetch_optional(&self.readers).await?)
+    }
+
+    pub async fn replica_blobs(&self, target: Target) -> Result<Vec<ReplicaBlob>> {
+        let query = sql::query_as(
+            "SELECT * FROM replica_blobs WHERE subject = $1 ORDER BY stripe, number, server",
+        );
+        Ok(query.bind(target).fetch_all(&self.readers).await?)
+    }
+
+    /// The shards that servers hold of these stripes.
+    pub async fn shards(
+        &self,
+        id: ContentId,
+        stripes: std::ops::Range<usize>,
+    ) -> Result<Vec<ReplicaBlob>> {
+        let query = sql::query_as(
+            "SELECT * FROM replica_blobs WHERE subject = $1 AND stripe >= $2 AND stripe < $3 AND is_held ORDER BY stripe, number",
+        );
+        let query =
+            query.bind(id).bind(Unsigned::from(stripes.start)).bind(Unsigned::from(stripes.end));
+        Ok(query.fetch_all(&self.readers).await?)
+    }
+
+    /// The next that has a replica or may need one, in the order of their hashes.
+    pub async fn replica_subject_after(&self, last: Option<Target>) -> Result<Option<Target>> {
+        let query = sql::query_scalar(
+            "SELECT next FROM (
+                 SELECT (SELECT id FROM contents WHERE id > $1 ORDER BY id LIMIT 1) AS next
+                 UNION ALL SELECT (SELECT infohash FROM collections WHERE infohash > $1 ORDER BY infohash LIMIT 1)
+                 UNION ALL SELECT (SELECT subject FROM replicas WHERE subject > $1 ORDER BY subject LIMIT 1)
+             ) each_kind WHERE next IS NOT NULL ORDER BY next LIMIT 1",
+        );
+        Ok(query
+            .bind(last.as_ref().map_or(&[][..], Target::as_bytes))
+            .fetch_optional(&self.readers)
+            .await?)
+    }
+
+    /// How many shards each server holds, and how many servers the weakest replica can lose.
+    pub async fn replica_totals(&self) -> Result<(Vec<(String, u64)>, Option<i64>)> {
+        let counts = sql::query_as(
+            "SELECT server, COUNT(*) FROM replica_blobs WHERE is_held AND stripe IS NOT NULL GROUP BY server",
+        );
+        let counts: Vec<(String, Unsigned)> = counts.fetch_all(&self.readers).await?;
+        let weakest = sql::query_scalar("SELECT MIN(can_lose) FROM replicas")
+            .fetch_one(&self.readers)
+            .await?;
+        Ok((counts.into_iter().map(|(server, count)| (server, count.0)).collect(), weakest))
+    }
+
+    pub async fn save_report(
+        &self,
+        target: Target,
+        is_store: bool,
+        report: &impl Serialize,
+    ) -> Result<()> {
+        let update = sql::query(match is_store {
+            true => "UPDATE replicas SET store = $2 WHERE subject = $1",
+            false => "UPDATE replicas SET retrieve = $2 WHERE subject = $1",
+        });
+        Ok(update
+            .bind(target)
+            .bind(serde_json::json!(report).to_string())
+            .execute(&self.writer)
+            .await
+            .map(drop)?)
+    }
+}
+
+impl Transaction {
+    /// Has what other servers hold of it checked against the catalog.
+    pub async fn rereplicate(&mut self, target: Target) -> Result<()> {
+        if self.replicates {
+            self.enqueue_afresh(REPLICATE_JOB, &replicate_subject(target), Timestamp::now())
+                .await?;
+        }
+        Ok(())
+    }
+
+    pub async fn put_replica(&mut self, target: Target, state: &impl Serialize) -> Result<()> {
+        let upsert = sql::query(
+            "INSERT INTO replicas (subject, state) VALUES ($1, $2) ON CONFLICT (subject) DO UPDATE SET state = $2",
+        );
+        Ok(upsert
+            .bind(target)
+            .bind(serde_json::json!(state).to_string())
+            .execute(&mut self.sql)
+            .await
+            .map(drop)?)
+    }
+
+    pub async fn sum_up_replica(
+        &mut self,
+        target: Target,
+        holders: &impl Serialize,
+        can_lose: Option<i64>,
+    ) -> Result<()> {
+        let update =
+            sql::query("UPDATE replicas SET holders = $2, can_lose = $3 WHERE subject = $1");
+        let update = update.bind(target).bind(serde_json::json!(holders).to_string());
+        Ok(update.bind(can_lose).execute(&mut self.sql).await.map(drop)?)
+    }
+
+    /// Does nothing if the replica has gone.
+    pub async fn put_replica_blob(&mut self, target: Target, blob: &ReplicaBlob) -> Result<()> {
+        let upsert = sql::query(
+            "INSERT INTO replica_blobs (subject, server, sha256, stripe, number, is_held)
+             SELECT subject, $2, $3, $4, $5, $6 FROM replicas WHERE subject = $1
+             ON CONFLICT (subject, sha256, server) DO UPDATE SET is_held = $6",
+        );
+        let (stripe, number) = blob
+            .place
+            .map(|(stripe, number)| (Unsigned::from(stripe), Unsigned::from(number)))
+            .unzip();
+        let upsert =
+            upsert.bind(target).bind(&blob.server).bind(blob.sha256).bind(stripe).bind(number);
+        Ok(upsert.bind(blob.is_held).execute(&mut self.sql).await.map(drop)?)
+    }
+
+    pub async fn give_up_replica_blobs(&mut self, target: Target) -> Result<()> {
+        let update = sql::query("UPDATE replica_blobs SET is_held = FALSE WHERE subject = $1");
+        Ok(update.bind(target).execute(&mut self.sql).await.map(drop)?)
+    }
+
+    pub async fn remove_replica_blob(&mut self, target: Target, blob: &ReplicaBlob) -> Result<()> {
+        let delete = sql::query(
+            "DELETE FROM replica_blobs WHERE subject = $1 AND sha256 = $2 AND server = $3",
+        );
+        Ok(delete
+            .bind(target)
+            .bind(blob.sha256)
+            .bind(&blob.server)
+            .execute(&mut self.sql)
+            .await
+            .map(drop)?)
+    }
+
+    pub async fn remove_replica_if_empty(&mut self, target: Target) -> Result<()> {
+        let delete = sql::query(
+            "DELETE FROM replicas WHERE subject = $1 AND NOT EXISTS (SELECT 1 FROM replica_blobs WHERE subject = $1)",
+        );
+        Ok(delete.bind(target).execute(&mut self.sql).await.map(drop)?)
+    }
+}

@@ -1,0 +1,238 @@
+//! Looks for every blob that the servers should hold, and queues the job of each replica that lacks
+//! something. It downloads one stripe of each, since a server can say that it has what it has damaged.
+
+use std::{collections::BTreeSet, sync::Arc, time::Duration};
+
+use futures_util::{StreamExt, future::join_all, stream};
+use serde::{Deserialize, Serialize};
+use tokio::time::sleep;
+
+use super::{
+    AWAY_NOTE, Replicas, State,
+    format::MAX_MANIFEST,
+    hosts::Host,
+    manifest::Subject,
+    placement,
+    retrieve::{fetch_shard, is_loss},
+};
+use crate::{
+    catalog::{REPLICATE_JOB, ReplicaBlob, Result, replicate_subject},
+    content::{ContentId, Target, Timestamp},
+    fetch::Fault,
+};
+
+const NOTE: &str = "replica audit";
+const CALLS_AT_ONCE: usize = 8;
+const SAVE_EVERY: usize = 100;
+const RETRY_FAILED: Duration = Duration::from_secs(3600);
+const AFTER_TROUBLE: Duration = Duration::from_secs(30);
+
+#[derive(Default, Serialize, Deserialize)]
+struct Progress {
+    /// A hash of the settings that it ran with. With others, an audit is due at once.
+    settings: Option<ContentId>,
+    finished_at: Option<Timestamp>,
+    /// The last that the audit under way has looked at.
+    after: Option<String>,
+}
+
+impl Replicas {
+    pub async fn keep_auditing(self: Arc<Self>) {
+        let auditing = async {
+            loop {
+                if let Err(error) = self.audit_when_due().await {
+                    tracing::warn!("the audit of replicas has paused: {error}");
+                    sleep(AFTER_TROUBLE).await;
+                }
+            }
+        };
+        let retrying = async {
+            loop {
+                if let Ok(mut tx) = self.catalog.begin().await
+                    && tx.retry_failed(REPLICATE_JOB).await.is_ok()
+                {
+                    let _ = tx.commit().await;
+                }
+                sleep(RETRY_FAILED).await;
+            }
+        };
+        tokio::join!(auditing, retrying);
+    }
+
+    async fn audit_when_due(&self) -> Result<()> {
+        let settings = format!("{:?} {:?}", self.settings, self.lock().map(|lock| &lock.wrapped));
+        let settings = Some(ContentId::of(settings.as_bytes()));
+        let last: Progress = self.catalog.note(NOTE).await?.unwrap_or_default();
+        let (is_regular, finished_at) = (last.settings == settings, last.finished_at);
+        let mut after = last.after.filter(|_| is_regular).and_then(|hash| hash.parse().ok());
+        if let Some(time) = finished_at.filter(|_| is_regular && after.is_none()) {
+            let since = Duration::from_secs(Timestamp::now().0.saturating_sub(time.0));
+            sleep(self.settings.audit_interval.saturating_sub(since)).await;
+        }
+
+        let (before, mut away) = (self.away().await?, BTreeSet::new());
+        let answers = join_all(self.hosts.all().iter().map(answers)).await;
+        away.extend(
+            self.hosts
+                .all()
+                .iter()
+                .zip(answers)
+                .filter(|(_, answers)| !answers)
+                .map(|(host, _)| host.name.clone()),
+        );
+        self.catalog.save_note(AWAY_NOTE, &away).await?;
+        // A restart is no second audit.
+        let given_up =
+            if is_regular && after.is_none() { &away & &before } else { BTreeSet::new() };
+
+        let mut count = 0;
+        while let Some(target) = self.catalog.replica_subject_after(after).await? {
+            self.audit(target, &away, &given_up).await?;
+            (after, count) = (Some(target), count + 1);
+            if count % SAVE_EVERY == 0 {
+                self.catalog
+                    .save_note(
+                        NOTE,
+                        &Progress { settings, finished_at, after: Some(target.to_string()) },
+                    )
+                    .await?;
+            }
+        }
+        self.catalog
+            .save_note(
+                NOTE,
+                &Progress { settings, finished_at: Some(Timestamp::now()), after: None },
+            )
+            .await
+    }
+
+    async fn audit(
+        &self,
+        target: Target,
+        away: &BTreeSet<String>,
+        given_up: &BTreeSet<String>,
+    ) -> Result<()> {
+        let job = replicate_subject(target);
+        let is_busy = async || {
+            Result::Ok(
+                self.catalog
+                    .job(REPLICATE_JOB, &job)
+                    .await?
+                    .is_some_and(|job| job.state != "failed"),
+            )
+        };
+        if is_busy().await? {
+            return Ok(());
+        }
+        let replica = self.catalog.replica(target).await?;
+        let state: Option<State> = replica.as_ref().map(|replica| replica.state()).transpose()?;
+        let wanted = self.wanted(target, state.as_ref().map(|state| &state.scheme)).await?;
+        let (subject, state) = match (wanted, state) {
+            (None, None) => return Ok(()),
+            (Some(subject), Some(state)) => (subject, state),
+            _ => {
+                let mut tx = self.catalog.begin().await?;
+                tx.enqueue(REPLICATE_JOB, &job, 0, Timestamp::now()).await?;
+                return tx.commit().await.map(drop);
+            }
+        };
+
+        let before = self.catalog.replica_blobs(target).await?;
+        let sample = rand::random_range(0..subject.stripe_count().max(1));
+        let checking =
+            stream::iter(before.clone()).map(|blob| self.check(blob, sample, away, given_up));
+        let blobs: Vec<_> = checking.buffered(CALLS_AT_ONCE).collect().await;
+        let (stripes, coding) = (subject.stripe_count(), state.scheme.coding);
+        let can_lose =
+            placement::sum_up(&blobs, stripes, coding, |server| away.contains(server)).can_lose;
+        let needs_work = self.needs_work(&subject, &state, &blobs, away);
+        if !needs_work
+            && blobs == before
+            && replica.and_then(|replica| replica.can_lose) == Some(can_lose)
+        {
+            return Ok(());
+        }
+
+        let mut tx = self.catalog.begin().await?;
+        // A job may have come and gone meanwhile.
+        if is_busy().await? || self.catalog.replica_blobs(target).await? != before {
+            return Ok(());
+        }
+        for (blob, _) in blobs.iter().zip(&before).filter(|(now, before)| now != before) {
+            tx.put_replica_blob(target, blob).await?;
+        }
+        self.sum_up(&mut tx, target, &blobs, stripes, coding).await?;
+        if needs_work {
+            tx.enqueue(REPLICATE_JOB, &job, 0, Timestamp::now()).await?;
+        }
+        tx.commit().await.map(drop)
+    }
+
+    /// Returns the blob as it is found to be.
+    async fn check(
+        &self,
+        blob: ReplicaBlob,
+        sample: usize,
+        away: &BTreeSet<String>,
+        given_up: &BTreeSet<String>,
+    ) -> ReplicaBlob {
+        let is_lost = match self
+            .hosts
+            .named(&blob.server)
+            .filter(|_| blob.is_held && !given_up.contains(&blob.server))
+        {
+            None => true,
+            Some(host) if away.contains(&host.name) => false,
+            Some(host) => {
+                let outcome = match blob.place {
+                    None => host.client.get(blob.sha256, MAX_MANIFEST).await.map(drop),
+                    Some((stripe, _)) if stripe == sample => {
+                        fetch_shard(host, blob.sha256).await.map(drop)
+                    }
+                    Some(_) => host.client.look_for(blob.sha256).await,
+                };
+                outcome.is_err_and(|fault| is_loss(&fault))
+            }
+        };
+        ReplicaBlob { is_held: !is_lost, ..blob }
+    }
+
+    /// Whether the job could do something now.
+    fn needs_work(
+        &self,
+        subject: &Subject,
+        state: &State,
+        blobs: &[ReplicaBlob],
+        away: &BTreeSet<String>,
+    ) -> bool {
+        let open: Vec<_> = self
+            .hosts
+            .all()
+            .iter()
+            .map(|host| host.name.as_str())
+            .filter(|name| !away.contains(*name))
+            .collect();
+        let manifest =
+            ContentId::of(&self.seal.close(&subject.manifest(state, blobs), self.lock()));
+        let has_manifest = |name: &&str| {
+            blobs.iter().any(|blob| blob.is_held && blob.sha256 == manifest && blob.server == *name)
+        };
+        let can_be_better = |shards: &Vec<Option<&ReplicaBlob>>| {
+            let holders: Vec<_> =
+                shards.iter().map(|blob| Some(blob.as_ref()?.server.as_str())).collect();
+            !placement::plan(state.scheme.coding, &holders, &open, |_, _| false).is_empty()
+        };
+        !open.iter().all(has_manifest)
+            || blobs.iter().any(|blob| !blob.is_held && !away.contains(&blob.server))
+            || placement::by_stripe(blobs, subject.stripe_count(), state.scheme.coding)
+                .iter()
+                .any(can_be_better)
+    }
+}
+
+/// Any answer about a blob that no one has will do, but for a proxy's that its server is down.
+async fn answers(host: &Host) -> bool {
+    let fault = host.client.look_for([0; 32].into()).await.err().filter(Fault::is_passing);
+    host.note(fault.as_ref());
+    fault.is_none()
+}

@@ -1,0 +1,153 @@
+//! Finds the gateway's manifests on its servers, with nothing to go by but its keys.
+
+use std::{
+    collections::{BTreeMap, HashMap},
+    sync::Arc,
+};
+
+use futures_util::{StreamExt, future::join_all, stream};
+use nostr::Keys;
+
+use super::{
+    format::{Lock, MAX_MANIFEST, Refusal, Seal},
+    hosts::{Host, Hosts, without_hashes},
+    manifest::{Coded, Manifest, Subject},
+};
+use crate::{
+    catalog::ReplicaBlob,
+    config::{Config, MasterKey},
+    content::{ContentId, Target},
+    store::keyring,
+};
+
+const FETCHED_AT_ONCE: usize = 8;
+
+/// The newest genuine manifest of each content and folder.
+#[derive(Default)]
+pub struct Found {
+    pub(super) newest: HashMap<Target, Entry>,
+    pub warnings: Vec<String>,
+    /// Genuine manifests that cannot be read, by the reason.
+    pub unread: BTreeMap<String, usize>,
+}
+
+pub(super) struct Entry {
+    pub manifest: Manifest,
+    pub lock: Option<Lock>,
+    /// Its own copies, and what only older manifests name.
+    blobs: Vec<ReplicaBlob>,
+}
+
+impl Found {
+    pub async fn on_servers(config: &Config, keys: &Keys, master: Option<&MasterKey>) -> Self {
+        let (hosts, seal, mut found) = (Hosts::new(config, keys), Seal::new(keys), Self::default());
+        let mut candidates = BTreeMap::<ContentId, Vec<&Host>>::new();
+        for (host, listed) in hosts
+            .all()
+            .iter()
+            .zip(join_all(hosts.all().iter().map(|host| host.client.list())).await)
+        {
+            let listed = listed.inspect_err(|fault| {
+                found.warnings.push(format!("{} gave no list: {fault}", host.name))
+            });
+            for blob in listed
+                .into_iter()
+                .flatten()
+                .filter(|blob| blob.size % 2 == 1 && blob.size <= MAX_MANIFEST.0)
+            {
+                candidates.entry(blob.sha256).or_default().push(host);
+            }
+        }
+        let fetch = async |(id, mut holders): (ContentId, Vec<&Host>)| {
+            holders.sort_by_key(|host| host.trouble().is_some());
+            let (mut faults, mut bytes) = (Vec::new(), None);
+            for host in &holders {
+                let outcome = host.client.get(id, MAX_MANIFEST).await;
+                host.note(outcome.as_ref().err());
+                match outcome {
+                    Ok(got) => {
+                        bytes = Some(got);
+                        break;
+                    }
+                    Err(fault) => faults.push(fault.to_string()),
+                }
+            }
+            (
+                id,
+                holders.iter().map(|host| host.name.clone()).collect::<Vec<_>>(),
+                bytes.ok_or_else(|| faults.join("; ")),
+            )
+        };
+        let mut fetched = stream::iter(candidates).map(fetch).buffer_unordered(FETCHED_AT_ONCE);
+        while let Some((id, servers, bytes)) = fetched.next().await {
+            let unlock = |wrapped: &str| keyring::unwrap(wrapped, master?).map(Arc::new);
+            match bytes.map(|bytes| seal.open(&bytes, unlock)) {
+                Ok(Ok((manifest, lock))) => {
+                    let copy =
+                        |server| ReplicaBlob { server, sha256: id, place: None, is_held: true };
+                    found.add(Entry {
+                        manifest,
+                        lock,
+                        blobs: servers.into_iter().map(copy).collect(),
+                    });
+                }
+                Ok(Err(Refusal::Other)) => {}
+                Ok(Err(forged @ Refusal::Forged)) => found
+                    .warnings
+                    .push(format!("refused the manifest {id} on {}: {forged}", servers.join(", "))),
+                Ok(Err(refusal)) => *found.unread.entry(refusal.to_string()).or_default() += 1,
+                Err(faults) => {
+                    *found
+                        .unread
+                        .entry(format!("no server sent it whole ({})", without_hashes(&faults)))
+                        .or_default() += 1
+                }
+            }
+        }
+        found
+    }
+
+    fn add(&mut self, mut entry: Entry) {
+        if let Some(mut older) = self.newest.remove(&entry.manifest.target()) {
+            if older.manifest.version > entry.manifest.version {
+                std::mem::swap(&mut older, &mut entry);
+            }
+            entry.blobs.extend(
+                older.all_blobs().into_iter().map(|blob| ReplicaBlob { is_held: false, ..blob }),
+            );
+        }
+        self.newest.insert(entry.manifest.target(), entry);
+    }
+
+    pub fn is_empty(&self) -> bool {
+        self.newest.is_empty()
+    }
+
+    /// The wrapped data key that the newest encrypted manifest has.
+    pub fn keyring(&self) -> Option<String> {
+        let locked = self
+            .newest
+            .values()
+            .filter_map(|entry| Some((entry.manifest.version, &entry.lock.as_ref()?.wrapped)));
+        locked.max().map(|(_, wrapped)| wrapped.replace(' ', "\n") + "\n")
+    }
+
+    pub(super) fn content(&self, id: ContentId) -> Option<(&Entry, &Coded)> {
+        let entry = self.newest.get(&Target::Content(id))?;
+        match &entry.manifest.subject {
+            Subject::Content(content) => Some((entry, content)),
+            Subject::Folder(_) => None,
+        }
+    }
+}
+
+impl Entry {
+    /// Of two rows for the same blob, the later one counts.
+    pub fn all_blobs(&self) -> Vec<ReplicaBlob> {
+        let mut blobs = self.blobs.clone();
+        if let Subject::Content(content) = &self.manifest.subject {
+            blobs.extend((0..content.stripes.len()).flat_map(|stripe| content.shards(stripe)));
+        }
+        blobs
+    }
+}

@@ -1,0 +1,154 @@
+//! The other servers: how each has been doing, and the report of the calls made to them.
+
+use std::{
+    collections::BTreeMap,
+    time::{Duration, Instant},
+};
+
+use nostr::Keys;
+use parking_lot::Mutex;
+use serde::Serialize;
+
+use crate::{
+    config::Config,
+    fetch::{self, Blossom, Fault, Fetcher},
+};
+
+/// After this many failures in a row, a server is set aside.
+const STRIKES: u32 = 3;
+const SET_ASIDE: Duration = Duration::from_secs(300);
+/// A report has up to this many calls of one host that succeeded, and as many that failed.
+const MAX_CALLS: usize = 50;
+
+pub struct Host {
+    /// Its URL, with no slash at the end.
+    pub name: String,
+    pub client: Blossom,
+    set_aside_for: Duration,
+    failures: Mutex<Option<Failures>>,
+}
+
+struct Failures {
+    in_a_row: u32,
+    at: Instant,
+    last: String,
+}
+
+pub struct Hosts(Vec<Host>);
+
+impl Hosts {
+    pub fn new(config: &Config, keys: &Keys) -> Self {
+        let fetcher = Fetcher::new(&config.fetch);
+        let host = |url: &crate::config::PublicUrl| Host {
+            name: url.origin(),
+            client: Blossom::new(&fetcher, url.url().clone(), keys.clone()),
+            set_aside_for: SET_ASIDE.min(config.replicas.audit_interval),
+            failures: Mutex::default(),
+        };
+        Self(config.replicas.servers.iter().map(host).collect())
+    }
+
+    pub fn all(&self) -> &[Host] {
+        &self.0
+    }
+
+    /// None if it has been taken off the list.
+    pub fn named(&self, name: &str) -> Option<&Host> {
+        self.0.iter().find(|host| host.name == name)
+    }
+}
+
+impl Host {
+    /// It gets no shards, and is asked for one only when no other will do.
+    pub fn is_set_aside(&self) -> bool {
+        self.failures
+            .lock()
+            .as_ref()
+            .is_some_and(|it| it.in_a_row >= STRIKES && it.at.elapsed() < self.set_aside_for)
+    }
+
+    /// Why its last call has failed, if it has.
+    pub fn trouble(&self) -> Option<String> {
+        self.failures.lock().as_ref().map(|failures| failures.last.clone())
+    }
+
+    pub fn note(&self, fault: Option<&Fault>) {
+        let mut failures = self.failures.lock();
+        let in_a_row = failures.as_ref().map_or(0, |failures| failures.in_a_row).saturating_add(1);
+        *failures = fault.map(|fault| Failures {
+            in_a_row,
+            at: Instant::now(),
+            last: without_hashes(&fault.to_string()),
+        });
+        if let Some(Failures { in_a_row: STRIKES, last, .. }) = &*failures {
+            tracing::warn!(
+                "the replica server {} keeps failing, and is set aside for a while: {last}",
+                self.name
+            );
+        }
+    }
+}
+
+/// A server's reason may name the blob, and health is open to all.
+pub fn without_hashes(text: &str) -> String {
+    let is_hash = |word: &str| word.bytes().filter(u8::is_ascii_hexdigit).count() >= 64;
+    text.split(' ').map(|word| if is_hash(word) { "…" } else { word }).collect::<Vec<_>>().join(" ")
+}
+
+#[derive(Serialize)]
+pub struct Call {
+    ip: String,
+    address: String,
+    /// The blobs that it was about.
+    keys: usize,
+    success: bool,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    error: Option<String>,
+    duration_ms: u128,
+}
+
+#[derive(Default)]
+pub struct Calls(Mutex<BTreeMap<String, Vec<Call>>>);
+
+impl Calls {
+    pub async fn make<T>(
+        &self,
+        host: &Host,
+        call: impl Future<Output = fetch::Result<T>>,
+    ) -> fetch::Result<T> {
+        let started = Instant::now();
+        let outcome = call.await;
+        self.record(host, started, outcome.as_ref().err());
+        outcome
+    }
+
+    pub fn record(&self, host: &Host, started: Instant, fault: Option<&Fault>) {
+        host.note(fault);
+        let call = Call {
+            ip: host.client.ip(),
+            address: host.name.clone(),
+            keys: 1,
+            success: fault.is_none(),
+            error: fault.map(|fault| without_hashes(&fault.to_string())),
+            duration_ms: started.elapsed().as_millis(),
+        };
+        let mut all = self.0.lock();
+        let calls = all.entry(call.ip.clone()).or_default();
+        if calls
+            .iter()
+            .filter(|other| (other.success, &other.address) == (call.success, &call.address))
+            .count()
+            < MAX_CALLS
+        {
+            calls.push(call);
+        }
+    }
+
+    pub fn is_empty(&self) -> bool {
+        self.0.lock().is_empty()
+    }
+
+    pub fn by_ip(&self) -> serde_json::Value {
+        serde_json::json!(*self.0.lock())
+    }
+}

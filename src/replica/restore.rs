@@ -1,0 +1,312 @@
+//! Fills a catalog and a store from the manifests and shards that the servers hold. What is there already
+//! stays, so it can be run again, as when a server has come back.
+
+use std::{collections::HashSet, io, sync::Arc};
+
+use futures_util::stream;
+use serde::Serialize;
+
+use super::{
+    Replicas, State,
+    found::{Entry, Found},
+    manifest::{Coded, Folder, HeldFile, Hold, Manifest, Subject},
+    retrieve::{Retrieval, Tally},
+};
+use crate::{
+    catalog::{Collection, File, ReplicaBlob, Transaction},
+    content::{FileName, Owner, RelativePath, Target, Timestamp, Visibility},
+    media::Media,
+    store::{self, Form, Store},
+    torrent::Torrent,
+};
+
+#[derive(Default, Serialize)]
+pub struct Restored {
+    pub files: usize,
+    pub folders: usize,
+    pub bytes: u64,
+    pub failed: Vec<Failed>,
+}
+
+#[derive(Serialize)]
+pub struct Failed {
+    pub hash: Target,
+    pub name: Option<FileName>,
+    pub reason: String,
+}
+
+/// Why one thing cannot be restored. An error of the store's ends the whole restore.
+type Outcome = store::Result<Result<(), String>>;
+
+struct Restore<'a, P> {
+    replicas: &'a Replicas,
+    store: &'a Arc<Store>,
+    media: &'a Media,
+    found: &'a Found,
+    advance: P,
+}
+
+impl Replicas {
+    /// `progress` gets the bytes done and the total.
+    pub async fn restore(
+        &self,
+        found: &Found,
+        store: &Arc<Store>,
+        media: &Media,
+        progress: impl Fn(u64, u64),
+    ) -> store::Result<Restored> {
+        let (mut contents, mut folders) = (Vec::new(), Vec::new());
+        for entry in found.newest.values() {
+            match &entry.manifest.subject {
+                Subject::Content(content) => contents.push((entry, content)),
+                Subject::Folder(folder) => folders.push((entry, folder)),
+            }
+        }
+        let (total, done) =
+            (contents.iter().map(|(_, content)| content.size).sum(), std::cell::Cell::new(0));
+        let advance = |bytes| progress(done.replace(done.get() + bytes) + bytes, total);
+        let (restore, mut restored) =
+            (Restore { replicas: self, store, media, found, advance }, Restored::default());
+
+        // Content that is only in folders comes with the first of them.
+        contents.retain(|(_, content)| !content.files.is_empty());
+        contents.sort_by_key(|(_, content)| content.files[0].hold.uploaded);
+        for (entry, content) in contents {
+            match restore.content(entry, content, None).await? {
+                Ok(()) => restored.files += content.files.len(),
+                Err(reason) => restored.failed.push(Failed {
+                    hash: entry.manifest.target(),
+                    name: Some(content.files[0].hold.name.clone()),
+                    reason,
+                }),
+            }
+        }
+        for (entry, folder) in folders {
+            match restore.folder(entry, folder).await? {
+                Ok(()) => restored.folders += folder.holders.len(),
+                Err(reason) => restored.failed.push(Failed {
+                    hash: entry.manifest.target(),
+                    name: folder.holders.first().map(|it| it.hold.name.clone()),
+                    reason,
+                }),
+            }
+        }
+        Ok(Restored { bytes: done.get(), ..restored })
+    }
+}
+
+impl<P: Fn(u64)> Restore<'_, P> {
+    /// With its files, and as a part of `keeper`'s until its folder is whole.
+    async fn content(&self, entry: &Entry, coded: &Coded, keeper: Option<Owner>) -> Outcome {
+        let (store, catalog, id) = (self.store, &self.replicas.catalog, coded.sha256);
+        if catalog.is_blocked(Target::Content(id)).await? {
+            return Ok(Err("it has been taken down".into()));
+        }
+        let vault = entry.lock.as_ref().map(|lock| Arc::clone(&lock.vault));
+        let mut retrieval = Retrieval {
+            replicas: self.replicas,
+            scheme: &coded.coding,
+            vault,
+            tally: Tally::default(),
+        };
+        let (mut placed, mut fetched) = (None, None);
+        if store.content(id).await?.is_none() {
+            let (spans, needed) = (coded.spans(), coded.coding.coding.data_shards);
+            let body = stream::unfold((&mut retrieval, 0), async |(retrieval, index)| {
+                (index < spans.count()).then_some(())?;
+                let stripe = retrieval
+                    .stripe(index, spans.len_of(index), coded.shards(index).collect())
+                    .await;
+                let few = |found| {
+                    io::Error::other(format!(
+                        "of the shards of stripe {index}, {found} were found and {needed} are needed"
+                    ))
+                };
+                Some((
+                    stripe.inspect(|bytes| (self.advance)(bytes.len() as u64)).map_err(few),
+                    (retrieval, index + 1),
+                ))
+            });
+            let mut staged =
+                match store.stage(body, Some(coded.size), coded.size, Form::ToStore).await {
+                    Err(store::Error::CutOff { cause, .. }) => return Ok(Err(cause.to_string())),
+                    Ok(staged) if staged.id != id => {
+                        return Ok(Err("its shards rebuild other bytes".into()));
+                    }
+                    staged => staged?,
+                };
+            placed = Some(store.place(&mut staged).await?);
+            fetched = Some(staged);
+        }
+
+        let mut tx = catalog.begin().await?;
+        let sha1 = match &fetched {
+            Some(staged) => {
+                let content = staged.content(coded.media_type.clone());
+                tx.put_content(&content, &staged.hashes.sha1).await?;
+                self.media.enqueue(&mut tx, &content, &staged.head).await?;
+                staged.hashes.sha1.clone()
+            }
+            None => catalog.sha1_pieces(id).await?,
+        };
+        for held in &coded.files {
+            put_file(&mut tx, coded, held, &sha1).await?;
+        }
+        if let Some(keeper) = keeper
+            && tx.put_part(keeper, id, Timestamp::now()).await?
+        {
+            tx.charge(keeper, coded.size).await?;
+        }
+        // Without a holder that a rule picks, the job would delete the shards.
+        if !coded.files.is_empty() {
+            self.adopt(&mut tx, entry, &retrieval.tally.lost).await?;
+        }
+        store.commit(tx, placed).await?;
+        if fetched.is_some() {
+            self.replicas.report(Target::Content(id), false, retrieval.tally.report()).await;
+        }
+        Ok(Ok(()))
+    }
+
+    /// If one of its files is lost, the others become files by themselves.
+    async fn folder(&self, entry: &Entry, folder: &Folder) -> Outcome {
+        let (catalog, Folder { infohash, torrent: layout, holders }) =
+            (&self.replicas.catalog, folder);
+        let Some(first) = holders.first() else { return Ok(Ok(())) };
+        if catalog.is_blocked(Target::Torrent(*infohash)).await? {
+            return Ok(Err("it has been taken down".into()));
+        }
+        let (keeper, mut seen, mut whole, mut faults) =
+            (first.hold.owner, HashSet::new(), Vec::new(), Vec::new());
+        for ((_, id, _), path) in
+            layout.files.iter().zip(&first.paths).filter(|((_, id, _), _)| seen.insert(*id))
+        {
+            let Some((entry, coded)) = self.found.content(*id) else {
+                faults.push(format!("{} has no manifest", path.as_str()));
+                continue;
+            };
+            match self.content(entry, coded, Some(keeper)).await? {
+                Ok(()) => whole.push((entry, coded, path)),
+                Err(reason) => faults.push(format!("{}: {reason}", path.as_str())),
+            }
+        }
+        let torrent = layout
+            .torrent(*infohash, &catalog.sha1_pieces(layout.files[0].1).await?)
+            .filter(|_| faults.is_empty());
+
+        let mut tx = catalog.begin().await?;
+        if let Some(torrent) = &torrent {
+            tx.put_torrent(torrent).await?;
+            for held in holders {
+                put_collection(&mut tx, torrent, &held.hold, &held.paths).await?;
+            }
+            self.adopt(&mut tx, entry, &[]).await?;
+        }
+        for (entry, coded, path) in whole {
+            if torrent.is_none() {
+                let name = path.as_str().rsplit('/').next().and_then(|name| name.parse().ok());
+                let name =
+                    name.unwrap_or_else(|| FileName::for_nameless(coded.sha256, &coded.media_type));
+                let hold = Hold { name, visibility: Visibility::Unlisted, ..first.hold.clone() };
+                let alone = HeldFile {
+                    hold,
+                    media_type: coded.media_type.clone(),
+                    infohash: None,
+                    torrents: Vec::new(),
+                };
+                put_file(&mut tx, coded, &alone, &catalog.sha1_pieces(coded.sha256).await?).await?;
+            }
+            tx.take_over_part(keeper, coded.sha256).await?;
+            self.adopt(&mut tx, entry, &[]).await?;
+        }
+        self.store.commit(tx, None).await?;
+        Ok(torrent.map(drop).ok_or_else(|| {
+            format!("{} of its files cannot be restored, so the others are now files by themselves ({})", faults.len(), faults.first().map_or("", String::as_str))
+        }))
+    }
+
+    /// Takes what the servers hold for the replica of this catalog's, unless that has one.
+    async fn adopt(
+        &self,
+        tx: &mut Transaction,
+        entry: &Entry,
+        lost: &[ReplicaBlob],
+    ) -> store::Result<()> {
+        let (Manifest { version, subject }, target) = (&entry.manifest, entry.manifest.target());
+        if self.replicas.catalog.replica(target).await?.is_some() {
+            return Ok(());
+        }
+        let scheme = match subject {
+            Subject::Content(content) => content.coding.clone(),
+            Subject::Folder(_) => self.replicas.new_scheme(0),
+        };
+        tx.put_replica(target, &State { scheme, version: *version }).await?;
+        for blob in entry.all_blobs().iter().chain(lost) {
+            tx.put_replica_blob(target, blob).await?;
+        }
+        Ok(tx.rereplicate(target).await?)
+    }
+}
+
+/// A file that its owner has already stays as it is.
+async fn put_file(
+    tx: &mut Transaction,
+    coded: &Coded,
+    held: &HeldFile,
+    sha1: &[u8],
+) -> store::Result<()> {
+    let (Hold { owner, name, visibility, uploaded }, &Coded { sha256: id, size, .. }) =
+        (held.hold.clone(), coded);
+    if tx.file(owner, id).await?.is_some() {
+        return Ok(());
+    }
+    let described = |infohash| coded.torrents.get(&infohash)?.torrent(infohash, sha1);
+    let current = held
+        .infohash
+        .and_then(described)
+        .or_else(|| (size > 0).then(|| Torrent::of_file(&name, id, size, sha1)));
+    let earlier: Vec<_> = held.torrents.iter().copied().filter_map(described).collect();
+    for torrent in current.iter().chain(&earlier) {
+        tx.put_torrent(torrent).await?;
+    }
+    let (media_type, torrent) = (held.media_type.clone(), current.map(|torrent| torrent.summary));
+    tx.put_file(&File {
+        owner,
+        content: id,
+        size,
+        name,
+        media_type,
+        visibility,
+        uploaded_at: uploaded,
+        torrent,
+        media: None,
+    })
+    .await?;
+    for torrent in earlier {
+        tx.lend_hold(id, Some(owner), torrent.summary.infohash).await?;
+    }
+    Ok(tx.charge(owner, size).await.map(drop)?)
+}
+
+async fn put_collection(
+    tx: &mut Transaction,
+    torrent: &Torrent,
+    hold: &Hold,
+    paths: &[RelativePath],
+) -> store::Result<()> {
+    let (Hold { owner, name, visibility, uploaded }, torrent) =
+        (hold.clone(), torrent.summary.clone());
+    if tx.collection(owner, torrent.infohash).await?.is_none() {
+        tx.charge(owner, torrent.size).await?;
+        let collection = Collection {
+            owner,
+            name,
+            visibility,
+            file_count: paths.len() as u64,
+            uploaded_at: uploaded,
+            torrent,
+        };
+        tx.add_collection(&collection, paths).await?;
+    }
+    Ok(())
+}

@@ -1,0 +1,244 @@
+//! Codes the stripes that lack shards, one at a time, and sends those shards.
+
+use std::{collections::HashSet, sync::Arc, time::Instant};
+
+use bytes::Bytes;
+use futures_util::{TryStreamExt, future::join_all};
+use serde_json::json;
+
+use super::{
+    compute,
+    format::MEDIA_TYPE,
+    hosts::{Calls, Host},
+    job::{Result, Run},
+    manifest::Coded,
+    placement,
+};
+use crate::{
+    catalog::ReplicaBlob,
+    content::ContentId,
+    jobs::{Attempt, Failure},
+    store::{self, Store},
+};
+
+pub(super) struct Sending<'a> {
+    run: &'a Run<'a>,
+    started: Instant,
+    pub calls: Calls,
+    /// The servers that may still be given shards, and whether they have been asked.
+    open: Vec<&'a Host>,
+    has_asked: bool,
+    /// Of first passes: the shards that were sent, and those that were taken.
+    first_pass: (usize, usize),
+    shards: usize,
+    pub manifests: usize,
+    shortfall: Option<String>,
+}
+
+impl<'a> Sending<'a> {
+    pub fn new(run: &'a Run<'a>) -> Self {
+        let open = run.replicas.hosts.all().iter().filter(|host| !host.is_set_aside()).collect();
+        Self {
+            run,
+            started: Instant::now(),
+            calls: Calls::default(),
+            open,
+            has_asked: false,
+            first_pass: (0, 0),
+            shards: 0,
+            manifests: 0,
+            shortfall: None,
+        }
+    }
+
+    /// The job goes on with what it has, and is tried again later.
+    pub fn fall_short(&mut self, reason: String) {
+        self.shortfall.get_or_insert(reason);
+    }
+
+    /// Leaves a report, and returns what it has fallen short in.
+    pub async fn finish(self) -> Option<String> {
+        if !self.calls.is_empty() {
+            let report = json!({
+                "duration_ms": self.started.elapsed().as_millis(),
+                "symbols_first_pass": self.first_pass.1,
+                "symbols_total": self.shards,
+                "id_files_count": self.manifests,
+                "calls_by_ip": self.calls.by_ip(),
+            });
+            self.run.replicas.report(self.run.target, true, report).await;
+        }
+        self.shortfall
+    }
+
+    pub async fn shards(
+        &mut self,
+        store: &Arc<Store>,
+        content: &Coded,
+        attempt: &Attempt,
+    ) -> Result<()> {
+        let Run { replicas, target, .. } = self.run;
+        let mut blobs = replicas.catalog.replica_blobs(*target).await?;
+        let mut unlisted = Vec::new();
+        for blob in blobs
+            .iter_mut()
+            .filter(|blob| blob.is_held && replicas.hosts.named(&blob.server).is_none())
+        {
+            blob.is_held = false;
+            unlisted.push(blob.clone());
+        }
+        self.run.note(unlisted).await?;
+        let lost: HashSet<_> = blobs
+            .iter()
+            .filter(|blob| !blob.is_held)
+            .map(|blob| (blob.place, blob.server.as_str()))
+            .collect();
+        let stripes = placement::by_stripe(&blobs, content.spans().count(), content.coding.coding);
+        for (index, held) in stripes.iter().enumerate() {
+            attempt.report(index as f64 / stripes.len() as f64);
+            let held = held.iter().map(|blob| blob.cloned()).collect();
+            self.stripe(store, content, index, held, |number, server| {
+                lost.contains(&(Some((index, number)), server))
+            })
+            .await?;
+        }
+        Ok(())
+    }
+
+    async fn stripe(
+        &mut self,
+        store: &Arc<Store>,
+        content: &Coded,
+        index: usize,
+        mut held: Vec<Option<ReplicaBlob>>,
+        has_lost: impl Fn(usize, &str) -> bool + Sync,
+    ) -> Result<()> {
+        let (coding, mut coded, mut is_first_pass) = (content.coding.coding, Vec::new(), true);
+        // Each stripe starts one server further on, and each content at another one.
+        let turn = usize::from(content.sha256.as_bytes()[0]) + index;
+        loop {
+            let mut names: Vec<_> = self.open.iter().map(|host| host.name.as_str()).collect();
+            names.rotate_left(turn.checked_rem(self.open.len()).unwrap_or(0));
+            let holders: Vec<_> =
+                held.iter().map(|blob| Some(blob.as_ref()?.server.as_str())).collect();
+            let moves = placement::plan(coding, &holders, &names, &has_lost).into_iter();
+            let moves: Vec<_> = moves
+                .filter_map(|(number, server)| {
+                    Some((number, self.run.replicas.hosts.named(server)?))
+                })
+                .collect();
+            if moves.is_empty() {
+                break;
+            }
+            if coded.is_empty() {
+                coded = self.code(store, content, index).await?;
+            }
+            if !std::mem::replace(&mut self.has_asked, true) {
+                self.preflight(&coded[0]).await;
+                continue;
+            }
+
+            let blob = |&(number, host): &(usize, &Host), is_held| ReplicaBlob {
+                server: host.name.clone(),
+                sha256: coded[number].0,
+                place: Some((index, number)),
+                is_held,
+            };
+            self.run.note(moves.iter().map(|it| blob(it, false))).await?;
+            let sent = join_all(moves.iter().map(|&(number, host)| {
+                self.send(host, &coded[number], has_lost(number, &host.name))
+            }))
+            .await;
+            let mut changed = Vec::new();
+            for (it @ (number, host), is_taken) in moves.iter().zip(&sent) {
+                if *is_taken {
+                    changed.extend(
+                        held[*number]
+                            .replace(blob(it, true))
+                            .map(|old| ReplicaBlob { is_held: false, ..old }),
+                    );
+                    changed.push(blob(it, true));
+                } else {
+                    self.open.retain(|open| open.name != host.name);
+                }
+            }
+            self.run.note(changed).await?;
+            let taken = sent.iter().filter(|is_taken| **is_taken).count();
+            self.shards += taken;
+            if std::mem::take(&mut is_first_pass) {
+                self.first_pass = (self.first_pass.0 + sent.len(), self.first_pass.1 + taken);
+                let (sent, taken) = self.first_pass;
+                if 4 * taken < 3 * sent {
+                    return Err(Failure::Passing(format!(
+                        "only {taken} of {sent} shards were taken at the first try: {}",
+                        self.trouble()
+                    )));
+                }
+            }
+        }
+        let (count, all) = (held.iter().flatten().count(), coding.shards());
+        let short = || {
+            format!(
+                "the servers have room for only {count} of a stripe's {all} shards: {}",
+                self.trouble()
+            )
+        };
+        match count {
+            _ if count == all => {}
+            _ if count < coding.data_shards => return Err(Failure::Passing(short())),
+            _ => self.fall_short(short()),
+        }
+        Ok(())
+    }
+
+    fn trouble(&self) -> String {
+        let troubles = self.run.replicas.hosts.all().iter().filter_map(Host::trouble);
+        troubles.take(3).collect::<Vec<_>>().join("; ")
+    }
+
+    /// Each shard as a blob, with its hash.
+    async fn code(
+        &self,
+        store: &Arc<Store>,
+        content: &Coded,
+        index: usize,
+    ) -> store::Result<Vec<(ContentId, Bytes)>> {
+        let stored = store.content(content.sha256).await?.ok_or(store::Error::Gone)?;
+        let (mut parts, mut stripe) = (
+            Box::pin(store.read(stored, content.spans().span(index))),
+            Vec::with_capacity(content.spans().len_of(index)),
+        );
+        while let Some(part) = parts.try_next().await? {
+            stripe.extend_from_slice(&part);
+        }
+        let (scheme, vault) =
+            (content.coding.clone(), self.run.replicas.lock().map(|lock| Arc::clone(&lock.vault)));
+        let coding = compute(move || {
+            scheme
+                .blobs(vault.as_deref(), index, &stripe)
+                .into_iter()
+                .map(|blob| (ContentId::of(&blob), blob))
+                .collect()
+        });
+        Ok(coding.await?)
+    }
+
+    async fn preflight(&mut self, (id, bytes): &(ContentId, Bytes)) {
+        let asking = self.open.iter().map(|host| async {
+            let (started, refusal) =
+                (Instant::now(), host.client.preflight(*id, bytes.len(), MEDIA_TYPE).await.err());
+            // A yes is no call of the report's, and does not make up for shards that it then refuses.
+            refusal.inspect(|fault| self.calls.record(host, started, Some(fault))).is_none()
+        });
+        let mut answers = join_all(asking).await.into_iter();
+        self.open.retain(|_| answers.next() == Some(true));
+    }
+
+    /// A server that has a damaged copy might keep that, and say that it has the blob already.
+    async fn send(&self, host: &Host, (id, bytes): &(ContentId, Bytes), has_lost: bool) -> bool {
+        if has_lost {
+            let _ = host.client.delete(*id).await;
+        }
+        self.calls.make(host, host.client.put(*id, bytes.clone(), MEDIA_TYPE)).await.is_ok()
+    }
+}

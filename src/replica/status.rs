@@ -1,0 +1,143 @@
+//! What users and health are told of replicas. It never has a manifest's hash, which leads to names.
+
+use std::time::Instant;
+
+use serde::Serialize;
+use serde_json::{Value, json};
+
+use super::{Replicas, State, coding::Coding, hosts::without_hashes};
+use crate::{
+    catalog::{JobStatus, REPLICATE_JOB, Result, replicate_subject},
+    content::{ContentId, Target},
+};
+
+/// The shards of this many stripes are listed one by one.
+const LISTED_STRIPES: usize = 256;
+/// The totals take at most this share of the catalog's time, however often they are asked for.
+const REST: u32 = 20;
+
+pub(super) type Totals = (Vec<(String, u64)>, Option<i64>);
+
+#[derive(Default, Serialize)]
+pub struct Status {
+    pub status: String,
+    pub progress: Option<i64>,
+    pub error: Option<String>,
+    #[serde(flatten)]
+    coding: Option<Coding>,
+    pub encrypted: bool,
+    pub can_lose: Option<i64>,
+    pub servers: Vec<Holder>,
+    shards: Vec<Value>,
+    pub store: Value,
+    pub retrieve: Value,
+}
+
+#[derive(Serialize)]
+pub struct Holder {
+    pub server: String,
+    pub shards: u64,
+}
+
+impl Status {
+    pub fn not_needed() -> Self {
+        Self { status: "not_needed".into(), ..Self::default() }
+    }
+}
+
+impl Replicas {
+    pub async fn status(&self, id: ContentId) -> Result<Status> {
+        let target = Target::Content(id);
+        let job = self.catalog.job(REPLICATE_JOB, &replicate_subject(target)).await?;
+        let replica = self.catalog.replica(target).await?;
+        let mut status = Status::not_needed();
+        match (job, replica.as_ref().and_then(|replica| replica.can_lose)) {
+            (Some(JobStatus { state, progress, error }), _) => {
+                (status.status, status.progress, status.error) =
+                    (state, progress, error.as_deref().map(without_hashes));
+            }
+            (None, Some(_)) => (status.status, status.progress) = ("done".into(), Some(100)),
+            // It is from before there were replicas, and the audit has not come to it yet.
+            (None, None) if self.wanted(target, None).await?.is_some() => {
+                status.status = "queued".into()
+            }
+            (None, None) => return Ok(status),
+        }
+        let Some(replica) = replica else { return Ok(status) };
+        let State { scheme, .. } = replica.state()?;
+        let holders = replica.holders.as_object().into_iter().flatten();
+        let shard = |blob: &crate::catalog::ReplicaBlob| {
+            let (stripe, number) = blob.place.unwrap_or_default();
+            json!({ "stripe": stripe, "number": number, "sha256": blob.sha256, "server": blob.server })
+        };
+        Ok(Status {
+            coding: Some(scheme.coding),
+            encrypted: scheme.key.is_some(),
+            can_lose: replica.can_lose,
+            servers: holders
+                .map(|(server, count)| Holder {
+                    server: server.clone(),
+                    shards: count.as_u64().unwrap_or(0),
+                })
+                .collect(),
+            shards: self.catalog.shards(id, 0..LISTED_STRIPES).await?.iter().map(shard).collect(),
+            store: replica.store,
+            retrieve: replica.retrieve,
+            ..status
+        })
+    }
+
+    async fn totals(&self) -> Result<Totals> {
+        let started = Instant::now();
+        if let Some((_, totals)) = self.totals.lock().clone().filter(|(until, _)| started < *until)
+        {
+            return Ok(totals);
+        }
+        let totals = self.catalog.replica_totals().await?;
+        *self.totals.lock() = Some((started + REST * started.elapsed(), totals.clone()));
+        Ok(totals)
+    }
+
+    /// What is wrong, each with the score that it leaves, and the details.
+    pub async fn health(&self) -> Result<(Vec<(u32, String)>, Value)> {
+        let ((counts, can_lose), away) = (self.totals().await?, self.away().await?);
+        let jobs = self.catalog.job_counts(REPLICATE_JOB).await?;
+        let (mut issues, mut servers) = (Vec::new(), Vec::new());
+        for host in self.hosts.all() {
+            let is_away = away.contains(&host.name);
+            let trouble =
+                host.trouble().or(is_away.then(|| "it did not answer at the last audit".into()));
+            issues
+                .extend(trouble.as_ref().map(|trouble| (75, format!("{}: {trouble}", host.name))));
+            let shards = counts
+                .iter()
+                .find(|(server, _)| *server == host.name)
+                .map_or(0, |(_, count)| *count);
+            servers.push(json!({ "server": host.name, "shards": shards, "is_set_aside": host.is_set_aside(), "trouble": trouble }));
+        }
+        issues.extend(match can_lose {
+            Some(..0) => {
+                Some((0, "some files could not be rebuilt from the servers that are left".into()))
+            }
+            Some(0) => {
+                Some((50, "some files could not be rebuilt if one more server were lost".into()))
+            }
+            _ => None,
+        });
+        issues.extend((jobs.failed > 0).then(|| {
+            (
+                50,
+                format!(
+                    "{} file(s) or folder(s) could not be copied; the admin page's jobs say why",
+                    jobs.failed
+                ),
+            )
+        }));
+        let [store, retrieve] = self.reports.lock().clone();
+        let waiting = jobs.queued + jobs.running;
+        Ok((
+            issues,
+            json!({ "can_lose": can_lose, "servers": servers, "waiting": waiting, "store": store, "retrieve": retrieve }),
+        ))
+    }
+}

@@ -1,0 +1,124 @@
+//! What the catalog and the rules say that the servers should hold.
+
+use std::collections::BTreeMap;
+
+use super::{
+    Replicas, State,
+    format::{MEDIA_TYPE, Scheme},
+    manifest::{Coded, Folder, HeldFile, HeldFolder, Hold, Layout, Manifest, Shard, Subject},
+    placement,
+};
+use crate::{
+    catalog::{Collection, File, ReplicaBlob, Result},
+    content::{ContentId, InfoHash, MediaType, Owner, Target, Visibility},
+};
+
+impl Replicas {
+    fn picks(&self, media_type: Option<&MediaType>, owner: Owner, visibility: Visibility) -> bool {
+        let (rules, is_admin) =
+            (&self.settings.rules, owner.key().is_some_and(|key| self.admins.contains(&key)));
+        media_type.is_none_or(|media_type| media_type.essence() != MEDIA_TYPE)
+            && (rules.is_empty()
+                || rules.iter().any(|rule| rule.takes(media_type, owner, is_admin, visibility)))
+    }
+
+    async fn picked_collections(&self, target: Target) -> Result<Vec<Collection>> {
+        let mut collections = self.catalog.collections_of(target, usize::MAX).await?;
+        collections.retain(|it| self.picks(None, it.owner, it.visibility));
+        Ok(collections)
+    }
+
+    /// What its manifest should say, but for the shards. None if it should have none. `scheme` is the one
+    /// that it has.
+    pub(super) async fn wanted(
+        &self,
+        target: Target,
+        scheme: Option<&Scheme>,
+    ) -> Result<Option<Subject>> {
+        match target {
+            Target::Content(id) => Ok(self.wanted_content(id, scheme).await?.map(Subject::Content)),
+            Target::Torrent(infohash) => {
+                Ok(self.wanted_folder(infohash).await?.map(Subject::Folder))
+            }
+        }
+    }
+
+    async fn wanted_content(
+        &self,
+        id: ContentId,
+        scheme: Option<&Scheme>,
+    ) -> Result<Option<Coded>> {
+        let mut held = self.catalog.all_files(id).await?;
+        held.retain(|(file, _)| self.picks(Some(&file.media_type), file.owner, file.visibility));
+        if held.is_empty() && self.picked_collections(Target::Content(id)).await?.is_empty() {
+            return Ok(None);
+        }
+        let Some(content) = self.catalog.content(id).await? else { return Ok(None) };
+        let (mut files, mut torrents) = (Vec::new(), BTreeMap::new());
+        for (File { owner, name, visibility, uploaded_at, media_type, torrent, .. }, held) in held {
+            for infohash in &held {
+                torrents.extend(
+                    self.catalog.torrent(*infohash).await?.map(|it| (*infohash, Layout::of(&it))),
+                );
+            }
+            let hold = Hold { owner, name, visibility, uploaded: uploaded_at };
+            files.push(HeldFile {
+                hold,
+                media_type,
+                infohash: torrent.map(|it| it.infohash),
+                torrents: held,
+            });
+        }
+        let scheme = scheme.filter(|scheme| self.is_current(scheme)).cloned();
+        let coding = scheme.unwrap_or_else(|| self.new_scheme(content.size));
+        Ok(Some(Coded {
+            sha256: id,
+            size: content.size,
+            media_type: content.media_type,
+            files,
+            torrents,
+            coding,
+            stripes: Vec::new(),
+        }))
+    }
+
+    async fn wanted_folder(&self, infohash: InfoHash) -> Result<Option<Folder>> {
+        let mut holders = Vec::new();
+        for collection in self.picked_collections(Target::Torrent(infohash)).await? {
+            let paths = self.catalog.collection_paths(&collection, 0..usize::MAX).await?;
+            let Collection { owner, name, visibility, uploaded_at, .. } = collection;
+            holders.push(HeldFolder {
+                hold: Hold { owner, name, visibility, uploaded: uploaded_at },
+                paths,
+            });
+        }
+        let torrent = self.catalog.torrent(infohash).await?.filter(|_| !holders.is_empty());
+        Ok(torrent.map(|torrent| Folder { infohash, torrent: Layout::of(&torrent), holders }))
+    }
+}
+
+impl Subject {
+    /// A folder has none.
+    pub fn stripe_count(&self) -> usize {
+        match self {
+            Self::Content(content) => content.spans().count(),
+            Self::Folder(_) => 0,
+        }
+    }
+
+    /// With the shards that are held.
+    pub(super) fn manifest(&self, state: &State, blobs: &[ReplicaBlob]) -> Manifest {
+        let mut subject = self.clone();
+        if let Self::Content(content) = &mut subject {
+            let shard = |(number, blob): (usize, Option<&ReplicaBlob>)| {
+                blob.map(|blob| Shard { number, sha256: blob.sha256, server: blob.server.clone() })
+            };
+            let stripes =
+                placement::by_stripe(blobs, self.stripe_count(), state.scheme.coding).into_iter();
+            content.stripes = stripes
+                .map(|shards| shards.into_iter().enumerate().filter_map(shard).collect())
+                .collect();
+        }
+        Manifest { version: state.version, subject }
+    }
+}

@@ -1,0 +1,160 @@
+//! `seedhead restore --from-replicas`, and what the other servers can read.
+
+use reqwest::Method;
+use serde_json::{Value, json};
+
+use crate::{replicas::*, support::*};
+
+const ON: (&str, &str) = ("encryption.enabled", "true");
+const KEY: (&str, &str) = ("encryption.key", "'AAECAwQFBgcICQoLDA0ODxAREhMUFRYXGBkaGxwdHh8='");
+const RESTORE: [&str; 4] = ["restore", "--from-replicas", "--key", "old.key"];
+
+/// An empty folder with a copy of a gateway's key.
+fn successor(lost: &Folder, hosts: &[Host], settings: &[(&str, &str)]) -> Folder {
+    let folder = folder(hosts, settings);
+    folder.write("old.key", &std::fs::read(lost.path("data/gateway.key")).unwrap());
+    folder
+}
+
+async fn holdings(gateway: &TestGateway, user: u8) -> Value {
+    let mut all = Vec::new();
+    for kind in ["files", "collections"] {
+        let listed = gateway.user(user).get(&format!("/api/users/me/{kind}")).await;
+        let keys = ["sha256", "name", "type", "visibility", "infohash", "uploaded"];
+        all.extend(
+            listed[kind]
+                .as_array()
+                .unwrap()
+                .iter()
+                .map(|item| json!(keys.map(|key| &item[key])).to_string()),
+        );
+    }
+    all.sort();
+    json!([all, gateway.user(user).used().await])
+}
+
+#[tokio::test]
+async fn names_owners_folders_and_old_magnets_come_back_and_encrypted_servers_saw_none_of_them() {
+    let (hosts, settings) = (hosts(3), [ON, KEY]);
+    let gateway = source(&hosts, &settings);
+    let contents = [bytes(1, 0), bytes(2, 99), bytes(3, 4 * PIECE + 1)];
+    for content in &contents {
+        gateway.upload(content, "a secret name.txt").await;
+    }
+    let first = gateway
+        .user(2)
+        .upload(&contents[1])
+        .query(&[("name", "first"), ("visibility", "public")])
+        .reply()
+        .await
+        .ok();
+    settled(&gateway).await;
+    let rename = gateway
+        .user(2)
+        .api(Method::PATCH, &format!("/api/users/me/files/{}", sha256(&contents[1])));
+    rename.json(&json!({ "name": "second" })).reply().await.ok();
+    let album = gateway
+        .user(2)
+        .collect("album", &[("a?", &contents[1]), ("b/c", b"only here"), ("d", b"")])
+        .await
+        .ok();
+    gateway.upload(b"deleted", "f").await;
+    settled(&gateway).await;
+    gateway.user(1).delete(&sha256(b"deleted")).await.ok();
+    settled(&gateway).await;
+    let (before, held) =
+        ([holdings(&gateway, 1).await, holdings(&gateway, 2).await], hosts[0].blobs());
+    let (hash, owner) = (sha256(&contents[2]), gateway.user(1).pubkey());
+    for secret in [
+        &contents[1][..],
+        &contents[2][..32],
+        b"secret name",
+        b"album",
+        hash.as_bytes(),
+        owner.as_bytes(),
+    ] {
+        assert!(
+            !hosts
+                .iter()
+                .flat_map(Host::blobs)
+                .any(|blob| contains(&blob[..blob.len().min(9999)], secret))
+        );
+    }
+
+    let lost = gateway.kill();
+    let other = ("encryption.key", "'AQECAwQFBgcICQoLDA0ODxAREhMUFRYXGBkaGxwdHh8='");
+    assert!(
+        failure(successor(&lost, &hosts, &[ON, other]).run(&RESTORE))
+            .contains("encrypted with another key")
+    );
+    assert!(
+        failure(successor(&lost, &hosts, &[KEY]).run(&RESTORE)).contains("set encryption.enabled")
+    );
+    let folder = successor(&lost, &hosts, &settings);
+    assert!(failure(folder.run(&RESTORE[..2])).contains("--key FILE"));
+    for _ in 0..2 {
+        assert!(success(folder.run(&RESTORE)).contains("4 file(s) and 1 folder(s)"));
+    }
+    let gateway = TestGateway::in_folder(folder);
+    assert_eq!([holdings(&gateway, 1).await, holdings(&gateway, 2).await], before);
+    for content in &contents {
+        gateway.assert_has(content).await;
+    }
+    gateway
+        .get(&format!("/webseed/{}/first", text(&first["infohash"])))
+        .await
+        .assert_is(&contents[1]);
+    gateway
+        .get(&format!("/webseed/{}/album/b/c", text(&album["infohash"])))
+        .await
+        .assert_is(b"only here");
+    // It goes on with the shards that are there.
+    settled(&gateway).await;
+    let shards =
+        |blobs: Vec<Vec<u8>>| Vec::from_iter(blobs.into_iter().filter(|blob| blob.len() % 2 == 0));
+    assert!(shards(hosts[0].blobs()) == shards(held));
+    assert_eq!(health(&gateway).await["can_lose"], 1);
+}
+
+#[tokio::test]
+async fn turning_encryption_on_replaces_what_the_servers_could_read() {
+    let hosts = hosts(3);
+    let gateway = source(&hosts, &[]);
+    gateway.upload(b"plain words", "f").await;
+    settled(&gateway).await;
+    let can_read = || hosts.iter().flat_map(Host::blobs).any(|blob| contains(&blob, b"plain"));
+    assert!(can_read() && gateway.log().contains("can read what they hold"));
+    let servers = json!(hosts.iter().map(Host::url).collect::<Vec<_>>()).to_string();
+    let gateway = gateway.reconfigure(&[("replicas.servers", &servers), ON, KEY]);
+    eventually("they cannot", async || !can_read()).await;
+    assert!(
+        success(successor(&gateway.kill(), &hosts, &[ON, KEY]).run(&RESTORE)).contains("1 file(s)")
+    );
+}
+
+#[tokio::test]
+async fn a_forged_manifest_is_refused_and_what_lacks_shards_is_named() {
+    let (hosts, large) = (hosts(6), bytes(1, 100_000));
+    let gateway = source(&hosts, &[]);
+    gateway.upload(b"", "empty").await;
+    gateway.user(1).collect("album", &[("large", &large), ("sub/empty", b"")]).await.ok();
+    settled(&gateway).await;
+    // A host that has seen an upload token could do this.
+    let is_of_file = |blob: &Vec<u8>| contains(blob, b"\"name\":\"empty\"");
+    let mut forged = hosts[0].blobs().into_iter().find(is_of_file).unwrap();
+    let at = forged.windows(11).position(|it| it == b"\"version\":1").unwrap();
+    forged[at + 10] = b'9';
+    let key = std::fs::read_to_string(gateway.folder.path("data/gateway.key")).unwrap();
+    User::new(&hosts[5].gateway, key.trim()).upload(&forged).reply().await.ok();
+
+    let folder = successor(&gateway.kill(), &hosts, &[]);
+    hosts[..3].iter().for_each(|host| host.cable.cut());
+    let output = folder.run(&RESTORE);
+    let said = String::from_utf8(output.stderr).unwrap();
+    assert!(!output.status.success() && said.contains("3 were found and 4 are needed"), "{said}");
+    assert!(said.contains(&format!("refused the manifest {}", sha256(&forged))), "{said}");
+
+    hosts[0].cable.mend();
+    success(folder.run(&RESTORE));
+    TestGateway::in_folder(folder).assert_has(&large).await;
+}
