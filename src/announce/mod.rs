@@ -89,17 +89,22 @@ impl Discovery {
             feed.clone(),
         );
         let work = move || {
-            let ((job, relays, proxy, following, feed), mut tasks) =
-                (parts.clone(), JoinSet::new());
-            for relay in relays {
-                tasks.spawn(relay.run(job.keys.clone(), proxy.clone(), Arc::clone(&following)));
+            let (job, relays, proxy, following, feed) = parts.clone();
+            async move {
+                if let Err(error) = following.recall().await {
+                    tracing::warn!("cannot read what is known of followed keys: {error}");
+                }
+                let mut tasks = JoinSet::new();
+                for relay in relays {
+                    tasks.spawn(relay.run(job.keys.clone(), proxy.clone(), Arc::clone(&following)));
+                }
+                if let Some((publisher, reader)) = feed {
+                    tasks.spawn(publisher.run());
+                    tasks.spawn(reader.run());
+                }
+                tasks.spawn(job.keep_retrying());
+                while tasks.join_next().await.is_some() {}
             }
-            if let Some((publisher, reader)) = feed {
-                tasks.spawn(publisher.run());
-                tasks.spawn(reader.run());
-            }
-            tasks.spawn(job.keep_retrying());
-            async move { while tasks.join_next().await.is_some() {} }
         };
         let mut tasks = JoinSet::new();
         tasks.spawn(Arc::clone(cluster).while_leading(work));

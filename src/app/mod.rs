@@ -250,7 +250,8 @@ async fn open_library(config: &Config, data_dir: &DataDir) -> Result<(Arc<Librar
     } else {
         // On a full disk, opening the disk makes room for the catalog.
         let sealing = keyring::unlock_or_create(config)?;
-        (data_dir.keys(config)?, open_disk(sealing)?, open_catalog().await?)
+        let (disk, catalog) = (open_disk(sealing)?, open_catalog().await?);
+        (data_dir.keys(config)?, disk, catalog)
     };
     let keyring = home::keyring_text(config, &catalog).await?;
     let replicas = Replicas::new(config, &keys, catalog.clone(), &disk.shelves.sealing, keyring);

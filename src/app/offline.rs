@@ -24,7 +24,9 @@ pub struct Offline {
 impl Offline {
     /// Fails with [`super::InUse`] if a gateway is running.
     pub fn lock(config: &Config) -> Result<DataDir> {
-        data_dir::require(&config.data_dir)?;
+        if !config.is_shared() {
+            data_dir::require(&config.data_dir)?;
+        }
         let data_dir = DataDir::open(config)?;
         data_dir::require_owner(&config.data_dir)?;
         keyring::require_if_encrypted(&config.data_dir)?;
@@ -41,10 +43,10 @@ impl Offline {
     /// `done` gets the size of each content.
     pub async fn convert(&self, config: &Config, done: impl Fn(u64)) -> Result<usize> {
         let Library { store, catalog, .. } = &*self.library;
-        ensure!(
-            !catalog.is_shared() || catalog.other_gateways().await?.is_empty(),
-            "other gateways are using this store; stop them all first"
-        );
+        let others = "other gateways are using this store; stop them all first";
+        let is_alone =
+            async || anyhow::Ok(!catalog.is_shared() || catalog.other_gateways().await?.is_empty());
+        ensure!(is_alone().await?, others);
         store.sweep().await;
         self.library.expire_uploads(Timestamp::now()).await?;
         for upload in catalog.all_unfinished_uploads().await? {
@@ -62,13 +64,18 @@ impl Offline {
         }
         let folder = &self.data_dir.path;
         store.sweep().await;
+        ensure!(is_alone().await?, others);
         if let Some(name) = store.any_in_other_form().await? {
             bail!(
                 "{name} belongs to no content or is damaged, and was not converted; move it away, or wait for a backup that is being made, and run this again"
             );
         }
         if !config.encryption.enabled && catalog.is_shared() {
-            catalog.save_note(KEYRING_NOTE, &None::<String>).await?;
+            // One that has started meanwhile may be encrypting with this key.
+            let mut tx = catalog.begin().await?;
+            ensure!(is_alone().await?, others);
+            tx.remove_note(KEYRING_NOTE).await?;
+            let _ = tx.commit().await?;
         }
         if !config.encryption.enabled && !catalog.is_shared() && folder.join(keyring::FILE).exists()
         {

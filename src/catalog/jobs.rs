@@ -1,7 +1,7 @@
 //! The job queue's rows. Every change to a running job names its lease, so a worker that has lost
 //! its job can change nothing.
 
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use tokio::sync::watch;
 
@@ -117,6 +117,7 @@ impl Catalog {
         now: Timestamp,
         term: Duration,
     ) -> Result<Option<Lease>> {
+        let started = Instant::now();
         for state in ["running", "queued"] {
             loop {
                 // Looking needs no turn at the writer, and an idle worker mostly finds nothing.
@@ -138,7 +139,7 @@ impl Catalog {
                     .bind(state)
                     .bind(now)
                     .bind(token)
-                    .bind(now.plus(term));
+                    .bind(now.plus(term + started.elapsed()));
                 if let Some(Unsigned(attempts)) = taken.fetch_optional(&mut tx.sql).await? {
                     tx.sql.commit().await?;
                     return Ok(Some(Lease { subject, attempts, token }));

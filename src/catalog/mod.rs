@@ -199,7 +199,7 @@ pub struct Transaction {
 }
 
 /// What a transaction did that copies in memory and files on disk must follow.
-#[derive(Default, PartialEq, serde::Serialize, serde::Deserialize)]
+#[derive(Clone, Default, PartialEq, serde::Serialize, serde::Deserialize)]
 #[serde(default)]
 #[must_use]
 pub struct Changes {
@@ -218,6 +218,10 @@ pub struct Changes {
 }
 
 impl Transaction {
+    pub fn changes(&self) -> Changes {
+        self.changes.clone()
+    }
+
     pub async fn commit(mut self) -> Result<Changes> {
         self.spread_news().await?;
         self.sql.commit().await?;

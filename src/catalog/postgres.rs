@@ -41,6 +41,7 @@ pub struct Server {
 type State = std::result::Result<Arc<Link>, String>;
 
 pub struct Link {
+    /// For every statement that is in no transaction.
     pub readers: PgPool,
     /// One connection, so that a gateway has one place in the queue for the turn.
     writer: PgPool,
@@ -62,15 +63,19 @@ impl Catalog {
 
 impl Link {
     fn new(options: &PgConnectOptions) -> Arc<Self> {
-        let pool = |size| {
+        let pool = |size, patience| {
             PgPoolOptions::new()
                 .max_connections(size)
-                .acquire_timeout(Duration::from_secs(120))
+                .acquire_timeout(patience)
                 .test_before_acquire(false)
                 .idle_timeout(Duration::from_secs(60))
                 .connect_lazy_with(options.clone())
         };
-        Arc::new(Self { readers: pool(READERS), writer: pool(1), lost: CancellationToken::new() })
+        Arc::new(Self {
+            readers: pool(READERS, 2 * PATIENCE),
+            writer: pool(1, Duration::from_secs(120)),
+            lost: CancellationToken::new(),
+        })
     }
 }
 
@@ -145,7 +150,10 @@ pub fn is_away(error: &sqlx::Error) -> bool {
     // Connections, resources, shutdown, a standby, and a transaction that was idle for too long.
     const CLASSES: [&str; 5] = ["08", "53", "57", "25006", "25P03"];
     match error {
-        sqlx::Error::Io(_) | sqlx::Error::Tls(_) | sqlx::Error::Protocol(_) => true,
+        sqlx::Error::Io(_)
+        | sqlx::Error::Tls(_)
+        | sqlx::Error::Protocol(_)
+        | sqlx::Error::PoolTimedOut => true,
         sqlx::Error::Database(error) => error
             .try_downcast_ref::<sqlx::postgres::PgDatabaseError>()
             .is_some_and(|error| CLASSES.iter().any(|class| error.code().starts_with(class))),

@@ -91,14 +91,14 @@ impl Catalog {
         Ok(query.bind(target).fetch_all(&self.readers).await?)
     }
 
-    /// The shards that servers hold of these stripes.
+    /// The shards of these stripes, held or not.
     pub async fn shards(
         &self,
         id: ContentId,
         stripes: std::ops::Range<usize>,
     ) -> Result<Vec<ReplicaBlob>> {
         let query = sql::query_as(
-            "SELECT * FROM replica_blobs WHERE subject = $1 AND stripe >= $2 AND stripe < $3 AND is_held ORDER BY stripe, number",
+            "SELECT * FROM replica_blobs WHERE subject = $1 AND stripe >= $2 AND stripe < $3 ORDER BY stripe, number",
         );
         let query =
             query.bind(id).bind(Unsigned::from(stripes.start)).bind(Unsigned::from(stripes.end));

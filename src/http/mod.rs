@@ -110,7 +110,7 @@ impl Gateway {
             listing: Semaphore::new(4),
             collecting: Semaphore::new(4),
             websockets: Arc::new(Semaphore::new(config.http.max_connections.div_ceil(2))),
-            early_viewers: stream::EarlyViewers::default(),
+            early_viewers: stream::EarlyViewers::new(shared.clone()),
             sign_in: SignIn::new(pubkey, &links.base, shared.clone()),
             remote_sign_ins: api::RemoteSignIns::new(shared),
             zipping: Arc::new(Semaphore::new(zip::AT_ONCE)),

@@ -4,29 +4,32 @@
 //! were sent. Some players ask here again for every seek, so whoever was sent to the original is
 //! remembered, and sent there again until it starts from the beginning.
 
-use std::{net::IpAddr, time::Duration};
+use std::time::Duration;
 
 use axum::{
     http::{StatusCode, header, request::Parts},
     response::{IntoResponse, Response},
 };
-use moka::{policy::EvictionPolicy, sync::Cache};
 
 use super::{
-    State, blossom,
+    State,
+    auth::Tickets,
+    blossom,
     client_address::ClientAddress,
     error::{ApiError, Result},
     extract::Path,
 };
-use crate::content::ContentId;
+use crate::{
+    catalog::Catalog,
+    content::{ContentId, Secret},
+};
 
-/// Players of originals, by address and a hash of their User-Agent.
-pub struct EarlyViewers(Cache<(ContentId, IpAddr, ContentId), ()>);
+/// Players of originals, by a hash of the video, their address and their User-Agent.
+pub struct EarlyViewers(Tickets<()>);
 
-impl Default for EarlyViewers {
-    fn default() -> Self {
-        let cache = Cache::builder().max_capacity(20_000).eviction_policy(EvictionPolicy::lru());
-        Self(cache.time_to_idle(Duration::from_secs(12 * 3600)).build())
+impl EarlyViewers {
+    pub fn new(shared: Option<Catalog>) -> Self {
+        Self(Tickets::new("early viewer", Duration::from_secs(12 * 3600), shared))
     }
 }
 
@@ -41,23 +44,28 @@ pub async fn stream(gateway: State, Path(blob): Path<String>, request: Parts) ->
     let mp4 = gateway.library.catalog.media(id).await?.and_then(|media| media.mp4);
 
     let header = |name| request.headers.get(name).map_or(&b""[..], |value| value.as_bytes());
-    let viewer = (id, ClientAddress::of(&request).ip, ContentId::of(header(header::USER_AGENT)));
+    let viewer = [
+        format!("{id} {} ", ClientAddress::of(&request).ip).as_bytes(),
+        header(header::USER_AGENT),
+    ]
+    .concat();
+    let viewer = Secret::from(*ContentId::of(&viewer).as_bytes());
     let EarlyViewers(early) = &gateway.early_viewers;
     let is_part_way =
         !header(header::RANGE).is_empty() && !header(header::RANGE).starts_with(b"bytes=0-");
     let is_on_original = match header(header::IF_RANGE) {
         tag @ [b'"', ..] => tag == format!("\"{id}\"").as_bytes(),
-        _ => is_part_way && early.get(&viewer).is_some(),
+        _ => is_part_way && early.look_at(viewer).await?.is_some(),
     };
     let location = match mp4 {
         Some(mp4) if !is_on_original => {
             if request.method == axum::http::Method::GET {
-                early.invalidate(&viewer);
+                early.redeem(viewer).await?;
             }
             format!("/{mp4}.mp4")
         }
         _ => {
-            early.insert(viewer, ());
+            early.put(viewer, ()).await?;
             format!("/{id}.{}", content.media_type.extension(None))
         }
     };

@@ -55,6 +55,7 @@ async fn priority_comes_first_until_waiting_outweighs_it() {
 async fn a_lease_that_runs_out_goes_to_another_worker_and_its_holder_is_powerless() {
     let (_folder, Worker { catalog, .. }) = queue(&[("fine", 5, 0)]).await;
     let first = claim(&catalog, 100).await.unwrap();
+    assert!(catalog.renew(&first, Timestamp(160), None).await.unwrap());
     assert!(claim(&catalog, 159).await.is_none());
     assert_eq!(claim(&catalog, 160).await.unwrap().attempts, 2);
     assert!(!catalog.renew(&first, Timestamp(999), None).await.unwrap());

@@ -81,9 +81,9 @@ impl Replicas {
                 .map(|(host, _)| host.name.clone()),
         );
         self.catalog.save_note(AWAY_NOTE, &away).await?;
-        // A restart is no second audit.
-        let given_up =
-            if is_regular && after.is_none() { &away & &before } else { BTreeSet::new() };
+        // A restart is no second audit, and when most are away the fault is likely to be ours.
+        let counts = is_regular && after.is_none() && 2 * away.len() <= self.hosts.all().len();
+        let given_up = if counts { &away & &before } else { BTreeSet::new() };
 
         let mut count = 0;
         while let Some(target) = self.catalog.replica_subject_after(after).await? {
@@ -182,7 +182,7 @@ impl Replicas {
             .filter(|_| blob.is_held && !given_up.contains(&blob.server))
         {
             None => true,
-            Some(host) if away.contains(&host.name) => false,
+            Some(host) if away.contains(&host.name) || host.is_set_aside() => false,
             Some(host) => {
                 let outcome = match blob.place {
                     None => host.client.get(blob.sha256, MAX_MANIFEST).await.map(drop),
@@ -191,7 +191,9 @@ impl Replicas {
                     }
                     Some(_) => host.client.look_for(blob.sha256).await,
                 };
-                outcome.is_err_and(|fault| is_loss(&fault))
+                let is_lost = outcome.as_ref().is_err_and(is_loss);
+                host.note(outcome.as_ref().err().filter(|_| !is_lost));
+                is_lost
             }
         };
         ReplicaBlob { is_held: !is_lost, ..blob }

@@ -45,6 +45,12 @@ impl Scheme {
         self.coding.encode(bytes).into_iter().enumerate().map(blob).collect()
     }
 
+    /// Whether a blob was made by this scheme for this place.
+    pub fn has_made(&self, (stripe, number): (usize, usize), blob: &[u8]) -> bool {
+        blob.strip_prefix(SHARD_MARK)
+            .is_some_and(|rest| rest.starts_with(&self.salt(stripe, number)))
+    }
+
     /// The stripe, from blobs with their numbers.
     pub fn stripe(
         &self,
@@ -55,7 +61,7 @@ impl Scheme {
     ) -> Option<Vec<u8>> {
         let shard = |(number, blob): &(usize, Bytes)| {
             let salt = self.salt(stripe, *number);
-            let mut shard = blob.strip_prefix(SHARD_MARK)?.strip_prefix(&salt)?.to_vec();
+            let mut shard = blob.get(SHARD_HEADER..)?.to_vec();
             vault.inspect(|vault| vault.replica_keystream(&salt).apply(0, &mut shard));
             Some((*number, shard))
         };

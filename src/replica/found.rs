@@ -1,12 +1,14 @@
 //! Finds the gateway's manifests on its servers, with nothing to go by but its keys.
 
 use std::{
-    collections::{BTreeMap, HashMap},
+    collections::{BTreeMap, HashMap, HashSet},
     sync::Arc,
+    time::Duration,
 };
 
 use futures_util::{StreamExt, future::join_all, stream};
 use nostr::Keys;
+use tokio::time::timeout;
 
 use super::{
     format::{Lock, MAX_MANIFEST, Refusal, Seal},
@@ -21,6 +23,7 @@ use crate::{
 };
 
 const FETCHED_AT_ONCE: usize = 8;
+const TIME_TO_LIST: Duration = Duration::from_secs(1800);
 
 /// The newest genuine manifest of each content and folder.
 #[derive(Default)]
@@ -42,26 +45,33 @@ impl Found {
     pub async fn on_servers(config: &Config, keys: &Keys, master: Option<&MasterKey>) -> Self {
         let (hosts, seal, mut found) = (Hosts::new(config, keys), Seal::new(keys), Self::default());
         let mut candidates = BTreeMap::<ContentId, Vec<&Host>>::new();
-        for (host, listed) in hosts
-            .all()
-            .iter()
-            .zip(join_all(hosts.all().iter().map(|host| host.client.list())).await)
-        {
-            let listed = listed.inspect_err(|fault| {
-                found.warnings.push(format!("{} gave no list: {fault}", host.name))
+        let mut places = HashMap::<ContentId, &Host>::new();
+        let lists =
+            join_all(hosts.all().iter().map(|host| timeout(TIME_TO_LIST, host.client.list())))
+                .await;
+        for (host, listed) in hosts.all().iter().zip(lists) {
+            let listed = listed
+                .map_err(|_| "it took too long".into())
+                .and_then(|it| it.map_err(|fault| fault.to_string()));
+            let listed = listed.inspect_err(|cause| {
+                found.warnings.push(format!("{} gave no list: {cause}", host.name))
             });
-            for blob in listed
-                .into_iter()
-                .flatten()
-                .filter(|blob| blob.size % 2 == 1 && blob.size <= MAX_MANIFEST.0)
-            {
-                candidates.entry(blob.sha256).or_default().push(host);
+            for blob in listed.into_iter().flatten() {
+                if blob.size % 2 == 0 {
+                    places.insert(blob.sha256, host);
+                } else if blob.size <= MAX_MANIFEST.0 {
+                    candidates.entry(blob.sha256).or_default().push(host);
+                }
             }
         }
         let fetch = async |(id, mut holders): (ContentId, Vec<&Host>)| {
             holders.sort_by_key(|host| host.trouble().is_some());
             let (mut faults, mut bytes) = (Vec::new(), None);
             for host in &holders {
+                if host.is_set_aside() {
+                    faults.push(format!("{} keeps failing", host.name));
+                    continue;
+                }
                 let outcome = host.client.get(id, MAX_MANIFEST).await;
                 host.note(outcome.as_ref().err());
                 match outcome {
@@ -82,7 +92,15 @@ impl Found {
         while let Some((id, servers, bytes)) = fetched.next().await {
             let unlock = |wrapped: &str| keyring::unwrap(wrapped, master?).map(Arc::new);
             match bytes.map(|bytes| seal.open(&bytes, unlock)) {
-                Ok(Ok((manifest, lock))) => {
+                Ok(Ok((mut manifest, lock))) => {
+                    // A server may have another address by now.
+                    if let Subject::Content(content) = &mut manifest.subject {
+                        for shard in content.stripes.iter_mut().flatten() {
+                            let host =
+                                hosts.named(&shard.server).or(places.get(&shard.sha256).copied());
+                            host.inspect(|host| shard.server.clone_from(&host.name));
+                        }
+                    }
                     let copy =
                         |server| ReplicaBlob { server, sha256: id, place: None, is_held: true };
                     found.add(Entry {
@@ -112,9 +130,13 @@ impl Found {
             if older.manifest.version > entry.manifest.version {
                 std::mem::swap(&mut older, &mut entry);
             }
-            entry.blobs.extend(
-                older.all_blobs().into_iter().map(|blob| ReplicaBlob { is_held: false, ..blob }),
-            );
+            let known: HashSet<_> =
+                entry.all_blobs().into_iter().map(|blob| (blob.sha256, blob.server)).collect();
+            let more = older
+                .all_blobs()
+                .into_iter()
+                .filter(|blob| !known.contains(&(blob.sha256, blob.server.clone())));
+            entry.blobs.extend(more.map(|blob| ReplicaBlob { is_held: false, ..blob }));
         }
         self.newest.insert(entry.manifest.target(), entry);
     }
@@ -142,7 +164,6 @@ impl Found {
 }
 
 impl Entry {
-    /// Of two rows for the same blob, the later one counts.
     pub fn all_blobs(&self) -> Vec<ReplicaBlob> {
         let mut blobs = self.blobs.clone();
         if let Subject::Content(content) = &self.manifest.subject {

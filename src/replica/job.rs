@@ -1,14 +1,16 @@
 //! The job that brings one replica into line with the catalog: shards first, then the manifest, and last
 //! the deleting of what neither needs. So at every moment the servers hold a manifest that is true.
 
-use std::{collections::HashSet, sync::Arc};
+use std::{collections::HashSet, sync::Arc, time::Duration};
 
-use futures_util::{StreamExt, future::join_all, stream};
+use futures_util::future::join_all;
+use tokio::time::timeout;
 
 use super::{
     Replicas, State,
     format::{MAX_MANIFEST, MEDIA_TYPE},
     manifest::Subject,
+    retrieve::PATIENCE,
     sending::Sending,
 };
 use crate::{
@@ -18,8 +20,7 @@ use crate::{
     store::{self, Store},
 };
 
-const DELETED_AT_ONCE: usize = 64;
-const CALLS_AT_ONCE: usize = 8;
+const DELETED_AT_ONCE: usize = 16;
 
 pub struct Replicate {
     pub replicas: Arc<Replicas>,
@@ -50,6 +51,11 @@ impl Job for Replicate {
             return if before.is_some() { run.remove().await } else { Ok(()) };
         };
 
+        if let (Subject::Content(content), Some(before)) = (&subject, &before)
+            && content.coding != before.scheme
+        {
+            self.mend(content.sha256).await?;
+        }
         let mut state = run.prepare(&subject, before).await?;
         let mut sending = Sending::new(&run);
         let stored = async {
@@ -61,8 +67,24 @@ impl Job for Replicate {
         let stored = stored.await;
         let shortfall = sending.finish().await;
         stored?;
-        run.delete_unheld().await?;
-        shortfall.map_or(Ok(()), |shortfall| Err(Failure::Passing(shortfall)))
+        // Until the new is complete, the old may be what saves the file.
+        shortfall.map_or(Ok(()), |shortfall| Err(Failure::Passing(shortfall)))?;
+        run.delete_unheld().await.map(drop)
+    }
+}
+
+impl Replicate {
+    /// For content whose shards are about to be replaced, while they can still repair it.
+    async fn mend(&self, id: ContentId) -> store::Result<()> {
+        let content = self.store.content(id).await?.ok_or(store::Error::Gone)?;
+        for index in 0..content.digests.len() {
+            if self.store.is_damaged(&content, index).await?
+                && !self.store.repair(id, &[index], None).await?
+            {
+                return Err(store::Error::Damaged { id, index });
+            }
+        }
+        Ok(())
     }
 }
 
@@ -200,42 +222,43 @@ impl Run<'_> {
         tx.give_up_replica_blobs(self.target).await?;
         tx.sum_up_replica(self.target, &(), None).await?;
         let _ = tx.commit().await?;
-        self.delete_unheld().await?;
+        if let Some(server) = self.delete_unheld().await?.into_iter().next() {
+            return Err(Failure::Passing(format!("{server} has not deleted what it holds")));
+        }
         let mut tx = self.begin().await?;
         tx.remove_replica_if_empty(self.target).await?;
         Ok(tx.commit().await.map(drop)?)
     }
 
-    /// Manifests go first, so that a restore brings back nothing that is half gone. What a server keeps
-    /// for now stays listed for the next audit. One that is no longer set is not called.
-    async fn delete_unheld(&self) -> Result<()> {
-        let mut unheld = self.replicas.catalog.replica_blobs(self.target).await?;
+    /// Manifests go first, so that a restore brings back nothing that is half gone. Returns the servers that
+    /// have failed, whose blobs stay listed. One that is no longer set is not called.
+    async fn delete_unheld(&self) -> Result<HashSet<String>> {
+        let (mut unheld, mut failed) =
+            (self.replicas.catalog.replica_blobs(self.target).await?, HashSet::new());
         unheld.retain(|blob| !blob.is_held);
         unheld.sort_by_key(|blob| blob.place.is_some());
         for batch in unheld.chunks(DELETED_AT_ONCE) {
-            let deleting =
-                stream::iter(batch.to_vec()).map(|blob| self.delete(blob)).buffered(CALLS_AT_ONCE);
-            let deleted: Vec<_> = deleting.collect().await;
+            let batch: Vec<_> =
+                batch.iter().filter(|blob| !failed.contains(&blob.server)).collect();
+            let deleted = join_all(batch.iter().map(|blob| self.delete(blob))).await;
             let mut tx = self.begin().await?;
-            for blob in deleted.iter().flatten() {
-                tx.remove_replica_blob(self.target, blob).await?;
+            for (blob, is_gone) in batch.into_iter().zip(deleted) {
+                if is_gone {
+                    tx.remove_replica_blob(self.target, blob).await?;
+                } else {
+                    failed.insert(blob.server.clone());
+                }
             }
             let _ = tx.commit().await?;
         }
-        Ok(())
+        Ok(failed)
     }
 
-    /// Returns it if it is gone.
-    async fn delete(&self, blob: ReplicaBlob) -> Option<ReplicaBlob> {
-        let Some(host) = self.replicas.hosts.named(&blob.server) else { return Some(blob) };
-        if host.is_set_aside() {
-            return None;
-        }
-        host.client
-            .delete(blob.sha256)
-            .await
-            .inspect_err(|fault| host.note(Some(fault)))
-            .ok()
-            .map(|()| blob)
+    async fn delete(&self, blob: &ReplicaBlob) -> bool {
+        let Some(host) = self.replicas.hosts.named(&blob.server) else { return true };
+        // A server that is set aside for being full needs its deletes most, and one that is dead must not hold up the queue.
+        let patience = if host.is_set_aside() { PATIENCE } else { Duration::MAX };
+        let deleted = timeout(patience, host.client.delete(blob.sha256)).await;
+        deleted.is_ok_and(|deleted| deleted.inspect_err(|fault| host.note(Some(fault))).is_ok())
     }
 }

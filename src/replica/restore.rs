@@ -69,7 +69,18 @@ impl Replicas {
             (Restore { replicas: self, store, media, found, advance }, Restored::default());
 
         // Content that is only in folders comes with the first of them.
-        contents.retain(|(_, content)| !content.files.is_empty());
+        let in_folders: HashSet<_> = folders
+            .iter()
+            .flat_map(|(_, folder)| &folder.torrent.files)
+            .map(|(_, id, _)| id)
+            .collect();
+        for (entry, _) in contents
+            .extract_if(.., |(_, content)| content.files.is_empty())
+            .filter(|(_, it)| !in_folders.contains(&it.sha256))
+        {
+            let reason = "it is in a folder whose manifest is missing".into();
+            restored.failed.push(Failed { hash: entry.manifest.target(), name: None, reason });
+        }
         contents.sort_by_key(|(_, content)| content.files[0].hold.uploaded);
         for (entry, content) in contents {
             match restore.content(entry, content, None).await? {
@@ -112,11 +123,16 @@ impl<P: Fn(u64)> Restore<'_, P> {
         let (mut placed, mut fetched) = (None, None);
         if store.content(id).await?.is_none() {
             let (spans, needed) = (coded.spans(), coded.coding.coding.data_shards);
+            // With those that only older manifests name.
+            let mut shards = vec![Vec::new(); spans.count()];
+            for blob in entry.all_blobs() {
+                let stripe = blob.place.and_then(|(stripe, _)| shards.get_mut(stripe));
+                stripe.into_iter().for_each(|stripe| stripe.push(blob.clone()));
+            }
             let body = stream::unfold((&mut retrieval, 0), async |(retrieval, index)| {
                 (index < spans.count()).then_some(())?;
-                let stripe = retrieval
-                    .stripe(index, spans.len_of(index), coded.shards(index).collect())
-                    .await;
+                let stripe =
+                    retrieval.stripe(index, spans.len_of(index), shards[index].clone()).await;
                 let few = |found| {
                     io::Error::other(format!(
                         "of the shards of stripe {index}, {found} were found and {needed} are needed"
@@ -203,18 +219,31 @@ impl<P: Fn(u64)> Restore<'_, P> {
             self.adopt(&mut tx, entry, &[]).await?;
         }
         for (entry, coded, path) in whole {
-            if torrent.is_none() {
-                let name = path.as_str().rsplit('/').next().and_then(|name| name.parse().ok());
-                let name =
-                    name.unwrap_or_else(|| FileName::for_nameless(coded.sha256, &coded.media_type));
-                let hold = Hold { name, visibility: Visibility::Unlisted, ..first.hold.clone() };
-                let alone = HeldFile {
-                    hold,
-                    media_type: coded.media_type.clone(),
-                    infohash: None,
-                    torrents: Vec::new(),
-                };
-                put_file(&mut tx, coded, &alone, &catalog.sha1_pieces(coded.sha256).await?).await?;
+            let name = path.as_str().rsplit('/').next().and_then(|name| name.parse().ok());
+            let name =
+                name.unwrap_or_else(|| FileName::for_nameless(coded.sha256, &coded.media_type));
+            let has_none =
+                |hold: &&Hold| coded.files.iter().all(|file| file.hold.owner != hold.owner);
+            for hold in holders.iter().map(|held| &held.hold).filter(has_none) {
+                let hold =
+                    Hold { name: name.clone(), visibility: Visibility::Unlisted, ..hold.clone() };
+                if torrent.is_none() {
+                    let alone = HeldFile {
+                        hold,
+                        media_type: coded.media_type.clone(),
+                        infohash: None,
+                        torrents: Vec::new(),
+                    };
+                    put_file(&mut tx, coded, &alone, &catalog.sha1_pieces(coded.sha256).await?)
+                        .await?;
+                } else if tx
+                    .file(hold.owner, coded.sha256)
+                    .await?
+                    .is_some_and(|it| (it.name, it.uploaded_at) == (hold.name, hold.uploaded))
+                {
+                    // An earlier run has made it, when the folder was not whole.
+                    tx.remove_file(hold.owner, coded.sha256).await?;
+                }
             }
             tx.take_over_part(keeper, coded.sha256).await?;
             self.adopt(&mut tx, entry, &[]).await?;

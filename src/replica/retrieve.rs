@@ -1,7 +1,7 @@
 //! Rebuilds a stripe from the first shards that arrive and are right.
 
 use std::{
-    collections::HashMap,
+    collections::{BTreeMap, HashMap},
     sync::Arc,
     time::{Duration, Instant},
 };
@@ -27,7 +27,7 @@ use crate::{
 };
 
 /// When no shard has come for this long, one more server is asked.
-const PATIENCE: Duration = Duration::from_secs(2);
+pub(super) const PATIENCE: Duration = Duration::from_secs(2);
 
 /// One retrieve, of any number of stripes.
 pub(super) struct Retrieval<'a> {
@@ -51,7 +51,7 @@ pub(super) fn is_loss(fault: &Fault) -> bool {
     // A Seedhead answers 500 for a blob that is damaged.
     fault.is_not_found()
         || matches!(fault, Fault::Refused(_))
-        || matches!(fault, Fault::Status(_, status, _) if status.as_u16() == 500)
+        || matches!(fault, Fault::Status(_, status, _) if matches!(status.as_u16(), 401..=403 | 451 | 500))
 }
 
 pub(super) async fn fetch_shard(host: &Host, id: ContentId) -> fetch::Result<Bytes> {
@@ -79,7 +79,8 @@ impl Retrieval<'_> {
         decoded.ok().flatten().map(Bytes::from).ok_or(0)
     }
 
-    /// Data shards come first, since they need no decoding.
+    /// Data shards come first, since they need no decoding. Those that were given up come last: they may
+    /// be there after all.
     async fn gather(&mut self, shards: Vec<ReplicaBlob>) -> Vec<(usize, Bytes)> {
         let hosts = &self.replicas.hosts;
         let mut untried: Vec<_> = shards
@@ -87,13 +88,13 @@ impl Retrieval<'_> {
             .filter_map(|blob| Some((hosts.named(&blob.server)?, blob)))
             .collect();
         untried.sort_by_key(|(host, blob)| {
-            (host.is_set_aside(), host.trouble().is_some(), blob.place)
+            (!blob.is_held, host.is_set_aside(), host.trouble().is_some(), blob.place)
         });
         let (needed, mut untried) =
             (self.scheme.coding.data_shards, untried.into_iter().enumerate());
         let (mut asking, mut asked, mut found) =
-            (FuturesUnordered::new(), HashMap::new(), Vec::new());
-        let mut is_slow = false;
+            (FuturesUnordered::new(), HashMap::new(), BTreeMap::new());
+        let (mut is_slow, mut last_to_arrive) = (false, 0);
         while found.len() < needed {
             if (found.len() + asking.len() < needed || std::mem::take(&mut is_slow))
                 && let Some((key, (host, blob))) = untried.next()
@@ -115,23 +116,27 @@ impl Retrieval<'_> {
             let Some((host, blob, started)) = asked.remove(&key) else { continue };
             self.tally.calls.record(host, started, outcome.as_ref().err());
             match outcome {
-                Ok(bytes) => found.extend(blob.place.map(|(_, number)| (number, bytes))),
+                Ok(bytes) => {
+                    let place = blob.place.filter(|place| self.scheme.has_made(*place, &bytes));
+                    found.extend(place.map(|(_, number)| (number, bytes)));
+                    last_to_arrive = last_to_arrive.max(key);
+                }
                 Err(fault) => self
                     .tally
                     .lost
                     .extend(is_loss(&fault).then_some(ReplicaBlob { is_held: false, ..blob })),
             }
         }
-        for (host, _, started) in
-            asked.into_values().filter(|(.., started)| started.elapsed() >= PATIENCE)
-        {
+        // On a slow line of our own, the last to be asked are late through no fault of theirs.
+        asked.retain(|key, (.., started)| *key < last_to_arrive && started.elapsed() >= PATIENCE);
+        for (host, _, started) in asked.into_values() {
             self.tally.calls.record(
                 host,
                 started,
                 Some(&Fault::Unavailable("it was too slow, and others were asked".into())),
             );
         }
-        found
+        found.into_iter().collect()
     }
 }
 

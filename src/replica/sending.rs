@@ -13,6 +13,7 @@ use super::{
     job::{Result, Run},
     manifest::Coded,
     placement,
+    retrieve::{fetch_shard, is_loss},
 };
 use crate::{
     catalog::ReplicaBlob,
@@ -93,14 +94,17 @@ impl<'a> Sending<'a> {
             .filter(|blob| !blob.is_held)
             .map(|blob| (blob.place, blob.server.as_str()))
             .collect();
+        let is_published = blobs.iter().any(|blob| blob.is_held && blob.place.is_none());
         let stripes = placement::by_stripe(&blobs, content.spans().count(), content.coding.coding);
         for (index, held) in stripes.iter().enumerate() {
             attempt.report(index as f64 / stripes.len() as f64);
             let held = held.iter().map(|blob| blob.cloned()).collect();
-            self.stripe(store, content, index, held, |number, server| {
-                lost.contains(&(Some((index, number)), server))
-            })
-            .await?;
+            let has_lost = |number, server: &str| lost.contains(&(Some((index, number)), server));
+            match self.stripe(store, content, index, held, has_lost).await {
+                // One bad stripe must not keep the others from repair, nor the manifest from a change.
+                Err(Failure::Passing(reason)) if is_published => self.fall_short(reason),
+                sent => sent?,
+            }
         }
         Ok(())
     }
@@ -234,10 +238,15 @@ impl<'a> Sending<'a> {
         self.open.retain(|_| answers.next() == Some(true));
     }
 
-    /// A server that has a damaged copy might keep that, and say that it has the blob already.
+    /// A shard that was given up may be there after all. A damaged one is deleted first, or its server
+    /// might keep it and say that it has the blob already.
     async fn send(&self, host: &Host, (id, bytes): &(ContentId, Bytes), has_lost: bool) -> bool {
         if has_lost {
-            let _ = host.client.delete(*id).await;
+            match fetch_shard(host, *id).await {
+                Ok(_) => return true,
+                Err(fault) if is_loss(&fault) => drop(host.client.delete(*id).await),
+                Err(_) => {}
+            }
         }
         self.calls.make(host, host.client.put(*id, bytes.clone(), MEDIA_TYPE)).await.is_ok()
     }

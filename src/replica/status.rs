@@ -80,7 +80,14 @@ impl Replicas {
                     shards: count.as_u64().unwrap_or(0),
                 })
                 .collect(),
-            shards: self.catalog.shards(id, 0..LISTED_STRIPES).await?.iter().map(shard).collect(),
+            shards: self
+                .catalog
+                .shards(id, 0..LISTED_STRIPES)
+                .await?
+                .iter()
+                .filter(|blob| blob.is_held)
+                .map(shard)
+                .collect(),
             store: replica.store,
             retrieve: replica.retrieve,
             ..status
@@ -128,7 +135,7 @@ impl Replicas {
             (
                 50,
                 format!(
-                    "{} file(s) or folder(s) could not be copied; the admin page's jobs say why",
+                    "{} file(s) or folder(s) could not be copied or deleted; the admin page's jobs say why",
                     jobs.failed
                 ),
             )

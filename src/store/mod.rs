@@ -299,8 +299,10 @@ impl Store {
 
     /// Commits, and forgets what that outdates. Returns whether there is anything to sweep.
     async fn apply(&self, tx: Transaction) -> Result<bool> {
-        let changes = tx.commit().await?;
+        // A commit may be made although its answer is lost.
+        let (changes, committed) = (tx.changes(), tx.commit().await);
         self.forget(&changes);
+        let _ = committed?;
         self.tell(&changes);
         Ok(changes.loosened)
     }
@@ -321,7 +323,7 @@ impl Store {
     /// Follows a commit to a shared catalog.
     pub fn hear(&self, news: &News) {
         match news {
-            // Its answer may have been lost on the way.
+            // One whose answer was lost may have been made only now.
             News::Ours(changes) => self.forget(changes),
             News::Theirs(changes) => {
                 self.forget(changes);

@@ -112,7 +112,7 @@ async fn a_move_that_fails_leaves_the_gateway_as_it_was_and_goes_on_later() {
     let cable = Cable::to(backing::port("postgres"));
     folder
         .configure(&[("storage.database_url", &format!("'{}'", backing.database_url(cable.port)))]);
-    cable.hold(b"COMMIT");
+    cable.hold(b"COMMIT\0");
     let mut moving = folder.seedhead(&["migrate"]).spawn().unwrap();
     cable.holding().await;
     moving.kill().unwrap();

@@ -60,8 +60,26 @@ fn note_name(entry: Follow) -> String {
 impl Following {
     /// Also drops what came from keys that are no longer followed.
     pub async fn load(catalog: Catalog, config: &Nostr) -> catalog::Result<Self> {
+        let this = Self {
+            catalog,
+            max_per_key: config.max_per_key,
+            entries: config.follow.clone(),
+            known: watch::Sender::default(),
+            refusal: Mutex::default(),
+            news: watch::Sender::default(),
+        };
+        this.recall().await?;
+        let mut tx = this.catalog.begin().await?;
+        tx.forget_unfollowed(&this.authors().into_iter().map(Owner::Key).collect::<Vec<_>>())
+            .await?;
+        let _ = tx.commit().await?;
+        Ok(this)
+    }
+
+    /// Reads what has been learnt, by us or by the gateway that has done the following until now.
+    pub async fn recall(&self) -> catalog::Result<()> {
         let mut known = Vec::new();
-        for &entry in &config.follow {
+        for &entry in &self.entries {
             let given = Followed {
                 author: entry.author,
                 transport: entry.transport,
@@ -71,22 +89,11 @@ impl Following {
             // The index is read once more, in case what it gave was dropped while it was not followed.
             known.push(Followed {
                 seq: None,
-                ..catalog.note(&note_name(entry)).await?.unwrap_or(given)
+                ..self.catalog.note(&note_name(entry)).await?.unwrap_or(given)
             });
         }
-        let this = Self {
-            catalog,
-            max_per_key: config.max_per_key,
-            entries: config.follow.clone(),
-            known: watch::Sender::new(known),
-            refusal: Mutex::default(),
-            news: watch::Sender::default(),
-        };
-        let mut tx = this.catalog.begin().await?;
-        tx.forget_unfollowed(&this.authors().into_iter().map(Owner::Key).collect::<Vec<_>>())
-            .await?;
-        let _ = tx.commit().await?;
-        Ok(this)
+        self.known.send_replace(known);
+        Ok(())
     }
 
     pub fn all(&self) -> Vec<Followed> {

@@ -51,9 +51,11 @@ impl Job for Importer {
             owner: import.owner,
             ids: Mutex::default(),
             keeping: TaskTracker::new(),
+            unended: Some(id).filter(|_| self.library.catalog.is_shared()),
         };
         let mut run = Run { importer: self, library: &self.library, attempt, import, parts };
         let outcome = run.all().await;
+        run.parts.unended = None;
         // Someone who is waiting hears at once of a source that has never answered.
         let Import { mirror, size, bookmark, .. } = &run.import;
         let is_patient = mirror.is_some() || size.is_some() || bookmark.is_some();
@@ -82,6 +84,8 @@ struct Parts {
     ids: Mutex<HashSet<ContentId>>,
     /// Commits that go on when the run is dropped.
     keeping: TaskTracker,
+    /// An import that another gateway may go on with, and store the same parts for.
+    unended: Option<ImportId>,
 }
 
 impl Drop for Parts {
@@ -89,10 +93,15 @@ impl Drop for Parts {
         let (library, owner, ids) =
             (Arc::clone(&self.library), self.owner, mem::take(self.ids.get_mut()));
         if !ids.is_empty() {
-            let keeping = self.keeping.clone();
+            let (keeping, unended) = (self.keeping.clone(), self.unended);
             tokio::spawn(async move {
                 keeping.close();
                 keeping.wait().await;
+                if let Some(id) = unended
+                    && library.catalog.import(id).await?.is_some_and(|it| it.is_under_way())
+                {
+                    return Ok(());
+                }
                 library.discard_parts(owner, Some(ids)).await
             });
         }

@@ -6,7 +6,7 @@
 
 use std::{
     collections::HashSet,
-    io, mem,
+    mem,
     sync::{Arc, atomic::Ordering::Relaxed},
     time::Duration,
 };
@@ -16,7 +16,7 @@ use parking_lot::Mutex;
 use tokio::time::{Instant, sleep, timeout_at};
 use tokio_util::task::AbortOnDropHandle;
 
-use super::{Away, Bucket, PUTS_PER_UPLOAD, key_of};
+use super::{Bucket, PUTS_PER_UPLOAD, key_of};
 use crate::{
     catalog::{Claim, Purpose, Transaction},
     content::{Object, UploadId},
@@ -27,6 +27,8 @@ const TERM: Duration = Duration::from_secs(40);
 const RENEW_EVERY: Duration = Duration::from_secs(10);
 /// The rest of the term is for a request that is slow on its way.
 const TIME_TO_REMOVE: Duration = Duration::from_secs(10);
+/// A request that has had no answer may still be on its way, and S3 takes it for this long.
+const SIGNATURE_LIFETIME: Duration = Duration::from_secs(15 * 60);
 const ASK_EVERY: Duration = Duration::from_millis(100);
 
 /// An upload's claim, which is renewed until this is dropped.
@@ -75,7 +77,13 @@ impl Store {
         let (abandoned, _renewing) =
             (Arc::clone(&bucket.abandoned), AbortOnDropHandle::new(renewing));
         let claimed = Claimed { claim, is_ended: false, abandoned, _renewing };
+        let deadline = Instant::now() + TERM + RENEW_EVERY;
         while self.catalog.is_contested(claim).await? {
+            if Instant::now() > deadline {
+                return Err(Error::BucketAway(
+                    "it has yet to answer a removal of the same bytes".into(),
+                ));
+            }
             sleep(ASK_EVERY).await;
         }
 
@@ -129,9 +137,12 @@ impl Store {
         let is_in_time = Instant::now() < deadline;
         let removed =
             if is_in_time { timeout_at(deadline, bucket.remove(keys)).await.ok() } else { None };
-        removed.ok_or_else(|| {
-            io::Error::other(Away(format!("no answer within {TIME_TO_REMOVE:?}")))
-        })??;
+        let Some(removed) = removed else {
+            bucket.is_away.store(true, Relaxed);
+            self.catalog.renew_claim(claim, SIGNATURE_LIFETIME).await?;
+            return Err(Error::BucketAway(format!("no answer within {TIME_TO_REMOVE:?}")));
+        };
+        removed?;
 
         let mut tx = self.catalog.begin().await?;
         tx.end_removal(claim).await?;

@@ -60,6 +60,7 @@ const RETRY: RetryConfig = RetryConfig {
     max_retries: 4,
     retry_timeout: Duration::from_secs(25),
 };
+const NO_SUCH_KEY: &str = "NoSuchKey";
 const PROBE_TIMEOUT: Duration = Duration::from_secs(2);
 
 /// Why a request has failed, in words that anyone may see.
@@ -128,10 +129,9 @@ impl Bucket {
     ) -> io::Result<T> {
         let outcome = request.await.map_err(|error| {
             let words = their_words(&error);
-            match error {
-                object_store::Error::NotFound { .. } if !words.contains("NoSuchBucket") => {
-                    io::ErrorKind::NotFound.into()
-                }
+            match words.as_str() {
+                // A proxy may answer a plain 404 while its server is down.
+                _ if words.ends_with(NO_SUCH_KEY) => io::ErrorKind::NotFound.into(),
                 _ if words.starts_with("416") => io::ErrorKind::UnexpectedEof.into(),
                 _ => io::Error::other(Away(words)),
             }
@@ -201,7 +201,9 @@ impl Bucket {
     }
 
     pub(super) async fn has(&self, object: &Object, vault: Option<&Vault>) -> io::Result<bool> {
-        match self.ask(self.s3.head(&key_of(object, vault))).await {
+        // The reply to a HEAD would not say what is missing.
+        match self.ask(self.s3.get_range(&key_of(object, vault), 0..1)).await {
+            Err(error) if error.kind() == io::ErrorKind::UnexpectedEof => Ok(true),
             Err(error) if is_missing(&error) => Ok(false),
             found => found.map(|_| true),
         }
@@ -242,11 +244,7 @@ impl Bucket {
 
     async fn remove(&self, keys: Vec<Path>) -> io::Result<()> {
         let is_gone = |outcome: object_store::Result<Path>| match outcome {
-            Err(object_store::Error::NotFound { source, .. })
-                if !source.to_string().contains("NoSuchBucket") =>
-            {
-                Ok(())
-            }
+            Err(error) if their_words(&error).ends_with(NO_SUCH_KEY) => Ok(()),
             outcome => outcome.map(drop),
         };
         self.ask(

@@ -64,12 +64,16 @@ impl Cable {
     }
 }
 
+/// Of what has come at once, only this much is looked at.
+const START: usize = 2000;
+
 fn pass(mut from: TcpStream, mut to: TcpStream, state: &Mutex<State>) {
     let mut buffer = vec![0; 1 << 16];
     while let Ok(length @ 1..) = from.read(&mut buffer) {
         let is_held = || {
             let mut state = state.lock().unwrap();
-            let is_held = state.gate.is_some_and(|gate| contains(&buffer[..length], gate));
+            let is_held =
+                state.gate.is_some_and(|gate| contains(&buffer[..length.min(START)], gate));
             state.is_holding |= is_held;
             is_held
         };
