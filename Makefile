@@ -9,12 +9,17 @@ run:
 	cargo build --release --locked
 	target/release/seedhead serve
 
-# Runs the Rust tests, then third-party clients against the binary, with no network but loopback.
+STORE_TESTS = api:: check:: collections:: moderation:: races:: resumable:: storage::
+
+# Runs the Rust tests, those of the catalog and the store again on PostgreSQL and S3, and then
+# third-party clients against the binary, with no network but loopback.
 test:
 	scripts/install test
 	cargo test --locked --no-run
 	scripts/isolated cargo test --locked --offline
-	scripts/isolated e2e/.venv/bin/pytest e2e
+	TEST_ON=postgres scripts/isolated cargo test --locked --offline --lib -- catalog:: jobs::
+	TEST_ON=postgres,s3 scripts/isolated cargo test --locked --offline --test gateway -- $(STORE_TESTS)
+	scripts/e2e
 
 # Compares the release binary with its peers. Run nothing else meanwhile. ONLY=uploads picks one.
 bench:

@@ -1,4 +1,4 @@
-"""What a gateway asks of PostgreSQL and S3, as the logs of the one and of a proxy to the other say."""
+"""What a gateway asks of PostgreSQL and S3, by the log of the one and of a proxy to the other."""
 
 import collections
 import re

@@ -13,6 +13,9 @@ def run(_: Path) -> None:
     def speed(work: str) -> str:
         return f"{median(turn['bytes'] / turn[work] for turn in turns) / 1e6:,.0f} MB"
 
-    for work, name in [("encode", "Coding 4 + 2"), ("decode", "Rebuilding without two data shards")]:
+    for work, name in [
+        ("encode", "Coding 4 + 2"),
+        ("decode", "Rebuilding without two data shards"),
+    ]:
         ratios = [turn["hash"] / turn[work] for turn in turns]
         row(name, "SHA-256", ratios, "", [f"{speed(work)} / {speed('hash')}", "", ""])

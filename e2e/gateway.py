@@ -109,7 +109,9 @@ class Gateway:
         lines = [f"{key} = {toml(value)}" for key, value in settings.items() if value is not None]
         write(folder / "config.toml", "\n".join(lines).encode())
         command = [*under, binary, "serve", "--json"]
-        self.process = subprocess.Popen(command, cwd=folder, env=self.environment, stdout=subprocess.PIPE)
+        self.process = subprocess.Popen(
+            command, cwd=folder, env=self.environment, stdout=subprocess.PIPE
+        )
         self.started = json.loads(self.process.stdout.readline())
         self.url = f"http://{self.started['listen']['http']}"
 
@@ -120,7 +122,14 @@ class Gateway:
     def run(self, *arguments, local=False):
         server = [] if local else ["--server", self.url]
         command = [self.binary, *arguments, *server, "--json"]
-        return subprocess.run(command, cwd=self.folder, env=self.environment, capture_output=True, text=True, timeout=240)
+        return subprocess.run(
+            command,
+            cwd=self.folder,
+            env=self.environment,
+            capture_output=True,
+            text=True,
+            timeout=240,
+        )
 
     def cli(self, *arguments):
         result = self.run(*arguments)

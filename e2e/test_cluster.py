@@ -48,9 +48,9 @@ def test_killing_one_of_two_loses_nothing_acknowledged_and_all_work_ends(join, t
     video = tmp_path / "video.mkv"
     picture = ["-f", "lavfi", "-i", "testsrc2=size=640x360:duration=40"]
     subprocess.run(["ffmpeg", "-v", "error", *picture, "-c:v", "mpeg4", video], check=True)
-    slowly = {"limits.bandwidth": "2 MB/s"}
-    doomed = join(slowly)
-    large = write(tmp_path / "large", noise(1, 20 * PIECE))
+    # libtorrent keeps one connection to an address.
+    doomed = join({"seeder.listen": "127.0.2.1:0"})
+    large = write(tmp_path / "large", noise(1, 10 * PIECE))
     torrent = doomed.cli("add", large)
 
     # It is alone, so it has the job.
@@ -62,7 +62,7 @@ def test_killing_one_of_two_loses_nothing_acknowledged_and_all_work_ends(join, t
     wait_until("the video is being converted", lambda: conversion(doomed)["running"])
     (ffmpeg,) = wait_until("ffmpeg is at work", lambda: ffmpegs_in(doomed.folder))
     subprocess.run(["kill", "-STOP", ffmpeg], check=True)
-    survivor = join(slowly)
+    survivor = join({"seeder.listen": "127.0.2.2:0"})
     wait_until("they have met", lambda: doomed.api("/api/node")["gateways"]["alive"] == 2)
 
     acknowledged, stop = [], threading.Event()
@@ -84,13 +84,14 @@ def test_killing_one_of_two_loses_nothing_acknowledged_and_all_work_ends(join, t
         # Only the tracker, through the balancer, can tell it of the seeders.
         magnet = f"magnet:?xt=urn:btih:{torrent['infohash']}&tr={BALANCER}/announce"
         download = clients.add(client, magnet, tmp_path / "download")
+        download.set_download_limit(50_000)
         wait_until("both seed it", lambda: download.status().num_seeds == 2)
         try:
             for uploader in uploaders:
                 uploader.start()
+            wait_until("uploads are under way", lambda: len(acknowledged) >= 6)
             with subprocess.Popen(command, cwd=survivor.folder, stdout=subprocess.PIPE) as adding:
-                wait_until("uploads are under way", lambda: len(acknowledged) >= 6)
-                assert adding.poll() is None
+                wait_until("so is a resumable", lambda: survivor.cli("status")["me"]["unfinished"])
                 assert not download.status().is_seeding
                 doomed.kill()
                 subprocess.run(["kill", "-KILL", ffmpeg], check=False)
@@ -102,6 +103,7 @@ def test_killing_one_of_two_loses_nothing_acknowledged_and_all_work_ends(join, t
             stop.set()
             for uploader in uploaders:
                 uploader.join()
+        download.set_download_limit(-1)
         clients.finish(download)
         del client
         assert (tmp_path / "download/large").read_bytes() == large.read_bytes()
@@ -118,7 +120,11 @@ def test_killing_one_of_two_loses_nothing_acknowledged_and_all_work_ends(join, t
 def ffmpegs_in(folder):
     """Those that convert for the gateway in this folder."""
     found = subprocess.run(["pgrep", "-x", "ffmpeg"], capture_output=True, text=True, check=False)
-    return [pid for pid in found.stdout.split() if folder in (HERE / f"/proc/{pid}/cwd").resolve().parents]
+    return [
+        pid
+        for pid in found.stdout.split()
+        if folder in (HERE / f"/proc/{pid}/cwd").resolve().parents
+    ]
 
 
 @pytest.mark.parametrize(("server", "reason"), [("postgres", "database"), ("s3", "object store")])

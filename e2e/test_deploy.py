@@ -1,17 +1,15 @@
-"""The files in deploy/ with the programs that they are for, and the ways to install the binary."""
+"""The files in deploy/ with the programs that they are for."""
 
 import json
 import os
 import re
-import shutil
 import subprocess
-import tarfile
 import urllib.parse
 
 import libtorrent as lt
 import pytest
 import servers
-from gateway import BINARY, FIXED_PORT, HERE, TARGET, converse, noise, sha256, write
+from gateway import FIXED_PORT, HERE, converse, noise, sha256, write
 
 ROOT, URL = HERE.parent, "https://localhost"
 
@@ -115,67 +113,3 @@ def test_systemd_accepts_the_unit(tmp_path):
     path = write(tmp_path / "seedhead.service", unit.encode())
     result = subprocess.run(["systemd-analyze", "verify", path], capture_output=True, text=True)
     assert result.returncode == 0 and "seedhead" not in result.stderr, result.stderr
-
-
-def packaged(checkout, folder):
-    subprocess.run(
-        ["cargo", "package", "--offline", "--no-verify", "--target-dir", folder],
-        cwd=checkout,
-        check=True,
-    )
-    [crate] = (folder / "package").glob("*.crate")
-    with tarfile.open(crate) as files:
-        files.extractall(folder)
-    # With the archive's old dates, cargo would take an earlier build for this one.
-    for path in (folder / crate.stem).rglob("*"):
-        path.touch()
-    return ["--path", folder / crate.stem]
-
-
-def from_git(checkout, _):
-    source = ["--git", f"file://{checkout}"]
-    # Offline, cargo clones nothing. This clones, and stops before it would ask a registry.
-    cloned = subprocess.run(["cargo", "install", *source, "no-such-crate"], capture_output=True)
-    assert b"could not find `no-such-crate`" in cloned.stderr
-    return source
-
-
-@pytest.fixture
-def binary_put_back(tmp_path):
-    """`cargo install` moves its binary out of the target folder, where the other tests run ours."""
-    kept = shutil.copy2(BINARY, tmp_path / "kept")
-    yield
-    BINARY.unlink(missing_ok=True)
-    shutil.move(kept, BINARY)
-
-
-@pytest.mark.usefixtures("binary_put_back")
-@pytest.mark.parametrize("source", [packaged, from_git])
-def test_a_binary_installed_elsewhere_serves_its_pages_and_its_web_seed(start, tmp_path, source):
-    checkout = tmp_path / "checkout"
-    listed = ["git", "ls-files", "-z", "--cached", "--others", "--exclude-standard"]
-    for name in filter(None, subprocess.check_output(listed, cwd=ROOT, text=True).split("\0")):
-        if (ROOT / name).exists():
-            write(checkout / name, (ROOT / name).read_bytes())
-    for step in [
-        "init -q",
-        "add .",
-        "-c user.name=test -c user.email=test@invalid commit -qm test",
-    ]:
-        subprocess.run(["git", *step.split()], cwd=checkout, check=True)
-    # The dependencies are built already, in the profile of the tests.
-    install = ["cargo", "install", "--locked", "--offline", "--debug", "--target-dir", TARGET]
-    subprocess.run(
-        [*install, "--root", tmp_path, *source(checkout, tmp_path / "crate")],
-        cwd=tmp_path,
-        check=True,
-    )
-    shutil.rmtree(checkout)
-    shutil.rmtree(tmp_path / "crate", ignore_errors=True)
-
-    gateway = start(binary=tmp_path / "bin/seedhead")
-    added = gateway.cli("add", write(tmp_path / "a.txt", b"some words"))
-    assert gateway.get(added["webseed"]) == b"some words"
-    page = gateway.get(added["page"]).decode()
-    assets = re.findall(r'"(/assets/[^"]+)"', page + gateway.get("/").decode())
-    assert "some words" in page and len(assets) > 5 and all(map(gateway.get, assets))

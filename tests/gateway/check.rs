@@ -42,7 +42,7 @@ async fn check_names_what_is_damaged_with_the_gateway_running_or_not() {
 
 #[test]
 fn check_takes_a_wrong_path_for_a_mistake() {
-    let folder = Folder::new(&[]);
+    let folder = Folder::local(&[]);
     assert!(failure(folder.run(&["check"])).contains("there is no gateway's data in"));
     assert!(!folder.path("data").exists());
 }
@@ -50,7 +50,7 @@ fn check_takes_a_wrong_path_for_a_mistake() {
 #[tokio::test]
 async fn repair_takes_pieces_from_the_cache_other_files_and_a_backup() {
     for encryption in ["false", "true"] {
-        let gateway = TestGateway::with(&[("encryption.enabled", encryption)]);
+        let gateway = TestGateway::local(&[("encryption.enabled", encryption)]);
         let large = bytes(1, THRESHOLD);
         let contents = [bytes(2, 100), large[..PIECE].to_vec(), bytes(3, PIECE + 100)];
         gateway.upload(&large, "").await;

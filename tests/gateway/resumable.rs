@@ -207,7 +207,7 @@ async fn what_came_before_a_connection_was_lost_is_kept() {
 
 #[tokio::test]
 async fn a_client_that_comes_back_takes_over_from_its_dead_connection() {
-    let gateway = TestGateway::with(&[("http.idle_timeout", "'1 h'")]);
+    let gateway = TestGateway::local(&[("http.idle_timeout", "'1 h'")]);
     let (tus, content) = (Tus(&gateway, 1), bytes(1, THRESHOLD));
     let upload = tus.begin(THRESHOLD, &[]).await;
     let mut dead = tus.stall(&upload, THRESHOLD, &content[..PIECE]).await;
@@ -237,7 +237,7 @@ async fn of_requests_that_race_for_one_offset_one_is_written() {
 #[tokio::test]
 async fn it_goes_on_after_a_kill_unless_its_bytes_have_changed_on_disk() {
     for size in [THRESHOLD - 1, THRESHOLD] {
-        let (gateway, content) = (TestGateway::start(), bytes(1, size));
+        let (gateway, content) = (TestGateway::local(&[]), bytes(1, size));
         let uploads =
             [Tus(&gateway, 1).begin(size, &[]).await, Tus(&gateway, 1).begin(size, &[]).await];
         for upload in &uploads {

@@ -140,7 +140,7 @@ async fn an_upload_after_the_threshold_moved_leaves_one_copy() {
 
 #[tokio::test]
 async fn bytes_that_could_not_be_removed_are_swept_at_the_next_start() {
-    let gateway = TestGateway::start();
+    let gateway = TestGateway::local(&[]);
     gateway.upload(b"gone", "").await;
     let blob = gateway.folder.files_in("data/blobs").remove(0);
     fs::remove_file(&blob).unwrap();

@@ -1,26 +1,33 @@
 //! Data folders and backups that releases have written. They are never made again: each must open as it is.
 
-use std::{fs, path::Path};
+use std::{
+    fs,
+    path::{Path, PathBuf},
+};
 
 use reqwest::Method;
 
-use crate::support::*;
+use crate::{cluster, replicas, support::*};
 
 pub fn copy(fixture: &str) -> Folder {
     copy_to("data", fixture)
 }
 
-fn copy_to(place: &str, fixture: &str) -> Folder {
-    let (source, folder) = (
-        Path::new(env!("CARGO_MANIFEST_DIR")).join("tests/fixtures").join(fixture),
-        Folder::local(&[]),
-    );
-    for entry in walkdir::WalkDir::new(&source)
+fn fixture(name: &str) -> PathBuf {
+    Path::new(env!("CARGO_MANIFEST_DIR")).join("tests/fixtures").join(name)
+}
+
+fn copy_to(place: &str, name: &str) -> Folder {
+    fill(Folder::local(&[]), place, &fixture(name))
+}
+
+fn fill(folder: Folder, place: &str, source: &Path) -> Folder {
+    for entry in walkdir::WalkDir::new(source)
         .into_iter()
         .flatten()
         .filter(|entry| entry.file_type().is_file())
     {
-        let name = entry.path().strip_prefix(&source).unwrap();
+        let name = entry.path().strip_prefix(source).unwrap();
         folder.write(&format!("{place}/{}", name.display()), &fs::read(entry.path()).unwrap());
     }
     folder
@@ -148,4 +155,45 @@ async fn a_backup_is_restored_whole_and_can_be_added_to() {
     let gateway = TestGateway::in_folder(folder);
     assert_moderated_and_whole(&gateway).await;
     success(gateway.cli(&["backup", "copy"]));
+}
+
+/// What the two fixtures below have.
+async fn assert_has_the_sample(gateway: &TestGateway) {
+    let files = gateway.admin().get("/api/users/me/files").await;
+    assert_eq!(files["files"][0]["name"], "counting.txt");
+    gateway
+        .assert_has((0..7000).map(|number| format!("{number}\n")).collect::<String>().as_bytes())
+        .await;
+    let album = gateway.admin().get("/api/users/me/collections").await["collections"][0].take();
+    gateway
+        .get(&format!("/webseed/{}/album/sub/two", text(&album["infohash"])))
+        .await
+        .assert_is(b"two");
+}
+
+#[tokio::test]
+async fn format_1_in_a_database_and_a_bucket_opens_whole() {
+    let (backing, source) = (Backing::new(), fixture("format-1-shared"));
+    backing.sql(&fs::read_to_string(source.join("catalog.sql")).unwrap());
+    let folder = cluster::member(&backing, &ENCRYPTED);
+    let folder = fill(folder, backing.objects().to_str().unwrap(), &source.join("bucket"));
+    assert_has_the_sample(&TestGateway::in_folder(folder)).await;
+}
+
+/// The fixture lacks two data shards, and its servers were at other addresses.
+#[tokio::test]
+async fn format_1_replicas_restore() {
+    let hosts = replicas::hosts(3);
+    for blob in fs::read_dir(fixture("format-1-replicas")).unwrap().flatten() {
+        User::new(&hosts[0].gateway, IDENTITY)
+            .upload(&fs::read(blob.path()).unwrap())
+            .reply()
+            .await
+            .ok();
+    }
+    let identity = format!("'{IDENTITY}'");
+    let folder =
+        replicas::folder(&hosts, &[&ENCRYPTED[..], &[("identity.key", &identity)]].concat());
+    success(folder.run(&["restore", "--from-replicas"]));
+    assert_has_the_sample(&TestGateway::in_folder(folder)).await;
 }
