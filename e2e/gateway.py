@@ -96,7 +96,7 @@ def toml(value):
 class Gateway:
     def __init__(self, folder, settings=None, under=(), binary=BINARY, variables=None):
         self.folder, self.binary = folder, binary
-        self.data, self.environment = folder / "data", os.environ | (variables or {})
+        self.data, self.variables = folder / "data", variables or {}
         settings = {
             "http.listen": "127.0.0.1:0",
             "seeder.listen": "127.0.0.1:0",
@@ -110,7 +110,7 @@ class Gateway:
         write(folder / "config.toml", "\n".join(lines).encode())
         command = [*under, binary, "serve", "--json"]
         self.process = subprocess.Popen(
-            command, cwd=folder, env=self.environment, stdout=subprocess.PIPE
+            command, cwd=folder, env=os.environ | self.variables, stdout=subprocess.PIPE
         )
         self.started = json.loads(self.process.stdout.readline())
         self.url = f"http://{self.started['listen']['http']}"
@@ -125,7 +125,7 @@ class Gateway:
         return subprocess.run(
             command,
             cwd=self.folder,
-            env=self.environment,
+            env=os.environ | self.variables,
             capture_output=True,
             text=True,
             timeout=240,

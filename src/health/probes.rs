@@ -151,7 +151,7 @@ impl Probes {
             if let Some(torrent) = &torrent {
                 ensure!(
                     !self.library.store.is_lost(torrent.files()[0].content).await?,
-                    "it is not in the store"
+                    "it is not on the disk, or in the bucket"
                 );
             }
             Ok(())

@@ -387,10 +387,10 @@ impl Store {
     }
 
     pub async fn probe_reading(&self) -> Result<()> {
-        Ok(match &self.bucket {
-            Some(bucket) => bucket.probe().await?,
-            None => self.on_disk(|disk| disk.shelves.probe()).await?,
-        })
+        match &self.bucket {
+            Some(bucket) => Ok(bucket.probe().await?),
+            None => Ok(self.on_disk(|disk| disk.shelves.probe()).await?),
+        }
     }
 
     pub async fn probe_writing(&self) -> Result<()> {

@@ -68,10 +68,10 @@ impl Job for Importer {
             | Error::MissingContent(_) => Failure::Passing(error.to_string()),
             _ => Failure::Permanent(error.to_string()),
         });
-        if !matches!(outcome, Err(Failure::Passing(_) | Failure::Waiting(_))) {
-            if let Err(error) = run.clean_up().await {
-                tracing::warn!("cannot clean up after an import: {error}");
-            }
+        if !matches!(outcome, Err(Failure::Passing(_) | Failure::Waiting(_)))
+            && let Err(error) = run.clean_up().await
+        {
+            tracing::warn!("cannot clean up after an import: {error}");
         }
         outcome
     }
