@@ -8,7 +8,7 @@ use serde::{Deserialize, Serialize};
 use super::{Catalog, Result, Transaction, columns::Unsigned, sql};
 use crate::content::ContentId;
 
-/// Of all kinds together. Beyond this many, those that end first go.
+/// Of each kind, so that no flood of one pushes out the others. Those that end first go.
 const MAX_TICKETS: i64 = 100_000;
 
 /// What a gateway tells the others of itself.
@@ -75,8 +75,10 @@ impl Catalog {
             .execute(&self.writer)
             .await?;
         let delete = sql::query(
-            "DELETE FROM tickets WHERE expires_at <= GREATEST(unixepoch(),
-                 (SELECT expires_at FROM tickets ORDER BY expires_at DESC LIMIT 1 OFFSET $1))",
+            "DELETE FROM tickets WHERE (kind, digest) IN (
+                 SELECT kind, digest FROM (
+                     SELECT *, ROW_NUMBER() OVER (PARTITION BY kind ORDER BY expires_at DESC) AS place FROM tickets
+                 ) ranked WHERE place > $1 OR expires_at <= unixepoch())",
         );
         delete.bind(MAX_TICKETS).execute(&self.writer).await?;
         self.forget_old_peers(max_peers).await?;

@@ -213,6 +213,12 @@ impl Transaction {
         Ok(update.bind(kind).bind(subject).bind(error).execute(&mut self.sql).await? > 0)
     }
 
+    /// So that, tried again, they hold up nothing new.
+    pub async fn put_failed_last(&mut self, kind: &str) -> Result<()> {
+        let update = sql::query("UPDATE jobs SET place = $2 WHERE kind = $1 AND state = 'failed'");
+        Ok(update.bind(kind).bind(i64::MAX).execute(&mut self.sql).await.map(drop)?)
+    }
+
     pub async fn retry_failed(&mut self, kind: &str) -> Result<()> {
         let update = sql::query(
             "UPDATE jobs SET state = 'queued', attempts = 0 WHERE kind = $1 AND state = 'failed'",

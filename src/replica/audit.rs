@@ -32,6 +32,8 @@ struct Progress {
     /// A hash of the settings that it ran with. With others, an audit is due at once.
     settings: Option<ContentId>,
     finished_at: Option<Timestamp>,
+    /// The settings of the last that finished.
+    finished_with: Option<ContentId>,
     /// The last that the audit under way has looked at.
     after: Option<String>,
 }
@@ -49,6 +51,7 @@ impl Replicas {
         let retrying = async {
             loop {
                 if let Ok(mut tx) = self.catalog.begin().await
+                    && tx.put_failed_last(REPLICATE_JOB).await.is_ok()
                     && tx.retry_failed(REPLICATE_JOB).await.is_ok()
                 {
                     let _ = tx.commit().await;
@@ -59,11 +62,22 @@ impl Replicas {
         tokio::join!(auditing, retrying);
     }
 
-    async fn audit_when_due(&self) -> Result<()> {
+    fn settings_hash(&self) -> ContentId {
         let settings = format!("{:?} {:?}", self.settings, self.lock().map(|lock| &lock.wrapped));
-        let settings = Some(ContentId::of(settings.as_bytes()));
+        ContentId::of(settings.as_bytes())
+    }
+
+    /// Whether some files have not been looked at since the settings or the key changed.
+    pub(super) async fn is_behind(&self) -> Result<bool> {
+        let last: Progress = self.catalog.note(NOTE).await?.unwrap_or_default();
+        Ok(last.finished_with != Some(self.settings_hash()))
+    }
+
+    async fn audit_when_due(&self) -> Result<()> {
+        let settings = Some(self.settings_hash());
         let last: Progress = self.catalog.note(NOTE).await?.unwrap_or_default();
         let (is_regular, finished_at) = (last.settings == settings, last.finished_at);
+        let finished_with = last.finished_with.filter(|_| is_regular);
         let mut after = last.after.filter(|_| is_regular).and_then(|hash| hash.parse().ok());
         if let Some(time) = finished_at.filter(|_| is_regular && after.is_none()) {
             let since = Duration::from_secs(Timestamp::now().0.saturating_sub(time.0));
@@ -90,20 +104,14 @@ impl Replicas {
             self.audit(target, &away, &given_up).await?;
             (after, count) = (Some(target), count + 1);
             if count % SAVE_EVERY == 0 {
-                self.catalog
-                    .save_note(
-                        NOTE,
-                        &Progress { settings, finished_at, after: Some(target.to_string()) },
-                    )
-                    .await?;
+                let after = Some(target.to_string());
+                let progress = Progress { settings, finished_at, finished_with, after };
+                self.catalog.save_note(NOTE, &progress).await?;
             }
         }
-        self.catalog
-            .save_note(
-                NOTE,
-                &Progress { settings, finished_at: Some(Timestamp::now()), after: None },
-            )
-            .await
+        let finished_at = Some(Timestamp::now());
+        let progress = Progress { settings, finished_at, finished_with: settings, after: None };
+        self.catalog.save_note(NOTE, &progress).await
     }
 
     async fn audit(

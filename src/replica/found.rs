@@ -11,7 +11,7 @@ use nostr::Keys;
 use tokio::time::timeout;
 
 use super::{
-    format::{Lock, MAX_MANIFEST, Refusal, Seal},
+    format::{Lock, MAX_MANIFEST, Refusal, Scheme, Seal},
     hosts::{Host, Hosts, without_hashes},
     manifest::{Coded, Manifest, Subject},
 };
@@ -36,9 +36,11 @@ pub struct Found {
 
 pub(super) struct Entry {
     pub manifest: Manifest,
-    pub lock: Option<Lock>,
+    lock: Option<Lock>,
     /// Its own copies, and what only older manifests name.
     blobs: Vec<ReplicaBlob>,
+    /// The other codings that older manifests have, as when encryption was being turned on.
+    earlier: Vec<(Scheme, Option<Lock>)>,
 }
 
 impl Found {
@@ -107,6 +109,7 @@ impl Found {
                         manifest,
                         lock,
                         blobs: servers.into_iter().map(copy).collect(),
+                        earlier: Vec::new(),
                     });
                 }
                 Ok(Err(Refusal::Other)) => {}
@@ -137,6 +140,11 @@ impl Found {
                 .into_iter()
                 .filter(|blob| !known.contains(&(blob.sha256, blob.server.clone())));
             entry.blobs.extend(more.map(|blob| ReplicaBlob { is_held: false, ..blob }));
+            for (scheme, lock) in older.schemes() {
+                if entry.schemes().all(|(known, _)| known != scheme) {
+                    entry.earlier.push((scheme.clone(), lock.cloned()));
+                }
+            }
         }
         self.newest.insert(entry.manifest.target(), entry);
     }
@@ -164,6 +172,15 @@ impl Found {
 }
 
 impl Entry {
+    /// Its own comes first.
+    pub fn schemes(&self) -> impl Iterator<Item = (&Scheme, Option<&Lock>)> {
+        let own = match &self.manifest.subject {
+            Subject::Content(content) => Some((&content.coding, self.lock.as_ref())),
+            Subject::Folder(_) => None,
+        };
+        own.into_iter().chain(self.earlier.iter().map(|(scheme, lock)| (scheme, lock.as_ref())))
+    }
+
     pub fn all_blobs(&self) -> Vec<ReplicaBlob> {
         let mut blobs = self.blobs.clone();
         if let Subject::Content(content) = &self.manifest.subject {

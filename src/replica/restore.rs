@@ -9,14 +9,14 @@ use serde::Serialize;
 use super::{
     Replicas, State,
     found::{Entry, Found},
-    manifest::{Coded, Folder, HeldFile, Hold, Manifest, Subject},
+    manifest::{Coded, Folder, HeldFile, HeldFolder, Hold, Manifest, Subject},
     retrieve::{Retrieval, Tally},
 };
 use crate::{
     catalog::{Collection, File, ReplicaBlob, Transaction},
-    content::{FileName, Owner, RelativePath, Target, Timestamp, Visibility},
+    content::{FileName, Owner, Pieces, RelativePath, Target, Timestamp, Visibility},
     media::Media,
-    store::{self, Form, Store},
+    store::{self, Form, Staged, Store},
     torrent::Torrent,
 };
 
@@ -36,7 +36,7 @@ pub struct Failed {
 }
 
 /// Why one thing cannot be restored. An error of the store's ends the whole restore.
-type Outcome = store::Result<Result<(), String>>;
+type Outcome<T = ()> = store::Result<Result<T, String>>;
 
 struct Restore<'a, P> {
     replicas: &'a Replicas,
@@ -113,46 +113,21 @@ impl<P: Fn(u64)> Restore<'_, P> {
         if catalog.is_blocked(Target::Content(id)).await? {
             return Ok(Err("it has been taken down".into()));
         }
-        let vault = entry.lock.as_ref().map(|lock| Arc::clone(&lock.vault));
-        let mut retrieval = Retrieval {
-            replicas: self.replicas,
-            scheme: &coded.coding,
-            vault,
-            tally: Tally::default(),
-        };
-        let (mut placed, mut fetched) = (None, None);
+        let (mut placed, mut fetched, mut tally) = (None, None, Tally::default());
         if store.content(id).await?.is_none() {
-            let (spans, needed) = (coded.spans(), coded.coding.coding.data_shards);
-            // With those that only older manifests name.
-            let mut shards = vec![Vec::new(); spans.count()];
-            for blob in entry.all_blobs() {
-                let stripe = blob.place.and_then(|(stripe, _)| shards.get_mut(stripe));
-                stripe.into_iter().for_each(|stripe| stripe.push(blob.clone()));
+            let mut reason = None;
+            for (scheme, lock) in entry.schemes() {
+                let (replicas, vault) = (self.replicas, lock.map(|lock| Arc::clone(&lock.vault)));
+                let mut retrieval = Retrieval { replicas, scheme, vault, tally };
+                let outcome = self.fetch(entry, coded, &mut retrieval).await?;
+                tally = retrieval.tally;
+                fetched = outcome.map_err(|first| reason.get_or_insert(first)).ok();
+                if fetched.is_some() {
+                    break;
+                }
             }
-            let body = stream::unfold((&mut retrieval, 0), async |(retrieval, index)| {
-                (index < spans.count()).then_some(())?;
-                let stripe =
-                    retrieval.stripe(index, spans.len_of(index), shards[index].clone()).await;
-                let few = |found| {
-                    io::Error::other(format!(
-                        "of the shards of stripe {index}, {found} were found and {needed} are needed"
-                    ))
-                };
-                Some((
-                    stripe.inspect(|bytes| (self.advance)(bytes.len() as u64)).map_err(few),
-                    (retrieval, index + 1),
-                ))
-            });
-            let mut staged =
-                match store.stage(body, Some(coded.size), coded.size, Form::ToStore).await {
-                    Err(store::Error::CutOff { cause, .. }) => return Ok(Err(cause.to_string())),
-                    Ok(staged) if staged.id != id => {
-                        return Ok(Err("its shards rebuild other bytes".into()));
-                    }
-                    staged => staged?,
-                };
-            placed = Some(store.place(&mut staged).await?);
-            fetched = Some(staged);
+            let Some(staged) = &mut fetched else { return Ok(Err(reason.unwrap_or_default())) };
+            placed = Some(store.place(staged).await?);
         }
 
         let mut tx = catalog.begin().await?;
@@ -175,13 +150,45 @@ impl<P: Fn(u64)> Restore<'_, P> {
         }
         // Without a holder that a rule picks, the job would delete the shards.
         if !coded.files.is_empty() {
-            self.adopt(&mut tx, entry, &retrieval.tally.lost).await?;
+            self.adopt(&mut tx, entry, &tally.lost).await?;
         }
         store.commit(tx, placed).await?;
         if fetched.is_some() {
-            self.replicas.report(Target::Content(id), false, retrieval.tally.report()).await;
+            self.replicas.report(Target::Content(id), false, tally.report()).await;
         }
         Ok(Ok(()))
+    }
+
+    async fn fetch(
+        &self,
+        entry: &Entry,
+        coded: &Coded,
+        retrieval: &mut Retrieval<'_>,
+    ) -> Outcome<Staged> {
+        let coding = retrieval.scheme.coding;
+        let (spans, needed) = (Pieces::new(coded.size, coding.stripe_length()), coding.data_shards);
+        // With those that only older manifests name.
+        let mut shards = vec![Vec::new(); spans.count()];
+        for blob in entry.all_blobs() {
+            let stripe = blob.place.and_then(|(stripe, _)| shards.get_mut(stripe));
+            stripe.into_iter().for_each(|stripe| stripe.push(blob.clone()));
+        }
+        let body = stream::unfold((retrieval, 0), async |(retrieval, index)| {
+            (index < spans.count()).then_some(())?;
+            let stripe = retrieval.stripe(index, spans.len_of(index), shards[index].clone()).await;
+            let few = |found| {
+                io::Error::other(format!(
+                    "of the shards of stripe {index}, {found} were found and {needed} are needed"
+                ))
+            };
+            let stripe = stripe.inspect(|bytes| (self.advance)(bytes.len() as u64)).map_err(few);
+            Some((stripe, (retrieval, index + 1)))
+        });
+        Ok(match self.store.stage(body, Some(coded.size), coded.size, Form::ToStore).await {
+            Err(store::Error::CutOff { cause, .. }) => Err(cause.to_string()),
+            Ok(staged) if staged.id != coded.sha256 => Err("its shards rebuild other bytes".into()),
+            staged => Ok(staged?),
+        })
     }
 
     /// If one of its files is lost, the others become files by themselves.
@@ -246,7 +253,13 @@ impl<P: Fn(u64)> Restore<'_, P> {
                 }
             }
             tx.take_over_part(keeper, coded.sha256).await?;
-            self.adopt(&mut tx, entry, &[]).await?;
+            let is_picked = |held: &HeldFolder| {
+                self.replicas.picks(Some(&coded.media_type), held.hold.owner, Visibility::Unlisted)
+            };
+            // Or the job would delete the manifest, which a later restore of the folder needs.
+            if torrent.is_some() || holders.iter().any(is_picked) {
+                self.adopt(&mut tx, entry, &[]).await?;
+            }
         }
         self.store.commit(tx, None).await?;
         Ok(torrent.map(drop).ok_or_else(|| {

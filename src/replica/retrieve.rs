@@ -121,10 +121,11 @@ impl Retrieval<'_> {
                     found.extend(place.map(|(_, number)| (number, bytes)));
                     last_to_arrive = last_to_arrive.max(key);
                 }
-                Err(fault) => self
-                    .tally
-                    .lost
-                    .extend(is_loss(&fault).then_some(ReplicaBlob { is_held: false, ..blob })),
+                // One that is not held may be on its way there.
+                Err(fault) if blob.is_held && is_loss(&fault) => {
+                    self.tally.lost.push(ReplicaBlob { is_held: false, ..blob });
+                }
+                Err(_) => {}
             }
         }
         // On a slow line of our own, the last to be asked are late through no fault of theirs.

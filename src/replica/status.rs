@@ -108,6 +108,8 @@ impl Replicas {
     /// What is wrong, each with the score that it leaves, and the details.
     pub async fn health(&self) -> Result<(Vec<(u32, String)>, Value)> {
         let ((counts, can_lose), away) = (self.totals().await?, self.away().await?);
+        // In this order, since the audit queues its jobs before it ends.
+        let is_behind = self.is_behind().await?;
         let jobs = self.catalog.job_counts(REPLICATE_JOB).await?;
         let (mut issues, mut servers) = (Vec::new(), Vec::new());
         for host in self.hosts.all() {
@@ -141,7 +143,7 @@ impl Replicas {
             )
         }));
         let [store, retrieve] = self.reports.lock().clone();
-        let waiting = jobs.queued + jobs.running;
+        let waiting = jobs.queued + jobs.running + jobs.failed + u64::from(is_behind);
         Ok((
             issues,
             json!({ "can_lose": can_lose, "servers": servers, "waiting": waiting, "store": store, "retrieve": retrieve }),

@@ -14,7 +14,12 @@ use crate::{
 };
 
 impl Replicas {
-    fn picks(&self, media_type: Option<&MediaType>, owner: Owner, visibility: Visibility) -> bool {
+    pub(super) fn picks(
+        &self,
+        media_type: Option<&MediaType>,
+        owner: Owner,
+        visibility: Visibility,
+    ) -> bool {
         let (rules, is_admin) =
             (&self.settings.rules, owner.key().is_some_and(|key| self.admins.contains(&key)));
         media_type.is_none_or(|media_type| media_type.essence() != MEDIA_TYPE)

@@ -122,6 +122,42 @@ async fn an_upload_waits_for_a_removal_that_is_on_its_way() {
     other.assert_has(&content).await;
 }
 
+#[tokio::test]
+async fn a_removal_whose_gateway_has_died_keeps_uploads_off_while_it_may_arrive() {
+    let backing = Backing::new();
+    let (dying, _database, bucket) = wired(&backing, &[]);
+    let ([other], content) = (cluster(&backing, &[]), bytes(1, 100));
+    dying.upload(&content, "f").await;
+    bucket.hold(b"POST /seedhead");
+    let (user, hash) = (dying.user(1), sha256(&content));
+    tokio::select! {
+        _ = user.delete(&hash) => panic!("the removal was not held"),
+        () = bucket.holding() => {}
+    }
+    drop(dying.kill());
+    let long = "SELECT COUNT(*) FROM claims WHERE is_removal AND expires_at > unixepoch() + 800";
+    assert_eq!(backing.sql(long), "1");
+    other.user(2).upload(&content).reply().await.assert_refused(503, "yet to answer");
+}
+
+#[tokio::test]
+async fn a_flood_of_one_kind_of_ticket_pushes_out_no_other() {
+    let backing = Backing::new();
+    let [_gateway] = cluster(&backing, &[]);
+    backing.sql(
+        "INSERT INTO tickets SELECT CASE n WHEN 0 THEN 'rare' ELSE 'flood' END, int4send(n), '',
+         unixepoch() + 999 + n FROM generate_series(0, 100001) n",
+    );
+    let counts =
+        "SELECT COUNT(*) FROM tickets WHERE kind IN ('flood', 'rare') GROUP BY kind ORDER BY kind";
+    let is_tidied = async || {
+        tokio::time::sleep(SPREAD).await;
+        backing.sql(counts) != "100001\n1"
+    };
+    eventually("the leader has tidied", is_tidied).await;
+    assert_eq!(backing.sql(counts), "100000\n1");
+}
+
 /// An upload whose bytes are in the bucket and that has not heard so yet, while `meanwhile` runs.
 async fn overtaken(backing: &Backing, content: &[u8], meanwhile: impl AsyncFnOnce()) -> Reply {
     let (slow, _database, bucket) = wired(backing, &[]);

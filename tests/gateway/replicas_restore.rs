@@ -16,6 +16,11 @@ fn successor(lost: &Folder, hosts: &[Host], settings: &[(&str, &str)]) -> Folder
     folder
 }
 
+fn encrypting(gateway: TestGateway, hosts: &[Host]) -> TestGateway {
+    let servers = json!(hosts.iter().map(Host::url).collect::<Vec<_>>()).to_string();
+    gateway.reconfigure(&[("replicas.servers", &servers), ON, KEY])
+}
+
 async fn holdings(gateway: &TestGateway, user: u8) -> Value {
     let mut all = Vec::new();
     for kind in ["files", "collections"] {
@@ -124,9 +129,9 @@ async fn turning_encryption_on_replaces_what_the_servers_could_read() {
     settled(&gateway).await;
     let can_read = || hosts.iter().flat_map(Host::blobs).any(|blob| contains(&blob, b"plain"));
     assert!(can_read() && gateway.log().contains("can read what they hold"));
-    let servers = json!(hosts.iter().map(Host::url).collect::<Vec<_>>()).to_string();
-    let gateway = gateway.reconfigure(&[("replicas.servers", &servers), ON, KEY]);
-    eventually("they cannot", async || !can_read()).await;
+    let gateway = encrypting(gateway, &hosts);
+    settled(&gateway).await;
+    assert!(!can_read());
     assert!(
         success(successor(&gateway.kill(), &hosts, &[ON, KEY]).run(&RESTORE)).contains("1 file(s)")
     );
@@ -157,4 +162,66 @@ async fn a_forged_manifest_is_refused_and_what_lacks_shards_is_named() {
     hosts[0].cable.mend();
     success(folder.run(&RESTORE));
     TestGateway::in_folder(folder).assert_has(&large).await;
+}
+
+#[tokio::test]
+async fn damage_is_mended_before_its_shards_are_replaced() {
+    let (hosts, content) = (hosts(3), bytes(1, 100_000));
+    let gateway = source(&hosts, &[]);
+    gateway.upload(&content, "f").await;
+    settled(&gateway).await;
+    flip_a_bit(&gateway.folder.objects_in("data")[0], 7);
+    let gateway = encrypting(gateway, &hosts);
+    settled(&gateway).await;
+    assert_eq!(replicas(&gateway, &content).await["encrypted"], true);
+    gateway.assert_has(&content).await;
+    assert!(hosts.iter().all(|host| host.shards() == 2));
+}
+
+#[tokio::test]
+async fn old_shards_stay_and_restore_until_the_new_are_complete() {
+    let (hosts, content) = (hosts(3), bytes(1, 100_000));
+    let gateway = source(&hosts, &[]);
+    gateway.upload(&content, "f").await;
+    settled(&gateway).await;
+    hosts[0].cable.cut();
+    let gateway = encrypting(gateway, &hosts);
+    assert_ne!(health(&gateway).await["waiting"], 0);
+    let is_short = async || {
+        let status = replicas(&gateway, &content).await;
+        status["error"].as_str().is_some_and(|it| it.contains("room for only 4"))
+    };
+    eventually("it falls short", is_short).await;
+    assert_eq!(Vec::from_iter(hosts.iter().map(Host::shards)), [2, 4, 4]);
+
+    let folder = successor(&gateway.kill(), &hosts, &[ON, KEY]);
+    hosts[0].cable.mend();
+    hosts[1].cable.cut();
+    success(folder.run(&RESTORE));
+    TestGateway::in_folder(folder).assert_has(&content).await;
+}
+
+#[tokio::test]
+async fn a_folder_that_was_restored_in_part_comes_back_whole_later() {
+    let (hosts, rule) = (hosts(6), [("replicas.rules", "[{ visibility = 'public' }]")]);
+    let gateway = source(&hosts, &rule);
+    let files = [("large", &bytes(1, 100_000)[..]), ("empty", b"")];
+    let album = gateway.user(1).collect("album", &files).await.ok();
+    let path = format!("/api/collections/{}", text(&album["infohash"]));
+    let publish = gateway.user(1).api(Method::PATCH, &path);
+    publish.json(&json!({ "visibility": "public" })).reply().await.ok();
+    settled(&gateway).await;
+    let before = holdings(&gateway, 1).await;
+
+    let folder = successor(&gateway.kill(), &hosts, &rule);
+    hosts[..3].iter().for_each(|host| host.cable.cut());
+    assert!(contains(&folder.run(&RESTORE).stderr, b"now files by themselves"));
+    hosts.iter().for_each(|host| host.cable.mend());
+    let gateway = TestGateway::in_folder(folder);
+    settled(&gateway).await;
+    assert!(gateway.has(b"").await);
+
+    let folder = gateway.stop();
+    success(folder.run(&RESTORE));
+    assert_eq!(holdings(&TestGateway::in_folder(folder), 1).await, before);
 }

@@ -2,7 +2,7 @@
 //!
 //! Each side first claims its objects in the catalog. A sweep passes over what is claimed, and an upload
 //! waits for a sweep that came first. The upload ends its claim in the commit that records it, and
-//! fails if the claim has lapsed. A sweep stops sending long before its own does.
+//! fails if the claim has lapsed. A sweep's lasts until the bucket has answered, or would refuse the request.
 
 use std::{
     collections::HashSet,
@@ -25,7 +25,6 @@ use crate::{
 
 const TERM: Duration = Duration::from_secs(40);
 const RENEW_EVERY: Duration = Duration::from_secs(10);
-/// The rest of the term is for a request that is slow on its way.
 const TIME_TO_REMOVE: Duration = Duration::from_secs(10);
 /// A request that has had no answer may still be on its way, and S3 takes it for this long.
 const SIGNATURE_LIFETIME: Duration = Duration::from_secs(15 * 60);
@@ -77,7 +76,7 @@ impl Store {
         let (abandoned, _renewing) =
             (Arc::clone(&bucket.abandoned), AbortOnDropHandle::new(renewing));
         let claimed = Claimed { claim, is_ended: false, abandoned, _renewing };
-        let deadline = Instant::now() + TERM + RENEW_EVERY;
+        let deadline = Instant::now() + 2 * TIME_TO_REMOVE;
         while self.catalog.is_contested(claim).await? {
             if Instant::now() > deadline {
                 return Err(Error::BucketAway(
@@ -127,26 +126,30 @@ impl Store {
             if *is_needed { tx.strike_off_loose(object).await? } else { unused.push(*object) }
         }
         let deadline = Instant::now() + TIME_TO_REMOVE;
-        let claim = tx.claim(&unused, Purpose::Removing, TERM).await?;
+        let claim =
+            tx.claim(&unused, Purpose::Removing, TIME_TO_REMOVE + SIGNATURE_LIFETIME).await?;
         self.apply(tx).await?;
 
         self.damage.clear(&unused);
         let forms = |object| self.shelves().sealing.forms().map(move |vault| key_of(object, vault));
         let keys = unused.iter().flat_map(forms).collect();
+        let late = || Error::BucketAway(format!("no answer within {TIME_TO_REMOVE:?}"));
         // A time-out looks at the clock only after it has let the work go on.
-        let is_in_time = Instant::now() < deadline;
-        let removed =
-            if is_in_time { timeout_at(deadline, bucket.remove(keys)).await.ok() } else { None };
-        let Some(removed) = removed else {
+        if Instant::now() >= deadline {
+            bucket.abandoned.lock().push(claim);
+            return Err(late());
+        }
+        timeout_at(deadline, bucket.remove(keys)).await.map_err(|_| {
             bucket.is_away.store(true, Relaxed);
-            self.catalog.renew_claim(claim, SIGNATURE_LIFETIME).await?;
-            return Err(Error::BucketAway(format!("no answer within {TIME_TO_REMOVE:?}")));
-        };
-        removed?;
+            late()
+        })??;
 
-        let mut tx = self.catalog.begin().await?;
-        tx.end_removal(claim).await?;
-        self.apply(tx).await?;
+        let ended = async {
+            let mut tx = self.catalog.begin().await?;
+            tx.end_removal(claim).await?;
+            self.apply(tx).await
+        };
+        ended.await.inspect_err(|_| bucket.abandoned.lock().push(claim))?;
         Ok(loose.last().filter(|_| loose.len() == BATCH).map(|(last, _)| *last))
     }
 }

@@ -244,7 +244,7 @@ impl Bucket {
 
     async fn remove(&self, keys: Vec<Path>) -> io::Result<()> {
         let is_gone = |outcome: object_store::Result<Path>| match outcome {
-            Err(error) if their_words(&error).ends_with(NO_SUCH_KEY) => Ok(()),
+            Err(error) if their_words(&error).contains(NO_SUCH_KEY) => Ok(()),
             outcome => outcome.map(drop),
         };
         self.ask(
