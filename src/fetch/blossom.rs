@@ -152,15 +152,23 @@ impl Blossom {
         }
     }
 
+    async fn page(&self, query: &str) -> Result<Response> {
+        let path = format!("/list/{}?{query}", self.keys.public_key());
+        successful(self.ask(Method::GET, &path, ("list", None), &[], None).await?)
+    }
+
+    /// Whether it says no when asked for our list, which a server may turn off.
+    pub async fn refuses_to_list(&self) -> bool {
+        self.page("limit=1").await.is_err_and(|fault| !fault.is_passing())
+    }
+
     /// All that our key has there (BUD-12).
     pub async fn list(&self) -> Result<Vec<Listed>> {
         let (mut all, mut seen) = (Vec::<Listed>::new(), std::collections::HashSet::new());
         while all.len() < MAX_LISTED {
             let cursor =
                 all.last().map(|last| format!("&cursor={}", last.sha256)).unwrap_or_default();
-            let path = format!("/list/{}?limit={PAGE}{cursor}", self.keys.public_key());
-            let response =
-                successful(self.ask(Method::GET, &path, ("list", None), &[], None).await?)?;
+            let response = self.page(&format!("limit={PAGE}{cursor}")).await?;
             let page: Vec<Listed> = serde_json::from_slice(&self.read(response, MAX_PAGE).await?)
                 .map_err(|_| {
                 Fault::Refused(format!("{} sent no list of blobs", host(&self.url)))

@@ -8,7 +8,7 @@ use serde::{Deserialize, Serialize};
 use tokio::time::sleep;
 
 use super::{
-    AWAY_NOTE, Replicas, State,
+    AWAY_NOTE, NO_LIST_NOTE, Replicas, State,
     format::MAX_MANIFEST,
     hosts::Host,
     manifest::Subject,
@@ -95,6 +95,12 @@ impl Replicas {
                 .map(|(host, _)| host.name.clone()),
         );
         self.catalog.save_note(AWAY_NOTE, &away).await?;
+        let present = self.hosts.all().iter().filter(|host| !away.contains(&host.name));
+        let refusals = join_all(
+            present.map(|host| async { host.client.refuses_to_list().await.then_some(&host.name) }),
+        );
+        let refusals = Vec::from_iter(refusals.await.into_iter().flatten());
+        self.catalog.save_note(NO_LIST_NOTE, &refusals).await?;
         // A restart is no second audit, and when most are away the fault is likely to be ours.
         let counts = is_regular && after.is_none() && 2 * away.len() <= self.hosts.all().len();
         let given_up = if counts { &away & &before } else { BTreeSet::new() };

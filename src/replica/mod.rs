@@ -50,6 +50,8 @@ use crate::{
 
 /// The servers that did not answer at the last audit.
 const AWAY_NOTE: &str = "replica servers away";
+/// Those that then refused to list what they hold.
+const NO_LIST_NOTE: &str = "replica servers with no list";
 
 pub struct Replicas {
     catalog: Catalog,

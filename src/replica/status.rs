@@ -5,7 +5,7 @@ use std::time::Instant;
 use serde::Serialize;
 use serde_json::{Value, json};
 
-use super::{Replicas, State, coding::Coding, hosts::without_hashes};
+use super::{NO_LIST_NOTE, Replicas, State, coding::Coding, hosts::without_hashes};
 use crate::{
     catalog::{JobStatus, REPLICATE_JOB, Result, replicate_subject},
     content::{ContentId, Target},
@@ -124,6 +124,16 @@ impl Replicas {
                 .map_or(0, |(_, count)| *count);
             servers.push(json!({ "server": host.name, "shards": shards, "is_set_aside": host.is_set_aside(), "trouble": trouble }));
         }
+        let no_list: Vec<String> = self.catalog.note(NO_LIST_NOTE).await?.unwrap_or_default();
+        let score = if no_list.len() == servers.len() { 0 } else { 75 };
+        issues.extend(no_list.iter().map(|server| {
+            (
+                score,
+                format!(
+                    "{server} does not list what it holds, so a restore finds no manifest there"
+                ),
+            )
+        }));
         issues.extend(match can_lose {
             Some(..0) => {
                 Some((0, "some files could not be rebuilt from the servers that are left".into()))

@@ -242,6 +242,17 @@ async fn a_server_that_refuses_is_passed_over_and_a_poor_first_pass_fails() {
 }
 
 #[tokio::test]
+async fn health_names_a_server_whose_list_a_restore_could_not_read() {
+    let (hosts, site) = (hosts(2), Site::start().await);
+    let servers = json!([hosts[0].url(), hosts[1].url(), site.url("")]).to_string();
+    let gateway = TestGateway::with(&[("replicas.servers", &servers)]);
+    settled(&gateway).await;
+    let issues = health(&gateway).await["issues"].take();
+    assert_eq!(issues.as_array().unwrap().len(), 1, "{issues}");
+    assert!(issues.to_string().contains(&format!("{} does not list", site.url(""))));
+}
+
+#[tokio::test]
 async fn rules_pick_what_is_copied_also_of_what_was_there_before() {
     let (hosts, gateway) = (hosts(3), TestGateway::start());
     gateway.user(1).upload(b"public").query(&[("visibility", "public")]).reply().await.ok();
