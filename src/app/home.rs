@@ -18,7 +18,6 @@ use crate::{
 pub const NAME_NOTE: &str = "store name";
 pub const HOME_NOTE: &str = "content is in";
 pub const IDENTITY_NOTE: &str = "identity";
-pub const KEYRING_NOTE: &str = "keyring";
 pub const MIGRATE_NOTE: &str = "copied to a bucket";
 
 /// Where a catalog's content is. One in SQLite with no note has it in its own folder.
@@ -45,7 +44,7 @@ pub async fn open_catalog(config: &Config, data_dir: &DataDir) -> Result<Catalog
 pub async fn keyring_text(config: &Config, catalog: &Catalog) -> Result<Option<String>> {
     let file = config.data_dir.join(keyring::FILE);
     match catalog.is_shared() {
-        true => Ok(catalog.note(KEYRING_NOTE).await?),
+        true => Ok(catalog.note(keyring::NOTE).await?),
         false => Ok(file.exists().then(|| text::read(&file)).transpose()?),
     }
 }
@@ -96,7 +95,10 @@ impl Mark<'_> {
                 read => read.map(Some),
             },
         };
-        let Some(found) = found.with_context(|| format!("cannot read {}", self.place()))? else {
+        let means =
+            self.bucket.map_or("", |_| " with AWS_ENDPOINT_URL and the other AWS_* variables");
+        let Some(found) = found.with_context(|| format!("cannot read {}{means}", self.place()))?
+        else {
             return Ok(false);
         };
         let (format, name) = found.trim().split_once(' ').unwrap_or_default();
@@ -121,6 +123,18 @@ impl Mark<'_> {
     pub fn home(&self) -> Home {
         if self.bucket.is_some() { Home::Bucket } else { Home::Folder }
     }
+}
+
+/// Before a new SQLite catalog is made, which would be in the way once the settings are corrected.
+pub async fn refuse_taken_bucket(
+    config: &Config,
+    data_dir: &DataDir,
+    bucket: Option<&Bucket>,
+) -> Result<()> {
+    if bucket.is_some() && config.storage.database_url.is_none() && !data_dir.has_catalog() {
+        Mark { config, bucket, name: String::new() }.is_there().await?;
+    }
+    Ok(())
 }
 
 /// An empty catalog takes the place that the settings give it.
@@ -195,6 +209,11 @@ pub async fn join(
         );
         tx.put_note(IDENTITY_NOTE, &keys.public_key()).await?;
     }
+    let others = catalog.other_gateways().await?;
+    ensure!(
+        config.encryption.enabled || !others.iter().flat_map(|it| &it.terms).any(|it| it.encrypts),
+        "the other gateways encrypt what they store; set encryption.enabled = true, or stop them all before you turn it off"
+    );
     let sealing = unlock(config, catalog, &mut tx, is_alone).await?;
     let _ = tx.commit().await?;
     Ok((keys, sealing))
@@ -206,7 +225,7 @@ async fn unlock(
     tx: &mut Transaction,
     is_alone: bool,
 ) -> Result<Sealing> {
-    let lines = match catalog.note::<String>(KEYRING_NOTE).await? {
+    let lines = match catalog.note::<String>(keyring::NOTE).await? {
         Some(lines) => lines,
         None if !config.encryption.enabled => return Ok(Sealing::default()),
         None => {
@@ -215,7 +234,7 @@ async fn unlock(
                 "the other gateways could not read what this one encrypts; stop them all before you turn encryption on"
             );
             let lines = keyring::create_shared(&config.encryption)?;
-            tx.put_note(KEYRING_NOTE, &lines).await.map(|()| lines)?
+            tx.put_note(keyring::NOTE, &lines).await.map(|()| lines)?
         }
     };
     keyring::unlock_shared(&config.encryption, &lines)

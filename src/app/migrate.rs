@@ -11,7 +11,7 @@ use serde::Serialize;
 
 use super::{
     data_dir::{self, DataDir, MOVED_CATALOG},
-    home::{self, HOME_NOTE, Home, IDENTITY_NOTE, KEYRING_NOTE, MIGRATE_NOTE, Mark, NAME_NOTE},
+    home::{self, HOME_NOTE, Home, IDENTITY_NOTE, MIGRATE_NOTE, Mark, NAME_NOTE},
 };
 use crate::{
     catalog::{Catalog, Transaction},
@@ -207,6 +207,6 @@ impl Shared {
 
     async fn note(self, tx: &mut Transaction) -> Result<()> {
         tx.put_note(IDENTITY_NOTE, &self.identity).await?;
-        Ok(tx.put_note(KEYRING_NOTE, &self.keyring).await?)
+        Ok(tx.put_note(keyring::NOTE, &self.keyring).await?)
     }
 }

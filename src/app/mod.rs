@@ -65,7 +65,7 @@ impl App {
         let address = listener.local_addr()?;
         let (library, keys) = open_library(config, &data_dir).await?;
         let limits = Limits::new(&config.limits);
-        let cluster = Cluster::new(library.catalog.clone(), config.role);
+        let cluster = Cluster::new(library.catalog.clone(), config);
 
         let swarm = Swarm::start(
             config,
@@ -118,7 +118,7 @@ impl App {
             let us = move || {
                 if role == Role::Worker { Member::default() } else { swarm.member(neighbour) }
             };
-            cluster.beat(&us()).await;
+            cluster.beat(us()).await;
             chores.extend([
                 Arc::clone(&cluster).keep_beating(us).boxed(),
                 chores::keep_listening(
@@ -240,6 +240,7 @@ async fn open_library(config: &Config, data_dir: &DataDir) -> Result<(Arc<Librar
     };
     let bucket = home::open_bucket(config)?;
     let open_catalog = async || {
+        home::refuse_taken_bucket(config, data_dir, bucket.as_ref()).await?;
         let catalog = home::open_catalog(config, data_dir).await?;
         home::check(config, &catalog, bucket.as_ref()).await.map(|()| catalog)
     };

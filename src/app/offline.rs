@@ -6,8 +6,7 @@ use anyhow::{Context, Result, bail, ensure};
 
 use super::{
     data_dir::{self, DataDir},
-    home::{self, KEYRING_NOTE},
-    open_library,
+    home, open_library,
 };
 use crate::{
     config::{Config, DatabaseUrl},
@@ -74,7 +73,7 @@ impl Offline {
             // One that has started meanwhile may be encrypting with this key.
             let mut tx = catalog.begin().await?;
             ensure!(is_alone().await?, others);
-            tx.remove_note(KEYRING_NOTE).await?;
+            tx.remove_note(keyring::NOTE).await?;
             let _ = tx.commit().await?;
         }
         if !config.encryption.enabled && !catalog.is_shared() && folder.join(keyring::FILE).exists()
@@ -89,9 +88,9 @@ impl Offline {
     pub async fn rotate_shared(config: &Config, url: &DatabaseUrl, new_file: &Path) -> Result<()> {
         let catalog = home::connect(url).await?;
         let mut tx = catalog.begin().await?;
-        let lines: Option<String> = catalog.note(KEYRING_NOTE).await?;
+        let lines: Option<String> = catalog.note(keyring::NOTE).await?;
         let lines = lines.context("this store is not encrypted, so it has no key to change")?;
-        tx.put_note(KEYRING_NOTE, &keyring::rewrap(&config.encryption, &lines, new_file)?).await?;
+        tx.put_note(keyring::NOTE, &keyring::rewrap(&config.encryption, &lines, new_file)?).await?;
         Ok(tx.commit().await.map(drop)?)
     }
 

@@ -8,8 +8,7 @@ use nostr::Keys;
 use super::{
     close,
     data_dir::{self, DataDir},
-    home::{self, KEYRING_NOTE},
-    open_library,
+    home, open_library,
 };
 use crate::{
     config::{Config, key_file},
@@ -17,13 +16,16 @@ use crate::{
     store::{keyring, replace_file},
 };
 
-/// `key` is a file with the gateway's key. `progress` gets the bytes done and the total. Also returns how
-/// many manifests could not be read.
+const GIVE_KEY: &str =
+    "if the gateway had an encryption key, give that one in encryption.key or encryption.key_file";
+
+/// `key` is a file with the gateway's key. `progress` gets the bytes done and the total. Also returns what
+/// to tell the operator if not all has come back.
 pub async fn from_replicas(
     config: &Config,
     key: Option<&Path>,
     progress: impl Fn(u64, u64),
-) -> Result<(Restored, usize)> {
+) -> Result<(Restored, Option<String>)> {
     ensure!(
         !config.replicas.servers.is_empty(),
         "there are no servers to restore from; set replicas.servers as it was"
@@ -42,11 +44,15 @@ pub async fn from_replicas(
         .map(|(reason, count)| format!("{count} manifest(s) cannot be read: {reason}"))
         .collect();
     if found.is_empty() {
-        let locked = unread.first().map(|unread| format!("{unread}; if so, give the key that the gateway had in encryption.key or encryption.key_file"));
-        let cause = locked
-            .or(found.warnings.first().cloned())
-            .unwrap_or("is it the gateway's key, and are these its servers?".into());
-        bail!("the servers have no manifest of {} to restore from: {cause}", key_file::npub(&keys));
+        let npub = key_file::npub(&keys);
+        if let Some(unread) = unread.first() {
+            bail!("{unread}; {GIVE_KEY}");
+        }
+        let cause = found.warnings.first().map(String::as_str);
+        bail!(
+            "the servers have no manifest of {npub} to restore from: {}",
+            cause.unwrap_or("is it the gateway's key, and are these its servers?")
+        );
     }
     found.warnings.iter().chain(&unread).for_each(|warning| tracing::warn!("{warning}"));
     let wrapped = found.keyring();
@@ -66,7 +72,22 @@ pub async fn from_replicas(
     let replicas = library.replicas.as_ref().context("there are no replicas")?;
     let restored = replicas.restore(&found, &library.store, &library.media, progress).await;
     close(&library).await;
-    Ok((restored?, found.unread.values().sum()))
+    let restored = restored?;
+    let shortfall = shortfall(&restored, &found);
+    Ok((restored, shortfall))
+}
+
+fn shortfall(restored: &Restored, found: &Found) -> Option<String> {
+    let (first, remedy) = match restored.failed.first() {
+        Some(failed) if found.has_every_list => (
+            &failed.reason,
+            "every server in replicas.servers has answered, so add any that is missing there, unless this was deleted while a server was away",
+        ),
+        Some(failed) => (&failed.reason, "run this again when more servers are back"),
+        None => (found.unread.keys().next()?, GIVE_KEY),
+    };
+    let count = restored.failed.len() + found.unread.values().sum::<usize>();
+    Some(format!("{count} could not be restored ({first}); {remedy}"))
 }
 
 fn keys(config: &Config, file: Option<&Path>) -> Result<Keys> {
@@ -94,7 +115,7 @@ async fn take_over_keyring(config: &Config, data_dir: &DataDir, lines: &str) -> 
     if home::keyring_text(config, &catalog).await?.is_none()
         && catalog.other_gateways().await?.is_empty()
     {
-        tx.put_note(KEYRING_NOTE, &lines).await?;
+        tx.put_note(keyring::NOTE, &lines).await?;
     }
     Ok(tx.commit().await.map(drop)?)
 }

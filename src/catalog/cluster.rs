@@ -1,7 +1,7 @@
 //! The gateways that share a catalog, their one lease, and the secrets that any of them may redeem.
 //! These tables are PostgreSQL's alone, and their times are by its clock.
 
-use std::time::Duration;
+use std::{collections::BTreeSet, time::Duration};
 
 use serde::{Deserialize, Serialize};
 
@@ -18,6 +18,17 @@ pub struct Member {
     pub peer_id: [u8; 20],
     /// Its seeder's. A worker has none.
     pub addresses: Vec<std::net::SocketAddr>,
+    /// None while it is starting, and for a command.
+    pub terms: Option<Terms>,
+}
+
+/// What the others must know of its settings.
+#[derive(Clone, Default, Serialize, Deserialize)]
+#[serde(default)]
+pub struct Terms {
+    pub works: bool,
+    pub encrypts: bool,
+    pub replica_servers: BTreeSet<String>,
 }
 
 const STAY: &str = "INSERT INTO gateways (id, member, expires_at) VALUES ($1, $2, unixepoch() + $3)

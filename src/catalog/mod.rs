@@ -47,7 +47,7 @@ use std::sync::Arc;
 
 pub use accounts::Account;
 pub use claims::{Claim, Purpose};
-pub use cluster::Member;
+pub use cluster::{Member, Terms};
 pub use collections::Collection;
 pub use events::{ANNOUNCE_JOB, StoredEvent, Subject};
 pub use files::File;
@@ -94,7 +94,7 @@ pub enum Error {
     Migration(Arc<MigrateError>),
     #[error("the catalog's rows for torrent {0} are damaged")]
     DamagedTorrent(InfoHash),
-    #[error("the catalog failed: {0}")]
+    #[error("the catalog failed: {}", postgres::words(.0))]
     Sql(Arc<sqlx::Error>),
 }
 

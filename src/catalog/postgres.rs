@@ -6,7 +6,7 @@ use std::{io, sync::Arc, time::Duration};
 use parking_lot::Mutex;
 use sqlx::{
     ConnectOptions, Connection, PgConnection, PgPool,
-    postgres::{PgConnectOptions, PgPoolOptions},
+    postgres::{PgConnectOptions, PgDatabaseError, PgPoolOptions},
 };
 use tokio::time::{sleep, timeout};
 use tokio_util::{sync::CancellationToken, task::AbortOnDropHandle};
@@ -155,10 +155,16 @@ pub fn is_away(error: &sqlx::Error) -> bool {
         | sqlx::Error::Protocol(_)
         | sqlx::Error::PoolTimedOut => true,
         sqlx::Error::Database(error) => error
-            .try_downcast_ref::<sqlx::postgres::PgDatabaseError>()
+            .try_downcast_ref::<PgDatabaseError>()
             .is_some_and(|error| CLASSES.iter().any(|class| error.code().starts_with(class))),
         _ => false,
     }
+}
+
+/// Without the line of PostgreSQL's own source, which reads like one of the settings.
+pub fn words(error: &sqlx::Error) -> String {
+    let ours = error.as_database_error().and_then(|it| it.try_downcast_ref::<PgDatabaseError>());
+    ours.map_or_else(|| error.to_string(), |error| error.message().into())
 }
 
 pub fn reason(error: &sqlx::Error) -> String {

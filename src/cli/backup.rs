@@ -2,7 +2,7 @@
 
 use std::path::Path;
 
-use anyhow::{Result, ensure};
+use anyhow::{Result, anyhow, ensure};
 use indicatif::ProgressBar;
 
 use super::{Options, note, progress, say};
@@ -38,7 +38,7 @@ pub async fn restore(folder: &Path, options: &Options) -> Result<()> {
 
 pub async fn restore_from_replicas(options: &Options) -> Result<()> {
     let (config, bar) = (options.local_config()?, progress::bar("Rebuilding", "", 0));
-    let (restored, unread) =
+    let (restored, shortfall) =
         recover::from_replicas(&config, options.key.as_deref(), advance(&bar)).await?;
     drop(bar);
     if options.json {
@@ -56,14 +56,10 @@ pub async fn restore_from_replicas(options: &Options) -> Result<()> {
             say(printable(&format!("failed  {}  {name}: {}", failed.hash, failed.reason)))?;
         }
     }
-    let first =
-        restored.failed.first().map_or("a manifest cannot be read", |failed| &failed.reason);
-    ensure!(
-        restored.failed.is_empty() && unread == 0,
-        "{} could not be restored ({first}); run this again when more servers are back",
-        restored.failed.len() + unread
+    note(
+        "If the gateway that made these replicas still runs, do not start this one: each would delete the other's.",
     );
-    Ok(())
+    shortfall.map_or(Ok(()), |shortfall| Err(anyhow!(shortfall)))
 }
 
 pub fn advance(bar: &ProgressBar) -> impl Fn(u64, u64) {

@@ -1,5 +1,5 @@
-//! `seedhead check` and `seedhead expire`. Each goes through the gateway if one is running, and else
-//! opens the data folder itself.
+//! `seedhead check`, `expire` and `audit`. The first two go through the gateway if one is running, and
+//! else open the data folder themselves.
 
 use std::path::PathBuf;
 
@@ -78,7 +78,7 @@ impl Check {
             }
         }
         let remedy = if repair {
-            "upload those files again, or repair them --from a backup"
+            "upload those files again, repair them --from a backup, or bring back the replica servers that have them"
         } else {
             "try `seedhead check --repair`"
         };
@@ -134,6 +134,15 @@ impl Expire {
             }
         }
     }
+}
+
+pub async fn audit(options: &Options) -> Result<()> {
+    let client = Client::new(options)?;
+    client.send(client.signed(Method::POST, client.url("/api/admin/audit", &[]), None)?).await?;
+    say(match options.json {
+        true => r#"{"started":true}"#,
+        false => "Started. It is over when `seedhead status` has no replicas waiting.",
+    })
 }
 
 /// None if a gateway has the folder, or the options name one.

@@ -115,6 +115,8 @@ enum Command {
     Expire(care::Expire),
     /// Verify every stored piece
     Check(care::Check),
+    /// Have the gateway look for its replicas now, and make again what is lost
+    Audit,
     /// Copy the gateway's data to a folder, or bring that copy up to date. The gateway may be running
     Backup {
         #[arg(value_name = "DIR")]
@@ -175,6 +177,7 @@ impl Command {
             Self::Quota(quota) => quota.run(options).await,
             Self::Expire(expire) => expire.run(options).await,
             Self::Check(check) => check.run(options).await,
+            Self::Audit => care::audit(options).await,
             Self::Backup { folder, verify } => backup::make(&folder, verify, options).await,
             Self::Restore { folder: Some(folder), .. } => backup::restore(&folder, options).await,
             Self::Restore { folder: None, .. } => backup::restore_from_replicas(options).await,

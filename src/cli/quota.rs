@@ -12,11 +12,12 @@ use crate::{
 };
 
 #[derive(clap::Args)]
+#[command(override_usage = "seedhead quota [OPTIONS] [PUBKEY <SIZE|--undo>]")]
 pub struct Quota {
     /// An npub, or a key in hex [default: list those that have one]
     #[arg(value_name = "PUBKEY", value_parser = parse_public_key, requires = "change")]
     pubkey: Option<PublicKey>,
-    /// Such as "50 GB"
+    /// Such as 50GB
     #[arg(value_parser = config::from_text::<Size>, group = "change")]
     size: Option<Size>,
     /// Treat it like any other key again

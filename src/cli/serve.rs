@@ -91,6 +91,12 @@ fn summary(app: &App) -> serde_json::Value {
 }
 
 fn banner(app: &App, config: &Config, options: &Options) -> String {
+    if config.role == Role::Worker {
+        let (version, address) = (env!("CARGO_PKG_VERSION"), app.running.http);
+        return format!(
+            "Seedhead {version} is a worker. Its health is at http://{address}/api/health"
+        );
+    }
     let program = std::env::args().next().unwrap_or_else(|| "seedhead".into());
     let flag = options
         .config

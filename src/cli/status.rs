@@ -109,8 +109,9 @@ fn rows(
     ));
     let replicas = &health["parts"]["replicas"];
     if let Some(servers) = replicas["servers"].as_array() {
-        let margin =
-            replicas["can_lose"].as_u64().map(|count| format!(", of which {count} can be lost"));
+        let margin = replicas["can_lose"]
+            .as_u64()
+            .map(|count| format!(", of which {count} could be lost at the last audit"));
         rows.push((
             "Replicas",
             format!(
@@ -120,6 +121,10 @@ fn rows(
                 replicas["waiting"]
             ),
         ));
+    }
+    if let Some(alive @ 2..) = node["gateways"]["alive"].as_u64() {
+        let leader = if node["gateways"]["this_one_leads"] == true { "this" } else { "another" };
+        rows.push(("Cluster", format!("{alive} gateways; {leader} one does the periodic work")));
     }
     rows.push(("Gateway", field(node, "npub")));
     if me.is_object() {

@@ -108,7 +108,7 @@ pub enum Role {
     All,
     /// Leaves conversions and imports to others.
     Server,
-    /// Only converts and imports.
+    /// Only converts, imports and replicates.
     Worker,
 }
 
@@ -135,7 +135,9 @@ impl Config {
     pub fn keys(&self) -> Result<Keys, Error> {
         match &self.identity {
             Some(Identity::Key(keys)) => Ok(keys.clone()),
-            Some(Identity::File(path)) => key_file::read(path),
+            Some(Identity::File(path)) => {
+                key_file::read(path).map_err(|error| Error(format!("identity.key_file: {error}")))
+            }
             None => key_file::read(&self.key_path()),
         }
     }

@@ -88,6 +88,7 @@ impl Probes {
         queue
             .into_iter()
             .chain(self.library.media.issue().map(|issue| (50, issue.to_owned())))
+            .chain(self.cluster.issues().map(|issue| (50, issue.to_owned())))
             .collect()
     }
 

@@ -43,7 +43,9 @@ use crate::{
 
 #[derive(Debug, thiserror::Error)]
 pub enum Error {
-    #[error("this key may not upload here; the gateway's operator can add it to uploads.allow")]
+    #[error(
+        "this key may not upload here; the gateway's operator can add it to uploads.allow, or give it a quota"
+    )]
     NotAllowed,
     #[error("this key is banned from this gateway")]
     Banned,

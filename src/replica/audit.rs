@@ -9,7 +9,7 @@ use tokio::time::sleep;
 
 use super::{
     AWAY_NOTE, NO_LIST_NOTE, Replicas, State,
-    format::MAX_MANIFEST,
+    format::{Lock, MAX_MANIFEST},
     hosts::Host,
     manifest::Subject,
     placement,
@@ -22,6 +22,8 @@ use crate::{
 };
 
 const NOTE: &str = "replica audit";
+const ASKED_NOTE: &str = "replica audit asked for";
+const LOOK_EVERY: Duration = Duration::from_secs(3);
 const CALLS_AT_ONCE: usize = 8;
 const SAVE_EVERY: usize = 100;
 const RETRY_FAILED: Duration = Duration::from_secs(3600);
@@ -29,7 +31,7 @@ const AFTER_TROUBLE: Duration = Duration::from_secs(30);
 
 #[derive(Default, Serialize, Deserialize)]
 struct Progress {
-    /// A hash of the settings that it ran with. With others, an audit is due at once.
+    /// A hash of the settings, the key and the request that it ran with. With others, an audit is due at once.
     settings: Option<ContentId>,
     finished_at: Option<Timestamp>,
     /// The settings of the last that finished.
@@ -62,26 +64,36 @@ impl Replicas {
         tokio::join!(auditing, retrying);
     }
 
-    fn settings_hash(&self) -> ContentId {
-        let settings = format!("{:?} {:?}", self.settings, self.lock().map(|lock| &lock.wrapped));
-        ContentId::of(settings.as_bytes())
+    /// Has an audit start within seconds, on whichever gateway leads.
+    pub async fn ask_for_audit(&self) -> Result<()> {
+        self.catalog.save_note(ASKED_NOTE, &rand::random::<u64>()).await
+    }
+
+    async fn settings_hash(&self) -> Result<ContentId> {
+        let wrapped = self.lock().await?.map(|lock| lock.wrapped);
+        let asked: Option<u64> = self.catalog.note(ASKED_NOTE).await?;
+        Ok(ContentId::of(format!("{:?} {wrapped:?} {asked:?}", self.settings).as_bytes()))
     }
 
     /// Whether some files have not been looked at since the settings or the key changed.
     pub(super) async fn is_behind(&self) -> Result<bool> {
         let last: Progress = self.catalog.note(NOTE).await?.unwrap_or_default();
-        Ok(last.finished_with != Some(self.settings_hash()))
+        Ok(last.finished_with != Some(self.settings_hash().await?))
     }
 
     async fn audit_when_due(&self) -> Result<()> {
-        let settings = Some(self.settings_hash());
+        let settings = Some(self.settings_hash().await?);
         let last: Progress = self.catalog.note(NOTE).await?.unwrap_or_default();
         let (is_regular, finished_at) = (last.settings == settings, last.finished_at);
         let finished_with = last.finished_with.filter(|_| is_regular);
         let mut after = last.after.filter(|_| is_regular).and_then(|hash| hash.parse().ok());
         if let Some(time) = finished_at.filter(|_| is_regular && after.is_none()) {
             let since = Duration::from_secs(Timestamp::now().0.saturating_sub(time.0));
-            sleep(self.settings.audit_interval.saturating_sub(since)).await;
+            let left = self.settings.audit_interval.saturating_sub(since);
+            if !left.is_zero() {
+                sleep(left.min(LOOK_EVERY)).await;
+                return Ok(());
+            }
         }
 
         let (before, mut away) = (self.away().await?, BTreeSet::new());
@@ -159,7 +171,7 @@ impl Replicas {
         let (stripes, coding) = (subject.stripe_count(), state.scheme.coding);
         let can_lose =
             placement::sum_up(&blobs, stripes, coding, |server| away.contains(server)).can_lose;
-        let needs_work = self.needs_work(&subject, &state, &blobs, away);
+        let needs_work = self.needs_work(&subject, &state, &blobs, away, self.lock().await?);
         if !needs_work
             && blobs == before
             && replica.and_then(|replica| replica.can_lose) == Some(can_lose)
@@ -220,6 +232,7 @@ impl Replicas {
         state: &State,
         blobs: &[ReplicaBlob],
         away: &BTreeSet<String>,
+        lock: Option<Lock>,
     ) -> bool {
         let open: Vec<_> = self
             .hosts
@@ -229,7 +242,7 @@ impl Replicas {
             .filter(|name| !away.contains(*name))
             .collect();
         let manifest =
-            ContentId::of(&self.seal.close(&subject.manifest(state, blobs), self.lock()));
+            ContentId::of(&self.seal.close(&subject.manifest(state, blobs), lock.as_ref()));
         let has_manifest = |name: &&str| {
             blobs.iter().any(|blob| blob.is_held && blob.sha256 == manifest && blob.server == *name)
         };

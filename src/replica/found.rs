@@ -30,6 +30,7 @@ const TIME_TO_LIST: Duration = Duration::from_secs(1800);
 pub struct Found {
     pub(super) newest: HashMap<Target, Entry>,
     pub warnings: Vec<String>,
+    pub has_every_list: bool,
     /// Genuine manifests that cannot be read, by the reason.
     pub unread: BTreeMap<String, usize>,
 }
@@ -66,6 +67,7 @@ impl Found {
                 }
             }
         }
+        found.has_every_list = found.warnings.is_empty();
         let fetch = async |(id, mut holders): (ContentId, Vec<&Host>)| {
             holders.sort_by_key(|host| host.trouble().is_some());
             let (mut faults, mut bytes) = (Vec::new(), None);

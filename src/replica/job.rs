@@ -153,9 +153,10 @@ impl Run<'_> {
         sending: &mut Sending<'_>,
     ) -> Result<()> {
         let Replicas { catalog, seal, hosts, .. } = self.replicas;
-        let blobs = catalog.replica_blobs(self.target).await?;
+        let (blobs, lock) =
+            (catalog.replica_blobs(self.target).await?, self.replicas.lock().await?);
         let close = |state: &State| {
-            let blob = seal.close(&subject.manifest(state, &blobs), self.replicas.lock());
+            let blob = seal.close(&subject.manifest(state, &blobs), lock.as_ref());
             (ContentId::of(&blob), blob)
         };
         let manifests = || blobs.iter().filter(|blob| blob.place.is_none());

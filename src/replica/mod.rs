@@ -45,7 +45,7 @@ use crate::{
     catalog::{self, Catalog, ReplicaBlob, Transaction},
     config::{self, Config},
     content::{ContentId, Target},
-    store::Sealing,
+    store::{Sealing, Vault, keyring},
 };
 
 /// The servers that did not answer at the last audit.
@@ -60,7 +60,9 @@ pub struct Replicas {
     hosts: Hosts,
     seal: Seal,
     /// If the store has a data key. It is used for new shards only if encryption is on.
-    lock: Option<Lock>,
+    vault: Option<Arc<Vault>>,
+    /// As it was at the start.
+    keyring: Option<String>,
     encrypts: bool,
     /// Those that were rebuilt just now, since their other pieces are likely to be wanted next.
     stripes: Cache<(ContentId, usize), Bytes>,
@@ -87,7 +89,6 @@ impl Replicas {
         sealing: &Sealing,
         keyring: Option<String>,
     ) -> Option<Arc<Self>> {
-        let wrapped = keyring.map(|lines| lines.split_whitespace().collect::<Vec<_>>().join(" "));
         let stripes = Cache::builder().max_capacity(64 << 20).time_to_live(Duration::from_secs(10));
         let replicas = || Self {
             catalog,
@@ -95,11 +96,8 @@ impl Replicas {
             admins: config.admins.iter().copied().chain([keys.public_key()]).collect(),
             hosts: Hosts::new(config, keys),
             seal: Seal::new(keys),
-            lock: sealing
-                .vault
-                .clone()
-                .zip(wrapped)
-                .map(|(vault, wrapped)| Lock { vault, wrapped }),
+            vault: sealing.vault.clone(),
+            keyring,
             encrypts: sealing.is_on,
             stripes: stripes
                 .eviction_policy(moka::policy::EvictionPolicy::lru())
@@ -112,8 +110,20 @@ impl Replicas {
     }
 
     /// What new shards and manifests are encrypted with.
-    fn lock(&self) -> Option<&Lock> {
-        self.lock.as_ref().filter(|_| self.encrypts)
+    fn vault(&self) -> Option<&Arc<Vault>> {
+        self.vault.as_ref().filter(|_| self.encrypts)
+    }
+
+    /// The key of a shared store can be changed while its gateways run.
+    async fn lock(&self) -> catalog::Result<Option<Lock>> {
+        let Some(vault) = self.vault().cloned() else { return Ok(None) };
+        let noted = match self.catalog.is_shared() {
+            true => self.catalog.note::<String>(keyring::NOTE).await?,
+            false => None,
+        };
+        let lines = noted.as_ref().or(self.keyring.as_ref());
+        let wrapped = lines.map(|lines| Vec::from_iter(lines.split_whitespace()).join(" "));
+        Ok(wrapped.map(|wrapped| Lock { vault, wrapped }))
     }
 
     fn new_scheme(&self, size: u64) -> Scheme {
@@ -121,13 +131,13 @@ impl Replicas {
         Scheme {
             coding: Coding { data_shards, parity_shards }.for_size(size),
             nonce: rand::random::<[u8; 32]>().into(),
-            key: self.lock().map(|lock| lock.vault.id()),
+            key: self.vault().map(|vault| vault.id()),
         }
     }
 
     /// If not, encryption has been turned on or off since.
     fn is_current(&self, scheme: &Scheme) -> bool {
-        scheme.key == self.lock().map(|lock| lock.vault.id())
+        scheme.key == self.vault().map(|vault| vault.id())
     }
 
     async fn away(&self) -> catalog::Result<BTreeSet<String>> {

@@ -56,7 +56,13 @@ impl Replicas {
         progress: impl Fn(u64, u64),
     ) -> store::Result<Restored> {
         let (mut contents, mut folders) = (Vec::new(), Vec::new());
-        for entry in found.newest.values() {
+        for (&target, entry) in &found.newest {
+            // This catalog has deleted it, and some server has yet to.
+            if self.catalog.replica(target).await?.is_some()
+                && self.wanted(target, None).await?.is_none()
+            {
+                continue;
+            }
             match &entry.manifest.subject {
                 Subject::Content(content) => contents.push((entry, content)),
                 Subject::Folder(folder) => folders.push((entry, folder)),
@@ -102,6 +108,8 @@ impl Replicas {
                 }),
             }
         }
+        // What was known of the servers is out of date.
+        self.ask_for_audit().await?;
         Ok(Restored { bytes: done.get(), ..restored })
     }
 }

@@ -163,11 +163,7 @@ impl Replicas {
             return Ok(None);
         };
         let State { scheme, .. } = replica.state()?;
-        let vault = self
-            .lock
-            .as_ref()
-            .map(|lock| Arc::clone(&lock.vault))
-            .filter(|vault| scheme.key == Some(vault.id()));
+        let vault = self.vault.clone().filter(|vault| scheme.key == Some(vault.id()));
         if vault.is_some() != scheme.key.is_some() {
             return Ok(None);
         }

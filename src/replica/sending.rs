@@ -196,7 +196,8 @@ impl<'a> Sending<'a> {
     }
 
     fn trouble(&self) -> String {
-        let troubles = self.run.replicas.hosts.all().iter().filter_map(Host::trouble);
+        let hosts = self.run.replicas.hosts.all().iter();
+        let troubles = hosts.filter_map(|host| Some(format!("{}: {}", host.name, host.trouble()?)));
         troubles.take(3).collect::<Vec<_>>().join("; ")
     }
 
@@ -215,8 +216,7 @@ impl<'a> Sending<'a> {
         while let Some(part) = parts.try_next().await? {
             stripe.extend_from_slice(&part);
         }
-        let (scheme, vault) =
-            (content.coding.clone(), self.run.replicas.lock().map(|lock| Arc::clone(&lock.vault)));
+        let (scheme, vault) = (content.coding.clone(), self.run.replicas.vault().cloned());
         let coding = compute(move || {
             scheme
                 .blobs(vault.as_deref(), index, &stripe)

@@ -14,6 +14,7 @@ use crate::{
 };
 
 pub const FILE: &str = "KEYRING";
+pub const NOTE: &str = "keyring";
 pub const DEFAULT_KEY_FILE: &str = "encryption.key";
 
 /// Where the key is read from, unless the settings hold the key itself.
@@ -77,22 +78,26 @@ fn wrap(vault: &Vault, keys: &[&MasterKey]) -> String {
 }
 
 /// A key in a data folder would go when that gateway is thrown away.
-fn given_key(settings: &Encryption) -> Result<MasterKey> {
+fn given_key(settings: &Encryption, remedy: &str) -> Result<MasterKey> {
     match (&settings.key, &settings.key_file) {
         (Some(key), _) => Ok(key.clone()),
         (None, Some(file)) => Ok(MasterKey::from_file(file)?),
         (None, None) => bail!(
-            "gateways that share an encrypted store all need its key in encryption.key or encryption.key_file; a new one is made with `openssl rand -base64 32`"
+            "gateways that share an encrypted store all need its key in their settings, as encryption.key_file or encryption.key; {remedy}"
         ),
     }
 }
 
 pub fn create_shared(settings: &Encryption) -> Result<String> {
-    Ok(wrap(&Vault::generate(), &[&given_key(settings)?]))
+    Ok(wrap(
+        &Vault::generate(),
+        &[&given_key(settings, "make one with `openssl rand -base64 32`")?],
+    ))
 }
 
 fn open_shared(settings: &Encryption, lines: &str) -> Result<Vault> {
-    unwrap(lines, &given_key(settings)?).context(
+    let remedy = "give the one that it has, which may be the file encryption.key in the first gateway's data folder";
+    unwrap(lines, &given_key(settings, remedy)?).context(
         "this is the wrong encryption key for the store in this database; give the one that it was encrypted with",
     )
 }

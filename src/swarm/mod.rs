@@ -168,7 +168,7 @@ impl Swarm {
 
     /// Our seeder, for other gateways to hand out. They are taken to be as near as `neighbour`.
     pub fn member(&self, neighbour: IpAddr) -> Member {
-        Member { peer_id: self.own.peer_id, addresses: self.own.for_client(neighbour) }
+        Member { peer_id: self.own.peer_id, addresses: self.own.for_client(neighbour), terms: None }
     }
 
     /// Why peers elsewhere may be unable to reach the seeder.

@@ -297,6 +297,28 @@ async fn a_gateway_that_does_not_belong_is_refused_with_the_reason() {
         assert!(message.contains(reason) && !message.contains("hunter2"), "{reason}: {message}");
     }
     assert!(failure(first.cli(&["backup", "copy"])).contains("docs/scaling.md"));
+
+    let (mut forgetful, identity) = (Folder::on(&backing, &["s3"], &[]), format!("'{IDENTITY}'"));
+    forgetful.refusal();
+    forgetful.move_to(&backing, BOTH, &[("identity.key", &identity)]);
+    TestGateway::in_folder(forgetful).assert_has(b"a").await;
+}
+
+#[tokio::test]
+async fn gateways_whose_settings_disagree_say_so() {
+    let (backing, on) = (Backing::new(), ("encryption.enabled", "true"));
+    let has = async |gateway: &TestGateway, issue| {
+        gateway.get("/api/health").await.ok()["issues"].to_string().contains(issue)
+    };
+    let [first] = cluster(&backing, &[on, KEY, ("cluster.role", "'server'")]);
+    assert!(has(&first, "no gateway converts").await);
+    assert!(member(&backing, &[KEY]).refusal().contains("the other gateways encrypt"));
+
+    let servers = "['http://127.0.0.1:1', 'http://127.0.0.1:2', 'http://127.0.0.1:3']";
+    let [_second] = cluster(&backing, &[on, KEY, ("replicas.servers", servers)]);
+    eventually("it notices", async || has(&first, "differ in replicas.servers").await).await;
+    assert!(!has(&first, "no gateway converts").await);
+    assert!(success(first.cli(&["status"])).contains("2 gateways"));
 }
 
 #[tokio::test]

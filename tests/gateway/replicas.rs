@@ -242,6 +242,25 @@ async fn a_server_that_refuses_is_passed_over_and_a_poor_first_pass_fails() {
 }
 
 #[tokio::test]
+async fn an_audit_can_be_asked_for() {
+    let (hosts, content) = (hosts(3), bytes(1, 100_000));
+    assert!(failure(hosts[0].gateway.cli(&["audit"])).contains("keeps no replicas"));
+    let gateway = source(&hosts, &[]);
+    stored(&gateway, &content).await;
+    lose_objects(&hosts[0].gateway);
+    gateway
+        .user(1)
+        .api(Method::POST, "/api/admin/audit")
+        .reply()
+        .await
+        .assert_refused(403, "admins");
+    success(gateway.cli(&["audit"]));
+    settled(&gateway).await;
+    assert_eq!((hosts[0].shards(), hosts[0].blobs().len()), (2, 3));
+    assert!(gateway.get("/status").await.text().contains("Replicas"));
+}
+
+#[tokio::test]
 async fn health_names_a_server_whose_list_a_restore_could_not_read() {
     let (hosts, site) = (hosts(2), Site::start().await);
     let servers = json!([hosts[0].url(), hosts[1].url(), site.url("")]).to_string();

@@ -3,7 +3,7 @@
 use reqwest::Method;
 use serde_json::{Value, json};
 
-use crate::{replicas::*, support::*};
+use crate::{cluster::member, replicas::*, support::*};
 
 const ON: (&str, &str) = ("encryption.enabled", "true");
 const KEY: (&str, &str) = ("encryption.key", "'AAECAwQFBgcICQoLDA0ODxAREhMUFRYXGBkaGxwdHh8='");
@@ -224,4 +224,35 @@ async fn a_folder_that_was_restored_in_part_comes_back_whole_later() {
     let folder = gateway.stop();
     success(folder.run(&RESTORE));
     assert_eq!(holdings(&TestGateway::in_folder(folder), 1).await, before);
+}
+
+#[tokio::test]
+async fn a_restore_does_not_bring_back_what_this_catalog_has_deleted() {
+    let hosts = hosts(3);
+    let gateway = source(&hosts, &[]);
+    gateway.upload(b"deleted", "f").await;
+    settled(&gateway).await;
+    hosts[0].cable.cut();
+    gateway.user(1).delete(&sha256(b"deleted")).await.ok();
+    let folder = gateway.stop();
+    hosts[0].cable.mend();
+    assert!(success(folder.run(&RESTORE[..2])).contains("0 file(s)"));
+}
+
+#[tokio::test]
+async fn manifests_follow_a_key_that_is_changed_while_gateways_run() {
+    let (hosts, backing) = (hosts(3), Backing::new());
+    let servers = json!(hosts.iter().map(Host::url).collect::<Vec<_>>()).to_string();
+    let folder = member(&backing, &[("replicas.servers", &servers), ON, KEY]);
+    let gateway = TestGateway::in_folder(folder);
+    gateway.upload(b"before", "f").await;
+    settled(&gateway).await;
+    success(gateway.folder.run(&["store", "rotate-key", "--new-key-file", "new.key"]));
+    settled(&gateway).await;
+
+    let file = format!("'{}'", gateway.folder.path("new.key").display());
+    let folder =
+        Folder::local(&[("replicas.servers", &servers), ON, ("encryption.key_file", &file)]);
+    folder.write("old.key", IDENTITY.as_bytes());
+    assert!(success(folder.run(&RESTORE)).contains("1 file(s)"));
 }

@@ -14,13 +14,14 @@ use crate::{
 };
 
 /// In the order shown. A part that is off is not in the report.
-const PARTS: [(&str, &str); 10] = [
+const PARTS: [(&str, &str); 11] = [
     ("storage", "Storage"),
     ("catalog", "Catalog"),
     ("webseed", "Web seed"),
     ("seeder", "Seeder"),
     ("tracker", "Tracker"),
     ("jobs", "Jobs"),
+    ("replicas", "Replicas"),
     ("dht", "DHT"),
     ("relays", "Nostr relays"),
     ("feed", "DHT feed"),

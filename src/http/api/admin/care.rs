@@ -1,10 +1,10 @@
-//! Work on the whole store. It can take hours, so it is told as it goes, one JSON object to a line.
+//! Work on the whole store. It can take hours, so most of it is told as it goes, one JSON object to a line.
 
 use std::{convert::Infallible, sync::Arc, time::Duration};
 
 use axum::{
     body::Body,
-    http::{HeaderName, header, request::Parts},
+    http::{HeaderName, StatusCode, header, request::Parts},
     response::{IntoResponse, Response},
 };
 use futures_util::stream;
@@ -15,7 +15,10 @@ use utoipa::ToSchema;
 
 use super::admin;
 use crate::{
-    http::{State, error::Result},
+    http::{
+        State,
+        error::{ApiError, Result},
+    },
     library::{self, Check},
 };
 
@@ -53,6 +56,17 @@ pub async fn expire(gateway: State, request: Parts, body: Body) -> Result<Respon
         library.log_action(admin, "expire", "").await?;
     }
     Ok(lines(|sender| async move { library.expire(dry_run, sender).await }))
+}
+
+/// Starts an audit of the replicas. Health has none `waiting` when it is over and all is mended.
+#[utoipa::path(post, path = "/api/admin/audit", security(("nostr" = [])),
+    responses((status = ACCEPTED, description = "It starts within seconds")))]
+pub async fn audit(gateway: State, request: Parts) -> Result<StatusCode> {
+    let (admin, _) = admin(&gateway, &request).await?;
+    let none = || ApiError::not_found("this gateway keeps no replicas; see replicas.servers");
+    gateway.library.replicas.as_ref().ok_or_else(none)?.ask_for_audit().await?;
+    gateway.library.log_action(admin, "audit", "").await?;
+    Ok(StatusCode::ACCEPTED)
 }
 
 fn lines<T, F>(work: impl FnOnce(mpsc::Sender<T>) -> F) -> Response

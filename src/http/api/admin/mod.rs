@@ -35,6 +35,7 @@ pub fn routes() -> Routes {
         .routes(routes!(lists::log))
         .routes(routes!(care::check))
         .routes(routes!(care::expire))
+        .routes(routes!(care::audit))
 }
 
 async fn admin(gateway: &Gateway, request: &Parts) -> Result<(Admin, Caller)> {
