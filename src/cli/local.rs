@@ -85,6 +85,12 @@ pub enum Source {
 
 impl Source {
     pub fn find(path: &Path) -> Result<Self> {
+        let text = path.to_string_lossy();
+        if (text.contains("://") || text.starts_with("magnet:")) && !path.exists() {
+            bail!(
+                "{text} is no file; import it in the web app, or download it with `seedhead get` first"
+            );
+        }
         let metadata =
             fs::metadata(path).with_context(|| format!("cannot read {}", path.display()))?;
         if metadata.is_file() {

@@ -1,7 +1,7 @@
 //! `seedhead quota`.
 
 use anyhow::Result;
-use nostr::PublicKey;
+use nostr::{PublicKey, nips::nip19::ToBech32};
 use reqwest::Method;
 use serde_json::{Value, json};
 
@@ -29,9 +29,11 @@ impl Quota {
     pub async fn run(self, options: &Options) -> Result<()> {
         let client = Client::new(options)?;
         let line = |key: &Value| {
+            let hex = field(key, "pubkey");
+            let npub = PublicKey::from_hex(&hex).ok().and_then(|key| key.to_bech32().ok());
             format!(
                 "{}  {} used of {}, {} left",
-                field(key, "pubkey"),
+                npub.unwrap_or(hex),
                 size(&key["used"]),
                 size(&key["quota"]),
                 size(&key["left"])

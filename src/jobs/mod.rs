@@ -62,6 +62,11 @@ pub trait Job: Send + Sync + 'static {
         true
     }
 
+    /// The part of a subject that users know it by.
+    fn target(subject: &[u8]) -> &[u8] {
+        subject
+    }
+
     fn run(&self, attempt: &Attempt) -> impl Future<Output = Result<(), Failure>> + Send;
 }
 
@@ -172,7 +177,7 @@ impl<J: Job> Worker<J> {
             Some(Err(_)) => Outcome::Failed(&reason),
         };
         if !reason.is_empty() {
-            tracing::info!("{} of {}: {reason}", J::KIND, hex::encode(&lease.subject));
+            tracing::info!("{} of {}: {reason}", J::KIND, hex::encode(J::target(&lease.subject)));
         }
         let mut tx = self.catalog.begin().await?;
         tx.end_attempt(&lease, outcome).await?;

@@ -38,9 +38,13 @@ impl From<catalog::Error> for Failure {
 impl Job for Replicate {
     const KIND: &'static str = REPLICATE_JOB;
 
+    fn target(subject: &[u8]) -> &[u8] {
+        subject.get(1..).unwrap_or_default()
+    }
+
     async fn run(&self, attempt: &Attempt) -> Result<()> {
-        let target = Target::try_from(attempt.lease.subject.get(1..).unwrap_or_default())
-            .map_err(Failure::Permanent)?;
+        let target =
+            Target::try_from(Self::target(&attempt.lease.subject)).map_err(Failure::Permanent)?;
         let run = Run { replicas: &self.replicas, target, lease: &attempt.lease };
         let catalog = &self.replicas.catalog;
         let before: Option<State> =

@@ -105,8 +105,10 @@ fn a_failure_is_one_line_with_its_remedy() {
     gateway.folder.write("big", b"ab");
     gateway.folder.write("ok", b"a");
     fs::create_dir(gateway.folder.path("hollow")).unwrap();
-    let cases: [(&[&str], _); 5] = [
+    let cases: [(&[&str], _); 7] = [
         (&["add", "ok", "missing"], "cannot read missing: No such file"),
+        (&["add", "ok", "http://127.0.0.1/a"], "import it in the web app"),
+        (&["add", "magnet:?xt=urn:btih:0"], "import it in the web app"),
         (&["add", "big"], "uploads.max_size"),
         (&["add", "hollow"], "no bytes to upload"),
         (&["rm", "ok"], "`seedhead ls` shows them"),

@@ -326,12 +326,14 @@ async fn a_host_gives_a_key_a_quota_while_it_runs_and_tells_it_what_is_left() {
     }
     success(host.cli(&["quota", &key, "2000"]));
     assert_eq!(host.user(1).get("/api/users/me").await["left"], 1400);
-    assert!(success(host.cli(&["quota"])).starts_with(&key));
+    let listed = success(host.cli(&["quota"]));
+    let npub = listed.split(' ').next().unwrap();
+    assert!(npub.starts_with("npub1"), "{listed}");
     let own = host
         .user(1)
         .api(Method::PUT, &format!("/api/admin/quotas/{key}"))
         .json(&json!({ "quota": 9999 }));
     own.reply().await.assert_refused(403, "admins");
-    success(host.cli(&["quota", &key, "--undo"]));
+    success(host.cli(&["quota", npub, "--undo"]));
     assert_eq!(ask(1).await.status, 403);
 }

@@ -45,16 +45,6 @@ pub struct Add {
 
 impl Add {
     pub async fn run(self, options: &Options) -> Result<()> {
-        let is_link = |path: &&PathBuf| {
-            let text = path.to_string_lossy();
-            (text.contains("://") || text.starts_with("magnet:")) && !path.exists()
-        };
-        if let Some(link) = self.paths.iter().find(is_link) {
-            return Err(anyhow!(
-                "{} is no file; import it in the web app, or download it with `seedhead get` first",
-                link.display()
-            ));
-        }
         // A mistyped last path should not come to light after an hour of uploading.
         let sources =
             self.paths.iter().map(|path| Source::find(path)).collect::<Result<Vec<_>>>()?;
