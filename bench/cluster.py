@@ -26,6 +26,7 @@ def run(folder: Path) -> None:
         site = PROXY.replace("ENDPOINT", servers.variables["AWS_ENDPOINT_URL"])
         variables = servers.variables | {"AWS_ENDPOINT_URL": "http://127.0.0.1:7080"}
         settings = servers.new_store() | {"uploads.anonymous": True, "health.interval": "1 day"}
+        settings["log_level"] = "error"
         logs = [servers.folder / "postgres.log", folder / "proxy/requests"]
 
         def count(what: str, work: Callable[[], Any], *, is_idle: bool = False) -> Any:

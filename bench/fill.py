@@ -15,15 +15,18 @@ COMMON, RARE = "holiday", "zeppelin"
 APART = ["draft", "final"]
 SYLLABLES = [a + b for a in "bcdfghklmnprstvw" for b in ["a", "e", "i", "o", "u", "en", "ar", "el"]]
 INSERTS = [
-    "INSERT INTO contents VALUES (:id, :size, 'blob', 'application/pdf', :time)",
-    "INSERT INTO pieces VALUES (:id, 0, :sha1, :blake3)",
-    "INSERT INTO torrents VALUES (:infohash, :name, 2097152, 0, NULL)",
-    "INSERT INTO torrent_files VALUES (:infohash, 0, '', :id)",
+    """INSERT INTO contents (id, size, layout, media_type, created_at)
+       VALUES (:id, :size, 'blob', 'application/pdf', :time)""",
+    "INSERT INTO pieces (content_id, position, sha1, blake3) VALUES (:id, 0, :sha1, :blake3)",
+    """INSERT INTO torrents (infohash, name, piece_length, is_folder)
+       VALUES (:infohash, :name, 2097152, 0)""",
+    """INSERT INTO torrent_files (infohash, position, path, content_id)
+       VALUES (:infohash, 0, '', :id)""",
     """INSERT INTO files (id, owner, content_id, name, folded_name, media_type, kind, visibility,
                           infohash, uploaded_at)
        VALUES (:number, :owner, :id, :name, :name, 'application/pdf', 'other', :visibility,
                :infohash, :time)""",
-    "INSERT INTO file_torrents VALUES (:number, :infohash)",
+    "INSERT INTO file_torrents (file_id, infohash) VALUES (:number, :infohash)",
     """INSERT INTO events (id, kind, created_at, subject, owner, fingerprint, json)
        SELECT :blake3, 1063, :time, :subject, :owner, :id, :event WHERE :visibility = 'public'""",
 ]
@@ -68,7 +71,7 @@ def fill(data: Path, count: int, owner: bytes) -> None:
             for insert in INSERTS:
                 catalog.executemany(insert, batch)
         catalog.execute(
-            """INSERT INTO accounts SELECT owner, SUM(size) FROM files
+            """INSERT INTO accounts (id, used) SELECT owner, SUM(size) FROM files
                JOIN contents ON contents.id = content_id GROUP BY owner"""
         )
         catalog.commit()

@@ -79,8 +79,11 @@ def fleet(url, folders):
     try:
         for folder in folders:
             folder.mkdir()
-            processes.append(subprocess.Popen(command, cwd=folder, stdout=subprocess.PIPE))
-        return [json.loads(process.stdout.readline()) for process in processes]
+            pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE}
+            processes.append(subprocess.Popen(command, cwd=folder, **pipes))
+        lines = [process.stdout.readline() for process in processes]
+        assert all(lines), processes[lines.index(b"")].stderr.read()
+        return [json.loads(line) for line in lines]
     finally:
         for process in processes:
             process.kill()
