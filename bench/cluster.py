@@ -10,6 +10,7 @@ from typing import Any
 from backing import backing
 from gateway import Gateway, noise, write
 from measure import note
+from rig import seedhead
 from servers import nginx
 
 PROXY = """log_format method $request_method;
@@ -26,7 +27,6 @@ def run(folder: Path) -> None:
         site = PROXY.replace("ENDPOINT", servers.variables["AWS_ENDPOINT_URL"])
         variables = servers.variables | {"AWS_ENDPOINT_URL": "http://127.0.0.1:7080"}
         settings = servers.new_store() | {"uploads.anonymous": True, "health.interval": "1 day"}
-        settings["log_level"] = "error"
         logs = [servers.folder / "postgres.log", folder / "proxy/requests"]
 
         def count(what: str, work: Callable[[], Any], *, is_idle: bool = False) -> Any:
@@ -40,14 +40,13 @@ def run(folder: Path) -> None:
             note(f"{what}: {len(statements)} statements, {commits} transactions; S3: {requests}")
             return result
 
-        with nginx(site, folder / "proxy", port=7080):
-            gateway = Gateway(folder / "gateway", settings, variables=variables)
-            try:
-                count("Ten idle seconds", lambda: time.sleep(10), is_idle=True)
-                for size in [64 << 10, 20 << 20, 100 << 20]:
-                    transfers(gateway, size, count)
-            finally:
-                gateway.kill()
+        with (
+            nginx(site, folder / "proxy", port=7080),
+            seedhead(folder / "gateway", settings, under=[], variables=variables) as gateway,
+        ):
+            count("Ten idle seconds", lambda: time.sleep(10), is_idle=True)
+            for size in [64 << 10, 20 << 20, 100 << 20]:
+                transfers(gateway, size, count)
 
 
 def transfers(gateway: Gateway, size: int, count: Callable[..., Any]) -> None:

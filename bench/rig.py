@@ -19,9 +19,13 @@ RAISED = dict.fromkeys(["limits.requests_per_address", "limits.requests_per_key"
 
 @contextlib.contextmanager
 def seedhead(
-    folder: Path, settings: dict[str, Any] | None = None, under: Sequence[str] = SERVER_CORE
+    folder: Path,
+    settings: dict[str, Any] | None = None,
+    under: Sequence[str] = SERVER_CORE,
+    variables: dict[str, str] | None = None,
 ) -> Iterator[Gateway]:
-    gateway = Gateway(folder, RAISED | {"log_level": "error"} | (settings or {}), under=under)
+    settings = RAISED | {"log_level": "error"} | (settings or {})
+    gateway = Gateway(folder, settings, under=under, variables=variables)
     try:
         yield gateway
     finally:
