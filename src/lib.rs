@@ -7,6 +7,7 @@ mod app;
 #[path = "../tests/gateway/support/backing.rs"]
 #[expect(dead_code, reason = "the other tests use the rest")]
 mod backing;
+mod backoff;
 mod bunker;
 mod catalog;
 mod cli;
@@ -23,6 +24,7 @@ mod media;
 #[cfg(test)]
 mod properties;
 mod replica;
+mod stall;
 mod store;
 mod swarm;
 mod torrent;

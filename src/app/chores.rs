@@ -6,11 +6,13 @@ use tokio::{sync::mpsc, time::sleep};
 
 use crate::{
     announce::channels::Channels,
+    backoff::Backoff,
     catalog::{self, News},
     cluster::Cluster,
     config::Storage,
     content::Timestamp,
     library::{Expiry, Library},
+    store,
 };
 
 const HOUSEKEEPING_INTERVAL: Duration = Duration::from_secs(600);
@@ -19,7 +21,25 @@ const NEWS_EVERY: Duration = Duration::from_millis(250);
 const TIDY_CLUSTER_EVERY: Duration = Duration::from_secs(30);
 const SAVE_READS_EVERY: Duration = Duration::from_secs(60);
 
-/// The first round removes what a crash left, while the gateway already serves.
+/// Removes what a crash left, while the gateway already serves. Objects that the catalog does not know
+/// are counted again now and then, until they are gone.
+pub async fn review_store(library: Arc<Library>) {
+    let store = &library.store;
+    let mut retries =
+        Backoff::doubling(Duration::from_secs(1), HOUSEKEEPING_INTERVAL).retries(Duration::MAX);
+    while let Err(error) = store.review_leftovers().await {
+        tracing::warn!("cannot compare the store with the catalog yet: {error}");
+        retries.wait().await;
+    }
+    while store.unknown_count() > 0 {
+        tracing::error!(
+            "{}; `seedhead check` names them",
+            store::describe_unknown(store.unknown_count())
+        );
+        sleep(6 * HOUSEKEEPING_INTERVAL).await;
+        let _ = store.find_unknown().await;
+    }
+}
 pub async fn keep_house(library: Arc<Library>) {
     loop {
         library.store.sweep().await;

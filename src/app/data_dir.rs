@@ -2,7 +2,7 @@
 
 use std::{
     fs::{self, File, TryLockError},
-    io,
+    io::{self, Write},
     os::unix::fs::{DirBuilderExt, MetadataExt, OpenOptionsExt},
     path::{Path, PathBuf},
 };
@@ -12,7 +12,7 @@ use nostr::Keys;
 
 use crate::{
     config::{Config, key_file, text},
-    store::{MARK, Sealing, Shelves, replace_file},
+    store::{MARK, Sealing, Shelves, sync_folder},
 };
 
 /// Rises when a release stores something that the one before it would misread. Changes to the
@@ -32,7 +32,7 @@ pub struct InUse(PathBuf);
 /// The folder is this process's alone until this is dropped.
 pub struct DataDir {
     pub path: PathBuf,
-    _lock: File,
+    _locks: [File; 2],
 }
 
 impl DataDir {
@@ -72,15 +72,16 @@ impl DataDir {
     pub fn lock(path: &Path) -> Result<Self> {
         let (shown, unusable) = (path.display(), || unusable(path));
         fs::DirBuilder::new().recursive(true).mode(0o700).create(path).with_context(unusable)?;
-        let lock = File::open(path).with_context(unusable)?;
-        match lock.try_lock() {
-            Ok(()) => {}
-            Err(TryLockError::WouldBlock) => {
-                bail!(InUse(path.to_owned()))
+        let lock = |file: io::Result<File>| {
+            let file = file.with_context(unusable)?;
+            match file.try_lock() {
+                Ok(()) => Ok(file),
+                Err(TryLockError::WouldBlock) => bail!(InUse(path.to_owned())),
+                Err(TryLockError::Error(error)) => Err(error).with_context(unusable),
             }
-            Err(TryLockError::Error(error)) => return Err(error).with_context(unusable),
-        }
-        let folder = Self { path: path.to_owned(), _lock: lock };
+        };
+        // Earlier releases lock only the folder. NFS keeps that lock to one machine, and shares a file's.
+        let folder_lock = lock(File::open(path))?;
         if path.join(FORMAT_FILE).exists() {
             check_format(&text::read(&path.join(FORMAT_FILE))?, &path.join(FORMAT_FILE))?;
         } else if let Some(name) = OURS.iter().find(|name| path.join(name).exists()) {
@@ -88,15 +89,26 @@ impl DataDir {
                 "{shown} has {name} but no {FORMAT_FILE} file, so it may not be Seedhead's; set data_dir to an empty folder"
             );
         } else {
-            folder.mark().with_context(unusable)?;
+            Self::mark(path).with_context(unusable)?;
         }
-        Ok(folder)
+        let file_lock = lock(open_to_lock(&path.join(FORMAT_FILE)))?;
+        Ok(Self { path: path.to_owned(), _locks: [folder_lock, file_lock] })
     }
 
-    fn mark(&self) -> io::Result<()> {
-        replace_file(&self.path.join(FORMAT_FILE), format!("{FORMAT}\n").as_bytes())?;
+    /// Never replaces the file, which another machine may have made and locked just now.
+    fn mark(path: &Path) -> io::Result<()> {
+        let mut file = tempfile::NamedTempFile::new_in(path)?;
+        file.write_all(format!("{FORMAT}\n").as_bytes())?;
+        file.as_file().sync_all()?;
+        match file.persist_noclobber(path.join(FORMAT_FILE)) {
+            Err(failure) if failure.error.kind() == io::ErrorKind::AlreadyExists => {}
+            // Some file systems can only rename over whatever is there.
+            Err(failure) => drop(failure.file.persist(path.join(FORMAT_FILE))?),
+            Ok(_) => {}
+        }
+        sync_folder(path)?;
         // The folder itself may be new. Its parent may be closed to us, and then it is not.
-        File::open(self.path.join("..")).map_or(Ok(()), |parent| parent.sync_all())
+        File::open(path.join("..")).map_or(Ok(()), |parent| parent.sync_all())
     }
 
     pub fn catalog(&self) -> PathBuf {
@@ -116,6 +128,11 @@ impl DataDir {
         }
         Ok(config.keys()?)
     }
+}
+
+/// NFS gives an exclusive lock only on a file that is open for writing.
+pub fn open_to_lock(path: &Path) -> io::Result<File> {
+    File::options().read(true).write(true).open(path).or_else(|_| File::open(path))
 }
 
 fn unusable(path: &Path) -> String {

@@ -16,8 +16,8 @@ use super::{
 use crate::{
     catalog::{Catalog, Transaction},
     config::{Config, text},
-    content::ContentId,
-    store::{Disk, Shelves, Store, keyring, sync_folder},
+    content::{Content, ContentId},
+    store::{Disk, Objects, Shelves, Store, describe_unknown, keyring, sync_folder},
 };
 
 /// Progress is saved after this many contents, or bytes.
@@ -67,6 +67,13 @@ pub async fn migrate(config: &Config, progress: impl Fn(u64, u64)) -> Result<Mov
     if moves_content {
         let disk = Disk::open(Shelves::new(folder, sealing), Some(0))?;
         let store = Store::new(disk, bucket, source.clone(), config);
+        let unknown =
+            Objects { shelves: store.shelves(), bucket: None }.unknown_to(&source).await?;
+        ensure!(
+            unknown.is_empty(),
+            "{}; they would be left behind, so nothing was moved; with the old settings, `seedhead check` names them",
+            describe_unknown(unknown.len())
+        );
         moved.bytes = Some(copy_content(config, &source, &store, progress).await?);
     }
     let mut tx = target.as_ref().unwrap_or(&source).begin().await?;
@@ -145,6 +152,24 @@ fn rename_catalog(from: &Path, to: &Path) -> Result<()> {
     Ok(to.parent().map_or(Ok(()), sync_folder)?)
 }
 
+/// The next contents to copy. Empty at the end.
+pub(super) async fn batch_after(
+    catalog: &Catalog,
+    mut after: Option<ContentId>,
+) -> Result<Vec<Content>> {
+    let mut batch = Vec::new();
+    let mut size = 0;
+    while batch.len() < BATCH.0
+        && size < BATCH.1
+        && let Some(content) = catalog.content_after(after).await?
+    {
+        after = Some(content.id);
+        size += content.size;
+        batch.push(content);
+    }
+    Ok(batch)
+}
+
 /// Returns the size of all content.
 async fn copy_content(
     config: &Config,
@@ -159,17 +184,11 @@ async fn copy_content(
         saved.filter(|(to, ..)| *to == place).map(|(_, last, done)| (last, done)).unzip();
     let (done, mut damaged) = (std::cell::Cell::new(done.unwrap_or(0)), Vec::new());
     loop {
-        let (mut batch, mut size) = (Vec::new(), 0);
-        while batch.len() < BATCH.0
-            && size < BATCH.1
-            && let Some(content) = catalog.content_after(after).await?
-        {
-            (after, size) = (Some(content.id), size + content.size);
-            batch.push(content);
-        }
+        let batch = batch_after(catalog, after).await?;
         let Some(last) = batch.last() else { break };
+        after = Some(last.id);
         let advance = |bytes| progress(done.replace(done.get() + bytes) + bytes, total);
-        damaged.extend(store.copy_to_bucket(&batch, advance).await?);
+        damaged.extend(store.copy_to_bucket(store.shelves(), &batch, advance).await?);
         if damaged.is_empty() {
             catalog.save_note(MIGRATE_NOTE, &(&place, last.id, done.get())).await?;
         }
@@ -187,13 +206,13 @@ async fn copy_content(
 }
 
 /// What is in the data folder, and every gateway will need.
-struct Shared {
+pub(super) struct Shared {
     identity: nostr::PublicKey,
     keyring: Option<String>,
 }
 
 impl Shared {
-    fn read(config: &Config) -> Result<Option<Self>> {
+    pub fn read(config: &Config) -> Result<Option<Self>> {
         if !config.is_shared() {
             return Ok(None);
         }
@@ -205,7 +224,7 @@ impl Shared {
         Ok(Some(Self { identity: config.keys()?.public_key(), keyring }))
     }
 
-    async fn note(self, tx: &mut Transaction) -> Result<()> {
+    pub async fn note(self, tx: &mut Transaction) -> Result<()> {
         tx.put_note(IDENTITY_NOTE, &self.identity).await?;
         Ok(tx.put_note(keyring::NOTE, &self.keyring).await?)
     }

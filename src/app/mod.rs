@@ -111,6 +111,8 @@ impl App {
             chores::keep_saving_reads(Arc::clone(&library)).boxed(),
             health::keep_watch(health, config.health.clone()).boxed(),
             limits.keep_forgetting().boxed(),
+            chores::review_store(Arc::clone(&library)).boxed(),
+            Arc::clone(&library.store).keep_retrying_sweeps().boxed(),
         ];
         if config.is_shared() {
             let (swarm, neighbour, role) =
@@ -258,6 +260,7 @@ async fn open_library(config: &Config, data_dir: &DataDir) -> Result<(Arc<Librar
     let replicas = Replicas::new(config, &keys, catalog.clone(), &disk.shelves.sealing, keyring);
     let store = Store::new(disk, bucket, catalog.clone(), config);
     let store = Arc::new(store.with_spares(replicas.as_ref().map(Replicas::spares)));
+    store.note_leftovers().await?;
     let fetcher = Fetcher::new(&config.fetch);
     let library = Library {
         origins: Origins::new(&config.fetch, &fetcher),

@@ -46,7 +46,7 @@ impl Offline {
         let is_alone =
             async || anyhow::Ok(!catalog.is_shared() || catalog.other_gateways().await?.is_empty());
         ensure!(is_alone().await?, others);
-        store.sweep().await;
+        store.review_leftovers().await?;
         self.library.expire_uploads(Timestamp::now()).await?;
         for upload in catalog.all_unfinished_uploads().await? {
             store.convert_upload(&upload).await?;

@@ -78,16 +78,23 @@ pub async fn from_replicas(
 }
 
 fn shortfall(restored: &Restored, found: &Found) -> Option<String> {
-    let (first, remedy) = match restored.failed.first() {
-        Some(failed) if found.has_every_list => (
-            &failed.reason,
-            "every server in replicas.servers has answered, so add any that is missing there, unless this was deleted while a server was away",
-        ),
-        Some(failed) => (&failed.reason, "run this again when more servers are back"),
-        None => (found.unread.keys().next()?, GIVE_KEY),
+    let remedy = match found.has_every_answer {
+        true => "every server in replicas.servers has answered, so add any that is missing there",
+        false => "run this again when more servers are back",
     };
     let count = restored.failed.len() + found.unread.values().sum::<usize>();
-    Some(format!("{count} could not be restored ({first}); {remedy}"))
+    match (restored.failed.first(), found.unread.keys().next(), &found.doubt) {
+        (Some(failed), ..) => {
+            Some(format!("{count} could not be restored ({}); {remedy}", failed.reason))
+        }
+        (_, Some(reason), _) => {
+            Some(format!("{count} could not be restored ({reason}); {GIVE_KEY}"))
+        }
+        (.., Some(doubt)) => {
+            Some(format!("files may be missing, and deleted ones may be back: {doubt}; {remedy}"))
+        }
+        _ => None,
+    }
 }
 
 fn keys(config: &Config, file: Option<&Path>) -> Result<Keys> {

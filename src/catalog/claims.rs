@@ -3,6 +3,8 @@
 
 use std::time::Duration;
 
+use tokio_util::task::AbortOnDropHandle;
+
 use super::{
     Catalog, Result, Transaction,
     columns::{ToColumn, Unsigned},
@@ -10,6 +12,9 @@ use super::{
     sql::{self, ROWS_AT_ONCE},
 };
 use crate::content::Object;
+
+/// A backup claims the blob of this hash, which no content has.
+const EVERY_OBJECT: [u8; 32] = [0; 32];
 
 #[derive(Clone, Copy)]
 pub struct Claim(i64);
@@ -21,7 +26,25 @@ pub enum Purpose {
 }
 
 impl Catalog {
-    pub async fn renew_claim(&self, Claim(id): Claim, term: Duration) -> Result<()> {
+    /// Renews a claim until what this returns is dropped.
+    pub fn keep_renewing(&self, claim: Claim, term: Duration) -> AbortOnDropHandle<()> {
+        let catalog = self.clone();
+        AbortOnDropHandle::new(tokio::spawn(async move {
+            loop {
+                tokio::time::sleep(term / 4).await;
+                let _ = catalog.renew_claim(claim, term).await;
+            }
+        }))
+    }
+
+    /// Keeps every gateway from removing objects from the bucket, for as long as the claim is renewed.
+    pub async fn hold_for_backup(&self, term: Duration) -> Result<Claim> {
+        let mut tx = self.begin().await?;
+        let claim = tx.claim(&[Object::Blob(EVERY_OBJECT.into())], Purpose::Placing, term).await?;
+        tx.commit().await.map(|_| claim)
+    }
+
+    async fn renew_claim(&self, Claim(id): Claim, term: Duration) -> Result<()> {
         let update = sql::query("UPDATE claims SET expires_at = unixepoch() + $2 WHERE id = $1");
         Ok(update.bind(id).bind(Unsigned(term.as_secs())).execute(&self.writer).await.map(drop)?)
     }
@@ -47,6 +70,13 @@ impl Catalog {
 }
 
 impl Transaction {
+    pub async fn is_held_for_backup(&mut self) -> Result<bool> {
+        let query = sql::query(
+            "SELECT 1 FROM claimed_objects JOIN claims ON id = claim
+             WHERE layout = 'blob' AND name = $1 AND expires_at >= unixepoch() LIMIT 1",
+        );
+        Ok(query.bind(&EVERY_OBJECT[..]).fetch_optional(&mut self.sql).await?.is_some())
+    }
     pub async fn claim(
         &mut self,
         objects: &[Object],

@@ -16,7 +16,53 @@ pub(super) fn columns(object: &Object) -> (Layout, &[u8]) {
     }
 }
 
+fn object(layout: Layout, name: ContentId) -> Object {
+    match layout {
+        Layout::Blob => Object::Blob(name),
+        Layout::Chunked => Object::Chunk((*name.as_bytes()).into()),
+    }
+}
+
+/// The lists of objects that the catalog knows, a page at a time. An object moves between the loose list
+/// and the others, so that list is read before and after them.
+const KNOWN: [(Layout, &str); 7] = {
+    const LOOSE_BLOBS: (Layout, &str) = (
+        Layout::Blob,
+        "SELECT name FROM loose_objects WHERE layout = 'blob' AND name > $1 ORDER BY name LIMIT 5000",
+    );
+    const LOOSE_CHUNKS: (Layout, &str) = (
+        Layout::Chunked,
+        "SELECT name FROM loose_objects WHERE layout = 'chunked' AND name > $1 ORDER BY name LIMIT 5000",
+    );
+    [
+        LOOSE_BLOBS,
+        LOOSE_CHUNKS,
+        (
+            Layout::Chunked,
+            "SELECT blake3 FROM upload_pieces WHERE blake3 > $1 ORDER BY blake3 LIMIT 5000",
+        ),
+        (Layout::Blob, "SELECT id FROM contents WHERE id > $1 ORDER BY id LIMIT 5000"),
+        (Layout::Chunked, "SELECT blake3 FROM pieces WHERE blake3 > $1 ORDER BY blake3 LIMIT 5000"),
+        LOOSE_BLOBS,
+        LOOSE_CHUNKS,
+    ]
+};
+
 impl Catalog {
+    /// Hands over every object that may be in the store with the catalog's knowledge, in either layout.
+    pub async fn each_known_object(&self, mut take: impl FnMut(Object)) -> Result<()> {
+        for (layout, select) in KNOWN {
+            let mut after = Vec::new();
+            loop {
+                let names: Vec<ContentId> =
+                    sql::query_scalar(select).bind(&after).fetch_all(&self.readers).await?;
+                let Some(last) = names.last() else { break };
+                after = last.as_bytes().to_vec();
+                names.into_iter().for_each(|name| take(object(layout, name)));
+            }
+        }
+        Ok(())
+    }
     /// The next listed objects that no one has a claim on, each with whether anything needs it.
     pub async fn loose_objects(
         &self,
@@ -39,10 +85,6 @@ impl Catalog {
         .bind(Unsigned::from(limit))
         .fetch_all(&self.readers)
         .await?;
-        let object = |layout, name: ContentId| match layout {
-            Layout::Blob => Object::Blob(name),
-            Layout::Chunked => Object::Chunk((*name.as_bytes()).into()),
-        };
         Ok(rows.into_iter().map(|(layout, name, needed)| (object(layout, name), needed)).collect())
     }
 }

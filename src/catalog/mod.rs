@@ -29,10 +29,12 @@ mod outbox;
 mod page;
 mod parts;
 mod postgres;
+mod replica_index;
 mod replicas;
 mod reports;
 mod search;
 mod sessions;
+mod snapshot;
 mod sql;
 mod sqlite;
 mod swarms;
@@ -60,6 +62,7 @@ pub use news::News;
 pub use origins::OriginEntry;
 pub use outbox::{Backlog, Delivery, Parcel};
 pub use page::{Page, Position, Scope};
+pub use replica_index::{Fact, INDEX, IndexRecord};
 pub use replicas::{REPLICATE_JOB, ReplicaBlob, replicate_subject};
 pub use reports::Report;
 use sqlx::{
@@ -86,6 +89,10 @@ pub enum Error {
     DiskFull,
     #[error("the gateway cannot reach its database ({0}); try again soon")]
     Away(String),
+    #[error(
+        "the catalog's file was removed or replaced while the gateway ran, so nothing more is stored; stop the gateway, and put back catalog.rescued.sqlite or a backup"
+    )]
+    FileLost,
     #[error("the copy of the catalog's table {0} differs from the original")]
     BadCopy(&'static str),
     #[error("the catalog was written by a newer Seedhead (migration {0}); upgrade to open it")]
@@ -129,6 +136,8 @@ pub struct Catalog {
     /// which none relies, such as the end of a lease.
     writer: Pool,
     groups: Groups,
+    /// Of a SQLite catalog that a gateway has open.
+    files: Option<Arc<sqlite::OpenFiles>>,
     job_changes: watch::Sender<()>,
     /// Our number among the gateways that share the catalog.
     member: Option<i64>,
@@ -138,7 +147,7 @@ pub struct Catalog {
 impl Catalog {
     fn new(readers: Pool, writer: Pool) -> Self {
         let (groups, job_changes) = Default::default();
-        Self { readers, writer, groups, job_changes, member: None, replicates: false }
+        Self { readers, writer, groups, job_changes, files: None, member: None, replicates: false }
     }
 
     /// Dropping the transaction undoes it.
@@ -156,6 +165,7 @@ impl Catalog {
     }
 
     async fn begin_sql(&self) -> Result<Open> {
+        self.check_files().await?;
         Ok(match &self.writer {
             Pool::Sqlite(pool) => Open::Sqlite(pool.begin_with("BEGIN IMMEDIATE").await?),
             Pool::Postgres(server) => server.begin().await?,
@@ -213,6 +223,8 @@ pub struct Changes {
     pub channels: Vec<SigningKeyId>,
     /// Whether a ban, or a key's own quota, has changed.
     pub policy: bool,
+    /// Whether something has been taken down.
+    pub takedown: bool,
     /// Whether one was enqueued or has ended.
     jobs: bool,
 }

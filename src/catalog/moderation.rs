@@ -1,7 +1,7 @@
 //! What admins have blocked, whom they have banned, and the log of it.
 
 use super::{
-    Catalog, Page, Position, Result, Subject, Transaction,
+    Catalog, INDEX, Page, Position, Result, Subject, Transaction,
     columns::{FromColumn, FromRow, Row},
     sql,
 };
@@ -87,12 +87,13 @@ impl Transaction {
         reason: &str,
         now: Timestamp,
     ) -> Result<()> {
+        self.changes.takedown = true;
         let upsert = sql::query(
             "INSERT INTO blocks (subject, cause, reason, created_at) VALUES ($1, $2, $3, $4)
              ON CONFLICT (subject) DO UPDATE SET cause = $2, reason = $3 WHERE $1 = $2",
         );
         upsert.bind(target).bind(cause).bind(reason).bind(now).execute(&mut self.sql).await?;
-        Ok(())
+        self.rereplicate(*INDEX).await
     }
 
     /// With all that was blocked along with it. A file's infohash stands for the file.
@@ -101,6 +102,7 @@ impl Transaction {
             "DELETE FROM blocks WHERE subject = $1
              OR cause IN (SELECT $1 UNION SELECT cause FROM blocks WHERE subject = $1 AND length(subject) = 20)",
         );
+        self.rereplicate(*INDEX).await?;
         Ok(delete.bind(target).execute(&mut self.sql).await? > 0)
     }
 
@@ -151,6 +153,7 @@ impl Transaction {
     /// None lifts the ban. Returns false if there was none to lift.
     pub async fn set_ban(&mut self, owner: Owner, reason: Option<&str>) -> Result<bool> {
         self.changes.policy = true;
+        self.rereplicate(*INDEX).await?;
         let query = match reason {
             Some(reason) => {
                 self.charge(owner, 0).await?;

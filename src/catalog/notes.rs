@@ -4,11 +4,18 @@ use serde::{Serialize, de::DeserializeOwned};
 
 use super::{Catalog, Result, Transaction, sql};
 
+async fn read<'a, T: DeserializeOwned>(
+    name: &str,
+    on: impl Into<sql::On<'a>>,
+) -> Result<Option<T>> {
+    let query = sql::query_scalar("SELECT value FROM notes WHERE name = $1").bind(name);
+    let json: Option<String> = query.fetch_optional(on).await?;
+    Ok(json.and_then(|json| serde_json::from_str(&json).ok()))
+}
+
 impl Catalog {
     pub async fn note<T: DeserializeOwned>(&self, name: &str) -> Result<Option<T>> {
-        let query = sql::query_scalar("SELECT value FROM notes WHERE name = $1").bind(name);
-        let json: Option<String> = query.fetch_optional(&self.readers).await?;
-        Ok(json.and_then(|json| serde_json::from_str(&json).ok()))
+        read(name, &self.readers).await
     }
 
     pub async fn save_note(&self, name: &str, value: &impl Serialize) -> Result<()> {
@@ -19,6 +26,9 @@ impl Catalog {
 }
 
 impl Transaction {
+    pub async fn note<T: DeserializeOwned>(&mut self, name: &str) -> Result<Option<T>> {
+        read(name, &mut self.sql).await
+    }
     pub async fn remove_note(&mut self, name: &str) -> Result<()> {
         let delete = sql::query("DELETE FROM notes WHERE name = $1").bind(name);
         Ok(delete.execute(&mut self.sql).await.map(drop)?)

@@ -18,9 +18,10 @@ use super::{
 };
 
 /// In order. A released migration never changes.
-const MIGRATIONS: [(&str, &str); 2] = [
+const MIGRATIONS: &[(&str, &str)] = &[
     ("catalog", include_str!("../../migrations/postgres/0001_catalog.sql")),
     ("replicas", include_str!("../../migrations/postgres/0002_replicas.sql")),
+    ("replica index", include_str!("../../migrations/postgres/0003_replica_index.sql")),
 ];
 
 const READERS: u32 = 8;
@@ -51,9 +52,11 @@ pub struct Link {
 impl Catalog {
     /// Of gateways that start together, one migrates and the others wait for it.
     pub async fn connect(url: &Url) -> Result<Self> {
-        let options = PgConnectOptions::from_url(url)?.application_name("seedhead");
+        // PgBouncer refuses `extra_float_digits`, and the catalog has no floats.
+        let options =
+            PgConnectOptions::from_url(url)?.application_name("seedhead").extra_float_digits(None);
         let mut connection = in_time(options.connect()).await?;
-        migrator(&MIGRATIONS).run_direct(None, &mut connection, false).await?;
+        migrator(MIGRATIONS).run_direct(None, &mut connection, false).await?;
         let state = Arc::new(Mutex::new(Ok(Link::new(&options))));
         let watching = tokio::spawn(keep_watch(options, connection, Arc::clone(&state)));
         let server = Server { state, _watching: AbortOnDropHandle::new(watching).into() };
@@ -97,6 +100,17 @@ impl Server {
             unless_lost(&link.lost, beginning).await
         });
         beginning.await.map_err(io::Error::from)?
+    }
+
+    /// A transaction that sees one moment however long it takes, and holds up no writer.
+    pub async fn begin_snapshot(&self) -> sqlx::Result<Open> {
+        let link = self.link()?;
+        let mut open =
+            link.readers.begin_with("BEGIN ISOLATION LEVEL REPEATABLE READ READ ONLY").await?;
+        let no_limits =
+            "SET LOCAL idle_in_transaction_session_timeout = 0; SET LOCAL statement_timeout = 0";
+        sqlx::raw_sql(no_limits).execute(&mut *open).await?;
+        Ok(Open::Postgres(open, link.lost.clone()))
     }
 
     pub async fn close(&self) {

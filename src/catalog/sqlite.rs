@@ -1,6 +1,13 @@
 //! The catalog in a file.
 
-use std::{ffi::c_int, path::Path, time::Duration};
+use std::{
+    ffi::c_int,
+    fs,
+    os::unix::fs::MetadataExt,
+    path::{Path, PathBuf},
+    sync::Arc,
+    time::Duration,
+};
 
 use sqlx::{
     SqliteConnection,
@@ -13,7 +20,7 @@ use super::{
 };
 
 /// In order. A released migration never changes: its checksum is in users' catalogs.
-const MIGRATIONS: [(&str, &str); 9] = [
+const MIGRATIONS: &[(&str, &str)] = &[
     ("content", include_str!("../../migrations/sqlite/0001_content.sql")),
     ("jobs and media", include_str!("../../migrations/sqlite/0002_jobs_and_media.sql")),
     ("discovery", include_str!("../../migrations/sqlite/0003_discovery.sql")),
@@ -26,7 +33,21 @@ const MIGRATIONS: [(&str, &str); 9] = [
     ("imports and origins", include_str!("../../migrations/sqlite/0007_imports_and_origins.sql")),
     ("bucket", include_str!("../../migrations/sqlite/0008_bucket.sql")),
     ("replicas", include_str!("../../migrations/sqlite/0009_replicas.sql")),
+    ("replica index", include_str!("../../migrations/sqlite/0010_replica_index.sql")),
 ];
+
+const RESCUED: &str = "catalog.rescued.sqlite";
+
+/// SQLite goes on writing to a file that has been unlinked, and all of that is lost when it closes.
+pub struct OpenFiles {
+    /// The database and its log, each with its inode.
+    inodes: [(PathBuf, Option<u64>); 2],
+    rescued: tokio::sync::OnceCell<()>,
+}
+
+fn inode(path: &Path) -> Option<u64> {
+    fs::metadata(path).ok().map(|file| file.ino())
+}
 
 impl Catalog {
     pub async fn open(path: &Path) -> Result<Self> {
@@ -48,14 +69,62 @@ impl Catalog {
                 .after_connect(|connection, _| Box::pin(plan_once(connection)))
         };
         let writer = pool(1).connect_with(options.clone()).await?;
-        migrator(&MIGRATIONS).run(&writer).await?;
+        migrator(MIGRATIONS).run(&writer).await?;
         let readers = pool(4).connect_with(options.read_only(true)).await?;
-        Ok(Self::new(Pool::Sqlite(readers), Pool::Sqlite(writer)))
+        let inodes = [
+            path.to_owned(),
+            path.with_file_name(format!("{}-wal", path.file_name().unwrap_or_default().display())),
+        ];
+        let files = OpenFiles {
+            inodes: inodes.map(|path| (path.clone(), inode(&path))),
+            rescued: Default::default(),
+        };
+        Ok(Self {
+            files: Some(Arc::new(files)),
+            ..Self::new(Pool::Sqlite(readers), Pool::Sqlite(writer))
+        })
     }
 
-    /// For a catalog that a gateway may be using, or a copy of one. It is not migrated.
+    /// Fails if the catalog's files are no longer the ones that it has open. The first time, it saves what
+    /// those hold under another name.
+    pub async fn check_files(&self) -> Result<()> {
+        let Some(files) = &self.files else { return Ok(()) };
+        if files.inodes.iter().all(|(path, opened)| inode(path) == *opened) {
+            return Ok(());
+        }
+        let rescuing = || async {
+            tracing::error!("{}", Error::FileLost);
+            if let Err(error) = self.rescue(&files.inodes[0].0.with_file_name(RESCUED)).await {
+                tracing::error!("cannot write {RESCUED}: {error}");
+            }
+        };
+        files.rescued.get_or_init(rescuing).await;
+        Err(Error::FileLost)
+    }
+
+    async fn rescue(&self, to: &Path) -> Result<()> {
+        let mut options = fs::File::options();
+        std::os::unix::fs::OpenOptionsExt::mode(&mut options, 0o600);
+        let file =
+            options.write(true).create(true).truncate(true).open(to).map_err(sqlx::Error::Io)?;
+        vacuum_into(to, &self.writer).await?;
+        Ok(file.sync_all().map_err(sqlx::Error::Io)?)
+    }
+
+    /// For a backup's catalog. It is not migrated.
     pub async fn open_to_read(path: &Path) -> Result<Self> {
-        let options = SqliteConnectOptions::new().filename(path).read_only(true);
+        Self::open_as_it_is(SqliteConnectOptions::new().filename(path).read_only(true)).await
+    }
+
+    /// For a catalog that a gateway may be using. It is not migrated, and may turn out to be read-only.
+    pub async fn open_beside_gateway(path: &Path) -> Result<Self> {
+        Self::open_as_it_is(
+            SqliteConnectOptions::new().filename(path).busy_timeout(Duration::from_secs(60)),
+        )
+        .await
+    }
+
+    async fn open_as_it_is(options: SqliteConnectOptions) -> Result<Self> {
         let readers = SqlitePoolOptions::new().max_connections(1).connect_with(options).await?;
         let version = sqlx::query_scalar("SELECT MAX(version) FROM _sqlx_migrations");
         match version.fetch_one(&readers).await? {
@@ -66,17 +135,6 @@ impl Catalog {
         }
     }
 
-    /// Writes the catalog as it is at one moment into an empty file.
-    pub async fn copy_to(&self, path: &Path) -> Result<()> {
-        // SQLite takes a relative name that starts with `file:` for a URI.
-        let path = std::path::absolute(path).map_err(sqlx::Error::Io)?;
-        sql::query("VACUUM INTO CAST($1 AS TEXT)")
-            .bind(path.as_os_str().as_encoded_bytes())
-            .execute(&self.readers)
-            .await?;
-        Ok(())
-    }
-
     /// What SQLite finds wrong with its own file.
     pub async fn faults(&self) -> Result<Vec<String>> {
         let Pool::Sqlite(_) = self.readers else { return Ok(Vec::new()) };
@@ -84,6 +142,23 @@ impl Catalog {
             sql::query_scalar("PRAGMA quick_check(10)").fetch_all(&self.readers).await?;
         Ok(found.into_iter().filter(|line| line != "ok").collect())
     }
+}
+
+/// Writes the catalog as it is at one moment into an empty file.
+pub(super) async fn vacuum_into(path: &Path, pool: &Pool) -> Result<()> {
+    // SQLite takes a relative name that starts with `file:` for a URI.
+    let path = std::path::absolute(path).map_err(sqlx::Error::Io)?;
+    let vacuum =
+        sql::query("VACUUM INTO CAST($1 AS TEXT)").bind(path.as_os_str().as_encoded_bytes());
+    Ok(vacuum.execute(pool).await.map(drop)?)
+}
+
+/// Gives an empty file the schema. It has no log beside it, so that it can be renamed.
+pub(super) async fn create(path: &Path) -> Result<Catalog> {
+    let options = SqliteConnectOptions::new().filename(path).foreign_keys(false);
+    let pool = SqlitePoolOptions::new().max_connections(1).connect_with(options).await?;
+    migrator(MIGRATIONS).run(&pool).await?;
+    Ok(Catalog::new(Pool::Sqlite(pool.clone()), Pool::Sqlite(pool)))
 }
 
 /// SQLite would otherwise parse and plan most of our statements anew whenever their values change.

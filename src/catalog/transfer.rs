@@ -1,4 +1,4 @@
-//! Copies a catalog from SQLite into an empty one on PostgreSQL.
+//! Copies a catalog's rows between SQLite and PostgreSQL.
 
 use std::{
     hash::{BuildHasher, RandomState},
@@ -14,7 +14,7 @@ use super::{
 };
 
 /// Each after those that it refers to.
-pub(super) const TABLES: [&str; 37] = [
+pub(super) const TABLES: [&str; 38] = [
     "contents",
     "pieces",
     "loose_objects",
@@ -50,6 +50,7 @@ pub(super) const TABLES: [&str; 37] = [
     "origin_entries",
     "replicas",
     "replica_blobs",
+    "replica_index",
     "quotas",
     "totals",
 ];
@@ -68,22 +69,13 @@ impl Catalog {
         // Running totals are copied like the rest, so nothing may add to them on the way.
         let triggers =
             |switch| TABLES.map(move |name| format!("ALTER TABLE {name} {switch} TRIGGER USER"));
-        let prelude = ["SET LOCAL idle_in_transaction_session_timeout = 0", "DELETE FROM totals"];
+        let prelude = ["SET LOCAL idle_in_transaction_session_timeout = 0"];
         for text in prelude.map(str::to_owned).into_iter().chain(triggers("DISABLE")) {
             run(text, to).await?;
         }
-        let mut count = 0;
-        for name in TABLES {
-            let table = Table::describe(name, to).await?;
-            count += table.copy(from, to).await?;
-            let hasher = RandomState::new();
-            if table.checksum(from, &hasher).await? != table.checksum(to, &hasher).await? {
-                return Err(Error::BadCopy(name));
-            }
-        }
+        let count = copy_tables(from, to).await?;
         // The number of an event that has gone is never given out again.
         let finale = [
-            "UPDATE event_total SET count = (SELECT COUNT(*) FROM events)",
             "SELECT setval(pg_get_serial_sequence('events', 'seq'),
                            GREATEST((SELECT MAX(seq) FROM events), (SELECT MAX(offered) FROM relays), 1))",
         ];
@@ -94,7 +86,24 @@ impl Catalog {
     }
 }
 
-async fn run(text: String, on: &mut Open) -> sqlx::Result<()> {
+/// Into an empty catalog whose triggers are off. Reads every row back, and returns how many they are.
+pub(super) async fn copy_tables(from: &mut Open, to: &mut Open) -> Result<u64> {
+    run("DELETE FROM totals".into(), to).await?;
+    let mut count = 0;
+    for name in TABLES {
+        let postgres = if matches!(to, Open::Postgres(..)) { &mut *to } else { &mut *from };
+        let table = Table::describe(name, postgres).await?;
+        count += table.copy(from, to).await?;
+        let hasher = RandomState::new();
+        if table.checksum(from, &hasher).await? != table.checksum(to, &hasher).await? {
+            return Err(Error::BadCopy(name));
+        }
+    }
+    run("UPDATE event_total SET count = (SELECT COUNT(*) FROM events)".into(), to).await?;
+    Ok(count)
+}
+
+pub(super) async fn run(text: String, on: &mut Open) -> sqlx::Result<()> {
     Query::new(text.into(), Ok).execute(on).await.map(drop)
 }
 
@@ -148,7 +157,10 @@ impl Table {
                 count += Query::new(insert.into(), Ok).values(batch, "").execute(&mut *to).await?;
             }
         }
-        for (column, ..) in self.columns.iter().filter(|(.., is_numbered)| *is_numbered) {
+        let has_sequences = matches!(to, Open::Postgres(..));
+        for (column, ..) in
+            self.columns.iter().filter(|(.., is_numbered)| *is_numbered && has_sequences)
+        {
             let name = self.name;
             let sequence = format!("pg_get_serial_sequence('{name}', '{column}')");
             run(format!("SELECT setval({sequence}, MAX({column})) FROM {name}"), to).await?;

@@ -1,6 +1,6 @@
-//! `seedhead backup` and `seedhead restore`. They work on the data folder, not through the gateway.
+//! `seedhead backup` and `seedhead restore`. They work on the catalog and the store, not through the gateway.
 
-use std::path::Path;
+use std::{path::Path, sync::Arc};
 
 use anyhow::{Result, anyhow, ensure};
 use indicatif::ProgressBar;
@@ -17,7 +17,8 @@ use crate::{
 
 pub async fn make(folder: &Path, verify: bool, options: &Options) -> Result<()> {
     let bar = progress::bar("Copying", "", 0);
-    let copied = backup::backup(&options.local_config()?, folder, verify, advance(&bar)).await?;
+    let copied =
+        backup::backup(&options.local_config()?, folder, verify, Arc::new(advance(&bar))).await?;
     drop(bar);
     match (copied.is_encrypted, copied.has_encryption_key) {
         (true, true) => note("The encryption key is in the data folder, so the backup has it too."),
@@ -31,7 +32,7 @@ pub async fn make(folder: &Path, verify: bool, options: &Options) -> Result<()> 
 
 pub async fn restore(folder: &Path, options: &Options) -> Result<()> {
     let (config, bar) = (options.local_config()?, progress::bar("Copying", "", 0));
-    let copied = backup::restore(&config, folder, advance(&bar)).await?;
+    let copied = backup::restore(&config, folder, Arc::new(advance(&bar))).await?;
     drop(bar);
     report(&copied, &format!("Restored into {}", config.data_dir.display()), options)
 }
@@ -62,8 +63,10 @@ pub async fn restore_from_replicas(options: &Options) -> Result<()> {
     shortfall.map_or(Ok(()), |shortfall| Err(anyhow!(shortfall)))
 }
 
-pub fn advance(bar: &ProgressBar) -> impl Fn(u64, u64) {
-    |done, total| {
+pub fn advance(bar: &ProgressBar) -> impl Fn(u64, u64) + use<> {
+    let bar = bar.downgrade();
+    move |done, total| {
+        let Some(bar) = bar.upgrade() else { return };
         bar.set_length(total);
         bar.set_position(done);
     }
@@ -79,11 +82,18 @@ fn report(copied: &Copied, what: &str, options: &Options) -> Result<()> {
             Size(copied.copied_bytes)
         ))?;
         copied.damaged.iter().try_for_each(|id| say(format_args!("damaged  {id}")))?;
+        copied.unknown.iter().try_for_each(|path| say(format_args!("unknown  {path}")))?;
     }
     ensure!(
         copied.damaged.is_empty(),
         "{} damaged, with no good copy on either side; all else was copied, and uploading those files again repairs them",
         copied.damaged.len()
+    );
+    ensure!(
+        copied.unknown.is_empty(),
+        "{}; all else was copied; {}",
+        crate::store::describe_unknown(copied.unknown.len()),
+        backup::UNKNOWN_REMEDY
     );
     Ok(())
 }

@@ -33,6 +33,7 @@ impl Check {
         }
         let (repair, from) = (self.repair, self.from.map(std::path::absolute).transpose()?);
         let (bar, mut faults) = (progress::bar("Checking", "", 0), 0);
+        let mut unknown = 0;
         let mut show = |event: Value| {
             let line = match (field(&event, "event").as_str(), field(&event, "outcome").as_str()) {
                 ("progress", _) => {
@@ -45,6 +46,10 @@ impl Check {
                     size(&event["bytes"]),
                     event["contents"]
                 ),
+                ("unknown", _) => {
+                    unknown += 1;
+                    format!("unknown   {}", field(&event, "path"))
+                }
                 ("catalog", _) => {
                     faults += 1;
                     format!("The catalog is damaged: {}", field(&event, "fault"))
@@ -83,6 +88,12 @@ impl Check {
             "try `seedhead check --repair`"
         };
         ensure!(faults == 0, "{faults} damaged; {remedy}");
+        ensure!(
+            unknown == 0,
+            "{}; they are kept: {}",
+            crate::store::describe_unknown(unknown),
+            backup::UNKNOWN_REMEDY
+        );
         Ok(())
     }
 }

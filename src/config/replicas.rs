@@ -18,6 +18,8 @@ pub struct Replicas {
     pub data_shards: usize,
     pub parity_shards: usize,
     pub audit_interval: Duration,
+    /// How long a restore waits for a server that fails.
+    pub retry_for: Duration,
     /// Empty: everything.
     pub rules: Vec<Pick>,
 }
@@ -29,6 +31,7 @@ impl Replicas {
             data_shards: source.get("replicas.data_shards", OrOff(None))?.0.unwrap_or(4),
             parity_shards: source.get("replicas.parity_shards", OrOff(None))?.0.unwrap_or(2),
             audit_interval: source.get("replicas.audit_interval", Duration::from_secs(86_400))?,
+            retry_for: source.get("replicas.retry_for", Duration::from_secs(30))?,
             rules: source.get("replicas.rules", Vec::new())?,
         };
         match replicas.fault(own).filter(|_| !replicas.servers.is_empty()) {

@@ -2,27 +2,30 @@
 
 use std::{net::SocketAddr, time::Duration};
 
-use bytes::{Bytes, BytesMut};
+use bytes::Bytes;
 use nostr::Keys;
 use reqwest::{
     Method, Response, StatusCode,
     header::{self, HeaderMap, HeaderName},
 };
-use tokio::time::{sleep, timeout};
+use tokio::time::sleep;
 use url::Url;
 
 use super::{
     Fault, Fetcher, Result,
-    http::{explain, host, refusal, successful},
+    http::{host, refusal, successful},
 };
 use crate::{
+    backoff::Backoff,
     config::Size,
     content::{ContentId, token},
 };
 
 /// A server that asks us to slow down is waited for this often, and up to this long each time.
-const WAITS: usize = 5;
-const MAX_WAIT: u64 = 60;
+const WAITS: u32 = 5;
+const MAX_WAIT: Duration = Duration::from_secs(60);
+/// For a server that does not say how long to wait.
+const BACKOFF: Backoff = Backoff::doubling(Duration::from_secs(1), MAX_WAIT).with_jitter();
 const PAGE: usize = 1000;
 /// A server that knows no pages sends its whole list at once.
 const MAX_PAGE: Size = Size(256_000_000);
@@ -40,6 +43,22 @@ pub struct Blossom {
 pub struct Listed {
     pub sha256: ContentId,
     pub size: u64,
+}
+
+pub struct List {
+    pub blobs: Vec<Listed>,
+    /// Whether the server has paged to an empty page. One that ignores the cursor may have cut its
+    /// reply short, and does not say so.
+    pub has_ended: bool,
+}
+
+/// `Retry-After`, in seconds or as a date.
+fn retry_after(response: &Response) -> Option<Duration> {
+    let text = response.headers().get(header::RETRY_AFTER)?.to_str().ok()?.trim();
+    text.parse().map(Duration::from_secs).ok().or_else(|| {
+        let time = httpdate::parse_http_date(text).ok()?;
+        Some(time.duration_since(std::time::SystemTime::now()).unwrap_or_default())
+    })
 }
 
 impl Blossom {
@@ -66,7 +85,7 @@ impl Blossom {
             Some((HeaderName::from_static(name), value.parse().ok()?))
         };
         let headers: HeaderMap = more.iter().chain([&token]).filter_map(header).collect();
-        let mut waits = 0..WAITS;
+        let mut refusals = 0;
         loop {
             let response = match verb {
                 "get" => self.fetcher.send(method.clone(), &url, headers.clone()).await?,
@@ -79,15 +98,17 @@ impl Blossom {
             if response.url().origin() == url.origin() {
                 *self.address.lock() = response.remote_addr();
             }
-            let seconds = response
-                .headers()
-                .get(header::RETRY_AFTER)
-                .and_then(|it| it.to_str().ok()?.parse().ok());
-            match seconds.filter(|_| response.status() == StatusCode::TOO_MANY_REQUESTS) {
-                Some(seconds @ ..=MAX_WAIT) if waits.next().is_some() => {
-                    sleep(Duration::from_secs(seconds)).await
-                }
-                _ => return Ok(response),
+            refusals += 1;
+            // A Seedhead answers 429 with a reason and no time for a quota, which no wait will mend.
+            let is_unexplained = !response.headers().contains_key("x-reason");
+            let pause = match response.status() {
+                StatusCode::TOO_MANY_REQUESTS => retry_after(&response)
+                    .or_else(|| is_unexplained.then(|| BACKOFF.pause_after(refusals))),
+                _ => None,
+            };
+            match pause.filter(|pause| *pause <= MAX_WAIT && refusals <= WAITS) {
+                Some(pause) => sleep(pause).await,
+                None => return Ok(response),
             }
         }
     }
@@ -113,7 +134,7 @@ impl Blossom {
         if !response.status().is_success() {
             return Err(refusal(&response));
         }
-        let descriptor = self.read(response, Size(1_000_000)).await?;
+        let descriptor = self.fetcher.read_body(response, Size(1_000_000)).await?;
         match serde_json::from_slice::<Listed>(&descriptor) {
             Ok(Listed { sha256, .. }) if sha256 == id => Ok(()),
             _ => Err(Fault::Refused(format!(
@@ -127,7 +148,7 @@ impl Blossom {
     pub async fn get(&self, id: ContentId, limit: Size) -> Result<Bytes> {
         let response =
             self.ask(Method::GET, &format!("/{id}"), ("get", Some(id)), &[], None).await?;
-        let bytes = self.read(successful(response)?, limit).await?;
+        let bytes = self.fetcher.read_body(successful(response)?, limit).await?;
         let checking =
             tokio::task::spawn_blocking(move || (ContentId::of(&bytes) == id).then_some(bytes));
         checking
@@ -152,59 +173,36 @@ impl Blossom {
         }
     }
 
-    async fn page(&self, query: &str) -> Result<Response> {
-        let path = format!("/list/{}?{query}", self.keys.public_key());
-        successful(self.ask(Method::GET, &path, ("list", None), &[], None).await?)
+    /// One page of what our key has there (BUD-12). A server may ignore both arguments.
+    pub async fn page(&self, limit: usize, after: Option<ContentId>) -> Result<Vec<Listed>> {
+        let cursor = after.map(|last| format!("&cursor={last}")).unwrap_or_default();
+        let path = format!("/list/{}?limit={limit}{cursor}", self.keys.public_key());
+        let response = self.ask(Method::GET, &path, ("list", None), &[], None).await?;
+        let body = self.fetcher.read_whole(response, MAX_PAGE).await?;
+        // Servers that are written in Go send `null` for an empty list.
+        serde_json::from_slice(&body)
+            .map(Option::unwrap_or_default)
+            .map_err(|_| Fault::Refused(format!("{} sent no list of blobs", host(&self.url))))
     }
 
-    /// Whether it says no when asked for our list, which a server may turn off.
-    pub async fn refuses_to_list(&self) -> bool {
-        self.page("limit=1").await.is_err_and(|fault| !fault.is_passing())
-    }
-
-    /// All that our key has there (BUD-12).
-    pub async fn list(&self) -> Result<Vec<Listed>> {
-        let (mut all, mut seen) = (Vec::<Listed>::new(), std::collections::HashSet::new());
-        while all.len() < MAX_LISTED {
-            let cursor =
-                all.last().map(|last| format!("&cursor={}", last.sha256)).unwrap_or_default();
-            let response = self.page(&format!("limit={PAGE}{cursor}")).await?;
-            let page: Vec<Listed> = serde_json::from_slice(&self.read(response, MAX_PAGE).await?)
-                .map_err(|_| {
-                Fault::Refused(format!("{} sent no list of blobs", host(&self.url)))
-            })?;
-            let before = all.len();
-            all.extend(page.into_iter().filter(|blob| seen.insert(blob.sha256)));
-            if all.len() == before {
-                return Ok(all);
-            }
-        }
-        Err(Fault::Refused(format!("{} lists over {MAX_LISTED} blobs", host(&self.url))))
-    }
-
-    /// It has `fetch.idle_timeout` for each megabyte.
-    async fn read(&self, mut response: Response, limit: Size) -> Result<Bytes> {
-        let mut body = BytesMut::new();
-        loop {
-            let goal = body.len() + 1_000_000;
-            let reading = async {
-                while body.len() < goal {
-                    match response.chunk().await.map_err(|error| explain(&self.url, &error))? {
-                        Some(bytes) => body.extend_from_slice(&bytes),
-                        None => return Ok::<_, Fault>(true),
-                    }
-                }
-                Ok(false)
+    /// All that the server will list.
+    pub async fn list(&self) -> Result<List> {
+        let mut blobs = Vec::<Listed>::new();
+        let mut seen = std::collections::HashSet::new();
+        while blobs.len() < MAX_LISTED {
+            let page = match self.page(PAGE, blobs.last().map(|last| last.sha256)).await {
+                Err(fault) if !blobs.is_empty() && !fault.is_passing() => break,
+                page => page?,
             };
-            let is_over = timeout(self.fetcher.idle_timeout, reading)
-                .await
-                .map_err(|_| self.fetcher.silence(&self.url))??;
-            if body.len() as u64 > limit.0 {
-                return Err(Fault::Refused(format!("{} sent over {limit}", host(&self.url))));
+            if page.is_empty() {
+                return Ok(List { blobs, has_ended: true });
             }
-            if is_over {
-                return Ok(body.freeze());
+            let before = blobs.len();
+            blobs.extend(page.into_iter().filter(|blob| seen.insert(blob.sha256)));
+            if blobs.len() == before {
+                break;
             }
         }
+        Ok(List { blobs, has_ended: false })
     }
 }

@@ -15,13 +15,12 @@ use url::Url;
 use super::{
     Backing, Fault, Fetcher, Head, Result, Web,
     backing::blocking,
-    http::{explain, host, refusal, successful},
+    encoding::{Decoded, is_encoded},
+    http::{TRICKLE, explain, host, refusal, successful},
     pause_after,
 };
 use crate::torrent::{MAX_METAINFO, Metainfo};
 
-/// Less than this within the idle timeout counts as nothing.
-const TRICKLE: u64 = 4 << 10;
 /// In a row, with no progress between them.
 const MAX_BREAKS: u32 = 3;
 const SAVE_EVERY: Duration = Duration::from_secs(1);
@@ -33,6 +32,9 @@ pub struct Bookmark {
     pub offset: u64,
     pub size: Option<u64>,
     validator: Option<String>,
+    /// Whether the server compresses the file on its way. It has no range for such an offset.
+    #[serde(default)]
+    is_decoded: bool,
 }
 
 pub struct Download {
@@ -69,6 +71,7 @@ impl Fetcher {
             None => self.download(url, self.get(url).await?)?,
         };
         download.is_checked = is_checked;
+        download.head.name = download.head.name_instead_of(web.name.as_ref());
         match (web.size, download.head.size) {
             (Some(wanted), Some(found)) if wanted != found => {
                 Err(Fault::Refused(format!("{} has {found} bytes for it, not {wanted}", host(url))))
@@ -89,7 +92,12 @@ impl Fetcher {
         let head = Head::of(&response);
         let offset = head.start.unwrap_or_default();
         Download {
-            bookmark: Bookmark { offset, size: head.size, validator: head.validator() },
+            bookmark: Bookmark {
+                offset,
+                size: head.size,
+                validator: head.validator(),
+                is_decoded: response.extensions().get::<Decoded>().is_some(),
+            },
             head,
             fetcher: self.clone(),
             url: url.clone(),
@@ -110,20 +118,20 @@ impl Fetcher {
         is_checked: bool,
     ) -> Result<Option<Download>> {
         let validator = from.validator.as_ref().filter(|_| !is_checked);
-        if from.offset == 0 || !(is_checked || validator.is_some()) {
+        if from.offset == 0 || from.is_decoded || !(is_checked || validator.is_some()) {
             return Ok(None);
         }
         let mut headers = HeaderMap::new();
         headers.extend(format!("bytes={}-", from.offset).parse().map(|it| (header::RANGE, it)));
         headers.extend(validator.and_then(|text| Some((header::IF_RANGE, text.parse().ok()?))));
         let response = self.send(Method::GET, url, headers).await?;
-        if response.status() == 416 {
+        if response.status() == 416 || (response.status() == 206 && is_encoded(&response)) {
             return Ok(None);
         }
         let is_whole = response.status() == 200;
         let mut download = self.wrap(url, successful(response)?);
         // Not every server heeds If-Range.
-        let Bookmark { offset, size, validator: now } = &mut download.bookmark;
+        let Bookmark { offset, size, validator: now, .. } = &mut download.bookmark;
         let is_same = is_checked || now.is_none() || *now == from.validator;
         let is_rest = *offset == from.offset && from.size.is_none_or(|known| *size == Some(known));
         if !is_whole {
@@ -163,7 +171,7 @@ impl Download {
         if size.is_some_and(|size| *offset > size) {
             return Err(Fault::Refused(format!("{} sent more than it announced", host(url))));
         }
-        if *offset - self.alive_at >= TRICKLE {
+        if *offset - self.alive_at >= TRICKLE as u64 {
             (self.alive_at, self.waited, self.breaks) = (*offset, Duration::ZERO, 0);
         }
         fetcher.pace(bytes.len()).await;

@@ -1,12 +1,13 @@
 //! What a reply's headers say of the file that it brings. No I/O.
 
-use percent_encoding::percent_decode_str;
 use reqwest::{Response, header};
 use url::Url;
 
+use super::{Redirects, Web, disposition};
 use crate::content::FileName;
 
 const TORRENT: &str = "application/x-bittorrent";
+const SCRIPTS: [&str; 7] = ["php", "asp", "aspx", "ashx", "jsp", "cgi", "do"];
 /// Validators are stored, and sent back.
 const MAX_VALUE: usize = 1024;
 
@@ -19,6 +20,8 @@ pub struct Head {
     pub label: Option<String>,
     /// Only if the server gives one.
     pub name: Option<FileName>,
+    /// The name in the URL that redirects have led to, if there were any.
+    redirect_name: Option<FileName>,
     pub etag: Option<String>,
     pub last_modified: Option<String>,
     /// A .torrent of the same bytes.
@@ -40,12 +43,32 @@ impl Head {
             size: size.flatten(),
             start,
             label: one(header::CONTENT_TYPE),
-            name: all(header::CONTENT_DISPOSITION).find_map(|text| file_name(&text)),
+            name: response
+                .headers()
+                .get_all(header::CONTENT_DISPOSITION)
+                .into_iter()
+                .find_map(|value| disposition::file_name(value.as_bytes())),
+            redirect_name: response.extensions().get::<Redirects>().and_then(|_| {
+                Web::of_url(response.url().as_str()).ok().filter(|web| web.hash.is_none())?.name
+            }),
             etag: one(header::ETAG),
             last_modified: one(header::LAST_MODIFIED),
             torrent: all(header::LINK)
                 .find_map(|text| response.url().join(torrent_link(&text)?).ok()),
         }
+    }
+
+    /// The name that the server gives the file, in a header or by a redirect. `asked` is the name in the
+    /// URL that was asked for. It wins over a redirect to a storage key, which has no extension.
+    pub fn name_instead_of(&self, asked: Option<&FileName>) -> Option<FileName> {
+        let is_blob = asked
+            .and_then(|name| name.as_str().get(..64))
+            .is_some_and(|start| start.parse::<crate::content::ContentId>().is_ok());
+        let names_a_file = asked
+            .and_then(FileName::extension)
+            .is_some_and(|extension| !SCRIPTS.contains(&extension.to_ascii_lowercase().as_str()));
+        let is_better = |name: &FileName| !is_blob && (name.extension().is_some() || !names_a_file);
+        self.name.clone().or_else(|| self.redirect_name.clone().filter(is_better))
     }
 
     /// What `If-Range` may be given: a weak tag does not promise the same bytes.
@@ -66,7 +89,7 @@ fn content_range(text: &str) -> Option<(u64, Option<u64>)> {
 }
 
 /// The value of `; name=value`, which may be in quotes.
-fn parameter(text: &str, name: &str) -> Option<String> {
+pub(super) fn parameter(text: &str, name: &str) -> Option<String> {
     let (mut fields, mut is_quoted, mut chars) = (vec![String::new()], false, text.chars());
     while let Some(c) = chars.next() {
         match c {
@@ -78,14 +101,6 @@ fn parameter(text: &str, name: &str) -> Option<String> {
     }
     let mut pairs = fields.iter().filter_map(|field| field.split_once('='));
     Some(pairs.find(|(key, _)| key.trim().eq_ignore_ascii_case(name))?.1.trim().to_owned())
-}
-
-/// RFC 6266. Folders in the name are dropped.
-fn file_name(disposition: &str) -> Option<FileName> {
-    let encoded = parameter(disposition, "filename*").and_then(|text| {
-        Some(percent_decode_str(text.splitn(3, '\'').nth(2)?).decode_utf8().ok()?.into_owned())
-    });
-    encoded.or_else(|| parameter(disposition, "filename"))?.rsplit(['/', '\\']).next()?.parse().ok()
 }
 
 /// RFC 6249.
@@ -117,16 +132,9 @@ mod tests {
         #![proptest_config(crate::properties::config())]
 
         #[test]
-        fn a_name_reads_back_in_either_form_without_its_folders(name in "[a;\"=é'%][a ;\"=é'%]{0,6}a", folder in "(\\.\\./|/a/)?") {
-            let quoted = format!("attachment; filename=\"{folder}{}\"; a=b", name.replace('"', "\\\""));
-            let encoded = format!("inline;filename=x; FILENAME*=UTF-8'en'{}", crate::torrent::escape(&format!("{folder}{name}")));
-            prop_assert_eq!([file_name(&quoted), file_name(&encoded)], [name.parse().ok(), name.parse().ok()]);
-        }
-
-        #[test]
         fn a_range_reads_back_and_junk_names_nothing(start: u64, size: u64, junk in "(?s)[^0-9<=]{0,12}") {
             prop_assert_eq!(content_range(&format!("bytes {start}-1/{size}")), Some((start, Some(size))));
-            prop_assert!(content_range(&junk).is_none() && torrent_link(&junk).is_none() && file_name(&junk).is_none());
+            prop_assert!(content_range(&junk).is_none() && torrent_link(&junk).is_none() && disposition::file_name(junk.as_bytes()).is_none());
         }
     }
 }

@@ -1,8 +1,9 @@
 //! One HTTP request and its redirects. They are followed here, so that each is judged on its own.
 
-use std::{error::Error, sync::OnceLock, time::Duration};
+use std::{collections::HashMap, error::Error, sync::OnceLock, time::Duration};
 
 use bytes::{Bytes, BytesMut};
+use cookie_store::CookieStore;
 use percent_encoding::percent_decode;
 use reqwest::{
     Client, Method, Response,
@@ -15,10 +16,39 @@ use super::{Fault, Fetcher, Guard, Result};
 use crate::{
     config::{Proxy, Size},
     content::printable,
+    stall,
 };
 
 const MAX_REDIRECTS: usize = 10;
 const CONNECT_TIMEOUT: Duration = Duration::from_secs(15);
+/// Less than this within the idle timeout counts as nothing.
+pub const TRICKLE: usize = 4 << 10;
+/// Of those that one redirect sets.
+const MAX_COOKIES: usize = 50;
+
+/// The status and headers of each redirect that led to a response. It is among the response's
+/// extensions if there was any.
+#[derive(Clone, Default)]
+pub struct Redirects(pub Vec<(reqwest::StatusCode, HeaderMap)>);
+
+/// The cookies of one chain of redirects. Each goes back only to the host that set it.
+#[derive(Default)]
+struct Cookies(HashMap<String, CookieStore>);
+
+impl Cookies {
+    fn keep(&mut self, response: &Response) {
+        let store = self.0.entry(host(response.url())).or_default();
+        for line in response.headers().get_all(header::SET_COOKIE).iter().take(MAX_COOKIES) {
+            let _ = store.parse(&String::from_utf8_lossy(line.as_bytes()), response.url());
+        }
+    }
+
+    fn header_for(&self, url: &Url) -> Option<header::HeaderValue> {
+        let pairs = self.0.get(&host(url))?.get_request_values(url);
+        let pairs: Vec<_> = pairs.map(|(name, value)| format!("{name}={value}")).collect();
+        pairs.join("; ").parse().ok().filter(|_| !pairs.is_empty())
+    }
+}
 
 /// With the guard and without. Each is made on first use, because reading the root certificates is slow.
 #[derive(Default)]
@@ -84,16 +114,26 @@ impl Fetcher {
         }
     }
 
-    /// The reply at the end of the redirects, whatever its status.
+    /// The reply at the end of the redirects, whatever its status. A whole body is decoded.
     pub async fn send(&self, method: Method, url: &Url, headers: HeaderMap) -> Result<Response> {
         let mut url = url.clone();
+        let mut cookies = Cookies::default();
+        let mut redirects = Redirects::default();
         for _ in 0..=MAX_REDIRECTS {
-            let response = self.send_once(method.clone(), &url, headers.clone(), None).await?;
+            let mut headers = headers.clone();
+            headers.extend(cookies.header_for(&url).map(|value| (header::COOKIE, value)));
+            let mut response = self.send_once(method.clone(), &url, headers, None).await?;
             let is_redirect = matches!(response.status().as_u16(), 301..=303 | 307 | 308);
             let Some(location) = response.headers().get(header::LOCATION).filter(|_| is_redirect)
             else {
-                return Ok(response);
+                if !redirects.0.is_empty() {
+                    response.extensions_mut().insert(redirects);
+                }
+                let is_whole = method == Method::GET && response.status() == 200;
+                return if is_whole { Box::pin(self.decode(response)).await } else { Ok(response) };
             };
+            cookies.keep(&response);
+            redirects.0.push((response.status(), response.headers().clone()));
             let next = url.join(&String::from_utf8_lossy(location.as_bytes())).ok();
             url =
                 next.filter(|next| matches!(next.scheme(), "http" | "https")).ok_or_else(|| {
@@ -142,12 +182,9 @@ impl Fetcher {
         if let Some(credentials) = origin.and_then(|origin| origin.authorization.as_deref()) {
             request = request.header(header::AUTHORIZATION, credentials);
         }
-        if let Some(body) = body {
-            request = request.body(body);
-        }
-        let sending = request.header(header::ACCEPT_ENCODING, "identity").send();
-        let answer = timeout(self.idle_timeout, sending).await.map_err(|_| self.silence(url))?;
-        answer.map_err(|error| match &self.proxy {
+        let request = request.header(header::ACCEPT_ENCODING, "identity");
+        let answer = stall::send(request, body.map(|body| vec![body]), self.idle_timeout).await;
+        answer.ok_or_else(|| self.silence(url))?.map_err(|error| match &self.proxy {
             Some(Proxy { address, .. }) if error.is_connect() => Fault::Unavailable(format!(
                 "{}; check the proxy at {address}, and its password",
                 explain(url, &error)
@@ -163,16 +200,40 @@ impl Fetcher {
 
     /// A small body, such as a .torrent or a tracker's reply.
     pub async fn read_whole(&self, response: Response, limit: Size) -> Result<Bytes> {
-        let (mut response, mut body) = (successful(response)?, BytesMut::new());
+        self.read_body(successful(response)?, limit).await
+    }
+
+    /// The same, whatever the status.
+    pub(super) async fn read_body(&self, mut response: Response, limit: Size) -> Result<Bytes> {
+        let mut body = BytesMut::new();
+        loop {
+            let bytes = self.read_at_least(&mut response, TRICKLE).await?;
+            body.extend_from_slice(&bytes);
+            if body.len() as u64 > limit.0 {
+                return Err(Fault::Refused(format!("{} sent over {limit}", host(response.url()))));
+            }
+            if bytes.len() < TRICKLE {
+                return Ok(body.freeze());
+            }
+        }
+    }
+
+    /// Returns fewer bytes only at the end of the body. They must come within the idle timeout.
+    pub(super) async fn read_at_least(
+        &self,
+        response: &mut Response,
+        count: usize,
+    ) -> Result<Bytes> {
         let url = response.url().clone();
         let reading = async {
-            while let Some(bytes) = response.chunk().await.map_err(|error| explain(&url, &error))? {
-                body.extend_from_slice(&bytes);
-                if body.len() as u64 > limit.0 {
-                    return Err(Fault::Refused(format!("{} sent over {limit}", host(&url))));
-                }
+            let mut read = BytesMut::new();
+            while read.len() < count
+                && let Some(bytes) =
+                    response.chunk().await.map_err(|error| explain(&url, &error))?
+            {
+                read.extend_from_slice(&bytes);
             }
-            Ok(body.freeze())
+            Ok(read.freeze())
         };
         timeout(self.idle_timeout, reading).await.map_err(|_| self.silence(&url))?
     }

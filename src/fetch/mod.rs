@@ -4,7 +4,9 @@
 mod backing;
 mod blossom;
 mod dial;
+mod disposition;
 mod download;
+mod encoding;
 mod guard;
 mod headers;
 mod http;
@@ -20,9 +22,11 @@ pub use blossom::Blossom;
 pub use download::{Bookmark, Download};
 pub use guard::Guard;
 pub use headers::Head;
+pub use http::Redirects;
 pub use source::{Source, Web};
 
 use crate::{
+    backoff::Backoff,
     config::{self, Origin, Proxy, Rate},
     limits::Bandwidth,
 };
@@ -47,6 +51,11 @@ pub enum Fault {
 impl Fault {
     pub fn is_not_found(&self) -> bool {
         matches!(self, Self::Status(_, status, _) if matches!(status.as_u16(), 404 | 410))
+    }
+
+    /// Whether the server has said that we may not have it.
+    pub fn is_denied(&self) -> bool {
+        matches!(self, Self::Status(_, status, _) if matches!(status.as_u16(), 401 | 403 | 451))
     }
 
     /// Whether another try may go better.
@@ -128,5 +137,6 @@ fn cap(rate: Option<Rate>) -> Option<Arc<Bandwidth>> {
 
 /// 1 s, 2 s, 4 s and so on after each failure in a row, up to `longest`.
 fn pause_after(failures: u32, longest: Duration) -> Duration {
-    Duration::from_millis(500 << failures.min(20)).min(longest)
+    const WEEK: Duration = Duration::from_secs(7 * 86_400);
+    Backoff::doubling(Duration::from_secs(1), longest.min(WEEK)).pause_after(failures)
 }

@@ -64,7 +64,25 @@ impl Probes {
             Ok(()) => store.probe_writing().await.map_err(|error| (50, error)),
             Err(error) => Err((score_of(&error), error)),
         };
-        outcome.err().map(|(score, error)| (score, error.to_string())).into_iter().collect()
+        let unremoved = store.sweeping.fault().map(|fault| {
+            (50, format!("deleted content has not been removed yet, which is retried: {fault}"))
+        });
+        let unknown = (store.unknown_count() > 0).then(|| {
+            (
+                50,
+                format!(
+                    "{}; `seedhead check` names them",
+                    store::describe_unknown(store.unknown_count())
+                ),
+            )
+        });
+        outcome
+            .err()
+            .map(|(score, error)| (score, error.to_string()))
+            .into_iter()
+            .chain(unremoved)
+            .chain(unknown)
+            .collect()
     }
 
     pub fn damage(&self) -> Option<Issue> {
@@ -74,6 +92,9 @@ impl Probes {
     }
 
     pub async fn catalog(&self) -> Vec<Issue> {
+        if let Err(error) = self.library.catalog.check_files().await {
+            return vec![(0, error.to_string())];
+        }
         let error = self.library.catalog.totals().await.err().map(store::Error::from);
         error.map(|error| (score_of(&error), error.to_string())).into_iter().collect()
     }

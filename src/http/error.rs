@@ -151,7 +151,9 @@ impl From<store::Error> for ApiError {
             E::Damaged { .. } | E::TooFewShards { .. } => {
                 (StatusCode::INTERNAL_SERVER_ERROR, "damaged")
             }
-            E::BucketAway(_) | E::Catalog(catalog::Error::Away(_)) => {
+            E::Busy
+            | E::BucketAway(_)
+            | E::Catalog(catalog::Error::Away(_) | catalog::Error::FileLost) => {
                 return Self::unavailable(error.to_string()).retry_after(5);
             }
             E::Disk(_) | E::Catalog(_) => (StatusCode::INTERNAL_SERVER_ERROR, "internal"),

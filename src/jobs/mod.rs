@@ -17,6 +17,7 @@ use tokio::time::{sleep, timeout};
 use tokio_util::{sync::CancellationToken, task::TaskTracker};
 
 use crate::{
+    backoff::Backoff,
     catalog::{self, Catalog, Lease, Outcome},
     content::Timestamp,
     store,
@@ -24,6 +25,8 @@ use crate::{
 
 const MAX_ATTEMPTS: u64 = 5;
 const FIRST_RETRY: Duration = Duration::from_secs(5);
+/// 5 s, 30 s, 3 min, 18 min.
+const BACKOFF: Backoff = Backoff::doubling(FIRST_RETRY, Duration::from_secs(3600)).with_factor(6.0);
 const LEASE_TERM: Duration = Duration::from_secs(60);
 /// Where another gateway waits to take over from one that has died.
 const SHARED_LEASE_TERM: Duration = Duration::from_secs(15);
@@ -169,7 +172,8 @@ impl<J: Job> Worker<J> {
             None => Outcome::HandedBack,
             Some(Ok(())) => Outcome::Done,
             Some(Err(Failure::Passing(_))) if lease.attempts < MAX_ATTEMPTS => {
-                Outcome::RetryAt(Timestamp::now().plus(back_off(lease.attempts)), &reason)
+                let pause = BACKOFF.pause_after(lease.attempts.try_into().unwrap_or(u32::MAX));
+                Outcome::RetryAt(Timestamp::now().plus(pause), &reason)
             }
             Some(Err(Failure::Waiting(_))) => {
                 Outcome::PutOff(Timestamp::now().plus(FIRST_RETRY), &reason)
@@ -225,9 +229,4 @@ impl<J: Job> Worker<J> {
             left = patience.saturating_sub(asked.elapsed());
         }
     }
-}
-
-/// 5 s, 30 s, 3 min, 18 min.
-fn back_off(attempts: u64) -> Duration {
-    (1..attempts).fold(FIRST_RETRY, |wait, _| 6 * wait)
 }

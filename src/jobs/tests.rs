@@ -81,7 +81,10 @@ async fn only_passing_failures_are_retried_and_not_at_once() {
     ] {
         assert_eq!(status(&worker.catalog, subject).await, Some((state.into(), error.into())));
     }
-    assert_eq!([1, 2, 3, 4].map(|attempts| back_off(attempts).as_secs()), [5, 30, 180, 1080]);
+    assert_eq!(
+        [1, 2, 3, 4].map(|attempts| BACKOFF.pause_after(attempts).as_secs()),
+        [5, 30, 180, 1080]
+    );
 }
 
 #[tokio::test]

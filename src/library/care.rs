@@ -38,6 +38,10 @@ pub enum Finding {
     Catalog {
         fault: String,
     },
+    /// An object that the catalog does not know.
+    Unknown {
+        path: String,
+    },
     Damaged {
         sha256: ContentId,
         name: Option<FileName>,
@@ -79,6 +83,9 @@ impl Library {
     ) -> Result<()> {
         for fault in self.catalog.faults().await? {
             let _ = findings.send(Finding::Catalog { fault }).await;
+        }
+        for path in self.store.find_unknown().await? {
+            let _ = findings.send(Finding::Unknown { path }).await;
         }
         let backup = check.from.map(|path| self.store.shelves_of_backup(&path));
         let total = self.catalog.totals().await?.bytes;

@@ -171,8 +171,6 @@ impl Library {
             }
             admin.log(&mut tx, "takedown", target, &reason).await?;
             library.commit(tx).await?;
-            // Downloads that are under way end at their next piece.
-            library.store.cache.clear().await;
             Ok((target, removed))
         })
         .await

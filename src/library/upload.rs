@@ -57,6 +57,8 @@ pub struct Admitted {
     pub(super) over_limit: Option<Error>,
     /// The resumable upload that ends with this.
     finishes: Option<UploadId>,
+    /// If not, the bytes are on the gateway already.
+    is_from_client: bool,
 }
 
 impl Admitted {
@@ -67,7 +69,14 @@ impl Admitted {
 
     /// For bytes that were admitted before they were fetched.
     pub(super) fn earlier(offer: Offer, owner: Owner) -> Self {
-        Self { offer, owner, limit: u64::MAX, over_limit: None, finishes: None }
+        Self {
+            offer,
+            owner,
+            limit: u64::MAX,
+            over_limit: None,
+            finishes: None,
+            is_from_client: false,
+        }
     }
 }
 
@@ -126,7 +135,14 @@ impl Library {
             return Err(store::Error::DiskFull.into());
         }
         let (limit, over_limit) = limits.into_iter().min_by_key(|(limit, _)| *limit).unzip();
-        Ok(Admitted { offer, owner, limit: limit.unwrap_or_default(), over_limit, finishes: None })
+        Ok(Admitted {
+            offer,
+            owner,
+            limit: limit.unwrap_or_default(),
+            over_limit,
+            finishes: None,
+            is_from_client: true,
+        })
     }
 
     pub(super) async fn is_stored(&self, id: Option<ContentId>) -> Result<bool> {
@@ -242,6 +258,10 @@ impl Library {
         body: impl Stream<Item = io::Result<Bytes>>,
         form: Form,
     ) -> Result<Staged> {
+        let _slot = match admitted.is_from_client {
+            true => Some(self.store.upload_slot().await?),
+            false => None,
+        };
         let staged = match (
             self.store.stage(body, admitted.offer.size, admitted.limit, form).await,
             admitted.over_limit.take(),

@@ -16,7 +16,7 @@ use super::{
     retrieve::{fetch_shard, is_loss},
 };
 use crate::{
-    catalog::{REPLICATE_JOB, ReplicaBlob, Result, replicate_subject},
+    catalog::{Fact, INDEX, REPLICATE_JOB, ReplicaBlob, Result, replicate_subject},
     content::{ContentId, Target, Timestamp},
     fetch::Fault,
 };
@@ -108,18 +108,22 @@ impl Replicas {
         );
         self.catalog.save_note(AWAY_NOTE, &away).await?;
         let present = self.hosts.all().iter().filter(|host| !away.contains(&host.name));
-        let refusals = join_all(
-            present.map(|host| async { host.client.refuses_to_list().await.then_some(&host.name) }),
-        );
+        let refusals = join_all(present.map(|host| async {
+            let refuses = host.client.page(1, None).await.is_err_and(|fault| !fault.is_passing());
+            refuses.then_some(&host.name)
+        }));
         let refusals = Vec::from_iter(refusals.await.into_iter().flatten());
         self.catalog.save_note(NO_LIST_NOTE, &refusals).await?;
         // A restart is no second audit, and when most are away the fault is likely to be ours.
         let counts = is_regular && after.is_none() && 2 * away.len() <= self.hosts.all().len();
         let given_up = if counts { &away & &before } else { BTreeSet::new() };
 
+        self.audit_index(&away, &given_up).await?;
         let mut count = 0;
         while let Some(target) = self.catalog.replica_subject_after(after).await? {
-            self.audit(target, &away, &given_up).await?;
+            if target != *INDEX {
+                self.audit(target, &away, &given_up).await?;
+            }
             (after, count) = (Some(target), count + 1);
             if count % SAVE_EVERY == 0 {
                 let after = Some(target.to_string());
@@ -130,6 +134,32 @@ impl Replicas {
         let finished_at = Some(Timestamp::now());
         let progress = Progress { settings, finished_at, finished_with: settings, after: None };
         self.catalog.save_note(NOTE, &progress).await
+    }
+
+    /// Notes which blobs of the index are lost, and queues its job, which finds out the rest.
+    async fn audit_index(
+        &self,
+        away: &BTreeSet<String>,
+        given_up: &BTreeSet<String>,
+    ) -> Result<()> {
+        let before = self.catalog.replica_blobs(*INDEX).await?;
+        let checking = stream::iter(before.clone()).map(|blob| self.check(blob, 0, away, given_up));
+        let blobs: Vec<_> = checking.buffered(CALLS_AT_ONCE).collect().await;
+        let mut tx = self.catalog.begin().await?;
+        if self
+            .catalog
+            .job(REPLICATE_JOB, &replicate_subject(*INDEX))
+            .await?
+            .is_some_and(|job| job.state == "running")
+            || self.catalog.replica_blobs(*INDEX).await? != before
+        {
+            return Ok(());
+        }
+        for blob in blobs.iter().filter(|blob| !blob.is_held) {
+            tx.put_replica_blob(*INDEX, blob).await?;
+        }
+        tx.enqueue_index().await?;
+        tx.commit().await.map(drop)
     }
 
     async fn audit(
@@ -171,7 +201,12 @@ impl Replicas {
         let (stripes, coding) = (subject.stripe_count(), state.scheme.coding);
         let can_lose =
             placement::sum_up(&blobs, stripes, coding, |server| away.contains(server)).can_lose;
-        let needs_work = self.needs_work(&subject, &state, &blobs, away, self.lock().await?);
+        let record = self.catalog.manifest_record(target).await?;
+        let is_indexed = record.is_some_and(|it| {
+            it.version == state.version && matches!(it.fact, Fact::Manifest { .. })
+        });
+        let needs_work =
+            !is_indexed || self.needs_work(&subject, &state, &blobs, away, self.lock().await?);
         if !needs_work
             && blobs == before
             && replica.and_then(|replica| replica.can_lose) == Some(can_lose)

@@ -1,20 +1,24 @@
-//! Shards and manifests as the blobs that other servers hold. No I/O. docs/replicas.md has the format.
+//! Shards, manifests and the index as the blobs that other servers hold. No I/O. docs/replicas.md has the format.
 
 use std::sync::Arc;
 
 use bytes::Bytes;
 use nostr::Keys;
-use serde::{Deserialize, Serialize};
+use serde::{Deserialize, Serialize, de::DeserializeOwned};
 
-use super::{coding::Coding, manifest::Manifest};
-use crate::{config::Size, content::PieceDigest, store::Vault};
+use super::coding::Coding;
+use crate::{
+    config::Size,
+    content::{ContentId, PieceDigest},
+    store::Vault,
+};
 
 /// A gateway makes no replicas of these, or two that host each other would never stop.
 pub const MEDIA_TYPE: &str = "application/vnd.seedhead.replica";
 pub const MAX_MANIFEST: Size = Size(128_000_000);
 const SHARD_MARK: &[u8; 16] = b"seedhead-shard-1";
 pub const SHARD_HEADER: usize = 32;
-const MANIFEST_MARK: &str = "seedhead-manifest";
+const POINTER_MARK: &[u8; 18] = b"seedhead-pointer-1";
 const PLAIN: &str = "plain";
 
 /// How one content's shards are made. The same stripe always gives the same shards.
@@ -76,6 +80,13 @@ pub struct Lock {
     pub wrapped: String,
 }
 
+impl Lock {
+    /// Changes when the operator's key is rotated.
+    pub fn fingerprint(&self) -> ContentId {
+        ContentId::of(self.wrapped.as_bytes())
+    }
+}
+
 #[derive(Debug, PartialEq, thiserror::Error)]
 pub enum Refusal {
     #[error("it is no manifest")]
@@ -86,6 +97,17 @@ pub enum Refusal {
     Newer,
     #[error("it is encrypted with another key")]
     Locked,
+}
+
+/// JSON that is stored under the gateway's seal.
+pub trait Sealed: Serialize + DeserializeOwned {
+    /// What its blob starts with.
+    const MARK: &'static str;
+
+    /// Whether its numbers agree, so that nothing which reads it need doubt them.
+    fn is_sound(&self) -> bool {
+        true
+    }
 }
 
 /// Only the gateway ever checks a manifest, so a key of its own does for a signature.
@@ -99,11 +121,17 @@ impl Seal {
         ))
     }
 
+    /// A blob whose only meaning is that it exists: see `index/pointer.rs`.
+    pub fn pointer_blob(&self, place: [u8; 3]) -> Bytes {
+        let hash = blake3::keyed_hash(&self.0, &[&POINTER_MARK[..], &place].concat());
+        [&POINTER_MARK[..], hash.as_bytes()].concat().into()
+    }
+
     /// Its length is odd and a shard's is even, which is how a restore finds it in a server's list. The same
-    /// manifest always gives the same blob.
-    pub fn close(&self, manifest: &Manifest, lock: Option<&Lock>) -> Bytes {
-        let mut body = serde_json::to_vec(manifest).expect("a manifest is plain data");
-        let head = format!("{MANIFEST_MARK} 1 {}\n", lock.map_or(PLAIN, |lock| &lock.wrapped));
+    /// value always gives the same blob.
+    pub fn close<T: Sealed>(&self, value: &T, lock: Option<&Lock>) -> Bytes {
+        let mut body = serde_json::to_vec(value).expect("what is sealed is plain data");
+        let head = format!("{} 1 {}\n", T::MARK, lock.map_or(PLAIN, |lock| &lock.wrapped));
         body.extend(if (head.len() + body.len()).is_multiple_of(2) { "\n" } else { " \n" }.bytes());
         let mut salt = Vec::new();
         if let Some(Lock { vault, .. }) = lock {
@@ -122,12 +150,12 @@ impl Seal {
     }
 
     /// `unlock` gets the wrapped data key.
-    pub fn open(
+    pub fn open<T: Sealed>(
         &self,
         blob: &[u8],
         unlock: impl FnOnce(&str) -> Option<Arc<Vault>>,
-    ) -> Result<(Manifest, Option<Lock>), Refusal> {
-        if !blob.starts_with(MANIFEST_MARK.as_bytes()) {
+    ) -> Result<(T, Option<Lock>), Refusal> {
+        if !blob.starts_with(T::MARK.as_bytes()) {
             return Err(Refusal::Other);
         }
         let (sealed, seal) = blob.split_last_chunk::<32>().ok_or(Refusal::Forged)?;
@@ -135,7 +163,7 @@ impl Seal {
             return Err(Refusal::Forged);
         }
         let end = sealed.iter().position(|&byte| byte == b'\n').ok_or(Refusal::Newer)?;
-        let head = String::from_utf8_lossy(&sealed[MANIFEST_MARK.len()..end]);
+        let head = String::from_utf8_lossy(&sealed[T::MARK.len()..end]);
         let wrapped = head.strip_prefix(" 1 ").ok_or(Refusal::Newer)?;
         let (mut body, mut lock) = (sealed[end + 1..].to_vec(), None);
         if wrapped != PLAIN {
@@ -145,7 +173,7 @@ impl Seal {
             vault.replica_keystream(&salt).apply(0, &mut body);
             lock = Some(Lock { vault, wrapped: wrapped.into() });
         }
-        let manifest: Manifest = serde_json::from_slice(&body).map_err(|_| Refusal::Newer)?;
-        if manifest.is_sound() { Ok((manifest, lock)) } else { Err(Refusal::Forged) }
+        let value: T = serde_json::from_slice(&body).map_err(|_| Refusal::Newer)?;
+        if value.is_sound() { Ok((value, lock)) } else { Err(Refusal::Forged) }
     }
 }

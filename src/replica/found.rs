@@ -1,36 +1,32 @@
-//! Finds the gateway's manifests on its servers, with nothing to go by but its keys.
+//! What a search of the servers has found: the manifests that count, and the records of the index.
 
-use std::{
-    collections::{BTreeMap, HashMap, HashSet},
-    sync::Arc,
-    time::Duration,
-};
-
-use futures_util::{StreamExt, future::join_all, stream};
-use nostr::Keys;
-use tokio::time::timeout;
+use std::collections::{BTreeMap, HashMap, HashSet};
 
 use super::{
-    format::{Lock, MAX_MANIFEST, Refusal, Scheme, Seal},
-    hosts::{Host, Hosts, without_hashes},
+    format::{Lock, Scheme},
     manifest::{Coded, Manifest, Subject},
 };
 use crate::{
-    catalog::ReplicaBlob,
-    config::{Config, MasterKey},
+    catalog::{Fact, IndexRecord, ReplicaBlob},
     content::{ContentId, Target},
-    store::keyring,
 };
 
-const FETCHED_AT_ONCE: usize = 8;
-const TIME_TO_LIST: Duration = Duration::from_secs(1800);
-
-/// The newest genuine manifest of each content and folder.
 #[derive(Default)]
 pub struct Found {
+    /// The newest genuine manifest of each content and folder that has not been deleted.
     pub(super) newest: HashMap<Target, Entry>,
+    /// The newest record of each key, in any index.
+    pub(super) records: HashMap<Vec<u8>, IndexRecord>,
+    /// What the index names and no server has sent, with the reason.
+    pub(super) missing: Vec<(Target, String)>,
+    /// The version and the blobs of the index, if all of it was read.
+    pub(super) index: Option<(u64, Vec<ReplicaBlob>)>,
+    /// The version and the wrapped data key of each encrypted root.
+    index_keys: Vec<(u64, String)>,
     pub warnings: Vec<String>,
-    pub has_every_list: bool,
+    pub has_every_answer: bool,
+    /// Why there may be files that were not found, if there may.
+    pub doubt: Option<String>,
     /// Genuine manifests that cannot be read, by the reason.
     pub unread: BTreeMap<String, usize>,
 }
@@ -45,92 +41,39 @@ pub(super) struct Entry {
 }
 
 impl Found {
-    pub async fn on_servers(config: &Config, keys: &Keys, master: Option<&MasterKey>) -> Self {
-        let (hosts, seal, mut found) = (Hosts::new(config, keys), Seal::new(keys), Self::default());
-        let mut candidates = BTreeMap::<ContentId, Vec<&Host>>::new();
-        let mut places = HashMap::<ContentId, &Host>::new();
-        let lists =
-            join_all(hosts.all().iter().map(|host| timeout(TIME_TO_LIST, host.client.list())))
-                .await;
-        for (host, listed) in hosts.all().iter().zip(lists) {
-            let listed = listed
-                .map_err(|_| "it took too long".into())
-                .and_then(|it| it.map_err(|fault| fault.to_string()));
-            let listed = listed.inspect_err(|cause| {
-                found.warnings.push(format!("{} gave no list: {cause}", host.name))
-            });
-            for blob in listed.into_iter().flatten() {
-                if blob.size % 2 == 0 {
-                    places.insert(blob.sha256, host);
-                } else if blob.size <= MAX_MANIFEST.0 {
-                    candidates.entry(blob.sha256).or_default().push(host);
-                }
+    pub(super) fn add_records(&mut self, records: Vec<IndexRecord>, root: Option<(u64, Lock)>) {
+        self.index_keys.extend(root.map(|(version, lock)| (version, lock.wrapped)));
+        for record in records {
+            let known = self.records.entry(record.fact.key()).or_insert_with(|| record.clone());
+            if record.version > known.version {
+                *known = record;
             }
         }
-        found.has_every_list = found.warnings.is_empty();
-        let fetch = async |(id, mut holders): (ContentId, Vec<&Host>)| {
-            holders.sort_by_key(|host| host.trouble().is_some());
-            let (mut faults, mut bytes) = (Vec::new(), None);
-            for host in &holders {
-                if host.is_set_aside() {
-                    faults.push(format!("{} keeps failing", host.name));
-                    continue;
-                }
-                let outcome = host.client.get(id, MAX_MANIFEST).await;
-                host.note(outcome.as_ref().err());
-                match outcome {
-                    Ok(got) => {
-                        bytes = Some(got);
-                        break;
-                    }
-                    Err(fault) => faults.push(fault.to_string()),
-                }
-            }
-            (
-                id,
-                holders.iter().map(|host| host.name.clone()).collect::<Vec<_>>(),
-                bytes.ok_or_else(|| faults.join("; ")),
-            )
-        };
-        let mut fetched = stream::iter(candidates).map(fetch).buffer_unordered(FETCHED_AT_ONCE);
-        while let Some((id, servers, bytes)) = fetched.next().await {
-            let unlock = |wrapped: &str| keyring::unwrap(wrapped, master?).map(Arc::new);
-            match bytes.map(|bytes| seal.open(&bytes, unlock)) {
-                Ok(Ok((mut manifest, lock))) => {
-                    // A server may have another address by now.
-                    if let Subject::Content(content) = &mut manifest.subject {
-                        for shard in content.stripes.iter_mut().flatten() {
-                            let host =
-                                hosts.named(&shard.server).or(places.get(&shard.sha256).copied());
-                            host.inspect(|host| shard.server.clone_from(&host.name));
-                        }
-                    }
-                    let copy =
-                        |server| ReplicaBlob { server, sha256: id, place: None, is_held: true };
-                    found.add(Entry {
-                        manifest,
-                        lock,
-                        blobs: servers.into_iter().map(copy).collect(),
-                        earlier: Vec::new(),
-                    });
-                }
-                Ok(Err(Refusal::Other)) => {}
-                Ok(Err(forged @ Refusal::Forged)) => found
-                    .warnings
-                    .push(format!("refused the manifest {id} on {}: {forged}", servers.join(", "))),
-                Ok(Err(refusal)) => *found.unread.entry(refusal.to_string()).or_default() += 1,
-                Err(faults) => {
-                    *found
-                        .unread
-                        .entry(format!("no server sent it whole ({})", without_hashes(&faults)))
-                        .or_default() += 1
-                }
-            }
-        }
-        found
     }
 
-    fn add(&mut self, mut entry: Entry) {
+    /// Drops the manifests that a record outdates: they may have a file or a visibility that its owner has
+    /// since withdrawn. Takes from `faults` those that it reports.
+    pub(super) fn apply_records(&mut self, faults: &mut BTreeMap<ContentId, String>) {
+        for record in self.records.values() {
+            let (Fact::Manifest { subject, .. } | Fact::Deleted { subject }) = record.fact else {
+                continue;
+            };
+            if self
+                .newest
+                .get(&subject)
+                .is_some_and(|entry| entry.manifest.version >= record.version)
+            {
+                continue;
+            }
+            self.newest.remove(&subject);
+            if let Fact::Manifest { sha256, .. } = record.fact {
+                let cause = faults.remove(&sha256).unwrap_or_else(|| "it cannot be read".into());
+                self.missing.push((subject, format!("no server sent its manifest ({cause})")));
+            }
+        }
+    }
+
+    pub(super) fn add(&mut self, mut entry: Entry) {
         if let Some(mut older) = self.newest.remove(&entry.manifest.target()) {
             if older.manifest.version > entry.manifest.version {
                 std::mem::swap(&mut older, &mut entry);
@@ -152,7 +95,7 @@ impl Found {
     }
 
     pub fn is_empty(&self) -> bool {
-        self.newest.is_empty()
+        self.newest.is_empty() && self.records.is_empty()
     }
 
     /// The wrapped data key that the newest encrypted manifest has.
@@ -161,7 +104,10 @@ impl Found {
             .newest
             .values()
             .filter_map(|entry| Some((entry.manifest.version, &entry.lock.as_ref()?.wrapped)));
-        locked.max().map(|(_, wrapped)| wrapped.replace(' ', "\n") + "\n")
+        locked
+            .chain(self.index_keys.iter().map(|(version, wrapped)| (*version, wrapped)))
+            .max()
+            .map(|(_, wrapped)| wrapped.replace(' ', "\n") + "\n")
     }
 
     pub(super) fn content(&self, id: ContentId) -> Option<(&Entry, &Coded)> {
@@ -174,6 +120,9 @@ impl Found {
 }
 
 impl Entry {
+    pub fn new(manifest: Manifest, lock: Option<Lock>, copies: Vec<ReplicaBlob>) -> Self {
+        Self { manifest, lock, blobs: copies, earlier: Vec::new() }
+    }
     /// Its own comes first.
     pub fn schemes(&self) -> impl Iterator<Item = (&Scheme, Option<&Lock>)> {
         let own = match &self.manifest.subject {

@@ -10,6 +10,7 @@ use parking_lot::Mutex;
 use serde::Serialize;
 
 use crate::{
+    backoff::Backoff,
     config::Config,
     fetch::{self, Blossom, Fault, Fetcher},
 };
@@ -20,17 +21,23 @@ const SET_ASIDE: Duration = Duration::from_secs(300);
 /// A report has up to this many calls of one host that succeeded, and as many that failed.
 const MAX_CALLS: usize = 50;
 
+/// Between a restore's tries.
+pub const BACKOFF: Backoff = Backoff::doubling(Duration::from_millis(250), Duration::from_secs(4));
+
 pub struct Host {
     /// Its URL, with no slash at the end.
     pub name: String,
     pub client: Blossom,
     set_aside_for: Duration,
+    retry_for: Duration,
     failures: Mutex<Option<Failures>>,
 }
 
 struct Failures {
     in_a_row: u32,
     at: Instant,
+    /// Since when every call has failed in a way that may pass.
+    away_since: Option<Instant>,
     last: String,
 }
 
@@ -43,6 +50,7 @@ impl Hosts {
             name: url.origin(),
             client: Blossom::new(&fetcher, url.url().clone(), keys.clone()),
             set_aside_for: SET_ASIDE.min(config.replicas.audit_interval),
+            retry_for: config.replicas.retry_for,
             failures: Mutex::default(),
         };
         Self(config.replicas.servers.iter().map(host).collect())
@@ -67,6 +75,31 @@ impl Host {
             .is_some_and(|it| it.in_a_row >= STRIKES && it.at.elapsed() < self.set_aside_for)
     }
 
+    /// Whether it has been away for longer than a restore waits.
+    pub fn is_given_up(&self) -> bool {
+        let away_since = self.failures.lock().as_ref().and_then(|failures| failures.away_since);
+        away_since.is_some_and(|since| since.elapsed() >= self.retry_for)
+    }
+
+    /// Whether a restore should make the call that has failed so once more.
+    pub fn may_recover_from(&self, fault: &Fault) -> bool {
+        fault.is_passing() && !self.is_given_up()
+    }
+
+    /// Repeats a call for as long as the server may be away for a moment only.
+    pub async fn retrying<T>(&self, call: impl AsyncFn() -> fetch::Result<T>) -> fetch::Result<T> {
+        let mut retries = BACKOFF.retries(self.retry_for);
+        loop {
+            let outcome = call().await;
+            self.note(outcome.as_ref().err());
+            if !(outcome.as_ref().is_err_and(|fault| self.may_recover_from(fault))
+                && retries.wait().await)
+            {
+                return outcome;
+            }
+        }
+    }
+
     /// Why its last call has failed, if it has.
     pub fn trouble(&self) -> Option<String> {
         self.failures.lock().as_ref().map(|failures| failures.last.clone())
@@ -75,7 +108,10 @@ impl Host {
     pub fn note(&self, fault: Option<&Fault>) {
         let mut failures = self.failures.lock();
         let in_a_row = failures.as_ref().map_or(0, |failures| failures.in_a_row).saturating_add(1);
+        let away_since =
+            failures.as_ref().and_then(|failures| failures.away_since).unwrap_or_else(Instant::now);
         *failures = fault.map(|fault| Failures {
+            away_since: fault.is_passing().then_some(away_since),
             in_a_row,
             at: Instant::now(),
             last: without_hashes(&fault.to_string()),

@@ -14,7 +14,7 @@ use super::{
     sending::Sending,
 };
 use crate::{
-    catalog::{self, Lease, REPLICATE_JOB, ReplicaBlob, Transaction},
+    catalog::{self, Fact, INDEX, IndexRecord, Lease, REPLICATE_JOB, ReplicaBlob, Transaction},
     content::{ContentId, Target, Timestamp},
     jobs::{Attempt, Failure, Job},
     store::{self, Store},
@@ -46,13 +46,16 @@ impl Job for Replicate {
         let target =
             Target::try_from(Self::target(&attempt.lease.subject)).map_err(Failure::Permanent)?;
         let run = Run { replicas: &self.replicas, target, lease: &attempt.lease };
+        if target == *INDEX {
+            return run.publish_index().await;
+        }
         let catalog = &self.replicas.catalog;
         let before: Option<State> =
             catalog.replica(target).await?.map(|replica| replica.state()).transpose()?;
         let Some(subject) =
             self.replicas.wanted(target, before.as_ref().map(|state| &state.scheme)).await?
         else {
-            return if before.is_some() { run.remove().await } else { Ok(()) };
+            return if let Some(state) = before { run.remove(&state).await } else { Ok(()) };
         };
 
         if let (Subject::Content(content), Some(before)) = (&subject, &before)
@@ -95,7 +98,7 @@ impl Replicate {
 pub(super) struct Run<'a> {
     pub replicas: &'a Replicas,
     pub target: Target,
-    lease: &'a Lease,
+    pub lease: &'a Lease,
 }
 
 impl Run<'_> {
@@ -165,9 +168,18 @@ impl Run<'_> {
         };
         let manifests = || blobs.iter().filter(|blob| blob.place.is_none());
         let (mut id, mut bytes) = close(state);
-        if !manifests().any(|blob| blob.sha256 == id) {
+        let record = |state: &State, sha256| IndexRecord {
+            version: state.version,
+            fact: Fact::Manifest { subject: self.target, sha256 },
+        };
+        let recorded = catalog.manifest_record(self.target).await?;
+        let is_superseded = recorded
+            .as_ref()
+            .is_some_and(|it| it.version >= state.version && *it != record(state, id));
+        if is_superseded || !manifests().any(|blob| blob.sha256 == id) {
+            let last = recorded.as_ref().map_or(0, |it| it.version).max(state.version);
             // The clock keeps it above those of a gateway that was lost, and made this replica before.
-            state.version = (state.version + 1).max(Timestamp::now().0);
+            state.version = (last + 1).max(Timestamp::now().0);
             (id, bytes) = close(state);
             let mut tx = self.begin().await?;
             tx.put_replica(self.target, state).await?;
@@ -216,16 +228,31 @@ impl Run<'_> {
         }
 
         let (blobs, mut tx) = (catalog.replica_blobs(self.target).await?, self.begin().await?);
+        if recorded != Some(record(state, id)) {
+            tx.put_index_record(&record(state, id)).await?;
+        }
         self.replicas
             .sum_up(&mut tx, self.target, &blobs, subject.stripe_count(), state.scheme.coding)
             .await?;
         Ok(tx.commit().await.map(drop)?)
     }
 
-    async fn remove(&self) -> Result<()> {
+    /// The index gets its tombstone first, so that a server which fails to delete cannot bring the file back.
+    async fn remove(&self, state: &State) -> Result<()> {
+        let tombstone = Fact::Deleted { subject: self.target };
         let mut tx = self.begin().await?;
         tx.give_up_replica_blobs(self.target).await?;
         tx.sum_up_replica(self.target, &(), None).await?;
+        if tx
+            .index_record(&tombstone.key())
+            .await?
+            .is_none_or(|it| it.fact != tombstone || it.version <= state.version)
+        {
+            tx.record_fact(tombstone, state.version).await?;
+            // This job goes on behind that of the index.
+            tx.rereplicate(self.target).await?;
+            return Ok(tx.commit().await.map(drop)?);
+        }
         let _ = tx.commit().await?;
         if let Some(server) = self.delete_unheld().await?.into_iter().next() {
             return Err(Failure::Passing(format!("{server} has not deleted what it holds")));
@@ -237,7 +264,7 @@ impl Run<'_> {
 
     /// Manifests go first, so that a restore brings back nothing that is half gone. Returns the servers that
     /// have failed, whose blobs stay listed. One that is no longer set is not called.
-    async fn delete_unheld(&self) -> Result<HashSet<String>> {
+    pub async fn delete_unheld(&self) -> Result<HashSet<String>> {
         let (mut unheld, mut failed) =
             (self.replicas.catalog.replica_blobs(self.target).await?, HashSet::new());
         unheld.retain(|blob| !blob.is_held);

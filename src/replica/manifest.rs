@@ -5,7 +5,7 @@ use std::collections::BTreeMap;
 use base64::{Engine, engine::general_purpose::STANDARD};
 use serde::{Deserialize, Serialize};
 
-use super::format::Scheme;
+use super::format::{Scheme, Sealed};
 use crate::{
     catalog::ReplicaBlob,
     config::MAX_SHARDS,
@@ -20,6 +20,9 @@ use crate::{
 pub struct Manifest {
     /// Of two for the same thing, the higher one counts.
     pub version: u64,
+    /// Whether the gateway that wrote it also writes an index. Those of format 1 did not.
+    #[serde(default)]
+    pub is_indexed: bool,
     #[serde(flatten)]
     pub subject: Subject,
 }
@@ -146,9 +149,12 @@ impl Manifest {
             Subject::Folder(folder) => Target::Torrent(folder.infohash),
         }
     }
+}
 
-    /// Whether its numbers agree, so that nothing which reads it need doubt them.
-    pub fn is_sound(&self) -> bool {
+impl Sealed for Manifest {
+    const MARK: &'static str = "seedhead-manifest";
+
+    fn is_sound(&self) -> bool {
         match &self.subject {
             Subject::Content(content) => {
                 let coding = content.coding.coding;

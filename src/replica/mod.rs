@@ -9,11 +9,13 @@ mod coding;
 mod format;
 mod found;
 mod hosts;
+mod index;
 mod job;
 mod manifest;
 mod placement;
 mod restore;
 mod retrieve;
+mod search;
 mod sending;
 mod status;
 #[cfg(test)]
@@ -133,6 +135,11 @@ impl Replicas {
             nonce: rand::random::<[u8; 32]>().into(),
             key: self.vault().map(|vault| vault.id()),
         }
+    }
+
+    /// How many servers must have the index, so that it outlives as many lost servers as the shards do.
+    fn copies_needed(&self) -> usize {
+        (self.settings.parity_shards + 1).min(self.hosts.all().len())
     }
 
     /// If not, encryption has been turned on or off since.

@@ -13,7 +13,7 @@ use super::{
     retrieve::{Retrieval, Tally},
 };
 use crate::{
-    catalog::{Collection, File, ReplicaBlob, Transaction},
+    catalog::{Collection, Fact, File, ReplicaBlob, Transaction},
     content::{FileName, Owner, Pieces, RelativePath, Target, Timestamp, Visibility},
     media::Media,
     store::{self, Form, Staged, Store},
@@ -55,12 +55,17 @@ impl Replicas {
         media: &Media,
         progress: impl Fn(u64, u64),
     ) -> store::Result<Restored> {
-        let (mut contents, mut folders) = (Vec::new(), Vec::new());
+        self.import_index(found, store).await?;
+        let mut restored = Restored::default();
+        for (hash, reason) in &found.missing {
+            if !self.is_withdrawn(*hash, None).await? && self.wanted(*hash, None).await?.is_none() {
+                restored.failed.push(Failed { hash: *hash, name: None, reason: reason.clone() });
+            }
+        }
+        let mut contents = Vec::new();
+        let mut folders = Vec::new();
         for (&target, entry) in &found.newest {
-            // This catalog has deleted it, and some server has yet to.
-            if self.catalog.replica(target).await?.is_some()
-                && self.wanted(target, None).await?.is_none()
-            {
+            if self.is_withdrawn(target, Some(entry.manifest.version)).await? {
                 continue;
             }
             match &entry.manifest.subject {
@@ -71,8 +76,7 @@ impl Replicas {
         let (total, done) =
             (contents.iter().map(|(_, content)| content.size).sum(), std::cell::Cell::new(0));
         let advance = |bytes| progress(done.replace(done.get() + bytes) + bytes, total);
-        let (restore, mut restored) =
-            (Restore { replicas: self, store, media, found, advance }, Restored::default());
+        let restore = Restore { replicas: self, store, media, found, advance };
 
         // Content that is only in folders comes with the first of them.
         let in_folders: HashSet<_> = folders
@@ -80,12 +84,13 @@ impl Replicas {
             .flat_map(|(_, folder)| &folder.torrent.files)
             .map(|(_, id, _)| id)
             .collect();
-        for (entry, _) in contents
-            .extract_if(.., |(_, content)| content.files.is_empty())
-            .filter(|(_, it)| !in_folders.contains(&it.sha256))
-        {
-            let reason = "it is in a folder whose manifest is missing".into();
-            restored.failed.push(Failed { hash: entry.manifest.target(), name: None, reason });
+        let orphans = contents.extract_if(.., |(_, content)| content.files.is_empty());
+        for (entry, _) in orphans.filter(|(_, it)| !in_folders.contains(&it.sha256)) {
+            // With a whole index, a folder that is not here was deleted, or is reported by itself.
+            if found.index.is_none() {
+                let reason = "it is in a folder whose manifest is missing".into();
+                restored.failed.push(Failed { hash: entry.manifest.target(), name: None, reason });
+            }
         }
         contents.sort_by_key(|(_, content)| content.files[0].hold.uploaded);
         for (entry, content) in contents {
@@ -111,6 +116,17 @@ impl Replicas {
         // What was known of the servers is out of date.
         self.ask_for_audit().await?;
         Ok(Restored { bytes: done.get(), ..restored })
+    }
+
+    /// Whether it has been taken down, or this catalog has deleted it since the manifest of that version.
+    async fn is_withdrawn(&self, target: Target, version: Option<u64>) -> store::Result<bool> {
+        let record = self.catalog.manifest_record(target).await?;
+        let has_tombstone = record.is_some_and(|it| {
+            matches!(it.fact, Fact::Deleted { .. }) && Some(it.version) > version
+        });
+        let awaits_deletion = self.catalog.replica(target).await?.is_some()
+            && self.wanted(target, None).await?.is_none();
+        Ok(has_tombstone || awaits_deletion || self.catalog.is_blocked(target).await?)
     }
 }
 
@@ -183,7 +199,8 @@ impl<P: Fn(u64)> Restore<'_, P> {
         }
         let body = stream::unfold((retrieval, 0), async |(retrieval, index)| {
             (index < spans.count()).then_some(())?;
-            let stripe = retrieval.stripe(index, spans.len_of(index), shards[index].clone()).await;
+            let stripe =
+                retrieval.stripe_with_retries(index, spans.len_of(index), &shards[index]).await;
             let few = |found| {
                 io::Error::other(format!(
                     "of the shards of stripe {index}, {found} were found and {needed} are needed"
@@ -204,9 +221,6 @@ impl<P: Fn(u64)> Restore<'_, P> {
         let (catalog, Folder { infohash, torrent: layout, holders }) =
             (&self.replicas.catalog, folder);
         let Some(first) = holders.first() else { return Ok(Ok(())) };
-        if catalog.is_blocked(Target::Torrent(*infohash)).await? {
-            return Ok(Err("it has been taken down".into()));
-        }
         let (keeper, mut seen, mut whole, mut faults) =
             (first.hold.owner, HashSet::new(), Vec::new(), Vec::new());
         for ((_, id, _), path) in
@@ -282,7 +296,8 @@ impl<P: Fn(u64)> Restore<'_, P> {
         entry: &Entry,
         lost: &[ReplicaBlob],
     ) -> store::Result<()> {
-        let (Manifest { version, subject }, target) = (&entry.manifest, entry.manifest.target());
+        let (Manifest { version, subject, .. }, target) =
+            (&entry.manifest, entry.manifest.target());
         if self.replicas.catalog.replica(target).await?.is_some() {
             return Ok(());
         }

@@ -16,7 +16,7 @@ use super::{
     coding::SHARD,
     compute,
     format::{SHARD_HEADER, Scheme},
-    hosts::{Calls, Host},
+    hosts::{BACKOFF, Calls, Host},
 };
 use crate::{
     catalog::{REPLICATE_JOB, ReplicaBlob, replicate_subject},
@@ -44,6 +44,8 @@ pub(super) struct Tally {
     times: [Duration; 2],
     /// Those that a server says it lacks, or has wrong.
     pub lost: Vec<ReplicaBlob>,
+    /// Whether a server has failed that may be back in a moment.
+    may_recover: bool,
 }
 
 /// Whether a server has answered, and not with the blob.
@@ -59,6 +61,23 @@ pub(super) async fn fetch_shard(host: &Host, id: ContentId) -> fetch::Result<Byt
 }
 
 impl Retrieval<'_> {
+    /// The same as [`Self::stripe`], but it waits for servers that are away for a moment.
+    pub async fn stripe_with_retries(
+        &mut self,
+        index: usize,
+        length: usize,
+        shards: &[ReplicaBlob],
+    ) -> Result<Bytes, usize> {
+        let mut retries = BACKOFF.retries(self.replicas.settings.retry_for);
+        loop {
+            self.tally.may_recover = false;
+            let stripe = self.stripe(index, length, shards.to_vec()).await;
+            if stripe.is_ok() || !self.tally.may_recover || !retries.wait().await {
+                return stripe;
+            }
+        }
+    }
+
     /// Fails with how many shards were found.
     pub async fn stripe(
         &mut self,
@@ -115,6 +134,8 @@ impl Retrieval<'_> {
             };
             let Some((host, blob, started)) = asked.remove(&key) else { continue };
             self.tally.calls.record(host, started, outcome.as_ref().err());
+            self.tally.may_recover |=
+                outcome.as_ref().is_err_and(|fault| host.may_recover_from(fault));
             match outcome {
                 Ok(bytes) => {
                     let place = blob.place.filter(|place| self.scheme.has_made(*place, &bytes));

@@ -7,7 +7,7 @@ use serde_json::{Value, json};
 
 use super::{NO_LIST_NOTE, Replicas, State, coding::Coding, hosts::without_hashes};
 use crate::{
-    catalog::{JobStatus, REPLICATE_JOB, Result, replicate_subject},
+    catalog::{INDEX, JobStatus, REPLICATE_JOB, Result, replicate_subject},
     content::{ContentId, Target},
 };
 
@@ -49,12 +49,15 @@ impl Replicas {
     pub async fn status(&self, id: ContentId) -> Result<Status> {
         let target = Target::Content(id);
         let job = self.catalog.job(REPLICATE_JOB, &replicate_subject(target)).await?;
-        let replica = self.catalog.replica(target).await?;
+        let replica = self.catalog.replica(target).await?.filter(|_| target != *INDEX);
         let mut status = Status::not_needed();
         match (job, replica.as_ref().and_then(|replica| replica.can_lose)) {
             (Some(JobStatus { state, progress, error }), _) => {
                 (status.status, status.progress, status.error) =
                     (state, progress, error.as_deref().map(without_hashes));
+            }
+            (None, Some(_)) if self.catalog.awaits_index(target).await? => {
+                (status.status, status.progress) = ("running".into(), Some(99));
             }
             (None, Some(_)) => (status.status, status.progress) = ("done".into(), Some(100)),
             // It is from before there were replicas, and the audit has not come to it yet.
@@ -125,15 +128,12 @@ impl Replicas {
             servers.push(json!({ "server": host.name, "shards": shards, "is_set_aside": host.is_set_aside(), "trouble": trouble }));
         }
         let no_list: Vec<String> = self.catalog.note(NO_LIST_NOTE).await?.unwrap_or_default();
-        let score = if no_list.len() == servers.len() { 0 } else { 75 };
-        issues.extend(no_list.iter().map(|server| {
-            (
-                score,
-                format!(
-                    "{server} does not list what it holds, so a restore finds no manifest there"
-                ),
-            )
-        }));
+        let cost = "so each change to the index may cost it 130 more requests";
+        issues.extend(
+            no_list
+                .iter()
+                .map(|server| (75, format!("{server} does not list what it holds, {cost}"))),
+        );
         issues.extend(match can_lose {
             Some(..0) => {
                 Some((0, "some files could not be rebuilt from the servers that are left".into()))

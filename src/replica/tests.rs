@@ -32,13 +32,13 @@ fn manifest(size: u64, server: &str) -> Manifest {
         coding: scheme(FOUR_AND_TWO),
         stripes: vec![vec![shard]],
     };
-    Manifest { version: 1, subject: Subject::Content(content) }
+    Manifest { version: 1, is_indexed: true, subject: Subject::Content(content) }
 }
 
 #[test]
 fn a_manifest_whose_numbers_disagree_is_refused() {
     let blob = seal("1").close(&manifest(9 << 20, "a"), None);
-    assert_eq!(seal("1").open(&blob, |_| None).err(), Some(Refusal::Forged));
+    assert_eq!(seal("1").open::<Manifest>(&blob, |_| None).err(), Some(Refusal::Forged));
 }
 
 #[test]
@@ -106,7 +106,7 @@ proptest! {
         prop_assert_eq!(blob.len() % 2, 1);
         prop_assert_eq!(open(seal("1"), &blob), Ok(manifest(1, &server)));
         prop_assert_eq!(open(seal("2"), &blob), Err(Refusal::Forged));
-        prop_assert_eq!(seal("1").open(&blob, |_| None).err(), is_encrypted.then_some(Refusal::Locked));
+        prop_assert_eq!(seal("1").open::<Manifest>(&blob, |_| None).err(), is_encrypted.then_some(Refusal::Locked));
         let at = at.index(blob.len());
         prop_assert!(open(seal("1"), &blob[..at]).is_err());
         blob[at] ^= 1 << bit;

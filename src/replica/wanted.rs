@@ -124,6 +124,6 @@ impl Subject {
                 .map(|shards| shards.into_iter().enumerate().filter_map(shard).collect())
                 .collect();
         }
-        Manifest { version: state.version, subject }
+        Manifest { version: state.version, is_indexed: true, subject }
     }
 }

@@ -149,9 +149,8 @@ impl PieceCache {
         }
     }
 
-    pub async fn clear(&self) {
+    pub(super) fn clear(&self) {
         self.pieces.invalidate_all();
-        self.pieces.run_pending_tasks().await;
     }
 
     pub fn stats(&self) -> CacheStats {

@@ -39,6 +39,7 @@ impl Disk {
         let imports = shelves.root.join("imports");
         [&unfinished, &imports].into_iter().try_for_each(fs::create_dir_all)?;
         shelves.prepare()?;
+        shelves.make_lock_file();
         let reserve = Reserve::new(&shelves.root)?;
         reserve.adjust();
         let min_free = min_free.unwrap_or((reserve.disk_size / 50).min(1_000_000_000));
@@ -103,23 +104,25 @@ impl Disk {
         sync_parents(&removed)
     }
 
-    /// Returns those that are gone.
-    pub(super) fn remove(&self, mut objects: Vec<Object>) -> io::Result<Vec<Object>> {
+    /// Returns those that are gone, and why some other is not.
+    pub(super) fn remove(
+        &self,
+        mut objects: Vec<Object>,
+    ) -> io::Result<(Vec<Object>, Option<io::ErrorKind>)> {
         let mut paths = Vec::new();
+        let mut refusal = None;
         objects.retain(|object| {
             self.shelves.places(object).all(|place| {
                 let outcome = stored_file::remove(&place.path).inspect_err(|error| {
-                    tracing::warn!(
-                        "cannot remove unused bytes yet: {}: {error}",
-                        place.path.display()
-                    );
+                    tracing::warn!("cannot remove {}: {error}", place.path.display());
+                    refusal = Some(error.kind());
                 });
                 paths.push(place.path);
                 outcome.is_ok()
             })
         });
         sync_parents(&paths)?;
-        Ok(objects)
+        Ok((objects, refusal))
     }
 
     /// What uploads may still take.

@@ -10,17 +10,18 @@ use moka::{policy::EvictionPolicy, sync::Cache};
 use parking_lot::Mutex;
 
 const LARGE: usize = 64 << 10;
+const STRIPES: usize = 16;
 
 pub struct Memo<K, V> {
     cache: Cache<K, Arc<V>>,
-    /// Counts the times that something was forgotten. A row that was read before such a time may be
-    /// the forgotten one, and must not be remembered after it.
-    epoch: Mutex<u64>,
+    /// The key that each stripe is loading. Forgetting a key takes it out of here, so that a row which was
+    /// read before a change is not remembered after it.
+    valid_loads: Mutex<[Option<K>; STRIPES]>,
     weight: fn(&V) -> usize,
     /// Large rows that are in use, evicted or not, so that there is never a second copy of one.
     large: Mutex<HashMap<K, Weak<V>>>,
     /// Held while loading, by a hash of the key, so that a crowd loads a large row once.
-    loading: [tokio::sync::Mutex<()>; 16],
+    loading: [tokio::sync::Mutex<()>; STRIPES],
 }
 
 impl<K: Copy + Eq + Hash + Send + Sync + 'static, V: Send + Sync + 'static> Memo<K, V> {
@@ -35,7 +36,7 @@ impl<K: Copy + Eq + Hash + Send + Sync + 'static, V: Send + Sync + 'static> Memo
             cache,
             weight,
             large: Mutex::default(),
-            epoch: Mutex::default(),
+            valid_loads: Mutex::new([None; STRIPES]),
             loading: Default::default(),
         }
     }
@@ -55,16 +56,17 @@ impl<K: Copy + Eq + Hash + Send + Sync + 'static, V: Send + Sync + 'static> Memo
         F: Future<Output = Result<Option<V>, E>>,
     {
         let stripe = BuildHasherDefault::<DefaultHasher>::new().hash_one(key).to_le_bytes()[0];
-        let _turn = self.loading[usize::from(stripe) % self.loading.len()].lock().await;
+        let stripe = usize::from(stripe) % STRIPES;
+        let _turn = self.loading[stripe].lock().await;
         if let Some(value) = self.cache.get(&key) {
             return Ok(Some(value));
         }
-        let before = *self.epoch.lock();
+        self.valid_loads.lock()[stripe] = Some(key);
         let in_use = self.large.lock().get(&key).and_then(Weak::upgrade);
         let value = if in_use.is_some() { in_use } else { load().await?.map(Arc::new) };
         let Some(value) = value else { return Ok(None) };
-        let epoch = self.epoch.lock();
-        if *epoch == before {
+        let valid_loads = self.valid_loads.lock();
+        if valid_loads[stripe].is_some() {
             self.cache.insert(key, Arc::clone(&value));
             if (self.weight)(&value) > LARGE {
                 let mut large = self.large.lock();
@@ -78,9 +80,9 @@ impl<K: Copy + Eq + Hash + Send + Sync + 'static, V: Send + Sync + 'static> Memo
     /// Call this after the commit that changed these rows.
     pub fn forget(&self, keys: &[K]) {
         if !keys.is_empty() {
-            let mut epoch = self.epoch.lock();
-            *epoch += 1;
+            let mut valid_loads = self.valid_loads.lock();
             for key in keys {
+                valid_loads.iter_mut().for_each(|load| _ = load.take_if(|loading| loading == key));
                 self.cache.invalidate(key);
                 self.large.lock().remove(key);
             }
@@ -88,8 +90,8 @@ impl<K: Copy + Eq + Hash + Send + Sync + 'static, V: Send + Sync + 'static> Memo
     }
 
     pub fn forget_all(&self) {
-        let mut epoch = self.epoch.lock();
-        *epoch += 1;
+        let mut valid_loads = self.valid_loads.lock();
+        *valid_loads = [None; STRIPES];
         self.cache.invalidate_all();
         self.large.lock().clear();
     }
@@ -117,6 +119,17 @@ mod tests {
         };
         let (a, b) = tokio::join!(memo.get(1, slow), memo.get(1, slow));
         assert!(Arc::ptr_eq(&a.unwrap().unwrap(), &b.unwrap().unwrap()));
+    }
+
+    #[tokio::test]
+    async fn a_change_to_another_row_does_not_keep_a_row_from_being_remembered() {
+        let memo = Memo::<u8, &str>::new(9, |_| 1);
+        let slow = || async {
+            memo.forget(&[2]);
+            Ok::<_, ()>(Some("row"))
+        };
+        memo.get(1, slow).await.unwrap();
+        assert_eq!(memo.get(1, || async { Err(()) }).await, Ok(Some(Arc::new("row"))));
     }
 
     #[tokio::test]

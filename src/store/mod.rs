@@ -24,6 +24,7 @@ mod stage;
 mod stored_file;
 mod sweep;
 mod unfinished;
+mod unknown;
 mod vault;
 
 use std::{
@@ -34,6 +35,7 @@ use std::{
         Arc,
         atomic::{AtomicU64, Ordering::Relaxed},
     },
+    time::Duration,
 };
 
 pub use bucket::{Bucket, MARK};
@@ -44,10 +46,11 @@ pub use scratch::{Scratch, open_file};
 pub use shelves::{Sealing, Shelves};
 pub use spool::Spool;
 pub use stage::{Form, HEAD, Staged};
-use tokio::sync::{OwnedRwLockReadGuard, RwLock, Semaphore, broadcast};
+use tokio::sync::{OwnedRwLockReadGuard, RwLock, Semaphore, SemaphorePermit, broadcast};
 use tokio_util::task::TaskTracker;
 use tracing::Instrument;
 pub use unfinished::Turn;
+pub use unknown::{Objects, describe_unknown};
 pub use vault::Vault;
 
 use self::{
@@ -57,6 +60,7 @@ use self::{
     memo::Memo,
     rescue::Rescue,
     sink::TempFiles,
+    sweep::{Sweeping, Unrecorded},
     unfinished::Turns,
 };
 use crate::{
@@ -65,6 +69,9 @@ use crate::{
     content::{Content, ContentId, InfoHash, Object, UploadId, Visibility},
     torrent::Torrent,
 };
+
+/// How long an upload waits while `uploads.max_concurrent` others are being received.
+const WAIT_FOR_UPLOAD_SLOT: Duration = Duration::from_secs(30);
 
 #[derive(Debug, thiserror::Error)]
 pub enum Error {
@@ -76,6 +83,10 @@ pub enum Error {
         "the gateway is full: it stores up to {0} in all (storage.quota); its operator must make room"
     )]
     OverQuota(Size),
+    #[error(
+        "the gateway is receiving as many uploads as it can (uploads.max_concurrent); try again soon"
+    )]
+    Busy,
     #[error("the upload is larger than the limit")]
     OverLimit,
     #[error("the upload was cut off after {received} bytes ({cause}); send it again")]
@@ -112,7 +123,10 @@ impl From<io::Error> for Error {
 impl Error {
     /// Whether the same may work when a server is back.
     pub fn is_away(&self) -> bool {
-        matches!(self, Self::BucketAway(_) | Self::Catalog(catalog::Error::Away(_)))
+        matches!(
+            self,
+            Self::BucketAway(_) | Self::Catalog(catalog::Error::Away(_) | catalog::Error::FileLost)
+        )
     }
 }
 
@@ -135,7 +149,11 @@ pub struct Store {
     torrents: Memo<InfoHash, Torrent>,
     standings: Memo<InfoHash, Option<Visibility>>,
     changed_torrents: broadcast::Sender<InfoHash>,
+    /// For bodies that clients send. The gateway's own work has limits of its own, and never waits for these.
     uploads: Semaphore,
+    pub sweeping: Sweeping,
+    /// How many objects the catalog did not know at the last look.
+    unknown: parking_lot::Mutex<usize>,
     pub turns: Turns,
     /// Shared by whoever needs objects to stay on disk for a moment. The sweep takes it alone.
     keep: Arc<RwLock<()>>,
@@ -143,7 +161,7 @@ pub struct Store {
 }
 
 /// An upload whose bytes are durably in place. The sweep waits until this is dropped.
-pub struct Placed(Hold);
+pub struct Placed(Hold, Unrecorded);
 
 enum Hold {
     Disk { _keep: OwnedRwLockReadGuard<()> },
@@ -171,6 +189,8 @@ impl Store {
             standings: Memo::new(8 << 20, |_| 256),
             changed_torrents: broadcast::Sender::new(4096),
             uploads: Semaphore::new(config.uploads.max_concurrent),
+            sweeping: Sweeping::default(),
+            unknown: Default::default(),
             turns: Turns::default(),
             keep: Arc::default(),
             changes: TaskTracker::new(),
@@ -221,6 +241,12 @@ impl Store {
         self.changed_torrents.subscribe()
     }
 
+    /// The right to receive one client's body.
+    pub async fn upload_slot(&self) -> Result<SemaphorePermit<'_>> {
+        let waited = tokio::time::timeout(WAIT_FOR_UPLOAD_SLOT, self.uploads.acquire()).await;
+        waited.ok().and_then(std::result::Result::ok).ok_or(Error::Busy)
+    }
+
     /// Moves an upload's objects into place. Objects that are there already are replaced, which is
     /// how an upload repairs damage.
     pub async fn place(&self, staged: &mut Staged) -> Result<Placed> {
@@ -234,10 +260,11 @@ impl Store {
         files: TempFiles,
         resumed: Option<UploadId>,
     ) -> Result<Placed> {
+        let unrecorded = self.sweeping.unrecorded();
         if let Some(bucket) = &self.bucket {
             let claimed = Box::pin(self.place_in(bucket, &objects, files, resumed)).await?;
             self.damage.clear(&objects);
-            return Ok(Placed(Hold::Bucket(claimed)));
+            return Ok(Placed(Hold::Bucket(claimed), unrecorded));
         }
         let keep = Arc::clone(&self.keep).read_owned().await;
         let mut tx = self.catalog.begin_upload(objects.len()).await?;
@@ -246,7 +273,7 @@ impl Store {
         let objects =
             self.on_disk(move |disk| disk.place(&objects, files).map(|()| objects)).await?;
         self.damage.clear(&objects);
-        Ok(Placed(Hold::Disk { _keep: keep }))
+        Ok(Placed(Hold::Disk { _keep: keep }, unrecorded))
     }
 
     /// Runs a change in a task of its own, so that dropping its caller cannot stop it between a commit
@@ -262,7 +289,7 @@ impl Store {
         let store = Arc::clone(self);
         let changing = async move {
             let outcome = change.await;
-            if outcome.is_err() {
+            if outcome.is_err() && store.sweeping.has_abandoned() {
                 store.sweep().await;
             }
             outcome
@@ -286,11 +313,13 @@ impl Store {
         placed: impl Into<Option<Placed>>,
     ) -> Result<()> {
         let mut placed = placed.into();
-        if let Some(Placed(Hold::Bucket(claimed))) = &mut placed {
+        if let Some(Placed(Hold::Bucket(claimed), _)) = &mut placed {
             claimed.end(&mut tx).await?;
         }
         let loosened = self.apply(tx).await?;
-        drop(placed);
+        if let Some(Placed(_hold, mut unrecorded)) = placed {
+            unrecorded.recorded();
+        }
         if loosened {
             self.sweep().await;
         }
@@ -312,6 +341,10 @@ impl Store {
         self.contents.forget(&changes.contents);
         self.torrents.forget(&changes.torrents);
         self.standings.forget(&changes.torrents);
+        // Downloads that are under way end at their next piece.
+        if changes.takedown {
+            self.cache.clear();
+        }
     }
 
     fn tell(&self, changes: &Changes) {
@@ -335,6 +368,7 @@ impl Store {
                 self.contents.forget_all();
                 self.torrents.forget_all();
                 self.standings.forget_all();
+                self.cache.clear();
             }
         }
     }

@@ -1,5 +1,5 @@
 //! Where the blobs and chunks of a data folder or a backup are. Each can be plain or encrypted, under
-//! two different names. Everything here blocks, and only `prepare` writes.
+//! two different names. Everything here blocks, and only `prepare` and `make_lock_file` write.
 
 use std::{
     fs::{self, File},
@@ -17,6 +17,8 @@ use crate::content::{Content, Object, PieceDigest};
 
 const BLOBS: &str = "blobs";
 const CHUNKS: &str = "chunks";
+/// Locked beside the folder `blobs`, which earlier releases lock: NFS shares only the locks of files.
+const SWEEP_LOCK: &str = "sweep.lock";
 
 #[derive(Clone, Default)]
 pub struct Sealing {
@@ -95,17 +97,27 @@ impl Shelves {
         [BLOBS, CHUNKS].iter().try_for_each(|kind| fs::read_dir(self.root.join(kind)).map(drop))
     }
 
+    /// On a full disk it waits for another start, and the folder's lock does until then.
+    pub(super) fn make_lock_file(&self) {
+        let _ = File::options().create(true).append(true).open(self.root.join(SWEEP_LOCK));
+    }
+
+    fn locks(&self, is_exclusive: bool) -> io::Result<Vec<File>> {
+        let file = File::options().read(true).write(is_exclusive).open(self.root.join(SWEEP_LOCK));
+        Ok(std::iter::once(File::open(self.root.join(BLOBS))?).chain(file).collect())
+    }
+
     /// Keeps any gateway from removing objects, until what this returns is dropped.
-    pub fn hold(&self) -> io::Result<File> {
-        let folder = File::open(self.root.join(BLOBS))?;
-        folder.lock_shared().map(|()| folder)
+    pub fn hold(&self) -> io::Result<Vec<File>> {
+        let locks = self.locks(false)?;
+        locks.iter().try_for_each(File::lock_shared).map(|()| locks)
     }
 
     /// The right to remove objects, unless someone has a [`Self::hold`].
-    pub(super) fn claim(&self) -> io::Result<Option<File>> {
-        let folder = File::open(self.root.join(BLOBS))?;
-        match folder.try_lock() {
-            Ok(()) => Ok(Some(folder)),
+    pub(super) fn claim(&self) -> io::Result<Option<Vec<File>>> {
+        let locks = self.locks(true)?;
+        match locks.iter().try_for_each(File::try_lock) {
+            Ok(()) => Ok(Some(locks)),
             Err(fs::TryLockError::WouldBlock) => Ok(None),
             Err(fs::TryLockError::Error(error)) => Err(error),
         }

@@ -117,7 +117,6 @@ impl Store {
         limit: u64,
         form: Form,
     ) -> Result<Staged> {
-        let _turn = self.uploads.acquire().await;
         let threshold = match form {
             Form::ToStore => self.chunk_threshold.0,
             Form::OneFile => u64::MAX,

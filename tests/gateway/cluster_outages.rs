@@ -8,7 +8,7 @@ use crate::{
 };
 
 /// A gateway with its cables to the database and to the bucket.
-fn wired(backing: &Backing, settings: &[(&str, &str)]) -> (TestGateway, Cable, Cable) {
+pub fn wired(backing: &Backing, settings: &[(&str, &str)]) -> (TestGateway, Cable, Cable) {
     let [database, bucket] = ["postgres", "s3"].map(|server| Cable::to(backing::port(server)));
     let url = format!("'{}'", backing.database_url(database.port));
     let mut folder = member(backing, &[&[("storage.database_url", &*url)], settings].concat());

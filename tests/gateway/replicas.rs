@@ -23,7 +23,13 @@ impl Host {
         format!("http://127.0.0.1:{}", self.cable.port)
     }
 
+    /// Its shards and manifests.
     pub fn blobs(&self) -> Vec<Vec<u8>> {
+        let blobs = self.all_blobs().into_iter();
+        blobs.filter(|blob| !blob.starts_with(b"seedhead-index")).collect()
+    }
+
+    pub fn all_blobs(&self) -> Vec<Vec<u8>> {
         self.gateway
             .folder
             .objects_in("data")
@@ -43,7 +49,9 @@ pub fn hosts(count: usize) -> Vec<Host> {
 
 pub fn folder(hosts: &[Host], settings: &[(&str, &str)]) -> Folder {
     let servers = json!(hosts.iter().map(Host::url).collect::<Vec<_>>()).to_string();
-    Folder::new(&[&[("replicas.servers", &*servers)], settings].concat())
+    Folder::new(
+        &[&[("replicas.servers", &*servers), ("replicas.retry_for", "'2 s'")], settings].concat(),
+    )
 }
 
 pub fn source(hosts: &[Host], settings: &[(&str, &str)]) -> TestGateway {

@@ -5,12 +5,12 @@ use serde_json::{Value, json};
 
 use crate::{cluster::member, replicas::*, support::*};
 
-const ON: (&str, &str) = ("encryption.enabled", "true");
-const KEY: (&str, &str) = ("encryption.key", "'AAECAwQFBgcICQoLDA0ODxAREhMUFRYXGBkaGxwdHh8='");
-const RESTORE: [&str; 4] = ["restore", "--from-replicas", "--key", "old.key"];
+pub const ON: (&str, &str) = ("encryption.enabled", "true");
+pub const KEY: (&str, &str) = ("encryption.key", "'AAECAwQFBgcICQoLDA0ODxAREhMUFRYXGBkaGxwdHh8='");
+pub const RESTORE: [&str; 4] = ["restore", "--from-replicas", "--key", "old.key"];
 
 /// An empty folder with a copy of a gateway's key.
-fn successor(lost: &Folder, hosts: &[Host], settings: &[(&str, &str)]) -> Folder {
+pub fn successor(lost: &Folder, hosts: &[Host], settings: &[(&str, &str)]) -> Folder {
     let folder = folder(hosts, settings);
     folder.write("old.key", &std::fs::read(lost.path("data/gateway.key")).unwrap());
     folder
@@ -81,7 +81,7 @@ async fn names_owners_folders_and_old_magnets_come_back_and_encrypted_servers_sa
         assert!(
             !hosts
                 .iter()
-                .flat_map(Host::blobs)
+                .flat_map(Host::all_blobs)
                 .any(|blob| contains(&blob[..blob.len().min(9999)], secret))
         );
     }
@@ -127,7 +127,7 @@ async fn turning_encryption_on_replaces_what_the_servers_could_read() {
     let gateway = source(&hosts, &[]);
     gateway.upload(b"plain words", "f").await;
     settled(&gateway).await;
-    let can_read = || hosts.iter().flat_map(Host::blobs).any(|blob| contains(&blob, b"plain"));
+    let can_read = || hosts.iter().flat_map(Host::all_blobs).any(|blob| contains(&blob, b"plain"));
     assert!(can_read() && gateway.log().contains("can read what they hold"));
     let gateway = encrypting(gateway, &hosts);
     settled(&gateway).await;

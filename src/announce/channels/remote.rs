@@ -9,6 +9,7 @@ use url::Url;
 
 use super::manifest::Manifest;
 use crate::{
+    backoff::Backoff,
     config::Proxy,
     content::{SigningKeyId, printable},
     fetch::{
@@ -21,6 +22,7 @@ use crate::{
 const MAX_SILENCE: Duration = Duration::from_secs(100);
 const FIRST_PAUSE: Duration = Duration::from_secs(1);
 const MAX_PAUSE: Duration = Duration::from_secs(30);
+const BACKOFF: Backoff = Backoff::doubling(FIRST_PAUSE, MAX_PAUSE);
 
 pub struct Line {
     url: Url,
@@ -70,21 +72,22 @@ pub struct Follower {
     key: SigningKeyId,
     socket: Option<Socket>,
     latest: Option<u64>,
-    /// Before the next try to connect.
-    pause: Duration,
+    /// Connections that were lost in a row.
+    failures: u32,
 }
 
 impl Follower {
     pub fn new(line: Line, key: SigningKeyId) -> Self {
-        Self { line, key, socket: None, latest: None, pause: Duration::ZERO }
+        Self { line, key, socket: None, latest: None, failures: 0 }
     }
 
     /// An update that is newer than the last, or else what went wrong. Either way, ask again.
     pub async fn next(&mut self) -> Result<Manifest, String> {
         loop {
             let mut message = self.hear().await.map_err(|lost| {
-                self.pause = (2 * self.pause).clamp(FIRST_PAUSE, MAX_PAUSE);
-                format!("{}; trying again in {:?}", printable(&format!("{lost:#}")), self.pause)
+                self.failures = self.failures.saturating_add(1);
+                let pause = BACKOFF.pause_after(self.failures);
+                format!("{}; trying again in {pause:?}", printable(&format!("{lost:#}")))
             })?;
             let reason = match Manifest::check(message["manifest"].take()) {
                 Err(reason) => reason,
@@ -93,7 +96,7 @@ impl Follower {
                     "it is older than the last".into()
                 }
                 Ok(manifest) => {
-                    self.pause = Duration::ZERO;
+                    self.failures = 0;
                     if self.latest.replace(manifest.sequence) == self.latest {
                         continue;
                     }
@@ -108,7 +111,7 @@ impl Follower {
         let mut socket = match self.socket.take() {
             Some(socket) => socket,
             None => {
-                tokio::time::sleep(self.pause).await;
+                tokio::time::sleep(BACKOFF.pause_after(self.failures)).await;
                 self.line.subscribe(self.key).await?
             }
         };

@@ -19,6 +19,7 @@ use parking_lot::Mutex;
 use self::transport::Transport;
 use super::follow::Following;
 use crate::{
+    backoff::Backoff,
     catalog::{Backlog, Catalog},
     config::Proxy,
     content::printable,
@@ -26,6 +27,7 @@ use crate::{
 };
 
 const MAX_PAUSE: Duration = Duration::from_secs(30);
+const BACKOFF: Backoff = Backoff::doubling(Duration::from_secs(1), MAX_PAUSE);
 
 pub struct Relay {
     pub url: RelayUrl,
@@ -77,7 +79,8 @@ impl Relay {
         if let Err(error) = outbox::retry_refused(&self).await {
             tracing::warn!("cannot read the outbox of {}: {error}", self.name());
         }
-        let (mut pause, mut has_read_history) = (Duration::from_secs(1), false);
+        let mut retries = BACKOFF.retries(Duration::MAX);
+        let mut has_read_history = false;
         loop {
             let started = Instant::now();
             let Err(error) =
@@ -90,9 +93,10 @@ impl Relay {
             if before.is_connected || before.trouble.is_none() {
                 tracing::warn!("the relay {} is away, and its events wait: {trouble}", self.name());
             }
-            pause = if started.elapsed() > 2 * MAX_PAUSE { Duration::from_secs(1) } else { pause };
-            tokio::time::sleep(pause).await;
-            pause = (2 * pause).min(MAX_PAUSE);
+            if started.elapsed() > 2 * MAX_PAUSE {
+                retries.reset();
+            }
+            retries.wait().await;
         }
     }
 

@@ -8,7 +8,7 @@ use nostr::{Event, JsonUtil};
 use nostr_sdk::pool::relay::Error as SendError;
 use tokio::time::{sleep, timeout};
 
-use super::{MAX_PAUSE, Relay, their_words};
+use super::{BACKOFF, MAX_PAUSE, Relay, their_words};
 use crate::{
     catalog::{self, Delivery, Parcel},
     content::Timestamp,
@@ -83,7 +83,7 @@ pub async fn keep_sending(relay: &Relay, connection: &nostr_sdk::Relay) -> Resul
         }
         relay.state.lock().trouble = is_put_off.then_some(words);
         if is_put_off {
-            sleep(Duration::from_secs(1 << (put_off - 1).min(5)).min(MAX_PAUSE)).await;
+            sleep(BACKOFF.pause_after(put_off)).await;
         }
     }
 }

@@ -1,18 +1,24 @@
 //! Trying again when a connection is lost or the gateway restarts.
 
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use anyhow::{Error, Result};
 
-use crate::cli::client::Passing;
+use crate::{
+    backoff::{Backoff, Retries},
+    cli::client::Passing,
+};
 
 const LIMIT: Duration = Duration::from_secs(30);
-const PAUSE: Duration = Duration::from_secs(1);
+const BACKOFF: Backoff = Backoff::doubling(Duration::from_millis(500), Duration::from_secs(2));
 
 /// Runs out when failures have gone on for too long.
-#[derive(Default)]
-pub struct Patience {
-    first_failure: Option<Instant>,
+pub struct Patience(Retries);
+
+impl Default for Patience {
+    fn default() -> Self {
+        Self(BACKOFF.retries(LIMIT))
+    }
 }
 
 impl Patience {
@@ -28,12 +34,6 @@ impl Patience {
 
     /// Waits a moment, or hands the error back if another try is of no use.
     pub async fn bear(&mut self, error: Error) -> Result<()> {
-        if !error.is::<Passing>()
-            || self.first_failure.get_or_insert_with(Instant::now).elapsed() > LIMIT
-        {
-            return Err(error);
-        }
-        tokio::time::sleep(PAUSE).await;
-        Ok(())
+        if error.is::<Passing>() && self.0.wait().await { Ok(()) } else { Err(error) }
     }
 }

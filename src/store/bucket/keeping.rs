@@ -24,7 +24,6 @@ use crate::{
 };
 
 const TERM: Duration = Duration::from_secs(40);
-const RENEW_EVERY: Duration = Duration::from_secs(10);
 const TIME_TO_REMOVE: Duration = Duration::from_secs(10);
 /// A request that has had no answer may still be on its way, and S3 takes it for this long.
 const SIGNATURE_LIFETIME: Duration = Duration::from_secs(15 * 60);
@@ -66,15 +65,8 @@ impl Store {
         tx.list_as_loose(objects).await?;
         let claim = tx.claim(objects, Purpose::Placing, TERM).await?;
         self.apply(tx).await?;
-        let catalog = self.catalog.clone();
-        let renewing = tokio::spawn(async move {
-            loop {
-                sleep(RENEW_EVERY).await;
-                let _ = catalog.renew_claim(claim, TERM).await;
-            }
-        });
-        let (abandoned, _renewing) =
-            (Arc::clone(&bucket.abandoned), AbortOnDropHandle::new(renewing));
+        let _renewing = self.catalog.keep_renewing(claim, TERM);
+        let abandoned = Arc::clone(&bucket.abandoned);
         let claimed = Claimed { claim, is_ended: false, abandoned, _renewing };
         let deadline = Instant::now() + 2 * TIME_TO_REMOVE;
         while self.catalog.is_contested(claim).await? {
@@ -120,9 +112,14 @@ impl Store {
             bucket.probe().await?;
         }
         let mut tx = self.catalog.begin().await?;
+        if tx.is_held_for_backup().await? {
+            return Ok(None);
+        }
         let loose = self.catalog.loose_objects(after, BATCH).await?;
         let mut unused = Vec::new();
-        for (object, is_needed) in &loose {
+        for (object, is_needed) in
+            loose.iter().filter(|(object, _)| !self.sweeping.is_unreviewed(object))
+        {
             if *is_needed { tx.strike_off_loose(object).await? } else { unused.push(*object) }
         }
         let deadline = Instant::now() + TIME_TO_REMOVE;
@@ -132,17 +129,23 @@ impl Store {
 
         self.damage.clear(&unused);
         let forms = |object| self.shelves().sealing.forms().map(move |vault| key_of(object, vault));
-        let keys = unused.iter().flat_map(forms).collect();
+        let keys: Vec<_> = unused.iter().flat_map(forms).collect();
         let late = || Error::BucketAway(format!("no answer within {TIME_TO_REMOVE:?}"));
         // A time-out looks at the clock only after it has let the work go on.
         if Instant::now() >= deadline {
             bucket.abandoned.lock().push(claim);
             return Err(late());
         }
-        timeout_at(deadline, bucket.remove(keys)).await.map_err(|_| {
+        let removed = timeout_at(deadline, bucket.remove(&keys)).await.map_err(|_| {
             bucket.is_away.store(true, Relaxed);
             late()
-        })??;
+        })?;
+        if let Err(failure) = removed {
+            if !failure.may_still_arrive {
+                self.catalog.drop_claims(&[claim]).await?;
+            }
+            return Err(failure.into());
+        }
 
         let ended = async {
             let mut tx = self.catalog.begin().await?;

@@ -1,13 +1,16 @@
 //! Content in an S3 bucket, under the names and in the forms that it has on disk. An upload is still
 //! staged on the local disk, since its name is not known until it has been hashed.
 
+mod client;
+mod failure;
 mod keeping;
 mod moving;
+mod removing;
 mod uploads;
 
 use std::{
     fs::File,
-    io,
+    io::{self, Write},
     ops::Range,
     os::unix::fs::FileExt,
     path::Path as LocalPath,
@@ -19,17 +22,17 @@ use std::{
 };
 
 use bytes::Bytes;
+pub use failure::Away;
 use futures_util::{FutureExt, StreamExt, TryStreamExt, stream};
 pub use keeping::Claimed;
 use object_store::{
-    BackoffConfig, ClientConfigKey, ObjectStore, ObjectStoreExt, RetryConfig,
-    aws::{AmazonS3Builder, AmazonS3ConfigKey as Key},
-    path::Path,
+    ObjectStore, ObjectStoreExt, aws::AmazonS3, multipart::MultipartStore, path::Path,
     prefix::PrefixStore,
 };
 use parking_lot::Mutex;
 use tokio::{sync::Semaphore, task::spawn_blocking, time::timeout};
 
+use self::failure::Failure;
 use super::{
     Sealing, Vault,
     shelves::{PieceAt, name_of},
@@ -37,9 +40,10 @@ use super::{
     vault::SALT,
 };
 use crate::{
+    backoff::Backoff,
     catalog::Claim,
     config::S3Url,
-    content::{Object, Pieces, in_memory, printable},
+    content::{Object, Pieces, in_memory},
 };
 
 /// Says whose the objects are.
@@ -50,28 +54,18 @@ const MAX_PARTS: u64 = 10_000;
 /// Objects or parts on their way: of one upload, and of all together.
 const PUTS_PER_UPLOAD: usize = 8;
 const PUTS_AT_ONCE: usize = 16;
-const REQUEST_TIMEOUT: &str = "20s";
-const RETRY: RetryConfig = RetryConfig {
-    backoff: BackoffConfig {
-        init_backoff: Duration::from_millis(100),
-        max_backoff: Duration::from_secs(2),
-        base: 2.0,
-    },
-    max_retries: 4,
-    retry_timeout: Duration::from_secs(25),
-};
-const NO_SUCH_KEY: &str = "NoSuchKey";
+const BACKOFF: Backoff =
+    Backoff::doubling(Duration::from_millis(100), Duration::from_secs(3)).with_jitter();
+/// While the bucket is known to be away, clients are told so after this long.
+const RETRY_WHILE_AWAY: Duration = Duration::from_secs(1);
 const PROBE_TIMEOUT: Duration = Duration::from_secs(2);
 
-/// Why a request has failed, in words that anyone may see.
-#[derive(Debug, thiserror::Error)]
-#[error("{0}")]
-pub struct Away(pub String);
-
 pub struct Bucket {
-    s3: Box<dyn ObjectStore>,
+    s3: PrefixStore<AmazonS3>,
+    s3_without_bulk_delete: PrefixStore<AmazonS3>,
+    lacks_bulk_delete: AtomicBool,
     puts: Semaphore,
-    /// Whether the last request has failed.
+    /// Whether the last request has failed after all of its retries, or none has been made yet.
     is_away: AtomicBool,
     /// Of uploads that have failed, for the next sweep to end.
     abandoned: Arc<Mutex<Vec<Claim>>>,
@@ -80,82 +74,72 @@ pub struct Bucket {
 impl Bucket {
     /// Nothing is sent yet.
     pub fn new(url: &S3Url) -> io::Result<Self> {
-        let timeout = Key::Client(ClientConfigKey::Timeout);
-        let mut builder = AmazonS3Builder::new().with_config(timeout, REQUEST_TIMEOUT);
-        // As `from_env`, but an empty variable counts as not set, and stray spaces do no harm.
-        for (name, value) in std::env::vars_os() {
-            let (name, value) = (name.to_string_lossy().to_lowercase(), value.to_string_lossy());
-            if let Some(key) =
-                name.parse().ok().filter(|_| name.starts_with("aws_") && !value.trim().is_empty())
-            {
-                builder = builder.with_config(key, value.trim());
-            }
-        }
-        if let Some(endpoint) =
-            [Key::S3Endpoint, Key::Endpoint].iter().find_map(|key| builder.get_config_value(key))
-        {
-            let is_plain = match url::Url::parse(&endpoint).as_ref().map(url::Url::scheme) {
-                Ok("http") => true,
-                Ok("https") => false,
-                _ => {
-                    return Err(io::Error::other(
-                        "AWS_ENDPOINT_URL must start with https:// or http://",
-                    ));
-                }
-            };
-            let no_certificates = Key::Client(ClientConfigKey::NoSystemCertificates);
-            let only_there = is_plain && builder.get_config_value(&Key::AccessKeyId).is_some();
-            builder = builder
-                .with_allow_http(is_plain)
-                .with_config(no_certificates, only_there.to_string());
-        }
-        let s3 = builder
-            .with_bucket_name(&url.bucket)
-            .with_retry(RETRY)
-            .build()
-            .map_err(io::Error::other)?;
+        let builder = client::builder(url)?;
+        let s3 = builder.clone().build().map_err(io::Error::other)?;
+        let builder =
+            builder.with_credentials(Arc::clone(s3.credentials())).with_disable_bulk_delete(true);
         Ok(Self {
-            s3: Box::new(PrefixStore::new(s3, url.prefix.as_str())),
+            s3: PrefixStore::new(s3, url.prefix.as_str()),
+            s3_without_bulk_delete: PrefixStore::new(
+                builder.build().map_err(io::Error::other)?,
+                url.prefix.as_str(),
+            ),
+            lacks_bulk_delete: AtomicBool::default(),
             puts: Semaphore::new(PUTS_AT_ONCE),
-            is_away: AtomicBool::default(),
+            is_away: true.into(),
             abandoned: Arc::default(),
         })
     }
 
-    /// An object that is missing or short fails as a file would, and all else with [`Away`].
-    async fn ask<T>(
-        &self,
-        request: impl Future<Output = object_store::Result<T>>,
-    ) -> io::Result<T> {
-        let outcome = request.await.map_err(|error| {
-            let words = their_words(&error);
-            match words.as_str() {
-                // A proxy may answer a plain 404 while its server is down.
-                _ if words.ends_with(NO_SUCH_KEY) => io::ErrorKind::NotFound.into(),
-                _ if words.starts_with("416") => io::ErrorKind::UnexpectedEof.into(),
-                _ => io::Error::other(Away(words)),
+    /// Makes a request, and again for as long as its failure is worth retrying.
+    async fn ask<T, F>(&self, request: impl Fn() -> F) -> io::Result<T>
+    where
+        F: Future<Output = object_store::Result<T>>,
+    {
+        self.ask_for(Duration::MAX, request).await
+    }
+
+    /// The same, with retries for no longer than `longest`.
+    async fn ask_for<T, F>(&self, longest: Duration, request: impl Fn() -> F) -> io::Result<T>
+    where
+        F: Future<Output = object_store::Result<T>>,
+    {
+        let longest =
+            if self.is_away.load(Relaxed) { longest.min(RETRY_WHILE_AWAY) } else { longest };
+        let mut retries = BACKOFF.retries(longest);
+        loop {
+            let outcome = request().await.map_err(|error| Failure::of(&error));
+            match outcome.as_ref().err().and_then(Failure::retry_for) {
+                Some(limit) if retries.limit_to(limit.min(longest)).wait().await => continue,
+                // A probe, which does not retry, must not cut short the retries of others.
+                Some(_) if longest.is_zero() => {}
+                is_transient => self.is_away.store(is_transient.is_some(), Relaxed),
             }
-        });
-        self.is_away.store(
-            outcome.as_ref().is_err_and(|error| error.kind() == io::ErrorKind::Other),
-            Relaxed,
-        );
-        outcome
+            return Ok(outcome?);
+        }
     }
 
     pub async fn read_mark(&self) -> io::Result<Option<String>> {
-        match self.ask(async { self.s3.get(&MARK.into()).await?.bytes().await }).await {
+        self.read_mark_for(Duration::MAX).await
+    }
+
+    async fn read_mark_for(&self, retry_for: Duration) -> io::Result<Option<String>> {
+        match self
+            .ask_for(retry_for, || async { self.s3.get(&MARK.into()).await?.bytes().await })
+            .await
+        {
             Err(error) if is_missing(&error) => Ok(None),
             read => Ok(Some(String::from_utf8_lossy(&read?).into_owned())),
         }
     }
 
     pub async fn write_mark(&self, text: String) -> io::Result<()> {
-        self.ask(self.s3.put(&MARK.into(), text.into())).await.map(drop)
+        let key = MARK.into();
+        self.ask(|| self.s3.put(&key, text.clone().into())).await.map(drop)
     }
 
     pub(super) async fn probe(&self) -> io::Result<()> {
-        let fault = match timeout(PROBE_TIMEOUT, self.read_mark()).await {
+        let fault = match timeout(PROBE_TIMEOUT, self.read_mark_for(Duration::ZERO)).await {
             Ok(Ok(None)) => format!("its {MARK} object is missing"),
             Ok(read) => return read.map(drop),
             Err(_) => format!("no answer within {PROBE_TIMEOUT:?}"),
@@ -176,7 +160,8 @@ impl Bucket {
 
     async fn read_form(&self, piece: &PieceAt, vault: Option<&Vault>) -> io::Result<Bytes> {
         let key = key_of(&piece.object, vault);
-        let get = |range: Range<u64>| self.ask(self.s3.get_range(&key, range));
+        let key = &key;
+        let get = |range: Range<u64>| self.ask(move || self.s3.get_range(key, range.clone()));
         let (start, end, salted) = (piece.offset, piece.offset + piece.length as u64, SALT as u64);
         let (keystream, stored) = match vault {
             None => (None, get(start..end).await?),
@@ -201,8 +186,12 @@ impl Bucket {
     }
 
     pub(super) async fn has(&self, object: &Object, vault: Option<&Vault>) -> io::Result<bool> {
+        self.has_key(&key_of(object, vault), Duration::MAX).await
+    }
+
+    async fn has_key(&self, key: &Path, retry_for: Duration) -> io::Result<bool> {
         // The reply to a HEAD would not say what is missing.
-        match self.ask(self.s3.get_range(&key_of(object, vault), 0..1)).await {
+        match self.ask_for(retry_for, || self.s3.get_range(key, 0..1)).await {
             Err(error) if error.kind() == io::ErrorKind::UnexpectedEof => Ok(true),
             Err(error) if is_missing(&error) => Ok(false),
             found => found.map(|_| true),
@@ -225,44 +214,82 @@ impl Bucket {
         };
         if size <= PART {
             let (_turn, bytes) = load(0..size).await?;
-            return self.ask(self.s3.put(&key, bytes.into())).await.map(drop);
+            return self.ask(|| self.s3.put(&key, bytes.clone().into())).await.map(drop);
         }
-        let mut upload = self.ask(self.s3.put_multipart(&key)).await?;
+        let key = &key;
+        let id = &self.ask(|| self.s3.create_multipart(key)).await?;
         let parts = Pieces::new(size, PART.max(size.div_ceil(MAX_PARTS)));
-        let loaded = stream::iter(0..parts.count()).then(|index| load(parts.span(index)));
-        let sending = loaded.map_ok(|(turn, bytes)| {
-            let part = self.ask(upload.put_part(bytes.into()));
-            async move { part.await.map(|()| drop(turn)) }
-        });
-        let sent = sending.try_buffer_unordered(PUTS_PER_UPLOAD).try_collect::<()>().boxed().await;
+        let load = &load;
+        let send = |index| async move {
+            let (_turn, bytes) = load(parts.span(index)).await?;
+            self.ask(|| self.s3.put_part(key, id, index, bytes.clone().into())).await
+        };
+        let sent = stream::iter(0..parts.count())
+            .map(send)
+            .buffered(PUTS_PER_UPLOAD)
+            .try_collect::<Vec<_>>()
+            .boxed()
+            .await;
         if sent.is_err() {
-            let _ = timeout(PROBE_TIMEOUT, upload.abort()).await;
+            let _ = timeout(PROBE_TIMEOUT, self.s3.abort_multipart(key, id)).await;
         }
-        sent?;
-        self.ask(upload.complete()).await.map(drop)
+        let sent = sent?;
+        self.ask(|| self.s3.complete_multipart(key, id, sent.clone())).await.map(drop)
     }
 
-    async fn remove(&self, keys: Vec<Path>) -> io::Result<()> {
-        let is_gone = |outcome: object_store::Result<Path>| match outcome {
-            Err(error) if their_words(&error).contains(NO_SUCH_KEY) => Ok(()),
-            outcome => outcome.map(drop),
-        };
-        self.ask(
-            self.s3.delete_stream(stream::iter(keys).map(Ok).boxed()).map(is_gone).try_collect(),
-        )
-        .await
+    /// Writes an object into an empty file, as it is stored.
+    pub(super) async fn download(
+        &self,
+        object: &Object,
+        vault: Option<&Vault>,
+        size: u64,
+        mut to: &File,
+    ) -> io::Result<()> {
+        let key = key_of(object, vault);
+        if size == 0 && !self.has(object, vault).await? {
+            return Err(io::ErrorKind::NotFound.into());
+        }
+        let parts = Pieces::new(size, PART);
+        for index in 0..parts.count() {
+            to.write_all(&self.ask(|| self.s3.get_range(&key, parts.span(index))).await?)?;
+        }
+        Ok(())
+    }
+
+    /// Hands over the name of each object, below the prefix.
+    pub(super) async fn list(&self, mut take: impl FnMut(&str)) -> io::Result<()> {
+        let mut listed = self.s3.list(None);
+        let mut last = None;
+        let mut retries = BACKOFF.retries(Duration::ZERO);
+        loop {
+            match listed.try_next().await.map_err(|error| Failure::of(&error)) {
+                Ok(None) => return Ok(()),
+                Ok(Some(object)) => {
+                    take(last.insert(object.location).as_ref());
+                    retries.reset();
+                }
+                Err(failure)
+                    if retries.limit_to(failure.retry_for().unwrap_or_default()).wait().await =>
+                {
+                    listed = last.as_ref().map_or_else(
+                        || self.s3.list(None),
+                        |last| self.s3.list_with_offset(None, last),
+                    );
+                }
+                Err(failure) => return Err(failure.into()),
+            }
+        }
     }
 
     /// An encrypted object if new ones are plain, and the other way round.
     pub(super) async fn any_in_other_form(&self, sealing: &Sealing) -> io::Result<Option<String>> {
-        let mut listed = self.s3.list(None);
-        while let Some(object) = self.ask(listed.try_next()).await? {
-            let key = object.location;
-            if key.parts().count() == 3 && (key.extension() == Some(SUFFIX)) != sealing.is_on {
-                return Ok(Some(key.to_string()));
+        let mut found = None;
+        let look_at = |name: &str| {
+            if name.split('/').count() == 3 && name.ends_with(SUFFIX) != sealing.is_on {
+                found = Some(name.to_owned());
             }
-        }
-        Ok(None)
+        };
+        self.list(look_at).await.map(|()| found)
     }
 }
 
@@ -274,15 +301,4 @@ async fn read(file: Arc<File>, range: Range<u64>) -> io::Result<Bytes> {
     let mut bytes = vec![0; in_memory(range.end - range.start)];
     spawn_blocking(move || file.read_exact_at(&mut bytes, range.start).map(|()| bytes.into()))
         .await?
-}
-
-/// The innermost cause. Of a reply, only its status and code: the rest may name objects and keys.
-fn their_words(error: &object_store::Error) -> String {
-    let causes =
-        std::iter::successors(Some(error as &dyn std::error::Error), |error| error.source());
-    let words = causes.last().map(ToString::to_string).unwrap_or_default();
-    let between = |start, end| Some(words.split_once(start)?.1.split_once(end)?.0);
-    let parts = [between("status code: ", ":"), between("<Code>", "</Code>")];
-    let short = parts.into_iter().flatten().collect::<Vec<_>>().join(", ");
-    printable(&if short.is_empty() { words } else { short }).chars().take(200).collect()
 }

@@ -9,13 +9,14 @@ use super::{Bucket, PUTS_PER_UPLOAD, key_of, uploads::WINDOW};
 use crate::{
     catalog::Upload,
     content::{Content, ContentId, Object, PIECE_SIZE, in_memory},
-    store::{Error, Form, Result, Store, read::is_damage, shelves::PieceAt},
+    store::{Error, Form, Result, Shelves, Store, read::is_damage, shelves::PieceAt},
 };
 
 impl Store {
-    /// Returns those that the bucket lacks because they are damaged on disk. `done` gets each object's size.
+    /// Returns those that the bucket lacks because they are damaged in `source`. `done` gets each object's size.
     pub async fn copy_to_bucket(
         &self,
+        source: &Shelves,
         contents: &[Content],
         done: impl Fn(u64),
     ) -> Result<Vec<ContentId>> {
@@ -26,7 +27,7 @@ impl Store {
                 .map(|(object, pieces)| (content.id, object, pieces))
         });
         let copying = stream::iter(objects).map(async |(id, object, pieces)| {
-            let is_copied = self.copy_object(bucket, object, &pieces).await?;
+            let is_copied = self.copy_object(bucket, source, object, &pieces).await?;
             done(pieces.iter().map(|piece| piece.length as u64).sum());
             Ok::<_, Error>((!is_copied).then_some(id))
         });
@@ -39,22 +40,25 @@ impl Store {
     async fn copy_object(
         &self,
         bucket: &Bucket,
+        source: &Shelves,
         object: Object,
         pieces: &[PieceAt],
     ) -> Result<bool> {
-        if self.verifies(pieces).await? {
+        // An empty blob has no piece that could show that it is there.
+        if !pieces.is_empty() && self.verifies(pieces).await? {
             return Ok(true);
         }
-        let Some(place) = self.shelves().places(&object).find(|place| place.path.exists()) else {
-            return Ok(false);
+        let Some(place) = source.places(&object).find(|place| place.path.exists()) else {
+            return Ok(pieces.is_empty());
         };
         bucket.put(&object, place.vault, &place.path).await?;
         if self.verifies(pieces).await? {
             return Ok(true);
         }
         let pieces = pieces.to_vec();
-        let local = self.on_disk(move |disk| {
-            pieces.iter().try_for_each(|piece| disk.shelves.read_piece(piece, &mut Vec::new()))
+        let source = source.clone();
+        let local = self.on_disk(move |_| {
+            pieces.iter().try_for_each(|piece| source.read_piece(piece, &mut Vec::new()))
         });
         match local.await {
             Err(error) if is_damage(&error) => Ok(false),
@@ -115,7 +119,7 @@ impl Store {
         for (object, pieces) in objects {
             if bucket.has(&object, other).await? && self.rebuild(object, pieces, None, None).await?
             {
-                bucket.remove(vec![key_of(&object, other)]).await?;
+                bucket.remove(&[key_of(&object, other)]).await?;
                 count += 1;
             }
         }

@@ -66,6 +66,7 @@ impl Store {
         body: impl Stream<Item = io::Result<Bytes>>,
         expiry: impl Fn(&Progress) -> Timestamp,
     ) -> Result<()> {
+        let _slot = turn.ousted.run_until_cancelled(self.upload_slot()).await.transpose()?;
         let frames = pin!(body.take_until(turn.ousted.cancelled()).fuse());
         let mut windows = Windows { frames, carried: Bytes::new(), broke_off: None };
         let mut upload = upload.clone();

@@ -104,7 +104,8 @@ impl Store {
     ) -> Result<()> {
         let (files, start) = (self.files_of(upload), upload.progress.received);
         let hashers = turn.hashers.take().ok_or(Error::Gone)?;
-        let Some(_place) = turn.ousted.run_until_cancelled(self.uploads.acquire()).await else {
+        let Some(_place) = turn.ousted.run_until_cancelled(self.upload_slot()).await.transpose()?
+        else {
             *turn.hashers = Some(hashers);
             return Ok(());
         };

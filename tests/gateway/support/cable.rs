@@ -21,6 +21,10 @@ struct State {
     /// Whatever has these bytes waits, in either direction.
     gate: Option<&'static [u8]>,
     is_holding: bool,
+    /// A request that starts with one of these gets that reply, and never reaches the server.
+    replies: Vec<(&'static str, String)>,
+    /// The bytes per second that each connection carries.
+    rate: Option<f64>,
 }
 
 impl Cable {
@@ -53,6 +57,18 @@ impl Cable {
         self.state.lock().unwrap().gate = Some(bytes);
     }
 
+    pub fn answer(&self, request: &'static str, status: u16, body: &str) {
+        let reply = format!(
+            "HTTP/1.1 {status} X\r\nContent-Length: {}\r\nConnection: close\r\n\r\n{body}",
+            body.len()
+        );
+        self.state.lock().unwrap().replies.push((request, reply));
+    }
+
+    pub fn slow_to(&self, rate: f64) {
+        self.state.lock().unwrap().rate = Some(rate);
+    }
+
     pub async fn holding(&self) {
         eventually("the cable holds something", async || self.state.lock().unwrap().is_holding)
             .await;
@@ -61,6 +77,7 @@ impl Cable {
     pub fn mend(&self) {
         let mut state = self.state.lock().unwrap();
         (state.is_cut, state.gate, state.is_holding) = (false, None, false);
+        state.replies.clear();
     }
 }
 
@@ -80,6 +97,16 @@ fn pass(mut from: TcpStream, mut to: TcpStream, state: &Mutex<State>) {
         while is_held() {
             thread::sleep(Duration::from_millis(10));
         }
+        let is_asked =
+            |(request, _): &(&str, String)| buffer[..length].starts_with(request.as_bytes());
+        let reply = state.lock().unwrap().replies.iter().cloned().find(is_asked);
+        if let Some((_, reply)) = reply {
+            let _ = from.write_all(reply.as_bytes());
+            let _ = std::io::copy(&mut from, &mut std::io::sink());
+            break;
+        }
+        let rate = state.lock().unwrap().rate;
+        thread::sleep(Duration::from_secs_f64(rate.map_or(0.0, |rate| length as f64 / rate)));
         if to.write_all(&buffer[..length]).is_err() {
             break;
         }

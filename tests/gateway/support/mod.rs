@@ -1,6 +1,7 @@
 pub mod backing;
 mod bencode;
 mod cable;
+mod capped_host;
 mod ffmpeg;
 mod gateway;
 mod metainfo;
@@ -17,6 +18,7 @@ use std::time::{Duration, Instant, SystemTime};
 pub use backing::Backing;
 pub use bencode::{bdecode, latin1};
 pub use cable::Cable;
+pub use capped_host::{CappedHost, Order};
 pub use ffmpeg::{H264, PICTURE, Studio, TONE};
 pub use gateway::{Folder, IDENTITY, TestGateway, failure, success};
 pub use metainfo::Foreign;

@@ -1,0 +1,202 @@
+//! The records of the replica index: which manifest is current, what has been deleted, and what admins
+//! have blocked or banned. `replica/index/` publishes them, so that a restore needs no server's list.
+
+use std::{collections::HashMap, ops::RangeInclusive, sync::LazyLock};
+
+use nostr::PublicKey;
+use serde::{Deserialize, Serialize};
+
+use super::{
+    Catalog, REPLICATE_JOB, Result, Transaction,
+    columns::{FromRow, Row, Unsigned},
+    replicate_subject, sql,
+};
+use crate::content::{ContentId, Owner, Target, Timestamp};
+
+/// The index is queued, stored and audited as the replica of a hash that no content has.
+pub static INDEX: LazyLock<Target> = LazyLock::new(|| Target::Content([0; 32].into()));
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct IndexRecord {
+    /// Of two records with one key, the higher version counts. A manifest's record has the manifest's version.
+    pub version: u64,
+    #[serde(flatten)]
+    pub fact: Fact,
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[serde(tag = "kind", rename_all = "lowercase")]
+pub enum Fact {
+    Manifest { subject: Target, sha256: ContentId },
+    Deleted { subject: Target },
+    Blocked { subject: Target, cause: Target, reason: String, created: Timestamp },
+    Unblocked { subject: Target },
+    Banned { pubkey: PublicKey, reason: String },
+    Unbanned { pubkey: PublicKey },
+}
+
+impl Fact {
+    /// A fact and its opposite have the same key.
+    pub fn key(&self) -> Vec<u8> {
+        match self {
+            Self::Manifest { subject, .. } | Self::Deleted { subject } => {
+                [subject.as_bytes(), b"m"].concat()
+            }
+            Self::Blocked { subject, .. } | Self::Unblocked { subject } => {
+                [subject.as_bytes(), b"b"].concat()
+            }
+            Self::Banned { pubkey, .. } | Self::Unbanned { pubkey } => {
+                [&pubkey.as_bytes()[..], b"k"].concat()
+            }
+        }
+    }
+
+    fn kind(&self) -> &'static str {
+        match self {
+            Self::Manifest { .. } => "manifest",
+            Self::Blocked { .. } | Self::Banned { .. } => "policy",
+            Self::Deleted { .. } | Self::Unblocked { .. } | Self::Unbanned { .. } => "tombstone",
+        }
+    }
+}
+
+impl FromRow for IndexRecord {
+    fn from_row(row: &Row) -> sqlx::Result<Self> {
+        serde_json::from_str(&row.get::<String>("record")?).map_err(sqlx::Error::decode)
+    }
+}
+
+const BY_KEY: &str = "SELECT record FROM replica_index WHERE key = $1";
+
+impl Catalog {
+    /// The record that says which manifest is current, or that there is none.
+    pub async fn manifest_record(&self, subject: Target) -> Result<Option<IndexRecord>> {
+        let query = sql::query_as(BY_KEY).bind(Fact::Deleted { subject }.key());
+        Ok(query.fetch_optional(&self.readers).await?)
+    }
+
+    pub async fn awaits_index(&self, subject: Target) -> Result<bool> {
+        let query = sql::query("SELECT 1 FROM replica_index WHERE key = $1 AND NOT is_published");
+        Ok(query
+            .bind(Fact::Deleted { subject }.key())
+            .fetch_optional(&self.readers)
+            .await?
+            .is_some())
+    }
+
+    /// Those whose keys start with one of these bytes, in the order of their keys.
+    pub async fn index_records(&self, first_bytes: RangeInclusive<u8>) -> Result<Vec<IndexRecord>> {
+        let query = sql::query_as(
+            "SELECT record FROM replica_index WHERE key >= $1 AND key <= $2 ORDER BY key",
+        );
+        let highest = [&[*first_bytes.end()][..], &[u8::MAX; 32]].concat();
+        Ok(query.bind(vec![*first_bytes.start()]).bind(highest).fetch_all(&self.readers).await?)
+    }
+
+    pub async fn count_index_records(&self) -> Result<u64> {
+        let query = sql::query_scalar("SELECT COUNT(*) FROM replica_index");
+        Ok(query.fetch_one(&self.readers).await.map(|Unsigned(count)| count)?)
+    }
+
+    /// The key and the version of each.
+    pub async fn unpublished_records(&self) -> Result<Vec<(Vec<u8>, Unsigned)>> {
+        let query = sql::query_as("SELECT key, version FROM replica_index WHERE NOT is_published");
+        Ok(query.fetch_all(&self.readers).await?)
+    }
+}
+
+impl Transaction {
+    pub async fn index_record(&mut self, key: &[u8]) -> Result<Option<IndexRecord>> {
+        Ok(sql::query_as(BY_KEY).bind(key).fetch_optional(&mut self.sql).await?)
+    }
+
+    /// Also queues the job that publishes the index.
+    pub async fn put_index_record(&mut self, record: &IndexRecord) -> Result<()> {
+        let upsert = sql::query(
+            "INSERT INTO replica_index (key, kind, version, record, is_published) VALUES ($1, $2, $3, $4, FALSE)
+             ON CONFLICT (key) DO UPDATE SET kind = $2, version = $3, record = $4, is_published = FALSE",
+        );
+        let upsert =
+            upsert.bind(record.fact.key()).bind(record.fact.kind()).bind(Unsigned(record.version));
+        upsert.bind(serde_json::json!(record).to_string()).execute(&mut self.sql).await?;
+        self.enqueue_index().await
+    }
+
+    /// A job that waits for its first attempt keeps its place, so that steady uploads cannot put it off
+    /// for ever. One that waits for a retry is due at once.
+    pub async fn enqueue_index(&mut self) -> Result<()> {
+        let subject = replicate_subject(*INDEX);
+        let delete =
+            sql::query("DELETE FROM jobs WHERE subject = $1 AND state = 'queued' AND attempts > 0");
+        delete.bind(&subject).execute(&mut self.sql).await?;
+        self.enqueue(REPLICATE_JOB, &subject, 0, Timestamp::now()).await
+    }
+
+    /// Records a fact with a version above `floor`, and above that of the record which it replaces.
+    pub async fn record_fact(&mut self, fact: Fact, floor: u64) -> Result<()> {
+        let last = self.index_record(&fact.key()).await?.map_or(0, |record| record.version);
+        let version = Timestamp::now().0.max(last.max(floor) + 1);
+        self.put_index_record(&IndexRecord { version, fact }).await
+    }
+
+    /// Brings the records of blocks and bans into line with their tables.
+    pub async fn record_policy(&mut self) -> Result<()> {
+        let blocks = sql::query_as("SELECT subject, cause, reason, created_at FROM blocks");
+        let blocks: Vec<(Target, Target, String, Timestamp)> =
+            blocks.fetch_all(&mut self.sql).await?;
+        let bans: Vec<(Owner, String)> =
+            sql::query_as("SELECT owner, reason FROM bans").fetch_all(&mut self.sql).await?;
+        let blocks = blocks.into_iter().map(|(subject, cause, reason, created)| Fact::Blocked {
+            subject,
+            cause,
+            reason,
+            created,
+        });
+        let bans = bans
+            .into_iter()
+            .filter_map(|(owner, reason)| Some(Fact::Banned { pubkey: owner.key()?, reason }));
+
+        let recorded = sql::query_as("SELECT record FROM replica_index WHERE kind = 'policy'");
+        let recorded: Vec<IndexRecord> = recorded.fetch_all(&mut self.sql).await?;
+        let mut recorded: HashMap<_, _> =
+            recorded.into_iter().map(|record| (record.fact.key(), record.fact)).collect();
+        for fact in blocks.chain(bans).collect::<Vec<_>>() {
+            if recorded.remove(&fact.key()).as_ref() != Some(&fact) {
+                self.record_fact(fact, 0).await?;
+            }
+        }
+        for lifted in recorded.into_values() {
+            match lifted {
+                Fact::Blocked { subject, .. } => {
+                    self.record_fact(Fact::Unblocked { subject }, 0).await?
+                }
+                Fact::Banned { pubkey, .. } => {
+                    self.record_fact(Fact::Unbanned { pubkey }, 0).await?
+                }
+                _ => {}
+            }
+        }
+        Ok(())
+    }
+
+    pub async fn mark_published(&mut self, (key, version): &(Vec<u8>, Unsigned)) -> Result<()> {
+        let update = sql::query(
+            "UPDATE replica_index SET is_published = TRUE WHERE key = $1 AND version = $2",
+        );
+        Ok(update.bind(key).bind(Unsigned(version.0)).execute(&mut self.sql).await.map(drop)?)
+    }
+
+    pub async fn has_unpublished_records(&mut self) -> Result<bool> {
+        let query = sql::query("SELECT 1 FROM replica_index WHERE NOT is_published LIMIT 1");
+        Ok(query.fetch_optional(&mut self.sql).await?.is_some())
+    }
+
+    /// A tombstone stays for as long as some server has yet to delete what it is about.
+    pub async fn forget_tombstones(&mut self, before: Timestamp) -> Result<()> {
+        let delete = sql::query(
+            "DELETE FROM replica_index WHERE kind = 'tombstone' AND version < $1 AND is_published
+             AND NOT EXISTS (SELECT 1 FROM replicas WHERE subject = substr(key, 1, length(key) - 1))",
+        );
+        Ok(delete.bind(before).execute(&mut self.sql).await.map(drop)?)
+    }
+}

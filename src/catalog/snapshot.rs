@@ -1,0 +1,60 @@
+//! Writes the catalog as it is at one moment into a SQLite file, whichever database it is in. So every
+//! backup has the same form, and can be restored to either.
+
+use std::path::Path;
+
+use super::{
+    Catalog, Result,
+    sql::{self, Pool},
+    sqlite,
+    transfer::{copy_tables, run},
+};
+
+impl Catalog {
+    /// `path` is an empty file. What only makes sense beside a bucket is left out, as are these notes.
+    pub async fn write_snapshot(&self, path: &Path, without_notes: &[&str]) -> Result<()> {
+        let copy = match &self.readers {
+            Pool::Sqlite(_) => {
+                sqlite::vacuum_into(path, &self.readers).await?;
+                Self::open_beside_gateway(path).await?
+            }
+            Pool::Postgres(server) => {
+                let copy = sqlite::create(path).await?;
+                let mut to = copy.begin_sql().await?;
+                // Running totals are copied like the rest, so nothing may add to them on the way.
+                let triggers =
+                    sql::query_as("SELECT name, sql FROM sqlite_schema WHERE type = 'trigger'");
+                let triggers: Vec<(String, String)> = triggers.fetch_all(&mut to).await?;
+                for (name, _) in &triggers {
+                    run(format!("DROP TRIGGER {name}"), &mut to).await?;
+                }
+                copy_tables(&mut server.begin_snapshot().await?, &mut to).await?;
+                // The number of an event that has gone is never given out again.
+                let finale = [
+                    "DELETE FROM sqlite_sequence WHERE name = 'events'",
+                    "INSERT INTO sqlite_sequence SELECT 'events', COALESCE(MAX(seq), 0)
+                     FROM (SELECT seq FROM events UNION ALL SELECT offered FROM relays)",
+                ];
+                for text in finale
+                    .map(str::to_owned)
+                    .into_iter()
+                    .chain(triggers.into_iter().map(|(_, text)| text))
+                {
+                    run(text, &mut to).await?;
+                }
+                to.commit().await?;
+                copy
+            }
+        };
+        let mut tx = copy.begin().await?;
+        for name in without_notes {
+            tx.remove_note(name).await?;
+        }
+        for table in ["claimed_objects", "claims", "upload_pieces"] {
+            run(format!("DELETE FROM {table}"), &mut tx.sql).await?;
+        }
+        let _ = tx.commit().await?;
+        copy.close().await;
+        Ok(())
+    }
+}

@@ -1,0 +1,124 @@
+//! The file name in a `Content-Disposition` header, in each form that browsers read. No I/O.
+
+use base64::{Engine, engine::general_purpose::STANDARD_NO_PAD};
+use encoding_rs::{Encoding, UTF_8, WINDOWS_1252};
+use percent_encoding::percent_decode_str;
+
+use super::headers::parameter;
+use crate::content::FileName;
+
+/// Of a name that is split over `filename*0`, `filename*1` and so on.
+const MAX_SEGMENTS: usize = 100;
+
+/// Folders in the name are dropped.
+pub fn file_name(header: &[u8]) -> Option<FileName> {
+    let header = match str::from_utf8(header) {
+        Ok(text) => text.into(),
+        Err(_) => WINDOWS_1252.decode_without_bom_handling(header).0,
+    };
+    let names = [
+        parameter(&header, "filename*").and_then(|value| extended(&value)),
+        segmented(&header),
+        parameter(&header, "filename").map(|value| plain(&value)),
+    ];
+    names.into_iter().flatten().find_map(|name| name.rsplit(['/', '\\']).next()?.parse().ok())
+}
+
+fn decode(charset: &str, bytes: &[u8]) -> Option<String> {
+    let encoding =
+        if charset.is_empty() { UTF_8 } else { Encoding::for_label(charset.as_bytes())? };
+    Some(encoding.decode_without_bom_handling_and_without_replacement(bytes)?.into_owned())
+}
+
+/// RFC 8187: `UTF-8'en'caf%C3%A9`.
+fn extended(value: &str) -> Option<String> {
+    let (charset, rest) = value.split_once('\'')?;
+    let (_language, text) = rest.split_once('\'')?;
+    decode(charset, &Vec::from_iter(percent_decode_str(text)))
+}
+
+/// RFC 2231: numbered segments, of which those with a star are as in [`extended`].
+fn segmented(header: &str) -> Option<String> {
+    let segments = (0..MAX_SEGMENTS).map_while(|number| {
+        parameter(header, &format!("filename*{number}*")).or_else(|| {
+            let text = parameter(header, &format!("filename*{number}"))?.replace('%', "%25");
+            Some(if number == 0 { format!("''{text}") } else { text })
+        })
+    });
+    extended(&segments.collect::<String>())
+}
+
+/// No standard allows mail's encoded words or percent signs here, but servers send both.
+fn plain(value: &str) -> String {
+    let percent_decoded = || percent_decode_str(value).decode_utf8().ok().map(Into::into);
+    encoded_words(value).or_else(percent_decoded).unwrap_or_else(|| value.to_owned())
+}
+
+/// RFC 2047: `=?UTF-8?B?Y2Fmw6k=?=`. None if the value has no such word, or a faulty one.
+fn encoded_words(value: &str) -> Option<String> {
+    let (before, mut rest) = value.split_once("=?")?;
+    let mut name = before.to_owned();
+    loop {
+        let (charset, word) = rest.split_once('?')?;
+        let (scheme, word) = word.split_once('?')?;
+        let (text, after) = word.split_once("?=")?;
+        let bytes = match scheme {
+            "B" | "b" => STANDARD_NO_PAD.decode(text.trim_end_matches('=')).ok()?,
+            "Q" | "q" => {
+                let escaped = text.replace('%', "%25").replace('=', "%").replace('_', " ");
+                percent_decode_str(&escaped).collect()
+            }
+            _ => return None,
+        };
+        name += &decode(charset, &bytes)?;
+        let Some((between, next)) = after.split_once("=?") else { return Some(name + after) };
+        name += if between.trim().is_empty() { "" } else { between };
+        rest = next;
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use proptest::prelude::*;
+
+    use super::*;
+
+    #[test]
+    fn each_form_that_browsers_read_gives_the_name() {
+        for header in [
+            &b"inline; filename=\"caf%C3%A9 1.bin\""[..],
+            b"attachment; filename=caf\xc3\xa9 1.bin",
+            b"attachment; filename=\"caf\xe9 1.bin\"",
+            b"filename=\"=?UTF-8?B?Y2Fmw6k=?= =?iso-8859-1?q?_1=2Ebin?=\"",
+            b"attachment; filename*=ISO-8859-1''caf%E9%201.bin; filename=other",
+            b"attachment; filename*=\"utf-8'fr'caf%C3%A9%201.bin\"",
+            b"attachment; filename*0*=UTF-8''caf%C3%A9; filename*1=\" 1.bin\"",
+            b"attachment; filename*=UTF-8''%FF; filename=\"..%2Fcaf%C3%A9 1.bin\"",
+        ] {
+            assert_eq!(file_name(header), "café 1.bin".parse().ok(), "{}", header.escape_ascii());
+        }
+        assert_eq!(file_name(b"attachment; filename=100%.txt"), "100%.txt".parse().ok());
+    }
+
+    proptest! {
+        #![proptest_config(crate::properties::config())]
+
+        #[test]
+        fn a_name_reads_back_in_any_form_without_its_folders(name in "[x;\"=é'%][x ;\"=é'%]{0,6}x", folder in "(\\.\\./|/a/)?") {
+            let path = format!("{folder}{name}");
+            for header in [
+                format!("attachment; filename=\"{}\"; a=b", path.replace('"', "\\\"")),
+                format!("inline;filename=x; FILENAME*=UTF-8'en'{}", crate::torrent::escape(&path)),
+                format!("attachment; filename=\"=?utf-8?B?{}?=\"", STANDARD_NO_PAD.encode(&path)),
+            ] {
+                prop_assert_eq!(file_name(header.as_bytes()), name.parse().ok());
+            }
+        }
+
+        #[test]
+        fn no_header_gives_a_path(value in "(=\\?|\\?=|\\?[BQ]\\?|utf-8|'|%2F|=5C|/|\"|é|a){0,9}", key in "filename(\\*|\\*0|\\*0\\*)?") {
+            let name = file_name(format!("{key}={value}").as_bytes());
+            prop_assert!(name.is_none_or(|name| !name.as_str().contains(['/', '\\'])));
+        }
+    }
+}

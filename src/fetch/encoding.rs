@@ -1,0 +1,117 @@
+//! Undoes the `Content-Encoding` that some servers apply although we ask for none.
+
+use std::{io, pin::Pin};
+
+use async_compression::{
+    tokio::bufread::{BrotliDecoder, DeflateDecoder, GzipDecoder, ZlibDecoder, ZstdDecoder},
+    zstd::DParameter,
+};
+use futures_util::{StreamExt, TryStreamExt, stream};
+use hyper::http;
+use reqwest::{Body, Response, ResponseBuilderExt, header};
+use tokio::io::{AsyncRead, AsyncReadExt};
+use tokio_util::io::{ReaderStream, StreamReader};
+
+use super::{Fetcher, Head, Result};
+
+/// This much of a body is looked at before it is decoded.
+const SAMPLE: usize = 1024;
+const GZIP_MAGIC: [u8; 2] = [0x1f, 0x8b];
+/// RFC 9659 limits the window of zstd in HTTP to 8 MiB.
+const MAX_ZSTD_WINDOW_LOG: u32 = 23;
+
+/// Marks a response whose body is being decoded. Offsets in it are not the server's.
+#[derive(Clone)]
+pub struct Decoded;
+
+#[derive(Clone, Copy, PartialEq)]
+enum Encoding {
+    Gzip,
+    Deflate,
+    Brotli,
+    Zstd,
+}
+
+/// Like browsers, this ignores values that are no compression, such as `none` or `utf-8`.
+fn encoding(response: &Response) -> Option<Encoding> {
+    let values = response.headers().get_all(header::CONTENT_ENCODING).into_iter();
+    let mut names = values.filter_map(|value| value.to_str().ok()).flat_map(|it| it.split(','));
+    names.find_map(|name| match name.trim().to_ascii_lowercase().as_str() {
+        "gzip" | "x-gzip" => Some(Encoding::Gzip),
+        "deflate" => Some(Encoding::Deflate),
+        "br" => Some(Encoding::Brotli),
+        "zstd" => Some(Encoding::Zstd),
+        _ => None,
+    })
+}
+
+/// Whether the body is the file in a compression that the server has added. Some servers also send
+/// the header for a file that is compressed itself, such as `app.tar.gz`, which must stay as it is.
+pub fn is_encoded(response: &Response) -> bool {
+    let Some(encoding) = encoding(response) else { return false };
+    let head = Head::of(response);
+    let name = head.name.map_or_else(|| response.url().path().to_owned(), |it| it.to_string());
+    let name = name.to_ascii_lowercase();
+    let label = head.label.unwrap_or_default().to_ascii_lowercase();
+    let (endings, type_word) = match encoding {
+        Encoding::Gzip => (&[".gz", ".tgz", ".svgz"][..], "gzip"),
+        Encoding::Zstd => (&[".zst"][..], "zstd"),
+        Encoding::Brotli => (&[".br"][..], "brotli"),
+        Encoding::Deflate => return true,
+    };
+    !(endings.iter().any(|ending| name.ends_with(ending)) || label.contains(type_word))
+}
+
+/// Whether this is the start of a gzip file that was compressed with gzip once more.
+async fn is_gzip_twice(sample: &[u8]) -> bool {
+    let mut start = [0; 2];
+    GzipDecoder::new(sample).read_exact(&mut start).await.is_ok() && start == GZIP_MAGIC
+}
+
+impl Fetcher {
+    /// For a whole body. Its reader limits the size, so the decoded size is what counts.
+    pub(super) async fn decode(&self, mut response: Response) -> Result<Response> {
+        let Some(encoding) = encoding(&response) else { return Ok(response) };
+        let sample = self.read_at_least(&mut response, SAMPLE).await?;
+        let must_decode = match encoding {
+            Encoding::Gzip if !sample.starts_with(&GZIP_MAGIC) => false,
+            Encoding::Gzip => is_encoded(&response) || is_gzip_twice(&sample).await,
+            _ => !sample.is_empty() && is_encoded(&response),
+        };
+        // Servers disagree on whether `deflate` has a zlib header.
+        let has_zlib_header = sample
+            .first_chunk()
+            .is_some_and(|start| start[0] & 0x0f == 8 && u16::from_be_bytes(*start) % 31 == 0);
+
+        let head = http::Response::builder().url(response.url().clone());
+        let (mut head, ()) = head.body(()).map_err(io::Error::other)?.into_parts();
+        head.headers = std::mem::take(response.headers_mut());
+        head.extensions.extend(response.extensions().clone());
+        let raw = stream::iter([Ok(sample)]).chain(response.bytes_stream());
+        if !must_decode {
+            return Ok(http::Response::from_parts(head, Body::wrap_stream(raw)).into());
+        }
+        let raw = StreamReader::new(raw.map_err(io::Error::other));
+        let decoder: Pin<Box<dyn AsyncRead + Send>> = match encoding {
+            Encoding::Gzip => {
+                let mut decoder = GzipDecoder::new(raw);
+                decoder.multiple_members(true);
+                Box::pin(decoder)
+            }
+            Encoding::Deflate if has_zlib_header => Box::pin(ZlibDecoder::new(raw)),
+            Encoding::Deflate => Box::pin(DeflateDecoder::new(raw)),
+            Encoding::Brotli => Box::pin(BrotliDecoder::new(raw)),
+            Encoding::Zstd => {
+                let window = DParameter::window_log_max(MAX_ZSTD_WINDOW_LOG);
+                let mut decoder = ZstdDecoder::with_params(raw, &[window]);
+                decoder.multiple_members(true);
+                Box::pin(decoder)
+            }
+        };
+        head.headers.remove(header::CONTENT_ENCODING);
+        head.headers.remove(header::CONTENT_LENGTH);
+        head.extensions.insert(Decoded);
+        let body = Body::wrap_stream(ReaderStream::with_capacity(decoder, 64 << 10));
+        Ok(http::Response::from_parts(head, body).into())
+    }
+}

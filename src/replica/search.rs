@@ -1,0 +1,288 @@
+//! Finds the gateway's index and manifests on its servers, with nothing to go by but its keys.
+//!
+//! Lists and pointers lead to the roots of indexes, roots to pages, and records to manifests. Whatever
+//! else the lists show is read too: it may be newer than the index, or from before there was one.
+
+use std::{
+    collections::{BTreeMap, HashMap, HashSet},
+    sync::Arc,
+    time::Duration,
+};
+
+use bytes::Bytes;
+use futures_util::{StreamExt, future::join_all, stream};
+use nostr::Keys;
+use tokio::time::timeout;
+
+use super::{
+    format::{MAX_MANIFEST, Refusal, Seal},
+    found::{Entry, Found},
+    hosts::{BACKOFF, Host, Hosts, without_hashes},
+    index::{
+        Index,
+        pointer::{SLOTS, Slot},
+    },
+    manifest::{Manifest, Subject},
+};
+use crate::{
+    catalog::{Fact, ReplicaBlob},
+    config::{Config, MasterKey},
+    content::ContentId,
+    store::keyring,
+};
+
+const FETCHED_AT_ONCE: usize = 8;
+const TIME_TO_LIST: Duration = Duration::from_secs(1800);
+
+/// What one server says that it has.
+struct Listing<'a> {
+    host: &'a Host,
+    /// With their sizes.
+    blobs: HashMap<ContentId, u64>,
+    /// If not, the server may have any blob.
+    is_complete: bool,
+    /// The slot and the root of each pointer.
+    pointers: Vec<(u8, ContentId)>,
+    fault: Option<String>,
+}
+
+struct Search<'a> {
+    hosts: &'a Hosts,
+    seal: &'a Seal,
+    master: Option<&'a MasterKey>,
+    retry_for: Duration,
+    listings: Vec<Listing<'a>>,
+}
+
+/// What has been read of the indexes.
+#[derive(Default)]
+struct Indexes {
+    /// The version and the pages of each root.
+    roots: Vec<(u64, Vec<ContentId>)>,
+    read: HashSet<ContentId>,
+}
+
+impl Found {
+    pub async fn on_servers(config: &Config, keys: &Keys, master: Option<&MasterKey>) -> Self {
+        let hosts = Hosts::new(config, keys);
+        let seal = Seal::new(keys);
+        let listings = join_all(hosts.all().iter().map(|host| Listing::of(host, &seal))).await;
+        let search = Search {
+            hosts: &hosts,
+            seal: &seal,
+            master,
+            retry_for: config.replicas.retry_for,
+            listings,
+        };
+        let mut found = Self::default();
+        let mut indexes = Indexes::default();
+
+        let listed = search.listings.iter().flat_map(|listing| &listing.blobs);
+        let listed = listed
+            .filter(|(_, size)| **size % 2 == 1 && **size <= MAX_MANIFEST.0)
+            .map(|(id, _)| *id);
+        let roots =
+            search.listings.iter().flat_map(|listing| &listing.pointers).map(|(_, root)| *root);
+        let mut wanted: HashSet<_> = listed.chain(roots).collect();
+        let mut tried = HashSet::new();
+        let mut faults = BTreeMap::new();
+        while !wanted.is_empty() {
+            tried.extend(wanted.iter().copied());
+            let mut fetched = stream::iter(wanted)
+                .map(async |id| (id, search.fetch(id).await))
+                .buffer_unordered(FETCHED_AT_ONCE);
+            while let Some((id, bytes)) = fetched.next().await {
+                match bytes {
+                    Ok(bytes) => search.read(id, &bytes, &mut found, &mut indexes),
+                    Err(fault) => drop(faults.insert(id, fault)),
+                }
+            }
+            // A manifest is fetched only when all pages have had their say.
+            wanted = indexes
+                .roots
+                .iter()
+                .flat_map(|(_, pages)| pages)
+                .filter(|id| !tried.contains(id))
+                .copied()
+                .collect();
+            if wanted.is_empty() {
+                let manifests = found.records.values().filter_map(|record| match record.fact {
+                    Fact::Manifest { sha256, .. } => Some(sha256),
+                    _ => None,
+                });
+                wanted = manifests.filter(|id| !tried.contains(id)).collect();
+            }
+        }
+        found.apply_records(&mut faults);
+        search.conclude(&mut found, &indexes, &faults, config.replicas.parity_shards);
+        found
+    }
+}
+
+impl<'a> Listing<'a> {
+    async fn of(host: &'a Host, seal: &Seal) -> Self {
+        let mut listing = Self {
+            host,
+            blobs: HashMap::new(),
+            is_complete: false,
+            pointers: Vec::new(),
+            fault: None,
+        };
+        match timeout(TIME_TO_LIST, host.retrying(async || host.client.list().await)).await {
+            Ok(Ok(list)) => {
+                listing.blobs.extend(list.blobs.iter().map(|blob| (blob.sha256, blob.size)));
+                listing.is_complete = list.has_ended;
+            }
+            Ok(Err(fault)) => listing.fault = Some(fault.to_string()),
+            Err(_) => listing.fault = Some("it took too long".into()),
+        }
+        for number in SLOTS.take_while(|_| !host.is_given_up()) {
+            let root = host.retrying(async || Slot { seal, number }.read(&host.client).await).await;
+            listing.pointers.extend(root.ok().flatten().map(|root| (number, root)));
+        }
+        listing
+    }
+
+    fn may_have(&self, id: ContentId) -> bool {
+        !self.is_complete || self.blobs.contains_key(&id)
+    }
+}
+
+impl Search<'_> {
+    /// Asks first the servers that list the blob, and then the others. Fails with what each has said.
+    async fn fetch(&self, id: ContentId) -> Result<Bytes, String> {
+        let mut retries = BACKOFF.retries(self.retry_for);
+        loop {
+            let mut listings: Vec<_> = self.listings.iter().collect();
+            listings.sort_by_key(|it| (it.host.trouble().is_some(), !it.blobs.contains_key(&id)));
+            let mut faults = Vec::new();
+            let mut may_recover = false;
+            for Listing { host, .. } in listings {
+                if host.is_given_up() {
+                    faults.push(format!("{} keeps failing", host.name));
+                    continue;
+                }
+                let outcome = host.client.get(id, MAX_MANIFEST).await;
+                host.note(outcome.as_ref().err().filter(|fault| !fault.is_not_found()));
+                match outcome {
+                    Ok(bytes) => return Ok(bytes),
+                    Err(fault) => {
+                        may_recover |= host.may_recover_from(&fault);
+                        faults.push(fault.to_string());
+                    }
+                }
+            }
+            if !may_recover || !retries.wait().await {
+                return Err(without_hashes(&faults.join("; ")));
+            }
+        }
+    }
+
+    /// A row for each server that may have the blob. The audit finds out which of them do.
+    fn copies(&self, sha256: ContentId) -> Vec<ReplicaBlob> {
+        let holders = self.listings.iter().filter(|listing| listing.may_have(sha256));
+        holders
+            .map(|it| ReplicaBlob {
+                server: it.host.name.clone(),
+                sha256,
+                place: None,
+                is_held: true,
+            })
+            .collect()
+    }
+
+    fn read(&self, id: ContentId, bytes: &[u8], found: &mut Found, indexes: &mut Indexes) {
+        let unlock = |wrapped: &str| keyring::unwrap(wrapped, self.master?).map(Arc::new);
+        let outcome = match self.seal.open::<Manifest>(bytes, unlock) {
+            Ok((mut manifest, lock)) => {
+                self.rename_servers(&mut manifest);
+                found.add(Entry::new(manifest, lock, self.copies(id)));
+                Ok(())
+            }
+            Err(Refusal::Other) => self.seal.open::<Index>(bytes, unlock).map(|(index, lock)| {
+                indexes.read.insert(id);
+                indexes.roots.extend(index.version.map(|version| (version, index.pages)));
+                found.add_records(index.records, index.version.zip(lock));
+            }),
+            Err(refusal) => Err(refusal),
+        };
+        match outcome {
+            Ok(()) | Err(Refusal::Other) => {}
+            Err(forged @ Refusal::Forged) => {
+                let servers: Vec<_> = self.copies(id).into_iter().map(|copy| copy.server).collect();
+                found
+                    .warnings
+                    .push(format!("refused the manifest {id} on {}: {forged}", servers.join(", ")));
+            }
+            Err(refusal) => *found.unread.entry(refusal.to_string()).or_default() += 1,
+        }
+    }
+
+    /// A server may have another address by now.
+    fn rename_servers(&self, manifest: &mut Manifest) {
+        let Subject::Content(content) = &mut manifest.subject else { return };
+        for shard in content
+            .stripes
+            .iter_mut()
+            .flatten()
+            .filter(|shard| self.hosts.named(&shard.server).is_none())
+        {
+            if let Some(listing) =
+                self.listings.iter().find(|it| it.blobs.contains_key(&shard.sha256))
+            {
+                shard.server.clone_from(&listing.host.name);
+            }
+        }
+    }
+
+    /// Decides whether what was found is known to be everything. `faults` has the blobs that no server sent.
+    fn conclude(
+        &self,
+        found: &mut Found,
+        indexes: &Indexes,
+        faults: &BTreeMap<ContentId, String>,
+        can_lose: usize,
+    ) {
+        let unlisted = self.listings.iter().filter_map(|it| {
+            Some(format!("{} gave no list: {}", it.host.name, it.fault.as_ref()?))
+        });
+        found.warnings.splice(..0, unlisted);
+        let away = self.hosts.all().iter().filter(|host| host.is_given_up()).count();
+        found.has_every_answer = away == 0;
+        let newest = indexes.roots.iter().max_by_key(|(version, _)| *version);
+        found.doubt = match newest {
+            Some((_, pages)) if !pages.iter().all(|page| indexes.read.contains(page)) => {
+                Some("no server sent all pages of the index".into())
+            }
+            None if found.newest.values().any(|entry| entry.manifest.is_indexed) => {
+                Some("no server has the index".into())
+            }
+            None if !self.listings.iter().any(|listing| listing.is_complete) => {
+                Some("these replicas are from a release that wrote no index, and no server pages through its whole list".into())
+            }
+            _ if away > can_lose => Some(format!("{away} servers are away, and they may have a newer index")),
+            _ => None,
+        };
+        // An index accounts for everything, so a blob that it does not name is not missed.
+        for fault in faults.values().filter(|_| newest.is_none()) {
+            *found.unread.entry(format!("no server sent it whole ({fault})")).or_default() += 1;
+        }
+        if let Some((version, _)) =
+            newest.filter(|_| found.doubt.is_none() && found.unread.is_empty())
+        {
+            let mut blobs: Vec<_> = indexes.read.iter().flat_map(|id| self.copies(*id)).collect();
+            for Listing { host, pointers, .. } in &self.listings {
+                let pointers = pointers
+                    .iter()
+                    .flat_map(|&(number, root)| Slot { seal: self.seal, number }.blobs(root));
+                blobs.extend(pointers.map(|blob| ReplicaBlob {
+                    server: host.name.clone(),
+                    sha256: ContentId::of(&blob),
+                    place: None,
+                    is_held: true,
+                }));
+            }
+            found.index = Some((*version, blobs));
+        }
+    }
+}

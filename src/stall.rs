@@ -1,0 +1,51 @@
+//! Sends an HTTP request whose time limit is on lack of progress, so that a large body gets through a
+//! slow line.
+
+use std::{convert::Infallible, sync::Arc, time::Duration};
+
+use bytes::Bytes;
+use futures_util::{StreamExt, stream};
+use parking_lot::Mutex;
+use reqwest::{Body, RequestBuilder, Response, header::CONTENT_LENGTH};
+use tokio::time::{Instant, timeout_at};
+
+/// Progress is noted each time that the connection takes this much.
+const STEP: usize = 32 << 10;
+/// The buffers of sockets and proxies can hold this much, and we cannot see them drain. So a request
+/// also gets the time that they need at the slowest rate, in bytes per second.
+const MAX_BUFFERED: usize = 8 << 20;
+const SLOWEST_RATE: f64 = 16_000.0;
+
+/// None if the request made no progress for `idle_timeout`.
+pub async fn send(
+    mut request: RequestBuilder,
+    body: Option<Vec<Bytes>>,
+    idle_timeout: Duration,
+) -> Option<reqwest::Result<Response>> {
+    let deadline = Arc::new(Mutex::new(Instant::now() + idle_timeout));
+    if let Some(parts) = body {
+        let length: usize = parts.iter().map(Bytes::len).sum();
+        let steps = parts.into_iter().flat_map(|part| {
+            let starts = (0..part.len()).step_by(STEP);
+            starts.map(move |start| part.slice(start..part.len().min(start + STEP)))
+        });
+        let deadline = Arc::clone(&deadline);
+        let mut sent = 0;
+        let steps = stream::iter(steps).map(move |step| {
+            sent += step.len();
+            let draining = Duration::from_secs_f64(sent.min(MAX_BUFFERED) as f64 / SLOWEST_RATE);
+            *deadline.lock() = Instant::now() + idle_timeout + draining;
+            Ok::<_, Infallible>(step)
+        });
+        request = request.header(CONTENT_LENGTH, length).body(Body::wrap_stream(steps));
+    }
+    let mut sending = std::pin::pin!(request.send());
+    loop {
+        let until = *deadline.lock();
+        match timeout_at(until, &mut sending).await {
+            Ok(outcome) => return Some(outcome),
+            Err(_) if *deadline.lock() == until => return None,
+            Err(_) => {}
+        }
+    }
+}

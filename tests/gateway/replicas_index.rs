@@ -1,0 +1,176 @@
+//! A restore depends on no server's list, and brings back nothing that was withdrawn.
+
+use std::time::Duration;
+
+use reqwest::Method;
+use serde_json::json;
+
+use crate::{replicas::*, replicas_restore::*, support::*};
+
+fn capped(order: Order, cap: usize) -> [CappedHost; 3] {
+    [(); 3].map(|()| CappedHost::start(order, cap))
+}
+
+fn on_capped(hosts: &[CappedHost], settings: &[(&str, &str)]) -> Folder {
+    let servers = json!(hosts.iter().map(|host| &host.url).collect::<Vec<_>>()).to_string();
+    let identity = format!("'{IDENTITY}'");
+    Folder::new(
+        &[&[("replicas.servers", &*servers), ("identity.key", &identity)], settings].concat(),
+    )
+}
+
+async fn upload_many(gateway: &TestGateway, seeds: std::ops::Range<u64>) {
+    for seed in seeds {
+        gateway.upload(&bytes(seed, 50), "f").await;
+    }
+    settled(gateway).await;
+}
+
+#[tokio::test]
+async fn every_file_comes_back_whatever_the_lists_show() {
+    for (order, count) in [(Order::NewestFirst, 150), (Order::OldestFirst, 12), (Order::NoList, 3)]
+    {
+        let hosts = capped(order, 8);
+        let gateway = TestGateway::in_folder(on_capped(&hosts, &[ON, KEY]));
+        upload_many(&gateway, 0..count - 1).await;
+        drop(gateway);
+
+        // The restored gateway's own index must be found as well, and must replace the old one.
+        let folder = on_capped(&hosts, &[ON, KEY]);
+        assert!(
+            success(folder.run(&RESTORE[..2])).contains(&format!("Restored {} file(s)", count - 1))
+        );
+        upload_many(&TestGateway::in_folder(folder), count - 1..count).await;
+        let is_index = |blob: &&bytes::Bytes| blob.starts_with(b"seedhead-index");
+        assert_eq!(hosts[0].state.lock().blobs.values().filter(is_index).count(), 1);
+        let folder = on_capped(&hosts, &[ON, KEY]);
+        assert!(success(folder.run(&RESTORE[..2])).contains(&format!("Restored {count} file(s)")));
+        TestGateway::in_folder(folder).assert_has(&bytes(0, 50)).await;
+    }
+}
+
+#[tokio::test]
+async fn an_index_of_several_pages_restores_and_a_lost_page_is_reported() {
+    let hosts = capped(Order::NewestFirst, 3);
+    let folder = on_capped(&hosts, &[("limits.enabled", "false")]);
+    let gateway = TestGateway::in_folder(folder);
+    for seed in 0..1010 {
+        let takedown = gateway
+            .admin()
+            .api(Method::PUT, &format!("/api/admin/blocks/{}", sha256(&bytes(seed, 1000))));
+        takedown.json(&json!({})).reply().await.ok();
+    }
+    upload_many(&gateway, 0..5).await;
+    upload_many(&gateway, 5..6).await;
+    drop(gateway);
+    let is_page = |blob: &[u8]| contains(blob, b"\"version\":null");
+    assert_eq!(hosts[0].state.lock().blobs.values().filter(|blob| is_page(blob)).count(), 16);
+
+    let folder = on_capped(&hosts, &[]);
+    assert!(success(folder.run(&RESTORE[..2])).contains("6 file(s)"));
+    TestGateway::in_folder(folder)
+        .user(1)
+        .upload(&bytes(1009, 1000))
+        .reply()
+        .await
+        .assert_refused(403, "taken down");
+    hosts.iter().for_each(|host| host.state.lock().blobs.retain(|_, blob| !is_page(blob)));
+    let output = on_capped(&hosts, &[]).run(&RESTORE[..2]);
+    assert!(!output.status.success() && contains(&output.stderr, b"all pages of the index"));
+}
+
+#[tokio::test]
+async fn a_restore_names_a_lost_manifest_and_does_not_vouch_for_replicas_with_no_index() {
+    let hosts = capped(Order::NewestFirst, 100);
+    upload_many(&TestGateway::in_folder(on_capped(&hosts, &[])), 0..2).await;
+    let lose = |mark: &[u8], part: &[u8]| {
+        hosts.iter().for_each(|host| {
+            host.state
+                .lock()
+                .blobs
+                .retain(|_, blob| !(blob.starts_with(mark) && contains(blob, part)))
+        });
+    };
+    let hash = sha256(&bytes(0, 50));
+    lose(b"seedhead-manifest", hash.as_bytes());
+    let output = on_capped(&hosts, &[]).run(&RESTORE[..2]);
+    assert!(contains(&output.stdout, format!("failed  {hash}").as_bytes()));
+    assert!(!output.status.success() && contains(&output.stderr, b"1 could not be restored"));
+
+    lose(b"seedhead-index", b"seedhead");
+    let output = on_capped(&hosts, &[]).run(&RESTORE[..2]);
+    assert!(!output.status.success() && contains(&output.stderr, b"no server has the index"));
+}
+
+#[tokio::test]
+async fn a_file_that_servers_only_pretend_to_delete_stays_deleted_until_it_is_uploaded_again() {
+    let hosts = capped(Order::NewestFirst, 100);
+    hosts.iter().for_each(|host| host.state.lock().ignores_deletes = true);
+    let gateway = TestGateway::in_folder(on_capped(&hosts, &[]));
+    upload_many(&gateway, 0..1).await;
+    gateway.user(1).delete(&sha256(&bytes(0, 50))).await.ok();
+    settled(&gateway).await;
+    assert!(success(on_capped(&hosts, &[]).run(&RESTORE[..2])).contains("0 file(s)"));
+    upload_many(&gateway, 0..1).await;
+    assert!(success(on_capped(&hosts, &[]).run(&RESTORE[..2])).contains("1 file(s)"));
+}
+
+#[tokio::test]
+async fn deletions_takedowns_and_bans_hold_although_a_server_was_away() {
+    let hosts = hosts(3);
+    let gateway = source(&hosts, &[]);
+    for content in ["kept", "deleted", "taken down"] {
+        gateway.upload(content.as_bytes(), "f").await;
+    }
+    let album = gateway.user(1).collect("album", &[("a", b"one"), ("b", b"two")]).await.ok();
+    for key in [2, 3] {
+        success(gateway.cli(&["ban", &gateway.user(key).pubkey()]));
+    }
+    settled(&gateway).await;
+    hosts[0].cable.cut();
+    success(gateway.cli(&["ban", &gateway.user(3).pubkey(), "--undo"]));
+    gateway.user(1).delete(&sha256(b"deleted")).await.ok();
+    gateway
+        .user(1)
+        .api(Method::DELETE, &format!("/api/collections/{}", text(&album["infohash"])))
+        .reply()
+        .await
+        .ok();
+    success(gateway.cli(&["takedown", &sha256(b"taken down")]));
+    eventually("the others have deleted them", async || {
+        hosts[1..].iter().all(|host| host.blobs().len() == 2)
+    })
+    .await;
+
+    let folder = successor(&gateway.kill(), &hosts, &[]);
+    hosts[0].cable.mend();
+    assert!(success(folder.run(&RESTORE)).contains("1 file(s) and 0 folder(s)"));
+    let gateway = TestGateway::in_folder(folder);
+    assert!(
+        gateway.has(b"kept").await && !gateway.has(b"deleted").await && !gateway.has(b"one").await
+    );
+    gateway.user(1).upload(b"taken down").reply().await.assert_refused(403, "taken down");
+    gateway.user(2).upload(b"x").reply().await.assert_refused(403, "banned");
+    gateway.user(3).upload(b"x").reply().await.ok();
+}
+
+#[tokio::test]
+async fn a_restore_waits_for_servers_that_are_away_for_a_moment() {
+    let hosts = hosts(3);
+    let gateway = source(&hosts, &[]);
+    gateway.upload(&bytes(1, 100_000), "f").await;
+    settled(&gateway).await;
+    let lost = gateway.kill();
+    for moment in [&b"GET /list"[..], b"seedhead-manifest", b"seedhead-shard"] {
+        let folder = successor(&lost, &hosts, &[("replicas.retry_for", "'60 s'")]);
+        hosts.iter().for_each(|host| host.cable.hold(moment));
+        let restoring =
+            folder.seedhead(&RESTORE).stdout(std::process::Stdio::piped()).spawn().unwrap();
+        futures_util::future::select_all(hosts.iter().map(|host| Box::pin(host.cable.holding())))
+            .await;
+        hosts.iter().for_each(|host| host.cable.cut());
+        tokio::time::sleep(Duration::from_secs(1)).await;
+        hosts.iter().for_each(|host| host.cable.mend());
+        assert!(success(restoring.wait_with_output().unwrap()).contains("1 file(s)"));
+    }
+}

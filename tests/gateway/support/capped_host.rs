@@ -1,0 +1,100 @@
+use std::sync::Arc;
+
+use axum::{
+    Json, Router,
+    body::Bytes,
+    extract::{Path, State},
+    http::StatusCode,
+    routing::{get, put},
+};
+use indexmap::IndexMap;
+use parking_lot::Mutex;
+use serde_json::{Value, json};
+
+use super::sha256;
+
+/// A Blossom server whose list ignores `cursor` and `limit` and stops at a cap, as khatru's does.
+pub struct CappedHost {
+    pub url: String,
+    pub state: Arc<Mutex<Host>>,
+}
+
+#[derive(Clone, Copy)]
+pub enum Order {
+    NewestFirst,
+    OldestFirst,
+    NoList,
+}
+
+pub struct Host {
+    pub blobs: IndexMap<String, Bytes>,
+    order: Order,
+    cap: usize,
+    /// It answers a delete with a 200, and keeps the blob.
+    pub ignores_deletes: bool,
+}
+
+type Shared = State<Arc<Mutex<Host>>>;
+
+fn descriptor((hash, bytes): (&String, &Bytes)) -> Value {
+    json!({ "sha256": hash, "size": bytes.len() })
+}
+
+async fn upload(State(host): Shared, bytes: Bytes) -> Json<Value> {
+    let hash = sha256(&bytes);
+    let reply = descriptor((&hash, &bytes));
+    host.lock().blobs.insert(hash, bytes);
+    Json(reply)
+}
+
+async fn list(State(host): Shared) -> Result<Json<Vec<Value>>, StatusCode> {
+    let host = host.lock();
+    let all = host.blobs.iter().map(descriptor);
+    match host.order {
+        Order::NewestFirst => Ok(Json(all.rev().take(host.cap).collect())),
+        Order::OldestFirst => Ok(Json(all.take(host.cap).collect())),
+        Order::NoList => Err(StatusCode::NOT_FOUND),
+    }
+}
+
+async fn download(State(host): Shared, Path(hash): Path<String>) -> Result<Bytes, StatusCode> {
+    host.lock().blobs.get(&hash).cloned().ok_or(StatusCode::NOT_FOUND)
+}
+
+async fn delete(State(host): Shared, Path(hash): Path<String>) {
+    let mut host = host.lock();
+    if !host.ignores_deletes {
+        host.blobs.shift_remove(&hash);
+    }
+}
+
+impl CappedHost {
+    pub fn start(order: Order, cap: usize) -> Self {
+        let state = Arc::new(Mutex::new(Host {
+            blobs: IndexMap::new(),
+            order,
+            cap,
+            ignores_deletes: false,
+        }));
+        let router = Router::new()
+            .route("/upload", put(upload))
+            .route("/list/{key}", get(list))
+            .route("/{hash}", get(download).delete(delete))
+            .with_state(Arc::clone(&state));
+        let listener = std::net::TcpListener::bind("127.0.0.1:0").unwrap();
+        let url = format!("http://{}", listener.local_addr().unwrap());
+        listener.set_nonblocking(true).unwrap();
+        // On a thread of its own, so that it answers while a test waits for a command.
+        std::thread::spawn(move || {
+            let serving = async {
+                axum::serve(tokio::net::TcpListener::from_std(listener).unwrap(), router).await
+            };
+            tokio::runtime::Builder::new_current_thread()
+                .enable_all()
+                .build()
+                .unwrap()
+                .block_on(serving)
+        });
+        Self { url, state }
+    }
+}
