@@ -18,6 +18,8 @@ pub struct OriginEntry {
     pub media_type: MediaType,
     pub etag: Option<String>,
     pub last_modified: Option<String>,
+    /// JSON: the origin's caching rules, and the headers that are passed on.
+    pub reply: Option<String>,
     pub checked_at: u64,
     pub is_taken_down: bool,
 }
@@ -32,6 +34,7 @@ impl FromRow for OriginEntry {
             media_type: row.get("media_type")?,
             etag: row.get("etag")?,
             last_modified: row.get("last_modified")?,
+            reply: row.get("reply")?,
             checked_at: row.get::<Unsigned>("checked_at")?.0,
             is_taken_down: row.get::<Option<ContentId>>("content_id")?.is_none(),
         })
@@ -69,8 +72,8 @@ impl Transaction {
         );
         let before = delete.bind(origin).bind(url).fetch_optional(&mut self.sql).await?;
         sql::query(
-            "INSERT INTO origin_entries (origin, url, sha256, content_id, infohash, size, etag, last_modified, checked_at, used_at, media_type)
-             VALUES ($1, $2, $3, $4, $5, $6, $7, $8, $9, $9, $10)",
+            "INSERT INTO origin_entries (origin, url, sha256, content_id, infohash, size, etag, last_modified, checked_at, used_at, media_type, reply)
+             VALUES ($1, $2, $3, $4, $5, $6, $7, $8, $9, $9, $10, $11)",
         )
         .bind(origin)
         .bind(url)
@@ -82,15 +85,21 @@ impl Transaction {
         .bind(&entry.last_modified)
         .bind(Unsigned(entry.checked_at))
         .bind(&entry.media_type)
+        .bind(&entry.reply)
         .execute(&mut self.sql)
         .await?;
         self.changes.torrents.extend(entry.infohash);
         self.release_holds(before).await
     }
 
-    pub async fn note_origin_checked(&mut self, id: i64, time: u64) -> Result<()> {
-        let update = sql::query("UPDATE origin_entries SET checked_at = $2 WHERE id = $1");
-        update.bind(id).bind(Unsigned(time)).execute(&mut self.sql).await?;
+    /// Saves when the origin confirmed an entry, and what it said then.
+    pub async fn note_origin_checked(&mut self, entry: &OriginEntry) -> Result<()> {
+        sql::query("UPDATE origin_entries SET checked_at = $2, reply = $3 WHERE id = $1")
+            .bind(entry.id)
+            .bind(Unsigned(entry.checked_at))
+            .bind(&entry.reply)
+            .execute(&mut self.sql)
+            .await?;
         Ok(())
     }
 

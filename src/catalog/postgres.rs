@@ -22,6 +22,7 @@ const MIGRATIONS: &[(&str, &str)] = &[
     ("catalog", include_str!("../../migrations/postgres/0001_catalog.sql")),
     ("replicas", include_str!("../../migrations/postgres/0002_replicas.sql")),
     ("replica index", include_str!("../../migrations/postgres/0003_replica_index.sql")),
+    ("origin replies", include_str!("../../migrations/postgres/0004_origin_replies.sql")),
 ];
 
 const READERS: u32 = 8;

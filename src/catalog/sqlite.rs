@@ -34,6 +34,7 @@ const MIGRATIONS: &[(&str, &str)] = &[
     ("bucket", include_str!("../../migrations/sqlite/0008_bucket.sql")),
     ("replicas", include_str!("../../migrations/sqlite/0009_replicas.sql")),
     ("replica index", include_str!("../../migrations/sqlite/0010_replica_index.sql")),
+    ("origin replies", include_str!("../../migrations/sqlite/0011_origin_replies.sql")),
 ];
 
 const RESCUED: &str = "catalog.rescued.sqlite";

@@ -96,7 +96,8 @@ pub struct Origin {
     pub url: Url,
     /// The value of that header.
     pub authorization: Option<String>,
-    pub fresh_for: Duration,
+    /// If it is set, it replaces the origin's own caching rules.
+    pub fresh_for: Option<Duration>,
     pub bandwidth: Option<Rate>,
     pub budget: Size,
 }
@@ -114,7 +115,7 @@ impl Setting for Origin {
         let (name, url) = (item.take::<String>("name")?, item.take::<Url>("url")?);
         let (user, password) = (item.take::<String>("username")?, item.take::<String>("password")?);
         let token = item.take::<String>("token")?;
-        let fresh_for = item.take("fresh_for")?.unwrap_or(Duration::from_secs(300));
+        let fresh_for = item.take("fresh_for")?;
         let bandwidth = item.take("bandwidth")?;
         let budget = item.take("budget")?.unwrap_or(Size(50_000_000_000));
         item.refuse_unknown()?;

@@ -26,6 +26,8 @@ pub struct Head {
     pub last_modified: Option<String>,
     /// A .torrent of the same bytes.
     pub torrent: Option<Url>,
+    /// Of a listing that comes in pages.
+    pub next_page: Option<Url>,
 }
 
 impl Head {
@@ -55,6 +57,8 @@ impl Head {
             last_modified: one(header::LAST_MODIFIED),
             torrent: all(header::LINK)
                 .find_map(|text| response.url().join(torrent_link(&text)?).ok()),
+            next_page: all(header::LINK)
+                .find_map(|text| response.url().join(link_with(&text, &[("rel", "next")])?).ok()),
         }
     }
 
@@ -105,15 +109,19 @@ pub(super) fn parameter(text: &str, name: &str) -> Option<String> {
 
 /// RFC 6249.
 fn torrent_link(links: &str) -> Option<&str> {
+    link_with(links, &[("rel", "describedby"), ("type", TORRENT)])
+}
+
+/// The first URL in a `Link` header that has all of these parameters.
+fn link_with<'a>(links: &'a str, parameters: &[(&str, &str)]) -> Option<&'a str> {
     let mut links = links.split('<').filter_map(|link| link.split_once('>'));
-    let is_torrent = |rest: &str| {
-        let is = |name, wanted: &str| {
+    let has_all = |rest: &str| {
+        parameters.iter().all(|(name, wanted)| {
             let value = parameter(rest.trim_end_matches([',', ' ']), name);
             value.is_some_and(|value| value.eq_ignore_ascii_case(wanted))
-        };
-        is("rel", "describedby") && is("type", TORRENT)
+        })
     };
-    links.find(|(_, rest)| is_torrent(rest)).map(|(url, _)| url)
+    links.find(|(_, rest)| has_all(rest)).map(|(url, _)| url)
 }
 
 #[cfg(test)]

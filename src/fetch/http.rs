@@ -26,10 +26,10 @@ pub const TRICKLE: usize = 4 << 10;
 /// Of those that one redirect sets.
 const MAX_COOKIES: usize = 50;
 
-/// The status and headers of each redirect that led to a response. It is among the response's
+/// The headers of each redirect that led to a response. It is among the response's
 /// extensions if there was any.
 #[derive(Clone, Default)]
-pub struct Redirects(pub Vec<(reqwest::StatusCode, HeaderMap)>);
+pub struct Redirects(pub Vec<HeaderMap>);
 
 /// The cookies of one chain of redirects. Each goes back only to the host that set it.
 #[derive(Default)]
@@ -133,7 +133,7 @@ impl Fetcher {
                 return if is_whole { Box::pin(self.decode(response)).await } else { Ok(response) };
             };
             cookies.keep(&response);
-            redirects.0.push((response.status(), response.headers().clone()));
+            redirects.0.push(response.headers().clone());
             let next = url.join(&String::from_utf8_lossy(location.as_bytes())).ok();
             url =
                 next.filter(|next| matches!(next.scheme(), "http" | "https")).ok_or_else(|| {

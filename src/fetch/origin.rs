@@ -6,6 +6,9 @@ use url::Url;
 use crate::{config::Origin, torrent::escape};
 
 const MAX_PATH: usize = 4096;
+/// The listings of the Hugging Face Hub. Without these parameters they leave files out.
+const HUB_LISTINGS: [&str; 3] = ["api/models/", "api/datasets/", "api/spaces/"];
+const HUB_PARAMETERS: [&str; 4] = ["recursive", "expand", "cursor", "limit"];
 
 /// Whether a server could take this name for a step up, or for several names. Some decode it twice,
 /// take a backslash for a slash, or drop what follows a semicolon, or dots and spaces at its end.
@@ -21,6 +24,9 @@ fn is_slippery(name: &[u8]) -> bool {
 impl Origin {
     /// The one spelling of a path below it, which is percent-encoded. None if it might lead elsewhere.
     pub fn url_of(&self, path: &str) -> Option<Url> {
+        if path.is_empty() {
+            return Some(self.url.clone());
+        }
         let (names, end) = path.strip_suffix('/').map_or((path, ""), |names| (names, "/"));
         let spell = |name: &str| {
             let name: Vec<u8> = percent_decode(name.as_bytes()).collect();
@@ -30,10 +36,28 @@ impl Origin {
         format!("{}{}{end}", self.url, names.join("/")).parse().ok()
     }
 
+    /// The URL to fetch for a client's request. The query is dropped, except that of a Hub listing.
+    pub fn url_of_request(&self, path: &str, query: Option<&str>) -> Option<Url> {
+        let mut url = self.url_of(path)?;
+        let is_listing = HUB_LISTINGS.iter().any(|start| path.starts_with(start));
+        let query = query.filter(|query| is_listing && query.len() <= MAX_PATH).unwrap_or_default();
+        for (name, value) in url::form_urlencoded::parse(query.as_bytes()) {
+            if HUB_PARAMETERS.contains(&&*name) {
+                url.query_pairs_mut().append_pair(&name, &value);
+            }
+        }
+        Some(url)
+    }
+
+    /// The path below this origin by which a client can ask for a URL, if there is one.
+    pub fn path_of<'a>(&self, url: &'a Url) -> Option<&'a str> {
+        let path = url.path().strip_prefix(self.url.path())?;
+        (url.origin() == self.url.origin() && self.url_of(path).is_some()).then_some(path)
+    }
+
     /// For a URL at the origin's host.
     pub(super) fn contains(&self, url: &Url) -> bool {
-        let below = url.path().strip_prefix(self.url.path());
-        below.is_some_and(|path| path.is_empty() || self.url_of(path).is_some())
+        self.url.path() == "/" || self.path_of(url).is_some()
     }
 }
 
@@ -47,7 +71,7 @@ proptest::proptest! {
             name: "a".into(),
             url: "http://a/b/".parse().unwrap(),
             authorization: None,
-            fresh_for: std::time::Duration::ZERO,
+            fresh_for: None,
             bandwidth: None,
             budget: crate::config::Size(0),
         };

@@ -7,7 +7,11 @@ use crate::content::Timestamp;
 pub struct Validators<'a> {
     /// A strong entity tag, with its quotes.
     pub etag: &'a [u8],
-    pub modified: Timestamp,
+    /// Another tag by which clients may know the same bytes.
+    pub other_etag: Option<&'a [u8]>,
+    pub modified: Option<Timestamp>,
+    /// If not, the URL may go back to an older file, so only the very same date proves a copy current.
+    pub is_immutable: bool,
 }
 
 #[derive(Debug, PartialEq)]
@@ -17,12 +21,30 @@ pub enum Verdict {
     Proceed,
 }
 
-impl Validators<'_> {
+impl<'a> Validators<'a> {
+    pub const fn immutable(etag: &'a [u8], modified: Timestamp) -> Self {
+        Self { etag, other_etag: None, modified: Some(modified), is_immutable: true }
+    }
+
+    /// For what has no date.
+    pub const fn of_etag(etag: &'a [u8]) -> Self {
+        Self { etag, other_etag: None, modified: None, is_immutable: false }
+    }
+
+    fn is_ours(&self, tag: &[u8]) -> bool {
+        tag == self.etag || Some(tag) == self.other_etag
+    }
+
+    fn is_unchanged_since(&self, date: Timestamp) -> Option<bool> {
+        let modified = self.modified?;
+        Some(modified == date || (self.is_immutable && modified < date))
+    }
+
     /// Steps 1 to 4 of section 13.2.2, for GET and HEAD.
     pub fn judge(&self, headers: &HeaderMap) -> Verdict {
         let cached = self
             .listed(headers, header::IF_NONE_MATCH, true)
-            .or_else(|| date(headers, header::IF_MODIFIED_SINCE).map(|date| self.modified <= date));
+            .or_else(|| self.is_unchanged_since(date(headers, header::IF_MODIFIED_SINCE)?));
         match (self.is_as_expected(headers), cached) {
             (false, _) => Verdict::Failed,
             (_, Some(true)) => Verdict::NotModified,
@@ -37,15 +59,18 @@ impl Validators<'_> {
     }
 
     fn is_as_expected(&self, headers: &HeaderMap) -> bool {
-        let by_date =
-            || date(headers, header::IF_UNMODIFIED_SINCE).is_none_or(|date| self.modified <= date);
+        let by_date = || {
+            let dates = self.modified.zip(date(headers, header::IF_UNMODIFIED_SINCE));
+            dates.is_none_or(|(modified, date)| modified <= date)
+        };
         self.listed(headers, header::IF_MATCH, false).unwrap_or_else(by_date)
     }
 
-    /// Step 5. The date is a strong validator, because content never changes.
+    /// Step 5. We give out no date that is not a strong validator.
     pub fn allow_range(&self, headers: &HeaderMap) -> bool {
         headers.get(header::IF_RANGE).is_none_or(|value| {
-            value.as_bytes() == self.etag || date(headers, header::IF_RANGE) == Some(self.modified)
+            self.is_ours(value.as_bytes())
+                || date(headers, header::IF_RANGE).is_some_and(|date| Some(date) == self.modified)
         })
     }
 
@@ -56,7 +81,7 @@ impl Validators<'_> {
         // A comma inside some other tag cannot produce ours, since tags hold no quotes.
         let has_ours = |line: &[u8]| {
             line.split(|&byte| byte == b',').map(<[u8]>::trim_ascii).any(|tag| {
-                tag == self.etag || (weak_too && tag.strip_prefix(b"W/") == Some(self.etag))
+                self.is_ours(tag.strip_prefix(b"W/").filter(|_| weak_too).unwrap_or(tag))
             })
         };
         Some(lines.any(|line| line == "*" || has_ours(line.as_bytes())))
@@ -76,7 +101,7 @@ mod tests {
 
     use super::*;
 
-    const OURS: Validators = Validators { etag: b"\"f00\"", modified: Timestamp(1_000_000) };
+    const OURS: Validators = Validators::immutable(b"\"f00\"", Timestamp(1_000_000));
 
     fn headers(name: HeaderName, value: &str) -> HeaderMap {
         HeaderMap::from_iter([(name, value.parse().unwrap())])

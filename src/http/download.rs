@@ -40,9 +40,8 @@ pub async fn respond(
     sent: &ByteCounter,
 ) -> Result<Response> {
     let etag = etag(content.id);
-    let validators = Validators { etag: &etag, modified: content.created_at };
+    let validators = Validators::immutable(&etag, content.created_at);
     let mut headers = HeaderMap::with_capacity(12);
-    headers.insert(header::ETAG, text(etag));
     headers.insert(
         header::CACHE_CONTROL,
         HeaderValue::from_static("public, max-age=31536000, immutable"),
@@ -50,16 +49,44 @@ pub async fn respond(
     if let Some(sunset) = gateway.library.sunset(content.id, request.method == Method::GET).await? {
         headers.insert("sunset", date(sunset));
     }
+    respond_with(gateway, request, content, &validators, headers, sent).await
+}
+
+/// The response to a request whose conditions leave nothing to send, if they do. `headers` are those
+/// that a 304 repeats.
+pub fn judge(
+    request: &Parts,
+    validators: &Validators<'_>,
+    headers: &HeaderMap,
+    size: Option<u64>,
+) -> Result<Option<Response>> {
     match validators.judge(&request.headers) {
-        Verdict::Proceed => {}
+        Verdict::Proceed => Ok(None),
         Verdict::NotModified => {
-            // axum would otherwise claim a length of zero.
-            headers.insert(header::CONTENT_LENGTH, content.size.into());
-            return Ok((StatusCode::NOT_MODIFIED, headers).into_response());
+            let mut headers = headers.clone();
+            // axum would claim a length of zero for a body that it knows to be empty.
+            headers.extend(size.map(|size| (header::CONTENT_LENGTH, size.into())));
+            let body = Body::from_stream(stream::empty::<io::Result<Bytes>>());
+            Ok(Some((StatusCode::NOT_MODIFIED, headers, body).into_response()))
         }
-        Verdict::Failed => return Err(precondition_failed()),
+        Verdict::Failed => Err(precondition_failed()),
     }
-    headers.insert(header::LAST_MODIFIED, date(content.created_at));
+}
+
+/// The same as [`respond`] for a URL that has validators and caching headers of its own.
+pub async fn respond_with(
+    gateway: &Gateway,
+    request: &Parts,
+    content: Arc<Content>,
+    validators: &Validators<'_>,
+    mut headers: HeaderMap,
+    sent: &ByteCounter,
+) -> Result<Response> {
+    headers.insert(header::ETAG, text(validators.etag));
+    if let Some(response) = judge(request, validators, &headers, Some(content.size))? {
+        return Ok(response);
+    }
+    headers.extend(validators.modified.map(|time| (header::LAST_MODIFIED, date(time))));
     describe(&mut headers, &content.media_type);
 
     let selection = match request.headers.get(header::RANGE) {
@@ -110,7 +137,7 @@ pub async fn respond(
     Ok(response)
 }
 
-fn describe(headers: &mut HeaderMap, media_type: &MediaType) {
+pub fn describe(headers: &mut HeaderMap, media_type: &MediaType) {
     headers.insert(header::ACCEPT_RANGES, HeaderValue::from_static("bytes"));
     headers.insert(header::CONTENT_TYPE, text(media_type.as_str()));
     if !media_type.is_inert() {
@@ -152,18 +179,19 @@ pub fn respond_unstored<S: Stream<Item = io::Result<Bytes>> + Send + 'static>(
 /// Says where there is a .torrent of the same bytes (RFC 6249).
 pub fn name_torrent(response: &mut Response, url: &str) {
     let link = format!("<{url}>; rel=\"describedby\"; type=\"application/x-bittorrent\"");
-    response.headers_mut().extend(link.parse().map(|link| (header::LINK, link)));
+    if let Ok(link) = link.parse() {
+        response.headers_mut().append(header::LINK, link);
+    }
 }
 
 /// For a request that would change what a GET of this content gives.
 pub async fn check_preconditions(gateway: &Gateway, request: &Parts, id: ContentId) -> Result<()> {
     let Some(content) = gateway.library.store.content(id).await? else { return Ok(()) };
-    let holds =
-        Validators { etag: &etag(id), modified: content.created_at }.allow_change(&request.headers);
+    let holds = Validators::immutable(&etag(id), content.created_at).allow_change(&request.headers);
     if holds { Ok(()) } else { Err(precondition_failed()) }
 }
 
-fn etag(id: ContentId) -> [u8; 66] {
+pub fn etag(id: ContentId) -> [u8; 66] {
     let mut quoted = [b'"'; 66];
     let _ = hex::encode_to_slice(id.as_bytes(), &mut quoted[1..65]);
     quoted
@@ -241,12 +269,13 @@ fn unsatisfiable(size: u64) -> Response {
     ([(header::CONTENT_RANGE, format!("bytes */{size}"))], error).into_response()
 }
 
-/// A Content-Disposition that saves under `name` (RFC 6266), with a plain stand-in for old clients.
+/// A Content-Disposition that saves under `name` (RFC 6266). Browsers read `filename*`. curl reads only
+/// `filename`, where it takes raw UTF-8 and knows no escapes.
 pub fn attachment(name: &str) -> HeaderValue {
-    let plain = name.replace(|c| !(' '..='~').contains(&c) || matches!(c, '"' | '\\' | '%'), "_");
+    let plain = name.replace(|c: char| c.is_control() || matches!(c, '"' | '\\'), "_");
     text(format!("attachment; filename=\"{plain}\"; filename*=UTF-8''{}", escape(name)))
 }
 
-fn text(ascii: impl AsRef<[u8]>) -> HeaderValue {
-    HeaderValue::from_bytes(ascii.as_ref()).expect("these headers are built from printable ASCII")
+fn text(value: impl AsRef<[u8]>) -> HeaderValue {
+    HeaderValue::from_bytes(value.as_ref()).expect("these headers have no control characters")
 }

@@ -143,6 +143,7 @@ fn routes() -> Routes {
         .routes(routes!(torrents::metainfo))
         .routes(routes!(torrents::webseed))
         .routes(routes!(origin::get))
+        .routes(routes!(origin::index))
         .routes(routes!(zip::download))
         .routes(routes!(tracker::announce))
         .routes(routes!(tracker::scrape))

@@ -5,7 +5,7 @@ use std::{borrow::Cow, convert::Infallible, io, ops::Range, sync::Arc};
 
 use axum::{
     body::Body,
-    http::{HeaderValue, Method, header, request::Parts},
+    http::{HeaderMap, HeaderValue, Method, header, request::Parts},
     response::{IntoResponse, Response},
 };
 use bytes::Bytes;
@@ -13,7 +13,9 @@ use futures_util::{Stream, stream};
 use percent_encoding::percent_decode_str;
 
 use super::{
-    State, download,
+    State,
+    conditions::Validators,
+    download,
     error::{ApiError, Result},
     extract::{self, Path},
     throttle,
@@ -42,19 +44,26 @@ pub async fn metainfo(
 
 pub async fn send_metainfo(gateway: &State, infohash: &str, request: &Parts) -> Result<Response> {
     let torrent = find(gateway, infohash).await?;
-    let headers = [
-        (header::CONTENT_TYPE, HeaderValue::from_static("application/x-bittorrent")),
-        (
-            header::CONTENT_DISPOSITION,
-            download::attachment(&format!("{}.torrent", torrent.summary.name)),
-        ),
-        // It holds today's addresses.
-        (header::CACHE_CONTROL, HeaderValue::from_static("no-cache")),
-    ];
     let parts = gateway.links.metainfo(&torrent);
-    let length = [(header::CONTENT_LENGTH, parts.iter().map(Bytes::len).sum::<usize>())];
+    // The infohash stands for the one large part, which is the info dictionary.
+    let [before, _, after] = &parts;
+    let addresses = blake3::Hasher::new().update(before).update(after).finalize();
+    let etag = format!("\"{}-{}\"", torrent.summary.infohash, &addresses.to_hex()[..16]);
+    // It holds today's addresses.
+    let mut headers =
+        HeaderMap::from_iter([(header::CACHE_CONTROL, HeaderValue::from_static("no-cache"))]);
+    headers.extend(etag.parse().map(|etag| (header::ETAG, etag)));
+    let size = parts.iter().map(|part| part.len() as u64).sum();
+    let validators = Validators::of_etag(etag.as_bytes());
+    if let Some(response) = download::judge(request, &validators, &headers, Some(size))? {
+        return Ok(response);
+    }
+    let name = format!("{}.torrent", torrent.summary.name);
+    headers.insert(header::CONTENT_TYPE, HeaderValue::from_static("application/x-bittorrent"));
+    headers.insert(header::CONTENT_DISPOSITION, download::attachment(&name));
+    headers.insert(header::CONTENT_LENGTH, size.into());
     let body = Body::from_stream(stream::iter(parts.map(Ok::<_, Infallible>)));
-    Ok((headers, length, throttle::paced(gateway, request, body)).into_response())
+    Ok((headers, throttle::paced(gateway, request, body)).into_response())
 }
 
 /// A torrent's file by its name (BEP-19).

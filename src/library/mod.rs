@@ -23,7 +23,7 @@ pub use collections::NewCollection;
 pub use files::Edit;
 pub use imports::{Importer, Mirroring, NewImport, Pick, keep_mirroring};
 pub use moderation::Admin;
-pub use origins::{Answer, Origins};
+pub use origins::{Answer, Arrival, OriginRequest, Origins, Version, max_age_of_request};
 pub use policy::Policy;
 pub use resumable::More;
 pub use retention::{Expiry, Retention};

@@ -34,6 +34,7 @@ mod moderation;
 mod openapi;
 mod operations;
 mod origins;
+mod origins_caching;
 mod pages;
 mod races;
 mod replicas;

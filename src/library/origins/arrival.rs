@@ -6,6 +6,7 @@ use bytes::Bytes;
 use futures_util::{Stream, TryStreamExt, stream};
 use tokio::sync::watch;
 
+use super::Version;
 use crate::{
     content::{InfoHash, MediaType},
     fetch::Fault,
@@ -15,7 +16,8 @@ use crate::{
 pub struct Arrival {
     pub size: Option<u64>,
     pub media_type: MediaType,
-    /// False if it is known to be over the budget.
+    pub version: Version,
+    /// False if the origin forbids that, or it is known to be over the budget.
     pub may_be_kept: bool,
     pub(super) spool: Arc<Spool>,
     pub(super) state: watch::Receiver<State>,
@@ -45,6 +47,11 @@ impl Arrival {
 
     pub async fn torrent(&self) -> Result<Option<InfoHash>, Fault> {
         self.wait_for(|_| false).await?.end.unwrap_or(Ok(None))
+    }
+
+    /// Waits for the end of the file.
+    pub async fn final_size(&self) -> Result<u64, Fault> {
+        Ok(self.wait_for(|_| false).await?.written)
     }
 
     /// The range may go past the end, if that is not known.

@@ -3,14 +3,16 @@
 use std::{io, sync::Arc, time::Duration};
 
 use futures_util::TryStreamExt;
-use reqwest::{
-    Method,
-    header::{self, HeaderMap},
-};
-use tokio::{sync::watch, task::spawn_blocking};
+use reqwest::{Method, Response, header::HeaderMap};
+use tokio::{sync::watch, task::spawn_blocking, time::Instant};
 use url::Url;
 
-use super::{Answer, Arrival, Site, arrival::State, milliseconds};
+use super::{
+    Answer, Arrival, Site, Version,
+    arrival::State,
+    milliseconds,
+    reply::{self, Reply},
+};
 use crate::{
     catalog::OriginEntry,
     content::{FileName, InfoHash, MediaType, Target},
@@ -42,31 +44,35 @@ impl Drop for Landing<'_> {
 
 enum Outcome {
     /// Its readers are still waiting, and get this.
-    Stored(Answer),
+    Answered(Answer),
     /// Its readers have had all but the end.
     Fetched(Option<InfoHash>),
 }
 
 impl Library {
-    pub(super) async fn fly(self: Arc<Self>, site: Arc<Site>, url: Url, tell: Tell) {
+    pub(super) async fn fly(
+        self: Arc<Self>,
+        site: Arc<Site>,
+        url: Url,
+        max_age: Option<Duration>,
+        tell: Tell,
+    ) {
         let landing = Landing(&site, &url);
         let (_turn, state) = (site.turns.acquire().await, watch::Sender::default());
-        let outcome = self.ask(&site, &url, &tell, &state).await.map_err(shared);
+        let outcome = self.ask(&site, &url, max_age, &tell, &state).await.map_err(shared);
         // Whoever hears of the end and asks again must not join this flight.
         drop(landing);
         match outcome {
-            Ok(Outcome::Stored(answer)) => drop(tell.send_replace(Some(Ok(answer)))),
+            Ok(Outcome::Answered(answer)) => drop(tell.send_replace(Some(Ok(answer)))),
             Ok(Outcome::Fetched(torrent)) => {
                 state.send_modify(|state| state.end = Some(Ok(torrent)))
             }
             Err(fault) => {
-                if !fault.is_not_found() {
-                    tracing::warn!(
-                        "the origin {}, asked for {}: {fault}",
-                        site.origin.name,
-                        url.path()
-                    );
-                }
+                tracing::warn!(
+                    "the origin {}, asked for {}: {fault}",
+                    site.origin.name,
+                    url.path()
+                );
                 state.send_modify(|state| state.end = Some(Err(fault.clone())));
                 tell.send_replace(Some(Err(fault)));
             }
@@ -77,35 +83,78 @@ impl Library {
         self: &Arc<Self>,
         site: &Arc<Site>,
         url: &Url,
+        max_age: Option<Duration>,
         tell: &Tell,
         state: &watch::Sender<State>,
     ) -> Result<Outcome> {
         // Another flight may have ended since its first reader looked.
-        let stored = self.origin_entry(site, url).await?;
-        if let Some(fresh) = stored.as_ref().and_then(|entry| site.fresh(entry)) {
-            return Ok(Outcome::Stored(fresh));
-        }
-        let was_taken_down = stored.as_ref().is_some_and(|entry| entry.is_taken_down);
-        let response = site.fetcher.send(Method::GET, url, conditions(stored.as_ref())).await?;
-        match (response.status().as_u16(), stored) {
-            (304, Some(entry)) => {
-                let mut tx = self.begin_removal().await?;
-                tx.note_origin_checked(entry.id, milliseconds()).await?;
-                self.commit(tx).await?;
-                return Ok(Outcome::Stored(Answer::Stored(entry, site.origin.fresh_for)));
+        let (response, stored) = match self.origin_entry(site, url).await? {
+            Some(entry) if site.is_fresh(url, &entry, max_age) => {
+                return Ok(Outcome::Answered(site.stored(url, entry)));
             }
-            (404 | 410, Some(entry)) => {
-                let removing = self.change(|library| async move {
-                    let mut tx = library.begin_removal().await?;
-                    tx.remove_origin_entry(entry.id).await?;
-                    library.commit(tx).await
-                });
-                removing.await?;
+            Some(entry) => (revalidate(site, url, &entry).await?, Some(entry)),
+            None => (site.fetcher.get(url).await?, None),
+        };
+        let status = response.status().as_u16();
+        let stored = match stored {
+            Some(entry) if status == 304 => {
+                return self.renew_entry(site, url, entry, &response).await.map(Outcome::Answered);
             }
-            _ => {}
+            Some(entry) if matches!(status, 401 | 403 | 404 | 410 | 451) => {
+                self.remove_entry(entry.id).await?;
+                None
+            }
+            other => other,
+        };
+        if matches!(status, 404 | 410) {
+            return Ok(Outcome::Answered(Answer::Missing(Reply::of(&response).into())));
         }
+        self.receive_from_origin(site, url, response, stored, tell, state).await
+    }
+
+    async fn renew_entry(
+        &self,
+        site: &Site,
+        url: &Url,
+        mut entry: OriginEntry,
+        response: &Response,
+    ) -> Result<Answer> {
+        let mut reply = Reply::of_entry(&entry);
+        reply.renew(response);
+        entry.reply = reply.to_json();
+        entry.checked_at = milliseconds();
+        let mut tx = self.begin_removal().await?;
+        tx.note_origin_checked(&entry).await?;
+        self.commit(tx).await?;
+        Ok(site.stored(url, entry))
+    }
+
+    async fn remove_entry(self: &Arc<Self>, id: i64) -> Result<()> {
+        self.change(|library| async move {
+            let mut tx = library.begin_removal().await?;
+            tx.remove_origin_entry(id).await?;
+            library.commit(tx).await
+        })
+        .await
+    }
+
+    /// Passes the file on as it comes, and then stores it in place of `old`.
+    async fn receive_from_origin(
+        self: &Arc<Self>,
+        site: &Arc<Site>,
+        url: &Url,
+        response: Response,
+        old: Option<OriginEntry>,
+        tell: &Tell,
+        state: &watch::Sender<State>,
+    ) -> Result<Outcome> {
+        let started = Instant::now();
+        let mut reply = Reply::of(&response);
+        let last_modified = reply::trusted_last_modified(&response);
         let download = site.fetcher.download(url, response)?;
-        let (head, max_size) = (download.head.clone(), self.policy.uploads.max_size);
+        let mut head = download.head.clone();
+        head.last_modified = last_modified;
+        let max_size = self.policy.uploads.max_size;
         match head.size.unwrap_or(0) {
             size if size > max_size.0 => return Err(Error::TooLarge(max_size)),
             size if size > self.store.room().await? / 2 => {
@@ -114,41 +163,64 @@ impl Library {
             _ => {}
         }
         let name = Web::of_url(url.as_str()).ok().and_then(|web| web.name);
-        let (spool, media_type) = (
-            self.store.passing_spool().await?,
-            MediaType::choose(head.label.as_deref(), &[], name.as_ref()),
-        );
-        let may_be_kept = head.size.is_none_or(|size| size <= site.origin.budget.0);
+        let spool = self.store.passing_spool().await?;
+        let version = Version {
+            etag: head.etag.clone(),
+            last_modified: head.last_modified.clone(),
+            ..Version::new(&site.origin, url, reply.clone())
+        };
+        let budget = site.origin.budget.0;
+        let may_be_kept =
+            !version.rules.is_uncacheable && head.size.is_none_or(|size| size <= budget);
         let arrival = Arc::new(Arrival {
             size: head.size,
-            media_type,
+            media_type: MediaType::choose(head.label.as_deref(), &[], name.as_ref()),
+            version,
             may_be_kept,
             spool: Arc::clone(&spool),
             state: state.subscribe(),
         });
+        let tell_readers = || tell.send_replace(Some(Ok(Answer::Arriving(Arc::clone(&arrival)))));
         // It may be the same file again, and only its end will tell.
+        let was_taken_down = old.as_ref().is_some_and(|entry| entry.is_taken_down);
         if !was_taken_down {
-            tell.send_replace(Some(Ok(Answer::Arriving(Arc::clone(&arrival)))));
+            tell_readers();
         }
 
         let staged = tokio::select! {
             staged = self.stage_and_spool(download, &spool, state) => staged?,
-            () = until_unread(&arrival), if !may_be_kept => {
-                return Err(Fault::Unavailable("it is over the budget, and no one was reading it".into()).into());
+            () = until_unread(&arrival), if !may_be_kept && !was_taken_down => {
+                return Err(Fault::Unavailable("it cannot be kept, and no one was reading it".into()).into());
             }
         };
-        let (fresh_for, site, url) = (site.origin.fresh_for, Arc::clone(site), url.clone());
-        let keeping = self.change(|library| async move {
-            library.keep_entry(&site, &url, name, head, staged).await
-        });
-        match keeping.await {
-            kept if was_taken_down => Ok(Outcome::Stored(Answer::Stored(kept?, fresh_for))),
-            Ok(entry) if entry.is_taken_down => Err(Error::Blocked(Target::Content(entry.sha256))),
-            Ok(entry) => Ok(Outcome::Fetched(entry.infohash)),
-            Err(error) => {
-                tracing::warn!("an origin's file was passed on, but not kept: {error}");
+        let content = staged.content(arrival.media_type.clone());
+        let is_taken_down = self.catalog.is_blocked(Target::Content(content.id)).await?;
+        let mut entry = None;
+        if is_taken_down || (may_be_kept && content.size <= budget) {
+            reply.add_age(started.elapsed());
+            let (site, url) = (Arc::clone(site), url.clone());
+            let keeping = self.change(|library| async move {
+                library.keep_entry(&site, &url, name, head, &reply, staged).await
+            });
+            entry = keeping
+                .await
+                .inspect_err(|error| {
+                    tracing::warn!("an origin's file was passed on, but not kept: {error}");
+                })
+                .ok();
+        }
+        match entry {
+            Some(entry) if was_taken_down => Ok(Outcome::Answered(site.stored(url, entry))),
+            Some(entry) if !entry.is_taken_down => Ok(Outcome::Fetched(entry.infohash)),
+            None if !is_taken_down => {
+                // The origin has replaced the old copy, which must not be served in its place.
+                if let Some(old) = old {
+                    self.remove_entry(old.id).await?;
+                }
+                tell_readers();
                 Ok(Outcome::Fetched(None))
             }
+            _ => Err(Error::Blocked(Target::Content(content.id))),
         }
     }
 
@@ -178,6 +250,7 @@ impl Library {
         url: &Url,
         name: Option<FileName>,
         head: Head,
+        reply: &Reply,
         mut staged: Staged,
     ) -> Result<OriginEntry> {
         let (origin, Head { label, etag, last_modified, .. }) = (&site.origin, head);
@@ -193,6 +266,7 @@ impl Library {
             media_type: content.media_type.clone(),
             etag,
             last_modified,
+            reply: reply.to_json(),
             checked_at: milliseconds(),
             is_taken_down: tx.is_blocked(Target::Content(content.id)).await?,
         };
@@ -235,9 +309,28 @@ async fn until_unread(arrival: &Arc<Arrival>) {
     }
 }
 
-fn conditions(stored: Option<&OriginEntry>) -> HeaderMap {
-    let validators = stored.into_iter().flat_map(|entry| {
-        [(header::IF_NONE_MATCH, &entry.etag), (header::IF_MODIFIED_SINCE, &entry.last_modified)]
-    });
-    validators.filter_map(|(name, value)| Some((name, value.as_ref()?.parse().ok()?))).collect()
+/// Asks whether the stored copy is still the origin's. The result is a 304 only if it is.
+///
+/// A server answers `If-Modified-Since` with a 304 also when it has gone back to an older file, and a
+/// redirect may now lead to another file. So the validators of the 304 must be those of the copy.
+async fn revalidate(site: &Site, url: &Url, entry: &OriginEntry) -> Result<Response> {
+    let response = site.fetcher.send(Method::GET, url, reply::conditions(entry)).await?;
+    if response.status() != 304 {
+        return Ok(response);
+    }
+    let is_confirmed = match reply::is_about(entry, &response) {
+        Some(is_about) => is_about,
+        None => {
+            let head = site.fetcher.send(Method::HEAD, url, HeaderMap::new()).await?;
+            head.status() == 200 && reply::is_about(entry, &head) == Some(true)
+        }
+    };
+    if is_confirmed {
+        return Ok(response);
+    }
+    let whole = site.fetcher.get(url).await?;
+    if whole.status() == 304 {
+        return Err(Fault::Refused("it answers 304 to a request with no condition".into()).into());
+    }
+    Ok(whole)
 }

@@ -3,6 +3,8 @@
 
 mod arrival;
 mod flight;
+mod freshness;
+mod reply;
 
 use std::{
     collections::HashMap,
@@ -11,7 +13,9 @@ use std::{
 };
 
 pub use arrival::Arrival;
+pub use freshness::max_age_of_request;
 use parking_lot::Mutex;
+use reply::{CacheRules, Reply};
 use tokio::{
     sync::{Semaphore, watch},
     time::{Instant, timeout_at},
@@ -54,9 +58,44 @@ struct Flight {
 
 #[derive(Clone)]
 pub enum Answer {
-    /// With how much longer it is fresh.
-    Stored(OriginEntry, Duration),
+    Stored(Arc<OriginEntry>, Arc<Version>),
     Arriving(Arc<Arrival>),
+    /// The origin has no such file, and has said so with this reply.
+    Missing(Arc<Reply>),
+}
+
+/// What a client is told about a file of an origin, besides its bytes.
+pub struct Version {
+    /// The origin's own validators.
+    pub etag: Option<String>,
+    pub last_modified: Option<String>,
+    pub reply: Reply,
+    /// With `fresh_for` counted from now.
+    pub rules: CacheRules,
+    /// Where the origin has the file, after any redirects.
+    pub url: Url,
+}
+
+impl Version {
+    fn new(origin: &Origin, url: &Url, reply: Reply) -> Self {
+        Self {
+            etag: None,
+            last_modified: None,
+            rules: reply.rules(origin),
+            url: reply.location.as_ref().unwrap_or(url).clone(),
+            reply,
+        }
+    }
+}
+
+/// What a client asks of an origin.
+pub struct OriginRequest<'a> {
+    pub origin: &'a str,
+    /// Percent-encoded.
+    pub path: &'a str,
+    pub query: Option<&'a str>,
+    /// An older copy must be confirmed by the origin first.
+    pub max_age: Option<Duration>,
 }
 
 impl Origins {
@@ -69,6 +108,22 @@ impl Origins {
         };
         let sites = config.origins.iter().map(|it| (it.name.clone(), site(it).into())).collect();
         Self { sites, used: Mutex::default() }
+    }
+
+    /// The path on this gateway that serves a URL. Of several origins that have it, the one with the
+    /// longest `url` is taken.
+    pub fn local_path(&self, url: &Url) -> Option<String> {
+        let origins = self.sites.values().map(|site| &site.origin);
+        let found = origins.filter_map(|origin| Some((origin.path_of(url)?, &origin.name)));
+        let (path, name) = found.min_by_key(|(path, name)| (path.len(), *name))?;
+        Some(format!("/origin/{name}/{path}"))
+    }
+
+    /// The same, for a link on a page of the origin `name`. It stays with that origin if it can.
+    pub fn local_path_from(&self, name: &str, url: &Url) -> Option<String> {
+        let origin = &self.sites.get(&name.to_ascii_lowercase())?.origin;
+        let own = origin.path_of(url).map(|path| format!("/origin/{}/{path}", origin.name));
+        own.or_else(|| self.local_path(url))
     }
 
     async fn save_uses(&self, tx: &mut Transaction) -> Result<()> {
@@ -85,25 +140,42 @@ fn milliseconds() -> u64 {
 }
 
 impl Site {
-    /// None if it is stale. It is too if the clock has gone back.
-    fn fresh(&self, entry: &OriginEntry) -> Option<Answer> {
-        let age = Duration::from_millis(milliseconds().checked_sub(entry.checked_at)?);
-        Some(Answer::Stored(entry.clone(), self.origin.fresh_for.checked_sub(age)?))
+    /// The stored copy, with what is left of its lifetime. Nothing is if the clock has gone back.
+    fn version_of(&self, url: &Url, entry: &OriginEntry) -> Version {
+        let mut version = Version::new(&self.origin, url, Reply::of_entry(entry));
+        version.etag.clone_from(&entry.etag);
+        version.last_modified.clone_from(&entry.last_modified);
+        version.rules.fresh_for = version.rules.fresh_for.saturating_sub(age(entry));
+        version
+    }
+
+    fn stored(&self, url: &Url, entry: OriginEntry) -> Answer {
+        let version = self.version_of(url, &entry);
+        Answer::Stored(entry.into(), version.into())
+    }
+
+    fn is_fresh(&self, url: &Url, entry: &OriginEntry, max_age: Option<Duration>) -> bool {
+        let is_young_enough = max_age.is_none_or(|max_age| age(entry) < max_age);
+        is_young_enough && !self.version_of(url, entry).rules.fresh_for.is_zero()
     }
 }
 
+/// Since the origin last sent or confirmed it.
+fn age(entry: &OriginEntry) -> Duration {
+    milliseconds().checked_sub(entry.checked_at).map_or(Duration::MAX, Duration::from_millis)
+}
+
 impl Library {
-    /// `path` is percent-encoded.
-    pub async fn ask_origin(self: &Arc<Self>, name: &str, path: &str) -> Result<Answer> {
-        let site = self.origins.sites.get(&name.to_ascii_lowercase());
+    pub async fn ask_origin(self: &Arc<Self>, request: OriginRequest<'_>) -> Result<Answer> {
+        let site = self.origins.sites.get(&request.origin.to_ascii_lowercase());
         let site = site.ok_or(Error::Unknown("this gateway has no origin of that name"))?;
-        let url = site.origin.url_of(path).ok_or_else(|| {
+        let url = site.origin.url_of_request(request.path, request.query).ok_or_else(|| {
             Error::Invalid("a path below an origin has up to 4,096 bytes, and no empty name, dot segment, backslash or encoded slash".into())
         })?;
-        let stored = self.origin_entry(site, &url).await?;
-        let answer = match stored.as_ref().and_then(|entry| site.fresh(entry)) {
-            Some(fresh) => fresh,
-            None => self.await_flight(site, url, stored).await?,
+        let max_age = request.max_age.filter(|_| site.origin.fresh_for.is_none());
+        let answer = match self.origin_entry(site, &url).await? {
+            Some(entry) if site.is_fresh(&url, &entry, max_age) => site.stored(&url, entry),
+            stale => self.await_flight(site, url, max_age, stale).await?,
         };
         match &answer {
             Answer::Stored(entry, _) if entry.is_taken_down => {
@@ -112,7 +184,7 @@ impl Library {
             Answer::Stored(entry, _) => {
                 _ = self.origins.used.lock().insert(entry.id, milliseconds())
             }
-            Answer::Arriving(_) => {}
+            Answer::Arriving(_) | Answer::Missing(_) => {}
         }
         Ok(answer)
     }
@@ -133,9 +205,10 @@ impl Library {
         self: &Arc<Self>,
         site: &Arc<Site>,
         url: Url,
+        max_age: Option<Duration>,
         stale: Option<OriginEntry>,
     ) -> Result<Answer> {
-        let flight = self.join_flight(site, url);
+        let flight = self.join_flight(site, url.clone(), max_age);
         let started = flight.as_ref().map_or_else(Instant::now, |flight| flight.started);
         let answering = async {
             let busy =
@@ -144,16 +217,22 @@ impl Library {
             let answer = answer.wait_for(Option::is_some).await.ok().and_then(|it| it.clone());
             answer.ok_or_else(busy)?
         };
+        let stale = stale.filter(|entry| !site.version_of(&url, entry).rules.must_revalidate);
         let Some(stale) = stale else { return Ok(answering.await?) };
         match timeout_at(started + PATIENCE, answering).await {
             Ok(Ok(answer)) => Ok(answer),
-            Ok(Err(fault)) if fault.is_not_found() => Err(fault.into()),
-            _ => Ok(Answer::Stored(stale, Duration::ZERO)),
+            Ok(Err(fault)) if !fault.is_passing() => Err(fault.into()),
+            _ => Ok(site.stored(&url, stale)),
         }
     }
 
     /// None if there are too many. It goes on when those who asked have left.
-    fn join_flight(self: &Arc<Self>, site: &Arc<Site>, url: Url) -> Option<Flight> {
+    fn join_flight(
+        self: &Arc<Self>,
+        site: &Arc<Site>,
+        url: Url,
+        max_age: Option<Duration>,
+    ) -> Option<Flight> {
         let mut flights = site.flights.lock();
         if flights.contains_key(&url) || flights.len() >= MAX_FLIGHTS {
             return flights.get(&url).cloned();
@@ -161,7 +240,7 @@ impl Library {
         let (tell, answer) = watch::channel(None);
         let flight = Flight { started: Instant::now(), answer };
         flights.insert(url.clone(), flight.clone());
-        tokio::spawn(Arc::clone(self).fly(Arc::clone(site), url, tell));
+        tokio::spawn(Arc::clone(self).fly(Arc::clone(site), url, max_age, tell));
         Some(flight)
     }
 

@@ -95,3 +95,10 @@ pub fn flip_a_bit(file: &std::path::Path, at: usize) {
     stored[at] ^= 1;
     std::fs::write(file, stored).unwrap();
 }
+
+pub async fn gzip(content: &[u8]) -> Vec<u8> {
+    let mut encoder = async_compression::tokio::bufread::GzipEncoder::new(content);
+    let mut encoded = Vec::new();
+    tokio::io::copy(&mut encoder, &mut encoded).await.unwrap();
+    encoded
+}

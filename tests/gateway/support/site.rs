@@ -32,6 +32,8 @@ pub struct Page {
     pub body: Vec<u8>,
     pub etag: Option<String>,
     pub is_chunked: bool,
+    /// It answers any `If-Modified-Since` with a 304 that has these headers and no others.
+    pub not_modified: Option<String>,
 }
 
 impl Page {
@@ -130,6 +132,8 @@ async fn answer(mut stream: BufReader<TcpStream>, state: Arc<Mutex<State>>) -> s
     let is_ours = |name| header(&head, name).map(|tag| Some(tag) == page.etag.as_deref());
     if is_ours("if-none-match") == Some(true) {
         (status, span) = (304, 0..0);
+    } else if let Some(only) = page.not_modified.filter(|_| head.contains("if-modified-since")) {
+        (status, span, headers) = (304, 0..0, only);
     } else if let Some((first, last)) =
         range(&head).filter(|_| page.etag.is_some() && is_ours("if-range") != Some(false))
     {
