@@ -23,9 +23,9 @@ INSERTS = [
     """INSERT INTO torrent_files (infohash, position, path, content_id)
        VALUES (:infohash, 0, '', :id)""",
     """INSERT INTO files (id, owner, content_id, name, folded_name, media_type, kind, visibility,
-                          infohash, uploaded_at)
+                          infohash, uploaded_at, published_at)
        VALUES (:number, :owner, :id, :name, :name, 'application/pdf', 'other', :visibility,
-               :infohash, :time)""",
+               :infohash, :time, :time * 1000)""",
     "INSERT INTO file_torrents (file_id, infohash) VALUES (:number, :infohash)",
     """INSERT INTO events (id, kind, created_at, subject, owner, fingerprint, json)
        SELECT :blake3, 1063, :time, :subject, :owner, :id, :event WHERE :visibility = 'public'""",

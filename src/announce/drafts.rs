@@ -1,5 +1,9 @@
 //! What the gateway's events say. No I/O.
 
+use nostr::RelayUrl;
+use serde_json::json;
+
+use super::limits::EventLimits;
 use crate::{
     catalog::{Collection, File, MediaInfo, Rendition},
     content::{ContentId, FileName, Owner, SigningKeyId},
@@ -15,8 +19,15 @@ const SERVER_LIST: u16 = 10063;
 pub const APP_DATA: u16 = 30078;
 pub const IDENTITY: &str = "nostr-over-bt-identity";
 
-/// Relays commonly take 64 KiB. A larger folder lists its first files; the torrent has them all.
-const MAX_FILE_TAG_BYTES: usize = 32_000;
+const PROFILE: u16 = 0;
+const RELAY_LIST: u16 = 10002;
+/// The tag that tells our profile and relay list from those that a person has made for the same key.
+pub const OUR_CLIENT: [&str; 2] = ["client", "seedhead"];
+
+/// What a message takes besides its event's tags, and room for the tag of a folder's unlisted files.
+const MESSAGE_OVERHEAD: usize = 600;
+/// Of an `e` tag.
+const RETRACTION_BYTES: usize = 73;
 
 type Tags = Vec<Vec<String>>;
 
@@ -84,15 +95,32 @@ pub fn of_file(links: &Links, file: &File, videos: &[Rendition]) -> Vec<Draft> {
     drafts
 }
 
-pub fn of_collection(links: &Links, collection: &Collection, files: &[TorrentFile]) -> Draft {
+/// A folder that is too large for the limits lists its first files, and then one entry for all the
+/// others. Clients such as dtan add up the entries to get the size.
+pub fn of_collection(
+    links: &Links,
+    collection: &Collection,
+    files: &[TorrentFile],
+    limits: EventLimits,
+) -> Draft {
     let torrent = &collection.torrent;
-    let mut room = MAX_FILE_TAG_BYTES;
-    let listed = files.iter().map_while(|file| {
-        let path = if torrent.is_folder { &file.path } else { &torrent.name };
-        room = room.checked_sub(path.len() + 32)?;
-        Some(tag!("file", path, file.size))
+    let draft = |listed| of_torrent(links, collection.owner, &collection.name, torrent, listed);
+    let other_tags = draft(Vec::new()).tags;
+    let mut room =
+        limits.bytes.saturating_sub(MESSAGE_OVERHEAD + json!(other_tags).to_string().len());
+    let fitting = files.iter().map_while(|file| {
+        let tag =
+            tag!("file", if torrent.is_folder { &file.path } else { &torrent.name }, file.size);
+        room = room.checked_sub(json!(tag).to_string().len() + 1)?;
+        Some(tag)
     });
-    of_torrent(links, collection.owner, &collection.name, torrent, listed.collect())
+    let mut listed: Tags = fitting.take(limits.tags.saturating_sub(other_tags.len() + 1)).collect();
+    let rest = &files[listed.len()..];
+    if !rest.is_empty() {
+        let size: u64 = rest.iter().map(|file| file.size).sum();
+        listed.push(tag!("file", format!("({} more)", rest.len()), size));
+    }
+    draft(listed)
 }
 
 fn of_torrent(
@@ -169,6 +197,34 @@ pub fn of_gateway(links: &Links, transport: SigningKeyId) -> Vec<Draft> {
         draft(SERVER_LIST, tag!("server", links.base), String::new()),
         draft(APP_DATA, tag!("d", IDENTITY), transport.to_string()),
     ]
+}
+
+/// The gateway's profile (NIP-01), and the relays at which clients find its events (NIP-65).
+pub fn of_profile(links: &Links, relays: &[&RelayUrl]) -> Vec<Draft> {
+    let draft = |kind, mut tags: Tags, content: String| {
+        tags.push(OUR_CLIENT.map(str::to_owned).into());
+        Draft { kind, owner: None, essence: json!([tags, content]).to_string(), tags, content }
+    };
+    let profile = json!({
+        "name": links.base.split_once("://").map_or(&*links.base, |(_, host)| host),
+        "about": "The public files of a Seedhead gateway.",
+        "website": links.base,
+        "bot": true,
+    });
+    let mut drafts = vec![draft(PROFILE, Vec::new(), profile.to_string())];
+    if !relays.is_empty() {
+        let tags = relays.iter().map(|url| tag!("r", url.as_str_without_trailing_slash()));
+        drafts.push(draft(RELAY_LIST, tags.collect(), String::new()));
+    }
+    drafts
+}
+
+/// How many events one deletion can retract.
+pub fn max_retracted(limits: EventLimits) -> usize {
+    /// There is a `k` tag for each kind that we announce.
+    const KIND_TAGS: usize = 4;
+    let by_size = limits.bytes.saturating_sub(MESSAGE_OVERHEAD) / RETRACTION_BYTES;
+    by_size.min(limits.tags.saturating_sub(KIND_TAGS)).clamp(1, 200)
 }
 
 pub fn deletion(retracted: impl Iterator<Item = (crate::content::EventId, u16)>) -> Draft {

@@ -5,9 +5,13 @@ use std::{sync::Arc, time::Duration};
 
 use nostr::{Event, EventBuilder, JsonUtil, Keys, Tag};
 
-use super::drafts::{self, DELETION, Draft};
+use super::{
+    drafts::{self, DELETION, Draft},
+    limits::EventLimits,
+};
 use crate::{
     catalog::{ANNOUNCE_JOB, Catalog, StoredEvent, Subject, Transaction},
+    config,
     content::{SigningKeyId, Timestamp},
     jobs::{Attempt, Failure, Job},
     media::Media,
@@ -15,8 +19,6 @@ use crate::{
     torrent::Links,
 };
 
-/// Retracted events per deletion, to stay within what relays take.
-const MAX_RETRACTED: usize = 200;
 const RETRY_FAILED: Duration = Duration::from_secs(60);
 
 #[derive(Clone)]
@@ -45,7 +47,7 @@ impl Job for Announce {
 
 impl Announce {
     /// Enqueues what a change of address or key since the last start has made untrue.
-    pub async fn catch_up(&self) -> store::Result<()> {
+    pub async fn catch_up(&self, settings: &config::Nostr) -> store::Result<()> {
         const NOTE: &str = "announced as";
         let mut tx = self.catalog.begin().await?;
         let before: Option<String> = self.catalog.note(NOTE).await?;
@@ -62,9 +64,14 @@ impl Announce {
             tx.put_note(NOTE, &self.identity()).await?;
         }
 
-        // The gateway's own two events wait for no job, so that they are in order before any is sent.
-        self.apply(&mut tx, Subject::Gateway, drafts::of_gateway(&self.links, self.transport))
-            .await?;
+        // The gateway's own events wait for no job, so that they are in order before any is sent.
+        let mut own = drafts::of_gateway(&self.links, self.transport);
+        if settings.profile {
+            let relays: Vec<_> =
+                settings.relays.iter().filter(|url| super::may_be_named(url)).collect();
+            own.extend(drafts::of_profile(&self.links, &relays));
+        }
+        self.apply(&mut tx, Subject::Gateway, own).await?;
         self.store.commit(tx, None).await
     }
 
@@ -102,9 +109,10 @@ impl Announce {
             }
             Subject::Collections(infohash) => {
                 if let Some(torrent) = self.store.torrent(infohash).await? {
+                    let limits = EventLimits::for_new_events(&mut tx).await?;
                     let collections = tx.public_collections(infohash).await?;
                     wanted.extend(collections.iter().map(|collection| {
-                        drafts::of_collection(&self.links, collection, torrent.files())
+                        drafts::of_collection(&self.links, collection, torrent.files(), limits)
                     }));
                 }
             }
@@ -144,7 +152,7 @@ impl Announce {
             event.has_left && subject != Subject::Gateway && self.can_retract(event)
         });
         let deletions = stale
-            .chunks(MAX_RETRACTED)
+            .chunks(drafts::max_retracted(EventLimits::for_new_events(tx).await?))
             .map(|events| drafts::deletion(events.iter().map(|event| (event.id, event.kind))));
         for draft in deletions.chain(wanted).collect::<Vec<_>>() {
             let mut time = now;

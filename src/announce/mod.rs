@@ -6,6 +6,7 @@ mod drafts;
 mod feed;
 mod follow;
 mod job;
+mod limits;
 mod relay;
 mod signer;
 
@@ -50,15 +51,15 @@ impl Discovery {
     ) -> anyhow::Result<Arc<Self>> {
         let Announce { store, catalog, keys, links, .. } = job;
         if config.role != Role::Worker {
-            job.catch_up().await?;
+            job.catch_up(&config.nostr).await?;
         }
         let following = Arc::new(Following::load(catalog.clone(), &config.nostr).await?);
-        let relays: Vec<_> = config
-            .nostr
-            .relays
-            .iter()
-            .map(|url| Relay::new(url.clone(), catalog.clone()))
-            .collect();
+        let fetcher = Fetcher::for_command(&config.fetch, config.nostr.proxy.clone(), None);
+        let limits = Arc::default();
+        let relay = |url: &RelayUrl| {
+            Relay::new(url.clone(), catalog.clone(), fetcher.clone(), Arc::clone(&limits))
+        };
+        let relays: Vec<_> = config.nostr.relays.iter().map(relay).collect();
         let feed = dht.map(|dht| {
             let publisher = feed::Publisher {
                 store: Arc::clone(store),
@@ -158,14 +159,18 @@ impl Discovery {
     }
 }
 
-/// An event's NIP-19 address. A relay whose URL has more than a host may have a secret in it.
+/// A relay whose URL has more than a host may have a secret in it.
+fn may_be_named(relay: &RelayUrl) -> bool {
+    relay.as_str_without_trailing_slash() == <&url::Url>::from(relay).origin().ascii_serialization()
+}
+
+/// An event's NIP-19 address.
 pub fn nevent(id: EventId, author: PublicKey, kind: u16, relays: &[RelayUrl]) -> String {
-    let is_plain = |relay: &&RelayUrl| {
-        relay.as_str_without_trailing_slash()
-            == <&url::Url>::from(*relay).origin().ascii_serialization()
-    };
     let address = Nip19Event::new(nostr::EventId::from_byte_array(*id.as_bytes()))
         .author(author)
         .kind(kind.into());
-    address.relays(relays.iter().filter(is_plain).take(3).cloned()).to_bech32().unwrap_or_default()
+    address
+        .relays(relays.iter().filter(|url| may_be_named(url)).take(3).cloned())
+        .to_bech32()
+        .unwrap_or_default()
 }

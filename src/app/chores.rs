@@ -2,6 +2,7 @@
 
 use std::{sync::Arc, time::Duration};
 
+use futures_util::TryFutureExt;
 use tokio::{sync::mpsc, time::sleep};
 
 use crate::{
@@ -56,7 +57,7 @@ pub async fn keep_house(library: Arc<Library>) {
         for error in expired.into_iter().filter_map(Result::err) {
             tracing::warn!("cannot remove what has expired: {error}");
         }
-        sleep(HOUSEKEEPING_INTERVAL.min(library.policy.uploads.expiry)).await;
+        sleep(HOUSEKEEPING_INTERVAL.min(library.policy.uploads().expiry)).await;
     }
 }
 
@@ -82,7 +83,6 @@ pub async fn keep_own_house(library: Arc<Library>, cluster: Arc<Cluster>, max_pe
 pub async fn keep_listening(library: Arc<Library>, channels: Arc<Channels>) {
     let mut heard = None;
     loop {
-        sleep(NEWS_EVERY).await;
         let mut last = heard;
         let hearing = async {
             let all = library.catalog.news(&mut last).await?;
@@ -99,6 +99,7 @@ pub async fn keep_listening(library: Arc<Library>, channels: Arc<Channels>) {
             Ok(()) => heard = last,
             Err(error) => tracing::debug!("cannot hear of other gateways' changes: {error}"),
         }
+        sleep(NEWS_EVERY).await;
     }
 }
 
@@ -130,11 +131,12 @@ pub async fn keep_expiring(library: Arc<Library>) {
 
 pub async fn keep_indexing(library: Arc<Library>) {
     loop {
-        sleep(INDEX_EVERY).await;
-        if let Err(error) = library.catalog.index_names().await {
+        let catalog = &library.catalog;
+        if let Err(error) = catalog.refold_names().and_then(|()| catalog.index_names()).await {
             tracing::warn!("cannot index new names, so searches may be slow: {error}");
             sleep(HOUSEKEEPING_INTERVAL).await;
         }
+        sleep(INDEX_EVERY).await;
     }
 }
 

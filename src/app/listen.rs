@@ -110,13 +110,3 @@ fn multicast(seeder: SocketAddr) -> io::Result<UdpSocket> {
     socket.set_multicast_if_v4(&interface)?;
     UdpSocket::from_std(socket.into())
 }
-
-/// Each connection is a file descriptor, and the usual soft limit is only 1,024.
-pub fn raise_file_limit() {
-    use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
-    let maximum = getrlimit(Resource::Nofile).maximum;
-    let current = Some(maximum.unwrap_or(u64::MAX).min(1 << 20));
-    if let Err(error) = setrlimit(Resource::Nofile, Rlimit { current, maximum }) {
-        tracing::debug!("cannot raise the limit on open files: {error}");
-    }
-}

@@ -7,6 +7,7 @@ mod home;
 mod listen;
 pub mod migrate;
 mod offline;
+mod open_files;
 pub mod recover;
 
 use std::{
@@ -30,7 +31,7 @@ use crate::{
     cluster::Cluster,
     config::{Config, PublicUrl, Role, reachable},
     content::Owner,
-    fetch::Fetcher,
+    fetch::{Fetcher, Relays},
     health::{self, Health, Running},
     http::{self, Gateway},
     jobs::Workers,
@@ -57,7 +58,7 @@ pub struct App {
 
 impl App {
     pub async fn start(config: &Config) -> Result<Self> {
-        listen::raise_file_limit();
+        let config = &open_files::fit_to_limit(config.clone());
         let geo = config.tracker.geoip_database.as_deref().map(open_geo).transpose()?;
         let data_dir = DataDir::open(config)?;
         let listener = listen::http(config)?;
@@ -297,6 +298,7 @@ async fn start_workers(
         library: Arc::clone(library),
         dht: swarm.dht.clone(),
         mirrors: config.fetch.mirrors.clone(),
+        relays: Relays { urls: config.nostr.relays.clone(), proxy: config.nostr.proxy.clone() },
     };
     workers.start(Mirroring(importer.clone()), 1).await?;
     workers.start(importer, config.fetch.workers).await?;

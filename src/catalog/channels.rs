@@ -28,6 +28,14 @@ impl Transaction {
         Ok(count)
     }
 
+    /// The bytes of all manifests.
+    pub async fn channels_size(&mut self) -> Result<u64> {
+        let query = sql::query_scalar(
+            "SELECT CAST(COALESCE(SUM(octet_length(manifest)), 0) AS BIGINT) FROM channels",
+        );
+        Ok(query.fetch_one(&mut self.sql).await.map(|Unsigned(size)| size)?)
+    }
+
     pub async fn put_manifest(
         &mut self,
         key: SigningKeyId,

@@ -5,7 +5,8 @@ use std::ops::Range;
 use super::{
     Catalog, Page, Position, Result, Subject, Transaction,
     columns::{FromRow, Row, ToColumn, Unsigned},
-    page::fold,
+    page::first_published_at,
+    search::fold,
     sql::{self, ROWS_AT_ONCE},
 };
 use crate::{
@@ -16,7 +17,7 @@ use crate::{
 macro_rules! select {
     ($rest:literal) => {
         concat!(
-            "SELECT id, owner, infohash, item.name, visibility, size, file_count, uploaded_at,
+            "SELECT id, owner, infohash, item.name, visibility, size, file_count, uploaded_at, published_at,
                     torrents.name AS torrent_name, is_folder
              FROM collections item JOIN torrents USING (infohash) ",
             $rest
@@ -128,8 +129,8 @@ impl Transaction {
         paths: &[RelativePath],
     ) -> Result<()> {
         let id: i64 = sql::query_scalar(
-            "INSERT INTO collections (owner, infohash, name, folded_name, visibility, size, file_count, uploaded_at)
-             VALUES ($1, $2, $3, $4, $5, $6, $7, $8) RETURNING id",
+            "INSERT INTO collections (owner, infohash, name, folded_name, visibility, size, file_count, uploaded_at, published_at)
+             VALUES ($1, $2, $3, $4, $5, $6, $7, $8, $9) RETURNING id",
         )
         .bind(collection.owner)
         .bind(collection.torrent.infohash)
@@ -139,6 +140,7 @@ impl Transaction {
         .bind(Unsigned(collection.torrent.size))
         .bind(Unsigned(collection.file_count))
         .bind(collection.uploaded_at)
+        .bind(first_published_at(collection.uploaded_at))
         .fetch_one(&mut self.sql)
         .await?;
         self.changes.torrents.push(collection.torrent.infohash);
@@ -155,14 +157,22 @@ impl Transaction {
         Ok(())
     }
 
-    pub async fn set_collection_visibility(&mut self, collection: &Collection) -> Result<()> {
+    /// Writes its name and its visibility.
+    pub async fn update_collection(&mut self, collection: &Collection) -> Result<()> {
         self.changes.torrents.push(collection.torrent.infohash);
-        sql::query("UPDATE collections SET visibility = $3 WHERE infohash = $1 AND owner = $2")
-            .bind(collection.torrent.infohash)
-            .bind(collection.owner)
-            .bind(collection.visibility)
-            .execute(&mut self.sql)
-            .await?;
+        sql::query(
+            "UPDATE collections SET visibility = $3, name = $4, folded_name = $5,
+                 published_at = CASE visibility WHEN 'public' THEN published_at ELSE $6 END
+             WHERE infohash = $1 AND owner = $2",
+        )
+        .bind(collection.torrent.infohash)
+        .bind(collection.owner)
+        .bind(collection.visibility)
+        .bind(&collection.name)
+        .bind(fold(collection.name.as_str()))
+        .bind(Unsigned(Timestamp::now_in_milliseconds()))
+        .execute(&mut self.sql)
+        .await?;
         self.rereplicate(Target::Torrent(collection.torrent.infohash)).await?;
         self.reannounce(Subject::Collections(collection.torrent.infohash)).await
     }

@@ -5,7 +5,9 @@ use super::{
     columns::{ToColumn, Unsigned},
     sql::{self, ROWS_AT_ONCE},
 };
-use crate::content::{Content, ContentId, FileName, Layout, PieceDigest, Timestamp, in_memory};
+use crate::content::{
+    Content, ContentId, FileName, Layout, PieceDigest, PieceHashes, Timestamp, in_memory,
+};
 
 impl Catalog {
     pub async fn content(&self, id: ContentId) -> Result<Option<Content>> {
@@ -59,6 +61,16 @@ impl Catalog {
         Ok(name.and_then(|name| name[..name.floor_char_boundary(1024)].parse().ok()))
     }
 
+    /// For content that was stored without one.
+    pub async fn save_crcs(&self, crcs: &[(ContentId, u32)]) -> Result<()> {
+        let mut tx = self.begin().await?;
+        for &(id, crc) in crcs {
+            let update = sql::query("UPDATE contents SET crc32 = $2 WHERE id = $1");
+            update.bind(id).bind(i64::from(crc)).execute(&mut tx.sql).await?;
+        }
+        tx.commit().await.map(drop)
+    }
+
     /// The SHA-1 of each piece, joined. Empty if there is no such content.
     pub async fn sha1_pieces(&self, id: ContentId) -> Result<Vec<u8>> {
         let query =
@@ -70,13 +82,13 @@ impl Catalog {
 
 impl Transaction {
     /// Records content whose bytes are in place, and says whether it is new.
-    pub async fn put_content(&mut self, content: &Content, sha1: &[u8]) -> Result<bool> {
+    pub async fn put_content(&mut self, content: &Content, hashes: &PieceHashes) -> Result<bool> {
         let stored: Option<Layout> = sql::query_scalar("SELECT layout FROM contents WHERE id = $1")
             .bind(content.id)
             .fetch_optional(&mut self.sql)
             .await?;
         match stored {
-            None => self.insert_content(content, sha1).await?,
+            None => self.insert_content(content, hashes).await?,
             // The chunk threshold has moved since the first upload. The new copy is known to be good.
             Some(layout) if layout != content.layout => {
                 self.loosen_content(content.id).await?;
@@ -93,17 +105,18 @@ impl Transaction {
         Ok(stored.is_none())
     }
 
-    async fn insert_content(&mut self, content: &Content, sha1: &[u8]) -> Result<()> {
-        sql::query("INSERT INTO contents (id, size, layout, media_type, created_at) VALUES ($1, $2, $3, $4, $5)")
+    async fn insert_content(&mut self, content: &Content, hashes: &PieceHashes) -> Result<()> {
+        sql::query("INSERT INTO contents (id, size, layout, media_type, created_at, crc32) VALUES ($1, $2, $3, $4, $5, $6)")
             .bind(content.id)
             .bind(Unsigned(content.size))
             .bind(content.layout)
             .bind(&content.media_type)
             .bind(content.created_at)
+            .bind(i64::from(hashes.crc32))
             .execute(&mut self.sql)
             .await?;
         self.reopen_reports(content.id).await?;
-        let pieces: Vec<_> = (0..).zip(sha1.chunks(20).zip(&content.digests)).collect();
+        let pieces: Vec<_> = (0..).zip(hashes.sha1.chunks(20).zip(&content.digests)).collect();
         for rows in pieces.chunks(ROWS_AT_ONCE) {
             let rows = rows.iter().map(|&(position, (sha1, digest))| {
                 [
@@ -119,11 +132,23 @@ impl Transaction {
         Ok(())
     }
 
-    /// Serves the content as the type of its oldest file, unless someone else's collection has it.
+    /// Gives a type to content that has none. This reaches its URL whoever holds it.
+    pub async fn fill_in_type(&mut self, content: &Content) -> Result<()> {
+        let update = sql::query(
+            "UPDATE contents SET media_type = $2 WHERE id = $1 AND media_type = 'application/octet-stream'",
+        );
+        update.bind(content.id).bind(&content.media_type).execute(&mut self.sql).await?;
+        self.changes.contents.push(content.id);
+        Ok(())
+    }
+
+    /// Serves the content as the type of its oldest file that has a type, unless someone else's
+    /// collection has the content.
     pub async fn settle_type(&mut self, id: ContentId) -> Result<()> {
         sql::query(
             "UPDATE contents SET media_type = oldest.media_type
-             FROM (SELECT owner, media_type FROM files WHERE content_id = $1 ORDER BY id LIMIT 1) AS oldest
+             FROM (SELECT owner, media_type FROM files WHERE content_id = $1 AND media_type <> 'application/octet-stream'
+                   ORDER BY uploaded_at, id LIMIT 1) AS oldest
              WHERE contents.id = $1 AND NOT EXISTS (
                  SELECT 1 FROM torrent_files JOIN collections c USING (infohash)
                  WHERE content_id = $1 AND c.owner <> oldest.owner)",

@@ -1,7 +1,17 @@
 //! What followed keys have announced and retracted, with a bound on each key's share.
 
-use super::{Catalog, Page, Position, Result, Transaction, columns::Unsigned, page::fold, sql};
+use super::{Catalog, Page, Position, Result, Transaction, columns::Unsigned, search::fold, sql};
 use crate::content::{EventId, Owner, Timestamp};
+
+pub struct Discovered<'a> {
+    pub author: Owner,
+    pub id: EventId,
+    /// The hash of its address, if a later event can replace it.
+    pub address: Option<EventId>,
+    pub created_at: Timestamp,
+    pub name: &'a str,
+    pub json: &'a str,
+}
 
 impl Catalog {
     /// Each item as JSON.
@@ -21,25 +31,27 @@ impl Catalog {
 
 impl Transaction {
     /// Beyond `limit`, the author's oldest go.
-    pub async fn discover(
-        &mut self,
-        author: Owner,
-        id: EventId,
-        time: Timestamp,
-        name: &str,
-        json: &str,
-        limit: usize,
-    ) -> Result<()> {
+    pub async fn discover(&mut self, event: Discovered<'_>, limit: usize) -> Result<()> {
+        let Discovered { author, id, address, created_at, name, json } = event;
+        if let Some(address) = address {
+            let older =
+                sql::query("DELETE FROM discovered WHERE address = $1 AND uploaded_at <= $2");
+            older.bind(address).bind(created_at).execute(&mut self.sql).await?;
+        }
         let insert = sql::query(
-            "INSERT INTO discovered (owner, event_id, uploaded_at, folded_name, json) SELECT $1, $2, $3, $4, $5
-             WHERE NOT EXISTS (SELECT 1 FROM retractions WHERE owner = $1 AND event_id = $2) ON CONFLICT DO NOTHING",
+            "INSERT INTO discovered (owner, event_id, uploaded_at, folded_name, json, address) SELECT $1, $2, $3, $4, $5, $6
+             WHERE NOT EXISTS (SELECT 1 FROM retractions WHERE owner = $1 AND event_id = $2)
+               AND NOT EXISTS (SELECT 1 FROM retractions WHERE owner = $1 AND event_id = $6 AND up_to >= $3)
+               AND NOT EXISTS (SELECT 1 FROM discovered WHERE address = $6)
+             ON CONFLICT DO NOTHING",
         );
         insert
             .bind(author)
             .bind(id)
-            .bind(time)
+            .bind(created_at)
             .bind(fold(name))
             .bind(json)
+            .bind(address)
             .execute(&mut self.sql)
             .await?;
         let trim = sql::query(
@@ -47,6 +59,23 @@ impl Transaction {
                  (SELECT id FROM discovered WHERE owner = $1 ORDER BY uploaded_at DESC, id DESC LIMIT 1000 OFFSET $2)",
         );
         trim.bind(author).bind(Unsigned::from(limit)).execute(&mut self.sql).await?;
+        Ok(())
+    }
+
+    /// Retracts the author's events at an address, up to a time.
+    pub async fn retract_address(
+        &mut self,
+        author: Owner,
+        address: EventId,
+        up_to: Timestamp,
+    ) -> Result<()> {
+        for sql in [
+            "DELETE FROM discovered WHERE owner = $1 AND address = $2 AND uploaded_at <= $3",
+            "INSERT INTO retractions (owner, event_id, up_to) VALUES ($1, $2, $3)
+             ON CONFLICT (owner, event_id) DO UPDATE SET up_to = $3 WHERE retractions.up_to < $3",
+        ] {
+            sql::query(sql).bind(author).bind(address).bind(up_to).execute(&mut self.sql).await?;
+        }
         Ok(())
     }
 

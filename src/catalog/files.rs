@@ -5,7 +5,8 @@ use std::collections::HashMap;
 use super::{
     Catalog, MediaInfo, Page, Position, Result, Subject, Transaction,
     columns::{FromRow, Row, Unsigned},
-    page::{fetch_rows, fold},
+    page::first_published_at,
+    search::fold,
     sql,
 };
 use crate::{
@@ -17,7 +18,7 @@ macro_rules! select {
     ($rest:literal) => {
         concat!(
             "SELECT item.id, owner, item.content_id, size, item.name, item.media_type, visibility, uploaded_at,
-                    item.infohash, torrents.name AS torrent_name,
+                    published_at, item.infohash, torrents.name AS torrent_name,
                     width, height, duration_ms, blurhash, has_location, thumbnail, thumbnail_extension, mp4, hls
              FROM files item JOIN contents ON contents.id = item.content_id
              LEFT JOIN media USING (content_id)
@@ -122,7 +123,7 @@ impl Catalog {
         };
         let mut query = sql::query(select!(""));
         page.push_search(&mut query, trigrams);
-        fetch_rows(query, &self.readers).await
+        page.fetch_rows(query, &self.readers).await
     }
 
     pub async fn position_of_file(
@@ -134,7 +135,7 @@ impl Catalog {
             "SELECT uploaded_at, id, visibility FROM files WHERE content_id = $1 AND owner = $2",
         );
         let row = query.bind(id).bind(owner).fetch_optional(&self.readers).await?;
-        Ok(row.map(|(uploaded_at, id, visibility)| (Position { uploaded_at, id }, visibility)))
+        Ok(row.map(|(Unsigned(time), id, visibility)| (Position { time, id }, visibility)))
     }
 }
 
@@ -147,9 +148,12 @@ impl Transaction {
     /// Adds the file or changes it, and returns how many torrents it now holds.
     pub async fn put_file(&mut self, file: &File) -> Result<usize> {
         let infohash = file.torrent.as_ref().map(|torrent| torrent.infohash);
+        if file.visibility == Visibility::Public {
+            self.move_to_front_if_unlisted(file).await?;
+        }
         let id: i64 = sql::query_scalar(
-            "INSERT INTO files (owner, content_id, name, folded_name, media_type, kind, visibility, infohash, uploaded_at)
-             VALUES ($1, $2, $3, $4, $5, $6, $7, $8, $9)
+            "INSERT INTO files (owner, content_id, name, folded_name, media_type, kind, visibility, infohash, uploaded_at, published_at)
+             VALUES ($1, $2, $3, $4, $5, $6, $7, $8, $9, $10)
              ON CONFLICT (content_id, owner) DO UPDATE SET
                  name = $3, folded_name = $4, media_type = $5, kind = $6, visibility = $7, infohash = $8
              RETURNING id",
@@ -163,6 +167,7 @@ impl Transaction {
         .bind(file.visibility)
         .bind(infohash)
         .bind(file.uploaded_at)
+        .bind(first_published_at(file.uploaded_at))
         .fetch_one(&mut self.sql)
         .await?;
         self.reannounce(Subject::Files(file.content)).await?;
@@ -180,6 +185,51 @@ impl Transaction {
         let held: Vec<InfoHash> = held.fetch_all(&mut self.sql).await?;
         self.changes.torrents.extend(&held);
         Ok(held.len())
+    }
+
+    /// Makes a file that is about to be published the newest. It gets a new id as well as a new time,
+    /// because a search gives files in the order of their ids.
+    async fn move_to_front_if_unlisted(&mut self, file: &File) -> Result<()> {
+        let unlisted = sql::query_scalar(
+            "SELECT id FROM files WHERE content_id = $1 AND owner = $2 AND visibility <> 'public'",
+        );
+        let unlisted = unlisted.bind(file.content).bind(file.owner);
+        let Some::<i64>(old_id) = unlisted.fetch_optional(&mut self.sql).await? else {
+            return Ok(());
+        };
+        // An owner has one file of some content, so the old row gives up its owner first.
+        sql::query("UPDATE files SET owner = $2 WHERE id = $1")
+            .bind(old_id)
+            .bind(&[][..])
+            .execute(&mut self.sql)
+            .await?;
+        let new_id: i64 = sql::query_scalar(
+            "INSERT INTO files (owner, published_at, content_id, name, folded_name, media_type, kind, visibility, infohash, uploaded_at, renewed_at)
+             SELECT $2, $3, content_id, name, folded_name, media_type, kind, visibility, infohash, uploaded_at, renewed_at
+             FROM files WHERE id = $1 RETURNING id",
+        )
+        .bind(old_id)
+        .bind(file.owner)
+        .bind(Unsigned(Timestamp::now_in_milliseconds()))
+        .fetch_one(&mut self.sql)
+        .await?;
+        sql::query("UPDATE file_torrents SET file_id = $2 WHERE file_id = $1")
+            .bind(old_id)
+            .bind(new_id)
+            .execute(&mut self.sql)
+            .await?;
+        sql::query("DELETE FROM files WHERE id = $1").bind(old_id).execute(&mut self.sql).await?;
+        Ok(())
+    }
+
+    /// For a torrent that something else has taken over from the file.
+    pub async fn drop_hold(&mut self, file: &File, infohash: InfoHash) -> Result<()> {
+        let delete = sql::query(
+            "DELETE FROM file_torrents WHERE infohash = $3
+             AND file_id = (SELECT id FROM files WHERE content_id = $1 AND owner = $2)",
+        );
+        delete.bind(file.content).bind(file.owner).bind(infohash).execute(&mut self.sql).await?;
+        Ok(())
     }
 
     /// Has a file of some content hold one more torrent of it, as it does those of its earlier names:
@@ -203,8 +253,9 @@ impl Transaction {
     /// Removes a file and whatever only it held. Returns false if there was no such file.
     pub async fn remove_file(&mut self, owner: Owner, id: ContentId) -> Result<bool> {
         let Some(file) = self.file(owner, id).await? else { return Ok(false) };
-        let torrents: Vec<InfoHash> = sql::query_scalar(
-            "SELECT file_torrents.infohash FROM files JOIN file_torrents ON file_id = id
+        let torrents: Vec<(InfoHash, String)> = sql::query_as(
+            "SELECT torrents.infohash, torrents.name FROM files JOIN file_torrents ON file_id = id
+             JOIN torrents ON torrents.infohash = file_torrents.infohash
              WHERE content_id = $1 AND owner = $2",
         )
         .bind(id)
@@ -216,7 +267,12 @@ impl Transaction {
         self.refund(owner, file.size).await?;
         self.reannounce(Subject::Files(id)).await?;
         self.rereplicate(Target::Content(id)).await?;
-        for infohash in torrents {
+        for (infohash, name) in torrents {
+            // A torrent that is named after the hash is given to all who have only the hash, so it
+            // passes to another file of the content.
+            if name.starts_with(&id.to_string()) {
+                self.lend_hold(id, None, infohash).await?;
+            }
             self.release_torrent(infohash).await?;
         }
         self.release_content(id).await?;

@@ -203,6 +203,17 @@ impl Transaction {
         Ok(())
     }
 
+    /// Returns the import as this transaction sees it.
+    pub async fn import(&mut self, id: ImportId) -> Result<Option<Import>> {
+        let query = sql::query_as(select!("NULL", "WHERE id = $1")).bind(id);
+        Ok(query.fetch_optional(&mut self.sql).await?)
+    }
+
+    pub async fn unlist_import(&mut self, id: ImportId) -> Result<()> {
+        let update = sql::query("UPDATE imports SET visibility = 'unlisted' WHERE id = $1");
+        Ok(update.bind(id).execute(&mut self.sql).await.map(drop)?)
+    }
+
     /// Returns false if it has been cancelled.
     pub async fn finish_import(&mut self, id: ImportId, result: Target) -> Result<bool> {
         self.forget_import_metainfo(id).await?;

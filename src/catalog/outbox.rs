@@ -1,5 +1,5 @@
 //! What each relay has still to get: the events after its place in the list, and those that it
-//! turned down for now.
+//! turned down for now. Deletions go ahead of all others.
 
 use super::{Catalog, Result, Transaction, columns::Unsigned, sql};
 use crate::content::{EventId, Timestamp};
@@ -8,6 +8,18 @@ pub struct Parcel {
     seq: i64,
     pub id: EventId,
     pub json: String,
+    pub turn: ParcelTurn,
+}
+
+/// Why an event is next.
+#[derive(Clone, Copy, PartialEq)]
+pub enum ParcelTurn {
+    /// It is the first in the list, or its retry is due.
+    InOrder,
+    /// It is a deletion, and other events are waiting before it.
+    Ahead,
+    /// It is a deletion that went ahead, and the list has now reached it. It is not sent again.
+    Passed,
 }
 
 pub enum Delivery<'a> {
@@ -26,13 +38,32 @@ pub struct Backlog {
 
 impl Catalog {
     pub async fn next_parcel(&self, relay: &str, now: Timestamp) -> Result<Option<Parcel>> {
-        let query = sql::query_as(
-            "SELECT seq, id, json FROM events WHERE seq = COALESCE(
-                 (SELECT MIN(seq) FROM events WHERE seq > COALESCE((SELECT offered FROM relays WHERE url = $1), 0)),
-                 (SELECT MIN(seq) FROM relay_holdups WHERE url = $1 AND retry_at <= $2))",
+        let place = sql::query_as("SELECT offered, deletions_offered FROM relays WHERE url = $1");
+        let place: Option<(i64, i64)> = place.bind(relay).fetch_optional(&self.readers).await?;
+        let (offered, deletions_offered) = place.unwrap_or_default();
+        let candidates = sql::query_as(
+            "SELECT (SELECT MIN(seq) FROM events WHERE kind = 5 AND seq > $4),
+                    (SELECT MIN(h.seq) FROM relay_holdups h JOIN events e ON e.seq = h.seq
+                     WHERE url = $1 AND retry_at <= $2 AND kind = 5),
+                    (SELECT MIN(seq) FROM events WHERE seq > $3),
+                    (SELECT MIN(seq) FROM relay_holdups WHERE url = $1 AND retry_at <= $2)",
         );
-        let row = query.bind(relay).bind(now).fetch_optional(&self.readers).await?;
-        Ok(row.map(|(seq, id, json)| Parcel { seq, id, json }))
+        let candidates =
+            candidates.bind(relay).bind(now).bind(offered).bind(offered.max(deletions_offered));
+        let (deletion, due_deletion, first, due): (Option<i64>, Option<i64>, _, _) =
+            candidates.fetch_one(&self.readers).await?;
+        let Some(seq) = deletion.or(due_deletion).or(first).or(due) else { return Ok(None) };
+        let event = sql::query_as("SELECT id, kind, json FROM events WHERE seq = $1").bind(seq);
+        let event: Option<(_, u16, _)> = event.fetch_optional(&self.readers).await?;
+        Ok(event.map(|(id, kind, json)| {
+            let has_gone_ahead = kind == 5 && seq <= deletions_offered && due_deletion != Some(seq);
+            let turn = match first {
+                Some(first) if first < seq => ParcelTurn::Ahead,
+                Some(first) if first == seq && has_gone_ahead => ParcelTurn::Passed,
+                _ => ParcelTurn::InOrder,
+            };
+            Parcel { seq, id, json, turn }
+        }))
     }
 
     pub async fn backlog(&self, relay: &str) -> Result<Backlog> {
@@ -54,10 +85,22 @@ impl Transaction {
         parcel: &Parcel,
         delivery: Delivery<'_>,
     ) -> Result<()> {
-        let advance = "INSERT INTO relays (url, offered) VALUES ($1, $2) ON CONFLICT (url) DO UPDATE SET offered = $2 WHERE relays.offered < $2";
-        for sql in [advance, "DELETE FROM relay_holdups WHERE url = $1 AND seq = $2"] {
-            sql::query(sql).bind(relay).bind(parcel.seq).execute(&mut self.sql).await?;
+        let advance = match parcel.turn {
+            ParcelTurn::Ahead => {
+                "INSERT INTO relays (url, offered, deletions_offered) VALUES ($1, 0, $2)
+                 ON CONFLICT (url) DO UPDATE SET deletions_offered = $2 WHERE relays.deletions_offered < $2"
+            }
+            _ => {
+                "INSERT INTO relays (url, offered) VALUES ($1, $2)
+                 ON CONFLICT (url) DO UPDATE SET offered = $2 WHERE relays.offered < $2"
+            }
+        };
+        sql::query(advance).bind(relay).bind(parcel.seq).execute(&mut self.sql).await?;
+        if parcel.turn == ParcelTurn::Passed {
+            return Ok(());
         }
+        let delete = sql::query("DELETE FROM relay_holdups WHERE url = $1 AND seq = $2");
+        delete.bind(relay).bind(parcel.seq).execute(&mut self.sql).await?;
         let (retry_at, message) = match delivery {
             Delivery::Taken => return Ok(()),
             Delivery::Later(time, message) => (Some(time), message),

@@ -5,6 +5,7 @@ use std::{fmt, str::FromStr};
 
 use super::{
     columns::{FromRow, Row, Unsigned},
+    search::{fold, fold_case},
     sql::{self, Pool, Query},
 };
 use crate::content::{Owner, Timestamp};
@@ -20,6 +21,11 @@ pub enum Scope {
 }
 
 impl Scope {
+    /// The column that a list is ordered by.
+    fn time_column(self) -> &'static str {
+        if matches!(self, Self::Public) { "published_at" } else { "uploaded_at" }
+    }
+
     /// Everyone's, or one account's.
     pub fn of(owner: Option<Owner>) -> Self {
         owner.map_or(Self::All, |owner| {
@@ -32,14 +38,32 @@ impl Scope {
 #[derive(Clone, Copy, Debug, PartialEq, serde::Deserialize)]
 #[serde(try_from = "String")]
 pub struct Position {
-    pub(super) uploaded_at: Timestamp,
+    /// The value of the column that the list is ordered by.
+    pub(super) time: u64,
     pub(super) id: i64,
+}
+
+impl Position {
+    /// For two rows of lists with the same scope.
+    pub fn is_newer_than(self, other: Self) -> bool {
+        self.time > other.time
+    }
+
+    /// For a row of a [`Scope::Public`] list.
+    pub fn published_at(self) -> Timestamp {
+        Timestamp(self.time / 1000)
+    }
+}
+
+/// The `published_at` of a new row: now, unless the row is an old one that is being restored.
+pub(super) fn first_published_at(uploaded_at: Timestamp) -> Unsigned {
+    Unsigned(Timestamp::now_in_milliseconds().min(uploaded_at.0.saturating_mul(1000) + 999))
 }
 
 #[derive(Clone)]
 pub struct Page {
     pub scope: Scope,
-    /// Words that must all be in the name, in any case.
+    /// Words that must all be in the name, in any case and with or without accents.
     pub search: String,
     pub since: Option<Timestamp>,
     pub until: Option<Timestamp>,
@@ -56,18 +80,26 @@ impl Page {
     ) -> super::Result<Vec<(Position, T)>> {
         let mut query = sql::query(select);
         self.push_filters(query.push(" WHERE TRUE"));
-        if let Some(Position { uploaded_at, id }) = self.after {
-            query
-                .push(" AND (uploaded_at, item.id) < (")
-                .push_bind(uploaded_at)
-                .push(", ")
-                .push_bind(id)
-                .push(")");
+        let column = self.scope.time_column();
+        if let Some(Position { time, id }) = self.after {
+            query.push(" AND (").push(column).push(", item.id) < (");
+            query.push_bind(Unsigned(time)).push(", ").push_bind(id).push(")");
         }
-        query
-            .push(" ORDER BY uploaded_at DESC, item.id DESC LIMIT ")
-            .push_bind(Unsigned::from(self.limit));
-        fetch_rows(query, pool).await
+        query.push(" ORDER BY ").push(column).push(" DESC, item.id DESC LIMIT ");
+        query.push_bind(Unsigned::from(self.limit));
+        self.fetch_rows(query, pool).await
+    }
+
+    pub(super) async fn fetch_rows<T: FromRow>(
+        &self,
+        query: Query<Row>,
+        pool: &Pool,
+    ) -> super::Result<Vec<(Position, T)>> {
+        let item = |row: &Row| {
+            let Unsigned(time) = row.get(self.scope.time_column())?;
+            Ok((Position { time, id: row.get("id")? }, T::from_row(row)?))
+        };
+        query.fetch_all(pool).await?.iter().map(item).collect()
     }
 
     /// Every condition but the place to go on from.
@@ -81,9 +113,14 @@ impl Page {
                 query.push(" AND visibility = 'public' AND owner = ").push_bind(owner)
             }
         };
-        for word in fold(&self.search).split_whitespace() {
-            let word = word.replace('!', "!!").replace('%', "!%").replace('_', "!_");
-            query.push(" AND folded_name LIKE ").push_bind(format!("%{word}%")).push(" ESCAPE '!'");
+        for word in fold_case(&self.search).split_whitespace() {
+            let folded = fold(word);
+            push_like(query.push(" AND ("), &folded);
+            // The admins' lists are searched as they are written, with their accents.
+            if folded != word {
+                push_like(query.push(" OR "), word);
+            }
+            query.push(")");
         }
         if let Some(since) = self.since {
             query.push(" AND uploaded_at >= ").push_bind(since);
@@ -94,25 +131,14 @@ impl Page {
     }
 }
 
-pub(super) async fn fetch_rows<T: FromRow>(
-    query: Query<Row>,
-    pool: &Pool,
-) -> super::Result<Vec<(Position, T)>> {
-    let item = |row: &Row| {
-        let position = Position { uploaded_at: row.get("uploaded_at")?, id: row.get("id")? };
-        Ok((position, T::from_row(row)?))
-    };
-    query.fetch_all(pool).await?.iter().map(item).collect()
-}
-
-/// The form in which names are searched. macOS and Windows spell accents differently.
-pub(super) fn fold(name: &str) -> String {
-    unicode_normalization::UnicodeNormalization::nfkc(name).collect::<String>().to_lowercase()
+fn push_like(query: &mut Query<Row>, word: &str) {
+    let word = word.replace('!', "!!").replace('%', "!%").replace('_', "!_");
+    query.push("folded_name LIKE ").push_bind(format!("%{word}%")).push(" ESCAPE '!'");
 }
 
 impl fmt::Display for Position {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        write!(f, "{}-{}", self.uploaded_at.0, self.id)
+        write!(f, "{}-{}", self.time, self.id)
     }
 }
 
@@ -122,7 +148,7 @@ impl FromStr for Position {
     fn from_str(text: &str) -> Result<Self, Self::Err> {
         let parse = || {
             let (time, id) = text.split_once('-')?;
-            Some(Self { uploaded_at: Timestamp(time.parse().ok()?), id: id.parse().ok()? })
+            Some(Self { time: time.parse().ok()?, id: id.parse().ok()? })
         };
         parse().ok_or("a cursor must be the next_cursor of an earlier page")
     }
@@ -142,7 +168,7 @@ proptest::proptest! {
 
     #[test]
     fn a_cursor_reads_back(time: u64, id in 0..i64::MAX, junk in "[^0-9]{1,3}") {
-        let position = Position { uploaded_at: Timestamp(time), id };
+        let position = Position { time, id };
         proptest::prop_assert_eq!(position.to_string().parse(), Ok(position));
         let mangled = format!("{position}{junk}");
         proptest::prop_assert!(mangled.parse::<Position>().is_err());

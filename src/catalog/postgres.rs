@@ -23,6 +23,14 @@ const MIGRATIONS: &[(&str, &str)] = &[
     ("replicas", include_str!("../../migrations/postgres/0002_replicas.sql")),
     ("replica index", include_str!("../../migrations/postgres/0003_replica_index.sql")),
     ("origin replies", include_str!("../../migrations/postgres/0004_origin_replies.sql")),
+    (
+        "publishing and checksums",
+        include_str!("../../migrations/postgres/0005_publishing_and_checksums.sql"),
+    ),
+    (
+        "deletions and addresses",
+        include_str!("../../migrations/postgres/0006_deletions_and_addresses.sql"),
+    ),
 ];
 
 const READERS: u32 = 8;

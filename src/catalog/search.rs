@@ -5,10 +5,11 @@
 
 use std::collections::BTreeSet;
 
+use unicode_normalization::UnicodeNormalization;
+
 use super::{
     Catalog, Page, Result, Scope,
     columns::{Row, Unsigned},
-    page::fold,
     sql::{self, Pool, Query},
 };
 
@@ -18,6 +19,36 @@ const MAX_TRIGRAMS: usize = 12;
 const MIN_UNINDEXED: i64 = 200;
 /// Other writers wait while these are indexed.
 const INDEXED_AT_ONCE: i64 = 2000;
+
+/// The note that says that every stored name is in today's folded form.
+const FOLDED_WITHOUT_ACCENTS: &str = "names_folded_without_accents";
+
+/// In lower case, and in one of the spellings that macOS and Windows have for the same letter.
+pub(super) fn fold_case(name: &str) -> String {
+    name.nfkc().collect::<String>().to_lowercase()
+}
+
+/// The form in which names are searched: in lower case, and without the accents of Latin, Greek and
+/// Cyrillic letters. The marks of other scripts stay, because they tell words apart.
+pub(super) fn fold(name: &str) -> String {
+    let is_accent = |c: &char| matches!(c, '\u{300}'..='\u{36f}');
+    let mut folded = String::with_capacity(name.len());
+    for letter in fold_case(name).nfd().filter(|c| !is_accent(c)).nfc() {
+        // Unicode has no plain form for these.
+        match letter {
+            'ß' => folded.push_str("ss"),
+            'æ' => folded.push_str("ae"),
+            'œ' => folded.push_str("oe"),
+            'ø' => folded.push('o'),
+            'đ' | 'ð' => folded.push('d'),
+            'ł' => folded.push('l'),
+            'ı' => folded.push('i'),
+            'ς' => folded.push('σ'),
+            other => folded.push(other),
+        }
+    }
+    folded
+}
 
 impl Page {
     /// What to ask the index for. None if no word has three characters.
@@ -72,6 +103,38 @@ fn trigrams(word: &str) -> Vec<String> {
 impl Catalog {
     pub(super) fn has_name_index(&self) -> bool {
         matches!(self.readers, Pool::Sqlite(_))
+    }
+
+    /// Takes the accents out of the folded names that were stored with them.
+    pub async fn refold_names(&self) -> Result<()> {
+        if self.note::<bool>(FOLDED_WITHOUT_ACCENTS).await?.is_some() {
+            return Ok(());
+        }
+        for table in ["files", "collections", "discovered"] {
+            let mut last_id = 0;
+            loop {
+                let mut select = sql::query("SELECT id, folded_name FROM ");
+                select.push(table).push(" WHERE octet_length(folded_name) > length(folded_name)");
+                select.push(" AND id > ").push_bind(last_id);
+                select.push(" ORDER BY id LIMIT ").push_bind(INDEXED_AT_ONCE);
+                let rows = select.fetch_all(&self.readers).await?;
+                if rows.is_empty() {
+                    break;
+                }
+                let mut tx = self.begin().await?;
+                for row in rows {
+                    let old: String = row.get("folded_name")?;
+                    last_id = row.get::<i64>("id")?;
+                    let mut update = sql::query("UPDATE ");
+                    update.push(table).push(" SET folded_name = ").push_bind(fold(&old));
+                    update.push(" WHERE id = ").push_bind(last_id);
+                    update.push(" AND folded_name = ").push_bind(old);
+                    update.execute(&mut tx.sql).await?;
+                }
+                tx.sql.commit().await?;
+            }
+        }
+        self.save_note(FOLDED_WITHOUT_ACCENTS, &true).await
     }
 
     /// Indexes the files that have been added since the last time, unless they are few.

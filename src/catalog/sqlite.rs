@@ -35,6 +35,14 @@ const MIGRATIONS: &[(&str, &str)] = &[
     ("replicas", include_str!("../../migrations/sqlite/0009_replicas.sql")),
     ("replica index", include_str!("../../migrations/sqlite/0010_replica_index.sql")),
     ("origin replies", include_str!("../../migrations/sqlite/0011_origin_replies.sql")),
+    (
+        "publishing and checksums",
+        include_str!("../../migrations/sqlite/0012_publishing_and_checksums.sql"),
+    ),
+    (
+        "deletions and addresses",
+        include_str!("../../migrations/sqlite/0013_deletions_and_addresses.sql"),
+    ),
 ];
 
 const RESCUED: &str = "catalog.rescued.sqlite";

@@ -18,7 +18,8 @@ async fn put(tx: &mut Transaction, bytes: &[u8]) -> ContentId {
         created_at: Timestamp(0),
         digests: vec![PieceDigest::of(bytes)],
     };
-    tx.put_content(&content, &[7; 20]).await.unwrap();
+    let hashes = crate::content::PieceHashes { sha1: vec![7; 20], digests: Vec::new(), crc32: 0 };
+    tx.put_content(&content, &hashes).await.unwrap();
     content.id
 }
 
@@ -204,8 +205,13 @@ async fn the_name_index_changes_no_result() {
             let search = format!("{} {}", text(&mut chance, 3), ["", "b", "\0ab"][found % 3]);
             let mut page =
                 Page { scope, search, since: None, until: None, after: None, limit: 999 };
-            let select = "SELECT id, uploaded_at FROM files item";
-            let all: Vec<(Position, (i64,))> = page.fetch(select, &catalog.readers).await.unwrap();
+            let select = "SELECT id, uploaded_at, published_at FROM files item";
+            let mut all: Vec<(Position, (i64,))> =
+                page.fetch(select, &catalog.readers).await.unwrap();
+            // The index gives files in the order in which they were added or published.
+            if catalog.has_name_index() && page.trigrams().is_some() {
+                all.sort_by_key(|(_, (id,))| -id);
+            }
             page.limit = 20;
             for expected in all.chunks(20).chain([&[][..]]) {
                 let files = catalog.files(&page).await.unwrap();

@@ -6,7 +6,7 @@ use super::{
     sql::{self, ROWS_AT_ONCE},
 };
 use crate::{
-    content::{ContentId, InfoHash, Target, Visibility},
+    content::{ContentId, InfoHash, Target, Timestamp, Visibility},
     torrent::{Info, Torrent, TorrentFile},
 };
 
@@ -31,6 +31,21 @@ impl Catalog {
             .map(|is_public| if is_public { Visibility::Public } else { Visibility::Unlisted }))
     }
 
+    /// For each file of a torrent, when its content was stored, and its CRC-32 if that is known.
+    pub async fn dates_and_crcs(
+        &self,
+        infohash: InfoHash,
+    ) -> Result<Vec<(Timestamp, Option<u32>)>> {
+        let query = sql::query_as(
+            "SELECT created_at, crc32 FROM torrent_files JOIN contents ON id = content_id
+             WHERE infohash = $1 ORDER BY position",
+        );
+        let rows: Vec<(_, Option<i64>)> = query.bind(infohash).fetch_all(&self.readers).await?;
+        let narrow =
+            |(date, crc): (_, Option<i64>)| (date, crc.and_then(|crc| crc.try_into().ok()));
+        Ok(rows.into_iter().map(narrow).collect())
+    }
+
     pub async fn any_torrent(&self) -> Result<Option<InfoHash>> {
         Ok(sql::query_scalar("SELECT infohash FROM torrents LIMIT 1")
             .fetch_optional(&self.readers)
@@ -40,10 +55,10 @@ impl Catalog {
     /// Newest first. One that has several holders may be there several times.
     pub async fn newest_public_torrents(&self, limit: usize) -> Result<Vec<InfoHash>> {
         let query = sql::query_scalar(
-            "SELECT infohash, uploaded_at FROM files WHERE visibility = 'public' AND infohash IS NOT NULL
-             UNION ALL SELECT infohash, uploaded_at FROM collections WHERE visibility = 'public'
-             UNION ALL SELECT infohash, created_at FROM feed_torrents WHERE superseded_at IS NULL
-             ORDER BY uploaded_at DESC LIMIT $1",
+            "SELECT infohash, published_at FROM files WHERE visibility = 'public' AND infohash IS NOT NULL
+             UNION ALL SELECT infohash, published_at FROM collections WHERE visibility = 'public'
+             UNION ALL SELECT infohash, created_at * 1000 FROM feed_torrents WHERE superseded_at IS NULL
+             ORDER BY published_at DESC LIMIT $1",
         );
         Ok(query.bind(Unsigned::from(limit)).fetch_all(&self.readers).await?)
     }
@@ -152,6 +167,11 @@ impl Transaction {
 
     pub async fn is_private(&mut self, infohash: InfoHash) -> Result<bool> {
         let query = sql::query("SELECT 1 FROM torrents WHERE infohash = $1 AND is_private");
+        Ok(query.bind(infohash).fetch_optional(&mut self.sql).await?.is_some())
+    }
+
+    pub async fn is_imported(&mut self, infohash: InfoHash) -> Result<bool> {
+        let query = sql::query("SELECT 1 FROM torrents WHERE infohash = $1 AND is_imported");
         Ok(query.bind(infohash).fetch_optional(&mut self.sql).await?.is_some())
     }
 

@@ -77,7 +77,7 @@ impl Catalog {
         // The number of an event that has gone is never given out again.
         let finale = [
             "SELECT setval(pg_get_serial_sequence('events', 'seq'),
-                           GREATEST((SELECT MAX(seq) FROM events), (SELECT MAX(offered) FROM relays), 1))",
+                           GREATEST((SELECT MAX(seq) FROM events), (SELECT MAX(GREATEST(offered, deletions_offered)) FROM relays), 1))",
         ];
         for text in finale.map(str::to_owned).into_iter().chain(triggers("ENABLE")) {
             run(text, to).await?;

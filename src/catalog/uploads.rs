@@ -23,6 +23,8 @@ pub struct Upload {
     pub progress: Progress,
     /// Once it is finished.
     pub content: Option<ContentId>,
+    /// Whether its holder had a file of that content already.
+    pub was_held: bool,
     pub expires_at: Timestamp,
 }
 
@@ -48,6 +50,7 @@ impl FromRow for Upload {
                 checksum: row.get("checksum")?,
             },
             content: row.get("content_id")?,
+            was_held: row.get("was_held")?,
             expires_at: row.get("expires_at")?,
         })
     }
@@ -214,9 +217,18 @@ impl Transaction {
         };
         self.refund(owner, reserved).await?;
         self.put_upload_pieces(id, 0, &[]).await?;
-        let update = sql::query("UPDATE uploads SET content_id = $2, reserved = 0 WHERE id = $1");
+        let update = sql::query(
+            "UPDATE uploads SET content_id = $2, reserved = 0,
+                 was_held = EXISTS (SELECT 1 FROM files WHERE files.content_id = $2 AND files.owner = uploads.holder)
+             WHERE id = $1",
+        );
         update.bind(id).bind(content).execute(&mut self.sql).await?;
         Ok(true)
+    }
+
+    pub async fn is_upload_finished(&mut self, id: UploadId) -> Result<bool> {
+        let query = sql::query("SELECT 1 FROM uploads WHERE id = $1 AND content_id IS NOT NULL");
+        Ok(query.bind(id).fetch_optional(&mut self.sql).await?.is_some())
     }
 
     pub async fn remove_upload(&mut self, id: UploadId) -> Result<()> {

@@ -7,12 +7,20 @@ use tracing_subscriber::{
     Layer,
     filter::{LevelFilter, Targets},
     layer::SubscriberExt,
+    reload,
     util::SubscriberInitExt,
 };
 
 use crate::config::LogFormat;
 
-pub fn start(level: Level, format: LogFormat) {
+fn targets(level: Level) -> Targets {
+    // Libraries log other people's packets and every retry, so they show only on request.
+    let others = if level == Level::TRACE { LevelFilter::DEBUG } else { LevelFilter::OFF };
+    Targets::new().with_target("seedhead", level).with_default(others)
+}
+
+/// Returns a function that changes the level.
+pub fn start(level: Level, format: LogFormat) -> impl Fn(Level) {
     let lines = tracing_subscriber::fmt::layer()
         .with_target(false)
         .with_writer(io::stderr)
@@ -21,10 +29,7 @@ pub fn start(level: Level, format: LogFormat) {
         LogFormat::Text => lines.with_ansi(io::stderr().is_terminal()).boxed(),
         LogFormat::Json => lines.json().flatten_event(true).with_span_list(false).boxed(),
     };
-    // Libraries log other people's packets and every retry, so they show only on request.
-    let others = if level == Level::TRACE { LevelFilter::DEBUG } else { LevelFilter::OFF };
-    tracing_subscriber::registry()
-        .with(lines)
-        .with(Targets::new().with_target("seedhead", level).with_default(others))
-        .init();
+    let (filter, handle) = reload::Layer::new(targets(level));
+    tracing_subscriber::registry().with(lines).with(filter).init();
+    move |level| drop(handle.reload(targets(level)))
 }

@@ -16,6 +16,8 @@ mod migrate;
 mod moderate;
 mod progress;
 mod quota;
+mod reload;
+mod rename;
 mod rm;
 mod serve;
 mod sign_in;
@@ -77,7 +79,7 @@ impl Options {
             self.server.is_none(),
             "this works on the data folder, not through --server; run it on the gateway's machine, with its --config"
         );
-        logging::start(tracing::Level::WARN, LogFormat::Text);
+        let _ = logging::start(tracing::Level::WARN, LogFormat::Text);
         self.config()
     }
 }
@@ -92,6 +94,8 @@ enum Command {
     Get(get::Get),
     /// List your files and collections
     Ls(ls::Ls),
+    /// Rename your file or collection. Its links keep working
+    Rename(rename::Rename),
     /// Remove your files or collections
     Rm(rm::Rm),
     /// Wait for a video to be converted, and print its links
@@ -166,6 +170,7 @@ impl Command {
             Self::Add(add) => add.run(options).await,
             Self::Get(get) => get.run(options).await,
             Self::Ls(ls) => ls.run(options).await,
+            Self::Rename(rename) => rename.run(options).await,
             Self::Rm(rm) => rm.run(options).await,
             Self::Transcode(transcode) => transcode.run(options).await,
             Self::SignIn => sign_in::run(options).await,

@@ -43,8 +43,8 @@ impl Rm {
     }
 }
 
-/// The hash, and the list that it is removed from.
-fn route(target: &str) -> Result<(String, &'static str)> {
+/// The hash, and the path of the list that it is in.
+pub fn route(target: &str) -> Result<(String, &'static str)> {
     let hash = super::hash_in(target);
     if let Ok(id) = hash.parse::<ContentId>() {
         Ok((id.to_string(), "/api/users/me/files"))

@@ -2,7 +2,9 @@
 
 use anyhow::Result;
 
-use super::{Options, logging, say, signals::Signals};
+use tokio::signal::unix::{SignalKind, signal};
+
+use super::{Options, logging, reload::keep_reloading, say, signals::Signals};
 use crate::{
     app::App,
     config::{Config, Role, key_file},
@@ -11,8 +13,10 @@ use crate::{
 };
 
 pub async fn run(options: &Options) -> Result<()> {
-    let config = options.config()?;
-    logging::start(config.log_level, config.log_format);
+    let file = options.config.as_deref();
+    let (config, given) = Config::load_with_given(file)?;
+    let set_log_level = logging::start(config.log_level, config.log_format);
+    let hangups = signal(SignalKind::hangup())?;
     let mut signals = Signals::listen()?;
 
     let app = App::start(&config).await?;
@@ -21,7 +25,10 @@ pub async fn run(options: &Options) -> Result<()> {
     let _ =
         say(if options.json { summary(&app).to_string() } else { banner(&app, &config, options) });
 
-    signals.next().await;
+    tokio::select! {
+        () = signals.next() => {}
+        _ = keep_reloading(hangups, file, given, &app.running.library, set_log_level) => {}
+    }
     let limit = config.http.drain_timeout;
     tracing::info!("stopping; transfers have {limit:?} to finish, or until a second signal");
     app.stop(async { tokio::time::timeout(limit, signals.next()).await.unwrap_or_default() }).await;

@@ -36,6 +36,8 @@ pub struct Video {
     pub threads: usize,
     pub workers: usize,
     pub time_limit: Duration,
+    /// How many times its own size a video's renditions may take.
+    pub max_growth: usize,
 }
 
 #[derive(Clone, Debug, PartialEq)]
@@ -93,6 +95,7 @@ impl Video {
             preset: source.get("video.preset", Preset("veryfast"))?.0,
             threads: source.get("video.threads", cores)?.min(MAX_THREADS),
             workers: source.get("video.workers", 1)?.min(MAX_WORKERS),
+            max_growth: source.get("video.max_growth", 30)?,
             time_limit: source.get("video.time_limit", Duration::from_secs(12 * 3600))?,
         })
     }

@@ -33,6 +33,7 @@ pub use limits::{Limits, Rate};
 pub use media::{Images, Video};
 pub use replicas::{MAX_SHARDS, Replicas};
 pub use retention::{Pick, Retention, Rule};
+pub use source::Given;
 pub use swarm::{Dht, Listen, PUBLIC_ROUTERS, Seeder, Tracker};
 pub use values::{LogFormat, PublicUrl, Size, from_text};
 
@@ -119,12 +120,23 @@ pub struct Uploads {
 impl Config {
     /// Reads `file`, or `./config.toml` if there is one, and lets the environment override it.
     pub fn load(file: Option<&Path>) -> Result<Self, Error> {
+        Ok(Self::load_with_given(file)?.0)
+    }
+
+    /// The same, together with the settings as they were written.
+    pub fn load_with_given(file: Option<&Path>) -> Result<(Self, Given), Error> {
         let file = file.or(Some(Path::new("config.toml")).filter(|default| default.exists()));
-        Self::read(file)
+        let mut source = Self::source(file)?;
+        let given = source.given();
+        Ok((Self::from_source(&mut source)?, given))
     }
 
     /// With no file, only the environment.
     pub fn read(file: Option<&Path>) -> Result<Self, Error> {
+        Self::from_source(&mut Self::source(file)?)
+    }
+
+    fn source(file: Option<&Path>) -> Result<Source, Error> {
         let mut source = Source::default();
         if let Some(file) = file {
             source.add_file(file, &text::read(file)?)?;
@@ -132,7 +144,7 @@ impl Config {
         source.add_environment(std::env::vars_os().map(|(name, value)| {
             (name.to_string_lossy().into_owned(), value.to_string_lossy().into_owned())
         }));
-        Self::from_source(&mut source)
+        Ok(source)
     }
 
     fn from_source(source: &mut Source) -> Result<Self, Error> {

@@ -13,8 +13,7 @@ use super::{
 };
 use crate::content::{SigningKeyId, parse_public_key};
 
-const WELL_KNOWN_RELAYS: [&str; 3] =
-    ["wss://nos.lol", "wss://relay.damus.io", "wss://relay.primal.net"];
+const WELL_KNOWN_RELAYS: [&str; 3] = ["wss://nos.lol", "wss://nostr.mom", "wss://relay.primal.net"];
 const MAX_RELAYS: usize = 50;
 const MAX_FOLLOWS: usize = 500;
 
@@ -23,6 +22,7 @@ pub struct Nostr {
     pub relays: Vec<RelayUrl>,
     pub follow: Vec<Follow>,
     pub proxy: Option<Proxy>,
+    pub profile: bool,
     pub max_per_key: usize,
     pub feed_grace: Duration,
 }
@@ -55,6 +55,7 @@ impl Nostr {
             relays,
             follow,
             proxy: source.optional("nostr.proxy")?,
+            profile: source.get("nostr.profile", true)?,
             max_per_key: source.get("nostr.max_per_key", 10_000)?,
             feed_grace: source.get("nostr.feed_grace", Duration::from_secs(2 * 3600))?,
         })
@@ -64,6 +65,7 @@ impl Nostr {
 #[derive(Clone, Debug, PartialEq)]
 pub struct Channels {
     pub max: usize,
+    pub quota: super::Size,
     pub allow: Vec<SigningKeyId>,
 }
 
@@ -71,6 +73,7 @@ impl Channels {
     pub(super) fn read(source: &mut Source) -> Result<Self, Error> {
         Ok(Self {
             max: source.get("channels.max", 1000)?,
+            quota: source.get("channels.quota", super::Size(100_000_000))?,
             allow: source.get("channels.allow", Vec::new())?,
         })
     }

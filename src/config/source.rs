@@ -2,7 +2,7 @@
 //! the end is unknown.
 
 use std::{
-    collections::BTreeMap,
+    collections::{BTreeMap, BTreeSet},
     path::{Path, PathBuf},
 };
 
@@ -24,6 +24,17 @@ pub struct Source {
     pub known: Vec<&'static str>,
     /// The folder of the config file.
     folder: PathBuf,
+}
+
+/// The settings as they were written, for finding which of them have changed.
+#[derive(Clone)]
+pub struct Given(BTreeMap<String, Value>);
+
+impl Given {
+    pub fn changed_since(&self, earlier: &Self) -> BTreeSet<String> {
+        let keys = self.0.keys().chain(earlier.0.keys());
+        keys.filter(|key| self.0.get(*key) != earlier.0.get(*key)).cloned().collect()
+    }
 }
 
 impl Source {
@@ -60,6 +71,11 @@ impl Source {
                 self.given.insert(key, (Value::String(value), Origin::Variable(name)));
             }
         }
+    }
+
+    /// Every setting that was given, and has not been taken out yet.
+    pub fn given(&self) -> Given {
+        Given(self.given.iter().map(|(key, (value, _))| (key.clone(), value.clone())).collect())
     }
 
     pub fn optional<T: Setting>(&mut self, key: &'static str) -> Result<Option<T>, Error> {
@@ -152,6 +168,8 @@ fn syntax_error(path: &Path, text: &str, error: &toml::de::Error) -> Error {
         " (it has curly quotes; type straight ones)"
     } else if line.contains(|c: char| c.is_whitespace() && !c.is_ascii()) {
         " (it has a non-breaking space; type an ordinary one)"
+    } else if line.contains('\\') && line.contains('"') {
+        " (a backslash starts an escape in double quotes; put the value in single quotes)"
     } else if line.contains('=') && !line.contains(['"', '\'']) {
         " (text, sizes and addresses need quotes: key = \"value\")"
     } else {

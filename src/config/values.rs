@@ -146,6 +146,14 @@ impl Setting for Duration {
 
 impl Setting for PathBuf {
     fn read(value: &Value) -> Result<Self, String> {
+        if value
+            .as_str()
+            .is_some_and(|text| text.trim_end_matches(['\r', '\n']).contains(char::is_control))
+        {
+            return Err(
+                r"this path has a control character: in double quotes \t is a tab and \n a line break, so put it in single quotes".into(),
+            );
+        }
         scalar(value, "a path", |text| match text.strip_prefix("~/") {
             Some(rest) => Some(std::env::home_dir()?.join(rest)),
             None => (!text.is_empty()).then(|| text.into()),

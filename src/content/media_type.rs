@@ -84,12 +84,15 @@ impl MediaType {
         }
         let named = name
             .and_then(FileName::extension)
-            .and_then(|extension| mime_guess::from_ext(extension).first_raw())
-            .filter(|named| !GENERIC.contains(named));
+            .and_then(|extension| mime_guess::from_ext(extension).first_raw());
+        // For names such as SHA256SUMS. A nameless upload is left out, because it is named after its
+        // type, and another name would give it another infohash.
+        let plain = (name.is_some() && named.is_none()).then_some("text/plain");
+        let named = named.filter(|named| !GENERIC.contains(named));
         let text = as_text(head);
         let found = match sniff(head) {
             sniffed if text.is_some() => {
-                named.or(sniffed.filter(|sniffed| TEXTUAL.contains(sniffed)))
+                named.or(sniffed.filter(|sniffed| TEXTUAL.contains(sniffed))).or(plain)
             }
             Some(sniffed) if CONTAINERS.contains(&sniffed) => named.or(Some(sniffed)),
             sniffed => sniffed.or(named),
@@ -163,8 +166,12 @@ impl MediaType {
         self.0.split(';').next().unwrap_or_default()
     }
 
-    /// The extension for a URL: the type's usual one, else the name's.
+    /// The extension for a URL: the type's usual one, else the name's. A compressed tar keeps its own.
     pub fn extension<'a>(&self, name: Option<&'a FileName>) -> &'a str {
+        if let Some(tar) = name.and_then(FileName::tar_extension).filter(|_| self.kind() == "other")
+        {
+            return tar;
+        }
         let essence = self.essence();
         let usual = EXTENSIONS.iter().find(|(known, _)| *known == essence).map(|(_, ext)| *ext);
         let guessed = || match essence {

@@ -1,10 +1,14 @@
 //! Names as their owners gave them. They are shown, never used as paths on the gateway's disk.
 
-use std::{fmt, str::FromStr};
+use std::{collections::HashSet, fmt, str::FromStr};
 
 const MAX_NAME_BYTES: usize = 1024;
 const MAX_PATH_BYTES: usize = 4096;
 const MAX_PATH_DEPTH: usize = 64;
+/// In one collection or torrent.
+const MAX_FOLDERS: usize = 100_000;
+const TAR_EXTENSIONS: [&str; 8] =
+    ["tar.gz", "tar.bz2", "tar.xz", "tar.zst", "tar.lz", "tar.lz4", "tar.lzma", "tgz"];
 
 /// Replaces what could end a header or a log line, drive a terminal, or reorder the text around it.
 pub fn printable(text: &str) -> String {
@@ -41,6 +45,13 @@ impl FileName {
 
     pub fn as_str(&self) -> &str {
         &self.0
+    }
+
+    /// The whole extension of a compressed tar, such as `tar.gz`.
+    pub fn tar_extension(&self) -> Option<&'static str> {
+        let name = self.0.to_ascii_lowercase();
+        let ends_with = |end: &&str| name.strip_suffix(end).is_some_and(|stem| stem.ends_with('.'));
+        TAR_EXTENSIONS.into_iter().find(ends_with)
     }
 
     /// What follows the last dot, if it could be an extension.
@@ -88,9 +99,29 @@ impl fmt::Display for FileName {
 pub struct RelativePath(String);
 
 impl RelativePath {
-    /// The path of each folder that it is in.
+    /// The path of a file that is in no folder.
+    pub fn of_name(name: &FileName) -> Self {
+        name.0.replace('/', "_").parse().unwrap_or(Self("_".into()))
+    }
+
+    /// The path of each folder that it is in, from the innermost outwards.
     pub fn folders(&self) -> impl Iterator<Item = &str> {
-        self.0.match_indices('/').map(|(end, _)| &self.0[..end])
+        self.0.rmatch_indices('/').map(|(end, _)| &self.0[..end])
+    }
+
+    /// Every folder that these paths are in. It stops at the limit, so too many cost little.
+    pub fn all_folders<'a>(
+        paths: impl IntoIterator<Item = &'a Self>,
+    ) -> Result<HashSet<&'a str>, String> {
+        let mut folders = HashSet::new();
+        for path in paths {
+            // A folder that is known has brought the folders around it already.
+            path.folders().all(|folder| folders.insert(folder));
+            if folders.len() > MAX_FOLDERS {
+                return Err(format!("a folder has at most {MAX_FOLDERS} folders inside it"));
+            }
+        }
+        Ok(folders)
     }
 
     /// Its last part.

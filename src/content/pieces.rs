@@ -101,12 +101,13 @@ impl Sha1Pieces {
     }
 }
 
-/// Both hashes of every piece of some content.
+/// Both hashes of every piece of some content, and the checksum that a ZIP needs of the whole.
 #[derive(Debug)]
 pub struct PieceHashes {
     /// Twenty bytes per piece.
     pub sha1: Vec<u8>,
     pub digests: Vec<PieceDigest>,
+    pub crc32: u32,
 }
 
 impl PieceHashes {
@@ -115,6 +116,7 @@ impl PieceHashes {
             sha1: Sha1Pieces::new(PIECE_SIZE),
             blake3: Box::default(),
             digests: Vec::new(),
+            crc32: crc32fast::Hasher::new(),
         }
     }
 }
@@ -122,6 +124,7 @@ impl PieceHashes {
 pub struct PieceHasher {
     sha1: Sha1Pieces,
     blake3: Box<blake3::Hasher>,
+    crc32: crc32fast::Hasher,
     digests: Vec<PieceDigest>,
 }
 
@@ -131,6 +134,7 @@ impl PieceHasher {
             let (part, rest) = bytes.split_at(bytes.len().min(self.sha1.room()));
             self.sha1.update(part);
             self.blake3.update(part);
+            self.crc32.update(part);
             if self.blake3.count() == PIECE_SIZE {
                 self.end_piece();
             }
@@ -151,7 +155,11 @@ impl PieceHasher {
         if self.blake3.count() > 0 {
             self.end_piece();
         }
-        PieceHashes { sha1: self.sha1.finish(), digests: self.digests }
+        PieceHashes {
+            sha1: self.sha1.finish(),
+            digests: self.digests,
+            crc32: self.crc32.finalize(),
+        }
     }
 
     fn end_piece(&mut self) {

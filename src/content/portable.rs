@@ -5,10 +5,12 @@
 
 use std::collections::{HashMap, HashSet};
 
+use unicode_normalization::UnicodeNormalization;
+
 use super::{RelativePath, printable};
 
 /// libtorrent shortens longer names.
-const MAX_BYTES: usize = 240;
+pub const MAX_BYTES: usize = 240;
 
 /// Makes the name of a single-file torrent portable. Most names come back unchanged.
 pub fn name(text: &str) -> String {
@@ -25,32 +27,73 @@ pub fn folder_name(text: &str) -> String {
 
 /// Makes a folder's paths portable, in the order given, and keeps distinct ones distinct.
 pub fn paths<'a>(paths: impl IntoIterator<Item = &'a RelativePath>) -> Vec<String> {
-    let mut renamed = HashMap::<&str, String>::new();
-    let mut taken = HashSet::new();
-    let mut last_number = HashMap::<String, usize>::new();
-    let mut rename = |path: &'a str| {
-        let mut parent = String::new();
-        let mut end = 0;
-        for part in path.split('/') {
-            end += part.len();
-            let portable = renamed.entry(&path[..end]).or_insert_with(|| {
-                let part = folder_name(part);
-                let number = last_number.entry(format!("{parent}{part}")).or_default();
-                loop {
-                    *number += 1;
-                    let candidate = format!("{parent}{}", numbered(&part, *number));
-                    if taken.insert(candidate.clone()) {
-                        break candidate;
-                    }
-                }
-            });
-            parent = format!("{portable}/");
-            end += 1;
+    Renamer::new(str::to_owned).all(paths.into_iter().map(RelativePath::as_str))
+}
+
+/// The same for an archive, in which two names must differ in more than their case or the spelling of
+/// their accents. macOS and Windows would take them for one file.
+pub fn archive_paths<'a>(paths: impl IntoIterator<Item = &'a str>) -> Vec<String> {
+    Renamer::new(|name| name.to_uppercase().to_lowercase().nfc().collect()).all(paths)
+}
+
+/// A folder's number, which is 0 for the top one.
+type FolderId = usize;
+
+struct Renamer<'a> {
+    /// Two names in one folder collide if this makes them equal.
+    compare_as: fn(&str) -> String,
+    /// Each name as given, with its own number and its new name.
+    renamed: HashMap<(FolderId, &'a str), (FolderId, String)>,
+    taken: HashSet<(FolderId, String)>,
+    /// For a name that has collided, the last number that was put after it.
+    last_number: HashMap<(FolderId, String), usize>,
+}
+
+impl<'a> Renamer<'a> {
+    fn new(compare_as: fn(&str) -> String) -> Self {
+        Self {
+            compare_as,
+            renamed: HashMap::new(),
+            taken: HashSet::new(),
+            last_number: HashMap::new(),
         }
-        parent.pop();
-        parent
-    };
-    paths.into_iter().map(|path| rename(path.as_str())).collect()
+    }
+
+    fn all(mut self, paths: impl IntoIterator<Item = &'a str>) -> Vec<String> {
+        paths.into_iter().map(|path| self.path(path)).collect()
+    }
+
+    fn path(&mut self, given: &'a str) -> String {
+        let mut path = String::with_capacity(given.len() + 1);
+        let mut folder = 0;
+        for part in given.split('/') {
+            if !self.renamed.contains_key(&(folder, part)) {
+                let name = self.free_name(folder, part);
+                self.renamed.insert((folder, part), (self.renamed.len() + 1, name));
+            }
+            let (id, name) = &self.renamed[&(folder, part)];
+            path.extend([name, "/"]);
+            folder = *id;
+        }
+        path.pop();
+        path
+    }
+
+    fn free_name(&mut self, folder: FolderId, given: &str) -> String {
+        let name = folder_name(given);
+        let key = (folder, (self.compare_as)(&name));
+        let mut number = self.last_number.get(&key).copied().unwrap_or(0);
+        loop {
+            number += 1;
+            let candidate = numbered(&name, number);
+            if self.taken.insert((folder, (self.compare_as)(&candidate))) {
+                if number > 1 {
+                    self.last_number.insert(key, number);
+                }
+                return candidate;
+            }
+        }
+    }
 }
 
 fn numbered(text: &str, number: usize) -> String {
@@ -112,6 +155,14 @@ mod tests {
     fn names_that_become_equal_are_numbered() {
         let given = ["a:b.txt", "a?b.txt", "d:/x", "d:/y", "d?"].map(|path| path.parse().unwrap());
         assert_eq!(paths(&given), ["a_b.txt", "a_b (2).txt", "d_/x", "d_/y", "d_ (2)"]);
+    }
+
+    #[test]
+    fn names_in_an_archive_differ_on_every_system() {
+        let given = ["Fa\u{308}lder/a", "Fälder/a", "Notes.txt", "notes.txt", "x", "X/y"];
+        let wanted =
+            ["Fa\u{308}lder/a", "Fälder (2)/a", "Notes.txt", "notes (2).txt", "x", "X (2)/y"];
+        assert_eq!(archive_paths(given), wanted);
     }
 
     proptest! {

@@ -13,6 +13,10 @@ impl Timestamp {
         SystemTime::now().into()
     }
 
+    pub fn now_in_milliseconds() -> u64 {
+        SystemTime::UNIX_EPOCH.elapsed().map_or(0, |time| time.as_millis().try_into().unwrap_or(0))
+    }
+
     pub fn plus(self, span: Duration) -> Self {
         Self(self.0.saturating_add(span.as_secs()))
     }

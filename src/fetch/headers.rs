@@ -21,7 +21,7 @@ pub struct Head {
     /// Only if the server gives one.
     pub name: Option<FileName>,
     /// The name in the URL that redirects have led to, if there were any.
-    redirect_name: Option<FileName>,
+    pub redirect_name: Option<FileName>,
     pub etag: Option<String>,
     pub last_modified: Option<String>,
     /// A .torrent of the same bytes.

@@ -11,6 +11,7 @@ mod guard;
 mod headers;
 mod http;
 mod origin;
+mod relay;
 mod source;
 pub mod torrent;
 pub mod websocket;
@@ -20,9 +21,11 @@ use std::{io, sync::Arc, time::Duration};
 pub use backing::Backing;
 pub use blossom::Blossom;
 pub use download::{Bookmark, Download};
+pub use encoding::is_encoded;
 pub use guard::Guard;
 pub use headers::Head;
 pub use http::Redirects;
+pub use relay::Relays;
 pub use source::{Source, Web};
 
 use crate::{

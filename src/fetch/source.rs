@@ -6,12 +6,13 @@ use percent_encoding::percent_decode_str;
 use url::Url;
 
 use crate::{
-    content::{ContentId, FileName, InfoHash},
+    content::{ContentId, FileName, InfoHash, parse_public_key},
     torrent::Magnet,
 };
 
 const MAX_SOURCE: usize = 32_000;
 const MAX_SERVERS: usize = 10;
+const MAX_AUTHORS: usize = 5;
 
 #[derive(Clone, Debug, PartialEq)]
 pub enum Source {
@@ -24,6 +25,8 @@ pub enum Source {
 pub struct Web {
     /// Each has the same file. A hash alone has none.
     pub urls: Vec<Url>,
+    /// Keys whose Blossom servers may have it too.
+    pub authors: Vec<nostr::PublicKey>,
     pub hash: Option<ContentId>,
     pub size: Option<u64>,
     /// What it is called if its server does not say.
@@ -35,7 +38,7 @@ pub struct Web {
 /// The hash in `<sha256>` or `<sha256>.<extension>`, which is how Blossom names a blob.
 fn hash_in(name: &str) -> Option<ContentId> {
     let (hash, extension) = name.split_once('.').unwrap_or((name, ""));
-    hash.parse().ok().filter(|_| !extension.contains('.'))
+    hash.parse().ok().filter(|_| !extension.trim_start_matches("tar.").contains('.'))
 }
 
 impl Web {
@@ -54,11 +57,13 @@ impl Web {
         })
     }
 
-    /// A gateway's share page stands for its torrent.
+    /// A gateway's share page stands for its torrent, and so does a collection's address in its API.
     fn of_link(text: &str) -> Result<Self, String> {
         let web = Self::of_url(text)?;
         let url = &web.urls[0];
-        let shared = url.path().strip_prefix("/f/").and_then(|hash| hash.parse::<InfoHash>().ok());
+        let shared = ["/f/", "/api/collections/"].iter().find_map(|start| {
+            url.path().strip_prefix(start)?.trim_end_matches('/').parse::<InfoHash>().ok()
+        });
         let torrent = shared.and_then(|hash| url.join(&format!("/torrent/{hash}.torrent")).ok());
         if torrent.is_none() && !url.path().to_ascii_lowercase().ends_with(".torrent") {
             return Ok(web);
@@ -79,6 +84,9 @@ impl Web {
         for (key, value) in url::form_urlencoded::parse(query.as_bytes()) {
             match &*key {
                 "sz" => web.size = Some(value.parse().map_err(|_| "sz is a number of bytes")?),
+                "as" if web.authors.len() < MAX_AUTHORS => {
+                    web.authors.extend(parse_public_key(&value))
+                }
                 "xs" if web.urls.len() >= 2 * MAX_SERVERS => {}
                 "xs" if value.contains("://") => web.add_server(&value),
                 "xs" => ["https", "http"]

@@ -1,48 +1,70 @@
-//! Tells the operator when health crosses their threshold, once each way.
+//! Tells the operator of each new problem that takes health below their threshold, and when all is well again.
 
-use std::{sync::Arc, time::Duration};
+use std::{collections::BTreeSet, sync::Arc, time::Duration};
 
 use super::{Health, Report};
 use crate::config;
 
 const TIME_LIMIT: Duration = Duration::from_secs(10);
 
+/// Each is the name of a part, and what is wrong with it.
+type Problems = BTreeSet<(&'static str, String)>;
+
 impl Report {
     /// The overall score leaves some parts out, and any of them can be what matters.
     fn lowest_score(&self) -> usize {
         self.parts.values().map(|part| part.score).fold(self.overall.score, u32::min) as usize
     }
+
+    fn problems(&self, threshold: usize) -> Problems {
+        let low = self.parts.iter().filter(|(_, part)| (part.score as usize) < threshold);
+        low.flat_map(|(name, part)| part.issues.iter().map(|issue| (*name, subject_of(issue))))
+            .collect()
+    }
+}
+
+/// An issue without its cause and its counts, which change while the problem stays the same.
+fn subject_of(issue: &str) -> String {
+    let subject = issue.split_once(": ").map_or(issue, |(subject, _)| subject);
+    subject.split(' ').filter(|word| !word.starts_with(|c: char| c.is_ascii_digit())).collect()
+}
+
+/// Whether someone who has been told of `known` should be told of `now`.
+fn is_news(known: &Problems, now: &Problems) -> bool {
+    !now.is_subset(known) || (now.is_empty() && !known.is_empty())
 }
 
 pub async fn keep_watch(health: Arc<Health>, settings: config::Health) {
     let Some(threshold) = settings.threshold.or(settings.webhook.as_ref().map(|_| 100)) else {
         return;
     };
-    let (mut was_low, mut told_low) = (false, false);
+    let mut logged = Problems::new();
+    let mut posted = Problems::new();
     loop {
         tokio::time::sleep(settings.interval).await;
         let report = health.report().await;
         let (score, issues) = (report.lowest_score(), report.overall.issues.join("; "));
-        let is_low = score < threshold;
+        let problems = report.problems(threshold);
+        let is_low = !problems.is_empty();
         let text = match is_low {
             true => format!("health has fallen to {score}: {issues}"),
             false => format!("health is back at {score}"),
         };
-        match (std::mem::replace(&mut was_low, is_low), is_low) {
-            (false, true) => tracing::warn!("{text}"),
+        match (is_news(&logged, &problems), is_low) {
+            (true, true) => tracing::warn!("{text}"),
             (true, false) => tracing::info!("{text}"),
             _ => {}
         }
-        if let Some(webhook) = settings.webhook.as_ref().filter(|_| told_low != is_low) {
+        logged.clone_from(&problems);
+        if let Some(webhook) = settings.webhook.as_ref().filter(|_| is_news(&posted, &problems)) {
             let body = serde_json::json!({ "is_low": is_low, "score": score, "text": text, "health": report });
-            match post(webhook, &body).await {
-                Ok(()) => told_low = is_low,
-                Err(error) => tracing::warn!(
-                    "the health webhook failed, and will be tried again: {}",
-                    error.without_url()
-                ),
+            if let Err(error) = post(webhook, &body).await {
+                let error = error.without_url();
+                tracing::warn!("the health webhook failed, and will be tried again: {error}");
+                continue;
             }
         }
+        posted = problems;
     }
 }
 

@@ -80,7 +80,7 @@ pub async fn delete(
         return Err(ApiError::unauthorized(format!("the token has no x tag for {id}")));
     }
     download::check_preconditions(&gateway, &request, id).await?;
-    gateway.library.remove_file(Owner::Key(grant.signer), id).await?;
+    gateway.library.remove_file(Owner::Key(grant.signer), id, false).await?;
     Ok(Json(serde_json::json!({ "deleted": id })))
 }
 
@@ -99,8 +99,8 @@ fn offer(gateway: &Gateway, request: &Parts, verb: Verb) -> Result<Offer> {
         Method::HEAD => ("X-Content-Length", "X-Content-Type"),
         _ => ("Content-Length", "Content-Type"),
     };
-    let unsigned =
-        gateway.config.uploads.anonymous && !request.headers.contains_key(header::AUTHORIZATION);
+    let unsigned = gateway.library.policy.uploads().anonymous
+        && !request.headers.contains_key(header::AUTHORIZATION);
     let grant = if unsigned { None } else { Some(auth::blossom(gateway, request, verb)?) };
     let UploadQuery { name, visibility } = extract::query(request)?;
     Ok(Offer {
@@ -111,6 +111,7 @@ fn offer(gateway: &Gateway, request: &Parts, verb: Verb) -> Result<Offer> {
         label: extract::header(&request.headers, type_header)?,
         name,
         visibility,
+        ..Offer::default()
     })
 }
 
@@ -191,7 +192,7 @@ pub async fn mirror(
 }
 
 fn status(gateway: &Gateway, added: &Added<File>) -> StatusCode {
-    if added.is_new && !gateway.config.uploads.always_answer_200 {
+    if added.is_new && !gateway.library.policy.uploads().always_answer_200 {
         StatusCode::CREATED
     } else {
         StatusCode::OK

@@ -145,11 +145,19 @@ pub fn describe(headers: &mut HeaderMap, media_type: &MediaType) {
     }
 }
 
-/// For bytes that are not stored content, and so have no validators. It sends one range, or all.
+/// Bytes that are not stored content.
+pub struct Unstored<'a> {
+    pub media_type: &'a MediaType,
+    pub size: Option<u64>,
+    /// With none, a request with `If-Range` gets all of the bytes.
+    pub validators: Option<&'a Validators<'a>>,
+}
+
+/// Sends one range, or all.
 pub fn respond_unstored<S: Stream<Item = io::Result<Bytes>> + Send + 'static>(
     gateway: &Gateway,
     request: &Parts,
-    (media_type, size): (&MediaType, Option<u64>),
+    Unstored { media_type, size, validators }: Unstored<'_>,
     sent: &ByteCounter,
     read: impl FnOnce(Range<u64>) -> S,
 ) -> Response {
@@ -159,7 +167,9 @@ pub fn respond_unstored<S: Stream<Item = io::Result<Bytes>> + Send + 'static>(
     let (mut status, mut part) = (StatusCode::OK, 0..size.unwrap_or(u64::MAX));
     if let Some((size, asked)) = size.zip(request.headers.get(header::RANGE))
         && request.method == Method::GET
-        && !request.headers.contains_key(header::IF_RANGE)
+        && validators.map_or(!request.headers.contains_key(header::IF_RANGE), |validators| {
+            validators.allow_range(&request.headers)
+        })
     {
         match range::select(asked.as_bytes(), size) {
             Selection::Unsatisfiable => return unsatisfiable(size),

@@ -19,7 +19,7 @@ pub type Result<T> = std::result::Result<T, ApiError>;
 
 #[derive(Debug, PartialEq)]
 pub struct ApiError {
-    status: StatusCode,
+    pub status: StatusCode,
     code: &'static str,
     pub message: String,
     /// Seconds.
@@ -49,6 +49,10 @@ impl ApiError {
 
     pub fn retry_after(self, seconds: u64) -> Self {
         Self { retry_after: Some(seconds), ..self }
+    }
+
+    pub fn with_status(self, status: StatusCode) -> Self {
+        Self { status, ..self }
     }
 
     pub fn bad_gateway(message: impl Into<String>) -> Self {
@@ -111,6 +115,7 @@ impl From<library::Error> for ApiError {
             | E::NoSuchImport
             | E::Unknown(_) => (StatusCode::NOT_FOUND, "not_found"),
             E::MissingContent(_) => (StatusCode::CONFLICT, "missing_content"),
+            E::Finished => (StatusCode::CONFLICT, "finished"),
             E::InfohashTaken => (StatusCode::CONFLICT, "infohash_taken"),
             E::Invalid(_) => (StatusCode::BAD_REQUEST, "bad_request"),
         };

@@ -2,6 +2,7 @@
 
 mod api;
 mod auth;
+mod bad_head;
 mod blossom;
 mod body;
 mod client_address;
@@ -78,7 +79,7 @@ pub struct Gateway {
     early_viewers: stream::EarlyViewers,
     sign_in: SignIn,
     remote_sign_ins: api::RemoteSignIns,
-    /// Each ZIP that is being sent holds its folder's list of files in memory.
+    /// Turns to send the ZIP of a large folder.
     zipping: Arc<Semaphore>,
     zippers: Crowd,
 }

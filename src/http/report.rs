@@ -8,7 +8,7 @@ use super::{
     State, body,
     error::{ApiError, Result},
 };
-use crate::content::ContentId;
+use crate::content::{ContentId, Owner};
 
 const MAX_BYTES: usize = 64_000;
 const MAX_BLOBS: usize = 100;
@@ -20,7 +20,7 @@ pub async fn report(gateway: State, body: Body) -> Result<Json<Value>> {
     let event: Event = body::json(&body::whole(&gateway, body, MAX_BYTES).await?)?;
     let blobs = reported(&event).map_err(ApiError::bad_request)?;
     gateway.admit_key(event.pubkey)?;
-    gateway.library.report(event.pubkey, &blobs, &event.content).await?;
+    gateway.library.report(Owner::Key(event.pubkey), &blobs, &event.content).await?;
     Ok(Json(json!({ "message": "the report is with the gateway's admins" })))
 }
 

@@ -124,13 +124,18 @@ fn is_last_input(request: &Request<Incoming>) -> bool {
 }
 
 async fn converse(socket: Socket, ip: IpAddr, front: Arc<Front>, leave: CancellationToken) {
-    let (has_asked, has_finished) = (AtomicBool::new(false), Arc::clone(&socket.has_finished));
+    let has_asked = AtomicBool::new(false);
+    let last_response = Arc::clone(&socket.last_response);
     let service = service_fn(|request| {
         has_asked.store(true, Relaxed);
-        let (is_last, has_finished) = (is_last_input(&request), &has_finished);
+        let is_last = is_last_input(&request);
+        let last_response = &last_response;
         Arc::clone(&front).respond(request, ip).map(move |response| {
             let is_short = response.body().size_hint().upper().is_some_and(|size| size <= SHORT);
-            has_finished.store(is_last && is_short, Relaxed);
+            last_response.has_finished.store(is_last && is_short, Relaxed);
+            let has_content = response.headers().contains_key(header::ACCEPT_RANGES)
+                || response.body().size_hint().exact().is_none();
+            last_response.has_content.store(has_content, Relaxed);
             Ok::<_, Infallible>(response)
         })
     });

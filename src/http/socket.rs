@@ -18,12 +18,20 @@ use tokio::{
     time::{Instant, Sleep, sleep},
 };
 
-use super::server::Pass;
+use super::{bad_head, server::Pass};
 
 /// Closing a socket with unread input resets it, and the reset can destroy a refusal before the
 /// client has read it. So input is read and dropped until it pauses, for a bounded time.
 const LINGER_PAUSE: Duration = Duration::from_secs(1);
 const LINGER_MAX: Duration = Duration::from_secs(15);
+
+#[derive(Default)]
+pub struct LastResponse {
+    /// Set if there is nothing to linger for.
+    pub has_finished: AtomicBool,
+    /// Set if it has bytes that a user chose, which could look like an answer of hyper's own.
+    pub has_content: AtomicBool,
+}
 
 pub struct Socket {
     stream: TcpStream,
@@ -32,8 +40,7 @@ pub struct Socket {
     stalled: Option<Pin<Box<Sleep>>>,
     /// Once closing: the wait for more input, and the latest that it may end.
     lingering: Option<(Pin<Box<Sleep>>, Instant)>,
-    /// Set if there is nothing to linger for.
-    pub has_finished: Arc<AtomicBool>,
+    pub last_response: Arc<LastResponse>,
     _pass: Pass,
 }
 
@@ -44,7 +51,7 @@ impl Socket {
             idle,
             stalled: None,
             lingering: None,
-            has_finished: Arc::default(),
+            last_response: Arc::default(),
             _pass: pass,
         }
     }
@@ -78,6 +85,14 @@ impl AsyncWrite for Socket {
         cx: &mut Context<'_>,
         slices: &[IoSlice<'_>],
     ) -> Poll<io::Result<usize>> {
+        if let [bare] = slices
+            && !self.last_response.has_content.load(Relaxed)
+            && let Some(answer) = bad_head::explain(bare)
+        {
+            // The connection ends with this, so a short write is not gone on with.
+            let written = Pin::new(&mut self.stream).poll_write(cx, answer.as_bytes());
+            return written.map_ok(|_| bare.len());
+        }
         if let Poll::Ready(written) = Pin::new(&mut self.stream).poll_write_vectored(cx, slices) {
             self.stalled = None;
             return Poll::Ready(written);
@@ -96,7 +111,7 @@ impl AsyncWrite for Socket {
     }
 
     fn poll_shutdown(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
-        if self.has_finished.load(Relaxed) {
+        if self.last_response.has_finished.load(Relaxed) {
             return Poll::Ready(Ok(()));
         }
         let Self { stream, lingering, .. } = &mut *self;

@@ -11,7 +11,7 @@ use futures_util::{StreamExt, stream};
 use tokio::time::{Instant, sleep, sleep_until};
 
 use super::{
-    Gateway,
+    Gateway, auth,
     client_address::ClientAddress,
     error::{ApiError, Result},
 };
@@ -19,6 +19,9 @@ use crate::limits::Place;
 
 /// Torrent clients bear this much delay, and give up for good after one refusal.
 const MAX_WEB_SEED_DELAY: Duration = Duration::from_secs(8);
+
+/// For one of the places of its address.
+const MAX_UPLOAD_WAIT: Duration = Duration::from_secs(600);
 
 const UPLOAD_ROUTES: [&str; 6] =
     ["/upload", "/media", "/mirror", "/api/imports", "/api/uploads/", "/api/collections/parts/"];
@@ -43,7 +46,12 @@ pub async fn admit<B>(
     if !(limits.enabled && is_upload) {
         return Ok(None);
     }
-    Ok(Some(Box::pin(gateway.uploaders.wait_to_enter(client, limits.uploads_per_address)).await))
+    let caller = Some(auth::claimed_caller(request.headers()));
+    let waiting = gateway.uploaders.wait_to_enter(client, caller, limits.uploads_per_address);
+    Box::pin(tokio::time::timeout(MAX_UPLOAD_WAIT, waiting)).await.map(Some).map_err(|_| {
+        let message = "this address has too many uploads open (limits.uploads_per_address)";
+        ApiError::unavailable(message).retry_after(60)
+    })
 }
 
 async fn wait_for_turn(gateway: &Gateway, client: IpAddr, mut wait: Duration) {

@@ -76,7 +76,8 @@ pub async fn webseed(gateway: State, request: Parts) -> Result<Response> {
     let file = match torrent.find(&Cow::from(percent_decode_str(path))) {
         Some(Alias::File(index)) => &torrent.files()[index],
         Some(Alias::Padding(size)) => {
-            let about = (&MediaType::known("application/octet-stream"), Some(size));
+            let media_type = &MediaType::known("application/octet-stream");
+            let about = download::Unstored { media_type, size: Some(size), validators: None };
             return Ok(download::respond_unstored(&gateway, &request, about, sent, zeros));
         }
         None => return Err(ApiError::not_found("this torrent has no such file")),

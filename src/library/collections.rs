@@ -5,13 +5,13 @@ use std::{collections::HashSet, io, pin::pin, sync::Arc};
 use futures_util::TryStreamExt;
 
 use super::{
-    Added, Admin, Error, Library, Result,
+    Added, Admin, Edit, Error, IfHeld, Library, Result,
     files::{check_may_publish, put_torrent},
     imports,
     resumable::release_folder,
 };
 use crate::{
-    catalog::{Collection, Import},
+    catalog::{Collection, Import, Transaction},
     content::{
         Content, ContentId, FileName, InfoHash, Owner, RelativePath, Sha1Pieces, Target, Timestamp,
         Visibility, portable,
@@ -31,6 +31,17 @@ pub struct NewCollection {
     files: Vec<Entry>,
     /// The word that its resumable uploads were made under.
     folder: Option<FileName>,
+    #[serde(default)]
+    if_held: IfHeld,
+}
+
+/// A collection to be made, but for its files.
+pub(super) struct Draft {
+    pub owner: Owner,
+    pub name: FileName,
+    pub visibility: Option<Visibility>,
+    pub if_held: IfHeld,
+    pub ending: Option<Ending>,
 }
 
 #[derive(serde::Deserialize, utoipa::ToSchema)]
@@ -58,21 +69,19 @@ impl Library {
         caller: Owner,
         new: NewCollection,
     ) -> Result<Added<Collection>> {
-        let NewCollection { name, visibility, files, folder } = new;
+        let NewCollection { name, visibility, files, folder, if_held } = new;
         let ending = folder.map(|folder| Ending::Uploads(caller, folder));
-        self.collect_files(caller, name, visibility, files, ending).await
+        self.collect_files(Draft { owner: caller, name, visibility, if_held, ending }, files).await
     }
 
     pub(super) async fn collect_files(
         self: &Arc<Self>,
-        caller: Owner,
-        name: FileName,
-        visibility: Option<Visibility>,
+        draft: Draft,
         files: Vec<Entry>,
-        ending: Option<Ending>,
     ) -> Result<Added<Collection>> {
+        let caller = draft.owner;
         self.policy.check_uploader(caller)?;
-        let owner = caller.of_named(Some(&name), self.visibility(visibility));
+        let owner = caller.of_named(Some(&draft.name), self.visibility(draft.visibility));
         let members = self.members(files).await?;
         members
             .iter()
@@ -85,36 +94,23 @@ impl Library {
         }
         // Before the reading, which a list that names one large file many times could make endless.
         self.policy.check_quota(owner, 0, size)?;
-        let torrent = self.torrent_of(&name, &members, size).await?;
-        if torrent.info.len() > MAX_INFO_BYTES {
-            return Err(Error::Invalid(
-                "this folder's torrent would be over 9.9 MB; split the folder".into(),
-            ));
-        }
+        let torrent = self.torrent_of(&draft.name, &members, size).await?;
+        check_info_size(torrent.info.len())?;
         let paths = members.into_iter().map(|member| member.path).collect();
-        self.keep_collection(owner, name, visibility, torrent, paths, ending).await
+        self.keep_collection(Draft { owner, ..draft }, torrent, paths).await
     }
 
     /// `paths` are in the order of the torrent's files.
     pub(super) async fn keep_collection(
         self: &Arc<Self>,
-        owner: Owner,
-        name: FileName,
-        visibility: Option<Visibility>,
+        draft: Draft,
         torrent: Torrent,
         paths: Vec<RelativePath>,
-        ending: Option<Ending>,
     ) -> Result<Added<Collection>> {
-        let collection = Collection {
-            owner,
-            name,
-            visibility: self.visibility(visibility),
-            file_count: paths.len() as u64,
-            uploaded_at: Timestamp::now(),
-            torrent: torrent.summary.clone(),
-        };
         self.change(|library| async move {
-            library.record_collection(collection, visibility, &torrent, paths, ending).await
+            let mut tx = library.catalog.begin().await?;
+            let added = library.record_collection(&mut tx, draft, &torrent, paths).await?;
+            library.commit(tx).await.map(|()| added)
         })
         .await
     }
@@ -127,9 +123,15 @@ impl Library {
                 files.len()
             )));
         }
-        files.sort_unstable_by(|a, b| a.path.cmp(&b.path));
-        check_distinct(&files)?;
-        let portable = portable::paths(files.iter().map(|file| &file.path));
+        check_info_size(files.iter().map(|file| least_info_size(&file.path)).sum())?;
+        let naming = tokio::task::spawn_blocking(move || {
+            files.sort_unstable_by(|a, b| a.path.cmp(&b.path));
+            check_distinct(&files)?;
+            let portable = portable::paths(files.iter().map(|file| &file.path));
+            Result::Ok((files, portable))
+        });
+        let (files, portable) =
+            naming.await.map_err(|panic| store::Error::from(io::Error::from(panic)))??;
         let mut members = Vec::with_capacity(files.len());
         for (Entry { path, sha256 }, portable) in files.into_iter().zip(portable) {
             let content = self.store.content(sha256).await?.ok_or(Error::MissingContent(sha256))?;
@@ -177,87 +179,94 @@ impl Library {
         ))
     }
 
-    async fn record_collection(
+    pub(super) async fn record_collection(
         &self,
-        collection: Collection,
-        mut chosen: Option<Visibility>,
+        tx: &mut Transaction,
+        Draft { owner, name, mut visibility, mut if_held, ending }: Draft,
         torrent: &Torrent,
         paths: Vec<RelativePath>,
-        ending: Option<Ending>,
     ) -> Result<Added<Collection>> {
-        let owner = collection.owner;
         let contents: HashSet<ContentId> =
             torrent.files().iter().map(|file| file.content).collect();
-        let (mut tx, target) =
-            (self.catalog.begin().await?, Target::Torrent(torrent.summary.infohash));
+        let target = Target::Torrent(torrent.summary.infohash);
         self.policy.check_uploader(owner)?;
         for &id in &contents {
             if !tx.has_content(id).await? {
                 return Err(Error::MissingContent(id));
             }
         }
-        put_torrent(&mut tx, torrent).await?;
+        put_torrent(tx, torrent).await?;
         for &id in &contents {
             tx.remove_part(owner, id).await?;
         }
         let held = tx.collection(owner, torrent.summary.infohash).await?;
         match ending {
-            Some(Ending::Uploads(caller, folder)) => {
-                release_folder(&mut tx, caller, &folder).await?
-            }
+            Some(Ending::Uploads(caller, folder)) => release_folder(tx, caller, &folder).await?,
             Some(Ending::Import(import)) => {
-                let may_choose = imports::finish(&mut tx, &import, target, held.is_some()).await?;
-                chosen = chosen.filter(|_| may_choose);
+                visibility = imports::finish(tx, &import, target, visibility).await?;
+                // Its owner may import something again in order to publish it.
+                if visibility == Some(Visibility::Public) && import.mirror.is_none() {
+                    if_held = IfHeld::Update;
+                }
             }
             None => {}
         }
-        let added = match held {
-            Some(mut held) => {
-                held.visibility = chosen.unwrap_or(held.visibility);
-                tx.set_collection_visibility(&held).await?;
-                tx.renew_holding(owner, target, Timestamp::now()).await?;
-                Added { item: held, is_new: false }
+        if let Some(mut held) = held {
+            if let Some(visibility) = visibility.filter(|_| if_held == IfHeld::Update) {
+                check_may_publish(tx, held.torrent.infohash, visibility).await?;
+                held.visibility = visibility;
+                tx.update_collection(&held).await?;
             }
-            None => {
-                self.charge(&mut tx, owner, torrent.summary.size).await?;
-                tx.add_collection(&collection, &paths).await?;
-                Added { item: collection, is_new: true }
-            }
+            tx.renew_holding(owner, target, Timestamp::now()).await?;
+            return Ok(Added { item: held, is_new: false });
+        }
+        let collection = Collection {
+            owner,
+            name,
+            visibility: self.visibility(visibility),
+            file_count: paths.len() as u64,
+            uploaded_at: Timestamp::now(),
+            torrent: torrent.summary.clone(),
         };
-        self.commit(tx).await?;
-        Ok(added)
+        self.charge(tx, owner, torrent.summary.size).await?;
+        tx.add_collection(&collection, &paths).await?;
+        Ok(Added { item: collection, is_new: true })
     }
 
-    pub async fn publish_collection(
+    /// A new name is shown in lists, pages, announcements and the ZIP. The torrent stays as it is, and
+    /// so do all links.
+    pub async fn edit_collection(
         self: &Arc<Self>,
         owner: Owner,
         infohash: InfoHash,
-        visibility: Visibility,
+        edit: Edit,
     ) -> Result<Collection> {
         self.policy.check_not_banned(owner)?;
         self.change(|library| async move {
             let mut tx = library.catalog.begin().await?;
             let mut collection =
                 tx.collection(owner, infohash).await?.ok_or(Error::NoSuchCollection)?;
-            check_may_publish(&mut tx, infohash, visibility).await?;
-            collection.visibility = visibility;
-            tx.set_collection_visibility(&collection).await?;
+            collection.name = edit.name.unwrap_or(collection.name);
+            collection.visibility = edit.visibility.unwrap_or(collection.visibility);
+            check_may_publish(&mut tx, infohash, collection.visibility).await?;
+            tx.update_collection(&collection).await?;
             library.commit(tx).await?;
             Ok(collection)
         })
         .await
     }
 
-    /// As with files, an admin's removal also ends the holds of unsigned uploads.
+    /// As with files, an admin who has no such collection removes those of unsigned uploads.
     pub async fn remove_collection(
         self: &Arc<Self>,
         owner: Owner,
         infohash: InfoHash,
+        only_own: bool,
     ) -> Result<()> {
         self.change(|library| async move {
             let mut tx = library.begin_removal().await?;
             let mut removed = tx.remove_collection(owner, infohash).await?;
-            if library.policy.is_admin(owner) {
+            if !removed && !only_own && library.policy.is_admin(owner) {
                 for anonymous in tx.anonymous_collectors(infohash).await? {
                     removed |= tx.remove_collection(anonymous, infohash).await?;
                     Admin(owner).log(&mut tx, "remove unsigned", infohash, "").await?;
@@ -289,11 +298,26 @@ impl Library {
 
     /// Drops the parts of folder uploads that were given up.
     pub async fn expire_parts(self: &Arc<Self>, now: Timestamp) -> Result<()> {
-        for owner in self.catalog.idle_part_owners(now.minus(self.policy.uploads.expiry)).await? {
+        for owner in self.catalog.idle_part_owners(now.minus(self.policy.uploads().expiry)).await? {
             self.discard_parts(owner, None).await?;
         }
         Ok(())
     }
+}
+
+/// The fewest bytes that a file takes in a torrent's list, unless its names have to be cleaned.
+fn least_info_size(path: &RelativePath) -> usize {
+    let names =
+        path.as_str().split('/').map(|name| "1:".len() + name.len().min(portable::MAX_BYTES));
+    "d6:lengthi0e4:pathlee".len() + names.sum::<usize>()
+}
+
+fn check_info_size(size: usize) -> Result<()> {
+    if size > MAX_INFO_BYTES {
+        let reason = "this folder's torrent would be over 9.9 MB; split the folder";
+        return Err(Error::Invalid(reason.into()));
+    }
+    Ok(())
 }
 
 fn check_distinct(files: &[Entry]) -> Result<()> {
@@ -303,8 +327,9 @@ fn check_distinct(files: &[Entry]) -> Result<()> {
     {
         return Err(Error::Invalid(format!("the path {twice:?} is listed twice")));
     }
-    let mut folders = files.iter().flat_map(|file| file.path.folders());
-    match folders.find(|folder| paths.contains(folder)) {
+    let folders =
+        RelativePath::all_folders(files.iter().map(|file| &file.path)).map_err(Error::Invalid)?;
+    match files.iter().map(|file| file.path.as_str()).find(|path| folders.contains(path)) {
         Some(both) => Err(Error::Invalid(format!("the path {both:?} is both a file and a folder"))),
         None => Ok(()),
     }

@@ -12,7 +12,7 @@ use crate::{
 /// Each name that a file has had keeps a torrent.
 const MAX_NAMES: usize = 1000;
 
-/// Changes to a file. What is left out stays as it is.
+/// Changes to a file or a collection. What is left out stays as it is.
 #[derive(serde::Deserialize, utoipa::ToSchema)]
 #[serde(deny_unknown_fields)]
 pub struct Edit {
@@ -117,13 +117,18 @@ impl Library {
         .await
     }
 
-    /// Ends the owner's hold. Unsigned uploads have no one else to remove them, so an admin's
-    /// removal ends those too.
-    pub async fn remove_file(self: &Arc<Self>, owner: Owner, id: ContentId) -> Result<()> {
+    /// Ends the owner's hold. Unsigned uploads have no one else to remove them, so an admin who holds
+    /// nothing of the content removes those, unless `only_own` is set.
+    pub async fn remove_file(
+        self: &Arc<Self>,
+        owner: Owner,
+        id: ContentId,
+        only_own: bool,
+    ) -> Result<()> {
         self.change(|library| async move {
             let mut tx = library.begin_removal().await?;
             let mut removed = tx.remove_file(owner, id).await? | tx.remove_part(owner, id).await?;
-            if library.policy.is_admin(owner) {
+            if !removed && !only_own && library.policy.is_admin(owner) {
                 for anonymous in tx.anonymous_owners(id).await? {
                     removed |= tx.remove_file(anonymous, id).await?;
                     Admin(owner).log(&mut tx, "remove unsigned", id, "").await?;

@@ -82,27 +82,27 @@ impl Library {
             if !tx.has_content(id).await? {
                 return Err(store::Error::Gone.into());
             }
+            tx.fill_in_type(&item).await?;
             if let Some(import) = import {
-                let is_held = tx.file(owner, id).await?.is_some();
-                if !imports::finish(&mut tx, &import, Target::Content(id), is_held).await? {
-                    admitted.offer = Offer::default();
+                if let Some(held) = tx.file(owner, id).await? {
+                    let offer = admitted.offer;
+                    library.import_beside(&mut tx, &import, held.clone(), offer, torrent).await?;
+                    return library.commit(tx).await.map(|()| held);
                 }
+                let stated = admitted.offer.visibility;
+                admitted.offer.visibility =
+                    imports::finish(&mut tx, &import, Target::Content(id), stated).await?;
             }
             tx.take_over_part(owner, id).await?;
             library.media.enqueue(&mut tx, &item, &head).await?;
-            let (name, sha1) =
-                (admitted.offer.name.clone(), library.catalog.sha1_pieces(id).await?);
+            let sha1 = library.catalog.sha1_pieces(id).await?;
             let mut file = library
                 .record_file(&mut tx, admitted, &Added { item, is_new: false }, &sha1)
                 .await?;
             if let Some(torrent) = torrent {
                 put_torrent(&mut tx, &torrent).await?;
-                tx.lend_hold(id, Some(owner), torrent.summary.infohash).await?;
-                // A public file keeps its name, and so its torrent, unless the import is public too.
-                if name.as_ref() == Some(&file.name) {
-                    file.torrent = Some(torrent.summary);
-                    tx.put_file(&file).await?;
-                }
+                file.torrent = Some(torrent.summary);
+                tx.put_file(&file).await?;
             }
             library.commit(tx).await.map(|()| file)
         })

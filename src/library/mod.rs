@@ -3,6 +3,7 @@
 
 mod care;
 mod collections;
+mod duplicates;
 mod files;
 mod imports;
 mod media;
@@ -20,6 +21,7 @@ use std::{io, sync::Arc};
 
 pub use care::Check;
 pub use collections::NewCollection;
+pub use duplicates::IfHeld;
 pub use files::Edit;
 pub use imports::{Importer, Mirroring, NewImport, Pick, keep_mirroring};
 pub use moderation::Admin;
@@ -81,6 +83,8 @@ pub enum Error {
     TooManyUploads(u64),
     #[error("you have no such import; it may have expired or been cancelled")]
     NoSuchImport,
+    #[error("it has finished already")]
+    Finished,
     #[error("you have {0} imports under way, which is the limit; wait for some, or cancel them")]
     TooManyImports(usize),
     #[error("this would exceed the mirror's budget of {budget}, of which {used} is used")]
@@ -117,6 +121,17 @@ impl From<Fault> for Error {
 }
 
 pub type Result<T> = std::result::Result<T, Error>;
+
+/// What cancelling does to an upload or an import that turns out to have finished.
+#[derive(Clone, Copy, Default, PartialEq, serde::Deserialize, utoipa::ToSchema)]
+#[serde(rename_all = "lowercase")]
+pub enum IfFinished {
+    /// Its record is removed. What it has made stays.
+    #[default]
+    Forget,
+    /// Nothing is changed, and the caller is told.
+    Refuse,
+}
 
 /// Something that was just stored, and whether the gateway lacked it before.
 pub struct Added<T> {

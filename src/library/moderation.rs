@@ -82,11 +82,10 @@ impl Library {
     /// Each blob comes with the kind of the complaint. A report of a rendition is one of its source.
     pub async fn report(
         &self,
-        reporter: PublicKey,
+        reporter: Owner,
         blobs: &[(ContentId, &str)],
         text: &str,
     ) -> Result<()> {
-        let reporter = Owner::Key(reporter);
         self.policy.check_not_banned(reporter)?;
         if self.catalog.count_open_reports().await? >= MAX_OPEN_REPORTS {
             return Err(Error::TooManyReports);

@@ -1,6 +1,9 @@
 //! Who may store how much.
 
-use std::collections::{HashMap, HashSet};
+use std::{
+    collections::{HashMap, HashSet},
+    sync::Arc,
+};
 
 use nostr::PublicKey;
 use parking_lot::RwLock;
@@ -13,8 +16,10 @@ use crate::{
 };
 
 pub struct Policy {
-    pub uploads: Uploads,
-    admins: HashSet<PublicKey>,
+    /// These two can be reloaded.
+    uploads: RwLock<Arc<Uploads>>,
+    admins: RwLock<HashSet<PublicKey>>,
+    own_key: PublicKey,
     /// Copies of the catalog's lists.
     banned: RwLock<HashSet<Owner>>,
     quotas: RwLock<HashMap<Owner, u64>>,
@@ -29,13 +34,24 @@ impl Policy {
         catalog: &Catalog,
     ) -> catalog::Result<Self> {
         let policy = Self {
-            uploads: config.uploads.clone(),
-            admins: config.admins.iter().copied().chain([own_key]).collect(),
+            uploads: RwLock::new(config.uploads.clone().into()),
+            admins: RwLock::new(config.admins.iter().copied().collect()),
+            own_key,
             banned: RwLock::default(),
             quotas: RwLock::default(),
             loading: tokio::sync::Mutex::default(),
         };
         policy.load(catalog).await.map(|()| policy)
+    }
+
+    pub fn uploads(&self) -> Arc<Uploads> {
+        Arc::clone(&self.uploads.read())
+    }
+
+    /// Takes `admins` and the settings of `[uploads]` from new settings.
+    pub fn reload(&self, config: &Config) {
+        *self.uploads.write() = config.uploads.clone().into();
+        *self.admins.write() = config.admins.iter().copied().collect();
     }
 
     /// Call this after a commit that has changed a ban or a quota.
@@ -48,7 +64,7 @@ impl Policy {
     }
 
     pub fn is_admin(&self, owner: Owner) -> bool {
-        matches!(owner, Owner::Key(key) if self.admins.contains(&key))
+        matches!(owner, Owner::Key(key) if key == self.own_key || self.admins.read().contains(&key))
     }
 
     pub fn check_not_banned(&self, owner: Owner) -> Result<()> {
@@ -58,7 +74,7 @@ impl Policy {
 
     /// Admins may upload anything.
     pub(super) fn check_type(&self, owner: Owner, found: &MediaType) -> Result<()> {
-        let types = &self.uploads.types;
+        let types = &self.uploads().types;
         if types.is_empty()
             || self.is_admin(owner)
             || types.iter().any(|pattern| pattern.matches(found))
@@ -74,7 +90,7 @@ impl Policy {
     }
 
     fn is_allowed(&self, owner: Owner) -> bool {
-        let Uploads { allow, anonymous, .. } = &self.uploads;
+        let Uploads { allow, anonymous, .. } = &*self.uploads();
         match owner {
             Owner::Key(key) => {
                 allow.is_empty()
@@ -87,7 +103,7 @@ impl Policy {
     }
 
     pub fn quota(&self, owner: Owner) -> Option<Size> {
-        let own = || self.quotas.read().get(&owner).copied().map_or(self.uploads.quota, Size);
+        let own = || self.quotas.read().get(&owner).copied().map_or(self.uploads().quota, Size);
         (!self.is_admin(owner)).then(own)
     }
 

@@ -6,7 +6,7 @@ use bytes::Bytes;
 use futures_util::Stream;
 use nostr::PublicKey;
 
-use super::{Added, Error, Library, Result, files::Edit};
+use super::{Added, Error, IfHeld, Library, Result, files::Edit};
 use crate::{
     catalog::{File, Transaction},
     config::Size,
@@ -27,6 +27,7 @@ pub struct Offer {
     pub label: Option<String>,
     pub name: Option<FileName>,
     pub visibility: Option<Visibility>,
+    pub if_held: IfHeld,
 }
 
 impl Offer {
@@ -114,7 +115,7 @@ impl Library {
             self.check_not_blocked(id).await?;
         }
         // The tightest of these is the limit. A size that was declared is refused by the first.
-        let max_size = self.policy.uploads.max_size;
+        let max_size = self.policy.uploads().max_size;
         let mut limits = vec![(max_size.0, Error::TooLarge(max_size))];
         if let Some(quota) = self.policy.quota(owner) {
             let used = Size(self.catalog.used(owner).await?);
@@ -237,9 +238,11 @@ impl Library {
         {
             return Err(Error::NoSuchUpload);
         }
-        let is_new = tx.put_content(&content, &staged.hashes.sha1).await?;
+        let is_new = tx.put_content(&content, &staged.hashes).await?;
         if is_new {
             self.store.check_quota(&mut tx).await?;
+        } else {
+            tx.fill_in_type(&content).await?;
         }
         self.media.enqueue(&mut tx, &content, &staged.head).await?;
         Ok((tx, placed, Added { item: content, is_new }))
@@ -274,6 +277,7 @@ impl Library {
     }
 
     /// A second upload by the same owner changes what it states, and leaves the rest as it was.
+    /// See [`IfHeld`].
     pub(super) async fn record_file(
         &self,
         tx: &mut Transaction,
@@ -284,14 +288,18 @@ impl Library {
         // New content has no file and no media yet, and already has this file's type.
         let before = if is_new { None } else { tx.file(owner, content.id).await? };
         let mut file = match before {
-            Some(file) => {
+            Some(mut file) => {
                 tx.renew_holding(owner, Target::Content(content.id), content.created_at).await?;
+                if offer.if_held == IfHeld::Keep {
+                    return Ok(file);
+                }
                 // The same bytes under a private name must not publish that name by the way.
                 if file.visibility == Visibility::Public
                     && self.visibility(offer.visibility) != Visibility::Public
                 {
                     offer.name.take_if(|_| offer.visibility.is_none());
                 }
+                self.split_off_imported_torrent(tx, &mut file, &offer).await?;
                 file
             }
             None => {
@@ -333,6 +341,6 @@ impl Library {
     }
 
     pub(super) fn visibility(&self, chosen: Option<Visibility>) -> Visibility {
-        chosen.unwrap_or(self.policy.uploads.default_visibility)
+        chosen.unwrap_or(self.policy.uploads().default_visibility)
     }
 }

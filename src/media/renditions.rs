@@ -14,19 +14,27 @@ use crate::{
     store::{self, Store},
 };
 
+/// However small a video is, its renditions may take this much.
+const MIN_ALLOWANCE: u64 = 5_000_000;
+
 pub struct Renditions {
     store: Arc<Store>,
     catalog: Catalog,
     lease: Lease,
     pub source: Arc<Content>,
     made: Vec<ContentId>,
+    /// The bytes that videos may still take (video.max_growth).
+    allowance: u64,
 }
 
 impl Renditions {
     pub async fn of(media: &Media, lease: &Lease) -> Result<Self> {
         let id = ContentId::try_from(&lease.subject[..]).map_err(super::Error::Unusable)?;
         let source = media.store.content(id).await?.ok_or(store::Error::Gone)?;
+        let allowance =
+            source.size.saturating_mul(media.video.max_growth as u64).max(MIN_ALLOWANCE);
         Ok(Self {
+            allowance,
             store: Arc::clone(&media.store),
             catalog: media.catalog.clone(),
             lease: lease.clone(),
@@ -46,6 +54,11 @@ impl Renditions {
 
     pub async fn add_video(&mut self, path: &Path, frame: Option<(u32, u32)>) -> Result<ContentId> {
         let (size, body) = store::open_file(path).await?;
+        self.allowance = self.allowance.checked_sub(size).ok_or_else(|| {
+            super::Error::Unusable(
+                "its copies for streaming would be too much larger than the video itself (video.max_growth)".into(),
+            )
+        })?;
         self.add(body, size, "video/mp4", frame).await
     }
 
@@ -93,7 +106,7 @@ impl Renditions {
                     ));
                 }
                 if tx
-                    .put_content(&staged.content(MediaType::known(media_type)), &staged.hashes.sha1)
+                    .put_content(&staged.content(MediaType::known(media_type)), &staged.hashes)
                     .await?
                 {
                     store.check_quota(&mut tx).await?;

@@ -158,7 +158,7 @@ impl<P: Fn(u64)> Restore<'_, P> {
         let sha1 = match &fetched {
             Some(staged) => {
                 let content = staged.content(coded.media_type.clone());
-                tx.put_content(&content, &staged.hashes.sha1).await?;
+                tx.put_content(&content, &staged.hashes).await?;
                 self.media.enqueue(&mut tx, &content, &staged.head).await?;
                 staged.hashes.sha1.clone()
             }

@@ -32,7 +32,8 @@ async fn a_catalog_that_has_lost_its_log_is_reported_and_shrinks_no_backup() {
         assert_eq!(String::from_utf8_lossy(&output.stdout).matches("unknown   blobs/").count(), 5);
         assert!(failure(output).contains("does not know"));
         assert!(failure(gateway.cli(&["backup", "copy"])).contains("older than the one in copy"));
-        assert!(failure(gateway.cli(&["backup", "other"])).contains("all else was copied"));
+        let other = gateway.cli(&["backup", "other"]);
+        assert!(!other.status.success() && contains(&other.stderr, b"all else was copied"));
         assert_eq!(["data", "copy"].map(|name| gateway.folder.objects_in(name).len()), [6, 6]);
 
         for seed in 0..5 {

@@ -95,7 +95,7 @@ async fn a_copy_is_withdrawn_everywhere_when_the_origin_refuses_it() {
         gateway.get(URL).await.assert_is(b"secret");
         let stored = gateway.get(URL).await;
         let torrent = stored.header("link")[1..].split_once('>').unwrap().0;
-        gateway.get(torrent).await.ok();
+        assert_eq!(gateway.get(torrent).await.status, 200);
         site.put("/pub/a", Page::status(theirs));
         tokio::time::sleep(std::time::Duration::from_millis(5)).await;
         gateway.get(URL).await.assert_refused(ours, "the origin refuses");

@@ -19,15 +19,16 @@ onClick("[data-action=edit]", (button) => {
   const { path, name, visibility, isFolder } = rowOf(button);
   const field = find("[name=name]", HTMLInputElement, editor);
   field.value = name;
-  field.readOnly = isFolder;
   find("#edit-title", HTMLElement).textContent = isFolder ? "Edit folder" : "Edit file";
   find("#edit-hint", HTMLElement).textContent = isFolder
-    ? "A folder keeps the name that it was uploaded with."
+    ? "Its links stay the same. In torrent clients it keeps the name that it was uploaded with."
     : "A new name makes new links. The ones that you have shared keep working.";
   find(`[value=${visibility}]`, HTMLInputElement, editor).checked = true;
   const save = () => {
     const chosen = find(":checked", HTMLInputElement, editor).value;
-    return api("PATCH", path, { body: { visibility: chosen, name: isFolder ? undefined : field.value } });
+    // The row may be out of date, so what was left alone is not sent.
+    const body = { visibility: chosen === visibility ? undefined : chosen, name: field.value === name ? undefined : field.value };
+    return api("PATCH", path, { body });
   };
   open(editor, save, "Saved");
   const extension = name.lastIndexOf(".");
@@ -38,7 +39,7 @@ onClick("[data-action=delete]", (button) => {
   const { path, name } = rowOf(button);
   const text = "Its links will stop working here. Copies that others have downloaded stay with them.";
   const remove = () =>
-    api("DELETE", path).catch((error) => {
+    api("DELETE", `${path}?only_own=true`).catch((error) => {
       if (!(error instanceof Refusal && error.status === 404)) throw error;
     });
   confirmFirst({ title: `Delete “${short(name)}”?`, text, verb: "Delete" }, remove, `Deleted ${short(name)}`);

@@ -1,6 +1,6 @@
 // The upload page's box for links, magnets and .torrent files, which the gateway fetches by itself.
 
-import { api, request } from "./lib/api.js";
+import { api, isTooLate, Refusal, request } from "./lib/api.js";
 import { actAtOnce, open } from "./lib/changes.js";
 import { attempt, find, instance, onClick, reason, toast } from "./lib/dom.js";
 import { keepUp, refresh } from "./lib/live.js";
@@ -20,10 +20,15 @@ const pathOf = (button) => button.closest("li")?.dataset.api ?? "";
 const boxes = () => [...members.querySelectorAll("input")];
 const ticked = () => boxes().filter((box) => box.checked);
 
-/** @param {() => Promise<unknown>} start */
+/** @type {Set<Promise<{id: string} | undefined>>} The imports that were started as public on this page. */
+const startedAsPublic = new Set();
+
+/** @param {() => Promise<{id: string}>} start */
 function begin(start) {
   return attempt(find("#import", HTMLElement), form, async () => {
-    await start();
+    const starting = start();
+    if (visibility() === "public") startedAsPublic.add(starting.catch(() => undefined));
+    await starting;
     toast("The import has started. It goes on if you close this page.");
     await refresh();
   });
@@ -32,7 +37,33 @@ function begin(start) {
 form.addEventListener("submit", (event) => {
   event.preventDefault();
   const body = { source: source.value, visibility: visibility(), select: choosesFirst() ? [] : undefined };
-  begin(() => api("POST", "/api/imports", { body }).then(() => (source.value = "")));
+  begin(async () => {
+    const started = await api("POST", "/api/imports", { body });
+    source.value = "";
+    return started;
+  });
+});
+
+// As with uploads, choosing "unlisted" may be a second thought about what is under way.
+find("#uploader [value=unlisted]", HTMLInputElement).addEventListener("change", async () => {
+  let warning = "";
+  let isAnyUnlisted = false;
+  for (const starting of startedAsPublic) {
+    const id = (await starting)?.id;
+    const isShownAsEnded = document.querySelector(`#import-${id} a.name`) !== null;
+    try {
+      if (id && !isShownAsEnded) {
+        await api("PATCH", `/api/imports/${id}`, { body: { visibility: "unlisted" } });
+        isAnyUnlisted = true;
+      }
+      startedAsPublic.delete(starting);
+    } catch (error) {
+      if (error instanceof Refusal && error.status === 404) continue;
+      warning = isTooLate(error) ? "An import had already finished, and is public. You can change that in My files." : `An import is still public. ${reason(error)}`;
+    }
+  }
+  if (warning || isAnyUnlisted) toast(warning || "The imports and uploads under way will be unlisted too");
+  if (warning || isAnyUnlisted) await refresh().catch(() => {});
 });
 
 onClick("#pick-torrent", () => torrent.click());
@@ -40,7 +71,7 @@ torrent.addEventListener("change", async () => {
   const [body] = torrent.files ?? [];
   const query = new URLSearchParams({ visibility: visibility(), select: choosesFirst() ? "none" : "" });
   const headers = { "Content-Type": "application/x-bittorrent" };
-  if (body) await begin(() => request(`/api/imports?${query}`, { method: "POST", headers, body }));
+  if (body) await begin(() => request(`/api/imports?${query}`, { method: "POST", headers, body }).then((reply) => reply.json()));
   torrent.value = "";
 });
 
@@ -83,8 +114,13 @@ onClick("[data-action=choose]", async (button) => {
 
 onClick("[data-action=restart]", (button) => actAtOnce(button, () => api("PATCH", pathOf(button), { body: {} }), "Trying again"));
 onClick("[data-action=remove]", (button) => {
-  const done = button.closest("[data-busy]") ? "The import was stopped" : "Dismissed";
-  return actAtOnce(button, () => api("DELETE", pathOf(button)), done);
+  if (!button.closest("[data-busy]")) return actAtOnce(button, () => api("DELETE", pathOf(button)), "Dismissed");
+  const stop = () =>
+    api("DELETE", `${pathOf(button)}?if_finished=refuse`).catch((error) => {
+      if (!isTooLate(error)) throw error;
+      return "The import had already finished. You can delete it in My files.";
+    });
+  return actAtOnce(button, stop, "The import was stopped");
 });
 
 keepUp(1000, () => document.querySelector("#list [data-busy]") !== null && refresh());

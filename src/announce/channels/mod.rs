@@ -65,7 +65,7 @@ impl Channels {
 
     async fn publish(&self, manifest: Value) -> Result<(), String> {
         let Manifest { key, sequence, json, .. } = Manifest::check(manifest)?;
-        let config::Channels { max, allow } = &self.settings;
+        let config::Channels { max, quota, allow } = &self.settings;
         if !allow.is_empty() && !allow.contains(&key) {
             return Err(format!("this gateway does not carry the channel {key} (channels.allow)"));
         }
@@ -83,7 +83,14 @@ impl Channels {
             _ => {}
         }
         let json = json.to_string();
+        let size_before = tx.channels_size().await.map_err(trouble)?;
         tx.put_manifest(key, sequence, &json).await.map_err(trouble)?;
+        let size = tx.channels_size().await.map_err(trouble)?;
+        if allow.is_empty() && size > size_before.max(quota.0) {
+            return Err(
+                "this gateway has no room for a manifest this large (channels.quota)".into()
+            );
+        }
         let _ = tx.commit().await.map_err(trouble)?;
         self.pass_on(update(key, sequence, &json));
         Ok(())

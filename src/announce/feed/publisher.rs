@@ -158,7 +158,7 @@ impl Publisher {
             self.store.sweep().await;
             return Ok(None);
         }
-        tx.put_content(&staged.content(MediaType::known("application/json")), &staged.hashes.sha1)
+        tx.put_content(&staged.content(MediaType::known("application/json")), &staged.hashes)
             .await?;
         tx.put_torrent(&torrent).await?;
         tx.add_feed_torrent(torrent.summary.infohash, event, Timestamp::now()).await?;

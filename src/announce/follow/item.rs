@@ -60,7 +60,7 @@ fn web_link(text: &str) -> Option<String> {
 }
 
 impl Item {
-    /// For kinds 2003, 1063, 21 and 22.
+    /// For torrents, files and videos.
     pub fn of(event: &Event) -> Result<Self, &'static str> {
         let kind = event.kind.as_u16();
         // A video's fields are in its first `imeta`, each as "name value".

@@ -15,12 +15,24 @@ use tokio::sync::watch;
 use self::item::{Item, Listed, tags};
 use super::drafts::{APP_DATA, DELETION, FILE, IDENTITY, TORRENT, UPRIGHT_VIDEO, VIDEO};
 use crate::{
-    catalog::{self, Catalog},
+    catalog::{self, Catalog, Discovered},
     config::{Follow, Nostr, Size},
     content::{EventId, Owner, SigningKeyId, Timestamp},
 };
 
-pub const KINDS: [u16; 6] = [TORRENT, FILE, VIDEO, UPRIGHT_VIDEO, DELETION, APP_DATA];
+/// NIP-71's videos that their author can edit.
+const ADDRESSABLE_VIDEO: u16 = 34235;
+const ADDRESSABLE_UPRIGHT_VIDEO: u16 = 34236;
+pub const KINDS: [u16; 8] = [
+    TORRENT,
+    FILE,
+    VIDEO,
+    UPRIGHT_VIDEO,
+    ADDRESSABLE_VIDEO,
+    ADDRESSABLE_UPRIGHT_VIDEO,
+    DELETION,
+    APP_DATA,
+];
 pub const MAX_EVENT: Size = Size(256_000);
 const MAX_AHEAD: Duration = Duration::from_secs(15 * 60);
 /// For how long a refusal shows in health.
@@ -184,6 +196,9 @@ impl Following {
                     .chain([id])
                     .collect();
                 let mut tx = self.catalog.begin().await?;
+                for address in tags(&event, "a").filter_map(<[String]>::first) {
+                    tx.retract_address(author, hash_of(address), created_at).await?;
+                }
                 tx.retract(author, &ids, 4 * self.max_per_key).await?;
                 let _ = tx.commit().await?;
             }
@@ -200,15 +215,17 @@ impl Following {
                         item,
                     };
                     let mut tx = self.catalog.begin().await?;
-                    tx.discover(
+                    let identifier = event.tags.identifier().unwrap_or_default();
+                    let address = format!("{kind}:{}:{identifier}", listed.pubkey);
+                    let discovered = Discovered {
                         author,
                         id,
+                        address: event.kind.is_addressable().then(|| hash_of(&address)),
                         created_at,
-                        &listed.item.name,
-                        &serde_json::json!(listed).to_string(),
-                        self.max_per_key,
-                    )
-                    .await?;
+                        name: &listed.item.name,
+                        json: &serde_json::json!(listed).to_string(),
+                    };
+                    tx.discover(discovered, self.max_per_key).await?;
                     let _ = tx.commit().await?;
                     self.news.send_replace(());
                 }
@@ -240,6 +257,11 @@ impl Following {
         }
         Ok(())
     }
+}
+
+/// An address can be of any length, so the catalog keeps this instead.
+fn hash_of(address: &str) -> EventId {
+    (*blake3::hash(address.as_bytes()).as_bytes()).into()
 }
 
 fn check(

@@ -6,6 +6,7 @@ mod subscription;
 mod transport;
 
 use std::{
+    collections::HashMap,
     convert::Infallible,
     sync::Arc,
     time::{Duration, Instant},
@@ -17,13 +18,16 @@ use nostr_sdk::{Client, RelayOptions};
 use parking_lot::Mutex;
 
 use self::transport::Transport;
-use super::follow::Following;
+use super::{
+    follow::Following,
+    limits::{EventLimits, KnownLimits},
+};
 use crate::{
     backoff::Backoff,
     catalog::{Backlog, Catalog},
     config::Proxy,
-    content::printable,
-    fetch::{Guard, websocket},
+    content::{EventId, printable},
+    fetch::{Fetcher, Guard, websocket},
 };
 
 const MAX_PAUSE: Duration = Duration::from_secs(30);
@@ -33,6 +37,10 @@ pub struct Relay {
     pub url: RelayUrl,
     catalog: Catalog,
     state: Mutex<State>,
+    fetcher: Fetcher,
+    known_limits: Arc<KnownLimits>,
+    /// For each event that is not settled, how often the connection has ended while it was being sent.
+    hang_ups: Mutex<HashMap<EventId, u32>>,
 }
 
 #[derive(Clone, Default)]
@@ -55,8 +63,20 @@ pub struct RelayStatus {
 }
 
 impl Relay {
-    pub fn new(url: RelayUrl, catalog: Catalog) -> Arc<Self> {
-        Arc::new(Self { url, catalog, state: Mutex::default() })
+    pub fn new(
+        url: RelayUrl,
+        catalog: Catalog,
+        fetcher: Fetcher,
+        known_limits: Arc<KnownLimits>,
+    ) -> Arc<Self> {
+        Arc::new(Self {
+            url,
+            catalog,
+            state: Mutex::default(),
+            fetcher,
+            known_limits,
+            hang_ups: Mutex::default(),
+        })
     }
 
     fn name(&self) -> String {
@@ -115,8 +135,14 @@ impl Relay {
         let connection = client.relay(&self.url).await?;
         connection.try_connect(MAX_PAUSE).await?;
         *self.state.lock() = State { is_connected: true, ..State::default() };
+        let sending = async {
+            let limits =
+                EventLimits::fetch(&self.fetcher, &self.url).await.unwrap_or(EventLimits::NONE);
+            self.known_limits.learn(&self.catalog, &self.url, limits).await?;
+            outbox::keep_sending(self, &connection, limits, proxy).await
+        };
         let ended = tokio::select! {
-            ended = outbox::keep_sending(self, &connection) => ended,
+            ended = sending => ended,
             ended = subscription::keep_reading(self, &connection, answers, following, has_read_history) => ended,
         };
         client.shutdown().await;

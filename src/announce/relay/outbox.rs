@@ -1,4 +1,4 @@
-//! Sends a relay its events, in order and one at a time. An event is sent again only if no answer to
+//! Sends a relay its events one at a time, deletions first. An event is sent again only if no answer to
 //! it came, and a relay takes the same event only once.
 
 use std::{convert::Infallible, time::Duration};
@@ -10,18 +10,29 @@ use tokio::time::{sleep, timeout};
 
 use super::{BACKOFF, MAX_PAUSE, Relay, their_words};
 use crate::{
-    catalog::{self, Delivery, Parcel},
+    announce::{drafts::OUR_CLIENT, limits::EventLimits},
+    catalog::{self, Delivery, Parcel, ParcelTurn},
+    config::Proxy,
     content::Timestamp,
+    fetch::Relays,
 };
 
 /// An event that keeps being put off is set aside for a while, so that it holds up no others.
 const TRIES: u32 = 4;
 const SET_ASIDE: Duration = Duration::from_secs(60);
 
+/// An event is set aside each time that the relay has hung up on it this many times more.
+const HANG_UPS: u32 = 2;
+/// A relay that keeps hanging up on an event of this size is taken to refuse it. With a smaller one, the
+/// fault is more likely to be the relay's own.
+const LARGE: usize = 4096;
+
 #[derive(Debug, PartialEq)]
 enum Meaning {
     Taken,
     Later,
+    /// Later, and other events go first.
+    SetAside,
     Refused,
 }
 
@@ -47,7 +58,12 @@ pub async fn retry_refused(relay: &Relay) -> catalog::Result<()> {
     tx.commit().await.map(drop)
 }
 
-pub async fn keep_sending(relay: &Relay, connection: &nostr_sdk::Relay) -> Result<Infallible> {
+pub async fn keep_sending(
+    relay: &Relay,
+    connection: &nostr_sdk::Relay,
+    limits: EventLimits,
+    proxy: Option<&Proxy>,
+) -> Result<Infallible> {
     let (catalog, url) = (&relay.catalog, relay.url.as_str_without_trailing_slash());
     // Events are made by jobs.
     let mut changes = catalog.job_changes();
@@ -59,22 +75,25 @@ pub async fn keep_sending(relay: &Relay, connection: &nostr_sdk::Relay) -> Resul
             let _ = timeout(MAX_PAUSE, changes.changed()).await;
             continue;
         };
-        let (meaning, words) = match connection.send_event(&Event::from_json(&parcel.json)?).await {
-            Ok(_) => (Meaning::Taken, String::new()),
-            Err(SendError::RelayMessage(words)) => (meaning(&words), their_words(&words)),
-            Err(SendError::AuthenticationFailed) => {
-                (Meaning::Later, "it did not accept the gateway's key (NIP-42)".into())
-            }
-            Err(SendError::Timeout) => (Meaning::Later, "it did not answer".into()),
-            Err(error) => return Err(error.into()),
+        let event = Event::from_json(&parcel.json)?;
+        let (meaning, words) = if parcel.turn == ParcelTurn::Passed
+            || would_replace_a_persons_event(relay, proxy, &event).await
+        {
+            (Meaning::Taken, String::new())
+        } else if let Some(words) = limits.refusal(&parcel.json, event.tags.len()) {
+            (Meaning::Refused, words)
+        } else {
+            offer(relay, connection, &parcel, &event).await?
         };
         let is_put_off = meaning == Meaning::Later;
         put_off = if is_put_off { put_off + 1 } else { 0 };
         let delivery = match meaning {
             Meaning::Taken => Some(Delivery::Taken),
             Meaning::Refused => Some(Delivery::Refused(&words)),
-            Meaning::Later => (put_off >= TRIES)
-                .then(|| Delivery::Later(Timestamp::now().plus(SET_ASIDE), &words)),
+            Meaning::Later if put_off < TRIES => None,
+            Meaning::Later | Meaning::SetAside => {
+                Some(Delivery::Later(Timestamp::now().plus(SET_ASIDE), &words))
+            }
         };
         if let Some(delivery) = delivery {
             let mut tx = catalog.begin().await?;
@@ -86,6 +105,45 @@ pub async fn keep_sending(relay: &Relay, connection: &nostr_sdk::Relay) -> Resul
             sleep(BACKOFF.pause_after(put_off)).await;
         }
     }
+}
+
+/// The gateway's key may be a person's own, whose profile and relay list must stay.
+async fn would_replace_a_persons_event(
+    relay: &Relay,
+    proxy: Option<&Proxy>,
+    event: &Event,
+) -> bool {
+    let is_ours = |event: &Event| event.tags.iter().any(|tag| tag.as_slice() == OUR_CLIENT);
+    let relays = Relays { urls: vec![relay.url.clone()], proxy: proxy.cloned() };
+    is_ours(event)
+        && relays.newest(event.pubkey, event.kind).await.is_some_and(|stored| !is_ours(&stored))
+}
+
+/// Returns what the relay's answer means, and its words.
+async fn offer(
+    relay: &Relay,
+    connection: &nostr_sdk::Relay,
+    parcel: &Parcel,
+    event: &Event,
+) -> Result<(Meaning, String)> {
+    // This is counted beforehand, because a hang-up ends the whole task.
+    let count = *relay.hang_ups.lock().entry(parcel.id).and_modify(|it| *it += 1).or_insert(1);
+    if count % (HANG_UPS + 1) == 0 {
+        let is_hopeless = count > HANG_UPS + 1 && parcel.json.len() > LARGE;
+        let meaning = if is_hopeless { Meaning::Refused } else { Meaning::SetAside };
+        return Ok((meaning, format!("it hangs up on an event of {} bytes", parcel.json.len())));
+    }
+    let answer = match connection.send_event(event).await {
+        Ok(_) => (Meaning::Taken, String::new()),
+        Err(SendError::RelayMessage(words)) => (meaning(&words), their_words(&words)),
+        Err(SendError::AuthenticationFailed) => {
+            (Meaning::Later, "it did not accept the gateway's key (NIP-42)".into())
+        }
+        Err(SendError::Timeout) => (Meaning::Later, "it did not answer".into()),
+        Err(error) => return Err(error.into()),
+    };
+    relay.hang_ups.lock().remove(&parcel.id);
+    Ok(answer)
 }
 
 /// Asked before every try, because an event may be retracted while it waits.

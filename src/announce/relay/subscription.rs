@@ -15,6 +15,8 @@ use super::{Relay, their_words};
 use crate::announce::follow::{Following, KINDS};
 
 const LIVE: &str = "live";
+/// So that a request stays within 16 KiB, at which some relays hang up.
+const AUTHORS_PER_REQUEST: usize = 200;
 const PAGE: usize = 500;
 const PAGE_TIME: Duration = Duration::from_secs(60);
 /// Before asking again after `CLOSED`, by which time any authentication is over.
@@ -110,7 +112,11 @@ impl Reader<'_> {
         *self.has_read_history = false;
         self.histories =
             authors.iter().map(|&author| History { author, until: None, seen: 0 }).collect();
-        self.request(LIVE, Filter::new().authors(authors.iter().copied()).limit(1))?;
+        let authors: Vec<_> = authors.iter().copied().collect();
+        for (number, some) in authors.chunks(AUTHORS_PER_REQUEST).enumerate() {
+            let id = if number == 0 { LIVE.to_owned() } else { format!("{LIVE}{number}") };
+            self.request(&id, Filter::new().authors(some.iter().copied()).limit(1))?;
+        }
         self.close_page()?;
         self.ask_for_page()
     }
@@ -185,7 +191,7 @@ impl Reader<'_> {
             }
             ("EOSE", Some(_), _) => self.turn_page()?,
             ("EOSE", None, _) if id == LIVE => self.relay.state.lock().closed = None,
-            ("CLOSED", page, _) if page.is_some() || id == LIVE => {
+            ("CLOSED", page, _) if page.is_some() || id.starts_with(LIVE) => {
                 return Ok(Some(their_words(&text(2))));
             }
             _ => {}

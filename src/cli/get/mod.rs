@@ -18,18 +18,20 @@ use serde::Serialize;
 
 use super::{Options, client, note, progress, say};
 use crate::{
+    backoff::Backoff,
     config::{Config, Proxy, Rate, Size, from_text},
     content::{ContentId, InfoHash, printable},
-    fetch::{Bookmark, Fault, Fetcher, Head, Source, Web},
+    fetch::{Bookmark, Fault, Fetcher, Head, Relays, Source, Web, is_encoded},
     torrent::{MAX_METAINFO, Metainfo},
 };
 
-/// At a second apart, for a server that has just answered and may be restarting.
-const TRIES: u32 = 10;
+/// For a server that has just answered, and may be restarting.
+const RETRY_FOR: Duration = Duration::from_secs(10);
+const BACKOFF: Backoff = Backoff::doubling(Duration::from_millis(250), Duration::from_secs(1));
 
 #[derive(clap::Args)]
 pub struct Get {
-    /// A URL, a magnet, a .torrent, a blossom: URI, or the SHA-256 of a file at --server
+    /// A URL, a magnet, a .torrent, a blossom: URI, or a SHA-256 or an infohash at --server
     source: String,
     /// Where to put it, or a folder to put it in [default: its own name, here]
     #[arg(short, long, value_name = "PATH")]
@@ -49,6 +51,9 @@ pub struct Get {
     /// Send everything through this SOCKS5 proxy, such as socks5://127.0.0.1:9050
     #[arg(long, value_name = "URL")]
     proxy: Option<Proxy>,
+    /// A Nostr relay to ask for the servers of a blossom: URI's author [default: nostr.relays]
+    #[arg(long, value_name = "URL")]
+    relay: Vec<nostr::RelayUrl>,
     /// Ask the public DHT for the peers of a magnet or a .torrent [default: only if dht.bootstrap is set]
     #[arg(long, conflicts_with = "proxy")]
     dht: bool,
@@ -114,6 +119,14 @@ impl Get {
 
 impl Job<'_> {
     async fn web(&self, mut web: Web) -> Result<()> {
+        let relays = Relays {
+            urls: [&self.get.relay[..], &self.config.nostr.relays].concat(),
+            proxy: self.get.proxy.clone().or(self.config.nostr.proxy.clone()),
+        };
+        relays.add_servers_of_authors(&mut web).await;
+        if web.urls.is_empty() && !web.authors.is_empty() {
+            note("Its author's servers were not found; --relay names a relay to ask for them.");
+        }
         if web.urls.is_empty()
             || (self.options.server.is_some() && self.get.source.contains("blossom:"))
         {
@@ -126,8 +139,7 @@ impl Job<'_> {
             return self.torrent(download.into_metainfo().await?).await;
         }
         let name = head
-            .name
-            .clone()
+            .name_instead_of(web.name.as_ref())
             .or(web.name.clone())
             .map_or("index.html".into(), |name| name.to_string());
         let mut may_start_afresh = false;
@@ -154,7 +166,9 @@ impl Job<'_> {
             match self.fetcher.send(Method::HEAD, &web.urls[place], Default::default()).await {
                 Ok(response) if response.status() == 200 => {
                     web.urls.swap(0, place);
-                    return Ok(Head::of(&response));
+                    let head = Head::of(&response);
+                    // That would be the size of the file as it is compressed on its way.
+                    return Ok(Head { size: head.size.filter(|_| !is_encoded(&response)), ..head });
                 }
                 Err(fault) if web.urls.len() == 1 && !fault.is_passing() => bail!(fault),
                 _ => {}
@@ -166,7 +180,8 @@ impl Job<'_> {
     /// None if the server names no torrent of just this file, or does not send it.
     async fn torrent_of(&self, web: &Web, head: &Head, name: &str) -> Option<Metainfo> {
         let (url, _waiting) = (head.torrent.as_ref()?, progress::spinner("Waiting", name));
-        let (started, mut failures) = (Instant::now(), 0);
+        let started = Instant::now();
+        let mut retries = BACKOFF.retries(RETRY_FOR);
         let response = loop {
             match self.fetcher.get(url).await {
                 // A gateway that is still fetching the file from its origin says when to come back.
@@ -174,16 +189,15 @@ impl Job<'_> {
                     if reply.status() == 503
                         && reply.headers().contains_key(header::RETRY_AFTER) =>
                 {
-                    failures = 0
+                    retries.reset();
                 }
                 Ok(reply) => break reply,
-                Err(fault) if fault.is_passing() && failures < TRIES => failures += 1,
+                Err(fault) if fault.is_passing() => {}
                 Err(_) => return None,
             }
-            if started.elapsed() > self.config.fetch.time_limit {
+            if started.elapsed() > self.config.fetch.time_limit || !retries.wait().await {
                 return None;
             }
-            tokio::time::sleep(Duration::from_secs(1)).await;
         };
         let mut metainfo = self.fetcher.download(url, response).ok()?.into_metainfo().await.ok()?;
         // Its own web seed may be at an address that only others can reach.

@@ -30,7 +30,9 @@ use crate::{
 impl Job<'_> {
     pub(super) async fn magnet(&self, mut magnet: Magnet) -> Result<()> {
         ensure!(magnet.only.is_empty(), "this fetches whole torrents; take so= out of the magnet");
-        if self.options.server.is_some() {
+        // A bare infohash, like a bare SHA-256, is looked for at the local gateway.
+        let is_bare = self.get.proxy.is_none() && magnet.leads == Leads::default();
+        if self.options.server.is_some() || is_bare {
             let path = format!("/torrent/{}.torrent", magnet.infohash);
             magnet.leads.metainfo.extend(client::server(self.options)?.join(&path));
         }

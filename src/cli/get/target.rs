@@ -123,7 +123,10 @@ impl Target {
     }
 
     pub fn check_room(&self, bytes: u64) -> Result<()> {
+        // ramfs and some FUSE file systems report no size at all.
         let free = rustix::fs::statvfs(self.folder())
+            .ok()
+            .filter(|disk| disk.f_blocks > 0)
             .map_or(u64::MAX, |disk| disk.f_bavail.saturating_mul(disk.f_frsize));
         ensure!(
             bytes <= free,

@@ -12,12 +12,12 @@ use futures_util::{StreamExt, stream};
 use serde::{Deserialize, Serialize};
 use serde_json::{Value, json};
 use tokio::sync::SemaphorePermit;
-use utoipa::{IntoParams, ToSchema};
+use utoipa::IntoParams;
 
-use super::{SMALL_BODY, discover, paging};
+use super::{RemoveQuery, SMALL_BODY, discover, paging};
 use crate::{
     catalog::{Collection, Scope, Subject},
-    content::{ContentId, FileName, InfoHash, RelativePath, Visibility},
+    content::{ContentId, FileName, InfoHash, RelativePath},
     http::{
         Gateway, State,
         auth::Caller,
@@ -27,7 +27,7 @@ use crate::{
         extract::{self, Path},
         json_stream::{self, BATCH},
     },
-    library::{Added, NewCollection, Offer},
+    library::{Added, Edit, NewCollection, Offer},
     store,
     torrent::Torrent,
 };
@@ -235,15 +235,9 @@ pub async fn create(gateway: State, request: Parts, body: Body) -> Result<(Statu
     Ok((status(&added), describe(gateway.clone(), added.item).await?))
 }
 
-#[derive(Deserialize, ToSchema)]
-#[serde(deny_unknown_fields)]
-struct CollectionEdit {
-    visibility: Visibility,
-}
-
-/// Changes your collection's visibility.
+/// Renames your collection, or changes its visibility. Its torrent and its links stay the same.
 #[utoipa::path(patch, path = "/api/collections/{infohash}", security(("nostr" = [])),
-    request_body = CollectionEdit, responses((status = OK, body = CollectionDescriptor)))]
+    request_body = Edit, responses((status = OK, body = CollectionDescriptor)))]
 pub async fn edit(
     gateway: State,
     Path(infohash): Path<InfoHash>,
@@ -251,22 +245,21 @@ pub async fn edit(
     body: Body,
 ) -> Result<Json<CollectionDescriptor>> {
     let caller = Caller::of(&gateway, &request).await?;
-    let CollectionEdit { visibility } = caller.json(&gateway, body, SMALL_BODY).await?;
-    let collection = gateway.library.publish_collection(caller.owner, infohash, visibility).await?;
+    let edit = caller.json(&gateway, body, SMALL_BODY).await?;
+    let collection = gateway.library.edit_collection(caller.owner, infohash, edit).await?;
     Ok(Json(CollectionDescriptor::new(&gateway.links, collection)))
 }
 
 /// Removes your collection.
 #[utoipa::path(delete, path = "/api/collections/{infohash}", security(("nostr" = [])),
-    responses((status = NO_CONTENT, description = "It is gone")))]
+    params(RemoveQuery), responses((status = NO_CONTENT, description = "It is gone")))]
 pub async fn remove(
     gateway: State,
     Path(infohash): Path<InfoHash>,
     request: Parts,
 ) -> Result<StatusCode> {
-    gateway
-        .library
-        .remove_collection(Caller::of(&gateway, &request).await?.owner, infohash)
-        .await?;
+    let owner = Caller::of(&gateway, &request).await?.owner;
+    let RemoveQuery { only_own } = extract::query(&request)?;
+    gateway.library.remove_collection(owner, infohash, only_own).await?;
     Ok(StatusCode::NO_CONTENT)
 }

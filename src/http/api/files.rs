@@ -10,7 +10,7 @@ use serde_json::Value;
 use utoipa::ToSchema;
 
 use super::{
-    SMALL_BODY,
+    RemoveQuery, SMALL_BODY,
     discover::{self, Announcement},
     paging,
 };
@@ -22,7 +22,7 @@ use crate::{
         auth::Caller,
         descriptor::Descriptor,
         error::{ApiError, Result},
-        extract::Path,
+        extract::{self, Path},
     },
     library,
 };
@@ -136,12 +136,14 @@ pub async fn edit(
 
 /// Removes your file.
 #[utoipa::path(delete, path = "/api/users/me/files/{sha256}", security(("nostr" = [])),
-    responses((status = NO_CONTENT, description = "It is gone")))]
+    params(RemoveQuery), responses((status = NO_CONTENT, description = "It is gone")))]
 pub async fn remove(
     gateway: State,
     Path(id): Path<ContentId>,
     request: Parts,
 ) -> Result<StatusCode> {
-    gateway.library.remove_file(Caller::of(&gateway, &request).await?.owner, id).await?;
+    let owner = Caller::of(&gateway, &request).await?.owner;
+    let RemoveQuery { only_own } = extract::query(&request)?;
+    gateway.library.remove_file(owner, id, only_own).await?;
     Ok(StatusCode::NO_CONTENT)
 }

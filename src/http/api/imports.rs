@@ -13,7 +13,10 @@ use serde::{Deserialize, Serialize};
 use serde_json::{Value, json};
 use utoipa::{IntoParams, ToSchema};
 
-use super::collections::{self, room_for};
+use super::{
+    CancelQuery,
+    collections::{self, room_for},
+};
 use crate::{
     catalog::{Collection, File, Import},
     content::{
@@ -49,6 +52,8 @@ pub struct Summary {
     /// Why it failed, or why it is queued again.
     error: Option<String>,
     size: Option<u64>,
+    /// Null for the gateway's default.
+    visibility: Option<Visibility>,
     created: Timestamp,
     #[serde(skip_serializing_if = "Option::is_none")]
     mirror: Option<String>,
@@ -59,8 +64,10 @@ impl From<Import> for Summary {
         let status = import.status().to_owned();
         let job = import.job.filter(|_| status != "done");
         let (progress, error) = job.map_or((Some(100), None), |job| (job.progress, job.error));
-        let Import { id, source, title: name, size, created_at: created, mirror, .. } = import;
-        Self { id, source, name, status, progress, error, size, created, mirror }
+        let Import {
+            id, source, title: name, size, created_at: created, mirror, visibility, ..
+        } = import;
+        Self { id, source, name, status, progress, error, size, visibility, created, mirror }
     }
 }
 
@@ -214,12 +221,15 @@ pub async fn contents(
 
 #[derive(Default, Deserialize, ToSchema)]
 #[serde(deny_unknown_fields)]
-struct Restart {
+struct ImportEdit {
     select: Option<Vec<Pick>>,
+    /// Only `unlisted`, and with no `select`.
+    visibility: Option<Visibility>,
 }
 
 /// Runs an import that has failed or has only listed its files, perhaps with another selection.
-#[utoipa::path(patch, path = "/api/imports/{id}", security(("nostr" = [])), request_body = Restart,
+/// With `visibility`, it only unlists what the import will make, and answers 409 if that is made already.
+#[utoipa::path(patch, path = "/api/imports/{id}", security(("nostr" = [])), request_body = ImportEdit,
     responses((status = OK, body = Summary)))]
 pub async fn restart(
     gateway: State,
@@ -229,18 +239,33 @@ pub async fn restart(
 ) -> Result<Json<Summary>> {
     let caller = Caller::of(&gateway, &request).await?;
     let _room = room_for(&gateway, &caller, body.size_hint().upper()).await?;
-    let Restart { select } = caller.json(&gateway, body, in_memory(MAX_METAINFO.0)).await?;
-    Ok(Json(gateway.library.restart_import(caller.owner, id, select).await?.into()))
+    let library = &gateway.library;
+    let import = match caller.json(&gateway, body, in_memory(MAX_METAINFO.0)).await? {
+        ImportEdit { select, visibility: None } => {
+            library.restart_import(caller.owner, id, select).await?
+        }
+        ImportEdit { select: None, visibility: Some(Visibility::Unlisted) } => {
+            library.unlist_import(caller.owner, id).await?
+        }
+        _ => {
+            let message =
+                "an import's visibility can be changed only to unlisted, and with no select";
+            return Err(ApiError::bad_request(message));
+        }
+    };
+    Ok(Json(import.into()))
 }
 
 /// Cancels an import, or forgets one that has ended. The files that it has made stay.
 #[utoipa::path(delete, path = "/api/imports/{id}", security(("nostr" = [])),
-    responses((status = NO_CONTENT, description = "It is gone")))]
+    params(CancelQuery), responses((status = NO_CONTENT, description = "It is gone")))]
 pub async fn remove(
     gateway: State,
     Path(id): Path<ImportId>,
     request: Parts,
 ) -> Result<StatusCode> {
-    gateway.library.remove_import(Caller::of(&gateway, &request).await?.owner, id).await?;
+    let owner = Caller::of(&gateway, &request).await?.owner;
+    let CancelQuery { if_finished } = extract::query(&request)?;
+    gateway.library.remove_import(owner, id, if_finished).await?;
     Ok(StatusCode::NO_CONTENT)
 }

@@ -79,3 +79,21 @@ async fn uncached(mut response: Response) -> Response {
     response.headers_mut().insert(header::CACHE_CONTROL, HeaderValue::from_static("no-store"));
     response
 }
+
+#[derive(serde::Deserialize, utoipa::IntoParams)]
+#[into_params(parameter_in = Query)]
+struct RemoveQuery {
+    /// For an admin: if you have no such item, leave the unsigned uploads of it alone.
+    #[serde(default)]
+    #[param(required = false)]
+    only_own: bool,
+}
+
+#[derive(serde::Deserialize, utoipa::IntoParams)]
+#[into_params(parameter_in = Query)]
+struct CancelQuery {
+    /// `refuse` answers 409 and changes nothing if it has finished. The default is `forget`.
+    #[serde(default)]
+    #[param(required = false, inline)]
+    if_finished: crate::library::IfFinished,
+}

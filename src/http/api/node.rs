@@ -14,7 +14,7 @@ use crate::{
 #[utoipa::path(get, path = "/api/node",
     responses((status = OK, description = "As docs/http.md lists them")))]
 pub async fn node(gateway: State) -> Json<Value> {
-    let uploads = &gateway.config.uploads;
+    let uploads = &gateway.library.policy.uploads();
     let Ok(npub) = gateway.pubkey.to_bech32();
     Json(json!({
         "software": "seedhead",

@@ -9,6 +9,7 @@ use axum::{
 use serde::{Deserialize, Serialize};
 use utoipa::{IntoParams, ToSchema};
 
+use super::CancelQuery;
 use crate::{
     catalog::Upload,
     content::{ContentId, FileName, Timestamp, UploadId},
@@ -31,7 +32,7 @@ const BYTES: &str = "application/offset+octet-stream";
 pub fn capabilities(gateway: &Gateway, mut response: Response) -> Response {
     let headers = response.headers_mut();
     headers.insert("tus-extension", HeaderValue::from_static("creation,expiration,termination"));
-    headers.insert("tus-max-size", gateway.config.uploads.max_size.0.into());
+    headers.insert("tus-max-size", gateway.library.policy.uploads().max_size.0.into());
     versioned(response)
 }
 
@@ -48,6 +49,17 @@ async fn caller(gateway: &Gateway, request: &Parts) -> Result<Caller> {
         return Err(ApiError::new(StatusCode::PRECONDITION_FAILED, "precondition_failed", message));
     }
     Ok(caller)
+}
+
+/// tus-js-client takes any failure of a HEAD for a lost upload, and starts again from zero. The one
+/// status at which it waits and asks again is 423.
+fn as_locked(error: ApiError) -> ApiError {
+    match error.status {
+        StatusCode::SERVICE_UNAVAILABLE | StatusCode::TOO_MANY_REQUESTS => {
+            error.with_status(StatusCode::LOCKED)
+        }
+        _ => error,
+    }
 }
 
 /// Clients start again when they get 404, so no id is malformed.
@@ -101,11 +113,16 @@ fn reply(status: StatusCode, upload: library::Result<Upload>) -> Result<Response
     params(
         ("Tus-Resumable" = String, Header, example = "1.0.0"),
         ("Upload-Length" = u64, Header),
-        ("Upload-Metadata" = Option<String>, Header, description = "`filename`, `filetype`, `visibility`, `sha256`, `resume` and `folder`"),
+        ("Upload-Metadata" = Option<String>, Header, description = "`filename`, `filetype`, `visibility`, `sha256`, `if_held`, `resume` and `folder`"),
     ),
     responses((status = CREATED, description = "Its URL is in `Location`, and where to go on from in `Upload-Offset`")))]
 pub async fn create(gateway: State, request: Parts) -> Result<Response> {
     let owner = caller(&gateway, &request).await?.owner;
+    if request.headers.contains_key("upload-concat") {
+        return Err(ApiError::bad_request(
+            "this gateway does not join uploads (Upload-Concat); turn off parallel uploads",
+        ));
+    }
     let length = number(&request, "Upload-Length")?;
     let metadata = extract::header(&request.headers, "Upload-Metadata")?.unwrap_or_default();
     reply(StatusCode::CREATED, gateway.library.create_upload(owner, length, metadata).await)
@@ -114,10 +131,12 @@ pub async fn create(gateway: State, request: Parts) -> Result<Response> {
 /// Where to go on from. It ends any `PATCH` of this upload that is still open.
 #[utoipa::path(head, path = "/api/uploads/{id}", security(("nostr" = []), ()),
     params(("Tus-Resumable" = String, Header, example = "1.0.0")),
-    responses((status = OK, description = "`Upload-Offset`, and `X-SHA-256` if it is finished")))]
+    responses((status = OK, description = "`Upload-Offset`, and `X-SHA-256` if it is finished"),
+        (status = LOCKED, description = "The gateway cannot tell just now; ask again")))]
 pub async fn offset(gateway: State, Path(id): Path<String>, request: Parts) -> Result<Response> {
-    let owner = caller(&gateway, &request).await?.owner;
-    reply(StatusCode::OK, gateway.library.settle_upload(owner, upload_id(&id)?).await)
+    let owner = caller(&gateway, &request).await.map_err(as_locked)?.owner;
+    let upload = gateway.library.settle_upload(owner, upload_id(&id)?).await;
+    reply(StatusCode::OK, upload).map_err(as_locked)
 }
 
 /// Adds bytes to an upload. The last of them make the file.
@@ -147,11 +166,12 @@ pub async fn append(
 
 /// Cancels an upload. What a finished one made stays.
 #[utoipa::path(delete, path = "/api/uploads/{id}", security(("nostr" = []), ()),
-    params(("Tus-Resumable" = String, Header, example = "1.0.0")),
+    params(("Tus-Resumable" = String, Header, example = "1.0.0"), CancelQuery),
     responses((status = NO_CONTENT, description = "It is gone")))]
 pub async fn cancel(gateway: State, Path(id): Path<String>, request: Parts) -> Result<StatusCode> {
     let owner = caller(&gateway, &request).await?.owner;
-    gateway.library.cancel_upload(owner, upload_id(&id)?).await?;
+    let CancelQuery { if_finished } = extract::query(&request)?;
+    gateway.library.cancel_upload(owner, upload_id(&id)?, if_finished).await?;
     Ok(StatusCode::NO_CONTENT)
 }
 
@@ -187,6 +207,8 @@ pub struct UploadDetails {
     sha256: Option<ContentId>,
     /// The file that it made.
     file: Option<Descriptor>,
+    /// Whether you had that file before this upload.
+    was_held: bool,
 }
 
 /// How far an upload is, and the file that it made.
@@ -204,6 +226,8 @@ pub async fn details(
         length: upload.length,
         expires: upload.expires_at,
         sha256: upload.content,
+        // An unsigned uploader must not learn what others have uploaded.
+        was_held: upload.was_held && upload.owner.key().is_some(),
         file: file.map(|file| Descriptor::new(&gateway.links, file)),
     }))
 }
@@ -217,7 +241,7 @@ struct Which {
 }
 
 /// Cancels all of your unfinished uploads.
-#[utoipa::path(delete, path = "/api/uploads", security(("nostr" = []), ()), params(Which),
+#[utoipa::path(delete, path = "/api/uploads", security(("nostr" = []), ()), params(Which, CancelQuery),
     responses((status = NO_CONTENT, description = "They are gone")))]
 pub async fn cancel_all(gateway: State, request: Parts) -> Result<StatusCode> {
     let Which { folder } = extract::query(&request)?;
@@ -226,6 +250,7 @@ pub async fn cancel_all(gateway: State, request: Parts) -> Result<StatusCode> {
         Some(_) => Caller::uploading(&gateway, &request).await?,
         None => Caller::of(&gateway, &request).await?,
     };
-    gateway.library.cancel_uploads(caller.owner, folder).await?;
+    let CancelQuery { if_finished } = extract::query(&request)?;
+    gateway.library.cancel_uploads(caller.owner, folder, if_finished).await?;
     Ok(StatusCode::NO_CONTENT)
 }

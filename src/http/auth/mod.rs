@@ -10,9 +10,11 @@ mod site;
 mod tickets;
 mod token;
 
+use std::hash::{DefaultHasher, Hash, Hasher};
+
 use axum::{
     body::Body,
-    http::{StatusCode, header, request::Parts},
+    http::{HeaderMap, StatusCode, header, request::Parts},
 };
 pub use bud11::{Grant, Verb};
 use serde::de::DeserializeOwned;
@@ -37,6 +39,16 @@ pub fn blossom(gateway: &Gateway, request: &Parts, verb: Verb) -> Result<Grant> 
     let grant = bud11::check(&event, verb, &gateway.site, Timestamp::now())
         .map_err(ApiError::unauthorized)?;
     gateway.admit_key(grant.signer).map(|()| grant)
+}
+
+/// A number for who a request says that it is from. Nothing is verified, so this serves only to share
+/// out turns: a request that lies is refused as soon as it has its turn.
+pub fn claimed_caller(headers: &HeaderMap) -> u64 {
+    let token = headers.get(header::AUTHORIZATION);
+    let signer = token.and_then(|token| token::parse(token.as_bytes()).ok()).map(|it| it.pubkey);
+    let mut hasher = DefaultHasher::new();
+    (signer, headers.get("x-signed-in-as")).hash(&mut hasher);
+    hasher.finish()
 }
 
 pub fn require_admin(gateway: &Gateway, owner: Owner) -> Result<()> {
@@ -93,7 +105,7 @@ impl Caller {
 
     /// For routes that need no signature where uploads are anonymous.
     pub async fn uploading(gateway: &Gateway, request: &Parts) -> Result<Self> {
-        if !gateway.config.uploads.anonymous {
+        if !gateway.library.policy.uploads().anonymous {
             return Self::of(gateway, request).await;
         }
         let caller = Self::if_any(gateway, request).await?;

@@ -19,6 +19,13 @@ pub fn payload(header: &[u8]) -> Option<&[u8]> {
 
 /// Returns an event whose id and signature are right.
 pub fn decode(header: &[u8]) -> Result<Event, String> {
+    let event = parse(header)?;
+    event.verify().map_err(|_| "the token's id or signature is wrong")?;
+    Ok(event)
+}
+
+/// Without checking the signature.
+pub fn parse(header: &[u8]) -> Result<Event, String> {
     let encoded = payload(header).ok_or("the Authorization header must start with \"Nostr \"")?;
     let standard =
         encoded.iter().filter(|byte| !byte.is_ascii_whitespace()).map(|&byte| match byte {
@@ -31,10 +38,7 @@ pub fn decode(header: &[u8]) -> Result<Event, String> {
     // JavaScript's btoa() writes Latin-1.
     let json = String::from_utf8(bytes)
         .unwrap_or_else(|error| error.into_bytes().into_iter().map(char::from).collect());
-    let event: Event = serde_json::from_str(&json)
-        .map_err(|error| format!("the token is not a Nostr event: {error}"))?;
-    event.verify().map_err(|_| "the token's id or signature is wrong")?;
-    Ok(event)
+    serde_json::from_str(&json).map_err(|error| format!("the token is not a Nostr event: {error}"))
 }
 
 /// The value of each tag with this name.

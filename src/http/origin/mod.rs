@@ -147,7 +147,7 @@ async fn send_arriving(
     {
         size = Some(arrived.map_err(|fault| refusal(fault.into()))?);
     }
-    let about = (&arrival.media_type, size);
+    let about = download::Unstored { media_type: &arrival.media_type, size, validators: None };
     let read = |range| Arc::clone(&arrival).read(range);
     let mut response =
         download::respond_unstored(gateway, request, about, &gateway.traffic.http_bytes, read);

@@ -1,5 +1,7 @@
 //! `/browse` and its RSS feed: public files, or what followed keys have announced.
 
+use std::collections::HashSet;
+
 use askama::Template;
 use axum::{
     http::{header, request::Parts},
@@ -113,7 +115,11 @@ impl Feed<'_> {
 #[utoipa::path(get, path = "/feed.xml", params(Query), responses((status = OK, description = "RSS 2.0")))]
 pub async fn feed(gateway: State, request: Parts) -> Result<impl IntoResponse> {
     let query = Query::of(&request)?;
-    let found = find(&gateway, &query, FEED_ITEMS).await?;
+    let mut found = find(&gateway, &query, FEED_ITEMS).await?;
+    // An item's guid is its infohash, and several keys may have published the same torrent.
+    let mut seen = HashSet::new();
+    found.ours.retain(|row| seen.insert(row.torrent.as_ref().map(|torrent| torrent.infohash)));
+    found.followed.retain(|item| item.magnet.is_some() && seen.insert(item.infohash));
     let xml = text_of(&Feed { query, found, links: &gateway.links })?;
     // One such character in one name would make every reader refuse the whole feed.
     let xml = xml.replace(

@@ -3,7 +3,7 @@
 use super::words;
 use crate::{
     catalog::Import,
-    content::{ImportId, Owner, Target},
+    content::{ImportId, Owner, Target, Visibility},
     http::{Gateway, error::Result},
 };
 
@@ -72,6 +72,9 @@ impl Row {
             _ if href.is_none() => "Imported, and since deleted".into(),
             _ => "Imported".to_owned(),
         };
+        let will_be_public =
+            import.result.is_none() && import.visibility == Some(Visibility::Public);
+        let state = if will_be_public { format!("{state} · Will be public") } else { state };
         Ok(Self {
             id: import.id,
             name: import.title.as_ref().map_or("Untitled".into(), ToString::to_string),

@@ -97,6 +97,7 @@ pub struct Row {
     pub duration: Option<String>,
     pub size: u64,
     pub file_count: Option<u64>,
+    /// In a public list, when it was made public.
     pub uploaded: Timestamp,
     pub visibility: Visibility,
     pub torrent: Option<Summary>,
@@ -187,14 +188,17 @@ pub async fn rows(
     let mut merged = Vec::new();
     let of_file = |(at, file)| (at, Row::of_file(gateway, file));
     for (at, folder) in folders {
-        let newer = || files.next_if(|(_, file)| file.uploaded_at > folder.uploaded_at);
+        let newer = || files.next_if(|(position, _)| position.is_newer_than(at));
         merged.extend(std::iter::from_fn(newer).map(of_file));
         merged.push((at, Row::of_folder(gateway, folder)));
     }
     merged.extend(files.map(of_file));
     let has_more = merged.len() > limit;
     merged.truncate(limit);
-    for (position, row) in &merged {
+    for (position, row) in &mut merged {
+        if matches!(scope, Scope::Public) {
+            row.uploaded = position.published_at();
+        }
         let last = if row.file_count.is_some() { &mut cursor.folder } else { &mut cursor.file };
         *last = Some(*position);
     }

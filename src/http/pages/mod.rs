@@ -8,6 +8,7 @@ mod files;
 mod imports;
 mod listing;
 mod preview;
+mod report;
 mod share;
 mod shell;
 mod sign_in;
@@ -28,6 +29,7 @@ pub fn routes() -> Routes {
         .routes(routes!(browse::feed))
         .routes(routes!(share::page))
         .routes(routes!(share::qr_code))
+        .routes(routes!(report::send))
         .routes(routes!(status::page))
         .routes(routes!(admin::page))
         .routes(routes!(sign_in::page))

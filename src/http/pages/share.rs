@@ -10,6 +10,7 @@ use utoipa::IntoParams;
 
 use super::{
     preview::Preview,
+    report,
     shell::{Shell, render},
     words,
 };
@@ -36,6 +37,9 @@ struct Query {
     /// Of a folder's list of files, from 1.
     #[serde(default, deserialize_with = "extract::optional")]
     page: Option<usize>,
+    /// After the report form has been sent.
+    #[serde(default, deserialize_with = "extract::optional")]
+    reported: Option<bool>,
 }
 
 #[derive(Template)]
@@ -48,6 +52,7 @@ struct Page<'a> {
     torrent: &'a Summary,
     item: Item,
     is_public: bool,
+    is_reported: bool,
     swarm: Counts,
     sunset: Option<Timestamp>,
     /// Of a file that has them, or is to.
@@ -73,8 +78,10 @@ impl Item {
         let content = library.store.content(id).await?.ok_or(store::Error::Gone)?;
         let file = library.catalog.file_of_torrent(torrent.summary.infohash).await?;
         let media = library.catalog.media(id).await?;
-        let name =
-            file.as_ref().map(|file| file.name.clone()).or(torrent.summary.name.parse().ok());
+        let name = match &file {
+            Some(file) => Some(file.name.clone()),
+            None => torrent.summary.name.parse().ok(),
+        };
         let extension = content.media_type.extension(name.as_ref());
         let format = name.as_ref().and_then(|name| name.extension());
         Ok(Self {
@@ -150,7 +157,7 @@ pub async fn page(
     Path(infohash): Path<String>,
     request: Parts,
 ) -> Result<Response> {
-    let Query { quality, page } = extract::query(&request)?;
+    let Query { quality, page, reported } = extract::query(&request)?;
     let torrent = torrents::find(&gateway, &infohash).await?;
     let infohash = torrent.summary.infohash;
     let item = match torrent.summary.is_folder {
@@ -173,6 +180,7 @@ pub async fn page(
         torrent: &torrent.summary,
         item,
         is_public: gateway.library.store.standing(infohash).await? == Some(Visibility::Public),
+        is_reported: reported == Some(true),
         swarm: gateway.swarm.tracker.swarm(infohash),
         sunset,
     })

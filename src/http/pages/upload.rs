@@ -41,7 +41,7 @@ pub async fn page(gateway: State, request: Parts) -> Result<Response> {
         shell,
         may_upload: policy.may_upload(owner),
         is_banned: policy.check_not_banned(owner).is_err(),
-        uploads: &policy.uploads,
+        uploads: &policy.uploads(),
         quota: policy.quota(owner).map(|quota| quota.0),
         used: gateway.library.catalog.used(owner).await?,
         base: &gateway.links.base,

@@ -10,7 +10,7 @@ use crate::{
     catalog::Import,
     config::{Mirror, Size},
     content::{Content, ContentId, ImportId, Owner},
-    fetch::{Source, torrent::LookUp},
+    fetch::{Relays, Source, torrent::LookUp},
     jobs::{Attempt, Failure, Job},
     library::{Error, Library, Offer, Result, mirror::as_fetched, upload::Admitted},
     store::{self, Form, Spool},
@@ -25,6 +25,7 @@ pub struct Importer {
     pub library: Arc<Library>,
     pub dht: Option<Arc<Dht>>,
     pub mirrors: Vec<Mirror>,
+    pub relays: Relays,
 }
 
 /// The same job for mirrors, in a queue of its own so that they hold up no user.
@@ -110,7 +111,7 @@ impl Drop for Parts {
 
 /// One attempt at an import.
 pub(super) struct Run<'a> {
-    importer: &'a Importer,
+    pub importer: &'a Importer,
     pub library: &'a Arc<Library>,
     pub attempt: &'a Attempt,
     pub import: Import,

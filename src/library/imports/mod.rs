@@ -16,7 +16,7 @@ pub use mirrors::keep_mirroring;
 pub use selection::Pick;
 use serde_json::json;
 
-use super::{Error, Library, Offer, Result};
+use super::{Error, IfFinished, Library, Offer, Result};
 use crate::{
     catalog::{Import, Transaction},
     config::Size,
@@ -50,18 +50,19 @@ async fn enqueue(tx: &mut Transaction, import: &Import) -> Result<()> {
     Ok(tx.enqueue(kind, import.id.as_bytes(), 0, Timestamp::now()).await?)
 }
 
-/// Ends an import in the transaction that makes its result. Returns whether it may give that its name
-/// and visibility: what a stranger announces changes nothing that the operator has already.
+/// Ends an import in the transaction that makes its result. Returns the visibility for that result: the
+/// `stated` one, unless the import has been unlisted since it began.
 pub(super) async fn finish(
     tx: &mut Transaction,
     import: &Import,
     result: Target,
-    is_held: bool,
-) -> Result<bool> {
+    stated: Option<Visibility>,
+) -> Result<Option<Visibility>> {
     if !tx.finish_import(import.id, result).await? {
         return Err(Error::NoSuchImport);
     }
-    Ok(!(is_held && import.mirror.is_some()))
+    let now = tx.import(import.id).await?.and_then(|import| import.visibility);
+    Ok(now.filter(|&now| now == Visibility::Unlisted).or(stated))
 }
 
 fn to_keep(picks: Option<Vec<Pick>>) -> Result<Option<String>> {
@@ -121,7 +122,7 @@ impl Library {
             (self.size_of_file(owner, offer.hash), self.is_stored(offer.hash).await?);
         self.admit(offer, owner, held).await?;
         match &web.urls[..] {
-            _ if is_here => {}
+            _ if is_here || !web.authors.is_empty() => {}
             [] => {
                 return Err(Error::Invalid(
                     "this names no server that has it; add ?xs=HOST to a blossom: URI".into(),
@@ -187,10 +188,32 @@ impl Library {
         self.import(owner, id).await
     }
 
+    /// For an import that has made nothing yet.
+    pub async fn unlist_import(&self, owner: Owner, id: ImportId) -> Result<Import> {
+        self.import(owner, id).await?;
+        let mut tx = self.catalog.begin().await?;
+        if tx.import(id).await?.ok_or(Error::NoSuchImport)?.result.is_some() {
+            return Err(Error::Finished);
+        }
+        tx.unlist_import(id).await?;
+        self.commit(tx).await?;
+        self.import(owner, id).await
+    }
+
     /// Stops it if it is under way. What it has made stays.
-    pub async fn remove_import(&self, owner: Owner, id: ImportId) -> Result<()> {
+    pub async fn remove_import(
+        &self,
+        owner: Owner,
+        id: ImportId,
+        if_finished: IfFinished,
+    ) -> Result<()> {
+        self.import(owner, id).await?;
         let mut tx = self.begin_removal().await?;
-        match self.import(owner, id).await?.mirror {
+        let import = tx.import(id).await?.ok_or(Error::NoSuchImport)?;
+        if import.result.is_some() && if_finished == IfFinished::Refuse {
+            return Err(Error::Finished);
+        }
+        match import.mirror {
             // Its row is what keeps the mirror from starting it again.
             Some(_) => tx.stop_import(id).await?,
             None => tx.remove_import(id).await?,

@@ -13,11 +13,11 @@ use super::{
     selection::{Pick, choose},
 };
 use crate::{
-    content::{Content, InfoHash, Target, Visibility},
+    content::{Content, InfoHash, RelativePath, Target, Visibility},
     fetch::torrent::{Board, Visit},
     library::{
-        Error, Offer, Result,
-        collections::{Ending, Entry},
+        Error, IfHeld, Offer, Result,
+        collections::{Draft, Ending, Entry},
         upload::Admitted,
     },
     store,
@@ -82,6 +82,8 @@ impl Run<'_> {
         visit: Option<Visit>,
     ) -> Result<()> {
         let (info, library) = (Arc::new(metainfo.info), self.library);
+        RelativePath::all_folders(info.files.iter().map(|file| &file.path))
+            .map_err(Error::Invalid)?;
         let selection = self.import.selection.as_deref().map(serde_json::from_str::<Vec<Pick>>);
         let selection = selection.transpose().map_err(|error| Error::Invalid(error.to_string()))?;
         let chosen = match selection.or(picks) {
@@ -126,7 +128,7 @@ impl Run<'_> {
         };
         let board = Board::new(Arc::clone(info), Some(chosen), spool.clone());
         // Padding takes no room, but it has to be hashed.
-        let max_size = self.library.policy.uploads.max_size;
+        let max_size = self.library.policy.uploads().max_size;
         if board.progress()?.total > max_size.0.saturating_add(UNCOUNTED) {
             return Err(Error::TooLarge(max_size));
         }
@@ -159,15 +161,20 @@ impl Run<'_> {
         let ids: Vec<_> = contents.iter().map(|content| content.id).collect();
         let whole = (chosen.len() == info.files.len()).then(|| Torrent::imported(info, &ids));
         let paths: Vec<_> = chosen.iter().map(|&file| info.files[file].path.clone()).collect();
-        let (name, ending) = (info.name.clone(), Some(Ending::Import(import.clone().into())));
+        let draft = Draft {
+            owner,
+            name: info.name.clone(),
+            visibility,
+            if_held: IfHeld::Keep,
+            ending: Some(Ending::Import(import.clone().into())),
+        };
         contents
             .iter()
             .try_for_each(|content| library.policy.check_type(owner, &content.media_type))?;
         match (whole, contents) {
-            (Some(torrent), _) if info.is_folder => library
-                .keep_collection(owner, name, visibility, torrent, paths, ending)
-                .await
-                .map(drop),
+            (Some(torrent), _) if info.is_folder => {
+                library.keep_collection(draft, torrent, paths).await.map(drop)
+            }
             (torrent, [content]) => {
                 let offer = Offer { name: Some(paths[0].name()), visibility, ..Offer::default() };
                 library
@@ -177,10 +184,7 @@ impl Run<'_> {
             }
             _ => {
                 let files = paths.into_iter().zip(ids).map(|(path, sha256)| Entry { path, sha256 });
-                library
-                    .collect_files(owner, name, visibility, files.collect(), ending)
-                    .await
-                    .map(drop)
+                library.collect_files(draft, files.collect()).await.map(drop)
             }
         }
     }

@@ -22,7 +22,7 @@ struct Saved {
 impl Run<'_> {
     pub async fn web(&mut self, web: Web) -> Result<()> {
         let (library, Import { id, owner, visibility, .. }) = (self.library, self.import.clone());
-        let web = Web { hash: self.import.sha256.or(web.hash), ..web };
+        let mut web = Web { hash: self.import.sha256.or(web.hash), ..web };
         let mut offer = Offer {
             hash: web.hash,
             name: self.import.name.clone(),
@@ -44,6 +44,12 @@ impl Run<'_> {
                 .map(drop);
         }
 
+        self.importer.relays.add_servers_of_authors(&mut web).await;
+        if web.urls.is_empty() {
+            return Err(Error::Unknown(
+                "no relay in nostr.relays knows its author's servers; add xs=HOST to the blossom: URI",
+            ));
+        }
         let earlier = library.store.earlier_spool(id).await;
         let saved = self.import.bookmark.as_deref().filter(|_| earlier.is_some());
         let (saved, gateway) =

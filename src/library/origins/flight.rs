@@ -10,12 +10,11 @@ use url::Url;
 use super::{
     Answer, Arrival, Site, Version,
     arrival::State,
-    milliseconds,
     reply::{self, Reply},
 };
 use crate::{
     catalog::OriginEntry,
-    content::{FileName, InfoHash, MediaType, Target},
+    content::{FileName, InfoHash, MediaType, Target, Timestamp},
     fetch::{Download, Fault, Head, Web},
     library::{Error, Library, Result, files::put_torrent, mirror::as_fetched},
     store::{self, Form, Spool, Staged},
@@ -122,7 +121,7 @@ impl Library {
         let mut reply = Reply::of_entry(&entry);
         reply.renew(response);
         entry.reply = reply.to_json();
-        entry.checked_at = milliseconds();
+        entry.checked_at = Timestamp::now_in_milliseconds();
         let mut tx = self.begin_removal().await?;
         tx.note_origin_checked(&entry).await?;
         self.commit(tx).await?;
@@ -154,7 +153,7 @@ impl Library {
         let download = site.fetcher.download(url, response)?;
         let mut head = download.head.clone();
         head.last_modified = last_modified;
-        let max_size = self.policy.uploads.max_size;
+        let max_size = self.policy.uploads().max_size;
         match head.size.unwrap_or(0) {
             size if size > max_size.0 => return Err(Error::TooLarge(max_size)),
             size if size > self.store.room().await? / 2 => {
@@ -230,7 +229,7 @@ impl Library {
         spool: &Arc<Spool>,
         state: &watch::Sender<State>,
     ) -> Result<Staged> {
-        let (size, max_size) = (download.head.size, self.policy.uploads.max_size);
+        let (size, max_size) = (download.head.size, self.policy.uploads().max_size);
         let body = download.into_stream().map_err(io::Error::other).and_then(|bytes| async move {
             let (spool, offset) = (Arc::clone(spool), state.borrow().written);
             let bytes =
@@ -267,7 +266,7 @@ impl Library {
             etag,
             last_modified,
             reply: reply.to_json(),
-            checked_at: milliseconds(),
+            checked_at: Timestamp::now_in_milliseconds(),
             is_taken_down: tx.is_blocked(Target::Content(content.id)).await?,
         };
         if !entry.is_taken_down {
@@ -278,7 +277,7 @@ impl Library {
                 )));
             }
             entry.size = content.size;
-            tx.put_content(&content, &staged.hashes.sha1).await?;
+            tx.put_content(&content, &staged.hashes).await?;
         }
         if entry.size > 0 {
             let name =

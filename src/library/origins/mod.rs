@@ -6,11 +6,7 @@ mod flight;
 mod freshness;
 mod reply;
 
-use std::{
-    collections::HashMap,
-    sync::Arc,
-    time::{Duration, SystemTime},
-};
+use std::{collections::HashMap, sync::Arc, time::Duration};
 
 pub use arrival::Arrival;
 pub use freshness::max_age_of_request;
@@ -26,7 +22,7 @@ use super::{Error, Library, Result};
 use crate::{
     catalog::{OriginEntry, Transaction},
     config::{self, Origin},
-    content::Target,
+    content::{Target, Timestamp},
     fetch::{Fault, Fetcher},
 };
 
@@ -135,10 +131,6 @@ impl Origins {
     }
 }
 
-fn milliseconds() -> u64 {
-    SystemTime::UNIX_EPOCH.elapsed().map_or(0, |time| time.as_millis().try_into().unwrap_or(0))
-}
-
 impl Site {
     /// The stored copy, with what is left of its lifetime. Nothing is if the clock has gone back.
     fn version_of(&self, url: &Url, entry: &OriginEntry) -> Version {
@@ -162,7 +154,9 @@ impl Site {
 
 /// Since the origin last sent or confirmed it.
 fn age(entry: &OriginEntry) -> Duration {
-    milliseconds().checked_sub(entry.checked_at).map_or(Duration::MAX, Duration::from_millis)
+    Timestamp::now_in_milliseconds()
+        .checked_sub(entry.checked_at)
+        .map_or(Duration::MAX, Duration::from_millis)
 }
 
 impl Library {
@@ -182,7 +176,7 @@ impl Library {
                 return Err(Error::Blocked(Target::Content(entry.sha256)));
             }
             Answer::Stored(entry, _) => {
-                _ = self.origins.used.lock().insert(entry.id, milliseconds())
+                _ = self.origins.used.lock().insert(entry.id, Timestamp::now_in_milliseconds())
             }
             Answer::Arriving(_) | Answer::Missing(_) => {}
         }

@@ -4,7 +4,10 @@ use std::{collections::HashMap, fmt::Display, str::FromStr};
 
 use base64::{Engine, engine::general_purpose::STANDARD_NO_PAD};
 
-use crate::content::{ContentId, FileName, Visibility};
+use crate::{
+    content::{ContentId, FileName, Visibility},
+    library::IfHeld,
+};
 
 const MAX_BYTES: usize = 4096;
 
@@ -14,6 +17,7 @@ pub struct Metadata {
     pub label: Option<String>,
     pub visibility: Option<Visibility>,
     pub hash: Option<ContentId>,
+    pub if_held: IfHeld,
     /// Finds the upload again, for a client that keeps no URLs.
     pub resume: Option<FileName>,
     /// Makes the upload a part of a collection to come, which the client knows by this word.
@@ -58,6 +62,7 @@ impl FromStr for Metadata {
             label: pairs.get(&["filetype", "type"])?,
             visibility: pairs.get(&["visibility"])?,
             hash: pairs.get(&["sha256"])?,
+            if_held: pairs.get(&["if_held"])?.unwrap_or_default(),
             resume: pairs.get(&["resume"])?,
             folder: pairs.get(&["folder"])?,
         })

@@ -9,7 +9,7 @@ use bytes::Bytes;
 use futures_util::stream::BoxStream;
 
 use self::metadata::Metadata;
-use super::{Error, Library, Offer, Result, upload::Admitted};
+use super::{Error, IfFinished, Library, Offer, Result, upload::Admitted};
 use crate::{
     catalog::{File, Progress, Transaction, Upload},
     content::{FileName, Owner, Timestamp, UploadId},
@@ -44,6 +44,7 @@ impl Metadata {
             label: self.label.clone(),
             name: self.name.clone(),
             visibility: self.visibility,
+            if_held: self.if_held,
         }
     }
 }
@@ -83,6 +84,7 @@ impl Library {
             metadata: text,
             progress,
             content: None,
+            was_held: false,
             expires_at: self.upload_expiry(&progress),
         };
         let adding = self.change(|library| async move {
@@ -284,7 +286,7 @@ impl Library {
         let kept = keeping.await;
         // These bytes will never do. After any other failure, they wait for another try.
         if let Err(Error::WrongHash { .. } | Error::WrongType { .. } | Error::Blocked(_)) = kept {
-            self.remove_upload(upload.id).await?;
+            self.remove_upload(upload.id, IfFinished::Forget).await?;
         }
         if !matches!(kept, Err(Error::NoSuchUpload)) {
             kept?;
@@ -294,15 +296,23 @@ impl Library {
     }
 
     /// What a finished upload made stays.
-    pub async fn cancel_upload(self: &Arc<Self>, caller: Owner, id: UploadId) -> Result<()> {
+    pub async fn cancel_upload(
+        self: &Arc<Self>,
+        caller: Owner,
+        id: UploadId,
+        if_finished: IfFinished,
+    ) -> Result<()> {
         self.upload(caller, id).await?;
         let _turn = self.store.turns.take(id).await;
-        self.remove_upload(id).await
+        self.remove_upload(id, if_finished).await
     }
 
-    async fn remove_upload(self: &Arc<Self>, id: UploadId) -> Result<()> {
+    async fn remove_upload(self: &Arc<Self>, id: UploadId, if_finished: IfFinished) -> Result<()> {
         self.change(|library| async move {
             let mut tx = library.begin_removal().await?;
+            if if_finished == IfFinished::Refuse && tx.is_upload_finished(id).await? {
+                return Err(Error::Finished);
+            }
             tx.remove_upload(id).await?;
             library.commit(tx).await?;
             library.store.remove_upload(id).await;
@@ -312,15 +322,24 @@ impl Library {
     }
 
     /// Cancels the uploads of one folder, with the parts that they made, or else all unfinished ones.
+    /// A folder counts as finished when it has no uploads: making its collection has removed them.
     pub async fn cancel_uploads(
         self: &Arc<Self>,
         owner: Owner,
         folder: Option<FileName>,
+        if_finished: IfFinished,
     ) -> Result<()> {
         self.change(|library| async move {
             let mut tx = library.begin_removal().await?;
             match folder {
-                Some(folder) => release_folder(&mut tx, owner, &folder).await?,
+                Some(folder) => {
+                    if if_finished == IfFinished::Refuse
+                        && tx.uploads_of_folder(owner, &folder).await?.is_empty()
+                    {
+                        return Err(Error::Finished);
+                    }
+                    release_folder(&mut tx, owner, &folder).await?;
+                }
                 None => {
                     for id in library.catalog.unfinished_uploads(owner).await? {
                         tx.remove_upload(id).await?;
@@ -335,7 +354,7 @@ impl Library {
 
     /// Frees all that an account holds in uploads and parts.
     pub async fn clear_unfinished(self: &Arc<Self>, owner: Owner) -> Result<()> {
-        self.cancel_uploads(owner, None).await?;
+        self.cancel_uploads(owner, None, IfFinished::Forget).await?;
         let holders = match owner {
             Owner::Key(_) => vec![owner],
             Owner::Anonymous(_) => self.catalog.anonymous_part_owners().await?,
@@ -372,7 +391,7 @@ impl Library {
     }
 
     fn upload_expiry(&self, progress: &Progress) -> Timestamp {
-        let expiry = self.policy.uploads.expiry;
+        let expiry = self.policy.uploads().expiry;
         Timestamp::now().plus(if progress.received == 0 { expiry.min(MAX_UNBEGUN) } else { expiry })
     }
 }

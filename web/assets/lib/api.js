@@ -1,6 +1,6 @@
 // Requests to the gateway. The session cookie goes along by itself.
 
-const PASSING = [0, 408, 502, 503, 504];
+const PASSING = [0, 408, 423, 502, 503, 504];
 
 /** The key that the page was made for, or nothing. The gateway checks that it is still signed in. */
 export const account = document.body.dataset.account ?? "";
@@ -18,6 +18,14 @@ export class Refusal extends Error {
     /** Whether it may well be over in a moment. */
     this.isPassing = PASSING.includes(status) || header("Retry-After") !== null;
   }
+}
+
+/**
+ * Whether an upload or an import could not be stopped or changed, because it had finished.
+ * @param {unknown} error
+ */
+export function isTooLate(error) {
+  return error instanceof Refusal && error.status === 409;
 }
 
 /** @param {string} reason */

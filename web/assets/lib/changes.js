@@ -52,12 +52,12 @@ export function confirmFirst({ title, text, verb }, work, done) {
 /**
  * For what needs no second thought.
  * @param {Element} button
- * @param {() => Promise<unknown>} work
+ * @param {() => Promise<unknown>} work It returns a text if something else than `done` is to be said.
  * @param {string} done
  */
 export function actAtOnce(button, work, done) {
   return work().then(
-    () => changed(done, button),
+    (outcome) => changed(typeof outcome === "string" ? outcome : done, button),
     (error) => toast(reason(error)),
   );
 }

@@ -72,6 +72,9 @@ export class Card {
     this.#part("state").textContent = this.#words();
     if (state === "finishing") this.#part("progress").removeAttribute("value");
     else this.#part("progress").setAttribute("value", String(entry.sent / (entry.size || 1)));
+    const remark = this.#part("remark");
+    remark.hidden = state !== "done" || !this.job.remark;
+    find("span", HTMLElement, remark).textContent = this.job.remark;
     if (!isNew) return;
 
     this.#readings = [];
@@ -141,7 +144,7 @@ export class Card {
     const [kind] = type?.match(/^(audio|image|text|video)/) ?? [];
     if (kind) this.#setIcon(kind);
     if (thumb) this.#showThumbnail(thumb);
-    if (this.job.source) toast(`${name} is uploaded`, { unseen: true });
+    if (this.job.source) toast(this.job.remark || `${name} is uploaded`, { unseen: true });
     if (stream && account) this.#followConversion(sha256);
   }
 

@@ -1,6 +1,6 @@
 // One file or folder, from being chosen to having its links. It knows nothing of the page.
 
-import { account, api, Refusal } from "../lib/api.js";
+import { account, api, isTooLate, Refusal, request } from "../lib/api.js";
 import { count, size } from "../lib/words.js";
 import { secret } from "./journal.js";
 import { fingerprint, Unreadable } from "./sources.js";
@@ -32,6 +32,14 @@ async function inTurn(work) {
   }
 }
 
+/**
+ * @param {{sha256?: string, infohash?: string}} item A file or a folder.
+ * @param {string} visibility
+ */
+function setVisibility({ sha256, infohash }, visibility) {
+  return api("PATCH", sha256 ? `/api/users/me/files/${sha256}` : `/api/collections/${infohash}`, { body: { visibility } });
+}
+
 export class Job extends EventTarget {
   /** @type {State} */
   state = "interrupted";
@@ -39,6 +47,8 @@ export class Job extends EventTarget {
   travelled = 0;
   /** @type {unknown} */
   error;
+  /** What its owner would not expect of the result. */
+  remark = "";
   /** @type {Source | undefined} */
   source;
   /** @type {Transfer[]} */
@@ -47,6 +57,10 @@ export class Job extends EventTarget {
   #arrived = new Set();
   #stop = new AbortController();
   #running = Promise.resolve();
+  /** Whether the gateway may have made the folder, although no answer has come. */
+  #hasAskedForFolder = false;
+  /** Whether the account had the same file or folder before. The upload then changes nothing of it. */
+  #wasHeld = false;
 
   /**
    * @param {Entry} entry
@@ -74,6 +88,7 @@ export class Job extends EventTarget {
    */
   start(source) {
     this.source = source;
+    this.#hasAskedForFolder = false;
     this.entry.sent = 0;
     this.#arrived.clear();
     this.entry.size = source.members.reduce((sum, { file }) => sum + file.size, 0);
@@ -97,7 +112,8 @@ export class Job extends EventTarget {
     const stop = (this.#stop = new AbortController());
     this.error = undefined;
     this.#enter("waiting");
-    this.#running = this.#run(stop.signal).then(
+    const running = this.#run(stop.signal).then((result) => this.#reconcile(result));
+    this.#running = running.then(
       (result) => {
         this.entry.result = { ...result, files: undefined, nip94: undefined };
         this.entry.visibility = result.visibility;
@@ -119,25 +135,46 @@ export class Job extends EventTarget {
 
   /** If the gateway cannot be told, it drops the upload when that expires. */
   async cancel() {
+    const { entry } = this;
+    const wasDone = this.state === "done";
     this.#stop.abort();
-    this.#enter("cancelled");
+    if (!wasDone) this.#enter("paused");
     await this.#running;
-    if (this.entry.url && !this.entry.result) await terminate(this.entry.url).catch(() => {});
+    if (wasDone) return this.#enter("cancelled");
+    let hasFinished = this.state === "done";
+    if (entry.url && !hasFinished) {
+      const mayHaveFinished = !entry.isFolder || this.#hasAskedForFolder;
+      hasFinished = await terminate(entry.url, mayHaveFinished).then(() => false, isTooLate);
+    }
+    if (!hasFinished) return this.#enter("cancelled");
+    this.remark = `It had already finished, so it was not cancelled.${account ? " You can delete it in My files." : ""}`;
+    if (this.state === "done") return this.#enter("done");
+    if (this.source) return this.resume();
+    // After a reload there are no files to go on with, and only the result is needed.
+    entry.result = (await api("GET", entry.url).catch(() => ({}))).file;
+    this.#enter(entry.result ? "done" : "cancelled");
+  }
+
+  /** @param {string} visibility */
+  async choose(visibility) {
+    if (visibility === this.entry.visibility) return;
+    if (this.state === "done") await setVisibility(this.entry.result, visibility);
+    this.entry.visibility = visibility;
+    if (this.isRunning && !this.entry.isFolder && this.state !== "finishing") this.resume();
+    else this.#enter(this.state);
   }
 
   /**
-   * Changes the visibility, except in the moment between the last byte and the result.
-   * @param {string} visibility
+   * The result may not be as it was chosen: the account had it before, or the choice came too late.
+   * @param {any} result
    */
-  async choose(visibility) {
-    if (this.state === "finishing" || visibility === this.entry.visibility) return;
-    if (this.state === "done") {
-      const { sha256, infohash } = this.entry.result;
-      await api("PATCH", sha256 ? `/api/users/me/files/${sha256}` : `/api/collections/${infohash}`, { body: { visibility } });
-    }
-    this.entry.visibility = visibility;
-    if (this.isRunning && !this.entry.isFolder) this.resume();
-    else this.#enter(this.state);
+  async #reconcile(result) {
+    const chosen = this.entry.visibility;
+    if (this.#wasHeld) this.remark = `You already have this as “${result.name}”, which is ${result.visibility}. Nothing was changed.`;
+    if (this.#wasHeld || result.visibility === chosen) return result;
+    const changed = account ? await setVisibility(result, chosen).catch(() => null) : null;
+    if (!changed) this.remark = `It had already finished as ${result.visibility}.`;
+    return changed ?? result;
   }
 
   /** @param {State} state */
@@ -168,7 +205,7 @@ export class Job extends EventTarget {
           signal.throwIfAborted();
           const resume = `${folder}/${await fingerprint(members[index])}`;
           /** @type {Record<string, string>} */
-          const place = isFolder ? { folder } : { visibility: this.entry.visibility };
+          const place = isFolder ? { folder } : { visibility: this.entry.visibility, if_held: "keep" };
           // The type is left to the gateway, which goes by the bytes. A browser takes `.ts` for video.
           if (!transfer.sha256) await transfer.send({ filename: transfer.file.name, resume, ...place }, watcher);
           this.#arrived.add(transfer);
@@ -180,8 +217,16 @@ export class Job extends EventTarget {
     this.#enter("finishing");
     if (!isFolder) return this.#file(watcher);
     const files = members.map(({ path }, index) => ({ path, sha256: this.#transfers[index].sha256 }));
-    const body = { name, visibility: this.entry.visibility, files, folder };
-    return patiently(() => api("POST", "/api/collections", { body, signal }), watcher).catch((error) => {
+    const makeFolder = async () => {
+      const isFirstTry = !this.#hasAskedForFolder;
+      this.#hasAskedForFolder = true;
+      // The visibility may change between tries.
+      const body = JSON.stringify({ name, visibility: this.entry.visibility, files, folder, if_held: "keep" });
+      const reply = await request("/api/collections", { method: "POST", body, signal });
+      this.#wasHeld = account !== "" && isFirstTry && reply.status === 200;
+      return reply.json().catch(() => Promise.reject(new Refusal(0)));
+    };
+    return patiently(makeFolder, watcher).catch((error) => {
       // Parts have expired or been discarded. The next try asks about each again.
       if (error instanceof Refusal && error.status === 409) this.#forget();
       throw error;
@@ -190,7 +235,8 @@ export class Job extends EventTarget {
 
   /** @param {Watcher} watcher */
   async #file(watcher) {
-    const { file } = await patiently(() => api("GET", this.#transfers[0].url, { signal: watcher.signal }), watcher);
+    const { file, was_held } = await patiently(() => api("GET", this.#transfers[0].url, { signal: watcher.signal }), watcher);
+    this.#wasHeld = was_held;
     if (file) return file;
     this.#forget();
     throw new Error("it was deleted as soon as it had arrived");

@@ -121,7 +121,7 @@ for (const [name, input] of Object.entries(inputs)) {
 
 // Choosing "public" is for what comes next. Choosing "unlisted" may be a second thought.
 find("[value=unlisted]", HTMLInputElement, form).addEventListener("change", () => {
-  const affected = unfinished().filter((job) => job.source && job.state !== "finishing" && job.entry.visibility === "public");
+  const affected = unfinished().filter((job) => job.source && job.entry.visibility === "public");
   for (const job of affected) job.choose("unlisted");
   if (affected.length > 0) toast("The uploads under way will be unlisted too");
 });

@@ -139,7 +139,12 @@ export class Transfer {
   }
 }
 
-/** @param {string} url */
-export async function terminate(url) {
+/**
+ * @param {string} path Of an upload, or of a folder's uploads.
+ * @param {boolean} mayHaveFinished If it has, this throws and leaves it as it is.
+ */
+export async function terminate(path, mayHaveFinished) {
+  const url = new URL(path, location.href);
+  if (mayHaveFinished) url.searchParams.set("if_finished", "refuse");
   await request(url, { method: "DELETE", headers: TUS, keepalive: true });
 }

@@ -1,0 +1,89 @@
+//! What relays say that they take (NIP-11), and the limits that new events are made to fit.
+
+use std::{collections::HashMap, time::Duration};
+
+use nostr::RelayUrl;
+use parking_lot::Mutex;
+use reqwest::{
+    Method,
+    header::{self, HeaderMap, HeaderValue},
+};
+use serde::{Deserialize, Serialize};
+
+use crate::{
+    catalog::{self, Catalog, Transaction},
+    config::Size,
+    fetch::Fetcher,
+};
+
+const NOTE: &str = "relay limits";
+const MAX_DOCUMENT: Size = Size(256_000);
+const TIME_LIMIT: Duration = Duration::from_secs(5);
+
+#[derive(Clone, Copy, PartialEq, Serialize, Deserialize)]
+pub struct EventLimits {
+    /// Of the whole WebSocket message.
+    pub bytes: usize,
+    pub tags: usize,
+}
+
+impl EventLimits {
+    pub const NONE: Self = Self { bytes: usize::MAX, tags: usize::MAX };
+    /// Most relays take this much, whether they say so or not.
+    const USUAL: Self = Self { bytes: 36_000, tags: 2000 };
+
+    fn min(self, other: Self) -> Self {
+        Self { bytes: self.bytes.min(other.bytes), tags: self.tags.min(other.tags) }
+    }
+
+    /// What a new event must fit, so that every relay takes it.
+    pub async fn for_new_events(tx: &mut Transaction) -> catalog::Result<Self> {
+        Ok(tx.note(NOTE).await?.unwrap_or(Self::NONE).min(Self::USUAL))
+    }
+
+    /// Why the relay would not take an event, if it would not.
+    pub fn refusal(self, json: &str, tags: usize) -> Option<String> {
+        if json.len() + r#"["EVENT",]"#.len() > self.bytes {
+            return Some(format!("it takes messages of up to {} bytes (NIP-11)", self.bytes));
+        }
+        (tags > self.tags).then(|| format!("it takes events of up to {} tags (NIP-11)", self.tags))
+    }
+
+    /// None if the relay has no such document.
+    pub async fn fetch(fetcher: &Fetcher, relay: &RelayUrl) -> Option<Self> {
+        let url = relay.as_str().replacen("ws", "http", 1).parse().ok()?;
+        let accept = (header::ACCEPT, HeaderValue::from_static("application/nostr+json"));
+        let fetching = async {
+            let response = fetcher.send(Method::GET, &url, HeaderMap::from_iter([accept])).await?;
+            fetcher.read_whole(response, MAX_DOCUMENT).await
+        };
+        let document = tokio::time::timeout(TIME_LIMIT, fetching).await.ok()?.ok()?;
+        let document: serde_json::Value = serde_json::from_slice(&document).ok()?;
+        // Some relays write 0 for no limit.
+        let limit = |name| {
+            let stated = document["limitation"][name].as_u64().filter(|&limit| limit > 0);
+            stated.and_then(|limit| limit.try_into().ok()).unwrap_or(usize::MAX)
+        };
+        Some(Self { bytes: limit("max_message_length"), tags: limit("max_event_tags") })
+    }
+}
+
+/// The limits of each relay that has stated any.
+#[derive(Default)]
+pub struct KnownLimits(Mutex<HashMap<RelayUrl, EventLimits>>);
+
+impl KnownLimits {
+    /// The tightest are kept in the catalog, because any gateway of a cluster may make an event.
+    pub async fn learn(
+        &self,
+        catalog: &Catalog,
+        relay: &RelayUrl,
+        limits: EventLimits,
+    ) -> catalog::Result<()> {
+        let mut tx = catalog.begin().await?;
+        self.0.lock().insert(relay.clone(), limits);
+        let tightest = self.0.lock().values().copied().fold(EventLimits::NONE, EventLimits::min);
+        tx.put_note(NOTE, &tightest).await?;
+        tx.commit().await.map(drop)
+    }
+}
