@@ -25,6 +25,7 @@ AS_USER = ["unshare", "--user", "--map-user=1000", "--map-group=1000"] if os.get
 def program(name):
     """Debian keeps PostgreSQL's programs off the PATH, and cargo may not be on it."""
     places = [*sorted(Path("/usr/lib/postgresql").glob("*/bin")), Path.home() / ".cargo/bin"]
+    places.append(Path("/usr/sbin"))
     found = shutil.which(name, path=os.pathsep.join([*map(str, places), os.environ["PATH"]]))
     assert found, f"{name} is missing; `scripts/install test` installs it"
     return found

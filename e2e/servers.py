@@ -1,11 +1,13 @@
 """Third-party servers, each for the length of a `with`."""
 
 import contextlib
+import http.server
 import os
 import signal
 import socket
 import subprocess
 import sys
+import threading
 from pathlib import Path
 
 from gateway import wait_until, write
@@ -56,6 +58,15 @@ def running(*command, port=None, **options):
             yield
         finally:
             os.killpg(process.pid, signal.SIGKILL)
+
+
+@contextlib.contextmanager
+def in_python(handler):
+    """A web server that a test has written, at a free port."""
+    with http.server.ThreadingHTTPServer(("127.0.0.1", 0), handler) as server:
+        threading.Thread(target=server.serve_forever, daemon=True).start()
+        yield server
+        server.shutdown()
 
 
 def relay(folder):

@@ -1,13 +1,11 @@
 """apt, pip and huggingface_hub behind the origin cache, across an update at the origin."""
 
-import contextlib
 import hashlib
 import http.server
 import json
 import os
 import subprocess
 import sys
-import threading
 import zipfile
 from urllib.parse import parse_qs, quote, unquote, urlsplit
 
@@ -101,7 +99,9 @@ class Hub(http.server.BaseHTTPRequestHandler):
         entry = {"type": "file", "path": names[page], "size": len(content), "oid": git_id(content)}
         here = f"http://{self.headers['Host']}{urlsplit(self.path).path}"
         link = f'<{here}?recursive=true&cursor={page + 1}>; rel="next"'
-        self.answer(200, json.dumps([entry]).encode(), **({"Link": link} if names[page + 1 :] else {}))
+        self.answer(
+            200, json.dumps([entry]).encode(), **({"Link": link} if names[page + 1 :] else {})
+        )
 
     def do_GET(self):
         files, url = self.server.files, urlsplit(self.path)
@@ -114,7 +114,9 @@ class Hub(http.server.BaseHTTPRequestHandler):
             case ["lab", "model", "resolve", _, *parts] if (name := "/".join(parts)) in files:
                 target = f"/api/resolve-cache/{commit}/{quote(name, safe='')}?etag=1"
                 linked = {"X_Linked_Etag": f'"{sha256(files[name])}"'} if ".bin" in name else {}
-                self.answer(307, Location=target, X_Repo_Commit=commit, Cache_Control="no-store", **linked)
+                self.answer(
+                    307, Location=target, X_Repo_Commit=commit, Cache_Control="no-store", **linked
+                )
             case ["api", "resolve-cache", _, name]:
                 self.answer(200, files[name], ETag=f'"{git_id(files[name])}"')
             case _:
@@ -126,14 +128,6 @@ class Hub(http.server.BaseHTTPRequestHandler):
 
 def git_id(content):
     return hashlib.sha1(content).hexdigest()
-
-
-@contextlib.contextmanager
-def serving(handler):
-    with http.server.ThreadingHTTPServer(("127.0.0.1", 0), handler) as server:
-        threading.Thread(target=server.serve_forever, daemon=True).start()
-        yield server
-        server.shutdown()
 
 
 HUB_CLIENT = """
@@ -148,7 +142,7 @@ print(hub.snapshot_download("lab/model"))
 
 
 def test_huggingface_hub_downloads_a_file_and_a_whole_model(start, tmp_path):
-    with serving(Hub) as hub:
+    with servers.in_python(Hub) as hub:
         origin = {"name": "hub", "url": f"http://127.0.0.1:{hub.server_port}/"}
         gateway = start({"origins": [origin]})
         variables = {"HF_ENDPOINT": f"{gateway.url}/origin/hub", "HF_HOME": tmp_path / "home"}

@@ -1,9 +1,11 @@
 """The web app in Chromium. Each script in js/web/ is one person's visit, with its own checks."""
 
 import contextlib
+import http.server
 import os
 import shutil
 import subprocess
+import threading
 import urllib.parse
 import zipfile
 
@@ -191,3 +193,28 @@ def test_the_gateway_fetches_a_link_and_picked_files_of_a_torrent(start, tmp_pat
     assert unzipped(write(tmp_path / "a.zip", gateway.get(f"{page}/zip"))) == tree(folder)
     assert sorted(item["name"] for item in gateway.cli("ls")) == ["a.txt", "album"]
     wait_until("no spool is left", lambda: not files_in(gateway.data / "imports"))
+
+
+def test_second_thoughts_and_copies_change_nothing_unasked(start, tmp_path):
+    gateway, may_answer = start({"fetch.allow_private": True}), threading.Semaphore(0)
+
+    class Site(http.server.BaseHTTPRequestHandler):
+        def do_GET(self):
+            may_answer.acquire()
+            self.send_response(200)
+            self.end_headers()
+            self.wfile.write(self.path.encode())
+
+    with servers.in_python(Site) as site:
+        converse(
+            "web/second-thoughts.js",
+            {"let the site answer": may_answer.release},
+            url=gateway.url,
+            link=gateway.started["sign_in"],
+            site=f"http://127.0.0.1:{site.server_port}",
+            photo=write(tmp_path / "photo.jpg", b"a photo"),
+            copy=write(tmp_path / "copy.jpg", b"a photo"),
+            cancelled=write(tmp_path / "cancelled.txt", b"cancelled"),
+            folder=album(tmp_path, 1000),
+        )
+    assert gateway.api("/api/files")["files"] == []

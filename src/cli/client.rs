@@ -6,6 +6,7 @@ use anyhow::{Context, Result, anyhow, bail};
 use nostr::Keys;
 use reqwest::{Method, RequestBuilder, Response, header};
 use serde_json::Value;
+use tokio::time::timeout;
 use url::{Host, Url};
 
 use super::Options;
@@ -14,7 +15,7 @@ use crate::{
     content::{ContentId, token},
 };
 
-/// For requests that do no lengthy work.
+/// For the answer to a request that does no lengthy work, and then for each part of any answer.
 const PATIENCE: Duration = Duration::from_secs(60);
 
 /// A failure that may well be over in a moment.
@@ -95,7 +96,7 @@ impl Client {
     /// A request whose token cannot be used a second time.
     pub async fn challenged(&self, method: Method, path: &str) -> Result<RequestBuilder> {
         let asking = self.unsigned(Method::POST, self.url("/api/session/challenge", &[]));
-        let event = self.json(asking.timeout(PATIENCE)).await?;
+        let event = self.quick_json(asking).await?;
         let mut tags = event["tags"].as_array().into_iter().flatten();
         let challenge = tags.find(|tag| tag[0] == "challenge").and_then(|tag| tag[1].as_str());
         self.with_token(
@@ -140,16 +141,37 @@ impl Client {
     }
 
     pub async fn get(&self, path: &str) -> Result<Value> {
-        self.json(self.unsigned(Method::GET, self.url(path, &[])).timeout(PATIENCE)).await
+        self.quick_json(self.unsigned(Method::GET, self.url(path, &[]))).await
     }
 
     pub async fn get_signed(&self, path: &str, query: &[(&str, &str)]) -> Result<Value> {
-        self.json(self.signed(Method::GET, self.url(path, query), None)?.timeout(PATIENCE)).await
+        self.quick_json(self.signed(Method::GET, self.url(path, query), None)?).await
+    }
+
+    async fn quick_json(&self, request: RequestBuilder) -> Result<Value> {
+        let sending = timeout(PATIENCE, self.send(request)).await;
+        self.read_json(sending.map_err(|_| self.no_answer())??).await
     }
 
     pub async fn json(&self, request: RequestBuilder) -> Result<Value> {
-        let reply = self.send(request).await?.json().await;
-        reply.map_err(|_| {
+        self.read_json(self.send(request).await?).await
+    }
+
+    fn no_answer(&self) -> Passing {
+        let cause = format!("the answer from {} broke off, or never came", self.server);
+        Passing { cause, remedy: "try again" }
+    }
+
+    async fn read_json(&self, mut response: Response) -> Result<Value> {
+        let mut body = Vec::new();
+        loop {
+            match timeout(PATIENCE, response.chunk()).await {
+                Ok(Ok(Some(bytes))) => body.extend_from_slice(&bytes),
+                Ok(Ok(None)) => break,
+                _ => bail!(self.no_answer()),
+            }
+        }
+        serde_json::from_slice(&body).map_err(|_| {
             anyhow!("{} did not answer with JSON; is it a Seedhead gateway?", self.server)
         })
     }

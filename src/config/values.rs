@@ -146,9 +146,7 @@ impl Setting for Duration {
 
 impl Setting for PathBuf {
     fn read(value: &Value) -> Result<Self, String> {
-        if value
-            .as_str()
-            .is_some_and(|text| text.trim_end_matches(['\r', '\n']).contains(char::is_control))
+        if value.as_str().is_some_and(|text| text.trim_end_matches('\r').contains(char::is_control))
         {
             return Err(
                 r"this path has a control character: in double quotes \t is a tab and \n a line break, so put it in single quotes".into(),

@@ -51,32 +51,34 @@ pub fn frames(gateway: &Gateway, body: Body) -> impl Stream<Item = io::Result<By
     )
 }
 
-/// Holds the body in memory, so it may not take for ever, however steadily it trickles.
+/// For a body that is held in memory. It gets one more second for each this many bytes that have come.
+const SLOWEST_RATE: u64 = 4000;
+
+/// Holds the body in memory, so it may be slow, but may not trickle for ever.
 pub async fn whole(gateway: &Gateway, body: Body, limit: usize) -> Result<Vec<u8>> {
-    let too_slow = || {
-        ApiError::new(StatusCode::REQUEST_TIMEOUT, "cut_off", "the body took too long to arrive")
-    };
-    tokio::time::timeout(5 * gateway.config.http.idle_timeout, gather(gateway, body, limit))
-        .await
-        .map_err(|_| too_slow())?
-}
-
-pub fn json<T: DeserializeOwned>(bytes: &[u8]) -> Result<T> {
-    serde_json::from_slice(bytes.strip_prefix("\u{feff}".as_bytes()).unwrap_or(bytes))
-        .map_err(|error| ApiError::bad_request(format!("in the JSON body, {error}")))
-}
-
-async fn gather(gateway: &Gateway, body: Body, limit: usize) -> Result<Vec<u8>> {
+    let start = tokio::time::Instant::now() + 5 * gateway.config.http.idle_timeout;
     let mut frames = pin!(frames(gateway, body));
     let mut bytes = Vec::new();
-    while let Some(frame) = frames.next().await {
-        bytes.extend_from_slice(
-            &frame.map_err(|cause| store::Error::CutOff { received: bytes.len() as u64, cause })?,
-        );
+    loop {
+        let received = bytes.len() as u64;
+        let deadline = start + Duration::from_millis(received * 1000 / SLOWEST_RATE);
+        let frame = tokio::time::timeout_at(deadline, frames.next()).await.map_err(|_| {
+            ApiError::new(
+                StatusCode::REQUEST_TIMEOUT,
+                "cut_off",
+                "the body took too long to arrive",
+            )
+        })?;
+        let Some(frame) = frame else { return Ok(bytes) };
+        bytes.extend_from_slice(&frame.map_err(|cause| store::Error::CutOff { received, cause })?);
         if bytes.len() > limit {
             let message = format!("this route takes a body of up to {}", Size(limit as u64));
             return Err(ApiError::new(StatusCode::PAYLOAD_TOO_LARGE, "too_large", message));
         }
     }
-    Ok(bytes)
+}
+
+pub fn json<T: DeserializeOwned>(bytes: &[u8]) -> Result<T> {
+    serde_json::from_slice(bytes.strip_prefix("\u{feff}".as_bytes()).unwrap_or(bytes))
+        .map_err(|error| ApiError::bad_request(format!("in the JSON body, {error}")))
 }

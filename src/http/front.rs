@@ -101,6 +101,12 @@ impl Front {
         }
         let _place = match throttle::admit(gateway, &request, client.ip).await {
             Ok(place) => place,
+            Err(refusal)
+                if request.method() == Method::HEAD
+                    && request.uri().path().starts_with(uploads::PATH) =>
+            {
+                return uploads::as_locked(refusal).into_response();
+            }
             Err(refusal) => return refusal.into_response(),
         };
         request.extensions_mut().insert(client);

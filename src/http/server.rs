@@ -143,6 +143,7 @@ async fn converse(socket: Socket, ip: IpAddr, front: Arc<Front>, leave: Cancella
         .timer(TokioTimer::new())
         .header_read_timeout(socket.idle_timeout())
         .max_buf_size(BUFFER)
+        .max_header_size(BUFFER)
         .half_close(true)
         .serve_connection(TokioIo::new(socket), service)
         .with_upgrades();

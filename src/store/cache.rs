@@ -151,6 +151,9 @@ impl PieceCache {
 
     pub(super) fn clear(&self) {
         self.pieces.invalidate_all();
+        // moka frees the memory only when it is next worked on.
+        let pieces = self.pieces.clone();
+        tokio::spawn(async move { pieces.run_pending_tasks().await });
     }
 
     pub fn stats(&self) -> CacheStats {

@@ -4,6 +4,7 @@
 use std::{
     fs::{self, File},
     io,
+    os::unix::fs::OpenOptionsExt,
     path::{Path, PathBuf},
     sync::Arc,
 };
@@ -99,7 +100,8 @@ impl Shelves {
 
     /// On a full disk it waits for another start, and the folder's lock does until then.
     pub(super) fn make_lock_file(&self) {
-        let _ = File::options().create(true).append(true).open(self.root.join(SWEEP_LOCK));
+        let _ =
+            File::options().create(true).append(true).mode(0o600).open(self.root.join(SWEEP_LOCK));
     }
 
     fn locks(&self, is_exclusive: bool) -> io::Result<Vec<File>> {

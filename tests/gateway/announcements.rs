@@ -6,25 +6,17 @@ use serde_json::{Value, json};
 
 use crate::support::*;
 
-/// The server list and the transport key, which every relay gets first.
+/// The server list and the transport key, which every relay gets first. `relays.rs` has the profile.
 const OWN: usize = 2;
+const NO_PROFILE: (&str, &str) = ("nostr.profile", "false");
 
 /// With a fixed address, so that a restart on another port changes no link.
 fn announcing_to(relays: &[&TestRelay]) -> TestGateway {
     TestGateway::with(&[
         ("nostr.relays", &TestRelay::setting(relays)),
+        NO_PROFILE,
         ("http.public_url", "'http://localhost:1'"),
     ])
-}
-
-async fn publish(gateway: &TestGateway, bytes: &[u8], name: &str) -> Value {
-    gateway
-        .user(1)
-        .upload(bytes)
-        .query(&[("name", name), ("visibility", "public")])
-        .reply()
-        .await
-        .ok()
 }
 
 async fn edit(gateway: &TestGateway, bytes: &[u8], change: Value) {
@@ -52,7 +44,7 @@ async fn a_public_file_is_announced_and_an_unlisted_one_never() {
     gateway.upload(b"secret", "secret.txt").await;
     gateway.user(1).collect("secret", &[("a", b"1"), ("b", b"2")]).await.ok();
     gateway.user(2).upload(b"open").query(&[("name", "secret.txt")]).reply().await.ok();
-    let file = publish(&gateway, b"open", "é?.txt").await;
+    let file = gateway.publish(1, b"open", "é?.txt").await;
 
     let events = relay.events(OWN + 2).await;
     assert_eq!(relay.kinds(), [10063, 30078, 2003, 1063]);
@@ -90,7 +82,7 @@ async fn a_public_file_is_announced_and_an_unlisted_one_never() {
 async fn unlisting_renaming_and_removing_retract_and_publishing_again_makes_new_events() {
     let relay = TestRelay::willing().await;
     let gateway = announcing_to(&[&relay]);
-    publish(&gateway, b"a", "a").await;
+    gateway.publish(1, b"a", "a").await;
     relay.events(4).await;
     edit(&gateway, b"a", json!({ "visibility": "unlisted" })).await;
     relay.events(5).await;
@@ -114,6 +106,7 @@ async fn collections_images_and_videos_have_their_own_events() {
     let (relay, studio) = (TestRelay::willing().await, Studio::new());
     let settings = [
         ("nostr.relays", &*TestRelay::setting(&[&relay])),
+        NO_PROFILE,
         ("uploads.default_visibility", "'public'"),
         ("video.ladder", "[120, 240]"),
     ];
@@ -150,7 +143,7 @@ async fn a_difficult_relay_delays_no_other_and_gets_each_event_once() {
     let asking = TestRelay::willing().await;
     asking.state.lock().needs_auth = true;
     let gateway = announcing_to(&[&silent, &limiting, &asking, &willing]);
-    publish(&gateway, b"a", "a").await;
+    gateway.publish(1, b"a", "a").await;
     let events = willing.events(4).await;
     assert_eq!(
         [limiting.events(4).await, asking.events(4).await],
@@ -167,7 +160,7 @@ async fn a_difficult_relay_delays_no_other_and_gets_each_event_once() {
     let gateway = gateway.restart();
     assert_eq!(silent.events(4).await, events);
     eventually("all is delivered", async || relay_issues(&gateway).await == "[]").await;
-    publish(&gateway, b"b", "b").await;
+    gateway.publish(1, b"b", "b").await;
     assert_eq!(willing.events(6).await, willing.state.lock().offered.clone());
     assert_eq!(willing.kinds(), [10063, 30078, 2003, 1063, 2003, 1063]);
 }
@@ -179,7 +172,7 @@ async fn a_refusal_shows_in_health_with_the_relays_words_and_holds_up_nothing() 
     })
     .await;
     let gateway = announcing_to(&[&relay]);
-    publish(&gateway, b"a", "a").await;
+    gateway.publish(1, b"a", "a").await;
     relay.events(3).await;
     assert!(
         relay_issues(&gateway).await.contains("has refused 1 event(s): blocked: no torrents_here")
@@ -201,7 +194,7 @@ async fn an_event_that_keeps_being_put_off_lets_the_others_pass() {
     })
     .await;
     let gateway = announcing_to(&[&relay]);
-    publish(&gateway, b"a", "a").await;
+    gateway.publish(1, b"a", "a").await;
     assert_eq!(relay.events(3).await[2]["kind"], 1063);
     assert!(relay_issues(&gateway).await.contains("no more torrents today"));
 }
@@ -210,7 +203,7 @@ async fn an_event_that_keeps_being_put_off_lets_the_others_pass() {
 async fn a_new_key_announces_anew_and_signs_no_void_deletion() {
     let relay = TestRelay::willing().await;
     let gateway = announcing_to(&[&relay]);
-    publish(&gateway, b"a", "a").await;
+    gateway.publish(1, b"a", "a").await;
     relay.events(4).await;
     gateway.folder.write("data/gateway.key", hex::encode([7; 32]).as_bytes());
     let _gateway = gateway.restart();
@@ -224,7 +217,7 @@ async fn a_new_key_announces_anew_and_signs_no_void_deletion() {
 #[tokio::test]
 async fn a_file_that_is_unlisted_before_it_was_sent_is_never_sent() {
     let gateway = announcing_to(&[]);
-    publish(&gateway, b"regret", "regret").await;
+    gateway.publish(1, b"regret", "regret").await;
     let details = format!("/api/files/{}", sha256(b"regret"));
     eventually("its events are signed", async || {
         gateway.get(&details).await.ok()["announcements"][1].is_object()
@@ -234,10 +227,11 @@ async fn a_file_that_is_unlisted_before_it_was_sent_is_never_sent() {
     let relay = TestRelay::willing().await;
     gateway.folder.configure(&[
         ("nostr.relays", &TestRelay::setting(&[&relay])),
+        NO_PROFILE,
         ("http.public_url", "'http://localhost:1'"),
     ]);
     let gateway = gateway.restart();
-    publish(&gateway, b"a", "a").await;
+    gateway.publish(1, b"a", "a").await;
     assert_eq!(tags(&relay.events(4).await[2], "title"), [["a"]]);
     assert_eq!(relay.kinds(), [10063, 30078, 2003, 1063]);
 }
@@ -246,7 +240,7 @@ async fn a_file_that_is_unlisted_before_it_was_sent_is_never_sent() {
 async fn moving_the_gateway_replaces_its_announcements() {
     let relay = TestRelay::willing().await;
     let gateway = announcing_to(&[&relay]);
-    publish(&gateway, b"a", "a").await;
+    gateway.publish(1, b"a", "a").await;
     relay.events(4).await;
     eventually("all is delivered", async || {
         gateway.get("/api/stats").await.ok()["relays"][0]["waiting"] == 0
@@ -254,11 +248,14 @@ async fn moving_the_gateway_replaces_its_announcements() {
     .await;
     gateway.folder.configure(&[
         ("nostr.relays", &TestRelay::setting(&[&relay])),
+        NO_PROFILE,
         ("http.public_url", "'http://localhost:2'"),
     ]);
     let _gateway = gateway.restart();
     let events = relay.events(9).await;
-    assert_eq!(relay.kinds()[4..], [10063, 30078, 5, 2003, 1063]);
+    let (deletions, events): (Vec<_>, Vec<_>) = events.into_iter().partition(|it| it["kind"] == 5);
+    let kinds: Vec<_> = events[4..].iter().map(|event| event["kind"].clone()).collect();
+    assert_eq!((deletions.len(), json!(kinds)), (1, json!([10063, 30078, 2003, 1063])));
     assert!(events[4]["created_at"].as_u64() > events[0]["created_at"].as_u64());
-    assert!(tags(&events[8], "url")[0][0].starts_with("http://localhost:2/"));
+    assert!(tags(&events[7], "url")[0][0].starts_with("http://localhost:2/"));
 }

@@ -124,3 +124,14 @@ async fn follow_prints_each_update_once_across_a_restart_of_the_gateway() {
         (["# Update 1", "[list]", MAGNET].map(String::from).to_vec(), Some("# Update 2".into()))
     );
 }
+
+#[tokio::test]
+async fn all_manifests_together_have_a_quota_and_one_that_does_not_grow_always_fits() {
+    let gateway = TestGateway::start();
+    gateway.folder.write("list.txt", MAGNET.as_bytes());
+    published(&gateway, "a.key");
+    let gateway = gateway.reconfigure(&[("channels.quota", "10")]);
+    assert_eq!(published(&gateway, "a.key")["sequence"], 2);
+    success(gateway.cli(&["key", "new", "--key", "b.key"]));
+    assert!(failure(publish(&gateway, "b.key", &[])).contains("channels.quota"));
+}

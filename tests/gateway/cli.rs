@@ -27,7 +27,7 @@ async fn add_ls_and_rm_work_with_no_options() {
     gateway.get(url).await.assert_is(&content);
     assert_eq!(printed.matches("magnet:?xt=").count(), 1);
 
-    let listed = success(gateway.cli(&["ls", "É"]));
+    let listed = success(gateway.cli(&["ls", "+É"]));
     assert!(
         listed.starts_with(&sha256(&content)) && listed.ends_with("unlisted  a b+é.bin\n"),
         "{listed}"

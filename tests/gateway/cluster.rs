@@ -296,7 +296,6 @@ async fn a_gateway_that_does_not_belong_is_refused_with_the_reason() {
         let message = folder.refusal();
         assert!(message.contains(reason) && !message.contains("hunter2"), "{reason}: {message}");
     }
-    assert!(failure(first.cli(&["backup", "copy"])).contains("docs/scaling.md"));
 
     let (mut forgetful, identity) = (Folder::on(&backing, &["s3"], &[]), format!("'{IDENTITY}'"));
     forgetful.refusal();

@@ -159,7 +159,7 @@ async fn a_download_by_name_is_saved_under_that_name() {
         ("plain.txt", "attachment; filename=\"plain.txt\"; filename*=UTF-8''plain.txt"),
         (
             "報告 é;.txt",
-            "attachment; filename=\"__ _;.txt\"; filename*=UTF-8''%E5%A0%B1%E5%91%8A%20%C3%A9%3B.txt",
+            "attachment; filename=\"報告 é;.txt\"; filename*=UTF-8''%E5%A0%B1%E5%91%8A%20%C3%A9%3B.txt",
         ),
         ("a\"\r\nX: y", "attachment; filename=\"a___X_ y\"; filename*=UTF-8''a___X_%20y"),
     ] {

@@ -146,10 +146,9 @@ async fn a_takedown_ends_every_way_to_a_video_at_once_and_for_good() {
         assert_eq!(gateway.get(text(link)).await.status, 404, "{link}");
     }
     peer.rest().await;
-    assert_eq!(
-        (gateway.on_disk(), &gateway.get("/api/stats").await.ok()["cache"]["size"]),
-        ([0; 3], &0.into())
-    );
+    assert_eq!(gateway.on_disk(), [0; 3]);
+    let is_empty = async || gateway.get("/api/stats").await.ok()["cache"]["size"] == 0;
+    eventually("the cache is empty", is_empty).await;
     eventually("it is retracted", async || relay.kinds().contains(&5)).await;
     assert_eq!(list(&gateway, "reports", "reports", "id").await.len(), 0);
 
@@ -298,4 +297,32 @@ async fn an_admin_stops_a_job_and_starts_it_again() {
     assert_eq!(list(&gateway, "jobs", "jobs", "name").await, ["a.mp4"]);
     gateway.admin().api(Method::POST, &job).reply().await.ok();
     assert_eq!(gateway.user(1).transcoding(&file).await["status"], "queued");
+}
+
+#[tokio::test]
+async fn a_visitor_reports_a_file_or_a_folder_from_its_page() {
+    let gateway = TestGateway::start();
+    let file = gateway.upload(b"a file", "a").await;
+    let folder = gateway.user(1).collect("f", &[("a", b"1"), ("b", b"the largest")]).await.ok();
+    let report = async |item: &serde_json::Value, form: &'static str| {
+        gateway
+            .request(Method::POST, &format!("{}/report", text(&item["page"])))
+            .body(form)
+            .reply()
+            .await
+    };
+    report(&file, "type=unknown").await.assert_refused(400, "what is wrong");
+    for item in [&file, &file, &folder] {
+        let sent = report(item, "type=spam&text=Caf%C3%A9+%3Cb%3E").await;
+        assert!(gateway.get(sent.header("location")).await.text().contains("Your report is with"));
+    }
+    let listed = gateway.admin().get("/api/admin/reports?q=caf%C3%A9").await;
+    let [of_folder, of_file] = &listed["reports"].as_array().unwrap()[..] else {
+        panic!("{listed}")
+    };
+    assert_eq!([&of_file["sha256"], &of_file["text"]], [&sha256(b"a file"), "Café <b>"]);
+    assert!(
+        of_folder["sha256"] == sha256(b"the largest")
+            && text(&of_folder["text"]).contains(text(&folder["infohash"]))
+    );
 }

@@ -345,3 +345,10 @@ async fn a_key_has_at_most_a_thousand_unfinished_uploads() {
     Tus(&gateway, 0).create(1, &[]).await.assert_refused(429, "1000 unfinished uploads");
     Tus(&gateway, 1).begin(1, &[]).await;
 }
+
+#[tokio::test]
+async fn a_part_of_a_parallel_upload_is_refused() {
+    let gateway = TestGateway::start();
+    let create = Tus(&gateway, 1).request(Method::POST, "/api/uploads").header("upload-length", 1);
+    create.header("upload-concat", "partial").reply().await.assert_refused(400, "Upload-Concat");
+}

@@ -378,3 +378,16 @@ async fn settings_can_leave_a_video_alone() {
         );
     }
 }
+
+#[tokio::test]
+async fn a_video_whose_copies_would_be_far_larger_than_itself_is_not_converted() {
+    let settings = [
+        ("video.max_growth", "1"),
+        ("video.ladder", "[480, 600, 720]"),
+        ("video.preset", "'ultrafast'"),
+    ];
+    // One picture of noise, which each keyframe of each copy has to hold again.
+    let noise = "-f lavfi -i nullsrc=s=1280x720:r=1:d=1,geq=random(1)*255:128:128,loop=59:1 -c:v mpeg4 -g 600 -q:v 5 a.avi";
+    let status = convert_with(&settings, |studio| studio.make(noise)).await.status;
+    assert!(text(&status["error"]).contains("video.max_growth"), "{status}");
+}

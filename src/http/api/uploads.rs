@@ -53,7 +53,7 @@ async fn caller(gateway: &Gateway, request: &Parts) -> Result<Caller> {
 
 /// tus-js-client takes any failure of a HEAD for a lost upload, and starts again from zero. The one
 /// status at which it waits and asks again is 423.
-fn as_locked(error: ApiError) -> ApiError {
+pub fn as_locked(error: ApiError) -> ApiError {
     match error.status {
         StatusCode::SERVICE_UNAVAILABLE | StatusCode::TOO_MANY_REQUESTS => {
             error.with_status(StatusCode::LOCKED)

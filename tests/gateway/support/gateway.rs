@@ -268,6 +268,22 @@ impl TestGateway {
         kill_process(Pid::from_child(&self.process.0), Signal::TERM).unwrap();
     }
 
+    pub fn hang_up(&self) {
+        kill_process(Pid::from_child(&self.process.0), Signal::HUP).unwrap();
+    }
+
+    /// The most memory that it has had, in bytes.
+    pub fn peak_memory(&self) -> usize {
+        let status = fs::read_to_string(format!("/proc/{}/status", self.process.0.id())).unwrap();
+        let line = status.lines().find(|line| line.starts_with("VmHWM:")).unwrap();
+        line.split_whitespace().nth(1).unwrap().parse::<usize>().unwrap() * 1024
+    }
+
+    pub async fn publish(&self, user: u8, bytes: &[u8], name: &str) -> Value {
+        let upload = self.user(user).upload(bytes);
+        upload.query(&[("name", name), ("visibility", "public")]).reply().await.ok()
+    }
+
     pub fn wait(&mut self) -> ExitStatus {
         self.process.0.wait().unwrap()
     }

@@ -4,6 +4,7 @@ use futures_util::{SinkExt, StreamExt};
 use parking_lot::Mutex;
 use serde_json::{Value, json};
 use tokio::{
+    io::{AsyncReadExt, AsyncWriteExt},
     net::{TcpListener, TcpStream},
     sync::broadcast,
 };
@@ -31,6 +32,10 @@ pub struct State {
     pub live_requests: usize,
     /// Hangs up instead of answering the last of this many further requests.
     pub hang_up_at: Option<usize>,
+    /// Hangs up on a longer message.
+    pub max_message: usize,
+    /// Its NIP-11 `limitation`.
+    pub limitation: Value,
 }
 
 impl TestRelay {
@@ -47,6 +52,8 @@ impl TestRelay {
             authenticated: vec![],
             live_requests: 0,
             hang_up_at: None,
+            max_message: usize::MAX,
+            limitation: Value::Null,
         };
         let url = format!("ws://{}", listener.local_addr().unwrap());
         let relay =
@@ -95,14 +102,26 @@ impl TestRelay {
         *left == Some(0)
     }
 
-    async fn serve(self, stream: TcpStream) -> Option<()> {
+    async fn serve(self, mut stream: TcpStream) -> Option<()> {
+        let mut head = [0; 1000];
+        let length = stream.peek(&mut head).await.ok()?;
+        if super::contains(&head[..length], b"application/nostr+json") {
+            let document = json!({ "limitation": self.state.lock().limitation }).to_string();
+            let head = format!("HTTP/1.1 200 OK\r\nContent-Length: {}\r\n\r\n", document.len());
+            stream.read_exact(&mut vec![0; length]).await.ok()?;
+            return stream.write_all((head + &document).as_bytes()).await.ok();
+        }
         let mut socket = tokio_tungstenite::accept_async(stream).await.ok()?;
         let (mut pushes, mut is_known) = (self.pushes.subscribe(), !self.state.lock().needs_auth);
         loop {
             let replies = tokio::select! {
                 message = socket.next() => {
-                    let message: Value = serde_json::from_slice(&message?.ok()?.into_data()).unwrap_or_default();
-                    if message[0] == "REQ" && self.should_hang_up() {
+                    let message = message?.ok()?.into_data();
+                    if message.len() > self.state.lock().max_message {
+                        return None;
+                    }
+                    let message: Value = serde_json::from_slice(&message).unwrap_or_default();
+                    if message[0] == "REQ" && message[1] != "lookup" && self.should_hang_up() {
                         return None;
                     }
                     self.reply(message, &mut is_known)

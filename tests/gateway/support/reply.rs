@@ -23,7 +23,7 @@ impl Send for RequestBuilder {
 impl Reply {
     /// Empty if there is no such header.
     pub fn header(&self, name: &str) -> &str {
-        self.headers.get(name).map_or("", |value| value.to_str().unwrap())
+        self.headers.get(name).map_or("", |value| str::from_utf8(value.as_bytes()).unwrap())
     }
 
     pub fn text(&self) -> String {

@@ -111,6 +111,10 @@ impl<'a> User<'a> {
         self.api(Method::GET, target).reply().await.ok()
     }
 
+    pub async fn patch(&self, target: &str, body: Value) -> Reply {
+        self.api(Method::PATCH, target).json(&body).reply().await
+    }
+
     pub async fn upload_part(&self, bytes: &[u8]) -> Reply {
         self.api(Method::PUT, &format!("/api/collections/parts/{}", sha256(bytes)))
             .body(bytes.to_vec())

@@ -1,0 +1,117 @@
+// Someone changes their mind, is too late, or uploads what they have. Nothing changes that they did not ask for.
+import assert from "node:assert/strict";
+import { ask, given } from "../caller.js";
+import { button, choose, inspect, links, visit } from "./harness.js";
+
+/** Holds up the answers to matching requests, which the gateway has acted on, until the result is called. */
+async function withhold(page, url, method) {
+  let release, arrived;
+  const released = new Promise((resolve) => (release = resolve));
+  const hasArrived = new Promise((resolve) => (arrived = resolve));
+  await page.route(url, async (route) => {
+    if (route.request().method() !== method) return route.fallback();
+    const response = await route.fetch();
+    arrived();
+    await released;
+    await route.fulfill({ response }).catch(() => {});
+  });
+  return { hasArrived, release };
+}
+
+await visit(
+  async (newPage) => {
+    const page = await newPage();
+    await page.goto(given.link);
+    const pick = (name) => page.getByRole("radio", { name: new RegExp(`^${name}`) }).first().check();
+    const mine = async (list) => {
+      const items = (await (await page.request.get(`/api/users/me/${list}`)).json())[list];
+      return Object.fromEntries(items.map(({ name, visibility }) => [name, visibility]));
+    };
+    const startImport = async (name) => {
+      await page.getByPlaceholder("A URL or a magnet").fill(`${given.site}/${name}`);
+      await button(page, /^Import$/).click();
+      await page.locator("[data-busy]", { hasText: name }).waitFor();
+    };
+
+    // Public, then an import, then Unlisted.
+    await pick("Public");
+    await startImport("slow.txt");
+    await pick("Unlisted");
+    await page.getByText("will be unlisted too").waitFor();
+    await ask("let the site answer");
+    await page.getByRole("link", { name: "slow.txt" }).waitFor();
+    assert.equal((await mine("files"))["slow.txt"], "unlisted");
+
+    // An import is stopped when it has finished, and the page does not know yet.
+    await startImport("late.txt");
+    const refreshes = await withhold(page, `${given.url}/`, "GET");
+    await ask("let the site answer");
+    while (!(await mine("files"))["late.txt"]) await page.waitForTimeout(50);
+    await button(page, "Stop importing late.txt").click();
+    await page.getByText("had already finished").waitFor();
+    refreshes.release();
+
+    // A copy of a public photo, under another name.
+    await pick("Public");
+    await choose(page, "Choose files", given.photo);
+    await links(page, "photo.jpg");
+    await pick("Unlisted");
+    await choose(page, "Choose files", given.copy);
+    await page.locator(".upload").getByText("You already have this as “photo.jpg”").waitFor();
+    await inspect(page);
+    assert.deepEqual(await mine("files"), { "photo.jpg": "public", "late.txt": "unlisted", "slow.txt": "unlisted" });
+
+    // An upload is cancelled after its last byte, whose answer was lost.
+    let isOffline = false;
+    await page.route("**/api/uploads/*", async (route) => {
+      const method = route.request().method();
+      if (method === "PATCH") await route.fetch({ postData: "cancelled" });
+      isOffline = method === "PATCH" || (isOffline && method !== "DELETE");
+      return isOffline ? route.abort() : route.fallback();
+    });
+    await choose(page, "Choose files", given.cancelled);
+    await page.getByText("Connection lost").waitFor();
+    await button(page, "Cancel cancelled.txt").click();
+    await page.locator(".upload").getByText("so it was not cancelled").waitFor();
+    await page.unroute("**/api/uploads/*");
+
+    // A folder is switched to unlisted while the gateway is away.
+    const sent = [];
+    await page.route("**/api/collections", (route) => route.abort());
+    await pick("Public");
+    await choose(page, "Choose a folder", given.folder);
+    await page.getByText("Connection lost").waitFor();
+    await pick("Unlisted");
+    page.on("request", (request) => request.url().endsWith("/api/collections") && sent.push(request.postDataJSON().visibility));
+    await page.unroute("**/api/collections");
+    const [folderPage] = await links(page, "album");
+    assert.deepEqual([await mine("collections"), new Set(sent)], [{ album: "unlisted" }, new Set(["unlisted"])]);
+
+    // My files is out of date, and something is renamed in it.
+    await page.goto("/files");
+    const [photo] = (await (await page.request.get("/api/files")).json()).files;
+    await button(page, "Edit photo.jpg").click();
+    await page.request.patch(`/api/users/me/files/${photo.sha256}`, { data: { visibility: "unlisted" } });
+    for (const [opener, name] of [[null, "renamed.jpg"], ["Edit album", "Holiday"]]) {
+      if (opener) await button(page, opener).click();
+      await page.getByRole("textbox", { name: "Name" }).fill(name);
+      await button(page, "Save").click();
+      await page.getByRole("link", { name }).waitFor();
+    }
+    assert.equal((await mine("files"))["renamed.jpg"], "unlisted");
+
+    // A visitor with no script reports the folder.
+    await page.goto(folderPage);
+    await page.getByText("Report this folder").click();
+    await inspect(page);
+    const visitor = await newPage({ javaScriptEnabled: false });
+    await visitor.goto(folderPage);
+    await visitor.getByText("Report this folder").click();
+    await visitor.getByLabel("What is wrong").selectOption("spam");
+    await button(visitor, "Send report").click();
+    await visitor.getByText("Your report is with").waitFor();
+    await page.goto("/admin?view=reports");
+    await page.getByText("About the whole folder").waitFor();
+  },
+  { expected: /409|ERR_FAILED/ },
+);
