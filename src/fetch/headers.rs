@@ -94,17 +94,30 @@ fn content_range(text: &str) -> Option<(u64, Option<u64>)> {
 
 /// The value of `; name=value`, which may be in quotes.
 pub(super) fn parameter(text: &str, name: &str) -> Option<String> {
-    let (mut fields, mut is_quoted, mut chars) = (vec![String::new()], false, text.chars());
+    let mut is_quoted = false;
+    let mut is_escaped = false;
+    let fields = text.split(|c| {
+        is_quoted ^= c == '"' && !is_escaped;
+        is_escaped = c == '\\' && is_quoted && !is_escaped;
+        c == ';' && !is_quoted
+    });
+    let mut pairs = fields.filter_map(|field| field.split_once('='));
+    let (_, value) = pairs.find(|(key, _)| key.trim().eq_ignore_ascii_case(name))?;
+    Some(unquote(value.trim()))
+}
+
+fn unquote(value: &str) -> String {
+    let mut text = String::new();
+    let mut is_quoted = false;
+    let mut chars = value.chars();
     while let Some(c) = chars.next() {
         match c {
             '"' => is_quoted = !is_quoted,
-            ';' if !is_quoted => fields.push(String::new()),
-            '\\' if is_quoted => fields.last_mut()?.extend(chars.next()),
-            _ => fields.last_mut()?.push(c),
+            '\\' if is_quoted => text.extend(chars.next()),
+            _ => text.push(c),
         }
     }
-    let mut pairs = fields.iter().filter_map(|field| field.split_once('='));
-    Some(pairs.find(|(key, _)| key.trim().eq_ignore_ascii_case(name))?.1.trim().to_owned())
+    text
 }
 
 /// RFC 6249.

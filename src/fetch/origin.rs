@@ -32,7 +32,10 @@ impl Origin {
             let name: Vec<u8> = percent_decode(name.as_bytes()).collect();
             (path.len() <= MAX_PATH && !is_slippery(&name)).then(|| escape(&name).to_string())
         };
-        let names: Vec<_> = names.split('/').map(spell).collect::<Option<_>>()?;
+        // apt asks a flat repository for `./Packages`.
+        let names = names.split('/').filter(|&name| name != ".");
+        let names: Vec<_> = names.map(spell).collect::<Option<_>>()?;
+        let end = if names.is_empty() { "" } else { end };
         format!("{}{}{end}", self.url, names.join("/")).parse().ok()
     }
 

@@ -164,7 +164,7 @@ impl Library {
         let site = self.origins.sites.get(&request.origin.to_ascii_lowercase());
         let site = site.ok_or(Error::Unknown("this gateway has no origin of that name"))?;
         let url = site.origin.url_of_request(request.path, request.query).ok_or_else(|| {
-            Error::Invalid("a path below an origin has up to 4,096 bytes, and no empty name, dot segment, backslash or encoded slash".into())
+            Error::Invalid("a path below an origin has up to 4,096 bytes, and no empty name, .. segment, backslash or encoded slash".into())
         })?;
         let max_age = request.max_age.filter(|_| site.origin.fresh_for.is_none());
         let answer = match self.origin_entry(site, &url).await? {
