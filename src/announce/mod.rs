@@ -29,7 +29,7 @@ use crate::{
     cluster::Cluster,
     config::{Config, Role},
     content::{EventId, SigningKeyId},
-    fetch::Fetcher,
+    fetch::{Fetcher, Relays},
     swarm::Dht,
 };
 
@@ -85,19 +85,23 @@ impl Discovery {
         let parts = (
             job.clone(),
             relays.clone(),
-            config.nostr.proxy.clone(),
+            Relays::of(&config.nostr),
             Arc::clone(&following),
             feed.clone(),
         );
         let work = move || {
-            let (job, relays, proxy, following, feed) = parts.clone();
+            let (job, relays, all_relays, following, feed) = parts.clone();
             async move {
                 if let Err(error) = following.recall().await {
                     tracing::warn!("cannot read what is known of followed keys: {error}");
                 }
                 let mut tasks = JoinSet::new();
                 for relay in relays {
-                    tasks.spawn(relay.run(job.keys.clone(), proxy.clone(), Arc::clone(&following)));
+                    tasks.spawn(relay.run(
+                        job.keys.clone(),
+                        all_relays.clone(),
+                        Arc::clone(&following),
+                    ));
                 }
                 if let Some((publisher, reader)) = feed {
                     tasks.spawn(publisher.run());

@@ -298,7 +298,7 @@ async fn start_workers(
         library: Arc::clone(library),
         dht: swarm.dht.clone(),
         mirrors: config.fetch.mirrors.clone(),
-        relays: Relays { urls: config.nostr.relays.clone(), proxy: config.nostr.proxy.clone() },
+        relays: Relays::of(&config.nostr),
     };
     workers.start(Mirroring(importer.clone()), 1).await?;
     workers.start(importer, config.fetch.workers).await?;

@@ -56,7 +56,8 @@ impl FromRow for Collection {
 impl Catalog {
     /// The viewer's own collection with this infohash, else a public one, else the oldest. A
     /// collection of one file shares that file's infohash, which says nothing of the folder's name,
-    /// so only its owner sees it unless it is public.
+    /// so only its owner sees it unless it is public. If holders have given a folder different names, anyone
+    /// else gets the name in the torrent, so that no holder can rename it on another's page.
     pub async fn collection(
         &self,
         infohash: InfoHash,
@@ -66,7 +67,16 @@ impl Catalog {
             "WHERE infohash = $1 AND (is_folder OR owner = $2 OR visibility = 'public')
              ORDER BY owner = $2 DESC, visibility = 'public' DESC, id LIMIT 1"
         ));
-        Ok(query.bind(infohash).bind(viewer).fetch_optional(&self.readers).await?)
+        let found = query.bind(infohash).bind(viewer).fetch_optional(&self.readers).await?;
+        let Some::<Collection>(mut collection) = found else { return Ok(None) };
+        if collection.torrent.is_folder && Some(collection.owner) != viewer {
+            let other = sql::query("SELECT 1 FROM collections WHERE infohash = $1 AND name <> $2");
+            let other = other.bind(infohash).bind(&collection.name).fetch_optional(&self.readers);
+            if other.await?.is_some() {
+                collection.name = collection.torrent.name.parse().unwrap_or(collection.name);
+            }
+        }
+        Ok(Some(collection))
     }
 
     /// The paths as given of these files of the torrent.

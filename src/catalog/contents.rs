@@ -6,7 +6,8 @@ use super::{
     sql::{self, ROWS_AT_ONCE},
 };
 use crate::content::{
-    Content, ContentId, FileName, Layout, PieceDigest, PieceHashes, Timestamp, in_memory,
+    Content, ContentId, FileName, Layout, MediaType, Owner, PieceDigest, PieceHashes, Timestamp,
+    in_memory,
 };
 
 impl Catalog {
@@ -142,18 +143,26 @@ impl Transaction {
         Ok(())
     }
 
-    /// Serves the content as the type of its oldest file that has a type, unless someone else's
-    /// collection has the content.
+    /// Serves the content as the type of its oldest file, unless someone else's collection has the
+    /// content. A file whose type is unknown or only guessed gives way to one whose type is known.
     pub async fn settle_type(&mut self, id: ContentId) -> Result<()> {
+        let typed = sql::query_as(
+            "SELECT owner, name, media_type FROM files WHERE content_id = $1 AND media_type <> 'application/octet-stream'
+             ORDER BY uploaded_at, id LIMIT 100",
+        );
+        let typed: Vec<(Owner, FileName, MediaType)> =
+            typed.bind(id).fetch_all(&mut self.sql).await?;
+        let best =
+            typed.iter().min_by_key(|(_, name, media_type)| media_type.is_guessed_from(name));
+        let Some((owner, _, media_type)) = best else { return Ok(()) };
         sql::query(
-            "UPDATE contents SET media_type = oldest.media_type
-             FROM (SELECT owner, media_type FROM files WHERE content_id = $1 AND media_type <> 'application/octet-stream'
-                   ORDER BY uploaded_at, id LIMIT 1) AS oldest
-             WHERE contents.id = $1 AND NOT EXISTS (
+            "UPDATE contents SET media_type = $2 WHERE id = $1 AND NOT EXISTS (
                  SELECT 1 FROM torrent_files JOIN collections c USING (infohash)
-                 WHERE content_id = $1 AND c.owner <> oldest.owner)",
+                 WHERE content_id = $1 AND c.owner <> $3)",
         )
         .bind(id)
+        .bind(media_type)
+        .bind(owner)
         .execute(&mut self.sql)
         .await?;
         self.changes.contents.push(id);

@@ -109,6 +109,14 @@ impl Transaction {
         Ok(())
     }
 
+    /// The entries of one origin that have this content.
+    pub async fn origin_entries_of(&mut self, origin: &str, id: ContentId) -> Result<Vec<i64>> {
+        let query = sql::query_scalar(
+            "SELECT id FROM origin_entries WHERE origin = $1 AND content_id = $2",
+        );
+        Ok(query.bind(origin).bind(id).fetch_all(&mut self.sql).await?)
+    }
+
     pub async fn remove_origin_entry(&mut self, id: i64) -> Result<()> {
         let delete = sql::query_as(
             "DELETE FROM origin_entries WHERE id = $1 RETURNING content_id, infohash",

@@ -153,6 +153,12 @@ impl MediaType {
         label.parse().ok().filter(|label: &Self| !label.is_generic())
     }
 
+    /// Whether this is the `text/plain` that [`Self::choose`] gives to text whose name says nothing.
+    pub fn is_guessed_from(&self, name: &FileName) -> bool {
+        let named = name.extension().and_then(|it| mime_guess::from_ext(it).first_raw());
+        self.essence() == "text/plain" && named.is_none()
+    }
+
     pub fn is_generic(&self) -> bool {
         GENERIC.contains(&self.essence())
     }

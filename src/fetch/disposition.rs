@@ -97,6 +97,11 @@ mod tests {
         ] {
             assert_eq!(file_name(header), "café 1.bin".parse().ok(), "{}", header.escape_ascii());
         }
+        assert_eq!(
+            file_name(b"inline; filename=a.txt, inline; filename=a.txt"),
+            "a.txt".parse().ok()
+        );
+        assert_eq!(file_name(b"inline; filename=O\"Brien; size=3"), "O\"Brien".parse().ok());
         assert_eq!(file_name(b"attachment; filename=100%.txt"), "100%.txt".parse().ok());
     }
 

@@ -12,7 +12,9 @@ use reqwest::{Body, Response, ResponseBuilderExt, header};
 use tokio::io::{AsyncRead, AsyncReadExt};
 use tokio_util::io::{ReaderStream, StreamReader};
 
-use super::{Fetcher, Head, Result};
+use super::{Fault, Fetcher, Head, Result, http::host};
+
+const MAX_ENCODINGS: usize = 3;
 
 /// This much of a body is looked at before it is decoded.
 const SAMPLE: usize = 1024;
@@ -32,11 +34,12 @@ enum Encoding {
     Zstd,
 }
 
-/// Like browsers, this ignores values that are no compression, such as `none` or `utf-8`.
-fn encoding(response: &Response) -> Option<Encoding> {
+/// The compressions in the order in which they were applied. Like browsers, this ignores values that are
+/// no compression, such as `none` or `utf-8`.
+fn encodings(response: &Response) -> impl Iterator<Item = Encoding> {
     let values = response.headers().get_all(header::CONTENT_ENCODING).into_iter();
-    let mut names = values.filter_map(|value| value.to_str().ok()).flat_map(|it| it.split(','));
-    names.find_map(|name| match name.trim().to_ascii_lowercase().as_str() {
+    let names = values.filter_map(|value| value.to_str().ok()).flat_map(|it| it.split(','));
+    names.filter_map(|name| match name.trim().to_ascii_lowercase().as_str() {
         "gzip" | "x-gzip" => Some(Encoding::Gzip),
         "deflate" => Some(Encoding::Deflate),
         "br" => Some(Encoding::Brotli),
@@ -48,7 +51,10 @@ fn encoding(response: &Response) -> Option<Encoding> {
 /// Whether the body is the file in a compression that the server has added. Some servers also send
 /// the header for a file that is compressed itself, such as `app.tar.gz`, which must stay as it is.
 pub fn is_encoded(response: &Response) -> bool {
-    let Some(encoding) = encoding(response) else { return false };
+    encodings(response).next().is_some_and(|encoding| was_added(response, encoding))
+}
+
+fn was_added(response: &Response, encoding: Encoding) -> bool {
     let head = Head::of(response);
     let name = head.name.map_or_else(|| response.url().path().to_owned(), |it| it.to_string());
     let name = name.to_ascii_lowercase();
@@ -70,13 +76,33 @@ async fn is_gzip_twice(sample: &[u8]) -> bool {
 
 impl Fetcher {
     /// For a whole body. Its reader limits the size, so the decoded size is what counts.
-    pub(super) async fn decode(&self, mut response: Response) -> Result<Response> {
-        let Some(encoding) = encoding(&response) else { return Ok(response) };
+    pub(super) async fn decode_all(&self, mut response: Response) -> Result<Response> {
+        let applied: Vec<_> = encodings(&response).collect();
+        if applied.len() > MAX_ENCODINGS {
+            let host = host(response.url());
+            return Err(Fault::Refused(format!("{host} compresses over {MAX_ENCODINGS} times")));
+        }
+        for (number, encoding) in applied.into_iter().enumerate().rev() {
+            let is_added = number > 0 || was_added(&response, encoding);
+            response = self.decode(response, encoding, is_added).await?;
+        }
+        Ok(response)
+    }
+
+    async fn decode(
+        &self,
+        mut response: Response,
+        encoding: Encoding,
+        is_added: bool,
+    ) -> Result<Response> {
         let sample = self.read_at_least(&mut response, SAMPLE).await?;
         let must_decode = match encoding {
-            Encoding::Gzip if !sample.starts_with(&GZIP_MAGIC) => false,
-            Encoding::Gzip => is_encoded(&response) || is_gzip_twice(&sample).await,
-            _ => !sample.is_empty() && is_encoded(&response),
+            Encoding::Gzip if !sample.starts_with(&GZIP_MAGIC) => {
+                response.headers_mut().remove(header::CONTENT_ENCODING);
+                false
+            }
+            Encoding::Gzip => is_added || is_gzip_twice(&sample).await,
+            _ => !sample.is_empty() && is_added,
         };
         // Servers disagree on whether `deflate` has a zlib header.
         let has_zlib_header = sample

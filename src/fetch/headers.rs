@@ -7,7 +7,8 @@ use super::{Redirects, Web, disposition};
 use crate::content::FileName;
 
 const TORRENT: &str = "application/x-bittorrent";
-const SCRIPTS: [&str; 7] = ["php", "asp", "aspx", "ashx", "jsp", "cgi", "do"];
+const SCRIPTS: [&str; 12] =
+    ["php", "asp", "aspx", "ashx", "jsp", "cgi", "do", "pl", "cfm", "action", "htm", "html"];
 /// Validators are stored, and sent back.
 const MAX_VALUE: usize = 1024;
 
@@ -94,30 +95,35 @@ fn content_range(text: &str) -> Option<(u64, Option<u64>)> {
 
 /// The value of `; name=value`, which may be in quotes.
 pub(super) fn parameter(text: &str, name: &str) -> Option<String> {
-    let mut is_quoted = false;
-    let mut is_escaped = false;
-    let fields = text.split(|c| {
-        is_quoted ^= c == '"' && !is_escaped;
-        is_escaped = c == '\\' && is_quoted && !is_escaped;
-        c == ';' && !is_quoted
-    });
-    let mut pairs = fields.filter_map(|field| field.split_once('='));
-    let (_, value) = pairs.find(|(key, _)| key.trim().eq_ignore_ascii_case(name))?;
-    Some(unquote(value.trim()))
+    let mut rest = text;
+    while let Some((before, after)) = rest.split_once('=') {
+        let (value, after) = value_at_start(after.trim_start());
+        if before.rsplit(';').next().is_some_and(|key| key.trim().eq_ignore_ascii_case(name)) {
+            return Some(value);
+        }
+        rest = after;
+    }
+    None
 }
 
-fn unquote(value: &str) -> String {
-    let mut text = String::new();
-    let mut is_quoted = false;
-    let mut chars = value.chars();
+/// The value that `text` starts with, and what follows it.
+fn value_at_start(text: &str) -> (String, &str) {
+    let Some(quoted) = text.strip_prefix('"') else {
+        let (value, rest) = text.split_once(';').unwrap_or((text, ""));
+        // A proxy joins a header that was sent twice with a comma.
+        let value = value.trim().trim_end_matches(", attachment").trim_end_matches(", inline");
+        return (value.to_owned(), rest);
+    };
+    let mut value = String::new();
+    let mut chars = quoted.chars();
     while let Some(c) = chars.next() {
         match c {
-            '"' => is_quoted = !is_quoted,
-            '\\' if is_quoted => text.extend(chars.next()),
-            _ => text.push(c),
+            '"' => break,
+            '\\' => value.extend(chars.next()),
+            _ => value.push(c),
         }
     }
-    text
+    (value, chars.as_str())
 }
 
 /// RFC 6249.

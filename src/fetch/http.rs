@@ -26,10 +26,10 @@ pub const TRICKLE: usize = 4 << 10;
 /// Of those that one redirect sets.
 const MAX_COOKIES: usize = 50;
 
-/// The headers of each redirect that led to a response. It is among the response's
+/// The status and headers of each redirect that led to a response. It is among the response's
 /// extensions if there was any.
 #[derive(Clone, Default)]
-pub struct Redirects(pub Vec<HeaderMap>);
+pub struct Redirects(pub Vec<(reqwest::StatusCode, HeaderMap)>);
 
 /// The cookies of one chain of redirects. Each goes back only to the host that set it.
 #[derive(Default)]
@@ -130,10 +130,14 @@ impl Fetcher {
                     response.extensions_mut().insert(redirects);
                 }
                 let is_whole = method == Method::GET && response.status() == 200;
-                return if is_whole { Box::pin(self.decode(response)).await } else { Ok(response) };
+                return if is_whole {
+                    Box::pin(self.decode_all(response)).await
+                } else {
+                    Ok(response)
+                };
             };
             cookies.keep(&response);
-            redirects.0.push(response.headers().clone());
+            redirects.0.push((response.status(), response.headers().clone()));
             let next = url.join(&String::from_utf8_lossy(location.as_bytes())).ok();
             url =
                 next.filter(|next| matches!(next.scheme(), "http" | "https")).ok_or_else(|| {

@@ -56,11 +56,6 @@ impl Fault {
         matches!(self, Self::Status(_, status, _) if matches!(status.as_u16(), 404 | 410))
     }
 
-    /// Whether the server has said that we may not have it.
-    pub fn is_denied(&self) -> bool {
-        matches!(self, Self::Status(_, status, _) if matches!(status.as_u16(), 401 | 403 | 451))
-    }
-
     /// Whether another try may go better.
     pub fn is_passing(&self) -> bool {
         match self {

@@ -10,13 +10,16 @@ const MAX_PATH: usize = 4096;
 const HUB_LISTINGS: [&str; 3] = ["api/models/", "api/datasets/", "api/spaces/"];
 const HUB_PARAMETERS: [&str; 4] = ["recursive", "expand", "cursor", "limit"];
 
-/// Whether a server could take this name for a step up, or for several names. Some decode it twice,
+/// Whether a server could take this name for a step up. Some decode it twice,
 /// take a backslash for a slash, or drop what follows a semicolon, or dots and spaces at its end.
 fn is_slippery(name: &[u8]) -> bool {
+    if name.contains(&b'/') {
+        return name.split(|&byte| byte == b'/').any(is_slippery);
+    }
     let decoded: Vec<u8> = percent_decode(name).collect();
     let stem = name.split(|&byte| byte == b';').next().unwrap_or_default();
     stem.iter().all(|byte| matches!(byte, b'.' | b' '))
-        || name.iter().any(|byte| matches!(byte, b'/' | b'\\') || byte.is_ascii_control())
+        || name.iter().any(|byte| *byte == b'\\' || byte.is_ascii_control())
         || str::from_utf8(name).is_err()
         || (decoded != name && is_slippery(&decoded))
 }

@@ -7,7 +7,7 @@ use nostr::{Event, Kind, PublicKey, RelayUrl};
 use serde_json::{Value, json};
 
 use super::{Guard, Web, websocket};
-use crate::config::Proxy;
+use crate::config::{Nostr, Proxy};
 
 /// For each of: connecting, and the answer.
 const TIME_LIMIT: Duration = Duration::from_secs(4);
@@ -23,10 +23,14 @@ pub struct Relays {
 }
 
 impl Relays {
-    /// The newest that any of them has. A relay that fails, or takes too long, counts as having none.
-    pub async fn newest(&self, author: PublicKey, kind: Kind) -> Option<Event> {
+    pub fn of(settings: &Nostr) -> Self {
+        Self { urls: settings.relays.clone(), proxy: settings.proxy.clone() }
+    }
+
+    /// The event that each relay has. A relay that fails, or takes too long, counts as having none.
+    pub async fn newest_of_each(&self, author: PublicKey, kind: Kind) -> Vec<Event> {
         let found = join_all(self.urls.iter().map(|url| self.ask(url, author, kind))).await;
-        found.into_iter().flatten().max_by_key(|event| event.created_at)
+        found.into_iter().flatten().collect()
     }
 
     async fn ask(&self, url: &RelayUrl, author: PublicKey, kind: Kind) -> Option<Event> {
@@ -56,8 +60,10 @@ impl Relays {
 
     /// Adds the Blossom servers of the authors that a `blossom:` URI names (BUD-03), after its own.
     pub async fn add_servers_of_authors(&self, web: &mut Web) {
-        let lists = web.authors.iter().map(|&author| self.newest(author, SERVER_LIST.into()));
-        for list in join_all(lists).await.into_iter().flatten() {
+        let lists =
+            web.authors.iter().map(|&author| self.newest_of_each(author, SERVER_LIST.into()));
+        let newest = |lists: Vec<Event>| lists.into_iter().max_by_key(|list| list.created_at);
+        for list in join_all(lists).await.into_iter().filter_map(newest) {
             let servers = list.tags.iter().filter_map(|tag| match tag.as_slice() {
                 [name, server, ..] if name == "server" => Some(server),
                 _ => None,

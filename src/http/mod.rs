@@ -145,6 +145,7 @@ fn routes() -> Routes {
         .routes(routes!(torrents::webseed))
         .routes(routes!(origin::get))
         .routes(routes!(origin::index))
+        .routes(routes!(origin::redirect_to_index))
         .routes(routes!(zip::download))
         .routes(routes!(tracker::announce))
         .routes(routes!(tracker::scrape))

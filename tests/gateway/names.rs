@@ -60,6 +60,7 @@ async fn what_was_made_public_last_is_the_newest_and_each_torrent_is_in_the_feed
 async fn a_type_that_is_known_later_reaches_the_url() {
     let gateway = TestGateway::start();
     gateway.user(1).upload(b"a{}").reply().await.ok();
+    gateway.user(3).upload(b"a{}").query(&[("name", "style")]).reply().await.ok();
     let css = gateway.user(2).upload(b"a{}").header("content-type", "text/css").reply().await.ok();
     gateway.user(1).upload(b"a{}").reply().await.ok();
     assert_eq!(gateway.get(text(&css["url"])).await.header("content-type"), "text/css");
@@ -99,6 +100,9 @@ async fn a_folder_is_renamed_and_keeps_its_links() {
         &gateway.get(&format!("{}/zip", text(&folder["page"]))).await.body,
         b"Final/a"
     ));
+
+    gateway.user(2).collect("Draft", &[("a", b"a"), ("b", b"b")]).await.ok();
+    assert!(gateway.get(text(&folder["page"])).await.text().contains(">Draft</h1>"));
 }
 
 #[tokio::test]

@@ -93,12 +93,16 @@ async fn a_copy_is_withdrawn_everywhere_when_the_origin_refuses_it() {
     for (theirs, ours) in [(401, 403), (403, 403), (451, 451)] {
         site.put("/pub/a", Page::of(b"secret"));
         gateway.get(URL).await.assert_is(b"secret");
+        site.put("/pub/latest", Page::redirect("a"));
+        gateway.get("/origin/site/latest").await.assert_is(b"secret");
         let stored = gateway.get(URL).await;
         let torrent = stored.header("link")[1..].split_once('>').unwrap().0;
         assert_eq!(gateway.get(torrent).await.status, 200);
-        site.put("/pub/a", Page::status(theirs));
+        site.put("/pub/a", Page::status(theirs).with("X-Error-Code: GatedRepo"));
         tokio::time::sleep(std::time::Duration::from_millis(5)).await;
-        gateway.get(URL).await.assert_refused(ours, "the origin refuses");
+        let refusal = gateway.get(URL).await;
+        refusal.assert_refused(ours, "the origin refuses");
+        assert_eq!(refusal.header("x-error-code"), "GatedRepo");
         assert!(!gateway.has(b"secret").await);
         assert_eq!(gateway.get(torrent).await.status, 404);
     }
@@ -133,7 +137,7 @@ async fn a_redirect_is_not_cached_for_as_long_as_the_file_it_leads_to() {
         // nginx gives two files of one size and date the same tag.
         let page = Page { etag: Some("\"same\"".into()), ..Page::of(version.as_bytes()) };
         site.put(&format!("/pub/{version}"), page.with("Cache-Control: max-age=31536000"));
-        site.put("/pub/a", Page::redirect(version).with("Cache-Control: no-store"));
+        site.put("/pub/a", Page::redirect(version));
         gateway.get(URL).await.assert_is(version.as_bytes());
         gateway.assert_has(version.as_bytes()).await;
     }
@@ -156,6 +160,11 @@ async fn compression_that_the_origin_adds_is_undone_and_a_compressed_file_stays_
     let encoded = Page::of(&gzip(&content).await).with("Content-Encoding: gzip");
     site.put("/pub/a", encoded.clone());
     site.put("/pub/a.tar.gz", encoded.clone());
+    site.put(
+        "/pub/refs%2Fpr",
+        Page::of(&gzip(&encoded.body).await).with("Content-Encoding: gzip, gzip"),
+    );
+    gateway.get("/origin/site/refs%2Fpr").await.assert_is(&content);
     let head = gateway.request(Method::HEAD, URL).reply().await;
     assert_eq!([head.header("content-length"), head.header("content-encoding")], ["5000", ""]);
     gateway.get(URL).await.assert_is(&content);
@@ -175,12 +184,14 @@ async fn the_links_of_an_index_lead_through_the_cache() {
         files.url("/")
     );
     let gateway = TestGateway::with(&[("origins", &origins)]);
+    let outside = site.url("/outside");
     let signed = files.url("/x?signature=1");
     let links = [
         (site.url("/pub/a.whl#sha256=00"), "/origin/site/a.whl#sha256=00"),
         (files.url("/b%20c.whl"), "/origin/files/b%20c.whl"),
         ("/pub/d/".into(), "/origin/site/d/"),
         ("e.txt".into(), "e.txt"),
+        ("../outside".into(), &outside),
         ("https://example.org/f".into(), "https://example.org/f"),
         (signed.clone(), &signed),
     ];

@@ -45,11 +45,14 @@ async fn a_profile_that_a_person_has_made_for_the_key_is_not_replaced() {
     let theirs =
         User::sign(&nostr::Keys::parse(IDENTITY).unwrap(), 0, 1000, r#"{"name":"me"}"#, &[]);
     relay.state.lock().stored.push(serde_json::from_str(&theirs).unwrap());
-    let folder = Folder::new(&[("nostr.relays", &TestRelay::setting(&[&relay]))]);
+    let other = TestRelay::willing().await;
+    let folder = Folder::new(&[("nostr.relays", &TestRelay::setting(&[&relay, &other]))]);
     folder.write("data/gateway.key", IDENTITY.as_bytes());
     let _gateway = TestGateway::in_folder(folder);
     event_of_kind(&relay, 10002).await;
     assert_eq!(relay.kinds(), [0, 10063, 30078, 10002]);
+    event_of_kind(&other, 10002).await;
+    assert_eq!(other.kinds(), [10063, 30078, 10002]);
 }
 
 #[tokio::test]

@@ -25,9 +25,8 @@ use super::{
 use crate::{
     backoff::Backoff,
     catalog::{Backlog, Catalog},
-    config::Proxy,
     content::{EventId, printable},
-    fetch::{Fetcher, Guard, websocket},
+    fetch::{Fetcher, Guard, Relays, websocket},
 };
 
 const MAX_PAUSE: Duration = Duration::from_secs(30);
@@ -94,7 +93,7 @@ impl Relay {
         Ok(RelayStatus { relay: self.name(), is_connected, trouble: trouble.or(closed), backlog })
     }
 
-    pub async fn run(self: Arc<Self>, keys: Keys, proxy: Option<Proxy>, following: Arc<Following>) {
+    pub async fn run(self: Arc<Self>, keys: Keys, all_relays: Relays, following: Arc<Following>) {
         // The operator may have restarted us because they have seen to whatever it refused.
         if let Err(error) = outbox::retry_refused(&self).await {
             tracing::warn!("cannot read the outbox of {}: {error}", self.name());
@@ -104,7 +103,7 @@ impl Relay {
         loop {
             let started = Instant::now();
             let Err(error) =
-                self.converse(&keys, proxy.as_ref(), &following, &mut has_read_history).await;
+                self.converse(&keys, &all_relays, &following, &mut has_read_history).await;
             let trouble = their_words(&format!("{error:#}"));
             let before = std::mem::replace(
                 &mut *self.state.lock(),
@@ -123,10 +122,11 @@ impl Relay {
     async fn converse(
         &self,
         keys: &Keys,
-        proxy: Option<&Proxy>,
+        all_relays: &Relays,
         following: &Following,
         has_read_history: &mut bool,
     ) -> Result<Infallible> {
+        let proxy = all_relays.proxy.as_ref();
         let (transport, answers) =
             Transport::new(websocket::connect((&self.url).into(), proxy, Guard::TRUSTING).await?);
         // With a signer, the SDK answers NIP-42 challenges.
@@ -139,7 +139,7 @@ impl Relay {
             let limits =
                 EventLimits::fetch(&self.fetcher, &self.url).await.unwrap_or(EventLimits::NONE);
             self.known_limits.learn(&self.catalog, &self.url, limits).await?;
-            outbox::keep_sending(self, &connection, limits, proxy).await
+            outbox::keep_sending(self, &connection, limits, all_relays).await
         };
         let ended = tokio::select! {
             ended = sending => ended,

@@ -12,7 +12,6 @@ use super::{BACKOFF, MAX_PAUSE, Relay, their_words};
 use crate::{
     announce::{drafts::OUR_CLIENT, limits::EventLimits},
     catalog::{self, Delivery, Parcel, ParcelTurn},
-    config::Proxy,
     content::Timestamp,
     fetch::Relays,
 };
@@ -62,7 +61,7 @@ pub async fn keep_sending(
     relay: &Relay,
     connection: &nostr_sdk::Relay,
     limits: EventLimits,
-    proxy: Option<&Proxy>,
+    all_relays: &Relays,
 ) -> Result<Infallible> {
     let (catalog, url) = (&relay.catalog, relay.url.as_str_without_trailing_slash());
     // Events are made by jobs.
@@ -77,7 +76,7 @@ pub async fn keep_sending(
         };
         let event = Event::from_json(&parcel.json)?;
         let (meaning, words) = if parcel.turn == ParcelTurn::Passed
-            || would_replace_a_persons_event(relay, proxy, &event).await
+            || would_replace_a_persons_event(all_relays, &event).await
         {
             (Meaning::Taken, String::new())
         } else if let Some(words) = limits.refusal(&parcel.json, event.tags.len()) {
@@ -107,16 +106,12 @@ pub async fn keep_sending(
     }
 }
 
-/// The gateway's key may be a person's own, whose profile and relay list must stay.
-async fn would_replace_a_persons_event(
-    relay: &Relay,
-    proxy: Option<&Proxy>,
-    event: &Event,
-) -> bool {
+/// The gateway's key may be a person's own, whose profile and relay list must stay. Clients take
+/// the newest that any relay has, so all relays are asked.
+async fn would_replace_a_persons_event(relays: &Relays, event: &Event) -> bool {
     let is_ours = |event: &Event| event.tags.iter().any(|tag| tag.as_slice() == OUR_CLIENT);
-    let relays = Relays { urls: vec![relay.url.clone()], proxy: proxy.cloned() };
     is_ours(event)
-        && relays.newest(event.pubkey, event.kind).await.is_some_and(|stored| !is_ours(&stored))
+        && relays.newest_of_each(event.pubkey, event.kind).await.iter().any(|it| !is_ours(it))
 }
 
 /// Returns what the relay's answer means, and its words.
@@ -128,7 +123,7 @@ async fn offer(
 ) -> Result<(Meaning, String)> {
     // This is counted beforehand, because a hang-up ends the whole task.
     let count = *relay.hang_ups.lock().entry(parcel.id).and_modify(|it| *it += 1).or_insert(1);
-    if count % (HANG_UPS + 1) == 0 {
+    if count.is_multiple_of(HANG_UPS + 1) {
         let is_hopeless = count > HANG_UPS + 1 && parcel.json.len() > LARGE;
         let meaning = if is_hopeless { Meaning::Refused } else { Meaning::SetAside };
         return Ok((meaning, format!("it hangs up on an event of {} bytes", parcel.json.len())));

@@ -100,7 +100,7 @@ impl Upload {
             && held["name"] != name
         {
             note(format_args!(
-                "you have these bytes already, as {}; the two are one file",
+                "you have these bytes already, as {}, and one key has one file of the same bytes",
                 field(&held, "name")
             ));
         }

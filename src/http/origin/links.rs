@@ -21,10 +21,10 @@ use crate::{
 const MAX_MEMORY: usize = 8 << 20;
 
 /// Only the HTML of a folder is rewritten. Any other file may have a checksum somewhere.
-pub fn is_index(version: &Version, media_type: &MediaType) -> bool {
+pub fn is_index(asked_path: &str, version: &Version, media_type: &MediaType) -> bool {
     let is_html =
         matches!(media_type.essence(), "text/html" | "application/vnd.pypi.simple.v1+html");
-    is_html && version.url.path().ends_with('/')
+    is_html && (asked_path.ends_with('/') || version.url.path().ends_with('/'))
 }
 
 pub struct Page {
@@ -47,8 +47,11 @@ impl Page {
         if (stays_below && self.is_base_shared) || (is_absolute && url.query().is_some()) {
             return None;
         }
-        let path = self.library.origins.local_path_from(&self.origin, &url)?;
-        Some(format!("{path}{}", &url[url::Position::AfterPath..]))
+        match self.library.origins.local_path_from(&self.origin, &url) {
+            Some(path) => Some(format!("{path}{}", &url[url::Position::AfterPath..])),
+            // It leads out of every origin, and would otherwise lead to some route of the gateway.
+            None => (!is_absolute).then(|| url.into()),
+        }
     }
 
     fn rewrite(&mut self, element: &mut Element) {

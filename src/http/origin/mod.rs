@@ -7,7 +7,7 @@ use std::{collections::BTreeMap, io, sync::Arc, time::Duration};
 use axum::{
     body::Body,
     http::{HeaderMap, HeaderName, HeaderValue, Method, StatusCode, header, request::Parts},
-    response::{IntoResponse, Response},
+    response::{IntoResponse, Redirect, Response},
 };
 use bytes::Bytes;
 use futures_util::{Stream, TryStreamExt};
@@ -23,7 +23,6 @@ use super::{
 use crate::{
     catalog::OriginEntry,
     content::{MediaType, Timestamp},
-    fetch::Fault,
     library::{self, Answer, Arrival, OriginRequest, Version},
     store,
 };
@@ -33,18 +32,17 @@ const WAIT_FOR_END: Duration = Duration::from_secs(20);
 
 fn refusal(error: library::Error) -> ApiError {
     match error {
-        library::Error::Fetch(fault) if fault.is_denied() => {
-            let status = match fault {
-                Fault::Status(_, status @ StatusCode::UNAVAILABLE_FOR_LEGAL_REASONS, _) => status,
-                _ => StatusCode::FORBIDDEN,
-            };
-            ApiError::new(status, "forbidden", format!("the origin refuses: {fault}"))
-        }
         library::Error::Fetch(fault) => {
             ApiError::bad_gateway(format!("the origin failed: {fault}"))
         }
         other => other.into(),
     }
+}
+
+/// Adds the missing slash.
+#[utoipa::path(get, path = "/origin/{name}", responses((status = PERMANENT_REDIRECT, description = "To the origin's index")))]
+pub async fn redirect_to_index(request: Parts) -> Redirect {
+    Redirect::permanent(&format!("{}/", request.uri.path()))
 }
 
 /// What an origin has at its own URL, which is usually an index.
@@ -63,8 +61,17 @@ pub async fn get(gateway: State, request: Parts) -> Result<Response> {
     let asking = gateway.library.ask_origin(OriginRequest { origin, path, query, max_age });
     let wants_torrent = query == Some("torrent");
     match asking.await.map_err(refusal)? {
-        Answer::Missing(reply) => {
-            let error = ApiError::not_found("the origin has no such file");
+        Answer::Refused(status, reply) => {
+            let denied =
+                |ours| ApiError::new(ours, "forbidden", format!("the origin refuses: {status}"));
+            let error = match status {
+                StatusCode::NOT_FOUND | StatusCode::GONE => {
+                    ApiError::not_found("the origin has no such file")
+                }
+                // The client's credentials would be of no use, so it is not asked for any.
+                StatusCode::UNAUTHORIZED => denied(StatusCode::FORBIDDEN),
+                _ => denied(status),
+            };
             let mut headers = header_map(&reply.headers);
             headers.remove(header::CONTENT_ENCODING);
             headers.remove(header::CONTENT_DISPOSITION);
@@ -102,7 +109,7 @@ async fn send_stored(
         ..Validators::of_etag(&etag)
     };
     let mut headers = headers_of(gateway, request, version);
-    if links::is_index(version, &entry.media_type) {
+    if links::is_index(request.uri.path(), version, &entry.media_type) {
         // The bytes that are sent are not those of the hash.
         let weak_etag = HeaderValue::from_bytes(&[b"W/", &etag[..]].concat());
         headers.extend(weak_etag.map(|etag| (header::ETAG, etag)));
@@ -135,7 +142,7 @@ async fn send_arriving(
     if !version.rules.is_uncacheable {
         headers.insert(header::CACHE_CONTROL, HeaderValue::from_static("no-cache"));
     }
-    if links::is_index(version, &arrival.media_type) {
+    if links::is_index(request.uri.path(), version, &arrival.media_type) {
         let html = Arc::clone(&arrival).read(0..u64::MAX);
         return Ok(send_index(gateway, request, version, &arrival.media_type, headers, html));
     }

@@ -99,14 +99,17 @@ impl Library {
             Some(entry) if status == 304 => {
                 return self.renew_entry(site, url, entry, &response).await.map(Outcome::Answered);
             }
-            Some(entry) if matches!(status, 401 | 403 | 404 | 410 | 451) => {
-                self.remove_entry(entry.id).await?;
-                None
-            }
             other => other,
         };
-        if matches!(status, 404 | 410) {
-            return Ok(Outcome::Answered(Answer::Missing(Reply::of(&response).into())));
+        let is_denied = matches!(status, 401 | 403 | 451);
+        if is_denied || matches!(status, 404 | 410) {
+            match stored {
+                Some(entry) if is_denied => self.withdraw(site, entry).await?,
+                Some(entry) => self.remove_entry(entry.id).await?,
+                None => {}
+            }
+            let refusal = Answer::Refused(response.status(), Reply::of(&response).into());
+            return Ok(Outcome::Answered(refusal));
         }
         self.receive_from_origin(site, url, response, stored, tell, state).await
     }
@@ -132,6 +135,22 @@ impl Library {
         self.change(|library| async move {
             let mut tx = library.begin_removal().await?;
             tx.remove_origin_entry(id).await?;
+            library.commit(tx).await
+        })
+        .await
+    }
+
+    /// Also removes the origin's other entries of the same bytes, such as a redirect to them, which
+    /// would keep them open by their hash. Those that are still allowed are fetched again on demand.
+    async fn withdraw(self: &Arc<Self>, site: &Site, entry: OriginEntry) -> Result<()> {
+        let origin = site.origin.name.clone();
+        self.change(|library| async move {
+            let mut tx = library.begin_removal().await?;
+            for id in
+                tx.origin_entries_of(&origin, entry.sha256).await?.into_iter().chain([entry.id])
+            {
+                tx.remove_origin_entry(id).await?;
+            }
             library.commit(tx).await
         })
         .await
@@ -324,7 +343,7 @@ async fn revalidate(site: &Site, url: &Url, entry: &OriginEntry) -> Result<Respo
             head.status() == 200 && reply::is_about(entry, &head) == Some(true)
         }
     };
-    if is_confirmed {
+    if is_confirmed && !Reply::of(&response).rules(&site.origin).is_uncacheable {
         return Ok(response);
     }
     let whole = site.fetcher.get(url).await?;

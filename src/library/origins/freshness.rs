@@ -2,7 +2,10 @@
 
 use std::time::{Duration, SystemTime};
 
-use reqwest::header::{self, HeaderMap, HeaderName};
+use reqwest::{
+    StatusCode,
+    header::{self, HeaderMap, HeaderName},
+};
 
 /// For a response that gives no lifetime of its own.
 const DEFAULT_LIFETIME: u64 = 300;
@@ -45,6 +48,17 @@ impl Freshness {
                 || control.seconds("s-maxage").is_some(),
             is_uncacheable,
         }
+    }
+
+    /// A temporary redirect is fresh only if it says so (section 4.2.2).
+    pub fn of_redirect(status: StatusCode, headers: &HeaderMap, now: SystemTime) -> Self {
+        let stated = Self::of(headers, now);
+        let is_permanent = matches!(status.as_u16(), 301 | 308);
+        Self { lifetime: stated.lifetime.or((!is_permanent).then_some(0)), ..stated }
+    }
+
+    pub fn age(&self) -> Duration {
+        Duration::from_secs(self.age)
     }
 
     /// After a 304 with these headers. One that does not repeat the caching rules leaves them as they are.

@@ -56,8 +56,8 @@ struct Flight {
 pub enum Answer {
     Stored(Arc<OriginEntry>, Arc<Version>),
     Arriving(Arc<Arrival>),
-    /// The origin has no such file, and has said so with this reply.
-    Missing(Arc<Reply>),
+    /// The origin has no such file, or will not give it.
+    Refused(reqwest::StatusCode, Arc<Reply>),
 }
 
 /// What a client is told about a file of an origin, besides its bytes.
@@ -147,8 +147,9 @@ impl Site {
     }
 
     fn is_fresh(&self, url: &Url, entry: &OriginEntry, max_age: Option<Duration>) -> bool {
-        let is_young_enough = max_age.is_none_or(|max_age| age(entry) < max_age);
-        is_young_enough && !self.version_of(url, entry).rules.fresh_for.is_zero()
+        let version = self.version_of(url, entry);
+        let age = age(entry).saturating_add(version.reply.age());
+        max_age.is_none_or(|max_age| age < max_age) && !version.rules.fresh_for.is_zero()
     }
 }
 
@@ -164,7 +165,7 @@ impl Library {
         let site = self.origins.sites.get(&request.origin.to_ascii_lowercase());
         let site = site.ok_or(Error::Unknown("this gateway has no origin of that name"))?;
         let url = site.origin.url_of_request(request.path, request.query).ok_or_else(|| {
-            Error::Invalid("a path below an origin has up to 4,096 bytes, and no empty name, .. segment, backslash or encoded slash".into())
+            Error::Invalid("a path below an origin has up to 4,096 bytes, and no empty name, .. segment or backslash".into())
         })?;
         let max_age = request.max_age.filter(|_| site.origin.fresh_for.is_none());
         let answer = match self.origin_entry(site, &url).await? {
@@ -178,7 +179,7 @@ impl Library {
             Answer::Stored(entry, _) => {
                 _ = self.origins.used.lock().insert(entry.id, Timestamp::now_in_milliseconds())
             }
-            Answer::Arriving(_) | Answer::Missing(_) => {}
+            Answer::Arriving(_) | Answer::Refused(..) => {}
         }
         Ok(answer)
     }

@@ -15,6 +15,7 @@ use super::freshness::{Freshness, date};
 use crate::{
     catalog::OriginEntry,
     config::Origin,
+    content::ContentId,
     fetch::{Head, Redirects},
 };
 
@@ -32,6 +33,8 @@ pub struct Reply {
     redirects: Vec<Freshness>,
     /// Where the redirects ended. The query is left out: a signed one differs every time.
     pub location: Option<Url>,
+    /// The hash of that query.
+    query_hash: Option<ContentId>,
     pub headers: BTreeMap<String, String>,
     /// From `Link: <…>; rel="next"`.
     pub next_page: Option<Url>,
@@ -59,13 +62,17 @@ impl Reply {
                 }
             }
         };
-        redirects.iter().for_each(|redirect| take(redirect, &HUB_HEADERS));
+        redirects.iter().for_each(|(_, redirect)| take(redirect, &HUB_HEADERS));
         take(response.headers(), &HUB_HEADERS);
         take(response.headers(), &FILE_HEADERS);
         Self {
             freshness: Freshness::of(response.headers(), now),
-            redirects: redirects.iter().map(|headers| Freshness::of(headers, now)).collect(),
+            redirects: redirects
+                .iter()
+                .map(|(status, headers)| Freshness::of_redirect(*status, headers, now))
+                .collect(),
             location: (!redirects.is_empty()).then(|| without_query(response.url())),
+            query_hash: response.url().query().map(|query| ContentId::of(query.as_bytes())),
             headers,
             next_page: Head::of(response).next_page,
         }
@@ -86,6 +93,11 @@ impl Reply {
         self.freshness = self.freshness.renewed(response.headers(), SystemTime::now());
         self.redirects = new.redirects;
         self.headers.extend(new.headers.into_iter().filter(|(name, _)| name.starts_with("x-")));
+    }
+
+    /// When it was stored.
+    pub fn age(&self) -> Duration {
+        self.freshness.age()
     }
 
     pub fn add_age(&mut self, time: Duration) {
@@ -127,11 +139,17 @@ pub fn trusted_last_modified(response: &Response) -> Option<String> {
 
 /// Whether a 304, or the response to a HEAD, is about the stored copy. None if it has nothing to compare.
 pub fn is_about(entry: &OriginEntry, response: &Response) -> Option<bool> {
-    if Reply::of(response).location != Reply::of_entry(entry).location {
+    let new = Reply::of(response);
+    let stored = Reply::of_entry(entry);
+    if new.location != stored.location {
         return Some(false);
     }
     if let Some((ours, theirs)) = entry.etag.as_ref().zip(Head::of(response).etag) {
         return Some(ours.trim_start_matches("W/") == theirs.trim_start_matches("W/"));
+    }
+    // Another query may name another file of the same date.
+    if new.query_hash != stored.query_hash {
+        return Some(false);
     }
     let ours = httpdate::parse_http_date(entry.last_modified.as_ref()?).ok()?;
     Some(ours == date(response.headers(), header::LAST_MODIFIED)?)
