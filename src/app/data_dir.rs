@@ -11,6 +11,7 @@ use anyhow::{Context, Result, bail, ensure};
 use nostr::Keys;
 
 use crate::{
+    catalog::RESCUED_CATALOG,
     config::{Config, key_file, text},
     store::{MARK, Sealing, Shelves, sync_folder},
 };
@@ -51,6 +52,10 @@ impl DataDir {
             folder.has_catalog()
                 || ![MARK, MOVED_CATALOG].iter().any(|name| path.join(name).exists()),
             "the catalog of {shown} is in a database; set storage.database_url"
+        );
+        ensure!(
+            folder.has_catalog() || !path.join(RESCUED_CATALOG).exists(),
+            "{CATALOG_FILE} was removed from {shown} while the gateway ran; rename {RESCUED_CATALOG} to {CATALOG_FILE}, and delete any -wal and -shm file"
         );
         if !folder.has_catalog() && Shelves::new(path, Sealing::default()).files().next().is_some()
         {

@@ -21,9 +21,16 @@ impl Catalog {
         .fetch_all(&self.readers)
         .await?;
         let digests = rows.iter().filter_map(|row| row.4).collect();
-        Ok(rows.into_iter().next().map(|(Unsigned(size), layout, media_type, created_at, _)| {
-            Content { id, size, layout, media_type, created_at, digests }
-        }))
+        let Some((Unsigned(size), layout, media_type, created_at, _)) = rows.into_iter().next()
+        else {
+            return Ok(None);
+        };
+        let content = Content { id, size, layout, media_type, created_at, digests };
+        if content.digests.len() != content.pieces().count() {
+            let cause = format!("the catalog is damaged: it lacks piece hashes of {id}");
+            return Err(sqlx::Error::Decode(cause.into()).into());
+        }
+        Ok(Some(content))
     }
 
     /// The next in the order of their ids, which is how all content is gone through.

@@ -66,6 +66,7 @@ pub use page::{Page, Position, Scope};
 pub use replica_index::{Fact, INDEX, IndexRecord};
 pub use replicas::{REPLICATE_JOB, ReplicaBlob, replicate_subject};
 pub use reports::Report;
+pub use sqlite::RESCUED_CATALOG;
 use sqlx::{
     SqlSafeStr,
     migrate::{MigrateError, Migration, MigrationType, Migrator},
@@ -185,6 +186,8 @@ impl Catalog {
     }
 
     pub async fn close(&self) {
+        // This is the last chance to save a catalog whose files were removed. It logs what it finds.
+        let _ = self.check_files().await;
         for pool in [&self.readers, &self.writer] {
             match pool {
                 Pool::Sqlite(pool) => pool.close().await,

@@ -45,7 +45,7 @@ const MIGRATIONS: &[(&str, &str)] = &[
     ),
 ];
 
-const RESCUED: &str = "catalog.rescued.sqlite";
+pub const RESCUED_CATALOG: &str = "catalog.rescued.sqlite";
 
 /// SQLite goes on writing to a file that has been unlinked, and all of that is lost when it closes.
 pub struct OpenFiles {
@@ -103,8 +103,10 @@ impl Catalog {
         }
         let rescuing = || async {
             tracing::error!("{}", Error::FileLost);
-            if let Err(error) = self.rescue(&files.inodes[0].0.with_file_name(RESCUED)).await {
-                tracing::error!("cannot write {RESCUED}: {error}");
+            if let Err(error) =
+                self.rescue(&files.inodes[0].0.with_file_name(RESCUED_CATALOG)).await
+            {
+                tracing::error!("cannot write {RESCUED_CATALOG}: {error}");
             }
         };
         files.rescued.get_or_init(rescuing).await;

@@ -185,6 +185,16 @@ impl Blossom {
             .map_err(|_| Fault::Refused(format!("{} sent no list of blobs", host(&self.url))))
     }
 
+    /// Whether the server lists something and honours the cursor, so that `list` gets everything.
+    pub async fn pages_its_list(&self) -> bool {
+        let Ok(first) = self.page(1, None).await else { return false };
+        let Some(last) = first.last() else { return false };
+        let next = self.page(1, Some(last.sha256)).await;
+        next.is_ok_and(|next| {
+            next.iter().all(|blob| first.iter().all(|it| it.sha256 != blob.sha256))
+        })
+    }
+
     /// All that the server will list.
     pub async fn list(&self) -> Result<List> {
         let mut blobs = Vec::<Listed>::new();

@@ -63,6 +63,10 @@ impl Fault {
             other => matches!(other, Self::Unavailable(_)),
         }
     }
+
+    pub fn is_not_implemented(&self) -> bool {
+        matches!(self, Self::Status(_, status, _) if status.as_u16() == 501)
+    }
 }
 
 impl From<io::Error> for Fault {

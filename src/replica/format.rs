@@ -122,7 +122,8 @@ impl Seal {
     }
 
     /// A blob whose only meaning is that it exists: see `index/pointer.rs`.
-    pub fn pointer_blob(&self, place: [u8; 3]) -> Bytes {
+    pub fn pointer_blob(&self, slot: u32, position: u8, digit: u8) -> Bytes {
+        let place = [&slot.to_be_bytes()[..], &[position, digit]].concat();
         let hash = blake3::keyed_hash(&self.0, &[&POINTER_MARK[..], &place].concat());
         [&POINTER_MARK[..], hash.as_bytes()].concat().into()
     }

@@ -23,6 +23,8 @@ pub struct Found {
     pub(super) index: Option<(u64, Vec<ReplicaBlob>)>,
     /// The version and the wrapped data key of each encrypted root.
     index_keys: Vec<(u64, String)>,
+    /// Whether a root or a pointer to one was found, even if nothing that it leads to was.
+    pub(super) knows_of_an_index: bool,
     pub warnings: Vec<String>,
     pub has_every_answer: bool,
     /// Why there may be files that were not found, if there may.
@@ -95,7 +97,7 @@ impl Found {
     }
 
     pub fn is_empty(&self) -> bool {
-        self.newest.is_empty() && self.records.is_empty()
+        self.newest.is_empty() && self.records.is_empty() && !self.knows_of_an_index
     }
 
     /// The wrapped data key that the newest encrypted manifest has.

@@ -47,7 +47,7 @@ impl Job for Replicate {
             Target::try_from(Self::target(&attempt.lease.subject)).map_err(Failure::Permanent)?;
         let run = Run { replicas: &self.replicas, target, lease: &attempt.lease };
         if target == *INDEX {
-            return run.publish_index().await;
+            return run.publish_index(&self.store).await;
         }
         let catalog = &self.replicas.catalog;
         let before: Option<State> =
@@ -291,6 +291,18 @@ impl Run<'_> {
         // A server that is set aside for being full needs its deletes most, and one that is dead must not hold up the queue.
         let patience = if host.is_set_aside() { PATIENCE } else { Duration::MAX };
         let deleted = timeout(patience, host.client.delete(blob.sha256)).await;
-        deleted.is_ok_and(|deleted| deleted.inspect_err(|fault| host.note(Some(fault))).is_ok())
+        match deleted {
+            Ok(Ok(())) => true,
+            // A server that refuses to delete may still take uploads, so this is not held against it.
+            // An old index is forgotten then, since each new one would add to what is asked again.
+            Ok(Err(fault)) if !fault.is_passing() || fault.is_not_implemented() => {
+                self.target == *INDEX
+            }
+            Ok(Err(fault)) => {
+                host.note(Some(&fault));
+                false
+            }
+            Err(_timed_out) => false,
+        }
     }
 }

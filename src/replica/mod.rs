@@ -13,6 +13,7 @@ mod index;
 mod job;
 mod manifest;
 mod placement;
+mod reconcile;
 mod restore;
 mod retrieve;
 mod search;
@@ -24,7 +25,7 @@ mod wanted;
 
 use std::{
     collections::{BTreeSet, HashSet},
-    sync::Arc,
+    sync::{Arc, atomic::AtomicBool},
     time::{Duration, Instant},
 };
 
@@ -72,6 +73,8 @@ pub struct Replicas {
     reports: Mutex<[serde_json::Value; 2]>,
     /// With the time until which they will do.
     totals: Mutex<Option<(Instant, status::Totals)>>,
+    /// Whether this process has made sure that the servers have no newer index than the catalog's.
+    has_compared_index: AtomicBool,
 }
 
 /// What the catalog keeps of a replica beside its blobs.
@@ -107,6 +110,7 @@ impl Replicas {
                 .build(),
             reports: Mutex::default(),
             totals: Mutex::default(),
+            has_compared_index: AtomicBool::new(false),
         };
         (!config.replicas.servers.is_empty()).then(replicas).map(Arc::new)
     }

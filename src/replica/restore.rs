@@ -56,7 +56,8 @@ impl Replicas {
         progress: impl Fn(u64, u64),
     ) -> store::Result<Restored> {
         self.import_index(found, store).await?;
-        let mut restored = Restored::default();
+        let failed = self.reconcile(found, store).await?;
+        let mut restored = Restored { failed, ..Restored::default() };
         for (hash, reason) in &found.missing {
             if !self.is_withdrawn(*hash, None).await? && self.wanted(*hash, None).await?.is_none() {
                 restored.failed.push(Failed { hash: *hash, name: None, reason: reason.clone() });
@@ -289,7 +290,7 @@ impl<P: Fn(u64)> Restore<'_, P> {
         }))
     }
 
-    /// Takes what the servers hold for the replica of this catalog's, unless that has one.
+    /// Records what the servers hold as this catalog's replica, unless its own is as new.
     async fn adopt(
         &self,
         tx: &mut Transaction,
@@ -298,9 +299,10 @@ impl<P: Fn(u64)> Restore<'_, P> {
     ) -> store::Result<()> {
         let (Manifest { version, subject, .. }, target) =
             (&entry.manifest, entry.manifest.target());
-        if self.replicas.catalog.replica(target).await?.is_some() {
+        if self.replicas.manifest_version(target).await? >= *version {
             return Ok(());
         }
+        tx.give_up_replica_blobs(target).await?;
         let scheme = match subject {
             Subject::Content(content) => content.coding.clone(),
             Subject::Folder(_) => self.replicas.new_scheme(0),

@@ -20,7 +20,7 @@ use super::{
     hosts::{BACKOFF, Host, Hosts, without_hashes},
     index::{
         Index,
-        pointer::{SLOTS, Slot},
+        pointer::{Pointers, Slot},
     },
     manifest::{Manifest, Subject},
 };
@@ -42,7 +42,7 @@ struct Listing<'a> {
     /// If not, the server may have any blob.
     is_complete: bool,
     /// The slot and the root of each pointer.
-    pointers: Vec<(u8, ContentId)>,
+    pointers: Vec<(u32, ContentId)>,
     fault: Option<String>,
 }
 
@@ -59,6 +59,8 @@ struct Search<'a> {
 struct Indexes {
     /// The version and the pages of each root.
     roots: Vec<(u64, Vec<ContentId>)>,
+    root_ids: Vec<ContentId>,
+    /// The roots and the pages.
     read: HashSet<ContentId>,
 }
 
@@ -136,11 +138,19 @@ impl<'a> Listing<'a> {
             Ok(Err(fault)) => listing.fault = Some(fault.to_string()),
             Err(_) => listing.fault = Some("it took too long".into()),
         }
-        for number in SLOTS.take_while(|_| !host.is_given_up()) {
-            let root = host.retrying(async || Slot { seal, number }.read(&host.client).await).await;
-            listing.pointers.extend(root.ok().flatten().map(|root| (number, root)));
+        if !host.is_given_up() {
+            let pointers = Pointers { seal, server: &host.client };
+            listing.pointers =
+                host.retrying(async || pointers.read_all().await).await.unwrap_or_default();
         }
         listing
+    }
+
+    /// Whether the server may have a root that it has not shown.
+    fn may_hide_a_root(&self, indexes: &Indexes) -> bool {
+        let has_shown_one = !self.pointers.is_empty()
+            || indexes.root_ids.iter().any(|id| self.blobs.contains_key(id));
+        self.host.is_given_up() || !(self.is_complete || has_shown_one)
     }
 
     fn may_have(&self, id: ContentId) -> bool {
@@ -201,6 +211,7 @@ impl Search<'_> {
             }
             Err(Refusal::Other) => self.seal.open::<Index>(bytes, unlock).map(|(index, lock)| {
                 indexes.read.insert(id);
+                indexes.root_ids.extend(index.version.map(|_| id));
                 indexes.roots.extend(index.version.map(|version| (version, index.pages)));
                 found.add_records(index.records, index.version.zip(lock));
             }),
@@ -249,22 +260,33 @@ impl Search<'_> {
         found.warnings.splice(..0, unlisted);
         let away = self.hosts.all().iter().filter(|host| host.is_given_up()).count();
         found.has_every_answer = away == 0;
+        let silent = self.listings.iter().filter(|it| it.may_hide_a_root(indexes)).count();
         let newest = indexes.roots.iter().max_by_key(|(version, _)| *version);
+        let pointed_to: HashSet<_> =
+            self.listings.iter().flat_map(|it| &it.pointers).map(|(_, root)| *root).collect();
+        found.knows_of_an_index = newest.is_some() || !pointed_to.is_empty();
         found.doubt = match newest {
             Some((_, pages)) if !pages.iter().all(|page| indexes.read.contains(page)) => {
                 Some("no server sent all pages of the index".into())
             }
-            None if found.newest.values().any(|entry| entry.manifest.is_indexed) => {
+            None if found.knows_of_an_index
+                || found.newest.values().any(|entry| entry.manifest.is_indexed) =>
+            {
                 Some("no server has the index".into())
             }
             None if !self.listings.iter().any(|listing| listing.is_complete) => {
                 Some("these replicas are from a release that wrote no index, and no server pages through its whole list".into())
             }
             _ if away > can_lose => Some(format!("{away} servers are away, and they may have a newer index")),
+            Some(_) if silent > can_lose => {
+                Some(format!("{silent} servers have shown no index, and they may have a newer one"))
+            }
             _ => None,
         };
         // An index accounts for everything, so a blob that it does not name is not missed.
-        for fault in faults.values().filter(|_| newest.is_none()) {
+        for (_, fault) in
+            faults.iter().filter(|(id, _)| newest.is_none() && !pointed_to.contains(id))
+        {
             *found.unread.entry(format!("no server sent it whole ({fault})")).or_default() += 1;
         }
         if let Some((version, _)) =

@@ -27,7 +27,7 @@ impl Replicas {
                 || rules.iter().any(|rule| rule.takes(media_type, owner, is_admin, visibility)))
     }
 
-    async fn picked_collections(&self, target: Target) -> Result<Vec<Collection>> {
+    pub(super) async fn picked_collections(&self, target: Target) -> Result<Vec<Collection>> {
         let mut collections = self.catalog.collections_of(target, usize::MAX).await?;
         collections.retain(|it| self.picks(None, it.owner, it.visibility));
         Ok(collections)

@@ -105,7 +105,7 @@ async fn a_restore_names_a_lost_manifest_and_does_not_vouch_for_replicas_with_no
 #[tokio::test]
 async fn a_file_that_servers_only_pretend_to_delete_stays_deleted_until_it_is_uploaded_again() {
     let hosts = capped(Order::NewestFirst, 100);
-    hosts.iter().for_each(|host| host.state.lock().ignores_deletes = true);
+    hosts.iter().for_each(|host| host.state.lock().instead_of_deleting = Some(200));
     let gateway = TestGateway::in_folder(on_capped(&hosts, &[]));
     upload_many(&gateway, 0..1).await;
     gateway.user(1).delete(&sha256(&bytes(0, 50))).await.ok();
@@ -173,4 +173,98 @@ async fn a_restore_waits_for_servers_that_are_away_for_a_moment() {
         hosts.iter().for_each(|host| host.cable.mend());
         assert!(success(restoring.wait_with_output().unwrap()).contains("1 file(s)"));
     }
+}
+
+#[tokio::test]
+async fn the_index_is_found_after_later_uploads_have_pushed_it_off_a_capped_list() {
+    let hosts = capped(Order::NewestFirst, 100);
+    upload_many(&TestGateway::in_folder(on_capped(&hosts, &[])), 0..3).await;
+    for host in &hosts {
+        let shards = (0..200).map(|seed| bytes(seed, 64)).map(|it| (sha256(&it), it.into()));
+        host.state.lock().blobs.extend(shards);
+    }
+    assert!(success(on_capped(&hosts, &[]).run(&RESTORE[..2])).contains("3 file(s)"));
+}
+
+#[tokio::test]
+async fn a_stale_index_is_not_believed_when_the_other_servers_show_none() {
+    let hosts = [(); 4].map(|()| CappedHost::start(Order::NoList, 0));
+    let gateway = TestGateway::in_folder(on_capped(&hosts, &[]));
+    upload_many(&gateway, 0..1).await;
+    drop(gateway);
+    for host in &hosts[1..] {
+        host.state.lock().blobs.retain(|_, blob| !blob.starts_with(b"seedhead-point"));
+    }
+    let output = on_capped(&hosts, &[]).run(&RESTORE[..2]);
+    assert!(!output.status.success() && contains(&output.stderr, b"3 servers have shown no index"));
+}
+
+#[tokio::test]
+async fn servers_that_never_delete_keep_taking_files() {
+    for status in [200, 405, 501] {
+        let hosts = capped(Order::NoList, 0);
+        hosts.iter().for_each(|host| host.state.lock().instead_of_deleting = Some(status));
+        let gateway = TestGateway::in_folder(on_capped(&hosts, &[]));
+        for seed in 0..11 {
+            upload_many(&gateway, seed..seed + 1).await;
+        }
+        assert!(success(on_capped(&hosts, &[]).run(&RESTORE[..2])).contains("11 file(s)"));
+    }
+}
+
+#[tokio::test]
+async fn a_gateway_on_an_older_catalog_keeps_the_newer_replicas_findable() {
+    for later in 1..=2 {
+        let hosts = capped(Order::NoList, 0);
+        let gateway = TestGateway::in_folder(on_capped(&hosts, &[]));
+        upload_many(&gateway, 0..1).await;
+        success(gateway.cli(&["backup", "copy"]));
+        for seed in 1..=later {
+            upload_many(&gateway, seed..seed + 1).await;
+        }
+        let folder = gateway.stop();
+        std::fs::remove_dir_all(folder.path("data")).unwrap();
+        success(folder.run(&["restore", "copy"]));
+        upload_many(&TestGateway::in_folder(folder), 10..11).await;
+        let expected = format!("{} file(s)", later + 2);
+        assert!(success(on_capped(&hosts, &[]).run(&RESTORE[..2])).contains(&expected));
+    }
+}
+
+#[tokio::test]
+async fn a_restore_onto_an_older_catalog_applies_later_changes_and_names_deletions() {
+    let hosts = capped(Order::NewestFirst, 100);
+    let gateway = TestGateway::in_folder(on_capped(&hosts, &[]));
+    let edit = async |gateway: &TestGateway, content: &[u8], change| {
+        let path = format!("/api/users/me/files/{}", sha256(content));
+        gateway.user(1).api(Method::PATCH, &path).json(&change).reply().await.ok();
+    };
+    for content in [&b"hidden"[..], b"renamed", b"deleted"] {
+        gateway.upload(content, "old").await;
+        edit(&gateway, content, json!({ "visibility": "public" })).await;
+    }
+    settled(&gateway).await;
+    success(gateway.cli(&["backup", "copy"]));
+    edit(&gateway, b"hidden", json!({ "visibility": "unlisted" })).await;
+    edit(&gateway, b"renamed", json!({ "name": "new" })).await;
+    gateway.user(1).delete(&sha256(b"deleted")).await.ok();
+    settled(&gateway).await;
+    let folder = gateway.stop();
+    std::fs::remove_dir_all(folder.path("data")).unwrap();
+    success(folder.run(&["restore", "copy"]));
+
+    let output = folder.run(&RESTORE[..2]);
+    assert!(contains(&output.stdout, format!("failed  {}", sha256(b"deleted")).as_bytes()));
+    assert!(!output.status.success() && contains(&output.stderr, b"was deleted after"));
+    let gateway = TestGateway::in_folder(folder);
+
+    let files = gateway.user(1).api(Method::GET, "/api/users/me/files").reply().await.ok();
+    let described = |content: &[u8]| {
+        let mut files = files["files"].as_array().unwrap().iter();
+        let file = files.find(|file| file["sha256"] == sha256(content)).unwrap();
+        format!("{} {}", text(&file["name"]), text(&file["visibility"]))
+    };
+    assert_eq!(described(b"hidden"), "old unlisted");
+    assert_eq!(described(b"renamed"), "new public");
+    assert_eq!(described(b"deleted"), "old unlisted");
 }

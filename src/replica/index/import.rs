@@ -1,15 +1,19 @@
-//! Takes the index that a restore has found into the catalog, before any file comes back.
+//! Takes an index that the servers have into the catalog: at a restore, before any file comes back,
+//! and when a gateway starts on a catalog that is older than its replicas.
 
-use super::IndexState;
+use std::{collections::HashSet, sync::atomic::Ordering::Relaxed};
+
+use futures_util::future::join_all;
+
+use super::{Index, IndexState, pointer};
 use crate::{
-    catalog::{Fact, INDEX, Removed, Transaction},
-    content::{Owner, Target},
-    replica::{Found, Replicas},
+    catalog::{Fact, INDEX, IndexRecord, Removed, Transaction},
+    content::{ContentId, Owner, Target},
+    replica::{Found, Replicas, format::MAX_MANIFEST, hosts::Host},
     store::{self, Store},
 };
 
 impl Replicas {
-    /// A record that the catalog has in a newer version stays as it is.
     pub(in crate::replica) async fn import_index(
         &self,
         found: &Found,
@@ -17,13 +21,7 @@ impl Replicas {
     ) -> store::Result<()> {
         let has_own_index = self.catalog.replica(*INDEX).await?.is_some();
         let mut tx = self.catalog.begin().await?;
-        tx.record_policy().await?;
-        for (key, record) in &found.records {
-            if tx.index_record(key).await?.is_none_or(|own| own.version < record.version) {
-                tx.put_index_record(record).await?;
-                enforce(&mut tx, &record.fact).await?;
-            }
-        }
+        import_records(&mut tx, found.records.values()).await?;
         // The next index replaces these blobs. Of an index that was read in part, they must stay.
         if let Some((version, blobs)) = found.index.as_ref().filter(|_| !has_own_index) {
             tx.put_replica(*INDEX, &IndexState { version: *version, ..IndexState::default() })
@@ -34,6 +32,85 @@ impl Replicas {
         }
         store.commit(tx, None).await
     }
+
+    /// Once after each start, adds the records of any newer index that a pointer leads to. Otherwise a
+    /// catalog from a backup would replace that pointer, and the files that it does not know could no
+    /// longer be found. A server that pages its list needs none of this: a restore reads all of its roots.
+    pub(super) async fn import_newer_index(
+        &self,
+        own: &IndexState,
+        store: &Store,
+    ) -> store::Result<()> {
+        if self.has_compared_index.load(Relaxed) {
+            return Ok(());
+        }
+        let hosts = self.hosts.all().iter().filter(|host| !host.is_set_aside());
+        let found = join_all(hosts.map(|host| self.other_roots(host, own))).await;
+        if found.iter().all(Option::is_none) {
+            return Ok(());
+        }
+        let roots: HashSet<_> = found.into_iter().flatten().flatten().collect();
+        let mut records = Vec::new();
+        for root in roots {
+            let Some(root) = self.fetch_index(root).await else { continue };
+            if root.version > Some(own.version) {
+                records.extend(root.records);
+                for page in root.pages {
+                    records.extend(self.fetch_index(page).await.unwrap_or_default().records);
+                }
+            }
+        }
+        if !records.is_empty() {
+            tracing::warn!(
+                "the replicas are newer than the catalog; `seedhead restore --from-replicas` brings back what it lacks"
+            );
+        }
+        let mut tx = self.catalog.begin().await?;
+        import_records(&mut tx, &records).await?;
+        // Whoever wrote the newer index has deleted blobs that this catalog takes for held.
+        tx.give_up_replica_blobs(*INDEX).await?;
+        store.commit(tx, None).await
+    }
+
+    /// The roots that the server's pointers lead to. None if it has had no index since the catalog's
+    /// own, or cannot be asked.
+    async fn other_roots(&self, host: &Host, own: &IndexState) -> Option<Vec<ContentId>> {
+        let pointers = pointer::Pointers { seal: &self.seal, server: &host.client };
+        if let Some(root) = own.root
+            && host.client.look_for(root).await.is_ok()
+            && !pointers.has_leftovers().await.ok()?
+        {
+            return None;
+        }
+        let roots = pointers.read_all().await.ok()?.into_iter().map(|(_, root)| root);
+        Some(roots.filter(|root| own.root != Some(*root)).collect())
+    }
+
+    /// None if no server sends it, or if it is encrypted with another data key.
+    async fn fetch_index(&self, id: ContentId) -> Option<Index> {
+        for host in self.hosts.all().iter().filter(|host| !host.is_set_aside()) {
+            if let Ok(blob) = host.client.get(id, MAX_MANIFEST).await {
+                return self.seal.open(&blob, |_| self.vault.clone()).ok().map(|(index, _)| index);
+            }
+        }
+        None
+    }
+}
+
+/// A record that the catalog has in a newer version stays as it is.
+async fn import_records(
+    tx: &mut Transaction,
+    records: impl IntoIterator<Item = &IndexRecord>,
+) -> store::Result<()> {
+    tx.record_policy().await?;
+    for record in records {
+        let own = tx.index_record(&record.fact.key()).await?;
+        if own.is_none_or(|own| own.version < record.version) {
+            tx.put_index_record(record).await?;
+            enforce(tx, &record.fact).await?;
+        }
+    }
+    Ok(())
 }
 
 async fn enforce(tx: &mut Transaction, fact: &Fact) -> store::Result<()> {

@@ -1,9 +1,13 @@
-//! Tells a restore the hash of the index's root on a server whose list does not show it.
+//! Tells a restore the hash of the index's root on a server that does not page through its whole list.
 //!
 //! Blossom has no names, only hashes. So the root's hash is spelled out in small blobs, one for each of
 //! its 64 hex digits, whose own hashes follow from the gateway's key. Asking which of the 16 possible
 //! blobs exists gives a digit. There are several slots, so that the old pointer stays whole while a new
 //! one is written.
+//!
+//! The first eight slots are used again once they are deleted. A server that deletes nothing fills
+//! them, and then gets overflow slots. Those are used in order and their headers are never deleted, so
+//! a binary search finds the last one.
 
 use std::{collections::HashSet, ops::Range};
 
@@ -13,46 +17,131 @@ use futures_util::{StreamExt, TryStreamExt, stream};
 use crate::{
     content::ContentId,
     fetch::{self, Blossom},
-    replica::format::Seal,
+    replica::format::{MEDIA_TYPE, Seal},
 };
 
-pub const SLOTS: Range<u8> = 0..8;
+const REUSED_SLOTS: Range<u32> = 0..8;
+/// A restore looks this far back from the last overflow slot for one that was written whole.
+const OVERFLOW_SLOTS_READ: u32 = 8;
 const DIGITS: u8 = 64;
 const ASKED_AT_ONCE: usize = 8;
 
+/// The pointers on one server.
+pub struct Pointers<'a> {
+    pub seal: &'a Seal,
+    pub server: &'a Blossom,
+}
+
 pub struct Slot<'a> {
     pub seal: &'a Seal,
-    pub number: u8,
+    pub number: u32,
+}
+
+impl<'a> Pointers<'a> {
+    fn slot(&self, number: u32) -> Slot<'a> {
+        Slot { seal: self.seal, number }
+    }
+
+    /// The number of the first overflow slot that is not in use.
+    async fn overflow_end(&self) -> fetch::Result<u32> {
+        let mut low = REUSED_SLOTS.end;
+        let mut high = low;
+        // All slots below `low` are in use. After this loop, `high` is not.
+        while high < u32::MAX && self.slot(high).is_in_use(self.server).await? {
+            low = high + 1;
+            high = high.saturating_mul(2);
+        }
+        while low < high {
+            let middle = low.midpoint(high);
+            if self.slot(middle).is_in_use(self.server).await? {
+                low = middle + 1;
+            } else {
+                high = middle;
+            }
+        }
+        Ok(low)
+    }
+
+    /// Whether more slots are in use than the one that a server has when its deletes work.
+    pub async fn has_leftovers(&self) -> fetch::Result<bool> {
+        let mut in_use = 0;
+        for number in REUSED_SLOTS {
+            in_use += usize::from(self.slot(number).is_in_use(self.server).await?);
+        }
+        Ok(in_use > 1)
+    }
+
+    /// The slot and the root of each whole pointer. Of those in overflow slots, only the last.
+    pub async fn read_all(&self) -> fetch::Result<Vec<(u32, ContentId)>> {
+        let mut pointers = Vec::new();
+        for number in REUSED_SLOTS {
+            pointers.extend(self.slot(number).read(self.server).await?.map(|root| (number, root)));
+        }
+        let end = self.overflow_end().await?;
+        for number in (REUSED_SLOTS.end.max(end - OVERFLOW_SLOTS_READ)..end).rev() {
+            if let Some(root) = self.slot(number).read(self.server).await? {
+                pointers.push((number, root));
+                break;
+            }
+        }
+        Ok(pointers)
+    }
+
+    /// The slot that points to `root` already, or else an empty one, which is claimed if it is an
+    /// overflow slot. `recorded` has the blobs that the catalog lists for this server.
+    pub async fn slot_for(
+        &self,
+        root: ContentId,
+        recorded: &HashSet<ContentId>,
+    ) -> fetch::Result<Slot<'a>> {
+        let end = self.overflow_end().await?;
+        for slot in REUSED_SLOTS.chain([end - 1]).map(|number| self.slot(number)) {
+            if slot.blobs(root).iter().all(|blob| recorded.contains(&ContentId::of(blob))) {
+                return Ok(slot);
+            }
+        }
+        for slot in REUSED_SLOTS.map(|number| self.slot(number)) {
+            if !slot.is_in_use(self.server).await? && !slot.has_any_of(recorded) {
+                return Ok(slot);
+            }
+        }
+        let header = self.slot(end).header();
+        self.server.put(ContentId::of(&header), header, MEDIA_TYPE).await?;
+        Ok(self.slot(end))
+    }
 }
 
 impl Slot<'_> {
     /// The blob that says that the slot is in use.
     fn header(&self) -> Bytes {
-        self.seal.pointer_blob([self.number, DIGITS, 0])
+        self.seal.pointer_blob(self.number, DIGITS, 0)
     }
 
-    /// The blobs that point to `root`. The header comes first.
+    /// The blobs that point to `root`, and that are deleted when it is replaced. The header comes
+    /// first, except in an overflow slot, whose header stays.
     pub fn blobs(&self, root: ContentId) -> Vec<Bytes> {
+        let header = REUSED_SLOTS.contains(&self.number).then(|| self.header());
         let digits = root.as_bytes().iter().flat_map(|byte| [byte >> 4, byte & 15]);
         let blobs = (0..)
             .zip(digits)
-            .map(|(position, digit)| self.seal.pointer_blob([self.number, position, digit]));
-        std::iter::once(self.header()).chain(blobs).collect()
+            .map(|(position, digit)| self.seal.pointer_blob(self.number, position, digit));
+        header.into_iter().chain(blobs).collect()
     }
 
     /// Whether any of these blobs belongs to this slot.
-    pub fn has_any_of(&self, blobs: &HashSet<ContentId>) -> bool {
-        let mut places = (0..=DIGITS)
-            .flat_map(|position| (0..16).map(move |digit| [self.number, position, digit]));
-        places.any(|place| blobs.contains(&ContentId::of(&self.seal.pointer_blob(place))))
+    fn has_any_of(&self, blobs: &HashSet<ContentId>) -> bool {
+        let is_among_them = |position, digit| {
+            blobs.contains(&ContentId::of(&self.seal.pointer_blob(self.number, position, digit)))
+        };
+        (0..=DIGITS).any(|position| (0..16).any(|digit| is_among_them(position, digit)))
     }
 
-    pub async fn is_in_use(&self, server: &Blossom) -> fetch::Result<bool> {
+    async fn is_in_use(&self, server: &Blossom) -> fetch::Result<bool> {
         exists(server, &self.header()).await
     }
 
     /// None if the slot is empty, or only partly written or deleted.
-    pub async fn read(&self, server: &Blossom) -> fetch::Result<Option<ContentId>> {
+    async fn read(&self, server: &Blossom) -> fetch::Result<Option<ContentId>> {
         if !self.is_in_use(server).await? {
             return Ok(None);
         }
@@ -65,7 +154,7 @@ impl Slot<'_> {
 
     async fn digit(&self, server: &Blossom, position: u8) -> fetch::Result<Option<u8>> {
         for digit in 0..16 {
-            if exists(server, &self.seal.pointer_blob([self.number, position, digit])).await? {
+            if exists(server, &self.seal.pointer_blob(self.number, position, digit)).await? {
                 return Ok(Some(digit));
             }
         }

@@ -1,15 +1,12 @@
 //! The job that gives every server the present index. A server's old index is deleted only when it has
 //! all of the new one.
 
-use std::{collections::HashSet, time::Duration};
+use std::{collections::HashSet, sync::atomic::Ordering::Relaxed, time::Duration};
 
 use bytes::Bytes;
-use futures_util::future::{join_all, try_join_all};
+use futures_util::future::try_join_all;
 
-use super::{
-    Index, IndexState,
-    pointer::{SLOTS, Slot},
-};
+use super::{Index, IndexState, pointer::Pointers};
 use crate::{
     catalog::{INDEX, Outcome, ReplicaBlob},
     content::{ContentId, Timestamp},
@@ -19,12 +16,11 @@ use crate::{
         hosts::Host,
         job::{Result, Run},
     },
+    store::Store,
 };
 
 /// Long enough for a server that was off the list, or was itself restored from a backup, to come back.
 const KEEP_TOMBSTONES: Duration = Duration::from_secs(365 * 86_400);
-/// The root counts as listed if it is among this many of the blobs that a server lists first.
-const FIRST_LISTED: usize = 100;
 
 /// One server's part in a run.
 struct Destination<'a> {
@@ -45,10 +41,11 @@ fn page_count(records: u64) -> usize {
 }
 
 impl Run<'_> {
-    pub(in crate::replica) async fn publish_index(&self) -> Result<()> {
+    pub(in crate::replica) async fn publish_index(&self, store: &Store) -> Result<()> {
         let catalog = &self.replicas.catalog;
         let before = catalog.replica(*INDEX).await?.map(|replica| replica.state()).transpose()?;
         let before: IndexState = before.unwrap_or_default();
+        self.replicas.import_newer_index(&before, store).await?;
         let mut tx = self.begin().await?;
         tx.record_policy().await?;
         tx.forget_tombstones(Timestamp::now().minus(KEEP_TOMBSTONES)).await?;
@@ -68,7 +65,7 @@ impl Run<'_> {
             self.send_index(&before, page_count(count), &changed, &mut destinations).await?;
         let needed = self.replicas.copies_needed();
         if let Some(root) = state.root {
-            self.point_to(root, needed, &mut destinations).await?;
+            try_join_all(destinations.iter_mut().map(|it| it.point_to(self, root))).await?;
         }
 
         destinations.retain(|destination| !destination.has_failed);
@@ -97,6 +94,7 @@ impl Run<'_> {
                 destinations.len()
             )));
         }
+        self.replicas.has_compared_index.store(true, Relaxed);
         self.finish_index().await
     }
 
@@ -164,26 +162,6 @@ impl Run<'_> {
             .await?;
         Ok(ContentId::of(&blobs[0]))
     }
-
-    /// Makes sure that a restore can find the root on `needed` servers: in their lists, or by a pointer.
-    async fn point_to(
-        &self,
-        root: ContentId,
-        needed: usize,
-        destinations: &mut [Destination<'_>],
-    ) -> Result<()> {
-        let is_listed =
-            join_all(destinations.iter().map(|destination| destination.lists(root))).await;
-        let mut missing =
-            needed.saturating_sub(is_listed.iter().filter(|is_listed| **is_listed).count());
-        for (destination, is_listed) in destinations.iter_mut().zip(is_listed) {
-            if missing > 0 && !is_listed && !destination.has_failed {
-                destination.write_pointer(self, root).await?;
-                missing -= usize::from(!destination.has_failed);
-            }
-        }
-        Ok(())
-    }
 }
 
 impl<'a> Destination<'a> {
@@ -219,36 +197,23 @@ impl<'a> Destination<'a> {
         run.note(taken).await
     }
 
-    async fn lists(&self, root: ContentId) -> bool {
-        !self.has_failed
-            && self
-                .host
-                .client
-                .page(FIRST_LISTED, None)
-                .await
-                .is_ok_and(|page| page.iter().any(|blob| blob.sha256 == root))
-    }
-
-    /// Uses the slot that points to `root` already, or else one that is empty.
-    async fn write_pointer(&mut self, run: &Run<'_>, root: ContentId) -> Result<()> {
+    /// Makes sure that a restore can find the root here. A list that is capped may show the root now
+    /// and not after more uploads, so only a server that pages its list gets no pointer.
+    async fn point_to(&mut self, run: &Run<'_>, root: ContentId) -> Result<()> {
+        if self.has_failed || self.host.client.pages_its_list().await {
+            return Ok(());
+        }
         let rows = run.replicas.catalog.replica_blobs(*INDEX).await?;
-        let ours: HashSet<_> =
+        let recorded =
             rows.iter().filter(|row| row.server == self.host.name).map(|row| row.sha256).collect();
-        let slots: Vec<_> = SLOTS.map(|number| Slot { seal: &run.replicas.seal, number }).collect();
-        for slot in &slots {
-            let blobs = slot.blobs(root);
-            if blobs.iter().all(|blob| ours.contains(&ContentId::of(blob))) {
-                return self.send(run, &blobs).await;
+        let pointers = Pointers { seal: &run.replicas.seal, server: &self.host.client };
+        match pointers.slot_for(root, &recorded).await {
+            Ok(slot) => self.send(run, &slot.blobs(root)).await?,
+            Err(fault) => {
+                self.host.note(Some(&fault));
+                self.has_failed = true;
             }
         }
-        for slot in &slots {
-            if !slot.has_any_of(&ours)
-                && matches!(slot.is_in_use(&self.host.client).await, Ok(false))
-            {
-                return self.send(run, &slot.blobs(root)).await;
-            }
-        }
-        self.has_failed = true;
         Ok(())
     }
 }

@@ -30,8 +30,8 @@ pub struct Host {
     pub blobs: IndexMap<String, Bytes>,
     order: Order,
     cap: usize,
-    /// It answers a delete with a 200, and keeps the blob.
-    pub ignores_deletes: bool,
+    /// If set, it answers a delete with this status, and keeps the blob.
+    pub instead_of_deleting: Option<u16>,
 }
 
 type Shared = State<Arc<Mutex<Host>>>;
@@ -61,11 +61,12 @@ async fn download(State(host): Shared, Path(hash): Path<String>) -> Result<Bytes
     host.lock().blobs.get(&hash).cloned().ok_or(StatusCode::NOT_FOUND)
 }
 
-async fn delete(State(host): Shared, Path(hash): Path<String>) {
+async fn delete(State(host): Shared, Path(hash): Path<String>) -> StatusCode {
     let mut host = host.lock();
-    if !host.ignores_deletes {
+    if host.instead_of_deleting.is_none() {
         host.blobs.shift_remove(&hash);
     }
+    StatusCode::from_u16(host.instead_of_deleting.unwrap_or(200)).unwrap()
 }
 
 impl CappedHost {
@@ -74,7 +75,7 @@ impl CappedHost {
             blobs: IndexMap::new(),
             order,
             cap,
-            ignores_deletes: false,
+            instead_of_deleting: None,
         }));
         let router = Router::new()
             .route("/upload", put(upload))

@@ -1,0 +1,148 @@
+//! Corrects what an older catalog says of files that were changed or deleted after it was saved.
+//!
+//! A restore may be run on a catalog from a backup. The replicas then know of renames, of changes of
+//! visibility and of deletions that the catalog does not. Nothing is deleted or made public here,
+//! since a record also says "deleted" of a file that no replica rule picks any more.
+
+use super::{
+    Found, Replicas, State,
+    manifest::{Coded, Folder, Subject},
+    restore::Failed,
+};
+use crate::{
+    catalog::{Fact, File, Transaction},
+    content::{ContentId, FileName, InfoHash, Target, Visibility},
+    store::{Result, Store},
+};
+
+const WAS_DELETED: &str = "it was deleted after this catalog was saved; it is now unlisted, and its owner can remove it again";
+
+impl Replicas {
+    /// Returns the files and folders that the catalog has and the replicas say were deleted.
+    pub(super) async fn reconcile(&self, found: &Found, store: &Store) -> Result<Vec<Failed>> {
+        let manifests = found.newest.iter().map(|(target, entry)| {
+            (*target, entry.manifest.version, Some(&entry.manifest.subject))
+        });
+        let tombstones = found.records.values().filter_map(|record| match record.fact {
+            Fact::Deleted { subject } if !found.newest.contains_key(&subject) => {
+                Some((subject, record.version, None))
+            }
+            _ => None,
+        });
+        let mut failed = Vec::new();
+        for (target, version, subject) in manifests.chain(tombstones) {
+            if self.manifest_version(target).await? >= version {
+                continue;
+            }
+            let mut tx = self.catalog.begin().await?;
+            let deleted = match (target, subject) {
+                (Target::Content(id), Some(Subject::Content(content))) => {
+                    self.reconcile_files(&mut tx, id, version, Some(content)).await?
+                }
+                (Target::Content(id), _) => {
+                    self.reconcile_files(&mut tx, id, version, None).await?
+                }
+                (Target::Torrent(infohash), Some(Subject::Folder(folder))) => {
+                    self.reconcile_folders(&mut tx, infohash, version, Some(folder)).await?
+                }
+                (Target::Torrent(infohash), _) => {
+                    self.reconcile_folders(&mut tx, infohash, version, None).await?
+                }
+            };
+            store.commit(tx, None).await?;
+            for name in deleted {
+                failed.push(Failed { hash: target, name: Some(name), reason: WAS_DELETED.into() });
+            }
+        }
+        Ok(failed)
+    }
+
+    /// The version of the last manifest that this catalog wrote for `target`, or 0 if it wrote none.
+    pub(super) async fn manifest_version(&self, target: Target) -> Result<u64> {
+        let replica = self.catalog.replica(target).await?;
+        let state: Option<State> = replica.map(|replica| replica.state()).transpose()?;
+        Ok(state.map_or(0, |state| state.version))
+    }
+
+    /// Returns the names of the files that `manifest` no longer has. A version is also a time, so a
+    /// file that was uploaded after `version` is left alone.
+    async fn reconcile_files(
+        &self,
+        tx: &mut Transaction,
+        id: ContentId,
+        version: u64,
+        manifest: Option<&Coded>,
+    ) -> Result<Vec<FileName>> {
+        let mut deleted = Vec::new();
+        for (mut file, _) in self.catalog.all_files(id).await? {
+            let is_picked = self.picks(Some(&file.media_type), file.owner, file.visibility);
+            if !is_picked || file.uploaded_at.0 > version {
+                continue;
+            }
+            if !self.update_file(tx, &mut file, manifest).await? {
+                file.visibility = Visibility::Unlisted;
+                deleted.push(file.name.clone());
+            }
+            tx.put_file(&file).await?;
+        }
+        Ok(deleted)
+    }
+
+    /// Returns false if the manifest has no file of this owner's.
+    async fn update_file(
+        &self,
+        tx: &mut Transaction,
+        file: &mut File,
+        manifest: Option<&Coded>,
+    ) -> Result<bool> {
+        let Some(manifest) = manifest else { return Ok(false) };
+        let Some(newer) = manifest.files.iter().find(|held| held.hold.owner == file.owner) else {
+            return Ok(false);
+        };
+        if newer.hold.visibility != Visibility::Public {
+            file.visibility = newer.hold.visibility;
+        }
+        file.name.clone_from(&newer.hold.name);
+        file.media_type.clone_from(&newer.media_type);
+        let sha1 = self.catalog.sha1_pieces(file.content).await?;
+        let torrent = newer
+            .infohash
+            .and_then(|infohash| manifest.torrents.get(&infohash)?.torrent(infohash, &sha1));
+        if let Some(torrent) = torrent {
+            tx.put_torrent(&torrent).await?;
+            file.torrent = Some(torrent.summary);
+        }
+        Ok(true)
+    }
+
+    /// The same as `reconcile_files`, for a folder.
+    async fn reconcile_folders(
+        &self,
+        tx: &mut Transaction,
+        infohash: InfoHash,
+        version: u64,
+        manifest: Option<&Folder>,
+    ) -> Result<Vec<FileName>> {
+        let mut deleted = Vec::new();
+        for mut collection in self.picked_collections(Target::Torrent(infohash)).await? {
+            if collection.uploaded_at.0 > version {
+                continue;
+            }
+            let mut holds = manifest.iter().flat_map(|it| &it.holders).map(|held| &held.hold);
+            match holds.find(|hold| hold.owner == collection.owner) {
+                Some(newer) => {
+                    collection.name.clone_from(&newer.name);
+                    if newer.visibility != Visibility::Public {
+                        collection.visibility = newer.visibility;
+                    }
+                }
+                None => {
+                    collection.visibility = Visibility::Unlisted;
+                    deleted.push(collection.name.clone());
+                }
+            }
+            tx.update_collection(&collection).await?;
+        }
+        Ok(deleted)
+    }
+}
