@@ -15,6 +15,7 @@ mod cluster;
 mod config;
 mod content;
 mod fetch;
+mod gate;
 mod health;
 mod http;
 mod jobs;

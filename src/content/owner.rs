@@ -1,4 +1,4 @@
-//! Who holds a file, and who may find it.
+//! Users, the owners of files, and the visibility that decides who may find a file.
 
 use std::{fmt, str::FromStr};
 
@@ -6,12 +6,36 @@ use nostr::{PublicKey, nips::nip19::FromBech32};
 
 use super::FileName;
 
+/// Identifies a user. A user proves their identity with a Nostr signature, so the id is made from
+/// their public key.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub struct UserId(PublicKey);
+
+impl From<PublicKey> for UserId {
+    fn from(key: PublicKey) -> Self {
+        Self(key)
+    }
+}
+
+/// The owner of a file, a collection or an upload: a user, or an anonymous uploader.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub enum Owner {
-    Key(PublicKey),
-    /// An unsigned upload. Those that differ in name or visibility have different owners, so that
-    /// one stranger can neither learn nor change what another chose.
+    User(UserId),
+    /// The owner of an unsigned upload. Unsigned uploads that differ in name or visibility have
+    /// different owners, so that one stranger can neither learn nor change what another chose.
     Anonymous([u8; 16]),
+}
+
+impl From<UserId> for Owner {
+    fn from(user: UserId) -> Self {
+        Self::User(user)
+    }
+}
+
+impl From<PublicKey> for Owner {
+    fn from(key: PublicKey) -> Self {
+        Self::User(key.into())
+    }
 }
 
 impl Owner {
@@ -22,45 +46,50 @@ impl Owner {
         Self::Anonymous(id)
     }
 
-    /// A caller who has not signed.
+    /// The owner that stands for a caller who has not signed the request.
     pub fn unsigned() -> Self {
         Self::anonymous(None, Visibility::Unlisted)
     }
 
-    pub fn key(self) -> Option<PublicKey> {
+    pub fn user(self) -> Option<UserId> {
         match self {
-            Self::Key(key) => Some(key),
+            Self::User(user) => Some(user),
             Self::Anonymous(_) => None,
         }
     }
 
-    /// Who holds what this caller stores under a name.
-    pub fn of_named(self, name: Option<&FileName>, visibility: Visibility) -> Self {
-        self.key().map_or_else(|| Self::anonymous(name, visibility), Self::Key)
+    /// The user's Nostr public key. An anonymous uploader has none.
+    pub fn key(self) -> Option<PublicKey> {
+        self.user().map(|UserId(key)| key)
     }
 
-    /// Who holds the parts that this caller sends for a folder.
+    /// The owner of a file that this caller stores under `name`. For a user, that is the user.
+    pub fn of_named(self, name: Option<&FileName>, visibility: Visibility) -> Self {
+        self.user().map_or_else(|| Self::anonymous(name, visibility), Self::User)
+    }
+
+    /// The owner of the parts that this caller uploads for a folder.
     pub fn of_parts(self, folder: &FileName) -> Self {
         self.of_named(Some(folder), Visibility::Unlisted)
     }
 
     pub fn as_bytes(&self) -> &[u8] {
         match self {
-            Self::Key(key) => key.as_bytes(),
+            Self::User(UserId(key)) => key.as_bytes(),
             Self::Anonymous(id) => id,
         }
     }
 
-    /// Whose quota this owner's files count against. All unsigned uploads share one.
+    /// The account whose quota this owner's files count against. All unsigned uploads share one account.
     pub fn account(&self) -> &[u8] {
         match self {
-            Self::Key(key) => key.as_bytes(),
+            Self::User(UserId(key)) => key.as_bytes(),
             Self::Anonymous(_) => b"anonymous",
         }
     }
 }
 
-/// A key in hex, or "anonymous".
+/// Writes a user's public key in hex, or the word "anonymous".
 impl fmt::Display for Owner {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.write_str(&self.key().map_or("anonymous".into(), |key| key.to_hex()))
@@ -79,7 +108,7 @@ impl FromStr for Owner {
     fn from_str(text: &str) -> Result<Self, String> {
         match text.trim().eq_ignore_ascii_case("anonymous") {
             true => Ok(Self::unsigned()),
-            false => parse_public_key(text).map(Self::Key),
+            false => parse_public_key(text).map(Self::from),
         }
     }
 }
@@ -91,7 +120,7 @@ impl TryFrom<&[u8]> for Owner {
         match bytes.try_into() {
             Ok(id) => Ok(Self::Anonymous(id)),
             Err(_) => {
-                PublicKey::from_slice(bytes).map(Self::Key).map_err(|error| error.to_string())
+                PublicKey::from_slice(bytes).map(Self::from).map_err(|error| error.to_string())
             }
         }
     }
@@ -109,12 +138,13 @@ pub fn parse_public_key(text: &str) -> Result<PublicKey, String> {
     key.ok_or_else(|| "a public key is an npub or 64 hex digits".into())
 }
 
+/// Whether a file or a collection is listed and announced.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, serde::Serialize, serde::Deserialize)]
 #[serde(rename_all = "lowercase", try_from = "String")]
 pub enum Visibility {
     /// Reachable by whoever has the hash or the magnet; listed and announced nowhere.
     Unlisted,
-    /// Also listed and announced.
+    /// Reachable in the same ways, and also listed and announced.
     Public,
 }
 

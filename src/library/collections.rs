@@ -5,17 +5,19 @@ use std::{collections::HashSet, io, pin::pin, sync::Arc};
 use futures_util::TryStreamExt;
 
 use super::{
-    Added, Admin, Edit, Error, IfHeld, Library, Result,
-    files::{check_may_publish, put_torrent},
-    imports,
-    resumable::release_folder,
+    backend::Backend,
+    error::{Error, Result},
+    hold_recorder::{Draft, Ending, HoldRecorder},
+    hold_steps::check_may_publish,
+    options::{Added, Edit, IfHeld},
 };
 use crate::{
-    catalog::{Collection, Import, Transaction},
+    catalog::Collection,
     content::{
-        Content, ContentId, FileName, InfoHash, Owner, RelativePath, Sha1Pieces, Target, Timestamp,
+        Content, ContentId, FileName, InfoHash, Owner, RelativePath, Sha1Pieces, Timestamp,
         Visibility, portable,
     },
+    gate::{Caller, Readable},
     store,
     torrent::{MAX_FILES, Torrent, TorrentFile, folder_piece_length},
 };
@@ -35,35 +37,26 @@ pub struct NewCollection {
     if_held: IfHeld,
 }
 
-/// A collection to be made, but for its files.
-pub(super) struct Draft {
-    pub owner: Owner,
-    pub name: FileName,
-    pub visibility: Option<Visibility>,
-    pub if_held: IfHeld,
-    pub ending: Option<Ending>,
-}
-
 #[derive(serde::Deserialize, utoipa::ToSchema)]
 pub(super) struct Entry {
     pub path: RelativePath,
     pub sha256: ContentId,
 }
 
-/// What a collection's files came by, which ends as it is made.
-pub(super) enum Ending {
-    Uploads(Owner, FileName),
-    Import(Box<Import>),
-}
-
 /// A file of a collection, with its path both as given and as the torrent has it.
 struct Member {
     path: RelativePath,
     portable: String,
-    content: Arc<Content>,
+    content: Readable<Content>,
 }
 
-impl Library {
+/// Makes, changes and removes collections, which are owners' folders.
+pub struct Collections {
+    pub(super) backend: Arc<Backend>,
+    pub(super) recorder: Arc<HoldRecorder>,
+}
+
+impl Collections {
     pub async fn collect(
         self: &Arc<Self>,
         caller: Owner,
@@ -80,12 +73,15 @@ impl Library {
         files: Vec<Entry>,
     ) -> Result<Added<Collection>> {
         let caller = draft.owner;
-        self.policy.check_uploader(caller)?;
-        let owner = caller.of_named(Some(&draft.name), self.visibility(draft.visibility));
-        let members = self.members(files).await?;
-        members
-            .iter()
-            .try_for_each(|member| self.policy.check_type(caller, &member.content.media_type))?;
+        self.backend.policy.check_uploader(caller)?;
+        let owner = caller.of_named(
+            Some(&draft.name),
+            self.backend.policy.visibility_or_default(draft.visibility),
+        );
+        let members = self.members(caller.into(), files).await?;
+        members.iter().try_for_each(|member| {
+            self.backend.policy.check_type(caller, &member.content.media_type)
+        })?;
         let size = members.iter().map(|member| member.content.size).sum();
         if size == 0 {
             return Err(Error::Invalid(
@@ -93,7 +89,7 @@ impl Library {
             ));
         }
         // Before the reading, which a list that names one large file many times could make endless.
-        self.policy.check_quota(owner, 0, size)?;
+        self.backend.policy.check_quota(owner, 0, size)?;
         let torrent = self.torrent_of(&draft.name, &members, size).await?;
         check_info_size(torrent.info.len())?;
         let paths = members.into_iter().map(|member| member.path).collect();
@@ -107,16 +103,19 @@ impl Library {
         torrent: Torrent,
         paths: Vec<RelativePath>,
     ) -> Result<Added<Collection>> {
-        self.change(|library| async move {
-            let mut tx = library.catalog.begin().await?;
-            let added = library.record_collection(&mut tx, draft, &torrent, paths).await?;
-            library.commit(tx).await.map(|()| added)
-        })
-        .await
+        let this = Arc::clone(self);
+        self.backend
+            .change(async move {
+                let mut tx = this.backend.catalog.begin().await?;
+                let added =
+                    this.recorder.record_collection(&mut tx, draft, &torrent, paths).await?;
+                this.backend.commit(tx).await.map(|()| added)
+            })
+            .await
     }
 
     /// In the order of the torrent: by the bytes of the portable path, as mktorrent has it.
-    async fn members(&self, mut files: Vec<Entry>) -> Result<Vec<Member>> {
+    async fn members(&self, caller: Caller, mut files: Vec<Entry>) -> Result<Vec<Member>> {
         if files.len() > MAX_FILES {
             return Err(Error::Invalid(format!(
                 "a collection has at most {MAX_FILES} files, not {}",
@@ -134,7 +133,12 @@ impl Library {
             naming.await.map_err(|panic| store::Error::from(io::Error::from(panic)))??;
         let mut members = Vec::with_capacity(files.len());
         for (Entry { path, sha256 }, portable) in files.into_iter().zip(portable) {
-            let content = self.store.content(sha256).await?.ok_or(Error::MissingContent(sha256))?;
+            let content = self
+                .backend
+                .gate
+                .open(caller, sha256)
+                .await?
+                .ok_or(Error::MissingContent(sha256))?;
             members.push(Member { path, portable, content });
         }
         members.sort_unstable_by(|a, b| a.portable.cmp(&b.portable));
@@ -144,7 +148,7 @@ impl Library {
     async fn torrent_of(&self, name: &FileName, members: &[Member], size: u64) -> Result<Torrent> {
         // WebTorrent cannot use the web seed of a folder that has one file.
         if let [Member { portable, content, .. }] = members {
-            let sha1 = self.catalog.sha1_pieces(content.id).await?;
+            let sha1 = content.sha1_pieces().await?;
             if sha1.is_empty() {
                 return Err(Error::MissingContent(content.id));
             }
@@ -156,7 +160,7 @@ impl Library {
         let mut hasher = Sha1Pieces::new(piece_length);
         let mut files = Vec::with_capacity(members.len());
         for Member { portable, content, .. } in members {
-            let mut parts = pin!(self.store.read(Arc::clone(content), 0..content.size));
+            let mut parts = pin!(content.read(0..content.size));
             while let Some(bytes) = parts.try_next().await? {
                 let hashing = tokio::task::spawn_blocking(move || {
                     hasher.update(&bytes);
@@ -179,60 +183,6 @@ impl Library {
         ))
     }
 
-    pub(super) async fn record_collection(
-        &self,
-        tx: &mut Transaction,
-        Draft { owner, name, mut visibility, mut if_held, ending }: Draft,
-        torrent: &Torrent,
-        paths: Vec<RelativePath>,
-    ) -> Result<Added<Collection>> {
-        let contents: HashSet<ContentId> =
-            torrent.files().iter().map(|file| file.content).collect();
-        let target = Target::Torrent(torrent.summary.infohash);
-        self.policy.check_uploader(owner)?;
-        for &id in &contents {
-            if !tx.has_content(id).await? {
-                return Err(Error::MissingContent(id));
-            }
-        }
-        put_torrent(tx, torrent).await?;
-        for &id in &contents {
-            tx.remove_part(owner, id).await?;
-        }
-        let held = tx.collection(owner, torrent.summary.infohash).await?;
-        match ending {
-            Some(Ending::Uploads(caller, folder)) => release_folder(tx, caller, &folder).await?,
-            Some(Ending::Import(import)) => {
-                visibility = imports::finish(tx, &import, target, visibility).await?;
-                // Its owner may import something again in order to publish it.
-                if visibility == Some(Visibility::Public) && import.mirror.is_none() {
-                    if_held = IfHeld::Update;
-                }
-            }
-            None => {}
-        }
-        if let Some(mut held) = held {
-            if let Some(visibility) = visibility.filter(|_| if_held == IfHeld::Update) {
-                check_may_publish(tx, held.torrent.infohash, visibility).await?;
-                held.visibility = visibility;
-                tx.update_collection(&held).await?;
-            }
-            tx.renew_holding(owner, target, Timestamp::now()).await?;
-            return Ok(Added { item: held, is_new: false });
-        }
-        let collection = Collection {
-            owner,
-            name,
-            visibility: self.visibility(visibility),
-            file_count: paths.len() as u64,
-            uploaded_at: Timestamp::now(),
-            torrent: torrent.summary.clone(),
-        };
-        self.charge(tx, owner, torrent.summary.size).await?;
-        tx.add_collection(&collection, &paths).await?;
-        Ok(Added { item: collection, is_new: true })
-    }
-
     /// A new name is shown in lists, pages, announcements and the ZIP. The torrent stays as it is, and
     /// so do all links.
     pub async fn edit_collection(
@@ -241,19 +191,21 @@ impl Library {
         infohash: InfoHash,
         edit: Edit,
     ) -> Result<Collection> {
-        self.policy.check_not_banned(owner)?;
-        self.change(|library| async move {
-            let mut tx = library.catalog.begin().await?;
-            let mut collection =
-                tx.collection(owner, infohash).await?.ok_or(Error::NoSuchCollection)?;
-            collection.name = edit.name.unwrap_or(collection.name);
-            collection.visibility = edit.visibility.unwrap_or(collection.visibility);
-            check_may_publish(&mut tx, infohash, collection.visibility).await?;
-            tx.update_collection(&collection).await?;
-            library.commit(tx).await?;
-            Ok(collection)
-        })
-        .await
+        self.backend.policy.check_not_banned(owner)?;
+        let this = Arc::clone(self);
+        self.backend
+            .change(async move {
+                let mut tx = this.backend.catalog.begin().await?;
+                let mut collection =
+                    tx.collection(owner, infohash).await?.ok_or(Error::NoSuchCollection)?;
+                collection.name = edit.name.unwrap_or(collection.name);
+                collection.visibility = edit.visibility.unwrap_or(collection.visibility);
+                check_may_publish(&mut tx, infohash, collection.visibility).await?;
+                tx.update_collection(&collection).await?;
+                this.backend.commit(tx).await?;
+                Ok(collection)
+            })
+            .await
     }
 
     /// As with files, an admin who has no such collection removes those of unsigned uploads.
@@ -263,18 +215,28 @@ impl Library {
         infohash: InfoHash,
         only_own: bool,
     ) -> Result<()> {
-        self.change(|library| async move {
-            let mut tx = library.begin_removal().await?;
-            let mut removed = tx.remove_collection(owner, infohash).await?;
-            if !removed && !only_own && library.policy.is_admin(owner) {
-                for anonymous in tx.anonymous_collectors(infohash).await? {
-                    removed |= tx.remove_collection(anonymous, infohash).await?;
-                    Admin(owner).log(&mut tx, "remove unsigned", infohash, "").await?;
+        let this = Arc::clone(self);
+        self.backend
+            .change(async move {
+                let mut tx = this.backend.begin_removal().await?;
+                let mut removed = tx.remove_collection(owner, infohash).await?;
+                if !removed
+                    && !only_own
+                    && let Some(admin) = this.backend.policy.admin(owner)
+                {
+                    for anonymous in tx.anonymous_collectors(infohash).await? {
+                        removed |= tx.remove_collection(anonymous, infohash).await?;
+                        admin.log(&mut tx, "remove unsigned", infohash, "").await?;
+                    }
                 }
-            }
-            if removed { library.commit(tx).await } else { Err(Error::NoSuchCollection) }
-        })
-        .await
+                if removed { this.backend.commit(tx).await } else { Err(Error::NoSuchCollection) }
+            })
+            .await
+    }
+
+    /// The content that an owner has uploaded for collections that are still to be made.
+    pub async fn parts(&self, owner: Owner) -> Result<Vec<ContentId>> {
+        Ok(self.backend.catalog.parts(owner).await?)
     }
 
     /// None: all of them.
@@ -283,22 +245,30 @@ impl Library {
         owner: Owner,
         named: Option<HashSet<ContentId>>,
     ) -> Result<()> {
-        self.change(|library| async move {
-            let mut tx = library.begin_removal().await?;
-            let parts = library.catalog.parts(owner).await?;
-            for id in
-                parts.into_iter().filter(|id| named.as_ref().is_none_or(|named| named.contains(id)))
-            {
-                tx.remove_part(owner, id).await?;
-            }
-            library.commit(tx).await
-        })
-        .await
+        let this = Arc::clone(self);
+        self.backend
+            .change(async move {
+                let mut tx = this.backend.begin_removal().await?;
+                let parts = this.backend.catalog.parts(owner).await?;
+                for id in parts
+                    .into_iter()
+                    .filter(|id| named.as_ref().is_none_or(|named| named.contains(id)))
+                {
+                    tx.remove_part(owner, id).await?;
+                }
+                this.backend.commit(tx).await
+            })
+            .await
     }
 
     /// Drops the parts of folder uploads that were given up.
     pub async fn expire_parts(self: &Arc<Self>, now: Timestamp) -> Result<()> {
-        for owner in self.catalog.idle_part_owners(now.minus(self.policy.uploads().expiry)).await? {
+        for owner in self
+            .backend
+            .catalog
+            .idle_part_owners(now.minus(self.backend.policy.uploads().expiry))
+            .await?
+        {
             self.discard_parts(owner, None).await?;
         }
         Ok(())

@@ -5,20 +5,34 @@ use std::{io, sync::Arc};
 use bytes::Bytes;
 use futures_util::Stream;
 
-use super::{Added, Error, Library, Offer, Result, upload::Admitted};
+use super::{
+    admission::{Admission, Admitted, Offer},
+    backend::Backend,
+    error::{Error, Result},
+    options::Added,
+    uploads::Uploads,
+};
 use crate::{
     catalog::{File, JobStatus, MediaInfo},
-    content::{ContentId, MediaType, Owner},
+    content::{Content, ContentId, MediaType, Owner},
+    gate::Readable,
     jobs::Job,
     media::Transcode,
     store,
 };
 
-impl Library {
+/// Stores images and videos with their metadata removed, and reports on a video's conversion.
+pub struct MediaFiles {
+    pub(super) backend: Arc<Backend>,
+    pub(super) admission: Arc<Admission>,
+    pub(super) uploads: Arc<Uploads>,
+}
+
+impl MediaFiles {
     pub async fn admit_media(&self, offer: Offer) -> Result<Admitted> {
         let label = offer.label.as_deref().and_then(MediaType::from_label);
-        let admitted = self.admit_file(offer).await?;
-        label.map_or(Ok(()), |label| self.media.check_label(&label))?;
+        let admitted = self.admission.admit_file(offer).await?;
+        label.map_or(Ok(()), |label| self.backend.media.check_label(&label))?;
         Ok(admitted)
     }
 
@@ -28,22 +42,25 @@ impl Library {
         mut admitted: Admitted,
         body: impl Stream<Item = io::Result<Bytes>>,
     ) -> Result<(Added<File>, ContentId)> {
-        let original = self.receive(&mut admitted, body, store::Form::OneFile).await?;
+        let original = self.admission.receive(&mut admitted, body, store::Form::OneFile).await?;
         let original_id = original.id;
-        self.check_not_blocked(original_id).await?;
-        let cleaned = self.media.clean(original).await?;
+        self.backend.check_not_blocked(original_id).await?;
+        let cleaned = self.backend.media.clean(original).await?;
         let (size, body) = store::open_file(&cleaned.path).await?;
-        let Offer { signer, name, visibility, .. } = admitted.offer;
+        let Offer { user, name, visibility, .. } = admitted.offer;
         let name = name.map(|name| name.retyped(&cleaned.media_type));
         let offer = Offer {
-            signer,
+            user,
             name,
             visibility,
             size: Some(size),
             label: Some(cleaned.media_type.to_string()),
             ..Offer::default()
         };
-        Ok((self.upload_file(self.admit_file(offer).await?, body).await?, original_id))
+        Ok((
+            self.uploads.upload_file(self.admission.admit_file(offer).await?, body).await?,
+            original_id,
+        ))
     }
 
     /// The job, if it is not over, and what has been published.
@@ -53,32 +70,41 @@ impl Library {
         id: ContentId,
     ) -> Result<(Option<JobStatus>, Option<MediaInfo>)> {
         // In this order, because a job publishes before it ends.
-        let job = self.catalog.job(Transcode::KIND, id.as_bytes()).await?;
-        let file = self.catalog.file(owner, id).await?.ok_or(Error::NoSuchFile)?;
+        let job = self.backend.catalog.job(Transcode::KIND, id.as_bytes()).await?;
+        let file = self.backend.catalog.file(owner, id).await?.ok_or(Error::NoSuchFile)?;
         Ok((job.map(|job| self.explained(job)), file.media.filter(|media| media.mp4.is_some())))
     }
 
+    /// The job that converts a video, while it is queued or running, or after it has failed.
+    pub async fn conversion(&self, content: &Readable<Content>) -> Result<Option<JobStatus>> {
+        let job = self.backend.catalog.job(Transcode::KIND, content.id.as_bytes()).await?;
+        Ok(job.map(|job| self.explained(job)))
+    }
+
     /// Adds why a conversion waits, if that is for want of ffmpeg.
-    pub fn explained(&self, job: JobStatus) -> JobStatus {
-        let waits_for = self.media.issue().filter(|_| job.state == "queued").map(str::to_owned);
+    fn explained(&self, job: JobStatus) -> JobStatus {
+        let waits_for =
+            self.backend.media.issue().filter(|_| job.state == "queued").map(str::to_owned);
         JobStatus { error: job.error.or(waits_for), ..job }
     }
 
     /// Queues a file to be converted, whatever came of it before.
     pub async fn transcode_again(self: &Arc<Self>, owner: Owner, id: ContentId) -> Result<()> {
-        self.policy.check_uploader(owner)?;
-        if !self.media.video.enabled {
+        self.backend.policy.check_uploader(owner)?;
+        if !self.backend.media.video.enabled {
             return Err(Error::Invalid("this gateway converts no video (video.enabled)".into()));
         }
-        self.change(|library| async move {
-            let mut tx = library.catalog.begin().await?;
-            let file = tx.file(owner, id).await?.ok_or(Error::NoSuchFile)?;
-            if file.media.is_some_and(|media| media.mp4.is_none()) {
-                return Err(Error::Invalid("this file is an image, not a video".into()));
-            }
-            Transcode::enqueue(&mut tx, id, file.size).await?;
-            library.commit(tx).await
-        })
-        .await
+        let this = Arc::clone(self);
+        self.backend
+            .change(async move {
+                let mut tx = this.backend.catalog.begin().await?;
+                let file = tx.file(owner, id).await?.ok_or(Error::NoSuchFile)?;
+                if file.media.is_some_and(|media| media.mp4.is_none()) {
+                    return Err(Error::Invalid("this file is an image, not a video".into()));
+                }
+                Transcode::enqueue(&mut tx, id, file.size).await?;
+                this.backend.commit(tx).await
+            })
+            .await
     }
 }

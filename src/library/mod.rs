@@ -1,172 +1,243 @@
-//! What a user can do, and whether they may. Every change is one transaction, and runs to its end
-//! even if the client that asked for it goes away.
+//! Everything that a user can do with files, collections and imports, and whether they may.
+//!
+//! [`Library`] hands out one part for each job, and keeps the store and the catalog to itself. Every
+//! change is one transaction, which completes even if the client that asked for it disconnects.
 
-mod care;
+mod admin;
+mod admission;
+mod backend;
 mod collections;
-mod duplicates;
+mod error;
 mod files;
+mod hold_recorder;
+mod hold_steps;
 mod imports;
+mod integrity;
+mod lists;
 mod media;
 mod mirror;
 mod moderation;
+mod options;
 mod origins;
 mod policy;
 mod quotas;
+mod replication;
 mod resumable;
 mod retention;
 mod sessions;
-mod upload;
+mod statistics;
+mod uploads;
 
-use std::{io, sync::Arc};
+use std::sync::Arc;
 
-pub use care::Check;
-pub use collections::NewCollection;
-pub use duplicates::IfHeld;
-pub use files::Edit;
-pub use imports::{Importer, Mirroring, NewImport, Pick, keep_mirroring};
-pub use moderation::Admin;
-pub use origins::{Answer, Arrival, OriginRequest, Origins, Version, max_age_of_request};
-pub use policy::Policy;
-pub use resumable::More;
-pub use retention::{Expiry, Retention};
-pub use sessions::SESSION_LIFETIME;
-
-pub use upload::Offer;
-
+pub use self::{
+    admin::Admin,
+    admission::Offer,
+    collections::NewCollection,
+    error::{Error, Result},
+    imports::{ImportSettings, Importer, Mirroring, NewImport, Pick, keep_mirroring},
+    integrity::Check,
+    options::{Added, Edit, IfFinished, IfHeld},
+    origins::{Answer, Arrival, OriginCache, OriginRequest, Version, max_age_of_request},
+    resumable::More,
+    retention::Expiry,
+    sessions::SESSION_LIFETIME,
+};
+use self::{
+    admission::Admission, backend::Backend, collections::Collections, files::Files,
+    hold_recorder::HoldRecorder, imports::Imports, integrity::IntegrityChecker, lists::Lists,
+    media::MediaFiles, mirror::BlobMirror, moderation::Moderation, policy::Policy, quotas::Quotas,
+    replication::Replication, resumable::ResumableUploads, retention::Retention,
+    sessions::Sessions, statistics::Statistics, uploads::Uploads,
+};
 use crate::{
-    catalog::{self, Catalog, Transaction},
-    config::Size,
-    content::{ContentId, MediaType, Target},
-    fetch::{Fault, Fetcher},
+    catalog::Catalog,
+    config::Config,
+    content::UserId,
+    fetch::Fetcher,
+    gate::{Caller, ReadGate, ReadTarget, Readable},
     media::Media,
     replica::Replicas,
     store::{self, Store},
 };
 
-#[derive(Debug, thiserror::Error)]
-pub enum Error {
-    #[error(
-        "this key may not upload here; the gateway's operator can add it to uploads.allow, or give it a quota"
-    )]
-    NotAllowed,
-    #[error("this key is banned from this gateway")]
-    Banned,
-    #[error("{0} has been taken down, and may not be stored here")]
-    Blocked(Target),
-    #[error("this gateway does not take {found}, only {allowed} (uploads.types)")]
-    WrongType { found: MediaType, allowed: String },
-    #[error("too many reports are waiting for the gateway's admins; try again later")]
-    TooManyReports,
-    #[error("{0}")]
-    Unknown(&'static str),
-    #[error("the upload is too large: this gateway takes files of up to {0} (uploads.max_size)")]
-    TooLarge(Size),
-    #[error(
-        "this would exceed your quota of {quota}, of which {used} is used; remove some files, or cancel unfinished uploads"
-    )]
-    OverQuota { quota: Size, used: Size },
-    #[error("the body's SHA-256 is {actual}, but {declared} was declared")]
-    WrongHash { declared: ContentId, actual: ContentId },
-    #[error("the token has no x tag for {0}, the SHA-256 of this upload")]
-    NotAuthorized(ContentId),
-    #[error("you have no file with this SHA-256")]
-    NoSuchFile,
-    #[error("you have no collection with this infohash; a single file goes by its SHA-256")]
-    NoSuchCollection,
-    #[error("you have no such upload; it may have expired or been cancelled, so start it again")]
-    NoSuchUpload,
-    #[error("the upload has {received} bytes, not {offset}; go on from there")]
-    WrongOffset { offset: u64, received: u64 },
-    #[error("the body goes past the upload's length of {0} bytes")]
-    PastTheEnd(u64),
-    #[error("you have {0} unfinished uploads, which is the limit; finish or cancel some")]
-    TooManyUploads(u64),
-    #[error("you have no such import; it may have expired or been cancelled")]
-    NoSuchImport,
-    #[error("it has finished already")]
-    Finished,
-    #[error("you have {0} imports under way, which is the limit; wait for some, or cancel them")]
-    TooManyImports(usize),
-    #[error("this would exceed the mirror's budget of {budget}, of which {used} is used")]
-    OverBudget { budget: Size, used: Size },
-    #[error("what was fetched has the SHA-256 {actual}, not {wanted}")]
-    WrongSource { wanted: ContentId, actual: ContentId },
-    #[error(transparent)]
-    Fetch(Fault),
-    #[error("{0} is not stored here; upload it before the collection")]
-    MissingContent(ContentId),
-    #[error("different content already has this infohash (a SHA-1 collision); choose another name")]
-    InfohashTaken,
-    #[error("{0}")]
-    Invalid(String),
-    #[error(transparent)]
-    Media(#[from] crate::media::Error),
-    #[error(transparent)]
-    Store(#[from] store::Error),
-}
-
-impl From<catalog::Error> for Error {
-    fn from(error: catalog::Error) -> Self {
-        Self::Store(error.into())
-    }
-}
-
-impl From<Fault> for Error {
-    fn from(fault: Fault) -> Self {
-        match fault {
-            Fault::Disk(error) => Self::Store(io::Error::new(error.kind(), error).into()),
-            fault => Self::Fetch(fault),
-        }
-    }
-}
-
-pub type Result<T> = std::result::Result<T, Error>;
-
-/// What cancelling does to an upload or an import that turns out to have finished.
-#[derive(Clone, Copy, Default, PartialEq, serde::Deserialize, utoipa::ToSchema)]
-#[serde(rename_all = "lowercase")]
-pub enum IfFinished {
-    /// Its record is removed. What it has made stays.
-    #[default]
-    Forget,
-    /// Nothing is changed, and the caller is told.
-    Refuse,
-}
-
-/// Something that was just stored, and whether the gateway lacked it before.
-pub struct Added<T> {
-    pub item: T,
-    pub is_new: bool,
-}
-
-pub struct Library {
+/// The storage and the background services that a [`Library`] is built on. The application keeps
+/// these handles for start-up, periodic tasks and health. HTTP handlers never get them.
+#[derive(Clone)]
+pub struct StorageServices {
     pub store: Arc<Store>,
     pub catalog: Catalog,
-    pub policy: Policy,
     pub media: Arc<Media>,
-    pub retention: Retention,
-    pub fetcher: Fetcher,
-    pub origins: Origins,
     pub replicas: Option<Arc<Replicas>>,
 }
 
+/// The entry point to all that users can do with stored files, with one part for each job.
+pub struct Library {
+    backend: Arc<Backend>,
+    uploads: Arc<Uploads>,
+    resumable_uploads: Arc<ResumableUploads>,
+    media_files: Arc<MediaFiles>,
+    blob_mirror: BlobMirror,
+    files: Arc<Files>,
+    collections: Arc<Collections>,
+    imports: Arc<Imports>,
+    origin_cache: Arc<OriginCache>,
+    lists: Lists,
+    sessions: Arc<Sessions>,
+    quotas: Arc<Quotas>,
+    moderation: Arc<Moderation>,
+    retention: Arc<Retention>,
+    integrity: Arc<IntegrityChecker>,
+    replication: Replication,
+    statistics: Statistics,
+}
+
 impl Library {
-    /// See [`Store::change`].
-    async fn change<T, F>(self: &Arc<Self>, change: impl FnOnce(Arc<Self>) -> F) -> Result<T>
-    where
-        T: Send + 'static,
-        F: Future<Output = Result<T>> + Send + 'static,
-    {
-        self.store.change(change(Arc::clone(self))).await
+    /// `gateway_user` is the gateway's own identity, which is always an admin.
+    pub async fn new(
+        services: StorageServices,
+        config: &Config,
+        gateway_user: UserId,
+    ) -> Result<Self> {
+        let StorageServices { store, catalog, media, replicas } = services;
+        let gate = ReadGate::new(Arc::clone(&store), catalog.clone());
+        let policy = Policy::open(config, gateway_user, &catalog).await?;
+        let shared = Arc::new(Backend { store, catalog, gate, policy, media });
+        let backend = || Arc::clone(&shared);
+        let fetcher = Fetcher::new(&config.fetch);
+        let admission = Arc::new(Admission { backend: backend() });
+        let recorder = Arc::new(HoldRecorder { backend: backend() });
+        let uploads = Arc::new(Uploads {
+            backend: backend(),
+            admission: Arc::clone(&admission),
+            recorder: Arc::clone(&recorder),
+        });
+        let collections =
+            Arc::new(Collections { backend: backend(), recorder: Arc::clone(&recorder) });
+        let resumable_uploads = Arc::new(ResumableUploads {
+            backend: backend(),
+            admission: Arc::clone(&admission),
+            recorder,
+            uploads: Arc::clone(&uploads),
+            collections: Arc::clone(&collections),
+        });
+        Ok(Self {
+            media_files: Arc::new(MediaFiles {
+                backend: backend(),
+                admission: Arc::clone(&admission),
+                uploads: Arc::clone(&uploads),
+            }),
+            blob_mirror: BlobMirror {
+                backend: backend(),
+                admission: Arc::clone(&admission),
+                uploads: Arc::clone(&uploads),
+                fetcher: fetcher.clone(),
+            },
+            files: Arc::new(Files { backend: backend() }),
+            origin_cache: Arc::new(OriginCache::new(backend(), &config.fetch, &fetcher)),
+            imports: Arc::new(Imports {
+                backend: backend(),
+                admission,
+                uploads: Arc::clone(&uploads),
+                collections: Arc::clone(&collections),
+                fetcher,
+            }),
+            lists: Lists { backend: backend() },
+            sessions: Arc::new(Sessions { backend: backend() }),
+            quotas: Arc::new(Quotas { backend: backend() }),
+            moderation: Arc::new(Moderation {
+                backend: backend(),
+                resumable: Arc::clone(&resumable_uploads),
+            }),
+            retention: Arc::new(Retention::open(backend(), &config.retention).await?),
+            integrity: Arc::new(IntegrityChecker { backend: backend() }),
+            replication: Replication { replicas },
+            statistics: Statistics { backend: backend() },
+            backend: backend(),
+            uploads,
+            resumable_uploads,
+            collections,
+        })
     }
 
-    /// Begins a change that frees space, and so must work on a full disk.
-    async fn begin_removal(&self) -> Result<Transaction> {
-        self.store.adjust_reserve().await;
-        Ok(self.catalog.begin().await?)
+    /// Opens content or a torrent for reading. See [`ReadGate::open`].
+    pub async fn open<T: ReadTarget>(
+        &self,
+        caller: Caller,
+        target: T,
+    ) -> store::Result<Option<Readable<T::Item>>> {
+        self.gate().open(caller, target).await
     }
 
-    async fn commit(&self, tx: Transaction) -> Result<()> {
-        Ok(self.store.commit(tx, None).await?)
+    pub fn gate(&self) -> &ReadGate {
+        &self.backend.gate
+    }
+
+    pub fn policy(&self) -> &Policy {
+        &self.backend.policy
+    }
+
+    pub fn uploads(&self) -> &Arc<Uploads> {
+        &self.uploads
+    }
+
+    pub fn resumable_uploads(&self) -> &Arc<ResumableUploads> {
+        &self.resumable_uploads
+    }
+
+    pub fn media_files(&self) -> &Arc<MediaFiles> {
+        &self.media_files
+    }
+
+    pub fn blob_mirror(&self) -> &BlobMirror {
+        &self.blob_mirror
+    }
+
+    pub fn files(&self) -> &Arc<Files> {
+        &self.files
+    }
+
+    pub fn collections(&self) -> &Arc<Collections> {
+        &self.collections
+    }
+
+    pub fn imports(&self) -> &Arc<Imports> {
+        &self.imports
+    }
+
+    pub fn origin_cache(&self) -> &Arc<OriginCache> {
+        &self.origin_cache
+    }
+
+    pub fn lists(&self) -> &Lists {
+        &self.lists
+    }
+
+    pub fn sessions(&self) -> &Arc<Sessions> {
+        &self.sessions
+    }
+
+    pub fn quotas(&self) -> &Arc<Quotas> {
+        &self.quotas
+    }
+
+    pub fn moderation(&self) -> &Arc<Moderation> {
+        &self.moderation
+    }
+
+    pub fn retention(&self) -> &Arc<Retention> {
+        &self.retention
+    }
+
+    pub fn integrity(&self) -> &Arc<IntegrityChecker> {
+        &self.integrity
+    }
+
+    pub fn replication(&self) -> &Replication {
+        &self.replication
+    }
+
+    pub fn statistics(&self) -> &Statistics {
+        &self.statistics
     }
 }

@@ -2,52 +2,22 @@
 
 use std::{collections::HashSet, fmt::Display, sync::Arc, time::Duration};
 
-use nostr::PublicKey;
-
-use super::{Error, Library, Result};
+use super::{
+    admin::{Admin, line},
+    backend::Backend,
+    error::{Error, Result},
+    resumable::ResumableUploads,
+};
 use crate::{
-    catalog::{LogEntry, Removed, Report, Transaction},
-    content::{ContentId, Owner, Target, Timestamp, printable},
+    catalog::{Removed, Report, Transaction},
+    content::{ContentId, Owner, Target, Timestamp, UserId},
 };
 
 const MAX_OPEN_REPORTS: u64 = 100_000;
 const MAX_REPORTS_OF_ONE: usize = 50;
-const MAX_TEXT: usize = 2000;
 const KEEP_CLOSED: Duration = Duration::from_secs(90 * 86_400);
 /// Holds that one transaction ends, so that uploads are not kept waiting.
 const BATCH: usize = 100;
-
-/// An admin, as the caller has checked.
-#[derive(Clone, Copy)]
-pub struct Admin(pub Owner);
-
-impl Admin {
-    pub(super) async fn log(
-        self,
-        tx: &mut Transaction,
-        action: &str,
-        subject: impl Display,
-        note: &str,
-    ) -> Result<()> {
-        let (subject, note) = (subject.to_string(), line(note));
-        tracing::info!(admin = %self.0, action, subject = subject.as_str(), note = note.as_str(), "admin action");
-        Ok(tx
-            .log(&LogEntry {
-                admin: self.0,
-                action: action.into(),
-                subject,
-                note,
-                created: Timestamp::now(),
-            })
-            .await?)
-    }
-}
-
-/// Someone's words, fit for a log line.
-fn line(text: &str) -> String {
-    let words = text.split_whitespace().collect::<Vec<_>>().join(" ");
-    printable(&words[..words.floor_char_boundary(MAX_TEXT)])
-}
 
 /// Returns what has gone. A video's conversions are the same video, and others may hold them, so they
 /// go too. A poster may be any video's.
@@ -78,7 +48,13 @@ async fn no_longer_stored(tx: &mut Transaction, ids: HashSet<ContentId>) -> Resu
     Ok(gone)
 }
 
-impl Library {
+/// Takes users' reports, and carries out admins' takedowns, bans and job controls.
+pub struct Moderation {
+    pub(super) backend: Arc<Backend>,
+    pub(super) resumable: Arc<ResumableUploads>,
+}
+
+impl Moderation {
     /// Each blob comes with the kind of the complaint. A report of a rendition is one of its source.
     pub async fn report(
         &self,
@@ -86,11 +62,11 @@ impl Library {
         blobs: &[(ContentId, &str)],
         text: &str,
     ) -> Result<()> {
-        self.policy.check_not_banned(reporter)?;
-        if self.catalog.count_open_reports().await? >= MAX_OPEN_REPORTS {
+        self.backend.policy.check_not_banned(reporter)?;
+        if self.backend.catalog.count_open_reports().await? >= MAX_OPEN_REPORTS {
             return Err(Error::TooManyReports);
         }
-        let (mut tx, mut is_known) = (self.catalog.begin().await?, false);
+        let (mut tx, mut is_known) = (self.backend.catalog.begin().await?, false);
         for &(id, kind) in blobs {
             if !tx.has_content(id).await? {
                 is_known |= tx.is_blocked(Target::Content(id)).await?;
@@ -114,25 +90,25 @@ impl Library {
             tx.add_report(&report, MAX_REPORTS_OF_ONE).await?;
         }
         if is_known {
-            self.commit(tx).await
+            self.backend.commit(tx).await
         } else {
             Err(Error::Unknown("none of these blobs is stored here"))
         }
     }
 
     pub async fn dismiss_reports(&self, admin: Admin, id: ContentId) -> Result<()> {
-        let mut tx = self.catalog.begin().await?;
+        let mut tx = self.backend.catalog.begin().await?;
         if !tx.close_reports(id, Timestamp::now()).await? {
             return Err(Error::Unknown("there is no open report of this"));
         }
         admin.log(&mut tx, "dismiss", id, "").await?;
-        self.commit(tx).await
+        self.backend.commit(tx).await
     }
 
     pub async fn forget_reports(&self, now: Timestamp) -> Result<()> {
-        let mut tx = self.begin_removal().await?;
+        let mut tx = self.backend.begin_removal().await?;
         tx.forget_reports(now.minus(KEEP_CLOSED)).await?;
-        self.commit(tx).await
+        self.backend.commit(tx).await
     }
 
     /// Removes something for everyone, and returns what it has blocked: of one file's torrent, the content.
@@ -143,124 +119,138 @@ impl Library {
         target: Target,
         reason: String,
     ) -> Result<(Target, Removed)> {
-        self.change(|library| async move {
-            let (mut tx, mut removed) = (library.begin_removal().await?, Removed::default());
-            let torrent = match target {
-                Target::Torrent(infohash) => library.store.torrent(infohash).await?,
-                Target::Content(_) => None,
-            };
-            let files = torrent.as_ref().map_or(&[][..], |torrent| torrent.files());
-            let mut blocked = vec![target];
-            let target = match &torrent {
-                Some(torrent) if !torrent.summary.is_folder => Target::Content(files[0].content),
-                _ => target,
-            };
-            let gone = match target {
-                Target::Content(id) => remove_content(&mut tx, id, &mut removed).await?,
-                Target::Torrent(infohash) => {
-                    tx.remove_collections(infohash, &mut removed).await?;
-                    let files = files.iter().filter(|file| file.size > 0);
-                    no_longer_stored(&mut tx, files.map(|file| file.content).collect()).await?
+        let this = Arc::clone(self);
+        self.backend
+            .change(async move {
+                let (mut tx, mut removed) =
+                    (this.backend.begin_removal().await?, Removed::default());
+                let torrent = match target {
+                    Target::Torrent(infohash) => this.backend.store.torrent(infohash).await?,
+                    Target::Content(_) => None,
+                };
+                let files = torrent.as_ref().map_or(&[][..], |torrent| torrent.files());
+                let mut blocked = vec![target];
+                let target = match &torrent {
+                    Some(torrent) if !torrent.summary.is_folder => {
+                        Target::Content(files[0].content)
+                    }
+                    _ => target,
+                };
+                let gone = match target {
+                    Target::Content(id) => remove_content(&mut tx, id, &mut removed).await?,
+                    Target::Torrent(infohash) => {
+                        tx.remove_collections(infohash, &mut removed).await?;
+                        let files = files.iter().filter(|file| file.size > 0);
+                        no_longer_stored(&mut tx, files.map(|file| file.content).collect()).await?
+                    }
+                };
+                blocked.extend(gone.into_iter().map(Target::Content));
+                let reason = line(&reason);
+                for blocked in blocked {
+                    tx.block(blocked, target, &reason, Timestamp::now()).await?;
                 }
-            };
-            blocked.extend(gone.into_iter().map(Target::Content));
-            let reason = line(&reason);
-            for blocked in blocked {
-                tx.block(blocked, target, &reason, Timestamp::now()).await?;
-            }
-            admin.log(&mut tx, "takedown", target, &reason).await?;
-            library.commit(tx).await?;
-            Ok((target, removed))
-        })
-        .await
+                admin.log(&mut tx, "takedown", target, &reason).await?;
+                this.backend.commit(tx).await?;
+                Ok((target, removed))
+            })
+            .await
     }
 
     /// It may be uploaded again, and so may all that was blocked with it.
     pub async fn unblock(&self, admin: Admin, target: Target) -> Result<()> {
-        let mut tx = self.catalog.begin().await?;
+        let mut tx = self.backend.catalog.begin().await?;
         if !tx.unblock(target).await? {
             return Err(Error::Unknown("this hash is not blocked"));
         }
         admin.log(&mut tx, "unblock", target, "").await?;
-        self.commit(tx).await
+        self.backend.commit(tx).await
     }
 
     /// The key may no longer upload, publish or report. Returns how many of its holds were ended.
     pub async fn ban(
         self: &Arc<Self>,
         admin: Admin,
-        key: PublicKey,
+        user: UserId,
         reason: String,
         remove_files: bool,
     ) -> Result<usize> {
-        let owner = Owner::Key(key);
-        if self.policy.is_admin(owner) {
+        let owner = Owner::User(user);
+        if self.backend.policy.is_admin(owner) {
             return Err(Error::Invalid(
                 "an admin cannot be banned; take the key out of `admins` first".into(),
             ));
         }
-        self.change(|library| async move {
-            let mut tx = library.begin_removal().await?;
-            tx.set_ban(owner, Some(&line(&reason))).await?;
-            tx.close_reports_by(owner, Timestamp::now()).await?;
-            admin
-                .log(&mut tx, if remove_files { "ban and remove" } else { "ban" }, owner, &reason)
-                .await?;
-            library.commit(tx).await?;
-            library.policy.load(&library.catalog).await?;
-            library.clear_unfinished(owner).await?;
-            if remove_files { library.remove_all_of(owner).await } else { Ok(0) }
-        })
-        .await
+        let this = Arc::clone(self);
+        self.backend
+            .change(async move {
+                let mut tx = this.backend.begin_removal().await?;
+                tx.set_ban(owner, Some(&line(&reason))).await?;
+                tx.close_reports_by(owner, Timestamp::now()).await?;
+                admin
+                    .log(
+                        &mut tx,
+                        if remove_files { "ban and remove" } else { "ban" },
+                        owner,
+                        &reason,
+                    )
+                    .await?;
+                this.backend.commit(tx).await?;
+                this.backend.policy.load(&this.backend.catalog).await?;
+                this.resumable.clear_unfinished(owner).await?;
+                if remove_files { this.remove_all_of(owner).await } else { Ok(0) }
+            })
+            .await
     }
 
     async fn remove_all_of(&self, owner: Owner) -> Result<usize> {
         let mut count = 0;
         loop {
-            let mut tx = self.begin_removal().await?;
-            let targets = self.catalog.holdings_by(owner, BATCH).await?;
+            let mut tx = self.backend.begin_removal().await?;
+            let targets = self.backend.catalog.holdings_by(owner, BATCH).await?;
             if targets.is_empty() {
                 return Ok(count);
             }
             for target in targets {
                 count += usize::from(tx.remove_holding(owner, target).await?);
             }
-            self.commit(tx).await?;
+            self.backend.commit(tx).await?;
         }
     }
 
-    pub async fn unban(self: &Arc<Self>, admin: Admin, key: PublicKey) -> Result<()> {
-        self.change(|library| async move {
-            let mut tx = library.catalog.begin().await?;
-            if !tx.set_ban(Owner::Key(key), None).await? {
-                return Err(Error::Unknown("this key is not banned"));
-            }
-            admin.log(&mut tx, "unban", Owner::Key(key), "").await?;
-            library.commit(tx).await?;
-            Ok(library.policy.load(&library.catalog).await?)
-        })
-        .await
+    pub async fn unban(self: &Arc<Self>, admin: Admin, user: UserId) -> Result<()> {
+        let this = Arc::clone(self);
+        self.backend
+            .change(async move {
+                let mut tx = this.backend.catalog.begin().await?;
+                if !tx.set_ban(Owner::User(user), None).await? {
+                    return Err(Error::Unknown("this key is not banned"));
+                }
+                admin.log(&mut tx, "unban", Owner::User(user), "").await?;
+                this.backend.commit(tx).await?;
+                Ok(this.backend.policy.load(&this.backend.catalog).await?)
+            })
+            .await
     }
 
     pub async fn retry_job(&self, admin: Admin, kind: &str, subject: &[u8]) -> Result<()> {
-        let mut tx = self.catalog.begin().await?;
-        if self.catalog.job(kind, subject).await?.is_none_or(|job| job.state != "failed") {
+        let mut tx = self.backend.catalog.begin().await?;
+        if self.backend.catalog.job(kind, subject).await?.is_none_or(|job| job.state != "failed") {
             return Err(Error::Unknown("there is no such failed job"));
         }
         tx.forget_failed_sizes().await?;
         tx.enqueue(kind, subject, 0, Timestamp::now()).await?;
         admin.log(&mut tx, "retry job", hex::encode(subject), kind).await?;
-        self.commit(tx).await
+        self.backend.commit(tx).await
     }
 
     /// It stays in the queue as failed, so that its file's owner sees why, and can try again.
     pub async fn stop_job(&self, admin: Admin, kind: &str, subject: &[u8]) -> Result<()> {
-        let mut tx = self.catalog.begin().await?;
+        let mut tx = self.backend.catalog.begin().await?;
         if !tx.fail_job(kind, subject, "an admin stopped it").await? {
             return Err(Error::Unknown("there is no such job under way"));
         }
         admin.log(&mut tx, "stop job", hex::encode(subject), kind).await?;
-        self.commit(tx).await
+        self.backend.commit(tx).await
     }
 
     /// For an action that has no transaction of its own.
@@ -270,13 +260,8 @@ impl Library {
         action: &str,
         subject: impl Display,
     ) -> Result<()> {
-        let mut tx = self.begin_removal().await?;
+        let mut tx = self.backend.begin_removal().await?;
         admin.log(&mut tx, action, subject, "").await?;
-        self.commit(tx).await
-    }
-
-    pub(super) async fn check_not_blocked(&self, id: ContentId) -> Result<()> {
-        let target = Target::Content(id);
-        if self.catalog.is_blocked(target).await? { Err(Error::Blocked(target)) } else { Ok(()) }
+        self.backend.commit(tx).await
     }
 }

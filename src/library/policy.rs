@@ -5,21 +5,23 @@ use std::{
     sync::Arc,
 };
 
-use nostr::PublicKey;
 use parking_lot::RwLock;
 
-use super::{Error, Result};
+use super::{
+    admin::Admin,
+    error::{Error, Result},
+};
 use crate::{
     catalog::{self, Catalog},
     config::{Config, Size, Uploads},
-    content::{MediaType, Owner},
+    content::{MediaType, Owner, UserId, Visibility},
 };
 
 pub struct Policy {
     /// These two can be reloaded.
     uploads: RwLock<Arc<Uploads>>,
-    admins: RwLock<HashSet<PublicKey>>,
-    own_key: PublicKey,
+    admins: RwLock<HashSet<UserId>>,
+    gateway_user: UserId,
     /// Copies of the catalog's lists.
     banned: RwLock<HashSet<Owner>>,
     quotas: RwLock<HashMap<Owner, u64>>,
@@ -30,13 +32,13 @@ pub struct Policy {
 impl Policy {
     pub async fn open(
         config: &Config,
-        own_key: PublicKey,
+        gateway_user: UserId,
         catalog: &Catalog,
     ) -> catalog::Result<Self> {
         let policy = Self {
             uploads: RwLock::new(config.uploads.clone().into()),
-            admins: RwLock::new(config.admins.iter().copied().collect()),
-            own_key,
+            admins: RwLock::new(config.admins.iter().copied().map(UserId::from).collect()),
+            gateway_user,
             banned: RwLock::default(),
             quotas: RwLock::default(),
             loading: tokio::sync::Mutex::default(),
@@ -51,7 +53,7 @@ impl Policy {
     /// Takes `admins` and the settings of `[uploads]` from new settings.
     pub fn reload(&self, config: &Config) {
         *self.uploads.write() = config.uploads.clone().into();
-        *self.admins.write() = config.admins.iter().copied().collect();
+        *self.admins.write() = config.admins.iter().copied().map(UserId::from).collect();
     }
 
     /// Call this after a commit that has changed a ban or a quota.
@@ -64,7 +66,17 @@ impl Policy {
     }
 
     pub fn is_admin(&self, owner: Owner) -> bool {
-        matches!(owner, Owner::Key(key) if key == self.own_key || self.admins.read().contains(&key))
+        matches!(owner, Owner::User(user) if user == self.gateway_user || self.admins.read().contains(&user))
+    }
+
+    /// The proof that admin operations ask for, if this owner is an admin.
+    pub fn admin(&self, owner: Owner) -> Option<Admin> {
+        self.is_admin(owner).then_some(Admin(owner))
+    }
+
+    /// The visibility that an uploader chose, or else the configured default.
+    pub(super) fn visibility_or_default(&self, chosen: Option<Visibility>) -> Visibility {
+        chosen.unwrap_or(self.uploads().default_visibility)
     }
 
     pub fn check_not_banned(&self, owner: Owner) -> Result<()> {
@@ -92,9 +104,9 @@ impl Policy {
     fn is_allowed(&self, owner: Owner) -> bool {
         let Uploads { allow, anonymous, .. } = &*self.uploads();
         match owner {
-            Owner::Key(key) => {
+            Owner::User(_) => {
                 allow.is_empty()
-                    || allow.contains(&key)
+                    || owner.key().is_some_and(|key| allow.contains(&key))
                     || self.is_admin(owner)
                     || self.quotas.read().contains_key(&owner)
             }

@@ -2,48 +2,76 @@
 
 use std::sync::Arc;
 
-use nostr::PublicKey;
+use super::{
+    admin::Admin,
+    backend::Backend,
+    error::{Error, Result},
+};
+use crate::{
+    config::Size,
+    content::{Owner, UserId},
+};
 
-use super::{Admin, Error, Library, Result};
-use crate::{config::Size, content::Owner};
+/// Reports how much storage an owner uses, and sets the quotas of single users.
+pub struct Quotas {
+    pub(super) backend: Arc<Backend>,
+}
 
-impl Library {
+impl Quotas {
     /// A key that has one may upload, whatever `uploads.allow` says. None takes it away. Nothing that the
     /// key has stored is removed.
     pub async fn set_quota(
         self: &Arc<Self>,
         admin: Admin,
-        key: PublicKey,
+        user: UserId,
         quota: Option<Size>,
     ) -> Result<()> {
-        let owner = Owner::Key(key);
-        if quota.is_some() && self.policy.is_admin(owner) {
+        let owner = Owner::User(user);
+        if quota.is_some() && self.backend.policy.is_admin(owner) {
             return Err(Error::Invalid(
                 "an admin has no quota; take the key out of `admins` first".into(),
             ));
         }
-        self.change(|library| async move {
-            let mut tx = library.catalog.begin().await?;
-            if !tx.set_quota(owner, quota.map(|quota| quota.0)).await? {
-                return Err(Error::Unknown("this key has no quota of its own"));
-            }
-            admin
-                .log(
-                    &mut tx,
-                    "quota",
-                    owner,
-                    &quota.map_or("the default".into(), |it| it.to_string()),
-                )
-                .await?;
-            library.commit(tx).await?;
-            Ok(library.policy.load(&library.catalog).await?)
-        })
-        .await
+        let this = Arc::clone(self);
+        self.backend
+            .change(async move {
+                let mut tx = this.backend.catalog.begin().await?;
+                if !tx.set_quota(owner, quota.map(|quota| quota.0)).await? {
+                    return Err(Error::Unknown("this key has no quota of its own"));
+                }
+                admin
+                    .log(
+                        &mut tx,
+                        "quota",
+                        owner,
+                        &quota.map_or("the default".into(), |it| it.to_string()),
+                    )
+                    .await?;
+                this.backend.commit(tx).await?;
+                Ok(this.backend.policy.load(&this.backend.catalog).await?)
+            })
+            .await
     }
 
     /// None if there is no limit.
     pub async fn quota_left(&self, owner: Owner) -> Result<Option<u64>> {
-        let Some(quota) = self.policy.quota(owner) else { return Ok(None) };
-        Ok(Some(quota.0.saturating_sub(self.catalog.used(owner).await?)))
+        let Some(quota) = self.backend.policy.quota(owner) else { return Ok(None) };
+        Ok(Some(quota.0.saturating_sub(self.backend.catalog.used(owner).await?)))
+    }
+
+    /// The bytes that count against an owner's quota.
+    pub async fn used(&self, owner: Owner) -> Result<u64> {
+        Ok(self.backend.catalog.used(owner).await?)
+    }
+
+    /// The bytes of an owner's quota that uploads and parts hold.
+    pub async fn unfinished(&self, owner: Owner) -> Result<u64> {
+        Ok(self.backend.catalog.reserved(owner).await?
+            + self.backend.catalog.size_of_parts(owner).await?)
+    }
+
+    /// The users who have a quota of their own.
+    pub async fn users_with_quota(&self, _: Admin) -> Result<Vec<Owner>> {
+        Ok(self.backend.catalog.quotas().await?.into_iter().map(|(owner, _)| owner).collect())
     }
 }

@@ -9,11 +9,12 @@ use moka::sync::Cache;
 use serde::Serialize;
 use tokio::sync::mpsc;
 
-use super::{Library, Policy, Result};
+use super::{backend::Backend, error::Result, policy::Policy};
 use crate::{
-    catalog::{self, Catalog, Holding},
+    catalog::{self, Holding},
     config::{self, Rule},
-    content::{ContentId, FileName, Owner, Target, Timestamp},
+    content::{Content, ContentId, FileName, Owner, Target, Timestamp},
+    gate::Readable,
 };
 
 const NOTE: &str = "reads noted since";
@@ -23,6 +24,7 @@ const MAX_HOLDERS: usize = 100;
 const FRESH: Duration = Duration::from_secs(60);
 
 pub struct Retention {
+    backend: Arc<Backend>,
     pub settings: config::Retention,
     /// Nothing can be known to have been idle before this.
     reads_since: Timestamp,
@@ -49,14 +51,15 @@ pub struct Expired {
 }
 
 impl Retention {
-    pub async fn open(settings: &config::Retention, catalog: &Catalog) -> Result<Self> {
+    pub(super) async fn open(backend: Arc<Backend>, settings: &config::Retention) -> Result<Self> {
+        let catalog = &backend.catalog;
         let noted: Option<Timestamp> = catalog.note(NOTE).await?;
         let since = settings.needs_reads().then(|| noted.unwrap_or_else(Timestamp::now));
         if since != noted {
             catalog.save_note(NOTE, &since).await?;
         }
         let reads_since = since.unwrap_or_else(Timestamp::now);
-        Ok(Self { settings: settings.clone(), reads_since, holders: Cache::new(2000) })
+        Ok(Self { backend, settings: settings.clone(), reads_since, holders: Cache::new(2000) })
     }
 
     /// Whether anything is ever removed.
@@ -79,26 +82,24 @@ impl Retention {
         ];
         Some((ends.into_iter().flatten().min()?, index + 1))
     }
-}
 
-impl Library {
     /// Removes what has expired, unless `dry_run`, and tells of each. It stops if no one listens.
     pub async fn expire(
         self: &Arc<Self>,
         dry_run: bool,
         found: mpsc::Sender<Expiry>,
     ) -> Result<()> {
-        let settings = &self.retention.settings;
+        let settings = &self.settings;
         let (dry_run, rules, mut last) = (dry_run || settings.dry_run, settings.rules.len(), None);
         while rules > 0 && !found.is_closed() {
             self.save_reads().await?;
-            let mut batch = self.catalog.holdings_after(last.as_ref(), BATCH).await?;
+            let mut batch = self.backend.catalog.holdings_after(last.as_ref(), BATCH).await?;
             let mut expired: Vec<_> =
                 batch.iter().filter_map(|holding| self.expired(holding)).collect();
             if !dry_run && !expired.is_empty() {
-                expired = self
-                    .change(|library| async move { library.remove_expired(expired).await })
-                    .await?;
+                let this = Arc::clone(self);
+                expired =
+                    self.backend.change(async move { this.remove_expired(expired).await }).await?;
             }
             for expired in expired {
                 let _ = found.send(Expiry::Expired(expired)).await;
@@ -113,7 +114,7 @@ impl Library {
     }
 
     fn expired(&self, holding: &Holding) -> Option<Expired> {
-        let (expired, rule) = self.retention.expiry(&self.policy, holding)?;
+        let (expired, rule) = self.expiry(&self.backend.policy, holding)?;
         let Holding { target: hash, owner, size, .. } = *holding;
         (expired < Timestamp::now()).then(|| Expired {
             hash,
@@ -127,50 +128,57 @@ impl Library {
 
     /// Each is judged again within the transaction, because it may just have been uploaded anew.
     async fn remove_expired(&self, candidates: Vec<Expired>) -> Result<Vec<Expired>> {
-        let (mut tx, mut removed) = (self.begin_removal().await?, Vec::new());
+        let (mut tx, mut removed) = (self.backend.begin_removal().await?, Vec::new());
         for Expired { hash, owner, .. } in candidates {
             if let Some(expired) =
-                self.catalog.holding(owner, hash).await?.and_then(|it| self.expired(&it))
+                self.backend.catalog.holding(owner, hash).await?.and_then(|it| self.expired(&it))
             {
                 tx.remove_holding(owner, hash).await?;
                 removed.push(expired);
             }
         }
-        self.commit(tx).await.map(|()| removed)
+        self.backend.commit(tx).await.map(|()| removed)
     }
 
     pub async fn save_reads(&self) -> Result<()> {
-        let reads: Vec<_> = self.store.take_reads().into_iter().collect();
+        let reads: Vec<_> = self.backend.store.take_reads().into_iter().collect();
         for (index, batch) in reads.chunks(BATCH).enumerate() {
             let saving = async {
-                let mut tx = self.begin_removal().await?;
+                let mut tx = self.backend.begin_removal().await?;
                 for &id in batch {
                     tx.note_read(id, Timestamp::now()).await?;
                 }
-                self.commit(tx).await
+                self.backend.commit(tx).await
             };
-            saving.await.inspect_err(|_| self.store.put_back_reads(&reads[index * BATCH..]))?;
+            saving
+                .await
+                .inspect_err(|_| self.backend.store.put_back_reads(&reads[index * BATCH..]))?;
         }
         Ok(())
     }
 
     /// When an owner's file or collection will be removed, as things stand.
     pub async fn expiry_of(&self, owner: Owner, target: Target) -> Result<Option<Timestamp>> {
-        if !self.retention.is_in_force() {
+        if !self.is_in_force() {
             return Ok(None);
         }
-        let holding = self.catalog.holding(owner, target).await?;
+        let holding = self.backend.catalog.holding(owner, target).await?;
         Ok(holding
-            .and_then(|holding| self.retention.expiry(&self.policy, &holding))
+            .and_then(|holding| self.expiry(&self.backend.policy, &holding))
             .map(|(time, _)| time))
     }
 
     /// When the last hold on some content will end. `is_read` says that it is being read now.
-    pub async fn sunset(&self, id: ContentId, is_read: bool) -> Result<Option<Timestamp>> {
-        if !self.retention.is_in_force() {
+    pub async fn sunset(
+        &self,
+        content: &Readable<Content>,
+        is_read: bool,
+    ) -> Result<Option<Timestamp>> {
+        let id = content.id;
+        if !self.is_in_force() {
             return Ok(None);
         }
-        let (known, revision) = (&self.retention.holders, self.store.revision());
+        let (known, revision) = (&self.holders, self.backend.store.revision());
         let holders = match known
             .get(&id)
             .filter(|(at, when, _)| *at == revision && when.elapsed() < FRESH)
@@ -178,7 +186,7 @@ impl Library {
             Some((.., holders)) => holders,
             None => {
                 let holders: Arc<[_]> =
-                    match Box::pin(self.catalog.holdings_of(id, MAX_HOLDERS)).await {
+                    match Box::pin(self.backend.catalog.holdings_of(id, MAX_HOLDERS)).await {
                         // What is cached is served all the same.
                         Err(catalog::Error::Away(_)) => return Ok(None),
                         holders => holders?.into(),
@@ -190,7 +198,7 @@ impl Library {
         let ends = holders.iter().map(|holding| {
             let read_at = if is_read { Some(Timestamp::now()) } else { holding.read_at };
             self.retention
-                .expiry(&self.policy, &Holding { read_at, ..holding.clone() })
+                .expiry(&self.backend.policy, &Holding { read_at, ..holding.clone() })
                 .map(|(time, _)| time)
         });
         let ends = ends.collect::<Option<Vec<_>>>().filter(|ends| ends.len() < MAX_HOLDERS);

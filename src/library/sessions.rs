@@ -2,43 +2,49 @@
 
 use std::{sync::Arc, time::Duration};
 
-use nostr::PublicKey;
-
-use super::{Library, Result};
-use crate::content::{Owner, Secret, Timestamp};
+use super::{backend::Backend, error::Result};
+use crate::content::{Owner, Secret, Timestamp, UserId};
 
 pub const SESSION_LIFETIME: Duration = Duration::from_secs(30 * 86_400);
 const MAX_SESSIONS: usize = 50;
 
-impl Library {
+/// Starts, looks up and ends the sessions of signed-in browsers.
+pub struct Sessions {
+    pub(super) backend: Arc<Backend>,
+}
+
+impl Sessions {
     /// Ends the session that the browser had, if any.
-    pub async fn sign_in(self: &Arc<Self>, key: PublicKey, old: Option<Secret>) -> Result<Secret> {
-        self.change(|library| async move {
-            let (secret, expires_at) = (Secret::new(), Timestamp::now().plus(SESSION_LIFETIME));
-            // On a full disk, signing in is the first step to freeing space.
-            let mut tx = library.begin_removal().await?;
-            if let Some(old) = old {
-                tx.remove_session(old.digest()).await?;
-            }
-            tx.add_session(secret.digest(), Owner::Key(key), expires_at, MAX_SESSIONS).await?;
-            library.commit(tx).await.map(|()| secret)
-        })
-        .await
+    pub async fn sign_in(self: &Arc<Self>, user: UserId, old: Option<Secret>) -> Result<Secret> {
+        let this = Arc::clone(self);
+        self.backend
+            .change(async move {
+                let (secret, expires_at) = (Secret::new(), Timestamp::now().plus(SESSION_LIFETIME));
+                // On a full disk, signing in is the first step to freeing space.
+                let mut tx = this.backend.begin_removal().await?;
+                if let Some(old) = old {
+                    tx.remove_session(old.digest()).await?;
+                }
+                tx.add_session(secret.digest(), Owner::User(user), expires_at, MAX_SESSIONS)
+                    .await?;
+                this.backend.commit(tx).await.map(|()| secret)
+            })
+            .await
     }
 
     pub async fn session(&self, secret: Secret) -> Result<Option<Owner>> {
-        Ok(self.catalog.session(secret.digest(), Timestamp::now()).await?)
+        Ok(self.backend.catalog.session(secret.digest(), Timestamp::now()).await?)
     }
 
     pub async fn sign_out(&self, secret: Secret) -> Result<()> {
-        let mut tx = self.begin_removal().await?;
+        let mut tx = self.backend.begin_removal().await?;
         tx.remove_session(secret.digest()).await?;
-        self.commit(tx).await
+        self.backend.commit(tx).await
     }
 
     pub async fn expire_sessions(&self, now: Timestamp) -> Result<()> {
-        let mut tx = self.begin_removal().await?;
+        let mut tx = self.backend.begin_removal().await?;
         tx.expire_sessions(now).await?;
-        self.commit(tx).await
+        self.backend.commit(tx).await
     }
 }

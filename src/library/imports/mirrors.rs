@@ -8,7 +8,10 @@ use serde::Deserialize;
 use tokio::{sync::watch, time::sleep};
 use url::Url;
 
-use super::{Mirroring, enqueue};
+use super::{
+    control::{Imports, enqueue},
+    job::Mirroring,
+};
 use crate::{
     announce::channels::remote::{Follower, Line},
     catalog::{Import, Page, Scope},
@@ -16,7 +19,7 @@ use crate::{
     content::{ContentId, Owner},
     fetch::Source,
     jobs::Job,
-    library::{Library, Result},
+    library::error::Result,
 };
 
 /// Of one mirror, over its life.
@@ -38,7 +41,7 @@ struct Announced {
 
 /// `news` changes when a followed key has announced something, and `local` is this gateway's address.
 pub async fn keep_mirroring(
-    library: Arc<Library>,
+    imports: Arc<Imports>,
     config: Config,
     owner: Owner,
     news: watch::Receiver<()>,
@@ -48,8 +51,8 @@ pub async fn keep_mirroring(
         Mirrored::Key(key) => {
             let mut news = news.clone();
             loop {
-                let listed = library.announced_by(Owner::Key(*key)).await;
-                match async { library.mirror_all(mirror, owner, &listed?).await }.await {
+                let listed = imports.announced_by(Owner::from(*key)).await;
+                match async { imports.mirror_all(mirror, owner, &listed?).await }.await {
                     Ok(()) => drop(news.changed().await),
                     Err(error) => pause(mirror, error).await,
                 }
@@ -68,7 +71,7 @@ pub async fn keep_mirroring(
                         let listed: Vec<_> = magnets
                             .map(|it| Announced { magnet: Some(it), ..Announced::default() })
                             .collect();
-                        while let Err(error) = library.mirror_all(mirror, owner, &listed).await {
+                        while let Err(error) = imports.mirror_all(mirror, owner, &listed).await {
                             pause(mirror, error).await;
                         }
                     }
@@ -78,7 +81,7 @@ pub async fn keep_mirroring(
     });
     let retrying = async {
         while !config.fetch.mirrors.is_empty() {
-            if let Err(error) = library.retry_mirrored().await {
+            if let Err(error) = imports.retry_mirrored().await {
                 tracing::warn!("cannot retry what the mirrors have missed: {error}");
             }
             sleep(RETRY_FAILED).await;
@@ -117,7 +120,7 @@ impl Announced {
     }
 }
 
-impl Library {
+impl Imports {
     /// Newest first.
     async fn announced_by(&self, author: Owner) -> Result<Vec<Announced>> {
         let page = Page {
@@ -128,30 +131,30 @@ impl Library {
             after: None,
             limit: MAX_IMPORTS,
         };
-        let rows = self.catalog.discovered(&page).await?;
+        let rows = self.backend.catalog.discovered(&page).await?;
         Ok(rows.iter().filter_map(|(_, (json,))| serde_json::from_str(json).ok()).collect())
     }
 
     async fn mirror_all(&self, mirror: &Mirror, owner: Owner, listed: &[Announced]) -> Result<()> {
-        let mut known = self.catalog.mirror_keys(&mirror.of.to_string()).await?;
+        let mut known = self.backend.catalog.mirror_keys(&mirror.of.to_string()).await?;
         let mut new: Vec<_> = listed.iter().filter_map(|item| item.import(mirror, owner)).collect();
         new.retain(|(key, _)| known.len() < MAX_IMPORTS && known.insert(key.clone()));
         for batch in new.chunks(BATCH) {
-            let mut tx = self.catalog.begin().await?;
+            let mut tx = self.backend.catalog.begin().await?;
             for (key, import) in batch {
                 tx.add_import(import, Some(key)).await?;
                 enqueue(&mut tx, import).await?;
             }
-            self.commit(tx).await?;
+            self.backend.commit(tx).await?;
         }
         Ok(())
     }
 
     /// Their source may be back, or there may be room now.
     async fn retry_mirrored(&self) -> Result<()> {
-        let mut tx = self.catalog.begin().await?;
+        let mut tx = self.backend.catalog.begin().await?;
         tx.forget_failed_sizes().await?;
         tx.retry_failed(Mirroring::KIND).await?;
-        self.commit(tx).await
+        self.backend.commit(tx).await
     }
 }

@@ -4,7 +4,7 @@ use std::collections::HashSet;
 
 use crate::{
     content::printable,
-    library::{Error, Result},
+    library::error::{Error, Result},
     torrent::Info,
 };
 

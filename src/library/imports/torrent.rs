@@ -9,18 +9,19 @@ use std::sync::{
 use futures_util::{StreamExt, TryStreamExt, stream};
 
 use super::{
-    job::{FETCHING, Run},
+    attempt::{FETCHING, Run},
     selection::{Pick, choose},
 };
 use crate::{
     content::{Content, InfoHash, RelativePath, Target, Visibility},
     fetch::torrent::{Board, Visit},
     library::{
-        Error, IfHeld, Offer, Result,
-        collections::{Draft, Ending, Entry},
-        upload::Admitted,
+        admission::{Admitted, Offer},
+        collections::Entry,
+        error::{Error, Result},
+        hold_recorder::{Draft, Ending},
+        options::IfHeld,
     },
-    store,
     torrent::{Info, Magnet, Metainfo, Torrent},
 };
 
@@ -32,14 +33,14 @@ impl Run<'_> {
     pub async fn magnet(&mut self, magnet: Magnet, known: Option<Metainfo>) -> Result<()> {
         let Magnet { infohash, mut leads, only, .. } = magnet;
         self.check_not_blocked(infohash).await?;
-        let held = self.library.store.torrent(infohash).await?;
+        let held = self.imports.backend.gate.open(self.import.owner.into(), infohash).await?;
         let held = held.map(|held| Metainfo::of_info(&held.info).map_err(Error::Invalid));
         let mut visit = None;
         let mut metainfo = match known.map(Ok).or(held) {
             Some(known) => known?,
             None => {
                 let started =
-                    self.library.fetcher.visit(infohash, leads.clone(), self.look_up(), None);
+                    self.imports.fetcher.visit(infohash, leads.clone(), self.look_up(), None);
                 visit.insert(started).metainfo().await?
             }
         };
@@ -59,7 +60,7 @@ impl Run<'_> {
 
     async fn check_not_blocked(&self, infohash: InfoHash) -> Result<()> {
         let target = Target::Torrent(infohash);
-        if self.library.catalog.is_blocked(target).await? {
+        if self.imports.backend.catalog.is_blocked(target).await? {
             Err(Error::Blocked(target))
         } else {
             Ok(())
@@ -68,10 +69,10 @@ impl Run<'_> {
 
     pub async fn remember(&mut self, metainfo: &Metainfo) -> Result<()> {
         self.import.title = Some(metainfo.info.name.clone());
-        let mut tx = self.library.catalog.begin().await?;
+        let mut tx = self.imports.backend.catalog.begin().await?;
         tx.update_import(&self.import).await?;
         tx.put_import_metainfo(self.import.id, &metainfo.bytes).await?;
-        self.library.commit(tx).await
+        self.imports.backend.commit(tx).await
     }
 
     /// The import's own selection comes before the source's `picks`.
@@ -81,7 +82,7 @@ impl Run<'_> {
         picks: Option<Vec<Pick>>,
         visit: Option<Visit>,
     ) -> Result<()> {
-        let (info, library) = (Arc::new(metainfo.info), self.library);
+        let (info, imports) = (Arc::new(metainfo.info), self.imports);
         RelativePath::all_folders(info.files.iter().map(|file| &file.path))
             .map_err(Error::Invalid)?;
         let selection = self.import.selection.as_deref().map(serde_json::from_str::<Vec<Pick>>);
@@ -98,15 +99,16 @@ impl Run<'_> {
         self.admit(Offer { size: Some(counted), ..Offer::default() }).await?;
 
         let mut contents = Vec::new();
-        if let Some(held) = library.store.torrent(info.infohash).await? {
+        if let Some(held) =
+            imports.backend.gate.open(self.import.owner.into(), info.infohash).await?
+        {
             for &file in &chosen {
-                let content = library.store.content(held.files()[file].content).await?;
-                contents.push(content.ok_or(store::Error::Gone)?);
+                contents.push(Arc::clone(held.open_file(file).await?.metadata()));
             }
         } else {
             let look_up = self.look_up().filter(|_| !info.is_private);
             let visit = visit.unwrap_or_else(|| {
-                library.fetcher.visit(info.infohash, metainfo.leads, look_up, None)
+                imports.fetcher.visit(info.infohash, metainfo.leads, look_up, None)
             });
             contents = self.fetch(visit, &info, &chosen, size).await?;
         }
@@ -120,7 +122,7 @@ impl Run<'_> {
         chosen: &[usize],
         size: u64,
     ) -> Result<Vec<Arc<Content>>> {
-        let (store, id) = (&self.library.store, self.import.id);
+        let (store, id) = (&self.imports.backend.store, self.import.id);
         let earlier = store.earlier_spool(id).await;
         let spool = match earlier.clone() {
             Some(spool) => spool,
@@ -128,7 +130,7 @@ impl Run<'_> {
         };
         let board = Board::new(Arc::clone(info), Some(chosen), spool.clone());
         // Padding takes no room, but it has to be hashed.
-        let max_size = self.library.policy.uploads().max_size;
+        let max_size = self.imports.backend.policy.uploads().max_size;
         if board.progress()?.total > max_size.0.saturating_add(UNCOUNTED) {
             return Err(Error::TooLarge(max_size));
         }
@@ -155,7 +157,7 @@ impl Run<'_> {
     }
 
     async fn keep(&self, info: &Info, chosen: &[usize], contents: &[Arc<Content>]) -> Result<()> {
-        let (library, import, owner) = (self.library, self.import.clone(), self.import.owner);
+        let (imports, import, owner) = (self.imports, self.import.clone(), self.import.owner);
         let visibility =
             if info.is_private { Some(Visibility::Unlisted) } else { self.import.visibility };
         let ids: Vec<_> = contents.iter().map(|content| content.id).collect();
@@ -168,23 +170,25 @@ impl Run<'_> {
             if_held: IfHeld::Keep,
             ending: Some(Ending::Import(import.clone().into())),
         };
-        contents
-            .iter()
-            .try_for_each(|content| library.policy.check_type(owner, &content.media_type))?;
+        contents.iter().try_for_each(|content| {
+            imports.backend.policy.check_type(owner, &content.media_type)
+        })?;
         match (whole, contents) {
             (Some(torrent), _) if info.is_folder => {
-                library.keep_collection(draft, torrent, paths).await.map(drop)
+                imports.collections.keep_collection(draft, torrent, paths).await.map(drop)
             }
             (torrent, [content]) => {
                 let offer = Offer { name: Some(paths[0].name()), visibility, ..Offer::default() };
-                library
-                    .adopt(Admitted::earlier(offer, owner), content, torrent, Some(import))
+                let content = self.open_stored(content.id).await?;
+                imports
+                    .uploads
+                    .adopt(Admitted::earlier(offer, owner), &content, torrent, Some(import))
                     .await
                     .map(drop)
             }
             _ => {
                 let files = paths.into_iter().zip(ids).map(|(path, sha256)| Entry { path, sha256 });
-                library.collect_files(draft, files.collect()).await.map(drop)
+                imports.collections.collect_files(draft, files.collect()).await.map(drop)
             }
         }
     }

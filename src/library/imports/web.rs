@@ -3,11 +3,14 @@
 use serde::{Deserialize, Serialize};
 use serde_json::json;
 
-use super::job::{FETCHING, Run};
+use super::attempt::{FETCHING, Run};
 use crate::{
     catalog::Import,
     fetch::{Bookmark, Web},
-    library::{Error, Offer, Result, upload::Admitted},
+    library::{
+        admission::{Admitted, Offer},
+        error::{Error, Result},
+    },
     store,
 };
 
@@ -21,7 +24,7 @@ struct Saved {
 
 impl Run<'_> {
     pub async fn web(&mut self, web: Web) -> Result<()> {
-        let (library, Import { id, owner, visibility, .. }) = (self.library, self.import.clone());
+        let (imports, Import { id, owner, visibility, .. }) = (self.imports, self.import.clone());
         let mut web = Web { hash: self.import.sha256.or(web.hash), ..web };
         let mut offer = Offer {
             hash: web.hash,
@@ -33,31 +36,35 @@ impl Run<'_> {
         let fallback = web.name.clone().filter(|name| {
             web.hash.is_none_or(|hash| !name.as_str().starts_with(&hash.to_string()))
         });
-        if let Some(hash) = web.hash.filter(|&hash| !library.store.damage.has(hash))
-            && let Some(content) = library.store.content(hash).await?
+        if let Some(hash) = web.hash
+            && let Some(content) = imports.backend.gate.open(owner.into(), hash).await?
+            && !content.is_known_damaged()
         {
             let offer = Offer { size: Some(content.size), name: offer.name.or(fallback), ..offer };
             let admitted = self.admit(offer).await?;
-            return library
+            return imports
+                .uploads
                 .adopt(admitted, &content, None, Some(self.import.clone()))
                 .await
                 .map(drop);
         }
 
-        self.importer.relays.add_servers_of_authors(&mut web).await;
+        self.settings.relays.add_servers_of_authors(&mut web).await;
         if web.urls.is_empty() {
             return Err(Error::Unknown(
                 "no relay in nostr.relays knows its author's servers; add xs=HOST to the blossom: URI",
             ));
         }
-        let earlier = library.store.earlier_spool(id).await;
+        let earlier = imports.backend.store.earlier_spool(id).await;
         let saved = self.import.bookmark.as_deref().filter(|_| earlier.is_some());
-        let (saved, gateway) =
-            (saved.and_then(|json| serde_json::from_str(json).ok()), library.catalog.member());
+        let (saved, gateway) = (
+            saved.and_then(|json| serde_json::from_str(json).ok()),
+            imports.backend.catalog.member(),
+        );
         let saved = saved.filter(|saved: &Saved| saved.gateway == gateway);
         let saved = saved.map(|saved| saved.bookmark).unwrap_or_default();
         let written = |bookmark| Some(json!(Saved { bookmark, gateway }).to_string());
-        let download = library.fetcher.open(&web, &saved).await?;
+        let download = imports.fetcher.open(&web, &saved).await?;
         if web.is_torrent || (download.head.is_torrent() && web.hash.is_none()) {
             let metainfo = download.into_metainfo().await?;
             self.remember(&metainfo).await?;
@@ -75,7 +82,7 @@ impl Run<'_> {
         self.save(&self.import).await?;
         let spool = match earlier.filter(|_| download.bookmark.offset > 0) {
             Some(spool) => spool,
-            None => library.store.new_spool(id).await?,
+            None => imports.backend.store.new_spool(id).await?,
         };
         let (run, size) = (&*self, offer.size);
         let arrived = |offset| {
@@ -95,8 +102,10 @@ impl Run<'_> {
         if offer.size != Some(size) {
             self.admit(Offer { size: Some(size), ..offer.clone() }).await?;
         }
-        let content = self.store(&spool, 0..size, offer.clone()).await?;
-        library
+        let stored = self.store(&spool, 0..size, offer.clone()).await?;
+        let content = self.open_stored(stored.id).await?;
+        imports
+            .uploads
             .adopt(Admitted::earlier(offer, owner), &content, None, Some(self.import.clone()))
             .await
             .map(drop)

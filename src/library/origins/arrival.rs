@@ -6,7 +6,7 @@ use bytes::Bytes;
 use futures_util::{Stream, TryStreamExt, stream};
 use tokio::sync::watch;
 
-use super::Version;
+use super::version::Version;
 use crate::{
     content::{InfoHash, MediaType},
     fetch::Fault,

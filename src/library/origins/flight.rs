@@ -8,17 +8,21 @@ use tokio::{sync::watch, task::spawn_blocking, time::Instant};
 use url::Url;
 
 use super::{
-    Answer, Arrival, Site, Version,
-    arrival::State,
+    arrival::{Arrival, State},
+    entries::OriginEntries,
     reply::{self, Reply},
+    site::{Answer, Site},
+    version::Version,
 };
 use crate::{
     catalog::OriginEntry,
-    content::{FileName, InfoHash, MediaType, Target, Timestamp},
-    fetch::{Download, Fault, Head, Web},
-    library::{Error, Library, Result, files::put_torrent, mirror::as_fetched},
+    content::{InfoHash, MediaType, Target},
+    fetch::{Download, Fault, Web},
+    library::{
+        backend::Backend,
+        error::{Error, Result, as_fetched},
+    },
     store::{self, Form, Spool, Staged},
-    torrent::Torrent,
 };
 
 type Tell = watch::Sender<Option<std::result::Result<Answer, Fault>>>;
@@ -48,9 +52,15 @@ enum Outcome {
     Fetched(Option<InfoHash>),
 }
 
-impl Library {
+/// Fetches or revalidates one URL of an origin, and stores the result.
+pub(super) struct OriginFetcher {
+    pub backend: Arc<Backend>,
+    pub entries: Arc<OriginEntries>,
+}
+
+impl OriginFetcher {
     pub(super) async fn fly(
-        self: Arc<Self>,
+        self,
         site: Arc<Site>,
         url: Url,
         max_age: Option<Duration>,
@@ -79,7 +89,7 @@ impl Library {
     }
 
     async fn ask(
-        self: &Arc<Self>,
+        &self,
         site: &Arc<Site>,
         url: &Url,
         max_age: Option<Duration>,
@@ -87,7 +97,7 @@ impl Library {
         state: &watch::Sender<State>,
     ) -> Result<Outcome> {
         // Another flight may have ended since its first reader looked.
-        let (response, stored) = match self.origin_entry(site, url).await? {
+        let (response, stored) = match self.entries.origin_entry(site, url).await? {
             Some(entry) if site.is_fresh(url, &entry, max_age) => {
                 return Ok(Outcome::Answered(site.stored(url, entry)));
             }
@@ -97,15 +107,19 @@ impl Library {
         let status = response.status().as_u16();
         let stored = match stored {
             Some(entry) if status == 304 => {
-                return self.renew_entry(site, url, entry, &response).await.map(Outcome::Answered);
+                return self
+                    .entries
+                    .renew_entry(site, url, entry, &response)
+                    .await
+                    .map(Outcome::Answered);
             }
             other => other,
         };
         let is_denied = matches!(status, 401 | 403 | 451);
         if is_denied || matches!(status, 404 | 410) {
             match stored {
-                Some(entry) if is_denied => self.withdraw(site, entry).await?,
-                Some(entry) => self.remove_entry(entry.id).await?,
+                Some(entry) if is_denied => self.entries.withdraw(site, entry).await?,
+                Some(entry) => self.entries.remove_entry(entry.id).await?,
                 None => {}
             }
             let refusal = Answer::Refused(response.status(), Reply::of(&response).into());
@@ -114,51 +128,9 @@ impl Library {
         self.receive_from_origin(site, url, response, stored, tell, state).await
     }
 
-    async fn renew_entry(
-        &self,
-        site: &Site,
-        url: &Url,
-        mut entry: OriginEntry,
-        response: &Response,
-    ) -> Result<Answer> {
-        let mut reply = Reply::of_entry(&entry);
-        reply.renew(response);
-        entry.reply = reply.to_json();
-        entry.checked_at = Timestamp::now_in_milliseconds();
-        let mut tx = self.begin_removal().await?;
-        tx.note_origin_checked(&entry).await?;
-        self.commit(tx).await?;
-        Ok(site.stored(url, entry))
-    }
-
-    async fn remove_entry(self: &Arc<Self>, id: i64) -> Result<()> {
-        self.change(|library| async move {
-            let mut tx = library.begin_removal().await?;
-            tx.remove_origin_entry(id).await?;
-            library.commit(tx).await
-        })
-        .await
-    }
-
-    /// Also removes the origin's other entries of the same bytes, such as a redirect to them, which
-    /// would keep them open by their hash. Those that are still allowed are fetched again on demand.
-    async fn withdraw(self: &Arc<Self>, site: &Site, entry: OriginEntry) -> Result<()> {
-        let origin = site.origin.name.clone();
-        self.change(|library| async move {
-            let mut tx = library.begin_removal().await?;
-            for id in
-                tx.origin_entries_of(&origin, entry.sha256).await?.into_iter().chain([entry.id])
-            {
-                tx.remove_origin_entry(id).await?;
-            }
-            library.commit(tx).await
-        })
-        .await
-    }
-
     /// Passes the file on as it comes, and then stores it in place of `old`.
     async fn receive_from_origin(
-        self: &Arc<Self>,
+        &self,
         site: &Arc<Site>,
         url: &Url,
         response: Response,
@@ -172,16 +144,16 @@ impl Library {
         let download = site.fetcher.download(url, response)?;
         let mut head = download.head.clone();
         head.last_modified = last_modified;
-        let max_size = self.policy.uploads().max_size;
+        let max_size = self.backend.policy.uploads().max_size;
         match head.size.unwrap_or(0) {
             size if size > max_size.0 => return Err(Error::TooLarge(max_size)),
-            size if size > self.store.room().await? / 2 => {
+            size if size > self.backend.store.room().await? / 2 => {
                 return Err(store::Error::DiskFull.into());
             }
             _ => {}
         }
         let name = Web::of_url(url.as_str()).ok().and_then(|web| web.name);
-        let spool = self.store.passing_spool().await?;
+        let spool = self.backend.store.passing_spool().await?;
         let version = Version {
             etag: head.etag.clone(),
             last_modified: head.last_modified.clone(),
@@ -212,13 +184,14 @@ impl Library {
             }
         };
         let content = staged.content(arrival.media_type.clone());
-        let is_taken_down = self.catalog.is_blocked(Target::Content(content.id)).await?;
+        let is_taken_down = self.backend.catalog.is_blocked(Target::Content(content.id)).await?;
         let mut entry = None;
         if is_taken_down || (may_be_kept && content.size <= budget) {
             reply.add_age(started.elapsed());
             let (site, url) = (Arc::clone(site), url.clone());
-            let keeping = self.change(|library| async move {
-                library.keep_entry(&site, &url, name, head, &reply, staged).await
+            let entries = Arc::clone(&self.entries);
+            let keeping = self.backend.change(async move {
+                entries.keep_entry(&site, &url, name, head, &reply, staged).await
             });
             entry = keeping
                 .await
@@ -233,7 +206,7 @@ impl Library {
             None if !is_taken_down => {
                 // The origin has replaced the old copy, which must not be served in its place.
                 if let Some(old) = old {
-                    self.remove_entry(old.id).await?;
+                    self.entries.remove_entry(old.id).await?;
                 }
                 tell_readers();
                 Ok(Outcome::Fetched(None))
@@ -248,7 +221,7 @@ impl Library {
         spool: &Arc<Spool>,
         state: &watch::Sender<State>,
     ) -> Result<Staged> {
-        let (size, max_size) = (download.head.size, self.policy.uploads().max_size);
+        let (size, max_size) = (download.head.size, self.backend.policy.uploads().max_size);
         let body = download.into_stream().map_err(io::Error::other).and_then(|bytes| async move {
             let (spool, offset) = (Arc::clone(spool), state.borrow().written);
             let bytes =
@@ -256,64 +229,12 @@ impl Library {
             state.send_modify(|state| state.written += bytes.len() as u64);
             Ok(bytes)
         });
-        self.store.stage(body, size, max_size.0, Form::ToStore).await.map_err(|error| match error {
-            store::Error::OverLimit => Error::TooLarge(max_size),
-            other => as_fetched(other.into()),
-        })
-    }
-
-    async fn keep_entry(
-        &self,
-        site: &Site,
-        url: &Url,
-        name: Option<FileName>,
-        head: Head,
-        reply: &Reply,
-        mut staged: Staged,
-    ) -> Result<OriginEntry> {
-        let (origin, Head { label, etag, last_modified, .. }) = (&site.origin, head);
-        let content =
-            staged.content(MediaType::choose(label.as_deref(), &staged.head, name.as_ref()));
-        let placed = self.store.place(&mut staged).await?;
-        let mut tx = self.catalog.begin().await?;
-        let mut entry = OriginEntry {
-            id: 0,
-            sha256: content.id,
-            infohash: None,
-            size: 0,
-            media_type: content.media_type.clone(),
-            etag,
-            last_modified,
-            reply: reply.to_json(),
-            checked_at: Timestamp::now_in_milliseconds(),
-            is_taken_down: tx.is_blocked(Target::Content(content.id)).await?,
-        };
-        if !entry.is_taken_down {
-            if content.size > origin.budget.0 {
-                return Err(Error::Invalid(format!(
-                    "it is over the budget of the origin {}",
-                    origin.name
-                )));
+        self.backend.store.stage(body, size, max_size.0, Form::ToStore).await.map_err(|error| {
+            match error {
+                store::Error::OverLimit => Error::TooLarge(max_size),
+                other => as_fetched(other.into()),
             }
-            entry.size = content.size;
-            tx.put_content(&content, &staged.hashes).await?;
-        }
-        if entry.size > 0 {
-            let name =
-                name.unwrap_or_else(|| FileName::for_nameless(content.id, &content.media_type));
-            let torrent = Torrent::of_file(&name, content.id, content.size, &staged.hashes.sha1);
-            put_torrent(&mut tx, &torrent).await?;
-            entry.infohash = Some(torrent.summary.infohash);
-        }
-        self.origins.save_uses(&mut tx).await?;
-        tx.put_origin_entry(&origin.name, url.as_str(), &entry).await?;
-        tx.evict(&origin.name, Some(origin.budget.0), usize::MAX).await?;
-        self.store.check_quota(&mut tx).await?;
-        self.store.commit(tx, placed).await?;
-        if entry.is_taken_down {
-            self.store.sweep().await;
-        }
-        Ok(entry)
+        })
     }
 }
 

@@ -9,9 +9,18 @@ use bytes::Bytes;
 use futures_util::stream::BoxStream;
 
 use self::metadata::Metadata;
-use super::{Error, IfFinished, Library, Offer, Result, upload::Admitted};
+use super::{
+    admission::{Admission, Admitted, Offer},
+    backend::Backend,
+    collections::Collections,
+    error::{Error, Result},
+    hold_recorder::HoldRecorder,
+    hold_steps::release_folder,
+    options::IfFinished,
+    uploads::Uploads,
+};
 use crate::{
-    catalog::{File, Progress, Transaction, Upload},
+    catalog::{File, Progress, Upload},
     content::{FileName, Owner, Timestamp, UploadId},
     store::{self, Turn},
 };
@@ -37,7 +46,7 @@ fn parse(text: &str) -> Result<Metadata> {
 impl Metadata {
     fn offer(&self, owner: Owner, length: u64) -> Offer {
         Offer {
-            signer: owner.key(),
+            user: owner.user(),
             authorized: None,
             hash: self.hash,
             size: Some(length),
@@ -49,7 +58,16 @@ impl Metadata {
     }
 }
 
-impl Library {
+/// Creates, continues, finishes and cancels resumable (tus) uploads.
+pub struct ResumableUploads {
+    pub(super) backend: Arc<Backend>,
+    pub(super) admission: Arc<Admission>,
+    pub(super) recorder: Arc<HoldRecorder>,
+    pub(super) uploads: Arc<Uploads>,
+    pub(super) collections: Arc<Collections>,
+}
+
+impl ResumableUploads {
     /// Makes an upload, or takes up the one that the metadata's `resume` key names. That one's
     /// metadata is replaced, so its uploader can change their mind about a name or a visibility.
     pub async fn create_upload(
@@ -58,7 +76,7 @@ impl Library {
         length: u64,
         text: String,
     ) -> Result<Upload> {
-        self.policy.check_uploader(owner)?;
+        self.backend.policy.check_uploader(owner)?;
         let metadata = parse(&text)?;
         let holder = self.holder(owner, &metadata);
         if let Some(earlier) = self.earlier_upload(owner, length, &metadata).await? {
@@ -69,11 +87,11 @@ impl Library {
         }
 
         let held = match (metadata.hash, &metadata.folder) {
-            (Some(id), Some(_)) => self.size_if_held(holder, id).await?,
-            (id, _) => self.size_of_file(holder, id).await?,
+            (Some(id), Some(_)) => self.admission.size_if_held(holder, id).await?,
+            (id, _) => self.admission.size_of_file(holder, id).await?,
         };
-        self.admit(metadata.offer(owner, length), holder, async { Ok(held) }).await?;
-        let (layout, progress) = self.store.plan_upload(length);
+        self.admission.admit(metadata.offer(owner, length), holder, async { Ok(held) }).await?;
+        let (layout, progress) = self.backend.store.plan_upload(length);
         let upload = Upload {
             id: rand::random::<[u8; 16]>().into(),
             owner,
@@ -87,19 +105,20 @@ impl Library {
             was_held: false,
             expires_at: self.upload_expiry(&progress),
         };
-        let adding = self.change(|library| async move {
-            let mut tx = library.catalog.begin().await?;
+        let this = Arc::clone(self);
+        let adding = self.backend.change(async move {
+            let mut tx = this.backend.catalog.begin().await?;
             // Sending again what one has, as a repair, needs no quota: for one upload at a time.
             let is_free =
-                held == length && owner.key().is_some() && !tx.has_free_upload(owner).await?;
+                held == length && owner.user().is_some() && !tx.has_free_upload(owner).await?;
             let reserved = if is_free { 0 } else { length };
             if tx.add_upload(&upload, metadata.resume.as_ref(), reserved).await? > MAX_UNFINISHED {
                 return Err(Error::TooManyUploads(MAX_UNFINISHED));
             }
             if reserved > 0 {
-                library.charge(&mut tx, owner, reserved).await?;
+                this.recorder.charge(&mut tx, owner, reserved).await?;
             }
-            library.commit(tx).await.map(|()| upload)
+            this.backend.commit(tx).await.map(|()| upload)
         });
         let upload = adding.await?;
         if length == 0 { self.settle_upload(owner, upload.id).await } else { Ok(upload) }
@@ -113,7 +132,7 @@ impl Library {
         metadata: &Metadata,
     ) -> Result<Option<UploadId>> {
         let Some(key) = &metadata.resume else { return Ok(None) };
-        let earlier = self.catalog.upload_by_key(owner, key).await?;
+        let earlier = self.backend.catalog.upload_by_key(owner, key).await?;
         let Some(earlier) =
             earlier.filter(|earlier| earlier.length == length && is_current(earlier))
         else {
@@ -124,7 +143,7 @@ impl Library {
             Some(id) => {
                 metadata.folder.is_some()
                     && earlier.folder == metadata.folder
-                    && self.catalog.holds(earlier.holder, id).await?
+                    && self.backend.catalog.holds(earlier.holder, id).await?
             }
         };
         Ok(is_of_use.then_some(earlier.id))
@@ -132,15 +151,15 @@ impl Library {
 
     /// An unsigned upload is the business of whoever knows its id.
     pub async fn upload(&self, caller: Owner, id: UploadId) -> Result<Upload> {
-        let is_callers = |upload: &Upload| upload.owner == caller || upload.owner.key().is_none();
-        let upload = self.catalog.upload(id).await?;
+        let is_callers = |upload: &Upload| upload.owner == caller || upload.owner.user().is_none();
+        let upload = self.backend.catalog.upload(id).await?;
         upload.filter(|upload| is_callers(upload) && is_current(upload)).ok_or(Error::NoSuchUpload)
     }
 
     /// The file that a finished upload made, unless it has been removed since.
     pub async fn uploaded_file(&self, upload: &Upload) -> Result<Option<File>> {
         match upload.content.filter(|_| upload.folder.is_none()) {
-            Some(id) => Ok(self.catalog.file(upload.holder, id).await?),
+            Some(id) => Ok(self.backend.catalog.file(upload.holder, id).await?),
             None => Ok(None),
         }
     }
@@ -168,23 +187,23 @@ impl Library {
         more: Option<More>,
     ) -> Result<Upload> {
         // Before the turn, which no stranger may take from its owner.
-        self.policy.check_uploader(self.upload(caller, id).await?.owner)?;
-        let library = Arc::clone(self);
+        self.backend.policy.check_uploader(self.upload(caller, id).await?.owner)?;
+        let this = Arc::clone(self);
         let working = tokio::spawn(async move {
-            let mut turn = library.store.turns.take(id).await;
-            let mut upload = library.upload(caller, id).await?;
+            let mut turn = this.backend.store.turns.take(id).await;
+            let mut upload = this.upload(caller, id).await?;
             let stated = upload.metadata.clone();
             change(&mut upload);
             if upload.content.is_none() && upload.metadata != stated {
-                library.restate(&upload).await?;
+                this.restate(&upload).await?;
             }
             if let Some(more) = more {
-                library.append(&mut turn, &upload, more).await?;
-                upload = library.upload(caller, id).await?;
+                this.append(&mut turn, &upload, more).await?;
+                upload = this.upload(caller, id).await?;
             }
             if upload.content.is_none() && upload.progress.received == upload.length {
-                library.finish(&mut turn, &upload).await?;
-                upload = library.upload(caller, id).await?;
+                this.finish(&mut turn, &upload).await?;
+                upload = this.upload(caller, id).await?;
             }
             Ok(upload)
         });
@@ -207,12 +226,14 @@ impl Library {
         if received == upload.length {
             return Ok(());
         }
-        let outcome = if self.store.has_bucket() {
-            self.store
+        let outcome = if self.backend.store.has_bucket() {
+            self.backend
+                .store
                 .append_in_bucket(turn, upload, body, |progress| self.upload_expiry(progress))
                 .await
         } else if self.reopen(turn, upload).await? {
-            self.store
+            self.backend
+                .store
                 .append_to_upload(turn, upload, body, |progress| self.save(upload, progress))
                 .await
         } else {
@@ -230,19 +251,19 @@ impl Library {
 
     /// An upload whose bytes were damaged starts again.
     async fn reopen(&self, turn: &mut Turn, upload: &Upload) -> Result<bool> {
-        let is_intact = self.store.reopen_upload(turn, upload).await?;
+        let is_intact = self.backend.store.reopen_upload(turn, upload).await?;
         if !is_intact {
             tracing::warn!("an unfinished upload was damaged on disk, and must start again");
-            self.save(upload, self.store.plan_upload(upload.length).1).await?;
+            self.save(upload, self.backend.store.plan_upload(upload.length).1).await?;
         }
         Ok(is_intact)
     }
 
     async fn restate(&self, upload: &Upload) -> Result<()> {
         let upload = Upload { expires_at: self.upload_expiry(&upload.progress), ..upload.clone() };
-        let mut tx = self.catalog.begin().await?;
+        let mut tx = self.backend.catalog.begin().await?;
         if tx.restate_upload(&upload).await? {
-            self.commit(tx).await
+            self.backend.commit(tx).await
         } else {
             Err(Error::NoSuchUpload)
         }
@@ -250,23 +271,23 @@ impl Library {
 
     async fn save(&self, upload: &Upload, progress: Progress) -> store::Result<()> {
         let has_grown = progress.received > upload.progress.received;
-        let mut tx = self.catalog.begin().await?;
+        let mut tx = self.backend.catalog.begin().await?;
         if !tx.advance_upload(upload.id, progress, self.upload_expiry(&progress)).await? {
             return Err(store::Error::Gone);
         }
         if has_grown {
-            self.store.check_quota(&mut tx).await?;
+            self.backend.store.check_quota(&mut tx).await?;
         }
-        self.store.commit(tx, None).await
+        self.backend.store.commit(tx, None).await
     }
 
     /// The upload's row tells how it went: it may have started again, or another gateway may have finished it.
     async fn finish(self: &Arc<Self>, turn: &mut Turn, upload: &Upload) -> Result<()> {
         let metadata = parse(&upload.metadata)?;
-        let staged = if self.store.has_bucket() {
-            self.store.stage_from_bucket(upload).await
+        let staged = if self.backend.store.has_bucket() {
+            self.backend.store.stage_from_bucket(upload).await
         } else if self.reopen(turn, upload).await? {
-            self.store.stage_upload(turn, upload).await
+            self.backend.store.stage_upload(turn, upload).await
         } else {
             Err(store::Error::Gone)
         };
@@ -279,8 +300,8 @@ impl Library {
             offer.check_hash(staged.id)?;
             let admitted = Admitted::finishing(upload.id, offer, upload.holder);
             match upload.folder {
-                Some(_) => self.keep_part(admitted, staged).await.map(drop),
-                None => self.keep_file(admitted, staged).await.map(drop),
+                Some(_) => self.uploads.keep_part(admitted, staged).await.map(drop),
+                None => self.uploads.keep_file(admitted, staged).await.map(drop),
             }
         };
         let kept = keeping.await;
@@ -291,7 +312,7 @@ impl Library {
         if !matches!(kept, Err(Error::NoSuchUpload)) {
             kept?;
         }
-        self.store.remove_upload(upload.id).await;
+        self.backend.store.remove_upload(upload.id).await;
         Ok(())
     }
 
@@ -303,22 +324,24 @@ impl Library {
         if_finished: IfFinished,
     ) -> Result<()> {
         self.upload(caller, id).await?;
-        let _turn = self.store.turns.take(id).await;
+        let _turn = self.backend.store.turns.take(id).await;
         self.remove_upload(id, if_finished).await
     }
 
     async fn remove_upload(self: &Arc<Self>, id: UploadId, if_finished: IfFinished) -> Result<()> {
-        self.change(|library| async move {
-            let mut tx = library.begin_removal().await?;
-            if if_finished == IfFinished::Refuse && tx.is_upload_finished(id).await? {
-                return Err(Error::Finished);
-            }
-            tx.remove_upload(id).await?;
-            library.commit(tx).await?;
-            library.store.remove_upload(id).await;
-            Ok(())
-        })
-        .await
+        let this = Arc::clone(self);
+        self.backend
+            .change(async move {
+                let mut tx = this.backend.begin_removal().await?;
+                if if_finished == IfFinished::Refuse && tx.is_upload_finished(id).await? {
+                    return Err(Error::Finished);
+                }
+                tx.remove_upload(id).await?;
+                this.backend.commit(tx).await?;
+                this.backend.store.remove_upload(id).await;
+                Ok(())
+            })
+            .await
     }
 
     /// Cancels the uploads of one folder, with the parts that they made, or else all unfinished ones.
@@ -329,90 +352,75 @@ impl Library {
         folder: Option<FileName>,
         if_finished: IfFinished,
     ) -> Result<()> {
-        self.change(|library| async move {
-            let mut tx = library.begin_removal().await?;
-            match folder {
-                Some(folder) => {
-                    if if_finished == IfFinished::Refuse
-                        && tx.uploads_of_folder(owner, &folder).await?.is_empty()
-                    {
-                        return Err(Error::Finished);
+        let this = Arc::clone(self);
+        self.backend
+            .change(async move {
+                let mut tx = this.backend.begin_removal().await?;
+                match folder {
+                    Some(folder) => {
+                        if if_finished == IfFinished::Refuse
+                            && tx.uploads_of_folder(owner, &folder).await?.is_empty()
+                        {
+                            return Err(Error::Finished);
+                        }
+                        release_folder(&mut tx, owner, &folder).await?;
                     }
-                    release_folder(&mut tx, owner, &folder).await?;
-                }
-                None => {
-                    for id in library.catalog.unfinished_uploads(owner).await? {
-                        tx.remove_upload(id).await?;
+                    None => {
+                        for id in this.backend.catalog.unfinished_uploads(owner).await? {
+                            tx.remove_upload(id).await?;
+                        }
                     }
                 }
-            }
-            library.commit(tx).await?;
-            Ok(library.store.sweep_uploads().await?)
-        })
-        .await
+                this.backend.commit(tx).await?;
+                Ok(this.backend.store.sweep_uploads().await?)
+            })
+            .await
     }
 
     /// Frees all that an account holds in uploads and parts.
     pub async fn clear_unfinished(self: &Arc<Self>, owner: Owner) -> Result<()> {
         self.cancel_uploads(owner, None, IfFinished::Forget).await?;
         let holders = match owner {
-            Owner::Key(_) => vec![owner],
-            Owner::Anonymous(_) => self.catalog.anonymous_part_owners().await?,
+            Owner::User(_) => vec![owner],
+            Owner::Anonymous(_) => self.backend.catalog.anonymous_part_owners().await?,
         };
         for holder in holders {
-            self.discard_parts(holder, None).await?;
+            self.collections.discard_parts(holder, None).await?;
         }
         Ok(())
     }
 
     pub async fn expire_uploads(self: &Arc<Self>, now: Timestamp) -> Result<()> {
-        self.change(|library| async move {
-            let mut tx = library.begin_removal().await?;
-            for id in tx.stale_uploads(now, MAX_FINISHED).await? {
-                tx.remove_upload(id).await?;
-            }
-            library.commit(tx).await?;
-            Ok(library.store.sweep_uploads().await?)
-        })
-        .await
-    }
-
-    /// The bytes of an owner's quota that uploads and parts hold.
-    pub async fn unfinished(&self, owner: Owner) -> Result<u64> {
-        Ok(self.catalog.reserved(owner).await? + self.catalog.size_of_parts(owner).await?)
+        let this = Arc::clone(self);
+        self.backend
+            .change(async move {
+                let mut tx = this.backend.begin_removal().await?;
+                for id in tx.stale_uploads(now, MAX_FINISHED).await? {
+                    tx.remove_upload(id).await?;
+                }
+                this.backend.commit(tx).await?;
+                Ok(this.backend.store.sweep_uploads().await?)
+            })
+            .await
     }
 
     /// Who will hold what the upload makes.
     fn holder(&self, owner: Owner, metadata: &Metadata) -> Owner {
         match &metadata.folder {
             Some(folder) => owner.of_parts(folder),
-            None => owner.of_named(metadata.name.as_ref(), self.visibility(metadata.visibility)),
+            None => owner.of_named(
+                metadata.name.as_ref(),
+                self.backend.policy.visibility_or_default(metadata.visibility),
+            ),
         }
     }
 
     fn upload_expiry(&self, progress: &Progress) -> Timestamp {
-        let expiry = self.policy.uploads().expiry;
+        let expiry = self.backend.policy.uploads().expiry;
         Timestamp::now().plus(if progress.received == 0 { expiry.min(MAX_UNBEGUN) } else { expiry })
     }
 }
 
 fn is_current(upload: &Upload) -> bool {
     upload.expires_at >= Timestamp::now()
-}
-
-/// Removes a folder's uploads, and the parts that they made for no other folder.
-pub(super) async fn release_folder(
-    tx: &mut Transaction,
-    owner: Owner,
-    folder: &FileName,
-) -> Result<()> {
-    for (id, content) in tx.uploads_of_folder(owner, folder).await? {
-        tx.remove_upload(id).await?;
-        if let Some(content) = content
-            && !tx.has_upload_of_part(owner.of_parts(folder), content).await?
-        {
-            tx.remove_part(owner.of_parts(folder), content).await?;
-        }
-    }
-    Ok(())
 }

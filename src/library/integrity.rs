@@ -5,7 +5,7 @@ use std::{path::PathBuf, sync::Arc, time::Duration};
 use serde::{Deserialize, Serialize};
 use tokio::{sync::mpsc, time::Instant};
 
-use super::{Library, Result};
+use super::{backend::Backend, error::Result};
 use crate::{
     config::{Rate, Storage},
     content::{Content, ContentId, FileName, Timestamp},
@@ -74,28 +74,34 @@ pub struct Scrub {
     damaged: Vec<ContentId>,
 }
 
-impl Library {
+/// Verifies stored content against its hashes and repairs it, for `seedhead check` and the scrub.
+pub struct IntegrityChecker {
+    pub(super) backend: Arc<Backend>,
+}
+
+impl IntegrityChecker {
     /// Stops if no one listens.
     pub async fn check(
         self: &Arc<Self>,
         check: Check,
         findings: mpsc::Sender<Finding>,
     ) -> Result<()> {
-        for fault in self.catalog.faults().await? {
+        for fault in self.backend.catalog.faults().await? {
             let _ = findings.send(Finding::Catalog { fault }).await;
         }
-        for path in self.store.find_unknown().await? {
+        for path in self.backend.store.find_unknown().await? {
             let _ = findings.send(Finding::Unknown { path }).await;
         }
-        let backup = check.from.map(|path| self.store.shelves_of_backup(&path));
-        let total = self.catalog.totals().await?.bytes;
+        let backup = check.from.map(|path| self.backend.store.shelves_of_backup(&path));
+        let total = self.backend.catalog.totals().await?.bytes;
         let (mut after, mut contents, mut checked, mut told) = (None, 0, 0, Instant::now());
         while let Some(content) =
-            self.catalog.content_after(after).await?.filter(|_| !findings.is_closed())
+            self.backend.catalog.content_after(after).await?.filter(|_| !findings.is_closed())
         {
             let mut damaged = Vec::new();
             for index in 0..content.digests.len() {
-                damaged.extend(self.store.is_damaged(&content, index).await?.then_some(index));
+                damaged
+                    .extend(self.backend.store.is_damaged(&content, index).await?.then_some(index));
                 checked += content.pieces().len_of(index) as u64;
                 if told.elapsed() > Duration::from_millis(250) {
                     told = Instant::now();
@@ -103,9 +109,9 @@ impl Library {
                 }
             }
             if damaged.is_empty() {
-                self.store.damage.clear_content(content.id);
+                self.backend.store.damage.clear_content(content.id);
             } else {
-                let name = self.catalog.any_name(content.id).await?;
+                let name = self.backend.catalog.any_name(content.id).await?;
                 let (outcome, reason) = match check.repair {
                     true => self.mend(&content, &damaged, backup.as_ref()).await?,
                     false => (Outcome::Damaged, None),
@@ -134,40 +140,42 @@ impl Library {
         backup: Option<&Shelves>,
     ) -> Result<(Outcome, Option<String>)> {
         let (id, damaged, backup) = (content.id, damaged.to_vec(), backup.cloned());
-        let mending = self.change(|library| async move {
-            match library.store.repair(id, &damaged, backup.as_ref()).await {
+        let this = Arc::clone(self);
+        let mending = self.backend.change(async move {
+            match this.backend.store.repair(id, &damaged, backup.as_ref()).await {
                 Ok(true) => return Ok((Outcome::Repaired, None)),
                 Err(few @ store::Error::TooFewShards { .. }) => {
                     return Ok((Outcome::Damaged, Some(few.to_string())));
                 }
                 repaired => drop(repaired?),
             }
-            let mut tx = library.catalog.begin().await?;
+            let mut tx = this.backend.catalog.begin().await?;
             for source in tx.sources_of(id).await? {
-                library.media.remake(&mut tx, source).await?;
+                this.backend.media.remake(&mut tx, source).await?;
             }
             // Someone may hold it as a file of their own as well.
             if tx.has_content(id).await? {
                 return Ok((Outcome::Damaged, None));
             }
-            library.commit(tx).await.map(|()| (Outcome::Remade, None))
+            this.backend.commit(tx).await.map(|()| (Outcome::Remade, None))
         });
         let (outcome, reason) = mending.await?;
         if outcome != Outcome::Damaged {
             tracing::info!("{id} was damaged, and has been mended");
-            self.store.damage.clear_content(id);
+            self.backend.store.damage.clear_content(id);
         }
         Ok((outcome, reason))
     }
 
     pub async fn scrub_state(&self) -> Result<Scrub> {
-        Ok(self.catalog.note(NOTE).await?.unwrap_or_default())
+        Ok(self.backend.catalog.note(NOTE).await?.unwrap_or_default())
     }
 
     async fn save_scrub(&self, state: Scrub) -> Result<()> {
         Ok(self
+            .backend
             .catalog
-            .save_note(NOTE, &Scrub { damaged: self.store.damage.contents(), ..state })
+            .save_note(NOTE, &Scrub { damaged: self.backend.store.damage.contents(), ..state })
             .await?)
     }
 
@@ -176,7 +184,7 @@ impl Library {
     pub async fn keep_scrubbing(self: &Arc<Self>, settings: &Storage) -> Result<()> {
         let Scrub { mut after, mut finished_at, damaged } = self.scrub_state().await?;
         for id in damaged {
-            if let Some(content) = self.catalog.content(id).await? {
+            if let Some(content) = self.backend.catalog.content(id).await? {
                 self.scrub(&content, settings.scrub_rate).await?;
             }
         }
@@ -189,7 +197,7 @@ impl Library {
                 tokio::time::sleep(rest.max(FIRST_SCRUB_AFTER.min(settings.scrub_interval))).await;
             }
             let mut saved = Instant::now();
-            while let Some(content) = self.catalog.content_after(after).await? {
+            while let Some(content) = self.backend.catalog.content_after(after).await? {
                 let is_whole = self.scrub(&content, settings.scrub_rate).await?;
                 after = Some(content.id);
                 if !is_whole || saved.elapsed() > SAVE_EVERY {
@@ -208,7 +216,7 @@ impl Library {
         for index in 0..content.digests.len() {
             let cost = MIN_COST.max(content.pieces().len_of(index) as u64);
             let next = Instant::now() + Duration::from_secs_f64(cost as f64 / rate as f64);
-            damaged.extend(self.store.is_damaged(content, index).await?.then_some(index));
+            damaged.extend(self.backend.store.is_damaged(content, index).await?.then_some(index));
             tokio::time::sleep_until(next).await;
         }
         Ok(damaged.is_empty() || self.mend(content, &damaged, None).await?.0 != Outcome::Damaged)

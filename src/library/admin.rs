@@ -1,0 +1,44 @@
+//! The proof that a user is an admin, and the entry that each admin action writes to the admin log.
+
+use std::fmt::Display;
+
+use super::error::Result;
+use crate::{
+    catalog::{LogEntry, Transaction},
+    content::{Owner, Timestamp, printable},
+};
+
+/// The most bytes of a report's text or an admin's reason that are kept.
+const MAX_TEXT: usize = 2000;
+
+/// Proof that a user is an admin. Only `Policy::admin` makes this value.
+#[derive(Clone, Copy)]
+pub struct Admin(pub(super) Owner);
+
+impl Admin {
+    pub(super) async fn log(
+        self,
+        tx: &mut Transaction,
+        action: &str,
+        subject: impl Display,
+        note: &str,
+    ) -> Result<()> {
+        let (subject, note) = (subject.to_string(), line(note));
+        tracing::info!(admin = %self.0, action, subject = subject.as_str(), note = note.as_str(), "admin action");
+        Ok(tx
+            .log(&LogEntry {
+                admin: self.0,
+                action: action.into(),
+                subject,
+                note,
+                created: Timestamp::now(),
+            })
+            .await?)
+    }
+}
+
+/// Someone's words, fit for a log line.
+pub(super) fn line(text: &str) -> String {
+    let words = text.split_whitespace().collect::<Vec<_>>().join(" ");
+    printable(&words[..words.floor_char_boundary(MAX_TEXT)])
+}

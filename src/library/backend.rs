@@ -1,0 +1,51 @@
+//! What every part of the library works on. It is private to the library, so that the HTTP handlers
+//! cannot reach the store or the catalog.
+
+use std::sync::Arc;
+
+use super::{
+    error::{Error, Result},
+    policy::Policy,
+};
+use crate::{
+    catalog::{Catalog, Transaction},
+    content::{ContentId, Target},
+    gate::ReadGate,
+    media::Media,
+    store::Store,
+};
+
+/// The store, the catalog and the upload policy, as the parts of the library share them.
+pub(super) struct Backend {
+    pub store: Arc<Store>,
+    pub catalog: Catalog,
+    pub gate: ReadGate,
+    pub policy: Policy,
+    pub media: Arc<Media>,
+}
+
+impl Backend {
+    /// Runs a change in a task of its own, so that it completes even if the client disconnects.
+    pub async fn change<T: Send + 'static>(
+        &self,
+        change: impl Future<Output = Result<T>> + Send + 'static,
+    ) -> Result<T> {
+        self.store.change(change).await
+    }
+
+    /// Begins a transaction that frees space, and therefore must work on a full disk.
+    pub async fn begin_removal(&self) -> Result<Transaction> {
+        self.store.adjust_reserve().await;
+        Ok(self.catalog.begin().await?)
+    }
+
+    pub async fn commit(&self, tx: Transaction) -> Result<()> {
+        Ok(self.store.commit(tx, None).await?)
+    }
+
+    /// Fails if an admin has taken this content down.
+    pub async fn check_not_blocked(&self, id: ContentId) -> Result<()> {
+        let target = Target::Content(id);
+        if self.catalog.is_blocked(target).await? { Err(Error::Blocked(target)) } else { Ok(()) }
+    }
+}

@@ -1,0 +1,257 @@
+//! Writes an owner's file or collection into a transaction, and charges the owner's quota.
+//!
+//! An owner has at most one file of some content, which its SHA-256 names. A second name or torrent for
+//! the same bytes is kept beside that file as a collection of one file, which its infohash names.
+
+use std::{collections::HashSet, sync::Arc};
+
+use super::{
+    admission::{Admitted, Offer},
+    backend::Backend,
+    error::{Error, Result},
+    hold_steps::{check_may_publish, finish_import, put_torrent, release_folder},
+    options::{Added, Edit, IfHeld},
+};
+use crate::{
+    catalog::{Collection, File, Import, Transaction},
+    content::{
+        Content, ContentId, FileName, MediaType, Owner, RelativePath, Target, Timestamp, Visibility,
+    },
+    torrent::Torrent,
+};
+
+/// A collection to be made, but for its files.
+pub(super) struct Draft {
+    pub owner: Owner,
+    pub name: FileName,
+    pub visibility: Option<Visibility>,
+    pub if_held: IfHeld,
+    pub ending: Option<Ending>,
+}
+
+/// What a collection's files came by, which ends as it is made.
+pub(super) enum Ending {
+    Uploads(Owner, FileName),
+    Import(Box<Import>),
+}
+
+/// Writes the catalog rows that give an owner a file or a collection.
+pub struct HoldRecorder {
+    pub(super) backend: Arc<Backend>,
+}
+
+impl HoldRecorder {
+    /// The check that counts: it is inside the transaction, so it holds for racing uploads too.
+    pub(super) async fn charge(
+        &self,
+        tx: &mut Transaction,
+        owner: Owner,
+        bytes: u64,
+    ) -> Result<()> {
+        let used = tx.charge(owner, bytes).await?;
+        self.backend.policy.check_quota(owner, used - bytes, bytes)
+    }
+
+    /// A second upload by the same owner changes what it states, and leaves the rest as it was.
+    /// See [`IfHeld`].
+    pub(super) async fn record_file(
+        &self,
+        tx: &mut Transaction,
+        Admitted { mut offer, owner, .. }: Admitted,
+        &Added { item: ref content, is_new }: &Added<Content>,
+        sha1: &[u8],
+    ) -> Result<File> {
+        // New content has no file and no media yet, and already has this file's type.
+        let before = if is_new { None } else { tx.file(owner, content.id).await? };
+        let mut file = match before {
+            Some(mut file) => {
+                tx.renew_holding(owner, Target::Content(content.id), content.created_at).await?;
+                if offer.if_held == IfHeld::Keep {
+                    return Ok(file);
+                }
+                // The same bytes under a private name must not publish that name by the way.
+                if file.visibility == Visibility::Public
+                    && self.backend.policy.visibility_or_default(offer.visibility)
+                        != Visibility::Public
+                {
+                    offer.name.take_if(|_| offer.visibility.is_none());
+                }
+                self.split_off_imported_torrent(tx, &mut file, &offer).await?;
+                file
+            }
+            None => {
+                self.charge(tx, owner, content.size).await?;
+                File {
+                    owner,
+                    content: content.id,
+                    size: content.size,
+                    name: FileName::for_nameless(content.id, &content.media_type),
+                    media_type: content.media_type.clone(),
+                    visibility: self.backend.policy.visibility_or_default(None),
+                    uploaded_at: content.created_at,
+                    torrent: None,
+                    media: if is_new { None } else { tx.media(content.id).await? },
+                }
+            }
+        };
+        if offer.label.as_deref().and_then(MediaType::from_label).is_some()
+            || file.media_type.is_generic()
+        {
+            file.media_type = content.media_type.clone();
+        }
+        Edit { name: offer.name, visibility: offer.visibility }.apply(tx, &mut file, sha1).await?;
+        if !is_new {
+            tx.settle_type(content.id).await?;
+        }
+        Ok(file)
+    }
+
+    pub(super) async fn record_collection(
+        &self,
+        tx: &mut Transaction,
+        Draft { owner, name, mut visibility, mut if_held, ending }: Draft,
+        torrent: &Torrent,
+        paths: Vec<RelativePath>,
+    ) -> Result<Added<Collection>> {
+        let contents: HashSet<ContentId> =
+            torrent.files().iter().map(|file| file.content).collect();
+        let target = Target::Torrent(torrent.summary.infohash);
+        self.backend.policy.check_uploader(owner)?;
+        for &id in &contents {
+            if !tx.has_content(id).await? {
+                return Err(Error::MissingContent(id));
+            }
+        }
+        put_torrent(tx, torrent).await?;
+        for &id in &contents {
+            tx.remove_part(owner, id).await?;
+        }
+        let held = tx.collection(owner, torrent.summary.infohash).await?;
+        match ending {
+            Some(Ending::Uploads(caller, folder)) => release_folder(tx, caller, &folder).await?,
+            Some(Ending::Import(import)) => {
+                visibility = finish_import(tx, &import, target, visibility).await?;
+                // Its owner may import something again in order to publish it.
+                if visibility == Some(Visibility::Public) && import.mirror.is_none() {
+                    if_held = IfHeld::Update;
+                }
+            }
+            None => {}
+        }
+        if let Some(mut held) = held {
+            if let Some(visibility) = visibility.filter(|_| if_held == IfHeld::Update) {
+                check_may_publish(tx, held.torrent.infohash, visibility).await?;
+                held.visibility = visibility;
+                tx.update_collection(&held).await?;
+            }
+            tx.renew_holding(owner, target, Timestamp::now()).await?;
+            return Ok(Added { item: held, is_new: false });
+        }
+        let collection = Collection {
+            owner,
+            name,
+            visibility: self.backend.policy.visibility_or_default(visibility),
+            file_count: paths.len() as u64,
+            uploaded_at: Timestamp::now(),
+            torrent: torrent.summary.clone(),
+        };
+        self.charge(tx, owner, torrent.summary.size).await?;
+        tx.add_collection(&collection, &paths).await?;
+        Ok(Added { item: collection, is_new: true })
+    }
+
+    /// Ends an import of bytes that its owner has as the file `held`. That file keeps its name and its
+    /// torrent, and is never unlisted. `torrent` is the one that was imported, if there was one.
+    pub(super) async fn import_beside(
+        &self,
+        tx: &mut Transaction,
+        import: &Import,
+        mut held: File,
+        offer: Offer,
+        torrent: Option<Torrent>,
+    ) -> Result<()> {
+        let (owner, id) = (held.owner, held.content);
+        let held_infohash = held.torrent.as_ref().map(|torrent| torrent.infohash);
+        let is_held_private = match held_infohash {
+            Some(infohash) => tx.is_private(infohash).await?,
+            None => false,
+        };
+        let name = offer.name.unwrap_or_else(|| held.name.clone());
+        let wants_public = offer.visibility == Some(Visibility::Public);
+        let torrent = match torrent {
+            None if held.size > 0 && (name != held.name || (is_held_private && wants_public)) => {
+                Some(Torrent::of_file(
+                    &name,
+                    id,
+                    held.size,
+                    &self.backend.catalog.sha1_pieces(id).await?,
+                ))
+            }
+            imported => imported,
+        };
+        match torrent.filter(|torrent| Some(torrent.summary.infohash) != held_infohash) {
+            Some(torrent) if import.mirror.is_none() => {
+                let paths = vec![RelativePath::of_name(&name)];
+                let ending = Ending::Import(import.clone().into());
+                let draft = Draft {
+                    owner,
+                    name,
+                    visibility: offer.visibility,
+                    if_held: IfHeld::Keep,
+                    ending: Some(ending),
+                };
+                return self.record_collection(tx, draft, &torrent, paths).await.map(drop);
+            }
+            // A mirror seeds every torrent that is announced, and lists the content once.
+            Some(torrent) => {
+                put_torrent(tx, &torrent).await?;
+                tx.lend_hold(id, Some(owner), torrent.summary.infohash).await?;
+            }
+            None => {}
+        }
+        let target = Target::Content(id);
+        let visibility = finish_import(tx, import, target, offer.visibility).await?;
+        tx.take_over_part(owner, id).await?;
+        tx.renew_holding(owner, target, Timestamp::now()).await?;
+        if visibility == Some(Visibility::Public) && import.mirror.is_none() && name == held.name {
+            held.visibility = Visibility::Public;
+            tx.put_file(&held).await?;
+        }
+        Ok(())
+    }
+
+    /// If an upload is about to displace the imported torrent of a file, that torrent becomes a
+    /// collection, so that it can still be listed and removed.
+    pub(super) async fn split_off_imported_torrent(
+        &self,
+        tx: &mut Transaction,
+        file: &mut File,
+        offer: &Offer,
+    ) -> Result<()> {
+        let Some(torrent) = file.torrent.clone() else { return Ok(()) };
+        let is_renamed = offer.name.as_ref().is_some_and(|name| *name != file.name);
+        let is_displaced = match (is_renamed, offer.visibility) {
+            (true, _) => tx.is_imported(torrent.infohash).await?,
+            (false, Some(Visibility::Public)) => tx.is_private(torrent.infohash).await?,
+            _ => false,
+        };
+        if !is_displaced {
+            return Ok(());
+        }
+        tx.drop_hold(file, torrent.infohash).await?;
+        file.torrent = None;
+        if tx.collection(file.owner, torrent.infohash).await?.is_none() {
+            self.charge(tx, file.owner, file.size).await?;
+            let collection = Collection {
+                owner: file.owner,
+                name: file.name.clone(),
+                visibility: file.visibility,
+                file_count: 1,
+                uploaded_at: file.uploaded_at,
+                torrent,
+            };
+            tx.add_collection(&collection, &[RelativePath::of_name(&file.name)]).await?;
+        }
+        Ok(())
+    }
+}

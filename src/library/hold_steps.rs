@@ -1,0 +1,96 @@
+//! Steps that several of the transactions which add or change a hold have in common.
+
+use super::{
+    error::{Error, Result},
+    options::Edit,
+};
+use crate::{
+    catalog::{File, Import, Transaction},
+    content::{FileName, InfoHash, Owner, Target, Visibility},
+    torrent::Torrent,
+};
+
+/// Each name that a file has had keeps a torrent.
+const MAX_NAMES: usize = 1000;
+
+impl Edit {
+    /// Writes the changed file. A new name gives it a new torrent, and until then an imported one stays.
+    pub(super) async fn apply(
+        self,
+        tx: &mut Transaction,
+        file: &mut File,
+        sha1: &[u8],
+    ) -> Result<()> {
+        if let Some(name) = self.name.filter(|name| *name != file.name) {
+            (file.name, file.torrent) = (name, None);
+        }
+        file.visibility = self.visibility.unwrap_or(file.visibility);
+        if let Some(kept) = &file.torrent {
+            check_may_publish(tx, kept.infohash, file.visibility).await?;
+        } else if file.size > 0 {
+            let torrent = Torrent::of_file(&file.name, file.content, file.size, sha1);
+            put_torrent(tx, &torrent).await?;
+            file.torrent = Some(torrent.summary);
+        }
+        if tx.put_file(file).await? > MAX_NAMES {
+            let reason = format!(
+                "a file can have {MAX_NAMES} names over its life; remove it and upload it again"
+            );
+            return Err(Error::Invalid(reason));
+        }
+        Ok(())
+    }
+}
+
+pub(super) async fn put_torrent(tx: &mut Transaction, torrent: &Torrent) -> Result<()> {
+    let target = Target::Torrent(torrent.summary.infohash);
+    if tx.is_blocked(target).await? {
+        return Err(Error::Blocked(target));
+    }
+    if tx.put_torrent(torrent).await? { Ok(()) } else { Err(Error::InfohashTaken) }
+}
+
+pub(super) async fn check_may_publish(
+    tx: &mut Transaction,
+    infohash: InfoHash,
+    visibility: Visibility,
+) -> Result<()> {
+    if visibility == Visibility::Public && tx.is_private(infohash).await? {
+        return Err(Error::Invalid(
+            "this is a private torrent, so it cannot be made public".into(),
+        ));
+    }
+    Ok(())
+}
+
+/// Ends an import in the transaction that makes its result. Returns the visibility for that result: the
+/// `stated` one, unless the import has been unlisted since it began.
+pub(super) async fn finish_import(
+    tx: &mut Transaction,
+    import: &Import,
+    result: Target,
+    stated: Option<Visibility>,
+) -> Result<Option<Visibility>> {
+    if !tx.finish_import(import.id, result).await? {
+        return Err(Error::NoSuchImport);
+    }
+    let now = tx.import(import.id).await?.and_then(|import| import.visibility);
+    Ok(now.filter(|&now| now == Visibility::Unlisted).or(stated))
+}
+
+/// Removes a folder's uploads, and the parts that they made for no other folder.
+pub(super) async fn release_folder(
+    tx: &mut Transaction,
+    owner: Owner,
+    folder: &FileName,
+) -> Result<()> {
+    for (id, content) in tx.uploads_of_folder(owner, folder).await? {
+        tx.remove_upload(id).await?;
+        if let Some(content) = content
+            && !tx.has_upload_of_part(owner.of_parts(folder), content).await?
+        {
+            tx.remove_part(owner.of_parts(folder), content).await?;
+        }
+    }
+    Ok(())
+}

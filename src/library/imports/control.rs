@@ -1,0 +1,245 @@
+//! What an owner can do with imports: start, list, restart, unlist and remove them.
+
+use std::{sync::Arc, time::Duration};
+
+use serde_json::json;
+
+use super::selection::{self, Pick};
+use crate::{
+    catalog::{Import, Transaction},
+    config::Size,
+    content::{ContentId, FileName, ImportId, Owner, Timestamp, Visibility},
+    fetch::{Fetcher, Source},
+    library::{
+        admin::Admin,
+        admission::{Admission, Offer},
+        backend::Backend,
+        collections::Collections,
+        error::{Error, Result},
+        options::IfFinished,
+        uploads::Uploads,
+    },
+    torrent::Metainfo,
+};
+
+/// Of one owner.
+const MAX_UNDER_WAY: usize = 100;
+const MAX_ENDED: usize = 100;
+const MAX_SELECTION: Size = Size(1_000_000);
+const KEEP_ENDED: Duration = Duration::from_secs(30 * 86_400);
+
+#[derive(Default, serde::Deserialize, utoipa::ToSchema)]
+#[serde(deny_unknown_fields)]
+pub struct NewImport {
+    /// A URL, a `blossom:` URI or a magnet.
+    pub source: String,
+    /// For a file that is fetched over HTTP, as is `name`.
+    pub sha256: Option<ContentId>,
+    pub name: Option<FileName>,
+    pub visibility: Option<Visibility>,
+    /// Of a torrent's files. With none, only their list is fetched.
+    pub select: Option<Vec<Pick>>,
+}
+
+pub(super) async fn enqueue(tx: &mut Transaction, import: &Import) -> Result<()> {
+    let kind = if import.mirror.is_some() { Mirroring::KIND } else { Importer::KIND };
+    Ok(tx.enqueue(kind, import.id.as_bytes(), 0, Timestamp::now()).await?)
+}
+
+fn to_keep(picks: Option<Vec<Pick>>) -> Result<Option<String>> {
+    match picks.map(|picks| json!(picks).to_string()) {
+        Some(json) if json.len() as u64 > MAX_SELECTION.0 => Err(Error::Invalid(format!(
+            "a selection is at most {MAX_SELECTION}; name folders, or indexes"
+        ))),
+        json => Ok(json),
+    }
+}
+
+/// Starts, lists and cancels imports. An import is a job that downloads a URL or a torrent into the store.
+pub struct Imports {
+    pub(in crate::library) backend: Arc<Backend>,
+    pub(in crate::library) admission: Arc<Admission>,
+    pub(in crate::library) uploads: Arc<Uploads>,
+    pub(in crate::library) collections: Arc<Collections>,
+    pub(in crate::library) fetcher: Fetcher,
+}
+
+impl Imports {
+    /// `uploaded` is a .torrent, in place of the source. What is sure to fail is refused here.
+    pub async fn start_import(
+        self: &Arc<Self>,
+        owner: Owner,
+        new: NewImport,
+        uploaded: Option<Metainfo>,
+    ) -> Result<Import> {
+        self.backend.policy.check_uploader(owner)?;
+        let title = match &uploaded {
+            Some(Metainfo { info, .. }) => {
+                if let Some(picks) = &new.select {
+                    selection::choose(info, picks)?;
+                }
+                Some(info.name.clone())
+            }
+            None => self.check_source(owner, &new).await?,
+        };
+        let import = Import {
+            sha256: new.sha256,
+            title: new.name.clone().or(title),
+            name: new.name,
+            visibility: new.visibility,
+            selection: to_keep(new.select)?,
+            ..Import::new(owner, new.source.trim().to_owned())
+        };
+        let mut tx = self.backend.catalog.begin().await?;
+        self.make_room_for_import(&mut tx, owner).await?;
+        tx.add_import(&import, None).await?;
+        if let Some(uploaded) = uploaded {
+            tx.put_import_metainfo(import.id, &uploaded.bytes).await?;
+        }
+        enqueue(&mut tx, &import).await?;
+        self.backend.commit(tx).await?;
+        self.import(owner, import.id).await
+    }
+
+    /// Returns what the source seems to be called.
+    async fn check_source(&self, owner: Owner, new: &NewImport) -> Result<Option<FileName>> {
+        let web = match new.source.parse().map_err(Error::Invalid)? {
+            Source::Magnet(magnet) => return Ok(magnet.name.and_then(|name| name.parse().ok())),
+            Source::Web(web) => web,
+        };
+        let offer = Offer { hash: new.sha256.or(web.hash), size: web.size, ..Offer::default() };
+        let (held, is_here) = (
+            self.admission.size_of_file(owner, offer.hash),
+            self.admission.is_stored(offer.hash).await?,
+        );
+        self.admission.admit(offer, owner, held).await?;
+        match &web.urls[..] {
+            _ if is_here || !web.authors.is_empty() => {}
+            [] => {
+                return Err(Error::Invalid(
+                    "this names no server that has it; add ?xs=HOST to a blossom: URI".into(),
+                ));
+            }
+            [only] => self.fetcher.check(only).await?,
+            _ => {}
+        }
+        Ok(web.name)
+    }
+
+    async fn make_room_for_import(&self, tx: &mut Transaction, owner: Owner) -> Result<()> {
+        let imports = self.backend.catalog.imports(owner).await?;
+        let (under_way, ended): (Vec<_>, Vec<_>) = imports.iter().partition(|it| it.is_under_way());
+        if under_way.len() >= MAX_UNDER_WAY {
+            return Err(Error::TooManyImports(MAX_UNDER_WAY));
+        }
+        for import in ended.into_iter().skip(MAX_ENDED) {
+            tx.remove_import(import.id).await?;
+        }
+        Ok(())
+    }
+
+    /// An owner's imports, newest first.
+    pub async fn list(&self, owner: Owner) -> Result<Vec<Import>> {
+        Ok(self.backend.catalog.imports(owner).await?)
+    }
+
+    /// The newest imports that `[[mirrors]]` has started.
+    pub async fn list_mirrored(&self, _: Admin, limit: usize) -> Result<Vec<Import>> {
+        Ok(self.backend.catalog.mirrored(limit).await?)
+    }
+
+    /// Admins also have the mirrors' imports.
+    pub async fn import(&self, owner: Owner, id: ImportId) -> Result<Import> {
+        let is_theirs = |it: &Import| {
+            it.owner == owner || (it.mirror.is_some() && self.backend.policy.is_admin(owner))
+        };
+        self.backend.catalog.import(id).await?.filter(is_theirs).ok_or(Error::NoSuchImport)
+    }
+
+    /// The .torrent of an import that has come to know it, and has made nothing yet.
+    pub async fn metainfo_of(&self, import: &Import) -> Result<Option<Metainfo>> {
+        let bytes = self.backend.catalog.import_metainfo(import.id).await?;
+        bytes.map(|bytes| Metainfo::parse(bytes.into()).map_err(Error::Invalid)).transpose()
+    }
+
+    /// Runs an import that has failed, or has only listed its files. None keeps its selection.
+    pub async fn restart_import(
+        &self,
+        owner: Owner,
+        id: ImportId,
+        select: Option<Vec<Pick>>,
+    ) -> Result<Import> {
+        self.backend.policy.check_uploader(owner)?;
+        if let Some((picks, known)) =
+            select.as_ref().zip(self.metainfo_of(&self.import(owner, id).await?).await?)
+        {
+            selection::choose(&known.info, picks)?;
+        }
+        let mut tx = self.backend.catalog.begin().await?;
+        let import = self.import(owner, id).await?;
+        if import.is_under_way() || import.result.is_some() {
+            return Err(Error::Invalid(format!(
+                "this import is {}; start another",
+                import.status()
+            )));
+        }
+        let selection = to_keep(select)?.or(import.selection);
+        let import = Import { selection, size: None, bookmark: None, ..import };
+        tx.update_import(&import).await?;
+        enqueue(&mut tx, &import).await?;
+        self.backend.commit(tx).await?;
+        self.import(owner, id).await
+    }
+
+    /// For an import that has made nothing yet.
+    pub async fn unlist_import(&self, owner: Owner, id: ImportId) -> Result<Import> {
+        self.import(owner, id).await?;
+        let mut tx = self.backend.catalog.begin().await?;
+        if tx.import(id).await?.ok_or(Error::NoSuchImport)?.result.is_some() {
+            return Err(Error::Finished);
+        }
+        tx.unlist_import(id).await?;
+        self.backend.commit(tx).await?;
+        self.import(owner, id).await
+    }
+
+    /// Stops it if it is under way. What it has made stays.
+    pub async fn remove_import(
+        &self,
+        owner: Owner,
+        id: ImportId,
+        if_finished: IfFinished,
+    ) -> Result<()> {
+        self.import(owner, id).await?;
+        let mut tx = self.backend.begin_removal().await?;
+        let import = tx.import(id).await?.ok_or(Error::NoSuchImport)?;
+        if import.result.is_some() && if_finished == IfFinished::Refuse {
+            return Err(Error::Finished);
+        }
+        match import.mirror {
+            // Its row is what keeps the mirror from starting it again.
+            Some(_) => tx.stop_import(id).await?,
+            None => tx.remove_import(id).await?,
+        }
+        self.backend.commit(tx).await?;
+        Ok(self.backend.store.remove_spool(id).await?)
+    }
+
+    /// Forgets old imports, and removes the spools that no job will use.
+    pub async fn expire_imports(&self, now: Timestamp) -> Result<()> {
+        let mut tx = self.backend.begin_removal().await?;
+        for id in tx.old_imports(now.minus(KEEP_ENDED)).await? {
+            tx.remove_import(id).await?;
+        }
+        self.backend.commit(tx).await
+    }
+
+    pub async fn sweep_spools(&self) -> Result<()> {
+        for id in self.backend.store.spools().await? {
+            if !self.backend.catalog.import(id).await?.is_some_and(|import| import.is_under_way()) {
+                self.backend.store.remove_spool(id).await?;
+            }
+        }
+        Ok(())
+    }
+}

@@ -1,0 +1,114 @@
+//! Paged lists from the catalog. Each list checks that its caller may see the rows that it selects.
+
+use std::sync::Arc;
+
+use super::{
+    admin::Admin,
+    backend::Backend,
+    error::{Error, Result},
+};
+use crate::{
+    catalog::{
+        Account, Block, Collection, File, LogEntry, Page, Position, QueuedJob, Report, Scope,
+        Subject,
+    },
+    content::{ContentId, EventId, Owner, Target, Visibility},
+    gate::Caller,
+};
+
+/// The most collections that an admin is shown as the holders of one hash.
+const MAX_HOLDING_COLLECTIONS: usize = 100;
+
+/// The paged lists of files, collections and announcements, and the lists that only admins see.
+pub struct Lists {
+    pub(super) backend: Arc<Backend>,
+}
+
+impl Lists {
+    pub async fn files(&self, caller: Caller, page: &Page) -> Result<Vec<(Position, File)>> {
+        self.check_scope(caller, page.scope)?;
+        Ok(self.backend.catalog.files(page).await?)
+    }
+
+    pub async fn collections(
+        &self,
+        caller: Caller,
+        page: &Page,
+    ) -> Result<Vec<(Position, Collection)>> {
+        self.check_scope(caller, page.scope)?;
+        Ok(self.backend.catalog.collections(page).await?)
+    }
+
+    /// Anyone may list what is public. Unlisted rows are listed only for their owner and for admins.
+    fn check_scope(&self, caller: Caller, scope: Scope) -> Result<()> {
+        let is_admin = || caller.owner().is_some_and(|owner| self.backend.policy.is_admin(owner));
+        let is_allowed = match scope {
+            Scope::Public | Scope::PublishedBy(_) => true,
+            Scope::OwnedBy(owner) => caller.owner() == Some(owner) || is_admin(),
+            Scope::All | Scope::Anonymous => is_admin(),
+        };
+        if is_allowed { Ok(()) } else { Err(Error::Unknown("there is no such list")) }
+    }
+
+    /// The position of a file in its owner's list, if the file is public or is the caller's own.
+    pub async fn position_of_file(
+        &self,
+        caller: Caller,
+        owner: Owner,
+        id: ContentId,
+    ) -> Result<Option<Position>> {
+        let found = self.backend.catalog.position_of_file(owner, id).await?;
+        let is_own = caller.owner() == Some(owner);
+        let visible = found.filter(|&(_, visibility)| is_own || visibility == Visibility::Public);
+        Ok(visible.map(|(position, _)| position))
+    }
+
+    /// What followed keys have announced, each item as JSON.
+    pub async fn discovered(&self, page: &Page) -> Result<Vec<(Position, (String,))>> {
+        Ok(self.backend.catalog.discovered(page).await?)
+    }
+
+    /// The kind and id of each Nostr event that announces an owner's public file or collection.
+    pub async fn announcements(
+        &self,
+        subject: Subject,
+        owner: Owner,
+    ) -> Result<Vec<(u16, EventId)>> {
+        Ok(self.backend.catalog.announcements(subject, owner).await?)
+    }
+
+    /// Every owner's files and collections that hold some content or a torrent.
+    pub async fn holders(&self, _: Admin, target: Target) -> Result<(Vec<File>, Vec<Collection>)> {
+        let catalog = &self.backend.catalog;
+        let files = catalog.files_of(target).await?;
+        Ok((files, catalog.collections_of(target, MAX_HOLDING_COLLECTIONS).await?))
+    }
+
+    pub async fn open_reports(&self, _: Admin, page: &Page) -> Result<Vec<(Position, Report)>> {
+        Ok(self.backend.catalog.open_reports(page).await?)
+    }
+
+    /// The hashes that admins have taken down.
+    pub async fn blocks(&self, _: Admin, page: &Page) -> Result<Vec<(Position, Block)>> {
+        Ok(self.backend.catalog.blocks(page).await?)
+    }
+
+    pub async fn admin_log(&self, _: Admin, page: &Page) -> Result<Vec<(Position, LogEntry)>> {
+        Ok(self.backend.catalog.admin_log(page).await?)
+    }
+
+    /// The accounts with the bytes that each uses, or just the account of the owner `only`.
+    pub async fn accounts(
+        &self,
+        _: Admin,
+        only: Option<Owner>,
+        skip: usize,
+        limit: usize,
+    ) -> Result<Vec<Account>> {
+        Ok(self.backend.catalog.accounts(only, skip, limit).await?)
+    }
+
+    pub async fn jobs(&self, _: Admin, skip: usize, limit: usize) -> Result<Vec<QueuedJob>> {
+        Ok(self.backend.catalog.jobs(skip, limit).await?)
+    }
+}

@@ -1,0 +1,155 @@
+//! Reads and writes the origin cache's entries in the catalog.
+
+use std::{collections::HashMap, sync::Arc};
+
+use parking_lot::Mutex;
+use reqwest::Response;
+use url::Url;
+
+use super::{
+    reply::Reply,
+    site::{Answer, Site},
+};
+use crate::{
+    catalog::{OriginEntry, Transaction},
+    content::{FileName, MediaType, Target, Timestamp},
+    fetch::Head,
+    library::{
+        backend::Backend,
+        error::{Error, Result},
+        hold_steps::put_torrent,
+    },
+    store::Staged,
+    torrent::Torrent,
+};
+
+/// The stored entries of the origin cache. Each entry maps an origin's URL to content in the store.
+pub(super) struct OriginEntries {
+    pub backend: Arc<Backend>,
+    /// When each entry was last served. These times are written to the catalog in batches.
+    pub used: Mutex<HashMap<i64, u64>>,
+}
+
+impl OriginEntries {
+    pub async fn save_uses(&self, tx: &mut Transaction) -> Result<()> {
+        let used = std::mem::take(&mut *self.used.lock());
+        for (id, time) in used {
+            tx.note_origin_used(id, time).await?;
+        }
+        Ok(())
+    }
+
+    /// One that was taken down counts only while it is blocked, and a damaged one is fetched again.
+    pub async fn origin_entry(&self, site: &Site, url: &Url) -> Result<Option<OriginEntry>> {
+        let Some(entry) =
+            self.backend.catalog.origin_entry(&site.origin.name, url.as_str()).await?
+        else {
+            return Ok(None);
+        };
+        let is_void = match entry.is_taken_down {
+            true => !self.backend.catalog.is_blocked(Target::Content(entry.sha256)).await?,
+            false => self.backend.store.damage.has(entry.sha256),
+        };
+        Ok((!is_void).then_some(entry))
+    }
+
+    pub async fn renew_entry(
+        &self,
+        site: &Site,
+        url: &Url,
+        mut entry: OriginEntry,
+        response: &Response,
+    ) -> Result<Answer> {
+        let mut reply = Reply::of_entry(&entry);
+        reply.renew(response);
+        entry.reply = reply.to_json();
+        entry.checked_at = Timestamp::now_in_milliseconds();
+        let mut tx = self.backend.begin_removal().await?;
+        tx.note_origin_checked(&entry).await?;
+        self.backend.commit(tx).await?;
+        Ok(site.stored(url, entry))
+    }
+
+    pub async fn remove_entry(self: &Arc<Self>, id: i64) -> Result<()> {
+        let this = Arc::clone(self);
+        self.backend
+            .change(async move {
+                let mut tx = this.backend.begin_removal().await?;
+                tx.remove_origin_entry(id).await?;
+                this.backend.commit(tx).await
+            })
+            .await
+    }
+
+    /// Also removes the origin's other entries of the same bytes, such as a redirect to them, which
+    /// would keep them open by their hash. Those that are still allowed are fetched again on demand.
+    pub async fn withdraw(self: &Arc<Self>, site: &Site, entry: OriginEntry) -> Result<()> {
+        let origin = site.origin.name.clone();
+        let this = Arc::clone(self);
+        self.backend
+            .change(async move {
+                let mut tx = this.backend.begin_removal().await?;
+                for id in
+                    tx.origin_entries_of(&origin, entry.sha256).await?.into_iter().chain([entry.id])
+                {
+                    tx.remove_origin_entry(id).await?;
+                }
+                this.backend.commit(tx).await
+            })
+            .await
+    }
+
+    pub async fn keep_entry(
+        &self,
+        site: &Site,
+        url: &Url,
+        name: Option<FileName>,
+        head: Head,
+        reply: &Reply,
+        mut staged: Staged,
+    ) -> Result<OriginEntry> {
+        let (origin, Head { label, etag, last_modified, .. }) = (&site.origin, head);
+        let content =
+            staged.content(MediaType::choose(label.as_deref(), &staged.head, name.as_ref()));
+        let placed = self.backend.store.place(&mut staged).await?;
+        let mut tx = self.backend.catalog.begin().await?;
+        let mut entry = OriginEntry {
+            id: 0,
+            sha256: content.id,
+            infohash: None,
+            size: 0,
+            media_type: content.media_type.clone(),
+            etag,
+            last_modified,
+            reply: reply.to_json(),
+            checked_at: Timestamp::now_in_milliseconds(),
+            is_taken_down: tx.is_blocked(Target::Content(content.id)).await?,
+        };
+        if !entry.is_taken_down {
+            if content.size > origin.budget.0 {
+                return Err(Error::Invalid(format!(
+                    "it is over the budget of the origin {}",
+                    origin.name
+                )));
+            }
+            entry.size = content.size;
+            tx.put_content(&content, &staged.hashes).await?;
+        }
+        if entry.size > 0 {
+            let name =
+                name.unwrap_or_else(|| FileName::for_nameless(content.id, &content.media_type));
+            let torrent = Torrent::of_file(&name, content.id, content.size, &staged.hashes.sha1);
+            put_torrent(&mut tx, &torrent).await?;
+            entry.infohash = Some(torrent.summary.infohash);
+        }
+        self.save_uses(&mut tx).await?;
+        tx.put_origin_entry(&origin.name, url.as_str(), &entry).await?;
+        tx.evict(&origin.name, Some(origin.budget.0), usize::MAX).await?;
+        self.backend.store.check_quota(&mut tx).await?;
+        self.backend.store.commit(tx, placed).await?;
+        if entry.is_taken_down {
+            self.backend.store.sweep().await;
+        }
+        Ok(entry)
+    }
+}

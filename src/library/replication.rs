@@ -1,0 +1,34 @@
+//! What users and admins can ask of the replicas on other servers.
+
+use std::sync::Arc;
+
+use super::{
+    admin::Admin,
+    error::{Error, Result},
+};
+use crate::{
+    content::Content,
+    gate::Readable,
+    replica::{Replicas, Status},
+};
+
+/// Reports where a file's replica is, and starts an audit of all replicas.
+pub struct Replication {
+    /// `None` if no replica servers are configured.
+    pub(super) replicas: Option<Arc<Replicas>>,
+}
+
+impl Replication {
+    /// Where the content's shards are. `None` if no replica servers are configured.
+    pub async fn status(&self, content: &Readable<Content>) -> Result<Option<Status>> {
+        let Some(replicas) = &self.replicas else { return Ok(None) };
+        Ok(Some(replicas.status(content.id).await?))
+    }
+
+    /// Starts an audit now. Returns false if no replica servers are configured.
+    pub async fn start_audit(&self, _: Admin) -> Result<bool> {
+        let Some(replicas) = &self.replicas else { return Ok(false) };
+        replicas.ask_for_audit().await.map_err(Error::from)?;
+        Ok(true)
+    }
+}

@@ -1,0 +1,47 @@
+//! Counts and sizes of the whole gateway, for the status page, the statistics routes and the metrics.
+
+use std::sync::Arc;
+
+use super::{admin::Admin, backend::Backend, error::Result};
+use crate::{
+    catalog::{JobCounts, Totals},
+    content::ContentId,
+    store::CacheStats,
+};
+
+/// Reports how much is stored, queued, cached and damaged.
+pub struct Statistics {
+    pub(super) backend: Arc<Backend>,
+}
+
+impl Statistics {
+    pub async fn totals(&self) -> Result<Totals> {
+        Ok(self.backend.catalog.totals().await?)
+    }
+
+    pub async fn job_counts(&self, kind: &str) -> Result<JobCounts> {
+        Ok(self.backend.catalog.job_counts(kind).await?)
+    }
+
+    pub async fn count_open_reports(&self) -> Result<u64> {
+        Ok(self.backend.catalog.count_open_reports().await?)
+    }
+
+    pub fn piece_cache(&self) -> CacheStats {
+        self.backend.store.cache.stats()
+    }
+
+    /// The free bytes on the data folder's disk.
+    pub async fn free_space(&self) -> Result<u64> {
+        Ok(self.backend.store.free_space().await?)
+    }
+
+    pub fn count_damaged(&self) -> usize {
+        self.backend.store.damage.contents().len()
+    }
+
+    /// The content that is known to be damaged. A hash allows a download, so only admins see these.
+    pub fn damaged(&self, _: Admin) -> Vec<ContentId> {
+        self.backend.store.damage.contents()
+    }
+}

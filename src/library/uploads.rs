@@ -1,0 +1,185 @@
+//! An upload from its headers to its commit: admit, receive, place, record.
+
+use std::{io, sync::Arc};
+
+use bytes::Bytes;
+use futures_util::Stream;
+
+use super::{
+    admission::{Admission, Admitted, Offer},
+    backend::Backend,
+    error::{Error, Result},
+    hold_recorder::HoldRecorder,
+    hold_steps::{finish_import, put_torrent},
+    options::Added,
+};
+use crate::{
+    catalog::{File, Import, Transaction},
+    content::{Content, ContentId, MediaType, Owner, Target, Timestamp},
+    gate::Readable,
+    media::Kind,
+    store::{self, Form, HEAD, Placed, Staged},
+    torrent::Torrent,
+};
+
+/// Stores uploaded bytes as a file, or as a part of a collection that is still to be made.
+pub struct Uploads {
+    pub(super) backend: Arc<Backend>,
+    pub(super) admission: Arc<Admission>,
+    pub(super) recorder: Arc<HoldRecorder>,
+}
+
+impl Uploads {
+    /// Makes every check that does not need the body. Pass the result to [`Self::upload_file`].
+    pub async fn admit_file(&self, offer: Offer) -> Result<Admitted> {
+        self.admission.admit_file(offer).await
+    }
+
+    /// Stores a file. When this returns, it is on disk.
+    pub async fn upload_file(
+        self: &Arc<Self>,
+        mut admitted: Admitted,
+        body: impl Stream<Item = io::Result<Bytes>>,
+    ) -> Result<Added<File>> {
+        let staged = self.admission.receive(&mut admitted, body, Form::ToStore).await?;
+        self.keep_file(admitted, staged).await
+    }
+
+    pub(super) async fn keep_file(
+        self: &Arc<Self>,
+        admitted: Admitted,
+        mut staged: Staged,
+    ) -> Result<Added<File>> {
+        let is_image = Kind::of(&staged.head) == Some(Kind::Image);
+        let this = Arc::clone(self);
+        let adding = self.backend.change(async move {
+            let (mut tx, placed, added) = this.begin_keeping(&admitted, &mut staged).await?;
+            let item =
+                this.recorder.record_file(&mut tx, admitted, &added, &staged.hashes.sha1).await?;
+            this.backend.store.commit(tx, placed).await?;
+            Ok(Added { item, is_new: added.is_new })
+        });
+        let mut added = adding.await?;
+        if is_image {
+            added.item.media = self.backend.media.await_thumbnail(added.item.content).await;
+        }
+        Ok(added)
+    }
+
+    /// Stores content for a collection that is still to be made.
+    pub async fn upload_part(
+        self: &Arc<Self>,
+        owner: Owner,
+        id: ContentId,
+        offer: Offer,
+        body: impl Stream<Item = io::Result<Bytes>>,
+    ) -> Result<Added<Content>> {
+        let held = self.admission.size_if_held(owner, id);
+        let mut admitted =
+            self.admission.admit(Offer { hash: Some(id), ..offer }, owner, held).await?;
+        let staged = self.admission.receive(&mut admitted, body, Form::ToStore).await?;
+        self.keep_part(admitted, staged).await
+    }
+
+    pub(super) async fn keep_part(
+        self: &Arc<Self>,
+        admitted: Admitted,
+        mut staged: Staged,
+    ) -> Result<Added<Content>> {
+        let this = Arc::clone(self);
+        self.backend
+            .change(async move {
+                let (mut tx, placed, added) = this.begin_keeping(&admitted, &mut staged).await?;
+                if tx.put_part(admitted.owner, staged.id, added.item.created_at).await? {
+                    this.recorder.charge(&mut tx, admitted.owner, staged.size).await?;
+                }
+                this.backend.store.commit(tx, placed).await?;
+                Ok(added)
+            })
+            .await
+    }
+
+    /// Places the bytes and records them, in a transaction that has still to give them a holder.
+    async fn begin_keeping(
+        &self,
+        admitted: &Admitted,
+        staged: &mut Staged,
+    ) -> Result<(Transaction, Placed, Added<Content>)> {
+        let Offer { label, name, .. } = &admitted.offer;
+        let content =
+            staged.content(MediaType::choose(label.as_deref(), &staged.head, name.as_ref()));
+        self.admission.check_types(admitted.owner, &content, &staged.head)?;
+        let placed = self.backend.store.place(staged).await?;
+        let mut tx = self.backend.catalog.begin_upload(content.digests.len()).await?;
+        // A ban or a takedown may have come while the bytes did.
+        self.backend.policy.check_uploader(admitted.owner)?;
+        if tx.is_blocked(Target::Content(content.id)).await? {
+            return Err(Error::Blocked(Target::Content(content.id)));
+        }
+        if let Some(upload) = admitted.finishes
+            && !tx.finish_upload(upload, content.id).await?
+        {
+            return Err(Error::NoSuchUpload);
+        }
+        let is_new = tx.put_content(&content, &staged.hashes).await?;
+        if is_new {
+            self.backend.store.check_quota(&mut tx).await?;
+        } else {
+            tx.fill_in_type(&content).await?;
+        }
+        self.backend.media.enqueue(&mut tx, &content, &staged.head).await?;
+        Ok((tx, placed, Added { item: content, is_new }))
+    }
+
+    /// Gives stored content one more file, which may come with someone else's torrent of it.
+    pub(super) async fn adopt(
+        self: &Arc<Self>,
+        mut admitted: Admitted,
+        content: &Readable<Content>,
+        torrent: Option<Torrent>,
+        import: Option<Import>,
+    ) -> Result<File> {
+        let id = content.id;
+        let owner = admitted.owner;
+        let head = content.read_start(HEAD as u64).await?;
+        let label = admitted.offer.label.as_deref().and_then(MediaType::from_label);
+        let media_type = label.unwrap_or_else(|| content.media_type.clone());
+        let item = Content { created_at: Timestamp::now(), media_type, ..Content::clone(content) };
+        self.admission.check_types(owner, &item, &head)?;
+        let this = Arc::clone(self);
+        self.backend
+            .change(async move {
+                let mut tx = this.backend.catalog.begin().await?;
+                this.backend.policy.check_uploader(owner)?;
+                if !tx.has_content(id).await? {
+                    return Err(store::Error::Gone.into());
+                }
+                tx.fill_in_type(&item).await?;
+                if let Some(import) = import {
+                    if let Some(held) = tx.file(owner, id).await? {
+                        let offer = admitted.offer;
+                        this.recorder
+                            .import_beside(&mut tx, &import, held.clone(), offer, torrent)
+                            .await?;
+                        return this.backend.commit(tx).await.map(|()| held);
+                    }
+                    let stated = admitted.offer.visibility;
+                    admitted.offer.visibility =
+                        finish_import(&mut tx, &import, Target::Content(id), stated).await?;
+                }
+                tx.take_over_part(owner, id).await?;
+                this.backend.media.enqueue(&mut tx, &item, &head).await?;
+                let sha1 = this.backend.catalog.sha1_pieces(id).await?;
+                let mut file = library
+                    .record_file(&mut tx, admitted, &Added { item, is_new: false }, &sha1)
+                    .await?;
+                if let Some(torrent) = torrent {
+                    put_torrent(&mut tx, &torrent).await?;
+                    file.torrent = Some(torrent.summary);
+                    tx.put_file(&file).await?;
+                }
+                this.backend.commit(tx).await.map(|()| file)
+            })
+            .await
+    }
+}
