@@ -1,10 +1,10 @@
 // The admins' page. Each button names an action here, and its path under /api/admin.
 
 import { api } from "./lib/api.js";
-import { actAtOnce, confirmFirst } from "./lib/changes.js";
+import { confirmAndRun, runWithoutConfirming } from "./lib/changes.js";
 import { find, onClick } from "./lib/dom.js";
-import { keepUp, refresh, searchAsTyped } from "./lib/live.js";
-import { short } from "./lib/words.js";
+import { poll, refresh, searchAsTyped } from "./lib/live.js";
+import { shortenName } from "./lib/words.js";
 
 /** @type {Record<string, {method: string, done: string, ask?: {verb: string, text: string}}>} */
 const ACTIONS = {
@@ -33,15 +33,15 @@ onClick("[data-action]", (button) => {
   const { action = "", path, name = "" } = button.dataset;
   const { method, done, ask } = ACTIONS[action];
   const send = (/** @type {object | undefined} */ body = undefined) => api(method, `/api/admin/${path}`, { body });
-  if (!ask) return actAtOnce(button, send, done);
+  if (!ask) return runWithoutConfirming(button, send, done);
   const [reason, removeFiles] = ["reason", "remove_files"].map((field) => find(`[name=${field}]`, HTMLInputElement));
   reason.form?.reset();
   find("#reason", HTMLElement).hidden = method !== "PUT";
   find("#remove-files", HTMLElement).hidden = action !== "ban";
   const body = () => (method === "PUT" ? { reason: reason.value, remove_files: removeFiles.checked || undefined } : undefined);
-  confirmFirst({ title: `${ask.verb} “${short(name)}”?`, text: ask.text, verb: button.textContent ?? "" }, () => send(body()), done);
+  confirmAndRun({ title: `${ask.verb} “${shortenName(name)}”?`, text: ask.text, verb: button.textContent ?? "" }, () => send(body()), done);
 });
 
 searchAsTyped();
 // Only the jobs change by themselves, and other rows must not move under a pointer that is about to act.
-keepUp(2000, () => new URLSearchParams(location.search).get("view") === "jobs" && refresh());
+poll(2000, () => new URLSearchParams(location.search).get("view") === "jobs" && refresh());

@@ -1,11 +1,11 @@
 // My files: editing, deleting, and following the conversion of videos.
 
 import "./lib/copy.js";
-import { api, Refusal } from "./lib/api.js";
-import { actAtOnce, confirmFirst, open } from "./lib/changes.js";
+import { api, RequestError } from "./lib/api.js";
+import { confirmAndRun, openDialog, runWithoutConfirming } from "./lib/changes.js";
 import { find, onClick } from "./lib/dom.js";
-import { keepUp, refresh, searchAsTyped } from "./lib/live.js";
-import { short } from "./lib/words.js";
+import { poll, refresh, searchAsTyped } from "./lib/live.js";
+import { shortenName } from "./lib/words.js";
 
 const editor = find("#edit", HTMLDialogElement);
 
@@ -30,7 +30,7 @@ onClick("[data-action=edit]", (button) => {
     const body = { visibility: chosen === visibility ? undefined : chosen, name: field.value === name ? undefined : field.value };
     return api("PATCH", path, { body });
   };
-  open(editor, save, "Saved");
+  openDialog(editor, save, "Saved");
   const extension = name.lastIndexOf(".");
   if (!isFolder) field.setSelectionRange(0, extension > 0 ? extension : name.length);
 });
@@ -40,20 +40,20 @@ onClick("[data-action=delete]", (button) => {
   const text = "Its links will stop working here. Copies that others have downloaded stay with them.";
   const remove = () =>
     api("DELETE", `${path}?only_own=true`).catch((error) => {
-      if (!(error instanceof Refusal && error.status === 404)) throw error;
+      if (!(error instanceof RequestError && error.status === 404)) throw error;
     });
-  confirmFirst({ title: `Delete “${short(name)}”?`, text, verb: "Delete" }, remove, `Deleted ${short(name)}`);
+  confirmAndRun({ title: `Delete “${shortenName(name)}”?`, text, verb: "Delete" }, remove, `Deleted ${shortenName(name)}`);
 });
 
 onClick("[data-action=discard]", () => {
   const text = "Uploads that are paused or still running, on any device, will have to start again.";
   const discard = () => api("DELETE", "/api/uploads").then(() => api("DELETE", "/api/collections/parts"));
-  confirmFirst({ title: "Discard unfinished uploads?", text, verb: "Discard" }, discard, "Discarded");
+  confirmAndRun({ title: "Discard unfinished uploads?", text, verb: "Discard" }, discard, "Discarded");
 });
 
-onClick("[data-action=retry]", (button) => actAtOnce(button, () => api("POST", `${rowOf(button).path}/transcode`), "Trying again"));
+onClick("[data-action=retry]", (button) => runWithoutConfirming(button, () => api("POST", `${rowOf(button).path}/transcode`), "Trying again"));
 
 // Files may have come or gone in another tab. If the gateway is away, the list stays as it is.
 document.addEventListener("visibilitychange", () => document.hidden || refresh().catch(() => {}));
 searchAsTyped();
-keepUp(1000, () => document.querySelector("[data-busy]") !== null && refresh());
+poll(1000, () => document.querySelector("[data-busy]") !== null && refresh());

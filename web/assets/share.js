@@ -4,7 +4,7 @@
 import "./lib/copy.js";
 import { api } from "./lib/api.js";
 import { find, onClick } from "./lib/dom.js";
-import { keepUp, refresh } from "./lib/live.js";
+import { poll, refresh } from "./lib/live.js";
 
 const preview = find("#preview", HTMLElement);
 const swarm = find("#swarm", HTMLElement);
@@ -12,8 +12,8 @@ const swarm = find("#swarm", HTMLElement);
 function showIfUnplayable() {
   const player = preview.querySelector("video, audio");
   const image = preview.querySelector("img");
-  const isSilent = player instanceof HTMLMediaElement && (player.error || (player.networkState === player.NETWORK_NO_SOURCE && player.currentSrc));
-  const hasFailed = isSilent || (image?.complete && !image.naturalWidth);
+  const hasPlayerFailed = player instanceof HTMLMediaElement && (player.error || (player.networkState === player.NETWORK_NO_SOURCE && player.currentSrc));
+  const hasFailed = hasPlayerFailed || (image?.complete && !image.naturalWidth);
   find("#unplayable", HTMLElement).hidden = !hasFailed || preview.querySelector("[data-busy]") !== null;
 }
 
@@ -36,14 +36,14 @@ onClick(".quality a", (choice) => {
 for (const name of ["error", "loadedmetadata"]) preview.addEventListener(name, () => setTimeout(showIfUnplayable, 100), { capture: true });
 setTimeout(showIfUnplayable, 100);
 
-keepUp(1500, async () => {
+poll(1500, async () => {
   if (!preview.querySelector("[data-busy]")) return false;
   // Someone who is watching the original is left to it.
   if (preview.querySelector("video")?.played.length) return void preview.querySelector("[data-busy]")?.remove();
   await refresh();
 });
 
-keepUp(4000, async () => {
+poll(4000, async () => {
   const counts = await api("GET", swarm.dataset.source ?? "");
   for (const figure of swarm.querySelectorAll("dd")) figure.textContent = counts[figure.dataset.count ?? ""];
 });

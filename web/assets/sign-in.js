@@ -1,10 +1,10 @@
 // Signing in with a NIP-07 extension, or with a remote signer that the gateway talks to.
 
-import { api, pause, Refusal } from "./lib/api.js";
+import { api, RequestError, sleep } from "./lib/api.js";
 import { copy } from "./lib/copy.js";
-import { attempt, find, onClick } from "./lib/dom.js";
+import { find, onClick, runWithBusyButton } from "./lib/dom.js";
 
-const POLL = 700;
+const POLL_INTERVAL = 700;
 
 const remote = find("#remote", HTMLElement);
 const form = find("#bunker", HTMLFormElement);
@@ -14,7 +14,7 @@ const approval = find("#approve", HTMLAnchorElement);
 let stop = new AbortController();
 
 onClick("#extension button", (button) =>
-  attempt(button, find("#extension", HTMLElement), async () => {
+  runWithBusyButton(button, find("#extension", HTMLElement), async () => {
     const { nostr } = /** @type {{nostr?: {signEvent(event: object): Promise<object>}}} */ (window);
     if (!nostr) throw new Error("this browser has no Nostr extension; install one and reload, or use a remote signer");
     const unsigned = await api("POST", "/api/session/challenge");
@@ -30,7 +30,7 @@ onClick("#extension button", (button) =>
  * @param {string} [bunker]
  */
 function signInRemotely(button, bunker) {
-  return attempt(button, remote, async () => {
+  return runWithBusyButton(button, remote, async () => {
     // The gateway would refuse it too, but must never get to see it.
     if (/nsec1/i.test(bunker ?? "")) throw new Error("that is your secret key, which no site should get; paste your signer's bunker:// address");
     const { id, invitation, qr } = await api("POST", "/api/session/remote", { body: { bunker } });
@@ -43,7 +43,7 @@ function signInRemotely(button, bunker) {
     [form.hidden, waiting.hidden, approval.hidden] = [true, false, true];
     waiting.focus();
     try {
-      await outcome(id, stop.signal);
+      await waitForSigner(id, stop.signal);
       location.replace("/");
     } catch (error) {
       [form.hidden, waiting.hidden] = [false, true];
@@ -57,12 +57,12 @@ function signInRemotely(button, bunker) {
  * @param {string} id
  * @param {AbortSignal} signal
  */
-async function outcome(id, signal) {
+async function waitForSigner(id, signal) {
   for (;;) {
-    await pause(POLL, signal);
+    await sleep(POLL_INTERVAL, signal);
     // A phone drops its connections while its user is in the signer app.
     const state = await api("POST", "/api/session/remote/status", { body: { id }, signal }).catch((error) => {
-      if (error instanceof Refusal && error.isPassing) return {};
+      if (error instanceof RequestError && error.isTransient) return {};
       throw error;
     });
     if (state.status === "done") return;

@@ -1,43 +1,43 @@
 // The status page's graphs, from counters that are read every two seconds while it is open.
 
 import { api } from "./lib/api.js";
-import { find, instance } from "./lib/dom.js";
-import { keepUp, refresh } from "./lib/live.js";
-import { size } from "./lib/words.js";
+import { cloneTemplate, find } from "./lib/dom.js";
+import { poll, refresh } from "./lib/live.js";
+import { formatSize } from "./lib/words.js";
 
-const INTERVAL = 2000;
+const POLL_INTERVAL = 2000;
 /** A graph spans this much at first, and then all that has been seen, up to WINDOW. */
-const SHORTEST = 10_000;
-const WINDOW = 120_000;
+const MIN_TIME_SPAN = 10_000;
+const MAX_TIME_SPAN = 120_000;
 
 /**
- * @typedef {{time: number, stats: any, p2p: any}} Sample
- * @typedef {(now: Sample, before: Sample) => number} Measure
- * @typedef {{title: string, least: number, word: (value: number) => string, series: Record<string, Measure>}} Graph
+ * @typedef {{time: number, stats: any, p2p: any}} StatsSample
+ * @typedef {(now: StatsSample, before: StatsSample) => number} MetricFunction
+ * @typedef {{title: string, minScale: number, format: (value: number) => string, series: Record<string, MetricFunction>}} GraphDefinition
  */
 
 /**
  * A counter's rise per second. It falls only when the gateway restarts.
  * @param {(stats: any) => number} read
- * @returns {Measure}
+ * @returns {MetricFunction}
  */
 const rate = (read) => (now, before) => Math.max(0, (1000 * (read(now.stats) - read(before.stats))) / (now.time - before.time));
 
 /**
  * @param {string} state
- * @returns {Measure}
+ * @returns {MetricFunction}
  */
 const jobs = (state) => (now) => Object.values(now.stats.jobs).reduce((sum, kind) => sum + kind[state], 0);
 
 /** @param {number} value */
-const number = (value) => value.toLocaleString("en", { maximumFractionDigits: value < 10 ? 1 : 0 });
+const formatNumber = (value) => value.toLocaleString("en", { maximumFractionDigits: value < 10 ? 1 : 0 });
 
-/** @type {Graph[]} */
+/** @type {GraphDefinition[]} */
 const GRAPHS = [
   {
     title: "Traffic sent",
-    least: 1000,
-    word: (value) => `${size(value)}/s`,
+    minScale: 1000,
+    format: (value) => `${formatSize(value)}/s`,
     series: {
       HTTP: rate((stats) => stats.bytes_sent.http),
       "Web seed": rate((stats) => stats.bytes_sent.webseed),
@@ -46,20 +46,20 @@ const GRAPHS = [
   },
   {
     title: "Cache",
-    least: 5,
-    word: (value) => `${number(value)}/s`,
+    minScale: 5,
+    format: (value) => `${formatNumber(value)}/s`,
     series: { Hits: rate((stats) => stats.cache.hits), "Read from disk": rate((stats) => stats.cache.misses) },
   },
   {
     title: "Peers",
-    least: 5,
-    word: number,
+    minScale: 5,
+    format: formatNumber,
     series: { "In swarms": (now) => now.p2p.tracker.peers, Connected: (now) => now.p2p.seeder.connections },
   },
   {
     title: "Jobs",
-    least: 5,
-    word: number,
+    minScale: 5,
+    format: formatNumber,
     series: { Running: jobs("running"), Waiting: jobs("queued"), Failed: jobs("failed") },
   },
 ];
@@ -75,10 +75,10 @@ function roundUp(value) {
 
 /**
  * Adds a graph to the page, and returns what draws it.
- * @param {Graph} graph
+ * @param {GraphDefinition} graph
  */
-function add({ title, least, word, series }) {
-  const card = find("#graphs", HTMLElement).appendChild(instance("#graph"));
+function addGraph({ title, minScale, format, series }) {
+  const card = find("#graphs", HTMLElement).appendChild(cloneTemplate("#graph"));
   find("h3", HTMLElement, card).textContent = title;
   const lines = Object.entries(series).map(([name, measure], index) => {
     const line = document.createElementNS("http://www.w3.org/2000/svg", "polyline");
@@ -90,35 +90,35 @@ function add({ title, least, word, series }) {
     figure.textContent = "–";
     return { measure, line, figure };
   });
-  return (/** @type {Sample[]} */ samples) => {
+  return (/** @type {StatsSample[]} */ samples) => {
     const shown = samples.slice(1);
     const values = lines.map(({ measure }) => shown.map((sample, index) => measure(sample, samples[index])));
-    const top = roundUp(Math.max(least, ...values.flat()));
+    const top = roundUp(Math.max(minScale, ...values.flat()));
     const end = shown[shown.length - 1].time;
-    const span = Math.max(SHORTEST, end - shown[0].time);
+    const span = Math.max(MIN_TIME_SPAN, end - shown[0].time);
     lines.forEach(({ line, figure }, which) => {
       const points = shown.map(({ time }, index) => [100 - (100 * (end - time)) / span, 100 - (100 * values[which][index]) / top]);
       line.setAttribute("points", [points[0], ...points].join(" "));
-      figure.textContent = word(values[which][shown.length - 1]);
+      figure.textContent = format(values[which][shown.length - 1]);
     });
-    find(".scale", HTMLElement, card).textContent = word(top);
+    find(".scale", HTMLElement, card).textContent = format(top);
     find(".since", HTMLElement, card).textContent = `${Math.round(span / 1000)} s ago`;
     find("p", HTMLElement, card).hidden = true;
   };
 }
 
-const drawers = GRAPHS.map(add);
-/** @type {Sample[]} */
+const drawFunctions = GRAPHS.map(addGraph);
+/** @type {StatsSample[]} */
 let samples = [];
 
-async function sample() {
+async function takeSample() {
   const [stats, p2p] = await Promise.all([api("GET", "/api/stats"), api("GET", "/api/p2p/stats")]);
   const time = performance.now();
-  samples = [...samples.filter((old) => time - old.time <= WINDOW), { time, stats, p2p }];
-  if (samples.length > 1) for (const draw of drawers) draw(samples);
+  samples = [...samples.filter((old) => time - old.time <= MAX_TIME_SPAN), { time, stats, p2p }];
+  if (samples.length > 1) for (const draw of drawFunctions) draw(samples);
 }
 
 // If the first reading fails, the next one says so.
-sample().catch(() => {});
-keepUp(INTERVAL, sample);
-keepUp(5 * INTERVAL, refresh);
+takeSample().catch(() => {});
+poll(POLL_INTERVAL, takeSample);
+poll(5 * POLL_INTERVAL, refresh);

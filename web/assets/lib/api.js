@@ -1,22 +1,22 @@
 // Requests to the gateway. The session cookie goes along by itself.
 
-const PASSING = [0, 408, 423, 502, 503, 504];
+const TRANSIENT_STATUSES = [0, 408, 423, 502, 503, 504];
 
 /** The key that the page was made for, or nothing. The gateway checks that it is still signed in. */
 export const account = document.body.dataset.account ?? "";
-export const AS_ACCOUNT = { "X-Signed-In-As": account };
+export const ACCOUNT_HEADER = { "X-Signed-In-As": account };
 
-export class Refusal extends Error {
+export class RequestError extends Error {
   /**
    * @param {number} status 0 if there was no answer.
    * @param {(name: string) => string | null} header Of the answer.
    */
   constructor(status, header = () => null) {
     const reason = header("X-Reason");
-    super(reason ? unescaped(reason) : unexplained(status));
+    super(reason ? percentDecode(reason) : fallbackMessage(status));
     this.status = status;
     /** Whether it may well be over in a moment. */
-    this.isPassing = PASSING.includes(status) || header("Retry-After") !== null;
+    this.isTransient = TRANSIENT_STATUSES.includes(status) || header("Retry-After") !== null;
   }
 }
 
@@ -24,12 +24,12 @@ export class Refusal extends Error {
  * Whether an upload or an import could not be stopped or changed, because it had finished.
  * @param {unknown} error
  */
-export function isTooLate(error) {
-  return error instanceof Refusal && error.status === 409;
+export function isAlreadyFinished(error) {
+  return error instanceof RequestError && error.status === 409;
 }
 
 /** @param {string} reason */
-function unescaped(reason) {
+function percentDecode(reason) {
   try {
     return decodeURIComponent(reason);
   } catch {
@@ -38,8 +38,8 @@ function unescaped(reason) {
 }
 
 /** @param {number} status */
-function unexplained(status) {
-  if (PASSING.includes(status)) return "the gateway is not answering; check your connection, and try again";
+function fallbackMessage(status) {
+  if (TRANSIENT_STATUSES.includes(status)) return "the gateway is not answering; check your connection, and try again";
   if (status === 413) return "the gateway's proxy takes no request this large; its operator must raise that limit";
   return `something in front of the gateway refused this (${status})`;
 }
@@ -50,11 +50,11 @@ function unexplained(status) {
  * @param {RequestInit} options
  */
 export async function request(path, options = {}) {
-  const response = await fetch(path, { ...options, headers: { ...AS_ACCOUNT, ...options.headers } }).catch(() => {
+  const response = await fetch(path, { ...options, headers: { ...ACCOUNT_HEADER, ...options.headers } }).catch(() => {
     options.signal?.throwIfAborted();
-    throw new Refusal(0);
+    throw new RequestError(0);
   });
-  if (!response.ok) throw new Refusal(response.status, (name) => response.headers.get(name));
+  if (!response.ok) throw new RequestError(response.status, (name) => response.headers.get(name));
   return response;
 }
 
@@ -68,7 +68,7 @@ export async function api(method, path, { body, ...options } = {}) {
   const response = await request(path, { method, body: JSON.stringify(body), ...options });
   if (response.status === 204) return null;
   return response.json().catch(() => {
-    throw new Refusal(0);
+    throw new RequestError(0);
   });
 }
 
@@ -77,7 +77,7 @@ export async function api(method, path, { body, ...options } = {}) {
  * @param {number} milliseconds
  * @param {AbortSignal} [signal]
  */
-export async function pause(milliseconds, signal) {
+export async function sleep(milliseconds, signal) {
   const listening = new AbortController();
   signal?.throwIfAborted();
   await new Promise((resolve) => {

@@ -1,6 +1,6 @@
 // Changes to what a list shows: asking first, saying how it went, and keeping the focus nearby.
 
-import { attempt, find, onClick, reason, showProblem, toast } from "./dom.js";
+import { errorMessage, find, onClick, runWithBusyButton, showError, toast } from "./dom.js";
 import { refresh } from "./live.js";
 
 /**
@@ -9,18 +9,18 @@ import { refresh } from "./live.js";
  * @param {() => Promise<unknown>} work
  * @param {string} done
  */
-export function open(dialog, work, done) {
+export function openDialog(dialog, work, done) {
   const form = find("form", HTMLFormElement, dialog);
   const opener = document.activeElement;
   form.onsubmit = (event) => {
     event.preventDefault();
-    attempt(find("button:not([type])", HTMLElement, form), form, async () => {
+    runWithBusyButton(find("button:not([type])", HTMLElement, form), form, async () => {
       await work();
       dialog.close();
-      await changed(done, opener);
+      await reportChange(done, opener);
     });
   };
-  showProblem(form);
+  showError(form);
   dialog.showModal();
 }
 
@@ -28,11 +28,11 @@ export function open(dialog, work, done) {
  * @param {string} done
  * @param {Element | null} button What had the focus. If it goes, the next row gets that.
  */
-async function changed(done, button) {
+async function reportChange(done, button) {
   const row = button?.closest("li");
   const neighbours = [row, row?.nextElementSibling, row?.previousElementSibling];
   toast(done);
-  await refresh().catch((error) => toast(reason(error)));
+  await refresh().catch((error) => toast(errorMessage(error)));
   if (button?.isConnected) return;
   (neighbours.find((near) => near?.isConnected)?.querySelector("a") ?? find("#list", HTMLElement)).focus();
 }
@@ -42,11 +42,11 @@ async function changed(done, button) {
  * @param {() => Promise<unknown>} work
  * @param {string} done
  */
-export function confirmFirst({ title, text, verb }, work, done) {
+export function confirmAndRun({ title, text, verb }, work, done) {
   find("#confirm-title", HTMLElement).textContent = title;
   find("#confirm-text", HTMLElement).textContent = text;
   find("#confirm-button", HTMLElement).textContent = verb;
-  open(find("#confirm", HTMLDialogElement), work, done);
+  openDialog(find("#confirm", HTMLDialogElement), work, done);
 }
 
 /**
@@ -55,10 +55,10 @@ export function confirmFirst({ title, text, verb }, work, done) {
  * @param {() => Promise<unknown>} work It returns a text if something else than `done` is to be said.
  * @param {string} done
  */
-export function actAtOnce(button, work, done) {
+export function runWithoutConfirming(button, work, done) {
   return work().then(
-    (outcome) => changed(typeof outcome === "string" ? outcome : done, button),
-    (error) => toast(reason(error)),
+    (outcome) => reportChange(typeof outcome === "string" ? outcome : done, button),
+    (error) => toast(errorMessage(error)),
   );
 }
 

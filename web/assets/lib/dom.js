@@ -1,6 +1,6 @@
 // Small helpers for the page. Text always goes in as text.
 
-const TOAST_TIME = 4000;
+const MIN_TOAST_DURATION = 4000;
 
 /**
  * An element that the page's template always has.
@@ -20,7 +20,7 @@ export function find(selector, type, within = document) {
  * A new copy of a template's element.
  * @param {string} selector
  */
-export function instance(selector) {
+export function cloneTemplate(selector) {
   return find("*", HTMLElement, document.importNode(find(selector, HTMLTemplateElement).content, true));
 }
 
@@ -49,14 +49,14 @@ export function toast(text, { unseen = false } = {}) {
   line.textContent = text;
   line.classList.toggle("unseen", unseen);
   find("#toast", HTMLElement).replaceChildren(line);
-  setTimeout(() => line.remove(), TOAST_TIME + 30 * text.length);
+  setTimeout(() => line.remove(), MIN_TOAST_DURATION + 30 * text.length);
 }
 
 /**
  * An error as a sentence. The gateway's messages are written to follow a colon.
  * @param {unknown} error
  */
-export function reason(error) {
+export function errorMessage(error) {
   const text = (error instanceof Error ? error.message : String(error)).replace(/\.?$/, ".");
   return text.replace(/^(?!ff)[a-z](?=[a-z]* )/, (letter) => letter.toUpperCase());
 }
@@ -66,9 +66,9 @@ export function reason(error) {
  * @param {Element} container
  * @param {unknown} [error]
  */
-export function showProblem(container, error) {
+export function showError(container, error) {
   const note = find(".problem", HTMLElement, container);
-  find("span", HTMLElement, note).textContent = error ? reason(error) : "";
+  find("span", HTMLElement, note).textContent = error ? errorMessage(error) : "";
   note.hidden = !error;
 }
 
@@ -78,14 +78,14 @@ export function showProblem(container, error) {
  * @param {Element} container
  * @param {() => Promise<unknown>} work
  */
-export async function attempt(button, container, work) {
+export async function runWithBusyButton(button, container, work) {
   if (button.ariaBusy === "true") return;
   button.setAttribute("aria-busy", "true");
-  showProblem(container);
+  showError(container);
   try {
     await work();
   } catch (error) {
-    showProblem(container, error);
+    showError(container, error);
   } finally {
     button.removeAttribute("aria-busy");
   }

@@ -1,21 +1,21 @@
 // Keeps a page current. Only the gateway renders it: this fetches the page again, and changes what
 // differs inside its `data-live` elements, so that focus and scrolling stay where they are.
 
-import { pause, Refusal, request } from "./api.js";
-import { find, reason, toast } from "./dom.js";
+import { request, RequestError, sleep } from "./api.js";
+import { errorMessage, find, toast } from "./dom.js";
 
-const TYPING_PAUSE = 250;
+const SEARCH_DEBOUNCE = 250;
 
-let latest = 0;
+let latestRefreshId = 0;
 
 export async function refresh() {
-  const mine = ++latest;
+  const refreshId = ++latestRefreshId;
   const html = await (await request(location.href)).text();
-  if (mine !== latest) return;
+  if (refreshId !== latestRefreshId) return;
   const page = new DOMParser().parseFromString(html, "text/html");
   for (const region of document.querySelectorAll("[data-live]")) {
     const fresh = page.getElementById(region.id);
-    if (fresh) morph(region, fresh);
+    if (fresh) patchNode(region, fresh);
   }
 }
 
@@ -23,7 +23,7 @@ export async function refresh() {
  * @param {Node} node
  * @param {Node} fresh
  */
-function morph(node, fresh) {
+function patchNode(node, fresh) {
   if (!(node instanceof Element && fresh instanceof Element)) {
     if (node.nodeValue !== fresh.nodeValue) node.nodeValue = fresh.nodeValue;
     return;
@@ -44,7 +44,7 @@ function morph(node, fresh) {
     const match = rest.findIndex((old) => keyOf(old) === keyOf(child));
     if (match < 0) return void node.insertBefore(child, rest[0] ?? null);
     for (const skipped of rest.slice(0, match)) skipped.remove();
-    morph(rest[match], child);
+    patchNode(rest[match], child);
   });
   while (node.childNodes.length > wanted.length) node.lastChild?.remove();
 }
@@ -59,15 +59,15 @@ function keyOf(node) {
  * @param {number} interval Milliseconds.
  * @param {() => unknown} update It returns false if it had nothing to ask for.
  */
-export async function keepUp(interval, update) {
+export async function poll(interval, update) {
   const offline = find("#offline", HTMLElement);
   for (;;) {
-    await pause(interval);
+    await sleep(interval);
     if (document.hidden) continue;
     try {
       if ((await update()) !== false) offline.hidden = true;
     } catch (error) {
-      if (!(error instanceof Refusal)) throw error;
+      if (!(error instanceof RequestError)) throw error;
       // What the page is about has been deleted.
       if (error.status === 404) return location.reload();
       offline.hidden = false;
@@ -91,13 +91,13 @@ export function searchAsTyped() {
       toast(`Results shown: ${list.querySelectorAll("li").length}`, { unseen: true });
     } catch (error) {
       list.removeAttribute("aria-busy");
-      toast(reason(error));
+      toast(errorMessage(error));
     }
   };
   let timer = 0;
   form.addEventListener("input", () => {
     clearTimeout(timer);
-    timer = setTimeout(search, TYPING_PAUSE);
+    timer = setTimeout(search, SEARCH_DEBOUNCE);
   });
   form.addEventListener("submit", (event) => {
     event.preventDefault();

@@ -6,7 +6,7 @@ const UNITS = ["kB", "MB", "GB", "TB", "PB"];
  * As the gateway writes sizes.
  * @param {number} bytes
  */
-export function size(bytes) {
+export function formatSize(bytes) {
   if (bytes < 1000) return `${Math.round(bytes)} B`;
   const power = Math.min(Math.floor(Math.log10(bytes) / 3), UNITS.length);
   return `${(bytes / 1000 ** power).toFixed(1)} ${UNITS[power - 1]}`;
@@ -16,12 +16,12 @@ export function size(bytes) {
  * @param {number} howMany
  * @param {string} noun
  */
-export function count(howMany, noun) {
+export function formatCount(howMany, noun) {
   return `${howMany.toLocaleString("en")} ${noun}${howMany === 1 ? "" : "s"}`;
 }
 
 /** @param {number} seconds */
-export function timeLeft(seconds) {
+export function formatTimeLeft(seconds) {
   if (seconds < 59) return `${Math.ceil(seconds)} s left`;
   const minutes = Math.round(seconds / 60);
   return minutes < 60 ? `${minutes} min left` : `${Math.floor(minutes / 60)} h ${minutes % 60} min left`;
@@ -31,7 +31,7 @@ export function timeLeft(seconds) {
  * A name that fits in a sentence, with its end kept.
  * @param {string} name
  */
-export function short(name) {
+export function shortenName(name) {
   const letters = [...name];
   return letters.length <= 80 ? name : `${letters.slice(0, 60).join("")}…${letters.slice(-15).join("")}`;
 }

@@ -1,30 +1,30 @@
 // Shows one job: its progress while it runs, and then its links.
 
-import { account, api, pause, Refusal } from "../lib/api.js";
-import { find, instance, reason, showProblem, toast } from "../lib/dom.js";
-import { count, size, timeLeft } from "../lib/words.js";
+import { account, api, RequestError, sleep } from "../lib/api.js";
+import { cloneTemplate, errorMessage, find, showError, toast } from "../lib/dom.js";
+import { formatCount, formatSize, formatTimeLeft } from "../lib/words.js";
 
 /** The speed is that of the last few seconds. */
 const SPEED_WINDOW = 6000;
 
-/** @typedef {import("./job.js").Job} Job */
+/** @typedef {import("./job.js").UploadJob} UploadJob */
 
 /** @type {Record<string, string>} */
-const TOGGLES = { waiting: "Pause", sending: "Pause", offline: "Pause", paused: "Resume", failed: "Try again", interrupted: "Choose again" };
+const TOGGLE_LABELS = { waiting: "Pause", sending: "Pause", offline: "Pause", paused: "Resume", failed: "Try again", interrupted: "Choose again" };
 
 /**
  * The pages may be open at another address than the one in the links, and load only from that.
  * @param {string} url
  */
-const local = (url) => new URL(url).pathname;
+const pathOf = (url) => new URL(url).pathname;
 
-export class Card {
-  element = instance("#card");
+export class UploadCard {
+  element = cloneTemplate("#card");
   /** @type {{time: number, bytes: number}[]} */
-  #readings = [];
+  #speedSamples = [];
 
   /**
-   * @param {Job} job
+   * @param {UploadJob} job
    * @param {() => void} chooseAgain
    */
   constructor(job, chooseAgain) {
@@ -39,12 +39,12 @@ export class Card {
       else if (job.isRunning) job.pause();
       else job.resume();
     };
-    const pill = find("select", HTMLSelectElement, this.element);
-    pill.setAttribute("aria-label", `Who can find ${name}`);
-    pill.onchange = () =>
-      job.choose(pill.value).catch((error) => {
-        pill.value = job.entry.visibility;
-        toast(reason(error));
+    const visibilitySelect = find("select", HTMLSelectElement, this.element);
+    visibilitySelect.setAttribute("aria-label", `Who can find ${name}`);
+    visibilitySelect.onchange = () =>
+      job.changeVisibility(visibilitySelect.value).catch((error) => {
+        visibilitySelect.value = job.entry.visibility;
+        toast(errorMessage(error));
       });
     job.addEventListener("change", () => this.#draw());
     this.#draw();
@@ -65,11 +65,11 @@ export class Card {
     const focused = document.activeElement;
     const isNew = this.element.dataset.state !== state;
     this.element.dataset.state = state;
-    const pill = find("select", HTMLSelectElement, this.element);
-    if (pill.dataset.shown !== entry.visibility) pill.value = pill.dataset.shown = entry.visibility;
-    pill.classList.toggle("public", entry.visibility === "public");
-    pill.disabled = state === "finishing" || (state === "done" && !account);
-    this.#part("state").textContent = this.#words();
+    const visibilitySelect = find("select", HTMLSelectElement, this.element);
+    if (visibilitySelect.dataset.shown !== entry.visibility) visibilitySelect.value = visibilitySelect.dataset.shown = entry.visibility;
+    visibilitySelect.classList.toggle("public", entry.visibility === "public");
+    visibilitySelect.disabled = state === "finishing" || (state === "done" && !account);
+    this.#part("state").textContent = this.#statusText();
     if (state === "finishing") this.#part("progress").removeAttribute("value");
     else this.#part("progress").setAttribute("value", String(entry.sent / (entry.size || 1)));
     const remark = this.#part("remark");
@@ -77,53 +77,53 @@ export class Card {
     find("span", HTMLElement, remark).textContent = this.job.remark;
     if (!isNew) return;
 
-    this.#readings = [];
+    this.#speedSamples = [];
     const toggle = this.#part("toggle");
-    toggle.hidden = !(state in TOGGLES);
-    toggle.textContent = TOGGLES[state] ?? "";
+    toggle.hidden = !(state in TOGGLE_LABELS);
+    toggle.textContent = TOGGLE_LABELS[state] ?? "";
     toggle.setAttribute("aria-label", `${toggle.textContent}: ${entry.name}`);
     const dismissal = state === "done" ? "Forget" : "Cancel";
     this.#part("cancel").setAttribute("aria-label", `${dismissal} ${entry.name}`);
     this.#part("cancel").title = dismissal;
     this.#part("cancel").hidden = state === "finishing" || (state === "done" && account !== "");
     this.#part("progress").hidden = state === "done" || (state === "failed" && entry.sent === 0);
-    showProblem(this.element, error);
-    if (error) toast(`${entry.name} failed. ${reason(error)}`, { unseen: true });
+    showError(this.element, error);
+    if (error) toast(`${entry.name} failed. ${errorMessage(error)}`, { unseen: true });
     if (state === "done") this.#showResult();
     if (this.element.contains(focused) && focused?.closest("[hidden], :disabled")) this.element.focus();
   }
 
-  #words() {
+  #statusText() {
     const { state, entry, files } = this.job;
-    const share = `${size(entry.sent)} of ${size(entry.size)}`;
+    const amountSent = `${formatSize(entry.sent)} of ${formatSize(entry.size)}`;
     switch (state) {
       case "waiting":
-        return `Waiting · ${size(entry.size)}`;
+        return `Waiting · ${formatSize(entry.size)}`;
       case "sending":
-        return [...(entry.isFolder ? [`${files[0].toLocaleString("en")} of ${count(files[1], "file")}`] : []), share, ...this.#pace()].join(" · ");
+        return [...(entry.isFolder ? [`${files[0].toLocaleString("en")} of ${formatCount(files[1], "file")}`] : []), amountSent, ...this.#speedAndTimeLeft()].join(" · ");
       case "offline":
-        return `Connection lost. Trying again… · ${share}`;
+        return `Connection lost. Trying again… · ${amountSent}`;
       case "finishing":
         return "Finishing…";
       case "paused":
-        return `Paused · ${share}`;
+        return `Paused · ${amountSent}`;
       case "interrupted":
-        return `Stopped at ${share}. Choose or drop the same ${entry.isFolder ? "folder" : "file"} to go on.`;
+        return `Stopped at ${amountSent}. Choose or drop the same ${entry.isFolder ? "folder" : "file"} to go on.`;
       case "done":
-        return `Uploaded · ${entry.isFolder ? `${count(entry.result.file_count, "file")} · ` : ""}${size(entry.size)}`;
+        return `Uploaded · ${entry.isFolder ? `${formatCount(entry.result.file_count, "file")} · ` : ""}${formatSize(entry.size)}`;
       default:
-        return entry.sent ? `Stopped at ${share}` : size(entry.size);
+        return entry.sent ? `Stopped at ${amountSent}` : formatSize(entry.size);
     }
   }
 
-  #pace() {
-    const now = { time: performance.now(), bytes: this.job.travelled };
-    this.#readings.push(now);
-    while (this.#readings.length > 2 && now.time - this.#readings[1].time > SPEED_WINDOW) this.#readings.shift();
-    const [then] = this.#readings;
+  #speedAndTimeLeft() {
+    const now = { time: performance.now(), bytes: this.job.bytesTransferred };
+    this.#speedSamples.push(now);
+    while (this.#speedSamples.length > 2 && now.time - this.#speedSamples[1].time > SPEED_WINDOW) this.#speedSamples.shift();
+    const [then] = this.#speedSamples;
     const speed = (1000 * (now.bytes - then.bytes)) / (now.time - then.time);
     if (now.time - then.time < 500 || !(speed > 0)) return [];
-    return [`${size(speed)}/s`, timeLeft((this.job.entry.size - this.job.entry.sent) / speed)];
+    return [`${formatSize(speed)}/s`, formatTimeLeft((this.job.entry.size - this.job.entry.sent) / speed)];
   }
 
   #showResult() {
@@ -136,9 +136,9 @@ export class Card {
       field.closest(".copyable")?.toggleAttribute("hidden", !links[index]);
     });
     const qr = find(".qr", HTMLImageElement, this.element);
-    if (page) qr.src = `${local(page)}/qr.svg`;
+    if (page) qr.src = `${pathOf(page)}/qr.svg`;
     qr.hidden = !page;
-    this.#part("open").setAttribute("href", local(page ?? url));
+    this.#part("open").setAttribute("href", pathOf(page ?? url));
     this.#part("open").setAttribute("aria-label", `Open ${name}`);
     this.#part("open").hidden = this.#part("result").hidden = false;
     const [kind] = type?.match(/^(audio|image|text|video)/) ?? [];
@@ -151,16 +151,16 @@ export class Card {
   /** @param {string} url */
   #showThumbnail(url) {
     const frame = find(".thumb", HTMLElement, this.element);
-    if (!frame.querySelector("img")) frame.append(Object.assign(new Image(), { src: local(url), alt: "" }));
+    if (!frame.querySelector("img")) frame.append(Object.assign(new Image(), { src: pathOf(url), alt: "" }));
   }
 
   /** @param {string} sha256 */
   async #followConversion(sha256) {
     const line = this.#part("converting");
     const [words, bar] = [find("span", HTMLElement, line), find("progress", HTMLElement, line)];
-    for (; ; await pause(1000)) {
+    for (; ; await sleep(1000)) {
       const job = await api("GET", `/api/users/me/files/${sha256}/transcoding-status`).catch((error) =>
-        error instanceof Refusal && error.isPassing ? null : { status: "not_needed" },
+        error instanceof RequestError && error.isTransient ? null : { status: "not_needed" },
       );
       if (!job) continue;
       const { status, progress, error, poster } = job;
@@ -170,9 +170,9 @@ export class Card {
       bar.hidden = status !== "running";
       if (progress === null) bar.removeAttribute("value");
       else bar.setAttribute("value", progress);
-      if (status === "queued") words.textContent = `Waiting to be prepared for streaming. ${error ? reason(error) : ""}`;
+      if (status === "queued") words.textContent = `Waiting to be prepared for streaming. ${error ? errorMessage(error) : ""}`;
       else if (status === "running") words.textContent = `Preparing for streaming${progress === null ? "" : ` · ${progress}%`}`;
-      else if (status === "failed") return showProblem(this.element, `it is stored, but could not be prepared for streaming: ${error}`);
+      else if (status === "failed") return showError(this.element, `it is stored, but could not be prepared for streaming: ${error}`);
       else return void (words.textContent = "Ready to stream");
     }
   }

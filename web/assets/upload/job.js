@@ -1,34 +1,34 @@
 // One file or folder, from being chosen to having its links. It knows nothing of the page.
 
-import { account, api, isTooLate, Refusal, request } from "../lib/api.js";
-import { count, size } from "../lib/words.js";
+import { account, api, isAlreadyFinished, request, RequestError } from "../lib/api.js";
+import { formatCount, formatSize } from "../lib/words.js";
 import { secret } from "./journal.js";
-import { fingerprint, Unreadable } from "./sources.js";
-import { patiently, terminate, Transfer } from "./tus.js";
+import { fingerprint, UnreadableFileError } from "./sources.js";
+import { terminate, TusUpload, withRetries } from "./tus.js";
 
 /** Files on their way at once. Browsers open six connections to a host, and the page needs some. */
-const AT_ONCE = 4;
+const MAX_CONCURRENT_TRANSFERS = 4;
 
 /**
- * @typedef {import("./journal.js").Entry} Entry
- * @typedef {import("./sources.js").Source} Source
- * @typedef {import("./tus.js").Watcher} Watcher
- * @typedef {{maxSize: number, maxFiles: number, quota: number}} Limits
- * @typedef {"interrupted" | "waiting" | "sending" | "offline" | "finishing" | "paused" | "failed" | "done" | "cancelled"} State
+ * @typedef {import("./journal.js").SavedUpload} SavedUpload
+ * @typedef {import("./sources.js").UploadSource} UploadSource
+ * @typedef {import("./tus.js").RetryOptions} RetryOptions
+ * @typedef {{maxSize: number, maxFiles: number, quota: number}} UploadLimits
+ * @typedef {"interrupted" | "waiting" | "sending" | "offline" | "finishing" | "paused" | "failed" | "done" | "cancelled"} UploadState
  */
 
-let free = AT_ONCE;
+let freeSlots = MAX_CONCURRENT_TRANSFERS;
 /** @type {(() => void)[]} */
 const queue = [];
 
 /** @param {() => Promise<void>} work */
-async function inTurn(work) {
-  if (free > 0) free--;
+async function withTransferSlot(work) {
+  if (freeSlots > 0) freeSlots--;
   else await new Promise((resolve) => queue.push(() => resolve(null)));
   try {
     await work();
   } finally {
-    (queue.shift() ?? (() => free++))();
+    (queue.shift() ?? (() => freeSlots++))();
   }
 }
 
@@ -40,31 +40,31 @@ function setVisibility({ sha256, infohash }, visibility) {
   return api("PATCH", sha256 ? `/api/users/me/files/${sha256}` : `/api/collections/${infohash}`, { body: { visibility } });
 }
 
-export class Job extends EventTarget {
-  /** @type {State} */
+export class UploadJob extends EventTarget {
+  /** @type {UploadState} */
   state = "interrupted";
   /** Bytes that have really travelled, to tell the speed by. */
-  travelled = 0;
+  bytesTransferred = 0;
   /** @type {unknown} */
   error;
   /** What its owner would not expect of the result. */
   remark = "";
-  /** @type {Source | undefined} */
+  /** @type {UploadSource | undefined} */
   source;
-  /** @type {Transfer[]} */
+  /** @type {TusUpload[]} */
   #transfers = [];
-  /** @type {Set<Transfer>} */
-  #arrived = new Set();
+  /** @type {Set<TusUpload>} */
+  #finishedTransfers = new Set();
   #stop = new AbortController();
   #running = Promise.resolve();
   /** Whether the gateway may have made the folder, although no answer has come. */
-  #hasAskedForFolder = false;
+  #hasRequestedCollection = false;
   /** Whether the account had the same file or folder before. The upload then changes nothing of it. */
-  #wasHeld = false;
+  #wasAlreadyOwned = false;
 
   /**
-   * @param {Entry} entry
-   * @param {Limits} limits
+   * @param {SavedUpload} entry
+   * @param {UploadLimits} limits
    */
   constructor(entry, limits) {
     super();
@@ -79,28 +79,28 @@ export class Job extends EventTarget {
 
   /** Of its files, how many have arrived and how many there are. */
   get files() {
-    return [this.#arrived.size, this.#transfers.length];
+    return [this.#finishedTransfers.size, this.#transfers.length];
   }
 
   /**
    * Starts with these files. The gateway knows how much of them it has.
-   * @param {Source} source
+   * @param {UploadSource} source
    */
   start(source) {
     this.source = source;
-    this.#hasAskedForFolder = false;
+    this.#hasRequestedCollection = false;
     this.entry.sent = 0;
-    this.#arrived.clear();
+    this.#finishedTransfers.clear();
     this.entry.size = source.members.reduce((sum, { file }) => sum + file.size, 0);
     const transfers = source.members.map(({ file }) => {
       let counted = 0;
-      return new Transfer(file, (sent, isJump) => {
+      return new TusUpload(file, (sent, isOffsetSync) => {
         if (transfers !== this.#transfers) return;
         this.entry.sent += sent - counted;
-        if (!isJump) this.travelled += Math.max(0, sent - counted);
+        if (!isOffsetSync) this.bytesTransferred += Math.max(0, sent - counted);
         counted = sent;
         if (!source.isFolder) this.entry.url = transfers[0].url;
-        if (this.isRunning) this.#enter(this.entry.sent < this.entry.size ? "sending" : "finishing");
+        if (this.isRunning) this.#setState(this.entry.sent < this.entry.size ? "sending" : "finishing");
       });
     });
     this.#transfers = transfers;
@@ -111,26 +111,26 @@ export class Job extends EventTarget {
     this.#stop.abort();
     const stop = (this.#stop = new AbortController());
     this.error = undefined;
-    this.#enter("waiting");
+    this.#setState("waiting");
     const running = this.#run(stop.signal).then((result) => this.#reconcile(result));
     this.#running = running.then(
       (result) => {
         this.entry.result = { ...result, files: undefined, nip94: undefined };
         this.entry.visibility = result.visibility;
-        this.#enter("done");
+        this.#setState("done");
       },
       (error) => {
         if (stop.signal.aborted) return;
         stop.abort();
         this.error = error;
-        this.#enter(error instanceof Unreadable ? "interrupted" : "failed");
+        this.#setState(error instanceof UnreadableFileError ? "interrupted" : "failed");
       },
     );
   }
 
   pause() {
     this.#stop.abort();
-    this.#enter("paused");
+    this.#setState("paused");
   }
 
   /** If the gateway cannot be told, it drops the upload when that expires. */
@@ -138,30 +138,30 @@ export class Job extends EventTarget {
     const { entry } = this;
     const wasDone = this.state === "done";
     this.#stop.abort();
-    if (!wasDone) this.#enter("paused");
+    if (!wasDone) this.#setState("paused");
     await this.#running;
-    if (wasDone) return this.#enter("cancelled");
+    if (wasDone) return this.#setState("cancelled");
     let hasFinished = this.state === "done";
     if (entry.url && !hasFinished) {
-      const mayHaveFinished = !entry.isFolder || this.#hasAskedForFolder;
-      hasFinished = await terminate(entry.url, mayHaveFinished).then(() => false, isTooLate);
+      const mayHaveFinished = !entry.isFolder || this.#hasRequestedCollection;
+      hasFinished = await terminate(entry.url, mayHaveFinished).then(() => false, isAlreadyFinished);
     }
-    if (!hasFinished) return this.#enter("cancelled");
+    if (!hasFinished) return this.#setState("cancelled");
     this.remark = `It had already finished, so it was not cancelled.${account ? " You can delete it in My files." : ""}`;
-    if (this.state === "done") return this.#enter("done");
+    if (this.state === "done") return this.#setState("done");
     if (this.source) return this.resume();
     // After a reload there are no files to go on with, and only the result is needed.
     entry.result = (await api("GET", entry.url).catch(() => ({}))).file;
-    this.#enter(entry.result ? "done" : "cancelled");
+    this.#setState(entry.result ? "done" : "cancelled");
   }
 
   /** @param {string} visibility */
-  async choose(visibility) {
+  async changeVisibility(visibility) {
     if (visibility === this.entry.visibility) return;
     if (this.state === "done") await setVisibility(this.entry.result, visibility);
     this.entry.visibility = visibility;
     if (this.isRunning && !this.entry.isFolder && this.state !== "finishing") this.resume();
-    else this.#enter(this.state);
+    else this.#setState(this.state);
   }
 
   /**
@@ -170,15 +170,15 @@ export class Job extends EventTarget {
    */
   async #reconcile(result) {
     const chosen = this.entry.visibility;
-    if (this.#wasHeld) this.remark = `You already have this as “${result.name}”, which is ${result.visibility}. Nothing was changed.`;
-    if (this.#wasHeld || result.visibility === chosen) return result;
+    if (this.#wasAlreadyOwned) this.remark = `You already have this as “${result.name}”, which is ${result.visibility}. Nothing was changed.`;
+    if (this.#wasAlreadyOwned || result.visibility === chosen) return result;
     const changed = account ? await setVisibility(result, chosen).catch(() => null) : null;
     if (!changed) this.remark = `It had already finished as ${result.visibility}.`;
     return changed ?? result;
   }
 
-  /** @param {State} state */
-  #enter(state) {
+  /** @param {UploadState} state */
+  #setState(state) {
     if (this.state === "cancelled") return;
     this.state = state;
     this.dispatchEvent(new Event("change"));
@@ -186,14 +186,14 @@ export class Job extends EventTarget {
 
   /** @param {AbortSignal} signal */
   async #run(signal) {
-    const { name, isFolder, members } = /** @type {Source} */ (this.source);
-    await this.#check(members);
+    const { name, isFolder, members } = /** @type {UploadSource} */ (this.source);
+    await this.#checkLimits(members);
     signal.throwIfAborted();
-    /** @type {Watcher} */
-    const watcher = {
+    /** @type {RetryOptions} */
+    const retry = {
       signal,
       onWait: (isWaiting) => {
-        if (!signal.aborted && isWaiting !== (this.state === "offline")) this.#enter(isWaiting ? "offline" : "sending");
+        if (!signal.aborted && isWaiting !== (this.state === "offline")) this.#setState(isWaiting ? "offline" : "sending");
       },
     };
     const folder = `${secret}/${this.entry.id}`;
@@ -201,65 +201,65 @@ export class Job extends EventTarget {
     const pending = this.#transfers.entries();
     const work = async () => {
       for (const [index, transfer] of pending) {
-        await inTurn(async () => {
+        await withTransferSlot(async () => {
           signal.throwIfAborted();
           const resume = `${folder}/${await fingerprint(members[index])}`;
           /** @type {Record<string, string>} */
           const place = isFolder ? { folder } : { visibility: this.entry.visibility, if_held: "keep" };
           // The type is left to the gateway, which goes by the bytes. A browser takes `.ts` for video.
-          if (!transfer.sha256) await transfer.send({ filename: transfer.file.name, resume, ...place }, watcher);
-          this.#arrived.add(transfer);
+          if (!transfer.sha256) await transfer.send({ filename: transfer.file.name, resume, ...place }, retry);
+          this.#finishedTransfers.add(transfer);
         });
       }
     };
-    await Promise.all(Array.from({ length: AT_ONCE }, work));
+    await Promise.all(Array.from({ length: MAX_CONCURRENT_TRANSFERS }, work));
     signal.throwIfAborted();
-    this.#enter("finishing");
-    if (!isFolder) return this.#file(watcher);
+    this.#setState("finishing");
+    if (!isFolder) return this.#fetchDescriptor(retry);
     const files = members.map(({ path }, index) => ({ path, sha256: this.#transfers[index].sha256 }));
-    const makeFolder = async () => {
-      const isFirstTry = !this.#hasAskedForFolder;
-      this.#hasAskedForFolder = true;
+    const createCollection = async () => {
+      const isFirstTry = !this.#hasRequestedCollection;
+      this.#hasRequestedCollection = true;
       // The visibility may change between tries.
       const body = JSON.stringify({ name, visibility: this.entry.visibility, files, folder, if_held: "keep" });
       const reply = await request("/api/collections", { method: "POST", body, signal });
-      this.#wasHeld = account !== "" && isFirstTry && reply.status === 200;
-      return reply.json().catch(() => Promise.reject(new Refusal(0)));
+      this.#wasAlreadyOwned = account !== "" && isFirstTry && reply.status === 200;
+      return reply.json().catch(() => Promise.reject(new RequestError(0)));
     };
-    return patiently(makeFolder, watcher).catch((error) => {
+    return withRetries(createCollection, retry).catch((error) => {
       // Parts have expired or been discarded. The next try asks about each again.
-      if (error instanceof Refusal && error.status === 409) this.#forget();
+      if (error instanceof RequestError && error.status === 409) this.#resetTransfers();
       throw error;
     });
   }
 
-  /** @param {Watcher} watcher */
-  async #file(watcher) {
-    const { file, was_held } = await patiently(() => api("GET", this.#transfers[0].url, { signal: watcher.signal }), watcher);
-    this.#wasHeld = was_held;
+  /** @param {RetryOptions} retry */
+  async #fetchDescriptor(retry) {
+    const { file, was_held } = await withRetries(() => api("GET", this.#transfers[0].url, { signal: retry.signal }), retry);
+    this.#wasAlreadyOwned = was_held;
     if (file) return file;
-    this.#forget();
+    this.#resetTransfers();
     throw new Error("it was deleted as soon as it had arrived");
   }
 
-  #forget() {
+  #resetTransfers() {
     for (const transfer of this.#transfers) transfer.sha256 = transfer.url = "";
   }
 
   /**
    * The gateway would refuse these too, but for a folder only after a long wait.
-   * @param {Source["members"]} members
+   * @param {UploadSource["members"]} members
    */
-  async #check(members) {
+  async #checkLimits(members) {
     const { maxSize, maxFiles, quota } = this.limits;
     const large = members.find(({ file }) => file.size > maxSize);
-    if (large) throw new Error(`“${large.path}” is too large: this gateway takes files of up to ${size(maxSize)}`);
-    if (this.entry.size > quota) throw new Error(`it has ${size(this.entry.size)}, and your whole quota is ${size(quota)}`);
-    if (members.length > maxFiles) throw new Error(`a folder has at most ${count(maxFiles, "file")}; upload its subfolders one by one`);
+    if (large) throw new Error(`“${large.path}” is too large: this gateway takes files of up to ${formatSize(maxSize)}`);
+    if (this.entry.size > quota) throw new Error(`it has ${formatSize(this.entry.size)}, and your whole quota is ${formatSize(quota)}`);
+    if (members.length > maxFiles) throw new Error(`a folder has at most ${formatCount(maxFiles, "file")}; upload its subfolders one by one`);
     if (this.entry.isFolder && this.entry.size === 0) throw new Error("a folder needs a file that is not empty");
     if (!this.entry.isFolder || !account || quota === Infinity) return;
     const { used = 0, unfinished = 0 } = await api("GET", "/api/users/me").catch(() => ({}));
     const left = Math.max(0, quota - used + unfinished);
-    if (this.entry.size > left) throw new Error(`it has ${size(this.entry.size)}, and ${size(left)} of your quota is left`);
+    if (this.entry.size > left) throw new Error(`it has ${formatSize(this.entry.size)}, and ${formatSize(left)} of your quota is left`);
   }
 }

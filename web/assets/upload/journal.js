@@ -2,7 +2,7 @@
 // unfinished one, all that it can do after a reload is say which to choose again.
 
 /**
- * @typedef {object} Entry
+ * @typedef {object} SavedUpload
  * @property {string} id
  * @property {string} version Of what was last chosen for it.
  * @property {number} order Its place in the list.
@@ -15,7 +15,7 @@
  * @property {any} [result] The descriptor of what it made.
  */
 
-const PREFIX = "upload/";
+const STORAGE_KEY_PREFIX = "upload/";
 /** Seconds that the links of an unsigned upload are kept. */
 const RESULT_LIFETIME = 30 * 86_400;
 
@@ -44,32 +44,32 @@ function store(key, value) {
 export const secret = storage()?.getItem("secret") ?? crypto.getRandomValues(new Uint32Array(4)).join("-");
 store("secret", secret);
 
-export class Journal {
+export class UploadJournal {
   /**
    * @param {string} account
    * @param {number} lifetime Seconds that the gateway keeps an idle upload.
    */
   constructor(account, lifetime) {
-    this.prefix = `${PREFIX}${account}/`;
+    this.prefix = `${STORAGE_KEY_PREFIX}${account}/`;
     this.lifetime = lifetime;
   }
 
-  /** @returns {Entry[]} */
+  /** @returns {SavedUpload[]} */
   entries() {
     return Object.entries(storage() ?? {}).flatMap(([key, json]) => {
-      if (!key.startsWith(PREFIX)) return [];
+      if (!key.startsWith(STORAGE_KEY_PREFIX)) return [];
       const { entry, expires } = JSON.parse(json);
       if (expires < Date.now()) storage()?.removeItem(key);
       return expires >= Date.now() && key.startsWith(this.prefix) ? [entry] : [];
     });
   }
 
-  /** @param {Entry} entry */
+  /** @param {SavedUpload} entry */
   save(entry) {
     store(this.prefix + entry.id, JSON.stringify({ entry, expires: Date.now() + 1000 * (entry.result ? RESULT_LIFETIME : this.lifetime) }));
   }
 
-  /** @param {Entry} entry */
+  /** @param {SavedUpload} entry */
   remove(entry) {
     storage()?.removeItem(this.prefix + entry.id);
   }

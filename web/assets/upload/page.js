@@ -1,35 +1,35 @@
 // The upload page: takes what is dropped, picked or pasted, and starts a job for each.
 
 import { account } from "../lib/api.js";
-import { find, onClick, reason, toast } from "../lib/dom.js";
-import { short } from "../lib/words.js";
-import { Card } from "./card.js";
-import { Job } from "./job.js";
-import { Journal } from "./journal.js";
-import { picked, transferred, version } from "./sources.js";
-import { summarise } from "./summary.js";
+import { errorMessage, find, onClick, toast } from "../lib/dom.js";
+import { shortenName } from "../lib/words.js";
+import { UploadCard } from "./card.js";
+import { UploadJob } from "./job.js";
+import { UploadJournal } from "./journal.js";
+import { sourcesFromDataTransfer, sourcesFromInput, sourceVersion } from "./sources.js";
+import { createSummary } from "./summary.js";
 
 const form = find("#uploader", HTMLFormElement);
 const list = find("#uploads", HTMLElement);
 const inputs = { files: find("#files", HTMLInputElement), folder: find("#folder", HTMLInputElement) };
 const { expiry, maxSize, maxFiles, quota } = form.dataset;
 const limits = { maxSize: Number(maxSize), maxFiles: Number(maxFiles), quota: quota ? Number(quota) : Infinity };
-const journal = new Journal(account, Number(expiry));
-/** @type {Map<Job, HTMLElement>} */
+const journal = new UploadJournal(account, Number(expiry));
+/** @type {Map<UploadJob, HTMLElement>} */
 const cards = new Map();
-/** @type {Set<Job>} */
+/** @type {Set<UploadJob>} */
 const jobs = new Set();
-const changed = summarise(jobs);
-/** @type {Job | undefined} The one whose "Choose again" has opened the picker. */
-let asking;
+const updateSummary = createSummary(jobs);
+/** @type {UploadJob | undefined} The one whose "Choose again" has opened the picker. */
+let jobAwaitingFiles;
 
 const visibility = () => find("[name=visibility]:checked", HTMLInputElement, form).value;
 const unfinished = () => [...jobs].filter((job) => job.state !== "done");
 
-/** @param {import("./journal.js").Entry} entry */
+/** @param {import("./journal.js").SavedUpload} entry */
 function show(entry) {
-  const job = new Job(entry, limits);
-  const { element } = new Card(job, () => pick(entry.isFolder ? inputs.folder : inputs.files, job));
+  const job = new UploadJob(entry, limits);
+  const { element } = new UploadCard(job, () => pick(entry.isFolder ? inputs.folder : inputs.files, job));
   const [next] = [...jobs].filter((other) => other.entry.order > entry.order).sort((a, b) => a.entry.order - b.entry.order);
   list.insertBefore(element, cards.get(next) ?? null);
   cards.set(job, element);
@@ -39,33 +39,33 @@ function show(entry) {
     if (job.state === "cancelled" || (job.state === "done" && account)) journal.remove(entry);
     else journal.save(entry);
     if (job.state === "cancelled") hide(job);
-    changed();
+    updateSummary();
   });
-  changed();
+  updateSummary();
   return job;
 }
 
-/** @param {Job} job */
+/** @param {UploadJob} job */
 function hide(job) {
   if (cards.get(job)?.contains(document.activeElement)) find("#pick-files", HTMLElement).focus();
   cards.get(job)?.remove();
   cards.delete(job);
   jobs.delete(job);
-  changed();
+  updateSummary();
 }
 
 /**
  * A stopped upload of the same thing goes on, and so does a folder in which files have changed.
- * @param {import("./sources.js").Source} source
+ * @param {import("./sources.js").UploadSource} source
  * @param {number} order
  */
 function add(source, order) {
   const { name, isFolder } = source;
-  const now = version(source);
+  const now = sourceVersion(source);
   const same = unfinished().find((job) => job.entry.version === now);
-  if (same?.isRunning) return toast(`${short(name)} is already on its way`);
-  const isEarlier = (/** @type {Job} */ job) =>
-    job.entry.name === name && job.entry.isFolder === isFolder && job.state === "interrupted" && (isFolder || job === asking);
+  if (same?.isRunning) return toast(`${shortenName(name)} is already on its way`);
+  const isEarlier = (/** @type {UploadJob} */ job) =>
+    job.entry.name === name && job.entry.isFolder === isFolder && job.state === "interrupted" && (isFolder || job === jobAwaitingFiles);
   const earlier = same ?? unfinished().find(isEarlier);
   if (earlier && (same || isFolder)) {
     // It may be another folder of that name, which no one has chosen to make public.
@@ -79,24 +79,24 @@ function add(source, order) {
 
 /**
  * The latest batch is at the top, in the order in which it is sent.
- * @param {(import("./sources.js").Source | Promise<import("./sources.js").Source>)[]} batch
+ * @param {(import("./sources.js").UploadSource | Promise<import("./sources.js").UploadSource>)[]} batch
  */
 function addAll(batch) {
   const top = -Date.now();
   batch.forEach((source, index) =>
     Promise.resolve(source).then(
       (read) => add(read, top + index / batch.length),
-      (error) => toast(reason(error)),
+      (error) => toast(errorMessage(error)),
     ),
   );
 }
 
 /**
  * @param {HTMLInputElement} input
- * @param {Job} [job]
+ * @param {UploadJob} [job]
  */
 function pick(input, job) {
-  asking = job;
+  jobAwaitingFiles = job;
   input.click();
 }
 
@@ -107,14 +107,14 @@ function pick(input, job) {
 function receive(event, transfer) {
   if (!transfer?.types.includes("Files")) return;
   event.preventDefault();
-  asking = undefined;
-  addAll(transferred(transfer, limits.maxFiles));
+  jobAwaitingFiles = undefined;
+  addAll(sourcesFromDataTransfer(transfer, limits.maxFiles));
 }
 
 for (const [name, input] of Object.entries(inputs)) {
   onClick(`#pick-${name}`, () => pick(input));
   input.addEventListener("change", () => {
-    addAll(picked(input));
+    addAll(sourcesFromInput(input));
     input.value = "";
   });
 }
@@ -122,7 +122,7 @@ for (const [name, input] of Object.entries(inputs)) {
 // Choosing "public" is for what comes next. Choosing "unlisted" may be a second thought.
 find("[value=unlisted]", HTMLInputElement, form).addEventListener("change", () => {
   const affected = unfinished().filter((job) => job.source && job.entry.visibility === "public");
-  for (const job of affected) job.choose("unlisted");
+  for (const job of affected) job.changeVisibility("unlisted");
   if (affected.length > 0) toast("The uploads under way will be unlisted too");
 });
 

@@ -1,30 +1,30 @@
 // What was dropped, picked or pasted, as files and folders.
 
 /**
- * @typedef {{path: string, file: File}} Member
- * @typedef {{name: string, isFolder: boolean, members: Member[]}} Source
+ * @typedef {{path: string, file: File}} SourceFile
+ * @typedef {{name: string, isFolder: boolean, members: SourceFile[]}} UploadSource
  */
 
 /** The file must be chosen again, because the browser will not read it any more. */
-export class Unreadable extends Error {}
+export class UnreadableFileError extends Error {}
 
 /** Bytes at each end of a file that go into its fingerprint. */
-const SAMPLE = 16_384;
+const FINGERPRINT_SAMPLE_SIZE = 16_384;
 
 /**
  * @param {File} file
- * @returns {Source}
+ * @returns {UploadSource}
  */
-function single(file) {
+function sourceFromFile(file) {
   return { name: file.name, isFolder: false, members: [{ path: file.name, file }] };
 }
 
 /**
  * @param {HTMLInputElement} input
- * @returns {Source[]}
+ * @returns {UploadSource[]}
  */
-export function picked(input) {
-  /** @type {Map<string, Source>} */
+export function sourcesFromInput(input) {
+  /** @type {Map<string, UploadSource>} */
   const folders = new Map();
   const files = [...(input.files ?? [])];
   for (const file of files.filter((file) => file.webkitRelativePath)) {
@@ -33,20 +33,20 @@ export function picked(input) {
     folder.members.push({ path: path.join("/"), file });
     folders.set(name, folder);
   }
-  return [...folders.values(), ...files.filter((file) => !file.webkitRelativePath).map(single)];
+  return [...folders.values(), ...files.filter((file) => !file.webkitRelativePath).map(sourceFromFile)];
 }
 
 /**
  * Call this while the event is being handled; after that, the browser takes the items back.
  * @param {DataTransfer} transfer
  * @param {number} maxFiles A folder is read no further than one file past this.
- * @returns {Promise<Source>[]}
+ * @returns {Promise<UploadSource>[]}
  */
-export function transferred(transfer, maxFiles) {
+export function sourcesFromDataTransfer(transfer, maxFiles) {
   return [...transfer.items].flatMap((item) => {
     const [entry, file] = [item.webkitGetAsEntry(), item.getAsFile()];
-    if (!entry?.isDirectory) return file ? [Promise.resolve(single(file))] : [];
-    /** @type {Member[]} */
+    if (!entry?.isDirectory) return file ? [Promise.resolve(sourceFromFile(file))] : [];
+    /** @type {SourceFile[]} */
     const members = [];
     return walk(/** @type {FileSystemDirectoryEntry} */ (entry), "", members, maxFiles).then(
       () => ({ name: entry.name, isFolder: true, members }),
@@ -58,7 +58,7 @@ export function transferred(transfer, maxFiles) {
 /**
  * @param {FileSystemDirectoryEntry} folder
  * @param {string} prefix
- * @param {Member[]} members
+ * @param {SourceFile[]} members
  * @param {number} maxFiles
  */
 async function walk(folder, prefix, members, maxFiles) {
@@ -97,19 +97,19 @@ function digest(text, bytes = new Uint8Array()) {
 
 /**
  * The same whenever the same file or folder is chosen again, unchanged.
- * @param {Source} source
+ * @param {UploadSource} source
  */
-export function version({ name, isFolder, members }) {
+export function sourceVersion({ name, isFolder, members }) {
   const files = members.map(({ path, file }) => JSON.stringify([path, file.size, file.lastModified]));
   return digest(JSON.stringify([name, isFolder, files.sort()]));
 }
 
 /**
  * Changes when the file does, so that the halves of two versions are never joined.
- * @param {Member} member
+ * @param {SourceFile} member
  */
 export async function fingerprint({ path, file }) {
-  const ends = await read(new Blob([file.slice(0, SAMPLE), file.slice(-SAMPLE)]), path);
+  const ends = await read(new Blob([file.slice(0, FINGERPRINT_SAMPLE_SIZE), file.slice(-FINGERPRINT_SAMPLE_SIZE)]), path);
   return digest(JSON.stringify([path, file.size, file.lastModified]), new Uint8Array(ends));
 }
 
@@ -119,6 +119,6 @@ export async function fingerprint({ path, file }) {
  */
 export function read(part, path) {
   return part.arrayBuffer().catch(() => {
-    throw new Unreadable(`“${path}” has changed, moved or cannot be read; choose it again`);
+    throw new UnreadableFileError(`“${path}” has changed, moved or cannot be read; choose it again`);
   });
 }

@@ -1,17 +1,17 @@
 // Sends one file by tus 1.0, and keeps at it through lost connections and restarts of the gateway.
 
-import { AS_ACCOUNT, pause, Refusal, request } from "../lib/api.js";
+import { ACCOUNT_HEADER, request, RequestError, sleep } from "../lib/api.js";
 import { read } from "./sources.js";
 
-const TUS = { "Tus-Resumable": "1.0.0" };
+const TUS_HEADERS = { "Tus-Resumable": "1.0.0" };
 /** Bytes per request. A proxy that buffers requests loses this much with a connection. */
-const CHUNK = 32 << 20;
+const CHUNK_SIZE = 32 << 20;
 /** A request that has moved no byte for this long is taken to be dead. */
-const STALL = 45_000;
-const LONGEST_PAUSE = 8000;
+const STALL_TIMEOUT = 45_000;
+const MAX_RETRY_DELAY = 8000;
 
 /**
- * @typedef {object} Watcher
+ * @typedef {object} RetryOptions
  * @property {AbortSignal} signal
  * @property {(isWaiting: boolean) => void} onWait Whether the gateway is out of reach.
  */
@@ -20,19 +20,19 @@ const LONGEST_PAUSE = 8000;
  * Tries until the gateway gives an answer.
  * @template T
  * @param {() => Promise<T>} work
- * @param {Watcher} watcher
+ * @param {RetryOptions} retry
  * @returns {Promise<T>}
  */
-export async function patiently(work, { signal, onWait }) {
-  for (let wait = 500; ; wait = Math.min(2 * wait, LONGEST_PAUSE)) {
+export async function withRetries(work, { signal, onWait }) {
+  for (let wait = 500; ; wait = Math.min(2 * wait, MAX_RETRY_DELAY)) {
     try {
       const outcome = await work();
       onWait(false);
       return outcome;
     } catch (error) {
-      if (!(error instanceof Refusal && error.isPassing)) throw error;
+      if (!(error instanceof RequestError && error.isTransient)) throw error;
       onWait(true);
-      await pause(wait, signal);
+      await sleep(wait, signal);
     }
   }
 }
@@ -42,7 +42,7 @@ function base64(text) {
   return btoa(String.fromCharCode(...new TextEncoder().encode(text)));
 }
 
-export class Transfer {
+export class TusUpload {
   /** Its address on the gateway, once it has one. */
   url = "";
   /** Once it is finished. */
@@ -51,7 +51,7 @@ export class Transfer {
 
   /**
    * @param {File} file
-   * @param {(sent: number, isJump: boolean) => void} onProgress A jump is bytes that did not travel just now.
+   * @param {(sent: number, isOffsetSync: boolean) => void} onProgress A jump is bytes that did not travel just now.
    */
   constructor(file, onProgress) {
     this.file = file;
@@ -61,52 +61,52 @@ export class Transfer {
   /**
    * Starts, or goes on. The gateway finds an earlier try by the metadata's `resume` key.
    * @param {Record<string, string>} metadata
-   * @param {Watcher} watcher
+   * @param {RetryOptions} retry
    */
-  async send(metadata, watcher) {
+  async send(metadata, retry) {
     const pairs = Object.entries(metadata).map(([key, value]) => `${key} ${base64(value)}`);
-    const headers = { ...TUS, "Upload-Length": String(this.file.size), "Upload-Metadata": pairs.join(",") };
+    const headers = { ...TUS_HEADERS, "Upload-Length": String(this.file.size), "Upload-Metadata": pairs.join(",") };
     // It may have finished just as it was paused.
-    if (this.url) await this.#locate(watcher);
+    if (this.url) await this.#fetchOffset(retry);
     if (this.sha256) return;
-    const created = await patiently(() => request("/api/uploads", { method: "POST", headers, signal: watcher.signal }), watcher);
+    const created = await withRetries(() => request("/api/uploads", { method: "POST", headers, signal: retry.signal }), retry);
     this.url = created.headers.get("Location") ?? "";
-    this.#note((name) => created.headers.get(name), true);
+    this.#applyOffsetHeaders((name) => created.headers.get(name), true);
     while (!this.sha256) {
       if (!this.url) throw new Error("this upload has expired or was discarded; it must start again");
       try {
-        await this.#patch(watcher.signal);
+        await this.#patch(retry.signal);
       } catch (error) {
-        if (!(error instanceof Refusal && (error.isPassing || error.status === 409))) throw error;
+        if (!(error instanceof RequestError && (error.isTransient || error.status === 409))) throw error;
         // To a browser, a file that it cannot read is a network failure.
         await read(this.file.slice(this.offset, this.offset + 1), this.file.name);
-        watcher.onWait(true);
-        await pause(1000, watcher.signal);
-        await this.#locate(watcher);
+        retry.onWait(true);
+        await sleep(1000, retry.signal);
+        await this.#fetchOffset(retry);
       }
     }
   }
 
-  /** @param {Watcher} watcher */
-  async #locate(watcher) {
+  /** @param {RetryOptions} retry */
+  async #fetchOffset(retry) {
     try {
-      const { headers } = await patiently(() => request(this.url, { method: "HEAD", headers: TUS, signal: watcher.signal }), watcher);
-      this.#note((name) => headers.get(name), true);
+      const { headers } = await withRetries(() => request(this.url, { method: "HEAD", headers: TUS_HEADERS, signal: retry.signal }), retry);
+      this.#applyOffsetHeaders((name) => headers.get(name), true);
     } catch (error) {
-      if (!(error instanceof Refusal && error.status === 404)) throw error;
+      if (!(error instanceof RequestError && error.status === 404)) throw error;
       this.url = "";
     }
   }
 
   /**
    * @param {(name: string) => string | null} header
-   * @param {boolean} isJump
+   * @param {boolean} isOffsetSync
    */
-  #note(header, isJump) {
+  #applyOffsetHeaders(header, isOffsetSync) {
     this.offset = Number(header("Upload-Offset") ?? NaN);
     if (Number.isNaN(this.offset)) throw new Error("the gateway's proxy drops the headers that uploads need");
     this.sha256 = header("X-SHA-256") ?? "";
-    this.onProgress(this.offset, isJump);
+    this.onProgress(this.offset, isOffsetSync);
   }
 
   /**
@@ -117,25 +117,25 @@ export class Transfer {
     signal.throwIfAborted();
     const xhr = new XMLHttpRequest();
     const abort = () => xhr.abort();
-    let watchdog = setTimeout(abort, STALL);
+    let watchdog = setTimeout(abort, STALL_TIMEOUT);
     xhr.open("PATCH", this.url);
-    const headers = { ...TUS, ...AS_ACCOUNT, "Upload-Offset": String(this.offset), "Content-Type": "application/offset+octet-stream" };
+    const headers = { ...TUS_HEADERS, ...ACCOUNT_HEADER, "Upload-Offset": String(this.offset), "Content-Type": "application/offset+octet-stream" };
     for (const [name, value] of Object.entries(headers)) xhr.setRequestHeader(name, value);
     xhr.upload.onprogress = ({ loaded }) => {
       clearTimeout(watchdog);
-      watchdog = setTimeout(abort, STALL);
+      watchdog = setTimeout(abort, STALL_TIMEOUT);
       this.onProgress(this.offset + loaded, false);
     };
     signal.addEventListener("abort", abort);
     await new Promise((resolve) => {
       xhr.onloadend = resolve;
-      xhr.send(this.file.slice(this.offset, this.offset + CHUNK));
+      xhr.send(this.file.slice(this.offset, this.offset + CHUNK_SIZE));
     });
     signal.removeEventListener("abort", abort);
     clearTimeout(watchdog);
     signal.throwIfAborted();
-    if (xhr.status !== 204) throw new Refusal(xhr.status, (name) => xhr.getResponseHeader(name));
-    this.#note((name) => xhr.getResponseHeader(name), false);
+    if (xhr.status !== 204) throw new RequestError(xhr.status, (name) => xhr.getResponseHeader(name));
+    this.#applyOffsetHeaders((name) => xhr.getResponseHeader(name), false);
   }
 }
 
@@ -146,5 +146,5 @@ export class Transfer {
 export async function terminate(path, mayHaveFinished) {
   const url = new URL(path, location.href);
   if (mayHaveFinished) url.searchParams.set("if_finished", "refuse");
-  await request(url, { method: "DELETE", headers: TUS, keepalive: true });
+  await request(url, { method: "DELETE", headers: TUS_HEADERS, keepalive: true });
 }
