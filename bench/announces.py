@@ -5,8 +5,8 @@ import subprocess
 from pathlib import Path
 
 from gateway import write
-from measure import Side, Turn, compare, served_by
-from rig import load, seedhead, server
+from measure import Measurement, Workload, compare, with_server_usage
+from rig import run_load, seedhead, server
 
 TORRENTS, PORT = 500, 6969
 # opentracker answers UDP faster on a thread of its own than in its main loop.
@@ -28,15 +28,15 @@ def run(folder: Path) -> None:
         settings = OPENTRACKER.format(port=PORT, root=whitelist.parent)
         config = write(folder / "opentracker.conf", settings.encode())
 
-        def announces(protocol: str, pid: int, tracker: str) -> Side:
-            def turn() -> Turn:
-                report = load(protocol, tracker, 1, lines=infohashes)
+        def announces(protocol: str, pid: int, tracker: str) -> Workload:
+            def measure_once() -> Measurement:
+                report = run_load(protocol, tracker, 1, lines=infohashes)
                 assert report.pop("peers") == 50, "the two must do the same work"
-                return Turn(**report)
+                return Measurement(**report)
 
             # Fills the swarms.
-            load(protocol, tracker, 3, lines=infohashes)
-            return served_by(pid, turn)
+            run_load(protocol, tracker, 3, lines=infohashes)
+            return with_server_usage(pid, measure_once)
 
         with server(["opentracker", "-f", config], PORT) as peer:
             for protocol, socket in [("udp", "tracker"), ("http", "http")]:

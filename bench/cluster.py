@@ -7,8 +7,8 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
-from backing import backing
-from gateway import Gateway, noise, write
+from backing import backing_servers
+from gateway import Gateway, random_bytes, write
 from measure import note
 from rig import seedhead
 from servers import nginx
@@ -17,13 +17,13 @@ PROXY = """log_format method $request_method;
 server { listen 7080; access_log requests method; client_max_body_size 0;
          location / { proxy_pass ENDPOINT; proxy_set_header Host $http_host; } }"""
 # What a gateway asks by the clock, or on hearing of a change, is counted when it is idle.
-BY_THE_CLOCK = re.compile(
+BACKGROUND_STATEMENTS = re.compile(
     "FROM news WHERE|gateways|UPDATE lease|SELECT subject FROM jobs|FROM (tickets|peers|signals)"
 )
 
 
 def run(folder: Path) -> None:
-    with backing(options=["log_statement=all"]) as servers:
+    with backing_servers(options=["log_statement=all"]) as servers:
         site = PROXY.replace("ENDPOINT", servers.variables["AWS_ENDPOINT_URL"])
         variables = servers.variables | {"AWS_ENDPOINT_URL": "http://127.0.0.1:7080"}
         settings = servers.new_store() | {"uploads.anonymous": True, "health.interval": "1 day"}
@@ -35,7 +35,9 @@ def run(folder: Path) -> None:
             result = work()
             sql, s3 = (log.read_bytes()[at:].decode() for log, at in zip(logs, starts, strict=True))
             statements = re.findall(r"LOG:  (?:statement|execute \S+): (.*)", sql)
-            statements = [it for it in statements if is_idle or not BY_THE_CLOCK.search(it)]
+            statements = [
+                it for it in statements if is_idle or not BACKGROUND_STATEMENTS.search(it)
+            ]
             commits, requests = statements.count("COMMIT"), dict(collections.Counter(s3.split()))
             note(f"{what}: {len(statements)} statements, {commits} transactions; S3: {requests}")
             return result
@@ -50,11 +52,11 @@ def run(folder: Path) -> None:
 
 
 def transfers(gateway: Gateway, size: int, count: Callable[..., Any]) -> None:
-    name, content = f"{size >> 10} KiB", noise(size, size)
+    name, content = f"{size >> 10} KiB", random_bytes(size, size)
     sent = count(f"PUT of {name}", lambda: gateway.request("/upload", "PUT", content))
     path = re.findall("/[0-9a-f]{64}", sent.read().decode())[0]
     count("  its first download", lambda: gateway.get(path))
     count("  its second", lambda: gateway.get(path))
     count("  its removal", lambda: gateway.cli("rm", path[1:]))
-    file = write(gateway.folder / "file", noise(size + 1, size))
+    file = write(gateway.folder / "file", random_bytes(size + 1, size))
     count(f"`seedhead add` of {name}", lambda: gateway.cli("add", file))

@@ -10,9 +10,9 @@ from pathlib import Path
 
 OWNERS, BATCH = 1000, 50_000
 # In a third of the names, and in twenty of them however many there are.
-COMMON, RARE = "holiday", "zeppelin"
+COMMON_WORD, RARE_WORD = "holiday", "zeppelin"
 # Each in one name of a hundred, and never both in one.
-APART = ["draft", "final"]
+DISJOINT_WORDS = ["draft", "final"]
 SYLLABLES = [a + b for a in "bcdfghklmnprstvw" for b in ["a", "e", "i", "o", "u", "en", "ar", "el"]]
 INSERTS = [
     """INSERT INTO contents (id, size, layout, media_type, created_at)
@@ -34,24 +34,24 @@ INSERTS = [
 
 def rows(count: int, owners: list[bytes], event: str) -> Iterator[dict[str, object]]:
     """A quarter are public, and a name is a few words of which some are far more usual."""
-    chance = random.Random(1)
-    words = ["".join(chance.choices(SYLLABLES, k=chance.randint(2, 4))) for _ in range(20_000)]
+    rng = random.Random(1)
+    words = ["".join(rng.choices(SYLLABLES, k=rng.randint(2, 4))) for _ in range(20_000)]
     weights = list(itertools.accumulate(1 / (rank + 10) for rank in range(len(words))))
     for number in range(1, count + 1):
-        parts = chance.choices(words, cum_weights=weights, k=3)
-        parts += [COMMON] * (number % 3 == 0) + [RARE] * (number % (count // 20) == 0)
-        parts += [word for index, word in enumerate(APART) if number % 100 == 4 * index]
-        name, size = f"{' '.join(parts)} {chance.randrange(10_000)}.pdf", chance.randint(1, 2 << 20)
-        sha256, sha1 = chance.randbytes(32), chance.randbytes(20)
+        parts = rng.choices(words, cum_weights=weights, k=3)
+        parts += [COMMON_WORD] * (number % 3 == 0) + [RARE_WORD] * (number % (count // 20) == 0)
+        parts += [word for index, word in enumerate(DISJOINT_WORDS) if number % 100 == 4 * index]
+        name, size = f"{' '.join(parts)} {rng.randrange(10_000)}.pdf", rng.randint(1, 2 << 20)
+        sha256, sha1 = rng.randbytes(32), rng.randbytes(20)
         info = f"d6:lengthi{size}e4:name{len(name)}:{name}12:piece lengthi2097152e6:pieces20:"
         yield {
             "number": number,
             "time": 1_700_000_000 + number,
-            "owner": chance.choice(owners),
+            "owner": rng.choice(owners),
             "id": sha256,
             "subject": b"f" + sha256,
             "sha1": sha1,
-            "blake3": chance.randbytes(32),
+            "blake3": rng.randbytes(32),
             "infohash": hashlib.sha1(info.encode() + sha1 + b"e").digest(),
             "name": name,
             "size": size,

@@ -5,8 +5,8 @@ import tempfile
 import time
 from pathlib import Path
 
-from gateway import fleet
-from measure import note, row
+from gateway import get_in_parallel
+from measure import note, print_row
 from rig import large_file, seedhead
 
 CLIENTS, CAP = 8, "20 MB/s"
@@ -25,11 +25,11 @@ def run(folder: Path) -> None:
                 url, before, started = gateway.cli("add", file)["url"], sent(), time.monotonic()
                 with tempfile.TemporaryDirectory(dir=folder) as into:
                     folders = [Path(into, str(number)) for number in range(CLIENTS)]
-                    results = fleet(url, folders)
+                    results = get_in_parallel(url, folders)
                     times.append(time.monotonic() - started)
                     for place, result in zip(folders, results, strict=True):
                         assert filecmp.cmp(file, place / result["path"], shallow=False)
                 copies.append((sent() - before) / file.stat().st_size)
             work = f"Bytes sent to {CLIENTS} `seedhead get` of {2 * pieces} MiB"
-            row(work, "one copy", copies, "≤ 3")
+            print_row(work, "one copy", copies, "≤ 3")
             note(f"{work}: all had it after {min(times):.0f} to {max(times):.0f} s, at {CAP}")

@@ -14,7 +14,7 @@ HEADING = """\
 
 
 @dataclass
-class Turn:
+class Measurement:
     count: int
     seconds: float
     p99: float | None = None
@@ -22,10 +22,10 @@ class Turn:
     peak: float | None = None
 
 
-Side = Callable[[], Turn]
+Workload = Callable[[], Measurement]
 
 
-def megabytes(pid: int, field: str = "VmHWM") -> float:
+def memory_mb(pid: int, field: str = "VmHWM") -> float:
     """A process's peak resident memory, or another line of its status."""
     status = Path(f"/proc/{pid}/status").read_text()
     return int(re.findall(rf"{field}:\s*(\d+)", status)[0]) * 1024 / 1e6
@@ -36,55 +36,57 @@ def cpu_seconds(pid: int) -> float:
     return (int(fields[11]) + int(fields[12])) / os.sysconf("SC_CLK_TCK")
 
 
-def served_by(pid: int, load: Side) -> Side:
+def with_server_usage(pid: int, load: Workload) -> Workload:
     """Adds what the load cost the server."""
 
-    def side() -> Turn:
+    def measured() -> Measurement:
         Path(f"/proc/{pid}/clear_refs").write_text("5")
         before = cpu_seconds(pid)
-        turn = load()
-        turn.cpu, turn.peak = cpu_seconds(pid) - before, megabytes(pid)
-        return turn
+        measurement = load()
+        measurement.cpu, measurement.peak = cpu_seconds(pid) - before, memory_mb(pid)
+        return measurement
 
-    return side
+    return measured
 
 
-def done_here(work: Side) -> Side:
+def with_own_usage(work: Workload) -> Workload:
     """Adds what the work cost this process and the commands that it ran."""
 
     def spent() -> float:
         usages = map(resource.getrusage, [resource.RUSAGE_SELF, resource.RUSAGE_CHILDREN])
         return sum(usage.ru_utime + usage.ru_stime for usage in usages)
 
-    def side() -> Turn:
+    def measured() -> Measurement:
         before = spent()
-        turn = work()
-        turn.cpu = spent() - before
-        return turn
+        measurement = work()
+        measurement.cpu = spent() - before
+        return measurement
 
-    return side
+    return measured
 
 
-def take_turns(ours: Side, theirs: Side, rounds: int) -> list[tuple[Turn, Turn]]:
+def run_alternately(
+    ours: Workload, theirs: Workload, rounds: int
+) -> list[tuple[Measurement, Measurement]]:
     """A first round warms up, and each side goes first in every other one."""
     pairs = [(ours(), theirs()) if n % 2 else (theirs(), ours())[::-1] for n in range(rounds + 1)]
     return pairs[1:]
 
 
-def rate(turn: Turn) -> float:
-    return turn.count / turn.seconds
+def rate(measurement: Measurement) -> float:
+    return measurement.count / measurement.seconds
 
 
-def figure(value: float) -> str:
+def format_number(value: float) -> str:
     return f"{value:,.0f}" if value >= 100 else f"{value:.3g}"
 
 
-def duration(seconds: float) -> str:
+def format_duration(seconds: float) -> str:
     scale, unit = (1, "s") if seconds >= 1 else (1e3, "ms") if seconds >= 1e-3 else (1e6, "µs")
-    return f"{figure(seconds * scale)} {unit}"
+    return f"{format_number(seconds * scale)} {unit}"
 
 
-def row(
+def print_row(
     work: str, peer: str, ratios: list[float], target: str, details: Sequence[str] = ("", "", "")
 ) -> None:
     """`target` is as in "≥ 1.0", or empty."""
@@ -97,19 +99,23 @@ def row(
 
 
 def compare(
-    work: str, peer: str, target: str, ours: Side, theirs: Side, rounds: int = 15
-) -> list[tuple[Turn, Turn]]:
+    work: str, peer: str, target: str, ours: Workload, theirs: Workload, rounds: int = 15
+) -> list[tuple[Measurement, Measurement]]:
     """Prints the ratio of rates if the target is a least one, and else the ratio of times."""
-    pairs = take_turns(ours, theirs, rounds)
+    pairs = run_alternately(ours, theirs, rounds)
     ratios = [(rate(a) / rate(b)) ** (1 if "≥" in target else -1) for a, b in pairs]
 
-    def details(turns: tuple[Turn, ...]) -> list[str]:
-        cpu = sum(turn.cpu for turn in turns) / sum(turn.count for turn in turns)
-        peak = max(turn.peak or 0 for turn in turns)
-        return [figure(median(map(rate, turns))), duration(cpu), f"{peak:.0f}" if peak else "–"]
+    def details(measurements: tuple[Measurement, ...]) -> list[str]:
+        cpu = sum(it.cpu for it in measurements) / sum(it.count for it in measurements)
+        peak = max(measurement.peak or 0 for measurement in measurements)
+        return [
+            format_number(median(map(rate, measurements))),
+            format_duration(cpu),
+            f"{peak:.0f}" if peak else "–",
+        ]
 
     sides = map(details, zip(*pairs, strict=True))
-    row(work, peer, ratios, target, [" / ".join(both) for both in zip(*sides, strict=True)])
+    print_row(work, peer, ratios, target, [" / ".join(both) for both in zip(*sides, strict=True)])
     return pairs
 
 

@@ -11,20 +11,20 @@ import time
 from pathlib import Path
 
 from gateway import PIECE, Gateway, wait_until
-from measure import megabytes, note
-from rig import address, pieces, seedhead, signer
+from measure import memory_mb, note
+from rig import address, seedhead, signer, unique_pieces
 
-STALLED, CACHE = 2000, 268
+STALLED_CLIENTS, CACHE_MB = 2000, 268
 
 
 def upload(gateway: Gateway, count: int) -> str:
     """Made as it is sent, so that only the gateway needs room for it."""
     digest = hashlib.sha256()
-    for piece in pieces(count):
+    for piece in unique_pieces(count):
         digest.update(piece)
     with signer() as sign:
         headers = sign("upload", digest.hexdigest()) | {"Content-Length": count * PIECE}
-    return json.load(gateway.request("/upload", "PUT", pieces(count), headers))["url"]
+    return json.load(gateway.request("/upload", "PUT", unique_pieces(count), headers))["url"]
 
 
 def stall(gateway: Gateway, url: str, index: int) -> socket.socket:
@@ -42,9 +42,9 @@ def stall(gateway: Gateway, url: str, index: int) -> socket.socket:
 
 def read_for(seconds: int, gateway: Gateway, url: str) -> float:
     """Reads and checks random pieces, and returns megabytes a second."""
-    started, tail = time.monotonic(), next(pieces(1))[8:]
+    started, tail = time.monotonic(), next(unique_pieces(1))[8:]
     for count in itertools.count(1):
-        index = random.randrange(2 * STALLED)
+        index = random.randrange(2 * STALLED_CLIENTS)
         wanted = {"Range": f"bytes={index * PIECE}-{(index + 1) * PIECE - 1}"}
         assert gateway.request(url, headers=wanted).read() == index.to_bytes(8, "big") + tail
         if (took := time.monotonic() - started) > seconds:
@@ -52,10 +52,10 @@ def read_for(seconds: int, gateway: Gateway, url: str) -> float:
 
 
 def stalled_downloads(gateway: Gateway, url: str) -> None:
-    resource.setrlimit(resource.RLIMIT_NOFILE, (2 * STALLED, 2 * STALLED))
+    resource.setrlimit(resource.RLIMIT_NOFILE, (2 * STALLED_CLIENTS, 2 * STALLED_CLIENTS))
     alone = read_for(5, gateway, url)
     with contextlib.ExitStack() as stack:
-        clients = [stack.enter_context(stall(gateway, url, 4 * n)) for n in range(STALLED)]
+        clients = [stack.enter_context(stall(gateway, url, 4 * n)) for n in range(STALLED_CLIENTS)]
         assert all(client.recv(12, socket.MSG_PEEK) == b"HTTP/1.1 206" for client in clients)
 
         def is_quiet() -> bool:
@@ -65,18 +65,18 @@ def stalled_downloads(gateway: Gateway, url: str) -> None:
 
         wait_until("all have stalled", is_quiet, 45)
         beside = read_for(5, gateway, url)
-        assert len(list(Path(f"/proc/{gateway.process.pid}/fd").iterdir())) > STALLED
+        assert len(list(Path(f"/proc/{gateway.process.pid}/fd").iterdir())) > STALLED_CLIENTS
     note(
-        f"{STALLED:,} stalled downloads: peak {megabytes(gateway.process.pid):.0f} MB, of"
-        f" {CACHE + 512} allowed; a reader got {beside:.0f} MB/s beside them, {alone:.0f} alone"
+        f"{STALLED_CLIENTS:,} stalled downloads: peak {memory_mb(gateway.process.pid):.0f} MB, of"
+        f" {CACHE_MB + 512} allowed; a reader got {beside:.0f} MB/s beside them, {alone:.0f} alone"
     )
-    assert megabytes(gateway.process.pid) < CACHE + 512
+    assert memory_mb(gateway.process.pid) < CACHE_MB + 512
 
 
 def run(folder: Path) -> None:
     for gigabytes in [2, 20]:
         with seedhead(folder / str(gigabytes), {"uploads.quota": "100 GB"}, under=[]) as gateway:
             url = upload(gateway, gigabytes * 10**9 // PIECE)
-            note(f"A {gigabytes} GB upload: peak {megabytes(gateway.process.pid):.1f} MB")
+            note(f"A {gigabytes} GB upload: peak {memory_mb(gateway.process.pid):.1f} MB")
             if gigabytes == 20:
                 stalled_downloads(gateway, url)

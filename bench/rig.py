@@ -8,13 +8,15 @@ from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
-from gateway import BINARY, PIECE, Gateway, noise, wait_until
+from gateway import BINARY, PIECE, Gateway, random_bytes, wait_until
 
 SERVER_CORE = ["taskset", "--cpu-list", "0"]
 LOAD_CORE = ["taskset", "--cpu-list", "1"]
-LOAD = BINARY.parent / "examples/load"
+LOAD_GENERATOR = BINARY.parent / "examples/load"
 # The limiter still counts every request.
-RAISED = dict.fromkeys(["limits.requests_per_address", "limits.requests_per_key"], 100_000_000)
+RAISED_RATE_LIMITS = dict.fromkeys(
+    ["limits.requests_per_address", "limits.requests_per_key"], 100_000_000
+)
 
 
 @contextlib.contextmanager
@@ -24,7 +26,7 @@ def seedhead(
     under: Sequence[str] = SERVER_CORE,
     variables: dict[str, str] | None = None,
 ) -> Iterator[Gateway]:
-    settings = RAISED | {"log_level": "error"} | (settings or {})
+    settings = RAISED_RATE_LIMITS | {"log_level": "error"} | (settings or {})
     gateway = Gateway(folder, settings, under=under, variables=variables)
     try:
         yield gateway
@@ -48,8 +50,8 @@ def server(command: list[Any], port: int) -> Iterator[int]:
             process.kill()
 
 
-def load(*arguments: object, lines: Sequence[str] = ()) -> dict[str, Any]:
-    command = [*LOAD_CORE, LOAD, *map(str, arguments)]
+def run_load(*arguments: object, lines: Sequence[str] = ()) -> dict[str, Any]:
+    command = [*LOAD_CORE, LOAD_GENERATOR, *map(str, arguments)]
     return json.loads(subprocess.check_output(command, input="\n".join(lines), text=True))
 
 
@@ -57,7 +59,7 @@ def load(*arguments: object, lines: Sequence[str] = ()) -> dict[str, Any]:
 def signer() -> Iterator[Any]:
     """Yields a function that gives the headers of a token, always of the same new key."""
     pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE}
-    with subprocess.Popen([LOAD, "sign"], text=True, **pipes) as process:
+    with subprocess.Popen([LOAD_GENERATOR, "sign"], text=True, **pipes) as process:
 
         def sign(verb: str, sha256: str) -> dict[str, str]:
             print(verb, sha256, file=process.stdin, flush=True)
@@ -66,15 +68,15 @@ def signer() -> Iterator[Any]:
         yield sign
 
 
-def pieces(count: int, seed: int = 0) -> Iterator[bytes]:
+def unique_pieces(count: int, seed: int = 0) -> Iterator[bytes]:
     """No two are the same, so that none is stored or cached for another."""
-    common = noise(seed, PIECE - 8)
+    common = random_bytes(seed, PIECE - 8)
     return (index.to_bytes(8, "big") + common for index in range(count))
 
 
 def large_file(path: Path, count: int, seed: int = 0) -> Path:
     with open(path, "wb") as file:
-        file.writelines(pieces(count, seed))
+        file.writelines(unique_pieces(count, seed))
     return path
 
 

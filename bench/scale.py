@@ -10,10 +10,10 @@ from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any
 
-from fill import APART, COMMON, RARE, fill
+from fill import COMMON_WORD, DISJOINT_WORDS, RARE_WORD, fill
 from gateway import Gateway, wait_until
-from measure import Side, Turn, compare, megabytes, note, served_by
-from rig import address, load, seedhead
+from measure import Measurement, Workload, compare, memory_mb, note, with_server_usage
+from rig import address, run_load, seedhead
 
 SIZES, ROUNDS, REQUESTS = [1_000_000, 100_000], 9, 300
 
@@ -23,33 +23,38 @@ def settings(port: int) -> dict[str, Any]:
     return {"http.listen": f"127.0.0.1:{port}", "nostr.relays": ["ws://127.0.0.1:1"]}
 
 
-def requests(gateway: Gateway, path: Callable[[], str], headers: str = "") -> Side:
+def requests(gateway: Gateway, path: Callable[[], str], headers: str = "") -> Workload:
     """Over a bare socket, because a client library would take longer than the gateway."""
 
-    def turn() -> Turn:
-        with socket.create_connection(address(gateway)) as line, line.makefile("rb") as replies:
+    def measure_once() -> Measurement:
+        with (
+            socket.create_connection(address(gateway)) as connection,
+            connection.makefile("rb") as replies,
+        ):
             count, started = 0, time.monotonic()
             while count < REQUESTS and time.monotonic() - started < 1:
-                line.sendall(f"GET {path()} HTTP/1.1\r\nHost: bench\r\n{headers}\r\n".encode())
+                connection.sendall(
+                    f"GET {path()} HTTP/1.1\r\nHost: bench\r\n{headers}\r\n".encode()
+                )
                 head = b"".join(iter(replies.readline, b"\r\n"))
                 assert head.startswith(b"HTTP/1.1 200"), head
                 replies.read(int(re.findall(rb"content-length: (\d+)", head)[0]))
                 count += 1
-            return Turn(count, time.monotonic() - started)
+            return Measurement(count, time.monotonic() - started)
 
-    return served_by(gateway.process.pid, turn)
+    return with_server_usage(gateway.process.pid, measure_once)
 
 
-def uploads(gateway: Gateway, paths: list[str]) -> Side:
-    def turn() -> Turn:
-        report = load("upload", gateway.started["listen"]["http"], REQUESTS, 1024, 1)
+def uploads(gateway: Gateway, paths: list[str]) -> Workload:
+    def measure_once() -> Measurement:
+        report = run_load("upload", gateway.started["listen"]["http"], REQUESTS, 1024, 1)
         paths.extend(f"/{sha256}" for sha256 in report["hashes"])
-        return Turn(report["count"], report["seconds"])
+        return Measurement(report["count"], report["seconds"])
 
-    return served_by(gateway.process.pid, turn)
+    return with_server_usage(gateway.process.pid, measure_once)
 
 
-def ratio(work: str, sides: list[Side]) -> None:
+def compare_sizes(work: str, sides: list[Workload]) -> None:
     compare(f"At 1,000,000 files, time of {work}", "at 100,000", "≤ 1.5", *sides, ROUNDS)
 
 
@@ -60,7 +65,7 @@ def started(folder: Path, count: int, port: int) -> Iterator[Gateway]:
         assert gateway.api("/api/stats")["stored"]["files"] >= count
         took = time.monotonic() - before
         time.sleep(5)
-        idle = megabytes(gateway.process.pid, "VmRSS")
+        idle = memory_mb(gateway.process.pid, "VmRSS")
         note(f"With {count:,} files: start-up {took:.2f} s, idle memory {idle:.0f} MB")
         yield gateway
 
@@ -84,23 +89,26 @@ def run(folder: Path) -> None:
             wait_for_index(gateway, count)
     os.sync()
     with started(folder, *sizes[0]) as large, started(folder, *sizes[1]) as small:
-        ratio("an upload", list(map(uploads, [large, small], paths)))
+        compare_sizes("an upload", list(map(uploads, [large, small], paths)))
         # Uploads warm no cache, and each of these is asked for once.
-        ratio(
+        compare_sizes(
             "an uncached GET",
             [requests(it, own.pop) for it, own in zip([large, small], paths, strict=True)],
         )
         for work, path in [
             ("a page of a list", "/api/files?limit=50&cursor=1700050000-50000"),
-            ("a search for a common word", f"/api/files?limit=50&q={COMMON}"),
-            ("a search for a rare word", f"/api/files?limit=50&q={RARE}"),
+            ("a search for a common word", f"/api/files?limit=50&q={COMMON_WORD}"),
+            ("a search for a rare word", f"/api/files?limit=50&q={RARE_WORD}"),
             ("a search for a word that no name has", "/api/files?limit=50&q=harbour"),
-            ("a search for two words that never meet", f"/api/files?limit=50&q={'+'.join(APART)}"),
+            (
+                "a search for two words that never meet",
+                f"/api/files?limit=50&q={'+'.join(DISJOINT_WORDS)}",
+            ),
             ("/api/stats", "/api/stats"),
         ]:
             lengths = {len(it.api(path).get("files", ())) for it in [large, small]}
             assert len(lengths) == 1, f"the two answers to {path} differ in length"
-            ratio(work, [requests(it, lambda path=path: path) for it in [large, small]])
+            compare_sizes(work, [requests(it, lambda path=path: path) for it in [large, small]])
     before = time.monotonic()
     with seedhead(folder / str(SIZES[0]), settings(9003)):
         note(

@@ -6,7 +6,7 @@ import tempfile
 from pathlib import Path
 
 from gateway import write
-from measure import Side, Turn, compare, served_by
+from measure import Measurement, Workload, compare, with_server_usage
 from rig import LOAD_CORE, large_file, seedhead, server
 
 CLIENT = ["/usr/bin/python3", Path(__file__).with_name("torrent_client.py")]
@@ -18,14 +18,14 @@ def run(folder: Path) -> None:
         added = gateway.cli("add", large_file(folder / "large", 512))
         torrent = write(folder / "large.torrent", gateway.get(added["torrent"]))
 
-        def download(pid: int, port: int) -> Side:
-            def turn() -> Turn:
+        def download(pid: int, port: int) -> Workload:
+            def measure_once() -> Measurement:
                 os.sync()
                 with tempfile.TemporaryDirectory(dir=folder) as into:
                     command = [*LOAD_CORE, *CLIENT, "fetch", torrent, into, str(port)]
-                    return Turn(1, float(subprocess.check_output(command)))
+                    return Measurement(1, float(subprocess.check_output(command)))
 
-            return served_by(pid, turn)
+            return with_server_usage(pid, measure_once)
 
         with server([*CLIENT, "seed", torrent, folder, str(PORT)], PORT) as peer:
             port = int(gateway.started["listen"]["seeder"].rpartition(":")[2])

@@ -13,12 +13,12 @@ from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from statistics import median
 
-from gateway import PIECE, Gateway, files_in, noise, sha256, wait_until
-from measure import megabytes, note
+from gateway import PIECE, Gateway, files_in, random_bytes, sha256, wait_until
+from measure import memory_mb, note
 from rig import seedhead, signer
 
 SECONDS = int(os.environ.get("SOAK_SECONDS", 600))
-USERS, KEPT = 8, 12
+USERS, FILES_PER_USER = 8, 12
 SIZES = [1, 4 << 10, 64 << 10, PIECE - 1, PIECE + 1, 5 * PIECE]
 # Files of both layouts, and more of them than the cache holds.
 SETTINGS = {"storage.chunk_threshold": 2 * PIECE, "storage.cache_size": "64 MiB"}
@@ -29,19 +29,19 @@ def announce(gateway: Gateway, infohash: bytes, port: int) -> None:
     encoded = urllib.parse.urlencode(query, quote_via=urllib.parse.quote)
     assert b"5:peers" in gateway.get(f"/announce?{encoded}")
     host, _, tracker = gateway.started["listen"]["tracker"].partition(":")
-    with socket.socket(type=socket.SOCK_DGRAM) as line:
-        line.settimeout(10)
-        line.connect((host, int(tracker)))
-        line.send(struct.pack(">QII", 0x41727101980, 0, 0))
-        fields = [line.recv(16)[8:], 1, infohash, query["peer_id"], 50, port]
-        line.send(struct.pack(">8sI4x20s20s36xIH", *fields))
-        assert line.recv(2048)[:4] == b"\0\0\0\1"
+    with socket.socket(type=socket.SOCK_DGRAM) as udp:
+        udp.settimeout(10)
+        udp.connect((host, int(tracker)))
+        udp.send(struct.pack(">QII", 0x41727101980, 0, 0))
+        fields = [udp.recv(16)[8:], 1, infohash, query["peer_id"], 50, port]
+        udp.send(struct.pack(">8sI4x20s20s36xIH", *fields))
+        assert udp.recv(2048)[:4] == b"\0\0\0\1"
 
 
-def use(gateway: Gateway, seed: int, end: float) -> collections.Counter[str]:
-    chance, done, held = random.Random(seed), collections.Counter(), collections.deque()
+def simulate_user(gateway: Gateway, seed: int, end: float) -> collections.Counter[str]:
+    rng, done, held = random.Random(seed), collections.Counter(), collections.deque()
     # All users' large files share chunks, which must outlast each one's deletes.
-    common = noise(0, max(SIZES))
+    common = random_bytes(0, max(SIZES))
     with signer() as sign:
 
         def delete() -> None:
@@ -50,19 +50,19 @@ def use(gateway: Gateway, seed: int, end: float) -> collections.Counter[str]:
             done["deletes"] += 1
 
         for number in itertools.takewhile(lambda _: time.monotonic() < end, itertools.count()):
-            content = common[: chance.choice(SIZES) - 1] + b"%d %d" % (seed, number)
-            target = f"/upload?name={number}&visibility={chance.choice(['public', 'unlisted'])}"
+            content = common[: rng.choice(SIZES) - 1] + b"%d %d" % (seed, number)
+            target = f"/upload?name={number}&visibility={rng.choice(['public', 'unlisted'])}"
             reply = gateway.request(target, "PUT", content, sign("upload", sha256(content)))
             held.append((json.load(reply), content))
-            for file, content in chance.choices(held, k=5):
-                first, last = sorted(chance.randrange(len(content)) for _ in range(2))
+            for file, content in rng.choices(held, k=5):
+                first, last = sorted(rng.randrange(len(content)) for _ in range(2))
                 web_seed = f"/webseed/{file['infohash']}/{file['name']}"
                 wanted = {"Range": f"bytes={first}-{last}"}
-                reply = gateway.request(chance.choice([file["url"], web_seed]), headers=wanted)
+                reply = gateway.request(rng.choice([file["url"], web_seed]), headers=wanted)
                 assert reply.read() == content[first : last + 1]
-                announce(gateway, bytes.fromhex(file["infohash"]), chance.randint(1, 65535))
+                announce(gateway, bytes.fromhex(file["infohash"]), rng.randint(1, 65535))
             done.update({"uploads": 1, "ranges": 5, "announces": 10})
-            if len(held) > KEPT:
+            if len(held) > FILES_PER_USER:
                 delete()
         while held:
             delete()
@@ -72,9 +72,9 @@ def use(gateway: Gateway, seed: int, end: float) -> collections.Counter[str]:
 def run(folder: Path) -> None:
     with seedhead(folder, SETTINGS, under=[]) as gateway, ThreadPoolExecutor(USERS) as pool:
         pid, end, samples = gateway.process.pid, time.monotonic() + SECONDS, []
-        users = [pool.submit(use, gateway, seed, end) for seed in range(USERS)]
+        users = [pool.submit(simulate_user, gateway, seed, end) for seed in range(USERS)]
         while time.monotonic() < end:
-            samples.append((megabytes(pid, "VmRSS"), len(os.listdir(f"/proc/{pid}/fd"))))
+            samples.append((memory_mb(pid, "VmRSS"), len(os.listdir(f"/proc/{pid}/fd"))))
             time.sleep(1)
         done = sum((user.result() for user in users), collections.Counter())
         kinds = ["blobs", "chunks", "staging"]

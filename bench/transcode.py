@@ -7,8 +7,8 @@ import time
 from functools import partial
 from pathlib import Path
 
-from gateway import Gateway, noise, wait_until, write
-from measure import Turn, note, row, take_turns
+from gateway import Gateway, random_bytes, wait_until, write
+from measure import Measurement, note, print_row, run_alternately
 from rig import seedhead
 
 ROUNDS = 3
@@ -24,7 +24,7 @@ def ffmpeg(arguments: str, folder: Path) -> None:
     subprocess.run(["ffmpeg", "-v", "error", "-y", *arguments.split()], cwd=folder, check=True)
 
 
-def by_hand(kind: str) -> str:
+def ffmpeg_arguments(kind: str) -> str:
     """Decodes once, and encodes each size once."""
     graph = "[0:v]split=3" + "".join(f"[in{side}]" for side in RUNGS)
     hls = " ".join(f"-hls_{key} {value}" for key, value in HLS.items())
@@ -44,25 +44,25 @@ def by_hand(kind: str) -> str:
     return f"-i {kind}.mp4 -filter_complex {graph} {outputs}"
 
 
-def jobs(gateway: Gateway) -> int:
+def pending_jobs(gateway: Gateway) -> int:
     counts = gateway.api("/api/stats")["jobs"]["transcode"]
     assert counts["failed"] == 0
     return counts["queued"] + counts["running"]
 
 
-def one_command(kind: str, folder: Path) -> Turn:
+def time_ffmpeg(kind: str, folder: Path) -> Measurement:
     started = time.monotonic()
-    ffmpeg(by_hand(kind), folder)
-    return Turn(1, time.monotonic() - started)
+    ffmpeg(ffmpeg_arguments(kind), folder)
+    return Measurement(1, time.monotonic() - started)
 
 
-def job(gateway: Gateway, source: Path) -> Turn:
+def time_job(gateway: Gateway, source: Path) -> Measurement:
     added = gateway.cli("add", source)
     started = time.monotonic()
-    wait_until("the job is over", lambda: not jobs(gateway), 600)
+    wait_until("the job is over", lambda: not pending_jobs(gateway), 600)
     took = time.monotonic() - started
     gateway.cli("rm", added["sha256"])
-    return Turn(1, took)
+    return Measurement(1, took)
 
 
 def latencies(gateway: Gateway, digest: str) -> str:
@@ -82,13 +82,13 @@ def run(folder: Path) -> None:
     with seedhead(folder / "gateway", under=[]) as gateway:
         for kind, rate in SOURCES.items():
             ffmpeg(f"{SOURCE} {rate} {kind}.mp4", folder)
-            ours = partial(job, gateway, folder / f"{kind}.mp4")
-            theirs = partial(one_command, kind, folder)
-            ratios = [a.seconds / b.seconds for a, b in take_turns(ours, theirs, ROUNDS)]
-            row(f"Time to convert a video, MP4 {kind}", "ffmpeg", ratios, "≤ 1.1")
+            ours = partial(time_job, gateway, folder / f"{kind}.mp4")
+            theirs = partial(time_ffmpeg, kind, folder)
+            ratios = [a.seconds / b.seconds for a, b in run_alternately(ours, theirs, ROUNDS)]
+            print_row(f"Time to convert a video, MP4 {kind}", "ffmpeg", ratios, "≤ 1.1")
 
-        small = gateway.cli("add", write(folder / "small", noise(1, 64 << 10)))["sha256"]
+        small = gateway.cli("add", write(folder / "small", random_bytes(1, 64 << 10)))["sha256"]
         note(f"64 KiB GET, idle: {latencies(gateway, small)}")
         gateway.cli("add", folder / "encoded.mp4")
         note(f"64 KiB GET, while a video is converted: {latencies(gateway, small)}")
-        assert jobs(gateway), "the job ended before the measurement did"
+        assert pending_jobs(gateway), "the job ended before the measurement did"

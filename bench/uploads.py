@@ -8,9 +8,9 @@ import tempfile
 import time
 from pathlib import Path
 
-from gateway import noise
-from measure import Turn, compare, done_here, duration, served_by
-from rig import SERVER_CORE, address, large_file, load, seedhead, signer
+from gateway import random_bytes
+from measure import Measurement, compare, format_duration, with_own_usage, with_server_usage
+from rig import SERVER_CORE, address, large_file, run_load, seedhead, signer
 
 SMALL, COUNT, CLIENTS = 64 << 10, 3200, 32
 SYNCS = "fsync,fdatasync"
@@ -21,7 +21,7 @@ def large(folder: Path) -> None:
     with open(source, "rb") as file:
         sha256 = hashlib.file_digest(file, "sha256").hexdigest()
 
-    def by_hand() -> Turn:
+    def with_standard_tools() -> Measurement:
         os.sync()
         started = time.monotonic()
         for command in [
@@ -30,17 +30,17 @@ def large(folder: Path) -> None:
             ["mktorrent", "-l", "21", "-o", torrent, copy],
         ]:
             subprocess.run(command, stdout=subprocess.DEVNULL, check=True)
-        return Turn(1, time.monotonic() - started)
+        return Measurement(1, time.monotonic() - started)
 
-    def theirs() -> Turn:
-        turn = done_here(by_hand)()
+    def theirs() -> Measurement:
+        measurement = with_own_usage(with_standard_tools)()
         copy.unlink()
         torrent.unlink()
-        return turn
+        return measurement
 
     with seedhead(folder / "gateway", under=[]) as gateway, signer() as sign:
 
-        def upload() -> Turn:
+        def upload() -> Measurement:
             headers = sign("upload", sha256) | {"Content-Length": source.stat().st_size}
             connection = http.client.HTTPConnection(*address(gateway))
             os.sync()
@@ -49,12 +49,12 @@ def large(folder: Path) -> None:
             with open(source, "rb") as file:
                 connection.sock.sendfile(file)
             assert connection.getresponse().status == 201
-            return Turn(1, time.monotonic() - started)
+            return Measurement(1, time.monotonic() - started)
 
-        def ours() -> Turn:
-            turn = served_by(gateway.process.pid, upload)()
+        def ours() -> Measurement:
+            measurement = with_server_usage(gateway.process.pid, upload)()
             gateway.request(f"/{sha256}", "DELETE", headers=sign("delete", sha256))
-            return turn
+            return measurement
 
         work, peer = "Time of a 1 GiB upload, on both cores", "dd, openssl, mktorrent"
         compare(work, peer, "≤ 0.85", ours, theirs, rounds=7)
@@ -63,9 +63,9 @@ def large(folder: Path) -> None:
 def small(folder: Path, delay: float) -> None:
     """`delay` is added to every sync of both sides, to stand for a network disk, which can
     do many at once."""
-    content, count = noise(1, SMALL), COUNT // 4 if delay else COUNT
+    content, count = random_bytes(1, SMALL), COUNT // 4 if delay else COUNT
 
-    def write_and_sync() -> Turn:
+    def write_and_sync() -> Measurement:
         into = Path(tempfile.mkdtemp(dir=folder))
         started = time.monotonic()
         for number in range(count):
@@ -75,7 +75,7 @@ def small(folder: Path, delay: float) -> None:
             os.close(file)
             if delay:
                 time.sleep(delay)
-        return Turn(count, time.monotonic() - started)
+        return Measurement(count, time.monotonic() - started)
 
     strace = (
         f"strace -Df -o /dev/null --seccomp-bpf -e {SYNCS} -e inject={SYNCS}:delay_exit={delay}s"
@@ -83,15 +83,15 @@ def small(folder: Path, delay: float) -> None:
     under = SERVER_CORE + (strace.split() if delay else [])
     with seedhead(folder / f"small {delay}", under=under) as gateway:
 
-        def upload() -> Turn:
-            report = load("upload", gateway.started["listen"]["http"], count, SMALL, CLIENTS)
-            return Turn(report["count"], report["seconds"])
+        def upload() -> Measurement:
+            report = run_load("upload", gateway.started["listen"]["http"], count, SMALL, CLIENTS)
+            return Measurement(report["count"], report["seconds"])
 
         work = f"64 KiB signed uploads, {CLIENTS} clients"
         if delay:
-            work = f"The same, with {duration(delay)} added to each sync"
-        ours = served_by(gateway.process.pid, upload)
-        compare(work, "a loop of write and fsync", "≥ 1.0", ours, done_here(write_and_sync), 5)
+            work = f"The same, with {format_duration(delay)} added to each sync"
+        ours = with_server_usage(gateway.process.pid, upload)
+        compare(work, "a loop of write and fsync", "≥ 1.0", ours, with_own_usage(write_and_sync), 5)
 
 
 def run(folder: Path) -> None:

@@ -22,7 +22,7 @@ BUCKET = "seedhead"
 AS_USER = ["unshare", "--user", "--map-user=1000", "--map-group=1000"] if os.getuid() == 0 else []
 
 
-def program(name):
+def find_program(name):
     """Debian keeps PostgreSQL's programs off the PATH, and cargo may not be on it."""
     places = [*sorted(Path("/usr/lib/postgresql").glob("*/bin")), Path.home() / ".cargo/bin"]
     places.append(Path("/usr/sbin"))
@@ -36,7 +36,7 @@ def free_port():
         return listener.getsockname()[1]
 
 
-class Backing:
+class BackingServers:
     def __init__(self, folder, options=("fsync=off",)):
         self.folder, self.processes, self.stores = folder, {}, itertools.count()
         self.ports = {"postgres": free_port(), "s3": free_port()}
@@ -50,7 +50,7 @@ class Backing:
         }
         data = f"--pgdata={folder / 'postgres'}"
         fresh = ["--username=seedhead", "--auth=trust", "--encoding=UTF8", "--locale=C.UTF-8"]
-        initdb = [*AS_USER, program("initdb"), data, *fresh, "--no-sync"]
+        initdb = [*AS_USER, find_program("initdb"), data, *fresh, "--no-sync"]
         subprocess.run(initdb, check=True, stdout=subprocess.DEVNULL)
         options = [
             f"port={self.ports['postgres']}",
@@ -60,9 +60,9 @@ class Backing:
             *options,
         ]
         self.commands = {
-            "postgres": [*AS_USER, program("postgres"), "-D", folder / "postgres"]
+            "postgres": [*AS_USER, find_program("postgres"), "-D", folder / "postgres"]
             + [f"--{option}" for option in options],
-            "s3": [program("s3s-fs"), "--host=127.0.0.1", f"--port={self.ports['s3']}"]
+            "s3": [find_program("s3s-fs"), "--host=127.0.0.1", f"--port={self.ports['s3']}"]
             + ["--access-key=seedhead", "--secret-key=a secret", folder / "s3"],
         }
 
@@ -70,7 +70,12 @@ class Backing:
         def is_ready():
             assert self.processes[name].poll() is None, (self.folder / f"{name}.log").read_text()
             if name == "postgres":
-                asking = [program("pg_isready"), "--quiet", "--dbname", f"{self.server}/postgres"]
+                asking = [
+                    find_program("pg_isready"),
+                    "--quiet",
+                    "--dbname",
+                    f"{self.server}/postgres",
+                ]
                 return subprocess.run(asking, check=False).returncode == 0
             with socket.socket() as probe:
                 return probe.connect_ex(("127.0.0.1", self.ports[name])) == 0
@@ -87,7 +92,7 @@ class Backing:
     def new_store(self):
         """The settings of an empty database and prefix."""
         name = f"store{next(self.stores)}"
-        create = [program("createdb"), f"--maintenance-db={self.server}/postgres", name]
+        create = [find_program("createdb"), f"--maintenance-db={self.server}/postgres", name]
         subprocess.run(create, check=True)
         return {
             "storage.database_url": f"{self.server}/{name}",
@@ -96,9 +101,9 @@ class Backing:
 
 
 @contextlib.contextmanager
-def backing(**options):
+def backing_servers(**options):
     with tempfile.TemporaryDirectory(dir="/var/tmp") as folder:
-        servers = Backing(Path(folder), **options)
+        servers = BackingServers(Path(folder), **options)
         try:
             for name in servers.commands:
                 servers.start(name)
@@ -109,7 +114,7 @@ def backing(**options):
 
 
 if __name__ == "__main__":
-    with backing() as servers:
-        places = {"objects": str(servers.objects), "psql": program("psql")}
+    with backing_servers() as servers:
+        places = {"objects": str(servers.objects), "psql": find_program("psql")}
         print(json.dumps(places | servers.ports | {"variables": servers.variables}), flush=True)
         sys.stdin.read()

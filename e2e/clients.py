@@ -36,14 +36,14 @@ def add(client, source, folder):
     return client.add_torrent(params)
 
 
-def finish(handle):
+def wait_for_download(handle):
     wait_until("libtorrent has the whole torrent", lambda: handle.status().is_seeding)
     assert handle.status().total_failed_bytes == 0
 
 
 def libtorrent(source, folder, **settings):
     client = session(**settings)
-    finish(add(client, source, folder))
+    wait_for_download(add(client, source, folder))
     # Ending the session writes everything out.
     del client
 
@@ -76,7 +76,7 @@ def mktorrent(path, *options):
     return made
 
 
-def without_trackers(gateway, added, path):
+def web_seed_only_torrent(gateway, added, path):
     """Writes the .torrent of an upload, with its web seed as the only source."""
     metainfo = lt.bdecode(gateway.get(added["torrent"]))
     return write(path, lt.bencode({key: metainfo[key] for key in (b"info", b"url-list")}))
@@ -114,7 +114,7 @@ def dht_size(node):
     return max((sum(bucket["num_nodes"] for bucket in table) for table in tables), default=0)
 
 
-def dht_heard(nodes):
+def dht_seen_infohashes(nodes):
     """The infohashes that any of the nodes was asked or told about since the last call."""
     heard = set()
     for node in nodes:
@@ -123,6 +123,6 @@ def dht_heard(nodes):
     return heard
 
 
-def joining(dht):
+def bootstrap_settings(dht):
     """The settings of a gateway that joins this DHT."""
     return {"dht.bootstrap": ["{}:{}".format(*dht[0].address)]}

@@ -21,7 +21,7 @@ DEFAULT_PORTS = dict.fromkeys(["http.listen", "seeder.listen", "tracker.udp_list
 http = urllib.request.build_opener(urllib.request.ProxyHandler({}))
 
 
-def noise(seed, size):
+def random_bytes(seed, size):
     return random.Random(seed).randbytes(size)
 
 
@@ -39,20 +39,20 @@ def files_in(folder):
     return [path for path in folder.rglob("*") if path.is_file()]
 
 
-def tree(folder):
+def file_hashes(folder):
     """The hash of each file below a folder, by its path."""
     return {str(path.relative_to(folder)): sha256(path.read_bytes()) for path in files_in(folder)}
 
 
-def wait_until(what, holds, seconds=120, pause=0.05):
+def wait_until(what, condition, seconds=120, pause=0.05):
     deadline = time.monotonic() + seconds
-    while not (result := holds()):
+    while not (result := condition()):
         assert time.monotonic() < deadline, f"gave up waiting until {what}"
         time.sleep(pause)
     return result
 
 
-def node(script, *arguments):
+def run_node(script, *arguments):
     """Runs a script of js/, and returns the JSON that it prints."""
     command = ["node", HERE / "js" / script, *arguments]
     return json.loads(
@@ -60,7 +60,7 @@ def node(script, *arguments):
     )
 
 
-def converse(script, actions, **given):
+def run_node_scenario(script, actions, **given):
     """Runs a script of js/ that may ask for any of `actions` on its way, and returns its result."""
     command = ["timeout", "400", "node", HERE / "js" / script, json.dumps(given, default=str)]
     with subprocess.Popen(command, stdin=subprocess.PIPE, stdout=subprocess.PIPE) as process:
@@ -73,7 +73,7 @@ def converse(script, actions, **given):
     raise AssertionError(f"{script} failed")
 
 
-def fleet(url, folders):
+def get_in_parallel(url, folders):
     """Runs `seedhead get --seed` in each folder, until all have it. Returns what each printed."""
     command, processes = [BINARY, "get", "--seed", "--json", url], []
     try:

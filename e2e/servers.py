@@ -61,7 +61,7 @@ def running(*command, port=None, **options):
 
 
 @contextlib.contextmanager
-def in_python(handler):
+def python_http_server(handler):
     """A web server that a test has written, at a free port."""
     with http.server.ThreadingHTTPServer(("127.0.0.1", 0), handler) as server:
         threading.Thread(target=server.serve_forever, daemon=True).start()
@@ -76,9 +76,9 @@ def relay(folder):
     return running(program, "-c", config, "serve", "--use-uvicorn", port=7447, cwd=folder)
 
 
-def tls_in_front_of(port, folder):
+def tls_proxy(port, folder):
     """nginx at localhost:7443, with a certificate from the authority in `folder`/ca.pem."""
-    certify(folder)
+    create_certificates(folder)
     return nginx(TLS_PROXY.replace("PORT", str(port)), folder, port=7443)
 
 
@@ -94,7 +94,7 @@ def download_site(root, folder, rules=""):
     return nginx(log + server, folder, port=7080)
 
 
-def certify(folder):
+def create_certificates(folder):
     """Makes site.pem and site.key for localhost, and ca.pem that has signed them."""
     new = "openssl req -x509 -newkey ec -pkeyopt ec_paramgen_curve:P-256 -nodes"
     leaf = "-addext subjectAltName=DNS:localhost -addext basicConstraints=CA:FALSE"

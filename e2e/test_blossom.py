@@ -1,12 +1,12 @@
 """The two Blossom libraries that Nostr apps use, and a browser."""
 
 import pytest
-from gateway import files_in, node, write
+from gateway import files_in, run_node, write
 
 
 @pytest.mark.parametrize("library", ["blossom-client-sdk", "nostr-tools", "nostr-tools-class"])
 def test_a_library_uploads_lists_downloads_and_deletes(gateway, library):
-    seen = node("blossom.js", library, gateway.url)
+    seen = run_node("blossom.js", library, gateway.url)
     assert seen["uploaded"] == seen["downloaded"] == seen["sent"]
     newest = seen["sent"][::-1]
     paged = [newest[:2], newest[2:4], newest[4:]]
@@ -25,6 +25,6 @@ def test_uploaded_pages_run_no_script_in_chromium(gateway, tmp_path):
         "data.xml": f'<?xml version="1.0"?><data>{xhtml}</data>',
     }
     paths = [write(tmp_path / name, text.encode()) for name, text in pages.items()]
-    assert node("scripts-run.js", *[path.as_uri() for path in paths]) == [True] * 3
+    assert run_node("scripts-run.js", *[path.as_uri() for path in paths]) == [True] * 3
     urls = [gateway.cli("add", path)["url"] for path in paths]
-    assert node("scripts-run.js", *urls) == [False] * 3
+    assert run_node("scripts-run.js", *urls) == [False] * 3

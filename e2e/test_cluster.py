@@ -7,8 +7,8 @@ import urllib.error
 
 import clients
 import pytest
-from backing import backing
-from gateway import BINARY, HERE, PIECE, noise, sha256, wait_until, write
+from backing import backing_servers
+from gateway import BINARY, HERE, PIECE, random_bytes, sha256, wait_until, write
 from servers import nginx
 
 BALANCER = "http://127.0.0.1:7080"
@@ -16,12 +16,12 @@ BALANCER = "http://127.0.0.1:7080"
 
 @pytest.fixture
 def servers():
-    with backing() as started:
+    with backing_servers() as started:
         yield started
 
 
 @pytest.fixture
-def join(start, servers, tmp_path):
+def start_cluster_gateway(start, servers, tmp_path):
     """Starts gateways that act as one."""
     key = tmp_path / "gateway.key"
     subprocess.run([BINARY, "key", "new", "--key", key], check=True)
@@ -44,41 +44,43 @@ def balancer(gateways, folder):
     return nginx(site, folder, port=7080)
 
 
-def test_killing_one_of_two_loses_nothing_acknowledged_and_all_work_ends(join, tmp_path):
+def test_killing_one_of_two_loses_nothing_acknowledged_and_all_work_ends(
+    start_cluster_gateway, tmp_path
+):
     video = tmp_path / "video.mkv"
     picture = ["-f", "lavfi", "-i", "testsrc2=size=640x360:duration=40"]
     subprocess.run(["ffmpeg", "-v", "error", *picture, "-c:v", "mpeg4", video], check=True)
     # libtorrent keeps one connection to an address.
-    doomed = join({"seeder.listen": "127.0.2.1:0"})
-    large = write(tmp_path / "large", noise(1, 10 * PIECE))
-    torrent = doomed.cli("add", large)
+    to_be_killed = start_cluster_gateway({"seeder.listen": "127.0.2.1:0"})
+    large = write(tmp_path / "large", random_bytes(1, 10 * PIECE))
+    torrent = to_be_killed.cli("add", large)
 
     # It is alone, so it has the job.
-    converting = doomed.cli("add", video)["sha256"]
+    converting = to_be_killed.cli("add", video)["sha256"]
 
     def conversion(gateway):
         return gateway.api("/api/stats")["jobs"]["transcode"]
 
-    wait_until("the video is being converted", lambda: conversion(doomed)["running"])
-    (ffmpeg,) = wait_until("ffmpeg is at work", lambda: ffmpegs_in(doomed.folder))
+    wait_until("the video is being converted", lambda: conversion(to_be_killed)["running"])
+    (ffmpeg,) = wait_until("ffmpeg is at work", lambda: ffmpeg_pids(to_be_killed.folder))
     subprocess.run(["kill", "-STOP", ffmpeg], check=True)
-    survivor = join({"seeder.listen": "127.0.2.2:0"})
-    wait_until("they have met", lambda: doomed.api("/api/node")["gateways"]["alive"] == 2)
+    survivor = start_cluster_gateway({"seeder.listen": "127.0.2.2:0"})
+    wait_until("they have met", lambda: to_be_killed.api("/api/node")["gateways"]["alive"] == 2)
 
     acknowledged, stop = [], threading.Event()
 
     def keep_uploading(seed):
         while not stop.is_set():
-            content = noise(seed := seed + 2, [100, PIECE + 1, 2 * PIECE + 1][seed % 3])
+            content = random_bytes(seed := seed + 2, [100, PIECE + 1, 2 * PIECE + 1][seed % 3])
             try:
                 survivor.request(f"{BALANCER}/upload", "PUT", content).close()
                 acknowledged.append(content)
             except OSError:
                 pass
 
-    with balancer([doomed, survivor], tmp_path / "nginx"):
+    with balancer([to_be_killed, survivor], tmp_path / "nginx"):
         uploaders = [threading.Thread(target=keep_uploading, args=[seed]) for seed in (100, 101)]
-        resumed = write(tmp_path / "resumed", noise(2, 24 * PIECE))
+        resumed = write(tmp_path / "resumed", random_bytes(2, 24 * PIECE))
         command = [BINARY, "add", resumed, "--server", BALANCER, "--json"]
         client = clients.session()
         # Only the tracker, through the balancer, can tell it of the seeders.
@@ -93,7 +95,7 @@ def test_killing_one_of_two_loses_nothing_acknowledged_and_all_work_ends(join, t
             with subprocess.Popen(command, cwd=survivor.folder, stdout=subprocess.PIPE) as adding:
                 wait_until("so is a resumable", lambda: survivor.cli("status")["me"]["unfinished"])
                 assert not download.status().is_seeding
-                doomed.kill()
+                to_be_killed.kill()
                 subprocess.run(["kill", "-KILL", ffmpeg], check=False)
                 count = len(acknowledged)
                 wait_until("uploads go on", lambda: len(acknowledged) >= count + 6)
@@ -104,20 +106,20 @@ def test_killing_one_of_two_loses_nothing_acknowledged_and_all_work_ends(join, t
             for uploader in uploaders:
                 uploader.join()
         download.set_download_limit(-1)
-        clients.finish(download)
+        clients.wait_for_download(download)
         del client
         assert (tmp_path / "download/large").read_bytes() == large.read_bytes()
         assert added["sha256"] == sha256(resumed.read_bytes())
         assert survivor.cli("transcode", converting)["status"] == "done"
 
     # A new gateway has nothing in its cache or its folder.
-    fresh = join()
+    fresh = start_cluster_gateway()
     for content in [*acknowledged, resumed.read_bytes()]:
         assert fresh.get(f"/{sha256(content)}") == content
     assert fresh.run("check").returncode == 0
 
 
-def ffmpegs_in(folder):
+def ffmpeg_pids(folder):
     """Those that convert for the gateway in this folder."""
     found = subprocess.run(["pgrep", "-x", "ffmpeg"], capture_output=True, text=True, check=False)
     return [
@@ -128,8 +130,10 @@ def ffmpegs_in(folder):
 
 
 @pytest.mark.parametrize(("server", "reason"), [("postgres", "database"), ("s3", "object store")])
-def test_a_server_that_crashes_stops_uploads_but_not_the_cache(join, servers, server, reason):
-    gateway, cached = join(), noise(1, 3 * PIECE)
+def test_a_server_that_crashes_stops_uploads_but_not_the_cache(
+    start_cluster_gateway, servers, server, reason
+):
+    gateway, cached = start_cluster_gateway(), random_bytes(1, 3 * PIECE)
     gateway.request("/upload", "PUT", cached).close()
 
     def is_cached():

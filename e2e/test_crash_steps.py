@@ -12,15 +12,15 @@ import urllib.error
 from pathlib import Path
 
 import pytest
-from gateway import BINARY, PIECE, files_in, noise, sha256, wait_until
-from tracing import SLOWLY, kill_after, traced
+from gateway import BINARY, PIECE, files_in, random_bytes, sha256, wait_until
+from tracing import DELAY_DISK_SYSCALLS, kill_after, traced
 
-OPEN = {"uploads.anonymous": True, "storage.chunk_threshold": PIECE}
-SEALED = OPEN | {"encryption.enabled": True}
+ANONYMOUS_UPLOADS = {"uploads.anonymous": True, "storage.chunk_threshold": PIECE}
+ENCRYPTED = ANONYMOUS_UPLOADS | {"encryption.enabled": True}
 TUS = {"Tus-Resumable": "1.0.0", "Content-Type": "application/offset+octet-stream"}
 # The two have a chunk in common, which must outlast whatever happens to the second.
-BYSTANDER = noise(1, PIECE + 5)
-CONTENTS = {"blob": b"small", "chunks": BYSTANDER[:PIECE] + b"another end"}
+OTHER_FILE = random_bytes(1, PIECE + 5)
+CONTENTS = {"blob": b"small", "chunks": OTHER_FILE[:PIECE] + b"another end"}
 
 
 def is_served(gateway, content):
@@ -32,7 +32,7 @@ def is_served(gateway, content):
     return True
 
 
-def objects(gateway):
+def object_count(gateway):
     return len(files_in(gateway.data / "blobs") + files_in(gateway.data / "chunks"))
 
 
@@ -57,14 +57,17 @@ def resume(gateway, upload, content):
 
 
 @pytest.mark.parametrize("prepare", [put, patch, delete])
-@pytest.mark.parametrize(("form", "settings"), [("blob", OPEN), ("chunks", SEALED)])
+@pytest.mark.parametrize(("form", "settings"), [("blob", ANONYMOUS_UPLOADS), ("chunks", ENCRYPTED)])
 def test_a_kill_at_any_step_leaves_all_or_nothing(start, tmp_path, prepare, form, settings):
     content, outcomes = CONTENTS[form], []
     gateway = start(settings, tmp_path)
-    gateway.request("/upload", "PUT", BYSTANDER)
+    gateway.request("/upload", "PUT", OTHER_FILE)
     for step in itertools.count(1):
         act, log = prepare(gateway, content), tmp_path / f"calls{step}"
-        with concurrent.futures.ThreadPoolExecutor() as pool, traced(gateway, log, *SLOWLY):
+        with (
+            concurrent.futures.ThreadPoolExecutor() as pool,
+            traced(gateway, log, *DELAY_DISK_SYSCALLS),
+        ):
             acting = pool.submit(act)
             was_cut_short = kill_after(step, log, gateway.kill, acting.done)
         failure = acting.exception()
@@ -77,20 +80,20 @@ def test_a_kill_at_any_step_leaves_all_or_nothing(start, tmp_path, prepare, form
             resume(gateway, killed.upload, content)
             assert is_served(gateway, content)
         gateway.run("rm", sha256(content))
-        wait_until("only the bystander is left", lambda gateway=gateway: objects(gateway) == 2)
-        assert is_served(gateway, BYSTANDER) and files_in(gateway.data / "staging") == []
-        assert gateway.api("/api/stats")["stored"]["bytes"] == len(BYSTANDER)
+        wait_until("only the bystander is left", lambda gateway=gateway: object_count(gateway) == 2)
+        assert is_served(gateway, OTHER_FILE) and files_in(gateway.data / "staging") == []
+        assert gateway.api("/api/stats")["stored"]["bytes"] == len(OTHER_FILE)
         if not was_cut_short:
             break
     assert len(outcomes) >= 5 and outcomes[-1] == (prepare is not delete)
     assert prepare is delete or not outcomes[0]
 
 
-def killed_at(step, command, folder):
+def run_and_kill_at(step, command, folder):
     """Runs a command of ours, and returns whether it got as far as being killed."""
     log = folder / "calls"
     log.unlink(missing_ok=True)
-    strace = ["strace", "-f", "-qq", "-o", log, *SLOWLY, BINARY, *command]
+    strace = ["strace", "-f", "-qq", "-o", log, *DELAY_DISK_SYSCALLS, BINARY, *command]
     with subprocess.Popen(strace, cwd=folder, stdout=subprocess.DEVNULL) as process:
 
         def kill():
@@ -104,9 +107,10 @@ def killed_at(step, command, folder):
 
 @pytest.mark.parametrize("command", ["encrypt", "decrypt", "rotate-key"])
 def test_a_change_of_encryption_survives_a_kill_at_any_step(start, tmp_path, command):
-    before, after = {"encrypt": (OPEN, SEALED), "decrypt": (SEALED, OPEN)}.get(
-        command, [SEALED] * 2
-    )
+    before, after = {
+        "encrypt": (ANONYMOUS_UPLOADS, ENCRYPTED),
+        "decrypt": (ENCRYPTED, ANONYMOUS_UPLOADS),
+    }.get(command, [ENCRYPTED] * 2)
     original = start(before)
     for content in CONTENTS.values():
         original.request("/upload", "PUT", content)
@@ -115,16 +119,16 @@ def test_a_change_of_encryption_survives_a_kill_at_any_step(start, tmp_path, com
     (original.data / "reserve").unlink()
     for step in itertools.count(1):
         folder = shutil.copytree(original.folder, tmp_path / str(step))
-        enabled = str(after is SEALED).lower()
+        enabled = str(after is ENCRYPTED).lower()
         (folder / "config.toml").write_text(f"encryption.enabled = {enabled}")
-        was_cut_short = killed_at(step, ["store", command], folder)
+        was_cut_short = run_and_kill_at(step, ["store", command], folder)
 
         gateway = start(after, folder)
         assert all(is_served(gateway, content) for content in CONTENTS.values())
         gateway.kill()
         assert gateway.run("store", command, local=True).returncode == 0
         stored = files_in(gateway.data / "blobs") + files_in(gateway.data / "chunks")
-        assert [file.suffix == ".enc" for file in stored] == [after is SEALED] * 3
+        assert [file.suffix == ".enc" for file in stored] == [after is ENCRYPTED] * 3
         assert gateway.run("check", local=True).returncode == 0
         shutil.rmtree(folder)
         if not was_cut_short:

@@ -4,8 +4,8 @@ import time
 
 import pytest
 import servers
-from backing import AS_USER, backing, program
-from gateway import PIECE, converse, noise, sha256, write
+from backing import AS_USER, backing_servers, find_program
+from gateway import PIECE, random_bytes, run_node_scenario, sha256, write
 
 PGBOUNCER = """
 [databases]
@@ -21,7 +21,7 @@ pool_mode = session
 
 @pytest.fixture
 def database():
-    with backing() as started:
+    with backing_servers() as started:
         yield started
 
 
@@ -29,7 +29,7 @@ def test_a_gateway_works_behind_pgbouncer(start, database, tmp_path):
     port = database.ports["postgres"]
     config = write(tmp_path / "pgbouncer.ini", PGBOUNCER.format(port=port).encode())
     url = database.new_store()["storage.database_url"].replace(f":{port}/", ":7432/")
-    with servers.running(*AS_USER, program("pgbouncer"), "--quiet", config, port=7432):
+    with servers.running(*AS_USER, find_program("pgbouncer"), "--quiet", config, port=7432):
         gateway = start({"storage.database_url": url})
         added = gateway.cli("add", "--public", write(tmp_path / "a.txt", b"a"))
         assert gateway.api("/api/files?q=a.txt")["files"][0]["sha256"] == added["sha256"]
@@ -40,7 +40,7 @@ def test_a_gateway_works_behind_pgbouncer(start, database, tmp_path):
 
 def test_tus_js_client_goes_on_where_it_was_when_the_database_is_back(start, database, tmp_path):
     gateway = start({"storage.database_url": database.new_store()["storage.database_url"]})
-    content = noise(1, 20 * PIECE)
+    content = random_bytes(1, 20 * PIECE)
 
     def interrupt():
         database.stop("postgres")
@@ -48,7 +48,9 @@ def test_tus_js_client_goes_on_where_it_was_when_the_database_is_back(start, dat
         database.start("postgres")
 
     file = write(tmp_path / "film.bin", content)
-    seen = converse("tus.js", {"restart": interrupt}, url=gateway.url, file=file, chunkSize=PIECE)
+    seen = run_node_scenario(
+        "tus.js", {"restart": interrupt}, url=gateway.url, file=file, chunkSize=PIECE
+    )
     methods = [method for method, _ in seen["requests"]]
     assert (seen["sha256"], methods.count("POST")) == (sha256(content), 1)
     assert "HEAD" in methods

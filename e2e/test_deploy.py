@@ -9,7 +9,7 @@ import urllib.parse
 import libtorrent as lt
 import pytest
 import servers
-from gateway import FIXED_PORT, HERE, converse, noise, sha256, write
+from gateway import FIXED_PORT, HERE, random_bytes, run_node_scenario, sha256, write
 
 ROOT, URL = HERE.parent, "https://localhost"
 
@@ -37,7 +37,7 @@ def test_everything_works_through_an_https_proxy(start, tmp_path, monkeypatch, p
         "uploads.anonymous": True,
     }
     gateway = start(FIXED_PORT | settings | {"limits.requests_per_address": 60})
-    servers.certify(tmp_path)
+    servers.create_certificates(tmp_path)
     for name in ("SSL_CERT_FILE", "NODE_EXTRA_CA_CERTS", "CURL_CA_BUNDLE"):
         monkeypatch.setenv(name, str(tmp_path / "ca.pem"))
 
@@ -56,7 +56,7 @@ def test_everything_works_through_an_https_proxy(start, tmp_path, monkeypatch, p
 
     with proxy(tmp_path):
         gateway.url = URL
-        content = noise(1, 150_000_000)
+        content = random_bytes(1, 150_000_000)
         added = gateway.cli("add", write(tmp_path / "large film.bin", content))
         assert all(added[link].startswith(f"{URL}/") for link in ("url", "torrent", "page"))
         assert sha256(curl(added["webseed"])) == sha256(content)
@@ -67,7 +67,7 @@ def test_everything_works_through_an_https_proxy(start, tmp_path, monkeypatch, p
             tier[0].decode() for tier in lt.bdecode(curl(added["torrent"]))[b"announce-list"]
         ]
         assert {f"{URL}/announce", "wss://localhost/announce"} <= set(trackers)
-        seen = converse(
+        seen = run_node_scenario(
             "proxied.js",
             {},
             url=URL,

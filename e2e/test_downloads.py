@@ -8,7 +8,7 @@ import subprocess
 import unicodedata
 import zipfile
 
-from gateway import BINARY, noise, sha256, tree, write
+from gateway import BINARY, file_hashes, random_bytes, sha256, write
 
 
 def test_curl_saves_a_file_under_its_real_name(gateway, tmp_path):
@@ -18,13 +18,13 @@ def test_curl_saves_a_file_under_its_real_name(gateway, tmp_path):
     for name in names:
         url = gateway.cli("add", write(tmp_path / name, name.encode()))["webseed"]
         subprocess.run(["curl", "-fsSOJ", url], cwd=out, check=True)
-    assert tree(out) == {name: sha256(name.encode()) for name in names}
+    assert file_hashes(out) == {name: sha256(name.encode()) for name in names}
 
 
 def test_java_reads_a_zip_as_a_stream_and_no_two_names_in_it_collide(gateway, tmp_path):
     paths = ["Notes.txt", "notes.txt", "F\u00e4lder/a", "Fa\u0308lder/a", "empty"]
     for number, path in enumerate(paths):
-        write(tmp_path / "album" / path, noise(number, 0 if path == "empty" else 70_000))
+        write(tmp_path / "album" / path, random_bytes(number, 0 if path == "empty" else 70_000))
     url = gateway.cli("add", tmp_path / "album")["page"] + "/zip"
     archive = write(tmp_path / "a.zip", gateway.get(url))
     with zipfile.ZipFile(archive) as files:
@@ -36,40 +36,42 @@ def test_java_reads_a_zip_as_a_stream_and_no_two_names_in_it_collide(gateway, tm
     with archive.open("rb") as stream:
         options = {"stdin": stream, "cwd": tmp_path / "out", "check": True}
         subprocess.run(["env", "LC_ALL=C.UTF-8", "jar", "--extract"], **options)
-    assert sorted(tree(tmp_path / "out").values()) == sorted(tree(tmp_path / "album").values())
+    assert sorted(file_hashes(tmp_path / "out").values()) == sorted(
+        file_hashes(tmp_path / "album").values()
+    )
 
 
 def test_curl_resumes_a_zip(gateway, tmp_path):
     for number in range(3):
-        write(tmp_path / f"in/album/{number}", noise(number, 500_000))
+        write(tmp_path / f"in/album/{number}", random_bytes(number, 500_000))
     url = gateway.cli("add", tmp_path / "in/album")["page"] + "/zip"
     archive = write(tmp_path / "a.zip", gateway.get(url)[:777_777])
     subprocess.run(["curl", "-fsS", "--continue-at", "-", "-o", archive, url], check=True)
     subprocess.run(["unzip", "-q", archive, "-d", tmp_path / "out"], check=True)
-    assert tree(tmp_path / "out") == tree(tmp_path / "in")
+    assert file_hashes(tmp_path / "out") == file_hashes(tmp_path / "in")
 
 
-class Ranges(io.RawIOBase):
+class HttpRangeReader(io.RawIOBase):
     """A URL as a file that can be read at any place."""
 
     def __init__(self, gateway, url):
-        self.gateway, self.url, self.place = gateway, url, 0
+        self.gateway, self.url, self.position = gateway, url, 0
         self.size = int(gateway.request(url, "HEAD").headers["Content-Length"])
 
     def seekable(self):
         return True
 
     def seek(self, offset, whence=0):
-        self.place = offset + [0, self.place, self.size][whence]
-        return self.place
+        self.position = offset + [0, self.position, self.size][whence]
+        return self.position
 
     def readinto(self, buffer):
-        if self.place >= self.size:
+        if self.position >= self.size:
             return 0
         wanted = {"Range": f"bytes={self.place}-{self.place + len(buffer) - 1}"}
         part = self.gateway.request(self.url, headers=wanted).read()
         buffer[: len(part)] = part
-        self.place += len(part)
+        self.position += len(part)
         return len(part)
 
 
@@ -80,19 +82,19 @@ def test_python_reads_a_zip_of_over_four_gigabytes(start):
     files = [{"path": f"{number:02}", "sha256": sha256(large)} for number in range(48)]
     body = {"name": "f", "files": [*files, {"path": "z", "sha256": sha256(b"last")}]}
     made = json.load(gateway.request("/api/collections", "POST", json.dumps(body).encode()))
-    with zipfile.ZipFile(Ranges(gateway, made["page"] + "/zip")) as archive:
+    with zipfile.ZipFile(HttpRangeReader(gateway, made["page"] + "/zip")) as archive:
         assert archive.getinfo("f/z").header_offset > 1 << 32
         assert (archive.read("f/z"), len(archive.namelist())) == (b"last", 49)
 
 
 def test_get_downloads_onto_a_file_system_that_reports_no_size(gateway, tmp_path):
-    url = gateway.cli("add", write(tmp_path / "a.bin", noise(1, 100_000)))["webseed"]
+    url = gateway.cli("add", write(tmp_path / "a.bin", random_bytes(1, 100_000)))["webseed"]
     memory = tmp_path / "memory"
     memory.mkdir()
     subprocess.run(["mount", "-t", "ramfs", "none", memory], check=True)
     try:
         subprocess.run([BINARY, "get", url], cwd=memory, check=True)
-        assert tree(memory) == {"a.bin": sha256(noise(1, 100_000))}
+        assert file_hashes(memory) == {"a.bin": sha256(random_bytes(1, 100_000))}
     finally:
         subprocess.run(["umount", "--lazy", memory], check=True)
 

@@ -14,38 +14,38 @@ import urllib.error
 from concurrent.futures import ThreadPoolExecutor
 
 import pytest
-from gateway import PIECE, files_in, noise, sha256, wait_until, write
+from gateway import PIECE, files_in, random_bytes, sha256, wait_until, write
 from tracing import traced
 
-OPEN = {"uploads.anonymous": True, "storage.chunk_threshold": 2 * PIECE}
+ANONYMOUS_UPLOADS = {"uploads.anonymous": True, "storage.chunk_threshold": 2 * PIECE}
 
 
-def objects(gateway):
+def object_count(gateway):
     return len(files_in(gateway.data / "blobs")) + len(files_in(gateway.data / "chunks"))
 
 
 def remove_everything(gateway, hashes):
     for digest in hashes:
         gateway.run("rm", digest)
-    wait_until("nothing unused is left", lambda: objects(gateway) == 0)
+    wait_until("nothing unused is left", lambda: object_count(gateway) == 0)
     assert files_in(gateway.data / "staging") == []
 
 
 def test_repeated_kills_lose_nothing_acknowledged_and_leave_nothing_behind(start, tmp_path):
-    shared, seeds = noise(0, PIECE), itertools.count(1)
+    shared, seeds = random_bytes(0, PIECE), itertools.count(1)
     attempted, acknowledged = set(), set()
 
     def keep_uploading(gateway):
         with contextlib.suppress(OSError, http.client.HTTPException):
             for seed in seeds:
                 size = [100, PIECE + 1, 3 * PIECE][seed % 3]
-                content = shared[: size // 3] + noise(seed, size - size // 3)
+                content = shared[: size // 3] + random_bytes(seed, size - size // 3)
                 attempted.add(sha256(content))
                 acknowledged.add(json.load(gateway.request("/upload", "PUT", content))["sha256"])
 
     pauses = random.Random(1)
     for _ in range(20):
-        gateway = start(OPEN, tmp_path)
+        gateway = start(ANONYMOUS_UPLOADS, tmp_path)
         before = len(acknowledged)
         threads = [threading.Thread(target=keep_uploading, args=[gateway]) for _ in range(4)]
         for thread in threads:
@@ -56,7 +56,7 @@ def test_repeated_kills_lose_nothing_acknowledged_and_leave_nothing_behind(start
         for thread in threads:
             thread.join()
 
-    gateway = start(OPEN, tmp_path)
+    gateway = start(ANONYMOUS_UPLOADS, tmp_path)
     assert attempted - acknowledged, "no kill landed during an upload"
     for digest in attempted:
         try:
@@ -71,15 +71,15 @@ def steps_in(log, steps):
     return [step for call in calls for step, pattern in steps.items() if re.search(pattern, call)]
 
 
-def order_of(seen):
+def collapse_repeats(seen):
     return [step for step, _ in itertools.groupby(seen)]
 
 
 @pytest.mark.parametrize("size", [1000, 2 * PIECE + 1])
 def test_an_upload_is_synced_in_the_order_that_survives_a_power_cut(start, tmp_path, size):
-    gateway = start(OPEN)
+    gateway = start(ANONYMOUS_UPLOADS)
     with traced(gateway, tmp_path / "calls", "-e", "trace=/sync|rename|writev"):
-        gateway.request("/upload", "PUT", noise(1, size))
+        gateway.request("/upload", "PUT", random_bytes(1, size))
     steps = {
         "sync data": r"sync\(.*/staging/",
         "commit": r"sync\(.*catalog.sqlite-wal",
@@ -88,15 +88,20 @@ def test_an_upload_is_synced_in_the_order_that_survives_a_power_cut(start, tmp_p
         "answer": r"HTTP/1.1 201",
     }
     seen = steps_in(tmp_path / "calls", steps)
-    assert order_of(seen) == ["sync data", "commit", "move", "sync folder", "commit", "answer"]
-    assert seen.count("sync data") == seen.count("move") == objects(gateway)
+    assert collapse_repeats(seen) == [
+        "sync data",
+        "commit",
+        "move",
+        "sync folder",
+        "commit",
+        "answer",
+    ]
+    assert seen.count("sync data") == seen.count("move") == object_count(gateway)
 
 
-def test_a_crowd_of_uploads_shares_its_commits_and_a_refusal_costs_the_others_nothing(
-    start, tmp_path
-):
-    gateway = start(OPEN | {"uploads.quota": 24_000})
-    contents = [noise(seed, 1000) for seed in range(32)]
+def test_concurrent_uploads_share_commits_and_a_refusal_costs_the_others_nothing(start, tmp_path):
+    gateway = start(ANONYMOUS_UPLOADS | {"uploads.quota": 24_000})
+    contents = [random_bytes(seed, 1000) for seed in range(32)]
 
     def status(content):
         try:
@@ -110,19 +115,19 @@ def test_a_crowd_of_uploads_shares_its_commits_and_a_refusal_costs_the_others_no
     assert len(steps_in(tmp_path / "calls", {"commit": r"sync\(.*sqlite-wal"})) < 24
 
     gateway.kill()
-    gateway = start(OPEN, gateway.folder)
+    gateway = start(ANONYMOUS_UPLOADS, gateway.folder)
     kept = [content for content, code in zip(contents, statuses, strict=True) if code == 201]
     assert len(kept) == gateway.api("/api/stats")["stored"]["files"] == 24
     assert all(gateway.get(f"/{sha256(content)}") == content for content in kept)
-    wait_until("the refused bytes are gone", lambda: objects(gateway) == 24)
+    wait_until("the refused bytes are gone", lambda: object_count(gateway) == 24)
 
 
 def test_a_resumable_upload_is_synced_before_its_offset_is_told(start, tmp_path):
-    gateway = start(OPEN)
+    gateway = start(ANONYMOUS_UPLOADS)
     tus = {"Tus-Resumable": "1.0.0", "Content-Type": "application/offset+octet-stream"}
     made = gateway.request("/api/uploads", "POST", headers=tus | {"Upload-Length": 3 * PIECE})
     with traced(gateway, tmp_path / "calls", "-e", "trace=/sync|writev"):
-        part = noise(1, PIECE + 1)
+        part = random_bytes(1, PIECE + 1)
         gateway.request(made.headers["Location"], "PATCH", part, tus | {"Upload-Offset": 0})
     steps = {
         "sync data": r"sync\(.*/unfinished/\w+/\d",
@@ -130,25 +135,25 @@ def test_a_resumable_upload_is_synced_before_its_offset_is_told(start, tmp_path)
         "commit": r"sync\(.*catalog.sqlite-wal",
         "answer": r"HTTP/1.1 204",
     }
-    assert order_of(steps_in(tmp_path / "calls", steps))[-4:] == list(steps)
+    assert collapse_repeats(steps_in(tmp_path / "calls", steps))[-4:] == list(steps)
 
 
 def test_bytes_placed_just_before_a_kill_are_swept(start, tmp_path):
-    gateway = start(OPEN, tmp_path)
+    gateway = start(ANONYMOUS_UPLOADS, tmp_path)
     kill_at_second_move = ["-e", "trace=/rename", "-e", "inject=/rename:signal=KILL:when=2"]
     with traced(gateway, tmp_path / "calls", *kill_at_second_move), pytest.raises(OSError):
-        gateway.request("/upload", "PUT", noise(1, 3 * PIECE))
+        gateway.request("/upload", "PUT", random_bytes(1, 3 * PIECE))
     gateway.process.wait()
-    assert objects(gateway) > 0
-    remove_everything(start(OPEN, tmp_path), [])
+    assert object_count(gateway) > 0
+    remove_everything(start(ANONYMOUS_UPLOADS, tmp_path), [])
 
 
 @pytest.mark.parametrize("size", [2 * PIECE - 1, 3 * PIECE])
 def test_a_flipped_bit_is_never_served(start, tmp_path, size):
-    content, places = noise(1, size), random.Random(size)
+    content, places = random_bytes(1, size), random.Random(size)
     source = write(tmp_path / "source.bin", content)
     for _ in range(4):
-        gateway = start(OPEN, tmp_path)
+        gateway = start(ANONYMOUS_UPLOADS, tmp_path)
         added = gateway.cli("add", source)
         victim = places.choice(
             sorted(files_in(gateway.data / "blobs") + files_in(gateway.data / "chunks"))
@@ -169,16 +174,16 @@ def test_a_flipped_bit_is_never_served(start, tmp_path, size):
 
 @pytest.mark.parametrize("threshold", [2 * PIECE, "1 GB"])
 def test_an_upload_that_fills_the_disk_is_refused_and_harms_nothing(small_disk, start, threshold):
-    gateway = start(OPEN | {"storage.chunk_threshold": threshold}, small_disk)
+    gateway = start(ANONYMOUS_UPLOADS | {"storage.chunk_threshold": threshold}, small_disk)
     kept = json.load(gateway.request("/upload", "PUT", b"kept"))
-    too_much = noise(1, 40 << 20)
+    too_much = random_bytes(1, 40 << 20)
     for declared_or_not in (too_much, iter([too_much])):
         with pytest.raises(urllib.error.HTTPError) as refusal:
             gateway.request("/upload", "PUT", declared_or_not)
         assert refusal.value.code == 507 and "disk is full" in refusal.value.headers["X-Reason"]
         assert files_in(gateway.data / "staging") == []
     assert gateway.get(kept["url"]) == b"kept"
-    assert gateway.request("/upload", "PUT", noise(2, 3 * PIECE)).status == 201
+    assert gateway.request("/upload", "PUT", random_bytes(2, 3 * PIECE)).status == 201
 
 
 def fill(path):
@@ -192,9 +197,9 @@ def fill(path):
 def test_on_a_disk_that_something_else_filled_files_are_served_and_removed(
     small_disk, start, restart
 ):
-    settings = OPEN | {"data_dir": str(small_disk / "data")}
+    settings = ANONYMOUS_UPLOADS | {"data_dir": str(small_disk / "data")}
     gateway = start(settings)
-    content = noise(1, 5 * PIECE)
+    content = random_bytes(1, 5 * PIECE)
     added = json.load(gateway.request("/upload", "PUT", content))
     if restart:
         gateway.process.terminate()
@@ -206,4 +211,4 @@ def test_on_a_disk_that_something_else_filled_files_are_served_and_removed(
         assert "disk is full" in gateway.api("/api/health")["parts"]["storage"]["issues"][0]
     assert gateway.get(f"/{added['sha256']}") == content
     gateway.cli("rm", added["sha256"])
-    assert gateway.request("/upload", "PUT", noise(2, PIECE)).status == 201
+    assert gateway.request("/upload", "PUT", random_bytes(2, PIECE)).status == 201

@@ -9,10 +9,10 @@ from cryptography.hazmat.primitives.ciphers import Cipher, algorithms, modes
 from cryptography.hazmat.primitives.ciphers.aead import AESGCM
 from cryptography.hazmat.primitives.hashes import SHA256
 from cryptography.hazmat.primitives.kdf.hkdf import HKDF
-from gateway import PIECE, files_in, noise, sha256, write
+from gateway import PIECE, files_in, random_bytes, sha256, write
 
 KEY = bytes(range(32))
-SEALED = {
+ENCRYPTED = {
     "encryption.enabled": True,
     "encryption.key": base64.b64encode(KEY).decode(),
     "storage.chunk_threshold": 2 * PIECE,
@@ -22,7 +22,7 @@ TUS = {"Tus-Resumable": "1.0.0", "Content-Type": "application/offset+octet-strea
 
 
 def test_the_format_is_as_documented(start):
-    gateway, content = start(SEALED), noise(1, PIECE + 7)
+    gateway, content = start(ENCRYPTED), random_bytes(1, PIECE + 7)
     gateway.request("/upload", "PUT", content)
     wrapped = base64.b64decode((gateway.data / "KEYRING").read_text())
     data_key = AESGCM(KEY).decrypt(wrapped[:12], wrapped[12:], None)
@@ -37,7 +37,7 @@ def test_the_format_is_as_documented(start):
 
 
 def test_a_search_of_the_data_folder_finds_no_plaintext(start, tmp_path):
-    gateway, secret = start(SEALED), b"a secret sentence. "
+    gateway, secret = start(ENCRYPTED), b"a secret sentence. "
     contents = [secret * 3, secret * 300_000]
     added = [gateway.cli("add", write(tmp_path / str(len(it)), it)) for it in contents]
     gateway.request("/upload", "PUT", iter([secret * 250_000]))
@@ -54,7 +54,7 @@ def test_a_search_of_the_data_folder_finds_no_plaintext(start, tmp_path):
     clients.libtorrent(added[1]["magnet"].split("&ws=")[0], tmp_path / "out")
     assert files_in(tmp_path / "out")[0].read_bytes() == contents[1]
     assert gateway.run("backup", "copy", local=True).returncode == 0
-    samples = [secret, KEY, SEALED["encryption.key"].encode()]
+    samples = [secret, KEY, ENCRYPTED["encryption.key"].encode()]
     samples += [content[len(content) // 2 :][:40] for content in contents]
     files = files_in(gateway.data) + files_in(gateway.folder / "copy")
     assert len(files) > 30

@@ -13,14 +13,14 @@ import servers
 from cryptography.hazmat.primitives.asymmetric.ed25519 import Ed25519PrivateKey
 from gateway import sha256, wait_until, write
 
-ON_LOOPBACK = {"fetch.allow_private": True}
+ALLOW_PRIVATE = {"fetch.allow_private": True}
 
 
 def publish(gateway, name):
     return gateway.cli("add", "--public", write(gateway.folder / name, name.encode()))
 
 
-def ask(member, method, arguments):
+def dht_query(member, method, arguments):
     query = {b"a": {b"id": b"q" * 20} | arguments, b"q": method, b"ro": 1, b"t": b"aa", b"y": b"q"}
     with socket.socket(type=socket.SOCK_DGRAM) as asker:
         asker.settimeout(30)
@@ -28,21 +28,21 @@ def ask(member, method, arguments):
         return lt.bdecode(asker.recv(2048))[b"r"]
 
 
-def held_item(dht, key):
+def get_mutable_item(dht, key):
     """What a libtorrent node answers to a plain BEP-44 `get`."""
-    return ask(dht[-1], b"get", {b"target": hashlib.sha1(bytes.fromhex(key)).digest()})
+    return dht_query(dht[-1], b"get", {b"target": hashlib.sha1(bytes.fromhex(key)).digest()})
 
 
 def index_of(gateway, item):
     return json.loads(gateway.get(f"/webseed/{item[b'v'][b'ih'].hex()}/index.json"))
 
 
-def pointer_to(gateway, dht, events):
+def wait_for_pointer(gateway, dht, events):
     """Waits until the pointer leads to this many events."""
     key = gateway.api("/api/node")["transport_key"]
 
     def current():
-        item = held_item(dht, key)
+        item = get_mutable_item(dht, key)
         try:
             return b"v" in item and len(index_of(gateway, item)["items"]) == events and item
         except urllib.error.HTTPError:
@@ -51,15 +51,15 @@ def pointer_to(gateway, dht, events):
     return wait_until(f"the feed has {events} events", current)
 
 
-def names(gateway):
+def discovered_names(gateway):
     return sorted({item["name"] for item in gateway.api("/api/discover")["items"]})
 
 
 def test_a_libtorrent_node_holds_the_pointer_and_libtorrent_reads_the_feed(start, dht, tmp_path):
-    gateway = start(clients.joining(dht))
+    gateway = start(clients.bootstrap_settings(dht))
     gateway.cli("add", write(tmp_path / "unlisted", b"unlisted"))
     added = publish(gateway, "a.txt")
-    pointer = pointer_to(gateway, dht, 2)[b"v"]
+    pointer = wait_for_pointer(gateway, dht, 2)[b"v"]
     assert set(pointer) == {b"ih", b"npk", b"ts", b"ws"}
     assert pointer[b"npk"].hex() == gateway.started["pubkey"]
 
@@ -86,54 +86,63 @@ def test_a_libtorrent_node_holds_the_pointer_and_libtorrent_reads_the_feed(start
 
 @pytest.mark.parametrize("given", ["feed", "transport_key"])
 def test_a_gateway_with_no_relay_follows_a_transport_key(start, dht, given):
-    gateway = start(clients.joining(dht))
+    gateway = start(clients.bootstrap_settings(dht))
     first = publish(gateway, "a.txt")
-    pointer_to(gateway, dht, 2)
+    wait_for_pointer(gateway, dht, 2)
     follower = start(
-        clients.joining(dht) | ON_LOOPBACK | {"nostr.follow": [gateway.api("/api/node")[given]]}
+        clients.bootstrap_settings(dht)
+        | ALLOW_PRIVATE
+        | {"nostr.follow": [gateway.api("/api/node")[given]]}
     )
-    wait_until("it lists the file", lambda: names(follower) == ["a.txt"])
+    wait_until("it lists the file", lambda: discovered_names(follower) == ["a.txt"])
     assert {item["magnet"] for item in follower.api("/api/discover")["items"]} == {first["magnet"]}
     if given == "feed":
         publish(gateway, "b.txt")
         gateway.cli("rm", first["sha256"])
-        wait_until("it follows the changes", lambda: names(follower) == ["b.txt"])
+        wait_until("it follows the changes", lambda: discovered_names(follower) == ["b.txt"])
     # An event that was retracted while it was being fetched is an issue until the next reading.
     wait_until("its health is clear", lambda: follower.api("/api/health")["issues"] == [])
 
 
 def test_when_the_relay_fails_an_npub_is_followed_through_its_feed(start, dht, tmp_path):
-    relay = clients.joining(dht) | {"nostr.relays": [servers.RELAY]}
+    relay = clients.bootstrap_settings(dht) | {"nostr.relays": [servers.RELAY]}
     with servers.relay(tmp_path):
         gateway = start(relay)
         publish(gateway, "a.txt")
         wait_until(
             "it is delivered", lambda: gateway.api("/api/stats")["relays"][0]["waiting"] == 0
         )
-        follower = start(relay | ON_LOOPBACK | {"nostr.follow": [gateway.api("/api/node")["npub"]]})
-        wait_until("it lists the first file", lambda: names(follower) == ["a.txt"])
+        follower = start(
+            relay | ALLOW_PRIVATE | {"nostr.follow": [gateway.api("/api/node")["npub"]]}
+        )
+        wait_until("it lists the first file", lambda: discovered_names(follower) == ["a.txt"])
         wait_until(
             "it knows the feed", lambda: follower.api("/api/stats")["following"][0]["transport_key"]
         )
     publish(gateway, "b.txt")
-    wait_until("it lists the second file", lambda: names(follower) == ["a.txt", "b.txt"])
+    wait_until("it lists the second file", lambda: discovered_names(follower) == ["a.txt", "b.txt"])
 
 
 def test_peers_at_private_addresses_are_not_dialled_by_default(start, dht):
-    gateway = start(clients.joining(dht))
+    gateway = start(clients.bootstrap_settings(dht))
     publish(gateway, "a.txt")
-    pointer_to(gateway, dht, 2)
-    follower = start(clients.joining(dht) | {"nostr.follow": [gateway.api("/api/node")["feed"]]})
+    wait_for_pointer(gateway, dht, 2)
+    follower = start(
+        clients.bootstrap_settings(dht) | {"nostr.follow": [gateway.api("/api/node")["feed"]]}
+    )
     wait_until("it says why", lambda: "fetch.allow_private" in str(follower.api("/api/health")))
-    assert names(follower) == [] and gateway.api("/api/stats")["bytes_sent"]["peer_wire"] == 0
+    assert (
+        discovered_names(follower) == []
+        and gateway.api("/api/stats")["bytes_sent"]["peer_wire"] == 0
+    )
 
 
 def test_a_burst_makes_few_indexes_and_old_ones_go_after_the_grace(start, dht, tmp_path):
-    gateway = start(clients.joining(dht) | {"nostr.feed_grace": "8 s"})
-    empty = pointer_to(gateway, dht, 0)
+    gateway = start(clients.bootstrap_settings(dht) | {"nostr.feed_grace": "8 s"})
+    empty = wait_for_pointer(gateway, dht, 0)
     files = [write(tmp_path / str(n), bytes([n])) for n in range(55)]
     assert gateway.run("add", "--public", *files).returncode == 0
-    full = pointer_to(gateway, dht, 100)
+    full = wait_for_pointer(gateway, dht, 100)
     assert index_of(gateway, empty)["items"] == [] and full[b"seq"] > empty[b"seq"]
     times = [item["ts"] for item in index_of(gateway, full)["items"]]
     assert times == sorted(times, reverse=True)
@@ -144,40 +153,44 @@ def test_a_burst_makes_few_indexes_and_old_ones_go_after_the_grace(start, dht, t
 
 
 def test_a_burst_does_not_push_a_deletion_out_of_the_feed(start, dht, tmp_path):
-    gateway = start(clients.joining(dht))
+    gateway = start(clients.bootstrap_settings(dht))
     regretted = publish(gateway, "a.txt")
-    pointer_to(gateway, dht, 2)
+    wait_for_pointer(gateway, dht, 2)
     gateway.cli("rm", regretted["sha256"])
     files = [write(tmp_path / str(n), bytes([n])) for n in range(55)]
     assert gateway.run("add", "--public", *files).returncode == 0
-    assert 5 in {item["kind"] for item in index_of(gateway, pointer_to(gateway, dht, 100))["items"]}
+    assert 5 in {
+        item["kind"] for item in index_of(gateway, wait_for_pointer(gateway, dht, 100))["items"]
+    }
 
 
 def test_an_unlisted_files_events_leave_the_feed_at_once(start, dht):
-    gateway = start(clients.joining(dht))
+    gateway = start(clients.bootstrap_settings(dht))
     publish(gateway, "a.txt")
-    item = index_of(gateway, pointer_to(gateway, dht, 2))["items"][0]
+    item = index_of(gateway, wait_for_pointer(gateway, dht, 2))["items"][0]
     gateway.cli("add", "--unlisted", gateway.folder / "a.txt")
-    assert [item["kind"] for item in index_of(gateway, pointer_to(gateway, dht, 1))["items"]] == [5]
+    assert [
+        item["kind"] for item in index_of(gateway, wait_for_pointer(gateway, dht, 1))["items"]
+    ] == [5]
     with pytest.raises(urllib.error.HTTPError):
         gateway.get(f"/torrent/{item['magnet'].split('btih:')[1][:40]}.torrent")
     assert gateway.get(f"/{sha256(b'a.txt')}") == b"a.txt"
 
 
 def test_the_sequence_rises_even_after_a_restore_from_an_old_backup(start, dht, tmp_path):
-    gateway = start(clients.joining(dht), tmp_path / "live")
-    pointer_to(gateway, dht, 0)
+    gateway = start(clients.bootstrap_settings(dht), tmp_path / "live")
+    wait_for_pointer(gateway, dht, 0)
     gateway.kill()
     shutil.copytree(tmp_path / "live", tmp_path / "backup")
-    gateway = start(clients.joining(dht), tmp_path / "live")
+    gateway = start(clients.bootstrap_settings(dht), tmp_path / "live")
     publish(gateway, "a.txt")
-    latest = pointer_to(gateway, dht, 2)
+    latest = wait_for_pointer(gateway, dht, 2)
     gateway.kill()
-    restored = start(clients.joining(dht), tmp_path / "backup")
-    assert pointer_to(restored, dht, 0)[b"seq"] > latest[b"seq"]
+    restored = start(clients.bootstrap_settings(dht), tmp_path / "backup")
+    assert wait_for_pointer(restored, dht, 0)[b"seq"] > latest[b"seq"]
 
 
-class Impostor:
+class FakeFeedPublisher:
     """Writes a feed by hand. An ordinary gateway seeds its files."""
 
     def __init__(self, host, dht):
@@ -188,25 +201,27 @@ class Impostor:
     def seed(self, name, content):
         return self.host.cli("add", "--public", write(self.host.folder / name, content))
 
-    def point(self, value):
+    def put_pointer(self, value):
         self.seq += 1
         signature = self.key.sign(b"3:seqi%de1:v" % self.seq + lt.bencode(value))
         fields = {b"k": self.public, b"seq": self.seq, b"sig": signature, b"v": value}
         for member in self.dht:
-            token = held_item([member], self.public.hex())[b"token"]
-            ask(member, b"put", fields | {b"token": token})
+            token = get_mutable_item([member], self.public.hex())[b"token"]
+            dht_query(member, b"put", fields | {b"token": token})
 
-    def point_at(self, index):
+    def publish_index(self, index):
         added = self.seed("index.json", index)
-        wait_until("it is announced", lambda: added["infohash"] in clients.dht_heard(self.dht))
+        wait_until(
+            "it is announced", lambda: added["infohash"] in clients.dht_seen_infohashes(self.dht)
+        )
         author = bytes.fromhex(self.host.started["pubkey"])
-        self.point({b"ih": bytes.fromhex(added["infohash"]), b"ts": 1, b"npk": author})
+        self.put_pointer({b"ih": bytes.fromhex(added["infohash"]), b"ts": 1, b"npk": author})
 
 
-def forged_index(impostor):
-    event = {"id": "ab" * 32, "pubkey": impostor.host.started["pubkey"], "sig": "ab" * 64}
+def forged_index(publisher):
+    event = {"id": "ab" * 32, "pubkey": publisher.host.started["pubkey"], "sig": "ab" * 64}
     event |= {"kind": 2003, "created_at": 1, "content": "", "tags": [["x", "ab" * 20]]}
-    added = impostor.seed(f"{event['id']}.json", json.dumps(event).encode())
+    added = publisher.seed(f"{event['id']}.json", json.dumps(event).encode())
     item = {"id": event["id"], "magnet": added["magnet"], "ts": 1, "kind": 2003}
     return json.dumps({"updated_at": 1, "items": [item]}).encode()
 
@@ -214,20 +229,23 @@ def forged_index(impostor):
 @pytest.mark.parametrize(
     ("write_feed", "reason"),
     [
-        (lambda feed: feed.point({b"ih": b"short"}), "a pointer from a DHT feed: it is not a dict"),
-        (lambda feed: feed.point_at(b"[1, 2"), "an index from a DHT feed: it is not JSON"),
         (
-            lambda feed: feed.point_at(bytes(1_000_001)),
+            lambda feed: feed.put_pointer({b"ih": b"short"}),
+            "a pointer from a DHT feed: it is not a dict",
+        ),
+        (lambda feed: feed.publish_index(b"[1, 2"), "an index from a DHT feed: it is not JSON"),
+        (
+            lambda feed: feed.publish_index(bytes(1_000_001)),
             "an index from a DHT feed: it is over 1.0 MB",
         ),
-        (lambda feed: feed.point_at(forged_index(feed)), "its id or signature is wrong"),
+        (lambda feed: feed.publish_index(forged_index(feed)), "its id or signature is wrong"),
     ],
     ids=["pointer", "malformed index", "oversized index", "forged event"],
 )
 def test_a_bad_feed_is_refused_with_its_reason(start, dht, write_feed, reason):
-    impostor = Impostor(start(clients.joining(dht)), dht)
-    write_feed(impostor)
-    follow = {"nostr.follow": [f"magnet:?xs=urn:btpk:{impostor.public.hex()}"]}
-    follower = start(clients.joining(dht) | ON_LOOPBACK | follow)
+    publisher = FakeFeedPublisher(start(clients.bootstrap_settings(dht)), dht)
+    write_feed(publisher)
+    follow = {"nostr.follow": [f"magnet:?xs=urn:btpk:{publisher.public.hex()}"]}
+    follower = start(clients.bootstrap_settings(dht) | ALLOW_PRIVATE | follow)
     wait_until("it says why", lambda: reason in str(follower.api("/api/health")["issues"]))
-    assert names(follower) == []
+    assert discovered_names(follower) == []

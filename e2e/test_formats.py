@@ -5,7 +5,7 @@ import subprocess
 import clients
 import feedparser
 import openapi_spec_validator
-from gateway import noise, tree, write
+from gateway import file_hashes, random_bytes, write
 from prometheus_client.openmetrics.parser import text_string_to_metric_families
 
 
@@ -59,16 +59,16 @@ def test_a_torrent_client_can_fetch_what_the_feed_lists(gateway, tmp_path):
     clients.libtorrent(
         write(tmp_path / "t", gateway.get(entry.enclosures[0].href)), tmp_path / "out"
     )
-    assert tree(tmp_path / "out") == tree(tmp_path / "in")
+    assert file_hashes(tmp_path / "out") == file_hashes(tmp_path / "in")
 
 
 def test_unzip_opens_a_folders_zip_which_has_the_length_that_was_promised(gateway, tmp_path):
     for number, path in enumerate(["empty", "a b/報告.txt", "a b/c/deep.bin"]):
-        write(tmp_path / "in/Été" / path, noise(number, number * 3_000_000))
+        write(tmp_path / "in/Été" / path, random_bytes(number, number * 3_000_000))
     url = gateway.cli("add", tmp_path / "in/Été")["page"] + "/zip"
     archive = write(tmp_path / "a.zip", gateway.get(url))
     assert gateway.request(url, "HEAD").headers["Content-Length"] == str(archive.stat().st_size)
     subprocess.run(
         ["unzip", "-q", archive, "-d", tmp_path / "out"], check=True, env={"LC_ALL": "C.UTF-8"}
     )
-    assert tree(tmp_path / "out") == tree(tmp_path / "in")
+    assert file_hashes(tmp_path / "out") == file_hashes(tmp_path / "in")

@@ -8,7 +8,16 @@ import clients
 import libtorrent as lt
 import pytest
 import servers
-from gateway import BINARY, PIECE, fleet, noise, sha256, tree, wait_until, write
+from gateway import (
+    BINARY,
+    PIECE,
+    file_hashes,
+    get_in_parallel,
+    random_bytes,
+    sha256,
+    wait_until,
+    write,
+)
 
 
 def get(folder, *arguments, under=()):
@@ -21,26 +30,26 @@ def get(folder, *arguments, under=()):
 def test_eight_that_fetch_one_url_take_at_most_three_copies(start, tmp_path, is_cold_origin):
     origins = [{"name": "site", "url": servers.SITE}]
     gateway = start({"limits.bandwidth": "2 MB/s", "origins": origins})
-    file = write(tmp_path / "site/a.bin", noise(1, 10 * PIECE))
+    file = write(tmp_path / "site/a.bin", random_bytes(1, 10 * PIECE))
     url = f"{gateway.url}/origin/site/a.bin" if is_cold_origin else gateway.cli("add", file)["url"]
     with servers.download_site(file.parent, tmp_path / "nginx"):
-        results = fleet(url, [tmp_path / f"get{number}" for number in range(8)])
+        results = get_in_parallel(url, [tmp_path / f"get{number}" for number in range(8)])
     for number, result in enumerate(results):
-        assert tree(tmp_path / f"get{number}") == {result["path"]: sha256(file.read_bytes())}
+        assert file_hashes(tmp_path / f"get{number}") == {result["path"]: sha256(file.read_bytes())}
     sent = sum(gateway.api("/api/stats")["bytes_sent"].values())
     assert file.stat().st_size <= sent <= 3 * file.stat().st_size
 
 
 def test_it_draws_on_libtorrent_and_a_web_seed_together(tmp_path):
-    source = write(tmp_path / "site/a.bin", noise(1, 4 * PIECE))
+    source = write(tmp_path / "site/a.bin", random_bytes(1, 4 * PIECE))
     torrent, seed = clients.mktorrent(source, "-l", "18"), clients.session()
     handle = clients.add(seed, torrent, source.parent)
-    clients.finish(handle)
+    clients.wait_for_download(handle)
     handle.set_upload_limit(300_000)
     magnet = f"{lt.make_magnet_uri(handle)}&x.pe={seed.host}:{seed.listen_port()}"
     with servers.download_site(source.parent, tmp_path / "nginx", "limit_rate 1m;"):
         got = json.loads(get(tmp_path / "out", f"{magnet}&ws={servers.SITE}").stdout)
-    assert tree(tmp_path / "out") == {"a.bin": sha256(source.read_bytes())}
+    assert file_hashes(tmp_path / "out") == {"a.bin": sha256(source.read_bytes())}
     assert got["from_web"] >= PIECE and got["from_peers"] >= 1 << 18
 
 
@@ -48,7 +57,7 @@ def test_it_draws_on_libtorrent_and_a_web_seed_together(tmp_path):
 def test_it_seeds_a_magnet_to_other_clients_and_leaves_when_stopped(start, tmp_path, client):
     gateway, tracker = start(), start({"tracker.open": True})
     for name, size in {"a": 3 * PIECE + 1, "b/c": 70_000}.items():
-        write(tmp_path / "album" / name, noise(size, size))
+        write(tmp_path / "album" / name, random_bytes(size, size))
     added = gateway.cli("add", tmp_path / "album")
     announce = f"&tr={tracker.url}/announce"
     command = [BINARY, "get", "--seed", "-o", tmp_path / "seed", added["magnet"] + announce]
@@ -64,22 +73,24 @@ def test_it_seeds_a_magnet_to_other_clients_and_leaves_when_stopped(start, tmp_p
             client(f"magnet:?xt=urn:btih:{added['infohash']}{announce}", tmp_path / "out")
         finally:
             seed.terminate()
-    assert seed.returncode == 0 and tree(tmp_path / "out/album") == tree(tmp_path / "album")
+    assert seed.returncode == 0 and file_hashes(tmp_path / "out/album") == file_hashes(
+        tmp_path / "album"
+    )
 
 
 def test_a_bare_magnet_is_found_on_the_dht_that_the_settings_name(dht, tmp_path):
-    source = write(tmp_path / "source/a.bin", noise(1, 300_000))
+    source = write(tmp_path / "source/a.bin", random_bytes(1, 300_000))
     handle = clients.add(dht[1], clients.mktorrent(source, "-l", "15"), source.parent)
-    clients.finish(handle)
+    clients.wait_for_download(handle)
     handle.force_dht_announce()
     bootstrap = "SEEDHEAD_DHT__BOOTSTRAP={}:{}".format(*dht[0].address)
     assert get(tmp_path / "out", str(handle.info_hash()), under=["env", bootstrap]).returncode == 0
-    assert tree(tmp_path / "out") == {"a.bin": sha256(source.read_bytes())}
+    assert file_hashes(tmp_path / "out") == {"a.bin": sha256(source.read_bytes())}
 
 
 def test_under_a_proxy_nothing_goes_around_it(start, dht, tmp_path):
     gateway = start({"http.listen": "127.0.0.9:0", "seeder.listen": "127.0.0.9:0"})
-    content, trace = noise(1, PIECE + 1), tmp_path / "trace"
+    content, trace = random_bytes(1, PIECE + 1), tmp_path / "trace"
     added = gateway.cli("add", write(tmp_path / "site/a.bin", content))
     by_peers = re.sub(r"&(ws|xs)=[^&]*", "", added["magnet"]) + "&x.pe=peer.invalid:7"
     by_name = servers.SITE.replace("127.0.0.1", "localhost") + "a.bin"
@@ -92,7 +103,7 @@ def test_under_a_proxy_nothing_goes_around_it(start, dht, tmp_path):
     ):
         for number, source in enumerate([added["url"], added["magnet"], by_peers, by_name]):
             assert get(tmp_path / f"out{number}", source, *proxy, under=traced).returncode == 0
-            assert list(tree(tmp_path / f"out{number}").values()) == [sha256(content)]
+            assert list(file_hashes(tmp_path / f"out{number}").values()) == [sha256(content)]
             calls = re.findall(
                 r"(?:connect|send\w+)\(.*sin6?_port=htons\((\d+)\)", trace.read_text()
             )

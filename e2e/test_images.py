@@ -8,7 +8,7 @@ import zlib
 
 import blurhash
 import pytest
-from gateway import files_in, node, sha256, wait_until, write
+from gateway import files_in, run_node, sha256, wait_until, write
 from PIL import Image, ImageCms, ImageOps, ImageSequence
 from PIL.ExifTags import Base as Tag
 from PIL.PngImagePlugin import PngInfo
@@ -25,13 +25,13 @@ def gateway(start):
     return start({"uploads.anonymous": True, "images.max_side": MAX_SIDE})
 
 
-def quarters(size, colours=(RED, GREEN, BLUE, CLEAR)):
+def quadrant_image(size, colours=(RED, GREEN, BLUE, CLEAR)):
     image = Image.new("RGBA", (2, 2))
     image.putdata(colours)
     return image.resize(size, Image.Resampling.NEAREST)
 
 
-def saved(image, kind, orientation=1, **options):
+def encode_with_metadata(image, kind, orientation=1, **options):
     exif = Image.Exif()
     exif[Tag.Orientation] = orientation
     exif[Tag.GPSInfo] = {1: "N", 2: (10.0, 0.0, 0.0), 18: SECRET}
@@ -42,7 +42,7 @@ def saved(image, kind, orientation=1, **options):
     return file.getvalue()
 
 
-def cleaned(gateway, original):
+def upload_to_media(gateway, original):
     blob = json.load(gateway.request("/media", "PUT", original))
     data = gateway.get(blob["url"])
     image = Image.open(io.BytesIO(data))
@@ -65,20 +65,20 @@ def assert_alike(image, reference):
 
 def test_the_sdk_gets_a_photo_back_upright_and_small(start, tmp_path):
     gateway = start()
-    photo = saved(quarters((4000, 3000)).convert("RGB"), "JPEG", orientation=6)
-    blob = node("media.js", gateway.url, write(tmp_path / "photo.jpg", photo))
+    photo = encode_with_metadata(quadrant_image((4000, 3000)).convert("RGB"), "JPEG", orientation=6)
+    blob = run_node("media.js", gateway.url, write(tmp_path / "photo.jpg", photo))
     assert Image.open(io.BytesIO(gateway.get(blob["url"]))).size == (1920, 2560)
     assert ["ox", sha256(photo)] in blob["nip94"]
 
 
 @pytest.mark.parametrize("kind", ["JPEG", "PNG", "WEBP"])
 def test_every_orientation_comes_back_upright_with_its_profile(gateway, kind):
-    picture = quarters(FITS).convert("RGB" if kind == "JPEG" else "RGBA")
+    picture = quadrant_image(FITS).convert("RGB" if kind == "JPEG" else "RGBA")
     for orientation in range(1, 9):
-        original = saved(picture, kind, orientation, icc_profile=PROFILE)
+        original = encode_with_metadata(picture, kind, orientation, icc_profile=PROFILE)
         assert SECRET.encode() in original
         image, upright = (
-            cleaned(gateway, original),
+            upload_to_media(gateway, original),
             ImageOps.exif_transpose(Image.open(io.BytesIO(original))),
         )
         assert image.size == upright.size and image.info["icc_profile"] == PROFILE
@@ -102,8 +102,11 @@ def test_every_orientation_comes_back_upright_with_its_profile(gateway, kind):
     ],
 )
 def test_a_still_keeps_its_colours_and_transparency(gateway, size, kind, mode, options):
-    original = saved(quarters(size).convert(mode), kind, **options)
-    before, image = Image.open(io.BytesIO(original)), cleaned(gateway, original + SECRET.encode())
+    original = encode_with_metadata(quadrant_image(size).convert(mode), kind, **options)
+    before, image = (
+        Image.open(io.BytesIO(original)),
+        upload_to_media(gateway, original + SECRET.encode()),
+    )
     assert image.size == (size if size == FITS else (MAX_SIDE, 133))
     assert_alike(image, before)
     if size == FITS:
@@ -114,9 +117,11 @@ def test_a_still_keeps_its_colours_and_transparency(gateway, size, kind, mode, o
 @pytest.mark.parametrize("kind", ["GIF", "PNG", "WEBP"])
 def test_an_animation_keeps_its_frames_timing_and_transparency(gateway, size, kind):
     turns = [(RED, GREEN, BLUE, CLEAR), (CLEAR, RED, GREEN, BLUE), (BLUE, CLEAR, RED, GREEN)]
-    first, *rest = frames = [quarters(size, colours) for colours in turns]
+    first, *rest = frames = [quadrant_image(size, colours) for colours in turns]
     timing = {"duration": [100, 200, 300], "loop": 0, "disposal": 2 if kind == "GIF" else 1}
-    image = cleaned(gateway, saved(first, kind, save_all=True, append_images=rest, **timing))
+    image = upload_to_media(
+        gateway, encode_with_metadata(first, kind, save_all=True, append_images=rest, **timing)
+    )
     assert (image.n_frames, image.info["loop"], image.width) == (3, 0, min(size[0], MAX_SIDE))
     for frame, expected, duration in zip(
         ImageSequence.Iterator(image), frames, timing["duration"], strict=True
@@ -128,45 +133,47 @@ def test_an_animation_keeps_its_frames_timing_and_transparency(gateway, size, ki
 def test_a_shrunk_png_keeps_its_gamma(gateway):
     gamma = PngInfo()
     gamma.add(b"gAMA", struct.pack("!I", 100_000))
-    quarters(TOO_LARGE).save(file := io.BytesIO(), "PNG", pnginfo=gamma)
-    assert cleaned(gateway, file.getvalue()).info["gamma"] == 1.0
+    quadrant_image(TOO_LARGE).save(file := io.BytesIO(), "PNG", pnginfo=gamma)
+    assert upload_to_media(gateway, file.getvalue()).info["gamma"] == 1.0
 
 
 def test_an_upload_by_any_route_gets_a_thumbnail_a_size_and_a_blurhash(gateway, tmp_path):
-    original = saved(Image.new("RGB", (1600, 1200), (200, 100, 50)), "JPEG", orientation=8)
+    original = encode_with_metadata(
+        Image.new("RGB", (1600, 1200), (200, 100, 50)), "JPEG", orientation=8
+    )
     blob = json.load(gateway.request("/upload", "PUT", original))
     thumbnail = gateway.get(blob["thumb"])
     assert gateway.get(blob["url"]) == original and SECRET.encode() not in thumbnail
     assert (blob["dim"], Image.open(io.BytesIO(thumbnail)).size) == ("1200x1600", (480, 640))
     assert blurhash.decode(blob["blurhash"], 4, 4)[2][2] == pytest.approx([200, 100, 50], abs=12)
 
-    write(tmp_path / "album/a.png", saved(quarters(FITS), "PNG"))
+    write(tmp_path / "album/a.png", encode_with_metadata(quadrant_image(FITS), "PNG"))
     details = f"/api/files/{gateway.cli('add', tmp_path / 'album')['files'][0]['sha256']}"
     thumb = wait_until("it has a thumbnail", lambda: gateway.api(details).get("thumb"))
-    assert_alike(Image.open(io.BytesIO(gateway.get(thumb))), quarters(FITS))
+    assert_alike(Image.open(io.BytesIO(gateway.get(thumb))), quadrant_image(FITS))
 
 
-def bombs():
+def decompression_bombs():
     """Small files whose headers claim 900 megapixels."""
     side = 30_000
-    png = bytearray(saved(quarters(FITS), "PNG"))
+    png = bytearray(encode_with_metadata(quadrant_image(FITS), "PNG"))
     png[16:24] = struct.pack("!II", side, side)
     png[29:33] = struct.pack("!I", zlib.crc32(png[12:29]))
-    jpeg = bytearray(saved(quarters(FITS).convert("RGB"), "JPEG"))
+    jpeg = bytearray(encode_with_metadata(quadrant_image(FITS).convert("RGB"), "JPEG"))
     frame = jpeg.index(b"\xff\xc0")
     jpeg[frame + 5 : frame + 9] = struct.pack("!HH", side, side)
-    gif = bytearray(saved(quarters(FITS), "GIF"))
+    gif = bytearray(encode_with_metadata(quadrant_image(FITS), "GIF"))
     gif[6:10] = struct.pack("<HH", side, side)
     return [bytes(bomb) for bomb in (png, jpeg, gif)]
 
 
 def test_a_decompression_bomb_is_refused_from_its_header(gateway):
-    for bomb in bombs():
+    for bomb in decompression_bombs():
         with pytest.raises(urllib.error.HTTPError) as refusal:
             gateway.request("/media", "PUT", bomb)
         assert refusal.value.code == 413 and "30000 by 30000" in refusal.value.headers["X-Reason"]
     assert files_in(gateway.data / "blobs") == files_in(gateway.data / "staging") == []
-    for bomb in bombs():
+    for bomb in decompression_bombs():
         blob = json.load(gateway.request("/upload", "PUT", bomb))
         assert "thumb" not in blob and gateway.get(blob["url"]) == bomb
 
@@ -174,9 +181,9 @@ def test_a_decompression_bomb_is_refused_from_its_header(gateway):
 def test_the_orientation_is_found_wherever_it_was_put(gateway):
     exif = Image.Exif()
     exif[Tag.Orientation] = 6
-    block, image = exif.tobytes(), quarters(FITS).convert("RGB")
+    block, image = exif.tobytes(), quadrant_image(FITS).convert("RGB")
 
-    jpeg = saved(image, "JPEG")
+    jpeg = encode_with_metadata(image, "JPEG")
     before_another = jpeg[:2] + b"\xff\xe1" + struct.pack(">H", len(block) + 2) + block + jpeg[2:]
 
     image.save(png := io.BytesIO(), "PNG")
@@ -190,10 +197,13 @@ def test_the_orientation_is_found_wherever_it_was_put(gateway):
     with_a_prefix = b"RIFF" + struct.pack("<I", len(chunks)) + chunks
 
     for original in [before_another, after_the_pixels, with_a_prefix]:
-        assert cleaned(gateway, original).size == FITS[::-1]
+        assert upload_to_media(gateway, original).size == FITS[::-1]
 
 
 def test_a_gif_that_plays_once_still_does(gateway):
-    second = [quarters(TOO_LARGE, (BLUE, RED, GREEN, RED))]
-    image = cleaned(gateway, saved(quarters(TOO_LARGE), "GIF", save_all=True, append_images=second))
+    second = [quadrant_image(TOO_LARGE, (BLUE, RED, GREEN, RED))]
+    image = upload_to_media(
+        gateway,
+        encode_with_metadata(quadrant_image(TOO_LARGE), "GIF", save_all=True, append_images=second),
+    )
     assert image.n_frames == 2 and "loop" not in image.info

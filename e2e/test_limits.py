@@ -10,7 +10,7 @@ import urllib.error
 
 import clients
 import pytest
-from gateway import PIECE, files_in, noise, wait_until, write
+from gateway import PIECE, files_in, random_bytes, wait_until, write
 
 SIZE = 3_000_000
 
@@ -21,7 +21,7 @@ def curl(url, address):
 
 
 def test_the_overall_cap_covers_http_the_web_seed_and_the_seeder_together(start, tmp_path):
-    gateway, content = start({"limits.bandwidth": "2 MB/s"}), noise(1, SIZE)
+    gateway, content = start({"limits.bandwidth": "2 MB/s"}), random_bytes(1, SIZE)
     added = gateway.cli("add", write(tmp_path / "a", content))
     began = time.monotonic()
     with concurrent.futures.ThreadPoolExecutor() as pool:
@@ -37,7 +37,7 @@ def test_the_overall_cap_covers_http_the_web_seed_and_the_seeder_together(start,
 
 
 def test_a_clients_cap_covers_all_of_its_connections_and_no_one_elses(start, tmp_path):
-    gateway, content = start({"limits.bandwidth_per_client": "1 MB/s"}), noise(1, SIZE)
+    gateway, content = start({"limits.bandwidth_per_client": "1 MB/s"}), random_bytes(1, SIZE)
     added = gateway.cli("add", write(tmp_path / "a", content))
     began = time.monotonic()
     with concurrent.futures.ThreadPoolExecutor() as pool:
@@ -58,7 +58,7 @@ def test_racing_uploads_of_unknown_length_leave_the_reserve_free(small_disk, sta
     def body(seed):
         for part in range(8):
             lowest.append(os.statvfs(small_disk).f_bavail * os.statvfs(small_disk).f_frsize)
-            yield noise(seed * 8 + part, 1 << 20)
+            yield random_bytes(seed * 8 + part, 1 << 20)
 
     def upload(seed):
         try:
@@ -77,7 +77,7 @@ def test_racing_uploads_of_unknown_length_leave_the_reserve_free(small_disk, sta
 
 
 def test_a_stalled_client_is_given_little_to_hold_and_later_gets_every_byte(start, tmp_path):
-    gateway, content = start({"storage.cache_size": "16 MiB"}), noise(1, 24 * PIECE)
+    gateway, content = start({"storage.cache_size": "16 MiB"}), random_bytes(1, 24 * PIECE)
     added = gateway.cli("add", write(tmp_path / "a", content))
     host, port = gateway.started["listen"]["http"].split(":")
 
@@ -90,7 +90,7 @@ def test_a_stalled_client_is_given_little_to_hold_and_later_gets_every_byte(star
         assert client.recv(12, socket.MSG_PEEK).endswith(b"206")
         return client
 
-    def taken():
+    def settled_bytes_sent():
         """What has left the cache, once that has stopped growing."""
         before = gateway.api("/api/stats")["bytes_sent"]["http"]
         time.sleep(0.5)
@@ -100,10 +100,10 @@ def test_a_stalled_client_is_given_little_to_hold_and_later_gets_every_byte(star
         # Four borrow whole pieces, which is all that may be lent.
         for piece in range(4):
             stall(piece)
-        lent = wait_until("they have stalled", taken)
+        lent = wait_until("they have stalled", settled_bytes_sent)
         late = [stall(piece) for piece in range(4, 20)]
         assert lent == 4 * PIECE
-        assert wait_until("they have stalled", taken) - lent < len(late) * (512 << 10)
+        assert wait_until("they have stalled", settled_bytes_sent) - lent < len(late) * (512 << 10)
         assert gateway.get(added["url"]) == content
         with late[-1].makefile("rb") as reply:
             assert reply.read().partition(b"\r\n\r\n")[2] == content[19 * PIECE :]

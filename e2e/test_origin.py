@@ -5,11 +5,11 @@ from concurrent.futures import ThreadPoolExecutor
 
 import clients
 import servers
-from gateway import PIECE, noise, sha256, tree, wait_until, write
+from gateway import PIECE, file_hashes, random_bytes, sha256, wait_until, write
 
 
 def test_twenty_readers_of_a_cold_file_cost_the_origin_one_download(start, tmp_path):
-    content, log = noise(1, 6 * PIECE + 1), tmp_path / "nginx/requests"
+    content, log = random_bytes(1, 6 * PIECE + 1), tmp_path / "nginx/requests"
     file = write(tmp_path / "site/releases/v1 +é/app.iso", content)
     write(tmp_path / "nginx/users", b"me:{PLAIN}p@ss")
     rules = "limit_rate 4m; auth_basic site; auth_basic_user_file users;"
@@ -35,7 +35,7 @@ def test_twenty_readers_of_a_cold_file_cost_the_origin_one_download(start, tmp_p
 
         torrent = write(tmp_path / "a.torrent", gateway.get(link[1:].partition(">")[0]))
         clients.libtorrent(torrent, tmp_path / "out")
-        assert tree(tmp_path / "out") == {"app.iso": sha256(content)}
+        assert file_hashes(tmp_path / "out") == {"app.iso": sha256(content)}
 
         gateway.kill()
         gateway = start({"origins": [origin | {"fresh_for": "1 ms"}]}, gateway.folder)

@@ -11,7 +11,7 @@ from urllib.parse import parse_qs, quote, unquote, urlsplit
 
 import pytest
 import servers
-from gateway import noise, sha256, tree, write
+from gateway import file_hashes, random_bytes, sha256, write
 
 
 def run(*command, **options):
@@ -82,7 +82,7 @@ def test_pip_downloads_through_the_cache_whatever_form_the_links_have(start, tmp
             assert gateway.get(f"/{sha256(wheel.read_bytes())}") == wheel.read_bytes()
 
 
-class Hub(http.server.BaseHTTPRequestHandler):
+class MockHuggingFaceHub(http.server.BaseHTTPRequestHandler):
     """The routes of the Hugging Face Hub that a download uses, for the model `lab/model`."""
 
     def answer(self, status, body=b"", **headers):
@@ -142,16 +142,18 @@ print(hub.snapshot_download("lab/model"))
 
 
 def test_huggingface_hub_downloads_a_file_and_a_whole_model(start, tmp_path):
-    with servers.in_python(Hub) as hub:
+    with servers.python_http_server(MockHuggingFaceHub) as hub:
         origin = {"name": "hub", "url": f"http://127.0.0.1:{hub.server_port}/"}
         gateway = start({"origins": [origin]})
         variables = {"HF_ENDPOINT": f"{gateway.url}/origin/hub", "HF_HOME": tmp_path / "home"}
         variables |= {"HF_HUB_DISABLE_XET": "1", "HF_HUB_DISABLE_TELEMETRY": "1"}
-        hub.files = {"config.json": b"{}", "onnx/weights.bin": noise(1, 300_000)}
+        hub.files = {"config.json": b"{}", "onnx/weights.bin": random_bytes(1, 300_000)}
         config, snapshot = run(sys.executable, "-c", HUB_CLIENT, env=variables).splitlines()
-        assert tree(tmp_path / snapshot) == {name: sha256(it) for name, it in hub.files.items()}
+        assert file_hashes(tmp_path / snapshot) == {
+            name: sha256(it) for name, it in hub.files.items()
+        }
         assert (tmp_path / config).read_bytes() == b"{}"
-        assert gateway.get(f"/{sha256(noise(1, 300_000))}") == noise(1, 300_000)
+        assert gateway.get(f"/{sha256(random_bytes(1, 300_000))}") == random_bytes(1, 300_000)
 
         hub.files["config.json"] = b'{"version": 2}'
         config = run(sys.executable, "-c", HUB_CLIENT, env=variables).splitlines()[0]

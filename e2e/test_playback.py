@@ -3,10 +3,10 @@
 import subprocess
 
 import pytest
-from gateway import node
+from gateway import run_node
 
 # Six seconds of red and six of blue, in a format that no browser plays.
-RECIPE = """
+FFMPEG_ARGUMENTS = """
     -f lavfi -i color=red:size=1280x720:rate=15:duration=6
     -f lavfi -i color=blue:size=1280x720:rate=15:duration=6
     -f lavfi -i sine=duration=12
@@ -16,14 +16,16 @@ RECIPE = """
 
 @pytest.fixture
 def links(gateway, tmp_path):
-    subprocess.run(["ffmpeg", "-v", "error", *RECIPE.split(), tmp_path / "a.avi"], check=True)
+    subprocess.run(
+        ["ffmpeg", "-v", "error", *FFMPEG_ARGUMENTS.split(), tmp_path / "a.avi"], check=True
+    )
     added = gateway.cli("add", tmp_path / "a.avi")
     return added | gateway.cli("transcode", added["sha256"])
 
 
 @pytest.mark.parametrize("link", ["stream", "hls"])
 def test_chromium_plays_and_seeks(links, link):
-    seen = node("play.js", links[link])
+    seen = run_node("play.js", links[link])
     assert seen["early"] == pytest.approx([255, 0, 0], abs=10)
     assert seen["late"] == pytest.approx([0, 0, 255], abs=20)
     assert seen["duration"] == pytest.approx(12, abs=0.3)

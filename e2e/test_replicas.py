@@ -5,22 +5,25 @@ import subprocess
 
 import clients
 import pytest
-from gateway import BINARY, PIECE, files_in, noise, sha256, tree, wait_until, write
+from gateway import BINARY, PIECE, file_hashes, files_in, random_bytes, sha256, wait_until, write
 
-KEY = {"encryption.enabled": True, "encryption.key": "AAECAwQFBgcICQoLDA0ODxAREhMUFRYXGBkaGxwdHh8="}
+ENCRYPTED = {
+    "encryption.enabled": True,
+    "encryption.key": "AAECAwQFBgcICQoLDA0ODxAREhMUFRYXGBkaGxwdHh8=",
+}
 
 
-@pytest.mark.parametrize("encryption", [{}, KEY], ids=["plain", "encrypted"])
+@pytest.mark.parametrize("encryption", [{}, ENCRYPTED], ids=["plain", "encrypted"])
 def test_every_file_is_restored_byte_for_byte(start, tmp_path, encryption):
     hosts = [start() for _ in range(6)]
     settings = {"replicas.servers": [host.url for host in hosts]} | encryption
     source = start(settings)
     sizes = [0, 1, (32 << 10) - 1, 32 << 10, 4 * PIECE, 9 * PIECE + 1]
-    files = {f"file {size}": noise(size, size) for size in sizes}
+    files = {f"file {size}": random_bytes(size, size) for size in sizes}
     for name, content in files.items():
         source.cli("add", write(tmp_path / name, content))
     for name, size in [("one", 100_000), ("sub/two", 3)]:
-        write(tmp_path / "album" / name, noise(7, size))
+        write(tmp_path / "album" / name, random_bytes(7, size))
     album = source.cli("add", tmp_path / "album")
 
     def replicas():
@@ -44,4 +47,4 @@ def test_every_file_is_restored_byte_for_byte(start, tmp_path, encryption):
         assert name in listing
     metainfo = write(tmp_path / "a.torrent", restored.get(f"/torrent/{album['infohash']}.torrent"))
     clients.aria2(metainfo, tmp_path / "download")
-    assert tree(tmp_path / "download/album") == tree(tmp_path / "album")
+    assert file_hashes(tmp_path / "download/album") == file_hashes(tmp_path / "album")

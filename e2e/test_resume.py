@@ -8,12 +8,22 @@ import subprocess
 import threading
 
 import pytest
-from gateway import BINARY, FIXED_PORT, converse, files_in, noise, sha256, tree, wait_until, write
+from gateway import (
+    BINARY,
+    FIXED_PORT,
+    file_hashes,
+    files_in,
+    random_bytes,
+    run_node_scenario,
+    sha256,
+    wait_until,
+    write,
+)
 
 
 @pytest.mark.parametrize("chunk_size", [None, 7_000_000])
 def test_tus_js_client_resumes_across_a_kill(start, tmp_path, chunk_size):
-    content = noise(1, 130_000_000)
+    content = random_bytes(1, 130_000_000)
     gateways = [start(FIXED_PORT, tmp_path)]
 
     def restart():
@@ -21,7 +31,7 @@ def test_tus_js_client_resumes_across_a_kill(start, tmp_path, chunk_size):
         gateways.append(start(FIXED_PORT, tmp_path))
 
     file = write(tmp_path / "film", content)
-    seen = converse(
+    seen = run_node_scenario(
         "tus.js", {"restart": restart}, url=gateways[0].url, file=file, chunkSize=chunk_size
     )
     methods = [method for method, _ in seen["requests"]]
@@ -33,7 +43,7 @@ def test_tus_js_client_resumes_across_a_kill(start, tmp_path, chunk_size):
     assert files_in(gateways[1].data / "unfinished") == []
 
 
-class Line:
+class StallingProxy:
     """A proxy that counts what clients send, and passes on no more than `allowed` bytes of it."""
 
     def __init__(self, allowed):
@@ -53,21 +63,21 @@ class Line:
                 continue
             self.sockets += [client, server]
             for ends in [(client, server, 1), (server, client, 0)]:
-                threading.Thread(target=self.carry, args=ends, daemon=True).start()
+                threading.Thread(target=self.forward, args=ends, daemon=True).start()
 
-    def carry(self, source, target, counted):
+    def forward(self, source, target, counted):
         with contextlib.suppress(OSError):
             while data := source.recv(65536):
-                if counted and self.is_stuck():
+                if counted and self.is_stalled():
                     return
                 self.sent += counted * len(data)
                 target.sendall(data)
             target.shutdown(socket.SHUT_WR)
 
-    def is_stuck(self):
+    def is_stalled(self):
         return self.sent >= self.allowed
 
-    def cut_and_mend(self):
+    def disconnect_and_lift_limit(self):
         for end in self.sockets:
             with contextlib.suppress(OSError):
                 end.shutdown(socket.SHUT_RDWR)
@@ -80,21 +90,21 @@ class Line:
 @pytest.mark.parametrize("kind", ["file", "folder"])
 def test_add_goes_on_where_it_stopped(start, tmp_path, kind, mishap, signed):
     settings = FIXED_PORT | {"uploads.anonymous": not signed}
-    gateway, line = start(settings, tmp_path / "gateway"), Line(24_000_000)
-    source = write(tmp_path / "album/large", noise(1, 30_000_000))
+    gateway, proxy = start(settings, tmp_path / "gateway"), StallingProxy(24_000_000)
+    source = write(tmp_path / "album/large", random_bytes(1, 30_000_000))
     if kind == "folder":
-        source = write(tmp_path / "album/small", noise(2, 3_000_000)).parent
+        source = write(tmp_path / "album/small", random_bytes(2, 3_000_000)).parent
     key = ["--key", gateway.data / "gateway.key"] if signed else []
-    command = [BINARY, "add", source, "--server", line.url, "--json", *key]
+    command = [BINARY, "add", source, "--server", proxy.url, "--json", *key]
     options = {"cwd": tmp_path, "stdout": subprocess.PIPE, "stderr": subprocess.PIPE, "text": True}
     adding = subprocess.Popen(command, **options)
-    wait_until("the line is stuck", line.is_stuck)
+    wait_until("the line is stuck", proxy.is_stalled)
     if mishap == "ctrl-c":
         adding.send_signal(signal.SIGINT)
         assert "run the same command again" in adding.communicate()[1] and adding.returncode == 1
     elif mishap == "restart":
         gateway.process.terminate()
-    line.cut_and_mend()
+    proxy.disconnect_and_lift_limit()
     if mishap == "ctrl-c":
         (tmp_path / "album/large").touch()
         adding = subprocess.Popen(command, **options)
@@ -109,7 +119,7 @@ def test_add_goes_on_where_it_stopped(start, tmp_path, kind, mishap, signed):
         file.get("path", "large"): sha256(gateway.get(file["url"]))
         for file in added.get("files", [added])
     }
-    assert stored == tree(tmp_path / "album")
+    assert stored == file_hashes(tmp_path / "album")
     # What the sockets held when they were cut is sent twice.
-    assert line.sent < added["size"] + 12_000_000
+    assert proxy.sent < added["size"] + 12_000_000
     assert files_in(gateway.data / "unfinished") == []

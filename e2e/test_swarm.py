@@ -8,7 +8,7 @@ import urllib.parse
 import clients
 import libtorrent as lt
 import pytest
-from gateway import PIECE, node, noise, sha256, tree, wait_until, write
+from gateway import PIECE, file_hashes, random_bytes, run_node, sha256, wait_until, write
 from mmdb_writer import MMDBWriter
 from netaddr import IPSet
 
@@ -22,18 +22,18 @@ def magnet(added, tracker=None, peer=False):
 
 def add_folder(gateway, tmp_path, *flags):
     """Enough files that the metadata takes two blocks, and one that is chunked."""
-    write(tmp_path / "in/album/large.bin", noise(0, 5 * PIECE + 1))
+    write(tmp_path / "in/album/large.bin", random_bytes(0, 5 * PIECE + 1))
     for number in range(120):
-        write(tmp_path / f"in/album/{number:0150}", noise(number, number * 100 + 1))
+        write(tmp_path / f"in/album/{number:0150}", random_bytes(number, number * 100 + 1))
     return gateway.cli("add", tmp_path / "in/album", *flags)
 
 
 def add_file(gateway, tmp_path, *flags, size=5 * PIECE + 1):
-    return gateway.cli("add", write(tmp_path / f"in/é {size}.bin", noise(1, size)), *flags)
+    return gateway.cli("add", write(tmp_path / f"in/é {size}.bin", random_bytes(1, size)), *flags)
 
 
 def assert_came_from_the_seeder(gateway, tmp_path, added):
-    assert tree(tmp_path / "out") == tree(tmp_path / "in")
+    assert file_hashes(tmp_path / "out") == file_hashes(tmp_path / "in")
     sent = gateway.api("/api/stats")["bytes_sent"]
     assert sent["peer_wire"] >= added["size"] and sent["webseed"] == sent["http"] == 0
 
@@ -55,7 +55,7 @@ def test_a_client_downloads_through_a_tracker(start, tmp_path, add, client, trac
 @pytest.mark.parametrize("client", [clients.aria2, clients.libtorrent])
 def test_the_magnet_works_as_it_is_printed(gateway, tmp_path, client):
     client(add_folder(gateway, tmp_path)["magnet"], tmp_path / "out")
-    assert tree(tmp_path / "out") == tree(tmp_path / "in")
+    assert file_hashes(tmp_path / "out") == file_hashes(tmp_path / "in")
 
 
 @pytest.mark.parametrize("host", ["127.0.0.1", "[::1]"])
@@ -83,7 +83,7 @@ def test_on_a_host_with_several_addresses_udp_answers_from_the_one_asked(start, 
 def test_two_clients_meet_through_the_tracker_and_exchange_pieces(start, tmp_path):
     """The gateway does not hold this torrent, and each client has half of it."""
     gateway = start({"tracker.open": True})
-    content = noise(1, 4 * PIECE)
+    content = random_bytes(1, 4 * PIECE)
     added = start().cli("add", write(tmp_path / "shared.bin", content))
     metainfo = lt.bdecode(gateway.get(added["torrent"]))
     ours = {b"info": metainfo[b"info"], b"announce": f"{gateway.url}/announce".encode()}
@@ -97,9 +97,13 @@ def test_two_clients_meet_through_the_tracker_and_exchange_pieces(start, tmp_pat
     wait_until("the first has announced", lambda: gateway.api("/api/p2p/stats")["tracker"]["peers"])
     handles.append(clients.add(sessions[1], torrent, tmp_path / "b"))
     for handle in handles:
-        clients.finish(handle)
+        clients.wait_for_download(handle)
     sessions.clear()
-    assert tree(tmp_path / "a") == tree(tmp_path / "b") == {"shared.bin": sha256(content)}
+    assert (
+        file_hashes(tmp_path / "a")
+        == file_hashes(tmp_path / "b")
+        == {"shared.bin": sha256(content)}
+    )
 
 
 @pytest.mark.parametrize("way", [{"tracker": "http"}, {"peer": True}], ids=["tracker", "pex"])
@@ -117,64 +121,67 @@ def test_two_clients_of_a_stored_torrent_are_introduced(gateway, tmp_path, way):
     wait_until("they are connected to each other", have_met)
 
 
-def hears_of(dht, *infohashes):
+def wait_for_dht_to_see(dht, *infohashes):
     """Waits for these, and returns all that was heard of meanwhile."""
     heard = set()
     wait_until(
-        "the DHT has heard", lambda: heard.update(clients.dht_heard(dht)) or heard >= {*infohashes}
+        "the DHT has heard",
+        lambda: heard.update(clients.dht_seen_infohashes(dht)) or heard >= {*infohashes},
     )
     return heard
 
 
 def test_libtorrent_downloads_from_the_infohash_alone(start, dht, tmp_path):
-    gateway = start(clients.joining(dht))
+    gateway = start(clients.bootstrap_settings(dht))
     added = add_folder(gateway, tmp_path, "--public")
-    hears_of(dht, added["infohash"])
+    wait_for_dht_to_see(dht, added["infohash"])
     client = clients.dht_session()
     client.add_dht_node(dht[-1].address)
     wait_until("the client has joined", lambda: clients.dht_size(client))
     handle = clients.add(client, f"magnet:?xt=urn:btih:{added['infohash']}", tmp_path / "out")
     wait_until("it is found", lambda: handle.status().has_metadata or handle.force_dht_announce())
-    clients.finish(handle)
+    clients.wait_for_download(handle)
     client = None
     assert_came_from_the_seeder(gateway, tmp_path, added)
     assert gateway.api("/api/health")["score"] == 100
 
 
 def test_the_dht_hears_of_a_torrent_only_once_it_is_public(start, dht, tmp_path):
-    gateway = start(clients.joining(dht))
+    gateway = start(clients.bootstrap_settings(dht))
     unlisted = add_file(gateway, tmp_path, size=1)
     clients.libtorrent(magnet(unlisted, "http"), tmp_path / "out")
     public = add_file(gateway, tmp_path, "--public", size=2)
-    assert unlisted["infohash"] not in hears_of(dht, public["infohash"])
+    assert unlisted["infohash"] not in wait_for_dht_to_see(dht, public["infohash"])
 
     add_file(gateway, tmp_path, "--public", size=1)
-    hears_of(dht, unlisted["infohash"])
+    wait_for_dht_to_see(dht, unlisted["infohash"])
 
 
 def test_after_a_restart_remembered_nodes_get_every_torrent_again(start, dht, tmp_path):
-    gateway = start(clients.joining(dht), tmp_path)
+    gateway = start(clients.bootstrap_settings(dht), tmp_path)
     ours = {add_file(gateway, tmp_path, "--public", size=size)["infohash"] for size in (1, 2, 3)}
-    hears_of(dht, *ours)
+    wait_for_dht_to_see(dht, *ours)
     gateway.process.terminate()
     gateway.process.wait()
-    clients.dht_heard(dht)
+    clients.dht_seen_infohashes(dht)
 
     start({"dht.bootstrap": ["127.0.0.1:9"]}, tmp_path)
-    assert hears_of(dht, *ours) >= ours
+    assert wait_for_dht_to_see(dht, *ours) >= ours
 
 
 def test_an_outage_shows_in_health_and_ends_with_a_new_announce(start, dht, tmp_path):
-    gateway = start(clients.joining(dht))
+    gateway = start(clients.bootstrap_settings(dht))
     added = add_file(gateway, tmp_path, "--public", size=1)
-    hears_of(dht, added["infohash"])
+    wait_for_dht_to_see(dht, added["infohash"])
     for member in dht:
         member.apply_settings({"enable_dht": False})
     wait_until("health shows it", lambda: gateway.api("/api/health")["score"] == 75)
-    clients.dht_heard(dht)
+    clients.dht_seen_infohashes(dht)
     for member in dht:
         member.apply_settings({"enable_dht": True})
-    wait_until("it is announced again", lambda: added["infohash"] in clients.dht_heard(dht))
+    wait_until(
+        "it is announced again", lambda: added["infohash"] in clients.dht_seen_infohashes(dht)
+    )
     assert gateway.api("/api/health")["score"] == 100
 
 
@@ -186,10 +193,13 @@ def announce(gateway, infohash, port, forwarded=None):
 
 
 def test_peers_on_the_dht_are_merged_into_tracker_replies(start, dht, tmp_path):
-    gateway = start(clients.joining(dht))
+    gateway = start(clients.bootstrap_settings(dht))
     added = add_file(gateway, tmp_path, size=1)
     dht[1].dht_announce(lt.sha1_hash(bytes.fromhex(added["infohash"])), 4242, 0)
-    wait_until("the other peer is on the DHT", lambda: added["infohash"] in clients.dht_heard(dht))
+    wait_until(
+        "the other peer is on the DHT",
+        lambda: added["infohash"] in clients.dht_seen_infohashes(dht),
+    )
     time.sleep(1)
     add_file(gateway, tmp_path, "--public", size=1)
     wait_until("it is looked up", lambda: len(announce(gateway, added["infohash"], 1)) == 2)
@@ -218,7 +228,7 @@ def test_a_city_database_ranks_by_distance(start, tmp_path):
 
 def test_an_offer_and_its_answer_pass_between_two_websockets(gateway, tmp_path):
     added = add_file(gateway, tmp_path, size=1)
-    seen = node("offer-answer.js", gateway.url.replace("http", "ws"), added["infohash"])
+    seen = run_node("offer-answer.js", gateway.url.replace("http", "ws"), added["infohash"])
     assert seen == {
         "offer": "an offer",
         "offer_from": "B",
@@ -230,6 +240,6 @@ def test_an_offer_and_its_answer_pass_between_two_websockets(gateway, tmp_path):
 @pytest.mark.parametrize("add", [add_file, add_folder])
 def test_webtorrent_in_chromium_downloads_a_full_magnet(gateway, tmp_path, add):
     added = add(gateway, tmp_path)
-    assert node("webtorrent.js", added["magnet"]) == tree(tmp_path / "in")
+    assert run_node("webtorrent.js", added["magnet"]) == file_hashes(tmp_path / "in")
     announced = gateway.api("/api/p2p/stats")["tracker"]["announces"]
     assert announced["websocket"] > 0

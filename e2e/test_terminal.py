@@ -6,11 +6,11 @@ import pty
 import subprocess
 import termios
 
-from gateway import BINARY, noise, write
+from gateway import BINARY, random_bytes, write
 
 
 def test_add_draws_progress_on_a_terminal_and_keeps_it_out_of_the_result(gateway, tmp_path):
-    path = write(tmp_path / "film.bin", noise(1, 30_000_000))
+    path = write(tmp_path / "film.bin", random_bytes(1, 30_000_000))
     screen, terminal = pty.openpty()
     termios.tcsetwinsize(terminal, (24, 120))
     command = [BINARY, "add", path, "--server", gateway.url]

@@ -8,8 +8,13 @@ from pathlib import Path
 from gateway import wait_until
 
 # Each call that changes what a crash leaves. The process is held for a moment after each.
-STEPS = "/sync|^rename|^unlink|^link|^rmdir"
-SLOWLY = ["-e", f"trace={STEPS}", "-e", f"inject={STEPS}:delay_exit=40000"]
+DISK_SYSCALLS = "/sync|^rename|^unlink|^link|^rmdir"
+DELAY_DISK_SYSCALLS = [
+    "-e",
+    f"trace={DISK_SYSCALLS}",
+    "-e",
+    f"inject={DISK_SYSCALLS}:delay_exit=40000",
+]
 
 
 @contextlib.contextmanager

@@ -1,10 +1,10 @@
 // The other end of `converse` in gateway.py.
 import { once } from "node:events";
 
-export const given = JSON.parse(process.argv[2]);
+export const params = JSON.parse(process.argv[2]);
 
 /** Has the test do something, and waits until it has. */
-export async function ask(name) {
+export async function askTestTo(name) {
   console.log(JSON.stringify({ ask: name }));
   await once(process.stdin, "data");
 }

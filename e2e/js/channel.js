@@ -30,10 +30,10 @@ async function publishTwo(url) {
   return { sent, broadcast, refusal };
 }
 
-function isGenuine({ signature, ...fields }) {
+function hasValidSignature({ signature, ...fields }) {
   const key = { kty: "OKP", crv: "Ed25519", x: Buffer.from(fields.publicKey, "hex").toString("base64url") };
   return verify(null, Buffer.from(stringify(fields)), createPublicKey({ key, format: "jwk" }), Buffer.from(signature, "hex"));
 }
 
 const [action, argument] = process.argv.slice(2);
-console.log(JSON.stringify(action === "sign" ? await publishTwo(argument) : isGenuine(JSON.parse(argument))));
+console.log(JSON.stringify(action === "sign" ? await publishTwo(argument) : hasValidSignature(JSON.parse(argument))));

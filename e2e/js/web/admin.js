@@ -1,23 +1,23 @@
 // Someone reports two blobs with nostr-tools, and an admin deals with the files and their owner.
 import assert from "node:assert/strict";
 import { finalizeEvent, generateSecretKey } from "nostr-tools/pure";
-import { given } from "../caller.js";
-import { button, inspect, visit } from "./harness.js";
+import { params } from "../caller.js";
+import { button, checkAccessibility, runBrowserScenario } from "./harness.js";
 
-await visit(async (newPage) => {
+await runBrowserScenario(async (newPage) => {
   const page = await newPage();
   const open = async (list, text) => {
     await page.getByRole("navigation", { name: "Lists" }).getByRole("link", { name: list }).click();
     await page.locator("#list").getByText(text).first().waitFor();
-    await inspect(page);
+    await checkAccessibility(page);
   };
-  await page.goto(given.link);
+  await page.goto(params.link);
   // Keys are random, and this is the widest that one can be.
   await page.locator(".account span").evaluate((key) => key.replaceChildren("npub1mmmm…mmmm"));
-  await inspect(page);
+  await checkAccessibility(page);
   await page.getByRole("link", { name: "Admin" }).click();
   await open("Reports", "No open reports");
-  const tags = given.hashes.map((hash) => ["x", hash, "illegal"]);
+  const tags = params.hashes.map((hash) => ["x", hash, "illegal"]);
   const data = finalizeEvent({ kind: 1984, created_at: Math.floor(Date.now() / 1000), content: "<b>Look</b> at this", tags }, generateSecretKey());
   assert.equal((await page.request.put("/report", { data })).status(), 200);
 
@@ -27,7 +27,7 @@ await visit(async (newPage) => {
   await page.getByRole("link", { name: "who has it" }).click();
   await button(page, "Take down <i>bad.txt").click();
   await page.getByLabel("Reason").fill("a court order");
-  await inspect(page);
+  await checkAccessibility(page);
   await button(page.getByRole("dialog"), "Take down").click();
   await page.getByText("Nothing matches").waitFor();
 

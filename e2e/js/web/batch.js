@@ -1,23 +1,23 @@
 // Seven files at once, with a second tab, a reload and a sign-out on the way.
 import assert from "node:assert/strict";
-import { given } from "../caller.js";
-import { button, choose, inspect, throttle, visit } from "./harness.js";
+import { params } from "../caller.js";
+import { button, checkAccessibility, chooseFiles, runBrowserScenario, throttle } from "./harness.js";
 
-await visit(async (newPage) => {
+await runBrowserScenario(async (newPage) => {
   const page = await newPage({ permissions: ["clipboard-read", "clipboard-write"] });
   page.on("dialog", (dialog) => dialog.accept());
   const limit = await throttle(page);
   const names = () => page.locator(".upload .name").allInnerTexts();
-  const inOrder = given.files.map((path) => path.split("/").pop());
-  await page.goto(given.link);
+  const inOrder = params.files.map((path) => path.split("/").pop());
+  await page.goto(params.link);
   await limit(200_000);
   await page.getByRole("radio", { name: /^Public/ }).check();
-  await choose(page, "Choose files", given.files);
+  await chooseFiles(page, "Choose files", params.files);
   await page.locator(".upload:first-child[data-state=sending]").waitFor();
   assert.deepEqual(await names(), inOrder);
   await button(page, "Pause all").click();
   await button(page, "Resume all").waitFor();
-  await inspect(page);
+  await checkAccessibility(page);
 
   const second = await page.context().newPage();
   await second.goto("/");
@@ -28,12 +28,12 @@ await visit(async (newPage) => {
   assert.deepEqual(await names(), inOrder);
   await limit();
   await page.getByRole("radio", { name: /^Unlisted/ }).check();
-  await choose(page, "Choose files", given.namesake);
+  await chooseFiles(page, "Choose files", params.namesake);
   await page.getByText("1 of 8 uploaded").waitFor();
 
   const cookies = await page.context().cookies();
   await page.context().clearCookies();
-  await choose(page, "Choose files", given.files);
+  await chooseFiles(page, "Choose files", params.files);
   await page.locator(".upload").getByText("You have been signed out").nth(6).waitFor();
   await page.context().addCookies(cookies);
   await button(page, "Resume all").click();
@@ -41,5 +41,5 @@ await visit(async (newPage) => {
   await button(page, "Copy all links").click();
   await page.getByText("Copied").waitFor();
   assert.equal(new Set((await page.evaluate(() => navigator.clipboard.readText())).split("\n")).size, 8);
-  await inspect(page);
+  await checkAccessibility(page);
 }, { expected: /status of 401/ });

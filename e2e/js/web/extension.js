@@ -1,19 +1,19 @@
 // Someone signs in with a NIP-07 signer, and looks after their files.
 import assert from "node:assert/strict";
 import { finalizeEvent, generateSecretKey, getPublicKey } from "nostr-tools/pure";
-import { ask, given } from "../caller.js";
-import { button, choose, inspect, links, visit } from "./harness.js";
+import { askTestTo, params } from "../caller.js";
+import { button, checkAccessibility, chooseFiles, runBrowserScenario, uploadLinks } from "./harness.js";
 
 const NAME = `<img src=x onerror="console.error(1)"> & "報告".txt`;
 
-await visit(async (newPage) => {
+await runBrowserScenario(async (newPage) => {
   const [page, key] = [await newPage(), generateSecretKey()];
   await page.goto("/files");
-  await inspect(page);
+  await checkAccessibility(page);
   await page.getByRole("main").getByRole("link", { name: "Sign in" }).click();
   await button(page, "Sign in with an extension").click();
   await page.getByRole("alert").getByText("no Nostr extension").waitFor();
-  await inspect(page);
+  await checkAccessibility(page);
   let agrees = false;
   await page.exposeFunction("sign", (event) => (agrees ? finalizeEvent(event, key) : Promise.reject(new Error("no"))));
   await page.evaluate(() => (window.nostr = { signEvent: window.sign }));
@@ -24,33 +24,33 @@ await visit(async (newPage) => {
   await button(page, "Sign out").waitFor();
   assert.equal((await (await page.request.get("/api/users/me")).json()).pubkey, getPublicKey(key));
 
-  await choose(page, "Choose files", [given.tooLarge, given.broken, given.empty]);
+  await chooseFiles(page, "Choose files", [params.tooLarge, params.broken, params.empty]);
   await page.locator(".upload").getByText("your whole quota is 1.0 MB").waitFor();
   await page.getByText("could not be prepared for streaming: this file is damaged").waitFor();
-  assert.deepEqual((await links(page, "empty")).map(Boolean), [true, false, false]);
+  assert.deepEqual((await uploadLinks(page, "empty")).map(Boolean), [true, false, false]);
   await page.evaluate((name) => {
     const clipboardData = new DataTransfer();
     clipboardData.items.add(new File(["<script>console.error(2)</script>"], name));
     document.body.dispatchEvent(new ClipboardEvent("paste", { clipboardData, bubbles: true }));
   }, NAME);
-  const [link] = await links(page, NAME);
-  await inspect(page);
+  const [link] = await uploadLinks(page, NAME);
+  await checkAccessibility(page);
   await page.getByLabel(`Who can find ${NAME}`).selectOption("public");
   await page.locator("select.public").waitFor();
 
   await page.goto(link);
   assert.equal(await page.getByRole("heading", { level: 1 }).innerText(), NAME);
   assert.equal(await page.locator("pre").innerText(), "<script>console.error(2)</script>");
-  await inspect(page);
+  await checkAccessibility(page);
 
   await page.goto("/files");
   await page.getByText("of 1.0 MB used").waitFor();
   await page.getByText("This file is damaged").waitFor();
-  await inspect(page);
-  await ask("hold ffmpeg up");
+  await checkAccessibility(page);
+  await askTestTo("hold ffmpeg up");
   await button(page, "Try again").click();
   await page.locator("[data-busy]").waitFor();
-  await ask("let ffmpeg run");
+  await askTestTo("let ffmpeg run");
   await button(page, "Try again").waitFor();
 
   await button(page, `Edit ${NAME}`).click();
@@ -58,7 +58,7 @@ await visit(async (newPage) => {
   await page.getByRole("textbox", { name: "Name" }).fill("x".repeat(2000));
   await page.keyboard.press("Enter");
   await page.getByRole("alert").getByText("at most 1024 bytes").waitFor();
-  await inspect(page);
+  await checkAccessibility(page);
   await page.getByRole("textbox", { name: "Name" }).fill("Résumé.txt");
   await page.getByRole("radio", { name: /^Unlisted/ }).check();
   await button(page, "Save").click();
@@ -69,7 +69,7 @@ await visit(async (newPage) => {
   assert.deepEqual(await page.locator(".rows .name").allInnerTexts(), ["Résumé.txt"]);
   await page.getByRole("searchbox").pressSequentially(" zzz");
   await page.getByText("Nothing matches").waitFor();
-  await inspect(page);
+  await checkAccessibility(page);
   await page.getByRole("searchbox").clear();
   await page.getByRole("link", { name: "empty" }).waitFor();
   assert.equal(await page.locator(".rows li").count(), 3);

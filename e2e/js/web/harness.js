@@ -3,20 +3,20 @@
 import assert from "node:assert/strict";
 import axe from "axe-core";
 import { launch } from "../browser.js";
-import { finish, given } from "../caller.js";
+import { finish, params } from "../caller.js";
 
-const SIZES = [{ width: 360, height: 740 }, { width: 1280, height: 800 }];
+const VIEWPORTS = [{ width: 360, height: 740 }, { width: 1280, height: 800 }];
 
 /** `expected` matches the console errors that the visit causes on purpose. */
-export async function visit(run, { expected = /$^/, flags = [] } = {}) {
+export async function runBrowserScenario(run, { expected = /$^/, flags = [] } = {}) {
   const browser = await launch(...flags);
   const faults = [];
   const newPage = async (options = {}) => {
-    const context = await browser.newContext({ baseURL: given.url, ...options });
+    const context = await browser.newContext({ baseURL: params.url, ...options });
     context.setDefaultTimeout(60_000);
     context.on("console", (message) => message.type() === "error" && !expected.test(message.text()) && faults.push(message.text()));
     context.on("weberror", (failure) => faults.push(failure.error().stack));
-    context.on("request", (request) => /^(data|blob):/.test(request.url()) || request.url().startsWith(given.url) || faults.push(request.url()));
+    context.on("request", (request) => /^(data|blob):/.test(request.url()) || request.url().startsWith(params.url) || faults.push(request.url()));
     return context.newPage();
   };
   try {
@@ -33,9 +33,9 @@ export async function visit(run, { expected = /$^/, flags = [] } = {}) {
 }
 
 /** Checks the page as it is now, at a phone's and a desktop's width, in both themes. */
-export async function inspect(page) {
+export async function checkAccessibility(page) {
   await page.evaluate(axe.source);
-  for (const viewport of SIZES) {
+  for (const viewport of VIEWPORTS) {
     await page.setViewportSize(viewport);
     for (const colorScheme of ["dark", "light"]) {
       await page.emulateMedia({ colorScheme, reducedMotion: "reduce" });
@@ -49,7 +49,7 @@ export async function inspect(page) {
 
 export const button = (within, name) => within.getByRole("button", { name });
 
-export async function choose(page, buttonName, paths) {
+export async function chooseFiles(page, buttonName, paths) {
   // Chromium lets only the tab in front choose a folder.
   await page.bringToFront();
   const [chooser] = await Promise.all([page.waitForEvent("filechooser"), button(page, buttonName).click()]);
@@ -57,7 +57,7 @@ export async function choose(page, buttonName, paths) {
 }
 
 /** The link, the magnet and the .torrent of an upload, once it has them. */
-export async function links(page, name) {
+export async function uploadLinks(page, name) {
   const card = page.locator(".upload[data-state=done]", { has: page.getByRole("heading", { name, exact: true }) });
   await card.waitFor();
   return card.locator("input").evaluateAll((fields) => fields.map((field) => field.value));

@@ -1,9 +1,9 @@
 // Someone has the gateway fetch a URL and some files of a torrent, and stops a third import.
 import assert from "node:assert/strict";
-import { given } from "../caller.js";
-import { button, choose, inspect, visit } from "./harness.js";
+import { params } from "../caller.js";
+import { button, checkAccessibility, chooseFiles, runBrowserScenario } from "./harness.js";
 
-await visit(
+await runBrowserScenario(
   async (newPage) => {
     const page = await newPage();
     const row = (name) => page.getByRole("list", { name: "Imports" }).getByRole("listitem").filter({ hasText: name });
@@ -11,28 +11,28 @@ await visit(
       await page.getByLabel("Or have the gateway fetch it").fill(source);
       await page.keyboard.press("Enter");
     };
-    await page.goto(given.link);
+    await page.goto(params.link);
     await start("not a link");
     await page.getByRole("alert").getByText("A source is an http or https URL").waitFor();
-    await start(`${given.site}album/a.txt`);
+    await start(`${params.site}album/a.txt`);
     await row("a.txt").getByText("5 B · Imported").waitFor();
-    await start(`${given.site}%3Cb%3Emissing`);
+    await start(`${params.site}%3Cb%3Emissing`);
     await row("<b>missing").getByText("answered 404").waitFor();
-    await start(`${given.site}slow`);
+    await start(`${params.site}slow`);
     await row("slow").getByText("Fetching").waitFor();
 
     await page.getByLabel("Let me pick").check();
-    await choose(page, "Open a .torrent", given.torrent);
+    await chooseFiles(page, "Open a .torrent", params.torrent);
     await button(row("album"), "Pick files").waitFor();
     await page.reload();
-    await inspect(page);
+    await checkAccessibility(page);
     await button(row("album"), "Pick files").click();
     await button(page, "Import these").click();
     await page.getByRole("alert").getByText("Tick at least one file").waitFor();
     await page.getByRole("checkbox", { name: "All" }).check();
     await page.getByRole("checkbox", { name: "disc 2/large" }).uncheck();
     assert.equal(await page.locator("#chosen").innerText(), "3 files, 70.0 kB");
-    await inspect(page);
+    await checkAccessibility(page);
     await button(page, "Import these").click();
 
     await button(row("slow"), "Stop importing").click();

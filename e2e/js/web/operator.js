@@ -1,26 +1,26 @@
 // The operator signs in by link, and takes a video and a folder through their whole lives.
 import assert from "node:assert/strict";
-import { ask, given } from "../caller.js";
-import { button, choose, inspect, links, visit } from "./harness.js";
+import { askTestTo, params } from "../caller.js";
+import { button, checkAccessibility, chooseFiles, runBrowserScenario, uploadLinks } from "./harness.js";
 
-await visit(async (newPage) => {
+await runBrowserScenario(async (newPage) => {
   const page = await newPage({ permissions: ["clipboard-read", "clipboard-write"] });
-  await page.goto(given.link);
-  assert.equal(page.url(), `${given.url}/`);
+  await page.goto(params.link);
+  assert.equal(page.url(), `${params.url}/`);
   assert.equal(await page.evaluate(() => document.cookie), "");
-  await inspect(page);
+  await checkAccessibility(page);
   await page.goto("/files");
   await page.getByText("No files yet").waitFor();
-  await inspect(page);
+  await checkAccessibility(page);
 
   await page.getByRole("link", { name: "Upload a file" }).click();
   await page.getByRole("radio", { name: /^Public/ }).check();
-  await choose(page, "Choose files", given.video);
-  const video = await links(page, "clip.mov");
+  await chooseFiles(page, "Choose files", params.video);
+  const video = await uploadLinks(page, "clip.mov");
   await button(page, "Copy magnet").click();
   await page.getByText("Copied").waitFor();
   assert.equal(await page.evaluate(() => navigator.clipboard.readText()), video[1]);
-  await page.locator(".upload .qr").screenshot({ path: given.qr });
+  await page.locator(".upload .qr").screenshot({ path: params.qr });
 
   // ffmpeg is held up until all three pages have been seen to wait for it.
   const [files, share] = [await page.context().newPage(), await newPage()];
@@ -29,19 +29,19 @@ await visit(async (newPage) => {
   await share.getByText("will play here in a moment").waitFor();
   for (const waiting of [page, files, share]) {
     await waiting.getByRole("progressbar", { name: "Preparing for streaming" }).waitFor();
-    await inspect(waiting);
+    await checkAccessibility(waiting);
   }
-  await ask("let ffmpeg run");
+  await askTestTo("let ffmpeg run");
   await page.getByText("Ready to stream").waitFor();
   await files.locator("[data-busy]").waitFor({ state: "detached" });
   for (const owners of [page, files]) {
     await owners.getByText("says where it was filmed").waitFor();
     await owners.waitForFunction(() => document.querySelector(".thumb img")?.naturalWidth > 0);
-    await inspect(owners);
+    await checkAccessibility(owners);
   }
   await share.locator("video").waitFor();
   await share.reload();
-  await inspect(share);
+  await checkAccessibility(share);
   const player = share.locator("video");
   await player.evaluate((video) => Object.assign(video, { muted: true, currentTime: 7 }).play());
   await share.waitForFunction(() => document.querySelector("video").currentTime > 7.2);
@@ -53,20 +53,20 @@ await visit(async (newPage) => {
   assert.ok(await share.locator("#unplayable").isHidden());
 
   await page.getByRole("radio", { name: /^Unlisted/ }).check();
-  await choose(page, "Choose a folder", given.folder);
-  const folder = await links(page, "album");
+  await chooseFiles(page, "Choose a folder", params.folder);
+  const folder = await uploadLinks(page, "album");
   await share.goto(folder[0]);
-  await inspect(share);
+  await checkAccessibility(share);
   const [download] = await Promise.all([share.waitForEvent("download"), share.getByRole("link", { name: "Download all as ZIP" }).click()]);
-  await download.saveAs(given.zip);
+  await download.saveAs(params.zip);
   await share.goto("/browse");
   assert.deepEqual(await share.locator(".tiles .name").allInnerTexts(), ["clip.mov"]);
-  await inspect(share);
+  await checkAccessibility(share);
 
   // By keyboard alone.
   await files.reload();
   await button(files, "Delete clip.mov").press("Enter");
-  await inspect(files);
+  await checkAccessibility(files);
   await files.keyboard.press("Tab");
   await files.keyboard.press("Enter");
   await files.getByRole("link", { name: "clip.mov" }).waitFor({ state: "detached" });
@@ -74,6 +74,6 @@ await visit(async (newPage) => {
 
   await button(files, "Sign out").click();
   await files.getByText("Sign in to upload").waitFor();
-  await inspect(files);
+  await checkAccessibility(files);
   return { video, folder };
 });

@@ -2,19 +2,19 @@
 import assert from "node:assert/strict";
 import NDK, { NDKNip46Backend, NDKPrivateKeySigner } from "@nostr-dev-kit/ndk";
 import WebSocket from "ws";
-import { given } from "../caller.js";
-import { button, inspect, visit } from "./harness.js";
+import { params } from "../caller.js";
+import { button, checkAccessibility, runBrowserScenario } from "./harness.js";
 
 globalThis.WebSocket = WebSocket;
 const key = NDKPrivateKeySigner.generate();
-const ndk = new NDK({ explicitRelayUrls: [given.relay], enableOutboxModel: false, autoConnectUserRelays: false });
+const ndk = new NDK({ explicitRelayUrls: [params.relay], enableOutboxModel: false, autoConnectUserRelays: false });
 await ndk.connect();
 let permit;
 const signer = new NDKNip46Backend(ndk, key, (request) => permit(request));
 signer.applyToken = async (_, secret) => assert.equal(secret, "s3cret");
 await signer.start();
 
-await visit(async (newPage) => {
+await runBrowserScenario(async (newPage) => {
   const signedInAs = async (page) => {
     await button(page, "Sign out").waitFor();
     return (await (await page.request.get("/api/users/me")).json()).pubkey;
@@ -24,7 +24,7 @@ await visit(async (newPage) => {
     await page.getByLabel("Your signer’s address").fill(address);
     await button(page, "Connect").click();
   };
-  const address = ` bunker://${key.pubkey}?relay=${encodeURIComponent(given.relay)}&secret=s3cret `;
+  const address = ` bunker://${key.pubkey}?relay=${encodeURIComponent(params.relay)}&secret=s3cret `;
   await page.goto("/sign-in");
   page.on("request", (request) => assert.ok(!request.postData()?.includes(key.nsec)));
   await connect(key.nsec);
@@ -61,8 +61,8 @@ await visit(async (newPage) => {
   await page.goto("/sign-in");
   await button(page, "Show a code to scan").click();
   const invitation = new URL(await page.getByRole("link", { name: "Open in a signer app" }).getAttribute("href"));
-  await inspect(page);
-  await page.locator("#invitation .qr").screenshot({ path: given.qr });
+  await checkAccessibility(page);
+  await page.locator("#invitation .qr").screenshot({ path: params.qr });
   const stranger = new NDKNip46Backend(ndk, NDKPrivateKeySigner.generate(), permit);
   await stranger.start();
   await stranger.rpc.sendResponse("1", invitation.host, "ack");

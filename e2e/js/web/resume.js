@@ -1,10 +1,10 @@
 // An upload that is paused, cut off, reloaded and outlives its gateway. The page is on plain HTTP,
 // as on a home network, and no one signs in.
 import assert from "node:assert/strict";
-import { ask, given } from "../caller.js";
-import { button, choose, inspect, links, throttle, visit } from "./harness.js";
+import { askTestTo, params } from "../caller.js";
+import { button, checkAccessibility, chooseFiles, runBrowserScenario, throttle, uploadLinks } from "./harness.js";
 
-await visit(async (newPage) => {
+await runBrowserScenario(async (newPage) => {
   const page = await newPage();
   page.on("dialog", (dialog) => dialog.accept());
   const offsets = [];
@@ -16,34 +16,34 @@ await visit(async (newPage) => {
   assert.equal(await page.evaluate(() => isSecureContext), false);
   await limit(4e6);
 
-  await choose(page, "Choose files", given.file);
+  await chooseFiles(page, "Choose files", params.file);
   await card.getByText(/ MB of 60.0 MB · [\d.]+ MB\/s · \d+ s left/).waitFor();
   await button(card, "Cancel").click();
   await card.waitFor({ state: "detached" });
-  await ask("wait until nothing is unfinished");
+  await askTestTo("wait until nothing is unfinished");
   offsets.length = 0;
 
-  await choose(page, "Choose files", given.file);
+  await chooseFiles(page, "Choose files", params.file);
   await reaches(0.1);
   await button(card, "Pause").click();
   await card.getByText("Paused").waitFor();
-  await inspect(page);
+  await checkAccessibility(page);
   await button(card, "Resume").click();
   await reaches(0.25);
   await card.getByRole("combobox").selectOption("public");
   await reaches(0.4);
 
-  await ask("kill");
+  await askTestTo("kill");
   await card.getByText("Connection lost").waitFor();
-  await ask("start");
+  await askTestTo("start");
   await reaches(0.55);
 
   await page.reload();
   await card.getByText("Choose or drop the same file to go on").waitFor();
-  await inspect(page);
+  await checkAccessibility(page);
   await limit();
-  await choose(page, "Choose again", given.file);
-  const file = await links(page, "film.bin");
+  await chooseFiles(page, "Choose again", params.file);
+  const file = await uploadLinks(page, "film.bin");
   assert.ok(offsets.length >= 5 && offsets.every((offset, index) => index === 0 || offset > offsets[index - 1]), `${offsets}`);
   await button(card, "Copy link").click();
   await page.getByText("Copied").waitFor();
@@ -52,22 +52,22 @@ await visit(async (newPage) => {
   const devtools = await page.context().newCDPSession(page);
   const drop = async () => {
     for (const type of ["dragEnter", "dragOver", "drop"]) {
-      await devtools.send("Input.dispatchDragEvent", { type, x: 50, y: 300, data: { items: [], files: [given.folder], dragOperationsMask: 1 } });
+      await devtools.send("Input.dispatchDragEvent", { type, x: 50, y: 300, data: { items: [], files: [params.folder], dragOperationsMask: 1 } });
     }
   };
   await limit(2e6);
   await drop();
-  await ask("wait until the small files are stored");
+  await askTestTo("wait until the small files are stored");
   await reaches(0.15);
   await page.reload();
   await card.getByText("the same folder").waitFor();
   await limit();
-  await ask("add a file to the folder");
+  await askTestTo("add a file to the folder");
   offsets.length = 0;
   await drop();
-  const folder = await links(page, "album");
+  const folder = await uploadLinks(page, "album");
   assert.ok(offsets.length === 2 && Math.max(...offsets) > 0, `${offsets}`);
   await page.reload();
-  assert.deepEqual([await links(page, "film.bin"), await links(page, "album")], [file, folder]);
+  assert.deepEqual([await uploadLinks(page, "film.bin"), await uploadLinks(page, "album")], [file, folder]);
   return { file, folder };
 }, { expected: /net::ERR_/, flags: ["--host-resolver-rules=MAP nas.test 127.0.0.1"] });

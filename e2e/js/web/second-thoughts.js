@@ -1,10 +1,10 @@
 // Someone changes their mind, is too late, or uploads what they have. Nothing changes that they did not ask for.
 import assert from "node:assert/strict";
-import { ask, given } from "../caller.js";
-import { button, choose, inspect, links, visit } from "./harness.js";
+import { askTestTo, params } from "../caller.js";
+import { button, checkAccessibility, chooseFiles, runBrowserScenario, uploadLinks } from "./harness.js";
 
 /** Holds up the answers to matching requests, which the gateway has acted on, until the result is called. */
-async function withhold(page, url, method) {
+async function delayResponses(page, url, method) {
   let release, arrived;
   const released = new Promise((resolve) => (release = resolve));
   const hasArrived = new Promise((resolve) => (arrived = resolve));
@@ -18,17 +18,17 @@ async function withhold(page, url, method) {
   return { hasArrived, release };
 }
 
-await visit(
+await runBrowserScenario(
   async (newPage) => {
     const page = await newPage();
-    await page.goto(given.link);
+    await page.goto(params.link);
     const pick = (name) => page.getByRole("radio", { name: new RegExp(`^${name}`) }).first().check();
     const mine = async (list) => {
       const items = (await (await page.request.get(`/api/users/me/${list}`)).json())[list];
       return Object.fromEntries(items.map(({ name, visibility }) => [name, visibility]));
     };
     const startImport = async (name) => {
-      await page.getByPlaceholder("A URL or a magnet").fill(`${given.site}/${name}`);
+      await page.getByPlaceholder("A URL or a magnet").fill(`${params.site}/${name}`);
       await button(page, /^Import$/).click();
       await page.locator("[data-busy]", { hasText: name }).waitFor();
     };
@@ -38,14 +38,14 @@ await visit(
     await startImport("slow.txt");
     await pick("Unlisted");
     await page.getByText("will be unlisted too").waitFor();
-    await ask("let the site answer");
+    await askTestTo("let the site answer");
     await page.getByRole("link", { name: "slow.txt" }).waitFor();
     assert.equal((await mine("files"))["slow.txt"], "unlisted");
 
     // An import is stopped when it has finished, and the page does not know yet.
     await startImport("late.txt");
-    const refreshes = await withhold(page, `${given.url}/`, "GET");
-    await ask("let the site answer");
+    const refreshes = await delayResponses(page, `${params.url}/`, "GET");
+    await askTestTo("let the site answer");
     while (!(await mine("files"))["late.txt"]) await page.waitForTimeout(50);
     await button(page, "Stop importing late.txt").click();
     await page.getByText("had already finished").waitFor();
@@ -53,12 +53,12 @@ await visit(
 
     // A copy of a public photo, under another name.
     await pick("Public");
-    await choose(page, "Choose files", given.photo);
-    await links(page, "photo.jpg");
+    await chooseFiles(page, "Choose files", params.photo);
+    await uploadLinks(page, "photo.jpg");
     await pick("Unlisted");
-    await choose(page, "Choose files", given.copy);
+    await chooseFiles(page, "Choose files", params.copy);
     await page.locator(".upload").getByText("You already have this as “photo.jpg”").waitFor();
-    await inspect(page);
+    await checkAccessibility(page);
     assert.deepEqual(await mine("files"), { "photo.jpg": "public", "late.txt": "unlisted", "slow.txt": "unlisted" });
 
     // An upload is cancelled after its last byte, whose answer was lost.
@@ -69,7 +69,7 @@ await visit(
       isOffline = method === "PATCH" || (isOffline && method !== "DELETE");
       return isOffline ? route.abort() : route.fallback();
     });
-    await choose(page, "Choose files", given.cancelled);
+    await chooseFiles(page, "Choose files", params.cancelled);
     await page.getByText("Connection lost").waitFor();
     await button(page, "Cancel cancelled.txt").click();
     await page.locator(".upload").getByText("so it was not cancelled").waitFor();
@@ -79,12 +79,12 @@ await visit(
     const sent = [];
     await page.route("**/api/collections", (route) => route.abort());
     await pick("Public");
-    await choose(page, "Choose a folder", given.folder);
+    await chooseFiles(page, "Choose a folder", params.folder);
     await page.getByText("Connection lost").waitFor();
     await pick("Unlisted");
     page.on("request", (request) => request.url().endsWith("/api/collections") && sent.push(request.postDataJSON().visibility));
     await page.unroute("**/api/collections");
-    const [folderPage] = await links(page, "album");
+    const [folderPage] = await uploadLinks(page, "album");
     assert.deepEqual([await mine("collections"), new Set(sent)], [{ album: "unlisted" }, new Set(["unlisted"])]);
 
     // My files is out of date, and something is renamed in it.
@@ -103,7 +103,7 @@ await visit(
     // A visitor with no script reports the folder.
     await page.goto(folderPage);
     await page.getByText("Report this folder").click();
-    await inspect(page);
+    await checkAccessibility(page);
     const visitor = await newPage({ javaScriptEnabled: false });
     await visitor.goto(folderPage);
     await visitor.getByText("Report this folder").click();

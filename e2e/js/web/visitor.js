@@ -1,10 +1,10 @@
 // A visitor who does not sign in looks at each kind of share page, at Browse and at Status.
 import assert from "node:assert/strict";
-import { ask, given } from "../caller.js";
-import { inspect, visit } from "./harness.js";
+import { askTestTo, params } from "../caller.js";
+import { checkAccessibility, runBrowserScenario } from "./harness.js";
 
-await visit(async (newPage) => {
-  const { audio, image, other } = given.pages;
+await runBrowserScenario(async (newPage) => {
+  const { audio, image, other } = params.pages;
   const plain = await newPage({ javaScriptEnabled: false });
   await plain.goto(other);
   assert.equal(await plain.getByRole("button").count(), 0);
@@ -18,36 +18,36 @@ await visit(async (newPage) => {
   const page = await newPage();
   await page.goto(audio);
   await page.waitForFunction(() => document.querySelector("audio").duration > 1);
-  await inspect(page);
+  await checkAccessibility(page);
   await page.goto(image);
   assert.equal(await page.locator(".picture img").evaluate((img) => img.naturalWidth), 320);
-  await inspect(page);
+  await checkAccessibility(page);
   await page.goto(other);
   await page.getByText("QR code and checksum").click();
-  await inspect(page);
-  await ask("announce a leecher");
+  await checkAccessibility(page);
+  await askTestTo("announce a leecher");
   await page.locator("[data-count=leechers]", { hasText: "1" }).waitFor();
 
   await page.goto("/browse");
   await page.getByRole("link", { name: "Followed" }).click();
   await page.getByRole("link", { name: "Magnet of <b>theirs.txt" }).first().waitFor();
-  await inspect(page);
+  await checkAccessibility(page);
   await page.goto("/f/0123");
-  await inspect(page);
+  await checkAccessibility(page);
 
   await page.goto("/status");
   await page.getByText("Everything is working").waitFor();
   const figure = (name) => page.locator(".graph dl div", { hasText: name }).locator("dd");
   await figure("In swarms").getByText("1").waitFor();
-  const downloading = setInterval(() => page.request.get(given.webseed).catch(() => {}), 200);
+  const downloading = setInterval(() => page.request.get(params.webseed).catch(() => {}), 200);
   await figure("Web seed").getByText(/[kM]B\/s/).waitFor();
   await figure("Hits").getByText(/^[1-9]/).waitFor();
   clearInterval(downloading);
   assert.equal(await figure("BitTorrent").innerText(), "0 B/s");
-  await inspect(page);
-  await ask("stop the relay");
+  await checkAccessibility(page);
+  await askTestTo("stop the relay");
   await page.getByText("Serving, but something needs attention").waitFor();
-  await ask("kill");
+  await askTestTo("kill");
   await page.getByText("The gateway is not answering").waitFor();
-  await inspect(page);
+  await checkAccessibility(page);
 }, { expected: /status of 404|net::ERR_/ });
