@@ -4,7 +4,8 @@ COPY . .
 RUN cargo build --release --locked
 
 FROM debian:bookworm-slim
-# Debian keeps only the newest version of each package, so a pinned one would soon be gone.
+# Package versions are not pinned: Debian keeps only the newest version of each package, so a pinned
+# version would soon fail to install.
 # hadolint ignore=DL3008
 RUN apt-get update \
  && apt-get install --yes --no-install-recommends ca-certificates ffmpeg \
@@ -17,7 +18,7 @@ ENV SEEDHEAD_DATA_DIR=/data \
     SEEDHEAD_HTTP__LISTEN=0.0.0.0:9877
 USER 10001
 VOLUME /data
-# HTTP; the seeder; the UDP tracker; the DHT.
+# The ports of HTTP (9877), the seeder (6881), the UDP tracker (6969) and the DHT node (6883).
 EXPOSE 9877 6881 6881/udp 6969/udp 6883/udp
 HEALTHCHECK --interval=30s --timeout=10s --start-period=30s CMD ["seedhead", "status"]
 ENTRYPOINT ["seedhead"]

@@ -1,4 +1,5 @@
-# Each target installs what it lacks. Rust's own installer puts cargo in ~/.cargo/bin.
+# Each target first installs any tools that it needs and that are missing. PATH is extended because
+# rustup installs cargo in ~/.cargo/bin.
 export PATH := $(PATH):$(HOME)/.cargo/bin
 
 .PHONY: run test bench lint format
@@ -11,8 +12,9 @@ run:
 
 STORE_TESTS = api:: check:: collections:: moderation:: races:: resumable:: storage::
 
-# Runs the Rust tests, those of the catalog and the store again on PostgreSQL and S3, and then
-# third-party clients against the binary, with no network but loopback.
+# Runs the Rust tests, repeats the catalog and storage tests on PostgreSQL and S3, and then runs the
+# end-to-end tests, which use third-party clients against the binary. All tests run in a network
+# namespace that has only loopback.
 test:
 	scripts/install test
 	cargo test --locked --no-run
@@ -21,7 +23,8 @@ test:
 	TEST_ON=postgres,s3 scripts/isolated cargo test --locked --offline --test gateway -- $(STORE_TESTS)
 	scripts/e2e
 
-# Compares the release binary with its peers. Run nothing else meanwhile. ONLY=uploads picks one.
+# Benchmarks the release binary against comparable software, such as nginx and opentracker. Keep the
+# machine otherwise idle. To run one benchmark, name it: `make bench ONLY=uploads`.
 bench:
 	scripts/install bench
 	cargo build --release --locked --bins --examples

@@ -1,4 +1,4 @@
-# Seedhead behind Caddy, which gets its own certificate. See docs/deploy.md.
+# Runs Seedhead behind Caddy, which obtains a TLS certificate automatically. See docs/deploy.md.
 services:
   seedhead:
     build: ..
@@ -9,7 +9,8 @@ services:
     stop_grace_period: 45s
     environment:
       SEEDHEAD_HTTP__PUBLIC_URL: https://${DOMAIN:?set DOMAIN to the gateway's host name}
-      # Caddy alone. Docker's own address must not be trusted: peers can seem to come from it.
+      # Trust only Caddy's address. Do not trust the whole Docker network: connections from outside
+      # can appear to come from Docker's own address on that network.
       SEEDHEAD_HTTP__TRUSTED_PROXIES: 172.30.77.10
       SEEDHEAD_UPLOADS__ALLOW: ${ALLOW:-}
       SEEDHEAD_ENCRYPTION__ENABLED: ${ENCRYPTION_KEY:+true}

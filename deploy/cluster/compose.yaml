@@ -1,4 +1,5 @@
-# Two gateways and a worker behind nginx, on PostgreSQL and a bucket of yours. See docs/scaling.md.
+# Runs two gateways and a background worker behind nginx. They share a PostgreSQL database, which
+# this file also runs, and an S3 bucket, which you provide. See docs/scaling.md.
 x-settings: &settings
   SEEDHEAD_HTTP__PUBLIC_URL: ${PUBLIC_URL:?set PUBLIC_URL to the address that users reach nginx at}
   SEEDHEAD_HTTP__TRUSTED_PROXIES: 172.30.78.10
@@ -20,7 +21,7 @@ x-gateway: &gateway
   read_only: true
   cap_drop: [ALL]
   stop_grace_period: 45s
-  # Only for uploads on their way.
+  # This volume is scratch space for uploads in progress. Stored content is in the S3 bucket.
   volumes: [/data]
   depends_on:
     postgres:
@@ -32,7 +33,8 @@ services:
     environment: *settings
     ports: ["6881:6881", "6881:6881/udp", "6969:6969/udp", "6883:6883/udp"]
 
-  # On one machine, each seeder needs ports of its own.
+  # Both gateways run on one machine, so the second gateway needs different ports for its seeder,
+  # UDP tracker and DHT node.
   two:
     <<: *gateway
     environment:
