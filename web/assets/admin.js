@@ -1,4 +1,5 @@
-// The admins' page. Each button names an action here, and its path under /api/admin.
+// The admin page. Each action button has a `data-action` attribute, which names an entry of
+// ACTIONS, and a `data-path` attribute, which gives the path to request under /api/admin.
 
 import { api } from "./lib/api.js";
 import { confirmAndRun, runWithoutConfirming } from "./lib/changes.js";
@@ -6,7 +7,11 @@ import { find, onClick } from "./lib/dom.js";
 import { poll, refresh, searchAsTyped } from "./lib/live.js";
 import { shortenName } from "./lib/words.js";
 
-/** @type {Record<string, {method: string, done: string, ask?: {verb: string, text: string}}>} */
+/**
+ * For each action: the HTTP method, the message to show on success, and the confirmation to ask for
+ * first, if any.
+ * @type {Record<string, {method: string, done: string, ask?: {verb: string, text: string}}>}
+ */
 const ACTIONS = {
   "take-down": {
     method: "PUT",
@@ -43,5 +48,6 @@ onClick("[data-action]", (button) => {
 });
 
 searchAsTyped();
-// Only the jobs change by themselves, and other rows must not move under a pointer that is about to act.
+// Refresh automatically only in the jobs view, because only jobs change without the admin acting.
+// In the other views, a refresh could move a row just as the admin is about to click on it.
 poll(2000, () => new URLSearchParams(location.search).get("view") === "jobs" && refresh());

@@ -1,4 +1,5 @@
-// My files: editing, deleting, and following the conversion of videos.
+// The "My files" page: edits and deletes the user's files, and shows the progress of video
+// conversions.
 
 import "./lib/copy.js";
 import { api, RequestError } from "./lib/api.js";
@@ -26,7 +27,8 @@ onClick("[data-action=edit]", (button) => {
   find(`[value=${visibility}]`, HTMLInputElement, editor).checked = true;
   const save = () => {
     const chosen = find(":checked", HTMLInputElement, editor).value;
-    // The row may be out of date, so what was left alone is not sent.
+    // Send only the fields that the user changed. The row may be stale, and sending an unchanged
+    // field could undo a change that was made elsewhere.
     const body = { visibility: chosen === visibility ? undefined : chosen, name: field.value === name ? undefined : field.value };
     return api("PATCH", path, { body });
   };
@@ -53,7 +55,8 @@ onClick("[data-action=discard]", () => {
 
 onClick("[data-action=retry]", (button) => runWithoutConfirming(button, () => api("POST", `${rowOf(button).path}/transcode`), "Trying again"));
 
-// Files may have come or gone in another tab. If the gateway is away, the list stays as it is.
+// Refresh the list when the user returns to this tab, because files may have been added or deleted
+// in another tab. If the gateway is unreachable, keep showing the current list.
 document.addEventListener("visibilitychange", () => document.hidden || refresh().catch(() => {}));
 searchAsTyped();
 poll(1000, () => document.querySelector("[data-busy]") !== null && refresh());

@@ -1,4 +1,5 @@
-// The upload page's box for links, magnets and .torrent files, which the gateway fetches by itself.
+// The import form on the upload page. The user gives a URL, a magnet link or a .torrent file, and
+// the gateway downloads the content itself.
 
 import { api, isAlreadyFinished, request, RequestError } from "./lib/api.js";
 import { openDialog, runWithoutConfirming } from "./lib/changes.js";
@@ -44,7 +45,8 @@ form.addEventListener("submit", (event) => {
   });
 });
 
-// As with uploads, choosing "unlisted" may be a second thought about what is under way.
+// Switching the visibility to "unlisted" also applies to imports in progress that this page started
+// as public, because the user may have changed their mind about them. Uploads behave the same way.
 find("#uploader [value=unlisted]", HTMLInputElement).addEventListener("change", async () => {
   let warning = "";
   let isAnyUnlisted = false;

@@ -1,5 +1,6 @@
-// The share page: live swarm counts, a change of quality that keeps one's place, and a video that
-// appears when it is ready.
+// The share page of a file or folder. This script keeps the swarm's peer counts up to date,
+// switches video quality without losing the playback position, and shows a video once its
+// conversion is done.
 
 import "./lib/copy.js";
 import { api } from "./lib/api.js";
@@ -20,7 +21,8 @@ function showIfUnplayable() {
 onClick(".quality a", (choice) => {
   const video = find("video", HTMLVideoElement);
   const { currentTime, paused, playbackRate } = video;
-  // If an earlier change is still loading, the place to go back to is the one that it noted.
+  // If an earlier quality change is still loading, keep its handler: that handler has the real
+  // playback position, and the video's own position has been reset since.
   video.onloadedmetadata ??= () => {
     Object.assign(video, { currentTime, playbackRate, onloadedmetadata: null });
     if (!paused) video.play().catch(showIfUnplayable);
@@ -32,13 +34,15 @@ onClick(".quality a", (choice) => {
   history.replaceState(null, "", choice.getAttribute("href"));
 });
 
-// After one source has failed, the browser takes a moment to try the next.
+// Wait briefly before checking for failure. When one <source> fails, the browser takes a moment to
+// try the next.
 for (const name of ["error", "loadedmetadata"]) preview.addEventListener(name, () => setTimeout(showIfUnplayable, 100), { capture: true });
 setTimeout(showIfUnplayable, 100);
 
 poll(1500, async () => {
   if (!preview.querySelector("[data-busy]")) return false;
-  // Someone who is watching the original is left to it.
+  // If the visitor has started playing the original video, do not interrupt playback by swapping in
+  // the converted video.
   if (preview.querySelector("video")?.played.length) return void preview.querySelector("[data-busy]")?.remove();
   await refresh();
 });

@@ -1,4 +1,5 @@
-// Signing in with a NIP-07 extension, or with a remote signer that the gateway talks to.
+// The sign-in page. The user signs in with a Nostr browser extension (NIP-07), or with a remote
+// signer (NIP-46), which the gateway contacts on the page's behalf.
 
 import { api, RequestError, sleep } from "./lib/api.js";
 import { copy } from "./lib/copy.js";
@@ -31,7 +32,8 @@ onClick("#extension button", (button) =>
  */
 function signInRemotely(button, bunker) {
   return runWithBusyButton(button, remote, async () => {
-    // The gateway would refuse it too, but must never get to see it.
+    // Catch a pasted secret key (nsec) here. The gateway would reject it too, but a secret key must
+    // never be sent to the gateway at all.
     if (/nsec1/i.test(bunker ?? "")) throw new Error("that is your secret key, which no site should get; paste your signer's bunker:// address");
     const { id, invitation, qr } = await api("POST", "/api/session/remote", { body: { bunker } });
     find("#invitation", HTMLElement).hidden = !invitation;
@@ -54,13 +56,15 @@ function signInRemotely(button, bunker) {
 }
 
 /**
+ * Polls the gateway until the remote signer has signed the user in. Throws if the sign-in fails.
  * @param {string} id
  * @param {AbortSignal} signal
  */
 async function waitForSigner(id, signal) {
   for (;;) {
     await sleep(POLL_INTERVAL, signal);
-    // A phone drops its connections while its user is in the signer app.
+    // Keep polling after a transient error, because a phone drops the browser's connections while
+    // the user is in the signer app.
     const state = await api("POST", "/api/session/remote/status", { body: { id }, signal }).catch((error) => {
       if (error instanceof RequestError && error.isTransient) return {};
       throw error;

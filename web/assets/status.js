@@ -1,4 +1,5 @@
-// The status page's graphs, from counters that are read every two seconds while it is open.
+// Draws the graphs on the status page. The gateway's counters are polled every two seconds while
+// the page is open.
 
 import { api } from "./lib/api.js";
 import { cloneTemplate, find } from "./lib/dom.js";
@@ -6,7 +7,10 @@ import { poll, refresh } from "./lib/live.js";
 import { formatSize } from "./lib/words.js";
 
 const POLL_INTERVAL = 2000;
-/** A graph spans this much at first, and then all that has been seen, up to WINDOW. */
+/**
+ * A graph's time axis starts at this many milliseconds, and grows with the samples up to
+ * MAX_TIME_SPAN.
+ */
 const MIN_TIME_SPAN = 10_000;
 const MAX_TIME_SPAN = 120_000;
 
@@ -17,7 +21,8 @@ const MAX_TIME_SPAN = 120_000;
  */
 
 /**
- * A counter's rise per second. It falls only when the gateway restarts.
+ * Returns a function that gives a counter's increase per second between two samples. A counter
+ * decreases only when the gateway restarts, and the rate is then shown as zero.
  * @param {(stats: any) => number} read
  * @returns {MetricFunction}
  */
@@ -65,7 +70,7 @@ const GRAPHS = [
 ];
 
 /**
- * The next of 1, 2, 5, 10, 20 and so on.
+ * Rounds a value up to the next number in the series 1, 2, 5, 10, 20, 50 and so on.
  * @param {number} value
  */
 function roundUp(value) {
@@ -74,7 +79,7 @@ function roundUp(value) {
 }
 
 /**
- * Adds a graph to the page, and returns what draws it.
+ * Adds a graph to the page. Returns a function that redraws the graph from a list of samples.
  * @param {GraphDefinition} graph
  */
 function addGraph({ title, minScale, format, series }) {
@@ -118,7 +123,8 @@ async function takeSample() {
   if (samples.length > 1) for (const draw of drawFunctions) draw(samples);
 }
 
-// If the first reading fails, the next one says so.
+// Ignore a failure of the first sample. If the gateway is unreachable, the next poll shows a
+// notice.
 takeSample().catch(() => {});
 poll(POLL_INTERVAL, takeSample);
 poll(5 * POLL_INTERVAL, refresh);

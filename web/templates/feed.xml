@@ -6,7 +6,7 @@
   <description>The newest torrents</description>
   {% for row in found.ours %}
   {% if let Some(torrent) = row.torrent %}
-  {# Some clients download the link and others the enclosure, so both are the .torrent. #}
+  {# Some torrent clients download an item's link and others its enclosure, so both point to the .torrent file. #}
   <item>
     <title>{{ row.name }}</title>
     <link>{{ links.torrent(*torrent.infohash) }}</link>
@@ -29,7 +29,7 @@
     <enclosure url="{{ magnet }}" length="{{ item.size.unwrap_or(0) }}" type="application/x-bittorrent"/>
     <guid isPermaLink="false">{{ infohash }}</guid>
     <pubDate>{{ self.date(item.created_at) }}</pubDate>
-    {# Readers take a description for HTML, so it is escaped for that, and then for XML. #}
+    {# Feed readers treat a description as HTML, so the text is escaped twice: here for HTML, and by the template engine for XML. #}
     <description>{{ item.description.as_deref().unwrap_or_default().replace('&', "&amp;").replace('<', "&lt;") }}</description>
     <torrent:infoHash>{{ infohash }}</torrent:infoHash>
     <torrent:magnetURI>{{ magnet }}</torrent:magnetURI>

@@ -1,27 +1,34 @@
-// Requests to the gateway. The session cookie goes along by itself.
+// Sends HTTP requests to the gateway. The browser attaches the session cookie automatically.
 
+/** HTTP statuses after which a retry may succeed. 0 stands for no response at all. */
 const TRANSIENT_STATUSES = [0, 408, 423, 502, 503, 504];
 
-/** The key that the page was made for, or nothing. The gateway checks that it is still signed in. */
+/**
+ * The public key of the user for whom the page was rendered, or "" if no one was signed in. Every
+ * request sends this key in ACCOUNT_HEADER, so that the gateway can check that the same user is
+ * still signed in.
+ */
 export const account = document.body.dataset.account ?? "";
 export const ACCOUNT_HEADER = { "X-Signed-In-As": account };
 
+/** A request to the gateway that got an error status, or no response. */
 export class RequestError extends Error {
   /**
-   * @param {number} status 0 if there was no answer.
-   * @param {(name: string) => string | null} header Of the answer.
+   * @param {number} status The HTTP status, or 0 if there was no response.
+   * @param {(name: string) => string | null} header Returns the value of a response header.
    */
   constructor(status, header = () => null) {
     const reason = header("X-Reason");
     super(reason ? percentDecode(reason) : fallbackMessage(status));
     this.status = status;
-    /** Whether it may well be over in a moment. */
+    /** Whether the failure is probably temporary, so that the request is worth retrying. */
     this.isTransient = TRANSIENT_STATUSES.includes(status) || header("Retry-After") !== null;
   }
 }
 
 /**
- * Whether an upload or an import could not be stopped or changed, because it had finished.
+ * Whether the error says that an upload or import could not be cancelled or changed, because it had
+ * already finished.
  * @param {unknown} error
  */
 export function isAlreadyFinished(error) {
@@ -45,7 +52,7 @@ function fallbackMessage(status) {
 }
 
 /**
- * Throws a Refusal unless the answer is a success.
+ * Sends a request and returns the response. Throws a RequestError unless the status is 2xx.
  * @param {string | URL} path
  * @param {RequestInit} options
  */
@@ -59,6 +66,7 @@ export async function request(path, options = {}) {
 }
 
 /**
+ * Sends a request with an optional JSON body, and returns the parsed JSON response.
  * @param {string} method
  * @param {string} path
  * @param {{body?: unknown, headers?: Record<string, string>, signal?: AbortSignal}} options
@@ -73,7 +81,8 @@ export async function api(method, path, { body, ...options } = {}) {
 }
 
 /**
- * Ends early when the connection comes back, and throws when the signal aborts.
+ * Waits for the given time. Returns early if the browser comes back online, so that a retry happens
+ * at once. Throws if the signal is aborted.
  * @param {number} milliseconds
  * @param {AbortSignal} [signal]
  */

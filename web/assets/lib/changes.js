@@ -1,10 +1,12 @@
-// Changes to what a list shows: asking first, saying how it went, and keeping the focus nearby.
+// Runs actions on the rows of a list, such as edit and delete. These helpers ask for confirmation,
+// report the result, refresh the list, and keep the keyboard focus near the affected row.
 
 import { errorMessage, find, onClick, runWithBusyButton, showError, toast } from "./dom.js";
 import { refresh } from "./live.js";
 
 /**
- * Opens a dialog, whose form does `work` and then says `done`.
+ * Opens a modal dialog. Submitting the dialog's form runs `work`. If that succeeds, the dialog
+ * closes and the message `done` is shown.
  * @param {HTMLDialogElement} dialog
  * @param {() => Promise<unknown>} work
  * @param {string} done
@@ -26,7 +28,8 @@ export function openDialog(dialog, work, done) {
 
 /**
  * @param {string} done
- * @param {Element | null} button What had the focus. If it goes, the next row gets that.
+ * @param {Element | null} button The element that had the focus. If the refresh removes this
+ *   element, the focus moves to the nearest remaining row.
  */
 async function reportChange(done, button) {
   const row = button?.closest("li");
@@ -50,9 +53,9 @@ export function confirmAndRun({ title, text, verb }, work, done) {
 }
 
 /**
- * For what needs no second thought.
+ * Runs an action that needs no confirmation, and then shows the message `done`, or the error.
  * @param {Element} button
- * @param {() => Promise<unknown>} work It returns a text if something else than `done` is to be said.
+ * @param {() => Promise<unknown>} work May resolve to a message, which is then shown instead of `done`.
  * @param {string} done
  */
 export function runWithoutConfirming(button, work, done) {

@@ -1,10 +1,11 @@
-// Copy buttons: `data-copy` has the text, or is empty if the field beside the button has it.
+// Copy-to-clipboard buttons. A button copies the value of its `data-copy` attribute. If the
+// attribute is empty, the button copies the input field next to it.
 
 import { find, onClick, toast } from "./dom.js";
 
 /**
  * @param {string} text
- * @param {string} done What to say when it has worked.
+ * @param {string} done The message to show after the text has been copied.
  */
 export async function copy(text, done = "Copied") {
   try {
@@ -15,7 +16,11 @@ export async function copy(text, done = "Copied") {
   toast(done);
 }
 
-/** @param {string} text */
+/**
+ * Copies with the older execCommand API, because `navigator.clipboard` is missing on plain HTTP.
+ * Returns whether the copy succeeded.
+ * @param {string} text
+ */
 function copyWithoutHttps(text) {
   /** @param {ClipboardEvent} event */
   const fill = (event) => {

@@ -1,9 +1,11 @@
-// Small helpers for the page. Text always goes in as text.
+// DOM helpers that all pages share. They always insert strings as text, never as HTML, so that a
+// file name cannot inject markup.
 
 const MIN_TOAST_DURATION = 4000;
 
 /**
- * An element that the page's template always has.
+ * Returns the first element that matches the selector, and throws if that element is missing or has
+ * another type. Use this for elements that the page's template always contains.
  * @template {Element} T
  * @param {string} selector
  * @param {new () => T} type
@@ -17,7 +19,7 @@ export function find(selector, type, within = document) {
 }
 
 /**
- * A new copy of a template's element.
+ * Returns a new copy of the element inside the <template> that matches the selector.
  * @param {string} selector
  */
 export function cloneTemplate(selector) {
@@ -25,8 +27,8 @@ export function cloneTemplate(selector) {
 }
 
 /**
- * Handles clicks on matching elements, also on those that come later. A click that asks for a new
- * tab is left to the browser.
+ * Handles clicks on all elements that match the selector, including elements that are added later.
+ * A Ctrl-click or Cmd-click is left to the browser, which opens the link in a new tab.
  * @param {string} selector
  * @param {(element: HTMLElement) => unknown} handle
  */
@@ -40,7 +42,8 @@ export function onClick(selector, handle) {
 }
 
 /**
- * Says something for a moment, to the eye and to a screen reader.
+ * Shows a message for a few seconds, and announces it to screen readers. With `unseen`, the message
+ * is only announced to screen readers.
  * @param {string} text
  * @param {{unseen?: boolean}} options
  */
@@ -53,7 +56,9 @@ export function toast(text, { unseen = false } = {}) {
 }
 
 /**
- * An error as a sentence. The gateway's messages are written to follow a colon.
+ * Formats an error as a sentence, with a capital letter and a full stop. The gateway's messages
+ * have neither, because they are written to follow a colon. The names ffmpeg and ffprobe stay in
+ * lower case.
  * @param {unknown} error
  */
 export function errorMessage(error) {
@@ -62,7 +67,7 @@ export function errorMessage(error) {
 }
 
 /**
- * Shows an error in the container's place for one, or with none, clears that.
+ * Shows an error in the container's `.problem` element. If no error is given, hides that element.
  * @param {Element} container
  * @param {unknown} [error]
  */
@@ -73,7 +78,8 @@ export function showError(container, error) {
 }
 
 /**
- * Runs some work once at a time, with the button shown as busy and a failure shown in the container.
+ * Runs `work` and marks the button as busy meanwhile. Does nothing if the button is already busy.
+ * If `work` fails, the error is shown in the container.
  * @param {Element} button
  * @param {Element} container
  * @param {() => Promise<unknown>} work

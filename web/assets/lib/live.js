@@ -1,5 +1,6 @@
-// Keeps a page current. Only the gateway renders it: this fetches the page again, and changes what
-// differs inside its `data-live` elements, so that focus and scrolling stay where they are.
+// Updates a page without reloading it. All HTML is rendered by the gateway, so this module fetches
+// the page again and patches the differences into the elements that have a `data-live` attribute.
+// Patching, unlike replacing, preserves the focus and the scroll position.
 
 import { request, RequestError, sleep } from "./api.js";
 import { errorMessage, find, toast } from "./dom.js";
@@ -55,9 +56,10 @@ function keyOf(node) {
 }
 
 /**
- * Runs `update` again and again while the page is in view, and shows when the gateway is away.
+ * Calls `update` repeatedly while the page is visible. Shows the offline notice while the requests
+ * of `update` fail.
  * @param {number} interval Milliseconds.
- * @param {() => unknown} update It returns false if it had nothing to ask for.
+ * @param {() => unknown} update Returns false if it made no request, which leaves the offline notice as it is.
  */
 export async function poll(interval, update) {
   const offline = find("#offline", HTMLElement);
@@ -68,14 +70,14 @@ export async function poll(interval, update) {
       if ((await update()) !== false) offline.hidden = true;
     } catch (error) {
       if (!(error instanceof RequestError)) throw error;
-      // What the page is about has been deleted.
+      // The file or folder that this page shows has been deleted. Reload to show the error page.
       if (error.status === 404) return location.reload();
       offline.hidden = false;
     }
   }
 }
 
-/** Makes the search form show its results as one types. */
+/** Makes the search form update the list of results while the user types. */
 export function searchAsTyped() {
   const form = find(".search", HTMLFormElement);
   const list = find("#list", HTMLElement);

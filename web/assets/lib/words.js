@@ -1,9 +1,10 @@
-// Values as the pages word them.
+// Formats sizes, counts, durations and names for display.
 
 const UNITS = ["kB", "MB", "GB", "TB", "PB"];
 
 /**
- * As the gateway writes sizes.
+ * Formats a number of bytes in decimal units, such as "1.5 MB", in the same way as the gateway
+ * does.
  * @param {number} bytes
  */
 export function formatSize(bytes) {
@@ -28,7 +29,8 @@ export function formatTimeLeft(seconds) {
 }
 
 /**
- * A name that fits in a sentence, with its end kept.
+ * Shortens a long file name so that it fits in a message. The middle is cut out, so the extension
+ * stays visible.
  * @param {string} name
  */
 export function shortenName(name) {

@@ -1,10 +1,11 @@
-// Shows one job: its progress while it runs, and then its links.
+// The card that displays one upload: its progress while it runs, and its links once it has
+// finished.
 
 import { account, api, RequestError, sleep } from "../lib/api.js";
 import { cloneTemplate, errorMessage, find, showError, toast } from "../lib/dom.js";
 import { formatCount, formatSize, formatTimeLeft } from "../lib/words.js";
 
-/** The speed is that of the last few seconds. */
+/** The displayed upload speed is averaged over this many milliseconds. */
 const SPEED_WINDOW = 6000;
 
 /** @typedef {import("./job.js").UploadJob} UploadJob */
@@ -13,7 +14,8 @@ const SPEED_WINDOW = 6000;
 const TOGGLE_LABELS = { waiting: "Pause", sending: "Pause", offline: "Pause", paused: "Resume", failed: "Try again", interrupted: "Choose again" };
 
 /**
- * The pages may be open at another address than the one in the links, and load only from that.
+ * Returns only the path of a URL. The gateway's links use its public URL, but the page may have
+ * been opened at another address, and a page may load resources only from its own origin.
  * @param {string} url
  */
 const pathOf = (url) => new URL(url).pathname;
@@ -129,7 +131,7 @@ export class UploadCard {
   #showResult() {
     const { name, page, url, magnet, torrent, thumb, type, stream, sha256 } = this.job.entry.result;
     find(".name", HTMLElement, this.element).textContent = name;
-    // An empty file has a URL, and nothing else.
+    // An empty file has only a download URL: no share page, no magnet link and no .torrent.
     const links = [page ?? url, magnet, torrent];
     this.element.querySelectorAll("input").forEach((field, index) => {
       field.value = links[index] ?? "";

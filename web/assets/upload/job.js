@@ -1,4 +1,5 @@
-// One file or folder, from being chosen to having its links. It knows nothing of the page.
+// The state machine for uploading one file or folder, from the moment it is chosen until the
+// gateway returns its links. This module does not touch the DOM; card.js displays the job.
 
 import { account, api, isAlreadyFinished, request, RequestError } from "../lib/api.js";
 import { formatCount, formatSize } from "../lib/words.js";
@@ -6,7 +7,10 @@ import { secret } from "./journal.js";
 import { fingerprint, UnreadableFileError } from "./sources.js";
 import { terminate, TusUpload, withRetries } from "./tus.js";
 
-/** Files on their way at once. Browsers open six connections to a host, and the page needs some. */
+/**
+ * The maximum number of files that are uploaded at the same time, over all jobs. Browsers open at
+ * most six connections to a host, and the page needs some of them for its other requests.
+ */
 const MAX_CONCURRENT_TRANSFERS = 4;
 
 /**
@@ -40,14 +44,18 @@ function setVisibility({ sha256, infohash }, visibility) {
   return api("PATCH", sha256 ? `/api/users/me/files/${sha256}` : `/api/collections/${infohash}`, { body: { visibility } });
 }
 
+/** The upload of one file or folder. Fires a "change" event when its state or progress changes. */
 export class UploadJob extends EventTarget {
   /** @type {UploadState} */
   state = "interrupted";
-  /** Bytes that have really travelled, to tell the speed by. */
+  /**
+   * The bytes sent over the network by this page, for calculating the speed. Bytes that the gateway
+   * already had when an upload resumed are not counted.
+   */
   bytesTransferred = 0;
   /** @type {unknown} */
   error;
-  /** What its owner would not expect of the result. */
+  /** A message for the user when the result is unexpected, such as a file that they already had. */
   remark = "";
   /** @type {UploadSource | undefined} */
   source;
@@ -57,9 +65,15 @@ export class UploadJob extends EventTarget {
   #finishedTransfers = new Set();
   #stop = new AbortController();
   #running = Promise.resolve();
-  /** Whether the gateway may have made the folder, although no answer has come. */
+  /**
+   * Whether the request that creates the folder's collection has been sent. If so, the collection
+   * may exist even though no response has arrived.
+   */
   #hasRequestedCollection = false;
-  /** Whether the account had the same file or folder before. The upload then changes nothing of it. */
+  /**
+   * Whether the user already had the same file or folder before this upload. If so, the upload
+   * leaves the existing name and visibility unchanged.
+   */
   #wasAlreadyOwned = false;
 
   /**
@@ -77,13 +91,14 @@ export class UploadJob extends EventTarget {
     return ["waiting", "sending", "offline", "finishing"].includes(this.state);
   }
 
-  /** Of its files, how many have arrived and how many there are. */
+  /** A pair: the number of files that have finished uploading, and the total number of files. */
   get files() {
     return [this.#finishedTransfers.size, this.#transfers.length];
   }
 
   /**
-   * Starts with these files. The gateway knows how much of them it has.
+   * Starts uploading the source's files. If the gateway already has part of a file from an earlier
+   * attempt, the upload of that file resumes from the offset that the gateway reports.
    * @param {UploadSource} source
    */
   start(source) {
@@ -133,7 +148,10 @@ export class UploadJob extends EventTarget {
     this.#setState("paused");
   }
 
-  /** If the gateway cannot be told, it drops the upload when that expires. */
+  /**
+   * Cancels the upload. If the cancel request does not reach the gateway, the gateway deletes the
+   * unfinished upload when it expires.
+   */
   async cancel() {
     const { entry } = this;
     const wasDone = this.state === "done";
@@ -150,7 +168,8 @@ export class UploadJob extends EventTarget {
     this.remark = `It had already finished, so it was not cancelled.${account ? " You can delete it in My files." : ""}`;
     if (this.state === "done") return this.#setState("done");
     if (this.source) return this.resume();
-    // After a reload there are no files to go on with, and only the result is needed.
+    // After a page reload the job no longer has its files, so it cannot resume. The upload has
+    // finished anyway, so just fetch the result.
     entry.result = (await api("GET", entry.url).catch(() => ({}))).file;
     this.#setState(entry.result ? "done" : "cancelled");
   }
@@ -165,7 +184,9 @@ export class UploadJob extends EventTarget {
   }
 
   /**
-   * The result may not be as it was chosen: the account had it before, or the choice came too late.
+   * Handles a result that differs from what the user chose. If the user already had this content,
+   * nothing is changed and a remark says so. If the user changed the visibility too late for the
+   * upload request, this tries to apply the new visibility now.
    * @param {any} result
    */
   async #reconcile(result) {
@@ -206,7 +227,8 @@ export class UploadJob extends EventTarget {
           const resume = `${folder}/${await fingerprint(members[index])}`;
           /** @type {Record<string, string>} */
           const place = isFolder ? { folder } : { visibility: this.entry.visibility, if_held: "keep" };
-          // The type is left to the gateway, which goes by the bytes. A browser takes `.ts` for video.
+          // No media type is sent, because the gateway detects the type from the bytes. Browsers
+          // guess from the extension, and would report a TypeScript `.ts` file as video.
           if (!transfer.sha256) await transfer.send({ filename: transfer.file.name, resume, ...place }, retry);
           this.#finishedTransfers.add(transfer);
         });
@@ -220,14 +242,17 @@ export class UploadJob extends EventTarget {
     const createCollection = async () => {
       const isFirstTry = !this.#hasRequestedCollection;
       this.#hasRequestedCollection = true;
-      // The visibility may change between tries.
+      // Build the body again for each attempt, because the user may change the visibility between
+      // retries.
       const body = JSON.stringify({ name, visibility: this.entry.visibility, files, folder, if_held: "keep" });
       const reply = await request("/api/collections", { method: "POST", body, signal });
       this.#wasAlreadyOwned = account !== "" && isFirstTry && reply.status === 200;
       return reply.json().catch(() => Promise.reject(new RequestError(0)));
     };
     return withRetries(createCollection, retry).catch((error) => {
-      // Parts have expired or been discarded. The next try asks about each again.
+      // 409 means that some of the folder's uploaded files have expired or been discarded. Forget
+      // which files have finished, so that the next attempt checks each file with the gateway
+      // again.
       if (error instanceof RequestError && error.status === 409) this.#resetTransfers();
       throw error;
     });
@@ -247,7 +272,9 @@ export class UploadJob extends EventTarget {
   }
 
   /**
-   * The gateway would refuse these too, but for a folder only after a long wait.
+   * Throws if the upload exceeds the limits on file size, file count or quota, or is an empty
+   * folder. The gateway enforces the same limits, but would reject a folder only after much of it
+   * had been uploaded.
    * @param {UploadSource["members"]} members
    */
   async #checkLimits(members) {

@@ -1,25 +1,29 @@
-// What this browser remembers of its uploads. A page cannot open a file by itself, so of an
-// unfinished one, all that it can do after a reload is say which to choose again.
+// Saves the list of uploads in localStorage, so that the list survives a page reload. A page cannot
+// reopen a local file by itself, so after a reload an unfinished upload can only ask the user to
+// choose the same file again.
 
 /**
  * @typedef {object} SavedUpload
  * @property {string} id
- * @property {string} version Of what was last chosen for it.
- * @property {number} order Its place in the list.
+ * @property {string} version The `sourceVersion` of the file or folder that was last chosen for this upload.
+ * @property {number} order The sort key of this upload in the page's list.
  * @property {string} name
  * @property {boolean} isFolder
  * @property {number} size
  * @property {number} sent
  * @property {string} visibility
- * @property {string} url What to DELETE in order to cancel it.
- * @property {any} [result] The descriptor of what it made.
+ * @property {string} url The URL to which a DELETE request cancels this upload.
+ * @property {any} [result] The gateway's JSON description of the stored file or folder, once finished.
  */
 
 const STORAGE_KEY_PREFIX = "upload/";
-/** Seconds that the links of an unsigned upload are kept. */
+/** How long, in seconds, the links of a finished anonymous upload are kept in localStorage. */
 const RESULT_LIFETIME = 30 * 86_400;
 
-/** Browsers can be set to refuse storage. Uploads then resume until the page is closed. */
+/**
+ * Returns localStorage, or null if the browser blocks it. Without localStorage, uploads can be
+ * resumed only until the page is closed.
+ */
 function storage() {
   try {
     return localStorage;
@@ -36,18 +40,22 @@ function store(key, value) {
   try {
     storage()?.setItem(key, value);
   } catch {
-    // It is full.
+    // localStorage is full. The upload still works without being saved.
   }
 }
 
-/** Part of every `resume` key, which keeps unsigned uploads from being anyone else's to find. */
+/**
+ * A random value, unique to this browser, that is part of every upload's `resume` key. An anonymous
+ * upload belongs to whoever knows its `resume` key, so that key must not be guessable.
+ */
 export const secret = storage()?.getItem("secret") ?? crypto.getRandomValues(new Uint32Array(4)).join("-");
 store("secret", secret);
 
+/** The uploads of one account, as saved in localStorage. */
 export class UploadJournal {
   /**
    * @param {string} account
-   * @param {number} lifetime Seconds that the gateway keeps an idle upload.
+   * @param {number} lifetime How long, in seconds, the gateway keeps an idle unfinished upload.
    */
   constructor(account, lifetime) {
     this.prefix = `${STORAGE_KEY_PREFIX}${account}/`;

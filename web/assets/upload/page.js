@@ -1,4 +1,5 @@
-// The upload page: takes what is dropped, picked or pasted, and starts a job for each.
+// The upload page. Starts an upload job for each file or folder that the user drops, picks or
+// pastes.
 
 import { account } from "../lib/api.js";
 import { errorMessage, find, onClick, toast } from "../lib/dom.js";
@@ -20,7 +21,7 @@ const cards = new Map();
 /** @type {Set<UploadJob>} */
 const jobs = new Set();
 const updateSummary = createSummary(jobs);
-/** @type {UploadJob | undefined} The one whose "Choose again" has opened the picker. */
+/** @type {UploadJob | undefined} The job whose "Choose again" button opened the file picker. */
 let jobAwaitingFiles;
 
 const visibility = () => find("[name=visibility]:checked", HTMLInputElement, form).value;
@@ -35,7 +36,8 @@ function show(entry) {
   cards.set(job, element);
   jobs.add(job);
   job.addEventListener("change", () => {
-    // Someone who is signed in has My files to look in.
+    // Finished uploads are saved only for anonymous users. A signed-in user finds them in "My
+    // files".
     if (job.state === "cancelled" || (job.state === "done" && account)) journal.remove(entry);
     else journal.save(entry);
     if (job.state === "cancelled") hide(job);
@@ -55,7 +57,9 @@ function hide(job) {
 }
 
 /**
- * A stopped upload of the same thing goes on, and so does a folder in which files have changed.
+ * Starts uploading a file or folder. If an unfinished upload of the same, unchanged file or folder
+ * exists, that upload is resumed instead. An interrupted upload of a folder with the same name is
+ * also resumed, even if files in the folder have changed.
  * @param {import("./sources.js").UploadSource} source
  * @param {number} order
  */
@@ -68,7 +72,8 @@ function add(source, order) {
     job.entry.name === name && job.entry.isFolder === isFolder && job.state === "interrupted" && (isFolder || job === jobAwaitingFiles);
   const earlier = same ?? unfinished().find(isEarlier);
   if (earlier && (same || isFolder)) {
-    // It may be another folder of that name, which no one has chosen to make public.
+    // This may be a different folder with the same name, which the user never chose to make public.
+    // So if the switch says "unlisted", that overrides the earlier upload's visibility.
     if (!same && visibility() === "unlisted") earlier.entry.visibility = "unlisted";
     earlier.entry.version = now;
     return earlier.start(source);
@@ -78,7 +83,8 @@ function add(source, order) {
 }
 
 /**
- * The latest batch is at the top, in the order in which it is sent.
+ * Adds a batch of files and folders to the top of the list. Within the batch, they are listed in
+ * the order in which they are uploaded.
  * @param {(import("./sources.js").UploadSource | Promise<import("./sources.js").UploadSource>)[]} batch
  */
 function addAll(batch) {
@@ -119,7 +125,8 @@ for (const [name, input] of Object.entries(inputs)) {
   });
 }
 
-// Choosing "public" is for what comes next. Choosing "unlisted" may be a second thought.
+// Switching to "public" applies only to files that are added afterwards. Switching to "unlisted"
+// also applies to uploads in progress, because the user may have changed their mind about them.
 find("[value=unlisted]", HTMLInputElement, form).addEventListener("change", () => {
   const affected = unfinished().filter((job) => job.source && job.entry.visibility === "public");
   for (const job of affected) job.changeVisibility("unlisted");
@@ -146,7 +153,9 @@ addEventListener("beforeunload", (event) => {
 
 journal.entries().forEach(show);
 
-// What looks stopped from here may be under way in another tab, which then says so.
+// Tabs share localStorage, so a saved upload that looks interrupted here may be running in another
+// tab. A new tab broadcasts null, the other tabs reply with the IDs of their own uploads, and the
+// new tab hides those uploads.
 const tabs = new BroadcastChannel("uploads");
 tabs.onmessage = ({ data: theirs }) => {
   if (theirs === null) return tabs.postMessage(unfinished().flatMap((job) => (job.source ? job.entry.id : [])));

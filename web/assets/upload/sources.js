@@ -1,14 +1,15 @@
-// What was dropped, picked or pasted, as files and folders.
+// Turns dropped, picked or pasted items into upload sources. A source is one file, or one folder
+// with all the files in it.
 
 /**
  * @typedef {{path: string, file: File}} SourceFile
  * @typedef {{name: string, isFolder: boolean, members: SourceFile[]}} UploadSource
  */
 
-/** The file must be chosen again, because the browser will not read it any more. */
+/** Thrown when the browser can no longer read a file, so the user must choose the file again. */
 export class UnreadableFileError extends Error {}
 
-/** Bytes at each end of a file that go into its fingerprint. */
+/** The number of bytes from the start of a file, and from its end, that its fingerprint covers. */
 const FINGERPRINT_SAMPLE_SIZE = 16_384;
 
 /**
@@ -37,9 +38,10 @@ export function sourcesFromInput(input) {
 }
 
 /**
- * Call this while the event is being handled; after that, the browser takes the items back.
+ * Reads the files and folders of a drop or paste event. Call this synchronously in the event
+ * handler, because the browser revokes access to the items afterwards.
  * @param {DataTransfer} transfer
- * @param {number} maxFiles A folder is read no further than one file past this.
+ * @param {number} maxFiles Reading a folder stops once more than this many files have been found.
  * @returns {Promise<UploadSource>[]}
  */
 export function sourcesFromDataTransfer(transfer, maxFiles) {
@@ -80,7 +82,8 @@ async function walk(folder, prefix, members, maxFiles) {
 }
 
 /**
- * 64 bits that tell inputs apart. It keeps no secret; `crypto.subtle` is missing on plain HTTP.
+ * A 64-bit hash for telling inputs apart. It is not cryptographic and must not protect a secret.
+ * `crypto.subtle` is not used because browsers do not provide it on plain HTTP.
  * @param {string} text
  * @param {Uint8Array} bytes
  */
@@ -96,7 +99,8 @@ function digest(text, bytes = new Uint8Array()) {
 }
 
 /**
- * The same whenever the same file or folder is chosen again, unchanged.
+ * Returns a hash of the source's name and of its files' paths, sizes and modification times. The
+ * hash is the same whenever the same, unchanged file or folder is chosen again.
  * @param {UploadSource} source
  */
 export function sourceVersion({ name, isFolder, members }) {
@@ -105,7 +109,9 @@ export function sourceVersion({ name, isFolder, members }) {
 }
 
 /**
- * Changes when the file does, so that the halves of two versions are never joined.
+ * Returns a hash of a file's path, size, modification time, and first and last bytes. The hash is
+ * part of the upload's `resume` key, so a file that has changed starts a new upload instead of
+ * being appended to part of its old version.
  * @param {SourceFile} member
  */
 export async function fingerprint({ path, file }) {

@@ -1,11 +1,13 @@
-// The line above several uploads: how far all of them are, and what can be done to all at once.
+// The summary line that appears above a list of several uploads. It shows their combined progress,
+// and has buttons to pause, resume or cancel all uploads, and to copy all links.
 
 import { copy } from "../lib/copy.js";
 import { find, onClick } from "../lib/dom.js";
 import { formatCount, formatSize } from "../lib/words.js";
 
 /**
- * Returns what to call when a job has changed.
+ * Sets up the summary line. Returns a function that schedules a redraw; call it whenever a job
+ * changes.
  * @param {Set<import("./job.js").UploadJob>} jobs
  */
 export function createSummary(jobs) {

@@ -1,23 +1,28 @@
-// Sends one file by tus 1.0, and keeps at it through lost connections and restarts of the gateway.
+// Uploads one file with the tus 1.0 resumable upload protocol. The upload is retried and resumed
+// after a lost connection or a restart of the gateway.
 
 import { ACCOUNT_HEADER, request, RequestError, sleep } from "../lib/api.js";
 import { read } from "./sources.js";
 
 const TUS_HEADERS = { "Tus-Resumable": "1.0.0" };
-/** Bytes per request. A proxy that buffers requests loses this much with a connection. */
+/**
+ * The maximum number of bytes in one PATCH request. Behind a proxy that buffers requests, a lost
+ * connection means that up to this many bytes must be sent again.
+ */
 const CHUNK_SIZE = 32 << 20;
-/** A request that has moved no byte for this long is taken to be dead. */
+/** A PATCH request is aborted and retried when it has made no progress for this many milliseconds. */
 const STALL_TIMEOUT = 45_000;
 const MAX_RETRY_DELAY = 8000;
 
 /**
  * @typedef {object} RetryOptions
  * @property {AbortSignal} signal
- * @property {(isWaiting: boolean) => void} onWait Whether the gateway is out of reach.
+ * @property {(isWaiting: boolean) => void} onWait Called with true before waiting to retry, and with
+ *   false when a request has succeeded.
  */
 
 /**
- * Tries until the gateway gives an answer.
+ * Runs `work`, and retries with exponential backoff for as long as it fails with a transient error.
  * @template T
  * @param {() => Promise<T>} work
  * @param {RetryOptions} retry
@@ -42,16 +47,19 @@ function base64(text) {
   return btoa(String.fromCharCode(...new TextEncoder().encode(text)));
 }
 
+/** The resumable upload of a single file. */
 export class TusUpload {
-  /** Its address on the gateway, once it has one. */
+  /** The URL of this upload on the gateway. Empty until the gateway has created the upload. */
   url = "";
-  /** Once it is finished. */
+  /** The file's SHA-256, as the gateway reports it. Empty until the upload has finished. */
   sha256 = "";
   offset = 0;
 
   /**
    * @param {File} file
-   * @param {(sent: number, isOffsetSync: boolean) => void} onProgress A jump is bytes that did not travel just now.
+   * @param {(sent: number, isOffsetSync: boolean) => void} onProgress `isOffsetSync` is true when
+   *   `sent` is the offset that the gateway reported on creating or resuming the upload. Such a
+   *   change is not network traffic, and must not count towards the speed.
    */
   constructor(file, onProgress) {
     this.file = file;
@@ -59,14 +67,15 @@ export class TusUpload {
   }
 
   /**
-   * Starts, or goes on. The gateway finds an earlier try by the metadata's `resume` key.
+   * Starts or resumes the upload. The gateway uses the `resume` key in the metadata to find an
+   * earlier attempt at the same file.
    * @param {Record<string, string>} metadata
    * @param {RetryOptions} retry
    */
   async send(metadata, retry) {
     const pairs = Object.entries(metadata).map(([key, value]) => `${key} ${base64(value)}`);
     const headers = { ...TUS_HEADERS, "Upload-Length": String(this.file.size), "Upload-Metadata": pairs.join(",") };
-    // It may have finished just as it was paused.
+    // Ask for the current offset first, because the upload may have finished just as it was paused.
     if (this.url) await this.#fetchOffset(retry);
     if (this.sha256) return;
     const created = await withRetries(() => request("/api/uploads", { method: "POST", headers, signal: retry.signal }), retry);
@@ -78,7 +87,9 @@ export class TusUpload {
         await this.#patch(retry.signal);
       } catch (error) {
         if (!(error instanceof RequestError && (error.isTransient || error.status === 409))) throw error;
-        // To a browser, a file that it cannot read is a network failure.
+        // The browser reports an unreadable file as a network failure. Read one byte to tell the
+        // two apart: this throws if the file is unreadable, so that the upload is not retried for
+        // ever.
         await read(this.file.slice(this.offset, this.offset + 1), this.file.name);
         retry.onWait(true);
         await sleep(1000, retry.signal);
@@ -110,7 +121,8 @@ export class TusUpload {
   }
 
   /**
-   * Through XMLHttpRequest, because fetch does not tell how much it has sent.
+   * Sends the next chunk in a PATCH request. This uses XMLHttpRequest because fetch does not report
+   * upload progress.
    * @param {AbortSignal} signal
    */
   async #patch(signal) {
@@ -140,8 +152,10 @@ export class TusUpload {
 }
 
 /**
- * @param {string} path Of an upload, or of a folder's uploads.
- * @param {boolean} mayHaveFinished If it has, this throws and leaves it as it is.
+ * Cancels an upload on the gateway.
+ * @param {string} path The URL of one upload, or the URL that stands for all uploads of a folder.
+ * @param {boolean} mayHaveFinished If true, an upload that has already finished is left in place,
+ *   and this function throws.
  */
 export async function terminate(path, mayHaveFinished) {
   const url = new URL(path, location.href);
