@@ -1,4 +1,4 @@
-"""The tracker beside opentracker, with 500 swarms of 100 peers."""
+"""Compares the tracker's announce rate with opentracker's, on 500 swarms of 100 peers each."""
 
 import json
 import subprocess
@@ -9,7 +9,7 @@ from measure import Measurement, Workload, compare, with_server_usage
 from rig import run_load, seedhead, server
 
 TORRENTS, PORT = 500, 6969
-# opentracker answers UDP faster on a thread of its own than in its main loop.
+# opentracker gets a UDP worker thread, because it answers faster that way than from its main loop.
 OPENTRACKER = """
 listen.udp.workers 1
 listen.tcp_udp 127.0.0.1:{port}
@@ -19,7 +19,8 @@ tracker.rootdir {root}
 
 
 def run(folder: Path) -> None:
-    # The peers' addresses, which are public ones to a tracker, within this namespace.
+    # Route the simulated peers' addresses to loopback, inside this network namespace. The peers use
+    # 198.51.100.0/24 because a tracker treats those addresses as public.
     subprocess.run(["ip", "route", "replace", "local", "198.51.100.0/24", "dev", "lo"], check=True)
     with seedhead(folder / "gateway", {"uploads.anonymous": True}) as gateway:
         added = (gateway.request("/upload", "PUT", b"%d" % number) for number in range(TORRENTS))
@@ -34,7 +35,7 @@ def run(folder: Path) -> None:
                 assert report.pop("peers") == 50, "the two must do the same work"
                 return Measurement(**report)
 
-            # Fills the swarms.
+            # Announce for three seconds first, so that the swarms are full when measuring starts.
             run_load(protocol, tracker, 3, lines=infohashes)
             return with_server_usage(pid, measure_once)
 

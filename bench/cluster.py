@@ -1,4 +1,8 @@
-"""What a gateway asks of PostgreSQL and S3, by the log of the one and of a proxy to the other."""
+"""Counts the SQL statements and S3 requests that each operation costs a gateway.
+
+The counts come from PostgreSQL's statement log, and from the log of an nginx proxy in front of the
+S3 server.
+"""
 
 import collections
 import re
@@ -16,7 +20,8 @@ from servers import nginx
 PROXY = """log_format method $request_method;
 server { listen 7080; access_log requests method; client_max_body_size 0;
          location / { proxy_pass ENDPOINT; proxy_set_header Host $http_host; } }"""
-# What a gateway asks by the clock, or on hearing of a change, is counted when it is idle.
+# Matches the statements that a gateway runs on a timer, or after it learns of a change. They are
+# counted only in the idle measurement, and left out of the counts for each operation.
 BACKGROUND_STATEMENTS = re.compile(
     "FROM news WHERE|gateways|UPDATE lease|SELECT subject FROM jobs|FROM (tickets|peers|signals)"
 )

@@ -1,4 +1,4 @@
-"""Reed-Solomon coding for replicas, beside a plain SHA-256 pass over the same bytes."""
+"""Compares the speed of Reed-Solomon coding for replicas with SHA-256 over the same bytes."""
 
 from pathlib import Path
 from statistics import median

@@ -1,4 +1,7 @@
-"""GETs beside nginx, from the piece cache and past it, and what encryption costs them."""
+"""Compares download speed with nginx, for cached and uncached content.
+
+Also measures how much encryption slows downloads.
+"""
 
 import json
 import os
@@ -22,7 +25,8 @@ http {{
     server {{ listen 127.0.0.1:{port}; root {root}; }}
 }}
 """
-# The default cache holds 128 pieces.
+# The sizes of the test files, in pieces. The default cache holds 128 pieces, so the first file fits
+# in the cache and the second is eight times too large.
 CACHED_PIECES, UNCACHED_PIECES = 64, 8 * 128
 
 

@@ -1,4 +1,4 @@
-"""Writes files into a stopped gateway's catalog, as uploads would, but without their bytes."""
+"""Fills a stopped gateway's catalog with the rows that uploads would create, without content."""
 
 import contextlib
 import hashlib
@@ -9,9 +9,10 @@ from collections.abc import Iterator
 from pathlib import Path
 
 OWNERS, BATCH = 1000, 50_000
-# In a third of the names, and in twenty of them however many there are.
+# Words to search for. COMMON_WORD is in a third of the file names. RARE_WORD is in exactly twenty
+# names, whatever the number of files.
 COMMON_WORD, RARE_WORD = "holiday", "zeppelin"
-# Each in one name of a hundred, and never both in one.
+# Each of these words is in 1% of the file names, and no name contains both.
 DISJOINT_WORDS = ["draft", "final"]
 SYLLABLES = [a + b for a in "bcdfghklmnprstvw" for b in ["a", "e", "i", "o", "u", "en", "ar", "el"]]
 INSERTS = [
@@ -33,7 +34,11 @@ INSERTS = [
 
 
 def rows(count: int, owners: list[bytes], event: str) -> Iterator[dict[str, object]]:
-    """A quarter are public, and a name is a few words of which some are far more usual."""
+    """Generates the column values of `count` files, a quarter of which are public.
+
+    Each file name has a few random words, and some words are far more frequent than others, as in
+    real text.
+    """
     rng = random.Random(1)
     words = ["".join(rng.choices(SYLLABLES, k=rng.randint(2, 4))) for _ in range(20_000)]
     weights = list(itertools.accumulate(1 / (rank + 10) for rank in range(len(words))))
@@ -61,7 +66,7 @@ def rows(count: int, owners: list[bytes], event: str) -> Iterator[dict[str, obje
 
 
 def fill(data: Path, count: int, owner: bytes) -> None:
-    """`owner` gets one file in a thousand."""
+    """Inserts `count` files, spread over 1,000 owners. `owner` is one of those owners."""
     owners = [owner, *(random.Random(seed).randbytes(32) for seed in range(1, OWNERS))]
     with contextlib.closing(sqlite3.connect(data / "catalog.sqlite")) as catalog:
         catalog.executescript("PRAGMA journal_mode = OFF; PRAGMA cache_size = -2000000")

@@ -1,4 +1,7 @@
-"""Eight `seedhead get --seed` fetch one URL from a gateway whose bandwidth is capped."""
+"""Measures how many bytes a gateway sends when eight clients download the same URL at once.
+
+The clients run `seedhead get --seed` and can share pieces. The gateway's bandwidth is limited.
+"""
 
 import filecmp
 import tempfile

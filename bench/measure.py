@@ -1,4 +1,4 @@
-"""Two sides take turns at the same work, and the result is a row of a Markdown table."""
+"""Runs two workloads alternately, and prints their comparison as a row of a Markdown table."""
 
 import os
 import re
@@ -15,6 +15,8 @@ HEADING = """\
 
 @dataclass
 class Measurement:
+    """One run of a workload: the operations completed, the time taken and the resources used."""
+
     count: int
     seconds: float
     p99: float | None = None
@@ -22,11 +24,12 @@ class Measurement:
     peak: float | None = None
 
 
+# A function that runs the work once and returns its measurement.
 Workload = Callable[[], Measurement]
 
 
 def memory_mb(pid: int, field: str = "VmHWM") -> float:
-    """A process's peak resident memory, or another line of its status."""
+    """Returns a memory field of /proc/<pid>/status in MB. The default is peak resident memory."""
     status = Path(f"/proc/{pid}/status").read_text()
     return int(re.findall(rf"{field}:\s*(\d+)", status)[0]) * 1024 / 1e6
 
@@ -37,7 +40,7 @@ def cpu_seconds(pid: int) -> float:
 
 
 def with_server_usage(pid: int, load: Workload) -> Workload:
-    """Adds what the load cost the server."""
+    """Wraps a workload so that it also records the CPU time and peak memory of the server `pid`."""
 
     def measured() -> Measurement:
         Path(f"/proc/{pid}/clear_refs").write_text("5")
@@ -50,7 +53,7 @@ def with_server_usage(pid: int, load: Workload) -> Workload:
 
 
 def with_own_usage(work: Workload) -> Workload:
-    """Adds what the work cost this process and the commands that it ran."""
+    """Wraps a workload so that it also records the CPU time of this process and its children."""
 
     def spent() -> float:
         usages = map(resource.getrusage, [resource.RUSAGE_SELF, resource.RUSAGE_CHILDREN])
@@ -68,7 +71,10 @@ def with_own_usage(work: Workload) -> Workload:
 def run_alternately(
     ours: Workload, theirs: Workload, rounds: int
 ) -> list[tuple[Measurement, Measurement]]:
-    """A first round warms up, and each side goes first in every other one."""
+    """Runs both workloads `rounds` times, after one warm-up round that is discarded.
+
+    The workload that runs first alternates from round to round, so that the order favours neither.
+    """
     pairs = [(ours(), theirs()) if n % 2 else (theirs(), ours())[::-1] for n in range(rounds + 1)]
     return pairs[1:]
 
@@ -89,7 +95,10 @@ def format_duration(seconds: float) -> str:
 def print_row(
     work: str, peer: str, ratios: list[float], target: str, details: Sequence[str] = ("", "", "")
 ) -> None:
-    """`target` is as in "≥ 1.0", or empty."""
+    """Prints a table row with the median and range of the ratios.
+
+    `target` is a bound on the median, such as "≥ 1.0", or empty if there is no target.
+    """
     ratio, (sign, _, bound) = median(ratios), target.partition(" ")
     is_met = target and (ratio >= float(bound) if sign == "≥" else ratio <= float(bound))
     verdict = target and ("yes" if is_met else "**no**")
@@ -101,7 +110,11 @@ def print_row(
 def compare(
     work: str, peer: str, target: str, ours: Workload, theirs: Workload, rounds: int = 15
 ) -> list[tuple[Measurement, Measurement]]:
-    """Prints the ratio of rates if the target is a least one, and else the ratio of times."""
+    """Measures both workloads, and prints a table row with the ratio of ours to theirs.
+
+    With a lower bound as the target ("≥"), the ratio compares rates. Otherwise the ratio compares
+    times.
+    """
     pairs = run_alternately(ours, theirs, rounds)
     ratios = [(rate(a) / rate(b)) ** (1 if "≥" in target else -1) for a, b in pairs]
 
@@ -120,7 +133,7 @@ def compare(
 
 
 def note(text: str) -> None:
-    """A figure that is no ratio. They are printed after the table."""
+    """Records a result that is not a ratio. Notes are printed after the table."""
     notes.append(text)
 
 

@@ -1,4 +1,4 @@
-"""Peak memory under stalled downloads and over large uploads, at default settings."""
+"""Measures peak memory during large uploads and many stalled downloads, at default settings."""
 
 import contextlib
 import hashlib
@@ -18,7 +18,9 @@ STALLED_CLIENTS, CACHE_MB = 2000, 268
 
 
 def upload(gateway: Gateway, count: int) -> str:
-    """Made as it is sent, so that only the gateway needs room for it."""
+    """Uploads `count` pieces, and returns the file's URL. The data is generated while it is sent,
+    so only the gateway needs disk space for it.
+    """
     digest = hashlib.sha256()
     for piece in unique_pieces(count):
         digest.update(piece)
@@ -28,7 +30,7 @@ def upload(gateway: Gateway, count: int) -> str:
 
 
 def stall(gateway: Gateway, url: str, index: int) -> socket.socket:
-    """Asks for all from one piece on, and reads nothing."""
+    """Opens a download that stalls: requests the file from piece `index` on, and reads nothing."""
     client = socket.socket()
     client.setsockopt(socket.SOL_SOCKET, socket.SO_RCVBUF, 4096)
     client.bind((f"127.0.2.{index % 250 + 1}", 0))
@@ -41,7 +43,7 @@ def stall(gateway: Gateway, url: str, index: int) -> socket.socket:
 
 
 def read_for(seconds: int, gateway: Gateway, url: str) -> float:
-    """Reads and checks random pieces, and returns megabytes a second."""
+    """Downloads and verifies random pieces for `seconds`, and returns the speed in MB/s."""
     started, tail = time.monotonic(), next(unique_pieces(1))[8:]
     for count in itertools.count(1):
         index = random.randrange(2 * STALLED_CLIENTS)

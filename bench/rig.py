@@ -1,4 +1,8 @@
-"""Starts the servers, each on core 0, and the loads, on core 1."""
+"""Starts servers and load generators for the benchmarks.
+
+By default, servers are pinned to CPU core 0 and load generators to core 1, so that they do not
+compete.
+"""
 
 import contextlib
 import json
@@ -13,7 +17,7 @@ from gateway import BINARY, PIECE, Gateway, random_bytes, wait_until
 SERVER_CORE = ["taskset", "--cpu-list", "0"]
 LOAD_CORE = ["taskset", "--cpu-list", "1"]
 LOAD_GENERATOR = BINARY.parent / "examples/load"
-# The limiter still counts every request.
+# Raise the rate limits instead of disabling them, so that the limiter's cost is still measured.
 RAISED_RATE_LIMITS = dict.fromkeys(
     ["limits.requests_per_address", "limits.requests_per_key"], 100_000_000
 )
@@ -36,7 +40,7 @@ def seedhead(
 
 @contextlib.contextmanager
 def server(command: list[Any], port: int) -> Iterator[int]:
-    """Yields its process id once it listens."""
+    """Runs a server on the server core, and yields its process ID once it listens on `port`."""
 
     def listens() -> bool:
         with socket.socket() as probe:
@@ -57,7 +61,10 @@ def run_load(*arguments: object, lines: Sequence[str] = ()) -> dict[str, Any]:
 
 @contextlib.contextmanager
 def signer() -> Iterator[Any]:
-    """Yields a function that gives the headers of a token, always of the same new key."""
+    """Yields a function that returns the Blossom Authorization header for a verb and a SHA-256.
+
+    All the headers are signed with the same, newly generated key.
+    """
     pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE}
     with subprocess.Popen([LOAD_GENERATOR, "sign"], text=True, **pipes) as process:
 
@@ -69,7 +76,7 @@ def signer() -> Iterator[Any]:
 
 
 def unique_pieces(count: int, seed: int = 0) -> Iterator[bytes]:
-    """No two are the same, so that none is stored or cached for another."""
+    """Generates `count` different pieces, so that deduplication cannot skew the results."""
     common = random_bytes(seed, PIECE - 8)
     return (index.to_bytes(8, "big") + common for index in range(count))
 

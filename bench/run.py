@@ -1,4 +1,4 @@
-"""Measures the release binary. `make bench` runs all of it; names as arguments pick some."""
+"""Benchmarks the release binary. Runs the benchmarks named as arguments, or else all of them."""
 
 import importlib
 import sys
@@ -27,7 +27,8 @@ if not set(chosen) <= set(PARTS):
 print(measure.HEADING, flush=True)
 try:
     for name in chosen:
-        # /tmp is often memory, which would flatter the disk and starve the large files.
+        # Use /var/tmp, because /tmp is often in memory. Memory would make disk writes look too
+        # fast, and would have too little room for the large files.
         with tempfile.TemporaryDirectory(dir="/var/tmp") as folder:
             importlib.import_module(name).run(Path(folder))
 finally:

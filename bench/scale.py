@@ -1,4 +1,4 @@
-"""The same requests, one at a time, to gateways of 100,000 and of 1,000,000 files."""
+"""Compares the latency of the same requests on catalogs of 1,000,000 and of 100,000 files."""
 
 import contextlib
 import os
@@ -19,12 +19,19 @@ SIZES, ROUNDS, REQUESTS = [1_000_000, 100_000], 9, 300
 
 
 def settings(port: int) -> dict[str, Any]:
-    """The relay is down, so every event waits for it, and /api/stats says how many."""
+    """Returns settings with an unreachable Nostr relay.
+
+    Every announcement then stays queued, so /api/stats has a large backlog to count.
+    """
     return {"http.listen": f"127.0.0.1:{port}", "nostr.relays": ["ws://127.0.0.1:1"]}
 
 
 def requests(gateway: Gateway, path: Callable[[], str], headers: str = "") -> Workload:
-    """Over a bare socket, because a client library would take longer than the gateway."""
+    """Returns a workload that sends GET requests one at a time.
+
+    It uses a raw socket, because an HTTP client library would take longer per request than the
+    gateway does.
+    """
 
     def measure_once() -> Measurement:
         with (
@@ -90,7 +97,8 @@ def run(folder: Path) -> None:
     os.sync()
     with started(folder, *sizes[0]) as large, started(folder, *sizes[1]) as small:
         compare_sizes("an upload", list(map(uploads, [large, small], paths)))
-        # Uploads warm no cache, and each of these is asked for once.
+        # These GETs all miss the cache: uploading a file does not cache it, and each file is
+        # requested only once.
         compare_sizes(
             "an uncached GET",
             [requests(it, own.pop) for it, own in zip([large, small], paths, strict=True)],

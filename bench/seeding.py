@@ -1,4 +1,4 @@
-"""libtorrent downloads 1 GiB from our seeder, and from libtorrent."""
+"""Compares how fast libtorrent downloads 1 GiB from our seeder and from a libtorrent seeder."""
 
 import os
 import subprocess

@@ -1,4 +1,8 @@
-"""Ten minutes of mixed uploads, deletes, ranges and announces. Every byte read is checked."""
+"""Runs a mix of uploads, deletes, range requests and announces for ten minutes.
+
+Verifies every downloaded byte, and fails if the gateway's memory or number of open files keeps
+growing.
+"""
 
 import collections
 import itertools
@@ -20,7 +24,8 @@ from rig import seedhead, signer
 SECONDS = int(os.environ.get("SOAK_SECONDS", 600))
 USERS, FILES_PER_USER = 8, 12
 SIZES = [1, 4 << 10, 64 << 10, PIECE - 1, PIECE + 1, 5 * PIECE]
-# Files of both layouts, and more of them than the cache holds.
+# With these settings, some files are stored whole and some as chunks, and the files do not all fit
+# in the cache.
 SETTINGS = {"storage.chunk_threshold": 2 * PIECE, "storage.cache_size": "64 MiB"}
 
 
@@ -40,7 +45,8 @@ def announce(gateway: Gateway, infohash: bytes, port: int) -> None:
 
 def simulate_user(gateway: Gateway, seed: int, end: float) -> collections.Counter[str]:
     rng, done, held = random.Random(seed), collections.Counter(), collections.deque()
-    # All users' large files share chunks, which must outlast each one's deletes.
+    # All users' large files start with the same bytes, so they share chunks. One user's delete must
+    # not remove a chunk that another user's file still needs.
     common = random_bytes(0, max(SIZES))
     with signer() as sign:
 

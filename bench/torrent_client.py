@@ -1,4 +1,4 @@
-"""libtorrent as a command, for the Python that Debian's package serves.
+"""A command-line libtorrent client. Run it with /usr/bin/python3, which has Debian's libtorrent.
 
 seed TORRENT FOLDER PORT    seeds until it is killed
 fetch TORRENT FOLDER PORT   downloads from that port alone, and prints the seconds that it took
@@ -21,7 +21,7 @@ settings |= {f"enable_{feature}": False for feature in off} | {
 }
 session = lt.session(settings)
 params = lt.add_torrent_params()
-# Without its trackers and web seeds.
+# Load only the info dictionary, so that the client uses neither trackers nor web seeds.
 params.ti = lt.torrent_info({b"info": lt.bdecode(Path(torrent).read_bytes())[b"info"]})
 params.save_path = folder
 params.flags = lt.torrent_flags.seed_mode if role == "seed" else 0

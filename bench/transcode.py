@@ -1,4 +1,7 @@
-"""A job beside one ffmpeg command that makes the same outputs, and downloads while a job runs."""
+"""Compares a video conversion job with a single ffmpeg command that makes the same outputs.
+
+Also measures download latency while a conversion runs.
+"""
 
 import http.client
 import statistics
@@ -14,7 +17,8 @@ from rig import seedhead
 ROUNDS = 3
 PICTURE = "-f lavfi -i testsrc2=size=1920x1080:rate=30:duration=20,noise=alls=8:allf=t"
 SOURCE = f"{PICTURE} -f lavfi -i sine=duration=20 -c:v libx264 -preset veryfast -c:a aac"
-# One is light enough to be copied into the MP4; the other is at a phone's bit rate.
+# The bit rates of the two source videos. The first is low enough for the gateway to copy the stream
+# into the MP4. The second is typical of a phone's camera, and has to be re-encoded.
 SOURCES = {"copied": "-b:v 6M", "encoded": "-b:v 17M"}
 RUNGS = {360: ("640:360", 963), 720: ("1280:720", 3000), 1080: ("1920:1080", 5833)}
 HLS = {"time": 4, "playlist_type": "vod", "segment_type": "fmp4", "flags": "single_file"}
@@ -25,7 +29,7 @@ def ffmpeg(arguments: str, folder: Path) -> None:
 
 
 def ffmpeg_arguments(kind: str) -> str:
-    """Decodes once, and encodes each size once."""
+    """Returns ffmpeg arguments that decode the source once and encode each resolution once."""
     graph = "[0:v]split=3" + "".join(f"[in{side}]" for side in RUNGS)
     hls = " ".join(f"-hls_{key} {value}" for key, value in HLS.items())
     tee = ":".join(f"hls_{key}={value}" for key, value in HLS.items())

@@ -1,4 +1,4 @@
-"""Durable uploads, large and small, beside plain tools that do the same work."""
+"""Compares large and small uploads, synced to disk, with standard tools that do the same work."""
 
 import hashlib
 import http.client
@@ -61,8 +61,11 @@ def large(folder: Path) -> None:
 
 
 def small(folder: Path, delay: float) -> None:
-    """`delay` is added to every sync of both sides, to stand for a network disk, which can
-    do many at once."""
+    """Compares many concurrent small uploads with a loop that writes and syncs files.
+
+    `delay` seconds are added to every sync on both sides. This simulates a network disk, where
+    each sync is slow but many syncs can run at the same time.
+    """
     content, count = random_bytes(1, SMALL), COUNT // 4 if delay else COUNT
 
     def write_and_sync() -> Measurement:

@@ -1,4 +1,6 @@
--- Given a number of pieces, asks for a random one of them each time. Ends with a line of JSON.
+-- A script for wrk. If its argument is a number of pieces above zero, each request asks for a
+-- random one of those 2 MiB pieces with a Range header. At the end, the script prints the results
+-- as one line of JSON.
 
 local PIECE = 2 * 1024 * 1024
 

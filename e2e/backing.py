@@ -1,6 +1,7 @@
-"""PostgreSQL and an S3 server (s3s-fs) on loopback, for gateways to stand on.
+"""Runs PostgreSQL and an S3 server (s3s-fs) on loopback, as storage for gateways under test.
 
-Run as a program, it serves the Rust tests: it prints where the two are, and ends with its input.
+The Rust tests run this file as a program. The program prints the ports and credentials of the two
+servers as JSON, and stops the servers when its standard input is closed.
 """
 
 import contextlib
@@ -23,7 +24,11 @@ AS_USER = ["unshare", "--user", "--map-user=1000", "--map-group=1000"] if os.get
 
 
 def find_program(name):
-    """Debian keeps PostgreSQL's programs off the PATH, and cargo may not be on it."""
+    """Returns the path of a program.
+
+    Also searches Debian's PostgreSQL folders, ~/.cargo/bin and /usr/sbin, which may not be on the
+    PATH.
+    """
     places = [*sorted(Path("/usr/lib/postgresql").glob("*/bin")), Path.home() / ".cargo/bin"]
     places.append(Path("/usr/sbin"))
     found = shutil.which(name, path=os.pathsep.join([*map(str, places), os.environ["PATH"]]))
@@ -37,6 +42,8 @@ def free_port():
 
 
 class BackingServers:
+    """A PostgreSQL server and an S3 server, which a test can stop and restart separately."""
+
     def __init__(self, folder, options=("fsync=off",)):
         self.folder, self.processes, self.stores = folder, {}, itertools.count()
         self.ports = {"postgres": free_port(), "s3": free_port()}
@@ -85,12 +92,12 @@ class BackingServers:
         wait_until(f"{name} is ready", is_ready)
 
     def stop(self, name):
-        """As a crash would."""
+        """Stops a server abruptly, without a clean shutdown, to simulate a crash."""
         self.processes[name].send_signal(signal.SIGQUIT if name == "postgres" else signal.SIGKILL)
         self.processes.pop(name).wait()
 
     def new_store(self):
-        """The settings of an empty database and prefix."""
+        """Creates an empty database, and returns gateway settings for it and a new S3 prefix."""
         name = f"store{next(self.stores)}"
         create = [find_program("createdb"), f"--maintenance-db={self.server}/postgres", name]
         subprocess.run(create, check=True)

@@ -1,4 +1,7 @@
-"""Third-party torrent clients, each with everything off that a test does not turn on."""
+"""Runs third-party torrent clients for the tests.
+
+Features such as the DHT and local discovery are disabled unless a test enables them.
+"""
 
 import itertools
 import json
@@ -11,7 +14,7 @@ hosts = itertools.count(2)
 
 
 def session(**settings):
-    """A libtorrent session on a loopback address of its own."""
+    """Creates a libtorrent session with a unique loopback address, so it looks like a new host."""
     host = f"127.0.0.{next(hosts)}"
     quiet = {
         "listen_interfaces": f"{host}:0",
@@ -28,7 +31,7 @@ def session(**settings):
 
 
 def add(client, source, folder):
-    """Adds a magnet or the path of a .torrent."""
+    """Adds a torrent to a libtorrent session. `source` is a magnet link or a .torrent's path."""
     is_magnet = isinstance(source, str)
     params = lt.parse_magnet_uri(source) if is_magnet else lt.load_torrent_file(str(source))
     params.save_path = str(folder)
@@ -44,7 +47,7 @@ def wait_for_download(handle):
 def libtorrent(source, folder, **settings):
     client = session(**settings)
     wait_for_download(add(client, source, folder))
-    # Ending the session writes everything out.
+    # Destroying the session flushes the downloaded data to disk.
     del client
 
 
@@ -77,13 +80,15 @@ def mktorrent(path, *options):
 
 
 def web_seed_only_torrent(gateway, added, path):
-    """Writes the .torrent of an upload, with its web seed as the only source."""
+    """Writes an upload's .torrent without trackers, so that the web seed is the only source."""
     metainfo = lt.bdecode(gateway.get(added["torrent"]))
     return write(path, lt.bencode({key: metainfo[key] for key in (b"info", b"url-list")}))
 
 
 def dht_session():
-    """A session that is a DHT node too, and does not mind that all of them are on loopback."""
+    """Creates a libtorrent session that is also a DHT node. libtorrent's per-address restrictions
+    and rate limits are relaxed, because all test nodes are on loopback.
+    """
     made = session(
         enable_dht=True,
         dht_restrict_routing_ips=False,
@@ -115,7 +120,7 @@ def dht_size(node):
 
 
 def dht_seen_infohashes(nodes):
-    """The infohashes that any of the nodes was asked or told about since the last call."""
+    """Returns the infohashes announced to, or looked up at, the nodes since the last call."""
     heard = set()
     for node in nodes:
         dht_alerts(node)
@@ -124,5 +129,5 @@ def dht_seen_infohashes(nodes):
 
 
 def bootstrap_settings(dht):
-    """The settings of a gateway that joins this DHT."""
+    """Returns the settings that make a gateway join the given test DHT."""
     return {"dht.bootstrap": ["{}:{}".format(*dht[0].address)]}

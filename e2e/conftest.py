@@ -14,7 +14,7 @@ def pytest_sessionstart():
 
 @pytest.fixture
 def start(tmp_path):
-    """Starts gateways, and kills them after the test."""
+    """Provides a function that starts a gateway. All started gateways are killed after the test."""
     started = []
 
     def start(settings=None, folder=None, **options):
@@ -33,7 +33,7 @@ def gateway(start):
 
 @pytest.fixture
 def dht():
-    """A DHT of libtorrent nodes."""
+    """Provides a private DHT, as a list of six libtorrent nodes that know each other."""
     nodes = [clients.dht_session() for _ in range(6)]
     for member in nodes:
         for other in nodes:

@@ -1,4 +1,4 @@
-// Run from the project's root, as `make lint` does.
+// The paths here are relative to the project's root, so run ESLint from there, as `make lint` does.
 import js from "@eslint/js";
 import globals from "globals";
 

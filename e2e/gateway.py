@@ -1,4 +1,4 @@
-"""Runs the built binary. Only its commands and routes are used."""
+"""Helpers that run the built `seedhead` binary and use it through its CLI and HTTP routes."""
 
 import hashlib
 import itertools
@@ -15,7 +15,7 @@ TARGET = Path(os.environ.get("CARGO_TARGET_DIR", HERE.parent / "target"))
 BINARY = Path(os.environ.get("E2E_BINARY", TARGET / "debug/seedhead")).resolve()
 PIECE = 2 << 20
 trackers = itertools.count()
-# For a gateway that must come back at the same address.
+# Settings for a gateway that must listen on the same address after a restart.
 FIXED_PORT = {"http.listen": "127.0.0.1:9877"}
 DEFAULT_PORTS = dict.fromkeys(["http.listen", "seeder.listen", "tracker.udp_listen", "dht.listen"])
 http = urllib.request.build_opener(urllib.request.ProxyHandler({}))
@@ -40,7 +40,7 @@ def files_in(folder):
 
 
 def file_hashes(folder):
-    """The hash of each file below a folder, by its path."""
+    """Maps the relative path of every file under a folder to the file's SHA-256."""
     return {str(path.relative_to(folder)): sha256(path.read_bytes()) for path in files_in(folder)}
 
 
@@ -53,7 +53,7 @@ def wait_until(what, condition, seconds=120, pause=0.05):
 
 
 def run_node(script, *arguments):
-    """Runs a script of js/, and returns the JSON that it prints."""
+    """Runs a Node script from js/, and returns the JSON that the script prints."""
     command = ["node", HERE / "js" / script, *arguments]
     return json.loads(
         subprocess.run(command, stdout=subprocess.PIPE, check=True, timeout=240).stdout
@@ -61,7 +61,11 @@ def run_node(script, *arguments):
 
 
 def run_node_scenario(script, actions, **given):
-    """Runs a script of js/ that may ask for any of `actions` on its way, and returns its result."""
+    """Runs a Node script from js/ that can call back into the test, and returns its result.
+
+    The keyword arguments become the script's `params`. When the script calls `askTestTo(name)` (see
+    js/caller.js), this function runs `actions[name]` and then lets the script continue.
+    """
     command = ["timeout", "400", "node", HERE / "js" / script, json.dumps(given, default=str)]
     with subprocess.Popen(command, stdin=subprocess.PIPE, stdout=subprocess.PIPE) as process:
         for message in map(json.loads, process.stdout):
@@ -74,7 +78,10 @@ def run_node_scenario(script, actions, **given):
 
 
 def get_in_parallel(url, folders):
-    """Runs `seedhead get --seed` in each folder, until all have it. Returns what each printed."""
+    """Downloads a URL into all the folders at once, with one `seedhead get --seed` per folder.
+
+    Waits until every process has the content, and returns the JSON that each process printed.
+    """
     command, processes = [BINARY, "get", "--seed", "--json", url], []
     try:
         for folder in folders:
@@ -97,13 +104,17 @@ def toml(value):
 
 
 class Gateway:
+    """A running `seedhead serve` process, with its config file and data in `folder`."""
+
     def __init__(self, folder, settings=None, under=(), binary=BINARY, variables=None):
         self.folder, self.binary = folder, binary
         self.data, self.variables = folder / "data", variables or {}
         settings = {
             "http.listen": "127.0.0.1:0",
             "seeder.listen": "127.0.0.1:0",
-            # libtorrent keeps one connection id per tracker address, for all of its sessions.
+            # Give each gateway's UDP tracker a different IP address. libtorrent caches one
+            # connection ID per tracker address, shared by all of its sessions, and one gateway's ID
+            # is not valid at another gateway.
             "tracker.udp_listen": f"127.0.1.{next(trackers) % 250 + 1}:0",
             "dht.listen": "127.0.0.1:0",
             "dht.bootstrap": [],

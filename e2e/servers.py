@@ -1,4 +1,4 @@
-"""Third-party servers, each for the length of a `with`."""
+"""Context managers that run third-party servers for the duration of a `with` block."""
 
 import contextlib
 import http.server
@@ -62,7 +62,7 @@ def running(*command, port=None, **options):
 
 @contextlib.contextmanager
 def python_http_server(handler):
-    """A web server that a test has written, at a free port."""
+    """Runs an HTTP server on a free port, with a request handler class that the test provides."""
     with http.server.ThreadingHTTPServer(("127.0.0.1", 0), handler) as server:
         threading.Thread(target=server.serve_forever, daemon=True).start()
         yield server
@@ -70,14 +70,17 @@ def python_http_server(handler):
 
 
 def relay(folder):
-    """PyPI's nostr-relay, at RELAY. It keeps its events in `folder`."""
+    """Runs the Nostr relay from PyPI's nostr-relay at RELAY, with its events stored in `folder`."""
     config = write(folder / "relay.yaml", RELAY_CONFIG.encode())
     program = Path(sys.executable).with_name("nostr-relay")
     return running(program, "-c", config, "serve", "--use-uvicorn", port=7447, cwd=folder)
 
 
 def tls_proxy(port, folder):
-    """nginx at localhost:7443, with a certificate from the authority in `folder`/ca.pem."""
+    """Runs nginx at localhost:7443 as a TLS proxy for `port`.
+
+    Clients must trust the test certificate authority in `folder`/ca.pem.
+    """
     create_certificates(folder)
     return nginx(TLS_PROXY.replace("PORT", str(port)), folder, port=7443)
 
@@ -88,14 +91,17 @@ def nginx(site, folder, port):
 
 
 def download_site(root, folder, rules=""):
-    """nginx at SITE, with the files in `root`. `folder`/requests gets each status and size."""
+    """Runs nginx at SITE to serve the files in `root`.
+
+    The status and body size of each response are logged to `folder`/requests.
+    """
     log = "log_format sent '$status $body_bytes_sent';"
     server = f'server {{ listen 7080; root "{root}"; access_log requests sent; {rules} }}'
     return nginx(log + server, folder, port=7080)
 
 
 def create_certificates(folder):
-    """Makes site.pem and site.key for localhost, and ca.pem that has signed them."""
+    """Creates a test authority (ca.pem) and a certificate for localhost (site.pem, site.key)."""
     new = "openssl req -x509 -newkey ec -pkeyopt ec_paramgen_curve:P-256 -nodes"
     leaf = "-addext subjectAltName=DNS:localhost -addext basicConstraints=CA:FALSE"
     for command in [
@@ -106,7 +112,7 @@ def create_certificates(folder):
 
 
 def socks_proxy(log):
-    """At 127.0.0.1:1080, for the user `me` with the password `p@ss`."""
+    """Runs a SOCKS5 proxy at 127.0.0.1:1080, with the user `me` and the password `p@ss`."""
     return running(
         "microsocks", "-i", "127.0.0.1", "-u", "me", "-P", "p@ss", port=1080, stderr=log.open("w")
     )

@@ -1,5 +1,6 @@
 export default {
   extends: "stylelint-config-recommended",
-  // Rules are grouped by what they style, and the same elements appear in many groups.
+  // The specificity-order rule is off because the CSS is grouped by component, and the same
+  // elements appear in many components.
   rules: { "no-descending-specificity": null },
 };

@@ -1,4 +1,4 @@
-"""The two Blossom libraries that Nostr apps use, and a browser."""
+"""Tests the Blossom routes with the two client libraries that Nostr apps use, and Chromium."""
 
 import pytest
 from gateway import files_in, run_node, write

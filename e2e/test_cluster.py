@@ -1,4 +1,4 @@
-"""Two gateways behind nginx, on PostgreSQL and an S3 server."""
+"""Tests a cluster of two gateways behind nginx that share PostgreSQL and an S3 server."""
 
 import json
 import subprocess
@@ -22,7 +22,7 @@ def servers():
 
 @pytest.fixture
 def start_cluster_gateway(start, servers, tmp_path):
-    """Starts gateways that act as one."""
+    """Provides a function that starts a gateway. All such gateways belong to the same cluster."""
     key = tmp_path / "gateway.key"
     subprocess.run([BINARY, "key", "new", "--key", key], check=True)
     shared = servers.new_store() | {
@@ -36,7 +36,7 @@ def start_cluster_gateway(start, servers, tmp_path):
 
 
 def balancer(gateways, folder):
-    """The site that the compose file has, in front of these."""
+    """Runs nginx with deploy/cluster/nginx.conf as a load balancer for the given gateways."""
     site = (HERE.parent / "deploy/cluster/nginx.conf").read_text()
     site = site.replace("listen 80;", "listen 7080;")
     for name, gateway in zip(["one", "two"], gateways, strict=True):
@@ -50,12 +50,13 @@ def test_killing_one_of_two_loses_nothing_acknowledged_and_all_work_ends(
     video = tmp_path / "video.mkv"
     picture = ["-f", "lavfi", "-i", "testsrc2=size=640x360:duration=40"]
     subprocess.run(["ffmpeg", "-v", "error", *picture, "-c:v", "mpeg4", video], check=True)
-    # libtorrent keeps one connection to an address.
+    # Each seeder gets a different IP address, because libtorrent opens only one connection per
+    # address.
     to_be_killed = start_cluster_gateway({"seeder.listen": "127.0.2.1:0"})
     large = write(tmp_path / "large", random_bytes(1, 10 * PIECE))
     torrent = to_be_killed.cli("add", large)
 
-    # It is alone, so it has the job.
+    # Only one gateway is running so far, so the conversion job is certain to run on that gateway.
     converting = to_be_killed.cli("add", video)["sha256"]
 
     def conversion(gateway):
@@ -83,7 +84,8 @@ def test_killing_one_of_two_loses_nothing_acknowledged_and_all_work_ends(
         resumed = write(tmp_path / "resumed", random_bytes(2, 24 * PIECE))
         command = [BINARY, "add", resumed, "--server", BALANCER, "--json"]
         client = clients.session()
-        # Only the tracker, through the balancer, can tell it of the seeders.
+        # The magnet link names no peers, so the client can learn about the two seeders only from
+        # the tracker, which it reaches through the load balancer.
         magnet = f"magnet:?xt=urn:btih:{torrent['infohash']}&tr={BALANCER}/announce"
         download = clients.add(client, magnet, tmp_path / "download")
         download.set_download_limit(50_000)
@@ -112,7 +114,8 @@ def test_killing_one_of_two_loses_nothing_acknowledged_and_all_work_ends(
         assert added["sha256"] == sha256(resumed.read_bytes())
         assert survivor.cli("transcode", converting)["status"] == "done"
 
-    # A new gateway has nothing in its cache or its folder.
+    # A new gateway has an empty cache and data folder, so it must read everything from shared
+    # storage.
     fresh = start_cluster_gateway()
     for content in [*acknowledged, resumed.read_bytes()]:
         assert fresh.get(f"/{sha256(content)}") == content
@@ -120,7 +123,7 @@ def test_killing_one_of_two_loses_nothing_acknowledged_and_all_work_ends(
 
 
 def ffmpeg_pids(folder):
-    """Those that convert for the gateway in this folder."""
+    """Returns the IDs of the ffmpeg processes that work for the gateway in this folder."""
     found = subprocess.run(["pgrep", "-x", "ffmpeg"], capture_output=True, text=True, check=False)
     return [
         pid

@@ -1,4 +1,7 @@
-"""Kills the gateway, or a command, after each step that changes the disk, one run for each."""
+"""Tests crash safety by killing the gateway, or a command, partway through an operation.
+
+The operation is repeated, and each run is killed one disk-changing system call later than the last.
+"""
 
 import concurrent.futures
 import contextlib
@@ -18,7 +21,8 @@ from tracing import DELAY_DISK_SYSCALLS, kill_after, traced
 ANONYMOUS_UPLOADS = {"uploads.anonymous": True, "storage.chunk_threshold": PIECE}
 ENCRYPTED = ANONYMOUS_UPLOADS | {"encryption.enabled": True}
 TUS = {"Tus-Resumable": "1.0.0", "Content-Type": "application/offset+octet-stream"}
-# The two have a chunk in common, which must outlast whatever happens to the second.
+# OTHER_FILE shares its first chunk with CONTENTS["chunks"]. That shared chunk must survive whatever
+# happens to CONTENTS["chunks"].
 OTHER_FILE = random_bytes(1, PIECE + 5)
 CONTENTS = {"blob": b"small", "chunks": OTHER_FILE[:PIECE] + b"another end"}
 
@@ -90,7 +94,10 @@ def test_a_kill_at_any_step_leaves_all_or_nothing(start, tmp_path, prepare, form
 
 
 def run_and_kill_at(step, command, folder):
-    """Runs a command of ours, and returns whether it got as far as being killed."""
+    """Runs a `seedhead` command, and kills it after `step` disk system calls.
+
+    Returns False if the command finished before reaching that step.
+    """
     log = folder / "calls"
     log.unlink(missing_ok=True)
     strace = ["strace", "-f", "-qq", "-o", log, *DELAY_DISK_SYSCALLS, BINARY, *command]

@@ -1,4 +1,4 @@
-"""PostgreSQL as people run it: behind PgBouncer, and away for a moment."""
+"""Tests a gateway on PostgreSQL behind PgBouncer, and through a short database outage."""
 
 import time
 

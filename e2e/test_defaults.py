@@ -1,4 +1,7 @@
-"""With no settings at all. Only a namespace of its own has the default ports free."""
+"""Tests the addresses that a gateway listens on by default.
+
+These tests need a separate network namespace, where the default ports are certain to be free.
+"""
 
 import socket
 import subprocess

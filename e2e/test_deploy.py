@@ -1,4 +1,4 @@
-"""The files in deploy/ with the programs that they are for."""
+"""Tests the configuration files in deploy/ with the real nginx, Caddy and systemd-analyze."""
 
 import json
 import os

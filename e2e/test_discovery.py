@@ -1,4 +1,4 @@
-"""Announcements on a relay that we did not write, and channels signed by Node."""
+"""Tests Nostr announcements on a third-party relay, and channel signatures against Node's."""
 
 import json
 

@@ -1,4 +1,4 @@
-"""Downloads as curl, unzip, Python and Java take them, and on a machine with little to give."""
+"""Tests downloads with curl, unzip, Python and Java, and on a host with limited resources."""
 
 import io
 import json
@@ -31,7 +31,7 @@ def test_java_reads_a_zip_as_a_stream_and_no_two_names_in_it_collide(gateway, tm
         names = {unicodedata.normalize("NFC", name).casefold() for name in files.namelist()}
     assert len(names) == len(paths)
 
-    # From standard input, jar reads with ZipInputStream.
+    # When jar reads from standard input, it parses the archive as a stream with ZipInputStream.
     (tmp_path / "out").mkdir()
     with archive.open("rb") as stream:
         options = {"stdin": stream, "cwd": tmp_path / "out", "check": True}
@@ -52,7 +52,7 @@ def test_curl_resumes_a_zip(gateway, tmp_path):
 
 
 class HttpRangeReader(io.RawIOBase):
-    """A URL as a file that can be read at any place."""
+    """A seekable, read-only file object that reads from a URL with HTTP Range requests."""
 
     def __init__(self, gateway, url):
         self.gateway, self.url, self.position = gateway, url, 0

@@ -1,4 +1,4 @@
-"""Kills, flipped bits and full disks."""
+"""Tests that stored data survives killed processes, corrupted bytes on disk and a full disk."""
 
 import contextlib
 import http.client

@@ -1,4 +1,4 @@
-"""What someone who has an encrypted data folder can and cannot read."""
+"""Tests encryption at rest: the format is as documented, and no plaintext is left on disk."""
 
 import base64
 import json

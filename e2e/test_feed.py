@@ -1,4 +1,8 @@
-"""The DHT feed, on a DHT of libtorrent nodes."""
+"""Tests the DHT feed on a private DHT of libtorrent nodes.
+
+The feed publishes a gateway's Nostr events without a relay: a mutable DHT item (the pointer) names
+an index torrent, and the index lists one torrent for each event.
+"""
 
 import hashlib
 import json
@@ -29,7 +33,7 @@ def dht_query(member, method, arguments):
 
 
 def get_mutable_item(dht, key):
-    """What a libtorrent node answers to a plain BEP-44 `get`."""
+    """Sends a BEP-44 `get` for a public key to a libtorrent node, and returns the response."""
     return dht_query(dht[-1], b"get", {b"target": hashlib.sha1(bytes.fromhex(key)).digest()})
 
 
@@ -38,7 +42,7 @@ def index_of(gateway, item):
 
 
 def wait_for_pointer(gateway, dht, events):
-    """Waits until the pointer leads to this many events."""
+    """Waits until the feed's index lists this many events. Returns the pointer's DHT item."""
     key = gateway.api("/api/node")["transport_key"]
 
     def current():
@@ -100,7 +104,8 @@ def test_a_gateway_with_no_relay_follows_a_transport_key(start, dht, given):
         publish(gateway, "b.txt")
         gateway.cli("rm", first["sha256"])
         wait_until("it follows the changes", lambda: discovered_names(follower) == ["b.txt"])
-    # An event that was retracted while it was being fetched is an issue until the next reading.
+    # If an event was retracted while the follower was fetching it, the follower reports a health
+    # issue until it next reads the feed. So wait for the issue to clear.
     wait_until("its health is clear", lambda: follower.api("/api/health")["issues"] == [])
 
 
@@ -191,7 +196,7 @@ def test_the_sequence_rises_even_after_a_restore_from_an_old_backup(start, dht, 
 
 
 class FakeFeedPublisher:
-    """Writes a feed by hand. An ordinary gateway seeds its files."""
+    """Publishes a handwritten, possibly invalid DHT feed. The gateway `host` seeds its files."""
 
     def __init__(self, host, dht):
         self.host, self.dht, self.seq = host, dht, 0

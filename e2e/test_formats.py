@@ -1,4 +1,4 @@
-"""What the pages give to other programs, read by software that we did not write."""
+"""Tests that third-party parsers accept the OpenAPI document, metrics, RSS feed and ZIP files."""
 
 import subprocess
 

@@ -1,4 +1,4 @@
-"""`seedhead get` in a fleet, with libtorrent, and behind a proxy."""
+"""Tests `seedhead get`: many instances at once, together with libtorrent, and behind a proxy."""
 
 import json
 import re
@@ -107,7 +107,9 @@ def test_under_a_proxy_nothing_goes_around_it(start, dht, tmp_path):
             calls = re.findall(
                 r"(?:connect|send\w+)\(.*sin6?_port=htons\((\d+)\)", trace.read_text()
             )
-            # The one other port is its own, on loopback, where librqbit takes the relayed peers.
+            # Besides the proxy's port, `seedhead get` may connect to only one port: its own
+            # loopback port, where the embedded librqbit client accepts the peer connections relayed
+            # to it.
             others = set(map(int, calls)) - {1080}
             listens = [
                 int(it.rpartition(":")[2]) for it in gateway.started["listen"].values() if it

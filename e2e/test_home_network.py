@@ -1,4 +1,4 @@
-"""A gateway at home: a router with UPnP, and a neighbour on the same network."""
+"""Tests a gateway on a home network: UPnP port mapping, and downloads by another host there."""
 
 import subprocess
 import sys
@@ -8,7 +8,8 @@ from gateway import HERE, file_hashes, random_bytes, wait_until, write
 from servers import running
 
 GATEWAY_IP, ROUTER_IP = "192.168.77.2", "192.168.77.1"
-# miniupnpd refuses an outside address that is private or reserved. No packet is sent to this one.
+# The router's external address. It must look public, because miniupnpd refuses a private or
+# reserved address. No packet is ever sent to this address.
 EXTERNAL_IP = "11.0.0.1"
 UPNP = """
 ext_ifname=wan
@@ -31,7 +32,10 @@ def run(*commands, under=()):
 
 @pytest.fixture
 def other_host():
-    """A second host, joined to this one by a cable. Gives the prefix that runs a command there."""
+    """Simulates a second host, as a network namespace connected to this one by a veth pair.
+
+    Provides the command prefix that runs a command on the second host.
+    """
     command = ["unshare", "--net", "sh", "-c", "echo; exec cat"]
     with subprocess.Popen(command, stdin=subprocess.PIPE, stdout=subprocess.PIPE) as host:
         host.stdout.readline()

@@ -1,4 +1,4 @@
-"""Images go in through blossom-client-sdk and /media, and Pillow judges what comes back."""
+"""Uploads images through blossom-client-sdk and PUT /media, and checks the results with Pillow."""
 
 import io
 import json
@@ -53,7 +53,10 @@ def upload_to_media(gateway, original):
 
 
 def assert_alike(image, reference):
-    """Compares the middle of each quarter. A clear pixel has no colour."""
+    """Asserts that two images have nearly the same colour at the centre of each quadrant.
+
+    The colour is ignored where both pixels are fully transparent.
+    """
     for x, y in [(0.25, 0.25), (0.75, 0.25), (0.25, 0.75), (0.75, 0.75)]:
         ours, theirs = (
             each.convert("RGBA").getpixel((x * each.width, y * each.height))
@@ -154,7 +157,7 @@ def test_an_upload_by_any_route_gets_a_thumbnail_a_size_and_a_blurhash(gateway, 
 
 
 def decompression_bombs():
-    """Small files whose headers claim 900 megapixels."""
+    """Returns a small PNG, JPEG and GIF whose headers each claim 900 megapixels."""
     side = 30_000
     png = bytearray(encode_with_metadata(quadrant_image(FITS), "PNG"))
     png[16:24] = struct.pack("!II", side, side)

@@ -1,4 +1,4 @@
-"""Content comes in from libtorrent, nginx and other gateways, and goes out to other clients."""
+"""Tests imports from libtorrent, nginx and other gateways, and downloads of what was imported."""
 
 import json
 import socket
@@ -14,7 +14,7 @@ ALLOW_PRIVATE = {"fetch.allow_private": True}
 
 
 def run_import(gateway, source):
-    """Imports a magnet, a URL or the path of a .torrent."""
+    """Imports a magnet link, a URL or a .torrent's path, and returns the import's final status."""
     body = json.dumps({"source": source}) if isinstance(source, str) else source
     started = run_node("api.js", "POST", f"{gateway.url}/api/imports", body)
     assert "id" in started, started
@@ -66,7 +66,7 @@ def test_mktorrents_folder_comes_from_libtorrent_and_aria2_gets_it_from_our_web_
 
 
 def hybrid_torrent(source, path, web_seed=None):
-    """libtorrent pads each file of such a torrent to a whole piece."""
+    """Writes a hybrid v1/v2 torrent, in which libtorrent pads each file to a piece boundary."""
     made = lt.create_torrent(lt.list_files(str(source)), 1 << 15)
     lt.set_piece_hashes(made, str(source.parent))
     metainfo = made.generate() | ({b"url-list": [web_seed.encode()]} if web_seed else {})
@@ -157,13 +157,16 @@ def test_the_sdk_mirrors_between_gateways_and_to_one_that_has_the_blob(start):
     for gateway, blob in zip([first, second, third], seen["blobs"], strict=True):
         assert blob["url"].startswith(gateway.url) and blob["type"] == "text/csv"
         assert gateway.get(blob["url"]) == b"a,b\n" * 500_000
-    # Where it comes first, the SDK names the gateway's own URL.
+    # When the first server already has the blob, the SDK asks that server to mirror its own URL.
     assert run_node("multi-server.js", "a,b\n", third.url)["puts"] == [[f"{third.url}/mirror", 200]]
 
 
 @pytest.fixture
 def public_address():
-    """One that the guard takes for public. It is on the loopback of the tests' own namespace."""
+    """Provides an IP address that the gateway's private-address check treats as public.
+
+    The address is assigned to the loopback interface of the tests' network namespace.
+    """
     subprocess.run(["ip", "address", "add", "203.0.113.7/32", "dev", "lo"], check=True)
     yield "203.0.113.7"
     subprocess.run(["ip", "address", "del", "203.0.113.7/32", "dev", "lo"], check=True)

@@ -1,4 +1,4 @@
-"""`cargo install`, from a git repository that has only what the packaged crate has."""
+"""Tests `cargo install` from a git repository that has only the files of the packaged crate."""
 
 import re
 import shutil
@@ -22,14 +22,16 @@ def from_git(checkout):
     for step in ["init -q", "add .", commit]:
         subprocess.run(["git", *step.split()], cwd=checkout, check=True)
     source = ["--git", f"file://{checkout}"]
-    # Offline, cargo clones nothing. This clones, and stops before it would ask a registry.
+    # With --offline, cargo will not clone even a local repository. So make cargo clone it now, by
+    # asking for a crate that does not exist: the command fails after the clone, before it would
+    # contact a registry.
     cloned = subprocess.run(["cargo", "install", *source, "no-such-crate"], capture_output=True)
     assert b"could not find `no-such-crate`" in cloned.stderr
     return source
 
 
 def test_a_binary_installed_elsewhere_serves_its_pages_and_its_web_seed(start, tmp_path):
-    # The dependencies are built already, in the profile of the tests.
+    # Use the debug profile and the tests' target folder, where the dependencies are already built.
     install = ["cargo", "install", "--locked", "--offline", "--debug", "--target-dir", TARGET]
     source = from_git(packaged(tmp_path / "crate"))
     subprocess.run([*install, "--root", tmp_path, *source], cwd=tmp_path, check=True)

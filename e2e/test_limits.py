@@ -1,4 +1,7 @@
-"""Bandwidth caps, which show in the least time taken; the free-disk reserve; stalled clients."""
+"""Tests bandwidth limits, the minimum free disk space, and clients that stop reading.
+
+A bandwidth limit is checked by asserting that a download takes at least a certain time.
+"""
 
 import concurrent.futures
 import contextlib
@@ -70,7 +73,8 @@ def test_racing_uploads_of_unknown_length_leave_the_reserve_free(small_disk, sta
     with concurrent.futures.ThreadPoolExecutor(4) as pool:
         statuses = sorted(pool.map(upload, range(4)))
     assert statuses[1:] == [507] * 3 and files_in(gateway.data / "staging") == []
-    # Each may have passed the check before the others wrote their half megabyte.
+    # Allow some overshoot: each of the four uploads may have passed the free-space check before the
+    # other uploads wrote their next half megabyte.
     assert min(lowest) > 20e6 - 4 * 2**19 - 1e6
     with pytest.raises(urllib.error.HTTPError, match="507"):
         gateway.request("/upload", "PUT", bytes(15_000_000))
@@ -91,13 +95,15 @@ def test_a_stalled_client_is_given_little_to_hold_and_later_gets_every_byte(star
         return client
 
     def settled_bytes_sent():
-        """What has left the cache, once that has stopped growing."""
+        """Returns the number of bytes sent over HTTP, or False if that number is still growing."""
         before = gateway.api("/api/stats")["bytes_sent"]["http"]
         time.sleep(0.5)
         return gateway.api("/api/stats")["bytes_sent"]["http"] == before and before
 
     with contextlib.ExitStack() as stack:
-        # Four borrow whole pieces, which is all that may be lent.
+        # Slow clients may hold whole cached pieces of up to half the cache's size, which here is
+        # four pieces. These four clients use up that allowance, so later clients get small copies
+        # instead.
         for piece in range(4):
             stall(piece)
         lent = wait_until("they have stalled", settled_bytes_sent)

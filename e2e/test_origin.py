@@ -1,4 +1,4 @@
-"""The origin cache in front of nginx."""
+"""Tests the origin cache (the gateway as a caching proxy) with nginx as the upstream site."""
 
 import os
 from concurrent.futures import ThreadPoolExecutor
@@ -20,7 +20,8 @@ def test_twenty_readers_of_a_cold_file_cost_the_origin_one_download(start, tmp_p
     def read(_):
         with gateway.request(url) as reply:
             first = reply.read(1)
-            # nginx logs a request when it has sent all of it.
+            # nginx logs a request only after sending the whole response. So an empty log shows that
+            # the reader got its first byte while the gateway was still downloading.
             return log.read_text(), sha256(first + reply.read())
 
     def logged(count):

@@ -1,4 +1,4 @@
-"""apt, pip and huggingface_hub behind the origin cache, across an update at the origin."""
+"""Tests apt, pip and huggingface_hub through the origin cache, while the upstream site changes."""
 
 import hashlib
 import http.server
@@ -21,7 +21,10 @@ def run(*command, **options):
 
 
 def publish_deb(repository, version, time):
-    """A flat repository with one package. Its files have the given date."""
+    """Writes a flat apt repository with one package, and returns the package's bytes.
+
+    The index files get `time` as their modification time.
+    """
     control = f"Package: demo\nVersion: {version}\nArchitecture: all\nMaintainer: Demo\n"
     control += "Description: A package to download\n"
     source = repository.with_name("source")
@@ -83,7 +86,7 @@ def test_pip_downloads_through_the_cache_whatever_form_the_links_have(start, tmp
 
 
 class MockHuggingFaceHub(http.server.BaseHTTPRequestHandler):
-    """The routes of the Hugging Face Hub that a download uses, for the model `lab/model`."""
+    """Mocks the Hugging Face Hub routes that are needed to download the model `lab/model`."""
 
     def answer(self, status, body=b"", **headers):
         self.send_response(status)

@@ -1,11 +1,11 @@
-"""Players that we did not write play what the gateway makes of a video that they cannot."""
+"""Tests that third-party players play the converted copies of a video that browsers cannot play."""
 
 import subprocess
 
 import pytest
 from gateway import run_node
 
-# Six seconds of red and six of blue, in a format that no browser plays.
+# Generates a video with six seconds of red and then six of blue, in a format that no browser plays.
 FFMPEG_ARGUMENTS = """
     -f lavfi -i color=red:size=1280x720:rate=15:duration=6
     -f lavfi -i color=blue:size=1280x720:rate=15:duration=6

@@ -1,4 +1,4 @@
-"""A gateway's disk is lost, and so are two of the six servers that hold its shards."""
+"""Tests a restore from replicas after losing the gateway's disk and two of six replica servers."""
 
 import shutil
 import subprocess

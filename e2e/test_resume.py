@@ -1,4 +1,4 @@
-"""Resumable uploads, by tus-js-client and by `seedhead add`."""
+"""Tests resumable uploads with tus-js-client and with `seedhead add`."""
 
 import contextlib
 import json
@@ -44,7 +44,7 @@ def test_tus_js_client_resumes_across_a_kill(start, tmp_path, chunk_size):
 
 
 class StallingProxy:
-    """A proxy that counts what clients send, and passes on no more than `allowed` bytes of it."""
+    """A TCP proxy that counts the bytes that clients send, and stalls after `allowed` bytes."""
 
     def __init__(self, allowed):
         self.allowed, self.sent = allowed, 0
@@ -120,6 +120,6 @@ def test_add_goes_on_where_it_stopped(start, tmp_path, kind, mishap, signed):
         for file in added.get("files", [added])
     }
     assert stored == file_hashes(tmp_path / "album")
-    # What the sockets held when they were cut is sent twice.
+    # Allow 12 MB extra, because data that was in socket buffers at the disconnect is sent again.
     assert proxy.sent < added["size"] + 12_000_000
     assert files_in(gateway.data / "unfinished") == []

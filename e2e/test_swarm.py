@@ -1,4 +1,7 @@
-"""Real clients download a magnet that has no web seed."""
+"""Tests the seeder, the trackers and the DHT with real BitTorrent clients.
+
+Most magnet links here have the web seed removed, so that the content must come from peers.
+"""
 
 import socket
 import struct
@@ -14,14 +17,20 @@ from netaddr import IPSet
 
 
 def magnet(added, tracker=None, peer=False):
-    """The gateway's own magnet, with no more than one way to find it."""
+    """Returns an upload's magnet link with only the chosen way of finding the seeder.
+
+    `tracker` keeps the tracker with that URL scheme, and `peer` keeps the seeder's address.
+    """
     first, *fields = added["magnet"].split("&")
     wanted = [f"tr={tracker}%3A"] * bool(tracker) + ["x.pe="] * peer
     return "&".join([first, *[field for field in fields if field.startswith(tuple(wanted))]])
 
 
 def add_folder(gateway, tmp_path, *flags):
-    """Enough files that the metadata takes two blocks, and one that is chunked."""
+    """Uploads a folder with one file that is large enough to be stored as chunks.
+
+    The folder has so many other files that its metadata takes two blocks to transfer (BEP-9).
+    """
     write(tmp_path / "in/album/large.bin", random_bytes(0, 5 * PIECE + 1))
     for number in range(120):
         write(tmp_path / f"in/album/{number:0150}", random_bytes(number, number * 100 + 1))
@@ -122,7 +131,7 @@ def test_two_clients_of_a_stored_torrent_are_introduced(gateway, tmp_path, way):
 
 
 def wait_for_dht_to_see(dht, *infohashes):
-    """Waits for these, and returns all that was heard of meanwhile."""
+    """Waits until the DHT has seen these infohashes. Returns all infohashes seen meanwhile."""
     heard = set()
     wait_until(
         "the DHT has heard",

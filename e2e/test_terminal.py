@@ -1,4 +1,4 @@
-"""The commands as a person at a terminal meets them."""
+"""Tests what the commands display when they run in a terminal."""
 
 import contextlib
 import os

@@ -1,4 +1,8 @@
-"""The web app in Chromium. Each script in js/web/ is one person's visit, with its own checks."""
+"""Tests the web app in Chromium.
+
+Each test runs a scenario from js/web/, which plays one user's session and makes assertions of its
+own.
+"""
 
 import contextlib
 import http.server
@@ -38,7 +42,10 @@ def scan_qr_code(picture):
 
 @pytest.fixture
 def ffprobe_pause_file(tmp_path, monkeypatch):
-    """While this file exists, a gateway's ffprobe waits before it looks at a video."""
+    """Provides a path that pauses video conversion.
+
+    While a file exists at this path, the gateway's ffprobe waits before it reads a video.
+    """
     ffprobe_pause_file = tmp_path / "gate"
     wait = f'[ "$1" = -version ] || while [ -e {ffprobe_pause_file} ]; do sleep 0.1; done'
     script = f'#!/bin/sh\n{wait}\nexec {shutil.which("ffprobe")} "$@"\n'

@@ -1,4 +1,4 @@
-"""Three torrent clients download from the web seed alone, and mktorrent agrees on the infohash."""
+"""Tests downloads from the web seed alone, and that infohashes match those of mktorrent."""
 
 import clients
 import libtorrent as lt
@@ -50,7 +50,7 @@ def test_a_client_gets_every_byte_from_the_web_seed(gateway, tmp_path, make, cli
         clients.web_seed_only_torrent(gateway, added, tmp_path / "only.torrent"), tmp_path / "out"
     )
     if client is clients.transmission:
-        # Transmission 3 makes a file when it has a byte to write to it.
+        # Transmission 3 creates a file only when it has data to write, so it omits empty files.
         expected.pop("My_ album/empty", None)
     assert file_hashes(tmp_path / "out") == expected
 

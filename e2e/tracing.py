@@ -1,4 +1,4 @@
-"""Watches a process's system calls with strace, and kills it between two of them."""
+"""Traces a process's system calls with strace, so that a test can kill it between two calls."""
 
 import contextlib
 import signal
@@ -7,7 +7,9 @@ from pathlib import Path
 
 from gateway import wait_until
 
-# Each call that changes what a crash leaves. The process is held for a moment after each.
+# The system calls that change what is on disk after a crash. With DELAY_DISK_SYSCALLS, strace
+# pauses the process for 40 ms after each of these calls, which gives a test time to kill it at that
+# point.
 DISK_SYSCALLS = "/sync|^rename|^unlink|^link|^rmdir"
 DELAY_DISK_SYSCALLS = [
     "-e",
@@ -30,14 +32,19 @@ def traced(gateway, log, *options):
             yield
         finally:
             strace.send_signal(signal.SIGINT)
-            # It can wait for ever to detach from a process that is dying.
+            # strace can hang while detaching from a dying process, so kill strace after five
+            # seconds.
             with contextlib.suppress(subprocess.TimeoutExpired):
                 strace.wait(5)
             strace.kill()
 
 
 def kill_after(step, log, kill, is_over):
-    """Calls `kill` once a trace made with SLOWLY has that many steps, or else returns False."""
+    """Calls `kill` once the traced process has made `step` disk system calls, or has finished.
+
+    `log` is the output of strace run with DELAY_DISK_SYSCALLS. Returns whether the process reached
+    that step before `is_over` became true.
+    """
 
     def steps():
         return log.read_text().count("(DELAYED)") if log.exists() else 0

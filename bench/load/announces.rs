@@ -1,4 +1,5 @@
-//! A hundred peers, each at an address of its own, announce random torrents and want fifty peers.
+//! Generates tracker load. A hundred peers, each with a different IP address, announce random
+//! torrents and ask for fifty peers each time.
 
 use std::{
     collections::VecDeque,
@@ -19,7 +20,8 @@ const PEERS: u8 = 100;
 const WANTED: u32 = 50;
 const PORT: u16 = 6881;
 const PACKET: i32 = 98;
-/// Packets that go out in one call, so that sending costs less than answering.
+/// The number of announce packets sent in one system call. Batching makes sending cheaper than
+/// answering, so that the tracker is the bottleneck and not this program.
 const BURST: usize = 32;
 const BURSTS_UNDER_WAY: usize = 3;
 const CONNECTIONS: usize = 64;
@@ -30,7 +32,8 @@ struct Peer {
     left: u64,
 }
 
-/// The addresses are for documentation, and bench/ routes them to its namespace's loopback.
+/// The simulated peers. Their addresses are in 198.51.100.0/24, which is reserved for
+/// documentation. bench/announces.py routes that range to loopback in the benchmark's namespace.
 fn peers() -> impl Iterator<Item = Peer> + Clone {
     (1..=PEERS).map(|number| Peer {
         address: (Ipv4Addr::new(198, 51, 100, number), 0).into(),
@@ -98,7 +101,8 @@ fn put_announce(out: &mut Vec<u8>, connection: u64, infohash: &[u8], peer: &Peer
     out.put_u16(PORT);
 }
 
-/// Returns how many. Spins, so that the tracker does not pay for waking us.
+/// Receives one announce response, and returns the number of peers in it. Busy-waits instead of
+/// blocking, so that the tracker does not spend CPU time on waking this process.
 fn receive_peers(socket: &UdpSocket) -> Result<usize> {
     let (started, mut reply) = (Instant::now(), [0; 512]);
     loop {

@@ -1,4 +1,4 @@
-//! The gateway's own coder, beside one SHA-256 pass over the same bytes.
+//! Times the gateway's Reed-Solomon coder, and one SHA-256 pass over the same bytes for comparison.
 
 #[path = "../../src/replica/coding.rs"]
 #[expect(dead_code, reason = "only a full stripe is timed")]
@@ -11,7 +11,8 @@ use serde_json::{Value, json};
 
 use self::coder::{Coding, SHARD};
 
-/// The seconds that `count` stripes take: to hash, to code, and to rebuild without two data shards.
+/// Measures how many seconds it takes to hash `count` stripes, to encode them, and to rebuild them
+/// with two data shards missing.
 pub fn run(count: usize) -> Value {
     let (coding, mut stripe) = (Coding { data_shards: 4, parity_shards: 2 }, vec![0; 4 * SHARD]);
     blake3::Hasher::new().finalize_xof().fill(&mut stripe);

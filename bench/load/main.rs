@@ -1,4 +1,5 @@
-//! The loads that no packaged tool makes. Each prints what it measured as JSON.
+//! Load generators for the benchmarks that no packaged tool covers. Each subcommand except `sign`
+//! prints its measurements as JSON.
 
 mod announces;
 mod coding;
@@ -11,15 +12,15 @@ use serde_json::{Value, json};
 
 #[derive(Parser)]
 enum Load {
-    /// Announces over UDP, for the infohashes on stdin.
+    /// Sends UDP announces for the infohashes that it reads from stdin.
     Udp { tracker: SocketAddr, seconds: u64 },
-    /// The same over HTTP, with a new connection for each.
+    /// Sends HTTP announces for the infohashes on stdin, with a new connection for each announce.
     Http { tracker: SocketAddr, seconds: u64 },
-    /// Signed uploads of new content.
+    /// Sends signed Blossom uploads of random content.
     Upload { gateway: SocketAddr, count: usize, size: usize, clients: usize },
-    /// Codes this many stripes of a replica.
+    /// Times Reed-Solomon encoding and decoding of this many stripes.
     Coding { count: usize },
-    /// Answers each line of a verb and a SHA-256 with an Authorization header.
+    /// Reads lines of "VERB SHA256" from stdin, and prints a Blossom Authorization header for each.
     Sign,
 }
 

@@ -1,4 +1,4 @@
-//! Blossom uploads. They are hashed and signed before the clock starts.
+//! Generates Blossom upload load. All requests are hashed and signed before timing starts.
 
 use std::{
     io::{self, BufRead, BufReader, Read, Write},

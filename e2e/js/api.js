@@ -1,4 +1,5 @@
-// Makes one signed request under /api, always with the same key, and prints the reply.
+// Sends one API request, signed with a NIP-98 token, and prints the response body. Every run uses
+// the same key, so that all runs act as the same user.
 import { readFile } from "node:fs/promises";
 import { getToken } from "nostr-tools/nip98";
 import { finalizeEvent } from "nostr-tools/pure";

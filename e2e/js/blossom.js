@@ -1,4 +1,5 @@
-// Uploads, lists page by page, downloads and deletes with one library, and prints what it saw.
+// Uploads, lists (page by page), downloads and deletes blobs with the Blossom library that is named
+// on the command line. Prints the results as JSON.
 import { createHash } from "node:crypto";
 import * as sdk from "blossom-client-sdk";
 import * as tools from "nostr-tools/nipb7";
@@ -32,7 +33,7 @@ const viaClass = (client) => ({
 });
 
 const client = {
-  // Left to itself, the SDK tries unsigned first and signs when it gets 401.
+  // With `auth` undefined, the SDK first sends each request unsigned, and signs it after a 401.
   "blossom-client-sdk": viaFunctions(sdk.Actions, sdk, undefined),
   "nostr-tools": viaFunctions(tools, tools, true),
   "nostr-tools-class": viaClass(new tools.BlossomClient(server, signer)),

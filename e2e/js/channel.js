@@ -1,5 +1,9 @@
-// "sign URL" publishes two manifests, the second of them older, and prints what came of it.
-// "verify JSON" prints whether a manifest's signature is right.
+// Checks channel manifests with Node's own Ed25519 implementation.
+//
+// "sign URL" publishes two manifests, the second with a lower sequence number, and prints the first
+// manifest, its broadcast, and the gateway's refusal of the second.
+//
+// "verify JSON" prints whether a manifest's signature is valid.
 import { createPublicKey, generateKeyPairSync, sign, verify } from "node:crypto";
 import { once } from "node:events";
 import stringify from "fast-json-stable-stringify";

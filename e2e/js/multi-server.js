@@ -1,4 +1,5 @@
-// Uploads one blob to several servers with blossom-client-sdk, and prints each request that changed something.
+// Uploads one blob to several servers with blossom-client-sdk. Prints the blob descriptors, and the
+// URL and status of each PUT request that was not answered with 401.
 import { Actions, createUploadAuth } from "blossom-client-sdk";
 import { generateSecretKey } from "nostr-tools/pure";
 import { PlainKeySigner } from "nostr-tools/signer";

@@ -1,4 +1,5 @@
-// Two WebSockets join a swarm; B's offer goes to A, and A's answer to B. Prints what each received.
+// Tests WebRTC signalling through the WebSocket tracker. Peers A and B join a swarm, B sends an
+// offer, and A sends an answer. Prints what each peer received.
 import { once } from "node:events";
 import WebSocket from "ws";
 

@@ -1,4 +1,5 @@
-// Plays a URL in Chromium (through hls.js if it is a playlist), seeks, and prints what it saw.
+// Plays a video URL in Chromium, using hls.js for an HLS playlist, and then seeks to near the end.
+// Prints the picture's colour before and after the seek, the duration, and the HLS resolutions.
 import { fileURLToPath } from "node:url";
 import { inChromium } from "./browser.js";
 

@@ -1,4 +1,5 @@
-// Through an HTTPS proxy: a NIP-98 token from nostr-tools, and the WebSocket tracker.
+// Checks that two things work through an HTTPS reverse proxy: a request signed with a NIP-98 token
+// from nostr-tools, and an announce to the WebSocket tracker.
 import { once } from "node:events";
 import { getToken } from "nostr-tools/nip98";
 import { finalizeEvent, generateSecretKey, getPublicKey } from "nostr-tools/pure";

@@ -1,4 +1,5 @@
-// Prints an author's events on a relay, each with whether nostr-tools finds it genuine.
+// Prints an author's events from a Nostr relay. Each event gets a `genuine` field, which says
+// whether nostr-tools accepts the event's signature.
 import { verifyEvent } from "nostr-tools/pure";
 import { Relay, useWebSocketImplementation } from "nostr-tools/relay";
 import WebSocket from "ws";

@@ -1,4 +1,5 @@
-// Opens each URL, and prints whether a script in it marked the document.
+// Opens each URL in Chromium, and prints whether the document's script ran. The test's scripts show
+// that they ran by setting the `ran` attribute on the root element.
 import { inChromium } from "./browser.js";
 
 await inChromium(async (page) => {

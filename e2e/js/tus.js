@@ -1,4 +1,5 @@
-// Uploads a file with tus-js-client, has the gateway killed on the way, and prints what it saw.
+// Uploads a file with tus-js-client. At 60%, asks the test to restart the gateway or its database.
+// Returns the file's SHA-256 and the method and offset of every request.
 import { createReadStream } from "node:fs";
 import { getToken } from "nostr-tools/nip98";
 import { finalizeEvent, generateSecretKey } from "nostr-tools/pure";

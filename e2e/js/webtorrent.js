@@ -1,4 +1,5 @@
-// Downloads a magnet with WebTorrent, in a page of another origin, and prints each file's SHA-256.
+// Downloads a magnet link with WebTorrent in Chromium, from a page whose origin differs from the
+// gateway's. Prints the SHA-256 of each file.
 import { once } from "node:events";
 import { readFileSync } from "node:fs";
 import { createServer } from "node:http";

@@ -1,4 +1,5 @@
-// Someone reports two blobs with nostr-tools, and an admin deals with the files and their owner.
+// Scenario: a user reports two blobs with nostr-tools. An admin dismisses one report, takes down
+// the other file, and bans the owner.
 import assert from "node:assert/strict";
 import { finalizeEvent, generateSecretKey } from "nostr-tools/pure";
 import { params } from "../caller.js";
@@ -12,7 +13,8 @@ await runBrowserScenario(async (newPage) => {
     await checkAccessibility(page);
   };
   await page.goto(params.link);
-  // Keys are random, and this is the widest that one can be.
+  // The admin's key is random, so its width varies. Display the widest possible key, so that the
+  // layout check covers the worst case.
   await page.locator(".account span").evaluate((key) => key.replaceChildren("npub1mmmm…mmmm"));
   await checkAccessibility(page);
   await page.getByRole("link", { name: "Admin" }).click();

@@ -1,4 +1,5 @@
-// Seven files at once, with a second tab, a reload and a sign-out on the way.
+// Scenario: a user uploads seven files at once. Before the uploads finish, the user opens a second
+// tab, reloads the page, and is signed out.
 import assert from "node:assert/strict";
 import { params } from "../caller.js";
 import { button, checkAccessibility, chooseFiles, runBrowserScenario, throttle } from "./harness.js";

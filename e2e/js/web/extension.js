@@ -1,4 +1,5 @@
-// Someone signs in with a NIP-07 signer, and looks after their files.
+// Scenario: a user signs in with a Nostr browser extension (NIP-07), and then uploads, renames and
+// searches their files.
 import assert from "node:assert/strict";
 import { finalizeEvent, generateSecretKey, getPublicKey } from "nostr-tools/pure";
 import { askTestTo, params } from "../caller.js";

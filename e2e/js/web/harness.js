@@ -1,5 +1,6 @@
-// Runs a person's visit in Chromium. It fails on a console error, on a request to another host, and
-// wherever `inspect` finds a page inaccessible or too wide.
+// Helpers for browser scenarios in Chromium. A scenario fails if a page logs a console error or
+// makes a request to another host, or if `checkAccessibility` finds a page inaccessible or too
+// wide.
 import assert from "node:assert/strict";
 import axe from "axe-core";
 import { launch } from "../browser.js";
@@ -7,7 +8,10 @@ import { finish, params } from "../caller.js";
 
 const VIEWPORTS = [{ width: 360, height: 740 }, { width: 1280, height: 800 }];
 
-/** `expected` matches the console errors that the visit causes on purpose. */
+/**
+ * Runs a scenario, and sends its result to the Python test. `expected` matches the console errors
+ * that the scenario causes on purpose.
+ */
 export async function runBrowserScenario(run, { expected = /$^/, flags = [] } = {}) {
   const browser = await launch(...flags);
   const faults = [];
@@ -32,7 +36,10 @@ export async function runBrowserScenario(run, { expected = /$^/, flags = [] } = 
   }
 }
 
-/** Checks the page as it is now, at a phone's and a desktop's width, in both themes. */
+/**
+ * Asserts that the page passes axe's accessibility rules and does not scroll sideways. The page is
+ * checked at phone and desktop widths, in the dark and light themes.
+ */
 export async function checkAccessibility(page) {
   await page.evaluate(axe.source);
   for (const viewport of VIEWPORTS) {
@@ -50,20 +57,23 @@ export async function checkAccessibility(page) {
 export const button = (within, name) => within.getByRole("button", { name });
 
 export async function chooseFiles(page, buttonName, paths) {
-  // Chromium lets only the tab in front choose a folder.
+  // Chromium lets only the foreground tab open a folder picker.
   await page.bringToFront();
   const [chooser] = await Promise.all([page.waitForEvent("filechooser"), button(page, buttonName).click()]);
   await chooser.setFiles(paths);
 }
 
-/** The link, the magnet and the .torrent of an upload, once it has them. */
+/** Waits for the named upload to finish, and returns its link, magnet link and .torrent URL. */
 export async function uploadLinks(page, name) {
   const card = page.locator(".upload[data-state=done]", { has: page.getByRole("heading", { name, exact: true }) });
   await card.waitFor();
   return card.locator("input").evaluateAll((fields) => fields.map((field) => field.value));
 }
 
-/** Returns a function that sets the upload speed in bytes a second, or with none lifts the limit. */
+/**
+ * Returns a function that limits the page's upload speed, in bytes per second. Call that function
+ * with no argument to remove the limit.
+ */
 export async function throttle(page) {
   const devtools = await page.context().newCDPSession(page);
   await devtools.send("Network.enable");

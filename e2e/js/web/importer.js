@@ -1,4 +1,4 @@
-// Someone has the gateway fetch a URL and some files of a torrent, and stops a third import.
+// Scenario: a user imports a URL and selected files of a torrent, and cancels a slow import.
 import assert from "node:assert/strict";
 import { params } from "../caller.js";
 import { button, checkAccessibility, chooseFiles, runBrowserScenario } from "./harness.js";

@@ -1,4 +1,5 @@
-// The operator signs in by link, and takes a video and a folder through their whole lives.
+// Scenario: the operator signs in with the one-time link, uploads a video and a folder, plays and
+// downloads them from their share pages, and deletes the video.
 import assert from "node:assert/strict";
 import { askTestTo, params } from "../caller.js";
 import { button, checkAccessibility, chooseFiles, runBrowserScenario, uploadLinks } from "./harness.js";
@@ -22,7 +23,7 @@ await runBrowserScenario(async (newPage) => {
   assert.equal(await page.evaluate(() => navigator.clipboard.readText()), video[1]);
   await page.locator(".upload .qr").screenshot({ path: params.qr });
 
-  // ffmpeg is held up until all three pages have been seen to wait for it.
+  // The test keeps the conversion paused until all three pages have shown their progress bars.
   const [files, share] = [await page.context().newPage(), await newPage()];
   await files.goto("/files");
   await share.goto(video[0]);
@@ -63,7 +64,7 @@ await runBrowserScenario(async (newPage) => {
   assert.deepEqual(await share.locator(".tiles .name").allInnerTexts(), ["clip.mov"]);
   await checkAccessibility(share);
 
-  // By keyboard alone.
+  // Delete the video using only the keyboard.
   await files.reload();
   await button(files, "Delete clip.mov").press("Enter");
   await checkAccessibility(files);

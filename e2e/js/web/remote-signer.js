@@ -1,4 +1,5 @@
-// Signs in through NDK's NIP-46 signer, by its address and by our invitation.
+// Scenario: a user signs in with NDK's remote signer (NIP-46), first by pasting the signer's
+// bunker:// address, and then by having the signer accept the gateway's invitation.
 import assert from "node:assert/strict";
 import NDK, { NDKNip46Backend, NDKPrivateKeySigner } from "@nostr-dev-kit/ndk";
 import WebSocket from "ws";
@@ -34,7 +35,9 @@ await runBrowserScenario(async (newPage) => {
   await connect(address);
   await page.getByRole("alert").getByText('The signer says "Not authorized"').waitFor();
 
-  // What a relay could get from anyone who logs in to it (NIP-42) must not sign them in here.
+  // The gateway must reject any signed event other than the one that it asked for. For example, a
+  // relay collects signed NIP-42 events (kind 22242) from its users, and must not be able to sign
+  // in here with those events.
   permit = async () => true;
   const honest = signer.handlers.sign_event;
   for (const change of [{ kind: 22242 }, { tags: (await (await page.request.post("/api/session/challenge")).json()).tags }]) {

@@ -1,5 +1,5 @@
-// An upload that is paused, cut off, reloaded and outlives its gateway. The page is on plain HTTP,
-// as on a home network, and no one signs in.
+// Scenario: an upload resumes after a pause, a killed and restarted gateway, and a page reload. The
+// page is served over plain HTTP, as on a home network, and the user is not signed in.
 import assert from "node:assert/strict";
 import { askTestTo, params } from "../caller.js";
 import { button, checkAccessibility, chooseFiles, runBrowserScenario, throttle, uploadLinks } from "./harness.js";
@@ -48,7 +48,8 @@ await runBrowserScenario(async (newPage) => {
   await button(card, "Copy link").click();
   await page.getByText("Copied").waitFor();
 
-  // A folder, dropped. Its small files are finished before the reload, and are not sent again.
+  // Upload a folder by drag and drop. The folder's small files finish before the page is reloaded,
+  // and must not be sent again afterwards.
   const devtools = await page.context().newCDPSession(page);
   const drop = async () => {
     for (const type of ["dragEnter", "dragOver", "drop"]) {

@@ -1,9 +1,13 @@
-// Someone changes their mind, is too late, or uploads what they have. Nothing changes that they did not ask for.
+// Scenario: a user changes the visibility during a transfer, cancels too late, and uploads a file
+// that they already have. None of this may cause a change that the user did not ask for.
 import assert from "node:assert/strict";
 import { askTestTo, params } from "../caller.js";
 import { button, checkAccessibility, chooseFiles, runBrowserScenario, uploadLinks } from "./harness.js";
 
-/** Holds up the answers to matching requests, which the gateway has acted on, until the result is called. */
+/**
+ * Lets matching requests reach the gateway, but delays their responses until the returned `release`
+ * function is called.
+ */
 async function delayResponses(page, url, method) {
   let release, arrived;
   const released = new Promise((resolve) => (release = resolve));
@@ -33,7 +37,7 @@ await runBrowserScenario(
       await page.locator("[data-busy]", { hasText: name }).waitFor();
     };
 
-    // Public, then an import, then Unlisted.
+    // Start an import as public, and switch to unlisted while the import runs.
     await pick("Public");
     await startImport("slow.txt");
     await pick("Unlisted");
@@ -42,7 +46,7 @@ await runBrowserScenario(
     await page.getByRole("link", { name: "slow.txt" }).waitFor();
     assert.equal((await mine("files"))["slow.txt"], "unlisted");
 
-    // An import is stopped when it has finished, and the page does not know yet.
+    // Cancel an import that has already finished, while the page still shows it as running.
     await startImport("late.txt");
     const refreshes = await delayResponses(page, `${params.url}/`, "GET");
     await askTestTo("let the site answer");
@@ -51,7 +55,7 @@ await runBrowserScenario(
     await page.getByText("had already finished").waitFor();
     refreshes.release();
 
-    // A copy of a public photo, under another name.
+    // Upload a copy of a public photo as unlisted, under another name. The photo must not change.
     await pick("Public");
     await chooseFiles(page, "Choose files", params.photo);
     await uploadLinks(page, "photo.jpg");
@@ -61,7 +65,7 @@ await runBrowserScenario(
     await checkAccessibility(page);
     assert.deepEqual(await mine("files"), { "photo.jpg": "public", "late.txt": "unlisted", "slow.txt": "unlisted" });
 
-    // An upload is cancelled after its last byte, whose answer was lost.
+    // Cancel an upload that the gateway has received in full, but whose final response was lost.
     let isOffline = false;
     await page.route("**/api/uploads/*", async (route) => {
       const method = route.request().method();
@@ -75,7 +79,7 @@ await runBrowserScenario(
     await page.locator(".upload").getByText("so it was not cancelled").waitFor();
     await page.unroute("**/api/uploads/*");
 
-    // A folder is switched to unlisted while the gateway is away.
+    // Switch a folder upload to unlisted while the gateway is unreachable.
     const sent = [];
     await page.route("**/api/collections", (route) => route.abort());
     await pick("Public");
@@ -87,7 +91,7 @@ await runBrowserScenario(
     const [folderPage] = await uploadLinks(page, "album");
     assert.deepEqual([await mine("collections"), new Set(sent)], [{ album: "unlisted" }, new Set(["unlisted"])]);
 
-    // My files is out of date, and something is renamed in it.
+    // Rename a file on a stale "My files" page. The rename must not restore the old visibility.
     await page.goto("/files");
     const [photo] = (await (await page.request.get("/api/files")).json()).files;
     await button(page, "Edit photo.jpg").click();
@@ -100,7 +104,7 @@ await runBrowserScenario(
     }
     assert.equal((await mine("files"))["renamed.jpg"], "unlisted");
 
-    // A visitor with no script reports the folder.
+    // A visitor with JavaScript disabled reports the folder.
     await page.goto(folderPage);
     await page.getByText("Report this folder").click();
     await checkAccessibility(page);

@@ -1,4 +1,5 @@
-// A visitor who does not sign in looks at each kind of share page, at Browse and at Status.
+// Scenario: a visitor who is not signed in opens each kind of share page, the Browse page and the
+// Status page.
 import assert from "node:assert/strict";
 import { askTestTo, params } from "../caller.js";
 import { checkAccessibility, runBrowserScenario } from "./harness.js";

@@ -27,6 +27,7 @@ export function openDialog(dialog, work, done) {
 }
 
 /**
+ * Shows the success message `done`, and refreshes the list.
  * @param {string} done
  * @param {Element | null} button The element that had the focus. If the refresh removes this
  *   element, the focus moves to the nearest remaining row.

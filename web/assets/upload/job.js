@@ -25,7 +25,10 @@ let freeSlots = MAX_CONCURRENT_TRANSFERS;
 /** @type {(() => void)[]} */
 const queue = [];
 
-/** @param {() => Promise<void>} work */
+/**
+ * Runs `work` as soon as fewer than MAX_CONCURRENT_TRANSFERS transfers are running.
+ * @param {() => Promise<void>} work
+ */
 async function withTransferSlot(work) {
   if (freeSlots > 0) freeSlots--;
   else await new Promise((resolve) => queue.push(() => resolve(null)));
