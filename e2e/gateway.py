@@ -1,4 +1,4 @@
-"""Runs the built binary. Only its commands and routes are used."""
+"""Helpers that run the built `seedhead` binary and use it through its CLI and HTTP routes."""
 
 import hashlib
 import itertools
@@ -15,13 +15,13 @@ TARGET = Path(os.environ.get("CARGO_TARGET_DIR", HERE.parent / "target"))
 BINARY = Path(os.environ.get("E2E_BINARY", TARGET / "debug/seedhead")).resolve()
 PIECE = 2 << 20
 trackers = itertools.count()
-# For a gateway that must come back at the same address.
+# Settings for a gateway that must listen on the same address after a restart.
 FIXED_PORT = {"http.listen": "127.0.0.1:9877"}
 DEFAULT_PORTS = dict.fromkeys(["http.listen", "seeder.listen", "tracker.udp_listen", "dht.listen"])
 http = urllib.request.build_opener(urllib.request.ProxyHandler({}))
 
 
-def noise(seed, size):
+def random_bytes(seed, size):
     return random.Random(seed).randbytes(size)
 
 
@@ -39,29 +39,33 @@ def files_in(folder):
     return [path for path in folder.rglob("*") if path.is_file()]
 
 
-def tree(folder):
-    """The hash of each file below a folder, by its path."""
+def file_hashes(folder):
+    """Maps the relative path of every file under a folder to the file's SHA-256."""
     return {str(path.relative_to(folder)): sha256(path.read_bytes()) for path in files_in(folder)}
 
 
-def wait_until(what, holds, seconds=120, pause=0.05):
+def wait_until(what, condition, seconds=120, pause=0.05):
     deadline = time.monotonic() + seconds
-    while not (result := holds()):
+    while not (result := condition()):
         assert time.monotonic() < deadline, f"gave up waiting until {what}"
         time.sleep(pause)
     return result
 
 
-def node(script, *arguments):
-    """Runs a script of js/, and returns the JSON that it prints."""
+def run_node(script, *arguments):
+    """Runs a Node script from js/, and returns the JSON that the script prints."""
     command = ["node", HERE / "js" / script, *arguments]
     return json.loads(
         subprocess.run(command, stdout=subprocess.PIPE, check=True, timeout=240).stdout
     )
 
 
-def converse(script, actions, **given):
-    """Runs a script of js/ that may ask for any of `actions` on its way, and returns its result."""
+def run_node_scenario(script, actions, **given):
+    """Runs a Node script from js/ that can call back into the test, and returns its result.
+
+    The keyword arguments become the script's `params`. When the script calls `askTestTo(name)` (see
+    js/caller.js), this function runs `actions[name]` and then lets the script continue.
+    """
     command = ["timeout", "400", "node", HERE / "js" / script, json.dumps(given, default=str)]
     with subprocess.Popen(command, stdin=subprocess.PIPE, stdout=subprocess.PIPE) as process:
         for message in map(json.loads, process.stdout):
@@ -73,8 +77,11 @@ def converse(script, actions, **given):
     raise AssertionError(f"{script} failed")
 
 
-def fleet(url, folders):
-    """Runs `seedhead get --seed` in each folder, until all have it. Returns what each printed."""
+def get_in_parallel(url, folders):
+    """Downloads a URL into all the folders at once, with one `seedhead get --seed` per folder.
+
+    Waits until every process has the content, and returns the JSON that each process printed.
+    """
     command, processes = [BINARY, "get", "--seed", "--json", url], []
     try:
         for folder in folders:
@@ -97,13 +104,17 @@ def toml(value):
 
 
 class Gateway:
+    """A running `seedhead serve` process, with its config file and data in `folder`."""
+
     def __init__(self, folder, settings=None, under=(), binary=BINARY, variables=None):
         self.folder, self.binary = folder, binary
         self.data, self.variables = folder / "data", variables or {}
         settings = {
             "http.listen": "127.0.0.1:0",
             "seeder.listen": "127.0.0.1:0",
-            # libtorrent keeps one connection id per tracker address, for all of its sessions.
+            # Give each gateway's UDP tracker a different IP address. libtorrent caches one
+            # connection ID per tracker address, shared by all of its sessions, and one gateway's ID
+            # is not valid at another gateway.
             "tracker.udp_listen": f"127.0.1.{next(trackers) % 250 + 1}:0",
             "dht.listen": "127.0.0.1:0",
             "dht.bootstrap": [],

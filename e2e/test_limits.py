@@ -1,4 +1,7 @@
-"""Bandwidth caps, which show in the least time taken; the free-disk reserve; stalled clients."""
+"""Tests bandwidth limits, the minimum free disk space, and clients that stop reading.
+
+A bandwidth limit is checked by asserting that a download takes at least a certain time.
+"""
 
 import concurrent.futures
 import contextlib
@@ -10,7 +13,7 @@ import urllib.error
 
 import clients
 import pytest
-from gateway import PIECE, files_in, noise, wait_until, write
+from gateway import PIECE, files_in, random_bytes, wait_until, write
 
 SIZE = 3_000_000
 
@@ -21,7 +24,7 @@ def curl(url, address):
 
 
 def test_the_overall_cap_covers_http_the_web_seed_and_the_seeder_together(start, tmp_path):
-    gateway, content = start({"limits.bandwidth": "2 MB/s"}), noise(1, SIZE)
+    gateway, content = start({"limits.bandwidth": "2 MB/s"}), random_bytes(1, SIZE)
     added = gateway.cli("add", write(tmp_path / "a", content))
     began = time.monotonic()
     with concurrent.futures.ThreadPoolExecutor() as pool:
@@ -37,7 +40,7 @@ def test_the_overall_cap_covers_http_the_web_seed_and_the_seeder_together(start,
 
 
 def test_a_clients_cap_covers_all_of_its_connections_and_no_one_elses(start, tmp_path):
-    gateway, content = start({"limits.bandwidth_per_client": "1 MB/s"}), noise(1, SIZE)
+    gateway, content = start({"limits.bandwidth_per_client": "1 MB/s"}), random_bytes(1, SIZE)
     added = gateway.cli("add", write(tmp_path / "a", content))
     began = time.monotonic()
     with concurrent.futures.ThreadPoolExecutor() as pool:
@@ -58,7 +61,7 @@ def test_racing_uploads_of_unknown_length_leave_the_reserve_free(small_disk, sta
     def body(seed):
         for part in range(8):
             lowest.append(os.statvfs(small_disk).f_bavail * os.statvfs(small_disk).f_frsize)
-            yield noise(seed * 8 + part, 1 << 20)
+            yield random_bytes(seed * 8 + part, 1 << 20)
 
     def upload(seed):
         try:
@@ -70,14 +73,15 @@ def test_racing_uploads_of_unknown_length_leave_the_reserve_free(small_disk, sta
     with concurrent.futures.ThreadPoolExecutor(4) as pool:
         statuses = sorted(pool.map(upload, range(4)))
     assert statuses[1:] == [507] * 3 and files_in(gateway.data / "staging") == []
-    # Each may have passed the check before the others wrote their half megabyte.
+    # Allow some overshoot: each of the four uploads may have passed the free-space check before the
+    # other uploads wrote their next half megabyte.
     assert min(lowest) > 20e6 - 4 * 2**19 - 1e6
     with pytest.raises(urllib.error.HTTPError, match="507"):
         gateway.request("/upload", "PUT", bytes(15_000_000))
 
 
 def test_a_stalled_client_is_given_little_to_hold_and_later_gets_every_byte(start, tmp_path):
-    gateway, content = start({"storage.cache_size": "16 MiB"}), noise(1, 24 * PIECE)
+    gateway, content = start({"storage.cache_size": "16 MiB"}), random_bytes(1, 24 * PIECE)
     added = gateway.cli("add", write(tmp_path / "a", content))
     host, port = gateway.started["listen"]["http"].split(":")
 
@@ -90,20 +94,22 @@ def test_a_stalled_client_is_given_little_to_hold_and_later_gets_every_byte(star
         assert client.recv(12, socket.MSG_PEEK).endswith(b"206")
         return client
 
-    def taken():
-        """What has left the cache, once that has stopped growing."""
+    def settled_bytes_sent():
+        """Returns the number of bytes sent over HTTP, or False if that number is still growing."""
         before = gateway.api("/api/stats")["bytes_sent"]["http"]
         time.sleep(0.5)
         return gateway.api("/api/stats")["bytes_sent"]["http"] == before and before
 
     with contextlib.ExitStack() as stack:
-        # Four borrow whole pieces, which is all that may be lent.
+        # Slow clients may hold whole cached pieces of up to half the cache's size, which here is
+        # four pieces. These four clients use up that allowance, so later clients get small copies
+        # instead.
         for piece in range(4):
             stall(piece)
-        lent = wait_until("they have stalled", taken)
+        lent = wait_until("they have stalled", settled_bytes_sent)
         late = [stall(piece) for piece in range(4, 20)]
         assert lent == 4 * PIECE
-        assert wait_until("they have stalled", taken) - lent < len(late) * (512 << 10)
+        assert wait_until("they have stalled", settled_bytes_sent) - lent < len(late) * (512 << 10)
         assert gateway.get(added["url"]) == content
         with late[-1].makefile("rb") as reply:
             assert reply.read().partition(b"\r\n\r\n")[2] == content[19 * PIECE :]

@@ -1,5 +1,9 @@
-// "sign URL" publishes two manifests, the second of them older, and prints what came of it.
-// "verify JSON" prints whether a manifest's signature is right.
+// Checks channel manifests with Node's own Ed25519 implementation.
+//
+// "sign URL" publishes two manifests, the second with a lower sequence number, and prints the first
+// manifest, its broadcast, and the gateway's refusal of the second.
+//
+// "verify JSON" prints whether a manifest's signature is valid.
 import { createPublicKey, generateKeyPairSync, sign, verify } from "node:crypto";
 import { once } from "node:events";
 import stringify from "fast-json-stable-stringify";
@@ -30,10 +34,10 @@ async function publishTwo(url) {
   return { sent, broadcast, refusal };
 }
 
-function isGenuine({ signature, ...fields }) {
+function hasValidSignature({ signature, ...fields }) {
   const key = { kty: "OKP", crv: "Ed25519", x: Buffer.from(fields.publicKey, "hex").toString("base64url") };
   return verify(null, Buffer.from(stringify(fields)), createPublicKey({ key, format: "jwk" }), Buffer.from(signature, "hex"));
 }
 
 const [action, argument] = process.argv.slice(2);
-console.log(JSON.stringify(action === "sign" ? await publishTwo(argument) : isGenuine(JSON.parse(argument))));
+console.log(JSON.stringify(action === "sign" ? await publishTwo(argument) : hasValidSignature(JSON.parse(argument))));

@@ -1,12 +1,17 @@
-// The admins' page. Each button names an action here, and its path under /api/admin.
+// The admin page. Each action button has a `data-action` attribute, which names an entry of
+// ACTIONS, and a `data-path` attribute, which gives the path to request under /api/admin.
 
 import { api } from "./lib/api.js";
-import { actAtOnce, confirmFirst } from "./lib/changes.js";
+import { confirmAndRun, runWithoutConfirming } from "./lib/changes.js";
 import { find, onClick } from "./lib/dom.js";
-import { keepUp, refresh, searchAsTyped } from "./lib/live.js";
-import { short } from "./lib/words.js";
+import { poll, refresh, searchAsTyped } from "./lib/live.js";
+import { shortenName } from "./lib/words.js";
 
-/** @type {Record<string, {method: string, done: string, ask?: {verb: string, text: string}}>} */
+/**
+ * For each action: the HTTP method, the message to show on success, and the confirmation to ask for
+ * first, if any.
+ * @type {Record<string, {method: string, done: string, ask?: {verb: string, text: string}}>}
+ */
 const ACTIONS = {
   "take-down": {
     method: "PUT",
@@ -33,15 +38,16 @@ onClick("[data-action]", (button) => {
   const { action = "", path, name = "" } = button.dataset;
   const { method, done, ask } = ACTIONS[action];
   const send = (/** @type {object | undefined} */ body = undefined) => api(method, `/api/admin/${path}`, { body });
-  if (!ask) return actAtOnce(button, send, done);
+  if (!ask) return runWithoutConfirming(button, send, done);
   const [reason, removeFiles] = ["reason", "remove_files"].map((field) => find(`[name=${field}]`, HTMLInputElement));
   reason.form?.reset();
   find("#reason", HTMLElement).hidden = method !== "PUT";
   find("#remove-files", HTMLElement).hidden = action !== "ban";
   const body = () => (method === "PUT" ? { reason: reason.value, remove_files: removeFiles.checked || undefined } : undefined);
-  confirmFirst({ title: `${ask.verb} “${short(name)}”?`, text: ask.text, verb: button.textContent ?? "" }, () => send(body()), done);
+  confirmAndRun({ title: `${ask.verb} “${shortenName(name)}”?`, text: ask.text, verb: button.textContent ?? "" }, () => send(body()), done);
 });
 
 searchAsTyped();
-// Only the jobs change by themselves, and other rows must not move under a pointer that is about to act.
-keepUp(2000, () => new URLSearchParams(location.search).get("view") === "jobs" && refresh());
+// Refresh automatically only in the jobs view, because only jobs change without the admin acting.
+// In the other views, a refresh could move a row just as the admin is about to click on it.
+poll(2000, () => new URLSearchParams(location.search).get("view") === "jobs" && refresh());

@@ -1,38 +1,42 @@
-// Changes to what a list shows: asking first, saying how it went, and keeping the focus nearby.
+// Runs actions on the rows of a list, such as edit and delete. These helpers ask for confirmation,
+// report the result, refresh the list, and keep the keyboard focus near the affected row.
 
-import { attempt, find, onClick, reason, showProblem, toast } from "./dom.js";
+import { errorMessage, find, onClick, runWithBusyButton, showError, toast } from "./dom.js";
 import { refresh } from "./live.js";
 
 /**
- * Opens a dialog, whose form does `work` and then says `done`.
+ * Opens a modal dialog. Submitting the dialog's form runs `work`. If that succeeds, the dialog
+ * closes and the message `done` is shown.
  * @param {HTMLDialogElement} dialog
  * @param {() => Promise<unknown>} work
  * @param {string} done
  */
-export function open(dialog, work, done) {
+export function openDialog(dialog, work, done) {
   const form = find("form", HTMLFormElement, dialog);
   const opener = document.activeElement;
   form.onsubmit = (event) => {
     event.preventDefault();
-    attempt(find("button:not([type])", HTMLElement, form), form, async () => {
+    runWithBusyButton(find("button:not([type])", HTMLElement, form), form, async () => {
       await work();
       dialog.close();
-      await changed(done, opener);
+      await reportChange(done, opener);
     });
   };
-  showProblem(form);
+  showError(form);
   dialog.showModal();
 }
 
 /**
+ * Shows the success message `done`, and refreshes the list.
  * @param {string} done
- * @param {Element | null} button What had the focus. If it goes, the next row gets that.
+ * @param {Element | null} button The element that had the focus. If the refresh removes this
+ *   element, the focus moves to the nearest remaining row.
  */
-async function changed(done, button) {
+async function reportChange(done, button) {
   const row = button?.closest("li");
   const neighbours = [row, row?.nextElementSibling, row?.previousElementSibling];
   toast(done);
-  await refresh().catch((error) => toast(reason(error)));
+  await refresh().catch((error) => toast(errorMessage(error)));
   if (button?.isConnected) return;
   (neighbours.find((near) => near?.isConnected)?.querySelector("a") ?? find("#list", HTMLElement)).focus();
 }
@@ -42,23 +46,23 @@ async function changed(done, button) {
  * @param {() => Promise<unknown>} work
  * @param {string} done
  */
-export function confirmFirst({ title, text, verb }, work, done) {
+export function confirmAndRun({ title, text, verb }, work, done) {
   find("#confirm-title", HTMLElement).textContent = title;
   find("#confirm-text", HTMLElement).textContent = text;
   find("#confirm-button", HTMLElement).textContent = verb;
-  open(find("#confirm", HTMLDialogElement), work, done);
+  openDialog(find("#confirm", HTMLDialogElement), work, done);
 }
 
 /**
- * For what needs no second thought.
+ * Runs an action that needs no confirmation, and then shows the message `done`, or the error.
  * @param {Element} button
- * @param {() => Promise<unknown>} work It returns a text if something else than `done` is to be said.
+ * @param {() => Promise<unknown>} work May resolve to a message, which is then shown instead of `done`.
  * @param {string} done
  */
-export function actAtOnce(button, work, done) {
+export function runWithoutConfirming(button, work, done) {
   return work().then(
-    (outcome) => changed(typeof outcome === "string" ? outcome : done, button),
-    (error) => toast(reason(error)),
+    (outcome) => reportChange(typeof outcome === "string" ? outcome : done, button),
+    (error) => toast(errorMessage(error)),
   );
 }
 

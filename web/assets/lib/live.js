@@ -1,21 +1,22 @@
-// Keeps a page current. Only the gateway renders it: this fetches the page again, and changes what
-// differs inside its `data-live` elements, so that focus and scrolling stay where they are.
+// Updates a page without reloading it. All HTML is rendered by the gateway, so this module fetches
+// the page again and patches the differences into the elements that have a `data-live` attribute.
+// Patching, unlike replacing, preserves the focus and the scroll position.
 
-import { pause, Refusal, request } from "./api.js";
-import { find, reason, toast } from "./dom.js";
+import { request, RequestError, sleep } from "./api.js";
+import { errorMessage, find, toast } from "./dom.js";
 
-const TYPING_PAUSE = 250;
+const SEARCH_DEBOUNCE = 250;
 
-let latest = 0;
+let latestRefreshId = 0;
 
 export async function refresh() {
-  const mine = ++latest;
+  const refreshId = ++latestRefreshId;
   const html = await (await request(location.href)).text();
-  if (mine !== latest) return;
+  if (refreshId !== latestRefreshId) return;
   const page = new DOMParser().parseFromString(html, "text/html");
   for (const region of document.querySelectorAll("[data-live]")) {
     const fresh = page.getElementById(region.id);
-    if (fresh) morph(region, fresh);
+    if (fresh) patchNode(region, fresh);
   }
 }
 
@@ -23,7 +24,7 @@ export async function refresh() {
  * @param {Node} node
  * @param {Node} fresh
  */
-function morph(node, fresh) {
+function patchNode(node, fresh) {
   if (!(node instanceof Element && fresh instanceof Element)) {
     if (node.nodeValue !== fresh.nodeValue) node.nodeValue = fresh.nodeValue;
     return;
@@ -44,7 +45,7 @@ function morph(node, fresh) {
     const match = rest.findIndex((old) => keyOf(old) === keyOf(child));
     if (match < 0) return void node.insertBefore(child, rest[0] ?? null);
     for (const skipped of rest.slice(0, match)) skipped.remove();
-    morph(rest[match], child);
+    patchNode(rest[match], child);
   });
   while (node.childNodes.length > wanted.length) node.lastChild?.remove();
 }
@@ -55,27 +56,28 @@ function keyOf(node) {
 }
 
 /**
- * Runs `update` again and again while the page is in view, and shows when the gateway is away.
+ * Calls `update` repeatedly while the page is visible. Shows the offline notice while the requests
+ * of `update` fail.
  * @param {number} interval Milliseconds.
- * @param {() => unknown} update It returns false if it had nothing to ask for.
+ * @param {() => unknown} update Returns false if it made no request, which leaves the offline notice as it is.
  */
-export async function keepUp(interval, update) {
+export async function poll(interval, update) {
   const offline = find("#offline", HTMLElement);
   for (;;) {
-    await pause(interval);
+    await sleep(interval);
     if (document.hidden) continue;
     try {
       if ((await update()) !== false) offline.hidden = true;
     } catch (error) {
-      if (!(error instanceof Refusal)) throw error;
-      // What the page is about has been deleted.
+      if (!(error instanceof RequestError)) throw error;
+      // The file or folder that this page shows has been deleted. Reload to show the error page.
       if (error.status === 404) return location.reload();
       offline.hidden = false;
     }
   }
 }
 
-/** Makes the search form show its results as one types. */
+/** Makes the search form update the list of results while the user types. */
 export function searchAsTyped() {
   const form = find(".search", HTMLFormElement);
   const list = find("#list", HTMLElement);
@@ -91,13 +93,13 @@ export function searchAsTyped() {
       toast(`Results shown: ${list.querySelectorAll("li").length}`, { unseen: true });
     } catch (error) {
       list.removeAttribute("aria-busy");
-      toast(reason(error));
+      toast(errorMessage(error));
     }
   };
   let timer = 0;
   form.addEventListener("input", () => {
     clearTimeout(timer);
-    timer = setTimeout(search, TYPING_PAUSE);
+    timer = setTimeout(search, SEARCH_DEBOUNCE);
   });
   form.addEventListener("submit", (event) => {
     event.preventDefault();

@@ -1,30 +1,31 @@
-// What was dropped, picked or pasted, as files and folders.
+// Turns dropped, picked or pasted items into upload sources. A source is one file, or one folder
+// with all the files in it.
 
 /**
- * @typedef {{path: string, file: File}} Member
- * @typedef {{name: string, isFolder: boolean, members: Member[]}} Source
+ * @typedef {{path: string, file: File}} SourceFile
+ * @typedef {{name: string, isFolder: boolean, members: SourceFile[]}} UploadSource
  */
 
-/** The file must be chosen again, because the browser will not read it any more. */
-export class Unreadable extends Error {}
+/** Thrown when the browser can no longer read a file, so the user must choose the file again. */
+export class UnreadableFileError extends Error {}
 
-/** Bytes at each end of a file that go into its fingerprint. */
-const SAMPLE = 16_384;
+/** The number of bytes from the start of a file, and from its end, that its fingerprint covers. */
+const FINGERPRINT_SAMPLE_SIZE = 16_384;
 
 /**
  * @param {File} file
- * @returns {Source}
+ * @returns {UploadSource}
  */
-function single(file) {
+function sourceFromFile(file) {
   return { name: file.name, isFolder: false, members: [{ path: file.name, file }] };
 }
 
 /**
  * @param {HTMLInputElement} input
- * @returns {Source[]}
+ * @returns {UploadSource[]}
  */
-export function picked(input) {
-  /** @type {Map<string, Source>} */
+export function sourcesFromInput(input) {
+  /** @type {Map<string, UploadSource>} */
   const folders = new Map();
   const files = [...(input.files ?? [])];
   for (const file of files.filter((file) => file.webkitRelativePath)) {
@@ -33,20 +34,21 @@ export function picked(input) {
     folder.members.push({ path: path.join("/"), file });
     folders.set(name, folder);
   }
-  return [...folders.values(), ...files.filter((file) => !file.webkitRelativePath).map(single)];
+  return [...folders.values(), ...files.filter((file) => !file.webkitRelativePath).map(sourceFromFile)];
 }
 
 /**
- * Call this while the event is being handled; after that, the browser takes the items back.
+ * Reads the files and folders of a drop or paste event. Call this synchronously in the event
+ * handler, because the browser revokes access to the items afterwards.
  * @param {DataTransfer} transfer
- * @param {number} maxFiles A folder is read no further than one file past this.
- * @returns {Promise<Source>[]}
+ * @param {number} maxFiles Reading a folder stops once more than this many files have been found.
+ * @returns {Promise<UploadSource>[]}
  */
-export function transferred(transfer, maxFiles) {
+export function sourcesFromDataTransfer(transfer, maxFiles) {
   return [...transfer.items].flatMap((item) => {
     const [entry, file] = [item.webkitGetAsEntry(), item.getAsFile()];
-    if (!entry?.isDirectory) return file ? [Promise.resolve(single(file))] : [];
-    /** @type {Member[]} */
+    if (!entry?.isDirectory) return file ? [Promise.resolve(sourceFromFile(file))] : [];
+    /** @type {SourceFile[]} */
     const members = [];
     return walk(/** @type {FileSystemDirectoryEntry} */ (entry), "", members, maxFiles).then(
       () => ({ name: entry.name, isFolder: true, members }),
@@ -58,7 +60,7 @@ export function transferred(transfer, maxFiles) {
 /**
  * @param {FileSystemDirectoryEntry} folder
  * @param {string} prefix
- * @param {Member[]} members
+ * @param {SourceFile[]} members
  * @param {number} maxFiles
  */
 async function walk(folder, prefix, members, maxFiles) {
@@ -80,7 +82,8 @@ async function walk(folder, prefix, members, maxFiles) {
 }
 
 /**
- * 64 bits that tell inputs apart. It keeps no secret; `crypto.subtle` is missing on plain HTTP.
+ * A 64-bit hash for telling inputs apart. It is not cryptographic and must not protect a secret.
+ * `crypto.subtle` is not used because browsers do not provide it on plain HTTP.
  * @param {string} text
  * @param {Uint8Array} bytes
  */
@@ -96,20 +99,23 @@ function digest(text, bytes = new Uint8Array()) {
 }
 
 /**
- * The same whenever the same file or folder is chosen again, unchanged.
- * @param {Source} source
+ * Returns a hash of the source's name and of its files' paths, sizes and modification times. The
+ * hash is the same whenever the same, unchanged file or folder is chosen again.
+ * @param {UploadSource} source
  */
-export function version({ name, isFolder, members }) {
+export function sourceVersion({ name, isFolder, members }) {
   const files = members.map(({ path, file }) => JSON.stringify([path, file.size, file.lastModified]));
   return digest(JSON.stringify([name, isFolder, files.sort()]));
 }
 
 /**
- * Changes when the file does, so that the halves of two versions are never joined.
- * @param {Member} member
+ * Returns a hash of a file's path, size, modification time, and first and last bytes. The hash is
+ * part of the upload's `resume` key, so a file that has changed starts a new upload instead of
+ * being appended to part of its old version.
+ * @param {SourceFile} member
  */
 export async function fingerprint({ path, file }) {
-  const ends = await read(new Blob([file.slice(0, SAMPLE), file.slice(-SAMPLE)]), path);
+  const ends = await read(new Blob([file.slice(0, FINGERPRINT_SAMPLE_SIZE), file.slice(-FINGERPRINT_SAMPLE_SIZE)]), path);
   return digest(JSON.stringify([path, file.size, file.lastModified]), new Uint8Array(ends));
 }
 
@@ -119,6 +125,6 @@ export async function fingerprint({ path, file }) {
  */
 export function read(part, path) {
   return part.arrayBuffer().catch(() => {
-    throw new Unreadable(`“${path}” has changed, moved or cannot be read; choose it again`);
+    throw new UnreadableFileError(`“${path}” has changed, moved or cannot be read; choose it again`);
   });
 }
