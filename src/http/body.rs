@@ -18,6 +18,9 @@ use super::{
 };
 use crate::{config::Size, store};
 
+/// The size limit of a JSON body. It is enough for any body but a collection's list of files.
+pub const SMALL_BODY: usize = 64_000;
+
 pub fn frames(gateway: &Gateway, body: Body) -> impl Stream<Item = io::Result<Bytes>> + use<> {
     let (idle, limits) = (gateway.config.http.idle_timeout, &gateway.config.limits);
     let rate = if limits.enabled { u128::from(limits.min_upload_rate.0) } else { 0 };

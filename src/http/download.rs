@@ -3,7 +3,6 @@
 use std::{
     io::{self, Write},
     ops::Range,
-    sync::Arc,
     time::SystemTime,
 };
 
@@ -26,7 +25,8 @@ use super::{
 };
 use crate::{
     content::{Content, ContentId, MediaType, Timestamp},
-    store::{self, Store},
+    gate::{Caller, Readable},
+    store,
     torrent::escape,
 };
 
@@ -36,7 +36,7 @@ const SANDBOX: &str = "sandbox; script-src 'none'; object-src 'none'";
 pub async fn respond(
     gateway: &Gateway,
     request: &Parts,
-    content: Arc<Content>,
+    content: Readable<Content>,
     sent: &ByteCounter,
 ) -> Result<Response> {
     let etag = etag(content.id);
@@ -46,7 +46,9 @@ pub async fn respond(
         header::CACHE_CONTROL,
         HeaderValue::from_static("public, max-age=31536000, immutable"),
     );
-    if let Some(sunset) = gateway.library.sunset(content.id, request.method == Method::GET).await? {
+    if let Some(sunset) =
+        gateway.library.retention().sunset(&content, request.method == Method::GET).await?
+    {
         headers.insert("sunset", date(sunset));
     }
     respond_with(gateway, request, content, &validators, headers, sent).await
@@ -77,7 +79,7 @@ pub fn judge(
 pub async fn respond_with(
     gateway: &Gateway,
     request: &Parts,
-    content: Arc<Content>,
+    content: Readable<Content>,
     validators: &Validators<'_>,
     mut headers: HeaderMap,
     sent: &ByteCounter,
@@ -97,20 +99,15 @@ pub async fn respond_with(
         }
         _ => Selection::Whole,
     };
-    let source = Source {
-        store: Arc::clone(&gateway.library.store),
-        content: Arc::clone(&content),
-        sent: sent.clone(),
-    };
+    let size = content.size;
+    let source = ContentBody { content, sent: sent.clone() };
     let (status, length, body) = match selection {
-        Selection::Unsatisfiable => return Ok(unsatisfiable(content.size)),
-        Selection::Whole if request.method == Method::HEAD => {
-            (StatusCode::OK, content.size, Body::empty())
-        }
-        Selection::Whole => (StatusCode::OK, content.size, source.body(0..content.size).await?),
+        Selection::Unsatisfiable => return Ok(unsatisfiable(size)),
+        Selection::Whole if request.method == Method::HEAD => (StatusCode::OK, size, Body::empty()),
+        Selection::Whole => (StatusCode::OK, size, source.body(0..size).await?),
         Selection::Parts(parts) => match &parts[..] {
             [part] => {
-                headers.insert(header::CONTENT_RANGE, text(content_range(part, content.size)));
+                headers.insert(header::CONTENT_RANGE, text(content_range(part, size)));
                 (
                     StatusCode::PARTIAL_CONTENT,
                     part.end - part.start,
@@ -119,7 +116,7 @@ pub async fn respond_with(
             }
             _ => {
                 // Damage at the start gets a status here too.
-                Box::pin(source.store.read_some(&content, &parts[0])).await?;
+                Box::pin(source.content.read_some(&parts[0])).await?;
                 let boundary = hex::encode(rand::random::<[u8; 16]>());
                 headers.insert(
                     header::CONTENT_TYPE,
@@ -196,7 +193,7 @@ pub fn name_torrent(response: &mut Response, url: &str) {
 
 /// For a request that would change what a GET of this content gives.
 pub async fn check_preconditions(gateway: &Gateway, request: &Parts, id: ContentId) -> Result<()> {
-    let Some(content) = gateway.library.store.content(id).await? else { return Ok(()) };
+    let Some(content) = gateway.library.open(Caller::Anyone, id).await? else { return Ok(()) };
     let holds = Validators::immutable(&etag(id), content.created_at).allow_change(&request.headers);
     if holds { Ok(()) } else { Err(precondition_failed()) }
 }
@@ -222,18 +219,15 @@ fn precondition_failed() -> ApiError {
 }
 
 /// Some content, and the counter that its bytes are added to as they are sent.
-struct Source {
-    store: Arc<Store>,
-    content: Arc<Content>,
+struct ContentBody {
+    content: Readable<Content>,
     sent: ByteCounter,
 }
 
-impl Source {
+impl ContentBody {
     fn read(&self, range: Range<u64>) -> impl Stream<Item = store::Result<Bytes>> + use<> {
         let sent = self.sent.clone();
-        self.store
-            .read(Arc::clone(&self.content), range)
-            .inspect_ok(move |bytes| sent.add(bytes.len()))
+        self.content.read(range).inspect_ok(move |bytes| sent.add(bytes.len()))
     }
 
     /// Reads the first bytes before the headers go out, so that damage there gets a status and a
@@ -242,7 +236,7 @@ impl Source {
         if range.is_empty() {
             return Ok(Body::empty());
         }
-        let first = self.store.read_some(&self.content, &range).await?;
+        let first = self.content.read_some(&range).await?;
         self.sent.add(first.len());
         range.start += first.len() as u64;
         if range.is_empty() {

@@ -39,7 +39,7 @@ pub struct Front {
 impl Front {
     pub fn new(gateway: Gateway) -> Self {
         let gateway = Arc::new(gateway);
-        let router = super::routes().split_for_parts().0.with_state(Arc::clone(&gateway));
+        let router = super::routes::routes().split_for_parts().0.with_state(Arc::clone(&gateway));
         Self { router, gateway, ids: RequestIds::new() }
     }
 

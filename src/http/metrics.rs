@@ -69,10 +69,10 @@ impl Reading {
     }
 
     async fn read_memory(&mut self, gateway: &Gateway) {
-        let (store, traffic, health) =
-            (&gateway.library.store, &gateway.traffic, gateway.health.report().await);
+        let (statistics, traffic, health) =
+            (gateway.library.statistics(), &gateway.traffic, gateway.health.report().await);
         let (cache, seeder, table) = (
-            store.cache.stats(),
+            statistics.piece_cache(),
             gateway.swarm.seeder.stats(),
             gateway.swarm.tracker.stats().table,
         );
@@ -111,16 +111,16 @@ impl Reading {
             Gauge,
             "damaged_contents",
             "Content known to be damaged",
-            store.damage.contents().len() as u64,
+            statistics.count_damaged() as u64,
         );
-        if let Ok(free) = store.free_space().await {
+        if let Ok(free) = statistics.free_space().await {
             self.one(Gauge, "disk_free_bytes", "Free space on the data folder's disk", free);
         }
     }
 
     async fn read_catalog(&mut self, gateway: &Gateway) -> Result<()> {
-        let catalog = &gateway.library.catalog;
-        let totals = catalog.totals().await?;
+        let statistics = gateway.library.statistics();
+        let totals = statistics.totals().await?;
         self.one(Gauge, "stored_bytes", "The size of all distinct content", totals.bytes);
         self.by(Gauge, "files", "Files stored", "kind", totals.files_by_kind);
         self.one(Gauge, "collections", "Folders stored", totals.collections);
@@ -128,9 +128,10 @@ impl Reading {
             Gauge,
             "open_reports",
             "Reports that wait for an admin",
-            catalog.count_open_reports().await?,
+            statistics.count_open_reports().await?,
         );
-        let scrubbed = gateway.library.scrub_state().await?.finished_at.map_or(0, |time| time.0);
+        let scrubbed =
+            gateway.library.integrity().scrub_state().await?.finished_at.map_or(0, |time| time.0);
         self.one(
             Gauge,
             "last_scrub_timestamp_seconds",
@@ -141,7 +142,7 @@ impl Reading {
         for kind in
             [ANNOUNCE_JOB, Importer::KIND, Mirroring::KIND, Thumbnail::KIND, Transcode::KIND]
         {
-            let counts = catalog.job_counts(kind).await?;
+            let counts = statistics.job_counts(kind).await?;
             for (state, count) in
                 [("queued", counts.queued), ("running", counts.running), ("failed", counts.failed)]
             {

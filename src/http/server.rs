@@ -20,18 +20,15 @@ use hyper::{
     service::service_fn,
 };
 use hyper_util::rt::{TokioIo, TokioTimer};
-use tokio::{
-    net::TcpListener,
-    sync::{OwnedSemaphorePermit, Semaphore},
-    time::timeout,
-};
+use tokio::{net::TcpListener, sync::Semaphore, time::timeout};
 use tokio_util::{sync::CancellationToken, task::TaskTracker};
 
-use super::{Gateway, front::Front, socket::Socket};
-use crate::{
-    config::Config,
-    limits::{Crowd, Place},
+use super::{
+    Gateway,
+    front::Front,
+    socket::{Pass, Socket},
 };
+use crate::{config::Config, limits::Crowd};
 
 /// The most that a connection buffers in each direction, and so the largest request head.
 const BUFFER: usize = 128 << 10;
@@ -75,9 +72,6 @@ pub async fn serve(listener: TcpListener, gateway: Gateway, stop: CancellationTo
     connections.close();
     connections.wait().await;
 }
-
-/// A connection's place among all, and among its address's.
-pub type Pass = (OwnedSemaphorePermit, Place);
 
 struct Door {
     config: Config,

@@ -15,15 +15,20 @@ use std::{
 use tokio::{
     io::{AsyncRead, AsyncWrite, ReadBuf},
     net::TcpStream,
+    sync::OwnedSemaphorePermit,
     time::{Instant, Sleep, sleep},
 };
 
-use super::{bad_head, server::Pass};
+use super::bad_head;
+use crate::limits::Place;
 
 /// Closing a socket with unread input resets it, and the reset can destroy a refusal before the
 /// client has read it. So input is read and dropped until it pauses, for a bounded time.
 const LINGER_PAUSE: Duration = Duration::from_secs(1);
 const LINGER_MAX: Duration = Duration::from_secs(15);
+
+/// A connection's place among all, and among its address's.
+pub type Pass = (OwnedSemaphorePermit, Place);
 
 #[derive(Default)]
 pub struct LastResponse {

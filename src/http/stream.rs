@@ -4,44 +4,31 @@
 //! were sent. Some players ask here again for every seek, so whoever was sent to the original is
 //! remembered, and sent there again until it starts from the beginning.
 
-use std::time::Duration;
-
 use axum::{
     http::{StatusCode, header, request::Parts},
     response::{IntoResponse, Response},
 };
 
 use super::{
-    State,
-    auth::Tickets,
-    blossom,
+    State, blossom,
     client_address::ClientAddress,
     error::{ApiError, Result},
     extract::Path,
 };
 use crate::{
-    catalog::Catalog,
     content::{ContentId, Secret},
+    gate::Caller,
 };
-
-/// Players of originals, by a hash of the video, their address and their User-Agent.
-pub struct EarlyViewers(Tickets<()>);
-
-impl EarlyViewers {
-    pub fn new(shared: Option<Catalog>) -> Self {
-        Self(Tickets::new("early viewer", Duration::from_secs(12 * 3600), shared))
-    }
-}
 
 /// A video that plays: its web MP4 once there is one, and the original until then.
 #[utoipa::path(get, path = "/stream/{blob}",
     responses((status = TEMPORARY_REDIRECT, description = "To the one or the other")))]
 pub async fn stream(gateway: State, Path(blob): Path<String>, request: Parts) -> Result<Response> {
     let id = blossom::blob_id(&blob)?;
-    let content = gateway.library.store.content(id).await?;
+    let content = gateway.library.open(Caller::Anyone, id).await?;
     let content =
         content.ok_or_else(|| ApiError::not_found("no file with this SHA-256 is stored here"))?;
-    let mp4 = gateway.library.catalog.media(id).await?.and_then(|media| media.mp4);
+    let mp4 = content.media().await?.and_then(|media| media.mp4);
 
     let header = |name| request.headers.get(name).map_or(&b""[..], |value| value.as_bytes());
     let viewer = [
@@ -50,7 +37,7 @@ pub async fn stream(gateway: State, Path(blob): Path<String>, request: Parts) ->
     ]
     .concat();
     let viewer = Secret::from(*ContentId::of(&viewer).as_bytes());
-    let EarlyViewers(early) = &gateway.early_viewers;
+    let early = &gateway.early_viewers;
     let is_part_way =
         !header(header::RANGE).is_empty() && !header(header::RANGE).starts_with(b"bytes=0-");
     let is_on_original = match header(header::IF_RANGE) {

@@ -1,7 +1,7 @@
 //! The .torrent and the BEP-19 web seed. Torrent clients give up on a web seed that redirects,
 //! compresses or refuses them for load, so these routes do none of that.
 
-use std::{borrow::Cow, convert::Infallible, io, ops::Range, sync::Arc};
+use std::{borrow::Cow, convert::Infallible, io, ops::Range};
 
 use axum::{
     body::Body,
@@ -22,7 +22,7 @@ use super::{
 };
 use crate::{
     content::{MediaType, in_memory},
-    store,
+    gate::{Caller, Readable},
     torrent::{Alias, Torrent},
 };
 
@@ -36,7 +36,7 @@ pub async fn metainfo(
 ) -> Result<Response> {
     let hash = file.strip_suffix(".torrent").unwrap_or(&file);
     let infohash = match hash.parse() {
-        Ok(id) => gateway.library.torrent_by_hash(id).await?.to_string(),
+        Ok(id) => gateway.library.files().torrent_by_hash(id).await?.to_string(),
         Err(_) => hash.to_owned(),
     };
     send_metainfo(&gateway, &infohash, &request).await
@@ -73,8 +73,8 @@ pub async fn webseed(gateway: State, request: Parts) -> Result<Response> {
     // The names in an imported torrent need not be UTF-8.
     let (infohash, path) = extract::raw_path(&request);
     let (torrent, sent) = (find(&gateway, infohash).await?, &gateway.traffic.webseed_bytes);
-    let file = match torrent.find(&Cow::from(percent_decode_str(path))) {
-        Some(Alias::File(index)) => &torrent.files()[index],
+    let index = match torrent.find(&Cow::from(percent_decode_str(path))) {
+        Some(Alias::File(index)) => index,
         Some(Alias::Padding(size)) => {
             let media_type = &MediaType::known("application/octet-stream");
             let about = download::Unstored { media_type, size: Some(size), validators: None };
@@ -82,7 +82,8 @@ pub async fn webseed(gateway: State, request: Parts) -> Result<Response> {
         }
         None => return Err(ApiError::not_found("this torrent has no such file")),
     };
-    let content = gateway.library.store.content(file.content).await?.ok_or(store::Error::Gone)?;
+    let file = &torrent.files()[index];
+    let content = torrent.open_file(index).await?;
     let mut response = download::respond(&gateway, &request, content, sent).await?;
     let summary = &torrent.summary;
     if response.status().is_success() {
@@ -102,12 +103,11 @@ fn zeros(range: Range<u64>) -> impl Stream<Item = io::Result<Bytes>> {
     stream::iter(range.step_by(ZEROS.len()).map(block))
 }
 
-pub async fn find(gateway: &State, infohash: &str) -> Result<Arc<Torrent>> {
+pub async fn find(gateway: &State, infohash: &str) -> Result<Readable<Torrent>> {
     let infohash = infohash.parse().map_err(ApiError::not_found)?;
     gateway
         .library
-        .store
-        .torrent(infohash)
+        .open(Caller::Anyone, infohash)
         .await?
         .ok_or_else(|| ApiError::not_found("there is no such torrent here"))
 }

@@ -57,6 +57,11 @@ impl Files {
             .await
     }
 
+    /// An owner's file of some content.
+    pub async fn file(&self, owner: Owner, id: ContentId) -> Result<Option<File>> {
+        Ok(self.backend.catalog.file(owner, id).await?)
+    }
+
     pub async fn edit_file(
         self: &Arc<Self>,
         owner: Owner,

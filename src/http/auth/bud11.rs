@@ -2,7 +2,10 @@
 
 use nostr::{Event, PublicKey};
 
-use super::{MAX_SKEW, Site, token::values};
+use super::{
+    Site,
+    token::{MAX_SKEW, values},
+};
 use crate::content::{ContentId, Timestamp};
 
 const KIND: u16 = 24242;

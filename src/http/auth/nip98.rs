@@ -4,7 +4,10 @@ use axum::http::{header, request::Parts};
 use nostr::Event;
 use url::Url;
 
-use super::{MAX_SKEW, Site, token::values};
+use super::{
+    Site,
+    token::{MAX_SKEW, values},
+};
 use crate::content::{ContentId, Timestamp};
 
 pub const KIND: u16 = 27235;

@@ -1,36 +1,18 @@
 //! The ways to a session. Each spends a secret that we made, so none can be replayed.
 
-use std::time::Duration;
-
 use axum::http::{HeaderValue, StatusCode, request::Parts};
 use nostr::PublicKey;
 use serde_json::{Value, json};
 
-use super::{Tickets, cookie::Cookie, nip98, token};
+use super::{nip98, token};
 use crate::{
-    catalog::{self, Catalog},
+    catalog,
     content::{Owner, Timestamp},
     http::{
         Gateway,
         error::{ApiError, Result},
     },
 };
-
-pub struct SignIn {
-    cookie: Cookie,
-    challenges: Tickets<()>,
-    pub links: Tickets<PublicKey>,
-}
-
-impl SignIn {
-    pub fn new(gateway: PublicKey, base: &str, shared: Option<Catalog>) -> Self {
-        Self {
-            cookie: Cookie::new(gateway, base),
-            challenges: Tickets::new("challenge", Duration::from_secs(600), shared.clone()),
-            links: Tickets::new("link", Duration::from_secs(3600), shared),
-        }
-    }
-}
 
 impl Gateway {
     /// A link that signs a browser in as this key, once.
@@ -53,7 +35,7 @@ impl Gateway {
     /// The signer of a NIP-98 token that has a challenge. That stands in for the token's time,
     /// because a person may take minutes to agree to a signature.
     pub async fn challenged_caller(&self, request: &Parts) -> Result<PublicKey> {
-        let event = super::event(request, "a NIP-98 token")?;
+        let event = token::of_request(request, "a NIP-98 token")?;
         nip98::check(&event, request, &self.site, Timestamp(event.created_at.as_secs()))
             .map_err(ApiError::unauthorized)?;
         let challenge =
@@ -77,7 +59,7 @@ impl Gateway {
         if !request.method.is_safe() {
             self.require_own_page(request)?;
         }
-        Ok(self.library.session(secret).await?)
+        Ok(self.library.sessions().session(secret).await?)
     }
 
     pub fn has_cookie(&self, request: &Parts) -> bool {
@@ -95,14 +77,15 @@ impl Gateway {
     /// Returns the `Set-Cookie` header.
     pub async fn start_session(&self, key: PublicKey, request: &Parts) -> Result<HeaderValue> {
         let cookie = &self.sign_in.cookie;
-        let secret = self.library.sign_in(key, cookie.read(&request.headers)).await?;
+        let secret =
+            self.library.sessions().sign_in(key.into(), cookie.read(&request.headers)).await?;
         Ok(cookie.write(Some(secret), &request.headers))
     }
 
     pub async fn end_session(&self, request: &Parts) -> Result<HeaderValue> {
         self.require_own_page(request)?;
         if let Some(secret) = self.sign_in.cookie.read(&request.headers) {
-            self.library.sign_out(secret).await?;
+            self.library.sessions().sign_out(secret).await?;
         }
         Ok(self.sign_in.cookie.write(None, &request.headers))
     }

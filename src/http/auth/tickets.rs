@@ -11,6 +11,16 @@ use crate::{
     content::{ContentId, Secret},
 };
 
+/// Where tickets are kept: in this process, or in the catalog when several gateways share one.
+#[derive(Clone)]
+pub struct TicketStorage(Option<Catalog>);
+
+impl TicketStorage {
+    pub fn new(catalog: &Catalog) -> Self {
+        Self(catalog.is_shared().then(|| catalog.clone()))
+    }
+}
+
 /// Beyond this many, the oldest go.
 const CAPACITY: u64 = 100_000;
 
@@ -22,7 +32,8 @@ pub struct Tickets<T> {
 }
 
 impl<T: Clone + Send + Sync + Serialize + DeserializeOwned + 'static> Tickets<T> {
-    pub fn new(kind: &'static str, lifetime: Duration, shared: Option<Catalog>) -> Self {
+    pub fn new(kind: &'static str, lifetime: Duration, storage: &TicketStorage) -> Self {
+        let shared = storage.0.clone();
         let cache = Cache::builder().max_capacity(CAPACITY).eviction_policy(EvictionPolicy::lru());
         Self { kind, lifetime, issued: cache.time_to_live(lifetime).build(), shared }
     }

@@ -6,6 +6,22 @@ use base64::{
 };
 use nostr::Event;
 
+use axum::http::{header, request::Parts};
+
+use crate::http::error::{self, ApiError};
+
+/// How far a signer's clock may be from ours, in seconds.
+pub const MAX_SKEW: u64 = 60;
+
+/// Reads the signed event in a request's Authorization header. `wanted` names it in the error.
+pub fn of_request(request: &Parts, wanted: &str) -> error::Result<nostr::Event> {
+    let header = request.headers.get(header::AUTHORIZATION);
+    let header = header.ok_or_else(|| {
+        ApiError::unauthorized(format!("this needs an Authorization header with {wanted}"))
+    })?;
+    decode(header.as_bytes()).map_err(ApiError::unauthorized)
+}
+
 const BASE64: GeneralPurpose = GeneralPurpose::new(
     &base64::alphabet::STANDARD,
     GeneralPurposeConfig::new().with_decode_padding_mode(DecodePaddingMode::Indifferent),

@@ -14,7 +14,7 @@ use url::Url;
 
 use crate::{
     content::MediaType,
-    library::{Library, Version},
+    library::{OriginCache, Version},
 };
 
 /// For the longest tag. From a longer one on, the page is passed on as it is.
@@ -28,7 +28,7 @@ pub fn is_index(asked_path: &str, version: &Version, media_type: &MediaType) -> 
 }
 
 pub struct Page {
-    pub library: Arc<Library>,
+    pub origins: Arc<OriginCache>,
     pub origin: String,
     /// What its relative links start from.
     pub base: Url,
@@ -47,7 +47,7 @@ impl Page {
         if (stays_below && self.is_base_shared) || (is_absolute && url.query().is_some()) {
             return None;
         }
-        match self.library.origins.local_path_from(&self.origin, &url) {
+        match self.origins.local_path_from(&self.origin, &url) {
             Some(path) => Some(format!("{path}{}", &url[url::Position::AfterPath..])),
             // It leads out of every origin, and would otherwise lead to some route of the gateway.
             None => (!is_absolute).then(|| url.into()),

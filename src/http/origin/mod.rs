@@ -23,6 +23,7 @@ use super::{
 use crate::{
     catalog::OriginEntry,
     content::{MediaType, Timestamp},
+    gate::Caller,
     library::{self, Answer, Arrival, OriginRequest, Version},
     store,
 };
@@ -58,7 +59,8 @@ pub async fn get(gateway: State, request: Parts) -> Result<Response> {
     let (origin, path) = extract::raw_path(&request);
     let query = request.uri.query();
     let max_age = library::max_age_of_request(&request.headers);
-    let asking = gateway.library.ask_origin(OriginRequest { origin, path, query, max_age });
+    let asking =
+        gateway.library.origin_cache().ask_origin(OriginRequest { origin, path, query, max_age });
     let wants_torrent = query == Some("torrent");
     match asking.await.map_err(refusal)? {
         Answer::Refused(status, reply) => {
@@ -98,8 +100,8 @@ async fn send_stored(
     entry: &OriginEntry,
     version: &Version,
 ) -> Result<Response> {
-    let store = &gateway.library.store;
-    let mut content = store.content(entry.sha256).await?.ok_or(store::Error::Gone)?;
+    let content =
+        gateway.library.open(Caller::Anyone, entry.sha256).await?.ok_or(store::Error::Gone)?;
     let etag = download::etag(content.id);
     let modified = version.last_modified.as_deref().map(httpdate::parse_http_date);
     let validators = Validators {
@@ -116,12 +118,10 @@ async fn send_stored(
         if let Some(response) = download::judge(request, &validators, &headers, None)? {
             return Ok(response);
         }
-        let html = store.read(Arc::clone(&content), 0..content.size).map_err(io::Error::other);
+        let html = content.read(0..content.size).map_err(io::Error::other);
         return Ok(send_index(gateway, request, version, &entry.media_type, headers, html));
     }
-    if content.media_type != entry.media_type {
-        Arc::make_mut(&mut content).media_type = entry.media_type.clone();
-    }
+    let content = content.with_media_type(&entry.media_type);
     let sent = &gateway.traffic.http_bytes;
     let mut response =
         download::respond_with(gateway, request, content, &validators, headers, sent).await?;
@@ -180,7 +180,7 @@ fn send_index(
     html: impl Stream<Item = io::Result<Bytes>> + Send + 'static,
 ) -> Response {
     let page = links::Page {
-        library: Arc::clone(&gateway.library),
+        origins: Arc::clone(gateway.library.origin_cache()),
         origin: extract::raw_path(request).0.to_owned(),
         base: version.url.clone(),
         is_base_shared: version.reply.location.is_none(),
@@ -220,7 +220,7 @@ fn headers_of(gateway: &State, request: &Parts, version: &Version) -> HeaderMap 
     }
     if let Some(next) = &version.reply.next_page
         && let Some(path) =
-            gateway.library.origins.local_path_from(extract::raw_path(request).0, next)
+            gateway.library.origin_cache().local_path_from(extract::raw_path(request).0, next)
     {
         let query = &next[url::Position::AfterPath..url::Position::AfterQuery];
         let link = format!("<{}{path}{query}>; rel=\"next\"", gateway.links.base);

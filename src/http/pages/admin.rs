@@ -93,51 +93,46 @@ impl Page<'_> {
 #[utoipa::path(get, path = "/admin", params(Choice, Query), security(("session" = [])), responses((status = OK, description = "A page")))]
 pub async fn page(gateway: State, request: Parts) -> Result<Response> {
     let shell = Shell::new(&gateway, &request, "/admin").await?;
-    match &shell.viewer {
-        None => return Ok(Redirect::to("/sign-in").into_response()),
-        Some(viewer) if !viewer.is_admin => {
-            return Err(ApiError::new(
-                StatusCode::FORBIDDEN,
-                "forbidden",
-                "this page is for the gateway's admins",
-            ));
-        }
-        Some(_) => {}
-    }
+    let Some(viewer) = shell.owner() else { return Ok(Redirect::to("/sign-in").into_response()) };
+    let admin = gateway.library.policy().admin(viewer).ok_or_else(|| {
+        ApiError::new(StatusCode::FORBIDDEN, "forbidden", "this page is for the gateway's admins")
+    })?;
     let (Choice { view, owner, skip }, query) = (extract::query(&request)?, Query::of(&request)?);
-    let (catalog, view) = (&gateway.library.catalog, view.unwrap_or_else(|| "reports".into()));
+    let (lists, view) = (gateway.library.lists(), view.unwrap_or_else(|| "reports".into()));
     let (page, skip) = (
         query.page(Scope::All, query.cursor.and_then(|cursor| cursor.file), PAGE),
         skip.unwrap_or(0) as usize,
     );
     let (list, is_empty, next) = match view.as_str() {
-        "reports" => by_position(List::Reports, catalog.open_reports(&page).await?),
-        "blocks" => by_position(List::Blocks, catalog.blocks(&page).await?),
-        "log" => by_position(List::Log, catalog.admin_log(&page).await?),
-        "jobs" => by_number(List::Jobs, catalog.jobs(skip, PAGE + 1).await?, skip),
+        "reports" => by_position(List::Reports, lists.open_reports(admin, &page).await?),
+        "blocks" => by_position(List::Blocks, lists.blocks(admin, &page).await?),
+        "log" => by_position(List::Log, lists.admin_log(admin, &page).await?),
+        "jobs" => by_number(List::Jobs, lists.jobs(admin, skip, PAGE + 1).await?, skip),
         "users" => {
             let found = match Some(&query.q).filter(|q| !q.is_empty()).map(|q| q.parse()) {
                 Some(Err(_)) => Vec::new(),
                 // A key can be banned before it has uploaded anything.
                 Some(Ok(pubkey)) => {
-                    let known = catalog.accounts(Some(pubkey), 0, 1).await?.pop();
+                    let known = lists.accounts(admin, Some(pubkey), 0, 1).await?.pop();
                     vec![known.unwrap_or(Account { pubkey, used: 0, banned: None })]
                 }
-                None => catalog.accounts(None, skip, PAGE + 1).await?,
+                None => lists.accounts(admin, None, skip, PAGE + 1).await?,
             };
             by_number(List::Users, found, skip)
         }
         "files" => {
             let (rows, next) = match query.q.parse() {
-                Ok(target) => (listing::holders(&gateway, target).await?, None),
-                Err(_) => listing::rows(&gateway, Scope::of(owner), &query, PAGE).await?,
+                Ok(target) => (listing::holders(&gateway, admin, target).await?, None),
+                Err(_) => {
+                    listing::rows(&gateway, viewer.into(), Scope::of(owner), &query, PAGE).await?
+                }
             };
             let is_empty = rows.is_empty();
             (List::Files(rows), is_empty, next.map(|cursor| format!("cursor={cursor}")))
         }
         _ => return Err(ApiError::not_found("there is no such list")),
     };
-    let open_reports = catalog.count_open_reports().await?;
+    let open_reports = gateway.library.statistics().count_open_reports().await?;
     render(&Page {
         shell,
         gateway: &gateway,

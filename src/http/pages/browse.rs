@@ -18,6 +18,7 @@ use super::{
 use crate::{
     catalog::Scope,
     content::{InfoHash, MediaType, Timestamp},
+    gate::Caller,
     http::{Gateway, State, error::Result},
     torrent::Links,
 };
@@ -63,11 +64,12 @@ struct Found {
 
 async fn find(gateway: &Gateway, query: &Query, limit: usize) -> Result<Found> {
     if !query.is_followed() {
-        let (ours, next) = listing::rows(gateway, Scope::Public, query, limit).await?;
+        let (ours, next) =
+            listing::rows(gateway, Caller::Anyone, Scope::Public, query, limit).await?;
         return Ok(Found { ours, next, ..Found::default() });
     }
     let page = query.page(Scope::All, query.cursor.and_then(|cursor| cursor.file), limit);
-    let rows = gateway.library.catalog.discovered(&page).await?;
+    let rows = gateway.library.lists().discovered(&page).await?;
     let next = (rows.len() > limit).then(|| Cursor { file: Some(rows[limit - 1].0), folder: None });
     let followed =
         rows.iter().take(limit).filter_map(|(_, (json,))| serde_json::from_str(json).ok());

@@ -45,21 +45,25 @@ pub async fn page(gateway: State, request: Parts) -> Result<Response> {
     };
     if let Some(owner) = page.shell.owner() {
         let (rows, next) =
-            listing::rows(&gateway, Scope::OwnedBy(owner), &page.query, PAGE).await?;
+            listing::rows(&gateway, owner.into(), Scope::OwnedBy(owner), &page.query, PAGE).await?;
         for row in rows {
-            let conversion = match row.convertible {
-                Some(id) => Conversion::of(&gateway, id).await?,
+            let content = match row.convertible {
+                Some(id) => gateway.library.open(owner.into(), id).await?,
                 None => None,
             };
-            let expiry = gateway.library.expiry_of(owner, row.target).await?;
+            let conversion = match content {
+                Some(content) => Conversion::of(&gateway, &content).await?,
+                None => None,
+            };
+            let expiry = gateway.library.retention().expiry_of(owner, row.target).await?;
             page.rows.push((row, conversion, expiry.map(words::expires)));
         }
         let library = &gateway.library;
         page.next = next;
         page.account = Account {
-            used: library.catalog.used(owner).await?,
-            unfinished: library.unfinished(owner).await?,
-            quota: library.policy.quota(owner).map(|quota| quota.0),
+            used: library.quotas().used(owner).await?,
+            unfinished: library.quotas().unfinished(owner).await?,
+            quota: library.policy().quota(owner).map(|quota| quota.0),
         };
     }
     render(&page)

@@ -4,6 +4,7 @@ use super::words;
 use crate::{
     catalog::Import,
     content::{ImportId, Owner, Target, Visibility},
+    gate::SwarmOf,
     http::{Gateway, error::Result},
 };
 
@@ -27,7 +28,7 @@ pub struct Row {
 
 pub async fn rows(gateway: &Gateway, owner: Owner) -> Result<Vec<Row>> {
     let (mut rows, mut ended) = (Vec::new(), 0);
-    for import in gateway.library.catalog.imports(owner).await? {
+    for import in gateway.library.imports().list(owner).await? {
         ended += usize::from(!import.is_under_way());
         if import.is_under_way() || ended <= ENDED_SHOWN {
             rows.push(Row::of(gateway, import).await?);
@@ -44,11 +45,12 @@ impl Row {
     async fn of(gateway: &Gateway, import: Import) -> Result<Self> {
         let (library, links) = (&gateway.library, &gateway.relative_links);
         let href = match import.result {
-            Some(Target::Torrent(infohash)) => {
-                library.store.standing(infohash).await?.map(|_| links.page(infohash))
-            }
+            Some(Target::Torrent(infohash)) => library
+                .open(import.owner.into(), SwarmOf(infohash))
+                .await?
+                .map(|_| links.page(infohash)),
             Some(Target::Content(id)) => {
-                library.catalog.file(import.owner, id).await?.map(|file| {
+                library.files().file(import.owner, id).await?.map(|file| {
                     file.torrent
                         .map_or_else(|| format!("/{id}"), |torrent| links.page(torrent.infohash))
                 })

@@ -10,7 +10,9 @@ use super::words;
 use crate::{
     catalog::{Collection, File, Page, Position, Scope},
     content::{ContentId, Owner, Target, Timestamp, Visibility},
+    gate::Caller,
     http::{Gateway, api::check_search, error::Result, extract},
+    library::Admin,
     torrent::{Summary, escape},
 };
 
@@ -162,27 +164,25 @@ impl Row {
 }
 
 /// Whoever holds something, for an admin.
-pub async fn holders(gateway: &Gateway, target: Target) -> Result<Vec<Row>> {
-    let catalog = &gateway.library.catalog;
-    let files = catalog.files_of(target).await?.into_iter().map(|file| Row::of_file(gateway, file));
-    let folders = catalog
-        .collections_of(target, 100)
-        .await?
-        .into_iter()
-        .map(|it| Row::of_folder(gateway, it));
+pub async fn holders(gateway: &Gateway, admin: Admin, target: Target) -> Result<Vec<Row>> {
+    let (files, folders) = gateway.library.lists().holders(admin, target).await?;
+    let files = files.into_iter().map(|file| Row::of_file(gateway, file));
+    let folders = folders.into_iter().map(|folder| Row::of_folder(gateway, folder));
     Ok(files.chain(folders).collect())
 }
 
 /// One page of rows, and where the next one starts.
 pub async fn rows(
     gateway: &Gateway,
+    caller: Caller,
     scope: Scope,
     query: &Query,
     limit: usize,
 ) -> Result<(Vec<Row>, Option<Cursor>)> {
-    let (catalog, mut cursor) = (&gateway.library.catalog, query.cursor.unwrap_or_default());
-    let files = catalog.files(&query.page(scope, cursor.file, limit)).await?;
-    let folders = catalog.collections(&query.page(scope, cursor.folder, limit)).await?;
+    let lists = gateway.library.lists();
+    let mut cursor = query.cursor.unwrap_or_default();
+    let files = lists.files(caller, &query.page(scope, cursor.file, limit)).await?;
+    let folders = lists.collections(caller, &query.page(scope, cursor.folder, limit)).await?;
     let mut files = files.into_iter().peekable();
     // Each of the two lists must keep its order, for the cursor's sake.
     let mut merged = Vec::new();

@@ -1,17 +1,13 @@
 //! What a share page shows of a file or a folder.
 
-use std::sync::Arc;
-
-use futures_util::TryStreamExt;
-
 use super::words;
 use crate::{
     catalog::{Collection, JobStatus, MediaInfo},
     config::text::decode_lossy,
     content::{Content, ContentId, MediaType},
+    gate::Readable,
     http::{Gateway, error::Result},
-    jobs::Job,
-    media::{self, Transcode},
+    media,
     torrent::Torrent,
 };
 
@@ -86,16 +82,13 @@ pub struct Conversion {
 }
 
 impl Conversion {
-    pub async fn of(gateway: &Gateway, id: ContentId) -> Result<Option<Self>> {
-        let job = gateway.library.catalog.job(Transcode::KIND, id.as_bytes()).await?;
-        Ok(job.map(|job| {
-            let JobStatus { state, progress, error } = gateway.library.explained(job);
-            Self {
-                has_failed: state == "failed",
-                is_running: state == "running",
-                percent: progress,
-                reason: error.as_deref().map(words::sentence),
-            }
+    pub async fn of(gateway: &Gateway, content: &Readable<Content>) -> Result<Option<Self>> {
+        let job = gateway.library.media_files().conversion(content).await?;
+        Ok(job.map(|JobStatus { state, progress, error }| Self {
+            has_failed: state == "failed",
+            is_running: state == "running",
+            percent: progress,
+            reason: error.as_deref().map(words::sentence),
         }))
     }
 }
@@ -104,18 +97,16 @@ impl Preview {
     /// `quality` is the short side of the video that is wanted.
     pub async fn of_file(
         gateway: &Gateway,
-        content: &Arc<Content>,
+        content: &Readable<Content>,
         media: Option<&MediaInfo>,
         quality: Option<u64>,
     ) -> Result<Self> {
         let (links, media_type) = (&gateway.relative_links, &content.media_type);
         let original = links.blob(content.id, media_type.extension(None));
         if let Some(&MediaInfo { mp4: Some(mp4), hls, .. }) = media {
-            return Ok(Self::Video(
-                Video::converted(gateway, content.id, mp4, hls, quality).await?,
-            ));
+            return Ok(Self::Video(Video::converted(gateway, content, mp4, hls, quality).await?));
         }
-        let conversion = Conversion::of(gateway, content.id).await?;
+        let conversion = Conversion::of(gateway, content).await?;
         let is_one_of = |types: &[&str]| types.contains(&media_type.essence());
         let thumbnail = media.map(|media| links.blob(media.thumbnail, &media.thumbnail_extension));
         Ok(match media_type.kind() {
@@ -130,13 +121,13 @@ impl Preview {
             _ if is_one_of(&WEB_IMAGES) && content.size <= MAX_IMAGE => Self::Image(original),
             _ => match thumbnail {
                 Some(thumbnail) => Self::Image(thumbnail),
-                None => Self::of_text(gateway, content).await?,
+                None => Self::of_text(content).await?,
             },
         })
     }
 
-    async fn of_text(gateway: &Gateway, content: &Arc<Content>) -> Result<Self> {
-        let start = start_of(gateway, content).await?;
+    async fn of_text(content: &Readable<Content>) -> Result<Self> {
+        let start = content.read_start(MAX_TEXT).await?;
         let is_cut = content.size > MAX_TEXT;
         Ok(as_text(&start, is_cut, &content.media_type)
             .map_or(Self::None, |text| Self::Text { text, is_cut }))
@@ -145,7 +136,7 @@ impl Preview {
     /// Pages count from 1.
     pub async fn of_folder(
         gateway: &Gateway,
-        torrent: &Torrent,
+        torrent: &Readable<Torrent>,
         collection: Option<&Collection>,
         page: usize,
     ) -> Result<Self> {
@@ -153,9 +144,7 @@ impl Preview {
         let page = page.clamp(1, pages);
         let range = (page - 1) * FILES_PER_PAGE..torrent.files().len().min(page * FILES_PER_PAGE);
         let given = match collection {
-            Some(collection) => {
-                gateway.library.catalog.collection_paths(collection, range.clone()).await?
-            }
+            Some(collection) => torrent.paths_in(collection, range.clone()).await?,
             None => Vec::new(),
         };
         let entries = torrent.files()[range].iter().enumerate().map(|(index, file)| {
@@ -181,25 +170,25 @@ impl Video {
 
     async fn converted(
         gateway: &Gateway,
-        id: ContentId,
+        video: &Readable<Content>,
         mp4: ContentId,
         hls: Option<ContentId>,
         quality: Option<u64>,
     ) -> Result<Self> {
-        let (library, links) = (&gateway.library, &gateway.relative_links);
+        let links = &gateway.relative_links;
         let master = match hls {
-            Some(hls) => library.store.content(hls).await?,
+            Some(hls) => video.open_related(hls).await?,
             None => None,
         };
         let rungs = match master {
             Some(master) => {
-                media::rungs(&String::from_utf8_lossy(&start_of(gateway, &master).await?))
+                media::rungs(&String::from_utf8_lossy(&master.read_start(MAX_TEXT).await?))
             }
             None => Vec::new(),
         };
         let mut whole = Source { file: links.blob(mp4, "mp4"), ..Source::default() };
         let mut qualities = Vec::new();
-        for rendition in library.catalog.playable_renditions(id).await? {
+        for rendition in video.playable_renditions().await? {
             let side = rendition.width.min(rendition.height);
             if rendition.id == mp4 {
                 whole.side = side;
@@ -215,11 +204,6 @@ impl Video {
         let chosen = qualities.iter().find(|source| Some(source.side) == quality).cloned();
         Ok(Self { source: chosen.or(Some(whole)), qualities, conversion: None })
     }
-}
-
-async fn start_of(gateway: &Gateway, content: &Arc<Content>) -> Result<Vec<u8>> {
-    let parts = gateway.library.store.read(Arc::clone(content), 0..content.size.min(MAX_TEXT));
-    Ok(parts.map_ok(Vec::from).try_concat().await?)
 }
 
 /// The start of a file as text, if that is what it is. Text that is not Unicode is taken to be in

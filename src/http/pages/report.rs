@@ -65,7 +65,7 @@ pub async fn send(
     // A report is about content. A folder's largest file is the least likely to be in other folders.
     let file = torrent.files().iter().max_by_key(|file| file.size).ok_or(store::Error::Gone)?;
     let reporter = visitor(ClientAddress::of(&request).ip);
-    gateway.library.report(reporter, &[(file.content, &kind)], &text).await?;
+    gateway.library.moderation().report(reporter, &[(file.content, &kind)], &text).await?;
     let page = gateway.relative_links.page(summary.infohash);
     Ok(Redirect::to(&format!("{page}?reported=true#report")))
 }

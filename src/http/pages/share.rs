@@ -17,13 +17,14 @@ use super::{
 use crate::{
     catalog::MediaInfo,
     content::{ContentId, Timestamp, Visibility},
+    gate::Readable,
     http::{
         Gateway, State,
         error::Result,
         extract::{self, Path},
         qr, torrents,
     },
-    replica, store,
+    replica,
     swarm::Counts,
     torrent::{Links, Summary, Torrent},
 };
@@ -73,11 +74,15 @@ struct Item {
 
 impl Item {
     /// Under an earlier name, a file goes by the name in its torrent.
-    async fn of_file(gateway: &Gateway, torrent: &Torrent, quality: Option<u64>) -> Result<Self> {
-        let (library, id) = (&gateway.library, torrent.files()[0].content);
-        let content = library.store.content(id).await?.ok_or(store::Error::Gone)?;
-        let file = library.catalog.file_of_torrent(torrent.summary.infohash).await?;
-        let media = library.catalog.media(id).await?;
+    async fn of_file(
+        gateway: &Gateway,
+        torrent: &Readable<Torrent>,
+        quality: Option<u64>,
+    ) -> Result<Self> {
+        let content = torrent.open_file(0).await?;
+        let id = content.id;
+        let file = torrent.file().await?;
+        let media = content.media().await?;
         let name = match &file {
             Some(file) => Some(file.name.clone()),
             None => torrent.summary.name.parse().ok(),
@@ -95,8 +100,12 @@ impl Item {
         })
     }
 
-    async fn of_folder(gateway: &Gateway, torrent: &Torrent, page: usize) -> Result<Self> {
-        let collection = gateway.library.catalog.collection(torrent.summary.infohash, None).await?;
+    async fn of_folder(
+        gateway: &Gateway,
+        torrent: &Readable<Torrent>,
+        page: usize,
+    ) -> Result<Self> {
+        let collection = torrent.collection().await?;
         let name = collection.as_ref().map_or(torrent.summary.name.as_str(), |it| it.name.as_str());
         Ok(Self {
             name: name.to_owned(),
@@ -164,14 +173,13 @@ pub async fn page(
         true => Item::of_folder(&gateway, &torrent, page.unwrap_or(1)).await?,
         false => Item::of_file(&gateway, &torrent, quality).await?,
     };
-    let sunset = match item.content {
-        Some((id, _)) => gateway.library.sunset(id, false).await?,
-        None => None,
-    };
-    let replicas = match (&gateway.library.replicas, &item.content) {
-        (Some(replicas), Some((id, _))) => Some(replicas.status(*id).await?),
-        _ => None,
-    };
+    let mut sunset = None;
+    let mut replicas = None;
+    if !torrent.summary.is_folder {
+        let content = torrent.open_file(0).await?;
+        sunset = gateway.library.retention().sunset(&content, false).await?;
+        replicas = gateway.library.replication().status(&content).await?;
+    }
     render(&Page {
         replicas: replicas.filter(|replicas| replicas.status != "not_needed"),
         shell: Shell::new(&gateway, &request, "").await?,
@@ -179,7 +187,7 @@ pub async fn page(
         here: &gateway.relative_links,
         torrent: &torrent.summary,
         item,
-        is_public: gateway.library.store.standing(infohash).await? == Some(Visibility::Public),
+        is_public: torrent.visibility().await? == Some(Visibility::Public),
         is_reported: reported == Some(true),
         swarm: gateway.swarm.tracker.swarm(infohash),
         sunset,

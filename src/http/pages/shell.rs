@@ -43,7 +43,7 @@ impl Shell {
     pub async fn new(gateway: &Gateway, request: &Parts, section: &'static str) -> Result<Self> {
         let viewer = gateway.signed_in(request).await?.and_then(|owner| {
             let Ok(npub) = owner.key()?.to_bech32();
-            Some(Viewer { owner, npub, is_admin: gateway.library.policy.is_admin(owner) })
+            Some(Viewer { owner, npub, is_admin: gateway.library.policy().is_admin(owner) })
         });
         Ok(Self { section, viewer })
     }

@@ -51,7 +51,7 @@ pub async fn page(gateway: State, request: Parts) -> Result<Response> {
     render(&Page {
         shell: shell.unwrap_or(Shell { section: "/status", viewer: None }),
         report: gateway.health.report().await,
-        totals: gateway.library.catalog.totals().await.ok(),
+        totals: gateway.library.statistics().totals().await.ok(),
         uptime: gateway.traffic.uptime().as_secs(),
     })
 }

@@ -35,7 +35,7 @@ pub async fn page(gateway: State, request: Parts) -> Result<Response> {
         return tracker::websocket(gateway, request).await;
     }
     let shell = Shell::new(&gateway, &request, "/").await?;
-    let (policy, owner) = (&gateway.library.policy, shell.owner().unwrap_or_else(Owner::unsigned));
+    let (policy, owner) = (gateway.library.policy(), shell.owner().unwrap_or_else(Owner::unsigned));
     render(&Page {
         imports: imports::rows(&gateway, owner).await?,
         shell,
@@ -43,7 +43,7 @@ pub async fn page(gateway: State, request: Parts) -> Result<Response> {
         is_banned: policy.check_not_banned(owner).is_err(),
         uploads: &policy.uploads(),
         quota: policy.quota(owner).map(|quota| quota.0),
-        used: gateway.library.catalog.used(owner).await?,
+        used: gateway.library.quotas().used(owner).await?,
         base: &gateway.links.base,
     })
 }

@@ -21,11 +21,12 @@ use super::{
     download,
     error::{ApiError, Result},
     extract::Path,
+    gateway::MAX_LARGE_ZIPS,
     torrents,
 };
 use crate::{
-    content::{Content, ContentId, MediaType, Timestamp, in_memory, portable},
-    library::Library,
+    content::{ContentId, MediaType, Timestamp, in_memory, portable},
+    gate::Readable,
     limits::Place,
     store,
     torrent::Torrent,
@@ -34,7 +35,7 @@ use crate::{
 /// A download holds its list of files in memory. With up to this many, that is about what a connection
 /// takes anyway. Downloads of larger folders take turns.
 const FEW_FILES: usize = 1000;
-pub const AT_ONCE: usize = 64;
+
 const MAX_WAIT: Duration = Duration::from_secs(600);
 /// CRCs that had to be worked out are saved when they are this many, or are of this many bytes.
 const SAVE_CRCS_AFTER: (usize, u64) = (500, 16 << 20);
@@ -52,15 +53,12 @@ pub async fn download(
         0..=FEW_FILES => None,
         _ => Some(wait_for_turn(&gateway, &request).await?),
     };
-    let catalog = &gateway.library.catalog;
-    let infohash = torrent.summary.infohash;
-    let collection = catalog.collection(infohash, None).await?;
+    let collection = torrent.collection().await?;
     let name = match collection.filter(|_| torrent.summary.is_folder) {
         Some(collection) => portable::folder_name(collection.name.as_str()),
         None => torrent.summary.name.clone(),
     };
-    let (dates, crcs): (Vec<_>, Vec<_>) =
-        catalog.dates_and_crcs(infohash).await?.into_iter().unzip();
+    let (dates, crcs): (Vec<_>, Vec<_>) = torrent.dates_and_crcs().await?.into_iter().unzip();
     if dates.len() != torrent.files().len() {
         return Err(store::Error::Gone.into());
     }
@@ -75,7 +73,7 @@ pub async fn download(
     }
     headers.insert(header::CONTENT_DISPOSITION, download::attachment(&format!("{name}.zip")));
 
-    let listed = Arc::clone(&torrent);
+    let listed = torrent.clone();
     let layout = spawn_blocking(move || layout(&listed, &name, &dates)).await;
     let layout = layout.map_err(|panic| store::Error::from(io::Error::from(panic)))?;
     let about = download::Unstored {
@@ -83,8 +81,7 @@ pub async fn download(
         size: Some(layout.size),
         validators: Some(&validators),
     };
-    let library = Arc::clone(&gateway.library);
-    let archive = Archive { library, torrent, layout, crcs, unsaved: Vec::new(), _turn: turn };
+    let archive = Archive { torrent, layout, crcs, unsaved: Vec::new(), _turn: turn };
     let sent = &gateway.traffic.http_bytes;
     let mut response =
         download::respond_unstored(&gateway, &request, about, sent, |range| archive.read(range));
@@ -98,8 +95,10 @@ type Turn = (Place, OwnedSemaphorePermit);
 
 async fn wait_for_turn(gateway: &Gateway, request: &Parts) -> Result<Turn> {
     let waiting = async {
-        let own =
-            gateway.zippers.wait_to_enter(ClientAddress::of(request).ip, None, AT_ONCE / 4).await;
+        let own = gateway
+            .zippers
+            .wait_to_enter(ClientAddress::of(request).ip, None, MAX_LARGE_ZIPS / 4)
+            .await;
         Some((own, Arc::clone(&gateway.zipping).acquire_owned().await.ok()?))
     };
     timeout(MAX_WAIT, waiting).await.ok().flatten().ok_or_else(|| {
@@ -130,8 +129,7 @@ fn layout(torrent: &Torrent, name: &str, dates: &[Timestamp]) -> Layout {
 }
 
 struct Archive {
-    library: Arc<Library>,
-    torrent: Arc<Torrent>,
+    torrent: Readable<Torrent>,
     layout: Layout,
     crcs: Vec<Option<u32>>,
     /// The CRCs that this download has worked out.
@@ -158,9 +156,9 @@ impl Archive {
         let (section, skip) = self.layout.section_at(range.start);
         let whole = match section {
             Section::Data(index) => {
-                let content = self.content(index).await?;
+                let content = self.torrent.open_file(index).await?;
                 let part = skip..content.size.min(skip + wanted);
-                return self.library.store.read_on(&content, &part).await;
+                return content.read_on(&part).await;
             }
             Section::LocalHeader(index) => {
                 let crc = self.crc(index).await?;
@@ -179,19 +177,14 @@ impl Archive {
         Ok(Bytes::from(whole).slice(in_memory(skip)..end))
     }
 
-    async fn content(&self, index: usize) -> store::Result<Arc<Content>> {
-        let id = self.torrent.files()[index].content;
-        self.library.store.content(id).await?.ok_or(store::Error::Gone)
-    }
-
     /// Content from before CRCs were stored has to be read for it.
     async fn crc(&mut self, index: usize) -> store::Result<u32> {
         if let Some(crc) = self.crcs[index] {
             return Ok(crc);
         }
-        let content = self.content(index).await?;
+        let content = self.torrent.open_file(index).await?;
         let mut hasher = crc32fast::Hasher::new();
-        let mut parts = pin!(self.library.store.read(Arc::clone(&content), 0..content.size));
+        let mut parts = pin!(content.read(0..content.size));
         while let Some(bytes) = parts.try_next().await? {
             hasher.update(&bytes);
         }
@@ -206,7 +199,7 @@ impl Archive {
     async fn save_crcs(&mut self) {
         let crcs = std::mem::take(&mut self.unsaved);
         if !crcs.is_empty()
-            && let Err(error) = self.library.catalog.save_crcs(&crcs).await
+            && let Err(error) = self.torrent.save_crcs(&crcs).await
         {
             tracing::debug!("cannot save CRCs, so the next ZIP will work them out again: {error}");
         }

@@ -1,0 +1,132 @@
+//! Finds out who sent a request, from its token or its session cookie.
+
+use std::hash::{DefaultHasher, Hash, Hasher};
+
+use axum::{
+    body::Body,
+    http::{HeaderMap, StatusCode, header, request::Parts},
+};
+use serde::de::DeserializeOwned;
+
+use super::{
+    bud11::{self, Grant, Verb},
+    nip98, token,
+};
+use crate::{
+    content::{ContentId, Owner, Timestamp, parse_public_key},
+    http::{
+        Gateway, body,
+        error::{ApiError, Result},
+        extract,
+    },
+    library::Admin,
+};
+
+const SIGNED_OUT: &str =
+    "you have been signed out; sign in again in another tab, then try once more";
+
+pub fn blossom(gateway: &Gateway, request: &Parts, verb: Verb) -> Result<Grant> {
+    let event = token::of_request(request, "a Blossom token (BUD-11)")?;
+    let grant = bud11::check(&event, verb, &gateway.site, Timestamp::now())
+        .map_err(ApiError::unauthorized)?;
+    gateway.admit_key(grant.signer).map(|()| grant)
+}
+
+/// A number for who a request says that it is from. Nothing is verified, so this serves only to share
+/// out turns: a request that lies is refused as soon as it has its turn.
+pub fn claimed_caller(headers: &HeaderMap) -> u64 {
+    let token = headers.get(header::AUTHORIZATION);
+    let signer = token.and_then(|token| token::parse(token.as_bytes()).ok()).map(|it| it.pubkey);
+    let mut hasher = DefaultHasher::new();
+    (signer, headers.get("x-signed-in-as")).hash(&mut hasher);
+    hasher.finish()
+}
+
+pub fn require_admin(gateway: &Gateway, owner: Owner) -> Result<Admin> {
+    let message = "only the gateway's admins may use this route";
+    let refusal = || ApiError::new(StatusCode::FORBIDDEN, "forbidden", message);
+    gateway.library.policy().admin(owner).ok_or_else(refusal)
+}
+
+/// Who sent an /api request.
+pub struct Requester {
+    pub owner: Owner,
+    payload: Option<ContentId>,
+}
+
+impl Requester {
+    pub async fn of(gateway: &Gateway, request: &Parts) -> Result<Self> {
+        Self::if_any(gateway, request).await?.ok_or_else(|| {
+            ApiError::unauthorized(match gateway.has_cookie(request) {
+                true => SIGNED_OUT,
+                false => "this needs an Authorization header with a NIP-98 token, or a browser that is signed in",
+            })
+        })
+    }
+
+    /// For routes that anyone may call. A token that is there must still be valid. A browser behind
+    /// a proxy with a password sends that in every request, so another scheme gives way to a cookie.
+    pub async fn if_any(gateway: &Gateway, request: &Parts) -> Result<Option<Self>> {
+        let authorization = request.headers.get(header::AUTHORIZATION);
+        let is_token = |value: &axum::http::HeaderValue| {
+            token::payload(value.as_bytes()).is_some() || !gateway.has_cookie(request)
+        };
+        if !authorization.is_some_and(is_token) {
+            let owner = gateway.signed_in(request).await?;
+            // Or a page whose session has ended would go on uploading, unsigned or as someone else.
+            if let Some(expected) = extract::header::<String>(&request.headers, "X-Signed-In-As")?
+                && parse_public_key(&expected).ok().map(Owner::from) != owner
+            {
+                return Err(ApiError::unauthorized(SIGNED_OUT));
+            }
+            owner.and_then(Owner::key).map_or(Ok(()), |key| gateway.admit_key(key))?;
+            return Ok(owner.map(|owner| Self { owner, payload: None }));
+        }
+        let event = token::of_request(request, "a NIP-98 token")?;
+        let payload = nip98::check(&event, request, &gateway.site, Timestamp::now())
+            .map_err(ApiError::unauthorized)?;
+        gateway.admit_key(event.pubkey)?;
+        Ok(Some(Self { owner: event.pubkey.into(), payload }))
+    }
+
+    /// For routes that need no signature where uploads are anonymous.
+    pub async fn uploading(gateway: &Gateway, request: &Parts) -> Result<Self> {
+        if !gateway.library.policy().uploads().anonymous {
+            return Self::of(gateway, request).await;
+        }
+        let caller = Self::if_any(gateway, request).await?;
+        Ok(caller.unwrap_or(Self { owner: Owner::unsigned(), payload: None }))
+    }
+
+    pub fn check_payload(&self, actual: ContentId) -> Result<()> {
+        match self.payload {
+            Some(signed) if signed != actual => {
+                Err(ApiError::unauthorized("the token's payload tag is for another body"))
+            }
+            _ => Ok(()),
+        }
+    }
+
+    /// Reads a small JSON body that may be left out.
+    pub async fn options<T: Default + DeserializeOwned>(
+        &self,
+        gateway: &Gateway,
+        body: Body,
+    ) -> Result<T> {
+        let bytes = body::whole(gateway, body, body::SMALL_BODY).await?;
+        self.check_payload(ContentId::of(&bytes))?;
+        if bytes.is_empty() { Ok(T::default()) } else { body::json(&bytes) }
+    }
+
+    /// Reads a JSON body of up to `limit` bytes.
+    pub async fn json<T: DeserializeOwned>(
+        &self,
+        gateway: &Gateway,
+        body: Body,
+        limit: usize,
+    ) -> Result<T> {
+        let bytes = body::whole(gateway, body, limit).await?;
+        self.check_payload(ContentId::of(&bytes))?;
+        body::json(&bytes)
+    }
+}
