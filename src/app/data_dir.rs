@@ -1,4 +1,5 @@
-//! The data folder as a whole: its lock, its format version and the gateway's key.
+//! Opens the data folder: locks it, checks its format version, and provides the gateway's identity
+//! key.
 
 use std::{
     fs::{self, File, TryLockError},
@@ -13,34 +14,39 @@ use nostr::Keys;
 use crate::{
     catalog::RESCUED_CATALOG,
     config::{Config, key_file, text},
-    store::{MARK, Sealing, Shelves, sync_folder},
+    store::{STORE_MARKER, Sealing, Shelves, sync_folder},
 };
 
-/// Rises when a release stores something that the one before it would misread. Changes to the
-/// catalog alone are guarded by its migrations.
+/// The version of the data format. Increase it when a release stores something that the previous
+/// release would misread. Changes to the catalog alone need no new version, because its migrations
+/// guard against them.
 pub const FORMAT: u32 = 1;
 const FORMAT_FILE: &str = "FORMAT";
 pub const CATALOG_FILE: &str = "catalog.sqlite";
-/// Its name once its rows are on PostgreSQL.
+/// The name that the SQLite catalog gets once its rows have been moved to PostgreSQL.
 pub const MOVED_CATALOG: &str = "catalog.moved.sqlite";
-/// We empty or replace these, so they must not be someone else's.
-const OURS: [&str; 5] = ["blobs", "chunks", "staging", "reserve", CATALOG_FILE];
+/// The entries of a data folder that the gateway empties or replaces. A folder that has one of them
+/// but no `FORMAT` file is refused, because it may hold someone else's files.
+const MANAGED_ENTRIES: [&str; 5] = ["blobs", "chunks", "staging", "reserve", CATALOG_FILE];
 
+/// The error for a data folder that another process has locked.
 #[derive(Debug, thiserror::Error)]
 #[error("another gateway is already using the data folder {}; stop it, or set another data_dir", .0.display())]
 pub struct InUse(PathBuf);
 
-/// The folder is this process's alone until this is dropped.
+/// A locked data folder. No other process can lock the folder until this is dropped.
 pub struct DataDir {
     pub path: PathBuf,
     _locks: [File; 2],
 }
 
 impl DataDir {
-    /// A folder that is refused is left as it was.
+    /// Locks the data folder, and checks that its catalog is where the settings say. A folder that
+    /// fails the checks is left as it was.
     pub fn open(config: &Config) -> Result<Self> {
         let path = &config.data_dir;
-        let (folder, shown) = (Self::lock(path)?, path.display());
+        let folder = Self::lock(path)?;
+        let shown = path.display();
         if config.storage.database_url.is_some() {
             ensure!(
                 !folder.has_catalog(),
@@ -50,7 +56,7 @@ impl DataDir {
         }
         ensure!(
             folder.has_catalog()
-                || ![MARK, MOVED_CATALOG].iter().any(|name| path.join(name).exists()),
+                || ![STORE_MARKER, MOVED_CATALOG].iter().any(|name| path.join(name).exists()),
             "the catalog of {shown} is in a database; set storage.database_url"
         );
         ensure!(
@@ -63,7 +69,8 @@ impl DataDir {
                 "{shown} has content but {CATALOG_FILE} is missing; put it back, finish the `seedhead restore`, or set data_dir to an empty folder"
             );
         }
-        // SQLite would make it readable by all, and it has every unlisted name and hash.
+        // Create the catalog file here, readable only by its owner. SQLite would make it readable
+        // by everyone, and it holds the name and hash of every unlisted file.
         File::options()
             .create(true)
             .append(true)
@@ -73,9 +80,11 @@ impl DataDir {
         Ok(folder)
     }
 
-    /// The same for a folder that need not have its catalog yet.
+    /// Locks a data folder, creating it if necessary, and checks its format. Unlike [`Self::open`],
+    /// this does not look at the catalog.
     pub fn lock(path: &Path) -> Result<Self> {
-        let (shown, unusable) = (path.display(), || unusable(path));
+        let shown = path.display();
+        let unusable = || unusable(path);
         fs::DirBuilder::new().recursive(true).mode(0o700).create(path).with_context(unusable)?;
         let lock = |file: io::Result<File>| {
             let file = file.with_context(unusable)?;
@@ -85,34 +94,38 @@ impl DataDir {
                 Err(TryLockError::Error(error)) => Err(error).with_context(unusable),
             }
         };
-        // Earlier releases lock only the folder. NFS keeps that lock to one machine, and shares a file's.
+        // Lock both the folder and the `FORMAT` file. Earlier releases lock only the folder, but
+        // NFS shares only the locks of files between machines.
         let folder_lock = lock(File::open(path))?;
         if path.join(FORMAT_FILE).exists() {
             check_format(&text::read(&path.join(FORMAT_FILE))?, &path.join(FORMAT_FILE))?;
-        } else if let Some(name) = OURS.iter().find(|name| path.join(name).exists()) {
+        } else if let Some(name) = MANAGED_ENTRIES.iter().find(|name| path.join(name).exists()) {
             bail!(
                 "{shown} has {name} but no {FORMAT_FILE} file, so it may not be Seedhead's; set data_dir to an empty folder"
             );
         } else {
-            Self::mark(path).with_context(unusable)?;
+            Self::create_format_file(path).with_context(unusable)?;
         }
         let file_lock = lock(open_to_lock(&path.join(FORMAT_FILE)))?;
         Ok(Self { path: path.to_owned(), _locks: [folder_lock, file_lock] })
     }
 
-    /// Never replaces the file, which another machine may have made and locked just now.
-    fn mark(path: &Path) -> io::Result<()> {
+    /// Durably creates the `FORMAT` file. An existing file is kept, because another machine may
+    /// have just created and locked it.
+    fn create_format_file(path: &Path) -> io::Result<()> {
         let mut file = tempfile::NamedTempFile::new_in(path)?;
         file.write_all(format!("{FORMAT}\n").as_bytes())?;
         file.as_file().sync_all()?;
         match file.persist_noclobber(path.join(FORMAT_FILE)) {
             Err(failure) if failure.error.kind() == io::ErrorKind::AlreadyExists => {}
-            // Some file systems can only rename over whatever is there.
+            // Some file systems have no rename that refuses to overwrite, so fall back to a plain
+            // rename.
             Err(failure) => drop(failure.file.persist(path.join(FORMAT_FILE))?),
             Ok(_) => {}
         }
         sync_folder(path)?;
-        // The folder itself may be new. Its parent may be closed to us, and then it is not.
+        // Sync the parent too, because the data folder itself may be new. If the parent cannot be
+        // opened, this process did not create the data folder.
         File::open(path.join("..")).map_or(Ok(()), |parent| parent.sync_all())
     }
 
@@ -124,7 +137,8 @@ impl DataDir {
         fs::metadata(self.catalog()).is_ok_and(|file| file.len() > 0)
     }
 
-    /// The gateway's own key. Unless the settings give it, it is made at first start.
+    /// Returns the gateway's identity key. Unless the settings give the key, it is generated at the
+    /// first start.
     pub fn keys(&self, config: &Config) -> Result<Keys> {
         let path = config.key_path();
         if config.identity.is_none() && !path.exists() {
@@ -135,7 +149,8 @@ impl DataDir {
     }
 }
 
-/// NFS gives an exclusive lock only on a file that is open for writing.
+/// Opens a file that is about to be locked. Write access is tried first, because NFS grants an
+/// exclusive lock only on a file that is open for writing.
 pub fn open_to_lock(path: &Path) -> io::Result<File> {
     File::options().read(true).write(true).open(path).or_else(|_| File::open(path))
 }
@@ -144,7 +159,8 @@ fn unusable(path: &Path) -> String {
     format!("cannot use {} as the data folder (data_dir)", path.display())
 }
 
-/// `number` is what `file` says.
+/// Fails unless `number` is the format version that this release reads. `file` is where the number
+/// was read from, for the error message.
 pub fn check_format(number: &str, file: &Path) -> Result<()> {
     match number.trim().parse::<u32>() {
         Ok(FORMAT) => Ok(()),
@@ -156,7 +172,8 @@ pub fn check_format(number: &str, file: &Path) -> Result<()> {
     }
 }
 
-/// For commands that must not take a mistyped path for a new, empty store.
+/// Fails unless `path` is an existing data folder. Commands use this so that they do not mistake a
+/// mistyped path for a new, empty store.
 pub fn require(path: &Path) -> Result<()> {
     let file = path.join(FORMAT_FILE);
     let exists = file.try_exists().with_context(|| unusable(path))?;
@@ -164,7 +181,8 @@ pub fn require(path: &Path) -> Result<()> {
     check_format(&text::read(&file)?, &file)
 }
 
-/// What another user wrote there, as through sudo, the gateway could not read afterwards.
+/// Fails if the folder belongs to another user. The gateway could not read the files that a
+/// different user wrote there, for example through sudo.
 pub fn require_owner(path: &Path) -> Result<()> {
     let Ok(owner) = fs::metadata(path).map(|folder| folder.uid()) else { return Ok(()) };
     ensure!(

@@ -1,5 +1,6 @@
-//! Opens the catalog and the bucket that the settings name, and makes sure that they and the data
-//! folder belong together. A catalog with someone else's objects would remove them as unused.
+//! Opens the catalog and the bucket that the settings name, and checks that they and the data
+//! folder belong to the same store. A catalog that was paired with another store's objects would
+//! remove those objects as unused.
 
 use std::{fs, io};
 
@@ -12,18 +13,23 @@ use crate::{
     catalog::{Catalog, Transaction},
     cluster,
     config::{Config, DatabaseUrl, text},
-    store::{Bucket, MARK, Sealing, keyring, replace_file},
+    store::{Bucket, STORE_MARKER, Sealing, keyring, replace_file},
 };
 
-pub const NAME_NOTE: &str = "store name";
-pub const HOME_NOTE: &str = "content is in";
-pub const IDENTITY_NOTE: &str = "identity";
-pub const MIGRATE_NOTE: &str = "copied to a bucket";
+/// The persisted value that holds the store's random name.
+pub const STORE_NAME_KEY: &str = "store name";
+/// The persisted value that holds the [`ContentLocation`].
+pub const CONTENT_LOCATION_KEY: &str = "content is in";
+/// The persisted value that holds the public key of the gateways that share the catalog.
+pub const GATEWAY_IDENTITY_KEY: &str = "identity";
+/// The persisted value that says how far `seedhead migrate` has copied content into a bucket.
+pub const MIGRATION_PROGRESS_KEY: &str = "copied to a bucket";
 
-/// Where a catalog's content is. One in SQLite with no note has it in its own folder.
+/// Whether a catalog's content is in a data folder or in a bucket. A SQLite catalog that does not
+/// record this has its content in the same data folder.
 #[derive(Clone, Copy, PartialEq, Serialize, Deserialize)]
 #[serde(rename_all = "lowercase")]
-pub enum Home {
+pub enum ContentLocation {
     Folder,
     Bucket,
 }
@@ -58,46 +64,52 @@ pub fn open_bucket(config: &Config) -> Result<Option<Bucket>> {
     bucket.context("cannot use the AWS_* variables (for storage.s3_url)")
 }
 
-/// A random name tells this store from an empty one that was given the same key, whose backup would
-/// wipe this one's.
+/// Returns the store's random name, and creates the name on first use. The name distinguishes this
+/// store from an empty store with the same identity key, whose backup would otherwise wipe this
+/// store's backup.
 pub async fn name(catalog: &Catalog) -> Result<String> {
-    if let Some(name) = catalog.note(NAME_NOTE).await? {
+    if let Some(name) = catalog.note(STORE_NAME_KEY).await? {
         return Ok(name);
     }
     let mut tx = catalog.begin().await?;
-    let name =
-        catalog.note(NAME_NOTE).await?.unwrap_or_else(|| hex::encode(rand::random::<[u8; 16]>()));
-    tx.put_note(NAME_NOTE, &name).await?;
+    let name = catalog
+        .note(STORE_NAME_KEY)
+        .await?
+        .unwrap_or_else(|| hex::encode(rand::random::<[u8; 16]>()));
+    tx.put_note(STORE_NAME_KEY, &name).await?;
     Ok(tx.commit().await.map(|_| name)?)
 }
 
-/// The `STORE` object or file, which has the format and the name of the store that the content is of.
-pub struct Mark<'a> {
+/// The `STORE` object in a bucket, or the `STORE` file in a data folder. It holds the data format,
+/// and the name of the store that the objects there belong to.
+pub struct StoreMarker<'a> {
     pub config: &'a Config,
     pub bucket: Option<&'a Bucket>,
     pub name: String,
 }
 
-impl Mark<'_> {
-    fn place(&self) -> String {
+impl StoreMarker<'_> {
+    fn location(&self) -> String {
         match &self.config.storage.s3_url {
             Some(url) => format!("{url} (storage.s3_url)"),
             None => self.config.data_dir.display().to_string(),
         }
     }
 
-    /// Fails if it is another store's.
-    pub async fn is_there(&self) -> Result<bool> {
+    /// Whether the marker exists. Fails if it names another store, or a data format that this
+    /// release cannot read.
+    pub async fn exists(&self) -> Result<bool> {
         let found = match self.bucket {
-            Some(bucket) => bucket.read_mark().await,
-            None => match fs::read_to_string(self.config.data_dir.join(MARK)) {
+            Some(bucket) => bucket.read_marker().await,
+            None => match fs::read_to_string(self.config.data_dir.join(STORE_MARKER)) {
                 Err(error) if error.kind() == io::ErrorKind::NotFound => Ok(None),
                 read => read.map(Some),
             },
         };
-        let means =
+        let hint =
             self.bucket.map_or("", |_| " with AWS_ENDPOINT_URL and the other AWS_* variables");
-        let Some(found) = found.with_context(|| format!("cannot read {}{means}", self.place()))?
+        let Some(found) =
+            found.with_context(|| format!("cannot read {}{hint}", self.location()))?
         else {
             return Ok(false);
         };
@@ -105,89 +117,100 @@ impl Mark<'_> {
         ensure!(
             name == self.name,
             "{} holds the content of another catalog; set storage.database_url to that one's, or choose an empty place",
-            self.place()
+            self.location()
         );
-        data_dir::check_format(format, &std::path::Path::new(&self.place()).join(MARK))
+        data_dir::check_format(format, &std::path::Path::new(&self.location()).join(STORE_MARKER))
             .map(|()| true)
     }
 
     pub async fn write(&self) -> Result<()> {
         let text = format!("{FORMAT} {}\n", self.name);
         let written = match self.bucket {
-            Some(bucket) => bucket.write_mark(text).await,
-            None => replace_file(&self.config.data_dir.join(MARK), text.as_bytes()),
+            Some(bucket) => bucket.write_marker(text).await,
+            None => replace_file(&self.config.data_dir.join(STORE_MARKER), text.as_bytes()),
         };
-        written.with_context(|| format!("cannot write to {}", self.place()))
+        written.with_context(|| format!("cannot write to {}", self.location()))
     }
 
-    pub fn home(&self) -> Home {
-        if self.bucket.is_some() { Home::Bucket } else { Home::Folder }
+    pub fn content_location(&self) -> ContentLocation {
+        if self.bucket.is_some() { ContentLocation::Bucket } else { ContentLocation::Folder }
     }
 }
 
-/// Before a new SQLite catalog is made, which would be in the way once the settings are corrected.
+/// Fails if a new SQLite catalog is about to be created for a bucket that another store uses. Call
+/// this before opening the catalog, because a new catalog file would be in the way once the
+/// settings are corrected.
 pub async fn refuse_taken_bucket(
     config: &Config,
     data_dir: &DataDir,
     bucket: Option<&Bucket>,
 ) -> Result<()> {
     if bucket.is_some() && config.storage.database_url.is_none() && !data_dir.has_catalog() {
-        Mark { config, bucket, name: String::new() }.is_there().await?;
+        StoreMarker { config, bucket, name: String::new() }.exists().await?;
     }
     Ok(())
 }
 
-/// An empty catalog takes the place that the settings give it.
+/// Fails unless the catalog's content is where the settings say. An empty catalog adopts the
+/// location in the settings.
 pub async fn check(config: &Config, catalog: &Catalog, bucket: Option<&Bucket>) -> Result<()> {
-    let mut noted: Option<Home> = catalog.note(HOME_NOTE).await?;
+    let mut recorded: Option<ContentLocation> = catalog.note(CONTENT_LOCATION_KEY).await?;
     ensure!(
-        bucket.is_some() || noted != Some(Home::Bucket),
+        bucket.is_some() || recorded != Some(ContentLocation::Bucket),
         "this catalog's content is in a bucket; set storage.s3_url"
     );
-    if bucket.is_none() && catalog.note::<serde_json::Value>(MIGRATE_NOTE).await?.is_some() {
-        // What is added from here on may come before the place that the copy had reached.
+    if bucket.is_none()
+        && catalog.note::<serde_json::Value>(MIGRATION_PROGRESS_KEY).await?.is_some()
+    {
+        // Discard the progress of an unfinished migration. Content that is added from now on may
+        // sort before the point that the migration had reached, and would be skipped.
         let mut tx = catalog.begin().await?;
-        tx.remove_note(MIGRATE_NOTE).await?;
+        tx.remove_note(MIGRATION_PROGRESS_KEY).await?;
         let _ = tx.commit().await?;
     }
     if bucket.is_none() && config.storage.database_url.is_none() {
-        // On a full disk, the name waits for another start.
+        // On a full disk this fails, and the name is created at a later start.
         let _ = name(catalog).await;
         return Ok(());
     }
     ensure!(
-        noted.is_some() || !config.data_dir.join(MOVED_CATALOG).exists(),
+        recorded.is_some() || !config.data_dir.join(MOVED_CATALOG).exists(),
         "the catalog of {} is not in this database; correct storage.database_url, or finish the move with `seedhead migrate`",
         config.data_dir.display()
     );
-    let mark = Mark { config, bucket, name: name(catalog).await? };
-    if noted.is_none() && catalog.taken().await? == 0 {
-        mark.is_there().await?;
+    let marker = StoreMarker { config, bucket, name: name(catalog).await? };
+    if recorded.is_none() && catalog.taken().await? == 0 {
+        marker.exists().await?;
         let mut tx = catalog.begin().await?;
-        noted = catalog.note(HOME_NOTE).await?;
-        if noted.is_none() {
-            mark.write().await?;
-            tx.put_note(HOME_NOTE, &noted.insert(mark.home())).await?;
+        recorded = catalog.note(CONTENT_LOCATION_KEY).await?;
+        if recorded.is_none() {
+            marker.write().await?;
+            tx.put_note(CONTENT_LOCATION_KEY, &recorded.insert(marker.content_location())).await?;
             let _ = tx.commit().await?;
         }
     }
-    // Read again, since a gateway that started beside us may have stored something by now.
-    match (catalog.note(HOME_NOTE).await?, mark.home()) {
-        (None | Some(Home::Folder), Home::Bucket) => bail!(
+    // Read the location again, because a gateway that started at the same time may have stored
+    // content by now.
+    match (catalog.note(CONTENT_LOCATION_KEY).await?, marker.content_location()) {
+        (None | Some(ContentLocation::Folder), ContentLocation::Bucket) => bail!(
             "this gateway's content is not in a bucket yet; stop it and run `seedhead migrate`, or remove storage.s3_url"
         ),
-        _ if mark.is_there().await? => Ok(()),
-        (_, Home::Bucket) => {
-            bail!("this catalog's content is not in {}, which has no {MARK} object", mark.place())
+        _ if marker.exists().await? => Ok(()),
+        (_, ContentLocation::Bucket) => {
+            bail!(
+                "this catalog's content is not in {}, which has no {STORE_MARKER} object",
+                marker.location()
+            )
         }
-        (_, Home::Folder) => bail!(
+        (_, ContentLocation::Folder) => bail!(
             "this catalog's content is in another data folder than {}; for several gateways, set storage.s3_url too",
-            mark.place()
+            marker.location()
         ),
     }
 }
 
-/// Joins the gateways that share a catalog, with the identity and the data key that they have.
+/// Registers this gateway with the others that share the catalog, and checks that it has the same
+/// identity key. Returns that key and the store's encryption.
 pub async fn join(
     config: &Config,
     catalog: &Catalog,
@@ -195,19 +218,19 @@ pub async fn join(
 ) -> Result<(Keys, Sealing)> {
     let mut tx = catalog.begin().await?;
     let is_alone = tx.join(cluster::TERM).await?;
-    let noted: Option<PublicKey> = catalog.note(IDENTITY_NOTE).await?;
+    let recorded: Option<PublicKey> = catalog.note(GATEWAY_IDENTITY_KEY).await?;
     let remedy = "gateways that share a catalog need the same identity.key or identity.key_file; the first one's key is its gateway.key";
     ensure!(
-        noted.is_none() || config.identity.is_some() || config.key_path().exists(),
+        recorded.is_none() || config.identity.is_some() || config.key_path().exists(),
         "this gateway has no key: {remedy}"
     );
     let keys = data_dir.keys(config)?;
-    if noted != Some(keys.public_key()) {
+    if recorded != Some(keys.public_key()) {
         ensure!(
-            noted.is_none() || (is_alone && config.identity.is_some()),
+            recorded.is_none() || (is_alone && config.identity.is_some()),
             "this gateway has another key than the others: {remedy}"
         );
-        tx.put_note(IDENTITY_NOTE, &keys.public_key()).await?;
+        tx.put_note(GATEWAY_IDENTITY_KEY, &keys.public_key()).await?;
     }
     let others = catalog.other_gateways().await?;
     ensure!(
@@ -219,6 +242,8 @@ pub async fn join(
     Ok((keys, sealing))
 }
 
+/// Unlocks the keyring in a shared catalog. Creates the keyring when encryption is first turned on,
+/// which requires that no other gateway is running.
 async fn unlock(
     config: &Config,
     catalog: &Catalog,

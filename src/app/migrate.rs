@@ -1,8 +1,9 @@
-//! Moves a gateway's content into a bucket, and its catalog onto PostgreSQL.
+//! Moves a gateway's content into a bucket, its catalog into PostgreSQL, or both.
 //!
-//! Objects go first, and each is read back. Rows go last, in one transaction. Until that commits the
-//! gateway is as it was, and a run that was cut off goes on from the last batch of content. Nothing is
-//! removed from the data folder.
+//! Objects are copied first, and each is read back and verified. Rows are copied last, in one
+//! transaction. Until that transaction commits, the gateway still works with its old settings, and
+//! an interrupted run resumes after the last completed batch of content. Nothing is removed from
+//! the data folder.
 
 use std::{fs, path::Path};
 
@@ -11,29 +12,39 @@ use serde::Serialize;
 
 use super::{
     data_dir::{self, DataDir, MOVED_CATALOG},
-    home::{self, HOME_NOTE, Home, IDENTITY_NOTE, MIGRATE_NOTE, Mark, NAME_NOTE},
+    home::{
+        self, CONTENT_LOCATION_KEY, ContentLocation, GATEWAY_IDENTITY_KEY, MIGRATION_PROGRESS_KEY,
+        STORE_NAME_KEY, StoreMarker,
+    },
 };
 use crate::{
     catalog::{Catalog, Transaction},
     config::{Config, text},
     content::{Content, ContentId},
-    store::{Disk, Objects, Shelves, Store, describe_unknown, keyring, sync_folder},
+    store::{
+        BucketSource, Disk, Shelves, Store, copy_to_bucket, describe_unknown, keyring, sync_folder,
+        unknown_objects,
+    },
 };
 
-/// Progress is saved after this many contents, or bytes.
-const BATCH: (usize, u64) = (200, 1 << 30);
+/// Progress is saved after each batch. A batch ends at this many contents, or at [`BATCH_BYTES`].
+const BATCH_CONTENTS: usize = 200;
+const BATCH_BYTES: u64 = 1 << 30;
 
+/// What a migration has moved.
 #[derive(Default, Serialize)]
 pub struct Moved {
-    /// Of content, if it went into a bucket.
+    /// The size of all content, if the content was moved into a bucket.
     pub bytes: Option<u64>,
-    /// If the catalog went onto PostgreSQL.
+    /// The number of rows, if the catalog was moved into PostgreSQL.
     pub rows: Option<u64>,
 }
 
-/// `progress` gets the bytes done and the total.
+/// Moves the gateway to the storage that the settings name. Calls `progress` with the number of
+/// bytes copied so far, and the total.
 pub async fn migrate(config: &Config, progress: impl Fn(u64, u64)) -> Result<Moved> {
-    let (folder, storage) = (&config.data_dir, &config.storage);
+    let folder = &config.data_dir;
+    let storage = &config.storage;
     ensure!(
         storage.database_url.is_some() || storage.s3_url.is_some(),
         "there is nowhere to move to; set storage.database_url, storage.s3_url or both"
@@ -43,11 +54,11 @@ pub async fn migrate(config: &Config, progress: impl Fn(u64, u64)) -> Result<Mov
     let data_dir = DataDir::lock(folder)?;
     keyring::require_if_encrypted(folder)?;
     let sealing = keyring::unlock(&config.encryption, folder)?;
-    let shared = Shared::read(config)?;
+    let shared = SharedKeys::read(config)?;
 
     let (source, target) = catalogs(config, &data_dir).await?;
     let bucket = home::open_bucket(config)?;
-    let is_in_bucket = source.note(HOME_NOTE).await? == Some(Home::Bucket);
+    let is_in_bucket = source.note(CONTENT_LOCATION_KEY).await? == Some(ContentLocation::Bucket);
     ensure!(
         bucket.is_some() || !is_in_bucket,
         "this catalog's content is in a bucket; set storage.s3_url too"
@@ -56,39 +67,45 @@ pub async fn migrate(config: &Config, progress: impl Fn(u64, u64)) -> Result<Mov
     if target.is_none() && !moves_content {
         return Ok(Moved::default());
     }
-    let mark = Mark { config, bucket: bucket.as_ref(), name: home::name(&source).await? };
-    if !mark.is_there().await? {
+    let marker = StoreMarker { config, bucket: bucket.as_ref(), name: home::name(&source).await? };
+    if !marker.exists().await? {
         ensure!(!is_in_bucket, "this catalog's content is in another bucket than storage.s3_url");
-        source.save_note(MIGRATE_NOTE, &None::<ContentId>).await?;
-        mark.write().await?;
+        source.save_note(MIGRATION_PROGRESS_KEY, &None::<ContentId>).await?;
+        marker.write().await?;
     }
 
-    let (home, mut moved) = (mark.home(), Moved::default());
-    if moves_content {
-        let disk = Disk::open(Shelves::new(folder, sealing), Some(0))?;
-        let store = Store::new(disk, bucket, source.clone(), config);
-        let unknown =
-            Objects { shelves: store.shelves(), bucket: None }.unknown_to(&source).await?;
+    let home = marker.content_location();
+    let mut moved = Moved::default();
+    if let Some(bucket) = bucket.filter(|_| moves_content) {
+        let from = Shelves::new(folder, sealing.clone());
+        let to = BucketSource::new(bucket.clone(), sealing);
+        let disk = Disk::open(from.clone(), Some(0))?;
+        let store = Store::new(disk, Some(bucket), source.clone(), config);
+        let unknown = unknown_objects(&from, &source).await?;
         ensure!(
             unknown.is_empty(),
             "{}; they would be left behind, so nothing was moved; with the old settings, `seedhead check` names them",
             describe_unknown(unknown.len())
         );
-        moved.bytes = Some(copy_content(config, &source, &store, progress).await?);
+        moved.bytes = Some(copy_content(config, &source, &from, &to, progress).await?);
+        for upload in source.all_unfinished_uploads().await? {
+            store.uploads().copy_upload_to_bucket(&upload).await?;
+        }
     }
     let mut tx = target.as_ref().unwrap_or(&source).begin().await?;
     if target.is_some() {
-        tx.remove_note(NAME_NOTE).await?;
+        tx.remove_note(STORE_NAME_KEY).await?;
         moved.rows = Some(source.transfer(&mut tx).await?);
     }
-    tx.remove_note(MIGRATE_NOTE).await?;
-    tx.put_note(HOME_NOTE, &home).await?;
+    tx.remove_note(MIGRATION_PROGRESS_KEY).await?;
+    tx.put_note(CONTENT_LOCATION_KEY, &home).await?;
     if let Some(shared) = shared {
-        shared.note(&mut tx).await?;
+        shared.save(&mut tx).await?;
     }
     if target.is_some() {
         source.close().await;
-        // From here on no gateway starts on the old rows, which the new ones will leave behind.
+        // Rename the SQLite catalog before the commit, so that no gateway can start on rows that
+        // are about to become outdated.
         rename_catalog(&data_dir.catalog(), &folder.join(MOVED_CATALOG))?;
     }
     let _ = tx.commit().await?;
@@ -96,9 +113,11 @@ pub async fn migrate(config: &Config, progress: impl Fn(u64, u64)) -> Result<Mov
     Ok(moved)
 }
 
-/// The catalog that the gateway has, and the empty one that it is to get.
+/// Opens the gateway's current catalog and, if the catalog is to be moved, the empty database that
+/// will receive it.
 async fn catalogs(config: &Config, data_dir: &DataDir) -> Result<(Catalog, Option<Catalog>)> {
-    let (local, moved) = (data_dir.catalog(), data_dir.path.join(MOVED_CATALOG));
+    let local = data_dir.catalog();
+    let moved = data_dir.path.join(MOVED_CATALOG);
     let open = async || {
         Catalog::open(&local).await.with_context(|| format!("cannot open {}", local.display()))
     };
@@ -111,21 +130,24 @@ async fn catalogs(config: &Config, data_dir: &DataDir) -> Result<(Catalog, Optio
         return Ok((open().await?, None));
     };
     let database = home::connect(url).await?;
-    let home = database.note::<Home>(HOME_NOTE).await?;
+    let home = database.note::<ContentLocation>(CONTENT_LOCATION_KEY).await?;
     match (home, data_dir.has_catalog()) {
         (Some(_), true) => bail!(
             "the database already holds a gateway, and is never overwritten; give an empty one"
         ),
-        (Some(Home::Bucket), false) => Ok((database, None)),
-        (Some(Home::Folder), false) => {
+        (Some(ContentLocation::Bucket), false) => Ok((database, None)),
+        (Some(ContentLocation::Folder), false) => {
             let in_folder = Config {
                 storage: crate::config::Storage { s3_url: None, ..config.storage.clone() },
                 ..config.clone()
             };
-            let mark =
-                Mark { config: &in_folder, bucket: None, name: home::name(&database).await? };
+            let marker = StoreMarker {
+                config: &in_folder,
+                bucket: None,
+                name: home::name(&database).await?,
+            };
             ensure!(
-                mark.is_there().await?,
+                marker.exists().await?,
                 "this catalog's content is in another data folder; run this there"
             );
             Ok((database, None))
@@ -140,7 +162,8 @@ async fn catalogs(config: &Config, data_dir: &DataDir) -> Result<(Catalog, Optio
     }
 }
 
-/// A catalog that has been closed has no log beside it.
+/// Durably renames a SQLite catalog. Fails if the catalog has a non-empty write-ahead log, which
+/// means that some program still has it open.
 fn rename_catalog(from: &Path, to: &Path) -> Result<()> {
     let log = from.with_extension("sqlite-wal");
     ensure!(
@@ -152,15 +175,15 @@ fn rename_catalog(from: &Path, to: &Path) -> Result<()> {
     Ok(to.parent().map_or(Ok(()), sync_folder)?)
 }
 
-/// The next contents to copy. Empty at the end.
+/// The next batch of contents to copy, following the content `after`. Empty when there are no more.
 pub(super) async fn batch_after(
     catalog: &Catalog,
     mut after: Option<ContentId>,
 ) -> Result<Vec<Content>> {
     let mut batch = Vec::new();
     let mut size = 0;
-    while batch.len() < BATCH.0
-        && size < BATCH.1
+    while batch.len() < BATCH_CONTENTS
+        && size < BATCH_BYTES
         && let Some(content) = catalog.content_after(after).await?
     {
         after = Some(content.id);
@@ -170,27 +193,33 @@ pub(super) async fn batch_after(
     Ok(batch)
 }
 
-/// Returns the size of all content.
+/// Copies all content into the bucket, resuming an earlier run to the same bucket. Returns the size
+/// of all content.
 async fn copy_content(
     config: &Config,
     catalog: &Catalog,
-    store: &Store,
+    from: &Shelves,
+    to: &BucketSource,
     progress: impl Fn(u64, u64),
 ) -> Result<u64> {
     let total = catalog.totals().await?.bytes;
-    let place = config.storage.s3_url.as_ref().map(ToString::to_string);
-    let saved: Option<(Option<String>, ContentId, u64)> = catalog.note(MIGRATE_NOTE).await?;
-    let (mut after, done) =
-        saved.filter(|(to, ..)| *to == place).map(|(_, last, done)| (last, done)).unzip();
-    let (done, mut damaged) = (std::cell::Cell::new(done.unwrap_or(0)), Vec::new());
+    let url = config.storage.s3_url.as_ref().map(ToString::to_string);
+    let saved: Option<(Option<String>, ContentId, u64)> =
+        catalog.note(MIGRATION_PROGRESS_KEY).await?;
+    let (mut after, done) = saved
+        .filter(|(saved_url, ..)| *saved_url == url)
+        .map(|(_, last, done)| (last, done))
+        .unzip();
+    let done = std::cell::Cell::new(done.unwrap_or(0));
+    let mut damaged = Vec::new();
     loop {
         let batch = batch_after(catalog, after).await?;
         let Some(last) = batch.last() else { break };
         after = Some(last.id);
         let advance = |bytes| progress(done.replace(done.get() + bytes) + bytes, total);
-        damaged.extend(store.copy_to_bucket(store.shelves(), &batch, advance).await?);
+        damaged.extend(copy_to_bucket(from, to, &batch, advance).await?);
         if damaged.is_empty() {
-            catalog.save_note(MIGRATE_NOTE, &(&place, last.id, done.get())).await?;
+            catalog.save_note(MIGRATION_PROGRESS_KEY, &(&url, last.id, done.get())).await?;
         }
     }
     if let Some(first) = damaged.first() {
@@ -199,19 +228,18 @@ async fn copy_content(
             damaged.len() - 1
         );
     }
-    for upload in catalog.all_unfinished_uploads().await? {
-        store.copy_upload_to_bucket(&upload).await?;
-    }
     Ok(total)
 }
 
-/// What is in the data folder, and every gateway will need.
-pub(super) struct Shared {
+/// The key information that must move from the data folder into a shared catalog, because every
+/// gateway needs it: the public identity key and the keyring.
+pub(super) struct SharedKeys {
     identity: nostr::PublicKey,
     keyring: Option<String>,
 }
 
-impl Shared {
+impl SharedKeys {
+    /// `None` unless the settings describe a store that gateways share.
     pub fn read(config: &Config) -> Result<Option<Self>> {
         if !config.is_shared() {
             return Ok(None);
@@ -224,8 +252,8 @@ impl Shared {
         Ok(Some(Self { identity: config.keys()?.public_key(), keyring }))
     }
 
-    pub async fn note(self, tx: &mut Transaction) -> Result<()> {
-        tx.put_note(IDENTITY_NOTE, &self.identity).await?;
+    pub async fn save(self, tx: &mut Transaction) -> Result<()> {
+        tx.put_note(GATEWAY_IDENTITY_KEY, &self.identity).await?;
         Ok(tx.put_note(keyring::NOTE, &self.keyring).await?)
     }
 }

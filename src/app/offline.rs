@@ -1,4 +1,4 @@
-//! Work on a data folder that no gateway is using.
+//! Maintenance commands that work directly on a data folder, while no gateway is using it.
 
 use std::{fs, path::Path, sync::Arc};
 
@@ -15,13 +15,14 @@ use crate::{
     store::{keyring, sync_folder},
 };
 
+/// A library that a command has opened without starting a gateway. It holds the data folder's lock.
 pub struct Offline {
     pub library: Arc<Library>,
     data_dir: DataDir,
 }
 
 impl Offline {
-    /// Fails with [`super::InUse`] if a gateway is running.
+    /// Locks the data folder. Fails with [`super::DataDirInUse`] if a gateway is running.
     pub fn lock(config: &Config) -> Result<DataDir> {
         if !config.is_shared() {
             data_dir::require(&config.data_dir)?;
@@ -38,39 +39,41 @@ impl Offline {
         Ok(Self { library, data_dir })
     }
 
-    /// Encrypts or decrypts, as the settings say, what is not so yet. Returns how many files that was.
-    /// `done` gets the size of each content.
+    /// Encrypts or decrypts every object that does not match the encryption setting, and returns
+    /// how many objects that was. Calls `done` with the size of each content.
     pub async fn convert(&self, config: &Config, done: impl Fn(u64)) -> Result<usize> {
         let Library { store, catalog, .. } = &*self.library;
         let others = "other gateways are using this store; stop them all first";
         let is_alone =
             async || anyhow::Ok(!catalog.is_shared() || catalog.other_gateways().await?.is_empty());
         ensure!(is_alone().await?, others);
-        store.review_leftovers().await?;
+        store.audit().review_leftovers().await?;
         self.library.expire_uploads(Timestamp::now()).await?;
         for upload in catalog.all_unfinished_uploads().await? {
-            store.convert_upload(&upload).await?;
+            store.uploads().convert_upload(&upload).await?;
         }
-        // Their imports start again.
-        for id in store.spools().await? {
-            store.remove_spool(id).await?;
+        // Spools are removed instead of converted. Their imports start again from the beginning.
+        for id in store.spool_dir().spools().await? {
+            store.spool_dir().remove_spool(id).await?;
         }
-        let (mut after, mut count) = (None, 0);
+        let mut after = None;
+        let mut count = 0;
         while let Some(content) = catalog.content_after(after).await? {
-            count += store.convert(&content).await?;
+            count += store.converter().convert(&content).await?;
             done(content.size);
             after = Some(content.id);
         }
         let folder = &self.data_dir.path;
-        store.sweep().await;
+        store.sweeper().sweep().await;
         ensure!(is_alone().await?, others);
-        if let Some(name) = store.any_in_other_form().await? {
+        if let Some(name) = store.converter().any_unconverted().await? {
             bail!(
                 "{name} belongs to no content or is damaged, and was not converted; move it away, or wait for a backup that is being made, and run this again"
             );
         }
         if !config.encryption.enabled && catalog.is_shared() {
-            // One that has started meanwhile may be encrypting with this key.
+            // Check once more inside the transaction. A gateway that has started meanwhile may be
+            // encrypting with the key that is about to be removed.
             let mut tx = catalog.begin().await?;
             ensure!(is_alone().await?, others);
             tx.remove_note(keyring::NOTE).await?;
@@ -84,7 +87,7 @@ impl Offline {
         Ok(count)
     }
 
-    /// Changes the key of a store that gateways share. Those that are running need not stop.
+    /// Changes the operator's key of a store that gateways share. Running gateways need not stop.
     pub async fn rotate_shared(config: &Config, url: &DatabaseUrl, new_file: &Path) -> Result<()> {
         let catalog = home::connect(url).await?;
         let mut tx = catalog.begin().await?;

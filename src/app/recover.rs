@@ -1,4 +1,4 @@
-//! Rebuilds a gateway from its replicas.
+//! Rebuilds a lost gateway from its replicas on other servers.
 
 use std::path::Path;
 
@@ -16,11 +16,12 @@ use crate::{
     store::{keyring, replace_file},
 };
 
-const GIVE_KEY: &str =
+const ENCRYPTION_KEY_HINT: &str =
     "if the gateway had an encryption key, give that one in encryption.key or encryption.key_file";
 
-/// `key` is a file with the gateway's key. `progress` gets the bytes done and the total. Also returns what
-/// to tell the operator if not all has come back.
+/// Restores everything that the replica servers hold. `key` is a file with the gateway's identity
+/// key. Calls `progress` with the number of bytes restored so far, and the total. Returns what was
+/// restored and, if something may be missing, a message for the operator.
 pub async fn from_replicas(
     config: &Config,
     key: Option<&Path>,
@@ -46,7 +47,7 @@ pub async fn from_replicas(
     if found.is_empty() {
         let npub = key_file::npub(&keys);
         if let Some(unread) = unread.first() {
-            bail!("{unread}; {GIVE_KEY}");
+            bail!("{unread}; {ENCRYPTION_KEY_HINT}");
         }
         let cause = found.warnings.first().map(String::as_str);
         bail!(
@@ -66,7 +67,7 @@ pub async fn from_replicas(
         key_file::create(&config.key_path(), &keys)?;
     }
     if let Some(lines) = wrapped {
-        take_over_keyring(config, &data_dir, &lines).await?;
+        adopt_keyring(config, &data_dir, &lines).await?;
     }
     let (library, _) = open_library(config, &data_dir).await?;
     let replicas = library.replicas.as_ref().context("there are no replicas")?;
@@ -77,6 +78,8 @@ pub async fn from_replicas(
     Ok((restored, shortfall))
 }
 
+/// The message that tells the operator what could not be restored, and what to do. `None` if
+/// nothing is missing.
 fn shortfall(restored: &Restored, found: &Found) -> Option<String> {
     let remedy = match found.has_every_answer {
         true => "every server in replicas.servers has answered, so add any that is missing there",
@@ -88,7 +91,7 @@ fn shortfall(restored: &Restored, found: &Found) -> Option<String> {
             Some(format!("{count} could not be restored ({}); {remedy}", failed.reason))
         }
         (_, Some(reason), _) => {
-            Some(format!("{count} could not be restored ({reason}); {GIVE_KEY}"))
+            Some(format!("{count} could not be restored ({reason}); {ENCRYPTION_KEY_HINT}"))
         }
         (.., Some(doubt)) => {
             Some(format!("files may be missing, and deleted ones may be back: {doubt}; {remedy}"))
@@ -97,6 +100,8 @@ fn shortfall(restored: &Restored, found: &Found) -> Option<String> {
     }
 }
 
+/// The gateway's identity key, from `file` or else from the settings or the data folder. Fails if
+/// the two differ.
 fn keys(config: &Config, file: Option<&Path>) -> Result<Keys> {
     let own = (config.identity.is_some() || config.key_path().exists())
         .then(|| config.keys())
@@ -110,8 +115,9 @@ fn keys(config: &Config, file: Option<&Path>) -> Result<Keys> {
     }
 }
 
-/// With the data key that they have, the shards stay good. A store that has its own makes them anew.
-async fn take_over_keyring(config: &Config, data_dir: &DataDir, lines: &str) -> Result<()> {
+/// Adopts the keyring that was stored with the replicas, so that the existing shards stay valid. A
+/// store that already has a keyring keeps it, and later encrypts and sends its shards again.
+async fn adopt_keyring(config: &Config, data_dir: &DataDir, lines: &str) -> Result<()> {
     if !config.is_shared() {
         let file = data_dir.path.join(keyring::FILE);
         keyring::require_if_encrypted(&data_dir.path)?;

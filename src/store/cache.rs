@@ -1,8 +1,9 @@
-//! Verified pieces in memory, by digest, least recently used out first.
+//! Caches verified pieces in memory, keyed by checksum, and evicts the least recently used first.
 //!
-//! A slice that a slow client has not taken yet keeps its whole piece alive, evicted or not. So
-//! pieces are lent against a budget of half the cache size. When that is spent, readers get small
-//! copies instead, and stalled clients cannot hold more memory than that however many they are.
+//! A slice that a slow client has not yet received keeps its whole piece in memory, even after the
+//! piece is evicted. So the pieces that slices refer to are charged to a budget of half the cache
+//! size. When that budget is used up, readers get small copies instead of slices. Stalled clients
+//! therefore cannot pin more memory than the budget, however many of them there are.
 
 use std::{
     ops::Range,
@@ -20,22 +21,25 @@ use tokio::sync::{OwnedSemaphorePermit, Semaphore};
 use crate::content::{PieceDigest, in_memory};
 
 const MIN_SIZE: u64 = 16 << 20;
-/// A piece this small is not worth keeping account of.
-const SMALL: usize = 32 << 10;
-/// What a reader gets at a time when nothing can be lent. hyper queues sixteen for a stalled client.
-const SIP: usize = 4 << 10;
-/// Roughly what an entry costs beyond its bytes.
-const OVERHEAD: usize = 400;
+/// Pieces up to this size are too small to be worth charging to the slice budget.
+const SMALL_PIECE: usize = 32 << 10;
+/// How many bytes a reader gets at a time, as a copy, when the slice budget is used up. hyper
+/// queues sixteen such copies for a stalled client.
+const COPY_SIZE: usize = 4 << 10;
+/// Roughly how many bytes a cache entry takes in addition to the piece itself.
+const ENTRY_OVERHEAD: usize = 400;
 
-pub struct Piece {
+/// The verified bytes of one piece, in memory.
+pub struct CachedPiece {
     bytes: Bytes,
-    /// Shared by all who borrow this piece, so that a popular piece is paid for once.
-    loan: Mutex<Weak<OwnedSemaphorePermit>>,
+    /// The piece's charge to the slice budget. All slices of the piece share this permit, so a
+    /// popular piece is charged only once.
+    charge: Mutex<Weak<OwnedSemaphorePermit>>,
 }
 
-impl Piece {
+impl CachedPiece {
     pub fn new(bytes: Bytes) -> Arc<Self> {
-        Arc::new(Self { bytes, loan: Mutex::default() })
+        Arc::new(Self { bytes, charge: Mutex::default() })
     }
 
     pub fn bytes(&self) -> Bytes {
@@ -43,60 +47,65 @@ impl Piece {
     }
 }
 
-struct Loan {
+/// A slice of a cached piece, which keeps that piece charged to the slice budget until the slice is
+/// dropped.
+struct BudgetedSlice {
     slice: Bytes,
     _permit: Arc<OwnedSemaphorePermit>,
 }
 
-impl AsRef<[u8]> for Loan {
+impl AsRef<[u8]> for BudgetedSlice {
     fn as_ref(&self) -> &[u8] {
         &self.slice
     }
 }
 
+/// The in-memory cache of verified pieces, through which every download is read.
 pub struct PieceCache {
-    pieces: Cache<PieceDigest, Arc<Piece>>,
-    /// In KiB.
-    lendable: Arc<Semaphore>,
+    pieces: Cache<PieceDigest, Arc<CachedPiece>>,
+    /// The budget for pieces that outstanding slices keep in memory. One permit is one KiB.
+    slice_budget: Arc<Semaphore>,
+    /// Limits how many pieces are loaded at the same time.
     loads: Semaphore,
-    loads_at_once: usize,
+    concurrent_loads: usize,
     hits: AtomicU64,
     misses: AtomicU64,
 }
 
+/// The size and the hit counts of the piece cache, for the API and the metrics.
 #[derive(serde::Serialize)]
 pub struct CacheStats {
     pub size: u64,
     pub capacity: u64,
     pub hits: u64,
-    /// Pieces read from disk.
+    /// How many pieces have been loaded from the disk or the bucket.
     pub misses: u64,
     pub hit_ratio: f64,
 }
 
 impl PieceCache {
-    pub(super) fn new(size: u64, loads_at_once: usize) -> Self {
+    pub(super) fn new(size: u64, concurrent_loads: usize) -> Self {
         let size = size.max(MIN_SIZE);
         let pieces = Cache::builder()
             .max_capacity(size)
             .eviction_policy(EvictionPolicy::lru())
-            .weigher(|_, piece: &Arc<Piece>| {
-                u32::try_from(piece.bytes.len() + OVERHEAD).unwrap_or(u32::MAX)
+            .weigher(|_, piece: &Arc<CachedPiece>| {
+                u32::try_from(piece.bytes.len() + ENTRY_OVERHEAD).unwrap_or(u32::MAX)
             })
             .build();
         Self {
             pieces,
-            lendable: Arc::new(Semaphore::new(
+            slice_budget: Arc::new(Semaphore::new(
                 in_memory(size / 2 / 1024).min(Semaphore::MAX_PERMITS),
             )),
-            loads: Semaphore::new(loads_at_once),
-            loads_at_once,
+            loads: Semaphore::new(concurrent_loads),
+            concurrent_loads,
             hits: AtomicU64::default(),
             misses: AtomicU64::default(),
         }
     }
 
-    pub(super) async fn get(&self, digest: &PieceDigest) -> Option<Arc<Piece>> {
+    pub(super) async fn get(&self, digest: &PieceDigest) -> Option<Arc<CachedPiece>> {
         self.pieces.get(digest).await
     }
 
@@ -104,60 +113,67 @@ impl PieceCache {
         self.hits.fetch_add(1, Relaxed);
     }
 
-    /// Whether reading a piece before it is asked for would help, and delay no one who is waiting.
-    pub(super) fn wants(&self, digest: &PieceDigest) -> bool {
-        self.loads.available_permits() > self.loads_at_once / 2 && !self.pieces.contains_key(digest)
+    /// Whether to load a piece before it is requested: the piece is not cached, and enough load
+    /// slots are free that no waiting reader would be delayed.
+    pub(super) fn should_prefetch(&self, digest: &PieceDigest) -> bool {
+        self.loads.available_permits() > self.concurrent_loads / 2
+            && !self.pieces.contains_key(digest)
     }
 
-    /// Runs `load` unless someone else is loading the same piece. It must verify what it returns.
+    /// Runs `load` and caches the result. If the same piece is already being loaded, waits for that
+    /// load instead. `load` must verify the bytes that it returns.
     pub(super) async fn load(
         &self,
         digest: PieceDigest,
         load: impl Future<Output = Option<Bytes>>,
-    ) -> Option<Arc<Piece>> {
+    ) -> Option<Arc<CachedPiece>> {
         let piece = self.pieces.optionally_get_with(digest, async {
-            let _turn = self.loads.acquire().await;
+            let _slot = self.loads.acquire().await;
             self.misses.fetch_add(1, Relaxed);
-            load.await.map(Piece::new)
+            load.await.map(CachedPiece::new)
         });
         let piece = piece.await;
-        // Left alone, moka evicts after dozens of inserts, which is a lot of memory at 2 MiB each.
+        // Evict now. By itself moka evicts only after dozens of inserts, which is a lot of memory
+        // at 2 MiB each.
         self.pieces.run_pending_tasks().await;
         piece
     }
 
-    /// Returns `range` of the piece, or a first part of it that is never empty.
-    pub(super) fn lend(&self, piece: &Piece, range: Range<usize>) -> Bytes {
-        if piece.bytes.len() <= SMALL {
+    /// Returns `range` of the piece without copying. If the slice budget is used up, returns a copy
+    /// of only the start of `range`, which is never empty.
+    pub(super) fn slice(&self, piece: &CachedPiece, range: Range<usize>) -> Bytes {
+        if piece.bytes.len() <= SMALL_PIECE {
             return piece.bytes.slice(range);
         }
-        let mut loan = piece.loan.lock();
-        let permit = loan.upgrade().or_else(|| {
+        let mut charge = piece.charge.lock();
+        let permit = charge.upgrade().or_else(|| {
             let kib = u32::try_from(piece.bytes.len().div_ceil(1024)).ok()?;
-            let permit = Arc::new(Arc::clone(&self.lendable).try_acquire_many_owned(kib).ok()?);
-            *loan = Arc::downgrade(&permit);
+            let permit = Arc::new(Arc::clone(&self.slice_budget).try_acquire_many_owned(kib).ok()?);
+            *charge = Arc::downgrade(&permit);
             Some(permit)
         });
-        drop(loan);
+        drop(charge);
         match permit {
-            Some(permit) => {
-                Bytes::from_owner(Loan { slice: piece.bytes.slice(range), _permit: permit })
-            }
-            None => {
-                Bytes::copy_from_slice(&piece.bytes[range.start..range.end.min(range.start + SIP)])
-            }
+            Some(permit) => Bytes::from_owner(BudgetedSlice {
+                slice: piece.bytes.slice(range),
+                _permit: permit,
+            }),
+            None => Bytes::copy_from_slice(
+                &piece.bytes[range.start..range.end.min(range.start + COPY_SIZE)],
+            ),
         }
     }
 
     pub(super) fn clear(&self) {
         self.pieces.invalidate_all();
-        // moka frees the memory only when it is next worked on.
+        // moka frees the memory only when it next runs its maintenance, so run that now.
         let pieces = self.pieces.clone();
         tokio::spawn(async move { pieces.run_pending_tasks().await });
     }
 
     pub fn stats(&self) -> CacheStats {
-        let (hits, misses) = (self.hits.load(Relaxed), self.misses.load(Relaxed));
+        let hits = self.hits.load(Relaxed);
+        let misses = self.misses.load(Relaxed);
         CacheStats {
             size: self.pieces.weighted_size(),
             capacity: self.pieces.policy().max_capacity().unwrap_or_default(),
@@ -174,7 +190,7 @@ mod tests {
 
     const MIB: usize = 1 << 20;
 
-    async fn piece(cache: &PieceCache, fill: u8) -> Arc<Piece> {
+    async fn piece(cache: &PieceCache, fill: u8) -> Arc<CachedPiece> {
         let bytes = Bytes::from(vec![fill; 2 * MIB]);
         cache.load(PieceDigest::of(&[fill]), async { Some(bytes) }).await.unwrap()
     }
@@ -207,11 +223,14 @@ mod tests {
         let cache = PieceCache::new(MIN_SIZE, 8);
         let mut held = Vec::new();
         for fill in [0, 0, 0, 1, 2, 3, 4, 5] {
-            held.push(cache.lend(&*piece(&cache, fill).await, 0..2 * MIB));
+            held.push(cache.slice(&*piece(&cache, fill).await, 0..2 * MIB));
         }
         let lengths: Vec<_> = held.iter().map(Bytes::len).collect();
-        assert_eq!(lengths, [2 * MIB, 2 * MIB, 2 * MIB, 2 * MIB, 2 * MIB, 2 * MIB, SIP, SIP]);
+        assert_eq!(
+            lengths,
+            [2 * MIB, 2 * MIB, 2 * MIB, 2 * MIB, 2 * MIB, 2 * MIB, COPY_SIZE, COPY_SIZE]
+        );
         held.clear();
-        assert_eq!(cache.lend(&*piece(&cache, 5).await, 1..MIB).len(), MIB - 1);
+        assert_eq!(cache.slice(&*piece(&cache, 5).await, 1..MIB).len(), MIB - 1);
     }
 }

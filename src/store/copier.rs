@@ -1,5 +1,6 @@
-//! Copies objects from a data folder or a bucket into a backup, and back into a data folder.
-//! Encrypted ones stay encrypted. Each is verified before it takes its name. Everything here blocks.
+//! Copies objects from a data folder or a bucket into a backup, and from a backup into a data
+//! folder. Encrypted objects stay encrypted. Each copy is verified before it is renamed to its
+//! final name. Everything here blocks.
 
 use std::{
     collections::HashSet,
@@ -14,186 +15,207 @@ use parking_lot::Mutex;
 use tempfile::NamedTempFile;
 
 use super::{
-    Bucket, Shelves,
-    disk::sync_folder,
-    read::is_damage,
-    shelves::PieceAt,
-    stored_file::{self, Place, StoredFile, is_missing},
-    vault::SALT,
+    bucket::Bucket,
+    durable::sync_folder,
+    error::is_damage,
+    object_dir::Shelves,
+    piece_location::PieceLocation,
+    stored_file::{self, FileLocation, StoredFile, is_missing},
+    vault::SALT_LENGTH,
 };
 use crate::content::{Content, Object};
 
-/// A damaged copy gets a time that no source has, so that it is tried again.
-const DAMAGED: SystemTime = SystemTime::UNIX_EPOCH;
+/// The modification time that marks a copy as damaged. No source file has this time, so the next
+/// run copies the object again.
+const DAMAGED_MTIME: SystemTime = SystemTime::UNIX_EPOCH;
 
-pub struct Copier {
-    from: Shelves,
-    /// Where the objects are, if not on the shelves of `from`.
-    bucket: Option<Bucket>,
+/// Where a backup or a restore reads objects from.
+pub enum CopySource {
+    Folder(Shelves),
+    Bucket(Bucket),
+}
+
+/// Copies objects into a backup or a data folder, skipping those whose copy is up to date.
+pub struct ObjectCopier {
+    from: CopySource,
     to: Shelves,
-    /// Short hashes of the paths in `to` that are needed.
+    /// Hashes of the paths in `to` that the copied content needs. [`Self::prune`] removes all other
+    /// files.
     needed: Mutex<HashSet<u128>>,
-    /// Whether a copy that looks up to date is read all the same.
-    distrusts: bool,
-    /// `to` has another keyring, under which there may be good copies that cannot be seen from here.
+    /// Whether existing copies are read and verified even if their size and time are up to date.
+    verifies_existing: bool,
+    /// Whether `to` was written with another keyring. If so, it may hold good copies under names
+    /// that the current data key cannot derive.
     pub has_other_keys: bool,
     copied_bytes: AtomicU64,
 }
 
-/// What has become of one object in the source.
-enum Fetched {
+/// The result of copying one object from the source.
+enum CopyOutcome {
     Missing,
-    /// `to` has a good copy at this path.
+    /// The destination has a good copy at this path.
     Good(PathBuf),
-    /// A copy that does not verify, and the path that it would have.
+    /// The copy failed verification. Holds the temporary file, and the path that the copy would
+    /// have been given.
     Damaged(NamedTempFile, PathBuf),
 }
 
-impl Copier {
-    pub fn new(
-        from: Shelves,
-        bucket: Option<Bucket>,
-        to: Shelves,
-        distrusts: bool,
-    ) -> io::Result<Self> {
+impl ObjectCopier {
+    pub fn new(from: CopySource, to: Shelves, verifies_existing: bool) -> io::Result<Self> {
         to.prepare()?;
-        // What a copy that was cut off has left.
+        // Remove the temporary files that an interrupted run has left.
         let is_partial = |path: &PathBuf| {
             path.file_name().is_some_and(|name| name.as_encoded_bytes().starts_with(b".tmp"))
         };
         to.files().filter(is_partial).try_for_each(fs::remove_file)?;
         Ok(Self {
             from,
-            bucket,
             to,
             needed: Mutex::default(),
-            distrusts,
+            verifies_existing,
             has_other_keys: false,
             copied_bytes: AtomicU64::default(),
         })
     }
 
-    /// How many contents are worth copying at once. Each request to a bucket is a round trip.
+    /// How many contents to copy at the same time. Only a bucket gains from more than one, because
+    /// each request to it is a network round trip.
     pub fn parallelism(&self) -> usize {
-        if self.bucket.is_some() { 8 } else { 1 }
+        match self.from {
+            CopySource::Folder(_) => 1,
+            CopySource::Bucket(_) => 8,
+        }
     }
 
     pub fn copied_bytes(&self) -> u64 {
         self.copied_bytes.load(Relaxed)
     }
 
-    /// Returns whether `to` now has all of the content. `done` gets the size of each object.
+    /// Copies the objects of some content, and calls `done` with the size of each. Returns whether
+    /// the destination now has a good copy of all of them.
     pub fn copy(&self, content: &Content, done: impl Fn(u64)) -> io::Result<bool> {
         let mut is_whole = true;
-        for (object, pieces) in PieceAt::by_object(content) {
+        for (object, pieces) in PieceLocation::by_object(content) {
             let (path, is_good) = self.copy_object(&object, &pieces)?;
-            self.needed.lock().extend(path.as_deref().map(short));
+            self.needed.lock().extend(path.as_deref().map(path_hash));
             is_whole &= is_good;
             done(pieces.iter().map(|piece| piece.length as u64).sum());
         }
         Ok(is_whole)
     }
 
-    fn fetch_from_disk(&self, object: &Object, pieces: &[PieceAt]) -> io::Result<Fetched> {
-        // A running gateway may move it from the one form to the other between two looks.
-        let found = self.from.places(object).chain(self.from.places(object)).find_map(|place| {
-            let file = File::open(&place.path).map(|file| (file, place.vault));
+    fn copy_from_folder(
+        &self,
+        from: &Shelves,
+        object: &Object,
+        pieces: &[PieceLocation],
+    ) -> io::Result<CopyOutcome> {
+        // Look twice. A running gateway may replace the plain copy with an encrypted one, or the
+        // reverse, between the attempts to open the two.
+        let found = from.locations(object).chain(from.locations(object)).find_map(|location| {
+            let file = File::open(&location.path).map(|file| (file, location.data_key));
             (!file.as_ref().is_err_and(is_missing)).then_some(file)
         });
-        let Some((mut source, vault)) = found.transpose()? else { return Ok(Fetched::Missing) };
-        let place = self.to.place(object, vault);
-        let stamp = stamp_of(&source.metadata()?)?;
-        if self.is_up_to_date(&place, pieces, |copy| copy == stamp)? {
-            return Ok(Fetched::Good(place.path));
+        let Some((mut source, data_key)) = found.transpose()? else {
+            return Ok(CopyOutcome::Missing);
+        };
+        let location = self.to.location(object, data_key);
+        let stamp = size_and_mtime(&source.metadata()?)?;
+        if self.is_up_to_date(&location, pieces, |copy| copy == stamp)? {
+            return Ok(CopyOutcome::Good(location.path));
         }
-        self.write(place, pieces, stamp.1, |mut copy| io::copy(&mut source, &mut copy).map(drop))
+        self.write(location, pieces, stamp.1, |mut copy| io::copy(&mut source, &mut copy).map(drop))
     }
 
-    /// An object's name follows from its bytes, so a good copy of the right size is up to date.
-    fn fetch_from_bucket(
+    /// An object's name is derived from its bytes, so an existing copy is up to date if it has the
+    /// right size and is not marked as damaged.
+    fn copy_from_bucket(
         &self,
         bucket: &Bucket,
         object: &Object,
-        pieces: &[PieceAt],
-    ) -> io::Result<Fetched> {
+        pieces: &[PieceLocation],
+    ) -> io::Result<CopyOutcome> {
         let runtime = tokio::runtime::Handle::current();
-        for place in self.to.places(object) {
-            let vault = place.vault;
+        for location in self.to.locations(object) {
+            let data_key = location.data_key;
             let size = pieces.iter().map(|piece| piece.length as u64).sum::<u64>()
-                + vault.map_or(0, |_| SALT as u64);
-            if self
-                .is_up_to_date(&place, pieces, |(length, time)| length == size && time != DAMAGED)?
-            {
-                return Ok(Fetched::Good(place.path));
-            }
-            match self.write(place, pieces, SystemTime::now(), |copy| {
-                runtime.block_on(bucket.download(object, vault, size, copy))
+                + data_key.map_or(0, |_| SALT_LENGTH as u64);
+            if self.is_up_to_date(&location, pieces, |(length, time)| {
+                length == size && time != DAMAGED_MTIME
             })? {
-                Fetched::Missing => {}
-                fetched => return Ok(fetched),
+                return Ok(CopyOutcome::Good(location.path));
+            }
+            match self.write(location, pieces, SystemTime::now(), |copy| {
+                runtime.block_on(bucket.download(object, data_key, size, copy))
+            })? {
+                CopyOutcome::Missing => {}
+                outcome => return Ok(outcome),
             }
         }
-        Ok(Fetched::Missing)
+        Ok(CopyOutcome::Missing)
     }
 
     fn is_up_to_date(
         &self,
-        copy: &Place,
-        pieces: &[PieceAt],
+        copy: &FileLocation,
+        pieces: &[PieceLocation],
         has_stamp: impl FnOnce((u64, SystemTime)) -> bool,
     ) -> io::Result<bool> {
-        Ok(fs::metadata(&copy.path).and_then(|file| stamp_of(&file)).is_ok_and(has_stamp)
-            && (!self.distrusts || verifies(copy, pieces)?))
+        Ok(fs::metadata(&copy.path).and_then(|file| size_and_mtime(&file)).is_ok_and(has_stamp)
+            && (!self.verifies_existing || is_intact(copy, pieces)?))
     }
 
     fn write(
         &self,
-        Place { path, vault }: Place,
-        pieces: &[PieceAt],
+        FileLocation { path, data_key }: FileLocation,
+        pieces: &[PieceLocation],
         modified: SystemTime,
         fill: impl FnOnce(&File) -> io::Result<()>,
-    ) -> io::Result<Fetched> {
+    ) -> io::Result<CopyOutcome> {
         let copy = NamedTempFile::new_in(path.parent().unwrap_or(&path))?;
         match fill(copy.as_file()) {
-            Err(error) if is_missing(&error) => return Ok(Fetched::Missing),
+            Err(error) if is_missing(&error) => return Ok(CopyOutcome::Missing),
             Err(error) if is_damage(&error) => {}
             filled => filled?,
         }
         self.copied_bytes.fetch_add(copy.as_file().metadata()?.len(), Relaxed);
-        let is_good = verifies(&Place { path: copy.path().to_owned(), vault }, pieces)?;
-        copy.as_file().set_modified(if is_good { modified } else { DAMAGED })?;
+        let is_good = is_intact(&FileLocation { path: copy.path().to_owned(), data_key }, pieces)?;
+        copy.as_file().set_modified(if is_good { modified } else { DAMAGED_MTIME })?;
         copy.as_file().sync_all()?;
         if !is_good {
-            return Ok(Fetched::Damaged(copy, path));
+            return Ok(CopyOutcome::Damaged(copy, path));
         }
         copy.persist(&path)?;
-        Ok(Fetched::Good(path))
+        Ok(CopyOutcome::Good(path))
     }
 
+    /// Returns the path of the object's copy in the destination, if there is one, and whether that
+    /// copy is good.
     fn copy_object(
         &self,
         object: &Object,
-        pieces: &[PieceAt],
+        pieces: &[PieceLocation],
     ) -> io::Result<(Option<PathBuf>, bool)> {
-        let fetched = match &self.bucket {
-            Some(bucket) => self.fetch_from_bucket(bucket, object, pieces)?,
-            None => self.fetch_from_disk(object, pieces)?,
+        let outcome = match &self.from {
+            CopySource::Bucket(bucket) => self.copy_from_bucket(bucket, object, pieces)?,
+            CopySource::Folder(from) => self.copy_from_folder(from, object, pieces)?,
         };
-        let doubtful = match fetched {
-            Fetched::Good(path) => return Ok((Some(path), true)),
-            Fetched::Damaged(copy, path) => Some((copy, path)),
-            Fetched::Missing => None,
+        let damaged_copy = match outcome {
+            CopyOutcome::Good(path) => return Ok((Some(path), true)),
+            CopyOutcome::Damaged(copy, path) => Some((copy, path)),
+            CopyOutcome::Missing => None,
         };
-        for earlier in self.to.places(object) {
-            if verifies(&earlier, pieces)? {
+        for earlier in self.to.locations(object) {
+            if is_intact(&earlier, pieces)? {
                 return Ok((Some(earlier.path), true));
             }
         }
-        // The good pieces of a damaged blob are worth keeping, and an earlier copy may have others.
-        if let Some(earlier) = self.to.places(object).find(|earlier| earlier.path.exists()) {
+        // No good copy exists, so keep a damaged one: the undamaged pieces of a blob are still
+        // useful. Prefer an earlier copy, which may have pieces that the source has lost.
+        if let Some(earlier) = self.to.locations(object).find(|earlier| earlier.path.exists()) {
             return Ok((Some(earlier.path), false));
         }
-        let Some((copy, path)) = doubtful.filter(|_| !self.has_other_keys) else {
+        let Some((copy, path)) = damaged_copy.filter(|_| !self.has_other_keys) else {
             return Ok((None, pieces.is_empty()));
         };
         copy.persist(&path)?;
@@ -204,20 +226,20 @@ impl Copier {
         self.to.folders().try_for_each(|folder| sync_folder(&folder))
     }
 
-    /// Removes from `to` whatever was not asked for.
+    /// Removes every object from the destination that no call of [`Self::copy`] needed.
     pub fn prune(&self) -> io::Result<()> {
         let needed = self.needed.lock();
-        let mut unneeded = self.to.files().filter(|path| !needed.contains(&short(path)));
+        let mut unneeded = self.to.files().filter(|path| !needed.contains(&path_hash(path)));
         unneeded.try_for_each(|path| stored_file::remove(&path).map(drop))
     }
 }
 
-fn stamp_of(file: &fs::Metadata) -> io::Result<(u64, SystemTime)> {
+fn size_and_mtime(file: &fs::Metadata) -> io::Result<(u64, SystemTime)> {
     Ok((file.len(), file.modified()?))
 }
 
-fn verifies(place: &Place, pieces: &[PieceAt]) -> io::Result<bool> {
-    let read = StoredFile::open(&place.path, place.vault).and_then(|file| {
+fn is_intact(location: &FileLocation, pieces: &[PieceLocation]) -> io::Result<bool> {
+    let read = StoredFile::open(&location.path, location.data_key).and_then(|file| {
         pieces.iter().try_for_each(|piece| piece.read_from(&file, &mut Vec::new()))
     });
     match read {
@@ -226,7 +248,7 @@ fn verifies(place: &Place, pieces: &[PieceAt]) -> io::Result<bool> {
     }
 }
 
-fn short(path: &Path) -> u128 {
+fn path_hash(path: &Path) -> u128 {
     let mut bytes = [0; 16];
     blake3::Hasher::new()
         .update(path.as_os_str().as_encoded_bytes())

@@ -1,4 +1,4 @@
-//! The objects that have failed their check since start-up and have not been replaced or removed.
+//! Remembers, in memory only, which objects have been found damaged.
 
 use std::collections::HashMap;
 
@@ -8,11 +8,13 @@ use crate::content::{ContentId, Object};
 
 const MAX_REMEMBERED: usize = 10_000;
 
+/// The objects that have failed verification since start-up and have not been replaced or removed
+/// since, each with the content whose read failed.
 #[derive(Default)]
-pub struct Damage(Mutex<HashMap<Object, ContentId>>);
+pub struct DamagedObjects(Mutex<HashMap<Object, ContentId>>);
 
-impl Damage {
-    /// Returns whether this is news.
+impl DamagedObjects {
+    /// Returns whether the object was newly recorded. Nothing is recorded once the list is full.
     pub(super) fn record(&self, object: Object, content: ContentId) -> bool {
         let mut damaged = self.0.lock();
         damaged.len() < MAX_REMEMBERED && damaged.insert(object, content).is_none()
@@ -25,7 +27,8 @@ impl Damage {
         }
     }
 
-    /// For content that has been read through without a fault, or has gone.
+    /// Forgets the damage of content that has since been read in full without an error, or has been
+    /// removed.
     pub fn clear_content(&self, id: ContentId) {
         self.0.lock().retain(|_, content| *content != id);
     }
@@ -34,7 +37,7 @@ impl Damage {
         self.0.lock().values().any(|content| *content == id)
     }
 
-    /// The content that could not be read because of them.
+    /// The contents that could not be read because of a damaged object.
     pub fn contents(&self) -> Vec<ContentId> {
         let mut contents: Vec<_> = self.0.lock().values().copied().collect();
         contents.sort_unstable();

@@ -1,4 +1,5 @@
-//! Writing to the data folder. Everything here blocks.
+//! Writes to the data folder: temporary files, and the installing and removing of objects.
+//! Everything here blocks, except [`LocalDisk::run_blocking`].
 
 use std::{
     collections::BTreeSet,
@@ -6,32 +7,40 @@ use std::{
     io::{self, Write},
     os::unix::fs::{MetadataExt, PermissionsExt},
     path::{Path, PathBuf},
+    sync::Arc,
 };
 
 use tempfile::{NamedTempFile, TempDir, TempPath};
 
 use super::{
-    Shelves,
-    reserve::Reserve,
-    sink::TempFiles,
+    durable::sync_folder,
+    object_dir::Shelves,
+    reserve::SpaceReserve,
     stored_file::{self, StoredFile},
+    temp_files::TempFiles,
 };
 use crate::content::Object;
 
+/// The writable data folder: its objects, its folders for temporary files, and its free space.
 pub struct Disk {
     pub shelves: Shelves,
+    /// The folder for temporary files, which is emptied at start-up.
     staging: PathBuf,
+    /// The folder for resumable uploads.
     pub(super) unfinished: PathBuf,
+    /// The folder for the spools of imports.
     pub(super) imports: PathBuf,
-    pub(super) reserve: Reserve,
-    /// Uploads leave this much free.
+    pub(super) reserve: SpaceReserve,
+    /// How many bytes of the disk uploads must leave free.
     min_free: u64,
 }
 
 impl Disk {
-    /// Prepares the folder and empties its staging area. The caller must hold the folder's lock.
+    /// Creates the data folder's subfolders, and empties the staging folder. The caller must hold
+    /// the data folder's lock.
     pub fn open(shelves: Shelves, min_free: Option<u64>) -> io::Result<Self> {
-        let (staging, unfinished) = (shelves.root.join("staging"), shelves.root.join("unfinished"));
+        let staging = shelves.root.join("staging");
+        let unfinished = shelves.root.join("unfinished");
         match fs::remove_dir_all(&staging) {
             Err(error) if error.kind() != io::ErrorKind::NotFound => return Err(error),
             _ => fs::create_dir(&staging)?,
@@ -40,19 +49,29 @@ impl Disk {
         [&unfinished, &imports].into_iter().try_for_each(fs::create_dir_all)?;
         shelves.prepare()?;
         shelves.make_lock_file();
-        let reserve = Reserve::new(&shelves.root)?;
+        let reserve = SpaceReserve::new(&shelves.root)?;
         reserve.adjust();
         let min_free = min_free.unwrap_or((reserve.disk_size / 50).min(1_000_000_000));
         Ok(Self { shelves, staging, unfinished, imports, reserve, min_free })
     }
 
-    /// An empty file in the staging folder, encrypted if new files are.
-    pub(super) fn new_file(&self) -> io::Result<(StoredFile, TempPath)> {
-        let (file, path) = self.temp_file()?.into_parts();
-        Ok((StoredFile::create(file, self.shelves.sealing.current())?, path))
+    /// Runs `work` on a thread that may block.
+    pub(super) async fn run_blocking<T: Send + 'static>(
+        self: &Arc<Self>,
+        work: impl FnOnce(&Self) -> io::Result<T> + Send + 'static,
+    ) -> io::Result<T> {
+        let disk = Arc::clone(self);
+        tokio::task::spawn_blocking(move || work(&disk)).await?
     }
 
-    /// A synced copy of a file's first `length` bytes, in the form that new files get.
+    /// Creates an empty file in the staging folder. The file is encrypted if encryption is on.
+    pub(super) fn new_file(&self) -> io::Result<(StoredFile, TempPath)> {
+        let (file, path) = self.temp_file()?.into_parts();
+        Ok((StoredFile::create(file, self.shelves.sealing.write_key())?, path))
+    }
+
+    /// Copies the first `length` bytes of `source` to a synced file in the staging folder. The copy
+    /// is encrypted if encryption is on.
     pub(super) fn new_copy(&self, source: &StoredFile, length: u64) -> io::Result<TempPath> {
         let (copy, path) = self.new_file()?;
         source.read_all(length, |offset, bytes| copy.write_at(offset, bytes))?;
@@ -60,11 +79,13 @@ impl Disk {
     }
 
     pub(super) fn temp_file(&self) -> io::Result<NamedTempFile> {
-        // The crate's own errors name the path, which is not for clients' eyes.
+        // Keep only the error's kind. The `tempfile` crate's errors include the path, which clients
+        // must not see.
         NamedTempFile::new_in(&self.staging).map_err(|error| error.kind().into())
     }
 
-    /// A second name for a synced file, or a synced copy where the file system has no links.
+    /// Hard-links a synced file into the staging folder. Makes a synced copy instead if the file
+    /// system has no hard links.
     pub(super) fn temp_link(&self, source: &Path) -> io::Result<TempPath> {
         let link = tempfile::Builder::new().make_in(&self.staging, |to| fs::hard_link(source, to));
         if let Ok(link) = link {
@@ -83,20 +104,24 @@ impl Disk {
             .map_err(|error| error.kind().into())
     }
 
-    /// Moves synced new files to their objects' names, durably. Then copies in the other form go.
-    pub(super) fn place(&self, objects: &[Object], files: TempFiles) -> io::Result<()> {
-        let (mut placed, mut outdated) = (Vec::new(), Vec::new());
+    /// Durably renames synced temporary files to their objects' names. Then removes any outdated
+    /// copy of those objects: the plain copy if encryption is on, and the encrypted copy if it is
+    /// off.
+    pub(super) fn install(&self, objects: &[Object], files: TempFiles) -> io::Result<()> {
+        let mut installed = Vec::new();
+        let mut outdated = Vec::new();
         for (file, object) in files.into_paths().into_iter().zip(objects) {
-            let mut paths = self.shelves.places(object).map(|place| place.path);
+            let mut paths = self.shelves.locations(object).map(|location| location.path);
             let path = paths.next().unwrap_or_default();
-            // After a crash, a link may be in place already. Renaming would then leave both names.
+            // After a crash, the object may already be a hard link to this file. A rename would
+            // then do nothing, and leave the temporary name behind.
             if !is_same_file(&file, &path) {
                 file.persist(&path)?;
             }
-            placed.push(path);
+            installed.push(path);
             outdated.extend(paths);
         }
-        sync_parents(&placed)?;
+        sync_parents(&installed)?;
         let mut removed = Vec::new();
         for path in outdated {
             removed.extend(stored_file::remove(&path)?.then_some(path));
@@ -104,7 +129,8 @@ impl Disk {
         sync_parents(&removed)
     }
 
-    /// Returns those that are gone, and why some other is not.
+    /// Durably removes objects. Returns the objects that are now gone and, if some other object
+    /// could not be removed, the reason.
     pub(super) fn remove(
         &self,
         mut objects: Vec<Object>,
@@ -112,12 +138,12 @@ impl Disk {
         let mut paths = Vec::new();
         let mut refusal = None;
         objects.retain(|object| {
-            self.shelves.places(object).all(|place| {
-                let outcome = stored_file::remove(&place.path).inspect_err(|error| {
-                    tracing::warn!("cannot remove {}: {error}", place.path.display());
+            self.shelves.locations(object).all(|location| {
+                let outcome = stored_file::remove(&location.path).inspect_err(|error| {
+                    tracing::warn!("cannot remove {}: {error}", location.path.display());
                     refusal = Some(error.kind());
                 });
-                paths.push(place.path);
+                paths.push(location.path);
                 outcome.is_ok()
             })
         });
@@ -125,18 +151,24 @@ impl Disk {
         Ok((objects, refusal))
     }
 
-    /// What uploads may still take.
-    pub(super) fn room(&self) -> io::Result<u64> {
+    /// How many bytes uploads may still write: the free space less `min_free`.
+    pub(super) fn space_for_uploads(&self) -> io::Result<u64> {
         Ok(self.reserve.free_space()?.saturating_sub(self.min_free))
     }
 
-    /// Called for every batch, so that it holds for racing uploads and for those of unknown length.
-    pub(super) fn check_room(&self, bytes: usize) -> io::Result<()> {
-        if self.room()? < bytes as u64 { Err(io::ErrorKind::StorageFull.into()) } else { Ok(()) }
+    /// Fails if writing `bytes` more would leave too little free space. It is called for every
+    /// batch, so that the limit also holds for concurrent uploads and for uploads of unknown
+    /// length.
+    pub(super) fn check_space(&self, bytes: usize) -> io::Result<()> {
+        if self.space_for_uploads()? < bytes as u64 {
+            Err(io::ErrorKind::StorageFull.into())
+        } else {
+            Ok(())
+        }
     }
 
     pub(super) fn probe_writing(&self) -> io::Result<()> {
-        self.check_room(1)?;
+        self.check_space(1)?;
         tempfile::tempfile_in(&self.staging)
             .map_err(|error| io::Error::from(error.kind()))?
             .write_all(b"probe")
@@ -155,19 +187,4 @@ fn sync_parents(paths: &[PathBuf]) -> io::Result<()> {
         .collect::<BTreeSet<_>>()
         .into_iter()
         .try_for_each(sync_folder)
-}
-
-pub fn sync_folder(path: &Path) -> io::Result<()> {
-    File::open(path)?.sync_all()
-}
-
-/// Durably, and all at once. Only its owner can read the file.
-pub fn replace_file(path: &Path, bytes: &[u8]) -> io::Result<()> {
-    let folder =
-        path.parent().filter(|parent| !parent.as_os_str().is_empty()).unwrap_or(Path::new("."));
-    let mut file = tempfile::NamedTempFile::new_in(folder)?;
-    file.write_all(bytes)?;
-    file.as_file().sync_all()?;
-    file.persist(path)?;
-    sync_folder(folder)
 }

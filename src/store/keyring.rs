@@ -1,23 +1,31 @@
-//! The `KEYRING` file, which holds the store's data key wrapped by the operator's key: one wrapping
-//! on each line, in base64. It has two only while the operator's key file is being replaced. Gateways
-//! that share a catalog keep the same text in that.
+//! The `KEYRING` file, which holds the store's data key wrapped (encrypted) with the operator's
+//! key.
+//!
+//! Each line is one wrapped copy of the data key, in base64. There are two lines only while the
+//! operator's key file is being replaced. Gateways that share a catalog keep the same text in the
+//! catalog instead of in a file.
 
 use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result, bail, ensure};
 use base64::{Engine, engine::general_purpose::STANDARD};
 
-use super::{Sealing, Shelves, Vault, replace_file};
+use super::{
+    durable::replace_file,
+    object_dir::{Sealing, Shelves},
+    vault::Vault,
+};
 use crate::{
     config::{Config, Encryption, MasterKey, text},
     content::Timestamp,
 };
 
 pub const FILE: &str = "KEYRING";
+/// The key of the keyring's text among the persisted values of a shared catalog.
 pub const NOTE: &str = "keyring";
 pub const DEFAULT_KEY_FILE: &str = "encryption.key";
 
-/// Where the key is read from, unless the settings hold the key itself.
+/// The file that the operator's key is read from. `None` if the settings hold the key itself.
 pub fn key_path(config: &Config) -> Option<PathBuf> {
     let file = config
         .encryption
@@ -27,17 +35,18 @@ pub fn key_path(config: &Config) -> Option<PathBuf> {
     config.encryption.key.is_none().then_some(file)
 }
 
-/// Opens the keyring of a data folder or a backup, and changes nothing.
+/// Reads the data key from the keyring of a data folder or a backup, if it has a keyring. Writes
+/// nothing.
 pub fn unlock(settings: &Encryption, folder: &Path) -> Result<Sealing> {
     let path = folder.join(FILE);
     let vault = path.try_exists()?.then(|| read(settings, folder)).transpose()?;
     Ok(Sealing { is_on: settings.enabled && vault.is_some(), vault: vault.map(Into::into) })
 }
 
-/// Looks at every file's name if there is no keyring, so it is not for each start-up.
+/// Fails if the folder has encrypted objects but no keyring. Without a keyring this lists every
+/// object, so it is too slow to run at every start-up.
 pub fn require_if_encrypted(folder: &Path) -> Result<()> {
-    let is_plain =
-        || Shelves::new(folder, Sealing::default()).files_in_other_form().next().is_none();
+    let is_plain = || Shelves::new(folder, Sealing::default()).unconverted_files().next().is_none();
     ensure!(
         folder.join(FILE).try_exists()? || is_plain(),
         "{} has encrypted content but no {FILE} file; put it back from a backup",
@@ -46,7 +55,7 @@ pub fn require_if_encrypted(folder: &Path) -> Result<()> {
     Ok(())
 }
 
-/// With where it is from.
+/// Returns the operator's key, and the name of the setting or file that it came from.
 pub fn master_key(settings: &Encryption, folder: &Path) -> Result<(MasterKey, String)> {
     if let Some(key) = &settings.key {
         return Ok((key.clone(), "encryption.key".to_owned()));
@@ -68,6 +77,7 @@ fn read(settings: &Encryption, folder: &Path) -> Result<Vault> {
     })
 }
 
+/// Decrypts the data key from the text of a keyring. `None` if `key` opens none of the lines.
 pub fn unwrap(lines: &str, key: &MasterKey) -> Option<Vault> {
     let mut wrappings = lines.split_whitespace().filter_map(|line| STANDARD.decode(line).ok());
     wrappings.find_map(|wrapped| Vault::unwrap(&wrapped, key))
@@ -77,8 +87,9 @@ fn wrap(vault: &Vault, keys: &[&MasterKey]) -> String {
     keys.iter().map(|key| STANDARD.encode(vault.wrap(key)) + "\n").collect()
 }
 
-/// A key in a data folder would go when that gateway is thrown away.
-fn given_key(settings: &Encryption, remedy: &str) -> Result<MasterKey> {
+/// The operator's key for a shared store, which the settings must give. The default key file is not
+/// accepted, because it would be lost when that gateway's data folder is discarded.
+fn key_from_settings(settings: &Encryption, remedy: &str) -> Result<MasterKey> {
     match (&settings.key, &settings.key_file) {
         (Some(key), _) => Ok(key.clone()),
         (None, Some(file)) => Ok(MasterKey::from_file(file)?),
@@ -88,30 +99,34 @@ fn given_key(settings: &Encryption, remedy: &str) -> Result<MasterKey> {
     }
 }
 
+/// Generates a data key for a shared store, and returns the text of its keyring.
 pub fn create_shared(settings: &Encryption) -> Result<String> {
     Ok(wrap(
         &Vault::generate(),
-        &[&given_key(settings, "make one with `openssl rand -base64 32`")?],
+        &[&key_from_settings(settings, "make one with `openssl rand -base64 32`")?],
     ))
 }
 
 fn open_shared(settings: &Encryption, lines: &str) -> Result<Vault> {
     let remedy = "give the one that it has, which may be the file encryption.key in the first gateway's data folder";
-    unwrap(lines, &given_key(settings, remedy)?).context(
+    unwrap(lines, &key_from_settings(settings, remedy)?).context(
         "this is the wrong encryption key for the store in this database; give the one that it was encrypted with",
     )
 }
 
+/// Like [`unlock`], for the keyring text that a shared catalog holds.
 pub fn unlock_shared(settings: &Encryption, lines: &str) -> Result<Sealing> {
     Ok(Sealing { is_on: settings.enabled, vault: Some(open_shared(settings, lines)?.into()) })
 }
 
-/// The same data key under the key in `new_file`, which is made if it is not there.
+/// Returns the text of a keyring that wraps the same data key with the key in `new_file`. Creates
+/// `new_file` if it does not exist.
 pub fn rewrap(settings: &Encryption, lines: &str, new_file: &Path) -> Result<String> {
     Ok(wrap(&open_shared(settings, lines)?, &[&read_or_make(new_file)?]))
 }
 
-/// The same as [`unlock`] for the gateway's own folder, which gets a keyring when encryption is first turned on.
+/// Like [`unlock`], for the gateway's data folder. Creates the keyring when encryption is turned on
+/// for the first time.
 pub fn unlock_or_create(config: &Config) -> Result<Sealing> {
     let folder = &config.data_dir;
     if config.encryption.enabled && !folder.join(FILE).try_exists()? {
@@ -149,8 +164,10 @@ fn write(folder: &Path, vault: &Vault, keys: &[&MasterKey]) -> Result<()> {
         .with_context(|| format!("cannot write {FILE} in {}", folder.display()))
 }
 
-/// Wraps the data key with the key in `new_file`, which is made if it is not there, or else with a
-/// new key that takes the old one's place. Returns where the new key is, and where the old one was put.
+/// Changes the operator's key. With `new_file`, the new key is read from that file, which is
+/// created if it does not exist. Otherwise a new key is generated and replaces the current key
+/// file. Returns the path of the new key and, in the second case, the path where the old key was
+/// saved.
 pub fn rotate(config: &Config, new_file: Option<&Path>) -> Result<(PathBuf, Option<PathBuf>)> {
     let folder = &config.data_dir;
     let vault = unlock(&config.encryption, folder)?
@@ -162,8 +179,9 @@ pub fn rotate(config: &Config, new_file: Option<&Path>) -> Result<(PathBuf, Opti
     }
     let file = key_path(config)
         .context("the key is in the settings, not in a file; give --new-key-file FILE")?;
-    let (old, new) = (MasterKey::from_file(&file)?, MasterKey::generate());
-    // Backups need it until they are made again.
+    let old = MasterKey::from_file(&file)?;
+    let new = MasterKey::generate();
+    // Keep the old key, because existing backups need it until they are made again.
     let retired = file.with_added_extension(format!(
         "until-{}-{:04x}",
         Timestamp::now().0,
@@ -172,7 +190,8 @@ pub fn rotate(config: &Config, new_file: Option<&Path>) -> Result<(PathBuf, Opti
     old.save(&retired).context(
         "the key cannot be changed where it is; make a new one, and give --new-key-file FILE",
     )?;
-    // At every moment, whichever key the file holds opens the keyring.
+    // Wrap with both keys while the key file is replaced, so that after a crash the keyring opens
+    // with whichever key the file holds.
     write(folder, &vault, &[&old, &new])?;
     replace_file(&file.canonicalize()?, (new.line() + "\n").as_bytes())
         .with_context(|| format!("cannot replace {}; give --new-key-file FILE", file.display()))?;

@@ -1,15 +1,66 @@
-//! The one read path. A piece is checked against its BLAKE3 before anyone sees a byte of it.
+//! The read path of every download. Each piece is verified against its BLAKE3 checksum before any
+//! byte of it is returned. Reading a cached piece needs no SQL, no disk access and no copy.
 
-use std::{collections::HashSet, io, ops::Range, sync::Arc};
+use std::{collections::HashSet, ops::Range, sync::Arc};
 
 use bytes::Bytes;
 use futures_util::{Stream, stream};
+use parking_lot::Mutex;
 
-use super::{Error, Result, Store, cache::Piece, shelves::PieceAt};
-use crate::content::{Content, ContentId};
+use super::{
+    backend::ObjectSource,
+    cache::{CachedPiece, PieceCache},
+    error::{Error, Result},
+    integrity::IntegrityChecker,
+    lookup::MetadataLookup,
+    piece_location::PieceLocation,
+    repair::Repairer,
+};
+use crate::{
+    config::Config,
+    content::{Content, ContentId},
+};
 
-impl Store {
-    /// The bytes of `range`, which must lie within the content.
+/// Reads verified bytes of content through the piece cache. A damaged piece is served from replicas
+/// if it has any.
+pub struct Reader {
+    source: Arc<dyn ObjectSource>,
+    lookup: Arc<MetadataLookup>,
+    cache: Arc<PieceCache>,
+    integrity: Arc<IntegrityChecker>,
+    repairer: Arc<Repairer>,
+    /// How many pieces are loaded ahead of a sequential download.
+    read_ahead: usize,
+    /// The content that has been read since the last [`Self::take_reads`]. `None` unless a
+    /// retention rule depends on when content was last read.
+    recent_reads: Option<Mutex<HashSet<ContentId>>>,
+}
+
+impl Reader {
+    pub(super) fn new(
+        source: &Arc<dyn ObjectSource>,
+        lookup: &Arc<MetadataLookup>,
+        cache: &Arc<PieceCache>,
+        integrity: &Arc<IntegrityChecker>,
+        repairer: &Arc<Repairer>,
+        config: &Config,
+    ) -> Self {
+        Self {
+            source: Arc::clone(source),
+            lookup: Arc::clone(lookup),
+            cache: Arc::clone(cache),
+            integrity: Arc::clone(integrity),
+            repairer: Arc::clone(repairer),
+            read_ahead: source.properties().read_ahead,
+            recent_reads: config.retention.needs_reads().then(Mutex::default),
+        }
+    }
+
+    pub fn cache(&self) -> &Arc<PieceCache> {
+        &self.cache
+    }
+
+    /// Streams the bytes of `range`, which must lie within the content.
     pub fn read(
         self: &Arc<Self>,
         content: Arc<Content>,
@@ -17,18 +68,19 @@ impl Store {
     ) -> impl Stream<Item = Result<Bytes>> + use<> {
         stream::try_unfold(
             (Arc::clone(self), content, range),
-            |(store, content, mut range)| async move {
+            |(reader, content, mut range)| async move {
                 if range.is_empty() {
                     return Ok(None);
                 }
-                let bytes = store.read_on(&content, &range).await?;
+                let bytes = reader.read_on(&content, &range).await?;
                 range.start += bytes.len() as u64;
-                Ok(Some((bytes, (store, content, range))))
+                Ok(Some((bytes, (reader, content, range))))
             },
         )
     }
 
-    /// The first bytes of a range that is not empty: at least one, and at most to the end of a piece.
+    /// Returns the first bytes of `range`, which must not be empty. The result has at least one
+    /// byte, and never crosses a piece boundary.
     pub async fn read_some(
         self: &Arc<Self>,
         content: &Arc<Content>,
@@ -37,7 +89,8 @@ impl Store {
         self.read_part(content, range, true).await
     }
 
-    /// The same for a reader who has read what comes before. It counts as one hit per piece.
+    /// Like [`Self::read_first`], for a caller that has just read the bytes before `range`. A cache
+    /// hit is counted only at the start of a piece, so that each piece counts once.
     pub async fn read_on(
         self: &Arc<Self>,
         content: &Arc<Content>,
@@ -53,7 +106,7 @@ impl Store {
         is_first: bool,
     ) -> Result<Bytes> {
         let (index, part) = content.pieces().first_part(range);
-        if let Some(reads) = self.reads.as_ref().filter(|_| is_first || part.start == 0) {
+        if let Some(reads) = self.recent_reads.as_ref().filter(|_| is_first || part.start == 0) {
             reads.lock().insert(content.id);
         }
         let piece = match self.cache.get(&content.digests[index]).await {
@@ -63,96 +116,74 @@ impl Store {
                 }
                 piece
             }
-            None => Box::pin(self.fetch(content, index)).await?,
+            None => Box::pin(self.load(content, index)).await?,
         };
-        let bytes = self.cache.lend(&piece, part);
+        let bytes = self.cache.slice(&piece, part);
         let next = content.pieces().span(index + 1).start;
         if range.start + bytes.len() as u64 == next && next < range.end {
-            // Each piece in a bucket is a round trip away.
-            let ahead = if self.bucket.is_some() { 4 } else { 1 };
             let coming = content.pieces().covering(&(next..range.end));
-            coming.take(ahead).for_each(|index| self.read_ahead(content, index));
+            coming.take(self.read_ahead).for_each(|index| self.prefetch(content, index));
         }
         Ok(bytes)
     }
 
-    fn read_ahead(self: &Arc<Self>, content: &Arc<Content>, index: usize) {
-        if self.cache.wants(&content.digests[index]) {
-            let (store, content) = (Arc::clone(self), Arc::clone(content));
-            // A failure is reported when the piece is really asked for.
-            tokio::spawn(async move { store.try_fetch(&content, index).await });
+    fn prefetch(self: &Arc<Self>, content: &Arc<Content>, index: usize) {
+        if self.cache.should_prefetch(&content.digests[index]) {
+            let reader = Arc::clone(self);
+            let content = Arc::clone(content);
+            // A failure is ignored here. It is reported when a download asks for the piece.
+            tokio::spawn(async move { reader.try_load(&content, index).await });
         }
     }
 
-    async fn try_fetch(&self, content: &Content, index: usize) -> Option<Arc<Piece>> {
-        let reading = async { self.read_stored(PieceAt::of(content, index)).await.ok() };
+    async fn try_load(&self, content: &Content, index: usize) -> Option<Arc<CachedPiece>> {
+        let reading =
+            async { self.source.read_piece(PieceLocation::of(content, index)).await.ok() };
         self.cache.load(content.digests[index], reading).await
     }
 
-    async fn fetch(self: &Arc<Self>, content: &Content, index: usize) -> Result<Arc<Piece>> {
-        // The bytes of removed content can linger, as other content's chunks or for a backup.
-        self.content(content.id).await?.ok_or(Error::Gone)?;
-        if let Some(piece) = self.try_fetch(content, index).await {
+    /// Handles a cache miss.
+    async fn load(&self, content: &Content, index: usize) -> Result<Arc<CachedPiece>> {
+        // Removed content must not be served, although its bytes may still be stored: other content
+        // may share its chunks, or a backup may be holding off the sweep.
+        self.lookup.content(content.id).await?.ok_or(Error::Gone)?;
+        if let Some(piece) = self.try_load(content, index).await {
             return Ok(piece);
         }
-        match self.read_again(content.id, index).await {
-            Err(Error::Damaged { .. }) => self.rescue(content, index).await,
-            read => read.map(Piece::new),
+        match self.integrity.retry_read(content.id, index).await {
+            Err(Error::Damaged { .. }) => self.load_from_replicas(content, index).await,
+            read => read.map(CachedPiece::new),
         }
     }
 
-    /// After a read has failed, the content may have been removed, or uploaded again in another layout,
-    /// or the failed load was someone else's, of another copy of the piece. Only a second try while
-    /// nothing can be swept tells those from damage.
-    pub(super) async fn read_again(&self, id: ContentId, index: usize) -> Result<Bytes> {
-        let _keep = self.keep.read().await;
-        let content = self.catalog.content(id).await?.ok_or(Error::Gone)?;
-        let mut piece = PieceAt::of(&content, index);
-        let mut read = self.read_stored(piece).await;
-        // Other gateways' sweeps do not wait for us.
-        if self.bucket.is_some() && read.as_ref().is_err_and(is_damage) {
-            piece = PieceAt::of(&self.catalog.content(id).await?.ok_or(Error::Gone)?, index);
-            read = self.read_stored(piece).await;
-        }
-        match read {
-            Err(cause) if is_damage(&cause) => {
-                let damaged = Error::Damaged { id, index };
-                if self.damage.record(piece.object, id) {
-                    tracing::error!("{damaged} ({cause})");
-                }
-                Err(damaged)
-            }
-            read => Ok(read?),
-        }
+    /// Fetches a damaged piece from replicas. The damaged object is repaired in the background, so
+    /// that the download does not wait for the repair.
+    async fn load_from_replicas(
+        &self,
+        content: &Content,
+        index: usize,
+    ) -> Result<Arc<CachedPiece>> {
+        let id = content.id;
+        let piece = PieceLocation::of(content, index);
+        let found = self.repairer.finder.find_in_replicas(id, index, piece).await?;
+        let bytes = found.ok_or(Error::Damaged { id, index })?;
+        let cached = self.cache.load(piece.digest, async { Some(bytes.clone()) }).await;
+        self.repairer.repair_in_background(id, index, piece.object);
+        Ok(cached.unwrap_or_else(|| CachedPiece::new(bytes)))
     }
 
-    pub(super) async fn read_stored(&self, piece: PieceAt) -> io::Result<Bytes> {
-        if let Some(bucket) = &self.bucket {
-            return Box::pin(bucket.read_piece(&self.shelves().sealing, piece)).await;
-        }
-        // Allocated here, on one of few threads, the memory of evicted pieces is reused and does not
-        // pile up in the allocator's arena for each blocking thread.
-        let mut buffer = Vec::with_capacity(piece.length);
-        self.on_disk(move |disk| {
-            disk.shelves.read_piece(&piece, &mut buffer).map(|()| buffer.into())
-        })
-        .await
-    }
-
-    /// The content that has been read since the last call. Empty unless a retention rule asks for it.
+    /// Returns the content that has been read since the last call. The set is always empty unless a
+    /// retention rule depends on when content was last read.
     pub fn take_reads(&self) -> HashSet<ContentId> {
-        self.reads.as_ref().map(|reads| std::mem::take(&mut *reads.lock())).unwrap_or_default()
+        self.recent_reads
+            .as_ref()
+            .map(|reads| std::mem::take(&mut *reads.lock()))
+            .unwrap_or_default()
     }
 
+    /// Gives back reads that the caller of [`Self::take_reads`] failed to save, so that the next
+    /// call returns them again.
     pub fn put_back_reads(&self, unsaved: &[ContentId]) {
-        self.reads.iter().for_each(|reads| reads.lock().extend(unsaved));
+        self.recent_reads.iter().for_each(|reads| reads.lock().extend(unsaved));
     }
-}
-
-/// As opposed to a passing trouble, such as running out of file descriptors.
-pub(super) fn is_damage(error: &io::Error) -> bool {
-    matches!(
-        error.kind(),
-        io::ErrorKind::InvalidData | io::ErrorKind::NotFound | io::ErrorKind::UnexpectedEof
-    ) || error.raw_os_error() == Some(rustix::io::Errno::IO.raw_os_error())
 }

@@ -1,5 +1,6 @@
-//! A file that only takes up room. Removing something is a write to the catalog, so on a full disk
-//! nothing could be removed; giving up this file makes the room for that write.
+//! Keeps some disk space in reserve, as a file with no other use. Deleting content requires a write
+//! to the catalog, so on a full disk nothing could be deleted. Removing the reserve file frees the
+//! space for that write.
 
 use std::{
     fs,
@@ -11,14 +12,16 @@ use parking_lot::Mutex;
 
 const MAX_SIZE: u64 = 16 << 20;
 
-pub struct Reserve {
+/// A file that reserves disk space, so that the catalog can still record deletions when the disk is
+/// full.
+pub struct SpaceReserve {
     folder: PathBuf,
     pub disk_size: u64,
     size: u64,
     adjusting: Mutex<()>,
 }
 
-impl Reserve {
+impl SpaceReserve {
     pub fn new(folder: &Path) -> io::Result<Self> {
         let disk = rustix::fs::statvfs(folder)?;
         let disk_size = disk.f_blocks.saturating_mul(disk.f_frsize);
@@ -28,13 +31,15 @@ impl Reserve {
 
     pub fn free_space(&self) -> io::Result<u64> {
         let disk = rustix::fs::statvfs(&self.folder)?;
-        // Some network and FUSE file systems report zeros for everything.
+        // Some network and FUSE file systems report zero for every figure. Treat their space as
+        // unlimited.
         Ok(if disk.f_blocks == 0 { u64::MAX } else { disk.f_bavail.saturating_mul(disk.f_frsize) })
     }
 
-    /// Gives the room up when the disk is nearly full, and takes it back when there is plenty.
+    /// Removes the reserve file when the disk is nearly full, and creates it when there is plenty
+    /// of space.
     pub fn adjust(&self) {
-        let _alone = self.adjusting.lock();
+        let _lock = self.adjusting.lock();
         let path = self.folder.join("reserve");
         let held = fs::metadata(&path).map(|file| file.len()).ok();
         let outcome = self.free_space().and_then(|free| match held {
@@ -47,7 +52,8 @@ impl Reserve {
         }
     }
 
-    /// The bytes are noise, because a compressing file system would store zeros in no room at all.
+    /// Fills the reserve file with pseudo-random bytes, because zeros would take no space on a
+    /// compressing file system.
     fn fill(&self, path: &Path) -> io::Result<()> {
         let mut noise = blake3::Hasher::new().finalize_xof().take(self.size);
         io::copy(&mut noise, &mut io::BufWriter::with_capacity(1 << 20, fs::File::create(path)?))

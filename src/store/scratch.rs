@@ -1,4 +1,5 @@
-//! Working files. They live in the staging folder, so what a crash leaves goes at the next start.
+//! Temporary working folders, such as for media conversions. They are inside the staging folder,
+//! which is emptied at start-up, so a crash leaves nothing behind.
 
 use std::{
     io,
@@ -10,10 +11,11 @@ use futures_util::Stream;
 use tempfile::TempDir;
 use tokio_util::io::ReaderStream;
 
-use super::{Result, Store};
+use super::error::Result;
 
-/// A private folder that goes, with all in it, when this is dropped.
-pub struct Scratch(TempDir);
+/// A temporary folder that only the gateway's user can read. Dropping this removes the folder and
+/// everything in it.
+pub struct Scratch(pub(super) TempDir);
 
 impl Scratch {
     pub fn path(&self, name: &str) -> PathBuf {
@@ -23,18 +25,13 @@ impl Scratch {
 
 impl Drop for Scratch {
     fn drop(&mut self) {
-        // Removing gigabytes takes a while. `TempDir` then finds nothing left to do.
+        // Removing gigabytes blocks for a while, so do it here, where the runtime can be told.
+        // `TempDir` then has nothing left to remove.
         let _ = tokio::task::block_in_place(|| std::fs::remove_dir_all(self.0.path()));
     }
 }
 
-impl Store {
-    pub async fn scratch(&self) -> Result<Scratch> {
-        Ok(self.on_disk(|disk| disk.temp_folder().map(Scratch)).await?)
-    }
-}
-
-/// A working file's size, and its bytes as a body to stage.
+/// Opens a working file. Returns its size, and its bytes as a stream that can be staged.
 pub async fn open_file(
     path: &Path,
 ) -> Result<(u64, impl Stream<Item = io::Result<Bytes>> + use<>)> {

@@ -1,8 +1,10 @@
-//! Files that a download is written to before it is stored. They are encrypted if new files are.
+//! Spools: the files that a download from elsewhere is written to before it is stored. Spools are
+//! encrypted if encryption is on.
 //!
-//! An import's spool outlasts a restart, and its owner must know which of its bytes can be trusted.
-//! A piece that a peer sent wrong is written again, which shows someone who saw the disk both times
-//! how the two differ, and no more.
+//! An import's spool survives a restart, and the import must keep track of which of its bytes are
+//! valid. A piece that a peer sent wrong is written again at the same offset, which reuses the
+//! keystream. Someone who saw the disk both times learns how the two versions differ, and nothing
+//! more.
 
 use std::{
     fs::{self, File},
@@ -18,21 +20,24 @@ use futures_util::{Stream, StreamExt, stream};
 use tokio::task::spawn_blocking;
 
 use super::{
-    Disk, Result, Store,
-    stage::BATCH,
-    stored_file::{self, SUFFIX, StoredFile},
+    batches::BATCH_SIZE,
+    disk::Disk,
+    durable::sync_folder,
+    error::Result,
+    stored_file::{self, ENCRYPTED_EXTENSION, StoredFile},
 };
 use crate::content::{ImportId, in_memory};
 
+/// A file that receives a download in any order, before the download is stored as content. All
+/// methods block, except [`SpoolFile::stream`].
 pub struct Spool {
     file: StoredFile,
     disk: Arc<Disk>,
 }
 
-/// All but [`Spool::stream`] block.
 impl Spool {
     pub fn write_at(&self, offset: u64, bytes: &[u8]) -> io::Result<()> {
-        self.disk.check_room(bytes.len())?;
+        self.disk.check_space(bytes.len())?;
         self.file.write_at(offset, bytes)
     }
 
@@ -48,10 +53,11 @@ impl Spool {
         self: &Arc<Self>,
         range: Range<u64>,
     ) -> impl Stream<Item = io::Result<Bytes>> + use<> {
-        let (spool, end) = (Arc::clone(self), range.end);
-        stream::iter(range.step_by(BATCH)).then(move |start| {
-            let (spool, mut batch) =
-                (Arc::clone(&spool), vec![0; BATCH.min(in_memory(end - start))]);
+        let spool = Arc::clone(self);
+        let end = range.end;
+        stream::iter(range.step_by(BATCH_SIZE)).then(move |start| {
+            let spool = Arc::clone(&spool);
+            let mut batch = vec![0; BATCH_SIZE.min(in_memory(end - start))];
             let reading =
                 spawn_blocking(move || spool.read_at(start, &mut batch).map(|()| batch.into()));
             async { reading.await? }
@@ -59,50 +65,62 @@ impl Spool {
     }
 }
 
-impl Disk {
-    fn spool_path(&self, id: ImportId) -> PathBuf {
-        let suffix = self.shelves.sealing.current().map_or("", |_| SUFFIX);
-        self.imports.join(id.to_string()).with_extension(suffix)
-    }
+fn spool_path(disk: &Disk, id: ImportId) -> PathBuf {
+    let extension = disk.shelves.sealing.write_key().map_or("", |_| ENCRYPTED_EXTENSION);
+    disk.imports.join(id.to_string()).with_extension(extension)
 }
 
-impl Store {
+/// Creates, reopens and removes the files that downloads are written to before they are stored.
+pub struct SpoolDir {
+    disk: Arc<Disk>,
+}
+
+impl SpoolDir {
+    pub(super) fn new(disk: &Arc<Disk>) -> Self {
+        Self { disk: Arc::clone(disk) }
+    }
+
     async fn spool(
         &self,
         open: impl FnOnce(&Disk) -> io::Result<StoredFile> + Send + 'static,
     ) -> io::Result<Arc<Spool>> {
-        Ok(Arc::new(Spool { file: self.on_disk(open).await?, disk: Arc::clone(&self.disk) }))
+        Ok(Arc::new(Spool {
+            file: self.disk.run_blocking(open).await?,
+            disk: Arc::clone(&self.disk),
+        }))
     }
 
-    /// It has no name, and goes when it is dropped.
+    /// Creates a spool that has no name on disk, and so disappears when it is dropped.
     pub async fn passing_spool(&self) -> Result<Arc<Spool>> {
         Ok(self.spool(|disk| disk.new_file().map(|(file, _removed)| file)).await?)
     }
 
-    /// An empty one, in place of any that the import had.
+    /// Creates an empty spool for an import, replacing any spool that the import had.
     pub async fn new_spool(&self, id: ImportId) -> Result<Arc<Spool>> {
         let creating = self.spool(move |disk| {
-            let path = disk.spool_path(id);
+            let path = spool_path(disk, id);
             stored_file::remove(&path)?;
             let file =
                 File::options().read(true).write(true).create_new(true).mode(0o600).open(path)?;
-            let file = StoredFile::create(file, disk.shelves.sealing.current())?;
-            file.sync().and_then(|()| super::sync_folder(&disk.imports)).map(|()| file)
+            let file = StoredFile::create(file, disk.shelves.sealing.write_key())?;
+            file.sync().and_then(|()| sync_folder(&disk.imports)).map(|()| file)
         });
         Ok(creating.await?)
     }
 
+    /// Opens the spool from an earlier attempt at an import. `None` if there is none, or if it
+    /// cannot be opened.
     pub async fn earlier_spool(&self, id: ImportId) -> Option<Arc<Spool>> {
         let opening = self.spool(move |disk| {
-            let file = File::options().read(true).write(true).open(disk.spool_path(id))?;
-            StoredFile::of(file, disk.shelves.sealing.current())
+            let file = File::options().read(true).write(true).open(spool_path(disk, id))?;
+            StoredFile::of(file, disk.shelves.sealing.write_key())
         });
         opening.await.ok()
     }
 
     /// The imports that have a spool.
     pub async fn spools(&self) -> Result<Vec<ImportId>> {
-        let listing = self.on_disk(|disk| {
+        let listing = self.disk.run_blocking(|disk| {
             let paths = fs::read_dir(&disk.imports)?.flatten().map(|entry| entry.path());
             Ok(paths.filter_map(|path| path.file_stem()?.to_str()?.parse().ok()).collect())
         });
@@ -110,9 +128,9 @@ impl Store {
     }
 
     pub async fn remove_spool(&self, id: ImportId) -> Result<()> {
-        let removing = self.on_disk(move |disk| {
-            let remove = |suffix| stored_file::remove(&disk.spool_path(id).with_extension(suffix));
-            remove("").and(remove(SUFFIX)).map(drop)
+        let removing = self.disk.run_blocking(move |disk| {
+            let remove = |suffix| stored_file::remove(&spool_path(disk, id).with_extension(suffix));
+            remove("").and(remove(ENCRYPTED_EXTENSION)).map(drop)
         });
         Ok(removing.await?)
     }

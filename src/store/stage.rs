@@ -1,52 +1,62 @@
-//! Receives a body in one pass. While one batch arrives, those before it are hashed and written, so
-//! an upload holds a few batches of memory whatever its size.
+//! Receives an upload into temporary files, in one pass. While one batch arrives, the earlier
+//! batches are hashed and written, so an upload of any size takes only a few batches of memory.
 
-use std::{collections::HashSet, fs, io, mem, path::PathBuf, sync::Arc};
+use std::{collections::HashSet, fs, io, mem, path::PathBuf, sync::Arc, time::Duration};
 
-use bytes::{Bytes, BytesMut};
-use futures_util::{Stream, StreamExt, TryStreamExt, stream};
+use bytes::Bytes;
+use futures_util::{Stream, TryStreamExt};
+use tokio::sync::{Semaphore, SemaphorePermit};
 
 use super::{
-    Error, Result, Store,
-    hashers::Hashers,
-    sink::{Sink, TempFiles},
+    batches::batches,
+    disk::Disk,
+    error::{Error, Result},
+    hashers::UploadHashers,
+    scratch::Scratch,
+    staging_writer::StagingWriter,
     stored_file::StoredFile,
+    temp_files::TempFiles,
 };
-use crate::content::{
-    Content, ContentId, Layout, MediaType, Object, PieceHashes, Timestamp, UploadId, in_memory,
+use crate::{
+    config::Config,
+    content::{Content, ContentId, Layout, MediaType, Object, PieceHashes, Timestamp, UploadId},
 };
 
-pub(super) const BATCH: usize = 256 << 10;
-/// Enough to recognise any format.
+/// How long an upload waits for a slot while `uploads.max_concurrent` others are being received.
+const UPLOAD_SLOT_TIMEOUT: Duration = Duration::from_secs(30);
+/// How many of an upload's first bytes are kept in memory. This is enough to detect any file
+/// format.
 pub const HEAD: usize = 8 << 10;
 
-/// How an upload is kept while it is staged.
+/// Whether a staged upload is written as one file or as one file per piece.
 #[derive(Clone, Copy, PartialEq)]
 pub enum Form {
-    /// As a blob or as chunks, by its size.
+    /// One blob below `storage.chunk_threshold`, and chunks from that size up.
     ToStore,
-    /// In one file whatever its size, to be worked on and then dropped.
+    /// One file whatever the size, for an upload that is processed and then discarded.
     OneFile,
-    /// As chunks whatever its size.
+    /// Chunks whatever the size.
     Chunks,
 }
 
-/// A whole upload, hashed and synced but not yet in place. Dropping it removes its files.
+/// A complete upload that is hashed and synced in temporary files, but not yet moved into place.
+/// Dropping it removes the files.
 pub struct Staged {
     pub id: ContentId,
     pub size: u64,
     pub layout: Layout,
     pub hashes: PieceHashes,
-    /// The first bytes.
+    /// The first bytes of the upload, for detecting its file format.
     pub head: Vec<u8>,
     files: TempFiles,
-    /// The resumable upload whose chunks in the bucket it was read from.
+    /// The resumable upload, if any, from whose chunks in the bucket this upload was read. Those
+    /// chunks need not be sent to the bucket again.
     pub(super) resumed: Option<UploadId>,
 }
 
 impl Staged {
     pub(super) fn new(
-        hashers: Hashers,
+        hashers: UploadHashers,
         size: u64,
         layout: Layout,
         head: Vec<u8>,
@@ -63,10 +73,11 @@ impl Staged {
         }
     }
 
-    pub(super) fn of_upload(self, id: UploadId) -> Self {
+    pub(super) fn resumed_from(self, id: UploadId) -> Self {
         Self { resumed: Some(id), ..self }
     }
 
+    /// The catalog row that describes these bytes.
     pub fn content(&self, media_type: MediaType) -> Content {
         Content {
             id: self.id,
@@ -78,17 +89,18 @@ impl Staged {
         }
     }
 
-    /// Each distinct object, and its file.
+    /// Takes out the upload's objects and, in the same order, their files. A chunk that occurs
+    /// several times is returned once.
     pub(super) fn take_objects(&mut self) -> (Vec<Object>, TempFiles) {
         let mut files = mem::take(&mut self.files);
         if self.layout == Layout::Blob {
             return (vec![Object::Blob(self.id)], files);
         }
         let mut seen = HashSet::new();
-        let first_of_its_kind: Vec<bool> =
+        let is_first_occurrence: Vec<bool> =
             self.hashes.digests.iter().map(|digest| seen.insert(digest)).collect();
-        files.retain(&first_of_its_kind);
-        let digests = self.hashes.digests.iter().zip(first_of_its_kind);
+        files.retain(&is_first_occurrence);
+        let digests = self.hashes.digests.iter().zip(is_first_occurrence);
         (
             digests.filter_map(|(digest, first)| first.then_some(Object::Chunk(*digest))).collect(),
             files,
@@ -96,20 +108,55 @@ impl Staged {
     }
 }
 
-impl Store {
-    /// Gives an upload that was staged as [`Form::OneFile`] a plain file, for another program to read.
+/// Receives uploads into temporary files in the staging folder, and limits how many clients upload
+/// at the same time.
+pub struct Stager {
+    disk: Arc<Disk>,
+    chunk_threshold: u64,
+    /// Only bodies that clients send take a slot. The gateway's background work has separate
+    /// limits.
+    slots: Semaphore,
+}
+
+impl Stager {
+    pub(super) fn new(disk: &Arc<Disk>, config: &Config) -> Self {
+        Self {
+            disk: Arc::clone(disk),
+            chunk_threshold: config.storage.chunk_threshold.0,
+            slots: Semaphore::new(config.uploads.max_concurrent),
+        }
+    }
+
+    /// Waits for permission to receive one client's body. Fails with [`Error::Busy`] if the wait
+    /// times out.
+    pub async fn upload_slot(&self) -> Result<SemaphorePermit<'_>> {
+        let waited = tokio::time::timeout(UPLOAD_SLOT_TIMEOUT, self.slots.acquire()).await;
+        waited.ok().and_then(std::result::Result::ok).ok_or(Error::Busy)
+    }
+
+    /// Creates an empty working folder inside the staging folder.
+    pub async fn scratch(&self) -> Result<Scratch> {
+        Ok(self.disk.run_blocking(|disk| disk.temp_folder().map(Scratch)).await?)
+    }
+
+    /// Turns an upload that was staged as [`StagingLayout::SingleFile`] into an unencrypted file at
+    /// `to`, for another program to read.
     pub async fn unstage(&self, staged: Staged, to: PathBuf) -> Result<()> {
-        let moving = self.on_disk(move |disk| {
+        let moving = self.disk.run_blocking(move |disk| {
             let from = staged.files.first().ok_or(io::ErrorKind::NotFound)?;
-            let Some(vault) = disk.shelves.sealing.current() else { return fs::rename(from, to) };
+            let Some(data_key) = disk.shelves.sealing.write_key() else {
+                return fs::rename(from, to);
+            };
             let plain = StoredFile::create(fs::File::create(to)?, None)?;
-            StoredFile::open(from, Some(vault))?
+            StoredFile::open(from, Some(data_key))?
                 .read_all(u64::MAX, |offset, bytes| plain.write_at(offset, bytes))
         });
         Ok(moving.await?)
     }
 
-    /// Fails with [`Error::OverLimit`] as soon as more than `limit` bytes have come.
+    /// Hashes `body` and writes it to synced temporary files. `declared` is the length that the
+    /// sender announced, if any. Fails with [`Error::OverLimit`] as soon as more than `limit` bytes
+    /// have arrived.
     pub async fn stage(
         &self,
         body: impl Stream<Item = io::Result<Bytes>>,
@@ -118,73 +165,21 @@ impl Store {
         form: Form,
     ) -> Result<Staged> {
         let threshold = match form {
-            Form::ToStore => self.chunk_threshold.0,
+            Form::ToStore => self.chunk_threshold,
             Form::OneFile => u64::MAX,
             Form::Chunks => 0,
         };
-        let sink = Sink::new(Arc::clone(&self.disk), threshold, declared);
-        let (mut head, mut size) = (Vec::new(), 0);
+        let writer = StagingWriter::new(Arc::clone(&self.disk), threshold, declared);
+        let mut head = Vec::new();
+        let mut size = 0;
         let batches = batches(body, declared, limit).inspect_ok(|batch| {
             head.extend(&batch[..batch.len().min(HEAD - head.len())]);
             size += batch.len() as u64;
         });
-        let (hashers, sink) =
-            Hashers::default().absorb(batches, sink, |sink, batch, _| sink.write(batch)).await?;
-        let (layout, files) = sink.finish().await?;
+        let (hashers, writer) = UploadHashers::default()
+            .hash_and_write(batches, writer, |writer, batch, _| writer.write(batch))
+            .await?;
+        let (layout, files) = writer.finish().await?;
         Ok(Staged::new(hashers, size, layout, head, files))
-    }
-}
-
-/// Gathers a body's frames, of whatever size, into batches.
-pub(super) fn batches(
-    body: impl Stream<Item = io::Result<Bytes>>,
-    declared: Option<u64>,
-    limit: u64,
-) -> impl Stream<Item = Result<Bytes>> {
-    let frames = Box::pin(body.fuse());
-    let body = Batches { frames, carried: Bytes::new(), received: 0, declared, limit };
-    stream::try_unfold(body, |mut body| async {
-        let batch = body.next().await?;
-        Ok((!batch.is_empty()).then_some((batch, body)))
-    })
-}
-
-struct Batches<S> {
-    frames: S,
-    /// The part of the last frame that did not fit in the last batch.
-    carried: Bytes,
-    received: u64,
-    declared: Option<u64>,
-    limit: u64,
-}
-
-impl<S: Stream<Item = io::Result<Bytes>> + Unpin> Batches<S> {
-    /// Empty at the end of the body.
-    async fn next(&mut self) -> Result<Bytes> {
-        let to_come =
-            self.declared.map_or(BATCH, |length| in_memory(length.saturating_sub(self.received)));
-        let mut batch =
-            BytesMut::with_capacity(to_come.saturating_add(self.carried.len()).min(BATCH));
-        loop {
-            let fits = self.carried.len().min(BATCH - batch.len());
-            batch.extend_from_slice(&self.carried.split_to(fits));
-            if batch.len() == BATCH {
-                return Ok(batch.freeze());
-            }
-            let Some(frame) = self.frames.next().await else { break };
-            self.carried =
-                frame.map_err(|cause| Error::CutOff { received: self.received, cause })?;
-            self.received += self.carried.len() as u64;
-            if self.received > self.limit {
-                return Err(Error::OverLimit);
-            }
-        }
-        match self.declared {
-            Some(length) if length != self.received => {
-                let cause = io::Error::other(format!("{length} were declared"));
-                Err(Error::CutOff { received: self.received, cause })
-            }
-            _ => Ok(batch.freeze()),
-        }
     }
 }

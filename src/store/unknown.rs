@@ -1,134 +1,164 @@
-//! Finds objects that the catalog does not know. An upload lists its objects before it places them, so
-//! there are none unless the catalog has gone back in time: it lost its log, or an older copy was put
-//! back. They are reported, and never removed.
+//! Finds stored objects that the catalog does not know.
+//!
+//! An upload lists its objects in the catalog before it installs them. So unknown objects exist
+//! only if the catalog has been rolled back: it lost its write-ahead log, or was replaced by an
+//! older copy. Unknown objects are reported and never removed.
 
-use std::io;
+use std::{io, mem, sync::Arc};
 
-use super::{Bucket, Result, Shelves, Store, shelves::name_of, stored_file::SUFFIX, sweep::BATCH};
+use parking_lot::Mutex;
+
+use super::{
+    backend::{ObjectSource, SWEEP_BATCH},
+    error::Result,
+    invalidation::CacheInvalidator,
+    object_dir::{Sealing, object_path},
+    stored_file::ENCRYPTED_EXTENSION,
+    sweep::Sweeper,
+};
 use crate::catalog::Catalog;
 
-/// The objects of a store, wherever they are.
-#[derive(Clone, Copy)]
-pub struct Objects<'a> {
-    pub shelves: &'a Shelves,
-    pub bucket: Option<&'a Bucket>,
+/// Compares the stored objects with the catalog, and keeps the sweep from destroying data if the
+/// catalog has lost recent changes.
+pub struct UnknownObjectAudit {
+    source: Arc<dyn ObjectSource>,
+    catalog: Catalog,
+    invalidator: Arc<CacheInvalidator>,
+    sweeper: Arc<Sweeper>,
+    unknown_count: Mutex<usize>,
 }
 
+impl UnknownObjectAudit {
+    pub(super) fn new(
+        source: &Arc<dyn ObjectSource>,
+        catalog: &Catalog,
+        invalidator: &Arc<CacheInvalidator>,
+        sweeper: &Arc<Sweeper>,
+    ) -> Self {
+        Self {
+            source: Arc::clone(source),
+            catalog: catalog.clone(),
+            invalidator: Arc::clone(invalidator),
+            sweeper: Arc::clone(sweeper),
+            unknown_count: Mutex::default(),
+        }
+    }
+
+    /// Returns the paths of the unknown objects, and remembers their number for the health report.
+    pub async fn find_unknown(&self) -> Result<Vec<String>> {
+        let names = unknown_objects(&*self.source, &self.catalog).await?;
+        *self.unknown_count.lock() = names.len();
+        Ok(names)
+    }
+
+    /// How many objects the last [`Self::find_unknown`] found.
+    pub fn unknown_count(&self) -> usize {
+        *self.unknown_count.lock()
+    }
+
+    /// Protects the current orphan candidates from the sweep until [`Self::review_leftovers`] has
+    /// run. Call this before the store is used.
+    pub async fn note_leftovers(&self) -> Result<()> {
+        let mut after = None;
+        loop {
+            let candidates = self.catalog.loose_objects(after, 40 * SWEEP_BATCH).await?;
+            let Some((last, _)) = candidates.last() else { return Ok(()) };
+            after = Some(*last);
+            self.sweeper.unreviewed.lock().extend(candidates.into_iter().map(|(object, _)| object));
+        }
+    }
+
+    /// Decides what happens to the objects that were orphan candidates at start-up. Normally a
+    /// crash left them, and they are swept. But if the catalog has been rolled back, it may have
+    /// lost the commits that recorded them, so they are kept like the other unknown objects.
+    pub async fn review_leftovers(&self) -> Result<()> {
+        let is_rolled_back = !self.find_unknown().await?.is_empty();
+        let leftovers = self.sweeper.unreviewed.lock().clone();
+        if is_rolled_back && !leftovers.is_empty() {
+            let mut tx = self.catalog.begin().await?;
+            for object in &leftovers {
+                tx.strike_off_loose(object).await?;
+            }
+            self.invalidator.commit(tx).await?;
+            self.find_unknown().await?;
+        }
+        self.sweeper.unreviewed.lock().clear();
+        if !leftovers.is_empty() {
+            self.sweeper.sweep().await;
+        }
+        Ok(())
+    }
+}
+
+/// The warning that tells the operator about `count` unknown objects.
 pub fn describe_unknown(count: usize) -> String {
     format!(
         "the store has {count} object(s) that the catalog does not know, so the catalog may have lost recent changes"
     )
 }
 
-/// Keeps a name in 8 bytes. The names are hashes already.
-fn short(name: &str) -> Option<u64> {
+/// The paths of the objects in `source` that the catalog does not know, relative to the data folder
+/// or the bucket's prefix. Gateways may keep running during the search.
+pub async fn unknown_objects(source: &dyn ObjectSource, catalog: &Catalog) -> Result<Vec<String>> {
+    let mut suspects = list(source, fingerprint).await?;
+    suspects.sort_unstable();
+    suspects.dedup();
+    drop_known(catalog, source.encryption(), &mut suspects).await?;
+    if suspects.is_empty() {
+        return Ok(Vec::new());
+    }
+    // Check the suspects a second time. An object that was deleted after the first listing is now
+    // missing from the store, and one that was uploaded again is now known to the catalog.
+    let listed = suspects.clone();
+    let is_among = |all: &[u64], name: &str| {
+        fingerprint(name).is_some_and(|name| all.binary_search(&name).is_ok())
+    };
+    let mut names =
+        list(source, move |name| is_among(&listed, name).then(|| name.to_owned())).await?;
+    drop_known(catalog, source.encryption(), &mut suspects).await?;
+    names.retain(|name| is_among(&suspects, name));
+    names.sort();
+    Ok(names)
+}
+
+/// Shortens an object's path to 8 bytes, to save memory. File names are hashes already, so their
+/// first digits are enough. `None` if the path is not an object's.
+fn fingerprint(name: &str) -> Option<u64> {
     let (kind, file) =
         name.split_once('/').and_then(|(kind, rest)| Some((kind, rest.split_once('/')?.1)))?;
-    let hash = file.strip_suffix(SUFFIX).and_then(|rest| rest.strip_suffix('.')).unwrap_or(file);
+    let hash = file
+        .strip_suffix(ENCRYPTED_EXTENSION)
+        .and_then(|rest| rest.strip_suffix('.'))
+        .unwrap_or(file);
     let is_object = ["blobs", "chunks"].contains(&kind)
         && hash.len() == 64
         && hash.bytes().all(|byte| byte.is_ascii_hexdigit());
     is_object.then(|| u64::from_str_radix(&hash[..16], 16).ok())?
 }
 
-impl Objects<'_> {
-    /// Their paths below the data folder or the bucket's prefix. Gateways may be at work meanwhile.
-    pub async fn unknown_to(self, catalog: &Catalog) -> Result<Vec<String>> {
-        let mut suspects = self.list(short).await?;
-        suspects.sort_unstable();
-        suspects.dedup();
-        self.drop_known(catalog, &mut suspects).await?;
-        if suspects.is_empty() {
-            return Ok(Vec::new());
-        }
-        // One that was deleted since it was listed is gone by now, and one that came back is known.
-        let listed = suspects.clone();
-        let is_among = |all: &[u64], name: &str| {
-            short(name).is_some_and(|name| all.binary_search(&name).is_ok())
-        };
-        let mut names =
-            self.list(move |name| is_among(&listed, name).then(|| name.to_owned())).await?;
-        self.drop_known(catalog, &mut suspects).await?;
-        names.retain(|name| is_among(&suspects, name));
-        names.sort();
-        Ok(names)
-    }
-
-    async fn list<T: Send + 'static>(
-        self,
-        pick: impl Fn(&str) -> Option<T> + Send + 'static,
-    ) -> io::Result<Vec<T>> {
-        if let Some(bucket) = self.bucket {
-            let mut picked = Vec::new();
-            let into = &mut picked;
-            return bucket.list(move |name| into.extend(pick(name))).await.map(|()| picked);
-        }
-        let root = self.shelves.root.clone();
-        let files = self.shelves.files();
-        let listing = move || {
-            files.filter_map(|path| pick(path.strip_prefix(&root).ok()?.to_str()?)).collect()
-        };
-        Ok(tokio::task::spawn_blocking(listing).await?)
-    }
-
-    async fn drop_known(self, catalog: &Catalog, sorted: &mut Vec<u64>) -> Result<()> {
-        let mut is_known = vec![false; sorted.len()];
-        let mark = |object| {
-            let names =
-                self.shelves.sealing.forms().filter_map(|vault| short(&name_of(&object, vault)));
-            names
-                .filter_map(|name| sorted.binary_search(&name).ok())
-                .for_each(|index| is_known[index] = true);
-        };
-        catalog.each_known_object(mark).await?;
-        let mut is_known = is_known.into_iter();
-        sorted.retain(|_| is_known.next() == Some(false));
-        Ok(())
-    }
+/// Collects what `pick` returns for the path of each object.
+async fn list<T: Send + 'static>(
+    source: &dyn ObjectSource,
+    pick: impl Fn(&str) -> Option<T> + Send + 'static,
+) -> io::Result<Vec<T>> {
+    let picked = Arc::new(Mutex::new(Vec::new()));
+    let into = Arc::clone(&picked);
+    source.list(Box::new(move |name| into.lock().extend(pick(name)))).await?;
+    Ok(mem::take(&mut *picked.lock()))
 }
 
-impl Store {
-    /// Health reports their number from then on.
-    pub async fn find_unknown(&self) -> Result<Vec<String>> {
-        let names = Objects { shelves: self.shelves(), bucket: self.bucket.as_ref() }
-            .unknown_to(&self.catalog)
-            .await?;
-        *self.unknown.lock() = names.len();
-        Ok(names)
-    }
-
-    pub fn unknown_count(&self) -> usize {
-        *self.unknown.lock()
-    }
-
-    /// Call this before the store is used. No sweep removes what is loose now until it has been reviewed.
-    pub async fn note_leftovers(&self) -> Result<()> {
-        let mut after = None;
-        loop {
-            let loose = self.catalog.loose_objects(after, 40 * BATCH).await?;
-            let Some((last, _)) = loose.last() else { return Ok(()) };
-            after = Some(*last);
-            self.sweeping.unreviewed.lock().extend(loose.into_iter().map(|(object, _)| object));
-        }
-    }
-
-    /// What was loose at the start is a crash's leftovers, and is swept. But a catalog that has gone back in
-    /// time may have lost the commit that recorded it, and then it is kept like the other unknown objects.
-    pub async fn review_leftovers(&self) -> Result<()> {
-        let has_gone_back = !self.find_unknown().await?.is_empty();
-        let leftovers = self.sweeping.unreviewed.lock().clone();
-        if has_gone_back && !leftovers.is_empty() {
-            let mut tx = self.catalog.begin().await?;
-            for object in &leftovers {
-                tx.strike_off_loose(object).await?;
-            }
-            self.apply(tx).await?;
-            self.find_unknown().await?;
-        }
-        self.sweeping.unreviewed.lock().clear();
-        if !leftovers.is_empty() {
-            self.sweep().await;
-        }
-        Ok(())
-    }
+/// Removes from `sorted` the fingerprints of the objects that the catalog knows.
+async fn drop_known(catalog: &Catalog, encryption: &Sealing, sorted: &mut Vec<u64>) -> Result<()> {
+    let mut is_known = vec![false; sorted.len()];
+    let mark = |object| {
+        let names =
+            encryption.read_keys().filter_map(|key| fingerprint(&object_path(&object, key)));
+        names
+            .filter_map(|name| sorted.binary_search(&name).ok())
+            .for_each(|index| is_known[index] = true);
+    };
+    catalog.each_known_object(mark).await?;
+    let mut is_known = is_known.into_iter();
+    sorted.retain(|_| is_known.next() == Some(false));
+    Ok(())
 }

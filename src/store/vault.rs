@@ -1,7 +1,8 @@
-//! The keys of an encrypted store. No I/O. docs/encryption.md has the format.
+//! The keys of an encrypted store. This module does no I/O. docs/encryption.md has the format.
 //!
-//! One data key, which never changes, gives each file a key of its own and each object its name.
-//! The operator's key only wraps the data key, so it can be changed without touching content.
+//! A store has one data key, which never changes. The key of each file and the name of each object
+//! are derived from the data key. The operator's key only wraps (encrypts) the data key, so the
+//! operator's key can be changed without rewriting any content.
 
 use aws_lc_rs::{
     aead::{AES_256_GCM, Aad, NONCE_LEN, Nonce, RandomizedNonceKey},
@@ -11,10 +12,12 @@ use aws_lc_rs::{
 
 use crate::{config::MasterKey, content::Object};
 
-pub const SALT: usize = 16;
+/// The length in bytes of the salt at the start of an encrypted file.
+pub const SALT_LENGTH: usize = 16;
 const BLOCK: u64 = 16;
 const FIXED_SIZES: &str = "keys and nonces have the right sizes";
 
+/// The secret from which an encrypted store derives all of its file keys and object names.
 pub struct Vault([u8; 32]);
 
 impl Vault {
@@ -22,7 +25,8 @@ impl Vault {
         Self(rand::random())
     }
 
-    /// A nonce, then the data key under AES-256-GCM.
+    /// Encrypts the data key with the operator's key. The result is a nonce followed by the
+    /// AES-256-GCM ciphertext.
     pub fn wrap(&self, key: &MasterKey) -> Vec<u8> {
         let mut sealed = self.0.to_vec();
         let nonce =
@@ -30,7 +34,7 @@ impl Vault {
         [nonce.as_ref(), &sealed[..]].concat()
     }
 
-    /// None if it was wrapped with another key, or has been changed.
+    /// Decrypts a wrapped data key. `None` if it was wrapped with another key, or has been altered.
     pub fn unwrap(wrapped: &[u8], key: &MasterKey) -> Option<Self> {
         let (nonce, sealed) = wrapped.split_first_chunk::<NONCE_LEN>()?;
         let mut sealed = sealed.to_vec();
@@ -39,7 +43,8 @@ impl Vault {
         opened.try_into().ok().map(Self)
     }
 
-    /// The same for the same object, and no clue to its hash.
+    /// The file name of an encrypted object. The same object always gets the same name, but the
+    /// name does not reveal the object's hash.
     pub(super) fn name(&self, object: &Object) -> String {
         hex::encode(match object {
             Object::Blob(id) => self.derive(id.as_bytes(), b"blob name"),
@@ -47,27 +52,30 @@ impl Vault {
         })
     }
 
-    /// Tells it from other data keys, and nothing else.
+    /// A short identifier that distinguishes this data key from others, and reveals nothing else
+    /// about the key.
     pub fn id(&self) -> String {
         hex::encode(&self.derive(&[], b"id")[..8])
     }
 
-    /// For what is sent to other servers. No salt may be used for two different texts.
-    pub fn replica_keystream(&self, salt: &[u8; SALT]) -> Keystream {
+    /// The keystream for replica data that is sent to other servers. A salt must never be used for
+    /// two different plaintexts.
+    pub fn replica_keystream(&self, salt: &[u8; SALT_LENGTH]) -> Keystream {
         self.stream(salt, b"replica key")
     }
 
-    pub(super) fn keystream(&self, salt: &[u8; SALT]) -> Keystream {
+    pub(super) fn keystream(&self, salt: &[u8; SALT_LENGTH]) -> Keystream {
         self.stream(salt, b"file key")
     }
 
-    fn stream(&self, salt: &[u8; SALT], purpose: &[u8]) -> Keystream {
+    fn stream(&self, salt: &[u8; SALT_LENGTH], purpose: &[u8]) -> Keystream {
         let key = UnboundCipherKey::new(&AES_256, &self.derive(salt, purpose));
         Keystream(key.and_then(EncryptingKey::ctr).expect(FIXED_SIZES))
     }
 
     fn derive(&self, salt: &[u8], purpose: &[u8]) -> [u8; 32] {
-        let (secret, mut derived) = (Salt::new(HKDF_SHA256, salt).extract(&self.0), [0; 32]);
+        let secret = Salt::new(HKDF_SHA256, salt).extract(&self.0);
+        let mut derived = [0; 32];
         secret
             .expand(&[purpose], HKDF_SHA256)
             .and_then(|it| it.fill(&mut derived))
@@ -80,18 +88,18 @@ fn wrapper(key: &MasterKey) -> RandomizedNonceKey {
     RandomizedNonceKey::new(&AES_256_GCM, &key.0).expect(FIXED_SIZES)
 }
 
-/// AES-256-CTR, counting blocks from the start of a file.
+/// An AES-256-CTR keystream, whose counter is the number of the block from the start of the file.
 pub struct Keystream(EncryptingKey);
 
 impl Keystream {
-    /// Encrypts or decrypts bytes that are at `offset`.
+    /// Encrypts or decrypts, in place, bytes that start at `offset` in the file.
     pub fn apply(&self, offset: u64, bytes: &mut [u8]) {
         let skipped = crate::content::in_memory(offset % BLOCK);
-        let (ragged, aligned) = bytes.split_at_mut(bytes.len().min((16 - skipped) % 16));
-        if !ragged.is_empty() {
+        let (unaligned, aligned) = bytes.split_at_mut(bytes.len().min((16 - skipped) % 16));
+        if !unaligned.is_empty() {
             let mut block = [0; 16];
             self.apply_from(offset / BLOCK, &mut block);
-            ragged.iter_mut().zip(&block[skipped..]).for_each(|(byte, key)| *byte ^= key);
+            unaligned.iter_mut().zip(&block[skipped..]).for_each(|(byte, key)| *byte ^= key);
         }
         self.apply_from(offset.div_ceil(BLOCK), aligned);
     }
@@ -112,8 +120,10 @@ mod tests {
         #![proptest_config(crate::properties::config())]
 
         #[test]
-        fn any_range_is_encrypted_as_it_is_in_the_whole(start in 0..100usize, length in 0..50usize, salt: [u8; SALT]) {
-            let (keystream, mut whole, mut part) = (Vault([1; 32]).keystream(&salt), [0; 150], vec![0; length]);
+        fn any_range_is_encrypted_as_it_is_in_the_whole(start in 0..100usize, length in 0..50usize, salt: [u8; SALT_LENGTH]) {
+            let keystream = Vault([1; 32]).keystream(&salt);
+            let mut whole = [0; 150];
+            let mut part = vec![0; length];
             keystream.apply(0, &mut whole);
             keystream.apply(start as u64, &mut part);
             prop_assert_eq!(&part, &whole[start..start + length]);
@@ -121,7 +131,8 @@ mod tests {
 
         #[test]
         fn only_its_own_key_unwraps_an_unchanged_data_key(at in 0..60usize, bit in 0..8u8, cut in 0..60usize) {
-            let (key, other) = (MasterKey([2; 32]), MasterKey([3; 32]));
+            let key = MasterKey([2; 32]);
+            let other = MasterKey([3; 32]);
             let mut wrapped = Vault([1; 32]).wrap(&key);
             prop_assert_eq!(Vault::unwrap(&wrapped, &key).unwrap().0, [1; 32]);
             prop_assert!(Vault::unwrap(&wrapped, &other).is_none() && Vault::unwrap(&wrapped[..cut], &key).is_none());

@@ -1,4 +1,4 @@
-//! Makes a backup, or brings one up to date, while gateways run.
+//! Makes a backup, or updates an existing backup. Gateways may keep running meanwhile.
 
 use std::{
     fs::{self, File},
@@ -11,67 +11,79 @@ use std::{
 use anyhow::{Context, Result, bail, ensure};
 
 use super::{
-    Copied, KeyFiles, MARK, NEW_CATALOG, Progress, UNKNOWN_REMEDY, copy_objects,
-    create_new_catalog, in_use, open_new_catalog, put_new_catalog_in_force,
+    copy::{Copied, ProgressCallback, UNKNOWN_REMEDY, copy_objects},
+    folder::{
+        BACKUP_MARKER, KeyFiles, NEW_CATALOG, create_new_catalog, in_use_message,
+        install_new_catalog, open_new_catalog,
+    },
 };
 use crate::{
     app::{
         data_dir::{self, CATALOG_FILE},
-        home::{self, HOME_NOTE, Home, IDENTITY_NOTE, MIGRATE_NOTE, Mark, NAME_NOTE},
+        home::{
+            self, CONTENT_LOCATION_KEY, ContentLocation, GATEWAY_IDENTITY_KEY,
+            MIGRATION_PROGRESS_KEY, STORE_NAME_KEY, StoreMarker,
+        },
     },
     catalog::Catalog,
     config::{Config, text},
-    store::{Bucket, Copier, Objects, Sealing, Shelves, describe_unknown, keyring, replace_file},
+    store::{
+        Bucket, BucketSource, CopySource, ObjectCopier, Sealing, Shelves, describe_unknown,
+        keyring, replace_file, unknown_objects,
+    },
 };
 
-/// Each backup adds a random number to this note of the live catalog before it copies that. A catalog
-/// that lacks the last number in a backup's copy has gone back to a time before that backup.
-const HISTORY_NOTE: &str = "backups";
+/// The persisted value that lists one random number for each backup. A backup adds its number to
+/// the live catalog before it takes the snapshot. If the live catalog lacks the last number in a
+/// backup's snapshot, the live catalog has been rolled back to before that backup.
+const BACKUP_HISTORY_KEY: &str = "backups";
 const MAX_HISTORY: usize = 10_000;
-/// A backup that is killed holds off the sweep of a bucket for this long.
-const HOLD_TERM: Duration = Duration::from_secs(120);
+/// How long a backup's claim, which blocks the sweep of a bucket, lasts unless it is renewed. A
+/// killed backup blocks the sweep for at most this long.
+const BACKUP_CLAIM_TTL: Duration = Duration::from_secs(120);
 
-/// The store that is backed up.
-struct Source {
+/// The catalog, the objects and the keys of the gateway that is being backed up.
+struct BackupSource {
     catalog: Catalog,
     name: String,
     shelves: Shelves,
     keys: KeyFiles,
 }
 
-/// `verify` also reads what was copied before.
+/// Backs up into the folder `to`. With `verify`, objects that earlier backups copied are read and
+/// verified too.
 pub async fn backup(
     config: &Config,
     to: &Path,
     verify: bool,
-    progress: Progress,
+    progress: ProgressCallback,
 ) -> Result<Copied> {
     let bucket = home::open_bucket(config)?;
-    let source = Source::open(config, bucket.as_ref()).await?;
+    let source = BackupSource::open(config, bucket.as_ref()).await?;
     let catalog = source.catalog.clone();
-    let _locks = claim(&config.data_dir, to, &source.name)
+    let _locks = lock_backup_folder(&config.data_dir, to, &source.name)
         .with_context(|| format!("cannot back up into {}", to.display()))?;
-    let unknown =
-        Objects { shelves: &source.shelves, bucket: bucket.as_ref() }.unknown_to(&catalog).await?;
+    let unknown = source.unknown_objects(bucket.as_ref()).await?;
     refuse_older_catalog(&catalog, to, &unknown).await?;
 
-    let copied = if bucket.is_some() {
-        let claim = catalog.hold_for_backup(HOLD_TERM).await?;
-        let _renewing = catalog.keep_renewing(claim, HOLD_TERM);
-        let copied = source.copy(bucket, to, verify, progress).await;
+    let copied = if let Some(bucket) = bucket {
+        let claim = catalog.hold_for_backup(BACKUP_CLAIM_TTL).await?;
+        let _renewing = catalog.keep_renewing(claim, BACKUP_CLAIM_TTL);
+        let copied = source.copy(CopySource::Bucket(bucket), to, verify, progress).await;
         let _ = catalog.drop_claims(&[claim]).await;
         copied
     } else {
-        let _hold = source.shelves.hold()?;
-        source.copy(None, to, verify, progress).await
+        let _no_sweep = source.shelves.block_sweeps()?;
+        let from = CopySource::Folder(source.shelves.clone());
+        source.copy(from, to, verify, progress).await
     };
     catalog.close().await;
     let (copier, copied) = copied?;
     copier.prune()?;
-    Ok(Copied { unknown, ..copied.noting_keys_in(to) })
+    Ok(Copied { unknown, ..copied.with_key_status(to) })
 }
 
-impl Source {
+impl BackupSource {
     async fn open(config: &Config, bucket: Option<&Bucket>) -> Result<Self> {
         let folder = &config.data_dir;
         if !config.is_shared() {
@@ -82,15 +94,15 @@ impl Source {
             Some(url) => home::connect(url).await?,
             None => Catalog::open_beside_gateway(&folder.join(CATALOG_FILE)).await?,
         };
-        let name: Option<String> = catalog.note(NAME_NOTE).await?;
+        let name: Option<String> = catalog.note(STORE_NAME_KEY).await?;
         let name = name.context(
             "this catalog is empty, or from an earlier release; start the gateway on it once",
         )?;
-        let mark = Mark { config, bucket, name };
-        let home = catalog.note(HOME_NOTE).await?;
+        let marker = StoreMarker { config, bucket, name };
+        let home = catalog.note(CONTENT_LOCATION_KEY).await?;
         ensure!(
-            home.unwrap_or(Home::Folder) == mark.home()
-                && (home.is_none() || mark.is_there().await?),
+            home.unwrap_or(ContentLocation::Folder) == marker.content_location()
+                && (home.is_none() || marker.exists().await?),
             "this catalog's content is somewhere else; give the gateway's own storage.s3_url and data_dir"
         );
         let mut keys = KeyFiles::read(folder, config.identity.is_some())?;
@@ -103,18 +115,29 @@ impl Source {
         } else {
             keyring::unlock(&config.encryption, folder)?
         };
-        Ok(Self { catalog, name: mark.name, shelves: Shelves::new(folder, sealing), keys })
+        Ok(Self { catalog, name: marker.name, shelves: Shelves::new(folder, sealing), keys })
     }
 
-    /// The caller keeps the sweep from removing objects meanwhile.
+    /// The paths of the stored objects that the catalog does not know.
+    async fn unknown_objects(&self, bucket: Option<&Bucket>) -> Result<Vec<String>> {
+        let Some(bucket) = bucket else {
+            return Ok(unknown_objects(&self.shelves, &self.catalog).await?);
+        };
+        let objects = BucketSource::new(bucket.clone(), self.shelves.sealing.clone());
+        Ok(unknown_objects(&objects, &self.catalog).await?)
+    }
+
+    /// Copies the catalog, the objects and the keys. The caller must keep the sweep from removing
+    /// objects until this returns.
     async fn copy(
         mut self,
-        bucket: Option<Bucket>,
+        from: CopySource,
         to: &Path,
         verify: bool,
-        progress: Progress,
-    ) -> Result<(Arc<Copier>, Copied)> {
-        // A catalog on a full or read-only disk can still be backed up.
+        progress: ProgressCallback,
+    ) -> Result<(Arc<ObjectCopier>, Copied)> {
+        // A failure is not fatal, so that a catalog on a full or read-only disk can still be backed
+        // up.
         if let Err(error) = add_to_history(&self.catalog).await {
             tracing::debug!("cannot note the backup in the catalog: {error}");
         }
@@ -122,14 +145,19 @@ impl Source {
         self.catalog
             .write_snapshot(
                 &to.join(NEW_CATALOG),
-                &[HOME_NOTE, MIGRATE_NOTE, IDENTITY_NOTE, keyring::NOTE],
+                &[
+                    CONTENT_LOCATION_KEY,
+                    MIGRATION_PROGRESS_KEY,
+                    GATEWAY_IDENTITY_KEY,
+                    keyring::NOTE,
+                ],
             )
             .await?;
         snapshot.sync_all()?;
 
         let catalog = open_new_catalog(to, &self.shelves.root).await?;
         let target = Shelves::new(to, self.shelves.sealing.clone());
-        let mut copier = Copier::new(self.shelves, bucket, target, verify)?;
+        let mut copier = ObjectCopier::new(from, target, verify)?;
         let keyring = fs::read(to.join(keyring::FILE)).ok();
         copier.has_other_keys = keyring.is_some() && keyring != *self.keys.keyring();
         let copier = Arc::new(copier);
@@ -142,24 +170,25 @@ impl Source {
             );
         }
         self.keys.write(to)?;
-        put_new_catalog_in_force(to)?;
+        install_new_catalog(to)?;
         Ok((copier, copied))
     }
 }
 
 async fn history(catalog: &Catalog) -> Result<Vec<u64>> {
-    Ok(catalog.note(HISTORY_NOTE).await?.unwrap_or_default())
+    Ok(catalog.note(BACKUP_HISTORY_KEY).await?.unwrap_or_default())
 }
 
 async fn add_to_history(catalog: &Catalog) -> Result<()> {
     let mut tx = catalog.begin().await?;
-    let mut history: Vec<u64> = tx.note(HISTORY_NOTE).await?.unwrap_or_default();
+    let mut history: Vec<u64> = tx.note(BACKUP_HISTORY_KEY).await?.unwrap_or_default();
     history.push(rand::random());
-    tx.put_note(HISTORY_NOTE, &&history[history.len().saturating_sub(MAX_HISTORY)..]).await?;
+    tx.put_note(BACKUP_HISTORY_KEY, &&history[history.len().saturating_sub(MAX_HISTORY)..]).await?;
     Ok(tx.commit().await.map(drop)?)
 }
 
-/// A backup drops what the catalog does not name, so a catalog that has lost changes would shrink it.
+/// Fails if the live catalog appears to have lost changes. Updating a backup removes the objects
+/// that the catalog does not refer to, so such a catalog would destroy data in the backup.
 async fn refuse_older_catalog(live: &Catalog, backup: &Path, unknown: &[String]) -> Result<()> {
     let shown = backup.display();
     if let Ok(copy) = Catalog::open_to_read(&backup.join(CATALOG_FILE)).await {
@@ -179,19 +208,21 @@ async fn refuse_older_catalog(live: &Catalog, backup: &Path, unknown: &[String])
     Ok(())
 }
 
-/// Makes sure that the folder is this store's backup or empty, and that no one else uses it.
-fn claim(data: &Path, folder: &Path, name: &str) -> Result<[File; 2]> {
+/// Locks the backup folder against other backups and restores. Fails unless the folder is empty or
+/// is a backup of the store called `name`, and is outside the data folder.
+fn lock_backup_folder(data: &Path, folder: &Path, name: &str) -> Result<[File; 2]> {
     fs::DirBuilder::new().recursive(true).mode(0o700).create(folder)?;
-    let place = folder.canonicalize()?;
+    let real_path = folder.canonicalize()?;
     ensure!(
-        !data.canonicalize().is_ok_and(|data| place.starts_with(data)),
+        !data.canonicalize().is_ok_and(|data| real_path.starts_with(data)),
         "it is inside the data folder; choose another place"
     );
-    // Earlier releases lock only the folder. NFS keeps that lock to one machine, and shares a file's.
+    // Lock both the folder and the marker file. Earlier releases lock only the folder, but NFS
+    // shares only the locks of files between machines.
     let folder_lock = File::open(folder)?;
-    ensure!(folder_lock.try_lock().is_ok(), in_use(folder));
-    let mark = folder.join(MARK);
-    let found = mark.exists().then(|| text::read(&mark)).transpose()?;
+    ensure!(folder_lock.try_lock().is_ok(), in_use_message(folder));
+    let marker = folder.join(BACKUP_MARKER);
+    let found = marker.exists().then(|| text::read(&marker)).transpose()?;
     if let Some(found) = &found {
         let mut words = found.split_whitespace();
         let format = words.next().unwrap_or_default();
@@ -199,7 +230,7 @@ fn claim(data: &Path, folder: &Path, name: &str) -> Result<[File; 2]> {
             words.next() == Some(name),
             "it is the backup of another gateway, or of this one before its data was lost; restore it, or choose another folder"
         );
-        data_dir::check_format(format, &mark)?;
+        data_dir::check_format(format, &marker)?;
     } else {
         let is_foreign = |name: String| name != "lost+found" && !name.starts_with(".tmp");
         let mut names = fs::read_dir(folder)?
@@ -209,9 +240,9 @@ fn claim(data: &Path, folder: &Path, name: &str) -> Result<[File; 2]> {
             !names.any(is_foreign),
             "it is neither empty nor an earlier backup; choose another folder"
         );
-        replace_file(&mark, format!("{} {name}\n", data_dir::FORMAT).as_bytes())?;
+        replace_file(&marker, format!("{} {name}\n", data_dir::FORMAT).as_bytes())?;
     }
-    let file_lock = data_dir::open_to_lock(&mark)?;
-    ensure!(file_lock.try_lock().is_ok(), in_use(folder));
+    let file_lock = data_dir::open_to_lock(&marker)?;
+    ensure!(file_lock.try_lock().is_ok(), in_use_message(folder));
     Ok([folder_lock, file_lock])
 }

@@ -1,5 +1,5 @@
-//! Restores a backup into the places that the settings name: a data folder or a bucket, and SQLite or
-//! PostgreSQL. No gateway and no key is ever overwritten.
+//! Restores a backup to where the settings say: the objects to a data folder or a bucket, and the
+//! catalog to SQLite or PostgreSQL. An existing gateway or key is never overwritten.
 
 use std::{
     fs::{self, File},
@@ -11,25 +11,30 @@ use std::{
 use anyhow::{Context, Result, bail, ensure};
 
 use super::{
-    Copied, KEY_FILES, KeyFiles, MARK, NEW_CATALOG, Progress, copy_objects, create_new_catalog,
-    in_use, open_new_catalog, put_new_catalog_in_force, require,
+    copy::{Copied, ProgressCallback, copy_objects},
+    folder::{
+        BACKUP_MARKER, KEY_FILES, KeyFiles, NEW_CATALOG, create_new_catalog, in_use_message,
+        install_new_catalog, open_new_catalog, require,
+    },
 };
 use crate::{
     app::{
         data_dir::{self, CATALOG_FILE, DataDir},
-        home::{self, HOME_NOTE, Home, Mark, NAME_NOTE},
-        migrate::{Shared, batch_after},
+        home::{self, CONTENT_LOCATION_KEY, ContentLocation, STORE_NAME_KEY, StoreMarker},
+        migrate::{SharedKeys, batch_after},
     },
     catalog::Catalog,
     config::Config,
-    store::{Bucket, Copier, Disk, Shelves, Store, keyring},
+    store::{
+        Bucket, BucketSource, CopySource, Disk, ObjectCopier, Shelves, copy_to_bucket, keyring,
+    },
 };
 
-pub async fn restore(config: &Config, from: &Path, progress: Progress) -> Result<Copied> {
+pub async fn restore(config: &Config, from: &Path, progress: ProgressCallback) -> Result<Copied> {
     let to = &config.data_dir;
     require(from)?;
-    let locks = [File::open(from)?, File::open(from.join(MARK))?];
-    ensure!(locks.iter().all(|lock| lock.try_lock_shared().is_ok()), in_use(from));
+    let locks = [File::open(from)?, File::open(from.join(BACKUP_MARKER))?];
+    ensure!(locks.iter().all(|lock| lock.try_lock_shared().is_ok()), in_use_message(from));
     keyring::require_if_encrypted(from)?;
     let source = Shelves::new(from, keyring::unlock(&config.encryption, from)?);
     refuse_to_overwrite(to, from)?;
@@ -44,26 +49,27 @@ pub async fn restore(config: &Config, from: &Path, progress: Progress) -> Result
     let mut catalog = open_new_catalog(to, from).await?;
     let bucket = home::open_bucket(config)?;
     let is_local = bucket.is_none() && database.is_none();
-    let home = if bucket.is_some() { Home::Bucket } else { Home::Folder };
+    let home = if bucket.is_some() { ContentLocation::Bucket } else { ContentLocation::Folder };
     keys.write(to)?;
-    let shared = Shared::read(config)?;
+    let shared = SharedKeys::read(config)?;
     if !is_local {
         catalog.close().await;
         catalog = Catalog::open(&to.join(NEW_CATALOG)).await?;
-        let mark = Mark { config, bucket: bucket.as_ref(), name: home::name(&catalog).await? };
-        if !mark.is_there().await? {
-            mark.write().await?;
+        let marker =
+            StoreMarker { config, bucket: bucket.as_ref(), name: home::name(&catalog).await? };
+        if !marker.exists().await? {
+            marker.write().await?;
         }
-        catalog.save_note(HOME_NOTE, &home).await?;
+        catalog.save_note(CONTENT_LOCATION_KEY, &home).await?;
     }
 
     let copied = match bucket {
-        Some(bucket) => copy_to_bucket(config, &catalog, &source, bucket, progress).await?,
+        Some(bucket) => restore_to_bucket(config, &catalog, &source, bucket, progress).await?,
         None => {
             let target = Shelves::new(to, source.sealing.clone());
             copy_objects(
                 &catalog,
-                &Arc::new(Copier::new(source, None, target, true)?),
+                &Arc::new(ObjectCopier::new(CopySource::Folder(source), target, true)?),
                 to,
                 progress,
             )
@@ -73,10 +79,10 @@ pub async fn restore(config: &Config, from: &Path, progress: Progress) -> Result
     match database {
         Some(database) => {
             let mut tx = database.begin().await?;
-            tx.remove_note(NAME_NOTE).await?;
+            tx.remove_note(STORE_NAME_KEY).await?;
             catalog.transfer(&mut tx).await?;
             if let Some(shared) = shared {
-                shared.note(&mut tx).await?;
+                shared.save(&mut tx).await?;
             }
             let _ = tx.commit().await?;
             tokio::join!(database.close(), catalog.close());
@@ -89,12 +95,14 @@ pub async fn restore(config: &Config, from: &Path, progress: Progress) -> Result
                 !log.is_ok_and(|log| log.len() > 0),
                 "another program has {NEW_CATALOG} open; run this again"
             );
-            put_new_catalog_in_force(to)?;
+            install_new_catalog(to)?;
         }
     }
-    Ok(copied.noting_keys_in(from))
+    Ok(copied.with_key_status(from))
 }
 
+/// Fails if the data folder already has a catalog, belongs to another user, or has a key file that
+/// differs from the backup's.
 fn refuse_to_overwrite(to: &Path, backup: &Path) -> Result<()> {
     if fs::metadata(to.join(CATALOG_FILE)).is_ok_and(|catalog| catalog.len() > 0) {
         bail!(
@@ -115,27 +123,30 @@ fn refuse_to_overwrite(to: &Path, backup: &Path) -> Result<()> {
     Ok(())
 }
 
-/// None if the catalog is to be in the data folder.
+/// Connects to the PostgreSQL database, and fails if it already holds a gateway. `None` if the
+/// settings keep the catalog in the data folder.
 async fn empty_database(config: &Config) -> Result<Option<Catalog>> {
     let Some(url) = &config.storage.database_url else { return Ok(None) };
     let database = home::connect(url).await?;
     ensure!(
-        database.note::<Home>(HOME_NOTE).await?.is_none(),
+        database.note::<ContentLocation>(CONTENT_LOCATION_KEY).await?.is_none(),
         "the database already holds a gateway, and is never overwritten; give an empty one"
     );
     Ok(Some(database))
 }
 
-/// An object that the bucket has whole is not sent again. Each one that is sent is read back.
-async fn copy_to_bucket(
+/// Copies all content into the bucket. Objects that are already intact there are skipped, and every
+/// object that is sent is read back and verified.
+async fn restore_to_bucket(
     config: &Config,
     catalog: &Catalog,
     source: &Shelves,
     bucket: Bucket,
-    progress: Progress,
+    progress: ProgressCallback,
 ) -> Result<Copied> {
-    let disk = Disk::open(Shelves::new(&config.data_dir, source.sealing.clone()), Some(0))?;
-    let store = Store::new(disk, Some(bucket), catalog.clone(), config);
+    // Create the data folder's subfolders, which are used even though the objects are in a bucket.
+    Disk::open(Shelves::new(&config.data_dir, source.sealing.clone()), Some(0))?;
+    let bucket = BucketSource::new(bucket, source.sealing.clone());
     let total = catalog.totals().await?.bytes;
     let mut copied = Copied { bytes: total, ..Copied::default() };
     let done = std::cell::Cell::new(0);
@@ -147,7 +158,7 @@ async fn copy_to_bucket(
         };
         after = Some(last.id);
         let advance = |bytes| progress(done.replace(done.get() + bytes) + bytes, total);
-        let damaged = store.copy_to_bucket(source, &batch, advance).await;
+        let damaged = copy_to_bucket(source, &bucket, &batch, advance).await;
         copied.damaged.extend(damaged.context("the restore is not finished; run it again")?);
         copied.contents += batch.len() as u64;
     }

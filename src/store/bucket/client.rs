@@ -1,4 +1,5 @@
-//! The S3 client: its settings from the environment, and time limits that are on lack of progress.
+//! Configures the S3 client from the `AWS_*` environment variables. Its requests time out when they
+//! make no progress, not after a fixed duration.
 
 use std::{io, sync::OnceLock, time::Duration};
 
@@ -18,12 +19,13 @@ use reqwest::{Certificate, NoProxy, Proxy, header::CONTENT_LENGTH};
 
 use crate::{config::S3Url, stall};
 
-/// Unless `AWS_TIMEOUT` says otherwise.
+/// How long a request may make no progress, unless `AWS_TIMEOUT` sets another limit.
 const IDLE_TIMEOUT: Duration = Duration::from_secs(20);
-/// A body up to this size leaves well within the idle timeout on any line.
+/// A request body up to this size is sent well within the idle timeout, even on a slow connection.
 const SMALL_BODY: usize = 32 << 10;
 
-/// As `AmazonS3Builder::from_env`, but an empty variable counts as not set, and stray spaces do no harm.
+/// Like `AmazonS3Builder::from_env`, except that an empty variable counts as unset, and spaces
+/// around a value are ignored.
 pub fn builder(url: &S3Url) -> io::Result<AmazonS3Builder> {
     let mut builder = AmazonS3Builder::new();
     let mut idle_timeout = IDLE_TIMEOUT;
@@ -52,28 +54,31 @@ pub fn builder(url: &S3Url) -> io::Result<AmazonS3Builder> {
             }
         };
         let no_certificates = Key::Client(ClientConfigKey::NoSystemCertificates);
-        let only_there = is_plain && builder.get_config_value(&Key::AccessKeyId).is_some();
-        builder =
-            builder.with_allow_http(is_plain).with_config(no_certificates, only_there.to_string());
+        let needs_no_tls = is_plain && builder.get_config_value(&Key::AccessKeyId).is_some();
+        builder = builder
+            .with_allow_http(is_plain)
+            .with_config(no_certificates, needs_no_tls.to_string());
     }
-    // `Bucket::ask` retries, with the program's one back-off.
+    // Turn off the library's retries. `Bucket::send` retries instead, with the back-off that the
+    // whole program uses.
     let no_retries = RetryConfig { max_retries: 0, ..RetryConfig::default() };
     Ok(builder
         .with_bucket_name(&url.bucket)
         .with_retry(no_retries)
-        .with_http_connector(Connector { idle_timeout }))
+        .with_http_connector(IdleTimeoutConnector { idle_timeout }))
 }
 
+/// Gives the S3 library HTTP clients whose requests time out only when they make no progress.
 #[derive(Debug)]
-struct Connector {
+struct IdleTimeoutConnector {
     idle_timeout: Duration,
 }
 
-impl HttpConnector for Connector {
+impl HttpConnector for IdleTimeoutConnector {
     fn connect(&self, options: &ClientOptions) -> object_store::Result<HttpClient> {
         let options = options.clone().with_timeout_disabled().with_read_timeout(self.idle_timeout);
         let standard = ReqwestConnector::default().connect(&options)?;
-        Ok(HttpClient::new(Service {
+        Ok(HttpClient::new(IdleTimeoutClient {
             standard,
             uploader: OnceLock::new(),
             options,
@@ -82,18 +87,21 @@ impl HttpConnector for Connector {
     }
 }
 
-/// reqwest's read timeout also runs while a body is being sent, so large bodies need a client without one.
+/// Sends S3 requests with an idle timeout. reqwest's read timeout also runs while a request body is
+/// being sent, so large bodies go through a second client that has no read timeout.
 #[derive(Debug)]
-struct Service {
+struct IdleTimeoutClient {
     standard: HttpClient,
-    /// Made on first use, because reading the root certificates is slow.
+    /// The client for large bodies. It is created on first use, because loading the root
+    /// certificates is slow.
     uploader: OnceLock<reqwest::Client>,
     options: ClientOptions,
     idle_timeout: Duration,
 }
 
-impl Service {
-    /// With the same proxy and certificates as the standard client.
+impl IdleTimeoutClient {
+    /// Returns the client for large bodies, which has the same proxy and certificate settings as
+    /// the standard client.
     fn uploader(&self) -> reqwest::Result<&reqwest::Client> {
         if let Some(client) = self.uploader.get() {
             return Ok(client);
@@ -129,7 +137,7 @@ impl Service {
 }
 
 #[async_trait]
-impl HttpService for Service {
+impl HttpService for IdleTimeoutClient {
     async fn call(&self, request: HttpRequest) -> Result<HttpResponse, HttpError> {
         if request.body().content_length() <= SMALL_BODY {
             return self.standard.execute(request).await;

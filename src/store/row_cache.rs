@@ -1,4 +1,5 @@
-//! Catalog rows kept in memory, so that a cached read needs no SQL.
+//! Caches catalog rows in rowsry, so that a cached read needs no SQL. A row that was invalidated
+//! while it was loading is never cached.
 
 use std::{
     collections::HashMap,
@@ -9,23 +10,29 @@ use std::{
 use moka::{policy::EvictionPolicy, sync::Cache};
 use parking_lot::Mutex;
 
-const LARGE: usize = 64 << 10;
+/// A row that weighs more bytes than this is never held in rowsry twice.
+const LARGE_ROW: usize = 64 << 10;
+/// How many rows can be loading at the same time. A key's hash selects its stripe.
 const STRIPES: usize = 16;
 
-pub struct Memo<K, V> {
+/// A least-recently-used cache of catalog rows, bounded in bytes. Concurrent requests for a missing
+/// row share one load.
+pub struct RowCache<K, V> {
     cache: Cache<K, Arc<V>>,
-    /// The key that each stripe is loading. Forgetting a key takes it out of here, so that a row which was
-    /// read before a change is not remembered after it.
+    /// The key that each stripe is loading. Invalidating a key clears its entry here, so that a row
+    /// which was read before a change is not cached after the change.
     valid_loads: Mutex<[Option<K>; STRIPES]>,
     weight: fn(&V) -> usize,
-    /// Large rows that are in use, evicted or not, so that there is never a second copy of one.
+    /// Large rows that callers still hold, even if they have been evicted. They are reused, so that
+    /// rowsry never holds two copies of one large row.
     large: Mutex<HashMap<K, Weak<V>>>,
-    /// Held while loading, by a hash of the key, so that a crowd loads a large row once.
+    /// One lock per stripe, held during a load, so that concurrent requests for a row load it only
+    /// once.
     loading: [tokio::sync::Mutex<()>; STRIPES],
 }
 
-impl<K: Copy + Eq + Hash + Send + Sync + 'static, V: Send + Sync + 'static> Memo<K, V> {
-    /// Both in bytes.
+impl<K: Copy + Eq + Hash + Send + Sync + 'static, V: Send + Sync + 'static> RowCache<K, V> {
+    /// `capacity` is in bytes, and `weight` returns the size of a row in bytes.
     pub fn new(capacity: u64, weight: fn(&V) -> usize) -> Self {
         let cache = Cache::builder()
             .max_capacity(capacity)
@@ -41,6 +48,7 @@ impl<K: Copy + Eq + Hash + Send + Sync + 'static, V: Send + Sync + 'static> Memo
         }
     }
 
+    /// Returns the cached row, or calls `load` and caches its result. A missing row is not cached.
     pub async fn get<E, F>(&self, key: K, load: impl FnOnce() -> F) -> Result<Option<Arc<V>>, E>
     where
         F: Future<Output = Result<Option<V>, E>>,
@@ -57,7 +65,7 @@ impl<K: Copy + Eq + Hash + Send + Sync + 'static, V: Send + Sync + 'static> Memo
     {
         let stripe = BuildHasherDefault::<DefaultHasher>::new().hash_one(key).to_le_bytes()[0];
         let stripe = usize::from(stripe) % STRIPES;
-        let _turn = self.loading[stripe].lock().await;
+        let _lock = self.loading[stripe].lock().await;
         if let Some(value) = self.cache.get(&key) {
             return Ok(Some(value));
         }
@@ -68,7 +76,7 @@ impl<K: Copy + Eq + Hash + Send + Sync + 'static, V: Send + Sync + 'static> Memo
         let valid_loads = self.valid_loads.lock();
         if valid_loads[stripe].is_some() {
             self.cache.insert(key, Arc::clone(&value));
-            if (self.weight)(&value) > LARGE {
+            if (self.weight)(&value) > LARGE_ROW {
                 let mut large = self.large.lock();
                 large.retain(|_, value| value.strong_count() > 0);
                 large.insert(key, Arc::downgrade(&value));
@@ -77,8 +85,8 @@ impl<K: Copy + Eq + Hash + Send + Sync + 'static, V: Send + Sync + 'static> Memo
         Ok(Some(value))
     }
 
-    /// Call this after the commit that changed these rows.
-    pub fn forget(&self, keys: &[K]) {
+    /// Evicts rows. Call this after the commit that changed them.
+    pub fn invalidate(&self, keys: &[K]) {
         if !keys.is_empty() {
             let mut valid_loads = self.valid_loads.lock();
             for key in keys {
@@ -89,7 +97,7 @@ impl<K: Copy + Eq + Hash + Send + Sync + 'static, V: Send + Sync + 'static> Memo
         }
     }
 
-    pub fn forget_all(&self) {
+    pub fn invalidate_all(&self) {
         let mut valid_loads = self.valid_loads.lock();
         *valid_loads = [None; STRIPES];
         self.cache.invalidate_all();
@@ -103,43 +111,43 @@ mod tests {
 
     #[tokio::test]
     async fn a_large_row_that_is_in_use_is_not_loaded_again() {
-        let memo = Memo::<u8, &str>::new(9, |_| 2 * LARGE);
+        let rows = RowCache::<u8, &str>::new(9, |_| 2 * LARGE_ROW);
         let load = || async { Ok::<_, ()>(Some("row")) };
-        let held = memo.get(1, load).await.unwrap().unwrap();
-        memo.cache.invalidate_all();
-        assert!(Arc::ptr_eq(&held, &memo.get(1, load).await.unwrap().unwrap()));
+        let held = rows.get(1, load).await.unwrap().unwrap();
+        rows.cache.invalidate_all();
+        assert!(Arc::ptr_eq(&held, &rows.get(1, load).await.unwrap().unwrap()));
     }
 
     #[tokio::test]
-    async fn a_crowd_shares_one_load() {
-        let memo = Memo::<u8, &str>::new(9, |_| 1);
+    async fn concurrent_requests_share_one_load() {
+        let rows = RowCache::<u8, &str>::new(9, |_| 1);
         let slow = || async {
             tokio::task::yield_now().await;
             Ok::<_, ()>(Some("row"))
         };
-        let (a, b) = tokio::join!(memo.get(1, slow), memo.get(1, slow));
+        let (a, b) = tokio::join!(rows.get(1, slow), rows.get(1, slow));
         assert!(Arc::ptr_eq(&a.unwrap().unwrap(), &b.unwrap().unwrap()));
     }
 
     #[tokio::test]
     async fn a_change_to_another_row_does_not_keep_a_row_from_being_remembered() {
-        let memo = Memo::<u8, &str>::new(9, |_| 1);
+        let rows = RowCache::<u8, &str>::new(9, |_| 1);
         let slow = || async {
-            memo.forget(&[2]);
+            rows.invalidate(&[2]);
             Ok::<_, ()>(Some("row"))
         };
-        memo.get(1, slow).await.unwrap();
-        assert_eq!(memo.get(1, || async { Err(()) }).await, Ok(Some(Arc::new("row"))));
+        rows.get(1, slow).await.unwrap();
+        assert_eq!(rows.get(1, || async { Err(()) }).await, Ok(Some(Arc::new("row"))));
     }
 
     #[tokio::test]
     async fn a_row_removed_while_it_loads_is_not_remembered() {
-        let memo = Memo::<u8, &str>::new(9, |_| 1);
+        let rows = RowCache::<u8, &str>::new(9, |_| 1);
         let overtaken = || async {
-            memo.forget(&[1]);
+            rows.invalidate(&[1]);
             Ok::<_, ()>(Some("stale"))
         };
-        assert_eq!(memo.get(1, overtaken).await, Ok(Some(Arc::new("stale"))));
-        assert_eq!(memo.get(1, || async { Ok::<_, ()>(None) }).await, Ok(None));
+        assert_eq!(rows.get(1, overtaken).await, Ok(Some(Arc::new("stale"))));
+        assert_eq!(rows.get(1, || async { Ok::<_, ()>(None) }).await, Ok(None));
     }
 }

@@ -1,5 +1,5 @@
-//! An unfinished upload's folder. Its files already have their final form: one for a blob, or one
-//! per piece. Everything here blocks.
+//! The folder of an unfinished resumable upload. Its files are already laid out as they will be
+//! stored: one file for a blob, or one file per piece. Everything here blocks.
 
 use std::{
     fs::{self, File},
@@ -13,28 +13,31 @@ use std::{
 use crate::{
     content::{Layout, PIECE_SIZE, UploadId, in_memory},
     store::{
-        Disk,
-        disk::sync_folder,
-        sink::TempFiles,
-        stored_file::{self, Place, SUFFIX, StoredFile},
-        vault::SALT,
+        disk::Disk,
+        durable::sync_folder,
+        stored_file::{self, ENCRYPTED_EXTENSION, FileLocation, StoredFile},
+        temp_files::TempFiles,
+        vault::SALT_LENGTH,
     },
 };
 
+/// The numbered files that hold the bytes of one resumable upload.
 #[derive(Clone)]
-pub struct Files {
+pub struct UploadFiles {
     disk: Arc<Disk>,
     folder: PathBuf,
+    /// How many bytes each file holds. Unlimited for a blob.
     file_size: u64,
 }
 
-impl Files {
+impl UploadFiles {
     pub fn new(disk: &Arc<Disk>, id: UploadId, layout: Layout) -> Self {
         let file_size = if layout == Layout::Chunked { PIECE_SIZE } else { u64::MAX };
         Self { folder: disk.unfinished.join(id.to_string()), disk: Arc::clone(disk), file_size }
     }
 
-    /// The number of each file that a range touches, and the part of the range that is in it.
+    /// Splits a byte range of the upload by file. Yields each file's number, with the part of the
+    /// range that lies in that file.
     fn spans(&self, range: Range<u64>) -> impl Iterator<Item = (u64, Range<u64>)> {
         let size = self.file_size;
         (range.start / size..range.end.div_ceil(size)).map(move |number| {
@@ -42,28 +45,32 @@ impl Files {
         })
     }
 
-    /// The form that new files get comes first.
-    fn places(&self, number: u64) -> impl Iterator<Item = Place<'_>> {
+    /// The paths that a file may have, plain or encrypted. The path that matches the encryption
+    /// setting comes first.
+    fn locations(&self, number: u64) -> impl Iterator<Item = FileLocation<'_>> {
         let plain = self.folder.join(number.to_string());
-        let path = move |is_sealed| plain.with_extension(if is_sealed { SUFFIX } else { "" });
+        let path = move |is_encrypted| {
+            plain.with_extension(if is_encrypted { ENCRYPTED_EXTENSION } else { "" })
+        };
         self.disk
             .shelves
             .sealing
-            .forms()
-            .map(move |vault| Place { path: path(vault.is_some()), vault })
+            .read_keys()
+            .map(move |data_key| FileLocation { path: path(data_key.is_some()), data_key })
     }
 
     fn path(&self, number: u64) -> PathBuf {
-        self.places(number).next().map(|place| place.path).unwrap_or_default()
+        self.locations(number).next().map(|location| location.path).unwrap_or_default()
     }
 
     pub fn write(&self, offset: u64, bytes: &[u8]) -> io::Result<()> {
-        self.disk.check_room(bytes.len())?;
+        self.disk.check_space(bytes.len())?;
         if offset == 0 {
             fs::create_dir_all(&self.folder)?;
         }
         self.spans(offset..offset + bytes.len() as u64).try_for_each(|(number, span)| {
-            let (start, vault) = (span.start % self.file_size, self.disk.shelves.sealing.current());
+            let start = span.start % self.file_size;
+            let data_key = self.disk.shelves.sealing.write_key();
             let mut options = File::options();
             let file = options
                 .read(true)
@@ -72,9 +79,9 @@ impl Files {
                 .mode(0o600)
                 .open(self.path(number))?;
             let file = if start == 0 {
-                StoredFile::create(file, vault)
+                StoredFile::create(file, data_key)
             } else {
-                StoredFile::of(file, vault)
+                StoredFile::of(file, data_key)
             };
             file?.write_at(
                 start,
@@ -87,7 +94,7 @@ impl Files {
         let length = in_memory(range.end - range.start);
         let mut bytes = Vec::with_capacity(length);
         for (number, span) in self.spans(range) {
-            let file = StoredFile::open_any(self.places(number))?;
+            let file = StoredFile::open_any(self.locations(number))?;
             file.read_at(
                 span.start % self.file_size,
                 in_memory(span.end - span.start),
@@ -97,18 +104,21 @@ impl Files {
         if bytes.len() == length { Ok(bytes) } else { Err(io::ErrorKind::UnexpectedEof.into()) }
     }
 
-    /// Leaves the first `length` bytes, in the form that new files get, and nothing after them. A file
-    /// that is cut is written anew, so that other bytes never meet the keystream of those that went.
-    pub fn renew(&self, length: u64) -> io::Result<()> {
+    /// Keeps the upload's first `length` bytes and discards the rest. Also encrypts or decrypts the
+    /// files to match the encryption setting. A file that must be shortened is copied instead, with
+    /// a new salt, so that later bytes never reuse the keystream of the discarded bytes.
+    pub fn truncate(&self, length: u64) -> io::Result<()> {
         let mut kept = std::collections::HashSet::new();
         for (number, span) in self.spans(0..length) {
-            let (path, length) = (self.path(number), span.end - span.start);
-            let salt = self.disk.shelves.sealing.current().map_or(0, |_| SALT as u64);
-            // A power cut can hide bytes that did reach the disk, so an encrypted last file is never trusted.
+            let path = self.path(number);
+            let length = span.end - span.start;
+            let salt = self.disk.shelves.sealing.write_key().map_or(0, |_| SALT_LENGTH as u64);
+            // After a power cut, a file's length may hide bytes that did reach the disk. So an
+            // encrypted last file is always copied, even if its length is right.
             let may_grow = salt > 0 && length < self.file_size;
             if may_grow || !fs::metadata(&path).is_ok_and(|file| file.len() == salt + length) {
                 self.disk
-                    .new_copy(&StoredFile::open_any(self.places(number))?, length)?
+                    .new_copy(&StoredFile::open_any(self.locations(number))?, length)?
                     .persist(&path)?;
             }
             kept.insert(path);
@@ -132,8 +142,8 @@ impl Files {
         if range.start == 0 { sync_folder(&self.disk.unfinished) } else { Ok(()) }
     }
 
-    /// Gives each file a second name in the staging folder. The first stays, so that a commit that
-    /// fails costs the uploader nothing.
+    /// Hard-links each file into the staging folder. The original files stay, so the uploader loses
+    /// nothing if the commit fails.
     pub fn link(&self, length: u64) -> io::Result<TempFiles> {
         let mut files = TempFiles::default();
         if length == 0 {

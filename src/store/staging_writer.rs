@@ -1,65 +1,30 @@
-//! An upload's temporary files: one while it is a blob, one per piece once it is chunked. All but
-//! [`Sink::finish`] blocks.
+//! Writes an upload to temporary files: a single file for a blob, or one file per piece for chunked
+//! content. Everything here blocks, except [`StagingWriter::finish`].
 
-use std::{io, mem, path::Path, sync::Arc};
+use std::{io, mem, sync::Arc};
 
-use tempfile::TempPath;
 use tokio::task::{JoinSet, spawn_blocking};
 
-use super::{Disk, stored_file::StoredFile};
+use super::{disk::Disk, stored_file::StoredFile, temp_files::TempFiles};
 use crate::content::{Layout, PIECE_SIZE, in_memory};
 
-const SYNCS_AT_ONCE: usize = 4;
+/// How many finished chunks of one upload may be syncing in the background.
+const MAX_CONCURRENT_SYNCS: usize = 4;
 
-/// Files that are removed when this is dropped.
-#[derive(Default)]
-pub struct TempFiles(Vec<TempPath>);
-
-impl TempFiles {
-    pub fn into_paths(mut self) -> Vec<TempPath> {
-        mem::take(&mut self.0)
-    }
-
-    pub fn push(&mut self, path: TempPath) {
-        self.0.push(path);
-    }
-
-    pub fn first(&self) -> Option<&Path> {
-        self.0.first().map(|path| &**path)
-    }
-
-    pub fn path(&self, index: usize) -> &Path {
-        &self.0[index]
-    }
-
-    /// Removes each file whose flag is false.
-    pub fn retain(&mut self, flags: &[bool]) {
-        let mut flags = flags.iter();
-        tokio::task::block_in_place(|| self.0.retain(|_| flags.next() == Some(&true)));
-    }
-}
-
-impl Drop for TempFiles {
-    fn drop(&mut self) {
-        if !self.0.is_empty() {
-            // A refused upload can be gigabytes in thousands of files.
-            tokio::task::block_in_place(|| self.0.clear());
-        }
-    }
-}
-
-pub struct Sink {
+/// Writes one upload's bytes to the staging folder, as a blob or as chunks.
+pub struct StagingWriter {
     disk: Arc<Disk>,
+    /// The size from which the upload is stored as chunks.
     threshold: u64,
     layout: Layout,
     written: u64,
     files: TempFiles,
     open: Option<StoredFile>,
-    /// Of whole chunks, while writing goes on.
+    /// The syncs of finished chunks, which run while later chunks are written.
     syncs: JoinSet<io::Result<()>>,
 }
 
-impl Sink {
+impl StagingWriter {
     pub fn new(disk: Arc<Disk>, threshold: u64, declared: Option<u64>) -> Self {
         let layout = Layout::of(declared.unwrap_or(0), threshold);
         Self {
@@ -74,7 +39,7 @@ impl Sink {
     }
 
     pub fn write(&mut self, mut bytes: &[u8]) -> io::Result<()> {
-        self.disk.check_room(bytes.len())?;
+        self.disk.check_space(bytes.len())?;
         if self.layout == Layout::Blob
             && Layout::of(self.written + bytes.len() as u64, self.threshold) == Layout::Chunked
         {
@@ -91,26 +56,27 @@ impl Sink {
             self.current()?.write_at(offset, part)?;
             self.written += part.len() as u64;
             if let Some(chunk) = self.open.take_if(|_| part.len() == room) {
-                self.sync_behind(chunk)?;
+                self.start_sync(chunk)?;
             }
             bytes = rest;
         }
         Ok(())
     }
 
-    /// If the disk is behind, the upload waits for it here.
-    fn sync_behind(&mut self, chunk: StoredFile) -> io::Result<()> {
+    /// Syncs a finished chunk in the background. If too many syncs are running already, syncs it
+    /// here, which slows the upload to the speed of the disk.
+    fn start_sync(&mut self, chunk: StoredFile) -> io::Result<()> {
         while let Some(synced) = self.syncs.try_join_next() {
             synced??;
         }
-        if self.syncs.len() == SYNCS_AT_ONCE {
+        if self.syncs.len() == MAX_CONCURRENT_SYNCS {
             return chunk.sync();
         }
         self.syncs.spawn_blocking(move || chunk.sync());
         Ok(())
     }
 
-    /// Returns the files in order, all synced.
+    /// Waits until all files are synced, and returns them in order.
     pub async fn finish(mut self) -> io::Result<(Layout, TempFiles)> {
         let mut syncs = mem::take(&mut self.syncs);
         let last = spawn_blocking(move || {
@@ -138,7 +104,8 @@ impl Sink {
         Ok(self.open.insert(file))
     }
 
-    /// A body of unknown length has reached the threshold: writes what came so far again, as chunks.
+    /// Rewrites the bytes received so far as chunks. This is needed when a body of unknown length
+    /// reaches the chunk threshold.
     fn split(&mut self) -> io::Result<()> {
         self.layout = Layout::Chunked;
         let _blob_path = mem::take(&mut self.files);

@@ -1,0 +1,69 @@
+//! Reads objects from the bucket, whether they are stored plain or encrypted.
+
+use std::io;
+
+use async_trait::async_trait;
+use bytes::Bytes;
+
+use super::requests::Bucket;
+use crate::{
+    content::Object,
+    store::{
+        backend::{NameVisitor, ObjectSource, SourceProperties},
+        object_dir::Sealing,
+        piece_location::PieceLocation,
+        stored_file::is_missing,
+    },
+};
+
+/// An S3 bucket together with the key, if any, that names and decrypts its objects.
+#[derive(Clone)]
+pub struct BucketSource {
+    pub(super) bucket: Bucket,
+    pub(super) encryption: Sealing,
+}
+
+impl BucketSource {
+    pub fn new(bucket: Bucket, encryption: Sealing) -> Self {
+        Self { bucket, encryption }
+    }
+}
+
+#[async_trait]
+impl ObjectSource for BucketSource {
+    fn properties(&self) -> SourceProperties {
+        // Every piece costs a network round trip, so more are read at a time than from a disk.
+        SourceProperties { concurrent_loads: 32, read_ahead: 4, is_shared: true }
+    }
+
+    fn encryption(&self) -> &Sealing {
+        &self.encryption
+    }
+
+    async fn read_piece(&self, piece: PieceLocation) -> io::Result<Bytes> {
+        for data_key in self.encryption.read_keys() {
+            match self.bucket.read_piece(&piece, data_key).await {
+                Err(error) if is_missing(&error) => {}
+                read => return read,
+            }
+        }
+        Err(io::ErrorKind::NotFound.into())
+    }
+
+    async fn contains(&self, object: Object) -> io::Result<bool> {
+        for data_key in self.encryption.read_keys() {
+            if self.bucket.has(&object, data_key).await? {
+                return Ok(true);
+            }
+        }
+        Ok(false)
+    }
+
+    async fn list(&self, visit: NameVisitor) -> io::Result<()> {
+        self.bucket.list(visit).await
+    }
+
+    async fn probe(&self) -> io::Result<()> {
+        self.bucket.probe().await
+    }
+}

@@ -1,0 +1,130 @@
+//! Moves staged uploads into place, and commits the transactions that add or remove content.
+//!
+//! Objects are durable before the commit that records them, and the sweep cannot remove them in
+//! between. Objects whose commit fails are swept.
+
+use std::sync::Arc;
+
+use tokio_util::task::TaskTracker;
+use tracing::Instrument;
+
+use super::{
+    backend::{Backend, InstallGuard},
+    damage::DamagedObjects,
+    error::{Error, Result},
+    invalidation::CacheInvalidator,
+    stage::Staged,
+    sweep::{SweepOnDrop, Sweeper},
+    temp_files::TempFiles,
+};
+use crate::{
+    catalog::Transaction,
+    content::{Object, UploadId},
+};
+
+/// Installs the objects of uploads, and commits catalog transactions together with the cache
+/// evictions and the sweep that must follow them.
+pub struct Committer {
+    backend: Arc<dyn Backend>,
+    invalidator: Arc<CacheInvalidator>,
+    sweeper: Arc<Sweeper>,
+    damage: Arc<DamagedObjects>,
+    running_changes: TaskTracker,
+}
+
+/// An upload whose objects are durably in place but not yet recorded in the catalog. The sweep
+/// cannot remove those objects until this is dropped.
+pub struct Placed {
+    guard: Box<dyn InstallGuard>,
+    sweep_on_drop: SweepOnDrop,
+}
+
+impl Committer {
+    pub(super) fn new(
+        backend: &Arc<dyn Backend>,
+        invalidator: &Arc<CacheInvalidator>,
+        sweeper: &Arc<Sweeper>,
+        damage: &Arc<DamagedObjects>,
+    ) -> Self {
+        Self {
+            backend: Arc::clone(backend),
+            invalidator: Arc::clone(invalidator),
+            sweeper: Arc::clone(sweeper),
+            damage: Arc::clone(damage),
+            running_changes: TaskTracker::new(),
+        }
+    }
+
+    /// Moves an upload's objects into place. Existing objects are replaced, which is how uploading
+    /// a file again repairs damage.
+    pub async fn place(&self, staged: &mut Staged) -> Result<Placed> {
+        let (objects, files) = staged.take_objects();
+        self.install_objects(&objects, files, staged.resumed).await
+    }
+
+    pub(super) async fn install_objects(
+        &self,
+        objects: &[Object],
+        files: TempFiles,
+        resumed: Option<UploadId>,
+    ) -> Result<Placed> {
+        let sweep_on_drop = self.sweeper.sweep_on_drop();
+        let guard = self.backend.install(objects, files, resumed).await?;
+        self.damage.clear(objects);
+        Ok(Placed { guard, sweep_on_drop })
+    }
+
+    /// Runs `change` in a separate task, so that cancelling the caller cannot stop it between a
+    /// commit and the work that must follow the commit. If `change` fails, the objects that it
+    /// installed are swept.
+    pub async fn change<T, E>(
+        &self,
+        change: impl Future<Output = std::result::Result<T, E>> + Send + 'static,
+    ) -> std::result::Result<T, E>
+    where
+        T: Send + 'static,
+        E: From<Error> + Send + 'static,
+    {
+        let sweeper = Arc::clone(&self.sweeper);
+        let changing = async move {
+            let outcome = change.await;
+            if outcome.is_err() && sweeper.has_abandoned_objects() {
+                sweeper.sweep().await;
+            }
+            outcome
+        };
+        self.running_changes
+            .spawn(changing.in_current_span())
+            .await
+            .map_err(|panic| Error::Disk(panic.into()))?
+    }
+
+    /// Waits for every task that [`Self::run_to_completion`] has started. Call this at shutdown.
+    pub async fn settle(&self) {
+        self.running_changes.close();
+        self.running_changes.wait().await;
+    }
+
+    /// Commits the transaction, and then sweeps if it has left objects unused. `installed` is the
+    /// upload that the transaction records, if any.
+    pub async fn commit(
+        &self,
+        mut tx: Transaction,
+        installed: impl Into<Option<Placed>>,
+    ) -> Result<()> {
+        let mut installed = installed.into();
+        if let Some(installed) = &mut installed {
+            installed.guard.before_commit(&mut tx).await?;
+        }
+        let is_sweep_due = self.invalidator.commit(tx).await?;
+        if let Some(Placed { guard, sweep_on_drop }) = installed {
+            sweep_on_drop.disarm();
+            // The sweep below would wait for this guard forever.
+            drop(guard);
+        }
+        if is_sweep_due {
+            self.sweeper.sweep().await;
+        }
+        Ok(())
+    }
+}

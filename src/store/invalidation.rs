@@ -1,0 +1,63 @@
+//! Keeps the in-memory caches consistent with the catalog, after this gateway's commits and after
+//! those of other gateways.
+
+use std::sync::Arc;
+
+use super::{cache::PieceCache, damage::DamagedObjects, error::Result, lookup::MetadataLookup};
+use crate::catalog::{Changes, News, Transaction};
+
+/// Evicts the cached rows and pieces that a catalog commit has made stale.
+pub struct CacheInvalidator {
+    lookup: Arc<MetadataLookup>,
+    cache: Arc<PieceCache>,
+    damage: Arc<DamagedObjects>,
+}
+
+impl CacheInvalidator {
+    pub(super) fn new(
+        lookup: &Arc<MetadataLookup>,
+        cache: &Arc<PieceCache>,
+        damage: &Arc<DamagedObjects>,
+    ) -> Self {
+        Self { lookup: Arc::clone(lookup), cache: Arc::clone(cache), damage: Arc::clone(damage) }
+    }
+
+    /// Commits the transaction and evicts what it has made stale. Returns whether some object may
+    /// have lost its last use, so that a sweep is due.
+    pub(super) async fn commit(&self, tx: Transaction) -> Result<bool> {
+        let changes = tx.changes();
+        let committed = tx.commit().await;
+        // Evict even after an error: the database may have committed, and only its reply was lost.
+        self.invalidate(&changes);
+        let _ = committed?;
+        self.lookup.notify_subscribers(&changes);
+        Ok(changes.loosened)
+    }
+
+    /// Applies one entry from the change log of a catalog that several gateways share.
+    pub fn hear(&self, entry: &News) {
+        match entry {
+            // If the reply to this gateway's commit was lost, the commit may have taken effect only
+            // after the first eviction.
+            News::Ours(changes) => self.invalidate(changes),
+            News::Theirs(changes) => {
+                self.invalidate(changes);
+                self.lookup.notify_subscribers(changes);
+                changes.contents.iter().for_each(|&id| self.damage.clear_content(id));
+            }
+            News::Missed => {
+                self.lookup.invalidate_all();
+                self.cache.clear();
+            }
+        }
+    }
+
+    fn invalidate(&self, changes: &Changes) {
+        self.lookup.invalidate(changes);
+        // With the cache empty, running downloads of content that was taken down fail at their next
+        // piece.
+        if changes.takedown {
+            self.cache.clear();
+        }
+    }
+}
