@@ -1,4 +1,5 @@
-//! What the gateway's events say. No I/O.
+//! Builds the unsigned Nostr events with which the gateway announces files, folders and itself. No
+//! I/O.
 
 use nostr::RelayUrl;
 use serde_json::json;
@@ -21,22 +22,28 @@ pub const IDENTITY: &str = "nostr-over-bt-identity";
 
 const PROFILE: u16 = 0;
 const RELAY_LIST: u16 = 10002;
-/// The tag that tells our profile and relay list from those that a person has made for the same key.
+/// The tag on the profile and relay list that the gateway publishes. It distinguishes them from a
+/// profile or relay list that a person has published with the same key.
 pub const OUR_CLIENT: [&str; 2] = ["client", "seedhead"];
 
-/// What a message takes besides its event's tags, and room for the tag of a folder's unlisted files.
+/// Bytes to reserve in a relay message for everything but the event's tags, and for the `file` tag
+/// that sums up the files of a folder that did not fit.
 const MESSAGE_OVERHEAD: usize = 600;
-/// Of an `e` tag.
+/// The size in bytes of one `e` tag in a deletion event.
 const RETRACTION_BYTES: usize = 73;
 
+/// The tags of a Nostr event. Each tag is a name followed by its values.
 type Tags = Vec<Vec<String>>;
 
+/// A Nostr event that has not been dated or signed yet.
 pub struct Draft {
     pub kind: u16,
     pub owner: Option<Owner>,
     pub content: String,
     pub tags: Tags,
-    /// What would make the event untrue if it changed. A port or a late thumbnail does not.
+    /// The facts that the event asserts. When they change, the published event is retracted and
+    /// replaced. Details such as a port or a thumbnail that arrived late are left out, so that they
+    /// cause no replacement.
     pub essence: String,
 }
 
@@ -53,7 +60,8 @@ impl Draft {
     }
 }
 
-/// NIP-94's tags. `original` is the hash of what was uploaded, if that was something else.
+/// Returns the NIP-94 tags that describe a file. `original` is the hash of the uploaded bytes,
+/// which differs from the file's hash if the gateway has transformed the upload.
 pub fn file_tags(links: &Links, file: &File, original: ContentId) -> Tags {
     let mut tags = vec![
         tag!("url", links.blob(file.content, file.media_type.extension(Some(&file.name)))),
@@ -80,6 +88,7 @@ fn thumbnail(links: &Links, media: &MediaInfo) -> String {
     links.blob(media.thumbnail, &media.thumbnail_extension)
 }
 
+/// Builds a file's events: a file event, plus a torrent event and a video event where they apply.
 /// `videos` are the file's playable renditions.
 pub fn of_file(links: &Links, file: &File, videos: &[Rendition]) -> Vec<Draft> {
     let essence = format!("{} {}", file.media_type, file.name);
@@ -95,8 +104,9 @@ pub fn of_file(links: &Links, file: &File, videos: &[Rendition]) -> Vec<Draft> {
     drafts
 }
 
-/// A folder that is too large for the limits lists its first files, and then one entry for all the
-/// others. Clients such as dtan add up the entries to get the size.
+/// Builds a folder's torrent event. If the list of files would exceed `limits`, the event lists the
+/// first files, and then one entry with the total size of the rest. That entry is needed because
+/// clients such as dtan add up the entries to get the torrent's size.
 pub fn of_collection(
     links: &Links,
     collection: &Collection,
@@ -163,7 +173,8 @@ fn of_video(links: &Links, file: &File, media: &MediaInfo, videos: &[Rendition])
         );
         fields
     };
-    // Clients play the first that they can.
+    // List the main MP4 first and then the widest, because clients play the first format they
+    // support.
     let mut videos: Vec<_> = videos.iter().collect();
     videos.sort_by_key(|video| (video.id != mp4, std::cmp::Reverse(video.width)));
     let mut tags = vec![
@@ -185,6 +196,7 @@ fn of_video(links: &Links, file: &File, media: &MediaInfo, videos: &[Rendition])
     Some(Draft::of(kind, file.owner, tags, "", format!("{mp4} {hls} {}", file.name)))
 }
 
+/// Builds the gateway's Blossom server list, and the event that names the key of its DHT feed.
 pub fn of_gateway(links: &Links, transport: SigningKeyId) -> Vec<Draft> {
     let draft = |kind, tag, content: String| Draft {
         kind,
@@ -199,7 +211,7 @@ pub fn of_gateway(links: &Links, transport: SigningKeyId) -> Vec<Draft> {
     ]
 }
 
-/// The gateway's profile (NIP-01), and the relays at which clients find its events (NIP-65).
+/// Builds the gateway's profile (NIP-01), and the list of relays that have its events (NIP-65).
 pub fn of_profile(links: &Links, relays: &[&RelayUrl]) -> Vec<Draft> {
     let draft = |kind, mut tags: Tags, content: String| {
         tags.push(OUR_CLIENT.map(str::to_owned).into());
@@ -219,9 +231,9 @@ pub fn of_profile(links: &Links, relays: &[&RelayUrl]) -> Vec<Draft> {
     drafts
 }
 
-/// How many events one deletion can retract.
+/// Returns how many events one deletion event can retract without exceeding `limits`.
 pub fn max_retracted(limits: EventLimits) -> usize {
-    /// There is a `k` tag for each kind that we announce.
+    /// A deletion event has one `k` tag for each kind of event that it retracts: at most four.
     const KIND_TAGS: usize = 4;
     let by_size = limits.bytes.saturating_sub(MESSAGE_OVERHEAD) / RETRACTION_BYTES;
     by_size.min(limits.tags.saturating_sub(KIND_TAGS)).clamp(1, 200)

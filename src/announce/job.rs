@@ -1,5 +1,6 @@
-//! The job that makes a subject's events say what is true now: it signs those that are missing, and
-//! retracts those that are no longer so. It is one transaction, so it is safe to run at any time.
+//! The job that brings the Nostr events about some content or folder up to date with the catalog.
+//! It signs the events that are missing, and retracts those that are no longer true. All of that is
+//! one transaction, so the job is safe to run at any time.
 
 use std::{sync::Arc, time::Duration};
 
@@ -21,6 +22,7 @@ use crate::{
 
 const RETRY_FAILED: Duration = Duration::from_secs(60);
 
+/// The job that signs and retracts the Nostr events about one piece of content or one folder.
 #[derive(Clone)]
 pub struct Announce {
     pub store: Arc<Store>,
@@ -46,7 +48,8 @@ impl Job for Announce {
 }
 
 impl Announce {
-    /// Enqueues what a change of address or key since the last start has made untrue.
+    /// Runs at start-up. Updates the events about the gateway itself, and enqueues a job for
+    /// everything announced if the gateway's URL or key has changed since the last start.
     pub async fn catch_up(&self, settings: &config::Nostr) -> store::Result<()> {
         const NOTE: &str = "announced as";
         let mut tx = self.catalog.begin().await?;
@@ -64,7 +67,8 @@ impl Announce {
             tx.put_note(NOTE, &self.identity()).await?;
         }
 
-        // The gateway's own events wait for no job, so that they are in order before any is sent.
+        // Update the events about the gateway here and not in a job, so that they are correct
+        // before any event is sent.
         let mut own = drafts::of_gateway(&self.links, self.transport);
         if settings.profile {
             let relays: Vec<_> =
@@ -75,7 +79,9 @@ impl Announce {
         self.store.commit(tx, None).await
     }
 
-    /// A job that has failed, as on a disk that was full for long, holds up every event after its own.
+    /// Retries failed announce jobs periodically, for ever. A job can fail for good, for example
+    /// when the disk stays full, and it would then block every event that is queued after its
+    /// events.
     pub async fn keep_retrying(self) {
         loop {
             let retry = async {
@@ -122,6 +128,8 @@ impl Announce {
         self.store.commit(tx, None).await
     }
 
+    /// Makes the stored events about `subject` match `wanted`. A stale event that has already been
+    /// published is retracted with a deletion event.
     async fn apply(
         &self,
         tx: &mut Transaction,
@@ -141,8 +149,9 @@ impl Announce {
                 }
             }
         }
-        // An event made again in the same second would have the id that was just retracted, and a
-        // replaceable one would not replace.
+        // Date new events after those that they supersede. An identical event in the same second
+        // would have the id that was just retracted, and a replaceable event would not replace the
+        // old one.
         let superseded =
             stored.iter().filter(|event| event.kind == DELETION).chain(stale.iter().copied());
         let now = superseded
@@ -163,7 +172,8 @@ impl Announce {
         Ok(())
     }
 
-    /// Only its author can.
+    /// Whether the event was signed with the gateway's current key. Only an event's author can
+    /// retract it.
     fn can_retract(&self, event: &StoredEvent) -> bool {
         Event::from_json(&event.json).is_ok_and(|event| event.pubkey == self.keys.public_key())
     }

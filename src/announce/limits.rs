@@ -1,4 +1,5 @@
-//! What relays say that they take (NIP-11), and the limits that new events are made to fit.
+//! Reads the size limits that relays state (NIP-11), and derives the limits that new events must
+//! fit.
 
 use std::{collections::HashMap, time::Duration};
 
@@ -20,28 +21,29 @@ const NOTE: &str = "relay limits";
 const MAX_DOCUMENT: Size = Size(256_000);
 const TIME_LIMIT: Duration = Duration::from_secs(5);
 
+/// The largest Nostr event that a relay accepts, in bytes and in tags.
 #[derive(Clone, Copy, PartialEq, Serialize, Deserialize)]
 pub struct EventLimits {
-    /// Of the whole WebSocket message.
+    /// The maximum size of the whole WebSocket message.
     pub bytes: usize,
     pub tags: usize,
 }
 
 impl EventLimits {
     pub const NONE: Self = Self { bytes: usize::MAX, tags: usize::MAX };
-    /// Most relays take this much, whether they say so or not.
+    /// Limits that most relays accept, whether or not they state any.
     const USUAL: Self = Self { bytes: 36_000, tags: 2000 };
 
     fn min(self, other: Self) -> Self {
         Self { bytes: self.bytes.min(other.bytes), tags: self.tags.min(other.tags) }
     }
 
-    /// What a new event must fit, so that every relay takes it.
+    /// Returns the limits that a new event must fit so that every relay accepts it.
     pub async fn for_new_events(tx: &mut Transaction) -> catalog::Result<Self> {
         Ok(tx.note(NOTE).await?.unwrap_or(Self::NONE).min(Self::USUAL))
     }
 
-    /// Why the relay would not take an event, if it would not.
+    /// Returns the limit that the event exceeds, as a message, or `None` if the event fits.
     pub fn refusal(self, json: &str, tags: usize) -> Option<String> {
         if json.len() + r#"["EVENT",]"#.len() > self.bytes {
             return Some(format!("it takes messages of up to {} bytes (NIP-11)", self.bytes));
@@ -49,7 +51,7 @@ impl EventLimits {
         (tags > self.tags).then(|| format!("it takes events of up to {} tags (NIP-11)", self.tags))
     }
 
-    /// None if the relay has no such document.
+    /// Fetches a relay's limits from its NIP-11 document. Returns `None` if no document can be had.
     pub async fn fetch(fetcher: &Fetcher, relay: &RelayUrl) -> Option<Self> {
         let url = relay.as_str().replacen("ws", "http", 1).parse().ok()?;
         let accept = (header::ACCEPT, HeaderValue::from_static("application/nostr+json"));
@@ -59,7 +61,7 @@ impl EventLimits {
         };
         let document = tokio::time::timeout(TIME_LIMIT, fetching).await.ok()?.ok()?;
         let document: serde_json::Value = serde_json::from_slice(&document).ok()?;
-        // Some relays write 0 for no limit.
+        // Some relays write 0 to mean that there is no limit.
         let limit = |name| {
             let stated = document["limitation"][name].as_u64().filter(|&limit| limit > 0);
             stated.and_then(|limit| limit.try_into().ok()).unwrap_or(usize::MAX)
@@ -68,12 +70,13 @@ impl EventLimits {
     }
 }
 
-/// The limits of each relay that has stated any.
+/// The event size limits of each relay that this gateway has connected to.
 #[derive(Default)]
 pub struct KnownLimits(Mutex<HashMap<RelayUrl, EventLimits>>);
 
 impl KnownLimits {
-    /// The tightest are kept in the catalog, because any gateway of a cluster may make an event.
+    /// Records a relay's limits, and persists the tightest limits of all relays in the catalog,
+    /// because any gateway of a cluster may create an event.
     pub async fn learn(
         &self,
         catalog: &Catalog,

@@ -1,5 +1,5 @@
-//! Discovery: telling others what is public here, through Nostr relays and a feed on the DHT, and
-//! hearing what followed keys have. Nothing about an unlisted file ever becomes an event.
+//! Announces this gateway's public files through Nostr relays and a feed on the DHT, and collects
+//! the announcements of followed keys. Nothing about an unlisted file ever becomes an event.
 
 pub mod channels;
 mod drafts;
@@ -33,6 +33,8 @@ use crate::{
     swarm::Dht,
 };
 
+/// Owns the background tasks that publish and read Nostr events, through relays and DHT feeds, and
+/// reports their status. In a cluster, only the leader runs the tasks.
 pub struct Discovery {
     pub transport: SigningKeyId,
     pub channels: Arc<Channels>,
@@ -133,23 +135,25 @@ impl Discovery {
         futures_util::future::try_join_all(self.relays.iter().map(|relay| relay.status())).await
     }
 
-    /// The Nostr key and the transport key of each who is followed, as far as they are known.
+    /// Returns the Nostr key and the transport key of each followed author, as far as they are
+    /// known.
     pub fn following(&self) -> Vec<serde_json::Value> {
         let keys = |followed: follow::Followed| serde_json::json!({ "pubkey": followed.author, "transport_key": followed.transport });
         self.following.all().into_iter().map(keys).collect()
     }
 
-    /// Changes when a followed key has announced something.
+    /// Returns a receiver that is signalled when a followed key has announced something.
     pub fn news(&self) -> watch::Receiver<()> {
         self.following.news.subscribe()
     }
 
-    /// None while the DHT is off.
+    /// Returns the feed publisher's current error, if it has one. The outer `Option` is `None` when
+    /// the DHT is off.
     pub fn feed_issue(&self) -> Option<Option<String>> {
         self.feed.as_ref().map(|(publisher, _)| publisher.issue.lock().clone())
     }
 
-    /// None if no one is followed.
+    /// Returns the current problems with reading followed keys, or `None` if no key is followed.
     pub fn follow_issues(&self) -> Option<Vec<String>> {
         let unread = match &self.feed {
             Some((_, reader)) => reader.issues.lock().values().take(10).cloned().collect(),
@@ -163,12 +167,13 @@ impl Discovery {
     }
 }
 
-/// A relay whose URL has more than a host may have a secret in it.
+/// Whether a relay's URL is safe to publish. A URL with more than a scheme, host and port may
+/// contain a secret.
 fn may_be_named(relay: &RelayUrl) -> bool {
     relay.as_str_without_trailing_slash() == <&url::Url>::from(relay).origin().ascii_serialization()
 }
 
-/// An event's NIP-19 address.
+/// Encodes an event's NIP-19 `nevent` address, with up to three relays as hints.
 pub fn nevent(id: EventId, author: PublicKey, kind: u16, relays: &[RelayUrl]) -> String {
     let address = Nip19Event::new(nostr::EventId::from_byte_array(*id.as_bytes()))
         .author(author)

@@ -1,4 +1,5 @@
-//! Ed25519 keys, each derived from a Nostr secret for one purpose, so that the secret is not reused.
+//! Ed25519 signing keys. Each is derived from a Nostr secret key for one purpose, so that the
+//! secret itself is never used with a second algorithm.
 
 use aws_lc_rs::{
     hkdf::{HKDF_SHA256, Salt},
@@ -8,10 +9,11 @@ use nostr::Keys;
 
 use crate::content::SigningKeyId;
 
+/// An Ed25519 key pair that signs either DHT feed pointers or channel manifests.
 pub struct Signer(Ed25519KeyPair);
 
 impl Signer {
-    /// The key of the DHT feed.
+    /// Derives the transport key, which signs the pointer of the DHT feed.
     pub fn transport(keys: &Keys) -> Self {
         Self::derive(keys, b"transport")
     }
@@ -20,7 +22,8 @@ impl Signer {
         Self::derive(keys, b"channel")
     }
 
-    /// The salt and the purposes decide the keys, so they can never change.
+    /// Derives a key with HKDF. Never change the salt or the purpose strings: every existing key
+    /// would change with them.
     fn derive(keys: &Keys, purpose: &[u8]) -> Self {
         let mut seed = [0; 32];
         let secret =

@@ -1,4 +1,4 @@
-//! The `bunker://` address that a remote signer gives its user. No I/O.
+//! Parses the `bunker://` address that a remote signer gives its user. No I/O.
 
 use std::str::FromStr;
 
@@ -7,9 +7,11 @@ use url::form_urlencoded;
 
 use crate::content::parse_public_key;
 
-/// Relays that are used. Any more are left out.
+/// At most this many of an address's relays are used. The rest are ignored.
 pub const MAX_RELAYS: usize = 6;
 
+/// A parsed `bunker://` address (NIP-46): a remote signer's key, the relays that reach the signer,
+/// and an optional connection secret.
 #[derive(Debug, PartialEq)]
 pub struct Address {
     pub signer: PublicKey,
@@ -17,7 +19,7 @@ pub struct Address {
     pub secret: Option<String>,
 }
 
-/// No message repeats the input, which holds a secret.
+/// The error messages never quote the input, because it contains a secret.
 impl FromStr for Address {
     type Err = &'static str;
 

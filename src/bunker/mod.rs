@@ -1,7 +1,7 @@
-//! Asks someone's remote signer (NIP-46) for one signature, so that they can sign in.
+//! Asks a user's remote signer (NIP-46) for one signature, so that the user can sign in.
 //!
-//! The gateway does the talking, so that the pages reach no other host and carry no cryptography.
-//! The key that it talks with is made for the occasion, and dropped after it.
+//! The gateway talks to the signer, so that the web pages contact no other host and need no
+//! cryptography. It uses a new key for each sign-in, and discards the key afterwards.
 
 mod address;
 mod relay;
@@ -28,18 +28,21 @@ use crate::{
 };
 
 const PERMISSION: &str = "sign_event:27235";
-/// For the farewell to reach the relays.
+/// How long to wait for the final `logout` request to reach the relays.
 const LINGER: Duration = Duration::from_secs(1);
 
+/// One exchange with a user's remote signer (NIP-46), which obtains a single signature.
 pub struct Conversation {
     keys: Keys,
-    /// None until a signer takes up our invitation.
+    /// The signer's key. `None` if the session starts with an invitation, which any signer may
+    /// accept.
     signer: Option<PublicKey>,
     secret: String,
     relays: Vec<RelayUrl>,
     site: String,
 }
 
+/// A remote signer's decrypted response to a NIP-46 request.
 #[derive(serde::Deserialize)]
 struct Answer {
     #[serde(default)]
@@ -49,7 +52,8 @@ struct Answer {
 }
 
 impl Conversation {
-    /// Without an address, it waits on our own relays for a signer to take up the invitation.
+    /// Prepares a session with the signer at `address`. Without an address, the session waits on
+    /// the gateway's own relays for a signer to accept its invitation.
     pub fn new(address: Option<Address>, config: &Config, site: &str) -> Self {
         let (signer, secret, relays) = match address {
             Some(Address { signer, secret, relays }) => {
@@ -68,7 +72,8 @@ impl Conversation {
         config.nostr.relays.iter().any(can_be_shown)
     }
 
-    /// The `nostrconnect://` address to give to a signer that is not known yet.
+    /// Returns the `nostrconnect://` address for the user to give to their signer, or `None` if the
+    /// signer is known already.
     pub fn invitation(&self) -> Option<String> {
         let relays: String =
             self.relays.iter().map(|relay| format!("&relay={}", escape(relay.as_str()))).collect();
@@ -79,8 +84,9 @@ impl Conversation {
         })
     }
 
-    /// Returns the key that signed it.
-    /// `approve_at` gets each page at which the signer wants its user to agree.
+    /// Has the signer sign the event `unsigned`, and returns the key that signed it. `approve_at`
+    /// is called with the URL of each web page on which the signer wants its user to approve the
+    /// request.
     pub async fn sign(
         self,
         unsigned: Value,
@@ -138,7 +144,8 @@ impl Conversation {
         let is_genuine = |event: &Event| event.verify().is_ok() && event.pubkey.to_hex() == user;
         let event = Event::from_json(signed).ok().filter(is_genuine);
         let event = event.context("the signer's signature is not valid")?;
-        // Anyone can pose as a signer, and hand in what a key has signed for some other purpose.
+        // Check that this is the requested event. Anyone can pose as a signer, and return an event
+        // that the key signed for another purpose.
         let tags = json!(event.tags);
         let has = |tag| tags.as_array().is_some_and(|tags| tags.contains(tag));
         ensure!(
@@ -150,13 +157,15 @@ impl Conversation {
     }
 }
 
-/// An invitation is shown to anyone, and a relay's path or login may be a secret.
+/// Whether a relay's URL may appear in an invitation. Anyone can get an invitation, and a path,
+/// query or login in the URL may be a secret.
 fn can_be_shown(relay: &RelayUrl) -> bool {
     let url: &Url = relay.into();
     url.path() == "/" && url.query().is_none() && url.username().is_empty()
 }
 
-/// Encrypted messages, over all of the relays at once.
+/// Sends encrypted NIP-46 requests to a remote signer and receives its responses, over all relays
+/// at once.
 struct Line<'a, F> {
     keys: &'a Keys,
     request: watch::Sender<Option<Event>>,
@@ -165,7 +174,7 @@ struct Line<'a, F> {
 }
 
 impl<F: Fn(Url)> Line<'_, F> {
-    /// Returns the request's id.
+    /// Sends a request without waiting for the response. Returns the request's id.
     fn send(&self, signer: PublicKey, method: &str, params: Value) -> Result<Value> {
         let id = Secret::new().to_string();
         let request = json!({ "id": id, "method": method, "params": params }).to_string();

@@ -1,4 +1,4 @@
-//! Carries requests to a signer, and its answers back, over one relay.
+//! Forwards requests to a remote signer, and its responses back, over one relay.
 
 use anyhow::{Result, bail};
 use futures_util::{SinkExt, StreamExt};
@@ -11,7 +11,8 @@ use tokio_tungstenite::tungstenite::Message;
 
 use crate::fetch::websocket::Socket;
 
-/// Runs until `request` is closed. A relay that connects late starts with the request of the moment.
+/// Forwards messages until the sender of `request` is dropped. A relay that connects late sends
+/// only the current request, and not the earlier ones.
 pub async fn carry(
     mut socket: Socket,
     url: &RelayUrl,

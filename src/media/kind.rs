@@ -1,14 +1,15 @@
-//! Whether a file's first bytes are those of an image or of a container that may hold video.
+//! Detects from a file's first bytes whether it is an image, or a container that may hold video.
 
+/// Whether a file is an image or a video, judging by its first bytes.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Kind {
     Image,
-    /// Only a probe can tell whether there really is a picture in it.
+    /// A container format that can hold video. Only ffprobe can tell whether it has a video stream.
     Video,
 }
 
-/// Matroska, Ogg, ASF, Flash, MPEG program and elementary streams, MXF, RealMedia, DV, WTV, NUT, IVF
-/// and Y4M.
+/// The signatures of Matroska, Ogg, ASF, Flash, MPEG program and elementary streams, MXF,
+/// RealMedia, DV, WTV, NUT, IVF and Y4M.
 const CONTAINERS: [&[u8]; 13] = [
     b"\x1a\x45\xdf\xa3",
     b"OggS\0",
@@ -25,7 +26,7 @@ const CONTAINERS: [&[u8]; 13] = [
     b"YUV4MPEG2",
 ];
 
-/// Files of the MP4 family that hold photos.
+/// The `ftyp` brands of files in the MP4 family that hold photos and not video.
 const STILL_BRANDS: [&[u8]; 6] = [b"heic", b"heix", b"mif1", b"avif", b"avis", b"crx "];
 
 impl Kind {
@@ -36,12 +37,13 @@ impl Kind {
         let at = |offset: usize| head.get(offset..offset + 4).unwrap_or_default();
         let is_video = match (at(0), at(4), at(8)) {
             (_, b"ftyp", brand) => !STILL_BRANDS.contains(&brand),
-            // QuickTime from before `ftyp`. No text starts with so small a byte.
+            // An old QuickTime file with no `ftyp` box. Its first four bytes are a size, so unlike
+            // the start of a text file they are not all printable.
             (size, b"moov" | b"mdat" | b"wide" | b"free" | b"skip" | b"pnot", _) => {
                 !size.iter().all(|byte| (b' '..=b'~').contains(byte))
             }
             (b"RIFF", _, b"AVI " | b"CDXA") => true,
-            // Bare H.264 or H.265, as security cameras write it.
+            // A raw H.264 or H.265 stream with no container, as security cameras write it.
             (b"\0\0\0\x01", [0x06 | 0x09 | 0x27 | 0x67 | 0x40 | 0x46, ..], _) => true,
             _ => {
                 CONTAINERS.iter().any(|magic| head.starts_with(magic)) || is_transport_stream(head)
@@ -51,7 +53,8 @@ impl Kind {
     }
 }
 
-/// A recording may start in the middle of a packet. Camcorders add four bytes to each, broadcasts sixteen.
+/// Detects an MPEG transport stream by five sync bytes, one packet apart. A recording may start in
+/// the middle of a packet. A packet has 188 bytes, to which camcorders add 4 and broadcasts add 16.
 fn is_transport_stream(head: &[u8]) -> bool {
     let syncs = |start: usize, packet: usize| {
         (0..5).all(|number| head.get(start + number * packet) == Some(&0x47))

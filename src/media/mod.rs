@@ -1,5 +1,5 @@
-//! Images and video. Originals are never changed: what is made from them is ordinary content, held
-//! as renditions for as long as the original is.
+//! Image and video processing. An original is never changed. Whatever is made from it is stored as
+//! ordinary content, and held as a rendition for as long as the original exists.
 
 mod image;
 mod kind;
@@ -23,17 +23,20 @@ use crate::{
     store::{self, Scratch, Staged, Store},
 };
 
-/// A post or an announcement is made right after the upload, and cannot be given a blurhash later.
+/// How long a caller waits for a pending thumbnail. A post or an announcement is made right after
+/// the upload, and a blurhash cannot be added to it later.
 const THUMBNAIL_WAIT: Duration = Duration::from_secs(3);
-/// Uploads to /media that are worked on at once. Each may need hundreds of megabytes.
+/// How many uploads to /media are cleaned at once. Each may need hundreds of megabytes of memory.
 const CLEANING_AT_ONCE: usize = 2;
 
+/// Why an image or a video could not be processed.
 #[derive(Debug, thiserror::Error)]
 pub enum Error {
-    /// It is not a kind of file that we work on.
+    /// The file is not of a type that the gateway processes.
     #[error("{0}")]
     Unsupported(String),
-    /// It is, but this one cannot be used. The text is for its uploader.
+    /// The file is of a supported type, but is damaged or cannot be converted. The message is for
+    /// its uploader.
     #[error("{0}")]
     Unusable(String),
     #[error("{0}")]
@@ -73,20 +76,23 @@ impl From<Error> for Failure {
 
 type Result<T> = std::result::Result<T, Error>;
 
-/// A file in a scratch folder, which goes when this is dropped.
+/// A copy of an image or a video without its metadata. It is in a scratch folder, which is deleted
+/// when this value is dropped.
 pub struct Cleaned {
     pub path: PathBuf,
     pub media_type: MediaType,
     _scratch: Scratch,
 }
 
+/// The entry point to image and video processing. It enqueues thumbnail and transcode jobs, and
+/// removes metadata from uploads.
 pub struct Media {
     store: Arc<Store>,
     catalog: Catalog,
     pub video: config::Video,
     images: config::Images,
     cleaning: Semaphore,
-    /// Whether this gateway runs video jobs.
+    /// Whether this gateway runs transcode jobs.
     converts: bool,
 }
 
@@ -104,14 +110,16 @@ impl Media {
         })
     }
 
-    /// What keeps video jobs waiting, if anything.
+    /// Returns a message for the health report if transcode jobs cannot run because ffmpeg is
+    /// missing.
     pub fn issue(&self) -> Option<&'static str> {
         let issue = "ffmpeg and ffprobe are not both on the PATH, so videos wait to be converted; install ffmpeg";
         (self.converts && Tools::find().is_err()).then_some(issue)
     }
 
-    /// Enqueues what new content needs, going by its first bytes and not by its label. What only
-    /// claims to be a video gets a job too, which tells its uploader why it does not play.
+    /// Enqueues the thumbnail or transcode job that new content needs, judging by its first bytes.
+    /// Content that only has a video media type gets a transcode job too, so that the job's error
+    /// tells the uploader why it does not play.
     pub async fn enqueue(
         &self,
         tx: &mut Transaction,
@@ -136,7 +144,7 @@ impl Media {
         }
     }
 
-    /// Drops all that was made from some content, and queues the job that made it.
+    /// Discards all renditions of `source`, and enqueues the job that makes them again.
     pub async fn remake(&self, tx: &mut Transaction, source: ContentId) -> catalog::Result<()> {
         let is_image = tx.media(source).await?.is_some_and(|media| media.mp4.is_none());
         tx.forget_media(source).await?;
@@ -144,7 +152,7 @@ impl Media {
         tx.enqueue(kind, source.as_bytes(), 5, Timestamp::now()).await
     }
 
-    /// What is known of some content, after a short wait if its thumbnail is being made.
+    /// Returns the content's media details, waiting briefly if its thumbnail job is pending.
     pub async fn await_thumbnail(&self, id: ContentId) -> Option<MediaInfo> {
         let mut changes = self.catalog.job_changes();
         let is_pending = |job: JobStatus| job.error.is_none();
@@ -157,7 +165,8 @@ impl Media {
         tokio::time::timeout(THUMBNAIL_WAIT, waiting).await.ok()?.ok()?
     }
 
-    /// Makes a copy of an image or a video that is fit to publish: with no word of where it was taken.
+    /// Makes a copy of an image or a video that is safe to publish, without metadata such as where
+    /// it was taken.
     pub async fn clean(&self, staged: Staged) -> Result<Cleaned> {
         let kind = Kind::of(&staged.head)
             .filter(|&kind| kind == Kind::Image || self.video.enabled)
@@ -175,7 +184,8 @@ impl Media {
         Ok(Cleaned { path, media_type: MediaType::known(media_type), _scratch: scratch })
     }
 
-    /// The refusal that [`Self::clean`] would give to a file of this type, if it is plain already.
+    /// Fails with the error that [`Self::clean`] would return, if the declared media type already
+    /// shows that the file would be refused.
     pub fn check_label(&self, media_type: &MediaType) -> Result<()> {
         match media_type.kind() {
             "video" if self.video.enabled => Tools::find().map(drop),
@@ -192,7 +202,8 @@ impl Media {
     }
 }
 
-/// Runs work that keeps a core busy. Decoders of outside input may panic.
+/// Runs CPU-heavy work on a blocking thread. A decoder may panic on untrusted input, so a panic is
+/// reported as a file that cannot be decoded.
 async fn compute<T: Send + 'static>(
     work: impl FnOnce() -> Result<T> + Send + 'static,
 ) -> Result<T> {

@@ -1,5 +1,6 @@
-//! A job's way in and out of the store. Nothing is recorded unless the job still holds its lease,
-//! so nothing is left behind for a source that was removed meanwhile.
+//! Reads a media job's source from the store, and stores the renditions that the job makes. Nothing
+//! is recorded unless the job still holds its lease, so a source that is removed during the job
+//! leaves no renditions behind.
 
 use std::{io, path::Path, pin::pin, sync::Arc};
 
@@ -14,16 +15,17 @@ use crate::{
     store::{self, Store},
 };
 
-/// However small a video is, its renditions may take this much.
+/// A video's renditions may always take this many bytes, however small the video is.
 const MIN_ALLOWANCE: u64 = 5_000_000;
 
+/// Stores the renditions (thumbnails, MP4s and playlists) that one job makes from one source.
 pub struct Renditions {
     store: Arc<Store>,
     catalog: Catalog,
     lease: Lease,
     pub source: Arc<Content>,
     made: Vec<ContentId>,
-    /// The bytes that videos may still take (video.max_growth).
+    /// How many more bytes the video renditions may take (video.max_growth).
     allowance: u64,
 }
 
@@ -43,7 +45,8 @@ impl Renditions {
         })
     }
 
-    /// Through the piece cache, so the copy is verified however the source is laid out.
+    /// Writes the source's bytes to `to`. They are read through the piece cache, so they are
+    /// verified however the source is stored.
     pub async fn copy_source(&self, mut to: impl AsyncWrite + Unpin) -> Result<()> {
         let mut parts = pin!(self.store.read(Arc::clone(&self.source), 0..self.source.size));
         while let Some(bytes) = parts.try_next().await? {
@@ -71,7 +74,8 @@ impl Renditions {
         self.add(stream::iter([Ok(bytes.clone())]), bytes.len() as u64, media_type, None).await
     }
 
-    /// Returns what a preview tells of its source.
+    /// Stores a preview as the source's thumbnail. Returns the source's media details, as far as
+    /// the preview gives them.
     pub async fn add_preview(&mut self, preview: Preview) -> Result<MediaInfo> {
         Ok(MediaInfo {
             width: preview.width.into(),
@@ -119,7 +123,8 @@ impl Renditions {
         Ok(id)
     }
 
-    /// Makes what has been added so far visible. The last time, it also drops what other attempts made.
+    /// Makes the renditions added so far visible. With `is_last`, it also drops the renditions that
+    /// other attempts at the job left behind.
     pub async fn publish(&self, info: MediaInfo, is_last: bool) -> Result<()> {
         let (store, catalog, lease, source) = self.handles();
         let made = self.made.clone();

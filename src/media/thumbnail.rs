@@ -1,4 +1,4 @@
-//! The job that gives an image its thumbnail, dimensions and blurhash.
+//! The job that computes an image's thumbnail, dimensions and blurhash.
 
 use std::sync::Arc;
 
@@ -7,6 +7,7 @@ use crate::jobs::{Attempt, Failure, Job};
 
 const SIDE: u32 = 640;
 
+/// The job that makes the thumbnail of one image.
 pub struct Thumbnail(pub Arc<Media>);
 
 impl Job for Thumbnail {

@@ -1,5 +1,6 @@
-//! Looks for every blob that the servers should hold, and queues the job of each replica that lacks
-//! something. It downloads one stripe of each, since a server can say that it has what it has damaged.
+//! The periodic audit. It checks that each server still has every blob that it should hold, and
+//! enqueues the replicate job of each replica that lacks something. It also downloads one random
+//! stripe of each replica, because a server can claim to have a blob that is damaged.
 
 use std::{collections::BTreeSet, sync::Arc, time::Duration};
 
@@ -29,18 +30,22 @@ const SAVE_EVERY: usize = 100;
 const RETRY_FAILED: Duration = Duration::from_secs(3600);
 const AFTER_TROUBLE: Duration = Duration::from_secs(30);
 
+/// The state of the current or last audit of replicas, persisted so that an audit resumes after a
+/// restart.
 #[derive(Default, Serialize, Deserialize)]
 struct Progress {
-    /// A hash of the settings, the key and the request that it ran with. With others, an audit is due at once.
+    /// A hash of the replica settings, the data key and the latest audit request when the audit
+    /// ran. If any of these has changed since, a new audit is due immediately.
     settings: Option<ContentId>,
     finished_at: Option<Timestamp>,
-    /// The settings of the last that finished.
+    /// The value of `settings` for the last audit that finished.
     finished_with: Option<ContentId>,
-    /// The last that the audit under way has looked at.
+    /// The hash of the last content or folder that the unfinished audit has checked.
     after: Option<String>,
 }
 
 impl Replicas {
+    /// Runs each audit when it is due, and retries failed replicate jobs every hour. Never returns.
     pub async fn keep_auditing(self: Arc<Self>) {
         let auditing = async {
             loop {
@@ -64,7 +69,7 @@ impl Replicas {
         tokio::join!(auditing, retrying);
     }
 
-    /// Has an audit start within seconds, on whichever gateway leads.
+    /// Requests an audit. It starts within seconds, on whichever gateway leads the cluster.
     pub async fn ask_for_audit(&self) -> Result<()> {
         self.catalog.save_note(ASKED_NOTE, &rand::random::<u64>()).await
     }
@@ -75,7 +80,8 @@ impl Replicas {
         Ok(ContentId::of(format!("{:?} {wrapped:?} {asked:?}", self.settings).as_bytes()))
     }
 
-    /// Whether some files have not been looked at since the settings or the key changed.
+    /// Whether no audit has finished since the settings or the key changed, or an audit was
+    /// requested.
     pub(super) async fn is_behind(&self) -> Result<bool> {
         let last: Progress = self.catalog.note(NOTE).await?.unwrap_or_default();
         Ok(last.finished_with != Some(self.settings_hash().await?))
@@ -114,7 +120,9 @@ impl Replicas {
         }));
         let refusals = Vec::from_iter(refusals.await.into_iter().flatten());
         self.catalog.save_note(NO_LIST_NOTE, &refusals).await?;
-        // A restart is no second audit, and when most are away the fault is likely to be ours.
+        // Give up on a server's blobs only if it was unavailable at two scheduled audits in a row.
+        // An audit that resumes after a restart does not count as a second one. Nor does an audit
+        // at which most servers are unavailable, because the fault is then probably on this side.
         let counts = is_regular && after.is_none() && 2 * away.len() <= self.hosts.all().len();
         let given_up = if counts { &away & &before } else { BTreeSet::new() };
 
@@ -136,7 +144,8 @@ impl Replicas {
         self.catalog.save_note(NOTE, &progress).await
     }
 
-    /// Notes which blobs of the index are lost, and queues its job, which finds out the rest.
+    /// Marks the index's lost blobs in the catalog, and enqueues the index job, which works out
+    /// what to send again.
     async fn audit_index(
         &self,
         away: &BTreeSet<String>,
@@ -162,6 +171,7 @@ impl Replicas {
         tx.commit().await.map(drop)
     }
 
+    /// Audits the replica of one content or folder, unless its job is queued or running.
     async fn audit(
         &self,
         target: Target,
@@ -215,7 +225,8 @@ impl Replicas {
         }
 
         let mut tx = self.catalog.begin().await?;
-        // A job may have come and gone meanwhile.
+        // Discard the results if a job has started or run during the checks, which makes them
+        // stale.
         if is_busy().await? || self.catalog.replica_blobs(target).await? != before {
             return Ok(());
         }
@@ -229,7 +240,8 @@ impl Replicas {
         tx.commit().await.map(drop)
     }
 
-    /// Returns the blob as it is found to be.
+    /// Checks a blob on its server, and returns its row with `is_held` updated. Manifests and the
+    /// shards of stripe `sample` are downloaded. For other shards, only their presence is checked.
     async fn check(
         &self,
         blob: ReplicaBlob,
@@ -260,7 +272,7 @@ impl Replicas {
         ReplicaBlob { is_held: !is_lost, ..blob }
     }
 
-    /// Whether the job could do something now.
+    /// Whether running the replicate job now would improve the replica.
     fn needs_work(
         &self,
         subject: &Subject,
@@ -294,7 +306,8 @@ impl Replicas {
     }
 }
 
-/// Any answer about a blob that no one has will do, but for a proxy's that its server is down.
+/// Probes a server by asking for a blob that does not exist. Any response counts as reachable,
+/// except a transient error such as a proxy's report that the server is down.
 async fn answers(host: &Host) -> bool {
     let fault = host.client.look_for([0; 32].into()).await.err().filter(Fault::is_passing);
     host.note(fault.as_ref());

@@ -4,11 +4,13 @@ use std::ops::Range;
 
 use serde::{Deserialize, Serialize};
 
-/// A full shard is one piece.
+/// The size of a full shard, which is the size of one piece.
 pub const SHARD: usize = 2 << 20;
-/// Below this size, what each shard costs beside its bytes would outweigh what coding saves.
+/// Content smaller than this is stored as whole copies, because the overhead of each shard would
+/// exceed what erasure coding saves.
 pub const MIN_CODED: u64 = 32 << 10;
 
+/// How many data shards and parity shards each stripe is encoded into.
 #[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
 pub struct Coding {
     pub data_shards: usize,
@@ -16,7 +18,8 @@ pub struct Coding {
 }
 
 impl Coding {
-    /// With one data shard, each shard is a whole copy.
+    /// Returns the coding for content of this size. Small content gets one data shard, which makes
+    /// every shard a whole copy.
     pub fn for_size(self, size: u64) -> Self {
         Self { data_shards: if size < MIN_CODED { 1 } else { self.data_shards }, ..self }
     }
@@ -29,8 +32,9 @@ impl Coding {
         (self.data_shards * SHARD) as u64
     }
 
-    /// Of a stripe with this many bytes. It is always even. At a multiple of 64, every version of the
-    /// coder gives the same parity.
+    /// Returns the length of each shard of a stripe of `length` bytes. The result is always even.
+    /// With several data shards it is a multiple of 64, at which every version of the Reed-Solomon
+    /// library produces the same parity.
     pub fn shard_length(self, length: usize) -> usize {
         length.div_ceil(self.data_shards).next_multiple_of(if self.data_shards == 1 {
             2
@@ -39,7 +43,8 @@ impl Coding {
         })
     }
 
-    /// `stripe` is not empty.
+    /// Encodes a stripe into its data shards, followed by its parity shards. `stripe` must not be
+    /// empty.
     pub fn encode(self, stripe: &[u8]) -> Vec<Vec<u8>> {
         let length = self.shard_length(stripe.len());
         let span = |number: usize| -> Range<usize> {
@@ -59,7 +64,8 @@ impl Coding {
         shards
     }
 
-    /// A stripe of `length` bytes, from shards with their numbers. None if they are too few, or unfit.
+    /// Rebuilds a stripe of `length` bytes from pairs of shard number and shard. Returns `None` if
+    /// there are too few shards, or their sizes are wrong.
     pub fn decode(self, length: usize, shards: &[(usize, Vec<u8>)]) -> Option<Vec<u8>> {
         let data = self.data_shards;
         if data == 1 {

@@ -1,4 +1,5 @@
-//! Shards, manifests and the index as the blobs that other servers hold. No I/O. docs/replicas.md has the format.
+//! Encodes shards, manifests and the index as the blobs that replica servers store. No I/O.
+//! docs/replicas.md has the format.
 
 use std::sync::Arc;
 
@@ -13,7 +14,8 @@ use crate::{
     store::Vault,
 };
 
-/// A gateway makes no replicas of these, or two that host each other would never stop.
+/// The media type of every replica blob. A gateway never replicates files of this type, because two
+/// gateways that store each other's replicas would otherwise copy them back and forth for ever.
 pub const MEDIA_TYPE: &str = "application/vnd.seedhead.replica";
 pub const MAX_MANIFEST: Size = Size(128_000_000);
 const SHARD_MARK: &[u8; 16] = b"seedhead-shard-1";
@@ -21,14 +23,16 @@ pub const SHARD_HEADER: usize = 32;
 const POINTER_MARK: &[u8; 18] = b"seedhead-pointer-1";
 const PLAIN: &str = "plain";
 
-/// How one content's shards are made. The same stripe always gives the same shards.
+/// The parameters with which one content's shards are encoded and encrypted. Encoding is
+/// deterministic: the same scheme and stripe always give the same shards.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct Scheme {
     #[serde(flatten)]
     pub coding: Coding,
-    /// Random, so that no shard is another file's too, to be deleted with that.
+    /// A random value that makes this content's shards unique. Otherwise two files could share a
+    /// shard, and deleting one file would delete the other's shard.
     pub nonce: PieceDigest,
-    /// The id of the data key that they are encrypted with.
+    /// The id of the data key that encrypts the shards, or `None` if they are not encrypted.
     pub key: Option<String>,
 }
 
@@ -40,6 +44,7 @@ impl Scheme {
         salt
     }
 
+    /// Encodes stripe number `stripe` into one blob per shard, encrypted if `vault` is given.
     pub fn blobs(&self, vault: Option<&Vault>, stripe: usize, bytes: &[u8]) -> Vec<Bytes> {
         let blob = |(number, mut shard): (usize, Vec<u8>)| {
             let salt = self.salt(stripe, number);
@@ -49,13 +54,13 @@ impl Scheme {
         self.coding.encode(bytes).into_iter().enumerate().map(blob).collect()
     }
 
-    /// Whether a blob was made by this scheme for this place.
+    /// Whether the blob's header shows that this scheme made it for this stripe and shard number.
     pub fn has_made(&self, (stripe, number): (usize, usize), blob: &[u8]) -> bool {
         blob.strip_prefix(SHARD_MARK)
             .is_some_and(|rest| rest.starts_with(&self.salt(stripe, number)))
     }
 
-    /// The stripe, from blobs with their numbers.
+    /// Decrypts and decodes a stripe from pairs of shard number and blob.
     pub fn stripe(
         &self,
         vault: Option<&Vault>,
@@ -73,7 +78,7 @@ impl Scheme {
     }
 }
 
-/// The store's data key, and its wrapping by the operator's key.
+/// The store's data key, both ready for use and wrapped (encrypted) by the operator's master key.
 #[derive(Clone)]
 pub struct Lock {
     pub vault: Arc<Vault>,
@@ -81,12 +86,13 @@ pub struct Lock {
 }
 
 impl Lock {
-    /// Changes when the operator's key is rotated.
+    /// A hash of the wrapped key, which changes when the operator's master key is rotated.
     pub fn fingerprint(&self) -> ContentId {
         ContentId::of(self.wrapped.as_bytes())
     }
 }
 
+/// Why a blob could not be opened as a manifest or an index.
 #[derive(Debug, PartialEq, thiserror::Error)]
 pub enum Refusal {
     #[error("it is no manifest")]
@@ -99,18 +105,20 @@ pub enum Refusal {
     Locked,
 }
 
-/// JSON that is stored under the gateway's seal.
+/// A JSON document that is stored on replica servers, authenticated with the gateway's [`SealKey`].
 pub trait Sealed: Serialize + DeserializeOwned {
-    /// What its blob starts with.
+    /// The text at the start of the blob, which identifies the type of document.
     const MARK: &'static str;
 
-    /// Whether its numbers agree, so that nothing which reads it need doubt them.
+    /// Whether the document's counts and indexes are consistent. This is checked once, when the
+    /// blob is opened, so that later code can rely on it.
     fn is_sound(&self) -> bool {
         true
     }
 }
 
-/// Only the gateway ever checks a manifest, so a key of its own does for a signature.
+/// The secret key that authenticates manifests and the index with a keyed hash. A signature is not
+/// needed, because only this gateway ever verifies them.
 pub struct Seal([u8; 32]);
 
 impl Seal {
@@ -121,15 +129,19 @@ impl Seal {
         ))
     }
 
-    /// A blob whose only meaning is that it exists: see `index/pointer.rs`.
+    /// Returns the marker blob whose presence on a server says that hex digit `position` of the
+    /// pointer in `slot` is `digit`. See `index/pointer.rs`.
     pub fn pointer_blob(&self, slot: u32, position: u8, digit: u8) -> Bytes {
         let place = [&slot.to_be_bytes()[..], &[position, digit]].concat();
         let hash = blake3::keyed_hash(&self.0, &[&POINTER_MARK[..], &place].concat());
         [&POINTER_MARK[..], hash.as_bytes()].concat().into()
     }
 
-    /// Its length is odd and a shard's is even, which is how a restore finds it in a server's list. The same
-    /// value always gives the same blob.
+    /// Serializes and authenticates a document, and encrypts it if a data key is given. The same
+    /// document always gives the same blob.
+    ///
+    /// The blob is padded to an odd length, while every shard has an even length. That is how a
+    /// restore picks out the documents in a server's list of blobs.
     pub fn close<T: Sealed>(&self, value: &T, lock: Option<&Lock>) -> Bytes {
         let mut body = serde_json::to_vec(value).expect("what is sealed is plain data");
         let head = format!("{} 1 {}\n", T::MARK, lock.map_or(PLAIN, |lock| &lock.wrapped));
@@ -150,7 +162,8 @@ impl Seal {
         blob.into()
     }
 
-    /// `unlock` gets the wrapped data key.
+    /// Verifies, decrypts and parses a sealed blob. If the blob is encrypted, `unlock` is called
+    /// with the wrapped data key from its header, and must return the unwrapped key.
     pub fn open<T: Sealed>(
         &self,
         blob: &[u8],

@@ -1,4 +1,5 @@
-//! What a search of the servers has found: the manifests that count, and the records of the index.
+//! The result of searching the replica servers: the current manifests, and the records of the
+//! index.
 
 use std::collections::{BTreeMap, HashMap, HashSet};
 
@@ -11,34 +12,42 @@ use crate::{
     content::{ContentId, Target},
 };
 
+/// The manifests and index records that a search found on the replica servers. A restore works from
+/// this.
 #[derive(Default)]
 pub struct Found {
-    /// The newest genuine manifest of each content and folder that has not been deleted.
+    /// The newest authentic manifest of each content and folder that has not been deleted.
     pub(super) newest: HashMap<Target, Entry>,
-    /// The newest record of each key, in any index.
+    /// The newest record for each record key, across all the indexes that were read.
     pub(super) records: HashMap<Vec<u8>, IndexRecord>,
-    /// What the index names and no server has sent, with the reason.
+    /// The content and folders whose manifest the index names but no server sent, each with the
+    /// reason.
     pub(super) missing: Vec<(Target, String)>,
-    /// The version and the blobs of the index, if all of it was read.
+    /// The index's version and blobs, if the whole index was read.
     pub(super) index: Option<(u64, Vec<ReplicaBlob>)>,
-    /// The version and the wrapped data key of each encrypted root.
+    /// The version and the wrapped data key of each encrypted index root.
     index_keys: Vec<(u64, String)>,
-    /// Whether a root or a pointer to one was found, even if nothing that it leads to was.
+    /// Whether an index root or a pointer to a root was found, even if nothing that it links to
+    /// was.
     pub(super) knows_of_an_index: bool,
     pub warnings: Vec<String>,
+    /// Whether no server was given up on as unavailable.
     pub has_every_answer: bool,
-    /// Why there may be files that were not found, if there may.
+    /// Why the search may have missed some files, or `None` if it is known to be complete.
     pub doubt: Option<String>,
-    /// Genuine manifests that cannot be read, by the reason.
+    /// How many possible manifests could not be fetched or read, for each reason.
     pub unread: BTreeMap<String, usize>,
 }
 
+/// The newest manifest found for one content or folder, plus what older manifests say about its
+/// shards.
 pub(super) struct Entry {
     pub manifest: Manifest,
     lock: Option<Lock>,
-    /// Its own copies, and what only older manifests name.
+    /// The copies of the manifest itself, and the blobs that only older manifests name.
     blobs: Vec<ReplicaBlob>,
-    /// The other codings that older manifests have, as when encryption was being turned on.
+    /// The other shard schemes that older manifests use, for example from before encryption was
+    /// turned on.
     earlier: Vec<(Scheme, Option<Lock>)>,
 }
 
@@ -53,8 +62,9 @@ impl Found {
         }
     }
 
-    /// Drops the manifests that a record outdates: they may have a file or a visibility that its owner has
-    /// since withdrawn. Takes from `faults` those that it reports.
+    /// Drops each manifest that is older than its index record, because it may list a file or a
+    /// visibility that the owner has since withdrawn. If the record names a newer manifest, that
+    /// manifest is reported as missing, and its fetch error is moved out of `faults`.
     pub(super) fn apply_records(&mut self, faults: &mut BTreeMap<ContentId, String>) {
         for record in self.records.values() {
             let (Fact::Manifest { subject, .. } | Fact::Deleted { subject }) = record.fact else {
@@ -100,7 +110,8 @@ impl Found {
         self.newest.is_empty() && self.records.is_empty() && !self.knows_of_an_index
     }
 
-    /// The wrapped data key that the newest encrypted manifest has.
+    /// Returns the wrapped data key of the newest encrypted manifest or index root, as the text of
+    /// a keyring file.
     pub fn keyring(&self) -> Option<String> {
         let locked = self
             .newest
@@ -125,7 +136,7 @@ impl Entry {
     pub fn new(manifest: Manifest, lock: Option<Lock>, copies: Vec<ReplicaBlob>) -> Self {
         Self { manifest, lock, blobs: copies, earlier: Vec::new() }
     }
-    /// Its own comes first.
+    /// Returns every shard scheme that this content may be stored in, the newest manifest's first.
     pub fn schemes(&self) -> impl Iterator<Item = (&Scheme, Option<&Lock>)> {
         let own = match &self.manifest.subject {
             Subject::Content(content) => Some((&content.coding, self.lock.as_ref())),

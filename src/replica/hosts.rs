@@ -1,4 +1,4 @@
-//! The other servers: how each has been doing, and the report of the calls made to them.
+//! The replica servers: tracks the recent failures of each, and logs requests for the reports.
 
 use std::{
     collections::BTreeMap,
@@ -15,17 +15,18 @@ use crate::{
     fetch::{self, Blossom, Fault, Fetcher},
 };
 
-/// After this many failures in a row, a server is set aside.
+/// After this many failures in a row, a server is suspended for a while.
 const STRIKES: u32 = 3;
 const SET_ASIDE: Duration = Duration::from_secs(300);
-/// A report has up to this many calls of one host that succeeded, and as many that failed.
+/// A report keeps up to this many successful requests for each server, and as many failed ones.
 const MAX_CALLS: usize = 50;
 
-/// Between a restore's tries.
+/// The back-off between a restore's attempts at a request.
 pub const BACKOFF: Backoff = Backoff::doubling(Duration::from_millis(250), Duration::from_secs(4));
 
+/// A Blossom server that stores replicas, with its client and its recent failures.
 pub struct Host {
-    /// Its URL, with no slash at the end.
+    /// The server's URL, without a trailing slash.
     pub name: String,
     pub client: Blossom,
     set_aside_for: Duration,
@@ -33,14 +34,16 @@ pub struct Host {
     failures: Mutex<Option<Failures>>,
 }
 
+/// A replica server's run of consecutive failed requests. One success ends it.
 struct Failures {
     in_a_row: u32,
     at: Instant,
-    /// Since when every call has failed in a way that may pass.
+    /// The time since which every request has failed with a transient error.
     away_since: Option<Instant>,
     last: String,
 }
 
+/// All the configured replica servers.
 pub struct Hosts(Vec<Host>);
 
 impl Hosts {
@@ -60,14 +63,15 @@ impl Hosts {
         &self.0
     }
 
-    /// None if it has been taken off the list.
+    /// Finds a server by its URL. Returns `None` if the server is no longer in the settings.
     pub fn named(&self, name: &str) -> Option<&Host> {
         self.0.iter().find(|host| host.name == name)
     }
 }
 
 impl Host {
-    /// It gets no shards, and is asked for one only when no other will do.
+    /// Whether the server has failed repeatedly and recently. A suspended server is sent no shards,
+    /// and is asked for a shard only as a last resort.
     pub fn is_set_aside(&self) -> bool {
         self.failures
             .lock()
@@ -75,18 +79,19 @@ impl Host {
             .is_some_and(|it| it.in_a_row >= STRIKES && it.at.elapsed() < self.set_aside_for)
     }
 
-    /// Whether it has been away for longer than a restore waits.
+    /// Whether the server has been unavailable for longer than a restore waits
+    /// (`replicas.retry_for`).
     pub fn is_given_up(&self) -> bool {
         let away_since = self.failures.lock().as_ref().and_then(|failures| failures.away_since);
         away_since.is_some_and(|since| since.elapsed() >= self.retry_for)
     }
 
-    /// Whether a restore should make the call that has failed so once more.
+    /// Whether a restore should retry a request that failed with `fault`.
     pub fn may_recover_from(&self, fault: &Fault) -> bool {
         fault.is_passing() && !self.is_given_up()
     }
 
-    /// Repeats a call for as long as the server may be away for a moment only.
+    /// Makes a request, and retries transient failures until the server is given up on.
     pub async fn retrying<T>(&self, call: impl AsyncFn() -> fetch::Result<T>) -> fetch::Result<T> {
         let mut retries = BACKOFF.retries(self.retry_for);
         loop {
@@ -100,11 +105,12 @@ impl Host {
         }
     }
 
-    /// Why its last call has failed, if it has.
+    /// Returns the error of the last request to the server, or `None` if that request succeeded.
     pub fn trouble(&self) -> Option<String> {
         self.failures.lock().as_ref().map(|failures| failures.last.clone())
     }
 
+    /// Records the result of a request: its error, or `None` for a success.
     pub fn note(&self, fault: Option<&Fault>) {
         let mut failures = self.failures.lock();
         let in_a_row = failures.as_ref().map_or(0, |failures| failures.in_a_row).saturating_add(1);
@@ -125,17 +131,19 @@ impl Host {
     }
 }
 
-/// A server's reason may name the blob, and health is open to all.
+/// Replaces hashes in a message with an ellipsis. A server's error may name a blob, and anyone can
+/// read the health report.
 pub fn without_hashes(text: &str) -> String {
     let is_hash = |word: &str| word.bytes().filter(u8::is_ascii_hexdigit).count() >= 64;
     text.split(' ').map(|word| if is_hash(word) { "…" } else { word }).collect::<Vec<_>>().join(" ")
 }
 
+/// One request to a replica server, as it appears in a store or retrieve report.
 #[derive(Serialize)]
 pub struct Call {
     ip: String,
     address: String,
-    /// The blobs that it was about.
+    /// How many blobs the request was for.
     keys: usize,
     success: bool,
     #[serde(skip_serializing_if = "Option::is_none")]
@@ -143,6 +151,8 @@ pub struct Call {
     duration_ms: u128,
 }
 
+/// The requests that one upload or retrieval of shards has made, grouped by the server's IP
+/// address.
 #[derive(Default)]
 pub struct Calls(Mutex<BTreeMap<String, Vec<Call>>>);
 

@@ -1,5 +1,6 @@
-//! The job that brings one replica into line with the catalog: shards first, then the manifest, and last
-//! the deleting of what neither needs. So at every moment the servers hold a manifest that is true.
+//! The job that brings one replica up to date with the catalog. It uploads the shards, then the
+//! manifest, and only then deletes the blobs that are no longer needed. So the servers hold a valid
+//! manifest at every moment.
 
 use std::{collections::HashSet, sync::Arc, time::Duration};
 
@@ -22,6 +23,8 @@ use crate::{
 
 const DELETED_AT_ONCE: usize = 16;
 
+/// The job that creates, updates or deletes the replica of one content or folder, or publishes the
+/// replica index.
 pub struct Replicate {
     pub replicas: Arc<Replicas>,
     pub store: Arc<Store>,
@@ -74,14 +77,16 @@ impl Job for Replicate {
         let stored = stored.await;
         let shortfall = sending.finish().await;
         stored?;
-        // Until the new is complete, the old may be what saves the file.
+        // Keep the old blobs until the new replica is complete, because the file may depend on
+        // them.
         shortfall.map_or(Ok(()), |shortfall| Err(Failure::Passing(shortfall)))?;
         run.delete_unheld().await.map(drop)
     }
 }
 
 impl Replicate {
-    /// For content whose shards are about to be replaced, while they can still repair it.
+    /// Repairs any damaged local pieces of content whose shards are about to be replaced, while the
+    /// old shards can still serve as the repair source.
     async fn mend(&self, id: ContentId) -> store::Result<()> {
         let content = self.store.content(id).await?.ok_or(store::Error::Gone)?;
         for index in 0..content.digests.len() {
@@ -95,6 +100,8 @@ impl Replicate {
     }
 }
 
+/// One attempt at the replicate job for one target. It writes to the catalog only while it holds
+/// the job's lease.
 pub(super) struct Run<'a> {
     pub replicas: &'a Replicas,
     pub target: Target,
@@ -102,12 +109,14 @@ pub(super) struct Run<'a> {
 }
 
 impl Run<'_> {
-    /// A change to the file takes the job away, and what this run has read is then out of date.
+    /// Begins a transaction, or fails if the job's lease is lost. A change to the file revokes the
+    /// lease, because what this run has read is then out of date.
     pub async fn begin(&self) -> Result<Transaction> {
         let mut tx = self.replicas.catalog.begin().await?;
         if tx.holds_lease(self.lease).await? { Ok(tx) } else { Err(store::Error::Gone.into()) }
     }
 
+    /// Records in the catalog whether each of these blobs is held by its server.
     pub async fn note(&self, blobs: impl IntoIterator<Item = ReplicaBlob>) -> Result<()> {
         let blobs: Vec<_> = blobs.into_iter().collect();
         if !blobs.is_empty() {
@@ -120,12 +129,15 @@ impl Run<'_> {
         Ok(())
     }
 
+    /// Records the replica's shard scheme. If the scheme has changed, all existing blobs are marked
+    /// as not held.
     async fn prepare(&self, subject: &Subject, before: Option<State>) -> Result<State> {
         let mut tx = self.begin().await?;
         let scheme = match subject {
             Subject::Content(content) => content.coding.clone(),
             Subject::Folder(folder) => {
-                // Whether a rule picks the folder decides for its files.
+                // A file is replicated if a rule selects its folder, so enqueue the files that have
+                // no replica yet.
                 for id in folder.torrent.files.iter().map(|(_, id, _)| *id).collect::<HashSet<_>>()
                 {
                     if self
@@ -152,7 +164,8 @@ impl Run<'_> {
         Ok(state)
     }
 
-    /// Gives every server that will take it the manifest of the shards that are held now.
+    /// Builds the manifest from the shards that are held now, and uploads it to every server that
+    /// accepts it.
     async fn publish(
         &self,
         subject: &Subject,
@@ -178,7 +191,8 @@ impl Run<'_> {
             .is_some_and(|it| it.version >= state.version && *it != record(state, id));
         if is_superseded || !manifests().any(|blob| blob.sha256 == id) {
             let last = recorded.as_ref().map_or(0, |it| it.version).max(state.version);
-            // The clock keeps it above those of a gateway that was lost, and made this replica before.
+            // Use at least the current time, so that the version exceeds any written by an earlier
+            // gateway that made this replica and then lost its catalog.
             state.version = (last + 1).max(Timestamp::now().0);
             (id, bytes) = close(state);
             let mut tx = self.begin().await?;
@@ -237,7 +251,8 @@ impl Run<'_> {
         Ok(tx.commit().await.map(drop)?)
     }
 
-    /// The index gets its tombstone first, so that a server which fails to delete cannot bring the file back.
+    /// Deletes the replica. The deletion is recorded in the index first, so that a restore cannot
+    /// bring the file back from a server that failed to delete it.
     async fn remove(&self, state: &State) -> Result<()> {
         let tombstone = Fact::Deleted { subject: self.target };
         let mut tx = self.begin().await?;
@@ -249,7 +264,8 @@ impl Run<'_> {
             .is_none_or(|it| it.fact != tombstone || it.version <= state.version)
         {
             tx.record_fact(tombstone, state.version).await?;
-            // This job goes on behind that of the index.
+            // Enqueue this job again behind the index job. The blobs are deleted in that second
+            // run.
             tx.rereplicate(self.target).await?;
             return Ok(tx.commit().await.map(drop)?);
         }
@@ -262,8 +278,11 @@ impl Run<'_> {
         Ok(tx.commit().await.map(drop)?)
     }
 
-    /// Manifests go first, so that a restore brings back nothing that is half gone. Returns the servers that
-    /// have failed, whose blobs stay listed. One that is no longer set is not called.
+    /// Deletes from the servers every blob that the catalog marks as not held. Manifests go first,
+    /// so that a restore never finds a manifest whose shards are half deleted.
+    ///
+    /// Returns the servers that failed to delete; their blobs stay in the catalog. A server that is
+    /// no longer in the settings is not contacted.
     pub async fn delete_unheld(&self) -> Result<HashSet<String>> {
         let (mut unheld, mut failed) =
             (self.replicas.catalog.replica_blobs(self.target).await?, HashSet::new());
@@ -286,15 +305,18 @@ impl Run<'_> {
         Ok(failed)
     }
 
+    /// Deletes one blob from its server. Returns whether the catalog may now forget the blob.
     async fn delete(&self, blob: &ReplicaBlob) -> bool {
         let Some(host) = self.replicas.hosts.named(&blob.server) else { return true };
-        // A server that is set aside for being full needs its deletes most, and one that is dead must not hold up the queue.
+        // Try a suspended server too, because it may be suspended for being full. Use a short
+        // timeout, so that a dead server does not stall the queue.
         let patience = if host.is_set_aside() { PATIENCE } else { Duration::MAX };
         let deleted = timeout(patience, host.client.delete(blob.sha256)).await;
         match deleted {
             Ok(Ok(())) => true,
-            // A server that refuses to delete may still take uploads, so this is not held against it.
-            // An old index is forgotten then, since each new one would add to what is asked again.
+            // A server that refuses deletes may still accept uploads, so this does not count as a
+            // failure of the server. An old index blob is forgotten anyway, because otherwise every
+            // new index would add to the deletes that are retried.
             Ok(Err(fault)) if !fault.is_passing() || fault.is_not_implemented() => {
                 self.target == *INDEX
             }

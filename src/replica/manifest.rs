@@ -1,4 +1,5 @@
-//! All that a restore needs to know of one content or one folder.
+//! The replica manifest, which holds everything that a restore needs to know about one content or
+//! one folder.
 
 use std::collections::BTreeMap;
 
@@ -16,17 +17,21 @@ use crate::{
     torrent::{Info, Torrent, TorrentFile},
 };
 
+/// The document on the replica servers that describes one content or one folder, so that it can be
+/// restored without the catalog.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct Manifest {
-    /// Of two for the same thing, the higher one counts.
+    /// Of two manifests for the same content or folder, the one with the higher version is current.
     pub version: u64,
-    /// Whether the gateway that wrote it also writes an index. Those of format 1 did not.
+    /// Whether the gateway that wrote this manifest also writes an index. Gateways of format 1 did
+    /// not.
     #[serde(default)]
     pub is_indexed: bool,
     #[serde(flatten)]
     pub subject: Subject,
 }
 
+/// What a replica manifest describes: one content, or one folder.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 #[serde(rename_all = "lowercase")]
 pub enum Subject {
@@ -34,19 +39,22 @@ pub enum Subject {
     Folder(Folder),
 }
 
+/// The part of a replica manifest that describes content: its files, its torrents, and where its
+/// shards are.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct Coded {
     pub sha256: ContentId,
     pub size: u64,
     #[serde(rename = "type", with = "as_text")]
     pub media_type: MediaType,
-    /// None if it is only in folders.
+    /// The files that hold this content. Empty if the content is only in folders.
     pub files: Vec<HeldFile>,
     pub torrents: BTreeMap<InfoHash, Layout>,
     pub coding: Scheme,
     pub stripes: Vec<Vec<Shard>>,
 }
 
+/// One shard in a replica manifest: its number within the stripe, its blob's hash, and its server.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct Shard {
     pub number: usize,
@@ -54,6 +62,8 @@ pub struct Shard {
     pub server: String,
 }
 
+/// The owner, name, visibility and upload time of a file or a collection, as a replica manifest
+/// stores them.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct Hold {
     #[serde(with = "as_hex")]
@@ -63,6 +73,7 @@ pub struct Hold {
     pub uploaded: Timestamp,
 }
 
+/// One owner's file, as a replica manifest stores it.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct HeldFile {
     #[serde(flatten)]
@@ -70,10 +81,12 @@ pub struct HeldFile {
     #[serde(rename = "type", with = "as_text")]
     pub media_type: MediaType,
     pub infohash: Option<InfoHash>,
-    /// With those of its earlier names.
+    /// All torrents that the file holds, including those made for its earlier names.
     pub torrents: Vec<InfoHash>,
 }
 
+/// The part of a replica manifest that describes a folder: its torrent, and each owner's collection
+/// of it.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct Folder {
     pub infohash: InfoHash,
@@ -81,6 +94,7 @@ pub struct Folder {
     pub holders: Vec<HeldFolder>,
 }
 
+/// One owner's collection of a folder, as a replica manifest stores it.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct HeldFolder {
     #[serde(flatten)]
@@ -88,14 +102,14 @@ pub struct HeldFolder {
     pub paths: Vec<RelativePath>,
 }
 
-/// A torrent.
+/// A torrent as a replica manifest stores it, with enough detail to rebuild the same infohash.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct Layout {
     name: String,
     piece_length: u64,
-    /// The path, content and size of each.
+    /// The path, content hash and size of each file.
     pub files: Vec<(String, ContentId, u64)>,
-    /// In base64, unless it follows from the name and the content.
+    /// The info dictionary in base64, or `None` if it can be rebuilt from the name and the content.
     info: Option<String>,
     is_imported: bool,
 }
@@ -117,7 +131,8 @@ impl Layout {
         }
     }
 
-    /// `sha1` is that of its first file's pieces. None unless it gives this infohash.
+    /// Rebuilds the torrent. `sha1` is the SHA-1 piece hashes of its first file. Returns `None` if
+    /// the result does not have the expected `infohash`.
     pub fn torrent(&self, infohash: InfoHash, sha1: &[u8]) -> Option<Torrent> {
         let file = |(path, content, size): &(String, _, _)| TorrentFile {
             path: path.clone(),
@@ -173,7 +188,7 @@ impl Sealed for Manifest {
 }
 
 impl Coded {
-    /// Its stripes.
+    /// Returns the division of the content into stripes.
     pub fn spans(&self) -> Pieces {
         Pieces::new(self.size, self.coding.coding.stripe_length())
     }
@@ -202,7 +217,8 @@ mod as_text {
     }
 }
 
-/// Unlike an owner's own text, this tells unsigned uploads apart.
+/// Serializes an owner as its stored bytes in hex. Unlike an owner's usual text form, this keeps
+/// the owners of unsigned uploads distinct.
 mod as_hex {
     use serde::{Deserialize, Deserializer, Serializer, de::Error};
 

@@ -1,8 +1,9 @@
-//! Safety copies on other Blossom servers, as erasure-coded shards.
+//! Keeps backup copies of content on other Blossom servers, as erasure-coded shards.
 //!
-//! One job brings what the servers hold of a content or a folder into line with the catalog, whatever
-//! has changed, and the audit only finds out what is lost and queues that job. Nothing is deleted from a
-//! server unless the catalog lists it, so a gateway that has lost its catalog harms no replica.
+//! One job brings the replica of a content or a folder up to date with the catalog, whatever has
+//! changed. The audit only detects lost blobs and enqueues that job. A blob is deleted from a
+//! server only if the catalog lists it, so a gateway that has lost its catalog cannot damage its
+//! replicas.
 
 mod audit;
 mod coding;
@@ -51,42 +52,47 @@ use crate::{
     store::{Sealing, Vault, keyring},
 };
 
-/// The servers that did not answer at the last audit.
+/// The catalog key that lists the servers that did not answer at the last audit.
 const AWAY_NOTE: &str = "replica servers away";
-/// Those that then refused to list what they hold.
+/// The catalog key that lists the servers that refused to list their blobs at the last audit.
 const NO_LIST_NOTE: &str = "replica servers with no list";
 
+/// The entry point to replication. It holds the servers, keys and caches that the replicate job,
+/// the audit, repairs and restores share.
 pub struct Replicas {
     catalog: Catalog,
     settings: config::Replicas,
     admins: HashSet<PublicKey>,
     hosts: Hosts,
     seal: Seal,
-    /// If the store has a data key. It is used for new shards only if encryption is on.
+    /// The store's data key, if it has one. New shards are encrypted with it only if encryption is
+    /// on.
     vault: Option<Arc<Vault>>,
-    /// As it was at the start.
+    /// The text of the store's keyring when the gateway started.
     keyring: Option<String>,
     encrypts: bool,
-    /// Those that were rebuilt just now, since their other pieces are likely to be wanted next.
+    /// Recently rebuilt stripes, cached because their other pieces are likely to be read next.
     stripes: Cache<(ContentId, usize), Bytes>,
-    /// The last report of each kind, of any file.
+    /// The most recent store report and retrieve report, in that order, of any file.
     reports: Mutex<[serde_json::Value; 2]>,
-    /// With the time until which they will do.
+    /// The cached totals for the health report, with the time at which they expire.
     totals: Mutex<Option<(Instant, status::Totals)>>,
-    /// Whether this process has made sure that the servers have no newer index than the catalog's.
+    /// Whether this process has checked that the servers have no newer index than the catalog's.
     has_compared_index: AtomicBool,
 }
 
-/// What the catalog keeps of a replica beside its blobs.
+/// A replica's shard scheme and manifest version, which the catalog stores beside the replica's
+/// blobs.
 #[derive(Clone, PartialEq, Serialize, Deserialize)]
 struct State {
     scheme: Scheme,
-    /// Of the manifest.
+    /// The version of the replica's latest manifest.
     version: u64,
 }
 
 impl Replicas {
-    /// `keyring` is the text of the store's, if it has one.
+    /// Returns `None` if no replica servers are configured. `keyring` is the text of the store's
+    /// keyring, if it has one.
     pub fn new(
         config: &Config,
         keys: &Keys,
@@ -115,12 +121,15 @@ impl Replicas {
         (!config.replicas.servers.is_empty()).then(replicas).map(Arc::new)
     }
 
-    /// What new shards and manifests are encrypted with.
+    /// Returns the key that new shards and manifests are encrypted with, or `None` if encryption is
+    /// off.
     fn vault(&self) -> Option<&Arc<Vault>> {
         self.vault.as_ref().filter(|_| self.encrypts)
     }
 
-    /// The key of a shared store can be changed while its gateways run.
+    /// Returns the data key for sealing manifests, or `None` if encryption is off. With a shared
+    /// catalog the wrapped key is read each time, because the master key can be rotated while
+    /// gateways run.
     async fn lock(&self) -> catalog::Result<Option<Lock>> {
         let Some(vault) = self.vault().cloned() else { return Ok(None) };
         let noted = match self.catalog.is_shared() {
@@ -141,12 +150,14 @@ impl Replicas {
         }
     }
 
-    /// How many servers must have the index, so that it outlives as many lost servers as the shards do.
+    /// Returns how many servers must have the index, so that it survives the loss of as many
+    /// servers as the shards do.
     fn copies_needed(&self) -> usize {
         (self.settings.parity_shards + 1).min(self.hosts.all().len())
     }
 
-    /// If not, encryption has been turned on or off since.
+    /// Whether the scheme matches the current encryption setting. It does not if encryption has
+    /// been turned on or off since the shards were made.
     fn is_current(&self, scheme: &Scheme) -> bool {
         scheme.key == self.vault().map(|vault| vault.id())
     }
@@ -155,6 +166,8 @@ impl Replicas {
         Ok(self.catalog.note(AWAY_NOTE).await?.unwrap_or_default())
     }
 
+    /// Records in the catalog how many shards each server holds, and how many servers the replica
+    /// can lose.
     async fn sum_up(
         &self,
         tx: &mut Transaction,
@@ -176,7 +189,7 @@ impl Replicas {
     }
 }
 
-/// For coding, which keeps a core busy.
+/// Runs CPU-heavy erasure coding on a blocking thread.
 async fn compute<T: Send + 'static>(
     work: impl FnOnce() -> T + Send + 'static,
 ) -> std::io::Result<T> {

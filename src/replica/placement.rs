@@ -1,13 +1,16 @@
-//! Which server gets which shard, and what that leaves of safety. Decisions only.
+//! Decides which server gets which shard, and computes how many servers a replica can lose. No I/O.
 
 use std::collections::{BTreeMap, HashMap};
 
 use super::coding::Coding;
 use crate::catalog::ReplicaBlob;
 
-/// The shards of a stripe that should be sent, each with its server. `holders` has the server of each
-/// shard that is held, and `open` those that take more, with the one whose turn it is first. A shard is
-/// moved only if that spreads them more evenly, and goes back to a server that `has_lost` it only if none is as good.
+/// Plans the uploads for one stripe, as pairs of shard number and server.
+///
+/// `holders` gives the server that holds each shard, if any. `open` lists the servers that accept
+/// more shards, in order of preference. A shard that is already held is moved only if that spreads
+/// the shards more evenly. A shard goes back to a server that `has_lost` it only if no other server
+/// is as good.
 pub fn plan<'a>(
     coding: Coding,
     holders: &[Option<&'a str>],
@@ -37,7 +40,7 @@ pub fn plan<'a>(
     moves
 }
 
-/// The shards that are held, by stripe and number.
+/// Arranges the shards that are held in a table, indexed by stripe and then by shard number.
 pub fn by_stripe(
     blobs: &[ReplicaBlob],
     stripes: usize,
@@ -54,15 +57,18 @@ pub fn by_stripe(
     all
 }
 
+/// How a replica's shards are spread over the servers, and how many servers it can lose.
 #[derive(Debug, PartialEq)]
 pub struct Summary {
-    /// How many shards each server has.
+    /// How many shards each server holds.
     pub holders: BTreeMap<String, usize>,
-    /// Whichever they are. -1 if it cannot be rebuilt as it is.
+    /// How many servers can be lost, in the worst case, with the replica still restorable. -1 means
+    /// that it cannot be restored even now.
     pub can_lose: i64,
 }
 
-/// A server that is `away` counts as lost already.
+/// Computes a replica's redundancy. A server for which `is_unavailable` is true counts as already
+/// lost.
 pub fn sum_up(
     blobs: &[ReplicaBlob],
     stripes: usize,

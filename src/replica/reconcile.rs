@@ -1,8 +1,9 @@
-//! Corrects what an older catalog says of files that were changed or deleted after it was saved.
+//! Updates an old catalog with the changes that were made to its files after it was backed up.
 //!
-//! A restore may be run on a catalog from a backup. The replicas then know of renames, of changes of
-//! visibility and of deletions that the catalog does not. Nothing is deleted or made public here,
-//! since a record also says "deleted" of a file that no replica rule picks any more.
+//! A restore may run on a catalog from a backup. The replicas then know of renames, visibility
+//! changes and deletions that the catalog does not. Nothing is made public here. Nothing is deleted
+//! either, because the index also records a file as deleted when no replica rule selects it any
+//! more.
 
 use super::{
     Found, Replicas, State,
@@ -18,7 +19,8 @@ use crate::{
 const WAS_DELETED: &str = "it was deleted after this catalog was saved; it is now unlisted, and its owner can remove it again";
 
 impl Replicas {
-    /// Returns the files and folders that the catalog has and the replicas say were deleted.
+    /// Applies the manifests and deletion records that are newer than the catalog. Returns the
+    /// files and folders that the catalog has but the replicas say were deleted.
     pub(super) async fn reconcile(&self, found: &Found, store: &Store) -> Result<Vec<Failed>> {
         let manifests = found.newest.iter().map(|(target, entry)| {
             (*target, entry.manifest.version, Some(&entry.manifest.subject))
@@ -57,15 +59,17 @@ impl Replicas {
         Ok(failed)
     }
 
-    /// The version of the last manifest that this catalog wrote for `target`, or 0 if it wrote none.
+    /// Returns the version of the last manifest that this catalog wrote for `target`, or 0 if it
+    /// wrote none.
     pub(super) async fn manifest_version(&self, target: Target) -> Result<u64> {
         let replica = self.catalog.replica(target).await?;
         let state: Option<State> = replica.map(|replica| replica.state()).transpose()?;
         Ok(state.map_or(0, |state| state.version))
     }
 
-    /// Returns the names of the files that `manifest` no longer has. A version is also a time, so a
-    /// file that was uploaded after `version` is left alone.
+    /// Updates the content's files from `manifest`. Files that the manifest no longer has become
+    /// unlisted, and their names are returned. A version is also a Unix time, so a file that was
+    /// uploaded after `version` is left alone.
     async fn reconcile_files(
         &self,
         tx: &mut Transaction,
@@ -88,7 +92,8 @@ impl Replicas {
         Ok(deleted)
     }
 
-    /// Returns false if the manifest has no file of this owner's.
+    /// Copies the name, type, visibility and torrent from the manifest into `file`. Returns false
+    /// if the manifest has no file of the same owner.
     async fn update_file(
         &self,
         tx: &mut Transaction,
@@ -115,7 +120,7 @@ impl Replicas {
         Ok(true)
     }
 
-    /// The same as `reconcile_files`, for a folder.
+    /// Does for a folder's collections what `reconcile_files` does for files.
     async fn reconcile_folders(
         &self,
         tx: &mut Transaction,

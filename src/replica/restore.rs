@@ -1,5 +1,6 @@
-//! Fills a catalog and a store from the manifests and shards that the servers hold. What is there already
-//! stays, so it can be run again, as when a server has come back.
+//! Restores the catalog and the store from the manifests and shards on the replica servers.
+//! Existing files are kept, so a restore can be run again, for example after a server has come
+//! back.
 
 use std::{collections::HashSet, io, sync::Arc};
 
@@ -20,6 +21,7 @@ use crate::{
     torrent::Torrent,
 };
 
+/// What a restore from replicas brought back, and what it could not.
 #[derive(Default, Serialize)]
 pub struct Restored {
     pub files: usize,
@@ -28,6 +30,7 @@ pub struct Restored {
     pub failed: Vec<Failed>,
 }
 
+/// A file or folder that a restore from replicas could not bring back, with the reason.
 #[derive(Serialize)]
 pub struct Failed {
     pub hash: Target,
@@ -35,9 +38,11 @@ pub struct Failed {
     pub reason: String,
 }
 
-/// Why one thing cannot be restored. An error of the store's ends the whole restore.
+/// The result of restoring one content or folder. An inner error is reported and the restore goes
+/// on. An outer error, from the store, ends the whole restore.
 type Outcome<T = ()> = store::Result<Result<T, String>>;
 
+/// One restore from replicas in progress. `advance` is called with the size of each rebuilt stripe.
 struct Restore<'a, P> {
     replicas: &'a Replicas,
     store: &'a Arc<Store>,
@@ -47,7 +52,8 @@ struct Restore<'a, P> {
 }
 
 impl Replicas {
-    /// `progress` gets the bytes done and the total.
+    /// Restores everything in `found` that has not been withdrawn. `progress` is called with the
+    /// bytes fetched so far and the total.
     pub async fn restore(
         &self,
         found: &Found,
@@ -79,7 +85,7 @@ impl Replicas {
         let advance = |bytes| progress(done.replace(done.get() + bytes) + bytes, total);
         let restore = Restore { replicas: self, store, media, found, advance };
 
-        // Content that is only in folders comes with the first of them.
+        // Content that is only in folders is restored with the first folder that contains it.
         let in_folders: HashSet<_> = folders
             .iter()
             .flat_map(|(_, folder)| &folder.torrent.files)
@@ -87,7 +93,8 @@ impl Replicas {
             .collect();
         let orphans = contents.extract_if(.., |(_, content)| content.files.is_empty());
         for (entry, _) in orphans.filter(|(_, it)| !in_folders.contains(&it.sha256)) {
-            // With a whole index, a folder that is not here was deleted, or is reported by itself.
+            // If the whole index was read, the missing folder was either deleted or is reported
+            // separately.
             if found.index.is_none() {
                 let reason = "it is in a folder whose manifest is missing".into();
                 restored.failed.push(Failed { hash: entry.manifest.target(), name: None, reason });
@@ -114,12 +121,13 @@ impl Replicas {
                 }),
             }
         }
-        // What was known of the servers is out of date.
+        // The catalog's record of which blobs the servers hold is out of date, so audit them.
         self.ask_for_audit().await?;
         Ok(Restored { bytes: done.get(), ..restored })
     }
 
-    /// Whether it has been taken down, or this catalog has deleted it since the manifest of that version.
+    /// Whether `target` must not be restored: it has been taken down, or this catalog has deleted
+    /// it since the manifest of that `version` was written.
     async fn is_withdrawn(&self, target: Target, version: Option<u64>) -> store::Result<bool> {
         let record = self.catalog.manifest_record(target).await?;
         let has_tombstone = record.is_some_and(|it| {
@@ -132,7 +140,8 @@ impl Replicas {
 }
 
 impl<P: Fn(u64)> Restore<'_, P> {
-    /// With its files, and as a part of `keeper`'s until its folder is whole.
+    /// Restores one content and its files. For content in a folder, `keeper` is the owner who holds
+    /// the content as a part until the folder is complete.
     async fn content(&self, entry: &Entry, coded: &Coded, keeper: Option<Owner>) -> Outcome {
         let (store, catalog, id) = (self.store, &self.replicas.catalog, coded.sha256);
         if catalog.is_blocked(Target::Content(id)).await? {
@@ -173,7 +182,8 @@ impl<P: Fn(u64)> Restore<'_, P> {
         {
             tx.charge(keeper, coded.size).await?;
         }
-        // Without a holder that a rule picks, the job would delete the shards.
+        // Adopt the replica only if a file holds the content. With no holder that a rule selects,
+        // the replicate job would delete the shards.
         if !coded.files.is_empty() {
             self.adopt(&mut tx, entry, &tally.lost).await?;
         }
@@ -192,7 +202,7 @@ impl<P: Fn(u64)> Restore<'_, P> {
     ) -> Outcome<Staged> {
         let coding = retrieval.scheme.coding;
         let (spans, needed) = (Pieces::new(coded.size, coding.stripe_length()), coding.data_shards);
-        // With those that only older manifests name.
+        // Group the shards by stripe, including shards that only older manifests name.
         let mut shards = vec![Vec::new(); spans.count()];
         for blob in entry.all_blobs() {
             let stripe = blob.place.and_then(|(stripe, _)| shards.get_mut(stripe));
@@ -217,7 +227,8 @@ impl<P: Fn(u64)> Restore<'_, P> {
         })
     }
 
-    /// If one of its files is lost, the others become files by themselves.
+    /// Restores a folder and its collections. If any of its files is lost, the others are restored
+    /// as separate unlisted files.
     async fn folder(&self, entry: &Entry, folder: &Folder) -> Outcome {
         let (catalog, Folder { infohash, torrent: layout, holders }) =
             (&self.replicas.catalog, folder);
@@ -271,7 +282,8 @@ impl<P: Fn(u64)> Restore<'_, P> {
                     .await?
                     .is_some_and(|it| (it.name, it.uploaded_at) == (hold.name, hold.uploaded))
                 {
-                    // An earlier run has made it, when the folder was not whole.
+                    // An earlier restore created this separate file, when the folder was
+                    // incomplete.
                     tx.remove_file(hold.owner, coded.sha256).await?;
                 }
             }
@@ -279,7 +291,8 @@ impl<P: Fn(u64)> Restore<'_, P> {
             let is_picked = |held: &HeldFolder| {
                 self.replicas.picks(Some(&coded.media_type), held.hold.owner, Visibility::Unlisted)
             };
-            // Or the job would delete the manifest, which a later restore of the folder needs.
+            // Adopt the replica only if a rule still selects the content. Otherwise the replicate
+            // job would delete the manifest, which a later restore of the folder needs.
             if torrent.is_some() || holders.iter().any(is_picked) {
                 self.adopt(&mut tx, entry, &[]).await?;
             }
@@ -290,7 +303,8 @@ impl<P: Fn(u64)> Restore<'_, P> {
         }))
     }
 
-    /// Records what the servers hold as this catalog's replica, unless its own is as new.
+    /// Records the blobs on the servers as this catalog's replica, unless the catalog already has a
+    /// replica of the same or a newer version.
     async fn adopt(
         &self,
         tx: &mut Transaction,
@@ -315,7 +329,7 @@ impl<P: Fn(u64)> Restore<'_, P> {
     }
 }
 
-/// A file that its owner has already stays as it is.
+/// Adds a file from a manifest to the catalog. If its owner already has the file, nothing changes.
 async fn put_file(
     tx: &mut Transaction,
     coded: &Coded,

@@ -1,4 +1,4 @@
-//! Rebuilds a stripe from the first shards that arrive and are right.
+//! Downloads shards and rebuilds stripes, from the first valid shards that arrive.
 
 use std::{
     collections::{BTreeMap, HashMap},
@@ -26,10 +26,11 @@ use crate::{
     store::{self, Spares, Vault},
 };
 
-/// When no shard has come for this long, one more server is asked.
+/// A server that takes longer than this is considered slow. When no shard has arrived for this
+/// long, one more shard is requested.
 pub(super) const PATIENCE: Duration = Duration::from_secs(2);
 
-/// One retrieve, of any number of stripes.
+/// Downloads and decodes any number of stripes of one content.
 pub(super) struct Retrieval<'a> {
     pub replicas: &'a Replicas,
     pub scheme: &'a Scheme,
@@ -37,20 +38,21 @@ pub(super) struct Retrieval<'a> {
     pub tally: Tally,
 }
 
+/// The requests, timings and lost shards that were recorded while downloading stripes.
 #[derive(Default)]
 pub(super) struct Tally {
     calls: Calls,
-    /// Fetching, and decoding.
+    /// The time spent fetching and the time spent decoding, in that order.
     times: [Duration; 2],
-    /// Those that a server says it lacks, or has wrong.
+    /// The shards that a server no longer has, or sent damaged.
     pub lost: Vec<ReplicaBlob>,
-    /// Whether a server has failed that may be back in a moment.
+    /// Whether a server failed with a transient error, so that a retry may succeed.
     may_recover: bool,
 }
 
-/// Whether a server has answered, and not with the blob.
+/// Whether the error means that the server has lost the blob: it responded, but not with the blob.
 pub(super) fn is_loss(fault: &Fault) -> bool {
-    // A Seedhead answers 500 for a blob that is damaged.
+    // A Seedhead gateway responds with 500 when a blob is damaged.
     fault.is_not_found()
         || matches!(fault, Fault::Refused(_))
         || matches!(fault, Fault::Status(_, status, _) if matches!(status.as_u16(), 401..=403 | 451 | 500))
@@ -61,7 +63,7 @@ pub(super) async fn fetch_shard(host: &Host, id: ContentId) -> fetch::Result<Byt
 }
 
 impl Retrieval<'_> {
-    /// The same as [`Self::stripe`], but it waits for servers that are away for a moment.
+    /// Like [`Self::stripe`], but retries while servers are briefly unavailable.
     pub async fn stripe_with_retries(
         &mut self,
         index: usize,
@@ -78,7 +80,7 @@ impl Retrieval<'_> {
         }
     }
 
-    /// Fails with how many shards were found.
+    /// Downloads enough of `shards` to rebuild stripe number `index`, and decodes it.
     pub async fn stripe(
         &mut self,
         index: usize,
@@ -98,8 +100,9 @@ impl Retrieval<'_> {
         decoded.ok().flatten().map(Bytes::from).ok_or(0)
     }
 
-    /// Data shards come first, since they need no decoding. Those that were given up come last: they may
-    /// be there after all.
+    /// Downloads shards until there are enough to decode, or none is left to try. Data shards are
+    /// preferred, because they need no decoding. Shards marked as not held are tried last, in case
+    /// the server has them after all.
     async fn gather(&mut self, shards: Vec<ReplicaBlob>) -> Vec<(usize, Bytes)> {
         let hosts = &self.replicas.hosts;
         let mut untried: Vec<_> = shards
@@ -142,14 +145,16 @@ impl Retrieval<'_> {
                     found.extend(place.map(|(_, number)| (number, bytes)));
                     last_to_arrive = last_to_arrive.max(key);
                 }
-                // One that is not held may be on its way there.
+                // A shard that is not marked as held may still be uploading, so its absence is no
+                // loss.
                 Err(fault) if blob.is_held && is_loss(&fault) => {
                     self.tally.lost.push(ReplicaBlob { is_held: false, ..blob });
                 }
                 Err(_) => {}
             }
         }
-        // On a slow line of our own, the last to be asked are late through no fault of theirs.
+        // Count a pending request as too slow only if a later request overtook it. If the gateway's
+        // own connection is slow, the last requests are late through no fault of their servers.
         asked.retain(|key, (.., started)| *key < last_to_arrive && started.elapsed() >= PATIENCE);
         for (host, _, started) in asked.into_values() {
             self.tally.calls.record(
@@ -163,7 +168,8 @@ impl Retrieval<'_> {
 }
 
 impl Tally {
-    /// The gateway keeps no shards of its own, so none is ever found locally.
+    /// Returns the retrieve report. `found_local` is always 0, because the gateway stores no shards
+    /// itself.
     pub fn report(&self) -> serde_json::Value {
         let [retrieve, decode] = self.times.map(|time| time.as_millis());
         json!({ "found_local": 0, "retrieve_ms": retrieve, "decode_ms": decode, "calls_by_ip": self.calls.by_ip() })
@@ -171,6 +177,7 @@ impl Tally {
 }
 
 impl Replicas {
+    /// Returns the repair source through which the store rebuilds a damaged piece from replicas.
     pub fn spares(self: &Arc<Self>) -> Spares {
         let replicas = Arc::clone(self);
         Box::new(move |id, index| Arc::clone(&replicas).piece(id, index).boxed())
@@ -197,7 +204,8 @@ impl Replicas {
                 Retrieval { replicas: &self, scheme: &scheme, vault, tally: Tally::default() };
             let rebuilt = retrieval.stripe(stripe, stripes.len_of(stripe), shards).await;
             self.report(target, false, retrieval.tally.report()).await;
-            // With too few, a server's passing fault must not cost us the knowledge of where a shard is.
+            // Mark shards as lost only if the stripe was rebuilt. With too few shards left, a
+            // server's transient error must not make the catalog forget where a shard is.
             if rebuilt.is_ok()
                 && let Err(error) = self.replace(target, &retrieval.tally.lost).await
             {
@@ -206,13 +214,14 @@ impl Replicas {
             rebuilt
         };
         match self.stripes.try_get_with((id, stripe), rebuilding).await {
-            // A copy, or the piece cache would keep the whole stripe alive.
+            // Copy the piece, because a slice in the piece cache would keep the whole stripe in
+            // memory.
             Ok(stripe) => Ok(Some(Bytes::copy_from_slice(&stripe[part]))),
             Err(found) => Err(store::Error::TooFewShards { id, index, found: *found, needed }),
         }
     }
 
-    /// Notes that these are lost, and has them made again.
+    /// Marks these shards as lost, and enqueues the job that uploads them again.
     async fn replace(&self, target: Target, lost: &[ReplicaBlob]) -> crate::catalog::Result<()> {
         if lost.is_empty() {
             return Ok(());

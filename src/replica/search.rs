@@ -1,7 +1,8 @@
-//! Finds the gateway's index and manifests on its servers, with nothing to go by but its keys.
+//! Finds the gateway's index and manifests on the replica servers, using only the gateway's keys.
 //!
-//! Lists and pointers lead to the roots of indexes, roots to pages, and records to manifests. Whatever
-//! else the lists show is read too: it may be newer than the index, or from before there was one.
+//! The servers' blob lists and pointers lead to index roots, roots lead to pages, and index records
+//! lead to manifests. Every other manifest in the lists is read too, because it may be newer than
+//! the index, or date from before there was an index.
 
 use std::{
     collections::{BTreeMap, HashMap, HashSet},
@@ -34,18 +35,21 @@ use crate::{
 const FETCHED_AT_ONCE: usize = 8;
 const TIME_TO_LIST: Duration = Duration::from_secs(1800);
 
-/// What one server says that it has.
+/// The blobs and index pointers that one replica server reports.
 struct Listing<'a> {
     host: &'a Host,
-    /// With their sizes.
+    /// The size of each listed blob.
     blobs: HashMap<ContentId, u64>,
-    /// If not, the server may have any blob.
+    /// Whether the list is complete. If it is not, the server may also have blobs that are not
+    /// listed.
     is_complete: bool,
-    /// The slot and the root of each pointer.
+    /// The slot number and root hash of each index pointer.
     pointers: Vec<(u32, ContentId)>,
     fault: Option<String>,
 }
 
+/// A search of the replica servers for manifests and indexes: the keys to open them, and each
+/// server's listing.
 struct Search<'a> {
     hosts: &'a Hosts,
     seal: &'a Seal,
@@ -54,13 +58,13 @@ struct Search<'a> {
     listings: Vec<Listing<'a>>,
 }
 
-/// What has been read of the indexes.
+/// The index roots and pages that a search of the replica servers has read so far.
 #[derive(Default)]
 struct Indexes {
-    /// The version and the pages of each root.
+    /// The version and the page hashes of each root.
     roots: Vec<(u64, Vec<ContentId>)>,
     root_ids: Vec<ContentId>,
-    /// The roots and the pages.
+    /// The hashes of all roots and pages that were read.
     read: HashSet<ContentId>,
 }
 
@@ -99,7 +103,8 @@ impl Found {
                     Err(fault) => drop(faults.insert(id, fault)),
                 }
             }
-            // A manifest is fetched only when all pages have had their say.
+            // Fetch manifests only after all pages are read, because a page may hold a newer
+            // record.
             wanted = indexes
                 .roots
                 .iter()
@@ -146,7 +151,7 @@ impl<'a> Listing<'a> {
         listing
     }
 
-    /// Whether the server may have a root that it has not shown.
+    /// Whether the server may have an index root that neither its list nor its pointers revealed.
     fn may_hide_a_root(&self, indexes: &Indexes) -> bool {
         let has_shown_one = !self.pointers.is_empty()
             || indexes.root_ids.iter().any(|id| self.blobs.contains_key(id));
@@ -159,7 +164,8 @@ impl<'a> Listing<'a> {
 }
 
 impl Search<'_> {
-    /// Asks first the servers that list the blob, and then the others. Fails with what each has said.
+    /// Fetches a blob from the first server that sends it. Healthy servers are tried first, and
+    /// among them those that list the blob.
     async fn fetch(&self, id: ContentId) -> Result<Bytes, String> {
         let mut retries = BACKOFF.retries(self.retry_for);
         loop {
@@ -188,7 +194,8 @@ impl Search<'_> {
         }
     }
 
-    /// A row for each server that may have the blob. The audit finds out which of them do.
+    /// Returns a catalog row for each server that may have the blob. A later audit finds out which
+    /// servers really do.
     fn copies(&self, sha256: ContentId) -> Vec<ReplicaBlob> {
         let holders = self.listings.iter().filter(|listing| listing.may_have(sha256));
         holders
@@ -229,7 +236,8 @@ impl Search<'_> {
         }
     }
 
-    /// A server may have another address by now.
+    /// Reassigns each shard on an unknown server to a configured server that lists the shard,
+    /// because a server's URL may have changed since the manifest was written.
     fn rename_servers(&self, manifest: &mut Manifest) {
         let Subject::Content(content) = &mut manifest.subject else { return };
         for shard in content
@@ -246,7 +254,8 @@ impl Search<'_> {
         }
     }
 
-    /// Decides whether what was found is known to be everything. `faults` has the blobs that no server sent.
+    /// Decides whether the search is known to be complete, and records that in `found`. `faults`
+    /// holds the error for each blob that no server sent.
     fn conclude(
         &self,
         found: &mut Found,
@@ -283,7 +292,8 @@ impl Search<'_> {
             }
             _ => None,
         };
-        // An index accounts for everything, so a blob that it does not name is not missed.
+        // Report unfetched blobs only if there is no index. An index names every manifest, so a
+        // blob that it does not name is not needed.
         for (_, fault) in
             faults.iter().filter(|(id, _)| newest.is_none() && !pointed_to.contains(id))
         {

@@ -1,4 +1,4 @@
-//! Codes the stripes that lack shards, one at a time, and sends those shards.
+//! Encodes the stripes that lack shards, one stripe at a time, and uploads the missing shards.
 
 use std::{collections::HashSet, sync::Arc, time::Instant};
 
@@ -22,14 +22,16 @@ use crate::{
     store::{self, Store},
 };
 
+/// Uploads the missing shards of one replica, and collects the figures for its store report.
 pub(super) struct Sending<'a> {
     run: &'a Run<'a>,
     started: Instant,
     pub calls: Calls,
-    /// The servers that may still be given shards, and whether they have been asked.
+    /// The servers that may still be sent shards. A server is removed when it refuses one.
     open: Vec<&'a Host>,
+    /// Whether the servers have been asked, with a preflight request, if they accept uploads.
     has_asked: bool,
-    /// Of first passes: the shards that were sent, and those that were taken.
+    /// How many shards were sent, and how many accepted, at the first attempt at each stripe.
     first_pass: (usize, usize),
     shards: usize,
     pub manifests: usize,
@@ -52,12 +54,13 @@ impl<'a> Sending<'a> {
         }
     }
 
-    /// The job goes on with what it has, and is tried again later.
+    /// Records that the replica is incomplete. The job carries on with the shards that it has, and
+    /// is retried later. Only the first reason is kept.
     pub fn fall_short(&mut self, reason: String) {
         self.shortfall.get_or_insert(reason);
     }
 
-    /// Leaves a report, and returns what it has fallen short in.
+    /// Saves the store report. Returns why the replica is incomplete, if it is.
     pub async fn finish(self) -> Option<String> {
         if !self.calls.is_empty() {
             let report = json!({
@@ -101,7 +104,8 @@ impl<'a> Sending<'a> {
             let held = held.iter().map(|blob| blob.cloned()).collect();
             let has_lost = |number, server: &str| lost.contains(&(Some((index, number)), server));
             match self.stripe(store, content, index, held, has_lost).await {
-                // One bad stripe must not keep the others from repair, nor the manifest from a change.
+                // Carry on, so that one failing stripe blocks neither the repair of the others nor
+                // an update of the manifest.
                 Err(Failure::Passing(reason)) if is_published => self.fall_short(reason),
                 sent => sent?,
             }
@@ -118,7 +122,8 @@ impl<'a> Sending<'a> {
         has_lost: impl Fn(usize, &str) -> bool + Sync,
     ) -> Result<()> {
         let (coding, mut coded, mut is_first_pass) = (content.coding.coding, Vec::new(), true);
-        // Each stripe starts one server further on, and each content at another one.
+        // Spread the load: each content starts at a different server, and each stripe one server
+        // further on.
         let turn = usize::from(content.sha256.as_bytes()[0]) + index;
         loop {
             let mut names: Vec<_> = self.open.iter().map(|host| host.name.as_str()).collect();
@@ -201,7 +206,7 @@ impl<'a> Sending<'a> {
         troubles.take(3).collect::<Vec<_>>().join("; ")
     }
 
-    /// Each shard as a blob, with its hash.
+    /// Reads and encodes one stripe. Returns the hash and the blob of each shard.
     async fn code(
         &self,
         store: &Arc<Store>,
@@ -231,15 +236,19 @@ impl<'a> Sending<'a> {
         let asking = self.open.iter().map(|host| async {
             let (started, refusal) =
                 (Instant::now(), host.client.preflight(*id, bytes.len(), MEDIA_TYPE).await.err());
-            // A yes is no call of the report's, and does not make up for shards that it then refuses.
+            // Record only refusals. A successful preflight does not belong in the report, and must
+            // not reset the failure count of a server that then refuses the shards.
             refusal.inspect(|fault| self.calls.record(host, started, Some(fault))).is_none()
         });
         let mut answers = join_all(asking).await.into_iter();
         self.open.retain(|_| answers.next() == Some(true));
     }
 
-    /// A shard that was given up may be there after all. A damaged one is deleted first, or its server
-    /// might keep it and say that it has the blob already.
+    /// Uploads one shard, and returns whether the server now holds it.
+    ///
+    /// A shard that was marked as lost is downloaded first, in case the server has it after all. A
+    /// damaged copy is deleted before the upload, because the server might otherwise keep that copy
+    /// and reply that it already has the blob.
     async fn send(&self, host: &Host, (id, bytes): &(ContentId, Bytes), has_lost: bool) -> bool {
         if has_lost {
             match fetch_shard(host, *id).await {

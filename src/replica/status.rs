@@ -1,4 +1,5 @@
-//! What users and health are told of replicas. It never has a manifest's hash, which leads to names.
+//! Reports the state of replicas to users and to the health check. No report includes a manifest's
+//! hash, because anyone with that hash could fetch the manifest and read the file names in it.
 
 use std::time::Instant;
 
@@ -11,13 +12,16 @@ use crate::{
     content::{ContentId, Target},
 };
 
-/// The shards of this many stripes are listed one by one.
+/// A status lists the individual shards of at most this many stripes.
 const LISTED_STRIPES: usize = 256;
-/// The totals take at most this share of the catalog's time, however often they are asked for.
+/// The totals are cached for this many times as long as their query took. So the query uses at most
+/// a twentieth of the catalog's time, however often health is requested.
 const REST: u32 = 20;
 
+/// The number of shards on each server, and the fewest servers that any replica can lose.
 pub(super) type Totals = (Vec<(String, u64)>, Option<i64>);
 
+/// The state of one content's replica, as the API and the share page show it.
 #[derive(Default, Serialize)]
 pub struct Status {
     pub status: String,
@@ -33,6 +37,7 @@ pub struct Status {
     pub retrieve: Value,
 }
 
+/// How many shards of one content a replica server holds.
 #[derive(Serialize)]
 pub struct Holder {
     pub server: String,
@@ -60,7 +65,8 @@ impl Replicas {
                 (status.status, status.progress) = ("running".into(), Some(99));
             }
             (None, Some(_)) => (status.status, status.progress) = ("done".into(), Some(100)),
-            // It is from before there were replicas, and the audit has not come to it yet.
+            // The content was stored before replicas were configured, and the audit has not reached
+            // it yet.
             (None, None) if self.wanted(target, None).await?.is_some() => {
                 status.status = "queued".into()
             }
@@ -108,10 +114,12 @@ impl Replicas {
         Ok(totals)
     }
 
-    /// What is wrong, each with the score that it leaves, and the details.
+    /// Returns the current problems, each with the health score that it lowers replicas to, and the
+    /// details as JSON.
     pub async fn health(&self) -> Result<(Vec<(u32, String)>, Value)> {
         let ((counts, can_lose), away) = (self.totals().await?, self.away().await?);
-        // In this order, since the audit queues its jobs before it ends.
+        // Check the audit before counting jobs. The audit enqueues its jobs before it finishes, so
+        // in this order pending work cannot be missed.
         let is_behind = self.is_behind().await?;
         let jobs = self.catalog.job_counts(REPLICATE_JOB).await?;
         let (mut issues, mut servers) = (Vec::new(), Vec::new());

@@ -1,4 +1,5 @@
-//! The formats and the decisions. tests/gateway/replicas.rs has the servers.
+//! Tests of the replica formats and of shard placement. The tests with real servers are in
+//! tests/gateway/replicas.rs.
 
 use std::sync::Arc;
 

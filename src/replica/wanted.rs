@@ -1,4 +1,4 @@
-//! What the catalog and the rules say that the servers should hold.
+//! Works out, from the catalog and the replica rules, what the replica servers should hold.
 
 use std::collections::BTreeMap;
 
@@ -14,6 +14,8 @@ use crate::{
 };
 
 impl Replicas {
+    /// Whether the replica rules select a file or folder for replication. A folder has no media
+    /// type.
     pub(super) fn picks(
         &self,
         media_type: Option<&MediaType>,
@@ -33,8 +35,9 @@ impl Replicas {
         Ok(collections)
     }
 
-    /// What its manifest should say, but for the shards. None if it should have none. `scheme` is the one
-    /// that it has.
+    /// Returns what the manifest of `target` should contain, apart from the shards' locations, or
+    /// `None` if `target` should have no replica. `scheme` is the shard scheme of its existing
+    /// replica.
     pub(super) async fn wanted(
         &self,
         target: Target,
@@ -103,7 +106,7 @@ impl Replicas {
 }
 
 impl Subject {
-    /// A folder has none.
+    /// Returns the number of stripes, which is 0 for a folder.
     pub fn stripe_count(&self) -> usize {
         match self {
             Self::Content(content) => content.spans().count(),
@@ -111,7 +114,8 @@ impl Subject {
         }
     }
 
-    /// With the shards that are held.
+    /// Builds the complete manifest, by adding the locations of the shards in `blobs` that are
+    /// held.
     pub(super) fn manifest(&self, state: &State, blobs: &[ReplicaBlob]) -> Manifest {
         let mut subject = self.clone();
         if let Self::Content(content) = &mut subject {

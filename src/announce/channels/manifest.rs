@@ -1,4 +1,5 @@
-//! A channel's manifest: a signed, numbered list of magnets (the Megatorrent format). No I/O.
+//! Signs and verifies channel manifests. A manifest is a numbered list of magnet links that the
+//! channel's key has signed (the Megatorrent format). No I/O.
 
 use serde::{Deserialize, Serialize};
 use serde_json::{Map, Value, json};
@@ -11,26 +12,29 @@ use crate::{
 
 pub const MAX_MANIFEST: Size = Size(512_000);
 const FIELDS: [&str; 5] = ["collections", "publicKey", "sequence", "signature", "timestamp"];
-/// The largest whole number that JavaScript holds exactly.
+/// The largest integer that a JavaScript number represents exactly.
 const MAX_NUMBER: u64 = (1 << 53) - 1;
 
+/// A titled group of magnet links in a channel's manifest.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct Collection {
     pub title: String,
     pub items: Vec<String>,
 }
 
-/// Made only by signing, or by checking the signature.
+/// One version of a channel's list of magnet links. A value comes only from signing a list or from
+/// verifying a received manifest, so its signature is valid.
 #[derive(Debug)]
 pub struct Manifest {
     pub key: SigningKeyId,
     pub sequence: u64,
     pub collections: Vec<Collection>,
-    /// All of it, signature included.
+    /// The complete manifest as JSON, including the signature.
     pub json: Value,
 }
 
-/// Keys sorted at every depth, and strings and numbers as `JSON.stringify` writes them: RFC 8785.
+/// Returns the bytes that a manifest's signature covers: canonical JSON (RFC 8785), with keys
+/// sorted at every depth, and strings and numbers written as `JSON.stringify` writes them.
 fn signed_bytes(unsigned: &Value) -> Result<Vec<u8>, String> {
     serde_json_canonicalizer::to_vec(unsigned).map_err(|error| error.to_string())
 }
@@ -47,11 +51,14 @@ impl Manifest {
         Self::check(json)
     }
 
+    /// Parses a received manifest and verifies its signature. The error is a message for the
+    /// sender.
     pub fn check(json: Value) -> Result<Self, String> {
         if json.to_string().len() as u64 > MAX_MANIFEST.0 {
             return Err(format!("a manifest is at most {MAX_MANIFEST}"));
         }
-        // Any other field would be passed on without being covered by the signature.
+        // Reject unknown fields, which would reach subscribers without being covered by the
+        // signature.
         let is_whole = |fields: &&Map<_, _>| {
             fields.len() == FIELDS.len() && FIELDS.iter().all(|name| fields.contains_key(*name))
         };

@@ -1,5 +1,6 @@
-//! Channels on the WebSocket tracker: `publish` stores a manifest and passes it on, and `subscribe`
-//! asks for one key's manifests.
+//! Serves channels on the WebSocket tracker. A channel is a signed list of magnet links that its
+//! owner can update. A `publish` message stores a new manifest and forwards it to subscribers, and
+//! a `subscribe` message asks for the manifests of one key.
 
 pub mod manifest;
 pub mod remote;
@@ -22,9 +23,11 @@ use crate::{
 };
 
 const MAX_SUBSCRIPTIONS: usize = 200;
-/// A subscriber who is further behind than this misses some, and still gets the latest.
+/// How many updates are buffered for each channel. A subscriber that falls further behind skips the
+/// older updates, and still receives the latest.
 const BEHIND: usize = 8;
 
+/// A channel's new manifest, already encoded as the WebSocket message that subscribers receive.
 #[derive(Clone)]
 struct Update {
     key: SigningKeyId,
@@ -32,11 +35,13 @@ struct Update {
     message: Arc<str>,
 }
 
+/// Stores the latest manifest of each channel, and broadcasts new manifests to subscribers.
 pub struct Channels {
     catalog: Catalog,
     settings: config::Channels,
     subscribed: Mutex<HashMap<SigningKeyId, broadcast::Sender<Update>>>,
-    /// Keeps updates in the order of their numbers, and a subscriber from missing one as it joins.
+    /// Held while publishing and while subscribing, so that updates are broadcast in sequence
+    /// order, and a new subscriber cannot miss an update that is published as it joins.
     order: tokio::sync::Mutex<()>,
 }
 
@@ -48,6 +53,7 @@ fn update(key: SigningKeyId, sequence: u64, manifest: &str) -> Update {
     }
 }
 
+/// Logs a catalog error, and returns the error to show the client, which has no details.
 fn trouble(error: catalog::Error) -> String {
     tracing::warn!("channels: {error}");
     "the gateway cannot use its catalog; try again later".into()
@@ -106,7 +112,8 @@ impl Channels {
         Ok(self.catalog.manifest(key).await?.map(|(sequence, json)| update(key, sequence, &json)))
     }
 
-    /// Passes on what was published through another gateway.
+    /// Reads the change log, and forwards to local subscribers the manifests that were published
+    /// through another gateway of the cluster.
     pub async fn hear(&self, news: &News) -> catalog::Result<()> {
         let mut keys: Vec<_> = match news {
             News::Ours(changes) | News::Theirs(changes) => changes.channels.clone(),
@@ -120,10 +127,10 @@ impl Channels {
     }
 }
 
-/// One WebSocket's subscriptions.
+/// The channel subscriptions of one WebSocket connection.
 pub struct Subscriber {
     channels: Arc<Channels>,
-    /// With the number of the last manifest that it was sent.
+    /// Each subscribed channel, with the sequence number of the last manifest sent on this socket.
     keys: HashMap<SigningKeyId, Option<u64>>,
     updates: SelectAll<BoxStream<'static, Update>>,
 }
@@ -142,7 +149,7 @@ impl Subscriber {
             .is_ok_and(|Envelope { action }| action == "publish" || action == "subscribe")
     }
 
-    /// Returns the reply, if the message has one.
+    /// Handles a `publish` or `subscribe` message. Returns the reply to send, if there is one.
     pub async fn handle(&mut self, message: &[u8]) -> Option<String> {
         let mut message: Value = serde_json::from_slice(message).unwrap_or_default();
         let (action, outcome) = match message["action"] == "subscribe" {
@@ -193,7 +200,8 @@ impl Subscriber {
         Ok(stored.map(|update| update.message.to_string()))
     }
 
-    /// None at once if there is no subscription.
+    /// Waits for the next manifest to send on this socket. Returns `None` immediately if the socket
+    /// has no subscriptions.
     pub async fn next(&mut self) -> Option<Arc<str>> {
         loop {
             let Update { key, sequence, message } = self.updates.next().await?;

@@ -1,4 +1,5 @@
-//! A channel as a gateway's client sees it. The gateway is not trusted: each update is checked here.
+//! The client side of channels: subscribes to a channel on a gateway, and reconnects when the
+//! connection is lost. The gateway is not trusted, so every update is verified here.
 
 use std::time::Duration;
 
@@ -18,19 +19,20 @@ use crate::{
     },
 };
 
-/// A gateway pings every 30 seconds.
+/// A connection that is silent for this long is considered dead. A gateway pings every 30 seconds.
 const MAX_SILENCE: Duration = Duration::from_secs(100);
 const FIRST_PAUSE: Duration = Duration::from_secs(1);
 const MAX_PAUSE: Duration = Duration::from_secs(30);
 const BACKOFF: Backoff = Backoff::doubling(FIRST_PAUSE, MAX_PAUSE);
 
+/// The WebSocket URL at which a gateway serves channels, and the proxy to reach it through.
 pub struct Line {
     url: Url,
     proxy: Option<Proxy>,
 }
 
 impl Line {
-    /// `server` is a gateway's `http` or `https` URL.
+    /// Derives the WebSocket URL from `server`, which is a gateway's `http` or `https` URL.
     pub fn to(server: &Url, proxy: Option<Proxy>) -> Self {
         let mut url = server.clone();
         let _ = url.set_scheme(&server.scheme().replace("http", "ws"));
@@ -48,7 +50,8 @@ impl Line {
     }
 }
 
-/// The next message. A refusal of a channel's action is an error.
+/// Waits for the gateway's next JSON message. A message that refuses a `publish` or a `subscribe`
+/// is returned as an error.
 pub async fn receive(socket: &mut Socket) -> Result<Value> {
     loop {
         let message = tokio::time::timeout(MAX_SILENCE, socket.next())
@@ -67,12 +70,14 @@ pub async fn receive(socket: &mut Socket) -> Result<Value> {
     }
 }
 
+/// A subscription to one channel on a gateway, which reconnects by itself and yields only verified
+/// manifests, in rising sequence order.
 pub struct Follower {
     line: Line,
     key: SigningKeyId,
     socket: Option<Socket>,
     latest: Option<u64>,
-    /// Connections that were lost in a row.
+    /// How many connections in a row have failed. Decides the delay before reconnecting.
     failures: u32,
 }
 
@@ -81,7 +86,8 @@ impl Follower {
         Self { line, key, socket: None, latest: None, failures: 0 }
     }
 
-    /// An update that is newer than the last, or else what went wrong. Either way, ask again.
+    /// Waits for a manifest that is newer than the last one returned. No error is final: call this
+    /// again to go on following.
     pub async fn next(&mut self) -> Result<Manifest, String> {
         loop {
             let mut message = self.hear().await.map_err(|lost| {

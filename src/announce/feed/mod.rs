@@ -1,5 +1,6 @@
-//! The DHT feed, by which a reader finds a gateway's newest events with no relay and no DNS. A signed
-//! pointer on the DHT names an index torrent, which names one torrent per event.
+//! The DHT feed, which lets a reader find a gateway's newest events without a relay or DNS. A
+//! signed pointer on the DHT (BEP 44) names an index torrent, and the index names one torrent for
+//! each event.
 
 mod format;
 mod publisher;

@@ -1,5 +1,6 @@
-//! Keeps our own feed current: the torrents first, then their announce, then the pointer, so that a
-//! reader never follows the pointer to something that is not there yet.
+//! Keeps this gateway's DHT feed up to date. It stores the torrents first, then announces the index
+//! torrent, and updates the pointer last, so that a reader never follows the pointer to a torrent
+//! that is not available yet.
 
 use std::{
     collections::HashSet,
@@ -25,15 +26,18 @@ use crate::{
     torrent::{Links, Summary, Torrent},
 };
 
-/// A burst of uploads is waited out, but not for ever.
+/// After a change, the feed is rebuilt once nothing has changed for this long, so that a burst of
+/// uploads causes one rebuild. `MAX_DEBOUNCE` limits the total wait.
 const QUIET: Duration = Duration::from_secs(2);
 const MAX_DELAY: Duration = Duration::from_secs(20);
 const CHECK: Duration = Duration::from_secs(10);
-/// A reader who misses a deletion lists the file for ever, so a burst of uploads does not push one out.
+/// Deletion events younger than this get priority in the index, so that a burst of uploads cannot
+/// push them out. A reader that misses a deletion would list the deleted file for ever.
 const DELETIONS_STAY: Duration = Duration::from_secs(7 * 24 * 3600);
-/// Nodes keep an item for two hours.
+/// How often an unchanged pointer is put on the DHT again. DHT nodes keep an item for two hours.
 const PUT_AGAIN: Duration = Duration::from_secs(3600);
 
+/// The task that publishes this gateway's newest Nostr events as a DHT feed.
 pub struct Publisher {
     pub store: Arc<Store>,
     pub catalog: Catalog,
@@ -41,11 +45,14 @@ pub struct Publisher {
     pub links: Links,
     pub author: PublicKey,
     pub signer: Signer,
+    /// How long a torrent is still seeded after it has dropped out of the feed.
     pub grace: Duration,
+    /// Why the last refresh failed, for the health report.
     pub issue: Mutex<Option<String>>,
 }
 
-/// The last pointer that was signed.
+/// The sequence number and value of the last feed pointer that this gateway signed, as persisted in
+/// the catalog.
 #[derive(Default, Serialize, Deserialize)]
 struct Signed {
     seq: u64,
@@ -54,7 +61,7 @@ struct Signed {
 
 impl Publisher {
     pub async fn run(self: Arc<Self>) {
-        // Events are made by jobs.
+        // Jobs create the events, so a change in the job queue may mean that there is a new event.
         let mut changes = self.catalog.job_changes();
         let mut put = None;
         loop {
@@ -70,12 +77,13 @@ impl Publisher {
         }
     }
 
-    /// `put` is the index that the pointer was last put for, and when.
+    /// Rebuilds the index, and puts the pointer on the DHT if the index has changed or the pointer
+    /// is due to be republished. `put` records the index of the last successful put, and its time.
     async fn refresh(self: &Arc<Self>, put: &mut Option<(InfoHash, Instant)>) -> Result<()> {
         let this = Arc::clone(self);
         let (index, updated_at) = self.store.change(async move { this.build().await }).await?;
         if !self.dht.is_joined() {
-            // The DHT's own health says why.
+            // Not an error here: the DHT's health check reports why the DHT has not been joined.
             *put = None;
         } else if put.is_none_or(|(last, at)| last != index.infohash || at.elapsed() >= PUT_AGAIN) {
             ensure!(
@@ -89,7 +97,8 @@ impl Publisher {
         Ok(())
     }
 
-    /// Returns the index's torrent, and when the index last changed.
+    /// Stores the newest events and their index as torrents. Returns the index's torrent, and the
+    /// time at which the index last changed.
     async fn build(&self) -> store::Result<(Summary, Timestamp)> {
         const NOTE: &str = "feed index";
         let (mut items, mut current) = (Vec::new(), Vec::new());
@@ -131,14 +140,15 @@ impl Publisher {
         Ok((torrent, index.updated_at))
     }
 
-    /// Stores a small file with its torrent, unless it is there. None if its event must not leave.
+    /// Stores a small file and its torrent, unless the torrent is in the feed already. Returns
+    /// `None` if the file is an event that must not be published, or not yet.
     async fn seed(
         &self,
         name: String,
         bytes: Bytes,
         event: Option<EventId>,
     ) -> store::Result<Option<Summary>> {
-        // One piece, so its hash is the file's.
+        // The file fits in one piece, so the hash of that piece is the SHA-1 of the whole file.
         let size = bytes.len() as u64;
         let torrent =
             Torrent::single(name, ContentId::of(&bytes), size, InfoHash::of(&bytes).as_bytes());
@@ -166,8 +176,11 @@ impl Publisher {
         Ok(Some(torrent.summary))
     }
 
-    /// The network's number is read first, because ours may be from an old backup. The clock is a
-    /// floor too, for when the network has forgotten it.
+    /// Signs the pointer and puts it on the DHT.
+    ///
+    /// The sequence numbers on the DHT are read first, because the number in the catalog may come
+    /// from an old backup. A new number is also at least the current Unix time, in case the DHT has
+    /// forgotten the last one.
     async fn point(&self, value: Vec<u8>) -> Result<()> {
         const NOTE: &str = "feed pointer";
         let nodes =
@@ -175,7 +188,7 @@ impl Publisher {
         let last: Signed = self.catalog.note(NOTE).await?.unwrap_or_default();
         let others = nodes.items.iter().filter(|item| format::is_genuine(self.signer.id(), item));
         let used = others.map(|item| (item.seq, &item.value)).chain([(last.seq, &last.value)]);
-        // The same number may only ever carry the same value.
+        // A sequence number may be reused only with the same value.
         let needed = used.map(|(seq, said)| {
             if *said == value { seq } else { seq.saturating_add(1).max(Timestamp::now().0) }
         });

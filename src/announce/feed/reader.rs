@@ -1,4 +1,5 @@
-//! Reads followed keys' feeds: pointer, index, then each event that is not known yet.
+//! Polls the DHT feeds of followed keys. For each feed it reads the pointer, then the index, and
+//! then every event that the catalog does not have yet.
 
 use std::{
     collections::{BTreeMap, HashSet},
@@ -25,23 +26,26 @@ use crate::{
     torrent::magnet_infohash,
 };
 
-/// With a relay, the feed only fills in what the author's relays and ours do not share.
+/// How often a feed is polled while a relay is readable. The feed then only supplies events that
+/// the author sent to relays that this gateway does not use.
 const WITH_RELAYS: Duration = Duration::from_secs(15 * 60);
 const WITHOUT_RELAYS: Duration = Duration::from_secs(15);
-/// So that one feed holds up the others no longer. The next reading goes on where this one stopped.
+/// The time limit for one poll, so that a slow feed cannot delay the other feeds for longer. The
+/// next poll skips the events that this one stored.
 const TIME_LIMIT: Duration = Duration::from_secs(90);
 const AT_ONCE: usize = 4;
-/// Events that cannot be had, after which a reading gives up until the next.
+/// A poll gives up after this many events have failed to download. The next poll retries them.
 const MAX_MISSING: usize = 10;
 const SOURCE: &str = "a DHT feed";
 
+/// The task that downloads Nostr events from the DHT feeds of followed keys.
 pub struct Reader {
     pub catalog: Catalog,
     pub dht: Arc<Dht>,
     pub fetcher: Fetcher,
     pub following: Arc<Following>,
     pub relays: Vec<Arc<Relay>>,
-    /// By the place in `nostr.follow`.
+    /// The last error of each failing feed, keyed by the feed's position in `nostr.follow`.
     pub issues: Mutex<BTreeMap<usize, String>>,
 }
 
@@ -121,7 +125,9 @@ impl Reader {
         Ok(self.following.update(index, |known| known.seq = Some(seq)).await?)
     }
 
-    /// Some nodes always lag behind, so only the highest genuine number counts.
+    /// Returns the feed's pointer and its sequence number, if it is newer than the last one read.
+    /// Some DHT nodes always hold old versions, so only the correctly signed item with the highest
+    /// sequence number counts.
     async fn newer_pointer(
         &self,
         key: SigningKeyId,
@@ -134,7 +140,8 @@ impl Reader {
             self.following.refuse("a pointer", SOURCE, "its signature is wrong");
         }
         let Some(newest) = genuine.into_iter().max_by_key(|item| item.seq) else {
-            // Hex in the settings may well be a Nostr key, which has no pointer.
+            // A hex key in the settings is tried as both a feed key and a Nostr key. If it is a
+            // Nostr key it has no pointer, and that is no error.
             let may_be_author =
                 followed.author.is_some_and(|author| author.as_bytes() == key.as_bytes());
             return if may_be_author {
@@ -153,7 +160,8 @@ impl Reader {
         Ok(None)
     }
 
-    /// Deletions go first, so that what they retract is never shown.
+    /// Downloads and stores the index's events that are new. Deletion events come first, so that an
+    /// event that they retract is never shown.
     async fn read_events(
         &self,
         peers: &[SocketAddr],
@@ -172,7 +180,8 @@ impl Reader {
             if self.catalog.knows_event(author, item.id).await? {
                 continue;
             }
-            // Whoever has the index is likely to have its events, and asking them needs no look-up.
+            // Try the index's peers first. They probably have the events too, and that saves a DHT
+            // lookup.
             let name = format::event_name(item.id);
             let json = match self.fetcher.small_file(infohash, &name, peers, MAX_EVENT).await {
                 Err(Fault::Unavailable(_) | Fault::Private(_)) => {

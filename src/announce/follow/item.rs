@@ -1,4 +1,4 @@
-//! What another key's event announces, checked and in one shape for all kinds. No I/O.
+//! Parses a followed key's torrent, file or video event into one validated form. No I/O.
 
 use nostr::Event;
 use serde::Serialize;
@@ -13,7 +13,8 @@ use crate::{
 const MAX_TEXT: usize = 500;
 const MAX_LINK: usize = 8192;
 
-/// Links in it are `http`, `https` or `magnet`, and text is printable.
+/// The torrent, file or video that a followed key's Nostr event announces. It is safe to display:
+/// every link is `http`, `https` or `magnet`, and all text is printable.
 #[derive(Debug, Default, PartialEq, Serialize)]
 pub struct Item {
     pub name: String,
@@ -30,6 +31,7 @@ pub struct Item {
     pub duration: Option<f64>,
 }
 
+/// An announcement together with its event's id, author and date, as the catalog stores it in JSON.
 #[derive(Serialize)]
 pub struct Listed {
     pub id: EventId,
@@ -41,6 +43,7 @@ pub struct Listed {
     pub item: Item,
 }
 
+/// Returns the values of each of the event's tags that has this name.
 pub fn tags<'a>(event: &'a Event, name: &'a str) -> impl Iterator<Item = &'a [String]> {
     event.tags.iter().filter_map(move |tag| {
         tag.as_slice().split_first().filter(|(key, _)| *key == name).map(|(_, values)| values)
@@ -60,10 +63,10 @@ fn web_link(text: &str) -> Option<String> {
 }
 
 impl Item {
-    /// For torrents, files and videos.
+    /// Parses a torrent, file or video event. The error says what the event lacks.
     pub fn of(event: &Event) -> Result<Self, &'static str> {
         let kind = event.kind.as_u16();
-        // A video's fields are in its first `imeta`, each as "name value".
+        // A video event has its fields in its first `imeta` tag, each written as "name value".
         let imeta = tags(event, "imeta").next().unwrap_or_default();
         let field = |name: &'static str| {
             let in_imeta =

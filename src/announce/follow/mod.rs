@@ -1,4 +1,5 @@
-//! Who is followed, and the one door through which their events come in, from a relay or a feed.
+//! Tracks the followed keys, and verifies and stores their events. Every event from a relay or a
+//! DHT feed enters through [`FollowList::ingest`].
 
 mod item;
 
@@ -20,9 +21,10 @@ use crate::{
     content::{EventId, Owner, SigningKeyId, Timestamp},
 };
 
-/// NIP-71's videos that their author can edit.
+/// The NIP-71 kinds for videos that their author can edit after publishing.
 const ADDRESSABLE_VIDEO: u16 = 34235;
 const ADDRESSABLE_UPRIGHT_VIDEO: u16 = 34236;
+/// The kinds of event that are requested from followed keys.
 pub const KINDS: [u16; 8] = [
     TORRENT,
     FILE,
@@ -34,32 +36,36 @@ pub const KINDS: [u16; 8] = [
     APP_DATA,
 ];
 pub const MAX_EVENT: Size = Size(256_000);
+/// An event that is dated further in the future than this is rejected.
 const MAX_AHEAD: Duration = Duration::from_secs(15 * 60);
-/// For how long a refusal shows in health.
+/// How long the health report shows the last rejected event, pointer or index.
 const REFUSAL_SHOWN: Duration = Duration::from_secs(10 * 60);
 
-/// What is known of one entry of `nostr.follow`. Each of its two keys leads to the other.
+/// What is known about one entry of `nostr.follow`: the author's Nostr key, and the transport key
+/// that signs the author's DHT feed. Either key can be learned from the other.
 #[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
 pub struct Followed {
     pub author: Option<PublicKey>,
     pub transport: Option<SigningKeyId>,
-    /// When the author named that transport key.
+    /// The date of the event in which the author named the transport key.
     named_at: Timestamp,
-    /// Of the last pointer whose index was read to its end.
+    /// The sequence number of the last feed pointer whose index was read completely.
     pub seq: Option<u64>,
 }
 
+/// The keys that this gateway follows. It verifies their events and stores them in the catalog.
 pub struct Following {
     catalog: Catalog,
     pub max_per_key: usize,
     entries: Vec<Follow>,
-    /// In the order of `entries`.
+    /// What is known about each followed key, in the same order as `entries`.
     known: watch::Sender<Vec<Followed>>,
     refusal: Mutex<Option<(Instant, String)>>,
-    /// Changes with each announcement that is stored.
+    /// Signalled each time an announcement is stored.
     pub news: watch::Sender<()>,
 }
 
+/// The date of an event that passed verification, and whether it was new to the catalog.
 pub struct Taken {
     pub created_at: Timestamp,
     pub is_news: bool,
@@ -70,7 +76,8 @@ fn note_name(entry: Follow) -> String {
 }
 
 impl Following {
-    /// Also drops what came from keys that are no longer followed.
+    /// Loads what is known about the followed keys, and deletes the announcements of keys that are
+    /// no longer followed.
     pub async fn load(catalog: Catalog, config: &Nostr) -> catalog::Result<Self> {
         let this = Self {
             catalog,
@@ -88,7 +95,8 @@ impl Following {
         Ok(this)
     }
 
-    /// Reads what has been learnt, by us or by the gateway that has done the following until now.
+    /// Reloads what is known about the followed keys from the catalog. Another gateway of the
+    /// cluster may have updated it while that gateway was the leader.
     pub async fn recall(&self) -> catalog::Result<()> {
         let mut known = Vec::new();
         for &entry in &self.entries {
@@ -98,7 +106,8 @@ impl Following {
                 named_at: Timestamp(0),
                 seq: None,
             };
-            // The index is read once more, in case what it gave was dropped while it was not followed.
+            // Forget the sequence number, so that the index is read again. Its events may have been
+            // deleted during a time when the key was not followed.
             known.push(Followed {
                 seq: None,
                 ..self.catalog.note(&note_name(entry)).await?.unwrap_or(given)
@@ -120,7 +129,8 @@ impl Following {
         self.known.subscribe()
     }
 
-    /// Whether the operator gave this transport key, so that its pointer may say who the author is.
+    /// Whether this transport key comes from the settings. Only then is its pointer trusted to say
+    /// who the author is.
     pub fn was_given(&self, index: usize, transport: SigningKeyId) -> bool {
         self.entries[index].transport == Some(transport)
     }
@@ -143,10 +153,13 @@ impl Following {
         }
     }
 
+    /// Logs that something from a relay or a feed was rejected, and keeps the message for the
+    /// health report.
     pub fn refuse(&self, what: &str, source: &str, reason: &str) {
         let message =
             format!("refused {what} from {source}: {}", crate::content::printable(reason));
-        // A hostile source cannot fill the log.
+        // Warn only after ten seconds without a rejection, so that a hostile source cannot flood
+        // the log.
         let mut last = self.refusal.lock();
         if last.as_ref().is_none_or(|(at, _)| at.elapsed() > Duration::from_secs(10)) {
             tracing::warn!("{message}");
@@ -164,8 +177,8 @@ impl Following {
             .map(|(_, message)| message)
     }
 
-    /// Checks an event and stores what it says. None if it was refused. `expected` is the id that it
-    /// was fetched by.
+    /// Verifies an event, and stores the announcement, deletion or transport key in it. Returns
+    /// `None` if verification fails. `expected` is the id that the event was fetched by, if any.
     pub async fn take(
         &self,
         json: &[u8],
@@ -190,7 +203,7 @@ impl Following {
             _ if !is_news => {}
             APP_DATA => self.learn_transport(&event).await?,
             DELETION => {
-                // Its own id goes with them, so that it is known next time.
+                // Record the deletion's own id too, so that it is recognised if it arrives again.
                 let ids: Vec<_> = tags(&event, "e")
                     .filter_map(|values| values.first()?.parse().ok())
                     .chain([id])
@@ -203,7 +216,8 @@ impl Following {
                 let _ = tx.commit().await?;
             }
             kind => match Item::of(&event) {
-                // It is a real event, so the pages before it are still worth reading.
+                // The event is authentic, so it still counts as accepted, and paging goes on to
+                // older events.
                 Err(reason) => self.refuse("an event", source, reason),
                 Ok(item) => {
                     let listed = Listed {
@@ -234,7 +248,8 @@ impl Following {
         Ok(Some(Taken { created_at, is_news }))
     }
 
-    /// Other apps use this kind for their own data, which is passed over.
+    /// Records the transport key that an identity event names. Other applications use the same
+    /// event kind for their own data, and those events are ignored.
     async fn learn_transport(&self, event: &Event) -> catalog::Result<()> {
         let Some(key) =
             event.content.parse().ok().filter(|_| event.tags.identifier() == Some(IDENTITY))
@@ -259,11 +274,13 @@ impl Following {
     }
 }
 
-/// An address can be of any length, so the catalog keeps this instead.
+/// Hashes the address of an addressable event. The catalog stores the hash, because an address can
+/// be of any length.
 fn hash_of(address: &str) -> EventId {
     (*blake3::hash(address.as_bytes()).as_bytes()).into()
 }
 
+/// Parses an event, and verifies its size, author, kind, id, date and signature.
 fn check(
     json: &[u8],
     expected: Option<EventId>,

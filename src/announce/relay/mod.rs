@@ -1,5 +1,6 @@
-//! One task per relay, so that none waits for another: it keeps a connection, sends the outbox over
-//! it, and reads what followed keys announce.
+//! Connections to Nostr relays. Each relay has its own task, so that a slow relay delays no other.
+//! The task keeps a connection open, sends the gateway's events over it, and reads the events of
+//! followed keys.
 
 mod outbox;
 mod subscription;
@@ -32,28 +33,32 @@ use crate::{
 const MAX_PAUSE: Duration = Duration::from_secs(30);
 const BACKOFF: Backoff = Backoff::doubling(Duration::from_secs(1), MAX_PAUSE);
 
+/// One configured Nostr relay, with the state that its sending and reading tasks share.
 pub struct Relay {
     pub url: RelayUrl,
     catalog: Catalog,
     state: Mutex<State>,
     fetcher: Fetcher,
     known_limits: Arc<KnownLimits>,
-    /// For each event that is not settled, how often the connection has ended while it was being sent.
+    /// For each event that the relay has not answered yet, how many attempts have been made to send
+    /// it. An attempt stays counted only if the connection closed during it.
     hang_ups: Mutex<HashMap<EventId, u32>>,
 }
 
+/// Whether a relay is connected, and its current errors.
 #[derive(Clone, Default)]
 struct State {
     is_connected: bool,
-    /// Why it is not connected, or why sending has paused.
+    /// Why the relay is not connected, or why sending has paused.
     trouble: Option<String>,
-    /// Why it will not be read from.
+    /// Why the relay has closed the gateway's subscriptions.
     closed: Option<String>,
 }
 
+/// A relay's connection state and backlog of unsent events, as the health report shows them.
 #[derive(serde::Serialize)]
 pub struct RelayStatus {
-    /// Without its path and query, which may hold a secret.
+    /// The relay's URL without its path and query, which may contain a secret.
     pub relay: String,
     pub is_connected: bool,
     pub trouble: Option<String>,
@@ -93,8 +98,10 @@ impl Relay {
         Ok(RelayStatus { relay: self.name(), is_connected, trouble: trouble.or(closed), backlog })
     }
 
+    /// Keeps the relay connected for ever, reconnecting with back-off.
     pub async fn run(self: Arc<Self>, keys: Keys, all_relays: Relays, following: Arc<Following>) {
-        // The operator may have restarted us because they have seen to whatever it refused.
+        // Retry the events that the relay refused. The operator may have restarted the gateway
+        // after fixing the cause.
         if let Err(error) = outbox::retry_refused(&self).await {
             tracing::warn!("cannot read the outbox of {}: {error}", self.name());
         }
@@ -119,6 +126,7 @@ impl Relay {
         }
     }
 
+    /// Connects, and then sends and reads events until the connection fails.
     async fn converse(
         &self,
         keys: &Keys,
@@ -129,7 +137,7 @@ impl Relay {
         let proxy = all_relays.proxy.as_ref();
         let (transport, answers) =
             Transport::new(websocket::connect((&self.url).into(), proxy, Guard::TRUSTING).await?);
-        // With a signer, the SDK answers NIP-42 challenges.
+        // Giving the SDK a signer makes it answer NIP-42 authentication challenges.
         let client = Client::builder().signer(keys.clone()).websocket_transport(transport).build();
         client.pool().add_relay(self.url.clone(), RelayOptions::new().reconnect(false)).await?;
         let connection = client.relay(&self.url).await?;
@@ -150,7 +158,8 @@ impl Relay {
     }
 }
 
-/// A relay's text, fit for a log and for health.
+/// Truncates text from a relay and makes it printable, so that it is safe for logs and the health
+/// report.
 fn their_words(text: &str) -> String {
     printable(&text.chars().take(200).collect::<String>())
 }

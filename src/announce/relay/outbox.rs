@@ -1,5 +1,6 @@
-//! Sends a relay its events one at a time, deletions first. An event is sent again only if no answer to
-//! it came, and a relay takes the same event only once.
+//! Sends the gateway's events to one relay, one at a time, deletion events first. An event is
+//! resent only if the relay did not answer or asked for a retry. Resending is harmless, because a
+//! relay stores each event only once.
 
 use std::{convert::Infallible, time::Duration};
 
@@ -16,26 +17,29 @@ use crate::{
     fetch::Relays,
 };
 
-/// An event that keeps being put off is set aside for a while, so that it holds up no others.
+/// After this many transient refusals in a row, an event is postponed for `POSTPONE_FOR`, so that
+/// it does not block the events behind it.
 const TRIES: u32 = 4;
 const SET_ASIDE: Duration = Duration::from_secs(60);
 
-/// An event is set aside each time that the relay has hung up on it this many times more.
+/// An event is postponed each time the relay has closed the connection on it this many more times.
 const HANG_UPS: u32 = 2;
-/// A relay that keeps hanging up on an event of this size is taken to refuse it. With a smaller one, the
-/// fault is more likely to be the relay's own.
+/// If a relay keeps closing the connection on an event of more than this many bytes, the event
+/// counts as refused. With a smaller event, the relay itself is more likely to be at fault.
 const LARGE: usize = 4096;
 
+/// The result of one attempt to send an event to a relay.
 #[derive(Debug, PartialEq)]
 enum Meaning {
     Taken,
     Later,
-    /// Later, and other events go first.
+    /// Retry later, and send other events in the meantime.
     SetAside,
     Refused,
 }
 
-/// By NIP-01's prefixes, and by the words of relays that use none.
+/// Classifies a relay's refusal by its NIP-01 prefix, or by common phrases for relays that use no
+/// prefix.
 fn meaning(refusal: &str) -> Meaning {
     let refusal = refusal.trim().to_lowercase();
     match refusal.split_once(':').map_or("", |(prefix, _)| prefix) {
@@ -64,7 +68,7 @@ pub async fn keep_sending(
     all_relays: &Relays,
 ) -> Result<Infallible> {
     let (catalog, url) = (&relay.catalog, relay.url.as_str_without_trailing_slash());
-    // Events are made by jobs.
+    // Jobs create the events, so a change in the job queue may mean that there is a new event.
     let mut changes = catalog.job_changes();
     let mut put_off = 0;
     loop {
@@ -106,22 +110,23 @@ pub async fn keep_sending(
     }
 }
 
-/// The gateway's key may be a person's own, whose profile and relay list must stay. Clients take
-/// the newest that any relay has, so all relays are asked.
+/// Whether sending this profile or relay list would replace one that a person has published. The
+/// gateway's key may be a person's own key, and their events must stay. Clients use the newest
+/// version on any relay, so every relay is asked.
 async fn would_replace_a_persons_event(relays: &Relays, event: &Event) -> bool {
     let is_ours = |event: &Event| event.tags.iter().any(|tag| tag.as_slice() == OUR_CLIENT);
     is_ours(event)
         && relays.newest_of_each(event.pubkey, event.kind).await.iter().any(|it| !is_ours(it))
 }
 
-/// Returns what the relay's answer means, and its words.
+/// Sends one event. Returns the outcome, and the reason if the relay did not accept the event.
 async fn offer(
     relay: &Relay,
     connection: &nostr_sdk::Relay,
     parcel: &Parcel,
     event: &Event,
 ) -> Result<(Meaning, String)> {
-    // This is counted beforehand, because a hang-up ends the whole task.
+    // Count the attempt before sending, because a disconnect cancels this future.
     let count = *relay.hang_ups.lock().entry(parcel.id).and_modify(|it| *it += 1).or_insert(1);
     if count.is_multiple_of(HANG_UPS + 1) {
         let is_hopeless = count > HANG_UPS + 1 && parcel.json.len() > LARGE;
@@ -141,7 +146,8 @@ async fn offer(
     Ok(answer)
 }
 
-/// Asked before every try, because an event may be retracted while it waits.
+/// Returns the next event to send. Call this before every attempt, because an event may be
+/// retracted while it waits.
 async fn next(relay: &Relay) -> catalog::Result<Option<Parcel>> {
     let Some(parcel) = relay
         .catalog

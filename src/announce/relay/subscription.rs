@@ -1,5 +1,5 @@
-//! Reads followed keys' events from one relay: the new ones as they come, and the old ones page by
-//! page, because relays cap what one request returns.
+//! Reads the events of followed keys from one relay. New events arrive on a live subscription.
+//! Older events are requested page by page, because relays cap how many events one request returns.
 
 use std::{collections::HashSet, convert::Infallible, time::Duration};
 
@@ -15,21 +15,22 @@ use super::{Relay, their_words};
 use crate::announce::follow::{Following, KINDS};
 
 const LIVE: &str = "live";
-/// So that a request stays within 16 KiB, at which some relays hang up.
+/// Keeps a request under 16 KiB. Some relays close the connection on a larger one.
 const AUTHORS_PER_REQUEST: usize = 200;
 const PAGE: usize = 500;
 const PAGE_TIME: Duration = Duration::from_secs(60);
-/// Before asking again after `CLOSED`, by which time any authentication is over.
+/// The delay before subscribing again after a `CLOSED` message, multiplied by the number of
+/// refusals so far. It gives any authentication time to finish.
 const PAUSE: Duration = Duration::from_secs(3);
 
-/// One author's history, newest first.
+/// How far the paging through one author's past events has got. Pages go from newest to oldest.
 struct History {
     author: PublicKey,
     until: Option<u64>,
     seen: usize,
 }
 
-/// The request for one page of it.
+/// An open request for one page of an author's past events, and what has arrived for it so far.
 struct Page {
     id: String,
     oldest: Option<u64>,
@@ -38,13 +39,16 @@ struct Page {
     deadline: Instant,
 }
 
+/// The live subscription and the paging through past events on one connection to a relay.
 struct Reader<'a> {
     relay: &'a Relay,
     connection: &'a nostr_sdk::Relay,
     following: &'a Following,
-    /// Whether the last reading came to its end. It outlasts the connection.
+    /// Whether the last pass through all authors' past events finished. It is kept across
+    /// reconnections.
     has_read_history: &'a mut bool,
-    /// Only a reading that follows a whole one may stop at a page with nothing new.
+    /// Whether this pass follows a complete one. Only then may it stop at a page with no new
+    /// events.
     is_top_up: bool,
     histories: Vec<History>,
     page: Option<Page>,
@@ -107,7 +111,9 @@ impl Reader<'_> {
         ))?)
     }
 
-    /// The live request has no `since`: what was signed while a relay was down is dated then.
+    /// Subscribes to the authors' new events, and starts paging through their past events. The live
+    /// subscription has no `since` filter, because an event that was signed while the relay was
+    /// down arrives with that earlier date.
     fn start(&mut self, authors: &HashSet<PublicKey>) -> Result<()> {
         *self.has_read_history = false;
         self.histories =
@@ -149,8 +155,9 @@ impl Reader<'_> {
     fn turn_page(&mut self) -> Result<()> {
         if let Some((page, mut history)) = self.close_page()?.zip(self.histories.pop()) {
             history.seen += page.events.max(1);
-            // `until` includes its own second, in which a page may have been cut. When a whole page
-            // is of that second, the only way on is past it.
+            // `until` is inclusive, so the next page starts at the oldest second of this page, in
+            // case the relay cut the page off within that second. If the whole page is from that
+            // second, skip the second, or paging would never advance.
             let next = page.oldest.and_then(|oldest| match history.until {
                 Some(until) if oldest >= until => until.checked_sub(1),
                 _ => Some(oldest),
@@ -165,7 +172,8 @@ impl Reader<'_> {
         self.ask_for_page()
     }
 
-    /// Returns the relay's words if it has closed a request of ours.
+    /// Handles one `EVENT`, `EOSE` or `CLOSED` message. Returns the relay's reason if it has closed
+    /// one of the gateway's subscriptions.
     async fn take(&mut self, answer: &str) -> Result<Option<String>> {
         let parts: Vec<&RawValue> = serde_json::from_str(answer).unwrap_or_default();
         let text = |index: usize| {

@@ -1,7 +1,8 @@
-//! nostr-sdk over our own WebSocket, which has the system's root certificates and the proxy.
+//! Runs nostr-sdk over the gateway's own WebSocket client, which uses the system's root
+//! certificates and the configured proxy.
 //!
-//! The answers to subscriptions are taken out before the SDK sees them. It would drop a forged event
-//! without saying why, and drop good ones when their reader falls behind.
+//! Messages for subscriptions are diverted before the SDK sees them. The SDK would drop a forged
+//! event without reporting why, and would drop valid events when their reader falls behind.
 
 use std::{fmt, time::Duration};
 
@@ -19,15 +20,17 @@ use url::Url;
 
 use crate::fetch::websocket::Socket;
 
-/// Hands over one socket that is already open.
+/// A nostr-sdk transport that gives the SDK one WebSocket that is already open. It cannot
+/// reconnect.
 pub struct Transport {
     socket: Mutex<Option<Socket>>,
-    /// Each `EVENT`, `EOSE` or `CLOSED` message.
+    /// Where the `EVENT`, `EOSE` and `CLOSED` messages are diverted to.
     answers: Mutex<Option<mpsc::Sender<String>>>,
 }
 
 impl Transport {
-    /// The receiver ends with the connection.
+    /// Returns the transport and a receiver of the diverted messages. The receiver closes when the
+    /// connection ends.
     pub fn new(socket: Socket) -> (Self, mpsc::Receiver<String>) {
         let (answers, receiver) = mpsc::channel(16);
         (Self { socket: Mutex::new(Some(socket)), answers: Mutex::new(Some(answers)) }, receiver)

@@ -1,5 +1,5 @@
-//! Turns or shrinks an animation frame by frame. A GIF stays a GIF; the others become APNG, which
-//! keeps their colours and their soft transparency.
+//! Rotates or shrinks an animation frame by frame. A GIF stays a GIF. Other formats become APNG,
+//! which preserves their colours and partial transparency.
 
 use std::io::{self, Cursor};
 
@@ -19,12 +19,14 @@ use super::{
 };
 use crate::media::{Error, Result};
 
-/// In all frames together. Each is drawn at full size, however little of it the file stores.
+/// The limit on the pixels of all frames together. Every frame counts at full size, because it is
+/// decoded at full size even if the file stores only a small part of it.
 const MAX_PIXELS: u64 = 256_000_000;
-/// Of the GIF encoder's palette search, from 1 to 30.
+/// The speed setting of the GIF encoder's palette search, from 1 (best) to 30 (fastest).
 const GIF_SPEED: i32 = 20;
 
-/// None if the image is a still.
+/// Re-encodes an animation upright and within `max_side`. Returns the bytes and their media type,
+/// or `None` if the image is not animated.
 pub fn refit(
     bytes: &[u8],
     header: &Header,
@@ -55,7 +57,7 @@ pub fn refit(
     }
     let mut gif = Vec::new();
     let mut encoder = GifEncoder::new_with_speed(&mut gif, GIF_SPEED);
-    // Without this block a GIF plays once, which the decoder reports as for ever.
+    // A GIF without this block plays once, but the decoder reports it as looping for ever.
     if bytes.windows(11).any(|window| window == b"NETSCAPE2.0") {
         let repeats = plays.try_into().unwrap_or(u16::MAX);
         encoder.set_repeat(if plays == 0 { Repeat::Infinite } else { Repeat::Finite(repeats) })?;
@@ -65,7 +67,8 @@ pub fn refit(
     Ok(Some((gif, "image/gif")))
 }
 
-/// How often it plays, with 0 for ever, and its frames.
+/// Returns an animation's loop count (0 means for ever) and its frames, or `None` for a still
+/// format.
 fn open(bytes: &[u8], format: ImageFormat) -> Result<Option<(u32, Frames<'_>)>> {
     fn parts<'a>(decoder: impl AnimationDecoder<'a>) -> (u32, Frames<'a>) {
         let plays =

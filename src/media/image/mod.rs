@@ -1,4 +1,5 @@
-//! Still and animated images. An image's size is checked from its header, before any pixel is decoded.
+//! Makes previews and metadata-free copies of still and animated images. An image's dimensions are
+//! checked from its header, before any pixel is decoded.
 
 mod animation;
 mod picture;
@@ -12,7 +13,7 @@ use self::picture::{Header, Picture};
 use super::{Error, Result, compute};
 use crate::config::Size;
 
-/// An image is read into memory whole.
+/// The largest image file that is processed. The whole file is read into memory.
 const MAX_FILE_SIZE: Size = Size(128_000_000);
 const FORMATS: [ImageFormat; 6] = [
     ImageFormat::Jpeg,
@@ -36,8 +37,10 @@ impl From<ImageError> for Error {
     }
 }
 
+/// Detects a supported image format from a file's first bytes.
 pub fn format_of(head: &[u8]) -> Option<ImageFormat> {
-    // "BM" alone would be true of much text, and of one ciphertext in 65,536.
+    // Check more of a BMP header than its "BM" signature, which also starts much text, and one in
+    // 65,536 encrypted files.
     let is_plausible =
         |format: &ImageFormat| *format != ImageFormat::Bmp || head.get(15..18) == Some(&[0; 3]);
     image::guess_format(head).ok().filter(|format| FORMATS.contains(format)).filter(is_plausible)
@@ -56,9 +59,10 @@ pub fn check_file_size(size: u64) -> Result<()> {
     }
 }
 
-/// A small copy of an image, and what a client needs to lay it out before it has loaded.
+/// A small copy of an image, with the dimensions and blurhash that a client needs to lay the image
+/// out before it has loaded.
 pub struct Preview {
-    /// Of the original, upright.
+    /// The dimensions of the original image, after rotating it upright.
     pub width: u32,
     pub height: u32,
     pub blurhash: String,
@@ -88,10 +92,12 @@ pub async fn clean_file(
     .await
 }
 
-/// An image that is upright and small enough keeps its pixels exactly, and loses only its metadata.
+/// Returns a copy of an image without its metadata, and the copy's media type. An image that is
+/// already upright and within `max_side` keeps exactly the same pixels. Any other is re-encoded.
 fn clean(bytes: &[u8], max_side: u32) -> Result<(Vec<u8>, &'static str)> {
     let header = Header::read(bytes)?;
-    // Also where nothing else needs the pixels: what cannot be decoded is not handed out as an image.
+    // Decode the image even if its pixels are not needed, so that a file that cannot be decoded is
+    // never served as an image.
     let picture = Picture::decode(bytes, &header)?;
     if header.is_fit(max_side)
         && let Some(stripped) = strip::metadata(bytes, header.format)

@@ -1,4 +1,4 @@
-//! One frame's pixels, with what says which colours they are.
+//! Decodes, resizes and encodes one frame of an image, preserving its colour metadata.
 
 use std::io::Cursor;
 
@@ -12,10 +12,12 @@ use image::{
 use super::strip;
 use crate::media::{Error, Result};
 
-/// Above a 108-megapixel phone photo.
+/// The largest image that is decoded. It leaves room for a 108-megapixel phone photo.
 const MAX_PIXELS: u64 = 128_000_000;
 const JPEG_QUALITY: u8 = 85;
 
+/// An image's format, dimensions, orientation and colour metadata, read without decoding its
+/// pixels.
 pub struct Header {
     pub format: ImageFormat,
     width: u32,
@@ -24,10 +26,12 @@ pub struct Header {
     pub colours: Colours,
 }
 
+/// The metadata that defines an image's colour space, which is copied into re-encoded images.
 #[derive(Clone)]
 pub struct Colours {
     pub profile: Option<Vec<u8>>,
-    /// PNG's other ways to say it, as whole chunks.
+    /// The PNG chunks other than the ICC profile that describe colour (such as gamma), copied
+    /// whole.
     pub png_chunks: Vec<u8>,
 }
 
@@ -42,7 +46,8 @@ impl Header {
                 "this image is {width} by {height}, and the limit is 128 megapixels; scale it down"
             )));
         }
-        // CMYK is decoded to RGB, which a CMYK profile would then describe wrongly.
+        // Drop a CMYK profile. CMYK pixels are decoded to RGB, which that profile would describe
+        // wrongly.
         let profile = decoder
             .icc_profile()
             .ok()
@@ -75,6 +80,7 @@ impl Header {
     }
 }
 
+/// The decoded pixels of one image or animation frame, with their colour metadata.
 pub struct Picture {
     pub pixels: DynamicImage,
     colours: Colours,
@@ -85,12 +91,13 @@ impl Picture {
         Self { pixels, colours: header.colours.clone() }
     }
 
-    /// The first frame.
+    /// Decodes the image, or the first frame of an animation.
     pub fn decode(bytes: &[u8], header: &Header) -> Result<Self> {
         Ok(Self::new(image::load_from_memory_with_format(bytes, header.format)?, header))
     }
 
-    /// Upright, at eight bits, and no longer than `max_side`.
+    /// Returns the image rotated upright, at eight bits per channel, with no side longer than
+    /// `max_side`.
     pub fn fitted(self, header: &Header, max_side: u32) -> Self {
         let colour = self.pixels.color();
         let mut pixels = match (colour.has_color(), colour.has_alpha()) {
@@ -100,7 +107,8 @@ impl Picture {
             (false, false) => DynamicImage::from(self.pixels.into_luma8()),
         };
         if pixels.width().max(pixels.height()) > max_side {
-            // Otherwise the colour of invisible pixels would bleed into the edges of visible ones.
+            // Premultiply by alpha while resizing. Otherwise the colour of transparent pixels would
+            // bleed into the edges of visible ones.
             weigh_by_alpha(&mut pixels, |value, alpha| (value * alpha + 127) / 255);
             pixels = shrunk(&pixels, max_side);
             weigh_by_alpha(&mut pixels, |value, alpha| (value * 255 + alpha / 2) / alpha.max(1));
@@ -149,7 +157,8 @@ impl Picture {
     }
 }
 
-/// Averaging is as good as a filter for a large reduction, and needs no floating-point copy.
+/// Scales an image down to fit `side`. A reduction by half or more uses plain averaging, which
+/// looks as good as a filter at that scale and needs no floating-point copy of the image.
 fn shrunk(pixels: &DynamicImage, side: u32) -> DynamicImage {
     if pixels.width().max(pixels.height()) / 2 >= side {
         pixels.thumbnail(side, side)

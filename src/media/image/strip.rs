@@ -1,6 +1,6 @@
-//! Removes an image's metadata without touching its pixels. Only the parts that are known to be about
-//! pixels, colour or animation are kept, and nothing after the image's end, where phones put a video
-//! or a second picture with metadata of its own.
+//! Removes an image's metadata without re-encoding its pixels. Only the parts that are known to
+//! describe pixels, colour or animation are kept. Everything after the end of the image is dropped
+//! too, because phones append a video or a second picture there, with metadata of its own.
 
 use image::ImageFormat;
 
@@ -10,7 +10,8 @@ const PNG_COLOUR: [&[u8]; 4] = [b"gAMA", b"cHRM", b"sRGB", b"cICP"];
 const PNG_SIGNATURE: usize = 8;
 const WEBP_KEPT: [&[u8]; 7] = [b"VP8X", b"VP8 ", b"VP8L", b"ALPH", b"ANIM", b"ANMF", b"ICCP"];
 
-/// None if the format is another, or the file's structure is broken.
+/// Returns the image without its metadata, or `None` if the format is unsupported or the file is
+/// malformed.
 pub fn metadata(bytes: &[u8], format: ImageFormat) -> Option<Vec<u8>> {
     match format {
         ImageFormat::Jpeg => jpeg(bytes),
@@ -21,7 +22,8 @@ pub fn metadata(bytes: &[u8], format: ImageFormat) -> Option<Vec<u8>> {
     }
 }
 
-/// The first EXIF block, also where the decoders do not look for it.
+/// Returns the image's first EXIF block, even if it is in a position where the decoders do not
+/// look.
 pub fn exif(bytes: &[u8], format: ImageFormat) -> Option<&[u8]> {
     const PREFIX: &[u8] = b"Exif\0\0";
     let block = match format {
@@ -60,7 +62,8 @@ fn jpeg(mut rest: &[u8]) -> Option<Vec<u8>> {
         let segment = rest.split_off(..2 + length)?;
         let body = segment.get(4..)?;
         let is_kept = match marker {
-            // A longer JFIF segment has a thumbnail, which may show what was cropped away.
+            // Keep only a minimal JFIF segment. A longer one has a thumbnail, which may show what
+            // was cropped out.
             0xe0 => body.starts_with(b"JFIF\0") && length == 16,
             0xe2 => body.starts_with(b"ICC_PROFILE\0"),
             0xee => body.starts_with(b"Adobe"),
@@ -70,7 +73,8 @@ fn jpeg(mut rest: &[u8]) -> Option<Vec<u8>> {
         if is_kept {
             out.extend_from_slice(segment);
         }
-        // A scan's data runs to the next marker that is not an escape or a restart.
+        // Copy the scan's data, which runs to the next marker that is not a stuffed byte or a
+        // restart marker.
         if marker == 0xda {
             let end = rest
                 .windows(2)
@@ -80,7 +84,7 @@ fn jpeg(mut rest: &[u8]) -> Option<Vec<u8>> {
     }
 }
 
-/// Each chunk whole, with its type.
+/// Iterates over a PNG's chunks, yielding each chunk's type and all of its bytes.
 fn png_chunks(bytes: &[u8]) -> impl Iterator<Item = (&[u8], &[u8])> {
     let mut rest = bytes.strip_prefix(b"\x89PNG\r\n\x1a\n").unwrap_or_default();
     std::iter::from_fn(move || {
@@ -102,7 +106,7 @@ fn png(bytes: &[u8]) -> Option<Vec<u8>> {
     None
 }
 
-/// Empty for any other format.
+/// Returns a PNG's colour chunks, concatenated. The result is empty for any other format.
 pub fn png_colour_chunks(bytes: &[u8]) -> Vec<u8> {
     let before_pixels = png_chunks(bytes).take_while(|(kind, _)| *kind != b"IDAT");
     let wanted =
@@ -110,7 +114,7 @@ pub fn png_colour_chunks(bytes: &[u8]) -> Vec<u8> {
     wanted.take(PNG_COLOUR.len()).flat_map(|(_, chunk)| chunk).copied().collect()
 }
 
-/// Puts whole chunks right after the header of a PNG that we wrote.
+/// Inserts complete chunks directly after the header chunk of a PNG that the gateway has encoded.
 pub fn insert_png_chunks(png: &mut Vec<u8>, chunks: &[u8]) {
     const HEADER_END: usize = PNG_SIGNATURE + 25;
     png.splice(HEADER_END..HEADER_END, chunks.iter().copied());
@@ -138,7 +142,7 @@ fn gif(mut rest: &[u8]) -> Option<Vec<u8>> {
     }
 }
 
-/// Each chunk whole.
+/// Splits a WebP file into its chunks, each including its header.
 fn webp_chunks(bytes: &[u8]) -> Option<Vec<&[u8]>> {
     let size = |chunk: &[u8]| Some(u32::from_le_bytes(*chunk.get(4..)?.first_chunk()?) as usize);
     let mut rest = bytes.get(12..size(bytes)?.checked_add(8)?)?;
@@ -174,7 +178,8 @@ mod tests {
 
     const SECRET: &[u8] = b"GPS 10N 20E.";
 
-    /// A clean image, and the same with metadata inside it and after its end.
+    /// Returns an image without metadata, and the same image with metadata inside it and after its
+    /// end.
     fn pair(format: ImageFormat) -> (Vec<u8>, Vec<u8>) {
         let mut clean = Vec::new();
         let pixels = RgbImage::from_fn(9, 7, |x, y| {

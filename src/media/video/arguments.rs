@@ -1,7 +1,9 @@
-//! A plan as ffmpeg's arguments. They hold only numbers and our own words.
+//! Turns a transcode plan into ffmpeg arguments. The arguments contain only numbers and fixed
+//! strings, never text from the file or the user.
 //!
-//! The MP4 is made first, and the rest from it. So the costly work on the source (decoding 4K, tone
-//! mapping) is done once, and an encoded MP4 is the top rung without being encoded again.
+//! The MP4 is made first, and everything else is made from the MP4. So the costly work on the
+//! source (decoding 4K, tone mapping) is done once, and an encoded MP4 serves as the top rung of
+//! the HLS ladder without being encoded again.
 
 use super::{
     plan::{Colour, Fields, Frame, Plan, rounded},
@@ -14,11 +16,14 @@ pub const MP4: &str = "web.mp4";
 pub const POSTER: &str = "poster.png";
 const KEYFRAME_SECONDS: f64 = 2.0;
 const SEGMENT_SECONDS: u32 = 4;
-/// Tags can say where a video was filmed, and chapters become a track of their own.
+/// Drops tags, which can say where a video was filmed, and chapters, which would become an extra
+/// track.
 pub const NO_METADATA: &str = "-map_metadata -1 -map_chapters -1";
-/// Camcorders write where they are between the frames of H.264, and that survives a change of container.
+/// Drops H.264 SEI messages. Camcorders write their location into them, and they survive a change
+/// of container.
 pub const NO_H264_NOTES: &str = "-bsf:v filter_units=remove_types=6";
-/// Sound that starts long after the picture would otherwise overflow the muxer's queue.
+/// Enlarges the muxer's queue, which would otherwise overflow if the audio starts long after the
+/// video.
 const MUXING: &str = "-max_muxing_queue_size 4096";
 
 pub fn rung_playlist(number: usize) -> String {
@@ -52,7 +57,7 @@ pub fn mp4(plan: &Plan, copy: bool, settings: &Video) -> Vec<String> {
         if let Some(audio) = &plan.audio {
             let (channels, rate) =
                 (audio.channels.min(2), if audio.sample_rate == 44_100 { 44_100 } else { 48_000 });
-            // ffmpeg knows no way to mix down more than eight.
+            // ffmpeg cannot downmix more than eight channels, so keep only the first two.
             let pan = if audio.channels > 8 { "pan=stereo|c0=c0|c1=c1," } else { "" };
             output += &format!(
                 " -af {pan}aresample=async=1 -c:a aac -ac {channels} -ar {rate} -b:a {}k",
@@ -67,14 +72,17 @@ pub fn mp4(plan: &Plan, copy: bool, settings: &Video) -> Vec<String> {
     .concat()
 }
 
-/// A constant rate is what makes keyframes fall at the same times in every rung.
+/// Returns the filter that makes the frame rate constant, so that keyframes fall at the same times
+/// in every rung.
 ///
-/// ffmpeg builds its filters anew when a stream changes its form, so none may pad from time zero.
+/// The filter must not pad from time zero, because ffmpeg rebuilds its filters whenever the
+/// stream's format changes.
 fn constant_rate(plan: &Plan) -> String {
     format!("fps={}/{}:eof_action=pass", plan.rate.0, plan.rate.1)
 }
 
-/// A picture that changes its shape on the way, as when a phone is turned, gets bars.
+/// Returns the filters that scale the video to this size. If the aspect ratio changes during the
+/// video, as when a phone is rotated, the picture is padded with black bars.
 fn fitted(Frame { width, height }: Frame, colour: &str) -> String {
     let across = format!("if(lt(dar,0.9*{width}/{height}),2*ceil({height}*dar/2),{width})");
     let down = format!("if(gt(dar,1.1*{width}/{height}),2*ceil({width}/dar/2),{height})");
@@ -90,7 +98,8 @@ fn source_filters(plan: &Plan) -> String {
     let colour = match plan.colour {
         Colour::Sdr(_) => ":out_range=tv".to_owned(),
         Colour::Converted => ":out_range=tv:out_color_matrix=bt709".to_owned(),
-        // Diffuse white is 203 nits in HDR (ITU-R BT.2408). Only what is brighter gets compressed.
+        // Diffuse white is 203 nits in HDR (ITU-R BT.2408). Tone mapping compresses only what is
+        // brighter.
         Colour::Hdr(transfer) => format!(
             ",setparams=color_primaries=bt2020:color_trc={transfer}:colorspace=bt2020nc,zscale=t=linear:npl=203,\
              format=gbrpf32le,zscale=p=bt709,tonemap=mobius:desat=0:peak=5,zscale=t=bt709:m=bt709:r=tv"
@@ -106,7 +115,7 @@ fn source_filters(plan: &Plan) -> String {
 }
 
 fn x264(plan: &Plan, frame: Frame, settings: &Video) -> String {
-    // About 1, 3 and 6 Mbit/s for 360, 720 and 1080 lines at 30 frames a second.
+    // The bit rate cap is about 1, 3 and 6 Mbit/s for 360p, 720p and 1080p at 30 frames a second.
     let at_30 = 3000.0 * (frame.pixels() / (1280.0 * 720.0)).powf(0.82);
     let kbits = rounded(at_30 * (plan.rate.value() / 30.0).max(1.0).sqrt()).max(200);
     let gop = rounded((KEYFRAME_SECONDS * plan.rate.value()).ceil());
@@ -129,12 +138,13 @@ pub fn poster(at_seconds: f64, settings: &Video) -> Vec<String> {
     [words(&format!("-ss {at_seconds:.3}")), reading(MP4, settings), words(&output)].concat()
 }
 
-/// Whether a rung is the MP4's own picture.
+/// Whether this rung can copy the MP4's video stream instead of being encoded.
 pub fn is_reused(plan: &Plan, rung: Frame, mp4_is_copy: bool) -> bool {
     !mp4_is_copy && rung == plan.encoded
 }
 
-/// Every rung as one fragmented MP4 with its playlist, from one decoding.
+/// Returns the arguments that write each rung as one fragmented MP4 with a playlist, decoding the
+/// input only once.
 pub fn ladder(plan: &Plan, mp4_is_copy: bool, settings: &Video) -> Vec<String> {
     let (mut branches, mut scalers, mut outputs) = (Vec::new(), String::new(), String::new());
     for (number, &rung) in plan.rungs.iter().enumerate() {

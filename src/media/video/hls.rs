@@ -1,5 +1,6 @@
-//! HLS playlists. They name other content as a relative `<sha256>.<ext>`, so they work on any Blossom
-//! server that mirrors it all. No I/O.
+//! Parses and writes HLS playlists. The playlists refer to other content by a relative
+//! `<sha256>.<ext>` URL, so they work on any Blossom server that mirrors all of that content. No
+//! I/O.
 
 use std::fmt::Write;
 
@@ -11,13 +12,15 @@ use crate::content::ContentId;
 
 pub const MEDIA_TYPE: &str = "application/vnd.apple.mpegurl";
 
-/// A rung's file as ffmpeg has cut it. Ranges are written `length@offset`.
+/// The HLS playlist of one rung: the byte ranges into which ffmpeg has segmented the rung's file. A
+/// range is written as `length@offset`.
 #[derive(Debug, PartialEq)]
 pub struct Segments {
     header: String,
     segments: Vec<Segment>,
 }
 
+/// The duration and byte range of one HLS segment.
 #[derive(Debug, PartialEq)]
 struct Segment {
     seconds: f64,
@@ -33,7 +36,7 @@ impl Segments {
             values("#EXT-X-MAP:").next()?.split_once("BYTERANGE=")?.1.trim_matches('"').to_owned();
         let segment = |(seconds, range): (&str, &str)| {
             let (length, offset) = range.split_once('@')?;
-            // The last segment of a very short video can be given no duration.
+            // ffmpeg may give the last segment of a very short video a duration of zero.
             let seconds = seconds.trim_end_matches(',').parse::<f64>().ok()?.max(0.001);
             Some(Segment { seconds, length: length.parse().ok()?, offset: offset.parse().ok()? })
         };
@@ -65,7 +68,8 @@ impl Segments {
         text + "#EXT-X-ENDLIST\n"
     }
 
-    /// The peak and the average, in bits per second. A scrap at the end does not count as a peak.
+    /// Returns the peak and the average bit rate, in bits per second. A segment shorter than half
+    /// the target duration, such as the last one, does not count towards the peak.
     fn bandwidth(&self) -> (u32, u32) {
         let bits = |segment: &Segment| 8.0 * f64::from(segment.length);
         let average = self.segments.iter().map(bits).sum::<f64>()
@@ -82,7 +86,7 @@ impl Segments {
         )
     }
 
-    /// The rung's two lines in the master playlist.
+    /// Returns this rung's two lines for the master playlist.
     pub fn variant(
         &self,
         probe: &Probe,
@@ -108,7 +112,8 @@ pub fn master(variants: &[String]) -> String {
     format!("#EXTM3U\n#EXT-X-VERSION:7\n#EXT-X-INDEPENDENT-SEGMENTS\n{}", variants.concat())
 }
 
-/// The short side and the playlist of each rung in a playlist that [`master`] wrote.
+/// Parses a playlist that [`master`] wrote. Returns each rung's short side in pixels, and the hash
+/// of its playlist.
 pub fn rungs(master: &str) -> Vec<(u64, ContentId)> {
     let rung = |variant: &str| {
         let (width, height) = variant.split(',').next()?.split_once('x')?;

@@ -1,5 +1,6 @@
-//! The job that makes a video playable: probe, plan, run, check, publish. The MP4 is published as
-//! soon as it is ready, and the HLS ladder after it.
+//! The job that makes a video playable in browsers. It probes the source, plans the outputs, runs
+//! ffmpeg, verifies the results and publishes them. The MP4 is published as soon as it is ready,
+//! and the HLS ladder (the same video at several sizes, called rungs) after it.
 
 mod arguments;
 pub mod hls;
@@ -31,10 +32,11 @@ use crate::{
 
 const POSTER_SIDE: u32 = 1280;
 
+/// The job that makes the MP4, the poster image and the HLS ladder of one video.
 pub struct Transcode(pub Arc<Media>);
 
 impl Transcode {
-    /// Small videos go first.
+    /// Enqueues the transcode job for a video. Smaller videos get a higher priority.
     pub async fn enqueue(tx: &mut Transaction, id: ContentId, size: u64) -> catalog::Result<()> {
         let priority = match size {
             ..500_000_000 => 8,
@@ -78,6 +80,7 @@ impl Job for Transcode {
     }
 }
 
+/// One attempt at transcoding a video, after the source has been probed and the outputs planned.
 struct Conversion<'a> {
     attempt: &'a Attempt,
     settings: &'a config::Video,
@@ -104,7 +107,8 @@ impl Conversion<'_> {
         renditions.publish(info, true).await
     }
 
-    /// Also says whether the streams were copied. A copy that goes wrong is encoded after all.
+    /// Makes the MP4. Returns its probe report, and whether the streams were copied without
+    /// encoding. If copying fails, the video is encoded instead.
     async fn make_mp4(&self) -> Result<(Probe, bool)> {
         let attempt = async |copy| {
             let ran = self
@@ -125,7 +129,8 @@ impl Conversion<'_> {
         }
     }
 
-    /// A little way in, past any fade from black. The picture may have ended before the sound.
+    /// Makes the poster from a frame a little way into the video, past any fade from black. Falls
+    /// back to the first frame, because the video stream may end before the audio does.
     async fn make_poster(&self, mp4: &Probe) -> Result<image::Preview> {
         for seconds in [(mp4.duration.unwrap_or(0.0) / 10.0).min(30.0), 0.0] {
             self.tools
@@ -168,7 +173,7 @@ impl Conversion<'_> {
         renditions.add_bytes(hls::master(&variants), hls::MEDIA_TYPE).await
     }
 
-    /// The MP4's share of the work, by the pixels that each step encodes.
+    /// Estimates the MP4's share of the job's work, from the pixels that each step encodes.
     fn share_of_mp4(&self, is_copy: bool) -> f64 {
         let encoded = self
             .plan
@@ -180,7 +185,7 @@ impl Conversion<'_> {
         mp4 / (mp4 + encoded.map(Frame::pixels).sum::<f64>())
     }
 
-    /// Runs a step that takes the job's progress from `start` to `end`.
+    /// Runs ffmpeg for one step, and reports the job's progress as going from `start` to `end`.
     async fn ffmpeg(&self, arguments: &[String], start: f64, end: f64) -> Result<Ran> {
         let report = |seconds: f64| {
             if let Some(duration) = self.source.duration {
@@ -198,8 +203,9 @@ fn cannot_convert(cause: &str) -> Error {
     ))
 }
 
-/// Probes an output. ffmpeg also succeeds on a file that breaks off half-way, so the length is
-/// compared, where the source's container states one that can be believed.
+/// Probes a file that ffmpeg has written, and fails if it has no video or is too short. ffmpeg also
+/// succeeds on a truncated source, so the durations are compared if ffmpeg logged an error and the
+/// source's container states a reliable duration.
 async fn check(
     tools: &Tools,
     scratch: &Scratch,
@@ -227,6 +233,7 @@ async fn check(
     }
 }
 
+/// Fails unless the output is upright 8-bit 4:2:0 H.264, which all browsers play.
 fn playable(output: Probe) -> Result<Probe> {
     let is_right = |video: &probe::VideoStream| {
         video.codec == "h264" && video.pixel_format == "yuv420p" && !video.is_transformed

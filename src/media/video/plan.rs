@@ -1,63 +1,73 @@
-//! What to make of a video. Decisions only: a pure function of the probe and the ladder.
+//! Decides how to transcode a video. The plan is a pure function of the probe report and the
+//! configured ladder. No I/O.
 
 use super::{
     probe::{AudioStream, Probe, Rate, VideoStream},
     process::MAX_PIXELS,
 };
 
-/// Above this, viewers are better served by an encode.
+/// A source above this bit rate is encoded and not copied, because it would stream poorly.
 const MAX_COPIED_BIT_RATE: f64 = 10e6;
 const MAX_FRAME_RATE: f64 = 60.5;
 /// The highest H.264 level that devices commonly decode, times ten.
 const MAX_COPIED_LEVEL: u32 = 52;
-/// Values that are passed on to ffmpeg, which would otherwise come from the file.
+/// The colour matrices and HDR transfer functions that may be passed to ffmpeg. Using these
+/// constants keeps text from the file out of the arguments.
 const MATRICES: [&str; 5] = ["bt709", "bt470bg", "smpte170m", "smpte240m", "bt2020nc"];
 const HDR_TRANSFERS: [&str; 2] = ["smpte2084", "arib-std-b67"];
 
+/// The width and height of a video frame, in pixels.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub struct Frame {
     pub width: u32,
     pub height: u32,
 }
 
+/// How a source video's colours are treated when it is encoded.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Colour {
-    /// Keeps its matrix, which the output names even where the source did not.
+    /// Standard dynamic range. The output keeps this colour matrix, and names it even if the source
+    /// did not.
     Sdr(&'static str),
-    /// RGB, grey, or a matrix that players do not know.
+    /// The source is RGB, greyscale or in a matrix that players do not know, and is converted to
+    /// BT.709.
     Converted,
-    /// With this transfer function.
+    /// High dynamic range with this transfer function, which is tone-mapped to BT.709.
     Hdr(&'static str),
 }
 
+/// Whether a video is progressive or interlaced.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Fields {
     Progressive,
     Interlaced,
-    /// Each frame says for itself.
+    /// The stream does not say, so only frames that are flagged as interlaced are deinterlaced.
     Unknown,
 }
 
+/// The streams, sizes, frame rate and filters with which one video is transcoded.
 #[derive(Clone, Debug)]
 pub struct Plan {
     pub video: u32,
     pub audio: Option<AudioStream>,
-    /// The source as it is shown.
+    /// The source's display size, after applying its rotation and pixel aspect ratio.
     pub shown: Frame,
-    /// Whether the MP4 can have the source's streams as they are.
+    /// Whether the source's streams can be copied into the MP4 without encoding.
     pub may_copy: bool,
-    /// The MP4's size if it is encoded.
+    /// The MP4's frame size, if the MP4 is encoded.
     pub encoded: Frame,
     pub rate: Rate,
     pub colour: Colour,
     pub fields: Fields,
-    /// For how many seconds the last frame stays, so that a longer sound can be cut into segments.
+    /// For how many seconds the last frame is repeated, so that audio which outlasts the video can
+    /// be cut into segments.
     pub hold: Option<f64>,
-    /// Smallest first.
+    /// The frame size of each rung of the HLS ladder, smallest first.
     pub rungs: Vec<Frame>,
 }
 
-/// `ladder` is short sides, rising.
+/// Plans the transcoding of `video`. `ladder` gives each rung's short side in pixels, in ascending
+/// order.
 pub fn plan(probe: &Probe, video: &VideoStream, ladder: &[u32]) -> Result<Plan, String> {
     let pixels = u64::from(video.width) * u64::from(video.height);
     if video.codec.is_empty() || pixels == 0 {
@@ -79,7 +89,8 @@ pub fn plan(probe: &Probe, video: &VideoStream, ladder: &[u32]) -> Result<Plan, 
 
     let mut rungs: Vec<Frame> =
         ladder.iter().filter(|&&rung| rung <= short).map(|&rung| shown.scaled_to(rung)).collect();
-    // A source between two rungs gets one of its own, unless it is close to the lower.
+    // A source whose size is between two rungs gets a rung at its own size, unless it is close to
+    // the lower rung.
     if rungs.last().is_none_or(|top| 4 * short > 5 * top.short_side()) {
         rungs.push(shown.scaled_to(short));
     }
@@ -122,7 +133,8 @@ impl Frame {
         f64::from(self.width) * f64::from(self.height)
     }
 
-    /// With even sides, as 4:2:0 needs, and within what H.264 can code.
+    /// Scales the frame so that its short side is about `short`. Both sides are even, as 4:2:0
+    /// chroma requires, and within the size that H.264 can encode.
     fn scaled_to(self, short: u32) -> Self {
         let factor = (f64::from(short) / f64::from(self.short_side()))
             .min(8192.0 / f64::from(self.width.max(self.height)));
@@ -133,7 +145,7 @@ impl Frame {
 }
 
 fn plays_everywhere(probe: &Probe, video: &VideoStream) -> bool {
-    // Other containers' timestamps do not survive a copy.
+    // The timestamps of other containers do not survive a stream copy.
     matches!(probe.container.as_str(), "mov" | "matroska" | "flv")
         && video.codec == "h264"
         && matches!(video.profile.as_str(), "Constrained Baseline" | "Baseline" | "Main" | "High")
@@ -157,8 +169,9 @@ fn is_plain_aac(audio: &AudioStream) -> bool {
         && audio.sample_rate <= 48_000
 }
 
-/// The constant rate of whatever is encoded. A screen recording's nominal rate may be 1,000, and its
-/// average 2; an interlaced video's nominal rate counts fields.
+/// Chooses the constant frame rate for encoding. Neither of the probed rates is reliable alone: a
+/// screen recording may have a nominal rate of 1,000 and an average of 2, and an interlaced video's
+/// nominal rate counts fields.
 fn frame_rate(video: &VideoStream) -> Rate {
     let is_sane = |rate: &Rate| (1.0..=250.0).contains(&rate.value());
     let rate = match (video.nominal_rate.filter(is_sane), video.average_rate.filter(is_sane)) {
@@ -190,7 +203,8 @@ fn colour(video: &VideoStream) -> Colour {
             Colour::Converted
         }
         Some(matrix) => Colour::Sdr(matrix),
-        // What players assume, which would change with the size.
+        // Name the matrix that players assume for the source's size, because they would assume a
+        // different one after scaling.
         None if video.height > 576 || video.width >= 1280 => Colour::Sdr("bt709"),
         None => Colour::Sdr("smpte170m"),
     }

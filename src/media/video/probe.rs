@@ -1,50 +1,56 @@
-//! What ffprobe says of a file. Any field may be missing or absurd, so each is optional or checked.
+//! Parses ffprobe's JSON report. Any field may be missing or absurd, so each is optional or
+//! range-checked.
 
 use serde_json::Value;
 
+/// What ffprobe reports about a file: its container, its duration, and its main video and audio
+/// streams.
 #[derive(Clone, Debug, Default)]
 pub struct Probe {
     /// The first of the demuxer's names, such as `mov` or `matroska`.
     pub container: String,
-    /// Seconds.
+    /// The file's duration in seconds.
     pub duration: Option<f64>,
     pub bit_rate: Option<f64>,
     pub has_location: bool,
-    /// The main picture. A cover image is none.
+    /// The main video stream. Cover art does not count as one.
     pub video: Option<VideoStream>,
-    /// Those that can be decoded, the main one first.
+    /// The audio streams that can be decoded, the main one first.
     pub audio: Vec<AudioStream>,
 }
 
+/// The properties of one video stream, as ffprobe reports them.
 #[derive(Clone, Debug, Default)]
 pub struct VideoStream {
     pub index: u32,
     pub codec: String,
     pub profile: String,
     pub level: u32,
-    /// As stored.
+    /// The dimensions as stored, before any rotation or pixel aspect ratio is applied.
     pub width: u32,
     pub height: u32,
-    /// A pixel's width over its height.
+    /// A pixel's width divided by its height.
     pub pixel_aspect: f64,
     pub pixel_format: String,
     pub field_order: String,
-    /// Whether it is to be shown turned or mirrored, and whether that swaps its sides.
+    /// Whether the video is to be displayed rotated or mirrored.
     pub is_transformed: bool,
+    /// Whether the rotation swaps the width and the height.
     pub is_on_its_side: bool,
     pub range: String,
     pub matrix: String,
     pub transfer: String,
-    /// The rate that the timestamps suggest, and the true average.
+    /// The frame rate that the timestamps suggest. It can be far from the true average.
     pub nominal_rate: Option<Rate>,
     pub average_rate: Option<Rate>,
-    /// In seconds, on the file's own clock.
+    /// The stream's start and end, in seconds on the file's timeline.
     pub start: f64,
     pub end: Option<f64>,
-    /// Whether it has frames that an edit list hides, as after a lossless cut.
+    /// Whether the stream has frames that an edit list hides, as after a lossless cut.
     pub is_trimmed: bool,
 }
 
+/// The properties of one audio stream, as ffprobe reports them.
 #[derive(Clone, Debug, Default)]
 pub struct AudioStream {
     pub index: u32,
@@ -55,7 +61,7 @@ pub struct AudioStream {
     pub end: Option<f64>,
 }
 
-/// Frames per second, as a fraction of two numbers above zero.
+/// A fraction of two positive integers, as ffprobe writes frame rates and aspect ratios.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub struct Rate(pub u32, pub u32);
 
@@ -75,7 +81,7 @@ fn text(value: &Value) -> String {
     value.as_str().unwrap_or_default().to_owned()
 }
 
-/// ffprobe writes some numbers as strings.
+/// Reads a finite number. ffprobe writes some numbers as JSON strings.
 fn number(value: &Value) -> Option<f64> {
     value
         .as_f64()
@@ -91,7 +97,8 @@ fn whole(value: &Value) -> u32 {
         .unwrap_or(0)
 }
 
-/// Matroska states it in a tag, as hours, minutes and seconds; its `duration` may be the whole file's.
+/// Returns the time at which a stream ends, in seconds. Matroska's `DURATION` tag (hours, minutes
+/// and seconds) is preferred, because a Matroska stream's `duration` may be that of the whole file.
 fn end(stream: &Value) -> Option<f64> {
     let stated = number(&stream["duration"])
         .map(|seconds| seconds + number(&stream["start_time"]).unwrap_or(0.0));
@@ -103,13 +110,14 @@ fn end(stream: &Value) -> Option<f64> {
 }
 
 impl Probe {
-    /// How long the picture should last. Subtitles, or a clock that starts late, can make the file longer.
+    /// Returns the expected duration of the video stream. The file's duration can be longer,
+    /// because of subtitles or timestamps that start late.
     pub fn picture_seconds(&self) -> Option<f64> {
         let video = self.video.as_ref()?;
         Some(video.end.or(self.duration)? - video.start.max(0.0))
     }
 
-    /// The picture's width and height as stored.
+    /// Returns the video's width and height as stored.
     pub fn frame(&self) -> Option<(u32, u32)> {
         self.video.as_ref().map(|video| (video.width, video.height))
     }
@@ -124,7 +132,7 @@ impl Probe {
 
         let moving = of_type("video")
             .filter(|stream| !has(stream, "attached_pic") && !has(stream, "timed_thumbnails"));
-        // Of equals, the last wins.
+        // `max_by_key` returns the last of equal streams, so reverse the order to prefer the first.
         let video = moving.rev().max_by_key(|stream| {
             let pixels = u64::from(whole(&stream["width"])) * u64::from(whole(&stream["height"]));
             (
@@ -170,7 +178,7 @@ impl VideoStream {
             .flatten()
             .find(|data| data["displaymatrix"].is_string());
         let rotation = display.and_then(|display| number(&display["rotation"])).unwrap_or(0.0);
-        // A mirror shows only as a negative number in the matrix.
+        // Mirroring shows only as a negative number in the display matrix.
         let is_mirrored =
             display.is_some_and(|display| text(&display["displaymatrix"]).contains('-'));
         let stored = number(&stream["nb_frames"])

@@ -1,5 +1,6 @@
-//! Runs ffmpeg and ffprobe, confined: no shell, no text of a user's among the arguments, a private
-//! folder, the lowest priority, and no life beyond that of the future that runs them.
+//! Runs ffmpeg and ffprobe under restrictions: no shell, no user-supplied text in the arguments, a
+//! private working folder, and the lowest priority. The process is killed when the future that runs
+//! it is dropped.
 
 use std::{
     io,
@@ -27,40 +28,45 @@ use crate::{
     store::{self, Scratch},
 };
 
-/// ffmpeg knows a playlist by its content, and with the file protocol alone a playlist can still
-/// read its neighbours. These formats hold all of their data themselves.
+/// The input formats that ffmpeg may open, all of which are self-contained. Playlist formats are
+/// excluded: ffmpeg detects a playlist by its content, and even with only the file protocol
+/// allowed, a playlist could make it read neighbouring files.
 const FORMATS: &str = "mov,matroska,avi,mpegts,mpeg,flv,ogg,asf,mp3,wav,flac,aac,mpegvideo,mxf,rm,dv,wtv,nut,ivf,yuv4mpegpipe,h264,hevc";
 pub const MAX_PIXELS: u64 = 8192 * 8192;
 const MAX_PROBE_BYTES: u64 = 4 << 20;
 const DISK_FULL: &str = "No space left on device";
 
+/// The paths of the ffmpeg and ffprobe programs.
 pub struct Tools {
     ffmpeg: PathBuf,
     ffprobe: PathBuf,
 }
 
-/// How a run that was not interrupted ended.
+/// The result of an ffmpeg or ffprobe process that was not stopped from outside.
 #[derive(Clone)]
 pub struct Ran {
     pub succeeded: bool,
-    /// ffmpeg's first error. It can have some and still succeed.
+    /// The first error that the process logged. ffmpeg can log errors and still succeed.
     pub complaint: Option<String>,
 }
 
-/// What must come before every input.
+/// Returns the arguments that open `path` as an input, with the restrictions that every input
+/// needs.
 pub fn input(path: &str) -> Vec<String> {
     let limits =
         format!("-max_streams 100 -max_pixels {MAX_PIXELS} -probesize 50M -analyzeduration 30M");
     words(&format!("-protocol_whitelist file -format_whitelist {FORMATS} {limits} -i file:{path}"))
 }
 
-/// Splits our own arguments, none of which has a space in it.
+/// Splits a string of arguments at whitespace. Use it only for the gateway's own arguments, none of
+/// which contains a space.
 pub fn words(arguments: &str) -> Vec<String> {
     arguments.split_whitespace().map(str::to_owned).collect()
 }
 
 impl Tools {
-    /// Looks afresh each time, so that installing ffmpeg needs no restart.
+    /// Finds both programs on the `PATH`. The result is not cached, so that installing ffmpeg needs
+    /// no restart.
     pub fn find() -> Result<Self> {
         let path = std::env::var_os("PATH").unwrap_or_default();
         let is_program = |file: &PathBuf| {
@@ -105,7 +111,8 @@ impl Tools {
         })
     }
 
-    /// `progress` is told how many seconds have been written.
+    /// Runs ffmpeg in the scratch folder. `progress` is called with the seconds of output written
+    /// so far.
     pub async fn ffmpeg(
         &self,
         scratch: &Scratch,
@@ -122,7 +129,7 @@ impl Tools {
     }
 }
 
-/// Dropping this ends the process, and waits for it so that its folder can be removed.
+/// Kills a child process when dropped, and waits for it to exit so that its folder can be removed.
 struct Running(Arc<Mutex<Child>>);
 
 impl Drop for Running {
@@ -153,7 +160,8 @@ async fn run(
         progress(*written.borrow_and_update());
     }
     let (status, complaint) = watching.await.map_err(io::Error::from)??;
-    // 255 is how ffmpeg leaves after SIGTERM or SIGINT. A crash is the file's doing, a kill is not.
+    // ffmpeg exits with 255 after SIGTERM or SIGINT. A crash is blamed on the input file. Any other
+    // signal came from outside, so the job can be retried.
     let crashes = [
         rustix::process::Signal::SEGV,
         rustix::process::Signal::ABORT,
@@ -172,7 +180,8 @@ async fn run(
     Ok(Ran { succeeded: status.success(), complaint })
 }
 
-/// Blocks until the process has ended. It must be started here: it dies with the thread that started it.
+/// Starts the process, parses its log, and blocks until it exits. The process must be started on
+/// this thread, because its parent-death signal fires when the thread that started it ends.
 fn watch_over(
     mut command: Command,
     started: oneshot::Sender<Running>,
@@ -207,7 +216,8 @@ fn watch_over(
     Ok((status, complaint))
 }
 
-/// A log line without its prefixes, such as `[h264 @ 0x55d0] [error] `.
+/// Strips the prefixes, such as `[h264 @ 0x55d0] [error] `, from a line of ffmpeg's log, and
+/// truncates it.
 fn plain(line: &str) -> String {
     let text = line.rsplit_once("] ").map_or(line, |(_, text)| text);
     let text = text
@@ -219,7 +229,8 @@ fn plain(line: &str) -> String {
 
 #[expect(unsafe_code, reason = "the parent-death signal can only be set between fork and exec")]
 fn confine(command: &mut Command) {
-    // Settings may hold secrets. A group of its own keeps a terminal's Ctrl-C for us to handle.
+    // Clear the environment, because settings in it may hold secrets. A separate process group
+    // keeps a terminal's Ctrl-C from reaching ffmpeg, so that the gateway handles it.
     command
         .env_clear()
         .envs(std::env::vars_os().filter(|(name, _)| name == "PATH" || name == "LD_LIBRARY_PATH"))

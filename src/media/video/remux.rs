@@ -1,6 +1,6 @@
-//! Copies a video's picture and sound into a new container, and nothing else. That takes no longer
-//! than copying the file. A location can be in the tags, in a track of data or subtitles, or, from
-//! a camcorder, between the frames.
+//! Removes a video's metadata by copying only its video and audio streams into a new container,
+//! which is about as fast as copying the file. A location can be in the tags, in a data or subtitle
+//! track, or, from a camcorder, between the frames.
 
 use std::{
     path::{Path, PathBuf},
@@ -38,12 +38,12 @@ async fn run(original: &Path, scratch: &Scratch) -> Result<(PathBuf, &'static st
         return Err(Error::Unsupported("each frame of this video is a photo, which may have its own location; export it as H.264".into()));
     }
     let (format, media_type) = container(&probe, video);
-    // Bit-exact, so that a client that tries again gets the same blob.
+    // Ask for bit-exact output, so that a client that retries the upload gets the same blob.
     let mut output = format!("-map 0:{} -c copy {NO_METADATA} -fflags +bitexact", video.index);
     output.extend(probe.audio.iter().map(|audio| format!(" -map 0:{}", audio.index)));
     let picture = match video.codec.as_str() {
         "h264" => NO_H264_NOTES,
-        // Apple's players know H.265 by this tag only.
+        // Apple's players recognise H.265 only by this tag.
         "hevc" if format.contains("faststart") => "-tag:v hvc1",
         _ => "",
     };
@@ -54,14 +54,16 @@ async fn run(original: &Path, scratch: &Scratch) -> Result<(PathBuf, &'static st
         super::check(&tools, scratch, OUTPUT, ran, &probe).await
     };
     match attempt("").await {
-        // Even Matroska cannot hold the sound of some discs, camcorders and Flash files as it is.
+        // Even Matroska cannot hold the audio of some discs, camcorders and Flash files, so convert
+        // it to FLAC.
         Err(Error::Unusable(_)) if format == "matroska" => attempt("-c:a flac").await?,
         copied => copied?,
     };
     Ok((scratch.path(OUTPUT), media_type))
 }
 
-/// The most widely played one that can hold these streams.
+/// Chooses the most widely supported container that can hold these streams. Returns ffmpeg's format
+/// arguments and the media type.
 fn container(probe: &Probe, video: &VideoStream) -> (&'static str, &'static str) {
     let holds = |pictures: &[&str], sounds: &[&str]| {
         pictures.contains(&video.codec.as_str())

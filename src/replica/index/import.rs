@@ -1,5 +1,6 @@
-//! Takes an index that the servers have into the catalog: at a restore, before any file comes back,
-//! and when a gateway starts on a catalog that is older than its replicas.
+//! Imports an index from the replica servers into the catalog. This happens at the start of a
+//! restore, before any file is restored, and when a gateway starts with a catalog that is older
+//! than its replicas.
 
 use std::{collections::HashSet, sync::atomic::Ordering::Relaxed};
 
@@ -22,7 +23,8 @@ impl Replicas {
         let has_own_index = self.catalog.replica(*INDEX).await?.is_some();
         let mut tx = self.catalog.begin().await?;
         import_records(&mut tx, found.records.values()).await?;
-        // The next index replaces these blobs. Of an index that was read in part, they must stay.
+        // Record the index's blobs, so that publishing the next index deletes them. An index that
+        // was only partly read is not recorded, because its blobs must stay on the servers.
         if let Some((version, blobs)) = found.index.as_ref().filter(|_| !has_own_index) {
             tx.put_replica(*INDEX, &IndexState { version: *version, ..IndexState::default() })
                 .await?;
@@ -33,9 +35,12 @@ impl Replicas {
         store.commit(tx, None).await
     }
 
-    /// Once after each start, adds the records of any newer index that a pointer leads to. Otherwise a
-    /// catalog from a backup would replace that pointer, and the files that it does not know could no
-    /// longer be found. A server that pages its list needs none of this: a restore reads all of its roots.
+    /// Imports the records of any newer index that a server's pointer leads to. Runs once after
+    /// each start.
+    ///
+    /// Without this, a catalog from a backup would overwrite that pointer, and the files that the
+    /// catalog does not know could no longer be found. A server that paginates its list of blobs
+    /// needs no such care, because a restore reads every index root on it.
     pub(super) async fn import_newer_index(
         &self,
         own: &IndexState,
@@ -67,13 +72,14 @@ impl Replicas {
         }
         let mut tx = self.catalog.begin().await?;
         import_records(&mut tx, &records).await?;
-        // Whoever wrote the newer index has deleted blobs that this catalog takes for held.
+        // The gateway that wrote the newer index has deleted blobs that this catalog lists as held.
         tx.give_up_replica_blobs(*INDEX).await?;
         store.commit(tx, None).await
     }
 
-    /// The roots that the server's pointers lead to. None if it has had no index since the catalog's
-    /// own, or cannot be asked.
+    /// Returns the index roots, other than the catalog's own, that the server's pointers lead to.
+    /// Returns `None` if the server has received no index since the catalog's, or cannot be
+    /// reached.
     async fn other_roots(&self, host: &Host, own: &IndexState) -> Option<Vec<ContentId>> {
         let pointers = pointer::Pointers { seal: &self.seal, server: &host.client };
         if let Some(root) = own.root
@@ -86,7 +92,8 @@ impl Replicas {
         Some(roots.filter(|root| own.root != Some(*root)).collect())
     }
 
-    /// None if no server sends it, or if it is encrypted with another data key.
+    /// Fetches an index root or page. Returns `None` if no server sends it, or if it is encrypted
+    /// with another data key.
     async fn fetch_index(&self, id: ContentId) -> Option<Index> {
         for host in self.hosts.all().iter().filter(|host| !host.is_set_aside()) {
             if let Ok(blob) = host.client.get(id, MAX_MANIFEST).await {
@@ -97,7 +104,8 @@ impl Replicas {
     }
 }
 
-/// A record that the catalog has in a newer version stays as it is.
+/// Stores index records in the catalog and applies them. A record is skipped if the catalog has the
+/// same or a newer version of it.
 async fn import_records(
     tx: &mut Transaction,
     records: impl IntoIterator<Item = &IndexRecord>,
@@ -113,11 +121,13 @@ async fn import_records(
     Ok(())
 }
 
+/// Applies the block or ban that an imported record states, or lifts it.
 async fn enforce(tx: &mut Transaction, fact: &Fact) -> store::Result<()> {
     match fact {
         Fact::Manifest { .. } | Fact::Deleted { .. } => {}
         Fact::Blocked { subject, cause, reason, created } => {
-            // The catalog may be from a backup that is older than the takedown.
+            // Remove the blocked content, because the catalog may come from a backup made before
+            // the takedown.
             match *subject {
                 Target::Content(id) => tx.remove_everywhere(id, &mut Removed::default()).await?,
                 Target::Torrent(infohash) => {

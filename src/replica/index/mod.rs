@@ -1,7 +1,9 @@
-//! The index: one sealed document that names every manifest, every deletion, and the blocks and bans.
+//! The replica index: one authenticated document that names every manifest, deletion, block and
+//! ban.
 //!
-//! A server's list may be capped, unordered or turned off, so a restore reads the index and only needs
-//! to find its root. A large index is a root that links to pages, so that a change sends one page.
+//! A server's list of blobs may be capped, unordered or turned off. So a restore reads the index,
+//! and only needs to find the index's root. A large index is split into pages that the root links
+//! to, so that a change uploads only the root and one page.
 
 mod import;
 pub mod pointer;
@@ -12,10 +14,10 @@ use serde::{Deserialize, Serialize};
 use super::format::Sealed;
 use crate::{catalog::IndexRecord, content::ContentId};
 
-/// The root of the index, or one of its pages.
+/// The root of the replica index, or one of its pages.
 #[derive(Default, Serialize, Deserialize)]
 pub struct Index {
-    /// Only a root has one. The highest is the newest.
+    /// The index's version, which only a root has. The highest version is the newest.
     pub version: Option<u64>,
     pub pages: Vec<ContentId>,
     pub records: Vec<IndexRecord>,
@@ -25,12 +27,13 @@ impl Sealed for Index {
     const MARK: &'static str = "seedhead-index";
 }
 
-/// What the catalog keeps of the index that was last published.
+/// The version and blob hashes of the replica index that was last published, as kept in the
+/// catalog.
 #[derive(Clone, Default, PartialEq, Serialize, Deserialize)]
 pub struct IndexState {
     pub version: u64,
     pub root: Option<ContentId>,
     pub pages: Vec<ContentId>,
-    /// A hash of the wrapped data key that it is encrypted with.
+    /// A hash of the wrapped data key that the index is encrypted with.
     pub keyring: Option<ContentId>,
 }

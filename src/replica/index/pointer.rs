@@ -1,13 +1,15 @@
-//! Tells a restore the hash of the index's root on a server that does not page through its whole list.
+//! Stores the hash of the index's root on a server that does not paginate its list of blobs, so
+//! that a restore can find the root there.
 //!
-//! Blossom has no names, only hashes. So the root's hash is spelled out in small blobs, one for each of
-//! its 64 hex digits, whose own hashes follow from the gateway's key. Asking which of the 16 possible
-//! blobs exists gives a digit. There are several slots, so that the old pointer stays whole while a new
-//! one is written.
+//! Blossom addresses blobs only by hash, so nothing can be stored under a fixed name. Instead, the
+//! root's hash is spelled out in 64 small marker blobs, one for each hex digit. The hashes of the
+//! markers are derived from the gateway's key, so asking which of the 16 possible markers exists
+//! reveals a digit. A pointer is written into one of several slots, so that the old pointer stays
+//! complete while the new one is written.
 //!
-//! The first eight slots are used again once they are deleted. A server that deletes nothing fills
-//! them, and then gets overflow slots. Those are used in order and their headers are never deleted, so
-//! a binary search finds the last one.
+//! The first eight slots are reused after their blobs are deleted. A server that never deletes
+//! fills those slots, and then gets overflow slots. Overflow slots are used in order and their
+//! headers are never deleted, so a binary search finds the last one.
 
 use std::{collections::HashSet, ops::Range};
 
@@ -21,17 +23,20 @@ use crate::{
 };
 
 const REUSED_SLOTS: Range<u32> = 0..8;
-/// A restore looks this far back from the last overflow slot for one that was written whole.
+/// How many of the last overflow slots a restore searches for a completely written pointer.
 const OVERFLOW_SLOTS_READ: u32 = 8;
 const DIGITS: u8 = 64;
 const ASKED_AT_ONCE: usize = 8;
 
-/// The pointers on one server.
+/// Reads the pointers to the replica index's root on one server, and picks the slot for a new
+/// pointer.
 pub struct Pointers<'a> {
     pub seal: &'a Seal,
     pub server: &'a Blossom,
 }
 
+/// A numbered set of marker blobs on a server, which can hold one pointer to the replica index's
+/// root.
 pub struct Slot<'a> {
     pub seal: &'a Seal,
     pub number: u32,
@@ -42,11 +47,12 @@ impl<'a> Pointers<'a> {
         Slot { seal: self.seal, number }
     }
 
-    /// The number of the first overflow slot that is not in use.
+    /// Returns the number of the first overflow slot that is not in use.
     async fn overflow_end(&self) -> fetch::Result<u32> {
         let mut low = REUSED_SLOTS.end;
         let mut high = low;
-        // All slots below `low` are in use. After this loop, `high` is not.
+        // Every overflow slot below `low` is in use. This loop doubles `high` until it finds an
+        // unused slot.
         while high < u32::MAX && self.slot(high).is_in_use(self.server).await? {
             low = high + 1;
             high = high.saturating_mul(2);
@@ -62,7 +68,8 @@ impl<'a> Pointers<'a> {
         Ok(low)
     }
 
-    /// Whether more slots are in use than the one that a server has when its deletes work.
+    /// Whether more than one reusable slot is in use, which means that old pointers were not
+    /// deleted.
     pub async fn has_leftovers(&self) -> fetch::Result<bool> {
         let mut in_use = 0;
         for number in REUSED_SLOTS {
@@ -71,7 +78,8 @@ impl<'a> Pointers<'a> {
         Ok(in_use > 1)
     }
 
-    /// The slot and the root of each whole pointer. Of those in overflow slots, only the last.
+    /// Returns the slot number and root hash of each complete pointer. Of the overflow slots, only
+    /// the last complete one is returned.
     pub async fn read_all(&self) -> fetch::Result<Vec<(u32, ContentId)>> {
         let mut pointers = Vec::new();
         for number in REUSED_SLOTS {
@@ -87,8 +95,9 @@ impl<'a> Pointers<'a> {
         Ok(pointers)
     }
 
-    /// The slot that points to `root` already, or else an empty one, which is claimed if it is an
-    /// overflow slot. `recorded` has the blobs that the catalog lists for this server.
+    /// Returns the slot that already points to `root`, or else an empty slot. An empty overflow
+    /// slot is claimed by uploading its header. `recorded` is the index blobs that the catalog
+    /// lists for this server.
     pub async fn slot_for(
         &self,
         root: ContentId,
@@ -112,13 +121,14 @@ impl<'a> Pointers<'a> {
 }
 
 impl Slot<'_> {
-    /// The blob that says that the slot is in use.
+    /// Returns the marker blob whose presence shows that the slot is in use.
     fn header(&self) -> Bytes {
         self.seal.pointer_blob(self.number, DIGITS, 0)
     }
 
-    /// The blobs that point to `root`, and that are deleted when it is replaced. The header comes
-    /// first, except in an overflow slot, whose header stays.
+    /// Returns the blobs that make this slot point to `root`, all of which are deleted when the
+    /// root is replaced. For a reusable slot the header comes first. An overflow slot's header is
+    /// left out, because it must never be deleted.
     pub fn blobs(&self, root: ContentId) -> Vec<Bytes> {
         let header = REUSED_SLOTS.contains(&self.number).then(|| self.header());
         let digits = root.as_bytes().iter().flat_map(|byte| [byte >> 4, byte & 15]);
@@ -128,7 +138,7 @@ impl Slot<'_> {
         header.into_iter().chain(blobs).collect()
     }
 
-    /// Whether any of these blobs belongs to this slot.
+    /// Whether any of `blobs` is a marker of this slot.
     fn has_any_of(&self, blobs: &HashSet<ContentId>) -> bool {
         let is_among_them = |position, digit| {
             blobs.contains(&ContentId::of(&self.seal.pointer_blob(self.number, position, digit)))
@@ -140,7 +150,8 @@ impl Slot<'_> {
         exists(server, &self.header()).await
     }
 
-    /// None if the slot is empty, or only partly written or deleted.
+    /// Reads the root hash in this slot. Returns `None` if the slot is empty, or partly written or
+    /// deleted.
     async fn read(&self, server: &Blossom) -> fetch::Result<Option<ContentId>> {
         if !self.is_in_use(server).await? {
             return Ok(None);

@@ -1,5 +1,5 @@
-//! The job that gives every server the present index. A server's old index is deleted only when it has
-//! all of the new one.
+//! The job that uploads the current replica index to every server. A server's old index is deleted
+//! only after that server has the whole new index.
 
 use std::{collections::HashSet, sync::atomic::Ordering::Relaxed, time::Duration};
 
@@ -19,19 +19,21 @@ use crate::{
     store::Store,
 };
 
-/// Long enough for a server that was off the list, or was itself restored from a backup, to come back.
+/// How long the index keeps the record of a deletion. It must outlast the return of a server that
+/// was removed from the settings, or was restored from a backup, and so still has the deleted file.
 const KEEP_TOMBSTONES: Duration = Duration::from_secs(365 * 86_400);
 
-/// One server's part in a run.
+/// The progress of uploading the replica index to one server.
 struct Destination<'a> {
     host: &'a Host,
     held: HashSet<ContentId>,
-    /// The blobs of the new index that it has.
+    /// The blobs that make up the new index on this server. Its other index blobs are outdated.
     wanted: HashSet<ContentId>,
     has_failed: bool,
 }
 
-/// Zero if the root itself has the records.
+/// Returns how many pages an index with this many records has. Zero means that the root holds the
+/// records.
 fn page_count(records: u64) -> usize {
     match records {
         0..=1000 => 0,
@@ -98,7 +100,8 @@ impl Run<'_> {
         self.finish_index().await
     }
 
-    /// Ends the job in the transaction that looks for newer records, so that none can slip in between.
+    /// Completes the job, and enqueues it again if there are unpublished records. Both happen in
+    /// one transaction, so that a record written in between cannot be missed.
     async fn finish_index(&self) -> Result<()> {
         let mut tx = self.begin().await?;
         tx.end_attempt(self.lease, Outcome::Done).await?;
@@ -108,7 +111,8 @@ impl Run<'_> {
         Ok(tx.commit().await.map(drop)?)
     }
 
-    /// `changed` has the first byte of each key whose record is new.
+    /// Uploads the changed pages and then the root. `changed` holds the first byte of the key of
+    /// each new record, which decides the record's page.
     async fn send_index(
         &self,
         before: &IndexState,
@@ -171,7 +175,8 @@ impl<'a> Destination<'a> {
         Self { host, held, wanted: HashSet::new(), has_failed: host.is_set_aside() }
     }
 
-    /// Each blob is listed in the catalog before it is sent.
+    /// Uploads the blobs that the server lacks. Each is recorded in the catalog before it is sent,
+    /// so that a crash cannot leave an unknown blob on the server.
     async fn send(&mut self, run: &Run<'_>, blobs: &[Bytes]) -> Result<()> {
         let mut lacking: Vec<_> = blobs.iter().map(|bytes| (ContentId::of(bytes), bytes)).collect();
         self.wanted.extend(lacking.iter().map(|(id, _)| *id));
@@ -197,8 +202,9 @@ impl<'a> Destination<'a> {
         run.note(taken).await
     }
 
-    /// Makes sure that a restore can find the root here. A list that is capped may show the root now
-    /// and not after more uploads, so only a server that pages its list gets no pointer.
+    /// Writes a pointer to `root`, so that a restore can find the root on this server. Only a
+    /// server that paginates its list of blobs needs no pointer: a capped list may show the root
+    /// now, and omit it after more uploads.
     async fn point_to(&mut self, run: &Run<'_>, root: ContentId) -> Result<()> {
         if self.has_failed || self.host.client.pages_its_list().await {
             return Ok(());
