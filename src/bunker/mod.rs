@@ -77,8 +77,10 @@ impl Conversation {
     pub fn invitation(&self) -> Option<String> {
         let relays: String =
             self.relays.iter().map(|relay| format!("&relay={}", escape(relay.as_str()))).collect();
-        let (key, secret) = (self.keys.public_key(), &self.secret);
-        let (permission, site) = (escape(PERMISSION), escape(&self.site));
+        let key = self.keys.public_key();
+        let secret = &self.secret;
+        let permission = escape(PERMISSION);
+        let site = escape(&self.site);
         self.signer.is_none().then(|| {
             format!("nostrconnect://{key}?secret={secret}{relays}&perms={permission}&name=Seedhead&url={site}")
         })
@@ -96,7 +98,9 @@ impl Conversation {
         let (request, requests) = watch::channel(None);
         let (answer, answers) = mpsc::channel(16);
         let carrying = join_all(self.relays.iter().map(|relay| {
-            let (requests, answer, keys) = (requests.clone(), answer.clone(), &self.keys);
+            let requests = requests.clone();
+            let answer = answer.clone();
+            let keys = &self.keys;
             async move {
                 let url: &Url = relay.into();
                 let is_ours = config.nostr.relays.contains(relay);

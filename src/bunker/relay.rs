@@ -24,7 +24,8 @@ pub async fn carry(
     let subscribe = ClientMessage::req(SubscriptionId::new("signer"), filter).as_json();
     socket.send(Message::text(&subscribe)).await?;
     request.mark_changed();
-    let (mut login, mut is_held_up) = (None, false);
+    let mut login = None;
+    let mut is_held_up = false;
     loop {
         let text = tokio::select! {
             changed = request.changed() => {

@@ -98,7 +98,8 @@ pub struct Media {
 
 impl Media {
     pub fn new(store: Arc<Store>, catalog: Catalog, config: &Config) -> Arc<Self> {
-        let (video, images) = (config.video.clone(), config.images.clone());
+        let video = config.video.clone();
+        let images = config.images.clone();
         let converts = video.enabled && config.role != config::Role::Server;
         Arc::new(Self {
             store,

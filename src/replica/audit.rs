@@ -90,7 +90,8 @@ impl Replicas {
     async fn audit_when_due(&self) -> Result<()> {
         let settings = Some(self.settings_hash().await?);
         let last: Progress = self.catalog.note(NOTE).await?.unwrap_or_default();
-        let (is_regular, finished_at) = (last.settings == settings, last.finished_at);
+        let is_regular = last.settings == settings;
+        let finished_at = last.finished_at;
         let finished_with = last.finished_with.filter(|_| is_regular);
         let mut after = last.after.filter(|_| is_regular).and_then(|hash| hash.parse().ok());
         if let Some(time) = finished_at.filter(|_| is_regular && after.is_none()) {
@@ -102,7 +103,8 @@ impl Replicas {
             }
         }
 
-        let (before, mut away) = (self.away().await?, BTreeSet::new());
+        let before = self.away().await?;
+        let mut away = BTreeSet::new();
         let answers = join_all(self.hosts.all().iter().map(answers)).await;
         away.extend(
             self.hosts
@@ -132,7 +134,8 @@ impl Replicas {
             if target != *INDEX {
                 self.audit(target, &away, &given_up).await?;
             }
-            (after, count) = (Some(target), count + 1);
+            after = Some(target);
+            count = count + 1;
             if count % SAVE_EVERY == 0 {
                 let after = Some(target.to_string());
                 let progress = Progress { settings, finished_at, finished_with, after };
@@ -208,7 +211,8 @@ impl Replicas {
         let checking =
             stream::iter(before.clone()).map(|blob| self.check(blob, sample, away, given_up));
         let blobs: Vec<_> = checking.buffered(CALLS_AT_ONCE).collect().await;
-        let (stripes, coding) = (subject.stripe_count(), state.scheme.coding);
+        let stripes = subject.stripe_count();
+        let coding = state.scheme.coding;
         let can_lose =
             placement::sum_up(&blobs, stripes, coding, |server| away.contains(server)).can_lose;
         let record = self.catalog.manifest_record(target).await?;

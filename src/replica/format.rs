@@ -38,7 +38,8 @@ pub struct Scheme {
 
 impl Scheme {
     fn salt(&self, stripe: usize, number: usize) -> [u8; 16] {
-        let (mut hasher, mut salt) = (blake3::Hasher::new_keyed(self.nonce.as_bytes()), [0; 16]);
+        let mut hasher = blake3::Hasher::new_keyed(self.nonce.as_bytes());
+        let mut salt = [0; 16];
         hasher.update(&(stripe as u64).to_be_bytes()).update(&(number as u64).to_be_bytes());
         hasher.finalize_xof().fill(&mut salt);
         salt
@@ -179,7 +180,8 @@ impl Seal {
         let end = sealed.iter().position(|&byte| byte == b'\n').ok_or(Refusal::Newer)?;
         let head = String::from_utf8_lossy(&sealed[T::MARK.len()..end]);
         let wrapped = head.strip_prefix(" 1 ").ok_or(Refusal::Newer)?;
-        let (mut body, mut lock) = (sealed[end + 1..].to_vec(), None);
+        let mut body = sealed[end + 1..].to_vec();
+        let mut lock = None;
         if wrapped != PLAIN {
             let vault = unlock(wrapped).ok_or(Refusal::Locked)?;
             let salt = *body.first_chunk().ok_or(Refusal::Newer)?;

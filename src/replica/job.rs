@@ -173,8 +173,8 @@ impl Run<'_> {
         sending: &mut Sending<'_>,
     ) -> Result<()> {
         let Replicas { catalog, seal, hosts, .. } = self.replicas;
-        let (blobs, lock) =
-            (catalog.replica_blobs(self.target).await?, self.replicas.lock().await?);
+        let blobs = catalog.replica_blobs(self.target).await?;
+        let lock = self.replicas.lock().await?;
         let close = |state: &State| {
             let blob = seal.close(&subject.manifest(state, &blobs), lock.as_ref());
             (ContentId::of(&blob), blob)
@@ -241,7 +241,8 @@ impl Run<'_> {
             sending.fall_short(format!("only {copies} server(s) took its manifest: {}", trouble()));
         }
 
-        let (blobs, mut tx) = (catalog.replica_blobs(self.target).await?, self.begin().await?);
+        let blobs = catalog.replica_blobs(self.target).await?;
+        let mut tx = self.begin().await?;
         if recorded != Some(record(state, id)) {
             tx.put_index_record(&record(state, id)).await?;
         }
@@ -284,8 +285,8 @@ impl Run<'_> {
     /// Returns the servers that failed to delete; their blobs stay in the catalog. A server that is
     /// no longer in the settings is not contacted.
     pub async fn delete_unheld(&self) -> Result<HashSet<String>> {
-        let (mut unheld, mut failed) =
-            (self.replicas.catalog.replica_blobs(self.target).await?, HashSet::new());
+        let mut unheld = self.replicas.catalog.replica_blobs(self.target).await?;
+        let mut failed = HashSet::new();
         unheld.retain(|blob| !blob.is_held);
         unheld.sort_by_key(|blob| blob.place.is_some());
         for batch in unheld.chunks(DELETED_AT_ONCE) {

@@ -80,8 +80,8 @@ impl Replicas {
                 Subject::Folder(folder) => folders.push((entry, folder)),
             }
         }
-        let (total, done) =
-            (contents.iter().map(|(_, content)| content.size).sum(), std::cell::Cell::new(0));
+        let total = contents.iter().map(|(_, content)| content.size).sum();
+        let done = std::cell::Cell::new(0);
         let advance = |bytes| progress(done.replace(done.get() + bytes) + bytes, total);
         let restore = Restore { replicas: self, store, media, found, advance };
 
@@ -143,15 +143,20 @@ impl<P: Fn(u64)> Restore<'_, P> {
     /// Restores one content and its files. For content in a folder, `keeper` is the owner who holds
     /// the content as a part until the folder is complete.
     async fn content(&self, entry: &Entry, coded: &Coded, keeper: Option<Owner>) -> Outcome {
-        let (store, catalog, id) = (self.store, &self.replicas.catalog, coded.sha256);
+        let store = self.store;
+        let catalog = &self.replicas.catalog;
+        let id = coded.sha256;
         if catalog.is_blocked(Target::Content(id)).await? {
             return Ok(Err("it has been taken down".into()));
         }
-        let (mut placed, mut fetched, mut tally) = (None, None, Tally::default());
+        let mut placed = None;
+        let mut fetched = None;
+        let mut tally = Tally::default();
         if store.content(id).await?.is_none() {
             let mut reason = None;
             for (scheme, lock) in entry.schemes() {
-                let (replicas, vault) = (self.replicas, lock.map(|lock| Arc::clone(&lock.vault)));
+                let replicas = self.replicas;
+                let vault = lock.map(|lock| Arc::clone(&lock.vault));
                 let mut retrieval = Retrieval { replicas, scheme, vault, tally };
                 let outcome = self.fetch(entry, coded, &mut retrieval).await?;
                 tally = retrieval.tally;
@@ -201,7 +206,8 @@ impl<P: Fn(u64)> Restore<'_, P> {
         retrieval: &mut Retrieval<'_>,
     ) -> Outcome<Staged> {
         let coding = retrieval.scheme.coding;
-        let (spans, needed) = (Pieces::new(coded.size, coding.stripe_length()), coding.data_shards);
+        let spans = Pieces::new(coded.size, coding.stripe_length());
+        let needed = coding.data_shards;
         // Group the shards by stripe, including shards that only older manifests name.
         let mut shards = vec![Vec::new(); spans.count()];
         for blob in entry.all_blobs() {
@@ -230,11 +236,13 @@ impl<P: Fn(u64)> Restore<'_, P> {
     /// Restores a folder and its collections. If any of its files is lost, the others are restored
     /// as separate unlisted files.
     async fn folder(&self, entry: &Entry, folder: &Folder) -> Outcome {
-        let (catalog, Folder { infohash, torrent: layout, holders }) =
-            (&self.replicas.catalog, folder);
+        let catalog = &self.replicas.catalog;
+        let Folder { infohash, torrent: layout, holders } = folder;
         let Some(first) = holders.first() else { return Ok(Ok(())) };
-        let (keeper, mut seen, mut whole, mut faults) =
-            (first.hold.owner, HashSet::new(), Vec::new(), Vec::new());
+        let keeper = first.hold.owner;
+        let mut seen = HashSet::new();
+        let mut whole = Vec::new();
+        let mut faults = Vec::new();
         for ((_, id, _), path) in
             layout.files.iter().zip(&first.paths).filter(|((_, id, _), _)| seen.insert(*id))
         {
@@ -311,8 +319,8 @@ impl<P: Fn(u64)> Restore<'_, P> {
         entry: &Entry,
         lost: &[ReplicaBlob],
     ) -> store::Result<()> {
-        let (Manifest { version, subject, .. }, target) =
-            (&entry.manifest, entry.manifest.target());
+        let Manifest { version, subject, .. } = &entry.manifest;
+        let target = entry.manifest.target();
         if self.replicas.manifest_version(target).await? >= *version {
             return Ok(());
         }
@@ -336,8 +344,8 @@ async fn put_file(
     held: &HeldFile,
     sha1: &[u8],
 ) -> store::Result<()> {
-    let (Hold { owner, name, visibility, uploaded }, &Coded { sha256: id, size, .. }) =
-        (held.hold.clone(), coded);
+    let Hold { owner, name, visibility, uploaded } = held.hold.clone();
+    let &Coded { sha256: id, size, .. } = coded;
     if tx.file(owner, id).await?.is_some() {
         return Ok(());
     }
@@ -350,7 +358,8 @@ async fn put_file(
     for torrent in current.iter().chain(&earlier) {
         tx.put_torrent(torrent).await?;
     }
-    let (media_type, torrent) = (held.media_type.clone(), current.map(|torrent| torrent.summary));
+    let media_type = held.media_type.clone();
+    let torrent = current.map(|torrent| torrent.summary);
     tx.put_file(&File {
         owner,
         content: id,
@@ -375,8 +384,8 @@ async fn put_collection(
     hold: &Hold,
     paths: &[RelativePath],
 ) -> store::Result<()> {
-    let (Hold { owner, name, visibility, uploaded }, torrent) =
-        (hold.clone(), torrent.summary.clone());
+    let Hold { owner, name, visibility, uploaded } = hold.clone();
+    let torrent = torrent.summary.clone();
     if tx.collection(owner, torrent.infohash).await?.is_none() {
         tx.charge(owner, torrent.size).await?;
         let collection = Collection {

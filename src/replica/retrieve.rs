@@ -90,11 +90,13 @@ impl Retrieval<'_> {
         let started = Instant::now();
         let blobs = self.gather(shards).await;
         self.tally.times[0] += started.elapsed();
-        let (found, started) = (blobs.len(), Instant::now());
+        let found = blobs.len();
+        let started = Instant::now();
         if found < self.scheme.coding.data_shards {
             return Err(found);
         }
-        let (scheme, vault) = (self.scheme.clone(), self.vault.clone());
+        let scheme = self.scheme.clone();
+        let vault = self.vault.clone();
         let decoded = compute(move || scheme.stripe(vault.as_deref(), index, length, &blobs)).await;
         self.tally.times[1] += started.elapsed();
         decoded.ok().flatten().map(Bytes::from).ok_or(0)
@@ -112,11 +114,13 @@ impl Retrieval<'_> {
         untried.sort_by_key(|(host, blob)| {
             (!blob.is_held, host.is_set_aside(), host.trouble().is_some(), blob.place)
         });
-        let (needed, mut untried) =
-            (self.scheme.coding.data_shards, untried.into_iter().enumerate());
-        let (mut asking, mut asked, mut found) =
-            (FuturesUnordered::new(), HashMap::new(), BTreeMap::new());
-        let (mut is_slow, mut last_to_arrive) = (false, 0);
+        let needed = self.scheme.coding.data_shards;
+        let mut untried = untried.into_iter().enumerate();
+        let mut asking = FuturesUnordered::new();
+        let mut asked = HashMap::new();
+        let mut found = BTreeMap::new();
+        let mut is_slow = false;
+        let mut last_to_arrive = 0;
         while found.len() < needed {
             if (found.len() + asking.len() < needed || std::mem::take(&mut is_slow))
                 && let Some((key, (host, blob))) = untried.next()
@@ -195,8 +199,8 @@ impl Replicas {
         if vault.is_some() != scheme.key.is_some() {
             return Ok(None);
         }
-        let (needed, stripes) =
-            (scheme.coding.data_shards, Pieces::new(content.size, scheme.coding.stripe_length()));
+        let needed = scheme.coding.data_shards;
+        let stripes = Pieces::new(content.size, scheme.coding.stripe_length());
         let (stripe, part) = stripes.first_part(&content.pieces().span(index));
         let shards = self.catalog.shards(id, stripe..stripe + 1).await?;
         let rebuilding = async {

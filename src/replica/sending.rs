@@ -121,7 +121,9 @@ impl<'a> Sending<'a> {
         mut held: Vec<Option<ReplicaBlob>>,
         has_lost: impl Fn(usize, &str) -> bool + Sync,
     ) -> Result<()> {
-        let (coding, mut coded, mut is_first_pass) = (content.coding.coding, Vec::new(), true);
+        let coding = content.coding.coding;
+        let mut coded = Vec::new();
+        let mut is_first_pass = true;
         // Spread the load: each content starts at a different server, and each stripe one server
         // further on.
         let turn = usize::from(content.sha256.as_bytes()[0]) + index;
@@ -185,7 +187,8 @@ impl<'a> Sending<'a> {
                 }
             }
         }
-        let (count, all) = (held.iter().flatten().count(), coding.shards());
+        let count = held.iter().flatten().count();
+        let all = coding.shards();
         let short = || {
             format!(
                 "the servers have room for only {count} of a stripe's {all} shards: {}",
@@ -214,14 +217,13 @@ impl<'a> Sending<'a> {
         index: usize,
     ) -> store::Result<Vec<(ContentId, Bytes)>> {
         let stored = store.content(content.sha256).await?.ok_or(store::Error::Gone)?;
-        let (mut parts, mut stripe) = (
-            Box::pin(store.read(stored, content.spans().span(index))),
-            Vec::with_capacity(content.spans().len_of(index)),
-        );
+        let mut parts = Box::pin(store.read(stored, content.spans().span(index)));
+        let mut stripe = Vec::with_capacity(content.spans().len_of(index));
         while let Some(part) = parts.try_next().await? {
             stripe.extend_from_slice(&part);
         }
-        let (scheme, vault) = (content.coding.clone(), self.run.replicas.vault().cloned());
+        let scheme = content.coding.clone();
+        let vault = self.run.replicas.vault().cloned();
         let coding = compute(move || {
             scheme
                 .blobs(vault.as_deref(), index, &stripe)
@@ -234,8 +236,8 @@ impl<'a> Sending<'a> {
 
     async fn preflight(&mut self, (id, bytes): &(ContentId, Bytes)) {
         let asking = self.open.iter().map(|host| async {
-            let (started, refusal) =
-                (Instant::now(), host.client.preflight(*id, bytes.len(), MEDIA_TYPE).await.err());
+            let started = Instant::now();
+            let refusal = host.client.preflight(*id, bytes.len(), MEDIA_TYPE).await.err();
             // Record only refusals. A successful preflight does not belong in the report, and must
             // not reset the failure count of a server that then refuses the shards.
             refusal.inspect(|fault| self.calls.record(host, started, Some(fault))).is_none()

@@ -58,11 +58,13 @@ impl Replicas {
         let mut status = Status::not_needed();
         match (job, replica.as_ref().and_then(|replica| replica.can_lose)) {
             (Some(JobStatus { state, progress, error }), _) => {
-                (status.status, status.progress, status.error) =
-                    (state, progress, error.as_deref().map(without_hashes));
+                status.status = state;
+                status.progress = progress;
+                status.error = error.as_deref().map(without_hashes);
             }
             (None, Some(_)) if self.catalog.awaits_index(target).await? => {
-                (status.status, status.progress) = ("running".into(), Some(99));
+                status.status = "running".into();
+                status.progress = Some(99);
             }
             (None, Some(_)) => (status.status, status.progress) = ("done".into(), Some(100)),
             // The content was stored before replicas were configured, and the audit has not reached
@@ -117,12 +119,14 @@ impl Replicas {
     /// Returns the current problems, each with the health score that it lowers replicas to, and the
     /// details as JSON.
     pub async fn health(&self) -> Result<(Vec<(u32, String)>, Value)> {
-        let ((counts, can_lose), away) = (self.totals().await?, self.away().await?);
+        let (counts, can_lose) = self.totals().await?;
+        let away = self.away().await?;
         // Check the audit before counting jobs. The audit enqueues its jobs before it finishes, so
         // in this order pending work cannot be missed.
         let is_behind = self.is_behind().await?;
         let jobs = self.catalog.job_counts(REPLICATE_JOB).await?;
-        let (mut issues, mut servers) = (Vec::new(), Vec::new());
+        let mut issues = Vec::new();
+        let mut servers = Vec::new();
         for host in self.hosts.all() {
             let is_away = away.contains(&host.name);
             let trouble =

@@ -86,7 +86,8 @@ proptest! {
         stripe in proptest::collection::vec(any::<u8>(), 1..700),
         is_encrypted: bool,
     ) {
-        let (scheme, vault) = (scheme(Coding { data_shards, parity_shards }), is_encrypted.then(Vault::generate));
+        let scheme = scheme(Coding { data_shards, parity_shards });
+        let vault = is_encrypted.then(Vault::generate);
         let blobs = scheme.blobs(vault.as_ref(), 3, &stripe);
         prop_assert!(blobs.iter().all(|blob| blob.len() % 2 == 0 && blob.len() <= stripe.len() / data_shards + 64 + SHARD_HEADER));
         for subset in 0..1u32 << blobs.len() {

@@ -22,8 +22,8 @@ impl Replicas {
         owner: Owner,
         visibility: Visibility,
     ) -> bool {
-        let (rules, is_admin) =
-            (&self.settings.rules, owner.key().is_some_and(|key| self.admins.contains(&key)));
+        let rules = &self.settings.rules;
+        let is_admin = owner.key().is_some_and(|key| self.admins.contains(&key));
         media_type.is_none_or(|media_type| media_type.essence() != MEDIA_TYPE)
             && (rules.is_empty()
                 || rules.iter().any(|rule| rule.takes(media_type, owner, is_admin, visibility)))
@@ -62,7 +62,8 @@ impl Replicas {
             return Ok(None);
         }
         let Some(content) = self.catalog.content(id).await? else { return Ok(None) };
-        let (mut files, mut torrents) = (Vec::new(), BTreeMap::new());
+        let mut files = Vec::new();
+        let mut torrents = BTreeMap::new();
         for (File { owner, name, visibility, uploaded_at, media_type, torrent, .. }, held) in held {
             for infohash in &held {
                 torrents.extend(

@@ -82,7 +82,8 @@ impl Manifest {
                 .filter(|&number| number <= MAX_NUMBER)
                 .ok_or(format!("{name} must be a whole number from 0 to 2^53 - 1"))
         };
-        let (sequence, _) = (whole("sequence")?, whole("timestamp")?);
+        let sequence = whole("sequence")?;
+        let _ = whole("timestamp")?;
         let are_objects =
             json["collections"].as_array().is_some_and(|all| all.iter().all(Value::is_object));
         let collections =

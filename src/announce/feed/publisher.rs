@@ -101,7 +101,8 @@ impl Publisher {
     /// time at which the index last changed.
     async fn build(&self) -> store::Result<(Summary, Timestamp)> {
         const NOTE: &str = "feed index";
-        let (mut items, mut current) = (Vec::new(), Vec::new());
+        let mut items = Vec::new();
+        let mut current = Vec::new();
         let mut events = self
             .catalog
             .newest_deletions(Timestamp::now().minus(DELETIONS_STAY), MAX_ITEMS / 2)

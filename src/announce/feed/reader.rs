@@ -170,7 +170,8 @@ impl Reader {
     ) -> Result<()> {
         items.retain(|item| KINDS.contains(&item.kind));
         items.sort_by_key(|item| item.kind != DELETION);
-        let (mut missing, mut torrents) = (Vec::new(), HashSet::new());
+        let mut missing = Vec::new();
+        let mut torrents = HashSet::new();
         for item in items {
             let Some(infohash) =
                 magnet_infohash(&item.magnet).filter(|infohash| torrents.insert(*infohash))

@@ -193,11 +193,9 @@ impl Following {
             Ok(event) => event,
             Err(reason) => return refused(&reason),
         };
-        let (author, id, created_at) = (
-            Owner::Key(event.pubkey),
-            event.id.to_bytes().into(),
-            Timestamp(event.created_at.as_secs()),
-        );
+        let author = Owner::Key(event.pubkey);
+        let id = event.id.to_bytes().into();
+        let created_at = Timestamp(event.created_at.as_secs());
         let is_news = !self.catalog.knows_event(author, id).await?;
         match event.kind.as_u16() {
             _ if !is_news => {}

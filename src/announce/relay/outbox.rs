@@ -67,7 +67,8 @@ pub async fn keep_sending(
     limits: EventLimits,
     all_relays: &Relays,
 ) -> Result<Infallible> {
-    let (catalog, url) = (&relay.catalog, relay.url.as_str_without_trailing_slash());
+    let catalog = &relay.catalog;
+    let url = relay.url.as_str_without_trailing_slash();
     // Jobs create the events, so a change in the job queue may mean that there is a new event.
     let mut changes = catalog.job_changes();
     let mut put_off = 0;

@@ -71,13 +71,16 @@ pub async fn keep_reading(
         page: None,
     };
     let mut changes = following.changes();
-    let (mut subscribed, mut ask_at, mut refusals) = (HashSet::new(), Some(Instant::now()), 0);
+    let mut subscribed = HashSet::new();
+    let mut ask_at = Some(Instant::now());
+    let mut refusals = 0;
     loop {
         tokio::select! {
             answer = answers.recv() => {
                 if let Some(words) = reader.take(&answer.context("it closed the connection")?).await? {
                     relay.state.lock().closed = Some(format!("it will not be read from: {words}"));
-                    (subscribed, reader.page) = (HashSet::new(), None);
+                    subscribed = HashSet::new();
+                    reader.page = None;
                     refusals += u32::from(ask_at.is_none());
                     ask_at = Some(Instant::now() + PAUSE * refusals.min(100));
                 }
@@ -129,7 +132,8 @@ impl Reader<'_> {
 
     fn ask_for_page(&mut self) -> Result<()> {
         let Some(history) = self.histories.last() else {
-            (*self.has_read_history, self.is_top_up) = (true, false);
+            *self.has_read_history = true;
+            self.is_top_up = false;
             return Ok(());
         };
         let mut filter = Filter::new().author(history.author).limit(PAGE);
@@ -182,7 +186,8 @@ impl Reader<'_> {
                 .and_then(|part| serde_json::from_str::<String>(part.get()).ok())
                 .unwrap_or_default()
         };
-        let (kind, id) = (text(0), text(1));
+        let kind = text(0);
+        let id = text(1);
         let page = self.page.as_mut().filter(|page| page.id == id);
         match (kind.as_str(), page, parts.get(2)) {
             ("EVENT", page, Some(event)) => {

@@ -55,8 +55,8 @@ pub fn mp4(plan: &Plan, copy: bool, settings: &Video) -> Vec<String> {
     } else {
         output += &format!(" -vf {} {}", source_filters(plan), x264(plan, plan.encoded, settings));
         if let Some(audio) = &plan.audio {
-            let (channels, rate) =
-                (audio.channels.min(2), if audio.sample_rate == 44_100 { 44_100 } else { 48_000 });
+            let channels = audio.channels.min(2);
+            let rate = if audio.sample_rate == 44_100 { 44_100 } else { 48_000 };
             // ffmpeg cannot downmix more than eight channels, so keep only the first two.
             let pan = if audio.channels > 8 { "pan=stereo|c0=c0|c1=c1," } else { "" };
             output += &format!(
@@ -146,7 +146,9 @@ pub fn is_reused(plan: &Plan, rung: Frame, mp4_is_copy: bool) -> bool {
 /// Returns the arguments that write each rung as one fragmented MP4 with a playlist, decoding the
 /// input only once.
 pub fn ladder(plan: &Plan, mp4_is_copy: bool, settings: &Video) -> Vec<String> {
-    let (mut branches, mut scalers, mut outputs) = (Vec::new(), String::new(), String::new());
+    let mut branches = Vec::new();
+    let mut scalers = String::new();
+    let mut outputs = String::new();
     for (number, &rung) in plan.rungs.iter().enumerate() {
         if is_reused(plan, rung, mp4_is_copy) {
             outputs += " -map 0:v -c:v copy";

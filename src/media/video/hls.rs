@@ -100,7 +100,8 @@ impl Segments {
             _ => "6400",
         };
         let audio = if probe.audio.is_empty() { "" } else { ",mp4a.40.2" };
-        let ((peak, average), VideoStream { width, height, level, .. }) = (self.bandwidth(), video);
+        let (peak, average) = self.bandwidth();
+        let VideoStream { width, height, level, .. } = video;
         format!(
             "#EXT-X-STREAM-INF:BANDWIDTH={peak},AVERAGE-BANDWIDTH={average},RESOLUTION={width}x{height},\
              FRAME-RATE={frame_rate:.3},CODECS=\"avc1.{profile}{level:02x}{audio}\"\n{playlist}.m3u8\n"

@@ -47,7 +47,8 @@ impl Transcode {
     }
 
     async fn convert(&self, attempt: &Attempt) -> Result<()> {
-        let (media, tools) = (&self.0, Tools::find()?);
+        let media = &self.0;
+        let tools = Tools::find()?;
         let renditions = Renditions::of(media, &attempt.lease).await?;
         if renditions.source.size > media.store.room().await? {
             return Err(store::Error::DiskFull.into());

@@ -79,7 +79,8 @@ pub fn plan(probe: &Probe, video: &VideoStream, ladder: &[u32]) -> Result<Plan, 
             video.width, video.height
         ));
     }
-    let (width, height) = (rounded(f64::from(video.width) * video.pixel_aspect), video.height);
+    let width = rounded(f64::from(video.width) * video.pixel_aspect);
+    let height = video.height;
     let shown = if video.is_on_its_side {
         Frame { width: height, height: width }
     } else {

@@ -124,7 +124,8 @@ impl Probe {
 
     pub fn parse(json: &[u8]) -> Option<Self> {
         let report: Value = serde_json::from_str(&String::from_utf8_lossy(json)).ok()?;
-        let (format, streams) = (&report["format"], report["streams"].as_array()?);
+        let format = &report["format"];
+        let streams = report["streams"].as_array()?;
         let has = |stream: &Value, flag: &str| stream["disposition"][flag] == 1;
         let of_type =
             |kind: &'static str| streams.iter().filter(move |stream| stream["codec_type"] == kind);
