@@ -7,6 +7,7 @@ use std::{sync::Arc, time::Duration};
 use nostr::{Event, EventBuilder, JsonUtil, Keys, Tag};
 
 use super::{
+    addresses::may_be_named,
     drafts::{self, DELETION, Draft},
     limits::EventLimits,
 };
@@ -71,8 +72,7 @@ impl Announce {
         // before any event is sent.
         let mut own = drafts::of_gateway(&self.links, self.transport);
         if settings.profile {
-            let relays: Vec<_> =
-                settings.relays.iter().filter(|url| super::may_be_named(url)).collect();
+            let relays: Vec<_> = settings.relays.iter().filter(|url| may_be_named(url)).collect();
             own.extend(drafts::of_profile(&self.links, &relays));
         }
         self.apply(&mut tx, Subject::Gateway, own).await?;

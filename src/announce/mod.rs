@@ -1,6 +1,7 @@
 //! Announces this gateway's public files through Nostr relays and a feed on the DHT, and collects
 //! the announcements of followed keys. Nothing about an unlisted file ever becomes an event.
 
+mod addresses;
 pub mod channels;
 mod drafts;
 mod feed;
@@ -12,12 +13,10 @@ mod signer;
 
 use std::sync::Arc;
 
+pub use addresses::nevent;
 pub use drafts::file_tags;
 pub use job::Announce;
-use nostr::{
-    PublicKey, RelayUrl,
-    nips::nip19::{Nip19Event, ToBech32},
-};
+use nostr::RelayUrl;
 use parking_lot::Mutex;
 pub use relay::RelayStatus;
 pub use signer::Signer;
@@ -28,7 +27,7 @@ use crate::{
     catalog,
     cluster::Cluster,
     config::{Config, Role},
-    content::{EventId, SigningKeyId},
+    content::SigningKeyId,
     fetch::{Fetcher, Relays},
     swarm::Dht,
 };
@@ -165,21 +164,4 @@ impl Discovery {
         (!self.following.all().is_empty())
             .then(|| unread.into_iter().chain(self.following.issue()).collect())
     }
-}
-
-/// Whether a relay's URL is safe to publish. A URL with more than a scheme, host and port may
-/// contain a secret.
-fn may_be_named(relay: &RelayUrl) -> bool {
-    relay.as_str_without_trailing_slash() == <&url::Url>::from(relay).origin().ascii_serialization()
-}
-
-/// Encodes an event's NIP-19 `nevent` address, with up to three relays as hints.
-pub fn nevent(id: EventId, author: PublicKey, kind: u16, relays: &[RelayUrl]) -> String {
-    let address = Nip19Event::new(nostr::EventId::from_byte_array(*id.as_bytes()))
-        .author(author)
-        .kind(kind.into());
-    address
-        .relays(relays.iter().filter(|url| may_be_named(url)).take(3).cloned())
-        .to_bech32()
-        .unwrap_or_default()
 }

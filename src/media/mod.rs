@@ -1,80 +1,34 @@
 //! Image and video processing. An original is never changed. Whatever is made from it is stored as
 //! ordinary content, and held as a rendition for as long as the original exists.
 
+mod blocking;
+mod error;
 mod image;
 mod kind;
 mod renditions;
+mod service;
 mod thumbnail;
 mod video;
 
-use std::{io, path::PathBuf, sync::Arc, time::Duration};
+use std::{path::PathBuf, time::Duration};
 
+pub use error::Error;
 pub use kind::Kind;
+pub use service::Media;
 pub use thumbnail::Thumbnail;
-use tokio::sync::Semaphore;
 pub use video::{Transcode, hls::rungs};
 
-use self::video::Tools;
+use self::{error::Result, video::Tools};
 use crate::{
-    catalog::{self, Catalog, JobStatus, MediaInfo, Transaction},
-    config::{self, Config},
+    catalog::{self, JobStatus, MediaInfo, Transaction},
     content::{Content, ContentId, MediaType, Timestamp},
-    jobs::{Failure, Job},
-    store::{self, Scratch, Staged, Store},
+    jobs::Job,
+    store::{Scratch, Staged},
 };
 
 /// How long a caller waits for a pending thumbnail. A post or an announcement is made right after
 /// the upload, and a blurhash cannot be added to it later.
 const THUMBNAIL_WAIT: Duration = Duration::from_secs(3);
-/// How many uploads to /media are cleaned at once. Each may need hundreds of megabytes of memory.
-const CLEANING_AT_ONCE: usize = 2;
-
-/// Why an image or a video could not be processed.
-#[derive(Debug, thiserror::Error)]
-pub enum Error {
-    /// The file is not of a type that the gateway processes.
-    #[error("{0}")]
-    Unsupported(String),
-    /// The file is of a supported type, but is damaged or cannot be converted. The message is for
-    /// its uploader.
-    #[error("{0}")]
-    Unusable(String),
-    #[error("{0}")]
-    TooLarge(String),
-    #[error("ffmpeg is not installed on this gateway, so it cannot work on video")]
-    NoFfmpeg,
-    #[error("{0}")]
-    Interrupted(&'static str),
-    #[error(transparent)]
-    Store(#[from] store::Error),
-}
-
-impl From<io::Error> for Error {
-    fn from(error: io::Error) -> Self {
-        Self::Store(error.into())
-    }
-}
-
-impl From<catalog::Error> for Error {
-    fn from(error: catalog::Error) -> Self {
-        Self::Store(error.into())
-    }
-}
-
-impl From<Error> for Failure {
-    fn from(error: Error) -> Self {
-        match error {
-            Error::Unsupported(_)
-            | Error::Unusable(_)
-            | Error::TooLarge(_)
-            | Error::Store(store::Error::Damaged { .. }) => Self::Permanent(error.to_string()),
-            Error::NoFfmpeg | Error::Interrupted(_) => Self::Passing(error.to_string()),
-            Error::Store(error) => error.into(),
-        }
-    }
-}
-
-type Result<T> = std::result::Result<T, Error>;
 
 /// A copy of an image or a video without its metadata. It is in a scratch folder, which is deleted
 /// when this value is dropped.
@@ -84,33 +38,7 @@ pub struct Cleaned {
     _scratch: Scratch,
 }
 
-/// The entry point to image and video processing. It enqueues thumbnail and transcode jobs, and
-/// removes metadata from uploads.
-pub struct Media {
-    store: Arc<Store>,
-    catalog: Catalog,
-    pub video: config::Video,
-    images: config::Images,
-    cleaning: Semaphore,
-    /// Whether this gateway runs transcode jobs.
-    converts: bool,
-}
-
 impl Media {
-    pub fn new(store: Arc<Store>, catalog: Catalog, config: &Config) -> Arc<Self> {
-        let video = config.video.clone();
-        let images = config.images.clone();
-        let converts = video.enabled && config.role != config::Role::Server;
-        Arc::new(Self {
-            store,
-            catalog,
-            video,
-            images,
-            converts,
-            cleaning: Semaphore::new(CLEANING_AT_ONCE),
-        })
-    }
-
     /// Returns a message for the health report if transcode jobs cannot run because ffmpeg is
     /// missing.
     pub fn issue(&self) -> Option<&'static str> {
@@ -172,7 +100,7 @@ impl Media {
         let kind = Kind::of(&staged.head)
             .filter(|&kind| kind == Kind::Image || self.video.enabled)
             .ok_or_else(|| self.unsupported())?;
-        let _turn = self.cleaning.acquire().await;
+        let _permit = self.cleaning.acquire().await;
         let scratch = self.store.scratch().await?;
         let original = scratch.path("upload");
         self.store.unstage(staged, original.clone()).await?;
@@ -201,14 +129,4 @@ impl Media {
             "/media takes JPEG, PNG, GIF, WebP, BMP and TIFF images{video}; /upload takes anything, unchanged"
         ))
     }
-}
-
-/// Runs CPU-heavy work on a blocking thread. A decoder may panic on untrusted input, so a panic is
-/// reported as a file that cannot be decoded.
-async fn compute<T: Send + 'static>(
-    work: impl FnOnce() -> Result<T> + Send + 'static,
-) -> Result<T> {
-    tokio::task::spawn_blocking(work)
-        .await
-        .map_err(|_| Error::Unusable("this file cannot be decoded".into()))?
 }

@@ -8,7 +8,11 @@ use bytes::Bytes;
 use futures_util::{Stream, TryStreamExt, stream};
 use tokio::io::{AsyncWrite, AsyncWriteExt};
 
-use super::{Media, Result, image::Preview};
+use super::{
+    error::{Error, Result},
+    image::Preview,
+    service::Media,
+};
 use crate::{
     catalog::{Catalog, Lease, MediaInfo, Transaction},
     content::{Content, ContentId, MediaType, Target},
@@ -31,7 +35,7 @@ pub struct Renditions {
 
 impl Renditions {
     pub async fn of(media: &Media, lease: &Lease) -> Result<Self> {
-        let id = ContentId::try_from(&lease.subject[..]).map_err(super::Error::Unusable)?;
+        let id = ContentId::try_from(&lease.subject[..]).map_err(Error::Unusable)?;
         let source = media.store.content(id).await?.ok_or(store::Error::Gone)?;
         let allowance =
             source.size.saturating_mul(media.video.max_growth as u64).max(MIN_ALLOWANCE);
@@ -58,7 +62,7 @@ impl Renditions {
     pub async fn add_video(&mut self, path: &Path, frame: Option<(u32, u32)>) -> Result<ContentId> {
         let (size, body) = store::open_file(path).await?;
         self.allowance = self.allowance.checked_sub(size).ok_or_else(|| {
-            super::Error::Unusable(
+            Error::Unusable(
                 "its copies for streaming would be too much larger than the video itself (video.max_growth)".into(),
             )
         })?;
@@ -105,9 +109,7 @@ impl Renditions {
                 let placed = store.place(&mut staged).await?;
                 let mut tx = begin(&catalog, &lease).await?;
                 if tx.is_blocked(Target::Content(id)).await? {
-                    return Err(super::Error::Unusable(
-                        "what it converts to has been taken down".into(),
-                    ));
+                    return Err(Error::Unusable("what it converts to has been taken down".into()));
                 }
                 if tx
                     .put_content(&staged.content(MediaType::known(media_type)), &staged.hashes)

@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use super::{Media, Result, compute, image, renditions::Renditions};
+use super::{blocking::compute, error::Result, image, renditions::Renditions, service::Media};
 use crate::jobs::{Attempt, Failure, Job};
 
 const SIDE: u32 = 640;

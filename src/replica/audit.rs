@@ -9,12 +9,12 @@ use serde::{Deserialize, Serialize};
 use tokio::time::sleep;
 
 use super::{
-    AWAY_NOTE, NO_LIST_NOTE, Replicas, State,
     format::{Lock, MAX_MANIFEST},
     hosts::Host,
     manifest::Subject,
     placement,
     retrieve::{fetch_shard, is_loss},
+    service::{AWAY_NOTE, NO_LIST_NOTE, Replicas, State},
 };
 use crate::{
     catalog::{Fact, INDEX, REPLICATE_JOB, ReplicaBlob, Result, replicate_subject},
@@ -105,7 +105,7 @@ impl Replicas {
 
         let before = self.away().await?;
         let mut away = BTreeSet::new();
-        let answers = join_all(self.hosts.all().iter().map(answers)).await;
+        let answers = join_all(self.hosts.all().iter().map(is_reachable)).await;
         away.extend(
             self.hosts
                 .all()
@@ -312,7 +312,7 @@ impl Replicas {
 
 /// Probes a server by asking for a blob that does not exist. Any response counts as reachable,
 /// except a transient error such as a proxy's report that the server is down.
-async fn answers(host: &Host) -> bool {
+async fn is_reachable(host: &Host) -> bool {
     let fault = host.client.look_for([0; 32].into()).await.err().filter(Fault::is_passing);
     host.note(fault.as_ref());
     fault.is_none()

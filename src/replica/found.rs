@@ -51,6 +51,11 @@ pub(super) struct Entry {
     earlier: Vec<(Scheme, Option<Lock>)>,
 }
 
+/// No replica server sent a blob. The text joins the errors of all the servers, without hashes.
+#[derive(Debug, thiserror::Error)]
+#[error("{0}")]
+pub(super) struct BlobUnavailable(pub String);
+
 impl Found {
     pub(super) fn add_records(&mut self, records: Vec<IndexRecord>, root: Option<(u64, Lock)>) {
         self.index_keys.extend(root.map(|(version, lock)| (version, lock.wrapped)));
@@ -65,7 +70,7 @@ impl Found {
     /// Drops each manifest that is older than its index record, because it may list a file or a
     /// visibility that the owner has since withdrawn. If the record names a newer manifest, that
     /// manifest is reported as missing, and its fetch error is moved out of `faults`.
-    pub(super) fn apply_records(&mut self, faults: &mut BTreeMap<ContentId, String>) {
+    pub(super) fn apply_records(&mut self, faults: &mut BTreeMap<ContentId, BlobUnavailable>) {
         for record in self.records.values() {
             let (Fact::Manifest { subject, .. } | Fact::Deleted { subject }) = record.fact else {
                 continue;
@@ -79,7 +84,9 @@ impl Found {
             }
             self.newest.remove(&subject);
             if let Fact::Manifest { sha256, .. } = record.fact {
-                let cause = faults.remove(&sha256).unwrap_or_else(|| "it cannot be read".into());
+                let cause = faults
+                    .remove(&sha256)
+                    .map_or_else(|| "it cannot be read".into(), |fault| fault.to_string());
                 self.missing.push((subject, format!("no server sent its manifest ({cause})")));
             }
         }

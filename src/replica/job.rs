@@ -2,40 +2,29 @@
 //! manifest, and only then deletes the blobs that are no longer needed. So the servers hold a valid
 //! manifest at every moment.
 
-use std::{collections::HashSet, sync::Arc, time::Duration};
+use std::{collections::HashSet, sync::Arc};
 
 use futures_util::future::join_all;
-use tokio::time::timeout;
 
 use super::{
-    Replicas, State,
     format::{MAX_MANIFEST, MEDIA_TYPE},
     manifest::Subject,
-    retrieve::PATIENCE,
+    run::{Result, Run},
     sending::Sending,
+    service::{Replicas, State},
 };
 use crate::{
-    catalog::{self, Fact, INDEX, IndexRecord, Lease, REPLICATE_JOB, ReplicaBlob, Transaction},
+    catalog::{Fact, INDEX, IndexRecord, REPLICATE_JOB, ReplicaBlob},
     content::{ContentId, Target, Timestamp},
     jobs::{Attempt, Failure, Job},
     store::{self, Store},
 };
-
-const DELETED_AT_ONCE: usize = 16;
 
 /// The job that creates, updates or deletes the replica of one content or folder, or publishes the
 /// replica index.
 pub struct Replicate {
     pub replicas: Arc<Replicas>,
     pub store: Arc<Store>,
-}
-
-pub(super) type Result<T> = std::result::Result<T, Failure>;
-
-impl From<catalog::Error> for Failure {
-    fn from(error: catalog::Error) -> Self {
-        store::Error::from(error).into()
-    }
 }
 
 impl Job for Replicate {
@@ -100,35 +89,7 @@ impl Replicate {
     }
 }
 
-/// One attempt at the replicate job for one target. It writes to the catalog only while it holds
-/// the job's lease.
-pub(super) struct Run<'a> {
-    pub replicas: &'a Replicas,
-    pub target: Target,
-    pub lease: &'a Lease,
-}
-
 impl Run<'_> {
-    /// Begins a transaction, or fails if the job's lease is lost. A change to the file revokes the
-    /// lease, because what this run has read is then out of date.
-    pub async fn begin(&self) -> Result<Transaction> {
-        let mut tx = self.replicas.catalog.begin().await?;
-        if tx.holds_lease(self.lease).await? { Ok(tx) } else { Err(store::Error::Gone.into()) }
-    }
-
-    /// Records in the catalog whether each of these blobs is held by its server.
-    pub async fn note(&self, blobs: impl IntoIterator<Item = ReplicaBlob>) -> Result<()> {
-        let blobs: Vec<_> = blobs.into_iter().collect();
-        if !blobs.is_empty() {
-            let mut tx = self.begin().await?;
-            for blob in &blobs {
-                tx.put_replica_blob(self.target, blob).await?;
-            }
-            let _ = tx.commit().await?;
-        }
-        Ok(())
-    }
-
     /// Records the replica's shard scheme. If the scheme has changed, all existing blobs are marked
     /// as not held.
     async fn prepare(&self, subject: &Subject, before: Option<State>) -> Result<State> {
@@ -277,55 +238,5 @@ impl Run<'_> {
         let mut tx = self.begin().await?;
         tx.remove_replica_if_empty(self.target).await?;
         Ok(tx.commit().await.map(drop)?)
-    }
-
-    /// Deletes from the servers every blob that the catalog marks as not held. Manifests go first,
-    /// so that a restore never finds a manifest whose shards are half deleted.
-    ///
-    /// Returns the servers that failed to delete; their blobs stay in the catalog. A server that is
-    /// no longer in the settings is not contacted.
-    pub async fn delete_unheld(&self) -> Result<HashSet<String>> {
-        let mut unheld = self.replicas.catalog.replica_blobs(self.target).await?;
-        let mut failed = HashSet::new();
-        unheld.retain(|blob| !blob.is_held);
-        unheld.sort_by_key(|blob| blob.place.is_some());
-        for batch in unheld.chunks(DELETED_AT_ONCE) {
-            let batch: Vec<_> =
-                batch.iter().filter(|blob| !failed.contains(&blob.server)).collect();
-            let deleted = join_all(batch.iter().map(|blob| self.delete(blob))).await;
-            let mut tx = self.begin().await?;
-            for (blob, is_gone) in batch.into_iter().zip(deleted) {
-                if is_gone {
-                    tx.remove_replica_blob(self.target, blob).await?;
-                } else {
-                    failed.insert(blob.server.clone());
-                }
-            }
-            let _ = tx.commit().await?;
-        }
-        Ok(failed)
-    }
-
-    /// Deletes one blob from its server. Returns whether the catalog may now forget the blob.
-    async fn delete(&self, blob: &ReplicaBlob) -> bool {
-        let Some(host) = self.replicas.hosts.named(&blob.server) else { return true };
-        // Try a suspended server too, because it may be suspended for being full. Use a short
-        // timeout, so that a dead server does not stall the queue.
-        let patience = if host.is_set_aside() { PATIENCE } else { Duration::MAX };
-        let deleted = timeout(patience, host.client.delete(blob.sha256)).await;
-        match deleted {
-            Ok(Ok(())) => true,
-            // A server that refuses deletes may still accept uploads, so this does not count as a
-            // failure of the server. An old index blob is forgotten anyway, because otherwise every
-            // new index would add to the deletes that are retried.
-            Ok(Err(fault)) if !fault.is_passing() || fault.is_not_implemented() => {
-                self.target == *INDEX
-            }
-            Ok(Err(fault)) => {
-                host.note(Some(&fault));
-                false
-            }
-            Err(_timed_out) => false,
-        }
     }
 }

@@ -6,6 +6,7 @@
 //! replicas.
 
 mod audit;
+mod blocking;
 mod coding;
 mod format;
 mod found;
@@ -15,183 +16,20 @@ mod job;
 mod manifest;
 mod placement;
 mod reconcile;
+mod report;
 mod restore;
 mod retrieve;
+mod run;
 mod search;
 mod sending;
+mod service;
 mod status;
 #[cfg(test)]
 mod tests;
 mod wanted;
 
-use std::{
-    collections::{BTreeSet, HashSet},
-    sync::{Arc, atomic::AtomicBool},
-    time::{Duration, Instant},
-};
-
-use bytes::Bytes;
 pub use found::Found;
 pub use job::Replicate;
-use moka::future::Cache;
-use nostr::{Keys, PublicKey};
-use parking_lot::Mutex;
-pub use restore::Restored;
-use serde::{Deserialize, Serialize};
+pub use report::Restored;
+pub use service::Replicas;
 pub use status::Status;
-
-use self::{
-    coding::Coding,
-    format::{Lock, Scheme, Seal},
-    hosts::Hosts,
-};
-use crate::{
-    catalog::{self, Catalog, ReplicaBlob, Transaction},
-    config::{self, Config},
-    content::{ContentId, Target},
-    store::{Sealing, Vault, keyring},
-};
-
-/// The catalog key that lists the servers that did not answer at the last audit.
-const AWAY_NOTE: &str = "replica servers away";
-/// The catalog key that lists the servers that refused to list their blobs at the last audit.
-const NO_LIST_NOTE: &str = "replica servers with no list";
-
-/// The entry point to replication. It holds the servers, keys and caches that the replicate job,
-/// the audit, repairs and restores share.
-pub struct Replicas {
-    catalog: Catalog,
-    settings: config::Replicas,
-    admins: HashSet<PublicKey>,
-    hosts: Hosts,
-    seal: Seal,
-    /// The store's data key, if it has one. New shards are encrypted with it only if encryption is
-    /// on.
-    vault: Option<Arc<Vault>>,
-    /// The text of the store's keyring when the gateway started.
-    keyring: Option<String>,
-    encrypts: bool,
-    /// Recently rebuilt stripes, cached because their other pieces are likely to be read next.
-    stripes: Cache<(ContentId, usize), Bytes>,
-    /// The most recent store report and retrieve report, in that order, of any file.
-    reports: Mutex<[serde_json::Value; 2]>,
-    /// The cached totals for the health report, with the time at which they expire.
-    totals: Mutex<Option<(Instant, status::Totals)>>,
-    /// Whether this process has checked that the servers have no newer index than the catalog's.
-    has_compared_index: AtomicBool,
-}
-
-/// A replica's shard scheme and manifest version, which the catalog stores beside the replica's
-/// blobs.
-#[derive(Clone, PartialEq, Serialize, Deserialize)]
-struct State {
-    scheme: Scheme,
-    /// The version of the replica's latest manifest.
-    version: u64,
-}
-
-impl Replicas {
-    /// Returns `None` if no replica servers are configured. `keyring` is the text of the store's
-    /// keyring, if it has one.
-    pub fn new(
-        config: &Config,
-        keys: &Keys,
-        catalog: Catalog,
-        sealing: &Sealing,
-        keyring: Option<String>,
-    ) -> Option<Arc<Self>> {
-        let stripes = Cache::builder().max_capacity(64 << 20).time_to_live(Duration::from_secs(10));
-        let replicas = || Self {
-            catalog,
-            settings: config.replicas.clone(),
-            admins: config.admins.iter().copied().chain([keys.public_key()]).collect(),
-            hosts: Hosts::new(config, keys),
-            seal: Seal::new(keys),
-            vault: sealing.vault.clone(),
-            keyring,
-            encrypts: sealing.is_on,
-            stripes: stripes
-                .eviction_policy(moka::policy::EvictionPolicy::lru())
-                .weigher(|_, stripe: &Bytes| stripe.len().try_into().unwrap_or(u32::MAX))
-                .build(),
-            reports: Mutex::default(),
-            totals: Mutex::default(),
-            has_compared_index: AtomicBool::new(false),
-        };
-        (!config.replicas.servers.is_empty()).then(replicas).map(Arc::new)
-    }
-
-    /// Returns the key that new shards and manifests are encrypted with, or `None` if encryption is
-    /// off.
-    fn vault(&self) -> Option<&Arc<Vault>> {
-        self.vault.as_ref().filter(|_| self.encrypts)
-    }
-
-    /// Returns the data key for sealing manifests, or `None` if encryption is off. With a shared
-    /// catalog the wrapped key is read each time, because the master key can be rotated while
-    /// gateways run.
-    async fn lock(&self) -> catalog::Result<Option<Lock>> {
-        let Some(vault) = self.vault().cloned() else { return Ok(None) };
-        let noted = match self.catalog.is_shared() {
-            true => self.catalog.note::<String>(keyring::NOTE).await?,
-            false => None,
-        };
-        let lines = noted.as_ref().or(self.keyring.as_ref());
-        let wrapped = lines.map(|lines| Vec::from_iter(lines.split_whitespace()).join(" "));
-        Ok(wrapped.map(|wrapped| Lock { vault, wrapped }))
-    }
-
-    fn new_scheme(&self, size: u64) -> Scheme {
-        let config::Replicas { data_shards, parity_shards, .. } = self.settings;
-        Scheme {
-            coding: Coding { data_shards, parity_shards }.for_size(size),
-            nonce: rand::random::<[u8; 32]>().into(),
-            key: self.vault().map(|vault| vault.id()),
-        }
-    }
-
-    /// Returns how many servers must have the index, so that it survives the loss of as many
-    /// servers as the shards do.
-    fn copies_needed(&self) -> usize {
-        (self.settings.parity_shards + 1).min(self.hosts.all().len())
-    }
-
-    /// Whether the scheme matches the current encryption setting. It does not if encryption has
-    /// been turned on or off since the shards were made.
-    fn is_current(&self, scheme: &Scheme) -> bool {
-        scheme.key == self.vault().map(|vault| vault.id())
-    }
-
-    async fn away(&self) -> catalog::Result<BTreeSet<String>> {
-        Ok(self.catalog.note(AWAY_NOTE).await?.unwrap_or_default())
-    }
-
-    /// Records in the catalog how many shards each server holds, and how many servers the replica
-    /// can lose.
-    async fn sum_up(
-        &self,
-        tx: &mut Transaction,
-        target: Target,
-        blobs: &[ReplicaBlob],
-        stripes: usize,
-        coding: Coding,
-    ) -> catalog::Result<()> {
-        let away = self.away().await?;
-        let summary = placement::sum_up(blobs, stripes, coding, |server| away.contains(server));
-        tx.sum_up_replica(target, &summary.holders, Some(summary.can_lose)).await
-    }
-
-    async fn report(&self, target: Target, is_store: bool, report: serde_json::Value) {
-        if let Err(error) = self.catalog.save_report(target, is_store, &report).await {
-            tracing::debug!("cannot save a report: {error}");
-        }
-        self.reports.lock()[usize::from(!is_store)] = report;
-    }
-}
-
-/// Runs CPU-heavy erasure coding on a blocking thread.
-async fn compute<T: Send + 'static>(
-    work: impl FnOnce() -> T + Send + 'static,
-) -> std::io::Result<T> {
-    Ok(tokio::task::spawn_blocking(work).await?)
-}

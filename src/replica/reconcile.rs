@@ -6,17 +6,16 @@
 //! more.
 
 use super::{
-    Found, Replicas, State,
+    found::Found,
     manifest::{Coded, Folder, Subject},
-    restore::Failed,
+    report::{Failed, RestoreError},
+    service::{Replicas, State},
 };
 use crate::{
     catalog::{Fact, File, Transaction},
     content::{ContentId, FileName, InfoHash, Target, Visibility},
     store::{Result, Store},
 };
-
-const WAS_DELETED: &str = "it was deleted after this catalog was saved; it is now unlisted, and its owner can remove it again";
 
 impl Replicas {
     /// Applies the manifests and deletion records that are newer than the catalog. Returns the
@@ -53,7 +52,11 @@ impl Replicas {
             };
             store.commit(tx, None).await?;
             for name in deleted {
-                failed.push(Failed { hash: target, name: Some(name), reason: WAS_DELETED.into() });
+                failed.push(Failed {
+                    hash: target,
+                    name: Some(name),
+                    reason: RestoreError::DeletedSinceBackup.to_string(),
+                });
             }
         }
         Ok(failed)

@@ -5,13 +5,13 @@
 use std::{collections::HashSet, io, sync::Arc};
 
 use futures_util::stream;
-use serde::Serialize;
 
 use super::{
-    Replicas, State,
     found::{Entry, Found},
     manifest::{Coded, Folder, HeldFile, HeldFolder, Hold, Manifest, Subject},
-    retrieve::{Retrieval, Tally},
+    report::{Failed, RestoreError, Restored},
+    retrieve::{Retrieval, Tally, TooFewShards},
+    service::{Replicas, State},
 };
 use crate::{
     catalog::{Collection, Fact, File, ReplicaBlob, Transaction},
@@ -21,26 +21,9 @@ use crate::{
     torrent::Torrent,
 };
 
-/// What a restore from replicas brought back, and what it could not.
-#[derive(Default, Serialize)]
-pub struct Restored {
-    pub files: usize,
-    pub folders: usize,
-    pub bytes: u64,
-    pub failed: Vec<Failed>,
-}
-
-/// A file or folder that a restore from replicas could not bring back, with the reason.
-#[derive(Serialize)]
-pub struct Failed {
-    pub hash: Target,
-    pub name: Option<FileName>,
-    pub reason: String,
-}
-
 /// The result of restoring one content or folder. An inner error is reported and the restore goes
 /// on. An outer error, from the store, ends the whole restore.
-type Outcome<T = ()> = store::Result<Result<T, String>>;
+type Outcome<T = ()> = store::Result<Result<T, RestoreError>>;
 
 /// One restore from replicas in progress. `advance` is called with the size of each rebuilt stripe.
 struct Restore<'a, P> {
@@ -96,7 +79,7 @@ impl Replicas {
             // If the whole index was read, the missing folder was either deleted or is reported
             // separately.
             if found.index.is_none() {
-                let reason = "it is in a folder whose manifest is missing".into();
+                let reason = RestoreError::FolderManifestMissing.to_string();
                 restored.failed.push(Failed { hash: entry.manifest.target(), name: None, reason });
             }
         }
@@ -107,7 +90,7 @@ impl Replicas {
                 Err(reason) => restored.failed.push(Failed {
                     hash: entry.manifest.target(),
                     name: Some(content.files[0].hold.name.clone()),
-                    reason,
+                    reason: reason.to_string(),
                 }),
             }
         }
@@ -117,7 +100,7 @@ impl Replicas {
                 Err(reason) => restored.failed.push(Failed {
                     hash: entry.manifest.target(),
                     name: folder.holders.first().map(|it| it.hold.name.clone()),
-                    reason,
+                    reason: reason.to_string(),
                 }),
             }
         }
@@ -147,7 +130,7 @@ impl<P: Fn(u64)> Restore<'_, P> {
         let catalog = &self.replicas.catalog;
         let id = coded.sha256;
         if catalog.is_blocked(Target::Content(id)).await? {
-            return Ok(Err("it has been taken down".into()));
+            return Ok(Err(RestoreError::TakenDown));
         }
         let mut placed = None;
         let mut fetched = None;
@@ -165,7 +148,9 @@ impl<P: Fn(u64)> Restore<'_, P> {
                     break;
                 }
             }
-            let Some(staged) = &mut fetched else { return Ok(Err(reason.unwrap_or_default())) };
+            let Some(staged) = &mut fetched else {
+                return Ok(Err(reason.expect("a content's manifest has at least one scheme")));
+            };
             placed = Some(store.place(staged).await?);
         }
 
@@ -218,7 +203,7 @@ impl<P: Fn(u64)> Restore<'_, P> {
             (index < spans.count()).then_some(())?;
             let stripe =
                 retrieval.stripe_with_retries(index, spans.len_of(index), &shards[index]).await;
-            let few = |found| {
+            let few = |TooFewShards { found }| {
                 io::Error::other(format!(
                     "of the shards of stripe {index}, {found} were found and {needed} are needed"
                 ))
@@ -227,8 +212,8 @@ impl<P: Fn(u64)> Restore<'_, P> {
             Some((stripe, (retrieval, index + 1)))
         });
         Ok(match self.store.stage(body, Some(coded.size), coded.size, Form::ToStore).await {
-            Err(store::Error::CutOff { cause, .. }) => Err(cause.to_string()),
-            Ok(staged) if staged.id != coded.sha256 => Err("its shards rebuild other bytes".into()),
+            Err(store::Error::CutOff { cause, .. }) => Err(RestoreError::Incomplete(cause)),
+            Ok(staged) if staged.id != coded.sha256 => Err(RestoreError::HashMismatch),
             staged => Ok(staged?),
         })
     }
@@ -306,9 +291,7 @@ impl<P: Fn(u64)> Restore<'_, P> {
             }
         }
         self.store.commit(tx, None).await?;
-        Ok(torrent.map(drop).ok_or_else(|| {
-            format!("{} of its files cannot be restored, so the others are now files by themselves ({})", faults.len(), faults.first().map_or("", String::as_str))
-        }))
+        Ok(torrent.map(drop).ok_or(RestoreError::FolderIncomplete(faults)))
     }
 
     /// Records the blobs on the servers as this catalog's replica, unless the catalog already has a

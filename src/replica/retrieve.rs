@@ -12,11 +12,11 @@ use serde_json::json;
 use tokio::time::timeout;
 
 use super::{
-    Replicas, State,
+    blocking::compute,
     coding::SHARD,
-    compute,
     format::{SHARD_HEADER, Scheme},
     hosts::{BACKOFF, Calls, Host},
+    service::{Replicas, State},
 };
 use crate::{
     catalog::{REPLICATE_JOB, ReplicaBlob, replicate_subject},
@@ -42,12 +42,19 @@ pub(super) struct Retrieval<'a> {
 #[derive(Default)]
 pub(super) struct Tally {
     calls: Calls,
-    /// The time spent fetching and the time spent decoding, in that order.
-    times: [Duration; 2],
+    fetch_time: Duration,
+    decode_time: Duration,
     /// The shards that a server no longer has, or sent damaged.
     pub lost: Vec<ReplicaBlob>,
     /// Whether a server failed with a transient error, so that a retry may succeed.
     may_recover: bool,
+}
+
+/// A stripe could not be rebuilt, because too few usable shards were downloaded.
+#[derive(Debug, thiserror::Error)]
+#[error("only {found} usable shards were found")]
+pub(super) struct TooFewShards {
+    pub found: usize,
 }
 
 /// Whether the error means that the server has lost the blob: it responded, but not with the blob.
@@ -69,7 +76,7 @@ impl Retrieval<'_> {
         index: usize,
         length: usize,
         shards: &[ReplicaBlob],
-    ) -> Result<Bytes, usize> {
+    ) -> Result<Bytes, TooFewShards> {
         let mut retries = BACKOFF.retries(self.replicas.settings.retry_for);
         loop {
             self.tally.may_recover = false;
@@ -86,20 +93,20 @@ impl Retrieval<'_> {
         index: usize,
         length: usize,
         shards: Vec<ReplicaBlob>,
-    ) -> Result<Bytes, usize> {
+    ) -> Result<Bytes, TooFewShards> {
         let started = Instant::now();
         let blobs = self.gather(shards).await;
-        self.tally.times[0] += started.elapsed();
+        self.tally.fetch_time += started.elapsed();
         let found = blobs.len();
         let started = Instant::now();
         if found < self.scheme.coding.data_shards {
-            return Err(found);
+            return Err(TooFewShards { found });
         }
         let scheme = self.scheme.clone();
         let vault = self.vault.clone();
         let decoded = compute(move || scheme.stripe(vault.as_deref(), index, length, &blobs)).await;
-        self.tally.times[1] += started.elapsed();
-        decoded.ok().flatten().map(Bytes::from).ok_or(0)
+        self.tally.decode_time += started.elapsed();
+        decoded.ok().flatten().map(Bytes::from).ok_or(TooFewShards { found: 0 })
     }
 
     /// Downloads shards until there are enough to decode, or none is left to try. Data shards are
@@ -175,7 +182,8 @@ impl Tally {
     /// Returns the retrieve report. `found_local` is always 0, because the gateway stores no shards
     /// itself.
     pub fn report(&self) -> serde_json::Value {
-        let [retrieve, decode] = self.times.map(|time| time.as_millis());
+        let retrieve = self.fetch_time.as_millis();
+        let decode = self.decode_time.as_millis();
         json!({ "found_local": 0, "retrieve_ms": retrieve, "decode_ms": decode, "calls_by_ip": self.calls.by_ip() })
     }
 }
@@ -189,11 +197,9 @@ impl Replicas {
 
     async fn piece(self: Arc<Self>, id: ContentId, index: usize) -> store::Result<Option<Bytes>> {
         let target = Target::Content(id);
-        let (Some(replica), Some(content)) =
-            (self.catalog.replica(target).await?, self.catalog.content(id).await?)
-        else {
-            return Ok(None);
-        };
+        let replica = self.catalog.replica(target).await?;
+        let content = self.catalog.content(id).await?;
+        let Some((replica, content)) = replica.zip(content) else { return Ok(None) };
         let State { scheme, .. } = replica.state()?;
         let vault = self.vault.clone().filter(|vault| scheme.key == Some(vault.id()));
         if vault.is_some() != scheme.key.is_some() {
@@ -221,7 +227,7 @@ impl Replicas {
             // Copy the piece, because a slice in the piece cache would keep the whole stripe in
             // memory.
             Ok(stripe) => Ok(Some(Bytes::copy_from_slice(&stripe[part]))),
-            Err(found) => Err(store::Error::TooFewShards { id, index, found: *found, needed }),
+            Err(error) => Err(store::Error::TooFewShards { id, index, found: error.found, needed }),
         }
     }
 

@@ -17,7 +17,7 @@ use tokio::time::timeout;
 
 use super::{
     format::{MAX_MANIFEST, Refusal, Seal},
-    found::{Entry, Found},
+    found::{BlobUnavailable, Entry, Found},
     hosts::{BACKOFF, Host, Hosts, without_hashes},
     index::{
         Index,
@@ -166,7 +166,7 @@ impl<'a> Listing<'a> {
 impl Search<'_> {
     /// Fetches a blob from the first server that sends it. Healthy servers are tried first, and
     /// among them those that list the blob.
-    async fn fetch(&self, id: ContentId) -> Result<Bytes, String> {
+    async fn fetch(&self, id: ContentId) -> Result<Bytes, BlobUnavailable> {
         let mut retries = BACKOFF.retries(self.retry_for);
         loop {
             let mut listings: Vec<_> = self.listings.iter().collect();
@@ -189,7 +189,7 @@ impl Search<'_> {
                 }
             }
             if !may_recover || !retries.wait().await {
-                return Err(without_hashes(&faults.join("; ")));
+                return Err(BlobUnavailable(without_hashes(&faults.join("; "))));
             }
         }
     }
@@ -260,7 +260,7 @@ impl Search<'_> {
         &self,
         found: &mut Found,
         indexes: &Indexes,
-        faults: &BTreeMap<ContentId, String>,
+        faults: &BTreeMap<ContentId, BlobUnavailable>,
         can_lose: usize,
     ) {
         let unlisted = self.listings.iter().filter_map(|it| {

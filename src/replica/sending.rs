@@ -7,13 +7,13 @@ use futures_util::{TryStreamExt, future::join_all};
 use serde_json::json;
 
 use super::{
-    compute,
+    blocking::compute,
     format::MEDIA_TYPE,
     hosts::{Calls, Host},
-    job::{Result, Run},
     manifest::Coded,
     placement,
     retrieve::{fetch_shard, is_loss},
+    run::{Result, Run},
 };
 use crate::{
     catalog::ReplicaBlob,

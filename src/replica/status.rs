@@ -6,7 +6,11 @@ use std::time::Instant;
 use serde::Serialize;
 use serde_json::{Value, json};
 
-use super::{NO_LIST_NOTE, Replicas, State, coding::Coding, hosts::without_hashes};
+use super::{
+    coding::Coding,
+    hosts::without_hashes,
+    service::{NO_LIST_NOTE, Replicas, State, Totals},
+};
 use crate::{
     catalog::{INDEX, JobStatus, REPLICATE_JOB, Result, replicate_subject},
     content::{ContentId, Target},
@@ -17,9 +21,6 @@ const LISTED_STRIPES: usize = 256;
 /// The totals are cached for this many times as long as their query took. So the query uses at most
 /// a twentieth of the catalog's time, however often health is requested.
 const REST: u32 = 20;
-
-/// The number of shards on each server, and the fewest servers that any replica can lose.
-pub(super) type Totals = (Vec<(String, u64)>, Option<i64>);
 
 /// The state of one content's replica, as the API and the share page show it.
 #[derive(Default, Serialize)]

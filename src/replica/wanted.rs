@@ -3,10 +3,10 @@
 use std::collections::BTreeMap;
 
 use super::{
-    Replicas, State,
     format::{MEDIA_TYPE, Scheme},
     manifest::{Coded, Folder, HeldFile, HeldFolder, Hold, Layout, Manifest, Shard, Subject},
     placement,
+    service::{Replicas, State},
 };
 use crate::{
     catalog::{Collection, File, ReplicaBlob, Result},

@@ -83,7 +83,7 @@ impl Manifest {
                 .ok_or(format!("{name} must be a whole number from 0 to 2^53 - 1"))
         };
         let sequence = whole("sequence")?;
-        let _ = whole("timestamp")?;
+        whole("timestamp")?;
         let are_objects =
             json["collections"].as_array().is_some_and(|all| all.iter().all(Value::is_object));
         let collections =

@@ -2,6 +2,7 @@
 //! owner can update. A `publish` message stores a new manifest and forwards it to subscribers, and
 //! a `subscribe` message asks for the manifests of one key.
 
+mod forwarders;
 pub mod manifest;
 pub mod remote;
 
@@ -53,10 +54,30 @@ fn update(key: SigningKeyId, sequence: u64, manifest: &str) -> Update {
     }
 }
 
-/// Logs a catalog error, and returns the error to show the client, which has no details.
-fn trouble(error: catalog::Error) -> String {
+/// Why a `publish` or `subscribe` message was refused. The text is sent to the client.
+#[derive(Debug, thiserror::Error)]
+enum ChannelError {
+    /// The manifest or the key is invalid. The text is the parser's message.
+    #[error("{0}")]
+    Invalid(String),
+    #[error("this gateway does not carry the channel {0} (channels.allow)")]
+    NotAllowed(SigningKeyId),
+    #[error("sequence {sequence} is not above the stored {stored}")]
+    StaleSequence { sequence: u64, stored: u64 },
+    #[error("this gateway has no room for another channel (channels.max)")]
+    TooManyChannels,
+    #[error("this gateway has no room for a manifest this large (channels.quota)")]
+    OverQuota,
+    #[error("one socket has at most {MAX_SUBSCRIPTIONS} subscriptions")]
+    TooManySubscriptions,
+    #[error("the gateway cannot use its catalog; try again later")]
+    CatalogUnavailable,
+}
+
+/// Logs a catalog error, and returns an error for the client that leaves out the details.
+fn trouble(error: catalog::Error) -> ChannelError {
     tracing::warn!("channels: {error}");
-    "the gateway cannot use its catalog; try again later".into()
+    ChannelError::CatalogUnavailable
 }
 
 impl Channels {
@@ -69,22 +90,23 @@ impl Channels {
         })
     }
 
-    async fn publish(&self, manifest: Value) -> Result<(), String> {
-        let Manifest { key, sequence, json, .. } = Manifest::check(manifest)?;
+    async fn publish(&self, manifest: Value) -> Result<(), ChannelError> {
+        let Manifest { key, sequence, json, .. } =
+            Manifest::check(manifest).map_err(ChannelError::Invalid)?;
         let config::Channels { max, quota, allow } = &self.settings;
         if !allow.is_empty() && !allow.contains(&key) {
-            return Err(format!("this gateway does not carry the channel {key} (channels.allow)"));
+            return Err(ChannelError::NotAllowed(key));
         }
         let _order = self.order.lock().await;
         let mut tx = self.catalog.begin().await.map_err(trouble)?;
         match tx.channel_sequence(key).await.map_err(trouble)? {
             Some(stored) if sequence <= stored => {
-                return Err(format!("sequence {sequence} is not above the stored {stored}"));
+                return Err(ChannelError::StaleSequence { sequence, stored });
             }
             None if allow.is_empty()
                 && tx.channel_count().await.map_err(trouble)? >= *max as u64 =>
             {
-                return Err("this gateway has no room for another channel (channels.max)".into());
+                return Err(ChannelError::TooManyChannels);
             }
             _ => {}
         }
@@ -93,9 +115,7 @@ impl Channels {
         tx.put_manifest(key, sequence, &json).await.map_err(trouble)?;
         let size = tx.channels_size().await.map_err(trouble)?;
         if allow.is_empty() && size > size_before.max(quota.0) {
-            return Err(
-                "this gateway has no room for a manifest this large (channels.quota)".into()
-            );
+            return Err(ChannelError::OverQuota);
         }
         let _ = tx.commit().await.map_err(trouble)?;
         self.pass_on(update(key, sequence, &json));
@@ -165,16 +185,16 @@ impl Subscriber {
             ),
         };
         outcome.unwrap_or_else(|reason| {
-            Some(json!({ "action": action, "failure reason": reason }).to_string())
+            Some(json!({ "action": action, "failure reason": reason.to_string() }).to_string())
         })
     }
 
-    async fn subscribe(&mut self, key: &str) -> Result<Option<String>, String> {
-        let key = key.parse()?;
+    async fn subscribe(&mut self, key: &str) -> Result<Option<String>, ChannelError> {
+        let key = key.parse().map_err(ChannelError::Invalid)?;
         let _order = self.channels.order.lock().await;
         if !self.keys.contains_key(&key) {
             if self.keys.len() >= MAX_SUBSCRIPTIONS {
-                return Err(format!("one socket has at most {MAX_SUBSCRIPTIONS} subscriptions"));
+                return Err(ChannelError::TooManySubscriptions);
             }
             let updates = self
                 .channels

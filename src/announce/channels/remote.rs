@@ -70,6 +70,20 @@ pub async fn receive(socket: &mut Socket) -> Result<Value> {
     }
 }
 
+/// Why a channel's follower has no new manifest to return. Following can go on after any of these.
+#[derive(Debug, thiserror::Error)]
+pub enum FollowError {
+    #[error("{}; trying again in {retry_in:?}", printable(&format!("{cause:#}")))]
+    Disconnected { cause: anyhow::Error, retry_in: Duration },
+    /// The text is the manifest parser's message.
+    #[error("refused an update: {0}")]
+    InvalidManifest(String),
+    #[error("refused an update: it is of another channel")]
+    WrongChannel,
+    #[error("refused an update: it is older than the last")]
+    StaleSequence,
+}
+
 /// A subscription to one channel on a gateway, which reconnects by itself and yields only verified
 /// manifests, in rising sequence order.
 pub struct Follower {
@@ -88,32 +102,29 @@ impl Follower {
 
     /// Waits for a manifest that is newer than the last one returned. No error is final: call this
     /// again to go on following.
-    pub async fn next(&mut self) -> Result<Manifest, String> {
+    pub async fn next_manifest(&mut self) -> Result<Manifest, FollowError> {
         loop {
-            let mut message = self.hear().await.map_err(|lost| {
+            let mut message = self.next_message().await.map_err(|cause| {
                 self.failures = self.failures.saturating_add(1);
-                let pause = BACKOFF.pause_after(self.failures);
-                format!("{}; trying again in {pause:?}", printable(&format!("{lost:#}")))
+                FollowError::Disconnected { cause, retry_in: BACKOFF.pause_after(self.failures) }
             })?;
-            let reason = match Manifest::check(message["manifest"].take()) {
-                Err(reason) => reason,
-                Ok(manifest) if manifest.key != self.key => "it is of another channel".into(),
-                Ok(manifest) if Some(manifest.sequence) < self.latest => {
-                    "it is older than the last".into()
-                }
-                Ok(manifest) => {
-                    self.failures = 0;
-                    if self.latest.replace(manifest.sequence) == self.latest {
-                        continue;
-                    }
-                    return Ok(manifest);
-                }
-            };
-            return Err(format!("refused an update: {reason}"));
+            let manifest = Manifest::check(message["manifest"].take())
+                .map_err(FollowError::InvalidManifest)?;
+            if manifest.key != self.key {
+                return Err(FollowError::WrongChannel);
+            }
+            if Some(manifest.sequence) < self.latest {
+                return Err(FollowError::StaleSequence);
+            }
+            self.failures = 0;
+            if self.latest != Some(manifest.sequence) {
+                self.latest = Some(manifest.sequence);
+                return Ok(manifest);
+            }
         }
     }
 
-    async fn hear(&mut self) -> Result<Value> {
+    async fn next_message(&mut self) -> Result<Value> {
         let mut socket = match self.socket.take() {
             Some(socket) => socket,
             None => {

@@ -14,7 +14,10 @@ use serde::{Deserialize, Serialize};
 use tokio::sync::watch;
 
 use self::item::{Item, Listed, tags};
-use super::drafts::{APP_DATA, DELETION, FILE, IDENTITY, TORRENT, UPRIGHT_VIDEO, VIDEO};
+use super::{
+    addresses::nevent,
+    drafts::{APP_DATA, DELETION, FILE, IDENTITY, TORRENT, UPRIGHT_VIDEO, VIDEO},
+};
 use crate::{
     catalog::{self, Catalog, Discovered},
     config::{Follow, Nostr, Size},
@@ -191,7 +194,7 @@ impl Following {
         };
         let event = match check(json, expected, &self.authors(), Timestamp::now()) {
             Ok(event) => event,
-            Err(reason) => return refused(&reason),
+            Err(reason) => return refused(&reason.to_string()),
         };
         let author = Owner::Key(event.pubkey);
         let id = event.id.to_bytes().into();
@@ -220,7 +223,7 @@ impl Following {
                 Ok(item) => {
                     let listed = Listed {
                         id,
-                        nevent: super::nevent(id, event.pubkey, kind, &[]),
+                        nevent: nevent(id, event.pubkey, kind, &[]),
                         pubkey: event.pubkey.to_hex(),
                         kind,
                         created_at,
@@ -278,29 +281,47 @@ fn hash_of(address: &str) -> EventId {
     (*blake3::hash(address.as_bytes()).as_bytes()).into()
 }
 
+/// Why an event from a relay or a DHT feed failed verification.
+#[derive(Debug, thiserror::Error)]
+enum InvalidEvent {
+    #[error("it is over {MAX_EVENT}")]
+    TooLarge,
+    #[error("it is not a Nostr event")]
+    Malformed,
+    #[error("its author is not followed")]
+    AuthorNotFollowed,
+    #[error("its kind was not asked for")]
+    UnexpectedKind,
+    #[error("it is not the event that the index names")]
+    UnexpectedId,
+    #[error("it is dated in the future")]
+    DatedInFuture,
+    #[error("its id or signature is wrong")]
+    BadSignature,
+}
+
 /// Parses an event, and verifies its size, author, kind, id, date and signature.
 fn check(
     json: &[u8],
     expected: Option<EventId>,
     authors: &HashSet<PublicKey>,
     now: Timestamp,
-) -> Result<Event, String> {
+) -> Result<Event, InvalidEvent> {
     if json.len() as u64 > MAX_EVENT.0 {
-        return Err(format!("it is over {MAX_EVENT}"));
+        return Err(InvalidEvent::TooLarge);
     }
-    let event: Event = serde_json::from_slice(json).map_err(|_| "it is not a Nostr event")?;
-    let fault = if !authors.contains(&event.pubkey) {
-        "its author is not followed"
+    let event: Event = serde_json::from_slice(json).map_err(|_| InvalidEvent::Malformed)?;
+    if !authors.contains(&event.pubkey) {
+        Err(InvalidEvent::AuthorNotFollowed)
     } else if !KINDS.contains(&event.kind.as_u16()) {
-        "its kind was not asked for"
+        Err(InvalidEvent::UnexpectedKind)
     } else if expected.is_some_and(|id| *id.as_bytes() != event.id.to_bytes()) {
-        "it is not the event that the index names"
+        Err(InvalidEvent::UnexpectedId)
     } else if event.created_at.as_secs() > now.plus(MAX_AHEAD).0 {
-        "it is dated in the future"
+        Err(InvalidEvent::DatedInFuture)
     } else if event.verify().is_err() {
-        "its id or signature is wrong"
+        Err(InvalidEvent::BadSignature)
     } else {
-        return Ok(event);
-    };
-    Err(fault.into())
+        Ok(event)
+    }
 }

@@ -9,7 +9,7 @@ use nostr::{Event, JsonUtil};
 use nostr_sdk::pool::relay::Error as SendError;
 use tokio::time::{sleep, timeout};
 
-use super::{BACKOFF, MAX_PAUSE, Relay, their_words};
+use super::state::{BACKOFF, MAX_PAUSE, Relay, their_words};
 use crate::{
     announce::{drafts::OUR_CLIENT, limits::EventLimits},
     catalog::{self, Delivery, Parcel, ParcelTurn},

@@ -11,7 +11,7 @@ use tokio::{
     time::{Instant, sleep_until},
 };
 
-use super::{Relay, their_words};
+use super::state::{Relay, their_words};
 use crate::announce::follow::{Following, KINDS};
 
 const LIVE: &str = "live";

@@ -17,7 +17,7 @@ use super::{
     picture::{Header, Picture},
     strip,
 };
-use crate::media::{Error, Result};
+use crate::media::error::{Error, Result};
 
 /// The limit on the pixels of all frames together. Every frame counts at full size, because it is
 /// decoded at full size even if the file stores only a small part of it.

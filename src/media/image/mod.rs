@@ -2,27 +2,24 @@
 //! checked from its header, before any pixel is decoded.
 
 mod animation;
+mod format;
 mod picture;
 mod strip;
 
 use std::{fs, path::PathBuf};
 
+pub use format::{format_of, is_supported};
 use image::{ImageError, ImageFormat};
 
 use self::picture::{Header, Picture};
-use super::{Error, Result, compute};
+use super::{
+    blocking::compute,
+    error::{Error, Result},
+};
 use crate::config::Size;
 
 /// The largest image file that is processed. The whole file is read into memory.
 const MAX_FILE_SIZE: Size = Size(128_000_000);
-const FORMATS: [ImageFormat; 6] = [
-    ImageFormat::Jpeg,
-    ImageFormat::Png,
-    ImageFormat::Gif,
-    ImageFormat::WebP,
-    ImageFormat::Bmp,
-    ImageFormat::Tiff,
-];
 
 impl From<ImageError> for Error {
     fn from(error: ImageError) -> Self {
@@ -35,20 +32,6 @@ impl From<ImageError> for Error {
             }
         }
     }
-}
-
-/// Detects a supported image format from a file's first bytes.
-pub fn format_of(head: &[u8]) -> Option<ImageFormat> {
-    // Check more of a BMP header than its "BM" signature, which also starts much text, and one in
-    // 65,536 encrypted files.
-    let is_plausible =
-        |format: &ImageFormat| *format != ImageFormat::Bmp || head.get(15..18) == Some(&[0; 3]);
-    image::guess_format(head).ok().filter(|format| FORMATS.contains(format)).filter(is_plausible)
-}
-
-pub fn is_supported(media_type: &str) -> bool {
-    matches!(media_type, "image/jpg" | "image/apng")
-        || FORMATS.iter().any(|format| format.to_mime_type() == media_type)
 }
 
 pub fn check_file_size(size: u64) -> Result<()> {

@@ -9,8 +9,8 @@ use image::{
     metadata::Orientation,
 };
 
-use super::strip;
-use crate::media::{Error, Result};
+use super::{format::format_of, strip};
+use crate::media::error::{Error, Result};
 
 /// The largest image that is decoded. It leaves room for a 108-megapixel phone photo.
 const MAX_PIXELS: u64 = 128_000_000;
@@ -37,8 +37,8 @@ pub struct Colours {
 
 impl Header {
     pub fn read(bytes: &[u8]) -> Result<Self> {
-        let format = super::format_of(bytes)
-            .ok_or_else(|| Error::Unusable("this is not an image".into()))?;
+        let format =
+            format_of(bytes).ok_or_else(|| Error::Unusable("this is not an image".into()))?;
         let mut decoder = ImageReader::with_format(Cursor::new(bytes), format).into_decoder()?;
         let (width, height) = decoder.dimensions();
         if !(1..=MAX_PIXELS).contains(&(u64::from(width) * u64::from(height))) {

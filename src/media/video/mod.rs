@@ -8,6 +8,7 @@ mod plan;
 mod probe;
 mod process;
 mod remux;
+mod verify;
 
 use std::sync::Arc;
 
@@ -20,8 +21,15 @@ use self::{
     plan::{Frame, Plan, rounded},
     probe::Probe,
     process::Ran,
+    verify::{cannot_convert, check, playable},
 };
-use super::{Error, Media, Result, compute, image, renditions::Renditions};
+use super::{
+    blocking::compute,
+    error::{Error, Result},
+    image,
+    renditions::Renditions,
+    service::Media,
+};
 use crate::{
     catalog::{self, MediaInfo, Transaction},
     config,
@@ -57,7 +65,8 @@ impl Transcode {
         renditions.copy_source(tokio::fs::File::create(scratch.path(SOURCE)).await?).await?;
         let source = tools.probe(&scratch, SOURCE).await?;
         let Some(video) = &source.video else { return Ok(()) };
-        let plan = plan::plan(&source, video, &media.video.ladder).map_err(Error::Unusable)?;
+        let plan = plan::plan(&source, video, &media.video.ladder)
+            .map_err(|error| Error::Unusable(error.to_string()))?;
         Conversion { attempt, settings: &media.video, tools, scratch, source, plan }
             .run(renditions)
             .await
@@ -195,53 +204,5 @@ impl Conversion<'_> {
         };
         report(0.0);
         self.tools.ffmpeg(&self.scratch, arguments, report).await
-    }
-}
-
-fn cannot_convert(cause: &str) -> Error {
-    Error::Unusable(format!(
-        "ffmpeg cannot convert this video ({cause}); export it again as H.264 MP4"
-    ))
-}
-
-/// Probes a file that ffmpeg has written, and fails if it has no video or is too short. ffmpeg also
-/// succeeds on a truncated source, so the durations are compared if ffmpeg logged an error and the
-/// source's container states a reliable duration.
-async fn check(
-    tools: &Tools,
-    scratch: &Scratch,
-    name: &str,
-    ran: Ran,
-    source: &Probe,
-) -> Result<Probe> {
-    let failed = || cannot_convert(ran.complaint.as_deref().unwrap_or("it gave no picture"));
-    let output = match ran.succeeded.then(|| tools.probe(scratch, name)) {
-        Some(probing) => probing
-            .await
-            .map_err(|error| if matches!(error, Error::Unusable(_)) { failed() } else { error })?,
-        None => return Err(failed()),
-    };
-    let is_exact =
-        matches!(source.container.as_str(), "mov" | "matroska") && ran.complaint.is_some();
-    match (output.duration, source.picture_seconds()) {
-        _ if output.video.is_none() => Err(failed()),
-        (Some(made), Some(stated)) if is_exact && made < 0.9 * stated => {
-            Err(Error::Unusable(format!(
-                "this video breaks off after {made:.1} of its {stated:.1} seconds; copy or export it again"
-            )))
-        }
-        _ => Ok(output),
-    }
-}
-
-/// Fails unless the output is upright 8-bit 4:2:0 H.264, which all browsers play.
-fn playable(output: Probe) -> Result<Probe> {
-    let is_right = |video: &probe::VideoStream| {
-        video.codec == "h264" && video.pixel_format == "yuv420p" && !video.is_transformed
-    };
-    if output.video.as_ref().is_some_and(is_right) {
-        Ok(output)
-    } else {
-        Err(cannot_convert("the result would not play everywhere"))
     }
 }

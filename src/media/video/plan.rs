@@ -66,18 +66,26 @@ pub struct Plan {
     pub rungs: Vec<Frame>,
 }
 
+/// Why a video cannot be transcoded. The text is for its uploader.
+#[derive(Debug, thiserror::Error)]
+pub enum PlanError {
+    #[error(
+        "this video's picture cannot be decoded: it is damaged, encrypted, over 8192 by 8192, or in a rare codec; export it as H.264"
+    )]
+    Undecodable,
+    #[error("this video is {width} by {height}, which is too large; scale it to 8K or less")]
+    TooLarge { width: u32, height: u32 },
+}
+
 /// Plans the transcoding of `video`. `ladder` gives each rung's short side in pixels, in ascending
 /// order.
-pub fn plan(probe: &Probe, video: &VideoStream, ladder: &[u32]) -> Result<Plan, String> {
+pub fn plan(probe: &Probe, video: &VideoStream, ladder: &[u32]) -> Result<Plan, PlanError> {
     let pixels = u64::from(video.width) * u64::from(video.height);
     if video.codec.is_empty() || pixels == 0 {
-        return Err("this video's picture cannot be decoded: it is damaged, encrypted, over 8192 by 8192, or in a rare codec; export it as H.264".into());
+        return Err(PlanError::Undecodable);
     }
     if pixels > MAX_PIXELS || video.width.max(video.height) > 16_384 {
-        return Err(format!(
-            "this video is {} by {}, which is too large; scale it to 8K or less",
-            video.width, video.height
-        ));
+        return Err(PlanError::TooLarge { width: video.width, height: video.height });
     }
     let width = rounded(f64::from(video.width) * video.pixel_aspect);
     let height = video.height;

@@ -24,7 +24,7 @@ use tokio::sync::{oneshot, watch};
 use super::probe::Probe;
 use crate::{
     content::printable,
-    media::{Error, Result},
+    media::error::{Error, Result},
     store::{self, Scratch},
 };
 

@@ -11,9 +11,10 @@ use super::{
     arguments::{NO_H264_NOTES, NO_METADATA, SOURCE},
     probe::{Probe, VideoStream},
     process::{Tools, input, words},
+    verify::check,
 };
 use crate::{
-    media::{Error, Result},
+    media::error::{Error, Result},
     store::Scratch,
 };
 
@@ -51,7 +52,7 @@ async fn run(original: &Path, scratch: &Scratch) -> Result<(PathBuf, &'static st
         let output = format!("{output} {picture} {sound} -f {format} {OUTPUT}");
         let arguments = [words("-fflags +genpts"), input(SOURCE), words(&output)].concat();
         let ran = tools.ffmpeg(scratch, &arguments, |_| {}).await?;
-        super::check(&tools, scratch, OUTPUT, ran, &probe).await
+        check(&tools, scratch, OUTPUT, ran, &probe).await
     };
     match attempt("").await {
         // Even Matroska cannot hold the audio of some discs, camcorders and Flash files, so convert

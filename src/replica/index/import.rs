@@ -6,11 +6,14 @@ use std::{collections::HashSet, sync::atomic::Ordering::Relaxed};
 
 use futures_util::future::join_all;
 
-use super::{Index, IndexState, pointer};
+use super::{
+    document::{Index, IndexState},
+    pointer,
+};
 use crate::{
     catalog::{Fact, INDEX, IndexRecord, Removed, Transaction},
     content::{ContentId, Owner, Target},
-    replica::{Found, Replicas, format::MAX_MANIFEST, hosts::Host},
+    replica::{format::MAX_MANIFEST, found::Found, hosts::Host, service::Replicas},
     store::{self, Store},
 };
 

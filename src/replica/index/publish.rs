@@ -6,7 +6,10 @@ use std::{collections::HashSet, sync::atomic::Ordering::Relaxed, time::Duration}
 use bytes::Bytes;
 use futures_util::future::try_join_all;
 
-use super::{Index, IndexState, pointer::Pointers};
+use super::{
+    document::{Index, IndexState},
+    pointer::Pointers,
+};
 use crate::{
     catalog::{INDEX, Outcome, ReplicaBlob},
     content::{ContentId, Timestamp},
@@ -14,7 +17,7 @@ use crate::{
     replica::{
         format::{Lock, MEDIA_TYPE},
         hosts::Host,
-        job::{Result, Run},
+        run::{Result, Run},
     },
     store::Store,
 };

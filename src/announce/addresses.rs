@@ -1,0 +1,25 @@
+//! Encodes the addresses of Nostr events, and decides which relay URLs may be published. No I/O.
+
+use nostr::{
+    PublicKey, RelayUrl,
+    nips::nip19::{Nip19Event, ToBech32},
+};
+
+use crate::content::EventId;
+
+/// Whether a relay's URL is safe to publish. A URL with more than a scheme, host and port may
+/// contain a secret.
+pub fn may_be_named(relay: &RelayUrl) -> bool {
+    relay.as_str_without_trailing_slash() == <&url::Url>::from(relay).origin().ascii_serialization()
+}
+
+/// Encodes an event's NIP-19 `nevent` address, with up to three relays as hints.
+pub fn nevent(id: EventId, author: PublicKey, kind: u16, relays: &[RelayUrl]) -> String {
+    let address = Nip19Event::new(nostr::EventId::from_byte_array(*id.as_bytes()))
+        .author(author)
+        .kind(kind.into());
+    address
+        .relays(relays.iter().filter(|url| may_be_named(url)).take(3).cloned())
+        .to_bech32()
+        .unwrap_or_default()
+}

@@ -1,0 +1,84 @@
+//! The task that keeps one relay connected, and runs the outbox and the subscriptions over that
+//! connection.
+
+use std::{
+    convert::Infallible,
+    sync::Arc,
+    time::{Duration, Instant},
+};
+
+use anyhow::Result;
+use nostr::Keys;
+use nostr_sdk::{Client, RelayOptions};
+
+use super::{
+    outbox,
+    state::{BACKOFF, MAX_PAUSE, Relay, State, their_words},
+    subscription,
+    transport::Transport,
+};
+use crate::{
+    announce::{follow::Following, limits::EventLimits},
+    fetch::{Guard, Relays, websocket},
+};
+
+impl Relay {
+    /// Keeps the relay connected for ever, reconnecting with back-off.
+    pub async fn run(self: Arc<Self>, keys: Keys, all_relays: Relays, following: Arc<Following>) {
+        // Retry the events that the relay refused. The operator may have restarted the gateway
+        // after fixing the cause.
+        if let Err(error) = outbox::retry_refused(&self).await {
+            tracing::warn!("cannot read the outbox of {}: {error}", self.name());
+        }
+        let mut retries = BACKOFF.retries(Duration::MAX);
+        let mut has_read_history = false;
+        loop {
+            let started = Instant::now();
+            let Err(error) =
+                self.converse(&keys, &all_relays, &following, &mut has_read_history).await;
+            let trouble = their_words(&format!("{error:#}"));
+            let before = std::mem::replace(
+                &mut *self.state.lock(),
+                State { trouble: Some(trouble.clone()), ..State::default() },
+            );
+            if before.is_connected || before.trouble.is_none() {
+                tracing::warn!("the relay {} is away, and its events wait: {trouble}", self.name());
+            }
+            if started.elapsed() > 2 * MAX_PAUSE {
+                retries.reset();
+            }
+            retries.wait().await;
+        }
+    }
+
+    /// Connects, and then sends and reads events until the connection fails.
+    async fn converse(
+        &self,
+        keys: &Keys,
+        all_relays: &Relays,
+        following: &Following,
+        has_read_history: &mut bool,
+    ) -> Result<Infallible> {
+        let proxy = all_relays.proxy.as_ref();
+        let (transport, answers) =
+            Transport::new(websocket::connect((&self.url).into(), proxy, Guard::TRUSTING).await?);
+        // Giving the SDK a signer makes it answer NIP-42 authentication challenges.
+        let client = Client::builder().signer(keys.clone()).websocket_transport(transport).build();
+        client.pool().add_relay(self.url.clone(), RelayOptions::new().reconnect(false)).await?;
+        let connection = client.relay(&self.url).await?;
+        connection.try_connect(MAX_PAUSE).await?;
+        *self.state.lock() = State { is_connected: true, ..State::default() };
+        let sending = async {
+            let limits =
+                EventLimits::fetch(&self.fetcher, &self.url).await.unwrap_or(EventLimits::NONE);
+            self.known_limits.learn(&self.catalog, &self.url, limits).await?;
+            outbox::keep_sending(self, &connection, limits, all_relays).await
+        };
+        let ended = tokio::select! {
+            ended = sending => ended,
+            ended = subscription::keep_reading(self, &connection, answers, following, has_read_history) => ended,
+        };
+        client.shutdown().await;
+        ended
+    }
+}

@@ -1,0 +1,42 @@
+//! The store, catalog and settings that the media jobs and the cleaning of uploads share.
+
+use std::sync::Arc;
+
+use tokio::sync::Semaphore;
+
+use crate::{
+    catalog::Catalog,
+    config::{self, Config},
+    store::Store,
+};
+
+/// How many uploads to /media are cleaned at once. Each may need hundreds of megabytes of memory.
+const CLEANING_AT_ONCE: usize = 2;
+
+/// The entry point to image and video processing. It enqueues thumbnail and transcode jobs, and
+/// removes metadata from uploads.
+pub struct Media {
+    pub(super) store: Arc<Store>,
+    pub(super) catalog: Catalog,
+    pub video: config::Video,
+    pub(super) images: config::Images,
+    pub(super) cleaning: Semaphore,
+    /// Whether this gateway runs transcode jobs.
+    pub(super) converts: bool,
+}
+
+impl Media {
+    pub fn new(store: Arc<Store>, catalog: Catalog, config: &Config) -> Arc<Self> {
+        let video = config.video.clone();
+        let images = config.images.clone();
+        let converts = video.enabled && config.role != config::Role::Server;
+        Arc::new(Self {
+            store,
+            catalog,
+            video,
+            images,
+            converts,
+            cleaning: Semaphore::new(CLEANING_AT_ONCE),
+        })
+    }
+}

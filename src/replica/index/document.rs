@@ -1,0 +1,29 @@
+//! The format of the replica index, and the catalog's record of the index that was last published.
+
+use serde::{Deserialize, Serialize};
+
+use crate::{catalog::IndexRecord, content::ContentId, replica::format::Sealed};
+
+/// The root of the replica index, or one of its pages.
+#[derive(Default, Serialize, Deserialize)]
+pub struct Index {
+    /// The index's version, which only a root has. The highest version is the newest.
+    pub version: Option<u64>,
+    pub pages: Vec<ContentId>,
+    pub records: Vec<IndexRecord>,
+}
+
+impl Sealed for Index {
+    const MARK: &'static str = "seedhead-index";
+}
+
+/// The version and blob hashes of the replica index that was last published, as kept in the
+/// catalog.
+#[derive(Clone, Default, PartialEq, Serialize, Deserialize)]
+pub struct IndexState {
+    pub version: u64,
+    pub root: Option<ContentId>,
+    pub pages: Vec<ContentId>,
+    /// A hash of the wrapped data key that the index is encrypted with.
+    pub keyring: Option<ContentId>,
+}

@@ -1,0 +1,105 @@
+//! The steps that the job for a replica and the job for the index share: recording blobs in the
+//! catalog while the job's lease is held, and deleting the blobs that are no longer needed.
+
+use std::{collections::HashSet, time::Duration};
+
+use futures_util::future::join_all;
+use tokio::time::timeout;
+
+use super::{retrieve::PATIENCE, service::Replicas};
+use crate::{
+    catalog::{self, INDEX, Lease, ReplicaBlob, Transaction},
+    content::Target,
+    jobs::Failure,
+    store,
+};
+
+const DELETED_AT_ONCE: usize = 16;
+
+pub(super) type Result<T> = std::result::Result<T, Failure>;
+
+impl From<catalog::Error> for Failure {
+    fn from(error: catalog::Error) -> Self {
+        store::Error::from(error).into()
+    }
+}
+
+/// One attempt at the replicate job for one target. It writes to the catalog only while it holds
+/// the job's lease.
+pub(super) struct Run<'a> {
+    pub replicas: &'a Replicas,
+    pub target: Target,
+    pub lease: &'a Lease,
+}
+
+impl Run<'_> {
+    /// Begins a transaction, or fails if the job's lease is lost. A change to the file revokes the
+    /// lease, because what this run has read is then out of date.
+    pub async fn begin(&self) -> Result<Transaction> {
+        let mut tx = self.replicas.catalog.begin().await?;
+        if tx.holds_lease(self.lease).await? { Ok(tx) } else { Err(store::Error::Gone.into()) }
+    }
+
+    /// Records in the catalog whether each of these blobs is held by its server.
+    pub async fn note(&self, blobs: impl IntoIterator<Item = ReplicaBlob>) -> Result<()> {
+        let blobs: Vec<_> = blobs.into_iter().collect();
+        if !blobs.is_empty() {
+            let mut tx = self.begin().await?;
+            for blob in &blobs {
+                tx.put_replica_blob(self.target, blob).await?;
+            }
+            let _ = tx.commit().await?;
+        }
+        Ok(())
+    }
+
+    /// Deletes from the servers every blob that the catalog marks as not held. Manifests go first,
+    /// so that a restore never finds a manifest whose shards are half deleted.
+    ///
+    /// Returns the servers that failed to delete; their blobs stay in the catalog. A server that is
+    /// no longer in the settings is not contacted.
+    pub async fn delete_unheld(&self) -> Result<HashSet<String>> {
+        let mut unheld = self.replicas.catalog.replica_blobs(self.target).await?;
+        let mut failed = HashSet::new();
+        unheld.retain(|blob| !blob.is_held);
+        unheld.sort_by_key(|blob| blob.place.is_some());
+        for batch in unheld.chunks(DELETED_AT_ONCE) {
+            let batch: Vec<_> =
+                batch.iter().filter(|blob| !failed.contains(&blob.server)).collect();
+            let deleted = join_all(batch.iter().map(|blob| self.delete(blob))).await;
+            let mut tx = self.begin().await?;
+            for (blob, is_gone) in batch.into_iter().zip(deleted) {
+                if is_gone {
+                    tx.remove_replica_blob(self.target, blob).await?;
+                } else {
+                    failed.insert(blob.server.clone());
+                }
+            }
+            let _ = tx.commit().await?;
+        }
+        Ok(failed)
+    }
+
+    /// Deletes one blob from its server. Returns whether the catalog may now forget the blob.
+    async fn delete(&self, blob: &ReplicaBlob) -> bool {
+        let Some(host) = self.replicas.hosts.named(&blob.server) else { return true };
+        // Try a suspended server too, because it may be suspended for being full. Use a short
+        // timeout, so that a dead server does not stall the queue.
+        let patience = if host.is_set_aside() { PATIENCE } else { Duration::MAX };
+        let deleted = timeout(patience, host.client.delete(blob.sha256)).await;
+        match deleted {
+            Ok(Ok(())) => true,
+            // A server that refuses deletes may still accept uploads, so this does not count as a
+            // failure of the server. An old index blob is forgotten anyway, because otherwise every
+            // new index would add to the deletes that are retried.
+            Ok(Err(fault)) if !fault.is_passing() || fault.is_not_implemented() => {
+                self.target == *INDEX
+            }
+            Ok(Err(fault)) => {
+                host.note(Some(&fault));
+                false
+            }
+            Err(_timed_out) => false,
+        }
+    }
+}
