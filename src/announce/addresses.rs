@@ -9,7 +9,7 @@ use crate::content::EventId;
 
 /// Whether a relay's URL is safe to publish. A URL with more than a scheme, host and port may
 /// contain a secret.
-pub fn may_be_named(relay: &RelayUrl) -> bool {
+pub fn is_safe_to_publish(relay: &RelayUrl) -> bool {
     relay.as_str_without_trailing_slash() == <&url::Url>::from(relay).origin().ascii_serialization()
 }
 
@@ -19,7 +19,7 @@ pub fn nevent(id: EventId, author: PublicKey, kind: u16, relays: &[RelayUrl]) ->
         .author(author)
         .kind(kind.into());
     address
-        .relays(relays.iter().filter(|url| may_be_named(url)).take(3).cloned())
+        .relays(relays.iter().filter(|url| is_safe_to_publish(url)).take(3).cloned())
         .to_bech32()
         .unwrap_or_default()
 }

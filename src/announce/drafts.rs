@@ -11,20 +11,20 @@ use crate::{
     torrent::{Links, Summary, TorrentFile},
 };
 
-pub const TORRENT: u16 = 2003;
-pub const FILE: u16 = 1063;
-pub const VIDEO: u16 = 21;
-pub const UPRIGHT_VIDEO: u16 = 22;
-pub const DELETION: u16 = 5;
-const SERVER_LIST: u16 = 10063;
-pub const APP_DATA: u16 = 30078;
-pub const IDENTITY: &str = "nostr-over-bt-identity";
+pub const TORRENT_KIND: u16 = 2003;
+pub const FILE_KIND: u16 = 1063;
+pub const VIDEO_KIND: u16 = 21;
+pub const PORTRAIT_VIDEO_KIND: u16 = 22;
+pub const DELETION_KIND: u16 = 5;
+const SERVER_LIST_KIND: u16 = 10063;
+pub const APP_DATA_KIND: u16 = 30078;
+pub const IDENTITY_D_TAG: &str = "nostr-over-bt-identity";
 
-const PROFILE: u16 = 0;
-const RELAY_LIST: u16 = 10002;
+const PROFILE_KIND: u16 = 0;
+const RELAY_LIST_KIND: u16 = 10002;
 /// The tag on the profile and relay list that the gateway publishes. It distinguishes them from a
 /// profile or relay list that a person has published with the same key.
-pub const OUR_CLIENT: [&str; 2] = ["client", "seedhead"];
+pub const CLIENT_TAG: [&str; 2] = ["client", "seedhead"];
 
 /// Bytes to reserve in a relay message for everything but the event's tags, and for the `file` tag
 /// that sums up the files of a folder that did not fit.
@@ -33,36 +33,42 @@ const MESSAGE_OVERHEAD: usize = 600;
 const RETRACTION_BYTES: usize = 73;
 
 /// The tags of a Nostr event. Each tag is a name followed by its values.
-type Tags = Vec<Vec<String>>;
+type EventTags = Vec<Vec<String>>;
 
 /// A Nostr event that has not been dated or signed yet.
-pub struct Draft {
+pub struct EventDraft {
     pub kind: u16,
     pub owner: Option<Owner>,
     pub content: String,
-    pub tags: Tags,
+    pub tags: EventTags,
     /// The facts that the event asserts. When they change, the published event is retracted and
     /// replaced. Details such as a port or a thumbnail that arrived late are left out, so that they
     /// cause no replacement.
-    pub essence: String,
+    pub asserted_facts: String,
 }
 
 macro_rules! tag {
     ($($part:expr),+) => { vec![$($part.to_string()),+] };
 }
 
-impl Draft {
-    fn of(kind: u16, owner: Owner, mut tags: Tags, content: &str, essence: String) -> Self {
+impl EventDraft {
+    fn of(
+        kind: u16,
+        owner: Owner,
+        mut tags: EventTags,
+        content: &str,
+        asserted_facts: String,
+    ) -> Self {
         if let Owner::Key(uploader) = owner {
             tags.push(tag!("p", uploader.to_hex()));
         }
-        Self { kind, owner: Some(owner), content: content.to_owned(), tags, essence }
+        Self { kind, owner: Some(owner), content: content.to_owned(), tags, asserted_facts }
     }
 }
 
 /// Returns the NIP-94 tags that describe a file. `original` is the hash of the uploaded bytes,
 /// which differs from the file's hash if the gateway has transformed the upload.
-pub fn file_tags(links: &Links, file: &File, original: ContentId) -> Tags {
+pub fn file_tags(links: &Links, file: &File, original: ContentId) -> EventTags {
     let mut tags = vec![
         tag!("url", links.blob(file.content, file.media_type.extension(Some(&file.name)))),
         tag!("m", file.media_type.essence()),
@@ -90,31 +96,32 @@ fn thumbnail(links: &Links, media: &MediaInfo) -> String {
 
 /// Builds a file's events: a file event, plus a torrent event and a video event where they apply.
 /// `videos` are the file's playable renditions.
-pub fn of_file(links: &Links, file: &File, videos: &[Rendition]) -> Vec<Draft> {
-    let essence = format!("{} {}", file.media_type, file.name);
+pub fn file_events(links: &Links, file: &File, videos: &[Rendition]) -> Vec<EventDraft> {
+    let asserted_facts = format!("{} {}", file.media_type, file.name);
     let mut tags = file_tags(links, file, file.content);
     tags.push(tag!("alt", file.name));
-    let mut drafts = vec![Draft::of(FILE, file.owner, tags, file.name.as_str(), essence)];
+    let mut drafts =
+        vec![EventDraft::of(FILE_KIND, file.owner, tags, file.name.as_str(), asserted_facts)];
     if let Some(torrent) = &file.torrent {
         let listed =
             vec![tag!("file", torrent.name, torrent.size), tag!("t", file.media_type.kind())];
-        drafts.insert(0, of_torrent(links, file.owner, &file.name, torrent, listed));
+        drafts.insert(0, torrent_event(links, file.owner, &file.name, torrent, listed));
     }
-    drafts.extend(file.media.as_ref().and_then(|media| of_video(links, file, media, videos)));
+    drafts.extend(file.media.as_ref().and_then(|media| video_event(links, file, media, videos)));
     drafts
 }
 
 /// Builds a folder's torrent event. If the list of files would exceed `limits`, the event lists the
 /// first files, and then one entry with the total size of the rest. That entry is needed because
 /// clients such as dtan add up the entries to get the torrent's size.
-pub fn of_collection(
+pub fn collection_event(
     links: &Links,
     collection: &Collection,
     files: &[TorrentFile],
     limits: EventLimits,
-) -> Draft {
+) -> EventDraft {
     let torrent = &collection.torrent;
-    let draft = |listed| of_torrent(links, collection.owner, &collection.name, torrent, listed);
+    let draft = |listed| torrent_event(links, collection.owner, &collection.name, torrent, listed);
     let other_tags = draft(Vec::new()).tags;
     let mut room =
         limits.bytes.saturating_sub(MESSAGE_OVERHEAD + json!(other_tags).to_string().len());
@@ -124,7 +131,8 @@ pub fn of_collection(
         room = room.checked_sub(json!(tag).to_string().len() + 1)?;
         Some(tag)
     });
-    let mut listed: Tags = fitting.take(limits.tags.saturating_sub(other_tags.len() + 1)).collect();
+    let mut listed: EventTags =
+        fitting.take(limits.tags.saturating_sub(other_tags.len() + 1)).collect();
     let rest = &files[listed.len()..];
     if !rest.is_empty() {
         let size: u64 = rest.iter().map(|file| file.size).sum();
@@ -133,13 +141,13 @@ pub fn of_collection(
     draft(listed)
 }
 
-fn of_torrent(
+fn torrent_event(
     links: &Links,
     owner: Owner,
     title: &FileName,
     torrent: &Summary,
-    listed: Tags,
-) -> Draft {
+    listed: EventTags,
+) -> EventDraft {
     let mut tags = vec![
         tag!("title", title),
         tag!("x", torrent.infohash),
@@ -149,10 +157,15 @@ fn of_torrent(
         tag!("webseed", links.webseed(torrent)),
     ];
     tags.extend(links.trackers.iter().map(|tracker| tag!("tracker", tracker)).chain(listed));
-    Draft::of(TORRENT, owner, tags, "", format!("{} {title}", torrent.infohash))
+    EventDraft::of(TORRENT_KIND, owner, tags, "", format!("{} {title}", torrent.infohash))
 }
 
-fn of_video(links: &Links, file: &File, media: &MediaInfo, videos: &[Rendition]) -> Option<Draft> {
+fn video_event(
+    links: &Links,
+    file: &File,
+    media: &MediaInfo,
+    videos: &[Rendition],
+) -> Option<EventDraft> {
     let (mp4, hls) = media.mp4.zip(media.hls)?;
     let imeta = |id, extension, media_type: &str, dim: String, size: Option<u64>| {
         let mut fields = tag!(
@@ -192,30 +205,36 @@ fn of_video(links: &Links, file: &File, media: &MediaInfo, videos: &[Rendition])
         )
     }));
     tags.push(imeta(hls, "m3u8", "application/x-mpegURL", media.dim(), None));
-    let kind = if media.height > media.width { UPRIGHT_VIDEO } else { VIDEO };
-    Some(Draft::of(kind, file.owner, tags, "", format!("{mp4} {hls} {}", file.name)))
+    let kind = if media.height > media.width { PORTRAIT_VIDEO_KIND } else { VIDEO_KIND };
+    Some(EventDraft::of(kind, file.owner, tags, "", format!("{mp4} {hls} {}", file.name)))
 }
 
 /// Builds the gateway's Blossom server list, and the event that names the key of its DHT feed.
-pub fn of_gateway(links: &Links, transport: SigningKeyId) -> Vec<Draft> {
-    let draft = |kind, tag, content: String| Draft {
+pub fn gateway_events(links: &Links, transport: SigningKeyId) -> Vec<EventDraft> {
+    let draft = |kind, tag, content: String| EventDraft {
         kind,
         owner: None,
         tags: vec![tag],
-        essence: content.clone(),
+        asserted_facts: content.clone(),
         content,
     };
     vec![
-        draft(SERVER_LIST, tag!("server", links.base), String::new()),
-        draft(APP_DATA, tag!("d", IDENTITY), transport.to_string()),
+        draft(SERVER_LIST_KIND, tag!("server", links.base), String::new()),
+        draft(APP_DATA_KIND, tag!("d", IDENTITY_D_TAG), transport.to_string()),
     ]
 }
 
 /// Builds the gateway's profile (NIP-01), and the list of relays that have its events (NIP-65).
-pub fn of_profile(links: &Links, relays: &[&RelayUrl]) -> Vec<Draft> {
-    let draft = |kind, mut tags: Tags, content: String| {
-        tags.push(OUR_CLIENT.map(str::to_owned).into());
-        Draft { kind, owner: None, essence: json!([tags, content]).to_string(), tags, content }
+pub fn profile_events(links: &Links, relays: &[&RelayUrl]) -> Vec<EventDraft> {
+    let draft = |kind, mut tags: EventTags, content: String| {
+        tags.push(CLIENT_TAG.map(str::to_owned).into());
+        EventDraft {
+            kind,
+            owner: None,
+            asserted_facts: json!([tags, content]).to_string(),
+            tags,
+            content,
+        }
     };
     let profile = json!({
         "name": links.base.split_once("://").map_or(&*links.base, |(_, host)| host),
@@ -223,10 +242,10 @@ pub fn of_profile(links: &Links, relays: &[&RelayUrl]) -> Vec<Draft> {
         "website": links.base,
         "bot": true,
     });
-    let mut drafts = vec![draft(PROFILE, Vec::new(), profile.to_string())];
+    let mut drafts = vec![draft(PROFILE_KIND, Vec::new(), profile.to_string())];
     if !relays.is_empty() {
         let tags = relays.iter().map(|url| tag!("r", url.as_str_without_trailing_slash()));
-        drafts.push(draft(RELAY_LIST, tags.collect(), String::new()));
+        drafts.push(draft(RELAY_LIST_KIND, tags.collect(), String::new()));
     }
     drafts
 }
@@ -239,12 +258,18 @@ pub fn max_retracted(limits: EventLimits) -> usize {
     by_size.min(limits.tags.saturating_sub(KIND_TAGS)).clamp(1, 200)
 }
 
-pub fn deletion(retracted: impl Iterator<Item = (crate::content::EventId, u16)>) -> Draft {
+pub fn deletion(retracted: impl Iterator<Item = (crate::content::EventId, u16)>) -> EventDraft {
     let (ids, kinds): (Vec<_>, std::collections::BTreeSet<_>) = retracted.unzip();
     let tags = ids
         .iter()
         .map(|id| tag!("e", id))
         .chain(kinds.iter().map(|kind| tag!("k", kind)))
         .collect();
-    Draft { kind: DELETION, owner: None, content: String::new(), tags, essence: String::new() }
+    EventDraft {
+        kind: DELETION_KIND,
+        owner: None,
+        content: String::new(),
+        tags,
+        asserted_facts: String::new(),
+    }
 }

@@ -7,8 +7,8 @@ use std::{sync::Arc, time::Duration};
 use nostr::{Event, EventBuilder, JsonUtil, Keys, Tag};
 
 use super::{
-    addresses::may_be_named,
-    drafts::{self, DELETION, Draft},
+    addresses::is_safe_to_publish,
+    drafts::{self, DELETION_KIND, EventDraft},
     limits::EventLimits,
 };
 use crate::{
@@ -21,9 +21,9 @@ use crate::{
     torrent::Links,
 };
 
-const RETRY_FAILED: Duration = Duration::from_secs(60);
+const RETRY_FAILED_INTERVAL: Duration = Duration::from_secs(60);
 
-/// The job that signs and retracts the Nostr events about one piece of content or one folder.
+/// The job that signs and retracts the Nostr events about one file's content or one folder.
 #[derive(Clone)]
 pub struct Announce {
     pub store: Arc<Store>,
@@ -51,10 +51,10 @@ impl Job for Announce {
 impl Announce {
     /// Runs at start-up. Updates the events about the gateway itself, and enqueues a job for
     /// everything announced if the gateway's URL or key has changed since the last start.
-    pub async fn catch_up(&self, settings: &config::Nostr) -> store::Result<()> {
-        const NOTE: &str = "announced as";
+    pub async fn update_at_startup(&self, settings: &config::Nostr) -> store::Result<()> {
+        const CATALOG_KEY: &str = "announced as";
         let mut tx = self.catalog.begin().await?;
-        let before: Option<String> = self.catalog.note(NOTE).await?;
+        let before: Option<String> = self.catalog.note(CATALOG_KEY).await?;
         if before
             .as_ref()
             .is_some_and(|before| !before.starts_with(&self.keys.public_key().to_hex()))
@@ -65,15 +65,16 @@ impl Announce {
         }
         if before != Some(self.identity()) {
             tx.reannounce_all().await?;
-            tx.put_note(NOTE, &self.identity()).await?;
+            tx.put_note(CATALOG_KEY, &self.identity()).await?;
         }
 
         // Update the events about the gateway here and not in a job, so that they are correct
         // before any event is sent.
-        let mut own = drafts::of_gateway(&self.links, self.transport);
+        let mut own = drafts::gateway_events(&self.links, self.transport);
         if settings.profile {
-            let relays: Vec<_> = settings.relays.iter().filter(|url| may_be_named(url)).collect();
-            own.extend(drafts::of_profile(&self.links, &relays));
+            let relays: Vec<_> =
+                settings.relays.iter().filter(|url| is_safe_to_publish(url)).collect();
+            own.extend(drafts::profile_events(&self.links, &relays));
         }
         self.apply(&mut tx, Subject::Gateway, own).await?;
         self.store.commit(tx, None).await
@@ -82,7 +83,7 @@ impl Announce {
     /// Retries failed announce jobs periodically, for ever. A job can fail for good, for example
     /// when the disk stays full, and it would then block every event that is queued after its
     /// events.
-    pub async fn keep_retrying(self) {
+    pub async fn retry_failed_jobs(self) {
         loop {
             let retry = async {
                 if self.catalog.job_counts(ANNOUNCE_JOB).await?.failed > 0 {
@@ -95,7 +96,7 @@ impl Announce {
             if let Err(error) = retry.await {
                 tracing::warn!("cannot retry announcements: {error}");
             }
-            tokio::time::sleep(RETRY_FAILED).await;
+            tokio::time::sleep(RETRY_FAILED_INTERVAL).await;
         }
     }
 
@@ -110,7 +111,7 @@ impl Announce {
             Subject::Files(id) => {
                 let videos = tx.playable_renditions(id).await?;
                 for file in tx.public_files(id).await? {
-                    wanted.extend(drafts::of_file(&self.links, &file, &videos));
+                    wanted.extend(drafts::file_events(&self.links, &file, &videos));
                 }
             }
             Subject::Collections(infohash) => {
@@ -118,7 +119,7 @@ impl Announce {
                     let limits = EventLimits::for_new_events(&mut tx).await?;
                     let collections = tx.public_collections(infohash).await?;
                     wanted.extend(collections.iter().map(|collection| {
-                        drafts::of_collection(&self.links, collection, torrent.files(), limits)
+                        drafts::collection_event(&self.links, collection, torrent.files(), limits)
                     }));
                 }
             }
@@ -134,11 +135,11 @@ impl Announce {
         &self,
         tx: &mut Transaction,
         subject: Subject,
-        mut wanted: Vec<Draft>,
+        mut wanted: Vec<EventDraft>,
     ) -> store::Result<()> {
         let stored = tx.events_about(subject).await?;
         let mut stale = Vec::new();
-        for event in stored.iter().filter(|event| event.kind != DELETION) {
+        for event in stored.iter().filter(|event| event.kind != DELETION_KIND) {
             match wanted.iter().position(|draft| {
                 draft.owner == event.owner && self.fingerprint(draft) == event.fingerprint
             }) {
@@ -153,7 +154,7 @@ impl Announce {
         // would have the id that was just retracted, and a replaceable event would not replace the
         // old one.
         let superseded =
-            stored.iter().filter(|event| event.kind == DELETION).chain(stale.iter().copied());
+            stored.iter().filter(|event| event.kind == DELETION_KIND).chain(stale.iter().copied());
         let now = superseded
             .map(|event| Timestamp(event.created_at.0 + 1))
             .fold(Timestamp::now(), Ord::max);
@@ -178,13 +179,15 @@ impl Announce {
         Event::from_json(&event.json).is_ok_and(|event| event.pubkey == self.keys.public_key())
     }
 
-    fn fingerprint(&self, draft: &Draft) -> Vec<u8> {
-        blake3::hash(format!("{} {} {}", self.identity(), draft.kind, draft.essence).as_bytes())
-            .as_bytes()
-            .to_vec()
+    fn fingerprint(&self, draft: &EventDraft) -> Vec<u8> {
+        blake3::hash(
+            format!("{} {} {}", self.identity(), draft.kind, draft.asserted_facts).as_bytes(),
+        )
+        .as_bytes()
+        .to_vec()
     }
 
-    fn sign(&self, draft: &Draft, created_at: Timestamp) -> StoredEvent {
+    fn sign(&self, draft: &EventDraft, created_at: Timestamp) -> StoredEvent {
         let tags = draft.tags.iter().filter_map(|tag| Tag::parse(tag).ok());
         let builder =
             EventBuilder::new(draft.kind.into(), &draft.content).tags(tags).allow_self_tagging();

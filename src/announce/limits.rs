@@ -17,9 +17,9 @@ use crate::{
     fetch::Fetcher,
 };
 
-const NOTE: &str = "relay limits";
-const MAX_DOCUMENT: Size = Size(256_000);
-const TIME_LIMIT: Duration = Duration::from_secs(5);
+const CATALOG_KEY: &str = "relay limits";
+const MAX_DOCUMENT_SIZE: Size = Size(256_000);
+const FETCH_TIMEOUT: Duration = Duration::from_secs(5);
 
 /// The largest Nostr event that a relay accepts, in bytes and in tags.
 #[derive(Clone, Copy, PartialEq, Serialize, Deserialize)]
@@ -32,7 +32,7 @@ pub struct EventLimits {
 impl EventLimits {
     pub const NONE: Self = Self { bytes: usize::MAX, tags: usize::MAX };
     /// Limits that most relays accept, whether or not they state any.
-    const USUAL: Self = Self { bytes: 36_000, tags: 2000 };
+    const TYPICAL: Self = Self { bytes: 36_000, tags: 2000 };
 
     fn min(self, other: Self) -> Self {
         Self { bytes: self.bytes.min(other.bytes), tags: self.tags.min(other.tags) }
@@ -40,7 +40,7 @@ impl EventLimits {
 
     /// Returns the limits that a new event must fit so that every relay accepts it.
     pub async fn for_new_events(tx: &mut Transaction) -> catalog::Result<Self> {
-        Ok(tx.note(NOTE).await?.unwrap_or(Self::NONE).min(Self::USUAL))
+        Ok(tx.note(CATALOG_KEY).await?.unwrap_or(Self::NONE).min(Self::TYPICAL))
     }
 
     /// Returns the limit that the event exceeds, as a message, or `None` if the event fits.
@@ -57,9 +57,9 @@ impl EventLimits {
         let accept = (header::ACCEPT, HeaderValue::from_static("application/nostr+json"));
         let fetching = async {
             let response = fetcher.send(Method::GET, &url, HeaderMap::from_iter([accept])).await?;
-            fetcher.read_whole(response, MAX_DOCUMENT).await
+            fetcher.read_whole(response, MAX_DOCUMENT_SIZE).await
         };
-        let document = tokio::time::timeout(TIME_LIMIT, fetching).await.ok()?.ok()?;
+        let document = tokio::time::timeout(FETCH_TIMEOUT, fetching).await.ok()?.ok()?;
         let document: serde_json::Value = serde_json::from_slice(&document).ok()?;
         // Some relays write 0 to mean that there is no limit.
         let limit = |name| {
@@ -72,9 +72,9 @@ impl EventLimits {
 
 /// The event size limits of each relay that this gateway has connected to.
 #[derive(Default)]
-pub struct KnownLimits(Mutex<HashMap<RelayUrl, EventLimits>>);
+pub struct RelayLimitsTable(Mutex<HashMap<RelayUrl, EventLimits>>);
 
-impl KnownLimits {
+impl RelayLimitsTable {
     /// Records a relay's limits, and persists the tightest limits of all relays in the catalog,
     /// because any gateway of a cluster may create an event.
     pub async fn learn(
@@ -86,7 +86,7 @@ impl KnownLimits {
         let mut tx = catalog.begin().await?;
         self.0.lock().insert(relay.clone(), limits);
         let tightest = self.0.lock().values().copied().fold(EventLimits::NONE, EventLimits::min);
-        tx.put_note(NOTE, &tightest).await?;
+        tx.put_note(CATALOG_KEY, &tightest).await?;
         tx.commit().await.map(drop)
     }
 }

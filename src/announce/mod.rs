@@ -22,7 +22,7 @@ pub use relay::RelayStatus;
 pub use signer::Signer;
 use tokio::{sync::watch, task::JoinSet};
 
-use self::{channels::Channels, follow::Following, relay::Relay};
+use self::{channels::Channels, follow::FollowList, relay::RelayHandle};
 use crate::{
     catalog,
     cluster::Cluster,
@@ -37,9 +37,9 @@ use crate::{
 pub struct Discovery {
     pub transport: SigningKeyId,
     pub channels: Arc<Channels>,
-    relays: Vec<Arc<Relay>>,
-    following: Arc<Following>,
-    feed: Option<(Arc<feed::Publisher>, Arc<feed::Reader>)>,
+    relays: Vec<Arc<RelayHandle>>,
+    following: Arc<FollowList>,
+    feed: Option<(Arc<feed::FeedPublisher>, Arc<feed::FeedReader>)>,
     tasks: Mutex<JoinSet<()>>,
 }
 
@@ -52,17 +52,17 @@ impl Discovery {
     ) -> anyhow::Result<Arc<Self>> {
         let Announce { store, catalog, keys, links, .. } = job;
         if config.role != Role::Worker {
-            job.catch_up(&config.nostr).await?;
+            job.update_at_startup(&config.nostr).await?;
         }
-        let following = Arc::new(Following::load(catalog.clone(), &config.nostr).await?);
+        let following = Arc::new(FollowList::load(catalog.clone(), &config.nostr).await?);
         let fetcher = Fetcher::for_command(&config.fetch, config.nostr.proxy.clone(), None);
         let limits = Arc::default();
         let relay = |url: &RelayUrl| {
-            Relay::new(url.clone(), catalog.clone(), fetcher.clone(), Arc::clone(&limits))
+            RelayHandle::new(url.clone(), catalog.clone(), fetcher.clone(), Arc::clone(&limits))
         };
         let relays: Vec<_> = config.nostr.relays.iter().map(relay).collect();
         let feed = dht.map(|dht| {
-            let publisher = feed::Publisher {
+            let publisher = feed::FeedPublisher {
                 store: Arc::clone(store),
                 catalog: catalog.clone(),
                 dht: Arc::clone(dht),
@@ -72,7 +72,7 @@ impl Discovery {
                 grace: config.nostr.feed_grace,
                 issue: Mutex::default(),
             };
-            let reader = feed::Reader {
+            let reader = feed::FeedReader {
                 catalog: catalog.clone(),
                 dht: Arc::clone(dht),
                 fetcher: Fetcher::new(&config.fetch),
@@ -93,7 +93,7 @@ impl Discovery {
         let work = move || {
             let (job, relays, all_relays, following, feed) = parts.clone();
             async move {
-                if let Err(error) = following.recall().await {
+                if let Err(error) = following.reload().await {
                     tracing::warn!("cannot read what is known of followed keys: {error}");
                 }
                 let mut tasks = JoinSet::new();
@@ -108,7 +108,7 @@ impl Discovery {
                     tasks.spawn(publisher.run());
                     tasks.spawn(reader.run());
                 }
-                tasks.spawn(job.keep_retrying());
+                tasks.spawn(job.retry_failed_jobs());
                 while tasks.join_next().await.is_some() {}
             }
         };
@@ -137,13 +137,13 @@ impl Discovery {
     /// Returns the Nostr key and the transport key of each followed author, as far as they are
     /// known.
     pub fn following(&self) -> Vec<serde_json::Value> {
-        let keys = |followed: follow::Followed| serde_json::json!({ "pubkey": followed.author, "transport_key": followed.transport });
+        let keys = |followed: follow::FollowedKeys| serde_json::json!({ "pubkey": followed.author, "transport_key": followed.transport });
         self.following.all().into_iter().map(keys).collect()
     }
 
     /// Returns a receiver that is signalled when a followed key has announced something.
     pub fn news(&self) -> watch::Receiver<()> {
-        self.following.news.subscribe()
+        self.following.announcement_stored.subscribe()
     }
 
     /// Returns the feed publisher's current error, if it has one. The outer `Option` is `None` when

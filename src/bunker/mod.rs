@@ -29,7 +29,7 @@ use crate::{
 
 const PERMISSION: &str = "sign_event:27235";
 /// How long to wait for the final `logout` request to reach the relays.
-const LINGER: Duration = Duration::from_secs(1);
+const LOGOUT_TIMEOUT: Duration = Duration::from_secs(1);
 
 /// One exchange with a user's remote signer (NIP-46), which obtains a single signature.
 pub struct Conversation {
@@ -44,7 +44,7 @@ pub struct Conversation {
 
 /// A remote signer's decrypted response to a NIP-46 request.
 #[derive(serde::Deserialize)]
-struct Answer {
+struct SignerResponse {
     #[serde(default)]
     id: Value,
     result: Option<String>,
@@ -60,7 +60,7 @@ impl Conversation {
                 (Some(signer), secret.unwrap_or_default(), relays)
             }
             None => {
-                let relays = config.nostr.relays.iter().filter(|relay| can_be_shown(relay));
+                let relays = config.nostr.relays.iter().filter(|relay| is_safe_to_publish(relay));
                 let secret = Secret::new().to_string()[..32].to_owned();
                 (None, secret, relays.take(MAX_RELAYS / 2).cloned().collect())
             }
@@ -69,7 +69,7 @@ impl Conversation {
     }
 
     pub fn can_invite(config: &Config) -> bool {
-        config.nostr.relays.iter().any(can_be_shown)
+        config.nostr.relays.iter().any(is_safe_to_publish)
     }
 
     /// Returns the `nostrconnect://` address for the user to give to their signer, or `None` if the
@@ -97,7 +97,7 @@ impl Conversation {
     ) -> Result<PublicKey> {
         let (request, requests) = watch::channel(None);
         let (answer, answers) = mpsc::channel(16);
-        let carrying = join_all(self.relays.iter().map(|relay| {
+        let forwarding = join_all(self.relays.iter().map(|relay| {
             let requests = requests.clone();
             let answer = answer.clone();
             let keys = &self.keys;
@@ -105,46 +105,50 @@ impl Conversation {
                 let url: &Url = relay.into();
                 let is_ours = config.nostr.relays.contains(relay);
                 let guard = Guard { allow_private: is_ours || config.fetch.allow_private };
-                let carried = async {
+                let forwarded = async {
                     let socket =
                         websocket::connect(url, config.nostr.proxy.as_ref(), guard).await?;
-                    relay::carry(socket, relay, keys, requests, answer).await
+                    relay::forward(socket, relay, keys, requests, answer).await
                 };
                 let host = url.host_str().unwrap_or_default();
-                carried.await.err().map(|error| format!("{host}: {error}")).unwrap_or_default()
+                forwarded.await.err().map(|error| format!("{host}: {error}")).unwrap_or_default()
             }
         }));
-        let mut carrying = std::pin::pin!(carrying);
-        let mut line = Line { keys: &self.keys, request, answers, approve_at };
+        let mut forwarding = std::pin::pin!(forwarding);
+        let mut rpc = SignerRpc { keys: &self.keys, request, answers, approve_at };
         let signed = tokio::select! {
-            signed = self.talk(&mut line, unsigned) => signed,
-            failures = &mut carrying => {
+            signed = self.request_signature(&mut rpc, unsigned) => signed,
+            failures = &mut forwarding => {
                 bail!("no relay leads to the signer ({})", printable(&failures.join("; ")))
             }
         };
-        drop(line);
-        let _ = tokio::time::timeout(LINGER, carrying).await;
+        drop(rpc);
+        let _ = tokio::time::timeout(LOGOUT_TIMEOUT, forwarding).await;
         signed
     }
 
-    async fn talk(&self, line: &mut Line<'_, impl Fn(Url)>, unsigned: Value) -> Result<PublicKey> {
+    async fn request_signature(
+        &self,
+        rpc: &mut SignerRpc<'_, impl Fn(Url)>,
+        unsigned: Value,
+    ) -> Result<PublicKey> {
         let signer = match self.signer {
             Some(signer) => {
                 let about = json!({ "name": "Seedhead", "url": self.site }).to_string();
-                line.ask(signer, "connect", json!([signer, self.secret, PERMISSION, about]))
+                rpc.call(signer, "connect", json!([signer, self.secret, PERMISSION, about]))
                     .await?;
                 signer
             }
             None => loop {
-                let (author, answer) = line.hear().await?;
+                let (author, answer) = rpc.receive().await?;
                 if answer.result.as_ref() == Some(&self.secret) {
                     break author;
                 }
             },
         };
-        let user = line.ask(signer, "get_public_key", json!([])).await?;
-        let signed = line.ask(signer, "sign_event", json!([unsigned.to_string()])).await?;
-        line.send(signer, "logout", json!([]))?;
+        let user = rpc.call(signer, "get_public_key", json!([])).await?;
+        let signed = rpc.call(signer, "sign_event", json!([unsigned.to_string()])).await?;
+        rpc.send(signer, "logout", json!([]))?;
         let is_genuine = |event: &Event| event.verify().is_ok() && event.pubkey.to_hex() == user;
         let event = Event::from_json(signed).ok().filter(is_genuine);
         let event = event.context("the signer's signature is not valid")?;
@@ -163,21 +167,21 @@ impl Conversation {
 
 /// Whether a relay's URL may appear in an invitation. Anyone can get an invitation, and a path,
 /// query or login in the URL may be a secret.
-fn can_be_shown(relay: &RelayUrl) -> bool {
+fn is_safe_to_publish(relay: &RelayUrl) -> bool {
     let url: &Url = relay.into();
     url.path() == "/" && url.query().is_none() && url.username().is_empty()
 }
 
 /// Sends encrypted NIP-46 requests to a remote signer and receives its responses, over all relays
 /// at once.
-struct Line<'a, F> {
+struct SignerRpc<'a, F> {
     keys: &'a Keys,
     request: watch::Sender<Option<Event>>,
     answers: mpsc::Receiver<Event>,
     approve_at: F,
 }
 
-impl<F: Fn(Url)> Line<'_, F> {
+impl<F: Fn(Url)> SignerRpc<'_, F> {
     /// Sends a request without waiting for the response. Returns the request's id.
     fn send(&self, signer: PublicKey, method: &str, params: Value) -> Result<Value> {
         let id = Secret::new().to_string();
@@ -188,7 +192,7 @@ impl<F: Fn(Url)> Line<'_, F> {
         Ok(id.into())
     }
 
-    async fn hear(&mut self) -> Result<(PublicKey, Answer)> {
+    async fn receive(&mut self) -> Result<(PublicKey, SignerResponse)> {
         while let Some(event) = self.answers.recv().await {
             let text = nip44::decrypt(self.keys.secret_key(), &event.pubkey, &event.content);
             if let Some(answer) = text.ok().and_then(|text| serde_json::from_str(&text).ok()) {
@@ -198,10 +202,10 @@ impl<F: Fn(Url)> Line<'_, F> {
         bail!("no relay leads to the signer")
     }
 
-    async fn ask(&mut self, signer: PublicKey, method: &str, params: Value) -> Result<String> {
+    async fn call(&mut self, signer: PublicKey, method: &str, params: Value) -> Result<String> {
         let id = self.send(signer, method, params)?;
         loop {
-            let (author, answer) = self.hear().await?;
+            let (author, answer) = self.receive().await?;
             if author != signer || answer.id != id {
                 continue;
             }

@@ -13,7 +13,7 @@ use crate::fetch::websocket::Socket;
 
 /// Forwards messages until the sender of `request` is dropped. A relay that connects late sends
 /// only the current request, and not the earlier ones.
-pub async fn carry(
+pub async fn forward(
     mut socket: Socket,
     url: &RelayUrl,
     keys: &Keys,
@@ -25,7 +25,7 @@ pub async fn carry(
     socket.send(Message::text(&subscribe)).await?;
     request.mark_changed();
     let mut login = None;
-    let mut is_held_up = false;
+    let mut awaits_auth = false;
     loop {
         let text = tokio::select! {
             changed = request.changed() => {
@@ -55,14 +55,14 @@ pub async fn carry(
             }
             Ok(RelayMessage::Ok { event_id, status: true, .. }) if login == Some(event_id) => {
                 socket.send(Message::text(&subscribe)).await?;
-                if std::mem::take(&mut is_held_up) {
+                if std::mem::take(&mut awaits_auth) {
                     request.mark_changed();
                 }
             }
             Ok(RelayMessage::Ok { status: false, message, .. })
                 if message.starts_with("auth-required") =>
             {
-                is_held_up = true;
+                awaits_auth = true;
             }
             Ok(
                 RelayMessage::Ok { status: false, message, .. }

@@ -49,4 +49,5 @@ impl From<Error> for Failure {
     }
 }
 
+/// The result of processing an image or a video.
 pub type Result<T> = std::result::Result<T, Error>;

@@ -18,7 +18,7 @@ pub use service::Media;
 pub use thumbnail::Thumbnail;
 pub use video::{Transcode, hls::rungs};
 
-use self::{error::Result, video::Tools};
+use self::{error::Result, video::FfmpegTools};
 use crate::{
     catalog::{self, JobStatus, MediaInfo, Transaction},
     content::{Content, ContentId, MediaType, Timestamp},
@@ -28,11 +28,11 @@ use crate::{
 
 /// How long a caller waits for a pending thumbnail. A post or an announcement is made right after
 /// the upload, and a blurhash cannot be added to it later.
-const THUMBNAIL_WAIT: Duration = Duration::from_secs(3);
+const THUMBNAIL_TIMEOUT: Duration = Duration::from_secs(3);
 
 /// A copy of an image or a video without its metadata. It is in a scratch folder, which is deleted
 /// when this value is dropped.
-pub struct Cleaned {
+pub struct CleanedUpload {
     pub path: PathBuf,
     pub media_type: MediaType,
     _scratch: Scratch,
@@ -43,7 +43,7 @@ impl Media {
     /// missing.
     pub fn issue(&self) -> Option<&'static str> {
         let issue = "ffmpeg and ffprobe are not both on the PATH, so videos wait to be converted; install ffmpeg";
-        (self.converts && Tools::find().is_err()).then_some(issue)
+        (self.runs_transcodes && FfmpegTools::find().is_err()).then_some(issue)
     }
 
     /// Enqueues the thumbnail or transcode job that new content needs, judging by its first bytes.
@@ -91,12 +91,12 @@ impl Media {
             }
             self.catalog.media(id).await
         };
-        tokio::time::timeout(THUMBNAIL_WAIT, waiting).await.ok()?.ok()?
+        tokio::time::timeout(THUMBNAIL_TIMEOUT, waiting).await.ok()?.ok()?
     }
 
     /// Makes a copy of an image or a video that is safe to publish, without metadata such as where
     /// it was taken.
-    pub async fn clean(&self, staged: Staged) -> Result<Cleaned> {
+    pub async fn clean(&self, staged: Staged) -> Result<CleanedUpload> {
         let kind = Kind::of(&staged.head)
             .filter(|&kind| kind == Kind::Image || self.video.enabled)
             .ok_or_else(|| self.unsupported())?;
@@ -110,14 +110,14 @@ impl Media {
             }
             Kind::Video => video::remux(&original, &scratch).await?,
         };
-        Ok(Cleaned { path, media_type: MediaType::known(media_type), _scratch: scratch })
+        Ok(CleanedUpload { path, media_type: MediaType::known(media_type), _scratch: scratch })
     }
 
     /// Fails with the error that [`Self::clean`] would return, if the declared media type already
     /// shows that the file would be refused.
     pub fn check_label(&self, media_type: &MediaType) -> Result<()> {
         match media_type.kind() {
-            "video" if self.video.enabled => Tools::find().map(drop),
+            "video" if self.video.enabled => FfmpegTools::find().map(drop),
             "image" if image::is_supported(media_type.essence()) => Ok(()),
             _ => Err(self.unsupported()),
         }

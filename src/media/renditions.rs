@@ -10,7 +10,7 @@ use tokio::io::{AsyncWrite, AsyncWriteExt};
 
 use super::{
     error::{Error, Result},
-    image::Preview,
+    image::ImagePreview,
     service::Media,
 };
 use crate::{
@@ -23,7 +23,7 @@ use crate::{
 const MIN_ALLOWANCE: u64 = 5_000_000;
 
 /// Stores the renditions (thumbnails, MP4s and playlists) that one job makes from one source.
-pub struct Renditions {
+pub struct RenditionWriter {
     store: Arc<Store>,
     catalog: Catalog,
     lease: Lease,
@@ -33,7 +33,7 @@ pub struct Renditions {
     allowance: u64,
 }
 
-impl Renditions {
+impl RenditionWriter {
     pub async fn of(media: &Media, lease: &Lease) -> Result<Self> {
         let id = ContentId::try_from(&lease.subject[..]).map_err(Error::Unusable)?;
         let source = media.store.content(id).await?.ok_or(store::Error::Gone)?;
@@ -80,7 +80,7 @@ impl Renditions {
 
     /// Stores a preview as the source's thumbnail. Returns the source's media details, as far as
     /// the preview gives them.
-    pub async fn add_preview(&mut self, preview: Preview) -> Result<MediaInfo> {
+    pub async fn add_preview(&mut self, preview: ImagePreview) -> Result<MediaInfo> {
         Ok(MediaInfo {
             width: preview.width.into(),
             height: preview.height.into(),

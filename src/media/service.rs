@@ -11,7 +11,7 @@ use crate::{
 };
 
 /// How many uploads to /media are cleaned at once. Each may need hundreds of megabytes of memory.
-const CLEANING_AT_ONCE: usize = 2;
+const CONCURRENT_CLEANINGS: usize = 2;
 
 /// The entry point to image and video processing. It enqueues thumbnail and transcode jobs, and
 /// removes metadata from uploads.
@@ -22,21 +22,21 @@ pub struct Media {
     pub(super) images: config::Images,
     pub(super) cleaning: Semaphore,
     /// Whether this gateway runs transcode jobs.
-    pub(super) converts: bool,
+    pub(super) runs_transcodes: bool,
 }
 
 impl Media {
     pub fn new(store: Arc<Store>, catalog: Catalog, config: &Config) -> Arc<Self> {
         let video = config.video.clone();
         let images = config.images.clone();
-        let converts = video.enabled && config.role != config::Role::Server;
+        let runs_transcodes = video.enabled && config.role != config::Role::Server;
         Arc::new(Self {
             store,
             catalog,
             video,
             images,
-            converts,
-            cleaning: Semaphore::new(CLEANING_AT_ONCE),
+            runs_transcodes,
+            cleaning: Semaphore::new(CONCURRENT_CLEANINGS),
         })
     }
 }

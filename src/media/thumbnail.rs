@@ -2,10 +2,10 @@
 
 use std::sync::Arc;
 
-use super::{blocking::compute, error::Result, image, renditions::Renditions, service::Media};
+use super::{blocking::compute, error::Result, image, renditions::RenditionWriter, service::Media};
 use crate::jobs::{Attempt, Failure, Job};
 
-const SIDE: u32 = 640;
+const THUMBNAIL_SIDE: u32 = 640;
 
 /// The job that makes the thumbnail of one image.
 pub struct Thumbnail(pub Arc<Media>);
@@ -20,11 +20,11 @@ impl Job for Thumbnail {
 
 impl Thumbnail {
     async fn make(&self, attempt: &Attempt) -> Result<()> {
-        let mut renditions = Renditions::of(&self.0, &attempt.lease).await?;
+        let mut renditions = RenditionWriter::of(&self.0, &attempt.lease).await?;
         image::check_file_size(renditions.source.size)?;
         let mut bytes = Vec::with_capacity(crate::content::in_memory(renditions.source.size));
         renditions.copy_source(&mut bytes).await?;
-        let preview = compute(move || image::preview(&bytes, SIDE)).await?;
+        let preview = compute(move || image::preview(&bytes, THUMBNAIL_SIDE)).await?;
         let info = renditions.add_preview(preview).await?;
         renditions.publish(info, true).await
     }

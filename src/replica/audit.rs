@@ -9,12 +9,12 @@ use serde::{Deserialize, Serialize};
 use tokio::time::sleep;
 
 use super::{
-    format::{Lock, MAX_MANIFEST},
-    hosts::Host,
-    manifest::Subject,
+    format::{DataKey, MAX_MANIFEST_SIZE},
+    hosts::ReplicaHost,
+    manifest::ManifestSubject,
     placement,
     retrieve::{fetch_shard, is_loss},
-    service::{AWAY_NOTE, NO_LIST_NOTE, Replicas, State},
+    service::{ReplicaState, Replicas, SERVERS_WITHOUT_LIST_KEY, UNAVAILABLE_SERVERS_KEY},
 };
 use crate::{
     catalog::{Fact, INDEX, REPLICATE_JOB, ReplicaBlob, Result, replicate_subject},
@@ -22,18 +22,18 @@ use crate::{
     fetch::Fault,
 };
 
-const NOTE: &str = "replica audit";
-const ASKED_NOTE: &str = "replica audit asked for";
-const LOOK_EVERY: Duration = Duration::from_secs(3);
-const CALLS_AT_ONCE: usize = 8;
-const SAVE_EVERY: usize = 100;
-const RETRY_FAILED: Duration = Duration::from_secs(3600);
-const AFTER_TROUBLE: Duration = Duration::from_secs(30);
+const AUDIT_PROGRESS_KEY: &str = "replica audit";
+const AUDIT_REQUEST_KEY: &str = "replica audit asked for";
+const POLL_INTERVAL: Duration = Duration::from_secs(3);
+const CONCURRENT_CHECKS: usize = 8;
+const AUDITS_PER_CHECKPOINT: usize = 100;
+const RETRY_FAILED_INTERVAL: Duration = Duration::from_secs(3600);
+const ERROR_RETRY_DELAY: Duration = Duration::from_secs(30);
 
 /// The state of the current or last audit of replicas, persisted so that an audit resumes after a
 /// restart.
 #[derive(Default, Serialize, Deserialize)]
-struct Progress {
+struct AuditProgress {
     /// A hash of the replica settings, the data key and the latest audit request when the audit
     /// ran. If any of these has changed since, a new audit is due immediately.
     settings: Option<ContentId>,
@@ -51,7 +51,7 @@ impl Replicas {
             loop {
                 if let Err(error) = self.audit_when_due().await {
                     tracing::warn!("the audit of replicas has paused: {error}");
-                    sleep(AFTER_TROUBLE).await;
+                    sleep(ERROR_RETRY_DELAY).await;
                 }
             }
         };
@@ -63,7 +63,7 @@ impl Replicas {
                 {
                     let _ = tx.commit().await;
                 }
-                sleep(RETRY_FAILED).await;
+                sleep(RETRY_FAILED_INTERVAL).await;
             }
         };
         tokio::join!(auditing, retrying);
@@ -71,25 +71,25 @@ impl Replicas {
 
     /// Requests an audit. It starts within seconds, on whichever gateway leads the cluster.
     pub async fn ask_for_audit(&self) -> Result<()> {
-        self.catalog.save_note(ASKED_NOTE, &rand::random::<u64>()).await
+        self.catalog.save_note(AUDIT_REQUEST_KEY, &rand::random::<u64>()).await
     }
 
     async fn settings_hash(&self) -> Result<ContentId> {
-        let wrapped = self.lock().await?.map(|lock| lock.wrapped);
-        let asked: Option<u64> = self.catalog.note(ASKED_NOTE).await?;
+        let wrapped = self.data_key().await?.map(|data_key| data_key.wrapped);
+        let asked: Option<u64> = self.catalog.note(AUDIT_REQUEST_KEY).await?;
         Ok(ContentId::of(format!("{:?} {wrapped:?} {asked:?}", self.settings).as_bytes()))
     }
 
     /// Whether no audit has finished since the settings or the key changed, or an audit was
     /// requested.
-    pub(super) async fn is_behind(&self) -> Result<bool> {
-        let last: Progress = self.catalog.note(NOTE).await?.unwrap_or_default();
+    pub(super) async fn is_audit_pending(&self) -> Result<bool> {
+        let last: AuditProgress = self.catalog.note(AUDIT_PROGRESS_KEY).await?.unwrap_or_default();
         Ok(last.finished_with != Some(self.settings_hash().await?))
     }
 
     async fn audit_when_due(&self) -> Result<()> {
         let settings = Some(self.settings_hash().await?);
-        let last: Progress = self.catalog.note(NOTE).await?.unwrap_or_default();
+        let last: AuditProgress = self.catalog.note(AUDIT_PROGRESS_KEY).await?.unwrap_or_default();
         let is_regular = last.settings == settings;
         let finished_at = last.finished_at;
         let finished_with = last.finished_with.filter(|_| is_regular);
@@ -98,15 +98,15 @@ impl Replicas {
             let since = Duration::from_secs(Timestamp::now().0.saturating_sub(time.0));
             let left = self.settings.audit_interval.saturating_sub(since);
             if !left.is_zero() {
-                sleep(left.min(LOOK_EVERY)).await;
+                sleep(left.min(POLL_INTERVAL)).await;
                 return Ok(());
             }
         }
 
-        let before = self.away().await?;
-        let mut away = BTreeSet::new();
+        let before = self.unavailable().await?;
+        let mut unavailable = BTreeSet::new();
         let answers = join_all(self.hosts.all().iter().map(is_reachable)).await;
-        away.extend(
+        unavailable.extend(
             self.hosts
                 .all()
                 .iter()
@@ -114,49 +114,52 @@ impl Replicas {
                 .filter(|(_, answers)| !answers)
                 .map(|(host, _)| host.name.clone()),
         );
-        self.catalog.save_note(AWAY_NOTE, &away).await?;
-        let present = self.hosts.all().iter().filter(|host| !away.contains(&host.name));
+        self.catalog.save_note(UNAVAILABLE_SERVERS_KEY, &unavailable).await?;
+        let present = self.hosts.all().iter().filter(|host| !unavailable.contains(&host.name));
         let refusals = join_all(present.map(|host| async {
             let refuses = host.client.page(1, None).await.is_err_and(|fault| !fault.is_passing());
             refuses.then_some(&host.name)
         }));
         let refusals = Vec::from_iter(refusals.await.into_iter().flatten());
-        self.catalog.save_note(NO_LIST_NOTE, &refusals).await?;
+        self.catalog.save_note(SERVERS_WITHOUT_LIST_KEY, &refusals).await?;
         // Give up on a server's blobs only if it was unavailable at two scheduled audits in a row.
         // An audit that resumes after a restart does not count as a second one. Nor does an audit
         // at which most servers are unavailable, because the fault is then probably on this side.
-        let counts = is_regular && after.is_none() && 2 * away.len() <= self.hosts.all().len();
-        let given_up = if counts { &away & &before } else { BTreeSet::new() };
+        let counts =
+            is_regular && after.is_none() && 2 * unavailable.len() <= self.hosts.all().len();
+        let given_up = if counts { &unavailable & &before } else { BTreeSet::new() };
 
-        self.audit_index(&away, &given_up).await?;
+        self.audit_index(&unavailable, &given_up).await?;
         let mut count = 0;
         while let Some(target) = self.catalog.replica_subject_after(after).await? {
             if target != *INDEX {
-                self.audit(target, &away, &given_up).await?;
+                self.audit(target, &unavailable, &given_up).await?;
             }
             after = Some(target);
             count = count + 1;
-            if count % SAVE_EVERY == 0 {
+            if count % AUDITS_PER_CHECKPOINT == 0 {
                 let after = Some(target.to_string());
-                let progress = Progress { settings, finished_at, finished_with, after };
-                self.catalog.save_note(NOTE, &progress).await?;
+                let progress = AuditProgress { settings, finished_at, finished_with, after };
+                self.catalog.save_note(AUDIT_PROGRESS_KEY, &progress).await?;
             }
         }
         let finished_at = Some(Timestamp::now());
-        let progress = Progress { settings, finished_at, finished_with: settings, after: None };
-        self.catalog.save_note(NOTE, &progress).await
+        let progress =
+            AuditProgress { settings, finished_at, finished_with: settings, after: None };
+        self.catalog.save_note(AUDIT_PROGRESS_KEY, &progress).await
     }
 
     /// Marks the index's lost blobs in the catalog, and enqueues the index job, which works out
     /// what to send again.
     async fn audit_index(
         &self,
-        away: &BTreeSet<String>,
+        unavailable: &BTreeSet<String>,
         given_up: &BTreeSet<String>,
     ) -> Result<()> {
         let before = self.catalog.replica_blobs(*INDEX).await?;
-        let checking = stream::iter(before.clone()).map(|blob| self.check(blob, 0, away, given_up));
-        let blobs: Vec<_> = checking.buffered(CALLS_AT_ONCE).collect().await;
+        let checking =
+            stream::iter(before.clone()).map(|blob| self.check(blob, 0, unavailable, given_up));
+        let blobs: Vec<_> = checking.buffered(CONCURRENT_CHECKS).collect().await;
         let mut tx = self.catalog.begin().await?;
         if self
             .catalog
@@ -178,7 +181,7 @@ impl Replicas {
     async fn audit(
         &self,
         target: Target,
-        away: &BTreeSet<String>,
+        unavailable: &BTreeSet<String>,
         given_up: &BTreeSet<String>,
     ) -> Result<()> {
         let job = replicate_subject(target);
@@ -194,7 +197,8 @@ impl Replicas {
             return Ok(());
         }
         let replica = self.catalog.replica(target).await?;
-        let state: Option<State> = replica.as_ref().map(|replica| replica.state()).transpose()?;
+        let state: Option<ReplicaState> =
+            replica.as_ref().map(|replica| replica.state()).transpose()?;
         let wanted = self.wanted(target, state.as_ref().map(|state| &state.scheme)).await?;
         let (subject, state) = match (wanted, state) {
             (None, None) => return Ok(()),
@@ -208,19 +212,20 @@ impl Replicas {
 
         let before = self.catalog.replica_blobs(target).await?;
         let sample = rand::random_range(0..subject.stripe_count().max(1));
-        let checking =
-            stream::iter(before.clone()).map(|blob| self.check(blob, sample, away, given_up));
-        let blobs: Vec<_> = checking.buffered(CALLS_AT_ONCE).collect().await;
+        let checking = stream::iter(before.clone())
+            .map(|blob| self.check(blob, sample, unavailable, given_up));
+        let blobs: Vec<_> = checking.buffered(CONCURRENT_CHECKS).collect().await;
         let stripes = subject.stripe_count();
         let coding = state.scheme.coding;
         let can_lose =
-            placement::sum_up(&blobs, stripes, coding, |server| away.contains(server)).can_lose;
+            placement::redundancy(&blobs, stripes, coding, |server| unavailable.contains(server))
+                .can_lose;
         let record = self.catalog.manifest_record(target).await?;
         let is_indexed = record.is_some_and(|it| {
             it.version == state.version && matches!(it.fact, Fact::Manifest { .. })
         });
-        let needs_work =
-            !is_indexed || self.needs_work(&subject, &state, &blobs, away, self.lock().await?);
+        let needs_work = !is_indexed
+            || self.needs_work(&subject, &state, &blobs, unavailable, self.data_key().await?);
         if !needs_work
             && blobs == before
             && replica.and_then(|replica| replica.can_lose) == Some(can_lose)
@@ -237,7 +242,7 @@ impl Replicas {
         for (blob, _) in blobs.iter().zip(&before).filter(|(now, before)| now != before) {
             tx.put_replica_blob(target, blob).await?;
         }
-        self.sum_up(&mut tx, target, &blobs, stripes, coding).await?;
+        self.save_redundancy(&mut tx, target, &blobs, stripes, coding).await?;
         if needs_work {
             tx.enqueue(REPLICATE_JOB, &job, 0, Timestamp::now()).await?;
         }
@@ -250,7 +255,7 @@ impl Replicas {
         &self,
         blob: ReplicaBlob,
         sample: usize,
-        away: &BTreeSet<String>,
+        unavailable: &BTreeSet<String>,
         given_up: &BTreeSet<String>,
     ) -> ReplicaBlob {
         let is_lost = match self
@@ -259,17 +264,17 @@ impl Replicas {
             .filter(|_| blob.is_held && !given_up.contains(&blob.server))
         {
             None => true,
-            Some(host) if away.contains(&host.name) || host.is_set_aside() => false,
+            Some(host) if unavailable.contains(&host.name) || host.is_suspended() => false,
             Some(host) => {
                 let outcome = match blob.place {
-                    None => host.client.get(blob.sha256, MAX_MANIFEST).await.map(drop),
+                    None => host.client.get(blob.sha256, MAX_MANIFEST_SIZE).await.map(drop),
                     Some((stripe, _)) if stripe == sample => {
                         fetch_shard(host, blob.sha256).await.map(drop)
                     }
                     Some(_) => host.client.look_for(blob.sha256).await,
                 };
                 let is_lost = outcome.as_ref().is_err_and(is_loss);
-                host.note(outcome.as_ref().err().filter(|_| !is_lost));
+                host.record_result(outcome.as_ref().err().filter(|_| !is_lost));
                 is_lost
             }
         };
@@ -279,21 +284,21 @@ impl Replicas {
     /// Whether running the replicate job now would improve the replica.
     fn needs_work(
         &self,
-        subject: &Subject,
-        state: &State,
+        subject: &ManifestSubject,
+        state: &ReplicaState,
         blobs: &[ReplicaBlob],
-        away: &BTreeSet<String>,
-        lock: Option<Lock>,
+        unavailable: &BTreeSet<String>,
+        data_key: Option<DataKey>,
     ) -> bool {
         let open: Vec<_> = self
             .hosts
             .all()
             .iter()
             .map(|host| host.name.as_str())
-            .filter(|name| !away.contains(*name))
+            .filter(|name| !unavailable.contains(*name))
             .collect();
         let manifest =
-            ContentId::of(&self.seal.close(&subject.manifest(state, blobs), lock.as_ref()));
+            ContentId::of(&self.seal.seal(&subject.manifest(state, blobs), data_key.as_ref()));
         let has_manifest = |name: &&str| {
             blobs.iter().any(|blob| blob.is_held && blob.sha256 == manifest && blob.server == *name)
         };
@@ -303,7 +308,7 @@ impl Replicas {
             !placement::plan(state.scheme.coding, &holders, &open, |_, _| false).is_empty()
         };
         !open.iter().all(has_manifest)
-            || blobs.iter().any(|blob| !blob.is_held && !away.contains(&blob.server))
+            || blobs.iter().any(|blob| !blob.is_held && !unavailable.contains(&blob.server))
             || placement::by_stripe(blobs, subject.stripe_count(), state.scheme.coding)
                 .iter()
                 .any(can_be_better)
@@ -312,8 +317,8 @@ impl Replicas {
 
 /// Probes a server by asking for a blob that does not exist. Any response counts as reachable,
 /// except a transient error such as a proxy's report that the server is down.
-async fn is_reachable(host: &Host) -> bool {
+async fn is_reachable(host: &ReplicaHost) -> bool {
     let fault = host.client.look_for([0; 32].into()).await.err().filter(Fault::is_passing);
-    host.note(fault.as_ref());
+    host.record_result(fault.as_ref());
     fault.is_none()
 }

@@ -5,23 +5,23 @@ use std::ops::Range;
 use serde::{Deserialize, Serialize};
 
 /// The size of a full shard, which is the size of one piece.
-pub const SHARD: usize = 2 << 20;
+pub const MAX_SHARD_SIZE: usize = 2 << 20;
 /// Content smaller than this is stored as whole copies, because the overhead of each shard would
 /// exceed what erasure coding saves.
-pub const MIN_CODED: u64 = 32 << 10;
+pub const MIN_CODED_SIZE: u64 = 32 << 10;
 
 /// How many data shards and parity shards each stripe is encoded into.
 #[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
-pub struct Coding {
+pub struct ErasureCoding {
     pub data_shards: usize,
     pub parity_shards: usize,
 }
 
-impl Coding {
+impl ErasureCoding {
     /// Returns the coding for content of this size. Small content gets one data shard, which makes
     /// every shard a whole copy.
     pub fn for_size(self, size: u64) -> Self {
-        Self { data_shards: if size < MIN_CODED { 1 } else { self.data_shards }, ..self }
+        Self { data_shards: if size < MIN_CODED_SIZE { 1 } else { self.data_shards }, ..self }
     }
 
     pub fn shards(self) -> usize {
@@ -29,7 +29,7 @@ impl Coding {
     }
 
     pub fn stripe_length(self) -> u64 {
-        (self.data_shards * SHARD) as u64
+        (self.data_shards * MAX_SHARD_SIZE) as u64
     }
 
     /// Returns the length of each shard of a stripe of `length` bytes. The result is always even.

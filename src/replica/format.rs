@@ -7,7 +7,7 @@ use bytes::Bytes;
 use nostr::Keys;
 use serde::{Deserialize, Serialize, de::DeserializeOwned};
 
-use super::coding::Coding;
+use super::coding::ErasureCoding;
 use crate::{
     config::Size,
     content::{ContentId, PieceDigest},
@@ -17,18 +17,18 @@ use crate::{
 /// The media type of every replica blob. A gateway never replicates files of this type, because two
 /// gateways that store each other's replicas would otherwise copy them back and forth for ever.
 pub const MEDIA_TYPE: &str = "application/vnd.seedhead.replica";
-pub const MAX_MANIFEST: Size = Size(128_000_000);
-const SHARD_MARK: &[u8; 16] = b"seedhead-shard-1";
-pub const SHARD_HEADER: usize = 32;
-const POINTER_MARK: &[u8; 18] = b"seedhead-pointer-1";
+pub const MAX_MANIFEST_SIZE: Size = Size(128_000_000);
+const SHARD_MAGIC: &[u8; 16] = b"seedhead-shard-1";
+pub const SHARD_HEADER_SIZE: usize = 32;
+const POINTER_MAGIC: &[u8; 18] = b"seedhead-pointer-1";
 const PLAIN: &str = "plain";
 
 /// The parameters with which one content's shards are encoded and encrypted. Encoding is
 /// deterministic: the same scheme and stripe always give the same shards.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
-pub struct Scheme {
+pub struct ShardScheme {
     #[serde(flatten)]
-    pub coding: Coding,
+    pub coding: ErasureCoding,
     /// A random value that makes this content's shards unique. Otherwise two files could share a
     /// shard, and deleting one file would delete the other's shard.
     pub nonce: PieceDigest,
@@ -36,7 +36,7 @@ pub struct Scheme {
     pub key: Option<String>,
 }
 
-impl Scheme {
+impl ShardScheme {
     fn salt(&self, stripe: usize, number: usize) -> [u8; 16] {
         let mut hasher = blake3::Hasher::new_keyed(self.nonce.as_bytes());
         let mut salt = [0; 16];
@@ -50,14 +50,14 @@ impl Scheme {
         let blob = |(number, mut shard): (usize, Vec<u8>)| {
             let salt = self.salt(stripe, number);
             vault.inspect(|vault| vault.replica_keystream(&salt).apply(0, &mut shard));
-            [SHARD_MARK, &salt, &shard[..]].concat().into()
+            [SHARD_MAGIC, &salt, &shard[..]].concat().into()
         };
         self.coding.encode(bytes).into_iter().enumerate().map(blob).collect()
     }
 
     /// Whether the blob's header shows that this scheme made it for this stripe and shard number.
-    pub fn has_made(&self, (stripe, number): (usize, usize), blob: &[u8]) -> bool {
-        blob.strip_prefix(SHARD_MARK)
+    pub fn matches_blob(&self, (stripe, number): (usize, usize), blob: &[u8]) -> bool {
+        blob.strip_prefix(SHARD_MAGIC)
             .is_some_and(|rest| rest.starts_with(&self.salt(stripe, number)))
     }
 
@@ -71,7 +71,7 @@ impl Scheme {
     ) -> Option<Vec<u8>> {
         let shard = |(number, blob): &(usize, Bytes)| {
             let salt = self.salt(stripe, *number);
-            let mut shard = blob.get(SHARD_HEADER..)?.to_vec();
+            let mut shard = blob.get(SHARD_HEADER_SIZE..)?.to_vec();
             vault.inspect(|vault| vault.replica_keystream(&salt).apply(0, &mut shard));
             Some((*number, shard))
         };
@@ -81,12 +81,12 @@ impl Scheme {
 
 /// The store's data key, both ready for use and wrapped (encrypted) by the operator's master key.
 #[derive(Clone)]
-pub struct Lock {
+pub struct DataKey {
     pub vault: Arc<Vault>,
     pub wrapped: String,
 }
 
-impl Lock {
+impl DataKey {
     /// A hash of the wrapped key, which changes when the operator's master key is rotated.
     pub fn fingerprint(&self) -> ContentId {
         ContentId::of(self.wrapped.as_bytes())
@@ -95,34 +95,34 @@ impl Lock {
 
 /// Why a blob could not be opened as a manifest or an index.
 #[derive(Debug, PartialEq, thiserror::Error)]
-pub enum Refusal {
+pub enum OpenError {
     #[error("it is no manifest")]
-    Other,
+    WrongType,
     #[error("it is forged or damaged")]
     Forged,
     #[error("it is from a newer Seedhead")]
-    Newer,
+    NewerFormat,
     #[error("it is encrypted with another key")]
-    Locked,
+    WrongKey,
 }
 
 /// A JSON document that is stored on replica servers, authenticated with the gateway's [`SealKey`].
-pub trait Sealed: Serialize + DeserializeOwned {
+pub trait SealedDocument: Serialize + DeserializeOwned {
     /// The text at the start of the blob, which identifies the type of document.
-    const MARK: &'static str;
+    const MAGIC: &'static str;
 
     /// Whether the document's counts and indexes are consistent. This is checked once, when the
     /// blob is opened, so that later code can rely on it.
-    fn is_sound(&self) -> bool {
+    fn is_consistent(&self) -> bool {
         true
     }
 }
 
 /// The secret key that authenticates manifests and the index with a keyed hash. A signature is not
 /// needed, because only this gateway ever verifies them.
-pub struct Seal([u8; 32]);
+pub struct SealKey([u8; 32]);
 
-impl Seal {
+impl SealKey {
     pub fn new(keys: &Keys) -> Self {
         Self(blake3::derive_key(
             "seedhead 2026 replica manifest",
@@ -134,8 +134,8 @@ impl Seal {
     /// pointer in `slot` is `digit`. See `index/pointer.rs`.
     pub fn pointer_blob(&self, slot: u32, position: u8, digit: u8) -> Bytes {
         let place = [&slot.to_be_bytes()[..], &[position, digit]].concat();
-        let hash = blake3::keyed_hash(&self.0, &[&POINTER_MARK[..], &place].concat());
-        [&POINTER_MARK[..], hash.as_bytes()].concat().into()
+        let hash = blake3::keyed_hash(&self.0, &[&POINTER_MAGIC[..], &place].concat());
+        [&POINTER_MAGIC[..], hash.as_bytes()].concat().into()
     }
 
     /// Serializes and authenticates a document, and encrypts it if a data key is given. The same
@@ -143,12 +143,13 @@ impl Seal {
     ///
     /// The blob is padded to an odd length, while every shard has an even length. That is how a
     /// restore picks out the documents in a server's list of blobs.
-    pub fn close<T: Sealed>(&self, value: &T, lock: Option<&Lock>) -> Bytes {
+    pub fn seal<T: SealedDocument>(&self, value: &T, data_key: Option<&DataKey>) -> Bytes {
         let mut body = serde_json::to_vec(value).expect("what is sealed is plain data");
-        let head = format!("{} 1 {}\n", T::MARK, lock.map_or(PLAIN, |lock| &lock.wrapped));
+        let head =
+            format!("{} 1 {}\n", T::MAGIC, data_key.map_or(PLAIN, |data_key| &data_key.wrapped));
         body.extend(if (head.len() + body.len()).is_multiple_of(2) { "\n" } else { " \n" }.bytes());
         let mut salt = Vec::new();
-        if let Some(Lock { vault, .. }) = lock {
+        if let Some(DataKey { vault, .. }) = data_key {
             let mut drawn = [0; 16];
             blake3::Hasher::new_keyed(&self.0)
                 .update(b"salt")
@@ -165,31 +166,31 @@ impl Seal {
 
     /// Verifies, decrypts and parses a sealed blob. If the blob is encrypted, `unlock` is called
     /// with the wrapped data key from its header, and must return the unwrapped key.
-    pub fn open<T: Sealed>(
+    pub fn open<T: SealedDocument>(
         &self,
         blob: &[u8],
         unlock: impl FnOnce(&str) -> Option<Arc<Vault>>,
-    ) -> Result<(T, Option<Lock>), Refusal> {
-        if !blob.starts_with(T::MARK.as_bytes()) {
-            return Err(Refusal::Other);
+    ) -> Result<(T, Option<DataKey>), OpenError> {
+        if !blob.starts_with(T::MAGIC.as_bytes()) {
+            return Err(OpenError::WrongType);
         }
-        let (sealed, seal) = blob.split_last_chunk::<32>().ok_or(Refusal::Forged)?;
+        let (sealed, seal) = blob.split_last_chunk::<32>().ok_or(OpenError::Forged)?;
         if blake3::keyed_hash(&self.0, sealed) != *seal {
-            return Err(Refusal::Forged);
+            return Err(OpenError::Forged);
         }
-        let end = sealed.iter().position(|&byte| byte == b'\n').ok_or(Refusal::Newer)?;
-        let head = String::from_utf8_lossy(&sealed[T::MARK.len()..end]);
-        let wrapped = head.strip_prefix(" 1 ").ok_or(Refusal::Newer)?;
+        let end = sealed.iter().position(|&byte| byte == b'\n').ok_or(OpenError::NewerFormat)?;
+        let head = String::from_utf8_lossy(&sealed[T::MAGIC.len()..end]);
+        let wrapped = head.strip_prefix(" 1 ").ok_or(OpenError::NewerFormat)?;
         let mut body = sealed[end + 1..].to_vec();
-        let mut lock = None;
+        let mut data_key = None;
         if wrapped != PLAIN {
-            let vault = unlock(wrapped).ok_or(Refusal::Locked)?;
-            let salt = *body.first_chunk().ok_or(Refusal::Newer)?;
+            let vault = unlock(wrapped).ok_or(OpenError::WrongKey)?;
+            let salt = *body.first_chunk().ok_or(OpenError::NewerFormat)?;
             body.drain(..16);
             vault.replica_keystream(&salt).apply(0, &mut body);
-            lock = Some(Lock { vault, wrapped: wrapped.into() });
+            data_key = Some(DataKey { vault, wrapped: wrapped.into() });
         }
-        let value: T = serde_json::from_slice(&body).map_err(|_| Refusal::Newer)?;
-        if value.is_sound() { Ok((value, lock)) } else { Err(Refusal::Forged) }
+        let value: T = serde_json::from_slice(&body).map_err(|_| OpenError::NewerFormat)?;
+        if value.is_consistent() { Ok((value, data_key)) } else { Err(OpenError::Forged) }
     }
 }

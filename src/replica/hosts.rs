@@ -16,74 +16,74 @@ use crate::{
 };
 
 /// After this many failures in a row, a server is suspended for a while.
-const STRIKES: u32 = 3;
-const SET_ASIDE: Duration = Duration::from_secs(300);
+const FAILURES_TO_SUSPEND: u32 = 3;
+const SUSPEND_FOR: Duration = Duration::from_secs(300);
 /// A report keeps up to this many successful requests for each server, and as many failed ones.
-const MAX_CALLS: usize = 50;
+const MAX_LOGGED_REQUESTS: usize = 50;
 
 /// The back-off between a restore's attempts at a request.
 pub const BACKOFF: Backoff = Backoff::doubling(Duration::from_millis(250), Duration::from_secs(4));
 
 /// A Blossom server that stores replicas, with its client and its recent failures.
-pub struct Host {
+pub struct ReplicaHost {
     /// The server's URL, without a trailing slash.
     pub name: String,
     pub client: Blossom,
-    set_aside_for: Duration,
+    suspend_for: Duration,
     retry_for: Duration,
-    failures: Mutex<Option<Failures>>,
+    failures: Mutex<Option<FailureStreak>>,
 }
 
 /// A replica server's run of consecutive failed requests. One success ends it.
-struct Failures {
+struct FailureStreak {
     in_a_row: u32,
     at: Instant,
     /// The time since which every request has failed with a transient error.
-    away_since: Option<Instant>,
-    last: String,
+    unavailable_since: Option<Instant>,
+    last_error: String,
 }
 
 /// All the configured replica servers.
-pub struct Hosts(Vec<Host>);
+pub struct ReplicaHosts(Vec<ReplicaHost>);
 
-impl Hosts {
+impl ReplicaHosts {
     pub fn new(config: &Config, keys: &Keys) -> Self {
         let fetcher = Fetcher::new(&config.fetch);
-        let host = |url: &crate::config::PublicUrl| Host {
+        let host = |url: &crate::config::PublicUrl| ReplicaHost {
             name: url.origin(),
             client: Blossom::new(&fetcher, url.url().clone(), keys.clone()),
-            set_aside_for: SET_ASIDE.min(config.replicas.audit_interval),
+            suspend_for: SUSPEND_FOR.min(config.replicas.audit_interval),
             retry_for: config.replicas.retry_for,
             failures: Mutex::default(),
         };
         Self(config.replicas.servers.iter().map(host).collect())
     }
 
-    pub fn all(&self) -> &[Host] {
+    pub fn all(&self) -> &[ReplicaHost] {
         &self.0
     }
 
     /// Finds a server by its URL. Returns `None` if the server is no longer in the settings.
-    pub fn named(&self, name: &str) -> Option<&Host> {
+    pub fn named(&self, name: &str) -> Option<&ReplicaHost> {
         self.0.iter().find(|host| host.name == name)
     }
 }
 
-impl Host {
+impl ReplicaHost {
     /// Whether the server has failed repeatedly and recently. A suspended server is sent no shards,
     /// and is asked for a shard only as a last resort.
-    pub fn is_set_aside(&self) -> bool {
-        self.failures
-            .lock()
-            .as_ref()
-            .is_some_and(|it| it.in_a_row >= STRIKES && it.at.elapsed() < self.set_aside_for)
+    pub fn is_suspended(&self) -> bool {
+        self.failures.lock().as_ref().is_some_and(|it| {
+            it.in_a_row >= FAILURES_TO_SUSPEND && it.at.elapsed() < self.suspend_for
+        })
     }
 
     /// Whether the server has been unavailable for longer than a restore waits
     /// (`replicas.retry_for`).
     pub fn is_given_up(&self) -> bool {
-        let away_since = self.failures.lock().as_ref().and_then(|failures| failures.away_since);
-        away_since.is_some_and(|since| since.elapsed() >= self.retry_for)
+        let unavailable_since =
+            self.failures.lock().as_ref().and_then(|failures| failures.unavailable_since);
+        unavailable_since.is_some_and(|since| since.elapsed() >= self.retry_for)
     }
 
     /// Whether a restore should retry a request that failed with `fault`.
@@ -96,7 +96,7 @@ impl Host {
         let mut retries = BACKOFF.retries(self.retry_for);
         loop {
             let outcome = call().await;
-            self.note(outcome.as_ref().err());
+            self.record_result(outcome.as_ref().err());
             if !(outcome.as_ref().is_err_and(|fault| self.may_recover_from(fault))
                 && retries.wait().await)
             {
@@ -106,25 +106,27 @@ impl Host {
     }
 
     /// Returns the error of the last request to the server, or `None` if that request succeeded.
-    pub fn trouble(&self) -> Option<String> {
-        self.failures.lock().as_ref().map(|failures| failures.last.clone())
+    pub fn last_error(&self) -> Option<String> {
+        self.failures.lock().as_ref().map(|failures| failures.last_error.clone())
     }
 
     /// Records the result of a request: its error, or `None` for a success.
-    pub fn note(&self, fault: Option<&Fault>) {
+    pub fn record_result(&self, fault: Option<&Fault>) {
         let mut failures = self.failures.lock();
         let in_a_row = failures.as_ref().map_or(0, |failures| failures.in_a_row).saturating_add(1);
-        let away_since =
-            failures.as_ref().and_then(|failures| failures.away_since).unwrap_or_else(Instant::now);
-        *failures = fault.map(|fault| Failures {
-            away_since: fault.is_passing().then_some(away_since),
+        let unavailable_since = failures
+            .as_ref()
+            .and_then(|failures| failures.unavailable_since)
+            .unwrap_or_else(Instant::now);
+        *failures = fault.map(|fault| FailureStreak {
+            unavailable_since: fault.is_passing().then_some(unavailable_since),
             in_a_row,
             at: Instant::now(),
-            last: without_hashes(&fault.to_string()),
+            last_error: without_hashes(&fault.to_string()),
         });
-        if let Some(Failures { in_a_row: STRIKES, last, .. }) = &*failures {
+        if let Some(FailureStreak { in_a_row: FAILURES_TO_SUSPEND, last_error, .. }) = &*failures {
             tracing::warn!(
-                "the replica server {} keeps failing, and is set aside for a while: {last}",
+                "the replica server {} keeps failing, and is set aside for a while: {last_error}",
                 self.name
             );
         }
@@ -140,7 +142,7 @@ pub fn without_hashes(text: &str) -> String {
 
 /// One request to a replica server, as it appears in a store or retrieve report.
 #[derive(Serialize)]
-pub struct Call {
+pub struct RequestRecord {
     ip: String,
     address: String,
     /// How many blobs the request was for.
@@ -154,12 +156,12 @@ pub struct Call {
 /// The requests that one upload or retrieval of shards has made, grouped by the server's IP
 /// address.
 #[derive(Default)]
-pub struct Calls(Mutex<BTreeMap<String, Vec<Call>>>);
+pub struct RequestLog(Mutex<BTreeMap<String, Vec<RequestRecord>>>);
 
-impl Calls {
-    pub async fn make<T>(
+impl RequestLog {
+    pub async fn send<T>(
         &self,
-        host: &Host,
+        host: &ReplicaHost,
         call: impl Future<Output = fetch::Result<T>>,
     ) -> fetch::Result<T> {
         let started = Instant::now();
@@ -168,9 +170,9 @@ impl Calls {
         outcome
     }
 
-    pub fn record(&self, host: &Host, started: Instant, fault: Option<&Fault>) {
-        host.note(fault);
-        let call = Call {
+    pub fn record(&self, host: &ReplicaHost, started: Instant, fault: Option<&Fault>) {
+        host.record_result(fault);
+        let call = RequestRecord {
             ip: host.client.ip(),
             address: host.name.clone(),
             keys: 1,
@@ -184,7 +186,7 @@ impl Calls {
             .iter()
             .filter(|other| (other.success, &other.address) == (call.success, &call.address))
             .count()
-            < MAX_CALLS
+            < MAX_LOGGED_REQUESTS
         {
             calls.push(call);
         }

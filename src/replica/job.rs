@@ -7,11 +7,11 @@ use std::{collections::HashSet, sync::Arc};
 use futures_util::future::join_all;
 
 use super::{
-    format::{MAX_MANIFEST, MEDIA_TYPE},
-    manifest::Subject,
-    run::{Result, Run},
-    sending::Sending,
-    service::{Replicas, State},
+    format::{MAX_MANIFEST_SIZE, MEDIA_TYPE},
+    manifest::ManifestSubject,
+    run::{ReplicationRun, Result},
+    sending::ShardUploader,
+    service::{ReplicaState, Replicas},
 };
 use crate::{
     catalog::{Fact, INDEX, IndexRecord, REPLICATE_JOB, ReplicaBlob},
@@ -37,12 +37,12 @@ impl Job for Replicate {
     async fn run(&self, attempt: &Attempt) -> Result<()> {
         let target =
             Target::try_from(Self::target(&attempt.lease.subject)).map_err(Failure::Permanent)?;
-        let run = Run { replicas: &self.replicas, target, lease: &attempt.lease };
+        let run = ReplicationRun { replicas: &self.replicas, target, lease: &attempt.lease };
         if target == *INDEX {
             return run.publish_index(&self.store).await;
         }
         let catalog = &self.replicas.catalog;
-        let before: Option<State> =
+        let before: Option<ReplicaState> =
             catalog.replica(target).await?.map(|replica| replica.state()).transpose()?;
         let Some(subject) =
             self.replicas.wanted(target, before.as_ref().map(|state| &state.scheme)).await?
@@ -50,21 +50,21 @@ impl Job for Replicate {
             return if let Some(state) = before { run.remove(&state).await } else { Ok(()) };
         };
 
-        if let (Subject::Content(content), Some(before)) = (&subject, &before)
+        if let (ManifestSubject::Content(content), Some(before)) = (&subject, &before)
             && content.coding != before.scheme
         {
-            self.mend(content.sha256).await?;
+            self.repair_local_copy(content.sha256).await?;
         }
         let mut state = run.prepare(&subject, before).await?;
-        let mut sending = Sending::new(&run);
+        let mut uploader = ShardUploader::new(&run);
         let stored = async {
-            if let Subject::Content(content) = &subject {
-                sending.shards(&self.store, content, attempt).await?;
+            if let ManifestSubject::Content(content) = &subject {
+                uploader.shards(&self.store, content, attempt).await?;
             }
-            run.publish(&subject, &mut state, &mut sending).await
+            run.publish(&subject, &mut state, &mut uploader).await
         };
         let stored = stored.await;
-        let shortfall = sending.finish().await;
+        let shortfall = uploader.finish().await;
         stored?;
         // Keep the old blobs until the new replica is complete, because the file may depend on
         // them.
@@ -76,7 +76,7 @@ impl Job for Replicate {
 impl Replicate {
     /// Repairs any damaged local pieces of content whose shards are about to be replaced, while the
     /// old shards can still serve as the repair source.
-    async fn mend(&self, id: ContentId) -> store::Result<()> {
+    async fn repair_local_copy(&self, id: ContentId) -> store::Result<()> {
         let content = self.store.content(id).await?.ok_or(store::Error::Gone)?;
         for index in 0..content.digests.len() {
             if self.store.is_damaged(&content, index).await?
@@ -89,14 +89,18 @@ impl Replicate {
     }
 }
 
-impl Run<'_> {
+impl ReplicationRun<'_> {
     /// Records the replica's shard scheme. If the scheme has changed, all existing blobs are marked
     /// as not held.
-    async fn prepare(&self, subject: &Subject, before: Option<State>) -> Result<State> {
+    async fn prepare(
+        &self,
+        subject: &ManifestSubject,
+        before: Option<ReplicaState>,
+    ) -> Result<ReplicaState> {
         let mut tx = self.begin().await?;
         let scheme = match subject {
-            Subject::Content(content) => content.coding.clone(),
-            Subject::Folder(folder) => {
+            ManifestSubject::Content(content) => content.coding.clone(),
+            ManifestSubject::Folder(folder) => {
                 // A file is replicated if a rule selects its folder, so enqueue the files that have
                 // no replica yet.
                 for id in folder.torrent.files.iter().map(|(_, id, _)| *id).collect::<HashSet<_>>()
@@ -116,7 +120,8 @@ impl Run<'_> {
                     .map_or_else(|| self.replicas.new_scheme(0), |state| state.scheme.clone())
             }
         };
-        let state = State { scheme, version: before.as_ref().map_or(0, |state| state.version) };
+        let state =
+            ReplicaState { scheme, version: before.as_ref().map_or(0, |state| state.version) };
         if before.as_ref() != Some(&state) {
             tx.give_up_replica_blobs(self.target).await?;
             tx.put_replica(self.target, &state).await?;
@@ -129,20 +134,20 @@ impl Run<'_> {
     /// accepts it.
     async fn publish(
         &self,
-        subject: &Subject,
-        state: &mut State,
-        sending: &mut Sending<'_>,
+        subject: &ManifestSubject,
+        state: &mut ReplicaState,
+        uploader: &mut ShardUploader<'_>,
     ) -> Result<()> {
         let Replicas { catalog, seal, hosts, .. } = self.replicas;
         let blobs = catalog.replica_blobs(self.target).await?;
-        let lock = self.replicas.lock().await?;
-        let close = |state: &State| {
-            let blob = seal.close(&subject.manifest(state, &blobs), lock.as_ref());
+        let data_key = self.replicas.data_key().await?;
+        let seal_document = |state: &ReplicaState| {
+            let blob = seal.seal(&subject.manifest(state, &blobs), data_key.as_ref());
             (ContentId::of(&blob), blob)
         };
         let manifests = || blobs.iter().filter(|blob| blob.place.is_none());
-        let (mut id, mut bytes) = close(state);
-        let record = |state: &State, sha256| IndexRecord {
+        let (mut id, mut bytes) = seal_document(state);
+        let record = |state: &ReplicaState, sha256| IndexRecord {
             version: state.version,
             fact: Fact::Manifest { subject: self.target, sha256 },
         };
@@ -155,37 +160,39 @@ impl Run<'_> {
             // Use at least the current time, so that the version exceeds any written by an earlier
             // gateway that made this replica and then lost its catalog.
             state.version = (last + 1).max(Timestamp::now().0);
-            (id, bytes) = close(state);
+            (id, bytes) = seal_document(state);
             let mut tx = self.begin().await?;
             tx.put_replica(self.target, state).await?;
             let _ = tx.commit().await?;
         }
-        if bytes.len() as u64 > MAX_MANIFEST.0 {
-            return Err(Failure::Permanent(format!("its manifest would be over {MAX_MANIFEST}")));
+        if bytes.len() as u64 > MAX_MANIFEST_SIZE.0 {
+            return Err(Failure::Permanent(format!(
+                "its manifest would be over {MAX_MANIFEST_SIZE}"
+            )));
         }
 
         let has_it = |name: &str| {
             manifests().any(|blob| blob.is_held && blob.sha256 == id && blob.server == name)
         };
         let lacking: Vec<_> =
-            hosts.all().iter().filter(|host| !has_it(&host.name) && !host.is_set_aside()).collect();
+            hosts.all().iter().filter(|host| !has_it(&host.name) && !host.is_suspended()).collect();
         let copy = |server: &str, is_held| ReplicaBlob {
             server: server.into(),
             sha256: id,
             place: None,
             is_held,
         };
-        self.note(lacking.iter().map(|host| copy(&host.name, false))).await?;
-        let calls = &sending.calls;
+        self.record_blobs(lacking.iter().map(|host| copy(&host.name, false))).await?;
+        let calls = &uploader.calls;
         let sent = join_all(
             lacking
                 .iter()
-                .map(|host| calls.make(host, host.client.put(id, bytes.clone(), MEDIA_TYPE))),
+                .map(|host| calls.send(host, host.client.put(id, bytes.clone(), MEDIA_TYPE))),
         )
         .await;
         let taken = lacking.iter().zip(&sent).filter(|(_, sent)| sent.is_ok());
         let taken: Vec<_> = taken.map(|(host, _)| copy(&host.name, true)).collect();
-        sending.manifests = taken.len();
+        uploader.manifests = taken.len();
         let copies = taken.len() + hosts.all().iter().filter(|host| has_it(&host.name)).count();
         let outdated = manifests().filter(|blob| {
             blob.is_held && (blob.sha256 != id || hosts.named(&blob.server).is_none())
@@ -193,13 +200,17 @@ impl Run<'_> {
         let outdated = outdated
             .filter(|_| copies > 0)
             .map(|blob| ReplicaBlob { is_held: false, ..blob.clone() });
-        self.note(taken.into_iter().chain(outdated)).await?;
-        let trouble = || hosts.all().iter().find_map(|host| host.trouble()).unwrap_or_default();
+        self.record_blobs(taken.into_iter().chain(outdated)).await?;
+        let last_error =
+            || hosts.all().iter().find_map(|host| host.last_error()).unwrap_or_default();
         if copies == 0 {
-            return Err(Failure::Passing(format!("no server took its manifest: {}", trouble())));
+            return Err(Failure::Passing(format!("no server took its manifest: {}", last_error())));
         }
         if copies <= state.scheme.coding.parity_shards.min(hosts.all().len() - 1) {
-            sending.fall_short(format!("only {copies} server(s) took its manifest: {}", trouble()));
+            uploader.mark_incomplete(format!(
+                "only {copies} server(s) took its manifest: {}",
+                last_error()
+            ));
         }
 
         let blobs = catalog.replica_blobs(self.target).await?;
@@ -208,14 +219,20 @@ impl Run<'_> {
             tx.put_index_record(&record(state, id)).await?;
         }
         self.replicas
-            .sum_up(&mut tx, self.target, &blobs, subject.stripe_count(), state.scheme.coding)
+            .save_redundancy(
+                &mut tx,
+                self.target,
+                &blobs,
+                subject.stripe_count(),
+                state.scheme.coding,
+            )
             .await?;
         Ok(tx.commit().await.map(drop)?)
     }
 
     /// Deletes the replica. The deletion is recorded in the index first, so that a restore cannot
     /// bring the file back from a server that failed to delete it.
-    async fn remove(&self, state: &State) -> Result<()> {
+    async fn remove(&self, state: &ReplicaState) -> Result<()> {
         let tombstone = Fact::Deleted { subject: self.target };
         let mut tx = self.begin().await?;
         tx.give_up_replica_blobs(self.target).await?;

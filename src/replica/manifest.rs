@@ -6,7 +6,7 @@ use std::collections::BTreeMap;
 use base64::{Engine, engine::general_purpose::STANDARD};
 use serde::{Deserialize, Serialize};
 
-use super::format::{Scheme, Sealed};
+use super::format::{SealedDocument, ShardScheme};
 use crate::{
     catalog::ReplicaBlob,
     config::MAX_SHARDS,
@@ -20,7 +20,7 @@ use crate::{
 /// The document on the replica servers that describes one content or one folder, so that it can be
 /// restored without the catalog.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
-pub struct Manifest {
+pub struct ReplicaManifest {
     /// Of two manifests for the same content or folder, the one with the higher version is current.
     pub version: u64,
     /// Whether the gateway that wrote this manifest also writes an index. Gateways of format 1 did
@@ -28,35 +28,35 @@ pub struct Manifest {
     #[serde(default)]
     pub is_indexed: bool,
     #[serde(flatten)]
-    pub subject: Subject,
+    pub subject: ManifestSubject,
 }
 
 /// What a replica manifest describes: one content, or one folder.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 #[serde(rename_all = "lowercase")]
-pub enum Subject {
-    Content(Coded),
-    Folder(Folder),
+pub enum ManifestSubject {
+    Content(ContentManifest),
+    Folder(FolderManifest),
 }
 
 /// The part of a replica manifest that describes content: its files, its torrents, and where its
 /// shards are.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
-pub struct Coded {
+pub struct ContentManifest {
     pub sha256: ContentId,
     pub size: u64,
     #[serde(rename = "type", with = "as_text")]
     pub media_type: MediaType,
     /// The files that hold this content. Empty if the content is only in folders.
-    pub files: Vec<HeldFile>,
-    pub torrents: BTreeMap<InfoHash, Layout>,
-    pub coding: Scheme,
-    pub stripes: Vec<Vec<Shard>>,
+    pub files: Vec<ManifestFile>,
+    pub torrents: BTreeMap<InfoHash, ManifestTorrent>,
+    pub coding: ShardScheme,
+    pub stripes: Vec<Vec<ShardLocation>>,
 }
 
 /// One shard in a replica manifest: its number within the stripe, its blob's hash, and its server.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
-pub struct Shard {
+pub struct ShardLocation {
     pub number: usize,
     pub sha256: ContentId,
     pub server: String,
@@ -65,7 +65,7 @@ pub struct Shard {
 /// The owner, name, visibility and upload time of a file or a collection, as a replica manifest
 /// stores them.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
-pub struct Hold {
+pub struct ManifestHold {
     #[serde(with = "as_hex")]
     pub owner: Owner,
     pub name: FileName,
@@ -75,9 +75,9 @@ pub struct Hold {
 
 /// One owner's file, as a replica manifest stores it.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
-pub struct HeldFile {
+pub struct ManifestFile {
     #[serde(flatten)]
-    pub hold: Hold,
+    pub hold: ManifestHold,
     #[serde(rename = "type", with = "as_text")]
     pub media_type: MediaType,
     pub infohash: Option<InfoHash>,
@@ -88,23 +88,23 @@ pub struct HeldFile {
 /// The part of a replica manifest that describes a folder: its torrent, and each owner's collection
 /// of it.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
-pub struct Folder {
+pub struct FolderManifest {
     pub infohash: InfoHash,
-    pub torrent: Layout,
-    pub holders: Vec<HeldFolder>,
+    pub torrent: ManifestTorrent,
+    pub holders: Vec<ManifestCollection>,
 }
 
 /// One owner's collection of a folder, as a replica manifest stores it.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
-pub struct HeldFolder {
+pub struct ManifestCollection {
     #[serde(flatten)]
-    pub hold: Hold,
+    pub hold: ManifestHold,
     pub paths: Vec<RelativePath>,
 }
 
 /// A torrent as a replica manifest stores it, with enough detail to rebuild the same infohash.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
-pub struct Layout {
+pub struct ManifestTorrent {
     name: String,
     piece_length: u64,
     /// The path, content hash and size of each file.
@@ -114,7 +114,7 @@ pub struct Layout {
     is_imported: bool,
 }
 
-impl Layout {
+impl ManifestTorrent {
     pub fn of(torrent: &Torrent) -> Self {
         let is_imported = torrent.is_imported();
         Self {
@@ -157,29 +157,29 @@ impl Layout {
     }
 }
 
-impl Manifest {
+impl ReplicaManifest {
     pub fn target(&self) -> Target {
         match &self.subject {
-            Subject::Content(content) => Target::Content(content.sha256),
-            Subject::Folder(folder) => Target::Torrent(folder.infohash),
+            ManifestSubject::Content(content) => Target::Content(content.sha256),
+            ManifestSubject::Folder(folder) => Target::Torrent(folder.infohash),
         }
     }
 }
 
-impl Sealed for Manifest {
-    const MARK: &'static str = "seedhead-manifest";
+impl SealedDocument for ReplicaManifest {
+    const MAGIC: &'static str = "seedhead-manifest";
 
-    fn is_sound(&self) -> bool {
+    fn is_consistent(&self) -> bool {
         match &self.subject {
-            Subject::Content(content) => {
+            ManifestSubject::Content(content) => {
                 let coding = content.coding.coding;
                 [coding.data_shards, coding.parity_shards]
                     .iter()
                     .all(|count| (1..=MAX_SHARDS).contains(count))
-                    && content.stripes.len() == content.spans().count()
+                    && content.stripes.len() == content.stripe_ranges().count()
                     && content.stripes.iter().flatten().all(|shard| shard.number < coding.shards())
             }
-            Subject::Folder(Folder { torrent, holders, .. }) => {
+            ManifestSubject::Folder(FolderManifest { torrent, holders, .. }) => {
                 !torrent.files.is_empty()
                     && holders.iter().all(|held| held.paths.len() == torrent.files.len())
             }
@@ -187,18 +187,20 @@ impl Sealed for Manifest {
     }
 }
 
-impl Coded {
+impl ContentManifest {
     /// Returns the division of the content into stripes.
-    pub fn spans(&self) -> Pieces {
+    pub fn stripe_ranges(&self) -> Pieces {
         Pieces::new(self.size, self.coding.coding.stripe_length())
     }
 
     pub fn shards(&self, stripe: usize) -> impl Iterator<Item = ReplicaBlob> {
-        self.stripes[stripe].iter().map(move |Shard { number, sha256, server }| ReplicaBlob {
-            server: server.clone(),
-            sha256: *sha256,
-            place: Some((stripe, *number)),
-            is_held: true,
+        self.stripes[stripe].iter().map(move |ShardLocation { number, sha256, server }| {
+            ReplicaBlob {
+                server: server.clone(),
+                sha256: *sha256,
+                place: Some((stripe, *number)),
+                is_held: true,
+            }
         })
     }
 }

@@ -2,7 +2,7 @@
 
 use std::collections::{BTreeMap, HashMap};
 
-use super::coding::Coding;
+use super::coding::ErasureCoding;
 use crate::catalog::ReplicaBlob;
 
 /// Plans the uploads for one stripe, as pairs of shard number and server.
@@ -12,7 +12,7 @@ use crate::catalog::ReplicaBlob;
 /// the shards more evenly. A shard goes back to a server that `has_lost` it only if no other server
 /// is as good.
 pub fn plan<'a>(
-    coding: Coding,
+    coding: ErasureCoding,
     holders: &[Option<&'a str>],
     open: &[&'a str],
     has_lost: impl Fn(usize, &str) -> bool,
@@ -44,7 +44,7 @@ pub fn plan<'a>(
 pub fn by_stripe(
     blobs: &[ReplicaBlob],
     stripes: usize,
-    coding: Coding,
+    coding: ErasureCoding,
 ) -> Vec<Vec<Option<&ReplicaBlob>>> {
     let mut all = vec![vec![None; coding.shards()]; stripes];
     for blob in blobs.iter().filter(|blob| blob.is_held) {
@@ -59,7 +59,7 @@ pub fn by_stripe(
 
 /// How a replica's shards are spread over the servers, and how many servers it can lose.
 #[derive(Debug, PartialEq)]
-pub struct Summary {
+pub struct Redundancy {
     /// How many shards each server holds.
     pub holders: BTreeMap<String, usize>,
     /// How many servers can be lost, in the worst case, with the replica still restorable. -1 means
@@ -69,12 +69,12 @@ pub struct Summary {
 
 /// Computes a replica's redundancy. A server for which `is_unavailable` is true counts as already
 /// lost.
-pub fn sum_up(
+pub fn redundancy(
     blobs: &[ReplicaBlob],
     stripes: usize,
-    coding: Coding,
-    away: impl Fn(&str) -> bool,
-) -> Summary {
+    coding: ErasureCoding,
+    is_unavailable: impl Fn(&str) -> bool,
+) -> Redundancy {
     let mut holders = BTreeMap::new();
     for blob in blobs.iter().filter(|blob| blob.is_held) {
         *holders.entry(blob.server.clone()).or_default() += usize::from(blob.place.is_some());
@@ -83,7 +83,7 @@ pub fn sum_up(
         let mut counts = HashMap::<&str, usize>::new();
         blobs
             .into_iter()
-            .filter(|blob| !away(&blob.server))
+            .filter(|blob| !is_unavailable(&blob.server))
             .for_each(|blob| *counts.entry(&blob.server).or_default() += 1);
         let mut counts: Vec<_> = counts.into_values().collect();
         counts.sort_unstable();
@@ -98,5 +98,5 @@ pub fn sum_up(
     let of_stripes = by_stripe(blobs, stripes, coding).into_iter();
     let of_stripes =
         of_stripes.map(|shards| margin(shards.into_iter().flatten().collect(), coding.data_shards));
-    Summary { holders, can_lose: of_stripes.fold(margin(manifests, 1), i64::min) }
+    Redundancy { holders, can_lose: of_stripes.fold(margin(manifests, 1), i64::min) }
 }

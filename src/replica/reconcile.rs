@@ -6,10 +6,10 @@
 //! more.
 
 use super::{
-    found::Found,
-    manifest::{Coded, Folder, Subject},
-    report::{Failed, RestoreError},
-    service::{Replicas, State},
+    inventory::Found,
+    manifest::{ContentManifest, FolderManifest, ManifestSubject},
+    report::{RestoreError, RestoreFailure},
+    service::{ReplicaState, Replicas},
 };
 use crate::{
     catalog::{Fact, File, Transaction},
@@ -20,7 +20,11 @@ use crate::{
 impl Replicas {
     /// Applies the manifests and deletion records that are newer than the catalog. Returns the
     /// files and folders that the catalog has but the replicas say were deleted.
-    pub(super) async fn reconcile(&self, found: &Found, store: &Store) -> Result<Vec<Failed>> {
+    pub(super) async fn reconcile(
+        &self,
+        found: &Found,
+        store: &Store,
+    ) -> Result<Vec<RestoreFailure>> {
         let manifests = found.newest.iter().map(|(target, entry)| {
             (*target, entry.manifest.version, Some(&entry.manifest.subject))
         });
@@ -37,13 +41,13 @@ impl Replicas {
             }
             let mut tx = self.catalog.begin().await?;
             let deleted = match (target, subject) {
-                (Target::Content(id), Some(Subject::Content(content))) => {
+                (Target::Content(id), Some(ManifestSubject::Content(content))) => {
                     self.reconcile_files(&mut tx, id, version, Some(content)).await?
                 }
                 (Target::Content(id), _) => {
                     self.reconcile_files(&mut tx, id, version, None).await?
                 }
-                (Target::Torrent(infohash), Some(Subject::Folder(folder))) => {
+                (Target::Torrent(infohash), Some(ManifestSubject::Folder(folder))) => {
                     self.reconcile_folders(&mut tx, infohash, version, Some(folder)).await?
                 }
                 (Target::Torrent(infohash), _) => {
@@ -52,7 +56,7 @@ impl Replicas {
             };
             store.commit(tx, None).await?;
             for name in deleted {
-                failed.push(Failed {
+                failed.push(RestoreFailure {
                     hash: target,
                     name: Some(name),
                     reason: RestoreError::DeletedSinceBackup.to_string(),
@@ -66,7 +70,7 @@ impl Replicas {
     /// wrote none.
     pub(super) async fn manifest_version(&self, target: Target) -> Result<u64> {
         let replica = self.catalog.replica(target).await?;
-        let state: Option<State> = replica.map(|replica| replica.state()).transpose()?;
+        let state: Option<ReplicaState> = replica.map(|replica| replica.state()).transpose()?;
         Ok(state.map_or(0, |state| state.version))
     }
 
@@ -78,12 +82,12 @@ impl Replicas {
         tx: &mut Transaction,
         id: ContentId,
         version: u64,
-        manifest: Option<&Coded>,
+        manifest: Option<&ContentManifest>,
     ) -> Result<Vec<FileName>> {
         let mut deleted = Vec::new();
         for (mut file, _) in self.catalog.all_files(id).await? {
-            let is_picked = self.picks(Some(&file.media_type), file.owner, file.visibility);
-            if !is_picked || file.uploaded_at.0 > version {
+            let is_selected = self.is_selected(Some(&file.media_type), file.owner, file.visibility);
+            if !is_selected || file.uploaded_at.0 > version {
                 continue;
             }
             if !self.update_file(tx, &mut file, manifest).await? {
@@ -101,7 +105,7 @@ impl Replicas {
         &self,
         tx: &mut Transaction,
         file: &mut File,
-        manifest: Option<&Coded>,
+        manifest: Option<&ContentManifest>,
     ) -> Result<bool> {
         let Some(manifest) = manifest else { return Ok(false) };
         let Some(newer) = manifest.files.iter().find(|held| held.hold.owner == file.owner) else {
@@ -129,10 +133,10 @@ impl Replicas {
         tx: &mut Transaction,
         infohash: InfoHash,
         version: u64,
-        manifest: Option<&Folder>,
+        manifest: Option<&FolderManifest>,
     ) -> Result<Vec<FileName>> {
         let mut deleted = Vec::new();
-        for mut collection in self.picked_collections(Target::Torrent(infohash)).await? {
+        for mut collection in self.selected_collections(Target::Torrent(infohash)).await? {
             if collection.uploaded_at.0 > version {
                 continue;
             }

@@ -10,12 +10,12 @@ pub struct Restored {
     pub files: usize,
     pub folders: usize,
     pub bytes: u64,
-    pub failed: Vec<Failed>,
+    pub failed: Vec<RestoreFailure>,
 }
 
 /// A file or folder that a restore from replicas could not bring back, with the reason.
 #[derive(Serialize)]
-pub struct Failed {
+pub struct RestoreFailure {
     pub hash: Target,
     pub name: Option<FileName>,
     pub reason: String,

@@ -7,11 +7,14 @@ use std::{collections::HashSet, io, sync::Arc};
 use futures_util::stream;
 
 use super::{
-    found::{Entry, Found},
-    manifest::{Coded, Folder, HeldFile, HeldFolder, Hold, Manifest, Subject},
-    report::{Failed, RestoreError, Restored},
-    retrieve::{Retrieval, Tally, TooFewShards},
-    service::{Replicas, State},
+    inventory::{Found, FoundManifest},
+    manifest::{
+        ContentManifest, FolderManifest, ManifestCollection, ManifestFile, ManifestHold,
+        ManifestSubject, ReplicaManifest,
+    },
+    report::{RestoreError, RestoreFailure, Restored},
+    retrieve::{RetrievalStats, StripeRetriever, TooFewShards},
+    service::{ReplicaState, Replicas},
 };
 use crate::{
     catalog::{Collection, Fact, File, ReplicaBlob, Transaction},
@@ -23,10 +26,10 @@ use crate::{
 
 /// The result of restoring one content or folder. An inner error is reported and the restore goes
 /// on. An outer error, from the store, ends the whole restore.
-type Outcome<T = ()> = store::Result<Result<T, RestoreError>>;
+type RestoreOutcome<T = ()> = store::Result<Result<T, RestoreError>>;
 
 /// One restore from replicas in progress. `advance` is called with the size of each rebuilt stripe.
-struct Restore<'a, P> {
+struct RestoreRun<'a, P> {
     replicas: &'a Replicas,
     store: &'a Arc<Store>,
     media: &'a Media,
@@ -49,7 +52,11 @@ impl Replicas {
         let mut restored = Restored { failed, ..Restored::default() };
         for (hash, reason) in &found.missing {
             if !self.is_withdrawn(*hash, None).await? && self.wanted(*hash, None).await?.is_none() {
-                restored.failed.push(Failed { hash: *hash, name: None, reason: reason.clone() });
+                restored.failed.push(RestoreFailure {
+                    hash: *hash,
+                    name: None,
+                    reason: reason.clone(),
+                });
             }
         }
         let mut contents = Vec::new();
@@ -59,14 +66,14 @@ impl Replicas {
                 continue;
             }
             match &entry.manifest.subject {
-                Subject::Content(content) => contents.push((entry, content)),
-                Subject::Folder(folder) => folders.push((entry, folder)),
+                ManifestSubject::Content(content) => contents.push((entry, content)),
+                ManifestSubject::Folder(folder) => folders.push((entry, folder)),
             }
         }
         let total = contents.iter().map(|(_, content)| content.size).sum();
         let done = std::cell::Cell::new(0);
         let advance = |bytes| progress(done.replace(done.get() + bytes) + bytes, total);
-        let restore = Restore { replicas: self, store, media, found, advance };
+        let restore = RestoreRun { replicas: self, store, media, found, advance };
 
         // Content that is only in folders is restored with the first folder that contains it.
         let in_folders: HashSet<_> = folders
@@ -80,14 +87,18 @@ impl Replicas {
             // separately.
             if found.index.is_none() {
                 let reason = RestoreError::FolderManifestMissing.to_string();
-                restored.failed.push(Failed { hash: entry.manifest.target(), name: None, reason });
+                restored.failed.push(RestoreFailure {
+                    hash: entry.manifest.target(),
+                    name: None,
+                    reason,
+                });
             }
         }
         contents.sort_by_key(|(_, content)| content.files[0].hold.uploaded);
         for (entry, content) in contents {
             match restore.content(entry, content, None).await? {
                 Ok(()) => restored.files += content.files.len(),
-                Err(reason) => restored.failed.push(Failed {
+                Err(reason) => restored.failed.push(RestoreFailure {
                     hash: entry.manifest.target(),
                     name: Some(content.files[0].hold.name.clone()),
                     reason: reason.to_string(),
@@ -97,7 +108,7 @@ impl Replicas {
         for (entry, folder) in folders {
             match restore.folder(entry, folder).await? {
                 Ok(()) => restored.folders += folder.holders.len(),
-                Err(reason) => restored.failed.push(Failed {
+                Err(reason) => restored.failed.push(RestoreFailure {
                     hash: entry.manifest.target(),
                     name: folder.holders.first().map(|it| it.hold.name.clone()),
                     reason: reason.to_string(),
@@ -122,10 +133,15 @@ impl Replicas {
     }
 }
 
-impl<P: Fn(u64)> Restore<'_, P> {
-    /// Restores one content and its files. For content in a folder, `keeper` is the owner who holds
-    /// the content as a part until the folder is complete.
-    async fn content(&self, entry: &Entry, coded: &Coded, keeper: Option<Owner>) -> Outcome {
+impl<P: Fn(u64)> RestoreRun<'_, P> {
+    /// Restores one content and its files. If the content is in a folder, `part_owner` holds it as
+    /// a part until the folder is complete.
+    async fn content(
+        &self,
+        entry: &FoundManifest,
+        coded: &ContentManifest,
+        part_owner: Option<Owner>,
+    ) -> RestoreOutcome {
         let store = self.store;
         let catalog = &self.replicas.catalog;
         let id = coded.sha256;
@@ -134,15 +150,15 @@ impl<P: Fn(u64)> Restore<'_, P> {
         }
         let mut placed = None;
         let mut fetched = None;
-        let mut tally = Tally::default();
+        let mut stats = RetrievalStats::default();
         if store.content(id).await?.is_none() {
             let mut reason = None;
-            for (scheme, lock) in entry.schemes() {
+            for (scheme, data_key) in entry.schemes() {
                 let replicas = self.replicas;
-                let vault = lock.map(|lock| Arc::clone(&lock.vault));
-                let mut retrieval = Retrieval { replicas, scheme, vault, tally };
+                let vault = data_key.map(|data_key| Arc::clone(&data_key.vault));
+                let mut retrieval = StripeRetriever { replicas, scheme, vault, stats };
                 let outcome = self.fetch(entry, coded, &mut retrieval).await?;
-                tally = retrieval.tally;
+                stats = retrieval.stats;
                 fetched = outcome.map_err(|first| reason.get_or_insert(first)).ok();
                 if fetched.is_some() {
                     break;
@@ -167,42 +183,43 @@ impl<P: Fn(u64)> Restore<'_, P> {
         for held in &coded.files {
             put_file(&mut tx, coded, held, &sha1).await?;
         }
-        if let Some(keeper) = keeper
-            && tx.put_part(keeper, id, Timestamp::now()).await?
+        if let Some(part_owner) = part_owner
+            && tx.put_part(part_owner, id, Timestamp::now()).await?
         {
-            tx.charge(keeper, coded.size).await?;
+            tx.charge(part_owner, coded.size).await?;
         }
         // Adopt the replica only if a file holds the content. With no holder that a rule selects,
         // the replicate job would delete the shards.
         if !coded.files.is_empty() {
-            self.adopt(&mut tx, entry, &tally.lost).await?;
+            self.adopt(&mut tx, entry, &stats.lost).await?;
         }
         store.commit(tx, placed).await?;
         if fetched.is_some() {
-            self.replicas.report(Target::Content(id), false, tally.report()).await;
+            self.replicas.report(Target::Content(id), false, stats.report()).await;
         }
         Ok(Ok(()))
     }
 
     async fn fetch(
         &self,
-        entry: &Entry,
-        coded: &Coded,
-        retrieval: &mut Retrieval<'_>,
-    ) -> Outcome<Staged> {
+        entry: &FoundManifest,
+        coded: &ContentManifest,
+        retrieval: &mut StripeRetriever<'_>,
+    ) -> RestoreOutcome<Staged> {
         let coding = retrieval.scheme.coding;
-        let spans = Pieces::new(coded.size, coding.stripe_length());
+        let stripe_ranges = Pieces::new(coded.size, coding.stripe_length());
         let needed = coding.data_shards;
         // Group the shards by stripe, including shards that only older manifests name.
-        let mut shards = vec![Vec::new(); spans.count()];
+        let mut shards = vec![Vec::new(); stripe_ranges.count()];
         for blob in entry.all_blobs() {
             let stripe = blob.place.and_then(|(stripe, _)| shards.get_mut(stripe));
             stripe.into_iter().for_each(|stripe| stripe.push(blob.clone()));
         }
         let body = stream::unfold((retrieval, 0), async |(retrieval, index)| {
-            (index < spans.count()).then_some(())?;
-            let stripe =
-                retrieval.stripe_with_retries(index, spans.len_of(index), &shards[index]).await;
+            (index < stripe_ranges.count()).then_some(())?;
+            let stripe = retrieval
+                .stripe_with_retries(index, stripe_ranges.len_of(index), &shards[index])
+                .await;
             let few = |TooFewShards { found }| {
                 io::Error::other(format!(
                     "of the shards of stripe {index}, {found} were found and {needed} are needed"
@@ -220,11 +237,11 @@ impl<P: Fn(u64)> Restore<'_, P> {
 
     /// Restores a folder and its collections. If any of its files is lost, the others are restored
     /// as separate unlisted files.
-    async fn folder(&self, entry: &Entry, folder: &Folder) -> Outcome {
+    async fn folder(&self, entry: &FoundManifest, folder: &FolderManifest) -> RestoreOutcome {
         let catalog = &self.replicas.catalog;
-        let Folder { infohash, torrent: layout, holders } = folder;
+        let FolderManifest { infohash, torrent: layout, holders } = folder;
         let Some(first) = holders.first() else { return Ok(Ok(())) };
-        let keeper = first.hold.owner;
+        let part_owner = first.hold.owner;
         let mut seen = HashSet::new();
         let mut whole = Vec::new();
         let mut faults = Vec::new();
@@ -235,7 +252,7 @@ impl<P: Fn(u64)> Restore<'_, P> {
                 faults.push(format!("{} has no manifest", path.as_str()));
                 continue;
             };
-            match self.content(entry, coded, Some(keeper)).await? {
+            match self.content(entry, coded, Some(part_owner)).await? {
                 Ok(()) => whole.push((entry, coded, path)),
                 Err(reason) => faults.push(format!("{}: {reason}", path.as_str())),
             }
@@ -257,12 +274,15 @@ impl<P: Fn(u64)> Restore<'_, P> {
             let name =
                 name.unwrap_or_else(|| FileName::for_nameless(coded.sha256, &coded.media_type));
             let has_none =
-                |hold: &&Hold| coded.files.iter().all(|file| file.hold.owner != hold.owner);
+                |hold: &&ManifestHold| coded.files.iter().all(|file| file.hold.owner != hold.owner);
             for hold in holders.iter().map(|held| &held.hold).filter(has_none) {
-                let hold =
-                    Hold { name: name.clone(), visibility: Visibility::Unlisted, ..hold.clone() };
+                let hold = ManifestHold {
+                    name: name.clone(),
+                    visibility: Visibility::Unlisted,
+                    ..hold.clone()
+                };
                 if torrent.is_none() {
-                    let alone = HeldFile {
+                    let alone = ManifestFile {
                         hold,
                         media_type: coded.media_type.clone(),
                         infohash: None,
@@ -280,13 +300,17 @@ impl<P: Fn(u64)> Restore<'_, P> {
                     tx.remove_file(hold.owner, coded.sha256).await?;
                 }
             }
-            tx.take_over_part(keeper, coded.sha256).await?;
-            let is_picked = |held: &HeldFolder| {
-                self.replicas.picks(Some(&coded.media_type), held.hold.owner, Visibility::Unlisted)
+            tx.take_over_part(part_owner, coded.sha256).await?;
+            let is_selected = |held: &ManifestCollection| {
+                self.replicas.is_selected(
+                    Some(&coded.media_type),
+                    held.hold.owner,
+                    Visibility::Unlisted,
+                )
             };
             // Adopt the replica only if a rule still selects the content. Otherwise the replicate
             // job would delete the manifest, which a later restore of the folder needs.
-            if torrent.is_some() || holders.iter().any(is_picked) {
+            if torrent.is_some() || holders.iter().any(is_selected) {
                 self.adopt(&mut tx, entry, &[]).await?;
             }
         }
@@ -299,20 +323,20 @@ impl<P: Fn(u64)> Restore<'_, P> {
     async fn adopt(
         &self,
         tx: &mut Transaction,
-        entry: &Entry,
+        entry: &FoundManifest,
         lost: &[ReplicaBlob],
     ) -> store::Result<()> {
-        let Manifest { version, subject, .. } = &entry.manifest;
+        let ReplicaManifest { version, subject, .. } = &entry.manifest;
         let target = entry.manifest.target();
         if self.replicas.manifest_version(target).await? >= *version {
             return Ok(());
         }
         tx.give_up_replica_blobs(target).await?;
         let scheme = match subject {
-            Subject::Content(content) => content.coding.clone(),
-            Subject::Folder(_) => self.replicas.new_scheme(0),
+            ManifestSubject::Content(content) => content.coding.clone(),
+            ManifestSubject::Folder(_) => self.replicas.new_scheme(0),
         };
-        tx.put_replica(target, &State { scheme, version: *version }).await?;
+        tx.put_replica(target, &ReplicaState { scheme, version: *version }).await?;
         for blob in entry.all_blobs().iter().chain(lost) {
             tx.put_replica_blob(target, blob).await?;
         }
@@ -323,12 +347,12 @@ impl<P: Fn(u64)> Restore<'_, P> {
 /// Adds a file from a manifest to the catalog. If its owner already has the file, nothing changes.
 async fn put_file(
     tx: &mut Transaction,
-    coded: &Coded,
-    held: &HeldFile,
+    coded: &ContentManifest,
+    held: &ManifestFile,
     sha1: &[u8],
 ) -> store::Result<()> {
-    let Hold { owner, name, visibility, uploaded } = held.hold.clone();
-    let &Coded { sha256: id, size, .. } = coded;
+    let ManifestHold { owner, name, visibility, uploaded } = held.hold.clone();
+    let &ContentManifest { sha256: id, size, .. } = coded;
     if tx.file(owner, id).await?.is_some() {
         return Ok(());
     }
@@ -364,10 +388,10 @@ async fn put_file(
 async fn put_collection(
     tx: &mut Transaction,
     torrent: &Torrent,
-    hold: &Hold,
+    hold: &ManifestHold,
     paths: &[RelativePath],
 ) -> store::Result<()> {
-    let Hold { owner, name, visibility, uploaded } = hold.clone();
+    let ManifestHold { owner, name, visibility, uploaded } = hold.clone();
     let torrent = torrent.summary.clone();
     if tx.collection(owner, torrent.infohash).await?.is_none() {
         tx.charge(owner, torrent.size).await?;

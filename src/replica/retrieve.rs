@@ -13,10 +13,10 @@ use tokio::time::timeout;
 
 use super::{
     blocking::compute,
-    coding::SHARD,
-    format::{SHARD_HEADER, Scheme},
-    hosts::{BACKOFF, Calls, Host},
-    service::{Replicas, State},
+    coding::MAX_SHARD_SIZE,
+    format::{SHARD_HEADER_SIZE, ShardScheme},
+    hosts::{BACKOFF, ReplicaHost, RequestLog},
+    service::{ReplicaState, Replicas},
 };
 use crate::{
     catalog::{REPLICATE_JOB, ReplicaBlob, replicate_subject},
@@ -28,20 +28,20 @@ use crate::{
 
 /// A server that takes longer than this is considered slow. When no shard has arrived for this
 /// long, one more shard is requested.
-pub(super) const PATIENCE: Duration = Duration::from_secs(2);
+pub(super) const SLOW_SERVER_TIMEOUT: Duration = Duration::from_secs(2);
 
 /// Downloads and decodes any number of stripes of one content.
-pub(super) struct Retrieval<'a> {
+pub(super) struct StripeRetriever<'a> {
     pub replicas: &'a Replicas,
-    pub scheme: &'a Scheme,
+    pub scheme: &'a ShardScheme,
     pub vault: Option<Arc<Vault>>,
-    pub tally: Tally,
+    pub stats: RetrievalStats,
 }
 
 /// The requests, timings and lost shards that were recorded while downloading stripes.
 #[derive(Default)]
-pub(super) struct Tally {
-    calls: Calls,
+pub(super) struct RetrievalStats {
+    calls: RequestLog,
     fetch_time: Duration,
     decode_time: Duration,
     /// The shards that a server no longer has, or sent damaged.
@@ -65,11 +65,11 @@ pub(super) fn is_loss(fault: &Fault) -> bool {
         || matches!(fault, Fault::Status(_, status, _) if matches!(status.as_u16(), 401..=403 | 451 | 500))
 }
 
-pub(super) async fn fetch_shard(host: &Host, id: ContentId) -> fetch::Result<Bytes> {
-    host.client.get(id, Size((SHARD_HEADER + SHARD) as u64)).await
+pub(super) async fn fetch_shard(host: &ReplicaHost, id: ContentId) -> fetch::Result<Bytes> {
+    host.client.get(id, Size((SHARD_HEADER_SIZE + MAX_SHARD_SIZE) as u64)).await
 }
 
-impl Retrieval<'_> {
+impl StripeRetriever<'_> {
     /// Like [`Self::stripe`], but retries while servers are briefly unavailable.
     pub async fn stripe_with_retries(
         &mut self,
@@ -79,9 +79,9 @@ impl Retrieval<'_> {
     ) -> Result<Bytes, TooFewShards> {
         let mut retries = BACKOFF.retries(self.replicas.settings.retry_for);
         loop {
-            self.tally.may_recover = false;
+            self.stats.may_recover = false;
             let stripe = self.stripe(index, length, shards.to_vec()).await;
-            if stripe.is_ok() || !self.tally.may_recover || !retries.wait().await {
+            if stripe.is_ok() || !self.stats.may_recover || !retries.wait().await {
                 return stripe;
             }
         }
@@ -95,8 +95,8 @@ impl Retrieval<'_> {
         shards: Vec<ReplicaBlob>,
     ) -> Result<Bytes, TooFewShards> {
         let started = Instant::now();
-        let blobs = self.gather(shards).await;
-        self.tally.fetch_time += started.elapsed();
+        let blobs = self.fetch_enough_shards(shards).await;
+        self.stats.fetch_time += started.elapsed();
         let found = blobs.len();
         let started = Instant::now();
         if found < self.scheme.coding.data_shards {
@@ -105,40 +105,40 @@ impl Retrieval<'_> {
         let scheme = self.scheme.clone();
         let vault = self.vault.clone();
         let decoded = compute(move || scheme.stripe(vault.as_deref(), index, length, &blobs)).await;
-        self.tally.decode_time += started.elapsed();
+        self.stats.decode_time += started.elapsed();
         decoded.ok().flatten().map(Bytes::from).ok_or(TooFewShards { found: 0 })
     }
 
     /// Downloads shards until there are enough to decode, or none is left to try. Data shards are
     /// preferred, because they need no decoding. Shards marked as not held are tried last, in case
     /// the server has them after all.
-    async fn gather(&mut self, shards: Vec<ReplicaBlob>) -> Vec<(usize, Bytes)> {
+    async fn fetch_enough_shards(&mut self, shards: Vec<ReplicaBlob>) -> Vec<(usize, Bytes)> {
         let hosts = &self.replicas.hosts;
         let mut untried: Vec<_> = shards
             .into_iter()
             .filter_map(|blob| Some((hosts.named(&blob.server)?, blob)))
             .collect();
         untried.sort_by_key(|(host, blob)| {
-            (!blob.is_held, host.is_set_aside(), host.trouble().is_some(), blob.place)
+            (!blob.is_held, host.is_suspended(), host.last_error().is_some(), blob.place)
         });
         let needed = self.scheme.coding.data_shards;
         let mut untried = untried.into_iter().enumerate();
-        let mut asking = FuturesUnordered::new();
+        let mut pending = FuturesUnordered::new();
         let mut asked = HashMap::new();
         let mut found = BTreeMap::new();
         let mut is_slow = false;
         let mut last_to_arrive = 0;
         while found.len() < needed {
-            if (found.len() + asking.len() < needed || std::mem::take(&mut is_slow))
+            if (found.len() + pending.len() < needed || std::mem::take(&mut is_slow))
                 && let Some((key, (host, blob))) = untried.next()
             {
-                asking.push(
+                pending.push(
                     fetch_shard(host, blob.sha256).map(move |outcome| (key, outcome)).boxed(),
                 );
                 asked.insert(key, (host, blob, Instant::now()));
                 continue;
             }
-            let (key, outcome) = match timeout(PATIENCE, asking.next()).await {
+            let (key, outcome) = match timeout(SLOW_SERVER_TIMEOUT, pending.next()).await {
                 Ok(Some(answer)) => answer,
                 Ok(None) => break,
                 Err(_) => {
@@ -147,28 +147,30 @@ impl Retrieval<'_> {
                 }
             };
             let Some((host, blob, started)) = asked.remove(&key) else { continue };
-            self.tally.calls.record(host, started, outcome.as_ref().err());
-            self.tally.may_recover |=
+            self.stats.calls.record(host, started, outcome.as_ref().err());
+            self.stats.may_recover |=
                 outcome.as_ref().is_err_and(|fault| host.may_recover_from(fault));
             match outcome {
                 Ok(bytes) => {
-                    let place = blob.place.filter(|place| self.scheme.has_made(*place, &bytes));
+                    let place = blob.place.filter(|place| self.scheme.matches_blob(*place, &bytes));
                     found.extend(place.map(|(_, number)| (number, bytes)));
                     last_to_arrive = last_to_arrive.max(key);
                 }
                 // A shard that is not marked as held may still be uploading, so its absence is no
                 // loss.
                 Err(fault) if blob.is_held && is_loss(&fault) => {
-                    self.tally.lost.push(ReplicaBlob { is_held: false, ..blob });
+                    self.stats.lost.push(ReplicaBlob { is_held: false, ..blob });
                 }
                 Err(_) => {}
             }
         }
         // Count a pending request as too slow only if a later request overtook it. If the gateway's
         // own connection is slow, the last requests are late through no fault of their servers.
-        asked.retain(|key, (.., started)| *key < last_to_arrive && started.elapsed() >= PATIENCE);
+        asked.retain(|key, (.., started)| {
+            *key < last_to_arrive && started.elapsed() >= SLOW_SERVER_TIMEOUT
+        });
         for (host, _, started) in asked.into_values() {
-            self.tally.calls.record(
+            self.stats.calls.record(
                 host,
                 started,
                 Some(&Fault::Unavailable("it was too slow, and others were asked".into())),
@@ -178,7 +180,7 @@ impl Retrieval<'_> {
     }
 }
 
-impl Tally {
+impl RetrievalStats {
     /// Returns the retrieve report. `found_local` is always 0, because the gateway stores no shards
     /// itself.
     pub fn report(&self) -> serde_json::Value {
@@ -192,15 +194,19 @@ impl Replicas {
     /// Returns the repair source through which the store rebuilds a damaged piece from replicas.
     pub fn spares(self: &Arc<Self>) -> Spares {
         let replicas = Arc::clone(self);
-        Box::new(move |id, index| Arc::clone(&replicas).piece(id, index).boxed())
+        Box::new(move |id, index| Arc::clone(&replicas).rebuild_piece(id, index).boxed())
     }
 
-    async fn piece(self: Arc<Self>, id: ContentId, index: usize) -> store::Result<Option<Bytes>> {
+    async fn rebuild_piece(
+        self: Arc<Self>,
+        id: ContentId,
+        index: usize,
+    ) -> store::Result<Option<Bytes>> {
         let target = Target::Content(id);
         let replica = self.catalog.replica(target).await?;
         let content = self.catalog.content(id).await?;
         let Some((replica, content)) = replica.zip(content) else { return Ok(None) };
-        let State { scheme, .. } = replica.state()?;
+        let ReplicaState { scheme, .. } = replica.state()?;
         let vault = self.vault.clone().filter(|vault| scheme.key == Some(vault.id()));
         if vault.is_some() != scheme.key.is_some() {
             return Ok(None);
@@ -210,14 +216,18 @@ impl Replicas {
         let (stripe, part) = stripes.first_part(&content.pieces().span(index));
         let shards = self.catalog.shards(id, stripe..stripe + 1).await?;
         let rebuilding = async {
-            let mut retrieval =
-                Retrieval { replicas: &self, scheme: &scheme, vault, tally: Tally::default() };
+            let mut retrieval = StripeRetriever {
+                replicas: &self,
+                scheme: &scheme,
+                vault,
+                stats: RetrievalStats::default(),
+            };
             let rebuilt = retrieval.stripe(stripe, stripes.len_of(stripe), shards).await;
-            self.report(target, false, retrieval.tally.report()).await;
+            self.report(target, false, retrieval.stats.report()).await;
             // Mark shards as lost only if the stripe was rebuilt. With too few shards left, a
             // server's transient error must not make the catalog forget where a shard is.
             if rebuilt.is_ok()
-                && let Err(error) = self.replace(target, &retrieval.tally.lost).await
+                && let Err(error) = self.mark_lost(target, &retrieval.stats.lost).await
             {
                 tracing::debug!("cannot note a lost shard: {error}");
             }
@@ -232,7 +242,7 @@ impl Replicas {
     }
 
     /// Marks these shards as lost, and enqueues the job that uploads them again.
-    async fn replace(&self, target: Target, lost: &[ReplicaBlob]) -> crate::catalog::Result<()> {
+    async fn mark_lost(&self, target: Target, lost: &[ReplicaBlob]) -> crate::catalog::Result<()> {
         if lost.is_empty() {
             return Ok(());
         }

@@ -6,7 +6,7 @@ use std::{collections::HashSet, time::Duration};
 use futures_util::future::join_all;
 use tokio::time::timeout;
 
-use super::{retrieve::PATIENCE, service::Replicas};
+use super::{retrieve::SLOW_SERVER_TIMEOUT, service::Replicas};
 use crate::{
     catalog::{self, INDEX, Lease, ReplicaBlob, Transaction},
     content::Target,
@@ -14,8 +14,9 @@ use crate::{
     store,
 };
 
-const DELETED_AT_ONCE: usize = 16;
+const CONCURRENT_DELETES: usize = 16;
 
+/// The result of a step of the replicate job. The failure says whether the job is retried.
 pub(super) type Result<T> = std::result::Result<T, Failure>;
 
 impl From<catalog::Error> for Failure {
@@ -26,13 +27,13 @@ impl From<catalog::Error> for Failure {
 
 /// One attempt at the replicate job for one target. It writes to the catalog only while it holds
 /// the job's lease.
-pub(super) struct Run<'a> {
+pub(super) struct ReplicationRun<'a> {
     pub replicas: &'a Replicas,
     pub target: Target,
     pub lease: &'a Lease,
 }
 
-impl Run<'_> {
+impl ReplicationRun<'_> {
     /// Begins a transaction, or fails if the job's lease is lost. A change to the file revokes the
     /// lease, because what this run has read is then out of date.
     pub async fn begin(&self) -> Result<Transaction> {
@@ -41,7 +42,7 @@ impl Run<'_> {
     }
 
     /// Records in the catalog whether each of these blobs is held by its server.
-    pub async fn note(&self, blobs: impl IntoIterator<Item = ReplicaBlob>) -> Result<()> {
+    pub async fn record_blobs(&self, blobs: impl IntoIterator<Item = ReplicaBlob>) -> Result<()> {
         let blobs: Vec<_> = blobs.into_iter().collect();
         if !blobs.is_empty() {
             let mut tx = self.begin().await?;
@@ -63,7 +64,7 @@ impl Run<'_> {
         let mut failed = HashSet::new();
         unheld.retain(|blob| !blob.is_held);
         unheld.sort_by_key(|blob| blob.place.is_some());
-        for batch in unheld.chunks(DELETED_AT_ONCE) {
+        for batch in unheld.chunks(CONCURRENT_DELETES) {
             let batch: Vec<_> =
                 batch.iter().filter(|blob| !failed.contains(&blob.server)).collect();
             let deleted = join_all(batch.iter().map(|blob| self.delete(blob))).await;
@@ -85,8 +86,8 @@ impl Run<'_> {
         let Some(host) = self.replicas.hosts.named(&blob.server) else { return true };
         // Try a suspended server too, because it may be suspended for being full. Use a short
         // timeout, so that a dead server does not stall the queue.
-        let patience = if host.is_set_aside() { PATIENCE } else { Duration::MAX };
-        let deleted = timeout(patience, host.client.delete(blob.sha256)).await;
+        let limit = if host.is_suspended() { SLOW_SERVER_TIMEOUT } else { Duration::MAX };
+        let deleted = timeout(limit, host.client.delete(blob.sha256)).await;
         match deleted {
             Ok(Ok(())) => true,
             // A server that refuses deletes may still accept uploads, so this does not count as a
@@ -96,7 +97,7 @@ impl Run<'_> {
                 self.target == *INDEX
             }
             Ok(Err(fault)) => {
-                host.note(Some(&fault));
+                host.record_result(Some(&fault));
                 false
             }
             Err(_timed_out) => false,

@@ -16,14 +16,14 @@ use nostr::Keys;
 use tokio::time::timeout;
 
 use super::{
-    format::{MAX_MANIFEST, Refusal, Seal},
-    found::{BlobUnavailable, Entry, Found},
-    hosts::{BACKOFF, Host, Hosts, without_hashes},
+    format::{MAX_MANIFEST_SIZE, OpenError, SealKey},
+    hosts::{BACKOFF, ReplicaHost, ReplicaHosts, without_hashes},
     index::{
-        Index,
-        pointer::{Pointers, Slot},
+        IndexDocument,
+        pointer::{IndexPointers, PointerSlot},
     },
-    manifest::{Manifest, Subject},
+    inventory::{BlobUnavailable, Found, FoundManifest},
+    manifest::{ManifestSubject, ReplicaManifest},
 };
 use crate::{
     catalog::{Fact, ReplicaBlob},
@@ -32,12 +32,12 @@ use crate::{
     store::keyring,
 };
 
-const FETCHED_AT_ONCE: usize = 8;
-const TIME_TO_LIST: Duration = Duration::from_secs(1800);
+const CONCURRENT_FETCHES: usize = 8;
+const LIST_TIMEOUT: Duration = Duration::from_secs(1800);
 
 /// The blobs and index pointers that one replica server reports.
-struct Listing<'a> {
-    host: &'a Host,
+struct ServerListing<'a> {
+    host: &'a ReplicaHost,
     /// The size of each listed blob.
     blobs: HashMap<ContentId, u64>,
     /// Whether the list is complete. If it is not, the server may also have blobs that are not
@@ -50,17 +50,17 @@ struct Listing<'a> {
 
 /// A search of the replica servers for manifests and indexes: the keys to open them, and each
 /// server's listing.
-struct Search<'a> {
-    hosts: &'a Hosts,
-    seal: &'a Seal,
+struct InventorySearch<'a> {
+    hosts: &'a ReplicaHosts,
+    seal: &'a SealKey,
     master: Option<&'a MasterKey>,
     retry_for: Duration,
-    listings: Vec<Listing<'a>>,
+    listings: Vec<ServerListing<'a>>,
 }
 
 /// The index roots and pages that a search of the replica servers has read so far.
 #[derive(Default)]
-struct Indexes {
+struct IndexesRead {
     /// The version and the page hashes of each root.
     roots: Vec<(u64, Vec<ContentId>)>,
     root_ids: Vec<ContentId>,
@@ -70,10 +70,11 @@ struct Indexes {
 
 impl Found {
     pub async fn on_servers(config: &Config, keys: &Keys, master: Option<&MasterKey>) -> Self {
-        let hosts = Hosts::new(config, keys);
-        let seal = Seal::new(keys);
-        let listings = join_all(hosts.all().iter().map(|host| Listing::of(host, &seal))).await;
-        let search = Search {
+        let hosts = ReplicaHosts::new(config, keys);
+        let seal = SealKey::new(keys);
+        let listings =
+            join_all(hosts.all().iter().map(|host| ServerListing::of(host, &seal))).await;
+        let search = InventorySearch {
             hosts: &hosts,
             seal: &seal,
             master,
@@ -81,11 +82,11 @@ impl Found {
             listings,
         };
         let mut found = Self::default();
-        let mut indexes = Indexes::default();
+        let mut indexes = IndexesRead::default();
 
         let listed = search.listings.iter().flat_map(|listing| &listing.blobs);
         let listed = listed
-            .filter(|(_, size)| **size % 2 == 1 && **size <= MAX_MANIFEST.0)
+            .filter(|(_, size)| **size % 2 == 1 && **size <= MAX_MANIFEST_SIZE.0)
             .map(|(id, _)| *id);
         let roots =
             search.listings.iter().flat_map(|listing| &listing.pointers).map(|(_, root)| *root);
@@ -96,7 +97,7 @@ impl Found {
             tried.extend(wanted.iter().copied());
             let mut fetched = stream::iter(wanted)
                 .map(async |id| (id, search.fetch(id).await))
-                .buffer_unordered(FETCHED_AT_ONCE);
+                .buffer_unordered(CONCURRENT_FETCHES);
             while let Some((id, bytes)) = fetched.next().await {
                 match bytes {
                     Ok(bytes) => search.read(id, &bytes, &mut found, &mut indexes),
@@ -126,8 +127,8 @@ impl Found {
     }
 }
 
-impl<'a> Listing<'a> {
-    async fn of(host: &'a Host, seal: &Seal) -> Self {
+impl<'a> ServerListing<'a> {
+    async fn of(host: &'a ReplicaHost, seal: &SealKey) -> Self {
         let mut listing = Self {
             host,
             blobs: HashMap::new(),
@@ -135,7 +136,7 @@ impl<'a> Listing<'a> {
             pointers: Vec::new(),
             fault: None,
         };
-        match timeout(TIME_TO_LIST, host.retrying(async || host.client.list().await)).await {
+        match timeout(LIST_TIMEOUT, host.retrying(async || host.client.list().await)).await {
             Ok(Ok(list)) => {
                 listing.blobs.extend(list.blobs.iter().map(|blob| (blob.sha256, blob.size)));
                 listing.is_complete = list.has_ended;
@@ -144,7 +145,7 @@ impl<'a> Listing<'a> {
             Err(_) => listing.fault = Some("it took too long".into()),
         }
         if !host.is_given_up() {
-            let pointers = Pointers { seal, server: &host.client };
+            let pointers = IndexPointers { seal, server: &host.client };
             listing.pointers =
                 host.retrying(async || pointers.read_all().await).await.unwrap_or_default();
         }
@@ -152,7 +153,7 @@ impl<'a> Listing<'a> {
     }
 
     /// Whether the server may have an index root that neither its list nor its pointers revealed.
-    fn may_hide_a_root(&self, indexes: &Indexes) -> bool {
+    fn may_have_unseen_root(&self, indexes: &IndexesRead) -> bool {
         let has_shown_one = !self.pointers.is_empty()
             || indexes.root_ids.iter().any(|id| self.blobs.contains_key(id));
         self.host.is_given_up() || !(self.is_complete || has_shown_one)
@@ -163,23 +164,24 @@ impl<'a> Listing<'a> {
     }
 }
 
-impl Search<'_> {
+impl InventorySearch<'_> {
     /// Fetches a blob from the first server that sends it. Healthy servers are tried first, and
     /// among them those that list the blob.
     async fn fetch(&self, id: ContentId) -> Result<Bytes, BlobUnavailable> {
         let mut retries = BACKOFF.retries(self.retry_for);
         loop {
             let mut listings: Vec<_> = self.listings.iter().collect();
-            listings.sort_by_key(|it| (it.host.trouble().is_some(), !it.blobs.contains_key(&id)));
+            listings
+                .sort_by_key(|it| (it.host.last_error().is_some(), !it.blobs.contains_key(&id)));
             let mut faults = Vec::new();
             let mut may_recover = false;
-            for Listing { host, .. } in listings {
+            for ServerListing { host, .. } in listings {
                 if host.is_given_up() {
                     faults.push(format!("{} keeps failing", host.name));
                     continue;
                 }
-                let outcome = host.client.get(id, MAX_MANIFEST).await;
-                host.note(outcome.as_ref().err().filter(|fault| !fault.is_not_found()));
+                let outcome = host.client.get(id, MAX_MANIFEST_SIZE).await;
+                host.record_result(outcome.as_ref().err().filter(|fault| !fault.is_not_found()));
                 match outcome {
                     Ok(bytes) => return Ok(bytes),
                     Err(fault) => {
@@ -208,25 +210,27 @@ impl Search<'_> {
             .collect()
     }
 
-    fn read(&self, id: ContentId, bytes: &[u8], found: &mut Found, indexes: &mut Indexes) {
+    fn read(&self, id: ContentId, bytes: &[u8], found: &mut Found, indexes: &mut IndexesRead) {
         let unlock = |wrapped: &str| keyring::unwrap(wrapped, self.master?).map(Arc::new);
-        let outcome = match self.seal.open::<Manifest>(bytes, unlock) {
-            Ok((mut manifest, lock)) => {
+        let outcome = match self.seal.open::<ReplicaManifest>(bytes, unlock) {
+            Ok((mut manifest, data_key)) => {
                 self.rename_servers(&mut manifest);
-                found.add(Entry::new(manifest, lock, self.copies(id)));
+                found.add(FoundManifest::new(manifest, data_key, self.copies(id)));
                 Ok(())
             }
-            Err(Refusal::Other) => self.seal.open::<Index>(bytes, unlock).map(|(index, lock)| {
-                indexes.read.insert(id);
-                indexes.root_ids.extend(index.version.map(|_| id));
-                indexes.roots.extend(index.version.map(|version| (version, index.pages)));
-                found.add_records(index.records, index.version.zip(lock));
-            }),
+            Err(OpenError::WrongType) => {
+                self.seal.open::<IndexDocument>(bytes, unlock).map(|(index, data_key)| {
+                    indexes.read.insert(id);
+                    indexes.root_ids.extend(index.version.map(|_| id));
+                    indexes.roots.extend(index.version.map(|version| (version, index.pages)));
+                    found.add_records(index.records, index.version.zip(data_key));
+                })
+            }
             Err(refusal) => Err(refusal),
         };
         match outcome {
-            Ok(()) | Err(Refusal::Other) => {}
-            Err(forged @ Refusal::Forged) => {
+            Ok(()) | Err(OpenError::WrongType) => {}
+            Err(forged @ OpenError::Forged) => {
                 let servers: Vec<_> = self.copies(id).into_iter().map(|copy| copy.server).collect();
                 found
                     .warnings
@@ -238,8 +242,8 @@ impl Search<'_> {
 
     /// Reassigns each shard on an unknown server to a configured server that lists the shard,
     /// because a server's URL may have changed since the manifest was written.
-    fn rename_servers(&self, manifest: &mut Manifest) {
-        let Subject::Content(content) = &mut manifest.subject else { return };
+    fn rename_servers(&self, manifest: &mut ReplicaManifest) {
+        let ManifestSubject::Content(content) = &mut manifest.subject else { return };
         for shard in content
             .stripes
             .iter_mut()
@@ -259,7 +263,7 @@ impl Search<'_> {
     fn conclude(
         &self,
         found: &mut Found,
-        indexes: &Indexes,
+        indexes: &IndexesRead,
         faults: &BTreeMap<ContentId, BlobUnavailable>,
         can_lose: usize,
     ) {
@@ -267,18 +271,18 @@ impl Search<'_> {
             Some(format!("{} gave no list: {}", it.host.name, it.fault.as_ref()?))
         });
         found.warnings.splice(..0, unlisted);
-        let away = self.hosts.all().iter().filter(|host| host.is_given_up()).count();
-        found.has_every_answer = away == 0;
-        let silent = self.listings.iter().filter(|it| it.may_hide_a_root(indexes)).count();
+        let unavailable = self.hosts.all().iter().filter(|host| host.is_given_up()).count();
+        found.has_every_answer = unavailable == 0;
+        let silent = self.listings.iter().filter(|it| it.may_have_unseen_root(indexes)).count();
         let newest = indexes.roots.iter().max_by_key(|(version, _)| *version);
         let pointed_to: HashSet<_> =
             self.listings.iter().flat_map(|it| &it.pointers).map(|(_, root)| *root).collect();
-        found.knows_of_an_index = newest.is_some() || !pointed_to.is_empty();
+        found.has_seen_index = newest.is_some() || !pointed_to.is_empty();
         found.doubt = match newest {
             Some((_, pages)) if !pages.iter().all(|page| indexes.read.contains(page)) => {
                 Some("no server sent all pages of the index".into())
             }
-            None if found.knows_of_an_index
+            None if found.has_seen_index
                 || found.newest.values().any(|entry| entry.manifest.is_indexed) =>
             {
                 Some("no server has the index".into())
@@ -286,7 +290,7 @@ impl Search<'_> {
             None if !self.listings.iter().any(|listing| listing.is_complete) => {
                 Some("these replicas are from a release that wrote no index, and no server pages through its whole list".into())
             }
-            _ if away > can_lose => Some(format!("{away} servers are away, and they may have a newer index")),
+            _ if unavailable > can_lose => Some(format!("{unavailable} servers are away, and they may have a newer index")),
             Some(_) if silent > can_lose => {
                 Some(format!("{silent} servers have shown no index, and they may have a newer one"))
             }
@@ -303,10 +307,10 @@ impl Search<'_> {
             newest.filter(|_| found.doubt.is_none() && found.unread.is_empty())
         {
             let mut blobs: Vec<_> = indexes.read.iter().flat_map(|id| self.copies(*id)).collect();
-            for Listing { host, pointers, .. } in &self.listings {
-                let pointers = pointers
-                    .iter()
-                    .flat_map(|&(number, root)| Slot { seal: self.seal, number }.blobs(root));
+            for ServerListing { host, pointers, .. } in &self.listings {
+                let pointers = pointers.iter().flat_map(|&(number, root)| {
+                    PointerSlot { seal: self.seal, number }.blobs(root)
+                });
                 blobs.extend(pointers.map(|blob| ReplicaBlob {
                     server: host.name.clone(),
                     sha256: ContentId::of(&blob),

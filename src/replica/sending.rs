@@ -9,11 +9,11 @@ use serde_json::json;
 use super::{
     blocking::compute,
     format::MEDIA_TYPE,
-    hosts::{Calls, Host},
-    manifest::Coded,
+    hosts::{ReplicaHost, RequestLog},
+    manifest::ContentManifest,
     placement,
     retrieve::{fetch_shard, is_loss},
-    run::{Result, Run},
+    run::{ReplicationRun, Result},
 };
 use crate::{
     catalog::ReplicaBlob,
@@ -23,14 +23,14 @@ use crate::{
 };
 
 /// Uploads the missing shards of one replica, and collects the figures for its store report.
-pub(super) struct Sending<'a> {
-    run: &'a Run<'a>,
+pub(super) struct ShardUploader<'a> {
+    run: &'a ReplicationRun<'a>,
     started: Instant,
-    pub calls: Calls,
+    pub calls: RequestLog,
     /// The servers that may still be sent shards. A server is removed when it refuses one.
-    open: Vec<&'a Host>,
+    open: Vec<&'a ReplicaHost>,
     /// Whether the servers have been asked, with a preflight request, if they accept uploads.
-    has_asked: bool,
+    has_preflighted: bool,
     /// How many shards were sent, and how many accepted, at the first attempt at each stripe.
     first_pass: (usize, usize),
     shards: usize,
@@ -38,15 +38,15 @@ pub(super) struct Sending<'a> {
     shortfall: Option<String>,
 }
 
-impl<'a> Sending<'a> {
-    pub fn new(run: &'a Run<'a>) -> Self {
-        let open = run.replicas.hosts.all().iter().filter(|host| !host.is_set_aside()).collect();
+impl<'a> ShardUploader<'a> {
+    pub fn new(run: &'a ReplicationRun<'a>) -> Self {
+        let open = run.replicas.hosts.all().iter().filter(|host| !host.is_suspended()).collect();
         Self {
             run,
             started: Instant::now(),
-            calls: Calls::default(),
+            calls: RequestLog::default(),
             open,
-            has_asked: false,
+            has_preflighted: false,
             first_pass: (0, 0),
             shards: 0,
             manifests: 0,
@@ -56,7 +56,7 @@ impl<'a> Sending<'a> {
 
     /// Records that the replica is incomplete. The job carries on with the shards that it has, and
     /// is retried later. Only the first reason is kept.
-    pub fn fall_short(&mut self, reason: String) {
+    pub fn mark_incomplete(&mut self, reason: String) {
         self.shortfall.get_or_insert(reason);
     }
 
@@ -78,10 +78,10 @@ impl<'a> Sending<'a> {
     pub async fn shards(
         &mut self,
         store: &Arc<Store>,
-        content: &Coded,
+        content: &ContentManifest,
         attempt: &Attempt,
     ) -> Result<()> {
-        let Run { replicas, target, .. } = self.run;
+        let ReplicationRun { replicas, target, .. } = self.run;
         let mut blobs = replicas.catalog.replica_blobs(*target).await?;
         let mut unlisted = Vec::new();
         for blob in blobs
@@ -91,14 +91,15 @@ impl<'a> Sending<'a> {
             blob.is_held = false;
             unlisted.push(blob.clone());
         }
-        self.run.note(unlisted).await?;
+        self.run.record_blobs(unlisted).await?;
         let lost: HashSet<_> = blobs
             .iter()
             .filter(|blob| !blob.is_held)
             .map(|blob| (blob.place, blob.server.as_str()))
             .collect();
         let is_published = blobs.iter().any(|blob| blob.is_held && blob.place.is_none());
-        let stripes = placement::by_stripe(&blobs, content.spans().count(), content.coding.coding);
+        let stripes =
+            placement::by_stripe(&blobs, content.stripe_ranges().count(), content.coding.coding);
         for (index, held) in stripes.iter().enumerate() {
             attempt.report(index as f64 / stripes.len() as f64);
             let held = held.iter().map(|blob| blob.cloned()).collect();
@@ -106,7 +107,7 @@ impl<'a> Sending<'a> {
             match self.stripe(store, content, index, held, has_lost).await {
                 // Carry on, so that one failing stripe blocks neither the repair of the others nor
                 // an update of the manifest.
-                Err(Failure::Passing(reason)) if is_published => self.fall_short(reason),
+                Err(Failure::Passing(reason)) if is_published => self.mark_incomplete(reason),
                 sent => sent?,
             }
         }
@@ -116,7 +117,7 @@ impl<'a> Sending<'a> {
     async fn stripe(
         &mut self,
         store: &Arc<Store>,
-        content: &Coded,
+        content: &ContentManifest,
         index: usize,
         mut held: Vec<Option<ReplicaBlob>>,
         has_lost: impl Fn(usize, &str) -> bool + Sync,
@@ -126,10 +127,10 @@ impl<'a> Sending<'a> {
         let mut is_first_pass = true;
         // Spread the load: each content starts at a different server, and each stripe one server
         // further on.
-        let turn = usize::from(content.sha256.as_bytes()[0]) + index;
+        let rotation = usize::from(content.sha256.as_bytes()[0]) + index;
         loop {
             let mut names: Vec<_> = self.open.iter().map(|host| host.name.as_str()).collect();
-            names.rotate_left(turn.checked_rem(self.open.len()).unwrap_or(0));
+            names.rotate_left(rotation.checked_rem(self.open.len()).unwrap_or(0));
             let holders: Vec<_> =
                 held.iter().map(|blob| Some(blob.as_ref()?.server.as_str())).collect();
             let moves = placement::plan(coding, &holders, &names, &has_lost).into_iter();
@@ -142,20 +143,20 @@ impl<'a> Sending<'a> {
                 break;
             }
             if coded.is_empty() {
-                coded = self.code(store, content, index).await?;
+                coded = self.encode_stripe(store, content, index).await?;
             }
-            if !std::mem::replace(&mut self.has_asked, true) {
+            if !std::mem::replace(&mut self.has_preflighted, true) {
                 self.preflight(&coded[0]).await;
                 continue;
             }
 
-            let blob = |&(number, host): &(usize, &Host), is_held| ReplicaBlob {
+            let blob = |&(number, host): &(usize, &ReplicaHost), is_held| ReplicaBlob {
                 server: host.name.clone(),
                 sha256: coded[number].0,
                 place: Some((index, number)),
                 is_held,
             };
-            self.run.note(moves.iter().map(|it| blob(it, false))).await?;
+            self.run.record_blobs(moves.iter().map(|it| blob(it, false))).await?;
             let sent = join_all(moves.iter().map(|&(number, host)| {
                 self.send(host, &coded[number], has_lost(number, &host.name))
             }))
@@ -173,7 +174,7 @@ impl<'a> Sending<'a> {
                     self.open.retain(|open| open.name != host.name);
                 }
             }
-            self.run.note(changed).await?;
+            self.run.record_blobs(changed).await?;
             let taken = sent.iter().filter(|is_taken| **is_taken).count();
             self.shards += taken;
             if std::mem::take(&mut is_first_pass) {
@@ -182,7 +183,7 @@ impl<'a> Sending<'a> {
                 if 4 * taken < 3 * sent {
                     return Err(Failure::Passing(format!(
                         "only {taken} of {sent} shards were taken at the first try: {}",
-                        self.trouble()
+                        self.server_errors()
                     )));
                 }
             }
@@ -192,33 +193,34 @@ impl<'a> Sending<'a> {
         let short = || {
             format!(
                 "the servers have room for only {count} of a stripe's {all} shards: {}",
-                self.trouble()
+                self.server_errors()
             )
         };
         match count {
             _ if count == all => {}
             _ if count < coding.data_shards => return Err(Failure::Passing(short())),
-            _ => self.fall_short(short()),
+            _ => self.mark_incomplete(short()),
         }
         Ok(())
     }
 
-    fn trouble(&self) -> String {
+    fn server_errors(&self) -> String {
         let hosts = self.run.replicas.hosts.all().iter();
-        let troubles = hosts.filter_map(|host| Some(format!("{}: {}", host.name, host.trouble()?)));
+        let troubles =
+            hosts.filter_map(|host| Some(format!("{}: {}", host.name, host.last_error()?)));
         troubles.take(3).collect::<Vec<_>>().join("; ")
     }
 
     /// Reads and encodes one stripe. Returns the hash and the blob of each shard.
-    async fn code(
+    async fn encode_stripe(
         &self,
         store: &Arc<Store>,
-        content: &Coded,
+        content: &ContentManifest,
         index: usize,
     ) -> store::Result<Vec<(ContentId, Bytes)>> {
         let stored = store.content(content.sha256).await?.ok_or(store::Error::Gone)?;
-        let mut parts = Box::pin(store.read(stored, content.spans().span(index)));
-        let mut stripe = Vec::with_capacity(content.spans().len_of(index));
+        let mut parts = Box::pin(store.read(stored, content.stripe_ranges().span(index)));
+        let mut stripe = Vec::with_capacity(content.stripe_ranges().len_of(index));
         while let Some(part) = parts.try_next().await? {
             stripe.extend_from_slice(&part);
         }
@@ -251,7 +253,12 @@ impl<'a> Sending<'a> {
     /// A shard that was marked as lost is downloaded first, in case the server has it after all. A
     /// damaged copy is deleted before the upload, because the server might otherwise keep that copy
     /// and reply that it already has the blob.
-    async fn send(&self, host: &Host, (id, bytes): &(ContentId, Bytes), has_lost: bool) -> bool {
+    async fn send(
+        &self,
+        host: &ReplicaHost,
+        (id, bytes): &(ContentId, Bytes),
+        has_lost: bool,
+    ) -> bool {
         if has_lost {
             match fetch_shard(host, *id).await {
                 Ok(_) => return true,
@@ -259,6 +266,6 @@ impl<'a> Sending<'a> {
                 Err(_) => {}
             }
         }
-        self.calls.make(host, host.client.put(*id, bytes.clone(), MEDIA_TYPE)).await.is_ok()
+        self.calls.send(host, host.client.put(*id, bytes.clone(), MEDIA_TYPE)).await.is_ok()
     }
 }

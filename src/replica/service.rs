@@ -13,9 +13,9 @@ use parking_lot::Mutex;
 use serde::{Deserialize, Serialize};
 
 use super::{
-    coding::Coding,
-    format::{Lock, Scheme, Seal},
-    hosts::Hosts,
+    coding::ErasureCoding,
+    format::{DataKey, SealKey, ShardScheme},
+    hosts::ReplicaHosts,
     placement,
 };
 use crate::{
@@ -26,12 +26,12 @@ use crate::{
 };
 
 /// The catalog key that lists the servers that did not answer at the last audit.
-pub(super) const AWAY_NOTE: &str = "replica servers away";
+pub(super) const UNAVAILABLE_SERVERS_KEY: &str = "replica servers away";
 /// The catalog key that lists the servers that refused to list their blobs at the last audit.
-pub(super) const NO_LIST_NOTE: &str = "replica servers with no list";
+pub(super) const SERVERS_WITHOUT_LIST_KEY: &str = "replica servers with no list";
 
 /// The number of shards on each server, and the fewest servers that any replica can lose.
-pub(super) type Totals = (Vec<(String, u64)>, Option<i64>);
+pub(super) type ReplicaTotals = (Vec<(String, u64)>, Option<i64>);
 
 /// The entry point to replication. It holds the servers, keys and caches that the replicate job,
 /// the audit, repairs and restores share.
@@ -39,8 +39,8 @@ pub struct Replicas {
     pub(super) catalog: Catalog,
     pub(super) settings: config::Replicas,
     pub(super) admins: HashSet<PublicKey>,
-    pub(super) hosts: Hosts,
-    pub(super) seal: Seal,
+    pub(super) hosts: ReplicaHosts,
+    pub(super) seal: SealKey,
     /// The store's data key, if it has one. New shards are encrypted with it only if encryption is
     /// on.
     pub(super) vault: Option<Arc<Vault>>,
@@ -52,7 +52,7 @@ pub struct Replicas {
     /// The most recent store report and retrieve report, in that order, of any file.
     pub(super) reports: Mutex<[serde_json::Value; 2]>,
     /// The cached totals for the health report, with the time at which they expire.
-    pub(super) totals: Mutex<Option<(Instant, Totals)>>,
+    pub(super) totals: Mutex<Option<(Instant, ReplicaTotals)>>,
     /// Whether this process has checked that the servers have no newer index than the catalog's.
     pub(super) has_compared_index: AtomicBool,
 }
@@ -60,8 +60,8 @@ pub struct Replicas {
 /// A replica's shard scheme and manifest version, which the catalog stores beside the replica's
 /// blobs.
 #[derive(Clone, PartialEq, Serialize, Deserialize)]
-pub(super) struct State {
-    pub scheme: Scheme,
+pub(super) struct ReplicaState {
+    pub scheme: ShardScheme,
     /// The version of the replica's latest manifest.
     pub version: u64,
 }
@@ -81,8 +81,8 @@ impl Replicas {
             catalog,
             settings: config.replicas.clone(),
             admins: config.admins.iter().copied().chain([keys.public_key()]).collect(),
-            hosts: Hosts::new(config, keys),
-            seal: Seal::new(keys),
+            hosts: ReplicaHosts::new(config, keys),
+            seal: SealKey::new(keys),
             vault: sealing.vault.clone(),
             keyring,
             encrypts: sealing.is_on,
@@ -106,7 +106,7 @@ impl Replicas {
     /// Returns the data key for sealing manifests, or `None` if encryption is off. With a shared
     /// catalog the wrapped key is read each time, because the master key can be rotated while
     /// gateways run.
-    pub(super) async fn lock(&self) -> catalog::Result<Option<Lock>> {
+    pub(super) async fn data_key(&self) -> catalog::Result<Option<DataKey>> {
         let Some(vault) = self.vault().cloned() else { return Ok(None) };
         let noted = match self.catalog.is_shared() {
             true => self.catalog.note::<String>(keyring::NOTE).await?,
@@ -114,13 +114,13 @@ impl Replicas {
         };
         let lines = noted.as_ref().or(self.keyring.as_ref());
         let wrapped = lines.map(|lines| Vec::from_iter(lines.split_whitespace()).join(" "));
-        Ok(wrapped.map(|wrapped| Lock { vault, wrapped }))
+        Ok(wrapped.map(|wrapped| DataKey { vault, wrapped }))
     }
 
-    pub(super) fn new_scheme(&self, size: u64) -> Scheme {
+    pub(super) fn new_scheme(&self, size: u64) -> ShardScheme {
         let config::Replicas { data_shards, parity_shards, .. } = self.settings;
-        Scheme {
-            coding: Coding { data_shards, parity_shards }.for_size(size),
+        ShardScheme {
+            coding: ErasureCoding { data_shards, parity_shards }.for_size(size),
             nonce: rand::random::<[u8; 32]>().into(),
             key: self.vault().map(|vault| vault.id()),
         }
@@ -134,26 +134,27 @@ impl Replicas {
 
     /// Whether the scheme matches the current encryption setting. It does not if encryption has
     /// been turned on or off since the shards were made.
-    pub(super) fn is_current(&self, scheme: &Scheme) -> bool {
+    pub(super) fn is_current(&self, scheme: &ShardScheme) -> bool {
         scheme.key == self.vault().map(|vault| vault.id())
     }
 
-    pub(super) async fn away(&self) -> catalog::Result<BTreeSet<String>> {
-        Ok(self.catalog.note(AWAY_NOTE).await?.unwrap_or_default())
+    pub(super) async fn unavailable(&self) -> catalog::Result<BTreeSet<String>> {
+        Ok(self.catalog.note(UNAVAILABLE_SERVERS_KEY).await?.unwrap_or_default())
     }
 
     /// Records in the catalog how many shards each server holds, and how many servers the replica
     /// can lose.
-    pub(super) async fn sum_up(
+    pub(super) async fn save_redundancy(
         &self,
         tx: &mut Transaction,
         target: Target,
         blobs: &[ReplicaBlob],
         stripes: usize,
-        coding: Coding,
+        coding: ErasureCoding,
     ) -> catalog::Result<()> {
-        let away = self.away().await?;
-        let summary = placement::sum_up(blobs, stripes, coding, |server| away.contains(server));
+        let unavailable = self.unavailable().await?;
+        let summary =
+            placement::redundancy(blobs, stripes, coding, |server| unavailable.contains(server));
         tx.sum_up_replica(target, &summary.holders, Some(summary.can_lose)).await
     }
 

@@ -7,9 +7,9 @@ use serde::Serialize;
 use serde_json::{Value, json};
 
 use super::{
-    coding::Coding,
+    coding::ErasureCoding,
     hosts::without_hashes,
-    service::{NO_LIST_NOTE, Replicas, State, Totals},
+    service::{ReplicaState, ReplicaTotals, Replicas, SERVERS_WITHOUT_LIST_KEY},
 };
 use crate::{
     catalog::{INDEX, JobStatus, REPLICATE_JOB, Result, replicate_subject},
@@ -20,7 +20,7 @@ use crate::{
 const LISTED_STRIPES: usize = 256;
 /// The totals are cached for this many times as long as their query took. So the query uses at most
 /// a twentieth of the catalog's time, however often health is requested.
-const REST: u32 = 20;
+const TOTALS_CACHE_FACTOR: u32 = 20;
 
 /// The state of one content's replica, as the API and the share page show it.
 #[derive(Default, Serialize)]
@@ -29,10 +29,10 @@ pub struct Status {
     pub progress: Option<i64>,
     pub error: Option<String>,
     #[serde(flatten)]
-    coding: Option<Coding>,
+    coding: Option<ErasureCoding>,
     pub encrypted: bool,
     pub can_lose: Option<i64>,
-    pub servers: Vec<Holder>,
+    pub servers: Vec<ServerShardCount>,
     shards: Vec<Value>,
     pub store: Value,
     pub retrieve: Value,
@@ -40,7 +40,7 @@ pub struct Status {
 
 /// How many shards of one content a replica server holds.
 #[derive(Serialize)]
-pub struct Holder {
+pub struct ServerShardCount {
     pub server: String,
     pub shards: u64,
 }
@@ -76,7 +76,7 @@ impl Replicas {
             (None, None) => return Ok(status),
         }
         let Some(replica) = replica else { return Ok(status) };
-        let State { scheme, .. } = replica.state()?;
+        let ReplicaState { scheme, .. } = replica.state()?;
         let holders = replica.holders.as_object().into_iter().flatten();
         let shard = |blob: &crate::catalog::ReplicaBlob| {
             let (stripe, number) = blob.place.unwrap_or_default();
@@ -87,7 +87,7 @@ impl Replicas {
             encrypted: scheme.key.is_some(),
             can_lose: replica.can_lose,
             servers: holders
-                .map(|(server, count)| Holder {
+                .map(|(server, count)| ServerShardCount {
                     server: server.clone(),
                     shards: count.as_u64().unwrap_or(0),
                 })
@@ -106,14 +106,15 @@ impl Replicas {
         })
     }
 
-    async fn totals(&self) -> Result<Totals> {
+    async fn totals(&self) -> Result<ReplicaTotals> {
         let started = Instant::now();
         if let Some((_, totals)) = self.totals.lock().clone().filter(|(until, _)| started < *until)
         {
             return Ok(totals);
         }
         let totals = self.catalog.replica_totals().await?;
-        *self.totals.lock() = Some((started + REST * started.elapsed(), totals.clone()));
+        *self.totals.lock() =
+            Some((started + TOTALS_CACHE_FACTOR * started.elapsed(), totals.clone()));
         Ok(totals)
     }
 
@@ -121,26 +122,28 @@ impl Replicas {
     /// details as JSON.
     pub async fn health(&self) -> Result<(Vec<(u32, String)>, Value)> {
         let (counts, can_lose) = self.totals().await?;
-        let away = self.away().await?;
+        let unavailable = self.unavailable().await?;
         // Check the audit before counting jobs. The audit enqueues its jobs before it finishes, so
         // in this order pending work cannot be missed.
-        let is_behind = self.is_behind().await?;
+        let is_audit_pending = self.is_audit_pending().await?;
         let jobs = self.catalog.job_counts(REPLICATE_JOB).await?;
         let mut issues = Vec::new();
         let mut servers = Vec::new();
         for host in self.hosts.all() {
-            let is_away = away.contains(&host.name);
-            let trouble =
-                host.trouble().or(is_away.then(|| "it did not answer at the last audit".into()));
+            let is_unavailable = unavailable.contains(&host.name);
+            let trouble = host
+                .last_error()
+                .or(is_unavailable.then(|| "it did not answer at the last audit".into()));
             issues
                 .extend(trouble.as_ref().map(|trouble| (75, format!("{}: {trouble}", host.name))));
             let shards = counts
                 .iter()
                 .find(|(server, _)| *server == host.name)
                 .map_or(0, |(_, count)| *count);
-            servers.push(json!({ "server": host.name, "shards": shards, "is_set_aside": host.is_set_aside(), "trouble": trouble }));
+            servers.push(json!({ "server": host.name, "shards": shards, "is_set_aside": host.is_suspended(), "trouble": trouble }));
         }
-        let no_list: Vec<String> = self.catalog.note(NO_LIST_NOTE).await?.unwrap_or_default();
+        let no_list: Vec<String> =
+            self.catalog.note(SERVERS_WITHOUT_LIST_KEY).await?.unwrap_or_default();
         let cost = "so each change to the index may cost it 130 more requests";
         issues.extend(
             no_list
@@ -166,7 +169,7 @@ impl Replicas {
             )
         }));
         let [store, retrieve] = self.reports.lock().clone();
-        let waiting = jobs.queued + jobs.running + jobs.failed + u64::from(is_behind);
+        let waiting = jobs.queued + jobs.running + jobs.failed + u64::from(is_audit_pending);
         Ok((
             issues,
             json!({ "can_lose": can_lose, "servers": servers, "waiting": waiting, "store": store, "retrieve": retrieve }),

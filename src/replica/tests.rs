@@ -5,26 +5,26 @@ use std::sync::Arc;
 
 use proptest::prelude::*;
 
-use super::{coding::Coding, format::*, manifest::*, placement::*};
+use super::{coding::ErasureCoding, format::*, manifest::*, placement::*};
 use crate::{
     catalog::ReplicaBlob,
     content::{ContentId, MediaType},
     store::Vault,
 };
 
-const FOUR_AND_TWO: Coding = Coding { data_shards: 4, parity_shards: 2 };
+const FOUR_AND_TWO: ErasureCoding = ErasureCoding { data_shards: 4, parity_shards: 2 };
 
-fn scheme(coding: Coding) -> Scheme {
-    Scheme { coding, nonce: [7; 32].into(), key: None }
+fn scheme(coding: ErasureCoding) -> ShardScheme {
+    ShardScheme { coding, nonce: [7; 32].into(), key: None }
 }
 
-fn seal(digit: &str) -> Seal {
-    Seal::new(&nostr::Keys::parse(&digit.repeat(64)).unwrap())
+fn seal(digit: &str) -> SealKey {
+    SealKey::new(&nostr::Keys::parse(&digit.repeat(64)).unwrap())
 }
 
-fn manifest(size: u64, server: &str) -> Manifest {
-    let shard = Shard { number: 5, sha256: ContentId::of(b"shard"), server: server.into() };
-    let content = Coded {
+fn manifest(size: u64, server: &str) -> ReplicaManifest {
+    let shard = ShardLocation { number: 5, sha256: ContentId::of(b"shard"), server: server.into() };
+    let content = ContentManifest {
         sha256: ContentId::of(b""),
         size,
         media_type: MediaType::known("text/plain"),
@@ -33,18 +33,18 @@ fn manifest(size: u64, server: &str) -> Manifest {
         coding: scheme(FOUR_AND_TWO),
         stripes: vec![vec![shard]],
     };
-    Manifest { version: 1, is_indexed: true, subject: Subject::Content(content) }
+    ReplicaManifest { version: 1, is_indexed: true, subject: ManifestSubject::Content(content) }
 }
 
 #[test]
 fn a_manifest_whose_numbers_disagree_is_refused() {
-    let blob = seal("1").close(&manifest(9 << 20, "a"), None);
-    assert_eq!(seal("1").open::<Manifest>(&blob, |_| None).err(), Some(Refusal::Forged));
+    let blob = seal("1").seal(&manifest(9 << 20, "a"), None);
+    assert_eq!(seal("1").open::<ReplicaManifest>(&blob, |_| None).err(), Some(OpenError::Forged));
 }
 
 #[test]
 fn what_can_be_lost_is_what_the_weakest_stripe_can_lose() {
-    let can_lose = |stripes: &[&str], manifests: &str, away: &str| {
+    let can_lose = |stripes: &[&str], manifests: &str, unavailable: &str| {
         let blob = |place, server: char| ReplicaBlob {
             server: server.into(),
             sha256: [0; 32].into(),
@@ -58,7 +58,8 @@ fn what_can_be_lost_is_what_the_weakest_stripe_can_lose() {
         });
         let blobs: Vec<_> =
             shards.chain(manifests.chars().map(|server| blob(None, server))).collect();
-        sum_up(&blobs, stripes.len(), FOUR_AND_TWO, |server| away.contains(server)).can_lose
+        redundancy(&blobs, stripes.len(), FOUR_AND_TWO, |server| unavailable.contains(server))
+            .can_lose
     };
     assert_eq!(can_lose(&["abcdef"], "abcdef", ""), 2);
     assert_eq!(can_lose(&["abcdef", "abcdea"], "abcdef", ""), 1);
@@ -86,10 +87,10 @@ proptest! {
         stripe in proptest::collection::vec(any::<u8>(), 1..700),
         is_encrypted: bool,
     ) {
-        let scheme = scheme(Coding { data_shards, parity_shards });
+        let scheme = scheme(ErasureCoding { data_shards, parity_shards });
         let vault = is_encrypted.then(Vault::generate);
         let blobs = scheme.blobs(vault.as_ref(), 3, &stripe);
-        prop_assert!(blobs.iter().all(|blob| blob.len() % 2 == 0 && blob.len() <= stripe.len() / data_shards + 64 + SHARD_HEADER));
+        prop_assert!(blobs.iter().all(|blob| blob.len() % 2 == 0 && blob.len() <= stripe.len() / data_shards + 64 + SHARD_HEADER_SIZE));
         for subset in 0..1u32 << blobs.len() {
             let given: Vec<_> = blobs.iter().cloned().enumerate().filter(|(number, _)| subset >> number & 1 == 1).rev().collect();
             let rebuilt = scheme.stripe(vault.as_ref(), 3, stripe.len(), &given);
@@ -99,20 +100,20 @@ proptest! {
 
     #[test]
     fn only_an_unchanged_manifest_of_our_own_opens(server in "(?s).{0,9}", at: prop::sample::Index, bit in 0..8u8, is_encrypted: bool) {
-        let lock = is_encrypted.then(|| Lock { vault: Arc::new(Vault::generate()), wrapped: "one other".into() });
-        let open = |seal: Seal, blob: &[u8]| {
-            let unlock = |wrapped: &str| lock.clone().filter(|lock| lock.wrapped == wrapped).map(|lock| lock.vault);
+        let data_key = is_encrypted.then(|| DataKey { vault: Arc::new(Vault::generate()), wrapped: "one other".into() });
+        let open = |seal: SealKey, blob: &[u8]| {
+            let unlock = |wrapped: &str| data_key.clone().filter(|data_key| data_key.wrapped == wrapped).map(|data_key| data_key.vault);
             seal.open(blob, unlock).map(|(manifest, _)| manifest)
         };
-        let mut blob = seal("1").close(&manifest(1, &server), lock.as_ref()).to_vec();
+        let mut blob = seal("1").seal(&manifest(1, &server), data_key.as_ref()).to_vec();
         prop_assert_eq!(blob.len() % 2, 1);
         prop_assert_eq!(open(seal("1"), &blob), Ok(manifest(1, &server)));
-        prop_assert_eq!(open(seal("2"), &blob), Err(Refusal::Forged));
-        prop_assert_eq!(seal("1").open::<Manifest>(&blob, |_| None).err(), is_encrypted.then_some(Refusal::Locked));
+        prop_assert_eq!(open(seal("2"), &blob), Err(OpenError::Forged));
+        prop_assert_eq!(seal("1").open::<ReplicaManifest>(&blob, |_| None).err(), is_encrypted.then_some(OpenError::WrongKey));
         let at = at.index(blob.len());
         prop_assert!(open(seal("1"), &blob[..at]).is_err());
         blob[at] ^= 1 << bit;
-        prop_assert!(matches!(open(seal("1"), &blob), Err(Refusal::Forged | Refusal::Other)));
+        prop_assert!(matches!(open(seal("1"), &blob), Err(OpenError::Forged | OpenError::WrongType)));
     }
 
     #[test]

@@ -3,10 +3,13 @@
 use std::collections::BTreeMap;
 
 use super::{
-    format::{MEDIA_TYPE, Scheme},
-    manifest::{Coded, Folder, HeldFile, HeldFolder, Hold, Layout, Manifest, Shard, Subject},
+    format::{MEDIA_TYPE, ShardScheme},
+    manifest::{
+        ContentManifest, FolderManifest, ManifestCollection, ManifestFile, ManifestHold,
+        ManifestSubject, ManifestTorrent, ReplicaManifest, ShardLocation,
+    },
     placement,
-    service::{Replicas, State},
+    service::{ReplicaState, Replicas},
 };
 use crate::{
     catalog::{Collection, File, ReplicaBlob, Result},
@@ -16,7 +19,7 @@ use crate::{
 impl Replicas {
     /// Whether the replica rules select a file or folder for replication. A folder has no media
     /// type.
-    pub(super) fn picks(
+    pub(super) fn is_selected(
         &self,
         media_type: Option<&MediaType>,
         owner: Owner,
@@ -29,9 +32,9 @@ impl Replicas {
                 || rules.iter().any(|rule| rule.takes(media_type, owner, is_admin, visibility)))
     }
 
-    pub(super) async fn picked_collections(&self, target: Target) -> Result<Vec<Collection>> {
+    pub(super) async fn selected_collections(&self, target: Target) -> Result<Vec<Collection>> {
         let mut collections = self.catalog.collections_of(target, usize::MAX).await?;
-        collections.retain(|it| self.picks(None, it.owner, it.visibility));
+        collections.retain(|it| self.is_selected(None, it.owner, it.visibility));
         Ok(collections)
     }
 
@@ -41,12 +44,14 @@ impl Replicas {
     pub(super) async fn wanted(
         &self,
         target: Target,
-        scheme: Option<&Scheme>,
-    ) -> Result<Option<Subject>> {
+        scheme: Option<&ShardScheme>,
+    ) -> Result<Option<ManifestSubject>> {
         match target {
-            Target::Content(id) => Ok(self.wanted_content(id, scheme).await?.map(Subject::Content)),
+            Target::Content(id) => {
+                Ok(self.wanted_content(id, scheme).await?.map(ManifestSubject::Content))
+            }
             Target::Torrent(infohash) => {
-                Ok(self.wanted_folder(infohash).await?.map(Subject::Folder))
+                Ok(self.wanted_folder(infohash).await?.map(ManifestSubject::Folder))
             }
         }
     }
@@ -54,11 +59,13 @@ impl Replicas {
     async fn wanted_content(
         &self,
         id: ContentId,
-        scheme: Option<&Scheme>,
-    ) -> Result<Option<Coded>> {
+        scheme: Option<&ShardScheme>,
+    ) -> Result<Option<ContentManifest>> {
         let mut held = self.catalog.all_files(id).await?;
-        held.retain(|(file, _)| self.picks(Some(&file.media_type), file.owner, file.visibility));
-        if held.is_empty() && self.picked_collections(Target::Content(id)).await?.is_empty() {
+        held.retain(|(file, _)| {
+            self.is_selected(Some(&file.media_type), file.owner, file.visibility)
+        });
+        if held.is_empty() && self.selected_collections(Target::Content(id)).await?.is_empty() {
             return Ok(None);
         }
         let Some(content) = self.catalog.content(id).await? else { return Ok(None) };
@@ -67,11 +74,14 @@ impl Replicas {
         for (File { owner, name, visibility, uploaded_at, media_type, torrent, .. }, held) in held {
             for infohash in &held {
                 torrents.extend(
-                    self.catalog.torrent(*infohash).await?.map(|it| (*infohash, Layout::of(&it))),
+                    self.catalog
+                        .torrent(*infohash)
+                        .await?
+                        .map(|it| (*infohash, ManifestTorrent::of(&it))),
                 );
             }
-            let hold = Hold { owner, name, visibility, uploaded: uploaded_at };
-            files.push(HeldFile {
+            let hold = ManifestHold { owner, name, visibility, uploaded: uploaded_at };
+            files.push(ManifestFile {
                 hold,
                 media_type,
                 infohash: torrent.map(|it| it.infohash),
@@ -80,7 +90,7 @@ impl Replicas {
         }
         let scheme = scheme.filter(|scheme| self.is_current(scheme)).cloned();
         let coding = scheme.unwrap_or_else(|| self.new_scheme(content.size));
-        Ok(Some(Coded {
+        Ok(Some(ContentManifest {
             sha256: id,
             size: content.size,
             media_type: content.media_type,
@@ -91,37 +101,45 @@ impl Replicas {
         }))
     }
 
-    async fn wanted_folder(&self, infohash: InfoHash) -> Result<Option<Folder>> {
+    async fn wanted_folder(&self, infohash: InfoHash) -> Result<Option<FolderManifest>> {
         let mut holders = Vec::new();
-        for collection in self.picked_collections(Target::Torrent(infohash)).await? {
+        for collection in self.selected_collections(Target::Torrent(infohash)).await? {
             let paths = self.catalog.collection_paths(&collection, 0..usize::MAX).await?;
             let Collection { owner, name, visibility, uploaded_at, .. } = collection;
-            holders.push(HeldFolder {
-                hold: Hold { owner, name, visibility, uploaded: uploaded_at },
+            holders.push(ManifestCollection {
+                hold: ManifestHold { owner, name, visibility, uploaded: uploaded_at },
                 paths,
             });
         }
         let torrent = self.catalog.torrent(infohash).await?.filter(|_| !holders.is_empty());
-        Ok(torrent.map(|torrent| Folder { infohash, torrent: Layout::of(&torrent), holders }))
+        Ok(torrent.map(|torrent| FolderManifest {
+            infohash,
+            torrent: ManifestTorrent::of(&torrent),
+            holders,
+        }))
     }
 }
 
-impl Subject {
+impl ManifestSubject {
     /// Returns the number of stripes, which is 0 for a folder.
     pub fn stripe_count(&self) -> usize {
         match self {
-            Self::Content(content) => content.spans().count(),
+            Self::Content(content) => content.stripe_ranges().count(),
             Self::Folder(_) => 0,
         }
     }
 
     /// Builds the complete manifest, by adding the locations of the shards in `blobs` that are
     /// held.
-    pub(super) fn manifest(&self, state: &State, blobs: &[ReplicaBlob]) -> Manifest {
+    pub(super) fn manifest(&self, state: &ReplicaState, blobs: &[ReplicaBlob]) -> ReplicaManifest {
         let mut subject = self.clone();
         if let Self::Content(content) = &mut subject {
             let shard = |(number, blob): (usize, Option<&ReplicaBlob>)| {
-                blob.map(|blob| Shard { number, sha256: blob.sha256, server: blob.server.clone() })
+                blob.map(|blob| ShardLocation {
+                    number,
+                    sha256: blob.sha256,
+                    server: blob.server.clone(),
+                })
             };
             let stripes =
                 placement::by_stripe(blobs, self.stripe_count(), state.scheme.coding).into_iter();
@@ -129,6 +147,6 @@ impl Subject {
                 .map(|shards| shards.into_iter().enumerate().filter_map(shard).collect())
                 .collect();
         }
-        Manifest { version: state.version, is_indexed: true, subject }
+        ReplicaManifest { version: state.version, is_indexed: true, subject }
     }
 }

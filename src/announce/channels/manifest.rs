@@ -10,10 +10,11 @@ use crate::{
     content::SigningKeyId,
 };
 
-pub const MAX_MANIFEST: Size = Size(512_000);
-const FIELDS: [&str; 5] = ["collections", "publicKey", "sequence", "signature", "timestamp"];
+pub const MAX_MANIFEST_SIZE: Size = Size(512_000);
+const MANIFEST_FIELDS: [&str; 5] =
+    ["collections", "publicKey", "sequence", "signature", "timestamp"];
 /// The largest integer that a JavaScript number represents exactly.
-const MAX_NUMBER: u64 = (1 << 53) - 1;
+const MAX_SAFE_INTEGER: u64 = (1 << 53) - 1;
 
 /// A titled group of magnet links in a channel's manifest.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
@@ -54,18 +55,19 @@ impl Manifest {
     /// Parses a received manifest and verifies its signature. The error is a message for the
     /// sender.
     pub fn check(json: Value) -> Result<Self, String> {
-        if json.to_string().len() as u64 > MAX_MANIFEST.0 {
-            return Err(format!("a manifest is at most {MAX_MANIFEST}"));
+        if json.to_string().len() as u64 > MAX_MANIFEST_SIZE.0 {
+            return Err(format!("a manifest is at most {MAX_MANIFEST_SIZE}"));
         }
         // Reject unknown fields, which would reach subscribers without being covered by the
         // signature.
-        let is_whole = |fields: &&Map<_, _>| {
-            fields.len() == FIELDS.len() && FIELDS.iter().all(|name| fields.contains_key(*name))
+        let has_exact_fields = |fields: &&Map<_, _>| {
+            fields.len() == MANIFEST_FIELDS.len()
+                && MANIFEST_FIELDS.iter().all(|name| fields.contains_key(*name))
         };
         let mut unsigned = json
             .as_object()
-            .filter(is_whole)
-            .ok_or(format!("a manifest has exactly these fields: {}", FIELDS.join(", ")))?
+            .filter(has_exact_fields)
+            .ok_or(format!("a manifest has exactly these fields: {}", MANIFEST_FIELDS.join(", ")))?
             .clone();
         let signature = unsigned
             .remove("signature")
@@ -76,14 +78,14 @@ impl Manifest {
             .as_str()
             .and_then(|key| key.parse().ok())
             .ok_or("publicKey must be 64 hex digits")?;
-        let whole = |name: &str| {
+        let integer = |name: &str| {
             json[name]
                 .as_u64()
-                .filter(|&number| number <= MAX_NUMBER)
+                .filter(|&number| number <= MAX_SAFE_INTEGER)
                 .ok_or(format!("{name} must be a whole number from 0 to 2^53 - 1"))
         };
-        let sequence = whole("sequence")?;
-        whole("timestamp")?;
+        let sequence = integer("sequence")?;
+        integer("timestamp")?;
         let are_objects =
             json["collections"].as_array().is_some_and(|all| all.iter().all(Value::is_object));
         let collections =
@@ -126,13 +128,13 @@ mod tests {
         #![proptest_config(crate::properties::config())]
 
         #[test]
-        fn a_manifest_is_accepted_only_as_it_was_signed(title in "(?s).{0,9}", sequence in 0..=MAX_NUMBER, field in 0..6usize, junk in "[0-9a-z\\[\\]\"]{1,3}") {
+        fn a_manifest_is_accepted_only_as_it_was_signed(title in "(?s).{0,9}", sequence in 0..=MAX_SAFE_INTEGER, field in 0..6usize, junk in "[0-9a-z\\[\\]\"]{1,3}") {
             let signer = Signer::channel(&nostr::Keys::parse(&"11".repeat(32)).unwrap());
             let collections = [Collection { title, items: vec!["magnet:?xt=a".into()] }];
             let json = Manifest::sign(&signer, sequence, 1_790_000_000_000, &collections).unwrap().json;
             let mut received: Value = serde_json::from_str(&json.to_string()).unwrap();
             prop_assert_eq!(Manifest::check(received.clone()).unwrap().collections, collections);
-            received[FIELDS.get(field).unwrap_or(&"extra")] = serde_json::from_str(&junk).unwrap_or_default();
+            received[MANIFEST_FIELDS.get(field).unwrap_or(&"extra")] = serde_json::from_str(&junk).unwrap_or_default();
             prop_assert!(received == json || Manifest::check(received).is_err());
         }
     }

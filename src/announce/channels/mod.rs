@@ -26,11 +26,11 @@ use crate::{
 const MAX_SUBSCRIPTIONS: usize = 200;
 /// How many updates are buffered for each channel. A subscriber that falls further behind skips the
 /// older updates, and still receives the latest.
-const BEHIND: usize = 8;
+const UPDATE_BUFFER: usize = 8;
 
 /// A channel's new manifest, already encoded as the WebSocket message that subscribers receive.
 #[derive(Clone)]
-struct Update {
+struct ChannelUpdate {
     key: SigningKeyId,
     sequence: u64,
     message: Arc<str>,
@@ -40,14 +40,14 @@ struct Update {
 pub struct Channels {
     catalog: Catalog,
     settings: config::Channels,
-    subscribed: Mutex<HashMap<SigningKeyId, broadcast::Sender<Update>>>,
+    subscribed: Mutex<HashMap<SigningKeyId, broadcast::Sender<ChannelUpdate>>>,
     /// Held while publishing and while subscribing, so that updates are broadcast in sequence
     /// order, and a new subscriber cannot miss an update that is published as it joins.
-    order: tokio::sync::Mutex<()>,
+    publish_lock: tokio::sync::Mutex<()>,
 }
 
-fn update(key: SigningKeyId, sequence: u64, manifest: &str) -> Update {
-    Update {
+fn update(key: SigningKeyId, sequence: u64, manifest: &str) -> ChannelUpdate {
+    ChannelUpdate {
         key,
         sequence,
         message: format!(r#"{{"action":"publish","manifest":{manifest}}}"#).into(),
@@ -75,7 +75,7 @@ enum ChannelError {
 }
 
 /// Logs a catalog error, and returns an error for the client that leaves out the details.
-fn trouble(error: catalog::Error) -> ChannelError {
+fn log_catalog_error(error: catalog::Error) -> ChannelError {
     tracing::warn!("channels: {error}");
     ChannelError::CatalogUnavailable
 }
@@ -86,7 +86,7 @@ impl Channels {
             catalog,
             settings,
             subscribed: Mutex::default(),
-            order: tokio::sync::Mutex::default(),
+            publish_lock: tokio::sync::Mutex::default(),
         })
     }
 
@@ -97,38 +97,38 @@ impl Channels {
         if !allow.is_empty() && !allow.contains(&key) {
             return Err(ChannelError::NotAllowed(key));
         }
-        let _order = self.order.lock().await;
-        let mut tx = self.catalog.begin().await.map_err(trouble)?;
-        match tx.channel_sequence(key).await.map_err(trouble)? {
+        let _guard = self.publish_lock.lock().await;
+        let mut tx = self.catalog.begin().await.map_err(log_catalog_error)?;
+        match tx.channel_sequence(key).await.map_err(log_catalog_error)? {
             Some(stored) if sequence <= stored => {
                 return Err(ChannelError::StaleSequence { sequence, stored });
             }
             None if allow.is_empty()
-                && tx.channel_count().await.map_err(trouble)? >= *max as u64 =>
+                && tx.channel_count().await.map_err(log_catalog_error)? >= *max as u64 =>
             {
                 return Err(ChannelError::TooManyChannels);
             }
             _ => {}
         }
         let json = json.to_string();
-        let size_before = tx.channels_size().await.map_err(trouble)?;
-        tx.put_manifest(key, sequence, &json).await.map_err(trouble)?;
-        let size = tx.channels_size().await.map_err(trouble)?;
+        let size_before = tx.channels_size().await.map_err(log_catalog_error)?;
+        tx.put_manifest(key, sequence, &json).await.map_err(log_catalog_error)?;
+        let size = tx.channels_size().await.map_err(log_catalog_error)?;
         if allow.is_empty() && size > size_before.max(quota.0) {
             return Err(ChannelError::OverQuota);
         }
-        let _ = tx.commit().await.map_err(trouble)?;
-        self.pass_on(update(key, sequence, &json));
+        let _ = tx.commit().await.map_err(log_catalog_error)?;
+        self.forward(update(key, sequence, &json));
         Ok(())
     }
 
-    fn pass_on(&self, update: Update) {
+    fn forward(&self, update: ChannelUpdate) {
         if let Some(subscribers) = self.subscribed.lock().get(&update.key) {
             let _ = subscribers.send(update);
         }
     }
 
-    async fn stored(&self, key: SigningKeyId) -> catalog::Result<Option<Update>> {
+    async fn stored(&self, key: SigningKeyId) -> catalog::Result<Option<ChannelUpdate>> {
         Ok(self.catalog.manifest(key).await?.map(|(sequence, json)| update(key, sequence, &json)))
     }
 
@@ -141,7 +141,7 @@ impl Channels {
         };
         keys.retain(|key| self.subscribed.lock().contains_key(key));
         for key in keys {
-            self.stored(key).await?.into_iter().for_each(|update| self.pass_on(update));
+            self.stored(key).await?.into_iter().for_each(|update| self.forward(update));
         }
         Ok(())
     }
@@ -152,7 +152,7 @@ pub struct Subscriber {
     channels: Arc<Channels>,
     /// Each subscribed channel, with the sequence number of the last manifest sent on this socket.
     keys: HashMap<SigningKeyId, Option<u64>>,
-    updates: SelectAll<BoxStream<'static, Update>>,
+    updates: SelectAll<BoxStream<'static, ChannelUpdate>>,
 }
 
 impl Subscriber {
@@ -162,11 +162,11 @@ impl Subscriber {
 
     pub fn is_for_channels(message: &[u8]) -> bool {
         #[derive(serde::Deserialize)]
-        struct Envelope {
+        struct MessageAction {
             action: String,
         }
         serde_json::from_slice(message)
-            .is_ok_and(|Envelope { action }| action == "publish" || action == "subscribe")
+            .is_ok_and(|MessageAction { action }| action == "publish" || action == "subscribe")
     }
 
     /// Handles a `publish` or `subscribe` message. Returns the reply to send, if there is one.
@@ -191,7 +191,7 @@ impl Subscriber {
 
     async fn subscribe(&mut self, key: &str) -> Result<Option<String>, ChannelError> {
         let key = key.parse().map_err(ChannelError::Invalid)?;
-        let _order = self.channels.order.lock().await;
+        let _guard = self.channels.publish_lock.lock().await;
         if !self.keys.contains_key(&key) {
             if self.keys.len() >= MAX_SUBSCRIPTIONS {
                 return Err(ChannelError::TooManySubscriptions);
@@ -201,9 +201,9 @@ impl Subscriber {
                 .subscribed
                 .lock()
                 .entry(key)
-                .or_insert_with(|| broadcast::Sender::new(BEHIND))
+                .or_insert_with(|| broadcast::Sender::new(UPDATE_BUFFER))
                 .subscribe();
-            let next = |mut updates: broadcast::Receiver<Update>| async move {
+            let next = |mut updates: broadcast::Receiver<ChannelUpdate>| async move {
                 loop {
                     match updates.recv().await {
                         Ok(update) => return Some((update, updates)),
@@ -215,7 +215,7 @@ impl Subscriber {
             self.updates.push(stream::unfold(updates, next).boxed());
             self.keys.insert(key, None);
         }
-        let stored = self.channels.stored(key).await.map_err(trouble)?;
+        let stored = self.channels.stored(key).await.map_err(log_catalog_error)?;
         self.keys.insert(key, stored.as_ref().map(|update| update.sequence));
         Ok(stored.map(|update| update.message.to_string()))
     }
@@ -224,7 +224,7 @@ impl Subscriber {
     /// has no subscriptions.
     pub async fn next(&mut self) -> Option<Arc<str>> {
         loop {
-            let Update { key, sequence, message } = self.updates.next().await?;
+            let ChannelUpdate { key, sequence, message } = self.updates.next().await?;
             let sent = self.keys.entry(key).or_default();
             if Some(sequence) > *sent {
                 *sent = Some(sequence);

@@ -20,10 +20,10 @@ use crate::{
 };
 
 /// A connection that is silent for this long is considered dead. A gateway pings every 30 seconds.
-const MAX_SILENCE: Duration = Duration::from_secs(100);
-const FIRST_PAUSE: Duration = Duration::from_secs(1);
-const MAX_PAUSE: Duration = Duration::from_secs(30);
-const BACKOFF: Backoff = Backoff::doubling(FIRST_PAUSE, MAX_PAUSE);
+const IDLE_TIMEOUT: Duration = Duration::from_secs(100);
+const FIRST_RETRY_DELAY: Duration = Duration::from_secs(1);
+const MAX_RETRY_DELAY: Duration = Duration::from_secs(30);
+const BACKOFF: Backoff = Backoff::doubling(FIRST_RETRY_DELAY, MAX_RETRY_DELAY);
 
 /// The WebSocket URL at which a gateway serves channels, and the proxy to reach it through.
 pub struct Line {
@@ -54,7 +54,7 @@ impl Line {
 /// is returned as an error.
 pub async fn receive(socket: &mut Socket) -> Result<Value> {
     loop {
-        let message = tokio::time::timeout(MAX_SILENCE, socket.next())
+        let message = tokio::time::timeout(IDLE_TIMEOUT, socket.next())
             .await
             .context("the gateway went silent")?;
         let message = message
@@ -87,7 +87,7 @@ pub enum FollowError {
 /// A subscription to one channel on a gateway, which reconnects by itself and yields only verified
 /// manifests, in rising sequence order.
 pub struct Follower {
-    line: Line,
+    endpoint: Line,
     key: SigningKeyId,
     socket: Option<Socket>,
     latest: Option<u64>,
@@ -96,8 +96,8 @@ pub struct Follower {
 }
 
 impl Follower {
-    pub fn new(line: Line, key: SigningKeyId) -> Self {
-        Self { line, key, socket: None, latest: None, failures: 0 }
+    pub fn new(endpoint: Line, key: SigningKeyId) -> Self {
+        Self { endpoint, key, socket: None, latest: None, failures: 0 }
     }
 
     /// Waits for a manifest that is newer than the last one returned. No error is final: call this
@@ -129,7 +129,7 @@ impl Follower {
             Some(socket) => socket,
             None => {
                 tokio::time::sleep(BACKOFF.pause_after(self.failures)).await;
-                self.line.subscribe(self.key).await?
+                self.endpoint.subscribe(self.key).await?
             }
         };
         let message = receive(&mut socket).await?;

@@ -6,5 +6,5 @@ mod format;
 mod publisher;
 mod reader;
 
-pub use publisher::Publisher;
-pub use reader::Reader;
+pub use publisher::FeedPublisher;
+pub use reader::FeedReader;

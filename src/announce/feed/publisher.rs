@@ -28,17 +28,17 @@ use crate::{
 
 /// After a change, the feed is rebuilt once nothing has changed for this long, so that a burst of
 /// uploads causes one rebuild. `MAX_DEBOUNCE` limits the total wait.
-const QUIET: Duration = Duration::from_secs(2);
-const MAX_DELAY: Duration = Duration::from_secs(20);
-const CHECK: Duration = Duration::from_secs(10);
+const DEBOUNCE: Duration = Duration::from_secs(2);
+const MAX_DEBOUNCE: Duration = Duration::from_secs(20);
+const REFRESH_INTERVAL: Duration = Duration::from_secs(10);
 /// Deletion events younger than this get priority in the index, so that a burst of uploads cannot
 /// push them out. A reader that misses a deletion would list the deleted file for ever.
-const DELETIONS_STAY: Duration = Duration::from_secs(7 * 24 * 3600);
+const DELETION_PRIORITY_PERIOD: Duration = Duration::from_secs(7 * 24 * 3600);
 /// How often an unchanged pointer is put on the DHT again. DHT nodes keep an item for two hours.
-const PUT_AGAIN: Duration = Duration::from_secs(3600);
+const REPUBLISH_INTERVAL: Duration = Duration::from_secs(3600);
 
 /// The task that publishes this gateway's newest Nostr events as a DHT feed.
-pub struct Publisher {
+pub struct FeedPublisher {
     pub store: Arc<Store>,
     pub catalog: Catalog,
     pub dht: Arc<Dht>,
@@ -54,12 +54,12 @@ pub struct Publisher {
 /// The sequence number and value of the last feed pointer that this gateway signed, as persisted in
 /// the catalog.
 #[derive(Default, Serialize, Deserialize)]
-struct Signed {
+struct SignedPointer {
     seq: u64,
     value: Vec<u8>,
 }
 
-impl Publisher {
+impl FeedPublisher {
     pub async fn run(self: Arc<Self>) {
         // Jobs create the events, so a change in the job queue may mean that there is a new event.
         let mut changes = self.catalog.job_changes();
@@ -68,9 +68,12 @@ impl Publisher {
             let outcome = self.refresh(&mut put).await;
             *self.issue.lock() =
                 outcome.err().map(|error| format!("the feed is not current: {error:#}"));
-            if timeout(if put.is_some() { CHECK } else { QUIET }, changes.changed()).await.is_ok() {
-                let _ = timeout(MAX_DELAY, async {
-                    while timeout(QUIET, changes.changed()).await.is_ok() {}
+            if timeout(if put.is_some() { REFRESH_INTERVAL } else { DEBOUNCE }, changes.changed())
+                .await
+                .is_ok()
+            {
+                let _ = timeout(MAX_DEBOUNCE, async {
+                    while timeout(DEBOUNCE, changes.changed()).await.is_ok() {}
                 })
                 .await;
             }
@@ -85,13 +88,15 @@ impl Publisher {
         if !self.dht.is_joined() {
             // Not an error here: the DHT's health check reports why the DHT has not been joined.
             *put = None;
-        } else if put.is_none_or(|(last, at)| last != index.infohash || at.elapsed() >= PUT_AGAIN) {
+        } else if put
+            .is_none_or(|(last, at)| last != index.infohash || at.elapsed() >= REPUBLISH_INTERVAL)
+        {
             ensure!(
                 self.dht.announce_now(index.infohash).await,
                 "no DHT node took the index's announce"
             );
             let pointer = Pointer { index: index.infohash, updated_at, author: self.author };
-            self.point(pointer.encode(&self.links.webseed(&index))).await?;
+            self.put_pointer(pointer.encode(&self.links.webseed(&index))).await?;
             *put = Some((index.infohash, Instant::now()));
         }
         Ok(())
@@ -100,12 +105,12 @@ impl Publisher {
     /// Stores the newest events and their index as torrents. Returns the index's torrent, and the
     /// time at which the index last changed.
     async fn build(&self) -> store::Result<(Summary, Timestamp)> {
-        const NOTE: &str = "feed index";
+        const CATALOG_KEY: &str = "feed index";
         let mut items = Vec::new();
         let mut current = Vec::new();
         let mut events = self
             .catalog
-            .newest_deletions(Timestamp::now().minus(DELETIONS_STAY), MAX_ITEMS / 2)
+            .newest_deletions(Timestamp::now().minus(DELETION_PRIORITY_PERIOD), MAX_ITEMS / 2)
             .await?;
         events.extend(self.catalog.newest_events(MAX_ITEMS).await?);
         let mut ids = HashSet::new();
@@ -124,7 +129,7 @@ impl Publisher {
         }
         items.sort_by_key(|item| std::cmp::Reverse(item.ts));
         let now = Timestamp::now();
-        let index = match self.catalog.note::<Index>(NOTE).await? {
+        let index = match self.catalog.note::<Index>(CATALOG_KEY).await? {
             Some(index) if index.items == items => index,
             _ => Index { updated_at: now, items },
         };
@@ -134,7 +139,7 @@ impl Publisher {
         current.push(torrent.infohash);
         let mut tx = self.catalog.begin().await?;
         if index.updated_at == now {
-            tx.put_note(NOTE, &index).await?;
+            tx.put_note(CATALOG_KEY, &index).await?;
         }
         tx.settle_feed(&current, now, now.minus(self.grace)).await?;
         self.store.commit(tx, None).await?;
@@ -160,11 +165,11 @@ impl Publisher {
             self.store.stage(stream::iter([Ok(bytes)]), Some(size), size, Form::ToStore).await?;
         let placed = self.store.place(&mut staged).await?;
         let mut tx = self.catalog.begin().await?;
-        let may_leave = match event {
+        let may_publish = match event {
             Some(id) => tx.let_leave(id).await?,
             None => true,
         };
-        if !may_leave {
+        if !may_publish {
             drop((tx, placed));
             self.store.sweep().await;
             return Ok(None);
@@ -182,19 +187,19 @@ impl Publisher {
     /// The sequence numbers on the DHT are read first, because the number in the catalog may come
     /// from an old backup. A new number is also at least the current Unix time, in case the DHT has
     /// forgotten the last one.
-    async fn point(&self, value: Vec<u8>) -> Result<()> {
-        const NOTE: &str = "feed pointer";
+    async fn put_pointer(&self, value: Vec<u8>) -> Result<()> {
+        const CATALOG_KEY: &str = "feed pointer";
         let nodes =
             self.dht.neighbourhood(self.signer.id()).await.context("no DHT node answered")?;
-        let last: Signed = self.catalog.note(NOTE).await?.unwrap_or_default();
+        let last: SignedPointer = self.catalog.note(CATALOG_KEY).await?.unwrap_or_default();
         let others = nodes.items.iter().filter(|item| format::is_genuine(self.signer.id(), item));
         let used = others.map(|item| (item.seq, &item.value)).chain([(last.seq, &last.value)]);
         // A sequence number may be reused only with the same value.
-        let needed = used.map(|(seq, said)| {
-            if *said == value { seq } else { seq.saturating_add(1).max(Timestamp::now().0) }
+        let needed = used.map(|(seq, used_value)| {
+            if *used_value == value { seq } else { seq.saturating_add(1).max(Timestamp::now().0) }
         });
         let seq = needed.max().unwrap_or_default();
-        self.catalog.save_note(NOTE, &Signed { seq, value: value.clone() }).await?;
+        self.catalog.save_note(CATALOG_KEY, &SignedPointer { seq, value: value.clone() }).await?;
         ensure!(
             nodes.put(&format::sign(&self.signer, seq, value)).await > 0,
             "no DHT node stored the pointer"

@@ -15,9 +15,9 @@ use parking_lot::Mutex;
 use super::format::{self, Entry, INDEX_NAME, Index, MAX_INDEX, Pointer};
 use crate::{
     announce::{
-        drafts::DELETION,
-        follow::{Followed, Following, KINDS, MAX_EVENT},
-        relay::Relay,
+        drafts::DELETION_KIND,
+        follow::{FOLLOWED_KINDS, FollowList, FollowedKeys, MAX_EVENT_SIZE},
+        relay::RelayHandle,
     },
     catalog::Catalog,
     content::{Owner, SigningKeyId},
@@ -28,37 +28,37 @@ use crate::{
 
 /// How often a feed is polled while a relay is readable. The feed then only supplies events that
 /// the author sent to relays that this gateway does not use.
-const WITH_RELAYS: Duration = Duration::from_secs(15 * 60);
-const WITHOUT_RELAYS: Duration = Duration::from_secs(15);
+const POLL_INTERVAL_WITH_RELAYS: Duration = Duration::from_secs(15 * 60);
+const POLL_INTERVAL_WITHOUT_RELAYS: Duration = Duration::from_secs(15);
 /// The time limit for one poll, so that a slow feed cannot delay the other feeds for longer. The
 /// next poll skips the events that this one stored.
-const TIME_LIMIT: Duration = Duration::from_secs(90);
-const AT_ONCE: usize = 4;
+const POLL_TIMEOUT: Duration = Duration::from_secs(90);
+const CONCURRENT_POLLS: usize = 4;
 /// A poll gives up after this many events have failed to download. The next poll retries them.
-const MAX_MISSING: usize = 10;
+const MAX_MISSING_EVENTS: usize = 10;
 const SOURCE: &str = "a DHT feed";
 
 /// The task that downloads Nostr events from the DHT feeds of followed keys.
-pub struct Reader {
+pub struct FeedReader {
     pub catalog: Catalog,
     pub dht: Arc<Dht>,
     pub fetcher: Fetcher,
-    pub following: Arc<Following>,
-    pub relays: Vec<Arc<Relay>>,
+    pub following: Arc<FollowList>,
+    pub relays: Vec<Arc<RelayHandle>>,
     /// The last error of each failing feed, keyed by the feed's position in `nostr.follow`.
     pub issues: Mutex<BTreeMap<usize, String>>,
 }
 
-impl Reader {
+impl FeedReader {
     pub async fn run(self: Arc<Self>) {
         let mut last_read: BTreeMap<usize, Instant> = BTreeMap::new();
         loop {
-            let has_relay = self.relays.iter().any(|relay| relay.can_be_read());
-            let is_due = |(index, followed): &(usize, Followed)| {
+            let has_relay = self.relays.iter().any(|relay| relay.is_readable());
+            let is_due = |(index, followed): &(usize, FollowedKeys)| {
                 let interval = if has_relay && followed.author.is_some() {
-                    WITH_RELAYS
+                    POLL_INTERVAL_WITH_RELAYS
                 } else {
-                    WITHOUT_RELAYS
+                    POLL_INTERVAL_WITHOUT_RELAYS
                 };
                 followed.transport.is_some()
                     && last_read.get(index).is_none_or(|at| at.elapsed() >= interval)
@@ -75,7 +75,7 @@ impl Reader {
                 let this = Arc::clone(&self);
                 async move {
                     let outcome =
-                        tokio::time::timeout(TIME_LIMIT, this.read(index, followed)).await;
+                        tokio::time::timeout(POLL_TIMEOUT, this.read(index, followed)).await;
                     (
                         index,
                         followed,
@@ -83,7 +83,7 @@ impl Reader {
                     )
                 }
             });
-            let mut reading = reading.buffer_unordered(AT_ONCE);
+            let mut reading = reading.buffer_unordered(CONCURRENT_POLLS);
             while let Some((index, followed, outcome)) = reading.next().await {
                 last_read.insert(index, Instant::now());
                 match (outcome, followed.transport) {
@@ -98,11 +98,11 @@ impl Reader {
         }
     }
 
-    async fn read(&self, index: usize, followed: Followed) -> Result<()> {
+    async fn read(&self, index: usize, followed: FollowedKeys) -> Result<()> {
         let Some(key) = followed.transport else { return Ok(()) };
         let Some((seq, pointer)) = self.newer_pointer(key, followed).await? else { return Ok(()) };
-        if followed.author != Some(pointer.author) && !self.following.was_given(index, key) {
-            self.following.refuse(
+        if followed.author != Some(pointer.author) && !self.following.is_configured(index, key) {
+            self.following.record_rejection(
                 "a pointer",
                 SOURCE,
                 "it names another author than the one who is followed",
@@ -119,7 +119,9 @@ impl Reader {
             Ok(listing) => {
                 self.read_events(&peers, Owner::Key(pointer.author), listing.items).await?
             }
-            Err(Fault::Refused(reason)) => self.following.refuse("an index", SOURCE, &reason),
+            Err(Fault::Refused(reason)) => {
+                self.following.record_rejection("an index", SOURCE, &reason)
+            }
             Err(fault) => bail!("its index: {fault}"),
         }
         Ok(self.following.update(index, |known| known.seq = Some(seq)).await?)
@@ -131,13 +133,13 @@ impl Reader {
     async fn newer_pointer(
         &self,
         key: SigningKeyId,
-        followed: Followed,
+        followed: FollowedKeys,
     ) -> Result<Option<(u64, Pointer)>> {
         let nodes = self.dht.neighbourhood(key).await.context("no DHT node answered")?;
         let (genuine, forged): (Vec<_>, Vec<_>) =
             nodes.items.iter().partition(|item| format::is_genuine(key, item));
         if !forged.is_empty() {
-            self.following.refuse("a pointer", SOURCE, "its signature is wrong");
+            self.following.record_rejection("a pointer", SOURCE, "its signature is wrong");
         }
         let Some(newest) = genuine.into_iter().max_by_key(|item| item.seq) else {
             // A hex key in the settings is tried as both a feed key and a Nostr key. If it is a
@@ -156,7 +158,7 @@ impl Reader {
             (Ok(pointer), _) => return Ok(Some((newest.seq, pointer))),
             (Err(reason), _) => reason,
         };
-        self.following.refuse("a pointer", SOURCE, reason);
+        self.following.record_rejection("a pointer", SOURCE, reason);
         Ok(None)
     }
 
@@ -168,8 +170,8 @@ impl Reader {
         author: Owner,
         mut items: Vec<Entry>,
     ) -> Result<()> {
-        items.retain(|item| KINDS.contains(&item.kind));
-        items.sort_by_key(|item| item.kind != DELETION);
+        items.retain(|item| FOLLOWED_KINDS.contains(&item.kind));
+        items.sort_by_key(|item| item.kind != DELETION_KIND);
         let mut missing = Vec::new();
         let mut torrents = HashSet::new();
         for item in items {
@@ -184,19 +186,21 @@ impl Reader {
             // Try the index's peers first. They probably have the events too, and that saves a DHT
             // lookup.
             let name = format::event_name(item.id);
-            let json = match self.fetcher.small_file(infohash, &name, peers, MAX_EVENT).await {
+            let json = match self.fetcher.small_file(infohash, &name, peers, MAX_EVENT_SIZE).await {
                 Err(Fault::Unavailable(_) | Fault::Private(_)) => {
                     let peers = self.dht.find_peers(infohash).await;
-                    self.fetcher.small_file(infohash, &name, &peers, MAX_EVENT).await
+                    self.fetcher.small_file(infohash, &name, &peers, MAX_EVENT_SIZE).await
                 }
                 json => json,
             };
             match json {
-                Ok(json) => _ = self.following.take(&json, Some(item.id), SOURCE).await?,
-                Err(Fault::Refused(reason)) => self.following.refuse("an event", SOURCE, &reason),
+                Ok(json) => _ = self.following.ingest(&json, Some(item.id), SOURCE).await?,
+                Err(Fault::Refused(reason)) => {
+                    self.following.record_rejection("an event", SOURCE, &reason)
+                }
                 Err(fault) => missing.push(fault),
             }
-            if missing.len() >= MAX_MISSING {
+            if missing.len() >= MAX_MISSING_EVENTS {
                 break;
             }
         }

@@ -1,7 +1,7 @@
 //! Tracks the followed keys, and verifies and stores their events. Every event from a relay or a
 //! DHT feed enters through [`FollowList::ingest`].
 
-mod item;
+mod announcement;
 
 use std::{
     collections::HashSet,
@@ -13,10 +13,13 @@ use parking_lot::Mutex;
 use serde::{Deserialize, Serialize};
 use tokio::sync::watch;
 
-use self::item::{Item, Listed, tags};
+use self::announcement::{Announcement, StoredAnnouncement, tags};
 use super::{
     addresses::nevent,
-    drafts::{APP_DATA, DELETION, FILE, IDENTITY, TORRENT, UPRIGHT_VIDEO, VIDEO},
+    drafts::{
+        APP_DATA_KIND, DELETION_KIND, FILE_KIND, IDENTITY_D_TAG, PORTRAIT_VIDEO_KIND, TORRENT_KIND,
+        VIDEO_KIND,
+    },
 };
 use crate::{
     catalog::{self, Catalog, Discovered},
@@ -25,29 +28,29 @@ use crate::{
 };
 
 /// The NIP-71 kinds for videos that their author can edit after publishing.
-const ADDRESSABLE_VIDEO: u16 = 34235;
-const ADDRESSABLE_UPRIGHT_VIDEO: u16 = 34236;
+const ADDRESSABLE_VIDEO_KIND: u16 = 34235;
+const ADDRESSABLE_PORTRAIT_VIDEO_KIND: u16 = 34236;
 /// The kinds of event that are requested from followed keys.
-pub const KINDS: [u16; 8] = [
-    TORRENT,
-    FILE,
-    VIDEO,
-    UPRIGHT_VIDEO,
-    ADDRESSABLE_VIDEO,
-    ADDRESSABLE_UPRIGHT_VIDEO,
-    DELETION,
-    APP_DATA,
+pub const FOLLOWED_KINDS: [u16; 8] = [
+    TORRENT_KIND,
+    FILE_KIND,
+    VIDEO_KIND,
+    PORTRAIT_VIDEO_KIND,
+    ADDRESSABLE_VIDEO_KIND,
+    ADDRESSABLE_PORTRAIT_VIDEO_KIND,
+    DELETION_KIND,
+    APP_DATA_KIND,
 ];
-pub const MAX_EVENT: Size = Size(256_000);
+pub const MAX_EVENT_SIZE: Size = Size(256_000);
 /// An event that is dated further in the future than this is rejected.
-const MAX_AHEAD: Duration = Duration::from_secs(15 * 60);
+const MAX_CLOCK_SKEW: Duration = Duration::from_secs(15 * 60);
 /// How long the health report shows the last rejected event, pointer or index.
-const REFUSAL_SHOWN: Duration = Duration::from_secs(10 * 60);
+const REJECTION_SHOWN_FOR: Duration = Duration::from_secs(10 * 60);
 
 /// What is known about one entry of `nostr.follow`: the author's Nostr key, and the transport key
 /// that signs the author's DHT feed. Either key can be learned from the other.
 #[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
-pub struct Followed {
+pub struct FollowedKeys {
     pub author: Option<PublicKey>,
     pub transport: Option<SigningKeyId>,
     /// The date of the event in which the author named the transport key.
@@ -57,28 +60,28 @@ pub struct Followed {
 }
 
 /// The keys that this gateway follows. It verifies their events and stores them in the catalog.
-pub struct Following {
+pub struct FollowList {
     catalog: Catalog,
     pub max_per_key: usize,
     entries: Vec<Follow>,
     /// What is known about each followed key, in the same order as `entries`.
-    known: watch::Sender<Vec<Followed>>,
-    refusal: Mutex<Option<(Instant, String)>>,
+    known: watch::Sender<Vec<FollowedKeys>>,
+    last_rejection: Mutex<Option<(Instant, String)>>,
     /// Signalled each time an announcement is stored.
-    pub news: watch::Sender<()>,
+    pub announcement_stored: watch::Sender<()>,
 }
 
 /// The date of an event that passed verification, and whether it was new to the catalog.
-pub struct Taken {
+pub struct AcceptedEvent {
     pub created_at: Timestamp,
-    pub is_news: bool,
+    pub is_new: bool,
 }
 
-fn note_name(entry: Follow) -> String {
+fn catalog_key(entry: Follow) -> String {
     format!("follow {:?} {:?}", entry.author.map(|key| key.to_hex()), entry.transport)
 }
 
-impl Following {
+impl FollowList {
     /// Loads what is known about the followed keys, and deletes the announcements of keys that are
     /// no longer followed.
     pub async fn load(catalog: Catalog, config: &Nostr) -> catalog::Result<Self> {
@@ -87,10 +90,10 @@ impl Following {
             max_per_key: config.max_per_key,
             entries: config.follow.clone(),
             known: watch::Sender::default(),
-            refusal: Mutex::default(),
-            news: watch::Sender::default(),
+            last_rejection: Mutex::default(),
+            announcement_stored: watch::Sender::default(),
         };
-        this.recall().await?;
+        this.reload().await?;
         let mut tx = this.catalog.begin().await?;
         tx.forget_unfollowed(&this.authors().into_iter().map(Owner::Key).collect::<Vec<_>>())
             .await?;
@@ -100,10 +103,10 @@ impl Following {
 
     /// Reloads what is known about the followed keys from the catalog. Another gateway of the
     /// cluster may have updated it while that gateway was the leader.
-    pub async fn recall(&self) -> catalog::Result<()> {
+    pub async fn reload(&self) -> catalog::Result<()> {
         let mut known = Vec::new();
         for &entry in &self.entries {
-            let given = Followed {
+            let given = FollowedKeys {
                 author: entry.author,
                 transport: entry.transport,
                 named_at: Timestamp(0),
@@ -111,16 +114,16 @@ impl Following {
             };
             // Forget the sequence number, so that the index is read again. Its events may have been
             // deleted during a time when the key was not followed.
-            known.push(Followed {
+            known.push(FollowedKeys {
                 seq: None,
-                ..self.catalog.note(&note_name(entry)).await?.unwrap_or(given)
+                ..self.catalog.note(&catalog_key(entry)).await?.unwrap_or(given)
             });
         }
         self.known.send_replace(known);
         Ok(())
     }
 
-    pub fn all(&self) -> Vec<Followed> {
+    pub fn all(&self) -> Vec<FollowedKeys> {
         self.known.borrow().clone()
     }
 
@@ -128,20 +131,20 @@ impl Following {
         self.known.borrow().iter().filter_map(|followed| followed.author).collect()
     }
 
-    pub fn changes(&self) -> watch::Receiver<Vec<Followed>> {
+    pub fn changes(&self) -> watch::Receiver<Vec<FollowedKeys>> {
         self.known.subscribe()
     }
 
     /// Whether this transport key comes from the settings. Only then is its pointer trusted to say
     /// who the author is.
-    pub fn was_given(&self, index: usize, transport: SigningKeyId) -> bool {
+    pub fn is_configured(&self, index: usize, transport: SigningKeyId) -> bool {
         self.entries[index].transport == Some(transport)
     }
 
     pub async fn update(
         &self,
         index: usize,
-        change: impl FnOnce(&mut Followed),
+        change: impl FnOnce(&mut FollowedKeys),
     ) -> catalog::Result<()> {
         let is_changed = self.known.send_if_modified(|known| {
             let before = known[index];
@@ -150,7 +153,7 @@ impl Following {
         });
         let followed = self.known.borrow()[index];
         if is_changed {
-            self.catalog.save_note(&note_name(self.entries[index]), &followed).await
+            self.catalog.save_note(&catalog_key(self.entries[index]), &followed).await
         } else {
             Ok(())
         }
@@ -158,12 +161,12 @@ impl Following {
 
     /// Logs that something from a relay or a feed was rejected, and keeps the message for the
     /// health report.
-    pub fn refuse(&self, what: &str, source: &str, reason: &str) {
+    pub fn record_rejection(&self, what: &str, source: &str, reason: &str) {
         let message =
             format!("refused {what} from {source}: {}", crate::content::printable(reason));
         // Warn only after ten seconds without a rejection, so that a hostile source cannot flood
         // the log.
-        let mut last = self.refusal.lock();
+        let mut last = self.last_rejection.lock();
         if last.as_ref().is_none_or(|(at, _)| at.elapsed() > Duration::from_secs(10)) {
             tracing::warn!("{message}");
         } else {
@@ -173,37 +176,37 @@ impl Following {
     }
 
     pub fn issue(&self) -> Option<String> {
-        self.refusal
+        self.last_rejection
             .lock()
             .clone()
-            .filter(|(at, _)| at.elapsed() < REFUSAL_SHOWN)
+            .filter(|(at, _)| at.elapsed() < REJECTION_SHOWN_FOR)
             .map(|(_, message)| message)
     }
 
     /// Verifies an event, and stores the announcement, deletion or transport key in it. Returns
     /// `None` if verification fails. `expected` is the id that the event was fetched by, if any.
-    pub async fn take(
+    pub async fn ingest(
         &self,
         json: &[u8],
         expected: Option<EventId>,
         source: &str,
-    ) -> catalog::Result<Option<Taken>> {
+    ) -> catalog::Result<Option<AcceptedEvent>> {
         let refused = |reason: &str| {
-            self.refuse("an event", source, reason);
+            self.record_rejection("an event", source, reason);
             Ok(None)
         };
-        let event = match check(json, expected, &self.authors(), Timestamp::now()) {
+        let event = match verify_event(json, expected, &self.authors(), Timestamp::now()) {
             Ok(event) => event,
             Err(reason) => return refused(&reason.to_string()),
         };
         let author = Owner::Key(event.pubkey);
         let id = event.id.to_bytes().into();
         let created_at = Timestamp(event.created_at.as_secs());
-        let is_news = !self.catalog.knows_event(author, id).await?;
+        let is_new = !self.catalog.knows_event(author, id).await?;
         match event.kind.as_u16() {
-            _ if !is_news => {}
-            APP_DATA => self.learn_transport(&event).await?,
-            DELETION => {
+            _ if !is_new => {}
+            APP_DATA_KIND => self.learn_transport(&event).await?,
+            DELETION_KIND => {
                 // Record the deletion's own id too, so that it is recognised if it arrives again.
                 let ids: Vec<_> = tags(&event, "e")
                     .filter_map(|values| values.first()?.parse().ok())
@@ -211,17 +214,17 @@ impl Following {
                     .collect();
                 let mut tx = self.catalog.begin().await?;
                 for address in tags(&event, "a").filter_map(<[String]>::first) {
-                    tx.retract_address(author, hash_of(address), created_at).await?;
+                    tx.retract_address(author, hash_address(address), created_at).await?;
                 }
                 tx.retract(author, &ids, 4 * self.max_per_key).await?;
                 let _ = tx.commit().await?;
             }
-            kind => match Item::of(&event) {
+            kind => match Announcement::of(&event) {
                 // The event is authentic, so it still counts as accepted, and paging goes on to
                 // older events.
-                Err(reason) => self.refuse("an event", source, reason),
+                Err(reason) => self.record_rejection("an event", source, reason),
                 Ok(item) => {
-                    let listed = Listed {
+                    let listed = StoredAnnouncement {
                         id,
                         nevent: nevent(id, event.pubkey, kind, &[]),
                         pubkey: event.pubkey.to_hex(),
@@ -235,33 +238,33 @@ impl Following {
                     let discovered = Discovered {
                         author,
                         id,
-                        address: event.kind.is_addressable().then(|| hash_of(&address)),
+                        address: event.kind.is_addressable().then(|| hash_address(&address)),
                         created_at,
                         name: &listed.item.name,
                         json: &serde_json::json!(listed).to_string(),
                     };
                     tx.discover(discovered, self.max_per_key).await?;
                     let _ = tx.commit().await?;
-                    self.news.send_replace(());
+                    self.announcement_stored.send_replace(());
                 }
             },
         }
-        Ok(Some(Taken { created_at, is_news }))
+        Ok(Some(AcceptedEvent { created_at, is_new }))
     }
 
     /// Records the transport key that an identity event names. Other applications use the same
     /// event kind for their own data, and those events are ignored.
     async fn learn_transport(&self, event: &Event) -> catalog::Result<()> {
         let Some(key) =
-            event.content.parse().ok().filter(|_| event.tags.identifier() == Some(IDENTITY))
+            event.content.parse().ok().filter(|_| event.tags.identifier() == Some(IDENTITY_D_TAG))
         else {
             return Ok(());
         };
         let named_at = Timestamp(event.created_at.as_secs());
         for index in 0..self.entries.len() {
-            let learn = |known: &mut Followed| {
+            let learn = |known: &mut FollowedKeys| {
                 if known.author == Some(event.pubkey) && known.named_at < named_at {
-                    *known = Followed {
+                    *known = FollowedKeys {
                         transport: Some(key),
                         named_at,
                         seq: known.seq.filter(|_| known.transport == Some(key)),
@@ -277,14 +280,14 @@ impl Following {
 
 /// Hashes the address of an addressable event. The catalog stores the hash, because an address can
 /// be of any length.
-fn hash_of(address: &str) -> EventId {
+fn hash_address(address: &str) -> EventId {
     (*blake3::hash(address.as_bytes()).as_bytes()).into()
 }
 
 /// Why an event from a relay or a DHT feed failed verification.
 #[derive(Debug, thiserror::Error)]
 enum InvalidEvent {
-    #[error("it is over {MAX_EVENT}")]
+    #[error("it is over {MAX_EVENT_SIZE}")]
     TooLarge,
     #[error("it is not a Nostr event")]
     Malformed,
@@ -301,23 +304,23 @@ enum InvalidEvent {
 }
 
 /// Parses an event, and verifies its size, author, kind, id, date and signature.
-fn check(
+fn verify_event(
     json: &[u8],
     expected: Option<EventId>,
     authors: &HashSet<PublicKey>,
     now: Timestamp,
 ) -> Result<Event, InvalidEvent> {
-    if json.len() as u64 > MAX_EVENT.0 {
+    if json.len() as u64 > MAX_EVENT_SIZE.0 {
         return Err(InvalidEvent::TooLarge);
     }
     let event: Event = serde_json::from_slice(json).map_err(|_| InvalidEvent::Malformed)?;
     if !authors.contains(&event.pubkey) {
         Err(InvalidEvent::AuthorNotFollowed)
-    } else if !KINDS.contains(&event.kind.as_u16()) {
+    } else if !FOLLOWED_KINDS.contains(&event.kind.as_u16()) {
         Err(InvalidEvent::UnexpectedKind)
     } else if expected.is_some_and(|id| *id.as_bytes() != event.id.to_bytes()) {
         Err(InvalidEvent::UnexpectedId)
-    } else if event.created_at.as_secs() > now.plus(MAX_AHEAD).0 {
+    } else if event.created_at.as_secs() > now.plus(MAX_CLOCK_SKEW).0 {
         Err(InvalidEvent::DatedInFuture)
     } else if event.verify().is_err() {
         Err(InvalidEvent::BadSignature)

@@ -8,4 +8,4 @@ mod subscription;
 mod task;
 mod transport;
 
-pub use state::{Relay, RelayStatus};
+pub use state::{RelayHandle, RelayStatus};

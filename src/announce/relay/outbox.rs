@@ -9,9 +9,9 @@ use nostr::{Event, JsonUtil};
 use nostr_sdk::pool::relay::Error as SendError;
 use tokio::time::{sleep, timeout};
 
-use super::state::{BACKOFF, MAX_PAUSE, Relay, their_words};
+use super::state::{BACKOFF, MAX_RETRY_DELAY, RelayHandle, sanitize_relay_text};
 use crate::{
-    announce::{drafts::OUR_CLIENT, limits::EventLimits},
+    announce::{drafts::CLIENT_TAG, limits::EventLimits},
     catalog::{self, Delivery, Parcel, ParcelTurn},
     content::Timestamp,
     fetch::Relays,
@@ -19,50 +19,52 @@ use crate::{
 
 /// After this many transient refusals in a row, an event is postponed for `POSTPONE_FOR`, so that
 /// it does not block the events behind it.
-const TRIES: u32 = 4;
-const SET_ASIDE: Duration = Duration::from_secs(60);
+const MAX_TRANSIENT_REFUSALS: u32 = 4;
+const POSTPONE_FOR: Duration = Duration::from_secs(60);
 
 /// An event is postponed each time the relay has closed the connection on it this many more times.
-const HANG_UPS: u32 = 2;
+const DISCONNECTS_TO_POSTPONE: u32 = 2;
 /// If a relay keeps closing the connection on an event of more than this many bytes, the event
 /// counts as refused. With a smaller event, the relay itself is more likely to be at fault.
-const LARGE: usize = 4096;
+const LARGE_EVENT_BYTES: usize = 4096;
 
 /// The result of one attempt to send an event to a relay.
 #[derive(Debug, PartialEq)]
-enum Meaning {
-    Taken,
-    Later,
+enum SendOutcome {
+    Accepted,
+    Retry,
     /// Retry later, and send other events in the meantime.
-    SetAside,
+    Postpone,
     Refused,
 }
 
 /// Classifies a relay's refusal by its NIP-01 prefix, or by common phrases for relays that use no
 /// prefix.
-fn meaning(refusal: &str) -> Meaning {
+fn classify_refusal(refusal: &str) -> SendOutcome {
     let refusal = refusal.trim().to_lowercase();
     match refusal.split_once(':').map_or("", |(prefix, _)| prefix) {
-        "duplicate" => Meaning::Taken,
-        "rate-limited" | "auth-required" | "error" => Meaning::Later,
+        "duplicate" => SendOutcome::Accepted,
+        "rate-limited" | "auth-required" | "error" => SendOutcome::Retry,
         _ if ["rate limit", "rate-limit", "slow down", "too fast", "too many requests"]
             .iter()
-            .any(|words| refusal.contains(words)) =>
+            .any(|phrase| refusal.contains(phrase)) =>
         {
-            Meaning::Later
+            SendOutcome::Retry
         }
-        _ => Meaning::Refused,
+        _ => SendOutcome::Refused,
     }
 }
 
-pub async fn retry_refused(relay: &Relay) -> catalog::Result<()> {
+/// Queues again the events that the relay has refused or postponed.
+pub async fn retry_refused(relay: &RelayHandle) -> catalog::Result<()> {
     let mut tx = relay.catalog.begin().await?;
     tx.retry_holdups(relay.url.as_str_without_trailing_slash()).await?;
     tx.commit().await.map(drop)
 }
 
+/// Sends queued events until the connection or the catalog fails.
 pub async fn keep_sending(
-    relay: &Relay,
+    relay: &RelayHandle,
     connection: &nostr_sdk::Relay,
     limits: EventLimits,
     all_relays: &Relays,
@@ -71,42 +73,42 @@ pub async fn keep_sending(
     let url = relay.url.as_str_without_trailing_slash();
     // Jobs create the events, so a change in the job queue may mean that there is a new event.
     let mut changes = catalog.job_changes();
-    let mut put_off = 0;
+    let mut retries = 0;
     loop {
         changes.mark_unchanged();
-        let Some(parcel) = next(relay).await? else {
+        let Some(queued) = next_event(relay).await? else {
             relay.state.lock().trouble = None;
-            let _ = timeout(MAX_PAUSE, changes.changed()).await;
+            let _ = timeout(MAX_RETRY_DELAY, changes.changed()).await;
             continue;
         };
-        let event = Event::from_json(&parcel.json)?;
-        let (meaning, words) = if parcel.turn == ParcelTurn::Passed
+        let event = Event::from_json(&queued.json)?;
+        let (outcome, reason) = if queued.turn == ParcelTurn::Passed
             || would_replace_a_persons_event(all_relays, &event).await
         {
-            (Meaning::Taken, String::new())
-        } else if let Some(words) = limits.refusal(&parcel.json, event.tags.len()) {
-            (Meaning::Refused, words)
+            (SendOutcome::Accepted, String::new())
+        } else if let Some(reason) = limits.refusal(&queued.json, event.tags.len()) {
+            (SendOutcome::Refused, reason)
         } else {
-            offer(relay, connection, &parcel, &event).await?
+            send_event(relay, connection, &queued, &event).await?
         };
-        let is_put_off = meaning == Meaning::Later;
-        put_off = if is_put_off { put_off + 1 } else { 0 };
-        let delivery = match meaning {
-            Meaning::Taken => Some(Delivery::Taken),
-            Meaning::Refused => Some(Delivery::Refused(&words)),
-            Meaning::Later if put_off < TRIES => None,
-            Meaning::Later | Meaning::SetAside => {
-                Some(Delivery::Later(Timestamp::now().plus(SET_ASIDE), &words))
+        let is_retry = outcome == SendOutcome::Retry;
+        retries = if is_retry { retries + 1 } else { 0 };
+        let delivery = match outcome {
+            SendOutcome::Accepted => Some(Delivery::Taken),
+            SendOutcome::Refused => Some(Delivery::Refused(&reason)),
+            SendOutcome::Retry if retries < MAX_TRANSIENT_REFUSALS => None,
+            SendOutcome::Retry | SendOutcome::Postpone => {
+                Some(Delivery::Later(Timestamp::now().plus(POSTPONE_FOR), &reason))
             }
         };
         if let Some(delivery) = delivery {
             let mut tx = catalog.begin().await?;
-            tx.record_delivery(url, &parcel, delivery).await?;
+            tx.record_delivery(url, &queued, delivery).await?;
             let _ = tx.commit().await?;
         }
-        relay.state.lock().trouble = is_put_off.then_some(words);
-        if is_put_off {
-            sleep(BACKOFF.pause_after(put_off)).await;
+        relay.state.lock().trouble = is_retry.then_some(reason);
+        if is_retry {
+            sleep(BACKOFF.pause_after(retries)).await;
         }
     }
 }
@@ -115,42 +117,46 @@ pub async fn keep_sending(
 /// gateway's key may be a person's own key, and their events must stay. Clients use the newest
 /// version on any relay, so every relay is asked.
 async fn would_replace_a_persons_event(relays: &Relays, event: &Event) -> bool {
-    let is_ours = |event: &Event| event.tags.iter().any(|tag| tag.as_slice() == OUR_CLIENT);
+    let is_ours = |event: &Event| event.tags.iter().any(|tag| tag.as_slice() == CLIENT_TAG);
     is_ours(event)
         && relays.newest_of_each(event.pubkey, event.kind).await.iter().any(|it| !is_ours(it))
 }
 
 /// Sends one event. Returns the outcome, and the reason if the relay did not accept the event.
-async fn offer(
-    relay: &Relay,
+async fn send_event(
+    relay: &RelayHandle,
     connection: &nostr_sdk::Relay,
-    parcel: &Parcel,
+    queued: &Parcel,
     event: &Event,
-) -> Result<(Meaning, String)> {
+) -> Result<(SendOutcome, String)> {
     // Count the attempt before sending, because a disconnect cancels this future.
-    let count = *relay.hang_ups.lock().entry(parcel.id).and_modify(|it| *it += 1).or_insert(1);
-    if count.is_multiple_of(HANG_UPS + 1) {
-        let is_hopeless = count > HANG_UPS + 1 && parcel.json.len() > LARGE;
-        let meaning = if is_hopeless { Meaning::Refused } else { Meaning::SetAside };
-        return Ok((meaning, format!("it hangs up on an event of {} bytes", parcel.json.len())));
+    let count =
+        *relay.unanswered_attempts.lock().entry(queued.id).and_modify(|it| *it += 1).or_insert(1);
+    if count.is_multiple_of(DISCONNECTS_TO_POSTPONE + 1) {
+        let is_hopeless =
+            count > DISCONNECTS_TO_POSTPONE + 1 && queued.json.len() > LARGE_EVENT_BYTES;
+        let outcome = if is_hopeless { SendOutcome::Refused } else { SendOutcome::Postpone };
+        return Ok((outcome, format!("it hangs up on an event of {} bytes", queued.json.len())));
     }
     let answer = match connection.send_event(event).await {
-        Ok(_) => (Meaning::Taken, String::new()),
-        Err(SendError::RelayMessage(words)) => (meaning(&words), their_words(&words)),
-        Err(SendError::AuthenticationFailed) => {
-            (Meaning::Later, "it did not accept the gateway's key (NIP-42)".into())
+        Ok(_) => (SendOutcome::Accepted, String::new()),
+        Err(SendError::RelayMessage(reason)) => {
+            (classify_refusal(&reason), sanitize_relay_text(&reason))
         }
-        Err(SendError::Timeout) => (Meaning::Later, "it did not answer".into()),
+        Err(SendError::AuthenticationFailed) => {
+            (SendOutcome::Retry, "it did not accept the gateway's key (NIP-42)".into())
+        }
+        Err(SendError::Timeout) => (SendOutcome::Retry, "it did not answer".into()),
         Err(error) => return Err(error.into()),
     };
-    relay.hang_ups.lock().remove(&parcel.id);
+    relay.unanswered_attempts.lock().remove(&queued.id);
     Ok(answer)
 }
 
 /// Returns the next event to send. Call this before every attempt, because an event may be
 /// retracted while it waits.
-async fn next(relay: &Relay) -> catalog::Result<Option<Parcel>> {
-    let Some(parcel) = relay
+async fn next_event(relay: &RelayHandle) -> catalog::Result<Option<Parcel>> {
+    let Some(queued) = relay
         .catalog
         .next_parcel(relay.url.as_str_without_trailing_slash(), Timestamp::now())
         .await?
@@ -158,9 +164,9 @@ async fn next(relay: &Relay) -> catalog::Result<Option<Parcel>> {
         return Ok(None);
     };
     let mut tx = relay.catalog.begin().await?;
-    let may_leave = tx.let_leave(parcel.id).await?;
+    let may_publish = tx.let_leave(queued.id).await?;
     let _ = tx.commit().await?;
-    Ok(may_leave.then_some(parcel))
+    Ok(may_publish.then_some(queued))
 }
 
 #[cfg(test)]
@@ -169,15 +175,15 @@ mod tests {
 
     #[test]
     fn only_what_cannot_pass_is_permanent() {
-        for (words, expected) in [
-            ("duplicate: have it", Meaning::Taken),
-            ("rate-limited: later", Meaning::Later),
-            ("blocked: Slow down!", Meaning::Later),
-            ("error: disk full", Meaning::Later),
-            ("restricted: members only", Meaning::Refused),
-            ("no", Meaning::Refused),
+        for (reason, expected) in [
+            ("duplicate: have it", SendOutcome::Accepted),
+            ("rate-limited: later", SendOutcome::Retry),
+            ("blocked: Slow down!", SendOutcome::Retry),
+            ("error: disk full", SendOutcome::Retry),
+            ("restricted: members only", SendOutcome::Refused),
+            ("no", SendOutcome::Refused),
         ] {
-            assert_eq!(meaning(words), expected);
+            assert_eq!(classify_refusal(reason), expected);
         }
     }
 }

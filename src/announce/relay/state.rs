@@ -6,31 +6,31 @@ use nostr::RelayUrl;
 use parking_lot::Mutex;
 
 use crate::{
-    announce::limits::KnownLimits,
+    announce::limits::RelayLimitsTable,
     backoff::Backoff,
     catalog::{Backlog, Catalog},
     content::{EventId, printable},
     fetch::Fetcher,
 };
 
-pub(super) const MAX_PAUSE: Duration = Duration::from_secs(30);
-pub(super) const BACKOFF: Backoff = Backoff::doubling(Duration::from_secs(1), MAX_PAUSE);
+pub(super) const MAX_RETRY_DELAY: Duration = Duration::from_secs(30);
+pub(super) const BACKOFF: Backoff = Backoff::doubling(Duration::from_secs(1), MAX_RETRY_DELAY);
 
 /// One configured Nostr relay, with the state that its sending and reading tasks share.
-pub struct Relay {
+pub struct RelayHandle {
     pub url: RelayUrl,
     pub(super) catalog: Catalog,
-    pub(super) state: Mutex<State>,
+    pub(super) state: Mutex<RelayConnectionState>,
     pub(super) fetcher: Fetcher,
-    pub(super) known_limits: Arc<KnownLimits>,
+    pub(super) known_limits: Arc<RelayLimitsTable>,
     /// For each event that the relay has not answered yet, how many attempts have been made to send
     /// it. An attempt stays counted only if the connection closed during it.
-    pub(super) hang_ups: Mutex<HashMap<EventId, u32>>,
+    pub(super) unanswered_attempts: Mutex<HashMap<EventId, u32>>,
 }
 
 /// Whether a relay is connected, and its current errors.
 #[derive(Clone, Default)]
-pub(super) struct State {
+pub(super) struct RelayConnectionState {
     pub(super) is_connected: bool,
     /// Why the relay is not connected, or why sending has paused.
     pub(super) trouble: Option<String>,
@@ -49,12 +49,12 @@ pub struct RelayStatus {
     pub backlog: Backlog,
 }
 
-impl Relay {
+impl RelayHandle {
     pub fn new(
         url: RelayUrl,
         catalog: Catalog,
         fetcher: Fetcher,
-        known_limits: Arc<KnownLimits>,
+        known_limits: Arc<RelayLimitsTable>,
     ) -> Arc<Self> {
         Arc::new(Self {
             url,
@@ -62,7 +62,7 @@ impl Relay {
             state: Mutex::default(),
             fetcher,
             known_limits,
-            hang_ups: Mutex::default(),
+            unanswered_attempts: Mutex::default(),
         })
     }
 
@@ -70,20 +70,20 @@ impl Relay {
         <&url::Url>::from(&self.url).origin().ascii_serialization()
     }
 
-    pub fn can_be_read(&self) -> bool {
+    pub fn is_readable(&self) -> bool {
         let state = self.state.lock();
         state.is_connected && state.closed.is_none()
     }
 
     pub async fn status(&self) -> crate::catalog::Result<RelayStatus> {
         let backlog = self.catalog.backlog(self.url.as_str_without_trailing_slash()).await?;
-        let State { is_connected, trouble, closed } = self.state.lock().clone();
+        let RelayConnectionState { is_connected, trouble, closed } = self.state.lock().clone();
         Ok(RelayStatus { relay: self.name(), is_connected, trouble: trouble.or(closed), backlog })
     }
 }
 
 /// Truncates text from a relay and makes it printable, so that it is safe for logs and the health
 /// report.
-pub(super) fn their_words(text: &str) -> String {
+pub(super) fn sanitize_relay_text(text: &str) -> String {
     printable(&text.chars().take(200).collect::<String>())
 }

@@ -13,18 +13,18 @@ use nostr_sdk::{Client, RelayOptions};
 
 use super::{
     outbox,
-    state::{BACKOFF, MAX_PAUSE, Relay, State, their_words},
+    state::{BACKOFF, MAX_RETRY_DELAY, RelayConnectionState, RelayHandle, sanitize_relay_text},
     subscription,
-    transport::Transport,
+    transport::OpenSocketTransport,
 };
 use crate::{
-    announce::{follow::Following, limits::EventLimits},
+    announce::{follow::FollowList, limits::EventLimits},
     fetch::{Guard, Relays, websocket},
 };
 
-impl Relay {
+impl RelayHandle {
     /// Keeps the relay connected for ever, reconnecting with back-off.
-    pub async fn run(self: Arc<Self>, keys: Keys, all_relays: Relays, following: Arc<Following>) {
+    pub async fn run(self: Arc<Self>, keys: Keys, all_relays: Relays, following: Arc<FollowList>) {
         // Retry the events that the relay refused. The operator may have restarted the gateway
         // after fixing the cause.
         if let Err(error) = outbox::retry_refused(&self).await {
@@ -35,16 +35,19 @@ impl Relay {
         loop {
             let started = Instant::now();
             let Err(error) =
-                self.converse(&keys, &all_relays, &following, &mut has_read_history).await;
-            let trouble = their_words(&format!("{error:#}"));
+                self.run_connection(&keys, &all_relays, &following, &mut has_read_history).await;
+            let trouble = sanitize_relay_text(&format!("{error:#}"));
             let before = std::mem::replace(
                 &mut *self.state.lock(),
-                State { trouble: Some(trouble.clone()), ..State::default() },
+                RelayConnectionState {
+                    trouble: Some(trouble.clone()),
+                    ..RelayConnectionState::default()
+                },
             );
             if before.is_connected || before.trouble.is_none() {
                 tracing::warn!("the relay {} is away, and its events wait: {trouble}", self.name());
             }
-            if started.elapsed() > 2 * MAX_PAUSE {
+            if started.elapsed() > 2 * MAX_RETRY_DELAY {
                 retries.reset();
             }
             retries.wait().await;
@@ -52,22 +55,24 @@ impl Relay {
     }
 
     /// Connects, and then sends and reads events until the connection fails.
-    async fn converse(
+    async fn run_connection(
         &self,
         keys: &Keys,
         all_relays: &Relays,
-        following: &Following,
+        following: &FollowList,
         has_read_history: &mut bool,
     ) -> Result<Infallible> {
         let proxy = all_relays.proxy.as_ref();
-        let (transport, answers) =
-            Transport::new(websocket::connect((&self.url).into(), proxy, Guard::TRUSTING).await?);
+        let (transport, answers) = OpenSocketTransport::new(
+            websocket::connect((&self.url).into(), proxy, Guard::TRUSTING).await?,
+        );
         // Giving the SDK a signer makes it answer NIP-42 authentication challenges.
         let client = Client::builder().signer(keys.clone()).websocket_transport(transport).build();
         client.pool().add_relay(self.url.clone(), RelayOptions::new().reconnect(false)).await?;
         let connection = client.relay(&self.url).await?;
-        connection.try_connect(MAX_PAUSE).await?;
-        *self.state.lock() = State { is_connected: true, ..State::default() };
+        connection.try_connect(MAX_RETRY_DELAY).await?;
+        *self.state.lock() =
+            RelayConnectionState { is_connected: true, ..RelayConnectionState::default() };
         let sending = async {
             let limits =
                 EventLimits::fetch(&self.fetcher, &self.url).await.unwrap_or(EventLimits::NONE);

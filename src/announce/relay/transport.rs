@@ -22,13 +22,13 @@ use crate::fetch::websocket::Socket;
 
 /// A nostr-sdk transport that gives the SDK one WebSocket that is already open. It cannot
 /// reconnect.
-pub struct Transport {
+pub struct OpenSocketTransport {
     socket: Mutex<Option<Socket>>,
     /// Where the `EVENT`, `EOSE` and `CLOSED` messages are diverted to.
     answers: Mutex<Option<mpsc::Sender<String>>>,
 }
 
-impl Transport {
+impl OpenSocketTransport {
     /// Returns the transport and a receiver of the diverted messages. The receiver closes when the
     /// connection ends.
     pub fn new(socket: Socket) -> (Self, mpsc::Receiver<String>) {
@@ -37,18 +37,18 @@ impl Transport {
     }
 }
 
-impl fmt::Debug for Transport {
+impl fmt::Debug for OpenSocketTransport {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.write_str("Transport")
     }
 }
 
-fn is_answer(text: &str) -> bool {
+fn is_subscription_message(text: &str) -> bool {
     let kind = text.trim_start_matches(|c: char| c == '[' || c.is_whitespace());
     ["\"EVENT\"", "\"EOSE\"", "\"CLOSED\""].iter().any(|answer| kind.starts_with(answer))
 }
 
-impl WebSocketTransport for Transport {
+impl WebSocketTransport for OpenSocketTransport {
     fn support_ping(&self) -> bool {
         true
     }
@@ -79,7 +79,7 @@ impl WebSocketTransport for Transport {
             let answers = answers.clone();
             async move {
                 match message {
-                    Ok(tungstenite::Message::Text(text)) if is_answer(&text) => {
+                    Ok(tungstenite::Message::Text(text)) if is_subscription_message(&text) => {
                         answers.send(text.to_string()).await.ok().and(None)
                     }
                     Ok(tungstenite::Message::Text(text)) => {

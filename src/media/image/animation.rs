@@ -14,7 +14,7 @@ use image::{
 };
 
 use super::{
-    picture::{Header, Picture},
+    decoded::{DecodedImage, ImageHeader},
     strip,
 };
 use crate::media::error::{Error, Result};
@@ -27,9 +27,9 @@ const GIF_SPEED: i32 = 20;
 
 /// Re-encodes an animation upright and within `max_side`. Returns the bytes and their media type,
 /// or `None` if the image is not animated.
-pub fn refit(
+pub fn reencode(
     bytes: &[u8],
-    header: &Header,
+    header: &ImageHeader,
     max_side: u32,
 ) -> Result<Option<(Vec<u8>, &'static str)>> {
     let Some((_, frames)) = open(bytes, header.format)? else { return Ok(None) };
@@ -46,7 +46,7 @@ pub fn refit(
     let fitted = frames.map(|frame| {
         let (delay, pixels) = frame.map(|frame| (frame.delay(), frame.into_buffer()))?;
         Ok(Frame::from_parts(
-            Picture::new(pixels.into(), header).fitted(header, max_side).pixels.into_rgba8(),
+            DecodedImage::new(pixels.into(), header).fitted(header, max_side).pixels.into_rgba8(),
             0,
             0,
             delay,
@@ -93,7 +93,7 @@ fn apng(
     frames: impl Iterator<Item = image::ImageResult<Frame>>,
     count: usize,
     plays: u32,
-    header: &Header,
+    header: &ImageHeader,
 ) -> Result<Vec<u8>> {
     let failed = |error: png::EncodingError| Error::from(io::Error::other(error));
     let mut frames = frames.peekable();

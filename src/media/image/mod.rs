@@ -2,8 +2,8 @@
 //! checked from its header, before any pixel is decoded.
 
 mod animation;
+mod decoded;
 mod format;
-mod picture;
 mod strip;
 
 use std::{fs, path::PathBuf};
@@ -11,7 +11,7 @@ use std::{fs, path::PathBuf};
 pub use format::{format_of, is_supported};
 use image::{ImageError, ImageFormat};
 
-use self::picture::{Header, Picture};
+use self::decoded::{DecodedImage, ImageHeader};
 use super::{
     blocking::compute,
     error::{Error, Result},
@@ -44,7 +44,7 @@ pub fn check_file_size(size: u64) -> Result<()> {
 
 /// A small copy of an image, with the dimensions and blurhash that a client needs to lay the image
 /// out before it has loaded.
-pub struct Preview {
+pub struct ImagePreview {
     /// The dimensions of the original image, after rotating it upright.
     pub width: u32,
     pub height: u32,
@@ -53,12 +53,12 @@ pub struct Preview {
     pub media_type: &'static str,
 }
 
-pub fn preview(bytes: &[u8], side: u32) -> Result<Preview> {
-    let header = Header::read(bytes)?;
+pub fn preview(bytes: &[u8], side: u32) -> Result<ImagePreview> {
+    let header = ImageHeader::read(bytes)?;
     let (width, height) = header.upright_size();
-    let small = Picture::decode(bytes, &header)?.fitted(&header, side);
+    let small = DecodedImage::decode(bytes, &header)?.fitted(&header, side);
     let (bytes, media_type) = if small.has_transparency() { small.png()? } else { small.jpeg()? };
-    Ok(Preview { width, height, blurhash: small.blurhash()?, bytes, media_type })
+    Ok(ImagePreview { width, height, blurhash: small.blurhash()?, bytes, media_type })
 }
 
 pub async fn clean_file(
@@ -78,16 +78,16 @@ pub async fn clean_file(
 /// Returns a copy of an image without its metadata, and the copy's media type. An image that is
 /// already upright and within `max_side` keeps exactly the same pixels. Any other is re-encoded.
 fn clean(bytes: &[u8], max_side: u32) -> Result<(Vec<u8>, &'static str)> {
-    let header = Header::read(bytes)?;
+    let header = ImageHeader::read(bytes)?;
     // Decode the image even if its pixels are not needed, so that a file that cannot be decoded is
     // never served as an image.
-    let picture = Picture::decode(bytes, &header)?;
-    if header.is_fit(max_side)
+    let picture = DecodedImage::decode(bytes, &header)?;
+    if header.is_upright_and_within(max_side)
         && let Some(stripped) = strip::metadata(bytes, header.format)
     {
         return Ok((stripped, header.format.to_mime_type()));
     }
-    if let Some(animation) = animation::refit(bytes, &header, max_side)? {
+    if let Some(animation) = animation::reencode(bytes, &header, max_side)? {
         return Ok(animation);
     }
     let picture = picture.fitted(&header, max_side);

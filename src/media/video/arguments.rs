@@ -6,14 +6,14 @@
 //! the HLS ladder without being encoded again.
 
 use super::{
-    plan::{Colour, Fields, Frame, Plan, rounded},
-    process::{input, words},
+    plan::{ColourHandling, FrameSize, ScanType, TranscodePlan, rounded},
+    process::{input, split_arguments},
 };
 use crate::config::Video;
 
-pub const SOURCE: &str = "source";
-pub const MP4: &str = "web.mp4";
-pub const POSTER: &str = "poster.png";
+pub const SOURCE_FILE: &str = "source";
+pub const MP4_FILE: &str = "web.mp4";
+pub const POSTER_FILE: &str = "poster.png";
 const KEYFRAME_SECONDS: f64 = 2.0;
 const SEGMENT_SECONDS: u32 = 4;
 /// Drops tags, which can say where a video was filmed, and chapters, which would become an extra
@@ -21,10 +21,10 @@ const SEGMENT_SECONDS: u32 = 4;
 pub const NO_METADATA: &str = "-map_metadata -1 -map_chapters -1";
 /// Drops H.264 SEI messages. Camcorders write their location into them, and they survive a change
 /// of container.
-pub const NO_H264_NOTES: &str = "-bsf:v filter_units=remove_types=6";
+pub const NO_H264_SEI: &str = "-bsf:v filter_units=remove_types=6";
 /// Enlarges the muxer's queue, which would otherwise overflow if the audio starts long after the
 /// video.
-const MUXING: &str = "-max_muxing_queue_size 4096";
+const LARGE_MUXING_QUEUE: &str = "-max_muxing_queue_size 4096";
 
 pub fn rung_playlist(number: usize) -> String {
     format!("rung{number}.m3u8")
@@ -34,10 +34,10 @@ pub fn rung_file(number: usize) -> String {
     format!("rung{number}.mp4")
 }
 
-fn reading(name: &str, settings: &Video) -> Vec<String> {
+fn input_arguments(name: &str, settings: &Video) -> Vec<String> {
     let threads = settings.threads;
     [
-        words(&format!(
+        split_arguments(&format!(
             "-filter_threads {threads} -filter_complex_threads {threads} -threads {threads}"
         )),
         input(name),
@@ -45,13 +45,13 @@ fn reading(name: &str, settings: &Video) -> Vec<String> {
     .concat()
 }
 
-pub fn mp4(plan: &Plan, copy: bool, settings: &Video) -> Vec<String> {
+pub fn mp4(plan: &TranscodePlan, copy: bool, settings: &Video) -> Vec<String> {
     let mut output = format!("-map 0:{}", plan.video);
     if let Some(audio) = &plan.audio {
         output += &format!(" -map 0:{}", audio.index);
     }
     if copy {
-        output += &format!(" -c copy {NO_H264_NOTES}");
+        output += &format!(" -c copy {NO_H264_SEI}");
     } else {
         output += &format!(" -vf {} {}", source_filters(plan), x264(plan, plan.encoded, settings));
         if let Some(audio) = &plan.audio {
@@ -66,8 +66,10 @@ pub fn mp4(plan: &Plan, copy: bool, settings: &Video) -> Vec<String> {
         }
     }
     [
-        reading(SOURCE, settings),
-        words(&format!("{output} {NO_METADATA} {MUXING} -movflags +faststart -f mp4 {MP4}")),
+        input_arguments(SOURCE_FILE, settings),
+        split_arguments(&format!(
+            "{output} {NO_METADATA} {LARGE_MUXING_QUEUE} -movflags +faststart -f mp4 {MP4_FILE}"
+        )),
     ]
     .concat()
 }
@@ -77,51 +79,55 @@ pub fn mp4(plan: &Plan, copy: bool, settings: &Video) -> Vec<String> {
 ///
 /// The filter must not pad from time zero, because ffmpeg rebuilds its filters whenever the
 /// stream's format changes.
-fn constant_rate(plan: &Plan) -> String {
+fn constant_rate(plan: &TranscodePlan) -> String {
     format!("fps={}/{}:eof_action=pass", plan.rate.0, plan.rate.1)
 }
 
 /// Returns the filters that scale the video to this size. If the aspect ratio changes during the
 /// video, as when a phone is rotated, the picture is padded with black bars.
-fn fitted(Frame { width, height }: Frame, colour: &str) -> String {
+fn scale_filters(FrameSize { width, height }: FrameSize, colour: &str) -> String {
     let across = format!("if(lt(dar,0.9*{width}/{height}),2*ceil({height}*dar/2),{width})");
     let down = format!("if(gt(dar,1.1*{width}/{height}),2*ceil({width}/dar/2),{height})");
     format!("scale='{across}':'{down}'{colour},format=yuv420p,pad={width}:{height}:-1:-1,setsar=1")
 }
 
-fn source_filters(plan: &Plan) -> String {
-    let deinterlace = match plan.fields {
-        Fields::Progressive => "",
-        Fields::Interlaced => "bwdif=mode=send_frame,",
-        Fields::Unknown => "bwdif=mode=send_frame:deint=interlaced,",
+fn source_filters(plan: &TranscodePlan) -> String {
+    let deinterlace = match plan.scan_type {
+        ScanType::Progressive => "",
+        ScanType::Interlaced => "bwdif=mode=send_frame,",
+        ScanType::Unknown => "bwdif=mode=send_frame:deint=interlaced,",
     };
     let colour = match plan.colour {
-        Colour::Sdr(_) => ":out_range=tv".to_owned(),
-        Colour::Converted => ":out_range=tv:out_color_matrix=bt709".to_owned(),
+        ColourHandling::Sdr(_) => ":out_range=tv".to_owned(),
+        ColourHandling::Converted => ":out_range=tv:out_color_matrix=bt709".to_owned(),
         // Diffuse white is 203 nits in HDR (ITU-R BT.2408). Tone mapping compresses only what is
         // brighter.
-        Colour::Hdr(transfer) => format!(
+        ColourHandling::Hdr(transfer) => format!(
             ",setparams=color_primaries=bt2020:color_trc={transfer}:colorspace=bt2020nc,zscale=t=linear:npl=203,\
              format=gbrpf32le,zscale=p=bt709,tonemap=mobius:desat=0:peak=5,zscale=t=bt709:m=bt709:r=tv"
         ),
     };
-    let hold = plan.hold.map(|seconds| format!(",tpad=stop_mode=clone:stop_duration={seconds:.3}"));
+    let freeze_seconds = plan
+        .freeze_seconds
+        .map(|seconds| format!(",tpad=stop_mode=clone:stop_duration={seconds:.3}"));
     format!(
         "{deinterlace}{},{}{}",
         constant_rate(plan),
-        fitted(plan.encoded, &colour),
-        hold.unwrap_or_default()
+        scale_filters(plan.encoded, &colour),
+        freeze_seconds.unwrap_or_default()
     )
 }
 
-fn x264(plan: &Plan, frame: Frame, settings: &Video) -> String {
+fn x264(plan: &TranscodePlan, frame: FrameSize, settings: &Video) -> String {
     // The bit rate cap is about 1, 3 and 6 Mbit/s for 360p, 720p and 1080p at 30 frames a second.
     let at_30 = 3000.0 * (frame.pixels() / (1280.0 * 720.0)).powf(0.82);
     let kbits = rounded(at_30 * (plan.rate.value() / 30.0).max(1.0).sqrt()).max(200);
     let gop = rounded((KEYFRAME_SECONDS * plan.rate.value()).ceil());
     let colour = match plan.colour {
-        Colour::Sdr(matrix) => matrix,
-        Colour::Converted | Colour::Hdr(_) => "bt709 -color_primaries bt709 -color_trc bt709",
+        ColourHandling::Sdr(matrix) => matrix,
+        ColourHandling::Converted | ColourHandling::Hdr(_) => {
+            "bt709 -color_primaries bt709 -color_trc bt709"
+        }
     };
     let Video { preset, threads, .. } = settings;
     format!(
@@ -133,19 +139,24 @@ fn x264(plan: &Plan, frame: Frame, settings: &Video) -> String {
 
 pub fn poster(at_seconds: f64, settings: &Video) -> Vec<String> {
     let output = format!(
-        "-map 0:v -frames:v 1 -pix_fmt rgb24 -compression_level 1 -update 1 -f image2 {POSTER}"
+        "-map 0:v -frames:v 1 -pix_fmt rgb24 -compression_level 1 -update 1 -f image2 {POSTER_FILE}"
     );
-    [words(&format!("-ss {at_seconds:.3}")), reading(MP4, settings), words(&output)].concat()
+    [
+        split_arguments(&format!("-ss {at_seconds:.3}")),
+        input_arguments(MP4_FILE, settings),
+        split_arguments(&output),
+    ]
+    .concat()
 }
 
 /// Whether this rung can copy the MP4's video stream instead of being encoded.
-pub fn is_reused(plan: &Plan, rung: Frame, mp4_is_copy: bool) -> bool {
+pub fn is_reused(plan: &TranscodePlan, rung: FrameSize, mp4_is_copy: bool) -> bool {
     !mp4_is_copy && rung == plan.encoded
 }
 
 /// Returns the arguments that write each rung as one fragmented MP4 with a playlist, decoding the
 /// input only once.
-pub fn ladder(plan: &Plan, mp4_is_copy: bool, settings: &Video) -> Vec<String> {
+pub fn ladder(plan: &TranscodePlan, mp4_is_copy: bool, settings: &Video) -> Vec<String> {
     let mut branches = Vec::new();
     let mut scalers = String::new();
     let mut outputs = String::new();
@@ -154,11 +165,11 @@ pub fn ladder(plan: &Plan, mp4_is_copy: bool, settings: &Video) -> Vec<String> {
             outputs += " -map 0:v -c:v copy";
         } else {
             branches.push(format!("[in{number}]"));
-            scalers += &format!(";[in{number}]{}[out{number}]", fitted(rung, ""));
+            scalers += &format!(";[in{number}]{}[out{number}]", scale_filters(rung, ""));
             outputs += &format!(" -map [out{number}] {}", x264(plan, rung, settings));
         }
         outputs += &format!(
-            " -map 0:a? -c:a copy {NO_METADATA} {MUXING} -f hls -hls_time {SEGMENT_SECONDS} -hls_playlist_type vod \
+            " -map 0:a? -c:a copy {NO_METADATA} {LARGE_MUXING_QUEUE} -f hls -hls_time {SEGMENT_SECONDS} -hls_playlist_type vod \
              -hls_segment_type fmp4 -hls_flags single_file -hls_segment_filename {} {}",
             rung_file(number),
             rung_playlist(number),
@@ -172,5 +183,5 @@ pub fn ladder(plan: &Plan, mp4_is_copy: bool, settings: &Video) -> Vec<String> {
             branches.concat()
         ),
     };
-    [reading(MP4, settings), words(&(graph + &outputs))].concat()
+    [input_arguments(MP4_FILE, settings), split_arguments(&(graph + &outputs))].concat()
 }

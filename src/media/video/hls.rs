@@ -6,7 +6,7 @@ use std::fmt::Write;
 
 use super::{
     plan::rounded,
-    probe::{Probe, VideoStream},
+    probe::{ProbeReport, VideoStream},
 };
 use crate::content::ContentId;
 
@@ -15,20 +15,20 @@ pub const MEDIA_TYPE: &str = "application/vnd.apple.mpegurl";
 /// The HLS playlist of one rung: the byte ranges into which ffmpeg has segmented the rung's file. A
 /// range is written as `length@offset`.
 #[derive(Debug, PartialEq)]
-pub struct Segments {
+pub struct RungPlaylist {
     header: String,
-    segments: Vec<Segment>,
+    segments: Vec<HlsSegment>,
 }
 
 /// The duration and byte range of one HLS segment.
 #[derive(Debug, PartialEq)]
-struct Segment {
+struct HlsSegment {
     seconds: f64,
     length: u32,
     offset: u64,
 }
 
-impl Segments {
+impl RungPlaylist {
     pub fn parse(playlist: &str) -> Option<Self> {
         let values =
             |tag: &'static str| playlist.lines().filter_map(move |line| line.strip_prefix(tag));
@@ -38,7 +38,7 @@ impl Segments {
             let (length, offset) = range.split_once('@')?;
             // ffmpeg may give the last segment of a very short video a duration of zero.
             let seconds = seconds.trim_end_matches(',').parse::<f64>().ok()?.max(0.001);
-            Some(Segment { seconds, length: length.parse().ok()?, offset: offset.parse().ok()? })
+            Some(HlsSegment { seconds, length: length.parse().ok()?, offset: offset.parse().ok()? })
         };
         let segments: Vec<_> = values("#EXTINF:")
             .zip(values("#EXT-X-BYTERANGE:"))
@@ -59,7 +59,7 @@ impl Segments {
             self.target_duration(),
             self.header,
         );
-        for Segment { seconds, length, offset } in &self.segments {
+        for HlsSegment { seconds, length, offset } in &self.segments {
             let _ = write!(
                 text,
                 "#EXTINF:{seconds:.6},\n#EXT-X-BYTERANGE:{length}@{offset}\n{file}.mp4\n"
@@ -71,7 +71,7 @@ impl Segments {
     /// Returns the peak and the average bit rate, in bits per second. A segment shorter than half
     /// the target duration, such as the last one, does not count towards the peak.
     fn bandwidth(&self) -> (u32, u32) {
-        let bits = |segment: &Segment| 8.0 * f64::from(segment.length);
+        let bits = |segment: &HlsSegment| 8.0 * f64::from(segment.length);
         let average = self.segments.iter().map(bits).sum::<f64>()
             / self.segments.iter().map(|segment| segment.seconds).sum::<f64>();
         let full = self
@@ -89,7 +89,7 @@ impl Segments {
     /// Returns this rung's two lines for the master playlist.
     pub fn variant(
         &self,
-        probe: &Probe,
+        probe: &ProbeReport,
         video: &VideoStream,
         frame_rate: f64,
         playlist: ContentId,
@@ -135,12 +135,12 @@ mod tests {
 
         #[test]
         fn a_playlist_reads_back_and_an_unfinished_one_does_not(cuts in prop::collection::vec((1..9000u32, 1..u32::MAX, any::<u64>()), 1..9)) {
-            let segments = cuts.into_iter().map(|(ms, length, offset)| Segment { seconds: f64::from(ms) / 1000.0, length, offset });
-            let rung = Segments { header: "800@0".into(), segments: segments.collect() };
+            let segments = cuts.into_iter().map(|(ms, length, offset)| HlsSegment { seconds: f64::from(ms) / 1000.0, length, offset });
+            let rung = RungPlaylist { header: "800@0".into(), segments: segments.collect() };
             let text = rung.playlist(ContentId::of(b""));
             prop_assert!(rung.bandwidth().0 >= rung.bandwidth().1);
-            prop_assert_eq!(Segments::parse(&text[..text.len() - 3]), None);
-            prop_assert_eq!(Segments::parse(&text), Some(rung));
+            prop_assert_eq!(RungPlaylist::parse(&text[..text.len() - 3]), None);
+            prop_assert_eq!(RungPlaylist::parse(&text), Some(rung));
         }
     }
 }

@@ -12,22 +12,22 @@ mod verify;
 
 use std::sync::Arc;
 
-pub use process::Tools;
+pub use process::FfmpegTools;
 pub use remux::remux;
 
 use self::{
-    arguments::{MP4, POSTER, SOURCE},
-    hls::Segments,
-    plan::{Frame, Plan, rounded},
-    probe::Probe,
-    process::Ran,
-    verify::{cannot_convert, check, playable},
+    arguments::{MP4_FILE, POSTER_FILE, SOURCE_FILE},
+    hls::RungPlaylist,
+    plan::{FrameSize, TranscodePlan, rounded},
+    probe::ProbeReport,
+    process::ProcessOutcome,
+    verify::{cannot_convert, ensure_playable, verify_output},
 };
 use super::{
     blocking::compute,
     error::{Error, Result},
     image,
-    renditions::Renditions,
+    renditions::RenditionWriter,
     service::Media,
 };
 use crate::{
@@ -56,18 +56,18 @@ impl Transcode {
 
     async fn convert(&self, attempt: &Attempt) -> Result<()> {
         let media = &self.0;
-        let tools = Tools::find()?;
-        let renditions = Renditions::of(media, &attempt.lease).await?;
+        let tools = FfmpegTools::find()?;
+        let renditions = RenditionWriter::of(media, &attempt.lease).await?;
         if renditions.source.size > media.store.room().await? {
             return Err(store::Error::DiskFull.into());
         }
         let scratch = media.store.scratch().await?;
-        renditions.copy_source(tokio::fs::File::create(scratch.path(SOURCE)).await?).await?;
-        let source = tools.probe(&scratch, SOURCE).await?;
+        renditions.copy_source(tokio::fs::File::create(scratch.path(SOURCE_FILE)).await?).await?;
+        let source = tools.probe(&scratch, SOURCE_FILE).await?;
         let Some(video) = &source.video else { return Ok(()) };
         let plan = plan::plan(&source, video, &media.video.ladder)
             .map_err(|error| Error::Unusable(error.to_string()))?;
-        Conversion { attempt, settings: &media.video, tools, scratch, source, plan }
+        TranscodeRun { attempt, settings: &media.video, tools, scratch, source, plan }
             .run(renditions)
             .await
     }
@@ -77,7 +77,7 @@ impl Job for Transcode {
     const KIND: &'static str = "transcode";
 
     fn is_ready(&self) -> bool {
-        Tools::find().is_ok()
+        FfmpegTools::find().is_ok()
     }
 
     async fn run(&self, attempt: &Attempt) -> std::result::Result<(), Failure> {
@@ -91,25 +91,25 @@ impl Job for Transcode {
 }
 
 /// One attempt at transcoding a video, after the source has been probed and the outputs planned.
-struct Conversion<'a> {
+struct TranscodeRun<'a> {
     attempt: &'a Attempt,
     settings: &'a config::Video,
-    tools: Tools,
+    tools: FfmpegTools,
     scratch: Scratch,
-    source: Probe,
-    plan: Plan,
+    source: ProbeReport,
+    plan: TranscodePlan,
 }
 
-impl Conversion<'_> {
-    async fn run(self, mut renditions: Renditions) -> Result<()> {
+impl TranscodeRun<'_> {
+    async fn run(self, mut renditions: RenditionWriter) -> Result<()> {
         let (mp4, is_copy) = self.make_mp4().await?;
-        tokio::fs::remove_file(self.scratch.path(SOURCE)).await?;
+        tokio::fs::remove_file(self.scratch.path(SOURCE_FILE)).await?;
         let mut info = MediaInfo {
             width: self.plan.shown.width.into(),
             height: self.plan.shown.height.into(),
             duration_ms: mp4.duration.map(|seconds| rounded(seconds * 1000.0).into()),
             has_location: self.source.has_location,
-            mp4: Some(renditions.add_video(&self.scratch.path(MP4), mp4.frame()).await?),
+            mp4: Some(renditions.add_video(&self.scratch.path(MP4_FILE), mp4.frame()).await?),
             ..renditions.add_preview(self.make_poster(&mp4).await?).await?
         };
         renditions.publish(info.clone(), false).await?;
@@ -119,18 +119,18 @@ impl Conversion<'_> {
 
     /// Makes the MP4. Returns its probe report, and whether the streams were copied without
     /// encoding. If copying fails, the video is encoded instead.
-    async fn make_mp4(&self) -> Result<(Probe, bool)> {
+    async fn make_mp4(&self) -> Result<(ProbeReport, bool)> {
         let attempt = async |copy| {
-            let ran = self
+            let outcome = self
                 .ffmpeg(
                     &arguments::mp4(&self.plan, copy, self.settings),
                     0.0,
                     self.share_of_mp4(copy),
                 )
                 .await?;
-            check(&self.tools, &self.scratch, MP4, ran, &self.source)
+            verify_output(&self.tools, &self.scratch, MP4_FILE, outcome, &self.source)
                 .await
-                .and_then(playable)
+                .and_then(ensure_playable)
                 .map(|mp4| (mp4, copy))
         };
         match attempt(self.plan.may_copy).await {
@@ -141,12 +141,12 @@ impl Conversion<'_> {
 
     /// Makes the poster from a frame a little way into the video, past any fade from black. Falls
     /// back to the first frame, because the video stream may end before the audio does.
-    async fn make_poster(&self, mp4: &Probe) -> Result<image::Preview> {
+    async fn make_poster(&self, mp4: &ProbeReport) -> Result<image::ImagePreview> {
         for seconds in [(mp4.duration.unwrap_or(0.0) / 10.0).min(30.0), 0.0] {
             self.tools
                 .ffmpeg(&self.scratch, &arguments::poster(seconds, self.settings), |_| {})
                 .await?;
-            if let Ok(png) = tokio::fs::read(self.scratch.path(POSTER)).await {
+            if let Ok(png) = tokio::fs::read(self.scratch.path(POSTER_FILE)).await {
                 return compute(move || image::preview(&png, POSTER_SIDE)).await;
             }
         }
@@ -155,11 +155,11 @@ impl Conversion<'_> {
 
     async fn make_ladder(
         &self,
-        mp4: &Probe,
+        mp4: &ProbeReport,
         is_copy: bool,
-        renditions: &mut Renditions,
+        renditions: &mut RenditionWriter,
     ) -> Result<ContentId> {
-        let ran = self
+        let outcome = self
             .ffmpeg(
                 &arguments::ladder(&self.plan, is_copy, self.settings),
                 self.share_of_mp4(is_copy),
@@ -169,11 +169,13 @@ impl Conversion<'_> {
         let mut variants = Vec::new();
         for number in 0..self.plan.rungs.len() {
             let name = arguments::rung_file(number);
-            let rung = playable(check(&self.tools, &self.scratch, &name, ran.clone(), mp4).await?)?;
+            let rung = ensure_playable(
+                verify_output(&self.tools, &self.scratch, &name, outcome.clone(), mp4).await?,
+            )?;
             let cuts =
                 tokio::fs::read_to_string(self.scratch.path(&arguments::rung_playlist(number)))
                     .await?;
-            let (segments, video) = Segments::parse(&cuts)
+            let (segments, video) = RungPlaylist::parse(&cuts)
                 .zip(rung.video.as_ref())
                 .ok_or_else(|| cannot_convert("it gave no segments"))?;
             let file = renditions.add_video(&self.scratch.path(&name), rung.frame()).await?;
@@ -192,11 +194,11 @@ impl Conversion<'_> {
             .copied()
             .filter(|&rung| !arguments::is_reused(&self.plan, rung, is_copy));
         let mp4 = if is_copy { 0.0 } else { self.plan.encoded.pixels() };
-        mp4 / (mp4 + encoded.map(Frame::pixels).sum::<f64>())
+        mp4 / (mp4 + encoded.map(FrameSize::pixels).sum::<f64>())
     }
 
     /// Runs ffmpeg for one step, and reports the job's progress as going from `start` to `end`.
-    async fn ffmpeg(&self, arguments: &[String], start: f64, end: f64) -> Result<Ran> {
+    async fn ffmpeg(&self, arguments: &[String], start: f64, end: f64) -> Result<ProcessOutcome> {
         let report = |seconds: f64| {
             if let Some(duration) = self.source.duration {
                 self.attempt.report(start + (end - start) * (seconds / duration).clamp(0.0, 1.0));

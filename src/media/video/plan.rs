@@ -2,7 +2,7 @@
 //! configured ladder. No I/O.
 
 use super::{
-    probe::{AudioStream, Probe, Rate, VideoStream},
+    probe::{AudioStream, ProbeReport, Ratio, VideoStream},
     process::MAX_PIXELS,
 };
 
@@ -18,14 +18,14 @@ const HDR_TRANSFERS: [&str; 2] = ["smpte2084", "arib-std-b67"];
 
 /// The width and height of a video frame, in pixels.
 #[derive(Clone, Copy, Debug, PartialEq)]
-pub struct Frame {
+pub struct FrameSize {
     pub width: u32,
     pub height: u32,
 }
 
 /// How a source video's colours are treated when it is encoded.
 #[derive(Clone, Copy, Debug, PartialEq)]
-pub enum Colour {
+pub enum ColourHandling {
     /// Standard dynamic range. The output keeps this colour matrix, and names it even if the source
     /// did not.
     Sdr(&'static str),
@@ -38,7 +38,7 @@ pub enum Colour {
 
 /// Whether a video is progressive or interlaced.
 #[derive(Clone, Copy, Debug, PartialEq)]
-pub enum Fields {
+pub enum ScanType {
     Progressive,
     Interlaced,
     /// The stream does not say, so only frames that are flagged as interlaced are deinterlaced.
@@ -47,23 +47,23 @@ pub enum Fields {
 
 /// The streams, sizes, frame rate and filters with which one video is transcoded.
 #[derive(Clone, Debug)]
-pub struct Plan {
+pub struct TranscodePlan {
     pub video: u32,
     pub audio: Option<AudioStream>,
     /// The source's display size, after applying its rotation and pixel aspect ratio.
-    pub shown: Frame,
+    pub shown: FrameSize,
     /// Whether the source's streams can be copied into the MP4 without encoding.
     pub may_copy: bool,
     /// The MP4's frame size, if the MP4 is encoded.
-    pub encoded: Frame,
-    pub rate: Rate,
-    pub colour: Colour,
-    pub fields: Fields,
+    pub encoded: FrameSize,
+    pub rate: Ratio,
+    pub colour: ColourHandling,
+    pub scan_type: ScanType,
     /// For how many seconds the last frame is repeated, so that audio which outlasts the video can
     /// be cut into segments.
-    pub hold: Option<f64>,
+    pub freeze_seconds: Option<f64>,
     /// The frame size of each rung of the HLS ladder, smallest first.
-    pub rungs: Vec<Frame>,
+    pub rungs: Vec<FrameSize>,
 }
 
 /// Why a video cannot be transcoded. The text is for its uploader.
@@ -79,7 +79,11 @@ pub enum PlanError {
 
 /// Plans the transcoding of `video`. `ladder` gives each rung's short side in pixels, in ascending
 /// order.
-pub fn plan(probe: &Probe, video: &VideoStream, ladder: &[u32]) -> Result<Plan, PlanError> {
+pub fn plan(
+    probe: &ProbeReport,
+    video: &VideoStream,
+    ladder: &[u32],
+) -> Result<TranscodePlan, PlanError> {
     let pixels = u64::from(video.width) * u64::from(video.height);
     if video.codec.is_empty() || pixels == 0 {
         return Err(PlanError::Undecodable);
@@ -89,14 +93,14 @@ pub fn plan(probe: &Probe, video: &VideoStream, ladder: &[u32]) -> Result<Plan, 
     }
     let width = rounded(f64::from(video.width) * video.pixel_aspect);
     let height = video.height;
-    let shown = if video.is_on_its_side {
-        Frame { width: height, height: width }
+    let shown = if video.swaps_sides {
+        FrameSize { width: height, height: width }
     } else {
-        Frame { width, height }
+        FrameSize { width, height }
     };
     let short = shown.short_side().min(ladder.last().copied().unwrap_or(u32::MAX));
 
-    let mut rungs: Vec<Frame> =
+    let mut rungs: Vec<FrameSize> =
         ladder.iter().filter(|&&rung| rung <= short).map(|&rung| shown.scaled_to(rung)).collect();
     // A source whose size is between two rungs gets a rung at its own size, unless it is close to
     // the lower rung.
@@ -106,11 +110,12 @@ pub fn plan(probe: &Probe, video: &VideoStream, ladder: &[u32]) -> Result<Plan, 
     rungs.dedup();
     let audio = probe.audio.first().cloned();
     let ends = audio.as_ref().and_then(|audio| audio.end).zip(video.end);
-    let hold = ends.map(|(sound, picture)| sound - picture).filter(|&seconds| seconds > 1.0);
-    Ok(Plan {
+    let freeze_seconds =
+        ends.map(|(sound, picture)| sound - picture).filter(|&seconds| seconds > 1.0);
+    Ok(TranscodePlan {
         video: video.index,
-        hold,
-        may_copy: hold.is_none()
+        freeze_seconds,
+        may_copy: freeze_seconds.is_none()
             && plays_everywhere(probe, video)
             && audio.as_ref().is_none_or(is_plain_aac),
         audio,
@@ -118,11 +123,11 @@ pub fn plan(probe: &Probe, video: &VideoStream, ladder: &[u32]) -> Result<Plan, 
         encoded: shown.scaled_to(short),
         rate: frame_rate(video),
         colour: colour(video),
-        fields: match video.field_order.as_str() {
-            _ if video.width.min(video.height) < 16 => Fields::Progressive,
-            "progressive" => Fields::Progressive,
-            "tt" | "bb" | "tb" | "bt" => Fields::Interlaced,
-            _ => Fields::Unknown,
+        scan_type: match video.field_order.as_str() {
+            _ if video.width.min(video.height) < 16 => ScanType::Progressive,
+            "progressive" => ScanType::Progressive,
+            "tt" | "bb" | "tb" | "bt" => ScanType::Interlaced,
+            _ => ScanType::Unknown,
         },
         rungs,
     })
@@ -133,7 +138,7 @@ pub fn rounded(number: f64) -> u32 {
     (number.round() as u32).max(1)
 }
 
-impl Frame {
+impl FrameSize {
     pub fn short_side(self) -> u32 {
         self.width.min(self.height)
     }
@@ -153,7 +158,7 @@ impl Frame {
     }
 }
 
-fn plays_everywhere(probe: &Probe, video: &VideoStream) -> bool {
+fn plays_everywhere(probe: &ProbeReport, video: &VideoStream) -> bool {
     // The timestamps of other containers do not survive a stream copy.
     matches!(probe.container.as_str(), "mov" | "matroska" | "flv")
         && video.codec == "h264"
@@ -162,7 +167,7 @@ fn plays_everywhere(probe: &Probe, video: &VideoStream) -> bool {
         && video.pixel_format == "yuv420p"
         && video.range != "pc"
         && video.field_order == "progressive"
-        && matches!(colour(video), Colour::Sdr(_))
+        && matches!(colour(video), ColourHandling::Sdr(_))
         && video.pixel_aspect == 1.0
         && !video.is_transformed
         && !video.is_trimmed
@@ -181,8 +186,8 @@ fn is_plain_aac(audio: &AudioStream) -> bool {
 /// Chooses the constant frame rate for encoding. Neither of the probed rates is reliable alone: a
 /// screen recording may have a nominal rate of 1,000 and an average of 2, and an interlaced video's
 /// nominal rate counts fields.
-fn frame_rate(video: &VideoStream) -> Rate {
-    let is_sane = |rate: &Rate| (1.0..=250.0).contains(&rate.value());
+fn frame_rate(video: &VideoStream) -> Ratio {
+    let is_sane = |rate: &Ratio| (1.0..=250.0).contains(&rate.value());
     let rate = match (video.nominal_rate.filter(is_sane), video.average_rate.filter(is_sane)) {
         (Some(nominal), Some(average))
             if (nominal.value() / average.value() - 2.0).abs() < 0.01 =>
@@ -196,26 +201,26 @@ fn frame_rate(video: &VideoStream) -> Rate {
         }
         (Some(nominal), _) => nominal,
         (None, Some(average)) if average.value() >= 20.0 => average,
-        (None, _) if video.nominal_rate.is_some_and(|rate| rate.value() < 1.0) => Rate(1, 1),
-        (None, _) => Rate(30, 1),
+        (None, _) if video.nominal_rate.is_some_and(|rate| rate.value() < 1.0) => Ratio(1, 1),
+        (None, _) => Ratio(30, 1),
     };
     let divisor = rounded((rate.value() / MAX_FRAME_RATE).ceil());
-    Rate(rate.0, rate.1.saturating_mul(divisor))
+    Ratio(rate.0, rate.1.saturating_mul(divisor))
 }
 
-fn colour(video: &VideoStream) -> Colour {
+fn colour(video: &VideoStream) -> ColourHandling {
     if let Some(transfer) = HDR_TRANSFERS.into_iter().find(|&transfer| transfer == video.transfer) {
-        return Colour::Hdr(transfer);
+        return ColourHandling::Hdr(transfer);
     }
     match MATRICES.into_iter().find(|&matrix| matrix == video.matrix) {
         _ if !video.pixel_format.contains("yuv") && !video.pixel_format.contains("yvy") => {
-            Colour::Converted
+            ColourHandling::Converted
         }
-        Some(matrix) => Colour::Sdr(matrix),
+        Some(matrix) => ColourHandling::Sdr(matrix),
         // Name the matrix that players assume for the source's size, because they would assume a
         // different one after scaling.
-        None if video.height > 576 || video.width >= 1280 => Colour::Sdr("bt709"),
-        None => Colour::Sdr("smpte170m"),
+        None if video.height > 576 || video.width >= 1280 => ColourHandling::Sdr("bt709"),
+        None => ColourHandling::Sdr("smpte170m"),
     }
 }
 
@@ -235,16 +240,16 @@ mod tests {
             pixel_format: "yuv420p".into(),
             field_order: "progressive".into(),
             pixel_aspect: 1.0,
-            average_rate: Some(Rate(30, 1)),
+            average_rate: Some(Ratio(30, 1)),
             width,
             height,
             ..VideoStream::default()
         }
     }
 
-    fn planned(video: &VideoStream) -> Plan {
+    fn planned(video: &VideoStream) -> TranscodePlan {
         plan(
-            &Probe { container: "mov".into(), bit_rate: Some(4e6), ..Probe::default() },
+            &ProbeReport { container: "mov".into(), bit_rate: Some(4e6), ..ProbeReport::default() },
             video,
             &LADDER,
         )
@@ -258,7 +263,7 @@ mod tests {
         };
         assert_eq!(rungs(plain(3840, 2160)), [(640, 360), (1280, 720), (1920, 1080)]);
         assert_eq!(
-            rungs(VideoStream { is_on_its_side: true, ..plain(1280, 720) }),
+            rungs(VideoStream { swaps_sides: true, ..plain(1280, 720) }),
             [(360, 640), (720, 1280)]
         );
         assert_eq!(rungs(plain(1920, 800)), [(864, 360), (1728, 720)]);
@@ -280,11 +285,12 @@ mod tests {
             VideoStream { transfer: "smpte2084".into(), ..good() },
             VideoStream { pixel_aspect: 4.0 / 3.0, ..good() },
             VideoStream { is_transformed: true, ..good() },
-            VideoStream { average_rate: Some(Rate(240, 1)), ..good() },
+            VideoStream { average_rate: Some(Ratio(240, 1)), ..good() },
         ] {
             assert!(!planned(&video).may_copy, "{video:?}");
         }
-        let fast = Probe { container: "mov".into(), bit_rate: Some(50e6), ..Probe::default() };
+        let fast =
+            ProbeReport { container: "mov".into(), bit_rate: Some(50e6), ..ProbeReport::default() };
         assert!(!plan(&fast, &good(), &LADDER).unwrap().may_copy);
     }
 
@@ -294,8 +300,8 @@ mod tests {
             [(1000, 2, 30.0), (50, 25, 25.0), (240, 240, 60.0), (120, 29, 29.0), (60, 7, 60.0)]
         {
             let video = VideoStream {
-                nominal_rate: Some(Rate(nominal, 1)),
-                average_rate: Some(Rate(average, 1)),
+                nominal_rate: Some(Ratio(nominal, 1)),
+                average_rate: Some(Ratio(average, 1)),
                 ..plain(2, 2)
             };
             assert_eq!(frame_rate(&video).value(), expected);
@@ -321,7 +327,7 @@ mod tests {
                 "sample_aspect_ratio": fields[1], "r_frame_rate": fields[2], "avg_frame_rate": fields[3],
                 "side_data_list": [{ "displaymatrix": "", "rotation": fields[4] }],
             });
-            let probe = Probe::parse(json!({ "streams": [stream], "format": { "duration": fields[5] } }).to_string().as_bytes()).unwrap();
+            let probe = ProbeReport::parse(json!({ "streams": [stream], "format": { "duration": fields[5] } }).to_string().as_bytes()).unwrap();
             prop_assert!(probe.duration.is_none_or(|duration| duration > 0.0));
             if let Ok(plan) = plan(&probe, probe.video.as_ref().unwrap(), &LADDER) {
                 prop_assert!((1.0..=MAX_FRAME_RATE).contains(&plan.rate.value()) && !plan.rungs.is_empty());

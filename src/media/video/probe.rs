@@ -6,7 +6,7 @@ use serde_json::Value;
 /// What ffprobe reports about a file: its container, its duration, and its main video and audio
 /// streams.
 #[derive(Clone, Debug, Default)]
-pub struct Probe {
+pub struct ProbeReport {
     /// The first of the demuxer's names, such as `mov` or `matroska`.
     pub container: String,
     /// The file's duration in seconds.
@@ -36,13 +36,13 @@ pub struct VideoStream {
     /// Whether the video is to be displayed rotated or mirrored.
     pub is_transformed: bool,
     /// Whether the rotation swaps the width and the height.
-    pub is_on_its_side: bool,
+    pub swaps_sides: bool,
     pub range: String,
     pub matrix: String,
     pub transfer: String,
     /// The frame rate that the timestamps suggest. It can be far from the true average.
-    pub nominal_rate: Option<Rate>,
-    pub average_rate: Option<Rate>,
+    pub nominal_rate: Option<Ratio>,
+    pub average_rate: Option<Ratio>,
     /// The stream's start and end, in seconds on the file's timeline.
     pub start: f64,
     pub end: Option<f64>,
@@ -63,9 +63,9 @@ pub struct AudioStream {
 
 /// A fraction of two positive integers, as ffprobe writes frame rates and aspect ratios.
 #[derive(Clone, Copy, Debug, PartialEq)]
-pub struct Rate(pub u32, pub u32);
+pub struct Ratio(pub u32, pub u32);
 
-impl Rate {
+impl Ratio {
     fn parse(text: &str) -> Option<Self> {
         let (frames, seconds) = text.split_once(['/', ':'])?;
         Some(Self(frames.parse().ok()?, seconds.parse().ok()?))
@@ -89,7 +89,7 @@ fn number(value: &Value) -> Option<f64> {
         .filter(|number: &f64| number.is_finite())
 }
 
-fn whole(value: &Value) -> u32 {
+fn integer(value: &Value) -> u32 {
     value
         .as_u64()
         .or_else(|| value.as_str()?.parse().ok())
@@ -109,7 +109,7 @@ fn end(stream: &Value) -> Option<f64> {
     tagged().or(stated).filter(|seconds| (0.0..1e7).contains(seconds))
 }
 
-impl Probe {
+impl ProbeReport {
     /// Returns the expected duration of the video stream. The file's duration can be longer,
     /// because of subtitles or timestamps that start late.
     pub fn picture_seconds(&self) -> Option<f64> {
@@ -135,7 +135,8 @@ impl Probe {
             .filter(|stream| !has(stream, "attached_pic") && !has(stream, "timed_thumbnails"));
         // `max_by_key` returns the last of equal streams, so reverse the order to prefer the first.
         let video = moving.rev().max_by_key(|stream| {
-            let pixels = u64::from(whole(&stream["width"])) * u64::from(whole(&stream["height"]));
+            let pixels =
+                u64::from(integer(&stream["width"])) * u64::from(integer(&stream["height"]));
             (
                 is_decodable(stream) && pixels > 0,
                 stream["nb_frames"] != "1",
@@ -144,7 +145,7 @@ impl Probe {
             )
         });
         let mut audio: Vec<_> = of_type("audio")
-            .filter(|stream| is_decodable(stream) && whole(&stream["channels"]) > 0)
+            .filter(|stream| is_decodable(stream) && integer(&stream["channels"]) > 0)
             .collect();
         audio.sort_by_key(|stream| !has(stream, "default"));
 
@@ -172,7 +173,7 @@ impl Probe {
 
 impl VideoStream {
     fn parse(stream: &Value) -> Self {
-        let rate = |name: &str| Rate::parse(stream[name].as_str()?);
+        let rate = |name: &str| Ratio::parse(stream[name].as_str()?);
         let display = stream["side_data_list"]
             .as_array()
             .into_iter()
@@ -191,20 +192,20 @@ impl VideoStream {
             is_trimmed: stored
                 .zip(number(&stream["duration"]))
                 .is_some_and(|(stored, shown)| stored - shown > 0.25),
-            index: whole(&stream["index"]),
+            index: integer(&stream["index"]),
             codec: text(&stream["codec_name"]),
             profile: text(&stream["profile"]),
-            level: whole(&stream["level"]),
-            width: whole(&stream["width"]),
-            height: whole(&stream["height"]),
+            level: integer(&stream["level"]),
+            width: integer(&stream["width"]),
+            height: integer(&stream["height"]),
             pixel_aspect: rate("sample_aspect_ratio")
-                .map(Rate::value)
+                .map(Ratio::value)
                 .filter(|aspect| (0.2..=5.0).contains(aspect))
                 .unwrap_or(1.0),
             pixel_format: text(&stream["pix_fmt"]),
             field_order: text(&stream["field_order"]),
             is_transformed: rotation != 0.0 || is_mirrored,
-            is_on_its_side: (rotation.rem_euclid(180.0) - 90.0).abs() < 1.0,
+            swaps_sides: (rotation.rem_euclid(180.0) - 90.0).abs() < 1.0,
             range: text(&stream["color_range"]),
             matrix: text(&stream["color_space"]),
             transfer: text(&stream["color_transfer"]),
@@ -217,11 +218,11 @@ impl VideoStream {
 impl AudioStream {
     fn parse(stream: &Value) -> Self {
         Self {
-            index: whole(&stream["index"]),
+            index: integer(&stream["index"]),
             codec: text(&stream["codec_name"]),
             profile: text(&stream["profile"]),
-            channels: whole(&stream["channels"]),
-            sample_rate: whole(&stream["sample_rate"]),
+            channels: integer(&stream["channels"]),
+            sample_rate: integer(&stream["sample_rate"]),
             end: end(stream),
         }
     }
@@ -244,7 +245,8 @@ mod tests {
             { "index": 5, "codec_type": "audio", "codec_name": "aac", "channels": 2, "disposition": { "default": 1 } },
             { "index": 6, "codec_type": "video", "codec_name": "h264", "width": 320, "height": 240 },
         ]);
-        let probe = Probe::parse(json!({ "streams": streams }).to_string().as_bytes()).unwrap();
+        let probe =
+            ProbeReport::parse(json!({ "streams": streams }).to_string().as_bytes()).unwrap();
         assert_eq!(probe.video.unwrap().index, 4);
         assert_eq!(probe.audio.iter().map(|audio| audio.index).collect::<Vec<_>>(), [5, 3]);
     }

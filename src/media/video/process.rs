@@ -21,7 +21,7 @@ use ffmpeg_sidecar::{
 use parking_lot::Mutex;
 use tokio::sync::{oneshot, watch};
 
-use super::probe::Probe;
+use super::probe::ProbeReport;
 use crate::{
     content::printable,
     media::error::{Error, Result},
@@ -31,23 +31,23 @@ use crate::{
 /// The input formats that ffmpeg may open, all of which are self-contained. Playlist formats are
 /// excluded: ffmpeg detects a playlist by its content, and even with only the file protocol
 /// allowed, a playlist could make it read neighbouring files.
-const FORMATS: &str = "mov,matroska,avi,mpegts,mpeg,flv,ogg,asf,mp3,wav,flac,aac,mpegvideo,mxf,rm,dv,wtv,nut,ivf,yuv4mpegpipe,h264,hevc";
+const INPUT_FORMATS: &str = "mov,matroska,avi,mpegts,mpeg,flv,ogg,asf,mp3,wav,flac,aac,mpegvideo,mxf,rm,dv,wtv,nut,ivf,yuv4mpegpipe,h264,hevc";
 pub const MAX_PIXELS: u64 = 8192 * 8192;
 const MAX_PROBE_BYTES: u64 = 4 << 20;
 const DISK_FULL: &str = "No space left on device";
 
-/// The paths of the ffmpeg and ffprobe programs.
-pub struct Tools {
+/// The paths of the ffmpeg and ffprobe programs, as found on the `PATH`.
+pub struct FfmpegTools {
     ffmpeg: PathBuf,
     ffprobe: PathBuf,
 }
 
 /// The result of an ffmpeg or ffprobe process that was not stopped from outside.
 #[derive(Clone)]
-pub struct Ran {
+pub struct ProcessOutcome {
     pub succeeded: bool,
     /// The first error that the process logged. ffmpeg can log errors and still succeed.
-    pub complaint: Option<String>,
+    pub first_error: Option<String>,
 }
 
 /// Returns the arguments that open `path` as an input, with the restrictions that every input
@@ -55,16 +55,18 @@ pub struct Ran {
 pub fn input(path: &str) -> Vec<String> {
     let limits =
         format!("-max_streams 100 -max_pixels {MAX_PIXELS} -probesize 50M -analyzeduration 30M");
-    words(&format!("-protocol_whitelist file -format_whitelist {FORMATS} {limits} -i file:{path}"))
+    split_arguments(&format!(
+        "-protocol_whitelist file -format_whitelist {INPUT_FORMATS} {limits} -i file:{path}"
+    ))
 }
 
 /// Splits a string of arguments at whitespace. Use it only for the gateway's own arguments, none of
 /// which contains a space.
-pub fn words(arguments: &str) -> Vec<String> {
+pub fn split_arguments(arguments: &str) -> Vec<String> {
     arguments.split_whitespace().map(str::to_owned).collect()
 }
 
-impl Tools {
+impl FfmpegTools {
     /// Finds both programs on the `PATH`. The result is not cached, so that installing ffmpeg needs
     /// no restart.
     pub fn find() -> Result<Self> {
@@ -85,26 +87,26 @@ impl Tools {
             .ok_or(Error::NoFfmpeg)
     }
 
-    pub async fn probe(&self, scratch: &Scratch, name: &str) -> Result<Probe> {
+    pub async fn probe(&self, scratch: &Scratch, name: &str) -> Result<ProbeReport> {
         let report = scratch.path("probe.json");
         let mut command = Command::new(&self.ffprobe);
         command
-            .args(words("-loglevel level+error -of json -show_format -show_streams"))
+            .args(split_arguments("-loglevel level+error -of json -show_format -show_streams"))
             .args(input(name));
-        let ran = run(command, scratch, std::fs::File::create(&report)?.into(), |_| {}).await?;
+        let outcome = run(command, scratch, std::fs::File::create(&report)?.into(), |_| {}).await?;
         let fits = tokio::fs::metadata(&report).await?.len() <= MAX_PROBE_BYTES;
-        let probe = if ran.succeeded && fits {
-            Probe::parse(&tokio::fs::read(&report).await?)
+        let probe = if outcome.succeeded && fits {
+            ProbeReport::parse(&tokio::fs::read(&report).await?)
         } else {
             None
         };
         probe.ok_or_else(|| {
-            Error::Unusable(match ran.complaint {
-                Some(complaint) if complaint.contains("moov atom") => {
+            Error::Unusable(match outcome.first_error {
+                Some(first_error) if first_error.contains("moov atom") => {
                     "this video has no index, so it was cut short or never finished; copy or export it again".into()
                 }
-                Some(complaint) if !complaint.contains("whitelist") => {
-                    format!("this file is damaged, or is not a video ({complaint}); export it again as MP4")
+                Some(first_error) if !first_error.contains("whitelist") => {
+                    format!("this file is damaged, or is not a video ({first_error}); export it again as MP4")
                 }
                 _ => "this file is not in a video format that can be read here; export it as MP4".into(),
             })
@@ -118,21 +120,21 @@ impl Tools {
         scratch: &Scratch,
         arguments: &[String],
         progress: impl FnMut(f64),
-    ) -> Result<Ran> {
+    ) -> Result<ProcessOutcome> {
         let mut command = FfmpegCommand::new_with_path(&self.ffmpeg);
         command
             .hide_banner()
             .overwrite()
-            .args(words("-nostdin -nostats -loglevel level+error -progress pipe:2"))
+            .args(split_arguments("-nostdin -nostats -loglevel level+error -progress pipe:2"))
             .args(arguments);
         run(command.into(), scratch, Stdio::null(), progress).await
     }
 }
 
 /// Kills a child process when dropped, and waits for it to exit so that its folder can be removed.
-struct Running(Arc<Mutex<Child>>);
+struct ChildGuard(Arc<Mutex<Child>>);
 
-impl Drop for Running {
+impl Drop for ChildGuard {
     fn drop(&mut self) {
         let mut child = self.0.lock();
         let _ = child.kill();
@@ -145,7 +147,7 @@ async fn run(
     scratch: &Scratch,
     stdout: Stdio,
     mut progress: impl FnMut(f64),
-) -> Result<Ran> {
+) -> Result<ProcessOutcome> {
     command
         .current_dir(scratch.path(""))
         .stdin(Stdio::null())
@@ -154,12 +156,12 @@ async fn run(
     confine(&mut command);
     let (started, running) = oneshot::channel();
     let (seconds, mut written) = watch::channel(0.0);
-    let watching = tokio::task::spawn_blocking(move || watch_over(command, started, &seconds));
+    let watching = tokio::task::spawn_blocking(move || spawn_and_wait(command, started, &seconds));
     let _running = running.await;
     while written.changed().await.is_ok() {
         progress(*written.borrow_and_update());
     }
-    let (status, complaint) = watching.await.map_err(io::Error::from)??;
+    let (status, first_error) = watching.await.map_err(io::Error::from)??;
     // ffmpeg exits with 255 after SIGTERM or SIGINT. A crash is blamed on the input file. Any other
     // signal came from outside, so the job can be retried.
     let crashes = [
@@ -174,32 +176,32 @@ async fn run(
             "ffmpeg was stopped from outside, perhaps for lack of memory",
         ));
     }
-    if complaint.as_deref() == Some(DISK_FULL) {
+    if first_error.as_deref() == Some(DISK_FULL) {
         return Err(store::Error::DiskFull.into());
     }
-    Ok(Ran { succeeded: status.success(), complaint })
+    Ok(ProcessOutcome { succeeded: status.success(), first_error })
 }
 
 /// Starts the process, parses its log, and blocks until it exits. The process must be started on
 /// this thread, because its parent-death signal fires when the thread that started it ends.
-fn watch_over(
+fn spawn_and_wait(
     mut command: Command,
-    started: oneshot::Sender<Running>,
+    started: oneshot::Sender<ChildGuard>,
     seconds: &watch::Sender<f64>,
 ) -> io::Result<(ExitStatus, Option<String>)> {
     let mut child = command.spawn()?;
     let mut log = FfmpegLogParser::new(child.stderr.take().ok_or(io::ErrorKind::BrokenPipe)?);
     let child = Arc::new(Mutex::new(child));
-    let _ = started.send(Running(Arc::clone(&child)));
-    let mut complaint = None;
+    let _ = started.send(ChildGuard(Arc::clone(&child)));
+    let mut first_error = None;
     loop {
         match log.parse_next_event() {
             Ok(FfmpegEvent::LogEOF) => break,
             Ok(FfmpegEvent::Log(_, line)) if line.contains(DISK_FULL) => {
-                complaint = Some(DISK_FULL.to_owned())
+                first_error = Some(DISK_FULL.to_owned())
             }
             Ok(FfmpegEvent::Log(LogLevel::Error | LogLevel::Fatal, line)) => {
-                complaint = complaint.or_else(|| Some(plain(&line)))
+                first_error = first_error.or_else(|| Some(strip_log_prefixes(&line)))
             }
             Ok(FfmpegEvent::Log(_, line)) => {
                 if let Some(Ok(microseconds)) =
@@ -213,12 +215,12 @@ fn watch_over(
         }
     }
     let status = child.lock().wait()?;
-    Ok((status, complaint))
+    Ok((status, first_error))
 }
 
 /// Strips the prefixes, such as `[h264 @ 0x55d0] [error] `, from a line of ffmpeg's log, and
 /// truncates it.
-fn plain(line: &str) -> String {
+fn strip_log_prefixes(line: &str) -> String {
     let text = line.rsplit_once("] ").map_or(line, |(_, text)| text);
     let text = text
         .strip_prefix("file:")

@@ -8,30 +8,30 @@ use std::{
 };
 
 use super::{
-    arguments::{NO_H264_NOTES, NO_METADATA, SOURCE},
-    probe::{Probe, VideoStream},
-    process::{Tools, input, words},
-    verify::check,
+    arguments::{NO_H264_SEI, NO_METADATA, SOURCE_FILE},
+    probe::{ProbeReport, VideoStream},
+    process::{FfmpegTools, input, split_arguments},
+    verify::verify_output,
 };
 use crate::{
     media::error::{Error, Result},
     store::Scratch,
 };
 
-const OUTPUT: &str = "remuxed";
+const OUTPUT_FILE: &str = "remuxed";
 const PHOTO_CODECS: [&str; 5] = ["mjpeg", "mjpegb", "png", "tiff", "webp"];
-const TIME_LIMIT: Duration = Duration::from_secs(10 * 60);
+const REMUX_TIMEOUT: Duration = Duration::from_secs(10 * 60);
 
 pub async fn remux(original: &Path, scratch: &Scratch) -> Result<(PathBuf, &'static str)> {
     let too_slow =
         || Error::TooLarge("this video takes too long to clean; /upload takes it unchanged".into());
-    tokio::time::timeout(TIME_LIMIT, run(original, scratch)).await.map_err(|_| too_slow())?
+    tokio::time::timeout(REMUX_TIMEOUT, run(original, scratch)).await.map_err(|_| too_slow())?
 }
 
 async fn run(original: &Path, scratch: &Scratch) -> Result<(PathBuf, &'static str)> {
-    let tools = Tools::find()?;
-    tokio::fs::symlink(std::path::absolute(original)?, scratch.path(SOURCE)).await?;
-    let probe = tools.probe(scratch, SOURCE).await?;
+    let tools = FfmpegTools::find()?;
+    tokio::fs::symlink(std::path::absolute(original)?, scratch.path(SOURCE_FILE)).await?;
+    let probe = tools.probe(scratch, SOURCE_FILE).await?;
     let no_picture =
         || Error::Unsupported("this file has no picture; /upload takes anything, unchanged".into());
     let video = probe.video.as_ref().ok_or_else(no_picture)?;
@@ -43,16 +43,18 @@ async fn run(original: &Path, scratch: &Scratch) -> Result<(PathBuf, &'static st
     let mut output = format!("-map 0:{} -c copy {NO_METADATA} -fflags +bitexact", video.index);
     output.extend(probe.audio.iter().map(|audio| format!(" -map 0:{}", audio.index)));
     let picture = match video.codec.as_str() {
-        "h264" => NO_H264_NOTES,
+        "h264" => NO_H264_SEI,
         // Apple's players recognise H.265 only by this tag.
         "hevc" if format.contains("faststart") => "-tag:v hvc1",
         _ => "",
     };
     let attempt = async |sound: &str| {
-        let output = format!("{output} {picture} {sound} -f {format} {OUTPUT}");
-        let arguments = [words("-fflags +genpts"), input(SOURCE), words(&output)].concat();
-        let ran = tools.ffmpeg(scratch, &arguments, |_| {}).await?;
-        check(&tools, scratch, OUTPUT, ran, &probe).await
+        let output = format!("{output} {picture} {sound} -f {format} {OUTPUT_FILE}");
+        let arguments =
+            [split_arguments("-fflags +genpts"), input(SOURCE_FILE), split_arguments(&output)]
+                .concat();
+        let outcome = tools.ffmpeg(scratch, &arguments, |_| {}).await?;
+        verify_output(&tools, scratch, OUTPUT_FILE, outcome, &probe).await
     };
     match attempt("").await {
         // Even Matroska cannot hold the audio of some discs, camcorders and Flash files, so convert
@@ -60,12 +62,12 @@ async fn run(original: &Path, scratch: &Scratch) -> Result<(PathBuf, &'static st
         Err(Error::Unusable(_)) if format == "matroska" => attempt("-c:a flac").await?,
         copied => copied?,
     };
-    Ok((scratch.path(OUTPUT), media_type))
+    Ok((scratch.path(OUTPUT_FILE), media_type))
 }
 
 /// Chooses the most widely supported container that can hold these streams. Returns ffmpeg's format
 /// arguments and the media type.
-fn container(probe: &Probe, video: &VideoStream) -> (&'static str, &'static str) {
+fn container(probe: &ProbeReport, video: &VideoStream) -> (&'static str, &'static str) {
     let holds = |pictures: &[&str], sounds: &[&str]| {
         pictures.contains(&video.codec.as_str())
             && probe.audio.iter().all(|audio| sounds.contains(&audio.codec.as_str()))

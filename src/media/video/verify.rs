@@ -2,8 +2,8 @@
 //! are complete and playable.
 
 use super::{
-    probe::{Probe, VideoStream},
-    process::{Ran, Tools},
+    probe::{ProbeReport, VideoStream},
+    process::{FfmpegTools, ProcessOutcome},
 };
 use crate::{
     media::error::{Error, Result},
@@ -19,22 +19,22 @@ pub fn cannot_convert(cause: &str) -> Error {
 /// Probes a file that ffmpeg has written, and fails if it has no video or is too short. ffmpeg also
 /// succeeds on a truncated source, so the durations are compared if ffmpeg logged an error and the
 /// source's container states a reliable duration.
-pub async fn check(
-    tools: &Tools,
+pub async fn verify_output(
+    tools: &FfmpegTools,
     scratch: &Scratch,
     name: &str,
-    ran: Ran,
-    source: &Probe,
-) -> Result<Probe> {
-    let failed = || cannot_convert(ran.complaint.as_deref().unwrap_or("it gave no picture"));
-    let output = match ran.succeeded.then(|| tools.probe(scratch, name)) {
+    outcome: ProcessOutcome,
+    source: &ProbeReport,
+) -> Result<ProbeReport> {
+    let failed = || cannot_convert(outcome.first_error.as_deref().unwrap_or("it gave no picture"));
+    let output = match outcome.succeeded.then(|| tools.probe(scratch, name)) {
         Some(probing) => probing
             .await
             .map_err(|error| if matches!(error, Error::Unusable(_)) { failed() } else { error })?,
         None => return Err(failed()),
     };
     let is_exact =
-        matches!(source.container.as_str(), "mov" | "matroska") && ran.complaint.is_some();
+        matches!(source.container.as_str(), "mov" | "matroska") && outcome.first_error.is_some();
     match (output.duration, source.picture_seconds()) {
         _ if output.video.is_none() => Err(failed()),
         (Some(made), Some(stated)) if is_exact && made < 0.9 * stated => {
@@ -47,7 +47,7 @@ pub async fn check(
 }
 
 /// Fails unless the output is upright 8-bit 4:2:0 H.264, which all browsers play.
-pub fn playable(output: Probe) -> Result<Probe> {
+pub fn ensure_playable(output: ProbeReport) -> Result<ProbeReport> {
     let is_right = |video: &VideoStream| {
         video.codec == "h264" && video.pixel_format == "yuv420p" && !video.is_transformed
     };

@@ -2,25 +2,25 @@
 
 use serde::{Deserialize, Serialize};
 
-use crate::{catalog::IndexRecord, content::ContentId, replica::format::Sealed};
+use crate::{catalog::IndexRecord, content::ContentId, replica::format::SealedDocument};
 
 /// The root of the replica index, or one of its pages.
 #[derive(Default, Serialize, Deserialize)]
-pub struct Index {
+pub struct IndexDocument {
     /// The index's version, which only a root has. The highest version is the newest.
     pub version: Option<u64>,
     pub pages: Vec<ContentId>,
     pub records: Vec<IndexRecord>,
 }
 
-impl Sealed for Index {
-    const MARK: &'static str = "seedhead-index";
+impl SealedDocument for IndexDocument {
+    const MAGIC: &'static str = "seedhead-index";
 }
 
 /// The version and blob hashes of the replica index that was last published, as kept in the
 /// catalog.
 #[derive(Clone, Default, PartialEq, Serialize, Deserialize)]
-pub struct IndexState {
+pub struct PublishedIndex {
     pub version: u64,
     pub root: Option<ContentId>,
     pub pages: Vec<ContentId>,

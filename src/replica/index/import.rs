@@ -7,13 +7,13 @@ use std::{collections::HashSet, sync::atomic::Ordering::Relaxed};
 use futures_util::future::join_all;
 
 use super::{
-    document::{Index, IndexState},
+    document::{IndexDocument, PublishedIndex},
     pointer,
 };
 use crate::{
     catalog::{Fact, INDEX, IndexRecord, Removed, Transaction},
     content::{ContentId, Owner, Target},
-    replica::{format::MAX_MANIFEST, found::Found, hosts::Host, service::Replicas},
+    replica::{format::MAX_MANIFEST_SIZE, hosts::ReplicaHost, inventory::Found, service::Replicas},
     store::{self, Store},
 };
 
@@ -29,8 +29,11 @@ impl Replicas {
         // Record the index's blobs, so that publishing the next index deletes them. An index that
         // was only partly read is not recorded, because its blobs must stay on the servers.
         if let Some((version, blobs)) = found.index.as_ref().filter(|_| !has_own_index) {
-            tx.put_replica(*INDEX, &IndexState { version: *version, ..IndexState::default() })
-                .await?;
+            tx.put_replica(
+                *INDEX,
+                &PublishedIndex { version: *version, ..PublishedIndex::default() },
+            )
+            .await?;
             for blob in blobs {
                 tx.put_replica_blob(*INDEX, blob).await?;
             }
@@ -46,13 +49,13 @@ impl Replicas {
     /// needs no such care, because a restore reads every index root on it.
     pub(super) async fn import_newer_index(
         &self,
-        own: &IndexState,
+        own: &PublishedIndex,
         store: &Store,
     ) -> store::Result<()> {
         if self.has_compared_index.load(Relaxed) {
             return Ok(());
         }
-        let hosts = self.hosts.all().iter().filter(|host| !host.is_set_aside());
+        let hosts = self.hosts.all().iter().filter(|host| !host.is_suspended());
         let found = join_all(hosts.map(|host| self.other_roots(host, own))).await;
         if found.iter().all(Option::is_none) {
             return Ok(());
@@ -83,8 +86,12 @@ impl Replicas {
     /// Returns the index roots, other than the catalog's own, that the server's pointers lead to.
     /// Returns `None` if the server has received no index since the catalog's, or cannot be
     /// reached.
-    async fn other_roots(&self, host: &Host, own: &IndexState) -> Option<Vec<ContentId>> {
-        let pointers = pointer::Pointers { seal: &self.seal, server: &host.client };
+    async fn other_roots(
+        &self,
+        host: &ReplicaHost,
+        own: &PublishedIndex,
+    ) -> Option<Vec<ContentId>> {
+        let pointers = pointer::IndexPointers { seal: &self.seal, server: &host.client };
         if let Some(root) = own.root
             && host.client.look_for(root).await.is_ok()
             && !pointers.has_leftovers().await.ok()?
@@ -97,9 +104,9 @@ impl Replicas {
 
     /// Fetches an index root or page. Returns `None` if no server sends it, or if it is encrypted
     /// with another data key.
-    async fn fetch_index(&self, id: ContentId) -> Option<Index> {
-        for host in self.hosts.all().iter().filter(|host| !host.is_set_aside()) {
-            if let Ok(blob) = host.client.get(id, MAX_MANIFEST).await {
+    async fn fetch_index(&self, id: ContentId) -> Option<IndexDocument> {
+        for host in self.hosts.all().iter().filter(|host| !host.is_suspended()) {
+            if let Ok(blob) = host.client.get(id, MAX_MANIFEST_SIZE).await {
                 return self.seal.open(&blob, |_| self.vault.clone()).ok().map(|(index, _)| index);
             }
         }

@@ -19,32 +19,32 @@ use futures_util::{StreamExt, TryStreamExt, stream};
 use crate::{
     content::ContentId,
     fetch::{self, Blossom},
-    replica::format::{MEDIA_TYPE, Seal},
+    replica::format::{MEDIA_TYPE, SealKey},
 };
 
 const REUSED_SLOTS: Range<u32> = 0..8;
 /// How many of the last overflow slots a restore searches for a completely written pointer.
 const OVERFLOW_SLOTS_READ: u32 = 8;
 const DIGITS: u8 = 64;
-const ASKED_AT_ONCE: usize = 8;
+const CONCURRENT_LOOKUPS: usize = 8;
 
 /// Reads the pointers to the replica index's root on one server, and picks the slot for a new
 /// pointer.
-pub struct Pointers<'a> {
-    pub seal: &'a Seal,
+pub struct IndexPointers<'a> {
+    pub seal: &'a SealKey,
     pub server: &'a Blossom,
 }
 
 /// A numbered set of marker blobs on a server, which can hold one pointer to the replica index's
 /// root.
-pub struct Slot<'a> {
-    pub seal: &'a Seal,
+pub struct PointerSlot<'a> {
+    pub seal: &'a SealKey,
     pub number: u32,
 }
 
-impl<'a> Pointers<'a> {
-    fn slot(&self, number: u32) -> Slot<'a> {
-        Slot { seal: self.seal, number }
+impl<'a> IndexPointers<'a> {
+    fn slot(&self, number: u32) -> PointerSlot<'a> {
+        PointerSlot { seal: self.seal, number }
     }
 
     /// Returns the number of the first overflow slot that is not in use.
@@ -102,7 +102,7 @@ impl<'a> Pointers<'a> {
         &self,
         root: ContentId,
         recorded: &HashSet<ContentId>,
-    ) -> fetch::Result<Slot<'a>> {
+    ) -> fetch::Result<PointerSlot<'a>> {
         let end = self.overflow_end().await?;
         for slot in REUSED_SLOTS.chain([end - 1]).map(|number| self.slot(number)) {
             if slot.blobs(root).iter().all(|blob| recorded.contains(&ContentId::of(blob))) {
@@ -120,7 +120,7 @@ impl<'a> Pointers<'a> {
     }
 }
 
-impl Slot<'_> {
+impl PointerSlot<'_> {
     /// Returns the marker blob whose presence shows that the slot is in use.
     fn header(&self) -> Bytes {
         self.seal.pointer_blob(self.number, DIGITS, 0)
@@ -157,7 +157,7 @@ impl Slot<'_> {
             return Ok(None);
         }
         let digits = stream::iter(0..DIGITS).map(|position| self.digit(server, position));
-        let digits: Vec<_> = digits.buffered(ASKED_AT_ONCE).try_collect().await?;
+        let digits: Vec<_> = digits.buffered(CONCURRENT_LOOKUPS).try_collect().await?;
         let bytes: Option<Vec<u8>> =
             digits.chunks(2).map(|pair| Some((pair[0]? << 4) | pair[1]?)).collect();
         Ok(bytes.and_then(|bytes| bytes[..].try_into().ok()))

@@ -7,28 +7,28 @@ use bytes::Bytes;
 use futures_util::future::try_join_all;
 
 use super::{
-    document::{Index, IndexState},
-    pointer::Pointers,
+    document::{IndexDocument, PublishedIndex},
+    pointer::IndexPointers,
 };
 use crate::{
     catalog::{INDEX, Outcome, ReplicaBlob},
     content::{ContentId, Timestamp},
     jobs::Failure,
     replica::{
-        format::{Lock, MEDIA_TYPE},
-        hosts::Host,
-        run::{Result, Run},
+        format::{DataKey, MEDIA_TYPE},
+        hosts::ReplicaHost,
+        run::{ReplicationRun, Result},
     },
     store::Store,
 };
 
 /// How long the index keeps the record of a deletion. It must outlast the return of a server that
 /// was removed from the settings, or was restored from a backup, and so still has the deleted file.
-const KEEP_TOMBSTONES: Duration = Duration::from_secs(365 * 86_400);
+const TOMBSTONE_LIFETIME: Duration = Duration::from_secs(365 * 86_400);
 
 /// The progress of uploading the replica index to one server.
-struct Destination<'a> {
-    host: &'a Host,
+struct IndexUpload<'a> {
+    host: &'a ReplicaHost,
     held: HashSet<ContentId>,
     /// The blobs that make up the new index on this server. Its other index blobs are outdated.
     wanted: HashSet<ContentId>,
@@ -45,15 +45,15 @@ fn page_count(records: u64) -> usize {
     }
 }
 
-impl Run<'_> {
+impl ReplicationRun<'_> {
     pub(in crate::replica) async fn publish_index(&self, store: &Store) -> Result<()> {
         let catalog = &self.replicas.catalog;
         let before = catalog.replica(*INDEX).await?.map(|replica| replica.state()).transpose()?;
-        let before: IndexState = before.unwrap_or_default();
+        let before: PublishedIndex = before.unwrap_or_default();
         self.replicas.import_newer_index(&before, store).await?;
         let mut tx = self.begin().await?;
         tx.record_policy().await?;
-        tx.forget_tombstones(Timestamp::now().minus(KEEP_TOMBSTONES)).await?;
+        tx.forget_tombstones(Timestamp::now().minus(TOMBSTONE_LIFETIME)).await?;
         tx.put_replica(*INDEX, &before).await?;
         let _ = tx.commit().await?;
         let unpublished = catalog.unpublished_records().await?;
@@ -63,7 +63,7 @@ impl Run<'_> {
         }
 
         let blobs = catalog.replica_blobs(*INDEX).await?;
-        let destination = |host| Destination::new(host, &blobs);
+        let destination = |host| IndexUpload::new(host, &blobs);
         let mut destinations: Vec<_> = self.replicas.hosts.all().iter().map(destination).collect();
         let changed = unpublished.iter().map(|(key, _)| key[0]).collect();
         let state =
@@ -74,7 +74,8 @@ impl Run<'_> {
         }
 
         destinations.retain(|destination| !destination.has_failed);
-        let trouble = self.replicas.hosts.all().iter().find_map(Host::trouble).unwrap_or_default();
+        let trouble =
+            self.replicas.hosts.all().iter().find_map(ReplicaHost::last_error).unwrap_or_default();
         if destinations.is_empty() {
             return Err(Failure::Passing(format!("no server took the index: {trouble}")));
         }
@@ -118,16 +119,17 @@ impl Run<'_> {
     /// each new record, which decides the record's page.
     async fn send_index(
         &self,
-        before: &IndexState,
+        before: &PublishedIndex,
         page_count: usize,
         changed: &HashSet<u8>,
-        destinations: &mut [Destination<'_>],
-    ) -> Result<IndexState> {
-        let lock = self.replicas.lock().await?;
-        let keyring = lock.as_ref().map(Lock::fingerprint);
+        destinations: &mut [IndexUpload<'_>],
+    ) -> Result<PublishedIndex> {
+        let data_key = self.replicas.data_key().await?;
+        let keyring = data_key.as_ref().map(DataKey::fingerprint);
         let can_reuse = before.keyring == keyring && before.pages.len() == page_count;
-        let close = |index: &Index| self.replicas.seal.close(index, lock.as_ref());
-        let mut root = Index { version: Some(before.version), ..Index::default() };
+        let seal_document =
+            |index: &IndexDocument| self.replicas.seal.seal(index, data_key.as_ref());
+        let mut root = IndexDocument { version: Some(before.version), ..IndexDocument::default() };
         if page_count == 0 {
             root.records = self.replicas.catalog.index_records(0..=u8::MAX).await?;
         }
@@ -147,22 +149,22 @@ impl Run<'_> {
                 continue;
             }
             let records = self.replicas.catalog.index_records(first_bytes).await?;
-            let blob = close(&Index { records, ..Index::default() });
+            let blob = seal_document(&IndexDocument { records, ..IndexDocument::default() });
             root.pages.push(self.send_to_all(blob, destinations).await?);
         }
         let mut version = before.version;
-        if Some(ContentId::of(&close(&root))) != before.root {
+        if Some(ContentId::of(&seal_document(&root))) != before.root {
             version = Timestamp::now().0.max(version + 1);
             root.version = Some(version);
         }
-        let id = self.send_to_all(close(&root), destinations).await?;
-        Ok(IndexState { version, root: Some(id), pages: root.pages, keyring })
+        let id = self.send_to_all(seal_document(&root), destinations).await?;
+        Ok(PublishedIndex { version, root: Some(id), pages: root.pages, keyring })
     }
 
     async fn send_to_all(
         &self,
         blob: Bytes,
-        destinations: &mut [Destination<'_>],
+        destinations: &mut [IndexUpload<'_>],
     ) -> Result<ContentId> {
         let blobs = [blob];
         try_join_all(destinations.iter_mut().map(|destination| destination.send(self, &blobs)))
@@ -171,16 +173,16 @@ impl Run<'_> {
     }
 }
 
-impl<'a> Destination<'a> {
-    fn new(host: &'a Host, blobs: &[ReplicaBlob]) -> Self {
+impl<'a> IndexUpload<'a> {
+    fn new(host: &'a ReplicaHost, blobs: &[ReplicaBlob]) -> Self {
         let held = blobs.iter().filter(|blob| blob.is_held && blob.server == host.name);
         let held = held.map(|blob| blob.sha256).collect();
-        Self { host, held, wanted: HashSet::new(), has_failed: host.is_set_aside() }
+        Self { host, held, wanted: HashSet::new(), has_failed: host.is_suspended() }
     }
 
     /// Uploads the blobs that the server lacks. Each is recorded in the catalog before it is sent,
     /// so that a crash cannot leave an unknown blob on the server.
-    async fn send(&mut self, run: &Run<'_>, blobs: &[Bytes]) -> Result<()> {
+    async fn send(&mut self, run: &ReplicationRun<'_>, blobs: &[Bytes]) -> Result<()> {
         let mut lacking: Vec<_> = blobs.iter().map(|bytes| (ContentId::of(bytes), bytes)).collect();
         self.wanted.extend(lacking.iter().map(|(id, _)| *id));
         lacking.retain(|(id, _)| !self.has_failed && !self.held.contains(id));
@@ -191,35 +193,35 @@ impl<'a> Destination<'a> {
             place: None,
             is_held,
         };
-        run.note(lacking.iter().map(|(id, _)| row(*id, false)).collect::<Vec<_>>()).await?;
+        run.record_blobs(lacking.iter().map(|(id, _)| row(*id, false)).collect::<Vec<_>>()).await?;
         let mut taken = Vec::new();
         for (id, bytes) in lacking {
             let outcome = host.client.put(id, bytes.clone(), MEDIA_TYPE).await;
-            host.note(outcome.as_ref().err());
+            host.record_result(outcome.as_ref().err());
             if outcome.is_err() {
                 self.has_failed = true;
                 break;
             }
             taken.push(row(id, true));
         }
-        run.note(taken).await
+        run.record_blobs(taken).await
     }
 
     /// Writes a pointer to `root`, so that a restore can find the root on this server. Only a
     /// server that paginates its list of blobs needs no pointer: a capped list may show the root
     /// now, and omit it after more uploads.
-    async fn point_to(&mut self, run: &Run<'_>, root: ContentId) -> Result<()> {
+    async fn point_to(&mut self, run: &ReplicationRun<'_>, root: ContentId) -> Result<()> {
         if self.has_failed || self.host.client.pages_its_list().await {
             return Ok(());
         }
         let rows = run.replicas.catalog.replica_blobs(*INDEX).await?;
         let recorded =
             rows.iter().filter(|row| row.server == self.host.name).map(|row| row.sha256).collect();
-        let pointers = Pointers { seal: &run.replicas.seal, server: &self.host.client };
+        let pointers = IndexPointers { seal: &run.replicas.seal, server: &self.host.client };
         match pointers.slot_for(root, &recorded).await {
             Ok(slot) => self.send(run, &slot.blobs(root)).await?,
             Err(fault) => {
-                self.host.note(Some(&fault));
+                self.host.record_result(Some(&fault));
                 self.has_failed = true;
             }
         }

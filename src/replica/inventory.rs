@@ -4,8 +4,8 @@
 use std::collections::{BTreeMap, HashMap, HashSet};
 
 use super::{
-    format::{Lock, Scheme},
-    manifest::{Coded, Manifest, Subject},
+    format::{DataKey, ShardScheme},
+    manifest::{ContentManifest, ManifestSubject, ReplicaManifest},
 };
 use crate::{
     catalog::{Fact, IndexRecord, ReplicaBlob},
@@ -17,7 +17,7 @@ use crate::{
 #[derive(Default)]
 pub struct Found {
     /// The newest authentic manifest of each content and folder that has not been deleted.
-    pub(super) newest: HashMap<Target, Entry>,
+    pub(super) newest: HashMap<Target, FoundManifest>,
     /// The newest record for each record key, across all the indexes that were read.
     pub(super) records: HashMap<Vec<u8>, IndexRecord>,
     /// The content and folders whose manifest the index names but no server sent, each with the
@@ -26,10 +26,10 @@ pub struct Found {
     /// The index's version and blobs, if the whole index was read.
     pub(super) index: Option<(u64, Vec<ReplicaBlob>)>,
     /// The version and the wrapped data key of each encrypted index root.
-    index_keys: Vec<(u64, String)>,
+    index_data_keys: Vec<(u64, String)>,
     /// Whether an index root or a pointer to a root was found, even if nothing that it links to
     /// was.
-    pub(super) knows_of_an_index: bool,
+    pub(super) has_seen_index: bool,
     pub warnings: Vec<String>,
     /// Whether no server was given up on as unavailable.
     pub has_every_answer: bool,
@@ -41,14 +41,14 @@ pub struct Found {
 
 /// The newest manifest found for one content or folder, plus what older manifests say about its
 /// shards.
-pub(super) struct Entry {
-    pub manifest: Manifest,
-    lock: Option<Lock>,
+pub(super) struct FoundManifest {
+    pub manifest: ReplicaManifest,
+    data_key: Option<DataKey>,
     /// The copies of the manifest itself, and the blobs that only older manifests name.
     blobs: Vec<ReplicaBlob>,
     /// The other shard schemes that older manifests use, for example from before encryption was
     /// turned on.
-    earlier: Vec<(Scheme, Option<Lock>)>,
+    earlier: Vec<(ShardScheme, Option<DataKey>)>,
 }
 
 /// No replica server sent a blob. The text joins the errors of all the servers, without hashes.
@@ -57,8 +57,8 @@ pub(super) struct Entry {
 pub(super) struct BlobUnavailable(pub String);
 
 impl Found {
-    pub(super) fn add_records(&mut self, records: Vec<IndexRecord>, root: Option<(u64, Lock)>) {
-        self.index_keys.extend(root.map(|(version, lock)| (version, lock.wrapped)));
+    pub(super) fn add_records(&mut self, records: Vec<IndexRecord>, root: Option<(u64, DataKey)>) {
+        self.index_data_keys.extend(root.map(|(version, data_key)| (version, data_key.wrapped)));
         for record in records {
             let known = self.records.entry(record.fact.key()).or_insert_with(|| record.clone());
             if record.version > known.version {
@@ -92,7 +92,7 @@ impl Found {
         }
     }
 
-    pub(super) fn add(&mut self, mut entry: Entry) {
+    pub(super) fn add(&mut self, mut entry: FoundManifest) {
         if let Some(mut older) = self.newest.remove(&entry.manifest.target()) {
             if older.manifest.version > entry.manifest.version {
                 std::mem::swap(&mut older, &mut entry);
@@ -104,9 +104,9 @@ impl Found {
                 .into_iter()
                 .filter(|blob| !known.contains(&(blob.sha256, blob.server.clone())));
             entry.blobs.extend(more.map(|blob| ReplicaBlob { is_held: false, ..blob }));
-            for (scheme, lock) in older.schemes() {
+            for (scheme, data_key) in older.schemes() {
                 if entry.schemes().all(|(known, _)| known != scheme) {
-                    entry.earlier.push((scheme.clone(), lock.cloned()));
+                    entry.earlier.push((scheme.clone(), data_key.cloned()));
                 }
             }
         }
@@ -114,47 +114,52 @@ impl Found {
     }
 
     pub fn is_empty(&self) -> bool {
-        self.newest.is_empty() && self.records.is_empty() && !self.knows_of_an_index
+        self.newest.is_empty() && self.records.is_empty() && !self.has_seen_index
     }
 
     /// Returns the wrapped data key of the newest encrypted manifest or index root, as the text of
     /// a keyring file.
     pub fn keyring(&self) -> Option<String> {
-        let locked = self
+        let encrypted = self
             .newest
             .values()
-            .filter_map(|entry| Some((entry.manifest.version, &entry.lock.as_ref()?.wrapped)));
-        locked
-            .chain(self.index_keys.iter().map(|(version, wrapped)| (*version, wrapped)))
+            .filter_map(|entry| Some((entry.manifest.version, &entry.data_key.as_ref()?.wrapped)));
+        encrypted
+            .chain(self.index_data_keys.iter().map(|(version, wrapped)| (*version, wrapped)))
             .max()
             .map(|(_, wrapped)| wrapped.replace(' ', "\n") + "\n")
     }
 
-    pub(super) fn content(&self, id: ContentId) -> Option<(&Entry, &Coded)> {
+    pub(super) fn content(&self, id: ContentId) -> Option<(&FoundManifest, &ContentManifest)> {
         let entry = self.newest.get(&Target::Content(id))?;
         match &entry.manifest.subject {
-            Subject::Content(content) => Some((entry, content)),
-            Subject::Folder(_) => None,
+            ManifestSubject::Content(content) => Some((entry, content)),
+            ManifestSubject::Folder(_) => None,
         }
     }
 }
 
-impl Entry {
-    pub fn new(manifest: Manifest, lock: Option<Lock>, copies: Vec<ReplicaBlob>) -> Self {
-        Self { manifest, lock, blobs: copies, earlier: Vec::new() }
+impl FoundManifest {
+    pub fn new(
+        manifest: ReplicaManifest,
+        data_key: Option<DataKey>,
+        copies: Vec<ReplicaBlob>,
+    ) -> Self {
+        Self { manifest, data_key, blobs: copies, earlier: Vec::new() }
     }
     /// Returns every shard scheme that this content may be stored in, the newest manifest's first.
-    pub fn schemes(&self) -> impl Iterator<Item = (&Scheme, Option<&Lock>)> {
+    pub fn schemes(&self) -> impl Iterator<Item = (&ShardScheme, Option<&DataKey>)> {
         let own = match &self.manifest.subject {
-            Subject::Content(content) => Some((&content.coding, self.lock.as_ref())),
-            Subject::Folder(_) => None,
+            ManifestSubject::Content(content) => Some((&content.coding, self.data_key.as_ref())),
+            ManifestSubject::Folder(_) => None,
         };
-        own.into_iter().chain(self.earlier.iter().map(|(scheme, lock)| (scheme, lock.as_ref())))
+        own.into_iter()
+            .chain(self.earlier.iter().map(|(scheme, data_key)| (scheme, data_key.as_ref())))
     }
 
     pub fn all_blobs(&self) -> Vec<ReplicaBlob> {
         let mut blobs = self.blobs.clone();
-        if let Subject::Content(content) = &self.manifest.subject {
+        if let ManifestSubject::Content(content) = &self.manifest.subject {
             blobs.extend((0..content.stripes.len()).flat_map(|stripe| content.shards(stripe)));
         }
         blobs

@@ -18,24 +18,24 @@ const JPEG_QUALITY: u8 = 85;
 
 /// An image's format, dimensions, orientation and colour metadata, read without decoding its
 /// pixels.
-pub struct Header {
+pub struct ImageHeader {
     pub format: ImageFormat,
     width: u32,
     height: u32,
     orientation: Orientation,
-    pub colours: Colours,
+    pub colours: ColourMetadata,
 }
 
 /// The metadata that defines an image's colour space, which is copied into re-encoded images.
 #[derive(Clone)]
-pub struct Colours {
+pub struct ColourMetadata {
     pub profile: Option<Vec<u8>>,
     /// The PNG chunks other than the ICC profile that describe colour (such as gamma), copied
     /// whole.
     pub png_chunks: Vec<u8>,
 }
 
-impl Header {
+impl ImageHeader {
     pub fn read(bytes: &[u8]) -> Result<Self> {
         let format =
             format_of(bytes).ok_or_else(|| Error::Unusable("this is not an image".into()))?;
@@ -54,7 +54,7 @@ impl Header {
             .flatten()
             .filter(|profile| matches!(profile.get(16..20), Some(b"RGB " | b"GRAY")));
         let stated = strip::exif(bytes, format).and_then(Orientation::from_exif_chunk);
-        let colours = Colours { profile, png_chunks: strip::png_colour_chunks(bytes) };
+        let colours = ColourMetadata { profile, png_chunks: strip::png_colour_chunks(bytes) };
         Ok(Self {
             format,
             width,
@@ -75,30 +75,30 @@ impl Header {
         if is_on_its_side { (self.height, self.width) } else { (self.width, self.height) }
     }
 
-    pub fn is_fit(&self, max_side: u32) -> bool {
+    pub fn is_upright_and_within(&self, max_side: u32) -> bool {
         self.orientation == Orientation::NoTransforms && self.width.max(self.height) <= max_side
     }
 }
 
 /// The decoded pixels of one image or animation frame, with their colour metadata.
-pub struct Picture {
+pub struct DecodedImage {
     pub pixels: DynamicImage,
-    colours: Colours,
+    colours: ColourMetadata,
 }
 
-impl Picture {
-    pub fn new(pixels: DynamicImage, header: &Header) -> Self {
+impl DecodedImage {
+    pub fn new(pixels: DynamicImage, header: &ImageHeader) -> Self {
         Self { pixels, colours: header.colours.clone() }
     }
 
     /// Decodes the image, or the first frame of an animation.
-    pub fn decode(bytes: &[u8], header: &Header) -> Result<Self> {
+    pub fn decode(bytes: &[u8], header: &ImageHeader) -> Result<Self> {
         Ok(Self::new(image::load_from_memory_with_format(bytes, header.format)?, header))
     }
 
     /// Returns the image rotated upright, at eight bits per channel, with no side longer than
     /// `max_side`.
-    pub fn fitted(self, header: &Header, max_side: u32) -> Self {
+    pub fn fitted(self, header: &ImageHeader, max_side: u32) -> Self {
         let colour = self.pixels.color();
         let mut pixels = match (colour.has_color(), colour.has_alpha()) {
             (true, true) => self.pixels.into_rgba8().into(),
@@ -109,9 +109,9 @@ impl Picture {
         if pixels.width().max(pixels.height()) > max_side {
             // Premultiply by alpha while resizing. Otherwise the colour of transparent pixels would
             // bleed into the edges of visible ones.
-            weigh_by_alpha(&mut pixels, |value, alpha| (value * alpha + 127) / 255);
+            scale_by_alpha(&mut pixels, |value, alpha| (value * alpha + 127) / 255);
             pixels = shrunk(&pixels, max_side);
-            weigh_by_alpha(&mut pixels, |value, alpha| (value * 255 + alpha / 2) / alpha.max(1));
+            scale_by_alpha(&mut pixels, |value, alpha| (value * 255 + alpha / 2) / alpha.max(1));
         }
         pixels.apply_orientation(header.orientation);
         Self { pixels, ..self }
@@ -167,7 +167,7 @@ fn shrunk(pixels: &DynamicImage, side: u32) -> DynamicImage {
     }
 }
 
-fn weigh_by_alpha(pixels: &mut DynamicImage, weigh: impl Fn(u32, u32) -> u32) {
+fn scale_by_alpha(pixels: &mut DynamicImage, weigh: impl Fn(u32, u32) -> u32) {
     let (bytes, channels): (&mut [u8], _) = match pixels {
         DynamicImage::ImageRgba8(pixels) => (pixels, 4),
         DynamicImage::ImageLumaA8(pixels) => (pixels, 2),

@@ -5,18 +5,18 @@ use serde::Serialize;
 use url::Url;
 
 use crate::{
-    announce::drafts::{FILE, TORRENT},
+    announce::drafts::{FILE_KIND, TORRENT_KIND},
     content::{ContentId, EventId, InfoHash, MediaType, Timestamp, printable},
     torrent::{escape, magnet_infohash},
 };
 
-const MAX_TEXT: usize = 500;
-const MAX_LINK: usize = 8192;
+const MAX_TEXT_LENGTH: usize = 500;
+const MAX_LINK_LENGTH: usize = 8192;
 
 /// The torrent, file or video that a followed key's Nostr event announces. It is safe to display:
 /// every link is `http`, `https` or `magnet`, and all text is printable.
 #[derive(Debug, Default, PartialEq, Serialize)]
-pub struct Item {
+pub struct Announcement {
     pub name: String,
     pub description: Option<String>,
     pub size: Option<u64>,
@@ -33,14 +33,14 @@ pub struct Item {
 
 /// An announcement together with its event's id, author and date, as the catalog stores it in JSON.
 #[derive(Serialize)]
-pub struct Listed {
+pub struct StoredAnnouncement {
     pub id: EventId,
     pub nevent: String,
     pub pubkey: String,
     pub kind: u16,
     pub created_at: Timestamp,
     #[serde(flatten)]
-    pub item: Item,
+    pub item: Announcement,
 }
 
 /// Returns the values of each of the event's tags that has this name.
@@ -52,17 +52,19 @@ pub fn tags<'a>(event: &'a Event, name: &'a str) -> impl Iterator<Item = &'a [St
 
 fn text(text: &str) -> Option<String> {
     let words = text.split_whitespace().collect::<Vec<_>>().join(" ");
-    (!words.is_empty()).then(|| printable(&words[..words.floor_char_boundary(MAX_TEXT)]))
+    (!words.is_empty()).then(|| printable(&words[..words.floor_char_boundary(MAX_TEXT_LENGTH)]))
 }
 
 fn web_link(text: &str) -> Option<String> {
     Url::parse(text)
         .ok()
-        .filter(|url| matches!(url.scheme(), "http" | "https") && url.as_str().len() <= MAX_LINK)
+        .filter(|url| {
+            matches!(url.scheme(), "http" | "https") && url.as_str().len() <= MAX_LINK_LENGTH
+        })
         .map(Into::into)
 }
 
-impl Item {
+impl Announcement {
     /// Parses a torrent, file or video event. The error says what the event lacks.
     pub fn of(event: &Event) -> Result<Self, &'static str> {
         let kind = event.kind.as_u16();
@@ -86,7 +88,7 @@ impl Item {
             media_type: field("m").and_then(MediaType::from_label),
             url: field("url").and_then(web_link),
             sha256: field("x").and_then(|hash| hash.parse().ok()),
-            infohash: field(if kind == TORRENT { "x" } else { "i" })
+            infohash: field(if kind == TORRENT_KIND { "x" } else { "i" })
                 .and_then(|hash| hash.parse().ok()),
             magnet: None,
             thumb: field("thumb").or(field("image")).and_then(web_link),
@@ -96,8 +98,10 @@ impl Item {
                 .filter(|seconds| (0.0..1e7).contains(seconds)),
         };
         match (kind, item.infohash, &item.url) {
-            (TORRENT, None, _) => return Err("a torrent event needs an infohash in its x tag"),
-            (TORRENT, ..) | (_, _, Some(_)) | (FILE, Some(_), _) => {}
+            (TORRENT_KIND, None, _) => {
+                return Err("a torrent event needs an infohash in its x tag");
+            }
+            (TORRENT_KIND, ..) | (_, _, Some(_)) | (FILE_KIND, Some(_), _) => {}
             _ => return Err("a file or video event needs an http or https url"),
         }
         let named = ["title", "name"].into_iter().find_map(|name| text(field(name)?));
@@ -110,7 +114,7 @@ impl Item {
         item.size = item.size.or(listed_sizes.reduce(u64::saturating_add));
         item.magnet = item.infohash.map(|infohash| {
             let given = field("magnet").filter(|magnet| {
-                magnet.len() <= MAX_LINK && magnet_infohash(magnet) == Some(infohash)
+                magnet.len() <= MAX_LINK_LENGTH && magnet_infohash(magnet) == Some(infohash)
             });
             given.map_or_else(|| magnet(event, infohash, &item.name), printable)
         });
@@ -151,8 +155,8 @@ mod tests {
             &["tracker", "udp://t:1"],
             &["magnet", "javascript:1"],
         ];
-        let item = Item::of(&event(
-            TORRENT,
+        let item = Announcement::of(&event(
+            TORRENT_KIND,
             "",
             tags.iter().map(|tag| tag.iter().map(ToString::to_string).collect()).collect(),
         ))
@@ -175,7 +179,7 @@ mod tests {
                 0..9,
             ),
         ) {
-            if let Ok(item) = Item::of(&event(kind, &content, tags.into_iter().map(|(name, value)| vec![name, value]).collect())) {
+            if let Ok(item) = Announcement::of(&event(kind, &content, tags.into_iter().map(|(name, value)| vec![name, value]).collect())) {
                 prop_assert!(!item.name.is_empty() && printable(&item.name) == item.name);
                 prop_assert!([&item.url, &item.thumb].into_iter().flatten().all(|link| link.starts_with("https://")));
                 prop_assert_eq!(item.magnet.as_deref().and_then(magnet_infohash), item.infohash);
