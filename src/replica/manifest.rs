@@ -139,7 +139,8 @@ impl ManifestTorrent {
             content: *content,
             size: *size,
         };
-        let (name, files): (_, Vec<_>) = (self.name.clone(), self.files.iter().map(file).collect());
+        let name = self.name.clone();
+        let files: Vec<_> = self.files.iter().map(file).collect();
         let mut torrent = match &self.info {
             Some(info) => Torrent::from_info(
                 name,
