@@ -1,6 +1,7 @@
-//! Discovery: telling others what is public here, through Nostr relays and a feed on the DHT, and
-//! hearing what followed keys have. Nothing about an unlisted file ever becomes an event.
+//! Announces this gateway's public files through Nostr relays and a feed on the DHT, and collects
+//! the announcements of followed keys. Nothing about an unlisted file ever becomes an event.
 
+mod addresses;
 pub mod channels;
 mod drafts;
 mod feed;
@@ -12,33 +13,33 @@ mod signer;
 
 use std::sync::Arc;
 
+pub use addresses::nevent;
 pub use drafts::file_tags;
 pub use job::Announce;
-use nostr::{
-    PublicKey, RelayUrl,
-    nips::nip19::{Nip19Event, ToBech32},
-};
+use nostr::RelayUrl;
 use parking_lot::Mutex;
 pub use relay::RelayStatus;
 pub use signer::Signer;
 use tokio::{sync::watch, task::JoinSet};
 
-use self::{channels::Channels, follow::Following, relay::Relay};
+use self::{channels::Channels, follow::FollowList, relay::RelayHandle};
 use crate::{
     catalog,
     cluster::Cluster,
     config::{Config, Role},
-    content::{EventId, SigningKeyId},
+    content::SigningKeyId,
     fetch::{Fetcher, Relays},
     swarm::Dht,
 };
 
+/// Owns the background tasks that publish and read Nostr events, through relays and DHT feeds, and
+/// reports their status. In a cluster, only the leader runs the tasks.
 pub struct Discovery {
     pub transport: SigningKeyId,
     pub channels: Arc<Channels>,
-    relays: Vec<Arc<Relay>>,
-    following: Arc<Following>,
-    feed: Option<(Arc<feed::Publisher>, Arc<feed::Reader>)>,
+    relays: Vec<Arc<RelayHandle>>,
+    following: Arc<FollowList>,
+    feed: Option<(Arc<feed::FeedPublisher>, Arc<feed::FeedReader>)>,
     tasks: Mutex<JoinSet<()>>,
 }
 
@@ -51,17 +52,17 @@ impl Discovery {
     ) -> anyhow::Result<Arc<Self>> {
         let Announce { store, catalog, keys, links, .. } = job;
         if config.role != Role::Worker {
-            job.catch_up(&config.nostr).await?;
+            job.update_at_startup(&config.nostr).await?;
         }
-        let following = Arc::new(Following::load(catalog.clone(), &config.nostr).await?);
+        let following = Arc::new(FollowList::load(catalog.clone(), &config.nostr).await?);
         let fetcher = Fetcher::for_command(&config.fetch, config.nostr.proxy.clone(), None);
         let limits = Arc::default();
         let relay = |url: &RelayUrl| {
-            Relay::new(url.clone(), catalog.clone(), fetcher.clone(), Arc::clone(&limits))
+            RelayHandle::new(url.clone(), catalog.clone(), fetcher.clone(), Arc::clone(&limits))
         };
         let relays: Vec<_> = config.nostr.relays.iter().map(relay).collect();
         let feed = dht.map(|dht| {
-            let publisher = feed::Publisher {
+            let publisher = feed::FeedPublisher {
                 store: Arc::clone(store),
                 catalog: catalog.clone(),
                 dht: Arc::clone(dht),
@@ -71,7 +72,7 @@ impl Discovery {
                 grace: config.nostr.feed_grace,
                 issue: Mutex::default(),
             };
-            let reader = feed::Reader {
+            let reader = feed::FeedReader {
                 catalog: catalog.clone(),
                 dht: Arc::clone(dht),
                 fetcher: Fetcher::new(&config.fetch),
@@ -92,7 +93,7 @@ impl Discovery {
         let work = move || {
             let (job, relays, all_relays, following, feed) = parts.clone();
             async move {
-                if let Err(error) = following.recall().await {
+                if let Err(error) = following.reload().await {
                     tracing::warn!("cannot read what is known of followed keys: {error}");
                 }
                 let mut tasks = JoinSet::new();
@@ -107,7 +108,7 @@ impl Discovery {
                     tasks.spawn(publisher.run());
                     tasks.spawn(reader.run());
                 }
-                tasks.spawn(job.keep_retrying());
+                tasks.spawn(job.retry_failed_jobs());
                 while tasks.join_next().await.is_some() {}
             }
         };
@@ -133,23 +134,25 @@ impl Discovery {
         futures_util::future::try_join_all(self.relays.iter().map(|relay| relay.status())).await
     }
 
-    /// The Nostr key and the transport key of each who is followed, as far as they are known.
+    /// Returns the Nostr key and the transport key of each followed author, as far as they are
+    /// known.
     pub fn following(&self) -> Vec<serde_json::Value> {
-        let keys = |followed: follow::Followed| serde_json::json!({ "pubkey": followed.author, "transport_key": followed.transport });
+        let keys = |followed: follow::FollowedKeys| serde_json::json!({ "pubkey": followed.author, "transport_key": followed.transport });
         self.following.all().into_iter().map(keys).collect()
     }
 
-    /// Changes when a followed key has announced something.
+    /// Returns a receiver that is signalled when a followed key has announced something.
     pub fn news(&self) -> watch::Receiver<()> {
-        self.following.news.subscribe()
+        self.following.announcement_stored.subscribe()
     }
 
-    /// None while the DHT is off.
+    /// Returns the feed publisher's current error, if it has one. The outer `Option` is `None` when
+    /// the DHT is off.
     pub fn feed_issue(&self) -> Option<Option<String>> {
         self.feed.as_ref().map(|(publisher, _)| publisher.issue.lock().clone())
     }
 
-    /// None if no one is followed.
+    /// Returns the current problems with reading followed keys, or `None` if no key is followed.
     pub fn follow_issues(&self) -> Option<Vec<String>> {
         let unread = match &self.feed {
             Some((_, reader)) => reader.issues.lock().values().take(10).cloned().collect(),
@@ -161,20 +164,4 @@ impl Discovery {
         (!self.following.all().is_empty())
             .then(|| unread.into_iter().chain(self.following.issue()).collect())
     }
-}
-
-/// A relay whose URL has more than a host may have a secret in it.
-fn may_be_named(relay: &RelayUrl) -> bool {
-    relay.as_str_without_trailing_slash() == <&url::Url>::from(relay).origin().ascii_serialization()
-}
-
-/// An event's NIP-19 address.
-pub fn nevent(id: EventId, author: PublicKey, kind: u16, relays: &[RelayUrl]) -> String {
-    let address = Nip19Event::new(nostr::EventId::from_byte_array(*id.as_bytes()))
-        .author(author)
-        .kind(kind.into());
-    address
-        .relays(relays.iter().filter(|url| may_be_named(url)).take(3).cloned())
-        .to_bech32()
-        .unwrap_or_default()
 }

@@ -1,4 +1,4 @@
-//! Carries requests to a signer, and its answers back, over one relay.
+//! Forwards requests to a remote signer, and its responses back, over one relay.
 
 use anyhow::{Result, bail};
 use futures_util::{SinkExt, StreamExt};
@@ -11,8 +11,9 @@ use tokio_tungstenite::tungstenite::Message;
 
 use crate::fetch::websocket::Socket;
 
-/// Runs until `request` is closed. A relay that connects late starts with the request of the moment.
-pub async fn carry(
+/// Forwards messages until the sender of `request` is dropped. A relay that connects late sends
+/// only the current request, and not the earlier ones.
+pub async fn forward(
     mut socket: Socket,
     url: &RelayUrl,
     keys: &Keys,
@@ -23,7 +24,8 @@ pub async fn carry(
     let subscribe = ClientMessage::req(SubscriptionId::new("signer"), filter).as_json();
     socket.send(Message::text(&subscribe)).await?;
     request.mark_changed();
-    let (mut login, mut is_held_up) = (None, false);
+    let mut login = None;
+    let mut awaits_auth = false;
     loop {
         let text = tokio::select! {
             changed = request.changed() => {
@@ -53,14 +55,14 @@ pub async fn carry(
             }
             Ok(RelayMessage::Ok { event_id, status: true, .. }) if login == Some(event_id) => {
                 socket.send(Message::text(&subscribe)).await?;
-                if std::mem::take(&mut is_held_up) {
+                if std::mem::take(&mut awaits_auth) {
                     request.mark_changed();
                 }
             }
             Ok(RelayMessage::Ok { status: false, message, .. })
                 if message.starts_with("auth-required") =>
             {
-                is_held_up = true;
+                awaits_auth = true;
             }
             Ok(
                 RelayMessage::Ok { status: false, message, .. }

@@ -1,5 +1,6 @@
-//! A job's way in and out of the store. Nothing is recorded unless the job still holds its lease,
-//! so nothing is left behind for a source that was removed meanwhile.
+//! Reads a media job's source from the store, and stores the renditions that the job makes. Nothing
+//! is recorded unless the job still holds its lease, so a source that is removed during the job
+//! leaves no renditions behind.
 
 use std::{io, path::Path, pin::pin, sync::Arc};
 
@@ -7,29 +8,34 @@ use bytes::Bytes;
 use futures_util::{Stream, TryStreamExt, stream};
 use tokio::io::{AsyncWrite, AsyncWriteExt};
 
-use super::{Media, Result, image::Preview};
+use super::{
+    error::{Error, Result},
+    image::ImagePreview,
+    service::Media,
+};
 use crate::{
     catalog::{Catalog, Lease, MediaInfo, Transaction},
     content::{Content, ContentId, MediaType, Target},
     store::{self, Store},
 };
 
-/// However small a video is, its renditions may take this much.
+/// A video's renditions may always take this many bytes, however small the video is.
 const MIN_ALLOWANCE: u64 = 5_000_000;
 
-pub struct Renditions {
+/// Stores the renditions (thumbnails, MP4s and playlists) that one job makes from one source.
+pub struct RenditionWriter {
     store: Arc<Store>,
     catalog: Catalog,
     lease: Lease,
     pub source: Arc<Content>,
     made: Vec<ContentId>,
-    /// The bytes that videos may still take (video.max_growth).
+    /// How many more bytes the video renditions may take (video.max_growth).
     allowance: u64,
 }
 
-impl Renditions {
+impl RenditionWriter {
     pub async fn of(media: &Media, lease: &Lease) -> Result<Self> {
-        let id = ContentId::try_from(&lease.subject[..]).map_err(super::Error::Unusable)?;
+        let id = ContentId::try_from(&lease.subject[..]).map_err(Error::Unusable)?;
         let source = media.store.content(id).await?.ok_or(store::Error::Gone)?;
         let allowance =
             source.size.saturating_mul(media.video.max_growth as u64).max(MIN_ALLOWANCE);
@@ -43,7 +49,8 @@ impl Renditions {
         })
     }
 
-    /// Through the piece cache, so the copy is verified however the source is laid out.
+    /// Writes the source's bytes to `to`. They are read through the piece cache, so they are
+    /// verified however the source is stored.
     pub async fn copy_source(&self, mut to: impl AsyncWrite + Unpin) -> Result<()> {
         let mut parts = pin!(self.store.read(Arc::clone(&self.source), 0..self.source.size));
         while let Some(bytes) = parts.try_next().await? {
@@ -55,7 +62,7 @@ impl Renditions {
     pub async fn add_video(&mut self, path: &Path, frame: Option<(u32, u32)>) -> Result<ContentId> {
         let (size, body) = store::open_file(path).await?;
         self.allowance = self.allowance.checked_sub(size).ok_or_else(|| {
-            super::Error::Unusable(
+            Error::Unusable(
                 "its copies for streaming would be too much larger than the video itself (video.max_growth)".into(),
             )
         })?;
@@ -71,8 +78,9 @@ impl Renditions {
         self.add(stream::iter([Ok(bytes.clone())]), bytes.len() as u64, media_type, None).await
     }
 
-    /// Returns what a preview tells of its source.
-    pub async fn add_preview(&mut self, preview: Preview) -> Result<MediaInfo> {
+    /// Stores a preview as the source's thumbnail. Returns the source's media details, as far as
+    /// the preview gives them.
+    pub async fn add_preview(&mut self, preview: ImagePreview) -> Result<MediaInfo> {
         Ok(MediaInfo {
             width: preview.width.into(),
             height: preview.height.into(),
@@ -101,9 +109,7 @@ impl Renditions {
                 let placed = store.place(&mut staged).await?;
                 let mut tx = begin(&catalog, &lease).await?;
                 if tx.is_blocked(Target::Content(id)).await? {
-                    return Err(super::Error::Unusable(
-                        "what it converts to has been taken down".into(),
-                    ));
+                    return Err(Error::Unusable("what it converts to has been taken down".into()));
                 }
                 if tx
                     .put_content(&staged.content(MediaType::known(media_type)), &staged.hashes)
@@ -119,7 +125,8 @@ impl Renditions {
         Ok(id)
     }
 
-    /// Makes what has been added so far visible. The last time, it also drops what other attempts made.
+    /// Makes the renditions added so far visible. With `is_last`, it also drops the renditions that
+    /// other attempts at the job left behind.
     pub async fn publish(&self, info: MediaInfo, is_last: bool) -> Result<()> {
         let (store, catalog, lease, source) = self.handles();
         let made = self.made.clone();

@@ -1,5 +1,6 @@
-//! Looks for every blob that the servers should hold, and queues the job of each replica that lacks
-//! something. It downloads one stripe of each, since a server can say that it has what it has damaged.
+//! The periodic audit. It checks that each server still has every blob that it should hold, and
+//! enqueues the replicate job of each replica that lacks something. It also downloads one random
+//! stripe of each replica, because a server can claim to have a blob that is damaged.
 
 use std::{collections::BTreeSet, sync::Arc, time::Duration};
 
@@ -8,12 +9,12 @@ use serde::{Deserialize, Serialize};
 use tokio::time::sleep;
 
 use super::{
-    AWAY_NOTE, NO_LIST_NOTE, Replicas, State,
-    format::{Lock, MAX_MANIFEST},
-    hosts::Host,
-    manifest::Subject,
+    format::{DataKey, MAX_MANIFEST_SIZE},
+    hosts::ReplicaHost,
+    manifest::ManifestSubject,
     placement,
     retrieve::{fetch_shard, is_loss},
+    service::{ReplicaState, Replicas, SERVERS_WITHOUT_LIST_KEY, UNAVAILABLE_SERVERS_KEY},
 };
 use crate::{
     catalog::{Fact, INDEX, REPLICATE_JOB, ReplicaBlob, Result, replicate_subject},
@@ -21,32 +22,36 @@ use crate::{
     fetch::Fault,
 };
 
-const NOTE: &str = "replica audit";
-const ASKED_NOTE: &str = "replica audit asked for";
-const LOOK_EVERY: Duration = Duration::from_secs(3);
-const CALLS_AT_ONCE: usize = 8;
-const SAVE_EVERY: usize = 100;
-const RETRY_FAILED: Duration = Duration::from_secs(3600);
-const AFTER_TROUBLE: Duration = Duration::from_secs(30);
+const AUDIT_PROGRESS_KEY: &str = "replica audit";
+const AUDIT_REQUEST_KEY: &str = "replica audit asked for";
+const POLL_INTERVAL: Duration = Duration::from_secs(3);
+const CONCURRENT_CHECKS: usize = 8;
+const AUDITS_PER_CHECKPOINT: usize = 100;
+const RETRY_FAILED_INTERVAL: Duration = Duration::from_secs(3600);
+const ERROR_RETRY_DELAY: Duration = Duration::from_secs(30);
 
+/// The state of the current or last audit of replicas, persisted so that an audit resumes after a
+/// restart.
 #[derive(Default, Serialize, Deserialize)]
-struct Progress {
-    /// A hash of the settings, the key and the request that it ran with. With others, an audit is due at once.
+struct AuditProgress {
+    /// A hash of the replica settings, the data key and the latest audit request when the audit
+    /// ran. If any of these has changed since, a new audit is due immediately.
     settings: Option<ContentId>,
     finished_at: Option<Timestamp>,
-    /// The settings of the last that finished.
+    /// The value of `settings` for the last audit that finished.
     finished_with: Option<ContentId>,
-    /// The last that the audit under way has looked at.
+    /// The hash of the last content or folder that the unfinished audit has checked.
     after: Option<String>,
 }
 
 impl Replicas {
+    /// Runs each audit when it is due, and retries failed replicate jobs every hour. Never returns.
     pub async fn keep_auditing(self: Arc<Self>) {
         let auditing = async {
             loop {
                 if let Err(error) = self.audit_when_due().await {
                     tracing::warn!("the audit of replicas has paused: {error}");
-                    sleep(AFTER_TROUBLE).await;
+                    sleep(ERROR_RETRY_DELAY).await;
                 }
             }
         };
@@ -58,47 +63,50 @@ impl Replicas {
                 {
                     let _ = tx.commit().await;
                 }
-                sleep(RETRY_FAILED).await;
+                sleep(RETRY_FAILED_INTERVAL).await;
             }
         };
         tokio::join!(auditing, retrying);
     }
 
-    /// Has an audit start within seconds, on whichever gateway leads.
+    /// Requests an audit. It starts within seconds, on whichever gateway leads the cluster.
     pub async fn ask_for_audit(&self) -> Result<()> {
-        self.catalog.save_note(ASKED_NOTE, &rand::random::<u64>()).await
+        self.catalog.save_note(AUDIT_REQUEST_KEY, &rand::random::<u64>()).await
     }
 
     async fn settings_hash(&self) -> Result<ContentId> {
-        let wrapped = self.lock().await?.map(|lock| lock.wrapped);
-        let asked: Option<u64> = self.catalog.note(ASKED_NOTE).await?;
+        let wrapped = self.data_key().await?.map(|data_key| data_key.wrapped);
+        let asked: Option<u64> = self.catalog.note(AUDIT_REQUEST_KEY).await?;
         Ok(ContentId::of(format!("{:?} {wrapped:?} {asked:?}", self.settings).as_bytes()))
     }
 
-    /// Whether some files have not been looked at since the settings or the key changed.
-    pub(super) async fn is_behind(&self) -> Result<bool> {
-        let last: Progress = self.catalog.note(NOTE).await?.unwrap_or_default();
+    /// Whether no audit has finished since the settings or the key changed, or an audit was
+    /// requested.
+    pub(super) async fn is_audit_pending(&self) -> Result<bool> {
+        let last: AuditProgress = self.catalog.note(AUDIT_PROGRESS_KEY).await?.unwrap_or_default();
         Ok(last.finished_with != Some(self.settings_hash().await?))
     }
 
     async fn audit_when_due(&self) -> Result<()> {
         let settings = Some(self.settings_hash().await?);
-        let last: Progress = self.catalog.note(NOTE).await?.unwrap_or_default();
-        let (is_regular, finished_at) = (last.settings == settings, last.finished_at);
+        let last: AuditProgress = self.catalog.note(AUDIT_PROGRESS_KEY).await?.unwrap_or_default();
+        let is_regular = last.settings == settings;
+        let finished_at = last.finished_at;
         let finished_with = last.finished_with.filter(|_| is_regular);
         let mut after = last.after.filter(|_| is_regular).and_then(|hash| hash.parse().ok());
         if let Some(time) = finished_at.filter(|_| is_regular && after.is_none()) {
             let since = Duration::from_secs(Timestamp::now().0.saturating_sub(time.0));
             let left = self.settings.audit_interval.saturating_sub(since);
             if !left.is_zero() {
-                sleep(left.min(LOOK_EVERY)).await;
+                sleep(left.min(POLL_INTERVAL)).await;
                 return Ok(());
             }
         }
 
-        let (before, mut away) = (self.away().await?, BTreeSet::new());
-        let answers = join_all(self.hosts.all().iter().map(answers)).await;
-        away.extend(
+        let before = self.unavailable().await?;
+        let mut unavailable = BTreeSet::new();
+        let answers = join_all(self.hosts.all().iter().map(is_reachable)).await;
+        unavailable.extend(
             self.hosts
                 .all()
                 .iter()
@@ -106,45 +114,52 @@ impl Replicas {
                 .filter(|(_, answers)| !answers)
                 .map(|(host, _)| host.name.clone()),
         );
-        self.catalog.save_note(AWAY_NOTE, &away).await?;
-        let present = self.hosts.all().iter().filter(|host| !away.contains(&host.name));
+        self.catalog.save_note(UNAVAILABLE_SERVERS_KEY, &unavailable).await?;
+        let present = self.hosts.all().iter().filter(|host| !unavailable.contains(&host.name));
         let refusals = join_all(present.map(|host| async {
             let refuses = host.client.page(1, None).await.is_err_and(|fault| !fault.is_passing());
             refuses.then_some(&host.name)
         }));
         let refusals = Vec::from_iter(refusals.await.into_iter().flatten());
-        self.catalog.save_note(NO_LIST_NOTE, &refusals).await?;
-        // A restart is no second audit, and when most are away the fault is likely to be ours.
-        let counts = is_regular && after.is_none() && 2 * away.len() <= self.hosts.all().len();
-        let given_up = if counts { &away & &before } else { BTreeSet::new() };
+        self.catalog.save_note(SERVERS_WITHOUT_LIST_KEY, &refusals).await?;
+        // Give up on a server's blobs only if it was unavailable at two scheduled audits in a row.
+        // An audit that resumes after a restart does not count as a second one. Nor does an audit
+        // at which most servers are unavailable, because the fault is then probably on this side.
+        let counts =
+            is_regular && after.is_none() && 2 * unavailable.len() <= self.hosts.all().len();
+        let given_up = if counts { &unavailable & &before } else { BTreeSet::new() };
 
-        self.audit_index(&away, &given_up).await?;
+        self.audit_index(&unavailable, &given_up).await?;
         let mut count = 0;
         while let Some(target) = self.catalog.replica_subject_after(after).await? {
             if target != *INDEX {
-                self.audit(target, &away, &given_up).await?;
+                self.audit(target, &unavailable, &given_up).await?;
             }
-            (after, count) = (Some(target), count + 1);
-            if count % SAVE_EVERY == 0 {
+            after = Some(target);
+            count = count + 1;
+            if count % AUDITS_PER_CHECKPOINT == 0 {
                 let after = Some(target.to_string());
-                let progress = Progress { settings, finished_at, finished_with, after };
-                self.catalog.save_note(NOTE, &progress).await?;
+                let progress = AuditProgress { settings, finished_at, finished_with, after };
+                self.catalog.save_note(AUDIT_PROGRESS_KEY, &progress).await?;
             }
         }
         let finished_at = Some(Timestamp::now());
-        let progress = Progress { settings, finished_at, finished_with: settings, after: None };
-        self.catalog.save_note(NOTE, &progress).await
+        let progress =
+            AuditProgress { settings, finished_at, finished_with: settings, after: None };
+        self.catalog.save_note(AUDIT_PROGRESS_KEY, &progress).await
     }
 
-    /// Notes which blobs of the index are lost, and queues its job, which finds out the rest.
+    /// Marks the index's lost blobs in the catalog, and enqueues the index job, which works out
+    /// what to send again.
     async fn audit_index(
         &self,
-        away: &BTreeSet<String>,
+        unavailable: &BTreeSet<String>,
         given_up: &BTreeSet<String>,
     ) -> Result<()> {
         let before = self.catalog.replica_blobs(*INDEX).await?;
-        let checking = stream::iter(before.clone()).map(|blob| self.check(blob, 0, away, given_up));
-        let blobs: Vec<_> = checking.buffered(CALLS_AT_ONCE).collect().await;
+        let checking =
+            stream::iter(before.clone()).map(|blob| self.check(blob, 0, unavailable, given_up));
+        let blobs: Vec<_> = checking.buffered(CONCURRENT_CHECKS).collect().await;
         let mut tx = self.catalog.begin().await?;
         if self
             .catalog
@@ -162,10 +177,11 @@ impl Replicas {
         tx.commit().await.map(drop)
     }
 
+    /// Audits the replica of one content or folder, unless its job is queued or running.
     async fn audit(
         &self,
         target: Target,
-        away: &BTreeSet<String>,
+        unavailable: &BTreeSet<String>,
         given_up: &BTreeSet<String>,
     ) -> Result<()> {
         let job = replicate_subject(target);
@@ -181,7 +197,8 @@ impl Replicas {
             return Ok(());
         }
         let replica = self.catalog.replica(target).await?;
-        let state: Option<State> = replica.as_ref().map(|replica| replica.state()).transpose()?;
+        let state: Option<ReplicaState> =
+            replica.as_ref().map(|replica| replica.state()).transpose()?;
         let wanted = self.wanted(target, state.as_ref().map(|state| &state.scheme)).await?;
         let (subject, state) = match (wanted, state) {
             (None, None) => return Ok(()),
@@ -195,18 +212,20 @@ impl Replicas {
 
         let before = self.catalog.replica_blobs(target).await?;
         let sample = rand::random_range(0..subject.stripe_count().max(1));
-        let checking =
-            stream::iter(before.clone()).map(|blob| self.check(blob, sample, away, given_up));
-        let blobs: Vec<_> = checking.buffered(CALLS_AT_ONCE).collect().await;
-        let (stripes, coding) = (subject.stripe_count(), state.scheme.coding);
+        let checking = stream::iter(before.clone())
+            .map(|blob| self.check(blob, sample, unavailable, given_up));
+        let blobs: Vec<_> = checking.buffered(CONCURRENT_CHECKS).collect().await;
+        let stripes = subject.stripe_count();
+        let coding = state.scheme.coding;
         let can_lose =
-            placement::sum_up(&blobs, stripes, coding, |server| away.contains(server)).can_lose;
+            placement::redundancy(&blobs, stripes, coding, |server| unavailable.contains(server))
+                .can_lose;
         let record = self.catalog.manifest_record(target).await?;
         let is_indexed = record.is_some_and(|it| {
             it.version == state.version && matches!(it.fact, Fact::Manifest { .. })
         });
-        let needs_work =
-            !is_indexed || self.needs_work(&subject, &state, &blobs, away, self.lock().await?);
+        let needs_work = !is_indexed
+            || self.needs_work(&subject, &state, &blobs, unavailable, self.data_key().await?);
         if !needs_work
             && blobs == before
             && replica.and_then(|replica| replica.can_lose) == Some(can_lose)
@@ -215,26 +234,28 @@ impl Replicas {
         }
 
         let mut tx = self.catalog.begin().await?;
-        // A job may have come and gone meanwhile.
+        // Discard the results if a job has started or run during the checks, which makes them
+        // stale.
         if is_busy().await? || self.catalog.replica_blobs(target).await? != before {
             return Ok(());
         }
         for (blob, _) in blobs.iter().zip(&before).filter(|(now, before)| now != before) {
             tx.put_replica_blob(target, blob).await?;
         }
-        self.sum_up(&mut tx, target, &blobs, stripes, coding).await?;
+        self.save_redundancy(&mut tx, target, &blobs, stripes, coding).await?;
         if needs_work {
             tx.enqueue(REPLICATE_JOB, &job, 0, Timestamp::now()).await?;
         }
         tx.commit().await.map(drop)
     }
 
-    /// Returns the blob as it is found to be.
+    /// Checks a blob on its server, and returns its row with `is_held` updated. Manifests and the
+    /// shards of stripe `sample` are downloaded. For other shards, only their presence is checked.
     async fn check(
         &self,
         blob: ReplicaBlob,
         sample: usize,
-        away: &BTreeSet<String>,
+        unavailable: &BTreeSet<String>,
         given_up: &BTreeSet<String>,
     ) -> ReplicaBlob {
         let is_lost = match self
@@ -243,41 +264,41 @@ impl Replicas {
             .filter(|_| blob.is_held && !given_up.contains(&blob.server))
         {
             None => true,
-            Some(host) if away.contains(&host.name) || host.is_set_aside() => false,
+            Some(host) if unavailable.contains(&host.name) || host.is_suspended() => false,
             Some(host) => {
                 let outcome = match blob.place {
-                    None => host.client.get(blob.sha256, MAX_MANIFEST).await.map(drop),
+                    None => host.client.get(blob.sha256, MAX_MANIFEST_SIZE).await.map(drop),
                     Some((stripe, _)) if stripe == sample => {
                         fetch_shard(host, blob.sha256).await.map(drop)
                     }
                     Some(_) => host.client.look_for(blob.sha256).await,
                 };
                 let is_lost = outcome.as_ref().is_err_and(is_loss);
-                host.note(outcome.as_ref().err().filter(|_| !is_lost));
+                host.record_result(outcome.as_ref().err().filter(|_| !is_lost));
                 is_lost
             }
         };
         ReplicaBlob { is_held: !is_lost, ..blob }
     }
 
-    /// Whether the job could do something now.
+    /// Whether running the replicate job now would improve the replica.
     fn needs_work(
         &self,
-        subject: &Subject,
-        state: &State,
+        subject: &ManifestSubject,
+        state: &ReplicaState,
         blobs: &[ReplicaBlob],
-        away: &BTreeSet<String>,
-        lock: Option<Lock>,
+        unavailable: &BTreeSet<String>,
+        data_key: Option<DataKey>,
     ) -> bool {
         let open: Vec<_> = self
             .hosts
             .all()
             .iter()
             .map(|host| host.name.as_str())
-            .filter(|name| !away.contains(*name))
+            .filter(|name| !unavailable.contains(*name))
             .collect();
         let manifest =
-            ContentId::of(&self.seal.close(&subject.manifest(state, blobs), lock.as_ref()));
+            ContentId::of(&self.seal.seal(&subject.manifest(state, blobs), data_key.as_ref()));
         let has_manifest = |name: &&str| {
             blobs.iter().any(|blob| blob.is_held && blob.sha256 == manifest && blob.server == *name)
         };
@@ -287,16 +308,17 @@ impl Replicas {
             !placement::plan(state.scheme.coding, &holders, &open, |_, _| false).is_empty()
         };
         !open.iter().all(has_manifest)
-            || blobs.iter().any(|blob| !blob.is_held && !away.contains(&blob.server))
+            || blobs.iter().any(|blob| !blob.is_held && !unavailable.contains(&blob.server))
             || placement::by_stripe(blobs, subject.stripe_count(), state.scheme.coding)
                 .iter()
                 .any(can_be_better)
     }
 }
 
-/// Any answer about a blob that no one has will do, but for a proxy's that its server is down.
-async fn answers(host: &Host) -> bool {
+/// Probes a server by asking for a blob that does not exist. Any response counts as reachable,
+/// except a transient error such as a proxy's report that the server is down.
+async fn is_reachable(host: &ReplicaHost) -> bool {
     let fault = host.client.look_for([0; 32].into()).await.err().filter(Fault::is_passing);
-    host.note(fault.as_ref());
+    host.record_result(fault.as_ref());
     fault.is_none()
 }

@@ -1,11 +1,12 @@
-//! All that a restore needs to know of one content or one folder.
+//! The replica manifest, which holds everything that a restore needs to know about one content or
+//! one folder.
 
 use std::collections::BTreeMap;
 
 use base64::{Engine, engine::general_purpose::STANDARD};
 use serde::{Deserialize, Serialize};
 
-use super::format::{Scheme, Sealed};
+use super::format::{SealedDocument, ShardScheme};
 use crate::{
     catalog::ReplicaBlob,
     config::MAX_SHARDS,
@@ -16,46 +17,55 @@ use crate::{
     torrent::{Info, Torrent, TorrentFile},
 };
 
+/// The document on the replica servers that describes one content or one folder, so that it can be
+/// restored without the catalog.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
-pub struct Manifest {
-    /// Of two for the same thing, the higher one counts.
+pub struct ReplicaManifest {
+    /// Of two manifests for the same content or folder, the one with the higher version is current.
     pub version: u64,
-    /// Whether the gateway that wrote it also writes an index. Those of format 1 did not.
+    /// Whether the gateway that wrote this manifest also writes an index. Gateways of format 1 did
+    /// not.
     #[serde(default)]
     pub is_indexed: bool,
     #[serde(flatten)]
-    pub subject: Subject,
+    pub subject: ManifestSubject,
 }
 
+/// What a replica manifest describes: one content, or one folder.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 #[serde(rename_all = "lowercase")]
-pub enum Subject {
-    Content(Coded),
-    Folder(Folder),
+pub enum ManifestSubject {
+    Content(ContentManifest),
+    Folder(FolderManifest),
 }
 
+/// The part of a replica manifest that describes content: its files, its torrents, and where its
+/// shards are.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
-pub struct Coded {
+pub struct ContentManifest {
     pub sha256: ContentId,
     pub size: u64,
     #[serde(rename = "type", with = "as_text")]
     pub media_type: MediaType,
-    /// None if it is only in folders.
-    pub files: Vec<HeldFile>,
-    pub torrents: BTreeMap<InfoHash, Layout>,
-    pub coding: Scheme,
-    pub stripes: Vec<Vec<Shard>>,
+    /// The files that hold this content. Empty if the content is only in folders.
+    pub files: Vec<ManifestFile>,
+    pub torrents: BTreeMap<InfoHash, ManifestTorrent>,
+    pub coding: ShardScheme,
+    pub stripes: Vec<Vec<ShardLocation>>,
 }
 
+/// One shard in a replica manifest: its number within the stripe, its blob's hash, and its server.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
-pub struct Shard {
+pub struct ShardLocation {
     pub number: usize,
     pub sha256: ContentId,
     pub server: String,
 }
 
+/// The owner, name, visibility and upload time of a file or a collection, as a replica manifest
+/// stores them.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
-pub struct Hold {
+pub struct ManifestHold {
     #[serde(with = "as_hex")]
     pub owner: Owner,
     pub name: FileName,
@@ -63,44 +73,48 @@ pub struct Hold {
     pub uploaded: Timestamp,
 }
 
+/// One owner's file, as a replica manifest stores it.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
-pub struct HeldFile {
+pub struct ManifestFile {
     #[serde(flatten)]
-    pub hold: Hold,
+    pub hold: ManifestHold,
     #[serde(rename = "type", with = "as_text")]
     pub media_type: MediaType,
     pub infohash: Option<InfoHash>,
-    /// With those of its earlier names.
+    /// All torrents that the file holds, including those made for its earlier names.
     pub torrents: Vec<InfoHash>,
 }
 
+/// The part of a replica manifest that describes a folder: its torrent, and each owner's collection
+/// of it.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
-pub struct Folder {
+pub struct FolderManifest {
     pub infohash: InfoHash,
-    pub torrent: Layout,
-    pub holders: Vec<HeldFolder>,
+    pub torrent: ManifestTorrent,
+    pub holders: Vec<ManifestCollection>,
 }
 
+/// One owner's collection of a folder, as a replica manifest stores it.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
-pub struct HeldFolder {
+pub struct ManifestCollection {
     #[serde(flatten)]
-    pub hold: Hold,
+    pub hold: ManifestHold,
     pub paths: Vec<RelativePath>,
 }
 
-/// A torrent.
+/// A torrent as a replica manifest stores it, with enough detail to rebuild the same infohash.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
-pub struct Layout {
+pub struct ManifestTorrent {
     name: String,
     piece_length: u64,
-    /// The path, content and size of each.
+    /// The path, content hash and size of each file.
     pub files: Vec<(String, ContentId, u64)>,
-    /// In base64, unless it follows from the name and the content.
+    /// The info dictionary in base64, or `None` if it can be rebuilt from the name and the content.
     info: Option<String>,
     is_imported: bool,
 }
 
-impl Layout {
+impl ManifestTorrent {
     pub fn of(torrent: &Torrent) -> Self {
         let is_imported = torrent.is_imported();
         Self {
@@ -117,14 +131,16 @@ impl Layout {
         }
     }
 
-    /// `sha1` is that of its first file's pieces. None unless it gives this infohash.
+    /// Rebuilds the torrent. `sha1` is the SHA-1 piece hashes of its first file. Returns `None` if
+    /// the result does not have the expected `infohash`.
     pub fn torrent(&self, infohash: InfoHash, sha1: &[u8]) -> Option<Torrent> {
         let file = |(path, content, size): &(String, _, _)| TorrentFile {
             path: path.clone(),
             content: *content,
             size: *size,
         };
-        let (name, files): (_, Vec<_>) = (self.name.clone(), self.files.iter().map(file).collect());
+        let name = self.name.clone();
+        let files: Vec<_> = self.files.iter().map(file).collect();
         let mut torrent = match &self.info {
             Some(info) => Torrent::from_info(
                 name,
@@ -142,29 +158,29 @@ impl Layout {
     }
 }
 
-impl Manifest {
+impl ReplicaManifest {
     pub fn target(&self) -> Target {
         match &self.subject {
-            Subject::Content(content) => Target::Content(content.sha256),
-            Subject::Folder(folder) => Target::Torrent(folder.infohash),
+            ManifestSubject::Content(content) => Target::Content(content.sha256),
+            ManifestSubject::Folder(folder) => Target::Torrent(folder.infohash),
         }
     }
 }
 
-impl Sealed for Manifest {
-    const MARK: &'static str = "seedhead-manifest";
+impl SealedDocument for ReplicaManifest {
+    const MAGIC: &'static str = "seedhead-manifest";
 
-    fn is_sound(&self) -> bool {
+    fn is_consistent(&self) -> bool {
         match &self.subject {
-            Subject::Content(content) => {
+            ManifestSubject::Content(content) => {
                 let coding = content.coding.coding;
                 [coding.data_shards, coding.parity_shards]
                     .iter()
                     .all(|count| (1..=MAX_SHARDS).contains(count))
-                    && content.stripes.len() == content.spans().count()
+                    && content.stripes.len() == content.stripe_ranges().count()
                     && content.stripes.iter().flatten().all(|shard| shard.number < coding.shards())
             }
-            Subject::Folder(Folder { torrent, holders, .. }) => {
+            ManifestSubject::Folder(FolderManifest { torrent, holders, .. }) => {
                 !torrent.files.is_empty()
                     && holders.iter().all(|held| held.paths.len() == torrent.files.len())
             }
@@ -172,18 +188,20 @@ impl Sealed for Manifest {
     }
 }
 
-impl Coded {
-    /// Its stripes.
-    pub fn spans(&self) -> Pieces {
+impl ContentManifest {
+    /// Returns the division of the content into stripes.
+    pub fn stripe_ranges(&self) -> Pieces {
         Pieces::new(self.size, self.coding.coding.stripe_length())
     }
 
     pub fn shards(&self, stripe: usize) -> impl Iterator<Item = ReplicaBlob> {
-        self.stripes[stripe].iter().map(move |Shard { number, sha256, server }| ReplicaBlob {
-            server: server.clone(),
-            sha256: *sha256,
-            place: Some((stripe, *number)),
-            is_held: true,
+        self.stripes[stripe].iter().map(move |ShardLocation { number, sha256, server }| {
+            ReplicaBlob {
+                server: server.clone(),
+                sha256: *sha256,
+                place: Some((stripe, *number)),
+                is_held: true,
+            }
         })
     }
 }
@@ -202,7 +220,8 @@ mod as_text {
     }
 }
 
-/// Unlike an owner's own text, this tells unsigned uploads apart.
+/// Serializes an owner as its stored bytes in hex. Unlike an owner's usual text form, this keeps
+/// the owners of unsigned uploads distinct.
 mod as_hex {
     use serde::{Deserialize, Deserializer, Serializer, de::Error};
 

@@ -1,15 +1,18 @@
-//! Which server gets which shard, and what that leaves of safety. Decisions only.
+//! Decides which server gets which shard, and computes how many servers a replica can lose. No I/O.
 
 use std::collections::{BTreeMap, HashMap};
 
-use super::coding::Coding;
+use super::coding::ErasureCoding;
 use crate::catalog::ReplicaBlob;
 
-/// The shards of a stripe that should be sent, each with its server. `holders` has the server of each
-/// shard that is held, and `open` those that take more, with the one whose turn it is first. A shard is
-/// moved only if that spreads them more evenly, and goes back to a server that `has_lost` it only if none is as good.
+/// Plans the uploads for one stripe, as pairs of shard number and server.
+///
+/// `holders` gives the server that holds each shard, if any. `open` lists the servers that accept
+/// more shards, in order of preference. A shard that is already held is moved only if that spreads
+/// the shards more evenly. A shard goes back to a server that `has_lost` it only if no other server
+/// is as good.
 pub fn plan<'a>(
-    coding: Coding,
+    coding: ErasureCoding,
     holders: &[Option<&'a str>],
     open: &[&'a str],
     has_lost: impl Fn(usize, &str) -> bool,
@@ -37,11 +40,11 @@ pub fn plan<'a>(
     moves
 }
 
-/// The shards that are held, by stripe and number.
+/// Arranges the shards that are held in a table, indexed by stripe and then by shard number.
 pub fn by_stripe(
     blobs: &[ReplicaBlob],
     stripes: usize,
-    coding: Coding,
+    coding: ErasureCoding,
 ) -> Vec<Vec<Option<&ReplicaBlob>>> {
     let mut all = vec![vec![None; coding.shards()]; stripes];
     for blob in blobs.iter().filter(|blob| blob.is_held) {
@@ -54,21 +57,24 @@ pub fn by_stripe(
     all
 }
 
+/// How a replica's shards are spread over the servers, and how many servers it can lose.
 #[derive(Debug, PartialEq)]
-pub struct Summary {
-    /// How many shards each server has.
+pub struct Redundancy {
+    /// How many shards each server holds.
     pub holders: BTreeMap<String, usize>,
-    /// Whichever they are. -1 if it cannot be rebuilt as it is.
+    /// How many servers can be lost, in the worst case, with the replica still restorable. -1 means
+    /// that it cannot be restored even now.
     pub can_lose: i64,
 }
 
-/// A server that is `away` counts as lost already.
-pub fn sum_up(
+/// Computes a replica's redundancy. A server for which `is_unavailable` is true counts as already
+/// lost.
+pub fn redundancy(
     blobs: &[ReplicaBlob],
     stripes: usize,
-    coding: Coding,
-    away: impl Fn(&str) -> bool,
-) -> Summary {
+    coding: ErasureCoding,
+    is_unavailable: impl Fn(&str) -> bool,
+) -> Redundancy {
     let mut holders = BTreeMap::new();
     for blob in blobs.iter().filter(|blob| blob.is_held) {
         *holders.entry(blob.server.clone()).or_default() += usize::from(blob.place.is_some());
@@ -77,7 +83,7 @@ pub fn sum_up(
         let mut counts = HashMap::<&str, usize>::new();
         blobs
             .into_iter()
-            .filter(|blob| !away(&blob.server))
+            .filter(|blob| !is_unavailable(&blob.server))
             .for_each(|blob| *counts.entry(&blob.server).or_default() += 1);
         let mut counts: Vec<_> = counts.into_values().collect();
         counts.sort_unstable();
@@ -92,5 +98,5 @@ pub fn sum_up(
     let of_stripes = by_stripe(blobs, stripes, coding).into_iter();
     let of_stripes =
         of_stripes.map(|shards| margin(shards.into_iter().flatten().collect(), coding.data_shards));
-    Summary { holders, can_lose: of_stripes.fold(margin(manifests, 1), i64::min) }
+    Redundancy { holders, can_lose: of_stripes.fold(margin(manifests, 1), i64::min) }
 }

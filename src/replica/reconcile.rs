@@ -1,13 +1,15 @@
-//! Corrects what an older catalog says of files that were changed or deleted after it was saved.
+//! Updates an old catalog with the changes that were made to its files after it was backed up.
 //!
-//! A restore may be run on a catalog from a backup. The replicas then know of renames, of changes of
-//! visibility and of deletions that the catalog does not. Nothing is deleted or made public here,
-//! since a record also says "deleted" of a file that no replica rule picks any more.
+//! A restore may run on a catalog from a backup. The replicas then know of renames, visibility
+//! changes and deletions that the catalog does not. Nothing is made public here. Nothing is deleted
+//! either, because the index also records a file as deleted when no replica rule selects it any
+//! more.
 
 use super::{
-    Found, Replicas, State,
-    manifest::{Coded, Folder, Subject},
-    restore::Failed,
+    inventory::Found,
+    manifest::{ContentManifest, FolderManifest, ManifestSubject},
+    report::{RestoreError, RestoreFailure},
+    service::{ReplicaState, Replicas},
 };
 use crate::{
     catalog::{Fact, File, Transaction},
@@ -15,11 +17,14 @@ use crate::{
     store::{Result, Store},
 };
 
-const WAS_DELETED: &str = "it was deleted after this catalog was saved; it is now unlisted, and its owner can remove it again";
-
 impl Replicas {
-    /// Returns the files and folders that the catalog has and the replicas say were deleted.
-    pub(super) async fn reconcile(&self, found: &Found, store: &Store) -> Result<Vec<Failed>> {
+    /// Applies the manifests and deletion records that are newer than the catalog. Returns the
+    /// files and folders that the catalog has but the replicas say were deleted.
+    pub(super) async fn reconcile(
+        &self,
+        found: &Found,
+        store: &Store,
+    ) -> Result<Vec<RestoreFailure>> {
         let manifests = found.newest.iter().map(|(target, entry)| {
             (*target, entry.manifest.version, Some(&entry.manifest.subject))
         });
@@ -36,13 +41,13 @@ impl Replicas {
             }
             let mut tx = self.catalog.begin().await?;
             let deleted = match (target, subject) {
-                (Target::Content(id), Some(Subject::Content(content))) => {
+                (Target::Content(id), Some(ManifestSubject::Content(content))) => {
                     self.reconcile_files(&mut tx, id, version, Some(content)).await?
                 }
                 (Target::Content(id), _) => {
                     self.reconcile_files(&mut tx, id, version, None).await?
                 }
-                (Target::Torrent(infohash), Some(Subject::Folder(folder))) => {
+                (Target::Torrent(infohash), Some(ManifestSubject::Folder(folder))) => {
                     self.reconcile_folders(&mut tx, infohash, version, Some(folder)).await?
                 }
                 (Target::Torrent(infohash), _) => {
@@ -51,32 +56,38 @@ impl Replicas {
             };
             store.commit(tx, None).await?;
             for name in deleted {
-                failed.push(Failed { hash: target, name: Some(name), reason: WAS_DELETED.into() });
+                failed.push(RestoreFailure {
+                    hash: target,
+                    name: Some(name),
+                    reason: RestoreError::DeletedSinceBackup.to_string(),
+                });
             }
         }
         Ok(failed)
     }
 
-    /// The version of the last manifest that this catalog wrote for `target`, or 0 if it wrote none.
+    /// Returns the version of the last manifest that this catalog wrote for `target`, or 0 if it
+    /// wrote none.
     pub(super) async fn manifest_version(&self, target: Target) -> Result<u64> {
         let replica = self.catalog.replica(target).await?;
-        let state: Option<State> = replica.map(|replica| replica.state()).transpose()?;
+        let state: Option<ReplicaState> = replica.map(|replica| replica.state()).transpose()?;
         Ok(state.map_or(0, |state| state.version))
     }
 
-    /// Returns the names of the files that `manifest` no longer has. A version is also a time, so a
-    /// file that was uploaded after `version` is left alone.
+    /// Updates the content's files from `manifest`. Files that the manifest no longer has become
+    /// unlisted, and their names are returned. A version is also a Unix time, so a file that was
+    /// uploaded after `version` is left alone.
     async fn reconcile_files(
         &self,
         tx: &mut Transaction,
         id: ContentId,
         version: u64,
-        manifest: Option<&Coded>,
+        manifest: Option<&ContentManifest>,
     ) -> Result<Vec<FileName>> {
         let mut deleted = Vec::new();
         for (mut file, _) in self.catalog.all_files(id).await? {
-            let is_picked = self.picks(Some(&file.media_type), file.owner, file.visibility);
-            if !is_picked || file.uploaded_at.0 > version {
+            let is_selected = self.is_selected(Some(&file.media_type), file.owner, file.visibility);
+            if !is_selected || file.uploaded_at.0 > version {
                 continue;
             }
             if !self.update_file(tx, &mut file, manifest).await? {
@@ -88,12 +99,13 @@ impl Replicas {
         Ok(deleted)
     }
 
-    /// Returns false if the manifest has no file of this owner's.
+    /// Copies the name, type, visibility and torrent from the manifest into `file`. Returns false
+    /// if the manifest has no file of the same owner.
     async fn update_file(
         &self,
         tx: &mut Transaction,
         file: &mut File,
-        manifest: Option<&Coded>,
+        manifest: Option<&ContentManifest>,
     ) -> Result<bool> {
         let Some(manifest) = manifest else { return Ok(false) };
         let Some(newer) = manifest.files.iter().find(|held| held.hold.owner == file.owner) else {
@@ -115,16 +127,16 @@ impl Replicas {
         Ok(true)
     }
 
-    /// The same as `reconcile_files`, for a folder.
+    /// Does for a folder's collections what `reconcile_files` does for files.
     async fn reconcile_folders(
         &self,
         tx: &mut Transaction,
         infohash: InfoHash,
         version: u64,
-        manifest: Option<&Folder>,
+        manifest: Option<&FolderManifest>,
     ) -> Result<Vec<FileName>> {
         let mut deleted = Vec::new();
-        for mut collection in self.picked_collections(Target::Torrent(infohash)).await? {
+        for mut collection in self.selected_collections(Target::Torrent(infohash)).await? {
             if collection.uploaded_at.0 > version {
                 continue;
             }

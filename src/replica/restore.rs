@@ -1,16 +1,20 @@
-//! Fills a catalog and a store from the manifests and shards that the servers hold. What is there already
-//! stays, so it can be run again, as when a server has come back.
+//! Restores the catalog and the store from the manifests and shards on the replica servers.
+//! Existing files are kept, so a restore can be run again, for example after a server has come
+//! back.
 
 use std::{collections::HashSet, io, sync::Arc};
 
 use futures_util::stream;
-use serde::Serialize;
 
 use super::{
-    Replicas, State,
-    found::{Entry, Found},
-    manifest::{Coded, Folder, HeldFile, HeldFolder, Hold, Manifest, Subject},
-    retrieve::{Retrieval, Tally},
+    inventory::{Found, FoundManifest},
+    manifest::{
+        ContentManifest, FolderManifest, ManifestCollection, ManifestFile, ManifestHold,
+        ManifestSubject, ReplicaManifest,
+    },
+    report::{RestoreError, RestoreFailure, Restored},
+    retrieve::{RetrievalStats, StripeRetriever, TooFewShards},
+    service::{ReplicaState, Replicas},
 };
 use crate::{
     catalog::{Collection, Fact, File, ReplicaBlob, Transaction},
@@ -20,25 +24,12 @@ use crate::{
     torrent::Torrent,
 };
 
-#[derive(Default, Serialize)]
-pub struct Restored {
-    pub files: usize,
-    pub folders: usize,
-    pub bytes: u64,
-    pub failed: Vec<Failed>,
-}
+/// The result of restoring one content or folder. An inner error is reported and the restore goes
+/// on. An outer error, from the store, ends the whole restore.
+type RestoreOutcome<T = ()> = store::Result<Result<T, RestoreError>>;
 
-#[derive(Serialize)]
-pub struct Failed {
-    pub hash: Target,
-    pub name: Option<FileName>,
-    pub reason: String,
-}
-
-/// Why one thing cannot be restored. An error of the store's ends the whole restore.
-type Outcome<T = ()> = store::Result<Result<T, String>>;
-
-struct Restore<'a, P> {
+/// One restore from replicas in progress. `advance` is called with the size of each rebuilt stripe.
+struct RestoreRun<'a, P> {
     replicas: &'a Replicas,
     store: &'a Arc<Store>,
     media: &'a Media,
@@ -47,7 +38,8 @@ struct Restore<'a, P> {
 }
 
 impl Replicas {
-    /// `progress` gets the bytes done and the total.
+    /// Restores everything in `found` that has not been withdrawn. `progress` is called with the
+    /// bytes fetched so far and the total.
     pub async fn restore(
         &self,
         found: &Found,
@@ -60,7 +52,11 @@ impl Replicas {
         let mut restored = Restored { failed, ..Restored::default() };
         for (hash, reason) in &found.missing {
             if !self.is_withdrawn(*hash, None).await? && self.wanted(*hash, None).await?.is_none() {
-                restored.failed.push(Failed { hash: *hash, name: None, reason: reason.clone() });
+                restored.failed.push(RestoreFailure {
+                    hash: *hash,
+                    name: None,
+                    reason: reason.clone(),
+                });
             }
         }
         let mut contents = Vec::new();
@@ -70,16 +66,16 @@ impl Replicas {
                 continue;
             }
             match &entry.manifest.subject {
-                Subject::Content(content) => contents.push((entry, content)),
-                Subject::Folder(folder) => folders.push((entry, folder)),
+                ManifestSubject::Content(content) => contents.push((entry, content)),
+                ManifestSubject::Folder(folder) => folders.push((entry, folder)),
             }
         }
-        let (total, done) =
-            (contents.iter().map(|(_, content)| content.size).sum(), std::cell::Cell::new(0));
+        let total = contents.iter().map(|(_, content)| content.size).sum();
+        let done = std::cell::Cell::new(0);
         let advance = |bytes| progress(done.replace(done.get() + bytes) + bytes, total);
-        let restore = Restore { replicas: self, store, media, found, advance };
+        let restore = RestoreRun { replicas: self, store, media, found, advance };
 
-        // Content that is only in folders comes with the first of them.
+        // Content that is only in folders is restored with the first folder that contains it.
         let in_folders: HashSet<_> = folders
             .iter()
             .flat_map(|(_, folder)| &folder.torrent.files)
@@ -87,39 +83,45 @@ impl Replicas {
             .collect();
         let orphans = contents.extract_if(.., |(_, content)| content.files.is_empty());
         for (entry, _) in orphans.filter(|(_, it)| !in_folders.contains(&it.sha256)) {
-            // With a whole index, a folder that is not here was deleted, or is reported by itself.
+            // If the whole index was read, the missing folder was either deleted or is reported
+            // separately.
             if found.index.is_none() {
-                let reason = "it is in a folder whose manifest is missing".into();
-                restored.failed.push(Failed { hash: entry.manifest.target(), name: None, reason });
+                let reason = RestoreError::FolderManifestMissing.to_string();
+                restored.failed.push(RestoreFailure {
+                    hash: entry.manifest.target(),
+                    name: None,
+                    reason,
+                });
             }
         }
         contents.sort_by_key(|(_, content)| content.files[0].hold.uploaded);
         for (entry, content) in contents {
             match restore.content(entry, content, None).await? {
                 Ok(()) => restored.files += content.files.len(),
-                Err(reason) => restored.failed.push(Failed {
+                Err(reason) => restored.failed.push(RestoreFailure {
                     hash: entry.manifest.target(),
                     name: Some(content.files[0].hold.name.clone()),
-                    reason,
+                    reason: reason.to_string(),
                 }),
             }
         }
         for (entry, folder) in folders {
             match restore.folder(entry, folder).await? {
                 Ok(()) => restored.folders += folder.holders.len(),
-                Err(reason) => restored.failed.push(Failed {
+                Err(reason) => restored.failed.push(RestoreFailure {
                     hash: entry.manifest.target(),
                     name: folder.holders.first().map(|it| it.hold.name.clone()),
-                    reason,
+                    reason: reason.to_string(),
                 }),
             }
         }
-        // What was known of the servers is out of date.
+        // The catalog's record of which blobs the servers hold is out of date, so audit them.
         self.ask_for_audit().await?;
         Ok(Restored { bytes: done.get(), ..restored })
     }
 
-    /// Whether it has been taken down, or this catalog has deleted it since the manifest of that version.
+    /// Whether `target` must not be restored: it has been taken down, or this catalog has deleted
+    /// it since the manifest of that `version` was written.
     async fn is_withdrawn(&self, target: Target, version: Option<u64>) -> store::Result<bool> {
         let record = self.catalog.manifest_record(target).await?;
         let has_tombstone = record.is_some_and(|it| {
@@ -131,27 +133,40 @@ impl Replicas {
     }
 }
 
-impl<P: Fn(u64)> Restore<'_, P> {
-    /// With its files, and as a part of `keeper`'s until its folder is whole.
-    async fn content(&self, entry: &Entry, coded: &Coded, keeper: Option<Owner>) -> Outcome {
-        let (store, catalog, id) = (self.store, &self.replicas.catalog, coded.sha256);
+impl<P: Fn(u64)> RestoreRun<'_, P> {
+    /// Restores one content and its files. If the content is in a folder, `part_owner` holds it as
+    /// a part until the folder is complete.
+    async fn content(
+        &self,
+        entry: &FoundManifest,
+        coded: &ContentManifest,
+        part_owner: Option<Owner>,
+    ) -> RestoreOutcome {
+        let store = self.store;
+        let catalog = &self.replicas.catalog;
+        let id = coded.sha256;
         if catalog.is_blocked(Target::Content(id)).await? {
-            return Ok(Err("it has been taken down".into()));
+            return Ok(Err(RestoreError::TakenDown));
         }
-        let (mut placed, mut fetched, mut tally) = (None, None, Tally::default());
+        let mut placed = None;
+        let mut fetched = None;
+        let mut stats = RetrievalStats::default();
         if store.content(id).await?.is_none() {
             let mut reason = None;
-            for (scheme, lock) in entry.schemes() {
-                let (replicas, vault) = (self.replicas, lock.map(|lock| Arc::clone(&lock.vault)));
-                let mut retrieval = Retrieval { replicas, scheme, vault, tally };
+            for (scheme, data_key) in entry.schemes() {
+                let replicas = self.replicas;
+                let vault = data_key.map(|data_key| Arc::clone(&data_key.vault));
+                let mut retrieval = StripeRetriever { replicas, scheme, vault, stats };
                 let outcome = self.fetch(entry, coded, &mut retrieval).await?;
-                tally = retrieval.tally;
+                stats = retrieval.stats;
                 fetched = outcome.map_err(|first| reason.get_or_insert(first)).ok();
                 if fetched.is_some() {
                     break;
                 }
             }
-            let Some(staged) = &mut fetched else { return Ok(Err(reason.unwrap_or_default())) };
+            let Some(staged) = &mut fetched else {
+                return Ok(Err(reason.expect("a content's manifest has at least one scheme")));
+            };
             placed = Some(store.place(staged).await?);
         }
 
@@ -168,41 +183,44 @@ impl<P: Fn(u64)> Restore<'_, P> {
         for held in &coded.files {
             put_file(&mut tx, coded, held, &sha1).await?;
         }
-        if let Some(keeper) = keeper
-            && tx.put_part(keeper, id, Timestamp::now()).await?
+        if let Some(part_owner) = part_owner
+            && tx.put_part(part_owner, id, Timestamp::now()).await?
         {
-            tx.charge(keeper, coded.size).await?;
+            tx.charge(part_owner, coded.size).await?;
         }
-        // Without a holder that a rule picks, the job would delete the shards.
+        // Adopt the replica only if a file holds the content. With no holder that a rule selects,
+        // the replicate job would delete the shards.
         if !coded.files.is_empty() {
-            self.adopt(&mut tx, entry, &tally.lost).await?;
+            self.adopt(&mut tx, entry, &stats.lost).await?;
         }
         store.commit(tx, placed).await?;
         if fetched.is_some() {
-            self.replicas.report(Target::Content(id), false, tally.report()).await;
+            self.replicas.report(Target::Content(id), false, stats.report()).await;
         }
         Ok(Ok(()))
     }
 
     async fn fetch(
         &self,
-        entry: &Entry,
-        coded: &Coded,
-        retrieval: &mut Retrieval<'_>,
-    ) -> Outcome<Staged> {
+        entry: &FoundManifest,
+        coded: &ContentManifest,
+        retrieval: &mut StripeRetriever<'_>,
+    ) -> RestoreOutcome<Staged> {
         let coding = retrieval.scheme.coding;
-        let (spans, needed) = (Pieces::new(coded.size, coding.stripe_length()), coding.data_shards);
-        // With those that only older manifests name.
-        let mut shards = vec![Vec::new(); spans.count()];
+        let stripe_ranges = Pieces::new(coded.size, coding.stripe_length());
+        let needed = coding.data_shards;
+        // Group the shards by stripe, including shards that only older manifests name.
+        let mut shards = vec![Vec::new(); stripe_ranges.count()];
         for blob in entry.all_blobs() {
             let stripe = blob.place.and_then(|(stripe, _)| shards.get_mut(stripe));
             stripe.into_iter().for_each(|stripe| stripe.push(blob.clone()));
         }
         let body = stream::unfold((retrieval, 0), async |(retrieval, index)| {
-            (index < spans.count()).then_some(())?;
-            let stripe =
-                retrieval.stripe_with_retries(index, spans.len_of(index), &shards[index]).await;
-            let few = |found| {
+            (index < stripe_ranges.count()).then_some(())?;
+            let stripe = retrieval
+                .stripe_with_retries(index, stripe_ranges.len_of(index), &shards[index])
+                .await;
+            let few = |TooFewShards { found }| {
                 io::Error::other(format!(
                     "of the shards of stripe {index}, {found} were found and {needed} are needed"
                 ))
@@ -211,19 +229,22 @@ impl<P: Fn(u64)> Restore<'_, P> {
             Some((stripe, (retrieval, index + 1)))
         });
         Ok(match self.store.stage(body, Some(coded.size), coded.size, Form::ToStore).await {
-            Err(store::Error::CutOff { cause, .. }) => Err(cause.to_string()),
-            Ok(staged) if staged.id != coded.sha256 => Err("its shards rebuild other bytes".into()),
+            Err(store::Error::CutOff { cause, .. }) => Err(RestoreError::Incomplete(cause)),
+            Ok(staged) if staged.id != coded.sha256 => Err(RestoreError::HashMismatch),
             staged => Ok(staged?),
         })
     }
 
-    /// If one of its files is lost, the others become files by themselves.
-    async fn folder(&self, entry: &Entry, folder: &Folder) -> Outcome {
-        let (catalog, Folder { infohash, torrent: layout, holders }) =
-            (&self.replicas.catalog, folder);
+    /// Restores a folder and its collections. If any of its files is lost, the others are restored
+    /// as separate unlisted files.
+    async fn folder(&self, entry: &FoundManifest, folder: &FolderManifest) -> RestoreOutcome {
+        let catalog = &self.replicas.catalog;
+        let FolderManifest { infohash, torrent: layout, holders } = folder;
         let Some(first) = holders.first() else { return Ok(Ok(())) };
-        let (keeper, mut seen, mut whole, mut faults) =
-            (first.hold.owner, HashSet::new(), Vec::new(), Vec::new());
+        let part_owner = first.hold.owner;
+        let mut seen = HashSet::new();
+        let mut whole = Vec::new();
+        let mut faults = Vec::new();
         for ((_, id, _), path) in
             layout.files.iter().zip(&first.paths).filter(|((_, id, _), _)| seen.insert(*id))
         {
@@ -231,7 +252,7 @@ impl<P: Fn(u64)> Restore<'_, P> {
                 faults.push(format!("{} has no manifest", path.as_str()));
                 continue;
             };
-            match self.content(entry, coded, Some(keeper)).await? {
+            match self.content(entry, coded, Some(part_owner)).await? {
                 Ok(()) => whole.push((entry, coded, path)),
                 Err(reason) => faults.push(format!("{}: {reason}", path.as_str())),
             }
@@ -253,12 +274,15 @@ impl<P: Fn(u64)> Restore<'_, P> {
             let name =
                 name.unwrap_or_else(|| FileName::for_nameless(coded.sha256, &coded.media_type));
             let has_none =
-                |hold: &&Hold| coded.files.iter().all(|file| file.hold.owner != hold.owner);
+                |hold: &&ManifestHold| coded.files.iter().all(|file| file.hold.owner != hold.owner);
             for hold in holders.iter().map(|held| &held.hold).filter(has_none) {
-                let hold =
-                    Hold { name: name.clone(), visibility: Visibility::Unlisted, ..hold.clone() };
+                let hold = ManifestHold {
+                    name: name.clone(),
+                    visibility: Visibility::Unlisted,
+                    ..hold.clone()
+                };
                 if torrent.is_none() {
-                    let alone = HeldFile {
+                    let alone = ManifestFile {
                         hold,
                         media_type: coded.media_type.clone(),
                         infohash: None,
@@ -271,43 +295,48 @@ impl<P: Fn(u64)> Restore<'_, P> {
                     .await?
                     .is_some_and(|it| (it.name, it.uploaded_at) == (hold.name, hold.uploaded))
                 {
-                    // An earlier run has made it, when the folder was not whole.
+                    // An earlier restore created this separate file, when the folder was
+                    // incomplete.
                     tx.remove_file(hold.owner, coded.sha256).await?;
                 }
             }
-            tx.take_over_part(keeper, coded.sha256).await?;
-            let is_picked = |held: &HeldFolder| {
-                self.replicas.picks(Some(&coded.media_type), held.hold.owner, Visibility::Unlisted)
+            tx.take_over_part(part_owner, coded.sha256).await?;
+            let is_selected = |held: &ManifestCollection| {
+                self.replicas.is_selected(
+                    Some(&coded.media_type),
+                    held.hold.owner,
+                    Visibility::Unlisted,
+                )
             };
-            // Or the job would delete the manifest, which a later restore of the folder needs.
-            if torrent.is_some() || holders.iter().any(is_picked) {
+            // Adopt the replica only if a rule still selects the content. Otherwise the replicate
+            // job would delete the manifest, which a later restore of the folder needs.
+            if torrent.is_some() || holders.iter().any(is_selected) {
                 self.adopt(&mut tx, entry, &[]).await?;
             }
         }
         self.store.commit(tx, None).await?;
-        Ok(torrent.map(drop).ok_or_else(|| {
-            format!("{} of its files cannot be restored, so the others are now files by themselves ({})", faults.len(), faults.first().map_or("", String::as_str))
-        }))
+        Ok(torrent.map(drop).ok_or(RestoreError::FolderIncomplete(faults)))
     }
 
-    /// Records what the servers hold as this catalog's replica, unless its own is as new.
+    /// Records the blobs on the servers as this catalog's replica, unless the catalog already has a
+    /// replica of the same or a newer version.
     async fn adopt(
         &self,
         tx: &mut Transaction,
-        entry: &Entry,
+        entry: &FoundManifest,
         lost: &[ReplicaBlob],
     ) -> store::Result<()> {
-        let (Manifest { version, subject, .. }, target) =
-            (&entry.manifest, entry.manifest.target());
+        let ReplicaManifest { version, subject, .. } = &entry.manifest;
+        let target = entry.manifest.target();
         if self.replicas.manifest_version(target).await? >= *version {
             return Ok(());
         }
         tx.give_up_replica_blobs(target).await?;
         let scheme = match subject {
-            Subject::Content(content) => content.coding.clone(),
-            Subject::Folder(_) => self.replicas.new_scheme(0),
+            ManifestSubject::Content(content) => content.coding.clone(),
+            ManifestSubject::Folder(_) => self.replicas.new_scheme(0),
         };
-        tx.put_replica(target, &State { scheme, version: *version }).await?;
+        tx.put_replica(target, &ReplicaState { scheme, version: *version }).await?;
         for blob in entry.all_blobs().iter().chain(lost) {
             tx.put_replica_blob(target, blob).await?;
         }
@@ -315,15 +344,15 @@ impl<P: Fn(u64)> Restore<'_, P> {
     }
 }
 
-/// A file that its owner has already stays as it is.
+/// Adds a file from a manifest to the catalog. If its owner already has the file, nothing changes.
 async fn put_file(
     tx: &mut Transaction,
-    coded: &Coded,
-    held: &HeldFile,
+    coded: &ContentManifest,
+    held: &ManifestFile,
     sha1: &[u8],
 ) -> store::Result<()> {
-    let (Hold { owner, name, visibility, uploaded }, &Coded { sha256: id, size, .. }) =
-        (held.hold.clone(), coded);
+    let ManifestHold { owner, name, visibility, uploaded } = held.hold.clone();
+    let &ContentManifest { sha256: id, size, .. } = coded;
     if tx.file(owner, id).await?.is_some() {
         return Ok(());
     }
@@ -336,7 +365,8 @@ async fn put_file(
     for torrent in current.iter().chain(&earlier) {
         tx.put_torrent(torrent).await?;
     }
-    let (media_type, torrent) = (held.media_type.clone(), current.map(|torrent| torrent.summary));
+    let media_type = held.media_type.clone();
+    let torrent = current.map(|torrent| torrent.summary);
     tx.put_file(&File {
         owner,
         content: id,
@@ -358,11 +388,11 @@ async fn put_file(
 async fn put_collection(
     tx: &mut Transaction,
     torrent: &Torrent,
-    hold: &Hold,
+    hold: &ManifestHold,
     paths: &[RelativePath],
 ) -> store::Result<()> {
-    let (Hold { owner, name, visibility, uploaded }, torrent) =
-        (hold.clone(), torrent.summary.clone());
+    let ManifestHold { owner, name, visibility, uploaded } = hold.clone();
+    let torrent = torrent.summary.clone();
     if tx.collection(owner, torrent.infohash).await?.is_none() {
         tx.charge(owner, torrent.size).await?;
         let collection = Collection {

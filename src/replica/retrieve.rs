@@ -1,4 +1,4 @@
-//! Rebuilds a stripe from the first shards that arrive and are right.
+//! Downloads shards and rebuilds stripes, from the first valid shards that arrive.
 
 use std::{
     collections::{BTreeMap, HashMap},
@@ -12,11 +12,11 @@ use serde_json::json;
 use tokio::time::timeout;
 
 use super::{
-    Replicas, State,
-    coding::SHARD,
-    compute,
-    format::{SHARD_HEADER, Scheme},
-    hosts::{BACKOFF, Calls, Host},
+    blocking::compute,
+    coding::MAX_SHARD_SIZE,
+    format::{SHARD_HEADER_SIZE, ShardScheme},
+    hosts::{BACKOFF, ReplicaHost, RequestLog},
+    service::{ReplicaState, Replicas},
 };
 use crate::{
     catalog::{REPLICATE_JOB, ReplicaBlob, replicate_subject},
@@ -26,105 +26,119 @@ use crate::{
     store::{self, Spares, Vault},
 };
 
-/// When no shard has come for this long, one more server is asked.
-pub(super) const PATIENCE: Duration = Duration::from_secs(2);
+/// A server that takes longer than this is considered slow. When no shard has arrived for this
+/// long, one more shard is requested.
+pub(super) const SLOW_SERVER_TIMEOUT: Duration = Duration::from_secs(2);
 
-/// One retrieve, of any number of stripes.
-pub(super) struct Retrieval<'a> {
+/// Downloads and decodes any number of stripes of one content.
+pub(super) struct StripeRetriever<'a> {
     pub replicas: &'a Replicas,
-    pub scheme: &'a Scheme,
+    pub scheme: &'a ShardScheme,
     pub vault: Option<Arc<Vault>>,
-    pub tally: Tally,
+    pub stats: RetrievalStats,
 }
 
+/// The requests, timings and lost shards that were recorded while downloading stripes.
 #[derive(Default)]
-pub(super) struct Tally {
-    calls: Calls,
-    /// Fetching, and decoding.
-    times: [Duration; 2],
-    /// Those that a server says it lacks, or has wrong.
+pub(super) struct RetrievalStats {
+    calls: RequestLog,
+    fetch_time: Duration,
+    decode_time: Duration,
+    /// The shards that a server no longer has, or sent damaged.
     pub lost: Vec<ReplicaBlob>,
-    /// Whether a server has failed that may be back in a moment.
+    /// Whether a server failed with a transient error, so that a retry may succeed.
     may_recover: bool,
 }
 
-/// Whether a server has answered, and not with the blob.
+/// A stripe could not be rebuilt, because too few usable shards were downloaded.
+#[derive(Debug, thiserror::Error)]
+#[error("only {found} usable shards were found")]
+pub(super) struct TooFewShards {
+    pub found: usize,
+}
+
+/// Whether the error means that the server has lost the blob: it responded, but not with the blob.
 pub(super) fn is_loss(fault: &Fault) -> bool {
-    // A Seedhead answers 500 for a blob that is damaged.
+    // A Seedhead gateway responds with 500 when a blob is damaged.
     fault.is_not_found()
         || matches!(fault, Fault::Refused(_))
         || matches!(fault, Fault::Status(_, status, _) if matches!(status.as_u16(), 401..=403 | 451 | 500))
 }
 
-pub(super) async fn fetch_shard(host: &Host, id: ContentId) -> fetch::Result<Bytes> {
-    host.client.get(id, Size((SHARD_HEADER + SHARD) as u64)).await
+pub(super) async fn fetch_shard(host: &ReplicaHost, id: ContentId) -> fetch::Result<Bytes> {
+    host.client.get(id, Size((SHARD_HEADER_SIZE + MAX_SHARD_SIZE) as u64)).await
 }
 
-impl Retrieval<'_> {
-    /// The same as [`Self::stripe`], but it waits for servers that are away for a moment.
+impl StripeRetriever<'_> {
+    /// Like [`Self::stripe`], but retries while servers are briefly unavailable.
     pub async fn stripe_with_retries(
         &mut self,
         index: usize,
         length: usize,
         shards: &[ReplicaBlob],
-    ) -> Result<Bytes, usize> {
+    ) -> Result<Bytes, TooFewShards> {
         let mut retries = BACKOFF.retries(self.replicas.settings.retry_for);
         loop {
-            self.tally.may_recover = false;
+            self.stats.may_recover = false;
             let stripe = self.stripe(index, length, shards.to_vec()).await;
-            if stripe.is_ok() || !self.tally.may_recover || !retries.wait().await {
+            if stripe.is_ok() || !self.stats.may_recover || !retries.wait().await {
                 return stripe;
             }
         }
     }
 
-    /// Fails with how many shards were found.
+    /// Downloads enough of `shards` to rebuild stripe number `index`, and decodes it.
     pub async fn stripe(
         &mut self,
         index: usize,
         length: usize,
         shards: Vec<ReplicaBlob>,
-    ) -> Result<Bytes, usize> {
+    ) -> Result<Bytes, TooFewShards> {
         let started = Instant::now();
-        let blobs = self.gather(shards).await;
-        self.tally.times[0] += started.elapsed();
-        let (found, started) = (blobs.len(), Instant::now());
+        let blobs = self.fetch_enough_shards(shards).await;
+        self.stats.fetch_time += started.elapsed();
+        let found = blobs.len();
+        let started = Instant::now();
         if found < self.scheme.coding.data_shards {
-            return Err(found);
+            return Err(TooFewShards { found });
         }
-        let (scheme, vault) = (self.scheme.clone(), self.vault.clone());
+        let scheme = self.scheme.clone();
+        let vault = self.vault.clone();
         let decoded = compute(move || scheme.stripe(vault.as_deref(), index, length, &blobs)).await;
-        self.tally.times[1] += started.elapsed();
-        decoded.ok().flatten().map(Bytes::from).ok_or(0)
+        self.stats.decode_time += started.elapsed();
+        decoded.ok().flatten().map(Bytes::from).ok_or(TooFewShards { found: 0 })
     }
 
-    /// Data shards come first, since they need no decoding. Those that were given up come last: they may
-    /// be there after all.
-    async fn gather(&mut self, shards: Vec<ReplicaBlob>) -> Vec<(usize, Bytes)> {
+    /// Downloads shards until there are enough to decode, or none is left to try. Data shards are
+    /// preferred, because they need no decoding. Shards marked as not held are tried last, in case
+    /// the server has them after all.
+    async fn fetch_enough_shards(&mut self, shards: Vec<ReplicaBlob>) -> Vec<(usize, Bytes)> {
         let hosts = &self.replicas.hosts;
         let mut untried: Vec<_> = shards
             .into_iter()
             .filter_map(|blob| Some((hosts.named(&blob.server)?, blob)))
             .collect();
         untried.sort_by_key(|(host, blob)| {
-            (!blob.is_held, host.is_set_aside(), host.trouble().is_some(), blob.place)
+            (!blob.is_held, host.is_suspended(), host.last_error().is_some(), blob.place)
         });
-        let (needed, mut untried) =
-            (self.scheme.coding.data_shards, untried.into_iter().enumerate());
-        let (mut asking, mut asked, mut found) =
-            (FuturesUnordered::new(), HashMap::new(), BTreeMap::new());
-        let (mut is_slow, mut last_to_arrive) = (false, 0);
+        let needed = self.scheme.coding.data_shards;
+        let mut untried = untried.into_iter().enumerate();
+        let mut pending = FuturesUnordered::new();
+        let mut asked = HashMap::new();
+        let mut found = BTreeMap::new();
+        let mut is_slow = false;
+        let mut last_to_arrive = 0;
         while found.len() < needed {
-            if (found.len() + asking.len() < needed || std::mem::take(&mut is_slow))
+            if (found.len() + pending.len() < needed || std::mem::take(&mut is_slow))
                 && let Some((key, (host, blob))) = untried.next()
             {
-                asking.push(
+                pending.push(
                     fetch_shard(host, blob.sha256).map(move |outcome| (key, outcome)).boxed(),
                 );
                 asked.insert(key, (host, blob, Instant::now()));
                 continue;
             }
-            let (key, outcome) = match timeout(PATIENCE, asking.next()).await {
+            let (key, outcome) = match timeout(SLOW_SERVER_TIMEOUT, pending.next()).await {
                 Ok(Some(answer)) => answer,
                 Ok(None) => break,
                 Err(_) => {
@@ -133,26 +147,30 @@ impl Retrieval<'_> {
                 }
             };
             let Some((host, blob, started)) = asked.remove(&key) else { continue };
-            self.tally.calls.record(host, started, outcome.as_ref().err());
-            self.tally.may_recover |=
+            self.stats.calls.record(host, started, outcome.as_ref().err());
+            self.stats.may_recover |=
                 outcome.as_ref().is_err_and(|fault| host.may_recover_from(fault));
             match outcome {
                 Ok(bytes) => {
-                    let place = blob.place.filter(|place| self.scheme.has_made(*place, &bytes));
+                    let place = blob.place.filter(|place| self.scheme.matches_blob(*place, &bytes));
                     found.extend(place.map(|(_, number)| (number, bytes)));
                     last_to_arrive = last_to_arrive.max(key);
                 }
-                // One that is not held may be on its way there.
+                // A shard that is not marked as held may still be uploading, so its absence is no
+                // loss.
                 Err(fault) if blob.is_held && is_loss(&fault) => {
-                    self.tally.lost.push(ReplicaBlob { is_held: false, ..blob });
+                    self.stats.lost.push(ReplicaBlob { is_held: false, ..blob });
                 }
                 Err(_) => {}
             }
         }
-        // On a slow line of our own, the last to be asked are late through no fault of theirs.
-        asked.retain(|key, (.., started)| *key < last_to_arrive && started.elapsed() >= PATIENCE);
+        // Count a pending request as too slow only if a later request overtook it. If the gateway's
+        // own connection is slow, the last requests are late through no fault of their servers.
+        asked.retain(|key, (.., started)| {
+            *key < last_to_arrive && started.elapsed() >= SLOW_SERVER_TIMEOUT
+        });
         for (host, _, started) in asked.into_values() {
-            self.tally.calls.record(
+            self.stats.calls.record(
                 host,
                 started,
                 Some(&Fault::Unavailable("it was too slow, and others were asked".into())),
@@ -162,58 +180,69 @@ impl Retrieval<'_> {
     }
 }
 
-impl Tally {
-    /// The gateway keeps no shards of its own, so none is ever found locally.
+impl RetrievalStats {
+    /// Returns the retrieve report. `found_local` is always 0, because the gateway stores no shards
+    /// itself.
     pub fn report(&self) -> serde_json::Value {
-        let [retrieve, decode] = self.times.map(|time| time.as_millis());
+        let retrieve = self.fetch_time.as_millis();
+        let decode = self.decode_time.as_millis();
         json!({ "found_local": 0, "retrieve_ms": retrieve, "decode_ms": decode, "calls_by_ip": self.calls.by_ip() })
     }
 }
 
 impl Replicas {
+    /// Returns the repair source through which the store rebuilds a damaged piece from replicas.
     pub fn spares(self: &Arc<Self>) -> Spares {
         let replicas = Arc::clone(self);
-        Box::new(move |id, index| Arc::clone(&replicas).piece(id, index).boxed())
+        Box::new(move |id, index| Arc::clone(&replicas).rebuild_piece(id, index).boxed())
     }
 
-    async fn piece(self: Arc<Self>, id: ContentId, index: usize) -> store::Result<Option<Bytes>> {
+    async fn rebuild_piece(
+        self: Arc<Self>,
+        id: ContentId,
+        index: usize,
+    ) -> store::Result<Option<Bytes>> {
         let target = Target::Content(id);
-        let (Some(replica), Some(content)) =
-            (self.catalog.replica(target).await?, self.catalog.content(id).await?)
-        else {
-            return Ok(None);
-        };
-        let State { scheme, .. } = replica.state()?;
+        let replica = self.catalog.replica(target).await?;
+        let content = self.catalog.content(id).await?;
+        let Some((replica, content)) = replica.zip(content) else { return Ok(None) };
+        let ReplicaState { scheme, .. } = replica.state()?;
         let vault = self.vault.clone().filter(|vault| scheme.key == Some(vault.id()));
         if vault.is_some() != scheme.key.is_some() {
             return Ok(None);
         }
-        let (needed, stripes) =
-            (scheme.coding.data_shards, Pieces::new(content.size, scheme.coding.stripe_length()));
+        let needed = scheme.coding.data_shards;
+        let stripes = Pieces::new(content.size, scheme.coding.stripe_length());
         let (stripe, part) = stripes.first_part(&content.pieces().span(index));
         let shards = self.catalog.shards(id, stripe..stripe + 1).await?;
         let rebuilding = async {
-            let mut retrieval =
-                Retrieval { replicas: &self, scheme: &scheme, vault, tally: Tally::default() };
+            let mut retrieval = StripeRetriever {
+                replicas: &self,
+                scheme: &scheme,
+                vault,
+                stats: RetrievalStats::default(),
+            };
             let rebuilt = retrieval.stripe(stripe, stripes.len_of(stripe), shards).await;
-            self.report(target, false, retrieval.tally.report()).await;
-            // With too few, a server's passing fault must not cost us the knowledge of where a shard is.
+            self.report(target, false, retrieval.stats.report()).await;
+            // Mark shards as lost only if the stripe was rebuilt. With too few shards left, a
+            // server's transient error must not make the catalog forget where a shard is.
             if rebuilt.is_ok()
-                && let Err(error) = self.replace(target, &retrieval.tally.lost).await
+                && let Err(error) = self.mark_lost(target, &retrieval.stats.lost).await
             {
                 tracing::debug!("cannot note a lost shard: {error}");
             }
             rebuilt
         };
         match self.stripes.try_get_with((id, stripe), rebuilding).await {
-            // A copy, or the piece cache would keep the whole stripe alive.
+            // Copy the piece, because a slice in the piece cache would keep the whole stripe in
+            // memory.
             Ok(stripe) => Ok(Some(Bytes::copy_from_slice(&stripe[part]))),
-            Err(found) => Err(store::Error::TooFewShards { id, index, found: *found, needed }),
+            Err(error) => Err(store::Error::TooFewShards { id, index, found: error.found, needed }),
         }
     }
 
-    /// Notes that these are lost, and has them made again.
-    async fn replace(&self, target: Target, lost: &[ReplicaBlob]) -> crate::catalog::Result<()> {
+    /// Marks these shards as lost, and enqueues the job that uploads them again.
+    async fn mark_lost(&self, target: Target, lost: &[ReplicaBlob]) -> crate::catalog::Result<()> {
         if lost.is_empty() {
             return Ok(());
         }

@@ -1,4 +1,4 @@
-//! Codes the stripes that lack shards, one at a time, and sends those shards.
+//! Encodes the stripes that lack shards, one stripe at a time, and uploads the missing shards.
 
 use std::{collections::HashSet, sync::Arc, time::Instant};
 
@@ -7,13 +7,13 @@ use futures_util::{TryStreamExt, future::join_all};
 use serde_json::json;
 
 use super::{
-    compute,
+    blocking::compute,
     format::MEDIA_TYPE,
-    hosts::{Calls, Host},
-    job::{Result, Run},
-    manifest::Coded,
+    hosts::{ReplicaHost, RequestLog},
+    manifest::ContentManifest,
     placement,
     retrieve::{fetch_shard, is_loss},
+    run::{ReplicationRun, Result},
 };
 use crate::{
     catalog::ReplicaBlob,
@@ -22,29 +22,31 @@ use crate::{
     store::{self, Store},
 };
 
-pub(super) struct Sending<'a> {
-    run: &'a Run<'a>,
+/// Uploads the missing shards of one replica, and collects the figures for its store report.
+pub(super) struct ShardUploader<'a> {
+    run: &'a ReplicationRun<'a>,
     started: Instant,
-    pub calls: Calls,
-    /// The servers that may still be given shards, and whether they have been asked.
-    open: Vec<&'a Host>,
-    has_asked: bool,
-    /// Of first passes: the shards that were sent, and those that were taken.
+    pub calls: RequestLog,
+    /// The servers that may still be sent shards. A server is removed when it refuses one.
+    open: Vec<&'a ReplicaHost>,
+    /// Whether the servers have been asked, with a preflight request, if they accept uploads.
+    has_preflighted: bool,
+    /// How many shards were sent, and how many accepted, at the first attempt at each stripe.
     first_pass: (usize, usize),
     shards: usize,
     pub manifests: usize,
     shortfall: Option<String>,
 }
 
-impl<'a> Sending<'a> {
-    pub fn new(run: &'a Run<'a>) -> Self {
-        let open = run.replicas.hosts.all().iter().filter(|host| !host.is_set_aside()).collect();
+impl<'a> ShardUploader<'a> {
+    pub fn new(run: &'a ReplicationRun<'a>) -> Self {
+        let open = run.replicas.hosts.all().iter().filter(|host| !host.is_suspended()).collect();
         Self {
             run,
             started: Instant::now(),
-            calls: Calls::default(),
+            calls: RequestLog::default(),
             open,
-            has_asked: false,
+            has_preflighted: false,
             first_pass: (0, 0),
             shards: 0,
             manifests: 0,
@@ -52,12 +54,13 @@ impl<'a> Sending<'a> {
         }
     }
 
-    /// The job goes on with what it has, and is tried again later.
-    pub fn fall_short(&mut self, reason: String) {
+    /// Records that the replica is incomplete. The job carries on with the shards that it has, and
+    /// is retried later. Only the first reason is kept.
+    pub fn mark_incomplete(&mut self, reason: String) {
         self.shortfall.get_or_insert(reason);
     }
 
-    /// Leaves a report, and returns what it has fallen short in.
+    /// Saves the store report. Returns why the replica is incomplete, if it is.
     pub async fn finish(self) -> Option<String> {
         if !self.calls.is_empty() {
             let report = json!({
@@ -75,10 +78,10 @@ impl<'a> Sending<'a> {
     pub async fn shards(
         &mut self,
         store: &Arc<Store>,
-        content: &Coded,
+        content: &ContentManifest,
         attempt: &Attempt,
     ) -> Result<()> {
-        let Run { replicas, target, .. } = self.run;
+        let ReplicationRun { replicas, target, .. } = self.run;
         let mut blobs = replicas.catalog.replica_blobs(*target).await?;
         let mut unlisted = Vec::new();
         for blob in blobs
@@ -88,21 +91,23 @@ impl<'a> Sending<'a> {
             blob.is_held = false;
             unlisted.push(blob.clone());
         }
-        self.run.note(unlisted).await?;
+        self.run.record_blobs(unlisted).await?;
         let lost: HashSet<_> = blobs
             .iter()
             .filter(|blob| !blob.is_held)
             .map(|blob| (blob.place, blob.server.as_str()))
             .collect();
         let is_published = blobs.iter().any(|blob| blob.is_held && blob.place.is_none());
-        let stripes = placement::by_stripe(&blobs, content.spans().count(), content.coding.coding);
+        let stripes =
+            placement::by_stripe(&blobs, content.stripe_ranges().count(), content.coding.coding);
         for (index, held) in stripes.iter().enumerate() {
             attempt.report(index as f64 / stripes.len() as f64);
             let held = held.iter().map(|blob| blob.cloned()).collect();
             let has_lost = |number, server: &str| lost.contains(&(Some((index, number)), server));
             match self.stripe(store, content, index, held, has_lost).await {
-                // One bad stripe must not keep the others from repair, nor the manifest from a change.
-                Err(Failure::Passing(reason)) if is_published => self.fall_short(reason),
+                // Carry on, so that one failing stripe blocks neither the repair of the others nor
+                // an update of the manifest.
+                Err(Failure::Passing(reason)) if is_published => self.mark_incomplete(reason),
                 sent => sent?,
             }
         }
@@ -112,17 +117,20 @@ impl<'a> Sending<'a> {
     async fn stripe(
         &mut self,
         store: &Arc<Store>,
-        content: &Coded,
+        content: &ContentManifest,
         index: usize,
         mut held: Vec<Option<ReplicaBlob>>,
         has_lost: impl Fn(usize, &str) -> bool + Sync,
     ) -> Result<()> {
-        let (coding, mut coded, mut is_first_pass) = (content.coding.coding, Vec::new(), true);
-        // Each stripe starts one server further on, and each content at another one.
-        let turn = usize::from(content.sha256.as_bytes()[0]) + index;
+        let coding = content.coding.coding;
+        let mut coded = Vec::new();
+        let mut is_first_pass = true;
+        // Spread the load: each content starts at a different server, and each stripe one server
+        // further on.
+        let rotation = usize::from(content.sha256.as_bytes()[0]) + index;
         loop {
             let mut names: Vec<_> = self.open.iter().map(|host| host.name.as_str()).collect();
-            names.rotate_left(turn.checked_rem(self.open.len()).unwrap_or(0));
+            names.rotate_left(rotation.checked_rem(self.open.len()).unwrap_or(0));
             let holders: Vec<_> =
                 held.iter().map(|blob| Some(blob.as_ref()?.server.as_str())).collect();
             let moves = placement::plan(coding, &holders, &names, &has_lost).into_iter();
@@ -135,20 +143,20 @@ impl<'a> Sending<'a> {
                 break;
             }
             if coded.is_empty() {
-                coded = self.code(store, content, index).await?;
+                coded = self.encode_stripe(store, content, index).await?;
             }
-            if !std::mem::replace(&mut self.has_asked, true) {
+            if !std::mem::replace(&mut self.has_preflighted, true) {
                 self.preflight(&coded[0]).await;
                 continue;
             }
 
-            let blob = |&(number, host): &(usize, &Host), is_held| ReplicaBlob {
+            let blob = |&(number, host): &(usize, &ReplicaHost), is_held| ReplicaBlob {
                 server: host.name.clone(),
                 sha256: coded[number].0,
                 place: Some((index, number)),
                 is_held,
             };
-            self.run.note(moves.iter().map(|it| blob(it, false))).await?;
+            self.run.record_blobs(moves.iter().map(|it| blob(it, false))).await?;
             let sent = join_all(moves.iter().map(|&(number, host)| {
                 self.send(host, &coded[number], has_lost(number, &host.name))
             }))
@@ -166,7 +174,7 @@ impl<'a> Sending<'a> {
                     self.open.retain(|open| open.name != host.name);
                 }
             }
-            self.run.note(changed).await?;
+            self.run.record_blobs(changed).await?;
             let taken = sent.iter().filter(|is_taken| **is_taken).count();
             self.shards += taken;
             if std::mem::take(&mut is_first_pass) {
@@ -175,48 +183,49 @@ impl<'a> Sending<'a> {
                 if 4 * taken < 3 * sent {
                     return Err(Failure::Passing(format!(
                         "only {taken} of {sent} shards were taken at the first try: {}",
-                        self.trouble()
+                        self.server_errors()
                     )));
                 }
             }
         }
-        let (count, all) = (held.iter().flatten().count(), coding.shards());
+        let count = held.iter().flatten().count();
+        let all = coding.shards();
         let short = || {
             format!(
                 "the servers have room for only {count} of a stripe's {all} shards: {}",
-                self.trouble()
+                self.server_errors()
             )
         };
         match count {
             _ if count == all => {}
             _ if count < coding.data_shards => return Err(Failure::Passing(short())),
-            _ => self.fall_short(short()),
+            _ => self.mark_incomplete(short()),
         }
         Ok(())
     }
 
-    fn trouble(&self) -> String {
+    fn server_errors(&self) -> String {
         let hosts = self.run.replicas.hosts.all().iter();
-        let troubles = hosts.filter_map(|host| Some(format!("{}: {}", host.name, host.trouble()?)));
+        let troubles =
+            hosts.filter_map(|host| Some(format!("{}: {}", host.name, host.last_error()?)));
         troubles.take(3).collect::<Vec<_>>().join("; ")
     }
 
-    /// Each shard as a blob, with its hash.
-    async fn code(
+    /// Reads and encodes one stripe. Returns the hash and the blob of each shard.
+    async fn encode_stripe(
         &self,
         store: &Arc<Store>,
-        content: &Coded,
+        content: &ContentManifest,
         index: usize,
     ) -> store::Result<Vec<(ContentId, Bytes)>> {
         let stored = store.content(content.sha256).await?.ok_or(store::Error::Gone)?;
-        let (mut parts, mut stripe) = (
-            Box::pin(store.read(stored, content.spans().span(index))),
-            Vec::with_capacity(content.spans().len_of(index)),
-        );
+        let mut parts = Box::pin(store.read(stored, content.stripe_ranges().span(index)));
+        let mut stripe = Vec::with_capacity(content.stripe_ranges().len_of(index));
         while let Some(part) = parts.try_next().await? {
             stripe.extend_from_slice(&part);
         }
-        let (scheme, vault) = (content.coding.clone(), self.run.replicas.vault().cloned());
+        let scheme = content.coding.clone();
+        let vault = self.run.replicas.vault().cloned();
         let coding = compute(move || {
             scheme
                 .blobs(vault.as_deref(), index, &stripe)
@@ -229,18 +238,27 @@ impl<'a> Sending<'a> {
 
     async fn preflight(&mut self, (id, bytes): &(ContentId, Bytes)) {
         let asking = self.open.iter().map(|host| async {
-            let (started, refusal) =
-                (Instant::now(), host.client.preflight(*id, bytes.len(), MEDIA_TYPE).await.err());
-            // A yes is no call of the report's, and does not make up for shards that it then refuses.
+            let started = Instant::now();
+            let refusal = host.client.preflight(*id, bytes.len(), MEDIA_TYPE).await.err();
+            // Record only refusals. A successful preflight does not belong in the report, and must
+            // not reset the failure count of a server that then refuses the shards.
             refusal.inspect(|fault| self.calls.record(host, started, Some(fault))).is_none()
         });
         let mut answers = join_all(asking).await.into_iter();
         self.open.retain(|_| answers.next() == Some(true));
     }
 
-    /// A shard that was given up may be there after all. A damaged one is deleted first, or its server
-    /// might keep it and say that it has the blob already.
-    async fn send(&self, host: &Host, (id, bytes): &(ContentId, Bytes), has_lost: bool) -> bool {
+    /// Uploads one shard, and returns whether the server now holds it.
+    ///
+    /// A shard that was marked as lost is downloaded first, in case the server has it after all. A
+    /// damaged copy is deleted before the upload, because the server might otherwise keep that copy
+    /// and reply that it already has the blob.
+    async fn send(
+        &self,
+        host: &ReplicaHost,
+        (id, bytes): &(ContentId, Bytes),
+        has_lost: bool,
+    ) -> bool {
         if has_lost {
             match fetch_shard(host, *id).await {
                 Ok(_) => return true,
@@ -248,6 +266,6 @@ impl<'a> Sending<'a> {
                 Err(_) => {}
             }
         }
-        self.calls.make(host, host.client.put(*id, bytes.clone(), MEDIA_TYPE)).await.is_ok()
+        self.calls.send(host, host.client.put(*id, bytes.clone(), MEDIA_TYPE)).await.is_ok()
     }
 }

@@ -1,6 +1,8 @@
-//! Channels on the WebSocket tracker: `publish` stores a manifest and passes it on, and `subscribe`
-//! asks for one key's manifests.
+//! Serves channels on the WebSocket tracker. A channel is a signed list of magnet links that its
+//! owner can update. A `publish` message stores a new manifest and forwards it to subscribers, and
+//! a `subscribe` message asks for the manifests of one key.
 
+mod forwarders;
 pub mod manifest;
 pub mod remote;
 
@@ -22,35 +24,60 @@ use crate::{
 };
 
 const MAX_SUBSCRIPTIONS: usize = 200;
-/// A subscriber who is further behind than this misses some, and still gets the latest.
-const BEHIND: usize = 8;
+/// How many updates are buffered for each channel. A subscriber that falls further behind skips the
+/// older updates, and still receives the latest.
+const UPDATE_BUFFER: usize = 8;
 
+/// A channel's new manifest, already encoded as the WebSocket message that subscribers receive.
 #[derive(Clone)]
-struct Update {
+struct ChannelUpdate {
     key: SigningKeyId,
     sequence: u64,
     message: Arc<str>,
 }
 
+/// Stores the latest manifest of each channel, and broadcasts new manifests to subscribers.
 pub struct Channels {
     catalog: Catalog,
     settings: config::Channels,
-    subscribed: Mutex<HashMap<SigningKeyId, broadcast::Sender<Update>>>,
-    /// Keeps updates in the order of their numbers, and a subscriber from missing one as it joins.
-    order: tokio::sync::Mutex<()>,
+    subscribed: Mutex<HashMap<SigningKeyId, broadcast::Sender<ChannelUpdate>>>,
+    /// Held while publishing and while subscribing, so that updates are broadcast in sequence
+    /// order, and a new subscriber cannot miss an update that is published as it joins.
+    publish_lock: tokio::sync::Mutex<()>,
 }
 
-fn update(key: SigningKeyId, sequence: u64, manifest: &str) -> Update {
-    Update {
+fn update(key: SigningKeyId, sequence: u64, manifest: &str) -> ChannelUpdate {
+    ChannelUpdate {
         key,
         sequence,
         message: format!(r#"{{"action":"publish","manifest":{manifest}}}"#).into(),
     }
 }
 
-fn trouble(error: catalog::Error) -> String {
+/// Why a `publish` or `subscribe` message was refused. The text is sent to the client.
+#[derive(Debug, thiserror::Error)]
+enum ChannelError {
+    /// The manifest or the key is invalid. The text is the parser's message.
+    #[error("{0}")]
+    Invalid(String),
+    #[error("this gateway does not carry the channel {0} (channels.allow)")]
+    NotAllowed(SigningKeyId),
+    #[error("sequence {sequence} is not above the stored {stored}")]
+    StaleSequence { sequence: u64, stored: u64 },
+    #[error("this gateway has no room for another channel (channels.max)")]
+    TooManyChannels,
+    #[error("this gateway has no room for a manifest this large (channels.quota)")]
+    OverQuota,
+    #[error("one socket has at most {MAX_SUBSCRIPTIONS} subscriptions")]
+    TooManySubscriptions,
+    #[error("the gateway cannot use its catalog; try again later")]
+    CatalogUnavailable,
+}
+
+/// Logs a catalog error, and returns an error for the client that leaves out the details.
+fn log_catalog_error(error: catalog::Error) -> ChannelError {
     tracing::warn!("channels: {error}");
-    "the gateway cannot use its catalog; try again later".into()
+    ChannelError::CatalogUnavailable
 }
 
 impl Channels {
@@ -59,54 +86,54 @@ impl Channels {
             catalog,
             settings,
             subscribed: Mutex::default(),
-            order: tokio::sync::Mutex::default(),
+            publish_lock: tokio::sync::Mutex::default(),
         })
     }
 
-    async fn publish(&self, manifest: Value) -> Result<(), String> {
-        let Manifest { key, sequence, json, .. } = Manifest::check(manifest)?;
+    async fn publish(&self, manifest: Value) -> Result<(), ChannelError> {
+        let Manifest { key, sequence, json, .. } =
+            Manifest::check(manifest).map_err(ChannelError::Invalid)?;
         let config::Channels { max, quota, allow } = &self.settings;
         if !allow.is_empty() && !allow.contains(&key) {
-            return Err(format!("this gateway does not carry the channel {key} (channels.allow)"));
+            return Err(ChannelError::NotAllowed(key));
         }
-        let _order = self.order.lock().await;
-        let mut tx = self.catalog.begin().await.map_err(trouble)?;
-        match tx.channel_sequence(key).await.map_err(trouble)? {
+        let _guard = self.publish_lock.lock().await;
+        let mut tx = self.catalog.begin().await.map_err(log_catalog_error)?;
+        match tx.channel_sequence(key).await.map_err(log_catalog_error)? {
             Some(stored) if sequence <= stored => {
-                return Err(format!("sequence {sequence} is not above the stored {stored}"));
+                return Err(ChannelError::StaleSequence { sequence, stored });
             }
             None if allow.is_empty()
-                && tx.channel_count().await.map_err(trouble)? >= *max as u64 =>
+                && tx.channel_count().await.map_err(log_catalog_error)? >= *max as u64 =>
             {
-                return Err("this gateway has no room for another channel (channels.max)".into());
+                return Err(ChannelError::TooManyChannels);
             }
             _ => {}
         }
         let json = json.to_string();
-        let size_before = tx.channels_size().await.map_err(trouble)?;
-        tx.put_manifest(key, sequence, &json).await.map_err(trouble)?;
-        let size = tx.channels_size().await.map_err(trouble)?;
+        let size_before = tx.channels_size().await.map_err(log_catalog_error)?;
+        tx.put_manifest(key, sequence, &json).await.map_err(log_catalog_error)?;
+        let size = tx.channels_size().await.map_err(log_catalog_error)?;
         if allow.is_empty() && size > size_before.max(quota.0) {
-            return Err(
-                "this gateway has no room for a manifest this large (channels.quota)".into()
-            );
+            return Err(ChannelError::OverQuota);
         }
-        let _ = tx.commit().await.map_err(trouble)?;
-        self.pass_on(update(key, sequence, &json));
+        let _ = tx.commit().await.map_err(log_catalog_error)?;
+        self.forward(update(key, sequence, &json));
         Ok(())
     }
 
-    fn pass_on(&self, update: Update) {
+    fn forward(&self, update: ChannelUpdate) {
         if let Some(subscribers) = self.subscribed.lock().get(&update.key) {
             let _ = subscribers.send(update);
         }
     }
 
-    async fn stored(&self, key: SigningKeyId) -> catalog::Result<Option<Update>> {
+    async fn stored(&self, key: SigningKeyId) -> catalog::Result<Option<ChannelUpdate>> {
         Ok(self.catalog.manifest(key).await?.map(|(sequence, json)| update(key, sequence, &json)))
     }
 
-    /// Passes on what was published through another gateway.
+    /// Reads the change log, and forwards to local subscribers the manifests that were published
+    /// through another gateway of the cluster.
     pub async fn hear(&self, news: &News) -> catalog::Result<()> {
         let mut keys: Vec<_> = match news {
             News::Ours(changes) | News::Theirs(changes) => changes.channels.clone(),
@@ -114,18 +141,18 @@ impl Channels {
         };
         keys.retain(|key| self.subscribed.lock().contains_key(key));
         for key in keys {
-            self.stored(key).await?.into_iter().for_each(|update| self.pass_on(update));
+            self.stored(key).await?.into_iter().for_each(|update| self.forward(update));
         }
         Ok(())
     }
 }
 
-/// One WebSocket's subscriptions.
+/// The channel subscriptions of one WebSocket connection.
 pub struct Subscriber {
     channels: Arc<Channels>,
-    /// With the number of the last manifest that it was sent.
+    /// Each subscribed channel, with the sequence number of the last manifest sent on this socket.
     keys: HashMap<SigningKeyId, Option<u64>>,
-    updates: SelectAll<BoxStream<'static, Update>>,
+    updates: SelectAll<BoxStream<'static, ChannelUpdate>>,
 }
 
 impl Subscriber {
@@ -135,14 +162,14 @@ impl Subscriber {
 
     pub fn is_for_channels(message: &[u8]) -> bool {
         #[derive(serde::Deserialize)]
-        struct Envelope {
+        struct MessageAction {
             action: String,
         }
         serde_json::from_slice(message)
-            .is_ok_and(|Envelope { action }| action == "publish" || action == "subscribe")
+            .is_ok_and(|MessageAction { action }| action == "publish" || action == "subscribe")
     }
 
-    /// Returns the reply, if the message has one.
+    /// Handles a `publish` or `subscribe` message. Returns the reply to send, if there is one.
     pub async fn handle(&mut self, message: &[u8]) -> Option<String> {
         let mut message: Value = serde_json::from_slice(message).unwrap_or_default();
         let (action, outcome) = match message["action"] == "subscribe" {
@@ -158,25 +185,25 @@ impl Subscriber {
             ),
         };
         outcome.unwrap_or_else(|reason| {
-            Some(json!({ "action": action, "failure reason": reason }).to_string())
+            Some(json!({ "action": action, "failure reason": reason.to_string() }).to_string())
         })
     }
 
-    async fn subscribe(&mut self, key: &str) -> Result<Option<String>, String> {
-        let key = key.parse()?;
-        let _order = self.channels.order.lock().await;
+    async fn subscribe(&mut self, key: &str) -> Result<Option<String>, ChannelError> {
+        let key = key.parse().map_err(ChannelError::Invalid)?;
+        let _guard = self.channels.publish_lock.lock().await;
         if !self.keys.contains_key(&key) {
             if self.keys.len() >= MAX_SUBSCRIPTIONS {
-                return Err(format!("one socket has at most {MAX_SUBSCRIPTIONS} subscriptions"));
+                return Err(ChannelError::TooManySubscriptions);
             }
             let updates = self
                 .channels
                 .subscribed
                 .lock()
                 .entry(key)
-                .or_insert_with(|| broadcast::Sender::new(BEHIND))
+                .or_insert_with(|| broadcast::Sender::new(UPDATE_BUFFER))
                 .subscribe();
-            let next = |mut updates: broadcast::Receiver<Update>| async move {
+            let next = |mut updates: broadcast::Receiver<ChannelUpdate>| async move {
                 loop {
                     match updates.recv().await {
                         Ok(update) => return Some((update, updates)),
@@ -188,15 +215,16 @@ impl Subscriber {
             self.updates.push(stream::unfold(updates, next).boxed());
             self.keys.insert(key, None);
         }
-        let stored = self.channels.stored(key).await.map_err(trouble)?;
+        let stored = self.channels.stored(key).await.map_err(log_catalog_error)?;
         self.keys.insert(key, stored.as_ref().map(|update| update.sequence));
         Ok(stored.map(|update| update.message.to_string()))
     }
 
-    /// None at once if there is no subscription.
+    /// Waits for the next manifest to send on this socket. Returns `None` immediately if the socket
+    /// has no subscriptions.
     pub async fn next(&mut self) -> Option<Arc<str>> {
         loop {
-            let Update { key, sequence, message } = self.updates.next().await?;
+            let ChannelUpdate { key, sequence, message } = self.updates.next().await?;
             let sent = self.keys.entry(key).or_default();
             if Some(sequence) > *sent {
                 *sent = Some(sequence);

@@ -1,4 +1,5 @@
-//! A channel as a gateway's client sees it. The gateway is not trusted: each update is checked here.
+//! The client side of channels: subscribes to a channel on a gateway, and reconnects when the
+//! connection is lost. The gateway is not trusted, so every update is verified here.
 
 use std::time::Duration;
 
@@ -18,19 +19,20 @@ use crate::{
     },
 };
 
-/// A gateway pings every 30 seconds.
-const MAX_SILENCE: Duration = Duration::from_secs(100);
-const FIRST_PAUSE: Duration = Duration::from_secs(1);
-const MAX_PAUSE: Duration = Duration::from_secs(30);
-const BACKOFF: Backoff = Backoff::doubling(FIRST_PAUSE, MAX_PAUSE);
+/// A connection that is silent for this long is considered dead. A gateway pings every 30 seconds.
+const IDLE_TIMEOUT: Duration = Duration::from_secs(100);
+const FIRST_RETRY_DELAY: Duration = Duration::from_secs(1);
+const MAX_RETRY_DELAY: Duration = Duration::from_secs(30);
+const BACKOFF: Backoff = Backoff::doubling(FIRST_RETRY_DELAY, MAX_RETRY_DELAY);
 
+/// The WebSocket URL at which a gateway serves channels, and the proxy to reach it through.
 pub struct Line {
     url: Url,
     proxy: Option<Proxy>,
 }
 
 impl Line {
-    /// `server` is a gateway's `http` or `https` URL.
+    /// Derives the WebSocket URL from `server`, which is a gateway's `http` or `https` URL.
     pub fn to(server: &Url, proxy: Option<Proxy>) -> Self {
         let mut url = server.clone();
         let _ = url.set_scheme(&server.scheme().replace("http", "ws"));
@@ -48,10 +50,11 @@ impl Line {
     }
 }
 
-/// The next message. A refusal of a channel's action is an error.
+/// Waits for the gateway's next JSON message. A message that refuses a `publish` or a `subscribe`
+/// is returned as an error.
 pub async fn receive(socket: &mut Socket) -> Result<Value> {
     loop {
-        let message = tokio::time::timeout(MAX_SILENCE, socket.next())
+        let message = tokio::time::timeout(IDLE_TIMEOUT, socket.next())
             .await
             .context("the gateway went silent")?;
         let message = message
@@ -67,52 +70,66 @@ pub async fn receive(socket: &mut Socket) -> Result<Value> {
     }
 }
 
+/// Why a channel's follower has no new manifest to return. Following can go on after any of these.
+#[derive(Debug, thiserror::Error)]
+pub enum FollowError {
+    #[error("{}; trying again in {retry_in:?}", printable(&format!("{cause:#}")))]
+    Disconnected { cause: anyhow::Error, retry_in: Duration },
+    /// The text is the manifest parser's message.
+    #[error("refused an update: {0}")]
+    InvalidManifest(String),
+    #[error("refused an update: it is of another channel")]
+    WrongChannel,
+    #[error("refused an update: it is older than the last")]
+    StaleSequence,
+}
+
+/// A subscription to one channel on a gateway, which reconnects by itself and yields only verified
+/// manifests, in rising sequence order.
 pub struct Follower {
-    line: Line,
+    endpoint: Line,
     key: SigningKeyId,
     socket: Option<Socket>,
     latest: Option<u64>,
-    /// Connections that were lost in a row.
+    /// How many connections in a row have failed. Decides the delay before reconnecting.
     failures: u32,
 }
 
 impl Follower {
-    pub fn new(line: Line, key: SigningKeyId) -> Self {
-        Self { line, key, socket: None, latest: None, failures: 0 }
+    pub fn new(endpoint: Line, key: SigningKeyId) -> Self {
+        Self { endpoint, key, socket: None, latest: None, failures: 0 }
     }
 
-    /// An update that is newer than the last, or else what went wrong. Either way, ask again.
-    pub async fn next(&mut self) -> Result<Manifest, String> {
+    /// Waits for a manifest that is newer than the last one returned. No error is final: call this
+    /// again to go on following.
+    pub async fn next_manifest(&mut self) -> Result<Manifest, FollowError> {
         loop {
-            let mut message = self.hear().await.map_err(|lost| {
+            let mut message = self.next_message().await.map_err(|cause| {
                 self.failures = self.failures.saturating_add(1);
-                let pause = BACKOFF.pause_after(self.failures);
-                format!("{}; trying again in {pause:?}", printable(&format!("{lost:#}")))
+                FollowError::Disconnected { cause, retry_in: BACKOFF.pause_after(self.failures) }
             })?;
-            let reason = match Manifest::check(message["manifest"].take()) {
-                Err(reason) => reason,
-                Ok(manifest) if manifest.key != self.key => "it is of another channel".into(),
-                Ok(manifest) if Some(manifest.sequence) < self.latest => {
-                    "it is older than the last".into()
-                }
-                Ok(manifest) => {
-                    self.failures = 0;
-                    if self.latest.replace(manifest.sequence) == self.latest {
-                        continue;
-                    }
-                    return Ok(manifest);
-                }
-            };
-            return Err(format!("refused an update: {reason}"));
+            let manifest = Manifest::check(message["manifest"].take())
+                .map_err(FollowError::InvalidManifest)?;
+            if manifest.key != self.key {
+                return Err(FollowError::WrongChannel);
+            }
+            if Some(manifest.sequence) < self.latest {
+                return Err(FollowError::StaleSequence);
+            }
+            self.failures = 0;
+            if self.latest != Some(manifest.sequence) {
+                self.latest = Some(manifest.sequence);
+                return Ok(manifest);
+            }
         }
     }
 
-    async fn hear(&mut self) -> Result<Value> {
+    async fn next_message(&mut self) -> Result<Value> {
         let mut socket = match self.socket.take() {
             Some(socket) => socket,
             None => {
                 tokio::time::sleep(BACKOFF.pause_after(self.failures)).await;
-                self.line.subscribe(self.key).await?
+                self.endpoint.subscribe(self.key).await?
             }
         };
         let message = receive(&mut socket).await?;

@@ -1,7 +1,8 @@
-//! nostr-sdk over our own WebSocket, which has the system's root certificates and the proxy.
+//! Runs nostr-sdk over the gateway's own WebSocket client, which uses the system's root
+//! certificates and the configured proxy.
 //!
-//! The answers to subscriptions are taken out before the SDK sees them. It would drop a forged event
-//! without saying why, and drop good ones when their reader falls behind.
+//! Messages for subscriptions are diverted before the SDK sees them. The SDK would drop a forged
+//! event without reporting why, and would drop valid events when their reader falls behind.
 
 use std::{fmt, time::Duration};
 
@@ -19,33 +20,35 @@ use url::Url;
 
 use crate::fetch::websocket::Socket;
 
-/// Hands over one socket that is already open.
-pub struct Transport {
+/// A nostr-sdk transport that gives the SDK one WebSocket that is already open. It cannot
+/// reconnect.
+pub struct OpenSocketTransport {
     socket: Mutex<Option<Socket>>,
-    /// Each `EVENT`, `EOSE` or `CLOSED` message.
+    /// Where the `EVENT`, `EOSE` and `CLOSED` messages are diverted to.
     answers: Mutex<Option<mpsc::Sender<String>>>,
 }
 
-impl Transport {
-    /// The receiver ends with the connection.
+impl OpenSocketTransport {
+    /// Returns the transport and a receiver of the diverted messages. The receiver closes when the
+    /// connection ends.
     pub fn new(socket: Socket) -> (Self, mpsc::Receiver<String>) {
         let (answers, receiver) = mpsc::channel(16);
         (Self { socket: Mutex::new(Some(socket)), answers: Mutex::new(Some(answers)) }, receiver)
     }
 }
 
-impl fmt::Debug for Transport {
+impl fmt::Debug for OpenSocketTransport {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.write_str("Transport")
     }
 }
 
-fn is_answer(text: &str) -> bool {
+fn is_subscription_message(text: &str) -> bool {
     let kind = text.trim_start_matches(|c: char| c == '[' || c.is_whitespace());
     ["\"EVENT\"", "\"EOSE\"", "\"CLOSED\""].iter().any(|answer| kind.starts_with(answer))
 }
 
-impl WebSocketTransport for Transport {
+impl WebSocketTransport for OpenSocketTransport {
     fn support_ping(&self) -> bool {
         true
     }
@@ -76,7 +79,7 @@ impl WebSocketTransport for Transport {
             let answers = answers.clone();
             async move {
                 match message {
-                    Ok(tungstenite::Message::Text(text)) if is_answer(&text) => {
+                    Ok(tungstenite::Message::Text(text)) if is_subscription_message(&text) => {
                         answers.send(text.to_string()).await.ok().and(None)
                     }
                     Ok(tungstenite::Message::Text(text)) => {

@@ -1,27 +1,25 @@
-//! Still and animated images. An image's size is checked from its header, before any pixel is decoded.
+//! Makes previews and metadata-free copies of still and animated images. An image's dimensions are
+//! checked from its header, before any pixel is decoded.
 
 mod animation;
-mod picture;
+mod decoded;
+mod format;
 mod strip;
 
 use std::{fs, path::PathBuf};
 
+pub use format::{format_of, is_supported};
 use image::{ImageError, ImageFormat};
 
-use self::picture::{Header, Picture};
-use super::{Error, Result, compute};
+use self::decoded::{DecodedImage, ImageHeader};
+use super::{
+    blocking::compute,
+    error::{Error, Result},
+};
 use crate::config::Size;
 
-/// An image is read into memory whole.
+/// The largest image file that is processed. The whole file is read into memory.
 const MAX_FILE_SIZE: Size = Size(128_000_000);
-const FORMATS: [ImageFormat; 6] = [
-    ImageFormat::Jpeg,
-    ImageFormat::Png,
-    ImageFormat::Gif,
-    ImageFormat::WebP,
-    ImageFormat::Bmp,
-    ImageFormat::Tiff,
-];
 
 impl From<ImageError> for Error {
     fn from(error: ImageError) -> Self {
@@ -36,18 +34,6 @@ impl From<ImageError> for Error {
     }
 }
 
-pub fn format_of(head: &[u8]) -> Option<ImageFormat> {
-    // "BM" alone would be true of much text, and of one ciphertext in 65,536.
-    let is_plausible =
-        |format: &ImageFormat| *format != ImageFormat::Bmp || head.get(15..18) == Some(&[0; 3]);
-    image::guess_format(head).ok().filter(|format| FORMATS.contains(format)).filter(is_plausible)
-}
-
-pub fn is_supported(media_type: &str) -> bool {
-    matches!(media_type, "image/jpg" | "image/apng")
-        || FORMATS.iter().any(|format| format.to_mime_type() == media_type)
-}
-
 pub fn check_file_size(size: u64) -> Result<()> {
     if size > MAX_FILE_SIZE.0 {
         Err(Error::TooLarge(format!("an image to work on is at most {MAX_FILE_SIZE}")))
@@ -56,9 +42,10 @@ pub fn check_file_size(size: u64) -> Result<()> {
     }
 }
 
-/// A small copy of an image, and what a client needs to lay it out before it has loaded.
-pub struct Preview {
-    /// Of the original, upright.
+/// A small copy of an image, with the dimensions and blurhash that a client needs to lay the image
+/// out before it has loaded.
+pub struct ImagePreview {
+    /// The dimensions of the original image, after rotating it upright.
     pub width: u32,
     pub height: u32,
     pub blurhash: String,
@@ -66,12 +53,12 @@ pub struct Preview {
     pub media_type: &'static str,
 }
 
-pub fn preview(bytes: &[u8], side: u32) -> Result<Preview> {
-    let header = Header::read(bytes)?;
+pub fn preview(bytes: &[u8], side: u32) -> Result<ImagePreview> {
+    let header = ImageHeader::read(bytes)?;
     let (width, height) = header.upright_size();
-    let small = Picture::decode(bytes, &header)?.fitted(&header, side);
+    let small = DecodedImage::decode(bytes, &header)?.fitted(&header, side);
     let (bytes, media_type) = if small.has_transparency() { small.png()? } else { small.jpeg()? };
-    Ok(Preview { width, height, blurhash: small.blurhash()?, bytes, media_type })
+    Ok(ImagePreview { width, height, blurhash: small.blurhash()?, bytes, media_type })
 }
 
 pub async fn clean_file(
@@ -88,17 +75,19 @@ pub async fn clean_file(
     .await
 }
 
-/// An image that is upright and small enough keeps its pixels exactly, and loses only its metadata.
+/// Returns a copy of an image without its metadata, and the copy's media type. An image that is
+/// already upright and within `max_side` keeps exactly the same pixels. Any other is re-encoded.
 fn clean(bytes: &[u8], max_side: u32) -> Result<(Vec<u8>, &'static str)> {
-    let header = Header::read(bytes)?;
-    // Also where nothing else needs the pixels: what cannot be decoded is not handed out as an image.
-    let picture = Picture::decode(bytes, &header)?;
-    if header.is_fit(max_side)
+    let header = ImageHeader::read(bytes)?;
+    // Decode the image even if its pixels are not needed, so that a file that cannot be decoded is
+    // never served as an image.
+    let picture = DecodedImage::decode(bytes, &header)?;
+    if header.is_upright_and_within(max_side)
         && let Some(stripped) = strip::metadata(bytes, header.format)
     {
         return Ok((stripped, header.format.to_mime_type()));
     }
-    if let Some(animation) = animation::refit(bytes, &header, max_side)? {
+    if let Some(animation) = animation::reencode(bytes, &header, max_side)? {
         return Ok(animation);
     }
     let picture = picture.fitted(&header, max_side);

@@ -1,31 +1,34 @@
-//! HLS playlists. They name other content as a relative `<sha256>.<ext>`, so they work on any Blossom
-//! server that mirrors it all. No I/O.
+//! Parses and writes HLS playlists. The playlists refer to other content by a relative
+//! `<sha256>.<ext>` URL, so they work on any Blossom server that mirrors all of that content. No
+//! I/O.
 
 use std::fmt::Write;
 
 use super::{
     plan::rounded,
-    probe::{Probe, VideoStream},
+    probe::{ProbeReport, VideoStream},
 };
 use crate::content::ContentId;
 
 pub const MEDIA_TYPE: &str = "application/vnd.apple.mpegurl";
 
-/// A rung's file as ffmpeg has cut it. Ranges are written `length@offset`.
+/// The HLS playlist of one rung: the byte ranges into which ffmpeg has segmented the rung's file. A
+/// range is written as `length@offset`.
 #[derive(Debug, PartialEq)]
-pub struct Segments {
+pub struct RungPlaylist {
     header: String,
-    segments: Vec<Segment>,
+    segments: Vec<HlsSegment>,
 }
 
+/// The duration and byte range of one HLS segment.
 #[derive(Debug, PartialEq)]
-struct Segment {
+struct HlsSegment {
     seconds: f64,
     length: u32,
     offset: u64,
 }
 
-impl Segments {
+impl RungPlaylist {
     pub fn parse(playlist: &str) -> Option<Self> {
         let values =
             |tag: &'static str| playlist.lines().filter_map(move |line| line.strip_prefix(tag));
@@ -33,9 +36,9 @@ impl Segments {
             values("#EXT-X-MAP:").next()?.split_once("BYTERANGE=")?.1.trim_matches('"').to_owned();
         let segment = |(seconds, range): (&str, &str)| {
             let (length, offset) = range.split_once('@')?;
-            // The last segment of a very short video can be given no duration.
+            // ffmpeg may give the last segment of a very short video a duration of zero.
             let seconds = seconds.trim_end_matches(',').parse::<f64>().ok()?.max(0.001);
-            Some(Segment { seconds, length: length.parse().ok()?, offset: offset.parse().ok()? })
+            Some(HlsSegment { seconds, length: length.parse().ok()?, offset: offset.parse().ok()? })
         };
         let segments: Vec<_> = values("#EXTINF:")
             .zip(values("#EXT-X-BYTERANGE:"))
@@ -56,7 +59,7 @@ impl Segments {
             self.target_duration(),
             self.header,
         );
-        for Segment { seconds, length, offset } in &self.segments {
+        for HlsSegment { seconds, length, offset } in &self.segments {
             let _ = write!(
                 text,
                 "#EXTINF:{seconds:.6},\n#EXT-X-BYTERANGE:{length}@{offset}\n{file}.mp4\n"
@@ -65,9 +68,10 @@ impl Segments {
         text + "#EXT-X-ENDLIST\n"
     }
 
-    /// The peak and the average, in bits per second. A scrap at the end does not count as a peak.
+    /// Returns the peak and the average bit rate, in bits per second. A segment shorter than half
+    /// the target duration, such as the last one, does not count towards the peak.
     fn bandwidth(&self) -> (u32, u32) {
-        let bits = |segment: &Segment| 8.0 * f64::from(segment.length);
+        let bits = |segment: &HlsSegment| 8.0 * f64::from(segment.length);
         let average = self.segments.iter().map(bits).sum::<f64>()
             / self.segments.iter().map(|segment| segment.seconds).sum::<f64>();
         let full = self
@@ -82,10 +86,10 @@ impl Segments {
         )
     }
 
-    /// The rung's two lines in the master playlist.
+    /// Returns this rung's two lines for the master playlist.
     pub fn variant(
         &self,
-        probe: &Probe,
+        probe: &ProbeReport,
         video: &VideoStream,
         frame_rate: f64,
         playlist: ContentId,
@@ -96,7 +100,8 @@ impl Segments {
             _ => "6400",
         };
         let audio = if probe.audio.is_empty() { "" } else { ",mp4a.40.2" };
-        let ((peak, average), VideoStream { width, height, level, .. }) = (self.bandwidth(), video);
+        let (peak, average) = self.bandwidth();
+        let VideoStream { width, height, level, .. } = video;
         format!(
             "#EXT-X-STREAM-INF:BANDWIDTH={peak},AVERAGE-BANDWIDTH={average},RESOLUTION={width}x{height},\
              FRAME-RATE={frame_rate:.3},CODECS=\"avc1.{profile}{level:02x}{audio}\"\n{playlist}.m3u8\n"
@@ -108,7 +113,8 @@ pub fn master(variants: &[String]) -> String {
     format!("#EXTM3U\n#EXT-X-VERSION:7\n#EXT-X-INDEPENDENT-SEGMENTS\n{}", variants.concat())
 }
 
-/// The short side and the playlist of each rung in a playlist that [`master`] wrote.
+/// Parses a playlist that [`master`] wrote. Returns each rung's short side in pixels, and the hash
+/// of its playlist.
 pub fn rungs(master: &str) -> Vec<(u64, ContentId)> {
     let rung = |variant: &str| {
         let (width, height) = variant.split(',').next()?.split_once('x')?;
@@ -129,12 +135,12 @@ mod tests {
 
         #[test]
         fn a_playlist_reads_back_and_an_unfinished_one_does_not(cuts in prop::collection::vec((1..9000u32, 1..u32::MAX, any::<u64>()), 1..9)) {
-            let segments = cuts.into_iter().map(|(ms, length, offset)| Segment { seconds: f64::from(ms) / 1000.0, length, offset });
-            let rung = Segments { header: "800@0".into(), segments: segments.collect() };
+            let segments = cuts.into_iter().map(|(ms, length, offset)| HlsSegment { seconds: f64::from(ms) / 1000.0, length, offset });
+            let rung = RungPlaylist { header: "800@0".into(), segments: segments.collect() };
             let text = rung.playlist(ContentId::of(b""));
             prop_assert!(rung.bandwidth().0 >= rung.bandwidth().1);
-            prop_assert_eq!(Segments::parse(&text[..text.len() - 3]), None);
-            prop_assert_eq!(Segments::parse(&text), Some(rung));
+            prop_assert_eq!(RungPlaylist::parse(&text[..text.len() - 3]), None);
+            prop_assert_eq!(RungPlaylist::parse(&text), Some(rung));
         }
     }
 }

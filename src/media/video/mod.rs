@@ -1,5 +1,6 @@
-//! The job that makes a video playable: probe, plan, run, check, publish. The MP4 is published as
-//! soon as it is ready, and the HLS ladder after it.
+//! The job that makes a video playable in browsers. It probes the source, plans the outputs, runs
+//! ffmpeg, verifies the results and publishes them. The MP4 is published as soon as it is ready,
+//! and the HLS ladder (the same video at several sizes, called rungs) after it.
 
 mod arguments;
 pub mod hls;
@@ -7,20 +8,28 @@ mod plan;
 mod probe;
 mod process;
 mod remux;
+mod verify;
 
 use std::sync::Arc;
 
-pub use process::Tools;
+pub use process::FfmpegTools;
 pub use remux::remux;
 
 use self::{
-    arguments::{MP4, POSTER, SOURCE},
-    hls::Segments,
-    plan::{Frame, Plan, rounded},
-    probe::Probe,
-    process::Ran,
+    arguments::{MP4_FILE, POSTER_FILE, SOURCE_FILE},
+    hls::RungPlaylist,
+    plan::{FrameSize, TranscodePlan, rounded},
+    probe::ProbeReport,
+    process::ProcessOutcome,
+    verify::{cannot_convert, ensure_playable, verify_output},
 };
-use super::{Error, Media, Result, compute, image, renditions::Renditions};
+use super::{
+    blocking::compute,
+    error::{Error, Result},
+    image,
+    renditions::RenditionWriter,
+    service::Media,
+};
 use crate::{
     catalog::{self, MediaInfo, Transaction},
     config,
@@ -31,10 +40,11 @@ use crate::{
 
 const POSTER_SIDE: u32 = 1280;
 
+/// The job that makes the MP4, the poster image and the HLS ladder of one video.
 pub struct Transcode(pub Arc<Media>);
 
 impl Transcode {
-    /// Small videos go first.
+    /// Enqueues the transcode job for a video. Smaller videos get a higher priority.
     pub async fn enqueue(tx: &mut Transaction, id: ContentId, size: u64) -> catalog::Result<()> {
         let priority = match size {
             ..500_000_000 => 8,
@@ -45,17 +55,19 @@ impl Transcode {
     }
 
     async fn convert(&self, attempt: &Attempt) -> Result<()> {
-        let (media, tools) = (&self.0, Tools::find()?);
-        let renditions = Renditions::of(media, &attempt.lease).await?;
+        let media = &self.0;
+        let tools = FfmpegTools::find()?;
+        let renditions = RenditionWriter::of(media, &attempt.lease).await?;
         if renditions.source.size > media.store.room().await? {
             return Err(store::Error::DiskFull.into());
         }
         let scratch = media.store.scratch().await?;
-        renditions.copy_source(tokio::fs::File::create(scratch.path(SOURCE)).await?).await?;
-        let source = tools.probe(&scratch, SOURCE).await?;
+        renditions.copy_source(tokio::fs::File::create(scratch.path(SOURCE_FILE)).await?).await?;
+        let source = tools.probe(&scratch, SOURCE_FILE).await?;
         let Some(video) = &source.video else { return Ok(()) };
-        let plan = plan::plan(&source, video, &media.video.ladder).map_err(Error::Unusable)?;
-        Conversion { attempt, settings: &media.video, tools, scratch, source, plan }
+        let plan = plan::plan(&source, video, &media.video.ladder)
+            .map_err(|error| Error::Unusable(error.to_string()))?;
+        TranscodeRun { attempt, settings: &media.video, tools, scratch, source, plan }
             .run(renditions)
             .await
     }
@@ -65,7 +77,7 @@ impl Job for Transcode {
     const KIND: &'static str = "transcode";
 
     fn is_ready(&self) -> bool {
-        Tools::find().is_ok()
+        FfmpegTools::find().is_ok()
     }
 
     async fn run(&self, attempt: &Attempt) -> std::result::Result<(), Failure> {
@@ -78,25 +90,26 @@ impl Job for Transcode {
     }
 }
 
-struct Conversion<'a> {
+/// One attempt at transcoding a video, after the source has been probed and the outputs planned.
+struct TranscodeRun<'a> {
     attempt: &'a Attempt,
     settings: &'a config::Video,
-    tools: Tools,
+    tools: FfmpegTools,
     scratch: Scratch,
-    source: Probe,
-    plan: Plan,
+    source: ProbeReport,
+    plan: TranscodePlan,
 }
 
-impl Conversion<'_> {
-    async fn run(self, mut renditions: Renditions) -> Result<()> {
+impl TranscodeRun<'_> {
+    async fn run(self, mut renditions: RenditionWriter) -> Result<()> {
         let (mp4, is_copy) = self.make_mp4().await?;
-        tokio::fs::remove_file(self.scratch.path(SOURCE)).await?;
+        tokio::fs::remove_file(self.scratch.path(SOURCE_FILE)).await?;
         let mut info = MediaInfo {
             width: self.plan.shown.width.into(),
             height: self.plan.shown.height.into(),
             duration_ms: mp4.duration.map(|seconds| rounded(seconds * 1000.0).into()),
             has_location: self.source.has_location,
-            mp4: Some(renditions.add_video(&self.scratch.path(MP4), mp4.frame()).await?),
+            mp4: Some(renditions.add_video(&self.scratch.path(MP4_FILE), mp4.frame()).await?),
             ..renditions.add_preview(self.make_poster(&mp4).await?).await?
         };
         renditions.publish(info.clone(), false).await?;
@@ -104,19 +117,20 @@ impl Conversion<'_> {
         renditions.publish(info, true).await
     }
 
-    /// Also says whether the streams were copied. A copy that goes wrong is encoded after all.
-    async fn make_mp4(&self) -> Result<(Probe, bool)> {
+    /// Makes the MP4. Returns its probe report, and whether the streams were copied without
+    /// encoding. If copying fails, the video is encoded instead.
+    async fn make_mp4(&self) -> Result<(ProbeReport, bool)> {
         let attempt = async |copy| {
-            let ran = self
+            let outcome = self
                 .ffmpeg(
                     &arguments::mp4(&self.plan, copy, self.settings),
                     0.0,
                     self.share_of_mp4(copy),
                 )
                 .await?;
-            check(&self.tools, &self.scratch, MP4, ran, &self.source)
+            verify_output(&self.tools, &self.scratch, MP4_FILE, outcome, &self.source)
                 .await
-                .and_then(playable)
+                .and_then(ensure_playable)
                 .map(|mp4| (mp4, copy))
         };
         match attempt(self.plan.may_copy).await {
@@ -125,13 +139,14 @@ impl Conversion<'_> {
         }
     }
 
-    /// A little way in, past any fade from black. The picture may have ended before the sound.
-    async fn make_poster(&self, mp4: &Probe) -> Result<image::Preview> {
+    /// Makes the poster from a frame a little way into the video, past any fade from black. Falls
+    /// back to the first frame, because the video stream may end before the audio does.
+    async fn make_poster(&self, mp4: &ProbeReport) -> Result<image::ImagePreview> {
         for seconds in [(mp4.duration.unwrap_or(0.0) / 10.0).min(30.0), 0.0] {
             self.tools
                 .ffmpeg(&self.scratch, &arguments::poster(seconds, self.settings), |_| {})
                 .await?;
-            if let Ok(png) = tokio::fs::read(self.scratch.path(POSTER)).await {
+            if let Ok(png) = tokio::fs::read(self.scratch.path(POSTER_FILE)).await {
                 return compute(move || image::preview(&png, POSTER_SIDE)).await;
             }
         }
@@ -140,11 +155,11 @@ impl Conversion<'_> {
 
     async fn make_ladder(
         &self,
-        mp4: &Probe,
+        mp4: &ProbeReport,
         is_copy: bool,
-        renditions: &mut Renditions,
+        renditions: &mut RenditionWriter,
     ) -> Result<ContentId> {
-        let ran = self
+        let outcome = self
             .ffmpeg(
                 &arguments::ladder(&self.plan, is_copy, self.settings),
                 self.share_of_mp4(is_copy),
@@ -154,11 +169,13 @@ impl Conversion<'_> {
         let mut variants = Vec::new();
         for number in 0..self.plan.rungs.len() {
             let name = arguments::rung_file(number);
-            let rung = playable(check(&self.tools, &self.scratch, &name, ran.clone(), mp4).await?)?;
+            let rung = ensure_playable(
+                verify_output(&self.tools, &self.scratch, &name, outcome.clone(), mp4).await?,
+            )?;
             let cuts =
                 tokio::fs::read_to_string(self.scratch.path(&arguments::rung_playlist(number)))
                     .await?;
-            let (segments, video) = Segments::parse(&cuts)
+            let (segments, video) = RungPlaylist::parse(&cuts)
                 .zip(rung.video.as_ref())
                 .ok_or_else(|| cannot_convert("it gave no segments"))?;
             let file = renditions.add_video(&self.scratch.path(&name), rung.frame()).await?;
@@ -168,7 +185,7 @@ impl Conversion<'_> {
         renditions.add_bytes(hls::master(&variants), hls::MEDIA_TYPE).await
     }
 
-    /// The MP4's share of the work, by the pixels that each step encodes.
+    /// Estimates the MP4's share of the job's work, from the pixels that each step encodes.
     fn share_of_mp4(&self, is_copy: bool) -> f64 {
         let encoded = self
             .plan
@@ -177,11 +194,11 @@ impl Conversion<'_> {
             .copied()
             .filter(|&rung| !arguments::is_reused(&self.plan, rung, is_copy));
         let mp4 = if is_copy { 0.0 } else { self.plan.encoded.pixels() };
-        mp4 / (mp4 + encoded.map(Frame::pixels).sum::<f64>())
+        mp4 / (mp4 + encoded.map(FrameSize::pixels).sum::<f64>())
     }
 
-    /// Runs a step that takes the job's progress from `start` to `end`.
-    async fn ffmpeg(&self, arguments: &[String], start: f64, end: f64) -> Result<Ran> {
+    /// Runs ffmpeg for one step, and reports the job's progress as going from `start` to `end`.
+    async fn ffmpeg(&self, arguments: &[String], start: f64, end: f64) -> Result<ProcessOutcome> {
         let report = |seconds: f64| {
             if let Some(duration) = self.source.duration {
                 self.attempt.report(start + (end - start) * (seconds / duration).clamp(0.0, 1.0));
@@ -189,51 +206,5 @@ impl Conversion<'_> {
         };
         report(0.0);
         self.tools.ffmpeg(&self.scratch, arguments, report).await
-    }
-}
-
-fn cannot_convert(cause: &str) -> Error {
-    Error::Unusable(format!(
-        "ffmpeg cannot convert this video ({cause}); export it again as H.264 MP4"
-    ))
-}
-
-/// Probes an output. ffmpeg also succeeds on a file that breaks off half-way, so the length is
-/// compared, where the source's container states one that can be believed.
-async fn check(
-    tools: &Tools,
-    scratch: &Scratch,
-    name: &str,
-    ran: Ran,
-    source: &Probe,
-) -> Result<Probe> {
-    let failed = || cannot_convert(ran.complaint.as_deref().unwrap_or("it gave no picture"));
-    let output = match ran.succeeded.then(|| tools.probe(scratch, name)) {
-        Some(probing) => probing
-            .await
-            .map_err(|error| if matches!(error, Error::Unusable(_)) { failed() } else { error })?,
-        None => return Err(failed()),
-    };
-    let is_exact =
-        matches!(source.container.as_str(), "mov" | "matroska") && ran.complaint.is_some();
-    match (output.duration, source.picture_seconds()) {
-        _ if output.video.is_none() => Err(failed()),
-        (Some(made), Some(stated)) if is_exact && made < 0.9 * stated => {
-            Err(Error::Unusable(format!(
-                "this video breaks off after {made:.1} of its {stated:.1} seconds; copy or export it again"
-            )))
-        }
-        _ => Ok(output),
-    }
-}
-
-fn playable(output: Probe) -> Result<Probe> {
-    let is_right = |video: &probe::VideoStream| {
-        video.codec == "h264" && video.pixel_format == "yuv420p" && !video.is_transformed
-    };
-    if output.video.as_ref().is_some_and(is_right) {
-        Ok(output)
-    } else {
-        Err(cannot_convert("the result would not play everywhere"))
     }
 }

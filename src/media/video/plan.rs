@@ -1,96 +1,121 @@
-//! What to make of a video. Decisions only: a pure function of the probe and the ladder.
+//! Decides how to transcode a video. The plan is a pure function of the probe report and the
+//! configured ladder. No I/O.
 
 use super::{
-    probe::{AudioStream, Probe, Rate, VideoStream},
+    probe::{AudioStream, ProbeReport, Ratio, VideoStream},
     process::MAX_PIXELS,
 };
 
-/// Above this, viewers are better served by an encode.
+/// A source above this bit rate is encoded and not copied, because it would stream poorly.
 const MAX_COPIED_BIT_RATE: f64 = 10e6;
 const MAX_FRAME_RATE: f64 = 60.5;
 /// The highest H.264 level that devices commonly decode, times ten.
 const MAX_COPIED_LEVEL: u32 = 52;
-/// Values that are passed on to ffmpeg, which would otherwise come from the file.
+/// The colour matrices and HDR transfer functions that may be passed to ffmpeg. Using these
+/// constants keeps text from the file out of the arguments.
 const MATRICES: [&str; 5] = ["bt709", "bt470bg", "smpte170m", "smpte240m", "bt2020nc"];
 const HDR_TRANSFERS: [&str; 2] = ["smpte2084", "arib-std-b67"];
 
+/// The width and height of a video frame, in pixels.
 #[derive(Clone, Copy, Debug, PartialEq)]
-pub struct Frame {
+pub struct FrameSize {
     pub width: u32,
     pub height: u32,
 }
 
+/// How a source video's colours are treated when it is encoded.
 #[derive(Clone, Copy, Debug, PartialEq)]
-pub enum Colour {
-    /// Keeps its matrix, which the output names even where the source did not.
+pub enum ColourHandling {
+    /// Standard dynamic range. The output keeps this colour matrix, and names it even if the source
+    /// did not.
     Sdr(&'static str),
-    /// RGB, grey, or a matrix that players do not know.
+    /// The source is RGB, greyscale or in a matrix that players do not know, and is converted to
+    /// BT.709.
     Converted,
-    /// With this transfer function.
+    /// High dynamic range with this transfer function, which is tone-mapped to BT.709.
     Hdr(&'static str),
 }
 
+/// Whether a video is progressive or interlaced.
 #[derive(Clone, Copy, Debug, PartialEq)]
-pub enum Fields {
+pub enum ScanType {
     Progressive,
     Interlaced,
-    /// Each frame says for itself.
+    /// The stream does not say, so only frames that are flagged as interlaced are deinterlaced.
     Unknown,
 }
 
+/// The streams, sizes, frame rate and filters with which one video is transcoded.
 #[derive(Clone, Debug)]
-pub struct Plan {
+pub struct TranscodePlan {
     pub video: u32,
     pub audio: Option<AudioStream>,
-    /// The source as it is shown.
-    pub shown: Frame,
-    /// Whether the MP4 can have the source's streams as they are.
+    /// The source's display size, after applying its rotation and pixel aspect ratio.
+    pub shown: FrameSize,
+    /// Whether the source's streams can be copied into the MP4 without encoding.
     pub may_copy: bool,
-    /// The MP4's size if it is encoded.
-    pub encoded: Frame,
-    pub rate: Rate,
-    pub colour: Colour,
-    pub fields: Fields,
-    /// For how many seconds the last frame stays, so that a longer sound can be cut into segments.
-    pub hold: Option<f64>,
-    /// Smallest first.
-    pub rungs: Vec<Frame>,
+    /// The MP4's frame size, if the MP4 is encoded.
+    pub encoded: FrameSize,
+    pub rate: Ratio,
+    pub colour: ColourHandling,
+    pub scan_type: ScanType,
+    /// For how many seconds the last frame is repeated, so that audio which outlasts the video can
+    /// be cut into segments.
+    pub freeze_seconds: Option<f64>,
+    /// The frame size of each rung of the HLS ladder, smallest first.
+    pub rungs: Vec<FrameSize>,
 }
 
-/// `ladder` is short sides, rising.
-pub fn plan(probe: &Probe, video: &VideoStream, ladder: &[u32]) -> Result<Plan, String> {
+/// Why a video cannot be transcoded. The text is for its uploader.
+#[derive(Debug, thiserror::Error)]
+pub enum PlanError {
+    #[error(
+        "this video's picture cannot be decoded: it is damaged, encrypted, over 8192 by 8192, or in a rare codec; export it as H.264"
+    )]
+    Undecodable,
+    #[error("this video is {width} by {height}, which is too large; scale it to 8K or less")]
+    TooLarge { width: u32, height: u32 },
+}
+
+/// Plans the transcoding of `video`. `ladder` gives each rung's short side in pixels, in ascending
+/// order.
+pub fn plan(
+    probe: &ProbeReport,
+    video: &VideoStream,
+    ladder: &[u32],
+) -> Result<TranscodePlan, PlanError> {
     let pixels = u64::from(video.width) * u64::from(video.height);
     if video.codec.is_empty() || pixels == 0 {
-        return Err("this video's picture cannot be decoded: it is damaged, encrypted, over 8192 by 8192, or in a rare codec; export it as H.264".into());
+        return Err(PlanError::Undecodable);
     }
     if pixels > MAX_PIXELS || video.width.max(video.height) > 16_384 {
-        return Err(format!(
-            "this video is {} by {}, which is too large; scale it to 8K or less",
-            video.width, video.height
-        ));
+        return Err(PlanError::TooLarge { width: video.width, height: video.height });
     }
-    let (width, height) = (rounded(f64::from(video.width) * video.pixel_aspect), video.height);
-    let shown = if video.is_on_its_side {
-        Frame { width: height, height: width }
+    let width = rounded(f64::from(video.width) * video.pixel_aspect);
+    let height = video.height;
+    let shown = if video.swaps_sides {
+        FrameSize { width: height, height: width }
     } else {
-        Frame { width, height }
+        FrameSize { width, height }
     };
     let short = shown.short_side().min(ladder.last().copied().unwrap_or(u32::MAX));
 
-    let mut rungs: Vec<Frame> =
+    let mut rungs: Vec<FrameSize> =
         ladder.iter().filter(|&&rung| rung <= short).map(|&rung| shown.scaled_to(rung)).collect();
-    // A source between two rungs gets one of its own, unless it is close to the lower.
+    // A source whose size is between two rungs gets a rung at its own size, unless it is close to
+    // the lower rung.
     if rungs.last().is_none_or(|top| 4 * short > 5 * top.short_side()) {
         rungs.push(shown.scaled_to(short));
     }
     rungs.dedup();
     let audio = probe.audio.first().cloned();
     let ends = audio.as_ref().and_then(|audio| audio.end).zip(video.end);
-    let hold = ends.map(|(sound, picture)| sound - picture).filter(|&seconds| seconds > 1.0);
-    Ok(Plan {
+    let freeze_seconds =
+        ends.map(|(sound, picture)| sound - picture).filter(|&seconds| seconds > 1.0);
+    Ok(TranscodePlan {
         video: video.index,
-        hold,
-        may_copy: hold.is_none()
+        freeze_seconds,
+        may_copy: freeze_seconds.is_none()
             && plays_everywhere(probe, video)
             && audio.as_ref().is_none_or(is_plain_aac),
         audio,
@@ -98,11 +123,11 @@ pub fn plan(probe: &Probe, video: &VideoStream, ladder: &[u32]) -> Result<Plan, 
         encoded: shown.scaled_to(short),
         rate: frame_rate(video),
         colour: colour(video),
-        fields: match video.field_order.as_str() {
-            _ if video.width.min(video.height) < 16 => Fields::Progressive,
-            "progressive" => Fields::Progressive,
-            "tt" | "bb" | "tb" | "bt" => Fields::Interlaced,
-            _ => Fields::Unknown,
+        scan_type: match video.field_order.as_str() {
+            _ if video.width.min(video.height) < 16 => ScanType::Progressive,
+            "progressive" => ScanType::Progressive,
+            "tt" | "bb" | "tb" | "bt" => ScanType::Interlaced,
+            _ => ScanType::Unknown,
         },
         rungs,
     })
@@ -113,7 +138,7 @@ pub fn rounded(number: f64) -> u32 {
     (number.round() as u32).max(1)
 }
 
-impl Frame {
+impl FrameSize {
     pub fn short_side(self) -> u32 {
         self.width.min(self.height)
     }
@@ -122,7 +147,8 @@ impl Frame {
         f64::from(self.width) * f64::from(self.height)
     }
 
-    /// With even sides, as 4:2:0 needs, and within what H.264 can code.
+    /// Scales the frame so that its short side is about `short`. Both sides are even, as 4:2:0
+    /// chroma requires, and within the size that H.264 can encode.
     fn scaled_to(self, short: u32) -> Self {
         let factor = (f64::from(short) / f64::from(self.short_side()))
             .min(8192.0 / f64::from(self.width.max(self.height)));
@@ -132,8 +158,8 @@ impl Frame {
     }
 }
 
-fn plays_everywhere(probe: &Probe, video: &VideoStream) -> bool {
-    // Other containers' timestamps do not survive a copy.
+fn plays_everywhere(probe: &ProbeReport, video: &VideoStream) -> bool {
+    // The timestamps of other containers do not survive a stream copy.
     matches!(probe.container.as_str(), "mov" | "matroska" | "flv")
         && video.codec == "h264"
         && matches!(video.profile.as_str(), "Constrained Baseline" | "Baseline" | "Main" | "High")
@@ -141,7 +167,7 @@ fn plays_everywhere(probe: &Probe, video: &VideoStream) -> bool {
         && video.pixel_format == "yuv420p"
         && video.range != "pc"
         && video.field_order == "progressive"
-        && matches!(colour(video), Colour::Sdr(_))
+        && matches!(colour(video), ColourHandling::Sdr(_))
         && video.pixel_aspect == 1.0
         && !video.is_transformed
         && !video.is_trimmed
@@ -157,10 +183,11 @@ fn is_plain_aac(audio: &AudioStream) -> bool {
         && audio.sample_rate <= 48_000
 }
 
-/// The constant rate of whatever is encoded. A screen recording's nominal rate may be 1,000, and its
-/// average 2; an interlaced video's nominal rate counts fields.
-fn frame_rate(video: &VideoStream) -> Rate {
-    let is_sane = |rate: &Rate| (1.0..=250.0).contains(&rate.value());
+/// Chooses the constant frame rate for encoding. Neither of the probed rates is reliable alone: a
+/// screen recording may have a nominal rate of 1,000 and an average of 2, and an interlaced video's
+/// nominal rate counts fields.
+fn frame_rate(video: &VideoStream) -> Ratio {
+    let is_sane = |rate: &Ratio| (1.0..=250.0).contains(&rate.value());
     let rate = match (video.nominal_rate.filter(is_sane), video.average_rate.filter(is_sane)) {
         (Some(nominal), Some(average))
             if (nominal.value() / average.value() - 2.0).abs() < 0.01 =>
@@ -174,25 +201,26 @@ fn frame_rate(video: &VideoStream) -> Rate {
         }
         (Some(nominal), _) => nominal,
         (None, Some(average)) if average.value() >= 20.0 => average,
-        (None, _) if video.nominal_rate.is_some_and(|rate| rate.value() < 1.0) => Rate(1, 1),
-        (None, _) => Rate(30, 1),
+        (None, _) if video.nominal_rate.is_some_and(|rate| rate.value() < 1.0) => Ratio(1, 1),
+        (None, _) => Ratio(30, 1),
     };
     let divisor = rounded((rate.value() / MAX_FRAME_RATE).ceil());
-    Rate(rate.0, rate.1.saturating_mul(divisor))
+    Ratio(rate.0, rate.1.saturating_mul(divisor))
 }
 
-fn colour(video: &VideoStream) -> Colour {
+fn colour(video: &VideoStream) -> ColourHandling {
     if let Some(transfer) = HDR_TRANSFERS.into_iter().find(|&transfer| transfer == video.transfer) {
-        return Colour::Hdr(transfer);
+        return ColourHandling::Hdr(transfer);
     }
     match MATRICES.into_iter().find(|&matrix| matrix == video.matrix) {
         _ if !video.pixel_format.contains("yuv") && !video.pixel_format.contains("yvy") => {
-            Colour::Converted
+            ColourHandling::Converted
         }
-        Some(matrix) => Colour::Sdr(matrix),
-        // What players assume, which would change with the size.
-        None if video.height > 576 || video.width >= 1280 => Colour::Sdr("bt709"),
-        None => Colour::Sdr("smpte170m"),
+        Some(matrix) => ColourHandling::Sdr(matrix),
+        // Name the matrix that players assume for the source's size, because they would assume a
+        // different one after scaling.
+        None if video.height > 576 || video.width >= 1280 => ColourHandling::Sdr("bt709"),
+        None => ColourHandling::Sdr("smpte170m"),
     }
 }
 
@@ -212,16 +240,16 @@ mod tests {
             pixel_format: "yuv420p".into(),
             field_order: "progressive".into(),
             pixel_aspect: 1.0,
-            average_rate: Some(Rate(30, 1)),
+            average_rate: Some(Ratio(30, 1)),
             width,
             height,
             ..VideoStream::default()
         }
     }
 
-    fn planned(video: &VideoStream) -> Plan {
+    fn planned(video: &VideoStream) -> TranscodePlan {
         plan(
-            &Probe { container: "mov".into(), bit_rate: Some(4e6), ..Probe::default() },
+            &ProbeReport { container: "mov".into(), bit_rate: Some(4e6), ..ProbeReport::default() },
             video,
             &LADDER,
         )
@@ -235,7 +263,7 @@ mod tests {
         };
         assert_eq!(rungs(plain(3840, 2160)), [(640, 360), (1280, 720), (1920, 1080)]);
         assert_eq!(
-            rungs(VideoStream { is_on_its_side: true, ..plain(1280, 720) }),
+            rungs(VideoStream { swaps_sides: true, ..plain(1280, 720) }),
             [(360, 640), (720, 1280)]
         );
         assert_eq!(rungs(plain(1920, 800)), [(864, 360), (1728, 720)]);
@@ -257,11 +285,12 @@ mod tests {
             VideoStream { transfer: "smpte2084".into(), ..good() },
             VideoStream { pixel_aspect: 4.0 / 3.0, ..good() },
             VideoStream { is_transformed: true, ..good() },
-            VideoStream { average_rate: Some(Rate(240, 1)), ..good() },
+            VideoStream { average_rate: Some(Ratio(240, 1)), ..good() },
         ] {
             assert!(!planned(&video).may_copy, "{video:?}");
         }
-        let fast = Probe { container: "mov".into(), bit_rate: Some(50e6), ..Probe::default() };
+        let fast =
+            ProbeReport { container: "mov".into(), bit_rate: Some(50e6), ..ProbeReport::default() };
         assert!(!plan(&fast, &good(), &LADDER).unwrap().may_copy);
     }
 
@@ -271,8 +300,8 @@ mod tests {
             [(1000, 2, 30.0), (50, 25, 25.0), (240, 240, 60.0), (120, 29, 29.0), (60, 7, 60.0)]
         {
             let video = VideoStream {
-                nominal_rate: Some(Rate(nominal, 1)),
-                average_rate: Some(Rate(average, 1)),
+                nominal_rate: Some(Ratio(nominal, 1)),
+                average_rate: Some(Ratio(average, 1)),
                 ..plain(2, 2)
             };
             assert_eq!(frame_rate(&video).value(), expected);
@@ -298,7 +327,7 @@ mod tests {
                 "sample_aspect_ratio": fields[1], "r_frame_rate": fields[2], "avg_frame_rate": fields[3],
                 "side_data_list": [{ "displaymatrix": "", "rotation": fields[4] }],
             });
-            let probe = Probe::parse(json!({ "streams": [stream], "format": { "duration": fields[5] } }).to_string().as_bytes()).unwrap();
+            let probe = ProbeReport::parse(json!({ "streams": [stream], "format": { "duration": fields[5] } }).to_string().as_bytes()).unwrap();
             prop_assert!(probe.duration.is_none_or(|duration| duration > 0.0));
             if let Ok(plan) = plan(&probe, probe.video.as_ref().unwrap(), &LADDER) {
                 prop_assert!((1.0..=MAX_FRAME_RATE).contains(&plan.rate.value()) && !plan.rungs.is_empty());

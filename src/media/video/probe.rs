@@ -1,50 +1,56 @@
-//! What ffprobe says of a file. Any field may be missing or absurd, so each is optional or checked.
+//! Parses ffprobe's JSON report. Any field may be missing or absurd, so each is optional or
+//! range-checked.
 
 use serde_json::Value;
 
+/// What ffprobe reports about a file: its container, its duration, and its main video and audio
+/// streams.
 #[derive(Clone, Debug, Default)]
-pub struct Probe {
+pub struct ProbeReport {
     /// The first of the demuxer's names, such as `mov` or `matroska`.
     pub container: String,
-    /// Seconds.
+    /// The file's duration in seconds.
     pub duration: Option<f64>,
     pub bit_rate: Option<f64>,
     pub has_location: bool,
-    /// The main picture. A cover image is none.
+    /// The main video stream. Cover art does not count as one.
     pub video: Option<VideoStream>,
-    /// Those that can be decoded, the main one first.
+    /// The audio streams that can be decoded, the main one first.
     pub audio: Vec<AudioStream>,
 }
 
+/// The properties of one video stream, as ffprobe reports them.
 #[derive(Clone, Debug, Default)]
 pub struct VideoStream {
     pub index: u32,
     pub codec: String,
     pub profile: String,
     pub level: u32,
-    /// As stored.
+    /// The dimensions as stored, before any rotation or pixel aspect ratio is applied.
     pub width: u32,
     pub height: u32,
-    /// A pixel's width over its height.
+    /// A pixel's width divided by its height.
     pub pixel_aspect: f64,
     pub pixel_format: String,
     pub field_order: String,
-    /// Whether it is to be shown turned or mirrored, and whether that swaps its sides.
+    /// Whether the video is to be displayed rotated or mirrored.
     pub is_transformed: bool,
-    pub is_on_its_side: bool,
+    /// Whether the rotation swaps the width and the height.
+    pub swaps_sides: bool,
     pub range: String,
     pub matrix: String,
     pub transfer: String,
-    /// The rate that the timestamps suggest, and the true average.
-    pub nominal_rate: Option<Rate>,
-    pub average_rate: Option<Rate>,
-    /// In seconds, on the file's own clock.
+    /// The frame rate that the timestamps suggest. It can be far from the true average.
+    pub nominal_rate: Option<Ratio>,
+    pub average_rate: Option<Ratio>,
+    /// The stream's start and end, in seconds on the file's timeline.
     pub start: f64,
     pub end: Option<f64>,
-    /// Whether it has frames that an edit list hides, as after a lossless cut.
+    /// Whether the stream has frames that an edit list hides, as after a lossless cut.
     pub is_trimmed: bool,
 }
 
+/// The properties of one audio stream, as ffprobe reports them.
 #[derive(Clone, Debug, Default)]
 pub struct AudioStream {
     pub index: u32,
@@ -55,11 +61,11 @@ pub struct AudioStream {
     pub end: Option<f64>,
 }
 
-/// Frames per second, as a fraction of two numbers above zero.
+/// A fraction of two positive integers, as ffprobe writes frame rates and aspect ratios.
 #[derive(Clone, Copy, Debug, PartialEq)]
-pub struct Rate(pub u32, pub u32);
+pub struct Ratio(pub u32, pub u32);
 
-impl Rate {
+impl Ratio {
     fn parse(text: &str) -> Option<Self> {
         let (frames, seconds) = text.split_once(['/', ':'])?;
         Some(Self(frames.parse().ok()?, seconds.parse().ok()?))
@@ -75,7 +81,7 @@ fn text(value: &Value) -> String {
     value.as_str().unwrap_or_default().to_owned()
 }
 
-/// ffprobe writes some numbers as strings.
+/// Reads a finite number. ffprobe writes some numbers as JSON strings.
 fn number(value: &Value) -> Option<f64> {
     value
         .as_f64()
@@ -83,7 +89,7 @@ fn number(value: &Value) -> Option<f64> {
         .filter(|number: &f64| number.is_finite())
 }
 
-fn whole(value: &Value) -> u32 {
+fn integer(value: &Value) -> u32 {
     value
         .as_u64()
         .or_else(|| value.as_str()?.parse().ok())
@@ -91,7 +97,8 @@ fn whole(value: &Value) -> u32 {
         .unwrap_or(0)
 }
 
-/// Matroska states it in a tag, as hours, minutes and seconds; its `duration` may be the whole file's.
+/// Returns the time at which a stream ends, in seconds. Matroska's `DURATION` tag (hours, minutes
+/// and seconds) is preferred, because a Matroska stream's `duration` may be that of the whole file.
 fn end(stream: &Value) -> Option<f64> {
     let stated = number(&stream["duration"])
         .map(|seconds| seconds + number(&stream["start_time"]).unwrap_or(0.0));
@@ -102,21 +109,23 @@ fn end(stream: &Value) -> Option<f64> {
     tagged().or(stated).filter(|seconds| (0.0..1e7).contains(seconds))
 }
 
-impl Probe {
-    /// How long the picture should last. Subtitles, or a clock that starts late, can make the file longer.
+impl ProbeReport {
+    /// Returns the expected duration of the video stream. The file's duration can be longer,
+    /// because of subtitles or timestamps that start late.
     pub fn picture_seconds(&self) -> Option<f64> {
         let video = self.video.as_ref()?;
         Some(video.end.or(self.duration)? - video.start.max(0.0))
     }
 
-    /// The picture's width and height as stored.
+    /// Returns the video's width and height as stored.
     pub fn frame(&self) -> Option<(u32, u32)> {
         self.video.as_ref().map(|video| (video.width, video.height))
     }
 
     pub fn parse(json: &[u8]) -> Option<Self> {
         let report: Value = serde_json::from_str(&String::from_utf8_lossy(json)).ok()?;
-        let (format, streams) = (&report["format"], report["streams"].as_array()?);
+        let format = &report["format"];
+        let streams = report["streams"].as_array()?;
         let has = |stream: &Value, flag: &str| stream["disposition"][flag] == 1;
         let of_type =
             |kind: &'static str| streams.iter().filter(move |stream| stream["codec_type"] == kind);
@@ -124,9 +133,10 @@ impl Probe {
 
         let moving = of_type("video")
             .filter(|stream| !has(stream, "attached_pic") && !has(stream, "timed_thumbnails"));
-        // Of equals, the last wins.
+        // `max_by_key` returns the last of equal streams, so reverse the order to prefer the first.
         let video = moving.rev().max_by_key(|stream| {
-            let pixels = u64::from(whole(&stream["width"])) * u64::from(whole(&stream["height"]));
+            let pixels =
+                u64::from(integer(&stream["width"])) * u64::from(integer(&stream["height"]));
             (
                 is_decodable(stream) && pixels > 0,
                 stream["nb_frames"] != "1",
@@ -135,7 +145,7 @@ impl Probe {
             )
         });
         let mut audio: Vec<_> = of_type("audio")
-            .filter(|stream| is_decodable(stream) && whole(&stream["channels"]) > 0)
+            .filter(|stream| is_decodable(stream) && integer(&stream["channels"]) > 0)
             .collect();
         audio.sort_by_key(|stream| !has(stream, "default"));
 
@@ -163,14 +173,14 @@ impl Probe {
 
 impl VideoStream {
     fn parse(stream: &Value) -> Self {
-        let rate = |name: &str| Rate::parse(stream[name].as_str()?);
+        let rate = |name: &str| Ratio::parse(stream[name].as_str()?);
         let display = stream["side_data_list"]
             .as_array()
             .into_iter()
             .flatten()
             .find(|data| data["displaymatrix"].is_string());
         let rotation = display.and_then(|display| number(&display["rotation"])).unwrap_or(0.0);
-        // A mirror shows only as a negative number in the matrix.
+        // Mirroring shows only as a negative number in the display matrix.
         let is_mirrored =
             display.is_some_and(|display| text(&display["displaymatrix"]).contains('-'));
         let stored = number(&stream["nb_frames"])
@@ -182,20 +192,20 @@ impl VideoStream {
             is_trimmed: stored
                 .zip(number(&stream["duration"]))
                 .is_some_and(|(stored, shown)| stored - shown > 0.25),
-            index: whole(&stream["index"]),
+            index: integer(&stream["index"]),
             codec: text(&stream["codec_name"]),
             profile: text(&stream["profile"]),
-            level: whole(&stream["level"]),
-            width: whole(&stream["width"]),
-            height: whole(&stream["height"]),
+            level: integer(&stream["level"]),
+            width: integer(&stream["width"]),
+            height: integer(&stream["height"]),
             pixel_aspect: rate("sample_aspect_ratio")
-                .map(Rate::value)
+                .map(Ratio::value)
                 .filter(|aspect| (0.2..=5.0).contains(aspect))
                 .unwrap_or(1.0),
             pixel_format: text(&stream["pix_fmt"]),
             field_order: text(&stream["field_order"]),
             is_transformed: rotation != 0.0 || is_mirrored,
-            is_on_its_side: (rotation.rem_euclid(180.0) - 90.0).abs() < 1.0,
+            swaps_sides: (rotation.rem_euclid(180.0) - 90.0).abs() < 1.0,
             range: text(&stream["color_range"]),
             matrix: text(&stream["color_space"]),
             transfer: text(&stream["color_transfer"]),
@@ -208,11 +218,11 @@ impl VideoStream {
 impl AudioStream {
     fn parse(stream: &Value) -> Self {
         Self {
-            index: whole(&stream["index"]),
+            index: integer(&stream["index"]),
             codec: text(&stream["codec_name"]),
             profile: text(&stream["profile"]),
-            channels: whole(&stream["channels"]),
-            sample_rate: whole(&stream["sample_rate"]),
+            channels: integer(&stream["channels"]),
+            sample_rate: integer(&stream["sample_rate"]),
             end: end(stream),
         }
     }
@@ -235,7 +245,8 @@ mod tests {
             { "index": 5, "codec_type": "audio", "codec_name": "aac", "channels": 2, "disposition": { "default": 1 } },
             { "index": 6, "codec_type": "video", "codec_name": "h264", "width": 320, "height": 240 },
         ]);
-        let probe = Probe::parse(json!({ "streams": streams }).to_string().as_bytes()).unwrap();
+        let probe =
+            ProbeReport::parse(json!({ "streams": streams }).to_string().as_bytes()).unwrap();
         assert_eq!(probe.video.unwrap().index, 4);
         assert_eq!(probe.audio.iter().map(|audio| audio.index).collect::<Vec<_>>(), [5, 3]);
     }

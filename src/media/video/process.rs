@@ -1,5 +1,6 @@
-//! Runs ffmpeg and ffprobe, confined: no shell, no text of a user's among the arguments, a private
-//! folder, the lowest priority, and no life beyond that of the future that runs them.
+//! Runs ffmpeg and ffprobe under restrictions: no shell, no user-supplied text in the arguments, a
+//! private working folder, and the lowest priority. The process is killed when the future that runs
+//! it is dropped.
 
 use std::{
     io,
@@ -20,47 +21,54 @@ use ffmpeg_sidecar::{
 use parking_lot::Mutex;
 use tokio::sync::{oneshot, watch};
 
-use super::probe::Probe;
+use super::probe::ProbeReport;
 use crate::{
     content::printable,
-    media::{Error, Result},
+    media::error::{Error, Result},
     store::{self, Scratch},
 };
 
-/// ffmpeg knows a playlist by its content, and with the file protocol alone a playlist can still
-/// read its neighbours. These formats hold all of their data themselves.
-const FORMATS: &str = "mov,matroska,avi,mpegts,mpeg,flv,ogg,asf,mp3,wav,flac,aac,mpegvideo,mxf,rm,dv,wtv,nut,ivf,yuv4mpegpipe,h264,hevc";
+/// The input formats that ffmpeg may open, all of which are self-contained. Playlist formats are
+/// excluded: ffmpeg detects a playlist by its content, and even with only the file protocol
+/// allowed, a playlist could make it read neighbouring files.
+const INPUT_FORMATS: &str = "mov,matroska,avi,mpegts,mpeg,flv,ogg,asf,mp3,wav,flac,aac,mpegvideo,mxf,rm,dv,wtv,nut,ivf,yuv4mpegpipe,h264,hevc";
 pub const MAX_PIXELS: u64 = 8192 * 8192;
 const MAX_PROBE_BYTES: u64 = 4 << 20;
 const DISK_FULL: &str = "No space left on device";
 
-pub struct Tools {
+/// The paths of the ffmpeg and ffprobe programs, as found on the `PATH`.
+pub struct FfmpegTools {
     ffmpeg: PathBuf,
     ffprobe: PathBuf,
 }
 
-/// How a run that was not interrupted ended.
+/// The result of an ffmpeg or ffprobe process that was not stopped from outside.
 #[derive(Clone)]
-pub struct Ran {
+pub struct ProcessOutcome {
     pub succeeded: bool,
-    /// ffmpeg's first error. It can have some and still succeed.
-    pub complaint: Option<String>,
+    /// The first error that the process logged. ffmpeg can log errors and still succeed.
+    pub first_error: Option<String>,
 }
 
-/// What must come before every input.
+/// Returns the arguments that open `path` as an input, with the restrictions that every input
+/// needs.
 pub fn input(path: &str) -> Vec<String> {
     let limits =
         format!("-max_streams 100 -max_pixels {MAX_PIXELS} -probesize 50M -analyzeduration 30M");
-    words(&format!("-protocol_whitelist file -format_whitelist {FORMATS} {limits} -i file:{path}"))
+    split_arguments(&format!(
+        "-protocol_whitelist file -format_whitelist {INPUT_FORMATS} {limits} -i file:{path}"
+    ))
 }
 
-/// Splits our own arguments, none of which has a space in it.
-pub fn words(arguments: &str) -> Vec<String> {
+/// Splits a string of arguments at whitespace. Use it only for the gateway's own arguments, none of
+/// which contains a space.
+pub fn split_arguments(arguments: &str) -> Vec<String> {
     arguments.split_whitespace().map(str::to_owned).collect()
 }
 
-impl Tools {
-    /// Looks afresh each time, so that installing ffmpeg needs no restart.
+impl FfmpegTools {
+    /// Finds both programs on the `PATH`. The result is not cached, so that installing ffmpeg needs
+    /// no restart.
     pub fn find() -> Result<Self> {
         let path = std::env::var_os("PATH").unwrap_or_default();
         let is_program = |file: &PathBuf| {
@@ -79,53 +87,54 @@ impl Tools {
             .ok_or(Error::NoFfmpeg)
     }
 
-    pub async fn probe(&self, scratch: &Scratch, name: &str) -> Result<Probe> {
+    pub async fn probe(&self, scratch: &Scratch, name: &str) -> Result<ProbeReport> {
         let report = scratch.path("probe.json");
         let mut command = Command::new(&self.ffprobe);
         command
-            .args(words("-loglevel level+error -of json -show_format -show_streams"))
+            .args(split_arguments("-loglevel level+error -of json -show_format -show_streams"))
             .args(input(name));
-        let ran = run(command, scratch, std::fs::File::create(&report)?.into(), |_| {}).await?;
+        let outcome = run(command, scratch, std::fs::File::create(&report)?.into(), |_| {}).await?;
         let fits = tokio::fs::metadata(&report).await?.len() <= MAX_PROBE_BYTES;
-        let probe = if ran.succeeded && fits {
-            Probe::parse(&tokio::fs::read(&report).await?)
+        let probe = if outcome.succeeded && fits {
+            ProbeReport::parse(&tokio::fs::read(&report).await?)
         } else {
             None
         };
         probe.ok_or_else(|| {
-            Error::Unusable(match ran.complaint {
-                Some(complaint) if complaint.contains("moov atom") => {
+            Error::Unusable(match outcome.first_error {
+                Some(first_error) if first_error.contains("moov atom") => {
                     "this video has no index, so it was cut short or never finished; copy or export it again".into()
                 }
-                Some(complaint) if !complaint.contains("whitelist") => {
-                    format!("this file is damaged, or is not a video ({complaint}); export it again as MP4")
+                Some(first_error) if !first_error.contains("whitelist") => {
+                    format!("this file is damaged, or is not a video ({first_error}); export it again as MP4")
                 }
                 _ => "this file is not in a video format that can be read here; export it as MP4".into(),
             })
         })
     }
 
-    /// `progress` is told how many seconds have been written.
+    /// Runs ffmpeg in the scratch folder. `progress` is called with the seconds of output written
+    /// so far.
     pub async fn ffmpeg(
         &self,
         scratch: &Scratch,
         arguments: &[String],
         progress: impl FnMut(f64),
-    ) -> Result<Ran> {
+    ) -> Result<ProcessOutcome> {
         let mut command = FfmpegCommand::new_with_path(&self.ffmpeg);
         command
             .hide_banner()
             .overwrite()
-            .args(words("-nostdin -nostats -loglevel level+error -progress pipe:2"))
+            .args(split_arguments("-nostdin -nostats -loglevel level+error -progress pipe:2"))
             .args(arguments);
         run(command.into(), scratch, Stdio::null(), progress).await
     }
 }
 
-/// Dropping this ends the process, and waits for it so that its folder can be removed.
-struct Running(Arc<Mutex<Child>>);
+/// Kills a child process when dropped, and waits for it to exit so that its folder can be removed.
+struct ChildGuard(Arc<Mutex<Child>>);
 
-impl Drop for Running {
+impl Drop for ChildGuard {
     fn drop(&mut self) {
         let mut child = self.0.lock();
         let _ = child.kill();
@@ -138,7 +147,7 @@ async fn run(
     scratch: &Scratch,
     stdout: Stdio,
     mut progress: impl FnMut(f64),
-) -> Result<Ran> {
+) -> Result<ProcessOutcome> {
     command
         .current_dir(scratch.path(""))
         .stdin(Stdio::null())
@@ -147,13 +156,14 @@ async fn run(
     confine(&mut command);
     let (started, running) = oneshot::channel();
     let (seconds, mut written) = watch::channel(0.0);
-    let watching = tokio::task::spawn_blocking(move || watch_over(command, started, &seconds));
+    let watching = tokio::task::spawn_blocking(move || spawn_and_wait(command, started, &seconds));
     let _running = running.await;
     while written.changed().await.is_ok() {
         progress(*written.borrow_and_update());
     }
-    let (status, complaint) = watching.await.map_err(io::Error::from)??;
-    // 255 is how ffmpeg leaves after SIGTERM or SIGINT. A crash is the file's doing, a kill is not.
+    let (status, first_error) = watching.await.map_err(io::Error::from)??;
+    // ffmpeg exits with 255 after SIGTERM or SIGINT. A crash is blamed on the input file. Any other
+    // signal came from outside, so the job can be retried.
     let crashes = [
         rustix::process::Signal::SEGV,
         rustix::process::Signal::ABORT,
@@ -166,31 +176,32 @@ async fn run(
             "ffmpeg was stopped from outside, perhaps for lack of memory",
         ));
     }
-    if complaint.as_deref() == Some(DISK_FULL) {
+    if first_error.as_deref() == Some(DISK_FULL) {
         return Err(store::Error::DiskFull.into());
     }
-    Ok(Ran { succeeded: status.success(), complaint })
+    Ok(ProcessOutcome { succeeded: status.success(), first_error })
 }
 
-/// Blocks until the process has ended. It must be started here: it dies with the thread that started it.
-fn watch_over(
+/// Starts the process, parses its log, and blocks until it exits. The process must be started on
+/// this thread, because its parent-death signal fires when the thread that started it ends.
+fn spawn_and_wait(
     mut command: Command,
-    started: oneshot::Sender<Running>,
+    started: oneshot::Sender<ChildGuard>,
     seconds: &watch::Sender<f64>,
 ) -> io::Result<(ExitStatus, Option<String>)> {
     let mut child = command.spawn()?;
     let mut log = FfmpegLogParser::new(child.stderr.take().ok_or(io::ErrorKind::BrokenPipe)?);
     let child = Arc::new(Mutex::new(child));
-    let _ = started.send(Running(Arc::clone(&child)));
-    let mut complaint = None;
+    let _ = started.send(ChildGuard(Arc::clone(&child)));
+    let mut first_error = None;
     loop {
         match log.parse_next_event() {
             Ok(FfmpegEvent::LogEOF) => break,
             Ok(FfmpegEvent::Log(_, line)) if line.contains(DISK_FULL) => {
-                complaint = Some(DISK_FULL.to_owned())
+                first_error = Some(DISK_FULL.to_owned())
             }
             Ok(FfmpegEvent::Log(LogLevel::Error | LogLevel::Fatal, line)) => {
-                complaint = complaint.or_else(|| Some(plain(&line)))
+                first_error = first_error.or_else(|| Some(strip_log_prefixes(&line)))
             }
             Ok(FfmpegEvent::Log(_, line)) => {
                 if let Some(Ok(microseconds)) =
@@ -204,11 +215,12 @@ fn watch_over(
         }
     }
     let status = child.lock().wait()?;
-    Ok((status, complaint))
+    Ok((status, first_error))
 }
 
-/// A log line without its prefixes, such as `[h264 @ 0x55d0] [error] `.
-fn plain(line: &str) -> String {
+/// Strips the prefixes, such as `[h264 @ 0x55d0] [error] `, from a line of ffmpeg's log, and
+/// truncates it.
+fn strip_log_prefixes(line: &str) -> String {
     let text = line.rsplit_once("] ").map_or(line, |(_, text)| text);
     let text = text
         .strip_prefix("file:")
@@ -219,7 +231,8 @@ fn plain(line: &str) -> String {
 
 #[expect(unsafe_code, reason = "the parent-death signal can only be set between fork and exec")]
 fn confine(command: &mut Command) {
-    // Settings may hold secrets. A group of its own keeps a terminal's Ctrl-C for us to handle.
+    // Clear the environment, because settings in it may hold secrets. A separate process group
+    // keeps a terminal's Ctrl-C from reaching ffmpeg, so that the gateway handles it.
     command
         .env_clear()
         .envs(std::env::vars_os().filter(|(name, _)| name == "PATH" || name == "LD_LIBRARY_PATH"))

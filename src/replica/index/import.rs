@@ -1,15 +1,19 @@
-//! Takes an index that the servers have into the catalog: at a restore, before any file comes back,
-//! and when a gateway starts on a catalog that is older than its replicas.
+//! Imports an index from the replica servers into the catalog. This happens at the start of a
+//! restore, before any file is restored, and when a gateway starts with a catalog that is older
+//! than its replicas.
 
 use std::{collections::HashSet, sync::atomic::Ordering::Relaxed};
 
 use futures_util::future::join_all;
 
-use super::{Index, IndexState, pointer};
+use super::{
+    document::{IndexDocument, PublishedIndex},
+    pointer,
+};
 use crate::{
     catalog::{Fact, INDEX, IndexRecord, Removed, Transaction},
     content::{ContentId, Owner, Target},
-    replica::{Found, Replicas, format::MAX_MANIFEST, hosts::Host},
+    replica::{format::MAX_MANIFEST_SIZE, hosts::ReplicaHost, inventory::Found, service::Replicas},
     store::{self, Store},
 };
 
@@ -22,10 +26,14 @@ impl Replicas {
         let has_own_index = self.catalog.replica(*INDEX).await?.is_some();
         let mut tx = self.catalog.begin().await?;
         import_records(&mut tx, found.records.values()).await?;
-        // The next index replaces these blobs. Of an index that was read in part, they must stay.
+        // Record the index's blobs, so that publishing the next index deletes them. An index that
+        // was only partly read is not recorded, because its blobs must stay on the servers.
         if let Some((version, blobs)) = found.index.as_ref().filter(|_| !has_own_index) {
-            tx.put_replica(*INDEX, &IndexState { version: *version, ..IndexState::default() })
-                .await?;
+            tx.put_replica(
+                *INDEX,
+                &PublishedIndex { version: *version, ..PublishedIndex::default() },
+            )
+            .await?;
             for blob in blobs {
                 tx.put_replica_blob(*INDEX, blob).await?;
             }
@@ -33,18 +41,21 @@ impl Replicas {
         store.commit(tx, None).await
     }
 
-    /// Once after each start, adds the records of any newer index that a pointer leads to. Otherwise a
-    /// catalog from a backup would replace that pointer, and the files that it does not know could no
-    /// longer be found. A server that pages its list needs none of this: a restore reads all of its roots.
+    /// Imports the records of any newer index that a server's pointer leads to. Runs once after
+    /// each start.
+    ///
+    /// Without this, a catalog from a backup would overwrite that pointer, and the files that the
+    /// catalog does not know could no longer be found. A server that paginates its list of blobs
+    /// needs no such care, because a restore reads every index root on it.
     pub(super) async fn import_newer_index(
         &self,
-        own: &IndexState,
+        own: &PublishedIndex,
         store: &Store,
     ) -> store::Result<()> {
         if self.has_compared_index.load(Relaxed) {
             return Ok(());
         }
-        let hosts = self.hosts.all().iter().filter(|host| !host.is_set_aside());
+        let hosts = self.hosts.all().iter().filter(|host| !host.is_suspended());
         let found = join_all(hosts.map(|host| self.other_roots(host, own))).await;
         if found.iter().all(Option::is_none) {
             return Ok(());
@@ -67,15 +78,20 @@ impl Replicas {
         }
         let mut tx = self.catalog.begin().await?;
         import_records(&mut tx, &records).await?;
-        // Whoever wrote the newer index has deleted blobs that this catalog takes for held.
+        // The gateway that wrote the newer index has deleted blobs that this catalog lists as held.
         tx.give_up_replica_blobs(*INDEX).await?;
         store.commit(tx, None).await
     }
 
-    /// The roots that the server's pointers lead to. None if it has had no index since the catalog's
-    /// own, or cannot be asked.
-    async fn other_roots(&self, host: &Host, own: &IndexState) -> Option<Vec<ContentId>> {
-        let pointers = pointer::Pointers { seal: &self.seal, server: &host.client };
+    /// Returns the index roots, other than the catalog's own, that the server's pointers lead to.
+    /// Returns `None` if the server has received no index since the catalog's, or cannot be
+    /// reached.
+    async fn other_roots(
+        &self,
+        host: &ReplicaHost,
+        own: &PublishedIndex,
+    ) -> Option<Vec<ContentId>> {
+        let pointers = pointer::IndexPointers { seal: &self.seal, server: &host.client };
         if let Some(root) = own.root
             && host.client.look_for(root).await.is_ok()
             && !pointers.has_leftovers().await.ok()?
@@ -86,10 +102,11 @@ impl Replicas {
         Some(roots.filter(|root| own.root != Some(*root)).collect())
     }
 
-    /// None if no server sends it, or if it is encrypted with another data key.
-    async fn fetch_index(&self, id: ContentId) -> Option<Index> {
-        for host in self.hosts.all().iter().filter(|host| !host.is_set_aside()) {
-            if let Ok(blob) = host.client.get(id, MAX_MANIFEST).await {
+    /// Fetches an index root or page. Returns `None` if no server sends it, or if it is encrypted
+    /// with another data key.
+    async fn fetch_index(&self, id: ContentId) -> Option<IndexDocument> {
+        for host in self.hosts.all().iter().filter(|host| !host.is_suspended()) {
+            if let Ok(blob) = host.client.get(id, MAX_MANIFEST_SIZE).await {
                 return self.seal.open(&blob, |_| self.vault.clone()).ok().map(|(index, _)| index);
             }
         }
@@ -97,7 +114,8 @@ impl Replicas {
     }
 }
 
-/// A record that the catalog has in a newer version stays as it is.
+/// Stores index records in the catalog and applies them. A record is skipped if the catalog has the
+/// same or a newer version of it.
 async fn import_records(
     tx: &mut Transaction,
     records: impl IntoIterator<Item = &IndexRecord>,
@@ -113,11 +131,13 @@ async fn import_records(
     Ok(())
 }
 
+/// Applies the block or ban that an imported record states, or lifts it.
 async fn enforce(tx: &mut Transaction, fact: &Fact) -> store::Result<()> {
     match fact {
         Fact::Manifest { .. } | Fact::Deleted { .. } => {}
         Fact::Blocked { subject, cause, reason, created } => {
-            // The catalog may be from a backup that is older than the takedown.
+            // Remove the blocked content, because the catalog may come from a backup made before
+            // the takedown.
             match *subject {
                 Target::Content(id) => tx.remove_everywhere(id, &mut Removed::default()).await?,
                 Target::Torrent(infohash) => {

@@ -1,4 +1,4 @@
-//! One frame's pixels, with what says which colours they are.
+//! Decodes, resizes and encodes one frame of an image, preserving its colour metadata.
 
 use std::io::Cursor;
 
@@ -9,32 +9,36 @@ use image::{
     metadata::Orientation,
 };
 
-use super::strip;
-use crate::media::{Error, Result};
+use super::{format::format_of, strip};
+use crate::media::error::{Error, Result};
 
-/// Above a 108-megapixel phone photo.
+/// The largest image that is decoded. It leaves room for a 108-megapixel phone photo.
 const MAX_PIXELS: u64 = 128_000_000;
 const JPEG_QUALITY: u8 = 85;
 
-pub struct Header {
+/// An image's format, dimensions, orientation and colour metadata, read without decoding its
+/// pixels.
+pub struct ImageHeader {
     pub format: ImageFormat,
     width: u32,
     height: u32,
     orientation: Orientation,
-    pub colours: Colours,
+    pub colours: ColourMetadata,
 }
 
+/// The metadata that defines an image's colour space, which is copied into re-encoded images.
 #[derive(Clone)]
-pub struct Colours {
+pub struct ColourMetadata {
     pub profile: Option<Vec<u8>>,
-    /// PNG's other ways to say it, as whole chunks.
+    /// The PNG chunks other than the ICC profile that describe colour (such as gamma), copied
+    /// whole.
     pub png_chunks: Vec<u8>,
 }
 
-impl Header {
+impl ImageHeader {
     pub fn read(bytes: &[u8]) -> Result<Self> {
-        let format = super::format_of(bytes)
-            .ok_or_else(|| Error::Unusable("this is not an image".into()))?;
+        let format =
+            format_of(bytes).ok_or_else(|| Error::Unusable("this is not an image".into()))?;
         let mut decoder = ImageReader::with_format(Cursor::new(bytes), format).into_decoder()?;
         let (width, height) = decoder.dimensions();
         if !(1..=MAX_PIXELS).contains(&(u64::from(width) * u64::from(height))) {
@@ -42,14 +46,15 @@ impl Header {
                 "this image is {width} by {height}, and the limit is 128 megapixels; scale it down"
             )));
         }
-        // CMYK is decoded to RGB, which a CMYK profile would then describe wrongly.
+        // Drop a CMYK profile. CMYK pixels are decoded to RGB, which that profile would describe
+        // wrongly.
         let profile = decoder
             .icc_profile()
             .ok()
             .flatten()
             .filter(|profile| matches!(profile.get(16..20), Some(b"RGB " | b"GRAY")));
         let stated = strip::exif(bytes, format).and_then(Orientation::from_exif_chunk);
-        let colours = Colours { profile, png_chunks: strip::png_colour_chunks(bytes) };
+        let colours = ColourMetadata { profile, png_chunks: strip::png_colour_chunks(bytes) };
         Ok(Self {
             format,
             width,
@@ -70,28 +75,30 @@ impl Header {
         if is_on_its_side { (self.height, self.width) } else { (self.width, self.height) }
     }
 
-    pub fn is_fit(&self, max_side: u32) -> bool {
+    pub fn is_upright_and_within(&self, max_side: u32) -> bool {
         self.orientation == Orientation::NoTransforms && self.width.max(self.height) <= max_side
     }
 }
 
-pub struct Picture {
+/// The decoded pixels of one image or animation frame, with their colour metadata.
+pub struct DecodedImage {
     pub pixels: DynamicImage,
-    colours: Colours,
+    colours: ColourMetadata,
 }
 
-impl Picture {
-    pub fn new(pixels: DynamicImage, header: &Header) -> Self {
+impl DecodedImage {
+    pub fn new(pixels: DynamicImage, header: &ImageHeader) -> Self {
         Self { pixels, colours: header.colours.clone() }
     }
 
-    /// The first frame.
-    pub fn decode(bytes: &[u8], header: &Header) -> Result<Self> {
+    /// Decodes the image, or the first frame of an animation.
+    pub fn decode(bytes: &[u8], header: &ImageHeader) -> Result<Self> {
         Ok(Self::new(image::load_from_memory_with_format(bytes, header.format)?, header))
     }
 
-    /// Upright, at eight bits, and no longer than `max_side`.
-    pub fn fitted(self, header: &Header, max_side: u32) -> Self {
+    /// Returns the image rotated upright, at eight bits per channel, with no side longer than
+    /// `max_side`.
+    pub fn fitted(self, header: &ImageHeader, max_side: u32) -> Self {
         let colour = self.pixels.color();
         let mut pixels = match (colour.has_color(), colour.has_alpha()) {
             (true, true) => self.pixels.into_rgba8().into(),
@@ -100,10 +107,11 @@ impl Picture {
             (false, false) => DynamicImage::from(self.pixels.into_luma8()),
         };
         if pixels.width().max(pixels.height()) > max_side {
-            // Otherwise the colour of invisible pixels would bleed into the edges of visible ones.
-            weigh_by_alpha(&mut pixels, |value, alpha| (value * alpha + 127) / 255);
+            // Premultiply by alpha while resizing. Otherwise the colour of transparent pixels would
+            // bleed into the edges of visible ones.
+            scale_by_alpha(&mut pixels, |value, alpha| (value * alpha + 127) / 255);
             pixels = shrunk(&pixels, max_side);
-            weigh_by_alpha(&mut pixels, |value, alpha| (value * 255 + alpha / 2) / alpha.max(1));
+            scale_by_alpha(&mut pixels, |value, alpha| (value * 255 + alpha / 2) / alpha.max(1));
         }
         pixels.apply_orientation(header.orientation);
         Self { pixels, ..self }
@@ -149,7 +157,8 @@ impl Picture {
     }
 }
 
-/// Averaging is as good as a filter for a large reduction, and needs no floating-point copy.
+/// Scales an image down to fit `side`. A reduction by half or more uses plain averaging, which
+/// looks as good as a filter at that scale and needs no floating-point copy of the image.
 fn shrunk(pixels: &DynamicImage, side: u32) -> DynamicImage {
     if pixels.width().max(pixels.height()) / 2 >= side {
         pixels.thumbnail(side, side)
@@ -158,7 +167,7 @@ fn shrunk(pixels: &DynamicImage, side: u32) -> DynamicImage {
     }
 }
 
-fn weigh_by_alpha(pixels: &mut DynamicImage, weigh: impl Fn(u32, u32) -> u32) {
+fn scale_by_alpha(pixels: &mut DynamicImage, weigh: impl Fn(u32, u32) -> u32) {
     let (bytes, channels): (&mut [u8], _) = match pixels {
         DynamicImage::ImageRgba8(pixels) => (pixels, 4),
         DynamicImage::ImageLumaA8(pixels) => (pixels, 2),
