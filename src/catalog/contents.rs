@@ -6,8 +6,7 @@ use super::{
     sql::{self, ROWS_AT_ONCE},
 };
 use crate::content::{
-    Content, ContentId, FileName, Layout, MediaType, Owner, PieceDigest, PieceHashes, Timestamp,
-    in_memory,
+    Content, ContentId, FileName, Layout, MediaType, Owner, PieceDigest, PieceHashes, in_memory,
 };
 
 impl Catalog {
@@ -164,8 +163,7 @@ impl Transaction {
         let Some((owner, _, media_type)) = best else { return Ok(()) };
         sql::query(
             "UPDATE contents SET media_type = $2 WHERE id = $1 AND NOT EXISTS (
-                 SELECT 1 FROM torrent_files JOIN collections c USING (infohash)
-                 WHERE content_id = $1 AND c.owner <> $3)",
+                 SELECT 1 FROM holds WHERE content_id = $1 AND kind = 'collection' AND owner <> $3)",
         )
         .bind(id)
         .bind(media_type)
@@ -181,41 +179,5 @@ impl Transaction {
         Ok(query.fetch_optional(&mut self.sql).await?.is_some())
     }
 
-    /// Call this when a file, torrent, part or origin entry has let go of some content. Being a rendition does not
-    /// keep content's own renditions, so that no two can keep each other for ever.
-    pub(super) async fn release_content(&mut self, id: ContentId) -> Result<()> {
-        if !self.is_held_by_someone(id).await? {
-            self.forget_media(id).await?;
-            self.remove_if_unheld(id).await?;
-        }
-        Ok(())
-    }
-
-    pub(super) async fn remove_if_unheld(&mut self, id: ContentId) -> Result<()> {
-        let is_rendition = sql::query("SELECT 1 FROM renditions WHERE rendition_id = $1").bind(id);
-        if is_rendition.fetch_optional(&mut self.sql).await?.is_none()
-            && !self.is_held_by_someone(id).await?
-        {
-            // Removing a collection lets go of many at once, and this one's turn may not have come.
-            Box::pin(self.forget_media(id)).await?;
-            self.loosen_content(id).await?;
-            self.suspend_reports(id, Timestamp::now()).await?;
-            sql::query("DELETE FROM contents WHERE id = $1")
-                .bind(id)
-                .execute(&mut self.sql)
-                .await?;
-            self.changes.contents.push(id);
-        }
-        Ok(())
-    }
-
-    async fn is_held_by_someone(&mut self, id: ContentId) -> Result<bool> {
-        let query = sql::query_scalar(
-            "SELECT EXISTS (SELECT 1 FROM files WHERE content_id = $1)
-                 OR EXISTS (SELECT 1 FROM torrent_files WHERE content_id = $1)
-                 OR EXISTS (SELECT 1 FROM parts WHERE content_id = $1)
-                 OR EXISTS (SELECT 1 FROM origin_entries WHERE content_id = $1)",
-        );
-        Ok(query.bind(id).fetch_one(&mut self.sql).await?)
-    }
+    
 }

@@ -17,10 +17,12 @@ mod feed;
 mod files;
 mod group;
 mod holdings;
+mod holds;
 mod imports;
 mod jobs;
 mod loose;
 mod media;
+mod migrations;
 mod moderation;
 mod news;
 mod notes;
@@ -67,10 +69,7 @@ pub use replica_index::{Fact, INDEX, IndexRecord};
 pub use replicas::{REPLICATE_JOB, ReplicaBlob, replicate_subject};
 pub use reports::Report;
 pub use sqlite::RESCUED_CATALOG;
-use sqlx::{
-    SqlSafeStr,
-    migrate::{MigrateError, Migration, MigrationType, Migrator},
-};
+use sqlx::migrate::MigrateError;
 pub use swarms::SharedPeer;
 use tokio::sync::watch;
 pub use totals::Totals;
@@ -195,13 +194,6 @@ impl Catalog {
             }
         }
     }
-}
-
-fn migrator(migrations: &[(&'static str, &'static str)]) -> Migrator {
-    let migration = |(version, (name, sql)): (i64, (&'static str, &'static str))| {
-        Migration::new(version, name.into(), MigrationType::Simple, sql.into_sql_str(), false)
-    };
-    Migrator::with_migrations((1..).zip(migrations.iter().copied()).map(migration).collect())
 }
 
 pub struct Transaction {

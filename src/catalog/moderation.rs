@@ -3,6 +3,7 @@
 use super::{
     Catalog, INDEX, Page, Position, Result, Subject, Transaction,
     columns::{FromColumn, FromRow, Row},
+    holds::HoldKind,
     sql,
 };
 use crate::content::{ContentId, InfoHash, Owner, Target, Timestamp};
@@ -110,20 +111,41 @@ impl Transaction {
     /// have it go whole. Content that it was made from stays, with nothing made from it.
     pub async fn remove_everywhere(&mut self, id: ContentId, removed: &mut Removed) -> Result<()> {
         self.close_reports(id, Timestamp::now()).await?;
-        for owner in self.column("SELECT owner FROM files WHERE content_id = $1", id).await? {
-            removed.files += usize::from(self.remove_file(owner, id).await?);
+        for kind in self.hold_kinds(id).await? {
+            self.end_holds(id, kind, removed).await?;
         }
-        for owner in self.column("SELECT owner FROM parts WHERE content_id = $1", id).await? {
-            self.remove_part(owner, id).await?;
-        }
-        self.take_down_origin_entries(id).await?;
-        let torrents = "SELECT DISTINCT infohash FROM torrent_files WHERE content_id = $1";
-        for infohash in self.column(torrents, id).await? {
-            self.remove_collections(infohash, removed).await?;
-        }
-        for source in self.sources_of(id).await? {
-            self.forget_media(source).await?;
-            self.reannounce(Subject::Files(source)).await?;
+        Ok(())
+    }
+
+    /// Ends the holds of one kind by removing their holders.
+    async fn end_holds(&mut self, id: ContentId, kind: HoldKind, removed: &mut Removed) -> Result<()> {
+        match kind {
+            HoldKind::File => {
+                for owner in self.column("SELECT owner FROM files WHERE content_id = $1", id).await? {
+                    removed.files += usize::from(self.remove_file(owner, id).await?);
+                }
+            }
+            HoldKind::Part => {
+                for owner in self.column("SELECT owner FROM parts WHERE content_id = $1", id).await? {
+                    self.remove_part(owner, id).await?;
+                }
+            }
+            HoldKind::OriginEntry => self.take_down_origin_entries(id).await?,
+            HoldKind::Collection => {
+                let torrents = "SELECT DISTINCT infohash FROM torrent_files WHERE content_id = $1";
+                for infohash in self.column(torrents, id).await? {
+                    self.remove_collections(infohash, removed).await?;
+                }
+            }
+            HoldKind::Rendition => {
+                for source in self.sources_of(id).await? {
+                    self.forget_media(source).await?;
+                    self.reannounce(Subject::Files(source)).await?;
+                }
+            }
+            // A torrent is removed with the last row that refers to it. The feed has only the gateway's
+            // own events, and drops each when it is retracted or superseded.
+            HoldKind::Torrent | HoldKind::Feed => {}
         }
         Ok(())
     }

@@ -3,25 +3,7 @@
 use super::{Catalog, Result, Transaction, columns::Unsigned, sql};
 use crate::content::{ContentId, Owner, Timestamp};
 
-/// Whether owner `$1` has content `$2` as a file or in a collection.
-macro_rules! is_kept {
-    () => {
-        "EXISTS (SELECT 1 FROM files WHERE owner = $1 AND content_id = $2)
-         OR EXISTS (SELECT 1 FROM torrent_files JOIN collections USING (infohash) WHERE owner = $1 AND content_id = $2)"
-    };
-}
-
 impl Catalog {
-    /// Whether the owner pays for this content already, in any way.
-    pub async fn holds(&self, owner: Owner, id: ContentId) -> Result<bool> {
-        let query = sql::query_scalar(concat!(
-            "SELECT ",
-            is_kept!(),
-            " OR EXISTS (SELECT 1 FROM parts WHERE owner = $1 AND content_id = $2)"
-        ));
-        Ok(query.bind(owner).bind(id).fetch_one(&self.readers).await?)
-    }
-
     pub async fn size_of_parts(&self, owner: Owner) -> Result<u64> {
         let query = sql::query_scalar(
             "SELECT CAST(COALESCE(SUM(size), 0) AS BIGINT) FROM parts JOIN contents ON id = content_id WHERE owner = $1",
@@ -56,12 +38,7 @@ impl Transaction {
         if touch.bind(owner).bind(id).bind(now).execute(&mut self.sql).await? > 0 {
             return Ok(false);
         }
-        if sql::query_scalar(concat!("SELECT ", is_kept!()))
-            .bind(owner)
-            .bind(id)
-            .fetch_one(&mut self.sql)
-            .await?
-        {
+        if self.owner_has_hold(owner, id).await? {
             return Ok(false);
         }
         let insert =

@@ -13,25 +13,10 @@ use tokio_util::{sync::CancellationToken, task::AbortOnDropHandle};
 use url::Url;
 
 use super::{
-    Catalog, Error, Result, migrator,
+    Catalog, Error, Result,
+    migrations::{POSTGRES_MIGRATIONS, migrator},
     sql::{Open, Pool},
 };
-
-/// In order. A released migration never changes.
-const MIGRATIONS: &[(&str, &str)] = &[
-    ("catalog", include_str!("../../migrations/postgres/0001_catalog.sql")),
-    ("replicas", include_str!("../../migrations/postgres/0002_replicas.sql")),
-    ("replica index", include_str!("../../migrations/postgres/0003_replica_index.sql")),
-    ("origin replies", include_str!("../../migrations/postgres/0004_origin_replies.sql")),
-    (
-        "publishing and checksums",
-        include_str!("../../migrations/postgres/0005_publishing_and_checksums.sql"),
-    ),
-    (
-        "deletions and addresses",
-        include_str!("../../migrations/postgres/0006_deletions_and_addresses.sql"),
-    ),
-];
 
 const READERS: u32 = 8;
 const PING_EVERY: Duration = Duration::from_millis(500);
@@ -65,7 +50,7 @@ impl Catalog {
         let options =
             PgConnectOptions::from_url(url)?.application_name("seedhead").extra_float_digits(None);
         let mut connection = in_time(options.connect()).await?;
-        migrator(MIGRATIONS).run_direct(None, &mut connection, false).await?;
+        migrator(POSTGRES_MIGRATIONS).run_direct(None, &mut connection, false).await?;
         let state = Arc::new(Mutex::new(Ok(Link::new(&options))));
         let watching = tokio::spawn(keep_watch(options, connection, Arc::clone(&state)));
         let server = Server { state, _watching: AbortOnDropHandle::new(watching).into() };

@@ -15,35 +15,10 @@ use sqlx::{
 };
 
 use super::{
-    Catalog, Error, Result, migrator,
+    Catalog, Error, Result,
+    migrations::{SQLITE_MIGRATIONS, migrator},
     sql::{self, Pool},
 };
-
-/// In order. A released migration never changes: its checksum is in users' catalogs.
-const MIGRATIONS: &[(&str, &str)] = &[
-    ("content", include_str!("../../migrations/sqlite/0001_content.sql")),
-    ("jobs and media", include_str!("../../migrations/sqlite/0002_jobs_and_media.sql")),
-    ("discovery", include_str!("../../migrations/sqlite/0003_discovery.sql")),
-    ("web", include_str!("../../migrations/sqlite/0004_web.sql")),
-    (
-        "moderation and retention",
-        include_str!("../../migrations/sqlite/0005_moderation_and_retention.sql"),
-    ),
-    ("scale", include_str!("../../migrations/sqlite/0006_scale.sql")),
-    ("imports and origins", include_str!("../../migrations/sqlite/0007_imports_and_origins.sql")),
-    ("bucket", include_str!("../../migrations/sqlite/0008_bucket.sql")),
-    ("replicas", include_str!("../../migrations/sqlite/0009_replicas.sql")),
-    ("replica index", include_str!("../../migrations/sqlite/0010_replica_index.sql")),
-    ("origin replies", include_str!("../../migrations/sqlite/0011_origin_replies.sql")),
-    (
-        "publishing and checksums",
-        include_str!("../../migrations/sqlite/0012_publishing_and_checksums.sql"),
-    ),
-    (
-        "deletions and addresses",
-        include_str!("../../migrations/sqlite/0013_deletions_and_addresses.sql"),
-    ),
-];
 
 pub const RESCUED_CATALOG: &str = "catalog.rescued.sqlite";
 
@@ -78,7 +53,7 @@ impl Catalog {
                 .after_connect(|connection, _| Box::pin(plan_once(connection)))
         };
         let writer = pool(1).connect_with(options.clone()).await?;
-        migrator(MIGRATIONS).run(&writer).await?;
+        migrator(SQLITE_MIGRATIONS).run(&writer).await?;
         let readers = pool(4).connect_with(options.read_only(true)).await?;
         let inodes = [
             path.to_owned(),
@@ -139,7 +114,7 @@ impl Catalog {
         let readers = SqlitePoolOptions::new().max_connections(1).connect_with(options).await?;
         let version = sqlx::query_scalar("SELECT MAX(version) FROM _sqlx_migrations");
         match version.fetch_one(&readers).await? {
-            newer if newer > MIGRATIONS.len().try_into().unwrap_or(i64::MAX) => {
+            newer if newer > SQLITE_MIGRATIONS.len().try_into().unwrap_or(i64::MAX) => {
                 Err(Error::Newer(newer))
             }
             _ => Ok(Self::new(Pool::Sqlite(readers.clone()), Pool::Sqlite(readers))),
@@ -168,7 +143,7 @@ pub(super) async fn vacuum_into(path: &Path, pool: &Pool) -> Result<()> {
 pub(super) async fn create(path: &Path) -> Result<Catalog> {
     let options = SqliteConnectOptions::new().filename(path).foreign_keys(false);
     let pool = SqlitePoolOptions::new().max_connections(1).connect_with(options).await?;
-    migrator(MIGRATIONS).run(&pool).await?;
+    migrator(SQLITE_MIGRATIONS).run(&pool).await?;
     Ok(Catalog::new(Pool::Sqlite(pool.clone()), Pool::Sqlite(pool)))
 }
 

@@ -14,7 +14,7 @@ use super::{
 };
 
 /// Each after those that it refers to.
-pub(super) const TABLES: [&str; 38] = [
+pub(super) const TABLES: [&str; 39] = [
     "contents",
     "pieces",
     "loose_objects",
@@ -48,6 +48,7 @@ pub(super) const TABLES: [&str; 38] = [
     "imports",
     "import_torrents",
     "origin_entries",
+    "holds",
     "replicas",
     "replica_blobs",
     "replica_index",
