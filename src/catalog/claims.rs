@@ -8,8 +8,8 @@ use tokio_util::task::AbortOnDropHandle;
 use super::{
     Catalog, Result, Transaction,
     columns::{ToColumn, Unsigned},
-    loose::columns,
-    sql::{self, ROWS_AT_ONCE},
+    orphans::object_columns,
+    sql::{self, MAX_ROWS_PER_INSERT},
 };
 use crate::content::Object;
 
@@ -90,8 +90,8 @@ impl Transaction {
         let insert =
             insert.bind(id).bind(purpose == Purpose::Removing).bind(Unsigned(term.as_secs()));
         insert.execute(&mut self.sql).await?;
-        for rows in objects.chunks(ROWS_AT_ONCE) {
-            let rows = rows.iter().map(columns);
+        for rows in objects.chunks(MAX_ROWS_PER_INSERT) {
+            let rows = rows.iter().map(object_columns);
             let rows =
                 rows.map(|(layout, name)| [layout.to_column(), name.to_column(), id.to_column()]);
             let insert = sql::query("INSERT INTO claimed_objects (layout, name, claim)");

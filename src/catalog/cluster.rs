@@ -31,9 +31,10 @@ pub struct Terms {
     pub replica_servers: BTreeSet<String>,
 }
 
-const STAY: &str = "INSERT INTO gateways (id, member, expires_at) VALUES ($1, $2, unixepoch() + $3)
+const UPSERT_GATEWAY: &str =
+    "INSERT INTO gateways (id, member, expires_at) VALUES ($1, $2, unixepoch() + $3)
                     ON CONFLICT (id) DO UPDATE SET member = $2, expires_at = excluded.expires_at";
-const OTHERS: &str =
+const SELECT_OTHER_GATEWAYS: &str =
     "SELECT member FROM gateways WHERE id <> $1 AND expires_at >= unixepoch() ORDER BY id";
 
 impl Catalog {
@@ -52,13 +53,17 @@ impl Catalog {
 
     /// Counts us as alive for `term`.
     pub async fn stay(&self, member: &Member, term: Duration) -> Result<()> {
-        let upsert = sql::query(STAY).bind(self.member).bind(serde_json::json!(member).to_string());
+        let upsert = sql::query(UPSERT_GATEWAY)
+            .bind(self.member)
+            .bind(serde_json::json!(member).to_string());
         Ok(upsert.bind(Unsigned(term.as_secs())).execute(&self.writer).await.map(drop)?)
     }
 
     pub async fn other_gateways(&self) -> Result<Vec<Member>> {
-        let rows: Vec<String> =
-            sql::query_scalar(OTHERS).bind(self.member).fetch_all(&self.readers).await?;
+        let rows: Vec<String> = sql::query_scalar(SELECT_OTHER_GATEWAYS)
+            .bind(self.member)
+            .fetch_all(&self.readers)
+            .await?;
         Ok(rows.iter().map(|json| serde_json::from_str(json).unwrap_or_default()).collect())
     }
 
@@ -92,8 +97,8 @@ impl Catalog {
                  ) ranked WHERE place > $1 OR expires_at <= unixepoch())",
         );
         delete.bind(MAX_TICKETS).execute(&self.writer).await?;
-        self.forget_old_peers(max_peers).await?;
-        self.forget_old_news().await
+        self.expire_peers_and_signals(max_peers).await?;
+        self.trim_change_log().await
     }
 
     pub async fn put_ticket(
@@ -129,8 +134,13 @@ impl Catalog {
 impl Transaction {
     /// Counts us as alive for `term`, and returns whether no other gateway is.
     pub async fn join(&mut self, term: Duration) -> Result<bool> {
-        let upsert = sql::query(STAY).bind(self.member).bind("{}").bind(Unsigned(term.as_secs()));
+        let upsert =
+            sql::query(UPSERT_GATEWAY).bind(self.member).bind("{}").bind(Unsigned(term.as_secs()));
         upsert.execute(&mut self.sql).await?;
-        Ok(sql::query(OTHERS).bind(self.member).fetch_optional(&mut self.sql).await?.is_none())
+        Ok(sql::query(SELECT_OTHER_GATEWAYS)
+            .bind(self.member)
+            .fetch_optional(&mut self.sql)
+            .await?
+            .is_none())
     }
 }

@@ -4,10 +4,10 @@ use std::ops::Range;
 
 use super::{
     Catalog, Page, Position, Result, Subject, Transaction,
-    columns::{FromRow, Row, ToColumn, Unsigned},
-    page::first_published_at,
-    search::fold,
-    sql::{self, ROWS_AT_ONCE},
+    columns::{DbRow, FromRow, ToColumn, Unsigned},
+    name_folding::fold,
+    pagination::first_published_at,
+    sql::{self, MAX_ROWS_PER_INSERT},
 };
 use crate::{
     content::{FileName, InfoHash, Owner, RelativePath, Target, Timestamp, Visibility},
@@ -36,7 +36,7 @@ pub struct Collection {
 }
 
 impl FromRow for Collection {
-    fn from_row(row: &Row) -> sqlx::Result<Self> {
+    fn from_row(row: &DbRow) -> sqlx::Result<Self> {
         Ok(Self {
             owner: row.get("owner")?,
             name: row.get("name")?,
@@ -157,7 +157,7 @@ impl Transaction {
         self.reannounce(Subject::Collections(collection.torrent.infohash)).await?;
         self.rereplicate(Target::Torrent(collection.torrent.infohash)).await?;
         let paths: Vec<_> = (0..).zip(paths).collect();
-        for rows in paths.chunks(ROWS_AT_ONCE) {
+        for rows in paths.chunks(MAX_ROWS_PER_INSERT) {
             let rows = rows.iter().map(|&(position, path)| {
                 [id.to_column(), Unsigned(position).to_column(), path.to_column()]
             });

@@ -12,14 +12,14 @@ use crate::content::{
 
 /// PostgreSQL wants to know the type of a NULL too.
 #[derive(Debug, Hash)]
-pub enum Value {
+pub enum ColumnValue {
     Integer(Option<i64>),
     Flag(Option<bool>),
     Text(Option<String>),
     Bytes(Option<Vec<u8>>),
 }
 
-impl Value {
+impl ColumnValue {
     pub fn size(&self) -> usize {
         match self {
             Self::Text(Some(text)) => text.len(),
@@ -30,9 +30,9 @@ impl Value {
 }
 
 pub trait ToColumn {
-    const NULL: Value;
+    const NULL: ColumnValue;
 
-    fn to_column(&self) -> Value;
+    fn to_column(&self) -> ColumnValue;
 }
 
 pub trait FromColumn: Sized {
@@ -44,12 +44,12 @@ pub trait FromColumn: Sized {
     fn from_column(stored: Self::Stored) -> Result<Self, BoxDynError>;
 }
 
-pub enum Row {
+pub enum DbRow {
     Sqlite(SqliteRow),
     Postgres(PgRow),
 }
 
-impl Row {
+impl DbRow {
     pub fn get<T: FromColumn>(&self, name: &str) -> sqlx::Result<T> {
         self.read(name)
     }
@@ -71,13 +71,13 @@ impl Row {
 }
 
 pub trait FromRow: Sized {
-    fn from_row(row: &Row) -> sqlx::Result<Self>;
+    fn from_row(row: &DbRow) -> sqlx::Result<Self>;
 }
 
 macro_rules! tuples {
     ($(($($name:ident $index:literal),+))+) => {$(
         impl<$($name: FromColumn),+> FromRow for ($($name,)+) {
-            fn from_row(row: &Row) -> sqlx::Result<Self> {
+            fn from_row(row: &DbRow) -> sqlx::Result<Self> {
                 Ok(($(row.at::<$name>($index)?,)+))
             }
         }
@@ -94,17 +94,17 @@ tuples! {
 }
 
 impl<T: ToColumn + ?Sized> ToColumn for &T {
-    const NULL: Value = T::NULL;
+    const NULL: ColumnValue = T::NULL;
 
-    fn to_column(&self) -> Value {
+    fn to_column(&self) -> ColumnValue {
         T::to_column(self)
     }
 }
 
 impl<T: ToColumn> ToColumn for Option<T> {
-    const NULL: Value = T::NULL;
+    const NULL: ColumnValue = T::NULL;
 
-    fn to_column(&self) -> Value {
+    fn to_column(&self) -> ColumnValue {
         self.as_ref().map_or(T::NULL, T::to_column)
     }
 }
@@ -120,11 +120,11 @@ impl<T: FromColumn> FromColumn for Option<T> {
 macro_rules! column {
     ($($name:ty),+ => $kind:ident, |$value:ident| $encode:expr) => {$(
         impl ToColumn for $name {
-            const NULL: Value = Value::$kind(None);
+            const NULL: ColumnValue = ColumnValue::$kind(None);
 
-            fn to_column(&self) -> Value {
+            fn to_column(&self) -> ColumnValue {
                 let $value = self;
-                Value::$kind(Some($encode))
+                ColumnValue::$kind(Some($encode))
             }
         }
     )+};

@@ -3,7 +3,7 @@
 use super::{
     Catalog, Result, Transaction,
     columns::{ToColumn, Unsigned},
-    sql::{self, ROWS_AT_ONCE},
+    sql::{self, MAX_ROWS_PER_INSERT},
 };
 use crate::content::{
     Content, ContentId, FileName, Layout, MediaType, Owner, PieceDigest, PieceHashes, in_memory,
@@ -98,7 +98,7 @@ impl Transaction {
             None => self.insert_content(content, hashes).await?,
             // The chunk threshold has moved since the first upload. The new copy is known to be good.
             Some(layout) if layout != content.layout => {
-                self.loosen_content(content.id).await?;
+                self.mark_orphan_candidates_of(content.id).await?;
                 sql::query("UPDATE contents SET layout = $2 WHERE id = $1")
                     .bind(content.id)
                     .bind(content.layout)
@@ -107,7 +107,7 @@ impl Transaction {
             }
             Some(_) => {}
         }
-        self.fasten_content(content).await?;
+        self.unmark_orphan_candidates_of(content).await?;
         self.changes.contents.push(content.id);
         Ok(stored.is_none())
     }
@@ -124,7 +124,7 @@ impl Transaction {
             .await?;
         self.reopen_reports(content.id).await?;
         let pieces: Vec<_> = (0..).zip(hashes.sha1.chunks(20).zip(&content.digests)).collect();
-        for rows in pieces.chunks(ROWS_AT_ONCE) {
+        for rows in pieces.chunks(MAX_ROWS_PER_INSERT) {
             let rows = rows.iter().map(|&(position, (sha1, digest))| {
                 [
                     content.id.to_column(),
@@ -178,6 +178,4 @@ impl Transaction {
         let query = sql::query("SELECT 1 FROM contents WHERE id = $1").bind(id);
         Ok(query.fetch_optional(&mut self.sql).await?.is_some())
     }
-
-    
 }

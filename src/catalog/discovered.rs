@@ -1,6 +1,8 @@
 //! What followed keys have announced and retracted, with a bound on each key's share.
 
-use super::{Catalog, Page, Position, Result, Transaction, columns::Unsigned, search::fold, sql};
+use super::{
+    Catalog, Page, Position, Result, Transaction, columns::Unsigned, name_folding::fold, sql,
+};
 use crate::content::{EventId, Owner, Timestamp};
 
 pub struct Discovered<'a> {

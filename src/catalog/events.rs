@@ -4,42 +4,11 @@
 //! forget to. Until that job has run, its subject's events are held back from relays and the feed.
 
 use super::{
-    Catalog, Result, Transaction,
+    AnnouncePayload, Catalog, JobPayload, Result, Subject, Transaction,
     columns::Unsigned,
-    sql::{self, Open},
+    sql::{self, DbTransaction},
 };
-use crate::content::{ContentId, EventId, InfoHash, Owner, Timestamp};
-
-pub const ANNOUNCE_JOB: &str = "announce";
-
-/// What events are about.
-#[derive(Clone, Copy, Debug, PartialEq)]
-pub enum Subject {
-    /// Every owner's file of this content.
-    Files(ContentId),
-    Collections(InfoHash),
-    Gateway,
-}
-
-impl Subject {
-    /// With a prefix, so that the job is not cancelled with the content whose removal it must tell of.
-    fn to_bytes(self) -> Vec<u8> {
-        match self {
-            Self::Files(id) => [b"f", &id.as_bytes()[..]].concat(),
-            Self::Collections(infohash) => [b"c", &infohash.as_bytes()[..]].concat(),
-            Self::Gateway => b"g".to_vec(),
-        }
-    }
-
-    pub fn from_bytes(bytes: &[u8]) -> Option<Self> {
-        match bytes {
-            [b'f', id @ ..] => id.try_into().ok().map(Self::Files),
-            [b'c', infohash @ ..] => infohash.try_into().ok().map(Self::Collections),
-            b"g" => Some(Self::Gateway),
-            _ => None,
-        }
-    }
-}
+use crate::content::{EventId, Owner, Timestamp};
 
 #[derive(Clone, Debug)]
 pub struct StoredEvent {
@@ -52,9 +21,9 @@ pub struct StoredEvent {
     pub has_left: bool,
 }
 
-type Row = (EventId, u16, Timestamp, Option<Owner>, Vec<u8>, String, bool);
+type EventRow = (EventId, u16, Timestamp, Option<Owner>, Vec<u8>, String, bool);
 
-fn from_row((id, kind, created_at, owner, fingerprint, json, has_left): Row) -> StoredEvent {
+fn from_row((id, kind, created_at, owner, fingerprint, json, has_left): EventRow) -> StoredEvent {
     StoredEvent { id, kind, created_at, owner, fingerprint, json, has_left }
 }
 
@@ -116,7 +85,7 @@ impl Transaction {
         .fetch_one(&mut self.sql)
         .await?;
         if matters {
-            self.enqueue_afresh(ANNOUNCE_JOB, &bytes, Timestamp::now()).await?;
+            self.enqueue_or_restart(&AnnouncePayload(subject)).await?;
         }
         Ok(())
     }
@@ -125,14 +94,14 @@ impl Transaction {
     pub async fn reannounce_all(&mut self) -> Result<()> {
         // The prefixes are those of `Subject::to_bytes`. SQLite joins blobs into text.
         let enqueue = sql::query(match *self.sql {
-            Open::Sqlite(_) => {
+            DbTransaction::Sqlite(_) => {
                 "INSERT OR REPLACE INTO jobs (kind, subject, state, place, due_at)
                  SELECT $1, CAST(subject AS BLOB), 'queued', $2, $2 FROM (
                      SELECT 'f' || content_id AS subject, uploaded_at FROM files WHERE visibility = 'public'
                      UNION ALL SELECT 'c' || infohash, uploaded_at FROM collections WHERE visibility = 'public'
                      ORDER BY uploaded_at)"
             }
-            Open::Postgres(..) => {
+            DbTransaction::Postgres(..) => {
                 "INSERT INTO jobs (kind, subject, state, place, due_at)
                  SELECT $1, subject, 'queued', $2, $2 FROM (
                      SELECT 'f' || content_id AS subject, uploaded_at FROM files WHERE visibility = 'public'
@@ -141,7 +110,7 @@ impl Transaction {
                  ON CONFLICT (subject, kind) DO UPDATE SET state = 'queued', due_at = $2, attempts = 0, lease = NULL"
             }
         });
-        enqueue.bind(ANNOUNCE_JOB).bind(Timestamp::now()).execute(&mut self.sql).await?;
+        enqueue.bind(AnnouncePayload::KIND).bind(Timestamp::now()).execute(&mut self.sql).await?;
         self.changes.jobs = true;
         Ok(())
     }
@@ -180,6 +149,6 @@ impl Transaction {
     pub async fn let_leave(&mut self, id: EventId) -> Result<bool> {
         let update = sql::query("UPDATE events SET has_left = TRUE
              WHERE id = $1 AND NOT EXISTS (SELECT 1 FROM jobs WHERE jobs.subject = events.subject AND jobs.kind = $2)");
-        Ok(update.bind(id).bind(ANNOUNCE_JOB).execute(&mut self.sql).await? > 0)
+        Ok(update.bind(id).bind(AnnouncePayload::KIND).execute(&mut self.sql).await? > 0)
     }
 }

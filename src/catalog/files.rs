@@ -4,9 +4,9 @@ use std::collections::HashMap;
 
 use super::{
     Catalog, MediaInfo, Page, Position, Result, Subject, Transaction,
-    columns::{FromRow, Row, Unsigned},
-    page::first_published_at,
-    search::fold,
+    columns::{DbRow, FromRow, Unsigned},
+    name_folding::fold,
+    pagination::first_published_at,
     sql,
 };
 use crate::{
@@ -44,7 +44,7 @@ pub struct File {
 }
 
 impl FromRow for File {
-    fn from_row(row: &Row) -> sqlx::Result<Self> {
+    fn from_row(row: &DbRow) -> sqlx::Result<Self> {
         let Unsigned(size) = row.get("size")?;
         let torrent = match row.get("infohash")? {
             Some(infohash) => {

@@ -93,7 +93,7 @@ impl Transaction {
         // Removing a collection ends many holds at once. This content may be one of those, reached as
         // a rendition of another before its own renditions have been removed.
         Box::pin(self.forget_media(id)).await?;
-        self.loosen_content(id).await?;
+        self.mark_orphan_candidates_of(id).await?;
         self.suspend_reports(id, Timestamp::now()).await?;
         sql::query("DELETE FROM contents WHERE id = $1").bind(id).execute(&mut self.sql).await?;
         self.changes.contents.push(id);

@@ -3,8 +3,8 @@
 use std::collections::HashSet;
 
 use super::{
-    Catalog, JobStatus, Result, Transaction,
-    columns::{FromRow, Row, Unsigned},
+    Catalog, ImportPayload, JobStatus, MirrorPayload, Result, Transaction,
+    columns::{DbRow, FromRow, Unsigned},
     sql,
 };
 use crate::content::{ContentId, FileName, ImportId, Owner, Target, Timestamp, Visibility};
@@ -82,8 +82,9 @@ impl Import {
 }
 
 impl FromRow for Import {
-    fn from_row(row: &Row) -> sqlx::Result<Self> {
-        let (progress, error) = (row.get("progress")?, row.get("error")?);
+    fn from_row(row: &DbRow) -> sqlx::Result<Self> {
+        let progress = row.get("progress")?;
+        let error = row.get("error")?;
         Ok(Self {
             id: row.get("id")?,
             owner: row.get("owner")?,
@@ -225,12 +226,18 @@ impl Transaction {
     /// A job that is running loses its lease.
     pub async fn stop_import(&mut self, id: ImportId) -> Result<()> {
         self.forget_import_metainfo(id).await?;
-        self.cancel_jobs(id.as_bytes()).await
+        self.cancel_import_job(id).await
     }
 
     pub async fn remove_import(&mut self, id: ImportId) -> Result<()> {
         sql::query("DELETE FROM imports WHERE id = $1").bind(id).execute(&mut self.sql).await?;
-        self.cancel_jobs(id.as_bytes()).await
+        self.cancel_import_job(id).await
+    }
+
+    /// Cancels the import's job, in whichever of the two queues it is.
+    async fn cancel_import_job(&mut self, id: ImportId) -> Result<()> {
+        self.cancel_job(&ImportPayload(id)).await?;
+        self.cancel_job(&MirrorPayload(id)).await
     }
 
     /// Users' imports that have ended, and were started before `time`.

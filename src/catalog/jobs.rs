@@ -5,11 +5,11 @@ use std::time::{Duration, Instant};
 
 use tokio::sync::watch;
 
-use super::{Catalog, Result, Transaction, columns::Unsigned, sql};
-use crate::content::Timestamp;
+use super::{Catalog, JobPayload, Result, Transaction, columns::Unsigned, sql};
+use crate::content::{ContentId, Timestamp};
 
 /// Waiting this long is worth one point of priority, so that nothing starves.
-const SECONDS_PER_POINT: u64 = 600;
+const SECONDS_PER_PRIORITY_POINT: u64 = 600;
 
 /// A worker's hold on a job.
 #[derive(Clone, Debug)]
@@ -65,7 +65,17 @@ impl Catalog {
         self.job_changes.subscribe()
     }
 
-    pub async fn job(&self, kind: &str, subject: &[u8]) -> Result<Option<JobStatus>> {
+    /// None if there is no such job: it has succeeded, was cancelled, or was never enqueued.
+    pub async fn job_status<P: JobPayload>(&self, payload: &P) -> Result<Option<JobStatus>> {
+        self.encoded_job_status(P::KIND, &payload.encode()).await
+    }
+
+    /// [`Self::job_status`] for a job of any kind, named as in the admin API.
+    pub async fn encoded_job_status(
+        &self,
+        kind: &str,
+        subject: &[u8],
+    ) -> Result<Option<JobStatus>> {
         let query = sql::query_as(
             "SELECT state, progress, error FROM jobs WHERE kind = $1 AND subject = $2",
         );
@@ -166,8 +176,23 @@ impl Catalog {
 }
 
 impl Transaction {
-    /// A job that is queued or running stays as it is. One that has failed starts afresh.
-    pub async fn enqueue(
+    /// Adds a job to the queue. If the same job is already queued or running, it is left as it is. If
+    /// it has failed, it is queued again with a fresh count of attempts.
+    pub async fn enqueue_job<P: JobPayload>(&mut self, payload: &P) -> Result<()> {
+        self.enqueue_with_priority(payload, P::PRIORITY).await
+    }
+
+    /// Enqueues a job with another priority than the default of its kind. Higher runs sooner.
+    pub async fn enqueue_with_priority<P: JobPayload>(
+        &mut self,
+        payload: &P,
+        priority: u8,
+    ) -> Result<()> {
+        self.enqueue_encoded(P::KIND, &payload.encode(), priority, Timestamp::now()).await
+    }
+
+    /// Enqueues a job of any kind, named as in the admin API.
+    pub async fn enqueue_encoded(
         &mut self,
         kind: &str,
         subject: &[u8],
@@ -181,7 +206,7 @@ impl Transaction {
         )
         .bind(kind)
         .bind(subject)
-        .bind(Unsigned(now.0.saturating_sub(u64::from(priority) * SECONDS_PER_POINT)))
+        .bind(Unsigned(now.0.saturating_sub(u64::from(priority) * SECONDS_PER_PRIORITY_POINT)))
         .bind(now)
         .execute(&mut self.sql)
         .await?;
@@ -189,19 +214,19 @@ impl Transaction {
         Ok(())
     }
 
-    /// For a job that must see every change: one that is running loses its lease and starts again.
-    pub(super) async fn enqueue_afresh(
-        &mut self,
-        kind: &str,
-        subject: &[u8],
-        now: Timestamp,
-    ) -> Result<()> {
-        sql::query("DELETE FROM jobs WHERE kind = $1 AND subject = $2")
-            .bind(kind)
-            .bind(subject)
-            .execute(&mut self.sql)
-            .await?;
-        self.enqueue(kind, subject, 0, now).await
+    /// Enqueues a job that must see every change. If the job is running, it may have read the old rows,
+    /// so its worker loses the lease and the job starts again.
+    pub(super) async fn enqueue_or_restart<P: JobPayload>(&mut self, payload: &P) -> Result<()> {
+        self.cancel_job(payload).await?;
+        self.enqueue_job(payload).await
+    }
+
+    /// Deletes a job, whatever its state. A worker that is running it stops at its next heartbeat.
+    pub async fn cancel_job<P: JobPayload>(&mut self, payload: &P) -> Result<()> {
+        let delete = sql::query("DELETE FROM jobs WHERE kind = $1 AND subject = $2");
+        let deleted = delete.bind(P::KIND).bind(payload.encode()).execute(&mut self.sql).await?;
+        self.changes.jobs |= deleted > 0;
+        Ok(())
     }
 
     /// A worker that has it loses its lease. Returns false if it is not queued or running.
@@ -277,9 +302,10 @@ impl Transaction {
         Ok(())
     }
 
-    pub(super) async fn cancel_jobs(&mut self, subject: &[u8]) -> Result<()> {
+    /// Cancels the jobs of every kind whose subject is this content's bare hash.
+    pub(super) async fn cancel_jobs_of_content(&mut self, id: ContentId) -> Result<()> {
         let deleted = sql::query("DELETE FROM jobs WHERE subject = $1")
-            .bind(subject)
+            .bind(id)
             .execute(&mut self.sql)
             .await?;
         self.changes.jobs |= deleted > 0;

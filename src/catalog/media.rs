@@ -2,8 +2,8 @@
 
 use super::{
     Catalog, Result, Subject, Transaction,
-    columns::{Row, Unsigned},
-    sql::{self, On},
+    columns::{DbRow, Unsigned},
+    sql::{self, Executor},
 };
 use crate::content::ContentId;
 
@@ -41,7 +41,7 @@ impl MediaInfo {
     }
 
     /// None where an outer join found no row.
-    pub(super) fn from_columns(row: &Row) -> sqlx::Result<Option<Self>> {
+    pub(super) fn from_columns(row: &DbRow) -> sqlx::Result<Option<Self>> {
         let Some(thumbnail) = row.get("thumbnail")? else { return Ok(None) };
         Ok(Some(Self {
             width: row.get::<Unsigned>("width")?.0,
@@ -59,11 +59,14 @@ impl MediaInfo {
 
 const SELECT: &str = "SELECT * FROM media WHERE content_id = $1";
 
-fn read(row: Option<Row>) -> Result<Option<MediaInfo>> {
+fn read(row: Option<DbRow>) -> Result<Option<MediaInfo>> {
     Ok(row.as_ref().map(MediaInfo::from_columns).transpose()?.flatten())
 }
 
-async fn playable_renditions(on: impl Into<On<'_>>, source: ContentId) -> Result<Vec<Rendition>> {
+async fn playable_renditions(
+    on: impl Into<Executor<'_>>,
+    source: ContentId,
+) -> Result<Vec<Rendition>> {
     let query = sql::query_as(
         "SELECT id, width, height, size FROM renditions JOIN contents ON id = rendition_id WHERE source_id = $1 AND width IS NOT NULL",
     );
@@ -152,7 +155,7 @@ impl Transaction {
 
     /// Removes all that was made, or was to be made, from some content.
     pub async fn forget_media(&mut self, source: ContentId) -> Result<()> {
-        self.cancel_jobs(source.as_bytes()).await?;
+        self.cancel_jobs_of_content(source).await?;
         sql::query("DELETE FROM media WHERE content_id = $1")
             .bind(source)
             .execute(&mut self.sql)

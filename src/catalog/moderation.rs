@@ -2,7 +2,7 @@
 
 use super::{
     Catalog, INDEX, Page, Position, Result, Subject, Transaction,
-    columns::{FromColumn, FromRow, Row},
+    columns::{DbRow, FromColumn, FromRow},
     holds::HoldKind,
     sql,
 };
@@ -17,7 +17,7 @@ pub struct Block {
 }
 
 impl FromRow for Block {
-    fn from_row(row: &Row) -> sqlx::Result<Self> {
+    fn from_row(row: &DbRow) -> sqlx::Result<Self> {
         Ok(Self {
             hash: row.get("subject")?,
             reason: row.get("reason")?,
@@ -36,7 +36,7 @@ pub struct LogEntry {
 }
 
 impl FromRow for LogEntry {
-    fn from_row(row: &Row) -> sqlx::Result<Self> {
+    fn from_row(row: &DbRow) -> sqlx::Result<Self> {
         Ok(Self {
             admin: row.get("admin")?,
             action: row.get("action")?,
@@ -118,15 +118,24 @@ impl Transaction {
     }
 
     /// Ends the holds of one kind by removing their holders.
-    async fn end_holds(&mut self, id: ContentId, kind: HoldKind, removed: &mut Removed) -> Result<()> {
+    async fn end_holds(
+        &mut self,
+        id: ContentId,
+        kind: HoldKind,
+        removed: &mut Removed,
+    ) -> Result<()> {
         match kind {
             HoldKind::File => {
-                for owner in self.column("SELECT owner FROM files WHERE content_id = $1", id).await? {
+                for owner in
+                    self.column("SELECT owner FROM files WHERE content_id = $1", id).await?
+                {
                     removed.files += usize::from(self.remove_file(owner, id).await?);
                 }
             }
             HoldKind::Part => {
-                for owner in self.column("SELECT owner FROM parts WHERE content_id = $1", id).await? {
+                for owner in
+                    self.column("SELECT owner FROM parts WHERE content_id = $1", id).await?
+                {
                     self.remove_part(owner, id).await?;
                 }
             }

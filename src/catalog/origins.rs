@@ -2,7 +2,7 @@
 
 use super::{
     Catalog, Result, Transaction,
-    columns::{FromRow, Row, Unsigned},
+    columns::{DbRow, FromRow, Unsigned},
     sql,
 };
 use crate::content::{ContentId, InfoHash, MediaType};
@@ -25,7 +25,7 @@ pub struct OriginEntry {
 }
 
 impl FromRow for OriginEntry {
-    fn from_row(row: &Row) -> sqlx::Result<Self> {
+    fn from_row(row: &DbRow) -> sqlx::Result<Self> {
         Ok(Self {
             id: row.get("id")?,
             sha256: row.get("sha256")?,
@@ -57,7 +57,7 @@ impl Catalog {
     }
 }
 
-type Holds = (Option<ContentId>, Option<InfoHash>);
+type OriginEntryRefs = (Option<ContentId>, Option<InfoHash>);
 
 impl Transaction {
     /// Replaces what the URL had. The entry's own id is not used.
@@ -89,7 +89,7 @@ impl Transaction {
         .execute(&mut self.sql)
         .await?;
         self.changes.torrents.extend(entry.infohash);
-        self.release_holds(before).await
+        self.release_entry_refs(before).await
     }
 
     /// Saves when the origin confirmed an entry, and what it said then.
@@ -122,7 +122,7 @@ impl Transaction {
             "DELETE FROM origin_entries WHERE id = $1 RETURNING content_id, infohash",
         );
         let removed = delete.bind(id).fetch_optional(&mut self.sql).await?;
-        self.release_holds(removed).await
+        self.release_entry_refs(removed).await
     }
 
     /// Removes up to `limit` of the least recently used, until the rest fit the budget. None removes
@@ -150,18 +150,18 @@ impl Transaction {
     pub(super) async fn take_down_origin_entries(&mut self, id: ContentId) -> Result<()> {
         let held =
             sql::query_as("SELECT content_id, infohash FROM origin_entries WHERE content_id = $1");
-        let held: Vec<Holds> = held.bind(id).fetch_all(&mut self.sql).await?;
+        let held: Vec<OriginEntryRefs> = held.bind(id).fetch_all(&mut self.sql).await?;
         sql::query("UPDATE origin_entries SET content_id = NULL, infohash = NULL, size = 0 WHERE content_id = $1")
             .bind(id)
             .execute(&mut self.sql)
             .await?;
         for holds in held {
-            self.release_holds(Some(holds)).await?;
+            self.release_entry_refs(Some(holds)).await?;
         }
         Ok(())
     }
 
-    async fn release_holds(&mut self, holds: Option<Holds>) -> Result<()> {
+    async fn release_entry_refs(&mut self, holds: Option<OriginEntryRefs>) -> Result<()> {
         match holds {
             Some((_, Some(infohash))) => self.release_torrent(infohash).await,
             Some((Some(id), None)) => self.release_content(id).await,

@@ -7,9 +7,9 @@ use nostr::PublicKey;
 use serde::{Deserialize, Serialize};
 
 use super::{
-    Catalog, REPLICATE_JOB, Result, Transaction,
-    columns::{FromRow, Row, Unsigned},
-    replicate_subject, sql,
+    Catalog, JobPayload, ReplicatePayload, Result, Transaction,
+    columns::{DbRow, FromRow, Unsigned},
+    sql,
 };
 use crate::content::{ContentId, Owner, Target, Timestamp};
 
@@ -61,17 +61,17 @@ impl Fact {
 }
 
 impl FromRow for IndexRecord {
-    fn from_row(row: &Row) -> sqlx::Result<Self> {
+    fn from_row(row: &DbRow) -> sqlx::Result<Self> {
         serde_json::from_str(&row.get::<String>("record")?).map_err(sqlx::Error::decode)
     }
 }
 
-const BY_KEY: &str = "SELECT record FROM replica_index WHERE key = $1";
+const SELECT_BY_KEY: &str = "SELECT record FROM replica_index WHERE key = $1";
 
 impl Catalog {
     /// The record that says which manifest is current, or that there is none.
     pub async fn manifest_record(&self, subject: Target) -> Result<Option<IndexRecord>> {
-        let query = sql::query_as(BY_KEY).bind(Fact::Deleted { subject }.key());
+        let query = sql::query_as(SELECT_BY_KEY).bind(Fact::Deleted { subject }.key());
         Ok(query.fetch_optional(&self.readers).await?)
     }
 
@@ -107,7 +107,7 @@ impl Catalog {
 
 impl Transaction {
     pub async fn index_record(&mut self, key: &[u8]) -> Result<Option<IndexRecord>> {
-        Ok(sql::query_as(BY_KEY).bind(key).fetch_optional(&mut self.sql).await?)
+        Ok(sql::query_as(SELECT_BY_KEY).bind(key).fetch_optional(&mut self.sql).await?)
     }
 
     /// Also queues the job that publishes the index.
@@ -125,11 +125,11 @@ impl Transaction {
     /// A job that waits for its first attempt keeps its place, so that steady uploads cannot put it off
     /// for ever. One that waits for a retry is due at once.
     pub async fn enqueue_index(&mut self) -> Result<()> {
-        let subject = replicate_subject(*INDEX);
+        let job = ReplicatePayload(*INDEX);
         let delete =
             sql::query("DELETE FROM jobs WHERE subject = $1 AND state = 'queued' AND attempts > 0");
-        delete.bind(&subject).execute(&mut self.sql).await?;
-        self.enqueue(REPLICATE_JOB, &subject, 0, Timestamp::now()).await
+        delete.bind(job.encode()).execute(&mut self.sql).await?;
+        self.enqueue_job(&job).await
     }
 
     /// Records a fact with a version above `floor`, and above that of the record which it replaces.

@@ -6,20 +6,13 @@
 use serde::{Serialize, de::DeserializeOwned};
 
 use super::{
-    Catalog, Result, Transaction,
-    columns::{FromRow, Row, Unsigned},
+    Catalog, ReplicatePayload, Result, Transaction,
+    columns::{DbRow, FromRow, Unsigned},
     sql,
 };
-use crate::content::{ContentId, Target, Timestamp, in_memory};
+use crate::content::{ContentId, Target, in_memory};
 
-pub const REPLICATE_JOB: &str = "replicate";
-
-/// With a prefix, so that the job is not cancelled with the content whose shards it must delete.
-pub fn replicate_subject(target: Target) -> Vec<u8> {
-    [b"r", target.as_bytes()].concat()
-}
-
-pub struct Replica {
+pub struct ReplicaRecord {
     state: String,
     /// The rest is as [`Transaction::sum_up_replica`] and [`Catalog::save_report`] were given it.
     pub holders: serde_json::Value,
@@ -28,14 +21,14 @@ pub struct Replica {
     pub retrieve: serde_json::Value,
 }
 
-impl Replica {
+impl ReplicaRecord {
     pub fn state<T: DeserializeOwned>(&self) -> Result<T> {
         Ok(serde_json::from_str(&self.state).map_err(sqlx::Error::decode)?)
     }
 }
 
-impl FromRow for Replica {
-    fn from_row(row: &Row) -> sqlx::Result<Self> {
+impl FromRow for ReplicaRecord {
+    fn from_row(row: &DbRow) -> sqlx::Result<Self> {
         let json = |name| -> sqlx::Result<serde_json::Value> {
             let text: Option<String> = row.get(name)?;
             Ok(text.and_then(|text| serde_json::from_str(&text).ok()).unwrap_or_default())
@@ -61,7 +54,7 @@ pub struct ReplicaBlob {
 }
 
 impl FromRow for ReplicaBlob {
-    fn from_row(row: &Row) -> sqlx::Result<Self> {
+    fn from_row(row: &DbRow) -> sqlx::Result<Self> {
         let index =
             |name| row.get::<Option<Unsigned>>(name).map(|index| index.map(|it| in_memory(it.0)));
         Ok(Self {
@@ -79,7 +72,7 @@ impl Catalog {
         Self { replicates: true, ..self }
     }
 
-    pub async fn replica(&self, target: Target) -> Result<Option<Replica>> {
+    pub async fn replica(&self, target: Target) -> Result<Option<ReplicaRecord>> {
         let query = sql::query_as("SELECT * FROM replicas WHERE subject = $1");
         Ok(query.bind(target).fetch_optional(&self.readers).await?)
     }
@@ -155,8 +148,7 @@ impl Transaction {
     /// Has what other servers hold of it checked against the catalog.
     pub async fn rereplicate(&mut self, target: Target) -> Result<()> {
         if self.replicates {
-            self.enqueue_afresh(REPLICATE_JOB, &replicate_subject(target), Timestamp::now())
-                .await?;
+            self.enqueue_or_restart(&ReplicatePayload(target)).await?;
         }
         Ok(())
     }

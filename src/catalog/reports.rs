@@ -2,7 +2,7 @@
 
 use super::{
     Catalog, Page, Position, Result, Transaction,
-    columns::{FromRow, Row, Unsigned},
+    columns::{DbRow, FromRow, Unsigned},
     sql,
 };
 use crate::content::{ContentId, FileName, Owner, Timestamp};
@@ -28,7 +28,7 @@ impl Report {
 }
 
 impl FromRow for Report {
-    fn from_row(row: &Row) -> sqlx::Result<Self> {
+    fn from_row(row: &DbRow) -> sqlx::Result<Self> {
         Ok(Self {
             id: row.get("id")?,
             sha256: row.get("content_id")?,

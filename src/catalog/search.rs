@@ -5,12 +5,11 @@
 
 use std::collections::BTreeSet;
 
-use unicode_normalization::UnicodeNormalization;
-
 use super::{
     Catalog, Page, Result, Scope,
-    columns::{Row, Unsigned},
-    sql::{self, Pool, Query},
+    columns::{DbRow, Unsigned},
+    name_folding::fold,
+    sql::{self, DbPool, SqlQuery},
 };
 
 /// More would cost more to look up than they save.
@@ -18,37 +17,10 @@ const MAX_TRIGRAMS: usize = 12;
 /// A search reads this many rows that are not indexed in about the time of one look-up.
 const MIN_UNINDEXED: i64 = 200;
 /// Other writers wait while these are indexed.
-const INDEXED_AT_ONCE: i64 = 2000;
+const INDEX_BATCH_SIZE: i64 = 2000;
 
 /// The note that says that every stored name is in today's folded form.
 const FOLDED_WITHOUT_ACCENTS: &str = "names_folded_without_accents";
-
-/// In lower case, and in one of the spellings that macOS and Windows have for the same letter.
-pub(super) fn fold_case(name: &str) -> String {
-    name.nfkc().collect::<String>().to_lowercase()
-}
-
-/// The form in which names are searched: in lower case, and without the accents of Latin, Greek and
-/// Cyrillic letters. The marks of other scripts stay, because they tell words apart.
-pub(super) fn fold(name: &str) -> String {
-    let is_accent = |c: &char| matches!(c, '\u{300}'..='\u{36f}');
-    let mut folded = String::with_capacity(name.len());
-    for letter in fold_case(name).nfd().filter(|c| !is_accent(c)).nfc() {
-        // Unicode has no plain form for these.
-        match letter {
-            'ß' => folded.push_str("ss"),
-            'æ' => folded.push_str("ae"),
-            'œ' => folded.push_str("oe"),
-            'ø' => folded.push('o'),
-            'đ' | 'ð' => folded.push('d'),
-            'ł' => folded.push('l'),
-            'ı' => folded.push('i'),
-            'ς' => folded.push('σ'),
-            other => folded.push(other),
-        }
-    }
-    folded
-}
 
 impl Page {
     /// What to ask the index for. None if no word has three characters.
@@ -71,9 +43,9 @@ impl Page {
     }
 
     /// Ends a query of `files item`.
-    pub(super) fn push_search(&self, query: &mut Query<Row>, trigrams: String) {
+    pub(super) fn push_search(&self, query: &mut SqlQuery<DbRow>, trigrams: String) {
         let before = self.after.map_or(i64::MAX, |position| position.id);
-        let newest = |query: &mut Query<Row>, id: &'static str| {
+        let newest = |query: &mut SqlQuery<DbRow>, id: &'static str| {
             self.push_filters(query);
             query.push(" AND ").push(id).push(" < ").push_bind(before);
             query.push(" ORDER BY ").push(id).push(" DESC LIMIT ");
@@ -102,7 +74,7 @@ fn trigrams(word: &str) -> Vec<String> {
 
 impl Catalog {
     pub(super) fn has_name_index(&self) -> bool {
-        matches!(self.readers, Pool::Sqlite(_))
+        matches!(self.readers, DbPool::Sqlite(_))
     }
 
     /// Takes the accents out of the folded names that were stored with them.
@@ -116,7 +88,7 @@ impl Catalog {
                 let mut select = sql::query("SELECT id, folded_name FROM ");
                 select.push(table).push(" WHERE octet_length(folded_name) > length(folded_name)");
                 select.push(" AND id > ").push_bind(last_id);
-                select.push(" ORDER BY id LIMIT ").push_bind(INDEXED_AT_ONCE);
+                select.push(" ORDER BY id LIMIT ").push_bind(INDEX_BATCH_SIZE);
                 let rows = select.fetch_all(&self.readers).await?;
                 if rows.is_empty() {
                     break;
@@ -139,10 +111,11 @@ impl Catalog {
 
     /// Indexes the files that have been added since the last time, unless they are few.
     pub async fn index_names(&self) -> Result<()> {
-        const BEHIND: &str =
+        const COUNT_UNINDEXED: &str =
             "SELECT COALESCE((SELECT MAX(id) FROM files), 0) - last_id FROM name_index_end";
         while self.has_name_index()
-            && sql::query_scalar::<i64>(BEHIND).fetch_one(&self.readers).await? >= MIN_UNINDEXED
+            && sql::query_scalar::<i64>(COUNT_UNINDEXED).fetch_one(&self.readers).await?
+                >= MIN_UNINDEXED
         {
             let mut tx = self.begin().await?;
             for sql in [
@@ -151,7 +124,7 @@ impl Catalog {
                 "UPDATE name_index_end SET last_id = (SELECT COALESCE(MAX(id), last_id) FROM
                      (SELECT id FROM files WHERE id > last_id ORDER BY id LIMIT $1))",
             ] {
-                sql::query(sql).bind(INDEXED_AT_ONCE).execute(&mut tx.sql).await?;
+                sql::query(sql).bind(INDEX_BATCH_SIZE).execute(&mut tx.sql).await?;
             }
             tx.sql.commit().await?;
         }

@@ -5,7 +5,7 @@ use std::path::Path;
 
 use super::{
     Catalog, Result,
-    sql::{self, Pool},
+    sql::{self, DbPool, DbTransaction},
     sqlite,
     transfer::{copy_tables, run},
 };
@@ -14,11 +14,11 @@ impl Catalog {
     /// `path` is an empty file. What only makes sense beside a bucket is left out, as are these notes.
     pub async fn write_snapshot(&self, path: &Path, without_notes: &[&str]) -> Result<()> {
         let copy = match &self.readers {
-            Pool::Sqlite(_) => {
+            DbPool::Sqlite(_) => {
                 sqlite::vacuum_into(path, &self.readers).await?;
                 Self::open_beside_gateway(path).await?
             }
-            Pool::Postgres(server) => {
+            DbPool::Postgres(server) => {
                 let copy = sqlite::create(path).await?;
                 let mut to = copy.begin_sql().await?;
                 // Running totals are copied like the rest, so nothing may add to them on the way.
@@ -28,14 +28,15 @@ impl Catalog {
                 for (name, _) in &triggers {
                     run(format!("DROP TRIGGER {name}"), &mut to).await?;
                 }
-                copy_tables(&mut server.begin_snapshot().await?, &mut to).await?;
+                copy_tables(&mut DbTransaction::Postgres(server.begin_snapshot().await?), &mut to)
+                    .await?;
                 // The number of an event that has gone is never given out again.
-                let finale = [
+                let final_statements = [
                     "DELETE FROM sqlite_sequence WHERE name = 'events'",
                     "INSERT INTO sqlite_sequence SELECT 'events', COALESCE(MAX(seq), 0)
                      FROM (SELECT seq FROM events UNION ALL SELECT offered FROM relays)",
                 ];
-                for text in finale
+                for text in final_statements
                     .map(str::to_owned)
                     .into_iter()
                     .chain(triggers.into_iter().map(|(_, text)| text))

@@ -7,113 +7,126 @@ use futures_util::{StreamExt, future::BoxFuture, stream::BoxStream};
 use sqlx::{
     AssertSqlSafe, Database, Encode, Postgres, SqlSafeStr, SqlStr, Sqlite, SqlitePool, Type,
 };
-use tokio_util::sync::CancellationToken;
 
 use super::{
-    columns::{FromColumn, FromRow, Row, ToColumn, Value},
-    postgres::{Server, unless_lost},
+    columns::{ColumnValue, DbRow, FromColumn, FromRow, ToColumn},
+    postgres::{PostgresServer, PostgresTransaction, unless_lost},
 };
 
 /// Rows per INSERT, well under the number of parameters that a statement may have.
-pub const ROWS_AT_ONCE: usize = 500;
+pub const MAX_ROWS_PER_INSERT: usize = 500;
 
 #[derive(Clone)]
-pub enum Pool {
+pub enum DbPool {
     Sqlite(SqlitePool),
-    Postgres(Server),
+    Postgres(PostgresServer),
+}
+
+impl DbPool {
+    /// Begins a transaction that has the write lock, waiting for the lock if another has it.
+    pub async fn begin(&self) -> sqlx::Result<DbTransaction> {
+        match self {
+            Self::Sqlite(pool) => {
+                pool.begin_with("BEGIN IMMEDIATE").await.map(DbTransaction::Sqlite)
+            }
+            Self::Postgres(server) => server.begin().await.map(DbTransaction::Postgres),
+        }
+    }
 }
 
 /// A transaction of the database itself.
-pub enum Open {
+pub enum DbTransaction {
     Sqlite(sqlx::Transaction<'static, Sqlite>),
-    /// With what is cancelled when its server has gone away.
-    Postgres(sqlx::Transaction<'static, Postgres>, CancellationToken),
+    Postgres(PostgresTransaction),
 }
 
-impl Open {
+impl DbTransaction {
     pub fn commit(self) -> BoxFuture<'static, sqlx::Result<()>> {
         match self {
             Self::Sqlite(open) => Box::pin(open.commit()),
-            Self::Postgres(open, lost) => {
-                Box::pin(async move { unless_lost(&lost, open.commit()).await })
+            Self::Postgres(PostgresTransaction { inner, lost }) => {
+                Box::pin(async move { unless_lost(&lost, inner.commit()).await })
             }
         }
     }
 }
 
 /// Where a statement runs.
-pub enum On<'a> {
-    Pool(&'a Pool),
-    Open(&'a mut Open),
+pub enum Executor<'a> {
+    OnPool(&'a DbPool),
+    InTransaction(&'a mut DbTransaction),
 }
 
-impl<'a> From<&'a Pool> for On<'a> {
-    fn from(pool: &'a Pool) -> Self {
-        Self::Pool(pool)
+impl<'a> From<&'a DbPool> for Executor<'a> {
+    fn from(pool: &'a DbPool) -> Self {
+        Self::OnPool(pool)
     }
 }
 
-impl<'a> From<&'a mut Open> for On<'a> {
-    fn from(open: &'a mut Open) -> Self {
-        Self::Open(open)
+impl<'a> From<&'a mut DbTransaction> for Executor<'a> {
+    fn from(open: &'a mut DbTransaction) -> Self {
+        Self::InTransaction(open)
     }
 }
 
 /// A statement whose rows are read as `T`.
-pub struct Query<T> {
-    statement: Statement,
-    read: fn(Row) -> sqlx::Result<T>,
+pub struct SqlQuery<T> {
+    statement: BoundStatement,
+    read: fn(DbRow) -> sqlx::Result<T>,
 }
 
 /// Its text is only ever made of the program's own strings.
-struct Statement {
+struct BoundStatement {
     text: Cow<'static, str>,
-    values: Vec<Value>,
+    values: Vec<ColumnValue>,
     /// Whether it is worth keeping prepared.
-    recurs: bool,
+    keep_prepared: bool,
 }
 
-pub fn query(text: &'static str) -> Query<Row> {
-    Query::new(text.into(), Ok)
+pub fn query(text: &'static str) -> SqlQuery<DbRow> {
+    SqlQuery::new(text.into(), Ok)
 }
 
-pub fn query_as<T: FromRow>(text: &'static str) -> Query<T> {
-    Query::new(text.into(), |row| T::from_row(&row))
+pub fn query_as<T: FromRow>(text: &'static str) -> SqlQuery<T> {
+    SqlQuery::new(text.into(), |row| T::from_row(&row))
 }
 
-pub fn query_scalar<T: FromColumn>(text: &'static str) -> Query<T> {
-    Query::new(text.into(), |row| row.at(0))
+pub fn query_scalar<T: FromColumn>(text: &'static str) -> SqlQuery<T> {
+    SqlQuery::new(text.into(), |row| row.at(0))
 }
 
 /// Runs the same code with either database's types.
 macro_rules! either {
     ($on:expr, |$executor:ident, $row:pat_param| $work:expr) => {
         match $on {
-            On::Pool(Pool::Sqlite($executor)) => Box::pin(async move {
-                let $row = Row::Sqlite;
+            Executor::OnPool(DbPool::Sqlite($executor)) => Box::pin(async move {
+                let $row = DbRow::Sqlite;
                 $work.await
             }),
-            On::Open(Open::Sqlite(open)) => Box::pin(async move {
-                let ($executor, $row) = (&mut **open, Row::Sqlite);
+            Executor::InTransaction(DbTransaction::Sqlite(open)) => Box::pin(async move {
+                let $executor = &mut **open;
+                let $row = DbRow::Sqlite;
                 $work.await
             }),
-            On::Pool(Pool::Postgres(server)) => Box::pin(async move {
-                let link = server.link()?;
-                let ($executor, $row) = (&link.readers, Row::Postgres);
-                unless_lost(&link.lost, $work).await
+            Executor::OnPool(DbPool::Postgres(server)) => Box::pin(async move {
+                let pools = server.pools()?;
+                let $executor = &pools.readers;
+                let $row = DbRow::Postgres;
+                unless_lost(&pools.lost, $work).await
             }),
-            On::Open(Open::Postgres(open, lost)) => Box::pin(async move {
-                let ($executor, $row) = (&mut **open, Row::Postgres);
-                unless_lost(lost, $work).await
+            Executor::InTransaction(DbTransaction::Postgres(open)) => Box::pin(async move {
+                let $executor = &mut *open.inner;
+                let $row = DbRow::Postgres;
+                unless_lost(&open.lost, $work).await
             }),
         }
     };
 }
 
-impl<T> Query<T> {
+impl<T> SqlQuery<T> {
     /// For text that is put together from names in the schema.
-    pub fn new(text: Cow<'static, str>, read: fn(Row) -> sqlx::Result<T>) -> Self {
-        Self { statement: Statement { text, values: Vec::new(), recurs: true }, read }
+    pub fn new(text: Cow<'static, str>, read: fn(DbRow) -> sqlx::Result<T>) -> Self {
+        Self { statement: BoundStatement { text, values: Vec::new(), keep_prepared: true }, read }
     }
 
     pub fn bind(mut self, value: impl ToColumn) -> Self {
@@ -131,19 +144,19 @@ impl<T> Query<T> {
         self
     }
 
-    fn push_value(&mut self, value: Value) {
-        let Statement { text, values, .. } = &mut self.statement;
+    fn push_value(&mut self, value: ColumnValue) {
+        let BoundStatement { text, values, .. } = &mut self.statement;
         values.push(value);
         let _ = write!(text.to_mut(), "${}", values.len());
     }
 
-    /// Adds `VALUES` and up to [`ROWS_AT_ONCE`] rows, and then `end`.
+    /// Adds `VALUES` and up to [`MAX_ROWS_PER_INSERT`] rows, and then `end`.
     pub fn values<R>(mut self, rows: impl IntoIterator<Item = R>, end: &'static str) -> Self
     where
-        R: IntoIterator<Item = Value>,
+        R: IntoIterator<Item = ColumnValue>,
     {
         for (number, row) in rows.into_iter().enumerate() {
-            self.statement.recurs = number == 0;
+            self.statement.keep_prepared = number == 0;
             self.push(if number == 0 { " VALUES (" } else { ", (" });
             for (column, value) in row.into_iter().enumerate() {
                 self.push(if column == 0 { "" } else { ", " }).push_value(value);
@@ -155,52 +168,58 @@ impl<T> Query<T> {
     }
 
     /// Returns how many rows it changed.
-    pub async fn execute<'a>(self, on: impl Into<On<'a>>) -> sqlx::Result<u64> {
+    pub async fn execute<'a>(self, on: impl Into<Executor<'a>>) -> sqlx::Result<u64> {
         self.statement.execute(on.into()).await
     }
 
-    pub async fn fetch_all<'a>(self, on: impl Into<On<'a>>) -> sqlx::Result<Vec<T>> {
+    pub async fn fetch_all<'a>(self, on: impl Into<Executor<'a>>) -> sqlx::Result<Vec<T>> {
         let rows = self.statement.fetch_all(on.into()).await?;
         rows.into_iter().map(self.read).collect()
     }
 
-    pub async fn fetch_optional<'a>(self, on: impl Into<On<'a>>) -> sqlx::Result<Option<T>> {
+    pub async fn fetch_optional<'a>(self, on: impl Into<Executor<'a>>) -> sqlx::Result<Option<T>> {
         self.statement.fetch_optional(on.into()).await?.map(self.read).transpose()
     }
 
-    pub async fn fetch_one<'a>(self, on: impl Into<On<'a>>) -> sqlx::Result<T> {
+    pub async fn fetch_one<'a>(self, on: impl Into<Executor<'a>>) -> sqlx::Result<T> {
         self.fetch_optional(on).await?.ok_or(sqlx::Error::RowNotFound)
     }
 
     /// For more rows than fit in memory.
-    pub fn stream(self, open: &mut Open) -> impl futures_util::Stream<Item = sqlx::Result<T>> {
+    pub fn stream(
+        self,
+        open: &mut DbTransaction,
+    ) -> impl futures_util::Stream<Item = sqlx::Result<T>> {
         let rows: BoxStream<'_, _> = match open {
-            Open::Sqlite(open) => {
-                self.statement.build().fetch(&mut **open).map(|row| row.map(Row::Sqlite)).boxed()
+            DbTransaction::Sqlite(open) => {
+                self.statement.build().fetch(&mut **open).map(|row| row.map(DbRow::Sqlite)).boxed()
             }
-            Open::Postgres(open, _) => {
-                self.statement.build().fetch(&mut **open).map(|row| row.map(Row::Postgres)).boxed()
-            }
+            DbTransaction::Postgres(open) => self
+                .statement
+                .build()
+                .fetch(&mut *open.inner)
+                .map(|row| row.map(DbRow::Postgres))
+                .boxed(),
         };
         rows.map(move |row| row.and_then(self.read))
     }
 }
 
 /// Boxed, so that no caller's future has both drivers' in it.
-impl Statement {
-    fn execute(self, on: On<'_>) -> BoxFuture<'_, sqlx::Result<u64>> {
+impl BoundStatement {
+    fn execute(self, on: Executor<'_>) -> BoxFuture<'_, sqlx::Result<u64>> {
         either!(on, |executor, _| async {
             Ok(self.build().execute(executor).await?.rows_affected())
         })
     }
 
-    fn fetch_all(self, on: On<'_>) -> BoxFuture<'_, sqlx::Result<Vec<Row>>> {
+    fn fetch_all(self, on: Executor<'_>) -> BoxFuture<'_, sqlx::Result<Vec<DbRow>>> {
         either!(on, |executor, row| async {
             Ok(self.build().fetch_all(executor).await?.into_iter().map(row).collect())
         })
     }
 
-    fn fetch_optional(self, on: On<'_>) -> BoxFuture<'_, sqlx::Result<Option<Row>>> {
+    fn fetch_optional(self, on: Executor<'_>) -> BoxFuture<'_, sqlx::Result<Option<DbRow>>> {
         either!(on, |executor, row| async {
             Ok(self.build().fetch_optional(executor).await?.map(row))
         })
@@ -219,13 +238,15 @@ impl Statement {
             Cow::Owned(text) => AssertSqlSafe(text).into_sql_str(),
         };
         let bind = |query: sqlx::query::Query<'static, DB, DB::Arguments>, value| match value {
-            Value::Integer(number) => query.bind(number),
-            Value::Flag(flag) => query.bind(flag),
-            Value::Text(text) if DB::NAME == Postgres::NAME => query.bind(text.map(without_nul)),
-            Value::Text(text) => query.bind(text),
-            Value::Bytes(bytes) => query.bind(bytes),
+            ColumnValue::Integer(number) => query.bind(number),
+            ColumnValue::Flag(flag) => query.bind(flag),
+            ColumnValue::Text(text) if DB::NAME == Postgres::NAME => {
+                query.bind(text.map(without_nul))
+            }
+            ColumnValue::Text(text) => query.bind(text),
+            ColumnValue::Bytes(bytes) => query.bind(bytes),
         };
-        self.values.into_iter().fold(sqlx::query(text), bind).persistent(self.recurs)
+        self.values.into_iter().fold(sqlx::query(text), bind).persistent(self.keep_prepared)
     }
 }
 

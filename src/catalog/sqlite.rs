@@ -1,13 +1,6 @@
 //! The catalog in a file.
 
-use std::{
-    ffi::c_int,
-    fs,
-    os::unix::fs::MetadataExt,
-    path::{Path, PathBuf},
-    sync::Arc,
-    time::Duration,
-};
+use std::{ffi::c_int, fs, os::unix::fs::MetadataExt, path::Path, sync::Arc, time::Duration};
 
 use sqlx::{
     SqliteConnection,
@@ -16,18 +9,12 @@ use sqlx::{
 
 use super::{
     Catalog, Error, Result,
+    handles::OpenSqliteFiles,
     migrations::{SQLITE_MIGRATIONS, migrator},
-    sql::{self, Pool},
+    sql::{self, DbPool},
 };
 
 pub const RESCUED_CATALOG: &str = "catalog.rescued.sqlite";
-
-/// SQLite goes on writing to a file that has been unlinked, and all of that is lost when it closes.
-pub struct OpenFiles {
-    /// The database and its log, each with its inode.
-    inodes: [(PathBuf, Option<u64>); 2],
-    rescued: tokio::sync::OnceCell<()>,
-}
 
 fn inode(path: &Path) -> Option<u64> {
     fs::metadata(path).ok().map(|file| file.ino())
@@ -50,7 +37,7 @@ impl Catalog {
                 .test_before_acquire(false)
                 .idle_timeout(None)
                 .max_lifetime(None)
-                .after_connect(|connection, _| Box::pin(plan_once(connection)))
+                .after_connect(|connection, _| Box::pin(keep_query_plans(connection)))
         };
         let writer = pool(1).connect_with(options.clone()).await?;
         migrator(SQLITE_MIGRATIONS).run(&writer).await?;
@@ -59,13 +46,13 @@ impl Catalog {
             path.to_owned(),
             path.with_file_name(format!("{}-wal", path.file_name().unwrap_or_default().display())),
         ];
-        let files = OpenFiles {
+        let files = OpenSqliteFiles {
             inodes: inodes.map(|path| (path.clone(), inode(&path))),
             rescued: Default::default(),
         };
         Ok(Self {
             files: Some(Arc::new(files)),
-            ..Self::new(Pool::Sqlite(readers), Pool::Sqlite(writer))
+            ..Self::new(DbPool::Sqlite(readers), DbPool::Sqlite(writer))
         })
     }
 
@@ -99,31 +86,32 @@ impl Catalog {
 
     /// For a backup's catalog. It is not migrated.
     pub async fn open_to_read(path: &Path) -> Result<Self> {
-        Self::open_as_it_is(SqliteConnectOptions::new().filename(path).read_only(true)).await
+        Self::open_without_migrating(SqliteConnectOptions::new().filename(path).read_only(true))
+            .await
     }
 
     /// For a catalog that a gateway may be using. It is not migrated, and may turn out to be read-only.
     pub async fn open_beside_gateway(path: &Path) -> Result<Self> {
-        Self::open_as_it_is(
+        Self::open_without_migrating(
             SqliteConnectOptions::new().filename(path).busy_timeout(Duration::from_secs(60)),
         )
         .await
     }
 
-    async fn open_as_it_is(options: SqliteConnectOptions) -> Result<Self> {
+    async fn open_without_migrating(options: SqliteConnectOptions) -> Result<Self> {
         let readers = SqlitePoolOptions::new().max_connections(1).connect_with(options).await?;
         let version = sqlx::query_scalar("SELECT MAX(version) FROM _sqlx_migrations");
         match version.fetch_one(&readers).await? {
             newer if newer > SQLITE_MIGRATIONS.len().try_into().unwrap_or(i64::MAX) => {
                 Err(Error::Newer(newer))
             }
-            _ => Ok(Self::new(Pool::Sqlite(readers.clone()), Pool::Sqlite(readers))),
+            _ => Ok(Self::new(DbPool::Sqlite(readers.clone()), DbPool::Sqlite(readers))),
         }
     }
 
     /// What SQLite finds wrong with its own file.
     pub async fn faults(&self) -> Result<Vec<String>> {
-        let Pool::Sqlite(_) = self.readers else { return Ok(Vec::new()) };
+        let DbPool::Sqlite(_) = self.readers else { return Ok(Vec::new()) };
         let found: Vec<String> =
             sql::query_scalar("PRAGMA quick_check(10)").fetch_all(&self.readers).await?;
         Ok(found.into_iter().filter(|line| line != "ok").collect())
@@ -131,7 +119,7 @@ impl Catalog {
 }
 
 /// Writes the catalog as it is at one moment into an empty file.
-pub(super) async fn vacuum_into(path: &Path, pool: &Pool) -> Result<()> {
+pub(super) async fn vacuum_into(path: &Path, pool: &DbPool) -> Result<()> {
     // SQLite takes a relative name that starts with `file:` for a URI.
     let path = std::path::absolute(path).map_err(sqlx::Error::Io)?;
     let vacuum =
@@ -144,15 +132,16 @@ pub(super) async fn create(path: &Path) -> Result<Catalog> {
     let options = SqliteConnectOptions::new().filename(path).foreign_keys(false);
     let pool = SqlitePoolOptions::new().max_connections(1).connect_with(options).await?;
     migrator(SQLITE_MIGRATIONS).run(&pool).await?;
-    Ok(Catalog::new(Pool::Sqlite(pool.clone()), Pool::Sqlite(pool)))
+    Ok(Catalog::new(DbPool::Sqlite(pool.clone()), DbPool::Sqlite(pool)))
 }
 
 /// SQLite would otherwise parse and plan most of our statements anew whenever their values change.
 #[expect(unsafe_code, reason = "neither a pragma nor sqlx has this setting")]
-async fn plan_once(connection: &mut SqliteConnection) -> sqlx::Result<()> {
+async fn keep_query_plans(connection: &mut SqliteConnection) -> sqlx::Result<()> {
     use libsqlite3_sys::{SQLITE_DBCONFIG_ENABLE_QPSG, sqlite3_db_config};
     let mut locked = connection.lock_handle().await?;
-    let (handle, no_answer) = (locked.as_raw_handle().as_ptr(), std::ptr::null_mut::<c_int>());
+    let handle = locked.as_raw_handle().as_ptr();
+    let no_answer = std::ptr::null_mut::<c_int>();
     // SAFETY: the lock keeps the connection open and ours, and this option takes an int and an int*.
     unsafe { sqlite3_db_config(handle, SQLITE_DBCONFIG_ENABLE_QPSG, 1 as c_int, no_answer) };
     Ok(())

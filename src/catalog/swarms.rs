@@ -5,13 +5,13 @@ use std::{net::SocketAddr, time::Duration};
 
 use super::{
     Catalog, Result,
-    columns::{FromRow, Row, Unsigned},
+    columns::{DbRow, FromRow, Unsigned},
     sql,
 };
 use crate::content::{InfoHash, in_memory};
 
 /// A message that has waited longer is for a gateway that has died.
-const SIGNAL_LIFETIME: i64 = 30;
+const SIGNAL_LIFETIME_SECONDS: i64 = 30;
 
 pub struct SharedPeer {
     /// A browser's has port 0.
@@ -33,7 +33,7 @@ impl SharedPeer {
 }
 
 impl FromRow for SharedPeer {
-    fn from_row(row: &Row) -> sqlx::Result<Self> {
+    fn from_row(row: &DbRow) -> sqlx::Result<Self> {
         Ok(Self {
             address: row.get::<String>("address")?.parse().map_err(sqlx::Error::decode)?,
             id: *row.get::<InfoHash>("peer_id")?.as_bytes(),
@@ -98,7 +98,8 @@ impl Catalog {
             "INSERT INTO signals (gateway, infohash, peer_id, text, expires_at)
              SELECT gateway, infohash, peer_id, $3, unixepoch() + $4 FROM peers WHERE infohash = $1 AND name = $2",
         );
-        let insert = insert.bind(infohash).bind(hex::encode(to)).bind(text).bind(SIGNAL_LIFETIME);
+        let insert =
+            insert.bind(infohash).bind(hex::encode(to)).bind(text).bind(SIGNAL_LIFETIME_SECONDS);
         Ok(insert.execute(&self.writer).await? > 0)
     }
 
@@ -110,7 +111,7 @@ impl Catalog {
         Ok(rows.into_iter().map(|(infohash, to, text)| (infohash, *to.as_bytes(), text)).collect())
     }
 
-    pub(super) async fn forget_old_peers(&self, limit: usize) -> Result<()> {
+    pub(super) async fn expire_peers_and_signals(&self, limit: usize) -> Result<()> {
         sql::query("DELETE FROM signals WHERE expires_at < unixepoch()")
             .execute(&self.writer)
             .await?;

@@ -1,12 +1,17 @@
 //! What cannot be brought about through the routes. `TEST_ON=postgres` runs it on PostgreSQL.
 
+use std::collections::BTreeSet;
+
 use rand::{Rng, SeedableRng, rngs::StdRng, seq::IndexedRandom};
 
-use super::{columns::Unsigned, *};
+use super::{columns::Unsigned, sql::DbTransaction, *};
 use crate::{
     backing::{self, Backing},
-    content::{Content, Layout, MediaType, Owner, PieceDigest, Timestamp, Visibility},
-    torrent::Torrent,
+    content::{
+        Content, ContentId, ImportId, InfoHash, Layout, MediaType, Owner, PieceDigest, Target,
+        Timestamp, Visibility,
+    },
+    torrent::{Torrent, TorrentFile},
 };
 
 async fn put(tx: &mut Transaction, bytes: &[u8]) -> ContentId {
@@ -40,7 +45,7 @@ pub async fn open() -> (tempfile::TempDir, Catalog) {
 }
 
 async fn handle(tx: &mut Transaction) -> sqlx::sqlite::LockedSqliteHandle<'_> {
-    let Open::Sqlite(open) = &mut *tx.sql else { panic!("this is for SQLite") };
+    let DbTransaction::Sqlite(open) = &mut *tx.sql else { panic!("this is for SQLite") };
     open.lock_handle().await.unwrap()
 }
 
@@ -76,7 +81,8 @@ async fn parts_are_idle_only_when_the_latest_is_old() {
 
 #[tokio::test]
 async fn a_newer_catalog_is_refused() {
-    let ((folder, catalog), backing) = (on_sqlite().await, Backing::new());
+    let (folder, catalog) = on_sqlite().await;
+    let backing = Backing::new();
     let newer =
         "INSERT INTO _sqlx_migrations (version, description, success, checksum, execution_time)
                  VALUES (999, '', TRUE, $1, 0)";
@@ -158,17 +164,18 @@ async fn a_group_that_is_abandoned_lets_go_of_the_writer() {
 /// Few enough that words recur, and all that LIKE or the index could take for syntax.
 const LETTERS: [&str; 12] = ["a", "b", "ab", "É", "漢", "1", "\"", "%", "_", "!", "*", "pub"];
 
-fn text(chance: &mut StdRng, most: usize) -> String {
-    (0..chance.random_range(1..=most)).map(|_| *LETTERS.choose(chance).unwrap()).collect()
+fn text(rng: &mut StdRng, most: usize) -> String {
+    (0..rng.random_range(1..=most)).map(|_| *LETTERS.choose(rng).unwrap()).collect()
 }
 
 #[tokio::test]
 async fn the_name_index_changes_no_result() {
     let (_folder, catalog) = open().await;
-    let mut chance = StdRng::seed_from_u64(1);
+    let mut rng = StdRng::seed_from_u64(1);
     let key = nostr::Keys::parse(&"11".repeat(32)).unwrap().public_key();
     let owners = [Owner::Key(key), Owner::Anonymous([0x11; 16])];
-    let (mut held, mut found) = (Vec::<File>::new(), 0);
+    let mut held = Vec::<File>::new();
+    let mut found = 0;
     for round in 0..6u8 {
         let mut tx = catalog.begin().await.unwrap();
         // The newest go, so that their ids are given out again.
@@ -176,16 +183,14 @@ async fn the_name_index_changes_no_result() {
             assert!(tx.remove_file(file.owner, file.content).await.unwrap());
         }
         for number in 0..150 {
-            let visibility =
-                *[Visibility::Public, Visibility::Unlisted].choose(&mut chance).unwrap();
-            let name =
-                format!("{} {}", text(&mut chance, 9), text(&mut chance, 4)).parse().unwrap();
-            if let Some(earlier) = held.choose(&mut chance).filter(|_| number % 7 == 0) {
+            let visibility = *[Visibility::Public, Visibility::Unlisted].choose(&mut rng).unwrap();
+            let name = format!("{} {}", text(&mut rng, 9), text(&mut rng, 4)).parse().unwrap();
+            if let Some(earlier) = held.choose(&mut rng).filter(|_| number % 7 == 0) {
                 tx.put_file(&File { name, visibility, ..earlier.clone() }).await.unwrap();
                 continue;
             }
             held.push(File {
-                owner: *owners.choose(&mut chance).unwrap(),
+                owner: *owners.choose(&mut rng).unwrap(),
                 content: put(&mut tx, &[round, number]).await,
                 size: 1,
                 name,
@@ -200,9 +205,10 @@ async fn the_name_index_changes_no_result() {
         let _ = tx.commit().await.unwrap();
         catalog.index_names().await.unwrap();
 
-        let [mine, published] = [Scope::OwnedBy(owners[0]), Scope::PublishedBy(owners[0])];
+        let mine = Scope::OwnedBy(owners[0]);
+        let published = Scope::PublishedBy(owners[0]);
         for scope in [Scope::All, Scope::Public, Scope::Anonymous, mine, published].repeat(8) {
-            let search = format!("{} {}", text(&mut chance, 3), ["", "b", "\0ab"][found % 3]);
+            let search = format!("{} {}", text(&mut rng, 3), ["", "b", "\0ab"][found % 3]);
             let mut page =
                 Page { scope, search, since: None, until: None, after: None, limit: 999 };
             let select = "SELECT id, uploaded_at, published_at FROM files item";
@@ -231,14 +237,14 @@ async fn the_name_index_changes_no_result() {
 #[tokio::test]
 async fn a_backlog_is_what_counting_would_give() {
     let (_folder, catalog) = open().await;
-    let mut chance = StdRng::seed_from_u64(1);
+    let mut rng = StdRng::seed_from_u64(1);
     for step in 0..=u8::MAX {
-        let relay = *["one", "other"].choose(&mut chance).unwrap();
+        let relay = *["one", "other"].choose(&mut rng).unwrap();
         let parcel = catalog.next_parcel(relay, Timestamp(1)).await.unwrap();
         let mut tx = catalog.begin().await.unwrap();
-        match (chance.random_range(0..12), parcel) {
+        match (rng.random_range(0..12), parcel) {
             (0, _) => tx.retry_holdups(relay).await,
-            (1..=3, _) => tx.remove_event([chance.random_range(0..=step); 32].into()).await,
+            (1..=3, _) => tx.remove_event([rng.random_range(0..=step); 32].into()).await,
             (kind @ 4..=8, Some(parcel)) => {
                 let delivery = match kind {
                     4 => Delivery::Taken,
@@ -295,24 +301,26 @@ async fn a_statement_is_planned_once() {
 
 #[tokio::test]
 async fn both_databases_have_the_same_columns_and_a_transfer_takes_them_all() {
-    let ((_folder, sqlite), postgres) = (on_sqlite().await, on_postgres().await);
+    let (_folder, sqlite) = on_sqlite().await;
+    let postgres = on_postgres().await;
     let columns = async |catalog: &Catalog, text| {
         let rows: Vec<(String, String)> =
             sql::query_as(text).fetch_all(&catalog.readers).await.unwrap();
-        std::collections::BTreeSet::from_iter(rows)
+        BTreeSet::from_iter(rows)
     };
     let ours = "SELECT t.name, c.name FROM sqlite_schema t, pragma_table_info(t.name) c
                 WHERE t.type = 'table' AND t.name NOT LIKE 'name_index%' AND t.name NOT LIKE '%sql%'";
     let theirs =
         "SELECT CAST(table_name AS TEXT), CAST(column_name AS TEXT) FROM information_schema.columns
                   WHERE table_schema = 'public' AND column_name <> 'rowid'";
-    let (ours, mut theirs) = (columns(&sqlite, ours).await, columns(&postgres, theirs).await);
+    let ours = columns(&sqlite, ours).await;
+    let mut theirs = columns(&postgres, theirs).await;
     theirs.retain(|(table, _)| ours.iter().any(|(name, _)| name == table));
     assert_eq!(ours, theirs);
     let left_behind = |table: &&str| !transfer::TABLES.contains(table);
     let left_behind = ours.iter().map(|(table, _)| table.as_str()).filter(left_behind);
     assert_eq!(
-        std::collections::BTreeSet::from_iter(left_behind),
+        BTreeSet::from_iter(left_behind),
         ["claimed_objects", "claims", "event_total"].into()
     );
 }
@@ -339,7 +347,8 @@ async fn gateways_take_turns_to_write_even_if_one_gives_up_waiting() {
 
 #[tokio::test]
 async fn a_gateway_that_is_too_far_behind_forgets_everything() {
-    let (catalog, mut last) = (on_postgres().await.shared(), None);
+    let catalog = on_postgres().await.shared();
+    let mut last = None;
     assert!(matches!(catalog.news(&mut last).await.unwrap()[..], [News::Missed]));
     let commit = async |bytes: &[u8]| {
         let mut tx = catalog.begin().await.unwrap();
@@ -354,4 +363,272 @@ async fn a_gateway_that_is_too_far_behind_forgets_everything() {
     commit(b"b").await;
     sql::query("DELETE FROM news WHERE seq < 2").execute(&catalog.writer).await.unwrap();
     assert!(matches!(catalog.news(&mut last).await.unwrap()[..], [News::Missed]));
+}
+
+/// A row of `holds`: content, kind, holder, owner and visibility.
+type HoldRow = (Vec<u8>, String, Vec<u8>, Option<Vec<u8>>, Option<String>);
+
+/// Checks `holds` against the holders' own tables, and that all content has a hold. Returns the kinds
+/// that have rows, sorted and joined by spaces.
+async fn check_holds(tx: &mut Transaction) -> String {
+    let holders_with_ids = sql::query_as::<(_, _, String, _, _)>(
+        "SELECT content_id, 'file', CAST(id AS TEXT), owner, visibility FROM files
+         UNION ALL SELECT content_id, 'collection', CAST(id AS TEXT), owner, visibility
+             FROM collections JOIN torrent_files USING (infohash)
+         UNION ALL SELECT content_id, 'origin', CAST(id AS TEXT), NULL, 'unlisted'
+             FROM origin_entries WHERE content_id IS NOT NULL",
+    );
+    let mut expected = BTreeSet::<HoldRow>::new();
+    for (content, kind, id, owner, visibility) in
+        holders_with_ids.fetch_all(&mut tx.sql).await.unwrap()
+    {
+        expected.insert((content, kind, id.into_bytes(), owner, visibility));
+    }
+    let holders_with_keys = sql::query_as::<HoldRow>(
+        "SELECT content_id, 'part', owner, owner, 'unlisted' FROM parts
+         UNION ALL SELECT content_id, 'feed', infohash, NULL, 'unlisted'
+             FROM feed_torrents JOIN torrent_files USING (infohash)
+         UNION ALL SELECT content_id, 'torrent', infohash, NULL, NULL FROM torrent_files
+         UNION ALL SELECT rendition_id, 'rendition', source_id, NULL, NULL FROM renditions",
+    );
+    expected.extend(holders_with_keys.fetch_all(&mut tx.sql).await.unwrap());
+
+    let holds =
+        sql::query_as::<HoldRow>("SELECT content_id, kind, holder, owner, visibility FROM holds");
+    let holds = BTreeSet::from_iter(holds.fetch_all(&mut tx.sql).await.unwrap());
+    assert_eq!(holds, expected);
+    let unheld =
+        sql::query("SELECT 1 FROM contents WHERE id NOT IN (SELECT content_id FROM holds)");
+    assert!(unheld.fetch_optional(&mut tx.sql).await.unwrap().is_none());
+    let kinds = BTreeSet::from_iter(holds.into_iter().map(|hold| hold.1));
+    Vec::from_iter(kinds).join(" ")
+}
+
+const ALICE: Owner = Owner::Anonymous([1; 16]);
+const BOB: Owner = Owner::Anonymous([2; 16]);
+const EVERY_KIND: &str = "collection feed file origin part rendition torrent";
+
+async fn put_named_file(
+    tx: &mut Transaction,
+    owner: Owner,
+    content: ContentId,
+    name: &str,
+    visibility: Visibility,
+) {
+    let torrent = Torrent::single(name.into(), content, 1, &content.as_bytes()[..20]);
+    assert!(tx.put_torrent(&torrent).await.unwrap());
+    let file = File {
+        owner,
+        content,
+        size: 1,
+        name: name.parse().unwrap(),
+        media_type: MediaType::known("text/plain"),
+        visibility,
+        uploaded_at: Timestamp(0),
+        torrent: Some(torrent.summary),
+        media: None,
+    };
+    tx.put_file(&file).await.unwrap();
+}
+
+async fn put_folder(tx: &mut Transaction, owner: Owner, contents: &[ContentId]) -> Collection {
+    let files = contents.iter().enumerate();
+    let files =
+        files.map(|(index, &content)| TorrentFile { path: index.to_string(), content, size: 1 });
+    let torrent = Torrent::folder("folder".into(), 32 << 10, files.collect(), &[7; 20]);
+    assert!(tx.put_torrent(&torrent).await.unwrap());
+    let collection = Collection {
+        owner,
+        name: "folder".parse().unwrap(),
+        visibility: Visibility::Unlisted,
+        file_count: contents.len() as u64,
+        uploaded_at: Timestamp(0),
+        torrent: torrent.summary,
+    };
+    tx.add_collection(&collection, &[]).await.unwrap();
+    collection
+}
+
+async fn put_cached_url(tx: &mut Transaction, content: ContentId) {
+    let entry = OriginEntry {
+        id: 0,
+        sha256: content,
+        infohash: None,
+        size: 1,
+        media_type: MediaType::known("text/plain"),
+        etag: None,
+        last_modified: None,
+        reply: None,
+        checked_at: 0,
+        is_taken_down: false,
+    };
+    tx.put_origin_entry("origin", "url", &entry).await.unwrap();
+}
+
+async fn put_feed_item(tx: &mut Transaction, content: ContentId) {
+    let torrent = Torrent::single("feed".into(), content, 1, &[7; 20]);
+    assert!(tx.put_torrent(&torrent).await.unwrap());
+    tx.add_feed_torrent(torrent.summary.infohash, None, Timestamp(0)).await.unwrap();
+}
+
+/// Returns content that has every kind of hold but the feed's, which is on other content.
+async fn put_every_kind_of_hold(tx: &mut Transaction) -> ContentId {
+    let id = put(tx, b"held").await;
+    let source = put(tx, b"source").await;
+    put_named_file(tx, ALICE, source, "source", Visibility::Unlisted).await;
+    tx.add_rendition(source, id, None).await.unwrap();
+    assert!(tx.put_part(BOB, id, Timestamp(0)).await.unwrap());
+    put_named_file(tx, ALICE, id, "held", Visibility::Public).await;
+    put_folder(tx, ALICE, &[id, id]).await;
+    put_cached_url(tx, id).await;
+    put_feed_item(tx, source).await;
+    id
+}
+
+#[tokio::test]
+async fn holds_follow_a_file_and_its_renditions() {
+    let (_folder, catalog) = open().await;
+    let tx = &mut catalog.begin().await.unwrap();
+    let id = put(tx, b"video").await;
+    for (owner, name, visibility) in [
+        (ALICE, "first", Visibility::Unlisted),
+        (ALICE, "renamed", Visibility::Unlisted),
+        (BOB, "first", Visibility::Unlisted),
+        (ALICE, "renamed", Visibility::Public),
+        (ALICE, "renamed", Visibility::Unlisted),
+    ] {
+        put_named_file(tx, owner, id, name, visibility).await;
+        assert_eq!(check_holds(tx).await, "file torrent");
+    }
+    let poster = put(tx, b"poster").await;
+    tx.add_rendition(id, poster, None).await.unwrap();
+    tx.add_rendition(poster, id, None).await.unwrap();
+    assert!(tx.remove_file(BOB, id).await.unwrap());
+    assert_eq!(check_holds(tx).await, "file rendition torrent");
+    assert!(tx.remove_file(ALICE, id).await.unwrap());
+    assert_eq!(check_holds(tx).await, "");
+}
+
+#[tokio::test]
+async fn holds_follow_parts_into_a_collection() {
+    let (_folder, catalog) = open().await;
+    let tx = &mut catalog.begin().await.unwrap();
+    let once = put(tx, b"once").await;
+    let twice = put(tx, b"twice").await;
+    for id in [once, twice] {
+        assert!(tx.put_part(ALICE, id, Timestamp(0)).await.unwrap());
+    }
+    assert_eq!(check_holds(tx).await, "part");
+    assert!(tx.take_over_part(ALICE, twice).await.unwrap());
+    let collection = put_folder(tx, ALICE, &[twice, once, twice]).await;
+    assert!(tx.remove_part(ALICE, once).await.unwrap());
+    assert!(!tx.put_part(ALICE, once, Timestamp(0)).await.unwrap());
+    assert_eq!(check_holds(tx).await, "collection torrent");
+
+    put_folder(tx, BOB, &[twice, once, twice]).await;
+    let infohash = collection.torrent.infohash;
+    tx.update_collection(&Collection { visibility: Visibility::Public, ..collection })
+        .await
+        .unwrap();
+    assert_eq!(check_holds(tx).await, "collection torrent");
+    for (owner, kinds_left) in [(ALICE, "collection torrent"), (BOB, "")] {
+        assert!(tx.remove_collection(owner, infohash).await.unwrap());
+        assert_eq!(check_holds(tx).await, kinds_left);
+    }
+}
+
+#[tokio::test]
+async fn holds_follow_origin_entries_and_the_feed() {
+    let (_folder, catalog) = open().await;
+    let tx = &mut catalog.begin().await.unwrap();
+    for version in [b"old", b"new"] {
+        let id = put(tx, version).await;
+        put_cached_url(tx, id).await;
+        assert_eq!(check_holds(tx).await, "origin");
+    }
+    assert!(tx.evict("origin", None, 10).await.unwrap());
+    assert_eq!(check_holds(tx).await, "");
+
+    let id = put(tx, b"event").await;
+    put_feed_item(tx, id).await;
+    for (expired, kinds_left) in [(0, "feed torrent"), (9, "")] {
+        tx.settle_feed(&[], Timestamp(5), Timestamp(expired)).await.unwrap();
+        assert_eq!(check_holds(tx).await, kinds_left);
+    }
+}
+
+#[tokio::test]
+async fn a_takedown_ends_every_hold() {
+    let (_folder, catalog) = open().await;
+    let tx = &mut catalog.begin().await.unwrap();
+    let id = put_every_kind_of_hold(tx).await;
+    assert_eq!(check_holds(tx).await, EVERY_KIND);
+    let mut removed = Removed::default();
+    tx.remove_everywhere(id, &mut removed).await.unwrap();
+    assert_eq!((removed.files, removed.collections), (1, 1));
+    assert!(!tx.has_content(id).await.unwrap());
+    assert_eq!(check_holds(tx).await, "feed file torrent");
+}
+
+#[tokio::test]
+async fn holds_survive_a_transfer_to_postgres_and_a_snapshot_back() {
+    let (folder, sqlite) = on_sqlite().await;
+    let mut tx = sqlite.begin().await.unwrap();
+    let id = put_every_kind_of_hold(&mut tx).await;
+    let _ = tx.commit().await.unwrap();
+
+    let postgres = on_postgres().await;
+    let mut tx = postgres.begin().await.unwrap();
+    sqlite.transfer(&mut tx).await.unwrap();
+    let _ = tx.commit().await.unwrap();
+    let path = folder.path().join("snapshot");
+    std::fs::write(&path, b"").unwrap();
+    postgres.write_snapshot(&path, &[]).await.unwrap();
+
+    for catalog in [postgres, Catalog::open(&path).await.unwrap()] {
+        let tx = &mut catalog.begin().await.unwrap();
+        assert_eq!(check_holds(tx).await, EVERY_KIND);
+        // The triggers are back on, and find the rows that the other database wrote.
+        tx.remove_everywhere(id, &mut Removed::default()).await.unwrap();
+        assert_eq!(check_holds(tx).await, "feed file torrent");
+    }
+}
+
+#[tokio::test]
+async fn the_migration_fills_holds_from_an_old_catalog() {
+    for fixture in ["format-1", "format-1-announced", "format-1-backup"] {
+        let folder = tempfile::tempdir().unwrap();
+        let path = folder.path().join("catalog");
+        let old = format!("{}/tests/fixtures/{fixture}/catalog.sqlite", env!("CARGO_MANIFEST_DIR"));
+        std::fs::copy(old, &path).unwrap();
+        let catalog = Catalog::open(&path).await.unwrap();
+        assert!(check_holds(&mut catalog.begin().await.unwrap()).await.contains("file"));
+    }
+}
+
+#[test]
+fn job_payloads_keep_their_stored_form() {
+    fn check<P: JobPayload + PartialEq + std::fmt::Debug>(
+        payload: P,
+        kind: &str,
+        prefix: &str,
+        id: &[u8],
+    ) {
+        let subject = [prefix.as_bytes(), id].concat();
+        assert_eq!((P::KIND, &payload.encode()), (kind, &subject));
+        assert_eq!(P::decode(&subject), Ok(payload));
+        assert!(P::decode(&subject[1..]).is_err());
+    }
+    let content = ContentId::from([1; 32]);
+    let infohash = InfoHash::from([2; 20]);
+    let import = ImportId::from([3; 16]);
+    check(AnnouncePayload(Subject::Files(content)), "announce", "f", &[1; 32]);
+    check(AnnouncePayload(Subject::Collections(infohash)), "announce", "c", &[2; 20]);
+    check(AnnouncePayload(Subject::Gateway), "announce", "g", &[]);
+    check(ReplicatePayload(Target::Content(content)), "replicate", "r", &[1; 32]);
+    check(ReplicatePayload(Target::Torrent(infohash)), "replicate", "r", &[2; 20]);
+    check(ThumbnailPayload(content), "thumbnail", "", &[1; 32]);
+    check(TranscodePayload(content), "transcode", "", &[1; 32]);
+    check(ImportPayload(import), "import", "", &[3; 16]);
+    check(MirrorPayload(import), "mirror", "", &[3; 16]);
 }

@@ -3,7 +3,7 @@
 use super::{
     Catalog, Error, Result, Transaction,
     columns::{ToColumn, Unsigned},
-    sql::{self, ROWS_AT_ONCE},
+    sql::{self, MAX_ROWS_PER_INSERT},
 };
 use crate::{
     content::{ContentId, InfoHash, Target, Timestamp, Visibility},
@@ -149,7 +149,7 @@ impl Transaction {
             .execute(&mut self.sql)
             .await?;
         let files: Vec<_> = (0..).zip(torrent.files()).collect();
-        for rows in files.chunks(ROWS_AT_ONCE) {
+        for rows in files.chunks(MAX_ROWS_PER_INSERT) {
             let rows = rows.iter().map(|&(position, file)| {
                 [
                     summary.infohash.to_column(),

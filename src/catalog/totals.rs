@@ -19,17 +19,23 @@ pub struct Totals {
 }
 
 /// What counts against the store's quota. A promise of bytes costs its maker nothing, so it does not.
-const TAKEN: &str = "SELECT (SELECT CAST(SUM(bytes) AS BIGINT) FROM totals) + (SELECT CAST(COALESCE(SUM(received), 0) AS BIGINT) FROM uploads WHERE content_id IS NULL AND reserved > 0)";
+const SELECT_QUOTA_USAGE: &str = "SELECT (SELECT CAST(SUM(bytes) AS BIGINT) FROM totals) + (SELECT CAST(COALESCE(SUM(received), 0) AS BIGINT) FROM uploads WHERE content_id IS NULL AND reserved > 0)";
 
 impl Transaction {
     pub async fn taken(&mut self) -> Result<u64> {
-        Ok(sql::query_scalar(TAKEN).fetch_one(&mut self.sql).await.map(|Unsigned(bytes)| bytes)?)
+        Ok(sql::query_scalar(SELECT_QUOTA_USAGE)
+            .fetch_one(&mut self.sql)
+            .await
+            .map(|Unsigned(bytes)| bytes)?)
     }
 }
 
 impl Catalog {
     pub async fn taken(&self) -> Result<u64> {
-        Ok(sql::query_scalar(TAKEN).fetch_one(&self.readers).await.map(|Unsigned(bytes)| bytes)?)
+        Ok(sql::query_scalar(SELECT_QUOTA_USAGE)
+            .fetch_one(&self.readers)
+            .await
+            .map(|Unsigned(bytes)| bytes)?)
     }
 
     pub async fn totals(&self) -> Result<Totals> {

@@ -9,8 +9,8 @@ use futures_util::TryStreamExt;
 
 use super::{
     Catalog, Error, Result, Transaction,
-    columns::{Row, Value},
-    sql::{self, Open, Query, ROWS_AT_ONCE},
+    columns::{ColumnValue, DbRow},
+    sql::{self, DbTransaction, MAX_ROWS_PER_INSERT, SqlQuery},
 };
 
 /// Each after those that it refers to.
@@ -56,7 +56,7 @@ pub(super) const TABLES: [&str; 39] = [
     "totals",
 ];
 
-struct Table {
+struct TableSchema {
     name: &'static str,
     /// With the type of each, and whether it is numbered by a sequence.
     columns: Vec<(String, String, bool)>,
@@ -66,7 +66,8 @@ impl Catalog {
     /// Copies every row into a transaction, reads them all back, and returns how many they are. No gateway
     /// may be running.
     pub async fn transfer(&self, to: &mut Transaction) -> Result<u64> {
-        let (from, to) = (&mut self.begin_sql().await?, &mut *to.sql);
+        let from = &mut self.begin_sql().await?;
+        let to = &mut *to.sql;
         // Running totals are copied like the rest, so nothing may add to them on the way.
         let triggers =
             |switch| TABLES.map(move |name| format!("ALTER TABLE {name} {switch} TRIGGER USER"));
@@ -76,11 +77,11 @@ impl Catalog {
         }
         let count = copy_tables(from, to).await?;
         // The number of an event that has gone is never given out again.
-        let finale = [
+        let final_statements = [
             "SELECT setval(pg_get_serial_sequence('events', 'seq'),
                            GREATEST((SELECT MAX(seq) FROM events), (SELECT MAX(GREATEST(offered, deletions_offered)) FROM relays), 1))",
         ];
-        for text in finale.map(str::to_owned).into_iter().chain(triggers("ENABLE")) {
+        for text in final_statements.map(str::to_owned).into_iter().chain(triggers("ENABLE")) {
             run(text, to).await?;
         }
         Ok(count)
@@ -88,12 +89,13 @@ impl Catalog {
 }
 
 /// Into an empty catalog whose triggers are off. Reads every row back, and returns how many they are.
-pub(super) async fn copy_tables(from: &mut Open, to: &mut Open) -> Result<u64> {
+pub(super) async fn copy_tables(from: &mut DbTransaction, to: &mut DbTransaction) -> Result<u64> {
     run("DELETE FROM totals".into(), to).await?;
     let mut count = 0;
     for name in TABLES {
-        let postgres = if matches!(to, Open::Postgres(..)) { &mut *to } else { &mut *from };
-        let table = Table::describe(name, postgres).await?;
+        let postgres =
+            if matches!(to, DbTransaction::Postgres(..)) { &mut *to } else { &mut *from };
+        let table = TableSchema::describe(name, postgres).await?;
         count += table.copy(from, to).await?;
         let hasher = RandomState::new();
         if table.checksum(from, &hasher).await? != table.checksum(to, &hasher).await? {
@@ -104,12 +106,12 @@ pub(super) async fn copy_tables(from: &mut Open, to: &mut Open) -> Result<u64> {
     Ok(count)
 }
 
-pub(super) async fn run(text: String, on: &mut Open) -> sqlx::Result<()> {
-    Query::new(text.into(), Ok).execute(on).await.map(drop)
+pub(super) async fn run(text: String, on: &mut DbTransaction) -> sqlx::Result<()> {
+    SqlQuery::new(text.into(), Ok).execute(on).await.map(drop)
 }
 
-impl Table {
-    async fn describe(name: &'static str, postgres: &mut Open) -> Result<Self> {
+impl TableSchema {
+    async fn describe(name: &'static str, postgres: &mut DbTransaction) -> Result<Self> {
         let query = sql::query_as(
             "SELECT CAST(attname AS TEXT), format_type(atttypid, NULL), attidentity <> '' FROM pg_attribute
              WHERE attrelid = to_regclass($1) AND attnum > 0 AND NOT attisdropped ORDER BY attnum",
@@ -121,33 +123,36 @@ impl Table {
         self.columns.iter().map(|(name, ..)| name.as_str()).collect::<Vec<_>>().join(", ")
     }
 
-    fn select(&self) -> Query<Row> {
-        Query::new(format!("SELECT {} FROM {}", self.names(), self.name).into(), Ok)
+    fn select(&self) -> SqlQuery<DbRow> {
+        SqlQuery::new(format!("SELECT {} FROM {}", self.names(), self.name).into(), Ok)
     }
 
-    fn values(&self, row: &Row) -> sqlx::Result<Vec<Value>> {
+    fn values(&self, row: &DbRow) -> sqlx::Result<Vec<ColumnValue>> {
         let value = |(index, (_, kind, _)): (usize, &(String, String, bool))| {
             Ok(match kind.as_str() {
-                "bigint" => Value::Integer(row.at(index)?),
-                "boolean" => Value::Flag(row.at(index)?),
-                "text" => Value::Text(row.at::<Option<_>>(index)?.map(sql::without_nul)),
-                _ => Value::Bytes(row.at(index)?),
+                "bigint" => ColumnValue::Integer(row.at(index)?),
+                "boolean" => ColumnValue::Flag(row.at(index)?),
+                "text" => ColumnValue::Text(row.at::<Option<_>>(index)?.map(sql::without_nul)),
+                _ => ColumnValue::Bytes(row.at(index)?),
             })
         };
         self.columns.iter().enumerate().map(value).collect()
     }
 
-    async fn copy(&self, from: &mut Open, to: &mut Open) -> sqlx::Result<u64> {
+    async fn copy(&self, from: &mut DbTransaction, to: &mut DbTransaction) -> sqlx::Result<u64> {
         /// Some rows have a torrent's whole metadata.
-        const BYTES_AT_ONCE: usize = 16 << 20;
-        let (mut rows, mut count, mut is_over) = (pin!(self.select().stream(from)), 0, false);
+        const MAX_BYTES_PER_INSERT: usize = 16 << 20;
+        let mut rows = pin!(self.select().stream(from));
+        let mut count = 0;
+        let mut is_over = false;
         while !is_over {
-            let (mut batch, mut size) = (Vec::new(), 0);
-            while batch.len() < ROWS_AT_ONCE && size < BYTES_AT_ONCE && !is_over {
+            let mut batch = Vec::new();
+            let mut size = 0;
+            while batch.len() < MAX_ROWS_PER_INSERT && size < MAX_BYTES_PER_INSERT && !is_over {
                 match rows.try_next().await? {
                     Some(row) => {
                         let values = self.values(&row)?;
-                        size += values.iter().map(Value::size).sum::<usize>();
+                        size += values.iter().map(ColumnValue::size).sum::<usize>();
                         batch.push(values);
                     }
                     None => is_over = true,
@@ -155,10 +160,11 @@ impl Table {
             }
             if !batch.is_empty() {
                 let insert = format!("INSERT INTO {} ({})", self.name, self.names());
-                count += Query::new(insert.into(), Ok).values(batch, "").execute(&mut *to).await?;
+                count +=
+                    SqlQuery::new(insert.into(), Ok).values(batch, "").execute(&mut *to).await?;
             }
         }
-        let has_sequences = matches!(to, Open::Postgres(..));
+        let has_sequences = matches!(to, DbTransaction::Postgres(..));
         for (column, ..) in
             self.columns.iter().filter(|(.., is_numbered)| *is_numbered && has_sequences)
         {
@@ -170,7 +176,7 @@ impl Table {
     }
 
     /// The same in whatever order the rows come.
-    async fn checksum(&self, open: &mut Open, hasher: &RandomState) -> sqlx::Result<u64> {
+    async fn checksum(&self, open: &mut DbTransaction, hasher: &RandomState) -> sqlx::Result<u64> {
         let add = async |sum: u64, row| Ok(sum.wrapping_add(hasher.hash_one(self.values(&row)?)));
         self.select().stream(open).try_fold(0, add).await
     }

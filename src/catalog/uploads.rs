@@ -2,7 +2,7 @@
 
 use super::{
     Catalog, Result, Transaction,
-    columns::{FromRow, Row, Unsigned},
+    columns::{DbRow, FromRow, Unsigned},
     sql,
 };
 use crate::content::{
@@ -36,7 +36,7 @@ pub struct Progress {
 }
 
 impl FromRow for Upload {
-    fn from_row(row: &Row) -> sqlx::Result<Self> {
+    fn from_row(row: &DbRow) -> sqlx::Result<Self> {
         Ok(Self {
             id: row.get("id")?,
             owner: row.get("owner")?,

@@ -13,51 +13,59 @@ use tokio::sync::{Mutex, OwnedMappedMutexGuard, OwnedMutexGuard, oneshot};
 
 use super::{
     Error, Result,
-    sql::{self, On, Open},
+    sql::{self, DbTransaction, Executor},
 };
 
 #[derive(Clone, Default)]
-pub struct Groups(Arc<Mutex<Option<Group>>>);
+pub struct GroupCommitter(Arc<Mutex<Option<CommitGroup>>>);
 
-pub struct Group {
-    sql: Open,
+pub struct CommitGroup {
+    sql: DbTransaction,
     members: Vec<oneshot::Sender<Result<()>>>,
     /// Whether what follows the last savepoint is not to be committed.
-    has_draft: bool,
+    has_unfinished_member: bool,
     /// On a full disk SQLite can undo the whole transaction. A later savepoint would begin a new
     /// one, so after a failure between members nothing more is tried.
     health: Result<()>,
 }
 
 /// The connection that a transaction writes on.
-pub enum Writer {
-    Alone(Open),
-    Grouped(OwnedMappedMutexGuard<Option<Group>, Group>),
+pub enum WriteConnection {
+    Alone(DbTransaction),
+    Grouped(OwnedMappedMutexGuard<Option<CommitGroup>, CommitGroup>),
 }
 
-impl Groups {
-    pub async fn join(&self, begin: impl Future<Output = Result<Open>>) -> Result<Writer> {
+impl GroupCommitter {
+    pub async fn join(
+        &self,
+        begin: impl Future<Output = Result<DbTransaction>>,
+    ) -> Result<WriteConnection> {
         let mut open = Arc::clone(&self.0).lock_owned().await;
         let group = match open.take() {
             Some(group) => group,
             None => {
                 let sql = begin.await?;
                 tokio::spawn(self.clone().commit());
-                Group { sql, members: Vec::new(), has_draft: false, health: Ok(()) }
+                CommitGroup {
+                    sql,
+                    members: Vec::new(),
+                    has_unfinished_member: false,
+                    health: Ok(()),
+                }
             }
         };
         let mut group = OwnedMutexGuard::map(open, |open| open.insert(group));
-        group.drop_draft().await?;
+        group.roll_back_unfinished_member().await?;
         group.run("SAVEPOINT member").await?;
-        group.has_draft = true;
-        Ok(Writer::Grouped(group))
+        group.has_unfinished_member = true;
+        Ok(WriteConnection::Grouped(group))
     }
 
     /// In a task of its own, so that no member's going away can leave the others in doubt.
     async fn commit(self) {
         let mut open = self.0.lock().await;
         let Some(mut group) = open.take() else { return };
-        let outcome = match group.drop_draft().await {
+        let outcome = match group.roll_back_unfinished_member().await {
             Ok(()) => group.sql.commit().await.map_err(Error::from),
             failure => failure,
         };
@@ -67,12 +75,12 @@ impl Groups {
     }
 }
 
-impl Group {
+impl CommitGroup {
     /// Fails if a member's error has undone everything, because the savepoint is then gone too.
-    async fn drop_draft(&mut self) -> Result<()> {
-        if self.has_draft {
+    async fn roll_back_unfinished_member(&mut self) -> Result<()> {
+        if self.has_unfinished_member {
             self.run("ROLLBACK TO member").await?;
-            self.has_draft = false;
+            self.has_unfinished_member = false;
         }
         self.health.clone()
     }
@@ -87,14 +95,14 @@ impl Group {
     }
 }
 
-impl Writer {
+impl WriteConnection {
     pub async fn commit(self) -> Result<()> {
         match self {
             Self::Alone(sql) => Ok(sql.commit().await?),
             Self::Grouped(mut group) => {
                 let (member, outcome) = oneshot::channel();
                 group.members.push(member);
-                group.has_draft = false;
+                group.has_unfinished_member = false;
                 drop(group);
                 outcome.await.map_err(|_| sqlx::Error::WorkerCrashed)?
             }
@@ -102,10 +110,10 @@ impl Writer {
     }
 }
 
-impl Deref for Writer {
-    type Target = Open;
+impl Deref for WriteConnection {
+    type Target = DbTransaction;
 
-    fn deref(&self) -> &Open {
+    fn deref(&self) -> &DbTransaction {
         match self {
             Self::Alone(sql) => sql,
             Self::Grouped(group) => &group.sql,
@@ -113,8 +121,8 @@ impl Deref for Writer {
     }
 }
 
-impl DerefMut for Writer {
-    fn deref_mut(&mut self) -> &mut Open {
+impl DerefMut for WriteConnection {
+    fn deref_mut(&mut self) -> &mut DbTransaction {
         match self {
             Self::Alone(sql) => sql,
             Self::Grouped(group) => &mut group.sql,
@@ -122,8 +130,8 @@ impl DerefMut for Writer {
     }
 }
 
-impl<'a> From<&'a mut Writer> for On<'a> {
-    fn from(writer: &'a mut Writer) -> Self {
-        Self::Open(writer)
+impl<'a> From<&'a mut WriteConnection> for Executor<'a> {
+    fn from(writer: &'a mut WriteConnection) -> Self {
+        Self::InTransaction(writer)
     }
 }

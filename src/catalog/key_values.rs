@@ -6,7 +6,7 @@ use super::{Catalog, Result, Transaction, sql};
 
 async fn read<'a, T: DeserializeOwned>(
     name: &str,
-    on: impl Into<sql::On<'a>>,
+    on: impl Into<sql::Executor<'a>>,
 ) -> Result<Option<T>> {
     let query = sql::query_scalar("SELECT value FROM notes WHERE name = $1").bind(name);
     let json: Option<String> = query.fetch_optional(on).await?;

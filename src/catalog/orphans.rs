@@ -5,11 +5,11 @@
 use super::{
     Catalog, Result, Transaction,
     columns::{ToColumn, Unsigned},
-    sql::{self, ROWS_AT_ONCE},
+    sql::{self, MAX_ROWS_PER_INSERT},
 };
 use crate::content::{Content, ContentId, Layout, Object};
 
-pub(super) fn columns(object: &Object) -> (Layout, &[u8]) {
+pub(super) fn object_columns(object: &Object) -> (Layout, &[u8]) {
     match object {
         Object::Blob(id) => (Layout::Blob, id.as_bytes()),
         Object::Chunk(digest) => (Layout::Chunked, digest.as_bytes()),
@@ -25,33 +25,33 @@ fn object(layout: Layout, name: ContentId) -> Object {
 
 /// The lists of objects that the catalog knows, a page at a time. An object moves between the loose list
 /// and the others, so that list is read before and after them.
-const KNOWN: [(Layout, &str); 7] = {
-    const LOOSE_BLOBS: (Layout, &str) = (
+const KNOWN_OBJECT_QUERIES: [(Layout, &str); 7] = {
+    const CANDIDATE_BLOBS: (Layout, &str) = (
         Layout::Blob,
         "SELECT name FROM loose_objects WHERE layout = 'blob' AND name > $1 ORDER BY name LIMIT 5000",
     );
-    const LOOSE_CHUNKS: (Layout, &str) = (
+    const CANDIDATE_CHUNKS: (Layout, &str) = (
         Layout::Chunked,
         "SELECT name FROM loose_objects WHERE layout = 'chunked' AND name > $1 ORDER BY name LIMIT 5000",
     );
     [
-        LOOSE_BLOBS,
-        LOOSE_CHUNKS,
+        CANDIDATE_BLOBS,
+        CANDIDATE_CHUNKS,
         (
             Layout::Chunked,
             "SELECT blake3 FROM upload_pieces WHERE blake3 > $1 ORDER BY blake3 LIMIT 5000",
         ),
         (Layout::Blob, "SELECT id FROM contents WHERE id > $1 ORDER BY id LIMIT 5000"),
         (Layout::Chunked, "SELECT blake3 FROM pieces WHERE blake3 > $1 ORDER BY blake3 LIMIT 5000"),
-        LOOSE_BLOBS,
-        LOOSE_CHUNKS,
+        CANDIDATE_BLOBS,
+        CANDIDATE_CHUNKS,
     ]
 };
 
 impl Catalog {
     /// Hands over every object that may be in the store with the catalog's knowledge, in either layout.
     pub async fn each_known_object(&self, mut take: impl FnMut(Object)) -> Result<()> {
-        for (layout, select) in KNOWN {
+        for (layout, select) in KNOWN_OBJECT_QUERIES {
             let mut after = Vec::new();
             loop {
                 let names: Vec<ContentId> =
@@ -69,7 +69,7 @@ impl Catalog {
         after: Option<Object>,
         limit: usize,
     ) -> Result<Vec<(Object, bool)>> {
-        let (layout, name) = after.as_ref().map_or((Layout::Blob, &[][..]), columns);
+        let (layout, name) = after.as_ref().map_or((Layout::Blob, &[][..]), object_columns);
         let rows: Vec<(Layout, ContentId, bool)> = sql::query_as(
             "SELECT layout, name, CASE layout
                  WHEN 'blob' THEN EXISTS (SELECT 1 FROM contents c WHERE c.id = name AND c.layout = 'blob')
@@ -91,10 +91,10 @@ impl Catalog {
 
 impl Transaction {
     pub async fn list_as_loose(&mut self, objects: &[Object]) -> Result<()> {
-        for rows in objects.chunks(ROWS_AT_ONCE) {
+        for rows in objects.chunks(MAX_ROWS_PER_INSERT) {
             let rows = rows
                 .iter()
-                .map(columns)
+                .map(object_columns)
                 .map(|(layout, name)| [layout.to_column(), name.to_column()]);
             let insert = sql::query("INSERT INTO loose_objects (layout, name)");
             insert.values(rows, " ON CONFLICT DO NOTHING").execute(&mut self.sql).await?;
@@ -103,7 +103,7 @@ impl Transaction {
     }
 
     pub async fn strike_off_loose(&mut self, object: &Object) -> Result<()> {
-        let (layout, name) = columns(object);
+        let (layout, name) = object_columns(object);
         sql::query("DELETE FROM loose_objects WHERE layout = $1 AND name = $2")
             .bind(layout)
             .bind(name)
@@ -113,7 +113,7 @@ impl Transaction {
     }
 
     /// Strikes off the objects of content that is now recorded.
-    pub(super) async fn fasten_content(&mut self, content: &Content) -> Result<()> {
+    pub(super) async fn unmark_orphan_candidates_of(&mut self, content: &Content) -> Result<()> {
         if content.layout == Layout::Blob {
             return self.strike_off_loose(&Object::Blob(content.id)).await;
         }
@@ -128,7 +128,7 @@ impl Transaction {
     }
 
     /// Lists the objects of content whose row is about to go or to change its layout.
-    pub(super) async fn loosen_content(&mut self, id: ContentId) -> Result<()> {
+    pub(super) async fn mark_orphan_candidates_of(&mut self, id: ContentId) -> Result<()> {
         sql::query(
             "INSERT INTO loose_objects (layout, name)
              SELECT layout, id FROM contents WHERE id = $1 AND layout = 'blob'

@@ -4,9 +4,9 @@
 use std::{fmt, str::FromStr};
 
 use super::{
-    columns::{FromRow, Row, Unsigned},
-    search::{fold, fold_case},
-    sql::{self, Pool, Query},
+    columns::{DbRow, FromRow, Unsigned},
+    name_folding::{fold, fold_case},
+    sql::{self, DbPool, SqlQuery},
 };
 use crate::content::{Owner, Timestamp};
 
@@ -76,7 +76,7 @@ impl Page {
     pub(super) async fn fetch<T: FromRow>(
         &self,
         select: &'static str,
-        pool: &Pool,
+        pool: &DbPool,
     ) -> super::Result<Vec<(Position, T)>> {
         let mut query = sql::query(select);
         self.push_filters(query.push(" WHERE TRUE"));
@@ -92,10 +92,10 @@ impl Page {
 
     pub(super) async fn fetch_rows<T: FromRow>(
         &self,
-        query: Query<Row>,
-        pool: &Pool,
+        query: SqlQuery<DbRow>,
+        pool: &DbPool,
     ) -> super::Result<Vec<(Position, T)>> {
-        let item = |row: &Row| {
+        let item = |row: &DbRow| {
             let Unsigned(time) = row.get(self.scope.time_column())?;
             Ok((Position { time, id: row.get("id")? }, T::from_row(row)?))
         };
@@ -103,7 +103,7 @@ impl Page {
     }
 
     /// Every condition but the place to go on from.
-    pub(super) fn push_filters(&self, query: &mut Query<Row>) {
+    pub(super) fn push_filters(&self, query: &mut SqlQuery<DbRow>) {
         match self.scope {
             Scope::All => query.push(""),
             Scope::Public => query.push(" AND visibility = 'public'"),
@@ -131,7 +131,7 @@ impl Page {
     }
 }
 
-fn push_like(query: &mut Query<Row>, word: &str) {
+fn push_like(query: &mut SqlQuery<DbRow>, word: &str) {
     let word = word.replace('!', "!!").replace('%', "!%").replace('_', "!_");
     query.push("folded_name LIKE ").push_bind(format!("%{word}%")).push(" ESCAPE '!'");
 }

@@ -2,7 +2,7 @@
 
 use super::{
     Catalog, Result, Transaction,
-    columns::{FromRow, Row, Unsigned},
+    columns::{DbRow, FromRow, Unsigned},
     sql,
 };
 use crate::content::{ContentId, FileName, MediaType, Owner, Target, Timestamp, Visibility};
@@ -48,7 +48,7 @@ pub struct Holding {
 }
 
 impl FromRow for Holding {
-    fn from_row(row: &Row) -> sqlx::Result<Self> {
+    fn from_row(row: &DbRow) -> sqlx::Result<Self> {
         Ok(Self {
             id: row.get("id")?,
             target: row.get("target")?,

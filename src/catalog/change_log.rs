@@ -4,10 +4,10 @@
 use super::{Catalog, Changes, Result, Transaction, columns::Unsigned, sql};
 
 /// A commit that changes more than this is told as a change of everything.
-const MAX_LISTED: usize = 2000;
-const KEPT: i64 = 10_000;
+const MAX_LISTED_CHANGES: usize = 2000;
+const MAX_LOG_ROWS: i64 = 10_000;
 /// It is quicker to forget everything than to read more.
-const READ_AT_ONCE: usize = 1000;
+const MAX_ROWS_TO_CATCH_UP: usize = 1000;
 
 pub enum News {
     Ours(Changes),
@@ -31,9 +31,14 @@ impl Catalog {
         let query = sql::query_as(
             "SELECT seq, author, changes FROM news WHERE seq >= $1 ORDER BY seq LIMIT $2",
         );
-        let rows: Vec<(i64, i64, Option<String>)> =
-            query.bind(*last).bind(Unsigned::from(READ_AT_ONCE)).fetch_all(&self.readers).await?;
-        if rows.first().is_none_or(|(seq, ..)| Some(*seq) != *last) || rows.len() == READ_AT_ONCE {
+        let rows: Vec<(i64, i64, Option<String>)> = query
+            .bind(*last)
+            .bind(Unsigned::from(MAX_ROWS_TO_CATCH_UP))
+            .fetch_all(&self.readers)
+            .await?;
+        if rows.first().is_none_or(|(seq, ..)| Some(*seq) != *last)
+            || rows.len() == MAX_ROWS_TO_CATCH_UP
+        {
             *last = sql::query_scalar("SELECT MAX(seq) FROM news").fetch_one(&self.readers).await?;
             self.job_changes.send_replace(());
             return Ok(vec![News::Missed]);
@@ -53,19 +58,20 @@ impl Catalog {
         Ok(news)
     }
 
-    pub(super) async fn forget_old_news(&self) -> Result<()> {
+    pub(super) async fn trim_change_log(&self) -> Result<()> {
         let delete = sql::query("DELETE FROM news WHERE seq < (SELECT MAX(seq) FROM news) - $1");
-        Ok(delete.bind(KEPT).execute(&self.writer).await.map(drop)?)
+        Ok(delete.bind(MAX_LOG_ROWS).execute(&self.writer).await.map(drop)?)
     }
 }
 
 impl Transaction {
     /// Writers take turns, so the numbers are in the order of the commits.
-    pub(super) async fn spread_news(&mut self) -> Result<()> {
+    pub(super) async fn append_to_change_log(&mut self) -> Result<()> {
         let Some(author) = self.member.filter(|_| self.changes != Changes::default()) else {
             return Ok(());
         };
-        let is_short = self.changes.contents.len() + self.changes.torrents.len() <= MAX_LISTED;
+        let is_short =
+            self.changes.contents.len() + self.changes.torrents.len() <= MAX_LISTED_CHANGES;
         let json = is_short.then(|| serde_json::json!(self.changes).to_string());
         let insert = sql::query(
             "INSERT INTO news (seq, author, changes) SELECT MAX(seq) + 1, $1, $2 FROM news",
