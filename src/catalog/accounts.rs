@@ -1,18 +1,20 @@
-//! The bytes that count against each quota.
+//! Accounts: how many bytes count against each user's quota, and the quotas that admins have set
+//! for single users.
 
 use super::{Catalog, Result, Transaction, columns::Unsigned, sql};
 use crate::content::Owner;
 
+/// A user's storage use and ban, as admins see them. All anonymous uploads share one account.
 #[derive(serde::Serialize)]
 pub struct Account {
     pub pubkey: Owner,
     pub used: u64,
-    /// Why, if it is.
+    /// The reason for the user's ban. None if the user is not banned.
     pub banned: Option<String>,
 }
 
 impl Catalog {
-    /// Those who use the most first. `only` picks one.
+    /// A page of accounts, those that use the most storage first. `only` limits it to one account.
     pub async fn accounts(
         &self,
         only: Option<Owner>,
@@ -35,12 +37,14 @@ impl Catalog {
             .collect())
     }
 
+    /// The users who have a quota other than the default, each with that quota in bytes.
     pub async fn quotas(&self) -> Result<Vec<(Owner, u64)>> {
         let rows =
             sql::query_as("SELECT owner, bytes FROM quotas").fetch_all(&self.readers).await?;
         Ok(rows.into_iter().map(|(owner, Unsigned(bytes))| (owner, bytes)).collect())
     }
 
+    /// The bytes that count against the owner's quota.
     pub async fn used(&self, owner: Owner) -> Result<u64> {
         let query =
             sql::query_scalar("SELECT used FROM accounts WHERE id = $1").bind(owner.account());
@@ -49,7 +53,8 @@ impl Catalog {
 }
 
 impl Transaction {
-    /// Returns the new total, for the caller to hold against the quota before it commits.
+    /// Adds bytes to the owner's storage use. Returns the new total, which the caller must check
+    /// against the quota before it commits.
     pub async fn charge(&mut self, owner: Owner, bytes: u64) -> Result<u64> {
         let Unsigned(used) = sql::query_scalar(
             "INSERT INTO accounts (id, used) VALUES ($1, $2)
@@ -62,7 +67,8 @@ impl Transaction {
         Ok(used)
     }
 
-    /// None takes the key's own quota away. Returns false if it had none to take.
+    /// Gives a user a quota other than the default, or with None removes it. Returns false if there
+    /// was no such quota to remove.
     pub async fn set_quota(&mut self, owner: Owner, bytes: Option<u64>) -> Result<bool> {
         self.changes.policy = true;
         let query = match bytes {
@@ -74,6 +80,7 @@ impl Transaction {
         Ok(query.execute(&mut self.sql).await? > 0)
     }
 
+    /// Subtracts bytes from the owner's storage use.
     pub(super) async fn refund(&mut self, owner: Owner, bytes: u64) -> Result<()> {
         sql::query("UPDATE accounts SET used = used - $2 WHERE id = $1")
             .bind(owner.account())

@@ -1,22 +1,27 @@
-//! How gateways that share a catalog hear of each other's changes. Each commit that outdates something
-//! in memory adds a numbered row, so one who has been away can tell exactly what they have missed.
+//! The change log, from which the gateways of a cluster learn of each other's commits. Each commit
+//! that makes something in a cache stale adds a numbered row. So a gateway that was disconnected
+//! can tell exactly which changes it has missed.
 
 use super::{Catalog, Changes, Result, Transaction, columns::Unsigned, sql};
 
-/// A commit that changes more than this is told as a change of everything.
+/// A commit that changes more contents and torrents than this is logged without the list, and
+/// readers clear their whole caches.
 const MAX_LISTED_CHANGES: usize = 2000;
+/// Rows are deleted from the log once this many newer ones exist.
 const MAX_LOG_ROWS: i64 = 10_000;
-/// It is quicker to forget everything than to read more.
+/// A gateway that is this many rows behind clears its caches, which costs less than catching up.
 const MAX_ROWS_TO_CATCH_UP: usize = 1000;
 
+/// One entry of the change log: what a commit by this gateway or by another one changed.
 pub enum News {
     Ours(Changes),
     Theirs(Changes),
-    /// Anything may have changed.
+    /// The details are not available, so anything may have changed.
     Missed,
 }
 
 impl News {
+    /// Whether a ban or a single user's quota may have changed.
     pub fn may_change_policy(&self) -> bool {
         match self {
             Self::Ours(changes) | Self::Theirs(changes) => changes.policy,
@@ -26,7 +31,8 @@ impl News {
 }
 
 impl Catalog {
-    /// What has happened since `last`, which it moves on. Wakes those who wait for a job.
+    /// Reads the change log after the row numbered `last`, and advances `last`. Wakes this
+    /// gateway's workers if another gateway may have changed the job queue.
     pub async fn news(&self, last: &mut Option<i64>) -> Result<Vec<News>> {
         let query = sql::query_as(
             "SELECT seq, author, changes FROM news WHERE seq >= $1 ORDER BY seq LIMIT $2",
@@ -65,7 +71,8 @@ impl Catalog {
 }
 
 impl Transaction {
-    /// Writers take turns, so the numbers are in the order of the commits.
+    /// Adds this transaction's changes to the log, if the catalog is shared. Only one transaction
+    /// writes at a time, so the rows are numbered in the order of the commits.
     pub(super) async fn append_to_change_log(&mut self) -> Result<()> {
         let Some(author) = self.member.filter(|_| self.changes != Changes::default()) else {
             return Ok(());

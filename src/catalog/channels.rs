@@ -1,10 +1,11 @@
-//! The latest manifest of each channel.
+//! Channels: signed lists of files that their publishers can update. The catalog keeps only the
+//! latest manifest of each channel.
 
 use super::{Catalog, Result, Transaction, columns::Unsigned, sql};
 use crate::content::SigningKeyId;
 
 impl Catalog {
-    /// With its sequence number.
+    /// The sequence number and the JSON of a channel's latest manifest.
     pub async fn manifest(&self, key: SigningKeyId) -> Result<Option<(u64, String)>> {
         let query = sql::query_as("SELECT sequence, manifest FROM channels WHERE public_key = $1")
             .bind(key);
@@ -28,7 +29,7 @@ impl Transaction {
         Ok(count)
     }
 
-    /// The bytes of all manifests.
+    /// The total size of all channels' manifests, in bytes.
     pub async fn channels_size(&mut self) -> Result<u64> {
         let query = sql::query_scalar(
             "SELECT CAST(COALESCE(SUM(octet_length(manifest)), 0) AS BIGINT) FROM channels",

@@ -1,5 +1,6 @@
-//! Claims on objects in a bucket. They keep the sweep of one gateway and an upload to another from
-//! working on the same object at once. A claim lapses, by the database's clock, unless it is renewed.
+//! Claims: locks on objects in a bucket. They stop one gateway's sweep from removing an object
+//! while another gateway is uploading it. A claim expires unless it is renewed, and its times are
+//! by the database's clock.
 
 use std::time::Duration;
 
@@ -13,12 +14,15 @@ use super::{
 };
 use crate::content::Object;
 
-/// A backup claims the blob of this hash, which no content has.
+/// No content has this hash. A backup claims the blob with this name to stop the removal of all
+/// objects.
 const EVERY_OBJECT: [u8; 32] = [0; 32];
 
+/// The id of an expiring lock on some objects in the bucket.
 #[derive(Clone, Copy)]
 pub struct Claim(i64);
 
+/// Whether objects in the bucket are locked in order to upload them or to remove them.
 #[derive(Clone, Copy, PartialEq)]
 pub enum Purpose {
     Placing,
@@ -26,7 +30,7 @@ pub enum Purpose {
 }
 
 impl Catalog {
-    /// Renews a claim until what this returns is dropped.
+    /// Renews a claim in the background until the returned handle is dropped.
     pub fn keep_renewing(&self, claim: Claim, term: Duration) -> AbortOnDropHandle<()> {
         let catalog = self.clone();
         AbortOnDropHandle::new(tokio::spawn(async move {
@@ -37,7 +41,8 @@ impl Catalog {
         }))
     }
 
-    /// Keeps every gateway from removing objects from the bucket, for as long as the claim is renewed.
+    /// Makes a claim that stops every gateway from removing objects from the bucket, so that a
+    /// backup can copy them. It lasts for as long as it is renewed.
     pub async fn hold_for_backup(&self, term: Duration) -> Result<Claim> {
         let mut tx = self.begin().await?;
         let claim = tx.claim(&[Object::Blob(EVERY_OBJECT.into())], Purpose::Placing, term).await?;
@@ -49,7 +54,8 @@ impl Catalog {
         Ok(update.bind(id).bind(Unsigned(term.as_secs())).execute(&self.writer).await.map(drop)?)
     }
 
-    /// Whether a sweep that came first may still be removing one of its objects.
+    /// Whether a sweep that started before this claim may still be removing one of the claimed
+    /// objects.
     pub async fn is_contested(&self, Claim(id): Claim) -> Result<bool> {
         let query = sql::query(
             "SELECT 1 FROM claims removal JOIN claimed_objects theirs ON theirs.claim = removal.id
@@ -59,7 +65,7 @@ impl Catalog {
         Ok(query.bind(id).fetch_optional(&self.readers).await?.is_some())
     }
 
-    /// Ends these claims, and those that have lapsed.
+    /// Deletes these claims, and also every claim that has expired.
     pub async fn drop_claims(&self, claims: &[Claim]) -> Result<()> {
         for Claim(id) in claims {
             sql::query("DELETE FROM claims WHERE id = $1").bind(id).execute(&self.writer).await?;
@@ -70,6 +76,7 @@ impl Catalog {
 }
 
 impl Transaction {
+    /// Whether a backup is running, so that no object may be removed from the bucket.
     pub async fn is_held_for_backup(&mut self) -> Result<bool> {
         let query = sql::query(
             "SELECT 1 FROM claimed_objects JOIN claims ON id = claim
@@ -77,6 +84,9 @@ impl Transaction {
         );
         Ok(query.bind(&EVERY_OBJECT[..]).fetch_optional(&mut self.sql).await?.is_some())
     }
+
+    /// Locks objects in the bucket for `term`. Whether another claim covers them is not checked
+    /// here.
     pub async fn claim(
         &mut self,
         objects: &[Object],
@@ -100,13 +110,14 @@ impl Transaction {
         Ok(Claim(id))
     }
 
-    /// Returns false if it has lapsed and been dropped.
+    /// Deletes a claim. Returns false if the claim had expired and was already deleted.
     pub async fn end_claim(&mut self, Claim(id): Claim) -> Result<bool> {
         Ok(sql::query("DELETE FROM claims WHERE id = $1").bind(id).execute(&mut self.sql).await?
             > 0)
     }
 
-    /// Strikes its objects off the loose list, but for those that an upload is waiting to place.
+    /// Ends a sweep's claim, and takes the claimed objects off the list of orphan candidates. An
+    /// object stays on that list if an upload has claimed it too.
     pub async fn end_removal(&mut self, claim @ Claim(id): Claim) -> Result<()> {
         let delete = sql::query(
             "DELETE FROM loose_objects WHERE (layout, name) IN (

@@ -1,5 +1,7 @@
-//! The gateways that share a catalog, their one lease, and the secrets that any of them may redeem.
-//! These tables are PostgreSQL's alone, and their times are by its clock.
+//! The state of a cluster: which gateways share the catalog, which one is the leader that runs the
+//! periodic tasks, and the tickets (short-lived secrets) that any of them may redeem.
+//!
+//! These tables exist only on PostgreSQL, and their times are by the database's clock.
 
 use std::{collections::BTreeSet, time::Duration};
 
@@ -8,24 +10,26 @@ use serde::{Deserialize, Serialize};
 use super::{Catalog, Result, Transaction, columns::Unsigned, sql};
 use crate::content::ContentId;
 
-/// Of each kind, so that no flood of one pushes out the others. Those that end first go.
+/// The most tickets that are kept of each kind. The limit is per kind, so that a flood of one kind
+/// cannot evict the others. The tickets that expire soonest are evicted first.
 const MAX_TICKETS: i64 = 100_000;
 
-/// What a gateway tells the others of itself.
+/// What a gateway publishes about itself to the other gateways of its cluster.
 #[derive(Clone, Default, Serialize, Deserialize)]
 #[serde(default)]
 pub struct Member {
     pub peer_id: [u8; 20],
-    /// Its seeder's. A worker has none.
+    /// The addresses of the gateway's BitTorrent seeder. A gateway in the worker role has none.
     pub addresses: Vec<std::net::SocketAddr>,
-    /// None while it is starting, and for a command.
+    /// None while the gateway is starting, and for a command that has joined the cluster.
     pub terms: Option<Terms>,
 }
 
-/// What the others must know of its settings.
+/// The settings of a gateway that the other gateways of its cluster must know.
 #[derive(Clone, Default, Serialize, Deserialize)]
 #[serde(default)]
 pub struct Terms {
+    /// Whether the gateway runs the jobs that convert, import and replicate.
     pub works: bool,
     pub encrypts: bool,
     pub replica_servers: BTreeSet<String>,
@@ -38,11 +42,13 @@ const SELECT_OTHER_GATEWAYS: &str =
     "SELECT member FROM gateways WHERE id <> $1 AND expires_at >= unixepoch() ORDER BY id";
 
 impl Catalog {
-    /// From here on, its commits are told to other gateways.
+    /// Makes this catalog a member of a cluster: its commits are now written to the change log,
+    /// which the other gateways read.
     pub fn shared(self) -> Self {
         Self { member: Some(rand::random()), ..self }
     }
 
+    /// This gateway's id in its cluster. None if it is not in one.
     pub fn member(&self) -> Option<i64> {
         self.member
     }
@@ -51,7 +57,7 @@ impl Catalog {
         self.member.is_some()
     }
 
-    /// Counts us as alive for `term`.
+    /// Writes this gateway's heartbeat, so that the others count it as alive for `term`.
     pub async fn stay(&self, member: &Member, term: Duration) -> Result<()> {
         let upsert = sql::query(UPSERT_GATEWAY)
             .bind(self.member)
@@ -59,6 +65,7 @@ impl Catalog {
         Ok(upsert.bind(Unsigned(term.as_secs())).execute(&self.writer).await.map(drop)?)
     }
 
+    /// The other gateways of the cluster whose heartbeats have not expired.
     pub async fn other_gateways(&self) -> Result<Vec<Member>> {
         let rows: Vec<String> = sql::query_scalar(SELECT_OTHER_GATEWAYS)
             .bind(self.member)
@@ -67,7 +74,8 @@ impl Catalog {
         Ok(rows.iter().map(|json| serde_json::from_str(json).unwrap_or_default()).collect())
     }
 
-    /// Takes or renews the lease. Returns whether it is ours for `term`.
+    /// Takes or renews the leader's lease. Returns whether this gateway is the leader for the next
+    /// `term`.
     pub async fn lead(&self, term: Duration) -> Result<bool> {
         let update = sql::query(
             "UPDATE lease SET holder = $1, expires_at = unixepoch() + $2 WHERE holder = $1 OR expires_at < unixepoch()",
@@ -75,6 +83,7 @@ impl Catalog {
         Ok(update.bind(self.member).bind(Unsigned(term.as_secs())).execute(&self.writer).await? > 0)
     }
 
+    /// Removes this gateway from the cluster, and gives up the leader's lease if it has that.
     pub async fn leave(&self) -> Result<()> {
         for text in [
             "DELETE FROM gateways WHERE id = $1",
@@ -85,7 +94,8 @@ impl Catalog {
         Ok(())
     }
 
-    /// Removes the rows whose time is over, and those beyond their limits.
+    /// Deletes the gateways, tickets, peers and WebRTC messages that have expired, and trims the
+    /// tickets, the peers and the change log to their limits.
     pub async fn tidy_cluster(&self, max_peers: usize) -> Result<()> {
         sql::query("DELETE FROM gateways WHERE expires_at < unixepoch()")
             .execute(&self.writer)
@@ -123,6 +133,7 @@ impl Catalog {
         Ok(query.bind(kind).bind(digest).fetch_optional(&self.readers).await?)
     }
 
+    /// Deletes a ticket and returns its value, so that only one caller can redeem it.
     pub async fn take_ticket(&self, kind: &str, digest: ContentId) -> Result<Option<String>> {
         let delete = sql::query_scalar(
             "DELETE FROM tickets WHERE kind = $1 AND digest = $2 AND expires_at > unixepoch() RETURNING value",
@@ -132,7 +143,8 @@ impl Catalog {
 }
 
 impl Transaction {
-    /// Counts us as alive for `term`, and returns whether no other gateway is.
+    /// Adds this gateway to the cluster, as alive for `term`. Returns true if no other gateway is
+    /// alive.
     pub async fn join(&mut self, term: Duration) -> Result<bool> {
         let upsert =
             sql::query(UPSERT_GATEWAY).bind(self.member).bind("{}").bind(Unsigned(term.as_secs()));

@@ -1,4 +1,5 @@
-//! Collections: each is one owner's hold on a folder's torrent.
+//! Collections: folders in users' libraries. A collection is one owner's hold on the contents of a
+//! torrent.
 
 use std::ops::Range;
 
@@ -25,6 +26,7 @@ macro_rules! select {
     };
 }
 
+/// A folder in one owner's library, with the torrent that has its files.
 #[derive(Clone, Debug)]
 pub struct Collection {
     pub owner: Owner,
@@ -54,10 +56,15 @@ impl FromRow for Collection {
 }
 
 impl Catalog {
-    /// The viewer's own collection with this infohash, else a public one, else the oldest. A
-    /// collection of one file shares that file's infohash, which says nothing of the folder's name,
-    /// so only its owner sees it unless it is public. If holders have given a folder different names, anyone
-    /// else gets the name in the torrent, so that no holder can rename it on another's page.
+    /// The collection to show for an infohash: the viewer's own, else a public one, else the
+    /// oldest.
+    ///
+    /// A collection of one file has the same infohash as that file, so knowing the infohash does
+    /// not prove knowing the folder's name. Only its owner sees such a collection, unless it is
+    /// public.
+    ///
+    /// If owners have given one folder different names, other viewers get the name in the torrent.
+    /// That way no owner can change the name on the page that another owner has shared.
     pub async fn collection(
         &self,
         infohash: InfoHash,
@@ -79,7 +86,8 @@ impl Catalog {
         Ok(Some(collection))
     }
 
-    /// The paths as given of these files of the torrent.
+    /// The paths of a range of the collection's files, as the owner gave them. The torrent has the
+    /// same paths changed to be valid on every system.
     pub async fn collection_paths(
         &self,
         collection: &Collection,
@@ -97,7 +105,8 @@ impl Catalog {
             .await?)
     }
 
-    /// The first holders of a torrent, or of those that have some content.
+    /// Up to `limit` collections, oldest first, that have this torrent or that contain this
+    /// content.
     pub async fn collections_of(&self, target: Target, limit: usize) -> Result<Vec<Collection>> {
         let query = sql::query_as(select!(
             "WHERE infohash IN (SELECT $1 UNION SELECT infohash FROM torrent_files WHERE content_id = $1) ORDER BY id LIMIT $2"
@@ -126,6 +135,7 @@ impl Transaction {
         Ok(query.bind(infohash).fetch_all(&mut self.sql).await?)
     }
 
+    /// The anonymous owners who have a collection of this torrent.
     pub async fn anonymous_collectors(&mut self, infohash: InfoHash) -> Result<Vec<Owner>> {
         let query = sql::query_scalar(
             "SELECT owner FROM collections WHERE infohash = $1 AND length(owner) = 16",
@@ -133,6 +143,8 @@ impl Transaction {
         Ok(query.bind(infohash).fetch_all(&mut self.sql).await?)
     }
 
+    /// Records a collection whose torrent is already recorded. The caller charges the owner's
+    /// quota.
     pub async fn add_collection(
         &mut self,
         collection: &Collection,
@@ -167,7 +179,7 @@ impl Transaction {
         Ok(())
     }
 
-    /// Writes its name and its visibility.
+    /// Saves a collection's name and visibility.
     pub async fn update_collection(&mut self, collection: &Collection) -> Result<()> {
         self.changes.torrents.push(collection.torrent.infohash);
         sql::query(
@@ -187,7 +199,8 @@ impl Transaction {
         self.reannounce(Subject::Collections(collection.torrent.infohash)).await
     }
 
-    /// Removes a collection and whatever only it held. Returns false if there was no such collection.
+    /// Removes a collection, and the torrent and contents that nothing else needs. Returns false if
+    /// there was no such collection.
     pub async fn remove_collection(&mut self, owner: Owner, infohash: InfoHash) -> Result<bool> {
         let delete = sql::query_scalar(
             "DELETE FROM collections WHERE infohash = $1 AND owner = $2 RETURNING size",

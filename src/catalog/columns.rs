@@ -1,4 +1,5 @@
-//! How the program's types are kept in columns. Reading one back goes through its parser.
+//! Conversions between the program's types and SQL columns, for both databases. A value that is
+//! read back is validated by its type's parser.
 
 use sqlx::{
     ColumnIndex, Decode, Postgres, Sqlite, Type, error::BoxDynError, postgres::PgRow,
@@ -10,7 +11,8 @@ use crate::content::{
     RelativePath, SigningKeyId, Target, Timestamp, UploadId, Visibility,
 };
 
-/// PostgreSQL wants to know the type of a NULL too.
+/// A value that is bound to an SQL statement. A NULL has a type too, because PostgreSQL requires
+/// that.
 #[derive(Debug, Hash)]
 pub enum ColumnValue {
     Integer(Option<i64>),
@@ -20,6 +22,7 @@ pub enum ColumnValue {
 }
 
 impl ColumnValue {
+    /// Roughly how many bytes the value takes.
     pub fn size(&self) -> usize {
         match self {
             Self::Text(Some(text)) => text.len(),
@@ -29,12 +32,14 @@ impl ColumnValue {
     }
 }
 
+/// A type that can be bound to a parameter of an SQL statement.
 pub trait ToColumn {
     const NULL: ColumnValue;
 
     fn to_column(&self) -> ColumnValue;
 }
 
+/// A type that can be read from a column of a query's result.
 pub trait FromColumn: Sized {
     type Stored: for<'r> Decode<'r, Sqlite>
         + for<'r> Decode<'r, Postgres>
@@ -44,6 +49,7 @@ pub trait FromColumn: Sized {
     fn from_column(stored: Self::Stored) -> Result<Self, BoxDynError>;
 }
 
+/// One row of a query's result, from either database.
 pub enum DbRow {
     Sqlite(SqliteRow),
     Postgres(PgRow),
@@ -70,6 +76,7 @@ impl DbRow {
     }
 }
 
+/// A type that can be read from a whole row of a query's result.
 pub trait FromRow: Sized {
     fn from_row(row: &DbRow) -> sqlx::Result<Self>;
 }
@@ -141,7 +148,8 @@ macro_rules! column {
     )+};
 }
 
-/// A size or count. SQL's integers are signed.
+/// A size or count in an SQL column. SQL's integers are signed, so a value above `i64::MAX` is
+/// stored as `i64::MAX`, and reading a negative one is an error.
 #[derive(Clone, Copy)]
 pub struct Unsigned(pub u64);
 

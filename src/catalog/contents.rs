@@ -1,4 +1,5 @@
-//! Content and its pieces.
+//! The rows of content: its size, its media type, and the hashes of its pieces. A row exists only
+//! while all the content's bytes are stored.
 
 use super::{
     Catalog, Result, Transaction,
@@ -11,7 +12,8 @@ use crate::content::{
 
 impl Catalog {
     pub async fn content(&self, id: ContentId) -> Result<Option<Content>> {
-        // One statement, so that the row and its pieces are from the same moment.
+        // The row and its pieces are read in one statement, so that no commit can come between
+        // them.
         let rows: Vec<(Unsigned, _, _, _, Option<PieceDigest>)> = sql::query_as(
             "SELECT size, layout, media_type, created_at, blake3
              FROM contents LEFT JOIN pieces ON content_id = id WHERE id = $1 ORDER BY position",
@@ -32,7 +34,7 @@ impl Catalog {
         Ok(Some(content))
     }
 
-    /// The next in the order of their ids, which is how all content is gone through.
+    /// The content with the next id after `last`. Call it repeatedly to go through all content.
     pub async fn content_after(&self, last: Option<ContentId>) -> Result<Option<Content>> {
         loop {
             let next =
@@ -45,7 +47,8 @@ impl Catalog {
         }
     }
 
-    /// Content that has this piece, with the piece's index in it.
+    /// Up to `limit` contents that contain a piece with this digest, each with the index of that
+    /// piece.
     pub async fn contents_with(
         &self,
         digest: PieceDigest,
@@ -58,7 +61,8 @@ impl Catalog {
         Ok(rows.into_iter().map(|(id, Unsigned(index))| (id, in_memory(index))).collect())
     }
 
-    /// A name that it has as a file or in a folder, for an admin to know it by.
+    /// Any name that the content has, as a file or inside a folder, so that an admin can recognize
+    /// it.
     pub async fn any_name(&self, id: ContentId) -> Result<Option<FileName>> {
         let query = sql::query_scalar(
             "SELECT name FROM files WHERE content_id = $1 UNION ALL
@@ -68,7 +72,7 @@ impl Catalog {
         Ok(name.and_then(|name| name[..name.floor_char_boundary(1024)].parse().ok()))
     }
 
-    /// For content that was stored without one.
+    /// Saves the CRC-32s that ZIP downloads need, for content that was stored without one.
     pub async fn save_crcs(&self, crcs: &[(ContentId, u32)]) -> Result<()> {
         let mut tx = self.begin().await?;
         for &(id, crc) in crcs {
@@ -78,7 +82,7 @@ impl Catalog {
         tx.commit().await.map(drop)
     }
 
-    /// The SHA-1 of each piece, joined. Empty if there is no such content.
+    /// The SHA-1 hashes of the content's pieces, concatenated. Empty if there is no such content.
     pub async fn sha1_pieces(&self, id: ContentId) -> Result<Vec<u8>> {
         let query =
             sql::query_scalar("SELECT sha1 FROM pieces WHERE content_id = $1 ORDER BY position");
@@ -88,7 +92,7 @@ impl Catalog {
 }
 
 impl Transaction {
-    /// Records content whose bytes are in place, and says whether it is new.
+    /// Records content whose objects are already in the store. Returns whether the content is new.
     pub async fn put_content(&mut self, content: &Content, hashes: &PieceHashes) -> Result<bool> {
         let stored: Option<Layout> = sql::query_scalar("SELECT layout FROM contents WHERE id = $1")
             .bind(content.id)
@@ -96,7 +100,8 @@ impl Transaction {
             .await?;
         match stored {
             None => self.insert_content(content, hashes).await?,
-            // The chunk threshold has moved since the first upload. The new copy is known to be good.
+            // The size from which content is stored as chunks has changed since the first upload.
+            // Switch to the new copy, which has just been verified.
             Some(layout) if layout != content.layout => {
                 self.mark_orphan_candidates_of(content.id).await?;
                 sql::query("UPDATE contents SET layout = $2 WHERE id = $1")
@@ -139,7 +144,8 @@ impl Transaction {
         Ok(())
     }
 
-    /// Gives a type to content that has none. This reaches its URL whoever holds it.
+    /// Sets the media type of content whose type is unknown. The content's URL is then served with
+    /// that type, whoever else holds the content.
     pub async fn fill_in_type(&mut self, content: &Content) -> Result<()> {
         let update = sql::query(
             "UPDATE contents SET media_type = $2 WHERE id = $1 AND media_type = 'application/octet-stream'",
@@ -149,8 +155,9 @@ impl Transaction {
         Ok(())
     }
 
-    /// Serves the content as the type of its oldest file, unless someone else's collection has the
-    /// content. A file whose type is unknown or only guessed gives way to one whose type is known.
+    /// Sets the media type that the content is served with to that of its oldest file. A file with
+    /// a known type is preferred to one whose type is unknown or guessed from its name. Nothing
+    /// changes if the content is also in a collection of another owner.
     pub async fn settle_type(&mut self, id: ContentId) -> Result<()> {
         let typed = sql::query_as(
             "SELECT owner, name, media_type FROM files WHERE content_id = $1 AND media_type <> 'application/octet-stream'

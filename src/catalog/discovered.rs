@@ -1,14 +1,17 @@
-//! What followed keys have announced and retracted, with a bound on each key's share.
+//! The Nostr events that followed users have published, and those that they have retracted. The
+//! number of rows for each author is limited.
 
 use super::{
     Catalog, Page, Position, Result, Transaction, columns::Unsigned, name_folding::fold, sql,
 };
 use crate::content::{EventId, Owner, Timestamp};
 
+/// A Nostr event in which a followed user announces a file or a torrent.
 pub struct Discovered<'a> {
     pub author: Owner,
     pub id: EventId,
-    /// The hash of its address, if a later event can replace it.
+    /// For an addressable event (NIP-01), the hash of its address. A newer event with the same
+    /// address replaces this one.
     pub address: Option<EventId>,
     pub created_at: Timestamp,
     pub name: &'a str,
@@ -16,12 +19,12 @@ pub struct Discovered<'a> {
 }
 
 impl Catalog {
-    /// Each item as JSON.
+    /// A page of the items that followed users have announced, each as JSON.
     pub async fn discovered(&self, page: &Page) -> Result<Vec<(Position, (String,))>> {
         page.fetch("SELECT json, uploaded_at, id FROM discovered item", &self.readers).await
     }
 
-    /// Whether this key's event is stored, or is known to be retracted.
+    /// Whether this event is already stored, or its author is known to have retracted it.
     pub async fn knows_event(&self, author: Owner, id: EventId) -> Result<bool> {
         let query = sql::query_scalar(
             "SELECT EXISTS (SELECT 1 FROM discovered WHERE event_id = $2)
@@ -32,7 +35,8 @@ impl Catalog {
 }
 
 impl Transaction {
-    /// Beyond `limit`, the author's oldest go.
+    /// Stores an event, unless it has been retracted or replaced. If the author then has more than
+    /// `limit` events, the oldest are deleted.
     pub async fn discover(&mut self, event: Discovered<'_>, limit: usize) -> Result<()> {
         let Discovered { author, id, address, created_at, name, json } = event;
         if let Some(address) = address {
@@ -64,7 +68,8 @@ impl Transaction {
         Ok(())
     }
 
-    /// Retracts the author's events at an address, up to a time.
+    /// Deletes the author's events at an address that were created no later than `up_to`, and
+    /// remembers not to store them again.
     pub async fn retract_address(
         &mut self,
         author: Owner,
@@ -81,7 +86,8 @@ impl Transaction {
         Ok(())
     }
 
-    /// Only an author's own events are affected. Beyond `limit`, the oldest retractions are forgotten.
+    /// Deletes these events and remembers not to store them again. Events by other authors are not
+    /// affected. Only the author's newest `limit` retractions are remembered.
     pub async fn retract(&mut self, author: Owner, ids: &[EventId], limit: usize) -> Result<()> {
         for id in ids {
             for sql in [
@@ -98,6 +104,7 @@ impl Transaction {
         Ok(())
     }
 
+    /// Deletes the events and retractions of every author who is not in `followed`.
     pub async fn forget_unfollowed(&mut self, followed: &[Owner]) -> Result<()> {
         let authors =
             sql::query_scalar("SELECT owner FROM discovered UNION SELECT owner FROM retractions");

@@ -6,10 +6,12 @@ use sqlx::{migrate::MigrateError, postgres::PgDatabaseError};
 
 use crate::content::InfoHash;
 
+/// Why a read or a write of the catalog failed.
 #[derive(Clone, Debug, thiserror::Error)]
 pub enum Error {
     #[error("the disk that holds the catalog is full")]
     DiskFull,
+    /// The PostgreSQL server cannot be reached or cannot serve for now. Retrying later may work.
     #[error("the gateway cannot reach its database ({0}); try again soon")]
     Away(String),
     #[error(
@@ -52,9 +54,10 @@ impl From<MigrateError> for Error {
 
 pub type Result<T> = std::result::Result<T, Error>;
 
-/// Whether the fault is with the server or the way to it, and not with the statement.
+/// Whether the error comes from the database server or the network, and not from the statement.
 fn is_unavailable(error: &sqlx::Error) -> bool {
-    // Connections, resources, shutdown, a standby, and a transaction that was idle for too long.
+    // PostgreSQL's error codes for: a failed connection, exhausted resources, a shutdown, a
+    // read-only standby, and a transaction that was idle for too long.
     const CLASSES: [&str; 5] = ["08", "53", "57", "25006", "25P03"];
     match error {
         sqlx::Error::Io(_)
@@ -68,13 +71,15 @@ fn is_unavailable(error: &sqlx::Error) -> bool {
     }
 }
 
-/// Without the line of PostgreSQL's own source, which reads like one of the settings.
+/// The error's message. For PostgreSQL, sqlx adds a line number in the server's source code. That
+/// is left out, because users would take it for a line of their settings file.
 fn plain_message(error: &sqlx::Error) -> String {
     let postgres =
         error.as_database_error().and_then(|it| it.try_downcast_ref::<PgDatabaseError>());
     postgres.map_or_else(|| error.to_string(), |error| error.message().into())
 }
 
+/// A short explanation of why the database is unavailable, for [`Error::Unavailable`].
 pub fn unavailable_reason(error: &sqlx::Error) -> String {
     match error {
         sqlx::Error::Io(error) if error.kind() == io::ErrorKind::UnexpectedEof => {

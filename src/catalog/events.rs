@@ -1,7 +1,8 @@
-//! The gateway's own Nostr events, and the job that keeps them true.
+//! The Nostr events that the gateway has signed to announce its public files and collections.
 //!
-//! Every write that could change what is public calls [`Transaction::reannounce`], so no caller can
-//! forget to. Until that job has run, its subject's events are held back from relays and the feed.
+//! Every write that could change what is public calls [`Transaction::reannounce`] itself, so no
+//! caller can forget to. That enqueues an announce job. Until the job has run, the events about its
+//! subject may be out of date, so they are not sent to relays or added to the DHT feed.
 
 use super::{
     AnnouncePayload, Catalog, JobPayload, Result, Subject, Transaction,
@@ -10,17 +11,24 @@ use super::{
 };
 use crate::content::{EventId, Owner, Timestamp};
 
+/// A Nostr event that the gateway has signed and has not retracted.
 #[derive(Clone, Debug)]
 pub struct StoredEvent {
     pub id: EventId,
     pub kind: u16,
     pub created_at: Timestamp,
+    /// The owner of the file or collection that the event announces.
     pub owner: Option<Owner>,
+    /// A hash of what the event says. If the wanted hash changes, the event is retracted and
+    /// replaced.
     pub fingerprint: Vec<u8>,
     pub json: String,
+    /// Whether the event may have been sent anywhere. If it has not, it can be deleted without a
+    /// retraction.
     pub has_left: bool,
 }
 
+/// The columns of a [`StoredEvent`], in the order in which they are selected.
 type EventRow = (EventId, u16, Timestamp, Option<Owner>, Vec<u8>, String, bool);
 
 fn from_row((id, kind, created_at, owner, fingerprint, json, has_left): EventRow) -> StoredEvent {
@@ -34,7 +42,7 @@ macro_rules! select {
 }
 
 impl Catalog {
-    /// The kind and id of each announcement of one owner's file or collection.
+    /// The Nostr kind and id of each event that announces one owner's file or collection.
     pub async fn announcements(
         &self,
         subject: Subject,
@@ -46,7 +54,7 @@ impl Catalog {
         Ok(query.bind(subject.to_bytes()).bind(owner).fetch_all(&self.readers).await?)
     }
 
-    /// The newest deletions made since this time, newest first.
+    /// Up to `limit` deletion events (kind 5) that were created since this time, newest first.
     pub async fn newest_deletions(
         &self,
         since: Timestamp,
@@ -72,7 +80,7 @@ impl Catalog {
 }
 
 impl Transaction {
-    /// Has the subject's events checked, if it has any or should have.
+    /// Enqueues the job that updates the subject's events, if the subject has events or is public.
     pub async fn reannounce(&mut self, subject: Subject) -> Result<()> {
         let bytes = subject.to_bytes();
         let matters: bool = sql::query_scalar(
@@ -90,9 +98,11 @@ impl Transaction {
         Ok(())
     }
 
-    /// For when the gateway's address or key has changed.
+    /// Enqueues an announce job for every public file and collection. That is needed when the
+    /// gateway's URL or key has changed, because both are in every event.
     pub async fn reannounce_all(&mut self) -> Result<()> {
-        // The prefixes are those of `Subject::to_bytes`. SQLite joins blobs into text.
+        // The prefixes 'f' and 'c' must match `AnnouncementSubject::to_bytes`. SQLite's `||` turns blobs into
+        // text, which is why the result is cast back.
         let enqueue = sql::query(match *self.sql {
             DbTransaction::Sqlite(_) => {
                 "INSERT OR REPLACE INTO jobs (kind, subject, state, place, due_at)
@@ -121,7 +131,7 @@ impl Transaction {
         Ok(query.fetch_all(&mut self.sql).await?.into_iter().map(from_row).collect())
     }
 
-    /// Returns false if there is an event with this id already.
+    /// Stores a signed event. Returns false if there is already an event with the same id.
     pub async fn add_event(&mut self, subject: Subject, event: &StoredEvent) -> Result<bool> {
         let insert = sql::query(
             "INSERT INTO events (id, kind, created_at, subject, owner, fingerprint, json) VALUES ($1, $2, $3, $4, $5, $6, $7)
@@ -133,7 +143,8 @@ impl Transaction {
         Ok(insert.execute(&mut self.sql).await? > 0)
     }
 
-    /// Its torrent in the feed goes at once too, because that has the file's name in it.
+    /// Deletes an event. The event's torrent in the DHT feed is removed at once too, because it
+    /// contains the file's name.
     pub async fn remove_event(&mut self, id: EventId) -> Result<()> {
         sql::query("DELETE FROM events WHERE id = $1").bind(id).execute(&mut self.sql).await?;
         let torrent =
@@ -145,7 +156,9 @@ impl Transaction {
         Ok(())
     }
 
-    /// Call this before an event goes anywhere. Returns false if it must not, or not yet.
+    /// Marks an event as sent. Call this before sending the event anywhere, and send it only if
+    /// this returns true. It returns false if the event has been deleted, or if its subject has an
+    /// announce job that may still retract it.
     pub async fn let_leave(&mut self, id: EventId) -> Result<bool> {
         let update = sql::query("UPDATE events SET has_left = TRUE
              WHERE id = $1 AND NOT EXISTS (SELECT 1 FROM jobs WHERE jobs.subject = events.subject AND jobs.kind = $2)");

@@ -1,4 +1,5 @@
-//! The torrents of the DHT feed. The current ones are public; superseded ones are only seeded.
+//! The torrents that make up the gateway's DHT feed: an index, and one torrent per event. The
+//! current ones are public. Superseded ones are still seeded for a while, but are not announced.
 
 use super::{Catalog, Result, Transaction, sql};
 use crate::content::{EventId, InfoHash, Timestamp};
@@ -11,7 +12,8 @@ impl Catalog {
 }
 
 impl Transaction {
-    /// `event` is None for an index.
+    /// Adds a torrent to the feed. `event` is the event that the torrent contains, or None for an
+    /// index.
     pub async fn add_feed_torrent(
         &mut self,
         infohash: InfoHash,
@@ -26,7 +28,8 @@ impl Transaction {
         Ok(())
     }
 
-    /// Makes these the current ones, and removes those that were superseded before `expired`.
+    /// Marks the torrents in `current` as current and all others as superseded. Removes the
+    /// torrents that were superseded before `expired`.
     pub async fn settle_feed(
         &mut self,
         current: &[InfoHash],

@@ -1,4 +1,5 @@
-//! Files: each is one owner's hold on some content.
+//! Files in users' libraries. A file is one owner's hold on some content, with a name, a media type
+//! and a visibility. An owner has at most one file of the same content.
 
 use std::collections::HashMap;
 
@@ -28,6 +29,8 @@ macro_rules! select {
     };
 }
 
+/// A file in one owner's library: some content, with the name and visibility that the owner gave
+/// it.
 #[derive(Clone, Debug)]
 pub struct File {
     pub owner: Owner,
@@ -37,9 +40,10 @@ pub struct File {
     pub media_type: MediaType,
     pub visibility: Visibility,
     pub uploaded_at: Timestamp,
-    /// An empty file has none.
+    /// The torrent for the file's current name. An empty file has no torrent.
     pub torrent: Option<Summary>,
-    /// Of an image or a video, once its job has run.
+    /// The dimensions and renditions of an image or a video, once its thumbnail or transcode job
+    /// has run.
     pub media: Option<MediaInfo>,
 }
 
@@ -72,8 +76,8 @@ impl Catalog {
         Ok(query.bind(id).bind(owner).fetch_optional(&self.readers).await?)
     }
 
-    /// A file whose name is no secret from someone who has the hash: a public one, or else one that
-    /// is named after the hash.
+    /// A file of this content whose name may be shown to anyone who has the hash: a public file, or
+    /// else a file called `nameless`, which is the name made from the hash.
     pub async fn open_file(&self, id: ContentId, nameless: &FileName) -> Result<Option<File>> {
         let query = sql::query_as(select!(
             "WHERE content_id = $1 AND (visibility = 'public' OR item.name = $2)
@@ -82,13 +86,15 @@ impl Catalog {
         Ok(query.bind(id).bind(nameless).fetch_optional(&self.readers).await?)
     }
 
-    /// The file whose name today gives this torrent. Of several, the oldest.
+    /// The oldest file whose current torrent is this one. Torrents for a file's earlier names do
+    /// not count.
     pub async fn file_of_torrent(&self, infohash: InfoHash) -> Result<Option<File>> {
         let query = sql::query_as(select!("WHERE item.infohash = $1 ORDER BY item.id LIMIT 1"));
         Ok(query.bind(infohash).fetch_optional(&self.readers).await?)
     }
 
-    /// The first holders of some content, or of the content of a torrent.
+    /// The oldest 100 files that have this torrent, this content, or the content that this content
+    /// is a rendition of.
     pub async fn files_of(&self, target: Target) -> Result<Vec<File>> {
         let query = sql::query_as(select!(
             "WHERE item.id IN (SELECT id FROM files WHERE content_id IN (SELECT $1 UNION SELECT source_id FROM renditions WHERE rendition_id = $1)
@@ -97,7 +103,7 @@ impl Catalog {
         Ok(query.bind(target).fetch_all(&self.readers).await?)
     }
 
-    /// Every file of some content, oldest first, with all the torrents that it holds.
+    /// Every file of some content, oldest first, each with all the torrents that the file keeps.
     pub async fn all_files(&self, id: ContentId) -> Result<Vec<(File, Vec<InfoHash>)>> {
         let files: Vec<File> = sql::query_as(select!("WHERE content_id = $1 ORDER BY item.id"))
             .bind(id)
@@ -126,6 +132,7 @@ impl Catalog {
         page.fetch_rows(query, &self.readers).await
     }
 
+    /// The cursor of a file in a list that is ordered by upload time, and the file's visibility.
     pub async fn position_of_file(
         &self,
         owner: Owner,
@@ -145,7 +152,9 @@ impl Transaction {
         Ok(query.bind(id).bind(owner).fetch_optional(&mut self.sql).await?)
     }
 
-    /// Adds the file or changes it, and returns how many torrents it now holds.
+    /// Adds a file, or updates the owner's file of the same content. Returns how many torrents the
+    /// file now keeps: a renamed file keeps those of its earlier names, so that their magnets still
+    /// work.
     pub async fn put_file(&mut self, file: &File) -> Result<usize> {
         let infohash = file.torrent.as_ref().map(|torrent| torrent.infohash);
         if file.visibility == Visibility::Public {
@@ -187,8 +196,8 @@ impl Transaction {
         Ok(held.len())
     }
 
-    /// Makes a file that is about to be published the newest. It gets a new id as well as a new time,
-    /// because a search gives files in the order of their ids.
+    /// Moves an unlisted file that is about to be published to the front of the lists. The file
+    /// gets a new id as well as a new time, because search results are ordered by id.
     async fn move_to_front_if_unlisted(&mut self, file: &File) -> Result<()> {
         let unlisted = sql::query_scalar(
             "SELECT id FROM files WHERE content_id = $1 AND owner = $2 AND visibility <> 'public'",
@@ -197,7 +206,8 @@ impl Transaction {
         let Some::<i64>(old_id) = unlisted.fetch_optional(&mut self.sql).await? else {
             return Ok(());
         };
-        // An owner has one file of some content, so the old row gives up its owner first.
+        // The pair of owner and content is unique, so clear the old row's owner before inserting
+        // the new row.
         sql::query("UPDATE files SET owner = $2 WHERE id = $1")
             .bind(old_id)
             .bind(&[][..])
@@ -222,7 +232,8 @@ impl Transaction {
         Ok(())
     }
 
-    /// For a torrent that something else has taken over from the file.
+    /// Stops a file from keeping a torrent, without removing the torrent. The caller must make
+    /// something else keep it, such as a collection.
     pub async fn drop_hold(&mut self, file: &File, infohash: InfoHash) -> Result<()> {
         let delete = sql::query(
             "DELETE FROM file_torrents WHERE infohash = $3
@@ -232,8 +243,8 @@ impl Transaction {
         Ok(())
     }
 
-    /// Has a file of some content hold one more torrent of it, as it does those of its earlier names:
-    /// the owner's file, or else the oldest. Returns false if there is none.
+    /// Makes a file of this content keep one more torrent, as it keeps those of its earlier names.
+    /// It picks the owner's file, or else the oldest. Returns false if the content has no file.
     pub async fn lend_hold(
         &mut self,
         id: ContentId,
@@ -250,7 +261,8 @@ impl Transaction {
         Ok(upsert.bind(id).bind(owner).bind(infohash).execute(&mut self.sql).await? > 0)
     }
 
-    /// Removes a file and whatever only it held. Returns false if there was no such file.
+    /// Removes a file, and the torrents and content that nothing else needs. Returns false if there
+    /// was no such file.
     pub async fn remove_file(&mut self, owner: Owner, id: ContentId) -> Result<bool> {
         let Some(file) = self.file(owner, id).await? else { return Ok(false) };
         let torrents: Vec<(InfoHash, String)> = sql::query_as(
@@ -268,8 +280,8 @@ impl Transaction {
         self.reannounce(Subject::Files(id)).await?;
         self.rereplicate(Target::Content(id)).await?;
         for (infohash, name) in torrents {
-            // A torrent that is named after the hash is given to all who have only the hash, so it
-            // passes to another file of the content.
+            // Everyone who has only the hash is given the torrent that is named after the hash.
+            // Another file of the content takes that torrent over, so that it keeps working.
             if name.starts_with(&id.to_string()) {
                 self.lend_hold(id, None, infohash).await?;
             }
@@ -287,6 +299,7 @@ impl Transaction {
         Ok(query.bind(id).fetch_all(&mut self.sql).await?)
     }
 
+    /// The anonymous owners who have a file of this content.
     pub async fn anonymous_owners(&mut self, id: ContentId) -> Result<Vec<Owner>> {
         let query = sql::query_scalar(
             "SELECT owner FROM files WHERE content_id = $1 AND length(owner) = 16",

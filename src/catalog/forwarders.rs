@@ -1,8 +1,8 @@
 //! The untyped job functions, for callers that do not use payloads yet.
 
 use super::{
-    AnnouncePayload, Catalog, JobPayload, JobStatus, ReplicatePayload, Result, Subject, ThumbnailPayload,
-    Transaction, TranscodePayload,
+    AnnouncePayload, Catalog, JobPayload, JobStatus, ReplicatePayload, Result, Subject,
+    ThumbnailPayload, Transaction, TranscodePayload,
 };
 use crate::content::{Target, Timestamp};
 

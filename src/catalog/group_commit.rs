@@ -1,8 +1,9 @@
-//! Transactions that share one commit, and so one sync of the disk.
+//! Group commit: several small transactions share one database commit, and so one sync of the disk.
 //!
-//! They take turns inside one real transaction, each after a savepoint of its own. Whoever opens
-//! the group also puts its commit in the queue for a turn, so it holds those who were waiting by
-//! then, and no one waits for company.
+//! The members of a group run one after another inside one database transaction, each after its own
+//! savepoint. The first member also spawns the task that commits, and that task queues for the same
+//! lock as the members. So a group contains whoever was already waiting, and no member is delayed
+//! in the hope that more will come.
 
 use std::{
     ops::{Deref, DerefMut},
@@ -16,26 +17,33 @@ use super::{
     sql::{self, DbTransaction, Executor},
 };
 
+/// Lets transactions join the group that will share the next commit, and starts a group if there is
+/// none.
 #[derive(Clone, Default)]
 pub struct GroupCommitter(Arc<Mutex<Option<CommitGroup>>>);
 
+/// One open database transaction, with the members that are waiting for it to be committed.
 pub struct CommitGroup {
     sql: DbTransaction,
     members: Vec<oneshot::Sender<Result<()>>>,
-    /// Whether what follows the last savepoint is not to be committed.
+    /// Whether the latest member has not asked to commit. If so, its writes must be rolled back.
     has_unfinished_member: bool,
-    /// On a full disk SQLite can undo the whole transaction. A later savepoint would begin a new
-    /// one, so after a failure between members nothing more is tried.
+    /// The first failure of a savepoint or a rollback. After one, every later step fails too. On a
+    /// full disk SQLite can roll back the whole transaction, and a later savepoint would begin a
+    /// new one that lacks the earlier members' writes.
     health: Result<()>,
 }
 
-/// The connection that a transaction writes on.
+/// The connection that a transaction writes on: its own database transaction, or one that it shares
+/// with a commit group.
 pub enum WriteConnection {
     Alone(DbTransaction),
     Grouped(OwnedMappedMutexGuard<Option<CommitGroup>, CommitGroup>),
 }
 
 impl GroupCommitter {
+    /// Waits until no other member is writing, then sets a savepoint for a new member. `begin` is
+    /// awaited only if no group is open.
     pub async fn join(
         &self,
         begin: impl Future<Output = Result<DbTransaction>>,
@@ -61,7 +69,8 @@ impl GroupCommitter {
         Ok(WriteConnection::Grouped(group))
     }
 
-    /// In a task of its own, so that no member's going away can leave the others in doubt.
+    /// Commits the group and tells each member the result. This runs in a separate task, so that a
+    /// member that is cancelled cannot leave the others without an answer.
     async fn commit(self) {
         let mut open = self.0.lock().await;
         let Some(mut group) = open.take() else { return };
@@ -76,7 +85,8 @@ impl GroupCommitter {
 }
 
 impl CommitGroup {
-    /// Fails if a member's error has undone everything, because the savepoint is then gone too.
+    /// Rolls back to the last savepoint if its member was dropped without committing. Fails if that
+    /// member's error rolled back the whole transaction, because the savepoint is then gone too.
     async fn roll_back_unfinished_member(&mut self) -> Result<()> {
         if self.has_unfinished_member {
             self.run("ROLLBACK TO member").await?;
@@ -87,7 +97,7 @@ impl CommitGroup {
 
     async fn run(&mut self, statement: &'static str) -> Result<()> {
         self.health.clone()?;
-        // It stays so if the caller goes away before the outcome is known.
+        // Assume a failure until the statement returns, in case this future is dropped before then.
         self.health = Err(sqlx::Error::WorkerCrashed.into());
         let outcome = sql::query(statement).execute(&mut self.sql).await;
         self.health = outcome.map(drop).map_err(Error::from);

@@ -1,5 +1,5 @@
-//! The two handles to the database, and the summary of a commit. The other files of this module add
-//! their methods, a table or two per file.
+//! The two handles to the database, [`Catalog`] and [`Transaction`], and the summary of what a
+//! commit changed. The handles' methods are in the other files of this module, grouped by table.
 
 use std::{path::PathBuf, sync::Arc};
 
@@ -11,18 +11,22 @@ use super::{
 };
 use crate::content::{ContentId, InfoHash, SigningKeyId};
 
+/// The database of everything but the content's bytes, on SQLite or PostgreSQL. Its methods read;
+/// to write, begin a [`Transaction`]. Clones share the same connections.
 #[derive(Clone)]
 pub struct Catalog {
     pub(super) readers: DbPool,
-    /// A statement that runs here waits for no transaction of PostgreSQL's. That is only for rows on
-    /// which none relies, such as the end of a lease.
+    /// Transactions begin on this pool. On PostgreSQL, a single statement that runs here directly
+    /// does not wait for the write lock. Do that only for rows that no transaction relies on, such
+    /// as the expiry time of a lease.
     pub(super) writer: DbPool,
     pub(super) groups: GroupCommitter,
-    /// Of a SQLite catalog that a gateway has open.
+    /// The files to check before each write. Only a SQLite catalog from [`Catalog::open`] has them.
     pub(super) files: Option<Arc<OpenSqliteFiles>>,
     pub(super) job_changes: watch::Sender<()>,
-    /// Our number among the gateways that share the catalog.
+    /// This gateway's random id among the gateways that share the catalog. None outside a cluster.
     pub(super) member: Option<i64>,
+    /// Whether changes to files and collections enqueue replicate jobs.
     pub(super) replicates: bool,
 }
 
@@ -40,13 +44,18 @@ impl Catalog {
     }
 }
 
-/// SQLite goes on writing to a file that has been unlinked, and all of that is lost when it closes.
+/// The identity of the files that SQLite has open, to detect that one was deleted or replaced.
+/// SQLite would go on writing to the unlinked file, and those writes would be lost when it closes.
 pub struct OpenSqliteFiles {
-    /// The database and its log, each with its inode.
+    /// The paths of the database and its write-ahead log, each with the inode that it had when
+    /// opened.
     pub(super) inodes: [(PathBuf, Option<u64>); 2],
+    /// Set once an emergency copy of the database has been attempted.
     pub(super) rescued: tokio::sync::OnceCell<()>,
 }
 
+/// A write transaction on the catalog. Only one at a time can write, among all gateways. Dropping
+/// it without a commit rolls it back.
 pub struct Transaction {
     pub(super) sql: WriteConnection,
     pub(super) changes: Changes,
@@ -55,23 +64,24 @@ pub struct Transaction {
     pub(super) replicates: bool,
 }
 
-/// What a transaction did that copies in memory and files on disk must follow.
+/// What a transaction changed, so that caches can be invalidated and unneeded objects swept.
 #[derive(Clone, Default, PartialEq, serde::Serialize, serde::Deserialize)]
 #[serde(default)]
 #[must_use]
 pub struct Changes {
-    /// Written or removed.
+    /// The contents whose rows were written or removed.
     pub contents: Vec<ContentId>,
-    /// Removed, or with a holder that came, went or changed.
+    /// The torrents that were removed, or for which a file, collection or other holder was added,
+    /// changed or removed.
     pub torrents: Vec<InfoHash>,
-    /// Whether some blob or chunk may have lost its last use.
+    /// Whether some blob or chunk became an orphan candidate, so that the sweep should run.
     pub loosened: bool,
-    /// Those with a new manifest.
+    /// The channels that have a new manifest.
     pub channels: Vec<SigningKeyId>,
-    /// Whether a ban, or a key's own quota, has changed.
+    /// Whether a ban or a single user's quota has changed.
     pub policy: bool,
     /// Whether something has been taken down.
     pub takedown: bool,
-    /// Whether one was enqueued or has ended.
+    /// Whether a job was enqueued or has ended.
     pub(super) jobs: bool,
 }

@@ -12,7 +12,8 @@ use sqlx::error::BoxDynError;
 use super::{Catalog, Result, Transaction, columns::FromColumn, sql};
 use crate::content::{ContentId, Owner, Timestamp};
 
-/// What is keeping some content. A takedown ends holds in the order of these variants.
+/// The kind of thing that keeps some content from being removed. A takedown ends holds in the order
+/// of these variants.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub(super) enum HoldKind {
     File,

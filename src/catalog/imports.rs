@@ -1,4 +1,5 @@
-//! Imports. Each is a row that says what to fetch, and a job until it is done.
+//! Imports: downloads from a URL or a torrent into a user's library. Each has a row that says what
+//! to fetch, and a job until it is done. The import's status is the status of that job.
 
 use std::collections::HashSet;
 
@@ -22,31 +23,39 @@ macro_rules! select {
     };
 }
 
-/// Whether a row of `imports` is queued or running.
+/// SQL that tests whether the job of a row of `imports` is queued or running.
 macro_rules! is_under_way {
     () => {
         "EXISTS (SELECT 1 FROM jobs WHERE subject = imports.id AND state <> 'failed')"
     };
 }
 
+/// A request to download a URL or a torrent into a user's library, and how far it has got.
 #[derive(Clone, Debug)]
 pub struct Import {
     pub id: ImportId,
     pub owner: Owner,
+    /// The URL or magnet, as it was given. Empty if a .torrent file was uploaded.
     pub source: String,
     pub sha256: Option<ContentId>,
     pub name: Option<FileName>,
     pub visibility: Option<Visibility>,
-    /// Lists leave it out, because it can be long.
+    /// JSON that says which of a torrent's files to fetch; None means all. It can be long, so only
+    /// [`Catalog::import`] loads it.
     pub selection: Option<String>,
     pub created_at: Timestamp,
+    /// The entry of `[[mirrors]]` in the settings that started the import. None if a user started
+    /// it.
     pub mirror: Option<String>,
     pub title: Option<FileName>,
+    /// The bytes that the import will take. It is set when the import has passed the quota checks.
     pub size: Option<u64>,
+    /// JSON that says how much of an HTTP download is on disk, so that it can resume.
     pub bookmark: Option<String>,
     pub has_metainfo: bool,
+    /// The file or collection that the import made.
     pub result: Option<Target>,
-    /// None once it is done.
+    /// The status of the import's job. None once the import is done.
     pub job: Option<JobStatus>,
 }
 
@@ -71,7 +80,7 @@ impl Import {
         }
     }
 
-    /// `queued`, `running`, `failed` or `done`.
+    /// The import's status: `queued`, `running`, `failed` or `done`.
     pub fn status(&self) -> &str {
         self.job.as_ref().filter(|_| self.result.is_none()).map_or("done", |job| &job.state)
     }
@@ -113,25 +122,28 @@ impl Catalog {
             .await?)
     }
 
-    /// Those that an owner started, newest first.
+    /// The imports that an owner has started, newest first. Mirrors' imports are left out.
     pub async fn imports(&self, owner: Owner) -> Result<Vec<Import>> {
         let query =
             sql::query_as(select!("NULL", "WHERE owner = $1 AND mirror IS NULL ORDER BY seq DESC"));
         Ok(query.bind(owner).fetch_all(&self.readers).await?)
     }
 
+    /// The newest `limit` imports that mirrors have started.
     pub async fn mirrored(&self, limit: usize) -> Result<Vec<Import>> {
         let query =
             sql::query_as(select!("NULL", "WHERE mirror IS NOT NULL ORDER BY seq DESC LIMIT $1"));
         Ok(query.bind(Unsigned::from(limit)).fetch_all(&self.readers).await?)
     }
 
+    /// The hashes or URLs that a mirror has already started imports for.
     pub async fn mirror_keys(&self, mirror: &str) -> Result<HashSet<String>> {
         let query = sql::query_scalar("SELECT mirror_key FROM imports WHERE mirror = $1");
         Ok(query.bind(mirror).fetch_all(&self.readers).await?.into_iter().collect())
     }
 
-    /// What its mirror's other imports will take, or have made and is still here.
+    /// The bytes that the other imports of the same mirror use of its budget: imports in progress,
+    /// and finished ones whose results are still stored.
     pub async fn mirrored_beside(&self, import: &Import) -> Result<u64> {
         let query = sql::query_scalar(concat!(
             "SELECT CAST(COALESCE(SUM(size), 0) AS BIGINT) FROM imports WHERE mirror = $1 AND size IS NOT NULL AND id <> $2 AND (
@@ -173,7 +185,8 @@ impl Transaction {
         Ok(())
     }
 
-    /// Writes what an import learns as it goes.
+    /// Saves the fields that become known while an import runs: its selection, title, size and
+    /// bookmark.
     pub async fn update_import(&mut self, import: &Import) -> Result<()> {
         sql::query(
             "UPDATE imports SET selection = $2, title = $3, size = $4, bookmark = $5 WHERE id = $1",
@@ -215,7 +228,8 @@ impl Transaction {
         Ok(update.bind(id).execute(&mut self.sql).await.map(drop)?)
     }
 
-    /// Returns false if it has been cancelled.
+    /// Records the file or collection that an import made. Returns false if the import has been
+    /// cancelled.
     pub async fn finish_import(&mut self, id: ImportId, result: Target) -> Result<bool> {
         self.forget_import_metainfo(id).await?;
         let update =
@@ -223,7 +237,8 @@ impl Transaction {
         Ok(update.execute(&mut self.sql).await? > 0)
     }
 
-    /// A job that is running loses its lease.
+    /// Cancels an import's job but keeps the import's row. A worker that is running the job loses
+    /// its lease.
     pub async fn stop_import(&mut self, id: ImportId) -> Result<()> {
         self.forget_import_metainfo(id).await?;
         self.cancel_import_job(id).await
@@ -240,7 +255,7 @@ impl Transaction {
         self.cancel_job(&MirrorPayload(id)).await
     }
 
-    /// Users' imports that have ended, and were started before `time`.
+    /// The imports that users started before `time` and that are no longer queued or running.
     pub async fn old_imports(&mut self, time: Timestamp) -> Result<Vec<ImportId>> {
         let query = sql::query_scalar(concat!(
             "SELECT id FROM imports WHERE mirror IS NULL AND created_at < $1 AND NOT ",
@@ -249,7 +264,8 @@ impl Transaction {
         Ok(query.bind(time).fetch_all(&mut self.sql).await?)
     }
 
-    /// An import with a size has been admitted. One that has failed must be again, before it runs.
+    /// Clears the sizes of failed imports. A size marks an import as having passed the quota
+    /// checks, and a failed import must pass them again when it is retried.
     pub async fn forget_failed_sizes(&mut self) -> Result<()> {
         sql::query("UPDATE imports SET size = NULL WHERE size IS NOT NULL AND id IN (SELECT subject FROM jobs WHERE state = 'failed')")
             .execute(&mut self.sql)
@@ -257,7 +273,8 @@ impl Transaction {
         Ok(())
     }
 
-    /// What the owner's other imports that are under way will take.
+    /// The bytes that the owner's other queued and running imports will take, mirrors' imports
+    /// aside.
     pub async fn promised_beside(&mut self, import: &Import) -> Result<u64> {
         let query = sql::query_scalar(concat!(
             "SELECT CAST(COALESCE(SUM(size), 0) AS BIGINT) FROM imports WHERE owner = $1 AND mirror IS NULL AND id <> $2 AND ",

@@ -5,7 +5,7 @@
 
 use crate::content::{ContentId, ImportId, InfoHash, Target};
 
-/// What a job works on, and how that is stored in the queue.
+/// The input of one kind of background job, and how that input is stored in the queue.
 pub trait JobPayload: Sized + Send + Sync + 'static {
     /// The name of this kind of job, in the `jobs` table, the API and the metrics.
     const KIND: &'static str;
@@ -53,7 +53,8 @@ impl Subject {
     }
 }
 
-/// The payload of the job that brings the gateway's Nostr events about one subject up to date with the catalog.
+/// The payload of the job that brings the gateway's Nostr events about one subject up to date with
+/// the catalog.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub struct AnnouncePayload(pub Subject);
 
@@ -75,8 +76,9 @@ impl JobPayload for AnnouncePayload {
     }
 }
 
-/// The payload of the job that brings the replica of some content or of a folder up to date with the catalog: it sends
-/// missing shards and manifests to other servers, and deletes those that are no longer wanted.
+/// The payload of the job that brings the replica of some content or of a folder up to date. The
+/// job sends missing shards and manifests to other servers, and deletes those that are no longer
+/// wanted.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub struct ReplicatePayload(pub Target);
 
@@ -121,12 +123,14 @@ macro_rules! id_payload {
 }
 
 id_payload! {
-    /// The payload of the job that makes an image's thumbnail. It is cancelled when the image is removed.
+    /// The payload of the job that makes an image's thumbnail. The job is cancelled when the image is
+    /// removed.
     ThumbnailPayload(ContentId), kind "thumbnail", priority 5
 }
 
 id_payload! {
-    /// The payload of the job that converts a video into forms that browsers play. It is cancelled when the video is removed.
+    /// The payload of the job that converts a video into forms that browsers can play. The job is
+    /// cancelled when the video is removed.
     TranscodePayload(ContentId), kind "transcode", priority 5
 }
 
@@ -136,7 +140,7 @@ id_payload! {
 }
 
 id_payload! {
-    /// The payload of the job that runs an import for one of the `[[mirrors]]` in the settings. These have a queue of
-    /// their own, so that they do not delay users' imports.
+    /// The payload of the job that runs an import for one of the `[[mirrors]]` in the settings.
+    /// These jobs have a separate queue, so that they do not delay users' imports.
     MirrorPayload(ImportId), kind "mirror", priority 0
 }

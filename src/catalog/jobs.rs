@@ -1,5 +1,5 @@
-//! The job queue's rows. Every change to a running job names its lease, so a worker that has lost
-//! its job can change nothing.
+//! The rows of the job queue. Every statement by which a worker changes a running job checks the
+//! worker's lease, so a worker that has lost its job can change nothing.
 
 use std::time::{Duration, Instant};
 
@@ -8,31 +8,38 @@ use tokio::sync::watch;
 use super::{Catalog, JobPayload, Result, Transaction, columns::Unsigned, sql};
 use crate::content::{ContentId, Timestamp};
 
-/// Waiting this long is worth one point of priority, so that nothing starves.
+/// One point of priority moves a job this many seconds ahead in the queue. So a job of low priority
+/// that has waited long enough runs first, and none starves.
 const SECONDS_PER_PRIORITY_POINT: u64 = 600;
 
-/// A worker's hold on a job.
+/// A worker's exclusive right to run one job, which expires unless the worker renews it.
 #[derive(Clone, Debug)]
 pub struct Lease {
+    /// The job's encoded payload.
     pub subject: Vec<u8>,
-    /// Counting this one.
+    /// How many times the job has been started, including this attempt.
     pub attempts: u64,
+    /// A random number that only this worker knows.
     token: i64,
 }
 
+/// The state and progress of a job that is in the queue.
 #[derive(Clone, Debug, PartialEq)]
 pub struct JobStatus {
-    /// `queued`, `running` or `failed`.
+    /// The job's state: `queued`, `running` or `failed`.
     pub state: String,
+    /// The percentage that is done, if the job is running and has reported one.
     pub progress: Option<i64>,
-    /// Why it failed, or why it is queued again.
+    /// Why the job failed, or why it is waiting for a retry.
     pub error: Option<String>,
 }
 
+/// A job as the admins' list of jobs shows it.
 #[derive(serde::Serialize)]
 pub struct QueuedJob {
     pub kind: String,
-    /// In hex. For a job on content, its SHA-256.
+    /// The job's encoded payload, in hex. For a thumbnail or transcode job, this is the content's
+    /// SHA-256.
     pub subject: String,
     pub name: Option<String>,
     pub status: String,
@@ -41,17 +48,20 @@ pub struct QueuedJob {
     pub error: Option<String>,
 }
 
-/// How an attempt leaves its job.
+/// What happens to a job after an attempt: it is deleted, marked as failed, or queued again.
 pub enum Outcome<'a> {
     Done,
     Failed(&'a str),
     RetryAt(Timestamp, &'a str),
-    /// Through no fault of the job's, so the attempt is not counted.
+    /// The attempt was interrupted, as by a shutdown. The job is due again at once, and the attempt
+    /// does not count towards its limit.
     HandedBack,
-    /// The same for one that must wait for something.
+    /// The job must wait for something, such as an unavailable server. It is due again at this
+    /// time, and the attempt does not count towards its limit.
     PutOff(Timestamp, &'a str),
 }
 
+/// How many jobs of one kind are in each state.
 #[derive(Default, serde::Serialize)]
 pub struct JobCounts {
     pub queued: u64,
@@ -60,7 +70,7 @@ pub struct JobCounts {
 }
 
 impl Catalog {
-    /// Changes after each commit that enqueued or ended a job.
+    /// A receiver that is notified after each commit that enqueued or ended a job.
     pub fn job_changes(&self) -> watch::Receiver<()> {
         self.job_changes.subscribe()
     }
@@ -83,7 +93,8 @@ impl Catalog {
         Ok(row.map(|(state, progress, error)| JobStatus { state, progress, error }))
     }
 
-    /// Those that run, those that have failed, and then the queue in its order.
+    /// A page of all jobs: running jobs first, then failed ones, then queued ones in the order of
+    /// the queue.
     pub async fn jobs(&self, skip: usize, limit: usize) -> Result<Vec<QueuedJob>> {
         let query = sql::query_as(
             "SELECT kind, subject, COALESCE((SELECT name FROM files WHERE content_id = subject LIMIT 1), (SELECT title FROM imports WHERE id = subject)),
@@ -120,7 +131,8 @@ impl Catalog {
         })
     }
 
-    /// Takes a job whose lease has run out, or else the first that is due.
+    /// Takes a lease on a job of this kind: a running job whose lease has expired, or else the
+    /// first queued job that is due.
     pub async fn claim_job(
         &self,
         kind: &str,
@@ -130,7 +142,7 @@ impl Catalog {
         let started = Instant::now();
         for state in ["running", "queued"] {
             loop {
-                // Looking needs no turn at the writer, and an idle worker mostly finds nothing.
+                // Look without the write lock first, because an idle worker usually finds nothing.
                 let first = sql::query_scalar(
                     "SELECT subject FROM jobs WHERE kind = $1 AND state = $2 AND due_at <= $3 ORDER BY place, rowid LIMIT 1",
                 );
@@ -159,7 +171,8 @@ impl Catalog {
         Ok(None)
     }
 
-    /// Returns false if the job was cancelled, or has gone to another worker.
+    /// Extends a lease and saves the job's progress. Returns false if the job was cancelled, or
+    /// another worker has claimed it.
     pub async fn renew(
         &self,
         lease: &Lease,
@@ -229,7 +242,8 @@ impl Transaction {
         Ok(())
     }
 
-    /// A worker that has it loses its lease. Returns false if it is not queued or running.
+    /// Marks a job as failed. A worker that is running it loses its lease. Returns false if the job
+    /// is neither queued nor running.
     pub async fn fail_job(&mut self, kind: &str, subject: &[u8], error: &str) -> Result<bool> {
         let update = sql::query(
             "UPDATE jobs SET state = 'failed', error = $3, lease = NULL, progress = NULL WHERE kind = $1 AND subject = $2 AND state <> 'failed'",
@@ -238,12 +252,14 @@ impl Transaction {
         Ok(update.bind(kind).bind(subject).bind(error).execute(&mut self.sql).await? > 0)
     }
 
-    /// So that, tried again, they hold up nothing new.
+    /// Moves the failed jobs of one kind to the end of the queue, so that retrying them does not
+    /// delay new jobs.
     pub async fn put_failed_last(&mut self, kind: &str) -> Result<()> {
         let update = sql::query("UPDATE jobs SET place = $2 WHERE kind = $1 AND state = 'failed'");
         Ok(update.bind(kind).bind(i64::MAX).execute(&mut self.sql).await.map(drop)?)
     }
 
+    /// Queues every failed job of one kind again, with a fresh count of attempts.
     pub async fn retry_failed(&mut self, kind: &str) -> Result<()> {
         let update = sql::query(
             "UPDATE jobs SET state = 'queued', attempts = 0 WHERE kind = $1 AND state = 'failed'",
@@ -253,6 +269,7 @@ impl Transaction {
         Ok(())
     }
 
+    /// Whether the lease is still valid. If it is, it stays valid until this transaction ends.
     pub async fn holds_lease(&mut self, lease: &Lease) -> Result<bool> {
         let query = sql::query("SELECT 1 FROM jobs WHERE subject = $1 AND lease = $2");
         Ok(query
@@ -263,6 +280,8 @@ impl Transaction {
             .is_some())
     }
 
+    /// Gives up a lease and records the attempt's outcome. Does nothing if the lease was already
+    /// lost.
     pub async fn end_attempt(&mut self, lease: &Lease, outcome: Outcome<'_>) -> Result<()> {
         let again = |state: &'static str,
                      due_at: Timestamp,
@@ -293,7 +312,8 @@ impl Transaction {
         Ok(())
     }
 
-    /// For start-up, when no worker of this catalog can be alive.
+    /// Puts every running job of one kind back in the queue. Call this only at start-up and outside
+    /// a cluster, when no worker can still be running them.
     pub async fn end_all_leases(&mut self, kind: &str) -> Result<()> {
         let query = sql::query(
             "UPDATE jobs SET state = 'queued', due_at = 0, lease = NULL, progress = NULL WHERE kind = $1 AND state = 'running'",

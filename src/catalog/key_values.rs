@@ -1,4 +1,5 @@
-//! Small values that must outlast a restart. One that cannot be read counts as missing.
+//! Small named values that must survive a restart, stored as JSON in the `notes` table. A value
+//! that cannot be parsed is treated as missing.
 
 use serde::{Serialize, de::DeserializeOwned};
 
@@ -14,10 +15,12 @@ async fn read<'a, T: DeserializeOwned>(
 }
 
 impl Catalog {
+    /// Reads the persisted value with this name.
     pub async fn note<T: DeserializeOwned>(&self, name: &str) -> Result<Option<T>> {
         read(name, &self.readers).await
     }
 
+    /// Persists a value under this name, in a transaction of its own.
     pub async fn save_note(&self, name: &str, value: &impl Serialize) -> Result<()> {
         let mut tx = self.begin().await?;
         tx.put_note(name, value).await?;
@@ -26,6 +29,7 @@ impl Catalog {
 }
 
 impl Transaction {
+    /// Reads the persisted value with this name.
     pub async fn note<T: DeserializeOwned>(&mut self, name: &str) -> Result<Option<T>> {
         read(name, &mut self.sql).await
     }

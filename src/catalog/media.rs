@@ -1,4 +1,5 @@
-//! What is known of images and videos, and the renditions made from them.
+//! The dimensions and durations of images and videos, and their renditions: the thumbnails and
+//! converted videos that were made from them.
 
 use super::{
     Catalog, Result, Subject, Transaction,
@@ -7,23 +8,25 @@ use super::{
 };
 use crate::content::ContentId;
 
+/// The dimensions and duration of an image or a video, and the hashes of its main renditions.
 #[derive(Clone, Debug)]
 pub struct MediaInfo {
-    /// As it is shown: upright, with square pixels.
+    /// The width as displayed: after rotation, and with square pixels. The same goes for the
+    /// height.
     pub width: u64,
     pub height: u64,
     pub duration_ms: Option<u64>,
     pub blurhash: String,
-    /// Whether the original's tags say where it was filmed.
+    /// Whether the original's metadata says where it was recorded.
     pub has_location: bool,
-    /// For a video, its poster.
+    /// An image's thumbnail, or a video's poster frame.
     pub thumbnail: ContentId,
     pub thumbnail_extension: String,
     pub mp4: Option<ContentId>,
     pub hls: Option<ContentId>,
 }
 
-/// A rendition that is a video by itself.
+/// A converted copy of a video that can be played by itself, unlike a poster or a playlist.
 pub struct Rendition {
     pub id: ContentId,
     pub width: u64,
@@ -40,7 +43,8 @@ impl MediaInfo {
         self.duration_ms.map(|milliseconds| milliseconds as f64 / 1000.0)
     }
 
-    /// None where an outer join found no row.
+    /// Reads the columns of `media` from a row. None if they are NULL because an outer join found
+    /// no match.
     pub(super) fn from_columns(row: &DbRow) -> sqlx::Result<Option<Self>> {
         let Some(thumbnail) = row.get("thumbnail")? else { return Ok(None) };
         Ok(Some(Self {
@@ -96,8 +100,8 @@ impl Transaction {
         read(sql::query(SELECT).bind(id).fetch_optional(&mut self.sql).await?)
     }
 
-    /// Whatever it names must be a rendition of this content. The playlist of an earlier run stays
-    /// until there is a new one.
+    /// Saves what is known of an image or a video. Every hash in `media` must already be recorded
+    /// as a rendition of this content. If `media` has no HLS playlist, an earlier one is kept.
     pub async fn put_media(&mut self, id: ContentId, media: &MediaInfo) -> Result<()> {
         sql::query(
             "INSERT INTO media (content_id, width, height, duration_ms, blurhash, has_location, thumbnail, thumbnail_extension, mp4, hls)
@@ -119,7 +123,8 @@ impl Transaction {
         self.reannounce(Subject::Files(id)).await
     }
 
-    /// `frame` is a video's width and height.
+    /// Records that `rendition` was made from `source`. `frame` is its width and height if it is a
+    /// playable video.
     pub async fn add_rendition(
         &mut self,
         source: ContentId,
@@ -139,7 +144,8 @@ impl Transaction {
         playable_renditions(&mut self.sql, source).await
     }
 
-    /// Removes the other renditions of `source`, such as those of earlier attempts.
+    /// Removes every rendition of `source` that is not in `kept`, such as those of earlier
+    /// attempts.
     pub async fn keep_renditions(&mut self, source: ContentId, kept: &[ContentId]) -> Result<()> {
         let all = sql::query_scalar("SELECT rendition_id FROM renditions WHERE source_id = $1")
             .bind(source);
@@ -153,7 +159,8 @@ impl Transaction {
         Ok(())
     }
 
-    /// Removes all that was made, or was to be made, from some content.
+    /// Removes a content's media information and renditions, and cancels the jobs that would make
+    /// more.
     pub async fn forget_media(&mut self, source: ContentId) -> Result<()> {
         self.cancel_jobs_of_content(source).await?;
         sql::query("DELETE FROM media WHERE content_id = $1")

@@ -50,7 +50,7 @@ pub const POSTGRES_MIGRATIONS: &[(&str, &str)] = &[
     ("holds", include_str!("../../migrations/postgres/0007_holds.sql")),
 ];
 
-/// Numbers a list of (name, SQL) pairs from 1.
+/// Makes sqlx's migrator from a list of (name, SQL) pairs. Their versions count from 1.
 pub fn migrator(migrations: &[(&'static str, &'static str)]) -> Migrator {
     let migration = |(version, (name, sql)): (i64, (&'static str, &'static str))| {
         Migration::new(version, name.into(), MigrationType::Simple, sql.into_sql_str(), false)

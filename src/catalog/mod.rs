@@ -1,8 +1,12 @@
-//! Rows: every SQL statement is in this module. A commit is on disk when it returns.
+//! The catalog: the database of everything but the content's bytes. Every SQL statement is in this
+//! module. When a commit returns, it is on disk.
 //!
-//! Reads are methods of [`Catalog`] and run side by side. Writes are methods of [`Transaction`], of
-//! which there is one at a time among all gateways, so what a transaction has read stays true until
-//! it commits. Statements suit both databases; `sqlite.rs` and `postgres.rs` have what does not.
+//! Reads are methods of [`Catalog`], and run concurrently. Writes are methods of [`Transaction`].
+//! Only one transaction runs at a time among all gateways, so whatever a transaction has read stays
+//! true until it commits.
+//!
+//! Most statements are written once and run on both SQLite and PostgreSQL. `sqlite.rs` and
+//! `postgres.rs` have the code that is specific to one database.
 
 mod accounts;
 mod change_log;
@@ -66,8 +70,8 @@ pub use forwarders::{ANNOUNCE_JOB, REPLICATE_JOB, replicate_subject};
 pub use handles::{Catalog, Changes, Transaction};
 pub use imports::Import;
 pub use job_payloads::{
-    AnnouncePayload, ImportPayload, InvalidPayload, JobPayload, MirrorPayload, ReplicatePayload, Subject,
-    ThumbnailPayload, TranscodePayload,
+    AnnouncePayload, ImportPayload, InvalidPayload, JobPayload, MirrorPayload, ReplicatePayload,
+    Subject, ThumbnailPayload, TranscodePayload,
 };
 pub use jobs::{JobStatus, Lease, Outcome, QueuedJob};
 pub use media::{MediaInfo, Rendition};

@@ -1,4 +1,4 @@
-//! What admins have blocked, whom they have banned, and the log of it.
+//! Moderation: blocked hashes, banned users, takedowns, and the log of what admins have done.
 
 use super::{
     Catalog, INDEX, Page, Position, Result, Subject, Transaction,
@@ -9,6 +9,7 @@ use super::{
 use crate::content::{ContentId, InfoHash, Owner, Target, Timestamp};
 use serde::Serialize;
 
+/// A SHA-256 or an infohash that an admin has forbidden anyone to store again.
 #[derive(Serialize)]
 pub struct Block {
     pub hash: Target,
@@ -26,6 +27,7 @@ impl FromRow for Block {
     }
 }
 
+/// One action by an admin, as recorded in the admin log.
 #[derive(Serialize)]
 pub struct LogEntry {
     pub admin: Owner,
@@ -47,7 +49,7 @@ impl FromRow for LogEntry {
     }
 }
 
-/// The holds that a takedown has ended.
+/// How many files and collections a takedown has removed.
 #[derive(Default, Serialize)]
 pub struct Removed {
     pub files: usize,
@@ -81,6 +83,8 @@ impl Transaction {
         Ok(sql::query(IS_BLOCKED).bind(target).fetch_optional(&mut self.sql).await?.is_some())
     }
 
+    /// Blocks a hash. `cause` is the hash that the admin took down, which differs from `target`
+    /// when the target is blocked along with it, as a file's torrent is.
     pub async fn block(
         &mut self,
         target: Target,
@@ -97,7 +101,8 @@ impl Transaction {
         self.rereplicate(*INDEX).await
     }
 
-    /// With all that was blocked along with it. A file's infohash stands for the file.
+    /// Lifts a block, and the blocks that were made along with it. Unblocking a file's infohash
+    /// unblocks the file. Returns false if nothing was blocked.
     pub async fn unblock(&mut self, target: Target) -> Result<bool> {
         let delete = sql::query(
             "DELETE FROM blocks WHERE subject = $1
@@ -107,8 +112,9 @@ impl Transaction {
         Ok(delete.bind(target).execute(&mut self.sql).await? > 0)
     }
 
-    /// Ends every owner's hold on some content. A folder's torrent cannot lose a file, so folders that
-    /// have it go whole. Content that it was made from stays, with nothing made from it.
+    /// Takes content down by ending the holds on it, whoever owns them. A file cannot be removed
+    /// from a torrent, so a collection that contains the content is removed whole. If the content
+    /// is a rendition, its source stays but loses all its renditions.
     pub async fn remove_everywhere(&mut self, id: ContentId, removed: &mut Removed) -> Result<()> {
         self.close_reports(id, Timestamp::now()).await?;
         for kind in self.hold_kinds(id).await? {
@@ -159,6 +165,7 @@ impl Transaction {
         Ok(())
     }
 
+    /// Removes every owner's collection of this torrent.
     pub async fn remove_collections(
         &mut self,
         infohash: InfoHash,
@@ -172,7 +179,7 @@ impl Transaction {
         Ok(())
     }
 
-    /// The content that this is a rendition of.
+    /// The contents that this content is a rendition of.
     pub async fn sources_of(&mut self, id: ContentId) -> Result<Vec<ContentId>> {
         self.column("SELECT source_id FROM renditions WHERE rendition_id = $1", id).await
     }
@@ -181,7 +188,8 @@ impl Transaction {
         Ok(sql::query_scalar(sql).bind(id).fetch_all(&mut self.sql).await?)
     }
 
-    /// None lifts the ban. Returns false if there was none to lift.
+    /// Bans a user for a reason, or with None lifts the ban. Returns false if there was no ban to
+    /// lift.
     pub async fn set_ban(&mut self, owner: Owner, reason: Option<&str>) -> Result<bool> {
         self.changes.policy = true;
         self.rereplicate(*INDEX).await?;

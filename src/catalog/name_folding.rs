@@ -2,7 +2,8 @@
 
 use unicode_normalization::UnicodeNormalization;
 
-/// In lower case, and in one of the spellings that macOS and Windows have for the same letter.
+/// Converts a name to lower case and to Unicode's NFKC form, because macOS and Windows encode the
+/// same accented letter differently.
 pub fn fold_case(name: &str) -> String {
     name.nfkc().collect::<String>().to_lowercase()
 }
@@ -13,7 +14,7 @@ pub fn fold(name: &str) -> String {
     let is_accent = |c: &char| matches!(c, '\u{300}'..='\u{36f}');
     let mut folded = String::with_capacity(name.len());
     for letter in fold_case(name).nfd().filter(|c| !is_accent(c)).nfc() {
-        // Unicode has no plain form for these.
+        // Unicode does not decompose these letters, so their plain forms are listed here.
         match letter {
             'ß' => folded.push_str("ss"),
             'æ' => folded.push_str("ae"),

@@ -1,4 +1,5 @@
-//! The origin cache's entries. Times are in milliseconds, so that the order of use is kept.
+//! The entries of the origin cache, which keeps copies of files from upstream HTTP servers. Times
+//! are in milliseconds, so that eviction can tell apart entries that were used in the same second.
 
 use super::{
     Catalog, Result, Transaction,
@@ -7,20 +8,27 @@ use super::{
 };
 use crate::content::{ContentId, InfoHash, MediaType};
 
+/// One URL of an upstream HTTP server in the cache: the content that it returned, and what is
+/// needed to revalidate it.
 #[derive(Clone, Debug)]
 pub struct OriginEntry {
     pub id: i64,
     pub sha256: ContentId,
-    /// None if it is empty, or was taken down.
+    /// The content's torrent. None if the content is empty or was taken down.
     pub infohash: Option<InfoHash>,
     pub size: u64,
-    /// As its origin gave it. The content has the type of its oldest file.
+    /// The media type that the origin sent. The content's own type can differ, if it is also
+    /// someone's file.
     pub media_type: MediaType,
     pub etag: Option<String>,
     pub last_modified: Option<String>,
-    /// JSON: the origin's caching rules, and the headers that are passed on.
+    /// JSON with the origin's caching rules, and the response headers that are passed on to
+    /// clients.
     pub reply: Option<String>,
+    /// When the entry was last fetched or revalidated.
     pub checked_at: u64,
+    /// Whether an admin took the content down. The entry then stays, so that the URL is not fetched
+    /// again.
     pub is_taken_down: bool,
 }
 
@@ -47,7 +55,7 @@ impl Catalog {
         Ok(query.bind(origin).bind(url).fetch_optional(&self.readers).await?)
     }
 
-    /// Each origin that has entries, with how many and their size.
+    /// The name of each origin that has cached entries, with their number and their total size.
     pub async fn origin_totals(&self) -> Result<Vec<(String, u64, u64)>> {
         let query = sql::query_as(
             "SELECT origin, COUNT(*), CAST(SUM(size) AS BIGINT) FROM origin_entries GROUP BY origin",
@@ -57,10 +65,11 @@ impl Catalog {
     }
 }
 
+/// The content and the torrent that an entry of the origin cache keeps.
 type OriginEntryRefs = (Option<ContentId>, Option<InfoHash>);
 
 impl Transaction {
-    /// Replaces what the URL had. The entry's own id is not used.
+    /// Caches a URL, replacing its earlier entry. `entry.id` is ignored, and the row gets a new id.
     pub async fn put_origin_entry(
         &mut self,
         origin: &str,
@@ -92,7 +101,8 @@ impl Transaction {
         self.release_entry_refs(before).await
     }
 
-    /// Saves when the origin confirmed an entry, and what it said then.
+    /// Saves the time at which an entry was revalidated, and the headers that came with that
+    /// response.
     pub async fn note_origin_checked(&mut self, entry: &OriginEntry) -> Result<()> {
         sql::query("UPDATE origin_entries SET checked_at = $2, reply = $3 WHERE id = $1")
             .bind(entry.id)
@@ -109,7 +119,7 @@ impl Transaction {
         Ok(())
     }
 
-    /// The entries of one origin that have this content.
+    /// The ids of one origin's entries that have this content.
     pub async fn origin_entries_of(&mut self, origin: &str, id: ContentId) -> Result<Vec<i64>> {
         let query = sql::query_scalar(
             "SELECT id FROM origin_entries WHERE origin = $1 AND content_id = $2",
@@ -125,8 +135,9 @@ impl Transaction {
         self.release_entry_refs(removed).await
     }
 
-    /// Removes up to `limit` of the least recently used, until the rest fit the budget. None removes
-    /// even those that take no room. Returns whether they do.
+    /// Evicts an origin's least recently used entries until the rest fit in `budget` bytes, but no
+    /// more than `limit` entries. A budget of None evicts all entries, even those of size 0.
+    /// Returns false if it stopped at the limit.
     pub async fn evict(&mut self, origin: &str, budget: Option<u64>, limit: usize) -> Result<bool> {
         let total = sql::query_scalar(
             "SELECT CAST(COALESCE(SUM(size), 0) AS BIGINT) FROM origin_entries WHERE origin = $1",
@@ -147,6 +158,7 @@ impl Transaction {
         Ok(false)
     }
 
+    /// Ends the origin cache's holds on some content. The entries stay, marked as taken down.
     pub(super) async fn take_down_origin_entries(&mut self, id: ContentId) -> Result<()> {
         let held =
             sql::query_as("SELECT content_id, infohash FROM origin_entries WHERE content_id = $1");

@@ -1,6 +1,9 @@
-//! The list of objects that may be on disk without a use. An upload lists its objects before it
-//! moves them into place, and a delete lists them as it removes their rows, so that whatever a crash
-//! leaves is found here and not by a scan of the store.
+//! The list of orphan candidates: objects that may be in the store with no content that needs them.
+//! Its table is `loose_objects`.
+//!
+//! An upload lists its objects before it moves them into place, and a delete lists them in the
+//! transaction that removes their rows. So the sweep finds whatever a crash leaves in this list,
+//! and never has to scan the store.
 
 use super::{
     Catalog, Result, Transaction,
@@ -9,6 +12,7 @@ use super::{
 };
 use crate::content::{Content, ContentId, Layout, Object};
 
+/// The `layout` and `name` columns that identify an object.
 pub(super) fn object_columns(object: &Object) -> (Layout, &[u8]) {
     match object {
         Object::Blob(id) => (Layout::Blob, id.as_bytes()),
@@ -23,8 +27,9 @@ fn object(layout: Layout, name: ContentId) -> Object {
     }
 }
 
-/// The lists of objects that the catalog knows, a page at a time. An object moves between the loose list
-/// and the others, so that list is read before and after them.
+/// Queries that together return every object that the catalog knows, a page at a time. An object
+/// can move between the orphan candidates and the other tables meanwhile, so the candidates are
+/// read both first and last.
 const KNOWN_OBJECT_QUERIES: [(Layout, &str); 7] = {
     const CANDIDATE_BLOBS: (Layout, &str) = (
         Layout::Blob,
@@ -49,7 +54,8 @@ const KNOWN_OBJECT_QUERIES: [(Layout, &str); 7] = {
 };
 
 impl Catalog {
-    /// Hands over every object that may be in the store with the catalog's knowledge, in either layout.
+    /// Calls `take` for every object that the catalog can account for, perhaps more than once.
+    /// Content is reported both as a blob and as chunks, whichever layout it has now.
     pub async fn each_known_object(&self, mut take: impl FnMut(Object)) -> Result<()> {
         for (layout, select) in KNOWN_OBJECT_QUERIES {
             let mut after = Vec::new();
@@ -63,7 +69,8 @@ impl Catalog {
         }
         Ok(())
     }
-    /// The next listed objects that no one has a claim on, each with whether anything needs it.
+    /// Up to `limit` orphan candidates that follow `after` and are not claimed, each with whether
+    /// some content or unfinished upload needs the object.
     pub async fn loose_objects(
         &self,
         after: Option<Object>,
@@ -90,6 +97,7 @@ impl Catalog {
 }
 
 impl Transaction {
+    /// Adds objects to the orphan candidates.
     pub async fn list_as_loose(&mut self, objects: &[Object]) -> Result<()> {
         for rows in objects.chunks(MAX_ROWS_PER_INSERT) {
             let rows = rows
@@ -102,6 +110,7 @@ impl Transaction {
         Ok(())
     }
 
+    /// Takes an object off the list of orphan candidates.
     pub async fn strike_off_loose(&mut self, object: &Object) -> Result<()> {
         let (layout, name) = object_columns(object);
         sql::query("DELETE FROM loose_objects WHERE layout = $1 AND name = $2")
@@ -112,7 +121,7 @@ impl Transaction {
         Ok(())
     }
 
-    /// Strikes off the objects of content that is now recorded.
+    /// Takes the objects of content that has just been recorded off the list of orphan candidates.
     pub(super) async fn unmark_orphan_candidates_of(&mut self, content: &Content) -> Result<()> {
         if content.layout == Layout::Blob {
             return self.strike_off_loose(&Object::Blob(content.id)).await;
@@ -127,7 +136,8 @@ impl Transaction {
         Ok(())
     }
 
-    /// Lists the objects of content whose row is about to go or to change its layout.
+    /// Adds a content's objects to the orphan candidates. Call this before deleting the content's
+    /// row or changing its layout.
     pub(super) async fn mark_orphan_candidates_of(&mut self, id: ContentId) -> Result<()> {
         sql::query(
             "INSERT INTO loose_objects (layout, name)

@@ -1,9 +1,11 @@
-//! What each relay has still to get: the events after its place in the list, and those that it
-//! turned down for now. Deletions go ahead of all others.
+//! The outbox: which of the gateway's Nostr events each relay has yet to receive. Those are the
+//! events after the relay's cursor in the `events` table, and the ones that the relay has asked to
+//! get later. Deletions are sent before all other events.
 
 use super::{Catalog, Result, Transaction, columns::Unsigned, sql};
 use crate::content::{EventId, Timestamp};
 
+/// The next Nostr event to send to one relay.
 pub struct Parcel {
     seq: i64,
     pub id: EventId,
@@ -11,28 +13,32 @@ pub struct Parcel {
     pub turn: ParcelTurn,
 }
 
-/// Why an event is next.
+/// How an event that is about to be sent relates to the relay's cursor in the outbox.
 #[derive(Clone, Copy, PartialEq)]
 pub enum ParcelTurn {
-    /// It is the first in the list, or its retry is due.
+    /// The event is the first one after the cursor, or its retry is due.
     InOrder,
-    /// It is a deletion, and other events are waiting before it.
+    /// The event is a deletion that is sent ahead of older events that are still waiting.
     Ahead,
-    /// It is a deletion that went ahead, and the list has now reached it. It is not sent again.
+    /// The event is a deletion that was already sent ahead, and the cursor has now reached it. It
+    /// is not sent again.
     Passed,
 }
 
+/// How a relay answered an event: it accepted the event, asked for a retry at a later time, or
+/// refused it for good. The text is the relay's message.
 pub enum Delivery<'a> {
     Taken,
     Later(Timestamp, &'a str),
     Refused(&'a str),
 }
 
+/// How many events one relay has yet to receive, and how many it has refused.
 #[derive(Default, serde::Serialize)]
 pub struct Backlog {
     pub waiting: u64,
     pub refused: u64,
-    /// The relay's words for the latest event that it did not take.
+    /// The relay's message about the latest event that it did not accept.
     pub message: Option<String>,
 }
 
@@ -79,6 +85,8 @@ impl Catalog {
 }
 
 impl Transaction {
+    /// Advances the relay's cursor past an event, and remembers the event if the relay did not
+    /// accept it.
     pub async fn record_delivery(
         &mut self,
         relay: &str,
@@ -119,6 +127,7 @@ impl Transaction {
         Ok(())
     }
 
+    /// Makes every event that the relay has postponed or refused due for a retry now.
     pub async fn retry_holdups(&mut self, relay: &str) -> Result<()> {
         sql::query("UPDATE relay_holdups SET retry_at = 0 WHERE url = $1")
             .bind(relay)

@@ -1,4 +1,4 @@
-//! Files and collections as one kind of thing, with what retention rules judge them by.
+//! Files and collections seen as one kind of item, with the properties that retention rules test.
 
 use super::{
     Catalog, Result, Transaction,
@@ -31,19 +31,21 @@ macro_rules! collections {
     };
 }
 
+/// A file or a collection in one owner's library, with the properties that retention rules test.
 #[derive(Clone, Debug)]
 pub struct Holding {
-    /// Its place among its kind.
+    /// The row id in `files` or in `collections`.
     pub id: i64,
     pub target: Target,
     pub owner: Owner,
     pub name: FileName,
-    /// None for a collection.
+    /// A file's media type. None for a collection.
     pub media_type: Option<MediaType>,
     pub visibility: Visibility,
     pub size: u64,
-    /// When its owner last uploaded it.
+    /// When the owner last uploaded the item. Retention rules count its age from then.
     pub since: Timestamp,
+    /// When the item was last downloaded. This is recorded only while a retention rule needs it.
     pub read_at: Option<Timestamp>,
 }
 
@@ -64,7 +66,8 @@ impl FromRow for Holding {
 }
 
 impl Catalog {
-    /// The next of all files, and after those of all collections.
+    /// Up to `limit` items that follow `last`. Repeated calls go through all files, then all
+    /// collections.
     pub async fn holdings_after(
         &self,
         last: Option<&Holding>,
@@ -99,7 +102,8 @@ impl Catalog {
         Ok(sql::query_as(sql).bind(target).bind(owner).fetch_optional(&self.readers).await?)
     }
 
-    /// Up to `limit` of those that keep some content, or what it was made from.
+    /// Up to `limit` files and collections that have this content, or the content that it is a
+    /// rendition of.
     pub async fn holdings_of(&self, id: ContentId, limit: usize) -> Result<Vec<Holding>> {
         let mut found = Vec::new();
         for sql in [
@@ -115,6 +119,7 @@ impl Catalog {
         Ok(found)
     }
 
+    /// The hashes of up to `limit` of the owner's files and collections.
     pub async fn holdings_by(&self, owner: Owner, limit: usize) -> Result<Vec<Target>> {
         let query = sql::query_scalar(
             "SELECT content_id FROM files WHERE owner = $1 UNION ALL SELECT infohash FROM collections WHERE owner = $1 LIMIT $2",
@@ -131,6 +136,7 @@ impl Transaction {
         }
     }
 
+    /// Records that the owner has uploaded an item again, which resets its age for retention rules.
     pub async fn renew_holding(
         &mut self,
         owner: Owner,
@@ -149,7 +155,8 @@ impl Transaction {
         Ok(())
     }
 
-    /// Watching a video's rendition counts for the video.
+    /// Records when content was last read. Reading a rendition also counts as reading its source,
+    /// unless the rendition is the thumbnail.
     pub async fn note_read(&mut self, id: ContentId, now: Timestamp) -> Result<()> {
         let upsert = sql::query(
             "INSERT INTO reads (content_id, read_at) SELECT id, $2 FROM contents WHERE id IN

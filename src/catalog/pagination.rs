@@ -1,5 +1,6 @@
-//! Lists of files and collections, newest first, paged by position so that a page costs the same
-//! wherever it is and no row is missed when others are added or removed.
+//! Pagination for lists of files, collections and other rows, newest first. A page starts at a
+//! cursor and not at an offset. So every page costs the same, and no row is skipped when other rows
+//! are added or removed.
 
 use std::{fmt, str::FromStr};
 
@@ -10,13 +11,14 @@ use super::{
 };
 use crate::content::{Owner, Timestamp};
 
+/// Which files or collections a list includes, by owner and visibility.
 #[derive(Clone, Copy)]
 pub enum Scope {
     All,
     Public,
     OwnedBy(Owner),
     PublishedBy(Owner),
-    /// Of all who have not signed.
+    /// Everything that was uploaded without a signature.
     Anonymous,
 }
 
@@ -26,7 +28,8 @@ impl Scope {
         if matches!(self, Self::Public) { "published_at" } else { "uploaded_at" }
     }
 
-    /// Everyone's, or one account's.
+    /// The scope of one account's items, or with None of everyone's. All anonymous owners are one
+    /// account.
     pub fn of(owner: Option<Owner>) -> Self {
         owner.map_or(Self::All, |owner| {
             owner.key().map_or(Self::Anonymous, |_| Self::OwnedBy(owner))
@@ -34,7 +37,7 @@ impl Scope {
     }
 }
 
-/// A row's place in a list.
+/// A pagination cursor: the sort key of one row in a list.
 #[derive(Clone, Copy, Debug, PartialEq, serde::Deserialize)]
 #[serde(try_from = "String")]
 pub struct Position {
@@ -44,26 +47,28 @@ pub struct Position {
 }
 
 impl Position {
-    /// For two rows of lists with the same scope.
+    /// Compares the cursors of two rows, which must be from lists with the same scope.
     pub fn is_newer_than(self, other: Self) -> bool {
         self.time > other.time
     }
 
-    /// For a row of a [`Scope::Public`] list.
+    /// When the row was published. The cursor must be from a [`ListScope::Public`] list.
     pub fn published_at(self) -> Timestamp {
         Timestamp(self.time / 1000)
     }
 }
 
-/// The `published_at` of a new row: now, unless the row is an old one that is being restored.
+/// The `published_at` of a new row, in milliseconds. That is now, unless the row was uploaded
+/// earlier and is being restored.
 pub(super) fn first_published_at(uploaded_at: Timestamp) -> Unsigned {
     Unsigned(Timestamp::now_in_milliseconds().min(uploaded_at.0.saturating_mul(1000) + 999))
 }
 
+/// A request for one page of a list: its filters, the cursor to start after, and its length.
 #[derive(Clone)]
 pub struct Page {
     pub scope: Scope,
-    /// Words that must all be in the name, in any case and with or without accents.
+    /// Words that must all appear in the name. Case and accents are ignored.
     pub search: String,
     pub since: Option<Timestamp>,
     pub until: Option<Timestamp>,
@@ -72,7 +77,8 @@ pub struct Page {
 }
 
 impl Page {
-    /// `select` gives the table to be listed the name `item`.
+    /// Fetches the page. `select` is the start of the query, and must give the listed table the
+    /// alias `item`.
     pub(super) async fn fetch<T: FromRow>(
         &self,
         select: &'static str,
@@ -102,7 +108,7 @@ impl Page {
         query.fetch_all(pool).await?.iter().map(item).collect()
     }
 
-    /// Every condition but the place to go on from.
+    /// Appends the SQL conditions for the scope, the search and the dates, but not for the cursor.
     pub(super) fn push_filters(&self, query: &mut SqlQuery<DbRow>) {
         match self.scope {
             Scope::All => query.push(""),
@@ -116,7 +122,8 @@ impl Page {
         for word in fold_case(&self.search).split_whitespace() {
             let folded = fold(word);
             push_like(query.push(" AND ("), &folded);
-            // The admins' lists are searched as they are written, with their accents.
+            // The text in the admins' lists is not stripped of its accents, so also match the word
+            // as typed.
             if folded != word {
                 push_like(query.push(" OR "), word);
             }

@@ -1,4 +1,5 @@
-//! Parts: content that an owner has uploaded for a collection that is not made yet.
+//! Parts: content that an owner has uploaded for a collection that has not been created yet. A part
+//! holds the content, and counts against the owner's quota, until then.
 
 use super::{Catalog, Result, Transaction, columns::Unsigned, sql};
 use crate::content::{ContentId, Owner, Timestamp};
@@ -21,7 +22,8 @@ impl Catalog {
         Ok(query.fetch_all(&self.readers).await?)
     }
 
-    /// Owners who have parts, and since `time` have added none. A folder that is still on its way keeps them.
+    /// The owners who have parts but have added none since `time`. An owner who has an unfinished
+    /// resumable upload for a folder is not idle.
     pub async fn idle_part_owners(&self, time: Timestamp) -> Result<Vec<Owner>> {
         let query =
             sql::query_scalar("SELECT owner FROM parts GROUP BY owner HAVING MAX(added_at) < $1 AND NOT EXISTS (
@@ -31,7 +33,8 @@ impl Catalog {
 }
 
 impl Transaction {
-    /// Returns whether it made a new part. Content that the owner keeps anyway needs none.
+    /// Records a part, or updates the time of an existing one. Returns whether the part is new. No
+    /// part is made for content that the owner already has in a file or a collection.
     pub async fn put_part(&mut self, owner: Owner, id: ContentId, now: Timestamp) -> Result<bool> {
         let touch =
             sql::query("UPDATE parts SET added_at = $3 WHERE owner = $1 AND content_id = $2");
@@ -47,7 +50,8 @@ impl Transaction {
         Ok(true)
     }
 
-    /// Removes a part, and its content if nothing else holds that. Returns false if there was none.
+    /// Removes a part, and its content if that has no other hold. Returns false if there was no
+    /// such part.
     pub async fn remove_part(&mut self, owner: Owner, id: ContentId) -> Result<bool> {
         let is_removed = self.take_over_part(owner, id).await?;
         if is_removed {
@@ -56,7 +60,8 @@ impl Transaction {
         Ok(is_removed)
     }
 
-    /// The same for a transaction that goes on to give the content another holder.
+    /// Removes a part but not its content, so the caller must give the content another hold in this
+    /// transaction. Returns false if there was no such part.
     pub async fn take_over_part(&mut self, owner: Owner, id: ContentId) -> Result<bool> {
         let delete = sql::query_scalar(
             "DELETE FROM parts WHERE owner = $1 AND content_id = $2 RETURNING (SELECT size FROM contents WHERE id = $2)",

@@ -1,5 +1,6 @@
-//! The catalog on a PostgreSQL server. While that is away every statement fails at once, and when it
-//! is back there are new connections, so that none waits on a dead one.
+//! The connections to a PostgreSQL server. A background task pings the server. While the server is
+//! unavailable, every statement fails at once. When it is back, the pools are replaced, so that no
+//! statement waits on a dead connection.
 
 use std::{io, sync::Arc, time::Duration};
 
@@ -20,30 +21,34 @@ use super::{
 
 const MAX_READERS: u32 = 8;
 const PING_INTERVAL: Duration = Duration::from_millis(500);
-/// A server that has not answered by then is away.
+/// A server that does not answer a ping or a connection within this time counts as unavailable.
 const RESPONSE_TIMEOUT: Duration = Duration::from_secs(5);
-/// Takes the one turn to write, which a gateway that freezes in a transaction must not keep.
+/// Takes the write lock, which all gateways share. The timeout makes the server end the transaction
+/// of a gateway that freezes while it has the lock.
 const TAKE_WRITE_LOCK: &str =
     "SET LOCAL idle_in_transaction_session_timeout = '15s'; LOCK TABLE turn IN EXCLUSIVE MODE";
 
+/// A handle to the PostgreSQL server that has the catalog. It reconnects after an outage.
 #[derive(Clone)]
 pub struct PostgresServer {
     state: Arc<Mutex<PoolsOrOutage>>,
     _monitor: Arc<AbortOnDropHandle<()>>,
 }
 
-/// Or why there is none.
+/// The connection pools while the server is available, and otherwise the reason why it is not.
 type PoolsOrOutage = std::result::Result<Arc<PostgresPools>, String>;
 
+/// The connection pools to the PostgreSQL server, which are used until its next outage.
 pub struct PostgresPools {
-    /// For every statement that is in no transaction.
+    /// The connections for statements that run outside a transaction.
     pub readers: PgPool,
-    /// One connection, so that a gateway has one place in the queue for the turn.
+    /// The connection for transactions. There is only one, so that each gateway has at most one
+    /// request waiting for the write lock.
     writer: PgPool,
     pub lost: CancellationToken,
 }
 
-/// An open transaction on the server.
+/// An open transaction on the PostgreSQL server.
 pub struct PostgresTransaction {
     pub inner: sqlx::Transaction<'static, sqlx::Postgres>,
     /// Cancelled when the server becomes unavailable.
@@ -69,7 +74,8 @@ impl PostgresPools {
 }
 
 impl PostgresServer {
-    /// Of gateways that start together, one migrates and the others wait for it.
+    /// Connects and applies new migrations. If several gateways start together, one migrates and
+    /// the others wait for it.
     pub async fn connect(url: &Url) -> Result<Self> {
         // PgBouncer refuses `extra_float_digits`, and the catalog has no floats.
         let options =
@@ -85,9 +91,11 @@ impl PostgresServer {
         self.state.lock().clone().map_err(|reason| io::Error::other(reason).into())
     }
 
+    /// Begins a transaction and waits for the write lock.
     pub async fn begin(&self) -> sqlx::Result<PostgresTransaction> {
         let pools = self.pools()?;
-        // In a task of its own: sqlx does not roll back a BEGIN whose caller has gone.
+        // This runs in a separate task, because sqlx does not roll back a BEGIN whose future was
+        // dropped.
         let beginning = tokio::spawn(async move {
             let beginning = async {
                 let mut open =
@@ -100,7 +108,8 @@ impl PostgresServer {
         beginning.await.map_err(io::Error::from)?
     }
 
-    /// A transaction that sees one moment however long it takes, and holds up no writer.
+    /// Begins a read-only transaction that sees one consistent snapshot. It has no time limit and
+    /// blocks no writer.
     pub async fn begin_snapshot(&self) -> sqlx::Result<PostgresTransaction> {
         let pools = self.pools()?;
         let mut open =
@@ -119,6 +128,8 @@ impl PostgresServer {
     }
 }
 
+/// Pings the server. When a ping fails, cancels the statements in progress, and reconnects until
+/// the server is back.
 async fn monitor_server(
     options: PgConnectOptions,
     mut connection: PgConnection,
@@ -149,6 +160,7 @@ async fn with_timeout<T>(work: impl Future<Output = sqlx::Result<T>>) -> sqlx::R
     timeout(RESPONSE_TIMEOUT, work).await.unwrap_or_else(|_| Err(silent()))
 }
 
+/// Runs `work`, but fails as soon as `lost` says that the server has become unavailable.
 pub async fn unless_lost<T>(
     lost: &CancellationToken,
     work: impl Future<Output = sqlx::Result<T>>,

@@ -1,5 +1,6 @@
-//! The records of the replica index: which manifest is current, what has been deleted, and what admins
-//! have blocked or banned. `replica/index/` publishes them, so that a restore needs no server's list.
+//! The records of the replica index, which says which manifest is current for each replica, what
+//! has been deleted, and what admins have blocked or banned. `replica/index/` publishes the index
+//! to the replica servers, so that a restore does not depend on a server listing its blobs.
 
 use std::{collections::HashMap, ops::RangeInclusive, sync::LazyLock};
 
@@ -13,17 +14,22 @@ use super::{
 };
 use crate::content::{ContentId, Owner, Target, Timestamp};
 
-/// The index is queued, stored and audited as the replica of a hash that no content has.
+/// The hash that stands for the replica index itself. No content has this hash, so the index can be
+/// queued, stored and audited like any other replica.
 pub static INDEX: LazyLock<Target> = LazyLock::new(|| Target::Content([0; 32].into()));
 
+/// One versioned entry of the replica index.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct IndexRecord {
-    /// Of two records with one key, the higher version counts. A manifest's record has the manifest's version.
+    /// Of two records with the same key, the one with the higher version wins. A record about a
+    /// manifest has that manifest's version.
     pub version: u64,
     #[serde(flatten)]
     pub fact: Fact,
 }
 
+/// What an entry of the replica index says: which manifest is current, or that something was
+/// deleted, blocked, unblocked, banned or unbanned.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 #[serde(tag = "kind", rename_all = "lowercase")]
 pub enum Fact {
@@ -36,7 +42,8 @@ pub enum Fact {
 }
 
 impl Fact {
-    /// A fact and its opposite have the same key.
+    /// The key of the record. Opposites, such as a ban and its lifting, have the same key, so that
+    /// the later one replaces the earlier.
     pub fn key(&self) -> Vec<u8> {
         match self {
             Self::Manifest { subject, .. } | Self::Deleted { subject } => {
@@ -69,12 +76,14 @@ impl FromRow for IndexRecord {
 const SELECT_BY_KEY: &str = "SELECT record FROM replica_index WHERE key = $1";
 
 impl Catalog {
-    /// The record that says which manifest is current, or that there is none.
+    /// The record that names the subject's current manifest, or says that the subject was deleted.
     pub async fn manifest_record(&self, subject: Target) -> Result<Option<IndexRecord>> {
         let query = sql::query_as(SELECT_BY_KEY).bind(Fact::Deleted { subject }.key());
         Ok(query.fetch_optional(&self.readers).await?)
     }
 
+    /// Whether the record about the subject's manifest has changed since the index was last
+    /// published.
     pub async fn awaits_index(&self, subject: Target) -> Result<bool> {
         let query = sql::query("SELECT 1 FROM replica_index WHERE key = $1 AND NOT is_published");
         Ok(query
@@ -84,7 +93,7 @@ impl Catalog {
             .is_some())
     }
 
-    /// Those whose keys start with one of these bytes, in the order of their keys.
+    /// The records whose keys start with a byte in this range, ordered by key.
     pub async fn index_records(&self, first_bytes: RangeInclusive<u8>) -> Result<Vec<IndexRecord>> {
         let query = sql::query_as(
             "SELECT record FROM replica_index WHERE key >= $1 AND key <= $2 ORDER BY key",
@@ -98,7 +107,7 @@ impl Catalog {
         Ok(query.fetch_one(&self.readers).await.map(|Unsigned(count)| count)?)
     }
 
-    /// The key and the version of each.
+    /// The key and the version of each record that has changed since the index was last published.
     pub async fn unpublished_records(&self) -> Result<Vec<(Vec<u8>, Unsigned)>> {
         let query = sql::query_as("SELECT key, version FROM replica_index WHERE NOT is_published");
         Ok(query.fetch_all(&self.readers).await?)
@@ -110,7 +119,7 @@ impl Transaction {
         Ok(sql::query_as(SELECT_BY_KEY).bind(key).fetch_optional(&mut self.sql).await?)
     }
 
-    /// Also queues the job that publishes the index.
+    /// Saves a record, and enqueues the job that publishes the index.
     pub async fn put_index_record(&mut self, record: &IndexRecord) -> Result<()> {
         let upsert = sql::query(
             "INSERT INTO replica_index (key, kind, version, record, is_published) VALUES ($1, $2, $3, $4, FALSE)
@@ -122,8 +131,9 @@ impl Transaction {
         self.enqueue_index().await
     }
 
-    /// A job that waits for its first attempt keeps its place, so that steady uploads cannot put it off
-    /// for ever. One that waits for a retry is due at once.
+    /// Enqueues the job that publishes the index. A job that is waiting for its first attempt keeps
+    /// its position, so that a steady stream of uploads cannot delay it for ever. A job that is
+    /// waiting for a retry becomes due at once.
     pub async fn enqueue_index(&mut self) -> Result<()> {
         let job = ReplicatePayload(*INDEX);
         let delete =
@@ -132,14 +142,15 @@ impl Transaction {
         self.enqueue_job(&job).await
     }
 
-    /// Records a fact with a version above `floor`, and above that of the record which it replaces.
+    /// Saves a record with a version that is higher than `floor` and than the record that it
+    /// replaces.
     pub async fn record_fact(&mut self, fact: Fact, floor: u64) -> Result<()> {
         let last = self.index_record(&fact.key()).await?.map_or(0, |record| record.version);
         let version = Timestamp::now().0.max(last.max(floor) + 1);
         self.put_index_record(&IndexRecord { version, fact }).await
     }
 
-    /// Brings the records of blocks and bans into line with their tables.
+    /// Updates the index's records of blocks and bans to match the `blocks` and `bans` tables.
     pub async fn record_policy(&mut self) -> Result<()> {
         let blocks = sql::query_as("SELECT subject, cause, reason, created_at FROM blocks");
         let blocks: Vec<(Target, Target, String, Timestamp)> =
@@ -191,7 +202,9 @@ impl Transaction {
         Ok(query.fetch_optional(&mut self.sql).await?.is_some())
     }
 
-    /// A tombstone stays for as long as some server has yet to delete what it is about.
+    /// Deletes the published tombstones (records of deletions, and of lifted blocks and bans) that
+    /// are older than `before`. A tombstone is kept while some server has yet to delete its
+    /// subject's blobs.
     pub async fn forget_tombstones(&mut self, before: Timestamp) -> Result<()> {
         let delete = sql::query(
             "DELETE FROM replica_index WHERE kind = 'tombstone' AND version < $1 AND is_published

@@ -1,7 +1,7 @@
-//! What other servers hold for us, and the job that keeps that true.
+//! Replicas: the shards and manifests that other Blossom servers store for this gateway.
 //!
-//! Every write that changes a file or a collection calls [`Transaction::rereplicate`], so no caller can
-//! forget to.
+//! Every write that changes a file or a collection calls [`Transaction::rereplicate`] itself, so no
+//! caller can forget to. That enqueues the job that updates the replica.
 
 use serde::{Serialize, de::DeserializeOwned};
 
@@ -12,12 +12,18 @@ use super::{
 };
 use crate::content::{ContentId, Target, in_memory};
 
+/// The catalog's row for the replica of some content or of a folder: how it is encoded, and how
+/// healthy it is.
 pub struct ReplicaRecord {
     state: String,
-    /// The rest is as [`Transaction::sum_up_replica`] and [`Catalog::save_report`] were given it.
+    /// How many shards each server has, as given to [`Transaction::save_replica_health`].
     pub holders: serde_json::Value,
+    /// How many servers can be lost before the replica cannot be rebuilt. None while the replica is
+    /// incomplete or is being deleted.
     pub can_lose: Option<i64>,
+    /// The report of the last time that the replica was sent, as given to [`Catalog::save_replica_report`].
     pub store: serde_json::Value,
+    /// The report of the last time that the replica was read back.
     pub retrieve: serde_json::Value,
 }
 
@@ -43,13 +49,15 @@ impl FromRow for ReplicaRecord {
     }
 }
 
+/// One shard or manifest of a replica, on one server.
 #[derive(Clone, Debug, PartialEq)]
 pub struct ReplicaBlob {
     pub server: String,
     pub sha256: ContentId,
-    /// A shard's stripe, and its number in that. None for a manifest.
+    /// For a shard, the index of its stripe and its index within that stripe. None for a manifest.
     pub place: Option<(usize, usize)>,
-    /// If not, it is to be deleted.
+    /// Whether the server is known to have a good copy that is still wanted. If not, the blob is to
+    /// be deleted from the server.
     pub is_held: bool,
 }
 
@@ -67,7 +75,7 @@ impl FromRow for ReplicaBlob {
 }
 
 impl Catalog {
-    /// From here on, each change to a file or a collection queues its replica's job.
+    /// Turns replication on: each change to a file or a collection now enqueues a replicate job.
     pub fn replicating(self) -> Self {
         Self { replicates: true, ..self }
     }
@@ -84,7 +92,7 @@ impl Catalog {
         Ok(query.bind(target).fetch_all(&self.readers).await?)
     }
 
-    /// The shards of these stripes, held or not.
+    /// A content's shards in a range of stripes, including those that are to be deleted.
     pub async fn shards(
         &self,
         id: ContentId,
@@ -98,7 +106,8 @@ impl Catalog {
         Ok(query.fetch_all(&self.readers).await?)
     }
 
-    /// The next that has a replica or may need one, in the order of their hashes.
+    /// The next hash after `last` that has a replica or may need one: that of a content, a
+    /// collection or an existing replica.
     pub async fn replica_subject_after(&self, last: Option<Target>) -> Result<Option<Target>> {
         let query = sql::query_scalar(
             "SELECT next FROM (
@@ -113,7 +122,8 @@ impl Catalog {
             .await?)
     }
 
-    /// How many shards each server holds, and how many servers the weakest replica can lose.
+    /// How many shards each server has, and how many servers the weakest replica can afford to
+    /// lose.
     pub async fn replica_totals(&self) -> Result<(Vec<(String, u64)>, Option<i64>)> {
         let counts = sql::query_as(
             "SELECT server, COUNT(*) FROM replica_blobs WHERE is_held AND stripe IS NOT NULL GROUP BY server",
@@ -125,6 +135,8 @@ impl Catalog {
         Ok((counts.into_iter().map(|(server, count)| (server, count.0)).collect(), weakest))
     }
 
+    /// Saves the report of sending a replica if `is_store`, and otherwise the report of reading it
+    /// back.
     pub async fn save_report(
         &self,
         target: Target,
@@ -145,7 +157,7 @@ impl Catalog {
 }
 
 impl Transaction {
-    /// Has what other servers hold of it checked against the catalog.
+    /// Enqueues the job that updates the target's replica, if replication is on.
     pub async fn rereplicate(&mut self, target: Target) -> Result<()> {
         if self.replicates {
             self.enqueue_or_restart(&ReplicatePayload(target)).await?;
@@ -165,6 +177,7 @@ impl Transaction {
             .map(drop)?)
     }
 
+    /// Saves a replica's health: how many shards each server has, and how many servers can be lost.
     pub async fn sum_up_replica(
         &mut self,
         target: Target,
@@ -177,7 +190,8 @@ impl Transaction {
         Ok(update.bind(can_lose).execute(&mut self.sql).await.map(drop)?)
     }
 
-    /// Does nothing if the replica has gone.
+    /// Records a shard or a manifest on a server. Does nothing if the replica's row has been
+    /// deleted.
     pub async fn put_replica_blob(&mut self, target: Target, blob: &ReplicaBlob) -> Result<()> {
         let upsert = sql::query(
             "INSERT INTO replica_blobs (subject, server, sha256, stripe, number, is_held)
@@ -193,6 +207,7 @@ impl Transaction {
         Ok(upsert.bind(blob.is_held).execute(&mut self.sql).await.map(drop)?)
     }
 
+    /// Marks every shard and manifest of a replica to be deleted.
     pub async fn give_up_replica_blobs(&mut self, target: Target) -> Result<()> {
         let update = sql::query("UPDATE replica_blobs SET is_held = FALSE WHERE subject = $1");
         Ok(update.bind(target).execute(&mut self.sql).await.map(drop)?)

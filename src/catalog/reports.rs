@@ -1,4 +1,4 @@
-//! What people have reported to the gateway's admins.
+//! Abuse reports: what users have reported about content to the gateway's admins.
 
 use super::{
     Catalog, Page, Position, Result, Transaction,
@@ -8,11 +8,12 @@ use super::{
 use crate::content::{ContentId, FileName, Owner, Timestamp};
 use serde::Serialize;
 
+/// One user's abuse report about some content.
 #[derive(Serialize)]
 pub struct Report {
     pub id: i64,
     pub sha256: ContentId,
-    /// Of its oldest file.
+    /// The name of the content's oldest file.
     pub name: Option<FileName>,
     pub reporter: Owner,
     #[serde(rename = "type")]
@@ -57,7 +58,8 @@ impl Catalog {
 }
 
 impl Transaction {
-    /// A key's second report of some content is dropped, and so is any beyond `limit` open ones.
+    /// Stores a report. It is ignored if the same user has already reported the content, or if the
+    /// content has `limit` open reports.
     pub async fn add_report(&mut self, report: &Report, limit: usize) -> Result<()> {
         let insert = sql::query(
             "INSERT INTO reports (content_id, reporter, kind, text, created_at) SELECT $1, $2, $3, $4, $5
@@ -74,7 +76,7 @@ impl Transaction {
         Ok(())
     }
 
-    /// Returns whether any was open.
+    /// Closes the open reports about some content. Returns whether there were any.
     pub async fn close_reports(&mut self, id: ContentId, now: Timestamp) -> Result<bool> {
         let update = sql::query(
             "UPDATE reports SET closed_at = $2 WHERE content_id = $1 AND closed_at IS NULL",
@@ -82,7 +84,8 @@ impl Transaction {
         Ok(update.bind(id).bind(now).execute(&mut self.sql).await? > 0)
     }
 
-    /// For content that has gone, so that deleting it and uploading it again clears nothing.
+    /// Closes the reports about content that is being removed, in such a way that they reopen if it
+    /// comes back. So deleting content and uploading it again does not clear its reports.
     pub(super) async fn suspend_reports(&mut self, id: ContentId, now: Timestamp) -> Result<()> {
         let update = sql::query(
             "UPDATE reports SET closed_at = $2, is_dormant = TRUE WHERE content_id = $1 AND closed_at IS NULL",

@@ -1,7 +1,9 @@
-//! Finding files by name in SQLite without reading every row; PostgreSQL has an index for LIKE itself.
-//! The index only narrows the rows down: the same
-//! conditions as in any list decide. It gives files in the order of their ids, which is the order in
-//! which they were added, so that a page is full as soon as enough are found.
+//! Searches files by name on SQLite with a trigram index, so that a search does not read every row.
+//! PostgreSQL needs none of this, because its own index serves LIKE.
+//!
+//! The index only selects candidates, which must then pass the same conditions as in any list. It
+//! returns files by id, which is the order in which they were added, so a search can stop as soon
+//! as it has filled a page.
 
 use std::collections::BTreeSet;
 
@@ -12,18 +14,21 @@ use super::{
     sql::{self, DbPool, SqlQuery},
 };
 
-/// More would cost more to look up than they save.
+/// The most trigrams of a search's words to look up. Looking up more would cost more than it saves.
 const MAX_TRIGRAMS: usize = 12;
-/// A search reads this many rows that are not indexed in about the time of one look-up.
+/// Files are indexed once this many are waiting. Scanning fewer rows takes no longer than one
+/// look-up in the index.
 const MIN_UNINDEXED: i64 = 200;
-/// Other writers wait while these are indexed.
+/// How many rows are indexed in one transaction. Other writers wait for that transaction.
 const INDEX_BATCH_SIZE: i64 = 2000;
 
-/// The note that says that every stored name is in today's folded form.
+/// The name of the persisted flag that says that accents have been removed from every
+/// `folded_name`.
 const FOLDED_WITHOUT_ACCENTS: &str = "names_folded_without_accents";
 
 impl Page {
-    /// What to ask the index for. None if no word has three characters.
+    /// The full-text query for the name index. None if no word of the search has three characters,
+    /// and the index cannot help.
     pub(super) fn trigrams(&self) -> Option<String> {
         let words = fold(&self.search);
         let of_words: BTreeSet<_> = words.split_whitespace().flat_map(trigrams).collect();
@@ -33,7 +38,8 @@ impl Page {
             Scope::OwnedBy(owner) => (Some(owner), false),
             Scope::PublishedBy(owner) => (Some(owner), true),
         };
-        // As the view `name_words` spells them.
+        // The index also has markers for the owner and the visibility. These must be spelled as in
+        // the view `name_words`.
         let owner = owner.map(|owner| hex::encode_upper(&owner.as_bytes()[..3]));
         let marks = owner.as_deref().into_iter().chain(is_public.then_some("PUB"));
         let step = of_words.len().div_ceil(MAX_TRIGRAMS);
@@ -42,7 +48,8 @@ impl Page {
         })
     }
 
-    /// Ends a query of `files item`.
+    /// Appends the search's conditions, order and limit to a query that selects from `files item`.
+    /// It looks in both the index and the newest files, which are not indexed yet.
     pub(super) fn push_search(&self, query: &mut SqlQuery<DbRow>, trigrams: String) {
         let before = self.after.map_or(i64::MAX, |position| position.id);
         let newest = |query: &mut SqlQuery<DbRow>, id: &'static str| {
@@ -65,7 +72,8 @@ impl Page {
     }
 }
 
-/// Each in quotes, within which only a quote means anything. A NUL would end the query.
+/// The trigrams of a word, each quoted for FTS5, where only a quote is special inside quotes.
+/// Trigrams that contain a NUL are skipped, because a NUL would end the query.
 fn trigrams(word: &str) -> Vec<String> {
     let characters: Vec<char> = word.chars().collect();
     let usable = characters.windows(3).filter(|three| !three.contains(&'\0'));
@@ -77,7 +85,8 @@ impl Catalog {
         matches!(self.readers, DbPool::Sqlite(_))
     }
 
-    /// Takes the accents out of the folded names that were stored with them.
+    /// Removes the accents from the searchable names that earlier releases stored. It runs once per
+    /// catalog.
     pub async fn refold_names(&self) -> Result<()> {
         if self.note::<bool>(FOLDED_WITHOUT_ACCENTS).await?.is_some() {
             return Ok(());
@@ -109,7 +118,7 @@ impl Catalog {
         self.save_note(FOLDED_WITHOUT_ACCENTS, &true).await
     }
 
-    /// Indexes the files that have been added since the last time, unless they are few.
+    /// Adds new files to the name index, unless only a few are waiting.
     pub async fn index_names(&self) -> Result<()> {
         const COUNT_UNINDEXED: &str =
             "SELECT COALESCE((SELECT MAX(id) FROM files), 0) - last_id FROM name_index_end";

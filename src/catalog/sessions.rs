@@ -1,4 +1,4 @@
-//! Browsers that are signed in, each known by the hash of its cookie.
+//! The sessions of signed-in browsers. Only the hash of each session's cookie is stored.
 
 use super::{Catalog, Result, Transaction, columns::Unsigned, sql};
 use crate::content::{ContentId, Owner, Timestamp};
@@ -12,7 +12,7 @@ impl Catalog {
 }
 
 impl Transaction {
-    /// Beyond `limit`, the owner's oldest go.
+    /// Stores a session. If the owner then has more than `limit` sessions, the oldest are deleted.
     pub async fn add_session(
         &mut self,
         digest: ContentId,

@@ -1,5 +1,5 @@
-//! Writes the catalog as it is at one moment into a SQLite file, whichever database it is in. So every
-//! backup has the same form, and can be restored to either.
+//! Writes a consistent copy of the catalog to a SQLite file, whichever database the catalog is in.
+//! So every backup has the same format, and can be restored to either database.
 
 use std::path::Path;
 
@@ -11,7 +11,8 @@ use super::{
 };
 
 impl Catalog {
-    /// `path` is an empty file. What only makes sense beside a bucket is left out, as are these notes.
+    /// Writes the copy to `path`, which must be an empty file. It leaves out the rows that apply
+    /// only to a bucket, and the persisted values named in `without_notes`.
     pub async fn write_snapshot(&self, path: &Path, without_notes: &[&str]) -> Result<()> {
         let copy = match &self.readers {
             DbPool::Sqlite(_) => {
@@ -21,7 +22,8 @@ impl Catalog {
             DbPool::Postgres(server) => {
                 let copy = sqlite::create(path).await?;
                 let mut to = copy.begin_sql().await?;
-                // Running totals are copied like the rest, so nothing may add to them on the way.
+                // The tables that triggers maintain (totals and holds) are copied like the rest, so
+                // the triggers must not run during the copy.
                 let triggers =
                     sql::query_as("SELECT name, sql FROM sqlite_schema WHERE type = 'trigger'");
                 let triggers: Vec<(String, String)> = triggers.fetch_all(&mut to).await?;
@@ -30,7 +32,8 @@ impl Catalog {
                 }
                 copy_tables(&mut DbTransaction::Postgres(server.begin_snapshot().await?), &mut to)
                     .await?;
-                // The number of an event that has gone is never given out again.
+                // Never reuse the sequence number of a deleted event: a relay's cursor may already
+                // be past it.
                 let final_statements = [
                     "DELETE FROM sqlite_sequence WHERE name = 'events'",
                     "INSERT INTO sqlite_sequence SELECT 'events', COALESCE(MAX(seq), 0)

@@ -1,5 +1,6 @@
-//! One statement for either database. sqlx's own `Any` driver cannot read SQLite's booleans, writes
-//! placeholders that PostgreSQL refuses, and copies every row.
+//! Builds SQL statements and runs them on either database. sqlx's `Any` driver is not used because
+//! it cannot read SQLite's booleans, writes placeholders that PostgreSQL refuses, and copies every
+//! row.
 
 use std::{borrow::Cow, fmt::Write};
 
@@ -13,9 +14,10 @@ use super::{
     postgres::{PostgresServer, PostgresTransaction, unless_lost},
 };
 
-/// Rows per INSERT, well under the number of parameters that a statement may have.
+/// This many rows stay well under either database's limit on the parameters of one statement.
 pub const MAX_ROWS_PER_INSERT: usize = 500;
 
+/// A pool of connections to either database.
 #[derive(Clone)]
 pub enum DbPool {
     Sqlite(SqlitePool),
@@ -34,7 +36,7 @@ impl DbPool {
     }
 }
 
-/// A transaction of the database itself.
+/// An open transaction on either database, without the catalog's tracking of changes.
 pub enum DbTransaction {
     Sqlite(sqlx::Transaction<'static, Sqlite>),
     Postgres(PostgresTransaction),
@@ -51,7 +53,7 @@ impl DbTransaction {
     }
 }
 
-/// Where a statement runs.
+/// Where an SQL statement runs: on any connection of a pool, or inside an open transaction.
 pub enum Executor<'a> {
     OnPool(&'a DbPool),
     InTransaction(&'a mut DbTransaction),
@@ -69,17 +71,19 @@ impl<'a> From<&'a mut DbTransaction> for Executor<'a> {
     }
 }
 
-/// A statement whose rows are read as `T`.
+/// An SQL statement with its parameters, whose result rows are read as `T`.
 pub struct SqlQuery<T> {
     statement: BoundStatement,
     read: fn(DbRow) -> sqlx::Result<T>,
 }
 
-/// Its text is only ever made of the program's own strings.
+/// The text and parameters of an SQL statement. The text is made only of the program's own strings,
+/// never of input, so it is safe from injection.
 struct BoundStatement {
     text: Cow<'static, str>,
     values: Vec<ColumnValue>,
-    /// Whether it is worth keeping prepared.
+    /// Whether to cache the prepared statement. Multi-row inserts are not cached, because their
+    /// text varies.
     keep_prepared: bool,
 }
 
@@ -95,7 +99,8 @@ pub fn query_scalar<T: FromColumn>(text: &'static str) -> SqlQuery<T> {
     SqlQuery::new(text.into(), |row| row.at(0))
 }
 
-/// Runs the same code with either database's types.
+/// Expands the same code once for each database and each kind of executor, because their types
+/// differ.
 macro_rules! either {
     ($on:expr, |$executor:ident, $row:pat_param| $work:expr) => {
         match $on {
@@ -124,7 +129,8 @@ macro_rules! either {
 }
 
 impl<T> SqlQuery<T> {
-    /// For text that is put together from names in the schema.
+    /// Makes a query from text that is built at run time. The text may contain names from the
+    /// schema, but never input.
     pub fn new(text: Cow<'static, str>, read: fn(DbRow) -> sqlx::Result<T>) -> Self {
         Self { statement: BoundStatement { text, values: Vec::new(), keep_prepared: true }, read }
     }
@@ -150,7 +156,7 @@ impl<T> SqlQuery<T> {
         let _ = write!(text.to_mut(), "${}", values.len());
     }
 
-    /// Adds `VALUES` and up to [`MAX_ROWS_PER_INSERT`] rows, and then `end`.
+    /// Appends `VALUES`, the rows, and then `end`. Pass at most [`MAX_ROWS_PER_INSERT`] rows.
     pub fn values<R>(mut self, rows: impl IntoIterator<Item = R>, end: &'static str) -> Self
     where
         R: IntoIterator<Item = ColumnValue>,
@@ -167,7 +173,7 @@ impl<T> SqlQuery<T> {
         self
     }
 
-    /// Returns how many rows it changed.
+    /// Runs the statement, and returns how many rows it changed.
     pub async fn execute<'a>(self, on: impl Into<Executor<'a>>) -> sqlx::Result<u64> {
         self.statement.execute(on.into()).await
     }
@@ -185,7 +191,7 @@ impl<T> SqlQuery<T> {
         self.fetch_optional(on).await?.ok_or(sqlx::Error::RowNotFound)
     }
 
-    /// For more rows than fit in memory.
+    /// Streams the result, for queries that return more rows than fit in memory.
     pub fn stream(
         self,
         open: &mut DbTransaction,
@@ -205,7 +211,8 @@ impl<T> SqlQuery<T> {
     }
 }
 
-/// Boxed, so that no caller's future has both drivers' in it.
+/// These futures are boxed, so that a caller's future does not grow by the size of both drivers'
+/// futures.
 impl BoundStatement {
     fn execute(self, on: Executor<'_>) -> BoxFuture<'_, sqlx::Result<u64>> {
         either!(on, |executor, _| async {
@@ -250,7 +257,7 @@ impl BoundStatement {
     }
 }
 
-/// PostgreSQL's text cannot hold a NUL.
+/// Replaces each NUL with U+FFFD, because PostgreSQL cannot store a NUL in text.
 pub fn without_nul(text: String) -> String {
     if text.contains('\0') { text.replace('\0', "\u{fffd}") } else { text }
 }

@@ -1,4 +1,5 @@
-//! The catalog in a file.
+//! Opens a catalog that is a SQLite file, and stops writing if that file is deleted or replaced
+//! while it is open.
 
 use std::{ffi::c_int, fs, os::unix::fs::MetadataExt, path::Path, sync::Arc, time::Duration};
 
@@ -14,6 +15,8 @@ use super::{
     sql::{self, DbPool},
 };
 
+/// The name of the emergency copy that is written if the catalog's file is deleted while it is
+/// open.
 pub const RESCUED_CATALOG: &str = "catalog.rescued.sqlite";
 
 fn inode(path: &Path) -> Option<u64> {
@@ -21,6 +24,7 @@ fn inode(path: &Path) -> Option<u64> {
 }
 
 impl Catalog {
+    /// Opens or creates a catalog's file, and applies new migrations.
     pub async fn open(path: &Path) -> Result<Self> {
         let options = SqliteConnectOptions::new()
             .filename(path)
@@ -28,7 +32,8 @@ impl Catalog {
             .journal_mode(SqliteJournalMode::Wal)
             .synchronous(SqliteSynchronous::Full)
             .pragma("journal_size_limit", (64 << 20).to_string())
-            // Statement journals would otherwise need a temporary folder with free space.
+            // Keep SQLite's temporary files in memory. They would otherwise need a temporary folder
+            // with free space.
             .pragma("temp_store", "memory");
         let pool = |size| {
             SqlitePoolOptions::new()
@@ -56,8 +61,8 @@ impl Catalog {
         })
     }
 
-    /// Fails if the catalog's files are no longer the ones that it has open. The first time, it saves what
-    /// those hold under another name.
+    /// Fails if the files that SQLite has open have been deleted or replaced. The first time, it
+    /// also saves their contents as [`RESCUED_CATALOG`].
     pub async fn check_files(&self) -> Result<()> {
         let Some(files) = &self.files else { return Ok(()) };
         if files.inodes.iter().all(|(path, opened)| inode(path) == *opened) {
@@ -84,13 +89,14 @@ impl Catalog {
         Ok(file.sync_all().map_err(sqlx::Error::Io)?)
     }
 
-    /// For a backup's catalog. It is not migrated.
+    /// Opens a backup's catalog read-only, without migrating it.
     pub async fn open_to_read(path: &Path) -> Result<Self> {
         Self::open_without_migrating(SqliteConnectOptions::new().filename(path).read_only(true))
             .await
     }
 
-    /// For a catalog that a gateway may be using. It is not migrated, and may turn out to be read-only.
+    /// Opens a catalog that a running gateway may also have open, without migrating it. Writes may
+    /// fail, because the file may be read-only.
     pub async fn open_beside_gateway(path: &Path) -> Result<Self> {
         Self::open_without_migrating(
             SqliteConnectOptions::new().filename(path).busy_timeout(Duration::from_secs(60)),
@@ -109,7 +115,7 @@ impl Catalog {
         }
     }
 
-    /// What SQLite finds wrong with its own file.
+    /// The damage that SQLite's integrity check finds in the file. Always empty on PostgreSQL.
     pub async fn faults(&self) -> Result<Vec<String>> {
         let DbPool::Sqlite(_) = self.readers else { return Ok(Vec::new()) };
         let found: Vec<String> =
@@ -118,16 +124,17 @@ impl Catalog {
     }
 }
 
-/// Writes the catalog as it is at one moment into an empty file.
+/// Writes a consistent copy of the catalog to an empty file.
 pub(super) async fn vacuum_into(path: &Path, pool: &DbPool) -> Result<()> {
-    // SQLite takes a relative name that starts with `file:` for a URI.
+    // Make the path absolute, because SQLite treats a name that starts with `file:` as a URI.
     let path = std::path::absolute(path).map_err(sqlx::Error::Io)?;
     let vacuum =
         sql::query("VACUUM INTO CAST($1 AS TEXT)").bind(path.as_os_str().as_encoded_bytes());
     Ok(vacuum.execute(pool).await.map(drop)?)
 }
 
-/// Gives an empty file the schema. It has no log beside it, so that it can be renamed.
+/// Creates the schema in an empty file. The file gets no write-ahead log, so it can be renamed by
+/// itself.
 pub(super) async fn create(path: &Path) -> Result<Catalog> {
     let options = SqliteConnectOptions::new().filename(path).foreign_keys(false);
     let pool = SqlitePoolOptions::new().max_connections(1).connect_with(options).await?;
@@ -135,7 +142,8 @@ pub(super) async fn create(path: &Path) -> Result<Catalog> {
     Ok(Catalog::new(DbPool::Sqlite(pool.clone()), DbPool::Sqlite(pool)))
 }
 
-/// SQLite would otherwise parse and plan most of our statements anew whenever their values change.
+/// Turns on SQLite's query planner stability guarantee. Without it, SQLite parses and plans most of
+/// our prepared statements again whenever their parameters change.
 #[expect(unsafe_code, reason = "neither a pragma nor sqlx has this setting")]
 async fn keep_query_plans(connection: &mut SqliteConnection) -> sqlx::Result<()> {
     use libsqlite3_sys::{SQLITE_DBCONFIG_ENABLE_QPSG, sqlite3_db_config};

@@ -1,5 +1,6 @@
-//! The peers that have announced to any of the gateways that share a catalog, and the WebRTC messages
-//! that are on their way from one gateway to another. PostgreSQL keeps these out of its log.
+//! The tracker state that the gateways of a cluster share: the peers that have announced to any of
+//! them, and the WebRTC signalling messages on their way from one gateway to another. These tables
+//! are unlogged, so PostgreSQL empties them after a crash.
 
 use std::{net::SocketAddr, time::Duration};
 
@@ -10,23 +11,26 @@ use super::{
 };
 use crate::content::{InfoHash, in_memory};
 
-/// A message that has waited longer is for a gateway that has died.
+/// A WebRTC message that has waited this long is deleted, because the gateway that it is for must
+/// have died.
 const SIGNAL_LIFETIME_SECONDS: i64 = 30;
 
+/// A BitTorrent or WebTorrent peer that has announced to some gateway of the cluster.
 pub struct SharedPeer {
-    /// A browser's has port 0.
+    /// The peer's address. For a WebRTC peer, the port is 0.
     pub address: SocketAddr,
     pub id: [u8; 20],
     pub is_webrtc: bool,
     pub is_seed: bool,
-    /// Until it is forgotten.
+    /// How long until the peer's announce expires.
     pub time_left: Duration,
-    /// The gateway that it has announced to, unless that is this one.
+    /// The id of the gateway that the peer announced to. None if that is this gateway.
     pub gateway: Option<i64>,
 }
 
 impl SharedPeer {
-    /// A socket peer is known by its address, and a browser by its id.
+    /// The peer's key within its swarm: the peer id for a WebRTC peer, and the address for any
+    /// other.
     fn name(&self) -> String {
         if self.is_webrtc { hex::encode(self.id) } else { self.address.to_string() }
     }
@@ -46,7 +50,8 @@ impl FromRow for SharedPeer {
 }
 
 impl Catalog {
-    /// Like leaving, it does nothing to a browser of this id at another address.
+    /// Adds a peer to a swarm, or refreshes it. A WebRTC peer with the same id at another address
+    /// is left as it is, so that no one can displace a peer by using its id.
     pub async fn enter_swarm(&self, infohash: InfoHash, peer: &SharedPeer) -> Result<()> {
         let upsert = sql::query(
             "INSERT INTO peers (infohash, name, address, gateway, peer_id, is_webrtc, is_seed, expires_at)
@@ -60,7 +65,8 @@ impl Catalog {
         Ok(upsert.bind(Unsigned(peer.time_left.as_secs())).execute(&self.writer).await.map(drop)?)
     }
 
-    /// A browser that has gone on to another gateway stays.
+    /// Removes a peer from a swarm. A WebRTC peer that has since announced to another gateway is
+    /// not removed.
     pub async fn leave_swarm(&self, infohash: InfoHash, peer: &SharedPeer) -> Result<()> {
         let delete = sql::query(
             "DELETE FROM peers WHERE infohash = $1 AND name = $2 AND address = $3 AND (gateway = $4 OR NOT is_webrtc)",
@@ -69,7 +75,8 @@ impl Catalog {
         Ok(delete.bind(self.member).execute(&self.writer).await.map(drop)?)
     }
 
-    /// Up to `limit` of those who have announced last, and how many there are in all: seeds, and others.
+    /// The `limit` peers of a swarm that announced most recently, and the swarm's numbers of
+    /// seeders and leechers.
     pub async fn swarm(
         &self,
         infohash: InfoHash,
@@ -92,7 +99,8 @@ impl Catalog {
         Ok((peers, [count("seeds")?, count("others")?]))
     }
 
-    /// Leaves a message with the gateway that has this browser. Returns false if none has.
+    /// Queues a WebRTC message for the gateway that a peer is connected to. Returns false if no
+    /// gateway has that peer.
     pub async fn send_signal(&self, infohash: InfoHash, to: &[u8; 20], text: &str) -> Result<bool> {
         let insert = sql::query(
             "INSERT INTO signals (gateway, infohash, peer_id, text, expires_at)
@@ -103,6 +111,8 @@ impl Catalog {
         Ok(insert.execute(&self.writer).await? > 0)
     }
 
+    /// Removes and returns the WebRTC messages for this gateway's peers, each with its torrent and
+    /// recipient.
     pub async fn take_signals(&self) -> Result<Vec<(InfoHash, [u8; 20], String)>> {
         let delete = sql::query_as(
             "DELETE FROM signals WHERE gateway = $1 RETURNING infohash, peer_id, text",

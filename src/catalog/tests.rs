@@ -1,4 +1,5 @@
-//! What cannot be brought about through the routes. `TEST_ON=postgres` runs it on PostgreSQL.
+//! Tests of situations that cannot be set up through the HTTP routes. `TEST_ON=postgres` runs them
+//! on PostgreSQL.
 
 use std::collections::BTreeSet;
 
@@ -101,7 +102,8 @@ async fn commits_are_synced() {
     assert_eq!(modes.fetch_one(&catalog.writer).await.ok(), Some(("wal".to_owned(), 2i64)));
 }
 
-/// Five members of one group, of which the third does `third` and then gives up.
+/// Runs five transactions in one commit group. The third runs the statement `third` and does not
+/// commit. Returns, for each, whether its commit succeeded and whether its row was stored.
 async fn in_one_group(catalog: &Catalog, third: &'static str) -> Vec<(bool, bool)> {
     let member = |number: u8| async move {
         let mut tx = catalog.begin_upload(1).await.ok()?;
@@ -143,7 +145,7 @@ async fn no_member_is_told_of_a_commit_after_a_savepoint_has_failed() {
         let mut tx = catalog.begin_upload(1).await?;
         put(&mut tx, &[number]).await;
         if number == 0 {
-            // Interrupts the next statement, and only that.
+            // Makes the next statement fail as interrupted, and no later one.
             let mut steps = 0..;
             handle(&mut tx).await.set_progress_handler(1, move || steps.next() != Some(0));
         }
@@ -161,7 +163,8 @@ async fn a_group_that_is_abandoned_lets_go_of_the_writer() {
     assert!(!catalog.begin().await.unwrap().has_content(id).await.unwrap());
 }
 
-/// Few enough that words recur, and all that LIKE or the index could take for syntax.
+/// The fragments of random names. They are few, so that words recur, and include every character
+/// that LIKE or the index could mistake for syntax.
 const LETTERS: [&str; 12] = ["a", "b", "ab", "É", "漢", "1", "\"", "%", "_", "!", "*", "pub"];
 
 fn text(rng: &mut StdRng, most: usize) -> String {
@@ -178,7 +181,7 @@ async fn the_name_index_changes_no_result() {
     let mut found = 0;
     for round in 0..6u8 {
         let mut tx = catalog.begin().await.unwrap();
-        // The newest go, so that their ids are given out again.
+        // Remove the newest files, so that SQLite reuses their ids.
         for file in held.split_off(held.len().saturating_sub(30)) {
             assert!(tx.remove_file(file.owner, file.content).await.unwrap());
         }

@@ -1,4 +1,5 @@
-//! Torrents and the content that they are made of.
+//! Torrents, and the content of each of their files. A torrent holds that content. The torrent
+//! itself stays while a file, a collection, an origin entry or the DHT feed refers to it.
 
 use super::{
     Catalog, Error, Result, Transaction,
@@ -10,7 +11,8 @@ use crate::{
     torrent::{Info, Torrent, TorrentFile},
 };
 
-/// Whether a row of `torrents` is public. Under an earlier name, a public file is not.
+/// SQL that tests whether a row of `torrents` is public. The torrent for an earlier name of a
+/// public file is not public.
 macro_rules! is_public {
     () => {
         "(EXISTS (SELECT 1 FROM files f WHERE f.infohash = torrents.infohash AND visibility = 'public')
@@ -20,6 +22,7 @@ macro_rules! is_public {
 }
 
 impl Catalog {
+    /// Whether a torrent is public or unlisted. None if the gateway does not have it.
     pub async fn standing(&self, infohash: InfoHash) -> Result<Option<Visibility>> {
         let query = sql::query_scalar(concat!(
             "SELECT ",
@@ -52,7 +55,8 @@ impl Catalog {
             .await?)
     }
 
-    /// Newest first. One that has several holders may be there several times.
+    /// Up to `limit` public torrents, newest first. A torrent that several owners have published
+    /// may be listed several times.
     pub async fn newest_public_torrents(&self, limit: usize) -> Result<Vec<InfoHash>> {
         let query = sql::query_scalar(
             "SELECT infohash, published_at FROM files WHERE visibility = 'public' AND infohash IS NOT NULL
@@ -63,7 +67,8 @@ impl Catalog {
         Ok(query.bind(Unsigned::from(limit)).fetch_all(&self.readers).await?)
     }
 
-    /// The next ones in the order of their infohashes, going on from the first after the last.
+    /// Up to `limit` public torrents that follow `cursor` in the order of their infohashes,
+    /// wrapping around at the end.
     pub async fn public_torrents_after(
         &self,
         cursor: InfoHash,
@@ -91,7 +96,8 @@ impl Catalog {
     }
 
     pub async fn torrent(&self, infohash: InfoHash) -> Result<Option<Torrent>> {
-        // A torrent never changes, so a delete between these statements can only make one find nothing.
+        // These statements need no transaction. A torrent never changes, so the worst that can
+        // happen between them is a delete, after which one of them finds nothing.
         let row: Option<(String, Unsigned, Option<Vec<u8>>, bool)> = sql::query_as(
             "SELECT name, piece_length, info, is_imported FROM torrents WHERE infohash = $1",
         )
@@ -130,8 +136,9 @@ impl Catalog {
 }
 
 impl Transaction {
-    /// Records a torrent unless it is there. Returns false if other content has its infohash, which
-    /// takes a SHA-1 collision; such files exist.
+    /// Records a torrent unless it is already recorded. Returns false if a torrent with other
+    /// content has the same infohash. That takes a SHA-1 collision, but colliding files are
+    /// publicly available.
     pub async fn put_torrent(&mut self, torrent: &Torrent) -> Result<bool> {
         let summary = &torrent.summary;
         let stored = self.contents_of(summary.infohash).await?;
@@ -175,7 +182,8 @@ impl Transaction {
         Ok(query.bind(infohash).fetch_optional(&mut self.sql).await?.is_some())
     }
 
-    /// Removes the torrent if its last holder has gone, and then whatever only it held.
+    /// Call this after deleting a row that referred to a torrent. If no other row refers to the
+    /// torrent, removes it, and the content that then has no hold.
     pub(super) async fn release_torrent(&mut self, infohash: InfoHash) -> Result<()> {
         let held: bool = sql::query_scalar(
             "SELECT EXISTS (SELECT 1 FROM file_torrents WHERE infohash = $1)

@@ -1,9 +1,11 @@
-//! How much is stored, from totals that the schema's triggers keep.
+//! How much is stored. Triggers keep running totals, so reading them costs the same in a catalog of
+//! any size.
 
 use std::collections::BTreeMap;
 
 use super::{Catalog, Result, Transaction, columns::Unsigned, sql};
 
+/// How many files, collections, torrents and bytes the gateway stores.
 #[derive(Debug, Default, serde::Serialize)]
 pub struct Totals {
     pub files: u64,
@@ -14,14 +16,18 @@ pub struct Totals {
     pub blobs: u64,
     /// Distinct contents that are stored as chunks.
     pub chunked: u64,
-    /// The size of all distinct content, before shared chunks are counted once.
+    /// The total size of all distinct content. A chunk that several contents share is counted for
+    /// each.
     pub bytes: u64,
 }
 
-/// What counts against the store's quota. A promise of bytes costs its maker nothing, so it does not.
+/// The bytes that count against the whole store's quota: all content, and what unfinished uploads
+/// have sent so far. The length that an upload has only declared does not count, because anyone
+/// could declare a large one at no cost.
 const SELECT_QUOTA_USAGE: &str = "SELECT (SELECT CAST(SUM(bytes) AS BIGINT) FROM totals) + (SELECT CAST(COALESCE(SUM(received), 0) AS BIGINT) FROM uploads WHERE content_id IS NULL AND reserved > 0)";
 
 impl Transaction {
+    /// The bytes that count against the whole store's quota.
     pub async fn taken(&mut self) -> Result<u64> {
         Ok(sql::query_scalar(SELECT_QUOTA_USAGE)
             .fetch_one(&mut self.sql)
@@ -31,6 +37,7 @@ impl Transaction {
 }
 
 impl Catalog {
+    /// The bytes that count against the whole store's quota.
     pub async fn taken(&self) -> Result<u64> {
         Ok(sql::query_scalar(SELECT_QUOTA_USAGE)
             .fetch_one(&self.readers)

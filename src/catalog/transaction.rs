@@ -9,7 +9,8 @@ use super::{
     sql::{DbPool, DbTransaction},
 };
 
-/// A member of a group holds a copy of each page that it changes, and each piece can change one.
+/// Uploads with more pieces than this commit alone. A savepoint keeps a copy in memory of each
+/// database page that is changed after it, and each piece can change another page.
 const MAX_GROUPED_PIECES: usize = 16;
 
 impl Catalog {
@@ -19,13 +20,15 @@ impl Catalog {
         Ok(Self::new(DbPool::Postgres(server.clone()), DbPool::Postgres(server)))
     }
 
-    /// Dropping the transaction undoes it.
+    /// Begins a write transaction, waiting for any other to end. Dropping it without a commit rolls
+    /// it back.
     pub async fn begin(&self) -> Result<Transaction> {
         Ok(self.transaction(WriteConnection::Alone(self.begin_sql().await?)))
     }
 
-    /// For an upload of this many pieces, which may share its commit with others. What those have
-    /// written is not yet seen by the methods of [`Catalog`], so it must read only through its own.
+    /// Begins the transaction for an upload of this many pieces. A small upload may share its
+    /// commit with others. The methods of [`Catalog`] do not yet see what those others have
+    /// written, so the caller must read only through the transaction.
     pub async fn begin_upload(&self, pieces: usize) -> Result<Transaction> {
         if pieces > MAX_GROUPED_PIECES {
             return self.begin().await;
@@ -50,7 +53,8 @@ impl Catalog {
     }
 
     pub async fn close(&self) {
-        // This is the last chance to save a catalog whose files were removed. It logs what it finds.
+        // This is the last chance to save a catalog whose files were deleted. The check logs its
+        // own failure.
         let _ = self.check_files().await;
         for pool in [&self.readers, &self.writer] {
             match pool {
@@ -62,10 +66,12 @@ impl Catalog {
 }
 
 impl Transaction {
+    /// What the transaction has changed so far.
     pub fn changes(&self) -> Changes {
         self.changes.clone()
     }
 
+    /// Commits to disk, wakes the job workers if the queue changed, and returns what was changed.
     pub async fn commit(mut self) -> Result<Changes> {
         self.append_to_change_log().await?;
         self.sql.commit().await?;

@@ -13,7 +13,7 @@ use super::{
     sql::{self, DbTransaction, MAX_ROWS_PER_INSERT, SqlQuery},
 };
 
-/// Each after those that it refers to.
+/// The tables to copy. Each comes after the tables that its foreign keys refer to.
 pub(super) const TABLES: [&str; 39] = [
     "contents",
     "pieces",
@@ -56,19 +56,21 @@ pub(super) const TABLES: [&str; 39] = [
     "totals",
 ];
 
+/// The name and columns of a table that is being copied between databases.
 struct TableSchema {
     name: &'static str,
-    /// With the type of each, and whether it is numbered by a sequence.
+    /// Each column's name, its PostgreSQL type, and whether a sequence generates its values.
     columns: Vec<(String, String, bool)>,
 }
 
 impl Catalog {
-    /// Copies every row into a transaction, reads them all back, and returns how many they are. No gateway
-    /// may be running.
+    /// Copies every row of this SQLite catalog into a transaction on an empty PostgreSQL catalog,
+    /// and verifies the copy. Returns the number of rows. No gateway may be running.
     pub async fn transfer(&self, to: &mut Transaction) -> Result<u64> {
         let from = &mut self.begin_sql().await?;
         let to = &mut *to.sql;
-        // Running totals are copied like the rest, so nothing may add to them on the way.
+        // The tables that triggers maintain (totals and holds) are copied like the rest, so the
+        // triggers must not run during the copy.
         let triggers =
             |switch| TABLES.map(move |name| format!("ALTER TABLE {name} {switch} TRIGGER USER"));
         let prelude = ["SET LOCAL idle_in_transaction_session_timeout = 0"];
@@ -76,7 +78,8 @@ impl Catalog {
             run(text, to).await?;
         }
         let count = copy_tables(from, to).await?;
-        // The number of an event that has gone is never given out again.
+        // Never reuse the sequence number of a deleted event: a relay's cursor may already be past
+        // it.
         let final_statements = [
             "SELECT setval(pg_get_serial_sequence('events', 'seq'),
                            GREATEST((SELECT MAX(seq) FROM events), (SELECT MAX(GREATEST(offered, deletions_offered)) FROM relays), 1))",
@@ -88,7 +91,8 @@ impl Catalog {
     }
 }
 
-/// Into an empty catalog whose triggers are off. Reads every row back, and returns how many they are.
+/// Copies every table into an empty catalog whose triggers are off, and reads each back to compare
+/// checksums. Returns the number of rows.
 pub(super) async fn copy_tables(from: &mut DbTransaction, to: &mut DbTransaction) -> Result<u64> {
     run("DELETE FROM totals".into(), to).await?;
     let mut count = 0;
@@ -140,7 +144,8 @@ impl TableSchema {
     }
 
     async fn copy(&self, from: &mut DbTransaction, to: &mut DbTransaction) -> sqlx::Result<u64> {
-        /// Some rows have a torrent's whole metadata.
+        /// Batches are also limited in bytes, because one row can contain a torrent's whole
+        /// metainfo.
         const MAX_BYTES_PER_INSERT: usize = 16 << 20;
         let mut rows = pin!(self.select().stream(from));
         let mut count = 0;
@@ -175,7 +180,7 @@ impl TableSchema {
         Ok(count)
     }
 
-    /// The same in whatever order the rows come.
+    /// A checksum of all the table's rows that does not depend on their order.
     async fn checksum(&self, open: &mut DbTransaction, hasher: &RandomState) -> sqlx::Result<u64> {
         let add = async |sum: u64, row| Ok(sum.wrapping_add(hasher.hash_one(self.values(&row)?)));
         self.select().stream(open).try_fold(0, add).await

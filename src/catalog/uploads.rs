@@ -1,4 +1,5 @@
-//! Resumable uploads: how far each has durably come, and what it holds of its owner's quota.
+//! Resumable uploads: how many bytes of each are safely stored, and how much of its owner's quota
+//! it has reserved.
 
 use super::{
     Catalog, Result, Transaction,
@@ -9,26 +10,29 @@ use crate::content::{
     ContentId, FileName, Layout, Object, Owner, PieceDigest, Timestamp, UploadId,
 };
 
+/// A resumable (tus) upload. A finished one is kept until it expires, so that a client that missed
+/// the last response can still learn the result.
 #[derive(Clone, Debug)]
 pub struct Upload {
     pub id: UploadId,
     pub owner: Owner,
-    /// Who will hold what it makes.
+    /// Who will own the resulting file or part. This differs from `owner` only for anonymous
+    /// uploads.
     pub holder: Owner,
-    /// If it will be a part.
+    /// The name of the folder that the upload is for, if it will become a part and not a file.
     pub folder: Option<FileName>,
     pub length: u64,
     pub layout: Layout,
     pub metadata: String,
     pub progress: Progress,
-    /// Once it is finished.
+    /// The hash of the uploaded content, once the upload is finished.
     pub content: Option<ContentId>,
-    /// Whether its holder had a file of that content already.
+    /// Whether `holder` already had a file of the same content when the upload finished.
     pub was_held: bool,
     pub expires_at: Timestamp,
 }
 
-/// The start of an upload, as far as it is on disk.
+/// How many bytes of a resumable upload are safely stored, and a checksum of those bytes.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub struct Progress {
     pub received: u64,
@@ -62,7 +66,8 @@ impl Catalog {
         Ok(query.fetch_optional(&self.readers).await?)
     }
 
-    /// The latest one that was made with this key.
+    /// The owner's upload with this resume key: an unfinished one if there is any, and of those the
+    /// latest.
     pub async fn upload_by_key(&self, owner: Owner, key: &FileName) -> Result<Option<Upload>> {
         let query = sql::query_as(
             "SELECT * FROM uploads WHERE owner = $1 AND resume_key = $2
@@ -83,7 +88,8 @@ impl Catalog {
             .await?)
     }
 
-    /// The chunks in a bucket that hold what has come of it, from the piece `first` on.
+    /// The digests of the chunks in the bucket that contain an upload's bytes so far, from piece
+    /// `first` on.
     pub async fn upload_pieces(&self, id: UploadId, first: usize) -> Result<Vec<PieceDigest>> {
         let query = sql::query_scalar(
             "SELECT blake3 FROM upload_pieces WHERE upload_id = $1 AND position >= $2 ORDER BY position",
@@ -91,6 +97,7 @@ impl Catalog {
         Ok(query.bind(id).bind(Unsigned::from(first)).fetch_all(&self.readers).await?)
     }
 
+    /// The bytes of the owner's quota that their unfinished uploads have reserved.
     pub async fn reserved(&self, owner: Owner) -> Result<u64> {
         let query = sql::query_scalar(
             "SELECT CAST(COALESCE(SUM(reserved), 0) AS BIGINT) FROM uploads WHERE owner = $1 AND content_id IS NULL",
@@ -100,7 +107,8 @@ impl Catalog {
 }
 
 impl Transaction {
-    /// Returns how many unfinished uploads the owner now has. The caller charges `reserved`.
+    /// Records a new upload, and returns how many unfinished uploads the owner now has. The caller
+    /// must charge `reserved` to the owner's quota.
     pub async fn add_upload(
         &mut self,
         upload: &Upload,
@@ -128,7 +136,8 @@ impl Transaction {
         Ok(count.bind(upload.owner).fetch_one(&mut self.sql).await.map(|Unsigned(count)| count)?)
     }
 
-    /// Whether the owner has an unfinished upload that holds none of their quota.
+    /// Whether the owner has an unfinished upload that reserved no quota. One such upload at a time
+    /// is allowed, to repair content that the owner already has.
     pub async fn has_free_upload(&mut self, owner: Owner) -> Result<bool> {
         let query = sql::query(
             "SELECT 1 FROM uploads WHERE owner = $1 AND content_id IS NULL AND reserved = 0 AND length > 0",
@@ -136,7 +145,7 @@ impl Transaction {
         Ok(query.bind(owner).fetch_optional(&mut self.sql).await?.is_some())
     }
 
-    /// Whether some folder's upload has made this part.
+    /// Whether the holder has a finished upload for a folder whose result is this content.
     pub async fn has_upload_of_part(&mut self, holder: Owner, id: ContentId) -> Result<bool> {
         let query = sql::query(
             "SELECT 1 FROM uploads WHERE holder = $1 AND content_id = $2 AND folder IS NOT NULL",
@@ -144,7 +153,8 @@ impl Transaction {
         Ok(query.bind(holder).bind(id).fetch_optional(&mut self.sql).await?.is_some())
     }
 
-    /// Writes what its uploader may change their mind about. Returns false if it is gone or finished.
+    /// Saves an upload's metadata, folder, holder and expiry, which can change while it is in
+    /// progress. Returns false if the upload is deleted or finished.
     pub async fn restate_upload(&mut self, upload: &Upload) -> Result<bool> {
         let update = sql::query(
             "UPDATE uploads SET metadata = $2, folder = $3, holder = $4, expires_at = $5 WHERE id = $1 AND content_id IS NULL",
@@ -154,14 +164,15 @@ impl Transaction {
         Ok(update.bind(upload.expires_at).execute(&mut self.sql).await? > 0)
     }
 
-    /// How much of it has come. None if it is gone or finished.
+    /// How many bytes of an upload are stored. None if the upload is deleted or finished.
     pub async fn received(&mut self, id: UploadId) -> Result<Option<u64>> {
         let query =
             sql::query_scalar("SELECT received FROM uploads WHERE id = $1 AND content_id IS NULL");
         Ok(query.bind(id).fetch_optional(&mut self.sql).await?.map(|Unsigned(received)| received))
     }
 
-    /// Returns false if it is gone or finished.
+    /// Saves an upload's progress and new expiry. Returns false if the upload is deleted or
+    /// finished.
     pub async fn advance_upload(
         &mut self,
         id: UploadId,
@@ -175,7 +186,8 @@ impl Transaction {
         Ok(update.bind(expires_at).execute(&mut self.sql).await? > 0)
     }
 
-    /// Makes these chunks its pieces from `first` on, and lets go of those that it had there.
+    /// Replaces an upload's pieces from index `first` on with these chunks. The replaced chunks
+    /// become orphan candidates.
     pub async fn put_upload_pieces(
         &mut self,
         id: UploadId,
@@ -206,7 +218,8 @@ impl Transaction {
         Ok(())
     }
 
-    /// Gives back what it reserved. Returns false if it is gone or finished.
+    /// Marks an upload as finished, and refunds the quota that it reserved. Returns false if the
+    /// upload is deleted or already finished.
     pub async fn finish_upload(&mut self, id: UploadId, content: ContentId) -> Result<bool> {
         let held = sql::query_as(
             "SELECT owner, reserved FROM uploads WHERE id = $1 AND content_id IS NULL",
@@ -240,7 +253,7 @@ impl Transaction {
         }
     }
 
-    /// With the content of those that are finished.
+    /// The owner's uploads for a folder, each with its content's hash if it is finished.
     pub async fn uploads_of_folder(
         &mut self,
         owner: Owner,
@@ -251,7 +264,8 @@ impl Transaction {
         Ok(query.bind(owner).bind(folder).fetch_all(&mut self.sql).await?)
     }
 
-    /// Those that have expired, and the finished ones beyond the `kept` newest.
+    /// The uploads to delete: those that have expired, and finished ones that are not among the
+    /// `kept` newest uploads.
     pub async fn stale_uploads(&mut self, now: Timestamp, kept: usize) -> Result<Vec<UploadId>> {
         let query = sql::query_scalar(
             "SELECT id FROM uploads WHERE expires_at < $1 OR (content_id IS NOT NULL AND expires_at <

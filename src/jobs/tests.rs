@@ -36,7 +36,11 @@ struct ScriptedHandler;
 impl JobHandler for ScriptedHandler {
     type Payload = ScriptedPayload;
 
-    async fn run(&self, ScriptedPayload(script): ScriptedPayload, _: &Attempt) -> Result<(), Failure> {
+    async fn run(
+        &self,
+        ScriptedPayload(script): ScriptedPayload,
+        _: &Attempt,
+    ) -> Result<(), Failure> {
         match script.as_bytes() {
             b"fine" => Ok(()),
             b"bad" => Err(Failure::Permanent("bad input".into())),
