@@ -1,4 +1,5 @@
-//! How the program's types are kept in columns. Reading one back goes through its parser.
+//! Conversions between the program's types and SQL columns, for both databases. A value that is
+//! read back is validated by its type's parser.
 
 use sqlx::{
     ColumnIndex, Decode, Postgres, Sqlite, Type, error::BoxDynError, postgres::PgRow,
@@ -10,16 +11,18 @@ use crate::content::{
     RelativePath, SigningKeyId, Target, Timestamp, UploadId, Visibility,
 };
 
-/// PostgreSQL wants to know the type of a NULL too.
+/// A value that is bound to an SQL statement. A NULL has a type too, because PostgreSQL requires
+/// that.
 #[derive(Debug, Hash)]
-pub enum Value {
+pub enum ColumnValue {
     Integer(Option<i64>),
     Flag(Option<bool>),
     Text(Option<String>),
     Bytes(Option<Vec<u8>>),
 }
 
-impl Value {
+impl ColumnValue {
+    /// Roughly how many bytes the value takes.
     pub fn size(&self) -> usize {
         match self {
             Self::Text(Some(text)) => text.len(),
@@ -29,12 +32,14 @@ impl Value {
     }
 }
 
+/// A type that can be bound to a parameter of an SQL statement.
 pub trait ToColumn {
-    const NULL: Value;
+    const NULL: ColumnValue;
 
-    fn to_column(&self) -> Value;
+    fn to_column(&self) -> ColumnValue;
 }
 
+/// A type that can be read from a column of a query's result.
 pub trait FromColumn: Sized {
     type Stored: for<'r> Decode<'r, Sqlite>
         + for<'r> Decode<'r, Postgres>
@@ -44,12 +49,13 @@ pub trait FromColumn: Sized {
     fn from_column(stored: Self::Stored) -> Result<Self, BoxDynError>;
 }
 
-pub enum Row {
+/// One row of a query's result, from either database.
+pub enum DbRow {
     Sqlite(SqliteRow),
     Postgres(PgRow),
 }
 
-impl Row {
+impl DbRow {
     pub fn get<T: FromColumn>(&self, name: &str) -> sqlx::Result<T> {
         self.read(name)
     }
@@ -70,14 +76,15 @@ impl Row {
     }
 }
 
+/// A type that can be read from a whole row of a query's result.
 pub trait FromRow: Sized {
-    fn from_row(row: &Row) -> sqlx::Result<Self>;
+    fn from_row(row: &DbRow) -> sqlx::Result<Self>;
 }
 
 macro_rules! tuples {
     ($(($($name:ident $index:literal),+))+) => {$(
         impl<$($name: FromColumn),+> FromRow for ($($name,)+) {
-            fn from_row(row: &Row) -> sqlx::Result<Self> {
+            fn from_row(row: &DbRow) -> sqlx::Result<Self> {
                 Ok(($(row.at::<$name>($index)?,)+))
             }
         }
@@ -94,17 +101,17 @@ tuples! {
 }
 
 impl<T: ToColumn + ?Sized> ToColumn for &T {
-    const NULL: Value = T::NULL;
+    const NULL: ColumnValue = T::NULL;
 
-    fn to_column(&self) -> Value {
+    fn to_column(&self) -> ColumnValue {
         T::to_column(self)
     }
 }
 
 impl<T: ToColumn> ToColumn for Option<T> {
-    const NULL: Value = T::NULL;
+    const NULL: ColumnValue = T::NULL;
 
-    fn to_column(&self) -> Value {
+    fn to_column(&self) -> ColumnValue {
         self.as_ref().map_or(T::NULL, T::to_column)
     }
 }
@@ -120,11 +127,11 @@ impl<T: FromColumn> FromColumn for Option<T> {
 macro_rules! column {
     ($($name:ty),+ => $kind:ident, |$value:ident| $encode:expr) => {$(
         impl ToColumn for $name {
-            const NULL: Value = Value::$kind(None);
+            const NULL: ColumnValue = ColumnValue::$kind(None);
 
-            fn to_column(&self) -> Value {
+            fn to_column(&self) -> ColumnValue {
                 let $value = self;
-                Value::$kind(Some($encode))
+                ColumnValue::$kind(Some($encode))
             }
         }
     )+};
@@ -141,7 +148,8 @@ macro_rules! column {
     )+};
 }
 
-/// A size or count. SQL's integers are signed.
+/// A size or count in an SQL column. SQL's integers are signed, so a value above `i64::MAX` is
+/// stored as `i64::MAX`, and reading a negative one is an error.
 #[derive(Clone, Copy)]
 pub struct Unsigned(pub u64);
 

@@ -1,18 +1,19 @@
-//! Content and its pieces.
+//! The rows of content: its size, its media type, and the hashes of its pieces. A row exists only
+//! while all the content's bytes are stored.
 
 use super::{
     Catalog, Result, Transaction,
     columns::{ToColumn, Unsigned},
-    sql::{self, ROWS_AT_ONCE},
+    sql::{self, MAX_ROWS_PER_INSERT},
 };
 use crate::content::{
-    Content, ContentId, FileName, Layout, MediaType, Owner, PieceDigest, PieceHashes, Timestamp,
-    in_memory,
+    Content, ContentId, FileName, Layout, MediaType, Owner, PieceDigest, PieceHashes, in_memory,
 };
 
 impl Catalog {
     pub async fn content(&self, id: ContentId) -> Result<Option<Content>> {
-        // One statement, so that the row and its pieces are from the same moment.
+        // The row and its pieces are read in one statement, so that no commit can come between
+        // them.
         let rows: Vec<(Unsigned, _, _, _, Option<PieceDigest>)> = sql::query_as(
             "SELECT size, layout, media_type, created_at, blake3
              FROM contents LEFT JOIN pieces ON content_id = id WHERE id = $1 ORDER BY position",
@@ -33,7 +34,7 @@ impl Catalog {
         Ok(Some(content))
     }
 
-    /// The next in the order of their ids, which is how all content is gone through.
+    /// The content with the next id after `last`. Call it repeatedly to go through all content.
     pub async fn content_after(&self, last: Option<ContentId>) -> Result<Option<Content>> {
         loop {
             let next =
@@ -46,7 +47,8 @@ impl Catalog {
         }
     }
 
-    /// Content that has this piece, with the piece's index in it.
+    /// Up to `limit` contents that contain a piece with this digest, each with the index of that
+    /// piece.
     pub async fn contents_with(
         &self,
         digest: PieceDigest,
@@ -59,7 +61,8 @@ impl Catalog {
         Ok(rows.into_iter().map(|(id, Unsigned(index))| (id, in_memory(index))).collect())
     }
 
-    /// A name that it has as a file or in a folder, for an admin to know it by.
+    /// Any name that the content has, as a file or inside a folder, so that an admin can recognize
+    /// it.
     pub async fn any_name(&self, id: ContentId) -> Result<Option<FileName>> {
         let query = sql::query_scalar(
             "SELECT name FROM files WHERE content_id = $1 UNION ALL
@@ -69,7 +72,7 @@ impl Catalog {
         Ok(name.and_then(|name| name[..name.floor_char_boundary(1024)].parse().ok()))
     }
 
-    /// For content that was stored without one.
+    /// Saves the CRC-32s that ZIP downloads need, for content that was stored without one.
     pub async fn save_crcs(&self, crcs: &[(ContentId, u32)]) -> Result<()> {
         let mut tx = self.begin().await?;
         for &(id, crc) in crcs {
@@ -79,7 +82,7 @@ impl Catalog {
         tx.commit().await.map(drop)
     }
 
-    /// The SHA-1 of each piece, joined. Empty if there is no such content.
+    /// The SHA-1 hashes of the content's pieces, concatenated. Empty if there is no such content.
     pub async fn sha1_pieces(&self, id: ContentId) -> Result<Vec<u8>> {
         let query =
             sql::query_scalar("SELECT sha1 FROM pieces WHERE content_id = $1 ORDER BY position");
@@ -89,7 +92,7 @@ impl Catalog {
 }
 
 impl Transaction {
-    /// Records content whose bytes are in place, and says whether it is new.
+    /// Records content whose objects are already in the store. Returns whether the content is new.
     pub async fn put_content(&mut self, content: &Content, hashes: &PieceHashes) -> Result<bool> {
         let stored: Option<Layout> = sql::query_scalar("SELECT layout FROM contents WHERE id = $1")
             .bind(content.id)
@@ -97,9 +100,10 @@ impl Transaction {
             .await?;
         match stored {
             None => self.insert_content(content, hashes).await?,
-            // The chunk threshold has moved since the first upload. The new copy is known to be good.
+            // The size from which content is stored as chunks has changed since the first upload.
+            // Switch to the new copy, which has just been verified.
             Some(layout) if layout != content.layout => {
-                self.loosen_content(content.id).await?;
+                self.mark_orphan_candidates_of(content.id).await?;
                 sql::query("UPDATE contents SET layout = $2 WHERE id = $1")
                     .bind(content.id)
                     .bind(content.layout)
@@ -108,7 +112,7 @@ impl Transaction {
             }
             Some(_) => {}
         }
-        self.fasten_content(content).await?;
+        self.unmark_orphan_candidates_of(content).await?;
         self.changes.contents.push(content.id);
         Ok(stored.is_none())
     }
@@ -125,7 +129,7 @@ impl Transaction {
             .await?;
         self.reopen_reports(content.id).await?;
         let pieces: Vec<_> = (0..).zip(hashes.sha1.chunks(20).zip(&content.digests)).collect();
-        for rows in pieces.chunks(ROWS_AT_ONCE) {
+        for rows in pieces.chunks(MAX_ROWS_PER_INSERT) {
             let rows = rows.iter().map(|&(position, (sha1, digest))| {
                 [
                     content.id.to_column(),
@@ -140,7 +144,8 @@ impl Transaction {
         Ok(())
     }
 
-    /// Gives a type to content that has none. This reaches its URL whoever holds it.
+    /// Sets the media type of content whose type is unknown. The content's URL is then served with
+    /// that type, whoever else holds the content.
     pub async fn fill_in_type(&mut self, content: &Content) -> Result<()> {
         let update = sql::query(
             "UPDATE contents SET media_type = $2 WHERE id = $1 AND media_type = 'application/octet-stream'",
@@ -150,8 +155,9 @@ impl Transaction {
         Ok(())
     }
 
-    /// Serves the content as the type of its oldest file, unless someone else's collection has the
-    /// content. A file whose type is unknown or only guessed gives way to one whose type is known.
+    /// Sets the media type that the content is served with to that of its oldest file. A file with
+    /// a known type is preferred to one whose type is unknown or guessed from its name. Nothing
+    /// changes if the content is also in a collection of another owner.
     pub async fn settle_type(&mut self, id: ContentId) -> Result<()> {
         let typed = sql::query_as(
             "SELECT owner, name, media_type FROM files WHERE content_id = $1 AND media_type <> 'application/octet-stream'
@@ -164,8 +170,7 @@ impl Transaction {
         let Some((owner, _, media_type)) = best else { return Ok(()) };
         sql::query(
             "UPDATE contents SET media_type = $2 WHERE id = $1 AND NOT EXISTS (
-                 SELECT 1 FROM torrent_files JOIN collections c USING (infohash)
-                 WHERE content_id = $1 AND c.owner <> $3)",
+                 SELECT 1 FROM holds WHERE content_id = $1 AND kind = 'collection' AND owner <> $3)",
         )
         .bind(id)
         .bind(media_type)
@@ -179,43 +184,5 @@ impl Transaction {
     pub async fn has_content(&mut self, id: ContentId) -> Result<bool> {
         let query = sql::query("SELECT 1 FROM contents WHERE id = $1").bind(id);
         Ok(query.fetch_optional(&mut self.sql).await?.is_some())
-    }
-
-    /// Call this when a file, torrent, part or origin entry has let go of some content. Being a rendition does not
-    /// keep content's own renditions, so that no two can keep each other for ever.
-    pub(super) async fn release_content(&mut self, id: ContentId) -> Result<()> {
-        if !self.is_held_by_someone(id).await? {
-            self.forget_media(id).await?;
-            self.remove_if_unheld(id).await?;
-        }
-        Ok(())
-    }
-
-    pub(super) async fn remove_if_unheld(&mut self, id: ContentId) -> Result<()> {
-        let is_rendition = sql::query("SELECT 1 FROM renditions WHERE rendition_id = $1").bind(id);
-        if is_rendition.fetch_optional(&mut self.sql).await?.is_none()
-            && !self.is_held_by_someone(id).await?
-        {
-            // Removing a collection lets go of many at once, and this one's turn may not have come.
-            Box::pin(self.forget_media(id)).await?;
-            self.loosen_content(id).await?;
-            self.suspend_reports(id, Timestamp::now()).await?;
-            sql::query("DELETE FROM contents WHERE id = $1")
-                .bind(id)
-                .execute(&mut self.sql)
-                .await?;
-            self.changes.contents.push(id);
-        }
-        Ok(())
-    }
-
-    async fn is_held_by_someone(&mut self, id: ContentId) -> Result<bool> {
-        let query = sql::query_scalar(
-            "SELECT EXISTS (SELECT 1 FROM files WHERE content_id = $1)
-                 OR EXISTS (SELECT 1 FROM torrent_files WHERE content_id = $1)
-                 OR EXISTS (SELECT 1 FROM parts WHERE content_id = $1)
-                 OR EXISTS (SELECT 1 FROM origin_entries WHERE content_id = $1)",
-        );
-        Ok(query.bind(id).fetch_one(&mut self.sql).await?)
     }
 }

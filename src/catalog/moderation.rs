@@ -1,13 +1,15 @@
-//! What admins have blocked, whom they have banned, and the log of it.
+//! Moderation: blocked hashes, banned users, takedowns, and the log of what admins have done.
 
 use super::{
     Catalog, INDEX, Page, Position, Result, Subject, Transaction,
-    columns::{FromColumn, FromRow, Row},
+    columns::{DbRow, FromColumn, FromRow},
+    holds::HoldKind,
     sql,
 };
 use crate::content::{ContentId, InfoHash, Owner, Target, Timestamp};
 use serde::Serialize;
 
+/// A SHA-256 or an infohash that an admin has forbidden anyone to store again.
 #[derive(Serialize)]
 pub struct Block {
     pub hash: Target,
@@ -16,7 +18,7 @@ pub struct Block {
 }
 
 impl FromRow for Block {
-    fn from_row(row: &Row) -> sqlx::Result<Self> {
+    fn from_row(row: &DbRow) -> sqlx::Result<Self> {
         Ok(Self {
             hash: row.get("subject")?,
             reason: row.get("reason")?,
@@ -25,6 +27,7 @@ impl FromRow for Block {
     }
 }
 
+/// One action by an admin, as recorded in the admin log.
 #[derive(Serialize)]
 pub struct LogEntry {
     pub admin: Owner,
@@ -35,7 +38,7 @@ pub struct LogEntry {
 }
 
 impl FromRow for LogEntry {
-    fn from_row(row: &Row) -> sqlx::Result<Self> {
+    fn from_row(row: &DbRow) -> sqlx::Result<Self> {
         Ok(Self {
             admin: row.get("admin")?,
             action: row.get("action")?,
@@ -46,7 +49,7 @@ impl FromRow for LogEntry {
     }
 }
 
-/// The holds that a takedown has ended.
+/// How many files and collections a takedown has removed.
 #[derive(Default, Serialize)]
 pub struct Removed {
     pub files: usize,
@@ -80,6 +83,8 @@ impl Transaction {
         Ok(sql::query(IS_BLOCKED).bind(target).fetch_optional(&mut self.sql).await?.is_some())
     }
 
+    /// Blocks a hash. `cause` is the hash that the admin took down, which differs from `target`
+    /// when the target is blocked along with it, as a file's torrent is.
     pub async fn block(
         &mut self,
         target: Target,
@@ -96,7 +101,8 @@ impl Transaction {
         self.rereplicate(*INDEX).await
     }
 
-    /// With all that was blocked along with it. A file's infohash stands for the file.
+    /// Lifts a block, and the blocks that were made along with it. Unblocking a file's infohash
+    /// unblocks the file. Returns false if nothing was blocked.
     pub async fn unblock(&mut self, target: Target) -> Result<bool> {
         let delete = sql::query(
             "DELETE FROM blocks WHERE subject = $1
@@ -106,28 +112,60 @@ impl Transaction {
         Ok(delete.bind(target).execute(&mut self.sql).await? > 0)
     }
 
-    /// Ends every owner's hold on some content. A folder's torrent cannot lose a file, so folders that
-    /// have it go whole. Content that it was made from stays, with nothing made from it.
+    /// Takes content down by ending the holds on it, whoever owns them. A file cannot be removed
+    /// from a torrent, so a collection that contains the content is removed whole. If the content
+    /// is a rendition, its source stays but loses all its renditions.
     pub async fn remove_everywhere(&mut self, id: ContentId, removed: &mut Removed) -> Result<()> {
         self.close_reports(id, Timestamp::now()).await?;
-        for owner in self.column("SELECT owner FROM files WHERE content_id = $1", id).await? {
-            removed.files += usize::from(self.remove_file(owner, id).await?);
-        }
-        for owner in self.column("SELECT owner FROM parts WHERE content_id = $1", id).await? {
-            self.remove_part(owner, id).await?;
-        }
-        self.take_down_origin_entries(id).await?;
-        let torrents = "SELECT DISTINCT infohash FROM torrent_files WHERE content_id = $1";
-        for infohash in self.column(torrents, id).await? {
-            self.remove_collections(infohash, removed).await?;
-        }
-        for source in self.sources_of(id).await? {
-            self.forget_media(source).await?;
-            self.reannounce(Subject::Files(source)).await?;
+        for kind in self.hold_kinds(id).await? {
+            self.end_holds(id, kind, removed).await?;
         }
         Ok(())
     }
 
+    /// Ends the holds of one kind by removing their holders.
+    async fn end_holds(
+        &mut self,
+        id: ContentId,
+        kind: HoldKind,
+        removed: &mut Removed,
+    ) -> Result<()> {
+        match kind {
+            HoldKind::File => {
+                for owner in
+                    self.column("SELECT owner FROM files WHERE content_id = $1", id).await?
+                {
+                    removed.files += usize::from(self.remove_file(owner, id).await?);
+                }
+            }
+            HoldKind::Part => {
+                for owner in
+                    self.column("SELECT owner FROM parts WHERE content_id = $1", id).await?
+                {
+                    self.remove_part(owner, id).await?;
+                }
+            }
+            HoldKind::OriginEntry => self.take_down_origin_entries(id).await?,
+            HoldKind::Collection => {
+                let torrents = "SELECT DISTINCT infohash FROM torrent_files WHERE content_id = $1";
+                for infohash in self.column(torrents, id).await? {
+                    self.remove_collections(infohash, removed).await?;
+                }
+            }
+            HoldKind::Rendition => {
+                for source in self.sources_of(id).await? {
+                    self.forget_media(source).await?;
+                    self.reannounce(Subject::Files(source)).await?;
+                }
+            }
+            // A torrent is removed with the last row that refers to it. The feed has only the gateway's
+            // own events, and drops each when it is retracted or superseded.
+            HoldKind::Torrent | HoldKind::Feed => {}
+        }
+        Ok(())
+    }
+
+    /// Removes every owner's collection of this torrent.
     pub async fn remove_collections(
         &mut self,
         infohash: InfoHash,
@@ -141,7 +179,7 @@ impl Transaction {
         Ok(())
     }
 
-    /// The content that this is a rendition of.
+    /// The contents that this content is a rendition of.
     pub async fn sources_of(&mut self, id: ContentId) -> Result<Vec<ContentId>> {
         self.column("SELECT source_id FROM renditions WHERE rendition_id = $1", id).await
     }
@@ -150,7 +188,8 @@ impl Transaction {
         Ok(sql::query_scalar(sql).bind(id).fetch_all(&mut self.sql).await?)
     }
 
-    /// None lifts the ban. Returns false if there was none to lift.
+    /// Bans a user for a reason, or with None lifts the ban. Returns false if there was no ban to
+    /// lift.
     pub async fn set_ban(&mut self, owner: Owner, reason: Option<&str>) -> Result<bool> {
         self.changes.policy = true;
         self.rereplicate(*INDEX).await?;

@@ -1,57 +1,34 @@
-//! Finding files by name in SQLite without reading every row; PostgreSQL has an index for LIKE itself.
-//! The index only narrows the rows down: the same
-//! conditions as in any list decide. It gives files in the order of their ids, which is the order in
-//! which they were added, so that a page is full as soon as enough are found.
+//! Searches files by name on SQLite with a trigram index, so that a search does not read every row.
+//! PostgreSQL needs none of this, because its own index serves LIKE.
+//!
+//! The index only selects candidates, which must then pass the same conditions as in any list. It
+//! returns files by id, which is the order in which they were added, so a search can stop as soon
+//! as it has filled a page.
 
 use std::collections::BTreeSet;
 
-use unicode_normalization::UnicodeNormalization;
-
 use super::{
     Catalog, Page, Result, Scope,
-    columns::{Row, Unsigned},
-    sql::{self, Pool, Query},
+    columns::{DbRow, Unsigned},
+    name_folding::fold,
+    sql::{self, DbPool, SqlQuery},
 };
 
-/// More would cost more to look up than they save.
+/// The most trigrams of a search's words to look up. Looking up more would cost more than it saves.
 const MAX_TRIGRAMS: usize = 12;
-/// A search reads this many rows that are not indexed in about the time of one look-up.
+/// Files are indexed once this many are waiting. Scanning fewer rows takes no longer than one
+/// look-up in the index.
 const MIN_UNINDEXED: i64 = 200;
-/// Other writers wait while these are indexed.
-const INDEXED_AT_ONCE: i64 = 2000;
+/// How many rows are indexed in one transaction. Other writers wait for that transaction.
+const INDEX_BATCH_SIZE: i64 = 2000;
 
-/// The note that says that every stored name is in today's folded form.
+/// The name of the persisted flag that says that accents have been removed from every
+/// `folded_name`.
 const FOLDED_WITHOUT_ACCENTS: &str = "names_folded_without_accents";
 
-/// In lower case, and in one of the spellings that macOS and Windows have for the same letter.
-pub(super) fn fold_case(name: &str) -> String {
-    name.nfkc().collect::<String>().to_lowercase()
-}
-
-/// The form in which names are searched: in lower case, and without the accents of Latin, Greek and
-/// Cyrillic letters. The marks of other scripts stay, because they tell words apart.
-pub(super) fn fold(name: &str) -> String {
-    let is_accent = |c: &char| matches!(c, '\u{300}'..='\u{36f}');
-    let mut folded = String::with_capacity(name.len());
-    for letter in fold_case(name).nfd().filter(|c| !is_accent(c)).nfc() {
-        // Unicode has no plain form for these.
-        match letter {
-            'ß' => folded.push_str("ss"),
-            'æ' => folded.push_str("ae"),
-            'œ' => folded.push_str("oe"),
-            'ø' => folded.push('o'),
-            'đ' | 'ð' => folded.push('d'),
-            'ł' => folded.push('l'),
-            'ı' => folded.push('i'),
-            'ς' => folded.push('σ'),
-            other => folded.push(other),
-        }
-    }
-    folded
-}
-
 impl Page {
-    /// What to ask the index for. None if no word has three characters.
+    /// The full-text query for the name index. None if no word of the search has three characters,
+    /// and the index cannot help.
     pub(super) fn trigrams(&self) -> Option<String> {
         let words = fold(&self.search);
         let of_words: BTreeSet<_> = words.split_whitespace().flat_map(trigrams).collect();
@@ -61,7 +38,8 @@ impl Page {
             Scope::OwnedBy(owner) => (Some(owner), false),
             Scope::PublishedBy(owner) => (Some(owner), true),
         };
-        // As the view `name_words` spells them.
+        // The index also has markers for the owner and the visibility. These must be spelled as in
+        // the view `name_words`.
         let owner = owner.map(|owner| hex::encode_upper(&owner.as_bytes()[..3]));
         let marks = owner.as_deref().into_iter().chain(is_public.then_some("PUB"));
         let step = of_words.len().div_ceil(MAX_TRIGRAMS);
@@ -70,10 +48,11 @@ impl Page {
         })
     }
 
-    /// Ends a query of `files item`.
-    pub(super) fn push_search(&self, query: &mut Query<Row>, trigrams: String) {
+    /// Appends the search's conditions, order and limit to a query that selects from `files item`.
+    /// It looks in both the index and the newest files, which are not indexed yet.
+    pub(super) fn push_search(&self, query: &mut SqlQuery<DbRow>, trigrams: String) {
         let before = self.after.map_or(i64::MAX, |position| position.id);
-        let newest = |query: &mut Query<Row>, id: &'static str| {
+        let newest = |query: &mut SqlQuery<DbRow>, id: &'static str| {
             self.push_filters(query);
             query.push(" AND ").push(id).push(" < ").push_bind(before);
             query.push(" ORDER BY ").push(id).push(" DESC LIMIT ");
@@ -93,7 +72,8 @@ impl Page {
     }
 }
 
-/// Each in quotes, within which only a quote means anything. A NUL would end the query.
+/// The trigrams of a word, each quoted for FTS5, where only a quote is special inside quotes.
+/// Trigrams that contain a NUL are skipped, because a NUL would end the query.
 fn trigrams(word: &str) -> Vec<String> {
     let characters: Vec<char> = word.chars().collect();
     let usable = characters.windows(3).filter(|three| !three.contains(&'\0'));
@@ -102,10 +82,11 @@ fn trigrams(word: &str) -> Vec<String> {
 
 impl Catalog {
     pub(super) fn has_name_index(&self) -> bool {
-        matches!(self.readers, Pool::Sqlite(_))
+        matches!(self.readers, DbPool::Sqlite(_))
     }
 
-    /// Takes the accents out of the folded names that were stored with them.
+    /// Removes the accents from the searchable names that earlier releases stored. It runs once per
+    /// catalog.
     pub async fn refold_names(&self) -> Result<()> {
         if self.note::<bool>(FOLDED_WITHOUT_ACCENTS).await?.is_some() {
             return Ok(());
@@ -116,7 +97,7 @@ impl Catalog {
                 let mut select = sql::query("SELECT id, folded_name FROM ");
                 select.push(table).push(" WHERE octet_length(folded_name) > length(folded_name)");
                 select.push(" AND id > ").push_bind(last_id);
-                select.push(" ORDER BY id LIMIT ").push_bind(INDEXED_AT_ONCE);
+                select.push(" ORDER BY id LIMIT ").push_bind(INDEX_BATCH_SIZE);
                 let rows = select.fetch_all(&self.readers).await?;
                 if rows.is_empty() {
                     break;
@@ -137,12 +118,13 @@ impl Catalog {
         self.save_note(FOLDED_WITHOUT_ACCENTS, &true).await
     }
 
-    /// Indexes the files that have been added since the last time, unless they are few.
+    /// Adds new files to the name index, unless only a few are waiting.
     pub async fn index_names(&self) -> Result<()> {
-        const BEHIND: &str =
+        const COUNT_UNINDEXED: &str =
             "SELECT COALESCE((SELECT MAX(id) FROM files), 0) - last_id FROM name_index_end";
         while self.has_name_index()
-            && sql::query_scalar::<i64>(BEHIND).fetch_one(&self.readers).await? >= MIN_UNINDEXED
+            && sql::query_scalar::<i64>(COUNT_UNINDEXED).fetch_one(&self.readers).await?
+                >= MIN_UNINDEXED
         {
             let mut tx = self.begin().await?;
             for sql in [
@@ -151,7 +133,7 @@ impl Catalog {
                 "UPDATE name_index_end SET last_id = (SELECT COALESCE(MAX(id), last_id) FROM
                      (SELECT id FROM files WHERE id > last_id ORDER BY id LIMIT $1))",
             ] {
-                sql::query(sql).bind(INDEXED_AT_ONCE).execute(&mut tx.sql).await?;
+                sql::query(sql).bind(INDEX_BATCH_SIZE).execute(&mut tx.sql).await?;
             }
             tx.sql.commit().await?;
         }

@@ -1,13 +1,7 @@
-//! The catalog in a file.
+//! Opens a catalog that is a SQLite file, and stops writing if that file is deleted or replaced
+//! while it is open.
 
-use std::{
-    ffi::c_int,
-    fs,
-    os::unix::fs::MetadataExt,
-    path::{Path, PathBuf},
-    sync::Arc,
-    time::Duration,
-};
+use std::{ffi::c_int, fs, os::unix::fs::MetadataExt, path::Path, sync::Arc, time::Duration};
 
 use sqlx::{
     SqliteConnection,
@@ -15,50 +9,22 @@ use sqlx::{
 };
 
 use super::{
-    Catalog, Error, Result, migrator,
-    sql::{self, Pool},
+    Catalog, Error, Result,
+    handles::OpenSqliteFiles,
+    migrations::{SQLITE_MIGRATIONS, migrator},
+    sql::{self, DbPool},
 };
 
-/// In order. A released migration never changes: its checksum is in users' catalogs.
-const MIGRATIONS: &[(&str, &str)] = &[
-    ("content", include_str!("../../migrations/sqlite/0001_content.sql")),
-    ("jobs and media", include_str!("../../migrations/sqlite/0002_jobs_and_media.sql")),
-    ("discovery", include_str!("../../migrations/sqlite/0003_discovery.sql")),
-    ("web", include_str!("../../migrations/sqlite/0004_web.sql")),
-    (
-        "moderation and retention",
-        include_str!("../../migrations/sqlite/0005_moderation_and_retention.sql"),
-    ),
-    ("scale", include_str!("../../migrations/sqlite/0006_scale.sql")),
-    ("imports and origins", include_str!("../../migrations/sqlite/0007_imports_and_origins.sql")),
-    ("bucket", include_str!("../../migrations/sqlite/0008_bucket.sql")),
-    ("replicas", include_str!("../../migrations/sqlite/0009_replicas.sql")),
-    ("replica index", include_str!("../../migrations/sqlite/0010_replica_index.sql")),
-    ("origin replies", include_str!("../../migrations/sqlite/0011_origin_replies.sql")),
-    (
-        "publishing and checksums",
-        include_str!("../../migrations/sqlite/0012_publishing_and_checksums.sql"),
-    ),
-    (
-        "deletions and addresses",
-        include_str!("../../migrations/sqlite/0013_deletions_and_addresses.sql"),
-    ),
-];
-
+/// The name of the emergency copy that is written if the catalog's file is deleted while it is
+/// open.
 pub const RESCUED_CATALOG: &str = "catalog.rescued.sqlite";
-
-/// SQLite goes on writing to a file that has been unlinked, and all of that is lost when it closes.
-pub struct OpenFiles {
-    /// The database and its log, each with its inode.
-    inodes: [(PathBuf, Option<u64>); 2],
-    rescued: tokio::sync::OnceCell<()>,
-}
 
 fn inode(path: &Path) -> Option<u64> {
     fs::metadata(path).ok().map(|file| file.ino())
 }
 
 impl Catalog {
+    /// Opens or creates a catalog's file, and applies new migrations.
     pub async fn open(path: &Path) -> Result<Self> {
         let options = SqliteConnectOptions::new()
             .filename(path)
@@ -66,7 +32,8 @@ impl Catalog {
             .journal_mode(SqliteJournalMode::Wal)
             .synchronous(SqliteSynchronous::Full)
             .pragma("journal_size_limit", (64 << 20).to_string())
-            // Statement journals would otherwise need a temporary folder with free space.
+            // Keep SQLite's temporary files in memory. They would otherwise need a temporary folder
+            // with free space.
             .pragma("temp_store", "memory");
         let pool = |size| {
             SqlitePoolOptions::new()
@@ -75,27 +42,27 @@ impl Catalog {
                 .test_before_acquire(false)
                 .idle_timeout(None)
                 .max_lifetime(None)
-                .after_connect(|connection, _| Box::pin(plan_once(connection)))
+                .after_connect(|connection, _| Box::pin(keep_query_plans(connection)))
         };
         let writer = pool(1).connect_with(options.clone()).await?;
-        migrator(MIGRATIONS).run(&writer).await?;
+        migrator(SQLITE_MIGRATIONS).run(&writer).await?;
         let readers = pool(4).connect_with(options.read_only(true)).await?;
         let inodes = [
             path.to_owned(),
             path.with_file_name(format!("{}-wal", path.file_name().unwrap_or_default().display())),
         ];
-        let files = OpenFiles {
+        let files = OpenSqliteFiles {
             inodes: inodes.map(|path| (path.clone(), inode(&path))),
             rescued: Default::default(),
         };
         Ok(Self {
             files: Some(Arc::new(files)),
-            ..Self::new(Pool::Sqlite(readers), Pool::Sqlite(writer))
+            ..Self::new(DbPool::Sqlite(readers), DbPool::Sqlite(writer))
         })
     }
 
-    /// Fails if the catalog's files are no longer the ones that it has open. The first time, it saves what
-    /// those hold under another name.
+    /// Fails if the files that SQLite has open have been deleted or replaced. The first time, it
+    /// also saves their contents as [`RESCUED_CATALOG`].
     pub async fn check_files(&self) -> Result<()> {
         let Some(files) = &self.files else { return Ok(()) };
         if files.inodes.iter().all(|(path, opened)| inode(path) == *opened) {
@@ -122,62 +89,67 @@ impl Catalog {
         Ok(file.sync_all().map_err(sqlx::Error::Io)?)
     }
 
-    /// For a backup's catalog. It is not migrated.
+    /// Opens a backup's catalog read-only, without migrating it.
     pub async fn open_to_read(path: &Path) -> Result<Self> {
-        Self::open_as_it_is(SqliteConnectOptions::new().filename(path).read_only(true)).await
+        Self::open_without_migrating(SqliteConnectOptions::new().filename(path).read_only(true))
+            .await
     }
 
-    /// For a catalog that a gateway may be using. It is not migrated, and may turn out to be read-only.
+    /// Opens a catalog that a running gateway may also have open, without migrating it. Writes may
+    /// fail, because the file may be read-only.
     pub async fn open_beside_gateway(path: &Path) -> Result<Self> {
-        Self::open_as_it_is(
+        Self::open_without_migrating(
             SqliteConnectOptions::new().filename(path).busy_timeout(Duration::from_secs(60)),
         )
         .await
     }
 
-    async fn open_as_it_is(options: SqliteConnectOptions) -> Result<Self> {
+    async fn open_without_migrating(options: SqliteConnectOptions) -> Result<Self> {
         let readers = SqlitePoolOptions::new().max_connections(1).connect_with(options).await?;
         let version = sqlx::query_scalar("SELECT MAX(version) FROM _sqlx_migrations");
         match version.fetch_one(&readers).await? {
-            newer if newer > MIGRATIONS.len().try_into().unwrap_or(i64::MAX) => {
+            newer if newer > SQLITE_MIGRATIONS.len().try_into().unwrap_or(i64::MAX) => {
                 Err(Error::Newer(newer))
             }
-            _ => Ok(Self::new(Pool::Sqlite(readers.clone()), Pool::Sqlite(readers))),
+            _ => Ok(Self::new(DbPool::Sqlite(readers.clone()), DbPool::Sqlite(readers))),
         }
     }
 
-    /// What SQLite finds wrong with its own file.
+    /// The damage that SQLite's integrity check finds in the file. Always empty on PostgreSQL.
     pub async fn faults(&self) -> Result<Vec<String>> {
-        let Pool::Sqlite(_) = self.readers else { return Ok(Vec::new()) };
+        let DbPool::Sqlite(_) = self.readers else { return Ok(Vec::new()) };
         let found: Vec<String> =
             sql::query_scalar("PRAGMA quick_check(10)").fetch_all(&self.readers).await?;
         Ok(found.into_iter().filter(|line| line != "ok").collect())
     }
 }
 
-/// Writes the catalog as it is at one moment into an empty file.
-pub(super) async fn vacuum_into(path: &Path, pool: &Pool) -> Result<()> {
-    // SQLite takes a relative name that starts with `file:` for a URI.
+/// Writes a consistent copy of the catalog to an empty file.
+pub(super) async fn vacuum_into(path: &Path, pool: &DbPool) -> Result<()> {
+    // Make the path absolute, because SQLite treats a name that starts with `file:` as a URI.
     let path = std::path::absolute(path).map_err(sqlx::Error::Io)?;
     let vacuum =
         sql::query("VACUUM INTO CAST($1 AS TEXT)").bind(path.as_os_str().as_encoded_bytes());
     Ok(vacuum.execute(pool).await.map(drop)?)
 }
 
-/// Gives an empty file the schema. It has no log beside it, so that it can be renamed.
+/// Creates the schema in an empty file. The file gets no write-ahead log, so it can be renamed by
+/// itself.
 pub(super) async fn create(path: &Path) -> Result<Catalog> {
     let options = SqliteConnectOptions::new().filename(path).foreign_keys(false);
     let pool = SqlitePoolOptions::new().max_connections(1).connect_with(options).await?;
-    migrator(MIGRATIONS).run(&pool).await?;
-    Ok(Catalog::new(Pool::Sqlite(pool.clone()), Pool::Sqlite(pool)))
+    migrator(SQLITE_MIGRATIONS).run(&pool).await?;
+    Ok(Catalog::new(DbPool::Sqlite(pool.clone()), DbPool::Sqlite(pool)))
 }
 
-/// SQLite would otherwise parse and plan most of our statements anew whenever their values change.
+/// Turns on SQLite's query planner stability guarantee. Without it, SQLite parses and plans most of
+/// our prepared statements again whenever their parameters change.
 #[expect(unsafe_code, reason = "neither a pragma nor sqlx has this setting")]
-async fn plan_once(connection: &mut SqliteConnection) -> sqlx::Result<()> {
+async fn keep_query_plans(connection: &mut SqliteConnection) -> sqlx::Result<()> {
     use libsqlite3_sys::{SQLITE_DBCONFIG_ENABLE_QPSG, sqlite3_db_config};
     let mut locked = connection.lock_handle().await?;
-    let (handle, no_answer) = (locked.as_raw_handle().as_ptr(), std::ptr::null_mut::<c_int>());
+    let handle = locked.as_raw_handle().as_ptr();
+    let no_answer = std::ptr::null_mut::<c_int>();
     // SAFETY: the lock keeps the connection open and ours, and this option takes an int and an int*.
     unsafe { sqlite3_db_config(handle, SQLITE_DBCONFIG_ENABLE_QPSG, 1 as c_int, no_answer) };
     Ok(())

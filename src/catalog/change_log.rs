@@ -1,22 +1,27 @@
-//! How gateways that share a catalog hear of each other's changes. Each commit that outdates something
-//! in memory adds a numbered row, so one who has been away can tell exactly what they have missed.
+//! The change log, from which the gateways of a cluster learn of each other's commits. Each commit
+//! that makes something in a cache stale adds a numbered row. So a gateway that was disconnected
+//! can tell exactly which changes it has missed.
 
 use super::{Catalog, Changes, Result, Transaction, columns::Unsigned, sql};
 
-/// A commit that changes more than this is told as a change of everything.
-const MAX_LISTED: usize = 2000;
-const KEPT: i64 = 10_000;
-/// It is quicker to forget everything than to read more.
-const READ_AT_ONCE: usize = 1000;
+/// A commit that changes more contents and torrents than this is logged without the list, and
+/// readers clear their whole caches.
+const MAX_LISTED_CHANGES: usize = 2000;
+/// Rows are deleted from the log once this many newer ones exist.
+const MAX_LOG_ROWS: i64 = 10_000;
+/// A gateway that is this many rows behind clears its caches, which costs less than catching up.
+const MAX_ROWS_TO_CATCH_UP: usize = 1000;
 
+/// One entry of the change log: what a commit by this gateway or by another one changed.
 pub enum News {
     Ours(Changes),
     Theirs(Changes),
-    /// Anything may have changed.
+    /// The details are not available, so anything may have changed.
     Missed,
 }
 
 impl News {
+    /// Whether a ban or a single user's quota may have changed.
     pub fn may_change_policy(&self) -> bool {
         match self {
             Self::Ours(changes) | Self::Theirs(changes) => changes.policy,
@@ -26,14 +31,20 @@ impl News {
 }
 
 impl Catalog {
-    /// What has happened since `last`, which it moves on. Wakes those who wait for a job.
+    /// Reads the change log after the row numbered `last`, and advances `last`. Wakes this
+    /// gateway's workers if another gateway may have changed the job queue.
     pub async fn news(&self, last: &mut Option<i64>) -> Result<Vec<News>> {
         let query = sql::query_as(
             "SELECT seq, author, changes FROM news WHERE seq >= $1 ORDER BY seq LIMIT $2",
         );
-        let rows: Vec<(i64, i64, Option<String>)> =
-            query.bind(*last).bind(Unsigned::from(READ_AT_ONCE)).fetch_all(&self.readers).await?;
-        if rows.first().is_none_or(|(seq, ..)| Some(*seq) != *last) || rows.len() == READ_AT_ONCE {
+        let rows: Vec<(i64, i64, Option<String>)> = query
+            .bind(*last)
+            .bind(Unsigned::from(MAX_ROWS_TO_CATCH_UP))
+            .fetch_all(&self.readers)
+            .await?;
+        if rows.first().is_none_or(|(seq, ..)| Some(*seq) != *last)
+            || rows.len() == MAX_ROWS_TO_CATCH_UP
+        {
             *last = sql::query_scalar("SELECT MAX(seq) FROM news").fetch_one(&self.readers).await?;
             self.job_changes.send_replace(());
             return Ok(vec![News::Missed]);
@@ -53,19 +64,21 @@ impl Catalog {
         Ok(news)
     }
 
-    pub(super) async fn forget_old_news(&self) -> Result<()> {
+    pub(super) async fn trim_change_log(&self) -> Result<()> {
         let delete = sql::query("DELETE FROM news WHERE seq < (SELECT MAX(seq) FROM news) - $1");
-        Ok(delete.bind(KEPT).execute(&self.writer).await.map(drop)?)
+        Ok(delete.bind(MAX_LOG_ROWS).execute(&self.writer).await.map(drop)?)
     }
 }
 
 impl Transaction {
-    /// Writers take turns, so the numbers are in the order of the commits.
-    pub(super) async fn spread_news(&mut self) -> Result<()> {
+    /// Adds this transaction's changes to the log, if the catalog is shared. Only one transaction
+    /// writes at a time, so the rows are numbered in the order of the commits.
+    pub(super) async fn append_to_change_log(&mut self) -> Result<()> {
         let Some(author) = self.member.filter(|_| self.changes != Changes::default()) else {
             return Ok(());
         };
-        let is_short = self.changes.contents.len() + self.changes.torrents.len() <= MAX_LISTED;
+        let is_short =
+            self.changes.contents.len() + self.changes.torrents.len() <= MAX_LISTED_CHANGES;
         let json = is_short.then(|| serde_json::json!(self.changes).to_string());
         let insert = sql::query(
             "INSERT INTO news (seq, author, changes) SELECT MAX(seq) + 1, $1, $2 FROM news",

@@ -1,0 +1,87 @@
+//! The two handles to the database, [`Catalog`] and [`Transaction`], and the summary of what a
+//! commit changed. The handles' methods are in the other files of this module, grouped by table.
+
+use std::{path::PathBuf, sync::Arc};
+
+use tokio::sync::watch;
+
+use super::{
+    group_commit::{GroupCommitter, WriteConnection},
+    sql::DbPool,
+};
+use crate::content::{ContentId, InfoHash, SigningKeyId};
+
+/// The database of everything but the content's bytes, on SQLite or PostgreSQL. Its methods read;
+/// to write, begin a [`Transaction`]. Clones share the same connections.
+#[derive(Clone)]
+pub struct Catalog {
+    pub(super) readers: DbPool,
+    /// Transactions begin on this pool. On PostgreSQL, a single statement that runs here directly
+    /// does not wait for the write lock. Do that only for rows that no transaction relies on, such
+    /// as the expiry time of a lease.
+    pub(super) writer: DbPool,
+    pub(super) groups: GroupCommitter,
+    /// The files to check before each write. Only a SQLite catalog from [`Catalog::open`] has them.
+    pub(super) files: Option<Arc<OpenSqliteFiles>>,
+    pub(super) job_changes: watch::Sender<()>,
+    /// This gateway's random id among the gateways that share the catalog. None outside a cluster.
+    pub(super) member: Option<i64>,
+    /// Whether changes to files and collections enqueue replicate jobs.
+    pub(super) replicates: bool,
+}
+
+impl Catalog {
+    pub(super) fn new(readers: DbPool, writer: DbPool) -> Self {
+        Self {
+            readers,
+            writer,
+            groups: GroupCommitter::default(),
+            job_changes: watch::Sender::default(),
+            files: None,
+            member: None,
+            replicates: false,
+        }
+    }
+}
+
+/// The identity of the files that SQLite has open, to detect that one was deleted or replaced.
+/// SQLite would go on writing to the unlinked file, and those writes would be lost when it closes.
+pub struct OpenSqliteFiles {
+    /// The paths of the database and its write-ahead log, each with the inode that it had when
+    /// opened.
+    pub(super) inodes: [(PathBuf, Option<u64>); 2],
+    /// Set once an emergency copy of the database has been attempted.
+    pub(super) rescued: tokio::sync::OnceCell<()>,
+}
+
+/// A write transaction on the catalog. Only one at a time can write, among all gateways. Dropping
+/// it without a commit rolls it back.
+pub struct Transaction {
+    pub(super) sql: WriteConnection,
+    pub(super) changes: Changes,
+    pub(super) job_changes: watch::Sender<()>,
+    pub(super) member: Option<i64>,
+    pub(super) replicates: bool,
+}
+
+/// What a transaction changed, so that caches can be invalidated and unneeded objects swept.
+#[derive(Clone, Default, PartialEq, serde::Serialize, serde::Deserialize)]
+#[serde(default)]
+#[must_use]
+pub struct Changes {
+    /// The contents whose rows were written or removed.
+    pub contents: Vec<ContentId>,
+    /// The torrents that were removed, or for which a file, collection or other holder was added,
+    /// changed or removed.
+    pub torrents: Vec<InfoHash>,
+    /// Whether some blob or chunk became an orphan candidate, so that the sweep should run.
+    pub loosened: bool,
+    /// The channels that have a new manifest.
+    pub channels: Vec<SigningKeyId>,
+    /// Whether a ban or a single user's quota has changed.
+    pub policy: bool,
+    /// Whether something has been taken down.
+    pub takedown: bool,
+    /// Whether a job was enqueued or has ended.
+    pub(super) jobs: bool,
+}
