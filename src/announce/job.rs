@@ -12,10 +12,10 @@ use super::{
     limits::EventLimits,
 };
 use crate::{
-    catalog::{ANNOUNCE_JOB, Catalog, StoredEvent, Subject, Transaction},
+    catalog::{Catalog, StoredEvent, Subject, Transaction},
     config,
     content::{SigningKeyId, Timestamp},
-    jobs::{Attempt, Failure, Job},
+    jobs::{Attempt, Failure, JobHandler},
     media::Media,
     store::{self, Store},
     torrent::Links,
@@ -34,17 +34,23 @@ pub struct Announce {
     pub transport: SigningKeyId,
 }
 
-impl Job for Announce {
-    const KIND: &'static str = ANNOUNCE_JOB;
+impl JobHandler for Announce {
+    type Payload = AnnouncePayload;
 
-    async fn run(&self, attempt: &Attempt) -> Result<(), Failure> {
-        let subject = Subject::from_bytes(&attempt.lease.subject)
-            .ok_or_else(|| Failure::Permanent("an unknown subject".into()))?;
+    async fn run(
+        &self,
+        AnnouncePayload(subject): AnnouncePayload,
+        _: &Attempt,
+    ) -> Result<(), Failure> {
         if let Subject::Files(id) = subject {
             self.media.await_thumbnail(id).await;
         }
         let this = self.clone();
-        self.store.change(async move { this.reconcile(subject).await }).await.map_err(Failure::from)
+        self.store
+            .committer()
+            .change(async move { this.reconcile(subject).await })
+            .await
+            .map_err(Failure::from)
     }
 }
 
@@ -77,7 +83,7 @@ impl Announce {
             own.extend(drafts::profile_events(&self.links, &relays));
         }
         self.apply(&mut tx, Subject::Gateway, own).await?;
-        self.store.commit(tx, None).await
+        tx.commit().await
     }
 
     /// Retries failed announce jobs periodically, for ever. A job can fail for good, for example
@@ -86,10 +92,10 @@ impl Announce {
     pub async fn retry_failed_jobs(self) {
         loop {
             let retry = async {
-                if self.catalog.job_counts(ANNOUNCE_JOB).await?.failed > 0 {
+                if self.catalog.job_counts(AnnouncePayload::KIND).await?.failed > 0 {
                     let mut tx = self.catalog.begin().await?;
-                    tx.retry_failed(ANNOUNCE_JOB).await?;
-                    self.store.commit(tx, None).await?;
+                    tx.retry_failed(AnnouncePayload::KIND).await?;
+                    tx.commit().await?;
                 }
                 store::Result::Ok(())
             };
@@ -115,7 +121,7 @@ impl Announce {
                 }
             }
             Subject::Collections(infohash) => {
-                if let Some(torrent) = self.store.torrent(infohash).await? {
+                if let Some(torrent) = self.store.lookup().torrent(infohash).await? {
                     let limits = EventLimits::for_new_events(&mut tx).await?;
                     let collections = tx.public_collections(infohash).await?;
                     wanted.extend(collections.iter().map(|collection| {
@@ -126,7 +132,7 @@ impl Announce {
             Subject::Gateway => return Ok(()),
         }
         self.apply(&mut tx, subject, wanted).await?;
-        self.store.commit(tx, None).await
+        tx.commit().await
     }
 
     /// Makes the stored events about `subject` match `wanted`. A stale event that has already been

@@ -87,6 +87,6 @@ impl RelayLimitsTable {
         self.0.lock().insert(relay.clone(), limits);
         let tightest = self.0.lock().values().copied().fold(EventLimits::NONE, EventLimits::min);
         tx.put_note(CATALOG_KEY, &tightest).await?;
-        tx.commit().await.map(drop)
+        tx.commit().await
     }
 }

@@ -28,22 +28,22 @@ pub async fn review_store(library: Arc<Library>) {
     let store = &library.store;
     let mut retries =
         Backoff::doubling(Duration::from_secs(1), HOUSEKEEPING_INTERVAL).retries(Duration::MAX);
-    while let Err(error) = store.review_leftovers().await {
+    while let Err(error) = store.audit().review_leftovers().await {
         tracing::warn!("cannot compare the store with the catalog yet: {error}");
         retries.wait().await;
     }
-    while store.unknown_count() > 0 {
+    while store.audit().unknown_count() > 0 {
         tracing::error!(
             "{}; `seedhead check` names them",
-            store::describe_unknown(store.unknown_count())
+            store::describe_unknown(store.audit().unknown_count())
         );
         sleep(6 * HOUSEKEEPING_INTERVAL).await;
-        let _ = store.find_unknown().await;
+        let _ = store.audit().find_unknown().await;
     }
 }
 pub async fn keep_house(library: Arc<Library>) {
     loop {
-        library.store.sweep().await;
+        library.store.sweeper().sweep().await;
         let now = Timestamp::now();
         let expired = [
             library.expire_uploads(now).await,
@@ -86,7 +86,7 @@ pub async fn keep_listening(library: Arc<Library>, channels: Arc<Channels>) {
         let mut last = heard;
         let hearing = async {
             let all = library.catalog.news(&mut last).await?;
-            all.iter().for_each(|news| library.store.hear(news));
+            all.iter().for_each(|news| library.store.invalidator().hear(news));
             if all.iter().any(News::may_change_policy) {
                 library.policy.load(&library.catalog).await?;
             }

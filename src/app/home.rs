@@ -77,7 +77,7 @@ pub async fn name(catalog: &Catalog) -> Result<String> {
         .await?
         .unwrap_or_else(|| hex::encode(rand::random::<[u8; 16]>()));
     tx.put_note(STORE_NAME_KEY, &name).await?;
-    Ok(tx.commit().await.map(|_| name)?)
+    Ok(tx.commit().await.map(|()| name)?)
 }
 
 /// The `STORE` object in a bucket, or the `STORE` file in a data folder. It holds the data format,
@@ -166,7 +166,7 @@ pub async fn check(config: &Config, catalog: &Catalog, bucket: Option<&Bucket>) 
         // sort before the point that the migration had reached, and would be skipped.
         let mut tx = catalog.begin().await?;
         tx.remove_note(MIGRATION_PROGRESS_KEY).await?;
-        let _ = tx.commit().await?;
+        tx.commit().await?;
     }
     if bucket.is_none() && config.storage.database_url.is_none() {
         // On a full disk this fails, and the name is created at a later start.
@@ -186,7 +186,7 @@ pub async fn check(config: &Config, catalog: &Catalog, bucket: Option<&Bucket>) 
         if recorded.is_none() {
             marker.write().await?;
             tx.put_note(CONTENT_LOCATION_KEY, &recorded.insert(marker.content_location())).await?;
-            let _ = tx.commit().await?;
+            tx.commit().await?;
         }
     }
     // Read the location again, because a gateway that started at the same time may have stored
@@ -238,7 +238,7 @@ pub async fn join(
         "the other gateways encrypt what they store; set encryption.enabled = true, or stop them all before you turn it off"
     );
     let sealing = unlock(config, catalog, &mut tx, is_alone).await?;
-    let _ = tx.commit().await?;
+    tx.commit().await?;
     Ok((keys, sealing))
 }
 

@@ -108,7 +108,7 @@ pub async fn migrate(config: &Config, progress: impl Fn(u64, u64)) -> Result<Mov
         // are about to become outdated.
         rename_catalog(&data_dir.catalog(), &folder.join(MOVED_CATALOG))?;
     }
-    let _ = tx.commit().await?;
+    tx.commit().await?;
     target.unwrap_or(source).close().await;
     Ok(moved)
 }

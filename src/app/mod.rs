@@ -191,7 +191,7 @@ async fn leave(library: &Library) {
 }
 
 async fn close(library: &Library) {
-    library.store.settle().await;
+    library.store.committer().settle().await;
     leave(library).await;
     library.catalog.close().await;
 }
@@ -261,7 +261,7 @@ async fn open_library(config: &Config, data_dir: &DataDir) -> Result<(Arc<Librar
     let replicas = Replicas::new(config, &keys, catalog.clone(), &disk.shelves.sealing, keyring);
     let store = Store::new(disk, bucket, catalog.clone(), config);
     let store = Arc::new(store.with_spares(replicas.as_ref().map(Replicas::spares)));
-    store.note_leftovers().await?;
+    store.audit().note_leftovers().await?;
     let fetcher = Fetcher::new(&config.fetch);
     let library = Library {
         origins: Origins::new(&config.fetch, &fetcher),

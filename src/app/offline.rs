@@ -77,7 +77,7 @@ impl Offline {
             let mut tx = catalog.begin().await?;
             ensure!(is_alone().await?, others);
             tx.remove_note(keyring::NOTE).await?;
-            let _ = tx.commit().await?;
+            tx.commit().await?;
         }
         if !config.encryption.enabled && !catalog.is_shared() && folder.join(keyring::FILE).exists()
         {
@@ -94,7 +94,7 @@ impl Offline {
         let lines: Option<String> = catalog.note(keyring::NOTE).await?;
         let lines = lines.context("this store is not encrypted, so it has no key to change")?;
         tx.put_note(keyring::NOTE, &keyring::rewrap(&config.encryption, &lines, new_file)?).await?;
-        Ok(tx.commit().await.map(drop)?)
+        Ok(tx.commit().await?)
     }
 
     pub async fn close(self) {

@@ -130,5 +130,5 @@ async fn adopt_keyring(config: &Config, data_dir: &DataDir, lines: &str) -> Resu
     {
         tx.put_note(keyring::NOTE, &lines).await?;
     }
-    Ok(tx.commit().await.map(drop)?)
+    Ok(tx.commit().await?)
 }

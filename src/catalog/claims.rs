@@ -46,7 +46,7 @@ impl Catalog {
     pub async fn hold_for_backup(&self, term: Duration) -> Result<Claim> {
         let mut tx = self.begin().await?;
         let claim = tx.claim(&[Object::Blob(EVERY_OBJECT.into())], Purpose::Placing, term).await?;
-        tx.commit().await.map(|_| claim)
+        tx.commit_without_sweep().await.map(|_| claim)
     }
 
     async fn renew_claim(&self, Claim(id): Claim, term: Duration) -> Result<()> {

@@ -79,7 +79,7 @@ impl Catalog {
             let update = sql::query("UPDATE contents SET crc32 = $2 WHERE id = $1");
             update.bind(id).bind(i64::from(crc)).execute(&mut tx.sql).await?;
         }
-        tx.commit().await.map(drop)
+        tx.commit().await
     }
 
     /// The SHA-1 hashes of the content's pieces, concatenated. Empty if there is no such content.

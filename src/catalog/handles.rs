@@ -1,7 +1,10 @@
 //! The two handles to the database, [`Catalog`] and [`Transaction`], and the summary of what a
 //! commit changed. The handles' methods are in the other files of this module, grouped by table.
 
-use std::{path::PathBuf, sync::Arc};
+use std::{
+    path::PathBuf,
+    sync::{Arc, OnceLock, Weak},
+};
 
 use tokio::sync::watch;
 
@@ -24,6 +27,7 @@ pub struct Catalog {
     /// The files to check before each write. Only a SQLite catalog from [`Catalog::open`] has them.
     pub(super) files: Option<Arc<OpenSqliteFiles>>,
     pub(super) job_changes: watch::Sender<()>,
+    pub(super) observer: ObserverSlot,
     /// This gateway's random id among the gateways that share the catalog. None outside a cluster.
     pub(super) member: Option<i64>,
     /// Whether changes to files and collections enqueue replicate jobs.
@@ -37,6 +41,7 @@ impl Catalog {
             writer,
             groups: GroupCommitter::default(),
             job_changes: watch::Sender::default(),
+            observer: ObserverSlot::default(),
             files: None,
             member: None,
             replicates: false,
@@ -60,14 +65,34 @@ pub struct Transaction {
     pub(super) sql: WriteConnection,
     pub(super) changes: Changes,
     pub(super) job_changes: watch::Sender<()>,
+    pub(super) observer: ObserverSlot,
     pub(super) member: Option<i64>,
     pub(super) replicates: bool,
 }
 
+/// Does the work that must follow every commit. The store implements this, so that no caller of
+/// [`Transaction::commit`] can forget to evict a cached row or to remove unused bytes.
+#[async_trait::async_trait]
+pub trait CommitObserver: Send + Sync {
+    /// Evicts the cached rows that the changes make stale. This is also called after a commit that
+    /// returned an error, because the database may have committed and only its reply was lost.
+    fn invalidate(&self, changes: &Changes);
+
+    /// Tells subscribers about the changes of a commit that has succeeded.
+    fn notify(&self, changes: &Changes);
+
+    /// Removes the objects that a commit has left unused.
+    async fn sweep(&self);
+}
+
+/// The reference is weak because the observer holds clones of the catalog. The slot is empty while
+/// no store is open, as during a backup.
+pub(super) type ObserverSlot = Arc<OnceLock<Weak<dyn CommitObserver>>>;
+
 /// What a transaction changed, so that caches can be invalidated and unneeded objects swept.
 #[derive(Clone, Default, PartialEq, serde::Serialize, serde::Deserialize)]
 #[serde(default)]
-#[must_use]
+
 pub struct Changes {
     /// The contents whose rows were written or removed.
     pub contents: Vec<ContentId>,

@@ -24,7 +24,7 @@ impl Catalog {
     pub async fn save_note(&self, name: &str, value: &impl Serialize) -> Result<()> {
         let mut tx = self.begin().await?;
         tx.put_note(name, value).await?;
-        tx.commit().await.map(drop)
+        tx.commit().await
     }
 }
 

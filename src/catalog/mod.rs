@@ -21,7 +21,7 @@ mod error;
 mod events;
 mod feed;
 mod files;
-mod forwarders;
+
 mod group_commit;
 mod handles;
 mod holds;
@@ -66,14 +66,14 @@ pub use discovered::Discovered;
 pub use error::{Error, Result};
 pub use events::StoredEvent;
 pub use files::File;
-pub use forwarders::{ANNOUNCE_JOB, REPLICATE_JOB, replicate_subject};
-pub use handles::{Catalog, Changes, Transaction};
+
+pub use handles::{Catalog, Changes, CommitObserver, Transaction};
 pub use imports::Import;
 pub use job_payloads::{
     AnnouncePayload, ImportPayload, InvalidPayload, JobPayload, MirrorPayload, ReplicatePayload,
     Subject, ThumbnailPayload, TranscodePayload,
 };
-pub use jobs::{JobStatus, Lease, Outcome, QueuedJob};
+pub use jobs::{JobCounts, JobStatus, Lease, Outcome, QueuedJob};
 pub use media::{MediaInfo, Rendition};
 pub use moderation::{Block, LogEntry, Removed};
 pub use origins::OriginEntry;

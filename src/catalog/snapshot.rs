@@ -57,7 +57,7 @@ impl Catalog {
         for table in ["claimed_objects", "claims", "upload_pieces"] {
             run(format!("DELETE FROM {table}"), &mut tx.sql).await?;
         }
-        let _ = tx.commit().await?;
+        tx.commit().await?;
         copy.close().await;
         Ok(())
     }

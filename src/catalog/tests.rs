@@ -149,7 +149,7 @@ async fn no_member_is_told_of_a_commit_after_a_savepoint_has_failed() {
             let mut steps = 0..;
             handle(&mut tx).await.set_progress_handler(1, move || steps.next() != Some(0));
         }
-        tx.commit().await.map(drop)
+        tx.commit().await
     };
     let outcomes = futures_util::future::join_all((0..3).map(member)).await;
     assert!(outcomes.iter().all(Result::is_err));

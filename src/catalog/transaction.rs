@@ -1,9 +1,11 @@
 //! Connecting to the catalog and closing it, and beginning and committing transactions.
 
+use std::sync::Arc;
+
 use url::Url;
 
 use super::{
-    Catalog, Changes, Result, Transaction,
+    Catalog, Changes, CommitObserver, Result, Transaction,
     group_commit::WriteConnection,
     postgres::PostgresServer,
     sql::{DbPool, DbTransaction},
@@ -47,9 +49,15 @@ impl Catalog {
             sql,
             changes: Changes::default(),
             job_changes,
+            observer: Arc::clone(&self.observer),
             member: self.member,
             replicates: self.replicates,
         }
+    }
+
+    /// Sets the observer of every commit through this catalog and its clones. It can be set once.
+    pub fn observe_commits(&self, observer: &Arc<dyn CommitObserver>) {
+        self.observer.get_or_init(|| Arc::downgrade(observer));
     }
 
     pub async fn close(&self) {
@@ -66,18 +74,38 @@ impl Catalog {
 }
 
 impl Transaction {
-    /// What the transaction has changed so far.
-    pub fn changes(&self) -> Changes {
-        self.changes.clone()
+    /// Commits, evicts the cached rows that are now stale, and removes the objects that are now
+    /// unused. The commit is on disk when this returns.
+    pub async fn commit(self) -> Result<()> {
+        let observer = self.observer();
+        if self.commit_without_sweep().await?
+            && let Some(observer) = observer
+        {
+            observer.sweep().await;
+        }
+        Ok(())
     }
 
-    /// Commits to disk, wakes the job workers if the queue changed, and returns what was changed.
-    pub async fn commit(mut self) -> Result<Changes> {
+    /// The same as [`Self::commit`], for the sweep itself and for code that holds the sweep off.
+    /// Returns whether a sweep is due.
+    pub async fn commit_without_sweep(mut self) -> Result<bool> {
+        let observer = self.observer();
         self.append_to_change_log().await?;
-        self.sql.commit().await?;
+        let committed = self.sql.commit().await;
+        if let Some(observer) = &observer {
+            observer.invalidate(&self.changes);
+        }
+        committed?;
         if self.changes.jobs {
             self.job_changes.send_replace(());
         }
-        Ok(self.changes)
+        if let Some(observer) = &observer {
+            observer.notify(&self.changes);
+        }
+        Ok(self.changes.loosened)
+    }
+
+    fn observer(&self) -> Option<Arc<dyn CommitObserver>> {
+        self.observer.get()?.upgrade()
     }
 }

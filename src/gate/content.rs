@@ -15,18 +15,18 @@ use crate::{
 impl Readable<Content> {
     /// Streams the verified bytes of `range`, which must lie within the content.
     pub fn read(&self, range: Range<u64>) -> impl Stream<Item = Result<Bytes>> + use<> {
-        self.storage().store.read(Arc::clone(self.metadata()), range)
+        self.storage().store.reader().read(Arc::clone(self.metadata()), range)
     }
 
     /// Reads the start of a range that is not empty: at least one byte, and at most to the end of a piece.
     pub async fn read_some(&self, range: &Range<u64>) -> Result<Bytes> {
-        self.storage().store.read_some(self.metadata(), range).await
+        self.storage().store.reader().read_some(self.metadata(), range).await
     }
 
     /// The same as [`Self::read_some`] for a reader that is continuing. The cache statistics count
     /// such reads once per piece.
     pub async fn read_on(&self, range: &Range<u64>) -> Result<Bytes> {
-        self.storage().store.read_on(self.metadata(), range).await
+        self.storage().store.reader().read_on(self.metadata(), range).await
     }
 
     /// Reads the first `limit` bytes into memory, or all of the content if it is shorter.
@@ -36,7 +36,7 @@ impl Readable<Content> {
 
     /// Whether a stored piece of this content has failed its hash check and is not repaired yet.
     pub fn is_known_damaged(&self) -> bool {
-        self.storage().store.damage.has(self.id)
+        self.storage().store.integrity().damage().has(self.id)
     }
 
     /// The same content under another media type, for a URL that has a type of its own.

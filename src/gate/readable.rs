@@ -77,7 +77,7 @@ impl ReadGate {
     /// Receives the infohash of each torrent that was added, removed, published or unlisted, after
     /// the commit. Open the torrent with [`UncachedSwarmOf`] to learn its new state.
     pub fn subscribe(&self) -> broadcast::Receiver<InfoHash> {
-        self.0.store.subscribe()
+        self.0.store.lookup().subscribe()
     }
 }
 
@@ -142,7 +142,7 @@ impl ReadTarget for ContentId {
     type Item = Content;
 
     fn look_up(self, store: &Store) -> impl Future<Output = Result<Option<Arc<Content>>>> + Send {
-        store.content(self)
+        store.lookup().content(self)
     }
 }
 
@@ -150,7 +150,7 @@ impl ReadTarget for InfoHash {
     type Item = Torrent;
 
     fn look_up(self, store: &Store) -> impl Future<Output = Result<Option<Arc<Torrent>>>> + Send {
-        store.torrent(self)
+        store.lookup().torrent(self)
     }
 }
 
@@ -162,7 +162,7 @@ impl ReadTarget for SwarmOf {
     type Item = Visibility;
 
     async fn look_up(self, store: &Store) -> Result<Option<Arc<Visibility>>> {
-        Ok(store.standing(self.0).await?.map(Arc::new))
+        Ok(store.lookup().standing(self.0).await?.map(Arc::new))
     }
 }
 
@@ -174,6 +174,6 @@ impl ReadTarget for UncachedSwarmOf {
     type Item = Visibility;
 
     async fn look_up(self, store: &Store) -> Result<Option<Arc<Visibility>>> {
-        Ok(store.new_standing(self.0).await?.map(Arc::new))
+        Ok(store.lookup().new_standing(self.0).await?.map(Arc::new))
     }
 }

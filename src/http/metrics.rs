@@ -12,8 +12,6 @@ use prometheus_client::{
 
 use super::{Gateway, State, error::Result, traffic::Totals};
 use crate::{
-    catalog::ANNOUNCE_JOB,
-    jobs::Job,
     library::{Importer, Mirroring},
     media::{Thumbnail, Transcode},
 };
@@ -139,9 +137,13 @@ impl Reading {
             scrubbed,
         );
         let mut samples = Vec::new();
-        for kind in
-            [ANNOUNCE_JOB, Importer::KIND, Mirroring::KIND, Thumbnail::KIND, Transcode::KIND]
-        {
+        for kind in [
+            AnnouncePayload::KIND,
+            ImportPayload::KIND,
+            MirrorPayload::KIND,
+            ThumbnailPayload::KIND,
+            TranscodePayload::KIND,
+        ] {
             let counts = statistics.job_counts(kind).await?;
             for (state, count) in
                 [("queued", counts.queued), ("running", counts.running), ("failed", counts.failed)]

@@ -5,13 +5,11 @@
 //! commit, and runs it under a lease. A job may run more than once, so running it twice must be safe.
 //! To cancel a job, delete its row: its worker then drops the handler's future.
 
-mod forwarders;
 mod handler;
 mod pool;
 #[cfg(test)]
 mod tests;
 mod worker;
 
-pub use forwarders::Job;
 pub use handler::{Attempt, Failure, JobHandler};
 pub use pool::Workers;

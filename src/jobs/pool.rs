@@ -24,7 +24,7 @@ impl Workers {
         if !self.catalog.is_shared() {
             let mut tx = self.catalog.begin().await?;
             tx.end_all_leases(H::Payload::KIND).await?;
-            let _ = tx.commit().await?;
+            tx.commit().await?;
         }
         let handler = Arc::new(handler);
         for _ in 0..count {

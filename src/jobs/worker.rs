@@ -96,7 +96,7 @@ impl<H: JobHandler> Worker<H> {
         }
         let mut tx = self.catalog.begin().await?;
         tx.end_attempt(&lease, outcome).await?;
-        let _ = tx.commit().await?;
+        tx.commit().await?;
         Ok(true)
     }
 

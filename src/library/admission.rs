@@ -12,7 +12,7 @@ use super::{
 };
 use crate::{
     config::Size,
-    content::{Content, ContentId, FileName, MediaType, Owner, UploadId, UserId, Visibility},
+    content::{ContentId, FileName, MediaType, Owner, UploadId, UserId, Visibility},
     store::{self, Form, Staged},
 };
 
@@ -107,7 +107,7 @@ impl Admission {
 
     pub(super) async fn size_if_held(&self, owner: Owner, id: ContentId) -> Result<u64> {
         let content = if self.backend.catalog.holds(owner, id).await? {
-            self.backend.store.content(id).await?
+            self.backend.store.lookup().content(id).await?
         } else {
             None
         };
@@ -141,7 +141,7 @@ impl Admission {
             let held = if offer.size.is_some_and(|size| size <= left) { 0 } else { held.await? };
             limits.push((left.max(held), Error::OverQuota { quota, used }));
         }
-        if let Some((left, quota)) = self.backend.store.quota_left().await?
+        if let Some((left, quota)) = self.backend.store.capacity().quota_left().await?
             && !self.is_stored(offer.expected_hash()).await?
         {
             limits.push((left, store::Error::OverQuota(quota).into()));
@@ -150,7 +150,7 @@ impl Admission {
         if let Some(index) = limits.iter().position(|(limit, _)| size > *limit) {
             return Err(limits.swap_remove(index).1);
         }
-        if size > self.backend.store.room().await? {
+        if size > self.backend.store.capacity().room().await? {
             return Err(store::Error::DiskFull.into());
         }
         let (limit, over_limit) = limits.into_iter().min_by_key(|(limit, _)| *limit).unzip();
@@ -166,7 +166,7 @@ impl Admission {
 
     pub(super) async fn is_stored(&self, id: Option<ContentId>) -> Result<bool> {
         let Some(id) = id else { return Ok(false) };
-        Ok(self.backend.store.content(id).await?.is_some())
+        Ok(self.backend.store.lookup().content(id).await?.is_some())
     }
 
     pub(super) async fn receive(
@@ -176,11 +176,15 @@ impl Admission {
         form: Form,
     ) -> Result<Staged> {
         let _slot = match admitted.is_from_client {
-            true => Some(self.backend.store.upload_slot().await?),
+            true => Some(self.backend.store.stager().upload_slot().await?),
             false => None,
         };
         let staged = match (
-            self.backend.store.stage(body, admitted.offer.size, admitted.limit, form).await,
+            self.backend
+                .store
+                .stager()
+                .stage(body, admitted.offer.size, admitted.limit, form)
+                .await,
             admitted.over_limit.take(),
         ) {
             (Err(store::Error::OverLimit), Some(over_limit)) => return Err(over_limit),
@@ -191,9 +195,13 @@ impl Admission {
     }
 
     /// Both what it is said to be and what it looks like.
-    pub(super) fn check_types(&self, owner: Owner, content: &Content, head: &[u8]) -> Result<()> {
-        let mut types =
-            std::iter::once(content.media_type.clone()).chain(content.media_type.doubt(head));
+    pub(super) fn check_types(
+        &self,
+        owner: Owner,
+        media_type: &MediaType,
+        head: &[u8],
+    ) -> Result<()> {
+        let mut types = std::iter::once(media_type.clone()).chain(media_type.doubt(head));
         types.try_for_each(|found| self.backend.policy.check_type(owner, &found))
     }
 }

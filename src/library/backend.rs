@@ -30,17 +30,13 @@ impl Backend {
         &self,
         change: impl Future<Output = Result<T>> + Send + 'static,
     ) -> Result<T> {
-        self.store.change(change).await
+        self.store.committer().change(change).await
     }
 
     /// Begins a transaction that frees space, and therefore must work on a full disk.
     pub async fn begin_removal(&self) -> Result<Transaction> {
-        self.store.adjust_reserve().await;
+        self.store.capacity().adjust_reserve().await;
         Ok(self.catalog.begin().await?)
-    }
-
-    pub async fn commit(&self, tx: Transaction) -> Result<()> {
-        Ok(self.store.commit(tx, None).await?)
     }
 
     /// Fails if an admin has taken this content down.

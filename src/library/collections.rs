@@ -109,7 +109,8 @@ impl Collections {
                 let mut tx = this.backend.catalog.begin().await?;
                 let added =
                     this.recorder.record_collection(&mut tx, draft, &torrent, paths).await?;
-                this.backend.commit(tx).await.map(|()| added)
+                tx.commit().await?;
+                Ok(added)
             })
             .await
     }
@@ -202,7 +203,7 @@ impl Collections {
                 collection.visibility = edit.visibility.unwrap_or(collection.visibility);
                 check_may_publish(&mut tx, infohash, collection.visibility).await?;
                 tx.update_collection(&collection).await?;
-                this.backend.commit(tx).await?;
+                tx.commit().await?;
                 Ok(collection)
             })
             .await
@@ -229,7 +230,7 @@ impl Collections {
                         admin.log(&mut tx, "remove unsigned", infohash, "").await?;
                     }
                 }
-                if removed { this.backend.commit(tx).await } else { Err(Error::NoSuchCollection) }
+                if removed { Ok(tx.commit().await?) } else { Err(Error::NoSuchCollection) }
             })
             .await
     }
@@ -256,7 +257,7 @@ impl Collections {
                 {
                     tx.remove_part(owner, id).await?;
                 }
-                this.backend.commit(tx).await
+                Ok(tx.commit().await?)
             })
             .await
     }

@@ -52,7 +52,8 @@ impl Files {
                 if !tx.lend_hold(id, None, infohash).await? {
                     return Err(unknown());
                 }
-                this.backend.commit(tx).await.map(|()| infohash)
+                tx.commit().await?;
+                Ok(infohash)
             })
             .await
     }
@@ -76,7 +77,7 @@ impl Files {
                 let mut file = tx.file(owner, id).await?.ok_or(Error::NoSuchFile)?;
                 edit.apply(&mut tx, &mut file, &this.backend.catalog.sha1_pieces(id).await?)
                     .await?;
-                this.backend.commit(tx).await?;
+                tx.commit().await?;
                 Ok(file)
             })
             .await
@@ -105,7 +106,7 @@ impl Files {
                         admin.log(&mut tx, "remove unsigned", id, "").await?;
                     }
                 }
-                if removed { this.backend.commit(tx).await } else { Err(Error::NoSuchFile) }
+                if removed { Ok(tx.commit().await?) } else { Err(Error::NoSuchFile) }
             })
             .await
     }

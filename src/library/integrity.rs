@@ -89,10 +89,10 @@ impl IntegrityChecker {
         for fault in self.backend.catalog.faults().await? {
             let _ = findings.send(Finding::Catalog { fault }).await;
         }
-        for path in self.backend.store.find_unknown().await? {
+        for path in self.backend.store.audit().find_unknown().await? {
             let _ = findings.send(Finding::Unknown { path }).await;
         }
-        let backup = check.from.map(|path| self.backend.store.shelves_of_backup(&path));
+        let backup = check.from.map(|path| self.backend.store.repairer().shelves_of_backup(&path));
         let total = self.backend.catalog.totals().await?.bytes;
         let (mut after, mut contents, mut checked, mut told) = (None, 0, 0, Instant::now());
         while let Some(content) =
@@ -100,8 +100,14 @@ impl IntegrityChecker {
         {
             let mut damaged = Vec::new();
             for index in 0..content.digests.len() {
-                damaged
-                    .extend(self.backend.store.is_damaged(&content, index).await?.then_some(index));
+                damaged.extend(
+                    self.backend
+                        .store
+                        .integrity()
+                        .is_damaged(&content, index)
+                        .await?
+                        .then_some(index),
+                );
                 checked += content.pieces().len_of(index) as u64;
                 if told.elapsed() > Duration::from_millis(250) {
                     told = Instant::now();
@@ -109,7 +115,7 @@ impl IntegrityChecker {
                 }
             }
             if damaged.is_empty() {
-                self.backend.store.damage.clear_content(content.id);
+                self.backend.store.integrity().damage().clear_content(content.id);
             } else {
                 let name = self.backend.catalog.any_name(content.id).await?;
                 let (outcome, reason) = match check.repair {
@@ -142,7 +148,7 @@ impl IntegrityChecker {
         let (id, damaged, backup) = (content.id, damaged.to_vec(), backup.cloned());
         let this = Arc::clone(self);
         let mending = self.backend.change(async move {
-            match this.backend.store.repair(id, &damaged, backup.as_ref()).await {
+            match this.backend.store.repairer().repair(id, &damaged, backup.as_ref()).await {
                 Ok(true) => return Ok((Outcome::Repaired, None)),
                 Err(few @ store::Error::TooFewShards { .. }) => {
                     return Ok((Outcome::Damaged, Some(few.to_string())));
@@ -157,12 +163,12 @@ impl IntegrityChecker {
             if tx.has_content(id).await? {
                 return Ok((Outcome::Damaged, None));
             }
-            this.backend.commit(tx).await.map(|()| (Outcome::Remade, None))
+            Ok(tx.commit().await?).map(|()| (Outcome::Remade, None))
         });
         let (outcome, reason) = mending.await?;
         if outcome != Outcome::Damaged {
             tracing::info!("{id} was damaged, and has been mended");
-            self.backend.store.damage.clear_content(id);
+            self.backend.store.integrity().damage().clear_content(id);
         }
         Ok((outcome, reason))
     }
@@ -175,7 +181,10 @@ impl IntegrityChecker {
         Ok(self
             .backend
             .catalog
-            .save_note(NOTE, &Scrub { damaged: self.backend.store.damage.contents(), ..state })
+            .save_note(
+                NOTE,
+                &Scrub { damaged: self.backend.store.integrity().damage().contents(), ..state },
+            )
             .await?)
     }
 
@@ -216,7 +225,9 @@ impl IntegrityChecker {
         for index in 0..content.digests.len() {
             let cost = MIN_COST.max(content.pieces().len_of(index) as u64);
             let next = Instant::now() + Duration::from_secs_f64(cost as f64 / rate as f64);
-            damaged.extend(self.backend.store.is_damaged(content, index).await?.then_some(index));
+            damaged.extend(
+                self.backend.store.integrity().is_damaged(content, index).await?.then_some(index),
+            );
             tokio::time::sleep_until(next).await;
         }
         Ok(damaged.is_empty() || self.mend(content, &damaged, None).await?.0 != Outcome::Damaged)

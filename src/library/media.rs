@@ -16,7 +16,6 @@ use crate::{
     catalog::{File, JobStatus, MediaInfo},
     content::{Content, ContentId, MediaType, Owner},
     gate::Readable,
-    jobs::Job,
     media::Transcode,
     store,
 };
@@ -70,14 +69,14 @@ impl MediaFiles {
         id: ContentId,
     ) -> Result<(Option<JobStatus>, Option<MediaInfo>)> {
         // In this order, because a job publishes before it ends.
-        let job = self.backend.catalog.job(Transcode::KIND, id.as_bytes()).await?;
+        let job = self.backend.catalog.job_status(&TranscodePayload(id)).await?;
         let file = self.backend.catalog.file(owner, id).await?.ok_or(Error::NoSuchFile)?;
         Ok((job.map(|job| self.explained(job)), file.media.filter(|media| media.mp4.is_some())))
     }
 
     /// The job that converts a video, while it is queued or running, or after it has failed.
     pub async fn conversion(&self, content: &Readable<Content>) -> Result<Option<JobStatus>> {
-        let job = self.backend.catalog.job(Transcode::KIND, content.id.as_bytes()).await?;
+        let job = self.backend.catalog.job_status(&TranscodePayload(content.id)).await?;
         Ok(job.map(|job| self.explained(job)))
     }
 
@@ -103,7 +102,7 @@ impl MediaFiles {
                     return Err(Error::Invalid("this file is an image, not a video".into()));
                 }
                 Transcode::enqueue(&mut tx, id, file.size).await?;
-                this.backend.commit(tx).await
+                Ok(tx.commit().await?)
             })
             .await
     }

@@ -90,7 +90,7 @@ impl Moderation {
             tx.add_report(&report, MAX_REPORTS_OF_ONE).await?;
         }
         if is_known {
-            self.backend.commit(tx).await
+            Ok(tx.commit().await?)
         } else {
             Err(Error::Unknown("none of these blobs is stored here"))
         }
@@ -102,13 +102,13 @@ impl Moderation {
             return Err(Error::Unknown("there is no open report of this"));
         }
         admin.log(&mut tx, "dismiss", id, "").await?;
-        self.backend.commit(tx).await
+        Ok(tx.commit().await?)
     }
 
     pub async fn forget_reports(&self, now: Timestamp) -> Result<()> {
         let mut tx = self.backend.begin_removal().await?;
         tx.forget_reports(now.minus(KEEP_CLOSED)).await?;
-        self.backend.commit(tx).await
+        Ok(tx.commit().await?)
     }
 
     /// Removes something for everyone, and returns what it has blocked: of one file's torrent, the content.
@@ -125,7 +125,9 @@ impl Moderation {
                 let (mut tx, mut removed) =
                     (this.backend.begin_removal().await?, Removed::default());
                 let torrent = match target {
-                    Target::Torrent(infohash) => this.backend.store.torrent(infohash).await?,
+                    Target::Torrent(infohash) => {
+                        this.backend.store.lookup().torrent(infohash).await?
+                    }
                     Target::Content(_) => None,
                 };
                 let files = torrent.as_ref().map_or(&[][..], |torrent| torrent.files());
@@ -150,7 +152,7 @@ impl Moderation {
                     tx.block(blocked, target, &reason, Timestamp::now()).await?;
                 }
                 admin.log(&mut tx, "takedown", target, &reason).await?;
-                this.backend.commit(tx).await?;
+                tx.commit().await?;
                 Ok((target, removed))
             })
             .await
@@ -163,7 +165,7 @@ impl Moderation {
             return Err(Error::Unknown("this hash is not blocked"));
         }
         admin.log(&mut tx, "unblock", target, "").await?;
-        self.backend.commit(tx).await
+        Ok(tx.commit().await?)
     }
 
     /// The key may no longer upload, publish or report. Returns how many of its holds were ended.
@@ -194,7 +196,7 @@ impl Moderation {
                         &reason,
                     )
                     .await?;
-                this.backend.commit(tx).await?;
+                tx.commit().await?;
                 this.backend.policy.load(&this.backend.catalog).await?;
                 this.resumable.clear_unfinished(owner).await?;
                 if remove_files { this.remove_all_of(owner).await } else { Ok(0) }
@@ -213,7 +215,7 @@ impl Moderation {
             for target in targets {
                 count += usize::from(tx.remove_holding(owner, target).await?);
             }
-            self.backend.commit(tx).await?;
+            tx.commit().await?;
         }
     }
 
@@ -226,7 +228,7 @@ impl Moderation {
                     return Err(Error::Unknown("this key is not banned"));
                 }
                 admin.log(&mut tx, "unban", Owner::User(user), "").await?;
-                this.backend.commit(tx).await?;
+                tx.commit().await?;
                 Ok(this.backend.policy.load(&this.backend.catalog).await?)
             })
             .await
@@ -234,13 +236,19 @@ impl Moderation {
 
     pub async fn retry_job(&self, admin: Admin, kind: &str, subject: &[u8]) -> Result<()> {
         let mut tx = self.backend.catalog.begin().await?;
-        if self.backend.catalog.job(kind, subject).await?.is_none_or(|job| job.state != "failed") {
+        if self
+            .backend
+            .catalog
+            .encoded_job_status(kind, subject)
+            .await?
+            .is_none_or(|job| job.state != "failed")
+        {
             return Err(Error::Unknown("there is no such failed job"));
         }
         tx.forget_failed_sizes().await?;
-        tx.enqueue(kind, subject, 0, Timestamp::now()).await?;
+        tx.enqueue_encoded(kind, subject, 0, Timestamp::now()).await?;
         admin.log(&mut tx, "retry job", hex::encode(subject), kind).await?;
-        self.backend.commit(tx).await
+        Ok(tx.commit().await?)
     }
 
     /// It stays in the queue as failed, so that its file's owner sees why, and can try again.
@@ -250,7 +258,7 @@ impl Moderation {
             return Err(Error::Unknown("there is no such job under way"));
         }
         admin.log(&mut tx, "stop job", hex::encode(subject), kind).await?;
-        self.backend.commit(tx).await
+        Ok(tx.commit().await?)
     }
 
     /// For an action that has no transaction of its own.
@@ -262,6 +270,6 @@ impl Moderation {
     ) -> Result<()> {
         let mut tx = self.backend.begin_removal().await?;
         admin.log(&mut tx, action, subject, "").await?;
-        self.backend.commit(tx).await
+        Ok(tx.commit().await?)
     }
 }

@@ -47,7 +47,7 @@ impl Quotas {
                         &quota.map_or("the default".into(), |it| it.to_string()),
                     )
                     .await?;
-                this.backend.commit(tx).await?;
+                tx.commit().await?;
                 Ok(this.backend.policy.load(&this.backend.catalog).await?)
             })
             .await

@@ -137,22 +137,23 @@ impl Retention {
                 removed.push(expired);
             }
         }
-        self.backend.commit(tx).await.map(|()| removed)
+        tx.commit().await?;
+        Ok(removed)
     }
 
     pub async fn save_reads(&self) -> Result<()> {
-        let reads: Vec<_> = self.backend.store.take_reads().into_iter().collect();
+        let reads: Vec<_> = self.backend.store.reader().take_reads().into_iter().collect();
         for (index, batch) in reads.chunks(BATCH).enumerate() {
             let saving = async {
                 let mut tx = self.backend.begin_removal().await?;
                 for &id in batch {
                     tx.note_read(id, Timestamp::now()).await?;
                 }
-                self.backend.commit(tx).await
+                Ok(tx.commit().await?)
             };
-            saving
-                .await
-                .inspect_err(|_| self.backend.store.put_back_reads(&reads[index * BATCH..]))?;
+            saving.await.inspect_err(|_| {
+                self.backend.store.reader().put_back_reads(&reads[index * BATCH..])
+            })?;
         }
         Ok(())
     }
@@ -178,7 +179,7 @@ impl Retention {
         if !self.is_in_force() {
             return Ok(None);
         }
-        let (known, revision) = (&self.holders, self.backend.store.revision());
+        let (known, revision) = (&self.holders, self.backend.store.lookup().revision());
         let holders = match known
             .get(&id)
             .filter(|(at, when, _)| *at == revision && when.elapsed() < FRESH)

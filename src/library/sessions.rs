@@ -27,7 +27,8 @@ impl Sessions {
                 }
                 tx.add_session(secret.digest(), Owner::User(user), expires_at, MAX_SESSIONS)
                     .await?;
-                this.backend.commit(tx).await.map(|()| secret)
+                tx.commit().await?;
+                Ok(secret)
             })
             .await
     }
@@ -39,12 +40,12 @@ impl Sessions {
     pub async fn sign_out(&self, secret: Secret) -> Result<()> {
         let mut tx = self.backend.begin_removal().await?;
         tx.remove_session(secret.digest()).await?;
-        self.backend.commit(tx).await
+        Ok(tx.commit().await?)
     }
 
     pub async fn expire_sessions(&self, now: Timestamp) -> Result<()> {
         let mut tx = self.backend.begin_removal().await?;
         tx.expire_sessions(now).await?;
-        self.backend.commit(tx).await
+        Ok(tx.commit().await?)
     }
 }

@@ -28,20 +28,20 @@ impl Statistics {
     }
 
     pub fn piece_cache(&self) -> CacheStats {
-        self.backend.store.cache.stats()
+        self.backend.store.reader().cache().stats()
     }
 
     /// The free bytes on the data folder's disk.
     pub async fn free_space(&self) -> Result<u64> {
-        Ok(self.backend.store.free_space().await?)
+        Ok(self.backend.store.capacity().free_space().await?)
     }
 
     pub fn count_damaged(&self) -> usize {
-        self.backend.store.damage.contents().len()
+        self.backend.store.integrity().damage().contents().len()
     }
 
     /// The content that is known to be damaged. A hash allows a download, so only admins see these.
     pub fn damaged(&self, _: Admin) -> Vec<ContentId> {
-        self.backend.store.damage.contents()
+        self.backend.store.integrity().damage().contents()
     }
 }

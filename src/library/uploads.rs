@@ -14,11 +14,11 @@ use super::{
     options::Added,
 };
 use crate::{
-    catalog::{File, Import, Transaction},
+    catalog::{File, Import},
     content::{Content, ContentId, MediaType, Owner, Target, Timestamp},
     gate::Readable,
     media::Kind,
-    store::{self, Form, HEAD, Placed, Staged},
+    store::{self, Form, HEAD, Ingest, Staged},
     torrent::Torrent,
 };
 
@@ -48,16 +48,20 @@ impl Uploads {
     pub(super) async fn keep_file(
         self: &Arc<Self>,
         admitted: Admitted,
-        mut staged: Staged,
+        staged: Staged,
     ) -> Result<Added<File>> {
         let is_image = Kind::of(&staged.head) == Some(Kind::Image);
         let this = Arc::clone(self);
         let adding = self.backend.change(async move {
-            let (mut tx, placed, added) = this.begin_keeping(&admitted, &mut staged).await?;
-            let item =
-                this.recorder.record_file(&mut tx, admitted, &added, &staged.hashes.sha1).await?;
-            this.backend.store.commit(tx, placed).await?;
-            Ok(Added { item, is_new: added.is_new })
+            let mut ingest = this.begin_ingest(&admitted, staged).await?;
+            let is_new = ingest.is_new;
+            let added = Added { item: ingest.content.clone(), is_new };
+            let item = this
+                .recorder
+                .record_file(&mut ingest.tx, admitted, &added, &ingest.sha1_pieces)
+                .await?;
+            ingest.commit().await?;
+            Ok(Added { item, is_new })
         });
         let mut added = adding.await?;
         if is_image {
@@ -84,33 +88,30 @@ impl Uploads {
     pub(super) async fn keep_part(
         self: &Arc<Self>,
         admitted: Admitted,
-        mut staged: Staged,
+        staged: Staged,
     ) -> Result<Added<Content>> {
         let this = Arc::clone(self);
         self.backend
             .change(async move {
-                let (mut tx, placed, added) = this.begin_keeping(&admitted, &mut staged).await?;
-                if tx.put_part(admitted.owner, staged.id, added.item.created_at).await? {
-                    this.recorder.charge(&mut tx, admitted.owner, staged.size).await?;
+                let mut ingest = this.begin_ingest(&admitted, staged).await?;
+                let Ingest { tx, content, is_new, .. } = &mut ingest;
+                if tx.put_part(admitted.owner, content.id, content.created_at).await? {
+                    this.recorder.charge(tx, admitted.owner, content.size).await?;
                 }
-                this.backend.store.commit(tx, placed).await?;
+                let added = Added { item: content.clone(), is_new: *is_new };
+                ingest.commit().await?;
                 Ok(added)
             })
             .await
     }
 
     /// Places the bytes and records them, in a transaction that has still to give them a holder.
-    async fn begin_keeping(
-        &self,
-        admitted: &Admitted,
-        staged: &mut Staged,
-    ) -> Result<(Transaction, Placed, Added<Content>)> {
+    async fn begin_ingest(&self, admitted: &Admitted, staged: Staged) -> Result<Ingest> {
         let Offer { label, name, .. } = &admitted.offer;
-        let content =
-            staged.content(MediaType::choose(label.as_deref(), &staged.head, name.as_ref()));
-        self.admission.check_types(admitted.owner, &content, &staged.head)?;
-        let placed = self.backend.store.place(staged).await?;
-        let mut tx = self.backend.catalog.begin_upload(content.digests.len()).await?;
+        let media_type = MediaType::choose(label.as_deref(), &staged.head, name.as_ref());
+        self.admission.check_types(admitted.owner, &media_type, &staged.head)?;
+        let mut ingest = self.backend.store.ingester().begin(staged, media_type).await?;
+        let Ingest { tx, content, is_new, head, .. } = &mut ingest;
         // A ban or a takedown may have come while the bytes did.
         self.backend.policy.check_uploader(admitted.owner)?;
         if tx.is_blocked(Target::Content(content.id)).await? {
@@ -121,14 +122,11 @@ impl Uploads {
         {
             return Err(Error::NoSuchUpload);
         }
-        let is_new = tx.put_content(&content, &staged.hashes).await?;
-        if is_new {
-            self.backend.store.check_quota(&mut tx).await?;
-        } else {
-            tx.fill_in_type(&content).await?;
+        if !*is_new {
+            tx.fill_in_type(content).await?;
         }
-        self.backend.media.enqueue(&mut tx, &content, &staged.head).await?;
-        Ok((tx, placed, Added { item: content, is_new }))
+        self.backend.media.enqueue(tx, content, head).await?;
+        Ok(ingest)
     }
 
     /// Gives stored content one more file, which may come with someone else's torrent of it.
@@ -145,7 +143,7 @@ impl Uploads {
         let label = admitted.offer.label.as_deref().and_then(MediaType::from_label);
         let media_type = label.unwrap_or_else(|| content.media_type.clone());
         let item = Content { created_at: Timestamp::now(), media_type, ..Content::clone(content) };
-        self.admission.check_types(owner, &item, &head)?;
+        self.admission.check_types(owner, &item.media_type, &head)?;
         let this = Arc::clone(self);
         self.backend
             .change(async move {
@@ -161,7 +159,8 @@ impl Uploads {
                         this.recorder
                             .import_beside(&mut tx, &import, held.clone(), offer, torrent)
                             .await?;
-                        return this.backend.commit(tx).await.map(|()| held);
+                        tx.commit().await?;
+                        return Ok(held);
                     }
                     let stated = admitted.offer.visibility;
                     admitted.offer.visibility =
@@ -178,7 +177,8 @@ impl Uploads {
                     file.torrent = Some(torrent.summary);
                     tx.put_file(&file).await?;
                 }
-                this.backend.commit(tx).await.map(|()| file)
+                tx.commit().await?;
+                Ok(file)
             })
             .await
     }

@@ -22,7 +22,6 @@ use self::{error::Result, video::FfmpegTools};
 use crate::{
     catalog::{self, JobStatus, MediaInfo, Transaction},
     content::{Content, ContentId, MediaType, Timestamp},
-    jobs::Job,
     store::{Scratch, Staged},
 };
 
@@ -59,9 +58,7 @@ impl Media {
         let Some(kind) = kind else { return Ok(()) };
         let known = tx.media(content.id).await?;
         match kind {
-            Kind::Image if known.is_none() => {
-                tx.enqueue(Thumbnail::KIND, content.id.as_bytes(), 5, Timestamp::now()).await
-            }
+            Kind::Image if known.is_none() => tx.enqueue_job(&ThumbnailPayload(content.id)).await,
             Kind::Video
                 if known.is_none_or(|known| known.hls.is_none())
                     && self.video.enabled
@@ -77,8 +74,10 @@ impl Media {
     pub async fn remake(&self, tx: &mut Transaction, source: ContentId) -> catalog::Result<()> {
         let is_image = tx.media(source).await?.is_some_and(|media| media.mp4.is_none());
         tx.forget_media(source).await?;
-        let kind = if is_image { Thumbnail::KIND } else { Transcode::KIND };
-        tx.enqueue(kind, source.as_bytes(), 5, Timestamp::now()).await
+        match is_image {
+            true => tx.enqueue_job(&ThumbnailPayload(source)).await,
+            false => tx.enqueue_job(&TranscodePayload(source)).await,
+        }
     }
 
     /// Returns the content's media details, waiting briefly if its thumbnail job is pending.
@@ -86,7 +85,7 @@ impl Media {
         let mut changes = self.catalog.job_changes();
         let is_pending = |job: JobStatus| job.error.is_none();
         let waiting = async {
-            while self.catalog.job(Thumbnail::KIND, id.as_bytes()).await?.is_some_and(is_pending) {
+            while self.catalog.job_status(&ThumbnailPayload(id)).await?.is_some_and(is_pending) {
                 let _ = changes.changed().await;
             }
             self.catalog.media(id).await
@@ -101,9 +100,9 @@ impl Media {
             .filter(|&kind| kind == Kind::Image || self.video.enabled)
             .ok_or_else(|| self.unsupported())?;
         let _permit = self.cleaning.acquire().await;
-        let scratch = self.store.scratch().await?;
+        let scratch = self.store.stager().scratch().await?;
         let original = scratch.path("upload");
-        self.store.unstage(staged, original.clone()).await?;
+        self.store.stager().unstage(staged, original.clone()).await?;
         let (path, media_type) = match kind {
             Kind::Image => {
                 image::clean_file(original, scratch.path("cleaned"), self.images.max_side).await?

@@ -34,9 +34,8 @@ pub struct RenditionWriter {
 }
 
 impl RenditionWriter {
-    pub async fn of(media: &Media, lease: &Lease) -> Result<Self> {
-        let id = ContentId::try_from(&lease.subject[..]).map_err(Error::Unusable)?;
-        let source = media.store.content(id).await?.ok_or(store::Error::Gone)?;
+    pub async fn of(media: &Media, id: ContentId, lease: &Lease) -> Result<Self> {
+        let source = media.store.lookup().content(id).await?.ok_or(store::Error::Gone)?;
         let allowance =
             source.size.saturating_mul(media.video.max_growth as u64).max(MIN_ALLOWANCE);
         Ok(Self {
@@ -52,7 +51,8 @@ impl RenditionWriter {
     /// Writes the source's bytes to `to`. They are read through the piece cache, so they are
     /// verified however the source is stored.
     pub async fn copy_source(&self, mut to: impl AsyncWrite + Unpin) -> Result<()> {
-        let mut parts = pin!(self.store.read(Arc::clone(&self.source), 0..self.source.size));
+        let mut parts =
+            pin!(self.store.reader().read(Arc::clone(&self.source), 0..self.source.size));
         while let Some(bytes) = parts.try_next().await? {
             to.write_all(&bytes).await?;
         }
@@ -101,26 +101,22 @@ impl RenditionWriter {
         media_type: &'static str,
         frame: Option<(u32, u32)>,
     ) -> Result<ContentId> {
-        let mut staged = self.store.stage(body, Some(size), u64::MAX, store::Form::ToStore).await?;
-        let (store, catalog, lease, source) = self.handles();
+        let staged =
+            self.store.stager().stage(body, Some(size), u64::MAX, store::Form::ToStore).await?;
+        let store = Arc::clone(&self.store);
+        let lease = self.lease.clone();
+        let source = self.source.id;
         let id = staged.id;
-        self.store
-            .change(async move {
-                let placed = store.place(&mut staged).await?;
-                let mut tx = begin(&catalog, &lease).await?;
-                if tx.is_blocked(Target::Content(id)).await? {
-                    return Err(Error::Unusable("what it converts to has been taken down".into()));
-                }
-                if tx
-                    .put_content(&staged.content(MediaType::known(media_type)), &staged.hashes)
-                    .await?
-                {
-                    store.check_quota(&mut tx).await?;
-                }
-                tx.add_rendition(source, id, frame).await?;
-                Ok(store.commit(tx, placed).await?)
-            })
-            .await?;
+        let adding = async move {
+            let mut ingest = store.ingester().begin(staged, MediaType::known(media_type)).await?;
+            check_lease(&mut ingest.tx, &lease).await?;
+            if ingest.tx.is_blocked(Target::Content(id)).await? {
+                return Err(Error::Unusable("what it converts to has been taken down".into()));
+            }
+            ingest.tx.add_rendition(source, id, frame).await?;
+            Ok(ingest.commit().await?)
+        };
+        self.store.committer().change(adding).await?;
         self.made.push(id);
         Ok(id)
     }
@@ -128,27 +124,27 @@ impl RenditionWriter {
     /// Makes the renditions added so far visible. With `is_last`, it also drops the renditions that
     /// other attempts at the job left behind.
     pub async fn publish(&self, info: MediaInfo, is_last: bool) -> Result<()> {
-        let (store, catalog, lease, source) = self.handles();
+        let catalog = self.catalog.clone();
+        let lease = self.lease.clone();
+        let source = self.source.id;
         let made = self.made.clone();
         self.store
+            .committer()
             .change(async move {
-                let mut tx = begin(&catalog, &lease).await?;
+                let mut tx = catalog.begin().await?;
+                check_lease(&mut tx, &lease).await?;
                 tx.put_media(source, &info).await?;
                 if is_last {
                     tx.keep_renditions(source, &made).await?;
                 }
-                store.commit(tx, None).await
+                store::Result::Ok(tx.commit().await?)
             })
             .await?;
         Ok(())
     }
-
-    fn handles(&self) -> (Arc<Store>, Catalog, Lease, ContentId) {
-        (Arc::clone(&self.store), self.catalog.clone(), self.lease.clone(), self.source.id)
-    }
 }
 
-async fn begin(catalog: &Catalog, lease: &Lease) -> store::Result<Transaction> {
-    let mut tx = catalog.begin().await?;
-    if tx.holds_lease(lease).await? { Ok(tx) } else { Err(store::Error::Gone) }
+/// Fails if the job has been cancelled, or another worker has taken it over.
+async fn check_lease(tx: &mut Transaction, lease: &Lease) -> store::Result<()> {
+    if tx.holds_lease(lease).await? { Ok(()) } else { Err(store::Error::Gone) }
 }

@@ -3,24 +3,28 @@
 use std::sync::Arc;
 
 use super::{blocking::compute, error::Result, image, renditions::RenditionWriter, service::Media};
-use crate::jobs::{Attempt, Failure, Job};
+use crate::jobs::{Attempt, Failure, JobHandler};
 
 const THUMBNAIL_SIDE: u32 = 640;
 
 /// The job that makes the thumbnail of one image.
 pub struct Thumbnail(pub Arc<Media>);
 
-impl Job for Thumbnail {
-    const KIND: &'static str = "thumbnail";
+impl JobHandler for Thumbnail {
+    type Payload = ThumbnailPayload;
 
-    async fn run(&self, attempt: &Attempt) -> std::result::Result<(), Failure> {
-        Ok(self.make(attempt).await?)
+    async fn run(
+        &self,
+        ThumbnailPayload(id): ThumbnailPayload,
+        attempt: &Attempt,
+    ) -> std::result::Result<(), Failure> {
+        Ok(self.make(id, attempt).await?)
     }
 }
 
 impl Thumbnail {
-    async fn make(&self, attempt: &Attempt) -> Result<()> {
-        let mut renditions = RenditionWriter::of(&self.0, &attempt.lease).await?;
+    async fn make(&self, id: crate::content::ContentId, attempt: &Attempt) -> Result<()> {
+        let mut renditions = RenditionWriter::of(&self.0, id, &attempt.lease).await?;
         image::check_file_size(renditions.source.size)?;
         let mut bytes = Vec::with_capacity(crate::content::in_memory(renditions.source.size));
         renditions.copy_source(&mut bytes).await?;

@@ -17,7 +17,7 @@ use super::{
     service::{ReplicaState, Replicas, SERVERS_WITHOUT_LIST_KEY, UNAVAILABLE_SERVERS_KEY},
 };
 use crate::{
-    catalog::{Fact, INDEX, REPLICATE_JOB, ReplicaBlob, Result, replicate_subject},
+    catalog::{Fact, INDEX, ReplicaBlob, Result},
     content::{ContentId, Target, Timestamp},
     fetch::Fault,
 };
@@ -58,8 +58,8 @@ impl Replicas {
         let retrying = async {
             loop {
                 if let Ok(mut tx) = self.catalog.begin().await
-                    && tx.put_failed_last(REPLICATE_JOB).await.is_ok()
-                    && tx.retry_failed(REPLICATE_JOB).await.is_ok()
+                    && tx.put_failed_last(ReplicatePayload::KIND).await.is_ok()
+                    && tx.retry_failed(ReplicatePayload::KIND).await.is_ok()
                 {
                     let _ = tx.commit().await;
                 }
@@ -163,7 +163,7 @@ impl Replicas {
         let mut tx = self.catalog.begin().await?;
         if self
             .catalog
-            .job(REPLICATE_JOB, &replicate_subject(*INDEX))
+            .job_status(&ReplicatePayload(*INDEX))
             .await?
             .is_some_and(|job| job.state == "running")
             || self.catalog.replica_blobs(*INDEX).await? != before
@@ -174,7 +174,7 @@ impl Replicas {
             tx.put_replica_blob(*INDEX, blob).await?;
         }
         tx.enqueue_index().await?;
-        tx.commit().await.map(drop)
+        tx.commit().await
     }
 
     /// Audits the replica of one content or folder, unless its job is queued or running.
@@ -184,13 +184,10 @@ impl Replicas {
         unavailable: &BTreeSet<String>,
         given_up: &BTreeSet<String>,
     ) -> Result<()> {
-        let job = replicate_subject(target);
+        let job = ReplicatePayload(target);
         let is_busy = async || {
             Result::Ok(
-                self.catalog
-                    .job(REPLICATE_JOB, &job)
-                    .await?
-                    .is_some_and(|job| job.state != "failed"),
+                self.catalog.job_status(&job).await?.is_some_and(|job| job.state != "failed"),
             )
         };
         if is_busy().await? {
@@ -205,8 +202,8 @@ impl Replicas {
             (Some(subject), Some(state)) => (subject, state),
             _ => {
                 let mut tx = self.catalog.begin().await?;
-                tx.enqueue(REPLICATE_JOB, &job, 0, Timestamp::now()).await?;
-                return tx.commit().await.map(drop);
+                tx.enqueue_job(&job).await?;
+                return tx.commit().await;
             }
         };
 
@@ -244,9 +241,9 @@ impl Replicas {
         }
         self.save_redundancy(&mut tx, target, &blobs, stripes, coding).await?;
         if needs_work {
-            tx.enqueue(REPLICATE_JOB, &job, 0, Timestamp::now()).await?;
+            tx.enqueue_job(&job).await?;
         }
-        tx.commit().await.map(drop)
+        tx.commit().await
     }
 
     /// Checks a blob on its server, and returns its row with `is_held` updated. Manifests and the

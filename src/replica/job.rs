@@ -14,9 +14,9 @@ use super::{
     service::{ReplicaState, Replicas},
 };
 use crate::{
-    catalog::{Fact, INDEX, IndexRecord, REPLICATE_JOB, ReplicaBlob},
+    catalog::{Fact, INDEX, IndexRecord, ReplicaBlob},
     content::{ContentId, Target, Timestamp},
-    jobs::{Attempt, Failure, Job},
+    jobs::{Attempt, Failure, JobHandler},
     store::{self, Store},
 };
 
@@ -27,16 +27,14 @@ pub struct Replicate {
     pub store: Arc<Store>,
 }
 
-impl Job for Replicate {
-    const KIND: &'static str = REPLICATE_JOB;
+impl JobHandler for Replicate {
+    type Payload = ReplicatePayload;
 
-    fn target(subject: &[u8]) -> &[u8] {
-        subject.get(1..).unwrap_or_default()
-    }
-
-    async fn run(&self, attempt: &Attempt) -> Result<()> {
-        let target =
-            Target::try_from(Self::target(&attempt.lease.subject)).map_err(Failure::Permanent)?;
+    async fn run(
+        &self,
+        ReplicatePayload(target): ReplicatePayload,
+        attempt: &Attempt,
+    ) -> Result<()> {
         let run = ReplicationRun { replicas: &self.replicas, target, lease: &attempt.lease };
         if target == *INDEX {
             return run.publish_index(&self.store).await;
@@ -77,10 +75,10 @@ impl Replicate {
     /// Repairs any damaged local pieces of content whose shards are about to be replaced, while the
     /// old shards can still serve as the repair source.
     async fn repair_local_copy(&self, id: ContentId) -> store::Result<()> {
-        let content = self.store.content(id).await?.ok_or(store::Error::Gone)?;
+        let content = self.store.lookup().content(id).await?.ok_or(store::Error::Gone)?;
         for index in 0..content.digests.len() {
-            if self.store.is_damaged(&content, index).await?
-                && !self.store.repair(id, &[index], None).await?
+            if self.store.integrity().is_damaged(&content, index).await?
+                && !self.store.repairer().repair(id, &[index], None).await?
             {
                 return Err(store::Error::Damaged { id, index });
             }
@@ -126,7 +124,7 @@ impl ReplicationRun<'_> {
             tx.give_up_replica_blobs(self.target).await?;
             tx.put_replica(self.target, &state).await?;
         }
-        let _ = tx.commit().await?;
+        tx.commit().await?;
         Ok(state)
     }
 
@@ -163,7 +161,7 @@ impl ReplicationRun<'_> {
             (id, bytes) = seal_document(state);
             let mut tx = self.begin().await?;
             tx.put_replica(self.target, state).await?;
-            let _ = tx.commit().await?;
+            tx.commit().await?;
         }
         if bytes.len() as u64 > MAX_MANIFEST_SIZE.0 {
             return Err(Failure::Permanent(format!(
@@ -227,7 +225,7 @@ impl ReplicationRun<'_> {
                 state.scheme.coding,
             )
             .await?;
-        Ok(tx.commit().await.map(drop)?)
+        Ok(tx.commit().await?)
     }
 
     /// Deletes the replica. The deletion is recorded in the index first, so that a restore cannot
@@ -246,14 +244,14 @@ impl ReplicationRun<'_> {
             // Enqueue this job again behind the index job. The blobs are deleted in that second
             // run.
             tx.rereplicate(self.target).await?;
-            return Ok(tx.commit().await.map(drop)?);
+            return Ok(tx.commit().await?);
         }
-        let _ = tx.commit().await?;
+        tx.commit().await?;
         if let Some(server) = self.delete_unheld().await?.into_iter().next() {
             return Err(Failure::Passing(format!("{server} has not deleted what it holds")));
         }
         let mut tx = self.begin().await?;
         tx.remove_replica_if_empty(self.target).await?;
-        Ok(tx.commit().await.map(drop)?)
+        Ok(tx.commit().await?)
     }
 }

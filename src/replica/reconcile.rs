@@ -54,7 +54,7 @@ impl Replicas {
                     self.reconcile_folders(&mut tx, infohash, version, None).await?
                 }
             };
-            store.commit(tx, None).await?;
+            tx.commit().await?;
             for name in deleted {
                 failed.push(RestoreFailure {
                     hash: target,

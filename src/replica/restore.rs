@@ -20,7 +20,7 @@ use crate::{
     catalog::{Collection, Fact, File, ReplicaBlob, Transaction},
     content::{FileName, Owner, Pieces, RelativePath, Target, Timestamp, Visibility},
     media::Media,
-    store::{self, Form, Staged, Store},
+    store::{self, Form, Ingest, Staged, Store},
     torrent::Torrent,
 };
 
@@ -148,10 +148,10 @@ impl<P: Fn(u64)> RestoreRun<'_, P> {
         if catalog.is_blocked(Target::Content(id)).await? {
             return Ok(Err(RestoreError::TakenDown));
         }
-        let mut placed = None;
+
         let mut fetched = None;
         let mut stats = RetrievalStats::default();
-        if store.content(id).await?.is_none() {
+        if store.lookup().content(id).await?.is_none() {
             let mut reason = None;
             for (scheme, data_key) in entry.schemes() {
                 let replicas = self.replicas;
@@ -164,40 +164,51 @@ impl<P: Fn(u64)> RestoreRun<'_, P> {
                     break;
                 }
             }
-            let Some(staged) = &mut fetched else {
+            if fetched.is_none() {
                 return Ok(Err(reason.expect("a content's manifest has at least one scheme")));
-            };
-            placed = Some(store.place(staged).await?);
+            }
         }
 
-        let mut tx = catalog.begin().await?;
-        let sha1 = match &fetched {
-            Some(staged) => {
-                let content = staged.content(coded.media_type.clone());
-                tx.put_content(&content, &staged.hashes).await?;
-                self.media.enqueue(&mut tx, &content, &staged.head).await?;
-                staged.hashes.sha1.clone()
-            }
-            None => catalog.sha1_pieces(id).await?,
+        let Some(staged) = fetched else {
+            let mut tx = catalog.begin().await?;
+            let sha1 = catalog.sha1_pieces(id).await?;
+            self.add_holds(&mut tx, entry, coded, part_owner, &sha1, &stats).await?;
+            tx.commit().await?;
+            return Ok(Ok(()));
         };
+        let mut ingest = store.ingester().begin(staged, coded.media_type.clone()).await?;
+        let Ingest { tx, content, head, sha1_pieces, .. } = &mut ingest;
+        self.media.enqueue(tx, content, head).await?;
+        self.add_holds(tx, entry, coded, part_owner, sha1_pieces, &stats).await?;
+        ingest.commit_ignoring_quota().await?;
+        self.replicas.report(Target::Content(id), false, stats.report()).await;
+        Ok(Ok(()))
+    }
+
+    /// Records the files and the part that hold some restored content.
+    async fn add_holds(
+        &self,
+        tx: &mut Transaction,
+        entry: &FoundManifest,
+        coded: &ContentManifest,
+        part_owner: Option<Owner>,
+        sha1: &[u8],
+        stats: &RetrievalStats,
+    ) -> store::Result<()> {
         for held in &coded.files {
-            put_file(&mut tx, coded, held, &sha1).await?;
+            put_file(tx, coded, held, sha1).await?;
         }
         if let Some(part_owner) = part_owner
-            && tx.put_part(part_owner, id, Timestamp::now()).await?
+            && tx.put_part(part_owner, coded.sha256, Timestamp::now()).await?
         {
             tx.charge(part_owner, coded.size).await?;
         }
         // Adopt the replica only if a file holds the content. With no holder that a rule selects,
         // the replicate job would delete the shards.
         if !coded.files.is_empty() {
-            self.adopt(&mut tx, entry, &stats.lost).await?;
+            self.adopt(tx, entry, &stats.lost).await?;
         }
-        store.commit(tx, placed).await?;
-        if fetched.is_some() {
-            self.replicas.report(Target::Content(id), false, stats.report()).await;
-        }
-        Ok(Ok(()))
+        Ok(())
     }
 
     async fn fetch(
@@ -228,11 +239,14 @@ impl<P: Fn(u64)> RestoreRun<'_, P> {
             let stripe = stripe.inspect(|bytes| (self.advance)(bytes.len() as u64)).map_err(few);
             Some((stripe, (retrieval, index + 1)))
         });
-        Ok(match self.store.stage(body, Some(coded.size), coded.size, Form::ToStore).await {
-            Err(store::Error::CutOff { cause, .. }) => Err(RestoreError::Incomplete(cause)),
-            Ok(staged) if staged.id != coded.sha256 => Err(RestoreError::HashMismatch),
-            staged => Ok(staged?),
-        })
+        Ok(
+            match self.store.stager().stage(body, Some(coded.size), coded.size, Form::ToStore).await
+            {
+                Err(store::Error::CutOff { cause, .. }) => Err(RestoreError::Incomplete(cause)),
+                Ok(staged) if staged.id != coded.sha256 => Err(RestoreError::HashMismatch),
+                staged => Ok(staged?),
+            },
+        )
     }
 
     /// Restores a folder and its collections. If any of its files is lost, the others are restored
@@ -314,7 +328,7 @@ impl<P: Fn(u64)> RestoreRun<'_, P> {
                 self.adopt(&mut tx, entry, &[]).await?;
             }
         }
-        self.store.commit(tx, None).await?;
+        tx.commit().await?;
         Ok(torrent.map(drop).ok_or(RestoreError::FolderIncomplete(faults)))
     }
 

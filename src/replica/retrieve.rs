@@ -19,7 +19,7 @@ use super::{
     service::{ReplicaState, Replicas},
 };
 use crate::{
-    catalog::{REPLICATE_JOB, ReplicaBlob, replicate_subject},
+    catalog::ReplicaBlob,
     config::Size,
     content::{ContentId, Pieces, Target, Timestamp},
     fetch::{self, Fault},
@@ -250,7 +250,7 @@ impl Replicas {
         for blob in lost {
             tx.put_replica_blob(target, blob).await?;
         }
-        tx.enqueue(REPLICATE_JOB, &replicate_subject(target), 0, Timestamp::now()).await?;
-        tx.commit().await.map(drop)
+        tx.enqueue_job(&ReplicatePayload(target)).await?;
+        tx.commit().await
     }
 }

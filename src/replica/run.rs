@@ -49,7 +49,7 @@ impl ReplicationRun<'_> {
             for blob in &blobs {
                 tx.put_replica_blob(self.target, blob).await?;
             }
-            let _ = tx.commit().await?;
+            tx.commit().await?;
         }
         Ok(())
     }
@@ -76,7 +76,7 @@ impl ReplicationRun<'_> {
                     failed.insert(blob.server.clone());
                 }
             }
-            let _ = tx.commit().await?;
+            tx.commit().await?;
         }
         Ok(failed)
     }

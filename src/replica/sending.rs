@@ -218,8 +218,8 @@ impl<'a> ShardUploader<'a> {
         content: &ContentManifest,
         index: usize,
     ) -> store::Result<Vec<(ContentId, Bytes)>> {
-        let stored = store.content(content.sha256).await?.ok_or(store::Error::Gone)?;
-        let mut parts = Box::pin(store.read(stored, content.stripe_ranges().span(index)));
+        let stored = store.lookup().content(content.sha256).await?.ok_or(store::Error::Gone)?;
+        let mut parts = Box::pin(store.reader().read(stored, content.stripe_ranges().span(index)));
         let mut stripe = Vec::with_capacity(content.stripe_ranges().len_of(index));
         while let Some(part) = parts.try_next().await? {
             stripe.extend_from_slice(&part);

@@ -12,7 +12,7 @@ use super::{
     service::{ReplicaState, ReplicaTotals, Replicas, SERVERS_WITHOUT_LIST_KEY},
 };
 use crate::{
-    catalog::{INDEX, JobStatus, REPLICATE_JOB, Result, replicate_subject},
+    catalog::{INDEX, JobStatus, Result},
     content::{ContentId, Target},
 };
 
@@ -54,7 +54,7 @@ impl Status {
 impl Replicas {
     pub async fn status(&self, id: ContentId) -> Result<Status> {
         let target = Target::Content(id);
-        let job = self.catalog.job(REPLICATE_JOB, &replicate_subject(target)).await?;
+        let job = self.catalog.job_status(&ReplicatePayload(target)).await?;
         let replica = self.catalog.replica(target).await?.filter(|_| target != *INDEX);
         let mut status = Status::not_needed();
         match (job, replica.as_ref().and_then(|replica| replica.can_lose)) {
@@ -126,7 +126,7 @@ impl Replicas {
         // Check the audit before counting jobs. The audit enqueues its jobs before it finishes, so
         // in this order pending work cannot be missed.
         let is_audit_pending = self.is_audit_pending().await?;
-        let jobs = self.catalog.job_counts(REPLICATE_JOB).await?;
+        let jobs = self.catalog.job_counts(ReplicatePayload::KIND).await?;
         let mut issues = Vec::new();
         let mut servers = Vec::new();
         for host in self.hosts.all() {

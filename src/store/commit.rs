@@ -12,7 +12,6 @@ use super::{
     backend::{Backend, InstallGuard},
     damage::DamagedObjects,
     error::{Error, Result},
-    invalidation::CacheInvalidator,
     stage::Staged,
     sweep::{SweepOnDrop, Sweeper},
     temp_files::TempFiles,
@@ -22,11 +21,11 @@ use crate::{
     content::{Object, UploadId},
 };
 
-/// Installs the objects of uploads, and commits catalog transactions together with the cache
-/// evictions and the sweep that must follow them.
+/// Installs the objects of uploads, commits the transactions that record them, and runs changes
+/// that must not be interrupted.
 pub struct Committer {
     backend: Arc<dyn Backend>,
-    invalidator: Arc<CacheInvalidator>,
+
     sweeper: Arc<Sweeper>,
     damage: Arc<DamagedObjects>,
     running_changes: TaskTracker,
@@ -42,13 +41,13 @@ pub struct Placed {
 impl Committer {
     pub(super) fn new(
         backend: &Arc<dyn Backend>,
-        invalidator: &Arc<CacheInvalidator>,
+
         sweeper: &Arc<Sweeper>,
         damage: &Arc<DamagedObjects>,
     ) -> Self {
         Self {
             backend: Arc::clone(backend),
-            invalidator: Arc::clone(invalidator),
+
             sweeper: Arc::clone(sweeper),
             damage: Arc::clone(damage),
             running_changes: TaskTracker::new(),
@@ -57,7 +56,7 @@ impl Committer {
 
     /// Moves an upload's objects into place. Existing objects are replaced, which is how uploading
     /// a file again repairs damage.
-    pub async fn place(&self, staged: &mut Staged) -> Result<Placed> {
+    pub(super) async fn place(&self, staged: &mut Staged) -> Result<Placed> {
         let (objects, files) = staged.take_objects();
         self.install_objects(&objects, files, staged.resumed).await
     }
@@ -105,23 +104,15 @@ impl Committer {
         self.running_changes.wait().await;
     }
 
-    /// Commits the transaction, and then sweeps if it has left objects unused. `installed` is the
-    /// upload that the transaction records, if any.
-    pub async fn commit(
-        &self,
-        mut tx: Transaction,
-        installed: impl Into<Option<Placed>>,
-    ) -> Result<()> {
-        let mut installed = installed.into();
-        if let Some(installed) = &mut installed {
-            installed.guard.before_commit(&mut tx).await?;
-        }
-        let is_sweep_due = self.invalidator.commit(tx).await?;
-        if let Some(Placed { guard, sweep_on_drop }) = installed {
-            sweep_on_drop.disarm();
-            // The sweep below would wait for this guard forever.
-            drop(guard);
-        }
+    /// Commits the transaction that records an installed upload, and then sweeps if the transaction
+    /// has left objects unused.
+    pub(super) async fn commit(&self, mut tx: Transaction, installed: Placed) -> Result<()> {
+        let Placed { mut guard, sweep_on_drop } = installed;
+        guard.before_commit(&mut tx).await?;
+        let is_sweep_due = tx.commit_without_sweep().await?;
+        sweep_on_drop.disarm();
+        // The sweep below would wait for this guard forever.
+        drop(guard);
         if is_sweep_due {
             self.sweeper.sweep().await;
         }

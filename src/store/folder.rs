@@ -18,7 +18,6 @@ use super::{
     damage::DamagedObjects,
     disk::Disk,
     error::Result,
-    invalidation::CacheInvalidator,
     object_dir::{Sealing, Shelves},
     piece_location::PieceLocation,
     stored_file::{StoredFile, is_missing},
@@ -81,7 +80,7 @@ pub struct FolderBackend {
     disk: Arc<Disk>,
     sweep_lock: SweepLock,
     catalog: Catalog,
-    invalidator: Arc<CacheInvalidator>,
+
     damage: Arc<DamagedObjects>,
 }
 
@@ -90,14 +89,14 @@ impl FolderBackend {
         disk: &Arc<Disk>,
         sweep_lock: &SweepLock,
         catalog: &Catalog,
-        invalidator: &Arc<CacheInvalidator>,
+
         damage: &Arc<DamagedObjects>,
     ) -> Self {
         Self {
             disk: Arc::clone(disk),
             sweep_lock: Arc::clone(sweep_lock),
             catalog: catalog.clone(),
-            invalidator: Arc::clone(invalidator),
+
             damage: Arc::clone(damage),
         }
     }
@@ -122,7 +121,7 @@ impl Backend for FolderBackend {
         let no_sweep = Arc::clone(&self.sweep_lock).read_owned().await;
         let mut tx = self.catalog.begin_upload(objects.len()).await?;
         tx.list_as_loose(objects).await?;
-        self.invalidator.commit(tx).await?;
+        tx.commit_without_sweep().await?;
         let objects = objects.to_vec();
         self.disk.run_blocking(move |disk| disk.install(&objects, files)).await?;
         Ok(Box::new(no_sweep))
@@ -167,7 +166,7 @@ impl Backend for FolderBackend {
         for object in removed.iter().chain(still_needed) {
             tx.strike_off_loose(object).await?;
         }
-        self.invalidator.commit(tx).await?;
+        tx.commit_without_sweep().await?;
         Ok(Some(last))
     }
 

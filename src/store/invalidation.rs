@@ -3,8 +3,8 @@
 
 use std::sync::Arc;
 
-use super::{cache::PieceCache, damage::DamagedObjects, error::Result, lookup::MetadataLookup};
-use crate::catalog::{Changes, News, Transaction};
+use super::{cache::PieceCache, damage::DamagedObjects, lookup::MetadataLookup};
+use crate::catalog::{Changes, News};
 
 /// Evicts the cached rows and pieces that a catalog commit has made stale.
 pub struct CacheInvalidator {
@@ -20,18 +20,6 @@ impl CacheInvalidator {
         damage: &Arc<DamagedObjects>,
     ) -> Self {
         Self { lookup: Arc::clone(lookup), cache: Arc::clone(cache), damage: Arc::clone(damage) }
-    }
-
-    /// Commits the transaction and evicts what it has made stale. Returns whether some object may
-    /// have lost its last use, so that a sweep is due.
-    pub(super) async fn commit(&self, tx: Transaction) -> Result<bool> {
-        let changes = tx.changes();
-        let committed = tx.commit().await;
-        // Evict even after an error: the database may have committed, and only its reply was lost.
-        self.invalidate(&changes);
-        let _ = committed?;
-        self.lookup.notify_subscribers(&changes);
-        Ok(changes.loosened)
     }
 
     /// Applies one entry from the change log of a catalog that several gateways share.
@@ -52,7 +40,7 @@ impl CacheInvalidator {
         }
     }
 
-    fn invalidate(&self, changes: &Changes) {
+    pub(super) fn invalidate(&self, changes: &Changes) {
         self.lookup.invalidate(changes);
         // With the cache empty, running downloads of content that was taken down fail at their next
         // piece.

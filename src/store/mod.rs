@@ -4,9 +4,8 @@
 //! crash may leave bytes that have no row. The catalog lists those objects as orphan candidates,
 //! and the sweep removes them.
 //!
-//! An upload starts with [`Stager::stage`]. Then, inside [`Committer::run_to_completion`], come
-//! [`Committer::install`], a catalog transaction and [`Committer::commit`]. Downloads go through
-//! the [`Reader`], which returns only verified bytes.
+//! New bytes go through the [`Stager`] and then the [`Ingester`]. Downloads go through the
+//! [`Reader`], which returns only verified bytes.
 
 mod backend;
 mod batches;
@@ -21,13 +20,15 @@ mod disk;
 mod durable;
 mod error;
 mod folder;
-mod forwarders;
+
 mod hashers;
+mod ingest;
 mod integrity;
 mod invalidation;
 pub mod keyring;
 mod lookup;
 mod object_dir;
+mod observer;
 mod piece_location;
 mod read;
 mod repair;
@@ -49,13 +50,15 @@ use std::sync::Arc;
 pub use self::{
     backend::ObjectSource,
     bucket::{Bucket, BucketSource, STORE_MARKER, copy_to_bucket},
+    cache::CacheStats,
     capacity::Capacity,
-    commit::{Committer, Placed},
+    commit::Committer,
     convert::EncryptionConverter,
     copier::{CopySource, ObjectCopier},
     disk::Disk,
     durable::{replace_file, sync_folder},
     error::{Error, Result},
+    ingest::{Ingest, Ingester},
     integrity::IntegrityChecker,
     invalidation::CacheInvalidator,
     lookup::MetadataLookup,
@@ -76,10 +79,14 @@ use self::{
     cache::PieceCache,
     damage::DamagedObjects,
     folder::FolderBackend,
+    observer::StoreCommitObserver,
     repair::PieceFinder,
-    resumable::{ChunkUploads, FileUploads, UploadLocks},
+    resumable::{ChunkUploads, FileUploads},
 };
-use crate::{catalog::Catalog, config::Config};
+use crate::{
+    catalog::{Catalog, CommitObserver},
+    config::Config,
+};
 
 /// Builds the parts of the store and hands them out. Each part does one job and is behind an `Arc`,
 /// so a caller can keep just the part that it needs.
@@ -92,17 +99,14 @@ pub struct Store {
     spool_dir: Arc<SpoolDir>,
     committer: Arc<Committer>,
     uploads: Arc<ResumableUploads>,
-    pub sweeping: Arc<Sweeper>,
+    ingester: Arc<Ingester>,
+    sweeper: Arc<Sweeper>,
     audit: Arc<UnknownObjectAudit>,
     integrity: Arc<IntegrityChecker>,
     repairer: Arc<Repairer>,
     converter: Arc<EncryptionConverter>,
-    /// The same as [`Reader::cache`].
-    pub cache: Arc<PieceCache>,
-    /// The same as [`IntegrityChecker::damage`].
-    pub damage: Arc<DamagedObjects>,
-    /// The same as [`ResumableUploads::locks`].
-    pub turns: Arc<UploadLocks>,
+    /// The catalog has only a weak reference to this observer.
+    _commit_observer: Arc<dyn CommitObserver>,
 }
 
 impl Store {
@@ -122,16 +126,14 @@ impl Store {
         let invalidator = Arc::new(CacheInvalidator::new(&lookup, &cache, &damage));
         let sweep_lock = SweepLock::default();
         let backend: Arc<dyn Backend> = match bucket {
-            Some(bucket) => Arc::new(BucketBackend::new(bucket, &catalog, &invalidator, &damage)),
-            None => {
-                Arc::new(FolderBackend::new(&disk, &sweep_lock, &catalog, &invalidator, &damage))
-            }
+            Some(bucket) => Arc::new(BucketBackend::new(bucket, &catalog, &damage)),
+            None => Arc::new(FolderBackend::new(&disk, &sweep_lock, &catalog, &damage)),
         };
 
         let capacity = Arc::new(Capacity::new(&disk, &catalog, config.storage.quota));
         let stager = Arc::new(Stager::new(&disk, config));
         let sweeper = Arc::new(Sweeper::new(&backend, &capacity));
-        let committer = Arc::new(Committer::new(&backend, &invalidator, &sweeper, &damage));
+        let committer = Arc::new(Committer::new(&backend, &sweeper, &damage));
         let integrity = Arc::new(IntegrityChecker::new(&source, &sweep_lock, &catalog, &damage));
         let finder = PieceFinder::new(&source, &catalog, &lookup, &cache);
         let repairer = Arc::new(Repairer::new(finder, &disk, &committer, &sweeper, config));
@@ -143,11 +145,22 @@ impl Store {
             source.properties().is_shared,
             config,
         ));
+        let ingester = Arc::new(Ingester {
+            catalog: catalog.clone(),
+            committer: Arc::clone(&committer),
+            capacity: Arc::clone(&capacity),
+            sweeper: Arc::clone(&sweeper),
+        });
+        let commit_observer: Arc<dyn CommitObserver> = Arc::new(StoreCommitObserver {
+            invalidator: Arc::clone(&invalidator),
+            lookup: Arc::clone(&lookup),
+            sweeper: Arc::clone(&sweeper),
+        });
+        catalog.observe_commits(&commit_observer);
         Self {
-            cache: Arc::clone(reader.cache()),
-            damage: Arc::clone(integrity.damage()),
-            turns: Arc::clone(uploads.locks()),
-            audit: Arc::new(UnknownObjectAudit::new(&source, &catalog, &invalidator, &sweeper)),
+            _commit_observer: commit_observer,
+            ingester,
+            audit: Arc::new(UnknownObjectAudit::new(&source, &catalog, &sweeper)),
             spool_dir: Arc::new(SpoolDir::new(&disk)),
             lookup,
             reader,
@@ -156,7 +169,7 @@ impl Store {
             stager,
             committer,
             uploads,
-            sweeping: sweeper,
+            sweeper,
             integrity,
             repairer,
             converter,
@@ -199,12 +212,16 @@ impl Store {
         &self.committer
     }
 
+    pub fn ingester(&self) -> &Arc<Ingester> {
+        &self.ingester
+    }
+
     pub fn uploads(&self) -> &Arc<ResumableUploads> {
         &self.uploads
     }
 
     pub fn sweeper(&self) -> &Arc<Sweeper> {
-        &self.sweeping
+        &self.sweeper
     }
 
     pub fn audit(&self) -> &Arc<UnknownObjectAudit> {

@@ -11,7 +11,6 @@ use parking_lot::Mutex;
 use super::{
     backend::{ObjectSource, SWEEP_BATCH},
     error::Result,
-    invalidation::CacheInvalidator,
     object_dir::{Sealing, object_path},
     stored_file::ENCRYPTED_EXTENSION,
     sweep::Sweeper,
@@ -23,7 +22,7 @@ use crate::catalog::Catalog;
 pub struct UnknownObjectAudit {
     source: Arc<dyn ObjectSource>,
     catalog: Catalog,
-    invalidator: Arc<CacheInvalidator>,
+
     sweeper: Arc<Sweeper>,
     unknown_count: Mutex<usize>,
 }
@@ -32,13 +31,13 @@ impl UnknownObjectAudit {
     pub(super) fn new(
         source: &Arc<dyn ObjectSource>,
         catalog: &Catalog,
-        invalidator: &Arc<CacheInvalidator>,
+
         sweeper: &Arc<Sweeper>,
     ) -> Self {
         Self {
             source: Arc::clone(source),
             catalog: catalog.clone(),
-            invalidator: Arc::clone(invalidator),
+
             sweeper: Arc::clone(sweeper),
             unknown_count: Mutex::default(),
         }
@@ -79,7 +78,7 @@ impl UnknownObjectAudit {
             for object in &leftovers {
                 tx.strike_off_loose(object).await?;
             }
-            self.invalidator.commit(tx).await?;
+            tx.commit_without_sweep().await?;
             self.find_unknown().await?;
         }
         self.sweeper.unreviewed.lock().clear();

@@ -61,7 +61,7 @@ pub async fn serve(socket: UdpSocket, port: u16, store: Arc<Store>, catalog: Cat
                 let mut ours = Vec::new();
                 for infohash in parse(&buffer[..length], &cookie) {
                     let is_due = answered.len() < MAX_ANSWERS && !answered.contains_key(&infohash);
-                    if is_due && matches!(store.standing(infohash).await, Ok(Some(Visibility::Public))) {
+                    if is_due && matches!(store.lookup().standing(infohash).await, Ok(Some(Visibility::Public))) {
                         answered.insert(infohash, Instant::now());
                         ours.push(infohash);
                     }

@@ -128,7 +128,7 @@ impl Swarm {
 
         swarm.spawn(Arc::clone(&swarm.own).keep_resolving());
         swarm.spawn(table.keep_expiring());
-        swarm.spawn(Arc::clone(&swarm.tracker).forget_removed(store.subscribe()));
+        swarm.spawn(Arc::clone(&swarm.tracker).forget_removed(store.lookup().subscribe()));
         swarm.spawn(tracker::udp::serve(
             Responder::new(sockets.tracker)?,
             Arc::clone(&swarm.tracker),

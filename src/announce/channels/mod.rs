@@ -117,7 +117,7 @@ impl Channels {
         if allow.is_empty() && size > size_before.max(quota.0) {
             return Err(ChannelError::OverQuota);
         }
-        let _ = tx.commit().await.map_err(log_catalog_error)?;
+        tx.commit().await.map_err(log_catalog_error)?;
         self.forward(update(key, sequence, &json));
         Ok(())
     }

@@ -84,7 +84,8 @@ impl FeedPublisher {
     /// is due to be republished. `put` records the index of the last successful put, and its time.
     async fn refresh(self: &Arc<Self>, put: &mut Option<(InfoHash, Instant)>) -> Result<()> {
         let this = Arc::clone(self);
-        let (index, updated_at) = self.store.change(async move { this.build().await }).await?;
+        let (index, updated_at) =
+            self.store.committer().change(async move { this.build().await }).await?;
         if !self.dht.is_joined() {
             // Not an error here: the DHT's health check reports why the DHT has not been joined.
             *put = None;
@@ -142,7 +143,7 @@ impl FeedPublisher {
             tx.put_note(CATALOG_KEY, &index).await?;
         }
         tx.settle_feed(&current, now, now.minus(self.grace)).await?;
-        self.store.commit(tx, None).await?;
+        tx.commit().await?;
         Ok((torrent, index.updated_at))
     }
 
@@ -161,24 +162,26 @@ impl FeedPublisher {
         if self.catalog.has_feed_torrent(torrent.summary.infohash).await? {
             return Ok(Some(torrent.summary));
         }
-        let mut staged =
-            self.store.stage(stream::iter([Ok(bytes)]), Some(size), size, Form::ToStore).await?;
-        let placed = self.store.place(&mut staged).await?;
-        let mut tx = self.catalog.begin().await?;
+        let staged = self
+            .store
+            .stager()
+            .stage(stream::iter([Ok(bytes)]), Some(size), size, Form::ToStore)
+            .await?;
+        let mut ingest =
+            self.store.ingester().begin(staged, MediaType::known("application/json")).await?;
+        let tx = &mut ingest.tx;
         let may_publish = match event {
             Some(id) => tx.let_leave(id).await?,
             None => true,
         };
         if !may_publish {
-            drop((tx, placed));
-            self.store.sweep().await;
+            ingest.abandon().await;
             return Ok(None);
         }
-        tx.put_content(&staged.content(MediaType::known("application/json")), &staged.hashes)
-            .await?;
+
         tx.put_torrent(&torrent).await?;
         tx.add_feed_torrent(torrent.summary.infohash, event, Timestamp::now()).await?;
-        self.store.commit(tx, placed).await?;
+        ingest.commit_ignoring_quota().await?;
         Ok(Some(torrent.summary))
     }
 

@@ -97,7 +97,7 @@ impl FollowList {
         let mut tx = this.catalog.begin().await?;
         tx.forget_unfollowed(&this.authors().into_iter().map(Owner::Key).collect::<Vec<_>>())
             .await?;
-        let _ = tx.commit().await?;
+        tx.commit().await?;
         Ok(this)
     }
 
@@ -217,7 +217,7 @@ impl FollowList {
                     tx.retract_address(author, hash_address(address), created_at).await?;
                 }
                 tx.retract(author, &ids, 4 * self.max_per_key).await?;
-                let _ = tx.commit().await?;
+                tx.commit().await?;
             }
             kind => match Announcement::of(&event) {
                 // The event is authentic, so it still counts as accepted, and paging goes on to
@@ -244,7 +244,7 @@ impl FollowList {
                         json: &serde_json::json!(listed).to_string(),
                     };
                     tx.discover(discovered, self.max_per_key).await?;
-                    let _ = tx.commit().await?;
+                    tx.commit().await?;
                     self.announcement_stored.send_replace(());
                 }
             },

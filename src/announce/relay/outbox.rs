@@ -59,7 +59,7 @@ fn classify_refusal(refusal: &str) -> SendOutcome {
 pub async fn retry_refused(relay: &RelayHandle) -> catalog::Result<()> {
     let mut tx = relay.catalog.begin().await?;
     tx.retry_holdups(relay.url.as_str_without_trailing_slash()).await?;
-    tx.commit().await.map(drop)
+    tx.commit().await
 }
 
 /// Sends queued events until the connection or the catalog fails.
@@ -104,7 +104,7 @@ pub async fn keep_sending(
         if let Some(delivery) = delivery {
             let mut tx = catalog.begin().await?;
             tx.record_delivery(url, &queued, delivery).await?;
-            let _ = tx.commit().await?;
+            tx.commit().await?;
         }
         relay.state.lock().trouble = is_retry.then_some(reason);
         if is_retry {
@@ -165,7 +165,7 @@ async fn next_event(relay: &RelayHandle) -> catalog::Result<Option<Parcel>> {
     };
     let mut tx = relay.catalog.begin().await?;
     let may_publish = tx.let_leave(queued.id).await?;
-    let _ = tx.commit().await?;
+    tx.commit().await?;
     Ok(may_publish.then_some(queued))
 }
 

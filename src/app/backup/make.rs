@@ -184,7 +184,7 @@ async fn add_to_history(catalog: &Catalog) -> Result<()> {
     let mut history: Vec<u64> = tx.note(BACKUP_HISTORY_KEY).await?.unwrap_or_default();
     history.push(rand::random());
     tx.put_note(BACKUP_HISTORY_KEY, &&history[history.len().saturating_sub(MAX_HISTORY)..]).await?;
-    Ok(tx.commit().await.map(drop)?)
+    Ok(tx.commit().await?)
 }
 
 /// Fails if the live catalog appears to have lost changes. Updating a backup removes the objects

@@ -84,7 +84,7 @@ pub async fn restore(config: &Config, from: &Path, progress: ProgressCallback) -
             if let Some(shared) = shared {
                 shared.save(&mut tx).await?;
             }
-            let _ = tx.commit().await?;
+            tx.commit().await?;
             tokio::join!(database.close(), catalog.close());
             fs::remove_file(to.join(NEW_CATALOG))?;
         }

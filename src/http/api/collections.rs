@@ -50,6 +50,7 @@ async fn describe(gateway: State, collection: Collection) -> Result<Response> {
     let torrent = gateway
         .library
         .store
+        .lookup()
         .torrent(collection.torrent.infohash)
         .await?
         .ok_or(store::Error::Gone)?;

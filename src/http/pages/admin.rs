@@ -15,7 +15,7 @@ use super::{
     words,
 };
 use crate::{
-    catalog::{ANNOUNCE_JOB, Account, Block, LogEntry, Position, QueuedJob, Report, Scope},
+    catalog::{Account, Block, LogEntry, Position, QueuedJob, Report, Scope},
     content::{Owner, Target, Timestamp},
     http::{
         Gateway, State,

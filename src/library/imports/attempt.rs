@@ -88,11 +88,11 @@ pub(super) struct Run<'a> {
 impl Run<'_> {
     /// A mirror's rows stay for good, and no one will choose from their lists of files.
     pub async fn clean_up(&self) -> Result<()> {
-        self.imports.backend.store.remove_spool(self.import.id).await?;
+        self.imports.backend.store.spool_dir().remove_spool(self.import.id).await?;
         if self.import.mirror.is_some() {
             let mut tx = self.imports.backend.begin_removal().await?;
             tx.forget_import_metainfo(self.import.id).await?;
-            self.imports.backend.commit(tx).await?;
+            tx.commit().await?;
         }
         Ok(())
     }
@@ -140,13 +140,14 @@ impl Run<'_> {
         }
         self.import.size = size;
         tx.update_import(&self.import).await?;
-        imports.backend.commit(tx).await.map(|()| admitted)
+        tx.commit().await?;
+        Ok(admitted)
     }
 
     pub async fn save(&self, import: &Import) -> Result<()> {
         let mut tx = self.imports.backend.catalog.begin().await?;
         tx.update_import(import).await?;
-        self.imports.backend.commit(tx).await
+        Ok(tx.commit().await?)
     }
 
     /// Opens content that this import has just stored, or has found in a stored torrent.

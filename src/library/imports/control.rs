@@ -42,8 +42,11 @@ pub struct NewImport {
 }
 
 pub(super) async fn enqueue(tx: &mut Transaction, import: &Import) -> Result<()> {
-    let kind = if import.mirror.is_some() { Mirroring::KIND } else { Importer::KIND };
-    Ok(tx.enqueue(kind, import.id.as_bytes(), 0, Timestamp::now()).await?)
+    match import.mirror {
+        Some(_) => tx.enqueue_job(&MirrorPayload(import.id)).await?,
+        None => tx.enqueue_job(&ImportPayload(import.id)).await?,
+    }
+    Ok(())
 }
 
 fn to_keep(picks: Option<Vec<Pick>>) -> Result<Option<String>> {
@@ -97,7 +100,7 @@ impl Imports {
             tx.put_import_metainfo(import.id, &uploaded.bytes).await?;
         }
         enqueue(&mut tx, &import).await?;
-        self.backend.commit(tx).await?;
+        tx.commit().await?;
         self.import(owner, import.id).await
     }
 
@@ -187,7 +190,7 @@ impl Imports {
         let import = Import { selection, size: None, bookmark: None, ..import };
         tx.update_import(&import).await?;
         enqueue(&mut tx, &import).await?;
-        self.backend.commit(tx).await?;
+        tx.commit().await?;
         self.import(owner, id).await
     }
 
@@ -199,7 +202,7 @@ impl Imports {
             return Err(Error::Finished);
         }
         tx.unlist_import(id).await?;
-        self.backend.commit(tx).await?;
+        tx.commit().await?;
         self.import(owner, id).await
     }
 
@@ -221,8 +224,8 @@ impl Imports {
             Some(_) => tx.stop_import(id).await?,
             None => tx.remove_import(id).await?,
         }
-        self.backend.commit(tx).await?;
-        Ok(self.backend.store.remove_spool(id).await?)
+        tx.commit().await?;
+        Ok(self.backend.store.spool_dir().remove_spool(id).await?)
     }
 
     /// Forgets old imports, and removes the spools that no job will use.
@@ -231,13 +234,13 @@ impl Imports {
         for id in tx.old_imports(now.minus(KEEP_ENDED)).await? {
             tx.remove_import(id).await?;
         }
-        self.backend.commit(tx).await
+        Ok(tx.commit().await?)
     }
 
     pub async fn sweep_spools(&self) -> Result<()> {
-        for id in self.backend.store.spools().await? {
+        for id in self.backend.store.spool_dir().spools().await? {
             if !self.backend.catalog.import(id).await?.is_some_and(|import| import.is_under_way()) {
-                self.backend.store.remove_spool(id).await?;
+                self.backend.store.spool_dir().remove_spool(id).await?;
             }
         }
         Ok(())

@@ -8,9 +8,8 @@ use super::{
 };
 use crate::{
     catalog::Import,
-    content::ImportId,
     fetch::Source,
-    jobs::{Attempt, Failure, Job},
+    jobs::{Attempt, Failure, JobHandler},
     library::error::{Error, Result},
     store,
 };
@@ -24,19 +23,26 @@ pub struct Importer {
 /// The same job for mirrors, in a queue of its own so that they hold up no user.
 pub struct Mirroring(pub Importer);
 
-impl Job for Mirroring {
-    const KIND: &'static str = "mirror";
+impl JobHandler for Mirroring {
+    type Payload = MirrorPayload;
 
-    async fn run(&self, attempt: &Attempt) -> std::result::Result<(), Failure> {
-        self.0.run(attempt).await
+    async fn run(
+        &self,
+        MirrorPayload(id): MirrorPayload,
+        attempt: &Attempt,
+    ) -> std::result::Result<(), Failure> {
+        self.0.run(ImportPayload(id), attempt).await
     }
 }
 
-impl Job for Importer {
-    const KIND: &'static str = "import";
+impl JobHandler for Importer {
+    type Payload = ImportPayload;
 
-    async fn run(&self, attempt: &Attempt) -> std::result::Result<(), Failure> {
-        let id = ImportId::try_from(&attempt.lease.subject[..]).map_err(Failure::Permanent)?;
+    async fn run(
+        &self,
+        ImportPayload(id): ImportPayload,
+        attempt: &Attempt,
+    ) -> std::result::Result<(), Failure> {
         let import = self.imports.backend.catalog.import(id).await;
         let import = import.map_err(store::Error::from)?;
         let Some(import) = import.filter(|import| import.result.is_none()) else { return Ok(()) };

@@ -8,17 +8,13 @@ use serde::Deserialize;
 use tokio::{sync::watch, time::sleep};
 use url::Url;
 
-use super::{
-    control::{Imports, enqueue},
-    job::Mirroring,
-};
+use super::control::{Imports, enqueue};
 use crate::{
     announce::channels::remote::{Follower, Line},
     catalog::{Import, Page, Scope},
     config::{Config, Mirror, Mirrored},
     content::{ContentId, Owner},
     fetch::Source,
-    jobs::Job,
     library::error::Result,
 };
 
@@ -64,7 +60,7 @@ pub async fn keep_mirroring(
             let mut follower =
                 Follower::new(Line::to(server.as_ref().unwrap_or(&local), proxy), *key);
             loop {
-                match follower.next().await {
+                match follower.next_manifest().await {
                     Err(trouble) => tracing::info!("the mirror of {}: {trouble}", mirror.of),
                     Ok(manifest) => {
                         let magnets = manifest.collections.into_iter().flat_map(|it| it.items);
@@ -145,7 +141,7 @@ impl Imports {
                 tx.add_import(import, Some(key)).await?;
                 enqueue(&mut tx, import).await?;
             }
-            self.backend.commit(tx).await?;
+            tx.commit().await?;
         }
         Ok(())
     }
@@ -154,7 +150,7 @@ impl Imports {
     async fn retry_mirrored(&self) -> Result<()> {
         let mut tx = self.backend.catalog.begin().await?;
         tx.forget_failed_sizes().await?;
-        tx.retry_failed(Mirroring::KIND).await?;
-        self.backend.commit(tx).await
+        tx.retry_failed(MirrorPayload::KIND).await?;
+        Ok(tx.commit().await?)
     }
 }

@@ -72,7 +72,7 @@ impl Run<'_> {
         let mut tx = self.imports.backend.catalog.begin().await?;
         tx.update_import(&self.import).await?;
         tx.put_import_metainfo(self.import.id, &metainfo.bytes).await?;
-        self.imports.backend.commit(tx).await
+        Ok(tx.commit().await?)
     }
 
     /// The import's own selection comes before the source's `picks`.
@@ -123,10 +123,10 @@ impl Run<'_> {
         size: u64,
     ) -> Result<Vec<Arc<Content>>> {
         let (store, id) = (&self.imports.backend.store, self.import.id);
-        let earlier = store.earlier_spool(id).await;
+        let earlier = store.spool_dir().earlier_spool(id).await;
         let spool = match earlier.clone() {
             Some(spool) => spool,
-            None => store.new_spool(id).await?,
+            None => store.spool_dir().new_spool(id).await?,
         };
         let board = Board::new(Arc::clone(info), Some(chosen), spool.clone());
         // Padding takes no room, but it has to be hashed.

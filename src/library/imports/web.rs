@@ -55,7 +55,7 @@ impl Run<'_> {
                 "no relay in nostr.relays knows its author's servers; add xs=HOST to the blossom: URI",
             ));
         }
-        let earlier = imports.backend.store.earlier_spool(id).await;
+        let earlier = imports.backend.store.spool_dir().earlier_spool(id).await;
         let saved = self.import.bookmark.as_deref().filter(|_| earlier.is_some());
         let (saved, gateway) = (
             saved.and_then(|json| serde_json::from_str(json).ok()),
@@ -82,7 +82,7 @@ impl Run<'_> {
         self.save(&self.import).await?;
         let spool = match earlier.filter(|_| download.bookmark.offset > 0) {
             Some(spool) => spool,
-            None => imports.backend.store.new_spool(id).await?,
+            None => imports.backend.store.spool_dir().new_spool(id).await?,
         };
         let (run, size) = (&*self, offer.size);
         let arrived = |offset| {

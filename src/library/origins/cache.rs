@@ -160,7 +160,7 @@ impl OriginCache {
         }
         let mut tx = self.backend.catalog.begin().await?;
         self.entries.save_uses(&mut tx).await?;
-        self.backend.commit(tx).await
+        Ok(tx.commit().await?)
     }
 
     /// Holds each origin to the budget that it has now, and drops those that are no longer set.
@@ -175,7 +175,7 @@ impl OriginCache {
                         let mut tx = this.backend.begin_removal().await?;
                         this.entries.save_uses(&mut tx).await?;
                         fits = tx.evict(&name, budget, EVICTED_AT_ONCE).await?;
-                        this.backend.commit(tx).await?;
+                        tx.commit().await?;
                     }
                 }
                 Ok(())

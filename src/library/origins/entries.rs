@@ -19,7 +19,7 @@ use crate::{
         error::{Error, Result},
         hold_steps::put_torrent,
     },
-    store::Staged,
+    store::{Ingest, Staged},
     torrent::Torrent,
 };
 
@@ -48,7 +48,7 @@ impl OriginEntries {
         };
         let is_void = match entry.is_taken_down {
             true => !self.backend.catalog.is_blocked(Target::Content(entry.sha256)).await?,
-            false => self.backend.store.damage.has(entry.sha256),
+            false => self.backend.store.integrity().damage().has(entry.sha256),
         };
         Ok((!is_void).then_some(entry))
     }
@@ -66,7 +66,7 @@ impl OriginEntries {
         entry.checked_at = Timestamp::now_in_milliseconds();
         let mut tx = self.backend.begin_removal().await?;
         tx.note_origin_checked(&entry).await?;
-        self.backend.commit(tx).await?;
+        tx.commit().await?;
         Ok(site.stored(url, entry))
     }
 
@@ -76,7 +76,7 @@ impl OriginEntries {
             .change(async move {
                 let mut tx = this.backend.begin_removal().await?;
                 tx.remove_origin_entry(id).await?;
-                this.backend.commit(tx).await
+                Ok(tx.commit().await?)
             })
             .await
     }
@@ -94,7 +94,7 @@ impl OriginEntries {
                 {
                     tx.remove_origin_entry(id).await?;
                 }
-                this.backend.commit(tx).await
+                Ok(tx.commit().await?)
             })
             .await
     }
@@ -106,13 +106,12 @@ impl OriginEntries {
         name: Option<FileName>,
         head: Head,
         reply: &Reply,
-        mut staged: Staged,
+        staged: Staged,
     ) -> Result<OriginEntry> {
         let (origin, Head { label, etag, last_modified, .. }) = (&site.origin, head);
-        let content =
-            staged.content(MediaType::choose(label.as_deref(), &staged.head, name.as_ref()));
-        let placed = self.backend.store.place(&mut staged).await?;
-        let mut tx = self.backend.catalog.begin().await?;
+        let media_type = MediaType::choose(label.as_deref(), &staged.head, name.as_ref());
+        let mut ingest = self.backend.store.ingester().begin(staged, media_type).await?;
+        let Ingest { tx, content, sha1_pieces, .. } = &mut ingest;
         let mut entry = OriginEntry {
             id: 0,
             sha256: content.id,
@@ -125,31 +124,45 @@ impl OriginEntries {
             checked_at: Timestamp::now_in_milliseconds(),
             is_taken_down: tx.is_blocked(Target::Content(content.id)).await?,
         };
-        if !entry.is_taken_down {
-            if content.size > origin.budget.0 {
-                return Err(Error::Invalid(format!(
-                    "it is over the budget of the origin {}",
-                    origin.name
-                )));
-            }
-            entry.size = content.size;
-            tx.put_content(&content, &staged.hashes).await?;
+        if entry.is_taken_down {
+            // The entry is kept without the bytes, so that later requests are refused without a fetch.
+            ingest.abandon().await;
+            let mut tx = self.backend.catalog.begin().await?;
+            self.put_entry(&mut tx, site, url, &entry).await?;
+            tx.commit().await?;
+            return Ok(entry);
         }
+        if content.size > origin.budget.0 {
+            return Err(Error::Invalid(format!(
+                "it is over the budget of the origin {}",
+                origin.name
+            )));
+        }
+        entry.size = content.size;
         if entry.size > 0 {
             let name =
                 name.unwrap_or_else(|| FileName::for_nameless(content.id, &content.media_type));
-            let torrent = Torrent::of_file(&name, content.id, content.size, &staged.hashes.sha1);
-            put_torrent(&mut tx, &torrent).await?;
+            let torrent = Torrent::of_file(&name, content.id, content.size, sha1_pieces);
+            put_torrent(tx, &torrent).await?;
             entry.infohash = Some(torrent.summary.infohash);
         }
-        self.save_uses(&mut tx).await?;
-        tx.put_origin_entry(&origin.name, url.as_str(), &entry).await?;
-        tx.evict(&origin.name, Some(origin.budget.0), usize::MAX).await?;
-        self.backend.store.check_quota(&mut tx).await?;
-        self.backend.store.commit(tx, placed).await?;
-        if entry.is_taken_down {
-            self.backend.store.sweep().await;
-        }
+        self.put_entry(tx, site, url, &entry).await?;
+        ingest.commit().await?;
         Ok(entry)
+    }
+
+    /// Writes an entry, and evicts the least recently used entries that exceed the origin's budget.
+    async fn put_entry(
+        &self,
+        tx: &mut Transaction,
+        site: &Site,
+        url: &Url,
+        entry: &OriginEntry,
+    ) -> Result<()> {
+        let origin = &site.origin;
+        self.save_uses(tx).await?;
+        tx.put_origin_entry(&origin.name, url.as_str(), entry).await?;
+        tx.evict(&origin.name, Some(origin.budget.0), usize::MAX).await?;
+        Ok(())
     }
 }

@@ -147,13 +147,13 @@ impl OriginFetcher {
         let max_size = self.backend.policy.uploads().max_size;
         match head.size.unwrap_or(0) {
             size if size > max_size.0 => return Err(Error::TooLarge(max_size)),
-            size if size > self.backend.store.room().await? / 2 => {
+            size if size > self.backend.store.capacity().room().await? / 2 => {
                 return Err(store::Error::DiskFull.into());
             }
             _ => {}
         }
         let name = Web::of_url(url.as_str()).ok().and_then(|web| web.name);
-        let spool = self.backend.store.passing_spool().await?;
+        let spool = self.backend.store.spool_dir().passing_spool().await?;
         let version = Version {
             etag: head.etag.clone(),
             last_modified: head.last_modified.clone(),
@@ -229,12 +229,12 @@ impl OriginFetcher {
             state.send_modify(|state| state.written += bytes.len() as u64);
             Ok(bytes)
         });
-        self.backend.store.stage(body, size, max_size.0, Form::ToStore).await.map_err(|error| {
-            match error {
+        self.backend.store.stager().stage(body, size, max_size.0, Form::ToStore).await.map_err(
+            |error| match error {
                 store::Error::OverLimit => Error::TooLarge(max_size),
                 other => as_fetched(other.into()),
-            }
-        })
+            },
+        )
     }
 }
 

@@ -91,7 +91,7 @@ impl ResumableUploads {
             (id, _) => self.admission.size_of_file(holder, id).await?,
         };
         self.admission.admit(metadata.offer(owner, length), holder, async { Ok(held) }).await?;
-        let (layout, progress) = self.backend.store.plan_upload(length);
+        let (layout, progress) = self.backend.store.uploads().plan_upload(length);
         let upload = Upload {
             id: rand::random::<[u8; 16]>().into(),
             owner,
@@ -118,7 +118,8 @@ impl ResumableUploads {
             if reserved > 0 {
                 this.recorder.charge(&mut tx, owner, reserved).await?;
             }
-            this.backend.commit(tx).await.map(|()| upload)
+            tx.commit().await?;
+            Ok(upload)
         });
         let upload = adding.await?;
         if length == 0 { self.settle_upload(owner, upload.id).await } else { Ok(upload) }
@@ -190,7 +191,7 @@ impl ResumableUploads {
         self.backend.policy.check_uploader(self.upload(caller, id).await?.owner)?;
         let this = Arc::clone(self);
         let working = tokio::spawn(async move {
-            let mut turn = this.backend.store.turns.take(id).await;
+            let mut turn = this.backend.store.uploads().locks().take(id).await;
             let mut upload = this.upload(caller, id).await?;
             let stated = upload.metadata.clone();
             change(&mut upload);
@@ -226,19 +227,8 @@ impl ResumableUploads {
         if received == upload.length {
             return Ok(());
         }
-        let outcome = if self.backend.store.has_bucket() {
-            self.backend
-                .store
-                .append_in_bucket(turn, upload, body, |progress| self.upload_expiry(progress))
-                .await
-        } else if self.reopen(turn, upload).await? {
-            self.backend
-                .store
-                .append_to_upload(turn, upload, body, |progress| self.save(upload, progress))
-                .await
-        } else {
-            Err(store::Error::Gone)
-        };
+        let expiry = |progress: &Progress| self.upload_expiry(progress);
+        let outcome = self.backend.store.uploads().append(turn, upload, body, expiry).await;
         match outcome {
             Err(store::Error::OverLimit) => Err(Error::PastTheEnd(upload.length)),
             Err(store::Error::Gone) => {
@@ -249,49 +239,21 @@ impl ResumableUploads {
         }
     }
 
-    /// An upload whose bytes were damaged starts again.
-    async fn reopen(&self, turn: &mut Turn, upload: &Upload) -> Result<bool> {
-        let is_intact = self.backend.store.reopen_upload(turn, upload).await?;
-        if !is_intact {
-            tracing::warn!("an unfinished upload was damaged on disk, and must start again");
-            self.save(upload, self.backend.store.plan_upload(upload.length).1).await?;
-        }
-        Ok(is_intact)
-    }
-
     async fn restate(&self, upload: &Upload) -> Result<()> {
         let upload = Upload { expires_at: self.upload_expiry(&upload.progress), ..upload.clone() };
         let mut tx = self.backend.catalog.begin().await?;
         if tx.restate_upload(&upload).await? {
-            self.backend.commit(tx).await
+            Ok(tx.commit().await?)
         } else {
             Err(Error::NoSuchUpload)
         }
     }
 
-    async fn save(&self, upload: &Upload, progress: Progress) -> store::Result<()> {
-        let has_grown = progress.received > upload.progress.received;
-        let mut tx = self.backend.catalog.begin().await?;
-        if !tx.advance_upload(upload.id, progress, self.upload_expiry(&progress)).await? {
-            return Err(store::Error::Gone);
-        }
-        if has_grown {
-            self.backend.store.check_quota(&mut tx).await?;
-        }
-        self.backend.store.commit(tx, None).await
-    }
-
     /// The upload's row tells how it went: it may have started again, or another gateway may have finished it.
     async fn finish(self: &Arc<Self>, turn: &mut Turn, upload: &Upload) -> Result<()> {
         let metadata = parse(&upload.metadata)?;
-        let staged = if self.backend.store.has_bucket() {
-            self.backend.store.stage_from_bucket(upload).await
-        } else if self.reopen(turn, upload).await? {
-            self.backend.store.stage_upload(turn, upload).await
-        } else {
-            Err(store::Error::Gone)
-        };
-        let staged = match staged {
+        let expiry = |progress: &Progress| self.upload_expiry(progress);
+        let staged = match self.backend.store.uploads().stage(turn, upload, expiry).await {
             Err(store::Error::Gone) => return Ok(()),
             staged => staged?,
         };
@@ -312,7 +274,7 @@ impl ResumableUploads {
         if !matches!(kept, Err(Error::NoSuchUpload)) {
             kept?;
         }
-        self.backend.store.remove_upload(upload.id).await;
+        self.backend.store.uploads().remove_upload(upload.id).await;
         Ok(())
     }
 
@@ -324,7 +286,7 @@ impl ResumableUploads {
         if_finished: IfFinished,
     ) -> Result<()> {
         self.upload(caller, id).await?;
-        let _turn = self.backend.store.turns.take(id).await;
+        let _turn = self.backend.store.uploads().locks().take(id).await;
         self.remove_upload(id, if_finished).await
     }
 
@@ -337,8 +299,8 @@ impl ResumableUploads {
                     return Err(Error::Finished);
                 }
                 tx.remove_upload(id).await?;
-                this.backend.commit(tx).await?;
-                this.backend.store.remove_upload(id).await;
+                tx.commit().await?;
+                this.backend.store.uploads().remove_upload(id).await;
                 Ok(())
             })
             .await
@@ -371,8 +333,8 @@ impl ResumableUploads {
                         }
                     }
                 }
-                this.backend.commit(tx).await?;
-                Ok(this.backend.store.sweep_uploads().await?)
+                tx.commit().await?;
+                Ok(this.backend.store.uploads().sweep_uploads().await?)
             })
             .await
     }
@@ -398,8 +360,8 @@ impl ResumableUploads {
                 for id in tx.stale_uploads(now, MAX_FINISHED).await? {
                     tx.remove_upload(id).await?;
                 }
-                this.backend.commit(tx).await?;
-                Ok(this.backend.store.sweep_uploads().await?)
+                tx.commit().await?;
+                Ok(this.backend.store.uploads().sweep_uploads().await?)
             })
             .await
     }

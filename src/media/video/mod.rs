@@ -34,7 +34,7 @@ use crate::{
     catalog::{self, MediaInfo, Transaction},
     config,
     content::{ContentId, Timestamp},
-    jobs::{Attempt, Failure, Job},
+    jobs::{Attempt, Failure, JobHandler},
     store::{self, Scratch},
 };
 
@@ -51,17 +51,17 @@ impl Transcode {
             5_000_000_001.. => 2,
             _ => 5,
         };
-        tx.enqueue(Self::KIND, id.as_bytes(), priority, Timestamp::now()).await
+        tx.enqueue_with_priority(&TranscodePayload(id), priority).await
     }
 
-    async fn convert(&self, attempt: &Attempt) -> Result<()> {
+    async fn convert(&self, id: ContentId, attempt: &Attempt) -> Result<()> {
         let media = &self.0;
         let tools = FfmpegTools::find()?;
-        let renditions = RenditionWriter::of(media, &attempt.lease).await?;
-        if renditions.source.size > media.store.room().await? {
+        let renditions = RenditionWriter::of(media, id, &attempt.lease).await?;
+        if renditions.source.size > media.store.capacity().room().await? {
             return Err(store::Error::DiskFull.into());
         }
-        let scratch = media.store.scratch().await?;
+        let scratch = media.store.stager().scratch().await?;
         renditions.copy_source(tokio::fs::File::create(scratch.path(SOURCE_FILE)).await?).await?;
         let source = tools.probe(&scratch, SOURCE_FILE).await?;
         let Some(video) = &source.video else { return Ok(()) };
@@ -73,16 +73,20 @@ impl Transcode {
     }
 }
 
-impl Job for Transcode {
-    const KIND: &'static str = "transcode";
+impl JobHandler for Transcode {
+    type Payload = TranscodePayload;
 
     fn is_ready(&self) -> bool {
         FfmpegTools::find().is_ok()
     }
 
-    async fn run(&self, attempt: &Attempt) -> std::result::Result<(), Failure> {
+    async fn run(
+        &self,
+        TranscodePayload(id): TranscodePayload,
+        attempt: &Attempt,
+    ) -> std::result::Result<(), Failure> {
         let limit = self.0.video.time_limit;
-        let ended = tokio::time::timeout(limit, self.convert(attempt)).await.map_err(|_| {
+        let ended = tokio::time::timeout(limit, self.convert(id, attempt)).await.map_err(|_| {
             let limit = humantime::format_duration(limit);
             Failure::Permanent(format!("converting took longer than this gateway's {limit} (video.time_limit); upload a shorter or smaller video"))
         });

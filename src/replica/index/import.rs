@@ -38,7 +38,7 @@ impl Replicas {
                 tx.put_replica_blob(*INDEX, blob).await?;
             }
         }
-        store.commit(tx, None).await
+        tx.commit().await
     }
 
     /// Imports the records of any newer index that a server's pointer leads to. Runs once after
@@ -80,7 +80,7 @@ impl Replicas {
         import_records(&mut tx, &records).await?;
         // The gateway that wrote the newer index has deleted blobs that this catalog lists as held.
         tx.give_up_replica_blobs(*INDEX).await?;
-        store.commit(tx, None).await
+        tx.commit().await
     }
 
     /// Returns the index roots, other than the catalog's own, that the server's pointers lead to.

@@ -55,7 +55,7 @@ impl ReplicationRun<'_> {
         tx.record_policy().await?;
         tx.forget_tombstones(Timestamp::now().minus(TOMBSTONE_LIFETIME)).await?;
         tx.put_replica(*INDEX, &before).await?;
-        let _ = tx.commit().await?;
+        tx.commit().await?;
         let unpublished = catalog.unpublished_records().await?;
         let count = catalog.count_index_records().await?;
         if count == 0 && before.root.is_none() {
@@ -92,7 +92,7 @@ impl ReplicationRun<'_> {
         for record in &unpublished {
             tx.mark_published(record).await?;
         }
-        let _ = tx.commit().await?;
+        tx.commit().await?;
         self.delete_unheld().await?;
         if destinations.len() < needed {
             return Err(Failure::Passing(format!(
@@ -112,7 +112,7 @@ impl ReplicationRun<'_> {
         if tx.has_unpublished_records().await? {
             tx.enqueue_index().await?;
         }
-        Ok(tx.commit().await.map(drop)?)
+        Ok(tx.commit().await?)
     }
 
     /// Uploads the changed pages and then the root. `changed` holds the first byte of the key of

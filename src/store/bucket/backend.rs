@@ -31,7 +31,6 @@ use crate::{
         backend::{Backend, InstallGuard, RebuildObject, SWEEP_BATCH, UnreviewedObjects},
         damage::DamagedObjects,
         error::{Error, Result},
-        invalidation::CacheInvalidator,
         object_dir::Sealing,
         piece_location::PieceLocation,
         temp_files::TempFiles,
@@ -79,7 +78,7 @@ pub struct BucketBackend {
     bucket: Bucket,
     encryption: Sealing,
     catalog: Catalog,
-    invalidator: Arc<CacheInvalidator>,
+
     damage: Arc<DamagedObjects>,
     /// The claims of failed uploads and failed sweeps, which the next sweep ends.
     abandoned: Arc<Mutex<Vec<Claim>>>,
@@ -89,14 +88,14 @@ impl BucketBackend {
     pub fn new(
         BucketSource { bucket, encryption }: BucketSource,
         catalog: &Catalog,
-        invalidator: &Arc<CacheInvalidator>,
+
         damage: &Arc<DamagedObjects>,
     ) -> Self {
         Self {
             bucket,
             encryption,
             catalog: catalog.clone(),
-            invalidator: Arc::clone(invalidator),
+
             damage: Arc::clone(damage),
             abandoned: Arc::default(),
         }
@@ -115,7 +114,7 @@ impl Backend for BucketBackend {
         let mut tx = self.catalog.begin_upload(objects.len()).await?;
         tx.list_as_loose(objects).await?;
         let claim = tx.claim(objects, Purpose::Placing, INSTALL_CLAIM_TTL).await?;
-        self.invalidator.commit(tx).await?;
+        tx.commit_without_sweep().await?;
         let _renewing = self.catalog.keep_renewing(claim, INSTALL_CLAIM_TTL);
         let abandoned = Arc::clone(&self.abandoned);
         let claimed = InstallClaim { claim, is_ended: false, abandoned, _renewing };
@@ -178,7 +177,7 @@ impl Backend for BucketBackend {
         let deadline = Instant::now() + DELETE_TIMEOUT;
         let claim =
             tx.claim(&unused, Purpose::Removing, DELETE_TIMEOUT + SIGNATURE_LIFETIME).await?;
-        self.invalidator.commit(tx).await?;
+        tx.commit_without_sweep().await?;
 
         self.damage.clear(&unused);
         let keys_of =
@@ -205,7 +204,7 @@ impl Backend for BucketBackend {
         let ended = async {
             let mut tx = self.catalog.begin().await?;
             tx.end_removal(claim).await?;
-            self.invalidator.commit(tx).await
+            tx.commit_without_sweep().await
         };
         ended.await.inspect_err(|_| self.abandoned.lock().push(claim))?;
         Ok(candidates.last().filter(|_| candidates.len() == SWEEP_BATCH).map(|(last, _)| *last))

@@ -221,7 +221,7 @@ impl ChunkUploads {
                 tx.advance_upload(upload.id, start, upload.expires_at).await?;
                 tx.put_upload_pieces(upload.id, 0, &[]).await?;
             }
-            self.committer.commit(tx, None).await
+            tx.commit().await
         };
         resetting.await.err().unwrap_or(Error::Gone)
     }

@@ -238,7 +238,7 @@ impl FileUploads {
         if has_grown {
             self.capacity.check_quota(&mut tx).await?;
         }
-        self.committer.commit(tx, None).await
+        tx.commit().await
     }
 
     /// Encrypts or decrypts an upload's files to match the encryption setting. Removes them if they

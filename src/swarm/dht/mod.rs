@@ -106,7 +106,7 @@ impl Dht {
     pub(super) async fn run(self: Arc<Self>, cluster: Arc<Cluster>, stop: CancellationToken) {
         let announcing = cluster.while_leading(|| async {
             self.schedule.lock().start_over();
-            tokio::join!(self.follow(self.store.subscribe()), self.keep_announcing());
+            tokio::join!(self.follow(self.store.lookup().subscribe()), self.keep_announcing());
         });
         let work = async { tokio::join!(self.node.stay_joined(), announcing) };
         stop.run_until_cancelled(work).await;
@@ -116,7 +116,7 @@ impl Dht {
     async fn follow(&self, mut changes: broadcast::Receiver<InfoHash>) {
         loop {
             match changes.recv().await {
-                Ok(infohash) => match self.store.new_standing(infohash).await {
+                Ok(infohash) => match self.store.lookup().new_standing(infohash).await {
                     Ok(Some(Visibility::Public)) => self.schedule.lock().publish(infohash),
                     _ => continue,
                 },
@@ -130,7 +130,7 @@ impl Dht {
     }
 
     async fn is_public(&self, infohash: InfoHash) -> bool {
-        matches!(self.store.standing(infohash).await, Ok(Some(Visibility::Public)))
+        matches!(self.store.lookup().standing(infohash).await, Ok(Some(Visibility::Public)))
     }
 
     async fn keep_announcing(self: &Arc<Self>) {

@@ -87,8 +87,9 @@ async fn greet(
             None => read_more(stream, input).await?,
         }
     };
-    let visibility = seeder.store.standing(opening.infohash).await?.ok_or(End::NoTorrent)?;
-    let torrent = seeder.store.torrent(opening.infohash).await?.ok_or(End::NoTorrent)?;
+    let visibility =
+        seeder.store.lookup().standing(opening.infohash).await?.ok_or(End::NoTorrent)?;
+    let torrent = seeder.store.lookup().torrent(opening.infohash).await?.ok_or(End::NoTorrent)?;
     stream.write_all(&wire::handshake(opening.infohash, &seeder.own.peer_id)).await?;
     while input.len() < OPENING + 20 {
         read_more(stream, input).await?;

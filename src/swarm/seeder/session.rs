@@ -231,9 +231,9 @@ impl Session {
                     continue;
                 }
             };
-            let content = store.content(id).await?.ok_or(store::Error::Gone)?;
+            let content = store.lookup().content(id).await?.ok_or(store::Error::Gone)?;
             while !part.is_empty() {
-                let bytes = store.read_on(&content, &part).await?;
+                let bytes = store.reader().read_on(&content, &part).await?;
                 part.start += bytes.len() as u64;
                 self.out.extend_from_slice(&bytes);
             }
@@ -247,7 +247,7 @@ impl Session {
         if self.is_unchoked && self.queue.is_empty() {
             self.slot_unused += period;
         }
-        self.ticket.seeder.store.standing(self.infohash()).await?.ok_or(End::NoTorrent)?;
+        self.ticket.seeder.store.lookup().standing(self.infohash()).await?.ok_or(End::NoTorrent)?;
         if let Some(id) = self.abilities.pex
             && !self.torrent.is_private
             && self.pex_at.is_none_or(|sent| sent.elapsed() >= PEX_INTERVAL)

@@ -91,7 +91,7 @@ impl Tracker {
 
     /// The torrent's visibility if we hold it, and a refusal if we do not track it.
     async fn admit(&self, infohash: InfoHash) -> Result<Option<Visibility>, Refusal> {
-        match self.store.standing(infohash).await {
+        match self.store.lookup().standing(infohash).await {
             Ok(None) if !self.open => Err("this tracker has no such torrent"),
             Ok(standing) => Ok(standing),
             Err(error) => {
@@ -210,7 +210,7 @@ impl Tracker {
         while !self.open && !changes.is_closed() {
             if let Ok(infohash) = changes.recv().await
                 && self.table.has(infohash)
-                && matches!(self.store.new_standing(infohash).await, Ok(None))
+                && matches!(self.store.lookup().new_standing(infohash).await, Ok(None))
             {
                 self.table.remove(infohash);
             }

@@ -11,7 +11,6 @@ use utoipa::ToSchema;
 
 use super::admin;
 use crate::{
-    catalog::ANNOUNCE_JOB,
     content::{ContentId, Owner, Target, parse_public_key},
     http::{
         State,
@@ -137,7 +136,7 @@ pub async fn stop_job(
     request: Parts,
 ) -> Result<StatusCode> {
     let (admin, _) = admin(&gateway, &request).await?;
-    if kind == ANNOUNCE_JOB {
+    if kind == AnnouncePayload::KIND {
         return Err(ApiError::bad_request(
             "an announcement cannot be stopped, because all later ones wait for it",
         ));
