@@ -1,12 +1,15 @@
-//! Places of addresses, from a MaxMind-format city database that the operator supplies.
+//! Finds the geographic position of an IP address, in a MaxMind-format city database that the
+//! operator supplies.
 
 use std::{net::IpAddr, path::Path};
 
 use maxminddb::{MaxMindDbError, PathElement::Key, Reader};
 
+/// A MaxMind-format city database, loaded into memory.
 pub struct Geo(Reader<Vec<u8>>);
 
-/// A point on the unit sphere, so that a distance needs little trigonometry.
+/// A position on Earth, stored as a point on the unit sphere so that computing a distance needs
+/// little trigonometry.
 #[derive(Clone, Copy, Debug)]
 pub struct Place([f32; 3]);
 

@@ -1,5 +1,6 @@
-//! Local service discovery (BEP-14), over IPv4. The seeder dials no one, so when a neighbour names a
-//! public torrent of ours we name it back, and the neighbour connects.
+//! Local service discovery (BEP-14), over IPv4. The seeder never dials out, so when a client on the
+//! local network announces one of our public torrents, we announce that torrent too, and the client
+//! connects to us.
 
 use std::{
     collections::HashMap,
@@ -19,13 +20,15 @@ use crate::{
 
 pub const GROUP: SocketAddrV4 = SocketAddrV4::new(Ipv4Addr::new(239, 192, 152, 143), 6771);
 const INTERVAL: Duration = Duration::from_secs(5 * 60);
-/// As many as fit in one packet.
+/// The number of infohashes that fit in one announce packet.
 const MAX_INFOHASHES: usize = 24;
-/// For one torrent, and for the number of answers in that time.
+/// Within a window of this length, each torrent is answered at most once, and at most
+/// [`MAX_ANSWERS`] torrents are answered in total.
 const QUIET: Duration = Duration::from_secs(60);
 const MAX_ANSWERS: usize = 60;
 
-/// The infohashes that a packet names, unless it is our own.
+/// Returns the infohashes that an announce packet lists. Our own packets, recognised by their
+/// cookie, give an empty list.
 pub fn parse(packet: &[u8], our_cookie: &str) -> Vec<InfoHash> {
     let text = String::from_utf8_lossy(packet);
     let values = |name: &'static str| {

@@ -1,7 +1,8 @@
-//! The gateway as a member of its torrents' swarms: seeder, tracker and DHT node.
+//! The gateway's BitTorrent services: the seeder, the tracker and the DHT node.
 //!
-//! Nothing here is kept per stored torrent. A torrent is looked up when a packet names it, so an
-//! idle one costs nothing. Everything is in memory and may be lost; peers announce again.
+//! No state is kept per stored torrent. A torrent is looked up when a packet names it, so an idle
+//! torrent costs nothing. All swarm state is in memory and is safe to lose, because peers announce
+//! again.
 
 mod dht;
 mod geo;
@@ -41,9 +42,11 @@ use crate::{
     store::Store,
 };
 
+/// The 20 bytes with which a BitTorrent client identifies itself to peers and trackers.
 pub type PeerId = [u8; 20];
 
-/// How the peer id of a gateway's seeder starts.
+/// The first bytes of the peer id of every Seedhead seeder. Downloaders use them to recognise a
+/// gateway.
 pub const SEEDER_MARK: &[u8; 3] = b"-SH";
 
 pub fn new_peer_id(mark: &[u8; 3]) -> PeerId {
@@ -53,17 +56,20 @@ pub fn new_peer_id(mark: &[u8; 3]) -> PeerId {
     id
 }
 
-/// Bound by the caller, which knows how to explain a busy port.
+/// The sockets of the BitTorrent services. The caller binds them, because it can tell the user
+/// which setting to change when a port is in use.
 pub struct Sockets {
     pub seeder: TcpListener,
-    /// The seeder's port in UDP, where uTP arrives.
+    /// A UDP socket on the seeder's port number, where uTP connection attempts arrive.
     pub utp: UdpSocket,
     pub tracker: UdpSocket,
-    /// Checked to be free: the DHT node binds its own socket. None if the DHT is off.
+    /// The address for the DHT node, or None if the DHT is off. The caller only checks that the
+    /// address is free, because the node binds its own socket.
     pub dht: Option<std::net::SocketAddrV4>,
     pub local_discovery: Option<UdpSocket>,
 }
 
+/// The local addresses on which the seeder, the UDP tracker and the DHT node listen.
 #[derive(Clone, Copy, serde::Serialize)]
 pub struct Addresses {
     pub seeder: SocketAddr,
@@ -71,6 +77,7 @@ pub struct Addresses {
     pub dht: Option<SocketAddr>,
 }
 
+/// The gateway's running BitTorrent services and their background tasks.
 pub struct Swarm {
     pub addresses: Addresses,
     pub tracker: Arc<Tracker>,
@@ -145,7 +152,8 @@ impl Swarm {
                 catalog.clone(),
             ));
         }
-        // These two have something to do on their way out.
+        // The DHT and the port mapping clean up at shutdown, so they get the stop token instead of
+        // being cancelled.
         if let Some(dht) = &swarm.dht {
             swarm.tasks.spawn(Arc::clone(dht).run(Arc::clone(cluster), swarm.stop.clone()));
         }
@@ -159,19 +167,21 @@ impl Swarm {
         self.tasks.spawn(self.stop.clone().run_until_cancelled_owned(task));
     }
 
-    /// Peers are dropped at once: they resume by themselves.
+    /// Stops all services. Peer connections are closed without draining, because clients resume by
+    /// themselves.
     pub async fn stop(&self) {
         self.stop.cancel();
         self.tasks.close();
         self.tasks.wait().await;
     }
 
-    /// Our seeder, for other gateways to hand out. They are taken to be as near as `neighbour`.
+    /// Describes our seeder to the other gateways of the cluster, whose trackers return it to
+    /// peers. The addresses are those that a client at `neighbour` would be given.
     pub fn member(&self, neighbour: IpAddr) -> Member {
         Member { peer_id: self.own.peer_id, addresses: self.own.for_client(neighbour), terms: None }
     }
 
-    /// Why peers elsewhere may be unable to reach the seeder.
+    /// Lists the known problems that may keep remote peers from reaching the seeder.
     pub fn reachability_issues(&self) -> Vec<String> {
         self.own
             .issue()
@@ -181,7 +191,7 @@ impl Swarm {
     }
 }
 
-/// An address in the compact form of BEP-23 or BEP-7.
+/// Appends an address in the compact peer format: BEP-23 for IPv4, BEP-7 for IPv6.
 fn put_compact(out: &mut Vec<u8>, address: SocketAddr) {
     match address.ip() {
         IpAddr::V4(ip) => out.extend(ip.octets()),
@@ -190,7 +200,7 @@ fn put_compact(out: &mut Vec<u8>, address: SocketAddr) {
     out.extend(address.port().to_be_bytes());
 }
 
-/// The IPv4 and the IPv6 addresses, each as one compact string.
+/// Encodes addresses as two compact peer lists: the IPv4 addresses, then the IPv6 addresses.
 fn compact(addresses: impl IntoIterator<Item = SocketAddr>) -> [Vec<u8>; 2] {
     let mut strings = [Vec::new(), Vec::new()];
     for address in addresses {

@@ -1,5 +1,6 @@
-//! The addresses at which a given client can reach our seeder. Tracker replies need numbers, and a
-//! server behind NAT does not have its public one on any interface, so the public name is resolved.
+//! Works out the addresses at which a given client can reach our seeder. Tracker replies need IP
+//! addresses, and a server behind NAT does not have its public IP address on any interface, so the
+//! public host name is resolved through DNS.
 
 use std::{
     net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr, UdpSocket},
@@ -16,10 +17,11 @@ const REFRESH: Duration = Duration::from_secs(300);
 const RETRY: Duration = Duration::from_secs(15);
 const MAX_ADDRESSES: usize = 4;
 
+/// Our seeder's peer id, and the addresses at which clients can reach the seeder.
 pub struct OwnAddress {
     pub peer_id: PeerId,
     bound: SocketAddr,
-    /// None if the bound address says it all.
+    /// The public host name to resolve, or None if the bound address is all that clients need.
     host: Option<String>,
     is_chosen: bool,
     resolved: Mutex<Vec<IpAddr>>,
@@ -27,7 +29,9 @@ pub struct OwnAddress {
 }
 
 impl OwnAddress {
-    /// A host that the operator chose for the seeder is believed. That of the public URL is a guess.
+    /// `is_configured` is true if the operator set `seeder.public_host`, and then `host` is always
+    /// used. Otherwise `host` comes from the public URL and is only a guess, which is ignored when
+    /// the seeder is bound to a loopback or public address.
     pub fn new(bound: SocketAddr, host: Option<String>, is_chosen: bool) -> Self {
         let host =
             host.filter(|_| is_chosen || !(bound.ip().is_loopback() || is_public(bound.ip())));
@@ -79,7 +83,8 @@ impl OwnAddress {
         let Some(host) = &self.host else { return };
         loop {
             let found = tokio::net::lookup_host(format!("{host}:0")).await.map(|found| {
-                // A machine's own name is often 127.0.1.1 in /etc/hosts.
+                // Skip loopback results for a guessed host: /etc/hosts often maps a machine's own
+                // name to 127.0.1.1.
                 let usable = found
                     .map(|address| address.ip())
                     .filter(|&ip| self.is_chosen || (!ip.is_loopback() && self.listens_on(ip)));
@@ -101,7 +106,7 @@ impl OwnAddress {
     }
 }
 
-/// The local address that packets to `ip` would leave from. Nothing is sent.
+/// Asks the kernel which local address it would use to reach `ip`. No packet is sent.
 pub fn route_to(ip: IpAddr) -> Option<IpAddr> {
     let any = if ip.is_ipv4() {
         IpAddr::from(Ipv4Addr::UNSPECIFIED)

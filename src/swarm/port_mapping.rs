@@ -1,5 +1,5 @@
-//! Asks a home router, through UPnP, to forward the swarm's ports. The HTTP port is left to the
-//! operator, because it belongs behind a proxy with TLS.
+//! Asks a home router, through UPnP, to forward the BitTorrent ports. The HTTP port is not
+//! forwarded, because the operator should put it behind a TLS proxy.
 
 use std::{net::SocketAddr, sync::Arc, time::Duration};
 
@@ -21,6 +21,7 @@ const RENEW: Duration = Duration::from_secs(20 * 60);
 const RETRY: Duration = Duration::from_secs(60);
 const PATIENCE: Duration = Duration::from_secs(30);
 
+/// Keeps the UPnP port forwardings alive, and removes them at shutdown.
 pub struct PortMapping {
     ports: Vec<(Protocol, SocketAddr)>,
     issue: Mutex<Option<String>>,

@@ -1,40 +1,44 @@
-//! How good a peer is for a client that announces. Decisions only.
+//! Scores peers for an announcing client, so that the tracker can return the most useful peers
+//! first. No I/O.
 
 use std::{net::IpAddr, time::Duration};
 
 use super::geo::Place;
 
+/// How the tracker learned of a peer: from the peer's own announce, or from a DHT lookup.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Source {
     Tracker,
     Dht,
 }
 
+/// A peer's IP address and, if the GeoIP database knows it, the peer's geographic position.
 #[derive(Clone, Copy)]
 pub struct Location {
     pub ip: IpAddr,
     pub place: Option<Place>,
 }
 
-/// Transfers with one address that the seeder saw end well or badly.
+/// How many of the seeder's connections with one IP address ended in success and in failure.
 #[derive(Clone, Copy, Default)]
 pub struct History {
     pub succeeded: u16,
     pub failed: u16,
 }
 
+/// The facts about a peer from which its score is computed.
 #[derive(Clone, Copy)]
 pub struct Candidate {
     pub location: Location,
     pub source: Source,
     pub history: History,
-    /// How often it was handed out lately; see [`decay`].
+    /// How often the tracker has recently returned this peer to clients. See [`decay`].
     pub load: f32,
-    /// How much of its time in the table is over, from 0 to 1.
+    /// How close the peer's entry is to expiring: 0 right after an announce, 1 at expiry.
     pub staleness: f32,
 }
 
-/// From 0 to 1.
+/// Scores how useful `peer` is likely to be to `client`, from 0 (worst) to 1 (best).
 #[inline]
 pub fn score(client: Location, peer: &Candidate) -> f32 {
     let (succeeded, failed) = (f32::from(peer.history.succeeded), f32::from(peer.history.failed));
@@ -45,7 +49,7 @@ pub fn score(client: Location, peer: &Candidate) -> f32 {
         + 0.10 * (1.0 - peer.staleness.min(1.0))
 }
 
-/// A count of handouts halves every five minutes.
+/// The factor by which a peer's load shrinks over `elapsed`. The load halves every five minutes.
 pub fn decay(elapsed: Duration) -> f32 {
     (-elapsed.as_secs_f32() / 300.0).exp2()
 }
@@ -55,7 +59,8 @@ fn nearness(a: Location, b: Location) -> f32 {
     if let Some((a, b)) = a.place.zip(b.place) {
         return 1.0 / (1.0 + a.kilometres_to(b) / 1000.0);
     }
-    // Sharing a /24, or a /48 in IPv6, is as near as an address can tell.
+    // Without positions, compare address prefixes. A shared /24 (or /48 in IPv6) gets the full
+    // score, because a longer shared prefix says nothing more about distance.
     let (shared, enough) = match (a.ip, b.ip) {
         (IpAddr::V4(a), IpAddr::V4(b)) => ((a.to_bits() ^ b.to_bits()).leading_zeros(), 24),
         (IpAddr::V6(a), IpAddr::V6(b)) => ((a.to_bits() ^ b.to_bits()).leading_zeros(), 48),

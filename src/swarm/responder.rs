@@ -1,5 +1,6 @@
-//! A UDP socket that answers from the address that it was asked at. A socket bound to all interfaces
-//! would let the kernel choose, and on a host with several addresses clients would drop the answer.
+//! Sends each UDP reply from the local address that the request was sent to. On a socket bound to
+//! all interfaces the kernel would choose the source address, and on a host with several addresses
+//! clients would drop replies that come from the wrong one.
 
 use std::{
     io::{self, IoSlice, IoSliceMut},
@@ -16,16 +17,19 @@ use nix::{
 };
 use tokio::{io::Interest, net::UdpSocket};
 
+/// A UDP socket that replies from the local address on which each request arrived.
 pub struct Responder {
     socket: UdpSocket,
     control: Vec<u8>,
 }
 
+/// What is needed to reply to a UDP packet: its sender, and the local address that it was sent to.
 pub struct Asker {
     pub address: SocketAddr,
     asked_at: Option<AskedAt>,
 }
 
+/// The local address that a received UDP packet was sent to, as the kernel reports it.
 enum AskedAt {
     V4(in_pktinfo),
     V6(in6_pktinfo),
@@ -55,7 +59,8 @@ impl Responder {
                     .map(|&v4| SocketAddr::from(v4))
                     .or(from.as_sockaddr_in6().map(|&v6| v6.into()))
             });
-            // Without the interface, so that the answer is routed as any packet from that address is.
+            // Clear the interface index, so that the reply is routed like any other packet from
+            // this address.
             let asked_at = packet.cmsgs()?.find_map(|message| match message {
                 ControlMessageOwned::Ipv4PacketInfo(info) => {
                     Some(AskedAt::V4(in_pktinfo { ipi_ifindex: 0, ..info }))
@@ -74,7 +79,8 @@ impl Responder {
         Ok((&buffer[..length], asker))
     }
 
-    /// An answer that cannot be sent is lost, as any UDP packet may be.
+    /// Sends a reply without waiting. Send errors are ignored, because any UDP packet may be lost
+    /// anyway.
     pub fn answer(&self, asker: &Asker, packet: &[u8]) {
         let source = asker.asked_at.as_ref().map(|asked_at| match asked_at {
             AskedAt::V4(info) => ControlMessage::Ipv4PacketInfo(info),

@@ -1,6 +1,7 @@
-//! Swarms whose peers announce to different gateways. The catalog has them all, and before a gateway
-//! answers, it brings that swarm in its own table up to date. If the database is slow or away, it
-//! answers from the table as it is.
+//! Shares swarms between the gateways of a cluster, so that peers who announce to different
+//! gateways find each other. The shared catalog lists all peers, and a gateway copies a swarm from
+//! the catalog into its own peer table before answering an announce. If the database is slow or
+//! unavailable, the gateway answers from its peer table as it is.
 
 use std::{
     net::SocketAddr,
@@ -19,11 +20,13 @@ use crate::{
     content::InfoHash,
 };
 
-/// The peers of one swarm that a gateway chooses from.
+/// The most peers of one swarm that are read from the catalog for one announce.
 const SAMPLE: usize = 200;
 const PATIENCE: Duration = Duration::from_secs(1);
 const SIGNALS_EVERY: Duration = Duration::from_millis(200);
 
+/// Synchronises this gateway's peer table with the peers that all gateways record in the shared
+/// catalog.
 pub struct SharedSwarms {
     pub catalog: Catalog,
     pub table: Arc<Table>,
@@ -36,8 +39,10 @@ fn peer(address: SocketAddr, id: PeerId, transport: Transport, is_seed: bool) ->
 }
 
 impl SharedSwarms {
-    /// It writes before it reads, so that of two who announce at once, one finds the other. Returns the
-    /// whole swarm's seeders and leechers.
+    /// Records an announce in the catalog, then refreshes the swarm in the peer table. Writing
+    /// before reading ensures that when two peers announce at once, at least one finds the other.
+    /// Returns the swarm's seeders and leechers across all gateways, or None if the database failed
+    /// or timed out.
     pub async fn announce(
         &self,
         announce: &Announce,
@@ -78,7 +83,8 @@ impl SharedSwarms {
         Some(Counts { seeders, leechers, completed: 0 })
     }
 
-    /// Returns false if no gateway has that browser.
+    /// Queues a WebRTC offer or answer for a browser that is connected to another gateway. Returns
+    /// false if no gateway has that browser, or if the database failed or timed out.
     pub async fn signal(&self, infohash: InfoHash, to: PeerId, text: &str) -> bool {
         matches!(
             timeout(PATIENCE, self.catalog.send_signal(infohash, &to, text)).await,
@@ -91,7 +97,8 @@ impl SharedSwarms {
             self.catalog.leave_swarm(infohash, &peer(address, id, Transport::WebRtc, false)).await;
     }
 
-    /// Hands our browsers what other gateways have left for them.
+    /// Polls the catalog for WebRTC offers and answers that other gateways have queued, and
+    /// delivers them to the browsers connected here.
     pub async fn keep_delivering(self: Arc<Self>) {
         loop {
             sleep(SIGNALS_EVERY).await;

@@ -1,7 +1,8 @@
-//! Counts by key, holding no memory for a key whose count is zero.
+//! A map of counters that uses no memory for a key whose count is zero.
 
 use std::{collections::HashMap, hash::Hash};
 
+/// Keeps a count for each key, and forgets a key when its count reaches zero.
 pub struct Tally<K>(HashMap<K, usize>);
 
 impl<K> Default for Tally<K> {

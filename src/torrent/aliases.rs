@@ -1,5 +1,6 @@
-//! The paths under which clients ask a web seed for an imported torrent's files. Each client cleans
-//! a name that it dislikes in its own way, but they all keep its letters and digits.
+//! Matches the paths in web-seed requests to the files of an imported torrent. Each client
+//! sanitises awkward file names in its own way before building the URL, but all clients keep the
+//! letters and digits, so those are compared when no path matches exactly.
 
 use std::{
     collections::HashMap,
@@ -8,17 +9,21 @@ use std::{
 
 use super::Info;
 
+/// What a web-seed path refers to: a file, by its index in the torrent, or a pad file of the given
+/// size.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Alias {
     File(usize),
     Padding(u64),
 }
 
-/// By the hash of each path, which is a fraction of its size.
+/// An index from web-seed paths to an imported torrent's files. The keys are hashes of the paths,
+/// which take much less memory than the paths would.
 #[derive(Debug, Default)]
 pub struct Aliases {
     exact: HashMap<u64, Alias>,
-    /// None where several paths have the same letters.
+    /// Keyed by a path's letters and digits only. The value is None if different files share the
+    /// same key.
     by_letters: HashMap<u64, Option<Alias>>,
 }
 

@@ -1,18 +1,20 @@
-//! Where a torrent's files lie among its bytes. What lies between them is padding, which is zeros.
+//! Maps byte offsets in a torrent to its files. Bytes that belong to no file are padding, and are
+//! all zero.
 
 use std::ops::Range;
 
+/// The byte range that each file occupies in a torrent.
 #[derive(Clone, Debug, Default)]
 pub struct Extents {
     files: Vec<Range<u64>>,
-    /// Of the whole torrent, with its padding.
+    /// The length of the whole torrent in bytes, including padding.
     pub length: u64,
 }
 
-/// A stretch of a torrent's bytes.
+/// A run of a torrent's bytes that lies within one file, or is all padding.
 #[derive(Debug, PartialEq)]
 pub enum Stretch {
-    /// Which file, and which of its bytes.
+    /// The file's index, and the byte range within that file.
     File(usize, Range<u64>),
     Padding(u64),
 }
@@ -32,11 +34,13 @@ impl Extents {
         self.length += size;
     }
 
+    /// The byte range that a file occupies in the torrent.
     pub fn of(&self, file: usize) -> Range<u64> {
         self.files[file].clone()
     }
 
-    /// In order, and none of them empty.
+    /// Splits a byte range of the torrent at file boundaries. The segments come in order, and none
+    /// is empty.
     pub fn cut(&self, mut range: Range<u64>) -> impl Iterator<Item = Stretch> {
         std::iter::from_fn(move || {
             let Range { start, end } = Some(range.clone()).filter(|range| !range.is_empty())?;

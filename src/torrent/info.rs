@@ -1,5 +1,6 @@
-//! An info dictionary that someone else made. Those that were imported are read again from the
-//! catalog, so a later release must take all that this one does.
+//! Parses and validates the info dictionaries of torrents made by other software. The dictionaries
+//! of imported torrents are stored in the catalog and parsed again later, so every future release
+//! must accept all that this parser accepts.
 
 use std::collections::HashSet;
 
@@ -12,46 +13,53 @@ use crate::{
 };
 
 pub const MAX_FILES: usize = 50_000;
-/// Of a .torrent. libtorrent opens no larger one by default.
+/// The largest .torrent file accepted. By default, libtorrent opens no larger file either.
 pub const MAX_METAINFO: Size = Size(10_000_000);
-/// librqbit can send no longer bitfield.
+/// The most pieces that a torrent may have, because librqbit cannot send a longer bitfield.
 const MAX_PIECES: usize = 131_072;
 const MAX_PIECE_LENGTH: u64 = 256 << 20;
 const MALFORMED: &str = "the torrent's info dictionary is malformed";
 
+/// A parsed and validated BitTorrent v1 info dictionary.
 #[derive(Debug)]
 pub struct Info {
     pub bytes: Bytes,
     pub infohash: InfoHash,
-    /// As it is shown.
+    /// The torrent's name, sanitised for display.
     pub name: FileName,
     pub piece_length: u64,
     pub hashes: Bytes,
     pub is_folder: bool,
     pub is_private: bool,
-    /// Without the pad files.
+    /// The torrent's files, leaving out pad files.
     pub files: Vec<Member>,
     pub extents: Extents,
     /// The web-seed path and the size of each pad file.
     pub pads: Vec<(Vec<u8>, u64)>,
 }
 
+/// One file listed in an info dictionary.
 #[derive(Debug)]
 pub struct Member {
-    /// Its place in the torrent's list, in which pad files count (BEP-53).
+    /// The file's position in the torrent's file list, counting pad files too, as a magnet's `so`
+    /// parameter does (BEP-53).
     pub index: usize,
-    /// As it is shown: below the torrent's name, and different from every other.
+    /// The path relative to the torrent's folder, sanitised for display, and unique within the
+    /// torrent.
     pub path: RelativePath,
-    /// As a web seed is asked for it: the torrent's name and the path, in their own bytes.
+    /// The path to request from a web seed: the torrent's name and the file's path, as the
+    /// unsanitised bytes of the info dictionary.
     pub web_path: Vec<u8>,
     pub size: u64,
 }
 
-/// Clients prefer the `.utf-8` twin of a key.
+/// Looks up `<key>.utf-8` and falls back to `key`, as other clients do.
 fn either<'a>(dict: Raw<'a>, key: &str) -> Option<Raw<'a>> {
     dict.get(&format!("{key}.utf-8")).or_else(|| dict.get(key))
 }
 
+/// Makes one path component printable and at most 1,000 bytes long. A blank name, `.` and `..`
+/// become `_`.
 fn shown(name: &[u8]) -> String {
     match printable(&String::from_utf8_lossy(name)).replace('/', "_") {
         dots if matches!(dots.trim(), "" | "." | "..") => "_".into(),
@@ -103,7 +111,7 @@ impl Info {
             return Err(format!("a torrent has at most {MAX_FILES} files"));
         }
         let has = |flag| entry.get("attr").and_then(Raw::bytes).is_some_and(|it| it.contains(flag));
-        // A symbolic link is taken as an empty file.
+        // A symbolic link (attribute `l`) that has no length is treated as an empty file.
         let size = entry.get("length").map_or(has(&b'l').then_some(0), Raw::number);
         let size = size.filter(|&size| size <= MAX_PIECE_LENGTH * MAX_PIECES as u64);
         let size = size.ok_or(MALFORMED)?;
@@ -127,7 +135,8 @@ impl Info {
         Ok(())
     }
 
-    /// Numbers each file that has the path of an earlier one, or of a folder.
+    /// Makes the paths unique, by appending the file's index to any path that an earlier file or a
+    /// folder already has.
     fn tell_paths_apart(&mut self) -> Result<(), String> {
         let paths: Vec<_> = self.files.iter().map(|file| file.path.clone()).collect();
         let folders: HashSet<_> = paths.iter().flat_map(RelativePath::folders).collect();
@@ -140,12 +149,14 @@ impl Info {
         Ok(())
     }
 
-    /// Of its files, without the padding.
+    /// The total size of the torrent's files, excluding padding.
     pub fn size(&self) -> u64 {
         self.files.iter().map(|file| file.size).sum()
     }
 
-    /// The bytes of files that must be fetched to have these, which come in order: all of their pieces.
+    /// How many bytes must be downloaded to get `files`, which must be in ascending order. Pieces
+    /// are downloaded whole, so this includes the parts of other files that share those pieces, but
+    /// not padding.
     pub fn needed_for(&self, files: &[usize]) -> u64 {
         let (pieces, mut next) = (self.pieces(), 0);
         let spans = files.iter().map(|&file| {
@@ -168,12 +179,15 @@ impl Info {
         self.hashes[20 * index..][..20] == hasher.finish()
     }
 
-    /// Its name and its files' paths, as any system can create them. One file alone has no path.
+    /// Returns the torrent's name and its files' paths, changed so that any operating system can
+    /// create them. The file of a single-file torrent has an empty path.
     pub fn portable(&self) -> (String, Vec<String>) {
         if !self.is_folder {
             return (portable::name(self.name.as_str()), vec![String::new()]);
         }
-        // A path that is portable already stays, or a client that asks for it would get another file.
+        // Assign the paths that are already portable first, so that they stay unchanged. Otherwise
+        // a renamed file could take such a path, and a client asking for that path would get the
+        // wrong file.
         let needs_change = |path: &RelativePath| {
             path.as_str().split('/').any(|it| portable::folder_name(it) != it)
         };

@@ -1,4 +1,5 @@
-//! Magnets and .torrent files that others made: which torrent each names, and where to look for it.
+//! Parses magnets and .torrent files from any source: which torrent each one names, and where that
+//! torrent can be found.
 
 use std::{ops::RangeInclusive, str::FromStr};
 
@@ -8,14 +9,15 @@ use url::Url;
 use super::{Info, MAX_METAINFO, Raw};
 use crate::content::InfoHash;
 
-/// Of each kind. Further ones are left out.
+/// The most entries kept in each list of [`PeerSources`]. Further entries are ignored.
 const MAX_LEADS: usize = 500;
 
+/// The places where a magnet or .torrent file says that a torrent's peers and data can be found.
 #[derive(Clone, Debug, Default, PartialEq)]
 pub struct Leads {
     pub trackers: Vec<Url>,
     pub web_seeds: Vec<Url>,
-    /// Where its .torrent may be.
+    /// URLs from which the .torrent file may be downloaded.
     pub metainfo: Vec<Url>,
     pub peers: Vec<(String, u16)>,
 }
@@ -32,7 +34,8 @@ fn url(text: &str, also: &str) -> Option<Url> {
 }
 
 impl Leads {
-    /// What cannot be used, such as a WebSocket tracker, is passed over.
+    /// Adds one source, given as a magnet parameter and its value. Unusable sources, such as
+    /// WebSocket trackers, are ignored.
     fn add(&mut self, key: &str, value: &str) {
         let peer = || {
             let (host, port) = value.rsplit_once(':')?;
@@ -53,16 +56,17 @@ impl Leads {
     }
 }
 
+/// A parsed magnet link.
 #[derive(Clone, Debug, PartialEq)]
 pub struct Magnet {
     pub infohash: InfoHash,
     pub name: Option<String>,
     pub leads: Leads,
-    /// The files that it asks for (BEP-53). Empty: all.
+    /// The indexes of the files that the magnet selects (BEP-53). An empty list selects all files.
     pub only: Vec<RangeInclusive<usize>>,
 }
 
-/// A list such as `0,2,6-8`.
+/// Parses a list of indexes and ranges, such as `0,2,6-8`.
 pub fn index_ranges(text: &str) -> Option<Vec<RangeInclusive<usize>>> {
     let range = |item: &str| {
         let (first, last) = item.split_once('-').unwrap_or((item, item));
@@ -88,7 +92,8 @@ impl FromStr for Magnet {
             .ok_or("a magnet starts with magnet:?")?;
         let (mut found, mut name, mut leads, mut only) = (None, None, Leads::default(), Vec::new());
         for (key, value) in url::form_urlencoded::parse(query.as_bytes()) {
-            // One that was copied from a page's source has `&amp;`, and some number their keys.
+            // A magnet copied from HTML source has `&amp;` for `&`, and some magnets number their
+            // keys, as in `tr.1`.
             let key = key.trim_start_matches("amp;").to_ascii_lowercase();
             match key.trim_end_matches(|c: char| c.is_ascii_digit() || c == '.') {
                 "xt" => found = found.or(infohash(&value)),
@@ -107,7 +112,7 @@ pub fn magnet_infohash(magnet: &str) -> Option<InfoHash> {
     magnet.parse().ok().map(|magnet: Magnet| magnet.infohash)
 }
 
-/// A .torrent file.
+/// A parsed .torrent file, together with its original bytes.
 #[derive(Debug)]
 pub struct Metainfo {
     pub bytes: Bytes,
@@ -126,7 +131,8 @@ impl Metainfo {
             .ok_or("this is not a .torrent file, or not a whole one")?;
         let mut leads = Leads::default();
         for (field, key) in [("announce", "tr"), ("announce-list", "tr"), ("url-list", "ws")] {
-            // Each is written as a string, as a list, or as a list of lists.
+            // Torrents in the wild have each of these fields as a string, a list, or a list of
+            // lists.
             let with_items = |value| std::iter::once(value).chain(Raw::items(value));
             let values = dict.get(field).into_iter().flat_map(with_items).flat_map(with_items);
             values.filter_map(Raw::text).take(4 * MAX_LEADS).for_each(|it| leads.add(key, it));
@@ -134,6 +140,7 @@ impl Metainfo {
         Ok(Self { info: Info::parse(bytes.slice_ref(info.0))?, leads, bytes })
     }
 
+    /// Wraps a bare info dictionary in a .torrent file that has no trackers or web seeds.
     pub fn of_info(info: &[u8]) -> Result<Self, String> {
         Self::parse([b"d4:info", info, b"e"].concat().into())
     }

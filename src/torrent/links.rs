@@ -1,4 +1,4 @@
-//! Today's addresses, and the URLs, magnets and .torrent files made from them.
+//! Builds URLs, magnets and .torrent files from the gateway's current public addresses.
 
 use std::fmt::{Display, Write};
 
@@ -10,17 +10,18 @@ use crate::content::{ContentId, InfoHash};
 
 const RESERVED: &AsciiSet = &NON_ALPHANUMERIC.remove(b'-').remove(b'.').remove(b'_').remove(b'~');
 
-/// Percent-encodes all but the characters that are safe anywhere in a URL.
+/// Percent-encodes every byte except the characters that are safe in any part of a URL.
 pub fn escape(text: &(impl AsRef<[u8]> + ?Sized)) -> impl Display {
     percent_encode(text.as_ref(), RESERVED)
 }
 
+/// The gateway's public addresses, from which its URLs, magnets and .torrent files are built.
 #[derive(Clone, Debug)]
 pub struct Links {
     /// The gateway's URL, with no slash at the end.
     pub base: String,
     pub trackers: Vec<String>,
-    /// Our seeder, as `host:port`.
+    /// Our seeder's public address, as `host:port`.
     pub peer: Option<String>,
 }
 
@@ -29,7 +30,8 @@ impl Links {
         format!("{}/{id}.{extension}", self.base)
     }
 
-    /// By its infohash, or by its one file's SHA-256.
+    /// The URL of a .torrent file. `hash` is the infohash, or the SHA-256 of a single-file
+    /// torrent's file.
     pub fn torrent(&self, hash: impl Display) -> String {
         format!("{}/torrent/{hash}.torrent", self.base)
     }
@@ -38,7 +40,8 @@ impl Links {
         format!("{}/f/{infohash}", self.base)
     }
 
-    /// The BEP-19 URL. WebTorrent appends nothing to that of a single file, so it names the file.
+    /// The torrent's web-seed URL (BEP-19). For a single-file torrent the URL includes the file
+    /// name, because WebTorrent does not append the name itself.
     pub fn webseed(&self, torrent: &Summary) -> String {
         if torrent.is_folder {
             format!("{}/webseed/{}/", self.base, torrent.infohash)
@@ -47,7 +50,8 @@ impl Links {
         }
     }
 
-    /// The URL of one file of a torrent, by name.
+    /// The download URL of the file at `path` in a torrent. `path` is empty for a single-file
+    /// torrent.
     pub fn download(&self, torrent: &Summary, path: &str) -> String {
         let mut url =
             format!("{}/webseed/{}/{}", self.base, torrent.infohash, escape(&torrent.name));
@@ -66,17 +70,18 @@ impl Links {
         let _ = write!(magnet, "&ws={}", escape(&self.webseed(torrent)));
         let _ = write!(magnet, "&xs={}", escape(&self.torrent(*infohash)));
         if let Some(peer) = &self.peer {
-            // libtorrent does not unescape this one.
+            // Not percent-encoded, because libtorrent does not decode this parameter.
             let _ = write!(magnet, "&x.pe={peer}");
         }
         magnet
     }
 
-    /// The .torrent file in three parts, so that the large one is shared and not copied.
+    /// Builds the .torrent file as three consecutive parts. The middle part is the info dictionary,
+    /// which can be large, and is shared rather than copied.
     pub fn metainfo(&self, torrent: &Torrent) -> [Bytes; 3] {
         let webseed = self.webseed(&torrent.summary);
-        // The info dictionary must stay byte for byte what was hashed, so it is spliced in between
-        // the keys that sort before and after it.
+        // The info dictionary must stay byte for byte what was hashed, so it is never encoded
+        // again.
         let tiers =
             Value::list(self.trackers.iter().map(|tracker| Value::list([tracker.as_str()])));
         let first = self.trackers.first().map(|tracker| ("announce", tracker.as_str().into()));

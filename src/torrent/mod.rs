@@ -1,7 +1,8 @@
 //! BitTorrent v1 metainfo and magnets. No I/O.
 //!
-//! Our info dictionaries hold nothing but what the bytes and names decide, so that the same upload
-//! has the same infohash on every gateway. Addresses are added outside it, by [`Links`].
+//! The info dictionaries that we create depend only on the files' bytes and names, so the same
+//! upload has the same infohash on every gateway. [`GatewayLinks`] adds the tracker and web-seed
+//! addresses outside the info dictionary.
 
 mod aliases;
 pub mod bencode;
@@ -22,15 +23,17 @@ pub use links::{Links, escape};
 use self::{aliases::Aliases, bencode::Value};
 use crate::content::{ContentId, FileName, InfoHash, PIECE_SIZE, Pieces, portable};
 
+/// One file of a stored torrent, and the content that holds its bytes.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct TorrentFile {
-    /// Portable names joined by `/`, below the torrent's name. Empty in a single-file torrent.
+    /// The path relative to the torrent's folder, as portable names joined by `/`. Empty in a
+    /// single-file torrent.
     pub path: String,
     pub content: ContentId,
     pub size: u64,
 }
 
-/// What a link to a torrent is made from.
+/// The few facts about a torrent that are needed to build its magnet and URLs.
 #[derive(Clone, Debug)]
 pub struct Summary {
     pub infohash: InfoHash,
@@ -39,6 +42,8 @@ pub struct Summary {
     pub is_folder: bool,
 }
 
+/// A torrent that the gateway stores: its info dictionary, and the content behind each of its
+/// files.
 #[derive(Debug)]
 pub struct Torrent {
     pub summary: Summary,
@@ -46,17 +51,20 @@ pub struct Torrent {
     /// The bencoded info dictionary.
     pub info: Bytes,
     files: Vec<TorrentFile>,
-    /// Indexes into `files`, in the order of their paths.
+    /// Indexes into `files`, sorted by path for binary search.
     by_path: Vec<usize>,
     pub extents: Extents,
-    /// It is never made public, and its peers are not passed on (BEP-27).
+    /// The private flag (BEP-27). A private torrent is never made public, and peer exchange is off
+    /// for it.
     pub is_private: bool,
-    /// Of an imported one.
+    /// The original web-seed paths of an imported torrent. None for a torrent that a gateway
+    /// created.
     aliases: Option<Box<Aliases>>,
 }
 
 impl Torrent {
-    /// The torrent of one file. `name` must be portable.
+    /// Creates a single-file torrent. `name` must already be portable, and `sha1` is the
+    /// concatenated piece hashes.
     pub fn single(name: String, content: ContentId, size: u64, sha1: &[u8]) -> Self {
         let info = Value::dict([
             ("length", size.into()),
@@ -73,7 +81,7 @@ impl Torrent {
         Self::single(portable::name(name.as_str()), content, size, sha1)
     }
 
-    /// The torrent of two or more files, with no pad files between them.
+    /// Creates a torrent of two or more files, with no pad files between them.
     pub fn folder(name: String, piece_length: u64, files: Vec<TorrentFile>, sha1: &[u8]) -> Self {
         let entries = files.iter().map(|file| {
             Value::dict([("length", file.size.into()), ("path", Value::list(file.path.split('/')))])
@@ -88,7 +96,7 @@ impl Torrent {
         Self::from_info(name, piece_length, files, info.into())
     }
 
-    /// A torrent whose info dictionary is already made, and describes `files`.
+    /// Builds a torrent around an existing info dictionary, which must describe `files`.
     pub fn from_info(
         name: String,
         piece_length: u64,
@@ -117,7 +125,8 @@ impl Torrent {
         }
     }
 
-    /// Someone else's torrent, whose files have these contents.
+    /// Builds the stored form of an imported torrent. `contents` has the content id of each file in
+    /// `info.files`, in the same order.
     pub fn imported(info: &Info, contents: &[ContentId]) -> Self {
         let (name, paths) = info.portable();
         let files = paths.into_iter().zip(contents).zip(&info.files);
@@ -127,7 +136,8 @@ impl Torrent {
             .made_by_others(info)
     }
 
-    /// Adds what our own torrents never have: pad files, any names, and the private flag.
+    /// Copies from `info` the features that only imported torrents have: pad files, non-portable
+    /// names and the private flag.
     pub fn made_by_others(self, info: &Info) -> Self {
         let (extents, aliases) = (info.extents.clone(), Some(Box::new(Aliases::of(info))));
         Self { extents, aliases, is_private: info.is_private, ..self }
@@ -145,7 +155,8 @@ impl Torrent {
         Pieces::new(self.extents.length, self.piece_length)
     }
 
-    /// What a web-seed path names: `<name>` or `<name>/<path>`.
+    /// Finds the file or pad file that a web-seed path refers to. The path is `<name>` or
+    /// `<name>/<path>`.
     pub fn find(&self, full_path: &[u8]) -> Option<Alias> {
         let portable = || {
             let rest = full_path.strip_prefix(self.summary.name.as_bytes())?;
@@ -156,15 +167,16 @@ impl Torrent {
         portable().or_else(|| self.aliases.as_ref()?.find(full_path))
     }
 
-    /// Roughly the memory that it takes, in bytes.
+    /// An estimate of the memory that this torrent uses, in bytes.
     pub fn weight(&self) -> usize {
         let files = self.files.iter().map(|file| 104 + file.path.len()).sum::<usize>();
         256 + self.info.len() + files + self.aliases.as_deref().map_or(0, Aliases::weight)
     }
 }
 
-/// The piece length of a folder: the power of two from 32 KiB to 16 MiB that is the first to give
-/// 2,048 pieces or fewer. This decides infohashes.
+/// The piece length for a folder of `size` bytes: the smallest power of two that gives at most
+/// 2,048 pieces, but no less than 32 KiB and no more than 16 MiB. Changing this rule would change
+/// infohashes.
 pub fn folder_piece_length(size: u64) -> u64 {
     size.div_ceil(2048).clamp(32 << 10, 16 << 20).next_power_of_two()
 }

@@ -1,4 +1,5 @@
-//! The feed's pointer and index, in the nostr-over-bt format. No I/O.
+//! Encodes and decodes the two documents of a DHT feed, in the nostr-over-bt format: the signed
+//! pointer that is stored on the DHT, and the index of events that the pointer leads to. No I/O.
 
 use std::collections::HashSet;
 
@@ -26,6 +27,7 @@ pub fn event_name(id: EventId) -> String {
     format!("{id}.json")
 }
 
+/// The value of a feed's DHT mutable item: names the torrent that holds the feed's current index.
 #[derive(Debug, PartialEq)]
 pub struct Pointer {
     pub index: InfoHash,
@@ -33,6 +35,8 @@ pub struct Pointer {
     pub author: PublicKey,
 }
 
+/// The bytes that a mutable item's signature covers (BEP-44): the `seq` and `v` entries of a
+/// bencoded dictionary, without the delimiters around them.
 fn signed_bytes(seq: u64, value: &[u8]) -> Vec<u8> {
     [format!("3:seqi{seq}e1:v").as_bytes(), value].concat()
 }
@@ -41,11 +45,14 @@ pub fn sign(signer: &Signer, seq: u64, value: Vec<u8>) -> MutableItem {
     MutableItem { seq, signature: signer.sign(&signed_bytes(seq, &value)), value }
 }
 
+/// Whether a mutable item was signed by `key`.
 pub fn is_genuine(key: SigningKeyId, item: &MutableItem) -> bool {
     is_signed(key, &signed_bytes(item.seq, &item.value), &item.signature)
 }
 
 impl Pointer {
+    /// Bencodes the pointer. The web-seed URL is left out if it would take the value over the DHT's
+    /// limit of 1,000 bytes.
     pub fn encode(&self, webseed: &str) -> Vec<u8> {
         let fields = || {
             [
@@ -84,12 +91,14 @@ impl Pointer {
     }
 }
 
+/// A feed's `index.json`, which lists the feed's most recent Nostr events.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct Index {
     pub updated_at: Timestamp,
     pub items: Vec<Entry>,
 }
 
+/// One Nostr event in a feed's index, with the magnet of the torrent that holds the event.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct Entry {
     pub id: EventId,

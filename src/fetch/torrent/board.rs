@@ -1,5 +1,6 @@
-//! Which pieces of a download we have, and who could bring the others. A piece counts only when its
-//! SHA-1 is right, and from then on nothing is written over it.
+//! Tracks which pieces of a torrent download are stored, and which source could supply each of the
+//! others. A piece counts as stored only once its SHA-1 matches, and a stored piece is never
+//! overwritten.
 
 use std::{io, ops::Range, sync::Arc, time::Duration};
 
@@ -16,21 +17,26 @@ use crate::{
     torrent::{Info, Stretch},
 };
 
-/// A piece that a peer has is left to the peers for this long. librqbit may take five seconds to ask.
+/// Once a peer offers a piece, web seeds are not asked for that piece for this long. librqbit may
+/// take five seconds to request it from the peer.
 const LEFT_TO_PEERS: Duration = Duration::from_secs(7);
-/// A gateway that is at its limit of requests delays one by up to eight seconds.
+/// A web seed that sends nothing for this long no longer counts as active. The limit allows for a
+/// rate-limited gateway, which delays a request by up to eight seconds.
 const WEB_SILENCE: Duration = Duration::from_secs(10);
 
+/// The counters of one torrent download. `total`, `left`, `from_web`, `from_peers` and `uploaded`
+/// are in bytes.
 #[derive(Clone, Copy, Debug, Default)]
 pub struct Progress {
-    /// Of the wanted pieces.
+    /// The combined size of the wanted pieces.
     pub total: u64,
     pub left: u64,
     pub from_web: u64,
     pub from_peers: u64,
     pub uploaded: u64,
     pub peers: usize,
-    /// Pieces that librqbit has checked. After a restart, that must catch up before a peer can bring more.
+    /// How many pieces librqbit has verified. After a restart, librqbit must verify the stored
+    /// pieces again before peers can supply new ones, so a rise in this number counts as progress.
     pub(super) in_engine: usize,
 }
 
@@ -40,39 +46,47 @@ impl Progress {
     }
 }
 
+/// The download status of one piece.
 #[derive(Clone, Default)]
 pub(super) struct Slot {
     pub is_wanted: bool,
     pub is_here: bool,
     pub is_in_engine: bool,
+    /// Whether we are fetching this piece from a web seed.
     is_claimed: bool,
-    /// When a peer first said that it was fetching this from a web seed.
+    /// When a peer first told us that it was fetching this piece from a web seed.
     promised_at: Option<Instant>,
-    /// When a peer first had it, or last sent a part of it.
+    /// When a peer first advertised this piece, or last sent us a block of it.
     offered_at: Option<Instant>,
 }
 
+/// The mutable part of a [`PieceTracker`], behind its lock.
 pub(super) struct State {
     pub slots: Vec<Slot>,
     pub progress: Progress,
     pub failure: Option<Fault>,
-    /// When a web seed last sent something, unless one has failed since.
+    /// When a web seed was last seen to be working. A failed web-seed request resets this to None.
     pub web_heard_at: Option<Instant>,
 }
 
+/// Records which pieces of a download are stored, writes incoming pieces, and picks the pieces to
+/// fetch from web seeds.
 pub struct Board {
     pub info: Arc<Info>,
     backing: Arc<dyn Backing>,
     pub(super) state: Mutex<State>,
-    /// Held from the look at a slot to the end of the write.
+    /// Held from the check that a piece is still missing until the write ends, so that no write
+    /// lands on a piece that has just been verified.
     writing: Mutex<()>,
+    /// Notified when a piece from a web seed has been verified and written.
     pub(super) arrived: Notify,
-    /// The runs of pieces that are on their way from a web seed.
+    /// The ranges of pieces that we are fetching from web seeds right now.
     pub(super) claims: watch::Sender<Vec<Range<usize>>>,
 }
 
 impl Board {
-    /// `only` has places in the torrent's `files`. The backing holds all at their offsets in the torrent.
+    /// `only` selects the files to download, as indexes into `info.files`; None selects all.
+    /// `backing` stores each byte at its offset in the whole torrent, whichever files are selected.
     pub fn new(info: Arc<Info>, only: Option<&[usize]>, backing: Arc<dyn Backing>) -> Arc<Self> {
         let pieces = info.pieces();
         let mut slots = vec![Slot { is_wanted: only.is_none(), ..Slot::default() }; pieces.count()];
@@ -93,7 +107,8 @@ impl Board {
         })
     }
 
-    /// Finds the pieces that the backing has from an earlier try. `checked` gets the size of each.
+    /// Hashes the wanted pieces that an earlier attempt left in `backing`, and marks the valid ones
+    /// as stored. `checked` is called with the size of every piece examined, valid or not.
     pub async fn recover(self: &Arc<Self>, mut checked: impl FnMut(u64)) -> Result<()> {
         let pieces = self.info.pieces();
         for index in (0..pieces.count()).filter(|&index| self.state.lock().slots[index].is_wanted) {
@@ -144,7 +159,8 @@ impl Board {
         }
     }
 
-    /// The offset in the torrent and the place in a buffer of each part that is not padding.
+    /// Splits a byte range of the torrent at file boundaries and leaves out the padding. Yields
+    /// each part's offset in the torrent and its position in a buffer that holds the whole range.
     fn parts(&self, offset: u64, length: usize) -> impl Iterator<Item = (u64, Range<usize>)> {
         let mut at = 0;
         self.info.extents.cut(offset..offset + length as u64).filter_map(move |stretch| {
@@ -154,14 +170,15 @@ impl Board {
         })
     }
 
-    /// This blocks, as do the next two.
+    /// Reads bytes at an offset in the torrent, with zeros for padding. Blocks the thread on I/O.
     pub(super) fn read(&self, offset: u64, buffer: &mut [u8]) -> io::Result<()> {
         buffer.fill(0);
         self.parts(offset, buffer.len())
             .try_for_each(|(at, part)| self.backing.read(at, &mut buffer[part]))
     }
 
-    /// For bytes within one piece.
+    /// Writes bytes that lie within one piece, unless that piece is already stored. Blocks the
+    /// thread on I/O.
     pub(super) fn write(&self, offset: u64, bytes: &[u8], is_verified: bool) -> io::Result<()> {
         let (index, _alone) = (in_memory(offset / self.info.piece_length), self.writing.lock());
         if bytes.is_empty() || self.state.lock().slots[index].is_here {
@@ -176,7 +193,8 @@ impl Board {
         Ok(())
     }
 
-    /// Writes whole pieces from `first` on. Returns false at one that is wrong.
+    /// Verifies and writes consecutive whole pieces, starting at piece `first`. Stops and returns
+    /// false at the first piece whose hash is wrong. Blocks the thread on I/O.
     pub(super) fn put(&self, first: usize, bytes: &[u8]) -> io::Result<bool> {
         for (index, piece) in (first..).zip(bytes.chunks(in_memory(self.info.piece_length))) {
             if !self.info.is_piece(index, piece) {
@@ -196,7 +214,10 @@ impl Board {
         }
     }
 
-    /// Each piece can be promised once, so a peer that lies delays it once.
+    /// Records that a peer says it is fetching these pieces from a web seed, so that we wait for
+    /// that peer instead. If we are fetching the same piece, we give it up only when
+    /// `peer_has_priority`. Only the first promise for a piece counts, so a lying peer can delay
+    /// each piece only once.
     pub(super) fn note_promised(&self, pieces: Range<usize>, goes_first: bool) {
         let (slots, now) = (&mut self.state.lock().slots, Instant::now());
         for slot in slots.get_mut(pieces).unwrap_or_default().iter_mut().take(self.run()) {
@@ -206,12 +227,13 @@ impl Board {
         }
     }
 
-    /// False once peers have brought them, or have taken them over.
+    /// Whether any of these pieces is still ours to fetch from a web seed. False once peers have
+    /// delivered them all or taken over fetching them.
     pub(super) fn is_still_claimed(&self, pieces: Range<usize>) -> bool {
         self.state.lock().slots[pieces].iter().any(|slot| slot.is_claimed && !slot.is_here)
     }
 
-    /// The most pieces that are asked of a web seed at a time.
+    /// The largest number of consecutive pieces that one claim may cover.
     fn run(&self) -> usize {
         in_memory(PIECE_SIZE / self.info.piece_length).max(1)
     }
@@ -222,9 +244,10 @@ impl Board {
         state.progress.from_peers += u64::from(length);
     }
 
-    /// Pieces for a web seed to bring: those that no peer has, or else those that peers are slow with.
-    /// They are picked at random, so that the members of a fleet have different ones to give each other.
-    /// `patience` is for those that a peer is fetching.
+    /// Claims a range of pieces to fetch from a web seed. Prefers pieces that no peer has, then
+    /// pieces that peers are slow to deliver. The range is picked at random, so that machines
+    /// downloading the same torrent end up with different pieces to trade. A piece that a peer has
+    /// promised to fetch is skipped until `promise_timeout` has passed.
     pub(super) fn claim(&self, patience: Duration) -> Option<Range<usize>> {
         let (slots, now) = (&mut self.state.lock().slots, Instant::now());
         let is_open = |slot: &Slot| {

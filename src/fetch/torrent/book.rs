@@ -1,4 +1,4 @@
-//! The peers that we have heard of, and when each may be dialled again.
+//! The addresses of the known peers of one torrent download, and when each may be dialled again.
 
 use std::{net::SocketAddr, time::Duration};
 
@@ -12,18 +12,23 @@ use tokio::{
 use crate::fetch::pause_after;
 
 const MAX_PEERS: usize = 2000;
-/// Failures in a row, after which a peer is dropped until someone names it again.
+/// After this many failed connections in a row, a peer is forgotten until a source reports it
+/// again.
 const TRIES: u32 = 4;
+/// The wait before redialling a peer whose last connection delivered data.
 const AFTER_GOOD_VISIT: Duration = Duration::from_secs(5);
 
+/// A peer's host name or IP address, and its port.
 pub type Address = (String, u16);
 
+/// The peers that a download may dial, in the order in which they will be tried.
 #[derive(Default)]
 pub struct Book {
     entries: Mutex<IndexMap<Address, Entry>>,
     news: Notify,
 }
 
+/// Whether a peer is waiting to be dialled, is being used, or is banned for this download.
 #[derive(Clone, Copy, PartialEq)]
 enum Entry {
     Due { at: Instant, failures: u32 },
@@ -31,22 +36,25 @@ enum Entry {
     Shunned,
 }
 
+/// How a connection to a peer ended, which decides whether and when the peer is dialled again.
 #[derive(Clone, Copy, PartialEq)]
 pub enum Outcome {
     Good,
     Failed,
-    /// We have nothing more to do with each other.
+    /// There is no reason to dial this peer again.
     Done,
-    /// It finished a piece that was wrong. Another peer may have sent the wrong part.
+    /// The peer broke the protocol, or sent the last block of a piece that failed its hash check.
+    /// Another peer may have sent the bad block, so only repeated failures lead to a ban.
     Suspect,
 }
 
-/// A turn to dial a peer. When this is dropped, the peer goes back into the book.
+/// The exclusive right to dial one peer. Dropping the lease reschedules, forgets or bans the peer,
+/// according to `outcome`.
 pub struct Turn<'a> {
     book: &'a Book,
     pub address: Address,
     failures: u32,
-    /// None if the turn was cut short.
+    /// Stays None if the attempt is cancelled, in which case the peer may be dialled again at once.
     pub outcome: Option<Outcome>,
 }
 
@@ -70,18 +78,19 @@ impl Book {
     fn add_with(&self, peers: impl IntoIterator<Item = Address>, failures: u32) {
         let mut entries = self.entries.lock();
         let room = MAX_PEERS.saturating_sub(entries.len());
-        // Those who take no connections announce port 0 or 1.
+        // Peers that accept no incoming connections announce port 0 or 1.
         for peer in peers.into_iter().filter(|(_, port)| *port > 1).take(room) {
             entries.entry(peer).or_insert(Entry::Due { at: Instant::now(), failures });
         }
         self.news.notify_waiters();
     }
 
+    /// Whether the list has no peer left that could still be dialled or is connected.
     pub fn is_spent(&self) -> bool {
         self.entries.lock().values().all(|entry| *entry == Entry::Shunned)
     }
 
-    /// Waits for a peer that is due.
+    /// Waits until some peer is due to be dialled, and leases that peer.
     pub async fn next(&self) -> Turn<'_> {
         loop {
             let (news, now) = (self.news.notified(), Instant::now());
@@ -111,7 +120,7 @@ impl Drop for Turn<'_> {
             Some(Outcome::Failed | Outcome::Done) => None,
             Some(Outcome::Suspect) => Some(Entry::Shunned),
         };
-        // It goes to the end, so that the others have their turn first.
+        // Move the peer to the end of the list, so that the other peers are dialled first.
         let mut entries = self.book.entries.lock();
         entries.shift_remove(&self.address);
         entries.extend(entry.map(|entry| (self.address.clone(), entry)));

@@ -1,8 +1,10 @@
-//! librqbit, on a loopback port of its own, from the first peer on.
+//! Runs librqbit for one download, listening on a loopback port. librqbit starts only when the
+//! first peer connects.
 //!
-//! It is given a stand-in for the torrent: the same pieces, in made-up files. So it has no names to
-//! dislike, it fetches only what is wanted, and no two downloads take their pieces in the same order.
-//! The stand-in is private and has no tracker, so librqbit never dials anyone.
+//! librqbit gets a stand-in for the real torrent, with the same pieces divided into made-up files.
+//! This way it cannot reject the real file names, it fetches only the wanted pieces, and every
+//! download requests its pieces in a different order. The stand-in is private and has no tracker,
+//! so librqbit never dials anyone.
 
 use std::{
     net::{Ipv4Addr, SocketAddr},
@@ -40,13 +42,16 @@ use crate::{
     torrent::bencode::Value,
 };
 
-/// Runs of pieces that are put in a random order.
+/// The stand-in torrent is cut into up to this many ranges of pieces, which are fetched in random
+/// order.
 const STRIPES: usize = 64;
-/// Requests under way to one peer. Every client takes this many.
+/// The most block requests outstanding with one peer. Every common client accepts this many.
 const WINDOW: usize = 128;
 const QUIET: Duration = Duration::from_millis(10);
 const PATIENCE: Duration = Duration::from_secs(1);
 
+/// Where librqbit listens, and the stand-in torrent's infohash, which a handshake with librqbit
+/// must name.
 #[derive(Clone, Copy)]
 struct Door {
     address: SocketAddr,
@@ -61,6 +66,7 @@ impl Door {
     }
 }
 
+/// A handle for connecting to the librqbit session of one download.
 #[derive(Clone)]
 pub struct Engine {
     wanted: Arc<Notify>,
@@ -68,7 +74,7 @@ pub struct Engine {
 }
 
 impl Engine {
-    /// A connection on which librqbit takes us for a peer.
+    /// Opens a loopback connection to librqbit, which treats the connection as an ordinary peer.
     pub async fn connect(&mut self) -> Result<Line> {
         self.wanted.notify_one();
         let door = *self.door.wait_for(Option::is_some).await?;
@@ -76,7 +82,7 @@ impl Engine {
     }
 }
 
-/// The engine, and the task that runs it.
+/// Returns a handle to librqbit, and the future that runs librqbit once the handle is first used.
 pub fn prepare(board: Arc<Board>) -> (Engine, impl Future<Output = ()>) {
     let (wanted, (open, door)) = (Arc::new(Notify::new()), watch::channel(None));
     let engine = Engine { wanted: Arc::clone(&wanted), door };
@@ -100,7 +106,7 @@ async fn run(
         disable_local_service_discovery: true,
         ..SessionOptions::default()
     };
-    // Nothing is written to this folder: the storage is ours.
+    // librqbit requires an output folder but never writes there, because we supply the storage.
     let session = Session::new_with_opts("/nonexistent".into(), options).await?;
     let _stop = session.cancellation_token().clone().drop_guard();
     let (metainfo, only_files, starts) = stand_in(board);
@@ -109,7 +115,7 @@ async fn run(
     let options = AddTorrentOptions {
         only_files: Some(only_files),
         storage_factory: Some(storage.clone().boxed()),
-        // The relay keeps the time-outs.
+        // The relay times out idle peers, so librqbit's own limit is set far higher.
         peer_opts: Some(PeerConnectionOptions {
             read_write_timeout: Some(Duration::from_secs(3600)),
             max_request_window: Some(WINDOW),
@@ -126,7 +132,8 @@ async fn run(
         infohash: torrent.info_hash().0.into(),
     };
     loop {
-        // It must know what we have before it meets a peer, or it would ask for that.
+        // librqbit must learn which pieces are stored before it meets a peer, or it would download
+        // them again.
         if let Err(error) = hand_over(board, door).await {
             tracing::debug!("cannot hand pieces to librqbit: {error:#}");
         }
@@ -136,7 +143,8 @@ async fn run(
     }
 }
 
-/// The .torrent, which of its files are wanted, and where each starts.
+/// Builds the stand-in torrent. Returns its .torrent file, the indexes of its wanted files, and
+/// each file's byte offset in the torrent.
 fn stand_in(board: &Board) -> (Vec<u8>, Vec<usize>, Vec<u64>) {
     let (info, slots) = (&board.info, board.state.lock().slots.clone());
     let stripes = slots.chunks(slots.len().div_ceil(STRIPES));
@@ -146,7 +154,7 @@ fn stand_in(board: &Board) -> (Vec<u8>, Vec<usize>, Vec<u64>) {
         next += run.len();
         wanted.extend(run[0].is_wanted.then_some(files.len()));
         starts.push(start);
-        // librqbit goes through the files in the order of their names.
+        // librqbit downloads files in name order, so random names give a random order.
         let name = hex::encode(rand::random::<[u8; 16]>()).into_bytes();
         let length = info.pieces().span(next - 1).end - start;
         files.push(Value::dict([("length", length.into()), ("path", Value::list([name]))]));
@@ -161,8 +169,10 @@ fn stand_in(board: &Board) -> (Vec<u8>, Vec<usize>, Vec<u64>) {
     (Value::dict([("info", stand_in)]).encode(), wanted, starts)
 }
 
-/// Tells librqbit of the pieces that it did not fetch, so that it serves them. It learns only from
-/// peers, so this is one. The bytes are in place already, and it checks those, so blanks do for blocks.
+/// Tells librqbit about the stored pieces that it did not download itself, so that it can upload
+/// them. librqbit learns of pieces only from peers, so this function connects as a peer. It sends
+/// blocks of zeros: writes to stored pieces are ignored, and librqbit verifies the real bytes in
+/// storage.
 async fn hand_over(board: &Board, door: Door) -> Result<()> {
     let is_due = |slot: &super::board::Slot| slot.is_here && !slot.is_in_engine;
     let due: Vec<bool> = board.state.lock().slots.iter().map(is_due).collect();
@@ -174,7 +184,8 @@ async fn hand_over(board: &Board, door: Door) -> Result<()> {
     line.send(Message::UNCHOKE).await?;
     let is_done =
         || board.state.lock().slots.iter().zip(&due).all(|(slot, &due)| !due || slot.is_in_engine);
-    // It does not ask for a piece that a peer is sending. That one is offered again in the next round.
+    // librqbit does not request a piece that it is already getting from a real peer, so stop
+    // waiting after a while. The next call offers such a piece again.
     let mut asked_at = Instant::now();
     while asked_at.elapsed() < PATIENCE {
         match timeout(QUIET, line.next()).await {
@@ -191,11 +202,13 @@ async fn hand_over(board: &Board, door: Door) -> Result<()> {
     Ok(())
 }
 
+/// librqbit's storage interface, implemented on top of the download's `PieceTracker`.
 #[derive(Clone)]
 struct Storage {
     board: Arc<Board>,
     starts: Arc<[u64]>,
-    /// Until then every read fails, so that librqbit's first check finds nothing and takes no time.
+    /// Every read fails until this is set, so that librqbit's initial hash check finds nothing and
+    /// ends at once.
     is_ready: Arc<AtomicBool>,
 }
 
@@ -234,7 +247,8 @@ impl TorrentStorage for Storage {
         Ok(Box::new(self.clone()))
     }
 
-    // The rest are about its own files, of which there are none.
+    // The remaining methods manage files on disk. The stand-in torrent has none, so they do
+    // nothing.
 
     fn init(&mut self, _: &ManagedTorrentShared, _: &TorrentMetadata) -> Result<()> {
         Ok(())

@@ -1,5 +1,5 @@
-//! A magnet's info dictionary, from a .torrent that it names or from peers (BEP-9). Whoever sends it,
-//! it must have the magnet's infohash.
+//! Fetches a magnet's info dictionary, either from a .torrent URL in the magnet or from peers
+//! (BEP-9). The dictionary is accepted only if it hashes to the magnet's infohash.
 
 use std::{sync::Arc, time::Duration};
 
@@ -25,7 +25,8 @@ const PEERS_AT_ONCE: usize = 16;
 const URLS: usize = 4;
 const PATIENCE: Duration = Duration::from_secs(15);
 
-/// Each task ends with None if it has nothing, and with an error if the torrent itself is no good.
+/// Starts tasks that ask the URLs and the peers concurrently. A task returns None if its source had
+/// no usable answer, and an error if the dictionary has the right hash but is not a valid torrent.
 pub fn ask_all(swarm: &Arc<Swarm>, urls: &[Url]) -> JoinSet<Option<Result<Metainfo>>> {
     let mut asking = JoinSet::new();
     for url in urls.iter().take(URLS) {
@@ -85,7 +86,8 @@ async fn from_peer(mut peer: Peer, infohash: InfoHash) -> anyhow::Result<Vec<u8>
     Ok(info)
 }
 
-/// The body of the next extension message with this id.
+/// Waits for the peer's next extension message with the id `wanted`, and returns its body. Other
+/// messages are discarded.
 async fn hear(peer: &mut Peer, wanted: u8) -> anyhow::Result<Vec<u8>> {
     let hearing = async {
         loop {

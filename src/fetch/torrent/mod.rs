@@ -1,7 +1,8 @@
-//! Downloads one torrent from its peers and its web seeds together.
+//! Downloads one torrent from its peers and its web seeds at the same time.
 //!
-//! librqbit trades the pieces. It cannot use a web seed, ask the guard, or take a peer that is found
-//! later, so it is given no network of its own: we make each connection, and relay it (`relay.rs`).
+//! librqbit exchanges the pieces with peers. It cannot use web seeds, check addresses with our
+//! address guard, or accept peers that are discovered later. So librqbit gets no network access:
+//! this module opens every peer connection and relays it to librqbit (`relay.rs`).
 
 mod board;
 mod book;
@@ -47,22 +48,23 @@ const LOOK_UP_EVERY: Duration = Duration::from_secs(5 * 60);
 const TIME_TO_LEAVE: Duration = Duration::from_secs(2);
 const TIME_FOR_SMALL_FILE: Duration = Duration::from_secs(30);
 
-/// Asks a DHT for a torrent's peers.
+/// A function that asks the DHT for a torrent's peers.
 pub type LookUp = Arc<dyn Fn(InfoHash) -> BoxFuture<'static, Vec<SocketAddr>> + Send + Sync>;
 
-/// What all the tasks of one visit share.
+/// The state that all tasks of one torrent download share.
 struct Swarm {
     fetcher: Fetcher,
     infohash: InfoHash,
     peer_id: PeerId,
-    /// None if no one can connect to us.
+    /// The port on which we accept peers, or None if we accept no connections.
     port: Option<u16>,
     book: Book,
     is_private: AtomicBool,
     board: OnceLock<Arc<Board>>,
-    /// Each tracker, look-up and web seed that may still bring something holds a clone.
+    /// Every tracker, DHT lookup, URL, web seed and incoming peer that may still deliver something
+    /// holds a clone. When this is the only reference left, no such source remains.
     hope: Arc<()>,
-    /// The latest, to say if nothing comes.
+    /// The most recent failure of any source, reported as the cause if the download stalls.
     trouble: Mutex<Option<Fault>>,
     leaving: CancellationToken,
 }
@@ -71,13 +73,14 @@ impl Swarm {
     fn note(&self, fault: Fault) {
         tracing::debug!("torrent {}: {fault}", self.infohash);
         let mut trouble = self.trouble.lock();
-        // That one has a remedy, so no other hides it.
+        // The user can fix a refused private address, so later faults do not replace that one.
         if !matches!(*trouble, Some(Fault::Private(_))) {
             *trouble = Some(fault);
         }
     }
 
-    /// Fails if there is no one left to ask, or if nothing has come for too long.
+    /// Fails if no source is left to ask, or if nothing has arrived since `quiet_since` for longer
+    /// than the idle timeout. `wanted` names what we are waiting for, for the error message.
     fn check(&self, quiet_since: Instant, wanted: &str) -> Result<()> {
         let is_hopeless = Arc::strong_count(&self.hope) == 1 && self.book.is_spent();
         let (idle, trouble) = (self.fetcher.idle_timeout, self.trouble.lock().clone());
@@ -98,7 +101,8 @@ impl Swarm {
     }
 }
 
-/// Our stay in one torrent's swarm. Dropping it ends every connection.
+/// One running torrent download, from finding peers to seeding. Dropping it closes every
+/// connection.
 pub struct Visit {
     swarm: Arc<Swarm>,
     leads: Leads,
@@ -109,7 +113,8 @@ pub struct Visit {
 }
 
 impl Fetcher {
-    /// Starts to look for peers. Give no `look_up` for a torrent that is known to be private.
+    /// Starts looking for a torrent's peers. Pass no `look_up` for a torrent that is known to be
+    /// private, because a DHT lookup reveals the infohash.
     pub fn visit(
         &self,
         infohash: InfoHash,
@@ -140,8 +145,8 @@ impl Fetcher {
         visit
     }
 
-    /// The bytes of a torrent's one file, which must be called `name`. Its size is checked before any
-    /// of it is fetched.
+    /// Downloads a single-file torrent into memory from the given peers. The file must be called
+    /// `name`, and its size is checked against `limit` before any piece is fetched.
     pub async fn small_file(
         &self,
         infohash: InfoHash,
@@ -183,7 +188,7 @@ async fn keep_looking_up(swarm: Arc<Swarm>, look_up: LookUp, _hope: Arc<()>) {
 }
 
 impl Visit {
-    /// The trackers from this place in the list on.
+    /// Starts announcing to the trackers in the list, skipping those before index `first`.
     fn announce_to(&mut self, first: usize) {
         for url in self.leads.trackers.iter().take(MAX_TRACKERS).skip(first) {
             let (swarm, hope) = (Arc::clone(&self.swarm), Arc::clone(&self.swarm.hope));
@@ -191,7 +196,7 @@ impl Visit {
         }
     }
 
-    /// The .torrent of a magnet, from a URL that it names or from peers.
+    /// Fetches the .torrent of a magnet, from a URL in the magnet or from peers.
     pub async fn metainfo(&mut self) -> Result<Metainfo> {
         let mut asking = metadata::ask_all(&self.swarm, &self.leads.metainfo);
         loop {
@@ -224,8 +229,8 @@ impl Visit {
         ));
     }
 
-    /// Returns when every wanted piece is verified and written. Until the visit ends, peers are
-    /// still served.
+    /// Waits until every wanted piece is verified and written. Peers are still served afterwards,
+    /// until the download is stopped or dropped.
     pub async fn finish(&self, mut report: impl FnMut(Progress)) -> Result<Progress> {
         let board = self.swarm.board.get().expect("a visit is started before it is finished");
         let (mut work, mut quiet_since) = ((0, 0), Instant::now());
@@ -242,14 +247,16 @@ impl Visit {
                 return Err(self.swarm.fetcher.out_of_time());
             }
             match self.swarm.check(quiet_since, "the rest of it") {
-                // The last source may have left just after it brought the last piece.
+                // Check again before failing: the last source may have left right after delivering
+                // the last piece.
                 Err(fault) if board.progress()?.left > 0 => return Err(fault),
                 _ => sleep(TICK).await,
             }
         }
     }
 
-    /// Tells the trackers, if they are quick to hear it.
+    /// Closes all connections and sends each tracker a `stopped` announce, waiting at most
+    /// [`STOP_ANNOUNCE_TIMEOUT`] for the trackers.
     pub async fn leave(mut self) {
         self.tasks.shutdown().await;
         self.swarm.leaving.cancel();

@@ -1,4 +1,4 @@
-//! Connections to peers, in either direction, up to their handshake.
+//! Opens peer-wire connections for a download and exchanges the BitTorrent handshake on them.
 
 use std::{sync::Arc, time::Duration};
 
@@ -26,22 +26,26 @@ use crate::{
     },
 };
 
-/// That we dial, and as many again that dial us.
+/// The most outgoing peer connections of one download. The same limit applies separately to
+/// incoming ones.
 const MAX_PEERS: usize = 40;
 const GREETING_TIMEOUT: Duration = Duration::from_secs(10);
-/// A block, or the bitfield of the most pieces that a torrent may have, with room to spare.
+/// The largest message accepted from a peer. It fits a 16 KiB block, or the bitfield of a torrent
+/// with the maximum number of pieces, with room to spare.
 const MAX_MESSAGE: usize = 31 << 10;
 
-/// Whole messages, without their length.
+/// A peer-wire connection that reads and writes whole messages, adding and removing the length
+/// prefix.
 pub type Line = Framed<TcpStream, LengthDelimitedCodec>;
 
+/// A connection to a peer that has completed the handshake.
 pub struct Peer {
     pub line: Line,
     pub id: PeerId,
     pub has_extensions: bool,
 }
 
-/// Sends our handshake, and reads theirs.
+/// Sends our handshake and reads the peer's. Fails if the peer names a different torrent.
 pub async fn greet(
     mut stream: TcpStream,
     ours: Opening,
@@ -72,7 +76,8 @@ impl Swarm {
         Ok(Peer { line, id, has_extensions: theirs.extensions })
     }
 
-    /// A failure is noted.
+    /// Connects to a peer and exchanges handshakes. A failure is recorded as the download's latest
+    /// fault.
     pub(super) async fn dial(&self, (host, port): &Address) -> Result<Peer, Outcome> {
         let failed =
             |cause: String| Fault::Unavailable(format!("the peer at {}: {cause}", printable(host)));
@@ -93,7 +98,8 @@ impl Swarm {
     }
 }
 
-/// Our handshake has the infohash in it, so it is sent only to those who know that.
+/// Peeks at an incoming connection's handshake and returns whether it names our torrent. Our own
+/// handshake reveals the infohash, so we send it only to peers that already know the infohash.
 async fn names_torrent(stream: &TcpStream, swarm: &Swarm) -> bool {
     let mut bytes = [0; OPENING];
     loop {
@@ -105,6 +111,7 @@ async fn names_torrent(stream: &TcpStream, swarm: &Swarm) -> bool {
     }
 }
 
+/// Dials known peers, accepts incoming peers on `listener`, and relays each connection to librqbit.
 pub async fn keep_trading(
     swarm: Arc<Swarm>,
     board: Arc<Board>,
@@ -140,8 +147,9 @@ async fn keep_dialling(swarm: Arc<Swarm>, board: Arc<Board>, engine: Engine) {
     loop {
         let mut turn = swarm.book.next().await;
         let outcome = match swarm.dial(&turn.address).await {
-            // A gateway's seeder is its web seed by another door. librqbit would ask it for pieces
-            // that the rest of a fleet is fetching too, so it is kept for when the web seed fails.
+            // A gateway's seeder serves the same bytes as that gateway's web seed. librqbit would
+            // ask the seeder for pieces that other downloaders are already fetching from the web
+            // seed, so the seeder is used only while no web seed is working.
             Ok(peer) if peer.id.starts_with(SEEDER_MARK) && board.web_works() => {
                 drop(peer);
                 while board.web_works() {

@@ -1,5 +1,5 @@
-//! Passes messages between one peer and librqbit. On the way it notes what the peer has, holds it to
-//! the cap, and deals with the extensions, which librqbit is never offered.
+//! Relays messages between one peer and librqbit. The relay also records which pieces the peer has,
+//! applies the download rate limit, and handles all extension messages, which librqbit never sees.
 
 use std::{collections::HashSet, ops::Range, time::Duration};
 
@@ -22,14 +22,17 @@ use crate::{
     torrent::Raw,
 };
 
-/// A peer that neither gives nor takes a block for this long makes room for another.
+/// A peer that neither sends nor receives a block for this long is disconnected, to make room for
+/// another peer.
 const IDLE: Duration = Duration::from_secs(90);
-/// Requests that a peer is told it may have under way.
+/// The number of outstanding requests that our extension handshake tells a peer it may have.
 pub const QUEUE: usize = 250;
+/// A peer with this many unanswered requests is disconnected when it sends another.
 const MAX_OWED: usize = 4000;
+/// The most piece ranges that are read from one `sh_fetching` message.
 const MAX_RUNS: usize = 4;
 
-/// As much of a message as the relay needs to know.
+/// A peer-wire message, parsed only as far as the downloader's relay needs.
 #[derive(Debug, PartialEq)]
 pub enum Message<'a> {
     Unchoke,
@@ -39,7 +42,7 @@ pub enum Message<'a> {
     Piece(Block),
     Cancel(Block),
     Extended(u8, &'a [u8]),
-    /// A choke or a word on interest, which is passed on.
+    /// A choke, interested or not-interested message. The relay forwards these unchanged.
     Mood,
     Other,
 }
@@ -88,7 +91,8 @@ impl<'a> Message<'a> {
         frame.freeze()
     }
 
-    /// The runs of pieces that we are fetching from a web seed.
+    /// Builds an `sh_fetching` message, which lists the piece ranges that we are fetching from web
+    /// seeds.
     fn fetching(id: u8, runs: &[Range<usize>]) -> Bytes {
         let ends = runs.iter().flat_map(|run| [run.start, run.end]);
         let body: Vec<_> =
@@ -111,27 +115,30 @@ fn set_bits(bits: &[u8]) -> impl Iterator<Item = usize> {
     (0..8 * bits.len()).filter(|index| bits[index / 8] & (0x80 >> (index % 8)) != 0)
 }
 
+/// Inspects the messages that pass between one peer and librqbit.
 struct Relay<'a> {
     swarm: &'a Swarm,
     board: &'a Board,
-    /// Whether the peer keeps a piece that both of us are fetching.
+    /// When we and this peer fetch the same piece from a web seed, whether the peer continues and
+    /// we stop. The lower peer id wins.
     goes_first: bool,
-    /// Our own messages to the peer.
+    /// Messages for the peer that come from the relay itself, not from librqbit.
     asides: mpsc::Sender<Bytes>,
     state: Mutex<State>,
 }
 
+/// What the relay remembers about one peer connection.
 struct State {
     abilities: Abilities,
     asked: HashSet<Block>,
-    /// The peer's requests that have had no answer.
+    /// How many of the peer's block requests librqbit has not answered yet.
     owed: usize,
     metadata_left: usize,
     busy_at: Instant,
     has_given: bool,
 }
 
-/// Counts a peer while it is there.
+/// Decrements the download's count of connected peers when dropped.
 struct Counted<'a>(&'a Board);
 
 impl Drop for Counted<'_> {
@@ -140,6 +147,7 @@ impl Drop for Counted<'_> {
     }
 }
 
+/// Relays one peer connection to librqbit until either side closes it or the peer goes idle.
 pub async fn trade(swarm: &Swarm, board: &Board, mut engine: Engine, peer: Peer) -> Outcome {
     board.count(|progress| progress.peers += 1);
     let _counted = Counted(board);
@@ -163,14 +171,16 @@ pub async fn trade(swarm: &Swarm, board: &Board, mut engine: Engine, peer: Peer)
         state: Mutex::new(state),
     };
     let inward = async {
-        // librqbit tells a peer of no new piece until it has had its bitfield, and one that has
-        // nothing sends none. A later one replaces this.
+        // librqbit sends `have` messages to a peer only after receiving that peer's bitfield, and a
+        // peer with no pieces sends no bitfield. So send an empty one; the peer's real bitfield
+        // replaces it.
         let _ = to_engine.send(Message::bitfield(&vec![false; board.info.pieces().count()])).await;
         loop {
             let frame = from_peer.next().await.context("it hung up")??;
             if relay.hear(&Message::of(&frame))? {
                 swarm.fetcher.pace(frame.len()).await;
-                // If librqbit has hung up, the other direction will say so.
+                // Ignore a send error: if librqbit has disconnected, the `outward` loop reports
+                // that.
                 let _ = to_engine.send(frame.freeze()).await;
             }
         }
@@ -205,7 +215,8 @@ pub async fn trade(swarm: &Swarm, board: &Board, mut engine: Engine, peer: Peer)
                 }
             };
             to_peer.send(frame).await?;
-            // A bitfield has to come first, and librqbit always opens with that or with an unchoke.
+            // The bitfield must be the first message, so our extension handshake follows librqbit's
+            // first message, which is always a bitfield or an unchoke.
             if let Some(greeting) = greeting.take() {
                 to_peer.send(greeting).await?;
             }
@@ -223,7 +234,7 @@ pub async fn trade(swarm: &Swarm, board: &Board, mut engine: Engine, peer: Peer)
         () = idle => Err(anyhow!("it was idle")),
     };
     let (outcome, cause) = match end {
-        // librqbit hangs up on a peer that breaks the protocol or sends a wrong piece.
+        // librqbit disconnects a peer that breaks the protocol or sends a piece with a wrong hash.
         Ok(()) => (Outcome::Suspect, "it sent what is not right".into()),
         Err(cause) if relay.state.lock().has_given => (Outcome::Good, cause.to_string()),
         Err(cause) => (Outcome::Failed, cause.to_string()),
@@ -233,14 +244,15 @@ pub async fn trade(swarm: &Swarm, board: &Board, mut engine: Engine, peer: Peer)
 }
 
 impl Relay<'_> {
-    /// Returns whether it goes on to librqbit.
+    /// Handles one message from the peer, and returns whether to forward it to librqbit.
     fn hear(&self, message: &Message) -> Result<bool> {
         let (state, info) = (&mut *self.state.lock(), &self.board.info);
         let say = |frame| self.asides.try_send(frame).context("it does not take our messages");
         match *message {
             Message::Have(piece) => self.board.note_offered(std::iter::once(piece as usize)),
             Message::Bitfield(bits) => self.board.note_offered(set_bits(bits)),
-            // A choke drops our requests, and librqbit would wait for their answers for ever.
+            // A peer discards our pending requests when it chokes us, but librqbit keeps waiting
+            // for the answers. So repeat those requests when the peer unchokes us.
             Message::Unchoke => {
                 state.asked.iter().try_for_each(|&block| say(Message::request(block)))?
             }
@@ -248,7 +260,7 @@ impl Relay<'_> {
                 (state.busy_at, state.has_given) = (Instant::now(), true);
                 self.board.note_block(block.piece as usize, block.length);
             }
-            // librqbit would queue any number.
+            // librqbit has no limit on queued requests, so the relay enforces one.
             Message::Request(_) if state.owed >= MAX_OWED => {
                 bail!("it asks for more than it takes")
             }

@@ -24,11 +24,12 @@ use crate::{
 const MAX_REPLY: Size = Size(1_000_000);
 const WANTED: u32 = 100;
 const UDP_PATIENCE: Duration = Duration::from_secs(5);
-/// The bounds on what a tracker asks for. The shortest also applies while we have no peer.
+/// The lower and upper bounds on the announce interval that a tracker may ask for. While we need
+/// pieces and have no peer, the tracker's `min interval` is used, within the same bounds.
 const INTERVALS: (Duration, Duration) = (Duration::from_secs(15), Duration::from_secs(3600));
 const LONGEST_PAUSE: Duration = Duration::from_secs(300);
 
-/// With their numbers in BEP-15.
+/// The `event` of an announce that we send. The values are the event codes of BEP-15.
 #[derive(Clone, Copy, PartialEq)]
 enum Event {
     Update = 0,
@@ -37,16 +38,20 @@ enum Event {
     Stopped = 3,
 }
 
+/// A tracker's answer to our announce.
 #[derive(Debug, Default, PartialEq)]
 struct Reply {
-    /// It may change its mind, but no one should wait for that.
+    /// The tracker's failure reason. We keep retrying a tracker that refused, but it no longer
+    /// counts as a source that is worth waiting for.
     refusal: Option<String>,
     peers: Vec<SocketAddr>,
-    /// In seconds.
+    /// The time until the next regular announce, in seconds.
     interval: u64,
     min_interval: u64,
 }
 
+/// Announces to one tracker until the download stops, and adds the peers that it returns to the
+/// peer list.
 pub async fn keep_announcing(swarm: Arc<Swarm>, url: Url, hope: Arc<()>) {
     let (mut is_known, mut failures, mut was_complete) = (false, 0, false);
     let announcing = async {
@@ -92,7 +97,8 @@ pub async fn keep_announcing(swarm: Arc<Swarm>, url: Url, hope: Arc<()>) {
 }
 
 impl Swarm {
-    /// Before the size is known, something is left.
+    /// The counters to report to trackers. Until the torrent's size is known, `left` is 1, so that
+    /// trackers do not take us for a seed.
     fn progress(&self) -> Progress {
         let known = self.board.get().map(|board| board.state.lock().progress);
         known.unwrap_or(Progress { left: 1, ..Progress::default() })
@@ -115,7 +121,8 @@ impl Swarm {
     async fn announce(&self, url: &Url, event: Event) -> Result<Reply> {
         let failed =
             |cause: String| Fault::Unavailable(format!("the tracker at {}: {cause}", host(url)));
-        // Trackers refuse port 0, so libtorrent too says 1 when it takes no connections.
+        // Trackers refuse port 0, so report port 1 when we accept no connections, as libtorrent
+        // does.
         let (port, progress) = (self.port.unwrap_or(1), self.progress());
         if url.scheme() != "udp" {
             let response = self.fetcher.get(&self.http_request(url, event, port, progress)).await?;
@@ -133,7 +140,8 @@ impl Swarm {
             .iter()
             .for_each(|&it| request.put_u32(it));
         request.put_u16(port);
-        // BEP-41, which is how a private tracker gets its pass key.
+        // Append the URL's path and query as BEP-41 options. A private tracker reads its passkey
+        // from them.
         for part in url[url::Position::BeforePath..].as_bytes().chunks(255) {
             request.extend([2, u8::try_from(part.len()).unwrap_or_default()].iter().chain(part));
         }
@@ -166,7 +174,7 @@ where
     })
 }
 
-/// The addresses under a dictionary's key for IPv4 and its key for IPv6.
+/// Reads the compact peer lists in a dictionary. `keys` names the IPv4 list and then the IPv6 list.
 pub fn uncompact(dict: Raw, keys: [&str; 2]) -> Vec<SocketAddr> {
     let [v4, v6] = keys.map(|key| dict.get(key).and_then(Raw::bytes).unwrap_or_default());
     compact::<4>(v4).chain(compact::<16>(v6)).collect()
@@ -216,7 +224,8 @@ async fn ask_udp(tracker: SocketAddr, announce: &[u8]) -> std::result::Result<Re
     }
 }
 
-/// The reply's action, and what follows its transaction id.
+/// Sends one UDP tracker request and waits for the reply with the same transaction id. Returns the
+/// reply's action code and its body.
 async fn exchange(
     socket: &UdpSocket,
     connection: u64,

@@ -16,28 +16,35 @@ use crate::{
     torrent::{Info, Stretch, escape},
 };
 
-/// Requests at once, while there is no peer. With peers it is one, which leaves them the most to share.
+/// The most concurrent web-seed requests while no peer is connected. With peers connected only one
+/// request runs at a time, which leaves the peers as many pieces as possible to exchange.
 const LANES: u64 = 4;
-/// What the lanes hold in memory together, unless one piece is larger.
+/// The most bytes that the concurrent requests may buffer in total. A larger piece is still
+/// fetched, one at a time.
 const IN_MEMORY: u64 = 64 << 20;
-/// After this many failures in a row, a web seed that has never sent a piece is dropped.
+/// After this many failures in a row, a web seed that has never delivered a piece is dropped.
 const TRIES: u32 = 3;
-/// With a peer that has said that it is fetching a piece.
+/// The shortest time to wait for a peer that has said it is fetching a piece, before fetching the
+/// piece ourselves.
 const LEAST_PATIENCE: Duration = Duration::from_secs(5);
 const LONGEST_PAUSE: Duration = Duration::from_secs(10);
 
+/// One web seed's URL, and how its requests have gone so far.
 struct Seed {
     url: Url,
     failures: u32,
     has_worked: bool,
 }
 
+/// The state shared by the tasks that fetch one download's pieces from web seeds.
 struct Lanes {
     swarm: Arc<Swarm>,
     board: Arc<Board>,
-    /// It gives up on one web seed well before the download gives up on all.
+    /// Has a quarter of the download's idle timeout, so that one silent web seed times out well
+    /// before the whole download does.
     fetcher: Fetcher,
-    /// The first is used until it fails, and then goes to the end.
+    /// All requests go to the first web seed in this list. A web seed that fails is moved to the
+    /// end or dropped.
     seeds: Mutex<Vec<Seed>>,
     _hope: Arc<()>,
 }
@@ -57,7 +64,8 @@ pub fn start(swarm: &Arc<Swarm>, board: &Arc<Board>, urls: &[Url], tasks: &mut J
     }
 }
 
-/// One file's URL. A folder's files are below the web seed's, and so is a single file if that ends with a slash.
+/// The URL of one file on a web seed. The torrent's name and the file's path are appended for a
+/// multi-file torrent, and for a single-file torrent if the web seed's URL ends with a slash.
 fn url_of(seed: &Url, info: &Info, file: usize) -> Url {
     let mut url = seed.clone();
     if info.is_folder || seed.path().ends_with('/') {
@@ -76,7 +84,8 @@ impl Lanes {
             let Some((url, has_worked)) = self.seed() else { return };
             let is_open = lane == 0 || (has_worked && self.board.state.lock().progress.peers == 0);
             let Some(pieces) = is_open.then(|| self.board.claim(patience)).flatten() else {
-                // A web seed that is not asked has not gone silent.
+                // We have nothing to request, so the web seed's silence must not mark it as
+                // inactive.
                 if let Some(heard_at) =
                     self.board.state.lock().web_heard_at.as_mut().filter(|_| lane == 0)
                 {
@@ -89,7 +98,8 @@ impl Lanes {
             let outcome = fetching.await.transpose();
             self.board.release(pieces);
             let Some(outcome) = outcome else { continue };
-            // The others share its line, so they take about as long.
+            // Peers fetch from the same web seed, so expect their requests to take about as long as
+            // ours.
             patience = longest.min(LEAST_PATIENCE + 3 * started.elapsed());
             if let Some(pause) = self.judge(&url, outcome) {
                 sleep(pause).await;
@@ -101,7 +111,8 @@ impl Lanes {
         self.seeds.lock().first().map(|seed| (seed.url.clone(), seed.has_worked))
     }
 
-    /// Returns how long to wait before the next request.
+    /// Records how a request ended, and demotes or drops a web seed that failed. Returns how long
+    /// to wait before the next request, or None for no wait.
     fn judge(&self, url: &Url, outcome: Result<()>) -> Option<Duration> {
         self.board.state.lock().web_heard_at.take_if(|_| outcome.is_err());
         let mut seeds = self.seeds.lock();
@@ -126,7 +137,8 @@ impl Lanes {
         Some(pause_after(next.failures, LONGEST_PAUSE))
     }
 
-    /// None if it turned out not to be needed.
+    /// Fetches, verifies and stores a range of pieces. Returns None if peers delivered or took over
+    /// the pieces in the meantime.
     async fn fetch(&self, seed: &Url, pieces: Range<usize>) -> Result<Option<()>> {
         let info = &self.board.info;
         let span = info.pieces().span(pieces.start).start..info.pieces().span(pieces.end - 1).end;

@@ -1,6 +1,7 @@
 //! Announces public torrents on the mainline DHT, and passes the peers found there to the tracker.
-//! An infohash of ours leaves this module only right after the catalog has said that it is public: even a
-//! look-up would tell other nodes of it.
+//!
+//! The announcer looks up or announces a stored torrent only right after checking that the torrent
+//! is public, because even a lookup reveals the infohash to other nodes.
 
 mod mutable;
 mod node;
@@ -41,9 +42,10 @@ use crate::{
 const LOOKUPS_AT_ONCE: usize = 32;
 const LOOKUP_TIMEOUT: Duration = Duration::from_secs(60);
 const MAX_FOUND: usize = 200;
-/// This many failed announces in a row show in health.
+/// The health check reports a problem after this many announces have failed in a row.
 const FAILURES_TO_REPORT: u64 = 3;
 
+/// The gateway's DHT service: runs a DHT node, announces public torrents and looks up peers.
 pub struct Dht {
     node: Node,
     store: Arc<Store>,
@@ -60,6 +62,7 @@ pub struct Dht {
     failed_in_a_row: AtomicU64,
 }
 
+/// The DHT's counters, as the monitoring API reports them.
 #[derive(Default, serde::Serialize)]
 pub struct DhtStats {
     pub enabled: bool,
@@ -96,7 +99,8 @@ impl Dht {
         })
     }
 
-    /// Moves a torrent that a peer has asked for ahead of the round.
+    /// Queues a torrent that a peer has asked about, so that it is announced before its regular
+    /// round comes.
     pub(super) fn want(&self, infohash: InfoHash) {
         if self.schedule.lock().want(infohash, Instant::now()) {
             self.has_work.notify_one();
@@ -113,6 +117,7 @@ impl Dht {
         self.node.save().await;
     }
 
+    /// Queues each torrent that becomes public for an early announce.
     async fn follow(&self, mut changes: broadcast::Receiver<InfoHash>) {
         loop {
             match changes.recv().await {
@@ -137,7 +142,8 @@ impl Dht {
         let pause = Duration::from_secs(60).div_f64(self.lookups_per_minute as f64);
         let mut joined = self.node.joined.subscribe();
         let mut lookups = JoinSet::new();
-        // Starting anywhere, so that frequent restarts do not favour some torrents.
+        // Start at a random infohash, so that frequent restarts do not always announce the same
+        // torrents.
         let mut cursor = InfoHash::from(rand::random::<[u8; 20]>());
         loop {
             if joined.borrow().is_none() {
@@ -170,8 +176,9 @@ impl Dht {
         }
     }
 
-    /// Every public torrent if the budget allows. Else the newest get half of it in every round, and
-    /// the others take turns at the rest.
+    /// Lists the torrents to announce in the next round: all public torrents, if the lookup budget
+    /// allows. Otherwise the newest torrents get half of the budget in every round, and the other
+    /// half rotates through all public torrents, starting after `cursor`.
     async fn next_round(&self, cursor: &mut InfoHash) -> catalog::Result<Vec<InfoHash>> {
         let budget =
             self.lookups_per_minute * crate::content::in_memory(schedule::ROUND.as_secs() / 60);
@@ -194,7 +201,8 @@ impl Dht {
         self.node.joined.borrow().clone()
     }
 
-    /// Outside the budget. Returns whether any node took it.
+    /// Announces a public torrent at once, without counting against the lookup budget. Returns
+    /// whether any node accepted the announce.
     pub async fn announce_now(&self, infohash: InfoHash) -> bool {
         match self.joined() {
             Some(node) if self.is_public(infohash).await => self.announce(&node, infohash).await,
@@ -204,7 +212,7 @@ impl Dht {
 
     async fn announce(&self, node: &AsyncDht, infohash: InfoHash) -> bool {
         let attempt = async {
-            // The look-up also collects the tokens that the announce needs.
+            // The lookup also collects the write tokens that the announce needs.
             let placed =
                 |peer: SocketAddr| (peer, self.geo.as_ref().and_then(|geo| geo.locate(peer.ip())));
             let peers: Vec<_> = self.find_peers(infohash).await.into_iter().map(placed).collect();
@@ -230,14 +238,16 @@ impl Dht {
         succeeded
     }
 
-    /// Other peers of a public torrent, or of someone else's.
+    /// Looks up a torrent's peers, leaving out our own seeder. A lookup reveals the infohash, so
+    /// call this only for a public torrent or for a torrent that is not ours.
     pub async fn find_peers(&self, infohash: InfoHash) -> Vec<SocketAddr> {
         let Some(node) = self.joined() else { return Vec::new() };
         let found = look_up(&node, infohash).await;
         self.plausible(found).filter(|&peer| !self.own.is_ours(peer)).collect()
     }
 
-    /// The nodes that keep a key's mutable item. None if none answers.
+    /// Queries the nodes that are responsible for a key's mutable item (BEP-44). Returns None if no
+    /// node answers.
     pub async fn neighbourhood(&self, key: SigningKeyId) -> Option<Neighbourhood> {
         let closest =
             timeout(LOOKUP_TIMEOUT, self.joined()?.find_node(mutable::target(key).into()))
@@ -250,8 +260,9 @@ impl Dht {
             .filter(Neighbourhood::has_answered)
     }
 
-    /// Anyone can put any address on the DHT. On the public one, private addresses are dropped, so
-    /// that no one can aim us or our clients at our own networks.
+    /// Filters addresses learned from the DHT, where anyone can publish any address. On the public
+    /// DHT, private addresses are dropped, so that no one can direct us or our clients at an
+    /// internal network.
     fn plausible(
         &self,
         found: impl IntoIterator<Item = SocketAddrV4>,

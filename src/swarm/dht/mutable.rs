@@ -1,5 +1,6 @@
-//! BEP-44 mutable items whose value is any bencoded value. The `mainline` crate carries only byte
-//! strings, so it finds the closest nodes, and these two queries are sent from a socket of our own.
+//! Gets and puts DHT mutable items (BEP-44) whose value is a dictionary. The `mainline` crate
+//! supports only byte-string values, so it is used just to find the closest nodes, and this file
+//! sends the `get` and `put` queries from a separate socket.
 
 use std::{
     collections::HashMap,
@@ -20,28 +21,31 @@ use crate::{
 };
 
 const TIME_LIMIT: Duration = Duration::from_secs(2);
-/// As many nodes as keep an item.
+/// How many of the closest nodes an item is stored on.
 const COPIES: usize = 8;
 
-/// As a node gave it: nothing about it has been checked.
+/// A DHT mutable item (BEP-44). An item received from a node is unverified: the caller must check
+/// the signature.
 #[derive(Clone, Debug, Default, PartialEq)]
 pub struct Item {
     pub seq: u64,
-    /// Bencoded.
+    /// The value in bencoded form, exactly as it was signed.
     pub value: Vec<u8>,
     pub signature: Vec<u8>,
 }
 
-/// What the nodes closest to a key have, and their permission to write there.
+/// The result of a `get` query to the DHT nodes closest to a key: the items that they store, and
+/// the tokens needed to `put` a new item on them.
 pub struct Neighbourhood {
     socket: UdpSocket,
     id: [u8; 20],
     key: SigningKeyId,
-    /// Closest first.
+    /// Each node that answered and its write token, closest node first.
     tokens: Vec<(SocketAddr, Vec<u8>)>,
     pub items: Vec<Item>,
 }
 
+/// The fields that we use from a DHT node's reply to a `get` or `put` query.
 #[derive(Debug, Default, PartialEq)]
 pub struct Reply {
     transaction: Vec<u8>,
@@ -50,6 +54,7 @@ pub struct Reply {
     item: Item,
 }
 
+/// The DHT id under which a key's mutable item is stored: the SHA-1 of the public key.
 pub fn target(key: SigningKeyId) -> [u8; 20] {
     *InfoHash::of(key.as_bytes()).as_bytes()
 }
@@ -83,7 +88,7 @@ impl Neighbourhood {
         !self.tokens.is_empty()
     }
 
-    /// Returns how many nodes stored it.
+    /// Sends an item to the closest nodes, and returns how many of them stored it.
     pub async fn put(&self, item: &Item) -> usize {
         let put = |token: &[u8]| {
             let fields = [
@@ -94,7 +99,7 @@ impl Neighbourhood {
                 ("token", token.into()),
             ];
             let fields = Value::dict(fields).encode();
-            // `v` sorts last, and must stay byte for byte what was signed.
+            // The value must stay byte for byte what was signed.
             [&fields[..fields.len() - 1], b"1:v", &item.value, b"e"].concat()
         };
         let replies = self
@@ -106,7 +111,8 @@ impl Neighbourhood {
         replies.values().filter(|reply| !reply.is_error).count()
     }
 
-    /// Sends each node its bencoded arguments, and gathers the replies that come in time.
+    /// Sends each node a query with its bencoded arguments, and collects the replies that arrive
+    /// within [`REPLY_TIMEOUT`].
     async fn exchange(
         &self,
         method: &str,
@@ -115,7 +121,8 @@ impl Neighbourhood {
         let (mut waiting, mut replies) = (HashMap::new(), HashMap::new());
         for (node, arguments) in queries {
             let transaction: [u8; 4] = rand::random();
-            // Read-only, so that no one takes this socket for a node.
+            // `ro` marks the sender as read-only (BEP-43), so that nodes do not add this temporary
+            // socket to their routing tables.
             let rest = Value::dict([
                 ("q", method.into()),
                 ("ro", 1_u32.into()),

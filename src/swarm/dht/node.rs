@@ -1,4 +1,5 @@
-//! Keeps a `mainline` node in the network, and remembers other nodes for the next start.
+//! Keeps a DHT node of the `mainline` crate connected to the network, and saves the addresses of
+//! other nodes to bootstrap from after a restart.
 
 use std::{
     io,
@@ -23,20 +24,25 @@ use crate::{
 };
 
 const RESOLVE_TIMEOUT: Duration = Duration::from_secs(3);
-/// The crate resolves names only once, so a node that stays alone for this long is made anew.
+/// A node that reaches no other node for this long is rebuilt, because the `mainline` crate
+/// resolves the bootstrap host names only once.
 const PATIENCE: Duration = Duration::from_secs(60);
 
 const MAX_REMEMBERED: usize = 200;
-/// The crate asks every node of a bootstrap list that is longer than about twenty, in every look-up.
+/// How many saved nodes are added to the bootstrap list. The list must stay short: beyond about
+/// twenty entries, the `mainline` crate queries all of them in every lookup.
 const REMEMBERED_PER_START: usize = 12;
-/// The routing table keeps dead nodes for a quarter of an hour, so only asking shows an outage.
+/// How often to check that other nodes still answer. The routing table keeps dead nodes for 15
+/// minutes, so only a real query reveals an outage.
 const PROBE_INTERVAL: Duration = Duration::from_secs(15);
 
+/// The gateway's long-running DHT node, which is rebuilt whenever it loses contact with the
+/// network.
 pub struct Node {
     pub address: SocketAddrV4,
     bootstrap: Vec<String>,
     file: PathBuf,
-    /// Some while other nodes answer.
+    /// The running node while other nodes answer it, and None otherwise.
     pub joined: watch::Sender<Option<AsyncDht>>,
     known: Mutex<Vec<String>>,
     trouble: Mutex<Option<String>>,
@@ -81,7 +87,8 @@ impl Node {
                 Ok(node) => {
                     *self.trouble.lock() = None;
                     self.watch(node).await;
-                    // The old node's thread must notice that it was dropped, and free the port.
+                    // Give the old node's thread time to notice that it was dropped and to release
+                    // the port.
                     sleep(Duration::from_secs(1)).await;
                 }
                 Err(error) => {
@@ -101,11 +108,13 @@ impl Node {
         start(self.address, nodes).await
     }
 
-    /// Returns when the node has been alone for too long.
+    /// Probes the network regularly. Returns once no other node has answered for
+    /// [`ISOLATION_TIMEOUT`].
     async fn watch(&self, node: AsyncDht) {
         let mut in_company = Instant::now();
         while in_company.elapsed() < PATIENCE {
-            // The crate panics if its thread has died, which must end only this node.
+            // Probe in a separate task: the `mainline` crate panics if its thread has died, and
+            // that panic must only cause a rebuild of the node.
             let Ok(known) = tokio::spawn(answering_nodes(node.clone())).await else { break };
             let is_joined = !known.is_empty();
             self.note(known, is_joined.then(|| node.clone()));
@@ -127,7 +136,8 @@ impl Node {
         }
     }
 
-    /// The file is only a hint, so it is not synced, and a damaged one is read as far as it makes sense.
+    /// Saves the known nodes' addresses. The file is only a bootstrap hint, so it is not synced to
+    /// disk, and lines that do not parse are skipped when it is read.
     pub async fn save(&self) {
         let lines: String =
             self.known.lock().iter().take(MAX_REMEMBERED).map(|node| format!("{node}\n")).collect();
@@ -146,7 +156,8 @@ async fn resolve(hosts: &[String]) -> Vec<SocketAddr> {
 }
 
 async fn start(address: SocketAddrV4, nodes: Vec<SocketAddr>) -> io::Result<AsyncDht> {
-    // Giving a list, even an empty one, is what keeps the crate from its own public defaults.
+    // Always pass a bootstrap list, even an empty one. Without a list, the `mainline` crate
+    // contacts its default public routers.
     let build = move || {
         mainline::Dht::builder()
             .bootstrap(&nodes)
@@ -157,7 +168,7 @@ async fn start(address: SocketAddrV4, nodes: Vec<SocketAddr>) -> io::Result<Asyn
     Ok(spawn_blocking(build).await??.as_async())
 }
 
-/// A node for the length of one command, which only looks up peers.
+/// A short-lived DHT node for one CLI command. It looks up peers and announces nothing.
 pub struct Visitor(AsyncDht);
 
 impl Visitor {
@@ -172,7 +183,8 @@ impl Visitor {
     }
 }
 
-/// The routing table, or nothing if a look-up gets no answer.
+/// Runs a lookup as a probe. Returns the addresses in the routing table, or an empty list if no
+/// node answered.
 async fn answering_nodes(node: AsyncDht) -> Vec<String> {
     let answered = timeout(PATIENCE, node.get_closest_nodes(mainline::Id::random())).await;
     if answered.is_ok_and(|nodes| !nodes.is_empty()) {

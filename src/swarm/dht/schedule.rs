@@ -1,7 +1,9 @@
-//! Which torrent gets the next look-up. Decisions only; the clock is passed in.
+//! Decides which torrent is announced on the DHT next. Does no I/O, and takes the time as an
+//! argument.
 //!
-//! There are three queues: torrents just published, torrents that a peer has asked us about, and the
-//! round that renews the rest. The first two get every other look-up, and all that the round leaves.
+//! There are three queues: newly published torrents, torrents that a peer has asked us about, and
+//! the regular round that re-announces the rest. The first two queues together get every second
+//! lookup, and every lookup while the round's queue is empty.
 
 use std::{
     collections::{HashMap, VecDeque},
@@ -12,14 +14,15 @@ use indexmap::IndexSet;
 
 use crate::content::InfoHash;
 
-/// Nodes forget an announce after 30 to 45 minutes.
+/// How often a round of re-announces starts. DHT nodes forget an announce after 30 to 45 minutes.
 pub const ROUND: Duration = Duration::from_secs(15 * 60);
-/// A torrent is not looked up again sooner.
+/// The shortest time between two lookups of the same torrent.
 const REST: Duration = Duration::from_secs(5 * 60);
-/// After a failure, the next round starts this soon.
+/// After a failed announce, the next round is due within this time.
 const RETRY: Duration = Duration::from_secs(30);
 const MAX_QUEUED: usize = 10_000;
 
+/// The queues of torrents that are waiting to be announced on the DHT.
 #[derive(Default)]
 pub struct Schedule {
     published: IndexSet<InfoHash>,
@@ -31,7 +34,8 @@ pub struct Schedule {
 }
 
 impl Schedule {
-    /// What does not fit waits for a round, which starts with the newest.
+    /// Queues a newly published torrent. If the queue is full, the torrent waits for the next
+    /// round, which starts with the newest torrents.
     pub fn publish(&mut self, infohash: InfoHash) {
         self.looked_up.remove(&infohash);
         if self.published.len() < MAX_QUEUED {
@@ -39,7 +43,8 @@ impl Schedule {
         }
     }
 
-    /// Returns whether it is news.
+    /// Queues a torrent that a peer has asked about. Returns false if the torrent was looked up
+    /// recently or is already queued, or if the queue is full.
     pub fn want(&mut self, infohash: InfoHash, now: Instant) -> bool {
         !self.is_resting(infohash, now)
             && self.wanted.len() < MAX_QUEUED
@@ -80,7 +85,8 @@ impl Schedule {
         self.next_round = Some(self.next_round.map_or(now + RETRY, |due| due.min(now + RETRY)));
     }
 
-    /// After an outage, the nodes that were told may be gone.
+    /// Makes a full round due at once. Used after an outage, because the nodes that stored our
+    /// announces may be gone.
     pub fn start_over(&mut self) {
         self.looked_up.clear();
         self.round.clear();

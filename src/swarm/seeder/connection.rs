@@ -1,5 +1,6 @@
-//! One peer's socket: the handshake, then reading, writing and time-outs around a [`Session`].
-//! Reading goes on while a write is blocked, so that a cancel can still overtake its block.
+//! Drives one incoming peer connection: performs the handshake, then does the reads, writes and
+//! timeouts for a [`PeerSession`]. Reading continues while a write is blocked, so that a `cancel`
+//! message can still stop a queued block from being sent.
 
 use std::{io, net::IpAddr, sync::Arc, time::Duration};
 
@@ -18,11 +19,14 @@ use crate::{content::Visibility, limits::Bandwidth, store, torrent::Torrent};
 
 const HANDSHAKE_TIMEOUT: Duration = Duration::from_secs(10);
 const TICK: Duration = Duration::from_secs(1);
-/// Blocks are read once everything before them is written, up to this much at a time.
+/// Requested blocks are read from the store in batches of about this many bytes. The next batch is
+/// read only when the previous one has been sent.
 const BATCH: usize = 128 << 10;
-/// A peer that does not take its replies is not listened to.
+/// While this many bytes are waiting to be sent to a peer, the seeder reads no more messages from
+/// that peer.
 const MAX_UNSENT: usize = 3 * BATCH;
 
+/// Why the seeder's connection with a peer ended.
 #[derive(Debug, thiserror::Error)]
 pub enum End {
     #[error("{0}")]
@@ -129,7 +133,8 @@ async fn converse(
         if session.out.is_empty() {
             session.read_blocks(cap.map_or(BATCH, |(cap, _)| cap.slice())).await?;
             if let Some((cap, ip)) = cap.filter(|_| !session.out.is_empty()) {
-                // The wait for our own cap is not the peer's stall.
+                // `wrote` becomes the time at which the bandwidth limit allows this write, so that
+                // waiting for our own limit does not count as the peer stalling.
                 wrote = cap.book(ip, session.out.len(), Instant::now());
             }
         }

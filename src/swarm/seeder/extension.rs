@@ -1,5 +1,5 @@
-//! The bodies of extension messages: the handshake (BEP-10), metadata (BEP-9) and peer exchange
-//! (BEP-11). No I/O.
+//! Reads and writes the bodies of peer-wire extension messages: the extension handshake (BEP-10),
+//! metadata exchange (BEP-9) and peer exchange (BEP-11). No I/O.
 
 use std::net::SocketAddr;
 
@@ -11,24 +11,29 @@ use crate::{
     torrent::bencode::{Value, each_pair, number, read_dict},
 };
 
-/// The ids under which we receive.
+/// The message id of the extension handshake. The next three constants are the ids that we ask
+/// peers to use when they send us extension messages.
 pub const HANDSHAKE: u8 = 0;
 pub const METADATA: u8 = 1;
 pub const PEX: u8 = 2;
 pub const FETCHING: u8 = 3;
 
 pub const PEER_EXCHANGE: (&str, u8) = ("ut_pex", PEX);
-/// Our own, between downloaders. docs/get.md has its format.
+/// Seedhead's own extension, with which downloaders tell each other what they are fetching from web
+/// seeds. docs/get.md has its format.
 pub const SHARED_FETCHING: (&str, u8) = ("sh_fetching", FETCHING);
 
 pub const METADATA_BLOCK: usize = 16 << 10;
-/// Metadata needs no upload slot, so one connection may fetch it only this many times over.
+/// One connection may download the info dictionary at most this many times. The limit is needed
+/// because metadata is served without an upload slot.
 const METADATA_COPIES: usize = 4;
 
-/// What a peer's handshakes have said. A later one changes only what it mentions.
+/// What a peer has declared in its extension handshakes (BEP-10). A later handshake changes only
+/// the fields that it mentions.
 #[derive(Clone, Copy, Debug, Default, PartialEq)]
 pub struct Abilities {
-    /// The ids under which the peer receives.
+    /// The message id to use when sending `ut_metadata` to this peer, or None if the peer lacks
+    /// that extension. `pex` and `fetching` are the same for `ut_pex` and `sh_fetching`.
     pub metadata: Option<u8>,
     pub pex: Option<u8>,
     pub fetching: Option<u8>,
@@ -58,7 +63,8 @@ impl Abilities {
     }
 }
 
-/// The block of metadata that a message asks for, or None if it is no request.
+/// Parses a `ut_metadata` message. Returns the index of the requested metadata block, or None if
+/// the message is not a request.
 pub fn metadata_request(message: &[u8]) -> Result<Option<u64>, Violation> {
     let (mut kind, mut piece) = (None, None);
     read_dict(message, |key, value| {
@@ -75,7 +81,8 @@ pub fn metadata_request(message: &[u8]) -> Result<Option<u64>, Violation> {
     }
 }
 
-/// It offers metadata, and the extensions in `more`.
+/// Builds our extension handshake, which offers `ut_metadata` and the extensions in `more`. `queue`
+/// is the number of outstanding requests that the peer may have.
 pub fn handshake(info: &[u8], more: &[(&str, u8)], port: u16, queue: usize) -> Vec<u8> {
     let ids = [("ut_metadata", METADATA)].iter().chain(more);
     Value::dict([
@@ -88,12 +95,13 @@ pub fn handshake(info: &[u8], more: &[(&str, u8)], port: u16, queue: usize) -> V
     .encode()
 }
 
-/// How many blocks of metadata one connection gets.
+/// How many metadata blocks one connection may request before further requests are rejected.
 pub fn metadata_allowance(info: &[u8]) -> usize {
     METADATA_COPIES * info.len().div_ceil(METADATA_BLOCK)
 }
 
-/// The block, or a rejection if `info` has none of that number.
+/// Builds the `ut_metadata` reply that carries block number `piece` of `info`, or a rejection if
+/// there is no such block.
 pub fn metadata_reply(info: &[u8], piece: u64) -> Vec<u8> {
     let message = |kind: u32| [("msg_type", kind.into()), ("piece", piece.into())].into_iter();
     match usize::try_from(piece).ok().and_then(|piece| info.chunks(METADATA_BLOCK).nth(piece)) {
@@ -106,6 +114,7 @@ pub fn metadata_reply(info: &[u8], piece: u64) -> Vec<u8> {
     }
 }
 
+/// Builds a peer exchange (`ut_pex`) message.
 pub fn pex(added: &[SocketAddr], dropped: &[SocketAddr]) -> Vec<u8> {
     let ([added, added6], [dropped, dropped6]) =
         (compact(added.iter().copied()), compact(dropped.iter().copied()));

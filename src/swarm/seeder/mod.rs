@@ -1,5 +1,6 @@
-//! A peer that has every stored torrent and only uploads. It dials no one: peers find it through the
-//! tracker, the DHT or a magnet, and its torrent is looked up when their handshake names it.
+//! The seeder: an upload-only BitTorrent peer for every stored torrent. The seeder never dials out.
+//! Peers find it through the tracker, the DHT or a magnet, and a torrent is loaded only when a
+//! peer's handshake names it.
 
 mod connection;
 pub mod extension;
@@ -28,6 +29,7 @@ use self::{
 use super::{Dht, own_address::OwnAddress, responder::Responder, table::Table};
 use crate::{config, limits::Bandwidth, store::Store};
 
+/// The state that all of the seeder's peer connections share.
 pub struct Seeder {
     store: Arc<Store>,
     table: Arc<Table>,
@@ -41,17 +43,19 @@ pub struct Seeder {
     refused: AtomicU64,
 }
 
+/// The seeder's counters, as the monitoring API reports them.
 #[derive(serde::Serialize)]
 pub struct SeederStats {
     pub connections: usize,
     pub is_full: bool,
     pub unchoked: usize,
-    /// Connections that a cap turned away.
+    /// How many connections were refused because a connection limit was reached.
     pub refused: u64,
     pub bytes_sent: u64,
 }
 
-/// A connection's place under the caps, given back on drop.
+/// Counts one peer connection against the seeder's connection limits. Dropping the permit frees
+/// that capacity and any upload slot that the connection held.
 struct Ticket {
     seeder: Arc<Seeder>,
     id: ConnectionId,
@@ -88,7 +92,7 @@ impl Seeder {
         })
     }
 
-    /// Dropping this future drops every peer.
+    /// Accepts and serves peers. Dropping this future closes every peer connection.
     pub(super) async fn serve(self: Arc<Self>, listener: TcpListener, utp: Responder) {
         tokio::join!(self.accept(listener), self.keep_rotating(), utp::refuse(utp));
     }

@@ -1,4 +1,5 @@
-//! The seeder's open connections: for the caps, and for telling peers of each other.
+//! Keeps track of the seeder's open connections, to enforce the connection limits and to supply
+//! addresses for peer exchange.
 
 use std::{
     collections::HashMap,
@@ -12,13 +13,15 @@ use crate::{
     swarm::tally::Tally,
 };
 
+/// Counts the seeder's open connections, in total and per IP address, and lists where the connected
+/// peers listen.
 pub struct Roster {
     max: usize,
     max_per_address: usize,
     next_id: ConnectionId,
     open: usize,
     by_address: Tally<IpAddr>,
-    /// Where connected peers say that they listen.
+    /// For each torrent, the listening addresses that connected peers have declared.
     listening: HashMap<InfoHash, HashMap<ConnectionId, SocketAddr>>,
 }
 
@@ -46,7 +49,8 @@ impl Roster {
         !self.is_full() && self.by_address.get(&subscriber(ip)) < self.max_per_address
     }
 
-    /// None if a cap is reached.
+    /// Registers a new connection and returns its id, or None if the total or per-address limit is
+    /// reached.
     pub fn enter(&mut self, ip: IpAddr) -> Option<ConnectionId> {
         if !self.has_room_for(ip) {
             return None;

@@ -1,4 +1,5 @@
-//! What the seeder says to one peer, given what the peer has said.
+//! The seeder's side of the peer-wire protocol for one peer: turns incoming messages into outgoing
+//! bytes. `connection.rs` does the socket I/O.
 
 use std::{
     collections::{HashSet, VecDeque},
@@ -24,30 +25,33 @@ use crate::{
 };
 
 const MAX_QUEUED: usize = 2000;
-/// Clients ask for 16 KiB; old ones for up to this.
+/// The largest block that a peer may request. Current clients ask for 16 KiB, but old ones ask for
+/// up to this much.
 const MAX_BLOCK: u32 = 128 << 10;
-/// Both from BEP-11.
+/// BEP-11 allows one peer exchange message a minute, with at most 50 added and 50 dropped peers.
 const PEX_INTERVAL: Duration = Duration::from_secs(60);
 const MAX_PEX_CHANGES: usize = 50;
 
+/// The protocol state of one connection between the seeder and a peer.
 pub struct Session {
-    /// Bytes for the peer.
+    /// Encoded messages that are waiting to be sent to the peer.
     pub out: BytesMut,
     ticket: Ticket,
     torrent: Arc<Torrent>,
     opening: Opening,
     abilities: Abilities,
-    /// What the slots have decided, and what the peer has been told.
+    /// Whether this peer currently holds an upload slot. `is_unchoked` is what the peer was last
+    /// told.
     slot: watch::Sender<bool>,
     is_unchoked: bool,
-    /// None while it is interested.
+    /// Since when the peer has been not interested, or None while the peer is interested.
     uninterested_since: Option<Instant>,
     queue: VecDeque<Block>,
-    /// Pieces found damaged since the last tick, and the requests for them. Those are turned down
-    /// only at the tick, because clients ask again at once.
+    /// The pieces found damaged since the last tick. Requests for them wait in `unreadable` and are
+    /// rejected only at the next tick, because a client repeats a rejected request at once.
     damaged: HashSet<u32>,
     unreadable: Vec<Block>,
-    /// For how long it could have asked for something, since it last did.
+    /// How long the peer has been unchoked with nothing queued, since its last accepted request.
     slot_unused: Duration,
     has_sent_blocks: bool,
     metadata_left: usize,
@@ -105,7 +109,8 @@ impl Session {
         self.has_sent_blocks
     }
 
-    /// Whether it only keeps a connection from someone who wants something.
+    /// Whether the peer has been uninterested, or has left its upload slot unused, for longer than
+    /// the idle timeout. Such a peer only takes up a connection that another peer could use.
     pub fn is_pointless(&self) -> bool {
         let uninterested = self.uninterested_since.map(|since| since.elapsed()).unwrap_or_default();
         uninterested.max(self.slot_unused) > self.idle_timeout()
@@ -157,7 +162,8 @@ impl Session {
         Ok(())
     }
 
-    /// Takes effect at once, so that requests sent right behind the interest are not turned down.
+    /// Joins or leaves the queue for upload slots. A free slot unchokes the peer at once, so that
+    /// requests sent right after the `interested` message are not rejected.
     fn set_interested(&mut self, is_interested: bool) {
         let now = Instant::now();
         if is_interested {
@@ -178,7 +184,8 @@ impl Session {
         }
     }
 
-    /// With the fast extension every request gets exactly one answer. Without, silence is the refusal.
+    /// Refuses a request. The fast extension (BEP-6) requires exactly one answer per request, so a
+    /// `reject` message is sent. Without that extension, the request is silently dropped.
     fn reject(&mut self, block: Block) {
         if self.opening.fast {
             Outgoing::Reject(block).write(&mut self.out);
@@ -192,7 +199,8 @@ impl Session {
         ((1..=MAX_BLOCK).contains(&block.length) && end <= piece.end).then_some(start..end)
     }
 
-    /// Answers queued requests until `out` holds `enough`. After an error, `out` must not be sent.
+    /// Reads requested blocks into `out` until `out` holds at least `enough` bytes or the queue is
+    /// empty. After an error `out` may end in a partial message, and must not be sent.
     pub async fn read_blocks(&mut self, enough: usize) -> store::Result<()> {
         let mut sent = 0;
         while self.out.len() < enough
@@ -257,7 +265,8 @@ impl Session {
         Ok(())
     }
 
-    /// Tells of the peers that are connected to us now, and takes back those that no longer are.
+    /// Sends a peer exchange message, which lists the torrent's peers that have connected to us or
+    /// disconnected since the last such message.
     fn exchange_peers(&mut self, id: u8) {
         let roster = self.ticket.seeder.roster.lock();
         let now: HashSet<_> = roster

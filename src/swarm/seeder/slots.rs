@@ -1,5 +1,6 @@
-//! Who may download now. A seed gets nothing back, so there is no one to reward: slots go round in
-//! turns, and one more goes to a peer picked at random. Decisions only; the clock is passed in.
+//! Decides which peers the seeder unchokes. A seed downloads nothing, so tit-for-tat does not
+//! apply: the regular upload slots rotate through the waiting peers in order, and one optimistic
+//! slot goes to a random waiting peer. Does no I/O, and takes the time as an argument.
 
 use std::{
     collections::{HashMap, VecDeque},
@@ -9,23 +10,27 @@ use std::{
 use tokio::sync::watch;
 
 pub const ROUND: Duration = Duration::from_secs(10);
+/// How long a peer that keeps downloading holds its slot while other peers wait.
 const TURN: Duration = Duration::from_secs(30);
 
+/// Identifies one of the seeder's peer connections. Ids are never reused.
 pub type ConnectionId = u64;
 
+/// A connection that currently holds an upload slot.
 struct Holder {
     id: ConnectionId,
     since: Instant,
     is_optimistic: bool,
-    /// Whether it has taken anything in this round.
+    /// Whether the peer has downloaded a block since the last rotation.
     is_active: bool,
 }
 
+/// The seeder's upload slots, and the queue of interested peers that are waiting for a slot.
 pub struct Slots {
     regular: usize,
     holders: Vec<Holder>,
     waiting: VecDeque<ConnectionId>,
-    /// For each interested peer, whether it is unchoked.
+    /// For each interested peer, a channel that tells its connection whether the peer is unchoked.
     signals: HashMap<ConnectionId, watch::Sender<bool>>,
 }
 
@@ -61,8 +66,8 @@ impl Slots {
             .for_each(|holder| holder.is_active = true);
     }
 
-    /// Call once a [`ROUND`]. While others wait, a holder gives way when its turn is over, or when
-    /// it has let a whole round go unused.
+    /// Call this once every [`ROTATION_INTERVAL`]. If other peers are waiting, a peer loses its
+    /// slot after [`SLOT_DURATION`], or after a whole interval in which it downloaded nothing.
     pub fn rotate(&mut self, now: Instant) {
         let mut places = self.waiting.len();
         let gives_way = |holder: &mut Holder| {

@@ -1,10 +1,11 @@
-//! Turns down uTP (BEP-29) at once. libtorrent tries it before TCP, and waits seconds for an answer.
-//! `docs/swarm.md` says why it is not served.
+//! Refuses uTP (BEP-29) connections with an immediate reset. libtorrent tries uTP before TCP, and
+//! would wait for seconds if nothing answered. `docs/swarm.md` says why uTP is not served.
 
 use crate::swarm::responder::Responder;
 
 const HEADER: usize = 20;
-/// Each is a type in the high four bits, and version 1.
+/// The first byte of a uTP header has the packet type in its high four bits and the version, 1, in
+/// its low four.
 const SYN: u8 = 0x41;
 const RESET: u8 = 0x31;
 
@@ -19,12 +20,14 @@ pub async fn refuse(mut socket: Responder) {
     }
 }
 
-/// Never longer than the packet that it answers, and never itself answered.
+/// Builds the reset for a uTP SYN packet, or returns None for any other packet. A reset is never
+/// longer than the SYN and is never answered itself, so forged packets cannot cause amplification
+/// or a loop.
 pub fn reset_for(packet: &[u8]) -> Option<[u8; HEADER]> {
     let syn = packet.first_chunk::<HEADER>().filter(|header| header[0] == SYN)?;
     let mut reset = [0; HEADER];
     reset[0] = RESET;
-    // The connection id, and the SYN's sequence number as the one acknowledged.
+    // Copy the SYN's connection id, and acknowledge the SYN's sequence number.
     reset[2..4].copy_from_slice(&syn[2..4]);
     reset[18..20].copy_from_slice(&syn[16..18]);
     Some(reset)

@@ -1,18 +1,23 @@
-//! The peer wire protocol (BEP-3, 6 and 10), as much of it as a seed reads and writes. No I/O.
+//! Reads and writes the parts of the peer-wire protocol (BEP-3, 6 and 10) that a seed needs. No
+//! I/O.
 
 use bytes::{Buf, BufMut, Bytes, BytesMut};
 
 use crate::{content::InfoHash, swarm::PeerId};
 
 const PROTOCOL: &[u8; 20] = b"\x13BitTorrent protocol";
-/// A handshake up to its peer id, which some clients hold back until they have ours.
+/// The length of a handshake without its final peer id. Some clients send their peer id only after
+/// receiving ours, so we must answer after this many bytes.
 pub const OPENING: usize = 48;
-/// The largest message that a downloader has reason to send is a bitfield; this fits 500,000 pieces.
+/// The largest message accepted from a peer. The largest that a downloader needs to send is a
+/// bitfield, and this limit fits 500,000 pieces.
 const MAX_MESSAGE: usize = 64 << 10;
 
-/// Why a peer is dropped.
+/// Describes how a peer broke the protocol. The peer is disconnected, and the text is logged.
 pub type Violation = &'static str;
 
+/// A BitTorrent handshake without the peer id: the torrent, and whether the sender supports the
+/// fast extension (BEP-6) and the extension protocol (BEP-10).
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub struct Opening {
     pub infohash: InfoHash,
@@ -21,8 +26,9 @@ pub struct Opening {
 }
 
 impl Opening {
-    /// None while more bytes are needed. Fails at the first wrong byte: aria2 opens with an
-    /// encrypted handshake, and tries in plain only once that is closed.
+    /// Parses the start of a connection, and returns None while more bytes are needed. Fails at the
+    /// first wrong byte instead of waiting for more: aria2 starts with an encrypted handshake, and
+    /// retries in plain text only after we close that connection.
     pub fn parse(bytes: &[u8]) -> Result<Option<Self>, Violation> {
         if bytes.iter().zip(PROTOCOL).any(|(sent, expected)| sent != expected) {
             return Err("not a plain BitTorrent handshake");
@@ -46,6 +52,7 @@ pub fn handshake(infohash: InfoHash, peer_id: &PeerId) -> Vec<u8> {
     Opening { infohash, fast: true, extensions: true }.handshake(peer_id)
 }
 
+/// The part of a piece that a `request`, `cancel` or `piece` message refers to.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub struct Block {
     pub piece: u32,
@@ -53,17 +60,20 @@ pub struct Block {
     pub length: u32,
 }
 
+/// A peer-wire message that the seeder has received.
 #[derive(Debug, PartialEq)]
 pub enum Incoming {
     Interested(bool),
     Request(Block),
     Cancel(Block),
     Extended(u8, Bytes),
-    /// A keep-alive, what the peer has, or something that we do not know. A seed needs none of it.
+    /// A message that a seed can ignore: a keep-alive, a choke or unchoke, a report of the peer's
+    /// pieces, or an unknown type.
     Other,
 }
 
-/// Takes one message from the front of `buffer`, if a whole one is there.
+/// Removes and parses the first message in `buffer`. Returns None if that message is not complete
+/// yet.
 pub fn decode(buffer: &mut BytesMut) -> Result<Option<Incoming>, Violation> {
     let Ok(length) = (&buffer[..]).try_get_u32().map(|length| length as usize) else {
         return Ok(None);
@@ -94,14 +104,15 @@ pub fn decode(buffer: &mut BytesMut) -> Result<Option<Incoming>, Violation> {
     Ok(Some(message))
 }
 
+/// A peer-wire message that the seeder sends.
 pub enum Outgoing<'a> {
     KeepAlive,
     Choke,
     Unchoke,
     HaveAll,
-    /// Of this many pieces, all set.
+    /// A bitfield for this many pieces, with every piece marked as present.
     FullBitfield(usize),
-    /// The caller appends the block's bytes.
+    /// The start of a `piece` message. The caller appends the block's bytes.
     PieceHeader(Block),
     Reject(Block),
     Extended(u8, &'a [u8]),

@@ -1,4 +1,4 @@
-//! Takes into the table the peers that a shared catalog has.
+//! Copies a swarm's peers from a cluster's shared catalog into this gateway's peer table.
 
 use std::{collections::HashSet, time::Instant};
 
@@ -20,7 +20,8 @@ fn key_of(peer: &SharedPeer) -> (Key, Transport) {
 }
 
 impl Table {
-    /// Whether the limits let a peer in, or it is in already.
+    /// Whether a peer accepts connections, and is either already in the table or within the table's
+    /// limits.
     pub fn has_place_for(&self, infohash: InfoHash, peer: &SharedPeer, is_ours: bool) -> bool {
         let (State { groups, census, .. }, (key, transport)) = (&*self.state.lock(), key_of(peer));
         let is_known =
@@ -35,8 +36,9 @@ impl Table {
         self.state.lock().census.stats().webrtc_peers > 0
     }
 
-    /// Makes these the swarm's peers, beside those from the DHT and our own browsers. `asker` is left as
-    /// it was, for its announce to change.
+    /// Replaces a swarm's announced peers with `peers`. Peers from the DHT and browsers connected
+    /// to this gateway are kept. The entry of `announcer` is left unchanged, because its own
+    /// announce updates that entry next.
     pub fn adopt(
         &self,
         swarm @ (infohash, transport): (InfoHash, Transport),

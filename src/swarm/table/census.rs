@@ -1,4 +1,5 @@
-//! Counts the table's peers, in all and by address, so that no one can fill it or swamp a swarm.
+//! Counts the peer table's entries, in total and per IP address, so that one client can neither
+//! fill the table nor dominate a swarm.
 
 use std::net::IpAddr;
 
@@ -12,17 +13,21 @@ use crate::{
     swarm::tally::Tally,
 };
 
-/// Private and loopback addresses are exempt from both: many peers may be behind one.
+/// The most entries that one public IP address may have across all swarms. This limit and the
+/// per-swarm limit below do not apply to private or loopback addresses, because many peers may
+/// share such an address.
 const MAX_PER_ADDRESS: usize = 10_000;
 const MAX_PER_ADDRESS_IN_A_SWARM: usize = 32;
 
+/// Running totals of the peer table's entries, and the checks of its limits.
 pub struct Census {
     pub capacity: usize,
     peers: usize,
     counts: Counts,
     webrtc: usize,
     dht: usize,
-    /// With no infohash: in all swarms.
+    /// The number of entries per address and swarm. A key with no infohash counts the address's
+    /// entries in all swarms.
     by_address: Tally<(IpAddr, Option<InfoHash>)>,
 }
 
@@ -38,12 +43,14 @@ impl Census {
         }
     }
 
-    /// A fifth of the table is kept for the gateway's own torrents.
+    /// Whether the table can take another peer. A fifth of the capacity is reserved for torrents
+    /// that this gateway stores (`is_ours`).
     pub fn has_room(&self, is_ours: bool) -> bool {
         self.peers + if is_ours { 0 } else { self.capacity / 5 } < self.capacity
     }
 
-    /// Peers from the DHT never crowd out those who announce here.
+    /// Whether the table can take another peer found on the DHT. Those peers may use at most a
+    /// quarter of the capacity, so that they cannot crowd out peers that announce here.
     pub fn has_room_for_hearsay(&self) -> bool {
         self.dht < self.capacity / 4 && self.has_room(false)
     }
@@ -69,7 +76,8 @@ impl Census {
         keys(infohash, peer.location.ip).for_each(|key| self.by_address.subtract(&key));
     }
 
-    /// For a peer that has announced again, at the same address and in the same swarm.
+    /// Updates the totals for a peer that has announced again from the same address in the same
+    /// swarm.
     pub fn replace(&mut self, before: &Peer, after: &Peer) {
         self.counts.subtract(before);
         self.counts.add(after);

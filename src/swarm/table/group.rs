@@ -1,4 +1,4 @@
-//! One swarm's peers, and the choice among them.
+//! Stores the peers of one swarm, and selects the peers to return for an announce.
 
 use std::net::{IpAddr, SocketAddr};
 
@@ -15,20 +15,22 @@ use crate::{
 
 const LIFETIME: f32 = Transport::Socket.lifetime().as_secs_f32();
 const WEBRTC_LIFETIME: f32 = Transport::WebRtc.lifetime().as_secs_f32();
-/// The least that is ranked for one announce. Ranking all would cost more in a larger swarm, and
-/// would pick the same favourites every time.
+/// An announce ranks a sample of at least this many peers, if the swarm has that many. Ranking
+/// every peer would get slower as the swarm grows, and would return the same top peers every time.
 const MIN_SAMPLE: usize = 100;
 
-/// Since the table was made.
+/// A point in time, as whole seconds since the peer table was created.
 pub type Second = u32;
 
-/// A socket peer is known by its address, which others cannot fake, and not by its id, which they can.
+/// Identifies a peer within a swarm. A socket peer is keyed by its address rather than its peer id,
+/// because another client can fake the id but not the address.
 #[derive(Clone, Copy, PartialEq, Eq, Hash)]
 pub enum Key {
     Socket(SocketAddr),
     WebRtc(PeerId),
 }
 
+/// One peer's entry in the tracker's peer table.
 pub struct Peer {
     pub id: Option<PeerId>,
     pub contact: Contact,
@@ -36,18 +38,21 @@ pub struct Peer {
     pub source: Source,
     pub is_seed: bool,
     pub seen: Second,
-    /// Its address's, as it was when it was last seen.
+    /// The transfer history of the peer's IP address, copied when the peer was last seen.
     pub history: History,
 }
 
-/// What ranking reads of a peer. Kept apart and small, because waiting for memory is most of what an
-/// announce costs.
+/// A copy of the fields of a peer that ranking reads. These records are small and stored in an
+/// array of their own, because CPU cache misses are most of the cost of an announce.
 struct Card {
     ip: IpAddr,
     port: u16,
-    /// A private address means another machine to a stranger. Browsers find their own way.
+    /// Whether the peer has a private IP address, which is useless to a client on the internet.
+    /// Always false for WebRTC peers, because browsers negotiate their own addresses.
     is_private: bool,
     is_webrtc: bool,
+    /// The last four bytes of the peer id, which rule out most id matches without reading the full
+    /// entry.
     id_end: [u8; 4],
     source: Source,
     history: History,
@@ -55,13 +60,13 @@ struct Card {
     load: f32,
 }
 
-/// The peers of one swarm that can reach each other.
+/// The peers of one torrent that use the same transport, and can therefore connect to each other.
 #[derive(Default)]
 pub struct Group {
     pub peers: IndexMap<Key, Peer>,
-    /// In the order of `peers`.
+    /// One record per peer, at the same index as the peer has in `peers`.
     cards: Vec<Card>,
-    /// Of those who announced here.
+    /// Counts only the peers that announced to a tracker of ours, not those found on the DHT.
     pub counts: Counts,
 }
 
@@ -93,12 +98,14 @@ impl Card {
 }
 
 impl Counts {
-    /// With the seeders and leechers of all gateways, if those are known.
+    /// Replaces the seeder and leecher counts with the totals across all gateways, if those totals
+    /// are known.
     pub fn or(self, in_all: Option<Self>) -> Self {
         Self { completed: self.completed, ..in_all.unwrap_or(self) }
     }
 
-    /// The count that a peer is part of. The DHT does not say who is a seed, so its peers are in none.
+    /// The counter that includes this peer: `seeders` or `leechers`. None for a peer from the DHT,
+    /// because the DHT does not say which peers are seeds.
     fn of(&mut self, peer: &Peer) -> Option<&mut u32> {
         (peer.source == Source::Tracker).then_some(if peer.is_seed {
             &mut self.seeders
@@ -117,13 +124,14 @@ impl Counts {
 }
 
 impl Group {
-    /// An empty group still has its count of completed downloads.
+    /// Whether to keep this swarm in the table. A swarm with no peers is kept for its count of
+    /// completed downloads, as long as the table has room.
     pub fn is_worth_keeping(&self, table_has_room: bool) -> bool {
         !self.peers.is_empty() || (self.counts.completed > 0 && table_has_room)
     }
 
-    /// A known peer keeps its place and its load. In a full table a newcomer takes the place of a
-    /// random peer of its own swarm.
+    /// Adds or updates a peer, within the table's limits. A known peer keeps its index and its
+    /// load. If the table is full, a new peer evicts a random peer of the same swarm.
     pub fn admit(
         &mut self,
         key: Key,
@@ -183,8 +191,8 @@ impl Group {
         self.cards.iter_mut().for_each(|card| card.load *= factor);
     }
 
-    /// Hands out the best, in order. Seeds are given to seeds too, because aria2 claims to be one
-    /// while it has no metadata.
+    /// Calls `on_peer` for each of the best peers for this client, best first. Seeds are returned
+    /// to seeds too, because aria2 claims to be a seed while it is still fetching the metadata.
     pub fn choose(
         &mut self,
         announce: &Announce,
@@ -195,7 +203,8 @@ impl Group {
     ) {
         let (count, own) = (self.peers.len(), self.peers.get_index_of(asker));
         let size = (2 * announce.wanted).max(MIN_SAMPLE).min(count);
-        // A run from a random place is as fair as a scattered sample, and far quicker to read.
+        // Sample consecutive peers from a random start. That is as fair as a scattered sample, and
+        // much faster to read from memory.
         let start = rand::random_range(0..count.max(1));
         let (is_stranger, id) = (is_public(client.ip), announce.peer_id);
         let mut ranked = Vec::with_capacity(size);
@@ -208,7 +217,8 @@ impl Group {
             let is_asker = Some(index) == own || (card.id_end == end_of(id) && peer.id == Some(id));
             if !(is_asker || staleness >= 1.0 || (is_stranger && card.is_private)) {
                 let candidate = Candidate { location, source, history, load, staleness };
-                // The bits of a positive float are in its order, and plain numbers sort fastest.
+                // Positive floats sort in the same order as their bits, so pack the inverted score
+                // and the index into one integer, which sorts fastest.
                 let score = rank::score(client, &candidate).to_bits();
                 ranked.push(u64::from(!score) << 32 | index as u64);
             }

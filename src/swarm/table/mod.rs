@@ -1,5 +1,6 @@
-//! Who is in which swarm: one table for every kind of tracker, bounded in size. WebRTC peers can
-//! reach only each other, so they are kept and counted apart from the rest.
+//! The tracker's in-memory table of which peers are in which swarm. The HTTP, UDP and WebSocket
+//! trackers share one table of bounded size. WebRTC peers can connect only to each other, so they
+//! are stored and counted separately from socket peers.
 
 mod adopt;
 mod census;
@@ -30,12 +31,14 @@ use super::{
 };
 use crate::content::InfoHash;
 
+/// The announce interval that the HTTP and UDP trackers ask clients to use.
 pub const INTERVAL: Duration = Duration::from_secs(15 * 60);
 pub const WEBRTC_INTERVAL: Duration = Duration::from_secs(2 * 60);
 const EXPIRE_EVERY: Duration = Duration::from_secs(60);
 const MAX_DHT_PEERS: usize = 50;
 const MAX_HISTORIES: usize = 50_000;
 
+/// The `event` of an announce that the tracker receives. `started` and no event are both `Update`.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Event {
     Update,
@@ -43,25 +46,27 @@ pub enum Event {
     Stopped,
 }
 
-/// What a peer says of itself.
+/// The fields of an announce that all three tracker protocols have in common.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub struct Announce {
     pub infohash: InfoHash,
     pub peer_id: PeerId,
     pub is_seed: bool,
     pub event: Event,
-    /// How many peers it wants.
+    /// How many peers the client wants in the reply.
     pub wanted: usize,
 }
 
-/// How a peer is reached.
+/// How a peer in the table can be reached.
 #[derive(Clone, Debug)]
 pub enum Contact {
     Socket(SocketAddr),
-    /// Through its WebSocket, unless another gateway has that.
+    /// A browser, reached by sending to its WebSocket. None if the browser is connected to another
+    /// gateway.
     WebRtc(Option<mpsc::Sender<String>>),
 }
 
+/// A swarm's numbers of seeders, leechers and completed downloads, as a scrape reports them.
 #[derive(Clone, Copy, Debug, Default, PartialEq, serde::Serialize)]
 pub struct Counts {
     pub seeders: u32,
@@ -69,6 +74,7 @@ pub struct Counts {
     pub completed: u32,
 }
 
+/// How a peer connects to other peers: through ordinary sockets, or through WebRTC in a browser.
 #[derive(Clone, Copy, PartialEq, Eq, Hash)]
 pub enum Transport {
     Socket,
@@ -76,7 +82,7 @@ pub enum Transport {
 }
 
 impl Transport {
-    /// How long a peer stays without announcing again.
+    /// How long a peer stays in the table after its last announce.
     pub const fn lifetime(self) -> Duration {
         Duration::from_mins(match self {
             Self::Socket => 35,
@@ -85,6 +91,7 @@ impl Transport {
     }
 }
 
+/// The peer table's totals, as the monitoring API reports them.
 #[derive(Default, serde::Serialize)]
 pub struct TableStats {
     pub swarms: usize,
@@ -96,11 +103,13 @@ pub struct TableStats {
     pub capacity: usize,
 }
 
+/// The peers of every swarm that the tracker knows, up to a fixed capacity.
 pub struct Table {
     state: Mutex<State>,
     started: Instant,
 }
 
+/// The contents of the [`PeerTable`], behind its lock.
 struct State {
     groups: HashMap<(InfoHash, Transport), Group>,
     census: Census,
@@ -121,8 +130,9 @@ impl Table {
         (time - self.started).as_secs().try_into().unwrap_or(Second::MAX)
     }
 
-    /// Hands out other peers, best first, even to one for whom there is no room. Fails if the peer id
-    /// belongs to a WebSocket at another address.
+    /// Records an announce, and calls `on_peer` for each peer to return, best first. A client gets
+    /// peers even if the table has no room for the client itself. Fails if a WebSocket at another
+    /// IP address is using the same peer id.
     pub fn announce(
         &self,
         announce: Announce,
@@ -148,7 +158,7 @@ impl Table {
             group.remove(&key, infohash, census);
         } else {
             group.choose(&announce, &key, location, now, hand_out);
-            // Port 0 means that it takes no connections.
+            // A client that announces port 0 accepts no connections, so it is not stored.
             if !matches!(key, Key::Socket(address) if address.port() == 0) {
                 let peer = Peer {
                     id: Some(announce.peer_id),
@@ -172,7 +182,8 @@ impl Table {
         Ok(counts)
     }
 
-    /// Replaces what the last look-up found. A peer that announced here stays as it is.
+    /// Replaces a swarm's DHT peers with the result of a new lookup. Peers that announced to the
+    /// tracker are left unchanged.
     pub fn merge_dht(
         &self,
         infohash: InfoHash,
@@ -225,7 +236,8 @@ impl Table {
         }
     }
 
-    /// Removes a WebRTC peer, unless it has come back on a newer WebSocket. Returns whether it did.
+    /// Removes a WebRTC peer whose WebSocket has closed, unless the peer has since announced on a
+    /// newer WebSocket. Returns whether the peer was removed.
     pub fn hang_up(&self, infohash: InfoHash, id: PeerId, outbox: &mpsc::Sender<String>) -> bool {
         let State { groups, census, .. } = &mut *self.state.lock();
         let Some(group) = groups.get_mut(&(infohash, Transport::WebRtc)) else { return false };

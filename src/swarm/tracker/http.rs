@@ -1,4 +1,4 @@
-//! The HTTP tracker (BEP-3, 7, 23 and 48): from a query string to a bencoded reply.
+//! The HTTP tracker (BEP-3, 7, 23 and 48): parses a query string and builds the bencoded reply.
 
 use std::{
     borrow::Cow,
@@ -19,6 +19,7 @@ use crate::{
 
 const BAD_INFOHASH: Refusal = "info_hash must be 20 bytes, percent-encoded";
 
+/// The parsed query string of an HTTP announce.
 #[derive(Debug, PartialEq)]
 pub struct Query {
     announce: Announce,
@@ -28,7 +29,9 @@ pub struct Query {
     with_ids: bool,
 }
 
-/// Values are bytes, and clients leave `+` unescaped where a form would mean a space by it.
+/// Splits a query string into keys and percent-decoded values. A form parser would not do: the
+/// values are binary, and clients send a literal `+` unescaped, which a form parser reads as a
+/// space.
 fn pairs(query: &str) -> impl Iterator<Item = (&str, Cow<'_, [u8]>)> {
     query.split('&').map(|pair| {
         let (key, value) = pair.split_once('=').unwrap_or((pair, ""));
@@ -83,7 +86,8 @@ pub fn parse_scrape(query: &str) -> Result<Vec<InfoHash>, Refusal> {
     }
 }
 
-/// `may_claim` is false if a proxy passed on a client whose address it did not give properly.
+/// Answers an announce. The query's `ip` parameter is ignored unless `may_claim` is true. Pass
+/// false when a proxy forwarded the request without a valid client address.
 pub async fn announce(tracker: &Tracker, query: &str, client: IpAddr, may_claim: bool) -> Vec<u8> {
     let answer = async {
         let query = parse_announce(query)?;

@@ -1,4 +1,5 @@
-//! The tracker. Its three protocols differ only in how they spell an announce and a scrape.
+//! The BitTorrent tracker. The HTTP, UDP and WebSocket protocols share one implementation, and
+//! differ only in how they encode announces and scrapes.
 
 pub mod http;
 pub mod udp;
@@ -33,25 +34,27 @@ use crate::{
 const MIN_INTERVAL: Duration = Duration::from_secs(30);
 const DEFAULT_WANTED: usize = 50;
 const MAX_WANTED: usize = 200;
-/// As many as fit in a UDP packet.
+/// The most infohashes answered in one scrape, which is as many as fit in a UDP packet.
 const MAX_SCRAPED: usize = 74;
 
-/// The text of a `failure reason`.
+/// The `failure reason` text that the tracker sends to a client whose request it refuses.
 type Refusal = &'static str;
 
+/// Answers announces and scrapes, independently of the protocol that they arrive in.
 pub struct Tracker {
     store: Arc<Store>,
     table: Arc<Table>,
     own: Arc<OwnAddress>,
     dht: Option<Arc<Dht>>,
     geo: Option<Arc<Geo>>,
-    /// None for a gateway that is alone.
+    /// Set only when this gateway is part of a cluster.
     shared: Option<(Arc<SharedSwarms>, Arc<Cluster>)>,
     open: bool,
     trusted: Vec<IpNet>,
     announces: [AtomicU64; 3],
 }
 
+/// The protocol that an announce arrived in, for the per-protocol counters.
 #[derive(Clone, Copy)]
 enum Protocol {
     Http,
@@ -59,6 +62,7 @@ enum Protocol {
     WebSocket,
 }
 
+/// The tracker's counters, as the monitoring API reports them.
 #[derive(serde::Serialize)]
 pub struct TrackerStats {
     #[serde(flatten)]
@@ -89,7 +93,8 @@ impl Tracker {
         })
     }
 
-    /// The torrent's visibility if we hold it, and a refusal if we do not track it.
+    /// Checks that we track this torrent. Returns the torrent's visibility if we store it, and None
+    /// for an unknown torrent if the tracker is open. A closed tracker refuses unknown torrents.
     async fn admit(&self, infohash: InfoHash) -> Result<Option<Visibility>, Refusal> {
         match self.store.standing(infohash).await {
             Ok(None) if !self.open => Err("this tracker has no such torrent"),
@@ -115,7 +120,8 @@ impl Tracker {
         self.table.announce(announce, is_ours, contact, location, Instant::now(), hand_out)
     }
 
-    /// For a peer that uses sockets. Hands out every gateway's seeder, and then the others.
+    /// Answers an HTTP or UDP announce. Calls `on_peer` for the gateways' own seeders first, and
+    /// then for other peers.
     async fn announce(
         &self,
         protocol: Protocol,
@@ -156,7 +162,8 @@ impl Tracker {
         Ok(Counts { seeders: counts.seeders + if is_ours { self.seeders() } else { 0 }, ..counts })
     }
 
-    /// Answers only for a torrent that is named, so a scrape tells no one an infohash.
+    /// Returns one torrent's counts, or None if we do not track it. The client must name the
+    /// torrent, so a scrape never reveals an infohash.
     async fn scrape(&self, infohash: InfoHash, transport: Transport) -> Option<Counts> {
         let is_held = self.admit(infohash).await.ok()?.is_some();
         let in_all = match self.shared_swarms() {
@@ -169,7 +176,8 @@ impl Tracker {
         Some(counts)
     }
 
-    /// The swarm of a torrent that we hold: the gateways' seeders, and peers of every kind.
+    /// The counts for a torrent that we store, summed over the gateways' seeders, socket peers and
+    /// WebRTC peers.
     pub fn swarm(&self, infohash: InfoHash) -> Counts {
         let [socket, browser] = [Transport::Socket, Transport::WebRtc]
             .map(|transport| self.table.counts(infohash, transport));
@@ -184,7 +192,7 @@ impl Tracker {
         self.shared.as_ref().map(|(swarms, _)| swarms)
     }
 
-    /// Ours, and the other gateways'.
+    /// The number of gateway seeders: ours, plus one for each other gateway that runs a seeder.
     fn seeders(&self) -> u32 {
         let Some((_, cluster)) = &self.shared else { return 1 };
         1 + cluster
@@ -194,7 +202,8 @@ impl Tracker {
             .sum::<u32>()
     }
 
-    /// A peer may name an address other than its own only if it is a trusted proxy itself.
+    /// The IP address to record for a peer. An address that the announce claims is used only if the
+    /// request comes from a trusted proxy.
     fn peer_ip(&self, actual: IpAddr, claimed: Option<IpAddr>) -> IpAddr {
         let believed = claimed.filter(|ip| {
             !ip.is_unspecified() && self.trusted.iter().any(|net| net.contains(&actual))
@@ -202,7 +211,8 @@ impl Tracker {
         believed.unwrap_or(actual).to_canonical()
     }
 
-    /// Swarms whose removal is missed in a burst expire as any other does.
+    /// On a closed tracker, removes a torrent's swarm when the torrent is deleted. If a burst of
+    /// changes makes us miss a deletion, that swarm's peers expire in the normal way.
     pub(super) async fn forget_removed(
         self: Arc<Self>,
         mut changes: broadcast::Receiver<InfoHash>,

@@ -1,7 +1,8 @@
 //! The UDP tracker (BEP-15 and 41).
 //!
-//! A sender's address may be forged. So until a connection id proves that it receives our packets,
-//! it gets few replies a second, and none longer than its request.
+//! The source address of a UDP packet can be forged. Until a sender proves with a valid connection
+//! id that it receives our packets, it gets only a few replies per second, and no reply is longer
+//! than the request.
 
 use std::{
     net::{IpAddr, Ipv4Addr, SocketAddr},
@@ -29,13 +30,14 @@ const CONNECT: u32 = 0;
 const ANNOUNCE: u32 = 1;
 const SCRAPE: u32 = 2;
 const ERROR: u32 = 3;
-/// Never fragmented, even in IPv6.
+/// The largest reply in bytes. A packet of this size is never fragmented, even over IPv6.
 const MAX_REPLY: usize = 1232;
-/// An id is good in the period that made it and the next. Clients keep theirs far longer than the
-/// minute that BEP-15 allows.
+/// A connection id is valid in the period in which it was issued and in the next period. BEP-15
+/// lets clients use an id for one minute, but real clients use it far longer.
 const PERIOD_SECONDS: u64 = 600;
 const MAX_UNPROVEN_A_SECOND: u8 = 50;
 
+/// The action and the arguments of a packet sent to the UDP tracker.
 #[derive(Debug, PartialEq)]
 pub enum Request {
     Connect,
@@ -44,6 +46,7 @@ pub enum Request {
     Invalid(Refusal),
 }
 
+/// A parsed packet sent to the UDP tracker: the two ids from its header, and the request.
 #[derive(Debug, PartialEq)]
 pub struct Packet {
     connection: u64,
@@ -70,7 +73,8 @@ pub fn parse(mut bytes: &[u8]) -> Option<Packet> {
     Some(Packet { connection, transaction, request })
 }
 
-/// BEP-41 options may follow. They carry the URL's path, which means nothing to this tracker.
+/// Parses an announce's body. Trailing BEP-41 options are ignored: they carry the URL's path, which
+/// this tracker does not use.
 fn parse_announce(bytes: &[u8]) -> Option<Request> {
     let (&infohash, bytes) = bytes.split_first_chunk()?;
     let (&peer_id, bytes) = bytes.split_first_chunk()?;
@@ -88,12 +92,14 @@ fn parse_announce(bytes: &[u8]) -> Option<Request> {
     Some(Request::Announce { announce, ip, port: fields.get_u16() })
 }
 
-/// Issues and checks connection ids, with no memory per client. The port is left out of an id
-/// because clients reuse ids across sockets.
+/// Issues and checks UDP tracker connection ids, and rate-limits senders that have no valid id. An
+/// id is a keyed hash of the IP address and the time, so nothing is stored per client. The port is
+/// not hashed, because clients reuse an id across sockets.
 struct Doorman {
     key: [u8; 32],
     second: u64,
-    /// This second's replies to unproven senders, by a hash of the address.
+    /// How many replies were sent in the current second to senders without a valid id, indexed by a
+    /// hash of the sender's address.
     replies: Vec<u8>,
 }
 
@@ -153,7 +159,8 @@ pub async fn serve(mut socket: Responder, tracker: Arc<Tracker>) {
         }
         let (action, body) = match request {
             Request::Connect => (CONNECT, Ok(doorman.issue(ip, second).to_be_bytes().to_vec())),
-            // Shorter than the shortest scrape. With silence, libtorrent would wait for 105 seconds.
+            // This reply is shorter than the shortest scrape request, so it cannot amplify traffic.
+            // Without any reply, libtorrent would wait 105 seconds before retrying.
             _ if !is_proven => (ERROR, Err("connection id expired")),
             Request::Announce { announce, ip: claimed, port } => {
                 let address = SocketAddr::new(tracker.peer_ip(ip, Some(claimed.into())), port);
@@ -169,7 +176,8 @@ pub async fn serve(mut socket: Responder, tracker: Arc<Tracker>) {
     }
 }
 
-/// A reply holds peers of the family that the packet came in.
+/// Builds the body of an announce reply. It lists only IPv4 peers if the request came over IPv4
+/// (`v4`), and only IPv6 peers otherwise.
 async fn answer_announce(
     tracker: &Tracker,
     announce: Announce,
@@ -179,7 +187,7 @@ async fn answer_announce(
     let mut body = Vec::with_capacity(MAX_REPLY);
     body.extend([0; 12]);
     let put = |address: SocketAddr, _: &_| {
-        // After the action and the transaction id, there must be room for it.
+        // The 8 bytes are for the action and the transaction id, which precede the body.
         if address.is_ipv4() == v4 && 8 + body.len() + if v4 { 6 } else { 18 } <= MAX_REPLY {
             put_compact(&mut body, address);
         }

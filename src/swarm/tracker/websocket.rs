@@ -1,5 +1,6 @@
-//! The WebTorrent tracker: JSON over a WebSocket, which introduces browsers to each other by passing
-//! on their WebRTC offers and answers. Our seeder does not speak WebRTC; browsers use the web seed.
+//! The WebTorrent tracker, which speaks JSON over a WebSocket. It connects browsers to each other
+//! by relaying their WebRTC offers and answers. Our seeder does not support WebRTC, so browsers get
+//! the gateway's copy from the web seed.
 
 use std::{collections::HashSet, net::IpAddr, sync::Arc};
 
@@ -16,16 +17,18 @@ use crate::{
     },
 };
 
-/// Above the largest manifest of a channel, so that one too large gets its reason.
+/// The largest WebSocket message accepted. The limit is above the largest manifest of a channel, so
+/// that the sender of an oversized manifest gets an error message rather than a closed socket.
 pub const MAX_MESSAGE: usize = 1 << 20;
 const MAX_OFFERS: usize = 20;
 const MAX_RELAYED: usize = 16 << 10;
-/// Pairs of torrent and peer id on one socket.
+/// The most (torrent, peer id) pairs that one WebSocket may announce.
 const MAX_MEMBERSHIPS: usize = 500;
-/// Messages that wait for a slow socket. Further ones are dropped, as a lost offer only costs a peer.
+/// The most relayed messages that may wait for a slow WebSocket. Further messages are dropped,
+/// because a lost offer only means one peer connection fewer.
 const OUTBOX: usize = 32;
 
-/// Twenty bytes, written as twenty code points.
+/// An infohash or peer id in WebTorrent's JSON encoding: a string of 20 characters, one per byte.
 #[derive(Clone, Copy, Debug, PartialEq, Deserialize, Serialize)]
 #[serde(try_from = "String", into = "String")]
 pub struct Id([u8; 20]);
@@ -48,6 +51,7 @@ impl From<Id> for String {
     }
 }
 
+/// A JSON message that a WebTorrent client sends to the tracker.
 #[derive(Debug, Deserialize)]
 #[serde(tag = "action", rename_all = "lowercase")]
 pub enum Message {
@@ -55,6 +59,7 @@ pub enum Message {
     Scrape { info_hash: Option<OneOrMany> },
 }
 
+/// The `info_hash` field of a WebTorrent scrape, which is one infohash or a list of them.
 #[derive(Debug, Deserialize)]
 #[serde(untagged, expecting = "an info_hash of 20 characters, or a list of them")]
 pub enum OneOrMany {
@@ -62,11 +67,14 @@ pub enum OneOrMany {
     Many(Vec<Id>),
 }
 
+/// A WebTorrent announce. It carries either WebRTC offers for other peers, or the answer to one
+/// peer's offer.
 #[derive(Debug, Deserialize)]
 pub struct AnnounceMessage {
     info_hash: Id,
     peer_id: Id,
-    /// Null while WebTorrent does not know the size.
+    /// The bytes that the client still needs. WebTorrent sends null until it knows the torrent's
+    /// size.
     left: Option<f64>,
     event: Option<String>,
     offers: Option<Vec<Offer>>,
@@ -75,6 +83,7 @@ pub struct AnnounceMessage {
     offer_id: Option<String>,
 }
 
+/// A WebRTC session offer, which the tracker relays to another browser without interpreting it.
 #[derive(Debug, Deserialize)]
 struct Offer {
     offer: Value,
@@ -85,7 +94,8 @@ pub fn parse(text: &[u8]) -> Result<Message, serde_json::Error> {
     serde_json::from_slice(text)
 }
 
-/// One WebSocket. Dropping it takes its peers out of their swarms.
+/// The tracker's state for one WebSocket connection. Dropping the session removes the connection's
+/// peers from their swarms.
 pub struct Session {
     tracker: Arc<Tracker>,
     ip: IpAddr,
@@ -94,13 +104,15 @@ pub struct Session {
 }
 
 impl Session {
-    /// Also returns what other peers send to this one.
+    /// Returns the session, and a receiver for the offers and answers that other peers send to this
+    /// connection.
     pub fn new(tracker: Arc<Tracker>, ip: IpAddr) -> (Self, mpsc::Receiver<String>) {
         let (outbox, relayed) = mpsc::channel(OUTBOX);
         (Self { tracker, ip, outbox, memberships: HashSet::new() }, relayed)
     }
 
-    /// Returns the reply, if the message has one. A refusal leaves the socket usable.
+    /// Handles one message, and returns the reply if there is one. An invalid or refused message
+    /// gets a `failure reason`, and the WebSocket stays usable.
     pub async fn handle(&mut self, text: &[u8]) -> Option<String> {
         let reply = match parse(text) {
             Ok(Message::Announce(message)) => {
@@ -196,7 +208,8 @@ impl Session {
         })))
     }
 
-    /// Returns false if there is no such peer.
+    /// Relays an offer or answer to a peer on this or another gateway. Returns false if that peer
+    /// is unknown.
     async fn pass_on(&self, infohash: InfoHash, to: PeerId, text: String) -> bool {
         match (self.tracker.table.webrtc_peer(infohash, to), self.tracker.shared_swarms()) {
             (Some(outbox), _) => {
