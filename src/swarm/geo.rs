@@ -29,7 +29,8 @@ impl Geo {
 impl Place {
     #[expect(clippy::cast_possible_truncation, reason = "an f32 is exact to a metre here")]
     pub fn new(latitude: f64, longitude: f64) -> Self {
-        let (latitude, longitude) = (latitude.to_radians(), longitude.to_radians());
+        let latitude = latitude.to_radians();
+        let longitude = longitude.to_radians();
         let point =
             [latitude.cos() * longitude.cos(), latitude.cos() * longitude.sin(), latitude.sin()];
         Self(point.map(|coordinate| coordinate as f32))

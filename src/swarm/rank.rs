@@ -41,7 +41,8 @@ pub struct Candidate {
 /// Scores how useful `peer` is likely to be to `client`, from 0 (worst) to 1 (best).
 #[inline]
 pub fn score(client: Location, peer: &Candidate) -> f32 {
-    let (succeeded, failed) = (f32::from(peer.history.succeeded), f32::from(peer.history.failed));
+    let succeeded = f32::from(peer.history.succeeded);
+    let failed = f32::from(peer.history.failed);
     0.30 * nearness(client, peer.location)
         + 0.25 * if peer.source == Source::Tracker { 1.0 } else { 0.5 }
         + 0.20 * (succeeded + 1.0) / (succeeded + failed + 2.0)

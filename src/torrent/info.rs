@@ -158,7 +158,8 @@ impl Info {
     /// are downloaded whole, so this includes the parts of other files that share those pieces, but
     /// not padding.
     pub fn needed_for(&self, files: &[usize]) -> u64 {
-        let (pieces, mut next) = (self.pieces(), 0);
+        let pieces = self.pieces();
+        let mut next = 0;
         let spans = files.iter().map(|&file| {
             let covering = pieces.covering(&self.extents.of(file));
             let first = covering.start.max(next);

@@ -90,7 +90,10 @@ impl FromStr for Magnet {
             .split_once('?')
             .filter(|(scheme, _)| scheme.eq_ignore_ascii_case("magnet:"))
             .ok_or("a magnet starts with magnet:?")?;
-        let (mut found, mut name, mut leads, mut only) = (None, None, Leads::default(), Vec::new());
+        let mut found = None;
+        let mut name = None;
+        let mut leads = Leads::default();
+        let mut only = Vec::new();
         for (key, value) in url::form_urlencoded::parse(query.as_bytes()) {
             // A magnet copied from HTML source has `&amp;` for `&`, and some magnets number their
             // keys, as in `tr.1`.
@@ -162,7 +165,8 @@ mod tests {
                     &amp;tr.1=udp://t:1&tr=wss://t&x.pe=[::1]:2&so=0,2-3&ws=file:///etc";
         let Magnet { infohash, leads, only, .. } = text.parse().unwrap();
         assert_eq!((infohash, only), ([0xab; 20].into(), vec![0..=0, 2..=3]));
-        let (trackers, peers) = (vec!["udp://t:1".parse().unwrap()], vec![("::1".into(), 2)]);
+        let trackers = vec!["udp://t:1".parse().unwrap()];
+        let peers = vec![("::1".into(), 2)];
         assert_eq!(leads, Leads { trackers, peers, ..Leads::default() });
     }
 

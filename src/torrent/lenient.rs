@@ -8,7 +8,8 @@ pub struct Raw<'a>(pub &'a [u8]);
 impl<'a> Raw<'a> {
     /// The value at the start of `bytes`, and what follows it.
     pub fn split(bytes: &'a [u8]) -> Option<(Self, &'a [u8])> {
-        let (mut rest, mut depth) = (bytes, 0_usize);
+        let mut rest = bytes;
+        let mut depth = 0_usize;
         loop {
             rest = match rest.first()? {
                 b'd' | b'l' => {

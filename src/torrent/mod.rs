@@ -139,7 +139,8 @@ impl Torrent {
     /// Copies from `info` the features that only imported torrents have: pad files, non-portable
     /// names and the private flag.
     pub fn made_by_others(self, info: &Info) -> Self {
-        let (extents, aliases) = (info.extents.clone(), Some(Box::new(Aliases::of(info))));
+        let extents = info.extents.clone();
+        let aliases = Some(Box::new(Aliases::of(info)));
         Self { extents, aliases, is_private: info.is_private, ..self }
     }
 

@@ -74,7 +74,9 @@ impl Pointer {
         if value.len() > MAX_POINTER {
             return Err("it is over 1,000 bytes");
         }
-        let (mut index, mut updated_at, mut author) = (None, None, None);
+        let mut index = None;
+        let mut updated_at = None;
+        let mut author = None;
         let read = read_dict(value, |key, value| {
             match (key, value) {
                 (b"ih", Object::Bytes(bytes)) => index = bytes.try_into().ok(),
@@ -151,7 +153,8 @@ mod tests {
         #[test]
         fn a_pointer_reads_back_and_any_change_breaks_its_signature(index: [u8; 20], time: u64, url in "[a-z]{0,1100}", at: prop::sample::Index) {
             let keys = nostr::Keys::parse(&"11".repeat(32)).unwrap();
-            let (signer, pointer) = (Signer::transport(&keys), Pointer { index: index.into(), updated_at: Timestamp(time), author: keys.public_key() });
+            let signer = Signer::transport(&keys);
+            let pointer = Pointer { index: index.into(), updated_at: Timestamp(time), author: keys.public_key() };
             let mut item = sign(&signer, 7, pointer.encode(&url));
             prop_assert_eq!(Pointer::decode(&item.value), Ok(pointer));
             prop_assert!(Pointer::decode(&item.value[..at.index(item.value.len())]).is_err());

@@ -180,7 +180,8 @@ impl Board {
     /// Writes bytes that lie within one piece, unless that piece is already stored. Blocks the
     /// thread on I/O.
     pub(super) fn write(&self, offset: u64, bytes: &[u8], is_verified: bool) -> io::Result<()> {
-        let (index, _alone) = (in_memory(offset / self.info.piece_length), self.writing.lock());
+        let index = in_memory(offset / self.info.piece_length);
+        let _alone = self.writing.lock();
         if bytes.is_empty() || self.state.lock().slots[index].is_here {
             return Ok(());
         }
@@ -206,7 +207,8 @@ impl Board {
     }
 
     pub(super) fn note_offered(&self, pieces: impl Iterator<Item = usize>) {
-        let (slots, now) = (&mut self.state.lock().slots, Instant::now());
+        let slots = &mut self.state.lock().slots;
+        let now = Instant::now();
         for index in pieces {
             if let Some(slot) = slots.get_mut(index) {
                 slot.offered_at.get_or_insert(now);
@@ -219,10 +221,12 @@ impl Board {
     /// `peer_has_priority`. Only the first promise for a piece counts, so a lying peer can delay
     /// each piece only once.
     pub(super) fn note_promised(&self, pieces: Range<usize>, goes_first: bool) {
-        let (slots, now) = (&mut self.state.lock().slots, Instant::now());
+        let slots = &mut self.state.lock().slots;
+        let now = Instant::now();
         for slot in slots.get_mut(pieces).unwrap_or_default().iter_mut().take(self.run()) {
             if slot.promised_at.is_none() && (goes_first || !slot.is_claimed) {
-                (slot.promised_at, slot.is_claimed) = (Some(now), false);
+                slot.promised_at = Some(now);
+                slot.is_claimed = false;
             }
         }
     }
@@ -249,7 +253,8 @@ impl Board {
     /// downloading the same torrent end up with different pieces to trade. A piece that a peer has
     /// promised to fetch is skipped until `promise_timeout` has passed.
     pub(super) fn claim(&self, patience: Duration) -> Option<Range<usize>> {
-        let (slots, now) = (&mut self.state.lock().slots, Instant::now());
+        let slots = &mut self.state.lock().slots;
+        let now = Instant::now();
         let is_open = |slot: &Slot| {
             let is_left = slot.offered_at.is_some_and(|at| now - at < LEFT_TO_PEERS);
             let is_promised = slot.promised_at.is_some_and(|at| now - at < patience);

@@ -93,7 +93,8 @@ impl Book {
     /// Waits until some peer is due to be dialled, and leases that peer.
     pub async fn next(&self) -> Turn<'_> {
         loop {
-            let (news, now) = (self.news.notified(), Instant::now());
+            let news = self.news.notified();
+            let now = Instant::now();
             for (address, entry) in &mut *self.entries.lock() {
                 if let Entry::Due { at, failures } = *entry
                     && at <= now

@@ -84,7 +84,8 @@ impl Engine {
 
 /// Returns a handle to librqbit, and the future that runs librqbit once the handle is first used.
 pub fn prepare(board: Arc<Board>) -> (Engine, impl Future<Output = ()>) {
-    let (wanted, (open, door)) = (Arc::new(Notify::new()), watch::channel(None));
+    let wanted = Arc::new(Notify::new());
+    let (open, door) = watch::channel(None);
     let engine = Engine { wanted: Arc::clone(&wanted), door };
     (engine, async move {
         wanted.notified().await;
@@ -146,9 +147,13 @@ async fn run(
 /// Builds the stand-in torrent. Returns its .torrent file, the indexes of its wanted files, and
 /// each file's byte offset in the torrent.
 fn stand_in(board: &Board) -> (Vec<u8>, Vec<usize>, Vec<u64>) {
-    let (info, slots) = (&board.info, board.state.lock().slots.clone());
+    let info = &board.info;
+    let slots = board.state.lock().slots.clone();
     let stripes = slots.chunks(slots.len().div_ceil(STRIPES));
-    let (mut files, mut wanted, mut starts, mut next) = (Vec::new(), Vec::new(), Vec::new(), 0);
+    let mut files = Vec::new();
+    let mut wanted = Vec::new();
+    let mut starts = Vec::new();
+    let mut next = 0;
     for run in stripes.flat_map(|stripe| stripe.chunk_by(|a, b| a.is_wanted == b.is_wanted)) {
         let start = info.pieces().span(next).start;
         next += run.len();

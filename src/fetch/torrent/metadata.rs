@@ -30,7 +30,9 @@ const PATIENCE: Duration = Duration::from_secs(15);
 pub fn ask_all(swarm: &Arc<Swarm>, urls: &[Url]) -> JoinSet<Option<Result<Metainfo>>> {
     let mut asking = JoinSet::new();
     for url in urls.iter().take(URLS) {
-        let (swarm, hope, url) = (Arc::clone(swarm), Arc::clone(&swarm.hope), url.clone());
+        let swarm = Arc::clone(swarm);
+        let hope = Arc::clone(&swarm.hope);
+        let url = url.clone();
         asking.spawn(async move {
             let found = from_url(&swarm, &url).await.map_err(|fault| swarm.note(fault)).ok();
             drop(hope);

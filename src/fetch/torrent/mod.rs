@@ -83,7 +83,8 @@ impl Swarm {
     /// than the idle timeout. `wanted` names what we are waiting for, for the error message.
     fn check(&self, quiet_since: Instant, wanted: &str) -> Result<()> {
         let is_hopeless = Arc::strong_count(&self.hope) == 1 && self.book.is_spent();
-        let (idle, trouble) = (self.fetcher.idle_timeout, self.trouble.lock().clone());
+        let idle = self.fetcher.idle_timeout;
+        let trouble = self.trouble.lock().clone();
         let cause = trouble.as_ref().map(|fault| format!(" ({fault})")).unwrap_or_default();
         match trouble {
             None if is_hopeless => Err(Fault::Refused(
@@ -139,7 +140,8 @@ impl Fetcher {
         if let Some(look_up) = look_up {
             tasks.spawn(keep_looking_up(Arc::clone(&swarm), look_up, Arc::clone(&swarm.hope)));
         }
-        let (started, trackers) = (Instant::now(), JoinSet::new());
+        let started = Instant::now();
+        let trackers = JoinSet::new();
         let mut visit = Visit { swarm, leads, listener, started, trackers, tasks };
         visit.announce_to(0);
         visit
@@ -191,7 +193,8 @@ impl Visit {
     /// Starts announcing to the trackers in the list, skipping those before index `first`.
     fn announce_to(&mut self, first: usize) {
         for url in self.leads.trackers.iter().take(MAX_TRACKERS).skip(first) {
-            let (swarm, hope) = (Arc::clone(&self.swarm), Arc::clone(&self.swarm.hope));
+            let swarm = Arc::clone(&self.swarm);
+            let hope = Arc::clone(&self.swarm.hope);
             self.trackers.spawn(tracker::keep_announcing(swarm, url.clone(), hope));
         }
     }
@@ -233,7 +236,8 @@ impl Visit {
     /// until the download is stopped or dropped.
     pub async fn finish(&self, mut report: impl FnMut(Progress)) -> Result<Progress> {
         let board = self.swarm.board.get().expect("a visit is started before it is finished");
-        let (mut work, mut quiet_since) = ((0, 0), Instant::now());
+        let mut work = (0, 0);
+        let mut quiet_since = Instant::now();
         loop {
             let progress = board.progress()?;
             report(progress);

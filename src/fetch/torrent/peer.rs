@@ -53,7 +53,8 @@ pub async fn greet(
 ) -> anyhow::Result<(Line, Opening, PeerId)> {
     stream.set_nodelay(true)?;
     stream.write_all(&ours.handshake(id)).await?;
-    let (mut bytes, mut their_id) = ([0; OPENING], PeerId::default());
+    let mut bytes = [0; OPENING];
+    let mut their_id = PeerId::default();
     stream.read_exact(&mut bytes).await.context("it hung up")?;
     let theirs = Opening::parse(&bytes).map_err(|violation| anyhow!(violation))?;
     let theirs = theirs
@@ -118,7 +119,8 @@ pub async fn keep_trading(
     engine: Engine,
     listener: Option<TcpListener>,
 ) {
-    let (mut dialled, mut accepted) = (JoinSet::new(), JoinSet::new());
+    let mut dialled = JoinSet::new();
+    let mut accepted = JoinSet::new();
     for _ in 0..MAX_PEERS {
         dialled.spawn(keep_dialling(Arc::clone(&swarm), Arc::clone(&board), engine.clone()));
     }
@@ -129,7 +131,9 @@ pub async fn keep_trading(
             continue;
         };
         while accepted.try_join_next().is_some() {}
-        let (swarm, board, engine) = (Arc::clone(&swarm), Arc::clone(&board), engine.clone());
+        let swarm = Arc::clone(&swarm);
+        let board = Arc::clone(&board);
+        let engine = engine.clone();
         if accepted.len() < MAX_PEERS {
             accepted.spawn(async move {
                 if timeout(GREETING_TIMEOUT, names_torrent(&stream, &swarm)).await == Ok(true)

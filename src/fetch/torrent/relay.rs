@@ -152,8 +152,8 @@ pub async fn trade(swarm: &Swarm, board: &Board, mut engine: Engine, peer: Peer)
     board.count(|progress| progress.peers += 1);
     let _counted = Counted(board);
     let Ok(inner) = engine.connect().await else { return Outcome::Failed };
-    let ((mut to_peer, mut from_peer), (mut to_engine, mut from_engine)) =
-        (peer.line.split(), inner.split());
+    let (mut to_peer, mut from_peer) = peer.line.split();
+    let (mut to_engine, mut from_engine) = inner.split();
     let (asides, mut to_say) = mpsc::channel(2 * QUEUE);
     let state = State {
         abilities: Abilities::default(),
@@ -188,7 +188,8 @@ pub async fn trade(swarm: &Swarm, board: &Board, mut engine: Engine, peer: Peer)
     let outward = async {
         let mut greeting = peer.has_extensions.then(|| {
             let offered = [extension::SHARED_FETCHING, extension::PEER_EXCHANGE];
-            let (info, port) = (&board.info, swarm.port.unwrap_or(0));
+            let info = &board.info;
+            let port = swarm.port.unwrap_or(0);
             Message::extended(
                 extension::HANDSHAKE,
                 &extension::handshake(
@@ -246,7 +247,8 @@ pub async fn trade(swarm: &Swarm, board: &Board, mut engine: Engine, peer: Peer)
 impl Relay<'_> {
     /// Handles one message from the peer, and returns whether to forward it to librqbit.
     fn hear(&self, message: &Message) -> Result<bool> {
-        let (state, info) = (&mut *self.state.lock(), &self.board.info);
+        let state = &mut *self.state.lock();
+        let info = &self.board.info;
         let say = |frame| self.asides.try_send(frame).context("it does not take our messages");
         match *message {
             Message::Have(piece) => self.board.note_offered(std::iter::once(piece as usize)),
@@ -257,7 +259,8 @@ impl Relay<'_> {
                 state.asked.iter().try_for_each(|&block| say(Message::request(block)))?
             }
             Message::Piece(block) if state.asked.remove(&block) => {
-                (state.busy_at, state.has_given) = (Instant::now(), true);
+                state.busy_at = Instant::now();
+                state.has_given = true;
                 self.board.note_block(block.piece as usize, block.length);
             }
             // librqbit has no limit on queued requests, so the relay enforces one.
@@ -297,7 +300,8 @@ impl Relay<'_> {
             Message::Request(block) => _ = state.asked.insert(block),
             Message::Cancel(block) => _ = state.asked.remove(&block),
             Message::Piece(block) => {
-                (state.busy_at, state.owed) = (Instant::now(), state.owed.saturating_sub(1));
+                state.busy_at = Instant::now();
+                state.owed = state.owed.saturating_sub(1);
                 self.board.count(|progress| progress.uploaded += u64::from(block.length));
             }
             _ => {}
@@ -312,7 +316,9 @@ proptest::proptest! {
     #[test]
     fn our_messages_read_back(piece: u32, offset: u32, length in 0..99u32, pieces: Vec<bool>) {
         let block = Block { piece, offset, length };
-        let (request, blank, bitfield) = (Message::request(block), Message::blank(block), Message::bitfield(&pieces));
+        let request = Message::request(block);
+        let blank = Message::blank(block);
+        let bitfield = Message::bitfield(&pieces);
         proptest::prop_assert_eq!([Message::of(&request), Message::of(&blank)], [Message::Request(block), Message::Piece(block)]);
         proptest::prop_assert!(set_bits(&bitfield[1..]).eq((0..pieces.len()).filter(|&index| pieces[index])));
         let run = [piece as usize..offset as usize, 0..1];

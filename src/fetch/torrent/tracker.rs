@@ -53,7 +53,9 @@ struct Reply {
 /// Announces to one tracker until the download stops, and adds the peers that it returns to the
 /// peer list.
 pub async fn keep_announcing(swarm: Arc<Swarm>, url: Url, hope: Arc<()>) {
-    let (mut is_known, mut failures, mut was_complete) = (false, 0, false);
+    let mut is_known = false;
+    let mut failures = 0;
+    let mut was_complete = false;
     let announcing = async {
         let mut hope = Some(hope);
         loop {
@@ -74,7 +76,9 @@ pub async fn keep_announcing(swarm: Arc<Swarm>, url: Url, hope: Arc<()>) {
                 }
                 Ok(reply) => {
                     hope.get_or_insert_with(|| Arc::clone(&swarm.hope));
-                    (is_known, failures, was_complete) = (true, 0, is_complete);
+                    is_known = true;
+                    failures = 0;
+                    was_complete = is_complete;
                     swarm.book.add_addresses(reply.peers);
                     swarm.wait_to_announce([reply.min_interval, reply.interval], is_complete).await;
                 }
@@ -123,7 +127,8 @@ impl Swarm {
             |cause: String| Fault::Unavailable(format!("the tracker at {}: {cause}", host(url)));
         // Trackers refuse port 0, so report port 1 when we accept no connections, as libtorrent
         // does.
-        let (port, progress) = (self.port.unwrap_or(1), self.progress());
+        let port = self.port.unwrap_or(1);
+        let progress = self.progress();
         if url.scheme() != "udp" {
             let response = self.fetcher.get(&self.http_request(url, event, port, progress)).await?;
             return read_http(&self.fetcher.read_whole(response, MAX_REPLY).await?).map_err(failed);
@@ -232,7 +237,8 @@ async fn exchange(
     action: u32,
     body: &[u8],
 ) -> std::result::Result<(u32, Vec<u8>), String> {
-    let (id, mut packet) = (rand::random::<[u8; 4]>(), vec![0; 4096]);
+    let id = rand::random::<[u8; 4]>();
+    let mut packet = vec![0; 4096];
     let asking = async {
         socket
             .send(&[&connection.to_be_bytes()[..], &action.to_be_bytes(), &id, body].concat())
@@ -268,9 +274,11 @@ mod tests {
 
         #[test]
         fn a_peer_reads_the_same_in_every_form_of_reply(ip: [u8; 4], port: u16, interval: u32) {
-            let (peers, entry) = (vec![(ip, port).into()], [&ip[..], &port.to_be_bytes()].concat());
+            let peers = vec![(ip, port).into()];
+            let entry = [&ip[..], &port.to_be_bytes()].concat();
             let expected = Ok(Reply { peers, interval: interval.into(), ..Reply::default() });
-            let (text, end) = (Ipv4Addr::from(ip).to_string(), format!("8:intervali{interval}ee"));
+            let text = Ipv4Addr::from(ip).to_string();
+            let end = format!("8:intervali{interval}ee");
             let listed = format!("d5:peersld4:porti{port}e2:ip{}:{text}ee{end}", text.len());
             prop_assert_eq!(&read_http(listed.as_bytes()), &expected);
             prop_assert_eq!(&read_http(&[b"d5:peers6:", &entry[..], end.as_bytes()].concat()), &expected);

@@ -94,7 +94,8 @@ impl Lanes {
                 sleep(TICK).await;
                 continue;
             };
-            let (started, fetching) = (Instant::now(), self.fetch(&url, pieces.clone()));
+            let started = Instant::now();
+            let fetching = self.fetch(&url, pieces.clone());
             let outcome = fetching.await.transpose();
             self.board.release(pieces);
             let Some(outcome) = outcome else { continue };
@@ -118,7 +119,8 @@ impl Lanes {
         let mut seeds = self.seeds.lock();
         let place = seeds.iter().position(|seed| seed.url == *url)?;
         let Err(fault) = outcome else {
-            (seeds[place].failures, seeds[place].has_worked) = (0, true);
+            seeds[place].failures = 0;
+            seeds[place].has_worked = true;
             return None;
         };
         let mut seed = seeds.remove(place);

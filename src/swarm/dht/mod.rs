@@ -297,7 +297,8 @@ impl Dht {
 }
 
 async fn look_up(node: &AsyncDht, infohash: InfoHash) -> IndexSet<SocketAddrV4> {
-    let (mut batches, mut found) = (node.get_peers((*infohash.as_bytes()).into()), IndexSet::new());
+    let mut batches = node.get_peers((*infohash.as_bytes()).into());
+    let mut found = IndexSet::new();
     let gathering = async {
         while let Some(batch) = batches.next().await {
             found.extend(batch.into_iter().take(MAX_FOUND - found.len()));

@@ -118,7 +118,8 @@ impl Neighbourhood {
         method: &str,
         queries: impl Iterator<Item = (SocketAddr, Vec<u8>)>,
     ) -> HashMap<SocketAddr, Reply> {
-        let (mut waiting, mut replies) = (HashMap::new(), HashMap::new());
+        let mut waiting = HashMap::new();
+        let mut replies = HashMap::new();
         for (node, arguments) in queries {
             let transaction: [u8; 4] = rand::random();
             // `ro` marks the sender as read-only (BEP-43), so that nodes do not add this temporary
@@ -139,7 +140,8 @@ impl Neighbourhood {
                 waiting.insert(node, transaction);
             }
         }
-        let (deadline, mut packet) = (Instant::now() + TIME_LIMIT, [0; 2048]);
+        let deadline = Instant::now() + TIME_LIMIT;
+        let mut packet = [0; 2048];
         while !waiting.is_empty()
             && let Ok(Ok((length, node))) =
                 timeout_at(deadline, self.socket.recv_from(&mut packet)).await

@@ -116,7 +116,8 @@ mod tests {
 
     #[test]
     fn new_then_wanted_torrents_share_the_budget_with_the_round() {
-        let (mut schedule, now) = (Schedule::default(), Instant::now());
+        let mut schedule = Schedule::default();
+        let now = Instant::now();
         schedule.start_round((1..=6).map(torrent).collect(), now);
         schedule.want(torrent(20), now);
         schedule.want(torrent(6), now);
@@ -126,7 +127,8 @@ mod tests {
 
     #[test]
     fn a_torrent_is_announced_again_before_nodes_forget_it() {
-        let (mut schedule, start) = (Schedule::default(), Instant::now());
+        let mut schedule = Schedule::default();
+        let start = Instant::now();
         for now in [start, start + ROUND] {
             assert!(schedule.needs_round(now));
             schedule.start_round(vec![torrent(1)], now);
@@ -137,7 +139,8 @@ mod tests {
 
     #[test]
     fn a_popular_torrent_does_not_use_up_the_budget() {
-        let (mut schedule, now) = (Schedule::default(), Instant::now());
+        let mut schedule = Schedule::default();
+        let now = Instant::now();
         assert!(schedule.want(torrent(1), now));
         assert_eq!(drain(&mut schedule, now), [1]);
         assert!(
@@ -147,7 +150,8 @@ mod tests {
 
     #[test]
     fn only_what_failed_is_tried_again_soon() {
-        let (mut schedule, now) = (Schedule::default(), Instant::now());
+        let mut schedule = Schedule::default();
+        let now = Instant::now();
         schedule.start_round(vec![torrent(1), torrent(2)], now);
         drain(&mut schedule, now);
         schedule.failed(torrent(2), now);

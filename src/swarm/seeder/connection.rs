@@ -55,7 +55,8 @@ pub(super) async fn serve(mut stream: impl AsyncRead + AsyncWrite + Unpin, ticke
         HANDSHAKE_TIMEOUT.min(ticket.seeder.idle_timeout),
         greet(&mut stream, &mut input, &ticket),
     );
-    let (ip, table) = (ticket.ip, Arc::clone(&ticket.seeder.table));
+    let ip = ticket.ip;
+    let table = Arc::clone(&ticket.seeder.table);
     let bandwidth = ticket.seeder.bandwidth.clone();
     let end = match greeting.await.unwrap_or(Err(End::Idle)) {
         Ok((opening, torrent)) => {
@@ -123,7 +124,8 @@ async fn converse(
     let mut unchoked = session.unchoked();
     let mut ticks = interval(TICK.min(idle_timeout / 4));
     ticks.set_missed_tick_behavior(MissedTickBehavior::Delay);
-    let (mut heard, mut wrote) = (Instant::now(), Instant::now());
+    let mut heard = Instant::now();
+    let mut wrote = Instant::now();
     loop {
         while session.out.len() < MAX_UNSENT
             && let Some(message) = wire::decode(&mut input)?
@@ -138,7 +140,8 @@ async fn converse(
                 wrote = cap.book(ip, session.out.len(), Instant::now());
             }
         }
-        let (listening, writing) = (session.out.len() < MAX_UNSENT, !session.out.is_empty());
+        let listening = session.out.len() < MAX_UNSENT;
+        let writing = !session.out.is_empty();
         let is_held_back = cap.is_some() && wrote > Instant::now();
         tokio::select! {
             read = read_more(&mut reader, &mut input), if listening => {

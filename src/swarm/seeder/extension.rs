@@ -66,7 +66,8 @@ impl Abilities {
 /// Parses a `ut_metadata` message. Returns the index of the requested metadata block, or None if
 /// the message is not a request.
 pub fn metadata_request(message: &[u8]) -> Result<Option<u64>, Violation> {
-    let (mut kind, mut piece) = (None, None);
+    let mut kind = None;
+    let mut piece = None;
     read_dict(message, |key, value| {
         match key {
             b"msg_type" => kind = number::<u8>(value),
@@ -116,8 +117,8 @@ pub fn metadata_reply(info: &[u8], piece: u64) -> Vec<u8> {
 
 /// Builds a peer exchange (`ut_pex`) message.
 pub fn pex(added: &[SocketAddr], dropped: &[SocketAddr]) -> Vec<u8> {
-    let ([added, added6], [dropped, dropped6]) =
-        (compact(added.iter().copied()), compact(dropped.iter().copied()));
+    let [added, added6] = compact(added.iter().copied());
+    let [dropped, dropped6] = compact(dropped.iter().copied());
     Value::dict([
         ("added.f", vec![0; added.len() / 6].into()),
         ("added6.f", vec![0; added6.len() / 18].into()),

@@ -118,7 +118,8 @@ mod tests {
 
     impl Crowd {
         fn new(regular: usize, peers: u64) -> Self {
-            let (mut slots, now) = (Slots::new(regular), Instant::now());
+            let mut slots = Slots::new(regular);
+            let now = Instant::now();
             let signals: Vec<_> = (0..peers).map(|_| watch::Sender::new(false)).collect();
             (0..).zip(&signals).for_each(|(id, signal)| slots.join(id, signal, now));
             Self { slots, signals, now }

@@ -160,7 +160,8 @@ mod tests {
     use super::*;
 
     fn read_all(stream: &[u8], frame: usize) -> Vec<Result<Incoming, Violation>> {
-        let (mut buffer, mut read) = (BytesMut::new(), Vec::new());
+        let mut buffer = BytesMut::new();
+        let mut read = Vec::new();
         for frame in stream.chunks(frame) {
             buffer.put_slice(frame);
             while let Some(message) = decode(&mut buffer).transpose() {

@@ -23,7 +23,8 @@ impl Table {
     /// Whether a peer accepts connections, and is either already in the table or within the table's
     /// limits.
     pub fn has_place_for(&self, infohash: InfoHash, peer: &SharedPeer, is_ours: bool) -> bool {
-        let (State { groups, census, .. }, (key, transport)) = (&*self.state.lock(), key_of(peer));
+        let State { groups, census, .. } = &*self.state.lock();
+        let (key, transport) = key_of(peer);
         let is_known =
             groups.get(&(infohash, transport)).is_some_and(|group| group.peers.contains_key(&key));
         let is_reachable = peer.is_webrtc || peer.address.port() != 0;
@@ -48,7 +49,8 @@ impl Table {
         now: Instant,
     ) {
         let State { groups, census, histories } = &mut *self.state.lock();
-        let (group, asker) = (groups.entry(swarm).or_default(), asker.map(|asker| key_of(asker).0));
+        let group = groups.entry(swarm).or_default();
+        let asker = asker.map(|asker| key_of(asker).0);
         let listed: HashSet<_> =
             peers.iter().map(|(_, peer)| key_of(peer).0).chain(asker).collect();
         let has_left = |(key, peer): &(&Key, &Peer)| {
@@ -60,7 +62,8 @@ impl Table {
             group.remove(&key, infohash, census);
         }
         for (place, shared) in peers {
-            let (key, ip) = (key_of(shared).0, shared.address.ip());
+            let key = key_of(shared).0;
+            let ip = shared.address.ip();
             let is_elsewhere = group.peers.get(&key).is_some_and(|known| known.location.ip != ip);
             if Some(key) == asker || is_elsewhere || (shared.is_webrtc && shared.gateway.is_none())
             {

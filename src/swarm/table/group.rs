@@ -91,8 +91,8 @@ impl Card {
             Contact::Socket(address) => (address.port(), false),
             Contact::WebRtc(_) => (0, true),
         };
-        let (is_private, id_end) =
-            (!is_webrtc && !is_public(ip), end_of(peer.id.unwrap_or_default()));
+        let is_private = !is_webrtc && !is_public(ip);
+        let id_end = end_of(peer.id.unwrap_or_default());
         Self { ip, port, is_private, is_webrtc, id_end, source, history, seen, load }
     }
 }
@@ -201,16 +201,19 @@ impl Group {
         now: Second,
         mut hand_out: impl FnMut(SocketAddr, &Peer),
     ) {
-        let (count, own) = (self.peers.len(), self.peers.get_index_of(asker));
+        let count = self.peers.len();
+        let own = self.peers.get_index_of(asker);
         let size = (2 * announce.wanted).max(MIN_SAMPLE).min(count);
         // Sample consecutive peers from a random start. That is as fair as a scattered sample, and
         // much faster to read from memory.
         let start = rand::random_range(0..count.max(1));
-        let (is_stranger, id) = (is_public(client.ip), announce.peer_id);
+        let is_stranger = is_public(client.ip);
+        let id = announce.peer_id;
         let mut ranked = Vec::with_capacity(size);
         for index in (start..start + size).map(|n| if n < count { n } else { n - count }) {
             let Card { ip, source, history, load, .. } = self.cards[index];
-            let (card, peer) = (&self.cards[index], &self.peers[index]);
+            let card = &self.cards[index];
+            let peer = &self.peers[index];
             let place = if client.place.is_some() { peer.location.place } else { None };
             let location = Location { ip, place };
             let staleness = staleness(card.seen, card.is_webrtc, now);

@@ -146,7 +146,8 @@ impl Table {
             Contact::Socket(address) => (Key::Socket(address), Transport::Socket),
             Contact::WebRtc(_) => (Key::WebRtc(announce.peer_id), Transport::WebRtc),
         };
-        let (infohash, now) = (announce.infohash, self.second(now));
+        let infohash = announce.infohash;
+        let now = self.second(now);
         let State { groups, census, histories } = &mut *self.state.lock();
         let group = groups.entry((infohash, transport)).or_default();
         let known = group.peers.get(&key);
@@ -195,8 +196,8 @@ impl Table {
         group.retain(infohash, census, |peer| peer.source == Source::Tracker);
         for &(address, place) in found.iter().take(MAX_DHT_PEERS) {
             if census.has_room_for_hearsay() && !group.peers.contains_key(&Key::Socket(address)) {
-                let (contact, location) =
-                    (Contact::Socket(address), Location { ip: address.ip(), place });
+                let contact = Contact::Socket(address);
+                let location = Location { ip: address.ip(), place };
                 let peer = Peer {
                     id: None,
                     contact,
@@ -287,7 +288,8 @@ impl Table {
 
     fn expire(&self, now: Instant) {
         let State { groups, census, .. } = &mut *self.state.lock();
-        let (has_room, now) = (groups.len() <= census.capacity, self.second(now));
+        let has_room = groups.len() <= census.capacity;
+        let now = self.second(now);
         let decay = rank::decay(EXPIRE_EVERY);
         groups.retain(|&(infohash, _), group| {
             group.retain(infohash, census, |peer| !peer.has_expired(now));

@@ -20,7 +20,8 @@ fn announce(
 ) -> Vec<SocketAddr> {
     let peer_id = *InfoHash::of(address.to_string().as_bytes()).as_bytes();
     let announce = Announce { infohash: torrent(swarm), peer_id, is_seed: false, event, wanted };
-    let (location, mut peers) = (Location { ip: address.ip(), place: None }, Vec::new());
+    let location = Location { ip: address.ip(), place: None };
+    let mut peers = Vec::new();
     let hand_out = |address, peer: &Peer| {
         assert!(matches!(peer.contact, Contact::Socket(own) if own == address));
         peers.push(address);
@@ -40,7 +41,8 @@ fn join(table: &Table, address: &str, now: Instant) -> Vec<String> {
 
 #[test]
 fn peers_come_best_first_and_expire() {
-    let (table, start) = (Table::new(100), Instant::now());
+    let table = Table::new(100);
+    let start = Instant::now();
     table.record_transfer([198, 51, 100, 2].into(), true);
     table.record_transfer([198, 51, 100, 3].into(), false);
     for address in ["198.51.100.1:1", "198.51.100.2:1", "198.51.100.3:1", "203.0.113.1:1"] {
@@ -63,7 +65,8 @@ fn peers_come_best_first_and_expire() {
 
 #[test]
 fn in_a_large_swarm_everyone_gets_a_turn() {
-    let (table, now) = (Table::new(10_000), Instant::now());
+    let table = Table::new(10_000);
+    let now = Instant::now();
     let address = |port| SocketAddr::from(([10, 0, 0, 1], port));
     for port in 1..=1000 {
         announce(&table, 1, address(port), Event::Update, 0, now);
@@ -75,12 +78,14 @@ fn in_a_large_swarm_everyone_gets_a_turn() {
 
 #[test]
 fn a_peer_is_not_given_its_own_other_address() {
-    let (table, now) = (Table::new(50), Instant::now());
+    let table = Table::new(50);
+    let now = Instant::now();
     let mut given = Vec::new();
     for (first_byte, address) in
         [(1, "203.0.113.1:1"), (2, "203.0.113.2:1"), (1, "[2001:db8::1]:1")]
     {
-        let (address, mut peer_id): (SocketAddr, _) = (address.parse().unwrap(), [0; 20]);
+        let address: SocketAddr = address.parse().unwrap();
+        let mut peer_id = [0; 20];
         peer_id[0] = first_byte;
         let own = Announce {
             infohash: torrent(1),
@@ -99,11 +104,13 @@ fn a_peer_is_not_given_its_own_other_address() {
 
 #[test]
 fn a_peer_that_was_handed_out_comes_later_until_that_has_faded() {
-    let (table, now) = (Table::new(50), Instant::now());
+    let table = Table::new(50);
+    let now = Instant::now();
     let ask = |address: &str, wanted| {
         announce(&table, 1, address.parse().unwrap(), Event::Update, wanted, now)
     };
-    let (near, further) = ("203.0.113.1:1", "203.0.112.1:1");
+    let near = "203.0.113.1:1";
+    let further = "203.0.112.1:1";
     ask(near, 0);
     for _ in 0..20 {
         ask("203.0.113.9:0", 1);
@@ -117,7 +124,8 @@ fn a_peer_that_was_handed_out_comes_later_until_that_has_faded() {
 
 #[test]
 fn foreign_swarms_leave_room_for_ours() {
-    let (table, now) = (Table::new(50), Instant::now());
+    let table = Table::new(50);
+    let now = Instant::now();
     let address = |port| SocketAddr::from(([10, 0, 0, 1], port));
     for swarm in (0..100).rev() {
         announce(&table, swarm, address(1), Event::Update, 0, now);
@@ -127,7 +135,8 @@ fn foreign_swarms_leave_room_for_ours() {
 
 #[test]
 fn a_stranger_is_not_sent_to_private_addresses() {
-    let (table, now) = (Table::new(50), Instant::now());
+    let table = Table::new(50);
+    let now = Instant::now();
     join(&table, "192.168.1.1:22", now);
     assert!(join(&table, "203.0.113.1:1", now).is_empty());
     assert_eq!(join(&table, "192.168.1.2:1", now).len(), 2);
@@ -135,7 +144,8 @@ fn a_stranger_is_not_sent_to_private_addresses() {
 
 #[test]
 fn one_subscriber_cannot_swamp_a_swarm() {
-    let (table, now) = (Table::new(10_000), Instant::now());
+    let table = Table::new(10_000);
+    let now = Instant::now();
     for number in 1..200 {
         join(&table, &format!("203.0.113.1:{number}"), now);
         join(&table, &format!("[2001:db8::{number}]:1"), now);
@@ -150,7 +160,8 @@ proptest! {
     fn the_table_stays_within_its_size_and_its_counts_stay_true(
         steps in prop::collection::vec((0..40u8, 0..8u16, 0..5usize), 0..80),
     ) {
-        let (table, mut now) = (Table::new(8), Instant::now());
+        let table = Table::new(8);
+        let mut now = Instant::now();
         for (swarm, port, action) in steps {
             let address = SocketAddr::from(([203, 0, 113, 1], port));
             now += 2 * MINUTE;

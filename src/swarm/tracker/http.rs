@@ -44,9 +44,15 @@ fn parsed<T: FromStr>(value: &[u8]) -> Option<T> {
 }
 
 pub fn parse_announce(query: &str) -> Result<Query, Refusal> {
-    let (mut infohash, mut peer_id, mut port, mut ip) = (None, None, None, None);
-    let (mut is_seed, mut event, mut wanted) = (false, Event::Update, DEFAULT_WANTED);
-    let (mut compact, mut with_ids) = (true, true);
+    let mut infohash = None;
+    let mut peer_id = None;
+    let mut port = None;
+    let mut ip = None;
+    let mut is_seed = false;
+    let mut event = Event::Update;
+    let mut wanted = DEFAULT_WANTED;
+    let mut compact = true;
+    let mut with_ids = true;
     for (key, value) in pairs(query) {
         match (key, &*value) {
             ("info_hash", value) => infohash = InfoHash::try_from(value).ok(),
@@ -93,7 +99,8 @@ pub async fn announce(tracker: &Tracker, query: &str, client: IpAddr, may_claim:
         let query = parse_announce(query)?;
         let address =
             SocketAddr::new(tracker.peer_ip(client, query.ip.filter(|_| may_claim)), query.port);
-        let (mut strings, mut listed) = ([Vec::new(), Vec::new()], Vec::new());
+        let mut strings = [Vec::new(), Vec::new()];
+        let mut listed = Vec::new();
         let put = |address: SocketAddr, id: &Option<_>| match query.compact {
             true => put_compact(&mut strings[usize::from(address.is_ipv6())], address),
             false => listed.push(describe(address, id.filter(|_| query.with_ids))),

@@ -137,7 +137,8 @@ impl Tracker {
             if standing.is_some() { self.own.for_client(address.ip()) } else { Vec::new() };
         announce.wanted = announce.wanted.min(MAX_WANTED).saturating_sub(ours.len());
         ours.iter().for_each(|&address| hand_out(address, &Some(self.own.peer_id)));
-        let (is_ours, contact) = (standing.is_some(), Contact::Socket(address));
+        let is_ours = standing.is_some();
+        let contact = Contact::Socket(address);
         let mut in_all = None;
         if let Some((swarms, cluster)) = &self.shared {
             for gateway in cluster.others().iter().filter(|_| is_ours) {

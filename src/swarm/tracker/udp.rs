@@ -55,8 +55,9 @@ pub struct Packet {
 }
 
 pub fn parse(mut bytes: &[u8]) -> Option<Packet> {
-    let (connection, action, transaction) =
-        (bytes.try_get_u64().ok()?, bytes.try_get_u32().ok()?, bytes.try_get_u32().ok()?);
+    let connection = bytes.try_get_u64().ok()?;
+    let action = bytes.try_get_u32().ok()?;
+    let transaction = bytes.try_get_u32().ok()?;
     let request = match action {
         CONNECT if connection == PROTOCOL_ID => Request::Connect,
         ANNOUNCE => {
@@ -79,13 +80,16 @@ fn parse_announce(bytes: &[u8]) -> Option<Request> {
     let (&infohash, bytes) = bytes.split_first_chunk()?;
     let (&peer_id, bytes) = bytes.split_first_chunk()?;
     let mut fields = bytes.get(..42)?;
-    let (_downloaded, left, _uploaded) = (fields.get_u64(), fields.get_u64(), fields.get_u64());
+    let _downloaded = fields.get_u64();
+    let left = fields.get_u64();
+    let _uploaded = fields.get_u64();
     let event = match fields.get_u32() {
         1 => Event::Completed,
         3 => Event::Stopped,
         _ => Event::Update,
     };
-    let (ip, _key) = (fields.get_u32().into(), fields.get_u32());
+    let ip = fields.get_u32().into();
+    let _key = fields.get_u32();
     let wanted = fields.get_i32().try_into().unwrap_or(DEFAULT_WANTED);
     let announce =
         Announce { infohash: infohash.into(), peer_id, is_seed: left == 0, event, wanted };
@@ -143,14 +147,16 @@ impl Doorman {
 }
 
 pub async fn serve(mut socket: Responder, tracker: Arc<Tracker>) {
-    let (started, mut doorman) = (Instant::now(), Doorman::new());
+    let started = Instant::now();
+    let mut doorman = Doorman::new();
     let mut buffer = [0; 2048];
     loop {
         let Ok((packet, asker)) = socket.receive(&mut buffer).await else { continue };
         let Some(Packet { connection, transaction, request }) = parse(packet) else {
             continue;
         };
-        let (ip, second) = (asker.address.ip().to_canonical(), started.elapsed().as_secs());
+        let ip = asker.address.ip().to_canonical();
+        let second = started.elapsed().as_secs();
         let is_proven = doorman.knows(connection, ip, second);
         if !is_proven
             && (matches!(request, Request::Invalid(_)) || !doorman.may_answer_unproven(ip, second))
@@ -220,7 +226,8 @@ mod tests {
 
     #[test]
     fn an_id_is_for_one_address_and_ten_to_twenty_minutes() {
-        let (doorman, ip) = (Doorman::new(), [203, 0, 113, 1].into());
+        let doorman = Doorman::new();
+        let ip = [203, 0, 113, 1].into();
         let id = doorman.issue(ip, 599);
         assert!(doorman.knows(id, ip, 599) && doorman.knows(id, ip, 1199));
         assert!(!doorman.knows(id, ip, 1200) && !doorman.knows(id, [203, 0, 113, 2].into(), 599));
@@ -229,7 +236,8 @@ mod tests {
 
     #[test]
     fn forged_packets_bring_a_victim_only_a_trickle() {
-        let (mut doorman, victim) = (Doorman::new(), [203, 0, 113, 1].into());
+        let mut doorman = Doorman::new();
+        let victim = [203, 0, 113, 1].into();
         for second in [1, 2] {
             assert_eq!(
                 (0..1000).filter(|_| doorman.may_answer_unproven(victim, second)).count(),

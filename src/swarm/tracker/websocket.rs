@@ -184,7 +184,8 @@ impl Session {
             }
             None => None,
         };
-        let (contact, mut chosen) = (Contact::WebRtc(Some(self.outbox.clone())), Vec::new());
+        let contact = Contact::WebRtc(Some(self.outbox.clone()));
+        let mut chosen = Vec::new();
         let choose = |_, peer: &Peer| chosen.extend(peer.id);
         let counts = self
             .tracker
