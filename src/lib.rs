@@ -8,6 +8,7 @@ mod app;
 #[expect(dead_code, reason = "the other tests use the rest")]
 mod backing;
 mod backoff;
+mod bencode;
 mod bunker;
 mod catalog;
 mod cli;

@@ -6,8 +6,9 @@ use std::collections::HashSet;
 
 use bytes::Bytes;
 
-use super::{Extents, Raw, Stretch};
+use super::extents::{Extents, Stretch};
 use crate::{
+    bencode::RawBencode,
     config::Size,
     content::{FileName, InfoHash, Pieces, RelativePath, Sha1Pieces, portable, printable},
 };
@@ -54,7 +55,7 @@ pub struct Member {
 }
 
 /// Looks up `<key>.utf-8` and falls back to `key`, as other clients do.
-fn either<'a>(dict: Raw<'a>, key: &str) -> Option<Raw<'a>> {
+fn either<'a>(dict: RawBencode<'a>, key: &str) -> Option<RawBencode<'a>> {
     dict.get(&format!("{key}.utf-8")).or_else(|| dict.get(key))
 }
 
@@ -69,16 +70,18 @@ fn shown(name: &[u8]) -> String {
 
 impl Info {
     pub fn parse(bytes: Bytes) -> Result<Self, String> {
-        let dict = Raw::split(&bytes).ok_or(MALFORMED)?.0;
+        let dict = RawBencode::split(&bytes).ok_or(MALFORMED)?.0;
         if dict.get("pieces").is_none() && dict.get("file tree").is_some() {
             return Err("this torrent is BitTorrent v2 only; v1 and hybrid ones work".into());
         }
-        let hashes = dict.get("pieces").and_then(Raw::bytes).ok_or(MALFORMED)?;
-        let piece_length = dict.get("piece length").and_then(Raw::number).ok_or(MALFORMED)?;
+        let hashes = dict.get("pieces").and_then(RawBencode::bytes).ok_or(MALFORMED)?;
+        let piece_length =
+            dict.get("piece length").and_then(RawBencode::number).ok_or(MALFORMED)?;
         if !(1..=MAX_PIECE_LENGTH).contains(&piece_length) || hashes.len() > 20 * MAX_PIECES {
             return Err(format!("a torrent has up to {MAX_PIECES} pieces of up to 256 MiB"));
         }
-        let name = either(dict, "name").and_then(Raw::bytes).ok_or("the torrent has no name")?;
+        let name =
+            either(dict, "name").and_then(RawBencode::bytes).ok_or("the torrent has no name")?;
         let name = &name[..name.len().min(1024)];
         let mut info = Self {
             infohash: InfoHash::of(&bytes),
@@ -86,7 +89,10 @@ impl Info {
             piece_length,
             hashes: bytes.slice_ref(hashes),
             is_folder: dict.get("files").is_some(),
-            is_private: dict.get("private").and_then(Raw::number).is_some_and(|flag| flag != 0),
+            is_private: dict
+                .get("private")
+                .and_then(RawBencode::number)
+                .is_some_and(|flag| flag != 0),
             files: Vec::new(),
             extents: Extents::default(),
             pads: Vec::new(),
@@ -105,18 +111,21 @@ impl Info {
         info.tell_paths_apart().map(|()| info)
     }
 
-    fn add(&mut self, name: &[u8], entry: Raw) -> Result<(), String> {
+    fn add(&mut self, name: &[u8], entry: RawBencode) -> Result<(), String> {
         let index = self.files.len() + self.pads.len();
         if self.files.len().max(self.pads.len()) > MAX_FILES {
             return Err(format!("a torrent has at most {MAX_FILES} files"));
         }
-        let has = |flag| entry.get("attr").and_then(Raw::bytes).is_some_and(|it| it.contains(flag));
+        let has = |flag| {
+            entry.get("attr").and_then(RawBencode::bytes).is_some_and(|it| it.contains(flag))
+        };
         // A symbolic link (attribute `l`) that has no length is treated as an empty file.
-        let size = entry.get("length").map_or(has(&b'l').then_some(0), Raw::number);
+        let size = entry.get("length").map_or(has(&b'l').then_some(0), RawBencode::number);
         let size = size.filter(|&size| size <= MAX_PIECE_LENGTH * MAX_PIECES as u64);
         let size = size.ok_or(MALFORMED)?;
         let parts = either(entry, "path").filter(|_| self.is_folder).into_iter();
-        let parts: Vec<_> = parts.flat_map(Raw::items).filter_map(Raw::bytes).take(100).collect();
+        let parts: Vec<_> =
+            parts.flat_map(RawBencode::items).filter_map(RawBencode::bytes).take(100).collect();
         let web_path = [&[name], &parts[..]].concat().join(&b'/');
         if has(&b'p') {
             if size > self.piece_length {
@@ -210,14 +219,18 @@ mod tests {
 
     use proptest::prelude::*;
 
-    use super::{super::bencode::Value, *};
+    use super::*;
+    use crate::bencode::BencodeValue;
 
     fn folder(name: &[u8], paths: &[Vec<Vec<u8>>]) -> Vec<u8> {
         let entry = |path: &Vec<Vec<u8>>| {
-            Value::dict([("length", 1_u32.into()), ("path", Value::list(path.clone()))])
+            BencodeValue::dict([
+                ("length", 1_u32.into()),
+                ("path", BencodeValue::list(path.clone())),
+            ])
         };
-        Value::dict([
-            ("files", Value::list(paths.iter().map(entry))),
+        BencodeValue::dict([
+            ("files", BencodeValue::list(paths.iter().map(entry))),
             ("name", name.into()),
             ("piece length", 100_u32.into()),
             ("pieces", vec![0; 20].into()),

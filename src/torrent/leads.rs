@@ -6,8 +6,11 @@ use std::{ops::RangeInclusive, str::FromStr};
 use bytes::Bytes;
 use url::Url;
 
-use super::{Info, MAX_METAINFO, Raw};
-use crate::content::InfoHash;
+use super::info::{Info, MAX_METAINFO};
+use crate::{
+    bencode::{BencodeValue, RawBencode},
+    content::InfoHash,
+};
 
 /// The most entries kept in each list of [`PeerSources`]. Further entries are ignored.
 const MAX_LEADS: usize = 500;
@@ -128,7 +131,7 @@ impl Metainfo {
         if bytes.len() as u64 > MAX_METAINFO.0 {
             return Err(format!("a .torrent is at most {MAX_METAINFO}"));
         }
-        let dict = Raw::split(&bytes).map(|(dict, _)| dict);
+        let dict = RawBencode::split(&bytes).map(|(dict, _)| dict);
         let (dict, info) = dict
             .and_then(|dict| Some((dict, dict.get("info")?)))
             .ok_or("this is not a .torrent file, or not a whole one")?;
@@ -136,16 +139,19 @@ impl Metainfo {
         for (field, key) in [("announce", "tr"), ("announce-list", "tr"), ("url-list", "ws")] {
             // Torrents in the wild have each of these fields as a string, a list, or a list of
             // lists.
-            let with_items = |value| std::iter::once(value).chain(Raw::items(value));
+            let with_items = |value| std::iter::once(value).chain(RawBencode::items(value));
             let values = dict.get(field).into_iter().flat_map(with_items).flat_map(with_items);
-            values.filter_map(Raw::text).take(4 * MAX_LEADS).for_each(|it| leads.add(key, it));
+            values
+                .filter_map(RawBencode::text)
+                .take(4 * MAX_LEADS)
+                .for_each(|it| leads.add(key, it));
         }
-        Ok(Self { info: Info::parse(bytes.slice_ref(info.0))?, leads, bytes })
+        Ok(Self { info: Info::parse(bytes.slice_ref(info.encoded()))?, leads, bytes })
     }
 
     /// Wraps a bare info dictionary in a .torrent file that has no trackers or web seeds.
     pub fn of_info(info: &[u8]) -> Result<Self, String> {
-        Self::parse([b"d4:info", info, b"e"].concat().into())
+        Self::parse(BencodeValue::dict([("info", BencodeValue::Encoded(info))]).encode().into())
     }
 }
 

@@ -5,8 +5,11 @@ use std::fmt::{Display, Write};
 use bytes::Bytes;
 use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, percent_encode};
 
-use super::{Summary, Torrent, bencode::Value};
-use crate::content::{ContentId, InfoHash};
+use super::{Summary, Torrent};
+use crate::{
+    bencode::{BencodeValue, encode_dict_around},
+    content::{ContentId, InfoHash},
+};
 
 const RESERVED: &AsciiSet = &NON_ALPHANUMERIC.remove(b'-').remove(b'.').remove(b'_').remove(b'~');
 
@@ -80,17 +83,17 @@ impl Links {
     /// which can be large, and is shared rather than copied.
     pub fn metainfo(&self, torrent: &Torrent) -> [Bytes; 3] {
         let webseed = self.webseed(&torrent.summary);
-        // The info dictionary must stay byte for byte what was hashed, so it is never encoded
-        // again.
-        let tiers =
-            Value::list(self.trackers.iter().map(|tracker| Value::list([tracker.as_str()])));
-        let first = self.trackers.first().map(|tracker| ("announce", tracker.as_str().into()));
-        let before = Value::dict(
-            [("announce-list", tiers), ("created by", "Seedhead".into())].into_iter().chain(first),
-        )
-        .encode();
-        let after = Value::dict([("url-list", Value::list([webseed.as_str()]))]).encode();
-        let before = [&before[..before.len() - 1], b"4:info"].concat();
-        [before.into(), torrent.info.clone(), Bytes::from(after).slice(1..)]
+        let tiers = BencodeValue::list(
+            self.trackers.iter().map(|tracker| BencodeValue::list([tracker.as_str()])),
+        );
+        let mut entries = vec![
+            ("announce-list", tiers),
+            ("created by", "Seedhead".into()),
+            ("url-list", BencodeValue::list([webseed.as_str()])),
+        ];
+        entries.extend(self.trackers.first().map(|tracker| ("announce", tracker.as_str().into())));
+        // The info dictionary must stay byte for byte what was hashed, so it is not encoded again.
+        let [before, after] = encode_dict_around("info", &mut entries);
+        [before.into(), torrent.info.clone(), after.into()]
     }
 }

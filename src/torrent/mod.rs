@@ -5,11 +5,11 @@
 //! addresses outside the info dictionary.
 
 mod aliases;
-pub mod bencode;
+
 mod extents;
 mod info;
 mod leads;
-mod lenient;
+
 mod links;
 
 pub use aliases::Alias;
@@ -17,10 +17,11 @@ use bytes::Bytes;
 pub use extents::{Extents, Stretch};
 pub use info::{Info, MAX_FILES, MAX_METAINFO};
 pub use leads::{Leads, Magnet, Metainfo, index_ranges, magnet_infohash};
-pub use lenient::Raw;
+
 pub use links::{Links, escape};
 
-use self::{aliases::Aliases, bencode::Value};
+use self::aliases::Aliases;
+use crate::bencode::BencodeValue;
 use crate::content::{ContentId, FileName, InfoHash, PIECE_SIZE, Pieces, portable};
 
 /// One file of a stored torrent, and the content that holds its bytes.
@@ -66,7 +67,7 @@ impl Torrent {
     /// Creates a single-file torrent. `name` must already be portable, and `sha1` is the
     /// concatenated piece hashes.
     pub fn single(name: String, content: ContentId, size: u64, sha1: &[u8]) -> Self {
-        let info = Value::dict([
+        let info = BencodeValue::dict([
             ("length", size.into()),
             ("name", name.as_str().into()),
             ("piece length", PIECE_SIZE.into()),
@@ -84,10 +85,13 @@ impl Torrent {
     /// Creates a torrent of two or more files, with no pad files between them.
     pub fn folder(name: String, piece_length: u64, files: Vec<TorrentFile>, sha1: &[u8]) -> Self {
         let entries = files.iter().map(|file| {
-            Value::dict([("length", file.size.into()), ("path", Value::list(file.path.split('/')))])
+            BencodeValue::dict([
+                ("length", file.size.into()),
+                ("path", BencodeValue::list(file.path.split('/'))),
+            ])
         });
-        let info = Value::dict([
-            ("files", Value::list(entries)),
+        let info = BencodeValue::dict([
+            ("files", BencodeValue::list(entries)),
             ("name", name.as_str().into()),
             ("piece length", piece_length.into()),
             ("pieces", sha1.into()),

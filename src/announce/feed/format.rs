@@ -3,19 +3,16 @@
 
 use std::collections::HashSet;
 
-use bendy::decoding::Object;
 use nostr::PublicKey;
 use serde::{Deserialize, Serialize};
 
 use crate::{
     announce::signer::{Signer, is_signed},
+    bencode::{BencodeValue, RawBencode, write_entries},
     config::Size,
     content::{EventId, InfoHash, SigningKeyId, Timestamp},
     swarm::MutableItem,
-    torrent::{
-        bencode::{Value, number, read_dict},
-        magnet_infohash,
-    },
+    torrent::magnet_infohash,
 };
 
 pub const INDEX_NAME: &str = "index.json";
@@ -38,7 +35,9 @@ pub struct Pointer {
 /// The bytes that a mutable item's signature covers (BEP-44): the `seq` and `v` entries of a
 /// bencoded dictionary, without the delimiters around them.
 fn signed_bytes(seq: u64, value: &[u8]) -> Vec<u8> {
-    [format!("3:seqi{seq}e1:v").as_bytes(), value].concat()
+    let mut bytes = Vec::new();
+    write_entries(&mut bytes, &mut [("seq", seq.into()), ("v", BencodeValue::Encoded(value))]);
+    bytes
 }
 
 pub fn sign(signer: &Signer, seq: u64, value: Vec<u8>) -> MutableItem {
@@ -62,11 +61,12 @@ impl Pointer {
             ]
         };
         let with_webseed =
-            Value::dict(fields().into_iter().chain([("ws", Value::list([webseed]))])).encode();
+            BencodeValue::dict(fields().into_iter().chain([("ws", BencodeValue::list([webseed]))]))
+                .encode();
         if with_webseed.len() <= MAX_POINTER {
             with_webseed
         } else {
-            Value::dict(fields()).encode()
+            BencodeValue::dict(fields()).encode()
         }
     }
 
@@ -74,22 +74,17 @@ impl Pointer {
         if value.len() > MAX_POINTER {
             return Err("it is over 1,000 bytes");
         }
-        let mut index = None;
-        let mut updated_at = None;
-        let mut author = None;
-        let read = read_dict(value, |key, value| {
-            match (key, value) {
-                (b"ih", Object::Bytes(bytes)) => index = bytes.try_into().ok(),
-                (b"npk", Object::Bytes(bytes)) => author = PublicKey::from_slice(bytes).ok(),
-                (b"ts", time) => updated_at = number(time).map(Timestamp),
-                _ => {}
-            }
-            Ok(())
-        });
-        let fields = read.ok().and(index).zip(updated_at).zip(author);
-        fields
-            .map(|((index, updated_at), author)| Self { index, updated_at, author })
-            .ok_or("it is not a dictionary with ih, ts and npk")
+        Self::read_fields(value).ok_or("it is not a dictionary with ih, ts and npk")
+    }
+
+    /// The value is signed, so only canonical bencode is accepted, as BEP-44 requires.
+    fn read_fields(value: &[u8]) -> Option<Self> {
+        let dict = RawBencode::canonical_dict(value)?;
+        Some(Self {
+            index: dict.get("ih")?.bytes()?.try_into().ok()?,
+            updated_at: Timestamp(dict.get("ts")?.number()?),
+            author: PublicKey::from_slice(dict.get("npk")?.bytes()?).ok()?,
+        })
     }
 }
 

@@ -36,10 +36,10 @@ use super::{
     relay::Message,
 };
 use crate::{
+    bencode::BencodeValue,
     content::InfoHash,
     fetch::Fault,
     swarm::{new_peer_id, wire::Opening},
-    torrent::bencode::Value,
 };
 
 /// The stand-in torrent is cut into up to this many ranges of pieces, which are fetched in random
@@ -162,16 +162,19 @@ fn stand_in(board: &Board) -> (Vec<u8>, Vec<usize>, Vec<u64>) {
         // librqbit downloads files in name order, so random names give a random order.
         let name = hex::encode(rand::random::<[u8; 16]>()).into_bytes();
         let length = info.pieces().span(next - 1).end - start;
-        files.push(Value::dict([("length", length.into()), ("path", Value::list([name]))]));
+        files.push(BencodeValue::dict([
+            ("length", length.into()),
+            ("path", BencodeValue::list([name])),
+        ]));
     }
-    let stand_in = Value::dict([
-        ("files", Value::List(files)),
+    let stand_in = BencodeValue::dict([
+        ("files", BencodeValue::List(files)),
         ("name", "stand-in".into()),
         ("piece length", info.piece_length.into()),
         ("pieces", info.hashes[..].into()),
         ("private", 1_u32.into()),
     ]);
-    (Value::dict([("info", stand_in)]).encode(), wanted, starts)
+    (BencodeValue::dict([("info", stand_in)]).encode(), wanted, starts)
 }
 
 /// Tells librqbit about the stored pieces that it did not download itself, so that it can upload

@@ -15,10 +15,11 @@ use super::{
     relay::{Message, QUEUE},
 };
 use crate::{
+    bencode::{BencodeValue, RawBencode},
     content::{InfoHash, in_memory},
     fetch::{Fault, Result, http::host},
     swarm::extension::{self, Abilities, METADATA_BLOCK},
-    torrent::{MAX_METAINFO, Metainfo, Raw, bencode::Value},
+    torrent::{MAX_METAINFO, Metainfo},
 };
 
 const PEERS_AT_ONCE: usize = 16;
@@ -78,10 +79,11 @@ async fn from_peer(mut peer: Peer, infohash: InfoHash) -> anyhow::Result<Vec<u8>
     ensure!(size <= in_memory(MAX_METAINFO.0), "its metadata is over {MAX_METAINFO}");
     let mut info = Vec::new();
     for piece in 0..size.div_ceil(METADATA_BLOCK) as u64 {
-        let request = Value::dict([("msg_type", 0_u32.into()), ("piece", piece.into())]);
+        let request = BencodeValue::dict([("msg_type", 0_u32.into()), ("piece", piece.into())]);
         peer.line.send(Message::extended(id, &request.encode())).await?;
         let reply = hear(&mut peer, extension::METADATA).await?;
-        let block = Raw::split(&reply).map(|(_, block)| block).filter(|block| !block.is_empty());
+        let block =
+            RawBencode::split(&reply).map(|(_, block)| block).filter(|block| !block.is_empty());
         info.extend(block.context("it would not send its metadata")?);
     }
     ensure!(InfoHash::of(&info) == infohash, "it sent the metadata of another torrent");

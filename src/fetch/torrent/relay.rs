@@ -14,12 +14,12 @@ use tokio::{
 
 use super::{Board, Swarm, book::Outcome, engine::Engine, peer::Peer, tracker::uncompact};
 use crate::{
+    bencode::RawBencode,
     fetch::Fault,
     swarm::{
         extension::{self, Abilities},
         wire::Block,
     },
-    torrent::Raw,
 };
 
 /// A peer that neither sends nor receives a block for this long is disconnected, to make room for
@@ -287,7 +287,9 @@ impl Relay<'_> {
                 }
             }
             Message::Extended(extension::PEX, body) if !info.is_private => {
-                self.swarm.book.add_addresses(uncompact(Raw(body), ["added", "added6"]));
+                self.swarm
+                    .book
+                    .add_addresses(uncompact(RawBencode::unchecked(body), ["added", "added6"]));
             }
             _ => return Ok(false),
         }

@@ -15,10 +15,11 @@ use url::Url;
 
 use super::{Progress, Swarm};
 use crate::{
+    bencode::RawBencode,
     config::Size,
     content::printable,
     fetch::{Fault, Result, http::host, pause_after},
-    torrent::{Raw, escape},
+    torrent::escape,
 };
 
 const MAX_REPLY: Size = Size(1_000_000);
@@ -180,8 +181,8 @@ where
 }
 
 /// Reads the compact peer lists in a dictionary. `keys` names the IPv4 list and then the IPv6 list.
-pub fn uncompact(dict: Raw, keys: [&str; 2]) -> Vec<SocketAddr> {
-    let [v4, v6] = keys.map(|key| dict.get(key).and_then(Raw::bytes).unwrap_or_default());
+pub fn uncompact(dict: RawBencode, keys: [&str; 2]) -> Vec<SocketAddr> {
+    let [v4, v6] = keys.map(|key| dict.get(key).and_then(RawBencode::bytes).unwrap_or_default());
     compact::<4>(v4).chain(compact::<16>(v6)).collect()
 }
 
@@ -193,17 +194,19 @@ impl Reply {
 }
 
 fn read_http(body: &[u8]) -> std::result::Result<Reply, String> {
-    let dict =
-        Raw::split(body).filter(|_| body.starts_with(b"d")).ok_or("its reply is malformed")?.0;
-    if let Some(reason) = dict.get("failure reason").and_then(Raw::bytes) {
+    let dict = RawBencode::split(body)
+        .filter(|_| body.starts_with(b"d"))
+        .ok_or("its reply is malformed")?
+        .0;
+    if let Some(reason) = dict.get("failure reason").and_then(RawBencode::bytes) {
         return Ok(Reply::refusing(reason));
     }
-    let listed = dict.get("peers").into_iter().flat_map(Raw::items).filter_map(|peer| {
+    let listed = dict.get("peers").into_iter().flat_map(RawBencode::items).filter_map(|peer| {
         let port = peer.get("port")?.number()?.try_into().ok()?;
         Some(SocketAddr::new(peer.get("ip")?.text()?.parse().ok()?, port))
     });
     let peers = listed.chain(uncompact(dict, ["peers", "peers6"])).collect();
-    let seconds = |key| dict.get(key).and_then(Raw::number).unwrap_or_default();
+    let seconds = |key| dict.get(key).and_then(RawBencode::number).unwrap_or_default();
     Ok(Reply {
         peers,
         interval: seconds("interval"),

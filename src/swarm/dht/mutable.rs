@@ -9,20 +9,20 @@ use std::{
     time::Duration,
 };
 
-use bendy::decoding::Object;
 use tokio::{
     net::UdpSocket,
     time::{Instant, timeout_at},
 };
 
 use crate::{
+    bencode::{BencodeValue, RawBencode},
     content::{InfoHash, SigningKeyId},
-    torrent::bencode::{Value, each_pair, number, read_dict},
 };
 
 const TIME_LIMIT: Duration = Duration::from_secs(2);
 /// How many of the closest nodes an item is stored on.
 const COPIES: usize = 8;
+const MAX_TOKEN_LENGTH: usize = 64;
 
 /// A DHT mutable item (BEP-44). An item received from a node is unverified: the caller must check
 /// the signature.
@@ -73,8 +73,11 @@ impl Neighbourhood {
             items: Vec::new(),
         };
         let get = || {
-            Value::dict([("id", this.id[..].into()), ("target", target(key).to_vec().into())])
-                .encode()
+            BencodeValue::dict([
+                ("id", this.id[..].into()),
+                ("target", target(key).to_vec().into()),
+            ])
+            .encode()
         };
         let mut replies = this.exchange("get", nodes.iter().map(|&node| (node, get()))).await;
         for (node, reply) in nodes.iter().filter_map(|node| replies.remove_entry(node)) {
@@ -91,16 +94,16 @@ impl Neighbourhood {
     /// Sends an item to the closest nodes, and returns how many of them stored it.
     pub async fn put(&self, item: &Item) -> usize {
         let put = |token: &[u8]| {
-            let fields = [
+            BencodeValue::dict([
                 ("id", self.id[..].into()),
                 ("k", self.key.as_bytes()[..].into()),
                 ("seq", item.seq.into()),
                 ("sig", item.signature[..].into()),
                 ("token", token.into()),
-            ];
-            let fields = Value::dict(fields).encode();
-            // The value must stay byte for byte what was signed.
-            [&fields[..fields.len() - 1], b"1:v", &item.value, b"e"].concat()
+                // The value must stay byte for byte what was signed.
+                ("v", BencodeValue::Encoded(&item.value)),
+            ])
+            .encode()
         };
         let replies = self
             .exchange(
@@ -124,19 +127,15 @@ impl Neighbourhood {
             let transaction: [u8; 4] = rand::random();
             // `ro` marks the sender as read-only (BEP-43), so that nodes do not add this temporary
             // socket to their routing tables.
-            let rest = Value::dict([
+            let query = BencodeValue::dict([
+                ("a", BencodeValue::Encoded(&arguments)),
                 ("q", method.into()),
                 ("ro", 1_u32.into()),
                 ("t", transaction[..].into()),
                 ("y", "q".into()),
             ])
             .encode();
-            if self
-                .socket
-                .send_to(&[b"d1:a", &arguments[..], &rest[1..]].concat(), node)
-                .await
-                .is_ok()
-            {
+            if self.socket.send_to(&query, node).await.is_ok() {
                 waiting.insert(node, transaction);
             }
         }
@@ -157,33 +156,26 @@ impl Neighbourhood {
     }
 }
 
+/// Parses a node's reply. The packet must be canonical bencode, because an item's signature covers
+/// the encoded value.
 pub fn parse(packet: &[u8]) -> Option<Reply> {
-    let mut reply = Reply { is_error: true, ..Reply::default() };
-    read_dict(packet, |key, value| match (key, value) {
-        (b"t", Object::Bytes(transaction)) => {
-            reply.transaction = transaction.to_vec();
-            Ok(())
-        }
-        (b"r", Object::Dict(fields)) => {
-            reply.is_error = false;
-            each_pair(fields, |key, value| {
-                match (key, value) {
-                    (b"token", Object::Bytes(token)) if token.len() <= 64 => {
-                        reply.token = Some(token.to_vec())
-                    }
-                    (b"sig", Object::Bytes(signature)) => reply.item.signature = signature.to_vec(),
-                    (b"seq", seq) => reply.item.seq = number(seq).unwrap_or(0),
-                    (b"v", Object::Dict(value)) => reply.item.value = value.into_raw()?.to_vec(),
-                    (b"v", Object::Bytes(value)) => reply.item.value = Value::from(value).encode(),
-                    _ => {}
-                }
-                Ok(())
-            })
-        }
-        _ => Ok(()),
+    let message = RawBencode::canonical_dict(packet)?;
+    let response = message.get("r").filter(|response| response.is_dict());
+    let field = |key| response.and_then(|response| response.get(key));
+    let value = field("v").filter(|value| value.is_dict() || value.bytes().is_some());
+    Some(Reply {
+        transaction: message.get("t").and_then(RawBencode::bytes).unwrap_or_default().to_vec(),
+        is_error: response.is_none(),
+        token: field("token")
+            .and_then(RawBencode::bytes)
+            .filter(|token| token.len() <= MAX_TOKEN_LENGTH)
+            .map(<[u8]>::to_vec),
+        item: Item {
+            seq: field("seq").and_then(RawBencode::number).unwrap_or(0),
+            value: value.map(RawBencode::encoded).unwrap_or_default().to_vec(),
+            signature: field("sig").and_then(RawBencode::bytes).unwrap_or_default().to_vec(),
+        },
     })
-    .ok()?;
-    Some(reply)
 }
 
 #[cfg(test)]
@@ -204,9 +196,9 @@ mod tests {
 
         #[test]
         fn a_dictionary_comes_out_byte_for_byte_and_a_cut_packet_not_at_all(seq: u64, inner: Vec<u8>, cut: prop::sample::Index) {
-            let value = || Value::dict([("ih", inner[..].into())]);
-            let fields = Value::dict([("seq", seq.into()), ("sig", "s".into()), ("token", "k".into()), ("v", value())]);
-            let packet = Value::dict([("r", fields), ("t", "abcd".into())]).encode();
+            let value = || BencodeValue::dict([("ih", inner[..].into())]);
+            let fields = BencodeValue::dict([("seq", seq.into()), ("sig", "s".into()), ("token", "k".into()), ("v", value())]);
+            let packet = BencodeValue::dict([("r", fields), ("t", "abcd".into())]).encode();
             prop_assert_eq!(parse(&packet).unwrap().item, Item { seq, value: value().encode(), signature: b"s".to_vec() });
             prop_assert_eq!(parse(&packet[..cut.index(packet.len())]), None);
         }

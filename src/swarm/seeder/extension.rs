@@ -3,12 +3,10 @@
 
 use std::net::SocketAddr;
 
-use bendy::decoding::Object;
-
 use super::wire::Violation;
 use crate::{
+    bencode::{BencodeValue, RawBencode},
     swarm::compact,
-    torrent::bencode::{Value, each_pair, number, read_dict},
 };
 
 /// The message id of the extension handshake. The next three constants are the ids that we ask
@@ -28,6 +26,8 @@ pub const METADATA_BLOCK: usize = 16 << 10;
 /// because metadata is served without an upload slot.
 const METADATA_COPIES: usize = 4;
 
+const NOT_A_DICTIONARY: Violation = "a message is not a bencoded dictionary";
+
 /// What a peer has declared in its extension handshakes (BEP-10). A later handshake changes only
 /// the fields that it mentions.
 #[derive(Clone, Copy, Debug, Default, PartialEq)]
@@ -42,41 +42,40 @@ pub struct Abilities {
 }
 
 impl Abilities {
+    /// Applies an extension handshake, and fails if the handshake is not canonical bencode. The
+    /// readable fields are applied even then, because the downloader tolerates such a peer.
     pub fn update(&mut self, handshake: &[u8]) -> Result<(), Violation> {
-        read_dict(handshake, |key, value| {
-            match (key, value) {
-                (b"p", port) => self.port = number(port).filter(|&port| port != 0),
-                (b"metadata_size", size) => self.metadata_size = number(size),
-                (b"m", Object::Dict(ids)) => each_pair(ids, |name, id| {
-                    match name {
-                        b"ut_metadata" => self.metadata = number(id).filter(|&id| id != 0),
-                        b"ut_pex" => self.pex = number(id).filter(|&id| id != 0),
-                        b"sh_fetching" => self.fetching = number(id).filter(|&id| id != 0),
-                        _ => {}
-                    }
-                    Ok(())
-                })?,
+        for (key, value) in RawBencode::unchecked(handshake).entries() {
+            match key {
+                b"p" => self.port = value.number_as::<u16>().filter(|&port| port != 0),
+                b"metadata_size" => self.metadata_size = value.number_as(),
+                b"m" => self.update_ids(value),
                 _ => {}
             }
-            Ok(())
-        })
+        }
+        RawBencode::canonical_dict(handshake).map(drop).ok_or(NOT_A_DICTIONARY)
+    }
+
+    /// Applies a handshake's `m` dictionary, in which an id of 0 turns an extension off.
+    fn update_ids(&mut self, ids: RawBencode) {
+        for (name, id) in ids.entries() {
+            let id = id.number_as::<u8>().filter(|&id| id != 0);
+            match name {
+                b"ut_metadata" => self.metadata = id,
+                b"ut_pex" => self.pex = id,
+                b"sh_fetching" => self.fetching = id,
+                _ => {}
+            }
+        }
     }
 }
 
 /// Parses a `ut_metadata` message. Returns the index of the requested metadata block, or None if
 /// the message is not a request.
 pub fn metadata_request(message: &[u8]) -> Result<Option<u64>, Violation> {
-    let mut kind = None;
-    let mut piece = None;
-    read_dict(message, |key, value| {
-        match key {
-            b"msg_type" => kind = number::<u8>(value),
-            b"piece" => piece = number(value),
-            _ => {}
-        }
-        Ok(())
-    })?;
-    match kind {
+    let dict = RawBencode::canonical_dict(message).ok_or(NOT_A_DICTIONARY)?;
+    let piece = dict.get("piece").and_then(RawBencode::number);
+    match dict.get("msg_type").and_then(RawBencode::number) {
         Some(0) => piece.map(Some).ok_or("a metadata request names no piece"),
         _ => Ok(None),
     }
@@ -86,8 +85,8 @@ pub fn metadata_request(message: &[u8]) -> Result<Option<u64>, Violation> {
 /// is the number of outstanding requests that the peer may have.
 pub fn handshake(info: &[u8], more: &[(&str, u8)], port: u16, queue: usize) -> Vec<u8> {
     let ids = [("ut_metadata", METADATA)].iter().chain(more);
-    Value::dict([
-        ("m", Value::dict(ids.map(|&(name, id)| (name, u32::from(id).into())))),
+    BencodeValue::dict([
+        ("m", BencodeValue::dict(ids.map(|&(name, id)| (name, u32::from(id).into())))),
         ("metadata_size", (info.len() as u64).into()),
         ("p", u32::from(port).into()),
         ("reqq", (queue as u64).into()),
@@ -107,11 +106,12 @@ pub fn metadata_reply(info: &[u8], piece: u64) -> Vec<u8> {
     let message = |kind: u32| [("msg_type", kind.into()), ("piece", piece.into())].into_iter();
     match usize::try_from(piece).ok().and_then(|piece| info.chunks(METADATA_BLOCK).nth(piece)) {
         Some(block) => [
-            &Value::dict(message(1).chain([("total_size", (info.len() as u64).into())])).encode(),
+            &BencodeValue::dict(message(1).chain([("total_size", (info.len() as u64).into())]))
+                .encode(),
             block,
         ]
         .concat(),
-        None => Value::dict(message(2)).encode(),
+        None => BencodeValue::dict(message(2)).encode(),
     }
 }
 
@@ -119,7 +119,7 @@ pub fn metadata_reply(info: &[u8], piece: u64) -> Vec<u8> {
 pub fn pex(added: &[SocketAddr], dropped: &[SocketAddr]) -> Vec<u8> {
     let [added, added6] = compact(added.iter().copied());
     let [dropped, dropped6] = compact(dropped.iter().copied());
-    Value::dict([
+    BencodeValue::dict([
         ("added.f", vec![0; added.len() / 6].into()),
         ("added6.f", vec![0; added6.len() / 18].into()),
         ("added", added.into()),
@@ -145,6 +145,13 @@ mod tests {
             abilities,
             Abilities { metadata: Some(3), port: Some(51413), ..Abilities::default() }
         );
+    }
+
+    #[test]
+    fn a_handshake_with_unsorted_keys_is_reported_but_still_applied() {
+        let mut abilities = Abilities::default();
+        assert!(abilities.update(b"d1:md6:ut_pexi4ee1:v1:x1:pi9ee").is_err());
+        assert_eq!(abilities, Abilities { pex: Some(4), port: Some(9), ..Abilities::default() });
     }
 
     #[test]

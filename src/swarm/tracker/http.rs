@@ -9,14 +9,16 @@ use std::{
 
 use super::{DEFAULT_WANTED, MAX_SCRAPED, MIN_INTERVAL, Protocol, Refusal, Tracker};
 use crate::{
+    bencode::{BencodeValue, write_dict},
     content::InfoHash,
     swarm::{
         PeerId, put_compact,
         table::{Announce, Counts, Event, INTERVAL, Transport},
     },
-    torrent::bencode::Value,
 };
 
+/// Enough bytes for everything in an announce reply except the peers themselves.
+const REPLY_OVERHEAD: usize = 160;
 const BAD_INFOHASH: Refusal = "info_hash must be 20 bytes, percent-encoded";
 
 /// The parsed query string of an HTTP announce.
@@ -103,31 +105,43 @@ pub async fn announce(tracker: &Tracker, query: &str, client: IpAddr, may_claim:
         let mut listed = Vec::new();
         let put = |address: SocketAddr, id: &Option<_>| match query.compact {
             true => put_compact(&mut strings[usize::from(address.is_ipv6())], address),
-            false => listed.push(describe(address, id.filter(|_| query.with_ids))),
+            false => write_peer(&mut listed, address, id.filter(|_| query.with_ids)),
         };
         let counts = tracker.announce(Protocol::Http, query.announce, address, put).await?;
         let [v4, v6] = strings;
-        Ok(encode(counts, if query.compact { v4.into() } else { Value::List(listed) }, v6))
+        let capacity = REPLY_OVERHEAD + v4.len() + v6.len() + listed.len();
+        let peers = if query.compact { v4[..].into() } else { BencodeValue::EncodedItems(&listed) };
+        let mut reply = Vec::with_capacity(capacity);
+        write_reply(&mut reply, counts, peers, &v6);
+        Ok(reply)
     };
     answer.await.unwrap_or_else(failure)
 }
 
-fn describe(address: SocketAddr, id: Option<PeerId>) -> Value<'static> {
-    let ip = address.ip().to_string().into_bytes();
-    let fields = [("ip", ip.into()), ("port", u32::from(address.port()).into())];
-    Value::dict(fields.into_iter().chain(id.map(|id| ("peer id", id.to_vec().into()))))
+/// Appends one peer's dictionary, for a client that asked for a non-compact peer list.
+fn write_peer(out: &mut Vec<u8>, address: SocketAddr, id: Option<PeerId>) {
+    let ip = address.ip().to_string();
+    let ip = ("ip", ip.as_str().into());
+    let port = ("port", u32::from(address.port()).into());
+    match id {
+        Some(id) => write_dict(out, &mut [ip, ("peer id", id[..].into()), port]),
+        None => write_dict(out, &mut [ip, port]),
+    }
 }
 
-fn encode(counts: Counts, peers: Value, v6: Vec<u8>) -> Vec<u8> {
-    let fields = [
+/// Appends the reply to an announce. `peers6` is left out if there is no IPv6 peer.
+fn write_reply(out: &mut Vec<u8>, counts: Counts, peers: BencodeValue, v6: &[u8]) {
+    let mut entries = [
         ("complete", counts.seeders.into()),
         ("downloaded", counts.completed.into()),
         ("incomplete", counts.leechers.into()),
         ("interval", INTERVAL.as_secs().into()),
         ("min interval", MIN_INTERVAL.as_secs().into()),
         ("peers", peers),
+        ("peers6", v6.into()),
     ];
-    Value::dict(fields.into_iter().chain((!v6.is_empty()).then(|| ("peers6", v6.into())))).encode()
+    let used = entries.len() - usize::from(v6.is_empty());
+    write_dict(out, &mut entries[..used]);
 }
 
 pub async fn scrape(tracker: &Tracker, query: &str) -> Vec<u8> {
@@ -145,15 +159,15 @@ pub async fn scrape(tracker: &Tracker, query: &str) -> Vec<u8> {
             ];
             files.insert(
                 &infohash.as_bytes()[..],
-                Value::dict(counts.map(|(name, count)| (name, count.into()))),
+                BencodeValue::dict(counts.map(|(name, count)| (name, count.into()))),
             );
         }
     }
-    Value::dict([("files", Value::Dict(files))]).encode()
+    BencodeValue::dict([("files", BencodeValue::Dict(files))]).encode()
 }
 
 fn failure(reason: Refusal) -> Vec<u8> {
-    Value::dict([("failure reason", reason.into())]).encode()
+    BencodeValue::dict([("failure reason", reason.into())]).encode()
 }
 
 #[cfg(test)]
@@ -164,6 +178,30 @@ mod tests {
     use super::*;
 
     const AS_CLIENTS_DO: &AsciiSet = &NON_ALPHANUMERIC.remove(b'+').remove(b'=');
+
+    #[test]
+    fn an_announce_reply_has_exactly_these_bytes() {
+        let counts = Counts { seeders: 1, leechers: 2, completed: 3 };
+        let head =
+            "d8:completei1e10:downloadedi3e10:incompletei2e8:intervali900e12:min intervali30e";
+        let reply = |peers: BencodeValue, v6: &[u8]| {
+            let mut out = Vec::new();
+            write_reply(&mut out, counts, peers, v6);
+            String::from_utf8(out).unwrap()
+        };
+        assert_eq!(reply("abcdef".into(), b""), format!("{head}5:peers6:abcdefe"));
+        assert_eq!(reply("".into(), b"v6"), format!("{head}5:peers0:6:peers62:v6e"));
+
+        let mut listed = Vec::new();
+        write_peer(&mut listed, ([10, 0, 0, 1], 7).into(), Some([b'x'; 20]));
+        write_peer(&mut listed, ([10, 0, 0, 2], 8).into(), None);
+        let peers =
+            "ld2:ip8:10.0.0.17:peer id20:xxxxxxxxxxxxxxxxxxxx4:porti7eed2:ip8:10.0.0.24:porti8eee";
+        assert_eq!(
+            reply(BencodeValue::EncodedItems(&listed), b""),
+            format!("{head}5:peers{peers}e")
+        );
+    }
 
     proptest! {
         #![proptest_config(crate::properties::config())]
