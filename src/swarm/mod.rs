@@ -4,30 +4,31 @@
 //! torrent costs nothing. All swarm state is in memory and is safe to lose, because peers announce
 //! again.
 
+mod compact;
 mod dht;
 mod geo;
 mod lsd;
 mod own_address;
+mod peer_id;
 mod port_mapping;
 mod rank;
 mod responder;
 mod seeder;
 mod shared;
+mod sockets;
 mod table;
 mod tally;
 pub mod tracker;
 
-use std::{
-    net::{IpAddr, SocketAddr},
-    sync::Arc,
-};
+use std::{net::IpAddr, sync::Arc};
 
 pub use dht::{Dht, DhtStats, MutableItem, Visitor};
 pub use geo::Geo;
 pub use lsd::GROUP as LOCAL_DISCOVERY_GROUP;
+pub use peer_id::{PeerId, SEEDER_MARK, new_peer_id};
 pub use seeder::{Seeder, extension, wire};
+pub use sockets::{Addresses, Sockets};
 pub use table::Counts;
-use tokio::net::{TcpListener, UdpSocket};
 use tokio_util::{sync::CancellationToken, task::TaskTracker};
 
 use self::{
@@ -41,41 +42,6 @@ use crate::{
     limits::Bandwidth,
     store::Store,
 };
-
-/// The 20 bytes with which a BitTorrent client identifies itself to peers and trackers.
-pub type PeerId = [u8; 20];
-
-/// The first bytes of the peer id of every Seedhead seeder. Downloaders use them to recognise a
-/// gateway.
-pub const SEEDER_MARK: &[u8; 3] = b"-SH";
-
-pub fn new_peer_id(mark: &[u8; 3]) -> PeerId {
-    let mut id = *b"...0100-............";
-    id[..3].copy_from_slice(mark);
-    id[8..].fill_with(|| rand::random_range(b'a'..=b'z'));
-    id
-}
-
-/// The sockets of the BitTorrent services. The caller binds them, because it can tell the user
-/// which setting to change when a port is in use.
-pub struct Sockets {
-    pub seeder: TcpListener,
-    /// A UDP socket on the seeder's port number, where uTP connection attempts arrive.
-    pub utp: UdpSocket,
-    pub tracker: UdpSocket,
-    /// The address for the DHT node, or None if the DHT is off. The caller only checks that the
-    /// address is free, because the node binds its own socket.
-    pub dht: Option<std::net::SocketAddrV4>,
-    pub local_discovery: Option<UdpSocket>,
-}
-
-/// The local addresses on which the seeder, the UDP tracker and the DHT node listen.
-#[derive(Clone, Copy, serde::Serialize)]
-pub struct Addresses {
-    pub seeder: SocketAddr,
-    pub tracker: SocketAddr,
-    pub dht: Option<SocketAddr>,
-}
 
 /// The gateway's running BitTorrent services and their background tasks.
 pub struct Swarm {
@@ -189,22 +155,4 @@ impl Swarm {
             .chain(self.port_mapping.as_ref().and_then(|mapping| mapping.issue()))
             .collect()
     }
-}
-
-/// Appends an address in the compact peer format: BEP-23 for IPv4, BEP-7 for IPv6.
-fn put_compact(out: &mut Vec<u8>, address: SocketAddr) {
-    match address.ip() {
-        IpAddr::V4(ip) => out.extend(ip.octets()),
-        IpAddr::V6(ip) => out.extend(ip.octets()),
-    }
-    out.extend(address.port().to_be_bytes());
-}
-
-/// Encodes addresses as two compact peer lists: the IPv4 addresses, then the IPv6 addresses.
-fn compact(addresses: impl IntoIterator<Item = SocketAddr>) -> [Vec<u8>; 2] {
-    let mut strings = [Vec::new(), Vec::new()];
-    for address in addresses {
-        put_compact(&mut strings[usize::from(address.is_ipv6())], address);
-    }
-    strings
 }

@@ -10,7 +10,7 @@ use std::{
 
 use parking_lot::Mutex;
 
-use super::{PeerId, SEEDER_MARK, new_peer_id};
+use super::peer_id::{PeerId, SEEDER_MARK, new_peer_id};
 use crate::content::address::is_public;
 
 const REFRESH: Duration = Duration::from_secs(300);

@@ -14,7 +14,7 @@ use parking_lot::Mutex;
 use tokio::time::{sleep, timeout};
 use tokio_util::sync::CancellationToken;
 
-use super::{Addresses, own_address::route_to};
+use super::{own_address::route_to, sockets::Addresses};
 
 const LEASE_SECONDS: u32 = 3600;
 const RENEW: Duration = Duration::from_secs(20 * 60);

@@ -12,7 +12,8 @@ use std::{
 use tokio::time::{sleep, timeout};
 
 use super::{
-    Geo, PeerId,
+    geo::Geo,
+    peer_id::PeerId,
     table::{Announce, Counts, Event, Table, Transport},
 };
 use crate::{

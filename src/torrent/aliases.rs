@@ -7,7 +7,7 @@ use std::{
     hash::{BuildHasher, BuildHasherDefault, DefaultHasher},
 };
 
-use super::Info;
+use super::info::Info;
 
 /// What a web-seed path refers to: a file, by its index in the torrent, or a pad file of the given
 /// size.

@@ -5,7 +5,7 @@ use std::fmt::{Display, Write};
 use bytes::Bytes;
 use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, percent_encode};
 
-use super::{Summary, Torrent};
+use super::stored::{Summary, Torrent};
 use crate::{
     bencode::{BencodeValue, encode_dict_around},
     content::{ContentId, InfoHash},

@@ -31,9 +31,9 @@ use tokio::{
 };
 
 use super::{
-    Board,
+    board::{Board, Slot},
+    message::Message,
     peer::{Line, greet},
-    relay::Message,
 };
 use crate::{
     bencode::BencodeValue,
@@ -182,7 +182,7 @@ fn stand_in(board: &Board) -> (Vec<u8>, Vec<usize>, Vec<u64>) {
 /// blocks of zeros: writes to stored pieces are ignored, and librqbit verifies the real bytes in
 /// storage.
 async fn hand_over(board: &Board, door: Door) -> Result<()> {
-    let is_due = |slot: &super::board::Slot| slot.is_here && !slot.is_in_engine;
+    let is_due = |slot: &Slot| slot.is_here && !slot.is_in_engine;
     let due: Vec<bool> = board.state.lock().slots.iter().map(is_due).collect();
     if !due.contains(&true) {
         return Ok(());

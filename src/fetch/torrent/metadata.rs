@@ -9,10 +9,10 @@ use tokio::{task::JoinSet, time::timeout};
 use url::Url;
 
 use super::{
-    Swarm,
     book::Outcome,
+    context::Swarm,
+    message::{Message, QUEUE},
     peer::Peer,
-    relay::{Message, QUEUE},
 };
 use crate::{
     bencode::{BencodeValue, RawBencode},

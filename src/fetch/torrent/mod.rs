@@ -6,9 +6,12 @@
 
 mod board;
 mod book;
+mod context;
 mod engine;
+mod message;
 mod metadata;
 mod peer;
+mod pool;
 mod relay;
 mod tracker;
 mod web_seeds;
@@ -33,74 +36,25 @@ use tokio::{
 use tokio_util::sync::CancellationToken;
 
 pub use self::board::{Board, Progress};
-use self::book::Book;
+use self::{
+    book::Book,
+    context::{Swarm, TICK},
+};
 use super::{Fault, Fetcher, Result, pause_after};
 use crate::{
     config::Size,
     content::{InfoHash, in_memory},
-    swarm::{PeerId, new_peer_id},
+    swarm::new_peer_id,
     torrent::{Leads, Metainfo},
 };
 
 const MAX_TRACKERS: usize = 50;
-const TICK: Duration = Duration::from_millis(50);
 const LOOK_UP_EVERY: Duration = Duration::from_secs(5 * 60);
 const TIME_TO_LEAVE: Duration = Duration::from_secs(2);
 const TIME_FOR_SMALL_FILE: Duration = Duration::from_secs(30);
 
 /// A function that asks the DHT for a torrent's peers.
 pub type LookUp = Arc<dyn Fn(InfoHash) -> BoxFuture<'static, Vec<SocketAddr>> + Send + Sync>;
-
-/// The state that all tasks of one torrent download share.
-struct Swarm {
-    fetcher: Fetcher,
-    infohash: InfoHash,
-    peer_id: PeerId,
-    /// The port on which we accept peers, or None if we accept no connections.
-    port: Option<u16>,
-    book: Book,
-    is_private: AtomicBool,
-    board: OnceLock<Arc<Board>>,
-    /// Every tracker, DHT lookup, URL, web seed and incoming peer that may still deliver something
-    /// holds a clone. When this is the only reference left, no such source remains.
-    hope: Arc<()>,
-    /// The most recent failure of any source, reported as the cause if the download stalls.
-    trouble: Mutex<Option<Fault>>,
-    leaving: CancellationToken,
-}
-
-impl Swarm {
-    fn note(&self, fault: Fault) {
-        tracing::debug!("torrent {}: {fault}", self.infohash);
-        let mut trouble = self.trouble.lock();
-        // The user can fix a refused private address, so later faults do not replace that one.
-        if !matches!(*trouble, Some(Fault::Private(_))) {
-            *trouble = Some(fault);
-        }
-    }
-
-    /// Fails if no source is left to ask, or if nothing has arrived since `quiet_since` for longer
-    /// than the idle timeout. `wanted` names what we are waiting for, for the error message.
-    fn check(&self, quiet_since: Instant, wanted: &str) -> Result<()> {
-        let is_hopeless = Arc::strong_count(&self.hope) == 1 && self.book.is_spent();
-        let idle = self.fetcher.idle_timeout;
-        let trouble = self.trouble.lock().clone();
-        let cause = trouble.as_ref().map(|fault| format!(" ({fault})")).unwrap_or_default();
-        match trouble {
-            None if is_hopeless => Err(Fault::Refused(
-                "it names no tracker, peer or web seed that can be used, and the DHT is not asked"
-                    .into(),
-            )),
-            Some(fault) if is_hopeless && !fault.is_passing() => Err(fault),
-            _ if is_hopeless => Err(Fault::Unavailable(format!("no one sent {wanted}{cause}"))),
-            _ if quiet_since.elapsed() > idle => Err(Fault::Unavailable(format!(
-                "no one sent {wanted} for {}{cause}",
-                humantime::format_duration(idle)
-            ))),
-            _ => Ok(()),
-        }
-    }
-}
 
 /// One running torrent download, from finding peers to seeding. Dropping it closes every
 /// connection.
@@ -224,7 +178,7 @@ impl Visit {
         web_seeds::start(swarm, &board, &self.leads.web_seeds, &mut self.tasks);
         let (engine, running) = engine::prepare(Arc::clone(&board));
         self.tasks.spawn(running);
-        self.tasks.spawn(peer::keep_trading(
+        self.tasks.spawn(pool::keep_trading(
             Arc::clone(swarm),
             board,
             engine,

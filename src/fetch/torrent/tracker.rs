@@ -13,7 +13,7 @@ use tokio::{
 };
 use url::Url;
 
-use super::{Progress, Swarm};
+use super::{board::Progress, context::Swarm};
 use crate::{
     bencode::RawBencode,
     config::Size,

@@ -9,7 +9,10 @@ use tokio::{
 };
 use url::Url;
 
-use super::{Board, Swarm, TICK};
+use super::{
+    board::Board,
+    context::{Swarm, TICK},
+};
 use crate::{
     content::in_memory,
     fetch::{Fault, Fetcher, Result, backing::blocking, http::host, pause_after},

@@ -16,10 +16,8 @@ use std::{
     time::{Duration, Instant},
 };
 
-use futures_util::StreamExt;
-use indexmap::IndexSet;
 use mainline::async_dht::AsyncDht;
-pub use mutable::Item as MutableItem;
+pub use mutable::MutableItem;
 pub use node::Visitor;
 use parking_lot::Mutex;
 use tokio::{
@@ -29,8 +27,12 @@ use tokio::{
 };
 use tokio_util::sync::CancellationToken;
 
-use self::{mutable::Neighbourhood, node::Node, schedule::Schedule};
-use super::{Geo, own_address::OwnAddress, table::Table};
+use self::{
+    mutable::Neighbourhood,
+    node::{LOOKUP_TIMEOUT, Node, look_up},
+    schedule::Schedule,
+};
+use super::{geo::Geo, own_address::OwnAddress, table::Table};
 use crate::{
     catalog::{self, Catalog},
     cluster::Cluster,
@@ -40,8 +42,6 @@ use crate::{
 };
 
 const LOOKUPS_AT_ONCE: usize = 32;
-const LOOKUP_TIMEOUT: Duration = Duration::from_secs(60);
-const MAX_FOUND: usize = 200;
 /// The health check reports a problem after this many announces have failed in a row.
 const FAILURES_TO_REPORT: u64 = 3;
 
@@ -294,16 +294,4 @@ impl Dht {
             queued: self.schedule.lock().queued(),
         }
     }
-}
-
-async fn look_up(node: &AsyncDht, infohash: InfoHash) -> IndexSet<SocketAddrV4> {
-    let mut batches = node.get_peers((*infohash.as_bytes()).into());
-    let mut found = IndexSet::new();
-    let gathering = async {
-        while let Some(batch) = batches.next().await {
-            found.extend(batch.into_iter().take(MAX_FOUND - found.len()));
-        }
-    };
-    let _ = timeout(LOOKUP_TIMEOUT, gathering).await;
-    found
 }

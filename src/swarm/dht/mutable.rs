@@ -27,7 +27,7 @@ const MAX_TOKEN_LENGTH: usize = 64;
 /// A DHT mutable item (BEP-44). An item received from a node is unverified: the caller must check
 /// the signature.
 #[derive(Clone, Debug, Default, PartialEq)]
-pub struct Item {
+pub struct MutableItem {
     pub seq: u64,
     /// The value in bencoded form, exactly as it was signed.
     pub value: Vec<u8>,
@@ -42,7 +42,7 @@ pub struct Neighbourhood {
     key: SigningKeyId,
     /// Each node that answered and its write token, closest node first.
     tokens: Vec<(SocketAddr, Vec<u8>)>,
-    pub items: Vec<Item>,
+    pub items: Vec<MutableItem>,
 }
 
 /// The fields that we use from a DHT node's reply to a `get` or `put` query.
@@ -51,7 +51,7 @@ pub struct Reply {
     transaction: Vec<u8>,
     is_error: bool,
     token: Option<Vec<u8>>,
-    item: Item,
+    item: MutableItem,
 }
 
 /// The DHT id under which a key's mutable item is stored: the SHA-1 of the public key.
@@ -92,7 +92,7 @@ impl Neighbourhood {
     }
 
     /// Sends an item to the closest nodes, and returns how many of them stored it.
-    pub async fn put(&self, item: &Item) -> usize {
+    pub async fn put(&self, item: &MutableItem) -> usize {
         let put = |token: &[u8]| {
             BencodeValue::dict([
                 ("id", self.id[..].into()),
@@ -170,7 +170,7 @@ pub fn parse(packet: &[u8]) -> Option<Reply> {
             .and_then(RawBencode::bytes)
             .filter(|token| token.len() <= MAX_TOKEN_LENGTH)
             .map(<[u8]>::to_vec),
-        item: Item {
+        item: MutableItem {
             seq: field("seq").and_then(RawBencode::number).unwrap_or(0),
             value: value.map(RawBencode::encoded).unwrap_or_default().to_vec(),
             signature: field("sig").and_then(RawBencode::bytes).unwrap_or_default().to_vec(),
@@ -199,7 +199,7 @@ mod tests {
             let value = || BencodeValue::dict([("ih", inner[..].into())]);
             let fields = BencodeValue::dict([("seq", seq.into()), ("sig", "s".into()), ("token", "k".into()), ("v", value())]);
             let packet = BencodeValue::dict([("r", fields), ("t", "abcd".into())]).encode();
-            prop_assert_eq!(parse(&packet).unwrap().item, Item { seq, value: value().encode(), signature: b"s".to_vec() });
+            prop_assert_eq!(parse(&packet).unwrap().item, MutableItem { seq, value: value().encode(), signature: b"s".to_vec() });
             prop_assert_eq!(parse(&packet[..cut.index(packet.len())]), None);
         }
     }

@@ -8,7 +8,8 @@ use std::{
     time::{Duration, Instant},
 };
 
-use futures_util::future::join_all;
+use futures_util::{StreamExt, future::join_all};
+use indexmap::IndexSet;
 use mainline::async_dht::AsyncDht;
 use parking_lot::Mutex;
 use rand::seq::IteratorRandom;
@@ -23,6 +24,8 @@ use crate::{
     content::{InfoHash, address::is_public},
 };
 
+pub const LOOKUP_TIMEOUT: Duration = Duration::from_secs(60);
+const MAX_FOUND: usize = 200;
 const RESOLVE_TIMEOUT: Duration = Duration::from_secs(3);
 /// A node that reaches no other node for this long is rebuilt, because the `mainline` crate
 /// resolves the bootstrap host names only once.
@@ -179,7 +182,7 @@ impl Visitor {
 
     pub async fn find_peers(&self, infohash: InfoHash) -> Vec<SocketAddr> {
         self.0.bootstrapped().await;
-        super::look_up(&self.0, infohash).await.into_iter().map(Into::into).collect()
+        look_up(&self.0, infohash).await.into_iter().map(Into::into).collect()
     }
 }
 
@@ -192,4 +195,17 @@ async fn answering_nodes(node: AsyncDht) -> Vec<String> {
     } else {
         Vec::new()
     }
+}
+
+/// Collects up to [`MAX_FOUND`] of a torrent's peers, for at most [`LOOKUP_TIMEOUT`].
+pub async fn look_up(node: &AsyncDht, infohash: InfoHash) -> IndexSet<SocketAddrV4> {
+    let mut batches = node.get_peers((*infohash.as_bytes()).into());
+    let mut found = IndexSet::new();
+    let gathering = async {
+        while let Some(batch) = batches.next().await {
+            found.extend(batch.into_iter().take(MAX_FOUND - found.len()));
+        }
+    };
+    let _ = timeout(LOOKUP_TIMEOUT, gathering).await;
+    found
 }

@@ -11,11 +11,12 @@ use tokio::{
 };
 
 use super::{
-    Ticket,
+    disconnect::End,
     session::Session,
-    wire::{self, OPENING, Opening, Outgoing, Violation},
+    state::Ticket,
+    wire::{self, OPENING, Opening, Outgoing},
 };
-use crate::{content::Visibility, limits::Bandwidth, store, torrent::Torrent};
+use crate::{content::Visibility, limits::Bandwidth, torrent::Torrent};
 
 const HANDSHAKE_TIMEOUT: Duration = Duration::from_secs(10);
 const TICK: Duration = Duration::from_secs(1);
@@ -25,29 +26,6 @@ const BATCH: usize = 128 << 10;
 /// While this many bytes are waiting to be sent to a peer, the seeder reads no more messages from
 /// that peer.
 const MAX_UNSENT: usize = 3 * BATCH;
-
-/// Why the seeder's connection with a peer ended.
-#[derive(Debug, thiserror::Error)]
-pub enum End {
-    #[error("{0}")]
-    Violation(Violation),
-    #[error("it took nothing of what it asked for")]
-    Stalled,
-    #[error("it was idle")]
-    Idle,
-    #[error("we do not have its torrent")]
-    NoTorrent,
-    #[error(transparent)]
-    Store(#[from] store::Error),
-    #[error(transparent)]
-    Closed(#[from] io::Error),
-}
-
-impl From<Violation> for End {
-    fn from(violation: Violation) -> Self {
-        Self::Violation(violation)
-    }
-}
 
 pub(super) async fn serve(mut stream: impl AsyncRead + AsyncWrite + Unpin, ticket: Ticket) {
     let mut input = BytesMut::with_capacity(4 << 10);

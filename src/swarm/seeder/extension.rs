@@ -6,7 +6,7 @@ use std::net::SocketAddr;
 use super::wire::Violation;
 use crate::{
     bencode::{BencodeValue, RawBencode},
-    swarm::compact,
+    swarm::compact::compact,
 };
 
 /// The message id of the extension handshake. The next three constants are the ids that we ask

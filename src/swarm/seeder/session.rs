@@ -13,9 +13,9 @@ use bytes::{BufMut, BytesMut};
 use tokio::sync::watch;
 
 use super::{
-    Ticket,
-    connection::End,
+    disconnect::End,
     extension::{self, Abilities},
+    state::Ticket,
     wire::{Block, Incoming, Opening, Outgoing, Violation},
 };
 use crate::{

@@ -3,7 +3,7 @@
 
 use bytes::{Buf, BufMut, Bytes, BytesMut};
 
-use crate::{content::InfoHash, swarm::PeerId};
+use crate::{content::InfoHash, swarm::peer_id::PeerId};
 
 const PROTOCOL: &[u8; 20] = b"\x13BitTorrent protocol";
 /// The length of a handshake without its final peer id. Some clients send their peer id only after

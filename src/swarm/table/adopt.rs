@@ -2,7 +2,11 @@
 
 use std::{collections::HashSet, time::Instant};
 
-use super::{Contact, Peer, State, Table, Transport, group::Key, prune};
+use super::{
+    announce::{Contact, Transport},
+    peer::{Key, Peer},
+    peer_table::{State, Table, prune},
+};
 use crate::{
     catalog::SharedPeer,
     content::InfoHash,

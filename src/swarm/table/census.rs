@@ -3,7 +3,10 @@
 
 use std::net::IpAddr;
 
-use super::{Contact, Counts, TableStats, group::Peer};
+use super::{
+    announce::{Contact, Counts},
+    peer::Peer,
+};
 use crate::{
     content::{
         InfoHash,
@@ -18,6 +21,18 @@ use crate::{
 /// share such an address.
 const MAX_PER_ADDRESS: usize = 10_000;
 const MAX_PER_ADDRESS_IN_A_SWARM: usize = 32;
+
+/// The peer table's totals, as the monitoring API reports them.
+#[derive(Default, serde::Serialize)]
+pub struct TableStats {
+    pub swarms: usize,
+    pub peers: usize,
+    pub seeders: u32,
+    pub leechers: u32,
+    pub webrtc_peers: usize,
+    pub dht_peers: usize,
+    pub capacity: usize,
+}
 
 /// Running totals of the peer table's entries, and the checks of its limits.
 pub struct Census {

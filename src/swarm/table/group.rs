@@ -4,43 +4,22 @@ use std::net::{IpAddr, SocketAddr};
 
 use indexmap::IndexMap;
 
-use super::{Announce, Contact, Counts, Transport, census::Census};
+use super::{
+    announce::{Announce, Contact, Counts},
+    census::Census,
+    peer::{Key, Peer, Second, staleness},
+};
 use crate::{
     content::{InfoHash, address::is_public, in_memory},
     swarm::{
-        PeerId,
+        peer_id::PeerId,
         rank::{self, Candidate, History, Location, Source},
     },
 };
 
-const LIFETIME: f32 = Transport::Socket.lifetime().as_secs_f32();
-const WEBRTC_LIFETIME: f32 = Transport::WebRtc.lifetime().as_secs_f32();
 /// An announce ranks a sample of at least this many peers, if the swarm has that many. Ranking
 /// every peer would get slower as the swarm grows, and would return the same top peers every time.
 const MIN_SAMPLE: usize = 100;
-
-/// A point in time, as whole seconds since the peer table was created.
-pub type Second = u32;
-
-/// Identifies a peer within a swarm. A socket peer is keyed by its address rather than its peer id,
-/// because another client can fake the id but not the address.
-#[derive(Clone, Copy, PartialEq, Eq, Hash)]
-pub enum Key {
-    Socket(SocketAddr),
-    WebRtc(PeerId),
-}
-
-/// One peer's entry in the tracker's peer table.
-pub struct Peer {
-    pub id: Option<PeerId>,
-    pub contact: Contact,
-    pub location: Location,
-    pub source: Source,
-    pub is_seed: bool,
-    pub seen: Second,
-    /// The transfer history of the peer's IP address, copied when the peer was last seen.
-    pub history: History,
-}
 
 /// A copy of the fields of a peer that ranking reads. These records are small and stored in an
 /// array of their own, because CPU cache misses are most of the cost of an announce.
@@ -70,16 +49,6 @@ pub struct Group {
     pub counts: Counts,
 }
 
-impl Peer {
-    pub fn has_expired(&self, now: Second) -> bool {
-        staleness(self.seen, matches!(self.contact, Contact::WebRtc(_)), now) >= 1.0
-    }
-}
-
-fn staleness(seen: Second, is_webrtc: bool, now: Second) -> f32 {
-    now.saturating_sub(seen) as f32 / if is_webrtc { WEBRTC_LIFETIME } else { LIFETIME }
-}
-
 fn end_of([.., a, b, c, d]: PeerId) -> [u8; 4] {
     [a, b, c, d]
 }
@@ -94,32 +63,6 @@ impl Card {
         let is_private = !is_webrtc && !is_public(ip);
         let id_end = end_of(peer.id.unwrap_or_default());
         Self { ip, port, is_private, is_webrtc, id_end, source, history, seen, load }
-    }
-}
-
-impl Counts {
-    /// Replaces the seeder and leecher counts with the totals across all gateways, if those totals
-    /// are known.
-    pub fn or(self, in_all: Option<Self>) -> Self {
-        Self { completed: self.completed, ..in_all.unwrap_or(self) }
-    }
-
-    /// The counter that includes this peer: `seeders` or `leechers`. None for a peer from the DHT,
-    /// because the DHT does not say which peers are seeds.
-    fn of(&mut self, peer: &Peer) -> Option<&mut u32> {
-        (peer.source == Source::Tracker).then_some(if peer.is_seed {
-            &mut self.seeders
-        } else {
-            &mut self.leechers
-        })
-    }
-
-    pub(super) fn add(&mut self, peer: &Peer) {
-        self.of(peer).into_iter().for_each(|count| *count += 1);
-    }
-
-    pub(super) fn subtract(&mut self, peer: &Peer) {
-        self.of(peer).into_iter().for_each(|count| *count -= 1);
     }
 }
 

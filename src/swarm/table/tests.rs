@@ -1,8 +1,13 @@
-use std::collections::HashSet;
+use std::{
+    collections::HashSet,
+    net::SocketAddr,
+    time::{Duration, Instant},
+};
 
 use proptest::prelude::*;
 
 use super::*;
+use crate::{content::InfoHash, swarm::rank::Location};
 
 const MINUTE: Duration = Duration::from_secs(60);
 

@@ -7,12 +7,13 @@ use std::{
     str::FromStr,
 };
 
-use super::{DEFAULT_WANTED, MAX_SCRAPED, MIN_INTERVAL, Protocol, Refusal, Tracker};
+use super::service::{DEFAULT_WANTED, MAX_SCRAPED, MIN_INTERVAL, Protocol, Refusal, Tracker};
 use crate::{
     bencode::{BencodeValue, write_dict},
     content::InfoHash,
     swarm::{
-        PeerId, put_compact,
+        compact::put_compact,
+        peer_id::peer_id::PeerId,
         table::{Announce, Counts, Event, INTERVAL, Transport},
     },
 };

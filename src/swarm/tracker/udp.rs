@@ -12,14 +12,14 @@ use std::{
 
 use bytes::Buf;
 
-use super::{DEFAULT_WANTED, MAX_SCRAPED, Protocol, Refusal, Tracker};
+use super::service::{DEFAULT_WANTED, MAX_SCRAPED, Protocol, Refusal, Tracker};
 use crate::{
     content::{
         InfoHash,
         address::{is_public, subscriber},
     },
     swarm::{
-        put_compact,
+        compact::put_compact,
         responder::Responder,
         table::{Announce, Event, INTERVAL, Transport},
     },

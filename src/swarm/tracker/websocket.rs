@@ -8,11 +8,11 @@ use serde::{Deserialize, Serialize};
 use serde_json::{Value, json};
 use tokio::sync::mpsc;
 
-use super::{MAX_SCRAPED, MIN_INTERVAL, Protocol, Refusal, Tracker};
+use super::service::{MAX_SCRAPED, MIN_INTERVAL, Protocol, Refusal, Tracker};
 use crate::{
     content::InfoHash,
     swarm::{
-        PeerId,
+        peer_id::PeerId,
         table::{Announce, Contact, Event, Peer, Transport, WEBRTC_INTERVAL},
     },
 };
