@@ -4,7 +4,7 @@
 use std::{net::SocketAddr, sync::Arc, time::Duration};
 
 use igd_next::{
-    AddPortError, PortMappingProtocol as Protocol, SearchOptions,
+    AddPortError, PortMappingProtocol as Protocol, SearchError, SearchOptions,
     aio::{
         Gateway,
         tokio::{Tokio, search_gateway},
@@ -20,6 +20,19 @@ const LEASE_SECONDS: u32 = 3600;
 const RENEW: Duration = Duration::from_secs(20 * 60);
 const RETRY: Duration = Duration::from_secs(60);
 const PATIENCE: Duration = Duration::from_secs(30);
+
+/// Why the ports could not be forwarded through UPnP.
+#[derive(Debug, thiserror::Error)]
+enum PortMappingError {
+    #[error("no UPnP router was found ({0})")]
+    NoRouter(SearchError),
+    #[error("there is no route to the router")]
+    NoRoute,
+    #[error("the router does not answer")]
+    TimedOut,
+    #[error("the router refused {protocol} port {port} ({cause})")]
+    Refused { protocol: Protocol, port: u16, cause: AddPortError },
+}
 
 /// Keeps the UPnP port forwardings alive, and removes them at shutdown.
 pub struct PortMapping {
@@ -67,7 +80,7 @@ impl PortMapping {
         loop {
             let outcome = timeout(PATIENCE, self.map(router))
                 .await
-                .unwrap_or(Err("the router does not answer".into()));
+                .unwrap_or(Err(PortMappingError::TimedOut));
             let pause = if outcome.is_ok() { RENEW } else { RETRY };
             *self.issue.lock() = outcome
                 .err()
@@ -76,11 +89,11 @@ impl PortMapping {
         }
     }
 
-    async fn map(&self, router: &mut Option<Gateway<Tokio>>) -> Result<(), String> {
+    async fn map(&self, router: &mut Option<Gateway<Tokio>>) -> Result<(), PortMappingError> {
         let found = search_gateway(SearchOptions::default()).await;
         let router =
-            router.insert(found.map_err(|error| format!("no UPnP router was found ({error})"))?);
-        let here = route_to(router.addr.ip()).ok_or("there is no route to the router")?;
+            router.insert(found.map_err(PortMappingError::NoRouter)?);
+        let here = route_to(router.addr.ip()).ok_or(PortMappingError::NoRoute)?;
         for &(protocol, bound) in &self.ports {
             let local = SocketAddr::new(
                 if bound.ip().is_unspecified() { here } else { bound.ip() },
@@ -91,9 +104,7 @@ impl PortMapping {
                 Err(AddPortError::OnlyPermanentLeasesSupported) => add(0).await,
                 added => added,
             };
-            added.map_err(|error| {
-                format!("the router refused {protocol} port {} ({error})", bound.port())
-            })?;
+            added.map_err(|cause| PortMappingError::Refused { protocol, port: bound.port(), cause })?;
         }
         Ok(())
     }

@@ -1,6 +1,6 @@
 //! Asks a torrent's trackers for peers, over HTTP (BEP-3) or UDP (BEP-15).
 
-use std::{
+use std::{io,
     net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr},
     sync::Arc,
     time::Duration,
@@ -49,6 +49,24 @@ struct Reply {
     /// The time until the next regular announce, in seconds.
     interval: u64,
     min_interval: u64,
+}
+
+/// Why an announce brought no usable reply from a tracker.
+#[derive(Debug, PartialEq, thiserror::Error)]
+enum AnnounceError {
+    #[error("its reply is malformed")]
+    Malformed,
+    #[error("no answer")]
+    TimedOut,
+    /// The message of the UDP socket's I/O error.
+    #[error("{0}")]
+    Socket(String),
+}
+
+impl From<io::Error> for AnnounceError {
+    fn from(error: io::Error) -> Self {
+        Self::Socket(error.to_string())
+    }
 }
 
 /// Announces to one tracker until the download stops, and adds the peers that it returns to the
@@ -125,7 +143,7 @@ impl Swarm {
 
     async fn announce(&self, url: &Url, event: Event) -> Result<Reply> {
         let failed =
-            |cause: String| Fault::Unavailable(format!("the tracker at {}: {cause}", host(url)));
+            |cause: AnnounceError| Fault::Unavailable(format!("the tracker at {}: {cause}", host(url)));
         // Trackers refuse port 0, so report port 1 when we accept no connections, as libtorrent
         // does.
         let port = self.port.unwrap_or(1);
@@ -193,10 +211,10 @@ impl Reply {
     }
 }
 
-fn read_http(body: &[u8]) -> std::result::Result<Reply, String> {
+fn read_http(body: &[u8]) -> std::result::Result<Reply, AnnounceError> {
     let dict = RawBencode::split(body)
         .filter(|_| body.starts_with(b"d"))
-        .ok_or("its reply is malformed")?
+        .ok_or(AnnounceError::Malformed)?
         .0;
     if let Some(reason) = dict.get("failure reason").and_then(RawBencode::bytes) {
         return Ok(Reply::refusing(reason));
@@ -215,17 +233,17 @@ fn read_http(body: &[u8]) -> std::result::Result<Reply, String> {
     })
 }
 
-async fn ask_udp(tracker: SocketAddr, announce: &[u8]) -> std::result::Result<Reply, String> {
+async fn ask_udp(tracker: SocketAddr, announce: &[u8]) -> std::result::Result<Reply, AnnounceError> {
     const PROTOCOL: u64 = 0x417_2710_1980;
     let any = if tracker.is_ipv4() {
         IpAddr::from(Ipv4Addr::UNSPECIFIED)
     } else {
         Ipv6Addr::UNSPECIFIED.into()
     };
-    let socket = UdpSocket::bind((any, 0)).await.map_err(|error| error.to_string())?;
-    socket.connect(tracker).await.map_err(|error| error.to_string())?;
+    let socket = UdpSocket::bind((any, 0)).await?;
+    socket.connect(tracker).await?;
     let (_, connection) = exchange(&socket, PROTOCOL, 0, &[]).await?;
-    let connection = (&connection[..]).try_get_u64().map_err(|_| "its reply is malformed")?;
+    let connection = (&connection[..]).try_get_u64().map_err(|_| AnnounceError::Malformed)?;
     match exchange(&socket, connection, 1, announce).await? {
         (1, reply) => read_udp(&reply, tracker.is_ipv4()),
         (_, words) => Ok(Reply::refusing(&words)),
@@ -239,7 +257,7 @@ async fn exchange(
     connection: u64,
     action: u32,
     body: &[u8],
-) -> std::result::Result<(u32, Vec<u8>), String> {
+) -> std::result::Result<(u32, Vec<u8>), AnnounceError> {
     let id = rand::random::<[u8; 4]>();
     let mut packet = vec![0; 4096];
     let asking = async {
@@ -249,19 +267,19 @@ async fn exchange(
         loop {
             let length = socket.recv(&mut packet).await?;
             if length >= 8 && packet[4..8] == id {
-                return std::io::Result::Ok(length);
+                return io::Result::Ok(length);
             }
         }
     };
     let length = timeout(UDP_PATIENCE, asking)
         .await
-        .map_err(|_| "no answer")?
-        .map_err(|error| error.to_string())?;
+        .map_err(|_| AnnounceError::TimedOut)?
+        ?;
     Ok(((&packet[..]).get_u32(), packet[8..length].to_vec()))
 }
 
-fn read_udp(reply: &[u8], is_v4: bool) -> std::result::Result<Reply, String> {
-    let (mut counts, peers) = reply.split_at_checked(12).ok_or("its reply is malformed")?;
+fn read_udp(reply: &[u8], is_v4: bool) -> std::result::Result<Reply, AnnounceError> {
+    let (mut counts, peers) = reply.split_at_checked(12).ok_or(AnnounceError::Malformed)?;
     let peers = if is_v4 { compact::<4>(peers).collect() } else { compact::<16>(peers).collect() };
     Ok(Reply { peers, interval: counts.get_u32().into(), ..Reply::default() })
 }
