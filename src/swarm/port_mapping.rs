@@ -91,8 +91,7 @@ impl PortMapping {
 
     async fn map(&self, router: &mut Option<Gateway<Tokio>>) -> Result<(), PortMappingError> {
         let found = search_gateway(SearchOptions::default()).await;
-        let router =
-            router.insert(found.map_err(PortMappingError::NoRouter)?);
+        let router = router.insert(found.map_err(PortMappingError::NoRouter)?);
         let here = route_to(router.addr.ip()).ok_or(PortMappingError::NoRoute)?;
         for &(protocol, bound) in &self.ports {
             let local = SocketAddr::new(
@@ -104,7 +103,11 @@ impl PortMapping {
                 Err(AddPortError::OnlyPermanentLeasesSupported) => add(0).await,
                 added => added,
             };
-            added.map_err(|cause| PortMappingError::Refused { protocol, port: bound.port(), cause })?;
+            added.map_err(|cause| PortMappingError::Refused {
+                protocol,
+                port: bound.port(),
+                cause,
+            })?;
         }
         Ok(())
     }

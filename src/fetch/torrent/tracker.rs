@@ -1,6 +1,7 @@
 //! Asks a torrent's trackers for peers, over HTTP (BEP-3) or UDP (BEP-15).
 
-use std::{io,
+use std::{
+    io,
     net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr},
     sync::Arc,
     time::Duration,
@@ -142,8 +143,9 @@ impl Swarm {
     }
 
     async fn announce(&self, url: &Url, event: Event) -> Result<Reply> {
-        let failed =
-            |cause: AnnounceError| Fault::Unavailable(format!("the tracker at {}: {cause}", host(url)));
+        let failed = |cause: AnnounceError| {
+            Fault::Unavailable(format!("the tracker at {}: {cause}", host(url)))
+        };
         // Trackers refuse port 0, so report port 1 when we accept no connections, as libtorrent
         // does.
         let port = self.port.unwrap_or(1);
@@ -233,7 +235,10 @@ fn read_http(body: &[u8]) -> std::result::Result<Reply, AnnounceError> {
     })
 }
 
-async fn ask_udp(tracker: SocketAddr, announce: &[u8]) -> std::result::Result<Reply, AnnounceError> {
+async fn ask_udp(
+    tracker: SocketAddr,
+    announce: &[u8],
+) -> std::result::Result<Reply, AnnounceError> {
     const PROTOCOL: u64 = 0x417_2710_1980;
     let any = if tracker.is_ipv4() {
         IpAddr::from(Ipv4Addr::UNSPECIFIED)
@@ -271,10 +276,7 @@ async fn exchange(
             }
         }
     };
-    let length = timeout(UDP_PATIENCE, asking)
-        .await
-        .map_err(|_| AnnounceError::TimedOut)?
-        ?;
+    let length = timeout(UDP_PATIENCE, asking).await.map_err(|_| AnnounceError::TimedOut)??;
     Ok(((&packet[..]).get_u32(), packet[8..length].to_vec()))
 }
 

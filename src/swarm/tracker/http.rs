@@ -13,7 +13,7 @@ use crate::{
     content::InfoHash,
     swarm::{
         compact::put_compact,
-        peer_id::peer_id::PeerId,
+        peer_id::PeerId,
         table::{Announce, Counts, Event, INTERVAL, Transport},
     },
 };

@@ -212,10 +212,7 @@ impl Tracker {
 
     /// On a closed tracker, removes a torrent's swarm when the torrent is deleted. If a burst of
     /// changes makes us miss a deletion, that swarm's peers expire in the normal way.
-    pub async fn forget_removed(
-        self: Arc<Self>,
-        mut changes: broadcast::Receiver<InfoHash>,
-    ) {
+    pub async fn forget_removed(self: Arc<Self>, mut changes: broadcast::Receiver<InfoHash>) {
         while !self.open && !changes.is_closed() {
             if let Ok(infohash) = changes.recv().await
                 && self.table.has(infohash)
