@@ -40,10 +40,8 @@ impl<'a> RawBencode<'a> {
     /// and unique, numbers have no leading zeros, and nesting stays within
     /// [`MAX_CANONICAL_DEPTH`]. Bytes after the dictionary are ignored.
     pub fn canonical_dict(bytes: &'a [u8]) -> Option<Self> {
-        if !bytes.starts_with(b"d") {
-            return None;
-        }
-        Some(Self::before(skip_canonical(bytes, MAX_CANONICAL_DEPTH)?, bytes))
+        let rest = skip_canonical(bytes, MAX_CANONICAL_DEPTH)?;
+        Some(Self::before(rest, bytes)).filter(|value| value.is_dict())
     }
 
     /// Treats `bytes` as a value without checking that the value is complete. The entries of a

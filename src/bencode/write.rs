@@ -1,8 +1,8 @@
 //! The bencode writer. Dictionary keys are always written in sorted order, whatever order the
 //! caller gives them in.
 //!
-//! [`BencodeValue`] describes a nested value. On a hot path, [`write_dict`] writes a dictionary from
-//! an array on the stack, and allocates nothing except for growing the output.
+//! [`BencodeValue`] describes a nested value. On a hot path, [`write_dict`] writes a dictionary
+//! from an array on the stack, and allocates nothing except for growing the output.
 
 use std::{borrow::Cow, collections::BTreeMap, io::Write};
 

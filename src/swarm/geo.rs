@@ -11,22 +11,22 @@ pub struct Geo(Reader<Vec<u8>>);
 /// A position on Earth, stored as a point on the unit sphere so that computing a distance needs
 /// little trigonometry.
 #[derive(Clone, Copy, Debug)]
-pub struct Place([f32; 3]);
+pub struct GeoPoint([f32; 3]);
 
 impl Geo {
     pub fn open(path: &Path) -> Result<Self, MaxMindDbError> {
         Reader::open_readfile(path).map(Self)
     }
 
-    pub fn locate(&self, ip: IpAddr) -> Option<Place> {
+    pub fn locate(&self, ip: IpAddr) -> Option<GeoPoint> {
         let record = self.0.lookup(ip).ok()?;
         let degrees =
             |name| record.decode_path::<f64>(&[Key("location"), Key(name)]).ok().flatten();
-        Some(Place::new(degrees("latitude")?, degrees("longitude")?))
+        Some(GeoPoint::new(degrees("latitude")?, degrees("longitude")?))
     }
 }
 
-impl Place {
+impl GeoPoint {
     #[expect(clippy::cast_possible_truncation, reason = "an f32 is exact to a metre here")]
     pub fn new(latitude: f64, longitude: f64) -> Self {
         let latitude = latitude.to_radians();

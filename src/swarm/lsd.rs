@@ -19,12 +19,12 @@ use crate::{
 };
 
 pub const GROUP: SocketAddrV4 = SocketAddrV4::new(Ipv4Addr::new(239, 192, 152, 143), 6771);
-const INTERVAL: Duration = Duration::from_secs(5 * 60);
+const ANNOUNCE_INTERVAL: Duration = Duration::from_secs(5 * 60);
 /// The number of infohashes that fit in one announce packet.
 const MAX_INFOHASHES: usize = 24;
 /// Within a window of this length, each torrent is answered at most once, and at most
 /// [`MAX_ANSWERS`] torrents are answered in total.
-const QUIET: Duration = Duration::from_secs(60);
+const ANSWER_WINDOW: Duration = Duration::from_secs(60);
 const MAX_ANSWERS: usize = 60;
 
 /// Returns the infohashes that an announce packet lists. Our own packets, recognised by their
@@ -54,13 +54,13 @@ fn packet(infohashes: &[InfoHash], port: u16, cookie: &str) -> String {
 pub async fn serve(socket: UdpSocket, port: u16, store: Arc<Store>, catalog: Catalog) {
     let cookie = format!("{:x}", rand::random::<u32>() >> 1);
     let mut answered = HashMap::<InfoHash, Instant>::new();
-    let mut ticks = tokio::time::interval(INTERVAL);
+    let mut ticks = tokio::time::interval(ANNOUNCE_INTERVAL);
     let mut buffer = [0; 1500];
     loop {
         let infohashes = tokio::select! {
             _ = ticks.tick() => catalog.newest_public_torrents(MAX_INFOHASHES).await.unwrap_or_default(),
             Ok((length, _)) = socket.recv_from(&mut buffer) => {
-                answered.retain(|_, at| at.elapsed() < QUIET);
+                answered.retain(|_, at| at.elapsed() < ANSWER_WINDOW);
                 let mut ours = Vec::new();
                 for infohash in parse(&buffer[..length], &cookie) {
                     let is_due = answered.len() < MAX_ANSWERS && !answered.contains_key(&infohash);

@@ -4,20 +4,20 @@
 //! torrent costs nothing. All swarm state is in memory and is safe to lose, because peers announce
 //! again.
 
+mod cluster_swarms;
 mod compact;
 mod dht;
 mod geo;
+mod key_counter;
 mod lsd;
-mod own_address;
 mod peer_id;
 mod port_mapping;
 mod rank;
 mod responder;
 mod seeder;
-mod shared;
+mod seeder_address;
 mod sockets;
 mod table;
-mod tally;
 pub mod tracker;
 
 use std::{net::IpAddr, sync::Arc};
@@ -25,15 +25,15 @@ use std::{net::IpAddr, sync::Arc};
 pub use dht::{Dht, DhtStats, MutableItem, Visitor};
 pub use geo::Geo;
 pub use lsd::GROUP as LOCAL_DISCOVERY_GROUP;
-pub use peer_id::{PeerId, SEEDER_MARK, new_peer_id};
+pub use peer_id::{PeerId, SEEDER_ID_PREFIX, new_peer_id};
 pub use seeder::{Seeder, extension, wire};
 pub use sockets::{Addresses, Sockets};
 pub use table::Counts;
 use tokio_util::{sync::CancellationToken, task::TaskTracker};
 
 use self::{
-    own_address::OwnAddress, port_mapping::PortMapping, responder::Responder, shared::SharedSwarms,
-    table::Table, tracker::Tracker,
+    cluster_swarms::ClusterSwarms, port_mapping::PortMapping, responder::UdpResponder,
+    seeder_address::SeederAddress, table::PeerTable, tracker::Tracker,
 };
 use crate::{
     catalog::{Catalog, Member},
@@ -49,7 +49,7 @@ pub struct Swarm {
     pub tracker: Arc<Tracker>,
     pub seeder: Arc<Seeder>,
     pub dht: Option<Arc<Dht>>,
-    own: Arc<OwnAddress>,
+    seeder_address: Arc<SeederAddress>,
     port_mapping: Option<Arc<PortMapping>>,
     tasks: TaskTracker,
     stop: CancellationToken,
@@ -70,18 +70,18 @@ impl Swarm {
             tracker: sockets.tracker.local_addr()?,
             dht: sockets.dht.map(Into::into),
         };
-        let own = Arc::new(OwnAddress::new(
+        let seeder_address = Arc::new(SeederAddress::new(
             addresses.seeder,
             config.swarm_host(),
             config.seeder.public_host.is_some(),
         ));
-        let table = Arc::new(Table::new(config.tracker.max_peers));
+        let table = Arc::new(PeerTable::new(config.tracker.max_peers));
         let geo = geo.map(Arc::new);
-        let dht = sockets
-            .dht
-            .map(|address| Dht::new(config, address, store, catalog, &table, &own, geo.clone()));
+        let dht = sockets.dht.map(|address| {
+            Dht::new(config, address, store, catalog, &table, &seeder_address, geo.clone())
+        });
         let shared = catalog.is_shared().then(|| {
-            Arc::new(SharedSwarms {
+            Arc::new(ClusterSwarms {
                 catalog: catalog.clone(),
                 table: Arc::clone(&table),
                 geo: geo.clone(),
@@ -90,23 +90,40 @@ impl Swarm {
         let sharing = shared.clone().map(|swarms| (swarms, Arc::clone(cluster)));
         let swarm = Self {
             addresses,
-            tracker: Tracker::new(config, store, &table, &own, dht.clone(), geo, sharing),
-            seeder: Seeder::new(&config.seeder, store, &table, &own, dht.clone(), bandwidth),
+            tracker: Tracker::new(
+                config,
+                store,
+                &table,
+                &seeder_address,
+                dht.clone(),
+                geo,
+                sharing,
+            ),
+            seeder: Seeder::new(
+                &config.seeder,
+                store,
+                &table,
+                &seeder_address,
+                dht.clone(),
+                bandwidth,
+            ),
             dht,
-            own,
+            seeder_address,
             port_mapping: config.seeder.port_mapping.then(|| PortMapping::new(addresses)),
             tasks: TaskTracker::new(),
             stop: CancellationToken::new(),
         };
 
-        swarm.spawn(Arc::clone(&swarm.own).keep_resolving());
+        swarm.spawn(Arc::clone(&swarm.seeder_address).keep_resolving());
         swarm.spawn(table.keep_expiring());
         swarm.spawn(Arc::clone(&swarm.tracker).forget_removed(store.subscribe()));
         swarm.spawn(tracker::udp::serve(
-            Responder::new(sockets.tracker)?,
+            UdpResponder::new(sockets.tracker)?,
             Arc::clone(&swarm.tracker),
         ));
-        swarm.spawn(Arc::clone(&swarm.seeder).serve(sockets.seeder, Responder::new(sockets.utp)?));
+        swarm.spawn(
+            Arc::clone(&swarm.seeder).serve(sockets.seeder, UdpResponder::new(sockets.utp)?),
+        );
         if let Some(swarms) = shared {
             swarm.spawn(swarms.keep_delivering());
         }
@@ -144,12 +161,16 @@ impl Swarm {
     /// Describes our seeder to the other gateways of the cluster, whose trackers return it to
     /// peers. The addresses are those that a client at `neighbour` would be given.
     pub fn member(&self, neighbour: IpAddr) -> Member {
-        Member { peer_id: self.own.peer_id, addresses: self.own.for_client(neighbour), terms: None }
+        Member {
+            peer_id: self.seeder_address.peer_id,
+            addresses: self.seeder_address.for_client(neighbour),
+            terms: None,
+        }
     }
 
     /// Lists the known problems that may keep remote peers from reaching the seeder.
     pub fn reachability_issues(&self) -> Vec<String> {
-        self.own
+        self.seeder_address
             .issue()
             .into_iter()
             .chain(self.port_mapping.as_ref().and_then(|mapping| mapping.issue()))

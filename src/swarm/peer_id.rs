@@ -5,7 +5,7 @@ pub type PeerId = [u8; 20];
 
 /// The first bytes of the peer id of every Seedhead seeder. Downloaders use them to recognise a
 /// gateway.
-pub const SEEDER_MARK: &[u8; 3] = b"-SH";
+pub const SEEDER_ID_PREFIX: &[u8; 3] = b"-SH";
 
 /// Makes a random peer id in the Azureus style, which starts with the client's `prefix`.
 pub fn new_peer_id(prefix: &[u8; 3]) -> PeerId {

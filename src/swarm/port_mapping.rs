@@ -14,12 +14,12 @@ use parking_lot::Mutex;
 use tokio::time::{sleep, timeout};
 use tokio_util::sync::CancellationToken;
 
-use super::{own_address::route_to, sockets::Addresses};
+use super::{seeder_address::route_to, sockets::Addresses};
 
 const LEASE_SECONDS: u32 = 3600;
-const RENEW: Duration = Duration::from_secs(20 * 60);
-const RETRY: Duration = Duration::from_secs(60);
-const PATIENCE: Duration = Duration::from_secs(30);
+const RENEW_INTERVAL: Duration = Duration::from_secs(20 * 60);
+const RETRY_DELAY: Duration = Duration::from_secs(60);
+const ROUTER_TIMEOUT: Duration = Duration::from_secs(30);
 
 /// Why the ports could not be forwarded through UPnP.
 #[derive(Debug, thiserror::Error)]
@@ -78,10 +78,10 @@ impl PortMapping {
 
     async fn keep_mapped(&self, router: &mut Option<Gateway<Tokio>>) {
         loop {
-            let outcome = timeout(PATIENCE, self.map(router))
+            let outcome = timeout(ROUTER_TIMEOUT, self.map(router))
                 .await
                 .unwrap_or(Err(PortMappingError::TimedOut));
-            let pause = if outcome.is_ok() { RENEW } else { RETRY };
+            let pause = if outcome.is_ok() { RENEW_INTERVAL } else { RETRY_DELAY };
             *self.issue.lock() = outcome
                 .err()
                 .map(|cause| format!("port mapping failed: {cause}; forward the ports by hand"));

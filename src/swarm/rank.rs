@@ -3,35 +3,35 @@
 
 use std::{net::IpAddr, time::Duration};
 
-use super::geo::Place;
+use super::geo::GeoPoint;
 
 /// How the tracker learned of a peer: from the peer's own announce, or from a DHT lookup.
 #[derive(Clone, Copy, Debug, PartialEq)]
-pub enum Source {
+pub enum PeerOrigin {
     Tracker,
     Dht,
 }
 
 /// A peer's IP address and, if the GeoIP database knows it, the peer's geographic position.
 #[derive(Clone, Copy)]
-pub struct Location {
+pub struct PeerLocation {
     pub ip: IpAddr,
-    pub place: Option<Place>,
+    pub position: Option<GeoPoint>,
 }
 
 /// How many of the seeder's connections with one IP address ended in success and in failure.
 #[derive(Clone, Copy, Default)]
-pub struct History {
+pub struct TransferHistory {
     pub succeeded: u16,
     pub failed: u16,
 }
 
 /// The facts about a peer from which its score is computed.
 #[derive(Clone, Copy)]
-pub struct Candidate {
-    pub location: Location,
-    pub source: Source,
-    pub history: History,
+pub struct PeerCandidate {
+    pub location: PeerLocation,
+    pub origin: PeerOrigin,
+    pub history: TransferHistory,
     /// How often the tracker has recently returned this peer to clients. See [`decay`].
     pub load: f32,
     /// How close the peer's entry is to expiring: 0 right after an announce, 1 at expiry.
@@ -40,11 +40,11 @@ pub struct Candidate {
 
 /// Scores how useful `peer` is likely to be to `client`, from 0 (worst) to 1 (best).
 #[inline]
-pub fn score(client: Location, peer: &Candidate) -> f32 {
+pub fn score(client: PeerLocation, peer: &PeerCandidate) -> f32 {
     let succeeded = f32::from(peer.history.succeeded);
     let failed = f32::from(peer.history.failed);
     0.30 * nearness(client, peer.location)
-        + 0.25 * if peer.source == Source::Tracker { 1.0 } else { 0.5 }
+        + 0.25 * if peer.origin == PeerOrigin::Tracker { 1.0 } else { 0.5 }
         + 0.20 * (succeeded + 1.0) / (succeeded + failed + 2.0)
         + 0.15 / (1.0 + peer.load / 4.0)
         + 0.10 * (1.0 - peer.staleness.min(1.0))
@@ -56,8 +56,8 @@ pub fn decay(elapsed: Duration) -> f32 {
 }
 
 #[inline]
-fn nearness(a: Location, b: Location) -> f32 {
-    if let Some((a, b)) = a.place.zip(b.place) {
+fn nearness(a: PeerLocation, b: PeerLocation) -> f32 {
+    if let Some((a, b)) = a.position.zip(b.position) {
         return 1.0 / (1.0 + a.kilometres_to(b) / 1000.0);
     }
     // Without positions, compare address prefixes. A shared /24 (or /48 in IPv6) gets the full
@@ -74,30 +74,36 @@ fn nearness(a: Location, b: Location) -> f32 {
 mod tests {
     use super::*;
 
-    fn at(ip: &str) -> Location {
-        Location { ip: ip.parse().unwrap(), place: None }
+    fn at(ip: &str) -> PeerLocation {
+        PeerLocation { ip: ip.parse().unwrap(), position: None }
     }
 
     #[test]
     fn each_factor_has_its_weight() {
         let client = at("203.0.113.1");
-        let perfect = History { succeeded: u16::MAX, failed: 0 };
-        let best = Candidate {
+        let perfect = TransferHistory { succeeded: u16::MAX, failed: 0 };
+        let best = PeerCandidate {
             location: at("203.0.113.9"),
-            source: Source::Tracker,
+            origin: PeerOrigin::Tracker,
             history: perfect,
             load: 0.0,
             staleness: 0.0,
         };
         for (peer, expected) in [
             (best, 1.0),
-            (Candidate { location: at("203.0.255.9"), ..best }, 0.9),
-            (Candidate { location: at("2001:db8::1"), ..best }, 0.7),
-            (Candidate { source: Source::Dht, ..best }, 0.875),
-            (Candidate { history: History::default(), ..best }, 0.9),
-            (Candidate { history: History { succeeded: 0, failed: u16::MAX }, ..best }, 0.8),
-            (Candidate { load: 1e9, ..best }, 0.85),
-            (Candidate { staleness: 1.0, ..best }, 0.9),
+            (PeerCandidate { location: at("203.0.255.9"), ..best }, 0.9),
+            (PeerCandidate { location: at("2001:db8::1"), ..best }, 0.7),
+            (PeerCandidate { origin: PeerOrigin::Dht, ..best }, 0.875),
+            (PeerCandidate { history: TransferHistory::default(), ..best }, 0.9),
+            (
+                PeerCandidate {
+                    history: TransferHistory { succeeded: 0, failed: u16::MAX },
+                    ..best
+                },
+                0.8,
+            ),
+            (PeerCandidate { load: 1e9, ..best }, 0.85),
+            (PeerCandidate { staleness: 1.0, ..best }, 0.9),
         ] {
             assert!((score(client, &peer) - expected).abs() < 0.001, "{expected}");
         }
@@ -105,10 +111,10 @@ mod tests {
 
     #[test]
     fn distance_outranks_the_address_where_both_places_are_known() {
-        let [paris, london, sydney] =
-            [(48.857, 2.352), (51.507, -0.128), (-33.868, 151.209)].map(|(a, b)| Place::new(a, b));
+        let [paris, london, sydney] = [(48.857, 2.352), (51.507, -0.128), (-33.868, 151.209)]
+            .map(|(a, b)| GeoPoint::new(a, b));
         assert!((paris.kilometres_to(london) - 344.0).abs() < 2.0);
-        let placed = |ip, place| Location { place: Some(place), ..at(ip) };
+        let placed = |ip, position| PeerLocation { position: Some(position), ..at(ip) };
         let client = placed("203.0.113.1", paris);
         assert!(
             nearness(client, placed("2001:db8::1", london))

@@ -18,24 +18,24 @@ use nix::{
 use tokio::{io::Interest, net::UdpSocket};
 
 /// A UDP socket that replies from the local address on which each request arrived.
-pub struct Responder {
+pub struct UdpResponder {
     socket: UdpSocket,
     control: Vec<u8>,
 }
 
 /// What is needed to reply to a UDP packet: its sender, and the local address that it was sent to.
-pub struct Asker {
+pub struct UdpReturnPath {
     pub address: SocketAddr,
-    asked_at: Option<AskedAt>,
+    destination: Option<PacketDestination>,
 }
 
 /// The local address that a received UDP packet was sent to, as the kernel reports it.
-enum AskedAt {
+enum PacketDestination {
     V4(in_pktinfo),
     V6(in6_pktinfo),
 }
 
-impl Responder {
+impl UdpResponder {
     pub fn new(socket: UdpSocket) -> io::Result<Self> {
         match socket.local_addr()? {
             SocketAddr::V4(_) => setsockopt(&socket, sockopt::Ipv4PacketInfo, &true)?,
@@ -44,7 +44,10 @@ impl Responder {
         Ok(Self { socket, control: nix::cmsg_space!(in6_pktinfo) })
     }
 
-    pub async fn receive<'a>(&mut self, buffer: &'a mut [u8]) -> io::Result<(&'a [u8], Asker)> {
+    pub async fn receive<'a>(
+        &mut self,
+        buffer: &'a mut [u8],
+    ) -> io::Result<(&'a [u8], UdpReturnPath)> {
         let Self { socket, control } = self;
         let receive = || {
             let mut slices = [IoSliceMut::new(buffer)];
@@ -61,32 +64,32 @@ impl Responder {
             });
             // Clear the interface index, so that the reply is routed like any other packet from
             // this address.
-            let asked_at = packet.cmsgs()?.find_map(|message| match message {
+            let destination = packet.cmsgs()?.find_map(|message| match message {
                 ControlMessageOwned::Ipv4PacketInfo(info) => {
-                    Some(AskedAt::V4(in_pktinfo { ipi_ifindex: 0, ..info }))
+                    Some(PacketDestination::V4(in_pktinfo { ipi_ifindex: 0, ..info }))
                 }
                 ControlMessageOwned::Ipv6PacketInfo(info) => {
-                    Some(AskedAt::V6(in6_pktinfo { ipi6_ifindex: 0, ..info }))
+                    Some(PacketDestination::V6(in6_pktinfo { ipi6_ifindex: 0, ..info }))
                 }
                 _ => None,
             });
             Ok((
                 packet.bytes,
-                Asker { address: address.ok_or(io::ErrorKind::InvalidData)?, asked_at },
+                UdpReturnPath { address: address.ok_or(io::ErrorKind::InvalidData)?, destination },
             ))
         };
-        let (length, asker) = socket.async_io(Interest::READABLE, receive).await?;
-        Ok((&buffer[..length], asker))
+        let (length, return_path) = socket.async_io(Interest::READABLE, receive).await?;
+        Ok((&buffer[..length], return_path))
     }
 
     /// Sends a reply without waiting. Send errors are ignored, because any UDP packet may be lost
     /// anyway.
-    pub fn answer(&self, asker: &Asker, packet: &[u8]) {
-        let source = asker.asked_at.as_ref().map(|asked_at| match asked_at {
-            AskedAt::V4(info) => ControlMessage::Ipv4PacketInfo(info),
-            AskedAt::V6(info) => ControlMessage::Ipv6PacketInfo(info),
+    pub fn answer(&self, return_path: &UdpReturnPath, packet: &[u8]) {
+        let source = return_path.destination.as_ref().map(|destination| match destination {
+            PacketDestination::V4(info) => ControlMessage::Ipv4PacketInfo(info),
+            PacketDestination::V6(info) => ControlMessage::Ipv6PacketInfo(info),
         });
-        let to = SockaddrStorage::from(asker.address);
+        let to = SockaddrStorage::from(return_path.address);
         let _ = sendmsg(
             self.socket.as_raw_fd(),
             &[IoSlice::new(packet)],

@@ -5,7 +5,7 @@ use std::ops::Range;
 
 /// The byte range that each file occupies in a torrent.
 #[derive(Clone, Debug, Default)]
-pub struct Extents {
+pub struct FileExtents {
     files: Vec<Range<u64>>,
     /// The length of the whole torrent in bytes, including padding.
     pub length: u64,
@@ -28,7 +28,7 @@ impl Stretch {
     }
 }
 
-impl Extents {
+impl FileExtents {
     pub fn add_file(&mut self, size: u64) {
         self.files.push(self.length..self.length + size);
         self.length += size;
@@ -65,7 +65,7 @@ mod tests {
 
     #[test]
     fn a_range_is_found_across_files_and_padding() {
-        let mut extents = Extents::default();
+        let mut extents = FileExtents::default();
         for (size, padding) in [(4, 0), (0, 0), (1, 3), (5, 2)] {
             extents.add_file(size);
             extents.length += padding;

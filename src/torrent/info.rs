@@ -6,7 +6,7 @@ use std::collections::HashSet;
 
 use bytes::Bytes;
 
-use super::extents::{Extents, Stretch};
+use super::extents::{FileExtents, Stretch};
 use crate::{
     bencode::RawBencode,
     config::Size,
@@ -33,15 +33,15 @@ pub struct Info {
     pub is_folder: bool,
     pub is_private: bool,
     /// The torrent's files, leaving out pad files.
-    pub files: Vec<Member>,
-    pub extents: Extents,
+    pub files: Vec<InfoFile>,
+    pub extents: FileExtents,
     /// The web-seed path and the size of each pad file.
     pub pads: Vec<(Vec<u8>, u64)>,
 }
 
 /// One file listed in an info dictionary.
 #[derive(Debug)]
-pub struct Member {
+pub struct InfoFile {
     /// The file's position in the torrent's file list, counting pad files too, as a magnet's `so`
     /// parameter does (BEP-53).
     pub index: usize,
@@ -55,13 +55,13 @@ pub struct Member {
 }
 
 /// Looks up `<key>.utf-8` and falls back to `key`, as other clients do.
-fn either<'a>(dict: RawBencode<'a>, key: &str) -> Option<RawBencode<'a>> {
+fn get_utf8_or_plain<'a>(dict: RawBencode<'a>, key: &str) -> Option<RawBencode<'a>> {
     dict.get(&format!("{key}.utf-8")).or_else(|| dict.get(key))
 }
 
 /// Makes one path component printable and at most 1,000 bytes long. A blank name, `.` and `..`
 /// become `_`.
-fn shown(name: &[u8]) -> String {
+fn display_name(name: &[u8]) -> String {
     match printable(&String::from_utf8_lossy(name)).replace('/', "_") {
         dots if matches!(dots.trim(), "" | "." | "..") => "_".into(),
         text => text[..text.floor_char_boundary(1000)].into(),
@@ -80,12 +80,13 @@ impl Info {
         if !(1..=MAX_PIECE_LENGTH).contains(&piece_length) || hashes.len() > 20 * MAX_PIECES {
             return Err(format!("a torrent has up to {MAX_PIECES} pieces of up to 256 MiB"));
         }
-        let name =
-            either(dict, "name").and_then(RawBencode::bytes).ok_or("the torrent has no name")?;
+        let name = get_utf8_or_plain(dict, "name")
+            .and_then(RawBencode::bytes)
+            .ok_or("the torrent has no name")?;
         let name = &name[..name.len().min(1024)];
         let mut info = Self {
             infohash: InfoHash::of(&bytes),
-            name: shown(name).parse()?,
+            name: display_name(name).parse()?,
             piece_length,
             hashes: bytes.slice_ref(hashes),
             is_folder: dict.get("files").is_some(),
@@ -94,7 +95,7 @@ impl Info {
                 .and_then(RawBencode::number)
                 .is_some_and(|flag| flag != 0),
             files: Vec::new(),
-            extents: Extents::default(),
+            extents: FileExtents::default(),
             pads: Vec::new(),
             bytes: bytes.clone(),
         };
@@ -108,7 +109,7 @@ impl Info {
         if hashes.len() as u64 != 20 * info.extents.length.div_ceil(piece_length) {
             return Err("the torrent's pieces do not add up to its size".into());
         }
-        info.tell_paths_apart().map(|()| info)
+        info.deduplicate_paths().map(|()| info)
     }
 
     fn add(&mut self, name: &[u8], entry: RawBencode) -> Result<(), String> {
@@ -123,7 +124,7 @@ impl Info {
         let size = entry.get("length").map_or(has(&b'l').then_some(0), RawBencode::number);
         let size = size.filter(|&size| size <= MAX_PIECE_LENGTH * MAX_PIECES as u64);
         let size = size.ok_or(MALFORMED)?;
-        let parts = either(entry, "path").filter(|_| self.is_folder).into_iter();
+        let parts = get_utf8_or_plain(entry, "path").filter(|_| self.is_folder).into_iter();
         let parts: Vec<_> =
             parts.flat_map(RawBencode::items).filter_map(RawBencode::bytes).take(100).collect();
         let web_path = [&[name], &parts[..]].concat().join(&b'/');
@@ -136,17 +137,17 @@ impl Info {
             return Ok(());
         }
         let path = match &parts[..] {
-            [] => shown(name),
-            parts => parts.iter().map(|part| shown(part)).collect::<Vec<_>>().join("/"),
+            [] => display_name(name),
+            parts => parts.iter().map(|part| display_name(part)).collect::<Vec<_>>().join("/"),
         };
-        self.files.push(Member { index, path: path.parse()?, web_path, size });
+        self.files.push(InfoFile { index, path: path.parse()?, web_path, size });
         self.extents.add_file(size);
         Ok(())
     }
 
     /// Makes the paths unique, by appending the file's index to any path that an earlier file or a
     /// folder already has.
-    fn tell_paths_apart(&mut self) -> Result<(), String> {
+    fn deduplicate_paths(&mut self) -> Result<(), String> {
         let paths: Vec<_> = self.files.iter().map(|file| file.path.clone()).collect();
         let folders: HashSet<_> = paths.iter().flat_map(RelativePath::folders).collect();
         let mut taken = HashSet::new();
@@ -175,15 +176,15 @@ impl Info {
             next = covering.end.max(next);
             pieces.span(first).start..pieces.span(next).start
         });
-        let stretches = spans.flat_map(|span| self.extents.cut(span));
-        stretches.filter(|it| matches!(it, Stretch::File(..))).map(|it| it.length()).sum()
+        let segments = spans.flat_map(|span| self.extents.cut(span));
+        segments.filter(|it| matches!(it, Stretch::File(..))).map(|it| it.length()).sum()
     }
 
     pub fn pieces(&self) -> Pieces {
         Pieces::new(self.extents.length, self.piece_length)
     }
 
-    pub fn is_piece(&self, index: usize, bytes: &[u8]) -> bool {
+    pub fn verify_piece(&self, index: usize, bytes: &[u8]) -> bool {
         let mut hasher = Sha1Pieces::new(self.piece_length);
         hasher.update(bytes);
         self.hashes[20 * index..][..20] == hasher.finish()

@@ -4,16 +4,16 @@
 //! upload has the same infohash on every gateway. [`GatewayLinks`] adds the tracker and web-seed
 //! addresses outside the info dictionary.
 
-mod aliases;
 mod extents;
 mod info;
-mod leads;
 mod links;
+mod sources;
 mod stored;
+mod web_seed_paths;
 
-pub use aliases::Alias;
 pub use extents::Stretch;
 pub use info::{Info, MAX_FILES, MAX_METAINFO};
-pub use leads::{Leads, Magnet, Metainfo, index_ranges, magnet_infohash};
 pub use links::{Links, escape};
+pub use sources::{Leads, Magnet, Metainfo, index_ranges, magnet_infohash};
 pub use stored::{Summary, Torrent, TorrentFile, folder_piece_length};
+pub use web_seed_paths::Alias;

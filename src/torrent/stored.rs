@@ -4,9 +4,9 @@
 use bytes::Bytes;
 
 use super::{
-    aliases::{Alias, Aliases},
-    extents::Extents,
+    extents::FileExtents,
     info::Info,
+    web_seed_paths::{Alias, WebSeedPaths},
 };
 use crate::{
     bencode::BencodeValue,
@@ -43,13 +43,13 @@ pub struct Torrent {
     files: Vec<TorrentFile>,
     /// Indexes into `files`, sorted by path for binary search.
     by_path: Vec<usize>,
-    pub extents: Extents,
+    pub extents: FileExtents,
     /// The private flag (BEP-27). A private torrent is never made public, and peer exchange is off
     /// for it.
     pub is_private: bool,
     /// The original web-seed paths of an imported torrent. None for a torrent that a gateway
     /// created.
-    aliases: Option<Box<Aliases>>,
+    web_seed_paths: Option<Box<WebSeedPaths>>,
 }
 
 impl Torrent {
@@ -104,7 +104,7 @@ impl Torrent {
             size: files.iter().map(|file| file.size).sum(),
             is_folder: files.iter().any(|file| !file.path.is_empty()),
         };
-        let mut extents = Extents::default();
+        let mut extents = FileExtents::default();
         files.iter().for_each(|file| extents.add_file(file.size));
         Self {
             summary,
@@ -114,7 +114,7 @@ impl Torrent {
             extents,
             files,
             is_private: false,
-            aliases: None,
+            web_seed_paths: None,
         }
     }
 
@@ -133,12 +133,12 @@ impl Torrent {
     /// names and the private flag.
     pub fn made_by_others(self, info: &Info) -> Self {
         let extents = info.extents.clone();
-        let aliases = Some(Box::new(Aliases::of(info)));
-        Self { extents, aliases, is_private: info.is_private, ..self }
+        let web_seed_paths = Some(Box::new(WebSeedPaths::of(info)));
+        Self { extents, web_seed_paths, is_private: info.is_private, ..self }
     }
 
     pub fn is_imported(&self) -> bool {
-        self.aliases.is_some()
+        self.web_seed_paths.is_some()
     }
 
     pub fn files(&self) -> &[TorrentFile] {
@@ -158,13 +158,15 @@ impl Torrent {
             let path_of = |&index: &usize| self.files[index].path.as_bytes();
             Some(Alias::File(self.by_path[self.by_path.binary_search_by_key(&path, path_of).ok()?]))
         };
-        portable().or_else(|| self.aliases.as_ref()?.find(full_path))
+        portable().or_else(|| self.web_seed_paths.as_ref()?.find(full_path))
     }
 
     /// An estimate of the memory that this torrent uses, in bytes.
     pub fn weight(&self) -> usize {
         let files = self.files.iter().map(|file| 104 + file.path.len()).sum::<usize>();
-        256 + self.info.len() + files + self.aliases.as_deref().map_or(0, Aliases::weight)
+        256 + self.info.len()
+            + files
+            + self.web_seed_paths.as_deref().map_or(0, WebSeedPaths::weight)
     }
 }
 

@@ -31,72 +31,73 @@ use tokio::{
 };
 
 use super::{
-    board::{Board, Slot},
-    message::Message,
-    peer::{Line, greet},
+    message::PeerMessage,
+    peer::{MessageStream, exchange_handshakes},
+    piece_tracker::{Board, PieceStatus},
 };
 use crate::{
     bencode::BencodeValue,
     content::InfoHash,
     fetch::Fault,
-    swarm::{new_peer_id, wire::Opening},
+    swarm::{new_peer_id, wire::Handshake},
 };
 
 /// The stand-in torrent is cut into up to this many ranges of pieces, which are fetched in random
 /// order.
 const STRIPES: usize = 64;
 /// The most block requests outstanding with one peer. Every common client accepts this many.
-const WINDOW: usize = 128;
-const QUIET: Duration = Duration::from_millis(10);
-const PATIENCE: Duration = Duration::from_secs(1);
+const REQUEST_WINDOW: usize = 128;
+const HANDOVER_POLL_INTERVAL: Duration = Duration::from_millis(10);
+const HANDOVER_TIMEOUT: Duration = Duration::from_secs(1);
 
 /// Where librqbit listens, and the stand-in torrent's infohash, which a handshake with librqbit
 /// must name.
 #[derive(Clone, Copy)]
-struct Door {
+struct LibrqbitEndpoint {
     address: SocketAddr,
     infohash: InfoHash,
 }
 
-impl Door {
-    async fn enter(self) -> Result<Line> {
+impl LibrqbitEndpoint {
+    async fn connect(self) -> Result<MessageStream> {
         let stream = TcpStream::connect(self.address).await?;
-        let opening = Opening { infohash: self.infohash, fast: false, extensions: false };
-        Ok(greet(stream, opening, &new_peer_id(b"-SG")).await?.0)
+        let handshake = Handshake { infohash: self.infohash, fast: false, extensions: false };
+        Ok(exchange_handshakes(stream, handshake, &new_peer_id(b"-SG")).await?.0)
     }
 }
 
 /// A handle for connecting to the librqbit session of one download.
 #[derive(Clone)]
-pub struct Engine {
+pub struct LibrqbitHandle {
     wanted: Arc<Notify>,
-    door: watch::Receiver<Option<Door>>,
+    endpoint: watch::Receiver<Option<LibrqbitEndpoint>>,
 }
 
-impl Engine {
+impl LibrqbitHandle {
     /// Opens a loopback connection to librqbit, which treats the connection as an ordinary peer.
-    pub async fn connect(&mut self) -> Result<Line> {
+    pub async fn connect(&mut self) -> Result<MessageStream> {
         self.wanted.notify_one();
-        let door = *self.door.wait_for(Option::is_some).await?;
-        door.context("it has stopped")?.enter().await
+        let endpoint = *self.endpoint.wait_for(Option::is_some).await?;
+        endpoint.context("it has stopped")?.connect().await
     }
 }
 
 /// Returns a handle to librqbit, and the future that runs librqbit once the handle is first used.
-pub fn prepare(board: Arc<Board>) -> (Engine, impl Future<Output = ()>) {
+pub fn prepare(piece_tracker: Arc<Board>) -> (LibrqbitHandle, impl Future<Output = ()>) {
     let wanted = Arc::new(Notify::new());
-    let (open, door) = watch::channel(None);
-    let engine = Engine { wanted: Arc::clone(&wanted), door };
+    let (endpoint_sender, endpoint) = watch::channel(None);
+    let engine = LibrqbitHandle { wanted: Arc::clone(&wanted), endpoint };
     (engine, async move {
         wanted.notified().await;
-        let Err(error) = run(&board, &open).await;
-        board.fail(Fault::Unavailable(format!("cannot trade pieces with peers: {error:#}")));
+        let Err(error) = run(&piece_tracker, &endpoint_sender).await;
+        piece_tracker
+            .fail(Fault::Unavailable(format!("cannot trade pieces with peers: {error:#}")));
     })
 }
 
 async fn run(
-    board: &Arc<Board>,
-    open: &watch::Sender<Option<Door>>,
+    piece_tracker: &Arc<Board>,
+    endpoint_sender: &watch::Sender<Option<LibrqbitEndpoint>>,
 ) -> Result<std::convert::Infallible> {
     let listen =
         ListenerOptions { listen_addr: (Ipv4Addr::LOCALHOST, 0).into(), ..Default::default() };
@@ -110,16 +111,19 @@ async fn run(
     // librqbit requires an output folder but never writes there, because we supply the storage.
     let session = Session::new_with_opts("/nonexistent".into(), options).await?;
     let _stop = session.cancellation_token().clone().drop_guard();
-    let (metainfo, only_files, starts) = stand_in(board);
-    let storage =
-        Storage { board: Arc::clone(board), starts: starts.into(), is_ready: Arc::default() };
+    let (metainfo, only_files, starts) = stand_in(piece_tracker);
+    let storage = LibrqbitStorage {
+        piece_tracker: Arc::clone(piece_tracker),
+        starts: starts.into(),
+        is_ready: Arc::default(),
+    };
     let options = AddTorrentOptions {
         only_files: Some(only_files),
         storage_factory: Some(storage.clone().boxed()),
         // The relay times out idle peers, so librqbit's own limit is set far higher.
         peer_opts: Some(PeerConnectionOptions {
             read_write_timeout: Some(Duration::from_secs(3600)),
-            max_request_window: Some(WINDOW),
+            max_request_window: Some(REQUEST_WINDOW),
             ..Default::default()
         }),
         ..AddTorrentOptions::default()
@@ -128,28 +132,28 @@ async fn run(
     let torrent = added.into_handle().context("it did not start")?;
     torrent.wait_until_initialized().await?;
     storage.is_ready.store(true, Relaxed);
-    let door = Door {
+    let endpoint = LibrqbitEndpoint {
         address: session.listen_addr().context("it does not listen")?,
         infohash: torrent.info_hash().0.into(),
     };
     loop {
         // librqbit must learn which pieces are stored before it meets a peer, or it would download
         // them again.
-        if let Err(error) = hand_over(board, door).await {
+        if let Err(error) = hand_over(piece_tracker, endpoint).await {
             tracing::debug!("cannot hand pieces to librqbit: {error:#}");
         }
-        open.send_replace(Some(door));
-        let _ = timeout(Duration::from_secs(1), board.arrived.notified()).await;
+        endpoint_sender.send_replace(Some(endpoint));
+        let _ = timeout(Duration::from_secs(1), piece_tracker.piece_arrived.notified()).await;
         ensure!(torrent.live().is_some(), torrent.stats().error.unwrap_or_default());
     }
 }
 
 /// Builds the stand-in torrent. Returns its .torrent file, the indexes of its wanted files, and
 /// each file's byte offset in the torrent.
-fn stand_in(board: &Board) -> (Vec<u8>, Vec<usize>, Vec<u64>) {
-    let info = &board.info;
-    let slots = board.state.lock().slots.clone();
-    let stripes = slots.chunks(slots.len().div_ceil(STRIPES));
+fn stand_in(piece_tracker: &Board) -> (Vec<u8>, Vec<usize>, Vec<u64>) {
+    let info = &piece_tracker.info;
+    let statuses = piece_tracker.state.lock().statuses.clone();
+    let stripes = statuses.chunks(statuses.len().div_ceil(STRIPES));
     let mut files = Vec::new();
     let mut wanted = Vec::new();
     let mut starts = Vec::new();
@@ -181,25 +185,33 @@ fn stand_in(board: &Board) -> (Vec<u8>, Vec<usize>, Vec<u64>) {
 /// them. librqbit learns of pieces only from peers, so this function connects as a peer. It sends
 /// blocks of zeros: writes to stored pieces are ignored, and librqbit verifies the real bytes in
 /// storage.
-async fn hand_over(board: &Board, door: Door) -> Result<()> {
-    let is_due = |slot: &Slot| slot.is_here && !slot.is_in_engine;
-    let due: Vec<bool> = board.state.lock().slots.iter().map(is_due).collect();
+async fn hand_over(piece_tracker: &Board, endpoint: LibrqbitEndpoint) -> Result<()> {
+    let is_due = |status: &PieceStatus| status.is_stored && !status.is_in_engine;
+    let due: Vec<bool> = piece_tracker.state.lock().statuses.iter().map(is_due).collect();
     if !due.contains(&true) {
         return Ok(());
     }
-    let mut line = door.enter().await?;
-    line.send(Message::bitfield(&due)).await?;
-    line.send(Message::UNCHOKE).await?;
-    let is_done =
-        || board.state.lock().slots.iter().zip(&due).all(|(slot, &due)| !due || slot.is_in_engine);
+    let mut messages = endpoint.connect().await?;
+    messages.send(PeerMessage::bitfield(&due)).await?;
+    messages.send(PeerMessage::UNCHOKE).await?;
+    let is_done = || {
+        piece_tracker
+            .state
+            .lock()
+            .statuses
+            .iter()
+            .zip(&due)
+            .all(|(status, &due)| !due || status.is_in_engine)
+    };
     // librqbit does not request a piece that it is already getting from a real peer, so stop
     // waiting after a while. The next call offers such a piece again.
     let mut asked_at = Instant::now();
-    while asked_at.elapsed() < PATIENCE {
-        match timeout(QUIET, line.next()).await {
+    while asked_at.elapsed() < HANDOVER_TIMEOUT {
+        match timeout(HANDOVER_POLL_INTERVAL, messages.next()).await {
             Ok(frame) => {
-                if let Message::Request(block) = Message::of(&frame.context("it hung up")??) {
-                    line.send(Message::blank(block)).await?;
+                if let PeerMessage::Request(block) = PeerMessage::of(&frame.context("it hung up")??)
+                {
+                    messages.send(PeerMessage::zero_block(block)).await?;
                     asked_at = Instant::now();
                 }
             }
@@ -212,15 +224,15 @@ async fn hand_over(board: &Board, door: Door) -> Result<()> {
 
 /// librqbit's storage interface, implemented on top of the download's `PieceTracker`.
 #[derive(Clone)]
-struct Storage {
-    board: Arc<Board>,
+struct LibrqbitStorage {
+    piece_tracker: Arc<Board>,
     starts: Arc<[u64]>,
     /// Every read fails until this is set, so that librqbit's initial hash check finds nothing and
     /// ends at once.
     is_ready: Arc<AtomicBool>,
 }
 
-impl StorageFactory for Storage {
+impl StorageFactory for LibrqbitStorage {
     type Storage = Self;
 
     fn create(&self, _: &ManagedTorrentShared, _: &TorrentMetadata) -> Result<Self> {
@@ -232,22 +244,22 @@ impl StorageFactory for Storage {
     }
 }
 
-impl TorrentStorage for Storage {
+impl TorrentStorage for LibrqbitStorage {
     fn pread_exact(&self, file: usize, offset: u64, buffer: &mut [u8]) -> Result<()> {
         ensure!(self.is_ready.load(Relaxed), "nothing is here yet");
-        Ok(self.board.read(self.starts[file] + offset, buffer)?)
+        Ok(self.piece_tracker.read(self.starts[file] + offset, buffer)?)
     }
 
     fn pwrite_all(&self, file: usize, offset: u64, bytes: &[u8]) -> Result<()> {
         let written =
-            self.board.write(self.starts[file] + offset, bytes, false).map_err(Fault::from);
-        Ok(written.inspect_err(|fault| self.board.fail(fault.clone()))?)
+            self.piece_tracker.write(self.starts[file] + offset, bytes, false).map_err(Fault::from);
+        Ok(written.inspect_err(|fault| self.piece_tracker.fail(fault.clone()))?)
     }
 
     fn on_piece_completed(&self, piece: ValidPieceIndex) -> Result<()> {
-        self.board.state.lock().slots[piece.get_usize()].is_in_engine = true;
-        self.board.count(|progress| progress.in_engine += 1);
-        self.board.mark(piece.get_usize());
+        self.piece_tracker.state.lock().statuses[piece.get_usize()].is_in_engine = true;
+        self.piece_tracker.update_progress(|progress| progress.in_engine += 1);
+        self.piece_tracker.mark_stored(piece.get_usize());
         Ok(())
     }
 

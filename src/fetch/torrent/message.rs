@@ -4,39 +4,39 @@ use std::ops::Range;
 
 use bytes::{Buf, BufMut, Bytes, BytesMut};
 
-use crate::swarm::wire::Block;
+use crate::swarm::wire::BlockRange;
 
 /// The number of outstanding requests that our extension handshake tells a peer it may have.
-pub const QUEUE: usize = 250;
+pub const REQUEST_QUEUE_LENGTH: usize = 250;
 /// The most piece ranges that are read from one `sh_fetching` message.
-const MAX_RUNS: usize = 4;
+const MAX_RANGES: usize = 4;
 
 /// A peer-wire message, parsed only as far as the downloader's relay needs.
 #[derive(Debug, PartialEq)]
-pub enum Message<'a> {
+pub enum PeerMessage<'a> {
     Unchoke,
     Have(u32),
     Bitfield(&'a [u8]),
-    Request(Block),
-    Piece(Block),
-    Cancel(Block),
+    Request(BlockRange),
+    Piece(BlockRange),
+    Cancel(BlockRange),
     Extended(u8, &'a [u8]),
     /// A choke, interested or not-interested message. The relay forwards these unchanged.
-    Mood,
+    ChokeOrInterest,
     Other,
 }
 
-impl<'a> Message<'a> {
+impl<'a> PeerMessage<'a> {
     pub const UNCHOKE: Bytes = Bytes::from_static(&[1]);
 
     pub fn of(frame: &'a [u8]) -> Self {
-        let block = |mut body: &[u8], length: Option<usize>| Block {
+        let block = |mut body: &[u8], length: Option<usize>| BlockRange {
             piece: body.get_u32(),
             offset: body.get_u32(),
             length: length.map_or_else(|| body.get_u32(), |it| it.try_into().unwrap_or(u32::MAX)),
         };
         match frame {
-            [0 | 2 | 3] => Self::Mood,
+            [0 | 2 | 3] => Self::ChokeOrInterest,
             [1] => Self::Unchoke,
             &[4, a, b, c, d] => Self::Have(u32::from_be_bytes([a, b, c, d])),
             [5, bits @ ..] => Self::Bitfield(bits),
@@ -60,11 +60,11 @@ impl<'a> Message<'a> {
         std::iter::once(5).chain(pieces.chunks(8).map(byte)).collect()
     }
 
-    pub fn request(block: Block) -> Bytes {
+    pub fn request(block: BlockRange) -> Bytes {
         Self::start(6, &[block.piece, block.offset, block.length]).freeze()
     }
 
-    pub fn blank(block: Block) -> Bytes {
+    pub fn zero_block(block: BlockRange) -> Bytes {
         let mut frame = Self::start(7, &[block.piece, block.offset]);
         frame.put_bytes(0, block.length as usize);
         frame.freeze()
@@ -85,9 +85,9 @@ impl<'a> Message<'a> {
 }
 
 /// Reads the piece ranges in the body of an `sh_fetching` message.
-pub fn runs(body: &[u8]) -> impl Iterator<Item = Range<usize>> {
+pub fn piece_ranges(body: &[u8]) -> impl Iterator<Item = Range<usize>> {
     body.chunks_exact(8)
-        .take(MAX_RUNS)
+        .take(MAX_RANGES)
         .map(|mut run| run.get_u32() as usize..run.get_u32() as usize)
 }
 
@@ -102,14 +102,14 @@ proptest::proptest! {
 
     #[test]
     fn our_messages_read_back(piece: u32, offset: u32, length in 0..99u32, pieces: Vec<bool>) {
-        let block = Block { piece, offset, length };
-        let request = Message::request(block);
-        let blank = Message::blank(block);
-        let bitfield = Message::bitfield(&pieces);
-        proptest::prop_assert_eq!([Message::of(&request), Message::of(&blank)], [Message::Request(block), Message::Piece(block)]);
+        let block = BlockRange { piece, offset, length };
+        let request = PeerMessage::request(block);
+        let zero_block = PeerMessage::zero_block(block);
+        let bitfield = PeerMessage::bitfield(&pieces);
+        proptest::prop_assert_eq!([PeerMessage::of(&request), PeerMessage::of(&zero_block)], [PeerMessage::Request(block), PeerMessage::Piece(block)]);
         proptest::prop_assert!(set_bits(&bitfield[1..]).eq((0..pieces.len()).filter(|&index| pieces[index])));
         let run = [piece as usize..offset as usize, 0..1];
-        proptest::prop_assert!(runs(&Message::fetching(3, &run)[2..]).eq(run));
-        proptest::prop_assert_eq!(Message::of(&request[..length as usize % 13]), Message::Other);
+        proptest::prop_assert!(piece_ranges(&PeerMessage::fetching(3, &run)[2..]).eq(run));
+        proptest::prop_assert_eq!(PeerMessage::of(&request[..length as usize % 13]), PeerMessage::Other);
     }
 }

@@ -4,13 +4,13 @@
 //! address guard, or accept peers that are discovered later. So librqbit gets no network access:
 //! this module opens every peer connection and relays it to librqbit (`relay.rs`).
 
-mod board;
-mod book;
 mod context;
 mod engine;
 mod message;
 mod metadata;
 mod peer;
+mod peer_list;
+mod piece_tracker;
 mod pool;
 mod relay;
 mod tracker;
@@ -35,10 +35,10 @@ use tokio::{
 };
 use tokio_util::sync::CancellationToken;
 
-pub use self::board::{Board, Progress};
+pub use self::piece_tracker::{Board, Progress};
 use self::{
-    book::Book,
-    context::{Swarm, TICK},
+    context::{DownloadContext, POLL_INTERVAL},
+    peer_list::PeerList,
 };
 use super::{Fault, Fetcher, Result, pause_after};
 use crate::{
@@ -49,9 +49,9 @@ use crate::{
 };
 
 const MAX_TRACKERS: usize = 50;
-const LOOK_UP_EVERY: Duration = Duration::from_secs(5 * 60);
-const TIME_TO_LEAVE: Duration = Duration::from_secs(2);
-const TIME_FOR_SMALL_FILE: Duration = Duration::from_secs(30);
+const MAX_LOOKUP_INTERVAL: Duration = Duration::from_secs(5 * 60);
+const STOP_ANNOUNCE_TIMEOUT: Duration = Duration::from_secs(2);
+const SMALL_FILE_TIMEOUT: Duration = Duration::from_secs(30);
 
 /// A function that asks the DHT for a torrent's peers.
 pub type LookUp = Arc<dyn Fn(InfoHash) -> BoxFuture<'static, Vec<SocketAddr>> + Send + Sync>;
@@ -59,8 +59,8 @@ pub type LookUp = Arc<dyn Fn(InfoHash) -> BoxFuture<'static, Vec<SocketAddr>> + 
 /// One running torrent download, from finding peers to seeding. Dropping it closes every
 /// connection.
 pub struct Visit {
-    swarm: Arc<Swarm>,
-    leads: Leads,
+    context: Arc<DownloadContext>,
+    sources: Leads,
     listener: Option<TcpListener>,
     started: Instant,
     trackers: JoinSet<()>,
@@ -73,32 +73,36 @@ impl Fetcher {
     pub fn visit(
         &self,
         infohash: InfoHash,
-        leads: Leads,
+        sources: Leads,
         look_up: Option<LookUp>,
         listener: Option<TcpListener>,
     ) -> Visit {
-        let swarm = Arc::new(Swarm {
+        let context = Arc::new(DownloadContext {
             fetcher: self.clone(),
             infohash,
             peer_id: new_peer_id(b"-SG"),
             port: listener.as_ref().and_then(|it| Some(it.local_addr().ok()?.port())),
-            book: Book::default(),
+            peer_list: PeerList::default(),
             is_private: AtomicBool::new(false),
-            board: OnceLock::new(),
-            hope: Arc::default(),
-            trouble: Mutex::default(),
-            leaving: CancellationToken::new(),
+            piece_tracker: OnceLock::new(),
+            live_source: Arc::default(),
+            last_fault: Mutex::default(),
+            stopping: CancellationToken::new(),
         });
-        swarm.book.add(leads.peers.iter().cloned());
+        context.peer_list.add(sources.peers.iter().cloned());
         let mut tasks = JoinSet::new();
         if let Some(look_up) = look_up {
-            tasks.spawn(keep_looking_up(Arc::clone(&swarm), look_up, Arc::clone(&swarm.hope)));
+            tasks.spawn(keep_looking_up(
+                Arc::clone(&context),
+                look_up,
+                Arc::clone(&context.live_source),
+            ));
         }
         let started = Instant::now();
         let trackers = JoinSet::new();
-        let mut visit = Visit { swarm, leads, listener, started, trackers, tasks };
-        visit.announce_to(0);
-        visit
+        let mut download = Visit { context, sources, listener, started, trackers, tasks };
+        download.announce_to(0);
+        download
     }
 
     /// Downloads a single-file torrent into memory from the given peers. The file must be called
@@ -113,10 +117,10 @@ impl Fetcher {
         if peers.is_empty() {
             return Err(Fault::Unavailable("no peer has it".into()));
         }
-        let mut visit = self.visit(infohash, Leads::default(), None, None);
-        visit.swarm.book.add_for_one_try(peers);
+        let mut download = self.visit(infohash, Leads::default(), None, None);
+        download.context.peer_list.add_without_retries(peers);
         let fetching = async {
-            let info = visit.metainfo().await?.info;
+            let info = download.metainfo().await?.info;
             if info.is_folder || info.name.as_str() != name {
                 return Err(Fault::Refused(format!("its torrent is not the one file {name}")));
             }
@@ -124,63 +128,63 @@ impl Fetcher {
                 return Err(Fault::Refused(format!("it is over {limit}")));
             }
             let bytes = Arc::new(Mutex::new(vec![0; in_memory(info.size())]));
-            visit.start(Board::new(info.into(), None, bytes.clone()));
-            visit.finish(|_| {}).await?;
+            download.start(Board::new(info.into(), None, bytes.clone()));
+            download.finish(|_| {}).await?;
             Ok(std::mem::take(&mut *bytes.lock()).into())
         };
-        let slow = format!("its peers did not send it within {TIME_FOR_SMALL_FILE:?}");
-        timeout(TIME_FOR_SMALL_FILE, fetching).await.map_err(|_| Fault::Unavailable(slow))?
+        let slow = format!("its peers did not send it within {SMALL_FILE_TIMEOUT:?}");
+        timeout(SMALL_FILE_TIMEOUT, fetching).await.map_err(|_| Fault::Unavailable(slow))?
     }
 }
 
-async fn keep_looking_up(swarm: Arc<Swarm>, look_up: LookUp, _hope: Arc<()>) {
+async fn keep_looking_up(context: Arc<DownloadContext>, look_up: LookUp, _live_source: Arc<()>) {
     for round in 1.. {
-        if swarm.is_private.load(Relaxed) {
+        if context.is_private.load(Relaxed) {
             return;
         }
-        swarm.book.add_addresses(look_up(swarm.infohash).await);
-        sleep(pause_after(round, LOOK_UP_EVERY)).await;
+        context.peer_list.add_addresses(look_up(context.infohash).await);
+        sleep(pause_after(round, MAX_LOOKUP_INTERVAL)).await;
     }
 }
 
 impl Visit {
     /// Starts announcing to the trackers in the list, skipping those before index `first`.
     fn announce_to(&mut self, first: usize) {
-        for url in self.leads.trackers.iter().take(MAX_TRACKERS).skip(first) {
-            let swarm = Arc::clone(&self.swarm);
-            let hope = Arc::clone(&self.swarm.hope);
-            self.trackers.spawn(tracker::keep_announcing(swarm, url.clone(), hope));
+        for url in self.sources.trackers.iter().take(MAX_TRACKERS).skip(first) {
+            let context = Arc::clone(&self.context);
+            let live_source = Arc::clone(&self.context.live_source);
+            self.trackers.spawn(tracker::keep_announcing(context, url.clone(), live_source));
         }
     }
 
     /// Fetches the .torrent of a magnet, from a URL in the magnet or from peers.
     pub async fn metainfo(&mut self) -> Result<Metainfo> {
-        let mut asking = metadata::ask_all(&self.swarm, &self.leads.metainfo);
+        let mut asking = metadata::request_from_all_sources(&self.context, &self.sources.metainfo);
         loop {
-            match timeout(TICK, asking.join_next()).await {
+            match timeout(POLL_INTERVAL, asking.join_next()).await {
                 Ok(Some(Ok(Some(found)))) => {
                     let found = found?;
-                    self.swarm.is_private.store(found.info.is_private, Relaxed);
-                    let known = self.leads.trackers.len();
-                    self.leads.extend(found.leads.clone());
+                    self.context.is_private.store(found.info.is_private, Relaxed);
+                    let known = self.sources.trackers.len();
+                    self.sources.extend(found.leads.clone());
                     self.announce_to(known);
                     return Ok(found);
                 }
-                _ => self.swarm.check(self.started, "its list of files")?,
+                _ => self.context.check(self.started, "its list of files")?,
             }
         }
     }
 
-    pub fn start(&mut self, board: Arc<Board>) {
-        let swarm = &self.swarm;
-        swarm.is_private.store(board.info.is_private, Relaxed);
-        let _ = swarm.board.set(Arc::clone(&board));
-        web_seeds::start(swarm, &board, &self.leads.web_seeds, &mut self.tasks);
-        let (engine, running) = engine::prepare(Arc::clone(&board));
+    pub fn start(&mut self, piece_tracker: Arc<Board>) {
+        let context = &self.context;
+        context.is_private.store(piece_tracker.info.is_private, Relaxed);
+        let _ = context.piece_tracker.set(Arc::clone(&piece_tracker));
+        web_seeds::start(context, &piece_tracker, &self.sources.web_seeds, &mut self.tasks);
+        let (engine, running) = engine::prepare(Arc::clone(&piece_tracker));
         self.tasks.spawn(running);
-        self.tasks.spawn(pool::keep_trading(
-            Arc::clone(swarm),
-            board,
+        self.tasks.spawn(pool::keep_connected(
+            Arc::clone(context),
+            piece_tracker,
             engine,
             self.listener.take(),
         ));
@@ -189,11 +193,12 @@ impl Visit {
     /// Waits until every wanted piece is verified and written. Peers are still served afterwards,
     /// until the download is stopped or dropped.
     pub async fn finish(&self, mut report: impl FnMut(Progress)) -> Result<Progress> {
-        let board = self.swarm.board.get().expect("a visit is started before it is finished");
+        let piece_tracker =
+            self.context.piece_tracker.get().expect("a download is started before it is finished");
         let mut work = (0, 0);
         let mut quiet_since = Instant::now();
         loop {
-            let progress = board.progress()?;
+            let progress = piece_tracker.progress()?;
             report(progress);
             if progress.left == 0 {
                 return Ok(progress);
@@ -201,14 +206,14 @@ impl Visit {
             if std::mem::replace(&mut work, (progress.received(), progress.in_engine)) != work {
                 quiet_since = Instant::now();
             }
-            if self.started.elapsed() > self.swarm.fetcher.time_limit {
-                return Err(self.swarm.fetcher.out_of_time());
+            if self.started.elapsed() > self.context.fetcher.time_limit {
+                return Err(self.context.fetcher.out_of_time());
             }
-            match self.swarm.check(quiet_since, "the rest of it") {
+            match self.context.check(quiet_since, "the rest of it") {
                 // Check again before failing: the last source may have left right after delivering
                 // the last piece.
-                Err(fault) if board.progress()?.left > 0 => return Err(fault),
-                _ => sleep(TICK).await,
+                Err(fault) if piece_tracker.progress()?.left > 0 => return Err(fault),
+                _ => sleep(POLL_INTERVAL).await,
             }
         }
     }
@@ -217,7 +222,7 @@ impl Visit {
     /// [`STOP_ANNOUNCE_TIMEOUT`] for the trackers.
     pub async fn leave(mut self) {
         self.tasks.shutdown().await;
-        self.swarm.leaving.cancel();
-        let _ = timeout(TIME_TO_LEAVE, self.trackers.join_all()).await;
+        self.context.stopping.cancel();
+        let _ = timeout(STOP_ANNOUNCE_TIMEOUT, self.trackers.join_all()).await;
     }
 }

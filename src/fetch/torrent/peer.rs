@@ -11,46 +11,46 @@ use tokio::{
 use tokio_util::codec::{Framed, LengthDelimitedCodec};
 
 use super::{
-    book::{Address, Outcome},
-    context::Swarm,
+    context::DownloadContext,
+    peer_list::{ConnectionOutcome, PeerAddress},
 };
 use crate::{
     content::printable,
     fetch::{Fault, dial},
     swarm::{
         PeerId,
-        wire::{OPENING, Opening},
+        wire::{Handshake, OPENING},
     },
 };
 
-pub const GREETING_TIMEOUT: Duration = Duration::from_secs(10);
+pub const HANDSHAKE_TIMEOUT: Duration = Duration::from_secs(10);
 /// The largest message accepted from a peer. It fits a 16 KiB block, or the bitfield of a torrent
 /// with the maximum number of pieces, with room to spare.
 const MAX_MESSAGE: usize = 31 << 10;
 
 /// A peer-wire connection that reads and writes whole messages, adding and removing the length
 /// prefix.
-pub type Line = Framed<TcpStream, LengthDelimitedCodec>;
+pub type MessageStream = Framed<TcpStream, LengthDelimitedCodec>;
 
 /// A connection to a peer that has completed the handshake.
-pub struct Peer {
-    pub line: Line,
+pub struct PeerConnection {
+    pub messages: MessageStream,
     pub id: PeerId,
     pub has_extensions: bool,
 }
 
 /// Sends our handshake and reads the peer's. Fails if the peer names a different torrent.
-pub async fn greet(
+pub async fn exchange_handshakes(
     mut stream: TcpStream,
-    ours: Opening,
+    ours: Handshake,
     id: &PeerId,
-) -> anyhow::Result<(Line, Opening, PeerId)> {
+) -> anyhow::Result<(MessageStream, Handshake, PeerId)> {
     stream.set_nodelay(true)?;
-    stream.write_all(&ours.handshake(id)).await?;
+    stream.write_all(&ours.encode(id)).await?;
     let mut bytes = [0; OPENING];
     let mut their_id = PeerId::default();
     stream.read_exact(&mut bytes).await.context("it hung up")?;
-    let theirs = Opening::parse(&bytes).map_err(|violation| anyhow!(violation))?;
+    let theirs = Handshake::parse(&bytes).map_err(|violation| anyhow!(violation))?;
     let theirs = theirs
         .filter(|theirs| theirs.infohash == ours.infohash)
         .context("it has another torrent")?;
@@ -62,33 +62,40 @@ pub async fn greet(
     ))
 }
 
-impl Swarm {
+impl DownloadContext {
     /// Exchanges handshakes on a new connection, and refuses a connection to ourselves.
-    pub(super) async fn meet(&self, stream: TcpStream) -> anyhow::Result<Peer> {
-        let ours = Opening { infohash: self.infohash, fast: false, extensions: true };
-        let greeting = timeout(GREETING_TIMEOUT, greet(stream, ours, &self.peer_id));
-        let (line, theirs, id) = greeting.await.context("it did not greet us")??;
+    pub(super) async fn handshake_with(&self, stream: TcpStream) -> anyhow::Result<PeerConnection> {
+        let ours = Handshake { infohash: self.infohash, fast: false, extensions: true };
+        let greeting = timeout(HANDSHAKE_TIMEOUT, exchange_handshakes(stream, ours, &self.peer_id));
+        let (messages, theirs, id) = greeting.await.context("it did not greet us")??;
         ensure!(id != self.peer_id, "it is ourselves");
-        Ok(Peer { line, id, has_extensions: theirs.extensions })
+        Ok(PeerConnection { messages, id, has_extensions: theirs.extensions })
     }
 
     /// Connects to a peer and exchanges handshakes. A failure is recorded as the download's latest
     /// fault.
-    pub(super) async fn dial(&self, (host, port): &Address) -> Result<Peer, Outcome> {
+    pub(super) async fn dial(
+        &self,
+        (host, port): &PeerAddress,
+    ) -> Result<PeerConnection, ConnectionOutcome> {
         let failed =
             |cause: String| Fault::Unavailable(format!("the peer at {}: {cause}", printable(host)));
         let dialling = async {
             let fetcher = &self.fetcher;
             let dialling = dial::tcp(host, *port, fetcher.proxy.as_ref(), fetcher.guard);
-            let stream = match timeout(GREETING_TIMEOUT, dialling).await {
+            let stream = match timeout(HANDSHAKE_TIMEOUT, dialling).await {
                 Ok(Err(Fault::Unavailable(cause))) => Err(failed(cause)),
                 dialled => dialled.map_err(|_| failed("no answer".into()))?,
             };
-            self.meet(stream?).await.map_err(|error| failed(error.to_string()))
+            self.handshake_with(stream?).await.map_err(|error| failed(error.to_string()))
         };
         dialling.await.map_err(|fault| {
-            let outcome = if fault.is_passing() { Outcome::Failed } else { Outcome::Done };
-            self.note(fault);
+            let outcome = if fault.is_passing() {
+                ConnectionOutcome::Failed
+            } else {
+                ConnectionOutcome::Done
+            };
+            self.record_fault(fault);
             outcome
         })
     }

@@ -10,11 +10,12 @@ use tokio::{
 };
 
 use super::{
-    board::Board, book::Outcome, context::Swarm, engine::Engine, peer::GREETING_TIMEOUT, relay,
+    context::DownloadContext, engine::LibrqbitHandle, peer::HANDSHAKE_TIMEOUT,
+    peer_list::ConnectionOutcome, piece_tracker::Board, relay,
 };
 use crate::swarm::{
-    SEEDER_MARK,
-    wire::{OPENING, Opening},
+    SEEDER_ID_PREFIX,
+    wire::{Handshake, OPENING},
 };
 
 /// The most outgoing peer connections of one download. The same limit applies separately to
@@ -23,28 +24,32 @@ const MAX_PEERS: usize = 40;
 
 /// Peeks at an incoming connection's handshake and returns whether it names our torrent. Our own
 /// handshake reveals the infohash, so we send it only to peers that already know the infohash.
-async fn names_torrent(stream: &TcpStream, swarm: &Swarm) -> bool {
+async fn names_torrent(stream: &TcpStream, context: &DownloadContext) -> bool {
     let mut bytes = [0; OPENING];
     loop {
         let Ok(length @ 1..) = stream.peek(&mut bytes).await else { return false };
-        match Opening::parse(&bytes[..length]) {
+        match Handshake::parse(&bytes[..length]) {
             Ok(None) => sleep(Duration::from_millis(20)).await,
-            read => return read.ok().flatten().is_some_and(|it| it.infohash == swarm.infohash),
+            read => return read.ok().flatten().is_some_and(|it| it.infohash == context.infohash),
         }
     }
 }
 
 /// Dials known peers, accepts incoming peers on `listener`, and relays each connection to librqbit.
-pub async fn keep_trading(
-    swarm: Arc<Swarm>,
-    board: Arc<Board>,
-    engine: Engine,
+pub async fn keep_connected(
+    context: Arc<DownloadContext>,
+    piece_tracker: Arc<Board>,
+    engine: LibrqbitHandle,
     listener: Option<TcpListener>,
 ) {
     let mut dialled = JoinSet::new();
     let mut accepted = JoinSet::new();
     for _ in 0..MAX_PEERS {
-        dialled.spawn(keep_dialling(Arc::clone(&swarm), Arc::clone(&board), engine.clone()));
+        dialled.spawn(keep_dialling(
+            Arc::clone(&context),
+            Arc::clone(&piece_tracker),
+            engine.clone(),
+        ));
     }
     let Some(listener) = listener else { return drop(dialled.join_all().await) };
     loop {
@@ -53,39 +58,46 @@ pub async fn keep_trading(
             continue;
         };
         while accepted.try_join_next().is_some() {}
-        let swarm = Arc::clone(&swarm);
-        let board = Arc::clone(&board);
+        let context = Arc::clone(&context);
+        let piece_tracker = Arc::clone(&piece_tracker);
         let engine = engine.clone();
         if accepted.len() < MAX_PEERS {
             accepted.spawn(async move {
-                if timeout(GREETING_TIMEOUT, names_torrent(&stream, &swarm)).await == Ok(true)
-                    && let Ok(peer) = swarm.meet(stream).await
+                if timeout(HANDSHAKE_TIMEOUT, names_torrent(&stream, &context)).await == Ok(true)
+                    && let Ok(peer) = context.handshake_with(stream).await
                 {
-                    let _hope = Arc::clone(&swarm.hope);
-                    relay::trade(&swarm, &board, engine, peer).await;
+                    let _live_source = Arc::clone(&context.live_source);
+                    relay::relay_peer(&context, &piece_tracker, engine, peer).await;
                 }
             });
         }
     }
 }
 
-async fn keep_dialling(swarm: Arc<Swarm>, board: Arc<Board>, engine: Engine) {
+async fn keep_dialling(
+    context: Arc<DownloadContext>,
+    piece_tracker: Arc<Board>,
+    engine: LibrqbitHandle,
+) {
     loop {
-        let mut turn = swarm.book.next().await;
-        let outcome = match swarm.dial(&turn.address).await {
+        let mut lease = context.peer_list.next().await;
+        let outcome = match context.dial(&lease.address).await {
             // A gateway's seeder serves the same bytes as that gateway's web seed. librqbit would
             // ask the seeder for pieces that other downloaders are already fetching from the web
             // seed, so the seeder is used only while no web seed is working.
-            Ok(peer) if peer.id.starts_with(SEEDER_MARK) && board.web_works() => {
+            Ok(peer)
+                if peer.id.starts_with(SEEDER_ID_PREFIX) && piece_tracker.is_web_seed_active() =>
+            {
                 drop(peer);
-                while board.web_works() {
+                while piece_tracker.is_web_seed_active() {
                     sleep(Duration::from_millis(200)).await;
                 }
                 continue;
             }
-            Ok(peer) => relay::trade(&swarm, &board, engine.clone(), peer).await,
+            Ok(peer) => relay::relay_peer(&context, &piece_tracker, engine.clone(), peer).await,
             Err(outcome) => outcome,
         };
-        turn.outcome = Some(if board.is_complete() { Outcome::Done } else { outcome });
+        lease.outcome =
+            Some(if piece_tracker.is_complete() { ConnectionOutcome::Done } else { outcome });
     }
 }

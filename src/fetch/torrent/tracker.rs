@@ -14,7 +14,7 @@ use tokio::{
 };
 use url::Url;
 
-use super::{board::Progress, context::Swarm};
+use super::{context::DownloadContext, piece_tracker::Progress};
 use crate::{
     bencode::RawBencode,
     config::Size,
@@ -24,16 +24,16 @@ use crate::{
 };
 
 const MAX_REPLY: Size = Size(1_000_000);
-const WANTED: u32 = 100;
-const UDP_PATIENCE: Duration = Duration::from_secs(5);
+const PEERS_WANTED: u32 = 100;
+const UDP_REPLY_TIMEOUT: Duration = Duration::from_secs(5);
 /// The lower and upper bounds on the announce interval that a tracker may ask for. While we need
 /// pieces and have no peer, the tracker's `min interval` is used, within the same bounds.
-const INTERVALS: (Duration, Duration) = (Duration::from_secs(15), Duration::from_secs(3600));
-const LONGEST_PAUSE: Duration = Duration::from_secs(300);
+const INTERVAL_BOUNDS: (Duration, Duration) = (Duration::from_secs(15), Duration::from_secs(3600));
+const MAX_RETRY_DELAY: Duration = Duration::from_secs(300);
 
 /// The `event` of an announce that we send. The values are the event codes of BEP-15.
 #[derive(Clone, Copy, PartialEq)]
-enum Event {
+enum OutgoingAnnounceEvent {
     Update = 0,
     Completed = 1,
     Started = 2,
@@ -42,7 +42,7 @@ enum Event {
 
 /// A tracker's answer to our announce.
 #[derive(Debug, Default, PartialEq)]
-struct Reply {
+struct AnnounceReply {
     /// The tracker's failure reason. We keep retrying a tracker that refused, but it no longer
     /// counts as a source that is worth waiting for.
     refusal: Option<String>,
@@ -72,65 +72,68 @@ impl From<io::Error> for AnnounceError {
 
 /// Announces to one tracker until the download stops, and adds the peers that it returns to the
 /// peer list.
-pub async fn keep_announcing(swarm: Arc<Swarm>, url: Url, hope: Arc<()>) {
+pub async fn keep_announcing(context: Arc<DownloadContext>, url: Url, live_source: Arc<()>) {
     let mut is_known = false;
     let mut failures = 0;
     let mut was_complete = false;
     let announcing = async {
-        let mut hope = Some(hope);
+        let mut live_source = Some(live_source);
         loop {
-            let is_complete = swarm.progress().left == 0;
+            let is_complete = context.progress().left == 0;
             let event = match is_known {
-                false => Event::Started,
-                true if is_complete && !was_complete => Event::Completed,
-                true => Event::Update,
+                false => OutgoingAnnounceEvent::Started,
+                true if is_complete && !was_complete => OutgoingAnnounceEvent::Completed,
+                true => OutgoingAnnounceEvent::Update,
             };
-            match swarm.announce(&url, event).await {
-                Ok(Reply { refusal: Some(words), .. }) => {
-                    swarm.note(Fault::Unavailable(format!(
-                        "the tracker at {}: {words}",
+            match context.announce(&url, event).await {
+                Ok(AnnounceReply { refusal: Some(reason), .. }) => {
+                    context.record_fault(Fault::Unavailable(format!(
+                        "the tracker at {}: {reason}",
                         host(&url)
                     )));
-                    hope.take();
-                    sleep(LONGEST_PAUSE / 10).await;
+                    live_source.take();
+                    sleep(MAX_RETRY_DELAY / 10).await;
                 }
                 Ok(reply) => {
-                    hope.get_or_insert_with(|| Arc::clone(&swarm.hope));
+                    live_source.get_or_insert_with(|| Arc::clone(&context.live_source));
                     is_known = true;
                     failures = 0;
                     was_complete = is_complete;
-                    swarm.book.add_addresses(reply.peers);
-                    swarm.wait_to_announce([reply.min_interval, reply.interval], is_complete).await;
+                    context.peer_list.add_addresses(reply.peers);
+                    context
+                        .wait_to_announce([reply.min_interval, reply.interval], is_complete)
+                        .await;
                 }
                 Err(fault) if fault.is_passing() => {
-                    swarm.note(fault);
+                    context.record_fault(fault);
                     failures += 1;
-                    sleep(pause_after(failures + 1, LONGEST_PAUSE)).await;
+                    sleep(pause_after(failures + 1, MAX_RETRY_DELAY)).await;
                 }
-                Err(fault) => return swarm.note(fault),
+                Err(fault) => return context.record_fault(fault),
             }
         }
     };
-    swarm.leaving.run_until_cancelled(announcing).await;
+    context.stopping.run_until_cancelled(announcing).await;
     if is_known {
-        if !was_complete && swarm.progress().left == 0 {
-            let _ = swarm.announce(&url, Event::Completed).await;
+        if !was_complete && context.progress().left == 0 {
+            let _ = context.announce(&url, OutgoingAnnounceEvent::Completed).await;
         }
-        let _ = swarm.announce(&url, Event::Stopped).await;
+        let _ = context.announce(&url, OutgoingAnnounceEvent::Stopped).await;
     }
 }
 
-impl Swarm {
+impl DownloadContext {
     /// The counters to report to trackers. Until the torrent's size is known, `left` is 1, so that
     /// trackers do not take us for a seed.
     fn progress(&self) -> Progress {
-        let known = self.board.get().map(|board| board.state.lock().progress);
+        let known =
+            self.piece_tracker.get().map(|piece_tracker| piece_tracker.state.lock().progress);
         known.unwrap_or(Progress { left: 1, ..Progress::default() })
     }
 
     async fn wait_to_announce(&self, seconds: [u64; 2], was_complete: bool) {
         let [soonest, usual] =
-            seconds.map(|it| Duration::from_secs(it).clamp(INTERVALS.0, INTERVALS.1));
+            seconds.map(|it| Duration::from_secs(it).clamp(INTERVAL_BOUNDS.0, INTERVAL_BOUNDS.1));
         let since = Instant::now();
         loop {
             sleep(Duration::from_millis(250)).await;
@@ -142,7 +145,7 @@ impl Swarm {
         }
     }
 
-    async fn announce(&self, url: &Url, event: Event) -> Result<Reply> {
+    async fn announce(&self, url: &Url, event: OutgoingAnnounceEvent) -> Result<AnnounceReply> {
         let failed = |cause: AnnounceError| {
             Fault::Unavailable(format!("the tracker at {}: {cause}", host(url)))
         };
@@ -162,7 +165,7 @@ impl Swarm {
         [progress.received(), progress.left, progress.uploaded]
             .iter()
             .for_each(|&it| request.put_u64(it));
-        [event as u32, 0, (&self.peer_id[16..]).get_u32(), WANTED]
+        [event as u32, 0, (&self.peer_id[16..]).get_u32(), PEERS_WANTED]
             .iter()
             .for_each(|&it| request.put_u32(it));
         request.put_u16(port);
@@ -174,12 +177,18 @@ impl Swarm {
         ask_udp(address, &request).await.map_err(failed)
     }
 
-    fn http_request(&self, url: &Url, event: Event, port: u16, progress: Progress) -> Url {
+    fn http_request(
+        &self,
+        url: &Url,
+        event: OutgoingAnnounceEvent,
+        port: u16,
+        progress: Progress,
+    ) -> Url {
         let own = url.query().map(|query| format!("{query}&")).unwrap_or_default();
         let event = ["", "&event=completed", "&event=started", "&event=stopped"][event as usize];
         let mut url = url.clone();
         url.set_query(Some(&format!(
-            "{own}info_hash={}&peer_id={}&port={port}&uploaded={}&downloaded={}&left={}&compact=1&numwant={WANTED}{event}",
+            "{own}info_hash={}&peer_id={}&port={port}&uploaded={}&downloaded={}&left={}&compact=1&numwant={PEERS_WANTED}{event}",
             escape(self.infohash.as_bytes()),
             escape(&self.peer_id),
             progress.uploaded,
@@ -201,33 +210,33 @@ where
 }
 
 /// Reads the compact peer lists in a dictionary. `keys` names the IPv4 list and then the IPv6 list.
-pub fn uncompact(dict: RawBencode, keys: [&str; 2]) -> Vec<SocketAddr> {
+pub fn read_compact_peers(dict: RawBencode, keys: [&str; 2]) -> Vec<SocketAddr> {
     let [v4, v6] = keys.map(|key| dict.get(key).and_then(RawBencode::bytes).unwrap_or_default());
     compact::<4>(v4).chain(compact::<16>(v6)).collect()
 }
 
-impl Reply {
-    fn refusing(words: &[u8]) -> Self {
-        let words = printable(&String::from_utf8_lossy(&words[..words.len().min(200)]));
-        Self { refusal: Some(words), ..Self::default() }
+impl AnnounceReply {
+    fn refusing(reason: &[u8]) -> Self {
+        let reason = printable(&String::from_utf8_lossy(&reason[..reason.len().min(200)]));
+        Self { refusal: Some(reason), ..Self::default() }
     }
 }
 
-fn read_http(body: &[u8]) -> std::result::Result<Reply, AnnounceError> {
+fn read_http(body: &[u8]) -> std::result::Result<AnnounceReply, AnnounceError> {
     let dict = RawBencode::split(body)
         .filter(|_| body.starts_with(b"d"))
         .ok_or(AnnounceError::Malformed)?
         .0;
     if let Some(reason) = dict.get("failure reason").and_then(RawBencode::bytes) {
-        return Ok(Reply::refusing(reason));
+        return Ok(AnnounceReply::refusing(reason));
     }
     let listed = dict.get("peers").into_iter().flat_map(RawBencode::items).filter_map(|peer| {
         let port = peer.get("port")?.number()?.try_into().ok()?;
         Some(SocketAddr::new(peer.get("ip")?.text()?.parse().ok()?, port))
     });
-    let peers = listed.chain(uncompact(dict, ["peers", "peers6"])).collect();
+    let peers = listed.chain(read_compact_peers(dict, ["peers", "peers6"])).collect();
     let seconds = |key| dict.get(key).and_then(RawBencode::number).unwrap_or_default();
-    Ok(Reply {
+    Ok(AnnounceReply {
         peers,
         interval: seconds("interval"),
         min_interval: seconds("min interval"),
@@ -238,7 +247,7 @@ fn read_http(body: &[u8]) -> std::result::Result<Reply, AnnounceError> {
 async fn ask_udp(
     tracker: SocketAddr,
     announce: &[u8],
-) -> std::result::Result<Reply, AnnounceError> {
+) -> std::result::Result<AnnounceReply, AnnounceError> {
     const PROTOCOL: u64 = 0x417_2710_1980;
     let any = if tracker.is_ipv4() {
         IpAddr::from(Ipv4Addr::UNSPECIFIED)
@@ -251,7 +260,7 @@ async fn ask_udp(
     let connection = (&connection[..]).try_get_u64().map_err(|_| AnnounceError::Malformed)?;
     match exchange(&socket, connection, 1, announce).await? {
         (1, reply) => read_udp(&reply, tracker.is_ipv4()),
-        (_, words) => Ok(Reply::refusing(&words)),
+        (_, reason) => Ok(AnnounceReply::refusing(&reason)),
     }
 }
 
@@ -276,14 +285,15 @@ async fn exchange(
             }
         }
     };
-    let length = timeout(UDP_PATIENCE, asking).await.map_err(|_| AnnounceError::TimedOut)??;
+    let length =
+        timeout(UDP_REPLY_TIMEOUT, asking).await.map_err(|_| AnnounceError::TimedOut)??;
     Ok(((&packet[..]).get_u32(), packet[8..length].to_vec()))
 }
 
-fn read_udp(reply: &[u8], is_v4: bool) -> std::result::Result<Reply, AnnounceError> {
+fn read_udp(reply: &[u8], is_v4: bool) -> std::result::Result<AnnounceReply, AnnounceError> {
     let (mut counts, peers) = reply.split_at_checked(12).ok_or(AnnounceError::Malformed)?;
     let peers = if is_v4 { compact::<4>(peers).collect() } else { compact::<16>(peers).collect() };
-    Ok(Reply { peers, interval: counts.get_u32().into(), ..Reply::default() })
+    Ok(AnnounceReply { peers, interval: counts.get_u32().into(), ..AnnounceReply::default() })
 }
 
 #[cfg(test)]
@@ -299,7 +309,7 @@ mod tests {
         fn a_peer_reads_the_same_in_every_form_of_reply(ip: [u8; 4], port: u16, interval: u32) {
             let peers = vec![(ip, port).into()];
             let entry = [&ip[..], &port.to_be_bytes()].concat();
-            let expected = Ok(Reply { peers, interval: interval.into(), ..Reply::default() });
+            let expected = Ok(AnnounceReply { peers, interval: interval.into(), ..AnnounceReply::default() });
             let text = Ipv4Addr::from(ip).to_string();
             let end = format!("8:intervali{interval}ee");
             let listed = format!("d5:peersld4:porti{port}e2:ip{}:{text}ee{end}", text.len());

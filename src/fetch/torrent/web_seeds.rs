@@ -10,8 +10,8 @@ use tokio::{
 use url::Url;
 
 use super::{
-    board::Board,
-    context::{Swarm, TICK},
+    context::{DownloadContext, POLL_INTERVAL},
+    piece_tracker::Board,
 };
 use crate::{
     content::in_memory,
@@ -21,49 +21,59 @@ use crate::{
 
 /// The most concurrent web-seed requests while no peer is connected. With peers connected only one
 /// request runs at a time, which leaves the peers as many pieces as possible to exchange.
-const LANES: u64 = 4;
+const MAX_WORKERS: u64 = 4;
 /// The most bytes that the concurrent requests may buffer in total. A larger piece is still
 /// fetched, one at a time.
-const IN_MEMORY: u64 = 64 << 20;
+const MAX_BUFFERED: u64 = 64 << 20;
 /// After this many failures in a row, a web seed that has never delivered a piece is dropped.
-const TRIES: u32 = 3;
+const MAX_FAILURES: u32 = 3;
 /// The shortest time to wait for a peer that has said it is fetching a piece, before fetching the
 /// piece ourselves.
-const LEAST_PATIENCE: Duration = Duration::from_secs(5);
-const LONGEST_PAUSE: Duration = Duration::from_secs(10);
+const MIN_PROMISE_TIMEOUT: Duration = Duration::from_secs(5);
+const MAX_RETRY_DELAY: Duration = Duration::from_secs(10);
 
 /// One web seed's URL, and how its requests have gone so far.
-struct Seed {
+struct WebSeed {
     url: Url,
     failures: u32,
     has_worked: bool,
 }
 
 /// The state shared by the tasks that fetch one download's pieces from web seeds.
-struct Lanes {
-    swarm: Arc<Swarm>,
-    board: Arc<Board>,
+struct WebSeedDownloader {
+    context: Arc<DownloadContext>,
+    piece_tracker: Arc<Board>,
     /// Has a quarter of the download's idle timeout, so that one silent web seed times out well
     /// before the whole download does.
     fetcher: Fetcher,
     /// All requests go to the first web seed in this list. A web seed that fails is moved to the
     /// end or dropped.
-    seeds: Mutex<Vec<Seed>>,
-    _hope: Arc<()>,
+    seeds: Mutex<Vec<WebSeed>>,
+    _live_source: Arc<()>,
 }
 
-pub fn start(swarm: &Arc<Swarm>, board: &Arc<Board>, urls: &[Url], tasks: &mut JoinSet<()>) {
-    let seeds = urls.iter().map(|url| Seed { url: url.clone(), failures: 0, has_worked: false });
-    board.state.lock().web_heard_at = urls.first().map(|_| Instant::now());
-    let lanes = Arc::new(Lanes {
-        swarm: Arc::clone(swarm),
-        board: Arc::clone(board),
-        fetcher: Fetcher { idle_timeout: swarm.fetcher.idle_timeout / 4, ..swarm.fetcher.clone() },
+pub fn start(
+    context: &Arc<DownloadContext>,
+    piece_tracker: &Arc<Board>,
+    urls: &[Url],
+    tasks: &mut JoinSet<()>,
+) {
+    let seeds = urls.iter().map(|url| WebSeed { url: url.clone(), failures: 0, has_worked: false });
+    piece_tracker.state.lock().web_seed_active_at = urls.first().map(|_| Instant::now());
+    let downloader = Arc::new(WebSeedDownloader {
+        context: Arc::clone(context),
+        piece_tracker: Arc::clone(piece_tracker),
+        fetcher: Fetcher {
+            idle_timeout: context.fetcher.idle_timeout / 4,
+            ..context.fetcher.clone()
+        },
         seeds: Mutex::new(seeds.collect()),
-        _hope: Arc::clone(&swarm.hope),
+        _live_source: Arc::clone(&context.live_source),
     });
-    for lane in 0..in_memory((IN_MEMORY / board.info.piece_length).clamp(1, LANES)) {
-        tasks.spawn(Arc::clone(&lanes).run(lane));
+    for worker in
+        0..in_memory((MAX_BUFFERED / piece_tracker.info.piece_length).clamp(1, MAX_WORKERS))
+    {
+        tasks.spawn(Arc::clone(&downloader).run(worker));
     }
 }
 
@@ -79,33 +89,40 @@ fn url_of(seed: &Url, info: &Info, file: usize) -> Url {
     url
 }
 
-impl Lanes {
-    async fn run(self: Arc<Self>, lane: usize) {
-        let longest = self.swarm.fetcher.idle_timeout / 2;
-        let mut patience = longest;
-        while !self.board.is_complete() {
+impl WebSeedDownloader {
+    async fn run(self: Arc<Self>, worker: usize) {
+        let longest = self.context.fetcher.idle_timeout / 2;
+        let mut promise_timeout = longest;
+        while !self.piece_tracker.is_complete() {
             let Some((url, has_worked)) = self.seed() else { return };
-            let is_open = lane == 0 || (has_worked && self.board.state.lock().progress.peers == 0);
-            let Some(pieces) = is_open.then(|| self.board.claim(patience)).flatten() else {
+            let is_open =
+                worker == 0 || (has_worked && self.piece_tracker.state.lock().progress.peers == 0);
+            let Some(pieces) = is_open.then(|| self.piece_tracker.claim(promise_timeout)).flatten()
+            else {
                 // We have nothing to request, so the web seed's silence must not mark it as
                 // inactive.
-                if let Some(heard_at) =
-                    self.board.state.lock().web_heard_at.as_mut().filter(|_| lane == 0)
+                if let Some(heard_at) = self
+                    .piece_tracker
+                    .state
+                    .lock()
+                    .web_seed_active_at
+                    .as_mut()
+                    .filter(|_| worker == 0)
                 {
                     *heard_at = Instant::now();
                 }
-                sleep(TICK).await;
+                sleep(POLL_INTERVAL).await;
                 continue;
             };
             let started = Instant::now();
             let fetching = self.fetch(&url, pieces.clone());
             let outcome = fetching.await.transpose();
-            self.board.release(pieces);
+            self.piece_tracker.release(pieces);
             let Some(outcome) = outcome else { continue };
             // Peers fetch from the same web seed, so expect their requests to take about as long as
             // ours.
-            patience = longest.min(LEAST_PATIENCE + 3 * started.elapsed());
-            if let Some(pause) = self.judge(&url, outcome) {
+            promise_timeout = longest.min(MIN_PROMISE_TIMEOUT + 3 * started.elapsed());
+            if let Some(pause) = self.record_outcome(&url, outcome) {
                 sleep(pause).await;
             }
         }
@@ -117,61 +134,66 @@ impl Lanes {
 
     /// Records how a request ended, and demotes or drops a web seed that failed. Returns how long
     /// to wait before the next request, or None for no wait.
-    fn judge(&self, url: &Url, outcome: Result<()>) -> Option<Duration> {
-        self.board.state.lock().web_heard_at.take_if(|_| outcome.is_err());
+    fn record_outcome(&self, url: &Url, outcome: Result<()>) -> Option<Duration> {
+        self.piece_tracker.state.lock().web_seed_active_at.take_if(|_| outcome.is_err());
         let mut seeds = self.seeds.lock();
-        let place = seeds.iter().position(|seed| seed.url == *url)?;
+        let index = seeds.iter().position(|seed| seed.url == *url)?;
         let Err(fault) = outcome else {
-            seeds[place].failures = 0;
-            seeds[place].has_worked = true;
+            seeds[index].failures = 0;
+            seeds[index].has_worked = true;
             return None;
         };
-        let mut seed = seeds.remove(place);
+        let mut seed = seeds.remove(index);
         seed.failures += 1;
-        if fault.is_passing() && (seed.has_worked || seed.failures < TRIES) {
+        if fault.is_passing() && (seed.has_worked || seed.failures < MAX_FAILURES) {
             seeds.push(seed);
         }
         match fault {
-            Fault::Disk(_) => self.board.fail(fault),
-            Fault::Status(host, status, reason) => {
-                self.swarm.note(Fault::Status(format!("the web seed at {host}"), status, reason))
-            }
-            _ => self.swarm.note(fault),
+            Fault::Disk(_) => self.piece_tracker.fail(fault),
+            Fault::Status(host, status, reason) => self.context.record_fault(Fault::Status(
+                format!("the web seed at {host}"),
+                status,
+                reason,
+            )),
+            _ => self.context.record_fault(fault),
         }
         let next = seeds.first().filter(|next| next.failures > 0)?;
-        Some(pause_after(next.failures, LONGEST_PAUSE))
+        Some(pause_after(next.failures, MAX_RETRY_DELAY))
     }
 
     /// Fetches, verifies and stores a range of pieces. Returns None if peers delivered or took over
     /// the pieces in the meantime.
     async fn fetch(&self, seed: &Url, pieces: Range<usize>) -> Result<Option<()>> {
-        let info = &self.board.info;
+        let info = &self.piece_tracker.info;
         let span = info.pieces().span(pieces.start).start..info.pieces().span(pieces.end - 1).end;
         let mut bytes = Vec::with_capacity(in_memory(span.end - span.start));
-        for stretch in info.extents.cut(span) {
-            let end = bytes.len() + in_memory(stretch.length());
-            if let Stretch::File(file, part) = stretch {
+        for segment in info.extents.cut(span) {
+            let end = bytes.len() + in_memory(segment.length());
+            if let Stretch::File(file, part) = segment {
                 let url = url_of(seed, info, file);
                 let mut body = self.fetcher.range(&url, part.start, part.end).await?;
                 while bytes.len() < end
                     && let Some(more) = body.next_of_reply().await?
                 {
-                    self.board.note_web_bytes(more.len());
+                    self.piece_tracker.record_web_seed_bytes(more.len());
                     bytes.extend_from_slice(&more);
-                    if !self.board.is_still_claimed(pieces.clone()) {
+                    if !self.piece_tracker.is_still_claimed(pieces.clone()) {
                         return Ok(None);
                     }
                 }
             }
             bytes.resize(end, 0);
         }
-        let is_right = blocking(&self.board, move |board| board.put(pieces.start, &bytes)).await?;
+        let is_valid = blocking(&self.piece_tracker, move |piece_tracker| {
+            piece_tracker.write_verified(pieces.start, &bytes)
+        })
+        .await?;
         let wrong = || {
             Fault::Refused(format!(
                 "the web seed at {} has other bytes than the torrent",
                 host(seed)
             ))
         };
-        if is_right { Ok(Some(())) } else { Err(wrong()) }
+        if is_valid { Ok(Some(())) } else { Err(wrong()) }
     }
 }

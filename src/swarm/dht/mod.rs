@@ -28,11 +28,11 @@ use tokio::{
 use tokio_util::sync::CancellationToken;
 
 use self::{
-    mutable::Neighbourhood,
-    node::{LOOKUP_TIMEOUT, Node, look_up},
-    schedule::Schedule,
+    mutable::ClosestNodes,
+    node::{DhtNode, LOOKUP_TIMEOUT, look_up},
+    schedule::AnnounceSchedule,
 };
-use super::{geo::Geo, own_address::OwnAddress, table::Table};
+use super::{geo::Geo, seeder_address::SeederAddress, table::PeerTable};
 use crate::{
     catalog::{self, Catalog},
     cluster::Cluster,
@@ -47,14 +47,14 @@ const FAILURES_TO_REPORT: u64 = 3;
 
 /// The gateway's DHT service: runs a DHT node, announces public torrents and looks up peers.
 pub struct Dht {
-    node: Node,
+    node: DhtNode,
     store: Arc<Store>,
     catalog: Catalog,
-    table: Arc<Table>,
-    own: Arc<OwnAddress>,
+    table: Arc<PeerTable>,
+    seeder_address: Arc<SeederAddress>,
     geo: Option<Arc<Geo>>,
     lookups_per_minute: usize,
-    schedule: Mutex<Schedule>,
+    schedule: Mutex<AnnounceSchedule>,
     has_work: Notify,
     announced: AtomicU64,
     is_over_budget: AtomicBool,
@@ -78,16 +78,16 @@ impl Dht {
         address: SocketAddrV4,
         store: &Arc<Store>,
         catalog: &Catalog,
-        table: &Arc<Table>,
-        own: &Arc<OwnAddress>,
+        table: &Arc<PeerTable>,
+        seeder_address: &Arc<SeederAddress>,
         geo: Option<Arc<Geo>>,
     ) -> Arc<Self> {
         Arc::new(Self {
-            node: Node::new(config, address),
+            node: DhtNode::new(config, address),
             store: Arc::clone(store),
             catalog: catalog.clone(),
             table: Arc::clone(table),
-            own: Arc::clone(own),
+            seeder_address: Arc::clone(seeder_address),
             geo,
             lookups_per_minute: config.dht.lookups_per_minute,
             schedule: Mutex::default(),
@@ -110,7 +110,7 @@ impl Dht {
     pub(super) async fn run(self: Arc<Self>, cluster: Arc<Cluster>, stop: CancellationToken) {
         let announcing = cluster.while_leading(|| async {
             self.schedule.lock().start_over();
-            tokio::join!(self.follow(self.store.subscribe()), self.keep_announcing());
+            tokio::join!(self.queue_published(self.store.subscribe()), self.keep_announcing());
         });
         let work = async { tokio::join!(self.node.stay_joined(), announcing) };
         stop.run_until_cancelled(work).await;
@@ -118,7 +118,7 @@ impl Dht {
     }
 
     /// Queues each torrent that becomes public for an early announce.
-    async fn follow(&self, mut changes: broadcast::Receiver<InfoHash>) {
+    async fn queue_published(&self, mut changes: broadcast::Receiver<InfoHash>) {
         loop {
             match changes.recv().await {
                 Ok(infohash) => match self.store.new_standing(infohash).await {
@@ -180,15 +180,16 @@ impl Dht {
     /// allows. Otherwise the newest torrents get half of the budget in every round, and the other
     /// half rotates through all public torrents, starting after `cursor`.
     async fn next_round(&self, cursor: &mut InfoHash) -> catalog::Result<Vec<InfoHash>> {
-        let budget =
-            self.lookups_per_minute * crate::content::in_memory(schedule::ROUND.as_secs() / 60);
+        let budget = self.lookups_per_minute
+            * crate::content::in_memory(schedule::ROUND_INTERVAL.as_secs() / 60);
         let mut round = self.catalog.newest_public_torrents(budget + 1).await?;
         self.is_over_budget.store(round.len() > budget, Relaxed);
         if round.len() > budget {
             round.truncate(budget / 2);
-            let turn = self.catalog.public_torrents_after(*cursor, budget - round.len()).await?;
-            *cursor = turn.last().copied().unwrap_or(*cursor);
-            round.extend(turn);
+            let rotating =
+                self.catalog.public_torrents_after(*cursor, budget - round.len()).await?;
+            *cursor = rotating.last().copied().unwrap_or(*cursor);
+            round.extend(rotating);
         }
         Ok(round)
     }
@@ -213,13 +214,14 @@ impl Dht {
     async fn announce(&self, node: &AsyncDht, infohash: InfoHash) -> bool {
         let attempt = async {
             // The lookup also collects the write tokens that the announce needs.
-            let placed =
+            let with_position =
                 |peer: SocketAddr| (peer, self.geo.as_ref().and_then(|geo| geo.locate(peer.ip())));
-            let peers: Vec<_> = self.find_peers(infohash).await.into_iter().map(placed).collect();
+            let peers: Vec<_> =
+                self.find_peers(infohash).await.into_iter().map(with_position).collect();
             self.table.merge_dht(infohash, &peers, Instant::now());
             let id = mainline::Id::from(*infohash.as_bytes());
             if self.is_public(infohash).await {
-                Some(node.announce_peer(id, Some(self.own.port())).await.is_ok())
+                Some(node.announce_peer(id, Some(self.seeder_address.port())).await.is_ok())
             } else {
                 None
             }
@@ -243,27 +245,27 @@ impl Dht {
     pub async fn find_peers(&self, infohash: InfoHash) -> Vec<SocketAddr> {
         let Some(node) = self.joined() else { return Vec::new() };
         let found = look_up(&node, infohash).await;
-        self.plausible(found).filter(|&peer| !self.own.is_ours(peer)).collect()
+        self.usable_addresses(found).filter(|&peer| !self.seeder_address.is_ours(peer)).collect()
     }
 
     /// Queries the nodes that are responsible for a key's mutable item (BEP-44). Returns None if no
     /// node answers.
-    pub async fn neighbourhood(&self, key: SigningKeyId) -> Option<Neighbourhood> {
+    pub async fn neighbourhood(&self, key: SigningKeyId) -> Option<ClosestNodes> {
         let closest =
             timeout(LOOKUP_TIMEOUT, self.joined()?.find_node(mutable::target(key).into()))
                 .await
                 .ok()?;
-        let nodes = self.plausible(closest.iter().map(mainline::Node::address)).collect();
-        Neighbourhood::ask(*self.node.address.ip(), key, nodes)
+        let nodes = self.usable_addresses(closest.iter().map(mainline::Node::address)).collect();
+        ClosestNodes::ask(*self.node.address.ip(), key, nodes)
             .await
             .ok()
-            .filter(Neighbourhood::has_answered)
+            .filter(ClosestNodes::has_answered)
     }
 
     /// Filters addresses learned from the DHT, where anyone can publish any address. On the public
     /// DHT, private addresses are dropped, so that no one can direct us or our clients at an
     /// internal network.
-    fn plausible(
+    fn usable_addresses(
         &self,
         found: impl IntoIterator<Item = SocketAddrV4>,
     ) -> impl Iterator<Item = SocketAddr> {

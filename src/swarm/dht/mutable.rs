@@ -19,7 +19,7 @@ use crate::{
     content::{InfoHash, SigningKeyId},
 };
 
-const TIME_LIMIT: Duration = Duration::from_secs(2);
+const REPLY_TIMEOUT: Duration = Duration::from_secs(2);
 /// How many of the closest nodes an item is stored on.
 const COPIES: usize = 8;
 const MAX_TOKEN_LENGTH: usize = 64;
@@ -36,7 +36,7 @@ pub struct MutableItem {
 
 /// The result of a `get` query to the DHT nodes closest to a key: the items that they store, and
 /// the tokens needed to `put` a new item on them.
-pub struct Neighbourhood {
+pub struct ClosestNodes {
     socket: UdpSocket,
     id: [u8; 20],
     key: SigningKeyId,
@@ -47,7 +47,7 @@ pub struct Neighbourhood {
 
 /// The fields that we use from a DHT node's reply to a `get` or `put` query.
 #[derive(Debug, Default, PartialEq)]
-pub struct Reply {
+pub struct MutableItemReply {
     transaction: Vec<u8>,
     is_error: bool,
     token: Option<Vec<u8>>,
@@ -59,7 +59,7 @@ pub fn target(key: SigningKeyId) -> [u8; 20] {
     *InfoHash::of(key.as_bytes()).as_bytes()
 }
 
-impl Neighbourhood {
+impl ClosestNodes {
     pub(super) async fn ask(
         from: Ipv4Addr,
         key: SigningKeyId,
@@ -120,7 +120,7 @@ impl Neighbourhood {
         &self,
         method: &str,
         queries: impl Iterator<Item = (SocketAddr, Vec<u8>)>,
-    ) -> HashMap<SocketAddr, Reply> {
+    ) -> HashMap<SocketAddr, MutableItemReply> {
         let mut waiting = HashMap::new();
         let mut replies = HashMap::new();
         for (node, arguments) in queries {
@@ -139,7 +139,7 @@ impl Neighbourhood {
                 waiting.insert(node, transaction);
             }
         }
-        let deadline = Instant::now() + TIME_LIMIT;
+        let deadline = Instant::now() + REPLY_TIMEOUT;
         let mut packet = [0; 2048];
         while !waiting.is_empty()
             && let Ok(Ok((length, node))) =
@@ -158,12 +158,12 @@ impl Neighbourhood {
 
 /// Parses a node's reply. The packet must be canonical bencode, because an item's signature covers
 /// the encoded value.
-pub fn parse(packet: &[u8]) -> Option<Reply> {
+pub fn parse(packet: &[u8]) -> Option<MutableItemReply> {
     let message = RawBencode::canonical_dict(packet)?;
     let response = message.get("r").filter(|response| response.is_dict());
     let field = |key| response.and_then(|response| response.get(key));
     let value = field("v").filter(|value| value.is_dict() || value.bytes().is_some());
-    Some(Reply {
+    Some(MutableItemReply {
         transaction: message.get("t").and_then(RawBencode::bytes).unwrap_or_default().to_vec(),
         is_error: response.is_none(),
         token: field("token")

@@ -29,7 +29,7 @@ const MAX_FOUND: usize = 200;
 const RESOLVE_TIMEOUT: Duration = Duration::from_secs(3);
 /// A node that reaches no other node for this long is rebuilt, because the `mainline` crate
 /// resolves the bootstrap host names only once.
-const PATIENCE: Duration = Duration::from_secs(60);
+const ISOLATION_TIMEOUT: Duration = Duration::from_secs(60);
 
 const MAX_REMEMBERED: usize = 200;
 /// How many saved nodes are added to the bootstrap list. The list must stay short: beyond about
@@ -41,17 +41,17 @@ const PROBE_INTERVAL: Duration = Duration::from_secs(15);
 
 /// The gateway's long-running DHT node, which is rebuilt whenever it loses contact with the
 /// network.
-pub struct Node {
+pub struct DhtNode {
     pub address: SocketAddrV4,
     bootstrap: Vec<String>,
     file: PathBuf,
     /// The running node while other nodes answer it, and None otherwise.
     pub joined: watch::Sender<Option<AsyncDht>>,
     known: Mutex<Vec<String>>,
-    trouble: Mutex<Option<String>>,
+    start_error: Mutex<Option<String>>,
 }
 
-impl Node {
+impl DhtNode {
     pub fn new(config: &Config, address: SocketAddrV4) -> Self {
         Self {
             address,
@@ -59,7 +59,7 @@ impl Node {
             file: config.data_dir.join("dht-nodes"),
             joined: watch::Sender::new(None),
             known: Mutex::default(),
-            trouble: Mutex::default(),
+            start_error: Mutex::default(),
         }
     }
 
@@ -81,23 +81,23 @@ impl Node {
             "check dht.bootstrap, and that UDP is allowed out"
         };
         let unanswered = || (self.count() == 0).then(|| format!("no DHT node answers; {advice}"));
-        self.trouble.lock().clone().or_else(unanswered)
+        self.start_error.lock().clone().or_else(unanswered)
     }
 
     pub async fn stay_joined(&self) {
         loop {
             match self.build().await {
                 Ok(node) => {
-                    *self.trouble.lock() = None;
+                    *self.start_error.lock() = None;
                     self.watch(node).await;
                     // Give the old node's thread time to notice that it was dropped and to release
                     // the port.
                     sleep(Duration::from_secs(1)).await;
                 }
                 Err(error) => {
-                    *self.trouble.lock() =
+                    *self.start_error.lock() =
                         Some(format!("the DHT node cannot start on {}: {error}", self.address));
-                    sleep(PATIENCE / 6).await;
+                    sleep(ISOLATION_TIMEOUT / 6).await;
                 }
             }
         }
@@ -114,23 +114,23 @@ impl Node {
     /// Probes the network regularly. Returns once no other node has answered for
     /// [`ISOLATION_TIMEOUT`].
     async fn watch(&self, node: AsyncDht) {
-        let mut in_company = Instant::now();
-        while in_company.elapsed() < PATIENCE {
+        let mut answered_at = Instant::now();
+        while answered_at.elapsed() < ISOLATION_TIMEOUT {
             // Probe in a separate task: the `mainline` crate panics if its thread has died, and
             // that panic must only cause a rebuild of the node.
             let Ok(known) = tokio::spawn(answering_nodes(node.clone())).await else { break };
             let is_joined = !known.is_empty();
-            self.note(known, is_joined.then(|| node.clone()));
+            self.set_known_nodes(known, is_joined.then(|| node.clone()));
             if is_joined {
-                in_company = Instant::now();
+                answered_at = Instant::now();
                 self.save().await;
             }
             sleep(if is_joined { PROBE_INTERVAL } else { Duration::from_secs(1) }).await;
         }
-        self.note(Vec::new(), None);
+        self.set_known_nodes(Vec::new(), None);
     }
 
-    fn note(&self, known: Vec<String>, joined: Option<AsyncDht>) {
+    fn set_known_nodes(&self, known: Vec<String>, joined: Option<AsyncDht>) {
         *self.known.lock() = known;
         match (self.joined.send_replace(joined).is_some(), self.count()) {
             (false, count @ 1..) => tracing::info!("joined the DHT, and know {count} of its nodes"),
@@ -189,7 +189,7 @@ impl Visitor {
 /// Runs a lookup as a probe. Returns the addresses in the routing table, or an empty list if no
 /// node answered.
 async fn answering_nodes(node: AsyncDht) -> Vec<String> {
-    let answered = timeout(PATIENCE, node.get_closest_nodes(mainline::Id::random())).await;
+    let answered = timeout(ISOLATION_TIMEOUT, node.get_closest_nodes(mainline::Id::random())).await;
     if answered.is_ok_and(|nodes| !nodes.is_empty()) {
         node.to_bootstrap().await
     } else {

@@ -11,35 +11,38 @@ use tokio::{
 };
 
 use super::{
-    disconnect::End,
-    session::Session,
-    state::Ticket,
-    wire::{self, OPENING, Opening, Outgoing},
+    disconnect::DisconnectReason,
+    session::PeerSession,
+    state::ConnectionPermit,
+    wire::{self, Handshake, OPENING, OutgoingMessage},
 };
 use crate::{content::Visibility, limits::Bandwidth, torrent::Torrent};
 
 const HANDSHAKE_TIMEOUT: Duration = Duration::from_secs(10);
-const TICK: Duration = Duration::from_secs(1);
+const TICK_INTERVAL: Duration = Duration::from_secs(1);
 /// Requested blocks are read from the store in batches of about this many bytes. The next batch is
 /// read only when the previous one has been sent.
-const BATCH: usize = 128 << 10;
+const BATCH_BYTES: usize = 128 << 10;
 /// While this many bytes are waiting to be sent to a peer, the seeder reads no more messages from
 /// that peer.
-const MAX_UNSENT: usize = 3 * BATCH;
+const MAX_UNSENT: usize = 3 * BATCH_BYTES;
 
-pub(super) async fn serve(mut stream: impl AsyncRead + AsyncWrite + Unpin, ticket: Ticket) {
+pub(super) async fn serve(
+    mut stream: impl AsyncRead + AsyncWrite + Unpin,
+    permit: ConnectionPermit,
+) {
     let mut input = BytesMut::with_capacity(4 << 10);
     let greeting = timeout(
-        HANDSHAKE_TIMEOUT.min(ticket.seeder.idle_timeout),
-        greet(&mut stream, &mut input, &ticket),
+        HANDSHAKE_TIMEOUT.min(permit.seeder.idle_timeout),
+        accept_handshake(&mut stream, &mut input, &permit),
     );
-    let ip = ticket.ip;
-    let table = Arc::clone(&ticket.seeder.table);
-    let bandwidth = ticket.seeder.bandwidth.clone();
-    let end = match greeting.await.unwrap_or(Err(End::Idle)) {
-        Ok((opening, torrent)) => {
-            let mut session = Session::new(ticket, opening, torrent);
-            let Err(end) = converse(
+    let ip = permit.ip;
+    let table = Arc::clone(&permit.seeder.table);
+    let bandwidth = permit.seeder.bandwidth.clone();
+    let end = match greeting.await.unwrap_or(Err(DisconnectReason::Idle)) {
+        Ok((peer_handshake, torrent)) => {
+            let mut session = PeerSession::new(permit, peer_handshake, torrent);
+            let Err(end) = exchange_messages(
                 &mut stream,
                 input,
                 &mut session,
@@ -47,7 +50,9 @@ pub(super) async fn serve(mut stream: impl AsyncRead + AsyncWrite + Unpin, ticke
             )
             .await;
             match end {
-                End::Violation(_) | End::Stalled => table.record_transfer(ip, false),
+                DisconnectReason::ProtocolViolation(_) | DisconnectReason::Stalled => {
+                    table.record_transfer(ip, false)
+                }
                 _ if session.has_sent_blocks() => table.record_transfer(ip, true),
                 _ => {}
             }
@@ -58,29 +63,33 @@ pub(super) async fn serve(mut stream: impl AsyncRead + AsyncWrite + Unpin, ticke
     tracing::debug!("done with peer {ip}: {end}");
 }
 
-async fn greet(
+async fn accept_handshake(
     stream: &mut (impl AsyncRead + AsyncWrite + Unpin),
     input: &mut BytesMut,
-    ticket: &Ticket,
-) -> Result<(Opening, Arc<Torrent>), End> {
-    let seeder = &ticket.seeder;
-    let opening = loop {
-        match Opening::parse(input)? {
-            Some(opening) => break opening,
+    permit: &ConnectionPermit,
+) -> Result<(Handshake, Arc<Torrent>), DisconnectReason> {
+    let seeder = &permit.seeder;
+    let peer_handshake = loop {
+        match Handshake::parse(input)? {
+            Some(peer_handshake) => break peer_handshake,
             None => read_more(stream, input).await?,
         }
     };
-    let visibility = seeder.store.standing(opening.infohash).await?.ok_or(End::NoTorrent)?;
-    let torrent = seeder.store.torrent(opening.infohash).await?.ok_or(End::NoTorrent)?;
-    stream.write_all(&wire::handshake(opening.infohash, &seeder.own.peer_id)).await?;
+    let visibility =
+        seeder.store.standing(peer_handshake.infohash).await?.ok_or(DisconnectReason::NoTorrent)?;
+    let torrent =
+        seeder.store.torrent(peer_handshake.infohash).await?.ok_or(DisconnectReason::NoTorrent)?;
+    stream
+        .write_all(&wire::handshake(peer_handshake.infohash, &seeder.seeder_address.peer_id))
+        .await?;
     while input.len() < OPENING + 20 {
         read_more(stream, input).await?;
     }
     input.advance(OPENING + 20);
     if let Some(dht) = seeder.dht.as_ref().filter(|_| visibility == Visibility::Public) {
-        dht.want(opening.infohash);
+        dht.want(peer_handshake.infohash);
     }
-    Ok((opening, torrent))
+    Ok((peer_handshake, torrent))
 }
 
 async fn read_more(stream: &mut (impl AsyncRead + Unpin), input: &mut BytesMut) -> io::Result<()> {
@@ -91,18 +100,18 @@ async fn read_more(stream: &mut (impl AsyncRead + Unpin), input: &mut BytesMut) 
     }
 }
 
-async fn converse(
+async fn exchange_messages(
     stream: impl AsyncRead + AsyncWrite,
     mut input: BytesMut,
-    session: &mut Session,
+    session: &mut PeerSession,
     cap: Option<(&Bandwidth, IpAddr)>,
-) -> Result<std::convert::Infallible, End> {
+) -> Result<std::convert::Infallible, DisconnectReason> {
     let (mut reader, mut writer) = tokio::io::split(stream);
     let idle_timeout = session.idle_timeout();
     let mut unchoked = session.unchoked();
-    let mut ticks = interval(TICK.min(idle_timeout / 4));
+    let mut ticks = interval(TICK_INTERVAL.min(idle_timeout / 4));
     ticks.set_missed_tick_behavior(MissedTickBehavior::Delay);
-    let mut heard = Instant::now();
+    let mut read_at = Instant::now();
     let mut wrote = Instant::now();
     loop {
         while session.out.len() < MAX_UNSENT
@@ -111,7 +120,7 @@ async fn converse(
             session.handle(message)?;
         }
         if session.out.is_empty() {
-            session.read_blocks(cap.map_or(BATCH, |(cap, _)| cap.slice())).await?;
+            session.read_blocks(cap.map_or(BATCH_BYTES, |(cap, _)| cap.slice())).await?;
             if let Some((cap, ip)) = cap.filter(|_| !session.out.is_empty()) {
                 // `wrote` becomes the time at which the bandwidth limit allows this write, so that
                 // waiting for our own limit does not count as the peer stalling.
@@ -124,7 +133,7 @@ async fn converse(
         tokio::select! {
             read = read_more(&mut reader, &mut input), if listening => {
                 read?;
-                heard = Instant::now();
+                read_at = Instant::now();
             }
             () = sleep_until(wrote), if is_held_back => {}
             written = writer.write_buf(&mut session.out), if writing && !is_held_back => {
@@ -136,13 +145,13 @@ async fn converse(
             Ok(()) = unchoked.changed() => session.set_unchoked(*unchoked.borrow_and_update()),
             _ = ticks.tick() => {
                 if writing && wrote.elapsed() > idle_timeout {
-                    return Err(End::Stalled);
+                    return Err(DisconnectReason::Stalled);
                 }
-                if (!writing && heard.elapsed() > idle_timeout) || session.is_pointless() {
-                    return Err(End::Idle);
+                if (!writing && read_at.elapsed() > idle_timeout) || session.is_idle() {
+                    return Err(DisconnectReason::Idle);
                 }
                 if !writing && wrote.elapsed() > idle_timeout / 3 {
-                    Outgoing::KeepAlive.write(&mut session.out);
+                    OutgoingMessage::KeepAlive.write(&mut session.out);
                 }
                 session.tick(ticks.period()).await?;
             }

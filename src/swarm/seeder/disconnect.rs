@@ -2,14 +2,14 @@
 
 use std::io;
 
-use super::wire::Violation;
+use super::wire::ProtocolViolation;
 use crate::store;
 
 /// Why the seeder's connection with a peer ended.
 #[derive(Debug, thiserror::Error)]
-pub enum End {
+pub enum DisconnectReason {
     #[error("{0}")]
-    Violation(Violation),
+    ProtocolViolation(ProtocolViolation),
     #[error("it took nothing of what it asked for")]
     Stalled,
     #[error("it was idle")]
@@ -22,8 +22,8 @@ pub enum End {
     Closed(#[from] io::Error),
 }
 
-impl From<Violation> for End {
-    fn from(violation: Violation) -> Self {
-        Self::Violation(violation)
+impl From<ProtocolViolation> for DisconnectReason {
+    fn from(violation: ProtocolViolation) -> Self {
+        Self::ProtocolViolation(violation)
     }
 }

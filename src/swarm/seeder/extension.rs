@@ -3,7 +3,7 @@
 
 use std::net::SocketAddr;
 
-use super::wire::Violation;
+use super::wire::ProtocolViolation;
 use crate::{
     bencode::{BencodeValue, RawBencode},
     swarm::compact::compact,
@@ -26,12 +26,12 @@ pub const METADATA_BLOCK: usize = 16 << 10;
 /// because metadata is served without an upload slot.
 const METADATA_COPIES: usize = 4;
 
-const NOT_A_DICTIONARY: Violation = "a message is not a bencoded dictionary";
+const NOT_A_DICTIONARY: ProtocolViolation = "a message is not a bencoded dictionary";
 
 /// What a peer has declared in its extension handshakes (BEP-10). A later handshake changes only
 /// the fields that it mentions.
 #[derive(Clone, Copy, Debug, Default, PartialEq)]
-pub struct Abilities {
+pub struct PeerExtensions {
     /// The message id to use when sending `ut_metadata` to this peer, or None if the peer lacks
     /// that extension. `pex` and `fetching` are the same for `ut_pex` and `sh_fetching`.
     pub metadata: Option<u8>,
@@ -41,10 +41,10 @@ pub struct Abilities {
     pub metadata_size: Option<usize>,
 }
 
-impl Abilities {
+impl PeerExtensions {
     /// Applies an extension handshake, and fails if the handshake is not canonical bencode. The
     /// readable fields are applied even then, because the downloader tolerates such a peer.
-    pub fn update(&mut self, handshake: &[u8]) -> Result<(), Violation> {
+    pub fn update(&mut self, handshake: &[u8]) -> Result<(), ProtocolViolation> {
         for (key, value) in RawBencode::unchecked(handshake).entries() {
             match key {
                 b"p" => self.port = value.number_as::<u16>().filter(|&port| port != 0),
@@ -72,7 +72,7 @@ impl Abilities {
 
 /// Parses a `ut_metadata` message. Returns the index of the requested metadata block, or None if
 /// the message is not a request.
-pub fn metadata_request(message: &[u8]) -> Result<Option<u64>, Violation> {
+pub fn metadata_request(message: &[u8]) -> Result<Option<u64>, ProtocolViolation> {
     let dict = RawBencode::canonical_dict(message).ok_or(NOT_A_DICTIONARY)?;
     let piece = dict.get("piece").and_then(RawBencode::number);
     match dict.get("msg_type").and_then(RawBencode::number) {
@@ -138,20 +138,23 @@ mod tests {
 
     #[test]
     fn a_later_handshake_changes_only_what_it_mentions() {
-        let mut abilities = Abilities::default();
-        abilities.update(b"d1:eli1ee1:md11:ut_metadatai3e6:ut_pexi4ee1:pi51413ee").unwrap();
-        abilities.update(b"d1:md6:ut_pexi0eee").unwrap();
+        let mut peer_extensions = PeerExtensions::default();
+        peer_extensions.update(b"d1:eli1ee1:md11:ut_metadatai3e6:ut_pexi4ee1:pi51413ee").unwrap();
+        peer_extensions.update(b"d1:md6:ut_pexi0eee").unwrap();
         assert_eq!(
-            abilities,
-            Abilities { metadata: Some(3), port: Some(51413), ..Abilities::default() }
+            peer_extensions,
+            PeerExtensions { metadata: Some(3), port: Some(51413), ..PeerExtensions::default() }
         );
     }
 
     #[test]
     fn a_handshake_with_unsorted_keys_is_reported_but_still_applied() {
-        let mut abilities = Abilities::default();
-        assert!(abilities.update(b"d1:md6:ut_pexi4ee1:v1:x1:pi9ee").is_err());
-        assert_eq!(abilities, Abilities { pex: Some(4), port: Some(9), ..Abilities::default() });
+        let mut peer_extensions = PeerExtensions::default();
+        assert!(peer_extensions.update(b"d1:md6:ut_pexi4ee1:v1:x1:pi9ee").is_err());
+        assert_eq!(
+            peer_extensions,
+            PeerExtensions { pex: Some(4), port: Some(9), ..PeerExtensions::default() }
+        );
     }
 
     #[test]
@@ -160,7 +163,7 @@ mod tests {
         for message in
             [&deep, "d1:a18446744073709551615:e", "d1:a99999999999999999999999:e", "le", ""]
         {
-            assert!(Abilities::default().update(message.as_bytes()).is_err());
+            assert!(PeerExtensions::default().update(message.as_bytes()).is_err());
         }
     }
 
@@ -175,9 +178,9 @@ mod tests {
 
         #[test]
         fn no_message_gives_an_id_of_zero(text in "d(1:m|1:p|6:ut_pex|[dle]|i-?[0-9]{0,3}e|[0-9]{1,21}:){0,9}") {
-            let mut abilities = Abilities::default();
-            let _ = abilities.update(text.as_bytes());
-            prop_assert!(abilities.pex != Some(0) && abilities.port != Some(0));
+            let mut peer_extensions = PeerExtensions::default();
+            let _ = peer_extensions.update(text.as_bytes());
+            prop_assert!(peer_extensions.pex != Some(0) && peer_extensions.port != Some(0));
             prop_assert!(!matches!(metadata_request(text.as_bytes()), Ok(Some(_))));
         }
     }

@@ -1,4 +1,5 @@
-//! The seeder's long-running loops: accepts TCP connections, rotates the upload slots and refuses uTP.
+//! The seeder's long-running loops: accepting TCP connections, rotating the upload slots and
+//! refusing uTP.
 
 use std::{
     sync::Arc,
@@ -8,11 +9,11 @@ use std::{
 use tokio::{net::TcpListener, task::JoinSet};
 
 use super::{connection, slots, state::Seeder, utp};
-use crate::swarm::responder::Responder;
+use crate::swarm::responder::UdpResponder;
 
 impl Seeder {
     /// Accepts and serves peers. Dropping this future closes every peer connection.
-    pub async fn serve(self: Arc<Self>, listener: TcpListener, utp: Responder) {
+    pub async fn serve(self: Arc<Self>, listener: TcpListener, utp: UdpResponder) {
         tokio::join!(self.accept(listener), self.keep_rotating(), utp::refuse(utp));
     }
 
@@ -21,8 +22,8 @@ impl Seeder {
         loop {
             match listener.accept().await {
                 Ok((stream, from)) => {
-                    if let Some(ticket) = self.ticket(from.ip().to_canonical()) {
-                        connections.spawn(connection::serve(stream, ticket));
+                    if let Some(permit) = self.try_admit(from.ip().to_canonical()) {
+                        connections.spawn(connection::serve(stream, permit));
                     }
                 }
                 Err(error) => {
@@ -36,7 +37,7 @@ impl Seeder {
 
     async fn keep_rotating(&self) {
         loop {
-            tokio::time::sleep(slots::ROUND).await;
+            tokio::time::sleep(slots::ROTATION_INTERVAL).await;
             self.slots.lock().rotate(Instant::now());
         }
     }

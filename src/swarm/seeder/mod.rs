@@ -6,7 +6,7 @@ mod connection;
 mod disconnect;
 pub mod extension;
 mod listener;
-mod roster;
+mod registry;
 mod session;
 mod slots;
 mod state;

@@ -13,10 +13,10 @@ use bytes::{BufMut, BytesMut};
 use tokio::sync::watch;
 
 use super::{
-    disconnect::End,
-    extension::{self, Abilities},
-    state::Ticket,
-    wire::{Block, Incoming, Opening, Outgoing, Violation},
+    disconnect::DisconnectReason,
+    extension::{self, PeerExtensions},
+    state::ConnectionPermit,
+    wire::{BlockRange, Handshake, IncomingMessage, OutgoingMessage, ProtocolViolation},
 };
 use crate::{
     content::{InfoHash, in_memory},
@@ -33,55 +33,59 @@ const PEX_INTERVAL: Duration = Duration::from_secs(60);
 const MAX_PEX_CHANGES: usize = 50;
 
 /// The protocol state of one connection between the seeder and a peer.
-pub struct Session {
+pub struct PeerSession {
     /// Encoded messages that are waiting to be sent to the peer.
     pub out: BytesMut,
-    ticket: Ticket,
+    permit: ConnectionPermit,
     torrent: Arc<Torrent>,
-    opening: Opening,
-    abilities: Abilities,
+    peer_handshake: Handshake,
+    peer_extensions: PeerExtensions,
     /// Whether this peer currently holds an upload slot. `is_unchoked` is what the peer was last
     /// told.
     slot: watch::Sender<bool>,
     is_unchoked: bool,
     /// Since when the peer has been not interested, or None while the peer is interested.
     uninterested_since: Option<Instant>,
-    queue: VecDeque<Block>,
+    queue: VecDeque<BlockRange>,
     /// The pieces found damaged since the last tick. Requests for them wait in `unreadable` and are
     /// rejected only at the next tick, because a client repeats a rejected request at once.
     damaged: HashSet<u32>,
-    unreadable: Vec<Block>,
+    unreadable: Vec<BlockRange>,
     /// How long the peer has been unchoked with nothing queued, since its last accepted request.
     slot_unused: Duration,
     has_sent_blocks: bool,
     metadata_left: usize,
-    pex_told: HashSet<SocketAddr>,
+    pex_sent: HashSet<SocketAddr>,
     pex_at: Option<Instant>,
 }
 
-impl Session {
-    pub(super) fn new(ticket: Ticket, opening: Opening, torrent: Arc<Torrent>) -> Self {
+impl PeerSession {
+    pub(super) fn new(
+        permit: ConnectionPermit,
+        peer_handshake: Handshake,
+        torrent: Arc<Torrent>,
+    ) -> Self {
         let mut out = BytesMut::new();
-        if opening.fast {
-            Outgoing::HaveAll
+        if peer_handshake.fast {
+            OutgoingMessage::HaveAll
         } else {
-            Outgoing::FullBitfield(torrent.pieces().count())
+            OutgoingMessage::FullBitfield(torrent.pieces().count())
         }
         .write(&mut out);
-        if opening.extensions {
+        if peer_handshake.extensions {
             let handshake = extension::handshake(
                 &torrent.info,
                 if torrent.is_private { &[] } else { &[extension::PEER_EXCHANGE] },
-                ticket.seeder.own.port(),
+                permit.seeder.seeder_address.port(),
                 MAX_QUEUED,
             );
-            Outgoing::Extended(extension::HANDSHAKE, &handshake).write(&mut out);
+            OutgoingMessage::Extended(extension::HANDSHAKE, &handshake).write(&mut out);
         }
         Self {
             out,
-            ticket,
-            opening,
-            abilities: Abilities::default(),
+            permit,
+            peer_handshake,
+            peer_extensions: PeerExtensions::default(),
             slot: watch::Sender::new(false),
             is_unchoked: false,
             uninterested_since: Some(Instant::now()),
@@ -91,7 +95,7 @@ impl Session {
             slot_unused: Duration::ZERO,
             has_sent_blocks: false,
             metadata_left: extension::metadata_allowance(&torrent.info),
-            pex_told: HashSet::new(),
+            pex_sent: HashSet::new(),
             pex_at: None,
             torrent,
         }
@@ -102,7 +106,7 @@ impl Session {
     }
 
     pub fn idle_timeout(&self) -> Duration {
-        self.ticket.seeder.idle_timeout
+        self.permit.seeder.idle_timeout
     }
 
     pub fn has_sent_blocks(&self) -> bool {
@@ -111,19 +115,19 @@ impl Session {
 
     /// Whether the peer has been uninterested, or has left its upload slot unused, for longer than
     /// the idle timeout. Such a peer only takes up a connection that another peer could use.
-    pub fn is_pointless(&self) -> bool {
+    pub fn is_idle(&self) -> bool {
         let uninterested = self.uninterested_since.map(|since| since.elapsed()).unwrap_or_default();
         uninterested.max(self.slot_unused) > self.idle_timeout()
     }
 
     fn infohash(&self) -> InfoHash {
-        self.opening.infohash
+        self.peer_handshake.infohash
     }
 
-    pub fn handle(&mut self, message: Incoming) -> Result<(), Violation> {
+    pub fn handle(&mut self, message: IncomingMessage) -> Result<(), ProtocolViolation> {
         match message {
-            Incoming::Interested(is_interested) => self.set_interested(is_interested),
-            Incoming::Request(block) => {
+            IncomingMessage::Interested(is_interested) => self.set_interested(is_interested),
+            IncomingMessage::Request(block) => {
                 let is_valid = self.range_of(block).is_some();
                 if is_valid
                     && self.is_unchoked
@@ -131,33 +135,33 @@ impl Session {
                 {
                     self.slot_unused = Duration::ZERO;
                     self.queue.push_back(block);
-                } else if is_valid || self.opening.fast {
+                } else if is_valid || self.peer_handshake.fast {
                     self.reject(block);
                 } else {
                     return Err("a request lies outside the torrent or is over 128 KiB");
                 }
             }
-            Incoming::Cancel(block) => {
-                if let Some(place) = self.queue.iter().position(|&queued| queued == block) {
-                    self.queue.remove(place);
+            IncomingMessage::Cancel(block) => {
+                if let Some(index) = self.queue.iter().position(|&queued| queued == block) {
+                    self.queue.remove(index);
                     self.reject(block);
                 }
             }
-            Incoming::Extended(extension::HANDSHAKE, body) => {
-                self.abilities.update(&body)?;
+            IncomingMessage::Extended(extension::HANDSHAKE, body) => {
+                self.peer_extensions.update(&body)?;
                 self.set_listening(self.listening());
             }
-            Incoming::Extended(extension::METADATA, body) => {
+            IncomingMessage::Extended(extension::METADATA, body) => {
                 if let Some((piece, id)) =
-                    extension::metadata_request(&body)?.zip(self.abilities.metadata)
+                    extension::metadata_request(&body)?.zip(self.peer_extensions.metadata)
                 {
                     let info = if self.metadata_left > 0 { &self.torrent.info[..] } else { &[] };
                     self.metadata_left = self.metadata_left.saturating_sub(1);
-                    Outgoing::Extended(id, &extension::metadata_reply(info, piece))
+                    OutgoingMessage::Extended(id, &extension::metadata_reply(info, piece))
                         .write(&mut self.out);
                 }
             }
-            Incoming::Extended(..) | Incoming::Other => {}
+            IncomingMessage::Extended(..) | IncomingMessage::Other => {}
         }
         Ok(())
     }
@@ -168,10 +172,10 @@ impl Session {
         let now = Instant::now();
         if is_interested {
             self.uninterested_since = None;
-            self.ticket.seeder.slots.lock().join(self.ticket.id, &self.slot, now);
+            self.permit.seeder.slots.lock().join(self.permit.id, &self.slot, now);
         } else {
             self.uninterested_since.get_or_insert(now);
-            self.ticket.seeder.slots.lock().leave(self.ticket.id, now);
+            self.permit.seeder.slots.lock().leave(self.permit.id, now);
         }
         let is_unchoked = *self.slot.borrow();
         self.set_unchoked(is_unchoked);
@@ -179,20 +183,21 @@ impl Session {
 
     pub fn set_unchoked(&mut self, is_unchoked: bool) {
         if std::mem::replace(&mut self.is_unchoked, is_unchoked) != is_unchoked {
-            if is_unchoked { Outgoing::Unchoke } else { Outgoing::Choke }.write(&mut self.out);
+            if is_unchoked { OutgoingMessage::Unchoke } else { OutgoingMessage::Choke }
+                .write(&mut self.out);
             std::mem::take(&mut self.queue).into_iter().for_each(|block| self.reject(block));
         }
     }
 
     /// Refuses a request. The fast extension (BEP-6) requires exactly one answer per request, so a
     /// `reject` message is sent. Without that extension, the request is silently dropped.
-    fn reject(&mut self, block: Block) {
-        if self.opening.fast {
-            Outgoing::Reject(block).write(&mut self.out);
+    fn reject(&mut self, block: BlockRange) {
+        if self.peer_handshake.fast {
+            OutgoingMessage::Reject(block).write(&mut self.out);
         }
     }
 
-    fn range_of(&self, block: Block) -> Option<Range<u64>> {
+    fn range_of(&self, block: BlockRange) -> Option<Range<u64>> {
         let piece = self.torrent.pieces().span(block.piece as usize);
         let start = piece.start + u64::from(block.offset);
         let end = start + u64::from(block.length);
@@ -219,20 +224,20 @@ impl Session {
                 self.unreadable.push(block);
             }
         }
-        let seeder = &self.ticket.seeder;
+        let seeder = &self.permit.seeder;
         if sent > 0 {
             self.has_sent_blocks = true;
             seeder.bytes_sent.fetch_add(sent, Relaxed);
-            seeder.slots.lock().note_activity(self.ticket.id);
+            seeder.slots.lock().record_activity(self.permit.id);
         }
         Ok(())
     }
 
-    async fn read_block(&mut self, block: Block) -> store::Result<()> {
-        let store = &self.ticket.seeder.store;
-        Outgoing::PieceHeader(block).write(&mut self.out);
-        for stretch in self.torrent.extents.cut(self.range_of(block).unwrap_or_default()) {
-            let (id, mut part) = match stretch {
+    async fn read_block(&mut self, block: BlockRange) -> store::Result<()> {
+        let store = &self.permit.seeder.store;
+        OutgoingMessage::PieceHeader(block).write(&mut self.out);
+        for segment in self.torrent.extents.cut(self.range_of(block).unwrap_or_default()) {
+            let (id, mut part) = match segment {
                 Stretch::File(index, part) => (self.torrent.files()[index].content, part),
                 Stretch::Padding(length) => {
                     self.out.put_bytes(0, in_memory(length));
@@ -249,14 +254,19 @@ impl Session {
         Ok(())
     }
 
-    pub async fn tick(&mut self, period: Duration) -> Result<(), End> {
+    pub async fn tick(&mut self, period: Duration) -> Result<(), DisconnectReason> {
         self.damaged.clear();
         std::mem::take(&mut self.unreadable).into_iter().for_each(|block| self.reject(block));
         if self.is_unchoked && self.queue.is_empty() {
             self.slot_unused += period;
         }
-        self.ticket.seeder.store.standing(self.infohash()).await?.ok_or(End::NoTorrent)?;
-        if let Some(id) = self.abilities.pex
+        self.permit
+            .seeder
+            .store
+            .standing(self.infohash())
+            .await?
+            .ok_or(DisconnectReason::NoTorrent)?;
+        if let Some(id) = self.peer_extensions.pex
             && !self.torrent.is_private
             && self.pex_at.is_none_or(|sent| sent.elapsed() >= PEX_INTERVAL)
         {
@@ -268,33 +278,33 @@ impl Session {
     /// Sends a peer exchange message, which lists the torrent's peers that have connected to us or
     /// disconnected since the last such message.
     fn exchange_peers(&mut self, id: u8) {
-        let roster = self.ticket.seeder.roster.lock();
-        let now: HashSet<_> = roster
+        let registry = self.permit.seeder.registry.lock();
+        let now: HashSet<_> = registry
             .listening(self.infohash())
             .filter(|&peer| Some(peer) != self.listening())
             .collect();
-        drop(roster);
-        let added: Vec<_> = now.difference(&self.pex_told).take(MAX_PEX_CHANGES).copied().collect();
+        drop(registry);
+        let added: Vec<_> = now.difference(&self.pex_sent).take(MAX_PEX_CHANGES).copied().collect();
         let dropped: Vec<_> =
-            self.pex_told.difference(&now).take(MAX_PEX_CHANGES).copied().collect();
+            self.pex_sent.difference(&now).take(MAX_PEX_CHANGES).copied().collect();
         if !added.is_empty() || !dropped.is_empty() {
-            Outgoing::Extended(id, &extension::pex(&added, &dropped)).write(&mut self.out);
-            self.pex_told.retain(|peer| !dropped.contains(peer));
-            self.pex_told.extend(added);
+            OutgoingMessage::Extended(id, &extension::pex(&added, &dropped)).write(&mut self.out);
+            self.pex_sent.retain(|peer| !dropped.contains(peer));
+            self.pex_sent.extend(added);
             self.pex_at = Some(Instant::now());
         }
     }
 
     fn listening(&self) -> Option<SocketAddr> {
-        self.abilities.port.map(|port| SocketAddr::new(self.ticket.ip, port))
+        self.peer_extensions.port.map(|port| SocketAddr::new(self.permit.ip, port))
     }
 
     fn set_listening(&self, address: Option<SocketAddr>) {
-        self.ticket.seeder.roster.lock().set_listening(self.infohash(), self.ticket.id, address);
+        self.permit.seeder.registry.lock().set_listening(self.infohash(), self.permit.id, address);
     }
 }
 
-impl Drop for Session {
+impl Drop for PeerSession {
     fn drop(&mut self) {
         self.set_listening(None);
     }

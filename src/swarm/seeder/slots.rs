@@ -9,15 +9,15 @@ use std::{
 
 use tokio::sync::watch;
 
-pub const ROUND: Duration = Duration::from_secs(10);
+pub const ROTATION_INTERVAL: Duration = Duration::from_secs(10);
 /// How long a peer that keeps downloading holds its slot while other peers wait.
-const TURN: Duration = Duration::from_secs(30);
+const SLOT_DURATION: Duration = Duration::from_secs(30);
 
 /// Identifies one of the seeder's peer connections. Ids are never reused.
 pub type ConnectionId = u64;
 
 /// A connection that currently holds an upload slot.
-struct Holder {
+struct SlotHolder {
     id: ConnectionId,
     since: Instant,
     is_optimistic: bool,
@@ -26,15 +26,15 @@ struct Holder {
 }
 
 /// The seeder's upload slots, and the queue of interested peers that are waiting for a slot.
-pub struct Slots {
+pub struct UploadSlots {
     regular: usize,
-    holders: Vec<Holder>,
+    holders: Vec<SlotHolder>,
     waiting: VecDeque<ConnectionId>,
     /// For each interested peer, a channel that tells its connection whether the peer is unchoked.
     signals: HashMap<ConnectionId, watch::Sender<bool>>,
 }
 
-impl Slots {
+impl UploadSlots {
     pub fn new(regular: usize) -> Self {
         Self { regular, holders: Vec::new(), waiting: VecDeque::new(), signals: HashMap::new() }
     }
@@ -59,7 +59,7 @@ impl Slots {
         }
     }
 
-    pub fn note_activity(&mut self, id: ConnectionId) {
+    pub fn record_activity(&mut self, id: ConnectionId) {
         self.holders
             .iter_mut()
             .filter(|holder| holder.id == id)
@@ -69,11 +69,16 @@ impl Slots {
     /// Call this once every [`ROTATION_INTERVAL`]. If other peers are waiting, a peer loses its
     /// slot after [`SLOT_DURATION`], or after a whole interval in which it downloaded nothing.
     pub fn rotate(&mut self, now: Instant) {
-        let mut places = self.waiting.len();
-        let gives_way = |holder: &mut Holder| {
-            let limit = if std::mem::take(&mut holder.is_active) { TURN } else { ROUND };
-            let gives_way = places > 0 && now.saturating_duration_since(holder.since) >= limit;
-            places -= usize::from(gives_way);
+        let mut replacements = self.waiting.len();
+        let gives_way = |holder: &mut SlotHolder| {
+            let limit = if std::mem::take(&mut holder.is_active) {
+                SLOT_DURATION
+            } else {
+                ROTATION_INTERVAL
+            };
+            let gives_way =
+                replacements > 0 && now.saturating_duration_since(holder.since) >= limit;
+            replacements -= usize::from(gives_way);
             gives_way
         };
         let finished: Vec<_> =
@@ -89,9 +94,9 @@ impl Slots {
         while self.holders.len() <= self.regular && !self.waiting.is_empty() {
             let is_optimistic =
                 self.holders.iter().filter(|holder| !holder.is_optimistic).count() == self.regular;
-            let place = if is_optimistic { rand::random_range(0..self.waiting.len()) } else { 0 };
-            if let Some(id) = self.waiting.remove(place) {
-                self.holders.push(Holder { id, since: now, is_optimistic, is_active: false });
+            let index = if is_optimistic { rand::random_range(0..self.waiting.len()) } else { 0 };
+            if let Some(id) = self.waiting.remove(index) {
+                self.holders.push(SlotHolder { id, since: now, is_optimistic, is_active: false });
                 self.signal(id, true);
             }
         }
@@ -110,15 +115,15 @@ mod tests {
 
     use super::*;
 
-    struct Crowd {
-        slots: Slots,
+    struct SlotsFixture {
+        slots: UploadSlots,
         signals: Vec<watch::Sender<bool>>,
         now: Instant,
     }
 
-    impl Crowd {
+    impl SlotsFixture {
         fn new(regular: usize, peers: u64) -> Self {
-            let mut slots = Slots::new(regular);
+            let mut slots = UploadSlots::new(regular);
             let now = Instant::now();
             let signals: Vec<_> = (0..peers).map(|_| watch::Sender::new(false)).collect();
             (0..).zip(&signals).for_each(|(id, signal)| slots.join(id, signal, now));
@@ -137,8 +142,8 @@ mod tests {
             self.unchoked()
                 .into_iter()
                 .filter(|&id| Some(id) != idle)
-                .for_each(|id| self.slots.note_activity(id));
-            self.now += ROUND;
+                .for_each(|id| self.slots.record_activity(id));
+            self.now += ROTATION_INTERVAL;
             self.slots.rotate(self.now);
             self.unchoked()
         }
@@ -146,29 +151,30 @@ mod tests {
 
     #[test]
     fn no_one_is_choked_while_no_one_waits() {
-        let mut crowd = Crowd::new(2, 3);
-        assert!((0..10).all(|_| crowd.round(Some(0)) == [0, 1, 2]));
+        let mut fixture = SlotsFixture::new(2, 3);
+        assert!((0..10).all(|_| fixture.round(Some(0)) == [0, 1, 2]));
     }
 
     #[test]
     fn a_slot_that_is_left_or_unused_goes_to_the_longest_waiting() {
-        let mut crowd = Crowd::new(2, 6);
-        crowd.slots.leave(0, crowd.now);
-        assert_eq!(crowd.unchoked(), [1, 2, 3]);
-        assert_eq!(crowd.round(Some(1)), [2, 3, 4]);
+        let mut fixture = SlotsFixture::new(2, 6);
+        fixture.slots.leave(0, fixture.now);
+        assert_eq!(fixture.unchoked(), [1, 2, 3]);
+        assert_eq!(fixture.round(Some(1)), [2, 3, 4]);
     }
 
     #[test]
     fn everyone_gets_a_turn_and_the_slots_stay_full() {
-        let mut crowd = Crowd::new(2, 13);
-        let rounds: Vec<_> = (0..15).map(|_| crowd.round(None)).collect();
+        let mut fixture = SlotsFixture::new(2, 13);
+        let rounds: Vec<_> = (0..15).map(|_| fixture.round(None)).collect();
         assert!(rounds.iter().all(|unchoked| unchoked.len() == 3));
         assert_eq!(rounds.into_iter().flatten().collect::<BTreeSet<_>>().len(), 13);
     }
 
     #[test]
     fn the_optimistic_slot_lets_someone_jump_the_queue() {
-        let lucky: BTreeSet<_> = (0..40).map(|_| Crowd::new(1, 10).round(Some(1))[1]).collect();
+        let lucky: BTreeSet<_> =
+            (0..40).map(|_| SlotsFixture::new(1, 10).round(Some(1))[1]).collect();
         assert!(lucky.len() > 1);
     }
 }

@@ -13,26 +13,26 @@ use std::{
 use parking_lot::Mutex;
 
 use super::{
-    roster::Roster,
-    slots::{ConnectionId, Slots},
+    registry::ConnectionRegistry,
+    slots::{ConnectionId, UploadSlots},
 };
 use crate::{
     config,
     limits::Bandwidth,
     store::Store,
-    swarm::{dht::Dht, own_address::OwnAddress, table::Table},
+    swarm::{dht::Dht, seeder_address::SeederAddress, table::PeerTable},
 };
 
 /// The state that all of the seeder's peer connections share.
 pub struct Seeder {
     pub(super) store: Arc<Store>,
-    pub(super) table: Arc<Table>,
-    pub(super) own: Arc<OwnAddress>,
+    pub(super) table: Arc<PeerTable>,
+    pub(super) seeder_address: Arc<SeederAddress>,
     pub(super) dht: Option<Arc<Dht>>,
     pub(super) bandwidth: Option<Arc<Bandwidth>>,
     pub(super) idle_timeout: Duration,
-    pub(super) roster: Mutex<Roster>,
-    pub(super) slots: Mutex<Slots>,
+    pub(super) registry: Mutex<ConnectionRegistry>,
+    pub(super) slots: Mutex<UploadSlots>,
     pub(super) bytes_sent: AtomicU64,
     refused: AtomicU64,
 }
@@ -50,16 +50,16 @@ pub struct SeederStats {
 
 /// Counts one peer connection against the seeder's connection limits. Dropping the permit frees
 /// that capacity and any upload slot that the connection held.
-pub struct Ticket {
+pub struct ConnectionPermit {
     pub(super) seeder: Arc<Seeder>,
     pub(super) id: ConnectionId,
     pub(super) ip: IpAddr,
 }
 
-impl Drop for Ticket {
+impl Drop for ConnectionPermit {
     fn drop(&mut self) {
         self.seeder.slots.lock().leave(self.id, Instant::now());
-        self.seeder.roster.lock().leave(self.ip);
+        self.seeder.registry.lock().leave(self.ip);
     }
 }
 
@@ -67,42 +67,42 @@ impl Seeder {
     pub fn new(
         config: &config::Seeder,
         store: &Arc<Store>,
-        table: &Arc<Table>,
-        own: &Arc<OwnAddress>,
+        table: &Arc<PeerTable>,
+        seeder_address: &Arc<SeederAddress>,
         dht: Option<Arc<Dht>>,
         bandwidth: Option<Arc<Bandwidth>>,
     ) -> Arc<Self> {
         Arc::new(Self {
             store: Arc::clone(store),
             table: Arc::clone(table),
-            own: Arc::clone(own),
+            seeder_address: Arc::clone(seeder_address),
             dht,
             bandwidth,
             idle_timeout: config.idle_timeout,
-            roster: Mutex::new(Roster::new(config)),
-            slots: Mutex::new(Slots::new(config.upload_slots)),
+            registry: Mutex::new(ConnectionRegistry::new(config)),
+            slots: Mutex::new(UploadSlots::new(config.upload_slots)),
             bytes_sent: AtomicU64::default(),
             refused: AtomicU64::default(),
         })
     }
 
     /// Admits a connection from `ip`, or returns None if a connection limit is reached.
-    pub(super) fn ticket(self: &Arc<Self>, ip: IpAddr) -> Option<Ticket> {
-        let id = self.roster.lock().enter(ip);
+    pub(super) fn try_admit(self: &Arc<Self>, ip: IpAddr) -> Option<ConnectionPermit> {
+        let id = self.registry.lock().enter(ip);
         self.refused.fetch_add(id.is_none().into(), Relaxed);
-        id.map(|id| Ticket { seeder: Arc::clone(self), id, ip })
+        id.map(|id| ConnectionPermit { seeder: Arc::clone(self), id, ip })
     }
 
     pub fn has_room_for(&self, ip: IpAddr) -> bool {
-        self.roster.lock().has_room_for(ip)
+        self.registry.lock().has_room_for(ip)
     }
 
     pub fn stats(&self) -> SeederStats {
         let unchoked = self.slots.lock().unchoked();
-        let roster = self.roster.lock();
+        let registry = self.registry.lock();
         SeederStats {
-            connections: roster.open(),
-            is_full: roster.is_full(),
+            connections: registry.open(),
+            is_full: registry.is_full(),
             unchoked,
             refused: self.refused.load(Relaxed),
             bytes_sent: self.bytes_sent.load(Relaxed),

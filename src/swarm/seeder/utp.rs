@@ -1,7 +1,7 @@
 //! Refuses uTP (BEP-29) connections with an immediate reset. libtorrent tries uTP before TCP, and
 //! would wait for seconds if nothing answered. `docs/swarm.md` says why uTP is not served.
 
-use crate::swarm::responder::Responder;
+use crate::swarm::responder::UdpResponder;
 
 const HEADER: usize = 20;
 /// The first byte of a uTP header has the packet type in its high four bits and the version, 1, in
@@ -9,13 +9,13 @@ const HEADER: usize = 20;
 const SYN: u8 = 0x41;
 const RESET: u8 = 0x31;
 
-pub async fn refuse(mut socket: Responder) {
+pub async fn refuse(mut socket: UdpResponder) {
     let mut buffer = [0; 64];
     loop {
-        if let Ok((packet, asker)) = socket.receive(&mut buffer).await
+        if let Ok((packet, return_path)) = socket.receive(&mut buffer).await
             && let Some(reset) = reset_for(packet)
         {
-            socket.answer(&asker, &reset);
+            socket.answer(&return_path, &reset);
         }
     }
 }

@@ -14,22 +14,22 @@ pub const OPENING: usize = 48;
 const MAX_MESSAGE: usize = 64 << 10;
 
 /// Describes how a peer broke the protocol. The peer is disconnected, and the text is logged.
-pub type Violation = &'static str;
+pub type ProtocolViolation = &'static str;
 
 /// A BitTorrent handshake without the peer id: the torrent, and whether the sender supports the
 /// fast extension (BEP-6) and the extension protocol (BEP-10).
 #[derive(Clone, Copy, Debug, PartialEq)]
-pub struct Opening {
+pub struct Handshake {
     pub infohash: InfoHash,
     pub fast: bool,
     pub extensions: bool,
 }
 
-impl Opening {
+impl Handshake {
     /// Parses the start of a connection, and returns None while more bytes are needed. Fails at the
     /// first wrong byte instead of waiting for more: aria2 starts with an encrypted handshake, and
     /// retries in plain text only after we close that connection.
-    pub fn parse(bytes: &[u8]) -> Result<Option<Self>, Violation> {
+    pub fn parse(bytes: &[u8]) -> Result<Option<Self>, ProtocolViolation> {
         if bytes.iter().zip(PROTOCOL).any(|(sent, expected)| sent != expected) {
             return Err("not a plain BitTorrent handshake");
         }
@@ -41,7 +41,7 @@ impl Opening {
         }))
     }
 
-    pub fn handshake(self, peer_id: &PeerId) -> Vec<u8> {
+    pub fn encode(self, peer_id: &PeerId) -> Vec<u8> {
         let flags =
             [0, 0, 0, 0, 0, 0x10 * u8::from(self.extensions), 0, 0x04 * u8::from(self.fast)];
         [&PROTOCOL[..], &flags, self.infohash.as_bytes(), peer_id].concat()
@@ -49,12 +49,12 @@ impl Opening {
 }
 
 pub fn handshake(infohash: InfoHash, peer_id: &PeerId) -> Vec<u8> {
-    Opening { infohash, fast: true, extensions: true }.handshake(peer_id)
+    Handshake { infohash, fast: true, extensions: true }.encode(peer_id)
 }
 
 /// The part of a piece that a `request`, `cancel` or `piece` message refers to.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
-pub struct Block {
+pub struct BlockRange {
     pub piece: u32,
     pub offset: u32,
     pub length: u32,
@@ -62,10 +62,10 @@ pub struct Block {
 
 /// A peer-wire message that the seeder has received.
 #[derive(Debug, PartialEq)]
-pub enum Incoming {
+pub enum IncomingMessage {
     Interested(bool),
-    Request(Block),
-    Cancel(Block),
+    Request(BlockRange),
+    Cancel(BlockRange),
     Extended(u8, Bytes),
     /// A message that a seed can ignore: a keep-alive, a choke or unchoke, a report of the peer's
     /// pieces, or an unknown type.
@@ -74,7 +74,7 @@ pub enum Incoming {
 
 /// Removes and parses the first message in `buffer`. Returns None if that message is not complete
 /// yet.
-pub fn decode(buffer: &mut BytesMut) -> Result<Option<Incoming>, Violation> {
+pub fn decode(buffer: &mut BytesMut) -> Result<Option<IncomingMessage>, ProtocolViolation> {
     let Ok(length) = (&buffer[..]).try_get_u32().map(|length| length as usize) else {
         return Ok(None);
     };
@@ -84,28 +84,28 @@ pub fn decode(buffer: &mut BytesMut) -> Result<Option<Incoming>, Violation> {
     if buffer.len() - 4 < length {
         return Ok(None);
     }
-    let block = |mut body: &[u8]| Block {
+    let block = |mut body: &[u8]| BlockRange {
         piece: body.get_u32(),
         offset: body.get_u32(),
         length: body.get_u32(),
     };
     let message = match &buffer[4..4 + length] {
-        [2] => Incoming::Interested(true),
-        [3] => Incoming::Interested(false),
-        [6, body @ ..] if body.len() == 12 => Incoming::Request(block(body)),
-        [8, body @ ..] if body.len() == 12 => Incoming::Cancel(block(body)),
-        [20, id, body @ ..] => Incoming::Extended(*id, Bytes::copy_from_slice(body)),
-        [] | [0 | 1 | 14 | 15] | [4 | 13 | 17, _, _, _, _] => Incoming::Other,
+        [2] => IncomingMessage::Interested(true),
+        [3] => IncomingMessage::Interested(false),
+        [6, body @ ..] if body.len() == 12 => IncomingMessage::Request(block(body)),
+        [8, body @ ..] if body.len() == 12 => IncomingMessage::Cancel(block(body)),
+        [20, id, body @ ..] => IncomingMessage::Extended(*id, Bytes::copy_from_slice(body)),
+        [] | [0 | 1 | 14 | 15] | [4 | 13 | 17, _, _, _, _] => IncomingMessage::Other,
         [7 | 16, ..] => return Err("an answer to a request that we never made"),
         [0..=4 | 6 | 8 | 13..=15 | 17 | 20, ..] => return Err("a message has the wrong length"),
-        _ => Incoming::Other,
+        _ => IncomingMessage::Other,
     };
     buffer.advance(4 + length);
     Ok(Some(message))
 }
 
 /// A peer-wire message that the seeder sends.
-pub enum Outgoing<'a> {
+pub enum OutgoingMessage<'a> {
     KeepAlive,
     Choke,
     Unchoke,
@@ -113,12 +113,12 @@ pub enum Outgoing<'a> {
     /// A bitfield for this many pieces, with every piece marked as present.
     FullBitfield(usize),
     /// The start of a `piece` message. The caller appends the block's bytes.
-    PieceHeader(Block),
-    Reject(Block),
+    PieceHeader(BlockRange),
+    Reject(BlockRange),
     Extended(u8, &'a [u8]),
 }
 
-impl Outgoing<'_> {
+impl OutgoingMessage<'_> {
     pub fn write(&self, out: &mut BytesMut) {
         let mut head = |id: u8, body: usize| {
             out.put_u32(u32::try_from(1 + body).unwrap_or(u32::MAX));
@@ -159,7 +159,7 @@ mod tests {
 
     use super::*;
 
-    fn read_all(stream: &[u8], frame: usize) -> Vec<Result<Incoming, Violation>> {
+    fn read_all(stream: &[u8], frame: usize) -> Vec<Result<IncomingMessage, ProtocolViolation>> {
         let mut buffer = BytesMut::new();
         let mut read = Vec::new();
         for frame in stream.chunks(frame) {
@@ -180,10 +180,10 @@ mod tests {
         #[test]
         fn a_handshake_is_read_from_any_prefix_and_refused_at_a_wrong_byte(infohash: [u8; 20], cut in 0..68usize, wrong in 0..20usize) {
             let mut bytes = handshake(infohash.into(), &[0; 20]);
-            let opening = Opening { infohash: infohash.into(), fast: true, extensions: true };
-            prop_assert_eq!(Opening::parse(&bytes[..cut]), Ok((cut >= OPENING).then_some(opening)));
+            let expected = Handshake { infohash: infohash.into(), fast: true, extensions: true };
+            prop_assert_eq!(Handshake::parse(&bytes[..cut]), Ok((cut >= OPENING).then_some(expected)));
             bytes[wrong] ^= 1;
-            prop_assert!(Opening::parse(&bytes[..=wrong]).is_err());
+            prop_assert!(Handshake::parse(&bytes[..=wrong]).is_err());
         }
 
         #[test]
@@ -203,7 +203,7 @@ mod tests {
         #[test]
         fn a_full_bitfield_has_no_spare_bit_set(pieces in 1..100usize) {
             let mut out = BytesMut::new();
-            Outgoing::FullBitfield(pieces).write(&mut out);
+            OutgoingMessage::FullBitfield(pieces).write(&mut out);
             prop_assert_eq!(out.len(), 5 + pieces.div_ceil(8));
             prop_assert_eq!(out[5..].iter().map(|byte| byte.leading_ones() as usize).sum::<usize>(), pieces);
             prop_assert_eq!(out[5..].iter().map(|byte| byte.count_ones() as usize).sum::<usize>(), pieces);

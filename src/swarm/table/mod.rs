@@ -2,16 +2,19 @@
 //! trackers share one table of bounded size. WebRTC peers can connect only to each other, so they
 //! are stored and counted separately from socket peers.
 
-mod adopt;
+mod accounting;
 mod announce;
-mod census;
-mod group;
+mod cluster_sync;
 mod peer;
 mod peer_table;
+mod swarm_peers;
 #[cfg(test)]
 mod tests;
 
-pub use announce::{Announce, Contact, Counts, Event, INTERVAL, Transport, WEBRTC_INTERVAL};
-pub use census::TableStats;
-pub use peer::Peer;
-pub use peer_table::Table;
+pub use accounting::PeerTableStats;
+pub use announce::{
+    ANNOUNCE_INTERVAL, AnnounceEvent, AnnounceRequest, Counts, PeerContact, PeerTransport,
+    WEBRTC_ANNOUNCE_INTERVAL,
+};
+pub use peer::TrackedPeer;
+pub use peer_table::PeerTable;

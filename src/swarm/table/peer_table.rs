@@ -12,49 +12,49 @@ use parking_lot::Mutex;
 use tokio::sync::mpsc;
 
 use super::{
-    announce::{Announce, Contact, Counts, Event, Transport},
-    census::{Census, TableStats},
-    group::Group,
-    peer::{Key, Peer, Second},
+    accounting::{PeerAccounting, PeerTableStats},
+    announce::{AnnounceEvent, AnnounceRequest, Counts, PeerContact, PeerTransport},
+    peer::{PeerKey, SecondsSinceStart, TrackedPeer},
+    swarm_peers::SwarmPeers,
 };
 use crate::{
     content::InfoHash,
     swarm::{
-        geo::Place,
+        geo::GeoPoint,
         peer_id::PeerId,
-        rank::{self, History, Location, Source},
+        rank::{self, PeerLocation, PeerOrigin, TransferHistory},
     },
 };
 
-const EXPIRE_EVERY: Duration = Duration::from_secs(60);
+const EXPIRY_INTERVAL: Duration = Duration::from_secs(60);
 const MAX_DHT_PEERS: usize = 50;
 const MAX_HISTORIES: usize = 50_000;
 
 /// The peers of every swarm that the tracker knows, up to a fixed capacity.
-pub struct Table {
-    pub(super) state: Mutex<State>,
+pub struct PeerTable {
+    pub(super) state: Mutex<PeerTableState>,
     started: Instant,
 }
 
 /// The contents of the [`PeerTable`], behind its lock.
-pub(super) struct State {
-    pub(super) groups: HashMap<(InfoHash, Transport), Group>,
-    pub(super) census: Census,
-    pub(super) histories: IndexMap<IpAddr, History>,
+pub(super) struct PeerTableState {
+    pub(super) swarms: HashMap<(InfoHash, PeerTransport), SwarmPeers>,
+    pub(super) accounting: PeerAccounting,
+    pub(super) histories: IndexMap<IpAddr, TransferHistory>,
 }
 
-impl Table {
+impl PeerTable {
     pub fn new(capacity: usize) -> Self {
-        let state = State {
-            groups: HashMap::new(),
-            census: Census::new(capacity),
+        let state = PeerTableState {
+            swarms: HashMap::new(),
+            accounting: PeerAccounting::new(capacity),
             histories: IndexMap::new(),
         };
         Self { state: Mutex::new(state), started: Instant::now() }
     }
 
-    pub(super) fn second(&self, time: Instant) -> Second {
-        (time - self.started).as_secs().try_into().unwrap_or(Second::MAX)
+    pub(super) fn second(&self, time: Instant) -> SecondsSinceStart {
+        (time - self.started).as_secs().try_into().unwrap_or(SecondsSinceStart::MAX)
     }
 
     /// Records an announce, and calls `on_peer` for each peer to return, best first. A client gets
@@ -62,50 +62,51 @@ impl Table {
     /// IP address is using the same peer id.
     pub fn announce(
         &self,
-        announce: Announce,
+        announce: AnnounceRequest,
         is_ours: bool,
-        contact: Contact,
-        location: Location,
+        contact: PeerContact,
+        location: PeerLocation,
         now: Instant,
-        hand_out: impl FnMut(SocketAddr, &Peer),
+        on_peer: impl FnMut(SocketAddr, &TrackedPeer),
     ) -> Result<Counts, &'static str> {
         let (key, transport) = match contact {
-            Contact::Socket(address) => (Key::Socket(address), Transport::Socket),
-            Contact::WebRtc(_) => (Key::WebRtc(announce.peer_id), Transport::WebRtc),
+            PeerContact::Socket(address) => (PeerKey::Socket(address), PeerTransport::Socket),
+            PeerContact::WebRtc(_) => (PeerKey::WebRtc(announce.peer_id), PeerTransport::WebRtc),
         };
         let infohash = announce.infohash;
         let now = self.second(now);
-        let State { groups, census, histories } = &mut *self.state.lock();
-        let group = groups.entry((infohash, transport)).or_default();
+        let PeerTableState { swarms, accounting, histories } = &mut *self.state.lock();
+        let group = swarms.entry((infohash, transport)).or_default();
         let known = group.peers.get(&key);
         if known.is_some_and(|known| known.location.ip != location.ip) {
             return Err("this peer id is in use at another address");
         }
         let was_seed = known.is_some_and(|known| known.is_seed);
-        if announce.event == Event::Stopped {
-            group.remove(&key, infohash, census);
+        if announce.event == AnnounceEvent::Stopped {
+            group.remove(&key, infohash, accounting);
         } else {
-            group.choose(&announce, &key, location, now, hand_out);
+            group.choose(&announce, &key, location, now, on_peer);
             // A client that announces port 0 accepts no connections, so it is not stored.
-            if !matches!(key, Key::Socket(address) if address.port() == 0) {
-                let peer = Peer {
+            if !matches!(key, PeerKey::Socket(address) if address.port() == 0) {
+                let peer = TrackedPeer {
                     id: Some(announce.peer_id),
                     contact,
                     location,
-                    source: Source::Tracker,
-                    is_seed: announce.is_seed || announce.event == Event::Completed,
+                    origin: PeerOrigin::Tracker,
+                    is_seed: announce.is_seed || announce.event == AnnounceEvent::Completed,
                     seen: now,
                     history: histories.get(&location.ip).copied().unwrap_or_default(),
                 };
-                group.admit(key, peer, infohash, is_ours, census);
+                group.admit(key, peer, infohash, is_ours, accounting);
             }
-            let has_completed =
-                announce.event == Event::Completed && !was_seed && group.peers.contains_key(&key);
+            let has_completed = announce.event == AnnounceEvent::Completed
+                && !was_seed
+                && group.peers.contains_key(&key);
             group.counts.completed = group.counts.completed.saturating_add(has_completed.into());
         }
         let counts = group.counts;
         if group.peers.is_empty() {
-            prune(groups, (infohash, transport), census);
+            prune(swarms, (infohash, transport), accounting);
         }
         Ok(counts)
     }
@@ -115,35 +116,37 @@ impl Table {
     pub fn merge_dht(
         &self,
         infohash: InfoHash,
-        found: &[(SocketAddr, Option<Place>)],
+        found: &[(SocketAddr, Option<GeoPoint>)],
         now: Instant,
     ) {
-        let State { groups, census, histories } = &mut *self.state.lock();
-        let group = groups.entry((infohash, Transport::Socket)).or_default();
-        group.retain(infohash, census, |peer| peer.source == Source::Tracker);
-        for &(address, place) in found.iter().take(MAX_DHT_PEERS) {
-            if census.has_room_for_hearsay() && !group.peers.contains_key(&Key::Socket(address)) {
-                let contact = Contact::Socket(address);
-                let location = Location { ip: address.ip(), place };
-                let peer = Peer {
+        let PeerTableState { swarms, accounting, histories } = &mut *self.state.lock();
+        let group = swarms.entry((infohash, PeerTransport::Socket)).or_default();
+        group.retain(infohash, accounting, |peer| peer.origin == PeerOrigin::Tracker);
+        for &(address, position) in found.iter().take(MAX_DHT_PEERS) {
+            if accounting.has_room_for_dht_peer()
+                && !group.peers.contains_key(&PeerKey::Socket(address))
+            {
+                let contact = PeerContact::Socket(address);
+                let location = PeerLocation { ip: address.ip(), position };
+                let peer = TrackedPeer {
                     id: None,
                     contact,
                     location,
-                    source: Source::Dht,
+                    origin: PeerOrigin::Dht,
                     is_seed: false,
                     seen: self.second(now),
                     history: histories.get(&location.ip).copied().unwrap_or_default(),
                 };
-                group.admit(Key::Socket(address), peer, infohash, false, census);
+                group.admit(PeerKey::Socket(address), peer, infohash, false, accounting);
             }
         }
-        prune(groups, (infohash, Transport::Socket), census);
+        prune(swarms, (infohash, PeerTransport::Socket), accounting);
     }
 
-    pub fn counts(&self, infohash: InfoHash, transport: Transport) -> Counts {
+    pub fn counts(&self, infohash: InfoHash, transport: PeerTransport) -> Counts {
         self.state
             .lock()
-            .groups
+            .swarms
             .get(&(infohash, transport))
             .map(|group| group.counts)
             .unwrap_or_default()
@@ -153,44 +156,49 @@ impl Table {
         match &self
             .state
             .lock()
-            .groups
-            .get(&(infohash, Transport::WebRtc))?
+            .swarms
+            .get(&(infohash, PeerTransport::WebRtc))?
             .peers
-            .get(&Key::WebRtc(id))?
+            .get(&PeerKey::WebRtc(id))?
             .contact
         {
-            Contact::WebRtc(outbox) => outbox.clone(),
-            Contact::Socket(_) => None,
+            PeerContact::WebRtc(outbox) => outbox.clone(),
+            PeerContact::Socket(_) => None,
         }
     }
 
     /// Removes a WebRTC peer whose WebSocket has closed, unless the peer has since announced on a
     /// newer WebSocket. Returns whether the peer was removed.
-    pub fn hang_up(&self, infohash: InfoHash, id: PeerId, outbox: &mpsc::Sender<String>) -> bool {
-        let State { groups, census, .. } = &mut *self.state.lock();
-        let Some(group) = groups.get_mut(&(infohash, Transport::WebRtc)) else { return false };
-        let is_this = |peer: &Peer| matches!(&peer.contact, Contact::WebRtc(Some(theirs)) if theirs.same_channel(outbox));
-        let is_there = group.peers.get(&Key::WebRtc(id)).is_some_and(is_this);
+    pub fn remove_webrtc_peer(
+        &self,
+        infohash: InfoHash,
+        id: PeerId,
+        outbox: &mpsc::Sender<String>,
+    ) -> bool {
+        let PeerTableState { swarms, accounting, .. } = &mut *self.state.lock();
+        let Some(group) = swarms.get_mut(&(infohash, PeerTransport::WebRtc)) else { return false };
+        let is_this = |peer: &TrackedPeer| matches!(&peer.contact, PeerContact::WebRtc(Some(theirs)) if theirs.same_channel(outbox));
+        let is_there = group.peers.get(&PeerKey::WebRtc(id)).is_some_and(is_this);
         if is_there {
-            group.remove(&Key::WebRtc(id), infohash, census);
+            group.remove(&PeerKey::WebRtc(id), infohash, accounting);
         }
-        prune(groups, (infohash, Transport::WebRtc), census);
+        prune(swarms, (infohash, PeerTransport::WebRtc), accounting);
         is_there
     }
 
     pub fn has(&self, infohash: InfoHash) -> bool {
-        let groups = &self.state.lock().groups;
-        [Transport::Socket, Transport::WebRtc]
+        let swarms = &self.state.lock().swarms;
+        [PeerTransport::Socket, PeerTransport::WebRtc]
             .into_iter()
-            .any(|transport| groups.contains_key(&(infohash, transport)))
+            .any(|transport| swarms.contains_key(&(infohash, transport)))
     }
 
     pub fn remove(&self, infohash: InfoHash) {
-        let State { groups, census, .. } = &mut *self.state.lock();
-        for transport in [Transport::Socket, Transport::WebRtc] {
-            groups.remove(&(infohash, transport)).unwrap_or_default().retain(
+        let PeerTableState { swarms, accounting, .. } = &mut *self.state.lock();
+        for transport in [PeerTransport::Socket, PeerTransport::WebRtc] {
+            swarms.remove(&(infohash, transport)).unwrap_or_default().retain(
                 infohash,
-                census,
+                accounting,
                 |_| false,
             );
         }
@@ -208,42 +216,42 @@ impl Table {
 
     pub async fn keep_expiring(self: Arc<Self>) {
         loop {
-            tokio::time::sleep(EXPIRE_EVERY).await;
+            tokio::time::sleep(EXPIRY_INTERVAL).await;
             self.expire(Instant::now());
         }
     }
 
     pub(super) fn expire(&self, now: Instant) {
-        let State { groups, census, .. } = &mut *self.state.lock();
-        let has_room = groups.len() <= census.capacity;
+        let PeerTableState { swarms, accounting, .. } = &mut *self.state.lock();
+        let has_room = swarms.len() <= accounting.capacity;
         let now = self.second(now);
-        let decay = rank::decay(EXPIRE_EVERY);
-        groups.retain(|&(infohash, _), group| {
-            group.retain(infohash, census, |peer| !peer.has_expired(now));
+        let decay = rank::decay(EXPIRY_INTERVAL);
+        swarms.retain(|&(infohash, _), group| {
+            group.retain(infohash, accounting, |peer| !peer.has_expired(now));
             group.scale_loads(decay);
             group.is_worth_keeping(has_room)
         });
     }
 
-    pub fn stats(&self) -> TableStats {
+    pub fn stats(&self) -> PeerTableStats {
         let state = self.state.lock();
-        TableStats {
-            swarms: state.groups.values().filter(|group| !group.peers.is_empty()).count(),
-            ..state.census.stats()
+        PeerTableStats {
+            swarms: state.swarms.values().filter(|group| !group.peers.is_empty()).count(),
+            ..state.accounting.stats()
         }
     }
 }
 
 /// Removes a swarm that has no peers left, unless its count of completed downloads is being kept.
 pub(super) fn prune(
-    groups: &mut HashMap<(InfoHash, Transport), Group>,
-    key: (InfoHash, Transport),
-    census: &Census,
+    swarms: &mut HashMap<(InfoHash, PeerTransport), SwarmPeers>,
+    key: (InfoHash, PeerTransport),
+    accounting: &PeerAccounting,
 ) {
-    if groups
+    if swarms
         .get(&key)
-        .is_some_and(|group| !group.is_worth_keeping(groups.len() <= census.capacity))
+        .is_some_and(|group| !group.is_worth_keeping(swarms.len() <= accounting.capacity))
     {
-        groups.remove(&key);
+        swarms.remove(&key);
     }
 }

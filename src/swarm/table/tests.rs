@@ -7,7 +7,7 @@ use std::{
 use proptest::prelude::*;
 
 use super::*;
-use crate::{content::InfoHash, swarm::rank::Location};
+use crate::{content::InfoHash, swarm::rank::PeerLocation};
 
 const MINUTE: Duration = Duration::from_secs(60);
 
@@ -16,29 +16,30 @@ fn torrent(number: u8) -> InfoHash {
 }
 
 fn announce(
-    table: &Table,
+    table: &PeerTable,
     swarm: u8,
     address: SocketAddr,
-    event: Event,
+    event: AnnounceEvent,
     wanted: usize,
     now: Instant,
 ) -> Vec<SocketAddr> {
     let peer_id = *InfoHash::of(address.to_string().as_bytes()).as_bytes();
-    let announce = Announce { infohash: torrent(swarm), peer_id, is_seed: false, event, wanted };
-    let location = Location { ip: address.ip(), place: None };
+    let announce =
+        AnnounceRequest { infohash: torrent(swarm), peer_id, is_seed: false, event, wanted };
+    let location = PeerLocation { ip: address.ip(), position: None };
     let mut peers = Vec::new();
-    let hand_out = |address, peer: &Peer| {
-        assert!(matches!(peer.contact, Contact::Socket(own) if own == address));
+    let on_peer = |address, peer: &TrackedPeer| {
+        assert!(matches!(peer.contact, PeerContact::Socket(own) if own == address));
         peers.push(address);
     };
     table
-        .announce(announce, swarm == 0, Contact::Socket(address), location, now, hand_out)
+        .announce(announce, swarm == 0, PeerContact::Socket(address), location, now, on_peer)
         .unwrap();
     peers
 }
 
-fn join(table: &Table, address: &str, now: Instant) -> Vec<String> {
-    announce(table, 1, address.parse().unwrap(), Event::Update, 50, now)
+fn join(table: &PeerTable, address: &str, now: Instant) -> Vec<String> {
+    announce(table, 1, address.parse().unwrap(), AnnounceEvent::Update, 50, now)
         .iter()
         .map(ToString::to_string)
         .collect()
@@ -46,12 +47,12 @@ fn join(table: &Table, address: &str, now: Instant) -> Vec<String> {
 
 #[test]
 fn peers_come_best_first_and_expire() {
-    let table = Table::new(100);
+    let table = PeerTable::new(100);
     let start = Instant::now();
     table.record_transfer([198, 51, 100, 2].into(), true);
     table.record_transfer([198, 51, 100, 3].into(), false);
     for address in ["198.51.100.1:1", "198.51.100.2:1", "198.51.100.3:1", "203.0.113.1:1"] {
-        announce(&table, 1, address.parse().unwrap(), Event::Update, 0, start);
+        announce(&table, 1, address.parse().unwrap(), AnnounceEvent::Update, 0, start);
     }
     let found =
         ["198.51.100.4:1", "198.51.100.1:1"].map(|address| (address.parse().unwrap(), None));
@@ -59,7 +60,7 @@ fn peers_come_best_first_and_expire() {
     let best_first =
         ["203.0.113.1:1", "198.51.100.2:1", "198.51.100.1:1", "198.51.100.3:1", "198.51.100.4:1"];
     assert_eq!(join(&table, "203.0.113.9:1", start + 30 * MINUTE), best_first);
-    assert_eq!(table.counts(torrent(1), Transport::Socket).leechers, 5);
+    assert_eq!(table.counts(torrent(1), PeerTransport::Socket).leechers, 5);
 
     assert_eq!(join(&table, "203.0.113.8:1", start + 36 * MINUTE), ["203.0.113.9:1"]);
     table.expire(start + 36 * MINUTE);
@@ -70,20 +71,21 @@ fn peers_come_best_first_and_expire() {
 
 #[test]
 fn in_a_large_swarm_everyone_gets_a_turn() {
-    let table = Table::new(10_000);
+    let table = PeerTable::new(10_000);
     let now = Instant::now();
     let address = |port| SocketAddr::from(([10, 0, 0, 1], port));
     for port in 1..=1000 {
-        announce(&table, 1, address(port), Event::Update, 0, now);
+        announce(&table, 1, address(port), AnnounceEvent::Update, 0, now);
     }
-    let chosen: HashSet<_> =
-        (0..400).flat_map(|_| announce(&table, 1, address(1), Event::Update, 20, now)).collect();
+    let chosen: HashSet<_> = (0..400)
+        .flat_map(|_| announce(&table, 1, address(1), AnnounceEvent::Update, 20, now))
+        .collect();
     assert_eq!(chosen.len(), 999);
 }
 
 #[test]
 fn a_peer_is_not_given_its_own_other_address() {
-    let table = Table::new(50);
+    let table = PeerTable::new(50);
     let now = Instant::now();
     let mut given = Vec::new();
     for (first_byte, address) in
@@ -92,27 +94,27 @@ fn a_peer_is_not_given_its_own_other_address() {
         let address: SocketAddr = address.parse().unwrap();
         let mut peer_id = [0; 20];
         peer_id[0] = first_byte;
-        let own = Announce {
+        let own = AnnounceRequest {
             infohash: torrent(1),
             peer_id,
             is_seed: false,
-            event: Event::Update,
+            event: AnnounceEvent::Update,
             wanted: 9,
         };
-        let location = Location { ip: address.ip(), place: None };
+        let location = PeerLocation { ip: address.ip(), position: None };
         given.clear();
-        let hand_out = |address: SocketAddr, _: &Peer| given.push(address.to_string());
-        table.announce(own, true, Contact::Socket(address), location, now, hand_out).unwrap();
+        let on_peer = |address: SocketAddr, _: &TrackedPeer| given.push(address.to_string());
+        table.announce(own, true, PeerContact::Socket(address), location, now, on_peer).unwrap();
     }
     assert_eq!(given, ["203.0.113.2:1"]);
 }
 
 #[test]
 fn a_peer_that_was_handed_out_comes_later_until_that_has_faded() {
-    let table = Table::new(50);
+    let table = PeerTable::new(50);
     let now = Instant::now();
     let ask = |address: &str, wanted| {
-        announce(&table, 1, address.parse().unwrap(), Event::Update, wanted, now)
+        announce(&table, 1, address.parse().unwrap(), AnnounceEvent::Update, wanted, now)
     };
     let near = "203.0.113.1:1";
     let further = "203.0.112.1:1";
@@ -129,18 +131,18 @@ fn a_peer_that_was_handed_out_comes_later_until_that_has_faded() {
 
 #[test]
 fn foreign_swarms_leave_room_for_ours() {
-    let table = Table::new(50);
+    let table = PeerTable::new(50);
     let now = Instant::now();
     let address = |port| SocketAddr::from(([10, 0, 0, 1], port));
     for swarm in (0..100).rev() {
-        announce(&table, swarm, address(1), Event::Update, 0, now);
+        announce(&table, swarm, address(1), AnnounceEvent::Update, 0, now);
     }
-    assert_eq!(announce(&table, 0, address(2), Event::Update, 9, now), [address(1)]);
+    assert_eq!(announce(&table, 0, address(2), AnnounceEvent::Update, 9, now), [address(1)]);
 }
 
 #[test]
 fn a_stranger_is_not_sent_to_private_addresses() {
-    let table = Table::new(50);
+    let table = PeerTable::new(50);
     let now = Instant::now();
     join(&table, "192.168.1.1:22", now);
     assert!(join(&table, "203.0.113.1:1", now).is_empty());
@@ -149,7 +151,7 @@ fn a_stranger_is_not_sent_to_private_addresses() {
 
 #[test]
 fn one_subscriber_cannot_swamp_a_swarm() {
-    let table = Table::new(10_000);
+    let table = PeerTable::new(10_000);
     let now = Instant::now();
     for number in 1..200 {
         join(&table, &format!("203.0.113.1:{number}"), now);
@@ -165,19 +167,19 @@ proptest! {
     fn the_table_stays_within_its_size_and_its_counts_stay_true(
         steps in prop::collection::vec((0..40u8, 0..8u16, 0..5usize), 0..80),
     ) {
-        let table = Table::new(8);
+        let table = PeerTable::new(8);
         let mut now = Instant::now();
         for (swarm, port, action) in steps {
             let address = SocketAddr::from(([203, 0, 113, 1], port));
             now += 2 * MINUTE;
-            match [Event::Update, Event::Completed, Event::Stopped].get(action) {
+            match [AnnounceEvent::Update, AnnounceEvent::Completed, AnnounceEvent::Stopped].get(action) {
                 Some(&event) => prop_assert!(!announce(&table, swarm, address, event, 5, now).contains(&address)),
                 None if action == 3 => table.merge_dht(torrent(swarm), &[(address, None)], now),
                 None => table.expire(now),
             }
             let stats = table.stats();
-            let held: usize = table.state.lock().groups.values().map(|group| group.peers.len()).sum();
-            prop_assert!(stats.peers == held && held <= 8 && table.state.lock().groups.len() <= 16);
+            let held: usize = table.state.lock().swarms.values().map(|group| group.peers.len()).sum();
+            prop_assert!(stats.peers == held && held <= 8 && table.state.lock().swarms.len() <= 16);
             prop_assert_eq!((stats.seeders + stats.leechers) as usize + stats.dht_peers, held);
         }
     }

@@ -7,25 +7,27 @@ use std::{
     str::FromStr,
 };
 
-use super::service::{DEFAULT_WANTED, MAX_SCRAPED, MIN_INTERVAL, Protocol, Refusal, Tracker};
+use super::service::{
+    DEFAULT_WANTED, FailureReason, MAX_SCRAPED, MIN_INTERVAL, Tracker, TrackerProtocol,
+};
 use crate::{
     bencode::{BencodeValue, write_dict},
     content::InfoHash,
     swarm::{
         compact::put_compact,
         peer_id::PeerId,
-        table::{Announce, Counts, Event, INTERVAL, Transport},
+        table::{ANNOUNCE_INTERVAL, AnnounceEvent, AnnounceRequest, Counts, PeerTransport},
     },
 };
 
 /// Enough bytes for everything in an announce reply except the peers themselves.
 const REPLY_OVERHEAD: usize = 160;
-const BAD_INFOHASH: Refusal = "info_hash must be 20 bytes, percent-encoded";
+const BAD_INFOHASH: FailureReason = "info_hash must be 20 bytes, percent-encoded";
 
 /// The parsed query string of an HTTP announce.
 #[derive(Debug, PartialEq)]
-pub struct Query {
-    announce: Announce,
+pub struct HttpAnnounceQuery {
+    announce: AnnounceRequest,
     port: u16,
     ip: Option<IpAddr>,
     compact: bool,
@@ -46,13 +48,13 @@ fn parsed<T: FromStr>(value: &[u8]) -> Option<T> {
     str::from_utf8(value).ok()?.parse().ok()
 }
 
-pub fn parse_announce(query: &str) -> Result<Query, Refusal> {
+pub fn parse_announce(query: &str) -> Result<HttpAnnounceQuery, FailureReason> {
     let mut infohash = None;
     let mut peer_id = None;
     let mut port = None;
     let mut ip = None;
     let mut is_seed = false;
-    let mut event = Event::Update;
+    let mut event = AnnounceEvent::Update;
     let mut wanted = DEFAULT_WANTED;
     let mut compact = true;
     let mut with_ids = true;
@@ -64,8 +66,8 @@ pub fn parse_announce(query: &str) -> Result<Query, Refusal> {
             ("ip", value) => ip = parsed(value),
             ("left", value) => is_seed = parsed(value) == Some(0u8),
             ("numwant", value) => wanted = parsed(value).unwrap_or(DEFAULT_WANTED),
-            ("event", b"completed") => event = Event::Completed,
-            ("event", b"stopped") => event = Event::Stopped,
+            ("event", b"completed") => event = AnnounceEvent::Completed,
+            ("event", b"stopped") => event = AnnounceEvent::Stopped,
             ("compact", b"0") => compact = false,
             ("no_peer_id", value) => with_ids = value == b"0",
             _ => {}
@@ -74,8 +76,8 @@ pub fn parse_announce(query: &str) -> Result<Query, Refusal> {
     let infohash = infohash.ok_or(BAD_INFOHASH)?;
     let peer_id = peer_id.ok_or("peer_id must be 20 bytes, percent-encoded")?;
     let port = port.ok_or("port must be a number from 0 to 65535")?;
-    Ok(Query {
-        announce: Announce { infohash, peer_id, is_seed, event, wanted },
+    Ok(HttpAnnounceQuery {
+        announce: AnnounceRequest { infohash, peer_id, is_seed, event, wanted },
         port,
         ip,
         compact,
@@ -83,7 +85,7 @@ pub fn parse_announce(query: &str) -> Result<Query, Refusal> {
     })
 }
 
-pub fn parse_scrape(query: &str) -> Result<Vec<InfoHash>, Refusal> {
+pub fn parse_scrape(query: &str) -> Result<Vec<InfoHash>, FailureReason> {
     let named = pairs(query).filter(|(key, _)| *key == "info_hash").take(MAX_SCRAPED);
     let infohashes: Result<Vec<_>, _> =
         named.map(|(_, value)| InfoHash::try_from(&*value)).collect();
@@ -108,7 +110,7 @@ pub async fn announce(tracker: &Tracker, query: &str, client: IpAddr, may_claim:
             true => put_compact(&mut strings[usize::from(address.is_ipv6())], address),
             false => write_peer(&mut listed, address, id.filter(|_| query.with_ids)),
         };
-        let counts = tracker.announce(Protocol::Http, query.announce, address, put).await?;
+        let counts = tracker.announce(TrackerProtocol::Http, query.announce, address, put).await?;
         let [v4, v6] = strings;
         let capacity = REPLY_OVERHEAD + v4.len() + v6.len() + listed.len();
         let peers = if query.compact { v4[..].into() } else { BencodeValue::EncodedItems(&listed) };
@@ -136,7 +138,7 @@ fn write_reply(out: &mut Vec<u8>, counts: Counts, peers: BencodeValue, v6: &[u8]
         ("complete", counts.seeders.into()),
         ("downloaded", counts.completed.into()),
         ("incomplete", counts.leechers.into()),
-        ("interval", INTERVAL.as_secs().into()),
+        ("interval", ANNOUNCE_INTERVAL.as_secs().into()),
         ("min interval", MIN_INTERVAL.as_secs().into()),
         ("peers", peers),
         ("peers6", v6.into()),
@@ -152,7 +154,7 @@ pub async fn scrape(tracker: &Tracker, query: &str) -> Vec<u8> {
     };
     let mut files = BTreeMap::new();
     for infohash in &infohashes {
-        if let Some(counts) = tracker.scrape(*infohash, Transport::Socket).await {
+        if let Some(counts) = tracker.scrape(*infohash, PeerTransport::Socket).await {
             let counts = [
                 ("complete", counts.seeders),
                 ("downloaded", counts.completed),
@@ -167,7 +169,7 @@ pub async fn scrape(tracker: &Tracker, query: &str) -> Vec<u8> {
     BencodeValue::dict([("files", BencodeValue::Dict(files))]).encode()
 }
 
-fn failure(reason: Refusal) -> Vec<u8> {
+fn failure(reason: FailureReason) -> Vec<u8> {
     BencodeValue::dict([("failure reason", reason.into())]).encode()
 }
 
@@ -212,8 +214,8 @@ mod tests {
             infohash[..2].copy_from_slice(b"+=");
             let [hash, id] = [&infohash, &peer_id].map(|bytes| percent_encode(bytes, AS_CLIENTS_DO));
             let text = format!("key=%FF%&info_hash={hash}&peer_id={id}&port={port}&left={left}&numwant=-1");
-            let announce = Announce { infohash: infohash.into(), peer_id, is_seed: left == 0, event: Event::Update, wanted: 50 };
-            prop_assert_eq!(parse_announce(&text), Ok(Query { announce, port, ip: None, compact: true, with_ids: true }));
+            let announce = AnnounceRequest { infohash: infohash.into(), peer_id, is_seed: left == 0, event: AnnounceEvent::Update, wanted: 50 };
+            prop_assert_eq!(parse_announce(&text), Ok(HttpAnnounceQuery { announce, port, ip: None, compact: true, with_ids: true }));
             prop_assert_eq!(parse_scrape(&text), Ok(vec![infohash.into()]));
         }
 

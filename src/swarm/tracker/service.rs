@@ -1,5 +1,5 @@
-//! Answers announces and scrapes for all three tracker protocols: checks that the torrent is tracked,
-//! lists the gateways' own seeders, and consults the peer table.
+//! Answers announces and scrapes for all three tracker protocols: checks that the torrent is
+//! tracked, lists the gateways' own seeders, and consults the peer table.
 
 use std::{
     net::{IpAddr, SocketAddr},
@@ -19,13 +19,16 @@ use crate::{
     content::{InfoHash, Visibility, address::is_public},
     store::Store,
     swarm::{
+        cluster_swarms::ClusterSwarms,
         dht::Dht,
         geo::Geo,
-        own_address::OwnAddress,
         peer_id::PeerId,
-        rank::Location,
-        shared::SharedSwarms,
-        table::{Announce, Contact, Counts, Peer, Table, TableStats, Transport},
+        rank::PeerLocation,
+        seeder_address::SeederAddress,
+        table::{
+            AnnounceRequest, Counts, PeerContact, PeerTable, PeerTableStats, PeerTransport,
+            TrackedPeer,
+        },
     },
 };
 
@@ -36,17 +39,17 @@ pub const MAX_WANTED: usize = 200;
 pub const MAX_SCRAPED: usize = 74;
 
 /// The `failure reason` text that the tracker sends to a client whose request it refuses.
-pub type Refusal = &'static str;
+pub type FailureReason = &'static str;
 
 /// Answers announces and scrapes, independently of the protocol that they arrive in.
 pub struct Tracker {
     store: Arc<Store>,
-    pub(super) table: Arc<Table>,
-    own: Arc<OwnAddress>,
+    pub(super) table: Arc<PeerTable>,
+    seeder_address: Arc<SeederAddress>,
     dht: Option<Arc<Dht>>,
     geo: Option<Arc<Geo>>,
     /// Set only when this gateway is part of a cluster.
-    shared: Option<(Arc<SharedSwarms>, Arc<Cluster>)>,
+    shared: Option<(Arc<ClusterSwarms>, Arc<Cluster>)>,
     open: bool,
     trusted: Vec<IpNet>,
     announces: [AtomicU64; 3],
@@ -54,7 +57,7 @@ pub struct Tracker {
 
 /// The protocol that an announce arrived in, for the per-protocol counters.
 #[derive(Clone, Copy)]
-pub enum Protocol {
+pub enum TrackerProtocol {
     Http,
     Udp,
     WebSocket,
@@ -64,7 +67,7 @@ pub enum Protocol {
 #[derive(serde::Serialize)]
 pub struct TrackerStats {
     #[serde(flatten)]
-    pub table: TableStats,
+    pub table: PeerTableStats,
     announces: serde_json::Value,
 }
 
@@ -72,16 +75,16 @@ impl Tracker {
     pub fn new(
         config: &Config,
         store: &Arc<Store>,
-        table: &Arc<Table>,
-        own: &Arc<OwnAddress>,
+        table: &Arc<PeerTable>,
+        seeder_address: &Arc<SeederAddress>,
         dht: Option<Arc<Dht>>,
         geo: Option<Arc<Geo>>,
-        shared: Option<(Arc<SharedSwarms>, Arc<Cluster>)>,
+        shared: Option<(Arc<ClusterSwarms>, Arc<Cluster>)>,
     ) -> Arc<Self> {
         Arc::new(Self {
             store: Arc::clone(store),
             table: Arc::clone(table),
-            own: Arc::clone(own),
+            seeder_address: Arc::clone(seeder_address),
             dht,
             geo,
             shared,
@@ -93,7 +96,10 @@ impl Tracker {
 
     /// Checks that we track this torrent. Returns the torrent's visibility if we store it, and None
     /// for an unknown torrent if the tracker is open. A closed tracker refuses unknown torrents.
-    pub(super) async fn admit(&self, infohash: InfoHash) -> Result<Option<Visibility>, Refusal> {
+    pub(super) async fn admit(
+        &self,
+        infohash: InfoHash,
+    ) -> Result<Option<Visibility>, FailureReason> {
         match self.store.standing(infohash).await {
             Ok(None) if !self.open => Err("this tracker has no such torrent"),
             Ok(standing) => Ok(standing),
@@ -104,81 +110,90 @@ impl Tracker {
         }
     }
 
-    pub(super) fn enter(
+    pub(super) fn record_announce(
         &self,
-        protocol: Protocol,
-        announce: Announce,
+        protocol: TrackerProtocol,
+        announce: AnnounceRequest,
         is_ours: bool,
-        contact: Contact,
+        contact: PeerContact,
         ip: IpAddr,
-        hand_out: impl FnMut(SocketAddr, &Peer),
-    ) -> Result<Counts, Refusal> {
+        on_peer: impl FnMut(SocketAddr, &TrackedPeer),
+    ) -> Result<Counts, FailureReason> {
         self.announces[protocol as usize].fetch_add(1, Relaxed);
-        let location = Location { ip, place: self.geo.as_ref().and_then(|geo| geo.locate(ip)) };
-        self.table.announce(announce, is_ours, contact, location, Instant::now(), hand_out)
+        let location =
+            PeerLocation { ip, position: self.geo.as_ref().and_then(|geo| geo.locate(ip)) };
+        self.table.announce(announce, is_ours, contact, location, Instant::now(), on_peer)
     }
 
     /// Answers an HTTP or UDP announce. Calls `on_peer` for the gateways' own seeders first, and
     /// then for other peers.
     pub(super) async fn announce(
         &self,
-        protocol: Protocol,
-        mut announce: Announce,
+        protocol: TrackerProtocol,
+        mut announce: AnnounceRequest,
         address: SocketAddr,
-        mut hand_out: impl FnMut(SocketAddr, &Option<PeerId>),
-    ) -> Result<Counts, Refusal> {
+        mut on_peer: impl FnMut(SocketAddr, &Option<PeerId>),
+    ) -> Result<Counts, FailureReason> {
         let standing = self.admit(announce.infohash).await?;
         if let Some(dht) = self.dht.as_ref().filter(|_| standing == Some(Visibility::Public)) {
             dht.want(announce.infohash);
         }
-        let mut ours =
-            if standing.is_some() { self.own.for_client(address.ip()) } else { Vec::new() };
+        let mut ours = if standing.is_some() {
+            self.seeder_address.for_client(address.ip())
+        } else {
+            Vec::new()
+        };
         announce.wanted = announce.wanted.min(MAX_WANTED).saturating_sub(ours.len());
-        ours.iter().for_each(|&address| hand_out(address, &Some(self.own.peer_id)));
+        ours.iter().for_each(|&address| on_peer(address, &Some(self.seeder_address.peer_id)));
         let is_ours = standing.is_some();
-        let contact = Contact::Socket(address);
-        let mut in_all = None;
+        let contact = PeerContact::Socket(address);
+        let mut cluster_counts = None;
         if let Some((swarms, cluster)) = &self.shared {
             for gateway in cluster.others().iter().filter(|_| is_ours) {
                 for &seeder in &gateway.addresses {
                     let is_of_use = is_public(seeder.ip()) || !is_public(address.ip());
                     if is_of_use && !ours.contains(&seeder) && ours.len() < MAX_WANTED {
-                        hand_out(seeder, &Some(gateway.peer_id));
+                        on_peer(seeder, &Some(gateway.peer_id));
                         ours.push(seeder);
                     }
                 }
             }
-            in_all =
-                Box::pin(swarms.announce(&announce, address, Transport::Socket, is_ours)).await;
+            cluster_counts =
+                Box::pin(swarms.announce(&announce, address, PeerTransport::Socket, is_ours)).await;
         }
-        let other = |address, peer: &Peer| {
+        let other = |address, peer: &TrackedPeer| {
             if !ours.contains(&address) {
-                hand_out(address, &peer.id);
+                on_peer(address, &peer.id);
             }
         };
-        let counts =
-            self.enter(protocol, announce, is_ours, contact, address.ip(), other)?.or(in_all);
+        let counts = self
+            .record_announce(protocol, announce, is_ours, contact, address.ip(), other)?
+            .or(cluster_counts);
         Ok(Counts { seeders: counts.seeders + if is_ours { self.seeders() } else { 0 }, ..counts })
     }
 
     /// Returns one torrent's counts, or None if we do not track it. The client must name the
     /// torrent, so a scrape never reveals an infohash.
-    pub(super) async fn scrape(&self, infohash: InfoHash, transport: Transport) -> Option<Counts> {
+    pub(super) async fn scrape(
+        &self,
+        infohash: InfoHash,
+        transport: PeerTransport,
+    ) -> Option<Counts> {
         let is_held = self.admit(infohash).await.ok()?.is_some();
-        let in_all = match self.shared_swarms() {
+        let cluster_counts = match self.shared_swarms() {
             Some(swarms) => swarms.refresh(infohash, transport, is_held, None).await,
             None => None,
         };
-        let mut counts = self.table.counts(infohash, transport).or(in_all);
+        let mut counts = self.table.counts(infohash, transport).or(cluster_counts);
         counts.seeders +=
-            if is_held && transport == Transport::Socket { self.seeders() } else { 0 };
+            if is_held && transport == PeerTransport::Socket { self.seeders() } else { 0 };
         Some(counts)
     }
 
     /// The counts for a torrent that we store, summed over the gateways' seeders, socket peers and
     /// WebRTC peers.
     pub fn swarm(&self, infohash: InfoHash) -> Counts {
-        let [socket, browser] = [Transport::Socket, Transport::WebRtc]
+        let [socket, browser] = [PeerTransport::Socket, PeerTransport::WebRtc]
             .map(|transport| self.table.counts(infohash, transport));
         Counts {
             seeders: self.seeders() + socket.seeders + browser.seeders,
@@ -187,7 +202,7 @@ impl Tracker {
         }
     }
 
-    pub(super) fn shared_swarms(&self) -> Option<&Arc<SharedSwarms>> {
+    pub(super) fn shared_swarms(&self) -> Option<&Arc<ClusterSwarms>> {
         self.shared.as_ref().map(|(swarms, _)| swarms)
     }
 

@@ -12,7 +12,7 @@ use std::{
 
 use bytes::Buf;
 
-use super::service::{DEFAULT_WANTED, MAX_SCRAPED, Protocol, Refusal, Tracker};
+use super::service::{DEFAULT_WANTED, FailureReason, MAX_SCRAPED, Tracker, TrackerProtocol};
 use crate::{
     content::{
         InfoHash,
@@ -20,8 +20,8 @@ use crate::{
     },
     swarm::{
         compact::put_compact,
-        responder::Responder,
-        table::{Announce, Event, INTERVAL, Transport},
+        responder::UdpResponder,
+        table::{ANNOUNCE_INTERVAL, AnnounceEvent, AnnounceRequest, PeerTransport},
     },
 };
 
@@ -39,44 +39,43 @@ const MAX_UNPROVEN_A_SECOND: u8 = 50;
 
 /// The action and the arguments of a packet sent to the UDP tracker.
 #[derive(Debug, PartialEq)]
-pub enum Request {
+pub enum UdpTrackerRequest {
     Connect,
-    Announce { announce: Announce, ip: Ipv4Addr, port: u16 },
+    Announce { announce: AnnounceRequest, ip: Ipv4Addr, port: u16 },
     Scrape(Vec<InfoHash>),
-    Invalid(Refusal),
+    Invalid(FailureReason),
 }
 
 /// A parsed packet sent to the UDP tracker: the two ids from its header, and the request.
 #[derive(Debug, PartialEq)]
-pub struct Packet {
+pub struct UdpTrackerPacket {
     connection: u64,
     transaction: u32,
-    request: Request,
+    request: UdpTrackerRequest,
 }
 
-pub fn parse(mut bytes: &[u8]) -> Option<Packet> {
+pub fn parse(mut bytes: &[u8]) -> Option<UdpTrackerPacket> {
     let connection = bytes.try_get_u64().ok()?;
     let action = bytes.try_get_u32().ok()?;
     let transaction = bytes.try_get_u32().ok()?;
     let request = match action {
-        CONNECT if connection == PROTOCOL_ID => Request::Connect,
-        ANNOUNCE => {
-            parse_announce(bytes).unwrap_or(Request::Invalid("an announce is at least 98 bytes"))
-        }
+        CONNECT if connection == PROTOCOL_ID => UdpTrackerRequest::Connect,
+        ANNOUNCE => parse_announce(bytes)
+            .unwrap_or(UdpTrackerRequest::Invalid("an announce is at least 98 bytes")),
         SCRAPE if bytes.len() < 20 => {
-            Request::Invalid("name an infohash: this tracker does not list its torrents")
+            UdpTrackerRequest::Invalid("name an infohash: this tracker does not list its torrents")
         }
-        SCRAPE => Request::Scrape(
+        SCRAPE => UdpTrackerRequest::Scrape(
             bytes.as_chunks().0.iter().take(MAX_SCRAPED).map(|&hash| hash.into()).collect(),
         ),
-        _ => Request::Invalid("unknown action"),
+        _ => UdpTrackerRequest::Invalid("unknown action"),
     };
-    Some(Packet { connection, transaction, request })
+    Some(UdpTrackerPacket { connection, transaction, request })
 }
 
 /// Parses an announce's body. Trailing BEP-41 options are ignored: they carry the URL's path, which
 /// this tracker does not use.
-fn parse_announce(bytes: &[u8]) -> Option<Request> {
+fn parse_announce(bytes: &[u8]) -> Option<UdpTrackerRequest> {
     let (&infohash, bytes) = bytes.split_first_chunk()?;
     let (&peer_id, bytes) = bytes.split_first_chunk()?;
     let mut fields = bytes.get(..42)?;
@@ -84,22 +83,22 @@ fn parse_announce(bytes: &[u8]) -> Option<Request> {
     let left = fields.get_u64();
     let _uploaded = fields.get_u64();
     let event = match fields.get_u32() {
-        1 => Event::Completed,
-        3 => Event::Stopped,
-        _ => Event::Update,
+        1 => AnnounceEvent::Completed,
+        3 => AnnounceEvent::Stopped,
+        _ => AnnounceEvent::Update,
     };
     let ip = fields.get_u32().into();
     let _key = fields.get_u32();
     let wanted = fields.get_i32().try_into().unwrap_or(DEFAULT_WANTED);
     let announce =
-        Announce { infohash: infohash.into(), peer_id, is_seed: left == 0, event, wanted };
-    Some(Request::Announce { announce, ip, port: fields.get_u16() })
+        AnnounceRequest { infohash: infohash.into(), peer_id, is_seed: left == 0, event, wanted };
+    Some(UdpTrackerRequest::Announce { announce, ip, port: fields.get_u16() })
 }
 
 /// Issues and checks UDP tracker connection ids, and rate-limits senders that have no valid id. An
 /// id is a keyed hash of the IP address and the time, so nothing is stored per client. The port is
 /// not hashed, because clients reuse an id across sockets.
-struct Doorman {
+struct ConnectionIdIssuer {
     key: [u8; 32],
     second: u64,
     /// How many replies were sent in the current second to senders without a valid id, indexed by a
@@ -107,7 +106,7 @@ struct Doorman {
     replies: Vec<u8>,
 }
 
-impl Doorman {
+impl ConnectionIdIssuer {
     fn new() -> Self {
         Self { key: rand::random(), second: 0, replies: vec![0; 1 << 16] }
     }
@@ -140,45 +139,50 @@ impl Doorman {
         self.id(ip, second / PERIOD_SECONDS)
     }
 
-    fn knows(&self, id: u64, ip: IpAddr, second: u64) -> bool {
+    fn is_valid(&self, id: u64, ip: IpAddr, second: u64) -> bool {
         let period = second / PERIOD_SECONDS;
         id == self.id(ip, period) || id == self.id(ip, period.saturating_sub(1))
     }
 }
 
-pub async fn serve(mut socket: Responder, tracker: Arc<Tracker>) {
+pub async fn serve(mut socket: UdpResponder, tracker: Arc<Tracker>) {
     let started = Instant::now();
-    let mut doorman = Doorman::new();
+    let mut issuer = ConnectionIdIssuer::new();
     let mut buffer = [0; 2048];
     loop {
-        let Ok((packet, asker)) = socket.receive(&mut buffer).await else { continue };
-        let Some(Packet { connection, transaction, request }) = parse(packet) else {
+        let Ok((packet, return_path)) = socket.receive(&mut buffer).await else { continue };
+        let Some(UdpTrackerPacket { connection, transaction, request }) = parse(packet) else {
             continue;
         };
-        let ip = asker.address.ip().to_canonical();
+        let ip = return_path.address.ip().to_canonical();
         let second = started.elapsed().as_secs();
-        let is_proven = doorman.knows(connection, ip, second);
+        let is_proven = issuer.is_valid(connection, ip, second);
         if !is_proven
-            && (matches!(request, Request::Invalid(_)) || !doorman.may_answer_unproven(ip, second))
+            && (matches!(request, UdpTrackerRequest::Invalid(_))
+                || !issuer.may_answer_unproven(ip, second))
         {
             continue;
         }
         let (action, body) = match request {
-            Request::Connect => (CONNECT, Ok(doorman.issue(ip, second).to_be_bytes().to_vec())),
+            UdpTrackerRequest::Connect => {
+                (CONNECT, Ok(issuer.issue(ip, second).to_be_bytes().to_vec()))
+            }
             // This reply is shorter than the shortest scrape request, so it cannot amplify traffic.
             // Without any reply, libtorrent would wait 105 seconds before retrying.
             _ if !is_proven => (ERROR, Err("connection id expired")),
-            Request::Announce { announce, ip: claimed, port } => {
+            UdpTrackerRequest::Announce { announce, ip: claimed, port } => {
                 let address = SocketAddr::new(tracker.peer_ip(ip, Some(claimed.into())), port);
                 (ANNOUNCE, answer_announce(&tracker, announce, address, ip.is_ipv4()).await)
             }
-            Request::Scrape(infohashes) => (SCRAPE, Ok(answer_scrape(&tracker, infohashes).await)),
-            Request::Invalid(reason) => (ERROR, Err(reason)),
+            UdpTrackerRequest::Scrape(infohashes) => {
+                (SCRAPE, Ok(answer_scrape(&tracker, infohashes).await))
+            }
+            UdpTrackerRequest::Invalid(reason) => (ERROR, Err(reason)),
         };
         let (action, body) =
             body.map_or_else(|reason| (ERROR, reason.into()), |body| (action, body));
         let reply = [&action.to_be_bytes()[..], &transaction.to_be_bytes(), &body].concat();
-        socket.answer(&asker, &reply);
+        socket.answer(&return_path, &reply);
     }
 }
 
@@ -186,10 +190,10 @@ pub async fn serve(mut socket: Responder, tracker: Arc<Tracker>) {
 /// (`v4`), and only IPv6 peers otherwise.
 async fn answer_announce(
     tracker: &Tracker,
-    announce: Announce,
+    announce: AnnounceRequest,
     address: SocketAddr,
     v4: bool,
-) -> Result<Vec<u8>, Refusal> {
+) -> Result<Vec<u8>, FailureReason> {
     let mut body = Vec::with_capacity(MAX_REPLY);
     body.extend([0; 12]);
     let put = |address: SocketAddr, _: &_| {
@@ -198,8 +202,8 @@ async fn answer_announce(
             put_compact(&mut body, address);
         }
     };
-    let counts = tracker.announce(Protocol::Udp, announce, address, put).await?;
-    let interval = u32::try_from(INTERVAL.as_secs()).unwrap_or(u32::MAX);
+    let counts = tracker.announce(TrackerProtocol::Udp, announce, address, put).await?;
+    let interval = u32::try_from(ANNOUNCE_INTERVAL.as_secs()).unwrap_or(u32::MAX);
     let head = [interval, counts.leechers, counts.seeders].map(u32::to_be_bytes);
     body[..12].copy_from_slice(head.as_flattened());
     Ok(body)
@@ -208,7 +212,7 @@ async fn answer_announce(
 async fn answer_scrape(tracker: &Tracker, infohashes: Vec<InfoHash>) -> Vec<u8> {
     let mut body = Vec::new();
     for infohash in infohashes {
-        let counts = tracker.scrape(infohash, Transport::Socket).await.unwrap_or_default();
+        let counts = tracker.scrape(infohash, PeerTransport::Socket).await.unwrap_or_default();
         body.extend(
             [counts.seeders, counts.completed, counts.leechers]
                 .into_iter()
@@ -226,21 +230,23 @@ mod tests {
 
     #[test]
     fn an_id_is_for_one_address_and_ten_to_twenty_minutes() {
-        let doorman = Doorman::new();
+        let issuer = ConnectionIdIssuer::new();
         let ip = [203, 0, 113, 1].into();
-        let id = doorman.issue(ip, 599);
-        assert!(doorman.knows(id, ip, 599) && doorman.knows(id, ip, 1199));
-        assert!(!doorman.knows(id, ip, 1200) && !doorman.knows(id, [203, 0, 113, 2].into(), 599));
-        assert!(!Doorman::new().knows(id, ip, 599));
+        let id = issuer.issue(ip, 599);
+        assert!(issuer.is_valid(id, ip, 599) && issuer.is_valid(id, ip, 1199));
+        assert!(
+            !issuer.is_valid(id, ip, 1200) && !issuer.is_valid(id, [203, 0, 113, 2].into(), 599)
+        );
+        assert!(!ConnectionIdIssuer::new().is_valid(id, ip, 599));
     }
 
     #[test]
     fn forged_packets_bring_a_victim_only_a_trickle() {
-        let mut doorman = Doorman::new();
+        let mut issuer = ConnectionIdIssuer::new();
         let victim = [203, 0, 113, 1].into();
         for second in [1, 2] {
             assert_eq!(
-                (0..1000).filter(|_| doorman.may_answer_unproven(victim, second)).count(),
+                (0..1000).filter(|_| issuer.may_answer_unproven(victim, second)).count(),
                 50
             );
         }
@@ -253,7 +259,7 @@ mod tests {
         fn what_follows_an_announce_changes_nothing(body: [u8; 82], options: Vec<u8>) {
             let packet = [&[0; 11][..], &[1, 0, 0, 0, 7], &body].concat();
             let read = parse(&packet).unwrap();
-            let Request::Announce { announce, port, .. } = read.request else { panic!() };
+            let UdpTrackerRequest::Announce { announce, port, .. } = read.request else { panic!() };
             prop_assert_eq!((&announce.infohash.as_bytes()[..], port.to_be_bytes()), (&body[..20], [body[80], body[81]]));
             prop_assert_eq!(parse(&[packet, options].concat()), Some(read));
         }
@@ -263,7 +269,7 @@ mod tests {
             let packet = [&PROTOCOL_ID.to_be_bytes()[..], &action.to_be_bytes(), &tail].concat();
             prop_assert_eq!(parse(&packet).is_some(), packet.len() >= 16);
             let request = parse(&packet).map(|packet| packet.request);
-            prop_assert!(!matches!(request, Some(Request::Scrape(hashes)) if hashes.len() > MAX_SCRAPED));
+            prop_assert!(!matches!(request, Some(UdpTrackerRequest::Scrape(hashes)) if hashes.len() > MAX_SCRAPED));
         }
     }
 }

@@ -19,10 +19,10 @@ use crate::{
 
 /// Once a peer offers a piece, web seeds are not asked for that piece for this long. librqbit may
 /// take five seconds to request it from the peer.
-const LEFT_TO_PEERS: Duration = Duration::from_secs(7);
+const PEER_DELIVERY_TIMEOUT: Duration = Duration::from_secs(7);
 /// A web seed that sends nothing for this long no longer counts as active. The limit allows for a
 /// rate-limited gateway, which delays a request by up to eight seconds.
-const WEB_SILENCE: Duration = Duration::from_secs(10);
+const WEB_SEED_SILENCE_TIMEOUT: Duration = Duration::from_secs(10);
 
 /// The counters of one torrent download. `total`, `left`, `from_web`, `from_peers` and `uploaded`
 /// are in bytes.
@@ -48,9 +48,9 @@ impl Progress {
 
 /// The download status of one piece.
 #[derive(Clone, Default)]
-pub(super) struct Slot {
+pub(super) struct PieceStatus {
     pub is_wanted: bool,
-    pub is_here: bool,
+    pub is_stored: bool,
     pub is_in_engine: bool,
     /// Whether we are fetching this piece from a web seed.
     is_claimed: bool,
@@ -61,12 +61,12 @@ pub(super) struct Slot {
 }
 
 /// The mutable part of a [`PieceTracker`], behind its lock.
-pub(super) struct State {
-    pub slots: Vec<Slot>,
+pub(super) struct PieceTrackerState {
+    pub statuses: Vec<PieceStatus>,
     pub progress: Progress,
     pub failure: Option<Fault>,
     /// When a web seed was last seen to be working. A failed web-seed request resets this to None.
-    pub web_heard_at: Option<Instant>,
+    pub web_seed_active_at: Option<Instant>,
 }
 
 /// Records which pieces of a download are stored, writes incoming pieces, and picks the pieces to
@@ -74,12 +74,12 @@ pub(super) struct State {
 pub struct Board {
     pub info: Arc<Info>,
     backing: Arc<dyn Backing>,
-    pub(super) state: Mutex<State>,
+    pub(super) state: Mutex<PieceTrackerState>,
     /// Held from the check that a piece is still missing until the write ends, so that no write
     /// lands on a piece that has just been verified.
-    writing: Mutex<()>,
+    write_lock: Mutex<()>,
     /// Notified when a piece from a web seed has been verified and written.
-    pub(super) arrived: Notify,
+    pub(super) piece_arrived: Notify,
     /// The ranges of pieces that we are fetching from web seeds right now.
     pub(super) claims: watch::Sender<Vec<Range<usize>>>,
 }
@@ -89,20 +89,28 @@ impl Board {
     /// `backing` stores each byte at its offset in the whole torrent, whichever files are selected.
     pub fn new(info: Arc<Info>, only: Option<&[usize]>, backing: Arc<dyn Backing>) -> Arc<Self> {
         let pieces = info.pieces();
-        let mut slots = vec![Slot { is_wanted: only.is_none(), ..Slot::default() }; pieces.count()];
+        let mut statuses = vec![
+            PieceStatus { is_wanted: only.is_none(), ..PieceStatus::default() };
+            pieces.count()
+        ];
         for bytes in only.into_iter().flatten().map(|&file| info.extents.of(file)) {
-            slots[pieces.covering(&bytes)].iter_mut().for_each(|slot| slot.is_wanted = true);
+            statuses[pieces.covering(&bytes)].iter_mut().for_each(|status| status.is_wanted = true);
         }
-        let wanted = (0..slots.len()).filter(|&index| slots[index].is_wanted);
+        let wanted = (0..statuses.len()).filter(|&index| statuses[index].is_wanted);
         let total = wanted.map(|index| pieces.len_of(index) as u64).sum();
         let progress = Progress { total, left: total, ..Progress::default() };
-        let state = Mutex::new(State { slots, progress, failure: None, web_heard_at: None });
+        let state = Mutex::new(PieceTrackerState {
+            statuses,
+            progress,
+            failure: None,
+            web_seed_active_at: None,
+        });
         Arc::new(Self {
             info,
             backing,
             state,
-            writing: Mutex::default(),
-            arrived: Notify::new(),
+            write_lock: Mutex::default(),
+            piece_arrived: Notify::new(),
             claims: watch::Sender::default(),
         })
     }
@@ -111,14 +119,16 @@ impl Board {
     /// as stored. `checked` is called with the size of every piece examined, valid or not.
     pub async fn recover(self: &Arc<Self>, mut checked: impl FnMut(u64)) -> Result<()> {
         let pieces = self.info.pieces();
-        for index in (0..pieces.count()).filter(|&index| self.state.lock().slots[index].is_wanted) {
-            let checking = blocking(self, move |board| {
+        for index in
+            (0..pieces.count()).filter(|&index| self.state.lock().statuses[index].is_wanted)
+        {
+            let checking = blocking(self, move |piece_tracker| {
                 let mut bytes = vec![0; pieces.len_of(index)];
-                let is_read = board.read(pieces.span(index).start, &mut bytes).is_ok();
-                Ok(is_read && board.info.is_piece(index, &bytes))
+                let is_read = piece_tracker.read(pieces.span(index).start, &mut bytes).is_ok();
+                Ok(is_read && piece_tracker.info.verify_piece(index, &bytes))
             });
             if checking.await? {
-                self.mark(index);
+                self.mark_stored(index);
             }
             checked(pieces.len_of(index) as u64);
         }
@@ -130,7 +140,7 @@ impl Board {
         state.failure.clone().map_or(Ok(state.progress), Err)
     }
 
-    pub(super) fn count(&self, change: impl FnOnce(&mut Progress)) {
+    pub(super) fn update_progress(&self, change: impl FnOnce(&mut Progress)) {
         change(&mut self.state.lock().progress);
     }
 
@@ -138,13 +148,16 @@ impl Board {
         self.state.lock().progress.left == 0
     }
 
-    pub(super) fn web_works(&self) -> bool {
-        self.state.lock().web_heard_at.is_some_and(|at| at.elapsed() < WEB_SILENCE)
+    pub(super) fn is_web_seed_active(&self) -> bool {
+        self.state
+            .lock()
+            .web_seed_active_at
+            .is_some_and(|at| at.elapsed() < WEB_SEED_SILENCE_TIMEOUT)
     }
 
-    pub(super) fn note_web_bytes(&self, length: usize) {
+    pub(super) fn record_web_seed_bytes(&self, length: usize) {
         let state = &mut *self.state.lock();
-        state.web_heard_at = Some(Instant::now());
+        state.web_seed_active_at = Some(Instant::now());
         state.progress.from_web += length as u64;
     }
 
@@ -152,28 +165,28 @@ impl Board {
         self.state.lock().failure.get_or_insert(fault);
     }
 
-    pub(super) fn mark(&self, index: usize) {
-        let State { slots, progress, .. } = &mut *self.state.lock();
-        if !std::mem::replace(&mut slots[index].is_here, true) && slots[index].is_wanted {
+    pub(super) fn mark_stored(&self, index: usize) {
+        let PieceTrackerState { statuses, progress, .. } = &mut *self.state.lock();
+        if !std::mem::replace(&mut statuses[index].is_stored, true) && statuses[index].is_wanted {
             progress.left -= self.info.pieces().len_of(index) as u64;
         }
     }
 
     /// Splits a byte range of the torrent at file boundaries and leaves out the padding. Yields
     /// each part's offset in the torrent and its position in a buffer that holds the whole range.
-    fn parts(&self, offset: u64, length: usize) -> impl Iterator<Item = (u64, Range<usize>)> {
+    fn file_parts(&self, offset: u64, length: usize) -> impl Iterator<Item = (u64, Range<usize>)> {
         let mut at = 0;
-        self.info.extents.cut(offset..offset + length as u64).filter_map(move |stretch| {
+        self.info.extents.cut(offset..offset + length as u64).filter_map(move |segment| {
             let start = at;
-            at += in_memory(stretch.length());
-            matches!(stretch, Stretch::File(..)).then_some((offset + start as u64, start..at))
+            at += in_memory(segment.length());
+            matches!(segment, Stretch::File(..)).then_some((offset + start as u64, start..at))
         })
     }
 
     /// Reads bytes at an offset in the torrent, with zeros for padding. Blocks the thread on I/O.
     pub(super) fn read(&self, offset: u64, buffer: &mut [u8]) -> io::Result<()> {
         buffer.fill(0);
-        self.parts(offset, buffer.len())
+        self.file_parts(offset, buffer.len())
             .try_for_each(|(at, part)| self.backing.read(at, &mut buffer[part]))
     }
 
@@ -181,24 +194,24 @@ impl Board {
     /// thread on I/O.
     pub(super) fn write(&self, offset: u64, bytes: &[u8], is_verified: bool) -> io::Result<()> {
         let index = in_memory(offset / self.info.piece_length);
-        let _alone = self.writing.lock();
-        if bytes.is_empty() || self.state.lock().slots[index].is_here {
+        let _write_guard = self.write_lock.lock();
+        if bytes.is_empty() || self.state.lock().statuses[index].is_stored {
             return Ok(());
         }
-        self.parts(offset, bytes.len())
+        self.file_parts(offset, bytes.len())
             .try_for_each(|(at, part)| self.backing.write(at, &bytes[part]))?;
         if is_verified {
-            self.mark(index);
-            self.arrived.notify_one();
+            self.mark_stored(index);
+            self.piece_arrived.notify_one();
         }
         Ok(())
     }
 
     /// Verifies and writes consecutive whole pieces, starting at piece `first`. Stops and returns
     /// false at the first piece whose hash is wrong. Blocks the thread on I/O.
-    pub(super) fn put(&self, first: usize, bytes: &[u8]) -> io::Result<bool> {
+    pub(super) fn write_verified(&self, first: usize, bytes: &[u8]) -> io::Result<bool> {
         for (index, piece) in (first..).zip(bytes.chunks(in_memory(self.info.piece_length))) {
-            if !self.info.is_piece(index, piece) {
+            if !self.info.verify_piece(index, piece) {
                 return Ok(false);
             }
             self.write(self.info.pieces().span(index).start, piece, true)?;
@@ -206,12 +219,12 @@ impl Board {
         Ok(true)
     }
 
-    pub(super) fn note_offered(&self, pieces: impl Iterator<Item = usize>) {
-        let slots = &mut self.state.lock().slots;
+    pub(super) fn record_offered(&self, pieces: impl Iterator<Item = usize>) {
+        let statuses = &mut self.state.lock().statuses;
         let now = Instant::now();
         for index in pieces {
-            if let Some(slot) = slots.get_mut(index) {
-                slot.offered_at.get_or_insert(now);
+            if let Some(status) = statuses.get_mut(index) {
+                status.offered_at.get_or_insert(now);
             }
         }
     }
@@ -220,13 +233,15 @@ impl Board {
     /// that peer instead. If we are fetching the same piece, we give it up only when
     /// `peer_has_priority`. Only the first promise for a piece counts, so a lying peer can delay
     /// each piece only once.
-    pub(super) fn note_promised(&self, pieces: Range<usize>, goes_first: bool) {
-        let slots = &mut self.state.lock().slots;
+    pub(super) fn record_promised(&self, pieces: Range<usize>, peer_has_priority: bool) {
+        let statuses = &mut self.state.lock().statuses;
         let now = Instant::now();
-        for slot in slots.get_mut(pieces).unwrap_or_default().iter_mut().take(self.run()) {
-            if slot.promised_at.is_none() && (goes_first || !slot.is_claimed) {
-                slot.promised_at = Some(now);
-                slot.is_claimed = false;
+        for status in
+            statuses.get_mut(pieces).unwrap_or_default().iter_mut().take(self.max_claim_length())
+        {
+            if status.promised_at.is_none() && (peer_has_priority || !status.is_claimed) {
+                status.promised_at = Some(now);
+                status.is_claimed = false;
             }
         }
     }
@@ -234,17 +249,19 @@ impl Board {
     /// Whether any of these pieces is still ours to fetch from a web seed. False once peers have
     /// delivered them all or taken over fetching them.
     pub(super) fn is_still_claimed(&self, pieces: Range<usize>) -> bool {
-        self.state.lock().slots[pieces].iter().any(|slot| slot.is_claimed && !slot.is_here)
+        self.state.lock().statuses[pieces]
+            .iter()
+            .any(|status| status.is_claimed && !status.is_stored)
     }
 
     /// The largest number of consecutive pieces that one claim may cover.
-    fn run(&self) -> usize {
+    fn max_claim_length(&self) -> usize {
         in_memory(PIECE_SIZE / self.info.piece_length).max(1)
     }
 
-    pub(super) fn note_block(&self, piece: usize, length: u32) {
+    pub(super) fn record_block(&self, piece: usize, length: u32) {
         let state = &mut *self.state.lock();
-        state.slots[piece].offered_at = Some(Instant::now());
+        state.statuses[piece].offered_at = Some(Instant::now());
         state.progress.from_peers += u64::from(length);
     }
 
@@ -252,32 +269,36 @@ impl Board {
     /// pieces that peers are slow to deliver. The range is picked at random, so that machines
     /// downloading the same torrent end up with different pieces to trade. A piece that a peer has
     /// promised to fetch is skipped until `promise_timeout` has passed.
-    pub(super) fn claim(&self, patience: Duration) -> Option<Range<usize>> {
-        let slots = &mut self.state.lock().slots;
+    pub(super) fn claim(&self, promise_timeout: Duration) -> Option<Range<usize>> {
+        let statuses = &mut self.state.lock().statuses;
         let now = Instant::now();
-        let is_open = |slot: &Slot| {
-            let is_left = slot.offered_at.is_some_and(|at| now - at < LEFT_TO_PEERS);
-            let is_promised = slot.promised_at.is_some_and(|at| now - at < patience);
-            slot.is_wanted && !(slot.is_here || slot.is_claimed || is_left || is_promised)
+        let is_claimable = |status: &PieceStatus| {
+            let is_left_to_peers =
+                status.offered_at.is_some_and(|at| now - at < PEER_DELIVERY_TIMEOUT);
+            let is_promised = status.promised_at.is_some_and(|at| now - at < promise_timeout);
+            status.is_wanted
+                && !(status.is_stored || status.is_claimed || is_left_to_peers || is_promised)
         };
-        let run = self.run();
-        let pick = |is_good: &dyn Fn(&Slot) -> bool| {
-            let runs = slots.chunks(run).enumerate();
-            let firsts = runs.filter_map(|(at, slots)| Some((at, slots.iter().position(is_good)?)));
+        let run = self.max_claim_length();
+        let pick = |is_good: &dyn Fn(&PieceStatus) -> bool| {
+            let runs = statuses.chunks(run).enumerate();
+            let firsts =
+                runs.filter_map(|(at, statuses)| Some((at, statuses.iter().position(is_good)?)));
             let (at, skipped) = firsts.choose(&mut rand::rng())?;
             let first = at * run + skipped;
-            let good = slots[first..].iter().take(run - skipped).take_while(|slot| is_good(slot));
+            let good =
+                statuses[first..].iter().take(run - skipped).take_while(|status| is_good(status));
             Some(first..first + good.count())
         };
-        let claimed =
-            pick(&|slot| is_open(slot) && slot.offered_at.is_none()).or_else(|| pick(&is_open))?;
-        slots[claimed.clone()].iter_mut().for_each(|slot| slot.is_claimed = true);
+        let claimed = pick(&|status| is_claimable(status) && status.offered_at.is_none())
+            .or_else(|| pick(&is_claimable))?;
+        statuses[claimed.clone()].iter_mut().for_each(|status| status.is_claimed = true);
         self.claims.send_modify(|claims| claims.push(claimed.clone()));
         Some(claimed)
     }
 
     pub(super) fn release(&self, claimed: Range<usize>) {
         self.claims.send_modify(|claims| claims.retain(|claim| *claim != claimed));
-        self.state.lock().slots[claimed].iter_mut().for_each(|slot| slot.is_claimed = false);
+        self.state.lock().statuses[claimed].iter_mut().for_each(|status| status.is_claimed = false);
     }
 }

@@ -3,15 +3,15 @@
 use std::{collections::HashMap, hash::Hash};
 
 /// Keeps a count for each key, and forgets a key when its count reaches zero.
-pub struct Tally<K>(HashMap<K, usize>);
+pub struct KeyCounter<K>(HashMap<K, usize>);
 
-impl<K> Default for Tally<K> {
+impl<K> Default for KeyCounter<K> {
     fn default() -> Self {
         Self(HashMap::new())
     }
 }
 
-impl<K: Eq + Hash> Tally<K> {
+impl<K: Eq + Hash> KeyCounter<K> {
     pub fn get(&self, key: &K) -> usize {
         self.0.get(key).copied().unwrap_or(0)
     }

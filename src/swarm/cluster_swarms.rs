@@ -14,7 +14,7 @@ use tokio::time::{sleep, timeout};
 use super::{
     geo::Geo,
     peer_id::PeerId,
-    table::{Announce, Counts, Event, Table, Transport},
+    table::{AnnounceEvent, AnnounceRequest, Counts, PeerTable, PeerTransport},
 };
 use crate::{
     catalog::{Catalog, SharedPeer},
@@ -22,64 +22,71 @@ use crate::{
 };
 
 /// The most peers of one swarm that are read from the catalog for one announce.
-const SAMPLE: usize = 200;
-const PATIENCE: Duration = Duration::from_secs(1);
-const SIGNALS_EVERY: Duration = Duration::from_millis(200);
+const SAMPLE_SIZE: usize = 200;
+const DATABASE_TIMEOUT: Duration = Duration::from_secs(1);
+const SIGNAL_POLL_INTERVAL: Duration = Duration::from_millis(200);
 
 /// Synchronises this gateway's peer table with the peers that all gateways record in the shared
 /// catalog.
-pub struct SharedSwarms {
+pub struct ClusterSwarms {
     pub catalog: Catalog,
-    pub table: Arc<Table>,
+    pub table: Arc<PeerTable>,
     pub geo: Option<Arc<Geo>>,
 }
 
-fn peer(address: SocketAddr, id: PeerId, transport: Transport, is_seed: bool) -> SharedPeer {
-    let is_webrtc = transport == Transport::WebRtc;
+fn peer(address: SocketAddr, id: PeerId, transport: PeerTransport, is_seed: bool) -> SharedPeer {
+    let is_webrtc = transport == PeerTransport::WebRtc;
     SharedPeer { address, id, is_webrtc, is_seed, time_left: transport.lifetime(), gateway: None }
 }
 
-impl SharedSwarms {
+impl ClusterSwarms {
     /// Records an announce in the catalog, then refreshes the swarm in the peer table. Writing
     /// before reading ensures that when two peers announce at once, at least one finds the other.
     /// Returns the swarm's seeders and leechers across all gateways, or None if the database failed
     /// or timed out.
     pub async fn announce(
         &self,
-        announce: &Announce,
+        announce: &AnnounceRequest,
         address: SocketAddr,
-        transport: Transport,
+        transport: PeerTransport,
         is_ours: bool,
     ) -> Option<Counts> {
-        let Announce { infohash, peer_id, event, is_seed, .. } = *announce;
-        let asker = peer(address, peer_id, transport, is_seed || event == Event::Completed);
+        let AnnounceRequest { infohash, peer_id, event, is_seed, .. } = *announce;
+        let announcer =
+            peer(address, peer_id, transport, is_seed || event == AnnounceEvent::Completed);
         let writing = async {
             match event {
-                Event::Stopped => self.catalog.leave_swarm(infohash, &asker).await,
-                _ if self.table.has_place_for(infohash, &asker, is_ours) => {
-                    self.catalog.enter_swarm(infohash, &asker).await
+                AnnounceEvent::Stopped => self.catalog.leave_swarm(infohash, &announcer).await,
+                _ if self.table.has_room_for(infohash, &announcer, is_ours) => {
+                    self.catalog.enter_swarm(infohash, &announcer).await
                 }
                 _ => Ok(()),
             }
         };
-        timeout(PATIENCE, writing).await.ok()?.ok()?;
-        self.refresh(infohash, transport, is_ours, Some(&asker)).await
+        timeout(DATABASE_TIMEOUT, writing).await.ok()?.ok()?;
+        self.refresh(infohash, transport, is_ours, Some(&announcer)).await
     }
 
     pub async fn refresh(
         &self,
         infohash: InfoHash,
-        transport: Transport,
+        transport: PeerTransport,
         is_ours: bool,
-        asker: Option<&SharedPeer>,
+        announcer: Option<&SharedPeer>,
     ) -> Option<Counts> {
-        let reading = self.catalog.swarm(infohash, transport == Transport::WebRtc, SAMPLE);
-        let (peers, counts) = timeout(PATIENCE, reading).await.ok()?.ok()?;
-        let place = |peer: SharedPeer| {
+        let reading = self.catalog.swarm(infohash, transport == PeerTransport::WebRtc, SAMPLE_SIZE);
+        let (peers, counts) = timeout(DATABASE_TIMEOUT, reading).await.ok()?.ok()?;
+        let with_position = |peer: SharedPeer| {
             (self.geo.as_ref().and_then(|geo| geo.locate(peer.address.ip())), peer)
         };
-        let peers: Vec<_> = peers.into_iter().map(place).collect();
-        self.table.adopt((infohash, transport), is_ours, &peers, asker, Instant::now());
+        let peers: Vec<_> = peers.into_iter().map(with_position).collect();
+        self.table.replace_announced_peers(
+            (infohash, transport),
+            is_ours,
+            &peers,
+            announcer,
+            Instant::now(),
+        );
         let [seeders, leechers] = counts.map(|count| count.try_into().unwrap_or(u32::MAX));
         Some(Counts { seeders, leechers, completed: 0 })
     }
@@ -88,21 +95,23 @@ impl SharedSwarms {
     /// false if no gateway has that browser, or if the database failed or timed out.
     pub async fn signal(&self, infohash: InfoHash, to: PeerId, text: &str) -> bool {
         matches!(
-            timeout(PATIENCE, self.catalog.send_signal(infohash, &to, text)).await,
+            timeout(DATABASE_TIMEOUT, self.catalog.send_signal(infohash, &to, text)).await,
             Ok(Ok(true))
         )
     }
 
-    pub async fn hang_up(&self, infohash: InfoHash, id: PeerId, address: SocketAddr) {
-        let _ =
-            self.catalog.leave_swarm(infohash, &peer(address, id, Transport::WebRtc, false)).await;
+    pub async fn remove_webrtc_peer(&self, infohash: InfoHash, id: PeerId, address: SocketAddr) {
+        let _ = self
+            .catalog
+            .leave_swarm(infohash, &peer(address, id, PeerTransport::WebRtc, false))
+            .await;
     }
 
     /// Polls the catalog for WebRTC offers and answers that other gateways have queued, and
     /// delivers them to the browsers connected here.
     pub async fn keep_delivering(self: Arc<Self>) {
         loop {
-            sleep(SIGNALS_EVERY).await;
+            sleep(SIGNAL_POLL_INTERVAL).await;
             if self.table.has_browsers() {
                 for (infohash, to, text) in self.catalog.take_signals().await.unwrap_or_default() {
                     let _ =

@@ -14,31 +14,31 @@ use crate::fetch::pause_after;
 const MAX_PEERS: usize = 2000;
 /// After this many failed connections in a row, a peer is forgotten until a source reports it
 /// again.
-const TRIES: u32 = 4;
+const MAX_FAILURES: u32 = 4;
 /// The wait before redialling a peer whose last connection delivered data.
-const AFTER_GOOD_VISIT: Duration = Duration::from_secs(5);
+const REDIAL_DELAY: Duration = Duration::from_secs(5);
 
 /// A peer's host name or IP address, and its port.
-pub type Address = (String, u16);
+pub type PeerAddress = (String, u16);
 
 /// The peers that a download may dial, in the order in which they will be tried.
 #[derive(Default)]
-pub struct Book {
-    entries: Mutex<IndexMap<Address, Entry>>,
-    news: Notify,
+pub struct PeerList {
+    entries: Mutex<IndexMap<PeerAddress, DialState>>,
+    changed: Notify,
 }
 
 /// Whether a peer is waiting to be dialled, is being used, or is banned for this download.
 #[derive(Clone, Copy, PartialEq)]
-enum Entry {
+enum DialState {
     Due { at: Instant, failures: u32 },
     InUse,
-    Shunned,
+    Banned,
 }
 
 /// How a connection to a peer ended, which decides whether and when the peer is dialled again.
 #[derive(Clone, Copy, PartialEq)]
-pub enum Outcome {
+pub enum ConnectionOutcome {
     Good,
     Failed,
     /// There is no reason to dial this peer again.
@@ -50,20 +50,20 @@ pub enum Outcome {
 
 /// The exclusive right to dial one peer. Dropping the lease reschedules, forgets or bans the peer,
 /// according to `outcome`.
-pub struct Turn<'a> {
-    book: &'a Book,
-    pub address: Address,
+pub struct DialLease<'a> {
+    peer_list: &'a PeerList,
+    pub address: PeerAddress,
     failures: u32,
     /// Stays None if the attempt is cancelled, in which case the peer may be dialled again at once.
-    pub outcome: Option<Outcome>,
+    pub outcome: Option<ConnectionOutcome>,
 }
 
-fn address(peer: &SocketAddr) -> Address {
+fn address(peer: &SocketAddr) -> PeerAddress {
     (peer.ip().to_canonical().to_string(), peer.port())
 }
 
-impl Book {
-    pub fn add(&self, peers: impl IntoIterator<Item = Address>) {
+impl PeerList {
+    pub fn add(&self, peers: impl IntoIterator<Item = PeerAddress>) {
         self.add_with(peers, 0);
     }
 
@@ -71,60 +71,67 @@ impl Book {
         self.add(peers.iter().map(address));
     }
 
-    pub fn add_for_one_try(&self, peers: &[SocketAddr]) {
-        self.add_with(peers.iter().map(address), TRIES - 1);
+    pub fn add_without_retries(&self, peers: &[SocketAddr]) {
+        self.add_with(peers.iter().map(address), MAX_FAILURES - 1);
     }
 
-    fn add_with(&self, peers: impl IntoIterator<Item = Address>, failures: u32) {
+    fn add_with(&self, peers: impl IntoIterator<Item = PeerAddress>, failures: u32) {
         let mut entries = self.entries.lock();
         let room = MAX_PEERS.saturating_sub(entries.len());
         // Peers that accept no incoming connections announce port 0 or 1.
         for peer in peers.into_iter().filter(|(_, port)| *port > 1).take(room) {
-            entries.entry(peer).or_insert(Entry::Due { at: Instant::now(), failures });
+            entries.entry(peer).or_insert(DialState::Due { at: Instant::now(), failures });
         }
-        self.news.notify_waiters();
+        self.changed.notify_waiters();
     }
 
     /// Whether the list has no peer left that could still be dialled or is connected.
-    pub fn is_spent(&self) -> bool {
-        self.entries.lock().values().all(|entry| *entry == Entry::Shunned)
+    pub fn is_exhausted(&self) -> bool {
+        self.entries.lock().values().all(|entry| *entry == DialState::Banned)
     }
 
     /// Waits until some peer is due to be dialled, and leases that peer.
-    pub async fn next(&self) -> Turn<'_> {
+    pub async fn next(&self) -> DialLease<'_> {
         loop {
-            let news = self.news.notified();
+            let changed = self.changed.notified();
             let now = Instant::now();
             for (address, entry) in &mut *self.entries.lock() {
-                if let Entry::Due { at, failures } = *entry
+                if let DialState::Due { at, failures } = *entry
                     && at <= now
                 {
-                    *entry = Entry::InUse;
-                    return Turn { book: self, address: address.clone(), failures, outcome: None };
+                    *entry = DialState::InUse;
+                    return DialLease {
+                        peer_list: self,
+                        address: address.clone(),
+                        failures,
+                        outcome: None,
+                    };
                 }
             }
-            let _ = timeout(Duration::from_millis(500), news).await;
+            let _ = timeout(Duration::from_millis(500), changed).await;
         }
     }
 }
 
-impl Drop for Turn<'_> {
+impl Drop for DialLease<'_> {
     fn drop(&mut self) {
-        let due = |pause, failures| Some(Entry::Due { at: Instant::now() + pause, failures });
+        let due = |pause, failures| Some(DialState::Due { at: Instant::now() + pause, failures });
         let failures = self.failures + 1;
         let entry = match self.outcome {
             None => due(Duration::ZERO, self.failures),
-            Some(Outcome::Good) => due(AFTER_GOOD_VISIT, 0),
-            Some(Outcome::Failed | Outcome::Suspect) if failures < TRIES => {
+            Some(ConnectionOutcome::Good) => due(REDIAL_DELAY, 0),
+            Some(ConnectionOutcome::Failed | ConnectionOutcome::Suspect)
+                if failures < MAX_FAILURES =>
+            {
                 due(pause_after(failures, Duration::MAX), failures)
             }
-            Some(Outcome::Failed | Outcome::Done) => None,
-            Some(Outcome::Suspect) => Some(Entry::Shunned),
+            Some(ConnectionOutcome::Failed | ConnectionOutcome::Done) => None,
+            Some(ConnectionOutcome::Suspect) => Some(DialState::Banned),
         };
         // Move the peer to the end of the list, so that the other peers are dialled first.
-        let mut entries = self.book.entries.lock();
+        let mut entries = self.peer_list.entries.lock();
         entries.shift_remove(&self.address);
         entries.extend(entry.map(|entry| (self.address.clone(), entry)));
-        self.book.news.notify_waiters();
+        self.peer_list.changed.notify_waiters();
     }
 }

@@ -10,29 +10,29 @@ use super::slots::ConnectionId;
 use crate::{
     config,
     content::{InfoHash, address::subscriber},
-    swarm::tally::Tally,
+    swarm::key_counter::KeyCounter,
 };
 
 /// Counts the seeder's open connections, in total and per IP address, and lists where the connected
 /// peers listen.
-pub struct Roster {
+pub struct ConnectionRegistry {
     max: usize,
     max_per_address: usize,
     next_id: ConnectionId,
     open: usize,
-    by_address: Tally<IpAddr>,
+    by_address: KeyCounter<IpAddr>,
     /// For each torrent, the listening addresses that connected peers have declared.
     listening: HashMap<InfoHash, HashMap<ConnectionId, SocketAddr>>,
 }
 
-impl Roster {
+impl ConnectionRegistry {
     pub fn new(config: &config::Seeder) -> Self {
         Self {
             max: config.max_connections,
             max_per_address: config.max_per_address,
             next_id: 0,
             open: 0,
-            by_address: Tally::default(),
+            by_address: KeyCounter::default(),
             listening: HashMap::new(),
         }
     }

@@ -13,7 +13,7 @@ use crate::{
 };
 
 /// The most entries kept in each list of [`PeerSources`]. Further entries are ignored.
-const MAX_LEADS: usize = 500;
+const MAX_SOURCES: usize = 500;
 
 /// The places where a magnet or .torrent file says that a torrent's peers and data can be found.
 #[derive(Clone, Debug, Default, PartialEq)]
@@ -25,10 +25,10 @@ pub struct Leads {
     pub peers: Vec<(String, u16)>,
 }
 
-fn push<T: PartialEq>(list: &mut Vec<T>, lead: Option<T>) {
-    let is_new = |lead: &T| list.len() < MAX_LEADS && !list.contains(lead);
-    let lead = lead.filter(is_new);
-    list.extend(lead);
+fn push<T: PartialEq>(list: &mut Vec<T>, source: Option<T>) {
+    let is_new = |source: &T| list.len() < MAX_SOURCES && !list.contains(source);
+    let source = source.filter(is_new);
+    list.extend(source);
 }
 
 fn url(text: &str, also: &str) -> Option<Url> {
@@ -95,7 +95,7 @@ impl FromStr for Magnet {
             .ok_or("a magnet starts with magnet:?")?;
         let mut found = None;
         let mut name = None;
-        let mut leads = Leads::default();
+        let mut sources = Leads::default();
         let mut only = Vec::new();
         for (key, value) in url::form_urlencoded::parse(query.as_bytes()) {
             // A magnet copied from HTML source has `&amp;` for `&`, and some magnets number their
@@ -105,11 +105,11 @@ impl FromStr for Magnet {
                 "xt" => found = found.or(infohash(&value)),
                 "dn" => name = Some(value.into_owned()),
                 "so" => only.extend(index_ranges(&value).ok_or("a magnet's so is like 0,2,6-8")?),
-                key => leads.add(key, &value),
+                key => sources.add(key, &value),
             }
         }
         let wanted = "a magnet needs xt=urn:btih: and a v1 infohash, in 40 hex digits or base32";
-        Ok(Self { infohash: found.ok_or(wanted)?, name, leads, only })
+        Ok(Self { infohash: found.ok_or(wanted)?, name, leads: sources, only })
     }
 }
 
@@ -135,7 +135,7 @@ impl Metainfo {
         let (dict, info) = dict
             .and_then(|dict| Some((dict, dict.get("info")?)))
             .ok_or("this is not a .torrent file, or not a whole one")?;
-        let mut leads = Leads::default();
+        let mut sources = Leads::default();
         for (field, key) in [("announce", "tr"), ("announce-list", "tr"), ("url-list", "ws")] {
             // Torrents in the wild have each of these fields as a string, a list, or a list of
             // lists.
@@ -143,10 +143,10 @@ impl Metainfo {
             let values = dict.get(field).into_iter().flat_map(with_items).flat_map(with_items);
             values
                 .filter_map(RawBencode::text)
-                .take(4 * MAX_LEADS)
-                .for_each(|it| leads.add(key, it));
+                .take(4 * MAX_SOURCES)
+                .for_each(|it| sources.add(key, it));
         }
-        Ok(Self { info: Info::parse(bytes.slice_ref(info.encoded()))?, leads, bytes })
+        Ok(Self { info: Info::parse(bytes.slice_ref(info.encoded()))?, leads: sources, bytes })
     }
 
     /// Wraps a bare info dictionary in a .torrent file that has no trackers or web seeds.
@@ -169,11 +169,11 @@ mod tests {
     fn a_magnet_is_read_as_people_paste_it() {
         let text = "MAGNET:?xt.1=urn:btmh:1220ab&amp;XT.2=urn:BTIH:vov2xk5lvov2xk5lvov2xk5lvov2xk5l\
                     &amp;tr.1=udp://t:1&tr=wss://t&x.pe=[::1]:2&so=0,2-3&ws=file:///etc";
-        let Magnet { infohash, leads, only, .. } = text.parse().unwrap();
+        let Magnet { infohash, leads: sources, only, .. } = text.parse().unwrap();
         assert_eq!((infohash, only), ([0xab; 20].into(), vec![0..=0, 2..=3]));
         let trackers = vec!["udp://t:1".parse().unwrap()];
         let peers = vec![("::1".into(), 2)];
-        assert_eq!(leads, Leads { trackers, peers, ..Leads::default() });
+        assert_eq!(sources, Leads { trackers, peers, ..Leads::default() });
     }
 
     proptest! {
@@ -191,9 +191,9 @@ mod tests {
 
         #[test]
         fn no_magnet_leads_to_another_scheme(rest in "(&(tr|ws|xs|so|x\\.pe)=(file|udp|http)?(://|:|-|,|9{21})?.{0,2}){0,5}") {
-            if let Ok(Magnet { leads, .. }) = format!("magnet:?xt=urn:btih:{}{rest}", "a".repeat(40)).parse() {
-                prop_assert!(leads.web_seeds.iter().chain(&leads.metainfo).all(|url| url.scheme() == "http"));
-                prop_assert!(leads.trackers.iter().all(|url| url.scheme() != "file"));
+            if let Ok(Magnet { leads: sources, .. }) = format!("magnet:?xt=urn:btih:{}{rest}", "a".repeat(40)).parse() {
+                prop_assert!(sources.web_seeds.iter().chain(&sources.metainfo).all(|url| url.scheme() == "http"));
+                prop_assert!(sources.trackers.iter().all(|url| url.scheme() != "file"));
             }
         }
     }

@@ -4,16 +4,16 @@
 use std::net::IpAddr;
 
 use super::{
-    announce::{Contact, Counts},
-    peer::Peer,
+    announce::{Counts, PeerContact},
+    peer::TrackedPeer,
 };
 use crate::{
     content::{
         InfoHash,
         address::{is_public, subscriber},
     },
-    swarm::rank::Source,
-    swarm::tally::Tally,
+    swarm::key_counter::KeyCounter,
+    swarm::rank::PeerOrigin,
 };
 
 /// The most entries that one public IP address may have across all swarms. This limit and the
@@ -24,7 +24,7 @@ const MAX_PER_ADDRESS_IN_A_SWARM: usize = 32;
 
 /// The peer table's totals, as the monitoring API reports them.
 #[derive(Default, serde::Serialize)]
-pub struct TableStats {
+pub struct PeerTableStats {
     pub swarms: usize,
     pub peers: usize,
     pub seeders: u32,
@@ -35,7 +35,7 @@ pub struct TableStats {
 }
 
 /// Running totals of the peer table's entries, and the checks of its limits.
-pub struct Census {
+pub struct PeerAccounting {
     pub capacity: usize,
     peers: usize,
     counts: Counts,
@@ -43,10 +43,10 @@ pub struct Census {
     dht: usize,
     /// The number of entries per address and swarm. A key with no infohash counts the address's
     /// entries in all swarms.
-    by_address: Tally<(IpAddr, Option<InfoHash>)>,
+    by_address: KeyCounter<(IpAddr, Option<InfoHash>)>,
 }
 
-impl Census {
+impl PeerAccounting {
     pub fn new(capacity: usize) -> Self {
         Self {
             capacity,
@@ -54,7 +54,7 @@ impl Census {
             counts: Counts::default(),
             webrtc: 0,
             dht: 0,
-            by_address: Tally::default(),
+            by_address: KeyCounter::default(),
         }
     }
 
@@ -66,7 +66,7 @@ impl Census {
 
     /// Whether the table can take another peer found on the DHT. Those peers may use at most a
     /// quarter of the capacity, so that they cannot crowd out peers that announce here.
-    pub fn has_room_for_hearsay(&self) -> bool {
+    pub fn has_room_for_dht_peer(&self) -> bool {
         self.dht < self.capacity / 4 && self.has_room(false)
     }
 
@@ -75,33 +75,33 @@ impl Census {
         keys(infohash, ip).zip(limits).all(|(key, limit)| self.by_address.get(&key) < limit)
     }
 
-    pub fn add(&mut self, infohash: InfoHash, peer: &Peer) {
+    pub fn add(&mut self, infohash: InfoHash, peer: &TrackedPeer) {
         self.peers += 1;
         self.counts.add(peer);
-        self.webrtc += usize::from(matches!(peer.contact, Contact::WebRtc(_)));
-        self.dht += usize::from(peer.source == Source::Dht);
+        self.webrtc += usize::from(matches!(peer.contact, PeerContact::WebRtc(_)));
+        self.dht += usize::from(peer.origin == PeerOrigin::Dht);
         keys(infohash, peer.location.ip).for_each(|key| self.by_address.add(key));
     }
 
-    pub fn subtract(&mut self, infohash: InfoHash, peer: &Peer) {
+    pub fn subtract(&mut self, infohash: InfoHash, peer: &TrackedPeer) {
         self.peers -= 1;
         self.counts.subtract(peer);
-        self.webrtc -= usize::from(matches!(peer.contact, Contact::WebRtc(_)));
-        self.dht -= usize::from(peer.source == Source::Dht);
+        self.webrtc -= usize::from(matches!(peer.contact, PeerContact::WebRtc(_)));
+        self.dht -= usize::from(peer.origin == PeerOrigin::Dht);
         keys(infohash, peer.location.ip).for_each(|key| self.by_address.subtract(&key));
     }
 
     /// Updates the totals for a peer that has announced again from the same address in the same
     /// swarm.
-    pub fn replace(&mut self, before: &Peer, after: &Peer) {
+    pub fn replace(&mut self, before: &TrackedPeer, after: &TrackedPeer) {
         self.counts.subtract(before);
         self.counts.add(after);
-        self.dht += usize::from(after.source == Source::Dht);
-        self.dht -= usize::from(before.source == Source::Dht);
+        self.dht += usize::from(after.origin == PeerOrigin::Dht);
+        self.dht -= usize::from(before.origin == PeerOrigin::Dht);
     }
 
-    pub fn stats(&self) -> TableStats {
-        TableStats {
+    pub fn stats(&self) -> PeerTableStats {
+        PeerTableStats {
             swarms: 0,
             peers: self.peers,
             seeders: self.counts.seeders,

@@ -10,36 +10,36 @@ use std::{
 
 use parking_lot::Mutex;
 
-use super::peer_id::{PeerId, SEEDER_MARK, new_peer_id};
+use super::peer_id::{PeerId, SEEDER_ID_PREFIX, new_peer_id};
 use crate::content::address::is_public;
 
-const REFRESH: Duration = Duration::from_secs(300);
-const RETRY: Duration = Duration::from_secs(15);
+const REFRESH_INTERVAL: Duration = Duration::from_secs(300);
+const RETRY_DELAY: Duration = Duration::from_secs(15);
 const MAX_ADDRESSES: usize = 4;
 
 /// Our seeder's peer id, and the addresses at which clients can reach the seeder.
-pub struct OwnAddress {
+pub struct SeederAddress {
     pub peer_id: PeerId,
     bound: SocketAddr,
     /// The public host name to resolve, or None if the bound address is all that clients need.
     host: Option<String>,
-    is_chosen: bool,
+    is_configured: bool,
     resolved: Mutex<Vec<IpAddr>>,
     issue: Mutex<Option<String>>,
 }
 
-impl OwnAddress {
+impl SeederAddress {
     /// `is_configured` is true if the operator set `seeder.public_host`, and then `host` is always
     /// used. Otherwise `host` comes from the public URL and is only a guess, which is ignored when
     /// the seeder is bound to a loopback or public address.
-    pub fn new(bound: SocketAddr, host: Option<String>, is_chosen: bool) -> Self {
+    pub fn new(bound: SocketAddr, host: Option<String>, is_configured: bool) -> Self {
         let host =
-            host.filter(|_| is_chosen || !(bound.ip().is_loopback() || is_public(bound.ip())));
+            host.filter(|_| is_configured || !(bound.ip().is_loopback() || is_public(bound.ip())));
         Self {
-            peer_id: new_peer_id(SEEDER_MARK),
+            peer_id: new_peer_id(SEEDER_ID_PREFIX),
             bound,
             host,
-            is_chosen,
+            is_configured,
             resolved: Mutex::default(),
             issue: Mutex::default(),
         }
@@ -87,7 +87,7 @@ impl OwnAddress {
                 // name to 127.0.1.1.
                 let usable = found
                     .map(|address| address.ip())
-                    .filter(|&ip| self.is_chosen || (!ip.is_loopback() && self.listens_on(ip)));
+                    .filter(|&ip| self.is_configured || (!ip.is_loopback() && self.listens_on(ip)));
                 usable.take(MAX_ADDRESSES).collect::<Vec<_>>()
             });
             let issue = match found {
@@ -99,7 +99,7 @@ impl OwnAddress {
                     "{host} does not resolve to an address for the seeder; check DNS, or set seeder.public_host"
                 )),
             };
-            let pause = if issue.is_some() { RETRY } else { REFRESH };
+            let pause = if issue.is_some() { RETRY_DELAY } else { REFRESH_INTERVAL };
             *self.issue.lock() = issue;
             tokio::time::sleep(pause).await;
         }
@@ -123,7 +123,7 @@ mod tests {
     use super::*;
 
     fn given(bound: &str, client: &str) -> Vec<String> {
-        let own = OwnAddress::new(bound.parse().unwrap(), None, false);
+        let own = SeederAddress::new(bound.parse().unwrap(), None, false);
         *own.resolved.lock() = vec![[203, 0, 113, 1].into()];
         own.for_client(client.parse().unwrap()).iter().map(ToString::to_string).collect()
     }

@@ -20,7 +20,7 @@ pub enum Alias {
 /// An index from web-seed paths to an imported torrent's files. The keys are hashes of the paths,
 /// which take much less memory than the paths would.
 #[derive(Debug, Default)]
-pub struct Aliases {
+pub struct WebSeedPaths {
     exact: HashMap<u64, Alias>,
     /// Keyed by a path's letters and digits only. The value is None if different files share the
     /// same key.
@@ -35,15 +35,15 @@ fn letters(path: &[u8]) -> u64 {
     hash(String::from_utf8_lossy(path).replace(|c: char| !c.is_alphanumeric(), "").as_bytes())
 }
 
-impl Aliases {
+impl WebSeedPaths {
     pub fn of(info: &Info) -> Self {
         let pads = info.pads.iter().map(|(path, size)| (path, Alias::Padding(*size)));
         let files = info.files.iter().enumerate().map(|(at, it)| (&it.web_path, Alias::File(at)));
         let mut all = Self::default();
-        for (path, alias) in pads.chain(files) {
-            all.exact.insert(hash(path), alias);
-            let known = all.by_letters.entry(letters(path)).or_insert(Some(alias));
-            known.take_if(|known| *known != alias);
+        for (path, target) in pads.chain(files) {
+            all.exact.insert(hash(path), target);
+            let known = all.by_letters.entry(letters(path)).or_insert(Some(target));
+            known.take_if(|known| *known != target);
         }
         all
     }

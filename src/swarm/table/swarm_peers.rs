@@ -5,15 +5,15 @@ use std::net::{IpAddr, SocketAddr};
 use indexmap::IndexMap;
 
 use super::{
-    announce::{Announce, Contact, Counts},
-    census::Census,
-    peer::{Key, Peer, Second, staleness},
+    accounting::PeerAccounting,
+    announce::{AnnounceRequest, Counts, PeerContact},
+    peer::{PeerKey, SecondsSinceStart, TrackedPeer, staleness},
 };
 use crate::{
     content::{InfoHash, address::is_public, in_memory},
     swarm::{
         peer_id::PeerId,
-        rank::{self, Candidate, History, Location, Source},
+        rank::{self, PeerCandidate, PeerLocation, PeerOrigin, TransferHistory},
     },
 };
 
@@ -23,7 +23,7 @@ const MIN_SAMPLE: usize = 100;
 
 /// A copy of the fields of a peer that ranking reads. These records are small and stored in an
 /// array of their own, because CPU cache misses are most of the cost of an announce.
-struct Card {
+struct RankingRecord {
     ip: IpAddr,
     port: u16,
     /// Whether the peer has a private IP address, which is useless to a client on the internet.
@@ -33,40 +33,40 @@ struct Card {
     /// The last four bytes of the peer id, which rule out most id matches without reading the full
     /// entry.
     id_end: [u8; 4],
-    source: Source,
-    history: History,
-    seen: Second,
+    origin: PeerOrigin,
+    history: TransferHistory,
+    seen: SecondsSinceStart,
     load: f32,
 }
 
 /// The peers of one torrent that use the same transport, and can therefore connect to each other.
 #[derive(Default)]
-pub struct Group {
-    pub peers: IndexMap<Key, Peer>,
+pub struct SwarmPeers {
+    pub peers: IndexMap<PeerKey, TrackedPeer>,
     /// One record per peer, at the same index as the peer has in `peers`.
-    cards: Vec<Card>,
+    records: Vec<RankingRecord>,
     /// Counts only the peers that announced to a tracker of ours, not those found on the DHT.
     pub counts: Counts,
 }
 
-fn end_of([.., a, b, c, d]: PeerId) -> [u8; 4] {
+fn last_four_bytes([.., a, b, c, d]: PeerId) -> [u8; 4] {
     [a, b, c, d]
 }
 
-impl Card {
-    fn new(peer: &Peer, load: f32) -> Self {
-        let Peer { location: Location { ip, .. }, source, history, seen, .. } = *peer;
+impl RankingRecord {
+    fn new(peer: &TrackedPeer, load: f32) -> Self {
+        let TrackedPeer { location: PeerLocation { ip, .. }, origin, history, seen, .. } = *peer;
         let (port, is_webrtc) = match peer.contact {
-            Contact::Socket(address) => (address.port(), false),
-            Contact::WebRtc(_) => (0, true),
+            PeerContact::Socket(address) => (address.port(), false),
+            PeerContact::WebRtc(_) => (0, true),
         };
         let is_private = !is_webrtc && !is_public(ip);
-        let id_end = end_of(peer.id.unwrap_or_default());
-        Self { ip, port, is_private, is_webrtc, id_end, source, history, seen, load }
+        let id_end = last_four_bytes(peer.id.unwrap_or_default());
+        Self { ip, port, is_private, is_webrtc, id_end, origin, history, seen, load }
     }
 }
 
-impl Group {
+impl SwarmPeers {
     /// Whether to keep this swarm in the table. A swarm with no peers is kept for its count of
     /// completed downloads, as long as the table has room.
     pub fn is_worth_keeping(&self, table_has_room: bool) -> bool {
@@ -77,40 +77,40 @@ impl Group {
     /// load. If the table is full, a new peer evicts a random peer of the same swarm.
     pub fn admit(
         &mut self,
-        key: Key,
-        peer: Peer,
+        key: PeerKey,
+        peer: TrackedPeer,
         infohash: InfoHash,
         is_ours: bool,
-        census: &mut Census,
+        accounting: &mut PeerAccounting,
     ) {
         if let Some((index, _, known)) = self.peers.get_full_mut(&key) {
-            census.replace(known, &peer);
+            accounting.replace(known, &peer);
             self.counts.subtract(known);
             self.counts.add(&peer);
-            self.cards[index] = Card::new(&peer, self.cards[index].load);
+            self.records[index] = RankingRecord::new(&peer, self.records[index].load);
             *known = peer;
             return;
         }
-        if !census.allows(infohash, peer.location.ip) {
+        if !accounting.allows(infohash, peer.location.ip) {
             return;
         }
-        if !census.has_room(is_ours) {
+        if !accounting.has_room(is_ours) {
             if self.peers.is_empty() {
                 return;
             }
-            let unlucky = self.peers.keys()[rand::random_range(0..self.peers.len())];
-            self.remove(&unlucky, infohash, census);
+            let evicted = self.peers.keys()[rand::random_range(0..self.peers.len())];
+            self.remove(&evicted, infohash, accounting);
         }
-        census.add(infohash, &peer);
+        accounting.add(infohash, &peer);
         self.counts.add(&peer);
-        self.cards.push(Card::new(&peer, 0.0));
+        self.records.push(RankingRecord::new(&peer, 0.0));
         self.peers.insert(key, peer);
     }
 
-    pub fn remove(&mut self, key: &Key, infohash: InfoHash, census: &mut Census) {
+    pub fn remove(&mut self, key: &PeerKey, infohash: InfoHash, accounting: &mut PeerAccounting) {
         if let Some((index, _, peer)) = self.peers.swap_remove_full(key) {
-            self.cards.swap_remove(index);
-            census.subtract(infohash, &peer);
+            self.records.swap_remove(index);
+            accounting.subtract(infohash, &peer);
             self.counts.subtract(&peer);
         }
     }
@@ -118,51 +118,52 @@ impl Group {
     pub fn retain(
         &mut self,
         infohash: InfoHash,
-        census: &mut Census,
-        keep: impl Fn(&Peer) -> bool,
+        accounting: &mut PeerAccounting,
+        keep: impl Fn(&TrackedPeer) -> bool,
     ) {
-        let gone: Vec<Key> =
+        let gone: Vec<PeerKey> =
             self.peers.iter().filter(|(_, peer)| !keep(peer)).map(|(key, _)| *key).collect();
         for key in &gone {
-            self.remove(key, infohash, census);
+            self.remove(key, infohash, accounting);
         }
         self.peers.shrink_to(2 * self.peers.len());
-        self.cards.shrink_to(2 * self.peers.len());
+        self.records.shrink_to(2 * self.peers.len());
     }
 
     pub fn scale_loads(&mut self, factor: f32) {
-        self.cards.iter_mut().for_each(|card| card.load *= factor);
+        self.records.iter_mut().for_each(|record| record.load *= factor);
     }
 
     /// Calls `on_peer` for each of the best peers for this client, best first. Seeds are returned
     /// to seeds too, because aria2 claims to be a seed while it is still fetching the metadata.
     pub fn choose(
         &mut self,
-        announce: &Announce,
-        asker: &Key,
-        client: Location,
-        now: Second,
-        mut hand_out: impl FnMut(SocketAddr, &Peer),
+        announce: &AnnounceRequest,
+        announcer: &PeerKey,
+        client: PeerLocation,
+        now: SecondsSinceStart,
+        mut on_peer: impl FnMut(SocketAddr, &TrackedPeer),
     ) {
         let count = self.peers.len();
-        let own = self.peers.get_index_of(asker);
+        let announcer_index = self.peers.get_index_of(announcer);
         let size = (2 * announce.wanted).max(MIN_SAMPLE).min(count);
         // Sample consecutive peers from a random start. That is as fair as a scattered sample, and
         // much faster to read from memory.
         let start = rand::random_range(0..count.max(1));
-        let is_stranger = is_public(client.ip);
+        let is_public_client = is_public(client.ip);
         let id = announce.peer_id;
         let mut ranked = Vec::with_capacity(size);
         for index in (start..start + size).map(|n| if n < count { n } else { n - count }) {
-            let Card { ip, source, history, load, .. } = self.cards[index];
-            let card = &self.cards[index];
+            let RankingRecord { ip, origin, history, load, .. } = self.records[index];
+            let record = &self.records[index];
             let peer = &self.peers[index];
-            let place = if client.place.is_some() { peer.location.place } else { None };
-            let location = Location { ip, place };
-            let staleness = staleness(card.seen, card.is_webrtc, now);
-            let is_asker = Some(index) == own || (card.id_end == end_of(id) && peer.id == Some(id));
-            if !(is_asker || staleness >= 1.0 || (is_stranger && card.is_private)) {
-                let candidate = Candidate { location, source, history, load, staleness };
+            let position = if client.position.is_some() { peer.location.position } else { None };
+            let location = PeerLocation { ip, position };
+            let staleness = staleness(record.seen, record.is_webrtc, now);
+            let is_announcer = Some(index) == announcer_index
+                || (record.id_end == last_four_bytes(id) && peer.id == Some(id));
+            if !(is_announcer || staleness >= 1.0 || (is_public_client && record.is_private)) {
+                let candidate = PeerCandidate { location, origin, history, load, staleness };
                 // Positive floats sort in the same order as their bits, so pack the inverted score
                 // and the index into one integer, which sorts fastest.
                 let score = rank::score(client, &candidate).to_bits();
@@ -172,9 +173,9 @@ impl Group {
         ranked.sort_unstable();
         for ranked in ranked.into_iter().take(announce.wanted) {
             let index = in_memory(ranked & u64::from(u32::MAX));
-            let card = &mut self.cards[index];
-            card.load += 1.0;
-            hand_out(SocketAddr::new(card.ip, card.port), &self.peers[index]);
+            let record = &mut self.records[index];
+            record.load += 1.0;
+            on_peer(SocketAddr::new(record.ip, record.port), &self.peers[index]);
         }
     }
 }
