@@ -1,32 +1,36 @@
-//! Places of addresses, from a MaxMind-format city database that the operator supplies.
+//! Finds the geographic position of an IP address, in a MaxMind-format city database that the
+//! operator supplies.
 
 use std::{net::IpAddr, path::Path};
 
 use maxminddb::{MaxMindDbError, PathElement::Key, Reader};
 
+/// A MaxMind-format city database, loaded into memory.
 pub struct Geo(Reader<Vec<u8>>);
 
-/// A point on the unit sphere, so that a distance needs little trigonometry.
+/// A position on Earth, stored as a point on the unit sphere so that computing a distance needs
+/// little trigonometry.
 #[derive(Clone, Copy, Debug)]
-pub struct Place([f32; 3]);
+pub struct GeoPoint([f32; 3]);
 
 impl Geo {
     pub fn open(path: &Path) -> Result<Self, MaxMindDbError> {
         Reader::open_readfile(path).map(Self)
     }
 
-    pub fn locate(&self, ip: IpAddr) -> Option<Place> {
+    pub fn locate(&self, ip: IpAddr) -> Option<GeoPoint> {
         let record = self.0.lookup(ip).ok()?;
         let degrees =
             |name| record.decode_path::<f64>(&[Key("location"), Key(name)]).ok().flatten();
-        Some(Place::new(degrees("latitude")?, degrees("longitude")?))
+        Some(GeoPoint::new(degrees("latitude")?, degrees("longitude")?))
     }
 }
 
-impl Place {
+impl GeoPoint {
     #[expect(clippy::cast_possible_truncation, reason = "an f32 is exact to a metre here")]
     pub fn new(latitude: f64, longitude: f64) -> Self {
-        let (latitude, longitude) = (latitude.to_radians(), longitude.to_radians());
+        let latitude = latitude.to_radians();
+        let longitude = longitude.to_radians();
         let point =
             [latitude.cos() * longitude.cos(), latitude.cos() * longitude.sin(), latitude.sin()];
         Self(point.map(|coordinate| coordinate as f32))

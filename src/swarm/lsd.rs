@@ -1,5 +1,6 @@
-//! Local service discovery (BEP-14), over IPv4. The seeder dials no one, so when a neighbour names a
-//! public torrent of ours we name it back, and the neighbour connects.
+//! Local service discovery (BEP-14), over IPv4. The seeder never dials out, so when a client on the
+//! local network announces one of our public torrents, we announce that torrent too, and the client
+//! connects to us.
 
 use std::{
     collections::HashMap,
@@ -18,14 +19,16 @@ use crate::{
 };
 
 pub const GROUP: SocketAddrV4 = SocketAddrV4::new(Ipv4Addr::new(239, 192, 152, 143), 6771);
-const INTERVAL: Duration = Duration::from_secs(5 * 60);
-/// As many as fit in one packet.
+const ANNOUNCE_INTERVAL: Duration = Duration::from_secs(5 * 60);
+/// The number of infohashes that fit in one announce packet.
 const MAX_INFOHASHES: usize = 24;
-/// For one torrent, and for the number of answers in that time.
-const QUIET: Duration = Duration::from_secs(60);
+/// Within a window of this length, each torrent is answered at most once, and at most
+/// [`MAX_ANSWERS`] torrents are answered in total.
+const ANSWER_WINDOW: Duration = Duration::from_secs(60);
 const MAX_ANSWERS: usize = 60;
 
-/// The infohashes that a packet names, unless it is our own.
+/// Returns the infohashes that an announce packet lists. Our own packets, recognised by their
+/// cookie, give an empty list.
 pub fn parse(packet: &[u8], our_cookie: &str) -> Vec<InfoHash> {
     let text = String::from_utf8_lossy(packet);
     let values = |name: &'static str| {
@@ -51,17 +54,17 @@ fn packet(infohashes: &[InfoHash], port: u16, cookie: &str) -> String {
 pub async fn serve(socket: UdpSocket, port: u16, store: Arc<Store>, catalog: Catalog) {
     let cookie = format!("{:x}", rand::random::<u32>() >> 1);
     let mut answered = HashMap::<InfoHash, Instant>::new();
-    let mut ticks = tokio::time::interval(INTERVAL);
+    let mut ticks = tokio::time::interval(ANNOUNCE_INTERVAL);
     let mut buffer = [0; 1500];
     loop {
         let infohashes = tokio::select! {
             _ = ticks.tick() => catalog.newest_public_torrents(MAX_INFOHASHES).await.unwrap_or_default(),
             Ok((length, _)) = socket.recv_from(&mut buffer) => {
-                answered.retain(|_, at| at.elapsed() < QUIET);
+                answered.retain(|_, at| at.elapsed() < ANSWER_WINDOW);
                 let mut ours = Vec::new();
                 for infohash in parse(&buffer[..length], &cookie) {
                     let is_due = answered.len() < MAX_ANSWERS && !answered.contains_key(&infohash);
-                    if is_due && matches!(store.lookup().standing(infohash).await, Ok(Some(Visibility::Public))) {
+                    if is_due && matches!(store.standing(infohash).await, Ok(Some(Visibility::Public))) {
                         answered.insert(infohash, Instant::now());
                         ours.push(infohash);
                     }

@@ -1,37 +1,39 @@
-//! The gateway as a member of its torrents' swarms: seeder, tracker and DHT node.
+//! The gateway's BitTorrent services: the seeder, the tracker and the DHT node.
 //!
-//! Nothing here is kept per stored torrent. A torrent is looked up when a packet names it, so an
-//! idle one costs nothing. Everything is in memory and may be lost; peers announce again.
+//! No state is kept per stored torrent. A torrent is looked up when a packet names it, so an idle
+//! torrent costs nothing. All swarm state is in memory and is safe to lose, because peers announce
+//! again.
 
+mod cluster_swarms;
+mod compact;
 mod dht;
 mod geo;
+mod key_counter;
 mod lsd;
-mod own_address;
+mod peer_id;
 mod port_mapping;
 mod rank;
 mod responder;
 mod seeder;
-mod shared;
+mod seeder_address;
+mod sockets;
 mod table;
-mod tally;
 pub mod tracker;
 
-use std::{
-    net::{IpAddr, SocketAddr},
-    sync::Arc,
-};
+use std::{net::IpAddr, sync::Arc};
 
 pub use dht::{Dht, DhtStats, MutableItem, Visitor};
 pub use geo::Geo;
 pub use lsd::GROUP as LOCAL_DISCOVERY_GROUP;
+pub use peer_id::{PeerId, SEEDER_ID_PREFIX, new_peer_id};
 pub use seeder::{Seeder, extension, wire};
+pub use sockets::{Addresses, Sockets};
 pub use table::Counts;
-use tokio::net::{TcpListener, UdpSocket};
 use tokio_util::{sync::CancellationToken, task::TaskTracker};
 
 use self::{
-    own_address::OwnAddress, port_mapping::PortMapping, responder::Responder, shared::SharedSwarms,
-    table::Table, tracker::Tracker,
+    cluster_swarms::ClusterSwarms, port_mapping::PortMapping, responder::UdpResponder,
+    seeder_address::SeederAddress, table::PeerTable, tracker::Tracker,
 };
 use crate::{
     catalog::{Catalog, Member},
@@ -41,42 +43,13 @@ use crate::{
     store::Store,
 };
 
-pub type PeerId = [u8; 20];
-
-/// How the peer id of a gateway's seeder starts.
-pub const SEEDER_MARK: &[u8; 3] = b"-SH";
-
-pub fn new_peer_id(mark: &[u8; 3]) -> PeerId {
-    let mut id = *b"...0100-............";
-    id[..3].copy_from_slice(mark);
-    id[8..].fill_with(|| rand::random_range(b'a'..=b'z'));
-    id
-}
-
-/// Bound by the caller, which knows how to explain a busy port.
-pub struct Sockets {
-    pub seeder: TcpListener,
-    /// The seeder's port in UDP, where uTP arrives.
-    pub utp: UdpSocket,
-    pub tracker: UdpSocket,
-    /// Checked to be free: the DHT node binds its own socket. None if the DHT is off.
-    pub dht: Option<std::net::SocketAddrV4>,
-    pub local_discovery: Option<UdpSocket>,
-}
-
-#[derive(Clone, Copy, serde::Serialize)]
-pub struct Addresses {
-    pub seeder: SocketAddr,
-    pub tracker: SocketAddr,
-    pub dht: Option<SocketAddr>,
-}
-
+/// The gateway's running BitTorrent services and their background tasks.
 pub struct Swarm {
     pub addresses: Addresses,
     pub tracker: Arc<Tracker>,
     pub seeder: Arc<Seeder>,
     pub dht: Option<Arc<Dht>>,
-    own: Arc<OwnAddress>,
+    seeder_address: Arc<SeederAddress>,
     port_mapping: Option<Arc<PortMapping>>,
     tasks: TaskTracker,
     stop: CancellationToken,
@@ -97,18 +70,18 @@ impl Swarm {
             tracker: sockets.tracker.local_addr()?,
             dht: sockets.dht.map(Into::into),
         };
-        let own = Arc::new(OwnAddress::new(
+        let seeder_address = Arc::new(SeederAddress::new(
             addresses.seeder,
             config.swarm_host(),
             config.seeder.public_host.is_some(),
         ));
-        let table = Arc::new(Table::new(config.tracker.max_peers));
+        let table = Arc::new(PeerTable::new(config.tracker.max_peers));
         let geo = geo.map(Arc::new);
-        let dht = sockets
-            .dht
-            .map(|address| Dht::new(config, address, store, catalog, &table, &own, geo.clone()));
+        let dht = sockets.dht.map(|address| {
+            Dht::new(config, address, store, catalog, &table, &seeder_address, geo.clone())
+        });
         let shared = catalog.is_shared().then(|| {
-            Arc::new(SharedSwarms {
+            Arc::new(ClusterSwarms {
                 catalog: catalog.clone(),
                 table: Arc::clone(&table),
                 geo: geo.clone(),
@@ -117,23 +90,40 @@ impl Swarm {
         let sharing = shared.clone().map(|swarms| (swarms, Arc::clone(cluster)));
         let swarm = Self {
             addresses,
-            tracker: Tracker::new(config, store, &table, &own, dht.clone(), geo, sharing),
-            seeder: Seeder::new(&config.seeder, store, &table, &own, dht.clone(), bandwidth),
+            tracker: Tracker::new(
+                config,
+                store,
+                &table,
+                &seeder_address,
+                dht.clone(),
+                geo,
+                sharing,
+            ),
+            seeder: Seeder::new(
+                &config.seeder,
+                store,
+                &table,
+                &seeder_address,
+                dht.clone(),
+                bandwidth,
+            ),
             dht,
-            own,
+            seeder_address,
             port_mapping: config.seeder.port_mapping.then(|| PortMapping::new(addresses)),
             tasks: TaskTracker::new(),
             stop: CancellationToken::new(),
         };
 
-        swarm.spawn(Arc::clone(&swarm.own).keep_resolving());
+        swarm.spawn(Arc::clone(&swarm.seeder_address).keep_resolving());
         swarm.spawn(table.keep_expiring());
-        swarm.spawn(Arc::clone(&swarm.tracker).forget_removed(store.lookup().subscribe()));
+        swarm.spawn(Arc::clone(&swarm.tracker).forget_removed(store.subscribe()));
         swarm.spawn(tracker::udp::serve(
-            Responder::new(sockets.tracker)?,
+            UdpResponder::new(sockets.tracker)?,
             Arc::clone(&swarm.tracker),
         ));
-        swarm.spawn(Arc::clone(&swarm.seeder).serve(sockets.seeder, Responder::new(sockets.utp)?));
+        swarm.spawn(
+            Arc::clone(&swarm.seeder).serve(sockets.seeder, UdpResponder::new(sockets.utp)?),
+        );
         if let Some(swarms) = shared {
             swarm.spawn(swarms.keep_delivering());
         }
@@ -145,7 +135,8 @@ impl Swarm {
                 catalog.clone(),
             ));
         }
-        // These two have something to do on their way out.
+        // The DHT and the port mapping clean up at shutdown, so they get the stop token instead of
+        // being cancelled.
         if let Some(dht) = &swarm.dht {
             swarm.tasks.spawn(Arc::clone(dht).run(Arc::clone(cluster), swarm.stop.clone()));
         }
@@ -159,42 +150,30 @@ impl Swarm {
         self.tasks.spawn(self.stop.clone().run_until_cancelled_owned(task));
     }
 
-    /// Peers are dropped at once: they resume by themselves.
+    /// Stops all services. Peer connections are closed without draining, because clients resume by
+    /// themselves.
     pub async fn stop(&self) {
         self.stop.cancel();
         self.tasks.close();
         self.tasks.wait().await;
     }
 
-    /// Our seeder, for other gateways to hand out. They are taken to be as near as `neighbour`.
+    /// Describes our seeder to the other gateways of the cluster, whose trackers return it to
+    /// peers. The addresses are those that a client at `neighbour` would be given.
     pub fn member(&self, neighbour: IpAddr) -> Member {
-        Member { peer_id: self.own.peer_id, addresses: self.own.for_client(neighbour), terms: None }
+        Member {
+            peer_id: self.seeder_address.peer_id,
+            addresses: self.seeder_address.for_client(neighbour),
+            terms: None,
+        }
     }
 
-    /// Why peers elsewhere may be unable to reach the seeder.
+    /// Lists the known problems that may keep remote peers from reaching the seeder.
     pub fn reachability_issues(&self) -> Vec<String> {
-        self.own
+        self.seeder_address
             .issue()
             .into_iter()
             .chain(self.port_mapping.as_ref().and_then(|mapping| mapping.issue()))
             .collect()
     }
-}
-
-/// An address in the compact form of BEP-23 or BEP-7.
-fn put_compact(out: &mut Vec<u8>, address: SocketAddr) {
-    match address.ip() {
-        IpAddr::V4(ip) => out.extend(ip.octets()),
-        IpAddr::V6(ip) => out.extend(ip.octets()),
-    }
-    out.extend(address.port().to_be_bytes());
-}
-
-/// The IPv4 and the IPv6 addresses, each as one compact string.
-fn compact(addresses: impl IntoIterator<Item = SocketAddr>) -> [Vec<u8>; 2] {
-    let mut strings = [Vec::new(), Vec::new()];
-    for address in addresses {
-        put_compact(&mut strings[usize::from(address.is_ipv6())], address);
-    }
-    strings
 }

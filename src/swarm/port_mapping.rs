@@ -1,10 +1,10 @@
-//! Asks a home router, through UPnP, to forward the swarm's ports. The HTTP port is left to the
-//! operator, because it belongs behind a proxy with TLS.
+//! Asks a home router, through UPnP, to forward the BitTorrent ports. The HTTP port is not
+//! forwarded, because the operator should put it behind a TLS proxy.
 
 use std::{net::SocketAddr, sync::Arc, time::Duration};
 
 use igd_next::{
-    AddPortError, PortMappingProtocol as Protocol, SearchOptions,
+    AddPortError, PortMappingProtocol as Protocol, SearchError, SearchOptions,
     aio::{
         Gateway,
         tokio::{Tokio, search_gateway},
@@ -14,13 +14,27 @@ use parking_lot::Mutex;
 use tokio::time::{sleep, timeout};
 use tokio_util::sync::CancellationToken;
 
-use super::{Addresses, own_address::route_to};
+use super::{seeder_address::route_to, sockets::Addresses};
 
 const LEASE_SECONDS: u32 = 3600;
-const RENEW: Duration = Duration::from_secs(20 * 60);
-const RETRY: Duration = Duration::from_secs(60);
-const PATIENCE: Duration = Duration::from_secs(30);
+const RENEW_INTERVAL: Duration = Duration::from_secs(20 * 60);
+const RETRY_DELAY: Duration = Duration::from_secs(60);
+const ROUTER_TIMEOUT: Duration = Duration::from_secs(30);
 
+/// Why the ports could not be forwarded through UPnP.
+#[derive(Debug, thiserror::Error)]
+enum PortMappingError {
+    #[error("no UPnP router was found ({0})")]
+    NoRouter(SearchError),
+    #[error("there is no route to the router")]
+    NoRoute,
+    #[error("the router does not answer")]
+    TimedOut,
+    #[error("the router refused {protocol} port {port} ({cause})")]
+    Refused { protocol: Protocol, port: u16, cause: AddPortError },
+}
+
+/// Keeps the UPnP port forwardings alive, and removes them at shutdown.
 pub struct PortMapping {
     ports: Vec<(Protocol, SocketAddr)>,
     issue: Mutex<Option<String>>,
@@ -64,10 +78,10 @@ impl PortMapping {
 
     async fn keep_mapped(&self, router: &mut Option<Gateway<Tokio>>) {
         loop {
-            let outcome = timeout(PATIENCE, self.map(router))
+            let outcome = timeout(ROUTER_TIMEOUT, self.map(router))
                 .await
-                .unwrap_or(Err("the router does not answer".into()));
-            let pause = if outcome.is_ok() { RENEW } else { RETRY };
+                .unwrap_or(Err(PortMappingError::TimedOut));
+            let pause = if outcome.is_ok() { RENEW_INTERVAL } else { RETRY_DELAY };
             *self.issue.lock() = outcome
                 .err()
                 .map(|cause| format!("port mapping failed: {cause}; forward the ports by hand"));
@@ -75,11 +89,10 @@ impl PortMapping {
         }
     }
 
-    async fn map(&self, router: &mut Option<Gateway<Tokio>>) -> Result<(), String> {
+    async fn map(&self, router: &mut Option<Gateway<Tokio>>) -> Result<(), PortMappingError> {
         let found = search_gateway(SearchOptions::default()).await;
-        let router =
-            router.insert(found.map_err(|error| format!("no UPnP router was found ({error})"))?);
-        let here = route_to(router.addr.ip()).ok_or("there is no route to the router")?;
+        let router = router.insert(found.map_err(PortMappingError::NoRouter)?);
+        let here = route_to(router.addr.ip()).ok_or(PortMappingError::NoRoute)?;
         for &(protocol, bound) in &self.ports {
             let local = SocketAddr::new(
                 if bound.ip().is_unspecified() { here } else { bound.ip() },
@@ -90,8 +103,10 @@ impl PortMapping {
                 Err(AddPortError::OnlyPermanentLeasesSupported) => add(0).await,
                 added => added,
             };
-            added.map_err(|error| {
-                format!("the router refused {protocol} port {} ({error})", bound.port())
+            added.map_err(|cause| PortMappingError::Refused {
+                protocol,
+                port: bound.port(),
+                cause,
             })?;
         }
         Ok(())

@@ -1,58 +1,67 @@
-//! An info dictionary that someone else made. Those that were imported are read again from the
-//! catalog, so a later release must take all that this one does.
+//! Parses and validates the info dictionaries of torrents made by other software. The dictionaries
+//! of imported torrents are stored in the catalog and parsed again later, so every future release
+//! must accept all that this parser accepts.
 
 use std::collections::HashSet;
 
 use bytes::Bytes;
 
-use super::{Extents, Raw, Stretch};
+use super::extents::{FileExtents, Stretch};
 use crate::{
+    bencode::RawBencode,
     config::Size,
     content::{FileName, InfoHash, Pieces, RelativePath, Sha1Pieces, portable, printable},
 };
 
 pub const MAX_FILES: usize = 50_000;
-/// Of a .torrent. libtorrent opens no larger one by default.
+/// The largest .torrent file accepted. By default, libtorrent opens no larger file either.
 pub const MAX_METAINFO: Size = Size(10_000_000);
-/// librqbit can send no longer bitfield.
+/// The most pieces that a torrent may have, because librqbit cannot send a longer bitfield.
 const MAX_PIECES: usize = 131_072;
 const MAX_PIECE_LENGTH: u64 = 256 << 20;
 const MALFORMED: &str = "the torrent's info dictionary is malformed";
 
+/// A parsed and validated BitTorrent v1 info dictionary.
 #[derive(Debug)]
 pub struct Info {
     pub bytes: Bytes,
     pub infohash: InfoHash,
-    /// As it is shown.
+    /// The torrent's name, sanitised for display.
     pub name: FileName,
     pub piece_length: u64,
     pub hashes: Bytes,
     pub is_folder: bool,
     pub is_private: bool,
-    /// Without the pad files.
-    pub files: Vec<Member>,
-    pub extents: Extents,
+    /// The torrent's files, leaving out pad files.
+    pub files: Vec<InfoFile>,
+    pub extents: FileExtents,
     /// The web-seed path and the size of each pad file.
     pub pads: Vec<(Vec<u8>, u64)>,
 }
 
+/// One file listed in an info dictionary.
 #[derive(Debug)]
-pub struct Member {
-    /// Its place in the torrent's list, in which pad files count (BEP-53).
+pub struct InfoFile {
+    /// The file's position in the torrent's file list, counting pad files too, as a magnet's `so`
+    /// parameter does (BEP-53).
     pub index: usize,
-    /// As it is shown: below the torrent's name, and different from every other.
+    /// The path relative to the torrent's folder, sanitised for display, and unique within the
+    /// torrent.
     pub path: RelativePath,
-    /// As a web seed is asked for it: the torrent's name and the path, in their own bytes.
+    /// The path to request from a web seed: the torrent's name and the file's path, as the
+    /// unsanitised bytes of the info dictionary.
     pub web_path: Vec<u8>,
     pub size: u64,
 }
 
-/// Clients prefer the `.utf-8` twin of a key.
-fn either<'a>(dict: Raw<'a>, key: &str) -> Option<Raw<'a>> {
+/// Looks up `<key>.utf-8` and falls back to `key`, as other clients do.
+fn get_utf8_or_plain<'a>(dict: RawBencode<'a>, key: &str) -> Option<RawBencode<'a>> {
     dict.get(&format!("{key}.utf-8")).or_else(|| dict.get(key))
 }
 
-fn shown(name: &[u8]) -> String {
+/// Makes one path component printable and at most 1,000 bytes long. A blank name, `.` and `..`
+/// become `_`.
+fn display_name(name: &[u8]) -> String {
     match printable(&String::from_utf8_lossy(name)).replace('/', "_") {
         dots if matches!(dots.trim(), "" | "." | "..") => "_".into(),
         text => text[..text.floor_char_boundary(1000)].into(),
@@ -61,26 +70,32 @@ fn shown(name: &[u8]) -> String {
 
 impl Info {
     pub fn parse(bytes: Bytes) -> Result<Self, String> {
-        let dict = Raw::split(&bytes).ok_or(MALFORMED)?.0;
+        let dict = RawBencode::split(&bytes).ok_or(MALFORMED)?.0;
         if dict.get("pieces").is_none() && dict.get("file tree").is_some() {
             return Err("this torrent is BitTorrent v2 only; v1 and hybrid ones work".into());
         }
-        let hashes = dict.get("pieces").and_then(Raw::bytes).ok_or(MALFORMED)?;
-        let piece_length = dict.get("piece length").and_then(Raw::number).ok_or(MALFORMED)?;
+        let hashes = dict.get("pieces").and_then(RawBencode::bytes).ok_or(MALFORMED)?;
+        let piece_length =
+            dict.get("piece length").and_then(RawBencode::number).ok_or(MALFORMED)?;
         if !(1..=MAX_PIECE_LENGTH).contains(&piece_length) || hashes.len() > 20 * MAX_PIECES {
             return Err(format!("a torrent has up to {MAX_PIECES} pieces of up to 256 MiB"));
         }
-        let name = either(dict, "name").and_then(Raw::bytes).ok_or("the torrent has no name")?;
+        let name = get_utf8_or_plain(dict, "name")
+            .and_then(RawBencode::bytes)
+            .ok_or("the torrent has no name")?;
         let name = &name[..name.len().min(1024)];
         let mut info = Self {
             infohash: InfoHash::of(&bytes),
-            name: shown(name).parse()?,
+            name: display_name(name).parse()?,
             piece_length,
             hashes: bytes.slice_ref(hashes),
             is_folder: dict.get("files").is_some(),
-            is_private: dict.get("private").and_then(Raw::number).is_some_and(|flag| flag != 0),
+            is_private: dict
+                .get("private")
+                .and_then(RawBencode::number)
+                .is_some_and(|flag| flag != 0),
             files: Vec::new(),
-            extents: Extents::default(),
+            extents: FileExtents::default(),
             pads: Vec::new(),
             bytes: bytes.clone(),
         };
@@ -94,21 +109,24 @@ impl Info {
         if hashes.len() as u64 != 20 * info.extents.length.div_ceil(piece_length) {
             return Err("the torrent's pieces do not add up to its size".into());
         }
-        info.tell_paths_apart().map(|()| info)
+        info.deduplicate_paths().map(|()| info)
     }
 
-    fn add(&mut self, name: &[u8], entry: Raw) -> Result<(), String> {
+    fn add(&mut self, name: &[u8], entry: RawBencode) -> Result<(), String> {
         let index = self.files.len() + self.pads.len();
         if self.files.len().max(self.pads.len()) > MAX_FILES {
             return Err(format!("a torrent has at most {MAX_FILES} files"));
         }
-        let has = |flag| entry.get("attr").and_then(Raw::bytes).is_some_and(|it| it.contains(flag));
-        // A symbolic link is taken as an empty file.
-        let size = entry.get("length").map_or(has(&b'l').then_some(0), Raw::number);
+        let has = |flag| {
+            entry.get("attr").and_then(RawBencode::bytes).is_some_and(|it| it.contains(flag))
+        };
+        // A symbolic link (attribute `l`) that has no length is treated as an empty file.
+        let size = entry.get("length").map_or(has(&b'l').then_some(0), RawBencode::number);
         let size = size.filter(|&size| size <= MAX_PIECE_LENGTH * MAX_PIECES as u64);
         let size = size.ok_or(MALFORMED)?;
-        let parts = either(entry, "path").filter(|_| self.is_folder).into_iter();
-        let parts: Vec<_> = parts.flat_map(Raw::items).filter_map(Raw::bytes).take(100).collect();
+        let parts = get_utf8_or_plain(entry, "path").filter(|_| self.is_folder).into_iter();
+        let parts: Vec<_> =
+            parts.flat_map(RawBencode::items).filter_map(RawBencode::bytes).take(100).collect();
         let web_path = [&[name], &parts[..]].concat().join(&b'/');
         if has(&b'p') {
             if size > self.piece_length {
@@ -119,16 +137,17 @@ impl Info {
             return Ok(());
         }
         let path = match &parts[..] {
-            [] => shown(name),
-            parts => parts.iter().map(|part| shown(part)).collect::<Vec<_>>().join("/"),
+            [] => display_name(name),
+            parts => parts.iter().map(|part| display_name(part)).collect::<Vec<_>>().join("/"),
         };
-        self.files.push(Member { index, path: path.parse()?, web_path, size });
+        self.files.push(InfoFile { index, path: path.parse()?, web_path, size });
         self.extents.add_file(size);
         Ok(())
     }
 
-    /// Numbers each file that has the path of an earlier one, or of a folder.
-    fn tell_paths_apart(&mut self) -> Result<(), String> {
+    /// Makes the paths unique, by appending the file's index to any path that an earlier file or a
+    /// folder already has.
+    fn deduplicate_paths(&mut self) -> Result<(), String> {
         let paths: Vec<_> = self.files.iter().map(|file| file.path.clone()).collect();
         let folders: HashSet<_> = paths.iter().flat_map(RelativePath::folders).collect();
         let mut taken = HashSet::new();
@@ -140,40 +159,46 @@ impl Info {
         Ok(())
     }
 
-    /// Of its files, without the padding.
+    /// The total size of the torrent's files, excluding padding.
     pub fn size(&self) -> u64 {
         self.files.iter().map(|file| file.size).sum()
     }
 
-    /// The bytes of files that must be fetched to have these, which come in order: all of their pieces.
+    /// How many bytes must be downloaded to get `files`, which must be in ascending order. Pieces
+    /// are downloaded whole, so this includes the parts of other files that share those pieces, but
+    /// not padding.
     pub fn needed_for(&self, files: &[usize]) -> u64 {
-        let (pieces, mut next) = (self.pieces(), 0);
+        let pieces = self.pieces();
+        let mut next = 0;
         let spans = files.iter().map(|&file| {
             let covering = pieces.covering(&self.extents.of(file));
             let first = covering.start.max(next);
             next = covering.end.max(next);
             pieces.span(first).start..pieces.span(next).start
         });
-        let stretches = spans.flat_map(|span| self.extents.cut(span));
-        stretches.filter(|it| matches!(it, Stretch::File(..))).map(|it| it.length()).sum()
+        let segments = spans.flat_map(|span| self.extents.cut(span));
+        segments.filter(|it| matches!(it, Stretch::File(..))).map(|it| it.length()).sum()
     }
 
     pub fn pieces(&self) -> Pieces {
         Pieces::new(self.extents.length, self.piece_length)
     }
 
-    pub fn is_piece(&self, index: usize, bytes: &[u8]) -> bool {
+    pub fn verify_piece(&self, index: usize, bytes: &[u8]) -> bool {
         let mut hasher = Sha1Pieces::new(self.piece_length);
         hasher.update(bytes);
         self.hashes[20 * index..][..20] == hasher.finish()
     }
 
-    /// Its name and its files' paths, as any system can create them. One file alone has no path.
+    /// Returns the torrent's name and its files' paths, changed so that any operating system can
+    /// create them. The file of a single-file torrent has an empty path.
     pub fn portable(&self) -> (String, Vec<String>) {
         if !self.is_folder {
             return (portable::name(self.name.as_str()), vec![String::new()]);
         }
-        // A path that is portable already stays, or a client that asks for it would get another file.
+        // Assign the paths that are already portable first, so that they stay unchanged. Otherwise
+        // a renamed file could take such a path, and a client asking for that path would get the
+        // wrong file.
         let needs_change = |path: &RelativePath| {
             path.as_str().split('/').any(|it| portable::folder_name(it) != it)
         };
@@ -195,14 +220,18 @@ mod tests {
 
     use proptest::prelude::*;
 
-    use super::{super::bencode::Value, *};
+    use super::*;
+    use crate::bencode::BencodeValue;
 
     fn folder(name: &[u8], paths: &[Vec<Vec<u8>>]) -> Vec<u8> {
         let entry = |path: &Vec<Vec<u8>>| {
-            Value::dict([("length", 1_u32.into()), ("path", Value::list(path.clone()))])
+            BencodeValue::dict([
+                ("length", 1_u32.into()),
+                ("path", BencodeValue::list(path.clone())),
+            ])
         };
-        Value::dict([
-            ("files", Value::list(paths.iter().map(entry))),
+        BencodeValue::dict([
+            ("files", BencodeValue::list(paths.iter().map(entry))),
             ("name", name.into()),
             ("piece length", 100_u32.into()),
             ("pieces", vec![0; 20].into()),

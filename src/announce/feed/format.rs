@@ -1,20 +1,18 @@
-//! The feed's pointer and index, in the nostr-over-bt format. No I/O.
+//! Encodes and decodes the two documents of a DHT feed, in the nostr-over-bt format: the signed
+//! pointer that is stored on the DHT, and the index of events that the pointer leads to. No I/O.
 
 use std::collections::HashSet;
 
-use bendy::decoding::Object;
 use nostr::PublicKey;
 use serde::{Deserialize, Serialize};
 
 use crate::{
     announce::signer::{Signer, is_signed},
+    bencode::{BencodeValue, RawBencode, write_entries},
     config::Size,
     content::{EventId, InfoHash, SigningKeyId, Timestamp},
     swarm::MutableItem,
-    torrent::{
-        bencode::{Value, number, read_dict},
-        magnet_infohash,
-    },
+    torrent::magnet_infohash,
 };
 
 pub const INDEX_NAME: &str = "index.json";
@@ -26,6 +24,7 @@ pub fn event_name(id: EventId) -> String {
     format!("{id}.json")
 }
 
+/// The value of a feed's DHT mutable item: names the torrent that holds the feed's current index.
 #[derive(Debug, PartialEq)]
 pub struct Pointer {
     pub index: InfoHash,
@@ -33,19 +32,26 @@ pub struct Pointer {
     pub author: PublicKey,
 }
 
+/// The bytes that a mutable item's signature covers (BEP-44): the `seq` and `v` entries of a
+/// bencoded dictionary, without the delimiters around them.
 fn signed_bytes(seq: u64, value: &[u8]) -> Vec<u8> {
-    [format!("3:seqi{seq}e1:v").as_bytes(), value].concat()
+    let mut bytes = Vec::new();
+    write_entries(&mut bytes, &mut [("seq", seq.into()), ("v", BencodeValue::Encoded(value))]);
+    bytes
 }
 
 pub fn sign(signer: &Signer, seq: u64, value: Vec<u8>) -> MutableItem {
     MutableItem { seq, signature: signer.sign(&signed_bytes(seq, &value)), value }
 }
 
+/// Whether a mutable item was signed by `key`.
 pub fn is_genuine(key: SigningKeyId, item: &MutableItem) -> bool {
     is_signed(key, &signed_bytes(item.seq, &item.value), &item.signature)
 }
 
 impl Pointer {
+    /// Bencodes the pointer. The web-seed URL is left out if it would take the value over the DHT's
+    /// limit of 1,000 bytes.
     pub fn encode(&self, webseed: &str) -> Vec<u8> {
         let fields = || {
             [
@@ -55,11 +61,12 @@ impl Pointer {
             ]
         };
         let with_webseed =
-            Value::dict(fields().into_iter().chain([("ws", Value::list([webseed]))])).encode();
+            BencodeValue::dict(fields().into_iter().chain([("ws", BencodeValue::list([webseed]))]))
+                .encode();
         if with_webseed.len() <= MAX_POINTER {
             with_webseed
         } else {
-            Value::dict(fields()).encode()
+            BencodeValue::dict(fields()).encode()
         }
     }
 
@@ -67,29 +74,28 @@ impl Pointer {
         if value.len() > MAX_POINTER {
             return Err("it is over 1,000 bytes");
         }
-        let (mut index, mut updated_at, mut author) = (None, None, None);
-        let read = read_dict(value, |key, value| {
-            match (key, value) {
-                (b"ih", Object::Bytes(bytes)) => index = bytes.try_into().ok(),
-                (b"npk", Object::Bytes(bytes)) => author = PublicKey::from_slice(bytes).ok(),
-                (b"ts", time) => updated_at = number(time).map(Timestamp),
-                _ => {}
-            }
-            Ok(())
-        });
-        let fields = read.ok().and(index).zip(updated_at).zip(author);
-        fields
-            .map(|((index, updated_at), author)| Self { index, updated_at, author })
-            .ok_or("it is not a dictionary with ih, ts and npk")
+        Self::read_fields(value).ok_or("it is not a dictionary with ih, ts and npk")
+    }
+
+    /// The value is signed, so only canonical bencode is accepted, as BEP-44 requires.
+    fn read_fields(value: &[u8]) -> Option<Self> {
+        let dict = RawBencode::canonical_dict(value)?;
+        Some(Self {
+            index: dict.get("ih")?.bytes()?.try_into().ok()?,
+            updated_at: Timestamp(dict.get("ts")?.number()?),
+            author: PublicKey::from_slice(dict.get("npk")?.bytes()?).ok()?,
+        })
     }
 }
 
+/// A feed's `index.json`, which lists the feed's most recent Nostr events.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct Index {
     pub updated_at: Timestamp,
     pub items: Vec<Entry>,
 }
 
+/// One Nostr event in a feed's index, with the magnet of the torrent that holds the event.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct Entry {
     pub id: EventId,
@@ -142,7 +148,8 @@ mod tests {
         #[test]
         fn a_pointer_reads_back_and_any_change_breaks_its_signature(index: [u8; 20], time: u64, url in "[a-z]{0,1100}", at: prop::sample::Index) {
             let keys = nostr::Keys::parse(&"11".repeat(32)).unwrap();
-            let (signer, pointer) = (Signer::transport(&keys), Pointer { index: index.into(), updated_at: Timestamp(time), author: keys.public_key() });
+            let signer = Signer::transport(&keys);
+            let pointer = Pointer { index: index.into(), updated_at: Timestamp(time), author: keys.public_key() };
             let mut item = sign(&signer, 7, pointer.encode(&url));
             prop_assert_eq!(Pointer::decode(&item.value), Ok(pointer));
             prop_assert!(Pointer::decode(&item.value[..at.index(item.value.len())]).is_err());

@@ -1,8 +1,10 @@
-//! librqbit, on a loopback port of its own, from the first peer on.
+//! Runs librqbit for one download, listening on a loopback port. librqbit starts only when the
+//! first peer connects.
 //!
-//! It is given a stand-in for the torrent: the same pieces, in made-up files. So it has no names to
-//! dislike, it fetches only what is wanted, and no two downloads take their pieces in the same order.
-//! The stand-in is private and has no tracker, so librqbit never dials anyone.
+//! librqbit gets a stand-in for the real torrent, with the same pieces divided into made-up files.
+//! This way it cannot reject the real file names, it fetches only the wanted pieces, and every
+//! download requests its pieces in a different order. The stand-in is private and has no tracker,
+//! so librqbit never dials anyone.
 
 use std::{
     net::{Ipv4Addr, SocketAddr},
@@ -29,67 +31,73 @@ use tokio::{
 };
 
 use super::{
-    Board,
-    peer::{Line, greet},
-    relay::Message,
+    message::PeerMessage,
+    peer::{MessageStream, exchange_handshakes},
+    piece_tracker::{Board, PieceStatus},
 };
 use crate::{
+    bencode::BencodeValue,
     content::InfoHash,
     fetch::Fault,
-    swarm::{new_peer_id, wire::Opening},
-    torrent::bencode::Value,
+    swarm::{new_peer_id, wire::Handshake},
 };
 
-/// Runs of pieces that are put in a random order.
+/// The stand-in torrent is cut into up to this many ranges of pieces, which are fetched in random
+/// order.
 const STRIPES: usize = 64;
-/// Requests under way to one peer. Every client takes this many.
-const WINDOW: usize = 128;
-const QUIET: Duration = Duration::from_millis(10);
-const PATIENCE: Duration = Duration::from_secs(1);
+/// The most block requests outstanding with one peer. Every common client accepts this many.
+const REQUEST_WINDOW: usize = 128;
+const HANDOVER_POLL_INTERVAL: Duration = Duration::from_millis(10);
+const HANDOVER_TIMEOUT: Duration = Duration::from_secs(1);
 
+/// Where librqbit listens, and the stand-in torrent's infohash, which a handshake with librqbit
+/// must name.
 #[derive(Clone, Copy)]
-struct Door {
+struct LibrqbitEndpoint {
     address: SocketAddr,
     infohash: InfoHash,
 }
 
-impl Door {
-    async fn enter(self) -> Result<Line> {
+impl LibrqbitEndpoint {
+    async fn connect(self) -> Result<MessageStream> {
         let stream = TcpStream::connect(self.address).await?;
-        let opening = Opening { infohash: self.infohash, fast: false, extensions: false };
-        Ok(greet(stream, opening, &new_peer_id(b"-SG")).await?.0)
+        let handshake = Handshake { infohash: self.infohash, fast: false, extensions: false };
+        Ok(exchange_handshakes(stream, handshake, &new_peer_id(b"-SG")).await?.0)
     }
 }
 
+/// A handle for connecting to the librqbit session of one download.
 #[derive(Clone)]
-pub struct Engine {
+pub struct LibrqbitHandle {
     wanted: Arc<Notify>,
-    door: watch::Receiver<Option<Door>>,
+    endpoint: watch::Receiver<Option<LibrqbitEndpoint>>,
 }
 
-impl Engine {
-    /// A connection on which librqbit takes us for a peer.
-    pub async fn connect(&mut self) -> Result<Line> {
+impl LibrqbitHandle {
+    /// Opens a loopback connection to librqbit, which treats the connection as an ordinary peer.
+    pub async fn connect(&mut self) -> Result<MessageStream> {
         self.wanted.notify_one();
-        let door = *self.door.wait_for(Option::is_some).await?;
-        door.context("it has stopped")?.enter().await
+        let endpoint = *self.endpoint.wait_for(Option::is_some).await?;
+        endpoint.context("it has stopped")?.connect().await
     }
 }
 
-/// The engine, and the task that runs it.
-pub fn prepare(board: Arc<Board>) -> (Engine, impl Future<Output = ()>) {
-    let (wanted, (open, door)) = (Arc::new(Notify::new()), watch::channel(None));
-    let engine = Engine { wanted: Arc::clone(&wanted), door };
+/// Returns a handle to librqbit, and the future that runs librqbit once the handle is first used.
+pub fn prepare(piece_tracker: Arc<Board>) -> (LibrqbitHandle, impl Future<Output = ()>) {
+    let wanted = Arc::new(Notify::new());
+    let (endpoint_sender, endpoint) = watch::channel(None);
+    let engine = LibrqbitHandle { wanted: Arc::clone(&wanted), endpoint };
     (engine, async move {
         wanted.notified().await;
-        let Err(error) = run(&board, &open).await;
-        board.fail(Fault::Unavailable(format!("cannot trade pieces with peers: {error:#}")));
+        let Err(error) = run(&piece_tracker, &endpoint_sender).await;
+        piece_tracker
+            .fail(Fault::Unavailable(format!("cannot trade pieces with peers: {error:#}")));
     })
 }
 
 async fn run(
-    board: &Arc<Board>,
-    open: &watch::Sender<Option<Door>>,
+    piece_tracker: &Arc<Board>,
+    endpoint_sender: &watch::Sender<Option<LibrqbitEndpoint>>,
 ) -> Result<std::convert::Infallible> {
     let listen =
         ListenerOptions { listen_addr: (Ipv4Addr::LOCALHOST, 0).into(), ..Default::default() };
@@ -100,19 +108,22 @@ async fn run(
         disable_local_service_discovery: true,
         ..SessionOptions::default()
     };
-    // Nothing is written to this folder: the storage is ours.
+    // librqbit requires an output folder but never writes there, because we supply the storage.
     let session = Session::new_with_opts("/nonexistent".into(), options).await?;
     let _stop = session.cancellation_token().clone().drop_guard();
-    let (metainfo, only_files, starts) = stand_in(board);
-    let storage =
-        Storage { board: Arc::clone(board), starts: starts.into(), is_ready: Arc::default() };
+    let (metainfo, only_files, starts) = stand_in(piece_tracker);
+    let storage = LibrqbitStorage {
+        piece_tracker: Arc::clone(piece_tracker),
+        starts: starts.into(),
+        is_ready: Arc::default(),
+    };
     let options = AddTorrentOptions {
         only_files: Some(only_files),
         storage_factory: Some(storage.clone().boxed()),
-        // The relay keeps the time-outs.
+        // The relay times out idle peers, so librqbit's own limit is set far higher.
         peer_opts: Some(PeerConnectionOptions {
             read_write_timeout: Some(Duration::from_secs(3600)),
-            max_request_window: Some(WINDOW),
+            max_request_window: Some(REQUEST_WINDOW),
             ..Default::default()
         }),
         ..AddTorrentOptions::default()
@@ -121,66 +132,86 @@ async fn run(
     let torrent = added.into_handle().context("it did not start")?;
     torrent.wait_until_initialized().await?;
     storage.is_ready.store(true, Relaxed);
-    let door = Door {
+    let endpoint = LibrqbitEndpoint {
         address: session.listen_addr().context("it does not listen")?,
         infohash: torrent.info_hash().0.into(),
     };
     loop {
-        // It must know what we have before it meets a peer, or it would ask for that.
-        if let Err(error) = hand_over(board, door).await {
+        // librqbit must learn which pieces are stored before it meets a peer, or it would download
+        // them again.
+        if let Err(error) = hand_over(piece_tracker, endpoint).await {
             tracing::debug!("cannot hand pieces to librqbit: {error:#}");
         }
-        open.send_replace(Some(door));
-        let _ = timeout(Duration::from_secs(1), board.arrived.notified()).await;
+        endpoint_sender.send_replace(Some(endpoint));
+        let _ = timeout(Duration::from_secs(1), piece_tracker.piece_arrived.notified()).await;
         ensure!(torrent.live().is_some(), torrent.stats().error.unwrap_or_default());
     }
 }
 
-/// The .torrent, which of its files are wanted, and where each starts.
-fn stand_in(board: &Board) -> (Vec<u8>, Vec<usize>, Vec<u64>) {
-    let (info, slots) = (&board.info, board.state.lock().slots.clone());
-    let stripes = slots.chunks(slots.len().div_ceil(STRIPES));
-    let (mut files, mut wanted, mut starts, mut next) = (Vec::new(), Vec::new(), Vec::new(), 0);
+/// Builds the stand-in torrent. Returns its .torrent file, the indexes of its wanted files, and
+/// each file's byte offset in the torrent.
+fn stand_in(piece_tracker: &Board) -> (Vec<u8>, Vec<usize>, Vec<u64>) {
+    let info = &piece_tracker.info;
+    let statuses = piece_tracker.state.lock().statuses.clone();
+    let stripes = statuses.chunks(statuses.len().div_ceil(STRIPES));
+    let mut files = Vec::new();
+    let mut wanted = Vec::new();
+    let mut starts = Vec::new();
+    let mut next = 0;
     for run in stripes.flat_map(|stripe| stripe.chunk_by(|a, b| a.is_wanted == b.is_wanted)) {
         let start = info.pieces().span(next).start;
         next += run.len();
         wanted.extend(run[0].is_wanted.then_some(files.len()));
         starts.push(start);
-        // librqbit goes through the files in the order of their names.
+        // librqbit downloads files in name order, so random names give a random order.
         let name = hex::encode(rand::random::<[u8; 16]>()).into_bytes();
         let length = info.pieces().span(next - 1).end - start;
-        files.push(Value::dict([("length", length.into()), ("path", Value::list([name]))]));
+        files.push(BencodeValue::dict([
+            ("length", length.into()),
+            ("path", BencodeValue::list([name])),
+        ]));
     }
-    let stand_in = Value::dict([
-        ("files", Value::List(files)),
+    let stand_in = BencodeValue::dict([
+        ("files", BencodeValue::List(files)),
         ("name", "stand-in".into()),
         ("piece length", info.piece_length.into()),
         ("pieces", info.hashes[..].into()),
         ("private", 1_u32.into()),
     ]);
-    (Value::dict([("info", stand_in)]).encode(), wanted, starts)
+    (BencodeValue::dict([("info", stand_in)]).encode(), wanted, starts)
 }
 
-/// Tells librqbit of the pieces that it did not fetch, so that it serves them. It learns only from
-/// peers, so this is one. The bytes are in place already, and it checks those, so blanks do for blocks.
-async fn hand_over(board: &Board, door: Door) -> Result<()> {
-    let is_due = |slot: &super::board::Slot| slot.is_here && !slot.is_in_engine;
-    let due: Vec<bool> = board.state.lock().slots.iter().map(is_due).collect();
+/// Tells librqbit about the stored pieces that it did not download itself, so that it can upload
+/// them. librqbit learns of pieces only from peers, so this function connects as a peer. It sends
+/// blocks of zeros: writes to stored pieces are ignored, and librqbit verifies the real bytes in
+/// storage.
+async fn hand_over(piece_tracker: &Board, endpoint: LibrqbitEndpoint) -> Result<()> {
+    let is_due = |status: &PieceStatus| status.is_stored && !status.is_in_engine;
+    let due: Vec<bool> = piece_tracker.state.lock().statuses.iter().map(is_due).collect();
     if !due.contains(&true) {
         return Ok(());
     }
-    let mut line = door.enter().await?;
-    line.send(Message::bitfield(&due)).await?;
-    line.send(Message::UNCHOKE).await?;
-    let is_done =
-        || board.state.lock().slots.iter().zip(&due).all(|(slot, &due)| !due || slot.is_in_engine);
-    // It does not ask for a piece that a peer is sending. That one is offered again in the next round.
+    let mut messages = endpoint.connect().await?;
+    messages.send(PeerMessage::bitfield(&due)).await?;
+    messages.send(PeerMessage::UNCHOKE).await?;
+    let is_done = || {
+        piece_tracker
+            .state
+            .lock()
+            .statuses
+            .iter()
+            .zip(&due)
+            .all(|(status, &due)| !due || status.is_in_engine)
+    };
+    // librqbit does not request a piece that it is already getting from a real peer, so stop
+    // waiting after a while. The next call offers such a piece again.
     let mut asked_at = Instant::now();
-    while asked_at.elapsed() < PATIENCE {
-        match timeout(QUIET, line.next()).await {
+    while asked_at.elapsed() < HANDOVER_TIMEOUT {
+        match timeout(HANDOVER_POLL_INTERVAL, messages.next()).await {
             Ok(frame) => {
-                if let Message::Request(block) = Message::of(&frame.context("it hung up")??) {
-                    line.send(Message::blank(block)).await?;
+                if let PeerMessage::Request(block) = PeerMessage::of(&frame.context("it hung up")??)
+                {
+                    messages.send(PeerMessage::zero_block(block)).await?;
                     asked_at = Instant::now();
                 }
             }
@@ -191,15 +222,17 @@ async fn hand_over(board: &Board, door: Door) -> Result<()> {
     Ok(())
 }
 
+/// librqbit's storage interface, implemented on top of the download's `PieceTracker`.
 #[derive(Clone)]
-struct Storage {
-    board: Arc<Board>,
+struct LibrqbitStorage {
+    piece_tracker: Arc<Board>,
     starts: Arc<[u64]>,
-    /// Until then every read fails, so that librqbit's first check finds nothing and takes no time.
+    /// Every read fails until this is set, so that librqbit's initial hash check finds nothing and
+    /// ends at once.
     is_ready: Arc<AtomicBool>,
 }
 
-impl StorageFactory for Storage {
+impl StorageFactory for LibrqbitStorage {
     type Storage = Self;
 
     fn create(&self, _: &ManagedTorrentShared, _: &TorrentMetadata) -> Result<Self> {
@@ -211,22 +244,22 @@ impl StorageFactory for Storage {
     }
 }
 
-impl TorrentStorage for Storage {
+impl TorrentStorage for LibrqbitStorage {
     fn pread_exact(&self, file: usize, offset: u64, buffer: &mut [u8]) -> Result<()> {
         ensure!(self.is_ready.load(Relaxed), "nothing is here yet");
-        Ok(self.board.read(self.starts[file] + offset, buffer)?)
+        Ok(self.piece_tracker.read(self.starts[file] + offset, buffer)?)
     }
 
     fn pwrite_all(&self, file: usize, offset: u64, bytes: &[u8]) -> Result<()> {
         let written =
-            self.board.write(self.starts[file] + offset, bytes, false).map_err(Fault::from);
-        Ok(written.inspect_err(|fault| self.board.fail(fault.clone()))?)
+            self.piece_tracker.write(self.starts[file] + offset, bytes, false).map_err(Fault::from);
+        Ok(written.inspect_err(|fault| self.piece_tracker.fail(fault.clone()))?)
     }
 
     fn on_piece_completed(&self, piece: ValidPieceIndex) -> Result<()> {
-        self.board.state.lock().slots[piece.get_usize()].is_in_engine = true;
-        self.board.count(|progress| progress.in_engine += 1);
-        self.board.mark(piece.get_usize());
+        self.piece_tracker.state.lock().statuses[piece.get_usize()].is_in_engine = true;
+        self.piece_tracker.update_progress(|progress| progress.in_engine += 1);
+        self.piece_tracker.mark_stored(piece.get_usize());
         Ok(())
     }
 
@@ -234,7 +267,8 @@ impl TorrentStorage for Storage {
         Ok(Box::new(self.clone()))
     }
 
-    // The rest are about its own files, of which there are none.
+    // The remaining methods manage files on disk. The stand-in torrent has none, so they do
+    // nothing.
 
     fn init(&mut self, _: &ManagedTorrentShared, _: &TorrentMetadata) -> Result<()> {
         Ok(())

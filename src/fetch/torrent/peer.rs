@@ -1,57 +1,56 @@
-//! Connections to peers, in either direction, up to their handshake.
+//! Opens peer-wire connections for a download and exchanges the BitTorrent handshake on them.
 
-use std::{sync::Arc, time::Duration};
+use std::time::Duration;
 
 use anyhow::{Context, anyhow, ensure};
 use tokio::{
     io::{AsyncReadExt, AsyncWriteExt},
-    net::{TcpListener, TcpStream},
-    task::JoinSet,
-    time::{sleep, timeout},
+    net::TcpStream,
+    time::timeout,
 };
 use tokio_util::codec::{Framed, LengthDelimitedCodec};
 
 use super::{
-    Board, Swarm,
-    book::{Address, Outcome},
-    engine::Engine,
-    relay,
+    context::DownloadContext,
+    peer_list::{ConnectionOutcome, PeerAddress},
 };
 use crate::{
     content::printable,
     fetch::{Fault, dial},
     swarm::{
-        PeerId, SEEDER_MARK,
-        wire::{OPENING, Opening},
+        PeerId,
+        wire::{Handshake, OPENING},
     },
 };
 
-/// That we dial, and as many again that dial us.
-const MAX_PEERS: usize = 40;
-const GREETING_TIMEOUT: Duration = Duration::from_secs(10);
-/// A block, or the bitfield of the most pieces that a torrent may have, with room to spare.
+pub const HANDSHAKE_TIMEOUT: Duration = Duration::from_secs(10);
+/// The largest message accepted from a peer. It fits a 16 KiB block, or the bitfield of a torrent
+/// with the maximum number of pieces, with room to spare.
 const MAX_MESSAGE: usize = 31 << 10;
 
-/// Whole messages, without their length.
-pub type Line = Framed<TcpStream, LengthDelimitedCodec>;
+/// A peer-wire connection that reads and writes whole messages, adding and removing the length
+/// prefix.
+pub type MessageStream = Framed<TcpStream, LengthDelimitedCodec>;
 
-pub struct Peer {
-    pub line: Line,
+/// A connection to a peer that has completed the handshake.
+pub struct PeerConnection {
+    pub messages: MessageStream,
     pub id: PeerId,
     pub has_extensions: bool,
 }
 
-/// Sends our handshake, and reads theirs.
-pub async fn greet(
+/// Sends our handshake and reads the peer's. Fails if the peer names a different torrent.
+pub async fn exchange_handshakes(
     mut stream: TcpStream,
-    ours: Opening,
+    ours: Handshake,
     id: &PeerId,
-) -> anyhow::Result<(Line, Opening, PeerId)> {
+) -> anyhow::Result<(MessageStream, Handshake, PeerId)> {
     stream.set_nodelay(true)?;
-    stream.write_all(&ours.handshake(id)).await?;
-    let (mut bytes, mut their_id) = ([0; OPENING], PeerId::default());
+    stream.write_all(&ours.encode(id)).await?;
+    let mut bytes = [0; OPENING];
+    let mut their_id = PeerId::default();
     stream.read_exact(&mut bytes).await.context("it hung up")?;
-    let theirs = Opening::parse(&bytes).map_err(|violation| anyhow!(violation))?;
+    let theirs = Handshake::parse(&bytes).map_err(|violation| anyhow!(violation))?;
     let theirs = theirs
         .filter(|theirs| theirs.infohash == ours.infohash)
         .context("it has another torrent")?;
@@ -63,95 +62,41 @@ pub async fn greet(
     ))
 }
 
-impl Swarm {
-    async fn meet(&self, stream: TcpStream) -> anyhow::Result<Peer> {
-        let ours = Opening { infohash: self.infohash, fast: false, extensions: true };
-        let greeting = timeout(GREETING_TIMEOUT, greet(stream, ours, &self.peer_id));
-        let (line, theirs, id) = greeting.await.context("it did not greet us")??;
+impl DownloadContext {
+    /// Exchanges handshakes on a new connection, and refuses a connection to ourselves.
+    pub(super) async fn handshake_with(&self, stream: TcpStream) -> anyhow::Result<PeerConnection> {
+        let ours = Handshake { infohash: self.infohash, fast: false, extensions: true };
+        let greeting = timeout(HANDSHAKE_TIMEOUT, exchange_handshakes(stream, ours, &self.peer_id));
+        let (messages, theirs, id) = greeting.await.context("it did not greet us")??;
         ensure!(id != self.peer_id, "it is ourselves");
-        Ok(Peer { line, id, has_extensions: theirs.extensions })
+        Ok(PeerConnection { messages, id, has_extensions: theirs.extensions })
     }
 
-    /// A failure is noted.
-    pub(super) async fn dial(&self, (host, port): &Address) -> Result<Peer, Outcome> {
+    /// Connects to a peer and exchanges handshakes. A failure is recorded as the download's latest
+    /// fault.
+    pub(super) async fn dial(
+        &self,
+        (host, port): &PeerAddress,
+    ) -> Result<PeerConnection, ConnectionOutcome> {
         let failed =
             |cause: String| Fault::Unavailable(format!("the peer at {}: {cause}", printable(host)));
         let dialling = async {
             let fetcher = &self.fetcher;
             let dialling = dial::tcp(host, *port, fetcher.proxy.as_ref(), fetcher.guard);
-            let stream = match timeout(GREETING_TIMEOUT, dialling).await {
+            let stream = match timeout(HANDSHAKE_TIMEOUT, dialling).await {
                 Ok(Err(Fault::Unavailable(cause))) => Err(failed(cause)),
                 dialled => dialled.map_err(|_| failed("no answer".into()))?,
             };
-            self.meet(stream?).await.map_err(|error| failed(error.to_string()))
+            self.handshake_with(stream?).await.map_err(|error| failed(error.to_string()))
         };
         dialling.await.map_err(|fault| {
-            let outcome = if fault.is_passing() { Outcome::Failed } else { Outcome::Done };
-            self.note(fault);
+            let outcome = if fault.is_passing() {
+                ConnectionOutcome::Failed
+            } else {
+                ConnectionOutcome::Done
+            };
+            self.record_fault(fault);
             outcome
         })
-    }
-}
-
-/// Our handshake has the infohash in it, so it is sent only to those who know that.
-async fn names_torrent(stream: &TcpStream, swarm: &Swarm) -> bool {
-    let mut bytes = [0; OPENING];
-    loop {
-        let Ok(length @ 1..) = stream.peek(&mut bytes).await else { return false };
-        match Opening::parse(&bytes[..length]) {
-            Ok(None) => sleep(Duration::from_millis(20)).await,
-            read => return read.ok().flatten().is_some_and(|it| it.infohash == swarm.infohash),
-        }
-    }
-}
-
-pub async fn keep_trading(
-    swarm: Arc<Swarm>,
-    board: Arc<Board>,
-    engine: Engine,
-    listener: Option<TcpListener>,
-) {
-    let (mut dialled, mut accepted) = (JoinSet::new(), JoinSet::new());
-    for _ in 0..MAX_PEERS {
-        dialled.spawn(keep_dialling(Arc::clone(&swarm), Arc::clone(&board), engine.clone()));
-    }
-    let Some(listener) = listener else { return drop(dialled.join_all().await) };
-    loop {
-        let Ok((stream, _)) = listener.accept().await else {
-            sleep(Duration::from_secs(1)).await;
-            continue;
-        };
-        while accepted.try_join_next().is_some() {}
-        let (swarm, board, engine) = (Arc::clone(&swarm), Arc::clone(&board), engine.clone());
-        if accepted.len() < MAX_PEERS {
-            accepted.spawn(async move {
-                if timeout(GREETING_TIMEOUT, names_torrent(&stream, &swarm)).await == Ok(true)
-                    && let Ok(peer) = swarm.meet(stream).await
-                {
-                    let _hope = Arc::clone(&swarm.hope);
-                    relay::trade(&swarm, &board, engine, peer).await;
-                }
-            });
-        }
-    }
-}
-
-async fn keep_dialling(swarm: Arc<Swarm>, board: Arc<Board>, engine: Engine) {
-    loop {
-        let mut turn = swarm.book.next().await;
-        let outcome = match swarm.dial(&turn.address).await {
-            // A gateway's seeder is its web seed by another door. librqbit would ask it for pieces
-            // that the rest of a fleet is fetching too, so it is kept for when the web seed fails.
-            Ok(peer) if peer.id.starts_with(SEEDER_MARK) && board.web_works() => {
-                drop(peer);
-                while board.web_works() {
-                    sleep(Duration::from_millis(200)).await;
-                }
-                continue;
-            }
-            Ok(peer) => relay::trade(&swarm, &board, engine.clone(), peer).await,
-            Err(outcome) => outcome,
-        };
-        turn.outcome = Some(if board.is_complete() { Outcome::Done } else { outcome });
     }
 }

@@ -1,10 +1,10 @@
-//! Passes messages between one peer and librqbit. On the way it notes what the peer has, holds it to
-//! the cap, and deals with the extensions, which librqbit is never offered.
+//! Relays messages between one peer and librqbit. The relay also records which pieces the peer has,
+//! applies the download rate limit, and handles all extension messages, which librqbit never sees.
 
-use std::{collections::HashSet, ops::Range, time::Duration};
+use std::{collections::HashSet, time::Duration};
 
 use anyhow::{Context, Result, anyhow, bail};
-use bytes::{Buf, BufMut, Bytes, BytesMut};
+use bytes::Bytes;
 use futures_util::{SinkExt, StreamExt};
 use parking_lot::Mutex;
 use tokio::{
@@ -12,207 +12,147 @@ use tokio::{
     time::{Instant, sleep_until},
 };
 
-use super::{Board, Swarm, book::Outcome, engine::Engine, peer::Peer, tracker::uncompact};
+use super::{
+    context::DownloadContext,
+    engine::LibrqbitHandle,
+    message::{PeerMessage, REQUEST_QUEUE_LENGTH, piece_ranges, set_bits},
+    peer::PeerConnection,
+    peer_list::ConnectionOutcome,
+    piece_tracker::Board,
+    tracker::read_compact_peers,
+};
 use crate::{
+    bencode::RawBencode,
     fetch::Fault,
     swarm::{
-        extension::{self, Abilities},
-        wire::Block,
+        extension::{self, PeerExtensions},
+        wire::BlockRange,
     },
-    torrent::Raw,
 };
 
-/// A peer that neither gives nor takes a block for this long makes room for another.
-const IDLE: Duration = Duration::from_secs(90);
-/// Requests that a peer is told it may have under way.
-pub const QUEUE: usize = 250;
-const MAX_OWED: usize = 4000;
-const MAX_RUNS: usize = 4;
+/// A peer that neither sends nor receives a block for this long is disconnected, to make room for
+/// another peer.
+const IDLE_TIMEOUT: Duration = Duration::from_secs(90);
+/// A peer with this many unanswered requests is disconnected when it sends another.
+const MAX_UNANSWERED: usize = 4000;
 
-/// As much of a message as the relay needs to know.
-#[derive(Debug, PartialEq)]
-pub enum Message<'a> {
-    Unchoke,
-    Have(u32),
-    Bitfield(&'a [u8]),
-    Request(Block),
-    Piece(Block),
-    Cancel(Block),
-    Extended(u8, &'a [u8]),
-    /// A choke or a word on interest, which is passed on.
-    Mood,
-    Other,
+/// Inspects the messages that pass between one peer and librqbit.
+struct PeerRelay<'a> {
+    context: &'a DownloadContext,
+    piece_tracker: &'a Board,
+    /// When we and this peer fetch the same piece from a web seed, whether the peer continues and
+    /// we stop. The lower peer id wins.
+    peer_has_priority: bool,
+    /// Messages for the peer that come from the relay itself, not from librqbit.
+    own_messages: mpsc::Sender<Bytes>,
+    state: Mutex<RelayConnectionState>,
 }
 
-impl<'a> Message<'a> {
-    pub const UNCHOKE: Bytes = Bytes::from_static(&[1]);
-
-    pub fn of(frame: &'a [u8]) -> Self {
-        let block = |mut body: &[u8], length: Option<usize>| Block {
-            piece: body.get_u32(),
-            offset: body.get_u32(),
-            length: length.map_or_else(|| body.get_u32(), |it| it.try_into().unwrap_or(u32::MAX)),
-        };
-        match frame {
-            [0 | 2 | 3] => Self::Mood,
-            [1] => Self::Unchoke,
-            &[4, a, b, c, d] => Self::Have(u32::from_be_bytes([a, b, c, d])),
-            [5, bits @ ..] => Self::Bitfield(bits),
-            [6, body @ ..] if body.len() == 12 => Self::Request(block(body, None)),
-            [7, body @ ..] if body.len() >= 8 => Self::Piece(block(body, Some(body.len() - 8))),
-            [8, body @ ..] if body.len() == 12 => Self::Cancel(block(body, None)),
-            [20, id, body @ ..] => Self::Extended(*id, body),
-            _ => Self::Other,
-        }
-    }
-
-    fn start(id: u8, fields: &[u32]) -> BytesMut {
-        let mut frame = BytesMut::from(&[id][..]);
-        fields.iter().for_each(|&field| frame.put_u32(field));
-        frame
-    }
-
-    pub fn bitfield(pieces: &[bool]) -> Bytes {
-        let byte =
-            |eight: &[bool]| (0..).zip(eight).map(|(at, &has)| u8::from(has) << (7 - at)).sum();
-        std::iter::once(5).chain(pieces.chunks(8).map(byte)).collect()
-    }
-
-    fn request(block: Block) -> Bytes {
-        Self::start(6, &[block.piece, block.offset, block.length]).freeze()
-    }
-
-    pub fn blank(block: Block) -> Bytes {
-        let mut frame = Self::start(7, &[block.piece, block.offset]);
-        frame.put_bytes(0, block.length as usize);
-        frame.freeze()
-    }
-
-    /// The runs of pieces that we are fetching from a web seed.
-    fn fetching(id: u8, runs: &[Range<usize>]) -> Bytes {
-        let ends = runs.iter().flat_map(|run| [run.start, run.end]);
-        let body: Vec<_> =
-            ends.flat_map(|end| u32::try_from(end).unwrap_or(0).to_be_bytes()).collect();
-        Self::extended(id, &body)
-    }
-
-    pub fn extended(id: u8, body: &[u8]) -> Bytes {
-        [&[20, id], body].concat().into()
-    }
-}
-
-fn runs(body: &[u8]) -> impl Iterator<Item = Range<usize>> {
-    body.chunks_exact(8)
-        .take(MAX_RUNS)
-        .map(|mut run| run.get_u32() as usize..run.get_u32() as usize)
-}
-
-fn set_bits(bits: &[u8]) -> impl Iterator<Item = usize> {
-    (0..8 * bits.len()).filter(|index| bits[index / 8] & (0x80 >> (index % 8)) != 0)
-}
-
-struct Relay<'a> {
-    swarm: &'a Swarm,
-    board: &'a Board,
-    /// Whether the peer keeps a piece that both of us are fetching.
-    goes_first: bool,
-    /// Our own messages to the peer.
-    asides: mpsc::Sender<Bytes>,
-    state: Mutex<State>,
-}
-
-struct State {
-    abilities: Abilities,
-    asked: HashSet<Block>,
-    /// The peer's requests that have had no answer.
-    owed: usize,
+/// What the relay remembers about one peer connection.
+struct RelayConnectionState {
+    peer_extensions: PeerExtensions,
+    requested: HashSet<BlockRange>,
+    /// How many of the peer's block requests librqbit has not answered yet.
+    unanswered: usize,
     metadata_left: usize,
     busy_at: Instant,
-    has_given: bool,
+    has_delivered: bool,
 }
 
-/// Counts a peer while it is there.
-struct Counted<'a>(&'a Board);
+/// Decrements the download's count of connected peers when dropped.
+struct PeerCountGuard<'a>(&'a Board);
 
-impl Drop for Counted<'_> {
+impl Drop for PeerCountGuard<'_> {
     fn drop(&mut self) {
-        self.0.count(|progress| progress.peers -= 1);
+        self.0.update_progress(|progress| progress.peers -= 1);
     }
 }
 
-pub async fn trade(swarm: &Swarm, board: &Board, mut engine: Engine, peer: Peer) -> Outcome {
-    board.count(|progress| progress.peers += 1);
-    let _counted = Counted(board);
-    let Ok(inner) = engine.connect().await else { return Outcome::Failed };
-    let ((mut to_peer, mut from_peer), (mut to_engine, mut from_engine)) =
-        (peer.line.split(), inner.split());
-    let (asides, mut to_say) = mpsc::channel(2 * QUEUE);
-    let state = State {
-        abilities: Abilities::default(),
-        asked: HashSet::new(),
-        owed: 0,
-        metadata_left: extension::metadata_allowance(&board.info.bytes),
+/// Relays one peer connection to librqbit until either side closes it or the peer goes idle.
+pub async fn relay_peer(
+    context: &DownloadContext,
+    piece_tracker: &Board,
+    mut engine: LibrqbitHandle,
+    peer: PeerConnection,
+) -> ConnectionOutcome {
+    piece_tracker.update_progress(|progress| progress.peers += 1);
+    let _counted = PeerCountGuard(piece_tracker);
+    let Ok(inner) = engine.connect().await else { return ConnectionOutcome::Failed };
+    let (mut to_peer, mut from_peer) = peer.messages.split();
+    let (mut to_engine, mut from_engine) = inner.split();
+    let (own_messages, mut own_message_queue) = mpsc::channel(2 * REQUEST_QUEUE_LENGTH);
+    let state = RelayConnectionState {
+        peer_extensions: PeerExtensions::default(),
+        requested: HashSet::new(),
+        unanswered: 0,
+        metadata_left: extension::metadata_allowance(&piece_tracker.info.bytes),
         busy_at: Instant::now(),
-        has_given: false,
+        has_delivered: false,
     };
-    let relay = Relay {
-        swarm,
-        board,
-        goes_first: peer.id < swarm.peer_id,
-        asides,
+    let relay = PeerRelay {
+        context,
+        piece_tracker,
+        peer_has_priority: peer.id < context.peer_id,
+        own_messages,
         state: Mutex::new(state),
     };
     let inward = async {
-        // librqbit tells a peer of no new piece until it has had its bitfield, and one that has
-        // nothing sends none. A later one replaces this.
-        let _ = to_engine.send(Message::bitfield(&vec![false; board.info.pieces().count()])).await;
+        // librqbit sends `have` messages to a peer only after receiving that peer's bitfield, and a
+        // peer with no pieces sends no bitfield. So send an empty one; the peer's real bitfield
+        // replaces it.
+        let _ = to_engine
+            .send(PeerMessage::bitfield(&vec![false; piece_tracker.info.pieces().count()]))
+            .await;
         loop {
             let frame = from_peer.next().await.context("it hung up")??;
-            if relay.hear(&Message::of(&frame))? {
-                swarm.fetcher.pace(frame.len()).await;
-                // If librqbit has hung up, the other direction will say so.
+            if relay.handle_incoming(&PeerMessage::of(&frame))? {
+                context.fetcher.pace(frame.len()).await;
+                // Ignore a send error: if librqbit has disconnected, the `outward` loop reports
+                // that.
                 let _ = to_engine.send(frame.freeze()).await;
             }
         }
     };
     let outward = async {
-        let mut greeting = peer.has_extensions.then(|| {
+        let mut handshake = peer.has_extensions.then(|| {
             let offered = [extension::SHARED_FETCHING, extension::PEER_EXCHANGE];
-            let (info, port) = (&board.info, swarm.port.unwrap_or(0));
-            Message::extended(
+            let info = &piece_tracker.info;
+            let port = context.port.unwrap_or(0);
+            PeerMessage::extended(
                 extension::HANDSHAKE,
                 &extension::handshake(
                     &info.bytes,
                     if info.is_private { &offered[..1] } else { &offered },
                     port,
-                    QUEUE,
+                    REQUEST_QUEUE_LENGTH,
                 ),
             )
         });
-        let mut claims = board.claims.subscribe();
+        let mut claims = piece_tracker.claims.subscribe();
         loop {
             let frame = tokio::select! {
-                Ok(()) = claims.changed(), if greeting.is_none() => {
-                    let id = relay.state.lock().abilities.fetching;
+                Ok(()) = claims.changed(), if handshake.is_none() => {
+                    let id = relay.state.lock().peer_extensions.fetching;
                     let Some(id) = id else { continue };
-                    Message::fetching(id, &board.claims.borrow())
+                    PeerMessage::fetching(id, &piece_tracker.claims.borrow())
                 }
-                Some(aside) = to_say.recv(), if greeting.is_none() => aside,
+                Some(message) = own_message_queue.recv(), if handshake.is_none() => message,
                 frame = from_engine.next() => {
                     let Some(Ok(frame)) = frame else { return Ok(()) };
-                    relay.note_sent(&Message::of(&frame));
+                    relay.record_sent(&PeerMessage::of(&frame));
                     frame.freeze()
                 }
             };
             to_peer.send(frame).await?;
-            // A bitfield has to come first, and librqbit always opens with that or with an unchoke.
-            if let Some(greeting) = greeting.take() {
-                to_peer.send(greeting).await?;
+            // The bitfield must be the first message, so our extension handshake follows librqbit's
+            // first message, which is always a bitfield or an unchoke.
+            if let Some(handshake) = handshake.take() {
+                to_peer.send(handshake).await?;
             }
         }
     };
     let idle = async {
-        let deadline = || relay.state.lock().busy_at + IDLE;
+        let deadline = || relay.state.lock().busy_at + IDLE_TIMEOUT;
         while deadline() > Instant::now() {
             sleep_until(deadline()).await;
         }
@@ -223,88 +163,87 @@ pub async fn trade(swarm: &Swarm, board: &Board, mut engine: Engine, peer: Peer)
         () = idle => Err(anyhow!("it was idle")),
     };
     let (outcome, cause) = match end {
-        // librqbit hangs up on a peer that breaks the protocol or sends a wrong piece.
-        Ok(()) => (Outcome::Suspect, "it sent what is not right".into()),
-        Err(cause) if relay.state.lock().has_given => (Outcome::Good, cause.to_string()),
-        Err(cause) => (Outcome::Failed, cause.to_string()),
+        // librqbit disconnects a peer that breaks the protocol or sends a piece with a wrong hash.
+        Ok(()) => (ConnectionOutcome::Suspect, "it sent what is not right".into()),
+        Err(cause) if relay.state.lock().has_delivered => {
+            (ConnectionOutcome::Good, cause.to_string())
+        }
+        Err(cause) => (ConnectionOutcome::Failed, cause.to_string()),
     };
-    swarm.note(Fault::Unavailable(format!("a peer: {cause}")));
+    context.record_fault(Fault::Unavailable(format!("a peer: {cause}")));
     outcome
 }
 
-impl Relay<'_> {
-    /// Returns whether it goes on to librqbit.
-    fn hear(&self, message: &Message) -> Result<bool> {
-        let (state, info) = (&mut *self.state.lock(), &self.board.info);
-        let say = |frame| self.asides.try_send(frame).context("it does not take our messages");
+impl PeerRelay<'_> {
+    /// Handles one message from the peer, and returns whether to forward it to librqbit.
+    fn handle_incoming(&self, message: &PeerMessage) -> Result<bool> {
+        let state = &mut *self.state.lock();
+        let info = &self.piece_tracker.info;
+        let send =
+            |frame| self.own_messages.try_send(frame).context("it does not take our messages");
         match *message {
-            Message::Have(piece) => self.board.note_offered(std::iter::once(piece as usize)),
-            Message::Bitfield(bits) => self.board.note_offered(set_bits(bits)),
-            // A choke drops our requests, and librqbit would wait for their answers for ever.
-            Message::Unchoke => {
-                state.asked.iter().try_for_each(|&block| say(Message::request(block)))?
+            PeerMessage::Have(piece) => {
+                self.piece_tracker.record_offered(std::iter::once(piece as usize))
             }
-            Message::Piece(block) if state.asked.remove(&block) => {
-                (state.busy_at, state.has_given) = (Instant::now(), true);
-                self.board.note_block(block.piece as usize, block.length);
+            PeerMessage::Bitfield(bits) => self.piece_tracker.record_offered(set_bits(bits)),
+            // A peer discards our pending requests when it chokes us, but librqbit keeps waiting
+            // for the answers. So repeat those requests when the peer unchokes us.
+            PeerMessage::Unchoke => {
+                state.requested.iter().try_for_each(|&block| send(PeerMessage::request(block)))?
             }
-            // librqbit would queue any number.
-            Message::Request(_) if state.owed >= MAX_OWED => {
+            PeerMessage::Piece(block) if state.requested.remove(&block) => {
+                state.busy_at = Instant::now();
+                state.has_delivered = true;
+                self.piece_tracker.record_block(block.piece as usize, block.length);
+            }
+            // librqbit has no limit on queued requests, so the relay enforces one.
+            PeerMessage::Request(_) if state.unanswered >= MAX_UNANSWERED => {
                 bail!("it asks for more than it takes")
             }
-            Message::Request(_) => state.owed += 1,
-            Message::Mood => {}
-            Message::Extended(extension::HANDSHAKE, body) => {
-                let _ = state.abilities.update(body);
-                if let Some(id) = state.abilities.fetching {
-                    say(Message::fetching(id, &self.board.claims.borrow()))?;
+            PeerMessage::Request(_) => state.unanswered += 1,
+            PeerMessage::ChokeOrInterest => {}
+            PeerMessage::Extended(extension::HANDSHAKE, body) => {
+                let _ = state.peer_extensions.update(body);
+                if let Some(id) = state.peer_extensions.fetching {
+                    send(PeerMessage::fetching(id, &self.piece_tracker.claims.borrow()))?;
                 }
             }
-            Message::Extended(extension::FETCHING, body) => {
-                runs(body).for_each(|pieces| self.board.note_promised(pieces, self.goes_first));
+            PeerMessage::Extended(extension::FETCHING, body) => {
+                piece_ranges(body).for_each(|pieces| {
+                    self.piece_tracker.record_promised(pieces, self.peer_has_priority)
+                });
             }
-            Message::Extended(extension::METADATA, body) => {
+            PeerMessage::Extended(extension::METADATA, body) => {
                 let request = extension::metadata_request(body).ok().flatten();
-                if let Some((piece, id)) = request.zip(state.abilities.metadata) {
+                if let Some((piece, id)) = request.zip(state.peer_extensions.metadata) {
                     let bytes = if state.metadata_left > 0 { &info.bytes[..] } else { &[] };
                     state.metadata_left = state.metadata_left.saturating_sub(1);
-                    say(Message::extended(id, &extension::metadata_reply(bytes, piece)))?;
+                    send(PeerMessage::extended(id, &extension::metadata_reply(bytes, piece)))?;
                 }
             }
-            Message::Extended(extension::PEX, body) if !info.is_private => {
-                self.swarm.book.add_addresses(uncompact(Raw(body), ["added", "added6"]));
+            PeerMessage::Extended(extension::PEX, body) if !info.is_private => {
+                self.context.peer_list.add_addresses(read_compact_peers(
+                    RawBencode::unchecked(body),
+                    ["added", "added6"],
+                ));
             }
             _ => return Ok(false),
         }
-        Ok(!matches!(message, Message::Extended(..)))
+        Ok(!matches!(message, PeerMessage::Extended(..)))
     }
 
-    fn note_sent(&self, message: &Message) {
+    fn record_sent(&self, message: &PeerMessage) {
         let state = &mut *self.state.lock();
         match *message {
-            Message::Request(block) => _ = state.asked.insert(block),
-            Message::Cancel(block) => _ = state.asked.remove(&block),
-            Message::Piece(block) => {
-                (state.busy_at, state.owed) = (Instant::now(), state.owed.saturating_sub(1));
-                self.board.count(|progress| progress.uploaded += u64::from(block.length));
+            PeerMessage::Request(block) => _ = state.requested.insert(block),
+            PeerMessage::Cancel(block) => _ = state.requested.remove(&block),
+            PeerMessage::Piece(block) => {
+                state.busy_at = Instant::now();
+                state.unanswered = state.unanswered.saturating_sub(1);
+                self.piece_tracker
+                    .update_progress(|progress| progress.uploaded += u64::from(block.length));
             }
             _ => {}
         }
-    }
-}
-
-#[cfg(test)]
-proptest::proptest! {
-    #![proptest_config(crate::properties::config())]
-
-    #[test]
-    fn our_messages_read_back(piece: u32, offset: u32, length in 0..99u32, pieces: Vec<bool>) {
-        let block = Block { piece, offset, length };
-        let (request, blank, bitfield) = (Message::request(block), Message::blank(block), Message::bitfield(&pieces));
-        proptest::prop_assert_eq!([Message::of(&request), Message::of(&blank)], [Message::Request(block), Message::Piece(block)]);
-        proptest::prop_assert!(set_bits(&bitfield[1..]).eq((0..pieces.len()).filter(|&index| pieces[index])));
-        let run = [piece as usize..offset as usize, 0..1];
-        proptest::prop_assert!(runs(&Message::fetching(3, &run)[2..]).eq(run));
-        proptest::prop_assert_eq!(Message::of(&request[..length as usize % 13]), Message::Other);
     }
 }

@@ -1,6 +1,7 @@
 //! Asks a torrent's trackers for peers, over HTTP (BEP-3) or UDP (BEP-15).
 
 use std::{
+    io,
     net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr},
     sync::Arc,
     time::Duration,
@@ -13,94 +14,126 @@ use tokio::{
 };
 use url::Url;
 
-use super::{Progress, Swarm};
+use super::{context::DownloadContext, piece_tracker::Progress};
 use crate::{
+    bencode::RawBencode,
     config::Size,
     content::printable,
     fetch::{Fault, Result, http::host, pause_after},
-    torrent::{Raw, escape},
+    torrent::escape,
 };
 
 const MAX_REPLY: Size = Size(1_000_000);
-const WANTED: u32 = 100;
-const UDP_PATIENCE: Duration = Duration::from_secs(5);
-/// The bounds on what a tracker asks for. The shortest also applies while we have no peer.
-const INTERVALS: (Duration, Duration) = (Duration::from_secs(15), Duration::from_secs(3600));
-const LONGEST_PAUSE: Duration = Duration::from_secs(300);
+const PEERS_WANTED: u32 = 100;
+const UDP_REPLY_TIMEOUT: Duration = Duration::from_secs(5);
+/// The lower and upper bounds on the announce interval that a tracker may ask for. While we need
+/// pieces and have no peer, the tracker's `min interval` is used, within the same bounds.
+const INTERVAL_BOUNDS: (Duration, Duration) = (Duration::from_secs(15), Duration::from_secs(3600));
+const MAX_RETRY_DELAY: Duration = Duration::from_secs(300);
 
-/// With their numbers in BEP-15.
+/// The `event` of an announce that we send. The values are the event codes of BEP-15.
 #[derive(Clone, Copy, PartialEq)]
-enum Event {
+enum OutgoingAnnounceEvent {
     Update = 0,
     Completed = 1,
     Started = 2,
     Stopped = 3,
 }
 
+/// A tracker's answer to our announce.
 #[derive(Debug, Default, PartialEq)]
-struct Reply {
-    /// It may change its mind, but no one should wait for that.
+struct AnnounceReply {
+    /// The tracker's failure reason. We keep retrying a tracker that refused, but it no longer
+    /// counts as a source that is worth waiting for.
     refusal: Option<String>,
     peers: Vec<SocketAddr>,
-    /// In seconds.
+    /// The time until the next regular announce, in seconds.
     interval: u64,
     min_interval: u64,
 }
 
-pub async fn keep_announcing(swarm: Arc<Swarm>, url: Url, hope: Arc<()>) {
-    let (mut is_known, mut failures, mut was_complete) = (false, 0, false);
-    let announcing = async {
-        let mut hope = Some(hope);
-        loop {
-            let is_complete = swarm.progress().left == 0;
-            let event = match is_known {
-                false => Event::Started,
-                true if is_complete && !was_complete => Event::Completed,
-                true => Event::Update,
-            };
-            match swarm.announce(&url, event).await {
-                Ok(Reply { refusal: Some(words), .. }) => {
-                    swarm.note(Fault::Unavailable(format!(
-                        "the tracker at {}: {words}",
-                        host(&url)
-                    )));
-                    hope.take();
-                    sleep(LONGEST_PAUSE / 10).await;
-                }
-                Ok(reply) => {
-                    hope.get_or_insert_with(|| Arc::clone(&swarm.hope));
-                    (is_known, failures, was_complete) = (true, 0, is_complete);
-                    swarm.book.add_addresses(reply.peers);
-                    swarm.wait_to_announce([reply.min_interval, reply.interval], is_complete).await;
-                }
-                Err(fault) if fault.is_passing() => {
-                    swarm.note(fault);
-                    failures += 1;
-                    sleep(pause_after(failures + 1, LONGEST_PAUSE)).await;
-                }
-                Err(fault) => return swarm.note(fault),
-            }
-        }
-    };
-    swarm.leaving.run_until_cancelled(announcing).await;
-    if is_known {
-        if !was_complete && swarm.progress().left == 0 {
-            let _ = swarm.announce(&url, Event::Completed).await;
-        }
-        let _ = swarm.announce(&url, Event::Stopped).await;
+/// Why an announce brought no usable reply from a tracker.
+#[derive(Debug, PartialEq, thiserror::Error)]
+enum AnnounceError {
+    #[error("its reply is malformed")]
+    Malformed,
+    #[error("no answer")]
+    TimedOut,
+    /// The message of the UDP socket's I/O error.
+    #[error("{0}")]
+    Socket(String),
+}
+
+impl From<io::Error> for AnnounceError {
+    fn from(error: io::Error) -> Self {
+        Self::Socket(error.to_string())
     }
 }
 
-impl Swarm {
-    /// Before the size is known, something is left.
+/// Announces to one tracker until the download stops, and adds the peers that it returns to the
+/// peer list.
+pub async fn keep_announcing(context: Arc<DownloadContext>, url: Url, live_source: Arc<()>) {
+    let mut is_known = false;
+    let mut failures = 0;
+    let mut was_complete = false;
+    let announcing = async {
+        let mut live_source = Some(live_source);
+        loop {
+            let is_complete = context.progress().left == 0;
+            let event = match is_known {
+                false => OutgoingAnnounceEvent::Started,
+                true if is_complete && !was_complete => OutgoingAnnounceEvent::Completed,
+                true => OutgoingAnnounceEvent::Update,
+            };
+            match context.announce(&url, event).await {
+                Ok(AnnounceReply { refusal: Some(reason), .. }) => {
+                    context.record_fault(Fault::Unavailable(format!(
+                        "the tracker at {}: {reason}",
+                        host(&url)
+                    )));
+                    live_source.take();
+                    sleep(MAX_RETRY_DELAY / 10).await;
+                }
+                Ok(reply) => {
+                    live_source.get_or_insert_with(|| Arc::clone(&context.live_source));
+                    is_known = true;
+                    failures = 0;
+                    was_complete = is_complete;
+                    context.peer_list.add_addresses(reply.peers);
+                    context
+                        .wait_to_announce([reply.min_interval, reply.interval], is_complete)
+                        .await;
+                }
+                Err(fault) if fault.is_passing() => {
+                    context.record_fault(fault);
+                    failures += 1;
+                    sleep(pause_after(failures + 1, MAX_RETRY_DELAY)).await;
+                }
+                Err(fault) => return context.record_fault(fault),
+            }
+        }
+    };
+    context.stopping.run_until_cancelled(announcing).await;
+    if is_known {
+        if !was_complete && context.progress().left == 0 {
+            let _ = context.announce(&url, OutgoingAnnounceEvent::Completed).await;
+        }
+        let _ = context.announce(&url, OutgoingAnnounceEvent::Stopped).await;
+    }
+}
+
+impl DownloadContext {
+    /// The counters to report to trackers. Until the torrent's size is known, `left` is 1, so that
+    /// trackers do not take us for a seed.
     fn progress(&self) -> Progress {
-        let known = self.board.get().map(|board| board.state.lock().progress);
+        let known =
+            self.piece_tracker.get().map(|piece_tracker| piece_tracker.state.lock().progress);
         known.unwrap_or(Progress { left: 1, ..Progress::default() })
     }
 
     async fn wait_to_announce(&self, seconds: [u64; 2], was_complete: bool) {
         let [soonest, usual] =
-            seconds.map(|it| Duration::from_secs(it).clamp(INTERVALS.0, INTERVALS.1));
+            seconds.map(|it| Duration::from_secs(it).clamp(INTERVAL_BOUNDS.0, INTERVAL_BOUNDS.1));
         let since = Instant::now();
         loop {
             sleep(Duration::from_millis(250)).await;
@@ -112,11 +145,14 @@ impl Swarm {
         }
     }
 
-    async fn announce(&self, url: &Url, event: Event) -> Result<Reply> {
-        let failed =
-            |cause: String| Fault::Unavailable(format!("the tracker at {}: {cause}", host(url)));
-        // Trackers refuse port 0, so libtorrent too says 1 when it takes no connections.
-        let (port, progress) = (self.port.unwrap_or(1), self.progress());
+    async fn announce(&self, url: &Url, event: OutgoingAnnounceEvent) -> Result<AnnounceReply> {
+        let failed = |cause: AnnounceError| {
+            Fault::Unavailable(format!("the tracker at {}: {cause}", host(url)))
+        };
+        // Trackers refuse port 0, so report port 1 when we accept no connections, as libtorrent
+        // does.
+        let port = self.port.unwrap_or(1);
+        let progress = self.progress();
         if url.scheme() != "udp" {
             let response = self.fetcher.get(&self.http_request(url, event, port, progress)).await?;
             return read_http(&self.fetcher.read_whole(response, MAX_REPLY).await?).map_err(failed);
@@ -129,23 +165,30 @@ impl Swarm {
         [progress.received(), progress.left, progress.uploaded]
             .iter()
             .for_each(|&it| request.put_u64(it));
-        [event as u32, 0, (&self.peer_id[16..]).get_u32(), WANTED]
+        [event as u32, 0, (&self.peer_id[16..]).get_u32(), PEERS_WANTED]
             .iter()
             .for_each(|&it| request.put_u32(it));
         request.put_u16(port);
-        // BEP-41, which is how a private tracker gets its pass key.
+        // Append the URL's path and query as BEP-41 options. A private tracker reads its passkey
+        // from them.
         for part in url[url::Position::BeforePath..].as_bytes().chunks(255) {
             request.extend([2, u8::try_from(part.len()).unwrap_or_default()].iter().chain(part));
         }
         ask_udp(address, &request).await.map_err(failed)
     }
 
-    fn http_request(&self, url: &Url, event: Event, port: u16, progress: Progress) -> Url {
+    fn http_request(
+        &self,
+        url: &Url,
+        event: OutgoingAnnounceEvent,
+        port: u16,
+        progress: Progress,
+    ) -> Url {
         let own = url.query().map(|query| format!("{query}&")).unwrap_or_default();
         let event = ["", "&event=completed", "&event=started", "&event=stopped"][event as usize];
         let mut url = url.clone();
         url.set_query(Some(&format!(
-            "{own}info_hash={}&peer_id={}&port={port}&uploaded={}&downloaded={}&left={}&compact=1&numwant={WANTED}{event}",
+            "{own}info_hash={}&peer_id={}&port={port}&uploaded={}&downloaded={}&left={}&compact=1&numwant={PEERS_WANTED}{event}",
             escape(self.infohash.as_bytes()),
             escape(&self.peer_id),
             progress.uploaded,
@@ -166,32 +209,34 @@ where
     })
 }
 
-/// The addresses under a dictionary's key for IPv4 and its key for IPv6.
-pub fn uncompact(dict: Raw, keys: [&str; 2]) -> Vec<SocketAddr> {
-    let [v4, v6] = keys.map(|key| dict.get(key).and_then(Raw::bytes).unwrap_or_default());
+/// Reads the compact peer lists in a dictionary. `keys` names the IPv4 list and then the IPv6 list.
+pub fn read_compact_peers(dict: RawBencode, keys: [&str; 2]) -> Vec<SocketAddr> {
+    let [v4, v6] = keys.map(|key| dict.get(key).and_then(RawBencode::bytes).unwrap_or_default());
     compact::<4>(v4).chain(compact::<16>(v6)).collect()
 }
 
-impl Reply {
-    fn refusing(words: &[u8]) -> Self {
-        let words = printable(&String::from_utf8_lossy(&words[..words.len().min(200)]));
-        Self { refusal: Some(words), ..Self::default() }
+impl AnnounceReply {
+    fn refusing(reason: &[u8]) -> Self {
+        let reason = printable(&String::from_utf8_lossy(&reason[..reason.len().min(200)]));
+        Self { refusal: Some(reason), ..Self::default() }
     }
 }
 
-fn read_http(body: &[u8]) -> std::result::Result<Reply, String> {
-    let dict =
-        Raw::split(body).filter(|_| body.starts_with(b"d")).ok_or("its reply is malformed")?.0;
-    if let Some(reason) = dict.get("failure reason").and_then(Raw::bytes) {
-        return Ok(Reply::refusing(reason));
+fn read_http(body: &[u8]) -> std::result::Result<AnnounceReply, AnnounceError> {
+    let dict = RawBencode::split(body)
+        .filter(|_| body.starts_with(b"d"))
+        .ok_or(AnnounceError::Malformed)?
+        .0;
+    if let Some(reason) = dict.get("failure reason").and_then(RawBencode::bytes) {
+        return Ok(AnnounceReply::refusing(reason));
     }
-    let listed = dict.get("peers").into_iter().flat_map(Raw::items).filter_map(|peer| {
+    let listed = dict.get("peers").into_iter().flat_map(RawBencode::items).filter_map(|peer| {
         let port = peer.get("port")?.number()?.try_into().ok()?;
         Some(SocketAddr::new(peer.get("ip")?.text()?.parse().ok()?, port))
     });
-    let peers = listed.chain(uncompact(dict, ["peers", "peers6"])).collect();
-    let seconds = |key| dict.get(key).and_then(Raw::number).unwrap_or_default();
-    Ok(Reply {
+    let peers = listed.chain(read_compact_peers(dict, ["peers", "peers6"])).collect();
+    let seconds = |key| dict.get(key).and_then(RawBencode::number).unwrap_or_default();
+    Ok(AnnounceReply {
         peers,
         interval: seconds("interval"),
         min_interval: seconds("min interval"),
@@ -199,31 +244,36 @@ fn read_http(body: &[u8]) -> std::result::Result<Reply, String> {
     })
 }
 
-async fn ask_udp(tracker: SocketAddr, announce: &[u8]) -> std::result::Result<Reply, String> {
+async fn ask_udp(
+    tracker: SocketAddr,
+    announce: &[u8],
+) -> std::result::Result<AnnounceReply, AnnounceError> {
     const PROTOCOL: u64 = 0x417_2710_1980;
     let any = if tracker.is_ipv4() {
         IpAddr::from(Ipv4Addr::UNSPECIFIED)
     } else {
         Ipv6Addr::UNSPECIFIED.into()
     };
-    let socket = UdpSocket::bind((any, 0)).await.map_err(|error| error.to_string())?;
-    socket.connect(tracker).await.map_err(|error| error.to_string())?;
+    let socket = UdpSocket::bind((any, 0)).await?;
+    socket.connect(tracker).await?;
     let (_, connection) = exchange(&socket, PROTOCOL, 0, &[]).await?;
-    let connection = (&connection[..]).try_get_u64().map_err(|_| "its reply is malformed")?;
+    let connection = (&connection[..]).try_get_u64().map_err(|_| AnnounceError::Malformed)?;
     match exchange(&socket, connection, 1, announce).await? {
         (1, reply) => read_udp(&reply, tracker.is_ipv4()),
-        (_, words) => Ok(Reply::refusing(&words)),
+        (_, reason) => Ok(AnnounceReply::refusing(&reason)),
     }
 }
 
-/// The reply's action, and what follows its transaction id.
+/// Sends one UDP tracker request and waits for the reply with the same transaction id. Returns the
+/// reply's action code and its body.
 async fn exchange(
     socket: &UdpSocket,
     connection: u64,
     action: u32,
     body: &[u8],
-) -> std::result::Result<(u32, Vec<u8>), String> {
-    let (id, mut packet) = (rand::random::<[u8; 4]>(), vec![0; 4096]);
+) -> std::result::Result<(u32, Vec<u8>), AnnounceError> {
+    let id = rand::random::<[u8; 4]>();
+    let mut packet = vec![0; 4096];
     let asking = async {
         socket
             .send(&[&connection.to_be_bytes()[..], &action.to_be_bytes(), &id, body].concat())
@@ -231,21 +281,19 @@ async fn exchange(
         loop {
             let length = socket.recv(&mut packet).await?;
             if length >= 8 && packet[4..8] == id {
-                return std::io::Result::Ok(length);
+                return io::Result::Ok(length);
             }
         }
     };
-    let length = timeout(UDP_PATIENCE, asking)
-        .await
-        .map_err(|_| "no answer")?
-        .map_err(|error| error.to_string())?;
+    let length =
+        timeout(UDP_REPLY_TIMEOUT, asking).await.map_err(|_| AnnounceError::TimedOut)??;
     Ok(((&packet[..]).get_u32(), packet[8..length].to_vec()))
 }
 
-fn read_udp(reply: &[u8], is_v4: bool) -> std::result::Result<Reply, String> {
-    let (mut counts, peers) = reply.split_at_checked(12).ok_or("its reply is malformed")?;
+fn read_udp(reply: &[u8], is_v4: bool) -> std::result::Result<AnnounceReply, AnnounceError> {
+    let (mut counts, peers) = reply.split_at_checked(12).ok_or(AnnounceError::Malformed)?;
     let peers = if is_v4 { compact::<4>(peers).collect() } else { compact::<16>(peers).collect() };
-    Ok(Reply { peers, interval: counts.get_u32().into(), ..Reply::default() })
+    Ok(AnnounceReply { peers, interval: counts.get_u32().into(), ..AnnounceReply::default() })
 }
 
 #[cfg(test)]
@@ -259,9 +307,11 @@ mod tests {
 
         #[test]
         fn a_peer_reads_the_same_in_every_form_of_reply(ip: [u8; 4], port: u16, interval: u32) {
-            let (peers, entry) = (vec![(ip, port).into()], [&ip[..], &port.to_be_bytes()].concat());
-            let expected = Ok(Reply { peers, interval: interval.into(), ..Reply::default() });
-            let (text, end) = (Ipv4Addr::from(ip).to_string(), format!("8:intervali{interval}ee"));
+            let peers = vec![(ip, port).into()];
+            let entry = [&ip[..], &port.to_be_bytes()].concat();
+            let expected = Ok(AnnounceReply { peers, interval: interval.into(), ..AnnounceReply::default() });
+            let text = Ipv4Addr::from(ip).to_string();
+            let end = format!("8:intervali{interval}ee");
             let listed = format!("d5:peersld4:porti{port}e2:ip{}:{text}ee{end}", text.len());
             prop_assert_eq!(&read_http(listed.as_bytes()), &expected);
             prop_assert_eq!(&read_http(&[b"d5:peers6:", &entry[..], end.as_bytes()].concat()), &expected);

@@ -1,6 +1,7 @@
 //! Announces public torrents on the mainline DHT, and passes the peers found there to the tracker.
-//! An infohash of ours leaves this module only right after the catalog has said that it is public: even a
-//! look-up would tell other nodes of it.
+//!
+//! The announcer looks up or announces a stored torrent only right after checking that the torrent
+//! is public, because even a lookup reveals the infohash to other nodes.
 
 mod mutable;
 mod node;
@@ -15,10 +16,8 @@ use std::{
     time::{Duration, Instant},
 };
 
-use futures_util::StreamExt;
-use indexmap::IndexSet;
 use mainline::async_dht::AsyncDht;
-pub use mutable::Item as MutableItem;
+pub use mutable::MutableItem;
 pub use node::Visitor;
 use parking_lot::Mutex;
 use tokio::{
@@ -28,8 +27,12 @@ use tokio::{
 };
 use tokio_util::sync::CancellationToken;
 
-use self::{mutable::Neighbourhood, node::Node, schedule::Schedule};
-use super::{Geo, own_address::OwnAddress, table::Table};
+use self::{
+    mutable::ClosestNodes,
+    node::{DhtNode, LOOKUP_TIMEOUT, look_up},
+    schedule::AnnounceSchedule,
+};
+use super::{geo::Geo, seeder_address::SeederAddress, table::PeerTable};
 use crate::{
     catalog::{self, Catalog},
     cluster::Cluster,
@@ -39,20 +42,19 @@ use crate::{
 };
 
 const LOOKUPS_AT_ONCE: usize = 32;
-const LOOKUP_TIMEOUT: Duration = Duration::from_secs(60);
-const MAX_FOUND: usize = 200;
-/// This many failed announces in a row show in health.
+/// The health check reports a problem after this many announces have failed in a row.
 const FAILURES_TO_REPORT: u64 = 3;
 
+/// The gateway's DHT service: runs a DHT node, announces public torrents and looks up peers.
 pub struct Dht {
-    node: Node,
+    node: DhtNode,
     store: Arc<Store>,
     catalog: Catalog,
-    table: Arc<Table>,
-    own: Arc<OwnAddress>,
+    table: Arc<PeerTable>,
+    seeder_address: Arc<SeederAddress>,
     geo: Option<Arc<Geo>>,
     lookups_per_minute: usize,
-    schedule: Mutex<Schedule>,
+    schedule: Mutex<AnnounceSchedule>,
     has_work: Notify,
     announced: AtomicU64,
     is_over_budget: AtomicBool,
@@ -60,6 +62,7 @@ pub struct Dht {
     failed_in_a_row: AtomicU64,
 }
 
+/// The DHT's counters, as the monitoring API reports them.
 #[derive(Default, serde::Serialize)]
 pub struct DhtStats {
     pub enabled: bool,
@@ -75,16 +78,16 @@ impl Dht {
         address: SocketAddrV4,
         store: &Arc<Store>,
         catalog: &Catalog,
-        table: &Arc<Table>,
-        own: &Arc<OwnAddress>,
+        table: &Arc<PeerTable>,
+        seeder_address: &Arc<SeederAddress>,
         geo: Option<Arc<Geo>>,
     ) -> Arc<Self> {
         Arc::new(Self {
-            node: Node::new(config, address),
+            node: DhtNode::new(config, address),
             store: Arc::clone(store),
             catalog: catalog.clone(),
             table: Arc::clone(table),
-            own: Arc::clone(own),
+            seeder_address: Arc::clone(seeder_address),
             geo,
             lookups_per_minute: config.dht.lookups_per_minute,
             schedule: Mutex::default(),
@@ -96,7 +99,8 @@ impl Dht {
         })
     }
 
-    /// Moves a torrent that a peer has asked for ahead of the round.
+    /// Queues a torrent that a peer has asked about, so that it is announced before its regular
+    /// round comes.
     pub(super) fn want(&self, infohash: InfoHash) {
         if self.schedule.lock().want(infohash, Instant::now()) {
             self.has_work.notify_one();
@@ -106,17 +110,18 @@ impl Dht {
     pub(super) async fn run(self: Arc<Self>, cluster: Arc<Cluster>, stop: CancellationToken) {
         let announcing = cluster.while_leading(|| async {
             self.schedule.lock().start_over();
-            tokio::join!(self.follow(self.store.lookup().subscribe()), self.keep_announcing());
+            tokio::join!(self.queue_published(self.store.subscribe()), self.keep_announcing());
         });
         let work = async { tokio::join!(self.node.stay_joined(), announcing) };
         stop.run_until_cancelled(work).await;
         self.node.save().await;
     }
 
-    async fn follow(&self, mut changes: broadcast::Receiver<InfoHash>) {
+    /// Queues each torrent that becomes public for an early announce.
+    async fn queue_published(&self, mut changes: broadcast::Receiver<InfoHash>) {
         loop {
             match changes.recv().await {
-                Ok(infohash) => match self.store.lookup().new_standing(infohash).await {
+                Ok(infohash) => match self.store.new_standing(infohash).await {
                     Ok(Some(Visibility::Public)) => self.schedule.lock().publish(infohash),
                     _ => continue,
                 },
@@ -130,14 +135,15 @@ impl Dht {
     }
 
     async fn is_public(&self, infohash: InfoHash) -> bool {
-        matches!(self.store.lookup().standing(infohash).await, Ok(Some(Visibility::Public)))
+        matches!(self.store.standing(infohash).await, Ok(Some(Visibility::Public)))
     }
 
     async fn keep_announcing(self: &Arc<Self>) {
         let pause = Duration::from_secs(60).div_f64(self.lookups_per_minute as f64);
         let mut joined = self.node.joined.subscribe();
         let mut lookups = JoinSet::new();
-        // Starting anywhere, so that frequent restarts do not favour some torrents.
+        // Start at a random infohash, so that frequent restarts do not always announce the same
+        // torrents.
         let mut cursor = InfoHash::from(rand::random::<[u8; 20]>());
         loop {
             if joined.borrow().is_none() {
@@ -170,18 +176,20 @@ impl Dht {
         }
     }
 
-    /// Every public torrent if the budget allows. Else the newest get half of it in every round, and
-    /// the others take turns at the rest.
+    /// Lists the torrents to announce in the next round: all public torrents, if the lookup budget
+    /// allows. Otherwise the newest torrents get half of the budget in every round, and the other
+    /// half rotates through all public torrents, starting after `cursor`.
     async fn next_round(&self, cursor: &mut InfoHash) -> catalog::Result<Vec<InfoHash>> {
-        let budget =
-            self.lookups_per_minute * crate::content::in_memory(schedule::ROUND.as_secs() / 60);
+        let budget = self.lookups_per_minute
+            * crate::content::in_memory(schedule::ROUND_INTERVAL.as_secs() / 60);
         let mut round = self.catalog.newest_public_torrents(budget + 1).await?;
         self.is_over_budget.store(round.len() > budget, Relaxed);
         if round.len() > budget {
             round.truncate(budget / 2);
-            let turn = self.catalog.public_torrents_after(*cursor, budget - round.len()).await?;
-            *cursor = turn.last().copied().unwrap_or(*cursor);
-            round.extend(turn);
+            let rotating =
+                self.catalog.public_torrents_after(*cursor, budget - round.len()).await?;
+            *cursor = rotating.last().copied().unwrap_or(*cursor);
+            round.extend(rotating);
         }
         Ok(round)
     }
@@ -194,7 +202,8 @@ impl Dht {
         self.node.joined.borrow().clone()
     }
 
-    /// Outside the budget. Returns whether any node took it.
+    /// Announces a public torrent at once, without counting against the lookup budget. Returns
+    /// whether any node accepted the announce.
     pub async fn announce_now(&self, infohash: InfoHash) -> bool {
         match self.joined() {
             Some(node) if self.is_public(infohash).await => self.announce(&node, infohash).await,
@@ -204,14 +213,15 @@ impl Dht {
 
     async fn announce(&self, node: &AsyncDht, infohash: InfoHash) -> bool {
         let attempt = async {
-            // The look-up also collects the tokens that the announce needs.
-            let placed =
+            // The lookup also collects the write tokens that the announce needs.
+            let with_position =
                 |peer: SocketAddr| (peer, self.geo.as_ref().and_then(|geo| geo.locate(peer.ip())));
-            let peers: Vec<_> = self.find_peers(infohash).await.into_iter().map(placed).collect();
+            let peers: Vec<_> =
+                self.find_peers(infohash).await.into_iter().map(with_position).collect();
             self.table.merge_dht(infohash, &peers, Instant::now());
             let id = mainline::Id::from(*infohash.as_bytes());
             if self.is_public(infohash).await {
-                Some(node.announce_peer(id, Some(self.own.port())).await.is_ok())
+                Some(node.announce_peer(id, Some(self.seeder_address.port())).await.is_ok())
             } else {
                 None
             }
@@ -230,29 +240,32 @@ impl Dht {
         succeeded
     }
 
-    /// Other peers of a public torrent, or of someone else's.
+    /// Looks up a torrent's peers, leaving out our own seeder. A lookup reveals the infohash, so
+    /// call this only for a public torrent or for a torrent that is not ours.
     pub async fn find_peers(&self, infohash: InfoHash) -> Vec<SocketAddr> {
         let Some(node) = self.joined() else { return Vec::new() };
         let found = look_up(&node, infohash).await;
-        self.plausible(found).filter(|&peer| !self.own.is_ours(peer)).collect()
+        self.usable_addresses(found).filter(|&peer| !self.seeder_address.is_ours(peer)).collect()
     }
 
-    /// The nodes that keep a key's mutable item. None if none answers.
-    pub async fn neighbourhood(&self, key: SigningKeyId) -> Option<Neighbourhood> {
+    /// Queries the nodes that are responsible for a key's mutable item (BEP-44). Returns None if no
+    /// node answers.
+    pub async fn neighbourhood(&self, key: SigningKeyId) -> Option<ClosestNodes> {
         let closest =
             timeout(LOOKUP_TIMEOUT, self.joined()?.find_node(mutable::target(key).into()))
                 .await
                 .ok()?;
-        let nodes = self.plausible(closest.iter().map(mainline::Node::address)).collect();
-        Neighbourhood::ask(*self.node.address.ip(), key, nodes)
+        let nodes = self.usable_addresses(closest.iter().map(mainline::Node::address)).collect();
+        ClosestNodes::ask(*self.node.address.ip(), key, nodes)
             .await
             .ok()
-            .filter(Neighbourhood::has_answered)
+            .filter(ClosestNodes::has_answered)
     }
 
-    /// Anyone can put any address on the DHT. On the public one, private addresses are dropped, so
-    /// that no one can aim us or our clients at our own networks.
-    fn plausible(
+    /// Filters addresses learned from the DHT, where anyone can publish any address. On the public
+    /// DHT, private addresses are dropped, so that no one can direct us or our clients at an
+    /// internal network.
+    fn usable_addresses(
         &self,
         found: impl IntoIterator<Item = SocketAddrV4>,
     ) -> impl Iterator<Item = SocketAddr> {
@@ -283,15 +296,4 @@ impl Dht {
             queued: self.schedule.lock().queued(),
         }
     }
-}
-
-async fn look_up(node: &AsyncDht, infohash: InfoHash) -> IndexSet<SocketAddrV4> {
-    let (mut batches, mut found) = (node.get_peers((*infohash.as_bytes()).into()), IndexSet::new());
-    let gathering = async {
-        while let Some(batch) = batches.next().await {
-            found.extend(batch.into_iter().take(MAX_FOUND - found.len()));
-        }
-    };
-    let _ = timeout(LOOKUP_TIMEOUT, gathering).await;
-    found
 }

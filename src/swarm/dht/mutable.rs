@@ -1,5 +1,6 @@
-//! BEP-44 mutable items whose value is any bencoded value. The `mainline` crate carries only byte
-//! strings, so it finds the closest nodes, and these two queries are sent from a socket of our own.
+//! Gets and puts DHT mutable items (BEP-44) whose value is a dictionary. The `mainline` crate
+//! supports only byte-string values, so it is used just to find the closest nodes, and this file
+//! sends the `get` and `put` queries from a separate socket.
 
 use std::{
     collections::HashMap,
@@ -8,53 +9,57 @@ use std::{
     time::Duration,
 };
 
-use bendy::decoding::Object;
 use tokio::{
     net::UdpSocket,
     time::{Instant, timeout_at},
 };
 
 use crate::{
+    bencode::{BencodeValue, RawBencode},
     content::{InfoHash, SigningKeyId},
-    torrent::bencode::{Value, each_pair, number, read_dict},
 };
 
-const TIME_LIMIT: Duration = Duration::from_secs(2);
-/// As many nodes as keep an item.
+const REPLY_TIMEOUT: Duration = Duration::from_secs(2);
+/// How many of the closest nodes an item is stored on.
 const COPIES: usize = 8;
+const MAX_TOKEN_LENGTH: usize = 64;
 
-/// As a node gave it: nothing about it has been checked.
+/// A DHT mutable item (BEP-44). An item received from a node is unverified: the caller must check
+/// the signature.
 #[derive(Clone, Debug, Default, PartialEq)]
-pub struct Item {
+pub struct MutableItem {
     pub seq: u64,
-    /// Bencoded.
+    /// The value in bencoded form, exactly as it was signed.
     pub value: Vec<u8>,
     pub signature: Vec<u8>,
 }
 
-/// What the nodes closest to a key have, and their permission to write there.
-pub struct Neighbourhood {
+/// The result of a `get` query to the DHT nodes closest to a key: the items that they store, and
+/// the tokens needed to `put` a new item on them.
+pub struct ClosestNodes {
     socket: UdpSocket,
     id: [u8; 20],
     key: SigningKeyId,
-    /// Closest first.
+    /// Each node that answered and its write token, closest node first.
     tokens: Vec<(SocketAddr, Vec<u8>)>,
-    pub items: Vec<Item>,
+    pub items: Vec<MutableItem>,
 }
 
+/// The fields that we use from a DHT node's reply to a `get` or `put` query.
 #[derive(Debug, Default, PartialEq)]
-pub struct Reply {
+pub struct MutableItemReply {
     transaction: Vec<u8>,
     is_error: bool,
     token: Option<Vec<u8>>,
-    item: Item,
+    item: MutableItem,
 }
 
+/// The DHT id under which a key's mutable item is stored: the SHA-1 of the public key.
 pub fn target(key: SigningKeyId) -> [u8; 20] {
     *InfoHash::of(key.as_bytes()).as_bytes()
 }
 
-impl Neighbourhood {
+impl ClosestNodes {
     pub(super) async fn ask(
         from: Ipv4Addr,
         key: SigningKeyId,
@@ -68,8 +73,11 @@ impl Neighbourhood {
             items: Vec::new(),
         };
         let get = || {
-            Value::dict([("id", this.id[..].into()), ("target", target(key).to_vec().into())])
-                .encode()
+            BencodeValue::dict([
+                ("id", this.id[..].into()),
+                ("target", target(key).to_vec().into()),
+            ])
+            .encode()
         };
         let mut replies = this.exchange("get", nodes.iter().map(|&node| (node, get()))).await;
         for (node, reply) in nodes.iter().filter_map(|node| replies.remove_entry(node)) {
@@ -83,19 +91,19 @@ impl Neighbourhood {
         !self.tokens.is_empty()
     }
 
-    /// Returns how many nodes stored it.
-    pub async fn put(&self, item: &Item) -> usize {
+    /// Sends an item to the closest nodes, and returns how many of them stored it.
+    pub async fn put(&self, item: &MutableItem) -> usize {
         let put = |token: &[u8]| {
-            let fields = [
+            BencodeValue::dict([
                 ("id", self.id[..].into()),
                 ("k", self.key.as_bytes()[..].into()),
                 ("seq", item.seq.into()),
                 ("sig", item.signature[..].into()),
                 ("token", token.into()),
-            ];
-            let fields = Value::dict(fields).encode();
-            // `v` sorts last, and must stay byte for byte what was signed.
-            [&fields[..fields.len() - 1], b"1:v", &item.value, b"e"].concat()
+                // The value must stay byte for byte what was signed.
+                ("v", BencodeValue::Encoded(&item.value)),
+            ])
+            .encode()
         };
         let replies = self
             .exchange(
@@ -106,33 +114,33 @@ impl Neighbourhood {
         replies.values().filter(|reply| !reply.is_error).count()
     }
 
-    /// Sends each node its bencoded arguments, and gathers the replies that come in time.
+    /// Sends each node a query with its bencoded arguments, and collects the replies that arrive
+    /// within [`REPLY_TIMEOUT`].
     async fn exchange(
         &self,
         method: &str,
         queries: impl Iterator<Item = (SocketAddr, Vec<u8>)>,
-    ) -> HashMap<SocketAddr, Reply> {
-        let (mut waiting, mut replies) = (HashMap::new(), HashMap::new());
+    ) -> HashMap<SocketAddr, MutableItemReply> {
+        let mut waiting = HashMap::new();
+        let mut replies = HashMap::new();
         for (node, arguments) in queries {
             let transaction: [u8; 4] = rand::random();
-            // Read-only, so that no one takes this socket for a node.
-            let rest = Value::dict([
+            // `ro` marks the sender as read-only (BEP-43), so that nodes do not add this temporary
+            // socket to their routing tables.
+            let query = BencodeValue::dict([
+                ("a", BencodeValue::Encoded(&arguments)),
                 ("q", method.into()),
                 ("ro", 1_u32.into()),
                 ("t", transaction[..].into()),
                 ("y", "q".into()),
             ])
             .encode();
-            if self
-                .socket
-                .send_to(&[b"d1:a", &arguments[..], &rest[1..]].concat(), node)
-                .await
-                .is_ok()
-            {
+            if self.socket.send_to(&query, node).await.is_ok() {
                 waiting.insert(node, transaction);
             }
         }
-        let (deadline, mut packet) = (Instant::now() + TIME_LIMIT, [0; 2048]);
+        let deadline = Instant::now() + REPLY_TIMEOUT;
+        let mut packet = [0; 2048];
         while !waiting.is_empty()
             && let Ok(Ok((length, node))) =
                 timeout_at(deadline, self.socket.recv_from(&mut packet)).await
@@ -148,33 +156,26 @@ impl Neighbourhood {
     }
 }
 
-pub fn parse(packet: &[u8]) -> Option<Reply> {
-    let mut reply = Reply { is_error: true, ..Reply::default() };
-    read_dict(packet, |key, value| match (key, value) {
-        (b"t", Object::Bytes(transaction)) => {
-            reply.transaction = transaction.to_vec();
-            Ok(())
-        }
-        (b"r", Object::Dict(fields)) => {
-            reply.is_error = false;
-            each_pair(fields, |key, value| {
-                match (key, value) {
-                    (b"token", Object::Bytes(token)) if token.len() <= 64 => {
-                        reply.token = Some(token.to_vec())
-                    }
-                    (b"sig", Object::Bytes(signature)) => reply.item.signature = signature.to_vec(),
-                    (b"seq", seq) => reply.item.seq = number(seq).unwrap_or(0),
-                    (b"v", Object::Dict(value)) => reply.item.value = value.into_raw()?.to_vec(),
-                    (b"v", Object::Bytes(value)) => reply.item.value = Value::from(value).encode(),
-                    _ => {}
-                }
-                Ok(())
-            })
-        }
-        _ => Ok(()),
+/// Parses a node's reply. The packet must be canonical bencode, because an item's signature covers
+/// the encoded value.
+pub fn parse(packet: &[u8]) -> Option<MutableItemReply> {
+    let message = RawBencode::canonical_dict(packet)?;
+    let response = message.get("r").filter(|response| response.is_dict());
+    let field = |key| response.and_then(|response| response.get(key));
+    let value = field("v").filter(|value| value.is_dict() || value.bytes().is_some());
+    Some(MutableItemReply {
+        transaction: message.get("t").and_then(RawBencode::bytes).unwrap_or_default().to_vec(),
+        is_error: response.is_none(),
+        token: field("token")
+            .and_then(RawBencode::bytes)
+            .filter(|token| token.len() <= MAX_TOKEN_LENGTH)
+            .map(<[u8]>::to_vec),
+        item: MutableItem {
+            seq: field("seq").and_then(RawBencode::number).unwrap_or(0),
+            value: value.map(RawBencode::encoded).unwrap_or_default().to_vec(),
+            signature: field("sig").and_then(RawBencode::bytes).unwrap_or_default().to_vec(),
+        },
     })
-    .ok()?;
-    Some(reply)
 }
 
 #[cfg(test)]
@@ -195,10 +196,10 @@ mod tests {
 
         #[test]
         fn a_dictionary_comes_out_byte_for_byte_and_a_cut_packet_not_at_all(seq: u64, inner: Vec<u8>, cut: prop::sample::Index) {
-            let value = || Value::dict([("ih", inner[..].into())]);
-            let fields = Value::dict([("seq", seq.into()), ("sig", "s".into()), ("token", "k".into()), ("v", value())]);
-            let packet = Value::dict([("r", fields), ("t", "abcd".into())]).encode();
-            prop_assert_eq!(parse(&packet).unwrap().item, Item { seq, value: value().encode(), signature: b"s".to_vec() });
+            let value = || BencodeValue::dict([("ih", inner[..].into())]);
+            let fields = BencodeValue::dict([("seq", seq.into()), ("sig", "s".into()), ("token", "k".into()), ("v", value())]);
+            let packet = BencodeValue::dict([("r", fields), ("t", "abcd".into())]).encode();
+            prop_assert_eq!(parse(&packet).unwrap().item, MutableItem { seq, value: value().encode(), signature: b"s".to_vec() });
             prop_assert_eq!(parse(&packet[..cut.index(packet.len())]), None);
         }
     }

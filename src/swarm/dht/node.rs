@@ -1,4 +1,5 @@
-//! Keeps a `mainline` node in the network, and remembers other nodes for the next start.
+//! Keeps a DHT node of the `mainline` crate connected to the network, and saves the addresses of
+//! other nodes to bootstrap from after a restart.
 
 use std::{
     io,
@@ -7,7 +8,8 @@ use std::{
     time::{Duration, Instant},
 };
 
-use futures_util::future::join_all;
+use futures_util::{StreamExt, future::join_all};
+use indexmap::IndexSet;
 use mainline::async_dht::AsyncDht;
 use parking_lot::Mutex;
 use rand::seq::IteratorRandom;
@@ -22,27 +24,34 @@ use crate::{
     content::{InfoHash, address::is_public},
 };
 
+pub const LOOKUP_TIMEOUT: Duration = Duration::from_secs(60);
+const MAX_FOUND: usize = 200;
 const RESOLVE_TIMEOUT: Duration = Duration::from_secs(3);
-/// The crate resolves names only once, so a node that stays alone for this long is made anew.
-const PATIENCE: Duration = Duration::from_secs(60);
+/// A node that reaches no other node for this long is rebuilt, because the `mainline` crate
+/// resolves the bootstrap host names only once.
+const ISOLATION_TIMEOUT: Duration = Duration::from_secs(60);
 
 const MAX_REMEMBERED: usize = 200;
-/// The crate asks every node of a bootstrap list that is longer than about twenty, in every look-up.
+/// How many saved nodes are added to the bootstrap list. The list must stay short: beyond about
+/// twenty entries, the `mainline` crate queries all of them in every lookup.
 const REMEMBERED_PER_START: usize = 12;
-/// The routing table keeps dead nodes for a quarter of an hour, so only asking shows an outage.
+/// How often to check that other nodes still answer. The routing table keeps dead nodes for 15
+/// minutes, so only a real query reveals an outage.
 const PROBE_INTERVAL: Duration = Duration::from_secs(15);
 
-pub struct Node {
+/// The gateway's long-running DHT node, which is rebuilt whenever it loses contact with the
+/// network.
+pub struct DhtNode {
     pub address: SocketAddrV4,
     bootstrap: Vec<String>,
     file: PathBuf,
-    /// Some while other nodes answer.
+    /// The running node while other nodes answer it, and None otherwise.
     pub joined: watch::Sender<Option<AsyncDht>>,
     known: Mutex<Vec<String>>,
-    trouble: Mutex<Option<String>>,
+    start_error: Mutex<Option<String>>,
 }
 
-impl Node {
+impl DhtNode {
     pub fn new(config: &Config, address: SocketAddrV4) -> Self {
         Self {
             address,
@@ -50,7 +59,7 @@ impl Node {
             file: config.data_dir.join("dht-nodes"),
             joined: watch::Sender::new(None),
             known: Mutex::default(),
-            trouble: Mutex::default(),
+            start_error: Mutex::default(),
         }
     }
 
@@ -72,22 +81,23 @@ impl Node {
             "check dht.bootstrap, and that UDP is allowed out"
         };
         let unanswered = || (self.count() == 0).then(|| format!("no DHT node answers; {advice}"));
-        self.trouble.lock().clone().or_else(unanswered)
+        self.start_error.lock().clone().or_else(unanswered)
     }
 
     pub async fn stay_joined(&self) {
         loop {
             match self.build().await {
                 Ok(node) => {
-                    *self.trouble.lock() = None;
+                    *self.start_error.lock() = None;
                     self.watch(node).await;
-                    // The old node's thread must notice that it was dropped, and free the port.
+                    // Give the old node's thread time to notice that it was dropped and to release
+                    // the port.
                     sleep(Duration::from_secs(1)).await;
                 }
                 Err(error) => {
-                    *self.trouble.lock() =
+                    *self.start_error.lock() =
                         Some(format!("the DHT node cannot start on {}: {error}", self.address));
-                    sleep(PATIENCE / 6).await;
+                    sleep(ISOLATION_TIMEOUT / 6).await;
                 }
             }
         }
@@ -101,24 +111,26 @@ impl Node {
         start(self.address, nodes).await
     }
 
-    /// Returns when the node has been alone for too long.
+    /// Probes the network regularly. Returns once no other node has answered for
+    /// [`ISOLATION_TIMEOUT`].
     async fn watch(&self, node: AsyncDht) {
-        let mut in_company = Instant::now();
-        while in_company.elapsed() < PATIENCE {
-            // The crate panics if its thread has died, which must end only this node.
+        let mut answered_at = Instant::now();
+        while answered_at.elapsed() < ISOLATION_TIMEOUT {
+            // Probe in a separate task: the `mainline` crate panics if its thread has died, and
+            // that panic must only cause a rebuild of the node.
             let Ok(known) = tokio::spawn(answering_nodes(node.clone())).await else { break };
             let is_joined = !known.is_empty();
-            self.note(known, is_joined.then(|| node.clone()));
+            self.set_known_nodes(known, is_joined.then(|| node.clone()));
             if is_joined {
-                in_company = Instant::now();
+                answered_at = Instant::now();
                 self.save().await;
             }
             sleep(if is_joined { PROBE_INTERVAL } else { Duration::from_secs(1) }).await;
         }
-        self.note(Vec::new(), None);
+        self.set_known_nodes(Vec::new(), None);
     }
 
-    fn note(&self, known: Vec<String>, joined: Option<AsyncDht>) {
+    fn set_known_nodes(&self, known: Vec<String>, joined: Option<AsyncDht>) {
         *self.known.lock() = known;
         match (self.joined.send_replace(joined).is_some(), self.count()) {
             (false, count @ 1..) => tracing::info!("joined the DHT, and know {count} of its nodes"),
@@ -127,7 +139,8 @@ impl Node {
         }
     }
 
-    /// The file is only a hint, so it is not synced, and a damaged one is read as far as it makes sense.
+    /// Saves the known nodes' addresses. The file is only a bootstrap hint, so it is not synced to
+    /// disk, and lines that do not parse are skipped when it is read.
     pub async fn save(&self) {
         let lines: String =
             self.known.lock().iter().take(MAX_REMEMBERED).map(|node| format!("{node}\n")).collect();
@@ -146,7 +159,8 @@ async fn resolve(hosts: &[String]) -> Vec<SocketAddr> {
 }
 
 async fn start(address: SocketAddrV4, nodes: Vec<SocketAddr>) -> io::Result<AsyncDht> {
-    // Giving a list, even an empty one, is what keeps the crate from its own public defaults.
+    // Always pass a bootstrap list, even an empty one. Without a list, the `mainline` crate
+    // contacts its default public routers.
     let build = move || {
         mainline::Dht::builder()
             .bootstrap(&nodes)
@@ -157,7 +171,7 @@ async fn start(address: SocketAddrV4, nodes: Vec<SocketAddr>) -> io::Result<Asyn
     Ok(spawn_blocking(build).await??.as_async())
 }
 
-/// A node for the length of one command, which only looks up peers.
+/// A short-lived DHT node for one CLI command. It looks up peers and announces nothing.
 pub struct Visitor(AsyncDht);
 
 impl Visitor {
@@ -168,16 +182,30 @@ impl Visitor {
 
     pub async fn find_peers(&self, infohash: InfoHash) -> Vec<SocketAddr> {
         self.0.bootstrapped().await;
-        super::look_up(&self.0, infohash).await.into_iter().map(Into::into).collect()
+        look_up(&self.0, infohash).await.into_iter().map(Into::into).collect()
     }
 }
 
-/// The routing table, or nothing if a look-up gets no answer.
+/// Runs a lookup as a probe. Returns the addresses in the routing table, or an empty list if no
+/// node answered.
 async fn answering_nodes(node: AsyncDht) -> Vec<String> {
-    let answered = timeout(PATIENCE, node.get_closest_nodes(mainline::Id::random())).await;
+    let answered = timeout(ISOLATION_TIMEOUT, node.get_closest_nodes(mainline::Id::random())).await;
     if answered.is_ok_and(|nodes| !nodes.is_empty()) {
         node.to_bootstrap().await
     } else {
         Vec::new()
     }
+}
+
+/// Collects up to [`MAX_FOUND`] of a torrent's peers, for at most [`LOOKUP_TIMEOUT`].
+pub async fn look_up(node: &AsyncDht, infohash: InfoHash) -> IndexSet<SocketAddrV4> {
+    let mut batches = node.get_peers((*infohash.as_bytes()).into());
+    let mut found = IndexSet::new();
+    let gathering = async {
+        while let Some(batch) = batches.next().await {
+            found.extend(batch.into_iter().take(MAX_FOUND - found.len()));
+        }
+    };
+    let _ = timeout(LOOKUP_TIMEOUT, gathering).await;
+    found
 }

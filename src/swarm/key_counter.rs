@@ -1,16 +1,17 @@
-//! Counts by key, holding no memory for a key whose count is zero.
+//! A map of counters that uses no memory for a key whose count is zero.
 
 use std::{collections::HashMap, hash::Hash};
 
-pub struct Tally<K>(HashMap<K, usize>);
+/// Keeps a count for each key, and forgets a key when its count reaches zero.
+pub struct KeyCounter<K>(HashMap<K, usize>);
 
-impl<K> Default for Tally<K> {
+impl<K> Default for KeyCounter<K> {
     fn default() -> Self {
         Self(HashMap::new())
     }
 }
 
-impl<K: Eq + Hash> Tally<K> {
+impl<K: Eq + Hash> KeyCounter<K> {
     pub fn get(&self, key: &K) -> usize {
         self.0.get(key).copied().unwrap_or(0)
     }

@@ -1,4 +1,5 @@
-//! The seeder's open connections: for the caps, and for telling peers of each other.
+//! Keeps track of the seeder's open connections, to enforce the connection limits and to supply
+//! addresses for peer exchange.
 
 use std::{
     collections::HashMap,
@@ -9,27 +10,29 @@ use super::slots::ConnectionId;
 use crate::{
     config,
     content::{InfoHash, address::subscriber},
-    swarm::tally::Tally,
+    swarm::key_counter::KeyCounter,
 };
 
-pub struct Roster {
+/// Counts the seeder's open connections, in total and per IP address, and lists where the connected
+/// peers listen.
+pub struct ConnectionRegistry {
     max: usize,
     max_per_address: usize,
     next_id: ConnectionId,
     open: usize,
-    by_address: Tally<IpAddr>,
-    /// Where connected peers say that they listen.
+    by_address: KeyCounter<IpAddr>,
+    /// For each torrent, the listening addresses that connected peers have declared.
     listening: HashMap<InfoHash, HashMap<ConnectionId, SocketAddr>>,
 }
 
-impl Roster {
+impl ConnectionRegistry {
     pub fn new(config: &config::Seeder) -> Self {
         Self {
             max: config.max_connections,
             max_per_address: config.max_per_address,
             next_id: 0,
             open: 0,
-            by_address: Tally::default(),
+            by_address: KeyCounter::default(),
             listening: HashMap::new(),
         }
     }
@@ -46,7 +49,8 @@ impl Roster {
         !self.is_full() && self.by_address.get(&subscriber(ip)) < self.max_per_address
     }
 
-    /// None if a cap is reached.
+    /// Registers a new connection and returns its id, or None if the total or per-address limit is
+    /// reached.
     pub fn enter(&mut self, ip: IpAddr) -> Option<ConnectionId> {
         if !self.has_room_for(ip) {
             return None;

@@ -1,29 +1,34 @@
-//! Magnets and .torrent files that others made: which torrent each names, and where to look for it.
+//! Parses magnets and .torrent files from any source: which torrent each one names, and where that
+//! torrent can be found.
 
 use std::{ops::RangeInclusive, str::FromStr};
 
 use bytes::Bytes;
 use url::Url;
 
-use super::{Info, MAX_METAINFO, Raw};
-use crate::content::InfoHash;
+use super::info::{Info, MAX_METAINFO};
+use crate::{
+    bencode::{BencodeValue, RawBencode},
+    content::InfoHash,
+};
 
-/// Of each kind. Further ones are left out.
-const MAX_LEADS: usize = 500;
+/// The most entries kept in each list of [`PeerSources`]. Further entries are ignored.
+const MAX_SOURCES: usize = 500;
 
+/// The places where a magnet or .torrent file says that a torrent's peers and data can be found.
 #[derive(Clone, Debug, Default, PartialEq)]
 pub struct Leads {
     pub trackers: Vec<Url>,
     pub web_seeds: Vec<Url>,
-    /// Where its .torrent may be.
+    /// URLs from which the .torrent file may be downloaded.
     pub metainfo: Vec<Url>,
     pub peers: Vec<(String, u16)>,
 }
 
-fn push<T: PartialEq>(list: &mut Vec<T>, lead: Option<T>) {
-    let is_new = |lead: &T| list.len() < MAX_LEADS && !list.contains(lead);
-    let lead = lead.filter(is_new);
-    list.extend(lead);
+fn push<T: PartialEq>(list: &mut Vec<T>, source: Option<T>) {
+    let is_new = |source: &T| list.len() < MAX_SOURCES && !list.contains(source);
+    let source = source.filter(is_new);
+    list.extend(source);
 }
 
 fn url(text: &str, also: &str) -> Option<Url> {
@@ -32,7 +37,8 @@ fn url(text: &str, also: &str) -> Option<Url> {
 }
 
 impl Leads {
-    /// What cannot be used, such as a WebSocket tracker, is passed over.
+    /// Adds one source, given as a magnet parameter and its value. Unusable sources, such as
+    /// WebSocket trackers, are ignored.
     fn add(&mut self, key: &str, value: &str) {
         let peer = || {
             let (host, port) = value.rsplit_once(':')?;
@@ -53,16 +59,17 @@ impl Leads {
     }
 }
 
+/// A parsed magnet link.
 #[derive(Clone, Debug, PartialEq)]
 pub struct Magnet {
     pub infohash: InfoHash,
     pub name: Option<String>,
     pub leads: Leads,
-    /// The files that it asks for (BEP-53). Empty: all.
+    /// The indexes of the files that the magnet selects (BEP-53). An empty list selects all files.
     pub only: Vec<RangeInclusive<usize>>,
 }
 
-/// A list such as `0,2,6-8`.
+/// Parses a list of indexes and ranges, such as `0,2,6-8`.
 pub fn index_ranges(text: &str) -> Option<Vec<RangeInclusive<usize>>> {
     let range = |item: &str| {
         let (first, last) = item.split_once('-').unwrap_or((item, item));
@@ -86,19 +93,23 @@ impl FromStr for Magnet {
             .split_once('?')
             .filter(|(scheme, _)| scheme.eq_ignore_ascii_case("magnet:"))
             .ok_or("a magnet starts with magnet:?")?;
-        let (mut found, mut name, mut leads, mut only) = (None, None, Leads::default(), Vec::new());
+        let mut found = None;
+        let mut name = None;
+        let mut sources = Leads::default();
+        let mut only = Vec::new();
         for (key, value) in url::form_urlencoded::parse(query.as_bytes()) {
-            // One that was copied from a page's source has `&amp;`, and some number their keys.
+            // A magnet copied from HTML source has `&amp;` for `&`, and some magnets number their
+            // keys, as in `tr.1`.
             let key = key.trim_start_matches("amp;").to_ascii_lowercase();
             match key.trim_end_matches(|c: char| c.is_ascii_digit() || c == '.') {
                 "xt" => found = found.or(infohash(&value)),
                 "dn" => name = Some(value.into_owned()),
                 "so" => only.extend(index_ranges(&value).ok_or("a magnet's so is like 0,2,6-8")?),
-                key => leads.add(key, &value),
+                key => sources.add(key, &value),
             }
         }
         let wanted = "a magnet needs xt=urn:btih: and a v1 infohash, in 40 hex digits or base32";
-        Ok(Self { infohash: found.ok_or(wanted)?, name, leads, only })
+        Ok(Self { infohash: found.ok_or(wanted)?, name, leads: sources, only })
     }
 }
 
@@ -107,7 +118,7 @@ pub fn magnet_infohash(magnet: &str) -> Option<InfoHash> {
     magnet.parse().ok().map(|magnet: Magnet| magnet.infohash)
 }
 
-/// A .torrent file.
+/// A parsed .torrent file, together with its original bytes.
 #[derive(Debug)]
 pub struct Metainfo {
     pub bytes: Bytes,
@@ -120,22 +131,27 @@ impl Metainfo {
         if bytes.len() as u64 > MAX_METAINFO.0 {
             return Err(format!("a .torrent is at most {MAX_METAINFO}"));
         }
-        let dict = Raw::split(&bytes).map(|(dict, _)| dict);
+        let dict = RawBencode::split(&bytes).map(|(dict, _)| dict);
         let (dict, info) = dict
             .and_then(|dict| Some((dict, dict.get("info")?)))
             .ok_or("this is not a .torrent file, or not a whole one")?;
-        let mut leads = Leads::default();
+        let mut sources = Leads::default();
         for (field, key) in [("announce", "tr"), ("announce-list", "tr"), ("url-list", "ws")] {
-            // Each is written as a string, as a list, or as a list of lists.
-            let with_items = |value| std::iter::once(value).chain(Raw::items(value));
+            // Torrents in the wild have each of these fields as a string, a list, or a list of
+            // lists.
+            let with_items = |value| std::iter::once(value).chain(RawBencode::items(value));
             let values = dict.get(field).into_iter().flat_map(with_items).flat_map(with_items);
-            values.filter_map(Raw::text).take(4 * MAX_LEADS).for_each(|it| leads.add(key, it));
+            values
+                .filter_map(RawBencode::text)
+                .take(4 * MAX_SOURCES)
+                .for_each(|it| sources.add(key, it));
         }
-        Ok(Self { info: Info::parse(bytes.slice_ref(info.0))?, leads, bytes })
+        Ok(Self { info: Info::parse(bytes.slice_ref(info.encoded()))?, leads: sources, bytes })
     }
 
+    /// Wraps a bare info dictionary in a .torrent file that has no trackers or web seeds.
     pub fn of_info(info: &[u8]) -> Result<Self, String> {
-        Self::parse([b"d4:info", info, b"e"].concat().into())
+        Self::parse(BencodeValue::dict([("info", BencodeValue::Encoded(info))]).encode().into())
     }
 }
 
@@ -153,10 +169,11 @@ mod tests {
     fn a_magnet_is_read_as_people_paste_it() {
         let text = "MAGNET:?xt.1=urn:btmh:1220ab&amp;XT.2=urn:BTIH:vov2xk5lvov2xk5lvov2xk5lvov2xk5l\
                     &amp;tr.1=udp://t:1&tr=wss://t&x.pe=[::1]:2&so=0,2-3&ws=file:///etc";
-        let Magnet { infohash, leads, only, .. } = text.parse().unwrap();
+        let Magnet { infohash, leads: sources, only, .. } = text.parse().unwrap();
         assert_eq!((infohash, only), ([0xab; 20].into(), vec![0..=0, 2..=3]));
-        let (trackers, peers) = (vec!["udp://t:1".parse().unwrap()], vec![("::1".into(), 2)]);
-        assert_eq!(leads, Leads { trackers, peers, ..Leads::default() });
+        let trackers = vec!["udp://t:1".parse().unwrap()];
+        let peers = vec![("::1".into(), 2)];
+        assert_eq!(sources, Leads { trackers, peers, ..Leads::default() });
     }
 
     proptest! {
@@ -174,9 +191,9 @@ mod tests {
 
         #[test]
         fn no_magnet_leads_to_another_scheme(rest in "(&(tr|ws|xs|so|x\\.pe)=(file|udp|http)?(://|:|-|,|9{21})?.{0,2}){0,5}") {
-            if let Ok(Magnet { leads, .. }) = format!("magnet:?xt=urn:btih:{}{rest}", "a".repeat(40)).parse() {
-                prop_assert!(leads.web_seeds.iter().chain(&leads.metainfo).all(|url| url.scheme() == "http"));
-                prop_assert!(leads.trackers.iter().all(|url| url.scheme() != "file"));
+            if let Ok(Magnet { leads: sources, .. }) = format!("magnet:?xt=urn:btih:{}{rest}", "a".repeat(40)).parse() {
+                prop_assert!(sources.web_seeds.iter().chain(&sources.metainfo).all(|url| url.scheme() == "http"));
+                prop_assert!(sources.trackers.iter().all(|url| url.scheme() != "file"));
             }
         }
     }

@@ -1,5 +1,6 @@
-//! The addresses at which a given client can reach our seeder. Tracker replies need numbers, and a
-//! server behind NAT does not have its public one on any interface, so the public name is resolved.
+//! Works out the addresses at which a given client can reach our seeder. Tracker replies need IP
+//! addresses, and a server behind NAT does not have its public IP address on any interface, so the
+//! public host name is resolved through DNS.
 
 use std::{
     net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr, UdpSocket},
@@ -9,33 +10,36 @@ use std::{
 
 use parking_lot::Mutex;
 
-use super::{PeerId, SEEDER_MARK, new_peer_id};
+use super::peer_id::{PeerId, SEEDER_ID_PREFIX, new_peer_id};
 use crate::content::address::is_public;
 
-const REFRESH: Duration = Duration::from_secs(300);
-const RETRY: Duration = Duration::from_secs(15);
+const REFRESH_INTERVAL: Duration = Duration::from_secs(300);
+const RETRY_DELAY: Duration = Duration::from_secs(15);
 const MAX_ADDRESSES: usize = 4;
 
-pub struct OwnAddress {
+/// Our seeder's peer id, and the addresses at which clients can reach the seeder.
+pub struct SeederAddress {
     pub peer_id: PeerId,
     bound: SocketAddr,
-    /// None if the bound address says it all.
+    /// The public host name to resolve, or None if the bound address is all that clients need.
     host: Option<String>,
-    is_chosen: bool,
+    is_configured: bool,
     resolved: Mutex<Vec<IpAddr>>,
     issue: Mutex<Option<String>>,
 }
 
-impl OwnAddress {
-    /// A host that the operator chose for the seeder is believed. That of the public URL is a guess.
-    pub fn new(bound: SocketAddr, host: Option<String>, is_chosen: bool) -> Self {
+impl SeederAddress {
+    /// `is_configured` is true if the operator set `seeder.public_host`, and then `host` is always
+    /// used. Otherwise `host` comes from the public URL and is only a guess, which is ignored when
+    /// the seeder is bound to a loopback or public address.
+    pub fn new(bound: SocketAddr, host: Option<String>, is_configured: bool) -> Self {
         let host =
-            host.filter(|_| is_chosen || !(bound.ip().is_loopback() || is_public(bound.ip())));
+            host.filter(|_| is_configured || !(bound.ip().is_loopback() || is_public(bound.ip())));
         Self {
-            peer_id: new_peer_id(SEEDER_MARK),
+            peer_id: new_peer_id(SEEDER_ID_PREFIX),
             bound,
             host,
-            is_chosen,
+            is_configured,
             resolved: Mutex::default(),
             issue: Mutex::default(),
         }
@@ -79,10 +83,11 @@ impl OwnAddress {
         let Some(host) = &self.host else { return };
         loop {
             let found = tokio::net::lookup_host(format!("{host}:0")).await.map(|found| {
-                // A machine's own name is often 127.0.1.1 in /etc/hosts.
+                // Skip loopback results for a guessed host: /etc/hosts often maps a machine's own
+                // name to 127.0.1.1.
                 let usable = found
                     .map(|address| address.ip())
-                    .filter(|&ip| self.is_chosen || (!ip.is_loopback() && self.listens_on(ip)));
+                    .filter(|&ip| self.is_configured || (!ip.is_loopback() && self.listens_on(ip)));
                 usable.take(MAX_ADDRESSES).collect::<Vec<_>>()
             });
             let issue = match found {
@@ -94,14 +99,14 @@ impl OwnAddress {
                     "{host} does not resolve to an address for the seeder; check DNS, or set seeder.public_host"
                 )),
             };
-            let pause = if issue.is_some() { RETRY } else { REFRESH };
+            let pause = if issue.is_some() { RETRY_DELAY } else { REFRESH_INTERVAL };
             *self.issue.lock() = issue;
             tokio::time::sleep(pause).await;
         }
     }
 }
 
-/// The local address that packets to `ip` would leave from. Nothing is sent.
+/// Asks the kernel which local address it would use to reach `ip`. No packet is sent.
 pub fn route_to(ip: IpAddr) -> Option<IpAddr> {
     let any = if ip.is_ipv4() {
         IpAddr::from(Ipv4Addr::UNSPECIFIED)
@@ -118,7 +123,7 @@ mod tests {
     use super::*;
 
     fn given(bound: &str, client: &str) -> Vec<String> {
-        let own = OwnAddress::new(bound.parse().unwrap(), None, false);
+        let own = SeederAddress::new(bound.parse().unwrap(), None, false);
         *own.resolved.lock() = vec![[203, 0, 113, 1].into()];
         own.for_client(client.parse().unwrap()).iter().map(ToString::to_string).collect()
     }
