@@ -11,6 +11,7 @@ use tokio::{
 use super::{Issue, Running};
 use crate::{
     announce::{Discovery, RelayStatus},
+    catalog::ANNOUNCE_JOB,
     cluster::Cluster,
     config::reachable,
     content::Secret,
@@ -59,19 +60,19 @@ impl Probes {
 
     pub async fn storage(&self) -> Vec<Issue> {
         let store = &self.library.store;
-        let outcome = match store.integrity().probe_reading().await {
-            Ok(()) => store.capacity().probe_writing().await.map_err(|error| (50, error)),
+        let outcome = match store.probe_reading().await {
+            Ok(()) => store.probe_writing().await.map_err(|error| (50, error)),
             Err(error) => Err((score_of(&error), error)),
         };
-        let unremoved = store.sweeper().fault().map(|fault| {
+        let unremoved = store.sweeping.fault().map(|fault| {
             (50, format!("deleted content has not been removed yet, which is retried: {fault}"))
         });
-        let unknown = (store.audit().unknown_count() > 0).then(|| {
+        let unknown = (store.unknown_count() > 0).then(|| {
             (
                 50,
                 format!(
                     "{}; `seedhead check` names them",
-                    store::describe_unknown(store.audit().unknown_count())
+                    store::describe_unknown(store.unknown_count())
                 ),
             )
         });
@@ -85,7 +86,7 @@ impl Probes {
     }
 
     pub fn damage(&self) -> Option<Issue> {
-        let count = self.library.store.integrity().damage().contents().len();
+        let count = self.library.store.damage.contents().len();
         let remedy = "`seedhead check --repair` names them, and uploading a file again repairs it";
         (count > 0).then(|| (50, format!("damaged pieces in {count} stored file(s); {remedy}")))
     }
@@ -99,7 +100,7 @@ impl Probes {
     }
 
     pub async fn jobs(&self) -> Vec<Issue> {
-        let queue = match self.library.catalog.job_counts(AnnouncePayload::KIND).await {
+        let queue = match self.library.catalog.job_counts(ANNOUNCE_JOB).await {
             Ok(counts) => (counts.failed > 0).then(|| {
                 (50, "announcements have failed and hold up the others; see the log".to_owned())
             }),
@@ -161,7 +162,7 @@ impl Probes {
 
     async fn some_torrent(&self) -> store::Result<Option<Arc<Torrent>>> {
         match self.library.catalog.any_torrent().await? {
-            Some(infohash) => self.library.store.lookup().torrent(infohash).await,
+            Some(infohash) => self.library.store.torrent(infohash).await,
             None => Ok(None),
         }
     }
@@ -171,7 +172,7 @@ impl Probes {
         let bytes = async {
             if let Some(torrent) = &torrent {
                 ensure!(
-                    !self.library.store.integrity().is_lost(torrent.files()[0].content).await?,
+                    !self.library.store.is_lost(torrent.files()[0].content).await?,
                     "it is not on the disk, or in the bucket"
                 );
             }
@@ -243,7 +244,7 @@ impl Probes {
             stream.write_all(opening).await?;
             let mut answer = [0; wire::OPENING];
             let answered = stream.read_exact(&mut answer).await.map(|_| answer == opening);
-            let is_gone = self.library.store.lookup().standing(infohash).await?.is_none();
+            let is_gone = self.library.store.standing(infohash).await?.is_none();
             ensure!(
                 is_gone || answered.map_err(|_| io::Error::other("it hung up"))?,
                 "its handshake is wrong"
