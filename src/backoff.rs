@@ -1,15 +1,16 @@
-//! The one exponential back-off. Everything that retries after a failure takes its pauses from here.
+//! Exponential back-off, shared by all code that retries after a failure.
 
 use std::time::Duration;
 
 use backon::{BackoffBuilder, ExponentialBuilder};
 use tokio::time::{Instant, sleep};
 
-/// How long to pause after each failure in a row.
+/// An exponential back-off policy: how long to pause after a given number of consecutive failures.
 #[derive(Clone, Copy)]
 pub struct Backoff(ExponentialBuilder);
 
 impl Backoff {
+    /// A policy whose pause starts at `first` and doubles after each failure, up to `longest`.
     pub const fn doubling(first: Duration, longest: Duration) -> Self {
         Self(ExponentialBuilder::new().with_min_delay(first).with_max_delay(longest))
     }
@@ -18,27 +19,29 @@ impl Backoff {
         Self(self.0.with_factor(factor))
     }
 
-    /// Adds up to its own length to each pause, so that requests which failed together are not all
-    /// retried at the same moment.
+    /// Lengthens each pause by a random amount of up to 100%, so that requests that failed together
+    /// are not all retried at the same moment.
     pub const fn with_jitter(self) -> Self {
         Self(self.0.with_jitter())
     }
 
-    /// Zero if nothing has failed.
+    /// The pause after this many consecutive failures. It is zero if `failures` is zero.
     pub fn pause_after(self, failures: u32) -> Duration {
-        // By then every pause has reached its longest.
+        // After this many failures the pause has reached its maximum, so further steps need not be
+        // computed.
         const MAX_STEPS: u32 = 32;
         let pauses = self.0.with_max_times(failures.min(MAX_STEPS) as usize).build();
         pauses.last().unwrap_or_default()
     }
 
-    /// Retries that end when failures have gone on for `time_limit`.
+    /// Starts a retry loop that gives up once the operation has kept failing for `time_limit`.
     pub fn retries(self, time_limit: Duration) -> Retries {
         Retries { backoff: self, time_limit, failures: 0, first_failure: None }
     }
 }
 
-/// The failures in a row of one piece of work.
+/// The state of one retry loop: counts consecutive failures, sleeps between attempts, and tracks
+/// when to give up.
 pub struct Retries {
     backoff: Backoff,
     time_limit: Duration,
@@ -47,7 +50,8 @@ pub struct Retries {
 }
 
 impl Retries {
-    /// Call this after a failure. It pauses and returns true, or returns false if the time is up.
+    /// Call this after a failure. Sleeps until the next attempt is due and returns true, or returns
+    /// false at once if the time limit has passed.
     pub async fn wait(&mut self) -> bool {
         let failing_for = self.first_failure.get_or_insert_with(Instant::now).elapsed();
         let time_left = self.time_limit.saturating_sub(failing_for);
@@ -59,13 +63,14 @@ impl Retries {
         true
     }
 
-    /// For work whose time limit depends on how it has last failed.
+    /// Changes the time limit, for an operation whose limit depends on the kind of its last
+    /// failure.
     pub fn limit_to(&mut self, time_limit: Duration) -> &mut Self {
         self.time_limit = time_limit;
         self
     }
 
-    /// Call this after progress.
+    /// Resets the pause and the time limit. Call this when the operation has made progress.
     pub fn reset(&mut self) {
         *self = self.backoff.retries(self.time_limit);
     }

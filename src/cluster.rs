@@ -1,5 +1,8 @@
-//! This gateway among those that share its catalog: who else is alive, and whether it holds the lease
-//! on the periodic work. A gateway that is alone always does.
+//! Membership and leader election among the gateways that share one catalog.
+//!
+//! Each gateway writes a heartbeat to the catalog and reads which other gateways are alive. At most
+//! one gateway, the leader, holds the lease that allows it to run the cluster-wide periodic tasks.
+//! A gateway that does not share its catalog is always the leader.
 
 use std::{sync::Arc, time::Duration};
 
@@ -14,12 +17,16 @@ use crate::{
     config::{Config, PublicUrl, Role},
 };
 
-/// A gateway that has not been heard of for this long is dead, and its lease is free.
+/// A gateway that has sent no heartbeat for this long is considered dead. If it was the leader,
+/// another gateway may take the lease.
 pub const TERM: Duration = Duration::from_secs(10);
-/// A leader whose beats fail has stopped after two time-outs and a pause, well within the term.
+/// The pause between heartbeats. A leader that cannot reach the database steps down after at most
+/// two heartbeat timeouts and one pause, which must be well before its lease expires.
 const BEAT_EVERY: Duration = Duration::from_secs(1);
 const BEAT_TIMEOUT: Duration = Duration::from_secs(3);
 
+/// This gateway's view of its cluster: the other live gateways, and whether this gateway is the
+/// leader.
 pub struct Cluster {
     catalog: Catalog,
     role: Role,
@@ -39,16 +46,18 @@ impl Cluster {
         Arc::new(Self { catalog, role: config.role, terms, leads, others: RwLock::default() })
     }
 
+    /// Whether this gateway currently holds the leader's lease.
     pub fn leads(&self) -> bool {
         *self.leads.borrow()
     }
 
-    /// The other live gateways, as of the last time that the database answered.
+    /// The other live gateways, as of the last heartbeat that reached the database.
     pub fn others(&self) -> Arc<[Member]> {
         Arc::clone(&self.others.read())
     }
 
-    /// Faults in the settings of all the gateways together.
+    /// Describes problems in the combined settings of all gateways, such as settings that must
+    /// agree but differ.
     pub fn issues(&self) -> impl Iterator<Item = &'static str> {
         let (ours, others) = (&self.terms, self.others());
         let any = |is: &dyn Fn(&Terms) -> bool| others.iter().flat_map(|it| &it.terms).any(is);
@@ -69,7 +78,9 @@ impl Cluster {
         issues.into_iter().filter_map(|(is_so, issue)| is_so.then_some(issue))
     }
 
-    /// Starts `work` whenever this gateway gets the lease, and drops it when it loses it.
+    /// Starts `work` each time this gateway becomes the leader, and cancels it by dropping it when
+    /// the gateway loses the lease. Work that finishes is not restarted until the lease has been
+    /// lost and won again.
     pub async fn while_leading<F: Future<Output = ()>>(self: Arc<Self>, work: impl Fn() -> F) {
         let mut leads = self.leads.subscribe();
         while leads.wait_for(|leads| *leads).await.is_ok() {
@@ -84,6 +95,9 @@ impl Cluster {
         }
     }
 
+    /// Sends one heartbeat: records this gateway as alive, refreshes the list of other gateways,
+    /// and tries to take or renew the leader's lease. If any step fails or times out, this gateway
+    /// stops being the leader. A worker never becomes the leader.
     pub async fn beat(&self, us: Member) {
         let us = Member { terms: Some(self.terms.clone()), ..us };
         let beating = async {
@@ -101,6 +115,7 @@ impl Cluster {
         }
     }
 
+    /// Sends heartbeats forever. `this_gateway` returns the current details to publish.
     pub async fn keep_beating(self: Arc<Self>, us: impl Fn() -> Member) {
         loop {
             sleep(BEAT_EVERY).await;

@@ -1,4 +1,5 @@
-//! The settings of every property test: seeded, so that a failure repeats, and quick.
+//! The configuration of all property tests. The random seed is fixed, so that a failure can be
+//! reproduced.
 
 use proptest::test_runner::{Config, RngSeed};
 

@@ -1,5 +1,5 @@
-//! Sends an HTTP request whose time limit is on lack of progress, so that a large body gets through a
-//! slow line.
+//! Sends an HTTP request with a timeout on inactivity instead of on total time, so that a large
+//! body can be uploaded over a slow link.
 
 use std::{convert::Infallible, sync::Arc, time::Duration};
 
@@ -9,14 +9,18 @@ use parking_lot::Mutex;
 use reqwest::{Body, RequestBuilder, Response, header::CONTENT_LENGTH};
 use tokio::time::{Instant, timeout_at};
 
-/// Progress is noted each time that the connection takes this much.
+/// The body is sent in slices of this size. The timeout restarts whenever the connection accepts a
+/// slice.
 const STEP: usize = 32 << 10;
-/// The buffers of sockets and proxies can hold this much, and we cannot see them drain. So a request
-/// also gets the time that they need at the slowest rate, in bytes per second.
+/// Sockets and proxies can buffer this many bytes of the body, and the sender cannot see those
+/// buffers drain. So the timeout is extended by the time that the buffered bytes would take at
+/// `SLOWEST_RATE`.
 const MAX_BUFFERED: usize = 8 << 20;
+/// The slowest link to allow for, in bytes per second.
 const SLOWEST_RATE: f64 = 16_000.0;
 
-/// None if the request made no progress for `idle_timeout`.
+/// Sends the request and waits for the response headers. Returns `None` if the request made no
+/// progress for `idle_timeout`.
 pub async fn send(
     mut request: RequestBuilder,
     body: Option<Vec<Bytes>>,

@@ -1,4 +1,4 @@
-//! Binds sockets, with errors that name the setting to change.
+//! Binds the gateway's listening sockets. Each error message names the setting to change.
 
 use std::{
     io,
@@ -15,7 +15,9 @@ use crate::{
 };
 
 const BACKLOG: i32 = 4096;
-/// Left alone, the kernel takes megabytes for each stalled client, and then starves all the others.
+/// The most unsent bytes that the kernel may buffer per connection (`TCP_NOTSENT_LOWAT`). Without
+/// this limit, each stalled client ties up megabytes of socket memory, which starves all other
+/// connections.
 const MAX_UNSENT: u32 = 256 << 10;
 
 pub fn http(config: &Config) -> Result<TcpListener> {
@@ -40,6 +42,8 @@ pub fn swarm(config: &Config) -> Result<Sockets> {
     Ok(Sockets { seeder, utp, tracker, dht, local_discovery })
 }
 
+/// Opens a socket at the configured address. If the address is a default and cannot be bound, falls
+/// back to a free port or to IPv4 where that is harmless.
 fn bind<T>(listen: Listen, open: impl Fn(SocketAddr) -> io::Result<T>) -> Result<T> {
     let Listen { address, setting, is_default } = listen;
     let error = match open(address) {
@@ -47,7 +51,8 @@ fn bind<T>(listen: Listen, open: impl Fn(SocketAddr) -> io::Result<T>) -> Result
         Err(error) => error,
     };
     match error.kind() {
-        // A torrent client on the same computer is no reason to fail, while no one else can connect.
+        // A torrent client on this machine may be using the default port. No other machine can
+        // connect to a loopback address, so any free port will do.
         io::ErrorKind::AddrInUse if is_default && address.ip().is_loopback() => {
             tracing::warn!("{address} is in use, so {setting} takes a free port instead");
             bind(Listen { address: (address.ip(), 0).into(), is_default: false, ..listen }, open)
@@ -55,7 +60,7 @@ fn bind<T>(listen: Listen, open: impl Fn(SocketAddr) -> io::Result<T>) -> Result
         io::ErrorKind::AddrInUse => Err(anyhow!(
             "{address} is already in use; stop the program that has the port, or change {setting}"
         )),
-        // The machine has no IPv6.
+        // Binding `[::]` failed, so assume that the machine has no IPv6 and use IPv4.
         _ if is_default && address.ip() == Ipv6Addr::UNSPECIFIED => {
             bind(Listen { address: (Ipv4Addr::UNSPECIFIED, address.port()).into(), ..listen }, open)
         }
@@ -63,7 +68,7 @@ fn bind<T>(listen: Listen, open: impl Fn(SocketAddr) -> io::Result<T>) -> Result
     }
 }
 
-/// `[::]` takes IPv4 too.
+/// Creates and binds a non-blocking socket. A socket bound to `[::]` also accepts IPv4.
 fn socket(address: SocketAddr, kind: Type, shared: bool) -> io::Result<Socket> {
     let socket = Socket::new(Domain::for_address(address), kind, None)?;
     if address.is_ipv6() {
@@ -76,9 +81,10 @@ fn socket(address: SocketAddr, kind: Type, shared: bool) -> io::Result<Socket> {
 }
 
 fn tcp(address: SocketAddr) -> io::Result<TcpListener> {
-    // In TCP this shares the port only with the closing connections of an earlier run.
+    // For TCP, `SO_REUSEADDR` only allows binding while connections of an earlier run are still
+    // closing. It does not let two listeners share the port.
     let socket = socket(address, Type::STREAM, true)?;
-    // Each connection inherits these.
+    // Accepted connections inherit these options from the listener.
     socket.set_tcp_nodelay(true)?;
     socket.set_tcp_notsent_lowat(MAX_UNSENT)?;
     socket.listen(BACKLOG)?;
@@ -89,7 +95,8 @@ fn udp(address: SocketAddr) -> io::Result<UdpSocket> {
     UdpSocket::from_std(socket(address, Type::DGRAM, false)?.into())
 }
 
-/// One port number in both protocols. When any port will do, a free TCP one may be taken in UDP.
+/// Binds the same port number for TCP and UDP. With port 0, the free TCP port that the system picks
+/// may be in use for UDP, so a failure is retried.
 fn tcp_and_udp(address: SocketAddr) -> io::Result<(TcpListener, UdpSocket)> {
     let attempt = || {
         tcp(address)
@@ -99,7 +106,8 @@ fn tcp_and_udp(address: SocketAddr) -> io::Result<(TcpListener, UdpSocket)> {
     (0..retries).fold(attempt(), |outcome, _| outcome.or_else(|_| attempt()))
 }
 
-/// Speaks from the seeder's address, because that is where neighbours will connect.
+/// Opens the multicast socket for local peer discovery (BEP-14). It sends from the seeder's IP
+/// address, because peers connect to the address that an announcement came from.
 fn multicast(seeder: SocketAddr) -> io::Result<UdpSocket> {
     let interface = match seeder {
         SocketAddr::V4(address) => *address.ip(),

@@ -1,16 +1,19 @@
-//! The limit on open files. Every connection counts against it, and a gateway that reaches it can neither
-//! accept a connection nor open its own files.
+//! Fits the connection limits to the process's limit on open file descriptors.
+//!
+//! Every connection uses a descriptor. A gateway that runs out of descriptors can neither accept
+//! connections nor open stored files.
 
 use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
 
 use crate::{config::Config, content::in_memory};
 
-/// For the catalog, reads from the disk, fetches and ffmpeg.
+/// Descriptors set aside for the catalog, disk reads, outgoing downloads and ffmpeg.
 const RESERVED: usize = 200;
-/// An upload has its temporary files open.
+/// Descriptors for the temporary files of one upload in progress.
 const PER_UPLOAD: usize = 2;
 
-/// The usual soft limit is only 1,024. Returns the limit that then holds.
+/// Raises the soft limit on open files, which is often only 1,024, to the hard limit (at most
+/// 2^20). Returns the limit that is in effect afterwards.
 fn raise_limit() -> usize {
     let maximum = getrlimit(Resource::Nofile).maximum;
     let current = Some(maximum.unwrap_or(u64::MAX).min(1 << 20));
@@ -20,7 +23,9 @@ fn raise_limit() -> usize {
     getrlimit(Resource::Nofile).current.map_or(usize::MAX, in_memory)
 }
 
-/// Raises the limit as far as the system allows. If that is too low for the settings, it lowers those.
+/// Raises the limit on open files as far as the system allows. If the limit is still too low,
+/// scales down the settings for HTTP connections, peer connections and concurrent uploads, and logs
+/// a warning.
 pub fn fit_to_limit(mut config: Config) -> Config {
     let limit = raise_limit();
     let available = limit - RESERVED.min(limit / 2);

@@ -1,4 +1,5 @@
-//! The settings for a catalog on PostgreSQL, content in a bucket, and gateways that share both.
+//! The settings for running several gateways as a cluster: a catalog on PostgreSQL, content in an
+//! S3 bucket, the Nostr key that the gateways share, and each gateway's role.
 
 use std::{fmt, net::Ipv4Addr, path::PathBuf};
 
@@ -12,7 +13,8 @@ use super::{
     values::{Setting, scalar},
 };
 
-/// It may hold a password, so no message and no debug output repeats it.
+/// The URL of a PostgreSQL database. The URL may contain a password, so error messages and debug
+/// output never show it.
 #[derive(Clone, PartialEq)]
 pub struct DatabaseUrl(pub Url);
 
@@ -34,10 +36,11 @@ impl fmt::Debug for DatabaseUrl {
     }
 }
 
+/// The place in S3 where content is stored, parsed from `s3://bucket/prefix`.
 #[derive(Clone, Debug, PartialEq)]
 pub struct S3Url {
     pub bucket: String,
-    /// With no slash at either end.
+    /// The prefix of all object keys, with no slash at either end. It may be empty.
     pub prefix: String,
 }
 
@@ -67,7 +70,8 @@ impl fmt::Display for S3Url {
     }
 }
 
-/// A setting that is not given if it is empty or false.
+/// A setting that the operator can switch off by writing `false`, an empty string or an empty list.
+/// Each of those is read as `None`.
 pub struct OrOff<T>(pub Option<T>);
 
 impl<T: Setting> Setting for OrOff<T> {
@@ -78,7 +82,8 @@ impl<T: Setting> Setting for OrOff<T> {
     }
 }
 
-/// The gateway's own key, where it is not the one in the data folder.
+/// Where the gateway's Nostr secret key comes from, if the settings override the key file in the
+/// data folder.
 #[derive(Clone, Debug, PartialEq)]
 pub enum Identity {
     Key(Keys),
@@ -103,12 +108,14 @@ impl Identity {
     }
 }
 
+/// The work that a gateway does in a cluster (`cluster.role`).
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Role {
+    /// Serves clients and runs every kind of background job.
     All,
-    /// Leaves conversions and imports to others.
+    /// Serves clients, and leaves media conversion, imports and replication to other gateways.
     Server,
-    /// Only converts, imports and replicates.
+    /// Only runs media conversion, imports and replication.
     Worker,
 }
 
@@ -126,12 +133,14 @@ impl Setting for Role {
 }
 
 impl Config {
-    /// Whether other gateways may have the same catalog and content.
+    /// Whether the catalog is on PostgreSQL and the content is in S3, so that other gateways may be
+    /// sharing both.
     pub fn is_shared(&self) -> bool {
         self.storage.database_url.is_some() && self.storage.s3_url.is_some()
     }
 
-    /// The gateway's own key.
+    /// Loads the gateway's Nostr key pair from the `identity` settings, or else from the data
+    /// folder.
     pub fn keys(&self) -> Result<Keys, Error> {
         match &self.identity {
             Some(Identity::Key(keys)) => Ok(keys.clone()),
@@ -142,7 +151,12 @@ impl Config {
         }
     }
 
-    /// A worker has the same settings as the others, and opens no port of the swarm's to the outside.
+    /// Checks that `cluster.role` is possible with this storage, and adjusts the other settings to
+    /// it.
+    ///
+    /// A worker may be given the same config file as the other gateways, but must not serve peers.
+    /// So its seeder and UDP tracker move to free loopback ports, and it neither maps ports nor
+    /// announces itself on the local network.
     pub(super) fn take_role(mut self) -> Result<Self, Error> {
         if self.role != Role::All && !self.is_shared() {
             return Err(Error(

@@ -1,4 +1,4 @@
-//! The settings for encryption at rest, and the key that an operator keeps.
+//! The settings for encryption at rest, and the operator's master key.
 
 use std::{
     fmt,
@@ -13,6 +13,7 @@ use toml::Value;
 
 use super::{Error, key_file, source::Source, text, values::Setting};
 
+/// The `[encryption]` section of the settings. At most one of `key` and `key_file` is set.
 #[derive(Clone, Debug, PartialEq)]
 pub struct Encryption {
     pub enabled: bool,
@@ -33,7 +34,8 @@ impl Encryption {
     }
 }
 
-/// No message and no debug output repeats it.
+/// The operator's 32-byte key for encryption at rest. Error messages and debug output never show
+/// it.
 #[derive(Clone, PartialEq)]
 pub struct MasterKey(pub [u8; 32]);
 
@@ -47,16 +49,18 @@ impl MasterKey {
             .map_err(|reason| Error(format!("{}: {reason}", path.display())))
     }
 
+    /// The key in base64, which is how a key file stores it.
     pub fn line(&self) -> String {
         STANDARD.encode(self.0)
     }
 
-    /// Never over an existing file.
+    /// Writes the key to a new file. Fails if the file exists, so that no key is ever overwritten.
     pub fn save(&self, path: &Path) -> Result<(), Error> {
         key_file::create_with(path, &self.line())
     }
 
-    /// Base64 in either alphabet, or hex. Blank lines and `#` comments are passed over.
+    /// Parses a key in standard base64, URL-safe base64 or hex. Ignores whitespace, quotes around
+    /// the key and `#` comments.
     fn parse(text: &str) -> Result<Self, &'static str> {
         let lines = text.lines().map(|line| line.split('#').next().unwrap_or_default());
         let word: String = lines.flat_map(str::split_whitespace).collect();

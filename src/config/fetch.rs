@@ -1,4 +1,4 @@
-//! The settings for content that the gateway fetches: imports, origins and mirrors.
+//! The settings for content that the gateway downloads: imports, cached origin sites and mirrors.
 
 use std::{collections::HashSet, fmt, time::Duration};
 
@@ -11,9 +11,11 @@ use url::Url;
 use super::{Error, Follow, Rate, Size, source::Source, values::Setting};
 use crate::content::{SigningKeyId, Visibility};
 
-/// Of origins, and of mirrors.
+/// The most `[[origins]]`, and separately the most `[[mirrors]]`, that the settings may list.
 const MAX_ENTRIES: usize = 100;
 
+/// The settings for downloading from other hosts: the `[fetch]` section, `[[origins]]` and
+/// `[[mirrors]]`.
 #[derive(Clone, Debug, PartialEq)]
 pub struct Fetch {
     pub allow_private: bool,
@@ -40,7 +42,8 @@ impl Fetch {
         })
     }
 
-    /// To mirror a key is to follow it.
+    /// The Nostr keys that are mirrored. The gateway must also follow these keys, because a mirror
+    /// learns of new files from their announcements.
     pub(super) fn follows(&self) -> impl Iterator<Item = Follow> {
         self.mirrors.iter().filter_map(|mirror| match mirror.of {
             Mirrored::Key(key) => Some(Follow { author: Some(key), transport: None }),
@@ -49,6 +52,7 @@ impl Fetch {
     }
 }
 
+/// Fails if two entries of the list called `list` have the same name, or if the list is too long.
 fn check_list(list: &str, names: impl Iterator<Item = String>) -> Result<(), Error> {
     let mut seen = HashSet::new();
     for name in names {
@@ -62,7 +66,8 @@ fn check_list(list: &str, names: impl Iterator<Item = String>) -> Result<(), Err
     }
 }
 
-/// The keys of one item of a list. Each is taken out by name, and what is left is unknown.
+/// Reads the TOML table of one `[[origins]]` or `[[mirrors]]` entry. Reading a key removes it from
+/// the table, so any key that is left at the end can be reported as unknown.
 struct Item {
     given: Table,
     known: Vec<&'static str>,
@@ -89,20 +94,21 @@ impl Item {
     }
 }
 
+/// One `[[origins]]` entry: an upstream download site that the gateway caches at `/origin/<name>/`.
 #[derive(Clone, PartialEq)]
 pub struct Origin {
     pub name: String,
-    /// It ends with a slash, and has no credentials in it.
+    /// The site's base URL. It ends with a slash and contains no credentials.
     pub url: Url,
-    /// The value of that header.
+    /// The value of the `Authorization` header to send to the site.
     pub authorization: Option<String>,
-    /// If it is set, it replaces the origin's own caching rules.
+    /// How long a cached response stays fresh. If set, this overrides the site's caching headers.
     pub fresh_for: Option<Duration>,
     pub bandwidth: Option<Rate>,
     pub budget: Size,
 }
 
-/// Without the credentials.
+/// Leaves out the credentials, so that they cannot reach a log.
 impl fmt::Debug for Origin {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         write!(f, "{} at {}", self.name, self.url)
@@ -148,6 +154,7 @@ impl Setting for Origin {
     }
 }
 
+/// One `[[mirrors]]` entry: a publisher whose files the gateway imports as they are announced.
 #[derive(Clone, Debug, PartialEq)]
 pub struct Mirror {
     pub of: Mirrored,
@@ -155,14 +162,18 @@ pub struct Mirror {
     pub visibility: Visibility,
 }
 
+/// The publisher that a mirror imports from.
 #[derive(Clone, Debug, PartialEq)]
 pub enum Mirrored {
+    /// Everything that this Nostr key announces.
     Key(PublicKey),
-    /// With the gateway that carries it, if that is not this one.
+    /// A channel's signing key, and the URL of the gateway that hosts the channel if another
+    /// gateway does.
     Channel(SigningKeyId, Option<Url>),
 }
 
-/// The catalog keeps this with each import that a mirror makes.
+/// This text is part of the stored format: the catalog saves it with every import that a mirror
+/// starts, to record which mirror the import belongs to.
 impl fmt::Display for Mirrored {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         match self {

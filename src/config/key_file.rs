@@ -1,4 +1,4 @@
-//! Files that hold a Nostr secret key.
+//! Reads and creates the files that hold a Nostr secret key.
 
 use std::{
     fs::File,
@@ -10,7 +10,8 @@ use nostr::{Keys, nips::nip19::ToBech32};
 
 use super::{Error, text};
 
-/// Reads an nsec or 64 hex digits, in either case. Blank lines and `#` comments are passed over.
+/// Reads a secret key written as an nsec or as 64 hex digits, in upper or lower case. Ignores blank
+/// lines and `#` comments.
 pub fn read(path: &Path) -> Result<Keys, Error> {
     parse(&text::read(path)?).map_err(|reason| {
         Error(format!(
@@ -20,11 +21,13 @@ pub fn read(path: &Path) -> Result<Keys, Error> {
     })
 }
 
-/// Writes a key that only its owner can read, durably, and never over an existing file.
+/// Writes the secret key to a new file that only the file's owner can read, and syncs it to disk.
+/// Fails if the file exists, so that no key is ever overwritten.
 pub fn create(path: &Path, keys: &Keys) -> Result<(), Error> {
     create_with(path, &nsec(keys))
 }
 
+/// Creates a key file whose only line is `line`, with the same guarantees as [`create`].
 pub(super) fn create_with(path: &Path, line: &str) -> Result<(), Error> {
     let write = || -> io::Result<()> {
         let folder =
@@ -44,18 +47,22 @@ pub(super) fn create_with(path: &Path, line: &str) -> Result<(), Error> {
     })
 }
 
+/// The secret key in the bech32 form of NIP-19, `nsec1…`.
 pub fn nsec(keys: &Keys) -> String {
     let Ok(nsec) = keys.secret_key().to_bech32();
     nsec
 }
 
+/// The public key in the bech32 form of NIP-19, `npub1…`.
 pub fn npub(keys: &Keys) -> String {
     let Ok(npub) = keys.public_key().to_bech32();
     npub
 }
 
+/// Parses the text of a key file. The error is the end of a sentence about the file, such as "is
+/// empty".
 pub(super) fn parse(text: &str) -> Result<Keys, &'static str> {
-    // What `seedhead key new --json` prints.
+    // Also accept the JSON that `seedhead key new --json` prints.
     let json: serde_json::Value = serde_json::from_str(text).unwrap_or_default();
     let lines = json["nsec"]
         .as_str()

@@ -1,4 +1,4 @@
-//! The settings that share the gateway out among its clients.
+//! The settings that limit how many requests, connections and bytes each client may use.
 
 use toml::Value;
 
@@ -8,11 +8,13 @@ use super::{
     values::{Setting, scalar},
 };
 
+/// The `[limits]` section of the settings: request rates, concurrency and bandwidth.
 #[derive(Clone, Debug, PartialEq)]
 pub struct Limits {
     pub enabled: bool,
-    /// In a minute.
+    /// Requests per minute from one IP address.
     pub requests_per_address: usize,
+    /// Requests per minute signed by one Nostr key.
     pub requests_per_key: usize,
     pub connections_per_address: usize,
     pub uploads_per_address: usize,
@@ -36,7 +38,7 @@ impl Limits {
     }
 }
 
-/// Bytes a second, above zero.
+/// A transfer rate in bytes per second. It is never zero.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub struct Rate(pub u64);
 
@@ -44,7 +46,8 @@ impl Setting for Rate {
     fn read(value: &Value) -> Result<Self, String> {
         scalar(value, "a rate above zero, such as \"10 MB/s\" or \"80 Mbit/s\"", |text| {
             let text = text.replace([' ', '_'], "");
-            // "Mb/s" and "Mbps" are bits, and only the small b tells them from "MB/s" and "MBps".
+            // "Mb/s" and "Mbps" count bits, while "MB/s" and "MBps" count bytes: only the case of
+            // the b differs. An all-lower-case "mb/s" is read as bytes.
             let bits = ["bit/s", "bits/s", "bit"].iter().find_map(|unit| {
                 let at = text.len().checked_sub(unit.len())?;
                 text.get(at..).filter(|end| end.eq_ignore_ascii_case(unit)).map(|_| &text[..at])

@@ -1,4 +1,4 @@
-//! The settings for video and images.
+//! The settings for transcoding video and resizing images.
 
 use std::{num::NonZero, time::Duration};
 
@@ -10,6 +10,7 @@ use super::{
     values::{Setting, scalar},
 };
 
+/// The speed presets of the x264 encoder, fastest first.
 const PRESETS: [&str; 9] = [
     "ultrafast",
     "superfast",
@@ -21,31 +22,36 @@ const PRESETS: [&str; 9] = [
     "slower",
     "veryslow",
 ];
+/// The most resolutions that an HLS ladder may have.
 const MAX_RUNGS: usize = 8;
 const MAX_WORKERS: usize = 64;
-/// ffmpeg's decoders gain nothing from more.
+/// The upper limit of `video.threads`. ffmpeg's decoders get no faster with more threads.
 const MAX_THREADS: usize = 16;
 
+/// The `[video]` section of the settings: how uploaded videos are transcoded.
 #[derive(Clone, Debug, PartialEq)]
 pub struct Video {
     pub enabled: bool,
-    /// Short sides in pixels: even, rising, and at least one.
+    /// The resolutions of the HLS ladder, each as the length of the picture's shorter side in
+    /// pixels. The values are even and in ascending order, and there is at least one.
     pub ladder: Vec<u32>,
     pub min_size: Size,
     pub preset: &'static str,
     pub threads: usize,
     pub workers: usize,
     pub time_limit: Duration,
-    /// How many times its own size a video's renditions may take.
+    /// The renditions of a video may together take this many times the size of the original.
     pub max_growth: usize,
 }
 
+/// The `[images]` section of the settings: image resizing and thumbnails.
 #[derive(Clone, Debug, PartialEq)]
 pub struct Images {
     pub max_side: u32,
     pub workers: usize,
 }
 
+/// The length of one side of a picture, from 16 to 8192 pixels. It may be written as `720p`.
 struct Pixels(u32);
 
 impl Setting for Pixels {
@@ -60,6 +66,8 @@ impl Setting for Pixels {
     }
 }
 
+/// The value of `video.ladder`: the HLS resolutions, rounded down to even numbers, sorted and
+/// without duplicates.
 struct Ladder(Vec<u32>);
 
 impl Setting for Ladder {
@@ -75,6 +83,7 @@ impl Setting for Ladder {
     }
 }
 
+/// The value of `video.preset`: the name of one of x264's speed presets.
 struct Preset(&'static str);
 
 impl Setting for Preset {

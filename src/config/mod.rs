@@ -1,5 +1,8 @@
-//! Settings: their defaults, and how they are read from a file and the environment.
-//! `config.toml` explains each one to operators, and a test keeps it equal to the defaults here.
+//! The gateway's settings: their defaults, and how they are read from a TOML file and from
+//! environment variables.
+//!
+//! Fields are named after their settings. `config.toml` explains each setting to operators, and a
+//! test checks that the values in that file equal the defaults here.
 
 mod cluster;
 mod encryption;
@@ -40,13 +43,16 @@ pub use values::{LogFormat, PublicUrl, Size, from_text};
 use self::{cluster::OrOff, source::Source};
 use crate::content::{TypePattern, Visibility};
 
+/// The name of the file in the data folder that holds the gateway's Nostr secret key.
 pub const KEY_FILE: &str = "gateway.key";
 
-/// One line that names the setting or file, what is wrong with it, and what would be right.
+/// An invalid setting, or a config or key file that cannot be read or written. The message is one
+/// line for the operator: it names the setting or file, the problem and the remedy.
 #[derive(Debug, thiserror::Error)]
 #[error("{0}")]
 pub struct Error(String);
 
+/// All of the gateway's settings, validated and with defaults filled in.
 #[derive(Clone, Debug, PartialEq)]
 pub struct Config {
     pub data_dir: PathBuf,
@@ -73,6 +79,7 @@ pub struct Config {
     pub replicas: Replicas,
 }
 
+/// The `[http]` section of the settings: the HTTP listener and its timeouts.
 #[derive(Clone, Debug, PartialEq)]
 pub struct Http {
     pub listen: SocketAddr,
@@ -84,6 +91,8 @@ pub struct Http {
     pub access_log: bool,
 }
 
+/// The `[storage]` section of the settings: where content and the catalog are kept, the piece
+/// cache, and the background scrub that re-verifies content.
 #[derive(Clone, Debug, PartialEq)]
 pub struct Storage {
     pub chunk_threshold: Size,
@@ -97,6 +106,7 @@ pub struct Storage {
     pub s3_url: Option<S3Url>,
 }
 
+/// The `[health]` section of the settings: when and how the operator is alerted to poor health.
 #[derive(Clone, Debug, PartialEq)]
 pub struct Health {
     pub threshold: Option<usize>,
@@ -104,6 +114,7 @@ pub struct Health {
     pub webhook: Option<url::Url>,
 }
 
+/// The `[uploads]` section of the settings: who may upload, what types, and how much.
 #[derive(Clone, Debug, PartialEq)]
 pub struct Uploads {
     pub allow: Vec<PublicKey>,
@@ -118,12 +129,14 @@ pub struct Uploads {
 }
 
 impl Config {
-    /// Reads `file`, or `./config.toml` if there is one, and lets the environment override it.
+    /// Reads `file`, or else `./config.toml` if that exists. Environment variables override the
+    /// file.
     pub fn load(file: Option<&Path>) -> Result<Self, Error> {
         Ok(Self::load_with_given(file)?.0)
     }
 
-    /// The same, together with the settings as they were written.
+    /// Like [`Self::load`], but also returns the unparsed values, so that a later reload can tell
+    /// which settings have changed.
     pub fn load_with_given(file: Option<&Path>) -> Result<(Self, Given), Error> {
         let file = file.or(Some(Path::new("config.toml")).filter(|default| default.exists()));
         let mut source = Self::source(file)?;
@@ -131,7 +144,8 @@ impl Config {
         Ok((Self::from_source(&mut source)?, given))
     }
 
-    /// With no file, only the environment.
+    /// Like [`Self::load`], but never looks for `./config.toml`: without `file`, only environment
+    /// variables are read.
     pub fn read(file: Option<&Path>) -> Result<Self, Error> {
         Self::from_source(&mut Self::source(file)?)
     }
@@ -214,19 +228,21 @@ impl Config {
         config.take_role()
     }
 
-    /// The name or address at which peers reach the seeder and the UDP tracker.
+    /// The host name or IP address at which peers reach the seeder and the UDP tracker.
     pub fn swarm_host(&self) -> Option<String> {
         let chosen = self.seeder.public_host.as_ref().map(|host| host.0.clone());
         chosen.or_else(|| self.http.public_url.as_ref().map(PublicUrl::host))
     }
 
-    /// Where the gateway's own key is kept, unless `identity` gives it.
+    /// The path of the gateway's key file in the data folder. The `identity` settings override this
+    /// file.
     pub fn key_path(&self) -> PathBuf {
         self.data_dir.join(KEY_FILE)
     }
 }
 
-/// Where a program on this machine reaches a socket that is bound to `address`.
+/// The address at which a program on this machine can connect to a socket bound to `address`. A
+/// wildcard address (`0.0.0.0` or `[::]`) becomes 127.0.0.1.
 pub fn reachable(mut address: SocketAddr) -> SocketAddr {
     match address.ip() {
         IpAddr::V4(Ipv4Addr::UNSPECIFIED) | IpAddr::V6(Ipv6Addr::UNSPECIFIED) => {

@@ -1,4 +1,4 @@
-//! The settings for announcing, following and channels.
+//! The settings for announcing files on Nostr, following other publishers, and hosting channels.
 
 use std::{str::FromStr, time::Duration};
 
@@ -13,10 +13,12 @@ use super::{
 };
 use crate::content::{SigningKeyId, parse_public_key};
 
+/// The default relays of a gateway whose public URL is on the open internet.
 const WELL_KNOWN_RELAYS: [&str; 3] = ["wss://nos.lol", "wss://nostr.mom", "wss://relay.primal.net"];
 const MAX_RELAYS: usize = 50;
 const MAX_FOLLOWS: usize = 500;
 
+/// The `[nostr]` section of the settings: the relays to announce on, and the publishers to follow.
 #[derive(Clone, Debug, PartialEq)]
 pub struct Nostr {
     pub relays: Vec<RelayUrl>,
@@ -62,6 +64,8 @@ impl Nostr {
     }
 }
 
+/// The `[channels]` section of the settings: who may publish a channel on this gateway, and how
+/// much channels may store.
 #[derive(Clone, Debug, PartialEq)]
 pub struct Channels {
     pub max: usize,
@@ -91,10 +95,13 @@ impl Setting for RelayUrl {
     }
 }
 
-/// The keys by which someone is followed. Hex could be either kind, so it is tried as both.
+/// The public keys of one followed publisher. A key in plain hex could be either kind of key, so it
+/// is stored in both fields and tried both ways.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub struct Follow {
+    /// The Nostr key that signs the publisher's events.
     pub author: Option<PublicKey>,
+    /// The Ed25519 key that signs the publisher's feed on the DHT.
     pub transport: Option<SigningKeyId>,
 }
 
@@ -110,18 +117,19 @@ impl Setting for Follow {
     }
 }
 
-/// A SOCKS5 proxy. Names are always resolved by the proxy.
+/// The address and credentials of a SOCKS5 proxy. Host names are passed to the proxy to resolve.
 #[derive(Clone, Debug, PartialEq)]
 pub struct Proxy {
-    /// `host:port`.
+    /// The proxy's address as `host:port`.
     pub address: String,
+    /// The user name and the password.
     pub login: Option<(String, String)>,
 }
 
 impl FromStr for Proxy {
     type Err = String;
 
-    /// The message does not repeat the text, which may have a password in it.
+    /// The error message does not quote `text`, which may contain a password.
     fn from_str(text: &str) -> Result<Self, String> {
         let parse = || {
             let text = text.trim();

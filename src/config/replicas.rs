@@ -1,4 +1,4 @@
-//! The settings for safety copies on other Blossom servers.
+//! The settings for replicas: erasure-coded backup copies of content on other Blossom servers.
 
 use std::time::Duration;
 
@@ -8,19 +8,23 @@ use super::{Error, Pick, PublicUrl, cluster::OrOff, source::Source, values::Sett
 
 const MAX_SERVERS: usize = 100;
 const MAX_RULES: usize = 100;
-/// Of each kind. A stripe is held in memory, at 2 MiB a shard.
+/// The most data shards, and separately the most parity shards, in a stripe. The limit bounds
+/// memory: a whole stripe is held in memory, at 2 MiB per shard.
 pub const MAX_SHARDS: usize = 32;
 
+/// The `[replicas]` section of the settings: which files are backed up to which Blossom servers,
+/// and with how much redundancy.
 #[derive(Clone, Debug, PartialEq)]
 pub struct Replicas {
-    /// Empty: there are no replicas.
+    /// The servers that store shards. If the list is empty, replication is off.
     pub servers: Vec<PublicUrl>,
     pub data_shards: usize,
     pub parity_shards: usize,
     pub audit_interval: Duration,
-    /// How long a restore waits for a server that fails.
+    /// How long a restore keeps retrying a server that fails.
     pub retry_for: Duration,
-    /// Empty: everything.
+    /// Only files and folders that match one of these filters are replicated. If the list is empty,
+    /// everything is replicated.
     pub rules: Vec<Pick>,
 }
 

@@ -1,4 +1,4 @@
-//! The settings that make files expire.
+//! The retention settings: rules that delete files and folders once they are too old or unused.
 
 use std::time::Duration;
 
@@ -10,15 +10,17 @@ use crate::content::{MediaType, Owner, TypePattern, Visibility, parse_public_key
 
 const MAX_RULES: usize = 100;
 
+/// The `[retention]` section of the settings: when files and folders expire.
 #[derive(Clone, Debug, PartialEq)]
 pub struct Retention {
     pub dry_run: bool,
     pub interval: Duration,
-    /// The first that matches decides.
+    /// The first rule that matches a file or folder decides when it expires.
     pub rules: Vec<Rule>,
 }
 
-/// With neither time, what it picks is kept.
+/// One `[[retention.rules]]` entry: a filter, and when the files and folders that match it expire.
+/// If neither `max_age` nor `max_idle` is set, they never expire.
 #[derive(Clone, Debug, Default, PartialEq)]
 pub struct Rule {
     pub pick: Pick,
@@ -26,7 +28,8 @@ pub struct Rule {
     pub max_idle: Option<Duration>,
 }
 
-/// Some files and folders. An empty list matches all.
+/// Selects files and folders by media type, owner and visibility, for a retention rule or a replica
+/// rule. All three conditions must match, and a condition that is empty matches everything.
 #[derive(Clone, Debug, Default, PartialEq)]
 pub struct Pick {
     types: Vec<What>,
@@ -35,7 +38,8 @@ pub struct Pick {
 }
 
 impl Pick {
-    /// None if it has no such key.
+    /// Parses `value` as the condition called `key` and stores it. Returns `None` if a filter has
+    /// no such condition.
     pub(super) fn set(&mut self, key: &str, value: &Value) -> Option<Result<(), String>> {
         Some(match key {
             "types" => some_of(value).map(|types| self.types = types),
@@ -45,7 +49,8 @@ impl Pick {
         })
     }
 
-    /// A folder has no type.
+    /// Whether a file or folder with these properties matches the filter. For a folder,
+    /// `media_type` is `None`.
     pub fn takes(
         &self,
         media_type: Option<&MediaType>,
@@ -68,12 +73,14 @@ impl Pick {
     }
 }
 
+/// One entry in a rule's `types` list: either folders, or files whose media type matches a pattern.
 #[derive(Clone, Debug, PartialEq)]
 enum What {
     Folders,
     Files(TypePattern),
 }
 
+/// One entry in a rule's `owners` list: all admins, anonymous uploaders, or one Nostr key.
 #[derive(Clone, Debug, PartialEq)]
 enum Whose {
     Admins,
@@ -94,12 +101,15 @@ impl Retention {
         })
     }
 
+    /// Whether any rule has a `max_idle`, in which case the gateway must record when each file was
+    /// last read.
     pub fn needs_reads(&self) -> bool {
         self.rules.iter().any(|rule| rule.max_idle.is_some())
     }
 }
 
-/// A misspelt or empty condition would make a rule delete more than was meant, so neither passes.
+/// Rejects unknown keys and empty lists. Ignoring either would drop a condition, and the rule would
+/// delete more than the operator meant.
 impl Setting for Rule {
     fn read(value: &Value) -> Result<Self, String> {
         let table = value.as_table().ok_or("write each rule under its own [[retention.rules]]")?;
@@ -123,7 +133,9 @@ fn some_of<T: Setting>(value: &Value) -> Result<Vec<T>, String> {
     list.ok_or_else(|| "the list is empty; leave it out to match everything".into())
 }
 
-/// Whoever writes `30` means days, and whoever writes `6 m` may mean months.
+/// Parses a duration, but rejects forms that could delete files too early. A bare `30` would be
+/// read as seconds where the operator meant days, and `6 m` as minutes where the operator may have
+/// meant months.
 fn with_unit(value: &Value) -> Result<Duration, String> {
     match value.as_str().map(str::trim) {
         Some(text) if text.ends_with(char::is_alphabetic) && !text.ends_with(['m', 'M']) => {

@@ -1,5 +1,7 @@
-//! The settings as given, before they have types. Each is taken out by name, and what is left at
-//! the end is unknown.
+//! Collects unparsed setting values from the config file and from environment variables.
+//!
+//! Parsing a setting removes it from the collection, so any key that is left at the end can be
+//! reported as unknown, together with the most similar known key.
 
 use std::{
     collections::{BTreeMap, BTreeSet},
@@ -13,20 +15,25 @@ use crate::content::printable;
 
 const PREFIX: &str = "SEEDHEAD_";
 
+/// Where a setting's value was written, so that an error message can point there.
 enum Origin {
     File(PathBuf),
     Variable(String),
 }
 
+/// The values from the config file and the environment that have not been parsed yet, by dotted key
+/// such as `http.listen`.
 #[derive(Default)]
 pub struct Source {
     given: BTreeMap<String, (Value, Origin)>,
+    /// Every key that has been asked for so far, whether or not it was set.
     pub known: Vec<&'static str>,
-    /// The folder of the config file.
+    /// The folder that contains the config file. Relative paths in the file start here.
     folder: PathBuf,
 }
 
-/// The settings as they were written, for finding which of them have changed.
+/// A copy of the unparsed setting values. A reload compares two snapshots to find the settings that
+/// have changed.
 #[derive(Clone)]
 pub struct Given(BTreeMap<String, Value>);
 
@@ -63,7 +70,8 @@ impl Source {
         Ok(())
     }
 
-    /// An empty variable counts as not set, which is what compose files and unit files mean by it.
+    /// Adds the `SEEDHEAD_*` variables, which override the file. An empty variable counts as unset,
+    /// because that is what it means in Docker Compose files and systemd units.
     pub fn add_environment(&mut self, variables: impl IntoIterator<Item = (String, String)>) {
         for (name, value) in variables {
             if let Some(key) = name.strip_prefix(PREFIX).filter(|_| !value.trim().is_empty()) {
@@ -73,11 +81,12 @@ impl Source {
         }
     }
 
-    /// Every setting that was given, and has not been taken out yet.
+    /// Copies all values that have not been parsed yet.
     pub fn given(&self) -> Given {
         Given(self.given.iter().map(|(key, (value, _))| (key.clone(), value.clone())).collect())
     }
 
+    /// Removes and parses the value of `key`. Returns `None` if the setting was not given.
     pub fn optional<T: Setting>(&mut self, key: &'static str) -> Result<Option<T>, Error> {
         self.known.push(key);
         let Some((value, origin)) = self.given.remove(key) else { return Ok(None) };
@@ -90,11 +99,14 @@ impl Source {
         })
     }
 
+    /// Removes and parses the value of `key`. Returns `default` if the setting was not given.
     pub fn get<T: Setting>(&mut self, key: &'static str, default: T) -> Result<T, Error> {
         Ok(self.optional(key)?.unwrap_or(default))
     }
 
-    /// A relative path starts at the config file's folder, unless the environment gave it.
+    /// Reads a setting that is a path. A relative path is resolved against the config file's
+    /// folder, unless it came from an environment variable: then it stays relative to the working
+    /// directory.
     pub fn path(
         &mut self,
         key: &'static str,
@@ -105,6 +117,7 @@ impl Source {
         Ok(path.map(|path| if from_environment { path } else { self.folder.join(path) }))
     }
 
+    /// Fails if any key is left over. Call this after reading every known setting.
     pub fn refuse_unknown(&self) -> Result<(), Error> {
         for (key, (_, origin)) in &self.given {
             let nearest = self.nearest(key);
@@ -122,7 +135,8 @@ impl Source {
                         path.display()
                     )
                 }
-                // Container platforms set variables such as SEEDHEAD_PORT by themselves.
+                // Ignore a variable that resembles no setting: container platforms set variables
+                // such as SEEDHEAD_PORT without being asked.
                 Origin::Variable(_)
                     if !key.contains('.') && strsim::levenshtein(key, nearest) > 2 =>
                 {
@@ -138,7 +152,8 @@ impl Source {
         Ok(())
     }
 
-    /// Judges the last part on its own too, to find a right key that stands in the wrong section.
+    /// The known key that is most similar to `key`. The part after the last dot is also compared
+    /// separately, so that a correct name in the wrong section is recognised.
     fn nearest(&self, key: &str) -> &'static str {
         let section = key.split_once('.').map(|(section, _)| section);
         if let Some(list) = self.known.iter().find(|known| Some(**known) == section) {
@@ -159,7 +174,8 @@ impl Source {
     }
 }
 
-/// Gives the line's number and not its text, which may hold a secret.
+/// Describes a TOML syntax error, with a hint for common mistakes. The message gives the line
+/// number but does not quote the line, which may contain a secret.
 fn syntax_error(path: &Path, text: &str, error: &toml::de::Error) -> Error {
     let start = error.span().map_or(0, |span| span.start);
     let number = text.bytes().take(start).filter(|&byte| byte == b'\n').count();

@@ -1,4 +1,7 @@
-//! The settings of the seeder, the tracker and the DHT, whose defaults depend on being live.
+//! The settings of the seeder, the tracker and the DHT.
+//!
+//! Their defaults depend on whether the gateway is live, that is, whether its public URL is on the
+//! open internet. A gateway that is not live binds loopback and does not join the DHT.
 
 use std::{
     net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr},
@@ -12,15 +15,18 @@ use super::{
     values::{HostName, HostPort},
 };
 
+/// The default DHT bootstrap nodes of a gateway whose public URL is on the open internet.
 pub const PUBLIC_ROUTERS: [&str; 3] =
     ["dht.libtorrent.org:25401", "dht.transmissionbt.com:6881", "router.bittorrent.com:6881"];
 
-/// An address to bind, and the setting that it comes from.
+/// A socket address to bind, with the name of its setting for use in error messages.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub struct Listen {
     pub address: SocketAddr,
     pub setting: &'static str,
-    /// A default may give way where the machine cannot have it. The operator's choice may not.
+    /// Whether the operator left the setting unset. If a default address cannot be bound, the
+    /// gateway may fall back to another address. It never replaces an address that the operator
+    /// chose.
     pub is_default: bool,
 }
 
@@ -40,6 +46,8 @@ impl Listen {
     }
 }
 
+/// The `[seeder]` section of the settings: the built-in BitTorrent peer that uploads stored
+/// content.
 #[derive(Clone, Debug, PartialEq)]
 pub struct Seeder {
     pub listen: Listen,
@@ -52,6 +60,7 @@ pub struct Seeder {
     pub local_discovery: bool,
 }
 
+/// The `[tracker]` section of the settings: the built-in BitTorrent tracker.
 #[derive(Clone, Debug, PartialEq)]
 pub struct Tracker {
     pub udp_listen: Listen,
@@ -60,10 +69,11 @@ pub struct Tracker {
     pub geoip_database: Option<PathBuf>,
 }
 
+/// The `[dht]` section of the settings: the gateway's node in the BitTorrent DHT.
 #[derive(Clone, Debug, PartialEq)]
 pub struct Dht {
     pub listen: Listen,
-    /// Empty: the DHT is off.
+    /// The nodes through which to join the DHT. If the list is empty, the DHT is off.
     pub bootstrap: Vec<HostPort>,
     pub lookups_per_minute: usize,
 }

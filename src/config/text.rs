@@ -1,4 +1,5 @@
-//! The one place that reads a text file that a person saved.
+//! Reads text files that people write by hand, such as config and key files, in the encodings and
+//! line endings that common editors save.
 
 use std::{fs::File, io::Read, path::Path};
 
@@ -8,7 +9,8 @@ use super::Error;
 
 const MAX_BYTES: u64 = 16 << 20;
 
-/// Reads UTF-8 or UTF-16, with or without a byte-order mark. Every line comes back ending in `\n`.
+/// Reads a file of up to 16 MiB in UTF-8 or UTF-16, with or without a byte-order mark. All line
+/// endings are converted to `\n`.
 pub fn read(path: &Path) -> Result<String, Error> {
     let mut bytes = Vec::new();
     File::open(path)
@@ -25,7 +27,8 @@ pub fn read(path: &Path) -> Result<String, Error> {
     })
 }
 
-/// The text, or the number of the first line that cannot be decoded.
+/// Decodes the bytes as text. The error is the number, from 1, of the first line that cannot be
+/// decoded.
 fn decode(bytes: &[u8]) -> Result<String, usize> {
     match decode_lossy(bytes) {
         (text, false) => Ok(text),
@@ -35,7 +38,8 @@ fn decode(bytes: &[u8]) -> Result<String, usize> {
     }
 }
 
-/// The text, and whether any of it had to be replaced.
+/// Decodes the bytes as text, replacing invalid sequences with U+FFFD. Also returns whether
+/// anything was replaced.
 pub fn decode_lossy(bytes: &[u8]) -> (String, bool) {
     let unmarked = match bytes {
         [0, 1..=255, ..] => UTF_16BE,

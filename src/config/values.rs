@@ -1,5 +1,7 @@
-//! The kinds of value that a setting can have, each read as people write it. Every kind can be
-//! read from text, because the environment has nothing else.
+//! Parsers for the types that a setting can have: sizes, durations, addresses, lists and so on.
+//!
+//! The parsers accept the spellings that people commonly use. Each also accepts a plain string,
+//! because an environment variable can hold nothing else.
 
 use std::{
     fmt,
@@ -18,15 +20,18 @@ use crate::content::{TypePattern, Visibility, address::is_public, parse_public_k
 const NOT_A_LIST: &str =
     "this is a list, whose items each start with double brackets, as in [[retention.rules]]";
 
+/// A type that can be parsed from the value of a setting.
 pub trait Setting: Sized {
+    /// The error is a message for the operator. The caller adds the setting's name to it.
     fn read(value: &Value) -> Result<Self, String>;
 }
 
-/// Reads a command's option as the setting of that kind would be.
+/// Parses a command-line option with the same syntax as a setting of type `T`.
 pub fn from_text<T: Setting>(text: &str) -> Result<T, String> {
     T::read(&text.into())
 }
 
+/// A string, number or boolean as trimmed text. Fails for any other TOML value.
 fn text(value: &Value) -> Result<String, String> {
     match value {
         Value::String(text) => Ok(text.trim().to_owned()),
@@ -37,7 +42,8 @@ fn text(value: &Value) -> Result<String, String> {
     }
 }
 
-/// Reads a single value, or says what it should have looked like.
+/// Parses a single value with `parse`. If that fails, the error quotes the value and says that it
+/// is not `wanted`.
 pub fn scalar<T>(
     value: &Value,
     wanted: &str,
@@ -58,7 +64,8 @@ impl<T: Setting> Setting for Vec<T> {
         let items = match value {
             Value::Array(items) => items.clone(),
             Value::Table(_) => return Err(NOT_A_LIST.into()),
-            // Commas or spaces part the items. TOML's own way to write a list works too.
+            // A list given as one string: the items are separated by commas or spaces. Brackets and
+            // quotes are dropped, so TOML's array syntax works too.
             single => {
                 let text = text(single)?;
                 let inner =
@@ -86,7 +93,7 @@ impl Setting for TypePattern {
     }
 }
 
-/// It may hold a secret, so the message does not repeat it.
+/// The error message does not quote the value, because a URL may contain a secret.
 impl Setting for Url {
     fn read(value: &Value) -> Result<Self, String> {
         let url =
@@ -95,6 +102,7 @@ impl Setting for Url {
     }
 }
 
+/// The format of log lines (`log_format`): plain text, or one JSON object per line.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum LogFormat {
     Text,
@@ -180,7 +188,8 @@ impl Setting for IpNet {
     }
 }
 
-/// A name or an address, as a URL would have it: in lower case, and IPv6 in brackets.
+/// A host name or IP address as it is written in a URL: in lower case, with an IPv6 address in
+/// brackets.
 #[derive(Clone, Debug, PartialEq)]
 pub struct HostName(pub String);
 
@@ -197,6 +206,7 @@ impl Setting for HostName {
     }
 }
 
+/// A host name or IP address with a port, as `host:port`.
 #[derive(Clone, Debug, PartialEq)]
 pub struct HostPort(pub String);
 
@@ -231,7 +241,7 @@ impl Setting for Visibility {
     }
 }
 
-/// A number of bytes.
+/// A size in bytes. In the settings it may be written with a unit, such as `100 MB`.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub struct Size(pub u64);
 
@@ -249,12 +259,13 @@ impl fmt::Display for Size {
     }
 }
 
-/// An `http` or `https` URL of a host's root, which is where Blossom requires a server to be.
+/// The `http` or `https` base URL of a Blossom server. It has no path, because Blossom requires a
+/// server to be at the root of its host.
 #[derive(Clone, Debug, PartialEq)]
 pub struct PublicUrl(Url);
 
 impl PublicUrl {
-    /// The URL with no slash at the end.
+    /// The scheme, host and port, with no slash at the end.
     pub fn origin(&self) -> String {
         self.0.origin().ascii_serialization()
     }
@@ -267,9 +278,12 @@ impl PublicUrl {
         self.0.host_str().unwrap_or_default().to_owned()
     }
 
-    /// Whether it is on the open internet. This is the one switch for contacting public hosts.
+    /// Whether the URL's host is on the open internet, which makes the gateway "live". This test
+    /// alone decides whether the default settings contact public hosts, such as DHT routers and
+    /// Nostr relays.
     pub fn is_live(&self) -> bool {
-        // Going live from a hidden service would reveal its address.
+        // Top-level domains that are not public. They include Tor's and I2P's, because contacting
+        // public hosts from a hidden service would reveal its IP address.
         const PRIVATE: [&str; 11] = [
             "arpa",
             "home",

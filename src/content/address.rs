@@ -1,12 +1,14 @@
-//! What an IP address says about who has it.
+//! Classifies IP addresses: whether an address is public, and which addresses count as one client.
 
 use std::net::{IpAddr, Ipv6Addr};
 
-/// Whether it can be a host on the open internet, as opposed to this machine or a private network.
+/// Whether `ip` can belong to a host on the open internet, as opposed to this machine or a private
+/// network.
 pub fn is_public(ip: IpAddr) -> bool {
     match ip.to_canonical() {
         IpAddr::V4(ip) => {
-            // "This network", carrier-grade NAT, and multicast with the reserved block above it.
+            // The reserved ranges 0.0.0.0/8, 100.64.0.0/10 (carrier-grade NAT), and everything from
+            // 224.0.0.0 up (multicast and future use).
             let special = matches!(ip.octets(), [0, ..] | [100, 64..=127, ..] | [224..=255, ..]);
             !(special || ip.is_loopback() || ip.is_private() || ip.is_link_local())
         }
@@ -14,7 +16,8 @@ pub fn is_public(ip: IpAddr) -> bool {
     }
 }
 
-/// The unit that limits count in: an IPv4 address, or an IPv6 /64, which is what one customer gets.
+/// The address under which per-client limits count `ip`. An IPv4 address stands for itself. An IPv6
+/// address is cut to its /64 prefix, because one customer usually has a whole /64.
 pub fn subscriber(ip: IpAddr) -> IpAddr {
     match ip.to_canonical() {
         IpAddr::V6(ip) => Ipv6Addr::from_bits(ip.to_bits() >> 64 << 64).into(),

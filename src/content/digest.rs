@@ -1,10 +1,13 @@
-//! One type per kind of hash or key, so that none can stand in for another.
+//! Fixed-length hashes, keys and random ids. Each kind has a type of its own, so that the compiler
+//! rejects one kind where another is expected.
 
 use std::{fmt, str::FromStr};
 
 use aws_lc_rs::digest::{Context, Digest, SHA1_FOR_LEGACY_USE_ONLY, SHA256, digest};
 use data_encoding::HEXLOWER_PERMISSIVE;
 
+/// Defines a newtype around `$len` bytes that is parsed, displayed and serialized as hex. `$what`
+/// names the value in error messages.
 macro_rules! digest_type {
     ($(#[$doc:meta])* $name:ident, $len:literal, $what:literal) => {
         $(#[$doc])*
@@ -72,15 +75,16 @@ macro_rules! digest_type {
 }
 
 digest_type!(
-    /// The SHA-256 of some content, which is its name.
+    /// The SHA-256 of some content's bytes. Content is stored and requested under this hash.
     ContentId, 32, "a SHA-256"
 );
 digest_type!(
-    /// The BLAKE3 of a piece: its integrity check, its cache key and its name as a chunk.
+    /// The BLAKE3 hash of one 2 MiB piece. It is used to verify the piece, as the piece's cache
+    /// key, and as the file name when the piece is stored as a chunk.
     PieceDigest, 32, "a BLAKE3 digest"
 );
 digest_type!(
-    /// The SHA-1 of a torrent's info dictionary.
+    /// A BitTorrent v1 infohash: the SHA-1 of a torrent's info dictionary.
     InfoHash, 20, "an infohash"
 );
 
@@ -89,20 +93,21 @@ digest_type!(
     EventId, 32, "an event id"
 );
 digest_type!(
-    /// An Ed25519 public key: a feed's transport key, or a channel's key.
+    /// An Ed25519 public key. It identifies a publisher's feed on the DHT, or a channel.
     SigningKeyId, 32, "a key"
 );
 
 digest_type!(
-    /// The name of a resumable upload. It is random, and so no one's to guess.
+    /// The id of a resumable upload. It is random, so that other users cannot guess it.
     UploadId, 16, "an upload's id"
 );
 digest_type!(
-    /// The name of an import. It is random too.
+    /// The id of an import. It is random, so that other users cannot guess it.
     ImportId, 16, "an import's id"
 );
 digest_type!(
-    /// A random value that proves something by being known: a cookie, a sign-in link, a challenge.
+    /// A random 32-byte bearer token, such as a session cookie, the token in a sign-in link, or a
+    /// sign-in challenge.
     Secret, 32, "a token"
 );
 
@@ -111,7 +116,8 @@ impl Secret {
         Self(rand::random())
     }
 
-    /// What it is stored and looked up by, so that neither a copy nor a stopwatch gives it away.
+    /// The token's SHA-256. Tokens are stored and looked up by this hash, so that neither a copy of
+    /// the database nor the timing of a lookup reveals a token.
     pub fn digest(&self) -> ContentId {
         ContentId::of(self.as_bytes())
     }
@@ -133,6 +139,7 @@ impl ContentId {
     }
 }
 
+/// Computes the SHA-256 of a stream incrementally, giving its [`ContentId`].
 pub struct ContentHasher(Context);
 
 impl ContentHasher {

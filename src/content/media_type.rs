@@ -1,4 +1,5 @@
-//! Media types: which one an upload gets, and what follows from it.
+//! Media (MIME) types: choosing the type of an upload, and deriving from a type its file extension
+//! and whether a browser can display it safely.
 
 use std::{fmt, str::FromStr};
 
@@ -7,7 +8,7 @@ use super::FileName;
 const OCTET_STREAM: &str = "application/octet-stream";
 const APK: &str = "application/vnd.android.package-archive";
 
-/// Labels that clients send when they do not know the type.
+/// `Content-Type` values that clients send when they do not know a file's type.
 const GENERIC: [&str; 5] = [
     OCTET_STREAM,
     "binary/octet-stream",
@@ -16,10 +17,13 @@ const GENERIC: [&str; 5] = [
     "application/binary",
 ];
 
-/// Formats that other formats are built on, so that a name says more than the first bytes do.
+/// Container formats that many other formats are built on, as `.docx` is on ZIP. For these, the
+/// file name identifies the type better than the magic bytes do.
 const CONTAINERS: [&str; 2] = ["application/zip", "application/x-ole-storage"];
 
-/// Formats that are text. Any other signature in a text is chance, as in "BMW" or "ID3,ID4".
+/// The text formats that can be recognised by their first bytes. If a text file starts with the
+/// magic bytes of any other format, that is a coincidence: "BMW" is not a bitmap, and "ID3,ID4" is
+/// not an MP3.
 const TEXTUAL: [&str; 7] = [
     "application/pdf",
     "application/postscript",
@@ -30,8 +34,10 @@ const TEXTUAL: [&str; 7] = [
     "text/xml",
 ];
 
-/// The usual extension where `mime_guess` knows several or none. Nameless uploads are named from
-/// this, so an entry decides infohashes.
+/// The usual extension of each type for which `mime_guess` knows several extensions or none.
+///
+/// An upload without a name is named `<sha256>.<extension>`, and the name is part of its torrent.
+/// So changing an entry changes infohashes.
 const EXTENSIONS: [(&str, &str); 36] = [
     ("application/gzip", "gz"),
     ("application/javascript", "js"),
@@ -71,13 +77,16 @@ const EXTENSIONS: [(&str, &str); 36] = [
     ("video/x-matroska", "mkv"),
 ];
 
-/// `type/subtype` in lower case, with at most a charset after it. Nothing else of a label is kept,
-/// so that a browser cannot read the header as another type than we do.
+/// A MIME type: `type/subtype` in lower case, optionally followed by a charset. All other
+/// parameters are dropped, so that a browser cannot parse the `Content-Type` header as a different
+/// type than the gateway does.
 #[derive(Clone, Debug, PartialEq, Eq, serde::Serialize)]
 pub struct MediaType(String);
 
 impl MediaType {
-    /// Believes a specific label; else goes by the first bytes, then by the name.
+    /// Chooses the type of an upload. The `declared` type is used unless it is missing, invalid or
+    /// generic. Otherwise the type is detected from `head`, the first bytes of the file, and then
+    /// from the name. For text and for container formats, the name takes precedence over the bytes.
     pub fn choose(label: Option<&str>, head: &[u8], name: Option<&FileName>) -> Self {
         if let Some(label) = label.and_then(Self::from_label) {
             return label;
@@ -85,8 +94,9 @@ impl MediaType {
         let named = name
             .and_then(FileName::extension)
             .and_then(|extension| mime_guess::from_ext(extension).first_raw());
-        // For names such as SHA256SUMS. A nameless upload is left out, because it is named after its
-        // type, and another name would give it another infohash.
+        // Text whose name has no known extension, such as SHA256SUMS, is `text/plain`. This does
+        // not apply to an upload without a name: its name is derived from its type, so another type
+        // would change its infohash.
         let plain = (name.is_some() && named.is_none()).then_some("text/plain");
         let named = named.filter(|named| !GENERIC.contains(named));
         let text = as_text(head);
@@ -102,8 +112,13 @@ impl MediaType {
         Self(if is_utf8 { found + "; charset=utf-8" } else { found })
     }
 
-    /// What the first bytes say that some content is, if they gainsay this type or cannot bear it out.
-    /// A signature in a text is chance, and a container bears out any format that is built on it.
+    /// Checks this type against `head`, the first bytes of the content, and returns the type that
+    /// the bytes suggest. That is the detected type, which may equal this type, or
+    /// `application/octet-stream` if this type has magic bytes and they are missing.
+    ///
+    /// Returns `None` if the bytes do not contradict this type. Magic bytes at the start of a text
+    /// are ignored as coincidence, and a container such as ZIP or MP4 is accepted for any format
+    /// that is built on it.
     pub fn doubt(&self, head: &[u8]) -> Option<Self> {
         let is_text = as_text(head).is_some() || encoding_rs::Encoding::for_bom(head).is_some();
         let has_signature = infer::is_mime_supported(self.essence()) && self.kind() != "text";
@@ -132,7 +147,7 @@ impl MediaType {
         Some(Self::known(found))
     }
 
-    /// As `audio/wav` is `audio/x-wav`.
+    /// Whether the two types are names for the same format, such as `audio/wav` and `audio/x-wav`.
     pub fn is_same_format(&self, other: &Self) -> bool {
         let usual = |it: &Self| {
             EXTENSIONS
@@ -143,17 +158,19 @@ impl MediaType {
         self.essence() == other.essence() || (usual(self).is_some() && usual(self) == usual(other))
     }
 
-    /// For a type that the program itself names.
+    /// Wraps a type that is a constant in this program, without validating it.
     pub fn known(essence: &'static str) -> Self {
         Self(essence.to_owned())
     }
 
-    /// The type that a Content-Type header names, if it says anything.
+    /// Parses a `Content-Type` value. Returns `None` if the value is invalid, or is a generic type
+    /// such as `application/octet-stream`.
     pub fn from_label(label: &str) -> Option<Self> {
         label.parse().ok().filter(|label: &Self| !label.is_generic())
     }
 
-    /// Whether this is the `text/plain` that [`Self::choose`] gives to text whose name says nothing.
+    /// Whether this may be the `text/plain` that [`Self::choose`] falls back to for text whose name
+    /// has no known extension.
     pub fn is_guessed_from(&self, name: &FileName) -> bool {
         let named = name.extension().and_then(|it| mime_guess::from_ext(it).first_raw());
         self.essence() == "text/plain" && named.is_none()
@@ -167,12 +184,13 @@ impl MediaType {
         &self.0
     }
 
-    /// The type without its charset.
+    /// The `type/subtype` part, without the charset.
     pub fn essence(&self) -> &str {
         self.0.split(';').next().unwrap_or_default()
     }
 
-    /// The extension for a URL: the type's usual one, else the name's. A compressed tar keeps its own.
+    /// The file extension to use in a URL: the type's usual extension, or else the extension of
+    /// `name`. A compressed tar archive keeps its full extension, such as `tar.gz`.
     pub fn extension<'a>(&self, name: Option<&'a FileName>) -> &'a str {
         if let Some(tar) = name.and_then(FileName::tar_extension).filter(|_| self.kind() == "other")
         {
@@ -187,7 +205,7 @@ impl MediaType {
         usual.or(name.and_then(FileName::extension)).or_else(guessed).unwrap_or("bin")
     }
 
-    /// The group that statistics count it in.
+    /// The category under which statistics count this type: audio, image, text, video or other.
     pub fn kind(&self) -> &'static str {
         let top = self.0.split('/').next();
         ["audio", "image", "text", "video"]
@@ -196,7 +214,8 @@ impl MediaType {
             .unwrap_or("other")
     }
 
-    /// Whether a browser that opens it can never run script as its origin. Unknown types might.
+    /// Whether a browser can open this type without any risk of running script in the gateway's
+    /// origin. Unknown types count as unsafe.
     pub fn is_inert(&self) -> bool {
         let essence = self.essence();
         let is_media = ["audio/", "image/", "video/"].iter().any(|top| essence.starts_with(top));
@@ -205,7 +224,8 @@ impl MediaType {
     }
 }
 
-/// The head may end in the middle of a character.
+/// Returns `head` as text if it is UTF-8 with no control characters other than whitespace. An
+/// incomplete character at the end is allowed, because `head` is only the start of a file.
 fn as_text(head: &[u8]) -> Option<&str> {
     let text = head.utf8_chunks().next()?.valid();
     let is_whole = str::from_utf8(head).err().is_none_or(|error| error.error_len().is_none());
@@ -218,6 +238,7 @@ fn has_svg_root(text: &str) -> bool {
         && tags.find(|tag| !tag.starts_with(['?', '!'])).is_some_and(|root| root.starts_with("svg"))
 }
 
+/// Detects a media type from the magic bytes at the start of a file.
 fn sniff(head: &[u8]) -> Option<&'static str> {
     let has = |marker: &[u8]| head.windows(marker.len()).any(|window| window == marker);
     let android =

@@ -1,4 +1,5 @@
-//! The words that every other module uses: hashes, names, media types, owners and pieces. No I/O.
+//! The core types that all other modules use: hashes, names, media types, owners and piece
+//! arithmetic. This module does no I/O.
 
 pub mod address;
 mod digest;
@@ -24,12 +25,13 @@ pub use target::Target;
 pub use time::Timestamp;
 pub use type_pattern::TypePattern;
 
-/// How content is laid out on disk.
+/// How content is stored: as a single file, or split into chunks.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Layout {
-    /// One file, named by the content's SHA-256.
+    /// One file, named after the content's SHA-256.
     Blob,
-    /// One file per piece, named by the piece's BLAKE3 and shared with other content.
+    /// One file per piece, named after the piece's BLAKE3 hash. Contents that have an identical
+    /// piece share its file.
     Chunked,
 }
 
@@ -58,14 +60,16 @@ impl std::str::FromStr for Layout {
     }
 }
 
-/// One file in the store: a whole blob, or a chunk.
+/// Identifies one stored file or S3 object: either a blob, which is a whole content, or a chunk,
+/// which is one piece.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub enum Object {
     Blob(ContentId),
     Chunk(PieceDigest),
 }
 
-/// All that is needed to serve some content without asking the catalog again.
+/// The metadata of one immutable sequence of stored bytes. It has everything that is needed to
+/// serve those bytes without another catalog query.
 #[derive(Clone, Debug)]
 pub struct Content {
     pub id: ContentId,
@@ -81,7 +85,7 @@ impl Content {
         Pieces::new(self.size, PIECE_SIZE)
     }
 
-    /// The object that holds a piece, and the piece's offset in it.
+    /// The stored object that contains piece `index`, and the piece's byte offset in that object.
     pub fn locate(&self, index: usize) -> (Object, u64) {
         match self.layout {
             Layout::Blob => (Object::Blob(self.id), self.pieces().span(index).start),

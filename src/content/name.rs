@@ -1,16 +1,18 @@
-//! Names as their owners gave them. They are shown, never used as paths on the gateway's disk.
+//! Validated file names and relative paths, as users supplied them. They are only displayed and
+//! sent to clients, and never used as paths on the gateway's disk.
 
 use std::{collections::HashSet, fmt, str::FromStr};
 
 const MAX_NAME_BYTES: usize = 1024;
 const MAX_PATH_BYTES: usize = 4096;
 const MAX_PATH_DEPTH: usize = 64;
-/// In one collection or torrent.
+/// The most folders that one collection or torrent may contain.
 const MAX_FOLDERS: usize = 100_000;
 const TAR_EXTENSIONS: [&str; 8] =
     ["tar.gz", "tar.bz2", "tar.xz", "tar.zst", "tar.lz", "tar.lz4", "tar.lzma", "tgz"];
 
-/// Replaces what could end a header or a log line, drive a terminal, or reorder the text around it.
+/// Replaces control characters, line separators and bidirectional marks with `_`. Those could end
+/// an HTTP header or a log line, send commands to a terminal, or reorder the displayed text.
 pub fn printable(text: &str) -> String {
     let unsafe_char = |c: char| {
         c.is_control()
@@ -19,18 +21,20 @@ pub fn printable(text: &str) -> String {
     text.replace(unsafe_char, "_")
 }
 
-/// Printable text of 1 to 1,024 bytes with no space around it.
+/// The display name of a file: 1 to 1,024 bytes of printable text, with no whitespace at either
+/// end.
 #[derive(Clone, Debug, PartialEq, Eq, serde::Serialize, serde::Deserialize)]
 #[serde(try_from = "String")]
 pub struct FileName(String);
 
 impl FileName {
-    /// The name of an upload that came without one.
+    /// The name for an upload that has none: `<sha256>.<extension>`.
     pub fn for_nameless(id: super::ContentId, media_type: &super::MediaType) -> Self {
         Self(format!("{id}.{}", media_type.extension(None)))
     }
 
-    /// The name for a copy in another format: an extension that says otherwise is replaced.
+    /// The name for a copy that was converted to `media_type`. If the extension belongs to a
+    /// different type, it is replaced.
     pub fn retyped(self, media_type: &super::MediaType) -> Self {
         let is_wrong = |extension: &&str| {
             mime_guess::from_ext(extension)
@@ -47,14 +51,14 @@ impl FileName {
         &self.0
     }
 
-    /// The whole extension of a compressed tar, such as `tar.gz`.
+    /// The full extension if this is the name of a compressed tar archive, such as `tar.gz`.
     pub fn tar_extension(&self) -> Option<&'static str> {
         let name = self.0.to_ascii_lowercase();
         let ends_with = |end: &&str| name.strip_suffix(end).is_some_and(|stem| stem.ends_with('.'));
         TAR_EXTENSIONS.into_iter().find(ends_with)
     }
 
-    /// What follows the last dot, if it could be an extension.
+    /// The text after the last dot, if it is 1 to 10 ASCII letters and digits.
     pub fn extension(&self) -> Option<&str> {
         let (_, extension) = self.0.rsplit_once('.')?;
         let plain = extension.bytes().all(|byte| byte.is_ascii_alphanumeric());
@@ -91,7 +95,8 @@ impl fmt::Display for FileName {
     }
 }
 
-/// A file's place in a collection: printable names joined by `/`, none of them empty, `.` or `..`.
+/// The path of a file inside a collection: printable names joined by `/`. No name is empty, `.` or
+/// `..`, so the path cannot leave the collection.
 #[derive(
     Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, serde::Serialize, serde::Deserialize,
 )]
@@ -99,23 +104,24 @@ impl fmt::Display for FileName {
 pub struct RelativePath(String);
 
 impl RelativePath {
-    /// The path of a file that is in no folder.
+    /// The path of a top-level file called `name`. Slashes in the name become `_`.
     pub fn of_name(name: &FileName) -> Self {
         name.0.replace('/', "_").parse().unwrap_or(Self("_".into()))
     }
 
-    /// The path of each folder that it is in, from the innermost outwards.
+    /// The paths of the folders that contain this file, innermost first.
     pub fn folders(&self) -> impl Iterator<Item = &str> {
         self.0.rmatch_indices('/').map(|(end, _)| &self.0[..end])
     }
 
-    /// Every folder that these paths are in. It stops at the limit, so too many cost little.
+    /// The set of all folders that contain any of `paths`. Fails as soon as there are more than
+    /// `MAX_FOLDERS`, which bounds the time and memory that a hostile list can cost.
     pub fn all_folders<'a>(
         paths: impl IntoIterator<Item = &'a Self>,
     ) -> Result<HashSet<&'a str>, String> {
         let mut folders = HashSet::new();
         for path in paths {
-            // A folder that is known has brought the folders around it already.
+            // Stop at the first folder that is already in the set, because its parents are too.
             path.folders().all(|folder| folders.insert(folder));
             if folders.len() > MAX_FOLDERS {
                 return Err(format!("a folder has at most {MAX_FOLDERS} folders inside it"));
@@ -124,7 +130,7 @@ impl RelativePath {
         Ok(folders)
     }
 
-    /// Its last part.
+    /// The last component of the path, as a file name.
     pub fn name(&self) -> FileName {
         let last = self.0.rsplit('/').next().unwrap_or_default();
         last[..last.floor_char_boundary(MAX_NAME_BYTES)].parse().unwrap_or(FileName("_".into()))

@@ -1,4 +1,4 @@
-//! All piece arithmetic, and the hashing of a stream piece by piece.
+//! Converts between byte ranges and pieces, and hashes a stream piece by piece.
 
 use std::{mem, ops::Range};
 
@@ -6,15 +6,17 @@ use aws_lc_rs::digest::{Context, SHA1_FOR_LEGACY_USE_ONLY};
 
 use super::PieceDigest;
 
-/// The unit of storage, of caching and of single-file torrents. Part of the data format.
+/// The size of a piece in storage, in the cache and in single-file torrents. It is part of the
+/// stored format and must not change.
 pub const PIECE_SIZE: u64 = 2 * 1024 * 1024;
 
-/// A length or index that is small enough to address memory, such as an offset in a piece.
+/// Converts a length or index that is known to fit in memory, such as an offset in a piece, to
+/// `usize`. A larger value saturates.
 pub fn in_memory(length: u64) -> usize {
     usize::try_from(length).unwrap_or(usize::MAX)
 }
 
-/// `size` bytes cut into pieces of `length`; the last may be shorter.
+/// The division of `size` bytes into pieces of `length` bytes each. The last piece may be shorter.
 #[derive(Clone, Copy, Debug)]
 pub struct Pieces {
     size: u64,
@@ -30,7 +32,7 @@ impl Pieces {
         in_memory(self.size.div_ceil(self.length))
     }
 
-    /// The bytes of a piece; empty past the end.
+    /// The byte range of piece `index`. The range is empty if there is no such piece.
     pub fn span(self, index: usize) -> Range<u64> {
         let start = self.length.saturating_mul(index as u64).min(self.size);
         start..start.saturating_add(self.length).min(self.size)
@@ -41,14 +43,15 @@ impl Pieces {
         in_memory(span.end - span.start)
     }
 
-    /// The pieces that have any of these bytes.
+    /// The indexes of the pieces that overlap the byte range.
     pub fn covering(self, range: &Range<u64>) -> Range<usize> {
         let pieces =
             in_memory(range.start / self.length)..in_memory(range.end.div_ceil(self.length));
         if range.is_empty() { 0..0 } else { pieces }
     }
 
-    /// The piece in which `range` starts, and the part of that piece which it covers.
+    /// The index of the piece in which `range` starts, and the offsets within that piece that
+    /// `range` covers.
     pub fn first_part(self, range: &Range<u64>) -> (usize, Range<usize>) {
         let index = in_memory(range.start / self.length);
         let span = self.span(index);
@@ -57,7 +60,7 @@ impl Pieces {
     }
 }
 
-/// Hashes a stream into a torrent's `pieces` string.
+/// Computes the SHA-1 of each piece of a stream, giving the `pieces` string of a torrent.
 pub struct Sha1Pieces {
     length: usize,
     filled: usize,
@@ -101,10 +104,11 @@ impl Sha1Pieces {
     }
 }
 
-/// Both hashes of every piece of some content, and the checksum that a ZIP needs of the whole.
+/// The SHA-1 and BLAKE3 hash of every piece of some content, and the CRC-32 of the whole content,
+/// which ZIP downloads need.
 #[derive(Debug)]
 pub struct PieceHashes {
-    /// Twenty bytes per piece.
+    /// The concatenated SHA-1 hashes, 20 bytes per piece.
     pub sha1: Vec<u8>,
     pub digests: Vec<PieceDigest>,
     pub crc32: u32,
@@ -121,6 +125,7 @@ impl PieceHashes {
     }
 }
 
+/// Computes the [`PieceHashes`] of a stream in one pass.
 pub struct PieceHasher {
     sha1: Sha1Pieces,
     blake3: Box<blake3::Hasher>,
@@ -142,7 +147,8 @@ impl PieceHasher {
         }
     }
 
-    /// Of all the bytes so far.
+    /// A checksum of all bytes hashed so far, including the unfinished piece. A resumable upload
+    /// saves it, to verify its partial data after a restart.
     pub fn checksum(&self) -> PieceDigest {
         let mut all = blake3::Hasher::new();
         for digest in &self.digests {

@@ -1,7 +1,10 @@
-//! Names inside torrents. A client that dislikes a name cleans it in its own way and then asks the
-//! web seed for the cleaned one, so torrents hold only names that no client wants to clean.
+//! Sanitizes the file and folder names that go into torrents and archives.
 //!
-//! These rules decide infohashes: a change makes the same upload a different torrent.
+//! A BitTorrent client rewrites any name that it considers unsafe, each client in its own way, and
+//! then requests the rewritten name from the web seed, which would not find it. So the gateway's
+//! torrents contain only names that no client rewrites.
+//!
+//! Names are part of the infohash: changing these rules gives the same upload a different torrent.
 
 use std::collections::{HashMap, HashSet};
 
@@ -9,43 +12,50 @@ use unicode_normalization::UnicodeNormalization;
 
 use super::{RelativePath, printable};
 
-/// libtorrent shortens longer names.
+/// The longest name, in bytes. libtorrent truncates longer names.
 pub const MAX_BYTES: usize = 240;
 
-/// Makes the name of a single-file torrent portable. Most names come back unchanged.
+/// Sanitizes the name of a single-file torrent. Most names are returned unchanged.
 pub fn name(text: &str) -> String {
     numbered(text, 1)
 }
 
-/// The same for a folder. Clients build its web-seed URLs from the names, so more must go: libtorrent
-/// drops invisible characters, and takes a certain prefix for padding.
+/// Sanitizes the name of a multi-file torrent, or a name inside such a torrent. Clients build web
+/// seed URLs from these names, so the rules are stricter than in [`name`]: libtorrent also drops
+/// invisible characters, and treats a file whose name starts with `_____padding_file_` as padding.
 pub fn folder_name(text: &str) -> String {
     let invisible =
         |c| matches!(c, '\u{61c}' | '\u{200b}'..='\u{200d}' | '\u{2060}'..='\u{2064}' | '\u{feff}');
     name(&text.replace(invisible, "")).replace("_____padding_file_", "_____padding-file_")
 }
 
-/// Makes a folder's paths portable, in the order given, and keeps distinct ones distinct.
+/// Sanitizes the paths of a multi-file torrent, and returns them in the same order. Names that
+/// would collide get a number, as in `a (2).txt`.
 pub fn paths<'a>(paths: impl IntoIterator<Item = &'a RelativePath>) -> Vec<String> {
     Renamer::new(str::to_owned).all(paths.into_iter().map(RelativePath::as_str))
 }
 
-/// The same for an archive, in which two names must differ in more than their case or the spelling of
-/// their accents. macOS and Windows would take them for one file.
+/// Like [`paths`], for a ZIP archive. Here names also collide if they differ only in case or in
+/// Unicode normalization, because macOS and Windows would extract them to the same file.
 pub fn archive_paths<'a>(paths: impl IntoIterator<Item = &'a str>) -> Vec<String> {
     Renamer::new(|name| name.to_uppercase().to_lowercase().nfc().collect()).all(paths)
 }
 
-/// A folder's number, which is 0 for the top one.
+/// Identifies a folder while paths are being sanitized. The top-level folder is 0.
 type FolderId = usize;
 
+/// Sanitizes a list of paths one component at a time, and numbers the names that collide within a
+/// folder.
 struct Renamer<'a> {
-    /// Two names in one folder collide if this makes them equal.
+    /// Normalizes a name for comparison. Two names in one folder collide if their results are
+    /// equal.
     compare_as: fn(&str) -> String,
-    /// Each name as given, with its own number and its new name.
+    /// Maps a parent folder and an original name to that entry's id and sanitized name.
     renamed: HashMap<(FolderId, &'a str), (FolderId, String)>,
+    /// The normalized names that are already in use in each folder.
     taken: HashSet<(FolderId, String)>,
-    /// For a name that has collided, the last number that was put after it.
+    /// The last number appended to each name that has collided, so that the search for a free
+    /// number does not start again from 2.
     last_number: HashMap<(FolderId, String), usize>,
 }
 
@@ -96,6 +106,7 @@ impl<'a> Renamer<'a> {
     }
 }
 
+/// Sanitizes one name. If `number` is above 1, inserts ` (number)` before the extension.
 fn numbered(text: &str, number: usize) -> String {
     let text =
         printable(text).replace(['\\', '/', ':', '*', '?', '"', '<', '>', '|', '#', '%'], "_");

@@ -1,10 +1,10 @@
-//! What an admin or a rule acts on.
+//! The hash that names what a moderation or retention action applies to.
 
 use std::{fmt, str::FromStr};
 
 use super::{ContentId, InfoHash};
 
-/// A file by its SHA-256, or a torrent by its infohash. Their lengths tell them apart.
+/// Either a file's SHA-256 or a torrent's infohash. When parsing, the length tells which it is.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub enum Target {
     Content(ContentId),
@@ -28,7 +28,8 @@ impl TryFrom<&[u8]> for Target {
     }
 }
 
-/// Also reads the first hash in a link, which is how complaints name things.
+/// Accepts a bare hash, or takes the first hash from a URL or magnet link, because abuse reports
+/// usually contain links.
 impl FromStr for Target {
     type Err = &'static str;
 

@@ -1,8 +1,8 @@
-//! Wall-clock time as the catalog and the protocols carry it.
+//! Wall-clock time in the form that the catalog and the network protocols use.
 
 use std::time::{Duration, SystemTime};
 
-/// Whole seconds since 1970.
+/// A Unix time: whole seconds since the start of 1970.
 #[derive(
     Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, serde::Serialize, serde::Deserialize,
 )]

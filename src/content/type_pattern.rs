@@ -1,15 +1,17 @@
-//! Media types as an operator lists them.
+//! Patterns that match media types, for settings such as `uploads.types`.
 
 use std::{fmt, str::FromStr};
 
 use super::MediaType;
 
-/// One type, or as `image/*` all of a kind.
+/// Matches either one media type, such as `image/png`, or a whole top-level type, such as
+/// `image/*`.
 #[derive(Clone, Debug, PartialEq)]
 pub struct TypePattern(String);
 
 impl TypePattern {
-    /// Some formats go by several names, which have one extension.
+    /// A pattern for one type also matches other names for the same format, so `audio/wav` matches
+    /// `audio/x-wav`.
     pub fn matches(&self, media_type: &MediaType) -> bool {
         match self.0.strip_suffix('*') {
             Some(kind) => media_type.essence().starts_with(kind),

@@ -1,4 +1,5 @@
-//! Where a download's bytes are put while it is under way.
+//! The storage that a download is written to while it is in progress: a spool in the store, a plain
+//! file, or memory.
 
 use std::{
     fs::File,
@@ -12,7 +13,8 @@ use parking_lot::Mutex;
 use super::Result;
 use crate::{content::in_memory, store::Spool};
 
-/// Each of these blocks.
+/// Random-access storage for the bytes of a download in progress. Every method may block, so async
+/// code must call it on a blocking thread.
 pub trait Backing: Send + Sync + 'static {
     fn read(&self, offset: u64, buffer: &mut [u8]) -> io::Result<()>;
     fn write(&self, offset: u64, bytes: &[u8]) -> io::Result<()>;
@@ -33,6 +35,7 @@ impl Backing for Spool {
     }
 }
 
+/// Runs blocking I/O on `target` in Tokio's blocking thread pool.
 pub(super) async fn blocking<O: ?Sized + Send + Sync + 'static, T: Send + 'static>(
     on: &Arc<O>,
     work: impl FnOnce(&O) -> io::Result<T> + Send + 'static,
@@ -55,7 +58,8 @@ impl Backing for File {
     }
 }
 
-/// For a small file, whose size the vector has.
+/// In-memory storage for a small file. The vector must already have the file's size, because writes
+/// do not grow it.
 impl Backing for Mutex<Vec<u8>> {
     fn read(&self, offset: u64, buffer: &mut [u8]) -> io::Result<()> {
         self.lock().get(in_memory(offset)..).unwrap_or_default().read_exact(buffer)

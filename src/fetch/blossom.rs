@@ -1,4 +1,4 @@
-//! A client of one Blossom server that the operator has named.
+//! An HTTP client for one Blossom server from the settings, used to store and retrieve replicas.
 
 use std::{net::SocketAddr, time::Duration};
 
@@ -21,38 +21,45 @@ use crate::{
     content::{ContentId, token},
 };
 
-/// A server that asks us to slow down is waited for this often, and up to this long each time.
+/// How many times a request is retried after a 429 (Too Many Requests) response.
 const WAITS: u32 = 5;
+/// If the server asks for a longer wait than this, the request is not retried.
 const MAX_WAIT: Duration = Duration::from_secs(60);
-/// For a server that does not say how long to wait.
+/// The pauses to use when a 429 response has no `Retry-After` header.
 const BACKOFF: Backoff = Backoff::doubling(Duration::from_secs(1), MAX_WAIT).with_jitter();
+/// How many blobs to request per page of a listing.
 const PAGE: usize = 1000;
-/// A server that knows no pages sends its whole list at once.
+/// The largest listing response to accept. It is this large because a server without pagination
+/// sends its whole list in one response.
 const MAX_PAGE: Size = Size(256_000_000);
 const MAX_LISTED: usize = 20_000_000;
 
+/// A client for one Blossom server. It signs every request with the gateway's Nostr key.
 pub struct Blossom {
     fetcher: Fetcher,
     url: Url,
     keys: Keys,
-    /// Where it last answered from.
+    /// The socket address from which the server last responded.
     address: parking_lot::Mutex<Option<SocketAddr>>,
 }
 
+/// The hash and size of one blob, as a Blossom server reports them in a listing or after an upload.
 #[derive(serde::Deserialize)]
 pub struct Listed {
     pub sha256: ContentId,
     pub size: u64,
 }
 
+/// The blobs that a Blossom server lists for the gateway's key.
 pub struct List {
     pub blobs: Vec<Listed>,
-    /// Whether the server has paged to an empty page. One that ignores the cursor may have cut its
-    /// reply short, and does not say so.
+    /// Whether pagination reached an empty page, which proves that the list is complete. A server
+    /// that ignores the cursor may have truncated its list without saying so.
     pub has_ended: bool,
 }
 
-/// `Retry-After`, in seconds or as a date.
+/// The wait that the `Retry-After` header asks for. The header may be a number of seconds or a
+/// date.
 fn retry_after(response: &Response) -> Option<Duration> {
     let text = response.headers().get(header::RETRY_AFTER)?.to_str().ok()?.trim();
     text.parse().map(Duration::from_secs).ok().or_else(|| {
@@ -66,11 +73,14 @@ impl Blossom {
         Self { fetcher: fetcher.for_server(&url), url, keys, address: None.into() }
     }
 
-    /// Its name, until it has answered.
+    /// The IP address from which the server last responded, or its host name if it has not
+    /// responded yet.
     pub fn ip(&self) -> String {
         self.address.lock().map_or_else(|| host(&self.url), |address| address.ip().to_string())
     }
 
+    /// Sends a request with a Blossom token for `verb` and `blob`, and retries it if the server is
+    /// rate limiting. Only "get" requests follow redirects.
     async fn ask(
         &self,
         method: Method,
@@ -99,7 +109,8 @@ impl Blossom {
                 *self.address.lock() = response.remote_addr();
             }
             refusals += 1;
-            // A Seedhead answers 429 with a reason and no time for a quota, which no wait will mend.
+            // A Seedhead server reports an exceeded quota as 429 with `X-Reason` and no
+            // `Retry-After`. Waiting would not help, so that response is not retried.
             let is_unexplained = !response.headers().contains_key("x-reason");
             let pause = match response.status() {
                 StatusCode::TOO_MANY_REQUESTS => retry_after(&response)
@@ -113,7 +124,8 @@ impl Blossom {
         }
     }
 
-    /// Whether it would take a blob (BUD-06). A server need not know this question.
+    /// Asks whether the server would accept a blob (BUD-06). Also succeeds if the server does not
+    /// implement this check.
     pub async fn preflight(&self, id: ContentId, size: usize, media_type: &str) -> Result<()> {
         let more = [
             ("x-sha-256", id.to_string()),
@@ -127,6 +139,7 @@ impl Blossom {
         }
     }
 
+    /// Uploads a blob, and checks that the server's reply names the same hash.
     pub async fn put(&self, id: ContentId, bytes: Bytes, media_type: &str) -> Result<()> {
         let more = [("x-sha-256", id.to_string()), ("content-type", media_type.into())];
         let response =
@@ -144,7 +157,7 @@ impl Blossom {
         }
     }
 
-    /// The bytes have this hash.
+    /// Downloads a blob of at most `limit` bytes, and verifies that its SHA-256 is `id`.
     pub async fn get(&self, id: ContentId, limit: Size) -> Result<Bytes> {
         let response =
             self.ask(Method::GET, &format!("/{id}"), ("get", Some(id)), &[], None).await?;
@@ -158,12 +171,13 @@ impl Blossom {
             .ok_or_else(|| Fault::Refused(format!("{} sent wrong bytes", host(&self.url))))
     }
 
+    /// Checks with a HEAD request that the server has the blob.
     pub async fn look_for(&self, id: ContentId) -> Result<()> {
         successful(self.ask(Method::HEAD, &format!("/{id}"), ("get", Some(id)), &[], None).await?)
             .map(drop)
     }
 
-    /// A blob that is not there counts as deleted.
+    /// Deletes a blob. Also succeeds if the server does not have the blob.
     pub async fn delete(&self, id: ContentId) -> Result<()> {
         let response =
             self.ask(Method::DELETE, &format!("/{id}"), ("delete", Some(id)), &[], None).await?;
@@ -173,19 +187,21 @@ impl Blossom {
         }
     }
 
-    /// One page of what our key has there (BUD-12). A server may ignore both arguments.
+    /// Fetches one page of the blobs that the gateway's key has on the server (BUD-12). A server
+    /// may ignore both `limit` and `after`.
     pub async fn page(&self, limit: usize, after: Option<ContentId>) -> Result<Vec<Listed>> {
         let cursor = after.map(|last| format!("&cursor={last}")).unwrap_or_default();
         let path = format!("/list/{}?limit={limit}{cursor}", self.keys.public_key());
         let response = self.ask(Method::GET, &path, ("list", None), &[], None).await?;
         let body = self.fetcher.read_whole(response, MAX_PAGE).await?;
-        // Servers that are written in Go send `null` for an empty list.
+        // Servers written in Go send `null` for an empty list.
         serde_json::from_slice(&body)
             .map(Option::unwrap_or_default)
             .map_err(|_| Fault::Refused(format!("{} sent no list of blobs", host(&self.url))))
     }
 
-    /// Whether the server lists something and honours the cursor, so that `list` gets everything.
+    /// Whether the server lists at least one blob and supports the pagination cursor, so that
+    /// [`Self::list`] can return every blob.
     pub async fn pages_its_list(&self) -> bool {
         let Ok(first) = self.page(1, None).await else { return false };
         let Some(last) = first.last() else { return false };
@@ -195,7 +211,8 @@ impl Blossom {
         })
     }
 
-    /// All that the server will list.
+    /// Fetches pages until the list ends, the server stops sending new blobs, or `MAX_LISTED_BLOBS`
+    /// is reached.
     pub async fn list(&self) -> Result<List> {
         let mut blobs = Vec::<Listed>::new();
         let mut seen = std::collections::HashSet::new();

@@ -1,4 +1,5 @@
-//! TCP connections: past the guard, and directly or through SOCKS5.
+//! Opens outgoing TCP connections, directly or through a SOCKS5 proxy, to addresses that the
+//! address guard allows.
 
 use tokio::net::TcpStream;
 use tokio_socks::tcp::Socks5Stream;
@@ -12,7 +13,8 @@ pub async fn tcp(host: &str, port: u16, proxy: Option<&Proxy>, guard: Guard) -> 
             let connecting = TcpStream::connect(&guard.resolve(host, port).await?[..]).await;
             connecting.map_err(|error| Fault::Unavailable(error.to_string()))?
         }
-        // With nothing to refuse, even the name is left to the proxy.
+        // The guard allows every address, so the host name need not be resolved here. It is passed
+        // to the proxy to resolve.
         Some(proxy) if guard.allow_private => through(proxy, host, port).await?,
         Some(proxy) => {
             let allowed = guard.resolve(host, port).await?[0].ip();

@@ -1,4 +1,5 @@
-//! The file name in a `Content-Disposition` header, in each form that browsers read. No I/O.
+//! Extracts the file name from a `Content-Disposition` header, in every encoding that browsers
+//! accept. This module does no I/O.
 
 use base64::{Engine, engine::general_purpose::STANDARD_NO_PAD};
 use encoding_rs::{Encoding, UTF_8, WINDOWS_1252};
@@ -7,10 +8,10 @@ use percent_encoding::percent_decode_str;
 use super::headers::parameter;
 use crate::content::FileName;
 
-/// Of a name that is split over `filename*0`, `filename*1` and so on.
+/// The most segments to read of a name that is split over `filename*0`, `filename*1` and so on.
 const MAX_SEGMENTS: usize = 100;
 
-/// Folders in the name are dropped.
+/// The file name in the header, without any folders that precede it.
 pub fn file_name(header: &[u8]) -> Option<FileName> {
     let header = match str::from_utf8(header) {
         Ok(text) => text.into(),
@@ -30,14 +31,15 @@ fn decode(charset: &str, bytes: &[u8]) -> Option<String> {
     Some(encoding.decode_without_bom_handling_and_without_replacement(bytes)?.into_owned())
 }
 
-/// RFC 8187: `UTF-8'en'caf%C3%A9`.
+/// Decodes an RFC 8187 value, such as `UTF-8'en'caf%C3%A9`.
 fn extended(value: &str) -> Option<String> {
     let (charset, rest) = value.split_once('\'')?;
     let (_language, text) = rest.split_once('\'')?;
     decode(charset, &Vec::from_iter(percent_decode_str(text)))
 }
 
-/// RFC 2231: numbered segments, of which those with a star are as in [`extended`].
+/// Joins and decodes a name that is split into numbered segments (RFC 2231). A segment whose key
+/// ends in `*` is encoded as in [`decode_extended`].
 fn segmented(header: &str) -> Option<String> {
     let segments = (0..MAX_SEGMENTS).map_while(|number| {
         parameter(header, &format!("filename*{number}*")).or_else(|| {
@@ -48,13 +50,15 @@ fn segmented(header: &str) -> Option<String> {
     extended(&segments.collect::<String>())
 }
 
-/// No standard allows mail's encoded words or percent signs here, but servers send both.
+/// Decodes a plain `filename` value. The standards allow neither MIME encoded words nor
+/// percent-encoding there, but servers send both.
 fn plain(value: &str) -> String {
     let percent_decoded = || percent_decode_str(value).decode_utf8().ok().map(Into::into);
     encoded_words(value).or_else(percent_decoded).unwrap_or_else(|| value.to_owned())
 }
 
-/// RFC 2047: `=?UTF-8?B?Y2Fmw6k=?=`. None if the value has no such word, or a faulty one.
+/// Decodes MIME encoded words (RFC 2047), such as `=?UTF-8?B?Y2Fmw6k=?=`. Returns `None` if the
+/// value has no encoded word, or a malformed one.
 fn encoded_words(value: &str) -> Option<String> {
     let (before, mut rest) = value.split_once("=?")?;
     let mut name = before.to_owned();

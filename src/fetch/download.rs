@@ -1,5 +1,7 @@
-//! A file over HTTP. When the connection breaks it goes on where it was, but only if the server
-//! vouches for the same bytes or the caller will check their hash.
+//! Downloads a file over HTTP, and resumes with a range request if the connection breaks.
+//!
+//! A download is resumed only if two versions of the file cannot be mixed unnoticed: either the
+//! server gave a validator (`ETag` or `Last-Modified`), or the caller will verify the file's hash.
 
 use std::{sync::Arc, time::Duration};
 
@@ -21,38 +23,50 @@ use super::{
 };
 use crate::torrent::{MAX_METAINFO, Metainfo};
 
-/// In a row, with no progress between them.
+/// How many times in a row a download is resumed without progress before it fails.
 const MAX_BREAKS: u32 = 3;
+/// How often the downloaded bytes are synced to disk and the resume point is saved.
 const SAVE_EVERY: Duration = Duration::from_secs(1);
+/// Received bytes are collected until there are this many, and then written together.
 const BATCH: usize = 256 << 10;
 
-/// How far a download has come, and of which version of the file.
+/// The saved state from which an HTTP download can be resumed: how many bytes have been received,
+/// and of which version of the file.
 #[derive(Clone, Debug, Default, serde::Serialize, serde::Deserialize)]
 pub struct Bookmark {
     pub offset: u64,
     pub size: Option<u64>,
+    /// The strong `ETag` or the `Last-Modified` date, to send as `If-Range`.
     validator: Option<String>,
-    /// Whether the server compresses the file on its way. It has no range for such an offset.
+    /// Whether the response had a `Content-Encoding` that was decoded. Such a download cannot be
+    /// resumed, because `offset` counts decoded bytes and the server's ranges do not.
     #[serde(default)]
     is_decoded: bool,
 }
 
+/// An HTTP download in progress. It yields the body in order, and reconnects after transient
+/// failures.
 pub struct Download {
     pub head: Head,
     pub bookmark: Bookmark,
     fetcher: Fetcher,
     url: Url,
     response: Response,
+    /// Whether the caller will verify the file's hash, which makes resuming safe without a
+    /// validator.
     is_checked: bool,
     started: Instant,
-    /// The offset at the last sign of life, and the waiting and the breaks since then.
+    /// The offset at which the download last counted as making progress.
     alive_at: u64,
+    /// The time spent waiting for the server since the last progress or reconnection.
     waited: Duration,
+    /// The number of attempts to resume since the last progress.
     breaks: u32,
 }
 
 impl Fetcher {
-    /// From the first of its URLs that has it. It starts at the bookmark if it can, and else at zero.
+    /// Starts downloading from the first of the source's URLs that works. The download resumes at
+    /// `from` if that is safe, and otherwise starts at offset zero.
     pub async fn open(&self, web: &Web, from: &Bookmark) -> Result<Download> {
         let mut fault = Fault::Refused("it names no server to fetch from".into());
         for url in &web.urls {
@@ -80,7 +94,8 @@ impl Fetcher {
         }
     }
 
-    /// For the reply to a GET with no range.
+    /// Turns the response to a GET without a `Range` header into a download. Fails unless the
+    /// status is 200.
     pub fn download(&self, url: &Url, response: Response) -> Result<Download> {
         if response.status() != 200 {
             return Err(refusal(&response));
@@ -110,7 +125,9 @@ impl Fetcher {
         }
     }
 
-    /// The rest of the same file, or all of what is there now. None if neither was sent.
+    /// Requests the rest of the file, starting at `from`. The returned download is either the rest
+    /// of the same version, or the whole current version if the server sent that instead. Returns
+    /// `None` if resuming is unsafe or the server sent neither.
     async fn go_on(
         &self,
         url: &Url,
@@ -130,7 +147,7 @@ impl Fetcher {
         }
         let is_whole = response.status() == 200;
         let mut download = self.wrap(url, successful(response)?);
-        // Not every server heeds If-Range.
+        // Some servers ignore `If-Range`, so compare the validator here as well.
         let Bookmark { offset, size, validator: now, .. } = &mut download.bookmark;
         let is_same = is_checked || now.is_none() || *now == from.validator;
         let is_rest = *offset == from.offset && from.size.is_none_or(|known| *size == Some(known));
@@ -142,7 +159,8 @@ impl Fetcher {
 }
 
 impl Download {
-    /// None at the end of the file.
+    /// The next bytes of the file, or `None` at its end. Resumes the download after a transient
+    /// failure.
     pub async fn next(&mut self) -> Result<Option<Bytes>> {
         loop {
             match self.next_of_reply().await {
@@ -152,7 +170,7 @@ impl Download {
         }
     }
 
-    /// The same without asking again.
+    /// Like [`Self::next`], but reads only the current response and never reconnects.
     pub(super) async fn next_of_reply(&mut self) -> Result<Option<Bytes>> {
         let (fetcher, url, asked) = (&self.fetcher, &self.url, Instant::now());
         let (patience, deadline) =
@@ -178,6 +196,8 @@ impl Download {
         Ok(Some(bytes))
     }
 
+    /// Tries to continue the download on a new connection. Returns the original `fault` if that
+    /// fails.
     async fn mend(&mut self, fault: Fault) -> Result<()> {
         while self.breaks < MAX_BREAKS {
             match self.fetcher.go_on(&self.url, &self.bookmark, self.is_checked).await {
@@ -195,7 +215,7 @@ impl Download {
         Err(fault)
     }
 
-    /// For a file that is a .torrent.
+    /// Reads the whole body and parses it as a .torrent file.
     pub async fn into_metainfo(self) -> Result<Metainfo> {
         let bytes = self.fetcher.read_whole(self.response, MAX_METAINFO).await?;
         Metainfo::parse(bytes).map_err(Fault::Refused)
@@ -207,8 +227,11 @@ impl Download {
         })
     }
 
-    /// Writes the rest, and returns the file's size. `arrived` hears of each step and may end the
-    /// download, and `save` is given each bookmark whose bytes are synced.
+    /// Writes the rest of the download to `backing`, and returns the file's size.
+    ///
+    /// `on_progress` is called with the new offset whenever bytes arrive, and can abort the
+    /// download by returning an error. `save` is called with a resume point after the bytes before
+    /// that point have been synced to disk.
     pub async fn write_to<E: From<Fault>, F: Future<Output = std::result::Result<(), E>>>(
         mut self,
         backing: Arc<dyn Backing>,
@@ -231,7 +254,8 @@ impl Download {
             }
             if is_due {
                 blocking(&backing, |backing| backing.sync()).await?;
-                // A server has no range for an offset at the very end.
+                // Save an offset one byte early. If the file is complete, a range request that
+                // starts at its very end would be rejected.
                 let offset = self.bookmark.offset.saturating_sub(1);
                 save(Bookmark { offset, ..self.bookmark.clone() }).await?;
                 saved_at = Instant::now();
@@ -244,7 +268,8 @@ impl Download {
 }
 
 impl Fetcher {
-    /// A part of a file, with no second try.
+    /// Requests the bytes `start..end` of a file once, without retrying. Fails if the response
+    /// starts at another offset.
     pub(super) async fn range(&self, url: &Url, start: u64, end: u64) -> Result<Download> {
         let range = format!("bytes={start}-{}", end - 1).parse().map(|it| (header::RANGE, it));
         let response = self.send(Method::GET, url, range.into_iter().collect()).await?;

@@ -1,4 +1,5 @@
-//! Undoes the `Content-Encoding` that some servers apply although we ask for none.
+//! Decompresses response bodies. The gateway asks for uncompressed responses, but some servers
+//! apply a `Content-Encoding` anyway.
 
 use std::{io, pin::Pin};
 
@@ -16,16 +17,18 @@ use super::{Fault, Fetcher, Head, Result, http::host};
 
 const MAX_ENCODINGS: usize = 3;
 
-/// This much of a body is looked at before it is decoded.
+/// How many bytes at the start of a body are inspected to decide how to decode it.
 const SAMPLE: usize = 1024;
 const GZIP_MAGIC: [u8; 2] = [0x1f, 0x8b];
 /// RFC 9659 limits the window of zstd in HTTP to 8 MiB.
 const MAX_ZSTD_WINDOW_LOG: u32 = 23;
 
-/// Marks a response whose body is being decoded. Offsets in it are not the server's.
+/// A response extension that marks a body as decompressed by the gateway. Offsets in such a body do
+/// not match the server's byte ranges.
 #[derive(Clone)]
 pub struct Decoded;
 
+/// A compression format that a `Content-Encoding` header can name.
 #[derive(Clone, Copy, PartialEq)]
 enum Encoding {
     Gzip,
@@ -34,8 +37,8 @@ enum Encoding {
     Zstd,
 }
 
-/// The compressions in the order in which they were applied. Like browsers, this ignores values that are
-/// no compression, such as `none` or `utf-8`.
+/// The compressions named by `Content-Encoding`, in the order in which the server applied them.
+/// Other values, such as `none` or `utf-8`, are ignored, as they are in browsers.
 fn encodings(response: &Response) -> impl Iterator<Item = Encoding> {
     let values = response.headers().get_all(header::CONTENT_ENCODING).into_iter();
     let names = values.filter_map(|value| value.to_str().ok()).flat_map(|it| it.split(','));
@@ -48,12 +51,15 @@ fn encodings(response: &Response) -> impl Iterator<Item = Encoding> {
     })
 }
 
-/// Whether the body is the file in a compression that the server has added. Some servers also send
-/// the header for a file that is compressed itself, such as `app.tar.gz`, which must stay as it is.
+/// Whether the server compressed the file for transfer. Some servers also send `Content-Encoding`
+/// for a file that is itself compressed, such as `app.tar.gz`. That does not count, because such a
+/// file must be kept as it is.
 pub fn is_encoded(response: &Response) -> bool {
     encodings(response).next().is_some_and(|encoding| was_added(response, encoding))
 }
 
+/// Whether the server applied `encoding` only for the transfer. It did unless the file's name or
+/// media type says that the file itself has that format.
 fn was_added(response: &Response, encoding: Encoding) -> bool {
     let head = Head::of(response);
     let name = head.name.map_or_else(|| response.url().path().to_owned(), |it| it.to_string());
@@ -68,14 +74,15 @@ fn was_added(response: &Response, encoding: Encoding) -> bool {
     !(endings.iter().any(|ending| name.ends_with(ending)) || label.contains(type_word))
 }
 
-/// Whether this is the start of a gzip file that was compressed with gzip once more.
+/// Whether `sample` is the start of a gzip stream that contains another gzip stream.
 async fn is_gzip_twice(sample: &[u8]) -> bool {
     let mut start = [0; 2];
     GzipDecoder::new(sample).read_exact(&mut start).await.is_ok() && start == GZIP_MAGIC
 }
 
 impl Fetcher {
-    /// For a whole body. Its reader limits the size, so the decoded size is what counts.
+    /// Wraps a complete (not ranged) response so that its body is decompressed as it is read. No
+    /// size limit is applied here: the code that reads the body limits the decompressed size.
     pub(super) async fn decode_all(&self, mut response: Response) -> Result<Response> {
         let applied: Vec<_> = encodings(&response).collect();
         if applied.len() > MAX_ENCODINGS {
@@ -104,7 +111,7 @@ impl Fetcher {
             Encoding::Gzip => is_added || is_gzip_twice(&sample).await,
             _ => !sample.is_empty() && is_added,
         };
-        // Servers disagree on whether `deflate` has a zlib header.
+        // Some servers send `deflate` with a zlib header and others without, so detect the header.
         let has_zlib_header = sample
             .first_chunk()
             .is_some_and(|start| start[0] & 0x0f == 8 && u16::from_be_bytes(*start) % 31 == 0);

@@ -1,5 +1,8 @@
-//! The one rule for addresses that come from outside: unless `fetch.allow_private` is set, they must
-//! be on the open internet. It judges the address that is dialled, never a name.
+//! Protects against server-side request forgery (SSRF). Unless `fetch.allow_private` is set, the
+//! gateway connects to a host that a user or a remote party named only if the host is on the open
+//! internet.
+//!
+//! The check applies to the IP address that is connected to, never to the host name.
 
 use std::net::{IpAddr, SocketAddr};
 
@@ -8,17 +11,23 @@ use reqwest::dns::{Name, Resolve, Resolving};
 use super::{Fault, Result};
 use crate::content::{address::is_public, printable};
 
+/// Decides which IP addresses an outgoing connection may go to. It also acts as the HTTP client's
+/// DNS resolver, and filters out the forbidden addresses.
 #[derive(Clone, Copy)]
 pub struct Guard {
     pub allow_private: bool,
 }
 
 impl Guard {
-    /// For an address that the operator, or the user at the terminal, has named.
+    /// A guard that allows every address. Use it only for hosts that the operator or the
+    /// command-line user named.
     pub const TRUSTING: Self = Self { allow_private: true };
 
-    /// Those addresses of a host that may be dialled. Dial these and not the name, so that no second
-    /// look-up can lead elsewhere. IPv4 comes first, as more machines have it.
+    /// Resolves `host` and returns the allowed addresses, of which there is at least one. IPv4
+    /// addresses come first, because more machines can reach them.
+    ///
+    /// Connect to these addresses and not to the name: a second DNS lookup could return a forbidden
+    /// address.
     pub async fn resolve(self, host: &str, port: u16) -> Result<Vec<SocketAddr>> {
         let found = tokio::net::lookup_host((host.trim_matches(['[', ']']), port)).await;
         let found = found
@@ -29,7 +38,8 @@ impl Guard {
     }
 
     pub fn allows(self, ip: IpAddr) -> bool {
-        // Teredo and 6to4 carry an IPv4 address inside, which may be a private one.
+        // Teredo and 6to4 addresses embed an IPv4 address, which could be private, so both are
+        // refused.
         let is_tunnel =
             matches!(ip, IpAddr::V6(ip) if matches!(ip.segments(), [0x2001, 0, ..] | [0x2002, ..]));
         self.allow_private || (is_public(ip) && !is_tunnel)

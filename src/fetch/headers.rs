@@ -1,4 +1,5 @@
-//! What a reply's headers say of the file that it brings. No I/O.
+//! Extracts a downloaded file's size, name, type and validators from the response headers. This
+//! module does no I/O.
 
 use reqwest::{Response, header};
 use url::Url;
@@ -7,27 +8,33 @@ use super::{Redirects, Web, disposition};
 use crate::content::FileName;
 
 const TORRENT: &str = "application/x-bittorrent";
+/// Extensions of pages and server-side scripts. A URL that ends in one of these, such as
+/// `download.php`, does not give the file's real name.
 const SCRIPTS: [&str; 12] =
     ["php", "asp", "aspx", "ashx", "jsp", "cgi", "do", "pl", "cfm", "action", "htm", "html"];
-/// Validators are stored, and sent back.
+/// Longer header values are ignored. The limit matters because validators are stored and later sent
+/// back to the server.
 const MAX_VALUE: usize = 1024;
 
+/// What the headers of an HTTP response say about the file that is being downloaded.
 #[derive(Clone, Debug, Default)]
 pub struct Head {
-    /// Of the whole file.
+    /// The size of the whole file, even if the response has only a range of it.
     pub size: Option<u64>,
-    /// Where in the file the body starts. None if a partial reply does not say.
+    /// The offset in the file at which the body starts. `None` if a 206 response has no valid
+    /// `Content-Range`.
     pub start: Option<u64>,
+    /// The `Content-Type` header.
     pub label: Option<String>,
-    /// Only if the server gives one.
+    /// The file name from `Content-Disposition`, if the server sent one.
     pub name: Option<FileName>,
-    /// The name in the URL that redirects have led to, if there were any.
+    /// The file name in the final URL, if the request was redirected.
     pub redirect_name: Option<FileName>,
     pub etag: Option<String>,
     pub last_modified: Option<String>,
-    /// A .torrent of the same bytes.
+    /// The URL of a .torrent for the same file, from a `Link` header.
     pub torrent: Option<Url>,
-    /// Of a listing that comes in pages.
+    /// The URL of the next page of a paginated listing, from a `Link` header.
     pub next_page: Option<Url>,
 }
 
@@ -63,8 +70,12 @@ impl Head {
         }
     }
 
-    /// The name that the server gives the file, in a header or by a redirect. `asked` is the name in the
-    /// URL that was asked for. It wins over a redirect to a storage key, which has no extension.
+    /// The name that the server gives the file: from `Content-Disposition`, or else from the URL
+    /// that it redirected to.
+    ///
+    /// `asked` is the name in the requested URL. The redirect's name is ignored if `asked` is a
+    /// Blossom hash, or if `asked` looks like a real file name and the redirect's name has no
+    /// extension, as is typical of a storage key.
     pub fn name_instead_of(&self, asked: Option<&FileName>) -> Option<FileName> {
         let is_blob = asked
             .and_then(|name| name.as_str().get(..64))
@@ -76,24 +87,26 @@ impl Head {
         self.name.clone().or_else(|| self.redirect_name.clone().filter(is_better))
     }
 
-    /// What `If-Range` may be given: a weak tag does not promise the same bytes.
+    /// The value to send as `If-Range`: the `ETag`, or else `Last-Modified`. A weak `ETag` is
+    /// skipped, because it does not guarantee identical bytes.
     pub fn validator(&self) -> Option<String> {
         self.etag.clone().filter(|tag| !tag.starts_with("W/")).or(self.last_modified.clone())
     }
 
-    /// Whether the file is itself a .torrent.
+    /// Whether the `Content-Type` says that the file is a .torrent.
     pub fn is_torrent(&self) -> bool {
         self.label.as_ref().is_some_and(|label| label.to_ascii_lowercase().starts_with(TORRENT))
     }
 }
 
-/// Where it starts, and the size of the whole.
+/// Parses a `Content-Range` value into the offset of the first byte and, if known, the size of the
+/// whole file.
 fn content_range(text: &str) -> Option<(u64, Option<u64>)> {
     let (range, size) = text.get("bytes ".len()..)?.split_once('/')?;
     Some((range.split_once('-')?.0.trim().parse().ok()?, size.trim().parse().ok()))
 }
 
-/// The value of `; name=value`, which may be in quotes.
+/// The value of the parameter `; name=value` in a header. Quotes around the value are removed.
 pub(super) fn parameter(text: &str, name: &str) -> Option<String> {
     let mut rest = text;
     while let Some((before, after)) = rest.split_once('=') {
@@ -106,11 +119,12 @@ pub(super) fn parameter(text: &str, name: &str) -> Option<String> {
     None
 }
 
-/// The value that `text` starts with, and what follows it.
+/// Splits `text` into the quoted or unquoted value that it starts with, and the remaining text.
 fn value_at_start(text: &str) -> (String, &str) {
     let Some(quoted) = text.strip_prefix('"') else {
         let (value, rest) = text.split_once(';').unwrap_or((text, ""));
-        // A proxy joins a header that was sent twice with a comma.
+        // If the header was sent twice, a proxy may have joined both copies with a comma. Drop the
+        // start of the second copy.
         let value = value.trim().trim_end_matches(", attachment").trim_end_matches(", inline");
         return (value.to_owned(), rest);
     };
@@ -126,12 +140,12 @@ fn value_at_start(text: &str) -> (String, &str) {
     (value, chars.as_str())
 }
 
-/// RFC 6249.
+/// The URL in a `Link` header that points to a .torrent of the same file (Metalink/HTTP, RFC 6249).
 fn torrent_link(links: &str) -> Option<&str> {
     link_with(links, &[("rel", "describedby"), ("type", TORRENT)])
 }
 
-/// The first URL in a `Link` header that has all of these parameters.
+/// The first URL in a `Link` header that has all of the given parameters.
 fn link_with<'a>(links: &'a str, parameters: &[(&str, &str)]) -> Option<&'a str> {
     let mut links = links.split('<').filter_map(|link| link.split_once('>'));
     let has_all = |rest: &str| {

@@ -1,4 +1,5 @@
-//! One HTTP request and its redirects. They are followed here, so that each is judged on its own.
+//! Sends a single HTTP request, reads response bodies with an idle timeout, and turns HTTP failures
+//! into fetch errors. Every request is checked by the address guard.
 
 use std::{collections::HashMap, error::Error, sync::OnceLock, time::Duration};
 
@@ -21,17 +22,19 @@ use crate::{
 
 const MAX_REDIRECTS: usize = 10;
 const CONNECT_TIMEOUT: Duration = Duration::from_secs(15);
-/// Less than this within the idle timeout counts as nothing.
+/// A response must deliver at least this many bytes per idle timeout, or it counts as stalled.
+/// Otherwise a server could hold a download open by sending one byte at a time.
 pub const TRICKLE: usize = 4 << 10;
-/// Of those that one redirect sets.
+/// The most cookies to accept from one redirect response.
 const MAX_COOKIES: usize = 50;
 
-/// The status and headers of each redirect that led to a response. It is among the response's
-/// extensions if there was any.
+/// The status and headers of each redirect that led to a response. It is stored in the response's
+/// extensions, and is absent if there was no redirect.
 #[derive(Clone, Default)]
 pub struct Redirects(pub Vec<(reqwest::StatusCode, HeaderMap)>);
 
-/// The cookies of one chain of redirects. Each goes back only to the host that set it.
+/// The cookies that were set during one chain of redirects. Each cookie is sent back only to the
+/// host that set it.
 #[derive(Default)]
 struct Cookies(HashMap<String, CookieStore>);
 
@@ -50,13 +53,15 @@ impl Cookies {
     }
 }
 
-/// With the guard and without. Each is made on first use, because reading the root certificates is slow.
+/// Two HTTP clients: one that refuses private addresses and one that allows them. Each is built on
+/// first use, because loading the root certificates is slow.
 #[derive(Default)]
 pub struct Clients([OnceLock<Result<Client>>; 2]);
 
 fn client(guard: Guard, proxy: Option<&Proxy>) -> reqwest::Result<Client> {
     let builder = || {
-        // A proxy from the environment would resolve names where the guard cannot see them.
+        // Ignore proxies from environment variables. A proxy would resolve host names itself, which
+        // would bypass the address guard.
         let builder = Client::builder()
             .http1_only()
             .no_proxy()
@@ -72,7 +77,8 @@ fn client(guard: Guard, proxy: Option<&Proxy>) -> reqwest::Result<Client> {
             None => proxy,
         }))
     };
-    // A machine without root certificates can still use plain HTTP.
+    // If the root certificates cannot be loaded, build a client without them, so that plain HTTP
+    // still works.
     builder()?.build().or_else(|_| builder()?.tls_certs_only([]).build())
 }
 
@@ -80,7 +86,8 @@ pub fn host(url: &Url) -> String {
     url.host_str().unwrap_or_default().to_owned()
 }
 
-/// Says what is at the bottom of an error, unless the guard is.
+/// Converts a failed request into a fetch error that names the host and the root cause. If the
+/// address guard caused the failure, returns the guard's error unchanged.
 pub fn explain(url: &Url, error: &reqwest::Error) -> Fault {
     let causes = || std::iter::successors(Some(error as &dyn Error), |&error| error.source());
     let cause = causes().skip(1).last().map_or("it failed".into(), ToString::to_string);
@@ -89,6 +96,8 @@ pub fn explain(url: &Url, error: &reqwest::Error) -> Fault {
     fault.unwrap_or_else(|| Fault::Unavailable(format!("{what} {}: {cause}", host(url))))
 }
 
+/// The error for a response with an unwanted status. It includes the start of Blossom's `X-Reason`
+/// header, if there is one.
 pub fn refusal(response: &Response) -> Fault {
     let reason = response.headers().get("x-reason").map(|reason| {
         let reason =
@@ -98,6 +107,7 @@ pub fn refusal(response: &Response) -> Fault {
     Fault::Status(host(response.url()), response.status(), reason.unwrap_or_default())
 }
 
+/// Passes on a 200 or 206 response, and turns any other status into an error.
 pub fn successful(response: Response) -> Result<Response> {
     match response.status().as_u16() {
         200 | 206 => Ok(response),
@@ -106,7 +116,8 @@ pub fn successful(response: Response) -> Result<Response> {
 }
 
 impl Fetcher {
-    /// Fails if the guard would refuse this URL as its name resolves now.
+    /// Fails if the URL's host currently resolves only to addresses that the guard forbids. A
+    /// lookup that fails or times out is not an error here.
     pub async fn check(&self, url: &Url) -> Result<()> {
         match timeout(CONNECT_TIMEOUT, self.guard.resolve(&host(url), 0)).await {
             Ok(Err(private @ Fault::Private(_))) => Err(private),
@@ -114,7 +125,8 @@ impl Fetcher {
         }
     }
 
-    /// The reply at the end of the redirects, whatever its status. A whole body is decoded.
+    /// Sends a request, follows redirects, and returns the final response whatever its status. The
+    /// body of a 200 response to a GET is decompressed if necessary.
     pub async fn send(&self, method: Method, url: &Url, headers: HeaderMap) -> Result<Response> {
         let mut url = url.clone();
         let mut cookies = Cookies::default();
@@ -150,6 +162,10 @@ impl Fetcher {
         Err(Fault::Refused(format!("{} redirects more than {MAX_REDIRECTS} times", host(&url))))
     }
 
+    /// Sends one request without following redirects.
+    ///
+    /// The configured origin site or Blossom server is exempt from the address guard, and its
+    /// credentials are sent to no other host.
     pub(super) async fn send_once(
         &self,
         method: Method,
@@ -170,7 +186,8 @@ impl Fetcher {
         }
         let guard =
             if origin.is_some() || is_server == Some(true) { Guard::TRUSTING } else { self.guard };
-        // An address in the URL is dialled without asking the resolver.
+        // The HTTP client does not call the guard's resolver for a URL with a literal IP address,
+        // so check that address here.
         let is_allowed = match url.host() {
             Some(Host::Ipv4(ip)) => guard.allows(ip.into()),
             Some(Host::Ipv6(ip)) => guard.allows(ip.into()),
@@ -197,17 +214,19 @@ impl Fetcher {
         })
     }
 
+    /// The error for a server that sent too little within the idle timeout.
     pub(super) fn silence(&self, url: &Url) -> Fault {
         let time = humantime::format_duration(self.idle_timeout);
         Fault::Unavailable(format!("{} sent next to nothing for {time}", host(url)))
     }
 
-    /// A small body, such as a .torrent or a tracker's reply.
+    /// Reads a small response body, such as a .torrent or a tracker's reply, into memory. Fails if
+    /// the status is not 200 or 206, or if the body is larger than `limit`.
     pub async fn read_whole(&self, response: Response, limit: Size) -> Result<Bytes> {
         self.read_body(successful(response)?, limit).await
     }
 
-    /// The same, whatever the status.
+    /// Like [`Self::read_whole`], but accepts any status.
     pub(super) async fn read_body(&self, mut response: Response, limit: Size) -> Result<Bytes> {
         let mut body = BytesMut::new();
         loop {
@@ -222,7 +241,8 @@ impl Fetcher {
         }
     }
 
-    /// Returns fewer bytes only at the end of the body. They must come within the idle timeout.
+    /// Reads at least `count` bytes of the body, or fewer if the body ends first. Fails if that
+    /// takes longer than the idle timeout.
     pub(super) async fn read_at_least(
         &self,
         response: &mut Response,

@@ -1,5 +1,8 @@
-//! Everything that downloads, and every connection made to others. An address that the operator wrote
-//! is dialled as it is; one that came from anyone else goes through the [`Guard`] first.
+//! Downloads from other hosts, and opens the gateway's outgoing HTTP, WebSocket and peer
+//! connections.
+//!
+//! A host that the operator named is trusted. A host that anyone else named must first pass the
+//! `AddressGuard`.
 
 mod backing;
 mod blossom;
@@ -34,19 +37,24 @@ use crate::{
     limits::Bandwidth,
 };
 
-/// No message repeats a URL, which may have a secret in it.
+/// Why a download or an outgoing connection failed. Messages name only the host and never the full
+/// URL, which may contain a secret.
 #[derive(Clone, Debug, thiserror::Error)]
 pub enum Fault {
+    /// The address guard refused the named host.
     #[error("{0} is at a private address, which needs fetch.allow_private")]
     Private(String),
-    /// With a Blossom server's reason, if it gave one.
+    /// The server responded with an unwanted status. The fields are the host, the status, and a
+    /// Blossom server's reason (empty if it gave none).
     #[error("{0} answered {1}{2}")]
     Status(String, reqwest::StatusCode, String),
-    /// What was named is not as it should be, so another try would be no use.
+    /// A permanent failure, such as wrong bytes or an invalid redirect. Retrying would not help.
     #[error("{0}")]
     Refused(String),
+    /// A transient failure, such as a lost connection or a timeout.
     #[error("{0}")]
     Unavailable(String),
+    /// The downloaded bytes could not be written or read locally.
     #[error("the download cannot be kept on disk: {0}")]
     Disk(Arc<io::Error>),
 }
@@ -56,7 +64,7 @@ impl Fault {
         matches!(self, Self::Status(_, status, _) if matches!(status.as_u16(), 404 | 410))
     }
 
-    /// Whether another try may go better.
+    /// Whether the failure is transient, so that a retry may succeed.
     pub fn is_passing(&self) -> bool {
         match self {
             Self::Status(_, status, _) => matches!(status.as_u16(), 408 | 429 | 500..),
@@ -77,7 +85,8 @@ impl From<io::Error> for Fault {
 
 pub type Result<T> = std::result::Result<T, Fault>;
 
-/// The rules that fetches go by. Clones share their connections and their cap.
+/// The client for outgoing downloads, with its address guard, proxy, timeouts and bandwidth limit.
+/// Clones share the connection pools and the bandwidth limit.
 #[derive(Clone)]
 pub struct Fetcher {
     guard: Guard,
@@ -85,15 +94,18 @@ pub struct Fetcher {
     idle_timeout: Duration,
     time_limit: Duration,
     cap: Option<Arc<Bandwidth>>,
-    /// The one site that is exempt from the guard, and is sent credentials.
+    /// The cached origin site that this fetcher is for, if any. Only that site is exempt from the
+    /// guard and receives the origin's credentials.
     origin: Option<Arc<Origin>>,
-    /// Or the one Blossom server, which alone is sent our tokens.
+    /// The Blossom server that this fetcher is for, if any. Only that server is exempt from the
+    /// guard and receives the gateway's authorization tokens.
     server: Option<url::Origin>,
     clients: Arc<http::Clients>,
 }
 
 impl Fetcher {
-    /// For what the gateway's users, and strangers, name.
+    /// A fetcher for URLs from users and remote parties. It refuses private addresses unless
+    /// `fetch.allow_private` is set.
     pub fn new(config: &config::Fetch) -> Self {
         Self {
             guard: Guard { allow_private: config.allow_private },
@@ -107,7 +119,8 @@ impl Fetcher {
         }
     }
 
-    /// For the user at the terminal, who can reach the same addresses with any other program.
+    /// A fetcher that allows every address, for hosts that the operator or the command-line user
+    /// named. They could reach the same addresses with any other program.
     pub fn for_command(config: &config::Fetch, proxy: Option<Proxy>, rate: Option<Rate>) -> Self {
         Self { guard: Guard::TRUSTING, proxy, cap: cap(rate), ..Self::new(config) }
     }
@@ -120,7 +133,8 @@ impl Fetcher {
         Self { cap: cap(origin.bandwidth), origin: Some(origin.clone().into()), ..self.clone() }
     }
 
-    /// Waits until the cap allows bytes that have just come.
+    /// Accounts for bytes that have just been received, and sleeps as long as the bandwidth limit
+    /// requires.
     async fn pace(&self, bytes: usize) {
         if let Some(cap) = &self.cap {
             cap.take(bytes).await;
@@ -137,7 +151,8 @@ fn cap(rate: Option<Rate>) -> Option<Arc<Bandwidth>> {
     rate.map(|rate| Bandwidth::of(rate).into())
 }
 
-/// 1 s, 2 s, 4 s and so on after each failure in a row, up to `longest`.
+/// The pause before a retry after this many consecutive failures: 1 s, 2 s, 4 s and so on, up to
+/// `longest` and at most a week.
 fn pause_after(failures: u32, longest: Duration) -> Duration {
     const WEEK: Duration = Duration::from_secs(7 * 86_400);
     Backoff::doubling(Duration::from_secs(1), longest.min(WEEK)).pause_after(failures)

@@ -1,4 +1,5 @@
-//! Which URLs lie within an origin. No I/O.
+//! Maps request paths to the URLs of a cached origin site, and makes sure that no path escapes the
+//! origin's base URL. This module does no I/O.
 
 use percent_encoding::percent_decode;
 use url::Url;
@@ -6,12 +7,15 @@ use url::Url;
 use crate::{config::Origin, torrent::escape};
 
 const MAX_PATH: usize = 4096;
-/// The listings of the Hugging Face Hub. Without these parameters they leave files out.
+/// The path prefixes of the Hugging Face Hub's file listings. Only for these paths is a query
+/// forwarded, because the listings are incomplete without it.
 const HUB_LISTINGS: [&str; 3] = ["api/models/", "api/datasets/", "api/spaces/"];
+/// The query parameters that are forwarded for a Hugging Face listing.
 const HUB_PARAMETERS: [&str; 4] = ["recursive", "expand", "cursor", "limit"];
 
-/// Whether a server could take this name for a step up. Some decode it twice,
-/// take a backslash for a slash, or drop what follows a semicolon, or dots and spaces at its end.
+/// Whether an upstream server could interpret this path segment as `..`, or otherwise misread it.
+/// Some servers percent-decode twice, treat a backslash as a slash, drop everything after a
+/// semicolon, or strip trailing dots and spaces.
 fn is_slippery(name: &[u8]) -> bool {
     if name.contains(&b'/') {
         return name.split(|&byte| byte == b'/').any(is_slippery);
@@ -25,7 +29,8 @@ fn is_slippery(name: &[u8]) -> bool {
 }
 
 impl Origin {
-    /// The one spelling of a path below it, which is percent-encoded. None if it might lead elsewhere.
+    /// The canonical upstream URL for `path`, which is percent-encoded and relative to the origin's
+    /// base URL. Returns `None` if the path could escape the base URL.
     pub fn url_of(&self, path: &str) -> Option<Url> {
         if path.is_empty() {
             return Some(self.url.clone());
@@ -35,14 +40,16 @@ impl Origin {
             let name: Vec<u8> = percent_decode(name.as_bytes()).collect();
             (path.len() <= MAX_PATH && !is_slippery(&name)).then(|| escape(&name).to_string())
         };
-        // apt asks a flat repository for `./Packages`.
+        // Drop `.` segments instead of refusing them, because apt requests `./Packages` from a flat
+        // repository.
         let names = names.split('/').filter(|&name| name != ".");
         let names: Vec<_> = names.map(spell).collect::<Option<_>>()?;
         let end = if names.is_empty() { "" } else { end };
         format!("{}{}{end}", self.url, names.join("/")).parse().ok()
     }
 
-    /// The URL to fetch for a client's request. The query is dropped, except that of a Hub listing.
+    /// The upstream URL to fetch for a client's request. The query is dropped, except for the known
+    /// parameters of a Hugging Face listing.
     pub fn url_of_request(&self, path: &str, query: Option<&str>) -> Option<Url> {
         let mut url = self.url_of(path)?;
         let is_listing = HUB_LISTINGS.iter().any(|start| path.starts_with(start));
@@ -55,13 +62,15 @@ impl Origin {
         Some(url)
     }
 
-    /// The path below this origin by which a client can ask for a URL, if there is one.
+    /// The inverse of [`Self::url_of`]: the path by which a client can request `url` through this
+    /// origin. Returns `None` if the URL is outside the origin.
     pub fn path_of<'a>(&self, url: &'a Url) -> Option<&'a str> {
         let path = url.path().strip_prefix(self.url.path())?;
         (url.origin() == self.url.origin() && self.url_of(path).is_some()).then_some(path)
     }
 
-    /// For a URL at the origin's host.
+    /// Whether `url` is under the origin's base path. The caller must have checked that the URL is
+    /// on the origin's host.
     pub(super) fn contains(&self, url: &Url) -> bool {
         self.url.path() == "/" || self.path_of(url).is_some()
     }

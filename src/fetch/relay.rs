@@ -1,4 +1,5 @@
-//! Looks up a key's replaceable events on Nostr relays, over a connection that is made for that alone.
+//! Looks up an author's replaceable events, such as a Blossom server list, on Nostr relays. Each
+//! lookup opens a short-lived connection to every relay.
 
 use std::time::Duration;
 
@@ -9,13 +10,14 @@ use serde_json::{Value, json};
 use super::{Guard, Web, websocket};
 use crate::config::{Nostr, Proxy};
 
-/// For each of: connecting, and the answer.
+/// The timeout for connecting to a relay, and separately for its answer.
 const TIME_LIMIT: Duration = Duration::from_secs(4);
+/// The Nostr event kind of a user's Blossom server list (BUD-03).
 const SERVER_LIST: u16 = 10063;
-/// Of one author's list.
+/// The most servers to take from one author's list.
 const MAX_SERVERS: usize = 10;
 
-/// Relays that the operator has named.
+/// Makes one-off queries to the Nostr relays in the settings.
 #[derive(Clone)]
 pub struct Relays {
     pub urls: Vec<RelayUrl>,
@@ -27,14 +29,15 @@ impl Relays {
         Self { urls: settings.relays.clone(), proxy: settings.proxy.clone() }
     }
 
-    /// The event that each relay has. A relay that fails, or takes too long, counts as having none.
+    /// Asks every relay for the author's newest event of this kind, and returns up to one verified
+    /// event per relay. A relay that fails or times out is skipped.
     pub async fn newest_of_each(&self, author: PublicKey, kind: Kind) -> Vec<Event> {
         let found = join_all(self.urls.iter().map(|url| self.ask(url, author, kind))).await;
         found.into_iter().flatten().collect()
     }
 
     async fn ask(&self, url: &RelayUrl, author: PublicKey, kind: Kind) -> Option<Event> {
-        // A proxy such as Tor takes its time.
+        // Allow more time through a proxy, because a proxy such as Tor is slow.
         let time_limit = if self.proxy.is_some() { 5 * TIME_LIMIT } else { TIME_LIMIT };
         let connecting = websocket::connect(url.into(), self.proxy.as_ref(), Guard::TRUSTING);
         let mut socket = tokio::time::timeout(time_limit, connecting).await.ok()?.ok()?;
@@ -58,7 +61,8 @@ impl Relays {
         tokio::time::timeout(time_limit, asking).await.ok()?
     }
 
-    /// Adds the Blossom servers of the authors that a `blossom:` URI names (BUD-03), after its own.
+    /// Looks up the Blossom server lists (BUD-03) of the authors in a `blossom:` URI, and appends
+    /// those servers to the URLs that the source already has.
     pub async fn add_servers_of_authors(&self, web: &mut Web) {
         let lists =
             web.authors.iter().map(|&author| self.newest_of_each(author, SERVER_LIST.into()));

@@ -1,4 +1,5 @@
-//! What a user can name to have it fetched. No I/O.
+//! Parses what a user asks to download: an HTTP URL, a `blossom:` URI, a magnet link or a bare
+//! hash. This module does no I/O.
 
 use std::str::FromStr;
 
@@ -14,28 +15,31 @@ const MAX_SOURCE: usize = 32_000;
 const MAX_SERVERS: usize = 10;
 const MAX_AUTHORS: usize = 5;
 
+/// Where to download something from: over HTTP, or from a BitTorrent swarm.
 #[derive(Clone, Debug, PartialEq)]
 pub enum Source {
     Web(Web),
     Magnet(Magnet),
 }
 
-/// A file that is fetched over HTTP.
+/// A file to download over HTTP: the URLs to try, and what is known about the file in advance.
 #[derive(Clone, Debug, Default, PartialEq)]
 pub struct Web {
-    /// Each has the same file. A hash alone has none.
+    /// Alternative URLs of the same file, in the order in which to try them. The list is empty if
+    /// the user gave only a hash.
     pub urls: Vec<Url>,
-    /// Keys whose Blossom servers may have it too.
+    /// Nostr keys whose Blossom servers may also have the file.
     pub authors: Vec<nostr::PublicKey>,
     pub hash: Option<ContentId>,
     pub size: Option<u64>,
-    /// What it is called if its server does not say.
+    /// The file name to use if the server does not supply one.
     pub name: Option<FileName>,
-    /// Whether it is a .torrent, which stands for the files in it.
+    /// Whether the URL points to a .torrent, so that the files in that torrent are what the user
+    /// wants.
     pub is_torrent: bool,
 }
 
-/// The hash in `<sha256>` or `<sha256>.<extension>`, which is how Blossom names a blob.
+/// Parses the hash from a Blossom blob name, which is `<sha256>` or `<sha256>.<extension>`.
 fn hash_in(name: &str) -> Option<ContentId> {
     let (hash, extension) = name.split_once('.').unwrap_or((name, ""));
     hash.parse().ok().filter(|_| !extension.trim_start_matches("tar.").contains('.'))
@@ -57,7 +61,8 @@ impl Web {
         })
     }
 
-    /// A gateway's share page stands for its torrent, and so does a collection's address in its API.
+    /// Parses an HTTP URL and detects whether it means a torrent. A link to a gateway's share page
+    /// or to a collection in its API is replaced by the URL of the matching .torrent.
     fn of_link(text: &str) -> Result<Self, String> {
         let web = Self::of_url(text)?;
         let url = &web.urls[0];
@@ -75,7 +80,7 @@ impl Web {
         })
     }
 
-    /// What follows `blossom:` (BUD-10).
+    /// Parses the part of a Blossom URI (BUD-10) that follows `blossom:`.
     fn of_blob(text: &str) -> Result<Self, String> {
         let (name, query) = text.split_once('?').unwrap_or((text, ""));
         let hash = hash_in(name).ok_or("a blossom: URI starts with a SHA-256 and an extension")?;
@@ -98,7 +103,8 @@ impl Web {
         Ok(web)
     }
 
-    /// A Blossom server that may have it by its hash.
+    /// Adds the URL at which the Blossom server `server` would serve this file. Does nothing if the
+    /// file's hash is unknown or `server` is not an HTTP URL.
     pub fn add_server(&mut self, server: &str) {
         let Some((hash, server)) = self.hash.zip(Self::of_url(server).ok()) else { return };
         let extension = self.name.as_ref().and_then(FileName::extension);
@@ -114,7 +120,8 @@ impl FromStr for Source {
         if text.len() > MAX_SOURCE {
             return Err(format!("a source has at most {MAX_SOURCE} bytes"));
         }
-        // Mail and chat programs put these around a link.
+        // Strip the quotes, angle brackets and whitespace that mail and chat programs put around a
+        // link.
         let text = text.trim_matches(|c: char| c.is_whitespace() || "\u{feff}<>\"".contains(c));
         let (scheme, rest) = text.split_once(':').unwrap_or_default();
         match scheme.to_ascii_lowercase().as_str() {

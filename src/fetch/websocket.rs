@@ -1,4 +1,5 @@
-//! WebSocket connections: directly or through SOCKS5, and with the system's root certificates.
+//! Opens outgoing WebSocket connections, directly or through a SOCKS5 proxy. TLS uses the system's
+//! root certificates.
 
 use std::{sync::Arc, time::Duration};
 
@@ -17,10 +18,12 @@ use crate::config::Proxy;
 const TIME_LIMIT: Duration = Duration::from_secs(30);
 const MAX_MESSAGE: usize = 1 << 20;
 
+/// The byte stream under a WebSocket: either plain TCP or TLS.
 pub trait Connection: AsyncRead + AsyncWrite + Send + Unpin {}
 
 impl<T: AsyncRead + AsyncWrite + Send + Unpin> Connection for T {}
 
+/// An outgoing WebSocket connection, with or without TLS.
 pub type Socket = WebSocketStream<Box<dyn Connection>>;
 
 pub async fn connect(url: &Url, proxy: Option<&Proxy>, guard: Guard) -> Result<Socket> {
@@ -46,7 +49,8 @@ async fn open(url: &Url, proxy: Option<&Proxy>, guard: Guard) -> Result<Socket> 
         .0)
 }
 
-/// The provider is named, because our dependencies compile in two and rustls will not choose.
+/// Builds the TLS connector. The crypto provider must be given explicitly: the dependencies enable
+/// two providers, and rustls then refuses to pick a default.
 fn tls() -> Result<TlsConnector> {
     let config = rustls::ClientConfig::builder_with_provider(Arc::new(
         rustls::crypto::aws_lc_rs::default_provider(),

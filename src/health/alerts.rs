@@ -1,4 +1,5 @@
-//! Tells the operator of each new problem that takes health below their threshold, and when all is well again.
+//! Alerts the operator, in the log and through a webhook, when a new problem takes a component's
+//! score below `health.threshold`, and again when no problem is left.
 
 use std::{collections::BTreeSet, sync::Arc, time::Duration};
 
@@ -7,11 +8,13 @@ use crate::config;
 
 const TIME_LIMIT: Duration = Duration::from_secs(10);
 
-/// Each is the name of a part, and what is wrong with it.
+/// A set of health problems. Each is a component's name and the [`problem_key`] of one of its
+/// issues.
 type Problems = BTreeSet<(&'static str, String)>;
 
 impl Report {
-    /// The overall score leaves some parts out, and any of them can be what matters.
+    /// The lowest score of any component or of the whole gateway. Alerts report this score because
+    /// the overall score ignores some components.
     fn lowest_score(&self) -> usize {
         self.parts.values().map(|part| part.score).fold(self.overall.score, u32::min) as usize
     }
@@ -23,17 +26,21 @@ impl Report {
     }
 }
 
-/// An issue without its cause and its counts, which change while the problem stays the same.
+/// Reduces an issue's text to a key that identifies the problem. The cause after the colon and all
+/// numbers are removed, because they can change while the problem stays the same.
 fn subject_of(issue: &str) -> String {
     let subject = issue.split_once(": ").map_or(issue, |(subject, _)| subject);
     subject.split(' ').filter(|word| !word.starts_with(|c: char| c.is_ascii_digit())).collect()
 }
 
-/// Whether someone who has been told of `known` should be told of `now`.
+/// Whether to alert an operator who was last told of the problems `known`: either `now` has a new
+/// problem, or the last problem has just gone.
 fn is_news(known: &Problems, now: &Problems) -> bool {
     !now.is_subset(known) || (now.is_empty() && !known.is_empty())
 }
 
+/// Checks health every `health.interval` and sends alerts. Returns at once if neither a threshold
+/// nor a webhook is set. A webhook call that fails is retried at the next check.
 pub async fn keep_watch(health: Arc<Health>, settings: config::Health) {
     let Some(threshold) = settings.threshold.or(settings.webhook.as_ref().map(|_| 100)) else {
         return;
@@ -70,7 +77,8 @@ pub async fn keep_watch(health: Arc<Health>, settings: config::Health) {
 
 async fn post(url: &url::Url, body: &serde_json::Value) -> reqwest::Result<()> {
     let client = reqwest::Client::builder().no_proxy().timeout(TIME_LIMIT);
-    // So that a machine without root certificates can still use plain HTTP.
+    // Skip loading root certificates for plain HTTP, so that the webhook also works on a machine
+    // that has none.
     let client = if url.scheme() == "http" { client.tls_certs_only([]) } else { client };
     client.build()?.post(url.clone()).json(body).send().await?.error_for_status().map(drop)
 }

@@ -1,5 +1,7 @@
-//! How each part of the gateway is doing, from real probes: the network parts are called through
-//! their own sockets, as a client would. A report is open to all, so it names no hash.
+//! Checks the health of each component of the gateway. Network components are probed through their
+//! real sockets, as a client would reach them.
+//!
+//! Anyone may read a health report, so a report never contains a content hash or an infohash.
 
 mod alerts;
 mod probes;
@@ -20,38 +22,46 @@ use crate::{
     announce::Discovery, cluster::Cluster, content::Timestamp, library::Library, swarm::Swarm,
 };
 
-/// The overall score weighs these, over the ones that are on.
+/// The weight of each component in the overall score. A component that is switched off is left out
+/// of the average.
 const WEIGHTS: [(&str, u32); 3] = [("webseed", 40), ("tracker", 35), ("dht", 25)];
 const PROBE_TIMEOUT: Duration = Duration::from_secs(3);
-/// Anyone may ask, so the sockets are probed at most this often.
+/// How long the results of the socket probes are cached. Anyone may request a health report, so
+/// requests must not be able to trigger probes without limit.
 const FRESH: Duration = Duration::from_secs(1);
 
-/// What is wrong, and the score that it leaves.
+/// One health problem: the highest score (0 to 100) that the component can have while the problem
+/// lasts, and a description.
 type Issue = (u32, String);
+/// The health of each component, by the component's name in the API.
 type Parts = BTreeMap<&'static str, Part>;
 
+/// The health of one component, or of the whole gateway: a score from 0 to 100 and a list of
+/// problems.
 #[derive(Clone, Serialize)]
 pub struct Part {
     pub is_healthy: bool,
     pub score: u32,
     pub issues: Vec<String>,
     last_checked: Timestamp,
-    /// Milliseconds.
+    /// How long the probe took, in milliseconds.
     response_time: f64,
-    /// What only this part has to say.
+    /// Extra JSON fields that are specific to this component.
     #[serde(flatten)]
     details: Option<serde_json::Value>,
 }
 
+/// The body of `GET /api/health`: the overall health and the health of each component.
 #[derive(Serialize)]
 pub struct Report {
     #[serde(flatten)]
     pub overall: Part,
+    /// Whether storage, the catalog and the web seed all work well enough to serve content.
     pub can_serve: bool,
     pub parts: Parts,
 }
 
-/// The parts of a gateway that is running.
+/// Handles to the services of a running gateway, and the address of its HTTP listener.
 #[derive(Clone)]
 pub struct Running {
     pub library: Arc<Library>,
@@ -61,8 +71,10 @@ pub struct Running {
     pub http: SocketAddr,
 }
 
+/// Runs the health probes on request and combines their results into a report.
 pub struct Health {
     probes: Probes,
+    /// The cached results of the socket probes, and when they were taken.
     sockets: Mutex<Option<(Instant, Parts)>>,
 }
 
@@ -71,7 +83,8 @@ impl Health {
         Ok(Self { probes: Probes::new(running)?, sockets: Mutex::default() })
     }
 
-    /// Whether a request is one of our own, which no limit may hold up.
+    /// Whether an HTTP request with this `User-Agent` comes from a health probe. Probes are exempt
+    /// from rate limits.
     pub fn is_probe(&self, user_agent: &[u8]) -> bool {
         user_agent == self.probes.user_agent.as_bytes()
     }
@@ -122,6 +135,8 @@ impl Health {
         Report { overall, can_serve, parts }
     }
 
+    /// Probes the web seed, the tracker and the seeder, or returns the cached results if they are
+    /// recent.
     async fn socket_parts(&self) -> Parts {
         let mut last = self.sockets.lock().await;
         if let Some((_, parts)) = last.as_ref().filter(|(at, _)| at.elapsed() < FRESH) {
@@ -161,7 +176,8 @@ impl Part {
     }
 }
 
-/// A part that is slow is busy, not broken, so a time-out does not score zero.
+/// Runs a probe with a timeout and records how long it took. A timeout scores 25 instead of 0,
+/// because a slow component is probably overloaded and not broken.
 async fn timed(probe: impl Future<Output = Vec<Issue>>) -> Part {
     let started = Instant::now();
     let issues = tokio::time::timeout(PROBE_TIMEOUT, probe).await;

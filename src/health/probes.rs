@@ -1,4 +1,8 @@
-//! One probe per part. None reads a piece, so none disturbs the cache or the byte counts.
+//! One health probe per component. A probe returns the problems that it found, or `None` if its
+//! component is left out of the report, for example because it is switched off.
+//!
+//! No probe reads a piece of content, so probing affects neither the piece cache nor the counts of
+//! bytes sent.
 
 use std::{io, sync::Arc};
 
@@ -22,24 +26,29 @@ use crate::{
     torrent::{Links, Torrent},
 };
 
+/// The checks that test each component of a running gateway.
 pub struct Probes {
     library: Arc<Library>,
     swarm: Arc<Swarm>,
     discovery: Arc<Discovery>,
     pub cluster: Arc<Cluster>,
     client: reqwest::Client,
-    /// No one else knows it.
+    /// The `User-Agent` of the HTTP probes. It contains a random secret, so that no client can pose
+    /// as a probe.
     pub user_agent: String,
-    /// To the listener itself, whatever the public URL is.
+    /// Builds URLs that point directly at the local HTTP listener, bypassing the public URL.
     local: Links,
 }
 
-/// Only the innermost cause is shown, because the outer ones quote the URL, which has an infohash.
+/// Turns a failed check into an issue. Only the root cause is shown, because the outer errors quote
+/// the request's URL, which contains an infohash.
 fn issue(score: u32, what: &str, outcome: Result<()>) -> Option<Issue> {
     outcome.err().map(|error| (score, format!("{what}: {}", error.root_cause())))
 }
 
-/// While a server is away, what is cached is still served, so no balancer should drop the gateway.
+/// The score for a storage or catalog error. While the database or S3 is unavailable, the gateway
+/// still serves cached content, so the score stays above 0 and load balancers keep sending
+/// requests.
 fn score_of(error: &store::Error) -> u32 {
     if error.is_away() { 25 } else { 0 }
 }
@@ -125,7 +134,8 @@ impl Probes {
         )
     }
 
-    /// The score is the share of the relays that are well.
+    /// Reports each Nostr relay that has a problem. The score is the percentage of relays that have
+    /// none.
     pub async fn relays(&self) -> Option<Vec<Issue>> {
         let relays = self.discovery.relays().await.ok().filter(|relays| !relays.is_empty())?;
         let describe = |RelayStatus { relay, is_connected, trouble, backlog }: &RelayStatus| match (
@@ -184,7 +194,9 @@ impl Probes {
                 None => format!("{}/webseed/none/none", self.local.base),
             };
             let status = self.client.head(url).send().await?.status();
-            // There may be no torrent, or it may have gone just now. A server that is away has its own part.
+            // 404 is fine: the gateway may have no torrent, or this torrent may just have been
+            // deleted. 503 means that the database or S3 is unavailable, which the catalog and
+            // storage probes report.
             ensure!(status.is_success() || status == 404 || status == 503, "it answered {status}");
             Ok(())
         };
@@ -239,7 +251,8 @@ impl Probes {
             let Ok(Some(infohash)) = self.library.catalog.any_torrent().await else {
                 return Ok(());
             };
-            // Without a peer id, the seeder answers and does not take us for a downloader.
+            // Send the handshake without its peer id. The seeder then replies, but does not count
+            // the probe as a downloader.
             let opening = &wire::handshake(infohash, &[0; 20])[..wire::OPENING];
             stream.write_all(opening).await?;
             let mut answer = [0; wire::OPENING];

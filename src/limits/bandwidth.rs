@@ -1,5 +1,7 @@
-//! Caps on bytes sent or fetched. A sender books a slice and is told when it may go, so senders take turns in
-//! the order in which they asked, and no one is refused.
+//! Limits the bandwidth of content sent to clients and of downloads from other hosts.
+//!
+//! A sender reserves a number of bytes and is told the time at which it may send them. Senders are
+//! therefore delayed but never refused, and are served in the order in which they asked.
 
 use std::{
     collections::HashMap,
@@ -15,13 +17,15 @@ use crate::{
     content::{address::subscriber, in_memory},
 };
 
-/// A sender that is this late has lost nothing, so timers' delays do not lower the rate.
+/// A reservation may start this far in the past. A sender whose timer fired late can then catch up,
+/// so timer delays do not reduce the rate.
 const SLACK: Duration = Duration::from_millis(100);
 
+/// A bandwidth limiter with an overall rate, a rate per client address, or both.
 pub struct Bandwidth {
     overall: Option<Rate>,
     per_client: Option<Rate>,
-    /// Until when the line is booked, and each client's share of it.
+    /// The time until which the overall rate is reserved, and the same time for each client's rate.
     booked: Mutex<(Instant, HashMap<IpAddr, Instant>)>,
 }
 
@@ -36,25 +40,28 @@ impl Bandwidth {
         })
     }
 
-    /// One cap for all who share it.
+    /// A limiter with only an overall rate, which all its users share.
     pub fn of(rate: Rate) -> Self {
         let booked = Mutex::new((Instant::now(), HashMap::new()));
         Self { overall: Some(rate), per_client: None, booked }
     }
 
-    /// For bytes that have come already: waits until they would have, at this rate.
+    /// Accounts for bytes that have already been received, and sleeps until they would have arrived
+    /// at the limited rate.
     pub async fn take(&self, bytes: usize) {
         let book = |bytes| self.book(Ipv4Addr::UNSPECIFIED.into(), bytes, Instant::now());
         book(bytes);
         sleep_until(book(0)).await;
     }
 
-    /// How much to book at a time: little enough that a crowd all hear from us often.
+    /// How many bytes a sender should reserve at a time: about 10 ms at the lowest rate, from 1 to
+    /// 128 KiB. Small reservations let each of many clients receive data often.
     pub fn slice(&self) -> usize {
         let slowest = self.overall.iter().chain(&self.per_client).map(|rate| rate.0).min();
         in_memory((slowest.unwrap_or(u64::MAX) / 100).clamp(1 << 10, 128 << 10))
     }
 
+    /// Reserves `bytes` for `client`, and returns the time at which they may be sent.
     pub fn book(&self, client: IpAddr, bytes: usize, now: Instant) -> Instant {
         let (line, clients) = &mut *self.booked.lock();
         let take = |until: &mut Instant, Rate(rate)| {
@@ -68,6 +75,7 @@ impl Bandwidth {
         own.into_iter().chain(self.overall.map(|rate| take(line, rate))).fold(now, Instant::max)
     }
 
+    /// Removes the clients whose reservations have ended, to bound memory.
     pub(super) fn forget(&self) {
         self.booked.lock().1.retain(|_, until| until.elapsed() < SLACK);
     }

@@ -1,4 +1,4 @@
-//! How many of something each address holds at once.
+//! Limits how many connections, uploads or similar resources each IP address holds at once.
 
 use std::{collections::HashMap, net::IpAddr, pin::pin, sync::Arc};
 
@@ -7,35 +7,44 @@ use tokio::sync::Notify;
 
 use crate::content::address::subscriber;
 
-/// The places that a caller can have when others behind the same address have taken all of its places.
+/// How many permits each user behind a shared IP address may hold even when the address has reached
+/// its limit.
 const SPARE_PLACES: usize = 4;
 
+/// Works like one semaphore per client IP address. Clones share the same counts.
 #[derive(Clone, Default)]
 pub struct Crowd(Arc<Shared>);
 
-/// An address, and one caller behind it or else all of them.
+/// What permits are counted under: an IP address and one user behind it, or the address and `None`
+/// for the total of all its users.
 type Holder = (IpAddr, Option<u64>);
 
+/// The permit counts that all clones of a `PerIpLimiter` share.
 #[derive(Default)]
 struct Shared {
     held: Mutex<HashMap<Holder, usize>>,
+    /// Wakes the waiting tasks whenever a permit is released.
     freed: Notify,
 }
 
-/// Given back on drop.
+/// One unit of an IP address's limit in a `PerIpLimiter`. Dropping the permit releases it.
 pub struct Place(Crowd, Holder);
 
+/// The counters that one permit adds to: the address's total and, if the user is known, the user's
+/// count.
 fn counted_for((ip, caller): Holder) -> impl Iterator<Item = Holder> {
     [(ip, None)].into_iter().chain(caller.map(|_| (ip, caller)))
 }
 
 impl Crowd {
-    /// None if the address has `limit` places already.
+    /// Takes a permit, or returns `None` if the address already holds `limit` permits.
     pub fn enter(&self, ip: IpAddr, limit: usize) -> Option<Place> {
         self.enter_as(ip, None, limit)
     }
 
-    /// A caller with few places gets one all the same, until the address has twice its limit.
+    /// Takes a permit if the address is under `limit`. A known `caller` who holds fewer than
+    /// `EXTRA_PERMITS_PER_USER` gets a permit even above the limit, until the address holds twice
+    /// its limit.
     fn enter_as(&self, ip: IpAddr, caller: Option<u64>, limit: usize) -> Option<Place> {
         let ip = subscriber(ip);
         let limit = limit.max(1);
@@ -50,7 +59,8 @@ impl Crowd {
         })
     }
 
-    /// `caller` tells people behind one address apart, so that one of them cannot hold up the others.
+    /// Waits for a permit. `caller` distinguishes the users behind one IP address, so that one user
+    /// cannot block the others by taking all of the address's permits.
     pub async fn wait_to_enter(&self, ip: IpAddr, caller: Option<u64>, limit: usize) -> Place {
         loop {
             let freed = pin!(self.0.freed.notified());

@@ -1,5 +1,7 @@
-//! Shares the gateway out among its clients: request rates, bandwidth, and places held at once.
-//! Everything is in memory, and an IPv6 /64 is one address.
+//! Per-client limits on request rate, bandwidth and concurrency, so that no client can starve the
+//! others.
+//!
+//! All counts are kept in memory, separately on each gateway. An IPv6 /64 counts as one address.
 
 mod bandwidth;
 mod crowd;
@@ -13,6 +15,8 @@ use nostr::PublicKey;
 
 use crate::{config, content::address::subscriber};
 
+/// The gateway's request rate limiters, per IP address and per Nostr key, and its bandwidth
+/// limiter.
 pub struct Limits {
     addresses: Rates<IpAddr>,
     keys: Rates<PublicKey>,
@@ -31,16 +35,19 @@ impl Limits {
         })
     }
 
-    /// Counts a request, or says how long it is until one may be made.
+    /// Counts a request from `ip`. If the address is over its rate limit, the error is the time
+    /// until its next request is allowed.
     pub fn admit_address(&self, ip: IpAddr) -> Result<(), Duration> {
         self.addresses.admit(&subscriber(ip))
     }
 
+    /// Like [`Self::admit_address`], for a request that is signed by `key`.
     pub fn admit_key(&self, key: PublicKey) -> Result<(), Duration> {
         self.keys.admit(&key)
     }
 
-    /// Forgets clients that have all of their allowance back.
+    /// Drops the state of clients that have their full allowance again, to bound memory. Call this
+    /// every [`Self::EVICTION_INTERVAL`].
     pub async fn keep_forgetting(self: Arc<Self>) {
         loop {
             tokio::time::sleep(Duration::from_secs(10)).await;
@@ -51,6 +58,8 @@ impl Limits {
     }
 }
 
+/// Limits the requests per minute of each client, where `K` identifies a client. Holds `None` if
+/// the limit is switched off.
 struct Rates<K: Clone + Eq + Hash>(Option<DefaultKeyedRateLimiter<K>>);
 
 impl<K: Clone + Eq + Hash> Rates<K> {
