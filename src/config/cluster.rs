@@ -1,16 +1,16 @@
 //! The settings for running several gateways as a cluster: a catalog on PostgreSQL, content in an
 //! S3 bucket, the Nostr key that the gateways share, and each gateway's role.
 
-use std::{fmt, net::Ipv4Addr, path::PathBuf};
+use std::{fmt, path::PathBuf};
 
 use nostr::Keys;
 use toml::Value;
 use url::Url;
 
 use super::{
-    Config, Error, key_file,
-    source::Source,
-    values::{Setting, scalar},
+    Error, key_file,
+    raw_settings::RawSettings,
+    values::{SettingValue, parse_scalar},
 };
 
 /// The URL of a PostgreSQL database. The URL may contain a password, so error messages and debug
@@ -18,7 +18,7 @@ use super::{
 #[derive(Clone, PartialEq)]
 pub struct DatabaseUrl(pub Url);
 
-impl Setting for DatabaseUrl {
+impl SettingValue for DatabaseUrl {
     fn read(value: &Value) -> Result<Self, String> {
         let url = Url::parse(&String::read(value)?).ok();
         let url = url.filter(|url| {
@@ -44,7 +44,7 @@ pub struct S3Url {
     pub prefix: String,
 }
 
-impl Setting for S3Url {
+impl SettingValue for S3Url {
     fn read(value: &Value) -> Result<Self, String> {
         let text = String::read(value)?;
         let is_name = |name: &&str| {
@@ -70,18 +70,6 @@ impl fmt::Display for S3Url {
     }
 }
 
-/// A setting that the operator can switch off by writing `false`, an empty string or an empty list.
-/// Each of those is read as `None`.
-pub struct OrOff<T>(pub Option<T>);
-
-impl<T: Setting> Setting for OrOff<T> {
-    fn read(value: &Value) -> Result<Self, String> {
-        let is_off = bool::read(value) == Ok(false)
-            || Vec::<Value>::read(value).is_ok_and(|list| list.is_empty());
-        (!is_off).then(|| T::read(value)).transpose().map(Self)
-    }
-}
-
 /// Where the gateway's Nostr secret key comes from, if the settings override the key file in the
 /// data folder.
 #[derive(Clone, Debug, PartialEq)]
@@ -90,7 +78,7 @@ pub enum Identity {
     File(PathBuf),
 }
 
-impl Setting for Keys {
+impl SettingValue for Keys {
     fn read(value: &Value) -> Result<Self, String> {
         key_file::parse(&String::read(value)?)
             .map_err(|reason| format!("it {reason}; give an nsec, as `seedhead key new` makes"))
@@ -98,8 +86,8 @@ impl Setting for Keys {
 }
 
 impl Identity {
-    pub(super) fn read(source: &mut Source) -> Result<Option<Self>, Error> {
-        match (source.optional("identity.key")?, source.path("identity.key_file", None)?) {
+    pub(super) fn read(raw: &mut RawSettings) -> Result<Option<Self>, Error> {
+        match (raw.optional("identity.key")?, raw.path("identity.key_file", None)?) {
             (Some(_), Some(_)) => {
                 Err(Error("identity.key and identity.key_file are both set; keep one".into()))
             }
@@ -119,9 +107,9 @@ pub enum Role {
     Worker,
 }
 
-impl Setting for Role {
+impl SettingValue for Role {
     fn read(value: &Value) -> Result<Self, String> {
-        scalar(value, "\"all\", \"server\" or \"worker\"", |text| {
+        parse_scalar(value, "\"all\", \"server\" or \"worker\"", |text| {
             match text.to_ascii_lowercase().as_str() {
                 "all" => Some(Self::All),
                 "server" => Some(Self::Server),
@@ -129,46 +117,6 @@ impl Setting for Role {
                 _ => None,
             }
         })
-    }
-}
-
-impl Config {
-    /// Whether the catalog is on PostgreSQL and the content is in S3, so that other gateways may be
-    /// sharing both.
-    pub fn is_shared(&self) -> bool {
-        self.storage.database_url.is_some() && self.storage.s3_url.is_some()
-    }
-
-    /// Loads the gateway's Nostr key pair from the `identity` settings, or else from the data
-    /// folder.
-    pub fn keys(&self) -> Result<Keys, Error> {
-        match &self.identity {
-            Some(Identity::Key(keys)) => Ok(keys.clone()),
-            Some(Identity::File(path)) => {
-                key_file::read(path).map_err(|error| Error(format!("identity.key_file: {error}")))
-            }
-            None => key_file::read(&self.key_path()),
-        }
-    }
-
-    /// Checks that `cluster.role` is possible with this storage, and adjusts the other settings to
-    /// it.
-    ///
-    /// A worker may be given the same config file as the other gateways, but must not serve peers.
-    /// So its seeder and UDP tracker move to free loopback ports, and it neither maps ports nor
-    /// announces itself on the local network.
-    pub(super) fn take_role(mut self) -> Result<Self, Error> {
-        if self.role != Role::All && !self.is_shared() {
-            return Err(Error(
-                "cluster.role needs both storage.database_url and storage.s3_url, or no gateway would do the rest".into(),
-            ));
-        }
-        if self.role == Role::Worker {
-            self.seeder.listen.address = (Ipv4Addr::LOCALHOST, 0).into();
-            self.tracker.udp_listen.address = (Ipv4Addr::LOCALHOST, 0).into();
-            (self.seeder.port_mapping, self.seeder.local_discovery) = (false, false);
-        }
-        Ok(self)
     }
 }
 

@@ -11,7 +11,7 @@ use base64::{
 };
 use toml::Value;
 
-use super::{Error, key_file, source::Source, text, values::Setting};
+use super::{Error, key_file, raw_settings::RawSettings, text, values::SettingValue};
 
 /// The `[encryption]` section of the settings. At most one of `key` and `key_file` is set.
 #[derive(Clone, Debug, PartialEq)]
@@ -22,15 +22,15 @@ pub struct Encryption {
 }
 
 impl Encryption {
-    pub(super) fn read(source: &mut Source) -> Result<Self, Error> {
-        let (key, key_file) =
-            (source.optional("encryption.key")?, source.path("encryption.key_file", None)?);
+    pub(super) fn read(raw: &mut RawSettings) -> Result<Self, Error> {
+        let key = raw.optional("encryption.key")?;
+        let key_file = raw.path("encryption.key_file", None)?;
         if key.is_some() && key_file.is_some() {
             return Err(Error(
                 "encryption.key and encryption.key_file are both set; keep one".into(),
             ));
         }
-        Ok(Self { enabled: source.get("encryption.enabled", false)?, key, key_file })
+        Ok(Self { enabled: raw.get("encryption.enabled", false)?, key, key_file })
     }
 }
 
@@ -56,7 +56,7 @@ impl MasterKey {
 
     /// Writes the key to a new file. Fails if the file exists, so that no key is ever overwritten.
     pub fn save(&self, path: &Path) -> Result<(), Error> {
-        key_file::create_with(path, &self.line())
+        key_file::create_with_line(path, &self.line())
     }
 
     /// Parses a key in standard base64, URL-safe base64 or hex. Ignores whitespace, quotes around
@@ -75,7 +75,7 @@ impl MasterKey {
     }
 }
 
-impl Setting for MasterKey {
+impl SettingValue for MasterKey {
     fn read(value: &Value) -> Result<Self, String> {
         Ok(Self::parse(value.as_str().unwrap_or_default())?)
     }

@@ -8,11 +8,11 @@ use percent_encoding::percent_decode_str;
 use toml::{Table, Value};
 use url::Url;
 
-use super::{Error, Follow, Rate, Size, source::Source, values::Setting};
+use super::{Error, Follow, Rate, Size, raw_settings::RawSettings, values::SettingValue};
 use crate::content::{SigningKeyId, Visibility};
 
 /// The most `[[origins]]`, and separately the most `[[mirrors]]`, that the settings may list.
-const MAX_ENTRIES: usize = 100;
+const MAX_LIST_ENTRIES: usize = 100;
 
 /// The settings for downloading from other hosts: the `[fetch]` section, `[[origins]]` and
 /// `[[mirrors]]`.
@@ -27,16 +27,16 @@ pub struct Fetch {
 }
 
 impl Fetch {
-    pub(super) fn read(source: &mut Source) -> Result<Self, Error> {
-        let origins: Vec<Origin> = source.get("origins", Vec::new())?;
-        let mirrors: Vec<Mirror> = source.get("mirrors", Vec::new())?;
+    pub(super) fn read(raw: &mut RawSettings) -> Result<Self, Error> {
+        let origins: Vec<Origin> = raw.get("origins", Vec::new())?;
+        let mirrors: Vec<Mirror> = raw.get("mirrors", Vec::new())?;
         check_list("origins", origins.iter().map(|origin| origin.name.clone()))?;
         check_list("mirrors", mirrors.iter().map(|mirror| mirror.of.to_string()))?;
         Ok(Self {
-            allow_private: source.get("fetch.allow_private", false)?,
-            workers: source.get("fetch.workers", 4)?,
-            idle_timeout: source.get("fetch.idle_timeout", Duration::from_secs(120))?,
-            time_limit: source.get("fetch.time_limit", Duration::from_secs(48 * 3600))?,
+            allow_private: raw.get("fetch.allow_private", false)?,
+            workers: raw.get("fetch.workers", 4)?,
+            idle_timeout: raw.get("fetch.idle_timeout", Duration::from_secs(120))?,
+            time_limit: raw.get("fetch.time_limit", Duration::from_secs(48 * 3600))?,
             origins,
             mirrors,
         })
@@ -61,35 +61,35 @@ fn check_list(list: &str, names: impl Iterator<Item = String>) -> Result<(), Err
         }
     }
     match seen.len() {
-        0..=MAX_ENTRIES => Ok(()),
-        _ => Err(Error(format!("there can be {MAX_ENTRIES} [[{list}]] at most"))),
+        0..=MAX_LIST_ENTRIES => Ok(()),
+        _ => Err(Error(format!("there can be {MAX_LIST_ENTRIES} [[{list}]] at most"))),
     }
 }
 
 /// Reads the TOML table of one `[[origins]]` or `[[mirrors]]` entry. Reading a key removes it from
 /// the table, so any key that is left at the end can be reported as unknown.
-struct Item {
-    given: Table,
+struct ListEntryReader {
+    unread: Table,
     known: Vec<&'static str>,
 }
 
-impl Item {
-    fn of(value: &Value, list: &str) -> Result<Self, String> {
+impl ListEntryReader {
+    fn new(value: &Value, list: &str) -> Result<Self, String> {
         let table = value.as_table().ok_or(format!("write each under its own [[{list}]]"))?;
-        let given = table.iter().map(|(key, value)| (key.trim().to_lowercase(), value.clone()));
-        Ok(Self { given: given.collect(), known: Vec::new() })
+        let unread = table.iter().map(|(key, value)| (key.trim().to_lowercase(), value.clone()));
+        Ok(Self { unread: unread.collect(), known: Vec::new() })
     }
 
-    fn take<T: Setting>(&mut self, key: &'static str) -> Result<Option<T>, String> {
+    fn take<T: SettingValue>(&mut self, key: &'static str) -> Result<Option<T>, String> {
         self.known.push(key);
-        let read = self.given.remove(key).as_ref().map(T::read).transpose();
+        let read = self.unread.remove(key).as_ref().map(T::read).transpose();
         read.map_err(|reason| format!("{key}: {reason}"))
     }
 
-    fn refuse_unknown(self) -> Result<(), String> {
-        let Some(key) = self.given.keys().next() else { return Ok(()) };
-        let likeness = |known: &str| strsim::normalized_damerau_levenshtein(key, known);
-        let nearest = self.known.iter().max_by(|a, b| likeness(a).total_cmp(&likeness(b)));
+    fn reject_unknown(self) -> Result<(), String> {
+        let Some(key) = self.unread.keys().next() else { return Ok(()) };
+        let similarity = |known: &str| strsim::normalized_damerau_levenshtein(key, known);
+        let nearest = self.known.iter().max_by(|a, b| similarity(a).total_cmp(&similarity(b)));
         Err(format!("unknown setting {key}; the nearest is {}", nearest.unwrap_or(&"")))
     }
 }
@@ -115,16 +115,18 @@ impl fmt::Debug for Origin {
     }
 }
 
-impl Setting for Origin {
+impl SettingValue for Origin {
     fn read(value: &Value) -> Result<Self, String> {
-        let mut item = Item::of(value, "origins")?;
-        let (name, url) = (item.take::<String>("name")?, item.take::<Url>("url")?);
-        let (user, password) = (item.take::<String>("username")?, item.take::<String>("password")?);
-        let token = item.take::<String>("token")?;
-        let fresh_for = item.take("fresh_for")?;
-        let bandwidth = item.take("bandwidth")?;
-        let budget = item.take("budget")?.unwrap_or(Size(50_000_000_000));
-        item.refuse_unknown()?;
+        let mut entry = ListEntryReader::new(value, "origins")?;
+        let name = entry.take::<String>("name")?;
+        let url = entry.take::<Url>("url")?;
+        let user = entry.take::<String>("username")?;
+        let password = entry.take::<String>("password")?;
+        let token = entry.take::<String>("token")?;
+        let fresh_for = entry.take("fresh_for")?;
+        let bandwidth = entry.take("bandwidth")?;
+        let budget = entry.take("budget")?.unwrap_or(Size(50_000_000_000));
+        entry.reject_unknown()?;
 
         let is_plain = |c: char| c.is_ascii_alphanumeric() || matches!(c, '-' | '_');
         let name = name
@@ -147,7 +149,8 @@ impl Setting for Origin {
             }
             _ => return Err("give a username and password, or else a token with no spaces".into()),
         };
-        let _ = (url.set_username(""), url.set_password(None));
+        let _ = url.set_username("");
+        let _ = url.set_password(None);
         url.set_path(&format!("{}/", url.path().trim_end_matches('/')));
         let name = name.to_ascii_lowercase();
         Ok(Self { name, url, authorization, fresh_for, bandwidth, budget })
@@ -183,13 +186,16 @@ impl fmt::Display for Mirrored {
     }
 }
 
-impl Setting for Mirror {
+impl SettingValue for Mirror {
     fn read(value: &Value) -> Result<Self, String> {
-        let mut item = Item::of(value, "mirrors")?;
-        let named = (item.take("key")?, item.take("channel")?, item.take("server")?);
-        let (budget, visibility) = (item.take("budget")?, item.take("visibility")?);
-        item.refuse_unknown()?;
-        let of = match named {
+        let mut entry = ListEntryReader::new(value, "mirrors")?;
+        let key = entry.take("key")?;
+        let channel = entry.take("channel")?;
+        let server = entry.take("server")?;
+        let budget = entry.take("budget")?;
+        let visibility = entry.take("visibility")?;
+        entry.reject_unknown()?;
+        let of = match (key, channel, server) {
             (Some(key), None, None) => Mirrored::Key(key),
             (None, Some(key), server) => Mirrored::Channel(key, server),
             _ => return Err("it needs a key, or else a channel and perhaps its server".into()),

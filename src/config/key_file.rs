@@ -24,11 +24,11 @@ pub fn read(path: &Path) -> Result<Keys, Error> {
 /// Writes the secret key to a new file that only the file's owner can read, and syncs it to disk.
 /// Fails if the file exists, so that no key is ever overwritten.
 pub fn create(path: &Path, keys: &Keys) -> Result<(), Error> {
-    create_with(path, &nsec(keys))
+    create_with_line(path, &nsec(keys))
 }
 
 /// Creates a key file whose only line is `line`, with the same guarantees as [`create`].
-pub(super) fn create_with(path: &Path, line: &str) -> Result<(), Error> {
+pub(super) fn create_with_line(path: &Path, line: &str) -> Result<(), Error> {
     let write = || -> io::Result<()> {
         let folder =
             path.parent().filter(|parent| !parent.as_os_str().is_empty()).unwrap_or(Path::new("."));

@@ -4,8 +4,8 @@ use toml::Value;
 
 use super::{
     Error,
-    source::Source,
-    values::{Setting, scalar},
+    raw_settings::RawSettings,
+    values::{SettingValue, parse_scalar},
 };
 
 /// The `[limits]` section of the settings: request rates, concurrency and bandwidth.
@@ -24,16 +24,16 @@ pub struct Limits {
 }
 
 impl Limits {
-    pub(super) fn read(source: &mut Source) -> Result<Self, Error> {
+    pub(super) fn read(raw: &mut RawSettings) -> Result<Self, Error> {
         Ok(Self {
-            enabled: source.get("limits.enabled", true)?,
-            requests_per_address: source.get("limits.requests_per_address", 30_000)?,
-            requests_per_key: source.get("limits.requests_per_key", 30_000)?,
-            connections_per_address: source.get("limits.connections_per_address", 128)?,
-            uploads_per_address: source.get("limits.uploads_per_address", 64)?,
-            bandwidth: source.optional("limits.bandwidth")?,
-            bandwidth_per_client: source.optional("limits.bandwidth_per_client")?,
-            min_upload_rate: source.get("limits.min_upload_rate", Rate(500))?,
+            enabled: raw.get("limits.enabled", true)?,
+            requests_per_address: raw.get("limits.requests_per_address", 30_000)?,
+            requests_per_key: raw.get("limits.requests_per_key", 30_000)?,
+            connections_per_address: raw.get("limits.connections_per_address", 128)?,
+            uploads_per_address: raw.get("limits.uploads_per_address", 64)?,
+            bandwidth: raw.optional("limits.bandwidth")?,
+            bandwidth_per_client: raw.optional("limits.bandwidth_per_client")?,
+            min_upload_rate: raw.get("limits.min_upload_rate", Rate(500))?,
         })
     }
 }
@@ -42,9 +42,9 @@ impl Limits {
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub struct Rate(pub u64);
 
-impl Setting for Rate {
+impl SettingValue for Rate {
     fn read(value: &Value) -> Result<Self, String> {
-        scalar(value, "a rate above zero, such as \"10 MB/s\" or \"80 Mbit/s\"", |text| {
+        parse_scalar(value, "a rate above zero, such as \"10 MB/s\" or \"80 Mbit/s\"", |text| {
             let text = text.replace([' ', '_'], "");
             // "Mb/s" and "Mbps" count bits, while "MB/s" and "MBps" count bytes: only the case of
             // the b differs. An all-lower-case "mb/s" is read as bytes.

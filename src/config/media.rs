@@ -6,12 +6,12 @@ use toml::Value;
 
 use super::{
     Error, Size,
-    source::Source,
-    values::{Setting, scalar},
+    raw_settings::RawSettings,
+    values::{SettingValue, parse_scalar},
 };
 
 /// The speed presets of the x264 encoder, fastest first.
-const PRESETS: [&str; 9] = [
+const X264_PRESETS: [&str; 9] = [
     "ultrafast",
     "superfast",
     "veryfast",
@@ -52,11 +52,11 @@ pub struct Images {
 }
 
 /// The length of one side of a picture, from 16 to 8192 pixels. It may be written as `720p`.
-struct Pixels(u32);
+struct PixelLength(u32);
 
-impl Setting for Pixels {
+impl SettingValue for PixelLength {
     fn read(value: &Value) -> Result<Self, String> {
-        scalar(value, "a number of pixels from 16 to 8192", |text| {
+        parse_scalar(value, "a number of pixels from 16 to 8192", |text| {
             text.trim_end_matches(['p', 'P'])
                 .parse()
                 .ok()
@@ -68,12 +68,12 @@ impl Setting for Pixels {
 
 /// The value of `video.ladder`: the HLS resolutions, rounded down to even numbers, sorted and
 /// without duplicates.
-struct Ladder(Vec<u32>);
+struct ResolutionLadder(Vec<u32>);
 
-impl Setting for Ladder {
+impl SettingValue for ResolutionLadder {
     fn read(value: &Value) -> Result<Self, String> {
         let mut rungs: Vec<u32> =
-            Vec::<Pixels>::read(value)?.iter().map(|rung| rung.0 & !1).collect();
+            Vec::<PixelLength>::read(value)?.iter().map(|rung| rung.0 & !1).collect();
         rungs.sort_unstable();
         rungs.dedup();
         (1..=MAX_RUNGS)
@@ -84,37 +84,37 @@ impl Setting for Ladder {
 }
 
 /// The value of `video.preset`: the name of one of x264's speed presets.
-struct Preset(&'static str);
+struct X264Preset(&'static str);
 
-impl Setting for Preset {
+impl SettingValue for X264Preset {
     fn read(value: &Value) -> Result<Self, String> {
-        scalar(value, &format!("one of {}", PRESETS.join(", ")), |text| {
-            PRESETS.into_iter().find(|preset| preset.eq_ignore_ascii_case(text)).map(Self)
+        parse_scalar(value, &format!("one of {}", X264_PRESETS.join(", ")), |text| {
+            X264_PRESETS.into_iter().find(|preset| preset.eq_ignore_ascii_case(text)).map(Self)
         })
     }
 }
 
 impl Video {
-    pub(super) fn read(source: &mut Source) -> Result<Self, Error> {
+    pub(super) fn read(raw: &mut RawSettings) -> Result<Self, Error> {
         let cores = std::thread::available_parallelism().map_or(1, NonZero::get);
         Ok(Self {
-            enabled: source.get("video.enabled", true)?,
-            ladder: source.get("video.ladder", Ladder(vec![360, 720, 1080]))?.0,
-            min_size: source.get("video.min_size", Size(0))?,
-            preset: source.get("video.preset", Preset("veryfast"))?.0,
-            threads: source.get("video.threads", cores)?.min(MAX_THREADS),
-            workers: source.get("video.workers", 1)?.min(MAX_WORKERS),
-            max_growth: source.get("video.max_growth", 30)?,
-            time_limit: source.get("video.time_limit", Duration::from_secs(12 * 3600))?,
+            enabled: raw.get("video.enabled", true)?,
+            ladder: raw.get("video.ladder", ResolutionLadder(vec![360, 720, 1080]))?.0,
+            min_size: raw.get("video.min_size", Size(0))?,
+            preset: raw.get("video.preset", X264Preset("veryfast"))?.0,
+            threads: raw.get("video.threads", cores)?.min(MAX_THREADS),
+            workers: raw.get("video.workers", 1)?.min(MAX_WORKERS),
+            max_growth: raw.get("video.max_growth", 30)?,
+            time_limit: raw.get("video.time_limit", Duration::from_secs(12 * 3600))?,
         })
     }
 }
 
 impl Images {
-    pub(super) fn read(source: &mut Source) -> Result<Self, Error> {
+    pub(super) fn read(raw: &mut RawSettings) -> Result<Self, Error> {
         Ok(Self {
-            max_side: source.get("images.max_side", Pixels(2560))?.0,
-            workers: source.get("images.workers", 1)?.min(MAX_WORKERS),
+            max_side: raw.get("images.max_side", PixelLength(2560))?.0,
+            workers: raw.get("images.workers", 1)?.min(MAX_WORKERS),
         })
     }
 }

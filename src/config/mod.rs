@@ -6,14 +6,15 @@
 
 mod cluster;
 mod encryption;
+mod error;
 mod fetch;
 pub mod key_file;
 mod limits;
 mod media;
 mod nostr;
+mod raw_settings;
 mod replicas;
 mod retention;
-mod source;
 mod swarm;
 #[cfg(test)]
 mod tests;
@@ -27,30 +28,25 @@ use std::{
 };
 
 pub use self::nostr::{Channels, Follow, Nostr, Proxy};
-use ::nostr::PublicKey;
+use ::nostr::{Keys, PublicKey};
 pub use cluster::{DatabaseUrl, Identity, Role, S3Url};
 pub use encryption::{Encryption, MasterKey};
+pub use error::Error;
 pub use fetch::{Fetch, Mirror, Mirrored, Origin};
 use ipnet::IpNet;
 pub use limits::{Limits, Rate};
 pub use media::{Images, Video};
+pub use raw_settings::Given;
 pub use replicas::{MAX_SHARDS, Replicas};
 pub use retention::{Pick, Retention, Rule};
-pub use source::Given;
 pub use swarm::{Dht, Listen, PUBLIC_ROUTERS, Seeder, Tracker};
 pub use values::{LogFormat, PublicUrl, Size, from_text};
 
-use self::{cluster::OrOff, source::Source};
+use self::{raw_settings::RawSettings, values::Disableable};
 use crate::content::{TypePattern, Visibility};
 
 /// The name of the file in the data folder that holds the gateway's Nostr secret key.
 pub const KEY_FILE: &str = "gateway.key";
-
-/// An invalid setting, or a config or key file that cannot be read or written. The message is one
-/// line for the operator: it names the setting or file, the problem and the remedy.
-#[derive(Debug, thiserror::Error)]
-#[error("{0}")]
-pub struct Error(String);
 
 /// All of the gateway's settings, validated and with defaults filled in.
 #[derive(Clone, Debug, PartialEq)]
@@ -139,93 +135,92 @@ impl Config {
     /// which settings have changed.
     pub fn load_with_given(file: Option<&Path>) -> Result<(Self, Given), Error> {
         let file = file.or(Some(Path::new("config.toml")).filter(|default| default.exists()));
-        let mut source = Self::source(file)?;
-        let given = source.given();
-        Ok((Self::from_source(&mut source)?, given))
+        let mut raw = Self::collect(file)?;
+        let given = raw.snapshot();
+        Ok((Self::from_raw(&mut raw)?, given))
     }
 
     /// Like [`Self::load`], but never looks for `./config.toml`: without `file`, only environment
     /// variables are read.
     pub fn read(file: Option<&Path>) -> Result<Self, Error> {
-        Self::from_source(&mut Self::source(file)?)
+        Self::from_raw(&mut Self::collect(file)?)
     }
 
-    fn source(file: Option<&Path>) -> Result<Source, Error> {
-        let mut source = Source::default();
+    fn collect(file: Option<&Path>) -> Result<RawSettings, Error> {
+        let mut raw = RawSettings::default();
         if let Some(file) = file {
-            source.add_file(file, &text::read(file)?)?;
+            raw.add_file(file, &text::read(file)?)?;
         }
-        source.add_environment(std::env::vars_os().map(|(name, value)| {
+        raw.add_environment(std::env::vars_os().map(|(name, value)| {
             (name.to_string_lossy().into_owned(), value.to_string_lossy().into_owned())
         }));
-        Ok(source)
+        Ok(raw)
     }
 
-    fn from_source(source: &mut Source) -> Result<Self, Error> {
-        let public_url: Option<PublicUrl> = source.optional("http.public_url")?;
+    fn from_raw(raw: &mut RawSettings) -> Result<Self, Error> {
+        let public_url: Option<PublicUrl> = raw.optional("http.public_url")?;
         let live = public_url.as_ref().is_some_and(PublicUrl::is_live);
-        let fetch = Fetch::read(source)?;
-        let replicas = Replicas::read(source, public_url.as_ref())?;
+        let fetch = Fetch::read(raw)?;
+        let replicas = Replicas::read(raw, public_url.as_ref())?;
         let config = Self {
-            data_dir: source.path("data_dir", Some("data"))?.unwrap_or_default(),
-            admins: source.get("admins", Vec::new())?,
-            log_level: source.get("log_level", tracing::Level::INFO)?,
-            log_format: source.get("log_format", LogFormat::Text)?,
+            data_dir: raw.path("data_dir", Some("data"))?.unwrap_or_default(),
+            admins: raw.get("admins", Vec::new())?,
+            log_level: raw.get("log_level", tracing::Level::INFO)?,
+            log_format: raw.get("log_format", LogFormat::Text)?,
             http: Http {
-                listen: source.get("http.listen", (Ipv4Addr::LOCALHOST, 9877).into())?,
+                listen: raw.get("http.listen", (Ipv4Addr::LOCALHOST, 9877).into())?,
                 public_url,
-                trusted_proxies: source.get("http.trusted_proxies", Vec::new())?,
-                max_connections: source.get("http.max_connections", 4096)?,
-                idle_timeout: source.get("http.idle_timeout", Duration::from_secs(60))?,
-                drain_timeout: source.get("http.drain_timeout", Duration::from_secs(30))?,
-                access_log: source.get("http.access_log", false)?,
+                trusted_proxies: raw.get("http.trusted_proxies", Vec::new())?,
+                max_connections: raw.get("http.max_connections", 4096)?,
+                idle_timeout: raw.get("http.idle_timeout", Duration::from_secs(60))?,
+                drain_timeout: raw.get("http.drain_timeout", Duration::from_secs(30))?,
+                access_log: raw.get("http.access_log", false)?,
             },
             storage: Storage {
-                chunk_threshold: source.get("storage.chunk_threshold", Size(100_000_000))?,
-                cache_size: source.get("storage.cache_size", Size(256 << 20))?,
-                quota: source.optional("storage.quota")?,
-                min_free: source.optional("storage.min_free")?,
-                scrub: source.get("storage.scrub", true)?,
-                scrub_interval: source
+                chunk_threshold: raw.get("storage.chunk_threshold", Size(100_000_000))?,
+                cache_size: raw.get("storage.cache_size", Size(256 << 20))?,
+                quota: raw.optional("storage.quota")?,
+                min_free: raw.optional("storage.min_free")?,
+                scrub: raw.get("storage.scrub", true)?,
+                scrub_interval: raw
                     .get("storage.scrub_interval", Duration::from_secs(30 * 86_400))?,
-                scrub_rate: source.get("storage.scrub_rate", Rate(5_000_000))?,
-                database_url: source.get("storage.database_url", OrOff(None))?.0,
-                s3_url: source.get("storage.s3_url", OrOff(None))?.0,
+                scrub_rate: raw.get("storage.scrub_rate", Rate(5_000_000))?,
+                database_url: raw.get("storage.database_url", Disableable(None))?.0,
+                s3_url: raw.get("storage.s3_url", Disableable(None))?.0,
             },
-            identity: Identity::read(source)?,
-            role: source.get("cluster.role", Role::All)?,
-            encryption: Encryption::read(source)?,
-            limits: Limits::read(source)?,
-            retention: Retention::read(source)?,
+            identity: Identity::read(raw)?,
+            role: raw.get("cluster.role", Role::All)?,
+            encryption: Encryption::read(raw)?,
+            limits: Limits::read(raw)?,
+            retention: Retention::read(raw)?,
             health: Health {
-                threshold: source.optional("health.threshold")?,
-                interval: source.get("health.interval", Duration::from_secs(30))?,
-                webhook: source.optional("health.webhook")?,
+                threshold: raw.optional("health.threshold")?,
+                interval: raw.get("health.interval", Duration::from_secs(30))?,
+                webhook: raw.optional("health.webhook")?,
             },
             uploads: Uploads {
-                allow: source.get("uploads.allow", Vec::new())?,
-                anonymous: source.get("uploads.anonymous", false)?,
-                max_size: source.get("uploads.max_size", Size(100_000_000_000))?,
-                quota: source.get("uploads.quota", Size(10_000_000_000))?,
-                types: source.get("uploads.types", Vec::new())?,
-                default_visibility: source
-                    .get("uploads.default_visibility", Visibility::Unlisted)?,
-                expiry: source.get("uploads.expiry", Duration::from_secs(86_400))?,
-                max_concurrent: source.get("uploads.max_concurrent", 256)?,
-                always_answer_200: source.get("uploads.always_answer_200", false)?,
+                allow: raw.get("uploads.allow", Vec::new())?,
+                anonymous: raw.get("uploads.anonymous", false)?,
+                max_size: raw.get("uploads.max_size", Size(100_000_000_000))?,
+                quota: raw.get("uploads.quota", Size(10_000_000_000))?,
+                types: raw.get("uploads.types", Vec::new())?,
+                default_visibility: raw.get("uploads.default_visibility", Visibility::Unlisted)?,
+                expiry: raw.get("uploads.expiry", Duration::from_secs(86_400))?,
+                max_concurrent: raw.get("uploads.max_concurrent", 256)?,
+                always_answer_200: raw.get("uploads.always_answer_200", false)?,
             },
-            seeder: Seeder::read(source, live)?,
-            tracker: Tracker::read(source, live)?,
-            dht: Dht::read(source, live)?,
-            video: Video::read(source)?,
-            images: Images::read(source)?,
-            nostr: Nostr::read(source, live, fetch.follows())?,
-            channels: Channels::read(source)?,
+            seeder: Seeder::read(raw, live)?,
+            tracker: Tracker::read(raw, live)?,
+            dht: Dht::read(raw, live)?,
+            video: Video::read(raw)?,
+            images: Images::read(raw)?,
+            nostr: Nostr::read(raw, live, fetch.follows())?,
+            channels: Channels::read(raw)?,
             fetch,
             replicas,
         };
-        source.refuse_unknown()?;
-        config.take_role()
+        raw.reject_unknown()?;
+        config.apply_role()
     }
 
     /// The host name or IP address at which peers reach the seeder and the UDP tracker.
@@ -238,6 +233,45 @@ impl Config {
     /// file.
     pub fn key_path(&self) -> PathBuf {
         self.data_dir.join(KEY_FILE)
+    }
+
+    /// Whether the catalog is on PostgreSQL and the content is in S3, so that other gateways may be
+    /// sharing both.
+    pub fn is_shared(&self) -> bool {
+        self.storage.database_url.is_some() && self.storage.s3_url.is_some()
+    }
+
+    /// Loads the gateway's Nostr key pair from the `identity` settings, or else from the data
+    /// folder.
+    pub fn keys(&self) -> Result<Keys, Error> {
+        match &self.identity {
+            Some(Identity::Key(keys)) => Ok(keys.clone()),
+            Some(Identity::File(path)) => {
+                key_file::read(path).map_err(|error| Error(format!("identity.key_file: {error}")))
+            }
+            None => key_file::read(&self.key_path()),
+        }
+    }
+
+    /// Checks that `cluster.role` is possible with this storage, and adjusts the other settings to
+    /// it.
+    ///
+    /// A worker may be given the same config file as the other gateways, but must not serve peers.
+    /// So its seeder and UDP tracker move to free loopback ports, and it neither maps ports nor
+    /// announces itself on the local network.
+    fn apply_role(mut self) -> Result<Self, Error> {
+        if self.role != Role::All && !self.is_shared() {
+            return Err(Error(
+                "cluster.role needs both storage.database_url and storage.s3_url, or no gateway would do the rest".into(),
+            ));
+        }
+        if self.role == Role::Worker {
+            self.seeder.listen.address = (Ipv4Addr::LOCALHOST, 0).into();
+            self.tracker.udp_listen.address = (Ipv4Addr::LOCALHOST, 0).into();
+            self.seeder.port_mapping = false;
+            self.seeder.local_discovery = false;
+        }
+        Ok(self)
     }
 }
 

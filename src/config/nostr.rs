@@ -8,8 +8,8 @@ use url::Url;
 
 use super::{
     Error,
-    source::Source,
-    values::{Setting, scalar},
+    raw_settings::RawSettings,
+    values::{SettingValue, parse_scalar},
 };
 use crate::content::{SigningKeyId, parse_public_key};
 
@@ -31,14 +31,17 @@ pub struct Nostr {
 
 impl Nostr {
     pub(super) fn read(
-        source: &mut Source,
-        live: bool,
+        raw: &mut RawSettings,
+        is_live: bool,
         mirrored: impl Iterator<Item = Follow>,
     ) -> Result<Self, Error> {
-        let well_known =
-            WELL_KNOWN_RELAYS.iter().filter(|_| live).filter_map(|url| url.parse().ok()).collect();
-        let (mut relays, mut follow): (Vec<RelayUrl>, Vec<Follow>) =
-            (source.get("nostr.relays", well_known)?, source.get("nostr.follow", Vec::new())?);
+        let well_known = WELL_KNOWN_RELAYS
+            .iter()
+            .filter(|_| is_live)
+            .filter_map(|url| url.parse().ok())
+            .collect();
+        let mut relays: Vec<RelayUrl> = raw.get("nostr.relays", well_known)?;
+        let mut follow: Vec<Follow> = raw.get("nostr.follow", Vec::new())?;
         for key in mirrored {
             if !follow.iter().any(|followed| followed.author == key.author) {
                 follow.push(key);
@@ -56,10 +59,10 @@ impl Nostr {
         Ok(Self {
             relays,
             follow,
-            proxy: source.optional("nostr.proxy")?,
-            profile: source.get("nostr.profile", true)?,
-            max_per_key: source.get("nostr.max_per_key", 10_000)?,
-            feed_grace: source.get("nostr.feed_grace", Duration::from_secs(2 * 3600))?,
+            proxy: raw.optional("nostr.proxy")?,
+            profile: raw.get("nostr.profile", true)?,
+            max_per_key: raw.get("nostr.max_per_key", 10_000)?,
+            feed_grace: raw.get("nostr.feed_grace", Duration::from_secs(2 * 3600))?,
         })
     }
 }
@@ -74,24 +77,26 @@ pub struct Channels {
 }
 
 impl Channels {
-    pub(super) fn read(source: &mut Source) -> Result<Self, Error> {
+    pub(super) fn read(raw: &mut RawSettings) -> Result<Self, Error> {
         Ok(Self {
-            max: source.get("channels.max", 1000)?,
-            quota: source.get("channels.quota", super::Size(100_000_000))?,
-            allow: source.get("channels.allow", Vec::new())?,
+            max: raw.get("channels.max", 1000)?,
+            quota: raw.get("channels.quota", super::Size(100_000_000))?,
+            allow: raw.get("channels.allow", Vec::new())?,
         })
     }
 }
 
-impl Setting for SigningKeyId {
+impl SettingValue for SigningKeyId {
     fn read(value: &Value) -> Result<Self, String> {
-        scalar(value, "a channel's key, which is 64 hex digits", |text| text.parse().ok())
+        parse_scalar(value, "a channel's key, which is 64 hex digits", |text| text.parse().ok())
     }
 }
 
-impl Setting for RelayUrl {
+impl SettingValue for RelayUrl {
     fn read(value: &Value) -> Result<Self, String> {
-        scalar(value, "a relay's URL such as \"wss://relay.example.org\"", |text| text.parse().ok())
+        parse_scalar(value, "a relay's URL such as \"wss://relay.example.org\"", |text| {
+            text.parse().ok()
+        })
     }
 }
 
@@ -105,7 +110,7 @@ pub struct Follow {
     pub transport: Option<SigningKeyId>,
 }
 
-impl Setting for Follow {
+impl SettingValue for Follow {
     fn read(value: &Value) -> Result<Self, String> {
         let text = value.as_str().unwrap_or_default().trim().to_ascii_lowercase();
         match text.split_once("urn:btpk:") {
@@ -150,7 +155,7 @@ impl FromStr for Proxy {
     }
 }
 
-impl Setting for Proxy {
+impl SettingValue for Proxy {
     fn read(value: &Value) -> Result<Self, String> {
         value.as_str().unwrap_or_default().parse()
     }

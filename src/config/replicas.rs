@@ -4,7 +4,11 @@ use std::time::Duration;
 
 use toml::Value;
 
-use super::{Error, Pick, PublicUrl, cluster::OrOff, source::Source, values::Setting};
+use super::{
+    Error, Pick, PublicUrl,
+    raw_settings::RawSettings,
+    values::{Disableable, SettingValue},
+};
 
 const MAX_SERVERS: usize = 100;
 const MAX_RULES: usize = 100;
@@ -29,26 +33,29 @@ pub struct Replicas {
 }
 
 impl Replicas {
-    pub(super) fn read(source: &mut Source, own: Option<&PublicUrl>) -> Result<Self, Error> {
+    pub(super) fn read(raw: &mut RawSettings, own: Option<&PublicUrl>) -> Result<Self, Error> {
         let replicas = Self {
-            servers: source.get("replicas.servers", OrOff(None))?.0.unwrap_or_default(),
-            data_shards: source.get("replicas.data_shards", OrOff(None))?.0.unwrap_or(4),
-            parity_shards: source.get("replicas.parity_shards", OrOff(None))?.0.unwrap_or(2),
-            audit_interval: source.get("replicas.audit_interval", Duration::from_secs(86_400))?,
-            retry_for: source.get("replicas.retry_for", Duration::from_secs(30))?,
-            rules: source.get("replicas.rules", Vec::new())?,
+            servers: raw.get("replicas.servers", Disableable(None))?.0.unwrap_or_default(),
+            data_shards: raw.get("replicas.data_shards", Disableable(None))?.0.unwrap_or(4),
+            parity_shards: raw.get("replicas.parity_shards", Disableable(None))?.0.unwrap_or(2),
+            audit_interval: raw.get("replicas.audit_interval", Duration::from_secs(86_400))?,
+            retry_for: raw.get("replicas.retry_for", Duration::from_secs(30))?,
+            rules: raw.get("replicas.rules", Vec::new())?,
         };
-        match replicas.fault(own).filter(|_| !replicas.servers.is_empty()) {
-            Some(fault) => Err(Error(fault)),
-            None => Ok(replicas),
+        if !replicas.servers.is_empty() {
+            replicas.validate(own)?;
         }
+        Ok(replicas)
     }
 
-    fn fault(&self, own: Option<&PublicUrl>) -> Option<String> {
+    /// Checks the limits, and that there are enough distinct servers to survive the loss of any one
+    /// server. `own` is this gateway's public URL, which must not be among the servers.
+    fn validate(&self, own: Option<&PublicUrl>) -> Result<(), Error> {
         let Self { servers, data_shards: data, parity_shards: parity, .. } = self;
-        let (count, needed) = (servers.len(), (data + parity).div_ceil(*parity));
+        let count = servers.len();
+        let needed = (data + parity).div_ceil(*parity);
         let twice = (1..count).find(|&at| servers[..at].contains(&servers[at]));
-        Some(if count > MAX_SERVERS || self.rules.len() > MAX_RULES {
+        let message = if count > MAX_SERVERS || self.rules.len() > MAX_RULES {
             format!("replicas takes up to {MAX_SERVERS} servers and {MAX_RULES} rules")
         } else if *data.max(parity) > MAX_SHARDS {
             format!("replicas.data_shards and replicas.parity_shards are at most {MAX_SHARDS} each")
@@ -62,12 +69,13 @@ impl Replicas {
                 "replicas.servers has {count}, and {data} + {parity} shards need at least {needed} servers, so that losing one loses nothing; add servers, or lower replicas.data_shards"
             )
         } else {
-            return None;
-        })
+            return Ok(());
+        };
+        Err(Error(message))
     }
 }
 
-impl Setting for Pick {
+impl SettingValue for Pick {
     fn read(value: &Value) -> Result<Self, String> {
         let table = value.as_table().ok_or("write each rule under its own [[replicas.rules]]")?;
         let mut pick = Self::default();

@@ -5,7 +5,7 @@ use std::time::Duration;
 use nostr::PublicKey;
 use toml::Value;
 
-use super::{Error, source::Source, values::Setting};
+use super::{Error, raw_settings::RawSettings, values::SettingValue};
 use crate::content::{MediaType, Owner, TypePattern, Visibility, parse_public_key};
 
 const MAX_RULES: usize = 100;
@@ -32,8 +32,8 @@ pub struct Rule {
 /// rule. All three conditions must match, and a condition that is empty matches everything.
 #[derive(Clone, Debug, Default, PartialEq)]
 pub struct Pick {
-    types: Vec<What>,
-    owners: Vec<Whose>,
+    types: Vec<TypeCondition>,
+    owners: Vec<OwnerCondition>,
     visibility: Option<Visibility>,
 }
 
@@ -42,9 +42,9 @@ impl Pick {
     /// no such condition.
     pub(super) fn set(&mut self, key: &str, value: &Value) -> Option<Result<(), String>> {
         Some(match key {
-            "types" => some_of(value).map(|types| self.types = types),
-            "owners" => some_of(value).map(|owners| self.owners = owners),
-            "visibility" => Setting::read(value).map(|it| self.visibility = Some(it)),
+            "types" => non_empty_list(value).map(|types| self.types = types),
+            "owners" => non_empty_list(value).map(|owners| self.owners = owners),
+            "visibility" => SettingValue::read(value).map(|it| self.visibility = Some(it)),
             _ => return None,
         })
     }
@@ -58,14 +58,14 @@ impl Pick {
         is_admin: bool,
         visibility: Visibility,
     ) -> bool {
-        let is_type = |what: &What| match (what, media_type) {
-            (What::Files(pattern), Some(media_type)) => pattern.matches(media_type),
-            (what, media_type) => *what == What::Folders && media_type.is_none(),
+        let is_type = |condition: &TypeCondition| match (condition, media_type) {
+            (TypeCondition::Files(pattern), Some(media_type)) => pattern.matches(media_type),
+            (condition, media_type) => *condition == TypeCondition::Folders && media_type.is_none(),
         };
-        let is_owner = |whose: &Whose| match whose {
-            Whose::Admins => is_admin,
-            Whose::Anonymous => owner.key().is_none(),
-            Whose::Key(key) => owner.key() == Some(*key),
+        let is_owner = |condition: &OwnerCondition| match condition {
+            OwnerCondition::Admins => is_admin,
+            OwnerCondition::Anonymous => owner.key().is_none(),
+            OwnerCondition::Key(key) => owner.key() == Some(*key),
         };
         (self.types.is_empty() || self.types.iter().any(is_type))
             && (self.owners.is_empty() || self.owners.iter().any(is_owner))
@@ -75,28 +75,28 @@ impl Pick {
 
 /// One entry in a rule's `types` list: either folders, or files whose media type matches a pattern.
 #[derive(Clone, Debug, PartialEq)]
-enum What {
+enum TypeCondition {
     Folders,
     Files(TypePattern),
 }
 
 /// One entry in a rule's `owners` list: all admins, anonymous uploaders, or one Nostr key.
 #[derive(Clone, Debug, PartialEq)]
-enum Whose {
+enum OwnerCondition {
     Admins,
     Anonymous,
     Key(PublicKey),
 }
 
 impl Retention {
-    pub(super) fn read(source: &mut Source) -> Result<Self, Error> {
-        let rules: Vec<Rule> = source.get("retention.rules", Vec::new())?;
+    pub(super) fn read(raw: &mut RawSettings) -> Result<Self, Error> {
+        let rules: Vec<Rule> = raw.get("retention.rules", Vec::new())?;
         if rules.len() > MAX_RULES {
             return Err(Error(format!("retention.rules has more than {MAX_RULES} rules")));
         }
         Ok(Self {
-            dry_run: source.get("retention.dry_run", false)?,
-            interval: source.get("retention.interval", Duration::from_secs(3600))?,
+            dry_run: raw.get("retention.dry_run", false)?,
+            interval: raw.get("retention.interval", Duration::from_secs(3600))?,
             rules,
         })
     }
@@ -110,14 +110,14 @@ impl Retention {
 
 /// Rejects unknown keys and empty lists. Ignoring either would drop a condition, and the rule would
 /// delete more than the operator meant.
-impl Setting for Rule {
+impl SettingValue for Rule {
     fn read(value: &Value) -> Result<Self, String> {
         let table = value.as_table().ok_or("write each rule under its own [[retention.rules]]")?;
         let mut rule = Self::default();
         for (key, value) in table {
             let read = match key.trim().to_ascii_lowercase().as_str() {
-                "max_age" => with_unit(value).map(|time| rule.max_age = Some(time)),
-                "max_idle" => with_unit(value).map(|time| rule.max_idle = Some(time)),
+                "max_age" => duration_with_unit(value).map(|time| rule.max_age = Some(time)),
+                "max_idle" => duration_with_unit(value).map(|time| rule.max_idle = Some(time)),
                 key => rule.pick.set(key, value).unwrap_or_else(|| {
                     Err("a rule has only types, owners, visibility, max_age and max_idle".into())
                 }),
@@ -128,7 +128,7 @@ impl Setting for Rule {
     }
 }
 
-fn some_of<T: Setting>(value: &Value) -> Result<Vec<T>, String> {
+fn non_empty_list<T: SettingValue>(value: &Value) -> Result<Vec<T>, String> {
     let list = Some(Vec::read(value)?).filter(|list| !list.is_empty());
     list.ok_or_else(|| "the list is empty; leave it out to match everything".into())
 }
@@ -136,7 +136,7 @@ fn some_of<T: Setting>(value: &Value) -> Result<Vec<T>, String> {
 /// Parses a duration, but rejects forms that could delete files too early. A bare `30` would be
 /// read as seconds where the operator meant days, and `6 m` as minutes where the operator may have
 /// meant months.
-fn with_unit(value: &Value) -> Result<Duration, String> {
+fn duration_with_unit(value: &Value) -> Result<Duration, String> {
     match value.as_str().map(str::trim) {
         Some(text) if text.ends_with(char::is_alphabetic) && !text.ends_with(['m', 'M']) => {
             Duration::read(value)
@@ -147,7 +147,7 @@ fn with_unit(value: &Value) -> Result<Duration, String> {
     }
 }
 
-impl Setting for What {
+impl SettingValue for TypeCondition {
     fn read(value: &Value) -> Result<Self, String> {
         match String::read(value)?.to_ascii_lowercase().as_str() {
             "folder" | "folders" => Ok(Self::Folders),
@@ -156,7 +156,7 @@ impl Setting for What {
     }
 }
 
-impl Setting for Whose {
+impl SettingValue for OwnerCondition {
     fn read(value: &Value) -> Result<Self, String> {
         match String::read(value)?.to_ascii_lowercase().as_str() {
             "admin" | "admins" => Ok(Self::Admins),

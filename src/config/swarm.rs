@@ -11,7 +11,7 @@ use std::{
 
 use super::{
     Error,
-    source::Source,
+    raw_settings::RawSettings,
     values::{HostName, HostPort},
 };
 
@@ -32,12 +32,12 @@ pub struct Listen {
 
 impl Listen {
     fn read(
-        source: &mut Source,
+        raw: &mut RawSettings,
         setting: &'static str,
         ip: IpAddr,
         port: u16,
     ) -> Result<Self, Error> {
-        let chosen = source.optional(setting)?;
+        let chosen = raw.optional(setting)?;
         Ok(Self {
             address: chosen.unwrap_or((ip, port).into()),
             setting,
@@ -78,51 +78,54 @@ pub struct Dht {
     pub lookups_per_minute: usize,
 }
 
-fn default_ip(live: bool) -> IpAddr {
-    if live { Ipv6Addr::UNSPECIFIED.into() } else { Ipv4Addr::LOCALHOST.into() }
+fn default_ip(is_live: bool) -> IpAddr {
+    if is_live { Ipv6Addr::UNSPECIFIED.into() } else { Ipv4Addr::LOCALHOST.into() }
 }
 
 impl Seeder {
-    pub(super) fn read(source: &mut Source, live: bool) -> Result<Self, Error> {
+    pub(super) fn read(raw: &mut RawSettings, is_live: bool) -> Result<Self, Error> {
         Ok(Self {
-            listen: Listen::read(source, "seeder.listen", default_ip(live), 6881)?,
-            public_host: source.optional("seeder.public_host")?,
-            upload_slots: source.get("seeder.upload_slots", 32)?,
-            max_connections: source.get("seeder.max_connections", 500)?,
-            max_per_address: source.get("seeder.max_per_address", 32)?,
-            idle_timeout: source.get("seeder.idle_timeout", Duration::from_secs(180))?,
-            port_mapping: source.get("seeder.port_mapping", false)?,
-            local_discovery: source.get("seeder.local_discovery", false)?,
+            listen: Listen::read(raw, "seeder.listen", default_ip(is_live), 6881)?,
+            public_host: raw.optional("seeder.public_host")?,
+            upload_slots: raw.get("seeder.upload_slots", 32)?,
+            max_connections: raw.get("seeder.max_connections", 500)?,
+            max_per_address: raw.get("seeder.max_per_address", 32)?,
+            idle_timeout: raw.get("seeder.idle_timeout", Duration::from_secs(180))?,
+            port_mapping: raw.get("seeder.port_mapping", false)?,
+            local_discovery: raw.get("seeder.local_discovery", false)?,
         })
     }
 }
 
 impl Tracker {
-    pub(super) fn read(source: &mut Source, live: bool) -> Result<Self, Error> {
+    pub(super) fn read(raw: &mut RawSettings, is_live: bool) -> Result<Self, Error> {
         Ok(Self {
-            udp_listen: Listen::read(source, "tracker.udp_listen", default_ip(live), 6969)?,
-            open: source.get("tracker.open", false)?,
-            max_peers: source.get("tracker.max_peers", 100_000)?,
-            geoip_database: source.path("tracker.geoip_database", None)?,
+            udp_listen: Listen::read(raw, "tracker.udp_listen", default_ip(is_live), 6969)?,
+            open: raw.get("tracker.open", false)?,
+            max_peers: raw.get("tracker.max_peers", 100_000)?,
+            geoip_database: raw.path("tracker.geoip_database", None)?,
         })
     }
 }
 
 impl Dht {
-    pub(super) fn read(source: &mut Source, live: bool) -> Result<Self, Error> {
-        let ip = if live { Ipv4Addr::UNSPECIFIED } else { Ipv4Addr::LOCALHOST };
-        let listen = Listen::read(source, "dht.listen", ip.into(), 6883)?;
+    pub(super) fn read(raw: &mut RawSettings, is_live: bool) -> Result<Self, Error> {
+        let ip = if is_live { Ipv4Addr::UNSPECIFIED } else { Ipv4Addr::LOCALHOST };
+        let listen = Listen::read(raw, "dht.listen", ip.into(), 6883)?;
         if listen.address.is_ipv6() {
             return Err(Error(
                 "dht.listen: the DHT is IPv4 only; give an address such as \"0.0.0.0:6883\"".into(),
             ));
         }
-        let routers =
-            PUBLIC_ROUTERS.iter().filter(|_| live).map(|&router| HostPort(router.into())).collect();
+        let routers = PUBLIC_ROUTERS
+            .iter()
+            .filter(|_| is_live)
+            .map(|&router| HostPort(router.into()))
+            .collect();
         Ok(Self {
             listen,
-            bootstrap: source.get("dht.bootstrap", routers)?,
-            lookups_per_minute: source.get("dht.lookups_per_minute", 120)?,
+            bootstrap: raw.get("dht.bootstrap", routers)?,
+            lookups_per_minute: raw.get("dht.lookups_per_minute", 120)?,
         })
     }
 }

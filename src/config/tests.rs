@@ -5,22 +5,22 @@ use super::*;
 const SHIPPED: &str = include_str!("../../config.toml");
 
 fn read(text: &str, variables: &[(&str, &str)]) -> Result<Config, String> {
-    let mut source = Source::default();
-    source.add_file(Path::new("config.toml"), text).map_err(|error| error.0)?;
-    source.add_environment(variables.iter().map(|&(name, value)| (name.into(), value.into())));
-    Config::from_source(&mut source).map_err(|error| error.0)
+    let mut raw = RawSettings::default();
+    raw.add_file(Path::new("config.toml"), text).map_err(|error| error.0)?;
+    raw.add_environment(variables.iter().map(|&(name, value)| (name.into(), value.into())));
+    Config::from_raw(&mut raw).map_err(|error| error.0)
 }
 
 #[test]
 fn the_shipped_file_equals_the_defaults() {
-    assert_eq!(read(SHIPPED, &[]), Ok(Config::from_source(&mut Source::default()).unwrap()));
+    assert_eq!(read(SHIPPED, &[]), Ok(Config::from_raw(&mut RawSettings::default()).unwrap()));
 }
 
 #[test]
 fn the_shipped_file_shows_every_setting() {
-    let mut source = Source::default();
-    Config::from_source(&mut source).unwrap();
-    for key in source.known {
+    let mut raw = RawSettings::default();
+    Config::from_raw(&mut raw).unwrap();
+    for key in raw.known {
         let (section, name) = match key.split_once('.') {
             Some((section, name)) => {
                 (SHIPPED.split(&format!("\n[{section}]")).nth(1).unwrap(), name)
@@ -131,9 +131,9 @@ fn only_a_url_on_the_open_internet_goes_live() {
 
 #[test]
 fn a_relative_data_folder_is_beside_the_config_file() {
-    let mut source = Source::default();
-    source.add_file(Path::new("/etc/seedhead/config.toml"), "").unwrap();
-    assert_eq!(Config::from_source(&mut source).unwrap().data_dir, Path::new("/etc/seedhead/data"));
+    let mut raw = RawSettings::default();
+    raw.add_file(Path::new("/etc/seedhead/config.toml"), "").unwrap();
+    assert_eq!(Config::from_raw(&mut raw).unwrap().data_dir, Path::new("/etc/seedhead/data"));
 }
 
 proptest! {

@@ -7,16 +7,16 @@ use encoding_rs::{Encoding, UTF_8, UTF_16BE, UTF_16LE};
 
 use super::Error;
 
-const MAX_BYTES: u64 = 16 << 20;
+const MAX_FILE_SIZE: u64 = 16 << 20;
 
 /// Reads a file of up to 16 MiB in UTF-8 or UTF-16, with or without a byte-order mark. All line
 /// endings are converted to `\n`.
 pub fn read(path: &Path) -> Result<String, Error> {
     let mut bytes = Vec::new();
     File::open(path)
-        .and_then(|file| file.take(MAX_BYTES + 1).read_to_end(&mut bytes))
+        .and_then(|file| file.take(MAX_FILE_SIZE + 1).read_to_end(&mut bytes))
         .map_err(|error| Error(format!("cannot read {}: {error}", path.display())))?;
-    if bytes.len() as u64 > MAX_BYTES {
+    if bytes.len() as u64 > MAX_FILE_SIZE {
         return Err(Error(format!("{} is over 16 MiB; is it the right file?", path.display())));
     }
     decode(&bytes).map_err(|line| {

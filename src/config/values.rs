@@ -21,13 +21,13 @@ const NOT_A_LIST: &str =
     "this is a list, whose items each start with double brackets, as in [[retention.rules]]";
 
 /// A type that can be parsed from the value of a setting.
-pub trait Setting: Sized {
+pub trait SettingValue: Sized {
     /// The error is a message for the operator. The caller adds the setting's name to it.
     fn read(value: &Value) -> Result<Self, String>;
 }
 
 /// Parses a command-line option with the same syntax as a setting of type `T`.
-pub fn from_text<T: Setting>(text: &str) -> Result<T, String> {
+pub fn from_text<T: SettingValue>(text: &str) -> Result<T, String> {
     T::read(&text.into())
 }
 
@@ -44,7 +44,7 @@ fn text(value: &Value) -> Result<String, String> {
 
 /// Parses a single value with `parse`. If that fails, the error quotes the value and says that it
 /// is not `wanted`.
-pub fn scalar<T>(
+pub fn parse_scalar<T>(
     value: &Value,
     wanted: &str,
     parse: impl Fn(&str) -> Option<T>,
@@ -53,13 +53,13 @@ pub fn scalar<T>(
     parse(&text).ok_or_else(|| format!("{text:?} is not {wanted}"))
 }
 
-impl Setting for Value {
+impl SettingValue for Value {
     fn read(value: &Value) -> Result<Self, String> {
         Ok(value.clone())
     }
 }
 
-impl<T: Setting> Setting for Vec<T> {
+impl<T: SettingValue> SettingValue for Vec<T> {
     fn read(value: &Value) -> Result<Self, String> {
         let items = match value {
             Value::Array(items) => items.clone(),
@@ -81,20 +81,32 @@ impl<T: Setting> Setting for Vec<T> {
     }
 }
 
-impl Setting for String {
+/// A setting that the operator can switch off by writing `false`, an empty string or an empty list.
+/// Each of those is read as `None`.
+pub struct Disableable<T>(pub Option<T>);
+
+impl<T: SettingValue> SettingValue for Disableable<T> {
+    fn read(value: &Value) -> Result<Self, String> {
+        let is_off = bool::read(value) == Ok(false)
+            || Vec::<Value>::read(value).is_ok_and(|list| list.is_empty());
+        (!is_off).then(|| T::read(value)).transpose().map(Self)
+    }
+}
+
+impl SettingValue for String {
     fn read(value: &Value) -> Result<Self, String> {
         text(value)
     }
 }
 
-impl Setting for TypePattern {
+impl SettingValue for TypePattern {
     fn read(value: &Value) -> Result<Self, String> {
         text(value)?.parse()
     }
 }
 
 /// The error message does not quote the value, because a URL may contain a secret.
-impl Setting for Url {
+impl SettingValue for Url {
     fn read(value: &Value) -> Result<Self, String> {
         let url =
             Self::parse(&text(value)?).ok().filter(|url| matches!(url.scheme(), "http" | "https"));
@@ -109,19 +121,21 @@ pub enum LogFormat {
     Json,
 }
 
-impl Setting for LogFormat {
+impl SettingValue for LogFormat {
     fn read(value: &Value) -> Result<Self, String> {
-        scalar(value, "\"text\" or \"json\"", |text| match text.to_ascii_lowercase().as_str() {
-            "text" => Some(Self::Text),
-            "json" => Some(Self::Json),
-            _ => None,
+        parse_scalar(value, "\"text\" or \"json\"", |text| {
+            match text.to_ascii_lowercase().as_str() {
+                "text" => Some(Self::Text),
+                "json" => Some(Self::Json),
+                _ => None,
+            }
         })
     }
 }
 
-impl Setting for bool {
+impl SettingValue for bool {
     fn read(value: &Value) -> Result<Self, String> {
-        scalar(value, "true or false", |text| match text.to_ascii_lowercase().as_str() {
+        parse_scalar(value, "true or false", |text| match text.to_ascii_lowercase().as_str() {
             "true" | "yes" | "on" | "1" => Some(true),
             "false" | "no" | "off" | "0" => Some(false),
             _ => None,
@@ -129,17 +143,17 @@ impl Setting for bool {
     }
 }
 
-impl Setting for usize {
+impl SettingValue for usize {
     fn read(value: &Value) -> Result<Self, String> {
-        scalar(value, "a whole number from 1 to 100000000", |text| {
+        parse_scalar(value, "a whole number from 1 to 100000000", |text| {
             text.parse().ok().filter(|count| (1..=100_000_000).contains(count))
         })
     }
 }
 
-impl Setting for Duration {
+impl SettingValue for Duration {
     fn read(value: &Value) -> Result<Self, String> {
-        scalar(
+        parse_scalar(
             value,
             "a time such as \"30 s\" or \"5 min\", above zero and up to ten years",
             |text| {
@@ -152,7 +166,7 @@ impl Setting for Duration {
     }
 }
 
-impl Setting for PathBuf {
+impl SettingValue for PathBuf {
     fn read(value: &Value) -> Result<Self, String> {
         if value.as_str().is_some_and(|text| text.trim_end_matches('\r').contains(char::is_control))
         {
@@ -160,31 +174,37 @@ impl Setting for PathBuf {
                 r"this path has a control character: in double quotes \t is a tab and \n a line break, so put it in single quotes".into(),
             );
         }
-        scalar(value, "a path", |text| match text.strip_prefix("~/") {
+        parse_scalar(value, "a path", |text| match text.strip_prefix("~/") {
             Some(rest) => Some(std::env::home_dir()?.join(rest)),
             None => (!text.is_empty()).then(|| text.into()),
         })
     }
 }
 
-impl Setting for SocketAddr {
+impl SettingValue for SocketAddr {
     fn read(value: &Value) -> Result<Self, String> {
-        scalar(value, "an address and port, such as \"127.0.0.1:9877\" or \"[::]:9877\"", |text| {
-            match text.to_ascii_lowercase().strip_prefix("localhost:") {
+        parse_scalar(
+            value,
+            "an address and port, such as \"127.0.0.1:9877\" or \"[::]:9877\"",
+            |text| match text.to_ascii_lowercase().strip_prefix("localhost:") {
                 Some(port) => Some((Ipv4Addr::LOCALHOST, port.parse().ok()?).into()),
                 None => text.parse().ok(),
-            }
-        })
+            },
+        )
     }
 }
 
-impl Setting for IpNet {
+impl SettingValue for IpNet {
     fn read(value: &Value) -> Result<Self, String> {
-        scalar(value, "an address or a network, such as \"127.0.0.1\" or \"10.0.0.0/8\"", |text| {
-            text.parse()
-                .ok()
-                .or_else(|| text.parse().ok().map(|ip: IpAddr| ip.to_canonical().into()))
-        })
+        parse_scalar(
+            value,
+            "an address or a network, such as \"127.0.0.1\" or \"10.0.0.0/8\"",
+            |text| {
+                text.parse()
+                    .ok()
+                    .or_else(|| text.parse().ok().map(|ip: IpAddr| ip.to_canonical().into()))
+            },
+        )
     }
 }
 
@@ -200,9 +220,10 @@ fn host_name(text: &str) -> Option<String> {
         .then_some(host)
 }
 
-impl Setting for HostName {
+impl SettingValue for HostName {
     fn read(value: &Value) -> Result<Self, String> {
-        scalar(value, "a host name or an address, with no scheme or port", host_name).map(Self)
+        parse_scalar(value, "a host name or an address, with no scheme or port", host_name)
+            .map(Self)
     }
 }
 
@@ -210,9 +231,9 @@ impl Setting for HostName {
 #[derive(Clone, Debug, PartialEq)]
 pub struct HostPort(pub String);
 
-impl Setting for HostPort {
+impl SettingValue for HostPort {
     fn read(value: &Value) -> Result<Self, String> {
-        scalar(value, "a host and port, such as \"dht.example.org:6881\"", |text| {
+        parse_scalar(value, "a host and port, such as \"dht.example.org:6881\"", |text| {
             let (host, port) = text.rsplit_once(':')?;
             Some(Self(format!(
                 "{}:{}",
@@ -223,19 +244,19 @@ impl Setting for HostPort {
     }
 }
 
-impl Setting for tracing::Level {
+impl SettingValue for tracing::Level {
     fn read(value: &Value) -> Result<Self, String> {
-        scalar(value, "one of error, warn, info, debug and trace", |text| text.parse().ok())
+        parse_scalar(value, "one of error, warn, info, debug and trace", |text| text.parse().ok())
     }
 }
 
-impl Setting for PublicKey {
+impl SettingValue for PublicKey {
     fn read(value: &Value) -> Result<Self, String> {
         parse_public_key(&text(value)?)
     }
 }
 
-impl Setting for Visibility {
+impl SettingValue for Visibility {
     fn read(value: &Value) -> Result<Self, String> {
         text(value)?.parse()
     }
@@ -245,9 +266,9 @@ impl Setting for Visibility {
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub struct Size(pub u64);
 
-impl Setting for Size {
+impl SettingValue for Size {
     fn read(value: &Value) -> Result<Self, String> {
-        scalar(value, "a size such as \"100 MB\", \"1.5 GiB\" or a number of bytes", |text| {
+        parse_scalar(value, "a size such as \"100 MB\", \"1.5 GiB\" or a number of bytes", |text| {
             text.replace('_', "").parse().ok().map(|size: bytesize::ByteSize| Self(size.0))
         })
     }
@@ -284,7 +305,7 @@ impl PublicUrl {
     pub fn is_live(&self) -> bool {
         // Top-level domains that are not public. They include Tor's and I2P's, because contacting
         // public hosts from a hidden service would reveal its IP address.
-        const PRIVATE: [&str; 11] = [
+        const PRIVATE_TOP_LEVEL_DOMAINS: [&str; 11] = [
             "arpa",
             "home",
             "i2p",
@@ -301,7 +322,7 @@ impl PublicUrl {
             Some(Host::Domain(name)) => name
                 .trim_end_matches('.')
                 .rsplit_once('.')
-                .is_some_and(|(_, top)| !PRIVATE.contains(&top)),
+                .is_some_and(|(_, top)| !PRIVATE_TOP_LEVEL_DOMAINS.contains(&top)),
             Some(Host::Ipv4(ip)) => is_public(ip.into()),
             Some(Host::Ipv6(ip)) => is_public(ip.into()),
             None => false,
@@ -309,9 +330,9 @@ impl PublicUrl {
     }
 }
 
-impl Setting for PublicUrl {
+impl SettingValue for PublicUrl {
     fn read(value: &Value) -> Result<Self, String> {
-        let url = scalar(value, "a URL such as \"https://files.example.org\"", |text| {
+        let url = parse_scalar(value, "a URL such as \"https://files.example.org\"", |text| {
             Url::parse(text).ok().filter(|url| matches!(url.scheme(), "http" | "https"))
         })?;
         let url = Self(url);

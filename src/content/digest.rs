@@ -39,7 +39,8 @@ macro_rules! digest_type {
             type Err = String;
 
             fn from_str(text: &str) -> Result<Self, String> {
-                let (digits, mut bytes) = (text.trim().as_bytes(), [0; $len]);
+                let digits = text.trim().as_bytes();
+                let mut bytes = [0; $len];
                 let is_hex = digits.len() == $len * 2
                     && HEXLOWER_PERMISSIVE.decode_mut(digits, &mut bytes).is_ok();
                 is_hex.then_some(Self(bytes)).ok_or_else(|| format!("{} is {} hex digits", $what, $len * 2))
@@ -123,7 +124,7 @@ impl Secret {
     }
 }
 
-fn array<const N: usize>(digest: Digest) -> [u8; N] {
+fn to_array<const N: usize>(digest: Digest) -> [u8; N] {
     let mut bytes = [0; N];
     bytes.copy_from_slice(digest.as_ref());
     bytes
@@ -131,7 +132,7 @@ fn array<const N: usize>(digest: Digest) -> [u8; N] {
 
 impl ContentId {
     pub fn of(bytes: &[u8]) -> Self {
-        Self(array(digest(&SHA256, bytes)))
+        Self(to_array(digest(&SHA256, bytes)))
     }
 
     pub fn hasher() -> ContentHasher {
@@ -148,7 +149,7 @@ impl ContentHasher {
     }
 
     pub fn finish(self) -> ContentId {
-        ContentId(array(self.0.finish()))
+        ContentId(to_array(self.0.finish()))
     }
 }
 
@@ -160,7 +161,7 @@ impl PieceDigest {
 
 impl InfoHash {
     pub fn of(info: &[u8]) -> Self {
-        Self(array(digest(&SHA1_FOR_LEGACY_USE_ONLY, info)))
+        Self(to_array(digest(&SHA1_FOR_LEGACY_USE_ONLY, info)))
     }
 }
 

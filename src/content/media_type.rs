@@ -9,7 +9,7 @@ const OCTET_STREAM: &str = "application/octet-stream";
 const APK: &str = "application/vnd.android.package-archive";
 
 /// `Content-Type` values that clients send when they do not know a file's type.
-const GENERIC: [&str; 5] = [
+const GENERIC_TYPES: [&str; 5] = [
     OCTET_STREAM,
     "binary/octet-stream",
     "application/x-www-form-urlencoded",
@@ -19,12 +19,12 @@ const GENERIC: [&str; 5] = [
 
 /// Container formats that many other formats are built on, as `.docx` is on ZIP. For these, the
 /// file name identifies the type better than the magic bytes do.
-const CONTAINERS: [&str; 2] = ["application/zip", "application/x-ole-storage"];
+const CONTAINER_TYPES: [&str; 2] = ["application/zip", "application/x-ole-storage"];
 
 /// The text formats that can be recognised by their first bytes. If a text file starts with the
 /// magic bytes of any other format, that is a coincidence: "BMW" is not a bitmap, and "ID3,ID4" is
 /// not an MP3.
-const TEXTUAL: [&str; 7] = [
+const TEXT_TYPES: [&str; 7] = [
     "application/pdf",
     "application/postscript",
     "application/rtf",
@@ -38,7 +38,7 @@ const TEXTUAL: [&str; 7] = [
 ///
 /// An upload without a name is named `<sha256>.<extension>`, and the name is part of its torrent.
 /// So changing an entry changes infohashes.
-const EXTENSIONS: [(&str, &str); 36] = [
+const USUAL_EXTENSIONS: [(&str, &str); 36] = [
     ("application/gzip", "gz"),
     ("application/javascript", "js"),
     ("application/json", "json"),
@@ -87,9 +87,9 @@ impl MediaType {
     /// Chooses the type of an upload. The `declared` type is used unless it is missing, invalid or
     /// generic. Otherwise the type is detected from `head`, the first bytes of the file, and then
     /// from the name. For text and for container formats, the name takes precedence over the bytes.
-    pub fn choose(label: Option<&str>, head: &[u8], name: Option<&FileName>) -> Self {
-        if let Some(label) = label.and_then(Self::from_label) {
-            return label;
+    pub fn choose(declared: Option<&str>, head: &[u8], name: Option<&FileName>) -> Self {
+        if let Some(declared) = declared.and_then(Self::from_label) {
+            return declared;
         }
         let named = name
             .and_then(FileName::extension)
@@ -98,13 +98,13 @@ impl MediaType {
         // not apply to an upload without a name: its name is derived from its type, so another type
         // would change its infohash.
         let plain = (name.is_some() && named.is_none()).then_some("text/plain");
-        let named = named.filter(|named| !GENERIC.contains(named));
+        let named = named.filter(|named| !GENERIC_TYPES.contains(named));
         let text = as_text(head);
         let found = match sniff(head) {
             sniffed if text.is_some() => {
-                named.or(sniffed.filter(|sniffed| TEXTUAL.contains(sniffed))).or(plain)
+                named.or(sniffed.filter(|sniffed| TEXT_TYPES.contains(sniffed))).or(plain)
             }
-            Some(sniffed) if CONTAINERS.contains(&sniffed) => named.or(Some(sniffed)),
+            Some(sniffed) if CONTAINER_TYPES.contains(&sniffed) => named.or(Some(sniffed)),
             sniffed => sniffed.or(named),
         };
         let found = found.unwrap_or(OCTET_STREAM).to_ascii_lowercase();
@@ -133,8 +133,10 @@ impl MediaType {
         let is_packaged = ["/vnd.", "+zip", "/x-zip", "/java-archive", "/msword", "/x-msi"]
             .iter()
             .any(|mark| self.0.contains(mark));
-        let found = match sniff(head).filter(|found| !is_text || TEXTUAL.contains(found)) {
-            Some(found) if CONTAINERS.contains(&found) && is_packaged && self.kind() == "other" => {
+        let found = match sniff(head).filter(|found| !is_text || TEXT_TYPES.contains(found)) {
+            Some(found)
+                if CONTAINER_TYPES.contains(&found) && is_packaged && self.kind() == "other" =>
+            {
                 return None;
             }
             Some(found) if is_text && found.starts_with("text/") && self.kind() == "text" => {
@@ -150,7 +152,7 @@ impl MediaType {
     /// Whether the two types are names for the same format, such as `audio/wav` and `audio/x-wav`.
     pub fn is_same_format(&self, other: &Self) -> bool {
         let usual = |it: &Self| {
-            EXTENSIONS
+            USUAL_EXTENSIONS
                 .iter()
                 .find(|(known, _)| *known == it.essence())
                 .map(|(_, extension)| *extension)
@@ -165,8 +167,8 @@ impl MediaType {
 
     /// Parses a `Content-Type` value. Returns `None` if the value is invalid, or is a generic type
     /// such as `application/octet-stream`.
-    pub fn from_label(label: &str) -> Option<Self> {
-        label.parse().ok().filter(|label: &Self| !label.is_generic())
+    pub fn from_label(declared: &str) -> Option<Self> {
+        declared.parse().ok().filter(|declared: &Self| !declared.is_generic())
     }
 
     /// Whether this may be the `text/plain` that [`Self::choose`] falls back to for text whose name
@@ -177,7 +179,7 @@ impl MediaType {
     }
 
     pub fn is_generic(&self) -> bool {
-        GENERIC.contains(&self.essence())
+        GENERIC_TYPES.contains(&self.essence())
     }
 
     pub fn as_str(&self) -> &str {
@@ -197,7 +199,8 @@ impl MediaType {
             return tar;
         }
         let essence = self.essence();
-        let usual = EXTENSIONS.iter().find(|(known, _)| *known == essence).map(|(_, ext)| *ext);
+        let usual =
+            USUAL_EXTENSIONS.iter().find(|(known, _)| *known == essence).map(|(_, ext)| *ext);
         let guessed = || match essence {
             OCTET_STREAM => None,
             _ => mime_guess::get_mime_extensions_str(essence)?.first().copied(),
@@ -288,8 +291,8 @@ mod tests {
 
     const PNG: &[u8] = b"\x89PNG\r\n\x1a\n\0\0\0\rIHDR";
 
-    fn chosen(label: Option<&str>, head: &[u8], name: Option<&str>) -> String {
-        MediaType::choose(label, head, name.map(|name| name.parse().unwrap()).as_ref()).0
+    fn chosen(declared: Option<&str>, head: &[u8], name: Option<&str>) -> String {
+        MediaType::choose(declared, head, name.map(|name| name.parse().unwrap()).as_ref()).0
     }
 
     #[test]
@@ -337,10 +340,10 @@ mod tests {
 
         #[test]
         fn any_upload_gets_a_type_that_is_safe_in_a_header(
-            label in "([a-zA-Z+]{1,5}/[a-z,]{1,5})?(; ?charset=)?(?s).{0,8}",
+            declared in "([a-zA-Z+]{1,5}/[a-z,]{1,5})?(; ?charset=)?(?s).{0,8}",
             head: Vec<u8>,
         ) {
-            let chosen = MediaType::choose(Some(&label), &head, None);
+            let chosen = MediaType::choose(Some(&declared), &head, None);
             prop_assert!(chosen.0.bytes().all(|byte| (b' '..=b'~').contains(&byte) && byte != b','));
             prop_assert_eq!(chosen.0.parse(), Ok(chosen));
         }

@@ -2,6 +2,7 @@
 //! arithmetic. This module does no I/O.
 
 pub mod address;
+mod derived_name;
 mod digest;
 mod media_type;
 mod name;

@@ -28,23 +28,9 @@ pub fn printable(text: &str) -> String {
 pub struct FileName(String);
 
 impl FileName {
-    /// The name for an upload that has none: `<sha256>.<extension>`.
-    pub fn for_nameless(id: super::ContentId, media_type: &super::MediaType) -> Self {
-        Self(format!("{id}.{}", media_type.extension(None)))
-    }
-
-    /// The name for a copy that was converted to `media_type`. If the extension belongs to a
-    /// different type, it is replaced.
-    pub fn retyped(self, media_type: &super::MediaType) -> Self {
-        let is_wrong = |extension: &&str| {
-            mime_guess::from_ext(extension)
-                .first_raw()
-                .is_some_and(|named| named != media_type.essence())
-        };
-        let stem =
-            self.extension().filter(is_wrong).and_then(|extension| self.0.strip_suffix(extension));
-        stem.and_then(|stem| format!("{stem}{}", media_type.extension(None)).parse().ok())
-            .unwrap_or(self)
+    /// Wraps text that this program has built and knows to be a valid name.
+    pub(super) fn from_valid(name: String) -> Self {
+        Self(name)
     }
 
     pub fn as_str(&self) -> &str {

@@ -76,10 +76,10 @@ impl Sha1Pieces {
 
     pub fn update(&mut self, mut bytes: &[u8]) {
         while !bytes.is_empty() {
-            let (part, rest) = bytes.split_at(bytes.len().min(self.room()));
+            let (part, rest) = bytes.split_at(bytes.len().min(self.remaining_in_piece()));
             self.current.update(part);
             self.filled += part.len();
-            if self.room() == 0 {
+            if self.remaining_in_piece() == 0 {
                 self.end_piece();
             }
             bytes = rest;
@@ -93,7 +93,7 @@ impl Sha1Pieces {
         self.done
     }
 
-    fn room(&self) -> usize {
+    fn remaining_in_piece(&self) -> usize {
         self.length - self.filled
     }
 
@@ -136,7 +136,7 @@ pub struct PieceHasher {
 impl PieceHasher {
     pub fn update(&mut self, mut bytes: &[u8]) {
         while !bytes.is_empty() {
-            let (part, rest) = bytes.split_at(bytes.len().min(self.sha1.room()));
+            let (part, rest) = bytes.split_at(bytes.len().min(self.sha1.remaining_in_piece()));
             self.sha1.update(part);
             self.blake3.update(part);
             self.crc32.update(part);

@@ -17,7 +17,7 @@ pub const MAX_BYTES: usize = 240;
 
 /// Sanitizes the name of a single-file torrent. Most names are returned unchanged.
 pub fn name(text: &str) -> String {
-    numbered(text, 1)
+    sanitize_numbered(text, 1)
 }
 
 /// Sanitizes the name of a multi-file torrent, or a name inside such a torrent. Clients build web
@@ -32,13 +32,13 @@ pub fn folder_name(text: &str) -> String {
 /// Sanitizes the paths of a multi-file torrent, and returns them in the same order. Names that
 /// would collide get a number, as in `a (2).txt`.
 pub fn paths<'a>(paths: impl IntoIterator<Item = &'a RelativePath>) -> Vec<String> {
-    Renamer::new(str::to_owned).all(paths.into_iter().map(RelativePath::as_str))
+    PathSanitizer::new(str::to_owned).all(paths.into_iter().map(RelativePath::as_str))
 }
 
 /// Like [`paths`], for a ZIP archive. Here names also collide if they differ only in case or in
 /// Unicode normalization, because macOS and Windows would extract them to the same file.
 pub fn archive_paths<'a>(paths: impl IntoIterator<Item = &'a str>) -> Vec<String> {
-    Renamer::new(|name| name.to_uppercase().to_lowercase().nfc().collect()).all(paths)
+    PathSanitizer::new(|name| name.to_uppercase().to_lowercase().nfc().collect()).all(paths)
 }
 
 /// Identifies a folder while paths are being sanitized. The top-level folder is 0.
@@ -46,10 +46,10 @@ type FolderId = usize;
 
 /// Sanitizes a list of paths one component at a time, and numbers the names that collide within a
 /// folder.
-struct Renamer<'a> {
+struct PathSanitizer<'a> {
     /// Normalizes a name for comparison. Two names in one folder collide if their results are
     /// equal.
-    compare_as: fn(&str) -> String,
+    normalize: fn(&str) -> String,
     /// Maps a parent folder and an original name to that entry's id and sanitized name.
     renamed: HashMap<(FolderId, &'a str), (FolderId, String)>,
     /// The normalized names that are already in use in each folder.
@@ -59,10 +59,10 @@ struct Renamer<'a> {
     last_number: HashMap<(FolderId, String), usize>,
 }
 
-impl<'a> Renamer<'a> {
-    fn new(compare_as: fn(&str) -> String) -> Self {
+impl<'a> PathSanitizer<'a> {
+    fn new(normalize: fn(&str) -> String) -> Self {
         Self {
-            compare_as,
+            normalize,
             renamed: HashMap::new(),
             taken: HashSet::new(),
             last_number: HashMap::new(),
@@ -91,12 +91,12 @@ impl<'a> Renamer<'a> {
 
     fn free_name(&mut self, folder: FolderId, given: &str) -> String {
         let name = folder_name(given);
-        let key = (folder, (self.compare_as)(&name));
+        let key = (folder, (self.normalize)(&name));
         let mut number = self.last_number.get(&key).copied().unwrap_or(0);
         loop {
             number += 1;
-            let candidate = numbered(&name, number);
-            if self.taken.insert((folder, (self.compare_as)(&candidate))) {
+            let candidate = sanitize_numbered(&name, number);
+            if self.taken.insert((folder, (self.normalize)(&candidate))) {
                 if number > 1 {
                     self.last_number.insert(key, number);
                 }
@@ -107,7 +107,7 @@ impl<'a> Renamer<'a> {
 }
 
 /// Sanitizes one name. If `number` is above 1, inserts ` (number)` before the extension.
-fn numbered(text: &str, number: usize) -> String {
+fn sanitize_numbered(text: &str, number: usize) -> String {
     let text =
         printable(text).replace(['\\', '/', ':', '*', '?', '"', '<', '>', '|', '#', '%'], "_");
     let mut text = trim(&text).to_owned();

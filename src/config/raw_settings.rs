@@ -10,13 +10,13 @@ use std::{
 
 use toml::{Table, Value};
 
-use super::{Error, values::Setting};
+use super::{Error, values::SettingValue};
 use crate::content::printable;
 
-const PREFIX: &str = "SEEDHEAD_";
+const VARIABLE_PREFIX: &str = "SEEDHEAD_";
 
 /// Where a setting's value was written, so that an error message can point there.
-enum Origin {
+enum SettingSource {
     File(PathBuf),
     Variable(String),
 }
@@ -24,8 +24,8 @@ enum Origin {
 /// The values from the config file and the environment that have not been parsed yet, by dotted key
 /// such as `http.listen`.
 #[derive(Default)]
-pub struct Source {
-    given: BTreeMap<String, (Value, Origin)>,
+pub struct RawSettings {
+    values: BTreeMap<String, (Value, SettingSource)>,
     /// Every key that has been asked for so far, whether or not it was set.
     pub known: Vec<&'static str>,
     /// The folder that contains the config file. Relative paths in the file start here.
@@ -44,13 +44,13 @@ impl Given {
     }
 }
 
-impl Source {
+impl RawSettings {
     pub fn add_file(&mut self, path: &Path, text: &str) -> Result<(), Error> {
         let table: Table = text.parse().map_err(|error| syntax_error(path, text, &error))?;
         self.folder = path.parent().unwrap_or(path).to_owned();
         let mut add = |key: String, value| {
             let key = key.trim().to_lowercase();
-            match self.given.insert(key.clone(), (value, Origin::File(path.to_owned()))) {
+            match self.values.insert(key.clone(), (value, SettingSource::File(path.to_owned()))) {
                 Some(_) => {
                     Err(Error(format!("{}: {} is set twice", path.display(), printable(&key))))
                 }
@@ -74,33 +74,35 @@ impl Source {
     /// because that is what it means in Docker Compose files and systemd units.
     pub fn add_environment(&mut self, variables: impl IntoIterator<Item = (String, String)>) {
         for (name, value) in variables {
-            if let Some(key) = name.strip_prefix(PREFIX).filter(|_| !value.trim().is_empty()) {
+            if let Some(key) =
+                name.strip_prefix(VARIABLE_PREFIX).filter(|_| !value.trim().is_empty())
+            {
                 let key = key.to_lowercase().replace("__", ".");
-                self.given.insert(key, (Value::String(value), Origin::Variable(name)));
+                self.values.insert(key, (Value::String(value), SettingSource::Variable(name)));
             }
         }
     }
 
     /// Copies all values that have not been parsed yet.
-    pub fn given(&self) -> Given {
-        Given(self.given.iter().map(|(key, (value, _))| (key.clone(), value.clone())).collect())
+    pub fn snapshot(&self) -> Given {
+        Given(self.values.iter().map(|(key, (value, _))| (key.clone(), value.clone())).collect())
     }
 
     /// Removes and parses the value of `key`. Returns `None` if the setting was not given.
-    pub fn optional<T: Setting>(&mut self, key: &'static str) -> Result<Option<T>, Error> {
+    pub fn optional<T: SettingValue>(&mut self, key: &'static str) -> Result<Option<T>, Error> {
         self.known.push(key);
-        let Some((value, origin)) = self.given.remove(key) else { return Ok(None) };
+        let Some((value, source)) = self.values.remove(key) else { return Ok(None) };
         T::read(&value).map(Some).map_err(|reason| {
             let reason = printable(&reason);
-            Error(match origin {
-                Origin::File(path) => format!("{}: {key}: {reason}", path.display()),
-                Origin::Variable(name) => format!("{name}: {reason}"),
+            Error(match source {
+                SettingSource::File(path) => format!("{}: {key}: {reason}", path.display()),
+                SettingSource::Variable(name) => format!("{name}: {reason}"),
             })
         })
     }
 
     /// Removes and parses the value of `key`. Returns `default` if the setting was not given.
-    pub fn get<T: Setting>(&mut self, key: &'static str, default: T) -> Result<T, Error> {
+    pub fn get<T: SettingValue>(&mut self, key: &'static str, default: T) -> Result<T, Error> {
         Ok(self.optional(key)?.unwrap_or(default))
     }
 
@@ -112,17 +114,18 @@ impl Source {
         key: &'static str,
         default: Option<&str>,
     ) -> Result<Option<PathBuf>, Error> {
-        let from_environment = matches!(self.given.get(key), Some((_, Origin::Variable(_))));
+        let from_environment =
+            matches!(self.values.get(key), Some((_, SettingSource::Variable(_))));
         let path = self.optional(key)?.or(default.map(PathBuf::from));
         Ok(path.map(|path| if from_environment { path } else { self.folder.join(path) }))
     }
 
     /// Fails if any key is left over. Call this after reading every known setting.
-    pub fn refuse_unknown(&self) -> Result<(), Error> {
-        for (key, (_, origin)) in &self.given {
+    pub fn reject_unknown(&self) -> Result<(), Error> {
+        for (key, (_, source)) in &self.values {
             let nearest = self.nearest(key);
-            let message = match origin {
-                Origin::File(path) => {
+            let message = match source {
+                SettingSource::File(path) => {
                     let place = match nearest.split_once('.') {
                         Some((section, name)) => format!("{name} under [{section}]"),
                         None if key.starts_with(&format!("{nearest}.")) => {
@@ -137,14 +140,14 @@ impl Source {
                 }
                 // Ignore a variable that resembles no setting: container platforms set variables
                 // such as SEEDHEAD_PORT without being asked.
-                Origin::Variable(_)
+                SettingSource::Variable(_)
                     if !key.contains('.') && strsim::levenshtein(key, nearest) > 2 =>
                 {
                     continue;
                 }
-                Origin::Variable(name) => {
+                SettingSource::Variable(name) => {
                     let nearest = nearest.to_uppercase().replace('.', "__");
-                    format!("unknown setting {name}; the nearest is {PREFIX}{nearest}")
+                    format!("unknown setting {name}; the nearest is {VARIABLE_PREFIX}{nearest}")
                 }
             };
             return Err(Error(printable(&message)));
@@ -160,7 +163,7 @@ impl Source {
             return list;
         }
         let last = |key: &str| key.rsplit('.').next().unwrap_or_default().to_owned();
-        let likeness = |known: &str| {
+        let similarity = |known: &str| {
             let similar = strsim::normalized_damerau_levenshtein;
             2.0 * similar(key, known)
                 + similar(&last(key), &last(known))
@@ -169,7 +172,7 @@ impl Source {
         self.known
             .iter()
             .copied()
-            .max_by(|a, b| likeness(a).total_cmp(&likeness(b)))
+            .max_by(|a, b| similarity(a).total_cmp(&similarity(b)))
             .unwrap_or_default()
     }
 }
