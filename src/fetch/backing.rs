@@ -37,11 +37,11 @@ impl Backing for Spool {
 
 /// Runs blocking I/O on `target` in Tokio's blocking thread pool.
 pub(super) async fn blocking<O: ?Sized + Send + Sync + 'static, T: Send + 'static>(
-    on: &Arc<O>,
+    target: &Arc<O>,
     work: impl FnOnce(&O) -> io::Result<T> + Send + 'static,
 ) -> Result<T> {
-    let on = Arc::clone(on);
-    Ok(tokio::task::spawn_blocking(move || work(&on)).await.map_err(io::Error::from)??)
+    let target = Arc::clone(target);
+    Ok(tokio::task::spawn_blocking(move || work(&target)).await.map_err(io::Error::from)??)
 }
 
 impl Backing for File {

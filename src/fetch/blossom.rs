@@ -13,7 +13,7 @@ use url::Url;
 
 use super::{
     Fault, Fetcher, Result,
-    http::{host, refusal, successful},
+    http::{host, require_success, status_error},
 };
 use crate::{
     backoff::Backoff,
@@ -22,17 +22,17 @@ use crate::{
 };
 
 /// How many times a request is retried after a 429 (Too Many Requests) response.
-const WAITS: u32 = 5;
+const MAX_RATE_LIMIT_RETRIES: u32 = 5;
 /// If the server asks for a longer wait than this, the request is not retried.
-const MAX_WAIT: Duration = Duration::from_secs(60);
+const MAX_RETRY_AFTER: Duration = Duration::from_secs(60);
 /// The pauses to use when a 429 response has no `Retry-After` header.
-const BACKOFF: Backoff = Backoff::doubling(Duration::from_secs(1), MAX_WAIT).with_jitter();
+const BACKOFF: Backoff = Backoff::doubling(Duration::from_secs(1), MAX_RETRY_AFTER).with_jitter();
 /// How many blobs to request per page of a listing.
-const PAGE: usize = 1000;
+const PAGE_LENGTH: usize = 1000;
 /// The largest listing response to accept. It is this large because a server without pagination
 /// sends its whole list in one response.
-const MAX_PAGE: Size = Size(256_000_000);
-const MAX_LISTED: usize = 20_000_000;
+const MAX_PAGE_SIZE: Size = Size(256_000_000);
+const MAX_LISTED_BLOBS: usize = 20_000_000;
 
 /// A client for one Blossom server. It signs every request with the gateway's Nostr key.
 pub struct Blossom {
@@ -45,14 +45,14 @@ pub struct Blossom {
 
 /// The hash and size of one blob, as a Blossom server reports them in a listing or after an upload.
 #[derive(serde::Deserialize)]
-pub struct Listed {
+pub struct ListedBlob {
     pub sha256: ContentId,
     pub size: u64,
 }
 
 /// The blobs that a Blossom server lists for the gateway's key.
-pub struct List {
-    pub blobs: Vec<Listed>,
+pub struct BlobListing {
+    pub blobs: Vec<ListedBlob>,
     /// Whether pagination reached an empty page, which proves that the list is complete. A server
     /// that ignores the cursor may have truncated its list without saying so.
     pub has_ended: bool,
@@ -81,12 +81,12 @@ impl Blossom {
 
     /// Sends a request with a Blossom token for `verb` and `blob`, and retries it if the server is
     /// rate limiting. Only "get" requests follow redirects.
-    async fn ask(
+    async fn send_signed(
         &self,
         method: Method,
         path: &str,
         (verb, blob): (&str, Option<ContentId>),
-        more: &[(&'static str, String)],
+        extra_headers: &[(&'static str, String)],
         body: Option<Bytes>,
     ) -> Result<Response> {
         let url = self.url.join(path).map_err(|error| Fault::Refused(error.to_string()))?;
@@ -94,8 +94,8 @@ impl Blossom {
         let header = |(name, value): &(&'static str, String)| {
             Some((HeaderName::from_static(name), value.parse().ok()?))
         };
-        let headers: HeaderMap = more.iter().chain([&token]).filter_map(header).collect();
-        let mut refusals = 0;
+        let headers: HeaderMap = extra_headers.iter().chain([&token]).filter_map(header).collect();
+        let mut attempts = 0;
         loop {
             let response = match verb {
                 "get" => self.fetcher.send(method.clone(), &url, headers.clone()).await?,
@@ -108,16 +108,18 @@ impl Blossom {
             if response.url().origin() == url.origin() {
                 *self.address.lock() = response.remote_addr();
             }
-            refusals += 1;
+            attempts += 1;
             // A Seedhead server reports an exceeded quota as 429 with `X-Reason` and no
             // `Retry-After`. Waiting would not help, so that response is not retried.
             let is_unexplained = !response.headers().contains_key("x-reason");
             let pause = match response.status() {
                 StatusCode::TOO_MANY_REQUESTS => retry_after(&response)
-                    .or_else(|| is_unexplained.then(|| BACKOFF.pause_after(refusals))),
+                    .or_else(|| is_unexplained.then(|| BACKOFF.pause_after(attempts))),
                 _ => None,
             };
-            match pause.filter(|pause| *pause <= MAX_WAIT && refusals <= WAITS) {
+            match pause
+                .filter(|pause| *pause <= MAX_RETRY_AFTER && attempts <= MAX_RATE_LIMIT_RETRIES)
+            {
                 Some(pause) => sleep(pause).await,
                 None => return Ok(response),
             }
@@ -127,29 +129,32 @@ impl Blossom {
     /// Asks whether the server would accept a blob (BUD-06). Also succeeds if the server does not
     /// implement this check.
     pub async fn preflight(&self, id: ContentId, size: usize, media_type: &str) -> Result<()> {
-        let more = [
+        let extra_headers = [
             ("x-sha-256", id.to_string()),
             ("x-content-length", size.to_string()),
             ("x-content-type", media_type.into()),
         ];
-        let response = self.ask(Method::HEAD, "/upload", ("upload", Some(id)), &more, None).await?;
+        let response = self
+            .send_signed(Method::HEAD, "/upload", ("upload", Some(id)), &extra_headers, None)
+            .await?;
         match response.status().as_u16() {
             200..300 | 404 | 405 | 501 => Ok(()),
-            _ => Err(refusal(&response)),
+            _ => Err(status_error(&response)),
         }
     }
 
     /// Uploads a blob, and checks that the server's reply names the same hash.
     pub async fn put(&self, id: ContentId, bytes: Bytes, media_type: &str) -> Result<()> {
-        let more = [("x-sha-256", id.to_string()), ("content-type", media_type.into())];
-        let response =
-            self.ask(Method::PUT, "/upload", ("upload", Some(id)), &more, Some(bytes)).await?;
+        let extra_headers = [("x-sha-256", id.to_string()), ("content-type", media_type.into())];
+        let response = self
+            .send_signed(Method::PUT, "/upload", ("upload", Some(id)), &extra_headers, Some(bytes))
+            .await?;
         if !response.status().is_success() {
-            return Err(refusal(&response));
+            return Err(status_error(&response));
         }
         let descriptor = self.fetcher.read_body(response, Size(1_000_000)).await?;
-        match serde_json::from_slice::<Listed>(&descriptor) {
-            Ok(Listed { sha256, .. }) if sha256 == id => Ok(()),
+        match serde_json::from_slice::<ListedBlob>(&descriptor) {
+            Ok(ListedBlob { sha256, .. }) if sha256 == id => Ok(()),
             _ => Err(Fault::Refused(format!(
                 "{} did not say that it has stored what it was sent",
                 host(&self.url)
@@ -160,8 +165,8 @@ impl Blossom {
     /// Downloads a blob of at most `limit` bytes, and verifies that its SHA-256 is `id`.
     pub async fn get(&self, id: ContentId, limit: Size) -> Result<Bytes> {
         let response =
-            self.ask(Method::GET, &format!("/{id}"), ("get", Some(id)), &[], None).await?;
-        let bytes = self.fetcher.read_body(successful(response)?, limit).await?;
+            self.send_signed(Method::GET, &format!("/{id}"), ("get", Some(id)), &[], None).await?;
+        let bytes = self.fetcher.read_body(require_success(response)?, limit).await?;
         let checking =
             tokio::task::spawn_blocking(move || (ContentId::of(&bytes) == id).then_some(bytes));
         checking
@@ -173,27 +178,30 @@ impl Blossom {
 
     /// Checks with a HEAD request that the server has the blob.
     pub async fn look_for(&self, id: ContentId) -> Result<()> {
-        successful(self.ask(Method::HEAD, &format!("/{id}"), ("get", Some(id)), &[], None).await?)
-            .map(drop)
+        require_success(
+            self.send_signed(Method::HEAD, &format!("/{id}"), ("get", Some(id)), &[], None).await?,
+        )
+        .map(drop)
     }
 
     /// Deletes a blob. Also succeeds if the server does not have the blob.
     pub async fn delete(&self, id: ContentId) -> Result<()> {
-        let response =
-            self.ask(Method::DELETE, &format!("/{id}"), ("delete", Some(id)), &[], None).await?;
+        let response = self
+            .send_signed(Method::DELETE, &format!("/{id}"), ("delete", Some(id)), &[], None)
+            .await?;
         match response.status().as_u16() {
             200..300 | 404 | 410 => Ok(()),
-            _ => Err(refusal(&response)),
+            _ => Err(status_error(&response)),
         }
     }
 
     /// Fetches one page of the blobs that the gateway's key has on the server (BUD-12). A server
     /// may ignore both `limit` and `after`.
-    pub async fn page(&self, limit: usize, after: Option<ContentId>) -> Result<Vec<Listed>> {
+    pub async fn page(&self, limit: usize, after: Option<ContentId>) -> Result<Vec<ListedBlob>> {
         let cursor = after.map(|last| format!("&cursor={last}")).unwrap_or_default();
         let path = format!("/list/{}?limit={limit}{cursor}", self.keys.public_key());
-        let response = self.ask(Method::GET, &path, ("list", None), &[], None).await?;
-        let body = self.fetcher.read_whole(response, MAX_PAGE).await?;
+        let response = self.send_signed(Method::GET, &path, ("list", None), &[], None).await?;
+        let body = self.fetcher.read_whole(response, MAX_PAGE_SIZE).await?;
         // Servers written in Go send `null` for an empty list.
         serde_json::from_slice(&body)
             .map(Option::unwrap_or_default)
@@ -213,16 +221,16 @@ impl Blossom {
 
     /// Fetches pages until the list ends, the server stops sending new blobs, or `MAX_LISTED_BLOBS`
     /// is reached.
-    pub async fn list(&self) -> Result<List> {
-        let mut blobs = Vec::<Listed>::new();
+    pub async fn list(&self) -> Result<BlobListing> {
+        let mut blobs = Vec::<ListedBlob>::new();
         let mut seen = std::collections::HashSet::new();
-        while blobs.len() < MAX_LISTED {
-            let page = match self.page(PAGE, blobs.last().map(|last| last.sha256)).await {
+        while blobs.len() < MAX_LISTED_BLOBS {
+            let page = match self.page(PAGE_LENGTH, blobs.last().map(|last| last.sha256)).await {
                 Err(fault) if !blobs.is_empty() && !fault.is_passing() => break,
                 page => page?,
             };
             if page.is_empty() {
-                return Ok(List { blobs, has_ended: true });
+                return Ok(BlobListing { blobs, has_ended: true });
             }
             let before = blobs.len();
             blobs.extend(page.into_iter().filter(|blob| seen.insert(blob.sha256)));
@@ -230,6 +238,6 @@ impl Blossom {
                 break;
             }
         }
-        Ok(List { blobs, has_ended: false })
+        Ok(BlobListing { blobs, has_ended: false })
     }
 }

@@ -15,18 +15,23 @@ pub async fn tcp(host: &str, port: u16, proxy: Option<&Proxy>, guard: Guard) -> 
         }
         // The guard allows every address, so the host name need not be resolved here. It is passed
         // to the proxy to resolve.
-        Some(proxy) if guard.allow_private => through(proxy, host, port).await?,
+        Some(proxy) if guard.allow_private => connect_through(proxy, host, port).await?,
         Some(proxy) => {
             let allowed = guard.resolve(host, port).await?[0].ip();
-            through(proxy, &allowed.to_string(), port).await?
+            connect_through(proxy, &allowed.to_string(), port).await?
         }
     };
     let _ = stream.set_nodelay(true);
     Ok(stream)
 }
 
-async fn through(Proxy { address, login }: &Proxy, host: &str, port: u16) -> Result<TcpStream> {
-    let (proxy, target) = (address.as_str(), (host, port));
+async fn connect_through(
+    Proxy { address, login }: &Proxy,
+    host: &str,
+    port: u16,
+) -> Result<TcpStream> {
+    let proxy = address.as_str();
+    let target = (host, port);
     let connecting = match login {
         Some((user, password)) => {
             Socks5Stream::connect_with_password(proxy, target, user, password).await

@@ -5,7 +5,7 @@ use base64::{Engine, engine::general_purpose::STANDARD_NO_PAD};
 use encoding_rs::{Encoding, UTF_8, WINDOWS_1252};
 use percent_encoding::percent_decode_str;
 
-use super::headers::parameter;
+use super::header_parameters::parameter;
 use crate::content::FileName;
 
 /// The most segments to read of a name that is split over `filename*0`, `filename*1` and so on.
@@ -18,9 +18,9 @@ pub fn file_name(header: &[u8]) -> Option<FileName> {
         Err(_) => WINDOWS_1252.decode_without_bom_handling(header).0,
     };
     let names = [
-        parameter(&header, "filename*").and_then(|value| extended(&value)),
-        segmented(&header),
-        parameter(&header, "filename").map(|value| plain(&value)),
+        parameter(&header, "filename*").and_then(|value| decode_extended(&value)),
+        decode_segmented(&header),
+        parameter(&header, "filename").map(|value| decode_plain(&value)),
     ];
     names.into_iter().flatten().find_map(|name| name.rsplit(['/', '\\']).next()?.parse().ok())
 }
@@ -32,7 +32,7 @@ fn decode(charset: &str, bytes: &[u8]) -> Option<String> {
 }
 
 /// Decodes an RFC 8187 value, such as `UTF-8'en'caf%C3%A9`.
-fn extended(value: &str) -> Option<String> {
+fn decode_extended(value: &str) -> Option<String> {
     let (charset, rest) = value.split_once('\'')?;
     let (_language, text) = rest.split_once('\'')?;
     decode(charset, &Vec::from_iter(percent_decode_str(text)))
@@ -40,26 +40,26 @@ fn extended(value: &str) -> Option<String> {
 
 /// Joins and decodes a name that is split into numbered segments (RFC 2231). A segment whose key
 /// ends in `*` is encoded as in [`decode_extended`].
-fn segmented(header: &str) -> Option<String> {
+fn decode_segmented(header: &str) -> Option<String> {
     let segments = (0..MAX_SEGMENTS).map_while(|number| {
         parameter(header, &format!("filename*{number}*")).or_else(|| {
             let text = parameter(header, &format!("filename*{number}"))?.replace('%', "%25");
             Some(if number == 0 { format!("''{text}") } else { text })
         })
     });
-    extended(&segments.collect::<String>())
+    decode_extended(&segments.collect::<String>())
 }
 
 /// Decodes a plain `filename` value. The standards allow neither MIME encoded words nor
 /// percent-encoding there, but servers send both.
-fn plain(value: &str) -> String {
+fn decode_plain(value: &str) -> String {
     let percent_decoded = || percent_decode_str(value).decode_utf8().ok().map(Into::into);
-    encoded_words(value).or_else(percent_decoded).unwrap_or_else(|| value.to_owned())
+    decode_encoded_words(value).or_else(percent_decoded).unwrap_or_else(|| value.to_owned())
 }
 
 /// Decodes MIME encoded words (RFC 2047), such as `=?UTF-8?B?Y2Fmw6k=?=`. Returns `None` if the
 /// value has no encoded word, or a malformed one.
-fn encoded_words(value: &str) -> Option<String> {
+fn decode_encoded_words(value: &str) -> Option<String> {
     let (before, mut rest) = value.split_once("=?")?;
     let mut name = before.to_owned();
     loop {

@@ -17,18 +17,18 @@ use url::Url;
 use super::{
     Backing, Fault, Fetcher, Head, Result, Web,
     backing::blocking,
-    encoding::{Decoded, is_encoded},
-    http::{TRICKLE, explain, host, refusal, successful},
-    pause_after,
+    encoding::{DecodedBody, is_encoded},
+    http::{MIN_PROGRESS_BYTES, host, request_error, require_success, status_error},
+    retry::pause_after,
 };
 use crate::torrent::{MAX_METAINFO, Metainfo};
 
 /// How many times in a row a download is resumed without progress before it fails.
-const MAX_BREAKS: u32 = 3;
+const MAX_RESUME_ATTEMPTS: u32 = 3;
 /// How often the downloaded bytes are synced to disk and the resume point is saved.
-const SAVE_EVERY: Duration = Duration::from_secs(1);
+const SAVE_INTERVAL: Duration = Duration::from_secs(1);
 /// Received bytes are collected until there are this many, and then written together.
-const BATCH: usize = 256 << 10;
+const WRITE_BATCH_SIZE: usize = 256 << 10;
 
 /// The saved state from which an HTTP download can be resumed: how many bytes have been received,
 /// and of which version of the file.
@@ -54,14 +54,14 @@ pub struct Download {
     response: Response,
     /// Whether the caller will verify the file's hash, which makes resuming safe without a
     /// validator.
-    is_checked: bool,
+    is_hash_checked: bool,
     started: Instant,
     /// The offset at which the download last counted as making progress.
-    alive_at: u64,
+    last_progress_offset: u64,
     /// The time spent waiting for the server since the last progress or reconnection.
     waited: Duration,
     /// The number of attempts to resume since the last progress.
-    breaks: u32,
+    resume_attempts: u32,
 }
 
 impl Fetcher {
@@ -79,12 +79,12 @@ impl Fetcher {
     }
 
     async fn open_url(&self, url: &Url, web: &Web, from: &Bookmark) -> Result<Download> {
-        let is_checked = web.hash.is_some();
-        let mut download = match self.go_on(url, from, is_checked).await? {
+        let is_hash_checked = web.hash.is_some();
+        let mut download = match self.request_rest(url, from, is_hash_checked).await? {
             Some(download) => download,
             None => self.download(url, self.get(url).await?)?,
         };
-        download.is_checked = is_checked;
+        download.is_hash_checked = is_hash_checked;
         download.head.name = download.head.name_instead_of(web.name.as_ref());
         match (web.size, download.head.size) {
             (Some(wanted), Some(found)) if wanted != found => {
@@ -98,12 +98,12 @@ impl Fetcher {
     /// status is 200.
     pub fn download(&self, url: &Url, response: Response) -> Result<Download> {
         if response.status() != 200 {
-            return Err(refusal(&response));
+            return Err(status_error(&response));
         }
-        Ok(self.wrap(url, response))
+        Ok(self.new_download(url, response))
     }
 
-    fn wrap(&self, url: &Url, response: Response) -> Download {
+    fn new_download(&self, url: &Url, response: Response) -> Download {
         let head = Head::of(&response);
         let offset = head.start.unwrap_or_default();
         Download {
@@ -111,31 +111,31 @@ impl Fetcher {
                 offset,
                 size: head.size,
                 validator: head.validator(),
-                is_decoded: response.extensions().get::<Decoded>().is_some(),
+                is_decoded: response.extensions().get::<DecodedBody>().is_some(),
             },
             head,
             fetcher: self.clone(),
             url: url.clone(),
             response,
-            is_checked: false,
+            is_hash_checked: false,
             started: Instant::now(),
-            alive_at: offset,
+            last_progress_offset: offset,
             waited: Duration::ZERO,
-            breaks: 0,
+            resume_attempts: 0,
         }
     }
 
     /// Requests the rest of the file, starting at `from`. The returned download is either the rest
     /// of the same version, or the whole current version if the server sent that instead. Returns
     /// `None` if resuming is unsafe or the server sent neither.
-    async fn go_on(
+    async fn request_rest(
         &self,
         url: &Url,
         from: &Bookmark,
-        is_checked: bool,
+        is_hash_checked: bool,
     ) -> Result<Option<Download>> {
-        let validator = from.validator.as_ref().filter(|_| !is_checked);
-        if from.offset == 0 || from.is_decoded || !(is_checked || validator.is_some()) {
+        let validator = from.validator.as_ref().filter(|_| !is_hash_checked);
+        if from.offset == 0 || from.is_decoded || !(is_hash_checked || validator.is_some()) {
             return Ok(None);
         }
         let mut headers = HeaderMap::new();
@@ -146,10 +146,10 @@ impl Fetcher {
             return Ok(None);
         }
         let is_whole = response.status() == 200;
-        let mut download = self.wrap(url, successful(response)?);
+        let mut download = self.new_download(url, require_success(response)?);
         // Some servers ignore `If-Range`, so compare the validator here as well.
         let Bookmark { offset, size, validator: now, .. } = &mut download.bookmark;
-        let is_same = is_checked || now.is_none() || *now == from.validator;
+        let is_same = is_hash_checked || now.is_none() || *now == from.validator;
         let is_rest = *offset == from.offset && from.size.is_none_or(|known| *size == Some(known));
         if !is_whole {
             now.clone_from(&from.validator);
@@ -164,7 +164,7 @@ impl Download {
     pub async fn next(&mut self) -> Result<Option<Bytes>> {
         loop {
             match self.next_of_reply().await {
-                Err(fault) if fault.is_passing() => self.mend(fault).await?,
+                Err(fault) if fault.is_passing() => self.resume(fault).await?,
                 next => return next,
             }
         }
@@ -172,25 +172,32 @@ impl Download {
 
     /// Like [`Self::next`], but reads only the current response and never reconnects.
     pub(super) async fn next_of_reply(&mut self) -> Result<Option<Bytes>> {
-        let (fetcher, url, asked) = (&self.fetcher, &self.url, Instant::now());
-        let (patience, deadline) =
-            (fetcher.idle_timeout.saturating_sub(self.waited), self.started + fetcher.time_limit);
-        let next = timeout_at(deadline.min(asked + patience), self.response.chunk()).await;
+        let fetcher = &self.fetcher;
+        let url = &self.url;
+        let asked = Instant::now();
+        let idle_time_left = fetcher.idle_timeout.saturating_sub(self.waited);
+        let deadline = self.started + fetcher.time_limit;
+        let next = timeout_at(deadline.min(asked + idle_time_left), self.response.chunk()).await;
         if Instant::now() >= deadline {
             return Err(fetcher.out_of_time());
         }
-        let next = next.map_err(|_| fetcher.silence(url))?.map_err(|error| explain(url, &error))?;
+        let next = next
+            .map_err(|_| fetcher.stall_error(url))?
+            .map_err(|error| request_error(url, &error))?;
         let Bookmark { offset, size, .. } = &mut self.bookmark;
         let Some(bytes) = next else {
             let short = || Fault::Unavailable(format!("{} stopped before the end", host(url)));
             return if size.is_some_and(|size| *offset < size) { Err(short()) } else { Ok(None) };
         };
-        (*offset, self.waited) = (*offset + bytes.len() as u64, self.waited + asked.elapsed());
+        *offset += bytes.len() as u64;
+        self.waited += asked.elapsed();
         if size.is_some_and(|size| *offset > size) {
             return Err(Fault::Refused(format!("{} sent more than it announced", host(url))));
         }
-        if *offset - self.alive_at >= TRICKLE as u64 {
-            (self.alive_at, self.waited, self.breaks) = (*offset, Duration::ZERO, 0);
+        if *offset - self.last_progress_offset >= MIN_PROGRESS_BYTES as u64 {
+            self.last_progress_offset = *offset;
+            self.waited = Duration::ZERO;
+            self.resume_attempts = 0;
         }
         fetcher.pace(bytes.len()).await;
         Ok(Some(bytes))
@@ -198,19 +205,20 @@ impl Download {
 
     /// Tries to continue the download on a new connection. Returns the original `fault` if that
     /// fails.
-    async fn mend(&mut self, fault: Fault) -> Result<()> {
-        while self.breaks < MAX_BREAKS {
-            match self.fetcher.go_on(&self.url, &self.bookmark, self.is_checked).await {
+    async fn resume(&mut self, fault: Fault) -> Result<()> {
+        while self.resume_attempts < MAX_RESUME_ATTEMPTS {
+            match self.fetcher.request_rest(&self.url, &self.bookmark, self.is_hash_checked).await {
                 Ok(Some(rest)) if rest.bookmark.offset == self.bookmark.offset => {
-                    (self.response, self.waited) = (rest.response, Duration::ZERO);
+                    self.response = rest.response;
+                    self.waited = Duration::ZERO;
                     self.bookmark.size = self.bookmark.size.or(rest.bookmark.size);
-                    self.breaks += 1;
+                    self.resume_attempts += 1;
                     return Ok(());
                 }
-                Err(again) if again.is_passing() => self.breaks += 1,
+                Err(again) if again.is_passing() => self.resume_attempts += 1,
                 _ => break,
             }
-            sleep(pause_after(self.breaks, Duration::MAX)).await;
+            sleep(pause_after(self.resume_attempts, Duration::MAX)).await;
         }
         Err(fault)
     }
@@ -235,21 +243,22 @@ impl Download {
     pub async fn write_to<E: From<Fault>, F: Future<Output = std::result::Result<(), E>>>(
         mut self,
         backing: Arc<dyn Backing>,
-        mut arrived: impl FnMut(u64) -> std::result::Result<(), E>,
+        mut on_progress: impl FnMut(u64) -> std::result::Result<(), E>,
         save: impl Fn(Bookmark) -> F,
     ) -> std::result::Result<u64, E> {
-        let (mut batch, mut saved_at) = (Vec::new(), Instant::now());
+        let mut batch = Vec::new();
+        let mut saved_at = Instant::now();
         loop {
             let next = self.next().await;
             if let Ok(Some(bytes)) = &next {
                 batch.extend_from_slice(bytes);
-                arrived(self.bookmark.offset)?;
+                on_progress(self.bookmark.offset)?;
             }
             let is_over = !matches!(next, Ok(Some(_)));
-            let is_due = is_over || saved_at.elapsed() >= SAVE_EVERY;
-            if is_due || batch.len() >= BATCH {
-                let (start, batch) =
-                    (self.bookmark.offset - batch.len() as u64, std::mem::take(&mut batch));
+            let is_due = is_over || saved_at.elapsed() >= SAVE_INTERVAL;
+            if is_due || batch.len() >= WRITE_BATCH_SIZE {
+                let start = self.bookmark.offset - batch.len() as u64;
+                let batch = std::mem::take(&mut batch);
                 blocking(&backing, move |backing| backing.write(start, &batch)).await?;
             }
             if is_due {
@@ -273,7 +282,7 @@ impl Fetcher {
     pub(super) async fn range(&self, url: &Url, start: u64, end: u64) -> Result<Download> {
         let range = format!("bytes={start}-{}", end - 1).parse().map(|it| (header::RANGE, it));
         let response = self.send(Method::GET, url, range.into_iter().collect()).await?;
-        let download = self.wrap(url, successful(response)?);
+        let download = self.new_download(url, require_success(response)?);
         let no_ranges = || Fault::Refused(format!("{} does not send ranges", host(url)));
         if download.head.start == Some(start) { Ok(download) } else { Err(no_ranges()) }
     }

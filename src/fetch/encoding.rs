@@ -18,7 +18,7 @@ use super::{Fault, Fetcher, Head, Result, http::host};
 const MAX_ENCODINGS: usize = 3;
 
 /// How many bytes at the start of a body are inspected to decide how to decode it.
-const SAMPLE: usize = 1024;
+const SAMPLE_SIZE: usize = 1024;
 const GZIP_MAGIC: [u8; 2] = [0x1f, 0x8b];
 /// RFC 9659 limits the window of zstd in HTTP to 8 MiB.
 const MAX_ZSTD_WINDOW_LOG: u32 = 23;
@@ -26,11 +26,11 @@ const MAX_ZSTD_WINDOW_LOG: u32 = 23;
 /// A response extension that marks a body as decompressed by the gateway. Offsets in such a body do
 /// not match the server's byte ranges.
 #[derive(Clone)]
-pub struct Decoded;
+pub struct DecodedBody;
 
 /// A compression format that a `Content-Encoding` header can name.
 #[derive(Clone, Copy, PartialEq)]
-enum Encoding {
+enum ContentEncoding {
     Gzip,
     Deflate,
     Brotli,
@@ -39,14 +39,14 @@ enum Encoding {
 
 /// The compressions named by `Content-Encoding`, in the order in which the server applied them.
 /// Other values, such as `none` or `utf-8`, are ignored, as they are in browsers.
-fn encodings(response: &Response) -> impl Iterator<Item = Encoding> {
+fn encodings(response: &Response) -> impl Iterator<Item = ContentEncoding> {
     let values = response.headers().get_all(header::CONTENT_ENCODING).into_iter();
     let names = values.filter_map(|value| value.to_str().ok()).flat_map(|it| it.split(','));
     names.filter_map(|name| match name.trim().to_ascii_lowercase().as_str() {
-        "gzip" | "x-gzip" => Some(Encoding::Gzip),
-        "deflate" => Some(Encoding::Deflate),
-        "br" => Some(Encoding::Brotli),
-        "zstd" => Some(Encoding::Zstd),
+        "gzip" | "x-gzip" => Some(ContentEncoding::Gzip),
+        "deflate" => Some(ContentEncoding::Deflate),
+        "br" => Some(ContentEncoding::Brotli),
+        "zstd" => Some(ContentEncoding::Zstd),
         _ => None,
     })
 }
@@ -55,21 +55,21 @@ fn encodings(response: &Response) -> impl Iterator<Item = Encoding> {
 /// for a file that is itself compressed, such as `app.tar.gz`. That does not count, because such a
 /// file must be kept as it is.
 pub fn is_encoded(response: &Response) -> bool {
-    encodings(response).next().is_some_and(|encoding| was_added(response, encoding))
+    encodings(response).next().is_some_and(|encoding| was_applied_for_transfer(response, encoding))
 }
 
 /// Whether the server applied `encoding` only for the transfer. It did unless the file's name or
 /// media type says that the file itself has that format.
-fn was_added(response: &Response, encoding: Encoding) -> bool {
+fn was_applied_for_transfer(response: &Response, encoding: ContentEncoding) -> bool {
     let head = Head::of(response);
     let name = head.name.map_or_else(|| response.url().path().to_owned(), |it| it.to_string());
     let name = name.to_ascii_lowercase();
     let label = head.label.unwrap_or_default().to_ascii_lowercase();
     let (endings, type_word) = match encoding {
-        Encoding::Gzip => (&[".gz", ".tgz", ".svgz"][..], "gzip"),
-        Encoding::Zstd => (&[".zst"][..], "zstd"),
-        Encoding::Brotli => (&[".br"][..], "brotli"),
-        Encoding::Deflate => return true,
+        ContentEncoding::Gzip => (&[".gz", ".tgz", ".svgz"][..], "gzip"),
+        ContentEncoding::Zstd => (&[".zst"][..], "zstd"),
+        ContentEncoding::Brotli => (&[".br"][..], "brotli"),
+        ContentEncoding::Deflate => return true,
     };
     !(endings.iter().any(|ending| name.ends_with(ending)) || label.contains(type_word))
 }
@@ -90,8 +90,8 @@ impl Fetcher {
             return Err(Fault::Refused(format!("{host} compresses over {MAX_ENCODINGS} times")));
         }
         for (number, encoding) in applied.into_iter().enumerate().rev() {
-            let is_added = number > 0 || was_added(&response, encoding);
-            response = self.decode(response, encoding, is_added).await?;
+            let is_for_transfer = number > 0 || was_applied_for_transfer(&response, encoding);
+            response = self.decode(response, encoding, is_for_transfer).await?;
         }
         Ok(response)
     }
@@ -99,17 +99,17 @@ impl Fetcher {
     async fn decode(
         &self,
         mut response: Response,
-        encoding: Encoding,
-        is_added: bool,
+        encoding: ContentEncoding,
+        is_for_transfer: bool,
     ) -> Result<Response> {
-        let sample = self.read_at_least(&mut response, SAMPLE).await?;
+        let sample = self.read_at_least(&mut response, SAMPLE_SIZE).await?;
         let must_decode = match encoding {
-            Encoding::Gzip if !sample.starts_with(&GZIP_MAGIC) => {
+            ContentEncoding::Gzip if !sample.starts_with(&GZIP_MAGIC) => {
                 response.headers_mut().remove(header::CONTENT_ENCODING);
                 false
             }
-            Encoding::Gzip => is_added || is_gzip_twice(&sample).await,
-            _ => !sample.is_empty() && is_added,
+            ContentEncoding::Gzip => is_for_transfer || is_gzip_twice(&sample).await,
+            _ => !sample.is_empty() && is_for_transfer,
         };
         // Some servers send `deflate` with a zlib header and others without, so detect the header.
         let has_zlib_header = sample
@@ -126,15 +126,15 @@ impl Fetcher {
         }
         let raw = StreamReader::new(raw.map_err(io::Error::other));
         let decoder: Pin<Box<dyn AsyncRead + Send>> = match encoding {
-            Encoding::Gzip => {
+            ContentEncoding::Gzip => {
                 let mut decoder = GzipDecoder::new(raw);
                 decoder.multiple_members(true);
                 Box::pin(decoder)
             }
-            Encoding::Deflate if has_zlib_header => Box::pin(ZlibDecoder::new(raw)),
-            Encoding::Deflate => Box::pin(DeflateDecoder::new(raw)),
-            Encoding::Brotli => Box::pin(BrotliDecoder::new(raw)),
-            Encoding::Zstd => {
+            ContentEncoding::Deflate if has_zlib_header => Box::pin(ZlibDecoder::new(raw)),
+            ContentEncoding::Deflate => Box::pin(DeflateDecoder::new(raw)),
+            ContentEncoding::Brotli => Box::pin(BrotliDecoder::new(raw)),
+            ContentEncoding::Zstd => {
                 let window = DParameter::window_log_max(MAX_ZSTD_WINDOW_LOG);
                 let mut decoder = ZstdDecoder::with_params(raw, &[window]);
                 decoder.multiple_members(true);
@@ -143,7 +143,7 @@ impl Fetcher {
         };
         head.headers.remove(header::CONTENT_ENCODING);
         head.headers.remove(header::CONTENT_LENGTH);
-        head.extensions.insert(Decoded);
+        head.extensions.insert(DecodedBody);
         let body = Body::wrap_stream(ReaderStream::with_capacity(decoder, 64 << 10));
         Ok(http::Response::from_parts(head, body).into())
     }

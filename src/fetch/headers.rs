@@ -4,17 +4,17 @@
 use reqwest::{Response, header};
 use url::Url;
 
-use super::{Redirects, Web, disposition};
+use super::{Redirects, Web, disposition, header_parameters::parameter};
 use crate::content::FileName;
 
-const TORRENT: &str = "application/x-bittorrent";
+const TORRENT_MEDIA_TYPE: &str = "application/x-bittorrent";
 /// Extensions of pages and server-side scripts. A URL that ends in one of these, such as
 /// `download.php`, does not give the file's real name.
-const SCRIPTS: [&str; 12] =
+const SCRIPT_EXTENSIONS: [&str; 12] =
     ["php", "asp", "aspx", "ashx", "jsp", "cgi", "do", "pl", "cfm", "action", "htm", "html"];
 /// Longer header values are ignored. The limit matters because validators are stored and later sent
 /// back to the server.
-const MAX_VALUE: usize = 1024;
+const MAX_HEADER_BYTES: usize = 1024;
 
 /// What the headers of an HTTP response say about the file that is being downloaded.
 #[derive(Clone, Debug, Default)]
@@ -44,7 +44,7 @@ impl Head {
             let values = response.headers().get_all(name).into_iter();
             values.map(|value| String::from_utf8_lossy(value.as_bytes()).into_owned())
         };
-        let one = |name| all(name).next().filter(|text| text.len() <= MAX_VALUE);
+        let one = |name| all(name).next().filter(|text| text.len() <= MAX_HEADER_BYTES);
         let (start, size) = match response.status().as_u16() {
             206 => one(header::CONTENT_RANGE).and_then(|text| content_range(&text)).unzip(),
             _ => (Some(0), one(header::CONTENT_LENGTH).map(|text| text.parse().ok())),
@@ -80,9 +80,9 @@ impl Head {
         let is_blob = asked
             .and_then(|name| name.as_str().get(..64))
             .is_some_and(|start| start.parse::<crate::content::ContentId>().is_ok());
-        let names_a_file = asked
-            .and_then(FileName::extension)
-            .is_some_and(|extension| !SCRIPTS.contains(&extension.to_ascii_lowercase().as_str()));
+        let names_a_file = asked.and_then(FileName::extension).is_some_and(|extension| {
+            !SCRIPT_EXTENSIONS.contains(&extension.to_ascii_lowercase().as_str())
+        });
         let is_better = |name: &FileName| !is_blob && (name.extension().is_some() || !names_a_file);
         self.name.clone().or_else(|| self.redirect_name.clone().filter(is_better))
     }
@@ -95,7 +95,9 @@ impl Head {
 
     /// Whether the `Content-Type` says that the file is a .torrent.
     pub fn is_torrent(&self) -> bool {
-        self.label.as_ref().is_some_and(|label| label.to_ascii_lowercase().starts_with(TORRENT))
+        self.label
+            .as_ref()
+            .is_some_and(|label| label.to_ascii_lowercase().starts_with(TORRENT_MEDIA_TYPE))
     }
 }
 
@@ -106,43 +108,9 @@ fn content_range(text: &str) -> Option<(u64, Option<u64>)> {
     Some((range.split_once('-')?.0.trim().parse().ok()?, size.trim().parse().ok()))
 }
 
-/// The value of the parameter `; name=value` in a header. Quotes around the value are removed.
-pub(super) fn parameter(text: &str, name: &str) -> Option<String> {
-    let mut rest = text;
-    while let Some((before, after)) = rest.split_once('=') {
-        let (value, after) = value_at_start(after.trim_start());
-        if before.rsplit(';').next().is_some_and(|key| key.trim().eq_ignore_ascii_case(name)) {
-            return Some(value);
-        }
-        rest = after;
-    }
-    None
-}
-
-/// Splits `text` into the quoted or unquoted value that it starts with, and the remaining text.
-fn value_at_start(text: &str) -> (String, &str) {
-    let Some(quoted) = text.strip_prefix('"') else {
-        let (value, rest) = text.split_once(';').unwrap_or((text, ""));
-        // If the header was sent twice, a proxy may have joined both copies with a comma. Drop the
-        // start of the second copy.
-        let value = value.trim().trim_end_matches(", attachment").trim_end_matches(", inline");
-        return (value.to_owned(), rest);
-    };
-    let mut value = String::new();
-    let mut chars = quoted.chars();
-    while let Some(c) = chars.next() {
-        match c {
-            '"' => break,
-            '\\' => value.extend(chars.next()),
-            _ => value.push(c),
-        }
-    }
-    (value, chars.as_str())
-}
-
 /// The URL in a `Link` header that points to a .torrent of the same file (Metalink/HTTP, RFC 6249).
 fn torrent_link(links: &str) -> Option<&str> {
-    link_with(links, &[("rel", "describedby"), ("type", TORRENT)])
+    link_with(links, &[("rel", "describedby"), ("type", TORRENT_MEDIA_TYPE)])
 }
 
 /// The first URL in a `Link` header that has all of the given parameters.

@@ -6,7 +6,7 @@ use url::Url;
 
 use crate::{config::Origin, torrent::escape};
 
-const MAX_PATH: usize = 4096;
+const MAX_PATH_BYTES: usize = 4096;
 /// The path prefixes of the Hugging Face Hub's file listings. Only for these paths is a query
 /// forwarded, because the listings are incomplete without it.
 const HUB_LISTINGS: [&str; 3] = ["api/models/", "api/datasets/", "api/spaces/"];
@@ -16,16 +16,16 @@ const HUB_PARAMETERS: [&str; 4] = ["recursive", "expand", "cursor", "limit"];
 /// Whether an upstream server could interpret this path segment as `..`, or otherwise misread it.
 /// Some servers percent-decode twice, treat a backslash as a slash, drop everything after a
 /// semicolon, or strip trailing dots and spaces.
-fn is_slippery(name: &[u8]) -> bool {
+fn is_unsafe_segment(name: &[u8]) -> bool {
     if name.contains(&b'/') {
-        return name.split(|&byte| byte == b'/').any(is_slippery);
+        return name.split(|&byte| byte == b'/').any(is_unsafe_segment);
     }
     let decoded: Vec<u8> = percent_decode(name).collect();
     let stem = name.split(|&byte| byte == b';').next().unwrap_or_default();
     stem.iter().all(|byte| matches!(byte, b'.' | b' '))
         || name.iter().any(|byte| *byte == b'\\' || byte.is_ascii_control())
         || str::from_utf8(name).is_err()
-        || (decoded != name && is_slippery(&decoded))
+        || (decoded != name && is_unsafe_segment(&decoded))
 }
 
 impl Origin {
@@ -36,14 +36,15 @@ impl Origin {
             return Some(self.url.clone());
         }
         let (names, end) = path.strip_suffix('/').map_or((path, ""), |names| (names, "/"));
-        let spell = |name: &str| {
+        let canonical_segment = |name: &str| {
             let name: Vec<u8> = percent_decode(name.as_bytes()).collect();
-            (path.len() <= MAX_PATH && !is_slippery(&name)).then(|| escape(&name).to_string())
+            (path.len() <= MAX_PATH_BYTES && !is_unsafe_segment(&name))
+                .then(|| escape(&name).to_string())
         };
         // Drop `.` segments instead of refusing them, because apt requests `./Packages` from a flat
         // repository.
         let names = names.split('/').filter(|&name| name != ".");
-        let names: Vec<_> = names.map(spell).collect::<Option<_>>()?;
+        let names: Vec<_> = names.map(canonical_segment).collect::<Option<_>>()?;
         let end = if names.is_empty() { "" } else { end };
         format!("{}{}{end}", self.url, names.join("/")).parse().ok()
     }
@@ -53,7 +54,8 @@ impl Origin {
     pub fn url_of_request(&self, path: &str, query: Option<&str>) -> Option<Url> {
         let mut url = self.url_of(path)?;
         let is_listing = HUB_LISTINGS.iter().any(|start| path.starts_with(start));
-        let query = query.filter(|query| is_listing && query.len() <= MAX_PATH).unwrap_or_default();
+        let query =
+            query.filter(|query| is_listing && query.len() <= MAX_PATH_BYTES).unwrap_or_default();
         for (name, value) in url::form_urlencoded::parse(query.as_bytes()) {
             if HUB_PARAMETERS.contains(&&*name) {
                 url.query_pairs_mut().append_pair(&name, &value);

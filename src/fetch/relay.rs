@@ -11,9 +11,9 @@ use super::{Guard, Web, websocket};
 use crate::config::{Nostr, Proxy};
 
 /// The timeout for connecting to a relay, and separately for its answer.
-const TIME_LIMIT: Duration = Duration::from_secs(4);
+const RELAY_TIMEOUT: Duration = Duration::from_secs(4);
 /// The Nostr event kind of a user's Blossom server list (BUD-03).
-const SERVER_LIST: u16 = 10063;
+const SERVER_LIST_KIND: u16 = 10063;
 /// The most servers to take from one author's list.
 const MAX_SERVERS: usize = 10;
 
@@ -32,13 +32,13 @@ impl Relays {
     /// Asks every relay for the author's newest event of this kind, and returns up to one verified
     /// event per relay. A relay that fails or times out is skipped.
     pub async fn newest_of_each(&self, author: PublicKey, kind: Kind) -> Vec<Event> {
-        let found = join_all(self.urls.iter().map(|url| self.ask(url, author, kind))).await;
+        let found = join_all(self.urls.iter().map(|url| self.query_relay(url, author, kind))).await;
         found.into_iter().flatten().collect()
     }
 
-    async fn ask(&self, url: &RelayUrl, author: PublicKey, kind: Kind) -> Option<Event> {
+    async fn query_relay(&self, url: &RelayUrl, author: PublicKey, kind: Kind) -> Option<Event> {
         // Allow more time through a proxy, because a proxy such as Tor is slow.
-        let time_limit = if self.proxy.is_some() { 5 * TIME_LIMIT } else { TIME_LIMIT };
+        let time_limit = if self.proxy.is_some() { 5 * RELAY_TIMEOUT } else { RELAY_TIMEOUT };
         let connecting = websocket::connect(url.into(), self.proxy.as_ref(), Guard::TRUSTING);
         let mut socket = tokio::time::timeout(time_limit, connecting).await.ok()?.ok()?;
         let asking = async {
@@ -65,7 +65,7 @@ impl Relays {
     /// those servers to the URLs that the source already has.
     pub async fn add_servers_of_authors(&self, web: &mut Web) {
         let lists =
-            web.authors.iter().map(|&author| self.newest_of_each(author, SERVER_LIST.into()));
+            web.authors.iter().map(|&author| self.newest_of_each(author, SERVER_LIST_KIND.into()));
         let newest = |lists: Vec<Event>| lists.into_iter().max_by_key(|list| list.created_at);
         for list in join_all(lists).await.into_iter().filter_map(newest) {
             let servers = list.tags.iter().filter_map(|tag| match tag.as_slice() {

@@ -11,7 +11,7 @@ use crate::{
     torrent::Magnet,
 };
 
-const MAX_SOURCE: usize = 32_000;
+const MAX_SOURCE_BYTES: usize = 32_000;
 const MAX_SERVERS: usize = 10;
 const MAX_AUTHORS: usize = 5;
 
@@ -40,7 +40,7 @@ pub struct Web {
 }
 
 /// Parses the hash from a Blossom blob name, which is `<sha256>` or `<sha256>.<extension>`.
-fn hash_in(name: &str) -> Option<ContentId> {
+fn blob_hash(name: &str) -> Option<ContentId> {
     let (hash, extension) = name.split_once('.').unwrap_or((name, ""));
     hash.parse().ok().filter(|_| !extension.trim_start_matches("tar.").contains('.'))
 }
@@ -55,7 +55,7 @@ impl Web {
         let name = percent_decode_str(last).decode_utf8_lossy().into_owned();
         Ok(Self {
             urls: vec![url],
-            hash: hash_in(&name),
+            hash: blob_hash(&name),
             name: name.parse().ok(),
             ..Self::default()
         })
@@ -63,7 +63,7 @@ impl Web {
 
     /// Parses an HTTP URL and detects whether it means a torrent. A link to a gateway's share page
     /// or to a collection in its API is replaced by the URL of the matching .torrent.
-    fn of_link(text: &str) -> Result<Self, String> {
+    fn from_link(text: &str) -> Result<Self, String> {
         let web = Self::of_url(text)?;
         let url = &web.urls[0];
         let shared = ["/f/", "/api/collections/"].iter().find_map(|start| {
@@ -81,9 +81,10 @@ impl Web {
     }
 
     /// Parses the part of a Blossom URI (BUD-10) that follows `blossom:`.
-    fn of_blob(text: &str) -> Result<Self, String> {
+    fn from_blossom_uri(text: &str) -> Result<Self, String> {
         let (name, query) = text.split_once('?').unwrap_or((text, ""));
-        let hash = hash_in(name).ok_or("a blossom: URI starts with a SHA-256 and an extension")?;
+        let hash =
+            blob_hash(name).ok_or("a blossom: URI starts with a SHA-256 and an extension")?;
         let name = name.to_ascii_lowercase().parse().ok();
         let mut web = Self { hash: Some(hash), name, ..Self::default() };
         for (key, value) in url::form_urlencoded::parse(query.as_bytes()) {
@@ -117,8 +118,8 @@ impl FromStr for Source {
     type Err = String;
 
     fn from_str(text: &str) -> Result<Self, String> {
-        if text.len() > MAX_SOURCE {
-            return Err(format!("a source has at most {MAX_SOURCE} bytes"));
+        if text.len() > MAX_SOURCE_BYTES {
+            return Err(format!("a source has at most {MAX_SOURCE_BYTES} bytes"));
         }
         // Strip the quotes, angle brackets and whitespace that mail and chat programs put around a
         // link.
@@ -126,9 +127,9 @@ impl FromStr for Source {
         let (scheme, rest) = text.split_once(':').unwrap_or_default();
         match scheme.to_ascii_lowercase().as_str() {
             "magnet" => text.parse().map(Self::Magnet),
-            "blossom" => Web::of_blob(rest.trim_start_matches('/')).map(Self::Web),
-            "http" | "https" => Web::of_link(text).map(Self::Web),
-            _ if hash_in(text).is_some() => Web::of_blob(text).map(Self::Web),
+            "blossom" => Web::from_blossom_uri(rest.trim_start_matches('/')).map(Self::Web),
+            "http" | "https" => Web::from_link(text).map(Self::Web),
+            _ if blob_hash(text).is_some() => Web::from_blossom_uri(text).map(Self::Web),
             _ if text.parse::<InfoHash>().is_ok() => format!("magnet:?xt=urn:btih:{text}").parse(),
             _ => Err("a source is an http or https URL, a blossom: URI, a magnet or a hash".into()),
         }
@@ -158,8 +159,8 @@ mod tests {
     #[test]
     fn a_share_page_stands_for_its_torrent() {
         let hash = "ab".repeat(20);
-        let (page, file) =
-            (format!("http://a/f/{hash}?page=2"), format!("http://a/torrent/{hash}.torrent"));
+        let page = format!("http://a/f/{hash}?page=2");
+        let file = format!("http://a/torrent/{hash}.torrent");
         assert!(web(&page).is_torrent && web(&page) == web(&file));
     }
 

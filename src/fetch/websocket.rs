@@ -15,34 +15,34 @@ use url::Url;
 use super::{Guard, dial};
 use crate::config::Proxy;
 
-const TIME_LIMIT: Duration = Duration::from_secs(30);
-const MAX_MESSAGE: usize = 1 << 20;
+const CONNECT_TIMEOUT: Duration = Duration::from_secs(30);
+const MAX_MESSAGE_BYTES: usize = 1 << 20;
 
 /// The byte stream under a WebSocket: either plain TCP or TLS.
-pub trait Connection: AsyncRead + AsyncWrite + Send + Unpin {}
+pub trait ByteStream: AsyncRead + AsyncWrite + Send + Unpin {}
 
-impl<T: AsyncRead + AsyncWrite + Send + Unpin> Connection for T {}
+impl<T: AsyncRead + AsyncWrite + Send + Unpin> ByteStream for T {}
 
 /// An outgoing WebSocket connection, with or without TLS.
-pub type Socket = WebSocketStream<Box<dyn Connection>>;
+pub type Socket = WebSocketStream<Box<dyn ByteStream>>;
 
 pub async fn connect(url: &Url, proxy: Option<&Proxy>, guard: Guard) -> Result<Socket> {
-    tokio::time::timeout(TIME_LIMIT, open(url, proxy, guard))
+    tokio::time::timeout(CONNECT_TIMEOUT, open(url, proxy, guard))
         .await
-        .map_err(|_| anyhow!("no answer within {TIME_LIMIT:?}"))?
+        .map_err(|_| anyhow!("no answer within {CONNECT_TIMEOUT:?}"))?
 }
 
 async fn open(url: &Url, proxy: Option<&Proxy>, guard: Guard) -> Result<Socket> {
     let host = url.host_str().context("the URL has no host")?.trim_matches(['[', ']']);
     let port = url.port_or_known_default().context("the URL has no port")?;
     let tcp = dial::tcp(host, port, proxy, guard).await?;
-    let stream: Box<dyn Connection> = match url.scheme() {
+    let stream: Box<dyn ByteStream> = match url.scheme() {
         "wss" => Box::new(tls()?.connect(host.to_owned().try_into()?, tcp).await?),
         _ => Box::new(tcp),
     };
     let limits = WebSocketConfig::default()
-        .max_message_size(Some(MAX_MESSAGE))
-        .max_frame_size(Some(MAX_MESSAGE));
+        .max_message_size(Some(MAX_MESSAGE_BYTES))
+        .max_frame_size(Some(MAX_MESSAGE_BYTES));
     Ok(client_async_with_config(url.as_str(), stream, Some(limits))
         .await
         .map_err(|error| anyhow!("{error}"))?
