@@ -26,6 +26,7 @@ mod properties;
 mod replica;
 mod stall;
 mod store;
+mod supervisor;
 mod swarm;
 mod torrent;
 

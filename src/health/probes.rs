@@ -4,7 +4,7 @@
 //! No probe reads a piece of content, so probing affects neither the piece cache nor the counts of
 //! bytes sent.
 
-use std::{io, sync::Arc};
+use std::{io, net::SocketAddr, sync::Arc};
 
 use anyhow::{Result, ensure};
 use tokio::{
@@ -12,7 +12,7 @@ use tokio::{
     net::{TcpStream, UdpSocket},
 };
 
-use super::{Issue, Running};
+use super::report::ScoredIssue;
 use crate::{
     announce::{Discovery, RelayStatus},
     catalog::ANNOUNCE_JOB,
@@ -22,16 +22,28 @@ use crate::{
     library::Library,
     replica::Replicas,
     store,
+    supervisor::Supervisor,
     swarm::{Swarm, tracker::udp::PROTOCOL_ID, wire},
     torrent::{Links, Torrent},
 };
 
+/// Handles to the services of a running gateway, and the address of its HTTP listener.
+#[derive(Clone)]
+pub struct Running {
+    pub library: Arc<Library>,
+    pub swarm: Arc<Swarm>,
+    pub discovery: Arc<Discovery>,
+    pub cluster: Arc<Cluster>,
+    pub http: SocketAddr,
+}
+
 /// The checks that test each component of a running gateway.
-pub struct Probes {
+pub struct HealthProbes {
     library: Arc<Library>,
     swarm: Arc<Swarm>,
     discovery: Arc<Discovery>,
     pub cluster: Arc<Cluster>,
+    supervisor: Supervisor,
     client: reqwest::Client,
     /// The `User-Agent` of the HTTP probes. It contains a random secret, so that no client can pose
     /// as a probe.
@@ -42,7 +54,7 @@ pub struct Probes {
 
 /// Turns a failed check into an issue. Only the root cause is shown, because the outer errors quote
 /// the request's URL, which contains an infohash.
-fn issue(score: u32, what: &str, outcome: Result<()>) -> Option<Issue> {
+fn issue(score: u32, what: &str, outcome: Result<()>) -> Option<ScoredIssue> {
     outcome.err().map(|error| (score, format!("{what}: {}", error.root_cause())))
 }
 
@@ -53,8 +65,9 @@ fn score_of(error: &store::Error) -> u32 {
     if error.is_away() { 25 } else { 0 }
 }
 
-impl Probes {
-    pub fn new(Running { library, swarm, discovery, cluster, http }: Running) -> Result<Self> {
+impl HealthProbes {
+    pub fn new(running: Running, supervisor: Supervisor) -> Result<Self> {
+        let Running { library, swarm, discovery, cluster, http } = running;
         let user_agent = format!("seedhead-probe/{}", Secret::new());
         let client = reqwest::Client::builder()
             .user_agent(&user_agent)
@@ -64,10 +77,10 @@ impl Probes {
             .build()?;
         let local =
             Links { base: format!("http://{}", reachable(http)), trackers: Vec::new(), peer: None };
-        Ok(Self { library, swarm, discovery, cluster, client, user_agent, local })
+        Ok(Self { library, swarm, discovery, cluster, supervisor, client, user_agent, local })
     }
 
-    pub async fn storage(&self) -> Vec<Issue> {
+    pub async fn storage(&self) -> Vec<ScoredIssue> {
         let store = &self.library.store;
         let outcome = match store.probe_reading().await {
             Ok(()) => store.probe_writing().await.map_err(|error| (50, error)),
@@ -94,13 +107,13 @@ impl Probes {
             .collect()
     }
 
-    pub fn damage(&self) -> Option<Issue> {
+    pub fn damage(&self) -> Option<ScoredIssue> {
         let count = self.library.store.damage.contents().len();
         let remedy = "`seedhead check --repair` names them, and uploading a file again repairs it";
         (count > 0).then(|| (50, format!("damaged pieces in {count} stored file(s); {remedy}")))
     }
 
-    pub async fn catalog(&self) -> Vec<Issue> {
+    pub async fn catalog(&self) -> Vec<ScoredIssue> {
         if let Err(error) = self.library.catalog.check_files().await {
             return vec![(0, error.to_string())];
         }
@@ -108,7 +121,7 @@ impl Probes {
         error.map(|error| (score_of(&error), error.to_string())).into_iter().collect()
     }
 
-    pub async fn jobs(&self) -> Vec<Issue> {
+    pub async fn jobs(&self) -> Vec<ScoredIssue> {
         let queue = match self.library.catalog.job_counts(ANNOUNCE_JOB).await {
             Ok(counts) => (counts.failed > 0).then(|| {
                 (50, "announcements have failed and hold up the others; see the log".to_owned())
@@ -122,7 +135,18 @@ impl Probes {
             .collect()
     }
 
-    pub fn dht(&self) -> Option<Vec<Issue>> {
+    /// Reports each background task that has died. The `tasks` component is in the report only
+    /// while there is such a task. The score stays above 0, because the other probes find out
+    /// whether content can still be served.
+    pub fn tasks(&self) -> Option<Vec<ScoredIssue>> {
+        let dead = self.supervisor.dead_tasks();
+        let describe = |name| {
+            format!("the background task \"{name}\" has died; see the log, and restart the gateway")
+        };
+        (!dead.is_empty()).then(|| dead.into_iter().map(|name| (50, describe(name))).collect())
+    }
+
+    pub fn dht(&self) -> Option<Vec<ScoredIssue>> {
         let dht = self.swarm.dht.as_ref()?;
         let behind = "there are more public torrents than can be kept announced; raise dht.lookups_per_minute";
         Some(
@@ -136,7 +160,7 @@ impl Probes {
 
     /// Reports each Nostr relay that has a problem. The score is the percentage of relays that have
     /// none.
-    pub async fn relays(&self) -> Option<Vec<Issue>> {
+    pub async fn relays(&self) -> Option<Vec<ScoredIssue>> {
         let relays = self.discovery.relays().await.ok().filter(|relays| !relays.is_empty())?;
         let describe = |RelayStatus { relay, is_connected, trouble, backlog }: &RelayStatus| match (
             trouble,
@@ -162,23 +186,23 @@ impl Probes {
         self.library.replicas.as_deref()
     }
 
-    pub fn feed(&self) -> Option<Vec<Issue>> {
+    pub fn feed(&self) -> Option<Vec<ScoredIssue>> {
         Some(self.discovery.feed_issue()?.map(|issue| (0, issue)).into_iter().collect())
     }
 
-    pub fn follow(&self) -> Option<Vec<Issue>> {
+    pub fn follow(&self) -> Option<Vec<ScoredIssue>> {
         Some(self.discovery.follow_issues()?.into_iter().map(|issue| (50, issue)).collect())
     }
 
-    async fn some_torrent(&self) -> store::Result<Option<Arc<Torrent>>> {
+    async fn any_torrent(&self) -> store::Result<Option<Arc<Torrent>>> {
         match self.library.catalog.any_torrent().await? {
             Some(infohash) => self.library.store.torrent(infohash).await,
             None => Ok(None),
         }
     }
 
-    pub async fn webseed(&self) -> Vec<Issue> {
-        let torrent = self.some_torrent().await.ok().flatten();
+    pub async fn webseed(&self) -> Vec<ScoredIssue> {
+        let torrent = self.any_torrent().await.ok().flatten();
         let bytes = async {
             if let Some(torrent) = &torrent {
                 ensure!(
@@ -206,7 +230,7 @@ impl Probes {
             .collect()
     }
 
-    pub async fn tracker(&self) -> Vec<Issue> {
+    pub async fn tracker(&self) -> Vec<ScoredIssue> {
         let http = async {
             let reply = self
                 .client
@@ -234,7 +258,7 @@ impl Probes {
             .collect()
     }
 
-    pub async fn seeder(&self) -> Vec<Issue> {
+    pub async fn seeder(&self) -> Vec<ScoredIssue> {
         let unreachable = self.swarm.reachability_issues().into_iter().map(|issue| (50, issue));
         if !self.swarm.seeder.has_room_for(reachable(self.swarm.addresses.seeder).ip()) {
             let cap = if self.swarm.seeder.stats().is_full {
@@ -253,10 +277,10 @@ impl Probes {
             };
             // Send the handshake without its peer id. The seeder then replies, but does not count
             // the probe as a downloader.
-            let opening = &wire::handshake(infohash, &[0; 20])[..wire::OPENING];
-            stream.write_all(opening).await?;
+            let handshake_start = &wire::handshake(infohash, &[0; 20])[..wire::OPENING];
+            stream.write_all(handshake_start).await?;
             let mut answer = [0; wire::OPENING];
-            let answered = stream.read_exact(&mut answer).await.map(|_| answer == opening);
+            let answered = stream.read_exact(&mut answer).await.map(|_| answer == handshake_start);
             let is_gone = self.library.store.standing(infohash).await?.is_none();
             ensure!(
                 is_gone || answered.map_err(|_| io::Error::other("it hung up"))?,
