@@ -22,8 +22,8 @@ use crate::{
 pub const TERM: Duration = Duration::from_secs(10);
 /// The pause between heartbeats. A leader that cannot reach the database steps down after at most
 /// two heartbeat timeouts and one pause, which must be well before its lease expires.
-const BEAT_EVERY: Duration = Duration::from_secs(1);
-const BEAT_TIMEOUT: Duration = Duration::from_secs(3);
+const HEARTBEAT_INTERVAL: Duration = Duration::from_secs(1);
+const HEARTBEAT_TIMEOUT: Duration = Duration::from_secs(3);
 
 /// This gateway's view of its cluster: the other live gateways, and whether this gateway is the
 /// leader.
@@ -31,7 +31,7 @@ pub struct Cluster {
     catalog: Catalog,
     role: Role,
     terms: Terms,
-    leads: watch::Sender<bool>,
+    leadership: watch::Sender<bool>,
     others: RwLock<Arc<[Member]>>,
 }
 
@@ -42,13 +42,13 @@ impl Cluster {
             encrypts: config.encryption.enabled,
             replica_servers: config.replicas.servers.iter().map(PublicUrl::origin).collect(),
         };
-        let leads = watch::Sender::new(!catalog.is_shared());
-        Arc::new(Self { catalog, role: config.role, terms, leads, others: RwLock::default() })
+        let leadership = watch::Sender::new(!catalog.is_shared());
+        Arc::new(Self { catalog, role: config.role, terms, leadership, others: RwLock::default() })
     }
 
     /// Whether this gateway currently holds the leader's lease.
     pub fn leads(&self) -> bool {
-        *self.leads.borrow()
+        *self.leadership.borrow()
     }
 
     /// The other live gateways, as of the last heartbeat that reached the database.
@@ -59,7 +59,8 @@ impl Cluster {
     /// Describes problems in the combined settings of all gateways, such as settings that must
     /// agree but differ.
     pub fn issues(&self) -> impl Iterator<Item = &'static str> {
-        let (ours, others) = (&self.terms, self.others());
+        let ours = &self.terms;
+        let others = self.others();
         let any = |is: &dyn Fn(&Terms) -> bool| others.iter().flat_map(|it| &it.terms).any(is);
         let issues = [
             (
@@ -82,7 +83,7 @@ impl Cluster {
     /// the gateway loses the lease. Work that finishes is not restarted until the lease has been
     /// lost and won again.
     pub async fn while_leading<F: Future<Output = ()>>(self: Arc<Self>, work: impl Fn() -> F) {
-        let mut leads = self.leads.subscribe();
+        let mut leads = self.leadership.subscribe();
         while leads.wait_for(|leads| *leads).await.is_ok() {
             let working = async {
                 work().await;
@@ -98,28 +99,28 @@ impl Cluster {
     /// Sends one heartbeat: records this gateway as alive, refreshes the list of other gateways,
     /// and tries to take or renew the leader's lease. If any step fails or times out, this gateway
     /// stops being the leader. A worker never becomes the leader.
-    pub async fn beat(&self, us: Member) {
-        let us = Member { terms: Some(self.terms.clone()), ..us };
-        let beating = async {
-            self.catalog.stay(&us, TERM).await?;
+    pub async fn beat(&self, this_gateway: Member) {
+        let this_gateway = Member { terms: Some(self.terms.clone()), ..this_gateway };
+        let heartbeat = async {
+            self.catalog.stay(&this_gateway, TERM).await?;
             *self.others.write() = self.catalog.other_gateways().await?.into();
             catalog::Result::Ok(self.role != Role::Worker && self.catalog.lead(TERM).await?)
         };
-        let leads = matches!(timeout(BEAT_TIMEOUT, beating).await, Ok(Ok(true)));
+        let leads = matches!(timeout(HEARTBEAT_TIMEOUT, heartbeat).await, Ok(Ok(true)));
         if leads != self.leads() {
             tracing::info!(
                 "this gateway {} the periodic work",
                 if leads { "does" } else { "no longer does" }
             );
-            self.leads.send_replace(leads);
+            self.leadership.send_replace(leads);
         }
     }
 
     /// Sends heartbeats forever. `this_gateway` returns the current details to publish.
-    pub async fn keep_beating(self: Arc<Self>, us: impl Fn() -> Member) {
+    pub async fn keep_beating(self: Arc<Self>, this_gateway: impl Fn() -> Member) {
         loop {
-            sleep(BEAT_EVERY).await;
-            self.beat(us()).await;
+            sleep(HEARTBEAT_INTERVAL).await;
+            self.beat(this_gateway()).await;
         }
     }
 }

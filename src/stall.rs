@@ -11,7 +11,7 @@ use tokio::time::{Instant, timeout_at};
 
 /// The body is sent in slices of this size. The timeout restarts whenever the connection accepts a
 /// slice.
-const STEP: usize = 32 << 10;
+const SLICE_SIZE: usize = 32 << 10;
 /// Sockets and proxies can buffer this many bytes of the body, and the sender cannot see those
 /// buffers drain. So the timeout is extended by the time that the buffered bytes would take at
 /// `SLOWEST_RATE`.
@@ -29,19 +29,19 @@ pub async fn send(
     let deadline = Arc::new(Mutex::new(Instant::now() + idle_timeout));
     if let Some(parts) = body {
         let length: usize = parts.iter().map(Bytes::len).sum();
-        let steps = parts.into_iter().flat_map(|part| {
-            let starts = (0..part.len()).step_by(STEP);
-            starts.map(move |start| part.slice(start..part.len().min(start + STEP)))
+        let slices = parts.into_iter().flat_map(|part| {
+            let starts = (0..part.len()).step_by(SLICE_SIZE);
+            starts.map(move |start| part.slice(start..part.len().min(start + SLICE_SIZE)))
         });
         let deadline = Arc::clone(&deadline);
         let mut sent = 0;
-        let steps = stream::iter(steps).map(move |step| {
-            sent += step.len();
+        let slices = stream::iter(slices).map(move |slice| {
+            sent += slice.len();
             let draining = Duration::from_secs_f64(sent.min(MAX_BUFFERED) as f64 / SLOWEST_RATE);
             *deadline.lock() = Instant::now() + idle_timeout + draining;
-            Ok::<_, Infallible>(step)
+            Ok::<_, Infallible>(slice)
         });
-        request = request.header(CONTENT_LENGTH, length).body(Body::wrap_stream(steps));
+        request = request.header(CONTENT_LENGTH, length).body(Body::wrap_stream(slices));
     }
     let mut sending = std::pin::pin!(request.send());
     loop {

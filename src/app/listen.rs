@@ -14,11 +14,11 @@ use crate::{
     swarm::{LOCAL_DISCOVERY_GROUP, Sockets},
 };
 
-const BACKLOG: i32 = 4096;
+const LISTEN_BACKLOG: i32 = 4096;
 /// The most unsent bytes that the kernel may buffer per connection (`TCP_NOTSENT_LOWAT`). Without
 /// this limit, each stalled client ties up megabytes of socket memory, which starves all other
 /// connections.
-const MAX_UNSENT: u32 = 256 << 10;
+const MAX_UNSENT_BYTES: u32 = 256 << 10;
 
 pub fn http(config: &Config) -> Result<TcpListener> {
     bind(Listen { address: config.http.listen, setting: "http.listen", is_default: false }, tcp)
@@ -69,12 +69,12 @@ fn bind<T>(listen: Listen, open: impl Fn(SocketAddr) -> io::Result<T>) -> Result
 }
 
 /// Creates and binds a non-blocking socket. A socket bound to `[::]` also accepts IPv4.
-fn socket(address: SocketAddr, kind: Type, shared: bool) -> io::Result<Socket> {
+fn socket(address: SocketAddr, kind: Type, reuse_address: bool) -> io::Result<Socket> {
     let socket = Socket::new(Domain::for_address(address), kind, None)?;
     if address.is_ipv6() {
         socket.set_only_v6(false)?;
     }
-    socket.set_reuse_address(shared)?;
+    socket.set_reuse_address(reuse_address)?;
     socket.set_nonblocking(true)?;
     socket.bind(&address.into())?;
     Ok(socket)
@@ -86,8 +86,8 @@ fn tcp(address: SocketAddr) -> io::Result<TcpListener> {
     let socket = socket(address, Type::STREAM, true)?;
     // Accepted connections inherit these options from the listener.
     socket.set_tcp_nodelay(true)?;
-    socket.set_tcp_notsent_lowat(MAX_UNSENT)?;
-    socket.listen(BACKLOG)?;
+    socket.set_tcp_notsent_lowat(MAX_UNSENT_BYTES)?;
+    socket.listen(LISTEN_BACKLOG)?;
     TcpListener::from_std(socket.into())
 }
 

@@ -8,9 +8,9 @@ use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
 use crate::{config::Config, content::in_memory};
 
 /// Descriptors set aside for the catalog, disk reads, outgoing downloads and ffmpeg.
-const RESERVED: usize = 200;
+const RESERVED_DESCRIPTORS: usize = 200;
 /// Descriptors for the temporary files of one upload in progress.
-const PER_UPLOAD: usize = 2;
+const DESCRIPTORS_PER_UPLOAD: usize = 2;
 
 /// Raises the soft limit on open files, which is often only 1,024, to the hard limit (at most
 /// 2^20). Returns the limit that is in effect afterwards.
@@ -28,11 +28,12 @@ fn raise_limit() -> usize {
 /// a warning.
 pub fn fit_to_limit(mut config: Config) -> Config {
     let limit = raise_limit();
-    let available = limit - RESERVED.min(limit / 2);
+    let available = limit - RESERVED_DESCRIPTORS.min(limit / 2);
     let http = &mut config.http.max_connections;
     let seeder = &mut config.seeder.max_connections;
     let uploads = &mut config.uploads.max_concurrent;
-    let needed = http.saturating_add(*seeder).saturating_add(uploads.saturating_mul(PER_UPLOAD));
+    let needed =
+        http.saturating_add(*seeder).saturating_add(uploads.saturating_mul(DESCRIPTORS_PER_UPLOAD));
     if needed > available {
         for setting in [&mut *http, &mut *seeder, &mut *uploads] {
             *setting = (setting.saturating_mul(available) / needed).max(1);
@@ -41,7 +42,7 @@ pub fn fit_to_limit(mut config: Config) -> Config {
             "this process may open only {limit} files, so http.max_connections is lowered to {http}, \
              seeder.max_connections to {seeder} and uploads.max_concurrent to {uploads}; \
              raise the hard limit to {} (ulimit -n, or LimitNOFILE)",
-            needed.saturating_add(RESERVED)
+            needed.saturating_add(RESERVED_DESCRIPTORS)
         );
     }
     config

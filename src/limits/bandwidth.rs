@@ -19,31 +19,32 @@ use crate::{
 
 /// A reservation may start this far in the past. A sender whose timer fired late can then catch up,
 /// so timer delays do not reduce the rate.
-const SLACK: Duration = Duration::from_millis(100);
+const CATCH_UP_WINDOW: Duration = Duration::from_millis(100);
 
 /// A bandwidth limiter with an overall rate, a rate per client address, or both.
 pub struct Bandwidth {
     overall: Option<Rate>,
     per_client: Option<Rate>,
     /// The time until which the overall rate is reserved, and the same time for each client's rate.
-    booked: Mutex<(Instant, HashMap<IpAddr, Instant>)>,
+    reserved_until: Mutex<(Instant, HashMap<IpAddr, Instant>)>,
 }
 
 impl Bandwidth {
     pub(super) fn new(config: &config::Limits) -> Option<Self> {
-        let (overall, per_client) = (config.bandwidth, config.bandwidth_per_client);
-        let booked = Mutex::new((Instant::now(), HashMap::new()));
+        let overall = config.bandwidth;
+        let per_client = config.bandwidth_per_client;
+        let reserved_until = Mutex::new((Instant::now(), HashMap::new()));
         (config.enabled && overall.or(per_client).is_some()).then_some(Self {
             overall,
             per_client,
-            booked,
+            reserved_until,
         })
     }
 
     /// A limiter with only an overall rate, which all its users share.
     pub fn of(rate: Rate) -> Self {
-        let booked = Mutex::new((Instant::now(), HashMap::new()));
-        Self { overall: Some(rate), per_client: None, booked }
+        let reserved_until = Mutex::new((Instant::now(), HashMap::new()));
+        Self { overall: Some(rate), per_client: None, reserved_until }
     }
 
     /// Accounts for bytes that have already been received, and sleeps until they would have arrived
@@ -63,21 +64,24 @@ impl Bandwidth {
 
     /// Reserves `bytes` for `client`, and returns the time at which they may be sent.
     pub fn book(&self, client: IpAddr, bytes: usize, now: Instant) -> Instant {
-        let (line, clients) = &mut *self.booked.lock();
+        let (overall_until, clients) = &mut *self.reserved_until.lock();
         let take = |until: &mut Instant, Rate(rate)| {
-            let start = (*until).max(now.checked_sub(SLACK).unwrap_or(now));
+            let start = (*until).max(now.checked_sub(CATCH_UP_WINDOW).unwrap_or(now));
             *until = start + Duration::from_secs_f64(bytes as f64 / rate as f64);
             start
         };
-        let own = self
+        let client_start = self
             .per_client
             .map(|rate| take(clients.entry(subscriber(client)).or_insert(now), rate));
-        own.into_iter().chain(self.overall.map(|rate| take(line, rate))).fold(now, Instant::max)
+        client_start
+            .into_iter()
+            .chain(self.overall.map(|rate| take(overall_until, rate)))
+            .fold(now, Instant::max)
     }
 
     /// Removes the clients whose reservations have ended, to bound memory.
-    pub(super) fn forget(&self) {
-        self.booked.lock().1.retain(|_, until| until.elapsed() < SLACK);
+    pub(super) fn evict_idle(&self) {
+        self.reserved_until.lock().1.retain(|_, until| until.elapsed() < CATCH_UP_WINDOW);
     }
 }
 
@@ -88,9 +92,9 @@ mod tests {
     #[test]
     fn a_client_waits_for_its_own_bytes_and_all_wait_for_the_line() {
         let now = Instant::now();
-        let booked = Mutex::new((now, HashMap::new()));
+        let reserved_until = Mutex::new((now, HashMap::new()));
         let bandwidth =
-            Bandwidth { overall: Some(Rate(4000)), per_client: Some(Rate(1000)), booked };
+            Bandwidth { overall: Some(Rate(4000)), per_client: Some(Rate(1000)), reserved_until };
         let clients =
             ["2001:db8::1", "2001:db8::2", "2001:db8:0:1::1", "203.0.113.1", "2001:db8::3"];
         let waits =

@@ -9,52 +9,52 @@ use crate::content::address::subscriber;
 
 /// How many permits each user behind a shared IP address may hold even when the address has reached
 /// its limit.
-const SPARE_PLACES: usize = 4;
+const EXTRA_PERMITS_PER_USER: usize = 4;
 
 /// Works like one semaphore per client IP address. Clones share the same counts.
 #[derive(Clone, Default)]
-pub struct Crowd(Arc<Shared>);
+pub struct Crowd(Arc<PermitCounts>);
 
 /// What permits are counted under: an IP address and one user behind it, or the address and `None`
 /// for the total of all its users.
-type Holder = (IpAddr, Option<u64>);
+type PermitHolder = (IpAddr, Option<u64>);
 
 /// The permit counts that all clones of a `PerIpLimiter` share.
 #[derive(Default)]
-struct Shared {
-    held: Mutex<HashMap<Holder, usize>>,
+struct PermitCounts {
+    held: Mutex<HashMap<PermitHolder, usize>>,
     /// Wakes the waiting tasks whenever a permit is released.
-    freed: Notify,
+    released: Notify,
 }
 
 /// One unit of an IP address's limit in a `PerIpLimiter`. Dropping the permit releases it.
-pub struct Place(Crowd, Holder);
+pub struct Place(Crowd, PermitHolder);
 
 /// The counters that one permit adds to: the address's total and, if the user is known, the user's
 /// count.
-fn counted_for((ip, caller): Holder) -> impl Iterator<Item = Holder> {
+fn counters_of((ip, caller): PermitHolder) -> impl Iterator<Item = PermitHolder> {
     [(ip, None)].into_iter().chain(caller.map(|_| (ip, caller)))
 }
 
 impl Crowd {
     /// Takes a permit, or returns `None` if the address already holds `limit` permits.
     pub fn enter(&self, ip: IpAddr, limit: usize) -> Option<Place> {
-        self.enter_as(ip, None, limit)
+        self.try_acquire_for(ip, None, limit)
     }
 
     /// Takes a permit if the address is under `limit`. A known `caller` who holds fewer than
     /// `EXTRA_PERMITS_PER_USER` gets a permit even above the limit, until the address holds twice
     /// its limit.
-    fn enter_as(&self, ip: IpAddr, caller: Option<u64>, limit: usize) -> Option<Place> {
+    fn try_acquire_for(&self, ip: IpAddr, caller: Option<u64>, limit: usize) -> Option<Place> {
         let ip = subscriber(ip);
         let limit = limit.max(1);
         let mut held = self.0.held.lock();
         let count = |holder| held.get(&holder).copied().unwrap_or(0);
-        let is_spare = caller.is_some()
-            && count((ip, caller)) < SPARE_PLACES.min(limit)
+        let may_exceed_limit = caller.is_some()
+            && count((ip, caller)) < EXTRA_PERMITS_PER_USER.min(limit)
             && count((ip, None)) < limit.saturating_mul(2);
-        (count((ip, None)) < limit || is_spare).then(|| {
-            counted_for((ip, caller)).for_each(|holder| *held.entry(holder).or_default() += 1);
+        (count((ip, None)) < limit || may_exceed_limit).then(|| {
+            counters_of((ip, caller)).for_each(|holder| *held.entry(holder).or_default() += 1);
             Place(self.clone(), (ip, caller))
         })
     }
@@ -63,10 +63,10 @@ impl Crowd {
     /// cannot block the others by taking all of the address's permits.
     pub async fn wait_to_enter(&self, ip: IpAddr, caller: Option<u64>, limit: usize) -> Place {
         loop {
-            let freed = pin!(self.0.freed.notified());
-            match self.enter_as(ip, caller, limit) {
-                Some(place) => return place,
-                None => freed.await,
+            let released = pin!(self.0.released.notified());
+            match self.try_acquire_for(ip, caller, limit) {
+                Some(permit) => return permit,
+                None => released.await,
             }
         }
     }
@@ -76,12 +76,12 @@ impl Drop for Place {
     fn drop(&mut self) {
         let Crowd(shared) = &self.0;
         let mut held = shared.held.lock();
-        for holder in counted_for(self.1) {
+        for holder in counters_of(self.1) {
             match held.get_mut(&holder) {
                 Some(count @ 2..) => *count -= 1,
                 _ => drop(held.remove(&holder)),
             }
         }
-        shared.freed.notify_waiters();
+        shared.released.notify_waiters();
     }
 }

@@ -5,6 +5,7 @@
 
 mod bandwidth;
 mod crowd;
+mod forwarders;
 
 use std::{hash::Hash, net::IpAddr, num::NonZeroU32, sync::Arc, time::Duration};
 
@@ -18,19 +19,22 @@ use crate::{config, content::address::subscriber};
 /// The gateway's request rate limiters, per IP address and per Nostr key, and its bandwidth
 /// limiter.
 pub struct Limits {
-    addresses: Rates<IpAddr>,
-    keys: Rates<PublicKey>,
+    addresses: RequestRateLimiter<IpAddr>,
+    keys: RequestRateLimiter<PublicKey>,
     pub bandwidth: Option<Arc<Bandwidth>>,
 }
 
 impl Limits {
+    /// How often [`Self::evict_idle_clients`] should be called.
+    pub const EVICTION_INTERVAL: Duration = Duration::from_secs(10);
+
     pub fn new(config: &config::Limits) -> Arc<Self> {
         let rate = |per_minute: usize| {
             u32::try_from(per_minute).ok().and_then(NonZeroU32::new).filter(|_| config.enabled)
         };
         Arc::new(Self {
-            addresses: Rates::new(rate(config.requests_per_address)),
-            keys: Rates::new(rate(config.requests_per_key)),
+            addresses: RequestRateLimiter::new(rate(config.requests_per_address)),
+            keys: RequestRateLimiter::new(rate(config.requests_per_key)),
             bandwidth: Bandwidth::new(config).map(Arc::new),
         })
     }
@@ -48,21 +52,18 @@ impl Limits {
 
     /// Drops the state of clients that have their full allowance again, to bound memory. Call this
     /// every [`Self::EVICTION_INTERVAL`].
-    pub async fn keep_forgetting(self: Arc<Self>) {
-        loop {
-            tokio::time::sleep(Duration::from_secs(10)).await;
-            self.addresses.forget();
-            self.keys.forget();
-            self.bandwidth.iter().for_each(|bandwidth| bandwidth.forget());
-        }
+    pub fn evict_idle_clients(&self) {
+        self.addresses.evict_idle();
+        self.keys.evict_idle();
+        self.bandwidth.iter().for_each(|bandwidth| bandwidth.evict_idle());
     }
 }
 
 /// Limits the requests per minute of each client, where `K` identifies a client. Holds `None` if
 /// the limit is switched off.
-struct Rates<K: Clone + Eq + Hash>(Option<DefaultKeyedRateLimiter<K>>);
+struct RequestRateLimiter<K: Clone + Eq + Hash>(Option<DefaultKeyedRateLimiter<K>>);
 
-impl<K: Clone + Eq + Hash> Rates<K> {
+impl<K: Clone + Eq + Hash> RequestRateLimiter<K> {
     fn new(per_minute: Option<NonZeroU32>) -> Self {
         Self(per_minute.map(|count| RateLimiter::keyed(Quota::per_minute(count))))
     }
@@ -72,7 +73,7 @@ impl<K: Clone + Eq + Hash> Rates<K> {
         limiter.check_key(client).map_err(|early| early.wait_time_from(limiter.clock().now()))
     }
 
-    fn forget(&self) {
+    fn evict_idle(&self) {
         if let Some(limiter) = &self.0 {
             limiter.retain_recent();
             limiter.shrink_to_fit();
