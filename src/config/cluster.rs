@@ -1,22 +1,24 @@
-//! The settings for a catalog on PostgreSQL, content in a bucket, and gateways that share both.
+//! The settings for running several gateways as a cluster: a catalog on PostgreSQL, content in an
+//! S3 bucket, the Nostr key that the gateways share, and each gateway's role.
 
-use std::{fmt, net::Ipv4Addr, path::PathBuf};
+use std::{fmt, path::PathBuf};
 
 use nostr::Keys;
 use toml::Value;
 use url::Url;
 
 use super::{
-    Config, Error, key_file,
-    source::Source,
-    values::{Setting, scalar},
+    Error, key_file,
+    raw_settings::RawSettings,
+    values::{SettingValue, parse_scalar},
 };
 
-/// It may hold a password, so no message and no debug output repeats it.
+/// The URL of a PostgreSQL database. The URL may contain a password, so error messages and debug
+/// output never show it.
 #[derive(Clone, PartialEq)]
 pub struct DatabaseUrl(pub Url);
 
-impl Setting for DatabaseUrl {
+impl SettingValue for DatabaseUrl {
     fn read(value: &Value) -> Result<Self, String> {
         let url = Url::parse(&String::read(value)?).ok();
         let url = url.filter(|url| {
@@ -34,14 +36,15 @@ impl fmt::Debug for DatabaseUrl {
     }
 }
 
+/// The place in S3 where content is stored, parsed from `s3://bucket/prefix`.
 #[derive(Clone, Debug, PartialEq)]
 pub struct S3Url {
     pub bucket: String,
-    /// With no slash at either end.
+    /// The prefix of all object keys, with no slash at either end. It may be empty.
     pub prefix: String,
 }
 
-impl Setting for S3Url {
+impl SettingValue for S3Url {
     fn read(value: &Value) -> Result<Self, String> {
         let text = String::read(value)?;
         let is_name = |name: &&str| {
@@ -67,25 +70,15 @@ impl fmt::Display for S3Url {
     }
 }
 
-/// A setting that is not given if it is empty or false.
-pub struct OrOff<T>(pub Option<T>);
-
-impl<T: Setting> Setting for OrOff<T> {
-    fn read(value: &Value) -> Result<Self, String> {
-        let is_off = bool::read(value) == Ok(false)
-            || Vec::<Value>::read(value).is_ok_and(|list| list.is_empty());
-        (!is_off).then(|| T::read(value)).transpose().map(Self)
-    }
-}
-
-/// The gateway's own key, where it is not the one in the data folder.
+/// Where the gateway's Nostr secret key comes from, if the settings override the key file in the
+/// data folder.
 #[derive(Clone, Debug, PartialEq)]
 pub enum Identity {
     Key(Keys),
     File(PathBuf),
 }
 
-impl Setting for Keys {
+impl SettingValue for Keys {
     fn read(value: &Value) -> Result<Self, String> {
         key_file::parse(&String::read(value)?)
             .map_err(|reason| format!("it {reason}; give an nsec, as `seedhead key new` makes"))
@@ -93,8 +86,8 @@ impl Setting for Keys {
 }
 
 impl Identity {
-    pub(super) fn read(source: &mut Source) -> Result<Option<Self>, Error> {
-        match (source.optional("identity.key")?, source.path("identity.key_file", None)?) {
+    pub(super) fn read(raw: &mut RawSettings) -> Result<Option<Self>, Error> {
+        match (raw.optional("identity.key")?, raw.path("identity.key_file", None)?) {
             (Some(_), Some(_)) => {
                 Err(Error("identity.key and identity.key_file are both set; keep one".into()))
             }
@@ -103,18 +96,20 @@ impl Identity {
     }
 }
 
+/// The work that a gateway does in a cluster (`cluster.role`).
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Role {
+    /// Serves clients and runs every kind of background job.
     All,
-    /// Leaves conversions and imports to others.
+    /// Serves clients, and leaves media conversion, imports and replication to other gateways.
     Server,
-    /// Only converts, imports and replicates.
+    /// Only runs media conversion, imports and replication.
     Worker,
 }
 
-impl Setting for Role {
+impl SettingValue for Role {
     fn read(value: &Value) -> Result<Self, String> {
-        scalar(value, "\"all\", \"server\" or \"worker\"", |text| {
+        parse_scalar(value, "\"all\", \"server\" or \"worker\"", |text| {
             match text.to_ascii_lowercase().as_str() {
                 "all" => Some(Self::All),
                 "server" => Some(Self::Server),
@@ -122,39 +117,6 @@ impl Setting for Role {
                 _ => None,
             }
         })
-    }
-}
-
-impl Config {
-    /// Whether other gateways may have the same catalog and content.
-    pub fn is_shared(&self) -> bool {
-        self.storage.database_url.is_some() && self.storage.s3_url.is_some()
-    }
-
-    /// The gateway's own key.
-    pub fn keys(&self) -> Result<Keys, Error> {
-        match &self.identity {
-            Some(Identity::Key(keys)) => Ok(keys.clone()),
-            Some(Identity::File(path)) => {
-                key_file::read(path).map_err(|error| Error(format!("identity.key_file: {error}")))
-            }
-            None => key_file::read(&self.key_path()),
-        }
-    }
-
-    /// A worker has the same settings as the others, and opens no port of the swarm's to the outside.
-    pub(super) fn take_role(mut self) -> Result<Self, Error> {
-        if self.role != Role::All && !self.is_shared() {
-            return Err(Error(
-                "cluster.role needs both storage.database_url and storage.s3_url, or no gateway would do the rest".into(),
-            ));
-        }
-        if self.role == Role::Worker {
-            self.seeder.listen.address = (Ipv4Addr::LOCALHOST, 0).into();
-            self.tracker.udp_listen.address = (Ipv4Addr::LOCALHOST, 0).into();
-            (self.seeder.port_mapping, self.seeder.local_discovery) = (false, false);
-        }
-        Ok(self)
     }
 }
 

@@ -1,4 +1,4 @@
-//! The settings for encryption at rest, and the key that an operator keeps.
+//! The settings for encryption at rest, and the operator's master key.
 
 use std::{
     fmt,
@@ -11,8 +11,9 @@ use base64::{
 };
 use toml::Value;
 
-use super::{Error, key_file, source::Source, text, values::Setting};
+use super::{Error, key_file, raw_settings::RawSettings, text, values::SettingValue};
 
+/// The `[encryption]` section of the settings. At most one of `key` and `key_file` is set.
 #[derive(Clone, Debug, PartialEq)]
 pub struct Encryption {
     pub enabled: bool,
@@ -21,19 +22,20 @@ pub struct Encryption {
 }
 
 impl Encryption {
-    pub(super) fn read(source: &mut Source) -> Result<Self, Error> {
-        let (key, key_file) =
-            (source.optional("encryption.key")?, source.path("encryption.key_file", None)?);
+    pub(super) fn read(raw: &mut RawSettings) -> Result<Self, Error> {
+        let key = raw.optional("encryption.key")?;
+        let key_file = raw.path("encryption.key_file", None)?;
         if key.is_some() && key_file.is_some() {
             return Err(Error(
                 "encryption.key and encryption.key_file are both set; keep one".into(),
             ));
         }
-        Ok(Self { enabled: source.get("encryption.enabled", false)?, key, key_file })
+        Ok(Self { enabled: raw.get("encryption.enabled", false)?, key, key_file })
     }
 }
 
-/// No message and no debug output repeats it.
+/// The operator's 32-byte key for encryption at rest. Error messages and debug output never show
+/// it.
 #[derive(Clone, PartialEq)]
 pub struct MasterKey(pub [u8; 32]);
 
@@ -47,16 +49,18 @@ impl MasterKey {
             .map_err(|reason| Error(format!("{}: {reason}", path.display())))
     }
 
+    /// The key in base64, which is how a key file stores it.
     pub fn line(&self) -> String {
         STANDARD.encode(self.0)
     }
 
-    /// Never over an existing file.
+    /// Writes the key to a new file. Fails if the file exists, so that no key is ever overwritten.
     pub fn save(&self, path: &Path) -> Result<(), Error> {
-        key_file::create_with(path, &self.line())
+        key_file::create_with_line(path, &self.line())
     }
 
-    /// Base64 in either alphabet, or hex. Blank lines and `#` comments are passed over.
+    /// Parses a key in standard base64, URL-safe base64 or hex. Ignores whitespace, quotes around
+    /// the key and `#` comments.
     fn parse(text: &str) -> Result<Self, &'static str> {
         let lines = text.lines().map(|line| line.split('#').next().unwrap_or_default());
         let word: String = lines.flat_map(str::split_whitespace).collect();
@@ -71,7 +75,7 @@ impl MasterKey {
     }
 }
 
-impl Setting for MasterKey {
+impl SettingValue for MasterKey {
     fn read(value: &Value) -> Result<Self, String> {
         Ok(Self::parse(value.as_str().unwrap_or_default())?)
     }

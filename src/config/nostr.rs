@@ -1,4 +1,4 @@
-//! The settings for announcing, following and channels.
+//! The settings for announcing files on Nostr, following other publishers, and hosting channels.
 
 use std::{str::FromStr, time::Duration};
 
@@ -8,15 +8,17 @@ use url::Url;
 
 use super::{
     Error,
-    source::Source,
-    values::{Setting, scalar},
+    raw_settings::RawSettings,
+    values::{SettingValue, parse_scalar},
 };
 use crate::content::{SigningKeyId, parse_public_key};
 
+/// The default relays of a gateway whose public URL is on the open internet.
 const WELL_KNOWN_RELAYS: [&str; 3] = ["wss://nos.lol", "wss://nostr.mom", "wss://relay.primal.net"];
 const MAX_RELAYS: usize = 50;
 const MAX_FOLLOWS: usize = 500;
 
+/// The `[nostr]` section of the settings: the relays to announce on, and the publishers to follow.
 #[derive(Clone, Debug, PartialEq)]
 pub struct Nostr {
     pub relays: Vec<RelayUrl>,
@@ -29,14 +31,17 @@ pub struct Nostr {
 
 impl Nostr {
     pub(super) fn read(
-        source: &mut Source,
-        live: bool,
+        raw: &mut RawSettings,
+        is_live: bool,
         mirrored: impl Iterator<Item = Follow>,
     ) -> Result<Self, Error> {
-        let well_known =
-            WELL_KNOWN_RELAYS.iter().filter(|_| live).filter_map(|url| url.parse().ok()).collect();
-        let (mut relays, mut follow): (Vec<RelayUrl>, Vec<Follow>) =
-            (source.get("nostr.relays", well_known)?, source.get("nostr.follow", Vec::new())?);
+        let well_known = WELL_KNOWN_RELAYS
+            .iter()
+            .filter(|_| is_live)
+            .filter_map(|url| url.parse().ok())
+            .collect();
+        let mut relays: Vec<RelayUrl> = raw.get("nostr.relays", well_known)?;
+        let mut follow: Vec<Follow> = raw.get("nostr.follow", Vec::new())?;
         for key in mirrored {
             if !follow.iter().any(|followed| followed.author == key.author) {
                 follow.push(key);
@@ -54,14 +59,16 @@ impl Nostr {
         Ok(Self {
             relays,
             follow,
-            proxy: source.optional("nostr.proxy")?,
-            profile: source.get("nostr.profile", true)?,
-            max_per_key: source.get("nostr.max_per_key", 10_000)?,
-            feed_grace: source.get("nostr.feed_grace", Duration::from_secs(2 * 3600))?,
+            proxy: raw.optional("nostr.proxy")?,
+            profile: raw.get("nostr.profile", true)?,
+            max_per_key: raw.get("nostr.max_per_key", 10_000)?,
+            feed_grace: raw.get("nostr.feed_grace", Duration::from_secs(2 * 3600))?,
         })
     }
 }
 
+/// The `[channels]` section of the settings: who may publish a channel on this gateway, and how
+/// much channels may store.
 #[derive(Clone, Debug, PartialEq)]
 pub struct Channels {
     pub max: usize,
@@ -70,35 +77,40 @@ pub struct Channels {
 }
 
 impl Channels {
-    pub(super) fn read(source: &mut Source) -> Result<Self, Error> {
+    pub(super) fn read(raw: &mut RawSettings) -> Result<Self, Error> {
         Ok(Self {
-            max: source.get("channels.max", 1000)?,
-            quota: source.get("channels.quota", super::Size(100_000_000))?,
-            allow: source.get("channels.allow", Vec::new())?,
+            max: raw.get("channels.max", 1000)?,
+            quota: raw.get("channels.quota", super::Size(100_000_000))?,
+            allow: raw.get("channels.allow", Vec::new())?,
         })
     }
 }
 
-impl Setting for SigningKeyId {
+impl SettingValue for SigningKeyId {
     fn read(value: &Value) -> Result<Self, String> {
-        scalar(value, "a channel's key, which is 64 hex digits", |text| text.parse().ok())
+        parse_scalar(value, "a channel's key, which is 64 hex digits", |text| text.parse().ok())
     }
 }
 
-impl Setting for RelayUrl {
+impl SettingValue for RelayUrl {
     fn read(value: &Value) -> Result<Self, String> {
-        scalar(value, "a relay's URL such as \"wss://relay.example.org\"", |text| text.parse().ok())
+        parse_scalar(value, "a relay's URL such as \"wss://relay.example.org\"", |text| {
+            text.parse().ok()
+        })
     }
 }
 
-/// The keys by which someone is followed. Hex could be either kind, so it is tried as both.
+/// The public keys of one followed publisher. A key in plain hex could be either kind of key, so it
+/// is stored in both fields and tried both ways.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub struct Follow {
+    /// The Nostr key that signs the publisher's events.
     pub author: Option<PublicKey>,
+    /// The Ed25519 key that signs the publisher's feed on the DHT.
     pub transport: Option<SigningKeyId>,
 }
 
-impl Setting for Follow {
+impl SettingValue for Follow {
     fn read(value: &Value) -> Result<Self, String> {
         let text = value.as_str().unwrap_or_default().trim().to_ascii_lowercase();
         match text.split_once("urn:btpk:") {
@@ -110,18 +122,19 @@ impl Setting for Follow {
     }
 }
 
-/// A SOCKS5 proxy. Names are always resolved by the proxy.
+/// The address and credentials of a SOCKS5 proxy. Host names are passed to the proxy to resolve.
 #[derive(Clone, Debug, PartialEq)]
 pub struct Proxy {
-    /// `host:port`.
+    /// The proxy's address as `host:port`.
     pub address: String,
+    /// The user name and the password.
     pub login: Option<(String, String)>,
 }
 
 impl FromStr for Proxy {
     type Err = String;
 
-    /// The message does not repeat the text, which may have a password in it.
+    /// The error message does not quote `text`, which may contain a password.
     fn from_str(text: &str) -> Result<Self, String> {
         let parse = || {
             let text = text.trim();
@@ -142,7 +155,7 @@ impl FromStr for Proxy {
     }
 }
 
-impl Setting for Proxy {
+impl SettingValue for Proxy {
     fn read(value: &Value) -> Result<Self, String> {
         value.as_str().unwrap_or_default().parse()
     }

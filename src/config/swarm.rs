@@ -1,4 +1,7 @@
-//! The settings of the seeder, the tracker and the DHT, whose defaults depend on being live.
+//! The settings of the seeder, the tracker and the DHT.
+//!
+//! Their defaults depend on whether the gateway is live, that is, whether its public URL is on the
+//! open internet. A gateway that is not live binds loopback and does not join the DHT.
 
 use std::{
     net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr},
@@ -8,30 +11,33 @@ use std::{
 
 use super::{
     Error,
-    source::Source,
+    raw_settings::RawSettings,
     values::{HostName, HostPort},
 };
 
+/// The default DHT bootstrap nodes of a gateway whose public URL is on the open internet.
 pub const PUBLIC_ROUTERS: [&str; 3] =
     ["dht.libtorrent.org:25401", "dht.transmissionbt.com:6881", "router.bittorrent.com:6881"];
 
-/// An address to bind, and the setting that it comes from.
+/// A socket address to bind, with the name of its setting for use in error messages.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub struct Listen {
     pub address: SocketAddr,
     pub setting: &'static str,
-    /// A default may give way where the machine cannot have it. The operator's choice may not.
+    /// Whether the operator left the setting unset. If a default address cannot be bound, the
+    /// gateway may fall back to another address. It never replaces an address that the operator
+    /// chose.
     pub is_default: bool,
 }
 
 impl Listen {
     fn read(
-        source: &mut Source,
+        raw: &mut RawSettings,
         setting: &'static str,
         ip: IpAddr,
         port: u16,
     ) -> Result<Self, Error> {
-        let chosen = source.optional(setting)?;
+        let chosen = raw.optional(setting)?;
         Ok(Self {
             address: chosen.unwrap_or((ip, port).into()),
             setting,
@@ -40,6 +46,8 @@ impl Listen {
     }
 }
 
+/// The `[seeder]` section of the settings: the built-in BitTorrent peer that uploads stored
+/// content.
 #[derive(Clone, Debug, PartialEq)]
 pub struct Seeder {
     pub listen: Listen,
@@ -52,6 +60,7 @@ pub struct Seeder {
     pub local_discovery: bool,
 }
 
+/// The `[tracker]` section of the settings: the built-in BitTorrent tracker.
 #[derive(Clone, Debug, PartialEq)]
 pub struct Tracker {
     pub udp_listen: Listen,
@@ -60,59 +69,63 @@ pub struct Tracker {
     pub geoip_database: Option<PathBuf>,
 }
 
+/// The `[dht]` section of the settings: the gateway's node in the BitTorrent DHT.
 #[derive(Clone, Debug, PartialEq)]
 pub struct Dht {
     pub listen: Listen,
-    /// Empty: the DHT is off.
+    /// The nodes through which to join the DHT. If the list is empty, the DHT is off.
     pub bootstrap: Vec<HostPort>,
     pub lookups_per_minute: usize,
 }
 
-fn default_ip(live: bool) -> IpAddr {
-    if live { Ipv6Addr::UNSPECIFIED.into() } else { Ipv4Addr::LOCALHOST.into() }
+fn default_ip(is_live: bool) -> IpAddr {
+    if is_live { Ipv6Addr::UNSPECIFIED.into() } else { Ipv4Addr::LOCALHOST.into() }
 }
 
 impl Seeder {
-    pub(super) fn read(source: &mut Source, live: bool) -> Result<Self, Error> {
+    pub(super) fn read(raw: &mut RawSettings, is_live: bool) -> Result<Self, Error> {
         Ok(Self {
-            listen: Listen::read(source, "seeder.listen", default_ip(live), 6881)?,
-            public_host: source.optional("seeder.public_host")?,
-            upload_slots: source.get("seeder.upload_slots", 32)?,
-            max_connections: source.get("seeder.max_connections", 500)?,
-            max_per_address: source.get("seeder.max_per_address", 32)?,
-            idle_timeout: source.get("seeder.idle_timeout", Duration::from_secs(180))?,
-            port_mapping: source.get("seeder.port_mapping", false)?,
-            local_discovery: source.get("seeder.local_discovery", false)?,
+            listen: Listen::read(raw, "seeder.listen", default_ip(is_live), 6881)?,
+            public_host: raw.optional("seeder.public_host")?,
+            upload_slots: raw.get("seeder.upload_slots", 32)?,
+            max_connections: raw.get("seeder.max_connections", 500)?,
+            max_per_address: raw.get("seeder.max_per_address", 32)?,
+            idle_timeout: raw.get("seeder.idle_timeout", Duration::from_secs(180))?,
+            port_mapping: raw.get("seeder.port_mapping", false)?,
+            local_discovery: raw.get("seeder.local_discovery", false)?,
         })
     }
 }
 
 impl Tracker {
-    pub(super) fn read(source: &mut Source, live: bool) -> Result<Self, Error> {
+    pub(super) fn read(raw: &mut RawSettings, is_live: bool) -> Result<Self, Error> {
         Ok(Self {
-            udp_listen: Listen::read(source, "tracker.udp_listen", default_ip(live), 6969)?,
-            open: source.get("tracker.open", false)?,
-            max_peers: source.get("tracker.max_peers", 100_000)?,
-            geoip_database: source.path("tracker.geoip_database", None)?,
+            udp_listen: Listen::read(raw, "tracker.udp_listen", default_ip(is_live), 6969)?,
+            open: raw.get("tracker.open", false)?,
+            max_peers: raw.get("tracker.max_peers", 100_000)?,
+            geoip_database: raw.path("tracker.geoip_database", None)?,
         })
     }
 }
 
 impl Dht {
-    pub(super) fn read(source: &mut Source, live: bool) -> Result<Self, Error> {
-        let ip = if live { Ipv4Addr::UNSPECIFIED } else { Ipv4Addr::LOCALHOST };
-        let listen = Listen::read(source, "dht.listen", ip.into(), 6883)?;
+    pub(super) fn read(raw: &mut RawSettings, is_live: bool) -> Result<Self, Error> {
+        let ip = if is_live { Ipv4Addr::UNSPECIFIED } else { Ipv4Addr::LOCALHOST };
+        let listen = Listen::read(raw, "dht.listen", ip.into(), 6883)?;
         if listen.address.is_ipv6() {
             return Err(Error(
                 "dht.listen: the DHT is IPv4 only; give an address such as \"0.0.0.0:6883\"".into(),
             ));
         }
-        let routers =
-            PUBLIC_ROUTERS.iter().filter(|_| live).map(|&router| HostPort(router.into())).collect();
+        let routers = PUBLIC_ROUTERS
+            .iter()
+            .filter(|_| is_live)
+            .map(|&router| HostPort(router.into()))
+            .collect();
         Ok(Self {
             listen,
-            bootstrap: source.get("dht.bootstrap", routers)?,
-            lookups_per_minute: source.get("dht.lookups_per_minute", 120)?,
+            bootstrap: raw.get("dht.bootstrap", routers)?,
+            lookups_per_minute: raw.get("dht.lookups_per_minute", 120)?,
         })
     }
 }

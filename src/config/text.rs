@@ -1,4 +1,5 @@
-//! The one place that reads a text file that a person saved.
+//! Reads text files that people write by hand, such as config and key files, in the encodings and
+//! line endings that common editors save.
 
 use std::{fs::File, io::Read, path::Path};
 
@@ -6,15 +7,16 @@ use encoding_rs::{Encoding, UTF_8, UTF_16BE, UTF_16LE};
 
 use super::Error;
 
-const MAX_BYTES: u64 = 16 << 20;
+const MAX_FILE_SIZE: u64 = 16 << 20;
 
-/// Reads UTF-8 or UTF-16, with or without a byte-order mark. Every line comes back ending in `\n`.
+/// Reads a file of up to 16 MiB in UTF-8 or UTF-16, with or without a byte-order mark. All line
+/// endings are converted to `\n`.
 pub fn read(path: &Path) -> Result<String, Error> {
     let mut bytes = Vec::new();
     File::open(path)
-        .and_then(|file| file.take(MAX_BYTES + 1).read_to_end(&mut bytes))
+        .and_then(|file| file.take(MAX_FILE_SIZE + 1).read_to_end(&mut bytes))
         .map_err(|error| Error(format!("cannot read {}: {error}", path.display())))?;
-    if bytes.len() as u64 > MAX_BYTES {
+    if bytes.len() as u64 > MAX_FILE_SIZE {
         return Err(Error(format!("{} is over 16 MiB; is it the right file?", path.display())));
     }
     decode(&bytes).map_err(|line| {
@@ -25,7 +27,8 @@ pub fn read(path: &Path) -> Result<String, Error> {
     })
 }
 
-/// The text, or the number of the first line that cannot be decoded.
+/// Decodes the bytes as text. The error is the number, from 1, of the first line that cannot be
+/// decoded.
 fn decode(bytes: &[u8]) -> Result<String, usize> {
     match decode_lossy(bytes) {
         (text, false) => Ok(text),
@@ -35,7 +38,8 @@ fn decode(bytes: &[u8]) -> Result<String, usize> {
     }
 }
 
-/// The text, and whether any of it had to be replaced.
+/// Decodes the bytes as text, replacing invalid sequences with U+FFFD. Also returns whether
+/// anything was replaced.
 pub fn decode_lossy(bytes: &[u8]) -> (String, bool) {
     let unmarked = match bytes {
         [0, 1..=255, ..] => UTF_16BE,

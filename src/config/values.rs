@@ -1,5 +1,7 @@
-//! The kinds of value that a setting can have, each read as people write it. Every kind can be
-//! read from text, because the environment has nothing else.
+//! Parsers for the types that a setting can have: sizes, durations, addresses, lists and so on.
+//!
+//! The parsers accept the spellings that people commonly use. Each also accepts a plain string,
+//! because an environment variable can hold nothing else.
 
 use std::{
     fmt,
@@ -18,15 +20,18 @@ use crate::content::{TypePattern, Visibility, address::is_public, parse_public_k
 const NOT_A_LIST: &str =
     "this is a list, whose items each start with double brackets, as in [[retention.rules]]";
 
-pub trait Setting: Sized {
+/// A type that can be parsed from the value of a setting.
+pub trait SettingValue: Sized {
+    /// The error is a message for the operator. The caller adds the setting's name to it.
     fn read(value: &Value) -> Result<Self, String>;
 }
 
-/// Reads a command's option as the setting of that kind would be.
-pub fn from_text<T: Setting>(text: &str) -> Result<T, String> {
+/// Parses a command-line option with the same syntax as a setting of type `T`.
+pub fn from_text<T: SettingValue>(text: &str) -> Result<T, String> {
     T::read(&text.into())
 }
 
+/// A string, number or boolean as trimmed text. Fails for any other TOML value.
 fn text(value: &Value) -> Result<String, String> {
     match value {
         Value::String(text) => Ok(text.trim().to_owned()),
@@ -37,8 +42,9 @@ fn text(value: &Value) -> Result<String, String> {
     }
 }
 
-/// Reads a single value, or says what it should have looked like.
-pub fn scalar<T>(
+/// Parses a single value with `parse`. If that fails, the error quotes the value and says that it
+/// is not `wanted`.
+pub fn parse_scalar<T>(
     value: &Value,
     wanted: &str,
     parse: impl Fn(&str) -> Option<T>,
@@ -47,18 +53,19 @@ pub fn scalar<T>(
     parse(&text).ok_or_else(|| format!("{text:?} is not {wanted}"))
 }
 
-impl Setting for Value {
+impl SettingValue for Value {
     fn read(value: &Value) -> Result<Self, String> {
         Ok(value.clone())
     }
 }
 
-impl<T: Setting> Setting for Vec<T> {
+impl<T: SettingValue> SettingValue for Vec<T> {
     fn read(value: &Value) -> Result<Self, String> {
         let items = match value {
             Value::Array(items) => items.clone(),
             Value::Table(_) => return Err(NOT_A_LIST.into()),
-            // Commas or spaces part the items. TOML's own way to write a list works too.
+            // A list given as one string: the items are separated by commas or spaces. Brackets and
+            // quotes are dropped, so TOML's array syntax works too.
             single => {
                 let text = text(single)?;
                 let inner =
@@ -74,20 +81,32 @@ impl<T: Setting> Setting for Vec<T> {
     }
 }
 
-impl Setting for String {
+/// A setting that the operator can switch off by writing `false`, an empty string or an empty list.
+/// Each of those is read as `None`.
+pub struct Disableable<T>(pub Option<T>);
+
+impl<T: SettingValue> SettingValue for Disableable<T> {
+    fn read(value: &Value) -> Result<Self, String> {
+        let is_off = bool::read(value) == Ok(false)
+            || Vec::<Value>::read(value).is_ok_and(|list| list.is_empty());
+        (!is_off).then(|| T::read(value)).transpose().map(Self)
+    }
+}
+
+impl SettingValue for String {
     fn read(value: &Value) -> Result<Self, String> {
         text(value)
     }
 }
 
-impl Setting for TypePattern {
+impl SettingValue for TypePattern {
     fn read(value: &Value) -> Result<Self, String> {
         text(value)?.parse()
     }
 }
 
-/// It may hold a secret, so the message does not repeat it.
-impl Setting for Url {
+/// The error message does not quote the value, because a URL may contain a secret.
+impl SettingValue for Url {
     fn read(value: &Value) -> Result<Self, String> {
         let url =
             Self::parse(&text(value)?).ok().filter(|url| matches!(url.scheme(), "http" | "https"));
@@ -95,25 +114,28 @@ impl Setting for Url {
     }
 }
 
+/// The format of log lines (`log_format`): plain text, or one JSON object per line.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum LogFormat {
     Text,
     Json,
 }
 
-impl Setting for LogFormat {
+impl SettingValue for LogFormat {
     fn read(value: &Value) -> Result<Self, String> {
-        scalar(value, "\"text\" or \"json\"", |text| match text.to_ascii_lowercase().as_str() {
-            "text" => Some(Self::Text),
-            "json" => Some(Self::Json),
-            _ => None,
+        parse_scalar(value, "\"text\" or \"json\"", |text| {
+            match text.to_ascii_lowercase().as_str() {
+                "text" => Some(Self::Text),
+                "json" => Some(Self::Json),
+                _ => None,
+            }
         })
     }
 }
 
-impl Setting for bool {
+impl SettingValue for bool {
     fn read(value: &Value) -> Result<Self, String> {
-        scalar(value, "true or false", |text| match text.to_ascii_lowercase().as_str() {
+        parse_scalar(value, "true or false", |text| match text.to_ascii_lowercase().as_str() {
             "true" | "yes" | "on" | "1" => Some(true),
             "false" | "no" | "off" | "0" => Some(false),
             _ => None,
@@ -121,17 +143,17 @@ impl Setting for bool {
     }
 }
 
-impl Setting for usize {
+impl SettingValue for usize {
     fn read(value: &Value) -> Result<Self, String> {
-        scalar(value, "a whole number from 1 to 100000000", |text| {
+        parse_scalar(value, "a whole number from 1 to 100000000", |text| {
             text.parse().ok().filter(|count| (1..=100_000_000).contains(count))
         })
     }
 }
 
-impl Setting for Duration {
+impl SettingValue for Duration {
     fn read(value: &Value) -> Result<Self, String> {
-        scalar(
+        parse_scalar(
             value,
             "a time such as \"30 s\" or \"5 min\", above zero and up to ten years",
             |text| {
@@ -144,7 +166,7 @@ impl Setting for Duration {
     }
 }
 
-impl Setting for PathBuf {
+impl SettingValue for PathBuf {
     fn read(value: &Value) -> Result<Self, String> {
         if value.as_str().is_some_and(|text| text.trim_end_matches('\r').contains(char::is_control))
         {
@@ -152,35 +174,42 @@ impl Setting for PathBuf {
                 r"this path has a control character: in double quotes \t is a tab and \n a line break, so put it in single quotes".into(),
             );
         }
-        scalar(value, "a path", |text| match text.strip_prefix("~/") {
+        parse_scalar(value, "a path", |text| match text.strip_prefix("~/") {
             Some(rest) => Some(std::env::home_dir()?.join(rest)),
             None => (!text.is_empty()).then(|| text.into()),
         })
     }
 }
 
-impl Setting for SocketAddr {
+impl SettingValue for SocketAddr {
     fn read(value: &Value) -> Result<Self, String> {
-        scalar(value, "an address and port, such as \"127.0.0.1:9877\" or \"[::]:9877\"", |text| {
-            match text.to_ascii_lowercase().strip_prefix("localhost:") {
+        parse_scalar(
+            value,
+            "an address and port, such as \"127.0.0.1:9877\" or \"[::]:9877\"",
+            |text| match text.to_ascii_lowercase().strip_prefix("localhost:") {
                 Some(port) => Some((Ipv4Addr::LOCALHOST, port.parse().ok()?).into()),
                 None => text.parse().ok(),
-            }
-        })
+            },
+        )
     }
 }
 
-impl Setting for IpNet {
+impl SettingValue for IpNet {
     fn read(value: &Value) -> Result<Self, String> {
-        scalar(value, "an address or a network, such as \"127.0.0.1\" or \"10.0.0.0/8\"", |text| {
-            text.parse()
-                .ok()
-                .or_else(|| text.parse().ok().map(|ip: IpAddr| ip.to_canonical().into()))
-        })
+        parse_scalar(
+            value,
+            "an address or a network, such as \"127.0.0.1\" or \"10.0.0.0/8\"",
+            |text| {
+                text.parse()
+                    .ok()
+                    .or_else(|| text.parse().ok().map(|ip: IpAddr| ip.to_canonical().into()))
+            },
+        )
     }
 }
 
-/// A name or an address, as a URL would have it: in lower case, and IPv6 in brackets.
+/// A host name or IP address as it is written in a URL: in lower case, with an IPv6 address in
+/// brackets.
 #[derive(Clone, Debug, PartialEq)]
 pub struct HostName(pub String);
 
@@ -191,18 +220,20 @@ fn host_name(text: &str) -> Option<String> {
         .then_some(host)
 }
 
-impl Setting for HostName {
+impl SettingValue for HostName {
     fn read(value: &Value) -> Result<Self, String> {
-        scalar(value, "a host name or an address, with no scheme or port", host_name).map(Self)
+        parse_scalar(value, "a host name or an address, with no scheme or port", host_name)
+            .map(Self)
     }
 }
 
+/// A host name or IP address with a port, as `host:port`.
 #[derive(Clone, Debug, PartialEq)]
 pub struct HostPort(pub String);
 
-impl Setting for HostPort {
+impl SettingValue for HostPort {
     fn read(value: &Value) -> Result<Self, String> {
-        scalar(value, "a host and port, such as \"dht.example.org:6881\"", |text| {
+        parse_scalar(value, "a host and port, such as \"dht.example.org:6881\"", |text| {
             let (host, port) = text.rsplit_once(':')?;
             Some(Self(format!(
                 "{}:{}",
@@ -213,31 +244,31 @@ impl Setting for HostPort {
     }
 }
 
-impl Setting for tracing::Level {
+impl SettingValue for tracing::Level {
     fn read(value: &Value) -> Result<Self, String> {
-        scalar(value, "one of error, warn, info, debug and trace", |text| text.parse().ok())
+        parse_scalar(value, "one of error, warn, info, debug and trace", |text| text.parse().ok())
     }
 }
 
-impl Setting for PublicKey {
+impl SettingValue for PublicKey {
     fn read(value: &Value) -> Result<Self, String> {
         parse_public_key(&text(value)?)
     }
 }
 
-impl Setting for Visibility {
+impl SettingValue for Visibility {
     fn read(value: &Value) -> Result<Self, String> {
         text(value)?.parse()
     }
 }
 
-/// A number of bytes.
+/// A size in bytes. In the settings it may be written with a unit, such as `100 MB`.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub struct Size(pub u64);
 
-impl Setting for Size {
+impl SettingValue for Size {
     fn read(value: &Value) -> Result<Self, String> {
-        scalar(value, "a size such as \"100 MB\", \"1.5 GiB\" or a number of bytes", |text| {
+        parse_scalar(value, "a size such as \"100 MB\", \"1.5 GiB\" or a number of bytes", |text| {
             text.replace('_', "").parse().ok().map(|size: bytesize::ByteSize| Self(size.0))
         })
     }
@@ -249,12 +280,13 @@ impl fmt::Display for Size {
     }
 }
 
-/// An `http` or `https` URL of a host's root, which is where Blossom requires a server to be.
+/// The `http` or `https` base URL of a Blossom server. It has no path, because Blossom requires a
+/// server to be at the root of its host.
 #[derive(Clone, Debug, PartialEq)]
 pub struct PublicUrl(Url);
 
 impl PublicUrl {
-    /// The URL with no slash at the end.
+    /// The scheme, host and port, with no slash at the end.
     pub fn origin(&self) -> String {
         self.0.origin().ascii_serialization()
     }
@@ -267,10 +299,13 @@ impl PublicUrl {
         self.0.host_str().unwrap_or_default().to_owned()
     }
 
-    /// Whether it is on the open internet. This is the one switch for contacting public hosts.
+    /// Whether the URL's host is on the open internet, which makes the gateway "live". This test
+    /// alone decides whether the default settings contact public hosts, such as DHT routers and
+    /// Nostr relays.
     pub fn is_live(&self) -> bool {
-        // Going live from a hidden service would reveal its address.
-        const PRIVATE: [&str; 11] = [
+        // Top-level domains that are not public. They include Tor's and I2P's, because contacting
+        // public hosts from a hidden service would reveal its IP address.
+        const PRIVATE_TOP_LEVEL_DOMAINS: [&str; 11] = [
             "arpa",
             "home",
             "i2p",
@@ -287,7 +322,7 @@ impl PublicUrl {
             Some(Host::Domain(name)) => name
                 .trim_end_matches('.')
                 .rsplit_once('.')
-                .is_some_and(|(_, top)| !PRIVATE.contains(&top)),
+                .is_some_and(|(_, top)| !PRIVATE_TOP_LEVEL_DOMAINS.contains(&top)),
             Some(Host::Ipv4(ip)) => is_public(ip.into()),
             Some(Host::Ipv6(ip)) => is_public(ip.into()),
             None => false,
@@ -295,9 +330,9 @@ impl PublicUrl {
     }
 }
 
-impl Setting for PublicUrl {
+impl SettingValue for PublicUrl {
     fn read(value: &Value) -> Result<Self, String> {
-        let url = scalar(value, "a URL such as \"https://files.example.org\"", |text| {
+        let url = parse_scalar(value, "a URL such as \"https://files.example.org\"", |text| {
             Url::parse(text).ok().filter(|url| matches!(url.scheme(), "http" | "https"))
         })?;
         let url = Self(url);

@@ -1,5 +1,7 @@
-//! A file over HTTP. When the connection breaks it goes on where it was, but only if the server
-//! vouches for the same bytes or the caller will check their hash.
+//! Downloads a file over HTTP, and resumes with a range request if the connection breaks.
+//!
+//! A download is resumed only if two versions of the file cannot be mixed unnoticed: either the
+//! server gave a validator (`ETag` or `Last-Modified`), or the caller will verify the file's hash.
 
 use std::{sync::Arc, time::Duration};
 
@@ -15,44 +17,56 @@ use url::Url;
 use super::{
     Backing, Fault, Fetcher, Head, Result, Web,
     backing::blocking,
-    encoding::{Decoded, is_encoded},
-    http::{TRICKLE, explain, host, refusal, successful},
-    pause_after,
+    encoding::{DecodedBody, is_encoded},
+    http::{MIN_PROGRESS_BYTES, host, request_error, require_success, status_error},
+    retry::pause_after,
 };
 use crate::torrent::{MAX_METAINFO, Metainfo};
 
-/// In a row, with no progress between them.
-const MAX_BREAKS: u32 = 3;
-const SAVE_EVERY: Duration = Duration::from_secs(1);
-const BATCH: usize = 256 << 10;
+/// How many times in a row a download is resumed without progress before it fails.
+const MAX_RESUME_ATTEMPTS: u32 = 3;
+/// How often the downloaded bytes are synced to disk and the resume point is saved.
+const SAVE_INTERVAL: Duration = Duration::from_secs(1);
+/// Received bytes are collected until there are this many, and then written together.
+const WRITE_BATCH_SIZE: usize = 256 << 10;
 
-/// How far a download has come, and of which version of the file.
+/// The saved state from which an HTTP download can be resumed: how many bytes have been received,
+/// and of which version of the file.
 #[derive(Clone, Debug, Default, serde::Serialize, serde::Deserialize)]
 pub struct Bookmark {
     pub offset: u64,
     pub size: Option<u64>,
+    /// The strong `ETag` or the `Last-Modified` date, to send as `If-Range`.
     validator: Option<String>,
-    /// Whether the server compresses the file on its way. It has no range for such an offset.
+    /// Whether the response had a `Content-Encoding` that was decoded. Such a download cannot be
+    /// resumed, because `offset` counts decoded bytes and the server's ranges do not.
     #[serde(default)]
     is_decoded: bool,
 }
 
+/// An HTTP download in progress. It yields the body in order, and reconnects after transient
+/// failures.
 pub struct Download {
     pub head: Head,
     pub bookmark: Bookmark,
     fetcher: Fetcher,
     url: Url,
     response: Response,
-    is_checked: bool,
+    /// Whether the caller will verify the file's hash, which makes resuming safe without a
+    /// validator.
+    is_hash_checked: bool,
     started: Instant,
-    /// The offset at the last sign of life, and the waiting and the breaks since then.
-    alive_at: u64,
+    /// The offset at which the download last counted as making progress.
+    last_progress_offset: u64,
+    /// The time spent waiting for the server since the last progress or reconnection.
     waited: Duration,
-    breaks: u32,
+    /// The number of attempts to resume since the last progress.
+    resume_attempts: u32,
 }
 
 impl Fetcher {
-    /// From the first of its URLs that has it. It starts at the bookmark if it can, and else at zero.
+    /// Starts downloading from the first of the source's URLs that works. The download resumes at
+    /// `from` if that is safe, and otherwise starts at offset zero.
     pub async fn open(&self, web: &Web, from: &Bookmark) -> Result<Download> {
         let mut fault = Fault::Refused("it names no server to fetch from".into());
         for url in &web.urls {
@@ -65,12 +79,12 @@ impl Fetcher {
     }
 
     async fn open_url(&self, url: &Url, web: &Web, from: &Bookmark) -> Result<Download> {
-        let is_checked = web.hash.is_some();
-        let mut download = match self.go_on(url, from, is_checked).await? {
+        let is_hash_checked = web.hash.is_some();
+        let mut download = match self.request_rest(url, from, is_hash_checked).await? {
             Some(download) => download,
             None => self.download(url, self.get(url).await?)?,
         };
-        download.is_checked = is_checked;
+        download.is_hash_checked = is_hash_checked;
         download.head.name = download.head.name_instead_of(web.name.as_ref());
         match (web.size, download.head.size) {
             (Some(wanted), Some(found)) if wanted != found => {
@@ -80,15 +94,16 @@ impl Fetcher {
         }
     }
 
-    /// For the reply to a GET with no range.
+    /// Turns the response to a GET without a `Range` header into a download. Fails unless the
+    /// status is 200.
     pub fn download(&self, url: &Url, response: Response) -> Result<Download> {
         if response.status() != 200 {
-            return Err(refusal(&response));
+            return Err(status_error(&response));
         }
-        Ok(self.wrap(url, response))
+        Ok(self.new_download(url, response))
     }
 
-    fn wrap(&self, url: &Url, response: Response) -> Download {
+    fn new_download(&self, url: &Url, response: Response) -> Download {
         let head = Head::of(&response);
         let offset = head.start.unwrap_or_default();
         Download {
@@ -96,29 +111,31 @@ impl Fetcher {
                 offset,
                 size: head.size,
                 validator: head.validator(),
-                is_decoded: response.extensions().get::<Decoded>().is_some(),
+                is_decoded: response.extensions().get::<DecodedBody>().is_some(),
             },
             head,
             fetcher: self.clone(),
             url: url.clone(),
             response,
-            is_checked: false,
+            is_hash_checked: false,
             started: Instant::now(),
-            alive_at: offset,
+            last_progress_offset: offset,
             waited: Duration::ZERO,
-            breaks: 0,
+            resume_attempts: 0,
         }
     }
 
-    /// The rest of the same file, or all of what is there now. None if neither was sent.
-    async fn go_on(
+    /// Requests the rest of the file, starting at `from`. The returned download is either the rest
+    /// of the same version, or the whole current version if the server sent that instead. Returns
+    /// `None` if resuming is unsafe or the server sent neither.
+    async fn request_rest(
         &self,
         url: &Url,
         from: &Bookmark,
-        is_checked: bool,
+        is_hash_checked: bool,
     ) -> Result<Option<Download>> {
-        let validator = from.validator.as_ref().filter(|_| !is_checked);
-        if from.offset == 0 || from.is_decoded || !(is_checked || validator.is_some()) {
+        let validator = from.validator.as_ref().filter(|_| !is_hash_checked);
+        if from.offset == 0 || from.is_decoded || !(is_hash_checked || validator.is_some()) {
             return Ok(None);
         }
         let mut headers = HeaderMap::new();
@@ -129,10 +146,10 @@ impl Fetcher {
             return Ok(None);
         }
         let is_whole = response.status() == 200;
-        let mut download = self.wrap(url, successful(response)?);
-        // Not every server heeds If-Range.
+        let mut download = self.new_download(url, require_success(response)?);
+        // Some servers ignore `If-Range`, so compare the validator here as well.
         let Bookmark { offset, size, validator: now, .. } = &mut download.bookmark;
-        let is_same = is_checked || now.is_none() || *now == from.validator;
+        let is_same = is_hash_checked || now.is_none() || *now == from.validator;
         let is_rest = *offset == from.offset && from.size.is_none_or(|known| *size == Some(known));
         if !is_whole {
             now.clone_from(&from.validator);
@@ -142,60 +159,71 @@ impl Fetcher {
 }
 
 impl Download {
-    /// None at the end of the file.
+    /// The next bytes of the file, or `None` at its end. Resumes the download after a transient
+    /// failure.
     pub async fn next(&mut self) -> Result<Option<Bytes>> {
         loop {
             match self.next_of_reply().await {
-                Err(fault) if fault.is_passing() => self.mend(fault).await?,
+                Err(fault) if fault.is_passing() => self.resume(fault).await?,
                 next => return next,
             }
         }
     }
 
-    /// The same without asking again.
+    /// Like [`Self::next`], but reads only the current response and never reconnects.
     pub(super) async fn next_of_reply(&mut self) -> Result<Option<Bytes>> {
-        let (fetcher, url, asked) = (&self.fetcher, &self.url, Instant::now());
-        let (patience, deadline) =
-            (fetcher.idle_timeout.saturating_sub(self.waited), self.started + fetcher.time_limit);
-        let next = timeout_at(deadline.min(asked + patience), self.response.chunk()).await;
+        let fetcher = &self.fetcher;
+        let url = &self.url;
+        let asked = Instant::now();
+        let idle_time_left = fetcher.idle_timeout.saturating_sub(self.waited);
+        let deadline = self.started + fetcher.time_limit;
+        let next = timeout_at(deadline.min(asked + idle_time_left), self.response.chunk()).await;
         if Instant::now() >= deadline {
             return Err(fetcher.out_of_time());
         }
-        let next = next.map_err(|_| fetcher.silence(url))?.map_err(|error| explain(url, &error))?;
+        let next = next
+            .map_err(|_| fetcher.stall_error(url))?
+            .map_err(|error| request_error(url, &error))?;
         let Bookmark { offset, size, .. } = &mut self.bookmark;
         let Some(bytes) = next else {
             let short = || Fault::Unavailable(format!("{} stopped before the end", host(url)));
             return if size.is_some_and(|size| *offset < size) { Err(short()) } else { Ok(None) };
         };
-        (*offset, self.waited) = (*offset + bytes.len() as u64, self.waited + asked.elapsed());
+        *offset += bytes.len() as u64;
+        self.waited += asked.elapsed();
         if size.is_some_and(|size| *offset > size) {
             return Err(Fault::Refused(format!("{} sent more than it announced", host(url))));
         }
-        if *offset - self.alive_at >= TRICKLE as u64 {
-            (self.alive_at, self.waited, self.breaks) = (*offset, Duration::ZERO, 0);
+        if *offset - self.last_progress_offset >= MIN_PROGRESS_BYTES as u64 {
+            self.last_progress_offset = *offset;
+            self.waited = Duration::ZERO;
+            self.resume_attempts = 0;
         }
         fetcher.pace(bytes.len()).await;
         Ok(Some(bytes))
     }
 
-    async fn mend(&mut self, fault: Fault) -> Result<()> {
-        while self.breaks < MAX_BREAKS {
-            match self.fetcher.go_on(&self.url, &self.bookmark, self.is_checked).await {
+    /// Tries to continue the download on a new connection. Returns the original `fault` if that
+    /// fails.
+    async fn resume(&mut self, fault: Fault) -> Result<()> {
+        while self.resume_attempts < MAX_RESUME_ATTEMPTS {
+            match self.fetcher.request_rest(&self.url, &self.bookmark, self.is_hash_checked).await {
                 Ok(Some(rest)) if rest.bookmark.offset == self.bookmark.offset => {
-                    (self.response, self.waited) = (rest.response, Duration::ZERO);
+                    self.response = rest.response;
+                    self.waited = Duration::ZERO;
                     self.bookmark.size = self.bookmark.size.or(rest.bookmark.size);
-                    self.breaks += 1;
+                    self.resume_attempts += 1;
                     return Ok(());
                 }
-                Err(again) if again.is_passing() => self.breaks += 1,
+                Err(again) if again.is_passing() => self.resume_attempts += 1,
                 _ => break,
             }
-            sleep(pause_after(self.breaks, Duration::MAX)).await;
+            sleep(pause_after(self.resume_attempts, Duration::MAX)).await;
         }
         Err(fault)
     }
 
-    /// For a file that is a .torrent.
+    /// Reads the whole body and parses it as a .torrent file.
     pub async fn into_metainfo(self) -> Result<Metainfo> {
         let bytes = self.fetcher.read_whole(self.response, MAX_METAINFO).await?;
         Metainfo::parse(bytes).map_err(Fault::Refused)
@@ -207,31 +235,36 @@ impl Download {
         })
     }
 
-    /// Writes the rest, and returns the file's size. `arrived` hears of each step and may end the
-    /// download, and `save` is given each bookmark whose bytes are synced.
+    /// Writes the rest of the download to `backing`, and returns the file's size.
+    ///
+    /// `on_progress` is called with the new offset whenever bytes arrive, and can abort the
+    /// download by returning an error. `save` is called with a resume point after the bytes before
+    /// that point have been synced to disk.
     pub async fn write_to<E: From<Fault>, F: Future<Output = std::result::Result<(), E>>>(
         mut self,
         backing: Arc<dyn Backing>,
-        mut arrived: impl FnMut(u64) -> std::result::Result<(), E>,
+        mut on_progress: impl FnMut(u64) -> std::result::Result<(), E>,
         save: impl Fn(Bookmark) -> F,
     ) -> std::result::Result<u64, E> {
-        let (mut batch, mut saved_at) = (Vec::new(), Instant::now());
+        let mut batch = Vec::new();
+        let mut saved_at = Instant::now();
         loop {
             let next = self.next().await;
             if let Ok(Some(bytes)) = &next {
                 batch.extend_from_slice(bytes);
-                arrived(self.bookmark.offset)?;
+                on_progress(self.bookmark.offset)?;
             }
             let is_over = !matches!(next, Ok(Some(_)));
-            let is_due = is_over || saved_at.elapsed() >= SAVE_EVERY;
-            if is_due || batch.len() >= BATCH {
-                let (start, batch) =
-                    (self.bookmark.offset - batch.len() as u64, std::mem::take(&mut batch));
+            let is_due = is_over || saved_at.elapsed() >= SAVE_INTERVAL;
+            if is_due || batch.len() >= WRITE_BATCH_SIZE {
+                let start = self.bookmark.offset - batch.len() as u64;
+                let batch = std::mem::take(&mut batch);
                 blocking(&backing, move |backing| backing.write(start, &batch)).await?;
             }
             if is_due {
                 blocking(&backing, |backing| backing.sync()).await?;
-                // A server has no range for an offset at the very end.
+                // Save an offset one byte early. If the file is complete, a range request that
+                // starts at its very end would be rejected.
                 let offset = self.bookmark.offset.saturating_sub(1);
                 save(Bookmark { offset, ..self.bookmark.clone() }).await?;
                 saved_at = Instant::now();
@@ -244,11 +277,12 @@ impl Download {
 }
 
 impl Fetcher {
-    /// A part of a file, with no second try.
+    /// Requests the bytes `start..end` of a file once, without retrying. Fails if the response
+    /// starts at another offset.
     pub(super) async fn range(&self, url: &Url, start: u64, end: u64) -> Result<Download> {
         let range = format!("bytes={start}-{}", end - 1).parse().map(|it| (header::RANGE, it));
         let response = self.send(Method::GET, url, range.into_iter().collect()).await?;
-        let download = self.wrap(url, successful(response)?);
+        let download = self.new_download(url, require_success(response)?);
         let no_ranges = || Fault::Refused(format!("{} does not send ranges", host(url)));
         if download.head.start == Some(start) { Ok(download) } else { Err(no_ranges()) }
     }

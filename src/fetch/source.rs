@@ -1,4 +1,5 @@
-//! What a user can name to have it fetched. No I/O.
+//! Parses what a user asks to download: an HTTP URL, a `blossom:` URI, a magnet link or a bare
+//! hash. This module does no I/O.
 
 use std::str::FromStr;
 
@@ -10,33 +11,36 @@ use crate::{
     torrent::Magnet,
 };
 
-const MAX_SOURCE: usize = 32_000;
+const MAX_SOURCE_BYTES: usize = 32_000;
 const MAX_SERVERS: usize = 10;
 const MAX_AUTHORS: usize = 5;
 
+/// Where to download something from: over HTTP, or from a BitTorrent swarm.
 #[derive(Clone, Debug, PartialEq)]
 pub enum Source {
     Web(Web),
     Magnet(Magnet),
 }
 
-/// A file that is fetched over HTTP.
+/// A file to download over HTTP: the URLs to try, and what is known about the file in advance.
 #[derive(Clone, Debug, Default, PartialEq)]
 pub struct Web {
-    /// Each has the same file. A hash alone has none.
+    /// Alternative URLs of the same file, in the order in which to try them. The list is empty if
+    /// the user gave only a hash.
     pub urls: Vec<Url>,
-    /// Keys whose Blossom servers may have it too.
+    /// Nostr keys whose Blossom servers may also have the file.
     pub authors: Vec<nostr::PublicKey>,
     pub hash: Option<ContentId>,
     pub size: Option<u64>,
-    /// What it is called if its server does not say.
+    /// The file name to use if the server does not supply one.
     pub name: Option<FileName>,
-    /// Whether it is a .torrent, which stands for the files in it.
+    /// Whether the URL points to a .torrent, so that the files in that torrent are what the user
+    /// wants.
     pub is_torrent: bool,
 }
 
-/// The hash in `<sha256>` or `<sha256>.<extension>`, which is how Blossom names a blob.
-fn hash_in(name: &str) -> Option<ContentId> {
+/// Parses the hash from a Blossom blob name, which is `<sha256>` or `<sha256>.<extension>`.
+fn blob_hash(name: &str) -> Option<ContentId> {
     let (hash, extension) = name.split_once('.').unwrap_or((name, ""));
     hash.parse().ok().filter(|_| !extension.trim_start_matches("tar.").contains('.'))
 }
@@ -51,14 +55,15 @@ impl Web {
         let name = percent_decode_str(last).decode_utf8_lossy().into_owned();
         Ok(Self {
             urls: vec![url],
-            hash: hash_in(&name),
+            hash: blob_hash(&name),
             name: name.parse().ok(),
             ..Self::default()
         })
     }
 
-    /// A gateway's share page stands for its torrent, and so does a collection's address in its API.
-    fn of_link(text: &str) -> Result<Self, String> {
+    /// Parses an HTTP URL and detects whether it means a torrent. A link to a gateway's share page
+    /// or to a collection in its API is replaced by the URL of the matching .torrent.
+    fn from_link(text: &str) -> Result<Self, String> {
         let web = Self::of_url(text)?;
         let url = &web.urls[0];
         let shared = ["/f/", "/api/collections/"].iter().find_map(|start| {
@@ -75,10 +80,11 @@ impl Web {
         })
     }
 
-    /// What follows `blossom:` (BUD-10).
-    fn of_blob(text: &str) -> Result<Self, String> {
+    /// Parses the part of a Blossom URI (BUD-10) that follows `blossom:`.
+    fn from_blossom_uri(text: &str) -> Result<Self, String> {
         let (name, query) = text.split_once('?').unwrap_or((text, ""));
-        let hash = hash_in(name).ok_or("a blossom: URI starts with a SHA-256 and an extension")?;
+        let hash =
+            blob_hash(name).ok_or("a blossom: URI starts with a SHA-256 and an extension")?;
         let name = name.to_ascii_lowercase().parse().ok();
         let mut web = Self { hash: Some(hash), name, ..Self::default() };
         for (key, value) in url::form_urlencoded::parse(query.as_bytes()) {
@@ -98,7 +104,8 @@ impl Web {
         Ok(web)
     }
 
-    /// A Blossom server that may have it by its hash.
+    /// Adds the URL at which the Blossom server `server` would serve this file. Does nothing if the
+    /// file's hash is unknown or `server` is not an HTTP URL.
     pub fn add_server(&mut self, server: &str) {
         let Some((hash, server)) = self.hash.zip(Self::of_url(server).ok()) else { return };
         let extension = self.name.as_ref().and_then(FileName::extension);
@@ -111,17 +118,18 @@ impl FromStr for Source {
     type Err = String;
 
     fn from_str(text: &str) -> Result<Self, String> {
-        if text.len() > MAX_SOURCE {
-            return Err(format!("a source has at most {MAX_SOURCE} bytes"));
+        if text.len() > MAX_SOURCE_BYTES {
+            return Err(format!("a source has at most {MAX_SOURCE_BYTES} bytes"));
         }
-        // Mail and chat programs put these around a link.
+        // Strip the quotes, angle brackets and whitespace that mail and chat programs put around a
+        // link.
         let text = text.trim_matches(|c: char| c.is_whitespace() || "\u{feff}<>\"".contains(c));
         let (scheme, rest) = text.split_once(':').unwrap_or_default();
         match scheme.to_ascii_lowercase().as_str() {
             "magnet" => text.parse().map(Self::Magnet),
-            "blossom" => Web::of_blob(rest.trim_start_matches('/')).map(Self::Web),
-            "http" | "https" => Web::of_link(text).map(Self::Web),
-            _ if hash_in(text).is_some() => Web::of_blob(text).map(Self::Web),
+            "blossom" => Web::from_blossom_uri(rest.trim_start_matches('/')).map(Self::Web),
+            "http" | "https" => Web::from_link(text).map(Self::Web),
+            _ if blob_hash(text).is_some() => Web::from_blossom_uri(text).map(Self::Web),
             _ if text.parse::<InfoHash>().is_ok() => format!("magnet:?xt=urn:btih:{text}").parse(),
             _ => Err("a source is an http or https URL, a blossom: URI, a magnet or a hash".into()),
         }
@@ -151,8 +159,8 @@ mod tests {
     #[test]
     fn a_share_page_stands_for_its_torrent() {
         let hash = "ab".repeat(20);
-        let (page, file) =
-            (format!("http://a/f/{hash}?page=2"), format!("http://a/torrent/{hash}.torrent"));
+        let page = format!("http://a/f/{hash}?page=2");
+        let file = format!("http://a/torrent/{hash}.torrent");
         assert!(web(&page).is_torrent && web(&page) == web(&file));
     }
 
