@@ -4,8 +4,6 @@
 //! supervisor logs each death once and remembers the task's name for the health report. It does not
 //! restart the task, because a panic may have left the task's shared state inconsistent.
 
-#![cfg_attr(not(test), expect(dead_code, reason = "no task is started through it yet"))]
-
 use std::{any::Any, collections::BTreeSet, panic::AssertUnwindSafe, sync::Arc, time::Duration};
 
 use futures_util::FutureExt;

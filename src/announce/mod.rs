@@ -20,7 +20,7 @@ use nostr::RelayUrl;
 use parking_lot::Mutex;
 pub use relay::RelayStatus;
 pub use signer::Signer;
-use tokio::{sync::watch, task::JoinSet};
+use tokio::sync::watch;
 
 use self::{channels::Channels, follow::FollowList, relay::RelayHandle};
 use crate::{
@@ -29,7 +29,7 @@ use crate::{
     config::{Config, Role},
     content::SigningKeyId,
     fetch::{Fetcher, Relays},
-    swarm::Dht,
+    supervisor::Supervisor, swarm::Dht,
 };
 
 /// Owns the background tasks that publish and read Nostr events, through relays and DHT feeds, and
@@ -40,7 +40,7 @@ pub struct Discovery {
     relays: Vec<Arc<RelayHandle>>,
     following: Arc<FollowList>,
     feed: Option<(Arc<feed::FeedPublisher>, Arc<feed::FeedReader>)>,
-    tasks: Mutex<JoinSet<()>>,
+    tasks: Supervisor,
 }
 
 impl Discovery {
@@ -48,7 +48,7 @@ impl Discovery {
         config: &Config,
         job: &Announce,
         dht: Option<&Arc<Dht>>,
-        cluster: &Arc<Cluster>,
+        cluster: &Arc<Cluster>, tasks: Supervisor,
     ) -> anyhow::Result<Arc<Self>> {
         let Announce { store, catalog, keys, links, .. } = job;
         if config.role != Role::Worker {
@@ -90,30 +90,32 @@ impl Discovery {
             Arc::clone(&following),
             feed.clone(),
         );
-        let work = move || {
+        let parent = tasks.clone();
+let work = move || {
+let tasks = parent.child();
             let (job, relays, all_relays, following, feed) = parts.clone();
             async move {
                 if let Err(error) = following.reload().await {
                     tracing::warn!("cannot read what is known of followed keys: {error}");
                 }
-                let mut tasks = JoinSet::new();
+                
                 for relay in relays {
-                    tasks.spawn(relay.run(
+                    tasks.spawn("relay connection", relay.run(
                         job.keys.clone(),
                         all_relays.clone(),
                         Arc::clone(&following),
                     ));
                 }
                 if let Some((publisher, reader)) = feed {
-                    tasks.spawn(publisher.run());
-                    tasks.spawn(reader.run());
+                    tasks.spawn("feed publisher", publisher.run());
+                    tasks.spawn("feed reader", reader.run());
                 }
-                tasks.spawn(job.retry_failed_jobs());
-                while tasks.join_next().await.is_some() {}
+                tasks.spawn("announcement retries", job.retry_failed_jobs());
+                tasks.run_until_dropped().await;
             }
         };
-        let mut tasks = JoinSet::new();
-        tasks.spawn(Arc::clone(cluster).while_leading(work));
+        
+        tasks.spawn("announcements", Arc::clone(cluster).while_leading(work));
         let channels = Channels::new(catalog.clone(), config.channels.clone());
         Ok(Arc::new(Self {
             transport: job.transport,
@@ -121,13 +123,12 @@ impl Discovery {
             relays,
             following,
             feed,
-            tasks: Mutex::new(tasks),
+            tasks,
         }))
     }
 
     pub async fn stop(&self) {
-        let mut tasks = std::mem::take(&mut *self.tasks.lock());
-        tasks.shutdown().await;
+        self.tasks.stop().await;
     }
 
     pub async fn relays(&self) -> catalog::Result<Vec<RelayStatus>> {

@@ -6,18 +6,19 @@ use anyhow::{Context, Result, bail, ensure};
 
 use super::{
     data_dir::{self, DataDir},
-    home, open_library,
+    home, services::{self, OpenedServices},
 };
 use crate::{
     config::{Config, DatabaseUrl},
     content::Timestamp,
-    library::Library,
+    library::{Library, StorageServices},
     store::{keyring, sync_folder},
 };
 
 /// A library that a command has opened without starting a gateway. It holds the data folder's lock.
 pub struct Offline {
     pub library: Arc<Library>,
+storage: StorageServices,
     data_dir: DataDir,
 }
 
@@ -35,20 +36,20 @@ impl Offline {
 
     pub async fn open(config: &Config) -> Result<Self> {
         let data_dir = Self::lock(config)?;
-        let (library, _) = open_library(config, &data_dir).await?;
-        Ok(Self { library, data_dir })
+        let OpenedServices { library, storage, .. } = services::open_library(config, &data_dir).await?;
+        Ok(Self { library, storage, data_dir })
     }
 
     /// Encrypts or decrypts every object that does not match the encryption setting, and returns
     /// how many objects that was. Calls `done` with the size of each content.
     pub async fn convert(&self, config: &Config, done: impl Fn(u64)) -> Result<usize> {
-        let Library { store, catalog, .. } = &*self.library;
+        let StorageServices { store, catalog, .. } = &self.storage;
         let others = "other gateways are using this store; stop them all first";
         let is_alone =
             async || anyhow::Ok(!catalog.is_shared() || catalog.other_gateways().await?.is_empty());
         ensure!(is_alone().await?, others);
         store.audit().review_leftovers().await?;
-        self.library.expire_uploads(Timestamp::now()).await?;
+        self.library.resumable_uploads().expire_uploads(Timestamp::now()).await?;
         for upload in catalog.all_unfinished_uploads().await? {
             store.uploads().convert_upload(&upload).await?;
         }
@@ -98,6 +99,6 @@ impl Offline {
     }
 
     pub async fn close(self) {
-        super::close(&self.library).await;
+        services::close(&self.storage).await;
     }
 }

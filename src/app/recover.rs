@@ -6,9 +6,8 @@ use anyhow::{Context, Result, bail, ensure};
 use nostr::Keys;
 
 use super::{
-    close,
     data_dir::{self, DataDir},
-    home, open_library,
+    home, services::{close, open_library},
 };
 use crate::{
     config::{Config, key_file},
@@ -69,10 +68,10 @@ pub async fn from_replicas(
     if let Some(lines) = wrapped {
         adopt_keyring(config, &data_dir, &lines).await?;
     }
-    let (library, _) = open_library(config, &data_dir).await?;
-    let replicas = library.replicas.as_ref().context("there are no replicas")?;
-    let restored = replicas.restore(&found, &library.store, &library.media, progress).await;
-    close(&library).await;
+    let storage = open_library(config, &data_dir).await?.storage;
+    let replicas = storage.replicas.as_ref().context("there are no replicas")?;
+    let restored = replicas.restore(&found, &storage.store, &storage.media, progress).await;
+    close(&storage).await;
     let restored = restored?;
     let shortfall = shortfall(&restored, &found);
     Ok((restored, shortfall))

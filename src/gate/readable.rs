@@ -74,7 +74,13 @@ impl ReadGate {
         Ok(item.map(|item| Readable { gate: self.clone(), caller, item }))
     }
 
-    /// Receives the infohash of each torrent that was added, removed, published or unlisted, after
+    /// The visibility of a torrent, as a tracker, a peer or a DHT node may know it. `None` if there is
+/// no such torrent for them.
+pub async fn swarm_visibility(&self, swarm: impl ReadTarget<Item = Visibility>) -> Result<Option<Visibility>> {
+Ok(self.open(Caller::Anyone, swarm).await?.map(|swarm| *swarm))
+}
+
+/// Receives the infohash of each torrent that was added, removed, published or unlisted, after
     /// the commit. Open the torrent with [`UncachedSwarmOf`] to learn its new state.
     pub fn subscribe(&self) -> broadcast::Receiver<InfoHash> {
         self.0.store.lookup().subscribe()

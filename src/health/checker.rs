@@ -27,7 +27,7 @@ pub struct Health {
 
 impl Health {
     /// Creates a checker for these services and for the background tasks of `supervisor`.
-    pub fn with_supervisor(running: Running, supervisor: Supervisor) -> anyhow::Result<Self> {
+    pub fn new(running: Running, supervisor: Supervisor) -> anyhow::Result<Self> {
         Ok(Self {
             probes: HealthProbes::new(running, supervisor)?,
             cached_socket_probes: Mutex::default(),

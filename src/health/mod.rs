@@ -5,7 +5,7 @@
 
 mod alerts;
 mod checker;
-mod forwarders;
+
 mod probes;
 mod report;
 

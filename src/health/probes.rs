@@ -15,11 +15,11 @@ use tokio::{
 use super::report::ScoredIssue;
 use crate::{
     announce::{Discovery, RelayStatus},
-    catalog::ANNOUNCE_JOB,
+    
     cluster::Cluster,
     config::reachable,
     content::Secret,
-    library::Library,
+    library::StorageServices,
     replica::Replicas,
     store,
     supervisor::Supervisor,
@@ -30,7 +30,7 @@ use crate::{
 /// Handles to the services of a running gateway, and the address of its HTTP listener.
 #[derive(Clone)]
 pub struct Running {
-    pub library: Arc<Library>,
+    pub storage: StorageServices,
     pub swarm: Arc<Swarm>,
     pub discovery: Arc<Discovery>,
     pub cluster: Arc<Cluster>,
@@ -39,7 +39,7 @@ pub struct Running {
 
 /// The checks that test each component of a running gateway.
 pub struct HealthProbes {
-    library: Arc<Library>,
+    storage: StorageServices,
     swarm: Arc<Swarm>,
     discovery: Arc<Discovery>,
     pub cluster: Arc<Cluster>,
@@ -67,7 +67,7 @@ fn score_of(error: &store::Error) -> u32 {
 
 impl HealthProbes {
     pub fn new(running: Running, supervisor: Supervisor) -> Result<Self> {
-        let Running { library, swarm, discovery, cluster, http } = running;
+        let Running { storage, swarm, discovery, cluster, http } = running;
         let user_agent = format!("seedhead-probe/{}", Secret::new());
         let client = reqwest::Client::builder()
             .user_agent(&user_agent)
@@ -77,24 +77,24 @@ impl HealthProbes {
             .build()?;
         let local =
             Links { base: format!("http://{}", reachable(http)), trackers: Vec::new(), peer: None };
-        Ok(Self { library, swarm, discovery, cluster, supervisor, client, user_agent, local })
+        Ok(Self { storage, swarm, discovery, cluster, supervisor, client, user_agent, local })
     }
 
     pub async fn storage(&self) -> Vec<ScoredIssue> {
-        let store = &self.library.store;
-        let outcome = match store.probe_reading().await {
-            Ok(()) => store.probe_writing().await.map_err(|error| (50, error)),
+        let store = &self.storage.store;
+        let outcome = match store.integrity().probe_reading().await {
+            Ok(()) => store.capacity().probe_writing().await.map_err(|error| (50, error)),
             Err(error) => Err((score_of(&error), error)),
         };
-        let unremoved = store.sweeping.fault().map(|fault| {
+        let unremoved = store.sweeper().fault().map(|fault| {
             (50, format!("deleted content has not been removed yet, which is retried: {fault}"))
         });
-        let unknown = (store.unknown_count() > 0).then(|| {
+        let unknown = (store.audit().unknown_count() > 0).then(|| {
             (
                 50,
                 format!(
                     "{}; `seedhead check` names them",
-                    store::describe_unknown(store.unknown_count())
+                    store::describe_unknown(store.audit().unknown_count())
                 ),
             )
         });
@@ -108,21 +108,21 @@ impl HealthProbes {
     }
 
     pub fn damage(&self) -> Option<ScoredIssue> {
-        let count = self.library.store.damage.contents().len();
+        let count = self.storage.store.integrity().damage().contents().len();
         let remedy = "`seedhead check --repair` names them, and uploading a file again repairs it";
         (count > 0).then(|| (50, format!("damaged pieces in {count} stored file(s); {remedy}")))
     }
 
     pub async fn catalog(&self) -> Vec<ScoredIssue> {
-        if let Err(error) = self.library.catalog.check_files().await {
+        if let Err(error) = self.storage.catalog.check_files().await {
             return vec![(0, error.to_string())];
         }
-        let error = self.library.catalog.totals().await.err().map(store::Error::from);
+        let error = self.storage.catalog.totals().await.err().map(store::Error::from);
         error.map(|error| (score_of(&error), error.to_string())).into_iter().collect()
     }
 
     pub async fn jobs(&self) -> Vec<ScoredIssue> {
-        let queue = match self.library.catalog.job_counts(ANNOUNCE_JOB).await {
+        let queue = match self.storage.catalog.job_counts(AnnouncePayload::KIND).await {
             Ok(counts) => (counts.failed > 0).then(|| {
                 (50, "announcements have failed and hold up the others; see the log".to_owned())
             }),
@@ -130,7 +130,7 @@ impl HealthProbes {
         };
         queue
             .into_iter()
-            .chain(self.library.media.issue().map(|issue| (50, issue.to_owned())))
+            .chain(self.storage.media.issue().map(|issue| (50, issue.to_owned())))
             .chain(self.cluster.issues().map(|issue| (50, issue.to_owned())))
             .collect()
     }
@@ -183,7 +183,7 @@ impl HealthProbes {
     }
 
     pub fn replicas(&self) -> Option<&Replicas> {
-        self.library.replicas.as_deref()
+        self.storage.replicas.as_deref()
     }
 
     pub fn feed(&self) -> Option<Vec<ScoredIssue>> {
@@ -195,8 +195,8 @@ impl HealthProbes {
     }
 
     async fn any_torrent(&self) -> store::Result<Option<Arc<Torrent>>> {
-        match self.library.catalog.any_torrent().await? {
-            Some(infohash) => self.library.store.torrent(infohash).await,
+        match self.storage.catalog.any_torrent().await? {
+            Some(infohash) => self.storage.store.lookup().torrent(infohash).await,
             None => Ok(None),
         }
     }
@@ -206,7 +206,7 @@ impl HealthProbes {
         let bytes = async {
             if let Some(torrent) = &torrent {
                 ensure!(
-                    !self.library.store.is_lost(torrent.files()[0].content).await?,
+                    !self.storage.store.integrity().is_lost(torrent.files()[0].content).await?,
                     "it is not on the disk, or in the bucket"
                 );
             }
@@ -272,7 +272,7 @@ impl HealthProbes {
         }
         let probe = async {
             let mut stream = TcpStream::connect(reachable(self.swarm.addresses.seeder)).await?;
-            let Ok(Some(infohash)) = self.library.catalog.any_torrent().await else {
+            let Ok(Some(infohash)) = self.storage.catalog.any_torrent().await else {
                 return Ok(());
             };
             // Send the handshake without its peer id. The seeder then replies, but does not count
@@ -281,7 +281,7 @@ impl HealthProbes {
             stream.write_all(handshake_start).await?;
             let mut answer = [0; wire::OPENING];
             let answered = stream.read_exact(&mut answer).await.map(|_| answer == handshake_start);
-            let is_gone = self.library.store.standing(infohash).await?.is_none();
+            let is_gone = self.storage.store.lookup().standing(infohash).await?.is_none();
             ensure!(
                 is_gone || answered.map_err(|_| io::Error::other("it hung up"))?,
                 "its handshake is wrong"

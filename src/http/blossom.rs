@@ -53,7 +53,7 @@ pub fn plainly_asked<B>(request: &Request<B>) -> Option<ContentId> {
 }
 
 pub async fn send(gateway: &Gateway, id: ContentId, request: &Parts) -> Result<Response> {
-    let content = gateway.library.store.lookup().content(id).await?;
+    let content = gateway.library.store.content(id).await?;
     let content =
         content.ok_or_else(|| ApiError::not_found("no blob with this SHA-256 is stored here"))?;
     let has_torrent = request.method == Method::HEAD && content.size > 0;

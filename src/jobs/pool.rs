@@ -2,21 +2,20 @@
 
 use std::sync::Arc;
 
-use tokio_util::{sync::CancellationToken, task::TaskTracker};
+
 
 use super::{JobHandler, worker::Worker};
-use crate::catalog::{self, Catalog, JobPayload};
+use crate::{catalog::{self, Catalog, JobPayload}, supervisor::Supervisor};
 
 /// All the tasks that run queued jobs in this process.
 pub struct Workers {
     catalog: Catalog,
-    tasks: TaskTracker,
-    stop: CancellationToken,
+    tasks: Supervisor,
 }
 
 impl Workers {
-    pub fn new(catalog: Catalog) -> Self {
-        Self { catalog, tasks: TaskTracker::new(), stop: CancellationToken::new() }
+    pub fn new(catalog: Catalog, tasks: Supervisor) -> Self {
+Self { catalog, tasks }
     }
 
     /// Starts `count` workers for one kind of job. Each kind has its own, so that no kind delays another.
@@ -28,20 +27,16 @@ impl Workers {
         }
         let handler = Arc::new(handler);
         for _ in 0..count {
-            let worker = Worker {
-                catalog: self.catalog.clone(),
-                handler: Arc::clone(&handler),
-                stop: self.stop.clone(),
-            };
-            self.tasks.spawn(worker.work());
+            let catalog = self.catalog.clone();
+let handler = Arc::clone(&handler);
+let name = format!("{} worker", H::Payload::KIND);
+self.tasks.spawn_graceful(name, |stop| Worker { catalog, handler, stop }.work());
         }
         Ok(())
     }
 
     /// Stops every worker. Jobs that are running are interrupted and put back in the queue.
     pub async fn stop(&self) {
-        self.stop.cancel();
-        self.tasks.close();
-        self.tasks.wait().await;
+        self.tasks.stop().await;
     }
 }

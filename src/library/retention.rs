@@ -25,7 +25,7 @@ const FRESH: Duration = Duration::from_secs(60);
 
 pub struct Retention {
     backend: Arc<Backend>,
-    pub settings: config::Retention,
+    settings: config::Retention,
     /// Nothing can be known to have been idle before this.
     reads_since: Timestamp,
     /// With the store's revision at which they were read.

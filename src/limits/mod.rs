@@ -5,7 +5,7 @@
 
 mod bandwidth;
 mod crowd;
-mod forwarders;
+
 
 use std::{hash::Hash, net::IpAddr, num::NonZeroU32, sync::Arc, time::Duration};
 

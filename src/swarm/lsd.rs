@@ -15,7 +15,6 @@ use tokio::net::UdpSocket;
 use crate::{
     catalog::Catalog,
     content::{InfoHash, Visibility},
-    store::Store,
 };
 
 pub const GROUP: SocketAddrV4 = SocketAddrV4::new(Ipv4Addr::new(239, 192, 152, 143), 6771);
@@ -51,7 +50,7 @@ fn packet(infohashes: &[InfoHash], port: u16, cookie: &str) -> String {
     packet + &format!("cookie: {cookie}\r\n\r\n\r\n")
 }
 
-pub async fn serve(socket: UdpSocket, port: u16, store: Arc<Store>, catalog: Catalog) {
+pub async fn serve(socket: UdpSocket, port: u16, gate: ReadGate, catalog: Catalog) {
     let cookie = format!("{:x}", rand::random::<u32>() >> 1);
     let mut answered = HashMap::<InfoHash, Instant>::new();
     let mut ticks = tokio::time::interval(ANNOUNCE_INTERVAL);
@@ -64,7 +63,7 @@ pub async fn serve(socket: UdpSocket, port: u16, store: Arc<Store>, catalog: Cat
                 let mut ours = Vec::new();
                 for infohash in parse(&buffer[..length], &cookie) {
                     let is_due = answered.len() < MAX_ANSWERS && !answered.contains_key(&infohash);
-                    if is_due && matches!(store.standing(infohash).await, Ok(Some(Visibility::Public))) {
+                    if is_due && matches!(gate.swarm_visibility(SwarmOf(infohash)).await, Ok(Some(Visibility::Public))) {
                         answered.insert(infohash, Instant::now());
                         ours.push(infohash);
                     }

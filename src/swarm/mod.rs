@@ -29,7 +29,7 @@ pub use peer_id::{PeerId, SEEDER_ID_PREFIX, new_peer_id};
 pub use seeder::{Seeder, extension, wire};
 pub use sockets::{Addresses, Sockets};
 pub use table::Counts;
-use tokio_util::{sync::CancellationToken, task::TaskTracker};
+
 
 use self::{
     cluster_swarms::ClusterSwarms, port_mapping::PortMapping, responder::UdpResponder,
@@ -39,8 +39,7 @@ use crate::{
     catalog::{Catalog, Member},
     cluster::Cluster,
     config::Config,
-    limits::Bandwidth,
-    store::Store,
+    limits::Bandwidth, supervisor::Supervisor,
 };
 
 /// The gateway's running BitTorrent services and their background tasks.
@@ -51,19 +50,19 @@ pub struct Swarm {
     pub dht: Option<Arc<Dht>>,
     seeder_address: Arc<SeederAddress>,
     port_mapping: Option<Arc<PortMapping>>,
-    tasks: TaskTracker,
-    stop: CancellationToken,
+    tasks: Supervisor,
 }
 
 impl Swarm {
-    pub fn start(
+    #[expect(clippy::too_many_arguments, reason = "each is a different service")]
+pub fn start(
         config: &Config,
         sockets: Sockets,
         geo: Option<Geo>,
-        store: &Arc<Store>,
+        gate: &ReadGate,
         catalog: &Catalog,
         cluster: &Arc<Cluster>,
-        bandwidth: Option<Arc<Bandwidth>>,
+        bandwidth: Option<Arc<Bandwidth>>, tasks: Supervisor,
     ) -> std::io::Result<Arc<Self>> {
         let addresses = Addresses {
             seeder: sockets.seeder.local_addr()?,
@@ -78,7 +77,7 @@ impl Swarm {
         let table = Arc::new(PeerTable::new(config.tracker.max_peers));
         let geo = geo.map(Arc::new);
         let dht = sockets.dht.map(|address| {
-            Dht::new(config, address, store, catalog, &table, &seeder_address, geo.clone())
+            Dht::new(config, address, gate, catalog, &table, &seeder_address, geo.clone())
         });
         let shared = catalog.is_shared().then(|| {
             Arc::new(ClusterSwarms {
@@ -92,7 +91,7 @@ impl Swarm {
             addresses,
             tracker: Tracker::new(
                 config,
-                store,
+                gate,
                 &table,
                 &seeder_address,
                 dht.clone(),
@@ -101,7 +100,7 @@ impl Swarm {
             ),
             seeder: Seeder::new(
                 &config.seeder,
-                store,
+                gate,
                 &table,
                 &seeder_address,
                 dht.clone(),
@@ -110,52 +109,50 @@ impl Swarm {
             dht,
             seeder_address,
             port_mapping: config.seeder.port_mapping.then(|| PortMapping::new(addresses)),
-            tasks: TaskTracker::new(),
-            stop: CancellationToken::new(),
+            tasks,
         };
 
-        swarm.spawn(Arc::clone(&swarm.seeder_address).keep_resolving());
-        swarm.spawn(table.keep_expiring());
-        swarm.spawn(Arc::clone(&swarm.tracker).forget_removed(store.subscribe()));
-        swarm.spawn(tracker::udp::serve(
+        let tasks = &swarm.tasks;
+tasks.spawn_finite("public address look-up", Arc::clone(&swarm.seeder_address).keep_resolving());
+        tasks.spawn("peer expiry", table.keep_expiring());
+        tasks.spawn_finite("swarm removal", Arc::clone(&swarm.tracker).forget_removed(gate.subscribe()));
+        tasks.spawn("UDP tracker", tracker::udp::serve(
             UdpResponder::new(sockets.tracker)?,
             Arc::clone(&swarm.tracker),
         ));
-        swarm.spawn(
-            Arc::clone(&swarm.seeder).serve(sockets.seeder, UdpResponder::new(sockets.utp)?),
+        tasks.spawn("seeder", Arc::clone(&swarm.seeder).serve(sockets.seeder, UdpResponder::new(sockets.utp)?),
         );
         if let Some(swarms) = shared {
-            swarm.spawn(swarms.keep_delivering());
+            tasks.spawn("cluster swarms", swarms.keep_delivering());
         }
         if let Some(socket) = sockets.local_discovery {
-            swarm.spawn(lsd::serve(
+            tasks.spawn("local discovery", lsd::serve(
                 socket,
                 addresses.seeder.port(),
-                Arc::clone(store),
+                gate.clone(),
                 catalog.clone(),
             ));
         }
         // The DHT and the port mapping clean up at shutdown, so they get the stop token instead of
         // being cancelled.
         if let Some(dht) = &swarm.dht {
-            swarm.tasks.spawn(Arc::clone(dht).run(Arc::clone(cluster), swarm.stop.clone()));
+            tasks.spawn_graceful("DHT", |stop| Arc::clone(dht).run(Arc::clone(cluster), stop));
         }
         if let Some(mapping) = &swarm.port_mapping {
-            swarm.tasks.spawn(Arc::clone(mapping).run(swarm.stop.clone()));
+            let mapping = Arc::clone(mapping);
+tasks.spawn_graceful("port mapping", |stop| async move {
+// This returns at once if no port needs to be mapped, which is not a failure.
+mapping.run(stop.clone()).await;
+stop.cancelled().await;
+});
         }
         Ok(Arc::new(swarm))
-    }
-
-    fn spawn(&self, task: impl Future<Output = ()> + Send + 'static) {
-        self.tasks.spawn(self.stop.clone().run_until_cancelled_owned(task));
     }
 
     /// Stops all services. Peer connections are closed without draining, because clients resume by
     /// themselves.
     pub async fn stop(&self) {
-        self.stop.cancel();
-        self.tasks.close();
-        self.tasks.wait().await;
+        self.tasks.stop().await;
     }
 
     /// Describes our seeder to the other gateways of the cluster, whose trackers return it to

@@ -2,7 +2,7 @@
 //! owner can update. A `publish` message stores a new manifest and forwards it to subscribers, and
 //! a `subscribe` message asks for the manifests of one key.
 
-mod forwarders;
+
 pub mod manifest;
 pub mod remote;
 

@@ -50,7 +50,6 @@ async fn describe(gateway: State, collection: Collection) -> Result<Response> {
     let torrent = gateway
         .library
         .store
-        .lookup()
         .torrent(collection.torrent.infohash)
         .await?
         .ok_or(store::Error::Gone)?;

@@ -84,7 +84,7 @@ pub async fn details(
     request: Parts,
 ) -> Result<Json<Details>> {
     let viewer = Caller::if_any(&gateway, &request).await?.map(|caller| caller.owner);
-    let content = gateway.library.store.lookup().content(id).await?;
+    let content = gateway.library.store.content(id).await?;
     let content =
         content.ok_or_else(|| ApiError::not_found("no file with this SHA-256 is stored here"))?;
     let media = gateway.library.catalog.media(id).await?;
@@ -112,9 +112,8 @@ pub async fn my_details(
 ) -> Result<Json<Details>> {
     let file =
         gateway.library.catalog.file(Caller::of(&gateway, &request).await?.owner, id).await?;
-    let (file, content) = file
-        .zip(gateway.library.store.lookup().content(id).await?)
-        .ok_or(library::Error::NoSuchFile)?;
+    let (file, content) =
+        file.zip(gateway.library.store.content(id).await?).ok_or(library::Error::NoSuchFile)?;
     Details::of(&gateway, &content, file).await
 }
 

@@ -155,7 +155,7 @@ pub async fn details(gateway: State, Path(id): Path<ImportId>, request: Parts) -
     if let Some(Target::Torrent(infohash)) = result
         && let Some(collection) = library.catalog.collection(infohash, Some(owner)).await?
         && let Some(torrent) =
-            library.store.lookup().torrent(infohash).await?.filter(|_| collection.owner == owner)
+            library.store.torrent(infohash).await?.filter(|_| collection.owner == owner)
     {
         head["collection"] = json!(CollectionDescriptor::new(&gateway.links, collection.clone()));
         return Ok(collections::with_files(gateway, head, collection, torrent, members));
@@ -180,8 +180,7 @@ async fn members(
     let (paths, mut members) =
         (library.catalog.collection_paths(&collection, range.clone()).await?, Vec::new());
     for (path, file) in paths.into_iter().zip(&torrent.files()[range]) {
-        let content =
-            library.store.lookup().content(file.content).await?.ok_or(store::Error::Gone)?;
+        let content = library.store.content(file.content).await?.ok_or(store::Error::Gone)?;
         let file = File {
             owner: collection.owner,
             content: content.id,

@@ -10,6 +10,7 @@ use axum::{
 use serde_json::{Value, json};
 
 use crate::{
+    catalog::ANNOUNCE_JOB,
     content::InfoHash,
     http::{
         Gateway, State,
@@ -17,6 +18,7 @@ use crate::{
         error::{ApiError, Result, X_REASON},
         extract::Path,
     },
+    jobs::Job,
     library::{Importer, Mirroring},
     media::{Thumbnail, Transcode},
     swarm::{Counts, DhtStats},
@@ -57,15 +59,15 @@ pub async fn stats(gateway: State) -> Result<Json<Value>> {
         "uptime": traffic.uptime().as_secs(),
         "stored": catalog.totals().await?,
         "jobs": {
-            AnnouncePayload::KIND: catalog.job_counts(AnnouncePayload::KIND).await?,
-            ImportPayload::KIND: catalog.job_counts(ImportPayload::KIND).await?,
-            MirrorPayload::KIND: catalog.job_counts(MirrorPayload::KIND).await?,
-            TranscodePayload::KIND: catalog.job_counts(TranscodePayload::KIND).await?,
-            ThumbnailPayload::KIND: catalog.job_counts(ThumbnailPayload::KIND).await?,
+            ANNOUNCE_JOB: catalog.job_counts(ANNOUNCE_JOB).await?,
+            Importer::KIND: catalog.job_counts(Importer::KIND).await?,
+            Mirroring::KIND: catalog.job_counts(Mirroring::KIND).await?,
+            Transcode::KIND: catalog.job_counts(Transcode::KIND).await?,
+            Thumbnail::KIND: catalog.job_counts(Thumbnail::KIND).await?,
         },
         "relays": gateway.discovery.relays().await?,
         "following": gateway.discovery.following(),
-        "cache": gateway.library.store.reader().cache().stats(),
+        "cache": gateway.library.store.cache.stats(),
         "bytes_sent": {
             "http": traffic.http_bytes.get(),
             "webseed": traffic.webseed_bytes.get(),
@@ -86,7 +88,7 @@ pub async fn p2p_stats(gateway: State) -> Json<Value> {
 #[utoipa::path(get, path = "/api/swarms/{infohash}",
     responses((status = OK, description = "`seeders`, counting the gateway; `leechers`; and `completed`")))]
 pub async fn swarm(gateway: State, Path(infohash): Path<InfoHash>) -> Result<Json<Counts>> {
-    let standing = gateway.library.store.lookup().standing(infohash).await?;
+    let standing = gateway.library.store.standing(infohash).await?;
     standing.ok_or_else(|| ApiError::not_found("there is no such torrent here"))?;
     Ok(Json(gateway.swarm.tracker.swarm(infohash)))
 }
@@ -109,7 +111,7 @@ pub async fn diagnostics(gateway: State, request: Parts) -> Result<Json<Value>> 
         "stats": stats(gateway.clone()).await.ok().map(|stats| stats.0),
         "p2p": p2p(&gateway),
         "listen": gateway.swarm.addresses,
-        "damaged": store.integrity().damage().contents(),
-        "free_space": store.capacity().free_space().await.ok(),
+        "damaged": store.damage.contents(),
+        "free_space": store.free_space().await.ok(),
     })))
 }

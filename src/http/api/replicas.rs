@@ -19,7 +19,6 @@ pub async fn status(gateway: State, Path(id): Path<ContentId>) -> Result<Json<St
     let library = &gateway.library;
     library
         .store
-        .lookup()
         .content(id)
         .await?
         .ok_or_else(|| ApiError::not_found("no file with this SHA-256 is stored here"))?;

@@ -14,7 +14,7 @@ use crate::{
 };
 
 /// In the order shown. A part that is off is not in the report.
-const PARTS: [(&str, &str); 11] = [
+const PARTS: [(&str, &str); 12] = [
     ("storage", "Storage"),
     ("catalog", "Catalog"),
     ("webseed", "Web seed"),
@@ -25,7 +25,7 @@ const PARTS: [(&str, &str); 11] = [
     ("dht", "DHT"),
     ("relays", "Nostr relays"),
     ("feed", "DHT feed"),
-    ("follow", "Following"),
+    ("follow", "Following"), ("tasks", "Background tasks"),
 ];
 
 #[derive(Template)]
@@ -40,7 +40,9 @@ struct Page {
 
 impl Page {
     fn parts(&self) -> impl Iterator<Item = (&str, Option<&Part>)> {
-        PARTS.into_iter().map(|(part, name)| (name, self.report.parts.get(part)))
+        // Background tasks are in the report only while one of them is dead. They are never off.
+let shown = PARTS.into_iter().filter(|(part, _)| *part != "tasks" || self.report.parts.contains_key(part));
+shown.map(|(part, name)| (name, self.report.parts.get(part)))
     }
 }
 

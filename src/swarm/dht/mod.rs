@@ -38,7 +38,6 @@ use crate::{
     cluster::Cluster,
     config::Config,
     content::{InfoHash, SigningKeyId, Visibility, address::is_public},
-    store::Store,
 };
 
 const LOOKUPS_AT_ONCE: usize = 32;
@@ -48,7 +47,7 @@ const FAILURES_TO_REPORT: u64 = 3;
 /// The gateway's DHT service: runs a DHT node, announces public torrents and looks up peers.
 pub struct Dht {
     node: DhtNode,
-    store: Arc<Store>,
+    gate: ReadGate,
     catalog: Catalog,
     table: Arc<PeerTable>,
     seeder_address: Arc<SeederAddress>,
@@ -76,7 +75,7 @@ impl Dht {
     pub(super) fn new(
         config: &Config,
         address: SocketAddrV4,
-        store: &Arc<Store>,
+        gate: &ReadGate,
         catalog: &Catalog,
         table: &Arc<PeerTable>,
         seeder_address: &Arc<SeederAddress>,
@@ -84,7 +83,7 @@ impl Dht {
     ) -> Arc<Self> {
         Arc::new(Self {
             node: DhtNode::new(config, address),
-            store: Arc::clone(store),
+            gate: gate.clone(),
             catalog: catalog.clone(),
             table: Arc::clone(table),
             seeder_address: Arc::clone(seeder_address),
@@ -110,7 +109,7 @@ impl Dht {
     pub(super) async fn run(self: Arc<Self>, cluster: Arc<Cluster>, stop: CancellationToken) {
         let announcing = cluster.while_leading(|| async {
             self.schedule.lock().start_over();
-            tokio::join!(self.queue_published(self.store.subscribe()), self.keep_announcing());
+            tokio::join!(self.queue_published(self.gate.subscribe()), self.keep_announcing());
         });
         let work = async { tokio::join!(self.node.stay_joined(), announcing) };
         stop.run_until_cancelled(work).await;
@@ -121,7 +120,7 @@ impl Dht {
     async fn queue_published(&self, mut changes: broadcast::Receiver<InfoHash>) {
         loop {
             match changes.recv().await {
-                Ok(infohash) => match self.store.new_standing(infohash).await {
+                Ok(infohash) => match self.gate.swarm_visibility(UncachedSwarmOf(infohash)).await {
                     Ok(Some(Visibility::Public)) => self.schedule.lock().publish(infohash),
                     _ => continue,
                 },
@@ -135,7 +134,7 @@ impl Dht {
     }
 
     async fn is_public(&self, infohash: InfoHash) -> bool {
-        matches!(self.store.standing(infohash).await, Ok(Some(Visibility::Public)))
+        matches!(self.gate.swarm_visibility(SwarmOf(infohash)).await, Ok(Some(Visibility::Public)))
     }
 
     async fn keep_announcing(self: &Arc<Self>) {

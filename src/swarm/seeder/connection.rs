@@ -67,7 +67,7 @@ async fn accept_handshake(
     stream: &mut (impl AsyncRead + AsyncWrite + Unpin),
     input: &mut BytesMut,
     permit: &ConnectionPermit,
-) -> Result<(Handshake, Arc<Torrent>), DisconnectReason> {
+) -> Result<(Handshake, Readable<Torrent>), DisconnectReason> {
     let seeder = &permit.seeder;
     let peer_handshake = loop {
         match Handshake::parse(input)? {
@@ -76,9 +76,9 @@ async fn accept_handshake(
         }
     };
     let visibility =
-        seeder.store.standing(peer_handshake.infohash).await?.ok_or(DisconnectReason::NoTorrent)?;
+        seeder.gate.swarm_visibility(SwarmOf(peer_handshake.infohash)).await?.ok_or(DisconnectReason::NoTorrent)?;
     let torrent =
-        seeder.store.torrent(peer_handshake.infohash).await?.ok_or(DisconnectReason::NoTorrent)?;
+        seeder.gate.open(Caller::Anyone, peer_handshake.infohash).await?.ok_or(DisconnectReason::NoTorrent)?;
     stream
         .write_all(&wire::handshake(peer_handshake.infohash, &seeder.seeder_address.peer_id))
         .await?;

@@ -37,7 +37,7 @@ pub struct PeerSession {
     /// Encoded messages that are waiting to be sent to the peer.
     pub out: BytesMut,
     permit: ConnectionPermit,
-    torrent: Arc<Torrent>,
+    torrent: Readable<Torrent>,
     peer_handshake: Handshake,
     peer_extensions: PeerExtensions,
     /// Whether this peer currently holds an upload slot. `is_unchoked` is what the peer was last
@@ -63,7 +63,7 @@ impl PeerSession {
     pub(super) fn new(
         permit: ConnectionPermit,
         peer_handshake: Handshake,
-        torrent: Arc<Torrent>,
+        torrent: Readable<Torrent>,
     ) -> Self {
         let mut out = BytesMut::new();
         if peer_handshake.fast {
@@ -234,19 +234,19 @@ impl PeerSession {
     }
 
     async fn read_block(&mut self, block: BlockRange) -> store::Result<()> {
-        let store = &self.permit.seeder.store;
+        
         OutgoingMessage::PieceHeader(block).write(&mut self.out);
         for segment in self.torrent.extents.cut(self.range_of(block).unwrap_or_default()) {
-            let (id, mut part) = match segment {
-                Stretch::File(index, part) => (self.torrent.files()[index].content, part),
+            let (index, mut part) = match segment {
+                Stretch::File(index, part) => (index, part),
                 Stretch::Padding(length) => {
                     self.out.put_bytes(0, in_memory(length));
                     continue;
                 }
             };
-            let content = store.content(id).await?.ok_or(store::Error::Gone)?;
+            let content = self.torrent.open_file(index).await?;
             while !part.is_empty() {
-                let bytes = store.read_on(&content, &part).await?;
+                let bytes = content.read_on( &part).await?;
                 part.start += bytes.len() as u64;
                 self.out.extend_from_slice(&bytes);
             }
@@ -262,8 +262,7 @@ impl PeerSession {
         }
         self.permit
             .seeder
-            .store
-            .standing(self.infohash())
+            .gate.swarm_visibility(SwarmOf(self.infohash()))
             .await?
             .ok_or(DisconnectReason::NoTorrent)?;
         if let Some(id) = self.peer_extensions.pex

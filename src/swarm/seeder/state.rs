@@ -19,13 +19,12 @@ use super::{
 use crate::{
     config,
     limits::Bandwidth,
-    store::Store,
     swarm::{dht::Dht, seeder_address::SeederAddress, table::PeerTable},
 };
 
 /// The state that all of the seeder's peer connections share.
 pub struct Seeder {
-    pub(super) store: Arc<Store>,
+    pub(super) gate: ReadGate,
     pub(super) table: Arc<PeerTable>,
     pub(super) seeder_address: Arc<SeederAddress>,
     pub(super) dht: Option<Arc<Dht>>,
@@ -66,14 +65,14 @@ impl Drop for ConnectionPermit {
 impl Seeder {
     pub fn new(
         config: &config::Seeder,
-        store: &Arc<Store>,
+        gate: &ReadGate,
         table: &Arc<PeerTable>,
         seeder_address: &Arc<SeederAddress>,
         dht: Option<Arc<Dht>>,
         bandwidth: Option<Arc<Bandwidth>>,
     ) -> Arc<Self> {
         Arc::new(Self {
-            store: Arc::clone(store),
+            gate: gate.clone(),
             table: Arc::clone(table),
             seeder_address: Arc::clone(seeder_address),
             dht,

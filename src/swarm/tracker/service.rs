@@ -17,7 +17,6 @@ use crate::{
     cluster::Cluster,
     config::Config,
     content::{InfoHash, Visibility, address::is_public},
-    store::Store,
     swarm::{
         cluster_swarms::ClusterSwarms,
         dht::Dht,
@@ -43,7 +42,7 @@ pub type FailureReason = &'static str;
 
 /// Answers announces and scrapes, independently of the protocol that they arrive in.
 pub struct Tracker {
-    store: Arc<Store>,
+    gate: ReadGate,
     pub(super) table: Arc<PeerTable>,
     seeder_address: Arc<SeederAddress>,
     dht: Option<Arc<Dht>>,
@@ -74,7 +73,7 @@ pub struct TrackerStats {
 impl Tracker {
     pub fn new(
         config: &Config,
-        store: &Arc<Store>,
+        gate: &ReadGate,
         table: &Arc<PeerTable>,
         seeder_address: &Arc<SeederAddress>,
         dht: Option<Arc<Dht>>,
@@ -82,7 +81,7 @@ impl Tracker {
         shared: Option<(Arc<ClusterSwarms>, Arc<Cluster>)>,
     ) -> Arc<Self> {
         Arc::new(Self {
-            store: Arc::clone(store),
+            gate: gate.clone(),
             table: Arc::clone(table),
             seeder_address: Arc::clone(seeder_address),
             dht,
@@ -100,7 +99,7 @@ impl Tracker {
         &self,
         infohash: InfoHash,
     ) -> Result<Option<Visibility>, FailureReason> {
-        match self.store.standing(infohash).await {
+        match self.gate.swarm_visibility(SwarmOf(infohash)).await {
             Ok(None) if !self.open => Err("this tracker has no such torrent"),
             Ok(standing) => Ok(standing),
             Err(error) => {
@@ -231,7 +230,7 @@ impl Tracker {
         while !self.open && !changes.is_closed() {
             if let Ok(infohash) = changes.recv().await
                 && self.table.has(infohash)
-                && matches!(self.store.new_standing(infohash).await, Ok(None))
+                && matches!(self.gate.swarm_visibility(UncachedSwarmOf(infohash)).await, Ok(None))
             {
                 self.table.remove(infohash);
             }

@@ -11,6 +11,7 @@ use utoipa::ToSchema;
 
 use super::admin;
 use crate::{
+    catalog::ANNOUNCE_JOB,
     content::{ContentId, Owner, Target, parse_public_key},
     http::{
         State,
@@ -136,7 +137,7 @@ pub async fn stop_job(
     request: Parts,
 ) -> Result<StatusCode> {
     let (admin, _) = admin(&gateway, &request).await?;
-    if kind == AnnouncePayload::KIND {
+    if kind == ANNOUNCE_JOB {
         return Err(ApiError::bad_request(
             "an announcement cannot be stopped, because all later ones wait for it",
         ));

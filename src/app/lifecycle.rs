@@ -1,0 +1,142 @@
+//! Starts all the services of a gateway from its settings, and stops them in order.
+
+use std::{path::Path, sync::Arc};
+
+use anyhow::{Result, anyhow};
+use nostr::Keys;
+
+use super::{addresses, background::BackgroundTasks, data_dir::DataDir, listen, open_files, services::{self, OpenedServices}};
+use crate::{announce::{Announce, Discovery, Signer}, cluster::Cluster, config::{Config, Role}, fetch::Relays, health::{Health, Running}, http::{self, Gateway, GatewayParts, TicketStorage}, jobs::Workers,
+library::{ImportSettings, Importer, Library, Mirroring, StorageServices}, limits::Limits, media::{Thumbnail, Transcode}, replica::Replicate, supervisor::Supervisor, swarm::{Geo, Swarm}, torrent::Links};
+
+/// A running gateway: its HTTP server, BitTorrent services, job workers and background tasks.
+pub struct App {
+    pub running: Running,
+    pub library: Arc<Library>,
+    pub links: Links,
+    pub keys: Keys,
+    /// A one-time link that signs a browser in as the gateway's own key.
+    pub sign_in_link: String,
+    workers: Workers,
+    /// The periodic tasks. The groups of all other tasks are children of this group.
+    supervisor: Supervisor,
+    http_server: Supervisor,
+    _data_dir: DataDir,
+}
+
+impl App {
+    pub async fn start(config: &Config) -> Result<Self> {
+        let config = &open_files::fit_to_limit(config.clone());
+        let geo = config.tracker.geoip_database.as_deref().map(open_geo).transpose()?;
+        let data_dir = DataDir::open(config)?;
+        let listener = listen::http(config)?;
+        let sockets = listen::swarm(config)?;
+        let address = listener.local_addr()?;
+        let services = services::open_library(config, &data_dir).await?;
+        let OpenedServices { storage, library, keys } = &services;
+        let supervisor = Supervisor::default();
+        let limits = Limits::new(&config.limits);
+        let cluster = Cluster::new(storage.catalog.clone(), config);
+
+        let swarm = Swarm::start(config, sockets, geo, library.gate(), &storage.catalog, &cluster, limits.bandwidth.clone(), supervisor.child())?;
+        let links = addresses::links(config, address, swarm.addresses);
+        let announce = Announce {
+            store: Arc::clone(&storage.store),
+            catalog: storage.catalog.clone(),
+            media: Arc::clone(&storage.media),
+            links: links.clone(),
+            keys: keys.clone(),
+            transport: Signer::transport(keys).id(),
+        };
+        let discovery = Discovery::start(config, &announce, swarm.dht.as_ref(), &cluster, supervisor.child()).await?;
+        let workers = start_workers(config, &services, announce, &swarm, supervisor.child()).await?;
+        let running = Running {
+            storage: storage.clone(),
+            swarm: Arc::clone(&swarm),
+            discovery: Arc::clone(&discovery),
+            cluster: Arc::clone(&cluster),
+            http: address,
+        };
+        let health = Arc::new(Health::new(running.clone(), supervisor.clone())?);
+        let parts = GatewayParts {
+            library: Arc::clone(library),
+            swarm,
+            discovery,
+            cluster,
+            health: Arc::clone(&health),
+            limits: Arc::clone(&limits),
+            links: links.clone(),
+            pubkey: keys.public_key(),
+            address,
+            tickets: TicketStorage::new(&storage.catalog),
+        };
+        let gateway = Gateway::new(parts, config.clone());
+        let sign_in_link = gateway.sign_in_link(keys.public_key()).await?;
+
+        let OpenedServices { library, keys, .. } = services;
+        let background = BackgroundTasks {
+            config: config.clone(),
+            running: running.clone(),
+            library: Arc::clone(&library),
+            gateway_owner: keys.public_key().into(),
+        };
+        background.start(&supervisor, health, limits).await?;
+        let http_server = supervisor.child();
+        http_server.spawn_graceful("HTTP server", |stop| http::serve(listener, gateway, stop));
+        Ok(Self { running, library, links, keys, sign_in_link, workers, supervisor, http_server, _data_dir: data_dir })
+    }
+
+    /// Stops accepting requests, and lets the requests in progress finish until `out_of_time`. An
+    /// upload that is cut off then was never acknowledged, so nothing that was promised is lost.
+    pub async fn stop(self, out_of_time: impl Future<Output = ()>) {
+        self.supervisor.cancel();
+        let Running { storage, swarm, discovery, .. } = self.running;
+        tokio::join!(discovery.stop(), swarm.stop(), self.workers.stop());
+        // Leave the cluster before the requests have drained, so that the other gateways stop
+        // sending peers to our seeder, and one of them takes over the periodic tasks.
+        services::leave(&storage).await;
+        tokio::select! {
+            () = self.http_server.stop() => {}
+            () = out_of_time => tracing::warn!("cutting off the transfers that are still under way"),
+        }
+        super::background::save_read_times(&self.library).await;
+        services::close(&storage).await;
+    }
+}
+
+fn open_geo(path: &Path) -> Result<Geo> {
+    Geo::open(path).map_err(|error| {
+        anyhow!(
+            "cannot read {} as a MaxMind database (tracker.geoip_database): {error}",
+            path.display()
+        )
+    })
+}
+
+async fn start_workers(
+    config: &Config,
+    services: &OpenedServices, announce: Announce, swarm: &Swarm, tasks: Supervisor) -> Result<Workers> {
+let StorageServices { store, catalog, media, replicas } = &services.storage;
+let workers = Workers::new(catalog.clone(), tasks);
+    // An announcement names the seeder of the gateway that signs it, and a worker has no seeder.
+    workers.start(announce, usize::from(config.role != Role::Worker)).await?;
+    if config.role == Role::Server {
+        return Ok(workers);
+    }
+    workers.start(Thumbnail(Arc::clone(media)), config.images.workers).await?;
+    let transcoders = if config.video.enabled { config.video.workers } else { 0 };
+    workers.start(Transcode(Arc::clone(media)), transcoders).await?;
+    if let Some(replicas) = replicas.clone() {
+        workers.start(Replicate { replicas, store: Arc::clone(store) }, 1).await?;
+    }
+    let importer = Importer {
+        imports: Arc::clone(services.library.imports()), settings: ImportSettings { dht: swarm.dht.clone(), mirrors: config.fetch.mirrors.clone(), relays: Relays::of(&config.nostr) },
+    };
+    workers.start(Mirroring(importer.clone()), 1).await?;
+    workers.start(importer, config.fetch.workers).await?;
+    if let Some(issue) = media.issue() {
+        tracing::warn!("{issue}");
+    }
+    Ok(workers)
+}
+

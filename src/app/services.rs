@@ -1,0 +1,69 @@
+//! Opens and closes the store, the catalog and the library, for a gateway or for an offline command.
+
+use std::sync::Arc;
+
+use anyhow::{Context, Result};
+use nostr::Keys;
+
+use super::{data_dir::DataDir, home};
+use crate::{config::Config, library::{Library, StorageServices}, media::Media, replica::Replicas, store::{Disk, Shelves, Store, keyring}};
+
+/// The library, the storage under it, and the gateway's own Nostr keys.
+pub struct OpenedServices {
+    pub storage: StorageServices,
+    pub library: Arc<Library>,
+    pub keys: Keys,
+}
+
+/// Opens the store, the catalog and the library. The encryption key is checked before anything in
+/// the data folder is changed.
+pub async fn open_library(config: &Config, data_dir: &DataDir) -> Result<OpenedServices> {
+    let open_disk = |sealing| {
+        Disk::open(
+            Shelves::new(&data_dir.path, sealing),
+            config.storage.min_free.map(|size| size.0),
+        )
+        .with_context(|| format!("cannot prepare {}", data_dir.path.display()))
+    };
+    let bucket = home::open_bucket(config)?;
+    let open_catalog = async || {
+        home::refuse_taken_bucket(config, data_dir, bucket.as_ref()).await?;
+        let catalog = home::open_catalog(config, data_dir).await?;
+        home::check(config, &catalog, bucket.as_ref()).await.map(|()| catalog)
+    };
+    let (keys, disk, catalog) = if config.is_shared() {
+        let catalog = open_catalog().await?;
+        let (keys, sealing) = home::join(config, &catalog, data_dir).await?;
+        (keys, open_disk(sealing)?, catalog)
+    } else {
+        // On a full disk, opening the disk makes room for the catalog.
+        let sealing = keyring::unlock_or_create(config)?;
+        let (disk, catalog) = (open_disk(sealing)?, open_catalog().await?);
+        (data_dir.keys(config)?, disk, catalog)
+    };
+    let keyring = home::keyring_text(config, &catalog).await?;
+    let replicas = Replicas::new(config, &keys, catalog.clone(), &disk.shelves.sealing, keyring);
+    let store = Store::new(disk, bucket, catalog.clone(), config);
+    let store = Arc::new(store.with_spares(replicas.as_ref().map(Replicas::spares)));
+    store.audit().note_leftovers().await?;
+    let media = Media::new(Arc::clone(&store), catalog.clone(), config);
+let storage = StorageServices { store, catalog, media, replicas };
+let library = Library::new(storage.clone(), config, keys.public_key().into()).await?;
+Ok(OpenedServices { storage, library: Arc::new(library), keys })
+}
+
+/// Tells the other gateways of a cluster that this one has stopped. If the database is unavailable,
+/// they notice when its membership expires.
+pub async fn leave(storage: &StorageServices) {
+    if storage.catalog.is_shared() {
+        let _ = storage.catalog.leave().await;
+    }
+}
+
+/// Waits for the changes in progress, and closes the catalog.
+pub async fn close(storage: &StorageServices) {
+    storage.store.committer().settle().await;
+    leave(storage).await;
+    storage.catalog.close().await;
+}
+
