@@ -2,6 +2,7 @@
 //! the routes, so this crate exports only the entry point. `docs/architecture.md` is the map.
 
 mod announce;
+mod api;
 mod app;
 #[cfg(test)]
 #[path = "../tests/gateway/support/backing.rs"]

@@ -1,4 +1,5 @@
-//! Blossom: BUD-01 (get), 02 (upload), 04 (mirror), 05 (media), 06 (preflight) and 12 (list, delete).
+//! The routes of the Blossom protocol, which stores blobs by their SHA-256:
+//! BUD-01 (get), 02 (upload), 04 (mirror), 05 (media), 06 (preflight) and 12 (list, delete).
 
 use std::sync::Arc;
 
@@ -11,40 +12,42 @@ use axum::{
 
 use futures_util::{Stream, stream};
 use serde::Deserialize;
-use utoipa::{IntoParams, ToSchema};
+use utoipa::IntoParams;
 
 use super::{
     Gateway, State,
     api::SMALL_BODY,
     auth::{self, Verb},
     body,
-    descriptor::Descriptor,
+    descriptor::{describe_cleaned_copy, describe_file},
     download,
     error::{ApiError, Result},
     extract::{self, Path},
     json_stream::{self, BATCH},
 };
 use crate::{
+    api::{DeletedBlob, FileDescriptor, MirrorRequest},
     catalog::{self, File, Page, Position, Scope},
     content::{ContentId, FileName, Owner, Timestamp, Visibility, parse_public_key},
     fetch::Web,
     library::{Added, Offer},
 };
 
-/// `<sha256>`, with any extension or none.
+/// Parses a path segment that is a SHA-256, optionally followed by a file extension.
 pub fn blob_id(segment: &str) -> Result<ContentId> {
     let hash = segment.split('.').next().unwrap_or_default();
     hash.parse().map_err(|reason| ApiError::not_found(format!("there is no such route ({reason})")))
 }
 
-/// The bytes with this SHA-256, which may have any extension.
+/// Downloads the blob with this SHA-256. The hash may be followed by any file extension.
 #[utoipa::path(get, path = "/{blob}",
     responses((status = OK, description = "The bytes"), (status = PARTIAL_CONTENT, description = "The ranges that were asked for")))]
 pub async fn get(gateway: State, Path(blob): Path<String>, request: Parts) -> Result<Response> {
     send(&gateway, blob_id(&blob)?, &request).await
 }
 
-/// The blob that a request gets, if it is a GET as clients spell it. The router takes the others.
+/// Recognizes an ordinary `GET /<sha256>[.ext]`, so that the download can bypass the router. Returns
+/// None for any other request, including a path with percent-encoding; the router handles those.
 pub fn plainly_asked<B>(request: &Request<B>) -> Option<ContentId> {
     let (hash, rest) = request.uri().path().strip_prefix('/')?.split_at_checked(64)?;
     let is_extension = rest.starts_with('.') && !rest.contains(['/', '%']);
@@ -52,6 +55,7 @@ pub fn plainly_asked<B>(request: &Request<B>) -> Option<ContentId> {
         .then(|| hash.parse().ok())?
 }
 
+/// Responds to a GET or a HEAD of a blob.
 pub async fn send(gateway: &Gateway, id: ContentId, request: &Parts) -> Result<Response> {
     let content = gateway.library.store.content(id).await?;
     let content =
@@ -59,21 +63,21 @@ pub async fn send(gateway: &Gateway, id: ContentId, request: &Parts) -> Result<R
     let has_torrent = request.method == Method::HEAD && content.size > 0;
     let mut response =
         download::respond(gateway, request, content, &gateway.traffic.http_bytes).await?;
-    // A GET goes without, because every byte of its head counts.
+    // Only a HEAD gets the link to the torrent. A GET is the hot path, where each header byte costs throughput.
     if has_torrent {
         download::name_torrent(&mut response, &gateway.links.torrent(id));
     }
     Ok(response)
 }
 
-/// Ends your hold on a blob.
+/// Removes your file. The blob itself is deleted once no one else has it.
 #[utoipa::path(delete, path = "/{blob}", security(("blossom" = [])),
-    responses((status = OK, description = "`deleted`")))]
+    responses((status = OK, body = DeletedBlob)))]
 pub async fn delete(
     gateway: State,
     Path(blob): Path<String>,
     request: Parts,
-) -> Result<Json<serde_json::Value>> {
+) -> Result<Json<DeletedBlob>> {
     let id = blob_id(&blob)?;
     let grant = auth::blossom(&gateway, &request, Verb::Delete)?;
     if !grant.hashes.contains(&id) {
@@ -81,9 +85,10 @@ pub async fn delete(
     }
     download::check_preconditions(&gateway, &request, id).await?;
     gateway.library.remove_file(Owner::Key(grant.signer), id, false).await?;
-    Ok(Json(serde_json::json!({ "deleted": id })))
+    Ok(Json(DeletedBlob { deleted: id }))
 }
 
+/// The query of an upload: the new file's name and visibility.
 #[derive(Deserialize, IntoParams)]
 #[into_params(parameter_in = Query)]
 struct UploadQuery {
@@ -93,8 +98,9 @@ struct UploadQuery {
     visibility: Option<Visibility>,
 }
 
-/// The token is checked before all else: clients sign only when they get exactly 401.
-fn offer(gateway: &Gateway, request: &Parts, verb: Verb) -> Result<Offer> {
+/// Builds the `UploadRequest` from the request's token, query and headers. The token is checked first,
+/// because clients sign a request only after they get a 401, and another error would hide the 401.
+fn upload_request(gateway: &Gateway, request: &Parts, verb: Verb) -> Result<Offer> {
     let (length_header, type_header) = match request.method {
         Method::HEAD => ("X-Content-Length", "X-Content-Type"),
         _ => ("Content-Length", "Content-Type"),
@@ -115,11 +121,11 @@ fn offer(gateway: &Gateway, request: &Parts, verb: Verb) -> Result<Offer> {
     })
 }
 
-/// Whether an upload would be taken, by its `X-SHA-256`, `X-Content-Length` and `X-Content-Type`.
+/// Checks whether an upload would be accepted, given its `X-SHA-256`, `X-Content-Length` and `X-Content-Type`.
 #[utoipa::path(head, path = "/upload", security(("blossom" = []), ()), params(UploadQuery),
-    responses((status = OK, description = "It would. A key with a quota is told its `X-Quota-Left`, in bytes")))]
+    responses((status = OK, description = "The upload would be accepted. For a key with a quota, `X-Quota-Left` has the bytes that are left")))]
 pub async fn preflight(gateway: State, request: Parts) -> Result<Response> {
-    let offer = offer(&gateway, &request, Verb::Upload)?;
+    let offer = upload_request(&gateway, &request, Verb::Upload)?;
     let signer = offer.signer;
     let mut response =
         gateway.library.admit_file(offer).await.map(drop).map_err(ApiError::from).into_response();
@@ -134,64 +140,63 @@ pub async fn preflight(gateway: State, request: Parts) -> Result<Response> {
 /// Stores a file.
 #[utoipa::path(put, path = "/upload", security(("blossom" = []), ()), params(UploadQuery),
     request_body(content_type = "*/*"),
-    responses((status = CREATED, body = Descriptor), (status = OK, description = "It was here already", body = Descriptor)))]
+    responses((status = CREATED, body = FileDescriptor), (status = OK, description = "The content was already stored", body = FileDescriptor)))]
 pub async fn upload(
     gateway: State,
     request: Parts,
     body: Body,
-) -> Result<(StatusCode, Json<Descriptor>)> {
-    let admitted = gateway.library.admit_file(offer(&gateway, &request, Verb::Upload)?).await?;
+) -> Result<(StatusCode, Json<FileDescriptor>)> {
+    let admitted =
+        gateway.library.admit_file(upload_request(&gateway, &request, Verb::Upload)?).await?;
     let added = gateway.library.upload_file(admitted, body::frames(&gateway, body)).await?;
-    Ok((status(&gateway, &added), Json(Descriptor::new(&gateway.links, added.item))))
+    Ok((upload_status(&gateway, &added), Json(describe_file(&gateway.links, added.item))))
 }
 
-/// Whether an image or a video would be taken.
+/// Checks whether an image or a video would be accepted.
 #[utoipa::path(head, path = "/media", security(("blossom" = []), ()), params(UploadQuery),
-    responses((status = OK, description = "It would")))]
+    responses((status = OK, description = "The upload would be accepted")))]
 pub async fn preflight_media(gateway: State, request: Parts) -> Result<StatusCode> {
-    gateway.library.admit_media(offer(&gateway, &request, Verb::Media)?).await?;
+    gateway.library.admit_media(upload_request(&gateway, &request, Verb::Media)?).await?;
     Ok(StatusCode::OK)
 }
 
 /// Stores a cleaned copy of an image or a video.
 #[utoipa::path(put, path = "/media", security(("blossom" = []), ()), params(UploadQuery),
     request_body(content_type = "*/*"),
-    responses((status = CREATED, body = Descriptor), (status = OK, description = "It was here already", body = Descriptor)))]
+    responses((status = CREATED, body = FileDescriptor), (status = OK, description = "The content was already stored", body = FileDescriptor)))]
 pub async fn upload_media(
     gateway: State,
     request: Parts,
     body: Body,
-) -> Result<(StatusCode, Json<Descriptor>)> {
-    // The bytes decide what this is, so a wrong label is no reason to refuse it.
-    let offer = Offer { label: None, ..offer(&gateway, &request, Verb::Media)? };
+) -> Result<(StatusCode, Json<FileDescriptor>)> {
+    // The media type is detected from the bytes, so a wrong Content-Type must not cause a refusal.
+    let offer = Offer { label: None, ..upload_request(&gateway, &request, Verb::Media)? };
     let admitted = gateway.library.admit_media(offer).await?;
     let (added, original) =
         gateway.library.upload_media(admitted, body::frames(&gateway, body)).await?;
-    Ok((status(&gateway, &added), Json(Descriptor::of_copy(&gateway.links, added.item, original))))
+    Ok((
+        upload_status(&gateway, &added),
+        Json(describe_cleaned_copy(&gateway.links, added.item, original)),
+    ))
 }
 
-#[derive(Deserialize, ToSchema)]
-struct Mirror {
-    url: String,
-}
-
-/// Stores the file that is at a URL.
-#[utoipa::path(put, path = "/mirror", security(("blossom" = []), ()), params(UploadQuery), request_body = Mirror,
-    responses((status = CREATED, body = Descriptor), (status = OK, description = "It was here already", body = Descriptor)))]
+/// Downloads a file from a URL, and stores it.
+#[utoipa::path(put, path = "/mirror", security(("blossom" = []), ()), params(UploadQuery), request_body = MirrorRequest,
+    responses((status = CREATED, body = FileDescriptor), (status = OK, description = "The content was already stored", body = FileDescriptor)))]
 pub async fn mirror(
     gateway: State,
     request: Parts,
     body: Body,
-) -> Result<(StatusCode, Json<Descriptor>)> {
-    let offer = offer(&gateway, &request, Verb::Upload)?;
-    let Mirror { url } = body::json(&body::whole(&gateway, body, SMALL_BODY).await?)?;
+) -> Result<(StatusCode, Json<FileDescriptor>)> {
+    let offer = upload_request(&gateway, &request, Verb::Upload)?;
+    let MirrorRequest { url } = body::json(&body::whole(&gateway, body, SMALL_BODY).await?)?;
     let web =
         Web::of_url(&url).map_err(|reason| ApiError::bad_request(format!("url: {reason}")))?;
     let added = gateway.library.mirror(offer, web).await?;
-    Ok((status(&gateway, &added), Json(Descriptor::new(&gateway.links, added.item))))
+    Ok((upload_status(&gateway, &added), Json(describe_file(&gateway.links, added.item))))
 }
 
-fn status(gateway: &Gateway, added: &Added<File>) -> StatusCode {
+fn upload_status(gateway: &Gateway, added: &Added<File>) -> StatusCode {
     if added.is_new && !gateway.library.policy.uploads().always_answer_200 {
         StatusCode::CREATED
     } else {
@@ -199,9 +204,11 @@ fn status(gateway: &Gateway, added: &Added<File>) -> StatusCode {
     }
 }
 
+/// The paging and time filters of a Blossom list.
 #[derive(Deserialize, IntoParams)]
 #[into_params(parameter_in = Query)]
-struct ListQuery {
+struct BlobListQuery {
+    /// The SHA-256 of the last file on the previous page.
     #[serde(default, deserialize_with = "extract::optional")]
     cursor: Option<ContentId>,
     #[serde(default, deserialize_with = "extract::optional")]
@@ -212,29 +219,32 @@ struct ListQuery {
     until: Option<u64>,
 }
 
-/// A key's files. Another key's token sees only the public ones.
-#[utoipa::path(get, path = "/list/{pubkey}", security(("blossom" = [])), params(ListQuery),
-    responses((status = OK, body = Vec<Descriptor>)))]
+/// Lists a key's files. If the token is signed by another key, only the public files are listed.
+#[utoipa::path(get, path = "/list/{pubkey}", security(("blossom" = [])), params(BlobListQuery),
+    responses((status = OK, body = Vec<FileDescriptor>)))]
 pub async fn list(gateway: State, Path(pubkey): Path<String>, request: Parts) -> Result<Response> {
     let grant = auth::blossom(&gateway, &request, Verb::List)?;
     let key = parse_public_key(&pubkey).map_err(ApiError::bad_request)?;
-    let query: ListQuery = extract::query(&request)?;
-    let (owner, is_own) = (Owner::Key(key), key == grant.signer);
+    let query: BlobListQuery = extract::query(&request)?;
+    let owner = Owner::Key(key);
+    let is_own = key == grant.signer;
     let page = Page {
         scope: if is_own { Scope::OwnedBy(owner) } else { Scope::PublishedBy(owner) },
         search: String::new(),
         since: query.since.map(Timestamp),
         until: query.until.map(Timestamp),
         after: match query.cursor {
-            Some(cursor) => Some(position(&gateway, owner, is_own, cursor).await?),
+            Some(cursor) => Some(cursor_position(&gateway, owner, is_own, cursor).await?),
             None => None,
         },
         limit: query.limit.unwrap_or(usize::MAX),
     };
-    Ok(json_stream::respond(String::new(), batches(gateway.0, page), ""))
+    Ok(json_stream::array(batches(gateway.0, page)))
 }
 
-async fn position(
+/// Finds the cursor's file in the list. Another key's unlisted file counts as missing, so that a cursor
+/// cannot reveal who has that file.
+async fn cursor_position(
     gateway: &Gateway,
     owner: Owner,
     is_own: bool,
@@ -248,11 +258,12 @@ async fn position(
     }
 }
 
-/// Clients take a short page for the last one, so a list has no upper limit. It is streamed instead.
+/// Reads a list from the catalog in batches. The gateway cannot cap the page size, because clients assume
+/// that a page with fewer items than they asked for is the last. Streaming bounds the memory instead.
 fn batches(
     gateway: Arc<Gateway>,
     page: Page,
-) -> impl Stream<Item = catalog::Result<Vec<Descriptor>>> {
+) -> impl Stream<Item = catalog::Result<Vec<FileDescriptor>>> {
     stream::try_unfold((gateway, page), |(gateway, mut page)| async move {
         let files = gateway
             .library
@@ -263,7 +274,7 @@ fn batches(
         page.after = Some(last);
         page.limit -= files.len();
         let batch =
-            files.into_iter().map(|(_, file)| Descriptor::new(&gateway.links, file)).collect();
+            files.into_iter().map(|(_, file)| describe_file(&gateway.links, file)).collect();
         Ok(Some((batch, (gateway, page))))
     })
 }
@@ -273,7 +284,7 @@ proptest::proptest! {
     #![proptest_config(crate::properties::config())]
 
     #[test]
-    fn the_short_way_agrees_with_the_router(path in "/[0-9a-fA-F]{63,65}[./x%]{0,3}", query in "(\\?[a/%]{0,2})?") {
+    fn the_fast_path_agrees_with_the_router(path in "/[0-9a-fA-F]{63,65}[./x%]{0,3}", query in "(\\?[a/%]{0,2})?") {
         let asked = plainly_asked(&Request::get(format!("{path}{query}")).body(()).unwrap());
         let routed = blob_id(&path[1..]).ok().filter(|_| !path[1..].contains(['/', '%']));
         proptest::prop_assert_eq!(asked, routed);

@@ -1,129 +1,65 @@
-//! Files and collections as clients see them. These shapes are part of the interface.
-
-use serde::Serialize;
-use utoipa::ToSchema;
+//! Builds the descriptors that clients see from the catalog's files and collections.
 
 use crate::{
     announce,
+    api::{CollectionDescriptor, FileDescriptor, MediaFields, TorrentLinks},
     catalog::{Collection, File, MediaInfo},
-    content::{ContentId, FileName, InfoHash, MediaType, Timestamp, Visibility},
+    content::ContentId,
     torrent::{Links, Summary},
 };
 
-#[derive(Serialize, ToSchema)]
-pub struct TorrentLinks {
-    infohash: InfoHash,
-    magnet: String,
-    torrent: String,
-    webseed: String,
-    /// The share page.
-    page: String,
+pub fn describe_file(links: &Links, file: File) -> FileDescriptor {
+    let original = file.content;
+    describe_cleaned_copy(links, file, original)
 }
 
-impl TorrentLinks {
-    fn new(links: &Links, torrent: &Summary) -> Self {
-        Self {
-            infohash: torrent.infohash,
-            magnet: links.magnet(torrent),
-            torrent: links.torrent(torrent.infohash),
-            webseed: links.webseed(torrent),
-            page: links.page(torrent.infohash),
-        }
+/// Describes a file that the gateway derived from an upload. `original` is the hash of the uploaded
+/// bytes, which goes into the NIP-94 tags.
+pub fn describe_cleaned_copy(links: &Links, file: File, original: ContentId) -> FileDescriptor {
+    let nip94 = announce::file_tags(links, &file, original);
+    let is_video = file.media_type.kind() == "video"
+        || file.media.as_ref().is_some_and(|media| media.mp4.is_some());
+    FileDescriptor {
+        url: links.blob(file.content, file.media_type.extension(Some(&file.name))),
+        sha256: file.content,
+        size: file.size,
+        media_type: file.media_type.as_str().to_owned(),
+        uploaded: file.uploaded_at,
+        name: file.name.as_str().to_owned(),
+        visibility: file.visibility.as_str().to_owned(),
+        torrent: file.torrent.map(|torrent| torrent_links(links, &torrent)),
+        media: file.media.map(|media| media_fields(links, media)),
+        stream: is_video.then(|| format!("{}/stream/{}", links.base, file.content)),
+        nip94,
     }
 }
 
-/// Named as NIP-94 and NIP-71 name them.
-#[derive(Serialize, ToSchema)]
-struct MediaFields {
-    dim: String,
-    thumb: String,
-    blurhash: String,
-    /// Seconds.
-    #[serde(skip_serializing_if = "Option::is_none")]
-    duration: Option<f64>,
-}
-
-impl MediaFields {
-    fn new(links: &Links, media: MediaInfo) -> Self {
-        Self {
-            dim: media.dim(),
-            thumb: links.blob(media.thumbnail, &media.thumbnail_extension),
-            duration: media.seconds(),
-            blurhash: media.blurhash,
-        }
+pub fn describe_collection(links: &Links, collection: Collection) -> CollectionDescriptor {
+    CollectionDescriptor {
+        name: collection.name.as_str().to_owned(),
+        size: collection.torrent.size,
+        file_count: collection.file_count,
+        uploaded: collection.uploaded_at,
+        visibility: collection.visibility.as_str().to_owned(),
+        torrent: torrent_links(links, &collection.torrent),
     }
 }
 
-/// BUD-02's blob descriptor, with our additions.
-#[derive(Serialize, ToSchema)]
-pub struct Descriptor {
-    url: String,
-    sha256: ContentId,
-    size: u64,
-    #[serde(rename = "type")]
-    media_type: MediaType,
-    uploaded: Timestamp,
-    name: FileName,
-    visibility: Visibility,
-    #[serde(flatten)]
-    torrent: Option<TorrentLinks>,
-    #[serde(flatten)]
-    media: Option<MediaFields>,
-    #[serde(skip_serializing_if = "Option::is_none")]
-    stream: Option<String>,
-    nip94: Vec<Vec<String>>,
-}
-
-impl Descriptor {
-    pub fn new(links: &Links, file: File) -> Self {
-        let original = file.content;
-        Self::of_copy(links, file, original)
-    }
-
-    /// For a file that was made from the bytes that were sent.
-    pub fn of_copy(links: &Links, file: File, original: ContentId) -> Self {
-        let nip94 = announce::file_tags(links, &file, original);
-        let url = links.blob(file.content, file.media_type.extension(Some(&file.name)));
-        let torrent = file.torrent.map(|torrent| TorrentLinks::new(links, &torrent));
-        let is_video = file.media_type.kind() == "video"
-            || file.media.as_ref().is_some_and(|media| media.mp4.is_some());
-        let media = file.media.map(|media| MediaFields::new(links, media));
-        Self {
-            media,
-            stream: is_video.then(|| format!("{}/stream/{}", links.base, file.content)),
-            url,
-            sha256: file.content,
-            size: file.size,
-            media_type: file.media_type,
-            uploaded: file.uploaded_at,
-            name: file.name,
-            visibility: file.visibility,
-            torrent,
-            nip94,
-        }
+fn torrent_links(links: &Links, torrent: &Summary) -> TorrentLinks {
+    TorrentLinks {
+        infohash: torrent.infohash,
+        magnet: links.magnet(torrent),
+        torrent: links.torrent(torrent.infohash),
+        webseed: links.webseed(torrent),
+        page: links.page(torrent.infohash),
     }
 }
 
-#[derive(Serialize, ToSchema)]
-pub struct CollectionDescriptor {
-    name: FileName,
-    size: u64,
-    file_count: u64,
-    uploaded: Timestamp,
-    visibility: Visibility,
-    #[serde(flatten)]
-    torrent: TorrentLinks,
-}
-
-impl CollectionDescriptor {
-    pub fn new(links: &Links, collection: Collection) -> Self {
-        Self {
-            name: collection.name,
-            size: collection.torrent.size,
-            file_count: collection.file_count,
-            uploaded: collection.uploaded_at,
-            visibility: collection.visibility,
-            torrent: TorrentLinks::new(links, &collection.torrent),
-        }
+fn media_fields(links: &Links, media: MediaInfo) -> MediaFields {
+    MediaFields {
+        dim: media.dim(),
+        thumb: links.blob(media.thumbnail, &media.thumbnail_extension),
+        duration: media.seconds(),
+        blurhash: media.blurhash,
     }
 }

@@ -1,4 +1,4 @@
-//! The one place where errors become responses.
+//! Maps the errors of all other modules to HTTP responses. This is the only place that does so.
 
 use std::time::Duration;
 
@@ -9,27 +9,29 @@ use axum::{
 };
 use percent_encoding::{CONTROLS, utf8_percent_encode};
 
-use crate::{catalog, fetch::Fault, library, media, store};
+use crate::{api::ErrorBody, catalog, fetch::Fault, library, media, store};
 
+/// The header in which Blossom clients look for an error's message.
 pub const X_REASON: HeaderName = HeaderName::from_static("x-reason");
-/// A message may quote its input, and proxies refuse long headers.
-const MAX_REASON: usize = 400;
+/// Messages are cut to this length. A message may quote the client's input, and proxies reject long headers.
+const MAX_MESSAGE_BYTES: usize = 400;
 
 pub type Result<T> = std::result::Result<T, ApiError>;
 
+/// An HTTP error reply: a status, a stable code for programs, and a message for people.
 #[derive(Debug, PartialEq)]
 pub struct ApiError {
     pub status: StatusCode,
     code: &'static str,
     pub message: String,
-    /// Seconds.
+    /// The value of the `Retry-After` header, in seconds.
     retry_after: Option<u64>,
 }
 
 impl ApiError {
     pub fn new(status: StatusCode, code: &'static str, message: impl Into<String>) -> Self {
         let mut message = message.into();
-        message.truncate(message.floor_char_boundary(MAX_REASON));
+        message.truncate(message.floor_char_boundary(MAX_MESSAGE_BYTES));
         Self { status, code, message, retry_after: None }
     }
 
@@ -41,6 +43,7 @@ impl ApiError {
         Self::new(StatusCode::UNAUTHORIZED, "unauthorized", message)
     }
 
+    /// The reply to a caller who has exceeded a request rate. `who` names the caller in the message.
     pub fn too_fast(who: &str, wait: Duration) -> Self {
         let seconds = wait.as_secs() + 1;
         let message = format!("{who} has made too many requests; try again in {seconds} s");
@@ -71,7 +74,7 @@ impl ApiError {
 impl IntoResponse for ApiError {
     fn into_response(self) -> Response {
         let reason = utf8_percent_encode(&self.message, CONTROLS).to_string();
-        let body = Json(serde_json::json!({ "error": self.code, "message": self.message }));
+        let body = Json(ErrorBody { error: self.code, message: self.message });
         let headers = [(X_REASON, reason.as_str()), (header::CACHE_CONTROL, "no-store")];
         let mut response = (self.status, headers, body).into_response();
         response

@@ -1,4 +1,5 @@
-//! A JSON array that is sent as it is read, so that a long one takes no more memory than a short one.
+//! Streams a JSON array in batches, so that a long array takes no more memory than a short one. If reading
+//! a batch fails, the response is cut short, and the client gets invalid JSON.
 
 use axum::{
     BoxError,
@@ -9,11 +10,33 @@ use axum::{
 use futures_util::{Stream, StreamExt, TryStreamExt, stream};
 use serde::Serialize;
 
-/// Items to read at a time.
+/// The number of items to read and send at a time.
 pub const BATCH: usize = 100;
 
-/// `before` and `after` are the JSON around the array. An error cuts the response short.
-pub fn respond<T: Serialize, E: Into<BoxError> + Send + 'static>(
+/// Responds with an array of the items in `batches`.
+pub fn array<T: Serialize, E: Into<BoxError> + Send + 'static>(
+    batches: impl Stream<Item = Result<Vec<T>, E>> + Send + 'static,
+) -> Response {
+    respond(String::new(), batches, "")
+}
+
+/// Responds with `object`, but takes the items of its `files` array from `batches`. The other keys come
+/// first, in alphabetical order.
+pub fn object_with_files<T: Serialize, E: Into<BoxError> + Send + 'static>(
+    object: &impl Serialize,
+    batches: impl Stream<Item = Result<Vec<T>, E>> + Send + 'static,
+) -> Response {
+    let object = serde_json::json!(object);
+    let mut before = String::from("{");
+    for (key, value) in object.as_object().into_iter().flatten().filter(|(key, _)| *key != "files")
+    {
+        before += &format!("\"{key}\":{value},");
+    }
+    respond(before + "\"files\":", batches, "}")
+}
+
+/// `before` and `after` are the JSON text around the array.
+fn respond<T: Serialize, E: Into<BoxError> + Send + 'static>(
     before: String,
     batches: impl Stream<Item = Result<Vec<T>, E>> + Send + 'static,
     after: &str,

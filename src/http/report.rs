@@ -1,42 +1,45 @@
-//! `PUT /report` (BUD-09).
+//! `PUT /report`: abuse reports from Blossom clients (BUD-09).
 
 use axum::{Json, body::Body};
 use nostr::{Event, Kind};
-use serde_json::{Value, json};
 
 use super::{
     State, body,
     error::{ApiError, Result},
 };
-use crate::content::{ContentId, Owner};
+use crate::{
+    api::{ReportReceipt, SignedEvent},
+    content::{ContentId, Owner},
+};
 
-const MAX_BYTES: usize = 64_000;
+const MAX_BODY_BYTES: usize = 64_000;
 const MAX_BLOBS: usize = 100;
 
-/// Reports blobs to the gateway's admins, by a signed NIP-56 event with `x` tags.
-#[utoipa::path(put, path = "/report", request_body(content_type = "application/json"),
-    responses((status = OK, description = "It is with the admins")))]
-pub async fn report(gateway: State, body: Body) -> Result<Json<Value>> {
-    let event: Event = body::json(&body::whole(&gateway, body, MAX_BYTES).await?)?;
-    let blobs = reported(&event).map_err(ApiError::bad_request)?;
+/// Reports blobs to the gateway's admins. The body is a signed NIP-56 event with an `x` tag for each blob.
+#[utoipa::path(put, path = "/report", request_body = SignedEvent,
+    responses((status = OK, body = ReportReceipt)))]
+pub async fn report(gateway: State, body: Body) -> Result<Json<ReportReceipt>> {
+    let event: Event = body::json(&body::whole(&gateway, body, MAX_BODY_BYTES).await?)?;
+    let blobs = reported_blobs(&event).map_err(ApiError::bad_request)?;
     gateway.admit_key(event.pubkey)?;
     gateway.library.report(Owner::Key(event.pubkey), &blobs, &event.content).await?;
-    Ok(Json(json!({ "message": "the report is with the gateway's admins" })))
+    Ok(Json(ReportReceipt { message: "the report is with the gateway's admins" }))
 }
 
-/// Each blob, with the kind of the complaint. NIP-56 also lets that stand on an `e` or a `p` tag.
-fn reported(event: &Event) -> std::result::Result<Vec<(ContentId, &str)>, String> {
+/// Verifies a report, and returns each reported blob with the report type, such as `spam`. If a blob's `x`
+/// tag has no type, the first type on any tag is used, because NIP-56 also allows it on `e` and `p` tags.
+fn reported_blobs(event: &Event) -> std::result::Result<Vec<(ContentId, &str)>, String> {
     if event.kind != Kind::Reporting {
         return Err(format!("a report has kind {}, not {}", Kind::Reporting, event.kind));
     }
     event.verify().map_err(|_| "the report's id or signature is wrong")?;
     let tags = || event.tags.iter().map(|tag| tag.as_slice());
-    let kind_on =
+    let has_type =
         |tag: &'_ [String]| tag.get(2).is_some_and(|kind| !kind.is_empty() && !kind.contains(':'));
-    let general = tags().find(|tag| kind_on(tag)).map_or("other", |tag| tag[2].as_str());
+    let general = tags().find(|tag| has_type(tag)).map_or("other", |tag| tag[2].as_str());
     let blobs = tags().filter_map(|tag| match tag {
         [name, hash, ..] if name == "x" => {
-            Some((hash.parse().ok()?, if kind_on(tag) { tag[2].as_str() } else { general }))
+            Some((hash.parse().ok()?, if has_type(tag) { tag[2].as_str() } else { general }))
         }
         _ => None,
     });
@@ -58,6 +61,6 @@ proptest::proptest! {
         let event = event.sign_with_keys(&nostr::Keys::parse(&"11".repeat(32)).unwrap()).unwrap();
         let count = tags.iter().filter(|(name, value, _)| name == "x" && value.len() == 64).count();
         let kind = if tags.iter().any(|tag| tag.2 == "spam") { "spam" } else { "other" };
-        proptest::prop_assert_eq!(reported(&event).unwrap_or_default(), vec![([0xab; 32].into(), kind); count]);
+        proptest::prop_assert_eq!(reported_blobs(&event).unwrap_or_default(), vec![([0xab; 32].into(), kind); count]);
     }
 }

@@ -1,4 +1,5 @@
-//! /api/collections and /api/users/me/collections.
+//! Collections and their parts: /api/collections and /api/users/me/collections. A client uploads each
+//! file of a folder as a part, and then creates the collection from the list of paths and hashes.
 
 use std::{ops::Range, sync::Arc};
 
@@ -10,19 +11,27 @@ use axum::{
 };
 use futures_util::{StreamExt, stream};
 use serde::{Deserialize, Serialize};
-use serde_json::{Value, json};
 use tokio::sync::SemaphorePermit;
 use utoipa::IntoParams;
 
-use super::{RemoveQuery, SMALL_BODY, discover, paging};
+use super::{
+    discover,
+    json::SortedJson,
+    paging::{self, PageQuery},
+    request::{RemoveQuery, SMALL_BODY},
+};
 use crate::{
+    api::{
+        CollectionDescriptor, CollectionDetails, CollectionFile, CollectionPage, CollectionRequest,
+        EditRequest, StoredPart,
+    },
     catalog::{Collection, Scope, Subject},
-    content::{ContentId, FileName, InfoHash, RelativePath},
+    content::{ContentId, FileName, InfoHash},
     http::{
         Gateway, State,
         auth::Caller,
         body,
-        descriptor::CollectionDescriptor,
+        descriptor::describe_collection,
         error::{ApiError, Result},
         extract::{self, Path},
         json_stream::{self, BATCH},
@@ -32,21 +41,13 @@ use crate::{
     torrent::Torrent,
 };
 
+/// The size limit of a request body that lists files.
 const MAX_LIST_BYTES: usize = 16_000_000;
+/// A list of files up to this size is read without waiting for a permit.
 const SHORT_LIST_BYTES: u64 = 128_000;
 
-#[derive(Serialize)]
-struct Member {
-    path: RelativePath,
-    /// Only where it differs from `path`.
-    #[serde(skip_serializing_if = "Option::is_none")]
-    torrent_path: Option<String>,
-    sha256: ContentId,
-    size: u64,
-    url: String,
-}
-
-async fn describe(gateway: State, collection: Collection) -> Result<Response> {
+/// Responds with the `CollectionDetails` of a collection.
+async fn respond_with_details(gateway: State, collection: Collection) -> Result<Response> {
     let torrent = gateway
         .library
         .store
@@ -54,85 +55,99 @@ async fn describe(gateway: State, collection: Collection) -> Result<Response> {
         .await?
         .ok_or(store::Error::Gone)?;
     let subject = Subject::Collections(collection.torrent.infohash);
-    let mut head = json!(CollectionDescriptor::new(&gateway.links, collection.clone()));
-    head["announcements"] = json!(
-        discover::announcements(&gateway, subject, collection.owner, collection.visibility).await?
-    );
-    Ok(with_files(gateway, head, collection, torrent, members))
+    let details = CollectionDetails {
+        descriptor: describe_collection(&gateway.links, collection.clone()),
+        announcements: discover::announcements(
+            &gateway,
+            subject,
+            collection.owner,
+            collection.visibility,
+        )
+        .await?,
+        files: Vec::new(),
+    };
+    Ok(respond_with_files(gateway, &details, collection, torrent, describe_files))
 }
 
-/// Adds a collection's `files` to an object. They can be megabytes, so they are streamed.
-pub fn with_files<T: Serialize, F: Future<Output = store::Result<Vec<T>>> + Send + 'static>(
+/// Responds with `reply`, filling its `files` with the files of a collection. The list can take
+/// megabytes, so it is streamed, and `describe_files` is called for one batch at a time.
+pub fn respond_with_files<
+    T: Serialize,
+    F: Future<Output = store::Result<Vec<T>>> + Send + 'static,
+>(
     gateway: State,
-    head: Value,
+    reply: &impl Serialize,
     collection: Collection,
     torrent: Arc<Torrent>,
-    members: fn(Arc<Gateway>, Collection, Arc<Torrent>, Range<usize>) -> F,
+    describe_files: fn(Arc<Gateway>, Collection, Arc<Torrent>, Range<usize>) -> F,
 ) -> Response {
-    let mut head = head.to_string();
-    head.replace_range(head.len() - 1.., ",\"files\":");
     let count = torrent.files().len();
     let batches = stream::iter((0..count).step_by(BATCH)).then(move |start| {
-        members(
+        describe_files(
             Arc::clone(&gateway),
             collection.clone(),
             Arc::clone(&torrent),
             start..count.min(start + BATCH),
         )
     });
-    json_stream::respond(head, batches, "}")
+    json_stream::object_with_files(reply, batches)
 }
 
-async fn members(
+/// Describes the files at the positions in `range`.
+async fn describe_files(
     gateway: Arc<Gateway>,
     collection: Collection,
     torrent: Arc<Torrent>,
     range: Range<usize>,
-) -> store::Result<Vec<Member>> {
+) -> store::Result<Vec<CollectionFile>> {
     let paths = gateway.library.catalog.collection_paths(&collection, range.clone()).await?;
     if paths.len() != range.len() {
         return Err(store::Error::Gone);
     }
-    let members = paths.into_iter().zip(&torrent.files()[range]).map(|(path, file)| {
+    let files = paths.into_iter().zip(&torrent.files()[range]).map(|(path, file)| {
         let torrent_path =
             if torrent.summary.is_folder { &file.path } else { &torrent.summary.name };
-        Member {
+        CollectionFile {
             torrent_path: (torrent_path != path.as_str()).then(|| torrent_path.clone()),
-            path,
+            path: path.as_str().to_owned(),
             sha256: file.content,
             size: file.size,
             url: gateway.links.download(&torrent.summary, &file.path),
         }
     });
-    Ok(members.collect())
+    Ok(files.collect())
 }
 
-/// Public collections, newest first.
-#[utoipa::path(get, path = "/api/collections", params(paging::Query),
-    responses((status = OK, description = "`collections`, each a CollectionDescriptor, and `next_cursor`")))]
-pub async fn search(gateway: State, request: Parts) -> Result<Json<Value>> {
+/// Lists the public collections, newest first.
+#[utoipa::path(get, path = "/api/collections", params(PageQuery),
+    responses((status = OK, body = CollectionPage)))]
+pub async fn search(gateway: State, request: Parts) -> Result<SortedJson<CollectionPage>> {
     list(&gateway, &request, Scope::Public).await
 }
 
-/// Your collections, newest first.
+/// Lists your collections, newest first.
 #[utoipa::path(get, path = "/api/users/me/collections", security(("nostr" = [])),
-    params(paging::Query),
-    responses((status = OK, description = "`collections`, each a CollectionDescriptor, and `next_cursor`")))]
-pub async fn mine(gateway: State, request: Parts) -> Result<Json<Value>> {
+    params(PageQuery),
+    responses((status = OK, body = CollectionPage)))]
+pub async fn mine(gateway: State, request: Parts) -> Result<SortedJson<CollectionPage>> {
     list(&gateway, &request, Scope::OwnedBy(Caller::of(&gateway, &request).await?.owner)).await
 }
 
-async fn list(gateway: &Gateway, request: &Parts, scope: Scope) -> Result<Json<Value>> {
+async fn list(
+    gateway: &Gateway,
+    request: &Parts,
+    scope: Scope,
+) -> Result<SortedJson<CollectionPage>> {
     let page = paging::page(request, scope)?;
     let rows = gateway.library.catalog.collections(&page).await?;
-    Ok(paging::reply("collections", &page, rows, |row| {
-        CollectionDescriptor::new(&gateway.links, row)
-    }))
+    let (collections, next_cursor) =
+        paging::split(&page, rows, |row| describe_collection(&gateway.links, row));
+    Ok(SortedJson(CollectionPage { collections, next_cursor }))
 }
 
-/// A collection, with its `files` and `announcements`.
+/// Returns a collection, with its files and announcements.
 #[utoipa::path(get, path = "/api/collections/{infohash}", security(("nostr" = []), ()),
-    responses((status = OK, body = CollectionDescriptor)))]
+    responses((status = OK, body = CollectionDetails)))]
 pub async fn details(
     gateway: State,
     Path(infohash): Path<InfoHash>,
@@ -143,15 +158,16 @@ pub async fn details(
         .catalog
         .collection(infohash, Caller::if_any(&gateway, &request).await?.map(|caller| caller.owner))
         .await?;
-    describe(
+    respond_with_details(
         gateway,
         collection.ok_or_else(|| ApiError::not_found("there is no such collection here"))?,
     )
     .await
 }
 
-/// Only a long list waits for room, so that those who send theirs slowly hold up no ordinary folder.
-pub async fn room_for<'a>(
+/// Waits for a permit to hold a long list of files in memory. A short list needs no permit, so clients
+/// that send long lists slowly cannot delay the upload of an ordinary folder.
+pub async fn acquire_list_permit<'a>(
     gateway: &'a Gateway,
     caller: &Caller,
     list_bytes: Option<u64>,
@@ -163,28 +179,29 @@ pub async fn room_for<'a>(
     Ok(gateway.listing.acquire().await.ok())
 }
 
-fn status<T>(added: &Added<T>) -> StatusCode {
+fn created_or_ok<T>(added: &Added<T>) -> StatusCode {
     if added.is_new { StatusCode::CREATED } else { StatusCode::OK }
 }
 
+/// The query of a request that uploads a part.
 #[derive(Deserialize, IntoParams)]
 #[into_params(parameter_in = Query)]
 struct PartQuery {
-    /// Helps to find its type.
+    /// The file's name, which helps to detect its media type.
     #[serde(default, deserialize_with = "extract::optional")]
     name: Option<FileName>,
 }
 
-/// Stores one file of a collection to come.
+/// Stores one file of a collection that you will create later.
 #[utoipa::path(put, path = "/api/collections/parts/{sha256}", security(("nostr" = [])),
     params(PartQuery), request_body(content_type = "*/*"),
-    responses((status = "2XX", description = "`sha256` and `size`")))]
+    responses((status = CREATED, body = StoredPart), (status = OK, description = "The content was already stored", body = StoredPart)))]
 pub async fn upload_part(
     gateway: State,
     Path(id): Path<ContentId>,
     request: Parts,
     body: Body,
-) -> Result<(StatusCode, Json<Value>)> {
+) -> Result<(StatusCode, SortedJson<StoredPart>)> {
     let caller = Caller::of(&gateway, &request).await?;
     caller.check_payload(id)?;
     let offer = Offer {
@@ -195,10 +212,10 @@ pub async fn upload_part(
     };
     let added =
         gateway.library.upload_part(caller.owner, id, offer, body::frames(&gateway, body)).await?;
-    Ok((status(&added), Json(json!({ "sha256": id, "size": added.item.size }))))
+    Ok((created_or_ok(&added), SortedJson(StoredPart { sha256: id, size: added.item.size })))
 }
 
-/// Your parts that are in no collection yet.
+/// Lists the hashes of your parts that are in no collection yet.
 #[utoipa::path(get, path = "/api/collections/parts", security(("nostr" = [])),
     responses((status = OK, body = Vec<ContentId>)))]
 pub async fn parts(gateway: State, request: Parts) -> Result<Json<Vec<ContentId>>> {
@@ -206,13 +223,13 @@ pub async fn parts(gateway: State, request: Parts) -> Result<Json<Vec<ContentId>
     Ok(Json(gateway.library.catalog.parts(owner).await?))
 }
 
-/// Drops the parts that the body lists, or with no body all of yours.
+/// Discards the parts that the body lists. Without a body, discards all of your parts.
 #[utoipa::path(delete, path = "/api/collections/parts", security(("nostr" = [])),
     request_body = Option<Vec<ContentId>>,
-    responses((status = NO_CONTENT, description = "They are gone")))]
+    responses((status = NO_CONTENT, description = "The parts are discarded")))]
 pub async fn discard_parts(gateway: State, request: Parts, body: Body) -> Result<StatusCode> {
     let caller = Caller::of(&gateway, &request).await?;
-    let _room = room_for(&gateway, &caller, body.size_hint().upper()).await?;
+    let _list_permit = acquire_list_permit(&gateway, &caller, body.size_hint().upper()).await?;
     let named = if body.is_end_stream() {
         None
     } else {
@@ -222,22 +239,24 @@ pub async fn discard_parts(gateway: State, request: Parts, body: Body) -> Result
     Ok(StatusCode::NO_CONTENT)
 }
 
-/// Makes a collection of stored content.
+/// Creates a collection from content that is already stored.
 #[utoipa::path(post, path = "/api/collections", security(("nostr" = []), ()),
-    request_body = NewCollection, responses((status = "2XX", body = CollectionDescriptor)))]
+    request_body = CollectionRequest,
+    responses((status = CREATED, body = CollectionDetails), (status = OK, description = "The collection already existed", body = CollectionDetails)))]
 pub async fn create(gateway: State, request: Parts, body: Body) -> Result<(StatusCode, Response)> {
     let caller = Caller::uploading(&gateway, &request).await?;
     gateway.library.policy.check_uploader(caller.owner)?;
-    let _room = room_for(&gateway, &caller, body.size_hint().upper()).await?;
-    let new = caller.json(&gateway, body, MAX_LIST_BYTES).await?;
-    let _turn = gateway.collecting.acquire().await;
+    let _list_permit = acquire_list_permit(&gateway, &caller, body.size_hint().upper()).await?;
+    // `NewCollection` has the same JSON as `CollectionRequest`, which documents this route.
+    let new: NewCollection = caller.json(&gateway, body, MAX_LIST_BYTES).await?;
+    let _torrent_permit = gateway.collecting.acquire().await;
     let added = gateway.library.collect(caller.owner, new).await?;
-    Ok((status(&added), describe(gateway.clone(), added.item).await?))
+    Ok((created_or_ok(&added), respond_with_details(gateway.clone(), added.item).await?))
 }
 
 /// Renames your collection, or changes its visibility. Its torrent and its links stay the same.
 #[utoipa::path(patch, path = "/api/collections/{infohash}", security(("nostr" = [])),
-    request_body = Edit, responses((status = OK, body = CollectionDescriptor)))]
+    request_body = EditRequest, responses((status = OK, body = CollectionDescriptor)))]
 pub async fn edit(
     gateway: State,
     Path(infohash): Path<InfoHash>,
@@ -245,14 +264,15 @@ pub async fn edit(
     body: Body,
 ) -> Result<Json<CollectionDescriptor>> {
     let caller = Caller::of(&gateway, &request).await?;
-    let edit = caller.json(&gateway, body, SMALL_BODY).await?;
+    let EditRequest { name, visibility } = caller.json(&gateway, body, SMALL_BODY).await?;
+    let edit = Edit { name, visibility };
     let collection = gateway.library.edit_collection(caller.owner, infohash, edit).await?;
-    Ok(Json(CollectionDescriptor::new(&gateway.links, collection)))
+    Ok(Json(describe_collection(&gateway.links, collection)))
 }
 
 /// Removes your collection.
 #[utoipa::path(delete, path = "/api/collections/{infohash}", security(("nostr" = [])),
-    params(RemoveQuery), responses((status = NO_CONTENT, description = "It is gone")))]
+    params(RemoveQuery), responses((status = NO_CONTENT, description = "The collection is removed")))]
 pub async fn remove(
     gateway: State,
     Path(infohash): Path<InfoHash>,

@@ -1,36 +1,31 @@
-//! What followed keys have announced, and what we have.
+//! Nostr announcements: those of the keys that the gateway follows, and the gateway's own.
 
-use axum::{Json, http::request::Parts};
-use serde::Serialize;
-use serde_json::Value;
-use utoipa::ToSchema;
+use axum::http::request::Parts;
 
-use super::paging;
+use super::{
+    json::SortedJson,
+    paging::{self, PageQuery},
+};
 use crate::{
     announce,
+    api::{Announcement, DiscoveredPage},
     catalog::{Scope, Subject},
-    content::{EventId, Owner, Visibility},
+    content::{Owner, Visibility},
     http::{Gateway, State, error::Result},
 };
 
-/// What followed keys have announced, newest first.
-#[utoipa::path(get, path = "/api/discover", params(paging::Query),
-    responses((status = OK, description = "`items` and `next_cursor`")))]
-pub async fn discover(gateway: State, request: Parts) -> Result<Json<Value>> {
+/// Lists the files and torrents that followed keys have announced, newest first.
+#[utoipa::path(get, path = "/api/discover", params(PageQuery),
+    responses((status = OK, body = DiscoveredPage)))]
+pub async fn discover(gateway: State, request: Parts) -> Result<SortedJson<DiscoveredPage>> {
     let page = paging::page(&request, Scope::All)?;
     let rows = gateway.library.catalog.discovered(&page).await?;
-    Ok(paging::reply("items", &page, rows, |(json,)| {
-        serde_json::from_str::<Value>(&json).unwrap_or_default()
-    }))
+    let (items, next_cursor) =
+        paging::split(&page, rows, |(json,)| serde_json::from_str(&json).ok());
+    Ok(SortedJson(DiscoveredPage { items: items.into_iter().flatten().collect(), next_cursor }))
 }
 
-#[derive(Serialize, ToSchema)]
-pub struct Announcement {
-    kind: u16,
-    id: EventId,
-    nevent: String,
-}
-
+/// The events in which the gateway has announced a file or a collection. An unlisted item has none.
 pub async fn announcements(
     gateway: &Gateway,
     subject: Subject,

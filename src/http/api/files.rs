@@ -1,88 +1,77 @@
-//! /api/files and /api/users/me/files.
+//! Listing, inspecting, editing and removing files: /api/files and /api/users/me/files.
 
 use axum::{
     Json,
     body::Body,
     http::{StatusCode, request::Parts},
 };
-use serde::Serialize;
-use serde_json::Value;
-use utoipa::ToSchema;
 
 use super::{
-    RemoveQuery, SMALL_BODY,
-    discover::{self, Announcement},
-    paging,
+    discover,
+    json::SortedJson,
+    paging::{self, PageQuery},
+    request::{RemoveQuery, SMALL_BODY},
 };
 use crate::{
+    api::{EditRequest, FileDescriptor, FileDetails, FilePage},
     catalog::{File, Scope, Subject},
     content::{Content, ContentId, FileName, Owner, Visibility},
     http::{
         Gateway, State,
         auth::Caller,
-        descriptor::Descriptor,
+        descriptor::describe_file,
         error::{ApiError, Result},
         extract::{self, Path},
     },
     library,
 };
 
-#[derive(Serialize, ToSchema)]
-pub struct Details {
-    #[serde(flatten)]
-    descriptor: Descriptor,
-    storage: &'static str,
-    pieces: usize,
-    announcements: Vec<Announcement>,
+async fn file_details(
+    gateway: &Gateway,
+    content: &Content,
+    file: File,
+) -> Result<Json<FileDetails>> {
+    let subject = Subject::Files(file.content);
+    let announcements =
+        discover::announcements(gateway, subject, file.owner, file.visibility).await?;
+    Ok(Json(FileDetails {
+        descriptor: describe_file(&gateway.links, file),
+        storage: content.layout.as_str(),
+        pieces: content.pieces().count(),
+        announcements,
+    }))
 }
 
-impl Details {
-    async fn of(gateway: &Gateway, content: &Content, file: File) -> Result<Json<Self>> {
-        let announcements = discover::announcements(
-            gateway,
-            Subject::Files(file.content),
-            file.owner,
-            file.visibility,
-        )
-        .await?;
-        let descriptor = Descriptor::new(&gateway.links, file);
-        Ok(Json(Self {
-            descriptor,
-            storage: content.layout.as_str(),
-            pieces: content.pieces().count(),
-            announcements,
-        }))
-    }
-}
-
-/// Public files, newest first.
-#[utoipa::path(get, path = "/api/files", params(paging::Query),
-    responses((status = OK, description = "`files`, each a Descriptor, and `next_cursor`")))]
-pub async fn search(gateway: State, request: Parts) -> Result<Json<Value>> {
+/// Lists the public files, newest first.
+#[utoipa::path(get, path = "/api/files", params(PageQuery),
+    responses((status = OK, body = FilePage)))]
+pub async fn search(gateway: State, request: Parts) -> Result<SortedJson<FilePage>> {
     list(&gateway, &request, Scope::Public).await
 }
 
-/// Your files, newest first.
-#[utoipa::path(get, path = "/api/users/me/files", security(("nostr" = [])), params(paging::Query),
-    responses((status = OK, description = "`files`, each a Descriptor, and `next_cursor`")))]
-pub async fn mine(gateway: State, request: Parts) -> Result<Json<Value>> {
+/// Lists your files, newest first.
+#[utoipa::path(get, path = "/api/users/me/files", security(("nostr" = [])), params(PageQuery),
+    responses((status = OK, body = FilePage)))]
+pub async fn mine(gateway: State, request: Parts) -> Result<SortedJson<FilePage>> {
     list(&gateway, &request, Scope::OwnedBy(Caller::of(&gateway, &request).await?.owner)).await
 }
 
-async fn list(gateway: &Gateway, request: &Parts, scope: Scope) -> Result<Json<Value>> {
+async fn list(gateway: &Gateway, request: &Parts, scope: Scope) -> Result<SortedJson<FilePage>> {
     let page = paging::page(request, scope)?;
     let files = gateway.library.catalog.files(&page).await?;
-    Ok(paging::reply("files", &page, files, |file| Descriptor::new(&gateway.links, file)))
+    let (files, next_cursor) =
+        paging::split(&page, files, |file| describe_file(&gateway.links, file));
+    Ok(SortedJson(FilePage { files, next_cursor }))
 }
 
-/// A file's details. The name of someone else's unlisted file is left out.
+/// Returns a file's details. For another user's unlisted file, the name and the torrent are hidden.
 #[utoipa::path(get, path = "/api/files/{sha256}", security(("nostr" = []), ()),
-    responses((status = OK, body = Details)))]
+    responses((status = OK, body = FileDetails)))]
 pub async fn details(
     gateway: State,
     Path(id): Path<ContentId>,
     request: Parts,
-) -> Result<Json<Details>> {
+) -> Result<Json<FileDetails>> {
     let viewer = Caller::if_any(&gateway, &request).await?.map(|caller| caller.owner);
     let content = gateway.library.store.content(id).await?;
     let content =
@@ -99,44 +88,43 @@ pub async fn details(
         torrent: None,
         media,
     });
-    Details::of(&gateway, &content, file).await
+    file_details(&gateway, &content, file).await
 }
 
-/// The details of your file.
+/// Returns the details of your file.
 #[utoipa::path(get, path = "/api/users/me/files/{sha256}", security(("nostr" = [])),
-    responses((status = OK, body = Details)))]
+    responses((status = OK, body = FileDetails)))]
 pub async fn my_details(
     gateway: State,
     Path(id): Path<ContentId>,
     request: Parts,
-) -> Result<Json<Details>> {
+) -> Result<Json<FileDetails>> {
     let file =
         gateway.library.catalog.file(Caller::of(&gateway, &request).await?.owner, id).await?;
     let (file, content) =
         file.zip(gateway.library.store.content(id).await?).ok_or(library::Error::NoSuchFile)?;
-    Details::of(&gateway, &content, file).await
+    file_details(&gateway, &content, file).await
 }
 
 /// Renames your file, or changes its visibility.
 #[utoipa::path(patch, path = "/api/users/me/files/{sha256}", security(("nostr" = [])),
-    request_body = library::Edit, responses((status = OK, body = Descriptor)))]
+    request_body = EditRequest, responses((status = OK, body = FileDescriptor)))]
 pub async fn edit(
     gateway: State,
     Path(id): Path<ContentId>,
     request: Parts,
     body: Body,
-) -> Result<Json<Descriptor>> {
+) -> Result<Json<FileDescriptor>> {
     let caller = Caller::of(&gateway, &request).await?;
-    let file = gateway
-        .library
-        .edit_file(caller.owner, id, caller.json(&gateway, body, SMALL_BODY).await?)
-        .await?;
-    Ok(Json(Descriptor::new(&gateway.links, file)))
+    let EditRequest { name, visibility } = caller.json(&gateway, body, SMALL_BODY).await?;
+    let file =
+        gateway.library.edit_file(caller.owner, id, library::Edit { name, visibility }).await?;
+    Ok(Json(describe_file(&gateway.links, file)))
 }
 
 /// Removes your file.
 #[utoipa::path(delete, path = "/api/users/me/files/{sha256}", security(("nostr" = [])),
-    params(RemoveQuery), responses((status = NO_CONTENT, description = "It is gone")))]
+    params(RemoveQuery), responses((status = NO_CONTENT, description = "The file is removed")))]
 pub async fn remove(
     gateway: State,
     Path(id): Path<ContentId>,

@@ -1,4 +1,4 @@
-//! /api/imports.
+//! /api/imports: starting, watching and cancelling downloads that the gateway runs in the background.
 
 use std::{convert::Infallible, ops::Range, sync::Arc};
 
@@ -9,24 +9,26 @@ use axum::{
     response::{IntoResponse, Response},
 };
 use futures_util::{StreamExt, stream};
-use serde::{Deserialize, Serialize};
-use serde_json::{Value, json};
-use utoipa::{IntoParams, ToSchema};
+use serde::Deserialize;
+use utoipa::IntoParams;
 
 use super::{
-    CancelQuery,
-    collections::{self, room_for},
+    collections::{acquire_list_permit, respond_with_files},
+    json::SortedJson,
+    request::CancelQuery,
 };
 use crate::{
-    catalog::{Collection, File, Import},
-    content::{
-        ContentId, FileName, ImportId, RelativePath, Target, Timestamp, Visibility, in_memory,
+    api::{
+        FileSelector, ImportContents, ImportDetails, ImportEdit, ImportList, ImportRequest,
+        ImportSummary, ImportedFile, SelectableFile,
     },
+    catalog::{Collection, File, Import},
+    content::{ContentId, ImportId, Target, Visibility, in_memory},
     http::{
         Gateway, State,
         auth::{self, Caller},
         body,
-        descriptor::{CollectionDescriptor, Descriptor},
+        descriptor::{describe_collection, describe_file},
         error::{ApiError, Result},
         extract::{self, Path},
         json_stream::{self, BATCH},
@@ -36,149 +38,144 @@ use crate::{
     torrent::{MAX_FILES, MAX_METAINFO, Metainfo, Torrent, index_ranges},
 };
 
-const MIRRORED_SHOWN: usize = 1000;
+/// The most imports of mirrors that one reply lists.
+const MAX_MIRROR_IMPORTS: usize = 1000;
 
-#[derive(Serialize, ToSchema)]
-#[schema(as = Import)]
-pub struct Summary {
-    id: ImportId,
-    /// Empty for a .torrent that was uploaded.
-    source: String,
-    name: Option<FileName>,
-    /// `queued`, `running`, `done` or `failed`.
-    status: String,
-    /// From 0 to 100, or null when it is not known.
-    progress: Option<i64>,
-    /// Why it failed, or why it is queued again.
-    error: Option<String>,
-    size: Option<u64>,
-    /// Null for the gateway's default.
-    visibility: Option<Visibility>,
-    created: Timestamp,
-    #[serde(skip_serializing_if = "Option::is_none")]
-    mirror: Option<String>,
-}
-
-impl From<Import> for Summary {
-    fn from(import: Import) -> Self {
-        let status = import.status().to_owned();
-        let job = import.job.filter(|_| status != "done");
-        let (progress, error) = job.map_or((Some(100), None), |job| (job.progress, job.error));
-        let Import {
-            id, source, title: name, size, created_at: created, mirror, visibility, ..
-        } = import;
-        Self { id, source, name, status, progress, error, size, visibility, created, mirror }
+fn summarize(import: Import) -> ImportSummary {
+    let status = import.status().to_owned();
+    let job = import.job.filter(|_| status != "done");
+    let (progress, error) = job.map_or((Some(100), None), |job| (job.progress, job.error));
+    ImportSummary {
+        id: import.id,
+        source: import.source,
+        name: import.title,
+        status,
+        progress,
+        error,
+        size: import.size,
+        visibility: import.visibility,
+        created: import.created_at,
+        mirror: import.mirror,
     }
 }
 
+fn to_picks(selectors: Vec<FileSelector>) -> Vec<Pick> {
+    let picks = selectors.into_iter().map(|selector| match selector {
+        FileSelector::Index(index) => Pick::Index(index),
+        FileSelector::Path(path) => Pick::Path(path),
+    });
+    picks.collect()
+}
+
+/// The query of a request that lists imports.
 #[derive(Deserialize, IntoParams)]
 #[into_params(parameter_in = Query)]
-struct ListQuery {
-    /// For admins: the newest imports of the mirrors, in place of your own.
+struct ImportListQuery {
+    /// For admins: list the newest imports that mirrors have started, instead of your own imports.
     #[serde(default, deserialize_with = "extract::optional")]
     mirrors: Option<bool>,
 }
 
-/// Your imports, newest first.
-#[utoipa::path(get, path = "/api/imports", security(("nostr" = [])), params(ListQuery),
-    responses((status = OK, description = "`imports`, each an Import")))]
-pub async fn list(gateway: State, request: Parts) -> Result<Json<Value>> {
-    let (owner, catalog) = (Caller::of(&gateway, &request).await?.owner, &gateway.library.catalog);
-    let imports = if extract::query::<ListQuery>(&request)?.mirrors == Some(true) {
+/// Lists your imports, newest first.
+#[utoipa::path(get, path = "/api/imports", security(("nostr" = [])), params(ImportListQuery),
+    responses((status = OK, body = ImportList)))]
+pub async fn list(gateway: State, request: Parts) -> Result<SortedJson<ImportList>> {
+    let owner = Caller::of(&gateway, &request).await?.owner;
+    let catalog = &gateway.library.catalog;
+    let imports = if extract::query::<ImportListQuery>(&request)?.mirrors == Some(true) {
         auth::require_admin(&gateway, owner)?;
-        catalog.mirrored(MIRRORED_SHOWN).await?
+        catalog.mirrored(MAX_MIRROR_IMPORTS).await?
     } else {
         catalog.imports(owner).await?
     };
-    Ok(Json(json!({ "imports": imports.into_iter().map(Summary::from).collect::<Vec<_>>() })))
+    Ok(SortedJson(ImportList { imports: imports.into_iter().map(summarize).collect() }))
 }
 
-/// These go with a body that is a .torrent.
+/// The options of an import whose request body is a .torrent file, and so cannot carry them as JSON.
 #[derive(Deserialize, IntoParams)]
 #[into_params(parameter_in = Query)]
-struct TorrentQuery {
+struct TorrentImportQuery {
     #[serde(default, deserialize_with = "extract::optional")]
     visibility: Option<Visibility>,
-    /// Indexes, as in `0,2,6-8`, or `none`.
+    /// With a .torrent as the body: the indexes of the files to fetch, as in `0,2,6-8`, or `none`.
     #[serde(default, deserialize_with = "extract::optional")]
     select: Option<String>,
 }
 
-fn indexes(list: &str) -> Result<Vec<Pick>> {
+fn parse_indexes(list: &str) -> Result<Vec<Pick>> {
     let ranges = if list == "none" { Some(Vec::new()) } else { index_ranges(list) };
     let ranges = ranges.ok_or_else(|| ApiError::bad_request("select is like 0,2,6-8, or none"))?;
     Ok(ranges.into_iter().flatten().take(2 * MAX_FILES + 1).map(Pick::Index).collect())
 }
 
-/// Starts to fetch a source, or the files of the .torrent that is the body.
-#[utoipa::path(post, path = "/api/imports", security(("nostr" = [])), params(TorrentQuery),
-    request_body(content((NewImport = "application/json"), ("application/x-bittorrent"))),
-    responses((status = ACCEPTED, body = Summary)))]
+/// Starts an import. The body is either JSON that names a source, or a .torrent file.
+#[utoipa::path(post, path = "/api/imports", security(("nostr" = [])), params(TorrentImportQuery),
+    request_body(content((ImportRequest = "application/json"), ("application/x-bittorrent"))),
+    responses((status = ACCEPTED, body = ImportSummary)))]
 pub async fn start(
     gateway: State,
     request: Parts,
     body: Body,
-) -> Result<(StatusCode, Json<Summary>)> {
+) -> Result<(StatusCode, Json<ImportSummary>)> {
     let caller = Caller::of(&gateway, &request).await?;
-    let _room = room_for(&gateway, &caller, body.size_hint().upper()).await?;
+    let _list_permit = acquire_list_permit(&gateway, &caller, body.size_hint().upper()).await?;
     let bytes = body::whole(&gateway, body, in_memory(MAX_METAINFO.0)).await?;
     caller.check_payload(ContentId::of(&bytes))?;
     let label = extract::header::<String>(&request.headers, "Content-Type")?.unwrap_or_default();
     let (new, uploaded) = if bytes.starts_with(b"d") || label.ends_with("bittorrent") {
-        let TorrentQuery { visibility, select } = extract::query(&request)?;
+        let TorrentImportQuery { visibility, select } = extract::query(&request)?;
         let new = NewImport {
             visibility,
-            select: select.as_deref().map(indexes).transpose()?,
+            select: select.as_deref().map(parse_indexes).transpose()?,
             ..NewImport::default()
         };
         (new, Some(Metainfo::parse(bytes.into()).map_err(ApiError::bad_request)?))
     } else {
-        (body::json(&bytes)?, None)
+        let ImportRequest { source, sha256, name, visibility, select } = body::json(&bytes)?;
+        (NewImport { source, sha256, name, visibility, select: select.map(to_picks) }, None)
     };
     let import = gateway.library.start_import(caller.owner, new, uploaded).await?;
-    Ok((StatusCode::ACCEPTED, Json(import.into())))
+    Ok((StatusCode::ACCEPTED, Json(summarize(import))))
 }
 
-#[derive(Serialize)]
-struct Member {
-    #[serde(flatten)]
-    descriptor: Descriptor,
-    path: RelativePath,
-}
-
-/// An import, with the `files` that it has made, each a Descriptor, and their `collection` if any.
-#[utoipa::path(get, path = "/api/imports/{id}", security(("nostr" = [])), responses((status = OK, body = Summary)))]
+/// Returns an import, with the files that it has stored and the collection that it has created, if any.
+#[utoipa::path(get, path = "/api/imports/{id}", security(("nostr" = [])), responses((status = OK, body = ImportDetails)))]
 pub async fn details(gateway: State, Path(id): Path<ImportId>, request: Parts) -> Result<Response> {
-    let (library, viewer) = (&gateway.library, Caller::of(&gateway, &request).await?.owner);
+    let library = &gateway.library;
+    let viewer = Caller::of(&gateway, &request).await?.owner;
     let import = library.import(viewer, id).await?;
-    let (owner, result, mut head) = (import.owner, import.result, json!(Summary::from(import)));
+    let owner = import.owner;
+    let result = import.result;
+    let mut details =
+        ImportDetails { summary: summarize(import), collection: None, files: Vec::new() };
     if let Some(Target::Torrent(infohash)) = result
         && let Some(collection) = library.catalog.collection(infohash, Some(owner)).await?
         && let Some(torrent) =
             library.store.torrent(infohash).await?.filter(|_| collection.owner == owner)
     {
-        head["collection"] = json!(CollectionDescriptor::new(&gateway.links, collection.clone()));
-        return Ok(collections::with_files(gateway, head, collection, torrent, members));
+        details.collection = Some(describe_collection(&gateway.links, collection.clone()));
+        return Ok(respond_with_files(gateway, &details, collection, torrent, describe_files));
     }
     let file = match result {
         Some(Target::Content(id)) => library.catalog.file(owner, id).await?,
         _ => None,
     };
-    head["files"] =
-        file.map(|file| json!(Descriptor::new(&gateway.links, file))).into_iter().collect();
-    Ok(Json(head).into_response())
+    let descriptor = file.map(|file| describe_file(&gateway.links, file));
+    details.files.extend(descriptor.map(|descriptor| ImportedFile { descriptor, path: None }));
+    Ok(SortedJson(details).into_response())
 }
 
-/// Each has the links of the collection's torrent.
-async fn members(
+/// Describes the collection's files at the positions in `range`. The files have no torrents of their
+/// own, so each descriptor has the links of the collection's torrent.
+async fn describe_files(
     gateway: Arc<Gateway>,
     collection: Collection,
     torrent: Arc<Torrent>,
     range: Range<usize>,
-) -> store::Result<Vec<Member>> {
+) -> store::Result<Vec<ImportedFile>> {
     let library = &gateway.library;
-    let (paths, mut members) =
-        (library.catalog.collection_paths(&collection, range.clone()).await?, Vec::new());
+    let paths = library.catalog.collection_paths(&collection, range.clone()).await?;
+    let mut files = Vec::new();
     for (path, file) in paths.into_iter().zip(&torrent.files()[range]) {
         let content = library.store.content(file.content).await?.ok_or(store::Error::Gone)?;
         let file = File {
@@ -192,57 +189,55 @@ async fn members(
             torrent: Some(collection.torrent.clone()),
             media: None,
         };
-        members.push(Member { descriptor: Descriptor::new(&gateway.links, file), path });
+        files.push(ImportedFile {
+            descriptor: describe_file(&gateway.links, file),
+            path: Some(path),
+        });
     }
-    Ok(members)
+    Ok(files)
 }
 
-/// The files of an import's torrent, to select from.
+/// Lists the files in an import's torrent, so that you can select some of them.
 #[utoipa::path(get, path = "/api/imports/{id}/contents", security(("nostr" = [])),
-    responses((status = OK, description = "`files`, each with `index`, `path` and `size`")))]
+    responses((status = OK, body = ImportContents)))]
 pub async fn contents(
     gateway: State,
     Path(id): Path<ImportId>,
     request: Parts,
 ) -> Result<Response> {
-    let (library, viewer) = (&gateway.library, Caller::of(&gateway, &request).await?.owner);
+    let library = &gateway.library;
+    let viewer = Caller::of(&gateway, &request).await?.owner;
     let known = library.metainfo_of(&library.import(viewer, id).await?).await?;
     let known = known.ok_or_else(|| {
         ApiError::not_found("this import has no list of files yet, or has made its own")
     })?;
-    let files = stream::iter(known.info.files)
-        .map(|file| json!({ "index": file.index, "path": file.path, "size": file.size }));
-    Ok(json_stream::respond(
-        "{\"files\":".into(),
-        files.chunks(BATCH).map(Ok::<_, Infallible>),
-        "}",
-    ))
+    let files = stream::iter(known.info.files).map(|file| SelectableFile {
+        index: file.index,
+        path: file.path,
+        size: file.size,
+    });
+    let batches = files.chunks(BATCH).map(Ok::<_, Infallible>);
+    Ok(json_stream::object_with_files(&ImportContents { files: Vec::new() }, batches))
 }
 
-#[derive(Default, Deserialize, ToSchema)]
-#[serde(deny_unknown_fields)]
-struct ImportEdit {
-    select: Option<Vec<Pick>>,
-    /// Only `unlisted`, and with no `select`.
-    visibility: Option<Visibility>,
-}
-
-/// Runs an import that has failed or has only listed its files, perhaps with another selection.
-/// With `visibility`, it only unlists what the import will make, and answers 409 if that is made already.
+/// Restarts an import that has failed or has only listed its files, optionally with a new selection.
+///
+/// With `visibility`, the import is not restarted: its result will be unlisted instead. That fails with
+/// 409 if the import has already finished.
 #[utoipa::path(patch, path = "/api/imports/{id}", security(("nostr" = [])), request_body = ImportEdit,
-    responses((status = OK, body = Summary)))]
+    responses((status = OK, body = ImportSummary)))]
 pub async fn restart(
     gateway: State,
     Path(id): Path<ImportId>,
     request: Parts,
     body: Body,
-) -> Result<Json<Summary>> {
+) -> Result<Json<ImportSummary>> {
     let caller = Caller::of(&gateway, &request).await?;
-    let _room = room_for(&gateway, &caller, body.size_hint().upper()).await?;
+    let _list_permit = acquire_list_permit(&gateway, &caller, body.size_hint().upper()).await?;
     let library = &gateway.library;
     let import = match caller.json(&gateway, body, in_memory(MAX_METAINFO.0)).await? {
         ImportEdit { select, visibility: None } => {
-            library.restart_import(caller.owner, id, select).await?
+            library.restart_import(caller.owner, id, select.map(to_picks)).await?
         }
         ImportEdit { select: None, visibility: Some(Visibility::Unlisted) } => {
             library.unlist_import(caller.owner, id).await?
@@ -253,12 +248,12 @@ pub async fn restart(
             return Err(ApiError::bad_request(message));
         }
     };
-    Ok(Json(import.into()))
+    Ok(Json(summarize(import)))
 }
 
-/// Cancels an import, or forgets one that has ended. The files that it has made stay.
+/// Cancels an import, or removes the record of one that has ended. Files that it has stored are kept.
 #[utoipa::path(delete, path = "/api/imports/{id}", security(("nostr" = [])),
-    params(CancelQuery), responses((status = NO_CONTENT, description = "It is gone")))]
+    params(CancelQuery), responses((status = NO_CONTENT, description = "The import is removed")))]
 pub async fn remove(
     gateway: State,
     Path(id): Path<ImportId>,

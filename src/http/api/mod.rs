@@ -1,15 +1,18 @@
-//! The JSON API. Signed routes take NIP-98, or the session cookie of the pages.
+//! The routes under /api. A route that needs a user accepts a NIP-98 token, or the web app's session
+//! cookie. No reply may be cached. The types of the requests and replies are in `crate::api`.
 
 mod admin;
 mod collections;
 mod discover;
 mod files;
 mod imports;
+mod json;
 mod monitoring;
 mod node;
 mod paging;
 mod remote_signer;
 mod replicas;
+mod request;
 mod session;
 mod transcoding;
 pub mod uploads;
@@ -21,12 +24,10 @@ use axum::{
 };
 pub use paging::check_search;
 pub use remote_signer::RemoteSignIns;
+pub use request::SMALL_BODY;
 use utoipa_axum::routes;
 
 use super::{Routes, openapi};
-
-/// Enough for any body but a collection's.
-pub const SMALL_BODY: usize = 64_000;
 
 pub fn routes() -> Routes {
     let tus = Routes::new()
@@ -38,7 +39,7 @@ pub fn routes() -> Routes {
             uploads::overridden,
             uploads::details
         ))
-        .route_layer(map_response(async |response| uploads::versioned(response)));
+        .route_layer(map_response(async |response| uploads::with_version_headers(response)));
     Routes::new()
         .routes(routes!(files::search))
         .routes(routes!(files::details))
@@ -72,28 +73,10 @@ pub fn routes() -> Routes {
         .routes(routes!(monitoring::swarm))
         .routes(routes!(monitoring::diagnostics))
         .routes(routes!(openapi::document))
-        .route_layer(map_response(uncached))
+        .route_layer(map_response(forbid_caching))
 }
 
-async fn uncached(mut response: Response) -> Response {
+async fn forbid_caching(mut response: Response) -> Response {
     response.headers_mut().insert(header::CACHE_CONTROL, HeaderValue::from_static("no-store"));
     response
-}
-
-#[derive(serde::Deserialize, utoipa::IntoParams)]
-#[into_params(parameter_in = Query)]
-struct RemoveQuery {
-    /// For an admin: if you have no such item, leave the unsigned uploads of it alone.
-    #[serde(default)]
-    #[param(required = false)]
-    only_own: bool,
-}
-
-#[derive(serde::Deserialize, utoipa::IntoParams)]
-#[into_params(parameter_in = Query)]
-struct CancelQuery {
-    /// `refuse` answers 409 and changes nothing if it has finished. The default is `forget`.
-    #[serde(default)]
-    #[param(required = false, inline)]
-    if_finished: crate::library::IfFinished,
 }

@@ -1,15 +1,21 @@
-//! Health and statistics. The open routes name no hash, no infohash and no peer.
+//! Health and statistics. The routes that need no signature never reveal a hash, an infohash or a peer.
 
-use std::time::Instant;
+use std::{collections::BTreeMap, time::Instant};
 
 use axum::{
     Json,
     http::{StatusCode, request::Parts},
     response::{IntoResponse, Response},
 };
-use serde_json::{Value, json};
+use serde::Serialize;
 
+use super::json::{SortedJson, to_reply};
 use crate::{
+    api::{
+        BytesSent, DhtCounters, Diagnostics, ErrorBody, GatewayHealth, GatewayHealthError,
+        GatewayStats, HealthCheck, JobQueueCounts, ListenAddresses, P2pStats, PieceCacheStats,
+        RelayStats, SeederCounters, StorageTotals, SwarmCounts, WebseedHealthError,
+    },
     catalog::ANNOUNCE_JOB,
     content::InfoHash,
     http::{
@@ -21,97 +27,161 @@ use crate::{
     jobs::Job,
     library::{Importer, Mirroring},
     media::{Thumbnail, Transcode},
-    swarm::{Counts, DhtStats},
+    swarm::DhtStats,
 };
 
-/// Health, overall and by part.
+/// The kinds of job that the statistics count.
+const COUNTED_JOBS: [&str; 5] =
+    [ANNOUNCE_JOB, Importer::KIND, Mirroring::KIND, Transcode::KIND, Thumbnail::KIND];
+
+/// Returns the gateway's health, overall and by part.
 #[utoipa::path(get, path = "/api/health",
-    responses((status = OK, description = "Content can be served"), (status = SERVICE_UNAVAILABLE, description = "It cannot")))]
-pub async fn health(gateway: State) -> Response {
-    let report = gateway.health.report().await;
-    verdict(report.can_serve, json!(report))
+    responses((status = OK, description = "The gateway can serve content", body = GatewayHealth),
+        (status = SERVICE_UNAVAILABLE, description = "The gateway cannot serve content", body = GatewayHealthError)))]
+pub async fn health(gateway: State) -> Result<Response> {
+    let health: GatewayHealth = to_reply(gateway.health.report().await)?;
+    Ok(match health.can_serve {
+        true => SortedJson(health).into_response(),
+        false => cannot_serve(|error| GatewayHealthError { health, error }),
+    })
 }
 
-/// The web seed's health.
+/// Returns the web seed's health.
 #[utoipa::path(get, path = "/api/webseed/health",
-    responses((status = OK, description = "Content can be served"), (status = SERVICE_UNAVAILABLE, description = "It cannot")))]
-pub async fn webseed_health(gateway: State) -> Response {
+    responses((status = OK, description = "The gateway can serve content", body = HealthCheck),
+        (status = SERVICE_UNAVAILABLE, description = "The gateway cannot serve content", body = WebseedHealthError)))]
+pub async fn webseed_health(gateway: State) -> Result<Response> {
     let report = gateway.health.report().await;
-    verdict(report.can_serve, json!(report.parts["webseed"]))
+    let health: HealthCheck = to_reply(&report.parts["webseed"])?;
+    Ok(match report.can_serve {
+        true => SortedJson(health).into_response(),
+        false => cannot_serve(|error| WebseedHealthError { health, error }),
+    })
 }
 
-fn verdict(can_serve: bool, mut body: Value) -> Response {
-    if can_serve {
-        return Json(body).into_response();
-    }
+/// Responds with 503. `body` combines the usual error fields with a health report.
+fn cannot_serve<T: Serialize>(body: impl FnOnce(ErrorBody) -> T) -> Response {
     let reason = "the gateway cannot serve content";
-    body["error"] = "unavailable".into();
-    body["message"] = reason.into();
-    (StatusCode::SERVICE_UNAVAILABLE, [(X_REASON, reason)], Json(body)).into_response()
+    let body = body(ErrorBody { error: "unavailable", message: reason.into() });
+    (StatusCode::SERVICE_UNAVAILABLE, [(X_REASON, reason)], SortedJson(body)).into_response()
 }
 
-/// Totals and counters.
-#[utoipa::path(get, path = "/api/stats",
-    responses((status = OK, description = "`uptime`, `stored`, `jobs`, `relays`, `following`, `cache`, `bytes_sent` and `requests`")))]
-pub async fn stats(gateway: State) -> Result<Json<Value>> {
-    let (traffic, catalog) = (&gateway.traffic, &gateway.library.catalog);
-    Ok(Json(json!({
-        "uptime": traffic.uptime().as_secs(),
-        "stored": catalog.totals().await?,
-        "jobs": {
-            ANNOUNCE_JOB: catalog.job_counts(ANNOUNCE_JOB).await?,
-            Importer::KIND: catalog.job_counts(Importer::KIND).await?,
-            Mirroring::KIND: catalog.job_counts(Mirroring::KIND).await?,
-            Transcode::KIND: catalog.job_counts(Transcode::KIND).await?,
-            Thumbnail::KIND: catalog.job_counts(Thumbnail::KIND).await?,
+/// Returns the totals of what is stored, and the counters of jobs, relays, the cache and traffic.
+#[utoipa::path(get, path = "/api/stats", responses((status = OK, body = GatewayStats)))]
+pub async fn stats(gateway: State) -> Result<SortedJson<GatewayStats>> {
+    let traffic = &gateway.traffic;
+    let catalog = &gateway.library.catalog;
+    let totals = catalog.totals().await?;
+    let mut jobs = BTreeMap::new();
+    for kind in COUNTED_JOBS {
+        let counts = catalog.job_counts(kind).await?;
+        let counts = JobQueueCounts {
+            queued: counts.queued,
+            running: counts.running,
+            failed: counts.failed,
+        };
+        jobs.insert(kind.to_owned(), counts);
+    }
+    let relays = gateway.discovery.relays().await?.into_iter().map(|status| RelayStats {
+        relay: status.relay,
+        is_connected: status.is_connected,
+        trouble: status.trouble,
+        waiting: status.backlog.waiting,
+        refused: status.backlog.refused,
+        message: status.backlog.message,
+    });
+    let cache = gateway.library.store.cache.stats();
+    Ok(SortedJson(GatewayStats {
+        uptime: traffic.uptime().as_secs(),
+        stored: StorageTotals {
+            files: totals.files,
+            files_by_kind: totals.files_by_kind,
+            collections: totals.collections,
+            torrents: totals.torrents,
+            blobs: totals.blobs,
+            chunked: totals.chunked,
+            bytes: totals.bytes,
         },
-        "relays": gateway.discovery.relays().await?,
-        "following": gateway.discovery.following(),
-        "cache": gateway.library.store.cache.stats(),
-        "bytes_sent": {
-            "http": traffic.http_bytes.get(),
-            "webseed": traffic.webseed_bytes.get(),
-            "peer_wire": gateway.swarm.seeder.stats().bytes_sent,
+        jobs,
+        relays: relays.collect(),
+        following: to_reply(gateway.discovery.following())?,
+        cache: PieceCacheStats {
+            size: cache.size,
+            capacity: cache.capacity,
+            hits: cache.hits,
+            misses: cache.misses,
+            hit_ratio: cache.hit_ratio,
         },
-        "requests": traffic.requests(Instant::now()),
-    })))
+        bytes_sent: BytesSent {
+            http: traffic.http_bytes.get(),
+            webseed: traffic.webseed_bytes.get(),
+            peer_wire: gateway.swarm.seeder.stats().bytes_sent,
+        },
+        requests: to_reply(traffic.requests(Instant::now()))?,
+    }))
 }
 
-/// The counters of the swarm.
-#[utoipa::path(get, path = "/api/p2p/stats",
-    responses((status = OK, description = "`tracker`, `seeder` and `dht`")))]
-pub async fn p2p_stats(gateway: State) -> Json<Value> {
-    Json(p2p(&gateway))
+/// Returns the counters of the tracker, the seeder and the DHT node.
+#[utoipa::path(get, path = "/api/p2p/stats", responses((status = OK, body = P2pStats)))]
+pub async fn p2p_stats(gateway: State) -> Result<SortedJson<P2pStats>> {
+    read_p2p_stats(&gateway).map(SortedJson)
 }
 
-/// One torrent's swarm, as our tracker sees it.
-#[utoipa::path(get, path = "/api/swarms/{infohash}",
-    responses((status = OK, description = "`seeders`, counting the gateway; `leechers`; and `completed`")))]
-pub async fn swarm(gateway: State, Path(infohash): Path<InfoHash>) -> Result<Json<Counts>> {
+/// Returns the number of peers of one torrent, as the gateway's tracker counts them.
+#[utoipa::path(get, path = "/api/swarms/{infohash}", responses((status = OK, body = SwarmCounts)))]
+pub async fn swarm(gateway: State, Path(infohash): Path<InfoHash>) -> Result<Json<SwarmCounts>> {
     let standing = gateway.library.store.standing(infohash).await?;
     standing.ok_or_else(|| ApiError::not_found("there is no such torrent here"))?;
-    Ok(Json(gateway.swarm.tracker.swarm(infohash)))
+    let counts = gateway.swarm.tracker.swarm(infohash);
+    Ok(Json(SwarmCounts {
+        seeders: counts.seeders,
+        leechers: counts.leechers,
+        completed: counts.completed,
+    }))
 }
 
-fn p2p(gateway: &Gateway) -> Value {
+fn read_p2p_stats(gateway: &Gateway) -> Result<P2pStats> {
     let swarm = &gateway.swarm;
+    let seeder = swarm.seeder.stats();
     let dht = swarm.dht.as_ref().map_or_else(DhtStats::default, |dht| dht.stats());
-    json!({ "tracker": swarm.tracker.stats(), "seeder": swarm.seeder.stats(), "dht": dht })
+    Ok(P2pStats {
+        tracker: to_reply(swarm.tracker.stats())?,
+        seeder: SeederCounters {
+            connections: seeder.connections,
+            is_full: seeder.is_full,
+            unchoked: seeder.unchoked,
+            refused: seeder.refused,
+            bytes_sent: seeder.bytes_sent,
+        },
+        dht: DhtCounters {
+            enabled: dht.enabled,
+            nodes: dht.nodes,
+            announces: dht.announces,
+            failed_announces: dht.failed_announces,
+            queued: dht.queued,
+        },
+    })
 }
 
-/// For admins: health and statistics, bound addresses, free space and damaged content.
+/// For admins: returns health and statistics, with the bound addresses, free space and damaged content.
 #[utoipa::path(get, path = "/api/diagnostics", security(("nostr" = [])),
-    responses((status = OK, description = "`version`, `health`, `stats`, `p2p`, `listen`, `damaged` and `free_space`")))]
-pub async fn diagnostics(gateway: State, request: Parts) -> Result<Json<Value>> {
+    responses((status = OK, body = Diagnostics)))]
+pub async fn diagnostics(gateway: State, request: Parts) -> Result<SortedJson<Diagnostics>> {
     auth::require_admin(&gateway, Caller::of(&gateway, &request).await?.owner)?;
     let store = &gateway.library.store;
-    Ok(Json(json!({
-        "version": env!("CARGO_PKG_VERSION"),
-        "health": gateway.health.report().await,
-        "stats": stats(gateway.clone()).await.ok().map(|stats| stats.0),
-        "p2p": p2p(&gateway),
-        "listen": gateway.swarm.addresses,
-        "damaged": store.damage.contents(),
-        "free_space": store.free_space().await.ok(),
-    })))
+    let addresses = gateway.swarm.addresses;
+    let health = to_reply(gateway.health.report().await)?;
+    Ok(SortedJson(Diagnostics {
+        version: env!("CARGO_PKG_VERSION").into(),
+        health,
+        stats: stats(gateway.clone()).await.ok().map(|stats| stats.0),
+        p2p: read_p2p_stats(&gateway)?,
+        listen: ListenAddresses {
+            seeder: addresses.seeder.to_string(),
+            tracker: addresses.tracker.to_string(),
+            dht: addresses.dht.map(|address| address.to_string()),
+        },
+        damaged: store.damage.contents(),
+        free_space: store.free_space().await.ok(),
+    }))
 }

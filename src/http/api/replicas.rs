@@ -1,8 +1,10 @@
-//! Where a file's safety copy is.
+//! The state of a file's replica on other Blossom servers.
 
 use axum::Json;
 
+use super::json::to_reply;
 use crate::{
+    api::ReplicaStatus,
     content::ContentId,
     http::{
         State,
@@ -12,18 +14,19 @@ use crate::{
     replica::Status,
 };
 
-/// Where a file's shards are, how many servers can be lost, and the last transfer reports.
+/// Returns where a file's shards are, how many servers could be lost, and reports of the last transfers.
 #[utoipa::path(get, path = "/api/files/{sha256}/replicas",
-    responses((status = OK, description = "As docs/replicas.md lists them")))]
-pub async fn status(gateway: State, Path(id): Path<ContentId>) -> Result<Json<Status>> {
+    responses((status = OK, description = "As docs/replicas.md lists them", body = ReplicaStatus)))]
+pub async fn status(gateway: State, Path(id): Path<ContentId>) -> Result<Json<ReplicaStatus>> {
     let library = &gateway.library;
     library
         .store
         .content(id)
         .await?
         .ok_or_else(|| ApiError::not_found("no file with this SHA-256 is stored here"))?;
-    Ok(Json(match &library.replicas {
+    let status = match &library.replicas {
         Some(replicas) => replicas.status(id).await?,
         None => Status::not_needed(),
-    }))
+    };
+    to_reply(status).map(Json)
 }

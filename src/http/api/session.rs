@@ -1,22 +1,22 @@
-//! /api/session: signing a browser in with a key that it holds, and out again.
+//! /api/session: signing a browser in with a Nostr key, and signing it out.
 
 use axum::{
-    Json,
     http::{StatusCode, header::SET_COOKIE, request::Parts},
     response::IntoResponse,
 };
-use serde_json::{Value, json};
 
+use super::json::{SortedJson, to_reply};
 use crate::{
+    api::{SignInLink, UnsignedEvent},
     content::{Owner, Timestamp},
     http::{State, auth, error::Result},
     library::Admin,
 };
 
-/// The event to sign in order to sign in, with a new `challenge` tag.
-#[utoipa::path(post, path = "/api/session/challenge", responses((status = OK, description = "An unsigned NIP-98 event")))]
-pub async fn challenge(gateway: State) -> Result<Json<Value>> {
-    gateway.challenge().await.map(Json)
+/// Returns an event with a new `challenge` tag. Sign the event to get a token for signing in.
+#[utoipa::path(post, path = "/api/session/challenge", responses((status = OK, description = "An unsigned NIP-98 event", body = UnsignedEvent)))]
+pub async fn challenge(gateway: State) -> Result<SortedJson<UnsignedEvent>> {
+    to_reply(gateway.challenge().await?).map(SortedJson)
 }
 
 /// Signs in. The NIP-98 token must have a `challenge` tag.
@@ -36,17 +36,16 @@ pub async fn end(gateway: State, request: Parts) -> Result<impl IntoResponse> {
     Ok((StatusCode::NO_CONTENT, [(SET_COOKIE, gateway.end_session(&request).await?)]))
 }
 
-/// Makes a one-time link that signs a browser in as the calling admin.
+/// Creates a one-time link that signs a browser in as the calling admin.
 #[utoipa::path(post, path = "/api/session/links", security(("challenge" = [])),
-    responses((status = CREATED, description = "`url` and `expires`")))]
-pub async fn link(gateway: State, request: Parts) -> Result<(StatusCode, Json<Value>)> {
+    responses((status = CREATED, body = SignInLink)))]
+pub async fn link(gateway: State, request: Parts) -> Result<(StatusCode, SortedJson<SignInLink>)> {
     let key = gateway.challenged_caller(&request).await?;
-    // Anyone else could send their link to a stranger, who would then upload to their account.
+    // Only admins get links. Otherwise an attacker could send a link to a victim, who would then upload
+    // to the attacker's account without noticing.
     auth::require_admin(&gateway, Owner::Key(key))?;
     gateway.library.log_action(Admin(Owner::Key(key)), "sign-in link", "").await?;
     let expires = Timestamp::now().plus(gateway.sign_in.links.lifetime);
-    Ok((
-        StatusCode::CREATED,
-        Json(json!({ "url": gateway.sign_in_link(key).await?, "expires": expires })),
-    ))
+    let link = SignInLink { url: gateway.sign_in_link(key).await?, expires: expires.0 };
+    Ok((StatusCode::CREATED, SortedJson(link)))
 }

@@ -1,4 +1,4 @@
-//! /api/uploads: tus 1.0, with its creation, termination and expiration extensions.
+//! /api/uploads: resumable uploads. The protocol is tus 1.0, with its creation, termination and expiration extensions.
 
 use axum::{
     Json,
@@ -6,18 +6,19 @@ use axum::{
     http::{HeaderMap, HeaderValue, StatusCode, request::Parts},
     response::{IntoResponse, Response},
 };
-use serde::{Deserialize, Serialize};
-use utoipa::{IntoParams, ToSchema};
+use serde::Deserialize;
+use utoipa::IntoParams;
 
-use super::CancelQuery;
+use super::request::CancelQuery;
 use crate::{
+    api::UploadDetails,
     catalog::Upload,
-    content::{ContentId, FileName, Timestamp, UploadId},
+    content::{FileName, UploadId},
     http::{
         Gateway, State,
         auth::Caller,
         body,
-        descriptor::Descriptor,
+        descriptor::describe_file,
         error::{ApiError, Result},
         extract::{self, Path},
     },
@@ -25,34 +26,36 @@ use crate::{
 };
 
 pub const PATH: &str = "/api/uploads";
-const VERSION: HeaderValue = HeaderValue::from_static("1.0.0");
-const BYTES: &str = "application/offset+octet-stream";
+const TUS_VERSION: HeaderValue = HeaderValue::from_static("1.0.0");
+const PATCH_MEDIA_TYPE: &str = "application/offset+octet-stream";
 
-/// The answer to `OPTIONS`.
+/// Adds the headers that advertise the gateway's tus support to the reply to `OPTIONS`.
 pub fn capabilities(gateway: &Gateway, mut response: Response) -> Response {
     let headers = response.headers_mut();
     headers.insert("tus-extension", HeaderValue::from_static("creation,expiration,termination"));
     headers.insert("tus-max-size", gateway.library.policy.uploads().max_size.0.into());
-    versioned(response)
+    with_version_headers(response)
 }
 
-pub fn versioned(mut response: Response) -> Response {
-    response.headers_mut().insert("tus-resumable", VERSION);
-    response.headers_mut().insert("tus-version", VERSION);
+/// Adds the tus version headers, which the protocol requires on every reply.
+pub fn with_version_headers(mut response: Response) -> Response {
+    response.headers_mut().insert("tus-resumable", TUS_VERSION);
+    response.headers_mut().insert("tus-version", TUS_VERSION);
     response
 }
 
+/// Authenticates the request, and checks that it uses the supported version of tus.
 async fn caller(gateway: &Gateway, request: &Parts) -> Result<Caller> {
     let caller = Caller::uploading(gateway, request).await?;
-    if request.headers.get("tus-resumable") != Some(&VERSION) {
+    if request.headers.get("tus-resumable") != Some(&TUS_VERSION) {
         let message = "this route speaks tus, and needs the header Tus-Resumable: 1.0.0";
         return Err(ApiError::new(StatusCode::PRECONDITION_FAILED, "precondition_failed", message));
     }
     Ok(caller)
 }
 
-/// tus-js-client takes any failure of a HEAD for a lost upload, and starts again from zero. The one
-/// status at which it waits and asks again is 423.
+/// Changes the status of a transient error to 423 (Locked). When a HEAD fails with any other status,
+/// tus-js-client assumes that the upload is lost and restarts from zero. After 423 it waits and retries.
 pub fn as_locked(error: ApiError) -> ApiError {
     match error.status {
         StatusCode::SERVICE_UNAVAILABLE | StatusCode::TOO_MANY_REQUESTS => {
@@ -62,23 +65,24 @@ pub fn as_locked(error: ApiError) -> ApiError {
     }
 }
 
-/// Clients start again when they get 404, so no id is malformed.
+/// Parses an upload id. A malformed id gets 404 rather than 400, because 404 makes clients start a new upload.
 fn upload_id(text: &str) -> Result<UploadId> {
     Ok(text.parse().map_err(|_| library::Error::NoSuchUpload)?)
 }
 
-fn number(request: &Parts, name: &str) -> Result<u64> {
+fn byte_count_header(request: &Parts, name: &str) -> Result<u64> {
     let missing = || ApiError::bad_request(format!("this needs {name}, as a number of bytes"));
     extract::header(&request.headers, name).ok().flatten().ok_or_else(missing)
 }
 
+/// Builds the tus reply, which has the upload's state in its headers.
 fn reply(status: StatusCode, upload: library::Result<Upload>) -> Result<Response> {
     let upload = match upload {
         Ok(upload) => upload,
         Err(error @ library::Error::WrongOffset { received, .. }) => {
             return Ok(([("upload-offset", received)], ApiError::from(error)).into_response());
         }
-        // To a tus client, 409 means "ask for the offset and go on".
+        // This error is 409 elsewhere, but a tus client takes 409 to mean "get the offset and resume".
         Err(error @ library::Error::WrongHash { .. }) => {
             return Err(ApiError::new(
                 StatusCode::UNPROCESSABLE_ENTITY,
@@ -108,14 +112,14 @@ fn reply(status: StatusCode, upload: library::Result<Upload>) -> Result<Response
     Ok((status, headers).into_response())
 }
 
-/// Starts a resumable upload, which takes its whole length from the quota.
+/// Starts a resumable upload. Its whole length counts against your quota from the start.
 #[utoipa::path(post, path = "/api/uploads", security(("nostr" = []), ()),
     params(
         ("Tus-Resumable" = String, Header, example = "1.0.0"),
         ("Upload-Length" = u64, Header),
         ("Upload-Metadata" = Option<String>, Header, description = "`filename`, `filetype`, `visibility`, `sha256`, `if_held`, `resume` and `folder`"),
     ),
-    responses((status = CREATED, description = "Its URL is in `Location`, and where to go on from in `Upload-Offset`")))]
+    responses((status = CREATED, description = "`Location` has the upload's URL, and `Upload-Offset` the offset to send from")))]
 pub async fn create(gateway: State, request: Parts) -> Result<Response> {
     let owner = caller(&gateway, &request).await?.owner;
     if request.headers.contains_key("upload-concat") {
@@ -123,51 +127,52 @@ pub async fn create(gateway: State, request: Parts) -> Result<Response> {
             "this gateway does not join uploads (Upload-Concat); turn off parallel uploads",
         ));
     }
-    let length = number(&request, "Upload-Length")?;
+    let length = byte_count_header(&request, "Upload-Length")?;
     let metadata = extract::header(&request.headers, "Upload-Metadata")?.unwrap_or_default();
     reply(StatusCode::CREATED, gateway.library.create_upload(owner, length, metadata).await)
 }
 
-/// Where to go on from. It ends any `PATCH` of this upload that is still open.
+/// Returns the offset to resume from. Any `PATCH` of this upload that is still running is ended.
 #[utoipa::path(head, path = "/api/uploads/{id}", security(("nostr" = []), ()),
     params(("Tus-Resumable" = String, Header, example = "1.0.0")),
-    responses((status = OK, description = "`Upload-Offset`, and `X-SHA-256` if it is finished"),
-        (status = LOCKED, description = "The gateway cannot tell just now; ask again")))]
+    responses((status = OK, description = "`Upload-Offset`, and `X-SHA-256` if the upload has finished"),
+        (status = LOCKED, description = "The offset is temporarily unavailable; retry")))]
 pub async fn offset(gateway: State, Path(id): Path<String>, request: Parts) -> Result<Response> {
     let owner = caller(&gateway, &request).await.map_err(as_locked)?.owner;
     let upload = gateway.library.settle_upload(owner, upload_id(&id)?).await;
     reply(StatusCode::OK, upload).map_err(as_locked)
 }
 
-/// Adds bytes to an upload. The last of them make the file.
+/// Appends bytes to an upload. The request that completes the upload also creates the file.
 #[utoipa::path(patch, path = "/api/uploads/{id}", security(("nostr" = []), ()),
     params(("Tus-Resumable" = String, Header, example = "1.0.0"), ("Upload-Offset" = u64, Header)),
     request_body(content_type = "application/offset+octet-stream"),
-    responses((status = NO_CONTENT, description = "`Upload-Offset` bytes are on disk. With the last comes `X-SHA-256`")))]
+    responses((status = NO_CONTENT, description = "`Upload-Offset` bytes are on disk. A finished upload also has `X-SHA-256`")))]
 pub async fn append(
     gateway: State,
     Path(id): Path<String>,
     request: Parts,
     body: Body,
 ) -> Result<Response> {
-    let (owner, id) = (caller(&gateway, &request).await?.owner, upload_id(&id)?);
+    let owner = caller(&gateway, &request).await?.owner;
+    let id = upload_id(&id)?;
     let label: String = extract::header(&request.headers, "Content-Type")?.unwrap_or_default();
-    if !label.to_ascii_lowercase().starts_with(BYTES) {
-        let message = format!("the Content-Type of an upload's bytes is {BYTES}");
+    if !label.to_ascii_lowercase().starts_with(PATCH_MEDIA_TYPE) {
+        let message = format!("the Content-Type of an upload's bytes is {PATCH_MEDIA_TYPE}");
         return Err(ApiError::new(StatusCode::UNSUPPORTED_MEDIA_TYPE, "unsupported", message));
     }
     let more = library::More {
-        offset: number(&request, "Upload-Offset")?,
+        offset: byte_count_header(&request, "Upload-Offset")?,
         length: extract::header(&request.headers, "Content-Length")?,
         body: Box::pin(body::frames(&gateway, body)),
     };
     reply(StatusCode::NO_CONTENT, gateway.library.append_to_upload(owner, id, more).await)
 }
 
-/// Cancels an upload. What a finished one made stays.
+/// Cancels an upload. If the upload has finished, the file that it created is kept.
 #[utoipa::path(delete, path = "/api/uploads/{id}", security(("nostr" = []), ()),
     params(("Tus-Resumable" = String, Header, example = "1.0.0"), CancelQuery),
-    responses((status = NO_CONTENT, description = "It is gone")))]
+    responses((status = NO_CONTENT, description = "The upload is removed")))]
 pub async fn cancel(gateway: State, Path(id): Path<String>, request: Parts) -> Result<StatusCode> {
     let owner = caller(&gateway, &request).await?.owner;
     let CancelQuery { if_finished } = extract::query(&request)?;
@@ -175,10 +180,11 @@ pub async fn cancel(gateway: State, Path(id): Path<String>, request: Parts) -> R
     Ok(StatusCode::NO_CONTENT)
 }
 
-/// For clients that cannot send `PATCH` or `DELETE`.
+/// Acts as the method in `X-HTTP-Method-Override`, for clients that cannot send `PATCH` or `DELETE`.
 #[utoipa::path(post, path = "/api/uploads/{id}", security(("nostr" = []), ()),
     params(("X-HTTP-Method-Override" = String, Header)),
-    responses((status = "2XX", description = "As for the method that is named")))]
+    request_body(description = "Only for `PATCH`", content_type = "application/offset+octet-stream"),
+    responses((status = "2XX", description = "The reply of the method that the header names")))]
 pub async fn overridden(
     gateway: State,
     id: Path<String>,
@@ -198,20 +204,7 @@ pub async fn overridden(
     })
 }
 
-#[derive(Serialize, ToSchema)]
-pub struct UploadDetails {
-    offset: u64,
-    length: u64,
-    expires: Timestamp,
-    /// Once it is finished.
-    sha256: Option<ContentId>,
-    /// The file that it made.
-    file: Option<Descriptor>,
-    /// Whether you had that file before this upload.
-    was_held: bool,
-}
-
-/// How far an upload is, and the file that it made.
+/// Returns the progress of an upload, and the file that it created.
 #[utoipa::path(get, path = "/api/uploads/{id}", security(("nostr" = []), ()), responses((status = OK, body = UploadDetails)))]
 pub async fn details(
     gateway: State,
@@ -228,24 +221,25 @@ pub async fn details(
         sha256: upload.content,
         // An unsigned uploader must not learn what others have uploaded.
         was_held: upload.was_held && upload.owner.key().is_some(),
-        file: file.map(|file| Descriptor::new(&gateway.links, file)),
+        file: file.map(|file| describe_file(&gateway.links, file)),
     }))
 }
 
+/// The query parameter that selects the uploads of one folder.
 #[derive(Deserialize, IntoParams)]
 #[into_params(parameter_in = Query)]
-struct Which {
-    /// Only the uploads with this `folder` in their metadata, and the parts that they made.
+struct FolderQuery {
+    /// Cancel only the uploads with this `folder` in their metadata, and discard the parts that they created.
     #[serde(default, deserialize_with = "extract::optional")]
     folder: Option<FileName>,
 }
 
 /// Cancels all of your unfinished uploads.
-#[utoipa::path(delete, path = "/api/uploads", security(("nostr" = []), ()), params(Which, CancelQuery),
-    responses((status = NO_CONTENT, description = "They are gone")))]
+#[utoipa::path(delete, path = "/api/uploads", security(("nostr" = []), ()), params(FolderQuery, CancelQuery),
+    responses((status = NO_CONTENT, description = "The uploads are cancelled")))]
 pub async fn cancel_all(gateway: State, request: Parts) -> Result<StatusCode> {
-    let Which { folder } = extract::query(&request)?;
-    // Unsigned uploads are many people's.
+    let FolderQuery { folder } = extract::query(&request)?;
+    // All unsigned uploads share one owner, so an unsigned caller may cancel only one named folder.
     let caller = match folder {
         Some(_) => Caller::uploading(&gateway, &request).await?,
         None => Caller::of(&gateway, &request).await?,

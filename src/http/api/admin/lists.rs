@@ -1,136 +1,188 @@
-//! What admins can list.
+//! The lists that only admins may read: reports, all users' items, takedowns, the admin log, users and jobs.
 
-use axum::{Json, http::request::Parts};
-use serde::{Deserialize, Serialize};
-use serde_json::{Value, json};
+use axum::http::request::Parts;
+use serde::Deserialize;
 use utoipa::IntoParams;
 
-use super::admin;
+use super::auth::require_admin;
 use crate::{
+    api::{
+        AbuseReport, AbuseReportPage, AdminAction, AdminActionPage, BlockedHash, BlockedHashPage,
+        JobPage, JobSummary, OwnedCollection, OwnedCollectionPage, OwnedFile, OwnedFilePage,
+        UserPage, UserSummary,
+    },
     catalog::{Page, Scope},
     content::Owner,
     http::{
         Gateway, State,
-        api::paging,
-        descriptor::{CollectionDescriptor, Descriptor},
+        api::{
+            json::SortedJson,
+            paging::{self, PageQuery},
+        },
+        descriptor::{describe_collection, describe_file},
         error::Result,
         extract,
     },
 };
 
-const PAGE: usize = 100;
+/// The number of rows on a page of a list that is paged by offset.
+const OFFSET_PAGE_SIZE: usize = 100;
 
+/// The query parameter that restricts a list to one owner.
 #[derive(Deserialize, IntoParams)]
 #[into_params(parameter_in = Query)]
-struct Whose {
-    /// A key, or `anonymous`.
+struct OwnerQuery {
+    /// List only this owner's rows: a public key, or `anonymous`.
     #[serde(default, deserialize_with = "extract::optional")]
     #[param(value_type = Option<String>)]
     owner: Option<Owner>,
 }
 
-/// For the lists whose order changes as they are read.
+/// The cursor of a list that is paged by offset, because its rows have no stable sort key.
 #[derive(Deserialize, IntoParams)]
 #[into_params(parameter_in = Query)]
-struct Skip {
-    /// The `next_cursor` of the page before.
+struct OffsetQuery {
+    /// The `next_cursor` of the previous page.
     #[serde(default, deserialize_with = "extract::optional")]
+    #[param(value_type = Option<String>)]
     cursor: Option<u32>,
 }
 
-impl Skip {
-    fn of(request: &Parts) -> Result<usize> {
-        Ok(extract::query::<Self>(request)?.cursor.unwrap_or(0) as usize)
-    }
-
-    fn reply(name: &str, skipped: usize, mut rows: Vec<impl Serialize>) -> Json<Value> {
-        let next_cursor = (rows.len() > PAGE).then(|| (skipped + PAGE).to_string());
-        rows.truncate(PAGE);
-        Json(json!({ name: rows, "next_cursor": next_cursor }))
-    }
+fn offset(request: &Parts) -> Result<usize> {
+    Ok(extract::query::<OffsetQuery>(request)?.cursor.unwrap_or(0) as usize)
 }
 
-#[derive(Serialize)]
-struct Owned<T> {
-    owner: Owner,
-    #[serde(flatten)]
-    item: T,
+/// Returns the items of a page and the next page's cursor. `rows` has one extra row if a next page exists.
+fn split_offset_page<T, D>(
+    offset: usize,
+    rows: Vec<T>,
+    describe: impl Fn(T) -> D,
+) -> (Vec<D>, Option<String>) {
+    let next_cursor =
+        (rows.len() > OFFSET_PAGE_SIZE).then(|| (offset + OFFSET_PAGE_SIZE).to_string());
+    (rows.into_iter().take(OFFSET_PAGE_SIZE).map(describe).collect(), next_cursor)
 }
 
-async fn page(gateway: &Gateway, request: &Parts) -> Result<Page> {
-    admin(gateway, request).await?;
+/// Checks that the caller is an admin, and reads the paging parameters.
+async fn admin_page(gateway: &Gateway, request: &Parts) -> Result<Page> {
+    require_admin(gateway, request).await?;
     paging::page(request, Scope::All)
 }
 
-async fn page_of_owner(gateway: &Gateway, request: &Parts) -> Result<Page> {
-    let page = page(gateway, request).await?;
-    Ok(Page { scope: Scope::of(extract::query::<Whose>(request)?.owner), ..page })
+/// Like `admin_page`, but also applies the `owner` parameter.
+async fn admin_page_by_owner(gateway: &Gateway, request: &Parts) -> Result<Page> {
+    let page = admin_page(gateway, request).await?;
+    Ok(Page { scope: Scope::of(extract::query::<OwnerQuery>(request)?.owner), ..page })
 }
 
-/// Open reports, newest first.
-#[utoipa::path(get, path = "/api/admin/reports", security(("nostr" = [])), params(paging::Query),
-    responses((status = OK, description = "`reports` and `next_cursor`")))]
-pub async fn reports(gateway: State, request: Parts) -> Result<Json<Value>> {
-    let page = page(&gateway, &request).await?;
-    Ok(paging::reply("reports", &page, gateway.library.catalog.open_reports(&page).await?, |row| {
-        row
-    }))
+/// Lists the open abuse reports, newest first.
+#[utoipa::path(get, path = "/api/admin/reports", security(("nostr" = [])), params(PageQuery),
+    responses((status = OK, body = AbuseReportPage)))]
+pub async fn reports(gateway: State, request: Parts) -> Result<SortedJson<AbuseReportPage>> {
+    let page = admin_page(&gateway, &request).await?;
+    let rows = gateway.library.catalog.open_reports(&page).await?;
+    let (reports, next_cursor) = paging::split(&page, rows, |report| AbuseReport {
+        id: report.id,
+        sha256: report.sha256,
+        name: report.name,
+        reporter: report.reporter.to_string(),
+        kind: report.kind,
+        text: report.text,
+        created: report.created,
+    });
+    Ok(SortedJson(AbuseReportPage { reports, next_cursor }))
 }
 
-/// Everyone's files, newest first.
-#[utoipa::path(get, path = "/api/admin/files", security(("nostr" = [])), params(paging::Query, Whose),
-    responses((status = OK, description = "`files`, each a Descriptor with its `owner`, and `next_cursor`")))]
-pub async fn files(gateway: State, request: Parts) -> Result<Json<Value>> {
-    let page = page_of_owner(&gateway, &request).await?;
+/// Lists all users' files, newest first.
+#[utoipa::path(get, path = "/api/admin/files", security(("nostr" = [])), params(PageQuery, OwnerQuery),
+    responses((status = OK, body = OwnedFilePage)))]
+pub async fn files(gateway: State, request: Parts) -> Result<SortedJson<OwnedFilePage>> {
+    let page = admin_page_by_owner(&gateway, &request).await?;
     let rows = gateway.library.catalog.files(&page).await?;
-    Ok(paging::reply("files", &page, rows, |file| Owned {
-        owner: file.owner,
-        item: Descriptor::new(&gateway.links, file),
-    }))
+    let (files, next_cursor) = paging::split(&page, rows, |file| OwnedFile {
+        owner: file.owner.to_string(),
+        descriptor: describe_file(&gateway.links, file),
+    });
+    Ok(SortedJson(OwnedFilePage { files, next_cursor }))
 }
 
-/// Everyone's collections, newest first.
-#[utoipa::path(get, path = "/api/admin/collections", security(("nostr" = [])), params(paging::Query, Whose),
-    responses((status = OK, description = "`collections`, each with its `owner`, and `next_cursor`")))]
-pub async fn collections(gateway: State, request: Parts) -> Result<Json<Value>> {
-    let page = page_of_owner(&gateway, &request).await?;
+/// Lists all users' collections, newest first.
+#[utoipa::path(get, path = "/api/admin/collections", security(("nostr" = [])), params(PageQuery, OwnerQuery),
+    responses((status = OK, body = OwnedCollectionPage)))]
+pub async fn collections(
+    gateway: State,
+    request: Parts,
+) -> Result<SortedJson<OwnedCollectionPage>> {
+    let page = admin_page_by_owner(&gateway, &request).await?;
     let rows = gateway.library.catalog.collections(&page).await?;
-    Ok(paging::reply("collections", &page, rows, |it| Owned {
-        owner: it.owner,
-        item: CollectionDescriptor::new(&gateway.links, it),
-    }))
+    let (collections, next_cursor) = paging::split(&page, rows, |collection| OwnedCollection {
+        owner: collection.owner.to_string(),
+        descriptor: describe_collection(&gateway.links, collection),
+    });
+    Ok(SortedJson(OwnedCollectionPage { collections, next_cursor }))
 }
 
-/// What has been taken down, newest first.
-#[utoipa::path(get, path = "/api/admin/blocks", security(("nostr" = [])), params(paging::Query),
-    responses((status = OK, description = "`blocks` and `next_cursor`")))]
-pub async fn blocks(gateway: State, request: Parts) -> Result<Json<Value>> {
-    let page = page(&gateway, &request).await?;
-    Ok(paging::reply("blocks", &page, gateway.library.catalog.blocks(&page).await?, |row| row))
+/// Lists the hashes that have been taken down, newest first.
+#[utoipa::path(get, path = "/api/admin/blocks", security(("nostr" = [])), params(PageQuery),
+    responses((status = OK, body = BlockedHashPage)))]
+pub async fn blocks(gateway: State, request: Parts) -> Result<SortedJson<BlockedHashPage>> {
+    let page = admin_page(&gateway, &request).await?;
+    let rows = gateway.library.catalog.blocks(&page).await?;
+    let (blocks, next_cursor) = paging::split(&page, rows, |block| BlockedHash {
+        hash: block.hash.to_string(),
+        reason: block.reason,
+        created: block.created,
+    });
+    Ok(SortedJson(BlockedHashPage { blocks, next_cursor }))
 }
 
-/// What admins have done, newest first.
-#[utoipa::path(get, path = "/api/admin/log", security(("nostr" = [])), params(paging::Query),
-    responses((status = OK, description = "`entries` and `next_cursor`")))]
-pub async fn log(gateway: State, request: Parts) -> Result<Json<Value>> {
-    let page = page(&gateway, &request).await?;
-    Ok(paging::reply("entries", &page, gateway.library.catalog.admin_log(&page).await?, |row| row))
+/// Lists the actions that admins have taken, newest first.
+#[utoipa::path(get, path = "/api/admin/log", security(("nostr" = [])), params(PageQuery),
+    responses((status = OK, body = AdminActionPage)))]
+pub async fn log(gateway: State, request: Parts) -> Result<SortedJson<AdminActionPage>> {
+    let page = admin_page(&gateway, &request).await?;
+    let rows = gateway.library.catalog.admin_log(&page).await?;
+    let (entries, next_cursor) = paging::split(&page, rows, |entry| AdminAction {
+        admin: entry.admin.to_string(),
+        action: entry.action,
+        subject: entry.subject,
+        note: entry.note,
+        created: entry.created,
+    });
+    Ok(SortedJson(AdminActionPage { entries, next_cursor }))
 }
 
-/// Keys that have uploaded or are banned, by what they use.
-#[utoipa::path(get, path = "/api/admin/users", security(("nostr" = [])), params(Skip, Whose),
-    responses((status = OK, description = "`users`, each with `pubkey`, `used` and `banned`, and `next_cursor`")))]
-pub async fn users(gateway: State, request: Parts) -> Result<Json<Value>> {
-    admin(&gateway, &request).await?;
-    let (skip, Whose { owner }) = (Skip::of(&request)?, extract::query(&request)?);
-    Ok(Skip::reply("users", skip, gateway.library.catalog.accounts(owner, skip, PAGE + 1).await?))
+/// Lists the keys that have uploaded something or are banned, ordered by the storage that they use.
+#[utoipa::path(get, path = "/api/admin/users", security(("nostr" = [])), params(OffsetQuery, OwnerQuery),
+    responses((status = OK, body = UserPage)))]
+pub async fn users(gateway: State, request: Parts) -> Result<SortedJson<UserPage>> {
+    require_admin(&gateway, &request).await?;
+    let offset = offset(&request)?;
+    let OwnerQuery { owner } = extract::query(&request)?;
+    let rows = gateway.library.catalog.accounts(owner, offset, OFFSET_PAGE_SIZE + 1).await?;
+    let (users, next_cursor) = split_offset_page(offset, rows, |account| UserSummary {
+        pubkey: account.pubkey.to_string(),
+        used: account.used,
+        banned: account.banned,
+    });
+    Ok(SortedJson(UserPage { users, next_cursor }))
 }
 
-/// Jobs that run, have failed, or wait.
-#[utoipa::path(get, path = "/api/admin/jobs", security(("nostr" = [])), params(Skip),
-    responses((status = OK, description = "`jobs` and `next_cursor`")))]
-pub async fn jobs(gateway: State, request: Parts) -> Result<Json<Value>> {
-    admin(&gateway, &request).await?;
-    let skip = Skip::of(&request)?;
-    Ok(Skip::reply("jobs", skip, gateway.library.catalog.jobs(skip, PAGE + 1).await?))
+/// Lists the background jobs that are running, have failed or are queued.
+#[utoipa::path(get, path = "/api/admin/jobs", security(("nostr" = [])), params(OffsetQuery),
+    responses((status = OK, body = JobPage)))]
+pub async fn jobs(gateway: State, request: Parts) -> Result<SortedJson<JobPage>> {
+    require_admin(&gateway, &request).await?;
+    let offset = offset(&request)?;
+    let rows = gateway.library.catalog.jobs(offset, OFFSET_PAGE_SIZE + 1).await?;
+    let (jobs, next_cursor) = split_offset_page(offset, rows, |job| JobSummary {
+        kind: job.kind,
+        subject: job.subject,
+        name: job.name,
+        status: job.status,
+        attempts: job.attempts,
+        progress: job.progress,
+        error: job.error,
+    });
+    Ok(SortedJson(JobPage { jobs, next_cursor }))
 }

@@ -1,21 +1,14 @@
-//! /api/admin. Every handler here takes an [`Admin`], which only an admin's request gives.
+//! The routes under /api/admin. Every handler calls [`auth::require_admin`] before it does anything else.
 
-mod care;
+mod auth;
 mod lists;
+mod maintenance;
 mod moderation;
 mod quotas;
 
-use axum::http::request::Parts;
 use utoipa_axum::routes;
 
-use crate::{
-    http::{
-        Gateway, Routes,
-        auth::{self, Caller},
-        error::Result,
-    },
-    library::Admin,
-};
+use crate::http::Routes;
 
 pub fn routes() -> Routes {
     Routes::new()
@@ -33,13 +26,7 @@ pub fn routes() -> Routes {
         .routes(routes!(lists::jobs))
         .routes(routes!(moderation::retry_job, moderation::stop_job))
         .routes(routes!(lists::log))
-        .routes(routes!(care::check))
-        .routes(routes!(care::expire))
-        .routes(routes!(care::audit))
-}
-
-async fn admin(gateway: &Gateway, request: &Parts) -> Result<(Admin, Caller)> {
-    let caller = Caller::of(gateway, request).await?;
-    auth::require_admin(gateway, caller.owner)?;
-    Ok((Admin(caller.owner), caller))
+        .routes(routes!(maintenance::check))
+        .routes(routes!(maintenance::expire))
+        .routes(routes!(maintenance::audit))
 }

@@ -1,147 +1,140 @@
-//! What admins can do to files, keys and jobs.
+//! Admin actions: dismissing reports, taking down content, banning keys, and retrying or stopping jobs.
 
 use axum::{
-    Json,
     body::Body,
     http::{StatusCode, request::Parts},
 };
-use serde::Deserialize;
-use serde_json::{Value, json};
-use utoipa::ToSchema;
 
-use super::admin;
+use super::auth::require_admin;
 use crate::{
+    api::{BanRequest, BanResult, TakedownRequest, TakedownResult},
     catalog::ANNOUNCE_JOB,
     content::{ContentId, Owner, Target, parse_public_key},
     http::{
         State,
+        api::json::SortedJson,
         error::{ApiError, Result},
         extract::Path,
     },
 };
 
-#[derive(Default, Deserialize, ToSchema)]
-#[serde(deny_unknown_fields, default)]
-struct Takedown {
-    reason: String,
-}
-
-#[derive(Default, Deserialize, ToSchema)]
-#[serde(deny_unknown_fields, default)]
-struct Ban {
-    reason: String,
-    /// Also ends all of the key's holds on files and collections.
-    remove_files: bool,
-}
-
-fn target(hash: &str) -> Result<Target> {
+fn parse_target(hash: &str) -> Result<Target> {
     hash.parse().map_err(ApiError::bad_request)
 }
 
-/// Closes the open reports of some content, and leaves it as it is.
-#[utoipa::path(delete, path = "/api/admin/reports/{sha256}", security(("nostr" = [])), responses((status = NO_CONTENT, description = "They are closed")))]
+/// Closes the open reports about some content, without removing the content.
+#[utoipa::path(delete, path = "/api/admin/reports/{sha256}", security(("nostr" = [])), responses((status = NO_CONTENT, description = "The reports are closed")))]
 pub async fn dismiss(
     gateway: State,
     Path(id): Path<ContentId>,
     request: Parts,
 ) -> Result<StatusCode> {
-    gateway.library.dismiss_reports(admin(&gateway, &request).await?.0, id).await?;
+    gateway.library.dismiss_reports(require_admin(&gateway, &request).await?.0, id).await?;
     Ok(StatusCode::NO_CONTENT)
 }
 
-/// Takes down a file by its SHA-256, or a torrent by its infohash, and blocks it from coming back.
-#[utoipa::path(put, path = "/api/admin/blocks/{hash}", security(("nostr" = [])), request_body = Option<Takedown>,
-    responses((status = OK, description = "The `hash` that is blocked, and how many `files` and `collections` went")))]
+/// Takes down a file by its SHA-256, or a torrent by its infohash, and blocks it from being uploaded again.
+#[utoipa::path(put, path = "/api/admin/blocks/{hash}", security(("nostr" = [])), request_body = Option<TakedownRequest>,
+    responses((status = OK, body = TakedownResult)))]
 pub async fn take_down(
     gateway: State,
     Path(hash): Path<String>,
     request: Parts,
     body: Body,
-) -> Result<Json<Value>> {
-    let (admin, caller) = admin(&gateway, &request).await?;
-    let Takedown { reason } = caller.options(&gateway, body).await?;
-    let (hash, removed) = gateway.library.take_down(admin, target(&hash)?, reason).await?;
-    Ok(Json(json!({ "hash": hash, "files": removed.files, "collections": removed.collections })))
+) -> Result<SortedJson<TakedownResult>> {
+    let (admin, caller) = require_admin(&gateway, &request).await?;
+    let TakedownRequest { reason } = caller.options(&gateway, body).await?;
+    let (hash, removed) = gateway.library.take_down(admin, parse_target(&hash)?, reason).await?;
+    Ok(SortedJson(TakedownResult {
+        hash: hash.to_string(),
+        files: removed.files,
+        collections: removed.collections,
+    }))
 }
 
-/// Lets something be uploaded again.
+/// Lifts a takedown, so that the file or torrent can be uploaded again.
 #[utoipa::path(delete, path = "/api/admin/blocks/{hash}", security(("nostr" = [])), responses((status = NO_CONTENT, description = "The block is lifted")))]
 pub async fn unblock(
     gateway: State,
     Path(hash): Path<String>,
     request: Parts,
 ) -> Result<StatusCode> {
-    gateway.library.unblock(admin(&gateway, &request).await?.0, target(&hash)?).await?;
+    gateway
+        .library
+        .unblock(require_admin(&gateway, &request).await?.0, parse_target(&hash)?)
+        .await?;
     Ok(StatusCode::NO_CONTENT)
 }
 
 /// Bans a key from uploading, publishing and reporting.
-#[utoipa::path(put, path = "/api/admin/bans/{pubkey}", security(("nostr" = [])), request_body = Option<Ban>,
-    responses((status = OK, description = "How many files and collections were `removed`")))]
+#[utoipa::path(put, path = "/api/admin/bans/{pubkey}", security(("nostr" = [])), request_body = Option<BanRequest>,
+    responses((status = OK, body = BanResult)))]
 pub async fn ban(
     gateway: State,
     Path(key): Path<String>,
     request: Parts,
     body: Body,
-) -> Result<Json<Value>> {
-    let (admin, caller) = admin(&gateway, &request).await?;
-    let Ban { reason, remove_files } = caller.options(&gateway, body).await?;
+) -> Result<SortedJson<BanResult>> {
+    let (admin, caller) = require_admin(&gateway, &request).await?;
+    let BanRequest { reason, remove_files } = caller.options(&gateway, body).await?;
     let key = parse_public_key(&key).map_err(ApiError::bad_request)?;
-    Ok(Json(
-        json!({ "pubkey": key, "removed": gateway.library.ban(admin, key, reason, remove_files).await? }),
-    ))
+    let removed = gateway.library.ban(admin, key, reason, remove_files).await?;
+    Ok(SortedJson(BanResult { pubkey: key.to_hex(), removed }))
 }
 
 /// Lifts a ban.
-#[utoipa::path(delete, path = "/api/admin/bans/{pubkey}", security(("nostr" = [])), responses((status = NO_CONTENT, description = "It is lifted")))]
+#[utoipa::path(delete, path = "/api/admin/bans/{pubkey}", security(("nostr" = [])), responses((status = NO_CONTENT, description = "The ban is lifted")))]
 pub async fn unban(gateway: State, Path(key): Path<String>, request: Parts) -> Result<StatusCode> {
-    let (admin, _) = admin(&gateway, &request).await?;
+    let (admin, _) = require_admin(&gateway, &request).await?;
     gateway.library.unban(admin, parse_public_key(&key).map_err(ApiError::bad_request)?).await?;
     Ok(StatusCode::NO_CONTENT)
 }
 
 /// Cancels the unfinished uploads of a key, or of `anonymous`.
-#[utoipa::path(delete, path = "/api/admin/users/{pubkey}/uploads", security(("nostr" = [])), responses((status = NO_CONTENT, description = "They are gone")))]
+#[utoipa::path(delete, path = "/api/admin/users/{pubkey}/uploads", security(("nostr" = [])), responses((status = NO_CONTENT, description = "The uploads are cancelled")))]
 pub async fn clear_unfinished(
     gateway: State,
     Path(key): Path<String>,
     request: Parts,
 ) -> Result<StatusCode> {
-    let (admin, _) = admin(&gateway, &request).await?;
+    let (admin, _) = require_admin(&gateway, &request).await?;
     let owner: Owner = key.parse().map_err(ApiError::bad_request)?;
     gateway.library.log_action(admin, "cancel uploads", owner).await?;
     gateway.library.clear_unfinished(owner).await?;
     Ok(StatusCode::NO_CONTENT)
 }
 
-fn subject(hex: &str) -> Result<Vec<u8>> {
+fn parse_job_subject(hex: &str) -> Result<Vec<u8>> {
     hex::decode(hex).map_err(|_| ApiError::bad_request("a job's subject is in hex"))
 }
 
 /// Queues a failed job again.
-#[utoipa::path(post, path = "/api/admin/jobs/{kind}/{subject}", security(("nostr" = [])), responses((status = NO_CONTENT, description = "It is queued")))]
+#[utoipa::path(post, path = "/api/admin/jobs/{kind}/{subject}", security(("nostr" = [])), responses((status = NO_CONTENT, description = "The job is queued")))]
 pub async fn retry_job(
     gateway: State,
     Path((kind, hex)): Path<(String, String)>,
     request: Parts,
 ) -> Result<StatusCode> {
-    gateway.library.retry_job(admin(&gateway, &request).await?.0, &kind, &subject(&hex)?).await?;
+    gateway
+        .library
+        .retry_job(require_admin(&gateway, &request).await?.0, &kind, &parse_job_subject(&hex)?)
+        .await?;
     Ok(StatusCode::NO_CONTENT)
 }
 
 /// Stops a job, which then counts as failed.
-#[utoipa::path(delete, path = "/api/admin/jobs/{kind}/{subject}", security(("nostr" = [])), responses((status = NO_CONTENT, description = "It is stopped")))]
+#[utoipa::path(delete, path = "/api/admin/jobs/{kind}/{subject}", security(("nostr" = [])), responses((status = NO_CONTENT, description = "The job is stopped")))]
 pub async fn stop_job(
     gateway: State,
     Path((kind, hex)): Path<(String, String)>,
     request: Parts,
 ) -> Result<StatusCode> {
-    let (admin, _) = admin(&gateway, &request).await?;
+    let (admin, _) = require_admin(&gateway, &request).await?;
     if kind == ANNOUNCE_JOB {
         return Err(ApiError::bad_request(
             "an announcement cannot be stopped, because all later ones wait for it",
         ));
     }
-    gateway.library.stop_job(admin, &kind, &subject(&hex)?).await?;
+    gateway.library.stop_job(admin, &kind, &parse_job_subject(&hex)?).await?;
     Ok(StatusCode::NO_CONTENT)
 }
