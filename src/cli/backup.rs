@@ -1,11 +1,15 @@
-//! `seedhead backup` and `seedhead restore`. They work on the catalog and the store, not through the gateway.
+//! `seedhead backup` and `seedhead restore`. These commands open the catalog and the store directly,
+//! instead of talking to a gateway.
 
 use std::{path::Path, sync::Arc};
 
 use anyhow::{Result, anyhow, ensure};
-use indicatif::ProgressBar;
 
-use super::{Options, note, progress, say};
+use super::{
+    options::GlobalOptions,
+    output::{print_notice, print_result},
+    progress,
+};
 use crate::{
     app::{
         backup::{self, Copied},
@@ -15,14 +19,21 @@ use crate::{
     content::printable,
 };
 
-pub async fn make(folder: &Path, verify: bool, options: &Options) -> Result<()> {
+pub async fn make(folder: &Path, verify: bool, options: &GlobalOptions) -> Result<()> {
     let bar = progress::bar("Copying", "", 0);
-    let copied =
-        backup::backup(&options.local_config()?, folder, verify, Arc::new(advance(&bar))).await?;
+    let copied = backup::backup(
+        &options.local_config()?,
+        folder,
+        verify,
+        Arc::new(progress::callback(&bar)),
+    )
+    .await?;
     drop(bar);
     match (copied.is_encrypted, copied.has_encryption_key) {
-        (true, true) => note("The encryption key is in the data folder, so the backup has it too."),
-        (true, false) => note(
+        (true, true) => {
+            print_notice("The encryption key is in the data folder, so the backup has it too.")
+        }
+        (true, false) => print_notice(
             "The backup is encrypted and does not hold the key. Keep the key that is in use now.",
         ),
         _ => {}
@@ -30,22 +41,24 @@ pub async fn make(folder: &Path, verify: bool, options: &Options) -> Result<()> 
     report(&copied, &format!("Backed up to {}", folder.display()), options)
 }
 
-pub async fn restore(folder: &Path, options: &Options) -> Result<()> {
-    let (config, bar) = (options.local_config()?, progress::bar("Copying", "", 0));
-    let copied = backup::restore(&config, folder, Arc::new(advance(&bar))).await?;
+pub async fn restore(folder: &Path, options: &GlobalOptions) -> Result<()> {
+    let config = options.local_config()?;
+    let bar = progress::bar("Copying", "", 0);
+    let copied = backup::restore(&config, folder, Arc::new(progress::callback(&bar))).await?;
     drop(bar);
     report(&copied, &format!("Restored into {}", config.data_dir.display()), options)
 }
 
-pub async fn restore_from_replicas(options: &Options) -> Result<()> {
-    let (config, bar) = (options.local_config()?, progress::bar("Rebuilding", "", 0));
+pub async fn restore_from_replicas(options: &GlobalOptions) -> Result<()> {
+    let config = options.local_config()?;
+    let bar = progress::bar("Rebuilding", "", 0);
     let (restored, shortfall) =
-        recover::from_replicas(&config, options.key.as_deref(), advance(&bar)).await?;
+        recover::from_replicas(&config, options.key.as_deref(), progress::callback(&bar)).await?;
     drop(bar);
     if options.json {
-        say(serde_json::json!(restored))?;
+        print_result(serde_json::json!(restored))?;
     } else {
-        say(format_args!(
+        print_result(format_args!(
             "Restored {} file(s) and {} folder(s) into {}, of which {} were fetched now",
             restored.files,
             restored.folders,
@@ -54,35 +67,30 @@ pub async fn restore_from_replicas(options: &Options) -> Result<()> {
         ))?;
         for failed in &restored.failed {
             let name = failed.name.as_ref().map(ToString::to_string).unwrap_or_default();
-            say(printable(&format!("failed  {}  {name}: {}", failed.hash, failed.reason)))?;
+            print_result(printable(&format!(
+                "failed  {}  {name}: {}",
+                failed.hash, failed.reason
+            )))?;
         }
     }
-    note(
+    print_notice(
         "If the gateway that made these replicas still runs, do not start this one: each would delete the other's.",
     );
     shortfall.map_or(Ok(()), |shortfall| Err(anyhow!(shortfall)))
 }
 
-pub fn advance(bar: &ProgressBar) -> impl Fn(u64, u64) + use<> {
-    let bar = bar.downgrade();
-    move |done, total| {
-        let Some(bar) = bar.upgrade() else { return };
-        bar.set_length(total);
-        bar.set_position(done);
-    }
-}
-
-fn report(copied: &Copied, what: &str, options: &Options) -> Result<()> {
+/// Prints what was copied, and fails if any content was damaged or unknown to the catalog.
+fn report(copied: &Copied, what: &str, options: &GlobalOptions) -> Result<()> {
     if options.json {
-        say(serde_json::json!(copied))?;
+        print_result(serde_json::json!(copied))?;
     } else {
-        say(format_args!(
+        print_result(format_args!(
             "{what}: {} in all, {} copied now",
             Size(copied.bytes),
             Size(copied.copied_bytes)
         ))?;
-        copied.damaged.iter().try_for_each(|id| say(format_args!("damaged  {id}")))?;
-        copied.unknown.iter().try_for_each(|path| say(format_args!("unknown  {path}")))?;
+        copied.damaged.iter().try_for_each(|id| print_result(format_args!("damaged  {id}")))?;
+        copied.unknown.iter().try_for_each(|path| print_result(format_args!("unknown  {path}")))?;
     }
     ensure!(
         copied.damaged.is_empty(),

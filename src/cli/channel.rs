@@ -1,4 +1,4 @@
-//! `seedhead channel`.
+//! `seedhead channel`: publishes or follows a signed list of magnets, over a gateway's tracker WebSocket.
 
 use std::{
     path::{Path, PathBuf},
@@ -7,9 +7,14 @@ use std::{
 
 use anyhow::{Context, Result, anyhow};
 use futures_util::SinkExt;
-use serde_json::json;
+use serde::{Deserialize, Serialize};
+use serde_json::{Value, json};
 
-use super::{Options, client, magnet_list, note, say};
+use super::{
+    client, magnet_list,
+    options::GlobalOptions,
+    output::{print_notice, print_result},
+};
 use crate::{
     announce::{
         Signer,
@@ -23,23 +28,25 @@ use crate::{
     fetch::websocket::Socket,
 };
 
+/// The arguments of `seedhead channel`.
 #[derive(clap::Args)]
-pub struct Channel {
+pub struct ChannelArgs {
     #[command(subcommand)]
-    action: Action,
+    action: ChannelCommand,
     /// A SOCKS5 proxy, such as socks5://127.0.0.1:9050 [default: nostr.proxy]
     #[arg(long, global = true, value_name = "URL")]
     proxy: Option<Proxy>,
 }
 
+/// The subcommands of `seedhead channel`.
 #[derive(clap::Subcommand)]
-enum Action {
+enum ChannelCommand {
     /// Sign a list of magnets and publish it. --key is the channel's key file, made on first use
     /// [default: ~/.config/seedhead/channel.key]
     Publish {
-        /// One magnet a line; a line such as [Field recordings] starts a collection
+        /// A file with one magnet per line. A line such as [Field recordings] starts a collection
         file: PathBuf,
-        /// The title of the magnets before any such line [default: the file's name]
+        /// The title for the magnets that come before the first [title] line [default: the file's name]
         #[arg(long)]
         title: Option<String>,
         /// The update's number [default: one above the gateway's]
@@ -54,14 +61,39 @@ enum Action {
     },
 }
 
-impl Channel {
-    pub async fn run(self, options: &Options) -> Result<()> {
+/// A WebSocket message that this command sends to the gateway.
+#[derive(Serialize)]
+#[serde(tag = "action", rename_all = "lowercase")]
+enum ChannelRequest<'a> {
+    Publish { manifest: &'a Value },
+    Scrape { info_hash: [&'a str; 0] },
+}
+
+/// The fields that this command reads from a WebSocket message of the gateway.
+#[derive(Default, Deserialize)]
+#[serde(default)]
+struct ChannelReply {
+    action: Option<String>,
+    /// Stays raw JSON, because the signature covers fields that this release may not know.
+    manifest: Value,
+}
+
+async fn send_request(socket: &mut Socket, request: ChannelRequest<'_>) -> Result<()> {
+    Ok(socket.send(json!(request).to_string().into()).await?)
+}
+
+async fn next_reply(socket: &mut Socket) -> Result<ChannelReply> {
+    Ok(serde_json::from_value(receive(socket).await?).unwrap_or_default())
+}
+
+impl ChannelArgs {
+    pub async fn run(self, options: &GlobalOptions) -> Result<()> {
         let server = client::server(options)?;
         let proxy = if self.proxy.is_some() { self.proxy } else { options.config()?.nostr.proxy };
         let line = Line::to(&server, proxy);
         match self.action {
-            Action::Follow { key } => follow(Follower::new(line, key), options).await,
-            Action::Publish { file, title, sequence } => {
+            ChannelCommand::Follow { key } => follow(Follower::new(line, key), options).await,
+            ChannelCommand::Publish { file, title, sequence } => {
                 let title = title.unwrap_or_else(|| {
                     file.file_stem().unwrap_or_default().to_string_lossy().into_owned()
                 });
@@ -74,19 +106,14 @@ impl Channel {
                 let now = SystemTime::UNIX_EPOCH.elapsed()?.as_millis().try_into()?;
                 let manifest = Manifest::sign(&signer, sequence, now, &collections)
                     .map_err(anyhow::Error::msg)?;
-                socket
-                    .send(
-                        json!({ "action": "publish", "manifest": manifest.json })
-                            .to_string()
-                            .into(),
-                    )
+                send_request(&mut socket, ChannelRequest::Publish { manifest: &manifest.json })
                     .await?;
-                // It comes back to us as a subscriber once it is stored.
-                while receive(&mut socket).await?["manifest"] != manifest.json {}
+                // The gateway sends the manifest to all subscribers, including us, once it has stored it.
+                while next_reply(&mut socket).await?.manifest != manifest.json {}
                 if options.json {
-                    return say(&manifest.json);
+                    return print_result(&manifest.json);
                 }
-                say(format_args!(
+                print_result(format_args!(
                     "Published update {sequence}. To follow it:\n  seedhead channel follow {} --server {server}",
                     signer.id()
                 ))
@@ -95,6 +122,7 @@ impl Channel {
     }
 }
 
+/// Reads the channel's key file, and creates the file first if it does not exist.
 fn signer(chosen: Option<&Path>) -> Result<Signer> {
     let folder = std::env::var_os("XDG_CONFIG_HOME")
         .map(PathBuf::from)
@@ -108,7 +136,7 @@ fn signer(chosen: Option<&Path>) -> Result<Signer> {
             .map_or(Ok(()), std::fs::create_dir_all)
             .with_context(|| format!("cannot write {}", path.display()))?;
         key_file::create(&path, &nostr::Keys::generate())?;
-        note(format_args!(
+        print_notice(format_args!(
             "Made the channel's key in {}. Only it can update the channel, so keep a copy.",
             path.display()
         ));
@@ -116,41 +144,42 @@ fn signer(chosen: Option<&Path>) -> Result<Signer> {
     Ok(Signer::channel(&key_file::read(&path)?))
 }
 
-/// A new channel's subscription gets no answer, so a scrape is sent after it, which always does.
+/// Returns the sequence number of the manifest that the gateway has, or 0 if it has none. Subscribing to
+/// a new channel gets no reply, so this sends a scrape, whose reply marks the end of the wait.
 async fn stored_sequence(socket: &mut Socket, key: SigningKeyId) -> Result<u64> {
-    socket.send(json!({ "action": "scrape", "info_hash": [] }).to_string().into()).await?;
+    send_request(socket, ChannelRequest::Scrape { info_hash: [] }).await?;
     let mut sequence = 0;
     loop {
-        let mut message = receive(socket).await?;
-        if message["action"] == "scrape" {
+        let message = next_reply(socket).await?;
+        if message.action.as_deref() == Some("scrape") {
             return Ok(sequence);
         }
         if let Some(stored) =
-            Manifest::check(message["manifest"].take()).ok().filter(|stored| stored.key == key)
+            Manifest::check(message.manifest).ok().filter(|stored| stored.key == key)
         {
             sequence = sequence.max(stored.sequence);
         }
     }
 }
 
-async fn follow(mut follower: Follower, options: &Options) -> Result<()> {
+async fn follow(mut follower: Follower, options: &GlobalOptions) -> Result<()> {
     loop {
         match follower.next().await {
             Ok(manifest) => print(&manifest, options)?,
-            Err(trouble) => note(trouble),
+            Err(trouble) => print_notice(trouble),
         }
     }
 }
 
-/// In the form that `publish` reads.
-fn print(manifest: &Manifest, options: &Options) -> Result<()> {
+/// Prints a manifest in the format that `publish` reads.
+fn print(manifest: &Manifest, options: &GlobalOptions) -> Result<()> {
     if options.json {
-        return say(&manifest.json);
+        return print_result(&manifest.json);
     }
-    say(format_args!("# Update {}", manifest.sequence))?;
+    print_result(format_args!("# Update {}", manifest.sequence))?;
     for collection in &manifest.collections {
-        say(format_args!("[{}]", printable(&collection.title)))?;
-        collection.items.iter().try_for_each(|magnet| say(printable(magnet)))?;
+        print_result(format_args!("[{}]", printable(&collection.title)))?;
+        collection.items.iter().try_for_each(|magnet| print_result(printable(magnet)))?;
     }
     Ok(())
 }

@@ -1,45 +1,50 @@
-//! Signed requests to a gateway, with failures put in one line.
+//! The HTTP client that commands use to talk to a gateway. It signs requests, parses replies, and turns
+//! each failure into a one-line message that says what to do.
 
 use std::{error::Error, time::Duration};
 
 use anyhow::{Context, Result, anyhow, bail};
 use nostr::Keys;
 use reqwest::{Method, RequestBuilder, Response, header};
-use serde_json::Value;
+use serde::{Serialize, de::DeserializeOwned};
+use serde_json::json;
 use tokio::time::timeout;
 use url::{Host, Url};
 
-use super::Options;
+use super::{options::GlobalOptions, reply::JsonReply};
 use crate::{
+    api::UnsignedEvent,
     config::{key_file, reachable},
     content::{ContentId, token},
 };
 
-/// For the answer to a request that does no lengthy work, and then for each part of any answer.
-const PATIENCE: Duration = Duration::from_secs(60);
+/// How long to wait for the headers of a reply that should be quick, and for each chunk of any JSON body.
+const READ_TIMEOUT: Duration = Duration::from_secs(60);
 
-/// A failure that may well be over in a moment.
+/// A failure that a retry may fix, such as a lost connection or a 503.
 #[derive(Debug, thiserror::Error)]
 #[error("{cause}; {remedy}")]
-pub struct Passing {
+pub struct TransientError {
     pub cause: String,
     remedy: &'static str,
 }
 
-/// The gateway's no, which another try would get too.
+/// The gateway has rejected a request with a 4xx status, and would reject a retry too.
 #[derive(Debug, thiserror::Error)]
 #[error("{0}")]
-pub struct Refused(String);
+pub struct RequestRefused(String);
 
+/// An HTTP client for one gateway, with the key that signs its requests.
 pub struct Client {
     http: reqwest::Client,
     server: Url,
-    /// Or why there is none, which matters only when a signature is needed.
+    /// The signing key, or the message that explains why there is none. The message is shown only if a
+    /// request needs a signature.
     keys: Result<Keys, String>,
 }
 
 impl Client {
-    pub fn new(options: &Options) -> Result<Self> {
+    pub fn new(options: &GlobalOptions) -> Result<Self> {
         let server = server(options)?;
         let keys = match &options.key {
             Some(file) => Ok(key_file::read(file)?),
@@ -56,7 +61,7 @@ impl Client {
             http = http.no_proxy();
         }
         if server.scheme() == "http" {
-            // So that a machine without root certificates can still use plain HTTP.
+            // Skip loading the system's root certificates, so that plain HTTP works on a machine without any.
             http = http.tls_certs_only([]);
         }
         Ok(Self { http: http.build()?, server, keys })
@@ -83,7 +88,7 @@ impl Client {
         self.http.request(method, url)
     }
 
-    /// A request under /api (NIP-98).
+    /// Starts a request with a NIP-98 token, as the routes under /api need. `payload` is the body's hash.
     pub fn signed(
         &self,
         method: Method,
@@ -93,12 +98,11 @@ impl Client {
         self.with_token(method, url, payload.map(|hash| ("payload", hash.to_string())))
     }
 
-    /// A request whose token cannot be used a second time.
+    /// Starts a request whose token contains a new challenge from the gateway, so it cannot be replayed.
     pub async fn challenged(&self, method: Method, path: &str) -> Result<RequestBuilder> {
         let asking = self.unsigned(Method::POST, self.url("/api/session/challenge", &[]));
-        let event = self.quick_json(asking).await?;
-        let mut tags = event["tags"].as_array().into_iter().flatten();
-        let challenge = tags.find(|tag| tag[0] == "challenge").and_then(|tag| tag[1].as_str());
+        let event: UnsignedEvent = self.json_with_timeout(asking).await?.body;
+        let challenge = event.tag("challenge");
         self.with_token(
             method,
             self.url(path, &[]),
@@ -119,14 +123,20 @@ impl Client {
             .header(header::AUTHORIZATION, token::signed(self.keys()?, 27235, "", tags)))
     }
 
-    pub fn signed_json(&self, method: Method, path: &str, body: &Value) -> Result<RequestBuilder> {
-        let body = body.to_string();
+    /// Builds a request with a JSON body, and a NIP-98 token that covers the body.
+    pub fn signed_json(
+        &self,
+        method: Method,
+        path: &str,
+        body: &impl Serialize,
+    ) -> Result<RequestBuilder> {
+        let body = json!(body).to_string();
         let request =
             self.signed(method, self.url(path, &[]), Some(ContentId::of(body.as_bytes())))?;
         Ok(request.header(header::CONTENT_TYPE, "application/json").body(body))
     }
 
-    /// A Blossom token (BUD-11) that is good for one upload to this gateway.
+    /// A Blossom token (BUD-11) that allows uploading this one blob to this gateway.
     pub fn upload_token(&self, id: ContentId) -> Result<String> {
         Ok(token::blossom(
             self.keys()?,
@@ -140,43 +150,54 @@ impl Client {
         self.keys.as_ref().map_err(|reason| anyhow!("{reason}"))
     }
 
-    pub async fn get(&self, path: &str) -> Result<Value> {
-        self.quick_json(self.unsigned(Method::GET, self.url(path, &[]))).await
+    pub async fn get<T: DeserializeOwned>(&self, path: &str) -> Result<JsonReply<T>> {
+        self.json_with_timeout(self.unsigned(Method::GET, self.url(path, &[]))).await
     }
 
-    pub async fn get_signed(&self, path: &str, query: &[(&str, &str)]) -> Result<Value> {
-        self.quick_json(self.signed(Method::GET, self.url(path, query), None)?).await
+    pub async fn get_signed<T: DeserializeOwned>(
+        &self,
+        path: &str,
+        query: &[(&str, &str)],
+    ) -> Result<JsonReply<T>> {
+        self.json_with_timeout(self.signed(Method::GET, self.url(path, query), None)?).await
     }
 
-    async fn quick_json(&self, request: RequestBuilder) -> Result<Value> {
-        let sending = timeout(PATIENCE, self.send(request)).await;
+    async fn json_with_timeout<T: DeserializeOwned>(
+        &self,
+        request: RequestBuilder,
+    ) -> Result<JsonReply<T>> {
+        let sending = timeout(READ_TIMEOUT, self.send(request)).await;
         self.read_json(sending.map_err(|_| self.no_answer())??).await
     }
 
-    pub async fn json(&self, request: RequestBuilder) -> Result<Value> {
+    /// Sends a request and parses the reply. The gateway may take any time to start replying.
+    pub async fn json<T: DeserializeOwned>(&self, request: RequestBuilder) -> Result<JsonReply<T>> {
         self.read_json(self.send(request).await?).await
     }
 
-    fn no_answer(&self) -> Passing {
+    fn no_answer(&self) -> TransientError {
         let cause = format!("the answer from {} broke off, or never came", self.server);
-        Passing { cause, remedy: "try again" }
+        TransientError { cause, remedy: "try again" }
     }
 
-    async fn read_json(&self, mut response: Response) -> Result<Value> {
+    async fn read_json<T: DeserializeOwned>(&self, mut response: Response) -> Result<JsonReply<T>> {
         let mut body = Vec::new();
         loop {
-            match timeout(PATIENCE, response.chunk()).await {
+            match timeout(READ_TIMEOUT, response.chunk()).await {
                 Ok(Ok(Some(bytes))) => body.extend_from_slice(&bytes),
                 Ok(Ok(None)) => break,
                 _ => bail!(self.no_answer()),
             }
         }
-        serde_json::from_slice(&body).map_err(|_| {
+        let json = serde_json::from_slice(&body).map_err(|_| {
             anyhow!("{} did not answer with JSON; is it a Seedhead gateway?", self.server)
+        })?;
+        JsonReply::parse(json).map_err(|error| {
+            anyhow!("{} sent an unexpected reply ({error}); is it a Seedhead gateway?", self.server)
         })
     }
 
-    /// Fails unless the status is a success.
+    /// Sends a request, and turns any status other than 2xx into an error.
     pub async fn send(&self, request: RequestBuilder) -> Result<Response> {
         let response = self.send_unchecked(request).await?;
         let status = response.status();
@@ -199,28 +220,32 @@ impl Client {
                 Some("is it a Seedhead gateway, and does its proxy allow this?"),
             ),
         };
-        // A resumable upload that is out of step is told where it is, and a hasty client when to come back.
-        let is_passing = matches!(status.as_u16(), 408 | 502..=504)
+        // Two headers also mark a failure as transient: Upload-Offset corrects the offset of a resumable
+        // upload, and Retry-After says when to retry.
+        let is_transient = matches!(status.as_u16(), 408 | 502..=504)
             || ["upload-offset", "retry-after"].into_iter().any(|name| header(name).is_some());
         match remedy {
-            _ if is_passing => bail!(Passing { cause, remedy: remedy.unwrap_or("try again") }),
+            _ if is_transient => {
+                bail!(TransientError { cause, remedy: remedy.unwrap_or("try again") })
+            }
             Some(remedy) => bail!("{cause}; {remedy}"),
-            None if status.is_client_error() => bail!(Refused(cause)),
+            None if status.is_client_error() => bail!(RequestRefused(cause)),
             None => bail!(cause),
         }
     }
 
+    /// Sends a request, and returns the response whatever its status.
     pub async fn send_unchecked(&self, request: RequestBuilder) -> Result<Response> {
         let response = request.send().await.map_err(|error| {
             let causes = std::iter::successors(Some(&error as &dyn Error), |&error| error.source());
-            let (server, cause) =
-                (&self.server, causes.last().map(ToString::to_string).unwrap_or_default());
+            let server = &self.server;
+            let cause = causes.last().map(ToString::to_string).unwrap_or_default();
             match error.is_connect() {
-                true => Passing {
+                true => TransientError {
                     cause: format!("cannot reach a gateway at {server} ({cause})"),
                     remedy: "start one with `seedhead serve`, or give --server URL",
                 },
-                false => Passing {
+                false => TransientError {
                     cause: format!("the request to {server} broke off ({cause})"),
                     remedy: "try again",
                 },
@@ -230,15 +255,15 @@ impl Client {
     }
 }
 
-/// The gateway that the options name.
-pub fn server(options: &Options) -> Result<Url> {
+/// The URL of the gateway to talk to: `--server`, or else the local gateway's listening address.
+pub fn server(options: &GlobalOptions) -> Result<Url> {
     match &options.server {
         Some(server) => parse_server(server),
         None => parse_server(&format!("http://{}", reachable(options.config()?.http.listen))),
     }
 }
 
-/// An address without a scheme is taken as HTTPS if it is a bare domain name, else as HTTP.
+/// Parses `--server`. Without a scheme, a domain name with no port means HTTPS, and anything else HTTP.
 fn parse_server(text: &str) -> Result<Url> {
     let text = text.trim();
     let guess = || {

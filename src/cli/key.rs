@@ -1,28 +1,32 @@
-//! `seedhead key`.
+//! `seedhead key`: creates a Nostr key, or shows the public half of one.
 
 use anyhow::{Result, ensure};
 use nostr::Keys;
 use serde_json::json;
 
-use super::{Options, note, say};
+use super::{
+    options::GlobalOptions,
+    output::{print_notice, print_result},
+};
 use crate::config::key_file;
 
+/// The subcommands of `seedhead key`.
 #[derive(clap::Subcommand)]
-pub enum Key {
-    /// Make a key: saved to the file given with --key, else printed
+pub enum KeyCommand {
+    /// Make a key, and save it to the file given with --key. Without --key, print it
     New,
     /// Print the public half of the key that commands sign with
     Show,
 }
 
-impl Key {
-    pub fn run(self, options: &Options) -> Result<()> {
+impl KeyCommand {
+    pub fn run(self, options: &GlobalOptions) -> Result<()> {
         let keys = match (self, &options.key) {
             (Self::New, None) => return print_secret(&Keys::generate(), options),
             (Self::New, Some(file)) => {
                 let keys = Keys::generate();
                 key_file::create(file, &keys)?;
-                note(format_args!(
+                print_notice(format_args!(
                     "Saved the secret key in {}. Its public key is:",
                     file.display()
                 ));
@@ -40,8 +44,9 @@ impl Key {
                 config.keys()?
             }
         };
-        let (npub, hex) = (key_file::npub(&keys), keys.public_key().to_hex());
-        say(if options.json {
+        let npub = key_file::npub(&keys);
+        let hex = keys.public_key().to_hex();
+        print_result(if options.json {
             json!({ "npub": npub, "pubkey": hex }).to_string()
         } else {
             format!("{npub}\n{hex}")
@@ -50,11 +55,14 @@ impl Key {
 }
 
 /// Only the secret goes to stdout, so that `seedhead key new > my.key` makes a key file.
-fn print_secret(keys: &Keys, options: &Options) -> Result<()> {
-    let (nsec, npub) = (key_file::nsec(keys), key_file::npub(keys));
+fn print_secret(keys: &Keys, options: &GlobalOptions) -> Result<()> {
+    let nsec = key_file::nsec(keys);
+    let npub = key_file::npub(keys);
     if options.json {
-        return say(json!({ "nsec": nsec, "npub": npub, "pubkey": keys.public_key().to_hex() }));
+        return print_result(
+            json!({ "nsec": nsec, "npub": npub, "pubkey": keys.public_key().to_hex() }),
+        );
     }
-    note(format_args!("Keep this secret. Its public key is {npub}"));
-    say(nsec)
+    print_notice(format_args!("Keep this secret. Its public key is {npub}"));
+    print_result(nsec)
 }

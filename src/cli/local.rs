@@ -15,14 +15,15 @@ use indicatif::ProgressBar;
 use tokio::io::{AsyncReadExt, AsyncSeekExt};
 use tokio_util::io::ReaderStream;
 
-use super::{note, progress::Share};
+use super::{output::print_notice, progress::FileProgress};
 use crate::{
     content::{ContentId, RelativePath, printable},
     torrent::MAX_FILES,
 };
 
-const BUFFER: usize = 256 << 10;
+const READ_BUFFER_BYTES: usize = 256 << 10;
 
+/// A file on the user's disk, with the size that it had when it was found.
 pub struct LocalFile {
     pub path: PathBuf,
     pub size: u64,
@@ -34,10 +35,14 @@ impl LocalFile {
     }
 
     pub async fn hash(&self, bar: &ProgressBar) -> Result<ContentId> {
-        let (path, size, bar) = (self.path.clone(), self.size, bar.clone());
+        let path = self.path.clone();
+        let size = self.size;
+        let bar = bar.clone();
         let hashing = tokio::task::spawn_blocking(move || {
             let mut file = bar.wrap_read(File::open(path)?);
-            let (mut hasher, mut buffer, mut total) = (ContentId::hasher(), vec![0; BUFFER], 0);
+            let mut hasher = ContentId::hasher();
+            let mut buffer = vec![0; READ_BUFFER_BYTES];
+            let mut total = 0;
             while let read @ 1.. = file.read(&mut buffer)? {
                 hasher.update(&buffer[..read]);
                 total += read as u64;
@@ -51,7 +56,8 @@ impl LocalFile {
         hashing.await?.with_context(|| self.unreadable())
     }
 
-    pub async fn body(&self, range: Range<u64>, sent: &Share) -> Result<reqwest::Body> {
+    /// Streams a range of the file as a request body, and counts the bytes in `sent`.
+    pub async fn body(&self, range: Range<u64>, sent: &FileProgress) -> Result<reqwest::Body> {
         let mut file =
             tokio::fs::File::open(&self.path).await.with_context(|| self.unreadable())?;
         if file.metadata().await?.len() != self.size {
@@ -60,7 +66,8 @@ impl LocalFile {
         file.seek(io::SeekFrom::Start(range.start)).await?;
         let sent = sent.clone();
         sent.set(range.start);
-        let frames = ReaderStream::with_capacity(file.take(range.end - range.start), BUFFER);
+        let frames =
+            ReaderStream::with_capacity(file.take(range.end - range.start), READ_BUFFER_BYTES);
         Ok(reqwest::Body::wrap_stream(frames.inspect_ok(move |frame| sent.add(frame.len() as u64))))
     }
 
@@ -69,21 +76,22 @@ impl LocalFile {
     }
 }
 
-/// A word that only someone with this very file or folder, and `also`, arrives at. It stays the same
-/// when what is in it changes.
-pub fn fingerprint(path: &Path, also: &str) -> Result<String> {
+/// Returns a key that identifies a file or a folder across runs, and that others cannot guess. The key is
+/// a hash of the inode, the creation time, the full path and `salt`, so editing the contents keeps it.
+pub fn fingerprint(path: &Path, salt: &str) -> Result<String> {
     let found = fs::metadata(path).with_context(|| format!("cannot read {}", path.display()))?;
     let facts =
-        format!("{} {:?} {:?} {also}", found.ino(), found.created().ok(), path.canonicalize().ok());
+        format!("{} {:?} {:?} {salt}", found.ino(), found.created().ok(), path.canonicalize().ok());
     Ok(ContentId::of(facts.as_bytes()).to_string())
 }
 
-pub enum Source {
+/// What one argument of `seedhead add` names: a file, or a folder with all the files below it.
+pub enum UploadSource {
     File(LocalFile),
     Folder { name: String, files: Vec<(RelativePath, LocalFile)> },
 }
 
-impl Source {
+impl UploadSource {
     pub fn find(path: &Path) -> Result<Self> {
         let text = path.to_string_lossy();
         if (text.contains("://") || text.starts_with("magnet:")) && !path.exists() {
@@ -109,7 +117,7 @@ impl Source {
                 path.display()
             );
         }
-        // `.` and `..` have no name of their own.
+        // A path such as `.` or `..` must be resolved to find the folder's name.
         let named = if path.file_name().is_some() { path.to_owned() } else { path.canonicalize()? };
         let name =
             named.file_name().map_or("files".into(), |name| name.to_string_lossy().into_owned());
@@ -117,9 +125,11 @@ impl Source {
     }
 }
 
-/// Links are not followed, because they could publish something outside the folder.
+/// Lists the files below a folder. Symbolic links are skipped, because following one could publish a file
+/// from outside the folder.
 fn walk(folder: &Path) -> Result<Vec<(RelativePath, LocalFile)>> {
-    let (mut files, mut taken) = (Vec::new(), HashSet::new());
+    let mut files = Vec::new();
+    let mut taken = HashSet::new();
     for entry in walkdir::WalkDir::new(folder).min_depth(1).sort_by_file_name() {
         let entry = entry
             .map_err(io::Error::from)
@@ -131,7 +141,7 @@ fn walk(folder: &Path) -> Result<Vec<(RelativePath, LocalFile)>> {
                 unique_path(&relative.to_string_lossy(), &mut taken).map_err(anyhow::Error::msg);
             let unique = unique.with_context(|| format!("cannot add {shown}"))?;
             if relative != Path::new(unique.as_str()) {
-                note(format_args!(
+                print_notice(format_args!(
                     "{shown} is not named in printable UTF-8, and is added as {}",
                     unique.as_str()
                 ));
@@ -141,7 +151,7 @@ fn walk(folder: &Path) -> Result<Vec<(RelativePath, LocalFile)>> {
                 LocalFile { size: entry.metadata()?.len(), path: entry.into_path() },
             ));
         } else if !entry.file_type().is_dir() {
-            note(format_args!("skipping {shown}: it is a link or a special file"));
+            print_notice(format_args!("skipping {shown}: it is a link or a special file"));
         }
         if files.len() > MAX_FILES {
             bail!(
@@ -153,7 +163,8 @@ fn walk(folder: &Path) -> Result<Vec<(RelativePath, LocalFile)>> {
     Ok(files)
 }
 
-/// Names in a legacy code page can become equal when their unreadable bytes are replaced.
+/// Makes a path printable, and adds a number if the result is already taken. Two names that are not
+/// UTF-8 can become equal when their invalid bytes are replaced.
 fn unique_path(path: &str, taken: &mut HashSet<String>) -> Result<RelativePath, String> {
     let path = printable(path);
     let (stem, extension) = path

@@ -1,4 +1,4 @@
-//! The log, on standard error.
+//! Sets up the log, which is written to stderr.
 
 use std::io::{self, IsTerminal};
 
@@ -14,12 +14,13 @@ use tracing_subscriber::{
 use crate::config::LogFormat;
 
 fn targets(level: Level) -> Targets {
-    // Libraries log other people's packets and every retry, so they show only on request.
+    // Dependencies log every bad packet from a stranger and every retry, so their messages are shown only
+    // at the trace level.
     let others = if level == Level::TRACE { LevelFilter::DEBUG } else { LevelFilter::OFF };
     Targets::new().with_target("seedhead", level).with_default(others)
 }
 
-/// Returns a function that changes the level.
+/// Starts logging. Returns a function that changes the log level later.
 pub fn start(level: Level, format: LogFormat) -> impl Fn(Level) {
     let lines = tracing_subscriber::fmt::layer()
         .with_target(false)

@@ -1,4 +1,5 @@
-//! A list of magnets as a person writes one: a magnet a line, `[Title]` lines, `#` comments.
+//! Parses the hand-written file that `seedhead channel publish` reads: one magnet per line, `[Title]` lines
+//! that start a collection, and `#` comments.
 
 use crate::{
     announce::channels::manifest::{Collection, is_magnet},
@@ -9,7 +10,7 @@ pub fn parse(text: &str, first_title: &str) -> Result<Vec<Collection>, String> {
     let titled = |title: &str| Collection { title: title.trim().to_owned(), items: Vec::new() };
     let mut collections = vec![titled(first_title)];
     for (number, line) in (1..).zip(text.lines()) {
-        // A spreadsheet quotes its cells, and a paste can bring invisible characters.
+        // Strip the quotes that spreadsheets add, and invisible characters that come with pasted text.
         let line = line.trim_matches(|c: char| {
             c.is_whitespace() || matches!(c, '"' | '\u{200b}' | '\u{feff}' | '\u{1a}')
         });
@@ -46,7 +47,7 @@ pub fn parse(text: &str, first_title: &str) -> Result<Vec<Collection>, String> {
     if collections.is_empty() { Err("it has no magnet link".into()) } else { Ok(collections) }
 }
 
-/// By a v1 or v2 infohash, or by the key of a mutable torrent.
+/// Whether a magnet contains a complete v1 or v2 infohash, or the public key of a mutable torrent.
 fn names_a_torrent(magnet: &str) -> bool {
     let magnet = magnet.to_lowercase().replace("%3a", ":");
     let has = |urn: &str, digits| {
@@ -87,7 +88,8 @@ mod tests {
 
         #[test]
         fn spacing_case_and_comments_change_nothing(gap in "[ \t\u{a0}]{0,2}", between in "(\n|\n# .{0,5}){1,3}\n", scheme in "magnet|MAGNET") {
-            let (v1, v2) = (format!("magnet:?{A}"), format!("magnet:?xt=urn:btmh:1220{}&dn=a b", "cd".repeat(32)));
+            let v1 = format!("magnet:?{A}");
+            let v2 = format!("magnet:?xt=urn:btmh:1220{}&dn=a b", "cd".repeat(32));
             let lines = [&format!("{scheme}:?{A}"), "[ Été ]", &format!("\"{v2}\"")];
             let text = lines.map(|line| format!("{gap}{line}{gap}")).join(&between);
             let expected = [("list", v1), ("Été", v2)].map(|(title, item)| Collection { title: title.into(), items: vec![item] });

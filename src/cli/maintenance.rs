@@ -1,24 +1,33 @@
-//! `seedhead check`, `expire` and `audit`. The first two go through the gateway if one is running, and
-//! else open the data folder themselves.
+//! `seedhead check`, `expire` and `audit`. The first two ask the gateway if one is running, and
+//! otherwise open the data folder directly.
 
 use std::path::PathBuf;
 
 use anyhow::{Result, bail, ensure};
 use reqwest::Method;
-use serde::Serialize;
-use serde_json::{Value, json};
+use serde::{Serialize, de::DeserializeOwned};
+use serde_json::json;
 use tokio::sync::mpsc;
 
-use super::{Options, client::Client, field, note, progress, say, size};
+use super::{
+    client::Client,
+    options::GlobalOptions,
+    output::{print_notice, print_result},
+    progress,
+    reply::JsonReply,
+};
 use crate::{
+    api::{CheckEvent, CheckRequest, ExpireEvent, ExpireRequest, TaskEvent},
     app::{InUse, Offline, backup},
     config::Size,
+    content::printable,
     library,
 };
 
+/// The arguments of `seedhead check`.
 #[derive(clap::Args)]
-pub struct Check {
-    /// Mend damaged pieces from good copies in other files or on replica servers, and convert damaged videos again
+pub struct CheckArgs {
+    /// Repair damaged pieces from good copies in other files or on replica servers, and convert damaged videos again
     #[arg(long)]
     repair: bool,
     /// Also take good pieces from this backup
@@ -26,57 +35,58 @@ pub struct Check {
     from: Option<PathBuf>,
 }
 
-impl Check {
-    pub async fn run(self, options: &Options) -> Result<()> {
+impl CheckArgs {
+    pub async fn run(self, options: &GlobalOptions) -> Result<()> {
         if let Some(folder) = self.from.as_ref().filter(|_| options.server.is_none()) {
             backup::require(folder)?;
         }
-        let (repair, from) = (self.repair, self.from.map(std::path::absolute).transpose()?);
-        let (bar, mut faults) = (progress::bar("Checking", "", 0), 0);
+        let repair = self.repair;
+        let from = self.from.map(std::path::absolute).transpose()?;
+        let bar = progress::bar("Checking", "", 0);
+        let mut faults = 0;
         let mut unknown = 0;
-        let mut show = |event: Value| {
-            let line = match (field(&event, "event").as_str(), field(&event, "outcome").as_str()) {
-                ("progress", _) => {
-                    bar.set_length(event["total"].as_u64().unwrap_or_default());
-                    bar.set_position(event["checked"].as_u64().unwrap_or_default());
+        let mut show = |event: JsonReply<CheckEvent>| {
+            let line = match event.body {
+                CheckEvent::Progress { checked, total } => {
+                    bar.set_length(total);
+                    bar.set_position(checked);
                     return Ok(());
                 }
-                ("done", _) => format!(
-                    "Checked {} in {} file(s) and conversion(s)",
-                    size(&event["bytes"]),
-                    event["contents"]
-                ),
-                ("unknown", _) => {
+                CheckEvent::Done { contents, bytes } => {
+                    format!("Checked {} in {contents} file(s) and conversion(s)", Size(bytes))
+                }
+                CheckEvent::Unknown { path } => {
                     unknown += 1;
-                    format!("unknown   {}", field(&event, "path"))
+                    format!("unknown   {}", printable(&path))
                 }
-                ("catalog", _) => {
+                CheckEvent::Catalog { fault } => {
                     faults += 1;
-                    format!("The catalog is damaged: {}", field(&event, "fault"))
+                    format!("The catalog is damaged: {}", printable(&fault))
                 }
-                (_, outcome) => {
+                CheckEvent::Damaged { sha256, name, pieces, outcome, reason } => {
                     faults += usize::from(outcome == "damaged");
-                    let (hash, name) = (field(&event, "sha256"), field(&event, "name"));
-                    let reason = field(&event, "reason");
-                    format!(
-                        "{outcome:<8}  {hash}  {} piece(s)  {name}\n          {reason}",
-                        event["pieces"]
-                    )
+                    let outcome = printable(&outcome);
+                    let name = printable(&name.unwrap_or_default());
+                    let reason = printable(&reason.unwrap_or_default());
+                    format!("{outcome:<8}  {sha256}  {pieces} piece(s)  {name}\n          {reason}")
                 }
+                CheckEvent::Error { message } => bail!(printable(&message)),
             };
-            bar.suspend(|| if options.json { say(&event) } else { say(line.trim_end()) })
+            bar.suspend(|| {
+                if options.json { print_result(&event.json) } else { print_result(line.trim_end()) }
+            })
         };
-        match offline(options).await? {
+        match open_data_folder(options).await? {
             Some(offline) => {
                 let check = library::Check { repair, from };
-                follow(|sender| offline.library.check(check, sender), &mut show).await?;
+                run_locally(|sender| offline.library.check(check, sender), &mut show).await?;
                 offline.close().await;
             }
             None => {
-                ask(
+                run_on_gateway(
                     options,
                     "/api/admin/check",
-                    json!({ "repair": repair, "from": from }),
+                    &CheckRequest { repair, from },
                     &mut show,
                 )
                 .await?
@@ -98,66 +108,75 @@ impl Check {
     }
 }
 
+/// The arguments of `seedhead expire`.
 #[derive(clap::Args)]
-pub struct Expire {
+pub struct ExpireArgs {
     /// List what would be removed, and remove nothing
     #[arg(long)]
     dry_run: bool,
 }
 
-impl Expire {
-    pub async fn run(self, options: &Options) -> Result<()> {
-        let (mut count, mut bytes) = (0, 0);
-        let mut show = |event: Value| {
-            let is_done = event["event"] == "done";
-            if !is_done {
-                (count, bytes) = (count + 1, bytes + event["size"].as_u64().unwrap_or_default());
-            }
-            match (options.json, is_done) {
-                (true, _) => return say(event),
-                (_, false) => {
-                    let [hash, rule, name] =
-                        ["hash", "rule", "name"].map(|name| field(&event, name));
-                    return say(format_args!(
-                        "{hash:<64}  {:>9}  rule {rule}  {name}",
-                        size(&event["size"])
-                    ));
+impl ExpireArgs {
+    pub async fn run(self, options: &GlobalOptions) -> Result<()> {
+        let mut count = 0;
+        let mut bytes = 0;
+        let mut show = |event: JsonReply<ExpireEvent>| {
+            match event.body {
+                ExpireEvent::Error { message } => bail!(printable(&message)),
+                _ if options.json => print_result(event.json)?,
+                ExpireEvent::Expired { hash, name, size, rule, .. } => {
+                    count += 1;
+                    bytes += size;
+                    let size = Size(size).to_string();
+                    print_result(printable(&format!(
+                        "{hash:<64}  {size:>9}  rule {rule}  {name}"
+                    )))?;
                 }
-                _ if event["rules"] == 0 => {
-                    note("The gateway has no retention rules, so nothing expires.")
+                ExpireEvent::Done { rules: Some(0), .. } => {
+                    print_notice("The gateway has no retention rules, so nothing expires.")
                 }
-                _ if event["dry_run"] == true => {
-                    note(format_args!("A dry run: {count} would be removed, with {}.", Size(bytes)))
+                ExpireEvent::Done { dry_run: true, .. } => print_notice(format_args!(
+                    "A dry run: {count} would be removed, with {}.",
+                    Size(bytes)
+                )),
+                ExpireEvent::Done { .. } => {
+                    print_notice(format_args!("Removed {count}, with {}.", Size(bytes)))
                 }
-                _ => note(format_args!("Removed {count}, with {}.", Size(bytes))),
             }
             Ok(())
         };
-        match offline(options).await? {
+        match open_data_folder(options).await? {
             Some(offline) => {
-                follow(|sender| offline.library.expire(self.dry_run, sender), &mut show).await?;
+                run_locally(|sender| offline.library.expire(self.dry_run, sender), &mut show)
+                    .await?;
                 offline.close().await;
                 Ok(())
             }
             None => {
-                ask(options, "/api/admin/expire", json!({ "dry_run": self.dry_run }), &mut show)
-                    .await
+                run_on_gateway(
+                    options,
+                    "/api/admin/expire",
+                    &ExpireRequest { dry_run: self.dry_run },
+                    &mut show,
+                )
+                .await
             }
         }
     }
 }
 
-pub async fn audit(options: &Options) -> Result<()> {
+pub async fn audit(options: &GlobalOptions) -> Result<()> {
     let client = Client::new(options)?;
     client.send(client.signed(Method::POST, client.url("/api/admin/audit", &[]), None)?).await?;
-    say(match options.json {
+    print_result(match options.json {
         true => r#"{"started":true}"#,
         false => "Started. It is over when `seedhead status` has no replicas waiting.",
     })
 }
 
-/// None if a gateway has the folder, or the options name one.
-async fn offline(options: &Options) -> Result<Option<Offline>> {
+/// Opens the data folder directly. Returns None if a running gateway has locked the folder, or if
+/// `--server` was given.
+async fn open_data_folder(options: &GlobalOptions) -> Result<Option<Offline>> {
     if options.server.is_some() {
         return Ok(None);
     }
@@ -167,14 +186,15 @@ async fn offline(options: &Options) -> Result<Option<Offline>> {
     }
 }
 
-async fn follow<T: Serialize, F: Future<Output = library::Result<()>>>(
+/// Runs a task in this process, and passes each of its events to `show`.
+async fn run_locally<E: DeserializeOwned, T: Serialize, F: Future<Output = library::Result<()>>>(
     work: impl FnOnce(mpsc::Sender<T>) -> F,
-    show: &mut impl FnMut(Value) -> Result<()>,
+    show: &mut impl FnMut(JsonReply<E>) -> Result<()>,
 ) -> Result<()> {
     let (sender, mut events) = mpsc::channel(16);
     let showing = async move {
         while let Some(event) = events.recv().await {
-            show(json!(event))?;
+            show(JsonReply::parse(json!(event))?)?;
         }
         anyhow::Ok(())
     };
@@ -182,27 +202,38 @@ async fn follow<T: Serialize, F: Future<Output = library::Result<()>>>(
     shown.and(worked.map_err(Into::into))
 }
 
-async fn ask(
-    options: &Options,
+/// Runs a task on the gateway, and passes each event of the streamed reply to `show`. Fails if the stream
+/// ends before the task is done.
+async fn run_on_gateway<E: TaskEvent + DeserializeOwned>(
+    options: &GlobalOptions,
     path: &str,
-    body: Value,
-    show: &mut impl FnMut(Value) -> Result<()>,
+    request: &impl Serialize,
+    show: &mut impl FnMut(JsonReply<E>) -> Result<()>,
 ) -> Result<()> {
     let client = Client::new(options)?;
-    let (mut reply, mut unread) =
-        (client.send(client.signed_json(Method::POST, path, &body)?).await?, Vec::new());
+    let mut reply = client.send(client.signed_json(Method::POST, path, request)?).await?;
+    let mut unread = Vec::new();
     let mut is_done = false;
     while let Ok(Some(bytes)) = reply.chunk().await {
         unread.extend_from_slice(&bytes);
         while let Some(end) = unread.iter().position(|&byte| byte == b'\n') {
-            let Ok(event) = serde_json::from_slice::<Value>(unread.drain(..=end).as_slice()) else {
+            // Blank lines are heartbeats.
+            let Ok(json) =
+                serde_json::from_slice::<serde_json::Value>(unread.drain(..=end).as_slice())
+            else {
                 continue;
             };
-            if event["event"] == "error" {
-                bail!("{}", field(&event, "message"));
-            }
-            is_done = event["event"] == "done";
-            show(event)?;
+            let Ok(body) = E::deserialize(&json) else {
+                // A newer gateway may send a kind of event that this release does not know.
+                if options.json {
+                    print_result(json)?
+                } else {
+                    print_notice(printable(&json.to_string()))
+                }
+                continue;
+            };
+            is_done = body.is_done();
+            show(JsonReply { body, json })?;
         }
     }
     ensure!(is_done, "the gateway stopped answering before it was done; run this again");

@@ -1,88 +1,93 @@
-//! `seedhead takedown` and `seedhead ban`.
+//! `seedhead takedown` and `seedhead ban`: the admin commands that block content and keys.
 
 use anyhow::Result;
 use nostr::PublicKey;
 use reqwest::Method;
-use serde_json::{Value, json};
+use serde::{Serialize, de::DeserializeOwned};
 
-use super::{Options, client::Client, field, say};
-use crate::content::{Target, parse_public_key};
+use super::{client::Client, options::GlobalOptions, output::print_result};
+use crate::{
+    api::{BanRequest, BanResult, TakedownRequest, TakedownResult},
+    content::{Target, parse_public_key, printable},
+};
 
+/// The arguments of `seedhead takedown`.
 #[derive(clap::Args)]
-pub struct Takedown {
+pub struct TakedownArgs {
     /// A SHA-256, an infohash, or a link or magnet that has one
     #[arg(value_name = "HASH")]
     target: Target,
     #[command(flatten)]
-    common: Common,
+    flags: ModerationFlags,
 }
 
+/// The arguments of `seedhead ban`.
 #[derive(clap::Args)]
-pub struct Ban {
+pub struct BanArgs {
     /// An npub, or a key in hex
     #[arg(value_name = "PUBKEY", value_parser = parse_public_key)]
     pubkey: PublicKey,
-    /// Also remove all of its files and folders
+    /// Also remove all of the key's files and folders
     #[arg(long, conflicts_with = "undo")]
     remove_files: bool,
     #[command(flatten)]
-    common: Common,
+    flags: ModerationFlags,
 }
 
+/// The flags that `seedhead takedown` and `seedhead ban` share.
 #[derive(clap::Args)]
-struct Common {
-    /// Why, for the admins' log
+struct ModerationFlags {
+    /// The reason, which is recorded in the admin log
     #[arg(long, default_value = "", hide_default_value = true, conflicts_with = "undo")]
     reason: String,
-    /// Lift it. What was removed does not come back
+    /// Lift the block or the ban. What was removed does not come back
     #[arg(long)]
     undo: bool,
 }
 
-impl Takedown {
-    pub async fn run(self, options: &Options) -> Result<()> {
-        let done = |reply: &Value| {
+impl TakedownArgs {
+    pub async fn run(self, options: &GlobalOptions) -> Result<()> {
+        let request = TakedownRequest { reason: self.flags.reason.clone() };
+        let summary = |TakedownResult { hash, files, collections }| {
             format!(
-                "Blocked {}, and removed {} file(s) and {} folder(s)",
-                field(reply, "hash"),
-                reply["files"],
-                reply["collections"]
+                "Blocked {}, and removed {files} file(s) and {collections} folder(s)",
+                printable(&hash)
             )
         };
-        self.common
-            .send(&format!("/api/admin/blocks/{}", self.target), json!({}), done, options)
+        self.flags
+            .send(&format!("/api/admin/blocks/{}", self.target), &request, summary, options)
             .await
     }
 }
 
-impl Ban {
-    pub async fn run(self, options: &Options) -> Result<()> {
-        let done = |reply: &Value| {
-            format!(
-                "Banned {}, and removed {} file(s) and folder(s)",
-                self.pubkey, reply["removed"]
-            )
+impl BanArgs {
+    pub async fn run(self, options: &GlobalOptions) -> Result<()> {
+        let request =
+            BanRequest { reason: self.flags.reason.clone(), remove_files: self.remove_files };
+        let summary = |BanResult { removed, .. }| {
+            format!("Banned {}, and removed {removed} file(s) and folder(s)", self.pubkey)
         };
-        let body = json!({ "remove_files": self.remove_files });
-        self.common.send(&format!("/api/admin/bans/{}", self.pubkey), body, done, options).await
+        self.flags
+            .send(&format!("/api/admin/bans/{}", self.pubkey), &request, summary, options)
+            .await
     }
 }
 
-impl Common {
-    async fn send(
+impl ModerationFlags {
+    /// Sends `request` to `path` and prints a summary of the reply. With `--undo`, deletes `path` instead.
+    async fn send<T: DeserializeOwned>(
         &self,
         path: &str,
-        mut body: Value,
-        done: impl Fn(&Value) -> String,
-        options: &Options,
+        request: &impl Serialize,
+        summary: impl Fn(T) -> String,
+        options: &GlobalOptions,
     ) -> Result<()> {
         let client = Client::new(options)?;
         if self.undo {
             client.send(client.signed(Method::DELETE, client.url(path, &[]), None)?).await?;
-            return say(if options.json { r#"{"lifted":true}"# } else { "Lifted" });
+            return print_result(if options.json { r#"{"lifted":true}"# } else { "Lifted" });
         }
-        body["reason"] = self.reason.as_str().into();
-        let reply = client.json(client.signed_json(Method::PUT, path, &body)?).await?;
-        say(if options.json { reply.to_string() } else { done(&reply) })
+        let reply = client.json(client.signed_json(Method::PUT, path, request)?).await?;
+        print_result(if options.json { reply.json.to_string() } else { summary(reply.body) })
     }
 }

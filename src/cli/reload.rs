@@ -1,4 +1,5 @@
-//! What SIGHUP does to a running gateway: it reads the settings again, and applies those that can change.
+//! Reloads the settings when a running gateway gets SIGHUP. Only some settings take effect without a
+//! restart; the log names the changed settings that do not.
 
 use std::{convert::Infallible, path::Path};
 
@@ -10,12 +11,13 @@ use crate::{
     library::Library,
 };
 
-fn can_change(setting: &str) -> bool {
-    let is_of_uploads = setting.starts_with("uploads.") && setting != "uploads.max_concurrent";
-    is_of_uploads || matches!(setting, "admins" | "log_level")
+fn is_reloadable(setting: &str) -> bool {
+    let is_upload_policy = setting.starts_with("uploads.") && setting != "uploads.max_concurrent";
+    is_upload_policy || matches!(setting, "admins" | "log_level")
 }
 
-pub async fn keep_reloading(
+/// Reloads on every signal, and never returns. `at_start` is the settings that the gateway started with.
+pub async fn reload_on_sighup(
     mut hangups: Signal,
     file: Option<&Path>,
     at_start: Given,
@@ -34,9 +36,9 @@ pub async fn keep_reloading(
         library.policy.reload(&config);
         set_log_level(config.log_level);
         let changed = given.changed_since(&latest);
-        let applied: Vec<_> = changed.into_iter().filter(|name| can_change(name)).collect();
+        let applied: Vec<_> = changed.into_iter().filter(|name| is_reloadable(name)).collect();
         let changed = given.changed_since(&at_start);
-        let waiting: Vec<_> = changed.into_iter().filter(|name| !can_change(name)).collect();
+        let waiting: Vec<_> = changed.into_iter().filter(|name| !is_reloadable(name)).collect();
         let applied = if applied.is_empty() { "none".into() } else { applied.join(", ") };
         tracing::info!("the settings were reloaded; changes now in effect: {applied}");
         if !waiting.is_empty() {

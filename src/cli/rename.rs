@@ -1,31 +1,44 @@
-//! `seedhead rename`.
+//! `seedhead rename`: renames one of the caller's files or collections.
 
 use anyhow::Result;
 use reqwest::Method;
-use serde_json::json;
 
-use super::{Options, client::Client, field, rm, say};
-use crate::content::FileName;
+use super::{
+    client::Client,
+    item::{ItemDescriptor, hash_and_route},
+    options::GlobalOptions,
+    output::print_result,
+};
+use crate::{
+    api::EditRequest,
+    content::{FileName, printable},
+};
 
+/// The arguments of `seedhead rename`.
 #[derive(clap::Args)]
-pub struct Rename {
+pub struct RenameArgs {
     /// A file's SHA-256 or URL, or a collection's infohash
     #[arg(value_name = "HASH")]
     target: String,
-    /// Its new name
+    /// The new name
     name: FileName,
 }
 
-impl Rename {
-    pub async fn run(self, options: &Options) -> Result<()> {
-        let (id, list) = rm::route(&self.target)?;
+impl RenameArgs {
+    pub async fn run(self, options: &GlobalOptions) -> Result<()> {
+        let (id, list) = hash_and_route(&self.target)?;
         let client = Client::new(options)?;
-        let body = json!({ "name": self.name });
-        let renamed =
-            client.json(client.signed_json(Method::PATCH, &format!("{list}/{id}"), &body)?).await?;
+        let body = EditRequest { name: Some(self.name), visibility: None };
+        let renamed = client
+            .json::<ItemDescriptor>(client.signed_json(
+                Method::PATCH,
+                &format!("{list}/{id}"),
+                &body,
+            )?)
+            .await?;
         if options.json {
-            return say(renamed);
+            return print_result(renamed.json);
         }
-        say(format_args!("Renamed {id} to {}", field(&renamed, "name")))
+        print_result(format_args!("Renamed {id} to {}", printable(renamed.body.name())))
     }
 }

@@ -1,10 +1,13 @@
-//! `seedhead serve`.
+//! `seedhead serve`: starts the gateway, prints its addresses, and runs until a signal stops it.
 
 use anyhow::Result;
 
 use tokio::signal::unix::{SignalKind, signal};
 
-use super::{Options, logging, reload::keep_reloading, say, signals::Signals};
+use super::{
+    logging, options::GlobalOptions, output::print_result, reload::reload_on_sighup,
+    signals::ShutdownSignals,
+};
 use crate::{
     app::App,
     config::{Config, Role, key_file},
@@ -12,22 +15,25 @@ use crate::{
     swarm::Addresses,
 };
 
-pub async fn run(options: &Options) -> Result<()> {
+pub async fn run(options: &GlobalOptions) -> Result<()> {
     let file = options.config.as_deref();
     let (config, given) = Config::load_with_given(file)?;
     let set_log_level = logging::start(config.log_level, config.log_format);
     let hangups = signal(SignalKind::hangup())?;
-    let mut signals = Signals::listen()?;
+    let mut signals = ShutdownSignals::listen()?;
 
     let app = App::start(&config).await?;
     warn_about(&config);
-    // A gateway whose output no one reads should still run.
-    let _ =
-        say(if options.json { summary(&app).to_string() } else { banner(&app, &config, options) });
+    // Ignore a closed stdout: the gateway should run even if no one reads its output.
+    let _ = print_result(if options.json {
+        summary(&app).to_string()
+    } else {
+        banner(&app, &config, options)
+    });
 
     tokio::select! {
         () = signals.next() => {}
-        _ = keep_reloading(hangups, file, given, &app.running.library, set_log_level) => {}
+        _ = reload_on_sighup(hangups, file, given, &app.running.library, set_log_level) => {}
     }
     let limit = config.http.drain_timeout;
     tracing::info!("stopping; transfers have {limit:?} to finish, or until a second signal");
@@ -35,6 +41,7 @@ pub async fn run(options: &Options) -> Result<()> {
     Ok(())
 }
 
+/// Logs a warning for each combination of settings that is valid but probably a mistake.
 fn warn_about(config: &Config) {
     if !config.nostr.follow.is_empty()
         && config.nostr.relays.is_empty()
@@ -87,6 +94,7 @@ fn warn_about(config: &Config) {
     }
 }
 
+/// What `--json` prints at start-up, for scripts.
 fn summary(app: &App) -> serde_json::Value {
     let Addresses { seeder, tracker, dht } = app.running.swarm.addresses;
     serde_json::json!({
@@ -97,9 +105,11 @@ fn summary(app: &App) -> serde_json::Value {
     })
 }
 
-fn banner(app: &App, config: &Config, options: &Options) -> String {
+/// What is printed at start-up for people.
+fn banner(app: &App, config: &Config, options: &GlobalOptions) -> String {
     if config.role == Role::Worker {
-        let (version, address) = (env!("CARGO_PKG_VERSION"), app.running.http);
+        let version = env!("CARGO_PKG_VERSION");
+        let address = app.running.http;
         return format!(
             "Seedhead {version} is a worker. Its health is at http://{address}/api/health"
         );

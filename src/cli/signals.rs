@@ -4,10 +4,11 @@ use std::io;
 
 use tokio::signal::unix::{Signal, SignalKind, signal};
 
-pub struct Signals(Signal, Signal);
+/// Listens for SIGTERM and SIGINT (Ctrl-C).
+pub struct ShutdownSignals(Signal, Signal);
 
-impl Signals {
-    /// From here on, neither ends the process by itself.
+impl ShutdownSignals {
+    /// Installs the handlers. From then on, these signals no longer end the process: the caller must.
     pub fn listen() -> io::Result<Self> {
         Ok(Self(signal(SignalKind::terminate())?, signal(SignalKind::interrupt())?))
     }

@@ -1,151 +1,140 @@
-//! `seedhead status`. It fails when the gateway cannot serve content, so it can be a health check.
+//! `seedhead status`: prints a gateway's health and statistics. The command fails if the gateway cannot
+//! serve content, so it can be used as a health check.
 
 use std::time::Duration;
 
 use anyhow::{Result, ensure};
 use reqwest::Method;
-use serde_json::{Value, json};
+use serde_json::json;
 
-use super::{Options, client::Client, field, say, size};
-use crate::content::printable;
+use super::{client::Client, options::GlobalOptions, output::print_result, reply::JsonReply};
+use crate::{
+    api::{CurrentUser, Diagnostics, GatewayHealth, GatewayStats, NodeInfo, P2pStats},
+    config::Size,
+    content::printable,
+};
 
-pub async fn run(options: &Options) -> Result<()> {
+/// One line of the output: a label and a text. An empty label continues the previous line's topic.
+type StatusRow = (&'static str, String);
+
+pub async fn run(options: &GlobalOptions) -> Result<()> {
     let client = Client::new(options)?;
-    let node = client.get("/api/node").await?;
+    let node = client.get::<NodeInfo>("/api/node").await?;
+    // An unhealthy gateway sends its report with the status 503.
     let health = client.unsigned(Method::GET, client.url("/api/health", &[]));
-    let health: Value = client.send_unchecked(health).await?.json().await?;
-    let stats = client.get("/api/stats").await.unwrap_or_default();
-    let p2p = client.get("/api/p2p/stats").await?;
+    let health: JsonReply<GatewayHealth> = client.send_unchecked(health).await?.json().await?;
+    let stats = client.get::<GatewayStats>("/api/stats").await.ok();
+    let p2p = client.get::<P2pStats>("/api/p2p/stats").await?;
     let me = if client.has_key() {
-        client.get_signed("/api/users/me", &[]).await.unwrap_or_default()
+        client.get_signed::<CurrentUser>("/api/users/me", &[]).await.ok()
     } else {
-        Value::Null
+        None
     };
     if options.json {
-        say(json!({ "node": node, "health": health, "stats": stats, "p2p": p2p, "me": me }))?;
+        print_result(json!({
+            "node": node.json,
+            "health": health.json,
+            "stats": stats.map(|stats| stats.json),
+            "p2p": p2p.json,
+            "me": me.map(|me| me.json),
+        }))?;
     } else {
-        say(format_args!("Seedhead {} at {}", field(&node, "version"), field(&node, "url")))?;
-        for (label, text) in rows(&client, &node, &health, &stats, &p2p, &me) {
-            say(format_args!("  {label:<8} {text}"))?;
+        let node = node.body;
+        print_result(printable(&format!("Seedhead {} at {}", node.version, node.url)))?;
+        let mut rows = health_rows(&health.body);
+        rows.extend(stats.iter().flat_map(|stats| stats_rows(&stats.body)));
+        rows.extend(p2p_rows(&p2p.body));
+        rows.extend(replica_row(&health.body));
+        rows.extend(node_rows(&node));
+        rows.extend(me.iter().flat_map(|me| user_rows(&client, &me.body)));
+        for (label, text) in rows {
+            print_result(format_args!("  {label:<8} {text}"))?;
         }
-        if me["admin"] == true && health["is_healthy"] == false {
-            let diagnostics = client.get_signed("/api/diagnostics", &[]).await?;
-            let mut damaged =
-                diagnostics["damaged"].as_array().into_iter().flatten().filter_map(Value::as_str);
-            damaged.try_for_each(|hash| say(format_args!("  Damaged  {}", printable(hash))))?;
+        if me.is_some_and(|me| me.body.admin) && !health.body.overall.is_healthy {
+            let diagnostics: Diagnostics = client.get_signed("/api/diagnostics", &[]).await?.body;
+            for hash in diagnostics.damaged {
+                print_result(format_args!("  Damaged  {hash}"))?;
+            }
         }
     }
-    ensure!(
-        health["can_serve"] == true,
-        "the gateway cannot serve content; its log has the details"
-    );
+    ensure!(health.body.can_serve, "the gateway cannot serve content; its log has the details");
     Ok(())
 }
 
-fn rows(
-    client: &Client,
-    node: &Value,
-    health: &Value,
-    stats: &Value,
-    p2p: &Value,
-    me: &Value,
-) -> Vec<(&'static str, String)> {
-    let mut rows = vec![(
-        "Health",
-        if health["is_healthy"] == true { "good" } else { "needs attention" }.to_owned(),
-    )];
-    let issues = health["issues"].as_array().into_iter().flatten().filter_map(Value::as_str);
-    rows.extend(issues.map(|issue| ("", printable(issue))));
-    if let Some(uptime) = stats["uptime"].as_u64() {
-        let (stored, cache, videos) =
-            (&stats["stored"], &stats["cache"], &stats["jobs"]["transcode"]);
-        let [http, webseed, peers] =
-            ["http", "webseed", "peer_wire"].map(|way| size(&stats["bytes_sent"][way]));
-        let hits = cache["hit_ratio"].as_f64().unwrap_or_default() * 100.0;
-        rows.extend([
-            ("Up", humantime::format_duration(Duration::from_secs(uptime)).to_string()),
-            (
-                "Stored",
-                format!(
-                    "{} (files: {}, collections: {})",
-                    size(&stored["bytes"]),
-                    stored["files"],
-                    stored["collections"]
-                ),
-            ),
-            ("Sent", format!("{http} by HTTP, {webseed} by web seed, {peers} by the seeder")),
-            (
-                "Videos",
-                format!(
-                    "{} converting, {} waiting, {} failed",
-                    videos["running"], videos["queued"], videos["failed"]
-                ),
-            ),
-            (
-                "Cache",
-                format!(
-                    "{} of {}, {hits:.0}% hits",
-                    size(&cache["size"]),
-                    size(&cache["capacity"])
-                ),
-            ),
-        ]);
-    }
-    let (tracker, seeder, dht) = (&p2p["tracker"], &p2p["seeder"], &p2p["dht"]);
-    rows.push((
-        "Swarms",
-        format!(
-            "{} (peers: {}, connected to the seeder: {})",
-            tracker["swarms"], tracker["peers"], seeder["connections"]
-        ),
-    ));
-    rows.push((
-        "DHT",
-        if dht["enabled"] == true {
-            format!("{} nodes known", dht["nodes"])
-        } else {
-            "off".to_owned()
-        },
-    ));
-    let replicas = &health["parts"]["replicas"];
-    if let Some(servers) = replicas["servers"].as_array() {
-        let margin = replicas["can_lose"]
-            .as_u64()
-            .map(|count| format!(", of which {count} could be lost at the last audit"));
-        rows.push((
-            "Replicas",
+fn health_rows(health: &GatewayHealth) -> Vec<StatusRow> {
+    let verdict = if health.overall.is_healthy { "good" } else { "needs attention" };
+    let mut rows = vec![("Health", verdict.to_owned())];
+    rows.extend(health.overall.issues.iter().map(|issue| ("", printable(issue))));
+    rows
+}
+
+fn stats_rows(stats: &GatewayStats) -> [StatusRow; 5] {
+    let GatewayStats { stored, cache, bytes_sent: sent, .. } = stats;
+    let videos = stats.jobs.get("transcode").copied().unwrap_or_default();
+    let [http, webseed, peers] = [sent.http, sent.webseed, sent.peer_wire].map(Size);
+    let hits = cache.hit_ratio * 100.0;
+    [
+        ("Up", humantime::format_duration(Duration::from_secs(stats.uptime)).to_string()),
+        (
+            "Stored",
             format!(
-                "on {} servers{}; {} waiting",
-                servers.len(),
-                margin.unwrap_or_default(),
-                replicas["waiting"]
+                "{} (files: {}, collections: {})",
+                Size(stored.bytes),
+                stored.files,
+                stored.collections
             ),
-        ));
-    }
-    if let Some(alive @ 2..) = node["gateways"]["alive"].as_u64() {
-        let leader = if node["gateways"]["this_one_leads"] == true { "this" } else { "another" };
+        ),
+        ("Sent", format!("{http} by HTTP, {webseed} by web seed, {peers} by the seeder")),
+        (
+            "Videos",
+            format!(
+                "{} converting, {} waiting, {} failed",
+                videos.running, videos.queued, videos.failed
+            ),
+        ),
+        ("Cache", format!("{} of {}, {hits:.0}% hits", Size(cache.size), Size(cache.capacity))),
+    ]
+}
+
+fn p2p_rows(P2pStats { tracker, seeder, dht }: &P2pStats) -> [StatusRow; 2] {
+    let swarms = format!(
+        "{} (peers: {}, connected to the seeder: {})",
+        tracker.swarms, tracker.peers, seeder.connections
+    );
+    let dht = if dht.enabled { format!("{} nodes known", dht.nodes) } else { "off".to_owned() };
+    [("Swarms", swarms), ("DHT", dht)]
+}
+
+fn replica_row(health: &GatewayHealth) -> Option<StatusRow> {
+    let replicas = health.parts.get("replicas")?.replicas.as_ref()?;
+    let margin = match replicas.can_lose {
+        Some(count @ 0..) => format!(", of which {count} could be lost at the last audit"),
+        _ => String::new(),
+    };
+    let servers = replicas.servers.len();
+    Some(("Replicas", format!("on {servers} servers{margin}; {} waiting", replicas.waiting)))
+}
+
+fn node_rows(node: &NodeInfo) -> Vec<StatusRow> {
+    let mut rows = Vec::new();
+    if let alive @ 2.. = node.gateways.alive {
+        let leader = if node.gateways.this_one_leads { "this" } else { "another" };
         rows.push(("Cluster", format!("{alive} gateways; {leader} one does the periodic work")));
     }
-    rows.push(("Gateway", field(node, "npub")));
-    if me.is_object() {
-        let quota = if me["quota"].is_null() {
-            "no quota".to_owned()
-        } else {
-            format!("quota {}", size(&me["quota"]))
-        };
+    rows.push(("Gateway", printable(&node.npub)));
+    rows
+}
+
+fn user_rows(client: &Client, me: &CurrentUser) -> Vec<StatusRow> {
+    let npub = client.npub().unwrap_or_default();
+    let quota = me.quota.map_or("no quota".to_owned(), |quota| format!("quota {}", Size(quota)));
+    let mut rows = vec![("You", format!("{npub}: {} used, {quota}", Size(me.used)))];
+    if me.unfinished > 0 {
+        let size = Size(me.unfinished);
         rows.push((
-            "You",
-            format!("{}: {} used, {quota}", client.npub().unwrap_or_default(), size(&me["used"])),
+            "",
+            format!("{size} is in unfinished uploads; `seedhead rm --unfinished` frees it"),
         ));
-        if me["unfinished"].as_u64() > Some(0) {
-            rows.push((
-                "",
-                format!(
-                    "{} is in unfinished uploads; `seedhead rm --unfinished` frees it",
-                    size(&me["unfinished"])
-                ),
-            ));
-        }
     }
     rows
 }

@@ -5,25 +5,26 @@ use std::path::PathBuf;
 use anyhow::{Context, Result, ensure};
 use serde_json::json;
 
-use super::{Options, progress, say};
+use super::{options::GlobalOptions, output::print_result, progress};
 use crate::{app::Offline, config::Config, store::keyring};
 
+/// The subcommands of `seedhead store`.
 #[derive(clap::Subcommand)]
-pub enum Store {
-    /// Encrypt all that is stored in plain. It can be stopped, and run again
+pub enum StoreCommand {
+    /// Encrypt all unencrypted content. You can interrupt this and run it again
     Encrypt,
-    /// Decrypt all that is encrypted. It can be stopped, and run again
+    /// Decrypt all encrypted content. You can interrupt this and run it again
     Decrypt,
     /// Change the encryption key. No content is rewritten
     RotateKey {
-        /// Change to the key in this file, which is made if it is not there [default: a new key, in the old one's file]
+        /// Use the key in this file, which is created if it does not exist [default: a new key, in the old key's file]
         #[arg(long, value_name = "FILE")]
         new_key_file: Option<PathBuf>,
     },
 }
 
-impl Store {
-    pub async fn run(self, options: &Options) -> Result<()> {
+impl StoreCommand {
+    pub async fn run(self, options: &GlobalOptions) -> Result<()> {
         let config = options.local_config()?;
         match self {
             Self::Encrypt => {
@@ -69,7 +70,7 @@ impl Store {
                     "The key is now the one in {}. {step} it up. Earlier backups need the old key{old}.",
                     file.display()
                 );
-                say(if options.json {
+                print_result(if options.json {
                     json!({ "key_file": file, "old_key_file": retired }).to_string()
                 } else {
                     text
@@ -79,14 +80,15 @@ impl Store {
     }
 }
 
-async fn convert(config: &Config, done: &str, options: &Options) -> Result<()> {
+/// Rewrites the stored objects to match `encryption.enabled`. `done` is the verb for the final message.
+async fn convert(config: &Config, done: &str, options: &GlobalOptions) -> Result<()> {
     let offline = Offline::open(config).await?;
     let bar = progress::bar("Converting", "", offline.library.catalog.totals().await?.bytes);
     let converted = offline.convert(config, |bytes| bar.inc(bytes)).await;
     drop(bar);
     offline.close().await;
     let count = converted?;
-    say(if options.json {
+    print_result(if options.json {
         json!({ "converted": count }).to_string()
     } else {
         format!("{done} {count} blob(s) and chunk(s)")

@@ -1,216 +1,141 @@
-//! `seedhead add`. A file is read twice, because the gateway checks it against a hash that is sent first.
+//! `seedhead add`: uploads files and folders, and prints their links. Each file is read twice, because
+//! its hash must be sent before its bytes so that the gateway can verify them.
 
+mod file;
 mod folder;
-mod patience;
+mod retry;
 mod tus;
+mod uploader;
 
 use std::path::PathBuf;
 
-use anyhow::{Context, Result, anyhow, bail};
-use reqwest::{Method, RequestBuilder, header};
-use serde_json::Value;
-use url::Url;
+use anyhow::{Context, Result, anyhow};
 
-use self::patience::Patience;
+use self::uploader::Uploader;
 use super::{
-    Options,
-    client::{Client, Passing},
-    field,
-    local::{self, LocalFile, Source},
-    note,
-    progress::{self, Share},
-    say, size,
+    client::{Client, TransientError},
+    local::UploadSource,
+    options::GlobalOptions,
+    output::{print_notice, print_result},
+    reply::JsonReply,
 };
 use crate::{
+    api::{CollectionDetails, FileDescriptor, NodeInfo, TorrentLinks},
     config::Size,
-    content::{ContentId, Visibility, portable},
+    content::{Visibility, portable, printable},
 };
 
-/// A file of up to this size is sent in one request, and again from its start if that fails.
-const SMALL: u64 = 4 << 20;
-const GO_ON: &str = "run the same command again to go on where it stopped";
+const RESUME_HINT: &str = "run the same command again to go on where it stopped";
 
+/// The arguments of `seedhead add`.
 #[derive(clap::Args)]
-pub struct Add {
-    /// Files, or folders; a folder becomes a collection with one torrent
+pub struct AddArgs {
+    /// Files or folders to upload. A folder becomes a collection with one torrent
     #[arg(required = true, value_name = "PATH")]
     paths: Vec<PathBuf>,
-    /// List and announce them
+    /// List the uploads publicly, and announce them
     #[arg(long)]
     public: bool,
-    /// Share them only with those who get a link, whatever the gateway's default
+    /// Share the uploads only with those who get a link, whatever the gateway's default is
     #[arg(long, conflicts_with = "public")]
     unlisted: bool,
 }
 
-impl Add {
-    pub async fn run(self, options: &Options) -> Result<()> {
-        // A mistyped last path should not come to light after an hour of uploading.
+/// The gateway's reply to the upload of one file or one folder.
+enum UploadedItem {
+    File(Box<JsonReply<FileDescriptor>>),
+    Folder(Box<JsonReply<CollectionDetails>>),
+}
+
+impl AddArgs {
+    pub async fn run(self, options: &GlobalOptions) -> Result<()> {
+        // Check every path first, so that a typo in the last one is not found after an hour of uploading.
         let sources =
-            self.paths.iter().map(|path| Source::find(path)).collect::<Result<Vec<_>>>()?;
+            self.paths.iter().map(|path| UploadSource::find(path)).collect::<Result<Vec<_>>>()?;
         let client = Client::new(options)?;
-        let node = client.get("/api/node").await?;
+        let node: NodeInfo = client.get("/api/node").await?.body;
         let visibility = self
             .public
             .then_some(Visibility::Public)
             .or(self.unlisted.then_some(Visibility::Unlisted));
-        let upload = Upload {
-            is_unsigned: !client.has_key() && node["uploads"]["anonymous"] == true,
-            can_resume: node["uploads"]["resumable"] == true,
-            client,
-            node,
-            visibility,
-        };
+        let uploader = Uploader::new(client, &node, visibility);
         for (path, source) in self.paths.iter().zip(sources) {
-            let adding = async {
-                match &source {
-                    Source::File(file) => upload.file(file).await,
-                    Source::Folder { name, files } => upload.folder(path, name, files).await,
-                }
+            let uploading = async {
+                anyhow::Ok(match &source {
+                    UploadSource::File(file) => {
+                        UploadedItem::File(file::upload(&uploader, file).await?.into())
+                    }
+                    UploadSource::Folder { name, files } => UploadedItem::Folder(
+                        folder::upload(&uploader, path, name, files).await?.into(),
+                    ),
+                })
             };
-            let added = tokio::select! {
-                added = adding => added.map_err(|error| match error.downcast_ref() {
-                    Some(Passing { cause, .. }) => anyhow!("{cause}; {GO_ON}"),
+            let uploaded = tokio::select! {
+                uploaded = uploading => uploaded.map_err(|error| match error.downcast_ref() {
+                    Some(TransientError { cause, .. }) => anyhow!("{cause}; {RESUME_HINT}"),
                     None => error,
                 }),
-                _ = tokio::signal::ctrl_c() => Err(anyhow!("interrupted; {GO_ON}")),
+                _ = tokio::signal::ctrl_c() => Err(anyhow!("interrupted; {RESUME_HINT}")),
             };
-            let added = added.with_context(|| format!("cannot add {}", path.display()))?;
-            if options.json { say(added)? } else { print(&added, &upload.node)? }
+            match uploaded.with_context(|| format!("cannot add {}", path.display()))? {
+                UploadedItem::File(file) if options.json => print_result(&file.json)?,
+                UploadedItem::Folder(folder) if options.json => print_result(&folder.json)?,
+                UploadedItem::File(file) => print_file(&file.body)?,
+                UploadedItem::Folder(folder) => print_folder(&folder.body, &node.url)?,
+            }
         }
         Ok(())
     }
 }
 
-struct Upload {
-    client: Client,
-    node: Value,
-    visibility: Option<Visibility>,
-    is_unsigned: bool,
-    /// False for a gateway of an older release.
-    can_resume: bool,
+fn print_file(file: &FileDescriptor) -> Result<()> {
+    let name = printable(&file.name);
+    if file.torrent.is_some() && portable::name(&name) != name {
+        print_notice(format_args!("in the torrent, {name} is named {}", portable::name(&name)));
+    }
+    print_result(format_args!("{name} ({}, {})", Size(file.size), printable(&file.visibility)))?;
+    let torrent_link = |link: fn(&TorrentLinks) -> &str| file.torrent.as_ref().map_or("", link);
+    print_links(&[
+        ("URL", &file.url),
+        ("Page", torrent_link(|links| &links.page)),
+        ("By name", torrent_link(|links| &links.webseed)),
+        ("Stream", file.stream.as_deref().unwrap_or_default()),
+        ("Torrent", torrent_link(|links| &links.torrent)),
+        ("Magnet", torrent_link(|links| &links.magnet)),
+    ])
 }
 
-impl Upload {
-    async fn file(&self, file: &LocalFile) -> Result<Value> {
-        self.check_size(file)?;
-        let name = file.name();
-        let id = file.hash(&progress::bar("Hashing", &name, file.size)).await?;
-        if let Ok(held) = self.client.get_signed(&format!("/api/users/me/files/{id}"), &[]).await
-            && held["name"] != name
-        {
-            note(format_args!(
-                "you have these bytes already, as {}, and one key has one file of the same bytes",
-                field(&held, "name")
-            ));
-        }
-        let sent = Share::of(&progress::bar("Uploading", &name, file.size));
-        let mut fields = vec![("name", name)];
-        fields.extend(self.visibility.map(|chosen| ("visibility", chosen.as_str().to_owned())));
-        if file.size <= SMALL || !self.can_resume {
-            return Patience::with(async || self.at_once(file, id, &fields, &sent).await).await;
-        }
-        // Unsigned uploads are found by their key alone, so theirs must be no one's to guess.
-        let key = if self.is_unsigned {
-            local::fingerprint(&file.path, &id.to_string())?
-        } else {
-            id.to_string()
-        };
-        fields.extend([("sha256", id.to_string()), ("resume", key)]);
-        let path = self.resumably(file, &fields, &sent).await?;
-        let mut upload =
-            Patience::with(async || self.client.json(self.tus(Method::GET, &path)?).await).await?;
-        Some(upload["file"].take()).filter(Value::is_object).context("it was removed at once")
-    }
-
-    async fn at_once(
-        &self,
-        file: &LocalFile,
-        id: ContentId,
-        fields: &[(&str, String)],
-        sent: &Share,
-    ) -> Result<Value> {
-        let request = |method| {
-            let request = self.client.unsigned(method, self.client.url("/upload", &[]));
-            let request = request.query(fields).header("X-SHA-256", id.to_string());
-            anyhow::Ok(if self.is_unsigned {
-                request
-            } else {
-                request.header(header::AUTHORIZATION, self.client.upload_token(id)?)
-            })
-        };
-        self.client.send(request(Method::HEAD)?.header("X-Content-Length", file.size)).await?;
-        let request = request(Method::PUT)?.header(header::CONTENT_LENGTH, file.size);
-        self.client.json(request.body(file.body(0..file.size, sent).await?)).await
-    }
-
-    fn request(&self, method: Method, url: Url) -> Result<RequestBuilder> {
-        match self.is_unsigned {
-            true => Ok(self.client.unsigned(method, url)),
-            false => self.client.signed(method, url, None),
+fn print_folder(details: &CollectionDetails, gateway_url: &str) -> Result<()> {
+    for file in &details.files {
+        if let Some(torrent_path) = &file.torrent_path {
+            print_notice(printable(&format!(
+                "in the torrent, {} is named {torrent_path}",
+                file.path
+            )));
         }
     }
-
-    /// The gateway would refuse it too, but only after all of it had been hashed.
-    fn check_size(&self, file: &LocalFile) -> Result<()> {
-        match self.node["limits"]["max_size"].as_u64() {
-            Some(max) if file.size > max => {
-                bail!(
-                    "it is too large: this gateway takes files of up to {} (uploads.max_size)",
-                    Size(max)
-                )
-            }
-            _ => Ok(()),
-        }
-    }
-}
-
-fn print(added: &Value, node: &Value) -> Result<()> {
-    for file in added["files"]
-        .as_array()
-        .into_iter()
-        .flatten()
-        .filter(|file| file["torrent_path"].is_string())
-    {
-        note(format_args!(
-            "in the torrent, {} is named {}",
-            field(file, "path"),
-            field(file, "torrent_path")
-        ));
-    }
-    let name = field(added, "name");
-    if added["sha256"].is_string() && added["webseed"].is_string() && portable::name(&name) != name
-    {
-        note(format_args!("in the torrent, {name} is named {}", portable::name(&name)));
-    }
-    let count = match added["file_count"].as_u64() {
-        None => String::new(),
-        Some(1) => "1 file, ".to_owned(),
-        Some(count) => format!("{count} files, "),
+    let folder = &details.descriptor;
+    let count = match folder.file_count {
+        1 => "1 file".to_owned(),
+        count => format!("{count} files"),
     };
-    say(format_args!(
-        "{} ({count}{}, {})",
-        field(added, "name"),
-        size(&added["size"]),
-        field(added, "visibility")
+    print_result(format_args!(
+        "{} ({count}, {}, {})",
+        printable(&folder.name),
+        Size(folder.size),
+        printable(&folder.visibility)
     ))?;
-    let (url, by_name) = match added["sha256"].is_string() {
-        true => (field(added, "url"), field(added, "webseed")),
-        false => (
-            format!("{}/api/collections/{}", field(node, "url"), field(added, "infohash")),
-            String::new(),
-        ),
-    };
-    let links = [
-        ("URL", url),
-        ("Page", field(added, "page")),
-        ("By name", by_name),
-        ("Stream", field(added, "stream")),
-        ("Torrent", field(added, "torrent")),
-        ("Magnet", field(added, "magnet")),
-    ];
-    links
-        .iter()
-        .filter(|(_, link)| !link.is_empty())
-        .try_for_each(|(label, link)| say(format_args!("  {label:<8} {link}")))
+    print_links(&[
+        ("URL", &format!("{gateway_url}/api/collections/{}", folder.torrent.infohash)),
+        ("Page", &folder.torrent.page),
+        ("Torrent", &folder.torrent.torrent),
+        ("Magnet", &folder.torrent.magnet),
+    ])
+}
+
+/// Prints each link with its label, and skips the links that are empty.
+fn print_links(links: &[(&str, &str)]) -> Result<()> {
+    links.iter().filter(|(_, link)| !link.is_empty()).try_for_each(|(label, link)| {
+        print_result(format_args!("  {label:<8} {}", printable(link)))
+    })
 }

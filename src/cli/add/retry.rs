@@ -1,4 +1,4 @@
-//! Trying again when a connection is lost or the gateway restarts.
+//! Retries a request after a transient failure, such as a lost connection or a gateway's restart.
 
 use std::time::Duration;
 
@@ -6,34 +6,36 @@ use anyhow::{Error, Result};
 
 use crate::{
     backoff::{Backoff, Retries},
-    cli::client::Passing,
+    cli::client::TransientError,
 };
 
-const LIMIT: Duration = Duration::from_secs(30);
+const RETRY_TIMEOUT: Duration = Duration::from_secs(30);
 const BACKOFF: Backoff = Backoff::doubling(Duration::from_millis(500), Duration::from_secs(2));
 
-/// Runs out when failures have gone on for too long.
-pub struct Patience(Retries);
+/// Allows retries with back-off until the failures have lasted for `RETRY_TIMEOUT`.
+pub struct RetryBudget(Retries);
 
-impl Default for Patience {
+impl Default for RetryBudget {
     fn default() -> Self {
-        Self(BACKOFF.retries(LIMIT))
+        Self(BACKOFF.retries(RETRY_TIMEOUT))
     }
 }
 
-impl Patience {
-    pub async fn with<T>(attempt: impl AsyncFn() -> Result<T>) -> Result<T> {
-        let mut patience = Self::default();
-        loop {
-            match attempt().await {
-                Ok(outcome) => return Ok(outcome),
-                Err(error) => patience.bear(error).await?,
-            }
-        }
+impl RetryBudget {
+    /// Waits until the next retry is due. Returns the error instead if the error is not transient, or
+    /// if the budget is used up.
+    pub async fn wait_or_fail(&mut self, error: Error) -> Result<()> {
+        if error.is::<TransientError>() && self.0.wait().await { Ok(()) } else { Err(error) }
     }
+}
 
-    /// Waits a moment, or hands the error back if another try is of no use.
-    pub async fn bear(&mut self, error: Error) -> Result<()> {
-        if error.is::<Passing>() && self.0.wait().await { Ok(()) } else { Err(error) }
+/// Repeats `attempt` until it succeeds, fails permanently, or has used up a `RetryBudget`.
+pub async fn with_retries<T>(attempt: impl AsyncFn() -> Result<T>) -> Result<T> {
+    let mut budget = RetryBudget::default();
+    loop {
+        match attempt().await {
+            Ok(outcome) => return Ok(outcome),
+            Err(error) => budget.wait_or_fail(error).await?,
+        }
     }
 }

@@ -1,5 +1,5 @@
-//! A torrent's files on the user's disk. Their paths are the portable ones, which cannot lead out of
-//! the folder.
+//! Reads and writes a torrent's files on the user's disk. The paths are the sanitized (portable) ones, so
+//! a torrent cannot write outside its folder.
 
 use std::{
     fs::{self, File},
@@ -18,14 +18,15 @@ use crate::{
     torrent::{Info, Stretch},
 };
 
-pub struct Files {
+/// The files of one torrent on the user's disk, which a download reads and writes by torrent offset.
+pub struct TorrentFiles {
     info: Arc<Info>,
     paths: Vec<String>,
-    /// The folder, or the one file.
+    /// The path of the torrent's folder, or of the file in a single-file torrent.
     root: RwLock<PathBuf>,
 }
 
-impl Files {
+impl TorrentFiles {
     pub fn new(info: &Arc<Info>, root: &Path) -> Arc<Self> {
         Arc::new(Self {
             info: Arc::clone(info),
@@ -43,7 +44,7 @@ impl Files {
         self.info.files.iter().map(|file| file.size).enumerate()
     }
 
-    /// Whether each is there, with the right size.
+    /// Whether every file exists and has the right size.
     pub fn exist(&self) -> bool {
         self.sizes().all(|(file, size)| {
             self.with_path(file, |path| {
@@ -61,13 +62,15 @@ impl Files {
         })
     }
 
-    /// Peers are served meanwhile, so no file is opened between the move and the change of name.
-    pub fn follow(&self, to: &Path, moving: impl FnOnce() -> io::Result<()>) -> io::Result<()> {
+    /// Runs `moving`, which must rename the root to `to`, and then uses the new path. Peers are still being
+    /// served, so the lock is held throughout to keep them from opening a file at the old path.
+    pub fn move_root(&self, to: &Path, moving: impl FnOnce() -> io::Result<()>) -> io::Result<()> {
         let mut root = self.root.write();
         moving().map(|()| to.clone_into(&mut root))
     }
 
-    /// The board gives each file's bytes apart, and no padding.
+    /// Maps a range of the torrent to a file's index and a range in that file. The `PieceTracker` never
+    /// asks for a range that spans files or includes padding.
     fn locate(&self, offset: u64, length: usize) -> io::Result<(usize, Range<u64>)> {
         match self.info.extents.cut(offset..offset + length as u64).next() {
             Some(Stretch::File(file, part)) if in_memory(part.end - part.start) == length => {
@@ -78,7 +81,7 @@ impl Files {
     }
 }
 
-impl Backing for Files {
+impl Backing for TorrentFiles {
     fn read(&self, offset: u64, buffer: &mut [u8]) -> io::Result<()> {
         let (file, part) = self.locate(offset, buffer.len())?;
         self.with_path(file, |path| File::open(path))?.read_exact_at(buffer, part.start)

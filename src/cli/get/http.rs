@@ -1,55 +1,69 @@
-//! A file that has no torrent.
+//! Downloads a file over plain HTTP, and resumes an earlier partial download of the same file.
 
 use std::sync::Arc;
 
 use anyhow::{Result, bail};
 
 use super::{
-    Got, Job,
-    target::{Label, Target, sha256},
+    downloader::{DownloadSummary, Downloader},
+    target::{DownloadTarget, ResumeState, hash_file},
 };
 use crate::{
     cli::progress,
     fetch::{Bookmark, Web},
 };
 
-impl Job<'_> {
-    pub(super) async fn plain(&self, web: &Web, name: &str, may_start_afresh: bool) -> Result<Got> {
-        let target = Target::new(self.get.output.as_deref(), name);
-        let got = Got { path: target.path.clone(), sha256: web.hash, ..Got::default() };
+impl Downloader<'_> {
+    /// `may_discard_pieces` allows overwriting a partial download that was made through a torrent.
+    pub async fn download_over_http(
+        &self,
+        web: &Web,
+        name: &str,
+        may_discard_pieces: bool,
+    ) -> Result<DownloadSummary> {
+        let target = DownloadTarget::new(self.args.output.as_deref(), name);
+        let summary = DownloadSummary {
+            path: target.path.clone(),
+            sha256: web.hash,
+            ..DownloadSummary::default()
+        };
         if web.hash.is_some()
             && target.path.is_file()
-            && sha256(&target.path).await.ok() == web.hash
+            && hash_file(&target.path).await.ok() == web.hash
         {
-            return Ok(Got { size: target.path.metadata()?.len(), ..got });
+            return Ok(DownloadSummary { size: target.path.metadata()?.len(), ..summary });
         }
-        // A validator means nothing at another URL.
+        // A partial download is resumed only for the same hash or the same URL, because an ETag or a
+        // date from one URL means nothing at another.
         let source = web.hash.map_or_else(
             || blake3::hash(web.urls[0].as_str().as_bytes()).to_string(),
             |hash| hash.to_string(),
         );
         let length = target.part().metadata().map_or(0, |part| part.len());
-        let saved = match target.label() {
-            Some(Label::Http { source: of, bookmark })
+        let saved = match target.resume_state() {
+            Some(ResumeState::Http { source: of, bookmark })
                 if of == source && bookmark.offset <= length =>
             {
                 bookmark
             }
-            Some(Label::Torrent) if !may_start_afresh => bail!(
+            Some(ResumeState::Torrent) if !may_discard_pieces => bail!(
                 "{} has pieces of a torrent that cannot be had now; run this again later, or remove it to start afresh",
                 target.part().display()
             ),
             _ => Bookmark::default(),
         };
         let download = self.fetcher.open(web, &saved).await?;
-        let (start, size) = (download.bookmark.offset, download.head.size);
+        let start = download.bookmark.offset;
+        let size = download.head.size;
         self.check_size(size.unwrap_or(0))?;
 
         let file = Arc::new(target.begin(false)?);
-        let save = |bookmark| target.set_label(&Label::Http { source: source.clone(), bookmark });
+        let save = |bookmark| {
+            target.save_resume_state(&ResumeState::Http { source: source.clone(), bookmark })
+        };
         save(download.bookmark.clone())?;
         file.set_len(start)?;
-        target.check_room(size.unwrap_or(start).saturating_sub(start))?;
+        target.check_free_space(size.unwrap_or(start).saturating_sub(start))?;
         let bar = match size {
             Some(size) => progress::bar("Fetching", name, size).with_position(start),
             None => progress::counter("Fetching", name),
@@ -61,12 +75,12 @@ impl Job<'_> {
         let size = size.map_err(|error| anyhow::anyhow!("{error:#}; run this again to go on"))?;
         drop(bar);
 
-        let actual = sha256(&target.part()).await?;
+        let actual = hash_file(&target.part()).await?;
         if let Some(wanted) = web.hash.filter(|&wanted| wanted != actual) {
             target.discard();
             bail!("what was fetched has the SHA-256 {actual}, not {wanted}; it was not kept");
         }
         target.finish()?;
-        Ok(Got { size, sha256: Some(actual), from_web: size - start, ..got })
+        Ok(DownloadSummary { size, sha256: Some(actual), from_web: size - start, ..summary })
     }
 }

@@ -1,4 +1,5 @@
-//! Where a download goes, and how it gets there in one step.
+//! The destination of a download. Bytes are written to `<name>.part`, with the state needed to resume in
+//! `<name>.part.json`. One atomic rename then gives the finished download its name.
 
 use std::{
     fs::{self, File, TryLockError},
@@ -20,26 +21,25 @@ use crate::{
     store::{replace_file, sync_folder},
 };
 
-/// What is kept beside a part.
+/// The contents of `<name>.part.json`: how a partial download was made, so that it can be resumed.
 #[derive(serde::Serialize, serde::Deserialize)]
 #[serde(rename_all = "lowercase")]
-pub enum Label {
-    /// Its pieces tell how far it has come.
+pub enum ResumeState {
+    /// Made through a torrent. Verifying the pieces shows how much is done.
     Torrent,
-    Http {
-        source: String,
-        bookmark: Bookmark,
-    },
+    /// Made over plain HTTP. `source` is the hash of the file, or else a hash of its URL.
+    Http { source: String, bookmark: Bookmark },
 }
 
-pub struct Target {
+/// The path at which a download will be saved, and the partial download next to that path.
+pub struct DownloadTarget {
     pub path: PathBuf,
-    /// Whether the user gave the name, and so may mean to replace a file.
+    /// Whether the user chose the file name. Only then may an existing file be replaced.
     is_named: bool,
 }
 
-impl Target {
-    /// As `cp` has it: into `output` if that is a folder, and else under that name.
+impl DownloadTarget {
+    /// Chooses the path as `cp` does: `name` inside `output` if that is a folder, and otherwise `output` itself.
     pub fn new(output: Option<&Path>, name: &str) -> Self {
         match output {
             Some(path)
@@ -68,20 +68,20 @@ impl Target {
         self.beside(".part")
     }
 
-    fn label_path(&self) -> PathBuf {
+    fn resume_state_path(&self) -> PathBuf {
         self.beside(".part.json")
     }
 
-    /// None unless there is a part, and it is ours.
-    pub fn label(&self) -> Option<Label> {
-        serde_json::from_slice(&fs::read(self.label_path()).ok()?)
+    /// Returns None unless a partial download exists and this program made it.
+    pub fn resume_state(&self) -> Option<ResumeState> {
+        serde_json::from_slice(&fs::read(self.resume_state_path()).ok()?)
             .ok()
             .filter(|_| self.part().exists())
     }
 
-    pub fn set_label(&self, label: &Label) -> Result<()> {
-        let path = self.label_path();
-        replace_file(&path, &serde_json::to_vec(label)?)
+    pub fn save_resume_state(&self, resume_state: &ResumeState) -> Result<()> {
+        let path = self.resume_state_path();
+        replace_file(&path, &serde_json::to_vec(resume_state)?)
             .with_context(|| format!("cannot write {}", path.display()))
     }
 
@@ -89,19 +89,20 @@ impl Target {
         self.path.parent().filter(|parent| !parent.as_os_str().is_empty()).unwrap_or(Path::new("."))
     }
 
-    /// Makes the part, or opens it, for this process alone.
+    /// Creates or opens the partial download, and locks it until the returned file is dropped.
     pub fn begin(&self, is_folder: bool) -> Result<File> {
-        let (path, part) = (self.path.display(), self.part());
+        let path = self.path.display();
+        let part = self.part();
         if let Ok(found) = self.path.symlink_metadata() {
             ensure!(
                 self.is_named && found.is_file() && !is_folder,
                 "{path} is in the way; remove it, or name another place with -o"
             );
         }
-        // Other programs name their unfinished downloads so too.
+        // Other programs also use the suffix .part, and their files must not be overwritten.
         let is_foreign = part
             .symlink_metadata()
-            .is_ok_and(|it| it.is_symlink() || (it.len() > 0 && self.label().is_none()));
+            .is_ok_and(|it| it.is_symlink() || (it.len() > 0 && self.resume_state().is_none()));
         ensure!(
             !is_foreign,
             "{} is in the way; remove it, or name another place with -o",
@@ -122,7 +123,7 @@ impl Target {
         }
     }
 
-    pub fn check_room(&self, bytes: u64) -> Result<()> {
+    pub fn check_free_space(&self, bytes: u64) -> Result<()> {
         // ramfs and some FUSE file systems report no size at all.
         let free = rustix::fs::statvfs(self.folder())
             .ok()
@@ -138,30 +139,31 @@ impl Target {
         Ok(())
     }
 
-    /// The part must be synced.
+    /// Renames the partial download to its final name. The caller must have synced it to disk.
     pub fn finish(&self) -> io::Result<()> {
         let flags = if self.is_named { RenameFlags::empty() } else { RenameFlags::NOREPLACE };
         match renameat_with(CWD, self.part(), CWD, &self.path, flags) {
-            // Some file systems know no flags.
+            // Some file systems do not support the flags of renameat2.
             Err(Errno::INVAL) => fs::rename(self.part(), &self.path)?,
             renamed => renamed?,
         }
-        let _ = fs::remove_file(self.label_path());
+        let _ = fs::remove_file(self.resume_state_path());
         sync_folder(self.folder())
     }
 
-    /// For a part that was begun.
+    /// Deletes the partial download and its resume state. Call this only after `begin` has succeeded.
     pub fn discard(&self) {
         let _ = fs::remove_file(self.part()).or_else(|_| fs::remove_dir_all(self.part()));
-        let _ = fs::remove_file(self.label_path());
+        let _ = fs::remove_file(self.resume_state_path());
     }
 }
 
-pub async fn sha256(path: &Path) -> io::Result<ContentId> {
+pub async fn hash_file(path: &Path) -> io::Result<ContentId> {
     let mut file = File::open(path)?;
     let bar = progress::bar("Verifying", &path.to_string_lossy(), file.metadata()?.len());
     let hashing = tokio::task::spawn_blocking(move || {
-        let (mut hasher, mut buffer) = (ContentId::hasher(), vec![0; 1 << 20]);
+        let mut hasher = ContentId::hasher();
+        let mut buffer = vec![0; 1 << 20];
         loop {
             let length @ 1.. = file.read(&mut buffer)? else { return Ok(hasher.finish()) };
             hasher.update(&buffer[..length]);

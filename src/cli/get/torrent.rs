@@ -1,4 +1,4 @@
-//! What has a torrent.
+//! Downloads a torrent from its peers and web seeds, and optionally seeds it afterwards.
 
 use std::{
     net::{Ipv4Addr, Ipv6Addr},
@@ -11,12 +11,12 @@ use futures_util::FutureExt;
 use tokio::net::TcpListener;
 
 use super::{
-    Got, Job,
-    files::Files,
-    target::{Label, Target, sha256},
+    downloader::{DownloadSummary, Downloader},
+    files::TorrentFiles,
+    target::{DownloadTarget, ResumeState, hash_file},
 };
 use crate::{
-    cli::{client, note, progress, signals::Signals},
+    cli::{client, output::print_notice, progress, signals::ShutdownSignals},
     config::PUBLIC_ROUTERS,
     content::{ContentId, InfoHash},
     fetch::{
@@ -27,45 +27,53 @@ use crate::{
     torrent::{Info, Leads, Magnet, Metainfo},
 };
 
-impl Job<'_> {
-    pub(super) async fn magnet(&self, mut magnet: Magnet) -> Result<()> {
+impl Downloader<'_> {
+    pub async fn download_magnet(&self, mut magnet: Magnet) -> Result<()> {
         ensure!(magnet.only.is_empty(), "this fetches whole torrents; take so= out of the magnet");
-        // A bare infohash, like a bare SHA-256, is looked for at the local gateway.
-        let is_bare = self.get.proxy.is_none() && magnet.leads == Leads::default();
+        // For a bare infohash, as for a bare SHA-256, ask the local gateway.
+        let is_bare = self.args.proxy.is_none() && magnet.leads == Leads::default();
         if self.options.server.is_some() || is_bare {
             let path = format!("/torrent/{}.torrent", magnet.infohash);
             magnet.leads.metainfo.extend(client::server(self.options)?.join(&path));
         }
-        let mut visit = self.visit(magnet.infohash, magnet.leads, true).await?;
+        let mut download = self.join_swarm(magnet.infohash, magnet.leads, true).await?;
         let waiting = progress::spinner("Finding", &magnet.name.unwrap_or_default());
-        let info = visit.metainfo().await.map_err(|fault| self.advised(fault))?.info;
+        let info = download.metainfo().await.map_err(|fault| self.with_dht_hint(fault))?.info;
         drop(waiting);
         let name = info.portable().0;
-        self.fetch(visit, info.into(), &name, self.get.sha256).await
+        self.fetch(download, info.into(), &name, self.args.sha256).await
     }
 
-    pub(super) async fn torrent(&self, Metainfo { info, leads, .. }: Metainfo) -> Result<()> {
-        let (visit, name) =
-            (self.visit(info.infohash, leads, !info.is_private).await?, info.portable().0);
-        self.fetch(visit, info.into(), &name, self.get.sha256).await
+    pub async fn download_torrent(&self, Metainfo { info, leads, .. }: Metainfo) -> Result<()> {
+        let download = self.join_swarm(info.infohash, leads, !info.is_private).await?;
+        let name = info.portable().0;
+        self.fetch(download, info.into(), &name, self.args.sha256).await
     }
 
-    /// The torrent that a URL's server has named. It may be unlisted, so the DHT does not hear of it.
-    pub(super) async fn linked(
+    /// Downloads the torrent that a URL's server links to. The file may be unlisted, so the DHT is not
+    /// used: a lookup would reveal the infohash.
+    pub async fn download_linked_torrent(
         &self,
         Metainfo { info, leads, .. }: Metainfo,
         name: &str,
         hash: Option<ContentId>,
     ) -> Result<()> {
-        self.fetch(self.visit(info.infohash, leads, false).await?, info.into(), name, hash).await
+        self.fetch(self.join_swarm(info.infohash, leads, false).await?, info.into(), name, hash)
+            .await
     }
 
-    /// Under a proxy there is no DHT and no listening, because both would go around it.
-    async fn visit(&self, infohash: InfoHash, leads: Leads, may_look_up: bool) -> Result<Visit> {
-        if self.get.proxy.is_some() {
+    /// Creates the `TorrentDownload`. With a proxy, it neither uses the DHT nor accepts connections,
+    /// because both would bypass the proxy.
+    async fn join_swarm(
+        &self,
+        infohash: InfoHash,
+        leads: Leads,
+        may_use_dht: bool,
+    ) -> Result<Visit> {
+        if self.args.proxy.is_some() {
             return Ok(self.fetcher.visit(infohash, leads, None, None));
         }
-        let listener = match self.get.listen {
+        let listener = match self.args.listen {
             Some(address) => TcpListener::bind(address)
                 .await
                 .with_context(|| format!("cannot listen on {address}"))?,
@@ -76,17 +84,18 @@ impl Job<'_> {
                 .await?
             }
         };
-        let look_up = if may_look_up { self.look_up().await? } else { None };
+        let look_up = if may_use_dht { self.dht_lookup().await? } else { None };
         Ok(self.fetcher.visit(infohash, leads, look_up, Some(listener)))
     }
 
-    fn bootstrap(&self) -> Vec<String> {
+    fn bootstrap_nodes(&self) -> Vec<String> {
         let own = self.config.dht.bootstrap.iter().map(|node| node.0.clone());
-        own.chain(PUBLIC_ROUTERS.into_iter().filter(|_| self.get.dht).map(Into::into)).collect()
+        own.chain(PUBLIC_ROUTERS.into_iter().filter(|_| self.args.dht).map(Into::into)).collect()
     }
 
-    async fn look_up(&self) -> Result<Option<LookUp>> {
-        let Some(nodes) = Some(self.bootstrap()).filter(|nodes| !nodes.is_empty()) else {
+    /// Joins the DHT and returns a function that finds peers, or None if no bootstrap nodes are configured.
+    async fn dht_lookup(&self) -> Result<Option<LookUp>> {
+        let Some(nodes) = Some(self.bootstrap_nodes()).filter(|nodes| !nodes.is_empty()) else {
             return Ok(None);
         };
         let node = Arc::new(Visitor::join(&nodes).await.context("cannot join the DHT")?);
@@ -96,43 +105,46 @@ impl Job<'_> {
         })))
     }
 
-    fn advised(&self, fault: Fault) -> anyhow::Error {
-        let could_ask = self.get.proxy.is_none() && self.bootstrap().is_empty();
+    /// Adds a hint about `--dht` to an error, if that flag could have helped.
+    fn with_dht_hint(&self, fault: Fault) -> anyhow::Error {
+        let could_ask = self.args.proxy.is_none() && self.bootstrap_nodes().is_empty();
         if could_ask { anyhow!("{fault}; --dht also asks the public DHT") } else { fault.into() }
     }
 
     async fn fetch(
         &self,
-        mut visit: Visit,
+        mut download: Visit,
         info: Arc<Info>,
         name: &str,
         hash: Option<ContentId>,
     ) -> Result<()> {
         self.check_size(info.extents.length)?;
         ensure!(!(info.is_folder && hash.is_some()), "this is a folder, which has no one SHA-256");
-        let output = self.get.output.as_deref();
-        let target = Target::new(output, name);
-        // After an earlier run, the folder that -o names is the torrent's own.
+        let output = self.args.output.as_deref();
+        let target = DownloadTarget::new(output, name);
+        // Look for a complete copy first. If an earlier run created the folder that -o names, that folder
+        // is the torrent's root, not its parent.
         let mut earlier = None;
         for path in [&*target.path].into_iter().chain(output.filter(|_| info.is_folder)) {
             if earlier.is_none() {
-                earlier = already_there(&info, path).await?.map(|board| (path.to_owned(), board));
+                earlier =
+                    find_complete_copy(&info, path).await?.map(|pieces| (path.to_owned(), pieces));
             }
         }
         let (path, done, sha256) = match earlier {
-            Some((path, board)) => {
-                visit.start(board);
+            Some((path, pieces)) => {
+                download.start(pieces);
                 let sha256 = checked_hash(&info, &path, hash).await?;
                 (path, Progress::default(), sha256)
             }
             None => {
-                let (done, sha256) = download(&mut visit, &info, &target, hash).await?;
+                let (done, sha256) = download_pieces(&mut download, &info, &target, hash).await?;
                 (target.path, done, sha256)
             }
         };
-        let mut signals = Signals::listen()?;
+        let mut signals = ShutdownSignals::listen()?;
         let Progress { from_web, from_peers, .. } = done;
-        self.report(&Got {
+        self.report(&DownloadSummary {
             path,
             size: info.size(),
             sha256,
@@ -140,32 +152,33 @@ impl Job<'_> {
             from_web,
             from_peers,
         })?;
-        if self.get.seed {
-            note("Seeding until Ctrl-C.");
+        if self.args.seed {
+            print_notice("Seeding until Ctrl-C.");
             signals.next().await;
         }
-        visit.leave().await;
+        download.leave().await;
         Ok(())
     }
 }
 
-async fn recover(board: &Arc<Board>) -> Result<()> {
-    let bar = progress::bar("Checking", board.info.name.as_str(), board.info.extents.length);
-    Ok(board.recover(|bytes| bar.inc(bytes)).await?)
+/// Verifies the bytes that are already on disk, and marks the good pieces as done.
+async fn verify_existing(pieces: &Arc<Board>) -> Result<()> {
+    let bar = progress::bar("Checking", pieces.info.name.as_str(), pieces.info.extents.length);
+    Ok(pieces.recover(|bytes| bar.inc(bytes)).await?)
 }
 
-/// A board of the files at `path`, if they are whole.
-async fn already_there(info: &Arc<Info>, path: &Path) -> Result<Option<Arc<Board>>> {
-    let files = Files::new(info, path);
+/// Returns a `PieceTracker` for the files at `path`, if all of their pieces are present and valid.
+async fn find_complete_copy(info: &Arc<Info>, path: &Path) -> Result<Option<Arc<Board>>> {
+    let files = TorrentFiles::new(info, path);
     if !files.exist() {
         return Ok(None);
     }
-    let board = Board::new(Arc::clone(info), None, files);
-    recover(&board).await?;
-    Ok((board.progress()?.left == 0).then_some(board))
+    let pieces = Board::new(Arc::clone(info), None, files);
+    verify_existing(&pieces).await?;
+    Ok((pieces.progress()?.left == 0).then_some(pieces))
 }
 
-/// The SHA-256 of a torrent's one file.
+/// Returns the SHA-256 of a single-file torrent's file, and fails if it is not `wanted`. A folder has none.
 async fn checked_hash(
     info: &Info,
     path: &Path,
@@ -174,7 +187,7 @@ async fn checked_hash(
     if info.is_folder {
         return Ok(None);
     }
-    match (sha256(path).await?, wanted) {
+    match (hash_file(path).await?, wanted) {
         (actual, Some(wanted)) if actual != wanted => bail!(Fault::Refused(format!(
             "the torrent's file has the SHA-256 {actual}, not {wanted}"
         ))),
@@ -182,29 +195,31 @@ async fn checked_hash(
     }
 }
 
-async fn download(
-    visit: &mut Visit,
+/// Downloads the missing pieces into the partial download, verifies the result, and moves it into place.
+async fn download_pieces(
+    download: &mut Visit,
     info: &Arc<Info>,
-    target: &Target,
+    target: &DownloadTarget,
     hash: Option<ContentId>,
 ) -> Result<(Progress, Option<ContentId>)> {
-    let (part, is_resumed) = (target.part(), target.part().exists());
+    let part = target.part();
+    let is_resumed = part.exists();
     let _lock = target.begin(info.is_folder)?;
-    target.set_label(&Label::Torrent)?;
-    let files = Files::new(info, &part);
+    target.save_resume_state(&ResumeState::Torrent)?;
+    let files = TorrentFiles::new(info, &part);
     files.create().with_context(|| format!("cannot write {}", part.display()))?;
-    let board = Board::new(Arc::clone(info), None, files.clone());
+    let pieces = Board::new(Arc::clone(info), None, files.clone());
     if is_resumed {
-        recover(&board).await?;
+        verify_existing(&pieces).await?;
     }
-    let Progress { total, left, .. } = board.progress()?;
-    target.check_room(left)?;
+    let Progress { total, left, .. } = pieces.progress()?;
+    target.check_free_space(left)?;
 
-    visit.start(board);
+    download.start(pieces);
     let bar = progress::bar("Fetching", info.name.as_str(), total).with_position(total - left);
     bar.reset_eta();
-    let done = visit.finish(|now| bar.set_position(total - now.left)).await;
-    // A part with nothing in it would only be in the way of plain HTTP.
+    let done = download.finish(|now| bar.set_position(total - now.left)).await;
+    // Remove an empty partial download, which would only block a later download over plain HTTP.
     if done.is_err() && bar.position() == 0 {
         target.discard();
     }
@@ -213,7 +228,7 @@ async fn download(
     let sha256 = checked_hash(info, &part, hash).await.inspect_err(|_| target.discard())?;
     tokio::task::block_in_place(|| files.sync())?;
     files
-        .follow(&target.path, || target.finish())
+        .move_root(&target.path, || target.finish())
         .with_context(|| format!("cannot rename {}", part.display()))?;
     Ok((done, sha256))
 }
