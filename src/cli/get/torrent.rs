@@ -1,0 +1,234 @@
+//! Downloads a torrent from its peers and web seeds, and optionally seeds it afterwards.
+
+use std::{
+    net::{Ipv4Addr, Ipv6Addr},
+    path::Path,
+    sync::Arc,
+};
+
+use anyhow::{Context, Result, anyhow, bail, ensure};
+use futures_util::FutureExt;
+use tokio::net::TcpListener;
+
+use super::{
+    downloader::{DownloadSummary, Downloader},
+    files::TorrentFiles,
+    target::{DownloadTarget, ResumeState, hash_file},
+};
+use crate::{
+    cli::{client, output::print_notice, progress, signals::ShutdownSignals},
+    config::PUBLIC_ROUTERS,
+    content::{ContentId, InfoHash},
+    fetch::{
+        Backing, Fault,
+        torrent::{Board, LookUp, Progress, Visit},
+    },
+    swarm::Visitor,
+    torrent::{Info, Leads, Magnet, Metainfo},
+};
+
+impl Downloader<'_> {
+    pub async fn download_magnet(&self, mut magnet: Magnet) -> Result<()> {
+        ensure!(magnet.only.is_empty(), "this fetches whole torrents; take so= out of the magnet");
+        // For a bare infohash, as for a bare SHA-256, ask the local gateway.
+        let is_bare = self.args.proxy.is_none() && magnet.leads == Leads::default();
+        if self.options.server.is_some() || is_bare {
+            let path = format!("/torrent/{}.torrent", magnet.infohash);
+            magnet.leads.metainfo.extend(client::server(self.options)?.join(&path));
+        }
+        let mut download = self.join_swarm(magnet.infohash, magnet.leads, true).await?;
+        let waiting = progress::spinner("Finding", &magnet.name.unwrap_or_default());
+        let info = download.metainfo().await.map_err(|fault| self.with_dht_hint(fault))?.info;
+        drop(waiting);
+        let name = info.portable().0;
+        self.fetch(download, info.into(), &name, self.args.sha256).await
+    }
+
+    pub async fn download_torrent(&self, Metainfo { info, leads, .. }: Metainfo) -> Result<()> {
+        let download = self.join_swarm(info.infohash, leads, !info.is_private).await?;
+        let name = info.portable().0;
+        self.fetch(download, info.into(), &name, self.args.sha256).await
+    }
+
+    /// Downloads the torrent that a URL's server links to. The file may be unlisted, so the DHT is not
+    /// used: a lookup would reveal the infohash.
+    pub async fn download_linked_torrent(
+        &self,
+        Metainfo { info, leads, .. }: Metainfo,
+        name: &str,
+        hash: Option<ContentId>,
+    ) -> Result<()> {
+        self.fetch(self.join_swarm(info.infohash, leads, false).await?, info.into(), name, hash)
+            .await
+    }
+
+    /// Creates the `TorrentDownload`. With a proxy, it neither uses the DHT nor accepts connections,
+    /// because both would bypass the proxy.
+    async fn join_swarm(
+        &self,
+        infohash: InfoHash,
+        leads: Leads,
+        may_use_dht: bool,
+    ) -> Result<Visit> {
+        if self.args.proxy.is_some() {
+            return Ok(self.fetcher.visit(infohash, leads, None, None));
+        }
+        let listener = match self.args.listen {
+            Some(address) => TcpListener::bind(address)
+                .await
+                .with_context(|| format!("cannot listen on {address}"))?,
+            None => {
+                TcpListener::bind(
+                    &[(Ipv6Addr::UNSPECIFIED, 0).into(), (Ipv4Addr::UNSPECIFIED, 0).into()][..],
+                )
+                .await?
+            }
+        };
+        let look_up = if may_use_dht { self.dht_lookup().await? } else { None };
+        Ok(self.fetcher.visit(infohash, leads, look_up, Some(listener)))
+    }
+
+    fn bootstrap_nodes(&self) -> Vec<String> {
+        let own = self.config.dht.bootstrap.iter().map(|node| node.0.clone());
+        own.chain(PUBLIC_ROUTERS.into_iter().filter(|_| self.args.dht).map(Into::into)).collect()
+    }
+
+    /// Joins the DHT and returns a function that finds peers, or None if no bootstrap nodes are configured.
+    async fn dht_lookup(&self) -> Result<Option<LookUp>> {
+        let Some(nodes) = Some(self.bootstrap_nodes()).filter(|nodes| !nodes.is_empty()) else {
+            return Ok(None);
+        };
+        let node = Arc::new(Visitor::join(&nodes).await.context("cannot join the DHT")?);
+        Ok(Some(Arc::new(move |infohash| {
+            let node = Arc::clone(&node);
+            async move { node.find_peers(infohash).await }.boxed()
+        })))
+    }
+
+    /// Adds a hint about `--dht` to an error, if that flag could have helped.
+    fn with_dht_hint(&self, fault: Fault) -> anyhow::Error {
+        let could_ask = self.args.proxy.is_none() && self.bootstrap_nodes().is_empty();
+        if could_ask { anyhow!("{fault}; --dht also asks the public DHT") } else { fault.into() }
+    }
+
+    async fn fetch(
+        &self,
+        mut download: Visit,
+        info: Arc<Info>,
+        name: &str,
+        hash: Option<ContentId>,
+    ) -> Result<()> {
+        self.check_size(info.extents.length)?;
+        ensure!(!(info.is_folder && hash.is_some()), "this is a folder, which has no one SHA-256");
+        let output = self.args.output.as_deref();
+        let target = DownloadTarget::new(output, name);
+        // Look for a complete copy first. If an earlier run created the folder that -o names, that folder
+        // is the torrent's root, not its parent.
+        let mut earlier = None;
+        for path in [&*target.path].into_iter().chain(output.filter(|_| info.is_folder)) {
+            if earlier.is_none() {
+                earlier =
+                    find_complete_copy(&info, path).await?.map(|pieces| (path.to_owned(), pieces));
+            }
+        }
+        let (path, done, sha256) = match earlier {
+            Some((path, pieces)) => {
+                download.start(pieces);
+                let sha256 = checked_hash(&info, &path, hash).await?;
+                (path, Progress::default(), sha256)
+            }
+            None => {
+                let (done, sha256) = download_pieces(&mut download, &info, &target, hash).await?;
+                (target.path, done, sha256)
+            }
+        };
+        let mut signals = ShutdownSignals::listen()?;
+        let Progress { from_web, from_peers, .. } = done;
+        self.report(&DownloadSummary {
+            path,
+            size: info.size(),
+            sha256,
+            infohash: Some(info.infohash),
+            from_web,
+            from_peers,
+        })?;
+        if self.args.seed {
+            print_notice("Seeding until Ctrl-C.");
+            signals.next().await;
+        }
+        download.leave().await;
+        Ok(())
+    }
+}
+
+/// Verifies the bytes that are already on disk, and marks the good pieces as done.
+async fn verify_existing(pieces: &Arc<Board>) -> Result<()> {
+    let bar = progress::bar("Checking", pieces.info.name.as_str(), pieces.info.extents.length);
+    Ok(pieces.recover(|bytes| bar.inc(bytes)).await?)
+}
+
+/// Returns a `PieceTracker` for the files at `path`, if all of their pieces are present and valid.
+async fn find_complete_copy(info: &Arc<Info>, path: &Path) -> Result<Option<Arc<Board>>> {
+    let files = TorrentFiles::new(info, path);
+    if !files.exist() {
+        return Ok(None);
+    }
+    let pieces = Board::new(Arc::clone(info), None, files);
+    verify_existing(&pieces).await?;
+    Ok((pieces.progress()?.left == 0).then_some(pieces))
+}
+
+/// Returns the SHA-256 of a single-file torrent's file, and fails if it is not `wanted`. A folder has none.
+async fn checked_hash(
+    info: &Info,
+    path: &Path,
+    wanted: Option<ContentId>,
+) -> Result<Option<ContentId>> {
+    if info.is_folder {
+        return Ok(None);
+    }
+    match (hash_file(path).await?, wanted) {
+        (actual, Some(wanted)) if actual != wanted => bail!(Fault::Refused(format!(
+            "the torrent's file has the SHA-256 {actual}, not {wanted}"
+        ))),
+        (actual, _) => Ok(Some(actual)),
+    }
+}
+
+/// Downloads the missing pieces into the partial download, verifies the result, and moves it into place.
+async fn download_pieces(
+    download: &mut Visit,
+    info: &Arc<Info>,
+    target: &DownloadTarget,
+    hash: Option<ContentId>,
+) -> Result<(Progress, Option<ContentId>)> {
+    let part = target.part();
+    let is_resumed = part.exists();
+    let _lock = target.begin(info.is_folder)?;
+    target.save_resume_state(&ResumeState::Torrent)?;
+    let files = TorrentFiles::new(info, &part);
+    files.create().with_context(|| format!("cannot write {}", part.display()))?;
+    let pieces = Board::new(Arc::clone(info), None, files.clone());
+    if is_resumed {
+        verify_existing(&pieces).await?;
+    }
+    let Progress { total, left, .. } = pieces.progress()?;
+    target.check_free_space(left)?;
+
+    download.start(pieces);
+    let bar = progress::bar("Fetching", info.name.as_str(), total).with_position(total - left);
+    bar.reset_eta();
+    let done = download.finish(|now| bar.set_position(total - now.left)).await;
+    // Remove an empty partial download, which would only block a later download over plain HTTP.
+    if done.is_err() && bar.position() == 0 {
+        target.discard();
+    }
+    drop(bar);
+    let done = done?;
+    let sha256 = checked_hash(info, &part, hash).await.inspect_err(|_| target.discard())?;
+    tokio::task::block_in_place(|| files.sync())?;
+    files
+        .move_root(&target.path, || target.finish())
+        .with_context(|| format!("cannot rename {}", part.display()))?;
+    Ok((done, sha256))
+}
