@@ -59,7 +59,7 @@ impl EventDraft {
         content: &str,
         asserted_facts: String,
     ) -> Self {
-        if let Owner::Key(uploader) = owner {
+        if let Some(uploader) = owner.key() {
             tags.push(tag!("p", uploader.to_hex()));
         }
         Self { kind, owner: Some(owner), content: content.to_owned(), tags, asserted_facts }

@@ -11,15 +11,7 @@ use super::{
     drafts::{self, DELETION_KIND, EventDraft},
     limits::EventLimits,
 };
-use crate::{
-    catalog::{Catalog, StoredEvent, Subject, Transaction},
-    config,
-    content::{SigningKeyId, Timestamp},
-    jobs::{Attempt, Failure, JobHandler},
-    media::Media,
-    store::{self, Store},
-    torrent::Links,
-};
+use crate::{catalog::{Catalog, StoredEvent, Subject, Transaction, JobPayload, AnnouncePayload}, config, content::{SigningKeyId, Timestamp}, jobs::{Attempt, Failure, JobHandler}, media::Media, store::{self, Store}, torrent::Links};
 
 const RETRY_FAILED_INTERVAL: Duration = Duration::from_secs(60);
 

@@ -165,12 +165,7 @@ impl Conversation {
     }
 }
 
-/// Whether a relay's URL may appear in an invitation. Anyone can get an invitation, and a path,
-/// query or login in the URL may be a secret.
-fn is_safe_to_publish(relay: &RelayUrl) -> bool {
-    let url: &Url = relay.into();
-    url.path() == "/" && url.query().is_none() && url.username().is_empty()
-}
+
 
 /// Sends encrypted NIP-46 requests to a remote signer and receives its responses, over all relays
 /// at once.

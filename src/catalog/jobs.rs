@@ -191,7 +191,7 @@ impl Catalog {
 impl Transaction {
     /// Adds a job to the queue. If the same job is already queued or running, it is left as it is. If
     /// it has failed, it is queued again with a fresh count of attempts.
-    pub async fn enqueue_job<P: JobPayload>(&mut self, payload: &P) -> Result<()> {
+    pub async fn enqueue<P: JobPayload>(&mut self, payload: &P) -> Result<()> {
         self.enqueue_with_priority(payload, P::PRIORITY).await
     }
 
@@ -231,7 +231,7 @@ impl Transaction {
     /// so its worker loses the lease and the job starts again.
     pub(super) async fn enqueue_or_restart<P: JobPayload>(&mut self, payload: &P) -> Result<()> {
         self.cancel_job(payload).await?;
-        self.enqueue_job(payload).await
+        self.enqueue(payload).await
     }
 
     /// Deletes a job, whatever its state. A worker that is running it stops at its next heartbeat.

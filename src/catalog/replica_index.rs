@@ -139,7 +139,7 @@ impl Transaction {
         let delete =
             sql::query("DELETE FROM jobs WHERE subject = $1 AND state = 'queued' AND attempts > 0");
         delete.bind(job.encode()).execute(&mut self.sql).await?;
-        self.enqueue_job(&job).await
+        self.enqueue(&job).await
     }
 
     /// Saves a record with a version that is higher than `floor` and than the record that it

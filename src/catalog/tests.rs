@@ -176,7 +176,7 @@ async fn the_name_index_changes_no_result() {
     let (_folder, catalog) = open().await;
     let mut rng = StdRng::seed_from_u64(1);
     let key = nostr::Keys::parse(&"11".repeat(32)).unwrap().public_key();
-    let owners = [Owner::Key(key), Owner::Anonymous([0x11; 16])];
+    let owners = [Owner::from(key), Owner::Anonymous([0x11; 16])];
     let mut held = Vec::<File>::new();
     let mut found = 0;
     for round in 0..6u8 {

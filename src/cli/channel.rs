@@ -164,7 +164,7 @@ async fn stored_sequence(socket: &mut Socket, key: SigningKeyId) -> Result<u64> 
 
 async fn follow(mut follower: Follower, options: &GlobalOptions) -> Result<()> {
     loop {
-        match follower.next().await {
+        match follower.next_manifest().await {
             Ok(manifest) => print(&manifest, options)?,
             Err(trouble) => print_notice(trouble),
         }

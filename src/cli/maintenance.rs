@@ -79,7 +79,7 @@ impl CheckArgs {
         match open_data_folder(options).await? {
             Some(offline) => {
                 let check = library::Check { repair, from };
-                run_locally(|sender| offline.library.check(check, sender), &mut show).await?;
+                run_locally(|sender| offline.library.integrity().check(check, sender), &mut show).await?;
                 offline.close().await;
             }
             None => {
@@ -147,7 +147,7 @@ impl ExpireArgs {
         };
         match open_data_folder(options).await? {
             Some(offline) => {
-                run_locally(|sender| offline.library.expire(self.dry_run, sender), &mut show)
+                run_locally(|sender| offline.library.retention().expire(self.dry_run, sender), &mut show)
                     .await?;
                 offline.close().await;
                 Ok(())

@@ -33,7 +33,7 @@ pub async fn reload_on_sighup(
                 continue;
             }
         };
-        library.policy.reload(&config);
+        library.policy().reload(&config);
         set_log_level(config.log_level);
         let changed = given.changed_since(&latest);
         let applied: Vec<_> = changed.into_iter().filter(|name| is_reloadable(name)).collect();

@@ -33,7 +33,7 @@ pub async fn run(options: &GlobalOptions) -> Result<()> {
 
     tokio::select! {
         () = signals.next() => {}
-        _ = reload_on_sighup(hangups, file, given, &app.running.library, set_log_level) => {}
+        _ = reload_on_sighup(hangups, file, given, &app.library, set_log_level) => {}
     }
     let limit = config.http.drain_timeout;
     tracing::info!("stopping; transfers have {limit:?} to finish, or until a second signal");

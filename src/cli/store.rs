@@ -83,7 +83,7 @@ impl StoreCommand {
 /// Rewrites the stored objects to match `encryption.enabled`. `done` is the verb for the final message.
 async fn convert(config: &Config, done: &str, options: &GlobalOptions) -> Result<()> {
     let offline = Offline::open(config).await?;
-    let bar = progress::bar("Converting", "", offline.library.catalog.totals().await?.bytes);
+    let bar = progress::bar("Converting", "", offline.library.statistics().totals().await?.bytes);
     let converted = offline.convert(config, |bytes| bar.inc(bytes)).await;
     drop(bar);
     offline.close().await;

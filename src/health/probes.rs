@@ -13,19 +13,7 @@ use tokio::{
 };
 
 use super::report::ScoredIssue;
-use crate::{
-    announce::{Discovery, RelayStatus},
-    
-    cluster::Cluster,
-    config::reachable,
-    content::Secret,
-    library::StorageServices,
-    replica::Replicas,
-    store,
-    supervisor::Supervisor,
-    swarm::{Swarm, tracker::udp::PROTOCOL_ID, wire},
-    torrent::{Links, Torrent},
-};
+use crate::{announce::{Discovery, RelayStatus}, cluster::Cluster, config::reachable, content::Secret, library::StorageServices, replica::Replicas, store, supervisor::Supervisor, swarm::{Swarm, tracker::udp::PROTOCOL_ID, wire}, torrent::{Links, Torrent}, catalog::{JobPayload, AnnouncePayload}};
 
 /// Handles to the services of a running gateway, and the address of its HTTP listener.
 #[derive(Clone)]

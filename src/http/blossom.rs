@@ -16,7 +16,7 @@ use utoipa::IntoParams;
 
 use super::{
     Gateway, State,
-    api::SMALL_BODY,
+    
     auth::{self, Verb},
     body,
     descriptor::{describe_cleaned_copy, describe_file},
@@ -25,13 +25,7 @@ use super::{
     extract::{self, Path},
     json_stream::{self, BATCH},
 };
-use crate::{
-    api::{DeletedBlob, FileDescriptor, MirrorRequest},
-    catalog::{self, File, Page, Position, Scope},
-    content::{ContentId, FileName, Owner, Timestamp, Visibility, parse_public_key},
-    fetch::Web,
-    library::{Added, Offer},
-};
+use crate::{api::{DeletedBlob, FileDescriptor, MirrorRequest}, catalog::{self, File, Page, Position, Scope}, content::{ContentId, FileName, Owner, Timestamp, Visibility, parse_public_key}, fetch::Web, library::{Added, Offer}, http::body::SMALL_BODY, gate::Caller};
 
 /// Parses a path segment that is a SHA-256, optionally followed by a file extension.
 pub fn blob_id(segment: &str) -> Result<ContentId> {
@@ -57,7 +51,7 @@ pub fn plainly_asked<B>(request: &Request<B>) -> Option<ContentId> {
 
 /// Responds to a GET or a HEAD of a blob.
 pub async fn send(gateway: &Gateway, id: ContentId, request: &Parts) -> Result<Response> {
-    let content = gateway.library.store.content(id).await?;
+    let content = gateway.library.open(Caller::Anyone, id).await?;
     let content =
         content.ok_or_else(|| ApiError::not_found("no blob with this SHA-256 is stored here"))?;
     let has_torrent = request.method == Method::HEAD && content.size > 0;
@@ -84,7 +78,7 @@ pub async fn delete(
         return Err(ApiError::unauthorized(format!("the token has no x tag for {id}")));
     }
     download::check_preconditions(&gateway, &request, id).await?;
-    gateway.library.remove_file(Owner::Key(grant.signer), id, false).await?;
+    gateway.library.files().remove_file(Owner::from(grant.signer), id, false).await?;
     Ok(Json(DeletedBlob { deleted: id }))
 }
 
@@ -105,12 +99,12 @@ fn upload_request(gateway: &Gateway, request: &Parts, verb: Verb) -> Result<Offe
         Method::HEAD => ("X-Content-Length", "X-Content-Type"),
         _ => ("Content-Length", "Content-Type"),
     };
-    let unsigned = gateway.library.policy.uploads().anonymous
+    let unsigned = gateway.library.policy().uploads().anonymous
         && !request.headers.contains_key(header::AUTHORIZATION);
     let grant = if unsigned { None } else { Some(auth::blossom(gateway, request, verb)?) };
     let UploadQuery { name, visibility } = extract::query(request)?;
     Ok(Offer {
-        signer: grant.as_ref().map(|grant| grant.signer),
+        user: grant.as_ref().map(|grant| grant.signer.into()),
         authorized: grant.map(|grant| grant.hashes),
         hash: extract::header(&request.headers, "X-SHA-256")?,
         size: extract::header(&request.headers, length_header)?,
@@ -126,11 +120,11 @@ fn upload_request(gateway: &Gateway, request: &Parts, verb: Verb) -> Result<Offe
     responses((status = OK, description = "The upload would be accepted. For a key with a quota, `X-Quota-Left` has the bytes that are left")))]
 pub async fn preflight(gateway: State, request: Parts) -> Result<Response> {
     let offer = upload_request(&gateway, &request, Verb::Upload)?;
-    let signer = offer.signer;
+    let user = offer.user;
     let mut response =
-        gateway.library.admit_file(offer).await.map(drop).map_err(ApiError::from).into_response();
-    if let Some(key) = signer
-        && let Some(left) = gateway.library.quota_left(Owner::Key(key)).await?
+        gateway.library.uploads().admit_file(offer).await.map(drop).map_err(ApiError::from).into_response();
+    if let Some(user) = user
+        && let Some(left) = gateway.library.quotas().quota_left(user.into()).await?
     {
         response.headers_mut().insert("x-quota-left", left.into());
     }
@@ -147,8 +141,8 @@ pub async fn upload(
     body: Body,
 ) -> Result<(StatusCode, Json<FileDescriptor>)> {
     let admitted =
-        gateway.library.admit_file(upload_request(&gateway, &request, Verb::Upload)?).await?;
-    let added = gateway.library.upload_file(admitted, body::frames(&gateway, body)).await?;
+        gateway.library.uploads().admit_file(upload_request(&gateway, &request, Verb::Upload)?).await?;
+    let added = gateway.library.uploads().upload_file(admitted, body::frames(&gateway, body)).await?;
     Ok((upload_status(&gateway, &added), Json(describe_file(&gateway.links, added.item))))
 }
 
@@ -156,7 +150,7 @@ pub async fn upload(
 #[utoipa::path(head, path = "/media", security(("blossom" = []), ()), params(UploadQuery),
     responses((status = OK, description = "The upload would be accepted")))]
 pub async fn preflight_media(gateway: State, request: Parts) -> Result<StatusCode> {
-    gateway.library.admit_media(upload_request(&gateway, &request, Verb::Media)?).await?;
+    gateway.library.media_files().admit_media(upload_request(&gateway, &request, Verb::Media)?).await?;
     Ok(StatusCode::OK)
 }
 
@@ -171,9 +165,9 @@ pub async fn upload_media(
 ) -> Result<(StatusCode, Json<FileDescriptor>)> {
     // The media type is detected from the bytes, so a wrong Content-Type must not cause a refusal.
     let offer = Offer { label: None, ..upload_request(&gateway, &request, Verb::Media)? };
-    let admitted = gateway.library.admit_media(offer).await?;
+    let admitted = gateway.library.media_files().admit_media(offer).await?;
     let (added, original) =
-        gateway.library.upload_media(admitted, body::frames(&gateway, body)).await?;
+        gateway.library.media_files().upload_media(admitted, body::frames(&gateway, body)).await?;
     Ok((
         upload_status(&gateway, &added),
         Json(describe_cleaned_copy(&gateway.links, added.item, original)),
@@ -192,12 +186,12 @@ pub async fn mirror(
     let MirrorRequest { url } = body::json(&body::whole(&gateway, body, SMALL_BODY).await?)?;
     let web =
         Web::of_url(&url).map_err(|reason| ApiError::bad_request(format!("url: {reason}")))?;
-    let added = gateway.library.mirror(offer, web).await?;
+    let added = gateway.library.blob_mirror().mirror(offer, web).await?;
     Ok((upload_status(&gateway, &added), Json(describe_file(&gateway.links, added.item))))
 }
 
 fn upload_status(gateway: &Gateway, added: &Added<File>) -> StatusCode {
-    if added.is_new && !gateway.library.policy.uploads().always_answer_200 {
+    if added.is_new && !gateway.library.policy().uploads().always_answer_200 {
         StatusCode::CREATED
     } else {
         StatusCode::OK
@@ -226,49 +220,43 @@ pub async fn list(gateway: State, Path(pubkey): Path<String>, request: Parts) ->
     let grant = auth::blossom(&gateway, &request, Verb::List)?;
     let key = parse_public_key(&pubkey).map_err(ApiError::bad_request)?;
     let query: BlobListQuery = extract::query(&request)?;
-    let owner = Owner::Key(key);
-    let is_own = key == grant.signer;
+    let owner = Owner::from(key);
+    let caller = Caller::User(grant.signer.into());
+let is_own = key == grant.signer;
     let page = Page {
         scope: if is_own { Scope::OwnedBy(owner) } else { Scope::PublishedBy(owner) },
         search: String::new(),
         since: query.since.map(Timestamp),
         until: query.until.map(Timestamp),
         after: match query.cursor {
-            Some(cursor) => Some(cursor_position(&gateway, owner, is_own, cursor).await?),
+            Some(cursor) => Some(cursor_position(&gateway, caller, owner, cursor).await?),
             None => None,
         },
         limit: query.limit.unwrap_or(usize::MAX),
     };
-    Ok(json_stream::array(batches(gateway.0, page)))
+    Ok(json_stream::array(batches(gateway.0, caller, page)))
 }
 
 /// Finds the cursor's file in the list. Another key's unlisted file counts as missing, so that a cursor
 /// cannot reveal who has that file.
 async fn cursor_position(
     gateway: &Gateway,
-    owner: Owner,
-    is_own: bool,
+    caller: Caller, owner: Owner,
     cursor: ContentId,
 ) -> Result<Position> {
-    match gateway.library.catalog.position_of_file(owner, cursor).await? {
-        Some((position, visibility)) if is_own || visibility == Visibility::Public => Ok(position),
-        _ => Err(ApiError::bad_request(
-            "the cursor is not in this list; it may have been removed, so start again",
-        )),
-    }
+    let position = gateway.library.lists().position_of_file(caller, owner, cursor).await?;
+position.ok_or_else(|| ApiError::bad_request("the cursor is not in this list; it may have been removed, so start again"))
 }
 
 /// Reads a list from the catalog in batches. The gateway cannot cap the page size, because clients assume
 /// that a page with fewer items than they asked for is the last. Streaming bounds the memory instead.
 fn batches(
     gateway: Arc<Gateway>,
-    page: Page,
-) -> impl Stream<Item = catalog::Result<Vec<FileDescriptor>>> {
-    stream::try_unfold((gateway, page), |(gateway, mut page)| async move {
+    caller: Caller, page: Page) -> impl Stream<Item = crate::library::Result<Vec<FileDescriptor>>> {
+    stream::try_unfold((gateway, page), move |(gateway, mut page)| async move {
         let files = gateway
             .library
-            .catalog
-            .files(&Page { limit: page.limit.min(BATCH), ..page.clone() })
+            .lists().files(caller, &Page { limit: page.limit.min(BATCH), ..page.clone() })
             .await?;
         let Some(&(last, _)) = files.last() else { return Ok(None) };
         page.after = Some(last);

@@ -11,10 +11,7 @@ use prometheus_client::{
 };
 
 use super::{Gateway, State, error::Result, traffic::Totals};
-use crate::{
-    library::{Importer, Mirroring},
-    media::{Thumbnail, Transcode},
-};
+use crate::{library::{Importer, Mirroring}, media::{Thumbnail, Transcode}, catalog::{JobPayload, AnnouncePayload, ImportPayload, MirrorPayload, ThumbnailPayload, TranscodePayload}};
 
 type Labels = Vec<(&'static str, String)>;
 

@@ -22,7 +22,7 @@ pub async fn report(gateway: State, body: Body) -> Result<Json<ReportReceipt>> {
     let event: Event = body::json(&body::whole(&gateway, body, MAX_BODY_BYTES).await?)?;
     let blobs = reported_blobs(&event).map_err(ApiError::bad_request)?;
     gateway.admit_key(event.pubkey)?;
-    gateway.library.report(Owner::Key(event.pubkey), &blobs, &event.content).await?;
+    gateway.library.moderation().report(Owner::from(event.pubkey), &blobs, &event.content).await?;
     Ok(Json(ReportReceipt { message: "the report is with the gateway's admins" }))
 }
 

@@ -168,7 +168,7 @@ async fn a_payload_that_cannot_be_decoded_fails_permanently() {
 async fn cancelling_a_job_leaves_the_others() {
     let (_folder, Worker { catalog, .. }) = queue(&[("fine", 5, 0)]).await;
     let mut tx = catalog.begin().await.unwrap();
-    tx.enqueue_job(&ScriptedPayload("flaky".into())).await.unwrap();
+    tx.enqueue(&ScriptedPayload("flaky".into())).await.unwrap();
     tx.cancel_job(&ScriptedPayload("fine".into())).await.unwrap();
     let _ = tx.commit().await.unwrap();
     assert_eq!(status(&catalog, "fine").await, None);

@@ -3,10 +3,7 @@
 use std::fmt::Display;
 
 use super::error::Result;
-use crate::{
-    catalog::{LogEntry, Transaction},
-    content::{Owner, Timestamp, printable},
-};
+use crate::{catalog::{LogEntry, Transaction}, content::{Owner, Timestamp, printable}, gate::Caller};
 
 /// The most bytes of a report's text or an admin's reason that are kept.
 const MAX_TEXT: usize = 2000;
@@ -14,6 +11,10 @@ const MAX_TEXT: usize = 2000;
 /// Proof that a user is an admin. Only `Policy::admin` makes this value.
 #[derive(Clone, Copy)]
 pub struct Admin(pub(super) Owner);
+
+impl From<Admin> for Caller {
+fn from(Admin(owner): Admin) -> Self { owner.into() }
+}
 
 impl Admin {
     pub(super) async fn log(

@@ -19,11 +19,7 @@ pub use thumbnail::Thumbnail;
 pub use video::{Transcode, hls::rungs};
 
 use self::{error::Result, video::FfmpegTools};
-use crate::{
-    catalog::{self, JobStatus, MediaInfo, Transaction},
-    content::{Content, ContentId, MediaType, Timestamp},
-    store::{Scratch, Staged},
-};
+use crate::{catalog::{self, JobStatus, MediaInfo, Transaction, ThumbnailPayload, TranscodePayload}, content::{Content, ContentId, MediaType, Timestamp}, store::{Scratch, Staged}};
 
 /// How long a caller waits for a pending thumbnail. A post or an announcement is made right after
 /// the upload, and a blurhash cannot be added to it later.
@@ -58,7 +54,7 @@ impl Media {
         let Some(kind) = kind else { return Ok(()) };
         let known = tx.media(content.id).await?;
         match kind {
-            Kind::Image if known.is_none() => tx.enqueue_job(&ThumbnailPayload(content.id)).await,
+            Kind::Image if known.is_none() => tx.enqueue(&ThumbnailPayload(content.id)).await,
             Kind::Video
                 if known.is_none_or(|known| known.hls.is_none())
                     && self.video.enabled
@@ -75,8 +71,8 @@ impl Media {
         let is_image = tx.media(source).await?.is_some_and(|media| media.mp4.is_none());
         tx.forget_media(source).await?;
         match is_image {
-            true => tx.enqueue_job(&ThumbnailPayload(source)).await,
-            false => tx.enqueue_job(&TranscodePayload(source)).await,
+            true => tx.enqueue(&ThumbnailPayload(source)).await,
+            false => tx.enqueue(&TranscodePayload(source)).await,
         }
     }
 

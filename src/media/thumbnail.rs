@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use super::{blocking::compute, error::Result, image, renditions::RenditionWriter, service::Media};
-use crate::jobs::{Attempt, Failure, JobHandler};
+use crate::{jobs::{Attempt, Failure, JobHandler}, catalog::ThumbnailPayload};
 
 const THUMBNAIL_SIDE: u32 = 640;
 

@@ -16,11 +16,7 @@ use super::{
     retrieve::{fetch_shard, is_loss},
     service::{ReplicaState, Replicas, SERVERS_WITHOUT_LIST_KEY, UNAVAILABLE_SERVERS_KEY},
 };
-use crate::{
-    catalog::{Fact, INDEX, ReplicaBlob, Result},
-    content::{ContentId, Target, Timestamp},
-    fetch::Fault,
-};
+use crate::{catalog::{Fact, INDEX, ReplicaBlob, Result, JobPayload, ReplicatePayload}, content::{ContentId, Target, Timestamp}, fetch::Fault};
 
 const AUDIT_PROGRESS_KEY: &str = "replica audit";
 const AUDIT_REQUEST_KEY: &str = "replica audit asked for";
@@ -202,7 +198,7 @@ impl Replicas {
             (Some(subject), Some(state)) => (subject, state),
             _ => {
                 let mut tx = self.catalog.begin().await?;
-                tx.enqueue_job(&job).await?;
+                tx.enqueue(&job).await?;
                 return tx.commit().await;
             }
         };
@@ -241,7 +237,7 @@ impl Replicas {
         }
         self.save_redundancy(&mut tx, target, &blobs, stripes, coding).await?;
         if needs_work {
-            tx.enqueue_job(&job).await?;
+            tx.enqueue(&job).await?;
         }
         tx.commit().await
     }

@@ -18,13 +18,7 @@ use super::{
     hosts::{BACKOFF, ReplicaHost, RequestLog},
     service::{ReplicaState, Replicas},
 };
-use crate::{
-    catalog::ReplicaBlob,
-    config::Size,
-    content::{ContentId, Pieces, Target, Timestamp},
-    fetch::{self, Fault},
-    store::{self, Spares, Vault},
-};
+use crate::{catalog::{ReplicaBlob, ReplicatePayload}, config::Size, content::{ContentId, Pieces, Target, Timestamp}, fetch::{self, Fault}, store::{self, Spares, Vault}};
 
 /// A server that takes longer than this is considered slow. When no shard has arrived for this
 /// long, one more shard is requested.
@@ -250,7 +244,7 @@ impl Replicas {
         for blob in lost {
             tx.put_replica_blob(target, blob).await?;
         }
-        tx.enqueue_job(&ReplicatePayload(target)).await?;
+        tx.enqueue(&ReplicatePayload(target)).await?;
         tx.commit().await
     }
 }

@@ -12,10 +12,7 @@ use std::{
 
 use tokio::net::UdpSocket;
 
-use crate::{
-    catalog::Catalog,
-    content::{InfoHash, Visibility},
-};
+use crate::{catalog::Catalog, content::{InfoHash, Visibility}, gate::{SwarmOf, ReadGate}};
 
 pub const GROUP: SocketAddrV4 = SocketAddrV4::new(Ipv4Addr::new(239, 192, 152, 143), 6771);
 const ANNOUNCE_INTERVAL: Duration = Duration::from_secs(5 * 60);

@@ -35,12 +35,7 @@ use self::{
     cluster_swarms::ClusterSwarms, port_mapping::PortMapping, responder::UdpResponder,
     seeder_address::SeederAddress, table::PeerTable, tracker::Tracker,
 };
-use crate::{
-    catalog::{Catalog, Member},
-    cluster::Cluster,
-    config::Config,
-    limits::Bandwidth, supervisor::Supervisor,
-};
+use crate::{catalog::{Catalog, Member}, cluster::Cluster, config::Config, limits::Bandwidth, supervisor::Supervisor, gate::ReadGate};
 
 /// The gateway's running BitTorrent services and their background tasks.
 pub struct Swarm {

@@ -117,7 +117,7 @@ impl FeedReader {
             .and_then(|json| Index::decode(&json).map_err(|reason| Fault::Refused(reason.into())))
         {
             Ok(listing) => {
-                self.read_events(&peers, Owner::Key(pointer.author), listing.items).await?
+                self.read_events(&peers, Owner::from(pointer.author), listing.items).await?
             }
             Err(Fault::Refused(reason)) => {
                 self.following.record_rejection("an index", SOURCE, &reason)

@@ -95,7 +95,7 @@ impl FollowList {
         };
         this.reload().await?;
         let mut tx = this.catalog.begin().await?;
-        tx.forget_unfollowed(&this.authors().into_iter().map(Owner::Key).collect::<Vec<_>>())
+        tx.forget_unfollowed(&this.authors().into_iter().map(Owner::from).collect::<Vec<_>>())
             .await?;
         tx.commit().await?;
         Ok(this)
@@ -199,7 +199,7 @@ impl FollowList {
             Ok(event) => event,
             Err(reason) => return refused(&reason.to_string()),
         };
-        let author = Owner::Key(event.pubkey);
+        let author = Owner::from(event.pubkey);
         let id = event.id.to_bytes().into();
         let created_at = Timestamp(event.created_at.as_secs());
         let is_new = !self.catalog.knows_event(author, id).await?;

@@ -18,28 +18,9 @@ use super::{
     discover,
     json::SortedJson,
     paging::{self, PageQuery},
-    request::{RemoveQuery, SMALL_BODY},
+    request::{RemoveQuery, },
 };
-use crate::{
-    api::{
-        CollectionDescriptor, CollectionDetails, CollectionFile, CollectionPage, CollectionRequest,
-        EditRequest, StoredPart,
-    },
-    catalog::{Collection, Scope, Subject},
-    content::{ContentId, FileName, InfoHash},
-    http::{
-        Gateway, State,
-        auth::Caller,
-        body,
-        descriptor::describe_collection,
-        error::{ApiError, Result},
-        extract::{self, Path},
-        json_stream::{self, BATCH},
-    },
-    library::{Added, Edit, NewCollection, Offer},
-    store,
-    torrent::Torrent,
-};
+use crate::{api::{CollectionDescriptor, CollectionDetails, CollectionFile, CollectionPage, CollectionRequest, EditRequest, StoredPart}, catalog::{Collection, Scope, Subject}, content::{ContentId, FileName, InfoHash}, http::{Gateway, State, auth::Requester, body::{self, SMALL_BODY}, descriptor::describe_collection, error::{ApiError, Result}, extract::{self, Path}, json_stream::{self, BATCH}}, library::{Added, Edit, NewCollection, Offer}, store, torrent::Torrent, gate::{Caller, Readable}};
 
 /// The size limit of a request body that lists files.
 const MAX_LIST_BYTES: usize = 16_000_000;
@@ -47,13 +28,7 @@ const MAX_LIST_BYTES: usize = 16_000_000;
 const SHORT_LIST_BYTES: u64 = 128_000;
 
 /// Responds with the `CollectionDetails` of a collection.
-async fn respond_with_details(gateway: State, collection: Collection) -> Result<Response> {
-    let torrent = gateway
-        .library
-        .store
-        .torrent(collection.torrent.infohash)
-        .await?
-        .ok_or(store::Error::Gone)?;
+async fn respond_with_details(gateway: State, collection: Collection, torrent: Readable<Torrent>) -> Result<Response> {
     let subject = Subject::Collections(collection.torrent.infohash);
     let details = CollectionDetails {
         descriptor: describe_collection(&gateway.links, collection.clone()),
@@ -78,15 +53,15 @@ pub fn respond_with_files<
     gateway: State,
     reply: &impl Serialize,
     collection: Collection,
-    torrent: Arc<Torrent>,
-    describe_files: fn(Arc<Gateway>, Collection, Arc<Torrent>, Range<usize>) -> F,
+    torrent: Readable<Torrent>,
+    describe_files: fn(Arc<Gateway>, Collection, Readable<Torrent>, Range<usize>) -> F,
 ) -> Response {
     let count = torrent.files().len();
     let batches = stream::iter((0..count).step_by(BATCH)).then(move |start| {
         describe_files(
             Arc::clone(&gateway),
             collection.clone(),
-            Arc::clone(&torrent),
+            torrent.clone(),
             start..count.min(start + BATCH),
         )
     });
@@ -97,10 +72,10 @@ pub fn respond_with_files<
 async fn describe_files(
     gateway: Arc<Gateway>,
     collection: Collection,
-    torrent: Arc<Torrent>,
+    torrent: Readable<Torrent>,
     range: Range<usize>,
 ) -> store::Result<Vec<CollectionFile>> {
-    let paths = gateway.library.catalog.collection_paths(&collection, range.clone()).await?;
+    let paths = torrent.paths_in(&collection, range.clone()).await?;
     if paths.len() != range.len() {
         return Err(store::Error::Gone);
     }
@@ -122,7 +97,7 @@ async fn describe_files(
 #[utoipa::path(get, path = "/api/collections", params(PageQuery),
     responses((status = OK, body = CollectionPage)))]
 pub async fn search(gateway: State, request: Parts) -> Result<SortedJson<CollectionPage>> {
-    list(&gateway, &request, Scope::Public).await
+    list(&gateway, &request, Caller::Anyone, Scope::Public).await
 }
 
 /// Lists your collections, newest first.
@@ -130,16 +105,17 @@ pub async fn search(gateway: State, request: Parts) -> Result<SortedJson<Collect
     params(PageQuery),
     responses((status = OK, body = CollectionPage)))]
 pub async fn mine(gateway: State, request: Parts) -> Result<SortedJson<CollectionPage>> {
-    list(&gateway, &request, Scope::OwnedBy(Caller::of(&gateway, &request).await?.owner)).await
+    let owner = Requester::of(&gateway, &request).await?.owner;
+list(&gateway, &request, owner.into(), Scope::OwnedBy(owner)).await
 }
 
 async fn list(
     gateway: &Gateway,
     request: &Parts,
-    scope: Scope,
+    caller: Caller, scope: Scope,
 ) -> Result<SortedJson<CollectionPage>> {
     let page = paging::page(request, scope)?;
-    let rows = gateway.library.catalog.collections(&page).await?;
+    let rows = gateway.library.lists().collections(caller, &page).await?;
     let (collections, next_cursor) =
         paging::split(&page, rows, |row| describe_collection(&gateway.links, row));
     Ok(SortedJson(CollectionPage { collections, next_cursor }))
@@ -153,29 +129,24 @@ pub async fn details(
     Path(infohash): Path<InfoHash>,
     request: Parts,
 ) -> Result<Response> {
-    let collection = gateway
-        .library
-        .catalog
-        .collection(infohash, Caller::if_any(&gateway, &request).await?.map(|caller| caller.owner))
-        .await?;
-    respond_with_details(
-        gateway,
-        collection.ok_or_else(|| ApiError::not_found("there is no such collection here"))?,
-    )
-    .await
+    let viewer = Requester::if_any(&gateway, &request).await?.map(|caller| caller.owner);
+let not_found = || ApiError::not_found("there is no such collection here");
+let torrent = gateway.library.open(viewer.into(), infohash).await?.ok_or_else(not_found)?;
+let collection = torrent.collection().await?.ok_or_else(not_found)?;
+respond_with_details(gateway, collection, torrent).await
 }
 
 /// Waits for a permit to hold a long list of files in memory. A short list needs no permit, so clients
 /// that send long lists slowly cannot delay the upload of an ordinary folder.
 pub async fn acquire_list_permit<'a>(
     gateway: &'a Gateway,
-    caller: &Caller,
+    caller: &Requester,
     list_bytes: Option<u64>,
 ) -> Result<Option<SemaphorePermit<'a>>> {
     if list_bytes.is_some_and(|length| length <= SHORT_LIST_BYTES) {
         return Ok(None);
     }
-    gateway.library.policy.check_uploader(caller.owner)?;
+    gateway.library.policy().check_uploader(caller.owner)?;
     Ok(gateway.listing.acquire().await.ok())
 }
 
@@ -202,7 +173,7 @@ pub async fn upload_part(
     request: Parts,
     body: Body,
 ) -> Result<(StatusCode, SortedJson<StoredPart>)> {
-    let caller = Caller::of(&gateway, &request).await?;
+    let caller = Requester::of(&gateway, &request).await?;
     caller.check_payload(id)?;
     let offer = Offer {
         size: extract::header(&request.headers, "Content-Length")?,
@@ -211,7 +182,7 @@ pub async fn upload_part(
         ..Offer::default()
     };
     let added =
-        gateway.library.upload_part(caller.owner, id, offer, body::frames(&gateway, body)).await?;
+        gateway.library.uploads().upload_part(caller.owner, id, offer, body::frames(&gateway, body)).await?;
     Ok((created_or_ok(&added), SortedJson(StoredPart { sha256: id, size: added.item.size })))
 }
 
@@ -219,8 +190,8 @@ pub async fn upload_part(
 #[utoipa::path(get, path = "/api/collections/parts", security(("nostr" = [])),
     responses((status = OK, body = Vec<ContentId>)))]
 pub async fn parts(gateway: State, request: Parts) -> Result<Json<Vec<ContentId>>> {
-    let owner = Caller::of(&gateway, &request).await?.owner;
-    Ok(Json(gateway.library.catalog.parts(owner).await?))
+    let owner = Requester::of(&gateway, &request).await?.owner;
+    Ok(Json(gateway.library.collections().parts(owner).await?))
 }
 
 /// Discards the parts that the body lists. Without a body, discards all of your parts.
@@ -228,14 +199,14 @@ pub async fn parts(gateway: State, request: Parts) -> Result<Json<Vec<ContentId>
     request_body = Option<Vec<ContentId>>,
     responses((status = NO_CONTENT, description = "The parts are discarded")))]
 pub async fn discard_parts(gateway: State, request: Parts, body: Body) -> Result<StatusCode> {
-    let caller = Caller::of(&gateway, &request).await?;
+    let caller = Requester::of(&gateway, &request).await?;
     let _list_permit = acquire_list_permit(&gateway, &caller, body.size_hint().upper()).await?;
     let named = if body.is_end_stream() {
         None
     } else {
         Some(caller.json(&gateway, body, MAX_LIST_BYTES).await?)
     };
-    gateway.library.discard_parts(caller.owner, named).await?;
+    gateway.library.collections().discard_parts(caller.owner, named).await?;
     Ok(StatusCode::NO_CONTENT)
 }
 
@@ -244,13 +215,13 @@ pub async fn discard_parts(gateway: State, request: Parts, body: Body) -> Result
     request_body = CollectionRequest,
     responses((status = CREATED, body = CollectionDetails), (status = OK, description = "The collection already existed", body = CollectionDetails)))]
 pub async fn create(gateway: State, request: Parts, body: Body) -> Result<(StatusCode, Response)> {
-    let caller = Caller::uploading(&gateway, &request).await?;
-    gateway.library.policy.check_uploader(caller.owner)?;
+    let caller = Requester::uploading(&gateway, &request).await?;
+    gateway.library.policy().check_uploader(caller.owner)?;
     let _list_permit = acquire_list_permit(&gateway, &caller, body.size_hint().upper()).await?;
     // `NewCollection` has the same JSON as `CollectionRequest`, which documents this route.
     let new: NewCollection = caller.json(&gateway, body, MAX_LIST_BYTES).await?;
     let _torrent_permit = gateway.collecting.acquire().await;
-    let added = gateway.library.collect(caller.owner, new).await?;
+    let added = gateway.library.collections().collect(caller.owner, new).await?;
     Ok((created_or_ok(&added), respond_with_details(gateway.clone(), added.item).await?))
 }
 
@@ -263,10 +234,10 @@ pub async fn edit(
     request: Parts,
     body: Body,
 ) -> Result<Json<CollectionDescriptor>> {
-    let caller = Caller::of(&gateway, &request).await?;
+    let caller = Requester::of(&gateway, &request).await?;
     let EditRequest { name, visibility } = caller.json(&gateway, body, SMALL_BODY).await?;
     let edit = Edit { name, visibility };
-    let collection = gateway.library.edit_collection(caller.owner, infohash, edit).await?;
+    let collection = gateway.library.collections().edit_collection(caller.owner, infohash, edit).await?;
     Ok(Json(describe_collection(&gateway.links, collection)))
 }
 
@@ -278,8 +249,8 @@ pub async fn remove(
     Path(infohash): Path<InfoHash>,
     request: Parts,
 ) -> Result<StatusCode> {
-    let owner = Caller::of(&gateway, &request).await?.owner;
+    let owner = Requester::of(&gateway, &request).await?.owner;
     let RemoveQuery { only_own } = extract::query(&request)?;
-    gateway.library.remove_collection(owner, infohash, only_own).await?;
+    gateway.library.collections().remove_collection(owner, infohash, only_own).await?;
     Ok(StatusCode::NO_CONTENT)
 }

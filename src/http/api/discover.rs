@@ -19,7 +19,7 @@ use crate::{
     responses((status = OK, body = DiscoveredPage)))]
 pub async fn discover(gateway: State, request: Parts) -> Result<SortedJson<DiscoveredPage>> {
     let page = paging::page(&request, Scope::All)?;
-    let rows = gateway.library.catalog.discovered(&page).await?;
+    let rows = gateway.library.lists().discovered(&page).await?;
     let (items, next_cursor) =
         paging::split(&page, rows, |(json,)| serde_json::from_str(&json).ok());
     Ok(SortedJson(DiscoveredPage { items: items.into_iter().flatten().collect(), next_cursor }))
@@ -33,7 +33,7 @@ pub async fn announcements(
     visibility: Visibility,
 ) -> Result<Vec<Announcement>> {
     let events = match visibility {
-        Visibility::Public => gateway.library.catalog.announcements(subject, owner).await?,
+        Visibility::Public => gateway.library.lists().announcements(subject, owner).await?,
         Visibility::Unlisted => Vec::new(),
     };
     let relays = &gateway.config.nostr.relays;

@@ -10,21 +10,9 @@ use super::{
     discover,
     json::SortedJson,
     paging::{self, PageQuery},
-    request::{RemoveQuery, SMALL_BODY},
+    request::{RemoveQuery, },
 };
-use crate::{
-    api::{EditRequest, FileDescriptor, FileDetails, FilePage},
-    catalog::{File, Scope, Subject},
-    content::{Content, ContentId, FileName, Owner, Visibility},
-    http::{
-        Gateway, State,
-        auth::Caller,
-        descriptor::describe_file,
-        error::{ApiError, Result},
-        extract::{self, Path},
-    },
-    library,
-};
+use crate::{api::{EditRequest, FileDescriptor, FileDetails, FilePage}, catalog::{File, Scope, Subject}, content::{Content, ContentId, FileName, Owner, Visibility}, http::{Gateway, State, auth::Requester, descriptor::describe_file, error::{ApiError, Result}, extract::{self, Path}, body::SMALL_BODY}, library, gate::Caller};
 
 async fn file_details(
     gateway: &Gateway,
@@ -46,19 +34,20 @@ async fn file_details(
 #[utoipa::path(get, path = "/api/files", params(PageQuery),
     responses((status = OK, body = FilePage)))]
 pub async fn search(gateway: State, request: Parts) -> Result<SortedJson<FilePage>> {
-    list(&gateway, &request, Scope::Public).await
+    list(&gateway, &request, Caller::Anyone, Scope::Public).await
 }
 
 /// Lists your files, newest first.
 #[utoipa::path(get, path = "/api/users/me/files", security(("nostr" = [])), params(PageQuery),
     responses((status = OK, body = FilePage)))]
 pub async fn mine(gateway: State, request: Parts) -> Result<SortedJson<FilePage>> {
-    list(&gateway, &request, Scope::OwnedBy(Caller::of(&gateway, &request).await?.owner)).await
+    let owner = Requester::of(&gateway, &request).await?.owner;
+list(&gateway, &request, owner.into(), Scope::OwnedBy(owner)).await
 }
 
-async fn list(gateway: &Gateway, request: &Parts, scope: Scope) -> Result<SortedJson<FilePage>> {
+async fn list(gateway: &Gateway, request: &Parts, caller: Caller, scope: Scope) -> Result<SortedJson<FilePage>> {
     let page = paging::page(request, scope)?;
-    let files = gateway.library.catalog.files(&page).await?;
+    let files = gateway.library.lists().files(caller, &page).await?;
     let (files, next_cursor) =
         paging::split(&page, files, |file| describe_file(&gateway.links, file));
     Ok(SortedJson(FilePage { files, next_cursor }))
@@ -72,12 +61,12 @@ pub async fn details(
     Path(id): Path<ContentId>,
     request: Parts,
 ) -> Result<Json<FileDetails>> {
-    let viewer = Caller::if_any(&gateway, &request).await?.map(|caller| caller.owner);
-    let content = gateway.library.store.content(id).await?;
+    let viewer = Requester::if_any(&gateway, &request).await?.map(|caller| caller.owner);
+    let content = gateway.library.open(viewer.into(), id).await?;
     let content =
         content.ok_or_else(|| ApiError::not_found("no file with this SHA-256 is stored here"))?;
-    let media = gateway.library.catalog.media(id).await?;
-    let file = gateway.library.visible_file(&content, viewer).await?.unwrap_or_else(|| File {
+    let media = content.media().await?;
+    let file = content.visible_file().await?.unwrap_or_else(|| File {
         owner: Owner::anonymous(None, Visibility::Unlisted),
         content: id,
         size: content.size,
@@ -99,10 +88,9 @@ pub async fn my_details(
     Path(id): Path<ContentId>,
     request: Parts,
 ) -> Result<Json<FileDetails>> {
-    let file =
-        gateway.library.catalog.file(Caller::of(&gateway, &request).await?.owner, id).await?;
-    let (file, content) =
-        file.zip(gateway.library.store.content(id).await?).ok_or(library::Error::NoSuchFile)?;
+    let owner = Requester::of(&gateway, &request).await?.owner;
+let content = gateway.library.open(owner.into(), id).await?.ok_or(library::Error::NoSuchFile)?;
+let file = content.own_file().await?.ok_or(library::Error::NoSuchFile)?;
     file_details(&gateway, &content, file).await
 }
 
@@ -115,10 +103,10 @@ pub async fn edit(
     request: Parts,
     body: Body,
 ) -> Result<Json<FileDescriptor>> {
-    let caller = Caller::of(&gateway, &request).await?;
+    let caller = Requester::of(&gateway, &request).await?;
     let EditRequest { name, visibility } = caller.json(&gateway, body, SMALL_BODY).await?;
     let file =
-        gateway.library.edit_file(caller.owner, id, library::Edit { name, visibility }).await?;
+        gateway.library.files().edit_file(caller.owner, id, library::Edit { name, visibility }).await?;
     Ok(Json(describe_file(&gateway.links, file)))
 }
 
@@ -130,8 +118,8 @@ pub async fn remove(
     Path(id): Path<ContentId>,
     request: Parts,
 ) -> Result<StatusCode> {
-    let owner = Caller::of(&gateway, &request).await?.owner;
+    let owner = Requester::of(&gateway, &request).await?.owner;
     let RemoveQuery { only_own } = extract::query(&request)?;
-    gateway.library.remove_file(owner, id, only_own).await?;
+    gateway.library.files().remove_file(owner, id, only_own).await?;
     Ok(StatusCode::NO_CONTENT)
 }

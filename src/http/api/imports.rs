@@ -17,26 +17,7 @@ use super::{
     json::SortedJson,
     request::CancelQuery,
 };
-use crate::{
-    api::{
-        FileSelector, ImportContents, ImportDetails, ImportEdit, ImportList, ImportRequest,
-        ImportSummary, ImportedFile, SelectableFile,
-    },
-    catalog::{Collection, File, Import},
-    content::{ContentId, ImportId, Target, Visibility, in_memory},
-    http::{
-        Gateway, State,
-        auth::{self, Caller},
-        body,
-        descriptor::{describe_collection, describe_file},
-        error::{ApiError, Result},
-        extract::{self, Path},
-        json_stream::{self, BATCH},
-    },
-    library::{NewImport, Pick},
-    store,
-    torrent::{MAX_FILES, MAX_METAINFO, Metainfo, Torrent, index_ranges},
-};
+use crate::{api::{FileSelector, ImportContents, ImportDetails, ImportEdit, ImportList, ImportRequest, ImportSummary, ImportedFile, SelectableFile}, catalog::{Collection, File, Import}, content::{ContentId, ImportId, Target, Visibility, in_memory}, http::{Gateway, State, auth::{self, Requester}, body, descriptor::{describe_collection, describe_file}, error::{ApiError, Result}, extract::{self, Path}, json_stream::{self, BATCH}}, library::{NewImport, Pick}, store, torrent::{MAX_FILES, MAX_METAINFO, Metainfo, Torrent, index_ranges}, gate::Readable};
 
 /// The most imports of mirrors that one reply lists.
 const MAX_MIRROR_IMPORTS: usize = 1000;
@@ -80,13 +61,13 @@ struct ImportListQuery {
 #[utoipa::path(get, path = "/api/imports", security(("nostr" = [])), params(ImportListQuery),
     responses((status = OK, body = ImportList)))]
 pub async fn list(gateway: State, request: Parts) -> Result<SortedJson<ImportList>> {
-    let owner = Caller::of(&gateway, &request).await?.owner;
-    let catalog = &gateway.library.catalog;
+    let owner = Requester::of(&gateway, &request).await?.owner;
+    
     let imports = if extract::query::<ImportListQuery>(&request)?.mirrors == Some(true) {
-        auth::require_admin(&gateway, owner)?;
-        catalog.mirrored(MAX_MIRROR_IMPORTS).await?
+        let admin = auth::require_admin(&gateway, owner)?;
+gateway.library.imports().list_mirrored(admin, MAX_MIRROR_IMPORTS).await?
     } else {
-        catalog.imports(owner).await?
+        gateway.library.imports().list(owner).await?
     };
     Ok(SortedJson(ImportList { imports: imports.into_iter().map(summarize).collect() }))
 }
@@ -117,7 +98,7 @@ pub async fn start(
     request: Parts,
     body: Body,
 ) -> Result<(StatusCode, Json<ImportSummary>)> {
-    let caller = Caller::of(&gateway, &request).await?;
+    let caller = Requester::of(&gateway, &request).await?;
     let _list_permit = acquire_list_permit(&gateway, &caller, body.size_hint().upper()).await?;
     let bytes = body::whole(&gateway, body, in_memory(MAX_METAINFO.0)).await?;
     caller.check_payload(ContentId::of(&bytes))?;
@@ -134,7 +115,7 @@ pub async fn start(
         let ImportRequest { source, sha256, name, visibility, select } = body::json(&bytes)?;
         (NewImport { source, sha256, name, visibility, select: select.map(to_picks) }, None)
     };
-    let import = gateway.library.start_import(caller.owner, new, uploaded).await?;
+    let import = gateway.library.imports().start_import(caller.owner, new, uploaded).await?;
     Ok((StatusCode::ACCEPTED, Json(summarize(import))))
 }
 
@@ -142,22 +123,21 @@ pub async fn start(
 #[utoipa::path(get, path = "/api/imports/{id}", security(("nostr" = [])), responses((status = OK, body = ImportDetails)))]
 pub async fn details(gateway: State, Path(id): Path<ImportId>, request: Parts) -> Result<Response> {
     let library = &gateway.library;
-    let viewer = Caller::of(&gateway, &request).await?.owner;
-    let import = library.import(viewer, id).await?;
+    let viewer = Requester::of(&gateway, &request).await?.owner;
+    let import = library.imports().import(viewer, id).await?;
     let owner = import.owner;
     let result = import.result;
     let mut details =
         ImportDetails { summary: summarize(import), collection: None, files: Vec::new() };
     if let Some(Target::Torrent(infohash)) = result
-        && let Some(collection) = library.catalog.collection(infohash, Some(owner)).await?
-        && let Some(torrent) =
-            library.store.torrent(infohash).await?.filter(|_| collection.owner == owner)
+        && let Some(torrent) = library.open(owner.into(), infohash).await?
+&& let Some(collection) = torrent.collection().await?.filter(|found| found.owner == owner)
     {
         details.collection = Some(describe_collection(&gateway.links, collection.clone()));
         return Ok(respond_with_files(gateway, &details, collection, torrent, describe_files));
     }
     let file = match result {
-        Some(Target::Content(id)) => library.catalog.file(owner, id).await?,
+        Some(Target::Content(id)) => library.files().file(owner, id).await?,
         _ => None,
     };
     let descriptor = file.map(|file| describe_file(&gateway.links, file));
@@ -170,14 +150,12 @@ pub async fn details(gateway: State, Path(id): Path<ImportId>, request: Parts) -
 async fn describe_files(
     gateway: Arc<Gateway>,
     collection: Collection,
-    torrent: Arc<Torrent>,
+    torrent: Readable<Torrent>,
     range: Range<usize>,
 ) -> store::Result<Vec<ImportedFile>> {
-    let library = &gateway.library;
-    let paths = library.catalog.collection_paths(&collection, range.clone()).await?;
+    let paths = torrent.paths_in(&collection, range.clone()).await?;
     let mut files = Vec::new();
-    for (path, file) in paths.into_iter().zip(&torrent.files()[range]) {
-        let content = library.store.content(file.content).await?.ok_or(store::Error::Gone)?;
+    for (path, index) in paths.into_iter().zip(range) { let content = torrent.open_file(index).await?;
         let file = File {
             owner: collection.owner,
             content: content.id,
@@ -206,8 +184,8 @@ pub async fn contents(
     request: Parts,
 ) -> Result<Response> {
     let library = &gateway.library;
-    let viewer = Caller::of(&gateway, &request).await?.owner;
-    let known = library.metainfo_of(&library.import(viewer, id).await?).await?;
+    let viewer = Requester::of(&gateway, &request).await?.owner;
+    let known = library.imports().metainfo_of(&library.imports().import(viewer, id).await?).await?;
     let known = known.ok_or_else(|| {
         ApiError::not_found("this import has no list of files yet, or has made its own")
     })?;
@@ -232,15 +210,15 @@ pub async fn restart(
     request: Parts,
     body: Body,
 ) -> Result<Json<ImportSummary>> {
-    let caller = Caller::of(&gateway, &request).await?;
+    let caller = Requester::of(&gateway, &request).await?;
     let _list_permit = acquire_list_permit(&gateway, &caller, body.size_hint().upper()).await?;
     let library = &gateway.library;
     let import = match caller.json(&gateway, body, in_memory(MAX_METAINFO.0)).await? {
         ImportEdit { select, visibility: None } => {
-            library.restart_import(caller.owner, id, select.map(to_picks)).await?
+            library.imports().restart_import(caller.owner, id, select.map(to_picks)).await?
         }
         ImportEdit { select: None, visibility: Some(Visibility::Unlisted) } => {
-            library.unlist_import(caller.owner, id).await?
+            library.imports().unlist_import(caller.owner, id).await?
         }
         _ => {
             let message =
@@ -259,8 +237,8 @@ pub async fn remove(
     Path(id): Path<ImportId>,
     request: Parts,
 ) -> Result<StatusCode> {
-    let owner = Caller::of(&gateway, &request).await?.owner;
+    let owner = Requester::of(&gateway, &request).await?.owner;
     let CancelQuery { if_finished } = extract::query(&request)?;
-    gateway.library.remove_import(owner, id, if_finished).await?;
+    gateway.library.imports().remove_import(owner, id, if_finished).await?;
     Ok(StatusCode::NO_CONTENT)
 }

@@ -23,8 +23,7 @@ use axum::{
     response::Response,
 };
 pub use paging::check_search;
-pub use remote_signer::RemoteSignIns;
-pub use request::SMALL_BODY;
+use tower_http::set_header::SetResponseHeaderLayer;
 use utoipa_axum::routes;
 
 use super::{Routes, openapi};
@@ -73,10 +72,6 @@ pub fn routes() -> Routes {
         .routes(routes!(monitoring::swarm))
         .routes(routes!(monitoring::diagnostics))
         .routes(routes!(openapi::document))
-        .route_layer(map_response(forbid_caching))
+        .route_layer(SetResponseHeaderLayer::overriding(header::CACHE_CONTROL, HeaderValue::from_static("no-store")))
 }
 
-async fn forbid_caching(mut response: Response) -> Response {
-    response.headers_mut().insert(header::CACHE_CONTROL, HeaderValue::from_static("no-store"));
-    response
-}

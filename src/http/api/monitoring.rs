@@ -10,29 +10,11 @@ use axum::{
 use serde::Serialize;
 
 use super::json::{SortedJson, to_reply};
-use crate::{
-    api::{
-        BytesSent, DhtCounters, Diagnostics, ErrorBody, GatewayHealth, GatewayHealthError,
-        GatewayStats, HealthCheck, JobQueueCounts, ListenAddresses, P2pStats, PieceCacheStats,
-        RelayStats, SeederCounters, StorageTotals, SwarmCounts, WebseedHealthError,
-    },
-    catalog::ANNOUNCE_JOB,
-    content::InfoHash,
-    http::{
-        Gateway, State,
-        auth::{self, Caller},
-        error::{ApiError, Result, X_REASON},
-        extract::Path,
-    },
-    jobs::Job,
-    library::{Importer, Mirroring},
-    media::{Thumbnail, Transcode},
-    swarm::DhtStats,
-};
+use crate::{api::{BytesSent, DhtCounters, Diagnostics, ErrorBody, GatewayHealth, GatewayHealthError, GatewayStats, HealthCheck, JobQueueCounts, ListenAddresses, P2pStats, PieceCacheStats, RelayStats, SeederCounters, StorageTotals, SwarmCounts, WebseedHealthError}, content::InfoHash, http::{Gateway, State, auth::{self, Requester}, error::{ApiError, Result, X_REASON}, extract::Path}, library::{Importer, Mirroring}, media::{Thumbnail, Transcode}, swarm::DhtStats, catalog::{JobPayload, AnnouncePayload, ImportPayload, MirrorPayload, ThumbnailPayload, TranscodePayload}, gate::{Caller, SwarmOf}};
 
 /// The kinds of job that the statistics count.
 const COUNTED_JOBS: [&str; 5] =
-    [ANNOUNCE_JOB, Importer::KIND, Mirroring::KIND, Transcode::KIND, Thumbnail::KIND];
+    [AnnouncePayload::KIND, ImportPayload::KIND, MirrorPayload::KIND, TranscodePayload::KIND, ThumbnailPayload::KIND];
 
 /// Returns the gateway's health, overall and by part.
 #[utoipa::path(get, path = "/api/health",
@@ -70,11 +52,11 @@ fn cannot_serve<T: Serialize>(body: impl FnOnce(ErrorBody) -> T) -> Response {
 #[utoipa::path(get, path = "/api/stats", responses((status = OK, body = GatewayStats)))]
 pub async fn stats(gateway: State) -> Result<SortedJson<GatewayStats>> {
     let traffic = &gateway.traffic;
-    let catalog = &gateway.library.catalog;
-    let totals = catalog.totals().await?;
+    let statistics = gateway.library.statistics();
+    let totals = statistics.totals().await?;
     let mut jobs = BTreeMap::new();
     for kind in COUNTED_JOBS {
-        let counts = catalog.job_counts(kind).await?;
+        let counts = statistics.job_counts(kind).await?;
         let counts = JobQueueCounts {
             queued: counts.queued,
             running: counts.running,
@@ -90,7 +72,7 @@ pub async fn stats(gateway: State) -> Result<SortedJson<GatewayStats>> {
         refused: status.backlog.refused,
         message: status.backlog.message,
     });
-    let cache = gateway.library.store.cache.stats();
+    let cache = statistics.piece_cache();
     Ok(SortedJson(GatewayStats {
         uptime: traffic.uptime().as_secs(),
         stored: StorageTotals {
@@ -130,7 +112,7 @@ pub async fn p2p_stats(gateway: State) -> Result<SortedJson<P2pStats>> {
 /// Returns the number of peers of one torrent, as the gateway's tracker counts them.
 #[utoipa::path(get, path = "/api/swarms/{infohash}", responses((status = OK, body = SwarmCounts)))]
 pub async fn swarm(gateway: State, Path(infohash): Path<InfoHash>) -> Result<Json<SwarmCounts>> {
-    let standing = gateway.library.store.standing(infohash).await?;
+    let standing = gateway.library.open(Caller::Anyone, SwarmOf(infohash)).await?;
     standing.ok_or_else(|| ApiError::not_found("there is no such torrent here"))?;
     let counts = gateway.swarm.tracker.swarm(infohash);
     Ok(Json(SwarmCounts {
@@ -167,8 +149,8 @@ fn read_p2p_stats(gateway: &Gateway) -> Result<P2pStats> {
 #[utoipa::path(get, path = "/api/diagnostics", security(("nostr" = [])),
     responses((status = OK, body = Diagnostics)))]
 pub async fn diagnostics(gateway: State, request: Parts) -> Result<SortedJson<Diagnostics>> {
-    auth::require_admin(&gateway, Caller::of(&gateway, &request).await?.owner)?;
-    let store = &gateway.library.store;
+    let admin = auth::require_admin(&gateway, Requester::of(&gateway, &request).await?.owner)?;
+    let statistics = gateway.library.statistics();
     let addresses = gateway.swarm.addresses;
     let health = to_reply(gateway.health.report().await)?;
     Ok(SortedJson(Diagnostics {
@@ -181,7 +163,7 @@ pub async fn diagnostics(gateway: State, request: Parts) -> Result<SortedJson<Di
             tracker: addresses.tracker.to_string(),
             dht: addresses.dht.map(|address| address.to_string()),
         },
-        damaged: store.damage.contents(),
-        free_space: store.free_space().await.ok(),
+        damaged: statistics.damaged(admin),
+        free_space: statistics.free_space().await.ok(),
     }))
 }

@@ -7,7 +7,7 @@ use super::json::SortedJson;
 use crate::{
     api::{ClusterStatus, CurrentUser, NodeInfo, PublicAddresses, UploadLimits, UploadPolicy},
     content::PIECE_SIZE,
-    http::{State, auth::Caller, error::Result},
+    http::{State, auth::Requester, error::Result},
     torrent::MAX_FILES,
 };
 
@@ -15,7 +15,7 @@ use crate::{
 #[utoipa::path(get, path = "/api/node",
     responses((status = OK, description = "As docs/http.md lists them", body = NodeInfo)))]
 pub async fn node(gateway: State) -> SortedJson<NodeInfo> {
-    let uploads = &gateway.library.policy.uploads();
+    let uploads = &gateway.library.policy().uploads();
     let Ok(npub) = gateway.pubkey.to_bech32();
     SortedJson(NodeInfo {
         software: "seedhead".into(),
@@ -56,15 +56,15 @@ pub async fn node(gateway: State) -> SortedJson<NodeInfo> {
 #[utoipa::path(get, path = "/api/users/me", security(("nostr" = [])),
     responses((status = OK, body = CurrentUser)))]
 pub async fn me(gateway: State, request: Parts) -> Result<SortedJson<CurrentUser>> {
-    let owner = Caller::of(&gateway, &request).await?.owner;
-    let policy = &gateway.library.policy;
+    let owner = Requester::of(&gateway, &request).await?.owner;
+    let policy = gateway.library.policy();
     Ok(SortedJson(CurrentUser {
         pubkey: hex::encode(owner.as_bytes()),
         admin: policy.is_admin(owner),
         may_upload: policy.may_upload(owner),
-        used: gateway.library.catalog.used(owner).await?,
-        unfinished: gateway.library.unfinished(owner).await?,
+        used: gateway.library.quotas().used(owner).await?,
+        unfinished: gateway.library.quotas().unfinished(owner).await?,
         quota: policy.quota(owner).map(|quota| quota.0),
-        left: gateway.library.quota_left(owner).await?,
+        left: gateway.library.quotas().quota_left(owner).await?,
     }))
 }

@@ -15,58 +15,8 @@ use tokio::{
     time::{sleep, timeout},
 };
 
-use super::{json::SortedJson, request::SMALL_BODY};
-use crate::{
-    api::{RemoteSignInPoll, RemoteSignInRequest, RemoteSignInStarted, RemoteSignInStatus},
-    bunker::{Address, Conversation},
-    catalog::Catalog,
-    http::{
-        State,
-        auth::Tickets,
-        body,
-        client_address::ClientAddress,
-        error::{ApiError, Result},
-        qr,
-    },
-    limits::Crowd,
-};
-
-/// The most sign-ins that may run at once. One IP address may have an eighth of them.
-const MAX_CONCURRENT: usize = 64;
-const SIGNER_TIMEOUT: Duration = Duration::from_secs(300);
-/// A sign-in is abandoned when the browser has not polled for this long. The time is generous because a
-/// phone suspends the page while the user is in the signer app.
-const POLL_TIMEOUT: Duration = Duration::from_secs(120);
-
-/// The remote sign-ins that are in progress.
-pub struct RemoteSignIns {
-    attempts: Tickets<SignInAttempt>,
-    /// The ids of the sign-ins whose browser has polled within `POLL_TIMEOUT`.
-    awaited: Tickets<()>,
-    permits: Arc<Semaphore>,
-    /// Limits the sign-ins per client IP address.
-    addresses: Crowd,
-}
-
-/// The progress of one remote sign-in. In a cluster it is stored in the catalog, so that any gateway
-/// can answer the poll.
-#[derive(Clone, Default, Serialize, Deserialize)]
-struct SignInAttempt {
-    approve_at: Option<String>,
-    /// The user's key, or the error message to show. None while the signer has not answered.
-    outcome: Option<std::result::Result<PublicKey, String>>,
-}
-
-impl RemoteSignIns {
-    pub fn new(shared: Option<Catalog>) -> Self {
-        Self {
-            attempts: Tickets::new("remote sign-in", 2 * SIGNER_TIMEOUT, shared.clone()),
-            awaited: Tickets::new("awaited sign-in", POLL_TIMEOUT, shared),
-            permits: Arc::new(Semaphore::new(MAX_CONCURRENT)),
-            addresses: Crowd::default(),
-        }
-    }
-}
+use super::{json::SortedJson, };
+use crate::{api::{RemoteSignInPoll, RemoteSignInRequest, RemoteSignInStarted, RemoteSignInStatus}, bunker::{Address, Conversation}, catalog::Catalog, http::{State, auth::{Tickets, remote::{MAX_CONCURRENT, SIGNER_TIMEOUT, SignInAttempt, RemoteSignIns}}, body::{self, SMALL_BODY}, client_address::ClientAddress, error::{ApiError, Result}, qr}, limits::Crowd};
 
 /// Starts a sign-in through a remote signer (NIP-46).
 #[utoipa::path(post, path = "/api/session/remote", request_body = RemoteSignInRequest,

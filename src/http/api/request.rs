@@ -5,8 +5,7 @@ use utoipa::IntoParams;
 
 use crate::library::IfFinished;
 
-/// The size limit of a JSON request body, in bytes. Only bodies that list files may be larger.
-pub const SMALL_BODY: usize = 64_000;
+
 
 /// The query of a request that removes a file or a collection.
 #[derive(Deserialize, IntoParams)]

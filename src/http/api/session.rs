@@ -43,8 +43,8 @@ pub async fn link(gateway: State, request: Parts) -> Result<(StatusCode, SortedJ
     let key = gateway.challenged_caller(&request).await?;
     // Only admins get links. Otherwise an attacker could send a link to a victim, who would then upload
     // to the attacker's account without noticing.
-    auth::require_admin(&gateway, Owner::Key(key))?;
-    gateway.library.log_action(Admin(Owner::Key(key)), "sign-in link", "").await?;
+    let admin = auth::require_admin(&gateway, key.into())?;
+    gateway.library.moderation().log_action(admin, "sign-in link", "").await?;
     let expires = Timestamp::now().plus(gateway.sign_in.links.lifetime);
     let link = SignInLink { url: gateway.sign_in_link(key).await?, expires: expires.0 };
     Ok((StatusCode::CREATED, SortedJson(link)))

@@ -9,7 +9,7 @@ use crate::{
     api::{RenditionLinks, TranscodingStatus},
     catalog::JobStatus,
     content::{ContentId, Owner},
-    http::{Gateway, State, auth::Caller, error::Result, extract::Path},
+    http::{Gateway, State, auth::Requester, error::Result, extract::Path},
 };
 
 /// Returns the state of your video's conversion.
@@ -20,7 +20,7 @@ pub async fn status(
     Path(id): Path<ContentId>,
     request: Parts,
 ) -> Result<Json<TranscodingStatus>> {
-    describe(&gateway, Caller::of(&gateway, &request).await?.owner, id).await
+    describe(&gateway, Requester::of(&gateway, &request).await?.owner, id).await
 }
 
 /// Converts your video again.
@@ -31,8 +31,8 @@ pub async fn again(
     Path(id): Path<ContentId>,
     request: Parts,
 ) -> Result<(StatusCode, Json<TranscodingStatus>)> {
-    let owner = Caller::of(&gateway, &request).await?.owner;
-    gateway.library.transcode_again(owner, id).await?;
+    let owner = Requester::of(&gateway, &request).await?.owner;
+    gateway.library.media_files().transcode_again(owner, id).await?;
     Ok((StatusCode::ACCEPTED, describe(&gateway, owner, id).await?))
 }
 
@@ -41,7 +41,7 @@ async fn describe(
     owner: Owner,
     id: ContentId,
 ) -> Result<Json<TranscodingStatus>> {
-    let (job, media) = gateway.library.transcoding(owner, id).await?;
+    let (job, media) = gateway.library.media_files().transcoding(owner, id).await?;
     let JobStatus { state, progress, error } = job.unwrap_or_else(|| match media {
         Some(_) => JobStatus { state: "done".into(), progress: Some(100), error: None },
         None => JobStatus { state: "not_needed".into(), progress: None, error: None },

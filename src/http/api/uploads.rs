@@ -16,7 +16,7 @@ use crate::{
     content::{FileName, UploadId},
     http::{
         Gateway, State,
-        auth::Caller,
+        auth::Requester,
         body,
         descriptor::describe_file,
         error::{ApiError, Result},
@@ -33,7 +33,7 @@ const PATCH_MEDIA_TYPE: &str = "application/offset+octet-stream";
 pub fn capabilities(gateway: &Gateway, mut response: Response) -> Response {
     let headers = response.headers_mut();
     headers.insert("tus-extension", HeaderValue::from_static("creation,expiration,termination"));
-    headers.insert("tus-max-size", gateway.library.policy.uploads().max_size.0.into());
+    headers.insert("tus-max-size", gateway.library.policy().uploads().max_size.0.into());
     with_version_headers(response)
 }
 
@@ -45,8 +45,8 @@ pub fn with_version_headers(mut response: Response) -> Response {
 }
 
 /// Authenticates the request, and checks that it uses the supported version of tus.
-async fn caller(gateway: &Gateway, request: &Parts) -> Result<Caller> {
-    let caller = Caller::uploading(gateway, request).await?;
+async fn caller(gateway: &Gateway, request: &Parts) -> Result<Requester> {
+    let caller = Requester::uploading(gateway, request).await?;
     if request.headers.get("tus-resumable") != Some(&TUS_VERSION) {
         let message = "this route speaks tus, and needs the header Tus-Resumable: 1.0.0";
         return Err(ApiError::new(StatusCode::PRECONDITION_FAILED, "precondition_failed", message));
@@ -129,7 +129,7 @@ pub async fn create(gateway: State, request: Parts) -> Result<Response> {
     }
     let length = byte_count_header(&request, "Upload-Length")?;
     let metadata = extract::header(&request.headers, "Upload-Metadata")?.unwrap_or_default();
-    reply(StatusCode::CREATED, gateway.library.create_upload(owner, length, metadata).await)
+    reply(StatusCode::CREATED, gateway.library.resumable_uploads().create_upload(owner, length, metadata).await)
 }
 
 /// Returns the offset to resume from. Any `PATCH` of this upload that is still running is ended.
@@ -139,7 +139,7 @@ pub async fn create(gateway: State, request: Parts) -> Result<Response> {
         (status = LOCKED, description = "The offset is temporarily unavailable; retry")))]
 pub async fn offset(gateway: State, Path(id): Path<String>, request: Parts) -> Result<Response> {
     let owner = caller(&gateway, &request).await.map_err(as_locked)?.owner;
-    let upload = gateway.library.settle_upload(owner, upload_id(&id)?).await;
+    let upload = gateway.library.resumable_uploads().settle_upload(owner, upload_id(&id)?).await;
     reply(StatusCode::OK, upload).map_err(as_locked)
 }
 
@@ -166,7 +166,7 @@ pub async fn append(
         length: extract::header(&request.headers, "Content-Length")?,
         body: Box::pin(body::frames(&gateway, body)),
     };
-    reply(StatusCode::NO_CONTENT, gateway.library.append_to_upload(owner, id, more).await)
+    reply(StatusCode::NO_CONTENT, gateway.library.resumable_uploads().append_to_upload(owner, id, more).await)
 }
 
 /// Cancels an upload. If the upload has finished, the file that it created is kept.
@@ -176,7 +176,7 @@ pub async fn append(
 pub async fn cancel(gateway: State, Path(id): Path<String>, request: Parts) -> Result<StatusCode> {
     let owner = caller(&gateway, &request).await?.owner;
     let CancelQuery { if_finished } = extract::query(&request)?;
-    gateway.library.cancel_upload(owner, upload_id(&id)?, if_finished).await?;
+    gateway.library.resumable_uploads().cancel_upload(owner, upload_id(&id)?, if_finished).await?;
     Ok(StatusCode::NO_CONTENT)
 }
 
@@ -211,9 +211,9 @@ pub async fn details(
     Path(id): Path<String>,
     request: Parts,
 ) -> Result<Json<UploadDetails>> {
-    let owner = Caller::uploading(&gateway, &request).await?.owner;
-    let upload = gateway.library.upload(owner, upload_id(&id)?).await?;
-    let file = gateway.library.uploaded_file(&upload).await?;
+    let owner = Requester::uploading(&gateway, &request).await?.owner;
+    let upload = gateway.library.resumable_uploads().upload(owner, upload_id(&id)?).await?;
+    let file = gateway.library.resumable_uploads().uploaded_file(&upload).await?;
     Ok(Json(UploadDetails {
         offset: upload.progress.received,
         length: upload.length,
@@ -241,10 +241,10 @@ pub async fn cancel_all(gateway: State, request: Parts) -> Result<StatusCode> {
     let FolderQuery { folder } = extract::query(&request)?;
     // All unsigned uploads share one owner, so an unsigned caller may cancel only one named folder.
     let caller = match folder {
-        Some(_) => Caller::uploading(&gateway, &request).await?,
-        None => Caller::of(&gateway, &request).await?,
+        Some(_) => Requester::uploading(&gateway, &request).await?,
+        None => Requester::of(&gateway, &request).await?,
     };
     let CancelQuery { if_finished } = extract::query(&request)?;
-    gateway.library.cancel_uploads(caller.owner, folder, if_finished).await?;
+    gateway.library.resumable_uploads().cancel_uploads(caller.owner, folder, if_finished).await?;
     Ok(StatusCode::NO_CONTENT)
 }

@@ -6,6 +6,7 @@ mod bud11;
 mod cookie;
 mod nip98;
 mod pending;
+pub mod remote;
 mod requester;
 mod sign_in;
 mod site;
@@ -13,7 +14,8 @@ mod tickets;
 mod token;
 
 pub use bud11::Verb;
-pub use pending::{RemoteSignIns, SignIn};
+pub use pending::SignIn;
+pub use remote::RemoteSignIns;
 pub use requester::{Requester, blossom, claimed_caller, require_admin};
 pub use site::Site;
 pub use tickets::{TicketStorage, Tickets};

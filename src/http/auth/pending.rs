@@ -1,4 +1,4 @@
-//! The sign-ins that have begun and not ended: challenges, one-time links and remote signers.
+//! The sign-ins that have begun and not ended: challenges and one-time links.
 
 use std::time::Duration;
 

@@ -5,22 +5,7 @@ use std::{sync::Arc, time::Duration};
 use serde_json::json;
 
 use super::selection::{self, Pick};
-use crate::{
-    catalog::{Import, Transaction},
-    config::Size,
-    content::{ContentId, FileName, ImportId, Owner, Timestamp, Visibility},
-    fetch::{Fetcher, Source},
-    library::{
-        admin::Admin,
-        admission::{Admission, Offer},
-        backend::Backend,
-        collections::Collections,
-        error::{Error, Result},
-        options::IfFinished,
-        uploads::Uploads,
-    },
-    torrent::Metainfo,
-};
+use crate::{catalog::{Import, Transaction, ImportPayload, MirrorPayload}, config::Size, content::{ContentId, FileName, ImportId, Owner, Timestamp, Visibility}, fetch::{Fetcher, Source}, library::{admin::Admin, admission::{Admission, Offer}, backend::Backend, collections::Collections, error::{Error, Result}, options::IfFinished, uploads::Uploads}, torrent::Metainfo};
 
 /// Of one owner.
 const MAX_UNDER_WAY: usize = 100;
@@ -43,8 +28,8 @@ pub struct NewImport {
 
 pub(super) async fn enqueue(tx: &mut Transaction, import: &Import) -> Result<()> {
     match import.mirror {
-        Some(_) => tx.enqueue_job(&MirrorPayload(import.id)).await?,
-        None => tx.enqueue_job(&ImportPayload(import.id)).await?,
+        Some(_) => tx.enqueue(&MirrorPayload(import.id)).await?,
+        None => tx.enqueue(&ImportPayload(import.id)).await?,
     }
     Ok(())
 }

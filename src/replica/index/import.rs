@@ -148,9 +148,9 @@ async fn enforce(tx: &mut Transaction, fact: &Fact) -> store::Result<()> {
         }
         Fact::Unblocked { subject } => _ = tx.unblock(*subject).await?,
         Fact::Banned { pubkey, reason } => {
-            _ = tx.set_ban(Owner::Key(*pubkey), Some(reason)).await?
+            _ = tx.set_ban(Owner::from(*pubkey), Some(reason)).await?
         }
-        Fact::Unbanned { pubkey } => _ = tx.set_ban(Owner::Key(*pubkey), None).await?,
+        Fact::Unbanned { pubkey } => _ = tx.set_ban(Owner::from(*pubkey), None).await?,
     }
     Ok(())
 }

@@ -16,7 +16,7 @@ use super::{
     state::ConnectionPermit,
     wire::{self, Handshake, OPENING, OutgoingMessage},
 };
-use crate::{content::Visibility, limits::Bandwidth, torrent::Torrent};
+use crate::{content::Visibility, limits::Bandwidth, torrent::Torrent, gate::{Caller, Readable, SwarmOf}};
 
 const HANDSHAKE_TIMEOUT: Duration = Duration::from_secs(10);
 const TICK_INTERVAL: Duration = Duration::from_secs(1);

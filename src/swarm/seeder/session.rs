@@ -18,11 +18,7 @@ use super::{
     state::ConnectionPermit,
     wire::{BlockRange, Handshake, IncomingMessage, OutgoingMessage, ProtocolViolation},
 };
-use crate::{
-    content::{InfoHash, in_memory},
-    store,
-    torrent::{Stretch, Torrent},
-};
+use crate::{content::{InfoHash, in_memory}, store, torrent::{Stretch, Torrent}, gate::{Readable, SwarmOf}};
 
 const MAX_QUEUED: usize = 2000;
 /// The largest block that a peer may request. Current clients ask for 16 KiB, but old ones ask for

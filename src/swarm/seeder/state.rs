@@ -16,11 +16,7 @@ use super::{
     registry::ConnectionRegistry,
     slots::{ConnectionId, UploadSlots},
 };
-use crate::{
-    config,
-    limits::Bandwidth,
-    swarm::{dht::Dht, seeder_address::SeederAddress, table::PeerTable},
-};
+use crate::{config, limits::Bandwidth, swarm::{dht::Dht, seeder_address::SeederAddress, table::PeerTable}, gate::ReadGate};
 
 /// The state that all of the seeder's peer connections share.
 pub struct Seeder {

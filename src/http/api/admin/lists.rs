@@ -5,25 +5,7 @@ use serde::Deserialize;
 use utoipa::IntoParams;
 
 use super::auth::require_admin;
-use crate::{
-    api::{
-        AbuseReport, AbuseReportPage, AdminAction, AdminActionPage, BlockedHash, BlockedHashPage,
-        JobPage, JobSummary, OwnedCollection, OwnedCollectionPage, OwnedFile, OwnedFilePage,
-        UserPage, UserSummary,
-    },
-    catalog::{Page, Scope},
-    content::Owner,
-    http::{
-        Gateway, State,
-        api::{
-            json::SortedJson,
-            paging::{self, PageQuery},
-        },
-        descriptor::{describe_collection, describe_file},
-        error::Result,
-        extract,
-    },
-};
+use crate::{api::{AbuseReport, AbuseReportPage, AdminAction, AdminActionPage, BlockedHash, BlockedHashPage, JobPage, JobSummary, OwnedCollection, OwnedCollectionPage, OwnedFile, OwnedFilePage, UserPage, UserSummary}, catalog::{Page, Scope}, content::Owner, http::{Gateway, State, api::{json::SortedJson, paging::{self, PageQuery}}, descriptor::{describe_collection, describe_file}, error::Result, extract}, library::Admin};
 
 /// The number of rows on a page of a list that is paged by offset.
 const OFFSET_PAGE_SIZE: usize = 100;
@@ -64,23 +46,24 @@ fn split_offset_page<T, D>(
 }
 
 /// Checks that the caller is an admin, and reads the paging parameters.
-async fn admin_page(gateway: &Gateway, request: &Parts) -> Result<Page> {
-    require_admin(gateway, request).await?;
-    paging::page(request, Scope::All)
+async fn admin_page(gateway: &Gateway, request: &Parts) -> Result<(Admin, Page)> {
+    let (admin, _) = require_admin(gateway, request).await?;
+    Ok((admin, paging::page(request, Scope::All)?))
 }
 
 /// Like `admin_page`, but also applies the `owner` parameter.
-async fn admin_page_by_owner(gateway: &Gateway, request: &Parts) -> Result<Page> {
-    let page = admin_page(gateway, request).await?;
-    Ok(Page { scope: Scope::of(extract::query::<OwnerQuery>(request)?.owner), ..page })
+async fn admin_page_by_owner(gateway: &Gateway, request: &Parts) -> Result<(Admin, Page)> {
+    let (admin, page) = admin_page(gateway, request).await?;
+    let scope = Scope::of(extract::query::<OwnerQuery>(request)?.owner);
+Ok((admin, Page { scope, ..page }))
 }
 
 /// Lists the open abuse reports, newest first.
 #[utoipa::path(get, path = "/api/admin/reports", security(("nostr" = [])), params(PageQuery),
     responses((status = OK, body = AbuseReportPage)))]
 pub async fn reports(gateway: State, request: Parts) -> Result<SortedJson<AbuseReportPage>> {
-    let page = admin_page(&gateway, &request).await?;
-    let rows = gateway.library.catalog.open_reports(&page).await?;
+    let (admin, page) = admin_page(&gateway, &request).await?;
+    let rows = gateway.library.lists().open_reports(admin, &page).await?;
     let (reports, next_cursor) = paging::split(&page, rows, |report| AbuseReport {
         id: report.id,
         sha256: report.sha256,
@@ -97,8 +80,8 @@ pub async fn reports(gateway: State, request: Parts) -> Result<SortedJson<AbuseR
 #[utoipa::path(get, path = "/api/admin/files", security(("nostr" = [])), params(PageQuery, OwnerQuery),
     responses((status = OK, body = OwnedFilePage)))]
 pub async fn files(gateway: State, request: Parts) -> Result<SortedJson<OwnedFilePage>> {
-    let page = admin_page_by_owner(&gateway, &request).await?;
-    let rows = gateway.library.catalog.files(&page).await?;
+    let (admin, page) = admin_page_by_owner(&gateway, &request).await?;
+    let rows = gateway.library.lists().files(admin.into(), &page).await?;
     let (files, next_cursor) = paging::split(&page, rows, |file| OwnedFile {
         owner: file.owner.to_string(),
         descriptor: describe_file(&gateway.links, file),
@@ -113,8 +96,8 @@ pub async fn collections(
     gateway: State,
     request: Parts,
 ) -> Result<SortedJson<OwnedCollectionPage>> {
-    let page = admin_page_by_owner(&gateway, &request).await?;
-    let rows = gateway.library.catalog.collections(&page).await?;
+    let (admin, page) = admin_page_by_owner(&gateway, &request).await?;
+    let rows = gateway.library.lists().collections(admin.into(), &page).await?;
     let (collections, next_cursor) = paging::split(&page, rows, |collection| OwnedCollection {
         owner: collection.owner.to_string(),
         descriptor: describe_collection(&gateway.links, collection),
@@ -126,8 +109,8 @@ pub async fn collections(
 #[utoipa::path(get, path = "/api/admin/blocks", security(("nostr" = [])), params(PageQuery),
     responses((status = OK, body = BlockedHashPage)))]
 pub async fn blocks(gateway: State, request: Parts) -> Result<SortedJson<BlockedHashPage>> {
-    let page = admin_page(&gateway, &request).await?;
-    let rows = gateway.library.catalog.blocks(&page).await?;
+    let (admin, page) = admin_page(&gateway, &request).await?;
+    let rows = gateway.library.lists().blocks(admin, &page).await?;
     let (blocks, next_cursor) = paging::split(&page, rows, |block| BlockedHash {
         hash: block.hash.to_string(),
         reason: block.reason,
@@ -140,8 +123,8 @@ pub async fn blocks(gateway: State, request: Parts) -> Result<SortedJson<Blocked
 #[utoipa::path(get, path = "/api/admin/log", security(("nostr" = [])), params(PageQuery),
     responses((status = OK, body = AdminActionPage)))]
 pub async fn log(gateway: State, request: Parts) -> Result<SortedJson<AdminActionPage>> {
-    let page = admin_page(&gateway, &request).await?;
-    let rows = gateway.library.catalog.admin_log(&page).await?;
+    let (admin, page) = admin_page(&gateway, &request).await?;
+    let rows = gateway.library.lists().admin_log(admin, &page).await?;
     let (entries, next_cursor) = paging::split(&page, rows, |entry| AdminAction {
         admin: entry.admin.to_string(),
         action: entry.action,
@@ -156,10 +139,10 @@ pub async fn log(gateway: State, request: Parts) -> Result<SortedJson<AdminActio
 #[utoipa::path(get, path = "/api/admin/users", security(("nostr" = [])), params(OffsetQuery, OwnerQuery),
     responses((status = OK, body = UserPage)))]
 pub async fn users(gateway: State, request: Parts) -> Result<SortedJson<UserPage>> {
-    require_admin(&gateway, &request).await?;
+    let (admin, _) = require_admin(&gateway, &request).await?;
     let offset = offset(&request)?;
     let OwnerQuery { owner } = extract::query(&request)?;
-    let rows = gateway.library.catalog.accounts(owner, offset, OFFSET_PAGE_SIZE + 1).await?;
+    let rows = gateway.library.lists().accounts(admin, owner, offset, OFFSET_PAGE_SIZE + 1).await?;
     let (users, next_cursor) = split_offset_page(offset, rows, |account| UserSummary {
         pubkey: account.pubkey.to_string(),
         used: account.used,
@@ -172,9 +155,9 @@ pub async fn users(gateway: State, request: Parts) -> Result<SortedJson<UserPage
 #[utoipa::path(get, path = "/api/admin/jobs", security(("nostr" = [])), params(OffsetQuery),
     responses((status = OK, body = JobPage)))]
 pub async fn jobs(gateway: State, request: Parts) -> Result<SortedJson<JobPage>> {
-    require_admin(&gateway, &request).await?;
+    let (admin, _) = require_admin(&gateway, &request).await?;
     let offset = offset(&request)?;
-    let rows = gateway.library.catalog.jobs(offset, OFFSET_PAGE_SIZE + 1).await?;
+    let rows = gateway.library.lists().jobs(admin, offset, OFFSET_PAGE_SIZE + 1).await?;
     let (jobs, next_cursor) = split_offset_page(offset, rows, |job| JobSummary {
         kind: job.kind,
         subject: job.subject,

@@ -38,10 +38,10 @@ pub async fn check(gateway: State, request: Parts, body: Body) -> Result<Respons
     let check = library::Check { repair, from };
     let library = Arc::clone(&gateway.library);
     if check.repair {
-        library.log_action(admin, "repair", "").await?;
+        library.moderation().log_action(admin, "repair", "").await?;
     }
     Ok(stream_events::<CheckEvent, _, _>(
-        |sender| async move { library.check(check, sender).await },
+        |sender| async move { library.integrity().check(check, sender).await },
     ))
 }
 
@@ -54,10 +54,10 @@ pub async fn expire(gateway: State, request: Parts, body: Body) -> Result<Respon
     let ExpireRequest { dry_run } = caller.options(&gateway, body).await?;
     let library = Arc::clone(&gateway.library);
     if !dry_run {
-        library.log_action(admin, "expire", "").await?;
+        library.moderation().log_action(admin, "expire", "").await?;
     }
     Ok(stream_events::<ExpireEvent, _, _>(
-        |sender| async move { library.expire(dry_run, sender).await },
+        |sender| async move { library.retention().expire(dry_run, sender).await },
     ))
 }
 
@@ -68,9 +68,10 @@ pub async fn expire(gateway: State, request: Parts, body: Body) -> Result<Respon
     responses((status = ACCEPTED, description = "The audit starts within seconds")))]
 pub async fn audit(gateway: State, request: Parts) -> Result<StatusCode> {
     let (admin, _) = require_admin(&gateway, &request).await?;
-    let none = || ApiError::not_found("this gateway keeps no replicas; see replicas.servers");
-    gateway.library.replicas.as_ref().ok_or_else(none)?.ask_for_audit().await?;
-    gateway.library.log_action(admin, "audit", "").await?;
+    if !gateway.library.replication().start_audit(admin).await? {
+return Err(ApiError::not_found("this gateway keeps no replicas; see replicas.servers"));
+}
+    gateway.library.moderation().log_action(admin, "audit", "").await?;
     Ok(StatusCode::ACCEPTED)
 }
 

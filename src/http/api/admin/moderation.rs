@@ -6,17 +6,7 @@ use axum::{
 };
 
 use super::auth::require_admin;
-use crate::{
-    api::{BanRequest, BanResult, TakedownRequest, TakedownResult},
-    catalog::ANNOUNCE_JOB,
-    content::{ContentId, Owner, Target, parse_public_key},
-    http::{
-        State,
-        api::json::SortedJson,
-        error::{ApiError, Result},
-        extract::Path,
-    },
-};
+use crate::{api::{BanRequest, BanResult, TakedownRequest, TakedownResult}, content::{ContentId, Owner, Target, parse_public_key}, http::{State, api::json::SortedJson, error::{ApiError, Result}, extract::Path}, catalog::{JobPayload, AnnouncePayload}};
 
 fn parse_target(hash: &str) -> Result<Target> {
     hash.parse().map_err(ApiError::bad_request)
@@ -29,7 +19,7 @@ pub async fn dismiss(
     Path(id): Path<ContentId>,
     request: Parts,
 ) -> Result<StatusCode> {
-    gateway.library.dismiss_reports(require_admin(&gateway, &request).await?.0, id).await?;
+    gateway.library.moderation().dismiss_reports(require_admin(&gateway, &request).await?.0, id).await?;
     Ok(StatusCode::NO_CONTENT)
 }
 
@@ -44,7 +34,7 @@ pub async fn take_down(
 ) -> Result<SortedJson<TakedownResult>> {
     let (admin, caller) = require_admin(&gateway, &request).await?;
     let TakedownRequest { reason } = caller.options(&gateway, body).await?;
-    let (hash, removed) = gateway.library.take_down(admin, parse_target(&hash)?, reason).await?;
+    let (hash, removed) = gateway.library.moderation().take_down(admin, parse_target(&hash)?, reason).await?;
     Ok(SortedJson(TakedownResult {
         hash: hash.to_string(),
         files: removed.files,
@@ -60,8 +50,7 @@ pub async fn unblock(
     request: Parts,
 ) -> Result<StatusCode> {
     gateway
-        .library
-        .unblock(require_admin(&gateway, &request).await?.0, parse_target(&hash)?)
+        .library.moderation().unblock(require_admin(&gateway, &request).await?.0, parse_target(&hash)?)
         .await?;
     Ok(StatusCode::NO_CONTENT)
 }
@@ -78,7 +67,7 @@ pub async fn ban(
     let (admin, caller) = require_admin(&gateway, &request).await?;
     let BanRequest { reason, remove_files } = caller.options(&gateway, body).await?;
     let key = parse_public_key(&key).map_err(ApiError::bad_request)?;
-    let removed = gateway.library.ban(admin, key, reason, remove_files).await?;
+    let removed = gateway.library.moderation().ban(admin, key.into(), reason, remove_files).await?;
     Ok(SortedJson(BanResult { pubkey: key.to_hex(), removed }))
 }
 
@@ -86,7 +75,7 @@ pub async fn ban(
 #[utoipa::path(delete, path = "/api/admin/bans/{pubkey}", security(("nostr" = [])), responses((status = NO_CONTENT, description = "The ban is lifted")))]
 pub async fn unban(gateway: State, Path(key): Path<String>, request: Parts) -> Result<StatusCode> {
     let (admin, _) = require_admin(&gateway, &request).await?;
-    gateway.library.unban(admin, parse_public_key(&key).map_err(ApiError::bad_request)?).await?;
+    gateway.library.moderation().unban(admin, parse_public_key(&key).map_err(ApiError::bad_request)?.into()).await?;
     Ok(StatusCode::NO_CONTENT)
 }
 
@@ -99,8 +88,8 @@ pub async fn clear_unfinished(
 ) -> Result<StatusCode> {
     let (admin, _) = require_admin(&gateway, &request).await?;
     let owner: Owner = key.parse().map_err(ApiError::bad_request)?;
-    gateway.library.log_action(admin, "cancel uploads", owner).await?;
-    gateway.library.clear_unfinished(owner).await?;
+    gateway.library.moderation().log_action(admin, "cancel uploads", owner).await?;
+    gateway.library.resumable_uploads().clear_unfinished(owner).await?;
     Ok(StatusCode::NO_CONTENT)
 }
 
@@ -116,8 +105,7 @@ pub async fn retry_job(
     request: Parts,
 ) -> Result<StatusCode> {
     gateway
-        .library
-        .retry_job(require_admin(&gateway, &request).await?.0, &kind, &parse_job_subject(&hex)?)
+        .library.moderation().retry_job(require_admin(&gateway, &request).await?.0, &kind, &parse_job_subject(&hex)?)
         .await?;
     Ok(StatusCode::NO_CONTENT)
 }
@@ -130,11 +118,11 @@ pub async fn stop_job(
     request: Parts,
 ) -> Result<StatusCode> {
     let (admin, _) = require_admin(&gateway, &request).await?;
-    if kind == ANNOUNCE_JOB {
+    if kind == AnnouncePayload::KIND {
         return Err(ApiError::bad_request(
             "an announcement cannot be stopped, because all later ones wait for it",
         ));
     }
-    gateway.library.stop_job(admin, &kind, &parse_job_subject(&hex)?).await?;
+    gateway.library.moderation().stop_job(admin, &kind, &parse_job_subject(&hex)?).await?;
     Ok(StatusCode::NO_CONTENT)
 }

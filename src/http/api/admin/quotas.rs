@@ -6,25 +6,15 @@ use axum::{
 };
 
 use super::auth::require_admin;
-use crate::{
-    api::{QuotaList, QuotaRequest, QuotaUsage},
-    config::Size,
-    content::{Owner, parse_public_key},
-    http::{
-        Gateway, State,
-        api::{json::SortedJson, request::SMALL_BODY},
-        error::{ApiError, Result},
-        extract::Path,
-    },
-};
+use crate::{api::{QuotaList, QuotaRequest, QuotaUsage}, config::Size, content::{Owner, parse_public_key}, http::{Gateway, State, api::json::SortedJson, error::{ApiError, Result}, extract::Path, body::SMALL_BODY}};
 
 async fn usage(gateway: &Gateway, owner: Owner) -> Result<QuotaUsage> {
     let library = &gateway.library;
     Ok(QuotaUsage {
         pubkey: owner.to_string(),
-        quota: library.policy.quota(owner).map(|quota| quota.0),
-        used: library.catalog.used(owner).await?,
-        left: library.quota_left(owner).await?,
+        quota: library.policy().quota(owner).map(|quota| quota.0),
+        used: library.quotas().used(owner).await?,
+        left: library.quotas().quota_left(owner).await?,
     })
 }
 
@@ -32,9 +22,8 @@ async fn usage(gateway: &Gateway, owner: Owner) -> Result<QuotaUsage> {
 #[utoipa::path(get, path = "/api/admin/quotas", security(("nostr" = [])),
     responses((status = OK, body = QuotaList)))]
 pub async fn list(gateway: State, request: Parts) -> Result<SortedJson<QuotaList>> {
-    require_admin(&gateway, &request).await?;
-    let mut quotas = Vec::new();
-    for (owner, _) in gateway.library.catalog.quotas().await? {
+    let (admin, _) = require_admin(&gateway, &request).await?; let mut quotas = Vec::new();
+    for owner in gateway.library.quotas().users_with_quota(admin).await? {
         quotas.push(usage(&gateway, owner).await?);
     }
     Ok(SortedJson(QuotaList { quotas }))
@@ -52,8 +41,8 @@ pub async fn set(
     let (admin, caller) = require_admin(&gateway, &request).await?;
     let QuotaRequest { quota } = caller.json(&gateway, body, SMALL_BODY).await?;
     let key = parse_public_key(&key).map_err(ApiError::bad_request)?;
-    gateway.library.set_quota(admin, key, Some(Size(quota))).await?;
-    usage(&gateway, Owner::Key(key)).await.map(SortedJson)
+    gateway.library.quotas().set_quota(admin, key.into(), Some(Size(quota))).await?;
+    usage(&gateway, Owner::from(key)).await.map(SortedJson)
 }
 
 /// Removes a key's individual quota.
@@ -62,6 +51,6 @@ pub async fn set(
 pub async fn remove(gateway: State, Path(key): Path<String>, request: Parts) -> Result<StatusCode> {
     let (admin, _) = require_admin(&gateway, &request).await?;
     let key = parse_public_key(&key).map_err(ApiError::bad_request)?;
-    gateway.library.set_quota(admin, key, None).await?;
+    gateway.library.quotas().set_quota(admin, key.into(), None).await?;
     Ok(StatusCode::NO_CONTENT)
 }
