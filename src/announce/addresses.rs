@@ -5,13 +5,7 @@ use nostr::{
     nips::nip19::{Nip19Event, ToBech32},
 };
 
-use crate::content::EventId;
-
-/// Whether a relay's URL is safe to publish. A URL with more than a scheme, host and port may
-/// contain a secret.
-pub fn is_safe_to_publish(relay: &RelayUrl) -> bool {
-    relay.as_str_without_trailing_slash() == <&url::Url>::from(relay).origin().ascii_serialization()
-}
+use crate::{config::is_safe_to_publish, content::EventId};
 
 /// Encodes an event's NIP-19 `nevent` address, with up to three relays as hints.
 pub fn nevent(id: EventId, author: PublicKey, kind: u16, relays: &[RelayUrl]) -> String {

@@ -7,11 +7,18 @@ use std::{sync::Arc, time::Duration};
 use nostr::{Event, EventBuilder, JsonUtil, Keys, Tag};
 
 use super::{
-    addresses::is_safe_to_publish,
     drafts::{self, DELETION_KIND, EventDraft},
     limits::EventLimits,
 };
-use crate::{catalog::{Catalog, StoredEvent, Subject, Transaction, JobPayload, AnnouncePayload}, config, content::{SigningKeyId, Timestamp}, jobs::{Attempt, Failure, JobHandler}, media::Media, store::{self, Store}, torrent::Links};
+use crate::{
+    catalog::{AnnouncePayload, Catalog, JobPayload, StoredEvent, Subject, Transaction},
+    config::{self, is_safe_to_publish},
+    content::{SigningKeyId, Timestamp},
+    jobs::{Attempt, Failure, JobHandler},
+    media::Media,
+    store::{self, Store},
+    torrent::Links,
+};
 
 const RETRY_FAILED_INTERVAL: Duration = Duration::from_secs(60);
 

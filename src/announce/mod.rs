@@ -29,7 +29,8 @@ use crate::{
     config::{Config, Role},
     content::SigningKeyId,
     fetch::{Fetcher, Relays},
-    supervisor::Supervisor, swarm::Dht,
+    supervisor::Supervisor,
+    swarm::Dht,
 };
 
 /// Owns the background tasks that publish and read Nostr events, through relays and DHT feeds, and
@@ -48,7 +49,8 @@ impl Discovery {
         config: &Config,
         job: &Announce,
         dht: Option<&Arc<Dht>>,
-        cluster: &Arc<Cluster>, tasks: Supervisor,
+        cluster: &Arc<Cluster>,
+        tasks: Supervisor,
     ) -> anyhow::Result<Arc<Self>> {
         let Announce { store, catalog, keys, links, .. } = job;
         if config.role != Role::Worker {
@@ -91,20 +93,19 @@ impl Discovery {
             feed.clone(),
         );
         let parent = tasks.clone();
-let work = move || {
-let tasks = parent.child();
+        let work = move || {
+            let tasks = parent.child();
             let (job, relays, all_relays, following, feed) = parts.clone();
             async move {
                 if let Err(error) = following.reload().await {
                     tracing::warn!("cannot read what is known of followed keys: {error}");
                 }
-                
+
                 for relay in relays {
-                    tasks.spawn("relay connection", relay.run(
-                        job.keys.clone(),
-                        all_relays.clone(),
-                        Arc::clone(&following),
-                    ));
+                    tasks.spawn(
+                        "relay connection",
+                        relay.run(job.keys.clone(), all_relays.clone(), Arc::clone(&following)),
+                    );
                 }
                 if let Some((publisher, reader)) = feed {
                     tasks.spawn("feed publisher", publisher.run());
@@ -114,17 +115,10 @@ let tasks = parent.child();
                 tasks.run_until_dropped().await;
             }
         };
-        
+
         tasks.spawn("announcements", Arc::clone(cluster).while_leading(work));
         let channels = Channels::new(catalog.clone(), config.channels.clone());
-        Ok(Arc::new(Self {
-            transport: job.transport,
-            channels,
-            relays,
-            following,
-            feed,
-            tasks,
-        }))
+        Ok(Arc::new(Self { transport: job.transport, channels, relays, following, feed, tasks }))
     }
 
     pub async fn stop(&self) {

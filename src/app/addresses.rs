@@ -2,7 +2,11 @@
 
 use std::net::{IpAddr, Ipv4Addr, SocketAddr};
 
-use crate::{config::{Config, PublicUrl, reachable}, swarm::Addresses, torrent::Links};
+use crate::{
+    config::{Config, PublicUrl, reachable},
+    swarm::Addresses,
+    torrent::Links,
+};
 
 /// The address of the database server. It is on the network that the gateways of a cluster share, so
 /// it tells which of this gateway's addresses the others can reach.
@@ -32,4 +36,3 @@ pub fn links(config: &Config, http: SocketAddr, swarm: Addresses) -> Links {
     ];
     Links { base, trackers, peer: Some(outside(swarm.seeder)) }
 }
-

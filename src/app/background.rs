@@ -8,7 +8,17 @@ use tokio::{sync::mpsc, time::sleep};
 use url::Url;
 
 use super::addresses::database_address;
-use crate::{backoff::Backoff, catalog::{self, Member, News}, config::{Config, Role, reachable}, content::{Owner, Timestamp}, health::{self, Health, Running}, library::{self, Expiry, Library, keep_mirroring}, limits::Limits, store, supervisor::{FirstRun, Supervisor}};
+use crate::{
+    backoff::Backoff,
+    catalog::{self, Member, News},
+    config::{Config, Role, reachable},
+    content::{Owner, Timestamp},
+    health::{self, Health, Running},
+    library::{self, Expiry, Library, keep_mirroring},
+    limits::Limits,
+    store,
+    supervisor::{FirstRun, Supervisor},
+};
 
 const HOUSEKEEPING_INTERVAL: Duration = Duration::from_secs(600);
 const NAME_INDEX_INTERVAL: Duration = Duration::from_secs(5);
@@ -28,18 +38,33 @@ pub struct BackgroundTasks {
 impl BackgroundTasks {
     /// Starts the tasks that every gateway runs, and those of the leader while this gateway leads.
     /// A gateway that is not in a cluster always leads.
-    pub async fn start(self, tasks: &Supervisor, health: Arc<Health>, limits: Arc<Limits>) -> anyhow::Result<()> {
+    pub async fn start(
+        self,
+        tasks: &Supervisor,
+        health: Arc<Health>,
+        limits: Arc<Limits>,
+    ) -> anyhow::Result<()> {
         let local_url: Url = format!("http://{}", reachable(self.running.http)).parse()?;
         let this = Arc::new(self);
         let library = Arc::clone(&this.library);
-        tasks.spawn_periodic("read times", FirstRun::AfterInterval, SAVE_READ_TIMES_INTERVAL, move || {
-            let library = Arc::clone(&library);
-            async move { save_read_times(&library).await }
-        });
-        tasks.spawn_periodic("rate limit eviction", FirstRun::AfterInterval, Limits::EVICTION_INTERVAL, move || {
-            limits.evict_idle_clients();
-            std::future::ready(())
-        });
+        tasks.spawn_periodic(
+            "read times",
+            FirstRun::AfterInterval,
+            SAVE_READ_TIMES_INTERVAL,
+            move || {
+                let library = Arc::clone(&library);
+                async move { save_read_times(&library).await }
+            },
+        );
+        tasks.spawn_periodic(
+            "rate limit eviction",
+            FirstRun::AfterInterval,
+            Limits::EVICTION_INTERVAL,
+            move || {
+                limits.evict_idle_clients();
+                std::future::ready(())
+            },
+        );
         tasks.spawn_finite("health alerts", health::keep_watch(health, this.config.health.clone()));
         tasks.spawn_finite("store review", Arc::clone(&this).review_store());
         let sweeper = Arc::clone(this.running.storage.store.sweeper());
@@ -49,11 +74,14 @@ impl BackgroundTasks {
         }
         let cluster = Arc::clone(&this.running.cluster);
         let parent = tasks.clone();
-        tasks.spawn("leader tasks", cluster.while_leading(move || {
-            let leader_tasks = parent.child();
-            this.start_leader_tasks(&leader_tasks, local_url.clone());
-            leader_tasks.run_until_dropped()
-        }));
+        tasks.spawn(
+            "leader tasks",
+            cluster.while_leading(move || {
+                let leader_tasks = parent.child();
+                this.start_leader_tasks(&leader_tasks, local_url.clone());
+                leader_tasks.run_until_dropped()
+            }),
+        );
         Ok(())
     }
 
@@ -61,24 +89,40 @@ impl BackgroundTasks {
         let Running { swarm, cluster, .. } = self.running.clone();
         let neighbour = database_address(&self.config).await;
         let is_worker = self.config.role == Role::Worker;
-        let membership = move || if is_worker { Member::default() } else { swarm.member(neighbour) };
+        let membership =
+            move || if is_worker { Member::default() } else { swarm.member(neighbour) };
         cluster.beat(membership()).await;
         tasks.spawn("cluster heartbeat", cluster.keep_beating(membership));
         tasks.spawn("change log", Arc::clone(self).follow_change_log());
         let this = Arc::clone(self);
-        tasks.spawn_periodic("cluster cleanup", FirstRun::Immediately, CLUSTER_CLEANUP_INTERVAL, move || Arc::clone(&this).clean_up_cluster());
+        tasks.spawn_periodic(
+            "cluster cleanup",
+            FirstRun::Immediately,
+            CLUSTER_CLEANUP_INTERVAL,
+            move || Arc::clone(&this).clean_up_cluster(),
+        );
     }
 
     fn start_leader_tasks(self: &Arc<Self>, tasks: &Supervisor, local_url: Url) {
         tasks.spawn("housekeeping", Arc::clone(self).remove_expired());
         // The first run waits for one interval, which leaves time to see what a new rule would do.
         let this = Arc::clone(self);
-        tasks.spawn_periodic("retention", FirstRun::AfterInterval, self.config.retention.interval, move || Arc::clone(&this).apply_retention());
+        tasks.spawn_periodic(
+            "retention",
+            FirstRun::AfterInterval,
+            self.config.retention.interval,
+            move || Arc::clone(&this).apply_retention(),
+        );
         let this = Arc::clone(self);
-        tasks.spawn_periodic("name index", FirstRun::Immediately, NAME_INDEX_INTERVAL, move || Arc::clone(&this).index_names());
+        tasks.spawn_periodic("name index", FirstRun::Immediately, NAME_INDEX_INTERVAL, move || {
+            Arc::clone(&this).index_names()
+        });
         let imports = Arc::clone(self.library.imports());
         let announced = self.running.discovery.news();
-        tasks.spawn_finite("mirrors", keep_mirroring(imports, self.config.clone(), self.gateway_owner, announced, local_url));
+        tasks.spawn_finite(
+            "mirrors",
+            keep_mirroring(imports, self.config.clone(), self.gateway_owner, announced, local_url),
+        );
         if let Some(replicas) = self.running.storage.replicas.clone() {
             tasks.spawn("replica audit", replicas.keep_auditing());
         }
@@ -92,13 +136,17 @@ impl BackgroundTasks {
     /// operator has dealt with them.
     async fn review_store(self: Arc<Self>) {
         let audit = self.running.storage.store.audit();
-        let mut retries = Backoff::doubling(Duration::from_secs(1), HOUSEKEEPING_INTERVAL).retries(Duration::MAX);
+        let mut retries =
+            Backoff::doubling(Duration::from_secs(1), HOUSEKEEPING_INTERVAL).retries(Duration::MAX);
         while let Err(error) = audit.review_leftovers().await {
             tracing::warn!("cannot compare the store with the catalog yet: {error}");
             retries.wait().await;
         }
         while audit.unknown_count() > 0 {
-            tracing::error!("{}; `seedhead check` names them", store::describe_unknown(audit.unknown_count()));
+            tracing::error!(
+                "{}; `seedhead check` names them",
+                store::describe_unknown(audit.unknown_count())
+            );
             sleep(6 * HOUSEKEEPING_INTERVAL).await;
             let _ = audit.find_unknown().await;
         }

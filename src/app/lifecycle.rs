@@ -5,9 +5,29 @@ use std::{path::Path, sync::Arc};
 use anyhow::{Result, anyhow};
 use nostr::Keys;
 
-use super::{addresses, background::BackgroundTasks, data_dir::DataDir, listen, open_files, services::{self, OpenedServices}};
-use crate::{announce::{Announce, Discovery, Signer}, cluster::Cluster, config::{Config, Role}, fetch::Relays, health::{Health, Running}, http::{self, Gateway, GatewayParts, TicketStorage}, jobs::Workers,
-library::{ImportSettings, Importer, Library, Mirroring, StorageServices}, limits::Limits, media::{Thumbnail, Transcode}, replica::Replicate, supervisor::Supervisor, swarm::{Geo, Swarm}, torrent::Links};
+use super::{
+    addresses,
+    background::BackgroundTasks,
+    data_dir::DataDir,
+    listen, open_files,
+    services::{self, OpenedServices},
+};
+use crate::{
+    announce::{Announce, Discovery, Signer},
+    cluster::Cluster,
+    config::{Config, Role},
+    fetch::Relays,
+    health::{Health, Running},
+    http::{self, Gateway, GatewayParts, TicketStorage},
+    jobs::Workers,
+    library::{ImportSettings, Importer, Library, Mirroring, StorageServices},
+    limits::Limits,
+    media::{Thumbnail, Transcode},
+    replica::Replicate,
+    supervisor::Supervisor,
+    swarm::{Geo, Swarm},
+    torrent::Links,
+};
 
 /// A running gateway: its HTTP server, BitTorrent services, job workers and background tasks.
 pub struct App {
@@ -38,7 +58,16 @@ impl App {
         let limits = Limits::new(&config.limits);
         let cluster = Cluster::new(storage.catalog.clone(), config);
 
-        let swarm = Swarm::start(config, sockets, geo, library.gate(), &storage.catalog, &cluster, limits.bandwidth.clone(), supervisor.child())?;
+        let swarm = Swarm::start(
+            config,
+            sockets,
+            geo,
+            library.gate(),
+            &storage.catalog,
+            &cluster,
+            limits.bandwidth.clone(),
+            supervisor.child(),
+        )?;
         let links = addresses::links(config, address, swarm.addresses);
         let announce = Announce {
             store: Arc::clone(&storage.store),
@@ -48,8 +77,11 @@ impl App {
             keys: keys.clone(),
             transport: Signer::transport(keys).id(),
         };
-        let discovery = Discovery::start(config, &announce, swarm.dht.as_ref(), &cluster, supervisor.child()).await?;
-        let workers = start_workers(config, &services, announce, &swarm, supervisor.child()).await?;
+        let discovery =
+            Discovery::start(config, &announce, swarm.dht.as_ref(), &cluster, supervisor.child())
+                .await?;
+        let workers =
+            start_workers(config, &services, announce, &swarm, supervisor.child()).await?;
         let running = Running {
             storage: storage.clone(),
             swarm: Arc::clone(&swarm),
@@ -83,7 +115,17 @@ impl App {
         background.start(&supervisor, health, limits).await?;
         let http_server = supervisor.child();
         http_server.spawn_graceful("HTTP server", |stop| http::serve(listener, gateway, stop));
-        Ok(Self { running, library, links, keys, sign_in_link, workers, supervisor, http_server, _data_dir: data_dir })
+        Ok(Self {
+            running,
+            library,
+            links,
+            keys,
+            sign_in_link,
+            workers,
+            supervisor,
+            http_server,
+            _data_dir: data_dir,
+        })
     }
 
     /// Stops accepting requests, and lets the requests in progress finish until `out_of_time`. An
@@ -115,9 +157,13 @@ fn open_geo(path: &Path) -> Result<Geo> {
 
 async fn start_workers(
     config: &Config,
-    services: &OpenedServices, announce: Announce, swarm: &Swarm, tasks: Supervisor) -> Result<Workers> {
-let StorageServices { store, catalog, media, replicas } = &services.storage;
-let workers = Workers::new(catalog.clone(), tasks);
+    services: &OpenedServices,
+    announce: Announce,
+    swarm: &Swarm,
+    tasks: Supervisor,
+) -> Result<Workers> {
+    let StorageServices { store, catalog, media, replicas } = &services.storage;
+    let workers = Workers::new(catalog.clone(), tasks);
     // An announcement names the seeder of the gateway that signs it, and a worker has no seeder.
     workers.start(announce, usize::from(config.role != Role::Worker)).await?;
     if config.role == Role::Server {
@@ -130,7 +176,12 @@ let workers = Workers::new(catalog.clone(), tasks);
         workers.start(Replicate { replicas, store: Arc::clone(store) }, 1).await?;
     }
     let importer = Importer {
-        imports: Arc::clone(services.library.imports()), settings: ImportSettings { dht: swarm.dht.clone(), mirrors: config.fetch.mirrors.clone(), relays: Relays::of(&config.nostr) },
+        imports: Arc::clone(services.library.imports()),
+        settings: ImportSettings {
+            dht: swarm.dht.clone(),
+            mirrors: config.fetch.mirrors.clone(),
+            relays: Relays::of(&config.nostr),
+        },
     };
     workers.start(Mirroring(importer.clone()), 1).await?;
     workers.start(importer, config.fetch.workers).await?;
@@ -139,4 +190,3 @@ let workers = Workers::new(catalog.clone(), tasks);
     }
     Ok(workers)
 }
-

@@ -6,7 +6,8 @@ use anyhow::{Context, Result, bail, ensure};
 
 use super::{
     data_dir::{self, DataDir},
-    home, services::{self, OpenedServices},
+    home,
+    services::{self, OpenedServices},
 };
 use crate::{
     config::{Config, DatabaseUrl},
@@ -18,7 +19,7 @@ use crate::{
 /// A library that a command has opened without starting a gateway. It holds the data folder's lock.
 pub struct Offline {
     pub library: Arc<Library>,
-storage: StorageServices,
+    storage: StorageServices,
     data_dir: DataDir,
 }
 
@@ -36,7 +37,8 @@ impl Offline {
 
     pub async fn open(config: &Config) -> Result<Self> {
         let data_dir = Self::lock(config)?;
-        let OpenedServices { library, storage, .. } = services::open_library(config, &data_dir).await?;
+        let OpenedServices { library, storage, .. } =
+            services::open_library(config, &data_dir).await?;
         Ok(Self { library, storage, data_dir })
     }
 

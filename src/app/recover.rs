@@ -7,7 +7,8 @@ use nostr::Keys;
 
 use super::{
     data_dir::{self, DataDir},
-    home, services::{close, open_library},
+    home,
+    services::{close, open_library},
 };
 use crate::{
     config::{Config, key_file},

@@ -6,7 +6,13 @@ use anyhow::{Context, Result};
 use nostr::Keys;
 
 use super::{data_dir::DataDir, home};
-use crate::{config::Config, library::{Library, StorageServices}, media::Media, replica::Replicas, store::{Disk, Shelves, Store, keyring}};
+use crate::{
+    config::Config,
+    library::{Library, StorageServices},
+    media::Media,
+    replica::Replicas,
+    store::{Disk, Shelves, Store, keyring},
+};
 
 /// The library, the storage under it, and the gateway's own Nostr keys.
 pub struct OpenedServices {
@@ -47,9 +53,9 @@ pub async fn open_library(config: &Config, data_dir: &DataDir) -> Result<OpenedS
     let store = Arc::new(store.with_spares(replicas.as_ref().map(Replicas::spares)));
     store.audit().note_leftovers().await?;
     let media = Media::new(Arc::clone(&store), catalog.clone(), config);
-let storage = StorageServices { store, catalog, media, replicas };
-let library = Library::new(storage.clone(), config, keys.public_key().into()).await?;
-Ok(OpenedServices { storage, library: Arc::new(library), keys })
+    let storage = StorageServices { store, catalog, media, replicas };
+    let library = Library::new(storage.clone(), config, keys.public_key().into()).await?;
+    Ok(OpenedServices { storage, library: Arc::new(library), keys })
 }
 
 /// Tells the other gateways of a cluster that this one has stopped. If the database is unavailable,
@@ -66,4 +72,3 @@ pub async fn close(storage: &StorageServices) {
     leave(storage).await;
     storage.catalog.close().await;
 }
-

@@ -21,7 +21,7 @@ use url::Url;
 
 use self::address::MAX_RELAYS;
 use crate::{
-    config::Config,
+    config::{Config, is_safe_to_publish},
     content::{Secret, printable},
     fetch::{Guard, websocket},
     torrent::escape,
@@ -164,8 +164,6 @@ impl Conversation {
         Ok(event.pubkey)
     }
 }
-
-
 
 /// Sends encrypted NIP-46 requests to a remote signer and receives its responses, over all relays
 /// at once.

@@ -79,7 +79,8 @@ impl CheckArgs {
         match open_data_folder(options).await? {
             Some(offline) => {
                 let check = library::Check { repair, from };
-                run_locally(|sender| offline.library.integrity().check(check, sender), &mut show).await?;
+                run_locally(|sender| offline.library.integrity().check(check, sender), &mut show)
+                    .await?;
                 offline.close().await;
             }
             None => {
@@ -147,8 +148,11 @@ impl ExpireArgs {
         };
         match open_data_folder(options).await? {
             Some(offline) => {
-                run_locally(|sender| offline.library.retention().expire(self.dry_run, sender), &mut show)
-                    .await?;
+                run_locally(
+                    |sender| offline.library.retention().expire(self.dry_run, sender),
+                    &mut show,
+                )
+                .await?;
                 offline.close().await;
                 Ok(())
             }

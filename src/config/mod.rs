@@ -27,7 +27,7 @@ use std::{
     time::Duration,
 };
 
-pub use self::nostr::{Channels, Follow, Nostr, Proxy};
+pub use self::nostr::{Channels, Follow, Nostr, Proxy, is_safe_to_publish};
 use ::nostr::{Keys, PublicKey};
 pub use cluster::{DatabaseUrl, Identity, Role, S3Url};
 pub use encryption::{Encryption, MasterKey};

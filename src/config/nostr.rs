@@ -86,6 +86,12 @@ impl Channels {
     }
 }
 
+/// Whether a relay's URL is safe to publish. A URL with more than a scheme, host and port may
+/// contain a secret.
+pub fn is_safe_to_publish(relay: &RelayUrl) -> bool {
+    relay.as_str_without_trailing_slash() == <&url::Url>::from(relay).origin().ascii_serialization()
+}
+
 impl SettingValue for SigningKeyId {
     fn read(value: &Value) -> Result<Self, String> {
         parse_scalar(value, "a channel's key, which is 64 hex digits", |text| text.parse().ok())

@@ -75,12 +75,15 @@ impl ReadGate {
     }
 
     /// The visibility of a torrent, as a tracker, a peer or a DHT node may know it. `None` if there is
-/// no such torrent for them.
-pub async fn swarm_visibility(&self, swarm: impl ReadTarget<Item = Visibility>) -> Result<Option<Visibility>> {
-Ok(self.open(Caller::Anyone, swarm).await?.map(|swarm| *swarm))
-}
+    /// no such torrent for them.
+    pub async fn swarm_visibility(
+        &self,
+        swarm: impl ReadTarget<Item = Visibility>,
+    ) -> Result<Option<Visibility>> {
+        Ok(self.open(Caller::Anyone, swarm).await?.map(|swarm| *swarm))
+    }
 
-/// Receives the infohash of each torrent that was added, removed, published or unlisted, after
+    /// Receives the infohash of each torrent that was added, removed, published or unlisted, after
     /// the commit. Open the torrent with [`UncachedSwarmOf`] to learn its new state.
     pub fn subscribe(&self) -> broadcast::Receiver<InfoHash> {
         self.0.store.lookup().subscribe()

@@ -13,7 +13,19 @@ use tokio::{
 };
 
 use super::report::ScoredIssue;
-use crate::{announce::{Discovery, RelayStatus}, cluster::Cluster, config::reachable, content::Secret, library::StorageServices, replica::Replicas, store, supervisor::Supervisor, swarm::{Swarm, tracker::udp::PROTOCOL_ID, wire}, torrent::{Links, Torrent}, catalog::{JobPayload, AnnouncePayload}};
+use crate::{
+    announce::{Discovery, RelayStatus},
+    catalog::{AnnouncePayload, JobPayload},
+    cluster::Cluster,
+    config::reachable,
+    content::Secret,
+    library::StorageServices,
+    replica::Replicas,
+    store,
+    supervisor::Supervisor,
+    swarm::{Swarm, tracker::udp::PROTOCOL_ID, wire},
+    torrent::{Links, Torrent},
+};
 
 /// Handles to the services of a running gateway, and the address of its HTTP listener.
 #[derive(Clone)]

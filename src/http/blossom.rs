@@ -16,7 +16,6 @@ use utoipa::IntoParams;
 
 use super::{
     Gateway, State,
-    
     auth::{self, Verb},
     body,
     descriptor::{describe_cleaned_copy, describe_file},
@@ -25,7 +24,15 @@ use super::{
     extract::{self, Path},
     json_stream::{self, BATCH},
 };
-use crate::{api::{DeletedBlob, FileDescriptor, MirrorRequest}, catalog::{self, File, Page, Position, Scope}, content::{ContentId, FileName, Owner, Timestamp, Visibility, parse_public_key}, fetch::Web, library::{Added, Offer}, http::body::SMALL_BODY, gate::Caller};
+use crate::{
+    api::{DeletedBlob, FileDescriptor, MirrorRequest},
+    catalog::{self, File, Page, Position, Scope},
+    content::{ContentId, FileName, Owner, Timestamp, Visibility, parse_public_key},
+    fetch::Web,
+    gate::Caller,
+    http::body::SMALL_BODY,
+    library::{Added, Offer},
+};
 
 /// Parses a path segment that is a SHA-256, optionally followed by a file extension.
 pub fn blob_id(segment: &str) -> Result<ContentId> {
@@ -121,8 +128,14 @@ fn upload_request(gateway: &Gateway, request: &Parts, verb: Verb) -> Result<Offe
 pub async fn preflight(gateway: State, request: Parts) -> Result<Response> {
     let offer = upload_request(&gateway, &request, Verb::Upload)?;
     let user = offer.user;
-    let mut response =
-        gateway.library.uploads().admit_file(offer).await.map(drop).map_err(ApiError::from).into_response();
+    let mut response = gateway
+        .library
+        .uploads()
+        .admit_file(offer)
+        .await
+        .map(drop)
+        .map_err(ApiError::from)
+        .into_response();
     if let Some(user) = user
         && let Some(left) = gateway.library.quotas().quota_left(user.into()).await?
     {
@@ -140,9 +153,13 @@ pub async fn upload(
     request: Parts,
     body: Body,
 ) -> Result<(StatusCode, Json<FileDescriptor>)> {
-    let admitted =
-        gateway.library.uploads().admit_file(upload_request(&gateway, &request, Verb::Upload)?).await?;
-    let added = gateway.library.uploads().upload_file(admitted, body::frames(&gateway, body)).await?;
+    let admitted = gateway
+        .library
+        .uploads()
+        .admit_file(upload_request(&gateway, &request, Verb::Upload)?)
+        .await?;
+    let added =
+        gateway.library.uploads().upload_file(admitted, body::frames(&gateway, body)).await?;
     Ok((upload_status(&gateway, &added), Json(describe_file(&gateway.links, added.item))))
 }
 
@@ -150,7 +167,11 @@ pub async fn upload(
 #[utoipa::path(head, path = "/media", security(("blossom" = []), ()), params(UploadQuery),
     responses((status = OK, description = "The upload would be accepted")))]
 pub async fn preflight_media(gateway: State, request: Parts) -> Result<StatusCode> {
-    gateway.library.media_files().admit_media(upload_request(&gateway, &request, Verb::Media)?).await?;
+    gateway
+        .library
+        .media_files()
+        .admit_media(upload_request(&gateway, &request, Verb::Media)?)
+        .await?;
     Ok(StatusCode::OK)
 }
 
@@ -222,7 +243,7 @@ pub async fn list(gateway: State, Path(pubkey): Path<String>, request: Parts) ->
     let query: BlobListQuery = extract::query(&request)?;
     let owner = Owner::from(key);
     let caller = Caller::User(grant.signer.into());
-let is_own = key == grant.signer;
+    let is_own = key == grant.signer;
     let page = Page {
         scope: if is_own { Scope::OwnedBy(owner) } else { Scope::PublishedBy(owner) },
         search: String::new(),
@@ -241,22 +262,30 @@ let is_own = key == grant.signer;
 /// cannot reveal who has that file.
 async fn cursor_position(
     gateway: &Gateway,
-    caller: Caller, owner: Owner,
+    caller: Caller,
+    owner: Owner,
     cursor: ContentId,
 ) -> Result<Position> {
     let position = gateway.library.lists().position_of_file(caller, owner, cursor).await?;
-position.ok_or_else(|| ApiError::bad_request("the cursor is not in this list; it may have been removed, so start again"))
+    position.ok_or_else(|| {
+        ApiError::bad_request(
+            "the cursor is not in this list; it may have been removed, so start again",
+        )
+    })
 }
 
 /// Reads a list from the catalog in batches. The gateway cannot cap the page size, because clients assume
 /// that a page with fewer items than they asked for is the last. Streaming bounds the memory instead.
 fn batches(
     gateway: Arc<Gateway>,
-    caller: Caller, page: Page) -> impl Stream<Item = crate::library::Result<Vec<FileDescriptor>>> {
+    caller: Caller,
+    page: Page,
+) -> impl Stream<Item = crate::library::Result<Vec<FileDescriptor>>> {
     stream::try_unfold((gateway, page), move |(gateway, mut page)| async move {
         let files = gateway
             .library
-            .lists().files(caller, &Page { limit: page.limit.min(BATCH), ..page.clone() })
+            .lists()
+            .files(caller, &Page { limit: page.limit.min(BATCH), ..page.clone() })
             .await?;
         let Some(&(last, _)) = files.last() else { return Ok(None) };
         page.after = Some(last);

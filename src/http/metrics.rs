@@ -11,7 +11,14 @@ use prometheus_client::{
 };
 
 use super::{Gateway, State, error::Result, traffic::Totals};
-use crate::{library::{Importer, Mirroring}, media::{Thumbnail, Transcode}, catalog::{JobPayload, AnnouncePayload, ImportPayload, MirrorPayload, ThumbnailPayload, TranscodePayload}};
+use crate::{
+    catalog::{
+        AnnouncePayload, ImportPayload, JobPayload, MirrorPayload, ThumbnailPayload,
+        TranscodePayload,
+    },
+    library::{Importer, Mirroring},
+    media::{Thumbnail, Transcode},
+};
 
 type Labels = Vec<(&'static str, String)>;
 

@@ -2,10 +2,11 @@
 
 use std::sync::Arc;
 
-
-
 use super::{JobHandler, worker::Worker};
-use crate::{catalog::{self, Catalog, JobPayload}, supervisor::Supervisor};
+use crate::{
+    catalog::{self, Catalog, JobPayload},
+    supervisor::Supervisor,
+};
 
 /// All the tasks that run queued jobs in this process.
 pub struct Workers {
@@ -15,7 +16,7 @@ pub struct Workers {
 
 impl Workers {
     pub fn new(catalog: Catalog, tasks: Supervisor) -> Self {
-Self { catalog, tasks }
+        Self { catalog, tasks }
     }
 
     /// Starts `count` workers for one kind of job. Each kind has its own, so that no kind delays another.
@@ -28,9 +29,9 @@ Self { catalog, tasks }
         let handler = Arc::new(handler);
         for _ in 0..count {
             let catalog = self.catalog.clone();
-let handler = Arc::clone(&handler);
-let name = format!("{} worker", H::Payload::KIND);
-self.tasks.spawn_graceful(name, |stop| Worker { catalog, handler, stop }.work());
+            let handler = Arc::clone(&handler);
+            let name = format!("{} worker", H::Payload::KIND);
+            self.tasks.spawn_graceful(name, |stop| Worker { catalog, handler, stop }.work());
         }
         Ok(())
     }

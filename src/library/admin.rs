@@ -3,7 +3,11 @@
 use std::fmt::Display;
 
 use super::error::Result;
-use crate::{catalog::{LogEntry, Transaction}, content::{Owner, Timestamp, printable}, gate::Caller};
+use crate::{
+    catalog::{LogEntry, Transaction},
+    content::{Owner, Timestamp, printable},
+    gate::Caller,
+};
 
 /// The most bytes of a report's text or an admin's reason that are kept.
 const MAX_TEXT: usize = 2000;
@@ -13,7 +17,9 @@ const MAX_TEXT: usize = 2000;
 pub struct Admin(pub(super) Owner);
 
 impl From<Admin> for Caller {
-fn from(Admin(owner): Admin) -> Self { owner.into() }
+    fn from(Admin(owner): Admin) -> Self {
+        owner.into()
+    }
 }
 
 impl Admin {

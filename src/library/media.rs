@@ -12,7 +12,13 @@ use super::{
     options::Added,
     uploads::Uploads,
 };
-use crate::{catalog::{File, JobStatus, MediaInfo, TranscodePayload}, content::{Content, ContentId, MediaType, Owner}, gate::Readable, media::Transcode, store};
+use crate::{
+    catalog::{File, JobStatus, MediaInfo, TranscodePayload},
+    content::{Content, ContentId, MediaType, Owner},
+    gate::Readable,
+    media::Transcode,
+    store,
+};
 
 /// Stores images and videos with their metadata removed, and reports on a video's conversion.
 pub struct MediaFiles {

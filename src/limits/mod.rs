@@ -6,7 +6,6 @@
 mod bandwidth;
 mod crowd;
 
-
 use std::{hash::Hash, net::IpAddr, num::NonZeroU32, sync::Arc, time::Duration};
 
 pub use bandwidth::Bandwidth;

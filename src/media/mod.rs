@@ -19,7 +19,11 @@ pub use thumbnail::Thumbnail;
 pub use video::{Transcode, hls::rungs};
 
 use self::{error::Result, video::FfmpegTools};
-use crate::{catalog::{self, JobStatus, MediaInfo, Transaction, ThumbnailPayload, TranscodePayload}, content::{Content, ContentId, MediaType, Timestamp}, store::{Scratch, Staged}};
+use crate::{
+    catalog::{self, JobStatus, MediaInfo, ThumbnailPayload, Transaction, TranscodePayload},
+    content::{Content, ContentId, MediaType, Timestamp},
+    store::{Scratch, Staged},
+};
 
 /// How long a caller waits for a pending thumbnail. A post or an announcement is made right after
 /// the upload, and a blurhash cannot be added to it later.

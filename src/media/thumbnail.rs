@@ -3,7 +3,10 @@
 use std::sync::Arc;
 
 use super::{blocking::compute, error::Result, image, renditions::RenditionWriter, service::Media};
-use crate::{jobs::{Attempt, Failure, JobHandler}, catalog::ThumbnailPayload};
+use crate::{
+    catalog::ThumbnailPayload,
+    jobs::{Attempt, Failure, JobHandler},
+};
 
 const THUMBNAIL_SIDE: u32 = 640;
 

@@ -16,7 +16,11 @@ use super::{
     retrieve::{fetch_shard, is_loss},
     service::{ReplicaState, Replicas, SERVERS_WITHOUT_LIST_KEY, UNAVAILABLE_SERVERS_KEY},
 };
-use crate::{catalog::{Fact, INDEX, ReplicaBlob, Result, JobPayload, ReplicatePayload}, content::{ContentId, Target, Timestamp}, fetch::Fault};
+use crate::{
+    catalog::{Fact, INDEX, JobPayload, ReplicaBlob, ReplicatePayload, Result},
+    content::{ContentId, Target, Timestamp},
+    fetch::Fault,
+};
 
 const AUDIT_PROGRESS_KEY: &str = "replica audit";
 const AUDIT_REQUEST_KEY: &str = "replica audit asked for";

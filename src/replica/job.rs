@@ -13,7 +13,12 @@ use super::{
     sending::ShardUploader,
     service::{ReplicaState, Replicas},
 };
-use crate::{catalog::{Fact, INDEX, IndexRecord, ReplicaBlob, ReplicatePayload}, content::{ContentId, Target, Timestamp}, jobs::{Attempt, Failure, JobHandler}, store::{self, Store}};
+use crate::{
+    catalog::{Fact, INDEX, IndexRecord, ReplicaBlob, ReplicatePayload},
+    content::{ContentId, Target, Timestamp},
+    jobs::{Attempt, Failure, JobHandler},
+    store::{self, Store},
+};
 
 /// The job that creates, updates or deletes the replica of one content or folder, or publishes the
 /// replica index.

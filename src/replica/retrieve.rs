@@ -18,7 +18,13 @@ use super::{
     hosts::{BACKOFF, ReplicaHost, RequestLog},
     service::{ReplicaState, Replicas},
 };
-use crate::{catalog::{ReplicaBlob, ReplicatePayload}, config::Size, content::{ContentId, Pieces, Target, Timestamp}, fetch::{self, Fault}, store::{self, Spares, Vault}};
+use crate::{
+    catalog::{ReplicaBlob, ReplicatePayload},
+    config::Size,
+    content::{ContentId, Pieces, Target, Timestamp},
+    fetch::{self, Fault},
+    store::{self, Spares, Vault},
+};
 
 /// A server that takes longer than this is considered slow. When no shard has arrived for this
 /// long, one more shard is requested.

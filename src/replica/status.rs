@@ -11,7 +11,10 @@ use super::{
     hosts::without_hashes,
     service::{ReplicaState, ReplicaTotals, Replicas, SERVERS_WITHOUT_LIST_KEY},
 };
-use crate::{catalog::{INDEX, JobStatus, Result, JobPayload, ReplicatePayload}, content::{ContentId, Target}};
+use crate::{
+    catalog::{INDEX, JobPayload, JobStatus, ReplicatePayload, Result},
+    content::{ContentId, Target},
+};
 
 /// A status lists the individual shards of at most this many stripes.
 const LISTED_STRIPES: usize = 256;

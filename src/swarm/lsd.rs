@@ -12,7 +12,11 @@ use std::{
 
 use tokio::net::UdpSocket;
 
-use crate::{catalog::Catalog, content::{InfoHash, Visibility}, gate::{SwarmOf, ReadGate}};
+use crate::{
+    catalog::Catalog,
+    content::{InfoHash, Visibility},
+    gate::{ReadGate, SwarmOf},
+};
 
 pub const GROUP: SocketAddrV4 = SocketAddrV4::new(Ipv4Addr::new(239, 192, 152, 143), 6771);
 const ANNOUNCE_INTERVAL: Duration = Duration::from_secs(5 * 60);

@@ -30,12 +30,18 @@ pub use seeder::{Seeder, extension, wire};
 pub use sockets::{Addresses, Sockets};
 pub use table::Counts;
 
-
 use self::{
     cluster_swarms::ClusterSwarms, port_mapping::PortMapping, responder::UdpResponder,
     seeder_address::SeederAddress, table::PeerTable, tracker::Tracker,
 };
-use crate::{catalog::{Catalog, Member}, cluster::Cluster, config::Config, limits::Bandwidth, supervisor::Supervisor, gate::ReadGate};
+use crate::{
+    catalog::{Catalog, Member},
+    cluster::Cluster,
+    config::Config,
+    gate::ReadGate,
+    limits::Bandwidth,
+    supervisor::Supervisor,
+};
 
 /// The gateway's running BitTorrent services and their background tasks.
 pub struct Swarm {
@@ -50,14 +56,15 @@ pub struct Swarm {
 
 impl Swarm {
     #[expect(clippy::too_many_arguments, reason = "each is a different service")]
-pub fn start(
+    pub fn start(
         config: &Config,
         sockets: Sockets,
         geo: Option<Geo>,
         gate: &ReadGate,
         catalog: &Catalog,
         cluster: &Arc<Cluster>,
-        bandwidth: Option<Arc<Bandwidth>>, tasks: Supervisor,
+        bandwidth: Option<Arc<Bandwidth>>,
+        tasks: Supervisor,
     ) -> std::io::Result<Arc<Self>> {
         let addresses = Addresses {
             seeder: sockets.seeder.local_addr()?,
@@ -84,15 +91,7 @@ pub fn start(
         let sharing = shared.clone().map(|swarms| (swarms, Arc::clone(cluster)));
         let swarm = Self {
             addresses,
-            tracker: Tracker::new(
-                config,
-                gate,
-                &table,
-                &seeder_address,
-                dht.clone(),
-                geo,
-                sharing,
-            ),
+            tracker: Tracker::new(config, gate, &table, &seeder_address, dht.clone(), geo, sharing),
             seeder: Seeder::new(
                 &config.seeder,
                 gate,
@@ -108,25 +107,31 @@ pub fn start(
         };
 
         let tasks = &swarm.tasks;
-tasks.spawn_finite("public address look-up", Arc::clone(&swarm.seeder_address).keep_resolving());
+        tasks.spawn_finite(
+            "public address look-up",
+            Arc::clone(&swarm.seeder_address).keep_resolving(),
+        );
         tasks.spawn("peer expiry", table.keep_expiring());
-        tasks.spawn_finite("swarm removal", Arc::clone(&swarm.tracker).forget_removed(gate.subscribe()));
-        tasks.spawn("UDP tracker", tracker::udp::serve(
-            UdpResponder::new(sockets.tracker)?,
-            Arc::clone(&swarm.tracker),
-        ));
-        tasks.spawn("seeder", Arc::clone(&swarm.seeder).serve(sockets.seeder, UdpResponder::new(sockets.utp)?),
+        tasks.spawn_finite(
+            "swarm removal",
+            Arc::clone(&swarm.tracker).forget_removed(gate.subscribe()),
+        );
+        tasks.spawn(
+            "UDP tracker",
+            tracker::udp::serve(UdpResponder::new(sockets.tracker)?, Arc::clone(&swarm.tracker)),
+        );
+        tasks.spawn(
+            "seeder",
+            Arc::clone(&swarm.seeder).serve(sockets.seeder, UdpResponder::new(sockets.utp)?),
         );
         if let Some(swarms) = shared {
             tasks.spawn("cluster swarms", swarms.keep_delivering());
         }
         if let Some(socket) = sockets.local_discovery {
-            tasks.spawn("local discovery", lsd::serve(
-                socket,
-                addresses.seeder.port(),
-                gate.clone(),
-                catalog.clone(),
-            ));
+            tasks.spawn(
+                "local discovery",
+                lsd::serve(socket, addresses.seeder.port(), gate.clone(), catalog.clone()),
+            );
         }
         // The DHT and the port mapping clean up at shutdown, so they get the stop token instead of
         // being cancelled.
@@ -135,11 +140,11 @@ tasks.spawn_finite("public address look-up", Arc::clone(&swarm.seeder_address).k
         }
         if let Some(mapping) = &swarm.port_mapping {
             let mapping = Arc::clone(mapping);
-tasks.spawn_graceful("port mapping", |stop| async move {
-// This returns at once if no port needs to be mapped, which is not a failure.
-mapping.run(stop.clone()).await;
-stop.cancelled().await;
-});
+            tasks.spawn_graceful("port mapping", |stop| async move {
+                // This returns at once if no port needs to be mapped, which is not a failure.
+                mapping.run(stop.clone()).await;
+                stop.cancelled().await;
+            });
         }
         Ok(Arc::new(swarm))
     }

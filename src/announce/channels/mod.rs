@@ -2,7 +2,6 @@
 //! owner can update. A `publish` message stores a new manifest and forwards it to subscribers, and
 //! a `subscribe` message asks for the manifests of one key.
 
-
 pub mod manifest;
 pub mod remote;
 

@@ -18,9 +18,29 @@ use super::{
     discover,
     json::SortedJson,
     paging::{self, PageQuery},
-    request::{RemoveQuery, },
+    request::RemoveQuery,
 };
-use crate::{api::{CollectionDescriptor, CollectionDetails, CollectionFile, CollectionPage, CollectionRequest, EditRequest, StoredPart}, catalog::{Collection, Scope, Subject}, content::{ContentId, FileName, InfoHash}, http::{Gateway, State, auth::Requester, body::{self, SMALL_BODY}, descriptor::describe_collection, error::{ApiError, Result}, extract::{self, Path}, json_stream::{self, BATCH}}, library::{Added, Edit, NewCollection, Offer}, store, torrent::Torrent, gate::{Caller, Readable}};
+use crate::{
+    api::{
+        CollectionDescriptor, CollectionDetails, CollectionFile, CollectionPage, CollectionRequest,
+        EditRequest, StoredPart,
+    },
+    catalog::{Collection, Scope, Subject},
+    content::{ContentId, FileName, InfoHash},
+    gate::{Caller, Readable},
+    http::{
+        Gateway, State,
+        auth::Requester,
+        body::{self, SMALL_BODY},
+        descriptor::describe_collection,
+        error::{ApiError, Result},
+        extract::{self, Path},
+        json_stream::{self, BATCH},
+    },
+    library::{Added, Edit, NewCollection, Offer},
+    store,
+    torrent::Torrent,
+};
 
 /// The size limit of a request body that lists files.
 const MAX_LIST_BYTES: usize = 16_000_000;
@@ -28,7 +48,11 @@ const MAX_LIST_BYTES: usize = 16_000_000;
 const SHORT_LIST_BYTES: u64 = 128_000;
 
 /// Responds with the `CollectionDetails` of a collection.
-async fn respond_with_details(gateway: State, collection: Collection, torrent: Readable<Torrent>) -> Result<Response> {
+async fn respond_with_details(
+    gateway: State,
+    collection: Collection,
+    torrent: Readable<Torrent>,
+) -> Result<Response> {
     let subject = Subject::Collections(collection.torrent.infohash);
     let details = CollectionDetails {
         descriptor: describe_collection(&gateway.links, collection.clone()),
@@ -106,13 +130,14 @@ pub async fn search(gateway: State, request: Parts) -> Result<SortedJson<Collect
     responses((status = OK, body = CollectionPage)))]
 pub async fn mine(gateway: State, request: Parts) -> Result<SortedJson<CollectionPage>> {
     let owner = Requester::of(&gateway, &request).await?.owner;
-list(&gateway, &request, owner.into(), Scope::OwnedBy(owner)).await
+    list(&gateway, &request, owner.into(), Scope::OwnedBy(owner)).await
 }
 
 async fn list(
     gateway: &Gateway,
     request: &Parts,
-    caller: Caller, scope: Scope,
+    caller: Caller,
+    scope: Scope,
 ) -> Result<SortedJson<CollectionPage>> {
     let page = paging::page(request, scope)?;
     let rows = gateway.library.lists().collections(caller, &page).await?;
@@ -130,10 +155,10 @@ pub async fn details(
     request: Parts,
 ) -> Result<Response> {
     let viewer = Requester::if_any(&gateway, &request).await?.map(|caller| caller.owner);
-let not_found = || ApiError::not_found("there is no such collection here");
-let torrent = gateway.library.open(viewer.into(), infohash).await?.ok_or_else(not_found)?;
-let collection = torrent.collection().await?.ok_or_else(not_found)?;
-respond_with_details(gateway, collection, torrent).await
+    let not_found = || ApiError::not_found("there is no such collection here");
+    let torrent = gateway.library.open(viewer.into(), infohash).await?.ok_or_else(not_found)?;
+    let collection = torrent.collection().await?.ok_or_else(not_found)?;
+    respond_with_details(gateway, collection, torrent).await
 }
 
 /// Waits for a permit to hold a long list of files in memory. A short list needs no permit, so clients
@@ -181,8 +206,11 @@ pub async fn upload_part(
         name: extract::query::<PartQuery>(&request)?.name,
         ..Offer::default()
     };
-    let added =
-        gateway.library.uploads().upload_part(caller.owner, id, offer, body::frames(&gateway, body)).await?;
+    let added = gateway
+        .library
+        .uploads()
+        .upload_part(caller.owner, id, offer, body::frames(&gateway, body))
+        .await?;
     Ok((created_or_ok(&added), SortedJson(StoredPart { sha256: id, size: added.item.size })))
 }
 
@@ -222,7 +250,9 @@ pub async fn create(gateway: State, request: Parts, body: Body) -> Result<(Statu
     let new: NewCollection = caller.json(&gateway, body, MAX_LIST_BYTES).await?;
     let _torrent_permit = gateway.collecting.acquire().await;
     let added = gateway.library.collections().collect(caller.owner, new).await?;
-    Ok((created_or_ok(&added), respond_with_details(gateway.clone(), added.item).await?))
+    let torrent = gateway.library.open(caller.owner.into(), added.item.torrent.infohash).await?;
+    let torrent = torrent.ok_or(store::Error::Gone)?;
+    Ok((created_or_ok(&added), respond_with_details(gateway.clone(), added.item, torrent).await?))
 }
 
 /// Renames your collection, or changes its visibility. Its torrent and its links stay the same.
@@ -237,7 +267,8 @@ pub async fn edit(
     let caller = Requester::of(&gateway, &request).await?;
     let EditRequest { name, visibility } = caller.json(&gateway, body, SMALL_BODY).await?;
     let edit = Edit { name, visibility };
-    let collection = gateway.library.collections().edit_collection(caller.owner, infohash, edit).await?;
+    let collection =
+        gateway.library.collections().edit_collection(caller.owner, infohash, edit).await?;
     Ok(Json(describe_collection(&gateway.links, collection)))
 }
 

@@ -10,9 +10,23 @@ use super::{
     discover,
     json::SortedJson,
     paging::{self, PageQuery},
-    request::{RemoveQuery, },
+    request::RemoveQuery,
 };
-use crate::{api::{EditRequest, FileDescriptor, FileDetails, FilePage}, catalog::{File, Scope, Subject}, content::{Content, ContentId, FileName, Owner, Visibility}, http::{Gateway, State, auth::Requester, descriptor::describe_file, error::{ApiError, Result}, extract::{self, Path}, body::SMALL_BODY}, library, gate::Caller};
+use crate::{
+    api::{EditRequest, FileDescriptor, FileDetails, FilePage},
+    catalog::{File, Scope, Subject},
+    content::{Content, ContentId, FileName, Owner, Visibility},
+    gate::Caller,
+    http::{
+        Gateway, State,
+        auth::Requester,
+        body::SMALL_BODY,
+        descriptor::describe_file,
+        error::{ApiError, Result},
+        extract::{self, Path},
+    },
+    library,
+};
 
 async fn file_details(
     gateway: &Gateway,
@@ -42,10 +56,15 @@ pub async fn search(gateway: State, request: Parts) -> Result<SortedJson<FilePag
     responses((status = OK, body = FilePage)))]
 pub async fn mine(gateway: State, request: Parts) -> Result<SortedJson<FilePage>> {
     let owner = Requester::of(&gateway, &request).await?.owner;
-list(&gateway, &request, owner.into(), Scope::OwnedBy(owner)).await
+    list(&gateway, &request, owner.into(), Scope::OwnedBy(owner)).await
 }
 
-async fn list(gateway: &Gateway, request: &Parts, caller: Caller, scope: Scope) -> Result<SortedJson<FilePage>> {
+async fn list(
+    gateway: &Gateway,
+    request: &Parts,
+    caller: Caller,
+    scope: Scope,
+) -> Result<SortedJson<FilePage>> {
     let page = paging::page(request, scope)?;
     let files = gateway.library.lists().files(caller, &page).await?;
     let (files, next_cursor) =
@@ -89,8 +108,9 @@ pub async fn my_details(
     request: Parts,
 ) -> Result<Json<FileDetails>> {
     let owner = Requester::of(&gateway, &request).await?.owner;
-let content = gateway.library.open(owner.into(), id).await?.ok_or(library::Error::NoSuchFile)?;
-let file = content.own_file().await?.ok_or(library::Error::NoSuchFile)?;
+    let content =
+        gateway.library.open(owner.into(), id).await?.ok_or(library::Error::NoSuchFile)?;
+    let file = content.own_file().await?.ok_or(library::Error::NoSuchFile)?;
     file_details(&gateway, &content, file).await
 }
 
@@ -105,8 +125,11 @@ pub async fn edit(
 ) -> Result<Json<FileDescriptor>> {
     let caller = Requester::of(&gateway, &request).await?;
     let EditRequest { name, visibility } = caller.json(&gateway, body, SMALL_BODY).await?;
-    let file =
-        gateway.library.files().edit_file(caller.owner, id, library::Edit { name, visibility }).await?;
+    let file = gateway
+        .library
+        .files()
+        .edit_file(caller.owner, id, library::Edit { name, visibility })
+        .await?;
     Ok(Json(describe_file(&gateway.links, file)))
 }
 

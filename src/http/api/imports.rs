@@ -17,7 +17,27 @@ use super::{
     json::SortedJson,
     request::CancelQuery,
 };
-use crate::{api::{FileSelector, ImportContents, ImportDetails, ImportEdit, ImportList, ImportRequest, ImportSummary, ImportedFile, SelectableFile}, catalog::{Collection, File, Import}, content::{ContentId, ImportId, Target, Visibility, in_memory}, http::{Gateway, State, auth::{self, Requester}, body, descriptor::{describe_collection, describe_file}, error::{ApiError, Result}, extract::{self, Path}, json_stream::{self, BATCH}}, library::{NewImport, Pick}, store, torrent::{MAX_FILES, MAX_METAINFO, Metainfo, Torrent, index_ranges}, gate::Readable};
+use crate::{
+    api::{
+        FileSelector, ImportContents, ImportDetails, ImportEdit, ImportList, ImportRequest,
+        ImportSummary, ImportedFile, SelectableFile,
+    },
+    catalog::{Collection, File, Import},
+    content::{ContentId, ImportId, Target, Visibility, in_memory},
+    gate::Readable,
+    http::{
+        Gateway, State,
+        auth::{self, Requester},
+        body,
+        descriptor::{describe_collection, describe_file},
+        error::{ApiError, Result},
+        extract::{self, Path},
+        json_stream::{self, BATCH},
+    },
+    library::{NewImport, Pick},
+    store,
+    torrent::{MAX_FILES, MAX_METAINFO, Metainfo, Torrent, index_ranges},
+};
 
 /// The most imports of mirrors that one reply lists.
 const MAX_MIRROR_IMPORTS: usize = 1000;
@@ -62,10 +82,10 @@ struct ImportListQuery {
     responses((status = OK, body = ImportList)))]
 pub async fn list(gateway: State, request: Parts) -> Result<SortedJson<ImportList>> {
     let owner = Requester::of(&gateway, &request).await?.owner;
-    
+
     let imports = if extract::query::<ImportListQuery>(&request)?.mirrors == Some(true) {
         let admin = auth::require_admin(&gateway, owner)?;
-gateway.library.imports().list_mirrored(admin, MAX_MIRROR_IMPORTS).await?
+        gateway.library.imports().list_mirrored(admin, MAX_MIRROR_IMPORTS).await?
     } else {
         gateway.library.imports().list(owner).await?
     };
@@ -131,7 +151,7 @@ pub async fn details(gateway: State, Path(id): Path<ImportId>, request: Parts) -
         ImportDetails { summary: summarize(import), collection: None, files: Vec::new() };
     if let Some(Target::Torrent(infohash)) = result
         && let Some(torrent) = library.open(owner.into(), infohash).await?
-&& let Some(collection) = torrent.collection().await?.filter(|found| found.owner == owner)
+        && let Some(collection) = torrent.collection().await?.filter(|found| found.owner == owner)
     {
         details.collection = Some(describe_collection(&gateway.links, collection.clone()));
         return Ok(respond_with_files(gateway, &details, collection, torrent, describe_files));
@@ -155,7 +175,8 @@ async fn describe_files(
 ) -> store::Result<Vec<ImportedFile>> {
     let paths = torrent.paths_in(&collection, range.clone()).await?;
     let mut files = Vec::new();
-    for (path, index) in paths.into_iter().zip(range) { let content = torrent.open_file(index).await?;
+    for (path, index) in paths.into_iter().zip(range) {
+        let content = torrent.open_file(index).await?;
         let file = File {
             owner: collection.owner,
             content: content.id,

@@ -72,6 +72,8 @@ pub fn routes() -> Routes {
         .routes(routes!(monitoring::swarm))
         .routes(routes!(monitoring::diagnostics))
         .routes(routes!(openapi::document))
-        .route_layer(SetResponseHeaderLayer::overriding(header::CACHE_CONTROL, HeaderValue::from_static("no-store")))
+        .route_layer(SetResponseHeaderLayer::overriding(
+            header::CACHE_CONTROL,
+            HeaderValue::from_static("no-store"),
+        ))
 }
-

@@ -10,11 +10,37 @@ use axum::{
 use serde::Serialize;
 
 use super::json::{SortedJson, to_reply};
-use crate::{api::{BytesSent, DhtCounters, Diagnostics, ErrorBody, GatewayHealth, GatewayHealthError, GatewayStats, HealthCheck, JobQueueCounts, ListenAddresses, P2pStats, PieceCacheStats, RelayStats, SeederCounters, StorageTotals, SwarmCounts, WebseedHealthError}, content::InfoHash, http::{Gateway, State, auth::{self, Requester}, error::{ApiError, Result, X_REASON}, extract::Path}, library::{Importer, Mirroring}, media::{Thumbnail, Transcode}, swarm::DhtStats, catalog::{JobPayload, AnnouncePayload, ImportPayload, MirrorPayload, ThumbnailPayload, TranscodePayload}, gate::{Caller, SwarmOf}};
+use crate::{
+    api::{
+        BytesSent, DhtCounters, Diagnostics, ErrorBody, GatewayHealth, GatewayHealthError,
+        GatewayStats, HealthCheck, JobQueueCounts, ListenAddresses, P2pStats, PieceCacheStats,
+        RelayStats, SeederCounters, StorageTotals, SwarmCounts, WebseedHealthError,
+    },
+    catalog::{
+        AnnouncePayload, ImportPayload, JobPayload, MirrorPayload, ThumbnailPayload,
+        TranscodePayload,
+    },
+    content::InfoHash,
+    gate::{Caller, SwarmOf},
+    http::{
+        Gateway, State,
+        auth::{self, Requester},
+        error::{ApiError, Result, X_REASON},
+        extract::Path,
+    },
+    library::{Importer, Mirroring},
+    media::{Thumbnail, Transcode},
+    swarm::DhtStats,
+};
 
 /// The kinds of job that the statistics count.
-const COUNTED_JOBS: [&str; 5] =
-    [AnnouncePayload::KIND, ImportPayload::KIND, MirrorPayload::KIND, TranscodePayload::KIND, ThumbnailPayload::KIND];
+const COUNTED_JOBS: [&str; 5] = [
+    AnnouncePayload::KIND,
+    ImportPayload::KIND,
+    MirrorPayload::KIND,
+    TranscodePayload::KIND,
+    ThumbnailPayload::KIND,
+];
 
 /// Returns the gateway's health, overall and by part.
 #[utoipa::path(get, path = "/api/health",

@@ -15,8 +15,24 @@ use tokio::{
     time::{sleep, timeout},
 };
 
-use super::{json::SortedJson, };
-use crate::{api::{RemoteSignInPoll, RemoteSignInRequest, RemoteSignInStarted, RemoteSignInStatus}, bunker::{Address, Conversation}, catalog::Catalog, http::{State, auth::{Tickets, remote::{MAX_CONCURRENT, SIGNER_TIMEOUT, SignInAttempt, RemoteSignIns}}, body::{self, SMALL_BODY}, client_address::ClientAddress, error::{ApiError, Result}, qr}, limits::Crowd};
+use super::json::SortedJson;
+use crate::{
+    api::{RemoteSignInPoll, RemoteSignInRequest, RemoteSignInStarted, RemoteSignInStatus},
+    bunker::{Address, Conversation},
+    catalog::Catalog,
+    http::{
+        State,
+        auth::{
+            Tickets,
+            remote::{MAX_CONCURRENT, RemoteSignIns, SIGNER_TIMEOUT, SignInAttempt},
+        },
+        body::{self, SMALL_BODY},
+        client_address::ClientAddress,
+        error::{ApiError, Result},
+        qr,
+    },
+    limits::Crowd,
+};
 
 /// Starts a sign-in through a remote signer (NIP-46).
 #[utoipa::path(post, path = "/api/session/remote", request_body = RemoteSignInRequest,

@@ -5,8 +5,6 @@ use utoipa::IntoParams;
 
 use crate::library::IfFinished;
 
-
-
 /// The query of a request that removes a file or a collection.
 #[derive(Deserialize, IntoParams)]
 #[into_params(parameter_in = Query)]

@@ -129,7 +129,10 @@ pub async fn create(gateway: State, request: Parts) -> Result<Response> {
     }
     let length = byte_count_header(&request, "Upload-Length")?;
     let metadata = extract::header(&request.headers, "Upload-Metadata")?.unwrap_or_default();
-    reply(StatusCode::CREATED, gateway.library.resumable_uploads().create_upload(owner, length, metadata).await)
+    reply(
+        StatusCode::CREATED,
+        gateway.library.resumable_uploads().create_upload(owner, length, metadata).await,
+    )
 }
 
 /// Returns the offset to resume from. Any `PATCH` of this upload that is still running is ended.
@@ -166,7 +169,10 @@ pub async fn append(
         length: extract::header(&request.headers, "Content-Length")?,
         body: Box::pin(body::frames(&gateway, body)),
     };
-    reply(StatusCode::NO_CONTENT, gateway.library.resumable_uploads().append_to_upload(owner, id, more).await)
+    reply(
+        StatusCode::NO_CONTENT,
+        gateway.library.resumable_uploads().append_to_upload(owner, id, more).await,
+    )
 }
 
 /// Cancels an upload. If the upload has finished, the file that it created is kept.

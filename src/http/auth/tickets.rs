@@ -82,8 +82,9 @@ mod tests {
     #[tokio::test]
     async fn a_ticket_is_good_once_and_not_after_its_time() {
         for shared in [None, Some(on_postgres().await.shared())] {
-            let tickets = Tickets::new("one", Duration::from_secs(600), shared.clone());
-            let brief = Tickets::new("other", Duration::ZERO, shared);
+            let storage = TicketStorage(shared);
+            let tickets = Tickets::new("one", Duration::from_secs(600), &storage);
+            let brief = Tickets::new("other", Duration::ZERO, &storage);
             let secret = tickets.issue(7).await.unwrap();
             assert_eq!(brief.redeem(secret).await.unwrap(), None);
             for (secret, expected) in [(Secret::new(), None), (secret, Some(7)), (secret, None)] {

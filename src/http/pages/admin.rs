@@ -15,7 +15,9 @@ use super::{
     words,
 };
 use crate::{
-    catalog::{Account, Block, LogEntry, Position, QueuedJob, Report, Scope},
+    catalog::{
+        Account, AnnouncePayload, Block, JobPayload, LogEntry, Position, QueuedJob, Report, Scope,
+    },
     content::{Owner, Target, Timestamp},
     http::{
         Gateway, State,

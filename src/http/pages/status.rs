@@ -25,7 +25,8 @@ const PARTS: [(&str, &str); 12] = [
     ("dht", "DHT"),
     ("relays", "Nostr relays"),
     ("feed", "DHT feed"),
-    ("follow", "Following"), ("tasks", "Background tasks"),
+    ("follow", "Following"),
+    ("tasks", "Background tasks"),
 ];
 
 #[derive(Template)]
@@ -41,8 +42,10 @@ struct Page {
 impl Page {
     fn parts(&self) -> impl Iterator<Item = (&str, Option<&Part>)> {
         // Background tasks are in the report only while one of them is dead. They are never off.
-let shown = PARTS.into_iter().filter(|(part, _)| *part != "tasks" || self.report.parts.contains_key(part));
-shown.map(|(part, name)| (name, self.report.parts.get(part)))
+        let shown = PARTS
+            .into_iter()
+            .filter(|(part, _)| *part != "tasks" || self.report.parts.contains_key(part));
+        shown.map(|(part, name)| (name, self.report.parts.get(part)))
     }
 }
 

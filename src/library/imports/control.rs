@@ -5,7 +5,22 @@ use std::{sync::Arc, time::Duration};
 use serde_json::json;
 
 use super::selection::{self, Pick};
-use crate::{catalog::{Import, Transaction, ImportPayload, MirrorPayload}, config::Size, content::{ContentId, FileName, ImportId, Owner, Timestamp, Visibility}, fetch::{Fetcher, Source}, library::{admin::Admin, admission::{Admission, Offer}, backend::Backend, collections::Collections, error::{Error, Result}, options::IfFinished, uploads::Uploads}, torrent::Metainfo};
+use crate::{
+    catalog::{Import, ImportPayload, MirrorPayload, Transaction},
+    config::Size,
+    content::{ContentId, FileName, ImportId, Owner, Timestamp, Visibility},
+    fetch::{Fetcher, Source},
+    library::{
+        admin::Admin,
+        admission::{Admission, Offer},
+        backend::Backend,
+        collections::Collections,
+        error::{Error, Result},
+        options::IfFinished,
+        uploads::Uploads,
+    },
+    torrent::Metainfo,
+};
 
 /// Of one owner.
 const MAX_UNDER_WAY: usize = 100;

@@ -6,7 +6,13 @@ use super::{
     attempt::{ImportSettings, Parts, Run},
     control::Imports,
 };
-use crate::{catalog::{Import, ImportPayload, MirrorPayload}, fetch::Source, jobs::{Attempt, Failure, JobHandler}, library::error::{Error, Result}, store};
+use crate::{
+    catalog::{Import, ImportPayload, MirrorPayload},
+    fetch::Source,
+    jobs::{Attempt, Failure, JobHandler},
+    library::error::{Error, Result},
+    store,
+};
 
 #[derive(Clone)]
 pub struct Importer {

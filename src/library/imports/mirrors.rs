@@ -9,7 +9,14 @@ use tokio::{sync::watch, time::sleep};
 use url::Url;
 
 use super::control::{Imports, enqueue};
-use crate::{announce::channels::remote::{Follower, Line}, catalog::{Import, Page, Scope, JobPayload, MirrorPayload}, config::{Config, Mirror, Mirrored}, content::{ContentId, Owner}, fetch::Source, library::error::Result};
+use crate::{
+    announce::channels::remote::{Follower, Line},
+    catalog::{Import, JobPayload, MirrorPayload, Page, Scope},
+    config::{Config, Mirror, Mirrored},
+    content::{ContentId, Owner},
+    fetch::Source,
+    library::error::Result,
+};
 
 /// Of one mirror, over its life.
 const MAX_IMPORTS: usize = 100_000;

@@ -30,7 +30,13 @@ use super::{
     renditions::RenditionWriter,
     service::Media,
 };
-use crate::{catalog::{self, MediaInfo, Transaction, TranscodePayload}, config, content::{ContentId, Timestamp}, jobs::{Attempt, Failure, JobHandler}, store::{self, Scratch}};
+use crate::{
+    catalog::{self, MediaInfo, Transaction, TranscodePayload},
+    config,
+    content::{ContentId, Timestamp},
+    jobs::{Attempt, Failure, JobHandler},
+    store::{self, Scratch},
+};
 
 const POSTER_SIDE: u32 = 1280;
 

@@ -33,7 +33,13 @@ use self::{
     schedule::AnnounceSchedule,
 };
 use super::{geo::Geo, seeder_address::SeederAddress, table::PeerTable};
-use crate::{catalog::{self, Catalog}, cluster::Cluster, config::Config, content::{InfoHash, SigningKeyId, Visibility, address::is_public}, gate::{SwarmOf, UncachedSwarmOf, ReadGate}};
+use crate::{
+    catalog::{self, Catalog},
+    cluster::Cluster,
+    config::Config,
+    content::{InfoHash, SigningKeyId, Visibility, address::is_public},
+    gate::{ReadGate, SwarmOf, UncachedSwarmOf},
+};
 
 const LOOKUPS_AT_ONCE: usize = 32;
 /// The health check reports a problem after this many announces have failed in a row.

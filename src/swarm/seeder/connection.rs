@@ -16,7 +16,12 @@ use super::{
     state::ConnectionPermit,
     wire::{self, Handshake, OPENING, OutgoingMessage},
 };
-use crate::{content::Visibility, limits::Bandwidth, torrent::Torrent, gate::{Caller, Readable, SwarmOf}};
+use crate::{
+    content::Visibility,
+    gate::{Caller, Readable, SwarmOf},
+    limits::Bandwidth,
+    torrent::Torrent,
+};
 
 const HANDSHAKE_TIMEOUT: Duration = Duration::from_secs(10);
 const TICK_INTERVAL: Duration = Duration::from_secs(1);
@@ -75,10 +80,16 @@ async fn accept_handshake(
             None => read_more(stream, input).await?,
         }
     };
-    let visibility =
-        seeder.gate.swarm_visibility(SwarmOf(peer_handshake.infohash)).await?.ok_or(DisconnectReason::NoTorrent)?;
-    let torrent =
-        seeder.gate.open(Caller::Anyone, peer_handshake.infohash).await?.ok_or(DisconnectReason::NoTorrent)?;
+    let visibility = seeder
+        .gate
+        .swarm_visibility(SwarmOf(peer_handshake.infohash))
+        .await?
+        .ok_or(DisconnectReason::NoTorrent)?;
+    let torrent = seeder
+        .gate
+        .open(Caller::Anyone, peer_handshake.infohash)
+        .await?
+        .ok_or(DisconnectReason::NoTorrent)?;
     stream
         .write_all(&wire::handshake(peer_handshake.infohash, &seeder.seeder_address.peer_id))
         .await?;

@@ -18,7 +18,12 @@ use super::{
     state::ConnectionPermit,
     wire::{BlockRange, Handshake, IncomingMessage, OutgoingMessage, ProtocolViolation},
 };
-use crate::{content::{InfoHash, in_memory}, store, torrent::{Stretch, Torrent}, gate::{Readable, SwarmOf}};
+use crate::{
+    content::{InfoHash, in_memory},
+    gate::{Readable, SwarmOf},
+    store,
+    torrent::{Stretch, Torrent},
+};
 
 const MAX_QUEUED: usize = 2000;
 /// The largest block that a peer may request. Current clients ask for 16 KiB, but old ones ask for
@@ -230,7 +235,6 @@ impl PeerSession {
     }
 
     async fn read_block(&mut self, block: BlockRange) -> store::Result<()> {
-        
         OutgoingMessage::PieceHeader(block).write(&mut self.out);
         for segment in self.torrent.extents.cut(self.range_of(block).unwrap_or_default()) {
             let (index, mut part) = match segment {
@@ -242,7 +246,7 @@ impl PeerSession {
             };
             let content = self.torrent.open_file(index).await?;
             while !part.is_empty() {
-                let bytes = content.read_on( &part).await?;
+                let bytes = content.read_on(&part).await?;
                 part.start += bytes.len() as u64;
                 self.out.extend_from_slice(&bytes);
             }
@@ -258,7 +262,8 @@ impl PeerSession {
         }
         self.permit
             .seeder
-            .gate.swarm_visibility(SwarmOf(self.infohash()))
+            .gate
+            .swarm_visibility(SwarmOf(self.infohash()))
             .await?
             .ok_or(DisconnectReason::NoTorrent)?;
         if let Some(id) = self.peer_extensions.pex

@@ -16,7 +16,12 @@ use super::{
     registry::ConnectionRegistry,
     slots::{ConnectionId, UploadSlots},
 };
-use crate::{config, limits::Bandwidth, swarm::{dht::Dht, seeder_address::SeederAddress, table::PeerTable}, gate::ReadGate};
+use crate::{
+    config,
+    gate::ReadGate,
+    limits::Bandwidth,
+    swarm::{dht::Dht, seeder_address::SeederAddress, table::PeerTable},
+};
 
 /// The state that all of the seeder's peer connections share.
 pub struct Seeder {

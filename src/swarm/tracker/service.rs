@@ -13,7 +13,24 @@ use std::{
 use ipnet::IpNet;
 use tokio::sync::broadcast;
 
-use crate::{cluster::Cluster, config::Config, content::{InfoHash, Visibility, address::is_public}, swarm::{cluster_swarms::ClusterSwarms, dht::Dht, geo::Geo, peer_id::PeerId, rank::PeerLocation, seeder_address::SeederAddress, table::{AnnounceRequest, Counts, PeerContact, PeerTable, PeerTableStats, PeerTransport, TrackedPeer}}, gate::{SwarmOf, UncachedSwarmOf, ReadGate}};
+use crate::{
+    cluster::Cluster,
+    config::Config,
+    content::{InfoHash, Visibility, address::is_public},
+    gate::{ReadGate, SwarmOf, UncachedSwarmOf},
+    swarm::{
+        cluster_swarms::ClusterSwarms,
+        dht::Dht,
+        geo::Geo,
+        peer_id::PeerId,
+        rank::PeerLocation,
+        seeder_address::SeederAddress,
+        table::{
+            AnnounceRequest, Counts, PeerContact, PeerTable, PeerTableStats, PeerTransport,
+            TrackedPeer,
+        },
+    },
+};
 
 pub const MIN_INTERVAL: Duration = Duration::from_secs(30);
 pub const DEFAULT_WANTED: usize = 50;

@@ -5,7 +5,26 @@ use serde::Deserialize;
 use utoipa::IntoParams;
 
 use super::auth::require_admin;
-use crate::{api::{AbuseReport, AbuseReportPage, AdminAction, AdminActionPage, BlockedHash, BlockedHashPage, JobPage, JobSummary, OwnedCollection, OwnedCollectionPage, OwnedFile, OwnedFilePage, UserPage, UserSummary}, catalog::{Page, Scope}, content::Owner, http::{Gateway, State, api::{json::SortedJson, paging::{self, PageQuery}}, descriptor::{describe_collection, describe_file}, error::Result, extract}, library::Admin};
+use crate::{
+    api::{
+        AbuseReport, AbuseReportPage, AdminAction, AdminActionPage, BlockedHash, BlockedHashPage,
+        JobPage, JobSummary, OwnedCollection, OwnedCollectionPage, OwnedFile, OwnedFilePage,
+        UserPage, UserSummary,
+    },
+    catalog::{Page, Scope},
+    content::Owner,
+    http::{
+        Gateway, State,
+        api::{
+            json::SortedJson,
+            paging::{self, PageQuery},
+        },
+        descriptor::{describe_collection, describe_file},
+        error::Result,
+        extract,
+    },
+    library::Admin,
+};
 
 /// The number of rows on a page of a list that is paged by offset.
 const OFFSET_PAGE_SIZE: usize = 100;
@@ -55,7 +74,7 @@ async fn admin_page(gateway: &Gateway, request: &Parts) -> Result<(Admin, Page)>
 async fn admin_page_by_owner(gateway: &Gateway, request: &Parts) -> Result<(Admin, Page)> {
     let (admin, page) = admin_page(gateway, request).await?;
     let scope = Scope::of(extract::query::<OwnerQuery>(request)?.owner);
-Ok((admin, Page { scope, ..page }))
+    Ok((admin, Page { scope, ..page }))
 }
 
 /// Lists the open abuse reports, newest first.

@@ -40,9 +40,9 @@ pub async fn check(gateway: State, request: Parts, body: Body) -> Result<Respons
     if check.repair {
         library.moderation().log_action(admin, "repair", "").await?;
     }
-    Ok(stream_events::<CheckEvent, _, _>(
-        |sender| async move { library.integrity().check(check, sender).await },
-    ))
+    Ok(stream_events::<CheckEvent, _, _>(|sender| async move {
+        library.integrity().check(check, sender).await
+    }))
 }
 
 /// Applies the retention rules now.
@@ -56,9 +56,9 @@ pub async fn expire(gateway: State, request: Parts, body: Body) -> Result<Respon
     if !dry_run {
         library.moderation().log_action(admin, "expire", "").await?;
     }
-    Ok(stream_events::<ExpireEvent, _, _>(
-        |sender| async move { library.retention().expire(dry_run, sender).await },
-    ))
+    Ok(stream_events::<ExpireEvent, _, _>(|sender| async move {
+        library.retention().expire(dry_run, sender).await
+    }))
 }
 
 /// Starts an audit of the replicas.
@@ -69,8 +69,8 @@ pub async fn expire(gateway: State, request: Parts, body: Body) -> Result<Respon
 pub async fn audit(gateway: State, request: Parts) -> Result<StatusCode> {
     let (admin, _) = require_admin(&gateway, &request).await?;
     if !gateway.library.replication().start_audit(admin).await? {
-return Err(ApiError::not_found("this gateway keeps no replicas; see replicas.servers"));
-}
+        return Err(ApiError::not_found("this gateway keeps no replicas; see replicas.servers"));
+    }
     gateway.library.moderation().log_action(admin, "audit", "").await?;
     Ok(StatusCode::ACCEPTED)
 }

@@ -6,7 +6,17 @@ use axum::{
 };
 
 use super::auth::require_admin;
-use crate::{api::{BanRequest, BanResult, TakedownRequest, TakedownResult}, content::{ContentId, Owner, Target, parse_public_key}, http::{State, api::json::SortedJson, error::{ApiError, Result}, extract::Path}, catalog::{JobPayload, AnnouncePayload}};
+use crate::{
+    api::{BanRequest, BanResult, TakedownRequest, TakedownResult},
+    catalog::{AnnouncePayload, JobPayload},
+    content::{ContentId, Owner, Target, parse_public_key},
+    http::{
+        State,
+        api::json::SortedJson,
+        error::{ApiError, Result},
+        extract::Path,
+    },
+};
 
 fn parse_target(hash: &str) -> Result<Target> {
     hash.parse().map_err(ApiError::bad_request)
@@ -19,7 +29,11 @@ pub async fn dismiss(
     Path(id): Path<ContentId>,
     request: Parts,
 ) -> Result<StatusCode> {
-    gateway.library.moderation().dismiss_reports(require_admin(&gateway, &request).await?.0, id).await?;
+    gateway
+        .library
+        .moderation()
+        .dismiss_reports(require_admin(&gateway, &request).await?.0, id)
+        .await?;
     Ok(StatusCode::NO_CONTENT)
 }
 
@@ -34,7 +48,8 @@ pub async fn take_down(
 ) -> Result<SortedJson<TakedownResult>> {
     let (admin, caller) = require_admin(&gateway, &request).await?;
     let TakedownRequest { reason } = caller.options(&gateway, body).await?;
-    let (hash, removed) = gateway.library.moderation().take_down(admin, parse_target(&hash)?, reason).await?;
+    let (hash, removed) =
+        gateway.library.moderation().take_down(admin, parse_target(&hash)?, reason).await?;
     Ok(SortedJson(TakedownResult {
         hash: hash.to_string(),
         files: removed.files,
@@ -50,7 +65,9 @@ pub async fn unblock(
     request: Parts,
 ) -> Result<StatusCode> {
     gateway
-        .library.moderation().unblock(require_admin(&gateway, &request).await?.0, parse_target(&hash)?)
+        .library
+        .moderation()
+        .unblock(require_admin(&gateway, &request).await?.0, parse_target(&hash)?)
         .await?;
     Ok(StatusCode::NO_CONTENT)
 }
@@ -75,7 +92,11 @@ pub async fn ban(
 #[utoipa::path(delete, path = "/api/admin/bans/{pubkey}", security(("nostr" = [])), responses((status = NO_CONTENT, description = "The ban is lifted")))]
 pub async fn unban(gateway: State, Path(key): Path<String>, request: Parts) -> Result<StatusCode> {
     let (admin, _) = require_admin(&gateway, &request).await?;
-    gateway.library.moderation().unban(admin, parse_public_key(&key).map_err(ApiError::bad_request)?.into()).await?;
+    gateway
+        .library
+        .moderation()
+        .unban(admin, parse_public_key(&key).map_err(ApiError::bad_request)?.into())
+        .await?;
     Ok(StatusCode::NO_CONTENT)
 }
 
@@ -105,7 +126,9 @@ pub async fn retry_job(
     request: Parts,
 ) -> Result<StatusCode> {
     gateway
-        .library.moderation().retry_job(require_admin(&gateway, &request).await?.0, &kind, &parse_job_subject(&hex)?)
+        .library
+        .moderation()
+        .retry_job(require_admin(&gateway, &request).await?.0, &kind, &parse_job_subject(&hex)?)
         .await?;
     Ok(StatusCode::NO_CONTENT)
 }

@@ -6,7 +6,18 @@ use axum::{
 };
 
 use super::auth::require_admin;
-use crate::{api::{QuotaList, QuotaRequest, QuotaUsage}, config::Size, content::{Owner, parse_public_key}, http::{Gateway, State, api::json::SortedJson, error::{ApiError, Result}, extract::Path, body::SMALL_BODY}};
+use crate::{
+    api::{QuotaList, QuotaRequest, QuotaUsage},
+    config::Size,
+    content::{Owner, parse_public_key},
+    http::{
+        Gateway, State,
+        api::json::SortedJson,
+        body::SMALL_BODY,
+        error::{ApiError, Result},
+        extract::Path,
+    },
+};
 
 async fn usage(gateway: &Gateway, owner: Owner) -> Result<QuotaUsage> {
     let library = &gateway.library;
@@ -22,7 +33,8 @@ async fn usage(gateway: &Gateway, owner: Owner) -> Result<QuotaUsage> {
 #[utoipa::path(get, path = "/api/admin/quotas", security(("nostr" = [])),
     responses((status = OK, body = QuotaList)))]
 pub async fn list(gateway: State, request: Parts) -> Result<SortedJson<QuotaList>> {
-    let (admin, _) = require_admin(&gateway, &request).await?; let mut quotas = Vec::new();
+    let (admin, _) = require_admin(&gateway, &request).await?;
+    let mut quotas = Vec::new();
     for owner in gateway.library.quotas().users_with_quota(admin).await? {
         quotas.push(usage(&gateway, owner).await?);
     }
