@@ -12,7 +12,7 @@ import urllib.error
 import clients
 import coincurve
 import jsonschema
-from gateway import files_in, noise, sha256, wait_until, write
+from gateway import files_in, random_bytes, sha256, wait_until, write
 from PIL import Image
 
 SECRET_KEY = coincurve.PrivateKey(bytes([1] * 32))
@@ -77,7 +77,7 @@ def test_a_generated_client_uploads_lists_and_deletes(gateway, tmp_path, monkeyp
         credential = nip98_token("GET", f"{gateway.url}/api/users/me/files")
         return call("get_api_users_me_files", credential).parsed.files
 
-    content = noise(1, 1000)
+    content = random_bytes(1, 1000)
     blob = sha256(content)
     body = importlib.import_module("generated.types").File(payload=io.BytesIO(content))
     uploaded = call("put_upload", blossom_token("upload", blob), body=body, name="a.bin")

@@ -82,7 +82,7 @@ impl Announce {
             own.extend(drafts::profile_events(&self.links, &relays));
         }
         self.apply(&mut tx, Subject::Gateway, own).await?;
-        tx.commit().await
+        Ok(tx.commit().await?)
     }
 
     /// Retries failed announce jobs periodically, for ever. A job can fail for good, for example
@@ -131,7 +131,7 @@ impl Announce {
             Subject::Gateway => return Ok(()),
         }
         self.apply(&mut tx, subject, wanted).await?;
-        tx.commit().await
+        Ok(tx.commit().await?)
     }
 
     /// Makes the stored events about `subject` match `wanted`. A stale event that has already been

@@ -356,7 +356,9 @@ async fn a_gateway_that_is_too_far_behind_forgets_everything() {
     let commit = async |bytes: &[u8]| {
         let mut tx = catalog.begin().await.unwrap();
         put(&mut tx, bytes).await;
-        tx.commit().await.unwrap().contents
+        let changed = tx.changes.contents.clone();
+        tx.commit().await.unwrap();
+        changed
     };
     let changed = commit(b"a").await;
     assert!(

@@ -20,7 +20,7 @@ pub use digest::{
 };
 pub use media_type::MediaType;
 pub use name::{FileName, RelativePath, printable};
-pub use owner::{Owner, Visibility, parse_public_key};
+pub use owner::{Owner, UserId, Visibility, parse_public_key};
 pub use pieces::{PIECE_SIZE, PieceHasher, PieceHashes, Pieces, Sha1Pieces, in_memory};
 pub use target::Target;
 pub use time::Timestamp;

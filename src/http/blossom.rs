@@ -26,7 +26,7 @@ use super::{
 };
 use crate::{
     api::{DeletedBlob, FileDescriptor, MirrorRequest},
-    catalog::{self, File, Page, Position, Scope},
+    catalog::{File, Page, Position, Scope},
     content::{ContentId, FileName, Owner, Timestamp, Visibility, parse_public_key},
     fetch::Web,
     gate::Caller,

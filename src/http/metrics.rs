@@ -11,13 +11,8 @@ use prometheus_client::{
 };
 
 use super::{Gateway, State, error::Result, traffic::Totals};
-use crate::{
-    catalog::{
-        AnnouncePayload, ImportPayload, JobPayload, MirrorPayload, ThumbnailPayload,
-        TranscodePayload,
-    },
-    library::{Importer, Mirroring},
-    media::{Thumbnail, Transcode},
+use crate::catalog::{
+    AnnouncePayload, ImportPayload, JobPayload, MirrorPayload, ThumbnailPayload, TranscodePayload,
 };
 
 type Labels = Vec<(&'static str, String)>;

@@ -1,9 +1,8 @@
 //! Builds the OpenAPI document. Each handler describes its operation in its `#[utoipa::path]` attribute.
 //! This module adds what the operations have in common, and corrects the schemas that utoipa derives.
 
-use std::{collections::BTreeSet, sync::LazyLock};
+use std::collections::BTreeSet;
 
-use axum::Json;
 use serde_json::{Map, Value, json};
 use utoipa::PartialSchema;
 
@@ -35,15 +34,9 @@ const REPLY_MEDIA_TYPES: &[(&str, &str)] = &[
     ("/{blob}", ANY_TYPE),
 ];
 
-/// Returns this document.
-#[utoipa::path(get, path = "/api/openapi.json", responses((status = OK, description = "OpenAPI 3.1", body = Object)))]
-pub async fn document() -> Json<&'static Value> {
-    static DOCUMENT: LazyLock<Value> = LazyLock::new(build);
-    Json(&DOCUMENT)
-}
-
-fn build() -> Value {
-    let mut document = json!(super::routes().into_openapi());
+/// Completes the document that the routes generate, with what no single handler declares.
+pub fn complete(generated: utoipa::openapi::OpenApi) -> Value {
+    let mut document = json!(generated);
     document["info"] = json!({
         "title": "Seedhead",
         "version": env!("CARGO_PKG_VERSION"),
@@ -218,18 +211,24 @@ fn inline_optional_groups(schema: &mut Value, schemas: &Value) {
 #[cfg(test)]
 mod tests {
     use super::*;
+    use crate::http::routes::routes;
 
     /// axum lists its routes only in its debug output. This test compares the paths, and
     /// tests/gateway/openapi.rs compares the methods.
     #[test]
     fn every_route_is_in_the_document() {
-        let router = format!("{:?}", super::super::routes().split_for_parts().0);
+        let router = format!("{:?}", routes().split_for_parts().0);
         let routed: BTreeSet<_> = router
             .split('"')
             .filter(|text| text.starts_with('/') && !text.contains("__private__"))
             .map(path_template)
             .collect();
-        let documented = build()["paths"].as_object().unwrap().keys().cloned().collect();
+        let documented = complete(routes().into_openapi())["paths"]
+            .as_object()
+            .unwrap()
+            .keys()
+            .cloned()
+            .collect();
         assert_eq!(routed, documented);
     }
 }

@@ -1,16 +1,21 @@
-//! The table of routes.
+//! The table of routes, and the route that describes them all.
 
+use std::sync::LazyLock;
+
+use axum::{Json, http::header, response::IntoResponse};
+use serde_json::Value;
 use utoipa_axum::routes;
 
 use super::{
-    api, blossom, compression, gateway::Routes, metrics, origin, pages, report, stream, torrents,
-    tracker, zip,
+    api, blossom, compression, gateway::Routes, metrics, openapi, origin, pages, report, stream,
+    torrents, tracker, zip,
 };
 
 /// Each handler names its own path and method, so the OpenAPI document has the same ones.
 pub fn routes() -> Routes {
     let compressed = Routes::new()
         .routes(routes!(blossom::list))
+        .routes(routes!(document))
         .merge(api::routes())
         .merge(pages::routes())
         .route_layer(compression::layer());
@@ -31,4 +36,11 @@ pub fn routes() -> Routes {
         .routes(routes!(tracker::scrape))
         .routes(routes!(metrics::metrics))
         .merge(compressed)
+}
+
+/// Returns this document.
+#[utoipa::path(get, path = "/api/openapi.json", responses((status = OK, description = "OpenAPI 3.1", body = Object)))]
+async fn document() -> impl IntoResponse {
+    static DOCUMENT: LazyLock<Value> = LazyLock::new(|| openapi::complete(routes().into_openapi()));
+    ([(header::CACHE_CONTROL, "no-store")], Json(&*DOCUMENT))
 }

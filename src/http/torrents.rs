@@ -21,7 +21,7 @@ use super::{
     throttle,
 };
 use crate::{
-    content::{MediaType, in_memory},
+    content::{InfoHash, MediaType, in_memory},
     gate::{Caller, Readable},
     torrent::{Alias, Torrent},
 };
@@ -104,7 +104,7 @@ fn zeros(range: Range<u64>) -> impl Stream<Item = io::Result<Bytes>> {
 }
 
 pub async fn find(gateway: &State, infohash: &str) -> Result<Readable<Torrent>> {
-    let infohash = infohash.parse().map_err(ApiError::not_found)?;
+    let infohash: InfoHash = infohash.parse().map_err(ApiError::not_found)?;
     gateway
         .library
         .open(Caller::Anyone, infohash)

@@ -94,7 +94,7 @@ impl Retention {
         while rules > 0 && !found.is_closed() {
             self.save_reads().await?;
             let mut batch = self.backend.catalog.holdings_after(last.as_ref(), BATCH).await?;
-            let mut expired: Vec<_> =
+            let mut expired: Vec<Expired> =
                 batch.iter().filter_map(|holding| self.expired(holding)).collect();
             if !dry_run && !expired.is_empty() {
                 let this = Arc::clone(self);
@@ -149,7 +149,7 @@ impl Retention {
                 for &id in batch {
                     tx.note_read(id, Timestamp::now()).await?;
                 }
-                Ok(tx.commit().await?)
+                Result::Ok(tx.commit().await?)
             };
             saving.await.inspect_err(|_| {
                 self.backend.store.reader().put_back_reads(&reads[index * BATCH..])
@@ -198,8 +198,7 @@ impl Retention {
         };
         let ends = holders.iter().map(|holding| {
             let read_at = if is_read { Some(Timestamp::now()) } else { holding.read_at };
-            self.retention
-                .expiry(&self.backend.policy, &Holding { read_at, ..holding.clone() })
+            self.expiry(&self.backend.policy, &Holding { read_at, ..holding.clone() })
                 .map(|(time, _)| time)
         });
         let ends = ends.collect::<Option<Vec<_>>>().filter(|ends| ends.len() < MAX_HOLDERS);

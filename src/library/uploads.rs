@@ -169,7 +169,8 @@ impl Uploads {
                 tx.take_over_part(owner, id).await?;
                 this.backend.media.enqueue(&mut tx, &item, &head).await?;
                 let sha1 = this.backend.catalog.sha1_pieces(id).await?;
-                let mut file = library
+                let mut file = this
+                    .recorder
                     .record_file(&mut tx, admitted, &Added { item, is_new: false }, &sha1)
                     .await?;
                 if let Some(torrent) = torrent {

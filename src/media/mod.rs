@@ -21,7 +21,7 @@ pub use video::{Transcode, hls::rungs};
 use self::{error::Result, video::FfmpegTools};
 use crate::{
     catalog::{self, JobStatus, MediaInfo, ThumbnailPayload, Transaction, TranscodePayload},
-    content::{Content, ContentId, MediaType, Timestamp},
+    content::{Content, ContentId, MediaType},
     store::{Scratch, Staged},
 };
 

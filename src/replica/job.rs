@@ -37,7 +37,7 @@ impl JobHandler for Replicate {
     ) -> Result<()> {
         let run = ReplicationRun { replicas: &self.replicas, target, lease: &attempt.lease };
         if target == *INDEX {
-            return run.publish_index(&self.store).await;
+            return run.publish_index().await;
         }
         let catalog = &self.replicas.catalog;
         let before: Option<ReplicaState> =

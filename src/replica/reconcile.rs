@@ -14,17 +14,13 @@ use super::{
 use crate::{
     catalog::{Fact, File, Transaction},
     content::{ContentId, FileName, InfoHash, Target, Visibility},
-    store::{Result, Store},
+    store::Result,
 };
 
 impl Replicas {
     /// Applies the manifests and deletion records that are newer than the catalog. Returns the
     /// files and folders that the catalog has but the replicas say were deleted.
-    pub(super) async fn reconcile(
-        &self,
-        found: &Found,
-        store: &Store,
-    ) -> Result<Vec<RestoreFailure>> {
+    pub(super) async fn reconcile(&self, found: &Found) -> Result<Vec<RestoreFailure>> {
         let manifests = found.newest.iter().map(|(target, entry)| {
             (*target, entry.manifest.version, Some(&entry.manifest.subject))
         });

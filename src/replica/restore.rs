@@ -47,8 +47,8 @@ impl Replicas {
         media: &Media,
         progress: impl Fn(u64, u64),
     ) -> store::Result<Restored> {
-        self.import_index(found, store).await?;
-        let failed = self.reconcile(found, store).await?;
+        self.import_index(found).await?;
+        let failed = self.reconcile(found).await?;
         let mut restored = Restored { failed, ..Restored::default() };
         for (hash, reason) in &found.missing {
             if !self.is_withdrawn(*hash, None).await? && self.wanted(*hash, None).await?.is_none() {

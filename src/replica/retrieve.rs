@@ -21,7 +21,7 @@ use super::{
 use crate::{
     catalog::{ReplicaBlob, ReplicatePayload},
     config::Size,
-    content::{ContentId, Pieces, Target, Timestamp},
+    content::{ContentId, Pieces, Target},
     fetch::{self, Fault},
     store::{self, Spares, Vault},
 };

@@ -140,7 +140,7 @@ impl Store {
         let converter = Arc::new(EncryptionConverter::new(&backend, &repairer));
         let reader = Arc::new(Reader::new(&source, &lookup, &cache, &integrity, &repairer, config));
         let uploads = Arc::new(ResumableUploads::new(
-            FileUploads::new(&disk, &catalog, &stager, &committer, &capacity),
+            FileUploads::new(&disk, &catalog, &stager, &capacity),
             ChunkUploads::new(&source, &catalog, &stager, &committer, &capacity, &converter),
             source.properties().is_shared,
             config,

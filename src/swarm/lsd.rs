@@ -6,7 +6,6 @@ use std::{
     collections::HashMap,
     fmt::Write,
     net::{Ipv4Addr, SocketAddrV4},
-    sync::Arc,
     time::{Duration, Instant},
 };
 

@@ -20,13 +20,12 @@ pub mod uploads;
 use axum::{
     http::{HeaderValue, header},
     middleware::map_response,
-    response::Response,
 };
 pub use paging::check_search;
 use tower_http::set_header::SetResponseHeaderLayer;
 use utoipa_axum::routes;
 
-use super::{Routes, openapi};
+use super::Routes;
 
 pub fn routes() -> Routes {
     let tus = Routes::new()
@@ -71,7 +70,6 @@ pub fn routes() -> Routes {
         .routes(routes!(monitoring::p2p_stats))
         .routes(routes!(monitoring::swarm))
         .routes(routes!(monitoring::diagnostics))
-        .routes(routes!(openapi::document))
         .route_layer(SetResponseHeaderLayer::overriding(
             header::CACHE_CONTROL,
             HeaderValue::from_static("no-store"),

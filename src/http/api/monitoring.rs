@@ -28,8 +28,6 @@ use crate::{
         error::{ApiError, Result, X_REASON},
         extract::Path,
     },
-    library::{Importer, Mirroring},
-    media::{Thumbnail, Transcode},
     swarm::DhtStats,
 };
 

@@ -8,10 +8,8 @@ use axum::{
     http::{StatusCode, header::SET_COOKIE, request::Parts},
     response::{IntoResponse, Response},
 };
-use nostr::PublicKey;
-use serde::{Deserialize, Serialize};
 use tokio::{
-    sync::{Semaphore, watch},
+    sync::watch,
     time::{sleep, timeout},
 };
 
@@ -19,19 +17,14 @@ use super::json::SortedJson;
 use crate::{
     api::{RemoteSignInPoll, RemoteSignInRequest, RemoteSignInStarted, RemoteSignInStatus},
     bunker::{Address, Conversation},
-    catalog::Catalog,
     http::{
         State,
-        auth::{
-            Tickets,
-            remote::{MAX_CONCURRENT, RemoteSignIns, SIGNER_TIMEOUT, SignInAttempt},
-        },
+        auth::remote::{MAX_CONCURRENT, RemoteSignIns, SIGNER_TIMEOUT, SignInAttempt},
         body::{self, SMALL_BODY},
         client_address::ClientAddress,
         error::{ApiError, Result},
         qr,
     },
-    limits::Crowd,
 };
 
 /// Starts a sign-in through a remote signer (NIP-46).

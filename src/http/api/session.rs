@@ -8,9 +8,8 @@ use axum::{
 use super::json::{SortedJson, to_reply};
 use crate::{
     api::{SignInLink, UnsignedEvent},
-    content::{Owner, Timestamp},
+    content::Timestamp,
     http::{State, auth, error::Result},
-    library::Admin,
 };
 
 /// Returns an event with a new `challenge` tag. Sign the event to get a token for signing in.

@@ -33,7 +33,7 @@ use super::{
 use crate::{
     catalog::{self, MediaInfo, Transaction, TranscodePayload},
     config,
-    content::{ContentId, Timestamp},
+    content::ContentId,
     jobs::{Attempt, Failure, JobHandler},
     store::{self, Scratch},
 };

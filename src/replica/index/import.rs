@@ -14,15 +14,11 @@ use crate::{
     catalog::{Fact, INDEX, IndexRecord, Removed, Transaction},
     content::{ContentId, Owner, Target},
     replica::{format::MAX_MANIFEST_SIZE, hosts::ReplicaHost, inventory::Found, service::Replicas},
-    store::{self, Store},
+    store::{self},
 };
 
 impl Replicas {
-    pub(in crate::replica) async fn import_index(
-        &self,
-        found: &Found,
-        store: &Store,
-    ) -> store::Result<()> {
+    pub(in crate::replica) async fn import_index(&self, found: &Found) -> store::Result<()> {
         let has_own_index = self.catalog.replica(*INDEX).await?.is_some();
         let mut tx = self.catalog.begin().await?;
         import_records(&mut tx, found.records.values()).await?;
@@ -38,7 +34,7 @@ impl Replicas {
                 tx.put_replica_blob(*INDEX, blob).await?;
             }
         }
-        tx.commit().await
+        Ok(tx.commit().await?)
     }
 
     /// Imports the records of any newer index that a server's pointer leads to. Runs once after
@@ -47,11 +43,7 @@ impl Replicas {
     /// Without this, a catalog from a backup would overwrite that pointer, and the files that the
     /// catalog does not know could no longer be found. A server that paginates its list of blobs
     /// needs no such care, because a restore reads every index root on it.
-    pub(super) async fn import_newer_index(
-        &self,
-        own: &PublishedIndex,
-        store: &Store,
-    ) -> store::Result<()> {
+    pub(super) async fn import_newer_index(&self, own: &PublishedIndex) -> store::Result<()> {
         if self.has_compared_index.load(Relaxed) {
             return Ok(());
         }
@@ -80,7 +72,7 @@ impl Replicas {
         import_records(&mut tx, &records).await?;
         // The gateway that wrote the newer index has deleted blobs that this catalog lists as held.
         tx.give_up_replica_blobs(*INDEX).await?;
-        tx.commit().await
+        Ok(tx.commit().await?)
     }
 
     /// Returns the index roots, other than the catalog's own, that the server's pointers lead to.

@@ -19,7 +19,6 @@ use crate::{
         hosts::ReplicaHost,
         run::{ReplicationRun, Result},
     },
-    store::Store,
 };
 
 /// How long the index keeps the record of a deletion. It must outlast the return of a server that
@@ -46,11 +45,11 @@ fn page_count(records: u64) -> usize {
 }
 
 impl ReplicationRun<'_> {
-    pub(in crate::replica) async fn publish_index(&self, store: &Store) -> Result<()> {
+    pub(in crate::replica) async fn publish_index(&self) -> Result<()> {
         let catalog = &self.replicas.catalog;
         let before = catalog.replica(*INDEX).await?.map(|replica| replica.state()).transpose()?;
         let before: PublishedIndex = before.unwrap_or_default();
-        self.replicas.import_newer_index(&before, store).await?;
+        self.replicas.import_newer_index(&before).await?;
         let mut tx = self.begin().await?;
         tx.record_policy().await?;
         tx.forget_tombstones(Timestamp::now().minus(TOMBSTONE_LIFETIME)).await?;

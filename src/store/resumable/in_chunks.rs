@@ -223,6 +223,6 @@ impl ChunkUploads {
             }
             tx.commit().await
         };
-        resetting.await.err().unwrap_or(Error::Gone)
+        resetting.await.err().map_or(Error::Gone, Error::from)
     }
 }

@@ -25,7 +25,6 @@ use crate::{
     store::{
         batches::{BATCH_SIZE, batches},
         capacity::Capacity,
-        commit::Committer,
         disk::Disk,
         error::{Error, Result, is_damage},
         hashers::UploadHashers,
@@ -75,7 +74,7 @@ pub struct FileUploads {
     disk: Arc<Disk>,
     catalog: Catalog,
     stager: Arc<Stager>,
-    committer: Arc<Committer>,
+
     capacity: Arc<Capacity>,
 }
 
@@ -84,14 +83,14 @@ impl FileUploads {
         disk: &Arc<Disk>,
         catalog: &Catalog,
         stager: &Arc<Stager>,
-        committer: &Arc<Committer>,
+
         capacity: &Arc<Capacity>,
     ) -> Self {
         Self {
             disk: Arc::clone(disk),
             catalog: catalog.clone(),
             stager: Arc::clone(stager),
-            committer: Arc::clone(committer),
+
             capacity: Arc::clone(capacity),
         }
     }
@@ -238,7 +237,7 @@ impl FileUploads {
         if has_grown {
             self.capacity.check_quota(&mut tx).await?;
         }
-        tx.commit().await
+        Ok(tx.commit().await?)
     }
 
     /// Encrypts or decrypts an upload's files to match the encryption setting. Removes them if they

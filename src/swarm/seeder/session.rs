@@ -5,7 +5,7 @@ use std::{
     collections::{HashSet, VecDeque},
     net::SocketAddr,
     ops::Range,
-    sync::{Arc, atomic::Ordering::Relaxed},
+    sync::atomic::Ordering::Relaxed,
     time::{Duration, Instant},
 };
 
