@@ -1,4 +1,4 @@
-# Runs Seedhead behind Caddy, which obtains a TLS certificate automatically. See docs/deploy.md.
+# Runs Seedhead behind Caddy, which obtains a TLS certificate automatically. See docs/how-to/deploy.md.
 services:
   seedhead:
     build: ..

@@ -35,21 +35,21 @@ impl Backoff {
     }
 
     /// Starts a retry loop that gives up once the operation has kept failing for `time_limit`.
-    pub fn retries(self, time_limit: Duration) -> Retries {
-        Retries { backoff: self, time_limit, failures: 0, first_failure: None }
+    pub fn retries(self, time_limit: Duration) -> RetryState {
+        RetryState { backoff: self, time_limit, failures: 0, first_failure: None }
     }
 }
 
 /// The state of one retry loop: counts consecutive failures, sleeps between attempts, and tracks
 /// when to give up.
-pub struct Retries {
+pub struct RetryState {
     backoff: Backoff,
     time_limit: Duration,
     failures: u32,
     first_failure: Option<Instant>,
 }
 
-impl Retries {
+impl RetryState {
     /// Call this after a failure. Sleeps until the next attempt is due and returns true, or returns
     /// false at once if the time limit has passed.
     pub async fn wait(&mut self) -> bool {
@@ -65,7 +65,7 @@ impl Retries {
 
     /// Changes the time limit, for an operation whose limit depends on the kind of its last
     /// failure.
-    pub fn limit_to(&mut self, time_limit: Duration) -> &mut Self {
+    pub fn set_time_limit(&mut self, time_limit: Duration) -> &mut Self {
         self.time_limit = time_limit;
         self
     }

@@ -13,13 +13,13 @@ use tokio::{
 };
 
 use crate::{
-    catalog::{self, Catalog, Member, Terms},
-    config::{Config, PublicUrl, Role},
+    catalog::{self, Catalog, ClusterMember, MemberSettings},
+    config::{ClusterRole, Config, PublicUrl},
 };
 
 /// A gateway that has sent no heartbeat for this long is considered dead. If it was the leader,
 /// another gateway may take the lease.
-pub const TERM: Duration = Duration::from_secs(10);
+pub const LEASE_DURATION: Duration = Duration::from_secs(10);
 /// The pause between heartbeats. A leader that cannot reach the database steps down after at most
 /// two heartbeat timeouts and one pause, which must be well before its lease expires.
 const HEARTBEAT_INTERVAL: Duration = Duration::from_secs(1);
@@ -29,16 +29,16 @@ const HEARTBEAT_TIMEOUT: Duration = Duration::from_secs(3);
 /// leader.
 pub struct Cluster {
     catalog: Catalog,
-    role: Role,
-    terms: Terms,
+    role: ClusterRole,
+    terms: MemberSettings,
     leadership: watch::Sender<bool>,
-    others: RwLock<Arc<[Member]>>,
+    others: RwLock<Arc<[ClusterMember]>>,
 }
 
 impl Cluster {
     pub fn new(catalog: Catalog, config: &Config) -> Arc<Self> {
-        let terms = Terms {
-            works: config.role != Role::Server,
+        let terms = MemberSettings {
+            works: config.role != ClusterRole::Server,
             encrypts: config.encryption.enabled,
             replica_servers: config.replicas.servers.iter().map(PublicUrl::origin).collect(),
         };
@@ -47,12 +47,12 @@ impl Cluster {
     }
 
     /// Whether this gateway currently holds the leader's lease.
-    pub fn leads(&self) -> bool {
+    pub fn is_leader(&self) -> bool {
         *self.leadership.borrow()
     }
 
     /// The other live gateways, as of the last heartbeat that reached the database.
-    pub fn others(&self) -> Arc<[Member]> {
+    pub fn others(&self) -> Arc<[ClusterMember]> {
         Arc::clone(&self.others.read())
     }
 
@@ -61,7 +61,8 @@ impl Cluster {
     pub fn issues(&self) -> impl Iterator<Item = &'static str> {
         let ours = &self.terms;
         let others = self.others();
-        let any = |is: &dyn Fn(&Terms) -> bool| others.iter().flat_map(|it| &it.terms).any(is);
+        let any =
+            |is: &dyn Fn(&MemberSettings) -> bool| others.iter().flat_map(|it| &it.terms).any(is);
         let issues = [
             (
                 !ours.works && !any(&|theirs| theirs.works),
@@ -99,15 +100,18 @@ impl Cluster {
     /// Sends one heartbeat: records this gateway as alive, refreshes the list of other gateways,
     /// and tries to take or renew the leader's lease. If any step fails or times out, this gateway
     /// stops being the leader. A worker never becomes the leader.
-    pub async fn beat(&self, this_gateway: Member) {
-        let this_gateway = Member { terms: Some(self.terms.clone()), ..this_gateway };
+    pub async fn send_heartbeat(&self, this_gateway: ClusterMember) {
+        let this_gateway = ClusterMember { terms: Some(self.terms.clone()), ..this_gateway };
         let heartbeat = async {
-            self.catalog.stay(&this_gateway, TERM).await?;
+            self.catalog.send_heartbeat(&this_gateway, LEASE_DURATION).await?;
             *self.others.write() = self.catalog.other_gateways().await?.into();
-            catalog::Result::Ok(self.role != Role::Worker && self.catalog.lead(TERM).await?)
+            catalog::Result::Ok(
+                self.role != ClusterRole::Worker
+                    && self.catalog.take_leader_lease(LEASE_DURATION).await?,
+            )
         };
         let leads = matches!(timeout(HEARTBEAT_TIMEOUT, heartbeat).await, Ok(Ok(true)));
-        if leads != self.leads() {
+        if leads != self.is_leader() {
             tracing::info!(
                 "this gateway {} the periodic work",
                 if leads { "does" } else { "no longer does" }
@@ -117,10 +121,10 @@ impl Cluster {
     }
 
     /// Sends heartbeats forever. `this_gateway` returns the current details to publish.
-    pub async fn keep_beating(self: Arc<Self>, this_gateway: impl Fn() -> Member) {
+    pub async fn run_heartbeats(self: Arc<Self>, this_gateway: impl Fn() -> ClusterMember) {
         loop {
             sleep(HEARTBEAT_INTERVAL).await;
-            self.beat(this_gateway()).await;
+            self.send_heartbeat(this_gateway()).await;
         }
     }
 }

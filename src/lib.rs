@@ -25,7 +25,7 @@ mod library;
 mod limits;
 mod media;
 #[cfg(test)]
-mod properties;
+mod proptest_config;
 mod replica;
 mod stall;
 mod store;

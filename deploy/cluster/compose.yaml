@@ -1,5 +1,5 @@
 # Runs two gateways and a background worker behind nginx. They share a PostgreSQL database, which
-# this file also runs, and an S3 bucket, which you provide. See docs/scaling.md.
+# this file also runs, and an S3 bucket, which you provide. See docs/how-to/cluster.md.
 x-settings: &settings
   SEEDHEAD_HTTP__PUBLIC_URL: ${PUBLIC_URL:?set PUBLIC_URL to the address that users reach nginx at}
   SEEDHEAD_HTTP__TRUSTED_PROXIES: 172.30.78.10

@@ -6,9 +6,9 @@ use serde_json::json;
 
 use super::limits::EventLimits;
 use crate::{
-    catalog::{Collection, File, MediaInfo, Rendition},
+    catalog::{Collection, FileRecord, MediaInfo, Rendition},
     content::{ContentId, FileName, Owner, SigningKeyId},
-    torrent::{Links, Summary, TorrentFile},
+    torrent::{GatewayLinks, TorrentFile, TorrentSummary},
 };
 
 pub const TORRENT_KIND: u16 = 2003;
@@ -68,7 +68,7 @@ impl EventDraft {
 
 /// Returns the NIP-94 tags that describe a file. `original` is the hash of the uploaded bytes,
 /// which differs from the file's hash if the gateway has transformed the upload.
-pub fn file_tags(links: &Links, file: &File, original: ContentId) -> EventTags {
+pub fn file_tags(links: &GatewayLinks, file: &FileRecord, original: ContentId) -> EventTags {
     let mut tags = vec![
         tag!("url", links.blob(file.content, file.media_type.extension(Some(&file.name)))),
         tag!("m", file.media_type.essence()),
@@ -90,13 +90,17 @@ pub fn file_tags(links: &Links, file: &File, original: ContentId) -> EventTags {
     tags
 }
 
-fn thumbnail(links: &Links, media: &MediaInfo) -> String {
+fn thumbnail(links: &GatewayLinks, media: &MediaInfo) -> String {
     links.blob(media.thumbnail, &media.thumbnail_extension)
 }
 
 /// Builds a file's events: a file event, plus a torrent event and a video event where they apply.
 /// `videos` are the file's playable renditions.
-pub fn file_events(links: &Links, file: &File, videos: &[Rendition]) -> Vec<EventDraft> {
+pub fn file_events(
+    links: &GatewayLinks,
+    file: &FileRecord,
+    videos: &[Rendition],
+) -> Vec<EventDraft> {
     let asserted_facts = format!("{} {}", file.media_type, file.name);
     let mut tags = file_tags(links, file, file.content);
     tags.push(tag!("alt", file.name));
@@ -115,7 +119,7 @@ pub fn file_events(links: &Links, file: &File, videos: &[Rendition]) -> Vec<Even
 /// first files, and then one entry with the total size of the rest. That entry is needed because
 /// clients such as dtan add up the entries to get the torrent's size.
 pub fn collection_event(
-    links: &Links,
+    links: &GatewayLinks,
     collection: &Collection,
     files: &[TorrentFile],
     limits: EventLimits,
@@ -142,10 +146,10 @@ pub fn collection_event(
 }
 
 fn torrent_event(
-    links: &Links,
+    links: &GatewayLinks,
     owner: Owner,
     title: &FileName,
-    torrent: &Summary,
+    torrent: &TorrentSummary,
     listed: EventTags,
 ) -> EventDraft {
     let mut tags = vec![
@@ -161,8 +165,8 @@ fn torrent_event(
 }
 
 fn video_event(
-    links: &Links,
-    file: &File,
+    links: &GatewayLinks,
+    file: &FileRecord,
     media: &MediaInfo,
     videos: &[Rendition],
 ) -> Option<EventDraft> {
@@ -210,7 +214,7 @@ fn video_event(
 }
 
 /// Builds the gateway's Blossom server list, and the event that names the key of its DHT feed.
-pub fn gateway_events(links: &Links, transport: SigningKeyId) -> Vec<EventDraft> {
+pub fn gateway_events(links: &GatewayLinks, transport: SigningKeyId) -> Vec<EventDraft> {
     let draft = |kind, tag, content: String| EventDraft {
         kind,
         owner: None,
@@ -225,7 +229,7 @@ pub fn gateway_events(links: &Links, transport: SigningKeyId) -> Vec<EventDraft>
 }
 
 /// Builds the gateway's profile (NIP-01), and the list of relays that have its events (NIP-65).
-pub fn profile_events(links: &Links, relays: &[&RelayUrl]) -> Vec<EventDraft> {
+pub fn profile_events(links: &GatewayLinks, relays: &[&RelayUrl]) -> Vec<EventDraft> {
     let draft = |kind, mut tags: EventTags, content: String| {
         tags.push(CLIENT_TAG.map(str::to_owned).into());
         EventDraft {

@@ -11,55 +11,57 @@ use super::{
     limits::EventLimits,
 };
 use crate::{
-    catalog::{AnnouncePayload, Catalog, JobPayload, StoredEvent, Subject, Transaction},
+    catalog::{
+        AnnouncePayload, AnnouncementSubject, Catalog, JobPayload, StoredEvent, Transaction,
+    },
     config::{self, is_safe_to_publish},
     content::{SigningKeyId, Timestamp},
-    jobs::{Attempt, Failure, JobHandler},
-    media::Media,
+    jobs::{JobAttempt, JobFailure, JobHandler},
+    media::MediaService,
     store::{self, Store},
-    torrent::Links,
+    torrent::GatewayLinks,
 };
 
 const RETRY_FAILED_INTERVAL: Duration = Duration::from_secs(60);
 
 /// The job that signs and retracts the Nostr events about one file's content or one folder.
 #[derive(Clone)]
-pub struct Announce {
+pub struct AnnounceJob {
     pub store: Arc<Store>,
     pub catalog: Catalog,
-    pub media: Arc<Media>,
-    pub links: Links,
+    pub media: Arc<MediaService>,
+    pub links: GatewayLinks,
     pub keys: Keys,
     pub transport: SigningKeyId,
 }
 
-impl JobHandler for Announce {
+impl JobHandler for AnnounceJob {
     type Payload = AnnouncePayload;
 
     async fn run(
         &self,
         AnnouncePayload(subject): AnnouncePayload,
-        _: &Attempt,
-    ) -> Result<(), Failure> {
-        if let Subject::Files(id) = subject {
+        _: &JobAttempt,
+    ) -> Result<(), JobFailure> {
+        if let AnnouncementSubject::Files(id) = subject {
             self.media.await_thumbnail(id).await;
         }
         let this = self.clone();
         self.store
             .committer()
-            .change(async move { this.reconcile(subject).await })
+            .run_to_completion(async move { this.reconcile(subject).await })
             .await
-            .map_err(Failure::from)
+            .map_err(JobFailure::from)
     }
 }
 
-impl Announce {
+impl AnnounceJob {
     /// Runs at start-up. Updates the events about the gateway itself, and enqueues a job for
     /// everything announced if the gateway's URL or key has changed since the last start.
-    pub async fn update_at_startup(&self, settings: &config::Nostr) -> store::Result<()> {
+    pub async fn update_at_startup(&self, settings: &config::NostrConfig) -> store::Result<()> {
         const CATALOG_KEY: &str = "announced as";
         let mut tx = self.catalog.begin().await?;
-        let before: Option<String> = self.catalog.note(CATALOG_KEY).await?;
+        let before: Option<String> = self.catalog.persisted_value(CATALOG_KEY).await?;
         if before
             .as_ref()
             .is_some_and(|before| !before.starts_with(&self.keys.public_key().to_hex()))
@@ -70,7 +72,7 @@ impl Announce {
         }
         if before != Some(self.identity()) {
             tx.reannounce_all().await?;
-            tx.put_note(CATALOG_KEY, &self.identity()).await?;
+            tx.put_persisted_value(CATALOG_KEY, &self.identity()).await?;
         }
 
         // Update the events about the gateway here and not in a job, so that they are correct
@@ -81,7 +83,7 @@ impl Announce {
                 settings.relays.iter().filter(|url| is_safe_to_publish(url)).collect();
             own.extend(drafts::profile_events(&self.links, &relays));
         }
-        self.apply(&mut tx, Subject::Gateway, own).await?;
+        self.apply(&mut tx, AnnouncementSubject::Gateway, own).await?;
         Ok(tx.commit().await?)
     }
 
@@ -109,17 +111,17 @@ impl Announce {
         format!("{} {}", self.keys.public_key(), self.links.base)
     }
 
-    async fn reconcile(&self, subject: Subject) -> store::Result<()> {
+    async fn reconcile(&self, subject: AnnouncementSubject) -> store::Result<()> {
         let mut tx = self.catalog.begin().await?;
         let mut wanted = Vec::new();
         match subject {
-            Subject::Files(id) => {
+            AnnouncementSubject::Files(id) => {
                 let videos = tx.playable_renditions(id).await?;
                 for file in tx.public_files(id).await? {
                     wanted.extend(drafts::file_events(&self.links, &file, &videos));
                 }
             }
-            Subject::Collections(infohash) => {
+            AnnouncementSubject::Collections(infohash) => {
                 if let Some(torrent) = self.store.lookup().torrent(infohash).await? {
                     let limits = EventLimits::for_new_events(&mut tx).await?;
                     let collections = tx.public_collections(infohash).await?;
@@ -128,7 +130,7 @@ impl Announce {
                     }));
                 }
             }
-            Subject::Gateway => return Ok(()),
+            AnnouncementSubject::Gateway => return Ok(()),
         }
         self.apply(&mut tx, subject, wanted).await?;
         Ok(tx.commit().await?)
@@ -139,7 +141,7 @@ impl Announce {
     async fn apply(
         &self,
         tx: &mut Transaction,
-        subject: Subject,
+        subject: AnnouncementSubject,
         mut wanted: Vec<EventDraft>,
     ) -> store::Result<()> {
         let stored = tx.events_about(subject).await?;
@@ -164,7 +166,7 @@ impl Announce {
             .map(|event| Timestamp(event.created_at.0 + 1))
             .fold(Timestamp::now(), Ord::max);
         stale.retain(|event| {
-            event.has_left && subject != Subject::Gateway && self.can_retract(event)
+            event.was_sent && subject != AnnouncementSubject::Gateway && self.can_retract(event)
         });
         let deletions = stale
             .chunks(drafts::max_retracted(EventLimits::for_new_events(tx).await?))
@@ -207,7 +209,7 @@ impl Announce {
             owner: draft.owner,
             fingerprint: self.fingerprint(draft),
             json: event.as_json(),
-            has_left: false,
+            was_sent: false,
         }
     }
 }

@@ -13,12 +13,12 @@ use serde::{Deserialize, Serialize};
 
 use crate::{
     catalog::{self, Catalog, Transaction},
-    config::Size,
+    config::ByteCount,
     fetch::Fetcher,
 };
 
 const CATALOG_KEY: &str = "relay limits";
-const MAX_DOCUMENT_SIZE: Size = Size(256_000);
+const MAX_DOCUMENT_SIZE: ByteCount = ByteCount(256_000);
 const FETCH_TIMEOUT: Duration = Duration::from_secs(5);
 
 /// The largest Nostr event that a relay accepts, in bytes and in tags.
@@ -40,7 +40,7 @@ impl EventLimits {
 
     /// Returns the limits that a new event must fit so that every relay accepts it.
     pub async fn for_new_events(tx: &mut Transaction) -> catalog::Result<Self> {
-        Ok(tx.note(CATALOG_KEY).await?.unwrap_or(Self::NONE).min(Self::TYPICAL))
+        Ok(tx.persisted_value(CATALOG_KEY).await?.unwrap_or(Self::NONE).min(Self::TYPICAL))
     }
 
     /// Returns the limit that the event exceeds, as a message, or `None` if the event fits.
@@ -86,7 +86,7 @@ impl RelayLimitsTable {
         let mut tx = catalog.begin().await?;
         self.0.lock().insert(relay.clone(), limits);
         let tightest = self.0.lock().values().copied().fold(EventLimits::NONE, EventLimits::min);
-        tx.put_note(CATALOG_KEY, &tightest).await?;
+        tx.put_persisted_value(CATALOG_KEY, &tightest).await?;
         tx.commit().await
     }
 }

@@ -15,49 +15,49 @@ use std::sync::Arc;
 
 pub use addresses::nevent;
 pub use drafts::file_tags;
-pub use job::Announce;
+pub use job::AnnounceJob;
 use nostr::RelayUrl;
 use parking_lot::Mutex;
 pub use relay::RelayStatus;
-pub use signer::Signer;
+pub use signer::Ed25519Signer;
 use tokio::sync::watch;
 
-use self::{channels::Channels, follow::FollowList, relay::RelayHandle};
+use self::{channels::ChannelBroker, follow::FollowList, relay::RelayHandle};
 use crate::{
     catalog,
     cluster::Cluster,
-    config::{Config, Role},
+    config::{ClusterRole, Config},
     content::SigningKeyId,
-    fetch::{Fetcher, Relays},
+    fetch::{Fetcher, RelayLookup},
     supervisor::Supervisor,
     swarm::Dht,
 };
 
 /// Owns the background tasks that publish and read Nostr events, through relays and DHT feeds, and
 /// reports their status. In a cluster, only the leader runs the tasks.
-pub struct Discovery {
+pub struct DiscoveryService {
     pub transport: SigningKeyId,
-    pub channels: Arc<Channels>,
+    pub channels: Arc<ChannelBroker>,
     relays: Vec<Arc<RelayHandle>>,
     following: Arc<FollowList>,
     feed: Option<(Arc<feed::FeedPublisher>, Arc<feed::FeedReader>)>,
     tasks: Supervisor,
 }
 
-impl Discovery {
+impl DiscoveryService {
     pub async fn start(
         config: &Config,
-        job: &Announce,
+        job: &AnnounceJob,
         dht: Option<&Arc<Dht>>,
         cluster: &Arc<Cluster>,
         tasks: Supervisor,
     ) -> anyhow::Result<Arc<Self>> {
-        let Announce { store, catalog, keys, links, .. } = job;
-        if config.role != Role::Worker {
+        let AnnounceJob { store, catalog, keys, links, .. } = job;
+        if config.role != ClusterRole::Worker {
             job.update_at_startup(&config.nostr).await?;
         }
         let following = Arc::new(FollowList::load(catalog.clone(), &config.nostr).await?);
-        let fetcher = Fetcher::for_command(&config.fetch, config.nostr.proxy.clone(), None);
+        let fetcher = Fetcher::trusting(&config.fetch, config.nostr.proxy.clone(), None);
         let limits = Arc::default();
         let relay = |url: &RelayUrl| {
             RelayHandle::new(url.clone(), catalog.clone(), fetcher.clone(), Arc::clone(&limits))
@@ -70,7 +70,7 @@ impl Discovery {
                 dht: Arc::clone(dht),
                 links: links.clone(),
                 author: keys.public_key(),
-                signer: Signer::transport(keys),
+                signer: Ed25519Signer::transport(keys),
                 grace: config.nostr.feed_grace,
                 issue: Mutex::default(),
             };
@@ -88,7 +88,7 @@ impl Discovery {
         let parts = (
             job.clone(),
             relays.clone(),
-            Relays::of(&config.nostr),
+            RelayLookup::of(&config.nostr),
             Arc::clone(&following),
             feed.clone(),
         );
@@ -117,7 +117,7 @@ impl Discovery {
         };
 
         tasks.spawn("announcements", Arc::clone(cluster).while_leading(work));
-        let channels = Channels::new(catalog.clone(), config.channels.clone());
+        let channels = ChannelBroker::new(catalog.clone(), config.channels.clone());
         Ok(Arc::new(Self { transport: job.transport, channels, relays, following, feed, tasks }))
     }
 
@@ -137,7 +137,7 @@ impl Discovery {
     }
 
     /// Returns a receiver that is signalled when a followed key has announced something.
-    pub fn news(&self) -> watch::Receiver<()> {
+    pub fn announcement_stored(&self) -> watch::Receiver<()> {
         self.following.announcement_stored.subscribe()
     }
 

@@ -10,9 +10,9 @@ use nostr::Keys;
 use crate::content::SigningKeyId;
 
 /// An Ed25519 key pair that signs either DHT feed pointers or channel manifests.
-pub struct Signer(Ed25519KeyPair);
+pub struct Ed25519Signer(Ed25519KeyPair);
 
-impl Signer {
+impl Ed25519Signer {
     /// Derives the transport key, which signs the pointer of the DHT feed.
     pub fn transport(keys: &Keys) -> Self {
         Self::derive(keys, b"transport")
@@ -44,6 +44,6 @@ impl Signer {
     }
 }
 
-pub fn is_signed(key: SigningKeyId, message: &[u8], signature: &[u8]) -> bool {
+pub fn is_valid_signature(key: SigningKeyId, message: &[u8], signature: &[u8]) -> bool {
     UnparsedPublicKey::new(&ED25519, key.as_bytes()).verify(message, signature).is_ok()
 }

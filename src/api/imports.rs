@@ -24,7 +24,7 @@ pub struct ImportRequest {
 }
 
 /// Selects from a torrent: a file by its index, or a file or a folder by its path.
-#[derive(Deserialize, ToSchema)]
+#[derive(Clone, PartialEq, Eq, Hash, Serialize, Deserialize, ToSchema)]
 #[serde(untagged, expecting = "a selection has indexes and paths")]
 #[schema(as = Pick)]
 pub enum FileSelector {

@@ -3,7 +3,7 @@
 use serde::{Deserialize, Serialize};
 use utoipa::ToSchema;
 
-use crate::content::{Secret, Timestamp};
+use crate::content::{SecretToken, Timestamp};
 
 /// A one-time link that signs a browser in as an admin.
 #[derive(Serialize, Deserialize, ToSchema)]
@@ -29,7 +29,7 @@ pub struct RemoteSignInRequest {
 pub struct RemoteSignInStarted {
     /// Send this to `/api/session/remote/status` to poll for the result.
     #[schema(value_type = String)]
-    pub id: Secret,
+    pub id: SecretToken,
     /// A `nostrconnect://` address to give to the signer. Null if the request named a signer.
     pub invitation: Option<String>,
     /// The invitation as a QR code, in SVG.
@@ -43,7 +43,7 @@ pub struct RemoteSignInStarted {
 #[schema(as = RemoteAttempt)]
 pub struct RemoteSignInPoll {
     #[schema(value_type = String)]
-    pub id: Secret,
+    pub id: SecretToken,
 }
 
 /// The state of a remote sign-in.

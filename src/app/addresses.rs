@@ -3,9 +3,9 @@
 use std::net::{IpAddr, Ipv4Addr, SocketAddr};
 
 use crate::{
-    config::{Config, PublicUrl, reachable},
-    swarm::Addresses,
-    torrent::Links,
+    config::{Config, PublicUrl, connectable_address},
+    swarm::SwarmAddresses,
+    torrent::GatewayLinks,
 };
 
 /// The address of the database server. It is on the network that the gateways of a cluster share, so
@@ -19,20 +19,20 @@ pub async fn database_address(config: &Config) -> IpAddr {
 }
 
 /// The base URL, the trackers and the seeder address that go into URLs, magnets and .torrent files.
-pub fn links(config: &Config, http: SocketAddr, swarm: Addresses) -> Links {
+pub fn links(config: &Config, http: SocketAddr, swarm: SwarmAddresses) -> GatewayLinks {
     let base = config
         .http
         .public_url
         .as_ref()
-        .map_or_else(|| format!("http://{}", reachable(http)), PublicUrl::origin);
+        .map_or_else(|| format!("http://{}", connectable_address(http)), PublicUrl::origin);
     let outside = |bound: SocketAddr| match config.swarm_host() {
         Some(host) => format!("{host}:{}", bound.port()),
-        None => reachable(bound).to_string(),
+        None => connectable_address(bound).to_string(),
     };
     let trackers = vec![
         format!("{base}/announce"),
         format!("udp://{}/announce", outside(swarm.tracker)),
         format!("{}/announce", base.replacen("http", "ws", 1)),
     ];
-    Links { base, trackers, peer: Some(outside(swarm.seeder)) }
+    GatewayLinks { base, trackers, peer: Some(outside(swarm.seeder)) }
 }

@@ -10,12 +10,12 @@ use url::Url;
 use super::addresses::database_address;
 use crate::{
     backoff::Backoff,
-    catalog::{self, Member, News},
-    config::{Config, Role, reachable},
+    catalog::{self, ChangeLogEntry, ClusterMember},
+    config::{ClusterRole, Config, connectable_address},
     content::{Owner, Timestamp},
-    health::{self, Health, Running},
-    library::{self, Expiry, Library, keep_mirroring},
-    limits::Limits,
+    health::{self, HealthChecker, RunningServices},
+    library::{self, ExpiryEvent, Library, keep_mirroring},
+    limits::RateLimiters,
     store,
     supervisor::{FirstRun, Supervisor},
 };
@@ -29,7 +29,7 @@ const SAVE_READ_TIMES_INTERVAL: Duration = Duration::from_secs(60);
 /// The services that the gateway's periodic tasks work on.
 pub struct BackgroundTasks {
     pub config: Config,
-    pub running: Running,
+    pub running: RunningServices,
     pub library: Arc<Library>,
     /// The gateway's own key, which owns what `[[mirrors]]` imports.
     pub gateway_owner: Owner,
@@ -41,10 +41,11 @@ impl BackgroundTasks {
     pub async fn start(
         self,
         tasks: &Supervisor,
-        health: Arc<Health>,
-        limits: Arc<Limits>,
+        health: Arc<HealthChecker>,
+        limits: Arc<RateLimiters>,
     ) -> anyhow::Result<()> {
-        let local_url: Url = format!("http://{}", reachable(self.running.http)).parse()?;
+        let local_url: Url =
+            format!("http://{}", connectable_address(self.running.http)).parse()?;
         let this = Arc::new(self);
         let library = Arc::clone(&this.library);
         tasks.spawn_periodic(
@@ -59,13 +60,13 @@ impl BackgroundTasks {
         tasks.spawn_periodic(
             "rate limit eviction",
             FirstRun::AfterInterval,
-            Limits::EVICTION_INTERVAL,
+            RateLimiters::EVICTION_INTERVAL,
             move || {
                 limits.evict_idle_clients();
                 std::future::ready(())
             },
         );
-        tasks.spawn_finite("health alerts", health::keep_watch(health, this.config.health.clone()));
+        tasks.spawn_finite("health alerts", health::run_alerts(health, this.config.health.clone()));
         tasks.spawn_finite("store review", Arc::clone(&this).review_store());
         let sweeper = Arc::clone(this.running.storage.store.sweeper());
         tasks.spawn("sweep retries", sweeper.keep_retrying_sweeps());
@@ -86,13 +87,14 @@ impl BackgroundTasks {
     }
 
     async fn start_cluster_tasks(self: &Arc<Self>, tasks: &Supervisor) {
-        let Running { swarm, cluster, .. } = self.running.clone();
+        let RunningServices { swarm, cluster, .. } = self.running.clone();
         let neighbour = database_address(&self.config).await;
-        let is_worker = self.config.role == Role::Worker;
-        let membership =
-            move || if is_worker { Member::default() } else { swarm.member(neighbour) };
-        cluster.beat(membership()).await;
-        tasks.spawn("cluster heartbeat", cluster.keep_beating(membership));
+        let is_worker = self.config.role == ClusterRole::Worker;
+        let membership = move || {
+            if is_worker { ClusterMember::default() } else { swarm.cluster_member(neighbour) }
+        };
+        cluster.send_heartbeat(membership()).await;
+        tasks.spawn("cluster heartbeat", cluster.run_heartbeats(membership));
         tasks.spawn("change log", Arc::clone(self).follow_change_log());
         let this = Arc::clone(self);
         tasks.spawn_periodic(
@@ -118,7 +120,7 @@ impl BackgroundTasks {
             Arc::clone(&this).index_names()
         });
         let imports = Arc::clone(self.library.imports());
-        let announced = self.running.discovery.news();
+        let announced = self.running.discovery.announcement_stored();
         tasks.spawn_finite(
             "mirrors",
             keep_mirroring(imports, self.config.clone(), self.gateway_owner, announced, local_url),
@@ -163,9 +165,9 @@ impl BackgroundTasks {
                 library.collections().expire_parts(now).await,
                 library.imports().expire_imports(now).await,
                 library.imports().sweep_spools().await,
-                library.origin_cache().tidy_origins().await,
+                library.origin_cache().evict_over_budget().await,
                 library.sessions().expire_sessions(now).await,
-                library.moderation().forget_reports(now).await,
+                library.moderation().expire_reports(now).await,
             ];
             for error in outcomes.into_iter().filter_map(Result::err) {
                 tracing::warn!("cannot remove what has expired: {error}");
@@ -180,9 +182,13 @@ impl BackgroundTasks {
     async fn clean_up_cluster(self: Arc<Self>) {
         let cleanup = async {
             self.library.imports().sweep_spools().await?;
-            self.library.origin_cache().save_origin_uses().await?;
-            if self.running.cluster.leads() {
-                self.running.storage.catalog.tidy_cluster(self.config.tracker.max_peers).await?;
+            self.library.origin_cache().save_last_used().await?;
+            if self.running.cluster.is_leader() {
+                self.running
+                    .storage
+                    .catalog
+                    .expire_cluster_rows(self.config.tracker.max_peers)
+                    .await?;
             }
             library::Result::Ok(())
         };
@@ -198,13 +204,15 @@ impl BackgroundTasks {
         loop {
             let mut position = applied;
             let applying = async {
-                let entries = storage.catalog.news(&mut position).await?;
-                entries.iter().for_each(|entry| storage.store.invalidator().hear(entry));
-                if entries.iter().any(News::may_change_policy) {
+                let entries = storage.catalog.read_change_log(&mut position).await?;
+                entries
+                    .iter()
+                    .for_each(|entry| storage.store.invalidator().apply_change_log_entry(entry));
+                if entries.iter().any(ChangeLogEntry::may_change_policy) {
                     self.library.policy().load(&storage.catalog).await?;
                 }
                 for entry in &entries {
-                    self.running.discovery.channels.hear(entry).await?;
+                    self.running.discovery.channels.apply_changes(entry).await?;
                 }
                 catalog::Result::Ok(())
             };
@@ -221,7 +229,7 @@ impl BackgroundTasks {
         let (sender, mut expired) = mpsc::channel(16);
         let counting = async {
             let mut count = 0;
-            while let Some(Expiry::Expired(_)) = expired.recv().await {
+            while let Some(ExpiryEvent::Expired(_)) = expired.recv().await {
                 count += 1;
             }
             count

@@ -14,7 +14,7 @@ use nostr::Keys;
 use crate::{
     catalog::RESCUED_CATALOG,
     config::{Config, key_file, text},
-    store::{STORE_MARKER, Sealing, Shelves, sync_folder},
+    store::{ObjectDir, STORE_MARKER, StoreEncryption, sync_folder},
 };
 
 /// The version of the data format. Increase it when a release stores something that the previous
@@ -32,7 +32,7 @@ const MANAGED_ENTRIES: [&str; 5] = ["blobs", "chunks", "staging", "reserve", CAT
 /// The error for a data folder that another process has locked.
 #[derive(Debug, thiserror::Error)]
 #[error("another gateway is already using the data folder {}; stop it, or set another data_dir", .0.display())]
-pub struct InUse(PathBuf);
+pub struct DataDirInUse(PathBuf);
 
 /// A locked data folder. No other process can lock the folder until this is dropped.
 pub struct DataDir {
@@ -63,7 +63,8 @@ impl DataDir {
             folder.has_catalog() || !path.join(RESCUED_CATALOG).exists(),
             "{CATALOG_FILE} was removed from {shown} while the gateway ran; rename {RESCUED_CATALOG} to {CATALOG_FILE}, and delete any -wal and -shm file"
         );
-        if !folder.has_catalog() && Shelves::new(path, Sealing::default()).files().next().is_some()
+        if !folder.has_catalog()
+            && ObjectDir::new(path, StoreEncryption::default()).files().next().is_some()
         {
             bail!(
                 "{shown} has content but {CATALOG_FILE} is missing; put it back, finish the `seedhead restore`, or set data_dir to an empty folder"
@@ -90,7 +91,7 @@ impl DataDir {
             let file = file.with_context(unusable)?;
             match file.try_lock() {
                 Ok(()) => Ok(file),
-                Err(TryLockError::WouldBlock) => bail!(InUse(path.to_owned())),
+                Err(TryLockError::WouldBlock) => bail!(DataDirInUse(path.to_owned())),
                 Err(TryLockError::Error(error)) => Err(error).with_context(unusable),
             }
         };

@@ -13,31 +13,31 @@ use super::{
     services::{self, OpenedServices},
 };
 use crate::{
-    announce::{Announce, Discovery, Signer},
+    announce::{AnnounceJob, DiscoveryService, Ed25519Signer},
     cluster::Cluster,
-    config::{Config, Role},
-    fetch::Relays,
-    health::{Health, Running},
-    http::{self, Gateway, GatewayParts, TicketStorage},
-    jobs::Workers,
-    library::{ImportSettings, Importer, Library, Mirroring, StorageServices},
-    limits::Limits,
-    media::{Thumbnail, Transcode},
-    replica::Replicate,
+    config::{ClusterRole, Config},
+    fetch::RelayLookup,
+    health::{HealthChecker, RunningServices},
+    http::{self, Gateway, GatewayParts, OneTimeTokenStorage},
+    jobs::JobWorkerPool,
+    library::{ImportHandler, ImportSettings, Library, MirrorHandler, StorageServices},
+    limits::RateLimiters,
+    media::{ThumbnailJob, TranscodeJob},
+    replica::ReplicateJob,
     supervisor::Supervisor,
-    swarm::{Geo, Swarm},
-    torrent::Links,
+    swarm::{BitTorrentServices, GeoIpDatabase},
+    torrent::GatewayLinks,
 };
 
 /// A running gateway: its HTTP server, BitTorrent services, job workers and background tasks.
 pub struct App {
-    pub running: Running,
+    pub running: RunningServices,
     pub library: Arc<Library>,
-    pub links: Links,
+    pub links: GatewayLinks,
     pub keys: Keys,
     /// A one-time link that signs a browser in as the gateway's own key.
     pub sign_in_link: String,
-    workers: Workers,
+    workers: JobWorkerPool,
     /// The periodic tasks. The groups of all other tasks are children of this group.
     supervisor: Supervisor,
     http_server: Supervisor,
@@ -55,10 +55,10 @@ impl App {
         let services = services::open_library(config, &data_dir).await?;
         let OpenedServices { storage, library, keys } = &services;
         let supervisor = Supervisor::default();
-        let limits = Limits::new(&config.limits);
+        let limits = RateLimiters::new(&config.limits);
         let cluster = Cluster::new(storage.catalog.clone(), config);
 
-        let swarm = Swarm::start(
+        let swarm = BitTorrentServices::start(
             config,
             sockets,
             geo,
@@ -69,27 +69,32 @@ impl App {
             supervisor.child(),
         )?;
         let links = addresses::links(config, address, swarm.addresses);
-        let announce = Announce {
+        let announce = AnnounceJob {
             store: Arc::clone(&storage.store),
             catalog: storage.catalog.clone(),
             media: Arc::clone(&storage.media),
             links: links.clone(),
             keys: keys.clone(),
-            transport: Signer::transport(keys).id(),
+            transport: Ed25519Signer::transport(keys).id(),
         };
-        let discovery =
-            Discovery::start(config, &announce, swarm.dht.as_ref(), &cluster, supervisor.child())
-                .await?;
+        let discovery = DiscoveryService::start(
+            config,
+            &announce,
+            swarm.dht.as_ref(),
+            &cluster,
+            supervisor.child(),
+        )
+        .await?;
         let workers =
             start_workers(config, &services, announce, &swarm, supervisor.child()).await?;
-        let running = Running {
+        let running = RunningServices {
             storage: storage.clone(),
             swarm: Arc::clone(&swarm),
             discovery: Arc::clone(&discovery),
             cluster: Arc::clone(&cluster),
             http: address,
         };
-        let health = Arc::new(Health::new(running.clone(), supervisor.clone())?);
+        let health = Arc::new(HealthChecker::new(running.clone(), supervisor.clone())?);
         let parts = GatewayParts {
             library: Arc::clone(library),
             swarm,
@@ -100,7 +105,7 @@ impl App {
             links: links.clone(),
             pubkey: keys.public_key(),
             address,
-            tickets: TicketStorage::new(&storage.catalog),
+            tickets: OneTimeTokenStorage::new(&storage.catalog),
         };
         let gateway = Gateway::new(parts, config.clone());
         let sign_in_link = gateway.sign_in_link(keys.public_key()).await?;
@@ -132,7 +137,7 @@ impl App {
     /// upload that is cut off then was never acknowledged, so nothing that was promised is lost.
     pub async fn stop(self, out_of_time: impl Future<Output = ()>) {
         self.supervisor.cancel();
-        let Running { storage, swarm, discovery, .. } = self.running;
+        let RunningServices { storage, swarm, discovery, .. } = self.running;
         tokio::join!(discovery.stop(), swarm.stop(), self.workers.stop());
         // Leave the cluster before the requests have drained, so that the other gateways stop
         // sending peers to our seeder, and one of them takes over the periodic tasks.
@@ -146,8 +151,8 @@ impl App {
     }
 }
 
-fn open_geo(path: &Path) -> Result<Geo> {
-    Geo::open(path).map_err(|error| {
+fn open_geo(path: &Path) -> Result<GeoIpDatabase> {
+    GeoIpDatabase::open(path).map_err(|error| {
         anyhow!(
             "cannot read {} as a MaxMind database (tracker.geoip_database): {error}",
             path.display()
@@ -158,32 +163,32 @@ fn open_geo(path: &Path) -> Result<Geo> {
 async fn start_workers(
     config: &Config,
     services: &OpenedServices,
-    announce: Announce,
-    swarm: &Swarm,
+    announce: AnnounceJob,
+    swarm: &BitTorrentServices,
     tasks: Supervisor,
-) -> Result<Workers> {
+) -> Result<JobWorkerPool> {
     let StorageServices { store, catalog, media, replicas } = &services.storage;
-    let workers = Workers::new(catalog.clone(), tasks);
+    let workers = JobWorkerPool::new(catalog.clone(), tasks);
     // An announcement names the seeder of the gateway that signs it, and a worker has no seeder.
-    workers.start(announce, usize::from(config.role != Role::Worker)).await?;
-    if config.role == Role::Server {
+    workers.start(announce, usize::from(config.role != ClusterRole::Worker)).await?;
+    if config.role == ClusterRole::Server {
         return Ok(workers);
     }
-    workers.start(Thumbnail(Arc::clone(media)), config.images.workers).await?;
+    workers.start(ThumbnailJob(Arc::clone(media)), config.images.workers).await?;
     let transcoders = if config.video.enabled { config.video.workers } else { 0 };
-    workers.start(Transcode(Arc::clone(media)), transcoders).await?;
+    workers.start(TranscodeJob(Arc::clone(media)), transcoders).await?;
     if let Some(replicas) = replicas.clone() {
-        workers.start(Replicate { replicas, store: Arc::clone(store) }, 1).await?;
+        workers.start(ReplicateJob { replicas, store: Arc::clone(store) }, 1).await?;
     }
-    let importer = Importer {
+    let importer = ImportHandler {
         imports: Arc::clone(services.library.imports()),
         settings: ImportSettings {
             dht: swarm.dht.clone(),
             mirrors: config.fetch.mirrors.clone(),
-            relays: Relays::of(&config.nostr),
+            relays: RelayLookup::of(&config.nostr),
         },
     };
-    workers.start(Mirroring(importer.clone()), 1).await?;
+    workers.start(MirrorHandler(importer.clone()), 1).await?;
     workers.start(importer, config.fetch.workers).await?;
     if let Some(issue) = media.issue() {
         tracing::warn!("{issue}");

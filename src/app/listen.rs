@@ -10,8 +10,8 @@ use socket2::{Domain, Socket, Type};
 use tokio::net::{TcpListener, UdpSocket};
 
 use crate::{
-    config::{Config, Listen},
-    swarm::{LOCAL_DISCOVERY_GROUP, Sockets},
+    config::{Config, ListenAddress},
+    swarm::{LOCAL_DISCOVERY_GROUP, SwarmSockets},
 };
 
 const LISTEN_BACKLOG: i32 = 4096;
@@ -21,10 +21,13 @@ const LISTEN_BACKLOG: i32 = 4096;
 const MAX_UNSENT_BYTES: u32 = 256 << 10;
 
 pub fn http(config: &Config) -> Result<TcpListener> {
-    bind(Listen { address: config.http.listen, setting: "http.listen", is_default: false }, tcp)
+    bind(
+        ListenAddress { address: config.http.listen, setting: "http.listen", is_default: false },
+        tcp,
+    )
 }
 
-pub fn swarm(config: &Config) -> Result<Sockets> {
+pub fn swarm(config: &Config) -> Result<SwarmSockets> {
     let (seeder, utp) = bind(config.seeder.listen, tcp_and_udp)?;
     let tracker = bind(config.tracker.udp_listen, udp)?;
     let free_port = |address| match udp(address)?.local_addr()? {
@@ -39,13 +42,13 @@ pub fn swarm(config: &Config) -> Result<Sockets> {
     let local_discovery = local_discovery.context(
         "cannot join the local network's discovery group; turn off seeder.local_discovery",
     )?;
-    Ok(Sockets { seeder, utp, tracker, dht, local_discovery })
+    Ok(SwarmSockets { seeder, utp, tracker, dht, local_discovery })
 }
 
 /// Opens a socket at the configured address. If the address is a default and cannot be bound, falls
 /// back to a free port or to IPv4 where that is harmless.
-fn bind<T>(listen: Listen, open: impl Fn(SocketAddr) -> io::Result<T>) -> Result<T> {
-    let Listen { address, setting, is_default } = listen;
+fn bind<T>(listen: ListenAddress, open: impl Fn(SocketAddr) -> io::Result<T>) -> Result<T> {
+    let ListenAddress { address, setting, is_default } = listen;
     let error = match open(address) {
         Ok(socket) => return Ok(socket),
         Err(error) => error,
@@ -55,15 +58,19 @@ fn bind<T>(listen: Listen, open: impl Fn(SocketAddr) -> io::Result<T>) -> Result
         // connect to a loopback address, so any free port will do.
         io::ErrorKind::AddrInUse if is_default && address.ip().is_loopback() => {
             tracing::warn!("{address} is in use, so {setting} takes a free port instead");
-            bind(Listen { address: (address.ip(), 0).into(), is_default: false, ..listen }, open)
+            bind(
+                ListenAddress { address: (address.ip(), 0).into(), is_default: false, ..listen },
+                open,
+            )
         }
         io::ErrorKind::AddrInUse => Err(anyhow!(
             "{address} is already in use; stop the program that has the port, or change {setting}"
         )),
         // Binding `[::]` failed, so assume that the machine has no IPv6 and use IPv4.
-        _ if is_default && address.ip() == Ipv6Addr::UNSPECIFIED => {
-            bind(Listen { address: (Ipv4Addr::UNSPECIFIED, address.port()).into(), ..listen }, open)
-        }
+        _ if is_default && address.ip() == Ipv6Addr::UNSPECIFIED => bind(
+            ListenAddress { address: (Ipv4Addr::UNSPECIFIED, address.port()).into(), ..listen },
+            open,
+        ),
         _ => Err(anyhow!("cannot listen on {address}: {error}; change {setting}")),
     }
 }

@@ -12,7 +12,7 @@ use serde::Serialize;
 
 use super::{
     data_dir::{self, DataDir, MOVED_CATALOG},
-    home::{
+    store_location::{
         self, CONTENT_LOCATION_KEY, ContentLocation, GATEWAY_IDENTITY_KEY, MIGRATION_PROGRESS_KEY,
         STORE_NAME_KEY, StoreMarker,
     },
@@ -22,8 +22,8 @@ use crate::{
     config::{Config, text},
     content::{Content, ContentId},
     store::{
-        BucketSource, Disk, Shelves, Store, copy_to_bucket, describe_unknown, keyring, sync_folder,
-        unknown_objects,
+        BucketSource, LocalDisk, ObjectDir, Store, copy_to_bucket, describe_unknown, keyring,
+        sync_folder, unknown_objects,
     },
 };
 
@@ -33,7 +33,7 @@ const BATCH_BYTES: u64 = 1 << 30;
 
 /// What a migration has moved.
 #[derive(Default, Serialize)]
-pub struct Moved {
+pub struct MigrationReport {
     /// The size of all content, if the content was moved into a bucket.
     pub bytes: Option<u64>,
     /// The number of rows, if the catalog was moved into PostgreSQL.
@@ -42,7 +42,7 @@ pub struct Moved {
 
 /// Moves the gateway to the storage that the settings name. Calls `progress` with the number of
 /// bytes copied so far, and the total.
-pub async fn migrate(config: &Config, progress: impl Fn(u64, u64)) -> Result<Moved> {
+pub async fn migrate(config: &Config, progress: impl Fn(u64, u64)) -> Result<MigrationReport> {
     let folder = &config.data_dir;
     let storage = &config.storage;
     ensure!(
@@ -57,29 +57,31 @@ pub async fn migrate(config: &Config, progress: impl Fn(u64, u64)) -> Result<Mov
     let shared = SharedKeys::read(config)?;
 
     let (source, target) = catalogs(config, &data_dir).await?;
-    let bucket = home::open_bucket(config)?;
-    let is_in_bucket = source.note(CONTENT_LOCATION_KEY).await? == Some(ContentLocation::Bucket);
+    let bucket = store_location::open_bucket(config)?;
+    let is_in_bucket =
+        source.persisted_value(CONTENT_LOCATION_KEY).await? == Some(ContentLocation::Bucket);
     ensure!(
         bucket.is_some() || !is_in_bucket,
         "this catalog's content is in a bucket; set storage.s3_url too"
     );
     let moves_content = bucket.is_some() && !is_in_bucket;
     if target.is_none() && !moves_content {
-        return Ok(Moved::default());
+        return Ok(MigrationReport::default());
     }
-    let marker = StoreMarker { config, bucket: bucket.as_ref(), name: home::name(&source).await? };
+    let marker =
+        StoreMarker { config, bucket: bucket.as_ref(), name: store_location::name(&source).await? };
     if !marker.exists().await? {
         ensure!(!is_in_bucket, "this catalog's content is in another bucket than storage.s3_url");
-        source.save_note(MIGRATION_PROGRESS_KEY, &None::<ContentId>).await?;
+        source.save_persisted_value(MIGRATION_PROGRESS_KEY, &None::<ContentId>).await?;
         marker.write().await?;
     }
 
     let home = marker.content_location();
-    let mut moved = Moved::default();
+    let mut moved = MigrationReport::default();
     if let Some(bucket) = bucket.filter(|_| moves_content) {
-        let from = Shelves::new(folder, sealing.clone());
+        let from = ObjectDir::new(folder, sealing.clone());
         let to = BucketSource::new(bucket.clone(), sealing);
-        let disk = Disk::open(from.clone(), Some(0))?;
+        let disk = LocalDisk::open(from.clone(), Some(0))?;
         let store = Store::new(disk, Some(bucket), source.clone(), config);
         let unknown = unknown_objects(&from, &source).await?;
         ensure!(
@@ -94,11 +96,11 @@ pub async fn migrate(config: &Config, progress: impl Fn(u64, u64)) -> Result<Mov
     }
     let mut tx = target.as_ref().unwrap_or(&source).begin().await?;
     if target.is_some() {
-        tx.remove_note(STORE_NAME_KEY).await?;
+        tx.remove_persisted_value(STORE_NAME_KEY).await?;
         moved.rows = Some(source.transfer(&mut tx).await?);
     }
-    tx.remove_note(MIGRATION_PROGRESS_KEY).await?;
-    tx.put_note(CONTENT_LOCATION_KEY, &home).await?;
+    tx.remove_persisted_value(MIGRATION_PROGRESS_KEY).await?;
+    tx.put_persisted_value(CONTENT_LOCATION_KEY, &home).await?;
     if let Some(shared) = shared {
         shared.save(&mut tx).await?;
     }
@@ -129,8 +131,8 @@ async fn catalogs(config: &Config, data_dir: &DataDir) -> Result<(Catalog, Optio
         );
         return Ok((open().await?, None));
     };
-    let database = home::connect(url).await?;
-    let home = database.note::<ContentLocation>(CONTENT_LOCATION_KEY).await?;
+    let database = store_location::connect(url).await?;
+    let home = database.persisted_value::<ContentLocation>(CONTENT_LOCATION_KEY).await?;
     match (home, data_dir.has_catalog()) {
         (Some(_), true) => bail!(
             "the database already holds a gateway, and is never overwritten; give an empty one"
@@ -138,13 +140,13 @@ async fn catalogs(config: &Config, data_dir: &DataDir) -> Result<(Catalog, Optio
         (Some(ContentLocation::Bucket), false) => Ok((database, None)),
         (Some(ContentLocation::Folder), false) => {
             let in_folder = Config {
-                storage: crate::config::Storage { s3_url: None, ..config.storage.clone() },
+                storage: crate::config::StorageConfig { s3_url: None, ..config.storage.clone() },
                 ..config.clone()
             };
             let marker = StoreMarker {
                 config: &in_folder,
                 bucket: None,
-                name: home::name(&database).await?,
+                name: store_location::name(&database).await?,
             };
             ensure!(
                 marker.exists().await?,
@@ -198,14 +200,14 @@ pub(super) async fn batch_after(
 async fn copy_content(
     config: &Config,
     catalog: &Catalog,
-    from: &Shelves,
+    from: &ObjectDir,
     to: &BucketSource,
     progress: impl Fn(u64, u64),
 ) -> Result<u64> {
     let total = catalog.totals().await?.bytes;
     let url = config.storage.s3_url.as_ref().map(ToString::to_string);
     let saved: Option<(Option<String>, ContentId, u64)> =
-        catalog.note(MIGRATION_PROGRESS_KEY).await?;
+        catalog.persisted_value(MIGRATION_PROGRESS_KEY).await?;
     let (mut after, done) = saved
         .filter(|(saved_url, ..)| *saved_url == url)
         .map(|(_, last, done)| (last, done))
@@ -219,7 +221,9 @@ async fn copy_content(
         let advance = |bytes| progress(done.replace(done.get() + bytes) + bytes, total);
         damaged.extend(copy_to_bucket(from, to, &batch, advance).await?);
         if damaged.is_empty() {
-            catalog.save_note(MIGRATION_PROGRESS_KEY, &(&url, last.id, done.get())).await?;
+            catalog
+                .save_persisted_value(MIGRATION_PROGRESS_KEY, &(&url, last.id, done.get()))
+                .await?;
         }
     }
     if let Some(first) = damaged.first() {
@@ -253,7 +257,7 @@ impl SharedKeys {
     }
 
     pub async fn save(self, tx: &mut Transaction) -> Result<()> {
-        tx.put_note(GATEWAY_IDENTITY_KEY, &self.identity).await?;
-        Ok(tx.put_note(keyring::NOTE, &self.keyring).await?)
+        tx.put_persisted_value(GATEWAY_IDENTITY_KEY, &self.identity).await?;
+        Ok(tx.put_persisted_value(keyring::CATALOG_KEY, &self.keyring).await?)
     }
 }

@@ -4,7 +4,6 @@ mod addresses;
 mod background;
 pub mod backup;
 mod data_dir;
-mod home;
 mod lifecycle;
 mod listen;
 pub mod migrate;
@@ -12,5 +11,6 @@ mod offline;
 mod open_files;
 pub mod recover;
 mod services;
+mod store_location;
 
-pub use self::{data_dir::InUse, lifecycle::App, offline::Offline};
+pub use self::{data_dir::DataDirInUse, lifecycle::App, offline::OfflineLibrary};

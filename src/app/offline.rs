@@ -6,8 +6,8 @@ use anyhow::{Context, Result, bail, ensure};
 
 use super::{
     data_dir::{self, DataDir},
-    home,
     services::{self, OpenedServices},
+    store_location,
 };
 use crate::{
     config::{Config, DatabaseUrl},
@@ -17,13 +17,13 @@ use crate::{
 };
 
 /// A library that a command has opened without starting a gateway. It holds the data folder's lock.
-pub struct Offline {
+pub struct OfflineLibrary {
     pub library: Arc<Library>,
     storage: StorageServices,
     data_dir: DataDir,
 }
 
-impl Offline {
+impl OfflineLibrary {
     /// Locks the data folder. Fails with [`super::DataDirInUse`] if a gateway is running.
     pub fn lock(config: &Config) -> Result<DataDir> {
         if !config.is_shared() {
@@ -56,7 +56,7 @@ impl Offline {
             store.uploads().convert_upload(&upload).await?;
         }
         // Spools are removed instead of converted. Their imports start again from the beginning.
-        for id in store.spool_dir().spools().await? {
+        for id in store.spool_dir().imports_with_spools().await? {
             store.spool_dir().remove_spool(id).await?;
         }
         let mut after = None;
@@ -79,7 +79,7 @@ impl Offline {
             // encrypting with the key that is about to be removed.
             let mut tx = catalog.begin().await?;
             ensure!(is_alone().await?, others);
-            tx.remove_note(keyring::NOTE).await?;
+            tx.remove_persisted_value(keyring::CATALOG_KEY).await?;
             tx.commit().await?;
         }
         if !config.encryption.enabled && !catalog.is_shared() && folder.join(keyring::FILE).exists()
@@ -92,11 +92,15 @@ impl Offline {
 
     /// Changes the operator's key of a store that gateways share. Running gateways need not stop.
     pub async fn rotate_shared(config: &Config, url: &DatabaseUrl, new_file: &Path) -> Result<()> {
-        let catalog = home::connect(url).await?;
+        let catalog = store_location::connect(url).await?;
         let mut tx = catalog.begin().await?;
-        let lines: Option<String> = catalog.note(keyring::NOTE).await?;
+        let lines: Option<String> = catalog.persisted_value(keyring::CATALOG_KEY).await?;
         let lines = lines.context("this store is not encrypted, so it has no key to change")?;
-        tx.put_note(keyring::NOTE, &keyring::rewrap(&config.encryption, &lines, new_file)?).await?;
+        tx.put_persisted_value(
+            keyring::CATALOG_KEY,
+            &keyring::rewrap(&config.encryption, &lines, new_file)?,
+        )
+        .await?;
         Ok(tx.commit().await?)
     }
 

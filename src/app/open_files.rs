@@ -5,7 +5,7 @@
 
 use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
 
-use crate::{config::Config, content::in_memory};
+use crate::{config::Config, content::to_usize};
 
 /// Descriptors set aside for the catalog, disk reads, outgoing downloads and ffmpeg.
 const RESERVED_DESCRIPTORS: usize = 200;
@@ -20,7 +20,7 @@ fn raise_limit() -> usize {
     if let Err(error) = setrlimit(Resource::Nofile, Rlimit { current, maximum }) {
         tracing::debug!("cannot raise the limit on open files: {error}");
     }
-    getrlimit(Resource::Nofile).current.map_or(usize::MAX, in_memory)
+    getrlimit(Resource::Nofile).current.map_or(usize::MAX, to_usize)
 }
 
 /// Raises the limit on open files as far as the system allows. If the limit is still too low,

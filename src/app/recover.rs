@@ -7,12 +7,12 @@ use nostr::Keys;
 
 use super::{
     data_dir::{self, DataDir},
-    home,
     services::{close, open_library},
+    store_location,
 };
 use crate::{
     config::{Config, key_file},
-    replica::{Found, Restored},
+    replica::{ReplicaInventory, RestoreReport},
     store::{keyring, replace_file},
 };
 
@@ -26,7 +26,7 @@ pub async fn from_replicas(
     config: &Config,
     key: Option<&Path>,
     progress: impl Fn(u64, u64),
-) -> Result<(Restored, Option<String>)> {
+) -> Result<(RestoreReport, Option<String>)> {
     ensure!(
         !config.replicas.servers.is_empty(),
         "there are no servers to restore from; set replicas.servers as it was"
@@ -38,9 +38,9 @@ pub async fn from_replicas(
         None => master.ok().map(|(key, _)| key),
     };
     data_dir::require_owner(&config.data_dir)?;
-    let found = Found::on_servers(config, &keys, master.as_ref()).await;
+    let found = ReplicaInventory::search_servers(config, &keys, master.as_ref()).await;
     let unread: Vec<_> = found
-        .unread
+        .unreadable
         .iter()
         .map(|(reason, count)| format!("{count} manifest(s) cannot be read: {reason}"))
         .collect();
@@ -80,13 +80,13 @@ pub async fn from_replicas(
 
 /// The message that tells the operator what could not be restored, and what to do. `None` if
 /// nothing is missing.
-fn shortfall(restored: &Restored, found: &Found) -> Option<String> {
-    let remedy = match found.has_every_answer {
+fn shortfall(restored: &RestoreReport, found: &ReplicaInventory) -> Option<String> {
+    let remedy = match found.all_servers_answered {
         true => "every server in replicas.servers has answered, so add any that is missing there",
         false => "run this again when more servers are back",
     };
-    let count = restored.failed.len() + found.unread.values().sum::<usize>();
-    match (restored.failed.first(), found.unread.keys().next(), &found.doubt) {
+    let count = restored.failed.len() + found.unreadable.values().sum::<usize>();
+    match (restored.failed.first(), found.unreadable.keys().next(), &found.incomplete_reason) {
         (Some(failed), ..) => {
             Some(format!("{count} could not be restored ({}); {remedy}", failed.reason))
         }
@@ -123,12 +123,12 @@ async fn adopt_keyring(config: &Config, data_dir: &DataDir, lines: &str) -> Resu
         keyring::require_if_encrypted(&data_dir.path)?;
         return Ok(if file.exists() { Ok(()) } else { replace_file(&file, lines.as_bytes()) }?);
     }
-    let catalog = home::open_catalog(config, data_dir).await?;
+    let catalog = store_location::open_catalog(config, data_dir).await?;
     let mut tx = catalog.begin().await?;
-    if home::keyring_text(config, &catalog).await?.is_none()
+    if store_location::keyring_text(config, &catalog).await?.is_none()
         && catalog.other_gateways().await?.is_empty()
     {
-        tx.put_note(keyring::NOTE, &lines).await?;
+        tx.put_persisted_value(keyring::CATALOG_KEY, &lines).await?;
     }
     Ok(tx.commit().await?)
 }

@@ -5,13 +5,13 @@ use std::sync::Arc;
 use anyhow::{Context, Result};
 use nostr::Keys;
 
-use super::{data_dir::DataDir, home};
+use super::{data_dir::DataDir, store_location};
 use crate::{
     config::Config,
     library::{Library, StorageServices},
-    media::Media,
-    replica::Replicas,
-    store::{Disk, Shelves, Store, keyring},
+    media::MediaService,
+    replica::ReplicaService,
+    store::{LocalDisk, ObjectDir, Store, keyring},
 };
 
 /// The library, the storage under it, and the gateway's own Nostr keys.
@@ -25,21 +25,23 @@ pub struct OpenedServices {
 /// the data folder is changed.
 pub async fn open_library(config: &Config, data_dir: &DataDir) -> Result<OpenedServices> {
     let open_disk = |sealing| {
-        Disk::open(
-            Shelves::new(&data_dir.path, sealing),
+        LocalDisk::open(
+            ObjectDir::new(&data_dir.path, sealing),
             config.storage.min_free.map(|size| size.0),
         )
         .with_context(|| format!("cannot prepare {}", data_dir.path.display()))
     };
-    let bucket = home::open_bucket(config)?;
+    let bucket = store_location::open_bucket(config)?;
     let open_catalog = async || {
-        home::refuse_taken_bucket(config, data_dir, bucket.as_ref()).await?;
-        let catalog = home::open_catalog(config, data_dir).await?;
-        home::check(config, &catalog, bucket.as_ref()).await.map(|()| catalog)
+        store_location::refuse_taken_bucket(config, data_dir, bucket.as_ref()).await?;
+        let catalog = store_location::open_catalog(config, data_dir).await?;
+        store_location::check_content_location(config, &catalog, bucket.as_ref())
+            .await
+            .map(|()| catalog)
     };
     let (keys, disk, catalog) = if config.is_shared() {
         let catalog = open_catalog().await?;
-        let (keys, sealing) = home::join(config, &catalog, data_dir).await?;
+        let (keys, sealing) = store_location::join_cluster(config, &catalog, data_dir).await?;
         (keys, open_disk(sealing)?, catalog)
     } else {
         // On a full disk, opening the disk makes room for the catalog.
@@ -47,12 +49,14 @@ pub async fn open_library(config: &Config, data_dir: &DataDir) -> Result<OpenedS
         let (disk, catalog) = (open_disk(sealing)?, open_catalog().await?);
         (data_dir.keys(config)?, disk, catalog)
     };
-    let keyring = home::keyring_text(config, &catalog).await?;
-    let replicas = Replicas::new(config, &keys, catalog.clone(), &disk.shelves.sealing, keyring);
+    let keyring = store_location::keyring_text(config, &catalog).await?;
+    let replicas =
+        ReplicaService::new(config, &keys, catalog.clone(), &disk.object_dir.encryption, keyring);
     let store = Store::new(disk, bucket, catalog.clone(), config);
-    let store = Arc::new(store.with_spares(replicas.as_ref().map(Replicas::spares)));
-    store.audit().note_leftovers().await?;
-    let media = Media::new(Arc::clone(&store), catalog.clone(), config);
+    let store =
+        Arc::new(store.with_repair_source(replicas.as_ref().map(ReplicaService::repair_source)));
+    store.audit().protect_leftovers().await?;
+    let media = MediaService::new(Arc::clone(&store), catalog.clone(), config);
     let storage = StorageServices { store, catalog, media, replicas };
     let library = Library::new(storage.clone(), config, keys.public_key().into()).await?;
     Ok(OpenedServices { storage, library: Arc::new(library), keys })
@@ -62,13 +66,13 @@ pub async fn open_library(config: &Config, data_dir: &DataDir) -> Result<OpenedS
 /// they notice when its membership expires.
 pub async fn leave(storage: &StorageServices) {
     if storage.catalog.is_shared() {
-        let _ = storage.catalog.leave().await;
+        let _ = storage.catalog.leave_cluster().await;
     }
 }
 
 /// Waits for the changes in progress, and closes the catalog.
 pub async fn close(storage: &StorageServices) {
-    storage.store.committer().settle().await;
+    storage.store.committer().wait_for_changes().await;
     leave(storage).await;
     storage.catalog.close().await;
 }

@@ -141,7 +141,7 @@ fn encoded_values_are_embedded_unchanged() {
 }
 
 proptest! {
-    #![proptest_config(crate::properties::config())]
+    #![proptest_config(crate::proptest_config::config())]
 
     #[test]
     fn a_value_ends_where_it_did_whatever_follows(text in "([dle]|i-?[0-9]{0,22}e|[0-9]{1,22}:|1:a){0,9}", more: Vec<u8>) {

@@ -13,14 +13,14 @@ pub const MAX_RELAYS: usize = 6;
 /// A parsed `bunker://` address (NIP-46): a remote signer's key, the relays that reach the signer,
 /// and an optional connection secret.
 #[derive(Debug, PartialEq)]
-pub struct Address {
+pub struct BunkerAddress {
     pub signer: PublicKey,
     pub relays: Vec<RelayUrl>,
     pub secret: Option<String>,
 }
 
 /// The error messages never quote the input, because it contains a secret.
-impl FromStr for Address {
+impl FromStr for BunkerAddress {
     type Err = &'static str;
 
     fn from_str(text: &str) -> Result<Self, Self::Err> {
@@ -58,7 +58,7 @@ mod tests {
     use crate::torrent::escape;
 
     proptest! {
-        #![proptest_config(crate::properties::config())]
+        #![proptest_config(crate::proptest_config::config())]
 
         #[test]
         fn an_address_is_read_as_people_paste_it(key: [u8; 32], secret in ".{1,12}", scheme in "(?i)bunker", gap in "[ \r\n]{0,2}") {
@@ -66,12 +66,12 @@ mod tests {
             let signer = PublicKey::from_byte_array(key);
             let text = format!("{gap}{scheme}://{signer}?relay=wss://a.example&{gap}relay=wss%3A%2F%2Fb.example&secret={}{gap}", escape(&secret));
             let relays = ["wss://a.example", "wss://b.example"].map(|url| url.parse().unwrap()).into();
-            prop_assert_eq!(text.parse(), Ok(Address { signer, relays, secret: Some(secret) }));
+            prop_assert_eq!(text.parse(), Ok(BunkerAddress { signer, relays, secret: Some(secret) }));
         }
 
         #[test]
         fn without_a_key_and_a_relay_it_is_refused(text in "(bunker://|nsec1)?([0-9a-f]{64}\\?secret=|.{0,9}\\?relay=wss://)[a-z]{0,9}") {
-            prop_assert!(text.parse::<Address>().is_err());
+            prop_assert!(text.parse::<BunkerAddress>().is_err());
         }
     }
 }

@@ -8,7 +8,7 @@ mod relay;
 
 use std::time::Duration;
 
-pub use address::Address;
+pub use address::BunkerAddress;
 use anyhow::{Context, Result, anyhow, bail, ensure};
 use futures_util::future::join_all;
 use nostr::{
@@ -22,8 +22,8 @@ use url::Url;
 use self::address::MAX_RELAYS;
 use crate::{
     config::{Config, is_safe_to_publish},
-    content::{Secret, printable},
-    fetch::{Guard, websocket},
+    content::{SecretToken, printable},
+    fetch::{AddressGuard, websocket},
     torrent::escape,
 };
 
@@ -32,7 +32,7 @@ const PERMISSION: &str = "sign_event:27235";
 const LOGOUT_TIMEOUT: Duration = Duration::from_secs(1);
 
 /// One exchange with a user's remote signer (NIP-46), which obtains a single signature.
-pub struct Conversation {
+pub struct RemoteSignerSession {
     keys: Keys,
     /// The signer's key. `None` if the session starts with an invitation, which any signer may
     /// accept.
@@ -51,17 +51,17 @@ struct SignerResponse {
     error: Option<String>,
 }
 
-impl Conversation {
+impl RemoteSignerSession {
     /// Prepares a session with the signer at `address`. Without an address, the session waits on
     /// the gateway's own relays for a signer to accept its invitation.
-    pub fn new(address: Option<Address>, config: &Config, site: &str) -> Self {
+    pub fn new(address: Option<BunkerAddress>, config: &Config, site: &str) -> Self {
         let (signer, secret, relays) = match address {
-            Some(Address { signer, secret, relays }) => {
+            Some(BunkerAddress { signer, secret, relays }) => {
                 (Some(signer), secret.unwrap_or_default(), relays)
             }
             None => {
                 let relays = config.nostr.relays.iter().filter(|relay| is_safe_to_publish(relay));
-                let secret = Secret::new().to_string()[..32].to_owned();
+                let secret = SecretToken::new().to_string()[..32].to_owned();
                 (None, secret, relays.take(MAX_RELAYS / 2).cloned().collect())
             }
         };
@@ -104,7 +104,7 @@ impl Conversation {
             async move {
                 let url: &Url = relay.into();
                 let is_ours = config.nostr.relays.contains(relay);
-                let guard = Guard { allow_private: is_ours || config.fetch.allow_private };
+                let guard = AddressGuard { allow_private: is_ours || config.fetch.allow_private };
                 let forwarded = async {
                     let socket =
                         websocket::connect(url, config.nostr.proxy.as_ref(), guard).await?;
@@ -177,7 +177,7 @@ struct SignerRpc<'a, F> {
 impl<F: Fn(Url)> SignerRpc<'_, F> {
     /// Sends a request without waiting for the response. Returns the request's id.
     fn send(&self, signer: PublicKey, method: &str, params: Value) -> Result<Value> {
-        let id = Secret::new().to_string();
+        let id = SecretToken::new().to_string();
         let request = json!({ "id": id, "method": method, "params": params }).to_string();
         let content = nip44::encrypt(self.keys.secret_key(), &signer, request, Version::V2)?;
         let event = EventBuilder::new(Kind::NostrConnect, content).tag(Tag::public_key(signer));

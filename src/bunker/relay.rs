@@ -9,12 +9,12 @@ use nostr::{
 use tokio::sync::{mpsc, watch};
 use tokio_tungstenite::tungstenite::Message;
 
-use crate::fetch::websocket::Socket;
+use crate::fetch::websocket::ClientWebSocket;
 
 /// Forwards messages until the sender of `request` is dropped. A relay that connects late sends
 /// only the current request, and not the earlier ones.
 pub async fn forward(
-    mut socket: Socket,
+    mut socket: ClientWebSocket,
     url: &RelayUrl,
     keys: &Keys,
     mut request: watch::Receiver<Option<Event>>,

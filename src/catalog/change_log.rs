@@ -2,7 +2,7 @@
 //! that makes something in a cache stale adds a numbered row. So a gateway that was disconnected
 //! can tell exactly which changes it has missed.
 
-use super::{Catalog, Changes, Result, Transaction, columns::Unsigned, sql};
+use super::{Catalog, CommitChanges, Result, Transaction, columns::Unsigned, sql};
 
 /// A commit that changes more contents and torrents than this is logged without the list, and
 /// readers clear their whole caches.
@@ -13,18 +13,18 @@ const MAX_LOG_ROWS: i64 = 10_000;
 const MAX_ROWS_TO_CATCH_UP: usize = 1000;
 
 /// One entry of the change log: what a commit by this gateway or by another one changed.
-pub enum News {
-    Ours(Changes),
-    Theirs(Changes),
+pub enum ChangeLogEntry {
+    FromThisGateway(CommitChanges),
+    FromOtherGateway(CommitChanges),
     /// The details are not available, so anything may have changed.
     Missed,
 }
 
-impl News {
+impl ChangeLogEntry {
     /// Whether a ban or a single user's quota may have changed.
     pub fn may_change_policy(&self) -> bool {
         match self {
-            Self::Ours(changes) | Self::Theirs(changes) => changes.policy,
+            Self::FromThisGateway(changes) | Self::FromOtherGateway(changes) => changes.policy,
             Self::Missed => true,
         }
     }
@@ -33,7 +33,7 @@ impl News {
 impl Catalog {
     /// Reads the change log after the row numbered `last`, and advances `last`. Wakes this
     /// gateway's workers if another gateway may have changed the job queue.
-    pub async fn news(&self, last: &mut Option<i64>) -> Result<Vec<News>> {
+    pub async fn read_change_log(&self, last: &mut Option<i64>) -> Result<Vec<ChangeLogEntry>> {
         let query = sql::query_as(
             "SELECT seq, author, changes FROM news WHERE seq >= $1 ORDER BY seq LIMIT $2",
         );
@@ -47,18 +47,23 @@ impl Catalog {
         {
             *last = sql::query_scalar("SELECT MAX(seq) FROM news").fetch_one(&self.readers).await?;
             self.job_changes.send_replace(());
-            return Ok(vec![News::Missed]);
+            return Ok(vec![ChangeLogEntry::Missed]);
         }
         let mut news = Vec::new();
         for (seq, author, json) in rows.into_iter().skip(1) {
-            let changes = json.and_then(|json| serde_json::from_str::<Changes>(&json).ok());
+            let changes = json.and_then(|json| serde_json::from_str::<CommitChanges>(&json).ok());
             let is_ours = Some(author) == self.member;
             if !is_ours && changes.as_ref().is_none_or(|changes| changes.jobs) {
                 self.job_changes.send_replace(());
             }
-            news.push(
-                changes.map_or(News::Missed, if is_ours { News::Ours } else { News::Theirs }),
-            );
+            news.push(changes.map_or(
+                ChangeLogEntry::Missed,
+                if is_ours {
+                    ChangeLogEntry::FromThisGateway
+                } else {
+                    ChangeLogEntry::FromOtherGateway
+                },
+            ));
             *last = Some(seq);
         }
         Ok(news)
@@ -74,7 +79,7 @@ impl Transaction {
     /// Adds this transaction's changes to the log, if the catalog is shared. Only one transaction
     /// writes at a time, so the rows are numbered in the order of the commits.
     pub(super) async fn append_to_change_log(&mut self) -> Result<()> {
-        let Some(author) = self.member.filter(|_| self.changes != Changes::default()) else {
+        let Some(author) = self.member.filter(|_| self.changes != CommitChanges::default()) else {
             return Ok(());
         };
         let is_short =

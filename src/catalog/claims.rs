@@ -12,7 +12,7 @@ use super::{
     orphans::object_columns,
     sql::{self, MAX_ROWS_PER_INSERT},
 };
-use crate::content::Object;
+use crate::content::ObjectId;
 
 /// No content has this hash. A backup claims the blob with this name to stop the removal of all
 /// objects.
@@ -20,18 +20,18 @@ const EVERY_OBJECT: [u8; 32] = [0; 32];
 
 /// The id of an expiring lock on some objects in the bucket.
 #[derive(Clone, Copy)]
-pub struct Claim(i64);
+pub struct BucketClaim(i64);
 
 /// Whether objects in the bucket are locked in order to upload them or to remove them.
 #[derive(Clone, Copy, PartialEq)]
-pub enum Purpose {
-    Placing,
+pub enum ClaimPurpose {
+    Uploading,
     Removing,
 }
 
 impl Catalog {
     /// Renews a claim in the background until the returned handle is dropped.
-    pub fn keep_renewing(&self, claim: Claim, term: Duration) -> AbortOnDropHandle<()> {
+    pub fn keep_renewing(&self, claim: BucketClaim, term: Duration) -> AbortOnDropHandle<()> {
         let catalog = self.clone();
         AbortOnDropHandle::new(tokio::spawn(async move {
             loop {
@@ -43,20 +43,21 @@ impl Catalog {
 
     /// Makes a claim that stops every gateway from removing objects from the bucket, so that a
     /// backup can copy them. It lasts for as long as it is renewed.
-    pub async fn hold_for_backup(&self, term: Duration) -> Result<Claim> {
+    pub async fn claim_bucket_for_backup(&self, term: Duration) -> Result<BucketClaim> {
         let mut tx = self.begin().await?;
-        let claim = tx.claim(&[Object::Blob(EVERY_OBJECT.into())], Purpose::Placing, term).await?;
+        let claim =
+            tx.claim(&[ObjectId::Blob(EVERY_OBJECT.into())], ClaimPurpose::Uploading, term).await?;
         tx.commit_without_sweep().await.map(|_| claim)
     }
 
-    async fn renew_claim(&self, Claim(id): Claim, term: Duration) -> Result<()> {
+    async fn renew_claim(&self, BucketClaim(id): BucketClaim, term: Duration) -> Result<()> {
         let update = sql::query("UPDATE claims SET expires_at = unixepoch() + $2 WHERE id = $1");
         Ok(update.bind(id).bind(Unsigned(term.as_secs())).execute(&self.writer).await.map(drop)?)
     }
 
     /// Whether a sweep that started before this claim may still be removing one of the claimed
     /// objects.
-    pub async fn is_contested(&self, Claim(id): Claim) -> Result<bool> {
+    pub async fn is_contested(&self, BucketClaim(id): BucketClaim) -> Result<bool> {
         let query = sql::query(
             "SELECT 1 FROM claims removal JOIN claimed_objects theirs ON theirs.claim = removal.id
              JOIN claimed_objects ours ON (ours.layout, ours.name) = (theirs.layout, theirs.name)
@@ -66,8 +67,8 @@ impl Catalog {
     }
 
     /// Deletes these claims, and also every claim that has expired.
-    pub async fn drop_claims(&self, claims: &[Claim]) -> Result<()> {
-        for Claim(id) in claims {
+    pub async fn drop_claims(&self, claims: &[BucketClaim]) -> Result<()> {
+        for BucketClaim(id) in claims {
             sql::query("DELETE FROM claims WHERE id = $1").bind(id).execute(&self.writer).await?;
         }
         let delete = sql::query("DELETE FROM claims WHERE expires_at < unixepoch()");
@@ -77,7 +78,7 @@ impl Catalog {
 
 impl Transaction {
     /// Whether a backup is running, so that no object may be removed from the bucket.
-    pub async fn is_held_for_backup(&mut self) -> Result<bool> {
+    pub async fn is_claimed_for_backup(&mut self) -> Result<bool> {
         let query = sql::query(
             "SELECT 1 FROM claimed_objects JOIN claims ON id = claim
              WHERE layout = 'blob' AND name = $1 AND expires_at >= unixepoch() LIMIT 1",
@@ -89,16 +90,16 @@ impl Transaction {
     /// here.
     pub async fn claim(
         &mut self,
-        objects: &[Object],
-        purpose: Purpose,
+        objects: &[ObjectId],
+        purpose: ClaimPurpose,
         term: Duration,
-    ) -> Result<Claim> {
+    ) -> Result<BucketClaim> {
         let id: i64 = rand::random();
         let insert = sql::query(
             "INSERT INTO claims (id, is_removal, expires_at) VALUES ($1, $2, unixepoch() + $3)",
         );
         let insert =
-            insert.bind(id).bind(purpose == Purpose::Removing).bind(Unsigned(term.as_secs()));
+            insert.bind(id).bind(purpose == ClaimPurpose::Removing).bind(Unsigned(term.as_secs()));
         insert.execute(&mut self.sql).await?;
         for rows in objects.chunks(MAX_ROWS_PER_INSERT) {
             let rows = rows.iter().map(object_columns);
@@ -107,18 +108,18 @@ impl Transaction {
             let insert = sql::query("INSERT INTO claimed_objects (layout, name, claim)");
             insert.values(rows, "").execute(&mut self.sql).await?;
         }
-        Ok(Claim(id))
+        Ok(BucketClaim(id))
     }
 
     /// Deletes a claim. Returns false if the claim had expired and was already deleted.
-    pub async fn end_claim(&mut self, Claim(id): Claim) -> Result<bool> {
+    pub async fn end_claim(&mut self, BucketClaim(id): BucketClaim) -> Result<bool> {
         Ok(sql::query("DELETE FROM claims WHERE id = $1").bind(id).execute(&mut self.sql).await?
             > 0)
     }
 
     /// Ends a sweep's claim, and takes the claimed objects off the list of orphan candidates. An
     /// object stays on that list if an upload has claimed it too.
-    pub async fn end_removal(&mut self, claim @ Claim(id): Claim) -> Result<()> {
+    pub async fn end_removal(&mut self, claim @ BucketClaim(id): BucketClaim) -> Result<()> {
         let delete = sql::query(
             "DELETE FROM loose_objects WHERE (layout, name) IN (
                  SELECT layout, name FROM claimed_objects ours JOIN claims ON id = claim

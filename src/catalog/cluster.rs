@@ -17,18 +17,18 @@ const MAX_TICKETS: i64 = 100_000;
 /// What a gateway publishes about itself to the other gateways of its cluster.
 #[derive(Clone, Default, Serialize, Deserialize)]
 #[serde(default)]
-pub struct Member {
+pub struct ClusterMember {
     pub peer_id: [u8; 20],
     /// The addresses of the gateway's BitTorrent seeder. A gateway in the worker role has none.
     pub addresses: Vec<std::net::SocketAddr>,
     /// None while the gateway is starting, and for a command that has joined the cluster.
-    pub terms: Option<Terms>,
+    pub terms: Option<MemberSettings>,
 }
 
 /// The settings of a gateway that the other gateways of its cluster must know.
 #[derive(Clone, Default, Serialize, Deserialize)]
 #[serde(default)]
-pub struct Terms {
+pub struct MemberSettings {
     /// Whether the gateway runs the jobs that convert, import and replicate.
     pub works: bool,
     pub encrypts: bool,
@@ -44,12 +44,12 @@ const SELECT_OTHER_GATEWAYS: &str =
 impl Catalog {
     /// Makes this catalog a member of a cluster: its commits are now written to the change log,
     /// which the other gateways read.
-    pub fn shared(self) -> Self {
+    pub fn in_cluster(self) -> Self {
         Self { member: Some(rand::random()), ..self }
     }
 
     /// This gateway's id in its cluster. None if it is not in one.
-    pub fn member(&self) -> Option<i64> {
+    pub fn member_id(&self) -> Option<i64> {
         self.member
     }
 
@@ -58,7 +58,7 @@ impl Catalog {
     }
 
     /// Writes this gateway's heartbeat, so that the others count it as alive for `term`.
-    pub async fn stay(&self, member: &Member, term: Duration) -> Result<()> {
+    pub async fn send_heartbeat(&self, member: &ClusterMember, term: Duration) -> Result<()> {
         let upsert = sql::query(UPSERT_GATEWAY)
             .bind(self.member)
             .bind(serde_json::json!(member).to_string());
@@ -66,7 +66,7 @@ impl Catalog {
     }
 
     /// The other gateways of the cluster whose heartbeats have not expired.
-    pub async fn other_gateways(&self) -> Result<Vec<Member>> {
+    pub async fn other_gateways(&self) -> Result<Vec<ClusterMember>> {
         let rows: Vec<String> = sql::query_scalar(SELECT_OTHER_GATEWAYS)
             .bind(self.member)
             .fetch_all(&self.readers)
@@ -76,7 +76,7 @@ impl Catalog {
 
     /// Takes or renews the leader's lease. Returns whether this gateway is the leader for the next
     /// `term`.
-    pub async fn lead(&self, term: Duration) -> Result<bool> {
+    pub async fn take_leader_lease(&self, term: Duration) -> Result<bool> {
         let update = sql::query(
             "UPDATE lease SET holder = $1, expires_at = unixepoch() + $2 WHERE holder = $1 OR expires_at < unixepoch()",
         );
@@ -84,7 +84,7 @@ impl Catalog {
     }
 
     /// Removes this gateway from the cluster, and gives up the leader's lease if it has that.
-    pub async fn leave(&self) -> Result<()> {
+    pub async fn leave_cluster(&self) -> Result<()> {
         for text in [
             "DELETE FROM gateways WHERE id = $1",
             "UPDATE lease SET expires_at = 0 WHERE holder = $1",
@@ -96,7 +96,7 @@ impl Catalog {
 
     /// Deletes the gateways, tickets, peers and WebRTC messages that have expired, and trims the
     /// tickets, the peers and the change log to their limits.
-    pub async fn tidy_cluster(&self, max_peers: usize) -> Result<()> {
+    pub async fn expire_cluster_rows(&self, max_peers: usize) -> Result<()> {
         sql::query("DELETE FROM gateways WHERE expires_at < unixepoch()")
             .execute(&self.writer)
             .await?;
@@ -145,7 +145,7 @@ impl Catalog {
 impl Transaction {
     /// Adds this gateway to the cluster, as alive for `term`. Returns true if no other gateway is
     /// alive.
-    pub async fn join(&mut self, term: Duration) -> Result<bool> {
+    pub async fn join_cluster(&mut self, term: Duration) -> Result<bool> {
         let upsert =
             sql::query(UPSERT_GATEWAY).bind(self.member).bind("{}").bind(Unsigned(term.as_secs()));
         upsert.execute(&mut self.sql).await?;

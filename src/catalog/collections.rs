@@ -4,15 +4,15 @@
 use std::ops::Range;
 
 use super::{
-    Catalog, Page, Position, Result, Subject, Transaction,
+    AnnouncementSubject, Catalog, ListPageRequest, PageCursor, Result, Transaction,
     columns::{DbRow, FromRow, ToColumn, Unsigned},
     name_folding::fold,
     pagination::first_published_at,
     sql::{self, MAX_ROWS_PER_INSERT},
 };
 use crate::{
-    content::{FileName, InfoHash, Owner, RelativePath, Target, Timestamp, Visibility},
-    torrent::Summary,
+    content::{FileName, InfoHash, Owner, RelativePath, TargetHash, Timestamp, Visibility},
+    torrent::TorrentSummary,
 };
 
 macro_rules! select {
@@ -34,7 +34,7 @@ pub struct Collection {
     pub visibility: Visibility,
     pub file_count: u64,
     pub uploaded_at: Timestamp,
-    pub torrent: Summary,
+    pub torrent: TorrentSummary,
 }
 
 impl FromRow for Collection {
@@ -45,7 +45,7 @@ impl FromRow for Collection {
             visibility: row.get("visibility")?,
             file_count: row.get::<Unsigned>("file_count")?.0,
             uploaded_at: row.get("uploaded_at")?,
-            torrent: Summary {
+            torrent: TorrentSummary {
                 infohash: row.get("infohash")?,
                 name: row.get("torrent_name")?,
                 size: row.get::<Unsigned>("size")?.0,
@@ -107,14 +107,21 @@ impl Catalog {
 
     /// Up to `limit` collections, oldest first, that have this torrent or that contain this
     /// content.
-    pub async fn collections_of(&self, target: Target, limit: usize) -> Result<Vec<Collection>> {
+    pub async fn collections_of(
+        &self,
+        target: TargetHash,
+        limit: usize,
+    ) -> Result<Vec<Collection>> {
         let query = sql::query_as(select!(
             "WHERE infohash IN (SELECT $1 UNION SELECT infohash FROM torrent_files WHERE content_id = $1) ORDER BY id LIMIT $2"
         ));
         Ok(query.bind(target).bind(Unsigned::from(limit)).fetch_all(&self.readers).await?)
     }
 
-    pub async fn collections(&self, page: &Page) -> Result<Vec<(Position, Collection)>> {
+    pub async fn collections(
+        &self,
+        page: &ListPageRequest,
+    ) -> Result<Vec<(PageCursor, Collection)>> {
         page.fetch(select!(""), &self.readers).await
     }
 }
@@ -136,7 +143,7 @@ impl Transaction {
     }
 
     /// The anonymous owners who have a collection of this torrent.
-    pub async fn anonymous_collectors(&mut self, infohash: InfoHash) -> Result<Vec<Owner>> {
+    pub async fn anonymous_collection_owners(&mut self, infohash: InfoHash) -> Result<Vec<Owner>> {
         let query = sql::query_scalar(
             "SELECT owner FROM collections WHERE infohash = $1 AND length(owner) = 16",
         );
@@ -166,8 +173,8 @@ impl Transaction {
         .fetch_one(&mut self.sql)
         .await?;
         self.changes.torrents.push(collection.torrent.infohash);
-        self.reannounce(Subject::Collections(collection.torrent.infohash)).await?;
-        self.rereplicate(Target::Torrent(collection.torrent.infohash)).await?;
+        self.reannounce(AnnouncementSubject::Collections(collection.torrent.infohash)).await?;
+        self.rereplicate(TargetHash::Torrent(collection.torrent.infohash)).await?;
         let paths: Vec<_> = (0..).zip(paths).collect();
         for rows in paths.chunks(MAX_ROWS_PER_INSERT) {
             let rows = rows.iter().map(|&(position, path)| {
@@ -195,8 +202,8 @@ impl Transaction {
         .bind(Unsigned(Timestamp::now_in_milliseconds()))
         .execute(&mut self.sql)
         .await?;
-        self.rereplicate(Target::Torrent(collection.torrent.infohash)).await?;
-        self.reannounce(Subject::Collections(collection.torrent.infohash)).await
+        self.rereplicate(TargetHash::Torrent(collection.torrent.infohash)).await?;
+        self.reannounce(AnnouncementSubject::Collections(collection.torrent.infohash)).await
     }
 
     /// Removes a collection, and the torrent and contents that nothing else needs. Returns false if
@@ -208,8 +215,8 @@ impl Transaction {
         let removed = delete.bind(infohash).bind(owner).fetch_optional(&mut self.sql).await?;
         let Some(Unsigned(size)) = removed else { return Ok(false) };
         self.refund(owner, size).await?;
-        self.reannounce(Subject::Collections(infohash)).await?;
-        self.rereplicate(Target::Torrent(infohash)).await?;
+        self.reannounce(AnnouncementSubject::Collections(infohash)).await?;
+        self.rereplicate(TargetHash::Torrent(infohash)).await?;
         self.release_torrent(infohash).await?;
         Ok(true)
     }

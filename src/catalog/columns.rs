@@ -7,8 +7,8 @@ use sqlx::{
 };
 
 use crate::content::{
-    ContentId, EventId, FileName, ImportId, InfoHash, Layout, MediaType, Owner, PieceDigest,
-    RelativePath, SigningKeyId, Target, Timestamp, UploadId, Visibility,
+    ContentId, EventId, FileName, ImportId, InfoHash, MediaType, Owner, PieceDigest, RelativePath,
+    SigningKeyId, StorageLayout, TargetHash, Timestamp, UploadId, Visibility,
 };
 
 /// A value that is bound to an SQL statement. A NULL has a type too, because PostgreSQL requires
@@ -168,10 +168,10 @@ column!(Timestamp, Unsigned => Integer(i64),
 
 column!(str => Text, |text| text.to_owned());
 column!(String => Text(String), |text| text.clone(), |raw| raw);
-column!(FileName, Layout, MediaType, RelativePath, Visibility => Text(String),
+column!(FileName, StorageLayout, MediaType, RelativePath, Visibility => Text(String),
     |text| text.as_str().to_owned(), |raw| raw.parse()?);
 
 column!([u8] => Bytes, |bytes| bytes.to_vec());
 column!(Vec<u8> => Bytes(Vec<u8>), |bytes| bytes.clone(), |raw| raw);
-column!(ContentId, EventId, ImportId, InfoHash, Owner, PieceDigest, SigningKeyId, Target, UploadId => Bytes(Vec<u8>),
+column!(ContentId, EventId, ImportId, InfoHash, Owner, PieceDigest, SigningKeyId, TargetHash, UploadId => Bytes(Vec<u8>),
     |id| id.as_bytes().to_vec(), |raw| Self::try_from(&raw[..])?);

@@ -7,7 +7,8 @@ use super::{
     sql::{self, MAX_ROWS_PER_INSERT},
 };
 use crate::content::{
-    Content, ContentId, FileName, Layout, MediaType, Owner, PieceDigest, PieceHashes, in_memory,
+    Content, ContentId, FileName, MediaType, Owner, PieceDigest, PieceHashes, StorageLayout,
+    to_usize,
 };
 
 impl Catalog {
@@ -49,7 +50,7 @@ impl Catalog {
 
     /// Up to `limit` contents that contain a piece with this digest, each with the index of that
     /// piece.
-    pub async fn contents_with(
+    pub async fn contents_with_piece(
         &self,
         digest: PieceDigest,
         limit: usize,
@@ -58,7 +59,7 @@ impl Catalog {
             "SELECT content_id, position FROM pieces JOIN contents ON id = content_id WHERE blake3 = $1 ORDER BY layout LIMIT $2",
         );
         let rows = query.bind(digest).bind(Unsigned::from(limit)).fetch_all(&self.readers).await?;
-        Ok(rows.into_iter().map(|(id, Unsigned(index))| (id, in_memory(index))).collect())
+        Ok(rows.into_iter().map(|(id, Unsigned(index))| (id, to_usize(index))).collect())
     }
 
     /// Any name that the content has, as a file or inside a folder, so that an admin can recognize
@@ -94,10 +95,11 @@ impl Catalog {
 impl Transaction {
     /// Records content whose objects are already in the store. Returns whether the content is new.
     pub async fn put_content(&mut self, content: &Content, hashes: &PieceHashes) -> Result<bool> {
-        let stored: Option<Layout> = sql::query_scalar("SELECT layout FROM contents WHERE id = $1")
-            .bind(content.id)
-            .fetch_optional(&mut self.sql)
-            .await?;
+        let stored: Option<StorageLayout> =
+            sql::query_scalar("SELECT layout FROM contents WHERE id = $1")
+                .bind(content.id)
+                .fetch_optional(&mut self.sql)
+                .await?;
         match stored {
             None => self.insert_content(content, hashes).await?,
             // The size from which content is stored as chunks has changed since the first upload.
@@ -158,7 +160,7 @@ impl Transaction {
     /// Sets the media type that the content is served with to that of its oldest file. A file with
     /// a known type is preferred to one whose type is unknown or guessed from its name. Nothing
     /// changes if the content is also in a collection of another owner.
-    pub async fn settle_type(&mut self, id: ContentId) -> Result<()> {
+    pub async fn update_served_type(&mut self, id: ContentId) -> Result<()> {
         let typed = sql::query_as(
             "SELECT owner, name, media_type FROM files WHERE content_id = $1 AND media_type <> 'application/octet-stream'
              ORDER BY uploaded_at, id LIMIT 100",

@@ -2,12 +2,13 @@
 //! number of rows for each author is limited.
 
 use super::{
-    Catalog, Page, Position, Result, Transaction, columns::Unsigned, name_folding::fold, sql,
+    Catalog, ListPageRequest, PageCursor, Result, Transaction, columns::Unsigned,
+    name_folding::fold, sql,
 };
 use crate::content::{EventId, Owner, Timestamp};
 
 /// A Nostr event in which a followed user announces a file or a torrent.
-pub struct Discovered<'a> {
+pub struct DiscoveredEvent<'a> {
     pub author: Owner,
     pub id: EventId,
     /// For an addressable event (NIP-01), the hash of its address. A newer event with the same
@@ -20,7 +21,7 @@ pub struct Discovered<'a> {
 
 impl Catalog {
     /// A page of the items that followed users have announced, each as JSON.
-    pub async fn discovered(&self, page: &Page) -> Result<Vec<(Position, (String,))>> {
+    pub async fn discovered(&self, page: &ListPageRequest) -> Result<Vec<(PageCursor, (String,))>> {
         page.fetch("SELECT json, uploaded_at, id FROM discovered item", &self.readers).await
     }
 
@@ -37,8 +38,12 @@ impl Catalog {
 impl Transaction {
     /// Stores an event, unless it has been retracted or replaced. If the author then has more than
     /// `limit` events, the oldest are deleted.
-    pub async fn discover(&mut self, event: Discovered<'_>, limit: usize) -> Result<()> {
-        let Discovered { author, id, address, created_at, name, json } = event;
+    pub async fn add_discovered_event(
+        &mut self,
+        event: DiscoveredEvent<'_>,
+        limit: usize,
+    ) -> Result<()> {
+        let DiscoveredEvent { author, id, address, created_at, name, json } = event;
         if let Some(address) = address {
             let older =
                 sql::query("DELETE FROM discovered WHERE address = $1 AND uploaded_at <= $2");

@@ -13,7 +13,7 @@ pub enum Error {
     DiskFull,
     /// The PostgreSQL server cannot be reached or cannot serve for now. Retrying later may work.
     #[error("the gateway cannot reach its database ({0}); try again soon")]
-    Away(String),
+    Unavailable(String),
     #[error(
         "the catalog's file was removed or replaced while the gateway ran, so nothing more is stored; stop the gateway, and put back catalog.rescued.sqlite or a backup"
     )]
@@ -21,7 +21,7 @@ pub enum Error {
     #[error("the copy of the catalog's table {0} differs from the original")]
     BadCopy(&'static str),
     #[error("the catalog was written by a newer Seedhead (migration {0}); upgrade to open it")]
-    Newer(i64),
+    NewerSchema(i64),
     #[error("the catalog cannot be migrated: {0}")]
     Migration(Arc<MigrateError>),
     #[error("the catalog's rows for torrent {0} are damaged")]
@@ -36,7 +36,7 @@ impl From<sqlx::Error> for Error {
         const SQLITE_IOERR_SHMSIZE: &str = "4874";
         match error.as_database_error().and_then(|error| error.code()).as_deref() {
             Some(SQLITE_FULL | SQLITE_IOERR_SHMSIZE) => Self::DiskFull,
-            _ if is_unavailable(&error) => Self::Away(unavailable_reason(&error)),
+            _ if is_unavailable(&error) => Self::Unavailable(unavailable_reason(&error)),
             _ => Self::Sql(error.into()),
         }
     }
@@ -45,7 +45,7 @@ impl From<sqlx::Error> for Error {
 impl From<MigrateError> for Error {
     fn from(error: MigrateError) -> Self {
         match error {
-            MigrateError::VersionMissing(version) => Self::Newer(version),
+            MigrateError::VersionMissing(version) => Self::NewerSchema(version),
             MigrateError::Execute(error) | MigrateError::ExecuteMigration(error, _) => error.into(),
             error => Self::Migration(error.into()),
         }

@@ -5,7 +5,7 @@
 //! subject may be out of date, so they are not sent to relays or added to the DHT feed.
 
 use super::{
-    AnnouncePayload, Catalog, JobPayload, Result, Subject, Transaction,
+    AnnouncePayload, AnnouncementSubject, Catalog, JobPayload, Result, Transaction,
     columns::Unsigned,
     sql::{self, DbTransaction},
 };
@@ -25,14 +25,14 @@ pub struct StoredEvent {
     pub json: String,
     /// Whether the event may have been sent anywhere. If it has not, it can be deleted without a
     /// retraction.
-    pub has_left: bool,
+    pub was_sent: bool,
 }
 
 /// The columns of a [`StoredEvent`], in the order in which they are selected.
 type EventRow = (EventId, u16, Timestamp, Option<Owner>, Vec<u8>, String, bool);
 
 fn from_row((id, kind, created_at, owner, fingerprint, json, has_left): EventRow) -> StoredEvent {
-    StoredEvent { id, kind, created_at, owner, fingerprint, json, has_left }
+    StoredEvent { id, kind, created_at, owner, fingerprint, json, was_sent: has_left }
 }
 
 macro_rules! select {
@@ -45,7 +45,7 @@ impl Catalog {
     /// The Nostr kind and id of each event that announces one owner's file or collection.
     pub async fn announcements(
         &self,
-        subject: Subject,
+        subject: AnnouncementSubject,
         owner: Owner,
     ) -> Result<Vec<(u16, EventId)>> {
         let query = sql::query_as(
@@ -71,7 +71,7 @@ impl Catalog {
     pub async fn newest_events(&self, limit: usize) -> Result<Vec<StoredEvent>> {
         let query = sql::query_as(select!("WHERE subject <> $1 ORDER BY seq DESC LIMIT $2"));
         let rows = query
-            .bind(Subject::Gateway.to_bytes())
+            .bind(AnnouncementSubject::Gateway.to_bytes())
             .bind(Unsigned::from(limit))
             .fetch_all(&self.readers)
             .await?;
@@ -81,7 +81,7 @@ impl Catalog {
 
 impl Transaction {
     /// Enqueues the job that updates the subject's events, if the subject has events or is public.
-    pub async fn reannounce(&mut self, subject: Subject) -> Result<()> {
+    pub async fn reannounce(&mut self, subject: AnnouncementSubject) -> Result<()> {
         let bytes = subject.to_bytes();
         let matters: bool = sql::query_scalar(
             "SELECT EXISTS (SELECT 1 FROM events WHERE subject = $1 AND kind <> 5)
@@ -125,14 +125,18 @@ impl Transaction {
         Ok(())
     }
 
-    pub async fn events_about(&mut self, subject: Subject) -> Result<Vec<StoredEvent>> {
+    pub async fn events_about(&mut self, subject: AnnouncementSubject) -> Result<Vec<StoredEvent>> {
         let query =
             sql::query_as(select!("WHERE subject = $1 ORDER BY seq")).bind(subject.to_bytes());
         Ok(query.fetch_all(&mut self.sql).await?.into_iter().map(from_row).collect())
     }
 
     /// Stores a signed event. Returns false if there is already an event with the same id.
-    pub async fn add_event(&mut self, subject: Subject, event: &StoredEvent) -> Result<bool> {
+    pub async fn add_event(
+        &mut self,
+        subject: AnnouncementSubject,
+        event: &StoredEvent,
+    ) -> Result<bool> {
         let insert = sql::query(
             "INSERT INTO events (id, kind, created_at, subject, owner, fingerprint, json) VALUES ($1, $2, $3, $4, $5, $6, $7)
              ON CONFLICT DO NOTHING",
@@ -159,7 +163,7 @@ impl Transaction {
     /// Marks an event as sent. Call this before sending the event anywhere, and send it only if
     /// this returns true. It returns false if the event has been deleted, or if its subject has an
     /// announce job that may still retract it.
-    pub async fn let_leave(&mut self, id: EventId) -> Result<bool> {
+    pub async fn try_mark_sent(&mut self, id: EventId) -> Result<bool> {
         let update = sql::query("UPDATE events SET has_left = TRUE
              WHERE id = $1 AND NOT EXISTS (SELECT 1 FROM jobs WHERE jobs.subject = events.subject AND jobs.kind = $2)");
         Ok(update.bind(id).bind(AnnouncePayload::KIND).execute(&mut self.sql).await? > 0)

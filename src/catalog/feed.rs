@@ -30,7 +30,7 @@ impl Transaction {
 
     /// Marks the torrents in `current` as current and all others as superseded. Removes the
     /// torrents that were superseded before `expired`.
-    pub async fn settle_feed(
+    pub async fn set_current_feed_torrents(
         &mut self,
         current: &[InfoHash],
         now: Timestamp,

@@ -4,15 +4,15 @@
 use std::collections::HashMap;
 
 use super::{
-    Catalog, MediaInfo, Page, Position, Result, Subject, Transaction,
+    AnnouncementSubject, Catalog, ListPageRequest, MediaInfo, PageCursor, Result, Transaction,
     columns::{DbRow, FromRow, Unsigned},
     name_folding::fold,
     pagination::first_published_at,
     sql,
 };
 use crate::{
-    content::{ContentId, FileName, InfoHash, MediaType, Owner, Target, Timestamp, Visibility},
-    torrent::Summary,
+    content::{ContentId, FileName, InfoHash, MediaType, Owner, TargetHash, Timestamp, Visibility},
+    torrent::TorrentSummary,
 };
 
 macro_rules! select {
@@ -32,7 +32,7 @@ macro_rules! select {
 /// A file in one owner's library: some content, with the name and visibility that the owner gave
 /// it.
 #[derive(Clone, Debug)]
-pub struct File {
+pub struct FileRecord {
     pub owner: Owner,
     pub content: ContentId,
     pub size: u64,
@@ -41,19 +41,22 @@ pub struct File {
     pub visibility: Visibility,
     pub uploaded_at: Timestamp,
     /// The torrent for the file's current name. An empty file has no torrent.
-    pub torrent: Option<Summary>,
+    pub torrent: Option<TorrentSummary>,
     /// The dimensions and renditions of an image or a video, once its thumbnail or transcode job
     /// has run.
     pub media: Option<MediaInfo>,
 }
 
-impl FromRow for File {
+impl FromRow for FileRecord {
     fn from_row(row: &DbRow) -> sqlx::Result<Self> {
         let Unsigned(size) = row.get("size")?;
         let torrent = match row.get("infohash")? {
-            Some(infohash) => {
-                Some(Summary { infohash, name: row.get("torrent_name")?, size, is_folder: false })
-            }
+            Some(infohash) => Some(TorrentSummary {
+                infohash,
+                name: row.get("torrent_name")?,
+                size,
+                is_folder: false,
+            }),
             None => None,
         };
         Ok(Self {
@@ -71,14 +74,18 @@ impl FromRow for File {
 }
 
 impl Catalog {
-    pub async fn file(&self, owner: Owner, id: ContentId) -> Result<Option<File>> {
+    pub async fn file(&self, owner: Owner, id: ContentId) -> Result<Option<FileRecord>> {
         let query = sql::query_as(select!("WHERE content_id = $1 AND owner = $2"));
         Ok(query.bind(id).bind(owner).fetch_optional(&self.readers).await?)
     }
 
     /// A file of this content whose name may be shown to anyone who has the hash: a public file, or
     /// else a file called `nameless`, which is the name made from the hash.
-    pub async fn open_file(&self, id: ContentId, nameless: &FileName) -> Result<Option<File>> {
+    pub async fn file_with_public_name(
+        &self,
+        id: ContentId,
+        nameless: &FileName,
+    ) -> Result<Option<FileRecord>> {
         let query = sql::query_as(select!(
             "WHERE content_id = $1 AND (visibility = 'public' OR item.name = $2)
              ORDER BY visibility = 'public' DESC, item.id LIMIT 1"
@@ -88,14 +95,14 @@ impl Catalog {
 
     /// The oldest file whose current torrent is this one. Torrents for a file's earlier names do
     /// not count.
-    pub async fn file_of_torrent(&self, infohash: InfoHash) -> Result<Option<File>> {
+    pub async fn file_of_torrent(&self, infohash: InfoHash) -> Result<Option<FileRecord>> {
         let query = sql::query_as(select!("WHERE item.infohash = $1 ORDER BY item.id LIMIT 1"));
         Ok(query.bind(infohash).fetch_optional(&self.readers).await?)
     }
 
     /// The oldest 100 files that have this torrent, this content, or the content that this content
     /// is a rendition of.
-    pub async fn files_of(&self, target: Target) -> Result<Vec<File>> {
+    pub async fn files_of(&self, target: TargetHash) -> Result<Vec<FileRecord>> {
         let query = sql::query_as(select!(
             "WHERE item.id IN (SELECT id FROM files WHERE content_id IN (SELECT $1 UNION SELECT source_id FROM renditions WHERE rendition_id = $1)
                                UNION SELECT file_id FROM file_torrents WHERE infohash = $1) ORDER BY item.id LIMIT 100"
@@ -104,11 +111,12 @@ impl Catalog {
     }
 
     /// Every file of some content, oldest first, each with all the torrents that the file keeps.
-    pub async fn all_files(&self, id: ContentId) -> Result<Vec<(File, Vec<InfoHash>)>> {
-        let files: Vec<File> = sql::query_as(select!("WHERE content_id = $1 ORDER BY item.id"))
-            .bind(id)
-            .fetch_all(&self.readers)
-            .await?;
+    pub async fn all_files(&self, id: ContentId) -> Result<Vec<(FileRecord, Vec<InfoHash>)>> {
+        let files: Vec<FileRecord> =
+            sql::query_as(select!("WHERE content_id = $1 ORDER BY item.id"))
+                .bind(id)
+                .fetch_all(&self.readers)
+                .await?;
         let held = sql::query_as(
             "SELECT owner, file_torrents.infohash FROM files JOIN file_torrents ON file_id = id WHERE content_id = $1 ORDER BY 2",
         );
@@ -116,14 +124,14 @@ impl Catalog {
         for (owner, infohash) in held.bind(id).fetch_all(&self.readers).await? {
             by_owner.entry(owner).or_default().push(infohash);
         }
-        let with_torrents = |file: File| {
+        let with_torrents = |file: FileRecord| {
             let held = by_owner.remove(&file.owner).unwrap_or_default();
             (file, held)
         };
         Ok(files.into_iter().map(with_torrents).collect())
     }
 
-    pub async fn files(&self, page: &Page) -> Result<Vec<(Position, File)>> {
+    pub async fn files(&self, page: &ListPageRequest) -> Result<Vec<(PageCursor, FileRecord)>> {
         let Some(trigrams) = page.trigrams().filter(|_| self.has_name_index()) else {
             return page.fetch(select!(""), &self.readers).await;
         };
@@ -137,17 +145,17 @@ impl Catalog {
         &self,
         owner: Owner,
         id: ContentId,
-    ) -> Result<Option<(Position, Visibility)>> {
+    ) -> Result<Option<(PageCursor, Visibility)>> {
         let query = sql::query_as(
             "SELECT uploaded_at, id, visibility FROM files WHERE content_id = $1 AND owner = $2",
         );
         let row = query.bind(id).bind(owner).fetch_optional(&self.readers).await?;
-        Ok(row.map(|(Unsigned(time), id, visibility)| (Position { time, id }, visibility)))
+        Ok(row.map(|(Unsigned(time), id, visibility)| (PageCursor { time, id }, visibility)))
     }
 }
 
 impl Transaction {
-    pub async fn file(&mut self, owner: Owner, id: ContentId) -> Result<Option<File>> {
+    pub async fn file(&mut self, owner: Owner, id: ContentId) -> Result<Option<FileRecord>> {
         let query = sql::query_as(select!("WHERE content_id = $1 AND owner = $2"));
         Ok(query.bind(id).bind(owner).fetch_optional(&mut self.sql).await?)
     }
@@ -155,7 +163,7 @@ impl Transaction {
     /// Adds a file, or updates the owner's file of the same content. Returns how many torrents the
     /// file now keeps: a renamed file keeps those of its earlier names, so that their magnets still
     /// work.
-    pub async fn put_file(&mut self, file: &File) -> Result<usize> {
+    pub async fn put_file(&mut self, file: &FileRecord) -> Result<usize> {
         let infohash = file.torrent.as_ref().map(|torrent| torrent.infohash);
         if file.visibility == Visibility::Public {
             self.move_to_front_if_unlisted(file).await?;
@@ -179,8 +187,8 @@ impl Transaction {
         .bind(first_published_at(file.uploaded_at))
         .fetch_one(&mut self.sql)
         .await?;
-        self.reannounce(Subject::Files(file.content)).await?;
-        self.rereplicate(Target::Content(file.content)).await?;
+        self.reannounce(AnnouncementSubject::Files(file.content)).await?;
+        self.rereplicate(TargetHash::Content(file.content)).await?;
         let Some(infohash) = infohash else { return Ok(0) };
         sql::query(
             "INSERT INTO file_torrents (file_id, infohash) VALUES ($1, $2) ON CONFLICT DO NOTHING",
@@ -198,7 +206,7 @@ impl Transaction {
 
     /// Moves an unlisted file that is about to be published to the front of the lists. The file
     /// gets a new id as well as a new time, because search results are ordered by id.
-    async fn move_to_front_if_unlisted(&mut self, file: &File) -> Result<()> {
+    async fn move_to_front_if_unlisted(&mut self, file: &FileRecord) -> Result<()> {
         let unlisted = sql::query_scalar(
             "SELECT id FROM files WHERE content_id = $1 AND owner = $2 AND visibility <> 'public'",
         );
@@ -234,7 +242,7 @@ impl Transaction {
 
     /// Stops a file from keeping a torrent, without removing the torrent. The caller must make
     /// something else keep it, such as a collection.
-    pub async fn drop_hold(&mut self, file: &File, infohash: InfoHash) -> Result<()> {
+    pub async fn detach_torrent(&mut self, file: &FileRecord, infohash: InfoHash) -> Result<()> {
         let delete = sql::query(
             "DELETE FROM file_torrents WHERE infohash = $3
              AND file_id = (SELECT id FROM files WHERE content_id = $1 AND owner = $2)",
@@ -245,7 +253,7 @@ impl Transaction {
 
     /// Makes a file of this content keep one more torrent, as it keeps those of its earlier names.
     /// It picks the owner's file, or else the oldest. Returns false if the content has no file.
-    pub async fn lend_hold(
+    pub async fn attach_torrent(
         &mut self,
         id: ContentId,
         owner: Option<Owner>,
@@ -257,7 +265,7 @@ impl Transaction {
              ON CONFLICT (file_id, infohash) DO UPDATE SET infohash = $3",
         );
         self.changes.torrents.push(infohash);
-        self.rereplicate(Target::Content(id)).await?;
+        self.rereplicate(TargetHash::Content(id)).await?;
         Ok(upsert.bind(id).bind(owner).bind(infohash).execute(&mut self.sql).await? > 0)
     }
 
@@ -277,22 +285,22 @@ impl Transaction {
         let delete = sql::query("DELETE FROM files WHERE content_id = $1 AND owner = $2");
         delete.bind(id).bind(owner).execute(&mut self.sql).await?;
         self.refund(owner, file.size).await?;
-        self.reannounce(Subject::Files(id)).await?;
-        self.rereplicate(Target::Content(id)).await?;
+        self.reannounce(AnnouncementSubject::Files(id)).await?;
+        self.rereplicate(TargetHash::Content(id)).await?;
         for (infohash, name) in torrents {
             // Everyone who has only the hash is given the torrent that is named after the hash.
             // Another file of the content takes that torrent over, so that it keeps working.
             if name.starts_with(&id.to_string()) {
-                self.lend_hold(id, None, infohash).await?;
+                self.attach_torrent(id, None, infohash).await?;
             }
             self.release_torrent(infohash).await?;
         }
         self.release_content(id).await?;
-        self.settle_type(id).await?;
+        self.update_served_type(id).await?;
         Ok(true)
     }
 
-    pub async fn public_files(&mut self, id: ContentId) -> Result<Vec<File>> {
+    pub async fn public_files(&mut self, id: ContentId) -> Result<Vec<FileRecord>> {
         let query = sql::query_as(select!(
             "WHERE content_id = $1 AND visibility = 'public' ORDER BY item.id"
         ));

@@ -63,7 +63,7 @@ pub struct OpenSqliteFiles {
 /// it without a commit rolls it back.
 pub struct Transaction {
     pub(super) sql: WriteConnection,
-    pub(super) changes: Changes,
+    pub(super) changes: CommitChanges,
     pub(super) job_changes: watch::Sender<()>,
     pub(super) observer: ObserverSlot,
     pub(super) member: Option<i64>,
@@ -76,10 +76,10 @@ pub struct Transaction {
 pub trait CommitObserver: Send + Sync {
     /// Evicts the cached rows that the changes make stale. This is also called after a commit that
     /// returned an error, because the database may have committed and only its reply was lost.
-    fn invalidate(&self, changes: &Changes);
+    fn invalidate(&self, changes: &CommitChanges);
 
     /// Tells subscribers about the changes of a commit that has succeeded.
-    fn notify(&self, changes: &Changes);
+    fn notify(&self, changes: &CommitChanges);
 
     /// Removes the objects that a commit has left unused.
     async fn sweep(&self);
@@ -93,7 +93,7 @@ pub(super) type ObserverSlot = Arc<OnceLock<Weak<dyn CommitObserver>>>;
 #[derive(Clone, Default, PartialEq, serde::Serialize, serde::Deserialize)]
 #[serde(default)]
 
-pub struct Changes {
+pub struct CommitChanges {
     /// The contents whose rows were written or removed.
     pub contents: Vec<ContentId>,
     /// The torrents that were removed, or for which a file, collection or other holder was added,

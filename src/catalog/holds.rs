@@ -50,7 +50,7 @@ const OWNER_HAS_HOLD: &str = "SELECT 1 FROM holds WHERE owner = $1 AND content_i
 
 impl Catalog {
     /// Whether the owner has any hold on the content, so that it already counts against their quota.
-    pub async fn holds(&self, owner: Owner, id: ContentId) -> Result<bool> {
+    pub async fn owner_has_hold(&self, owner: Owner, id: ContentId) -> Result<bool> {
         let query = sql::query(OWNER_HAS_HOLD).bind(owner).bind(id);
         Ok(query.fetch_optional(&self.readers).await?.is_some())
     }

@@ -8,7 +8,7 @@ use super::{
     columns::{DbRow, FromRow, Unsigned},
     sql,
 };
-use crate::content::{ContentId, FileName, ImportId, Owner, Target, Timestamp, Visibility};
+use crate::content::{ContentId, FileName, ImportId, Owner, TargetHash, Timestamp, Visibility};
 
 macro_rules! select {
     ($selection:literal, $rest:literal) => {
@@ -32,7 +32,7 @@ macro_rules! is_under_way {
 
 /// A request to download a URL or a torrent into a user's library, and how far it has got.
 #[derive(Clone, Debug)]
-pub struct Import {
+pub struct ImportRecord {
     pub id: ImportId,
     pub owner: Owner,
     /// The URL or magnet, as it was given. Empty if a .torrent file was uploaded.
@@ -51,15 +51,15 @@ pub struct Import {
     /// The bytes that the import will take. It is set when the import has passed the quota checks.
     pub size: Option<u64>,
     /// JSON that says how much of an HTTP download is on disk, so that it can resume.
-    pub bookmark: Option<String>,
+    pub resume_point: Option<String>,
     pub has_metainfo: bool,
     /// The file or collection that the import made.
-    pub result: Option<Target>,
+    pub result: Option<TargetHash>,
     /// The status of the import's job. None once the import is done.
     pub job: Option<JobStatus>,
 }
 
-impl Import {
+impl ImportRecord {
     pub fn new(owner: Owner, source: String) -> Self {
         Self {
             id: rand::random::<[u8; 16]>().into(),
@@ -73,7 +73,7 @@ impl Import {
             mirror: None,
             title: None,
             size: None,
-            bookmark: None,
+            resume_point: None,
             has_metainfo: false,
             result: None,
             job: None,
@@ -90,7 +90,7 @@ impl Import {
     }
 }
 
-impl FromRow for Import {
+impl FromRow for ImportRecord {
     fn from_row(row: &DbRow) -> sqlx::Result<Self> {
         let progress = row.get("progress")?;
         let error = row.get("error")?;
@@ -106,7 +106,7 @@ impl FromRow for Import {
             mirror: row.get("mirror")?,
             title: row.get("title")?,
             size: row.get::<Option<Unsigned>>("size")?.map(|size| size.0),
-            bookmark: row.get("bookmark")?,
+            resume_point: row.get("bookmark")?,
             has_metainfo: row.get("has_metainfo")?,
             result: row.get("result")?,
             job: row.get::<Option<_>>("state")?.map(|state| JobStatus { state, progress, error }),
@@ -115,7 +115,7 @@ impl FromRow for Import {
 }
 
 impl Catalog {
-    pub async fn import(&self, id: ImportId) -> Result<Option<Import>> {
+    pub async fn import(&self, id: ImportId) -> Result<Option<ImportRecord>> {
         Ok(sql::query_as(select!("selection", "WHERE id = $1"))
             .bind(id)
             .fetch_optional(&self.readers)
@@ -123,14 +123,14 @@ impl Catalog {
     }
 
     /// The imports that an owner has started, newest first. Mirrors' imports are left out.
-    pub async fn imports(&self, owner: Owner) -> Result<Vec<Import>> {
+    pub async fn imports(&self, owner: Owner) -> Result<Vec<ImportRecord>> {
         let query =
             sql::query_as(select!("NULL", "WHERE owner = $1 AND mirror IS NULL ORDER BY seq DESC"));
         Ok(query.bind(owner).fetch_all(&self.readers).await?)
     }
 
     /// The newest `limit` imports that mirrors have started.
-    pub async fn mirrored(&self, limit: usize) -> Result<Vec<Import>> {
+    pub async fn mirror_imports(&self, limit: usize) -> Result<Vec<ImportRecord>> {
         let query =
             sql::query_as(select!("NULL", "WHERE mirror IS NOT NULL ORDER BY seq DESC LIMIT $1"));
         Ok(query.bind(Unsigned::from(limit)).fetch_all(&self.readers).await?)
@@ -144,7 +144,7 @@ impl Catalog {
 
     /// The bytes that the other imports of the same mirror use of its budget: imports in progress,
     /// and finished ones whose results are still stored.
-    pub async fn mirrored_beside(&self, import: &Import) -> Result<u64> {
+    pub async fn size_of_other_mirror_imports(&self, import: &ImportRecord) -> Result<u64> {
         let query = sql::query_scalar(concat!(
             "SELECT CAST(COALESCE(SUM(size), 0) AS BIGINT) FROM imports WHERE mirror = $1 AND size IS NOT NULL AND id <> $2 AND (
                  EXISTS (SELECT 1 FROM files f WHERE content_id = result AND f.owner = imports.owner)
@@ -164,7 +164,11 @@ impl Catalog {
 }
 
 impl Transaction {
-    pub async fn add_import(&mut self, import: &Import, mirror_key: Option<&str>) -> Result<()> {
+    pub async fn add_import(
+        &mut self,
+        import: &ImportRecord,
+        mirror_key: Option<&str>,
+    ) -> Result<()> {
         sql::query(
             "INSERT INTO imports (id, owner, source, sha256, name, visibility, selection, created_at, mirror, mirror_key, title)
              VALUES ($1, $2, $3, $4, $5, $6, $7, $8, $9, $10, $11)",
@@ -187,7 +191,7 @@ impl Transaction {
 
     /// Saves the fields that become known while an import runs: its selection, title, size and
     /// bookmark.
-    pub async fn update_import(&mut self, import: &Import) -> Result<()> {
+    pub async fn update_import(&mut self, import: &ImportRecord) -> Result<()> {
         sql::query(
             "UPDATE imports SET selection = $2, title = $3, size = $4, bookmark = $5 WHERE id = $1",
         )
@@ -195,7 +199,7 @@ impl Transaction {
         .bind(&import.selection)
         .bind(&import.title)
         .bind(import.size.map(Unsigned))
-        .bind(&import.bookmark)
+        .bind(&import.resume_point)
         .execute(&mut self.sql)
         .await?;
         Ok(())
@@ -218,7 +222,7 @@ impl Transaction {
     }
 
     /// Returns the import as this transaction sees it.
-    pub async fn import(&mut self, id: ImportId) -> Result<Option<Import>> {
+    pub async fn import(&mut self, id: ImportId) -> Result<Option<ImportRecord>> {
         let query = sql::query_as(select!("NULL", "WHERE id = $1")).bind(id);
         Ok(query.fetch_optional(&mut self.sql).await?)
     }
@@ -230,7 +234,7 @@ impl Transaction {
 
     /// Records the file or collection that an import made. Returns false if the import has been
     /// cancelled.
-    pub async fn finish_import(&mut self, id: ImportId, result: Target) -> Result<bool> {
+    pub async fn finish_import(&mut self, id: ImportId, result: TargetHash) -> Result<bool> {
         self.forget_import_metainfo(id).await?;
         let update =
             sql::query("UPDATE imports SET result = $2 WHERE id = $1 AND EXISTS (SELECT 1 FROM jobs WHERE subject = $1)").bind(id).bind(result);
@@ -275,7 +279,7 @@ impl Transaction {
 
     /// The bytes that the owner's other queued and running imports will take, mirrors' imports
     /// aside.
-    pub async fn promised_beside(&mut self, import: &Import) -> Result<u64> {
+    pub async fn size_of_other_active_imports(&mut self, import: &ImportRecord) -> Result<u64> {
         let query = sql::query_scalar(concat!(
             "SELECT CAST(COALESCE(SUM(size), 0) AS BIGINT) FROM imports WHERE owner = $1 AND mirror IS NULL AND id <> $2 AND ",
             is_under_way!()

@@ -3,7 +3,7 @@
 //! A payload is stored in a job's row as its kind and its subject. Neither may change its form,
 //! because queued jobs must survive an upgrade. The queue has at most one job per payload.
 
-use crate::content::{ContentId, ImportId, InfoHash, Target};
+use crate::content::{ContentId, ImportId, InfoHash, TargetHash};
 
 /// The input of one kind of background job, and how that input is stored in the queue.
 pub trait JobPayload: Sized + Send + Sync + 'static {
@@ -32,7 +32,7 @@ pub struct InvalidPayload(pub String);
 
 /// What a group of the gateway's Nostr events is about.
 #[derive(Clone, Copy, Debug, PartialEq)]
-pub enum Subject {
+pub enum AnnouncementSubject {
     /// Every owner's file of this content.
     Files(ContentId),
     /// Every owner's collection of this torrent.
@@ -41,7 +41,7 @@ pub enum Subject {
     Gateway,
 }
 
-impl Subject {
+impl AnnouncementSubject {
     /// The stored form, in both `events` and `jobs`. Removing content cancels the jobs whose subject is
     /// its bare hash. The prefix spares the announce job, which must still retract the content's events.
     pub(super) fn to_bytes(self) -> Vec<u8> {
@@ -56,7 +56,7 @@ impl Subject {
 /// The payload of the job that brings the gateway's Nostr events about one subject up to date with
 /// the catalog.
 #[derive(Clone, Copy, Debug, PartialEq)]
-pub struct AnnouncePayload(pub Subject);
+pub struct AnnouncePayload(pub AnnouncementSubject);
 
 impl JobPayload for AnnouncePayload {
     const KIND: &'static str = "announce";
@@ -67,9 +67,9 @@ impl JobPayload for AnnouncePayload {
 
     fn decode(subject: &[u8]) -> Result<Self, InvalidPayload> {
         let subject = match subject {
-            [b'f', id @ ..] => id.try_into().ok().map(Subject::Files),
-            [b'c', infohash @ ..] => infohash.try_into().ok().map(Subject::Collections),
-            b"g" => Some(Subject::Gateway),
+            [b'f', id @ ..] => id.try_into().ok().map(AnnouncementSubject::Files),
+            [b'c', infohash @ ..] => infohash.try_into().ok().map(AnnouncementSubject::Collections),
+            b"g" => Some(AnnouncementSubject::Gateway),
             _ => None,
         };
         subject.map(Self).ok_or_else(|| InvalidPayload("an unknown subject".into()))
@@ -80,7 +80,7 @@ impl JobPayload for AnnouncePayload {
 /// job sends missing shards and manifests to other servers, and deletes those that are no longer
 /// wanted.
 #[derive(Clone, Copy, Debug, PartialEq)]
-pub struct ReplicatePayload(pub Target);
+pub struct ReplicatePayload(pub TargetHash);
 
 impl JobPayload for ReplicatePayload {
     const KIND: &'static str = "replicate";

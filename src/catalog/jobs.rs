@@ -14,7 +14,7 @@ const SECONDS_PER_PRIORITY_POINT: u64 = 600;
 
 /// A worker's exclusive right to run one job, which expires unless the worker renews it.
 #[derive(Clone, Debug)]
-pub struct Lease {
+pub struct JobLease {
     /// The job's encoded payload.
     pub subject: Vec<u8>,
     /// How many times the job has been started, including this attempt.
@@ -49,16 +49,16 @@ pub struct QueuedJob {
 }
 
 /// What happens to a job after an attempt: it is deleted, marked as failed, or queued again.
-pub enum Outcome<'a> {
+pub enum AttemptOutcome<'a> {
     Done,
     Failed(&'a str),
     RetryAt(Timestamp, &'a str),
     /// The attempt was interrupted, as by a shutdown. The job is due again at once, and the attempt
     /// does not count towards its limit.
-    HandedBack,
+    Interrupted,
     /// The job must wait for something, such as an unavailable server. It is due again at this
     /// time, and the attempt does not count towards its limit.
-    PutOff(Timestamp, &'a str),
+    Postponed(Timestamp, &'a str),
 }
 
 /// How many jobs of one kind are in each state.
@@ -138,7 +138,7 @@ impl Catalog {
         kind: &str,
         now: Timestamp,
         term: Duration,
-    ) -> Result<Option<Lease>> {
+    ) -> Result<Option<JobLease>> {
         let started = Instant::now();
         for state in ["running", "queued"] {
             loop {
@@ -164,7 +164,7 @@ impl Catalog {
                     .bind(now.plus(term + started.elapsed()));
                 if let Some(Unsigned(attempts)) = taken.fetch_optional(&mut tx.sql).await? {
                     tx.sql.commit().await?;
-                    return Ok(Some(Lease { subject, attempts, token }));
+                    return Ok(Some(JobLease { subject, attempts, token }));
                 }
             }
         }
@@ -173,9 +173,9 @@ impl Catalog {
 
     /// Extends a lease and saves the job's progress. Returns false if the job was cancelled, or
     /// another worker has claimed it.
-    pub async fn renew(
+    pub async fn renew_lease(
         &self,
-        lease: &Lease,
+        lease: &JobLease,
         until: Timestamp,
         progress: Option<u8>,
     ) -> Result<bool> {
@@ -270,7 +270,7 @@ impl Transaction {
     }
 
     /// Whether the lease is still valid. If it is, it stays valid until this transaction ends.
-    pub async fn holds_lease(&mut self, lease: &Lease) -> Result<bool> {
+    pub async fn holds_lease(&mut self, lease: &JobLease) -> Result<bool> {
         let query = sql::query("SELECT 1 FROM jobs WHERE subject = $1 AND lease = $2");
         Ok(query
             .bind(&lease.subject)
@@ -282,7 +282,11 @@ impl Transaction {
 
     /// Gives up a lease and records the attempt's outcome. Does nothing if the lease was already
     /// lost.
-    pub async fn end_attempt(&mut self, lease: &Lease, outcome: Outcome<'_>) -> Result<()> {
+    pub async fn end_attempt(
+        &mut self,
+        lease: &JobLease,
+        outcome: AttemptOutcome<'_>,
+    ) -> Result<()> {
         let again = |state: &'static str,
                      due_at: Timestamp,
                      error: Option<&str>,
@@ -299,13 +303,15 @@ impl Transaction {
             .bind(i64::from(uncounted))
         };
         let query = match outcome {
-            Outcome::Done => sql::query("DELETE FROM jobs WHERE subject = $1 AND lease = $2")
-                .bind(&lease.subject)
-                .bind(lease.token),
-            Outcome::Failed(error) => again("failed", Timestamp(0), Some(error), false),
-            Outcome::RetryAt(time, error) => again("queued", time, Some(error), false),
-            Outcome::PutOff(time, reason) => again("queued", time, Some(reason), true),
-            Outcome::HandedBack => again("queued", Timestamp(0), None, true),
+            AttemptOutcome::Done => {
+                sql::query("DELETE FROM jobs WHERE subject = $1 AND lease = $2")
+                    .bind(&lease.subject)
+                    .bind(lease.token)
+            }
+            AttemptOutcome::Failed(error) => again("failed", Timestamp(0), Some(error), false),
+            AttemptOutcome::RetryAt(time, error) => again("queued", time, Some(error), false),
+            AttemptOutcome::Postponed(time, reason) => again("queued", time, Some(reason), true),
+            AttemptOutcome::Interrupted => again("queued", Timestamp(0), None, true),
         };
         query.execute(&mut self.sql).await?;
         self.changes.jobs = true;

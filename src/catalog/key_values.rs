@@ -16,29 +16,29 @@ async fn read<'a, T: DeserializeOwned>(
 
 impl Catalog {
     /// Reads the persisted value with this name.
-    pub async fn note<T: DeserializeOwned>(&self, name: &str) -> Result<Option<T>> {
+    pub async fn persisted_value<T: DeserializeOwned>(&self, name: &str) -> Result<Option<T>> {
         read(name, &self.readers).await
     }
 
     /// Persists a value under this name, in a transaction of its own.
-    pub async fn save_note(&self, name: &str, value: &impl Serialize) -> Result<()> {
+    pub async fn save_persisted_value(&self, name: &str, value: &impl Serialize) -> Result<()> {
         let mut tx = self.begin().await?;
-        tx.put_note(name, value).await?;
+        tx.put_persisted_value(name, value).await?;
         tx.commit().await
     }
 }
 
 impl Transaction {
     /// Reads the persisted value with this name.
-    pub async fn note<T: DeserializeOwned>(&mut self, name: &str) -> Result<Option<T>> {
+    pub async fn persisted_value<T: DeserializeOwned>(&mut self, name: &str) -> Result<Option<T>> {
         read(name, &mut self.sql).await
     }
-    pub async fn remove_note(&mut self, name: &str) -> Result<()> {
+    pub async fn remove_persisted_value(&mut self, name: &str) -> Result<()> {
         let delete = sql::query("DELETE FROM notes WHERE name = $1").bind(name);
         Ok(delete.execute(&mut self.sql).await.map(drop)?)
     }
 
-    pub async fn put_note(&mut self, name: &str, value: &impl Serialize) -> Result<()> {
+    pub async fn put_persisted_value(&mut self, name: &str, value: &impl Serialize) -> Result<()> {
         let upsert = sql::query(
             "INSERT INTO notes (name, value) VALUES ($1, $2) ON CONFLICT (name) DO UPDATE SET value = $2",
         );

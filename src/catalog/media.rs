@@ -2,7 +2,7 @@
 //! converted videos that were made from them.
 
 use super::{
-    Catalog, Result, Subject, Transaction,
+    AnnouncementSubject, Catalog, Result, Transaction,
     columns::{DbRow, Unsigned},
     sql::{self, Executor},
 };
@@ -120,7 +120,7 @@ impl Transaction {
         .bind(&media.thumbnail_extension)
         .bind(media.mp4)
         .bind(media.hls).execute(&mut self.sql).await?;
-        self.reannounce(Subject::Files(id)).await
+        self.reannounce(AnnouncementSubject::Files(id)).await
     }
 
     /// Records that `rendition` was made from `source`. `frame` is its width and height if it is a

@@ -58,32 +58,34 @@ mod transfer;
 mod uploads;
 
 pub use accounts::Account;
-pub use change_log::News;
-pub use claims::{Claim, Purpose};
-pub use cluster::{Member, Terms};
+pub use change_log::ChangeLogEntry;
+pub use claims::{BucketClaim, ClaimPurpose};
+pub use cluster::{ClusterMember, MemberSettings};
 pub use collections::Collection;
-pub use discovered::Discovered;
+pub use discovered::DiscoveredEvent;
 pub use error::{Error, Result};
 pub use events::StoredEvent;
-pub use files::File;
+pub use files::FileRecord;
 
-pub use handles::{Catalog, Changes, CommitObserver, Transaction};
-pub use imports::Import;
+pub use handles::{Catalog, CommitChanges, CommitObserver, Transaction};
+pub use imports::ImportRecord;
+#[cfg(test)]
+pub use job_payloads::InvalidPayload;
 pub use job_payloads::{
-    AnnouncePayload, ImportPayload, InvalidPayload, JobPayload, MirrorPayload, ReplicatePayload,
-    Subject, ThumbnailPayload, TranscodePayload,
+    AnnouncePayload, AnnouncementSubject, ImportPayload, JobPayload, MirrorPayload,
+    ReplicatePayload, ThumbnailPayload, TranscodePayload,
 };
-pub use jobs::{JobCounts, JobStatus, Lease, Outcome, QueuedJob};
+pub use jobs::{AttemptOutcome, JobCounts, JobLease, JobStatus, QueuedJob};
 pub use media::{MediaInfo, Rendition};
-pub use moderation::{Block, LogEntry, Removed};
-pub use origins::OriginEntry;
-pub use outbox::{Backlog, Delivery, Parcel, ParcelTurn};
-pub use owned_items::Holding;
-pub use pagination::{Page, Position, Scope};
-pub use replica_index::{Fact, INDEX, IndexRecord};
+pub use moderation::{AdminLogRecord, BlockedHashRecord, TakedownCounts};
+pub use origins::OriginCacheEntry;
+pub use outbox::{DeliveryOutcome, OutboxEvent, OutboxOrder, RelayBacklog};
+pub use owned_items::OwnedItem;
+pub use pagination::{ListPageRequest, ListScope, PageCursor};
+pub use replica_index::{REPLICA_INDEX_HASH, ReplicaIndexFact, ReplicaIndexRecord};
 pub use replicas::ReplicaBlob;
-pub use reports::Report;
+pub use reports::AbuseReportRecord;
 pub use sqlite::RESCUED_CATALOG;
 pub use swarms::SharedPeer;
-pub use totals::Totals;
-pub use uploads::{Progress, Upload};
+pub use totals::CatalogTotals;
+pub use uploads::{UploadProgress, UploadRecord};

@@ -1,23 +1,24 @@
 //! Moderation: blocked hashes, banned users, takedowns, and the log of what admins have done.
 
 use super::{
-    Catalog, INDEX, Page, Position, Result, Subject, Transaction,
+    AnnouncementSubject, Catalog, ListPageRequest, PageCursor, REPLICA_INDEX_HASH, Result,
+    Transaction,
     columns::{DbRow, FromColumn, FromRow},
     holds::HoldKind,
     sql,
 };
-use crate::content::{ContentId, InfoHash, Owner, Target, Timestamp};
+use crate::content::{ContentId, InfoHash, Owner, TargetHash, Timestamp};
 use serde::Serialize;
 
 /// A SHA-256 or an infohash that an admin has forbidden anyone to store again.
 #[derive(Serialize)]
-pub struct Block {
-    pub hash: Target,
+pub struct BlockedHashRecord {
+    pub hash: TargetHash,
     pub reason: String,
     pub created: Timestamp,
 }
 
-impl FromRow for Block {
+impl FromRow for BlockedHashRecord {
     fn from_row(row: &DbRow) -> sqlx::Result<Self> {
         Ok(Self {
             hash: row.get("subject")?,
@@ -29,7 +30,7 @@ impl FromRow for Block {
 
 /// One action by an admin, as recorded in the admin log.
 #[derive(Serialize)]
-pub struct LogEntry {
+pub struct AdminLogRecord {
     pub admin: Owner,
     pub action: String,
     pub subject: String,
@@ -37,7 +38,7 @@ pub struct LogEntry {
     pub created: Timestamp,
 }
 
-impl FromRow for LogEntry {
+impl FromRow for AdminLogRecord {
     fn from_row(row: &DbRow) -> sqlx::Result<Self> {
         Ok(Self {
             admin: row.get("admin")?,
@@ -51,7 +52,7 @@ impl FromRow for LogEntry {
 
 /// How many files and collections a takedown has removed.
 #[derive(Default, Serialize)]
-pub struct Removed {
+pub struct TakedownCounts {
     pub files: usize,
     pub collections: usize,
 }
@@ -59,16 +60,22 @@ pub struct Removed {
 const IS_BLOCKED: &str = "SELECT 1 FROM blocks WHERE subject = $1";
 
 impl Catalog {
-    pub async fn is_blocked(&self, target: Target) -> Result<bool> {
+    pub async fn is_blocked(&self, target: TargetHash) -> Result<bool> {
         Ok(sql::query(IS_BLOCKED).bind(target).fetch_optional(&self.readers).await?.is_some())
     }
 
-    pub async fn blocks(&self, page: &Page) -> Result<Vec<(Position, Block)>> {
+    pub async fn blocks(
+        &self,
+        page: &ListPageRequest,
+    ) -> Result<Vec<(PageCursor, BlockedHashRecord)>> {
         let select = "SELECT * FROM (SELECT *, created_at AS uploaded_at, lower(reason || ' ' || hex(subject)) AS folded_name FROM blocks) item";
         page.fetch(select, &self.readers).await
     }
 
-    pub async fn admin_log(&self, page: &Page) -> Result<Vec<(Position, LogEntry)>> {
+    pub async fn admin_log(
+        &self,
+        page: &ListPageRequest,
+    ) -> Result<Vec<(PageCursor, AdminLogRecord)>> {
         let select = "SELECT * FROM (SELECT *, created_at AS uploaded_at, lower(action || ' ' || subject || ' ' || note) AS folded_name FROM admin_log) item";
         page.fetch(select, &self.readers).await
     }
@@ -79,7 +86,7 @@ impl Catalog {
 }
 
 impl Transaction {
-    pub async fn is_blocked(&mut self, target: Target) -> Result<bool> {
+    pub async fn is_blocked(&mut self, target: TargetHash) -> Result<bool> {
         Ok(sql::query(IS_BLOCKED).bind(target).fetch_optional(&mut self.sql).await?.is_some())
     }
 
@@ -87,8 +94,8 @@ impl Transaction {
     /// when the target is blocked along with it, as a file's torrent is.
     pub async fn block(
         &mut self,
-        target: Target,
-        cause: Target,
+        target: TargetHash,
+        cause: TargetHash,
         reason: &str,
         now: Timestamp,
     ) -> Result<()> {
@@ -98,24 +105,28 @@ impl Transaction {
              ON CONFLICT (subject) DO UPDATE SET cause = $2, reason = $3 WHERE $1 = $2",
         );
         upsert.bind(target).bind(cause).bind(reason).bind(now).execute(&mut self.sql).await?;
-        self.rereplicate(*INDEX).await
+        self.rereplicate(*REPLICA_INDEX_HASH).await
     }
 
     /// Lifts a block, and the blocks that were made along with it. Unblocking a file's infohash
     /// unblocks the file. Returns false if nothing was blocked.
-    pub async fn unblock(&mut self, target: Target) -> Result<bool> {
+    pub async fn unblock(&mut self, target: TargetHash) -> Result<bool> {
         let delete = sql::query(
             "DELETE FROM blocks WHERE subject = $1
              OR cause IN (SELECT $1 UNION SELECT cause FROM blocks WHERE subject = $1 AND length(subject) = 20)",
         );
-        self.rereplicate(*INDEX).await?;
+        self.rereplicate(*REPLICA_INDEX_HASH).await?;
         Ok(delete.bind(target).execute(&mut self.sql).await? > 0)
     }
 
     /// Takes content down by ending the holds on it, whoever owns them. A file cannot be removed
     /// from a torrent, so a collection that contains the content is removed whole. If the content
     /// is a rendition, its source stays but loses all its renditions.
-    pub async fn remove_everywhere(&mut self, id: ContentId, removed: &mut Removed) -> Result<()> {
+    pub async fn take_down_content(
+        &mut self,
+        id: ContentId,
+        removed: &mut TakedownCounts,
+    ) -> Result<()> {
         self.close_reports(id, Timestamp::now()).await?;
         for kind in self.hold_kinds(id).await? {
             self.end_holds(id, kind, removed).await?;
@@ -128,7 +139,7 @@ impl Transaction {
         &mut self,
         id: ContentId,
         kind: HoldKind,
-        removed: &mut Removed,
+        removed: &mut TakedownCounts,
     ) -> Result<()> {
         match kind {
             HoldKind::File => {
@@ -155,7 +166,7 @@ impl Transaction {
             HoldKind::Rendition => {
                 for source in self.sources_of(id).await? {
                     self.forget_media(source).await?;
-                    self.reannounce(Subject::Files(source)).await?;
+                    self.reannounce(AnnouncementSubject::Files(source)).await?;
                 }
             }
             // A torrent is removed with the last row that refers to it. The feed has only the gateway's
@@ -169,7 +180,7 @@ impl Transaction {
     pub async fn remove_collections(
         &mut self,
         infohash: InfoHash,
-        removed: &mut Removed,
+        removed: &mut TakedownCounts,
     ) -> Result<()> {
         let owners =
             sql::query_scalar("SELECT owner FROM collections WHERE infohash = $1").bind(infohash);
@@ -192,7 +203,7 @@ impl Transaction {
     /// lift.
     pub async fn set_ban(&mut self, owner: Owner, reason: Option<&str>) -> Result<bool> {
         self.changes.policy = true;
-        self.rereplicate(*INDEX).await?;
+        self.rereplicate(*REPLICA_INDEX_HASH).await?;
         let query = match reason {
             Some(reason) => {
                 self.charge(owner, 0).await?;
@@ -205,7 +216,7 @@ impl Transaction {
         Ok(query.execute(&mut self.sql).await? > 0)
     }
 
-    pub async fn log(&mut self, entry: &LogEntry) -> Result<()> {
+    pub async fn log_admin_action(&mut self, entry: &AdminLogRecord) -> Result<()> {
         let insert = sql::query(
             "INSERT INTO admin_log (admin, action, subject, note, created_at) VALUES ($1, $2, $3, $4, $5)",
         );

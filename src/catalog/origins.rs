@@ -11,7 +11,7 @@ use crate::content::{ContentId, InfoHash, MediaType};
 /// One URL of an upstream HTTP server in the cache: the content that it returned, and what is
 /// needed to revalidate it.
 #[derive(Clone, Debug)]
-pub struct OriginEntry {
+pub struct OriginCacheEntry {
     pub id: i64,
     pub sha256: ContentId,
     /// The content's torrent. None if the content is empty or was taken down.
@@ -32,7 +32,7 @@ pub struct OriginEntry {
     pub is_taken_down: bool,
 }
 
-impl FromRow for OriginEntry {
+impl FromRow for OriginCacheEntry {
     fn from_row(row: &DbRow) -> sqlx::Result<Self> {
         Ok(Self {
             id: row.get("id")?,
@@ -50,7 +50,7 @@ impl FromRow for OriginEntry {
 }
 
 impl Catalog {
-    pub async fn origin_entry(&self, origin: &str, url: &str) -> Result<Option<OriginEntry>> {
+    pub async fn origin_entry(&self, origin: &str, url: &str) -> Result<Option<OriginCacheEntry>> {
         let query = sql::query_as("SELECT * FROM origin_entries WHERE origin = $1 AND url = $2");
         Ok(query.bind(origin).bind(url).fetch_optional(&self.readers).await?)
     }
@@ -74,7 +74,7 @@ impl Transaction {
         &mut self,
         origin: &str,
         url: &str,
-        entry: &OriginEntry,
+        entry: &OriginCacheEntry,
     ) -> Result<()> {
         let delete = sql::query_as(
             "DELETE FROM origin_entries WHERE origin = $1 AND url = $2 RETURNING content_id, infohash",
@@ -103,7 +103,7 @@ impl Transaction {
 
     /// Saves the time at which an entry was revalidated, and the headers that came with that
     /// response.
-    pub async fn note_origin_checked(&mut self, entry: &OriginEntry) -> Result<()> {
+    pub async fn record_origin_revalidation(&mut self, entry: &OriginCacheEntry) -> Result<()> {
         sql::query("UPDATE origin_entries SET checked_at = $2, reply = $3 WHERE id = $1")
             .bind(entry.id)
             .bind(Unsigned(entry.checked_at))
@@ -113,7 +113,7 @@ impl Transaction {
         Ok(())
     }
 
-    pub async fn note_origin_used(&mut self, id: i64, time: u64) -> Result<()> {
+    pub async fn record_origin_use(&mut self, id: i64, time: u64) -> Result<()> {
         let update = sql::query("UPDATE origin_entries SET used_at = $2 WHERE id = $1");
         update.bind(id).bind(Unsigned(time)).execute(&mut self.sql).await?;
         Ok(())
@@ -138,7 +138,12 @@ impl Transaction {
     /// Evicts an origin's least recently used entries until the rest fit in `budget` bytes, but no
     /// more than `limit` entries. A budget of None evicts all entries, even those of size 0.
     /// Returns false if it stopped at the limit.
-    pub async fn evict(&mut self, origin: &str, budget: Option<u64>, limit: usize) -> Result<bool> {
+    pub async fn evict_origin_entries(
+        &mut self,
+        origin: &str,
+        budget: Option<u64>,
+        limit: usize,
+    ) -> Result<bool> {
         let total = sql::query_scalar(
             "SELECT CAST(COALESCE(SUM(size), 0) AS BIGINT) FROM origin_entries WHERE origin = $1",
         );

@@ -10,44 +10,47 @@ use super::{
     columns::{ToColumn, Unsigned},
     sql::{self, MAX_ROWS_PER_INSERT},
 };
-use crate::content::{Content, ContentId, Layout, Object};
+use crate::content::{Content, ContentId, ObjectId, StorageLayout};
 
 /// The `layout` and `name` columns that identify an object.
-pub(super) fn object_columns(object: &Object) -> (Layout, &[u8]) {
+pub(super) fn object_columns(object: &ObjectId) -> (StorageLayout, &[u8]) {
     match object {
-        Object::Blob(id) => (Layout::Blob, id.as_bytes()),
-        Object::Chunk(digest) => (Layout::Chunked, digest.as_bytes()),
+        ObjectId::Blob(id) => (StorageLayout::Blob, id.as_bytes()),
+        ObjectId::Chunk(digest) => (StorageLayout::Chunked, digest.as_bytes()),
     }
 }
 
-fn object(layout: Layout, name: ContentId) -> Object {
+fn object(layout: StorageLayout, name: ContentId) -> ObjectId {
     match layout {
-        Layout::Blob => Object::Blob(name),
-        Layout::Chunked => Object::Chunk((*name.as_bytes()).into()),
+        StorageLayout::Blob => ObjectId::Blob(name),
+        StorageLayout::Chunked => ObjectId::Chunk((*name.as_bytes()).into()),
     }
 }
 
 /// Queries that together return every object that the catalog knows, a page at a time. An object
 /// can move between the orphan candidates and the other tables meanwhile, so the candidates are
 /// read both first and last.
-const KNOWN_OBJECT_QUERIES: [(Layout, &str); 7] = {
-    const CANDIDATE_BLOBS: (Layout, &str) = (
-        Layout::Blob,
+const KNOWN_OBJECT_QUERIES: [(StorageLayout, &str); 7] = {
+    const CANDIDATE_BLOBS: (StorageLayout, &str) = (
+        StorageLayout::Blob,
         "SELECT name FROM loose_objects WHERE layout = 'blob' AND name > $1 ORDER BY name LIMIT 5000",
     );
-    const CANDIDATE_CHUNKS: (Layout, &str) = (
-        Layout::Chunked,
+    const CANDIDATE_CHUNKS: (StorageLayout, &str) = (
+        StorageLayout::Chunked,
         "SELECT name FROM loose_objects WHERE layout = 'chunked' AND name > $1 ORDER BY name LIMIT 5000",
     );
     [
         CANDIDATE_BLOBS,
         CANDIDATE_CHUNKS,
         (
-            Layout::Chunked,
+            StorageLayout::Chunked,
             "SELECT blake3 FROM upload_pieces WHERE blake3 > $1 ORDER BY blake3 LIMIT 5000",
         ),
-        (Layout::Blob, "SELECT id FROM contents WHERE id > $1 ORDER BY id LIMIT 5000"),
-        (Layout::Chunked, "SELECT blake3 FROM pieces WHERE blake3 > $1 ORDER BY blake3 LIMIT 5000"),
+        (StorageLayout::Blob, "SELECT id FROM contents WHERE id > $1 ORDER BY id LIMIT 5000"),
+        (
+            StorageLayout::Chunked,
+            "SELECT blake3 FROM pieces WHERE blake3 > $1 ORDER BY blake3 LIMIT 5000",
+        ),
         CANDIDATE_BLOBS,
         CANDIDATE_CHUNKS,
     ]
@@ -56,7 +59,7 @@ const KNOWN_OBJECT_QUERIES: [(Layout, &str); 7] = {
 impl Catalog {
     /// Calls `take` for every object that the catalog can account for, perhaps more than once.
     /// Content is reported both as a blob and as chunks, whichever layout it has now.
-    pub async fn each_known_object(&self, mut take: impl FnMut(Object)) -> Result<()> {
+    pub async fn each_known_object(&self, mut take: impl FnMut(ObjectId)) -> Result<()> {
         for (layout, select) in KNOWN_OBJECT_QUERIES {
             let mut after = Vec::new();
             loop {
@@ -71,13 +74,13 @@ impl Catalog {
     }
     /// Up to `limit` orphan candidates that follow `after` and are not claimed, each with whether
     /// some content or unfinished upload needs the object.
-    pub async fn loose_objects(
+    pub async fn orphan_candidates(
         &self,
-        after: Option<Object>,
+        after: Option<ObjectId>,
         limit: usize,
-    ) -> Result<Vec<(Object, bool)>> {
-        let (layout, name) = after.as_ref().map_or((Layout::Blob, &[][..]), object_columns);
-        let rows: Vec<(Layout, ContentId, bool)> = sql::query_as(
+    ) -> Result<Vec<(ObjectId, bool)>> {
+        let (layout, name) = after.as_ref().map_or((StorageLayout::Blob, &[][..]), object_columns);
+        let rows: Vec<(StorageLayout, ContentId, bool)> = sql::query_as(
             "SELECT layout, name, CASE layout
                  WHEN 'blob' THEN EXISTS (SELECT 1 FROM contents c WHERE c.id = name AND c.layout = 'blob')
                  ELSE EXISTS (SELECT 1 FROM pieces JOIN contents c ON c.id = content_id
@@ -98,7 +101,7 @@ impl Catalog {
 
 impl Transaction {
     /// Adds objects to the orphan candidates.
-    pub async fn list_as_loose(&mut self, objects: &[Object]) -> Result<()> {
+    pub async fn add_orphan_candidates(&mut self, objects: &[ObjectId]) -> Result<()> {
         for rows in objects.chunks(MAX_ROWS_PER_INSERT) {
             let rows = rows
                 .iter()
@@ -111,7 +114,7 @@ impl Transaction {
     }
 
     /// Takes an object off the list of orphan candidates.
-    pub async fn strike_off_loose(&mut self, object: &Object) -> Result<()> {
+    pub async fn remove_orphan_candidate(&mut self, object: &ObjectId) -> Result<()> {
         let (layout, name) = object_columns(object);
         sql::query("DELETE FROM loose_objects WHERE layout = $1 AND name = $2")
             .bind(layout)
@@ -123,8 +126,8 @@ impl Transaction {
 
     /// Takes the objects of content that has just been recorded off the list of orphan candidates.
     pub(super) async fn unmark_orphan_candidates_of(&mut self, content: &Content) -> Result<()> {
-        if content.layout == Layout::Blob {
-            return self.strike_off_loose(&Object::Blob(content.id)).await;
+        if content.layout == StorageLayout::Blob {
+            return self.remove_orphan_candidate(&ObjectId::Blob(content.id)).await;
         }
         sql::query(
             "DELETE FROM loose_objects

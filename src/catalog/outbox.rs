@@ -6,36 +6,36 @@ use super::{Catalog, Result, Transaction, columns::Unsigned, sql};
 use crate::content::{EventId, Timestamp};
 
 /// The next Nostr event to send to one relay.
-pub struct Parcel {
+pub struct OutboxEvent {
     seq: i64,
     pub id: EventId,
     pub json: String,
-    pub turn: ParcelTurn,
+    pub order: OutboxOrder,
 }
 
 /// How an event that is about to be sent relates to the relay's cursor in the outbox.
 #[derive(Clone, Copy, PartialEq)]
-pub enum ParcelTurn {
+pub enum OutboxOrder {
     /// The event is the first one after the cursor, or its retry is due.
     InOrder,
     /// The event is a deletion that is sent ahead of older events that are still waiting.
     Ahead,
     /// The event is a deletion that was already sent ahead, and the cursor has now reached it. It
     /// is not sent again.
-    Passed,
+    AlreadySent,
 }
 
 /// How a relay answered an event: it accepted the event, asked for a retry at a later time, or
 /// refused it for good. The text is the relay's message.
-pub enum Delivery<'a> {
-    Taken,
-    Later(Timestamp, &'a str),
+pub enum DeliveryOutcome<'a> {
+    Accepted,
+    RetryAt(Timestamp, &'a str),
     Refused(&'a str),
 }
 
 /// How many events one relay has yet to receive, and how many it has refused.
 #[derive(Default, serde::Serialize)]
-pub struct Backlog {
+pub struct RelayBacklog {
     pub waiting: u64,
     pub refused: u64,
     /// The relay's message about the latest event that it did not accept.
@@ -43,7 +43,11 @@ pub struct Backlog {
 }
 
 impl Catalog {
-    pub async fn next_parcel(&self, relay: &str, now: Timestamp) -> Result<Option<Parcel>> {
+    pub async fn next_outbox_event(
+        &self,
+        relay: &str,
+        now: Timestamp,
+    ) -> Result<Option<OutboxEvent>> {
         let place = sql::query_as("SELECT offered, deletions_offered FROM relays WHERE url = $1");
         let place: Option<(i64, i64)> = place.bind(relay).fetch_optional(&self.readers).await?;
         let (offered, deletions_offered) = place.unwrap_or_default();
@@ -64,15 +68,15 @@ impl Catalog {
         Ok(event.map(|(id, kind, json)| {
             let has_gone_ahead = kind == 5 && seq <= deletions_offered && due_deletion != Some(seq);
             let turn = match first {
-                Some(first) if first < seq => ParcelTurn::Ahead,
-                Some(first) if first == seq && has_gone_ahead => ParcelTurn::Passed,
-                _ => ParcelTurn::InOrder,
+                Some(first) if first < seq => OutboxOrder::Ahead,
+                Some(first) if first == seq && has_gone_ahead => OutboxOrder::AlreadySent,
+                _ => OutboxOrder::InOrder,
             };
-            Parcel { seq, id, json, turn }
+            OutboxEvent { seq, id, json, order: turn }
         }))
     }
 
-    pub async fn backlog(&self, relay: &str) -> Result<Backlog> {
+    pub async fn backlog(&self, relay: &str) -> Result<RelayBacklog> {
         let query = sql::query_as(
             "SELECT count - COALESCE(passed - put_off, 0), COALESCE(refused, 0),
                     (SELECT message FROM relay_holdups WHERE url = $1 ORDER BY seq DESC LIMIT 1)
@@ -80,7 +84,7 @@ impl Catalog {
         );
         let (Unsigned(waiting), Unsigned(refused), message) =
             query.bind(relay).fetch_one(&self.readers).await?;
-        Ok(Backlog { waiting, refused, message })
+        Ok(RelayBacklog { waiting, refused, message })
     }
 }
 
@@ -90,11 +94,11 @@ impl Transaction {
     pub async fn record_delivery(
         &mut self,
         relay: &str,
-        parcel: &Parcel,
-        delivery: Delivery<'_>,
+        parcel: &OutboxEvent,
+        delivery: DeliveryOutcome<'_>,
     ) -> Result<()> {
-        let advance = match parcel.turn {
-            ParcelTurn::Ahead => {
+        let advance = match parcel.order {
+            OutboxOrder::Ahead => {
                 "INSERT INTO relays (url, offered, deletions_offered) VALUES ($1, 0, $2)
                  ON CONFLICT (url) DO UPDATE SET deletions_offered = $2 WHERE relays.deletions_offered < $2"
             }
@@ -104,15 +108,15 @@ impl Transaction {
             }
         };
         sql::query(advance).bind(relay).bind(parcel.seq).execute(&mut self.sql).await?;
-        if parcel.turn == ParcelTurn::Passed {
+        if parcel.order == OutboxOrder::AlreadySent {
             return Ok(());
         }
         let delete = sql::query("DELETE FROM relay_holdups WHERE url = $1 AND seq = $2");
         delete.bind(relay).bind(parcel.seq).execute(&mut self.sql).await?;
         let (retry_at, message) = match delivery {
-            Delivery::Taken => return Ok(()),
-            Delivery::Later(time, message) => (Some(time), message),
-            Delivery::Refused(message) => (None, message),
+            DeliveryOutcome::Accepted => return Ok(()),
+            DeliveryOutcome::RetryAt(time, message) => (Some(time), message),
+            DeliveryOutcome::Refused(message) => (None, message),
         };
         let insert = sql::query(
             "INSERT INTO relay_holdups (url, seq, message, retry_at) SELECT $1, seq, $3, $4 FROM events WHERE seq = $2",
@@ -128,7 +132,7 @@ impl Transaction {
     }
 
     /// Makes every event that the relay has postponed or refused due for a retry now.
-    pub async fn retry_holdups(&mut self, relay: &str) -> Result<()> {
+    pub async fn retry_undelivered_events(&mut self, relay: &str) -> Result<()> {
         sql::query("UPDATE relay_holdups SET retry_at = 0 WHERE url = $1")
             .bind(relay)
             .execute(&mut self.sql)

@@ -5,7 +5,7 @@ use super::{
     columns::{DbRow, FromRow, Unsigned},
     sql,
 };
-use crate::content::{ContentId, FileName, MediaType, Owner, Target, Timestamp, Visibility};
+use crate::content::{ContentId, FileName, MediaType, Owner, TargetHash, Timestamp, Visibility};
 
 macro_rules! files {
     ($rest:literal) => {
@@ -33,10 +33,10 @@ macro_rules! collections {
 
 /// A file or a collection in one owner's library, with the properties that retention rules test.
 #[derive(Clone, Debug)]
-pub struct Holding {
+pub struct OwnedItem {
     /// The row id in `files` or in `collections`.
     pub id: i64,
-    pub target: Target,
+    pub target: TargetHash,
     pub owner: Owner,
     pub name: FileName,
     /// A file's media type. None for a collection.
@@ -44,12 +44,12 @@ pub struct Holding {
     pub visibility: Visibility,
     pub size: u64,
     /// When the owner last uploaded the item. Retention rules count its age from then.
-    pub since: Timestamp,
+    pub last_uploaded_at: Timestamp,
     /// When the item was last downloaded. This is recorded only while a retention rule needs it.
     pub read_at: Option<Timestamp>,
 }
 
-impl FromRow for Holding {
+impl FromRow for OwnedItem {
     fn from_row(row: &DbRow) -> sqlx::Result<Self> {
         Ok(Self {
             id: row.get("id")?,
@@ -59,7 +59,7 @@ impl FromRow for Holding {
             media_type: row.get("media_type")?,
             visibility: row.get("visibility")?,
             size: row.get::<Unsigned>("size")?.0,
-            since: row.get("since")?,
+            last_uploaded_at: row.get("since")?,
             read_at: row.get("read_at")?,
         })
     }
@@ -68,15 +68,15 @@ impl FromRow for Holding {
 impl Catalog {
     /// Up to `limit` items that follow `last`. Repeated calls go through all files, then all
     /// collections.
-    pub async fn holdings_after(
+    pub async fn owned_items_after(
         &self,
-        last: Option<&Holding>,
+        last: Option<&OwnedItem>,
         limit: usize,
-    ) -> Result<Vec<Holding>> {
+    ) -> Result<Vec<OwnedItem>> {
         let (file, collection) = match last {
             None => (0, 0),
-            Some(Holding { id, target: Target::Content(_), .. }) => (*id, 0),
-            Some(Holding { id, target: Target::Torrent(_), .. }) => (i64::MAX, *id),
+            Some(OwnedItem { id, target: TargetHash::Content(_), .. }) => (*id, 0),
+            Some(OwnedItem { id, target: TargetHash::Torrent(_), .. }) => (i64::MAX, *id),
         };
         for (sql, after) in [
             (files!("WHERE item.id > $1 ORDER BY item.id LIMIT $2"), file),
@@ -94,17 +94,21 @@ impl Catalog {
         Ok(Vec::new())
     }
 
-    pub async fn holding(&self, owner: Owner, target: Target) -> Result<Option<Holding>> {
+    pub async fn owned_item(&self, owner: Owner, target: TargetHash) -> Result<Option<OwnedItem>> {
         let sql = match target {
-            Target::Content(_) => files!("WHERE item.content_id = $1 AND owner = $2"),
-            Target::Torrent(_) => collections!("WHERE infohash = $1 AND owner = $2"),
+            TargetHash::Content(_) => files!("WHERE item.content_id = $1 AND owner = $2"),
+            TargetHash::Torrent(_) => collections!("WHERE infohash = $1 AND owner = $2"),
         };
         Ok(sql::query_as(sql).bind(target).bind(owner).fetch_optional(&self.readers).await?)
     }
 
     /// Up to `limit` files and collections that have this content, or the content that it is a
     /// rendition of.
-    pub async fn holdings_of(&self, id: ContentId, limit: usize) -> Result<Vec<Holding>> {
+    pub async fn owned_items_with_content(
+        &self,
+        id: ContentId,
+        limit: usize,
+    ) -> Result<Vec<OwnedItem>> {
         let mut found = Vec::new();
         for sql in [
             files!("WHERE item.content_id IN (SELECT $1 UNION SELECT source_id FROM renditions WHERE rendition_id = $1) LIMIT $2"),
@@ -120,7 +124,7 @@ impl Catalog {
     }
 
     /// The hashes of up to `limit` of the owner's files and collections.
-    pub async fn holdings_by(&self, owner: Owner, limit: usize) -> Result<Vec<Target>> {
+    pub async fn items_owned_by(&self, owner: Owner, limit: usize) -> Result<Vec<TargetHash>> {
         let query = sql::query_scalar(
             "SELECT content_id FROM files WHERE owner = $1 UNION ALL SELECT infohash FROM collections WHERE owner = $1 LIMIT $2",
         );
@@ -129,25 +133,25 @@ impl Catalog {
 }
 
 impl Transaction {
-    pub async fn remove_holding(&mut self, owner: Owner, target: Target) -> Result<bool> {
+    pub async fn remove_owned_item(&mut self, owner: Owner, target: TargetHash) -> Result<bool> {
         match target {
-            Target::Content(id) => self.remove_file(owner, id).await,
-            Target::Torrent(infohash) => self.remove_collection(owner, infohash).await,
+            TargetHash::Content(id) => self.remove_file(owner, id).await,
+            TargetHash::Torrent(infohash) => self.remove_collection(owner, infohash).await,
         }
     }
 
     /// Records that the owner has uploaded an item again, which resets its age for retention rules.
-    pub async fn renew_holding(
+    pub async fn renew_owned_item(
         &mut self,
         owner: Owner,
-        target: Target,
+        target: TargetHash,
         now: Timestamp,
     ) -> Result<()> {
         let sql = match target {
-            Target::Content(_) => {
+            TargetHash::Content(_) => {
                 "UPDATE files SET renewed_at = $3 WHERE content_id = $1 AND owner = $2"
             }
-            Target::Torrent(_) => {
+            TargetHash::Torrent(_) => {
                 "UPDATE collections SET renewed_at = $3 WHERE infohash = $1 AND owner = $2"
             }
         };
@@ -157,7 +161,7 @@ impl Transaction {
 
     /// Records when content was last read. Reading a rendition also counts as reading its source,
     /// unless the rendition is the thumbnail.
-    pub async fn note_read(&mut self, id: ContentId, now: Timestamp) -> Result<()> {
+    pub async fn record_read(&mut self, id: ContentId, now: Timestamp) -> Result<()> {
         let upsert = sql::query(
             "INSERT INTO reads (content_id, read_at) SELECT id, $2 FROM contents WHERE id IN
                  (SELECT $1 UNION SELECT source_id FROM renditions WHERE rendition_id = $1

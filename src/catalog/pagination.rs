@@ -13,7 +13,7 @@ use crate::content::{Owner, Timestamp};
 
 /// Which files or collections a list includes, by owner and visibility.
 #[derive(Clone, Copy)]
-pub enum Scope {
+pub enum ListScope {
     All,
     Public,
     OwnedBy(Owner),
@@ -22,7 +22,7 @@ pub enum Scope {
     Anonymous,
 }
 
-impl Scope {
+impl ListScope {
     /// The column that a list is ordered by.
     fn time_column(self) -> &'static str {
         if matches!(self, Self::Public) { "published_at" } else { "uploaded_at" }
@@ -40,13 +40,13 @@ impl Scope {
 /// A pagination cursor: the sort key of one row in a list.
 #[derive(Clone, Copy, Debug, PartialEq, serde::Deserialize)]
 #[serde(try_from = "String")]
-pub struct Position {
+pub struct PageCursor {
     /// The value of the column that the list is ordered by.
     pub(super) time: u64,
     pub(super) id: i64,
 }
 
-impl Position {
+impl PageCursor {
     /// Compares the cursors of two rows, which must be from lists with the same scope.
     pub fn is_newer_than(self, other: Self) -> bool {
         self.time > other.time
@@ -66,28 +66,28 @@ pub(super) fn first_published_at(uploaded_at: Timestamp) -> Unsigned {
 
 /// A request for one page of a list: its filters, the cursor to start after, and its length.
 #[derive(Clone)]
-pub struct Page {
-    pub scope: Scope,
+pub struct ListPageRequest {
+    pub scope: ListScope,
     /// Words that must all appear in the name. Case and accents are ignored.
     pub search: String,
     pub since: Option<Timestamp>,
     pub until: Option<Timestamp>,
-    pub after: Option<Position>,
+    pub after: Option<PageCursor>,
     pub limit: usize,
 }
 
-impl Page {
+impl ListPageRequest {
     /// Fetches the page. `select` is the start of the query, and must give the listed table the
     /// alias `item`.
     pub(super) async fn fetch<T: FromRow>(
         &self,
         select: &'static str,
         pool: &DbPool,
-    ) -> super::Result<Vec<(Position, T)>> {
+    ) -> super::Result<Vec<(PageCursor, T)>> {
         let mut query = sql::query(select);
         self.push_filters(query.push(" WHERE TRUE"));
         let column = self.scope.time_column();
-        if let Some(Position { time, id }) = self.after {
+        if let Some(PageCursor { time, id }) = self.after {
             query.push(" AND (").push(column).push(", item.id) < (");
             query.push_bind(Unsigned(time)).push(", ").push_bind(id).push(")");
         }
@@ -100,10 +100,10 @@ impl Page {
         &self,
         query: SqlQuery<DbRow>,
         pool: &DbPool,
-    ) -> super::Result<Vec<(Position, T)>> {
+    ) -> super::Result<Vec<(PageCursor, T)>> {
         let item = |row: &DbRow| {
             let Unsigned(time) = row.get(self.scope.time_column())?;
-            Ok((Position { time, id: row.get("id")? }, T::from_row(row)?))
+            Ok((PageCursor { time, id: row.get("id")? }, T::from_row(row)?))
         };
         query.fetch_all(pool).await?.iter().map(item).collect()
     }
@@ -111,11 +111,11 @@ impl Page {
     /// Appends the SQL conditions for the scope, the search and the dates, but not for the cursor.
     pub(super) fn push_filters(&self, query: &mut SqlQuery<DbRow>) {
         match self.scope {
-            Scope::All => query.push(""),
-            Scope::Public => query.push(" AND visibility = 'public'"),
-            Scope::Anonymous => query.push(" AND length(owner) = 16"),
-            Scope::OwnedBy(owner) => query.push(" AND owner = ").push_bind(owner),
-            Scope::PublishedBy(owner) => {
+            ListScope::All => query.push(""),
+            ListScope::Public => query.push(" AND visibility = 'public'"),
+            ListScope::Anonymous => query.push(" AND length(owner) = 16"),
+            ListScope::OwnedBy(owner) => query.push(" AND owner = ").push_bind(owner),
+            ListScope::PublishedBy(owner) => {
                 query.push(" AND visibility = 'public' AND owner = ").push_bind(owner)
             }
         };
@@ -143,13 +143,13 @@ fn push_like(query: &mut SqlQuery<DbRow>, word: &str) {
     query.push("folded_name LIKE ").push_bind(format!("%{word}%")).push(" ESCAPE '!'");
 }
 
-impl fmt::Display for Position {
+impl fmt::Display for PageCursor {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         write!(f, "{}-{}", self.time, self.id)
     }
 }
 
-impl FromStr for Position {
+impl FromStr for PageCursor {
     type Err = &'static str;
 
     fn from_str(text: &str) -> Result<Self, Self::Err> {
@@ -161,7 +161,7 @@ impl FromStr for Position {
     }
 }
 
-impl TryFrom<String> for Position {
+impl TryFrom<String> for PageCursor {
     type Error = &'static str;
 
     fn try_from(text: String) -> Result<Self, Self::Error> {
@@ -171,13 +171,13 @@ impl TryFrom<String> for Position {
 
 #[cfg(test)]
 proptest::proptest! {
-    #![proptest_config(crate::properties::config())]
+    #![proptest_config(crate::proptest_config::config())]
 
     #[test]
     fn a_cursor_reads_back(time: u64, id in 0..i64::MAX, junk in "[^0-9]{1,3}") {
-        let position = Position { time, id };
+        let position = PageCursor { time, id };
         proptest::prop_assert_eq!(position.to_string().parse(), Ok(position));
         let mangled = format!("{position}{junk}");
-        proptest::prop_assert!(mangled.parse::<Position>().is_err());
+        proptest::prop_assert!(mangled.parse::<PageCursor>().is_err());
     }
 }

@@ -139,7 +139,7 @@ async fn monitor_server(
         sleep(PING_INTERVAL).await;
         let Err(error) = with_timeout(connection.ping()).await else { continue };
         let reason = unavailable_reason(&error);
-        tracing::warn!("{}", Error::Away(reason.clone()));
+        tracing::warn!("{}", Error::Unavailable(reason.clone()));
         if let Ok(pools) = std::mem::replace(&mut *state.lock(), Err(reason)) {
             pools.lost.cancel();
         }

@@ -12,36 +12,37 @@ use super::{
     columns::{DbRow, FromRow, Unsigned},
     sql,
 };
-use crate::content::{ContentId, Owner, Target, Timestamp};
+use crate::content::{ContentId, Owner, TargetHash, Timestamp};
 
 /// The hash that stands for the replica index itself. No content has this hash, so the index can be
 /// queued, stored and audited like any other replica.
-pub static INDEX: LazyLock<Target> = LazyLock::new(|| Target::Content([0; 32].into()));
+pub static REPLICA_INDEX_HASH: LazyLock<TargetHash> =
+    LazyLock::new(|| TargetHash::Content([0; 32].into()));
 
 /// One versioned entry of the replica index.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
-pub struct IndexRecord {
+pub struct ReplicaIndexRecord {
     /// Of two records with the same key, the one with the higher version wins. A record about a
     /// manifest has that manifest's version.
     pub version: u64,
     #[serde(flatten)]
-    pub fact: Fact,
+    pub fact: ReplicaIndexFact,
 }
 
 /// What an entry of the replica index says: which manifest is current, or that something was
 /// deleted, blocked, unblocked, banned or unbanned.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 #[serde(tag = "kind", rename_all = "lowercase")]
-pub enum Fact {
-    Manifest { subject: Target, sha256: ContentId },
-    Deleted { subject: Target },
-    Blocked { subject: Target, cause: Target, reason: String, created: Timestamp },
-    Unblocked { subject: Target },
+pub enum ReplicaIndexFact {
+    Manifest { subject: TargetHash, sha256: ContentId },
+    Deleted { subject: TargetHash },
+    Blocked { subject: TargetHash, cause: TargetHash, reason: String, created: Timestamp },
+    Unblocked { subject: TargetHash },
     Banned { pubkey: PublicKey, reason: String },
     Unbanned { pubkey: PublicKey },
 }
 
-impl Fact {
+impl ReplicaIndexFact {
     /// The key of the record. Opposites, such as a ban and its lifting, have the same key, so that
     /// the later one replaces the earlier.
     pub fn key(&self) -> Vec<u8> {
@@ -67,7 +68,7 @@ impl Fact {
     }
 }
 
-impl FromRow for IndexRecord {
+impl FromRow for ReplicaIndexRecord {
     fn from_row(row: &DbRow) -> sqlx::Result<Self> {
         serde_json::from_str(&row.get::<String>("record")?).map_err(sqlx::Error::decode)
     }
@@ -77,24 +78,27 @@ const SELECT_BY_KEY: &str = "SELECT record FROM replica_index WHERE key = $1";
 
 impl Catalog {
     /// The record that names the subject's current manifest, or says that the subject was deleted.
-    pub async fn manifest_record(&self, subject: Target) -> Result<Option<IndexRecord>> {
-        let query = sql::query_as(SELECT_BY_KEY).bind(Fact::Deleted { subject }.key());
+    pub async fn manifest_record(&self, subject: TargetHash) -> Result<Option<ReplicaIndexRecord>> {
+        let query = sql::query_as(SELECT_BY_KEY).bind(ReplicaIndexFact::Deleted { subject }.key());
         Ok(query.fetch_optional(&self.readers).await?)
     }
 
     /// Whether the record about the subject's manifest has changed since the index was last
     /// published.
-    pub async fn awaits_index(&self, subject: Target) -> Result<bool> {
+    pub async fn awaits_index(&self, subject: TargetHash) -> Result<bool> {
         let query = sql::query("SELECT 1 FROM replica_index WHERE key = $1 AND NOT is_published");
         Ok(query
-            .bind(Fact::Deleted { subject }.key())
+            .bind(ReplicaIndexFact::Deleted { subject }.key())
             .fetch_optional(&self.readers)
             .await?
             .is_some())
     }
 
     /// The records whose keys start with a byte in this range, ordered by key.
-    pub async fn index_records(&self, first_bytes: RangeInclusive<u8>) -> Result<Vec<IndexRecord>> {
+    pub async fn index_records(
+        &self,
+        first_bytes: RangeInclusive<u8>,
+    ) -> Result<Vec<ReplicaIndexRecord>> {
         let query = sql::query_as(
             "SELECT record FROM replica_index WHERE key >= $1 AND key <= $2 ORDER BY key",
         );
@@ -115,12 +119,12 @@ impl Catalog {
 }
 
 impl Transaction {
-    pub async fn index_record(&mut self, key: &[u8]) -> Result<Option<IndexRecord>> {
+    pub async fn index_record(&mut self, key: &[u8]) -> Result<Option<ReplicaIndexRecord>> {
         Ok(sql::query_as(SELECT_BY_KEY).bind(key).fetch_optional(&mut self.sql).await?)
     }
 
     /// Saves a record, and enqueues the job that publishes the index.
-    pub async fn put_index_record(&mut self, record: &IndexRecord) -> Result<()> {
+    pub async fn put_index_record(&mut self, record: &ReplicaIndexRecord) -> Result<()> {
         let upsert = sql::query(
             "INSERT INTO replica_index (key, kind, version, record, is_published) VALUES ($1, $2, $3, $4, FALSE)
              ON CONFLICT (key) DO UPDATE SET kind = $2, version = $3, record = $4, is_published = FALSE",
@@ -135,7 +139,7 @@ impl Transaction {
     /// its position, so that a steady stream of uploads cannot delay it for ever. A job that is
     /// waiting for a retry becomes due at once.
     pub async fn enqueue_index(&mut self) -> Result<()> {
-        let job = ReplicatePayload(*INDEX);
+        let job = ReplicatePayload(*REPLICA_INDEX_HASH);
         let delete =
             sql::query("DELETE FROM jobs WHERE subject = $1 AND state = 'queued' AND attempts > 0");
         delete.bind(job.encode()).execute(&mut self.sql).await?;
@@ -144,31 +148,28 @@ impl Transaction {
 
     /// Saves a record with a version that is higher than `floor` and than the record that it
     /// replaces.
-    pub async fn record_fact(&mut self, fact: Fact, floor: u64) -> Result<()> {
+    pub async fn record_fact(&mut self, fact: ReplicaIndexFact, floor: u64) -> Result<()> {
         let last = self.index_record(&fact.key()).await?.map_or(0, |record| record.version);
         let version = Timestamp::now().0.max(last.max(floor) + 1);
-        self.put_index_record(&IndexRecord { version, fact }).await
+        self.put_index_record(&ReplicaIndexRecord { version, fact }).await
     }
 
     /// Updates the index's records of blocks and bans to match the `blocks` and `bans` tables.
     pub async fn record_policy(&mut self) -> Result<()> {
         let blocks = sql::query_as("SELECT subject, cause, reason, created_at FROM blocks");
-        let blocks: Vec<(Target, Target, String, Timestamp)> =
+        let blocks: Vec<(TargetHash, TargetHash, String, Timestamp)> =
             blocks.fetch_all(&mut self.sql).await?;
         let bans: Vec<(Owner, String)> =
             sql::query_as("SELECT owner, reason FROM bans").fetch_all(&mut self.sql).await?;
-        let blocks = blocks.into_iter().map(|(subject, cause, reason, created)| Fact::Blocked {
-            subject,
-            cause,
-            reason,
-            created,
+        let blocks = blocks.into_iter().map(|(subject, cause, reason, created)| {
+            ReplicaIndexFact::Blocked { subject, cause, reason, created }
         });
-        let bans = bans
-            .into_iter()
-            .filter_map(|(owner, reason)| Some(Fact::Banned { pubkey: owner.key()?, reason }));
+        let bans = bans.into_iter().filter_map(|(owner, reason)| {
+            Some(ReplicaIndexFact::Banned { pubkey: owner.key()?, reason })
+        });
 
         let recorded = sql::query_as("SELECT record FROM replica_index WHERE kind = 'policy'");
-        let recorded: Vec<IndexRecord> = recorded.fetch_all(&mut self.sql).await?;
+        let recorded: Vec<ReplicaIndexRecord> = recorded.fetch_all(&mut self.sql).await?;
         let mut recorded: HashMap<_, _> =
             recorded.into_iter().map(|record| (record.fact.key(), record.fact)).collect();
         for fact in blocks.chain(bans).collect::<Vec<_>>() {
@@ -178,11 +179,11 @@ impl Transaction {
         }
         for lifted in recorded.into_values() {
             match lifted {
-                Fact::Blocked { subject, .. } => {
-                    self.record_fact(Fact::Unblocked { subject }, 0).await?
+                ReplicaIndexFact::Blocked { subject, .. } => {
+                    self.record_fact(ReplicaIndexFact::Unblocked { subject }, 0).await?
                 }
-                Fact::Banned { pubkey, .. } => {
-                    self.record_fact(Fact::Unbanned { pubkey }, 0).await?
+                ReplicaIndexFact::Banned { pubkey, .. } => {
+                    self.record_fact(ReplicaIndexFact::Unbanned { pubkey }, 0).await?
                 }
                 _ => {}
             }

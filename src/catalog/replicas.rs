@@ -10,7 +10,7 @@ use super::{
     columns::{DbRow, FromRow, Unsigned},
     sql,
 };
-use crate::content::{ContentId, Target, in_memory};
+use crate::content::{ContentId, TargetHash, to_usize};
 
 /// The catalog's row for the replica of some content or of a folder: how it is encoded, and how
 /// healthy it is.
@@ -55,7 +55,7 @@ pub struct ReplicaBlob {
     pub server: String,
     pub sha256: ContentId,
     /// For a shard, the index of its stripe and its index within that stripe. None for a manifest.
-    pub place: Option<(usize, usize)>,
+    pub stripe_and_index: Option<(usize, usize)>,
     /// Whether the server is known to have a good copy that is still wanted. If not, the blob is to
     /// be deleted from the server.
     pub is_held: bool,
@@ -64,11 +64,11 @@ pub struct ReplicaBlob {
 impl FromRow for ReplicaBlob {
     fn from_row(row: &DbRow) -> sqlx::Result<Self> {
         let index =
-            |name| row.get::<Option<Unsigned>>(name).map(|index| index.map(|it| in_memory(it.0)));
+            |name| row.get::<Option<Unsigned>>(name).map(|index| index.map(|it| to_usize(it.0)));
         Ok(Self {
             server: row.get("server")?,
             sha256: row.get("sha256")?,
-            place: index("stripe")?.zip(index("number")?),
+            stripe_and_index: index("stripe")?.zip(index("number")?),
             is_held: row.get("is_held")?,
         })
     }
@@ -80,12 +80,12 @@ impl Catalog {
         Self { replicates: true, ..self }
     }
 
-    pub async fn replica(&self, target: Target) -> Result<Option<ReplicaRecord>> {
+    pub async fn replica(&self, target: TargetHash) -> Result<Option<ReplicaRecord>> {
         let query = sql::query_as("SELECT * FROM replicas WHERE subject = $1");
         Ok(query.bind(target).fetch_optional(&self.readers).await?)
     }
 
-    pub async fn replica_blobs(&self, target: Target) -> Result<Vec<ReplicaBlob>> {
+    pub async fn replica_blobs(&self, target: TargetHash) -> Result<Vec<ReplicaBlob>> {
         let query = sql::query_as(
             "SELECT * FROM replica_blobs WHERE subject = $1 ORDER BY stripe, number, server",
         );
@@ -108,7 +108,10 @@ impl Catalog {
 
     /// The next hash after `last` that has a replica or may need one: that of a content, a
     /// collection or an existing replica.
-    pub async fn replica_subject_after(&self, last: Option<Target>) -> Result<Option<Target>> {
+    pub async fn replica_subject_after(
+        &self,
+        last: Option<TargetHash>,
+    ) -> Result<Option<TargetHash>> {
         let query = sql::query_scalar(
             "SELECT next FROM (
                  SELECT (SELECT id FROM contents WHERE id > $1 ORDER BY id LIMIT 1) AS next
@@ -117,7 +120,7 @@ impl Catalog {
              ) each_kind WHERE next IS NOT NULL ORDER BY next LIMIT 1",
         );
         Ok(query
-            .bind(last.as_ref().map_or(&[][..], Target::as_bytes))
+            .bind(last.as_ref().map_or(&[][..], TargetHash::as_bytes))
             .fetch_optional(&self.readers)
             .await?)
     }
@@ -137,9 +140,9 @@ impl Catalog {
 
     /// Saves the report of sending a replica if `is_store`, and otherwise the report of reading it
     /// back.
-    pub async fn save_report(
+    pub async fn save_replica_report(
         &self,
-        target: Target,
+        target: TargetHash,
         is_store: bool,
         report: &impl Serialize,
     ) -> Result<()> {
@@ -158,14 +161,14 @@ impl Catalog {
 
 impl Transaction {
     /// Enqueues the job that updates the target's replica, if replication is on.
-    pub async fn rereplicate(&mut self, target: Target) -> Result<()> {
+    pub async fn rereplicate(&mut self, target: TargetHash) -> Result<()> {
         if self.replicates {
             self.enqueue_or_restart(&ReplicatePayload(target)).await?;
         }
         Ok(())
     }
 
-    pub async fn put_replica(&mut self, target: Target, state: &impl Serialize) -> Result<()> {
+    pub async fn put_replica(&mut self, target: TargetHash, state: &impl Serialize) -> Result<()> {
         let upsert = sql::query(
             "INSERT INTO replicas (subject, state) VALUES ($1, $2) ON CONFLICT (subject) DO UPDATE SET state = $2",
         );
@@ -178,9 +181,9 @@ impl Transaction {
     }
 
     /// Saves a replica's health: how many shards each server has, and how many servers can be lost.
-    pub async fn sum_up_replica(
+    pub async fn save_replica_health(
         &mut self,
-        target: Target,
+        target: TargetHash,
         holders: &impl Serialize,
         can_lose: Option<i64>,
     ) -> Result<()> {
@@ -192,14 +195,14 @@ impl Transaction {
 
     /// Records a shard or a manifest on a server. Does nothing if the replica's row has been
     /// deleted.
-    pub async fn put_replica_blob(&mut self, target: Target, blob: &ReplicaBlob) -> Result<()> {
+    pub async fn put_replica_blob(&mut self, target: TargetHash, blob: &ReplicaBlob) -> Result<()> {
         let upsert = sql::query(
             "INSERT INTO replica_blobs (subject, server, sha256, stripe, number, is_held)
              SELECT subject, $2, $3, $4, $5, $6 FROM replicas WHERE subject = $1
              ON CONFLICT (subject, sha256, server) DO UPDATE SET is_held = $6",
         );
         let (stripe, number) = blob
-            .place
+            .stripe_and_index
             .map(|(stripe, number)| (Unsigned::from(stripe), Unsigned::from(number)))
             .unzip();
         let upsert =
@@ -208,12 +211,16 @@ impl Transaction {
     }
 
     /// Marks every shard and manifest of a replica to be deleted.
-    pub async fn give_up_replica_blobs(&mut self, target: Target) -> Result<()> {
+    pub async fn mark_replica_blobs_for_deletion(&mut self, target: TargetHash) -> Result<()> {
         let update = sql::query("UPDATE replica_blobs SET is_held = FALSE WHERE subject = $1");
         Ok(update.bind(target).execute(&mut self.sql).await.map(drop)?)
     }
 
-    pub async fn remove_replica_blob(&mut self, target: Target, blob: &ReplicaBlob) -> Result<()> {
+    pub async fn remove_replica_blob(
+        &mut self,
+        target: TargetHash,
+        blob: &ReplicaBlob,
+    ) -> Result<()> {
         let delete = sql::query(
             "DELETE FROM replica_blobs WHERE subject = $1 AND sha256 = $2 AND server = $3",
         );
@@ -226,7 +233,7 @@ impl Transaction {
             .map(drop)?)
     }
 
-    pub async fn remove_replica_if_empty(&mut self, target: Target) -> Result<()> {
+    pub async fn remove_replica_if_empty(&mut self, target: TargetHash) -> Result<()> {
         let delete = sql::query(
             "DELETE FROM replicas WHERE subject = $1 AND NOT EXISTS (SELECT 1 FROM replica_blobs WHERE subject = $1)",
         );

@@ -1,7 +1,7 @@
 //! Abuse reports: what users have reported about content to the gateway's admins.
 
 use super::{
-    Catalog, Page, Position, Result, Transaction,
+    Catalog, ListPageRequest, PageCursor, Result, Transaction,
     columns::{DbRow, FromRow, Unsigned},
     sql,
 };
@@ -10,7 +10,7 @@ use serde::Serialize;
 
 /// One user's abuse report about some content.
 #[derive(Serialize)]
-pub struct Report {
+pub struct AbuseReportRecord {
     pub id: i64,
     pub sha256: ContentId,
     /// The name of the content's oldest file.
@@ -22,13 +22,13 @@ pub struct Report {
     pub created: Timestamp,
 }
 
-impl Report {
+impl AbuseReportRecord {
     pub fn title(&self) -> String {
         self.name.as_ref().map_or_else(|| self.sha256.to_string(), FileName::to_string)
     }
 }
 
-impl FromRow for Report {
+impl FromRow for AbuseReportRecord {
     fn from_row(row: &DbRow) -> sqlx::Result<Self> {
         Ok(Self {
             id: row.get("id")?,
@@ -43,7 +43,10 @@ impl FromRow for Report {
 }
 
 impl Catalog {
-    pub async fn open_reports(&self, page: &Page) -> Result<Vec<(Position, Report)>> {
+    pub async fn open_reports(
+        &self,
+        page: &ListPageRequest,
+    ) -> Result<Vec<(PageCursor, AbuseReportRecord)>> {
         let select = "SELECT * FROM (
             SELECT *, created_at AS uploaded_at, lower(kind || ' ' || text || ' ' || hex(content_id)) AS folded_name,
                    (SELECT name FROM files WHERE content_id = reports.content_id ORDER BY id LIMIT 1) AS name
@@ -60,7 +63,7 @@ impl Catalog {
 impl Transaction {
     /// Stores a report. It is ignored if the same user has already reported the content, or if the
     /// content has `limit` open reports.
-    pub async fn add_report(&mut self, report: &Report, limit: usize) -> Result<()> {
+    pub async fn add_report(&mut self, report: &AbuseReportRecord, limit: usize) -> Result<()> {
         let insert = sql::query(
             "INSERT INTO reports (content_id, reporter, kind, text, created_at) SELECT $1, $2, $3, $4, $5
              WHERE (SELECT COUNT(*) FROM reports WHERE content_id = $1 AND closed_at IS NULL) < $6

@@ -8,7 +8,7 @@
 use std::collections::BTreeSet;
 
 use super::{
-    Catalog, Page, Result, Scope,
+    Catalog, ListPageRequest, ListScope, Result,
     columns::{DbRow, Unsigned},
     name_folding::fold,
     sql::{self, DbPool, SqlQuery},
@@ -26,17 +26,17 @@ const INDEX_BATCH_SIZE: i64 = 2000;
 /// `folded_name`.
 const FOLDED_WITHOUT_ACCENTS: &str = "names_folded_without_accents";
 
-impl Page {
+impl ListPageRequest {
     /// The full-text query for the name index. None if no word of the search has three characters,
     /// and the index cannot help.
     pub(super) fn trigrams(&self) -> Option<String> {
         let words = fold(&self.search);
         let of_words: BTreeSet<_> = words.split_whitespace().flat_map(trigrams).collect();
         let (owner, is_public) = match self.scope {
-            Scope::All | Scope::Anonymous => (None, false),
-            Scope::Public => (None, true),
-            Scope::OwnedBy(owner) => (Some(owner), false),
-            Scope::PublishedBy(owner) => (Some(owner), true),
+            ListScope::All | ListScope::Anonymous => (None, false),
+            ListScope::Public => (None, true),
+            ListScope::OwnedBy(owner) => (Some(owner), false),
+            ListScope::PublishedBy(owner) => (Some(owner), true),
         };
         // The index also has markers for the owner and the visibility. These must be spelled as in
         // the view `name_words`.
@@ -88,7 +88,7 @@ impl Catalog {
     /// Removes the accents from the searchable names that earlier releases stored. It runs once per
     /// catalog.
     pub async fn refold_names(&self) -> Result<()> {
-        if self.note::<bool>(FOLDED_WITHOUT_ACCENTS).await?.is_some() {
+        if self.persisted_value::<bool>(FOLDED_WITHOUT_ACCENTS).await?.is_some() {
             return Ok(());
         }
         for table in ["files", "collections", "discovered"] {
@@ -115,7 +115,7 @@ impl Catalog {
                 tx.sql.commit().await?;
             }
         }
-        self.save_note(FOLDED_WITHOUT_ACCENTS, &true).await
+        self.save_persisted_value(FOLDED_WITHOUT_ACCENTS, &true).await
     }
 
     /// Adds new files to the name index, unless only a few are waiting.

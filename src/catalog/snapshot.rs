@@ -52,7 +52,7 @@ impl Catalog {
         };
         let mut tx = copy.begin().await?;
         for name in without_notes {
-            tx.remove_note(name).await?;
+            tx.remove_persisted_value(name).await?;
         }
         for table in ["claimed_objects", "claims", "upload_pieces"] {
             run(format!("DELETE FROM {table}"), &mut tx.sql).await?;

@@ -109,14 +109,14 @@ impl Catalog {
         let version = sqlx::query_scalar("SELECT MAX(version) FROM _sqlx_migrations");
         match version.fetch_one(&readers).await? {
             newer if newer > SQLITE_MIGRATIONS.len().try_into().unwrap_or(i64::MAX) => {
-                Err(Error::Newer(newer))
+                Err(Error::NewerSchema(newer))
             }
             _ => Ok(Self::new(DbPool::Sqlite(readers.clone()), DbPool::Sqlite(readers))),
         }
     }
 
     /// The damage that SQLite's integrity check finds in the file. Always empty on PostgreSQL.
-    pub async fn faults(&self) -> Result<Vec<String>> {
+    pub async fn integrity_errors(&self) -> Result<Vec<String>> {
         let DbPool::Sqlite(_) = self.readers else { return Ok(Vec::new()) };
         let found: Vec<String> =
             sql::query_scalar("PRAGMA quick_check(10)").fetch_all(&self.readers).await?;

@@ -9,7 +9,7 @@ use super::{
     columns::{DbRow, FromRow, Unsigned},
     sql,
 };
-use crate::content::{InfoHash, in_memory};
+use crate::content::{InfoHash, to_usize};
 
 /// A WebRTC message that has waited this long is deleted, because the gateway that it is for must
 /// have died.
@@ -93,7 +93,7 @@ impl Catalog {
         let query = query.bind(infohash).bind(is_webrtc).bind(Unsigned::from(limit));
         let rows = query.bind(self.member).fetch_all(&self.readers).await?;
         let count = |name| {
-            rows.first().map_or(Ok(0), |row| row.get(name).map(|Unsigned(count)| in_memory(count)))
+            rows.first().map_or(Ok(0), |row| row.get(name).map(|Unsigned(count)| to_usize(count)))
         };
         let peers = rows.iter().map(SharedPeer::from_row).collect::<sqlx::Result<_>>()?;
         Ok((peers, [count("seeds")?, count("others")?]))

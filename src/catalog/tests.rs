@@ -9,8 +9,8 @@ use super::{columns::Unsigned, sql::DbTransaction, *};
 use crate::{
     backing::{self, Backing},
     content::{
-        Content, ContentId, ImportId, InfoHash, Layout, MediaType, Owner, PieceDigest, Target,
-        Timestamp, Visibility,
+        Content, ContentId, ImportId, InfoHash, MediaType, Owner, PieceDigest, StorageLayout,
+        TargetHash, Timestamp, Visibility,
     },
     torrent::{Torrent, TorrentFile},
 };
@@ -19,7 +19,7 @@ async fn put(tx: &mut Transaction, bytes: &[u8]) -> ContentId {
     let content = Content {
         id: ContentId::of(bytes),
         size: 1,
-        layout: Layout::Blob,
+        layout: StorageLayout::Blob,
         media_type: MediaType::choose(None, bytes, None),
         created_at: Timestamp(0),
         digests: vec![PieceDigest::of(bytes)],
@@ -91,8 +91,11 @@ async fn a_newer_catalog_is_refused() {
         sql::query(newer).bind(&b""[..]).execute(&catalog.writer).await.unwrap();
         catalog.close().await;
     }
-    assert!(matches!(connect(&backing).await, Err(Error::Newer(999))));
-    assert!(matches!(Catalog::open(&folder.path().join("catalog")).await, Err(Error::Newer(999))));
+    assert!(matches!(connect(&backing).await, Err(Error::NewerSchema(999))));
+    assert!(matches!(
+        Catalog::open(&folder.path().join("catalog")).await,
+        Err(Error::NewerSchema(999))
+    ));
 }
 
 #[tokio::test]
@@ -177,7 +180,7 @@ async fn the_name_index_changes_no_result() {
     let mut rng = StdRng::seed_from_u64(1);
     let key = nostr::Keys::parse(&"11".repeat(32)).unwrap().public_key();
     let owners = [Owner::from(key), Owner::Anonymous([0x11; 16])];
-    let mut held = Vec::<File>::new();
+    let mut held = Vec::<FileRecord>::new();
     let mut found = 0;
     for round in 0..6u8 {
         let mut tx = catalog.begin().await.unwrap();
@@ -189,15 +192,15 @@ async fn the_name_index_changes_no_result() {
             let visibility = *[Visibility::Public, Visibility::Unlisted].choose(&mut rng).unwrap();
             let name = format!("{} {}", text(&mut rng, 9), text(&mut rng, 4)).parse().unwrap();
             if let Some(earlier) = held.choose(&mut rng).filter(|_| number % 7 == 0) {
-                tx.put_file(&File { name, visibility, ..earlier.clone() }).await.unwrap();
+                tx.put_file(&FileRecord { name, visibility, ..earlier.clone() }).await.unwrap();
                 continue;
             }
-            held.push(File {
+            held.push(FileRecord {
                 owner: *owners.choose(&mut rng).unwrap(),
                 content: put(&mut tx, &[round, number]).await,
                 size: 1,
                 name,
-                media_type: MediaType::known("text/plain"),
+                media_type: MediaType::from_static("text/plain"),
                 visibility,
                 uploaded_at: Timestamp(round.into()),
                 torrent: None,
@@ -208,14 +211,22 @@ async fn the_name_index_changes_no_result() {
         let _ = tx.commit().await.unwrap();
         catalog.index_names().await.unwrap();
 
-        let mine = Scope::OwnedBy(owners[0]);
-        let published = Scope::PublishedBy(owners[0]);
-        for scope in [Scope::All, Scope::Public, Scope::Anonymous, mine, published].repeat(8) {
+        let mine = ListScope::OwnedBy(owners[0]);
+        let published = ListScope::PublishedBy(owners[0]);
+        for scope in
+            [ListScope::All, ListScope::Public, ListScope::Anonymous, mine, published].repeat(8)
+        {
             let search = format!("{} {}", text(&mut rng, 3), ["", "b", "\0ab"][found % 3]);
-            let mut page =
-                Page { scope, search, since: None, until: None, after: None, limit: 999 };
+            let mut page = ListPageRequest {
+                scope,
+                search,
+                since: None,
+                until: None,
+                after: None,
+                limit: 999,
+            };
             let select = "SELECT id, uploaded_at, published_at FROM files item";
-            let mut all: Vec<(Position, (i64,))> =
+            let mut all: Vec<(PageCursor, (i64,))> =
                 page.fetch(select, &catalog.readers).await.unwrap();
             // The index gives files in the order in which they were added or published.
             if catalog.has_name_index() && page.trigrams().is_some() {
@@ -234,7 +245,7 @@ async fn the_name_index_changes_no_result() {
     let indexed = sql::query_scalar::<i64>("SELECT last_id FROM name_index_end");
     assert!(found > 1000);
     assert!(!catalog.has_name_index() || indexed.fetch_one(&catalog.readers).await.unwrap() > 400);
-    assert!(catalog.faults().await.unwrap().is_empty());
+    assert!(catalog.integrity_errors().await.unwrap().is_empty());
 }
 
 #[tokio::test]
@@ -243,16 +254,16 @@ async fn a_backlog_is_what_counting_would_give() {
     let mut rng = StdRng::seed_from_u64(1);
     for step in 0..=u8::MAX {
         let relay = *["one", "other"].choose(&mut rng).unwrap();
-        let parcel = catalog.next_parcel(relay, Timestamp(1)).await.unwrap();
+        let parcel = catalog.next_outbox_event(relay, Timestamp(1)).await.unwrap();
         let mut tx = catalog.begin().await.unwrap();
         match (rng.random_range(0..12), parcel) {
-            (0, _) => tx.retry_holdups(relay).await,
+            (0, _) => tx.retry_undelivered_events(relay).await,
             (1..=3, _) => tx.remove_event([rng.random_range(0..=step); 32].into()).await,
             (kind @ 4..=8, Some(parcel)) => {
                 let delivery = match kind {
-                    4 => Delivery::Taken,
-                    5 | 6 => Delivery::Refused("no"),
-                    _ => Delivery::Later(Timestamp(2), "wait"),
+                    4 => DeliveryOutcome::Accepted,
+                    5 | 6 => DeliveryOutcome::Refused("no"),
+                    _ => DeliveryOutcome::RetryAt(Timestamp(2), "wait"),
                 };
                 tx.record_delivery(relay, &parcel, delivery).await
             }
@@ -264,9 +275,9 @@ async fn a_backlog_is_what_counting_would_give() {
                     owner: None,
                     fingerprint: Vec::new(),
                     json: String::new(),
-                    has_left: false,
+                    was_sent: false,
                 };
-                tx.add_event(Subject::Gateway, &event).await.map(drop)
+                tx.add_event(AnnouncementSubject::Gateway, &event).await.map(drop)
             }
         }
         .unwrap();
@@ -339,20 +350,23 @@ async fn gateways_take_turns_to_write_even_if_one_gives_up_waiting() {
     let count = async |catalog: &Catalog| {
         for _ in 0..30 {
             let mut tx = catalog.begin().await.unwrap();
-            let before: u32 = catalog.note("count").await.unwrap().unwrap_or(0);
-            tx.put_note("count", &(before + 1)).await.unwrap();
+            let before: u32 = catalog.persisted_value("count").await.unwrap().unwrap_or(0);
+            tx.put_persisted_value("count", &(before + 1)).await.unwrap();
             let _ = tx.commit().await.unwrap();
         }
     };
     tokio::join!(count(&one), count(&other));
-    assert_eq!(one.note("count").await.unwrap(), Some(60));
+    assert_eq!(one.persisted_value("count").await.unwrap(), Some(60));
 }
 
 #[tokio::test]
 async fn a_gateway_that_is_too_far_behind_forgets_everything() {
-    let catalog = on_postgres().await.shared();
+    let catalog = on_postgres().await.in_cluster();
     let mut last = None;
-    assert!(matches!(catalog.news(&mut last).await.unwrap()[..], [News::Missed]));
+    assert!(matches!(
+        catalog.read_change_log(&mut last).await.unwrap()[..],
+        [ChangeLogEntry::Missed]
+    ));
     let commit = async |bytes: &[u8]| {
         let mut tx = catalog.begin().await.unwrap();
         put(&mut tx, bytes).await;
@@ -362,12 +376,15 @@ async fn a_gateway_that_is_too_far_behind_forgets_everything() {
     };
     let changed = commit(b"a").await;
     assert!(
-        matches!(&catalog.news(&mut last).await.unwrap()[..], [News::Ours(told)] if told.contents == changed)
+        matches!(&catalog.read_change_log(&mut last).await.unwrap()[..], [ChangeLogEntry::FromThisGateway(told)] if told.contents == changed)
     );
-    assert!(catalog.news(&mut last).await.unwrap().is_empty());
+    assert!(catalog.read_change_log(&mut last).await.unwrap().is_empty());
     commit(b"b").await;
     sql::query("DELETE FROM news WHERE seq < 2").execute(&catalog.writer).await.unwrap();
-    assert!(matches!(catalog.news(&mut last).await.unwrap()[..], [News::Missed]));
+    assert!(matches!(
+        catalog.read_change_log(&mut last).await.unwrap()[..],
+        [ChangeLogEntry::Missed]
+    ));
 }
 
 /// A row of `holds`: content, kind, holder, owner and visibility.
@@ -422,12 +439,12 @@ async fn put_named_file(
 ) {
     let torrent = Torrent::single(name.into(), content, 1, &content.as_bytes()[..20]);
     assert!(tx.put_torrent(&torrent).await.unwrap());
-    let file = File {
+    let file = FileRecord {
         owner,
         content,
         size: 1,
         name: name.parse().unwrap(),
-        media_type: MediaType::known("text/plain"),
+        media_type: MediaType::from_static("text/plain"),
         visibility,
         uploaded_at: Timestamp(0),
         torrent: Some(torrent.summary),
@@ -455,12 +472,12 @@ async fn put_folder(tx: &mut Transaction, owner: Owner, contents: &[ContentId]) 
 }
 
 async fn put_cached_url(tx: &mut Transaction, content: ContentId) {
-    let entry = OriginEntry {
+    let entry = OriginCacheEntry {
         id: 0,
         sha256: content,
         infohash: None,
         size: 1,
-        media_type: MediaType::known("text/plain"),
+        media_type: MediaType::from_static("text/plain"),
         etag: None,
         last_modified: None,
         reply: None,
@@ -551,13 +568,13 @@ async fn holds_follow_origin_entries_and_the_feed() {
         put_cached_url(tx, id).await;
         assert_eq!(check_holds(tx).await, "origin");
     }
-    assert!(tx.evict("origin", None, 10).await.unwrap());
+    assert!(tx.evict_origin_entries("origin", None, 10).await.unwrap());
     assert_eq!(check_holds(tx).await, "");
 
     let id = put(tx, b"event").await;
     put_feed_item(tx, id).await;
     for (expired, kinds_left) in [(0, "feed torrent"), (9, "")] {
-        tx.settle_feed(&[], Timestamp(5), Timestamp(expired)).await.unwrap();
+        tx.set_current_feed_torrents(&[], Timestamp(5), Timestamp(expired)).await.unwrap();
         assert_eq!(check_holds(tx).await, kinds_left);
     }
 }
@@ -568,8 +585,8 @@ async fn a_takedown_ends_every_hold() {
     let tx = &mut catalog.begin().await.unwrap();
     let id = put_every_kind_of_hold(tx).await;
     assert_eq!(check_holds(tx).await, EVERY_KIND);
-    let mut removed = Removed::default();
-    tx.remove_everywhere(id, &mut removed).await.unwrap();
+    let mut removed = TakedownCounts::default();
+    tx.take_down_content(id, &mut removed).await.unwrap();
     assert_eq!((removed.files, removed.collections), (1, 1));
     assert!(!tx.has_content(id).await.unwrap());
     assert_eq!(check_holds(tx).await, "feed file torrent");
@@ -594,7 +611,7 @@ async fn holds_survive_a_transfer_to_postgres_and_a_snapshot_back() {
         let tx = &mut catalog.begin().await.unwrap();
         assert_eq!(check_holds(tx).await, EVERY_KIND);
         // The triggers are back on, and find the rows that the other database wrote.
-        tx.remove_everywhere(id, &mut Removed::default()).await.unwrap();
+        tx.take_down_content(id, &mut TakedownCounts::default()).await.unwrap();
         assert_eq!(check_holds(tx).await, "feed file torrent");
     }
 }
@@ -627,11 +644,11 @@ fn job_payloads_keep_their_stored_form() {
     let content = ContentId::from([1; 32]);
     let infohash = InfoHash::from([2; 20]);
     let import = ImportId::from([3; 16]);
-    check(AnnouncePayload(Subject::Files(content)), "announce", "f", &[1; 32]);
-    check(AnnouncePayload(Subject::Collections(infohash)), "announce", "c", &[2; 20]);
-    check(AnnouncePayload(Subject::Gateway), "announce", "g", &[]);
-    check(ReplicatePayload(Target::Content(content)), "replicate", "r", &[1; 32]);
-    check(ReplicatePayload(Target::Torrent(infohash)), "replicate", "r", &[2; 20]);
+    check(AnnouncePayload(AnnouncementSubject::Files(content)), "announce", "f", &[1; 32]);
+    check(AnnouncePayload(AnnouncementSubject::Collections(infohash)), "announce", "c", &[2; 20]);
+    check(AnnouncePayload(AnnouncementSubject::Gateway), "announce", "g", &[]);
+    check(ReplicatePayload(TargetHash::Content(content)), "replicate", "r", &[1; 32]);
+    check(ReplicatePayload(TargetHash::Torrent(infohash)), "replicate", "r", &[2; 20]);
     check(ThumbnailPayload(content), "thumbnail", "", &[1; 32]);
     check(TranscodePayload(content), "transcode", "", &[1; 32]);
     check(ImportPayload(import), "import", "", &[3; 16]);

@@ -7,8 +7,8 @@ use super::{
     sql::{self, MAX_ROWS_PER_INSERT},
 };
 use crate::{
-    content::{ContentId, InfoHash, Target, Timestamp, Visibility},
-    torrent::{Info, Torrent, TorrentFile},
+    content::{ContentId, InfoHash, TargetHash, Timestamp, Visibility},
+    torrent::{InfoDict, Torrent, TorrentFile},
 };
 
 /// SQL that tests whether a row of `torrents` is public. The torrent for an earlier name of a
@@ -23,7 +23,7 @@ macro_rules! is_public {
 
 impl Catalog {
     /// Whether a torrent is public or unlisted. None if the gateway does not have it.
-    pub async fn standing(&self, infohash: InfoHash) -> Result<Option<Visibility>> {
+    pub async fn torrent_visibility(&self, infohash: InfoHash) -> Result<Option<Visibility>> {
         let query = sql::query_scalar(concat!(
             "SELECT ",
             is_public!(),
@@ -130,8 +130,8 @@ impl Catalog {
             return Ok(Some(torrent));
         }
         let info =
-            Info::parse(torrent.info.clone()).map_err(|_| Error::DamagedTorrent(infohash))?;
-        Ok(Some(torrent.made_by_others(&info)))
+            InfoDict::parse(torrent.info.clone()).map_err(|_| Error::DamagedTorrent(infohash))?;
+        Ok(Some(torrent.with_imported_info(&info)))
     }
 }
 
@@ -205,7 +205,7 @@ impl Transaction {
             .await?;
 
         for id in contents {
-            self.rereplicate(Target::Content(id)).await?;
+            self.rereplicate(TargetHash::Content(id)).await?;
             self.release_content(id).await?;
         }
         Ok(())

@@ -7,7 +7,7 @@ use super::{Catalog, Result, Transaction, columns::Unsigned, sql};
 
 /// How many files, collections, torrents and bytes the gateway stores.
 #[derive(Debug, Default, serde::Serialize)]
-pub struct Totals {
+pub struct CatalogTotals {
     pub files: u64,
     pub files_by_kind: BTreeMap<String, u64>,
     pub collections: u64,
@@ -28,7 +28,7 @@ const SELECT_QUOTA_USAGE: &str = "SELECT (SELECT CAST(SUM(bytes) AS BIGINT) FROM
 
 impl Transaction {
     /// The bytes that count against the whole store's quota.
-    pub async fn taken(&mut self) -> Result<u64> {
+    pub async fn store_quota_used(&mut self) -> Result<u64> {
         Ok(sql::query_scalar(SELECT_QUOTA_USAGE)
             .fetch_one(&mut self.sql)
             .await
@@ -38,17 +38,17 @@ impl Transaction {
 
 impl Catalog {
     /// The bytes that count against the whole store's quota.
-    pub async fn taken(&self) -> Result<u64> {
+    pub async fn store_quota_used(&self) -> Result<u64> {
         Ok(sql::query_scalar(SELECT_QUOTA_USAGE)
             .fetch_one(&self.readers)
             .await
             .map(|Unsigned(bytes)| bytes)?)
     }
 
-    pub async fn totals(&self) -> Result<Totals> {
+    pub async fn totals(&self) -> Result<CatalogTotals> {
         let rows: Vec<(String, Unsigned, Unsigned)> =
             sql::query_as("SELECT name, count, bytes FROM totals").fetch_all(&self.readers).await?;
-        let mut totals = Totals::default();
+        let mut totals = CatalogTotals::default();
         for (name, Unsigned(count), Unsigned(bytes)) in rows {
             totals.bytes += bytes;
             match name.as_str() {

@@ -5,7 +5,7 @@ use std::sync::Arc;
 use url::Url;
 
 use super::{
-    Catalog, Changes, CommitObserver, Result, Transaction,
+    Catalog, CommitChanges, CommitObserver, Result, Transaction,
     group_commit::WriteConnection,
     postgres::PostgresServer,
     sql::{DbPool, DbTransaction},
@@ -47,7 +47,7 @@ impl Catalog {
         let job_changes = self.job_changes.clone();
         Transaction {
             sql,
-            changes: Changes::default(),
+            changes: CommitChanges::default(),
             job_changes,
             observer: Arc::clone(&self.observer),
             member: self.member,

@@ -7,13 +7,13 @@ use super::{
     sql,
 };
 use crate::content::{
-    ContentId, FileName, Layout, Object, Owner, PieceDigest, Timestamp, UploadId,
+    ContentId, FileName, ObjectId, Owner, PieceDigest, StorageLayout, Timestamp, UploadId,
 };
 
 /// A resumable (tus) upload. A finished one is kept until it expires, so that a client that missed
 /// the last response can still learn the result.
 #[derive(Clone, Debug)]
-pub struct Upload {
+pub struct UploadRecord {
     pub id: UploadId,
     pub owner: Owner,
     /// Who will own the resulting file or part. This differs from `owner` only for anonymous
@@ -22,9 +22,9 @@ pub struct Upload {
     /// The name of the folder that the upload is for, if it will become a part and not a file.
     pub folder: Option<FileName>,
     pub length: u64,
-    pub layout: Layout,
+    pub layout: StorageLayout,
     pub metadata: String,
-    pub progress: Progress,
+    pub progress: UploadProgress,
     /// The hash of the uploaded content, once the upload is finished.
     pub content: Option<ContentId>,
     /// Whether `holder` already had a file of the same content when the upload finished.
@@ -34,12 +34,12 @@ pub struct Upload {
 
 /// How many bytes of a resumable upload are safely stored, and a checksum of those bytes.
 #[derive(Clone, Copy, Debug, PartialEq)]
-pub struct Progress {
+pub struct UploadProgress {
     pub received: u64,
     pub checksum: PieceDigest,
 }
 
-impl FromRow for Upload {
+impl FromRow for UploadRecord {
     fn from_row(row: &DbRow) -> sqlx::Result<Self> {
         Ok(Self {
             id: row.get("id")?,
@@ -49,7 +49,7 @@ impl FromRow for Upload {
             length: row.get::<Unsigned>("length")?.0,
             layout: row.get("layout")?,
             metadata: row.get("metadata")?,
-            progress: Progress {
+            progress: UploadProgress {
                 received: row.get::<Unsigned>("received")?.0,
                 checksum: row.get("checksum")?,
             },
@@ -61,14 +61,18 @@ impl FromRow for Upload {
 }
 
 impl Catalog {
-    pub async fn upload(&self, id: UploadId) -> Result<Option<Upload>> {
+    pub async fn upload(&self, id: UploadId) -> Result<Option<UploadRecord>> {
         let query = sql::query_as("SELECT * FROM uploads WHERE id = $1").bind(id);
         Ok(query.fetch_optional(&self.readers).await?)
     }
 
     /// The owner's upload with this resume key: an unfinished one if there is any, and of those the
     /// latest.
-    pub async fn upload_by_key(&self, owner: Owner, key: &FileName) -> Result<Option<Upload>> {
+    pub async fn upload_by_key(
+        &self,
+        owner: Owner,
+        key: &FileName,
+    ) -> Result<Option<UploadRecord>> {
         let query = sql::query_as(
             "SELECT * FROM uploads WHERE owner = $1 AND resume_key = $2
              ORDER BY content_id IS NULL DESC, expires_at DESC LIMIT 1",
@@ -82,7 +86,7 @@ impl Catalog {
         Ok(query.bind(owner).fetch_all(&self.readers).await?)
     }
 
-    pub async fn all_unfinished_uploads(&self) -> Result<Vec<Upload>> {
+    pub async fn all_unfinished_uploads(&self) -> Result<Vec<UploadRecord>> {
         Ok(sql::query_as("SELECT * FROM uploads WHERE content_id IS NULL")
             .fetch_all(&self.readers)
             .await?)
@@ -111,7 +115,7 @@ impl Transaction {
     /// must charge `reserved` to the owner's quota.
     pub async fn add_upload(
         &mut self,
-        upload: &Upload,
+        upload: &UploadRecord,
         key: Option<&FileName>,
         reserved: u64,
     ) -> Result<u64> {
@@ -138,7 +142,7 @@ impl Transaction {
 
     /// Whether the owner has an unfinished upload that reserved no quota. One such upload at a time
     /// is allowed, to repair content that the owner already has.
-    pub async fn has_free_upload(&mut self, owner: Owner) -> Result<bool> {
+    pub async fn has_upload_without_reservation(&mut self, owner: Owner) -> Result<bool> {
         let query = sql::query(
             "SELECT 1 FROM uploads WHERE owner = $1 AND content_id IS NULL AND reserved = 0 AND length > 0",
         );
@@ -155,7 +159,7 @@ impl Transaction {
 
     /// Saves an upload's metadata, folder, holder and expiry, which can change while it is in
     /// progress. Returns false if the upload is deleted or finished.
-    pub async fn restate_upload(&mut self, upload: &Upload) -> Result<bool> {
+    pub async fn update_upload_metadata(&mut self, upload: &UploadRecord) -> Result<bool> {
         let update = sql::query(
             "UPDATE uploads SET metadata = $2, folder = $3, holder = $4, expires_at = $5 WHERE id = $1 AND content_id IS NULL",
         );
@@ -176,7 +180,7 @@ impl Transaction {
     pub async fn advance_upload(
         &mut self,
         id: UploadId,
-        progress: Progress,
+        progress: UploadProgress,
         expires_at: Timestamp,
     ) -> Result<bool> {
         let update = sql::query(
@@ -213,7 +217,7 @@ impl Transaction {
                 .bind(digest)
                 .execute(&mut self.sql)
                 .await?;
-            self.strike_off_loose(&Object::Chunk(*digest)).await?;
+            self.remove_orphan_candidate(&ObjectId::Chunk(*digest)).await?;
         }
         Ok(())
     }

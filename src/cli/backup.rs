@@ -12,10 +12,10 @@ use super::{
 };
 use crate::{
     app::{
-        backup::{self, Copied},
+        backup::{self, BackupReport},
         recover,
     },
-    config::Size,
+    config::ByteCount,
     content::printable,
 };
 
@@ -63,7 +63,7 @@ pub async fn restore_from_replicas(options: &GlobalOptions) -> Result<()> {
             restored.files,
             restored.folders,
             config.data_dir.display(),
-            Size(restored.bytes)
+            ByteCount(restored.bytes)
         ))?;
         for failed in &restored.failed {
             let name = failed.name.as_ref().map(ToString::to_string).unwrap_or_default();
@@ -80,14 +80,14 @@ pub async fn restore_from_replicas(options: &GlobalOptions) -> Result<()> {
 }
 
 /// Prints what was copied, and fails if any content was damaged or unknown to the catalog.
-fn report(copied: &Copied, what: &str, options: &GlobalOptions) -> Result<()> {
+fn report(copied: &BackupReport, what: &str, options: &GlobalOptions) -> Result<()> {
     if options.json {
         print_result(serde_json::json!(copied))?;
     } else {
         print_result(format_args!(
             "{what}: {} in all, {} copied now",
-            Size(copied.bytes),
-            Size(copied.copied_bytes)
+            ByteCount(copied.bytes),
+            ByteCount(copied.copied_bytes)
         ))?;
         copied.damaged.iter().try_for_each(|id| print_result(format_args!("damaged  {id}")))?;
         copied.unknown.iter().try_for_each(|path| print_result(format_args!("unknown  {path}")))?;

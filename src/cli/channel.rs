@@ -17,15 +17,15 @@ use super::{
 };
 use crate::{
     announce::{
-        Signer,
+        Ed25519Signer,
         channels::{
-            manifest::Manifest,
-            remote::{Follower, Line, receive},
+            client::{ChannelEndpoint, ChannelFollower, receive},
+            manifest::ChannelManifest,
         },
     },
-    config::{Proxy, key_file, text},
+    config::{SocksProxy, key_file, text},
     content::{SigningKeyId, printable},
-    fetch::websocket::Socket,
+    fetch::websocket::ClientWebSocket,
 };
 
 /// The arguments of `seedhead channel`.
@@ -35,7 +35,7 @@ pub struct ChannelArgs {
     action: ChannelCommand,
     /// A SOCKS5 proxy, such as socks5://127.0.0.1:9050 [default: nostr.proxy]
     #[arg(long, global = true, value_name = "URL")]
-    proxy: Option<Proxy>,
+    proxy: Option<SocksProxy>,
 }
 
 /// The subcommands of `seedhead channel`.
@@ -78,11 +78,11 @@ struct ChannelReply {
     manifest: Value,
 }
 
-async fn send_request(socket: &mut Socket, request: ChannelRequest<'_>) -> Result<()> {
+async fn send_request(socket: &mut ClientWebSocket, request: ChannelRequest<'_>) -> Result<()> {
     Ok(socket.send(json!(request).to_string().into()).await?)
 }
 
-async fn next_reply(socket: &mut Socket) -> Result<ChannelReply> {
+async fn next_reply(socket: &mut ClientWebSocket) -> Result<ChannelReply> {
     Ok(serde_json::from_value(receive(socket).await?).unwrap_or_default())
 }
 
@@ -90,9 +90,11 @@ impl ChannelArgs {
     pub async fn run(self, options: &GlobalOptions) -> Result<()> {
         let server = client::server(options)?;
         let proxy = if self.proxy.is_some() { self.proxy } else { options.config()?.nostr.proxy };
-        let line = Line::to(&server, proxy);
+        let line = ChannelEndpoint::new(&server, proxy);
         match self.action {
-            ChannelCommand::Follow { key } => follow(Follower::new(line, key), options).await,
+            ChannelCommand::Follow { key } => {
+                follow(ChannelFollower::new(line, key), options).await
+            }
             ChannelCommand::Publish { file, title, sequence } => {
                 let title = title.unwrap_or_else(|| {
                     file.file_stem().unwrap_or_default().to_string_lossy().into_owned()
@@ -104,7 +106,7 @@ impl ChannelArgs {
                 let sequence =
                     sequence.unwrap_or(stored_sequence(&mut socket, signer.id()).await? + 1);
                 let now = SystemTime::UNIX_EPOCH.elapsed()?.as_millis().try_into()?;
-                let manifest = Manifest::sign(&signer, sequence, now, &collections)
+                let manifest = ChannelManifest::sign(&signer, sequence, now, &collections)
                     .map_err(anyhow::Error::msg)?;
                 send_request(&mut socket, ChannelRequest::Publish { manifest: &manifest.json })
                     .await?;
@@ -123,7 +125,7 @@ impl ChannelArgs {
 }
 
 /// Reads the channel's key file, and creates the file first if it does not exist.
-fn signer(chosen: Option<&Path>) -> Result<Signer> {
+fn signer(chosen: Option<&Path>) -> Result<Ed25519Signer> {
     let folder = std::env::var_os("XDG_CONFIG_HOME")
         .map(PathBuf::from)
         .or_else(|| Some(std::env::home_dir()?.join(".config")));
@@ -141,12 +143,12 @@ fn signer(chosen: Option<&Path>) -> Result<Signer> {
             path.display()
         ));
     }
-    Ok(Signer::channel(&key_file::read(&path)?))
+    Ok(Ed25519Signer::channel(&key_file::read(&path)?))
 }
 
 /// Returns the sequence number of the manifest that the gateway has, or 0 if it has none. Subscribing to
 /// a new channel gets no reply, so this sends a scrape, whose reply marks the end of the wait.
-async fn stored_sequence(socket: &mut Socket, key: SigningKeyId) -> Result<u64> {
+async fn stored_sequence(socket: &mut ClientWebSocket, key: SigningKeyId) -> Result<u64> {
     send_request(socket, ChannelRequest::Scrape { info_hash: [] }).await?;
     let mut sequence = 0;
     loop {
@@ -155,14 +157,14 @@ async fn stored_sequence(socket: &mut Socket, key: SigningKeyId) -> Result<u64> 
             return Ok(sequence);
         }
         if let Some(stored) =
-            Manifest::check(message.manifest).ok().filter(|stored| stored.key == key)
+            ChannelManifest::verify(message.manifest).ok().filter(|stored| stored.key == key)
         {
             sequence = sequence.max(stored.sequence);
         }
     }
 }
 
-async fn follow(mut follower: Follower, options: &GlobalOptions) -> Result<()> {
+async fn follow(mut follower: ChannelFollower, options: &GlobalOptions) -> Result<()> {
     loop {
         match follower.next_manifest().await {
             Ok(manifest) => print(&manifest, options)?,
@@ -172,7 +174,7 @@ async fn follow(mut follower: Follower, options: &GlobalOptions) -> Result<()> {
 }
 
 /// Prints a manifest in the format that `publish` reads.
-fn print(manifest: &Manifest, options: &GlobalOptions) -> Result<()> {
+fn print(manifest: &ChannelManifest, options: &GlobalOptions) -> Result<()> {
     if options.json {
         return print_result(&manifest.json);
     }

@@ -14,8 +14,8 @@ use url::{Host, Url};
 use super::{options::GlobalOptions, reply::JsonReply};
 use crate::{
     api::UnsignedEvent,
-    config::{key_file, reachable},
-    content::{ContentId, token},
+    config::{connectable_address, key_file},
+    content::{ContentId, auth_header},
 };
 
 /// How long to wait for the headers of a reply that should be quick, and for each chunk of any JSON body.
@@ -120,7 +120,7 @@ impl Client {
         tags.extend(tag);
         Ok(self
             .unsigned(method, url)
-            .header(header::AUTHORIZATION, token::signed(self.keys()?, 27235, "", tags)))
+            .header(header::AUTHORIZATION, auth_header::signed(self.keys()?, 27235, "", tags)))
     }
 
     /// Builds a request with a JSON body, and a NIP-98 token that covers the body.
@@ -138,7 +138,7 @@ impl Client {
 
     /// A Blossom token (BUD-11) that allows uploading this one blob to this gateway.
     pub fn upload_token(&self, id: ContentId) -> Result<String> {
-        Ok(token::blossom(
+        Ok(auth_header::blossom(
             self.keys()?,
             "upload",
             Some(id),
@@ -259,7 +259,9 @@ impl Client {
 pub fn server(options: &GlobalOptions) -> Result<Url> {
     match &options.server {
         Some(server) => parse_server(server),
-        None => parse_server(&format!("http://{}", reachable(options.config()?.http.listen))),
+        None => {
+            parse_server(&format!("http://{}", connectable_address(options.config()?.http.listen)))
+        }
     }
 }
 

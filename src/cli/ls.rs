@@ -13,7 +13,7 @@ use super::{
 };
 use crate::{
     api::{CollectionPage, FilePage},
-    config::Size,
+    config::ByteCount,
     content::{Timestamp, printable},
 };
 
@@ -111,7 +111,7 @@ impl ListingRow {
         format!(
             "{:<64}  {:>9}  {date:.10}  {:<8}  {}",
             self.hash,
-            Size(self.size).to_string(),
+            ByteCount(self.size).to_string(),
             printable(&self.visibility),
             printable(&self.name)
         )

@@ -2,12 +2,12 @@
 //! that start a collection, and `#` comments.
 
 use crate::{
-    announce::channels::manifest::{Collection, is_magnet},
+    announce::channels::manifest::{MagnetGroup, is_magnet},
     torrent::magnet_infohash,
 };
 
-pub fn parse(text: &str, first_title: &str) -> Result<Vec<Collection>, String> {
-    let titled = |title: &str| Collection { title: title.trim().to_owned(), items: Vec::new() };
+pub fn parse(text: &str, first_title: &str) -> Result<Vec<MagnetGroup>, String> {
+    let titled = |title: &str| MagnetGroup { title: title.trim().to_owned(), items: Vec::new() };
     let mut collections = vec![titled(first_title)];
     for (number, line) in (1..).zip(text.lines()) {
         // Strip the quotes that spreadsheets add, and invisible characters that come with pasted text.
@@ -84,7 +84,7 @@ mod tests {
     }
 
     proptest! {
-        #![proptest_config(crate::properties::config())]
+        #![proptest_config(crate::proptest_config::config())]
 
         #[test]
         fn spacing_case_and_comments_change_nothing(gap in "[ \t\u{a0}]{0,2}", between in "(\n|\n# .{0,5}){1,3}\n", scheme in "magnet|MAGNET") {
@@ -92,7 +92,7 @@ mod tests {
             let v2 = format!("magnet:?xt=urn:btmh:1220{}&dn=a b", "cd".repeat(32));
             let lines = [&format!("{scheme}:?{A}"), "[ Été ]", &format!("\"{v2}\"")];
             let text = lines.map(|line| format!("{gap}{line}{gap}")).join(&between);
-            let expected = [("list", v1), ("Été", v2)].map(|(title, item)| Collection { title: title.into(), items: vec![item] });
+            let expected = [("list", v1), ("Été", v2)].map(|(title, item)| MagnetGroup { title: title.into(), items: vec![item] });
             prop_assert_eq!(parse(&text, "list"), Ok(expected.to_vec()));
         }
     }

@@ -18,8 +18,8 @@ use super::{
 };
 use crate::{
     api::{CheckEvent, CheckRequest, ExpireEvent, ExpireRequest, TaskEvent},
-    app::{InUse, Offline, backup},
-    config::Size,
+    app::{DataDirInUse, OfflineLibrary, backup},
+    config::ByteCount,
     content::printable,
     library,
 };
@@ -53,7 +53,7 @@ impl CheckArgs {
                     return Ok(());
                 }
                 CheckEvent::Done { contents, bytes } => {
-                    format!("Checked {} in {contents} file(s) and conversion(s)", Size(bytes))
+                    format!("Checked {} in {contents} file(s) and conversion(s)", ByteCount(bytes))
                 }
                 CheckEvent::Unknown { path } => {
                     unknown += 1;
@@ -78,7 +78,7 @@ impl CheckArgs {
         };
         match open_data_folder(options).await? {
             Some(offline) => {
-                let check = library::Check { repair, from };
+                let check = library::CheckOptions { repair, from };
                 run_locally(|sender| offline.library.integrity().check(check, sender), &mut show)
                     .await?;
                 offline.close().await;
@@ -128,7 +128,7 @@ impl ExpireArgs {
                 ExpireEvent::Expired { hash, name, size, rule, .. } => {
                     count += 1;
                     bytes += size;
-                    let size = Size(size).to_string();
+                    let size = ByteCount(size).to_string();
                     print_result(printable(&format!(
                         "{hash:<64}  {size:>9}  rule {rule}  {name}"
                     )))?;
@@ -138,10 +138,10 @@ impl ExpireArgs {
                 }
                 ExpireEvent::Done { dry_run: true, .. } => print_notice(format_args!(
                     "A dry run: {count} would be removed, with {}.",
-                    Size(bytes)
+                    ByteCount(bytes)
                 )),
                 ExpireEvent::Done { .. } => {
-                    print_notice(format_args!("Removed {count}, with {}.", Size(bytes)))
+                    print_notice(format_args!("Removed {count}, with {}.", ByteCount(bytes)))
                 }
             }
             Ok(())
@@ -180,12 +180,12 @@ pub async fn audit(options: &GlobalOptions) -> Result<()> {
 
 /// Opens the data folder directly. Returns None if a running gateway has locked the folder, or if
 /// `--server` was given.
-async fn open_data_folder(options: &GlobalOptions) -> Result<Option<Offline>> {
+async fn open_data_folder(options: &GlobalOptions) -> Result<Option<OfflineLibrary>> {
     if options.server.is_some() {
         return Ok(None);
     }
-    match Offline::open(&options.config()?).await {
-        Err(error) if error.is::<InUse>() => Ok(None),
+    match OfflineLibrary::open(&options.config()?).await {
+        Err(error) if error.is::<DataDirInUse>() => Ok(None),
         opened => opened.map(Some),
     }
 }

@@ -9,20 +9,21 @@ use super::{
     progress,
 };
 use crate::{
-    app::migrate::{Moved, migrate},
-    config::Size,
+    app::migrate::{MigrationReport, migrate},
+    config::ByteCount,
 };
 
 pub async fn run(options: &GlobalOptions) -> Result<()> {
     let config = options.local_config()?;
     let bar = progress::bar("Copying", "", 0);
-    let moved @ Moved { bytes, rows } = migrate(&config, progress::callback(&bar)).await?;
+    let moved @ MigrationReport { bytes, rows } =
+        migrate(&config, progress::callback(&bar)).await?;
     drop(bar);
     if options.json {
         return print_result(serde_json::json!(moved));
     }
     if let Some((bytes, url)) = bytes.zip(config.storage.s3_url.as_ref()) {
-        print_result(format_args!("Copied {} to {url}, and read it back", Size(bytes)))?;
+        print_result(format_args!("Copied {} to {url}, and read it back", ByteCount(bytes)))?;
     }
     if let Some(rows) = rows {
         print_result(format_args!("Copied {rows} rows to PostgreSQL, and read them back"))?;

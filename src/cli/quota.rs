@@ -11,7 +11,7 @@ use super::{
 };
 use crate::{
     api::{QuotaList, QuotaRequest, QuotaUsage},
-    config::{self, Size},
+    config::{self, ByteCount},
     content::{parse_public_key, printable},
 };
 
@@ -23,8 +23,8 @@ pub struct QuotaArgs {
     #[arg(value_name = "PUBKEY", value_parser = parse_public_key, requires = "change")]
     pubkey: Option<PublicKey>,
     /// The quota, such as 50GB
-    #[arg(value_parser = config::from_text::<Size>, group = "change")]
-    size: Option<Size>,
+    #[arg(value_parser = config::parse_option::<ByteCount>, group = "change")]
+    size: Option<ByteCount>,
     /// Remove the key's individual quota
     #[arg(long, group = "change", requires = "pubkey")]
     undo: bool,
@@ -39,9 +39,9 @@ impl QuotaArgs {
             format!(
                 "{}  {} used of {}, {} left",
                 npub.unwrap_or(hex),
-                Size(usage.used),
-                Size(usage.quota.unwrap_or_default()),
-                Size(usage.left.unwrap_or_default())
+                ByteCount(usage.used),
+                ByteCount(usage.quota.unwrap_or_default()),
+                ByteCount(usage.left.unwrap_or_default())
             )
         };
         let Some(pubkey) = self.pubkey else {
@@ -57,7 +57,7 @@ impl QuotaArgs {
             };
         };
         let path = format!("/api/admin/quotas/{pubkey}");
-        let Some(Size(quota)) = self.size else {
+        let Some(ByteCount(quota)) = self.size else {
             client.send(client.signed(Method::DELETE, client.url(&path, &[]), None)?).await?;
             return print_result(if options.json { r#"{"removed":true}"# } else { "Removed" });
         };

@@ -7,7 +7,7 @@ use tokio::signal::unix::Signal;
 use tracing::Level;
 
 use crate::{
-    config::{Config, Given},
+    config::{Config, SettingsSnapshot},
     library::Library,
 };
 
@@ -20,13 +20,13 @@ fn is_reloadable(setting: &str) -> bool {
 pub async fn reload_on_sighup(
     mut hangups: Signal,
     file: Option<&Path>,
-    at_start: Given,
+    at_start: SettingsSnapshot,
     library: &Library,
     set_log_level: impl Fn(Level),
 ) -> Infallible {
     let mut latest = at_start.clone();
     while hangups.recv().await.is_some() {
-        let (config, given) = match Config::load_with_given(file) {
+        let (config, given) = match Config::load_with_snapshot(file) {
             Ok(loaded) => loaded,
             Err(error) => {
                 tracing::error!("the settings were not reloaded, and stay as they were: {error}");

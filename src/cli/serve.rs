@@ -10,14 +10,14 @@ use super::{
 };
 use crate::{
     app::App,
-    config::{Config, Role, key_file},
+    config::{ClusterRole, Config, key_file},
     store::keyring,
-    swarm::Addresses,
+    swarm::SwarmAddresses,
 };
 
 pub async fn run(options: &GlobalOptions) -> Result<()> {
     let file = options.config.as_deref();
-    let (config, given) = Config::load_with_given(file)?;
+    let (config, given) = Config::load_with_snapshot(file)?;
     let set_log_level = logging::start(config.log_level, config.log_format);
     let hangups = signal(SignalKind::hangup())?;
     let mut signals = ShutdownSignals::listen()?;
@@ -68,7 +68,7 @@ fn warn_about(config: &Config) {
             "each gateway will give out links to itself; set http.public_url to the balancer's address"
         );
     }
-    if config.role == Role::Worker {
+    if config.role == ClusterRole::Worker {
         return;
     }
     let exposed = !config.http.listen.ip().is_loopback();
@@ -96,7 +96,7 @@ fn warn_about(config: &Config) {
 
 /// What `--json` prints at start-up, for scripts.
 fn summary(app: &App) -> serde_json::Value {
-    let Addresses { seeder, tracker, dht } = app.running.swarm.addresses;
+    let SwarmAddresses { seeder, tracker, dht } = app.running.swarm.addresses;
     serde_json::json!({
         "url": app.links.base,
         "listen": { "http": app.running.http, "seeder": seeder, "tracker": tracker, "dht": dht },
@@ -107,7 +107,7 @@ fn summary(app: &App) -> serde_json::Value {
 
 /// What is printed at start-up for people.
 fn banner(app: &App, config: &Config, options: &GlobalOptions) -> String {
-    if config.role == Role::Worker {
+    if config.role == ClusterRole::Worker {
         let version = env!("CARGO_PKG_VERSION");
         let address = app.running.http;
         return format!(
@@ -119,7 +119,7 @@ fn banner(app: &App, config: &Config, options: &GlobalOptions) -> String {
         .config
         .as_ref()
         .map_or(String::new(), |file| format!(" --config {}", file.display()));
-    let Addresses { seeder, tracker, dht } = app.running.swarm.addresses;
+    let SwarmAddresses { seeder, tracker, dht } = app.running.swarm.addresses;
     let dht = dht.map_or("off".to_owned(), |address| address.to_string());
     format!(
         "Seedhead {version} is at {base}\n\n  \

@@ -10,7 +10,7 @@ use serde_json::json;
 use super::{client::Client, options::GlobalOptions, output::print_result, reply::JsonReply};
 use crate::{
     api::{CurrentUser, Diagnostics, GatewayHealth, GatewayStats, NodeInfo, P2pStats},
-    config::Size,
+    config::ByteCount,
     content::printable,
 };
 
@@ -71,7 +71,7 @@ fn health_rows(health: &GatewayHealth) -> Vec<StatusRow> {
 fn stats_rows(stats: &GatewayStats) -> [StatusRow; 5] {
     let GatewayStats { stored, cache, bytes_sent: sent, .. } = stats;
     let videos = stats.jobs.get("transcode").copied().unwrap_or_default();
-    let [http, webseed, peers] = [sent.http, sent.webseed, sent.peer_wire].map(Size);
+    let [http, webseed, peers] = [sent.http, sent.webseed, sent.peer_wire].map(ByteCount);
     let hits = cache.hit_ratio * 100.0;
     [
         ("Up", humantime::format_duration(Duration::from_secs(stats.uptime)).to_string()),
@@ -79,7 +79,7 @@ fn stats_rows(stats: &GatewayStats) -> [StatusRow; 5] {
             "Stored",
             format!(
                 "{} (files: {}, collections: {})",
-                Size(stored.bytes),
+                ByteCount(stored.bytes),
                 stored.files,
                 stored.collections
             ),
@@ -92,7 +92,10 @@ fn stats_rows(stats: &GatewayStats) -> [StatusRow; 5] {
                 videos.running, videos.queued, videos.failed
             ),
         ),
-        ("Cache", format!("{} of {}, {hits:.0}% hits", Size(cache.size), Size(cache.capacity))),
+        (
+            "Cache",
+            format!("{} of {}, {hits:.0}% hits", ByteCount(cache.size), ByteCount(cache.capacity)),
+        ),
     ]
 }
 
@@ -127,10 +130,11 @@ fn node_rows(node: &NodeInfo) -> Vec<StatusRow> {
 
 fn user_rows(client: &Client, me: &CurrentUser) -> Vec<StatusRow> {
     let npub = client.npub().unwrap_or_default();
-    let quota = me.quota.map_or("no quota".to_owned(), |quota| format!("quota {}", Size(quota)));
-    let mut rows = vec![("You", format!("{npub}: {} used, {quota}", Size(me.used)))];
+    let quota =
+        me.quota.map_or("no quota".to_owned(), |quota| format!("quota {}", ByteCount(quota)));
+    let mut rows = vec![("You", format!("{npub}: {} used, {quota}", ByteCount(me.used)))];
     if me.unfinished > 0 {
-        let size = Size(me.unfinished);
+        let size = ByteCount(me.unfinished);
         rows.push((
             "",
             format!("{size} is in unfinished uploads; `seedhead rm --unfinished` frees it"),

@@ -6,7 +6,7 @@ use anyhow::{Context, Result, ensure};
 use serde_json::json;
 
 use super::{options::GlobalOptions, output::print_result, progress};
-use crate::{app::Offline, config::Config, store::keyring};
+use crate::{app::OfflineLibrary, config::Config, store::keyring};
 
 /// The subcommands of `seedhead store`.
 #[derive(clap::Subcommand)]
@@ -48,12 +48,12 @@ impl StoreCommand {
                             let file = new_key_file.clone().context(
                                 "every gateway will need the new key, so give --new-key-file FILE",
                             )?;
-                            Offline::rotate_shared(&config, url, &file)
+                            OfflineLibrary::rotate_shared(&config, url, &file)
                                 .await
                                 .map(|()| (file, None))?
                         }
                         None => {
-                            let _lock = Offline::lock(&config)?;
+                            let _lock = OfflineLibrary::lock(&config)?;
                             keyring::rotate(&config, new_key_file.as_deref())?
                         }
                     };
@@ -82,7 +82,7 @@ impl StoreCommand {
 
 /// Rewrites the stored objects to match `encryption.enabled`. `done` is the verb for the final message.
 async fn convert(config: &Config, done: &str, options: &GlobalOptions) -> Result<()> {
-    let offline = Offline::open(config).await?;
+    let offline = OfflineLibrary::open(config).await?;
     let bar = progress::bar("Converting", "", offline.library.statistics().totals().await?.bytes);
     let converted = offline.convert(config, |bytes| bar.inc(bytes)).await;
     drop(bar);

@@ -73,7 +73,7 @@ impl fmt::Display for S3Url {
 /// Where the gateway's Nostr secret key comes from, if the settings override the key file in the
 /// data folder.
 #[derive(Clone, Debug, PartialEq)]
-pub enum Identity {
+pub enum IdentitySource {
     Key(Keys),
     File(PathBuf),
 }
@@ -85,7 +85,7 @@ impl SettingValue for Keys {
     }
 }
 
-impl Identity {
+impl IdentitySource {
     pub(super) fn read(raw: &mut RawSettings) -> Result<Option<Self>, Error> {
         match (raw.optional("identity.key")?, raw.path("identity.key_file", None)?) {
             (Some(_), Some(_)) => {
@@ -98,7 +98,7 @@ impl Identity {
 
 /// The work that a gateway does in a cluster (`cluster.role`).
 #[derive(Clone, Copy, Debug, PartialEq)]
-pub enum Role {
+pub enum ClusterRole {
     /// Serves clients and runs every kind of background job.
     All,
     /// Serves clients, and leaves media conversion, imports and replication to other gateways.
@@ -107,7 +107,7 @@ pub enum Role {
     Worker,
 }
 
-impl SettingValue for Role {
+impl SettingValue for ClusterRole {
     fn read(value: &Value) -> Result<Self, String> {
         parse_scalar(value, "\"all\", \"server\" or \"worker\"", |text| {
             match text.to_ascii_lowercase().as_str() {
@@ -122,7 +122,7 @@ impl SettingValue for Role {
 
 #[cfg(test)]
 proptest::proptest! {
-    #![proptest_config(crate::properties::config())]
+    #![proptest_config(crate::proptest_config::config())]
 
     #[test]
     fn a_bucket_is_found_however_it_was_typed(scheme in "[sS]3", names in proptest::collection::vec("[a-z0-9][a-zA-Z._-]{0,5}", 1..4), end in "/{0,2} ?") {

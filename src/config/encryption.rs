@@ -15,13 +15,13 @@ use super::{Error, key_file, raw_settings::RawSettings, text, values::SettingVal
 
 /// The `[encryption]` section of the settings. At most one of `key` and `key_file` is set.
 #[derive(Clone, Debug, PartialEq)]
-pub struct Encryption {
+pub struct EncryptionConfig {
     pub enabled: bool,
     pub key: Option<MasterKey>,
     pub key_file: Option<PathBuf>,
 }
 
-impl Encryption {
+impl EncryptionConfig {
     pub(super) fn read(raw: &mut RawSettings) -> Result<Self, Error> {
         let key = raw.optional("encryption.key")?;
         let key_file = raw.path("encryption.key_file", None)?;
@@ -50,13 +50,13 @@ impl MasterKey {
     }
 
     /// The key in base64, which is how a key file stores it.
-    pub fn line(&self) -> String {
+    pub fn to_base64(&self) -> String {
         STANDARD.encode(self.0)
     }
 
     /// Writes the key to a new file. Fails if the file exists, so that no key is ever overwritten.
     pub fn save(&self, path: &Path) -> Result<(), Error> {
-        key_file::create_with_line(path, &self.line())
+        key_file::create_with_line(path, &self.to_base64())
     }
 
     /// Parses a key in standard base64, URL-safe base64 or hex. Ignores whitespace, quotes around
@@ -89,12 +89,12 @@ impl fmt::Debug for MasterKey {
 
 #[cfg(test)]
 proptest::proptest! {
-    #![proptest_config(crate::properties::config())]
+    #![proptest_config(crate::proptest_config::config())]
 
     #[test]
     fn a_key_is_found_however_it_was_pasted(key: [u8; 32], before in "(# mine\n)?[ \n\t]{0,3}") {
         let url_safe = base64::engine::general_purpose::URL_SAFE_NO_PAD.encode(key);
-        for word in [MasterKey(key).line(), format!("\"{url_safe}\""), hex::encode_upper(key)] {
+        for word in [MasterKey(key).to_base64(), format!("\"{url_safe}\""), hex::encode_upper(key)] {
             proptest::prop_assert_eq!(MasterKey::parse(&format!("{before}{word} \n\n")), Ok(MasterKey(key)));
         }
     }

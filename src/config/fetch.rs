@@ -8,7 +8,9 @@ use percent_encoding::percent_decode_str;
 use toml::{Table, Value};
 use url::Url;
 
-use super::{Error, Follow, Rate, Size, raw_settings::RawSettings, values::SettingValue};
+use super::{
+    ByteCount, ByteRate, Error, PublisherKeys, raw_settings::RawSettings, values::SettingValue,
+};
 use crate::content::{SigningKeyId, Visibility};
 
 /// The most `[[origins]]`, and separately the most `[[mirrors]]`, that the settings may list.
@@ -17,21 +19,21 @@ const MAX_LIST_ENTRIES: usize = 100;
 /// The settings for downloading from other hosts: the `[fetch]` section, `[[origins]]` and
 /// `[[mirrors]]`.
 #[derive(Clone, Debug, PartialEq)]
-pub struct Fetch {
+pub struct FetchConfig {
     pub allow_private: bool,
     pub workers: usize,
     pub idle_timeout: Duration,
     pub time_limit: Duration,
-    pub origins: Vec<Origin>,
-    pub mirrors: Vec<Mirror>,
+    pub origins: Vec<OriginSite>,
+    pub mirrors: Vec<MirrorConfig>,
 }
 
-impl Fetch {
+impl FetchConfig {
     pub(super) fn read(raw: &mut RawSettings) -> Result<Self, Error> {
-        let origins: Vec<Origin> = raw.get("origins", Vec::new())?;
-        let mirrors: Vec<Mirror> = raw.get("mirrors", Vec::new())?;
+        let origins: Vec<OriginSite> = raw.get("origins", Vec::new())?;
+        let mirrors: Vec<MirrorConfig> = raw.get("mirrors", Vec::new())?;
         check_list("origins", origins.iter().map(|origin| origin.name.clone()))?;
-        check_list("mirrors", mirrors.iter().map(|mirror| mirror.of.to_string()))?;
+        check_list("mirrors", mirrors.iter().map(|mirror| mirror.publisher.to_string()))?;
         Ok(Self {
             allow_private: raw.get("fetch.allow_private", false)?,
             workers: raw.get("fetch.workers", 4)?,
@@ -44,10 +46,12 @@ impl Fetch {
 
     /// The Nostr keys that are mirrored. The gateway must also follow these keys, because a mirror
     /// learns of new files from their announcements.
-    pub(super) fn follows(&self) -> impl Iterator<Item = Follow> {
-        self.mirrors.iter().filter_map(|mirror| match mirror.of {
-            Mirrored::Key(key) => Some(Follow { author: Some(key), transport: None }),
-            Mirrored::Channel(..) => None,
+    pub(super) fn follows(&self) -> impl Iterator<Item = PublisherKeys> {
+        self.mirrors.iter().filter_map(|mirror| match mirror.publisher {
+            MirroredPublisher::Key(key) => {
+                Some(PublisherKeys { author: Some(key), transport: None })
+            }
+            MirroredPublisher::Channel(..) => None,
         })
     }
 }
@@ -96,7 +100,7 @@ impl ListEntryReader {
 
 /// One `[[origins]]` entry: an upstream download site that the gateway caches at `/origin/<name>/`.
 #[derive(Clone, PartialEq)]
-pub struct Origin {
+pub struct OriginSite {
     pub name: String,
     /// The site's base URL. It ends with a slash and contains no credentials.
     pub url: Url,
@@ -104,18 +108,18 @@ pub struct Origin {
     pub authorization: Option<String>,
     /// How long a cached response stays fresh. If set, this overrides the site's caching headers.
     pub fresh_for: Option<Duration>,
-    pub bandwidth: Option<Rate>,
-    pub budget: Size,
+    pub bandwidth: Option<ByteRate>,
+    pub budget: ByteCount,
 }
 
 /// Leaves out the credentials, so that they cannot reach a log.
-impl fmt::Debug for Origin {
+impl fmt::Debug for OriginSite {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         write!(f, "{} at {}", self.name, self.url)
     }
 }
 
-impl SettingValue for Origin {
+impl SettingValue for OriginSite {
     fn read(value: &Value) -> Result<Self, String> {
         let mut entry = ListEntryReader::new(value, "origins")?;
         let name = entry.take::<String>("name")?;
@@ -125,7 +129,7 @@ impl SettingValue for Origin {
         let token = entry.take::<String>("token")?;
         let fresh_for = entry.take("fresh_for")?;
         let bandwidth = entry.take("bandwidth")?;
-        let budget = entry.take("budget")?.unwrap_or(Size(50_000_000_000));
+        let budget = entry.take("budget")?.unwrap_or(ByteCount(50_000_000_000));
         entry.reject_unknown()?;
 
         let is_plain = |c: char| c.is_ascii_alphanumeric() || matches!(c, '-' | '_');
@@ -159,15 +163,15 @@ impl SettingValue for Origin {
 
 /// One `[[mirrors]]` entry: a publisher whose files the gateway imports as they are announced.
 #[derive(Clone, Debug, PartialEq)]
-pub struct Mirror {
-    pub of: Mirrored,
-    pub budget: Size,
+pub struct MirrorConfig {
+    pub publisher: MirroredPublisher,
+    pub budget: ByteCount,
     pub visibility: Visibility,
 }
 
 /// The publisher that a mirror imports from.
 #[derive(Clone, Debug, PartialEq)]
-pub enum Mirrored {
+pub enum MirroredPublisher {
     /// Everything that this Nostr key announces.
     Key(PublicKey),
     /// A channel's signing key, and the URL of the gateway that hosts the channel if another
@@ -177,7 +181,7 @@ pub enum Mirrored {
 
 /// This text is part of the stored format: the catalog saves it with every import that a mirror
 /// starts, to record which mirror the import belongs to.
-impl fmt::Display for Mirrored {
+impl fmt::Display for MirroredPublisher {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         match self {
             Self::Key(key) => write!(f, "key {}", key.to_hex()),
@@ -186,7 +190,7 @@ impl fmt::Display for Mirrored {
     }
 }
 
-impl SettingValue for Mirror {
+impl SettingValue for MirrorConfig {
     fn read(value: &Value) -> Result<Self, String> {
         let mut entry = ListEntryReader::new(value, "mirrors")?;
         let key = entry.take("key")?;
@@ -196,11 +200,11 @@ impl SettingValue for Mirror {
         let visibility = entry.take("visibility")?;
         entry.reject_unknown()?;
         let of = match (key, channel, server) {
-            (Some(key), None, None) => Mirrored::Key(key),
-            (None, Some(key), server) => Mirrored::Channel(key, server),
+            (Some(key), None, None) => MirroredPublisher::Key(key),
+            (None, Some(key), server) => MirroredPublisher::Channel(key, server),
             _ => return Err("it needs a key, or else a channel and perhaps its server".into()),
         };
         let budget = budget.ok_or("it needs a budget, such as \"20 GB\"")?;
-        Ok(Self { of, budget, visibility: visibility.unwrap_or(Visibility::Unlisted) })
+        Ok(Self { publisher: of, budget, visibility: visibility.unwrap_or(Visibility::Unlisted) })
     }
 }

@@ -85,7 +85,7 @@ mod tests {
     use super::*;
 
     proptest! {
-            #![proptest_config(crate::properties::config())]
+            #![proptest_config(crate::proptest_config::config())]
 
             #[test]
             fn a_key_is_found_however_it_was_pasted(hex in "[1-9][0-9a-f]{63}", before in "(# mine\n)?[ \n\t]{0,3}") {

@@ -10,7 +10,7 @@ use super::{
 
 /// The `[limits]` section of the settings: request rates, concurrency and bandwidth.
 #[derive(Clone, Debug, PartialEq)]
-pub struct Limits {
+pub struct LimitsConfig {
     pub enabled: bool,
     /// Requests per minute from one IP address.
     pub requests_per_address: usize,
@@ -18,12 +18,12 @@ pub struct Limits {
     pub requests_per_key: usize,
     pub connections_per_address: usize,
     pub uploads_per_address: usize,
-    pub bandwidth: Option<Rate>,
-    pub bandwidth_per_client: Option<Rate>,
-    pub min_upload_rate: Rate,
+    pub bandwidth: Option<ByteRate>,
+    pub bandwidth_per_client: Option<ByteRate>,
+    pub min_upload_rate: ByteRate,
 }
 
-impl Limits {
+impl LimitsConfig {
     pub(super) fn read(raw: &mut RawSettings) -> Result<Self, Error> {
         Ok(Self {
             enabled: raw.get("limits.enabled", true)?,
@@ -33,16 +33,16 @@ impl Limits {
             uploads_per_address: raw.get("limits.uploads_per_address", 64)?,
             bandwidth: raw.optional("limits.bandwidth")?,
             bandwidth_per_client: raw.optional("limits.bandwidth_per_client")?,
-            min_upload_rate: raw.get("limits.min_upload_rate", Rate(500))?,
+            min_upload_rate: raw.get("limits.min_upload_rate", ByteRate(500))?,
         })
     }
 }
 
 /// A transfer rate in bytes per second. It is never zero.
 #[derive(Clone, Copy, Debug, PartialEq)]
-pub struct Rate(pub u64);
+pub struct ByteRate(pub u64);
 
-impl SettingValue for Rate {
+impl SettingValue for ByteRate {
     fn read(value: &Value) -> Result<Self, String> {
         parse_scalar(value, "a rate above zero, such as \"10 MB/s\" or \"80 Mbit/s\"", |text| {
             let text = text.replace([' ', '_'], "");
@@ -66,13 +66,13 @@ impl SettingValue for Rate {
 
 #[cfg(test)]
 proptest::proptest! {
-    #![proptest_config(crate::properties::config())]
+    #![proptest_config(crate::proptest_config::config())]
 
     #[test]
     fn a_rate_is_read_in_bytes_or_in_bits(number in 1..5000u64, bytes in "MB|MB/s|mb/s|MB/S|MBps", bits in "Mbit/s|MBIT/S|mbit|Mbps|mbps|Mb/s", gap in " ?", junk in "(?s).{0,8}") {
-        let read = |text: String| Rate::read(&text.into());
-        proptest::prop_assert_eq!(read(format!("{number}{gap}{bytes}")), Ok(Rate(number * 1_000_000)));
-        proptest::prop_assert_eq!(read(format!("{number}{gap}{bits}")), Ok(Rate(number * 125_000)));
-        proptest::prop_assert_ne!(read(junk), Ok(Rate(0)));
+        let read = |text: String| ByteRate::read(&text.into());
+        proptest::prop_assert_eq!(read(format!("{number}{gap}{bytes}")), Ok(ByteRate(number * 1_000_000)));
+        proptest::prop_assert_eq!(read(format!("{number}{gap}{bits}")), Ok(ByteRate(number * 125_000)));
+        proptest::prop_assert_ne!(read(junk), Ok(ByteRate(0)));
     }
 }

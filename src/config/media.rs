@@ -5,7 +5,7 @@ use std::{num::NonZero, time::Duration};
 use toml::Value;
 
 use super::{
-    Error, Size,
+    ByteCount, Error,
     raw_settings::RawSettings,
     values::{SettingValue, parse_scalar},
 };
@@ -30,12 +30,12 @@ const MAX_THREADS: usize = 16;
 
 /// The `[video]` section of the settings: how uploaded videos are transcoded.
 #[derive(Clone, Debug, PartialEq)]
-pub struct Video {
+pub struct VideoConfig {
     pub enabled: bool,
     /// The resolutions of the HLS ladder, each as the length of the picture's shorter side in
     /// pixels. The values are even and in ascending order, and there is at least one.
     pub ladder: Vec<u32>,
-    pub min_size: Size,
+    pub min_size: ByteCount,
     pub preset: &'static str,
     pub threads: usize,
     pub workers: usize,
@@ -46,7 +46,7 @@ pub struct Video {
 
 /// The `[images]` section of the settings: image resizing and thumbnails.
 #[derive(Clone, Debug, PartialEq)]
-pub struct Images {
+pub struct ImagesConfig {
     pub max_side: u32,
     pub workers: usize,
 }
@@ -94,13 +94,13 @@ impl SettingValue for X264Preset {
     }
 }
 
-impl Video {
+impl VideoConfig {
     pub(super) fn read(raw: &mut RawSettings) -> Result<Self, Error> {
         let cores = std::thread::available_parallelism().map_or(1, NonZero::get);
         Ok(Self {
             enabled: raw.get("video.enabled", true)?,
             ladder: raw.get("video.ladder", ResolutionLadder(vec![360, 720, 1080]))?.0,
-            min_size: raw.get("video.min_size", Size(0))?,
+            min_size: raw.get("video.min_size", ByteCount(0))?,
             preset: raw.get("video.preset", X264Preset("veryfast"))?.0,
             threads: raw.get("video.threads", cores)?.min(MAX_THREADS),
             workers: raw.get("video.workers", 1)?.min(MAX_WORKERS),
@@ -110,7 +110,7 @@ impl Video {
     }
 }
 
-impl Images {
+impl ImagesConfig {
     pub(super) fn read(raw: &mut RawSettings) -> Result<Self, Error> {
         Ok(Self {
             max_side: raw.get("images.max_side", PixelLength(2560))?.0,

@@ -27,23 +27,23 @@ use std::{
     time::Duration,
 };
 
-pub use self::nostr::{Channels, Follow, Nostr, Proxy, is_safe_to_publish};
+pub use self::nostr::{ChannelsConfig, NostrConfig, PublisherKeys, SocksProxy, is_safe_to_publish};
 use ::nostr::{Keys, PublicKey};
-pub use cluster::{DatabaseUrl, Identity, Role, S3Url};
-pub use encryption::{Encryption, MasterKey};
+pub use cluster::{ClusterRole, DatabaseUrl, IdentitySource, S3Url};
+pub use encryption::{EncryptionConfig, MasterKey};
 pub use error::Error;
-pub use fetch::{Fetch, Mirror, Mirrored, Origin};
+pub use fetch::{FetchConfig, MirrorConfig, MirroredPublisher, OriginSite};
 use ipnet::IpNet;
-pub use limits::{Limits, Rate};
-pub use media::{Images, Video};
-pub use raw_settings::Given;
-pub use replicas::{MAX_SHARDS, Replicas};
-pub use retention::{Pick, Retention, Rule};
-pub use swarm::{Dht, Listen, PUBLIC_ROUTERS, Seeder, Tracker};
-pub use values::{LogFormat, PublicUrl, Size, from_text};
+pub use limits::{ByteRate, LimitsConfig};
+pub use media::{ImagesConfig, VideoConfig};
+pub use raw_settings::SettingsSnapshot;
+pub use replicas::{MAX_SHARDS, ReplicasConfig};
+pub use retention::{FileFilter, RetentionConfig, RetentionRule};
+pub use swarm::{DhtConfig, ListenAddress, PUBLIC_ROUTERS, SeederConfig, TrackerConfig};
+pub use values::{ByteCount, LogFormat, PublicUrl, parse_option};
 
 use self::{raw_settings::RawSettings, values::Disableable};
-use crate::content::{TypePattern, Visibility};
+use crate::content::{MediaTypePattern, Visibility};
 
 /// The name of the file in the data folder that holds the gateway's Nostr secret key.
 pub const KEY_FILE: &str = "gateway.key";
@@ -55,29 +55,29 @@ pub struct Config {
     pub admins: Vec<PublicKey>,
     pub log_level: tracing::Level,
     pub log_format: LogFormat,
-    pub http: Http,
-    pub storage: Storage,
-    pub identity: Option<Identity>,
-    pub role: Role,
-    pub encryption: Encryption,
-    pub uploads: Uploads,
-    pub limits: Limits,
-    pub retention: Retention,
-    pub health: Health,
-    pub seeder: Seeder,
-    pub tracker: Tracker,
-    pub dht: Dht,
-    pub video: Video,
-    pub images: Images,
-    pub nostr: Nostr,
-    pub channels: Channels,
-    pub fetch: Fetch,
-    pub replicas: Replicas,
+    pub http: HttpConfig,
+    pub storage: StorageConfig,
+    pub identity: Option<IdentitySource>,
+    pub role: ClusterRole,
+    pub encryption: EncryptionConfig,
+    pub uploads: UploadsConfig,
+    pub limits: LimitsConfig,
+    pub retention: RetentionConfig,
+    pub health: HealthConfig,
+    pub seeder: SeederConfig,
+    pub tracker: TrackerConfig,
+    pub dht: DhtConfig,
+    pub video: VideoConfig,
+    pub images: ImagesConfig,
+    pub nostr: NostrConfig,
+    pub channels: ChannelsConfig,
+    pub fetch: FetchConfig,
+    pub replicas: ReplicasConfig,
 }
 
 /// The `[http]` section of the settings: the HTTP listener and its timeouts.
 #[derive(Clone, Debug, PartialEq)]
-pub struct Http {
+pub struct HttpConfig {
     pub listen: SocketAddr,
     pub public_url: Option<PublicUrl>,
     pub trusted_proxies: Vec<IpNet>,
@@ -90,21 +90,21 @@ pub struct Http {
 /// The `[storage]` section of the settings: where content and the catalog are kept, the piece
 /// cache, and the background scrub that re-verifies content.
 #[derive(Clone, Debug, PartialEq)]
-pub struct Storage {
-    pub chunk_threshold: Size,
-    pub cache_size: Size,
-    pub quota: Option<Size>,
-    pub min_free: Option<Size>,
+pub struct StorageConfig {
+    pub chunk_threshold: ByteCount,
+    pub cache_size: ByteCount,
+    pub quota: Option<ByteCount>,
+    pub min_free: Option<ByteCount>,
     pub scrub: bool,
     pub scrub_interval: Duration,
-    pub scrub_rate: Rate,
+    pub scrub_rate: ByteRate,
     pub database_url: Option<DatabaseUrl>,
     pub s3_url: Option<S3Url>,
 }
 
 /// The `[health]` section of the settings: when and how the operator is alerted to poor health.
 #[derive(Clone, Debug, PartialEq)]
-pub struct Health {
+pub struct HealthConfig {
     pub threshold: Option<usize>,
     pub interval: Duration,
     pub webhook: Option<url::Url>,
@@ -112,12 +112,12 @@ pub struct Health {
 
 /// The `[uploads]` section of the settings: who may upload, what types, and how much.
 #[derive(Clone, Debug, PartialEq)]
-pub struct Uploads {
+pub struct UploadsConfig {
     pub allow: Vec<PublicKey>,
     pub anonymous: bool,
-    pub max_size: Size,
-    pub quota: Size,
-    pub types: Vec<TypePattern>,
+    pub max_size: ByteCount,
+    pub quota: ByteCount,
+    pub types: Vec<MediaTypePattern>,
     pub default_visibility: Visibility,
     pub expiry: Duration,
     pub max_concurrent: usize,
@@ -128,12 +128,12 @@ impl Config {
     /// Reads `file`, or else `./config.toml` if that exists. Environment variables override the
     /// file.
     pub fn load(file: Option<&Path>) -> Result<Self, Error> {
-        Ok(Self::load_with_given(file)?.0)
+        Ok(Self::load_with_snapshot(file)?.0)
     }
 
     /// Like [`Self::load`], but also returns the unparsed values, so that a later reload can tell
     /// which settings have changed.
-    pub fn load_with_given(file: Option<&Path>) -> Result<(Self, Given), Error> {
+    pub fn load_with_snapshot(file: Option<&Path>) -> Result<(Self, SettingsSnapshot), Error> {
         let file = file.or(Some(Path::new("config.toml")).filter(|default| default.exists()));
         let mut raw = Self::collect(file)?;
         let given = raw.snapshot();
@@ -142,7 +142,7 @@ impl Config {
 
     /// Like [`Self::load`], but never looks for `./config.toml`: without `file`, only environment
     /// variables are read.
-    pub fn read(file: Option<&Path>) -> Result<Self, Error> {
+    pub fn load_explicit(file: Option<&Path>) -> Result<Self, Error> {
         Self::from_raw(&mut Self::collect(file)?)
     }
 
@@ -160,14 +160,14 @@ impl Config {
     fn from_raw(raw: &mut RawSettings) -> Result<Self, Error> {
         let public_url: Option<PublicUrl> = raw.optional("http.public_url")?;
         let live = public_url.as_ref().is_some_and(PublicUrl::is_live);
-        let fetch = Fetch::read(raw)?;
-        let replicas = Replicas::read(raw, public_url.as_ref())?;
+        let fetch = FetchConfig::read(raw)?;
+        let replicas = ReplicasConfig::read(raw, public_url.as_ref())?;
         let config = Self {
             data_dir: raw.path("data_dir", Some("data"))?.unwrap_or_default(),
             admins: raw.get("admins", Vec::new())?,
             log_level: raw.get("log_level", tracing::Level::INFO)?,
             log_format: raw.get("log_format", LogFormat::Text)?,
-            http: Http {
+            http: HttpConfig {
                 listen: raw.get("http.listen", (Ipv4Addr::LOCALHOST, 9877).into())?,
                 public_url,
                 trusted_proxies: raw.get("http.trusted_proxies", Vec::new())?,
@@ -176,46 +176,46 @@ impl Config {
                 drain_timeout: raw.get("http.drain_timeout", Duration::from_secs(30))?,
                 access_log: raw.get("http.access_log", false)?,
             },
-            storage: Storage {
-                chunk_threshold: raw.get("storage.chunk_threshold", Size(100_000_000))?,
-                cache_size: raw.get("storage.cache_size", Size(256 << 20))?,
+            storage: StorageConfig {
+                chunk_threshold: raw.get("storage.chunk_threshold", ByteCount(100_000_000))?,
+                cache_size: raw.get("storage.cache_size", ByteCount(256 << 20))?,
                 quota: raw.optional("storage.quota")?,
                 min_free: raw.optional("storage.min_free")?,
                 scrub: raw.get("storage.scrub", true)?,
                 scrub_interval: raw
                     .get("storage.scrub_interval", Duration::from_secs(30 * 86_400))?,
-                scrub_rate: raw.get("storage.scrub_rate", Rate(5_000_000))?,
+                scrub_rate: raw.get("storage.scrub_rate", ByteRate(5_000_000))?,
                 database_url: raw.get("storage.database_url", Disableable(None))?.0,
                 s3_url: raw.get("storage.s3_url", Disableable(None))?.0,
             },
-            identity: Identity::read(raw)?,
-            role: raw.get("cluster.role", Role::All)?,
-            encryption: Encryption::read(raw)?,
-            limits: Limits::read(raw)?,
-            retention: Retention::read(raw)?,
-            health: Health {
+            identity: IdentitySource::read(raw)?,
+            role: raw.get("cluster.role", ClusterRole::All)?,
+            encryption: EncryptionConfig::read(raw)?,
+            limits: LimitsConfig::read(raw)?,
+            retention: RetentionConfig::read(raw)?,
+            health: HealthConfig {
                 threshold: raw.optional("health.threshold")?,
                 interval: raw.get("health.interval", Duration::from_secs(30))?,
                 webhook: raw.optional("health.webhook")?,
             },
-            uploads: Uploads {
+            uploads: UploadsConfig {
                 allow: raw.get("uploads.allow", Vec::new())?,
                 anonymous: raw.get("uploads.anonymous", false)?,
-                max_size: raw.get("uploads.max_size", Size(100_000_000_000))?,
-                quota: raw.get("uploads.quota", Size(10_000_000_000))?,
+                max_size: raw.get("uploads.max_size", ByteCount(100_000_000_000))?,
+                quota: raw.get("uploads.quota", ByteCount(10_000_000_000))?,
                 types: raw.get("uploads.types", Vec::new())?,
                 default_visibility: raw.get("uploads.default_visibility", Visibility::Unlisted)?,
                 expiry: raw.get("uploads.expiry", Duration::from_secs(86_400))?,
                 max_concurrent: raw.get("uploads.max_concurrent", 256)?,
                 always_answer_200: raw.get("uploads.always_answer_200", false)?,
             },
-            seeder: Seeder::read(raw, live)?,
-            tracker: Tracker::read(raw, live)?,
-            dht: Dht::read(raw, live)?,
-            video: Video::read(raw)?,
-            images: Images::read(raw)?,
-            nostr: Nostr::read(raw, live, fetch.follows())?,
-            channels: Channels::read(raw)?,
+            seeder: SeederConfig::read(raw, live)?,
+            tracker: TrackerConfig::read(raw, live)?,
+            dht: DhtConfig::read(raw, live)?,
+            video: VideoConfig::read(raw)?,
+            images: ImagesConfig::read(raw)?,
+            nostr: NostrConfig::read(raw, live, fetch.follows())?,
+            channels: ChannelsConfig::read(raw)?,
             fetch,
             replicas,
         };
@@ -245,8 +245,8 @@ impl Config {
     /// folder.
     pub fn keys(&self) -> Result<Keys, Error> {
         match &self.identity {
-            Some(Identity::Key(keys)) => Ok(keys.clone()),
-            Some(Identity::File(path)) => {
+            Some(IdentitySource::Key(keys)) => Ok(keys.clone()),
+            Some(IdentitySource::File(path)) => {
                 key_file::read(path).map_err(|error| Error(format!("identity.key_file: {error}")))
             }
             None => key_file::read(&self.key_path()),
@@ -260,12 +260,12 @@ impl Config {
     /// So its seeder and UDP tracker move to free loopback ports, and it neither maps ports nor
     /// announces itself on the local network.
     fn apply_role(mut self) -> Result<Self, Error> {
-        if self.role != Role::All && !self.is_shared() {
+        if self.role != ClusterRole::All && !self.is_shared() {
             return Err(Error(
                 "cluster.role needs both storage.database_url and storage.s3_url, or no gateway would do the rest".into(),
             ));
         }
-        if self.role == Role::Worker {
+        if self.role == ClusterRole::Worker {
             self.seeder.listen.address = (Ipv4Addr::LOCALHOST, 0).into();
             self.tracker.udp_listen.address = (Ipv4Addr::LOCALHOST, 0).into();
             self.seeder.port_mapping = false;
@@ -277,7 +277,7 @@ impl Config {
 
 /// The address at which a program on this machine can connect to a socket bound to `address`. A
 /// wildcard address (`0.0.0.0` or `[::]`) becomes 127.0.0.1.
-pub fn reachable(mut address: SocketAddr) -> SocketAddr {
+pub fn connectable_address(mut address: SocketAddr) -> SocketAddr {
     match address.ip() {
         IpAddr::V4(Ipv4Addr::UNSPECIFIED) | IpAddr::V6(Ipv6Addr::UNSPECIFIED) => {
             address.set_ip(Ipv4Addr::LOCALHOST.into());

@@ -20,20 +20,20 @@ const MAX_FOLLOWS: usize = 500;
 
 /// The `[nostr]` section of the settings: the relays to announce on, and the publishers to follow.
 #[derive(Clone, Debug, PartialEq)]
-pub struct Nostr {
+pub struct NostrConfig {
     pub relays: Vec<RelayUrl>,
-    pub follow: Vec<Follow>,
-    pub proxy: Option<Proxy>,
+    pub follow: Vec<PublisherKeys>,
+    pub proxy: Option<SocksProxy>,
     pub profile: bool,
     pub max_per_key: usize,
     pub feed_grace: Duration,
 }
 
-impl Nostr {
+impl NostrConfig {
     pub(super) fn read(
         raw: &mut RawSettings,
         is_live: bool,
-        mirrored: impl Iterator<Item = Follow>,
+        mirrored: impl Iterator<Item = PublisherKeys>,
     ) -> Result<Self, Error> {
         let well_known = WELL_KNOWN_RELAYS
             .iter()
@@ -41,7 +41,7 @@ impl Nostr {
             .filter_map(|url| url.parse().ok())
             .collect();
         let mut relays: Vec<RelayUrl> = raw.get("nostr.relays", well_known)?;
-        let mut follow: Vec<Follow> = raw.get("nostr.follow", Vec::new())?;
+        let mut follow: Vec<PublisherKeys> = raw.get("nostr.follow", Vec::new())?;
         for key in mirrored {
             if !follow.iter().any(|followed| followed.author == key.author) {
                 follow.push(key);
@@ -70,17 +70,17 @@ impl Nostr {
 /// The `[channels]` section of the settings: who may publish a channel on this gateway, and how
 /// much channels may store.
 #[derive(Clone, Debug, PartialEq)]
-pub struct Channels {
+pub struct ChannelsConfig {
     pub max: usize,
-    pub quota: super::Size,
+    pub quota: super::ByteCount,
     pub allow: Vec<SigningKeyId>,
 }
 
-impl Channels {
+impl ChannelsConfig {
     pub(super) fn read(raw: &mut RawSettings) -> Result<Self, Error> {
         Ok(Self {
             max: raw.get("channels.max", 1000)?,
-            quota: raw.get("channels.quota", super::Size(100_000_000))?,
+            quota: raw.get("channels.quota", super::ByteCount(100_000_000))?,
             allow: raw.get("channels.allow", Vec::new())?,
         })
     }
@@ -109,14 +109,14 @@ impl SettingValue for RelayUrl {
 /// The public keys of one followed publisher. A key in plain hex could be either kind of key, so it
 /// is stored in both fields and tried both ways.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
-pub struct Follow {
+pub struct PublisherKeys {
     /// The Nostr key that signs the publisher's events.
     pub author: Option<PublicKey>,
     /// The Ed25519 key that signs the publisher's feed on the DHT.
     pub transport: Option<SigningKeyId>,
 }
 
-impl SettingValue for Follow {
+impl SettingValue for PublisherKeys {
     fn read(value: &Value) -> Result<Self, String> {
         let text = value.as_str().unwrap_or_default().trim().to_ascii_lowercase();
         match text.split_once("urn:btpk:") {
@@ -130,14 +130,14 @@ impl SettingValue for Follow {
 
 /// The address and credentials of a SOCKS5 proxy. Host names are passed to the proxy to resolve.
 #[derive(Clone, Debug, PartialEq)]
-pub struct Proxy {
+pub struct SocksProxy {
     /// The proxy's address as `host:port`.
     pub address: String,
     /// The user name and the password.
     pub login: Option<(String, String)>,
 }
 
-impl FromStr for Proxy {
+impl FromStr for SocksProxy {
     type Err = String;
 
     /// The error message does not quote `text`, which may contain a password.
@@ -161,7 +161,7 @@ impl FromStr for Proxy {
     }
 }
 
-impl SettingValue for Proxy {
+impl SettingValue for SocksProxy {
     fn read(value: &Value) -> Result<Self, String> {
         value.as_str().unwrap_or_default().parse()
     }

@@ -35,9 +35,9 @@ pub struct RawSettings {
 /// A copy of the unparsed setting values. A reload compares two snapshots to find the settings that
 /// have changed.
 #[derive(Clone)]
-pub struct Given(BTreeMap<String, Value>);
+pub struct SettingsSnapshot(BTreeMap<String, Value>);
 
-impl Given {
+impl SettingsSnapshot {
     pub fn changed_since(&self, earlier: &Self) -> BTreeSet<String> {
         let keys = self.0.keys().chain(earlier.0.keys());
         keys.filter(|key| self.0.get(*key) != earlier.0.get(*key)).cloned().collect()
@@ -84,8 +84,10 @@ impl RawSettings {
     }
 
     /// Copies all values that have not been parsed yet.
-    pub fn snapshot(&self) -> Given {
-        Given(self.values.iter().map(|(key, (value, _))| (key.clone(), value.clone())).collect())
+    pub fn snapshot(&self) -> SettingsSnapshot {
+        SettingsSnapshot(
+            self.values.iter().map(|(key, (value, _))| (key.clone(), value.clone())).collect(),
+        )
     }
 
     /// Removes and parses the value of `key`. Returns `None` if the setting was not given.

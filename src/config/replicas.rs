@@ -5,7 +5,7 @@ use std::time::Duration;
 use toml::Value;
 
 use super::{
-    Error, Pick, PublicUrl,
+    Error, FileFilter, PublicUrl,
     raw_settings::RawSettings,
     values::{Disableable, SettingValue},
 };
@@ -19,7 +19,7 @@ pub const MAX_SHARDS: usize = 32;
 /// The `[replicas]` section of the settings: which files are backed up to which Blossom servers,
 /// and with how much redundancy.
 #[derive(Clone, Debug, PartialEq)]
-pub struct Replicas {
+pub struct ReplicasConfig {
     /// The servers that store shards. If the list is empty, replication is off.
     pub servers: Vec<PublicUrl>,
     pub data_shards: usize,
@@ -29,10 +29,10 @@ pub struct Replicas {
     pub retry_for: Duration,
     /// Only files and folders that match one of these filters are replicated. If the list is empty,
     /// everything is replicated.
-    pub rules: Vec<Pick>,
+    pub rules: Vec<FileFilter>,
 }
 
-impl Replicas {
+impl ReplicasConfig {
     pub(super) fn read(raw: &mut RawSettings, own: Option<&PublicUrl>) -> Result<Self, Error> {
         let replicas = Self {
             servers: raw.get("replicas.servers", Disableable(None))?.0.unwrap_or_default(),
@@ -75,7 +75,7 @@ impl Replicas {
     }
 }
 
-impl SettingValue for Pick {
+impl SettingValue for FileFilter {
     fn read(value: &Value) -> Result<Self, String> {
         let table = value.as_table().ok_or("write each rule under its own [[replicas.rules]]")?;
         let mut pick = Self::default();

@@ -6,24 +6,24 @@ use nostr::PublicKey;
 use toml::Value;
 
 use super::{Error, raw_settings::RawSettings, values::SettingValue};
-use crate::content::{MediaType, Owner, TypePattern, Visibility, parse_public_key};
+use crate::content::{MediaType, MediaTypePattern, Owner, Visibility, parse_public_key};
 
 const MAX_RULES: usize = 100;
 
 /// The `[retention]` section of the settings: when files and folders expire.
 #[derive(Clone, Debug, PartialEq)]
-pub struct Retention {
+pub struct RetentionConfig {
     pub dry_run: bool,
     pub interval: Duration,
     /// The first rule that matches a file or folder decides when it expires.
-    pub rules: Vec<Rule>,
+    pub rules: Vec<RetentionRule>,
 }
 
 /// One `[[retention.rules]]` entry: a filter, and when the files and folders that match it expire.
 /// If neither `max_age` nor `max_idle` is set, they never expire.
 #[derive(Clone, Debug, Default, PartialEq)]
-pub struct Rule {
-    pub pick: Pick,
+pub struct RetentionRule {
+    pub filter: FileFilter,
     pub max_age: Option<Duration>,
     pub max_idle: Option<Duration>,
 }
@@ -31,13 +31,13 @@ pub struct Rule {
 /// Selects files and folders by media type, owner and visibility, for a retention rule or a replica
 /// rule. All three conditions must match, and a condition that is empty matches everything.
 #[derive(Clone, Debug, Default, PartialEq)]
-pub struct Pick {
+pub struct FileFilter {
     types: Vec<TypeCondition>,
     owners: Vec<OwnerCondition>,
     visibility: Option<Visibility>,
 }
 
-impl Pick {
+impl FileFilter {
     /// Parses `value` as the condition called `key` and stores it. Returns `None` if a filter has
     /// no such condition.
     pub(super) fn set(&mut self, key: &str, value: &Value) -> Option<Result<(), String>> {
@@ -51,7 +51,7 @@ impl Pick {
 
     /// Whether a file or folder with these properties matches the filter. For a folder,
     /// `media_type` is `None`.
-    pub fn takes(
+    pub fn matches(
         &self,
         media_type: Option<&MediaType>,
         owner: Owner,
@@ -77,7 +77,7 @@ impl Pick {
 #[derive(Clone, Debug, PartialEq)]
 enum TypeCondition {
     Folders,
-    Files(TypePattern),
+    Files(MediaTypePattern),
 }
 
 /// One entry in a rule's `owners` list: all admins, anonymous uploaders, or one Nostr key.
@@ -88,9 +88,9 @@ enum OwnerCondition {
     Key(PublicKey),
 }
 
-impl Retention {
+impl RetentionConfig {
     pub(super) fn read(raw: &mut RawSettings) -> Result<Self, Error> {
-        let rules: Vec<Rule> = raw.get("retention.rules", Vec::new())?;
+        let rules: Vec<RetentionRule> = raw.get("retention.rules", Vec::new())?;
         if rules.len() > MAX_RULES {
             return Err(Error(format!("retention.rules has more than {MAX_RULES} rules")));
         }
@@ -103,14 +103,14 @@ impl Retention {
 
     /// Whether any rule has a `max_idle`, in which case the gateway must record when each file was
     /// last read.
-    pub fn needs_reads(&self) -> bool {
+    pub fn needs_read_times(&self) -> bool {
         self.rules.iter().any(|rule| rule.max_idle.is_some())
     }
 }
 
 /// Rejects unknown keys and empty lists. Ignoring either would drop a condition, and the rule would
 /// delete more than the operator meant.
-impl SettingValue for Rule {
+impl SettingValue for RetentionRule {
     fn read(value: &Value) -> Result<Self, String> {
         let table = value.as_table().ok_or("write each rule under its own [[retention.rules]]")?;
         let mut rule = Self::default();
@@ -118,7 +118,7 @@ impl SettingValue for Rule {
             let read = match key.trim().to_ascii_lowercase().as_str() {
                 "max_age" => duration_with_unit(value).map(|time| rule.max_age = Some(time)),
                 "max_idle" => duration_with_unit(value).map(|time| rule.max_idle = Some(time)),
-                key => rule.pick.set(key, value).unwrap_or_else(|| {
+                key => rule.filter.set(key, value).unwrap_or_else(|| {
                     Err("a rule has only types, owners, visibility, max_age and max_idle".into())
                 }),
             };

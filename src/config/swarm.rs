@@ -21,7 +21,7 @@ pub const PUBLIC_ROUTERS: [&str; 3] =
 
 /// A socket address to bind, with the name of its setting for use in error messages.
 #[derive(Clone, Copy, Debug, PartialEq)]
-pub struct Listen {
+pub struct ListenAddress {
     pub address: SocketAddr,
     pub setting: &'static str,
     /// Whether the operator left the setting unset. If a default address cannot be bound, the
@@ -30,7 +30,7 @@ pub struct Listen {
     pub is_default: bool,
 }
 
-impl Listen {
+impl ListenAddress {
     fn read(
         raw: &mut RawSettings,
         setting: &'static str,
@@ -49,8 +49,8 @@ impl Listen {
 /// The `[seeder]` section of the settings: the built-in BitTorrent peer that uploads stored
 /// content.
 #[derive(Clone, Debug, PartialEq)]
-pub struct Seeder {
-    pub listen: Listen,
+pub struct SeederConfig {
+    pub listen: ListenAddress,
     pub public_host: Option<HostName>,
     pub upload_slots: usize,
     pub max_connections: usize,
@@ -62,8 +62,8 @@ pub struct Seeder {
 
 /// The `[tracker]` section of the settings: the built-in BitTorrent tracker.
 #[derive(Clone, Debug, PartialEq)]
-pub struct Tracker {
-    pub udp_listen: Listen,
+pub struct TrackerConfig {
+    pub udp_listen: ListenAddress,
     pub open: bool,
     pub max_peers: usize,
     pub geoip_database: Option<PathBuf>,
@@ -71,8 +71,8 @@ pub struct Tracker {
 
 /// The `[dht]` section of the settings: the gateway's node in the BitTorrent DHT.
 #[derive(Clone, Debug, PartialEq)]
-pub struct Dht {
-    pub listen: Listen,
+pub struct DhtConfig {
+    pub listen: ListenAddress,
     /// The nodes through which to join the DHT. If the list is empty, the DHT is off.
     pub bootstrap: Vec<HostPort>,
     pub lookups_per_minute: usize,
@@ -82,10 +82,10 @@ fn default_ip(is_live: bool) -> IpAddr {
     if is_live { Ipv6Addr::UNSPECIFIED.into() } else { Ipv4Addr::LOCALHOST.into() }
 }
 
-impl Seeder {
+impl SeederConfig {
     pub(super) fn read(raw: &mut RawSettings, is_live: bool) -> Result<Self, Error> {
         Ok(Self {
-            listen: Listen::read(raw, "seeder.listen", default_ip(is_live), 6881)?,
+            listen: ListenAddress::read(raw, "seeder.listen", default_ip(is_live), 6881)?,
             public_host: raw.optional("seeder.public_host")?,
             upload_slots: raw.get("seeder.upload_slots", 32)?,
             max_connections: raw.get("seeder.max_connections", 500)?,
@@ -97,10 +97,10 @@ impl Seeder {
     }
 }
 
-impl Tracker {
+impl TrackerConfig {
     pub(super) fn read(raw: &mut RawSettings, is_live: bool) -> Result<Self, Error> {
         Ok(Self {
-            udp_listen: Listen::read(raw, "tracker.udp_listen", default_ip(is_live), 6969)?,
+            udp_listen: ListenAddress::read(raw, "tracker.udp_listen", default_ip(is_live), 6969)?,
             open: raw.get("tracker.open", false)?,
             max_peers: raw.get("tracker.max_peers", 100_000)?,
             geoip_database: raw.path("tracker.geoip_database", None)?,
@@ -108,10 +108,10 @@ impl Tracker {
     }
 }
 
-impl Dht {
+impl DhtConfig {
     pub(super) fn read(raw: &mut RawSettings, is_live: bool) -> Result<Self, Error> {
         let ip = if is_live { Ipv4Addr::UNSPECIFIED } else { Ipv4Addr::LOCALHOST };
-        let listen = Listen::read(raw, "dht.listen", ip.into(), 6883)?;
+        let listen = ListenAddress::read(raw, "dht.listen", ip.into(), 6883)?;
         if listen.address.is_ipv6() {
             return Err(Error(
                 "dht.listen: the DHT is IPv4 only; give an address such as \"0.0.0.0:6883\"".into(),

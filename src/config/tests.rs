@@ -49,7 +49,7 @@ fn the_environment_overrides_the_file() {
         ("SEEDHEAD_PORT", "tcp://10.0.0.1:9877"),
     ];
     let config = read("[Uploads]\nQuota = \"1 MB\"", &variables).unwrap();
-    assert_eq!(config.uploads.quota, Size(3 << 29));
+    assert_eq!(config.uploads.quota, ByteCount(3 << 29));
     assert!(config.uploads.anonymous);
     assert_eq!((config.admins.len(), config.uploads.allow.len()), (2, 3));
 }
@@ -137,7 +137,7 @@ fn a_relative_data_folder_is_beside_the_config_file() {
 }
 
 proptest! {
-    #![proptest_config(crate::properties::config())]
+    #![proptest_config(crate::proptest_config::config())]
 
     #[test]
     fn a_mangled_file_loads_or_gives_one_line(at in 0..SHIPPED.len(), cut in 0..9usize, junk in "(?s).{0,6}") {

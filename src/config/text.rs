@@ -63,7 +63,7 @@ mod tests {
     }
 
     proptest! {
-        #![proptest_config(crate::properties::config())]
+        #![proptest_config(crate::proptest_config::config())]
 
         #[test]
         fn every_way_of_saving_reads_the_same(text in "[a-z#][a-zé語🌱 =\n]{0,30}", mark: bool, crlf: bool) {

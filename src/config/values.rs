@@ -15,7 +15,7 @@ use nostr::PublicKey;
 use toml::Value;
 use url::{Host, Url};
 
-use crate::content::{TypePattern, Visibility, address::is_public, parse_public_key};
+use crate::content::{MediaTypePattern, Visibility, address::is_public, parse_public_key};
 
 const NOT_A_LIST: &str =
     "this is a list, whose items each start with double brackets, as in [[retention.rules]]";
@@ -27,7 +27,7 @@ pub trait SettingValue: Sized {
 }
 
 /// Parses a command-line option with the same syntax as a setting of type `T`.
-pub fn from_text<T: SettingValue>(text: &str) -> Result<T, String> {
+pub fn parse_option<T: SettingValue>(text: &str) -> Result<T, String> {
     T::read(&text.into())
 }
 
@@ -99,7 +99,7 @@ impl SettingValue for String {
     }
 }
 
-impl SettingValue for TypePattern {
+impl SettingValue for MediaTypePattern {
     fn read(value: &Value) -> Result<Self, String> {
         text(value)?.parse()
     }
@@ -264,9 +264,9 @@ impl SettingValue for Visibility {
 
 /// A size in bytes. In the settings it may be written with a unit, such as `100 MB`.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
-pub struct Size(pub u64);
+pub struct ByteCount(pub u64);
 
-impl SettingValue for Size {
+impl SettingValue for ByteCount {
     fn read(value: &Value) -> Result<Self, String> {
         parse_scalar(value, "a size such as \"100 MB\", \"1.5 GiB\" or a number of bytes", |text| {
             text.replace('_', "").parse().ok().map(|size: bytesize::ByteSize| Self(size.0))
@@ -274,7 +274,7 @@ impl SettingValue for Size {
     }
 }
 
-impl fmt::Display for Size {
+impl fmt::Display for ByteCount {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         bytesize::ByteSize(self.0).display().si().fmt(f)
     }

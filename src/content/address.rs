@@ -18,7 +18,7 @@ pub fn is_public(ip: IpAddr) -> bool {
 
 /// The address under which per-client limits count `ip`. An IPv4 address stands for itself. An IPv6
 /// address is cut to its /64 prefix, because one customer usually has a whole /64.
-pub fn subscriber(ip: IpAddr) -> IpAddr {
+pub fn client_network(ip: IpAddr) -> IpAddr {
     match ip.to_canonical() {
         IpAddr::V6(ip) => Ipv6Addr::from_bits(ip.to_bits() >> 64 << 64).into(),
         v4 => v4,

@@ -10,7 +10,7 @@ impl FileName {
 
     /// The name for a copy that was converted to `media_type`. If the extension belongs to a
     /// different type, it is replaced.
-    pub fn retyped(self, media_type: &MediaType) -> Self {
+    pub fn with_extension_for(self, media_type: &MediaType) -> Self {
         let is_wrong = |extension: &&str| {
             mime_guess::from_ext(extension)
                 .first_raw()

@@ -109,10 +109,10 @@ digest_type!(
 digest_type!(
     /// A random 32-byte bearer token, such as a session cookie, the token in a sign-in link, or a
     /// sign-in challenge.
-    Secret, 32, "a token"
+    SecretToken, 32, "a token"
 );
 
-impl Secret {
+impl SecretToken {
     pub fn new() -> Self {
         Self(rand::random())
     }
@@ -179,7 +179,7 @@ mod tests {
     }
 
     proptest! {
-        #![proptest_config(crate::properties::config())]
+        #![proptest_config(crate::proptest_config::config())]
 
         #[test]
         fn a_hash_reads_back_in_either_case(bytes: [u8; 32]) {

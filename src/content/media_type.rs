@@ -88,7 +88,7 @@ impl MediaType {
     /// generic. Otherwise the type is detected from `head`, the first bytes of the file, and then
     /// from the name. For text and for container formats, the name takes precedence over the bytes.
     pub fn choose(declared: Option<&str>, head: &[u8], name: Option<&FileName>) -> Self {
-        if let Some(declared) = declared.and_then(Self::from_label) {
+        if let Some(declared) = declared.and_then(Self::from_content_type) {
             return declared;
         }
         let named = name
@@ -119,7 +119,7 @@ impl MediaType {
     /// Returns `None` if the bytes do not contradict this type. Magic bytes at the start of a text
     /// are ignored as coincidence, and a container such as ZIP or MP4 is accepted for any format
     /// that is built on it.
-    pub fn doubt(&self, head: &[u8]) -> Option<Self> {
+    pub fn type_suggested_by(&self, head: &[u8]) -> Option<Self> {
         let is_text = as_text(head).is_some() || encoding_rs::Encoding::for_bom(head).is_some();
         let has_signature = infer::is_mime_supported(self.essence()) && self.kind() != "text";
         let is_media_container = head.get(4..8) == Some(b"ftyp")
@@ -146,7 +146,7 @@ impl MediaType {
             None if has_signature => OCTET_STREAM,
             None => return None,
         };
-        Some(Self::known(found))
+        Some(Self::from_static(found))
     }
 
     /// Whether the two types are names for the same format, such as `audio/wav` and `audio/x-wav`.
@@ -161,13 +161,13 @@ impl MediaType {
     }
 
     /// Wraps a type that is a constant in this program, without validating it.
-    pub fn known(essence: &'static str) -> Self {
+    pub fn from_static(essence: &'static str) -> Self {
         Self(essence.to_owned())
     }
 
     /// Parses a `Content-Type` value. Returns `None` if the value is invalid, or is a generic type
     /// such as `application/octet-stream`.
-    pub fn from_label(declared: &str) -> Option<Self> {
+    pub fn from_content_type(declared: &str) -> Option<Self> {
         declared.parse().ok().filter(|declared: &Self| !declared.is_generic())
     }
 
@@ -219,7 +219,7 @@ impl MediaType {
 
     /// Whether a browser can open this type without any risk of running script in the gateway's
     /// origin. Unknown types count as unsafe.
-    pub fn is_inert(&self) -> bool {
+    pub fn is_script_free(&self) -> bool {
         let essence = self.essence();
         let is_media = ["audio/", "image/", "video/"].iter().any(|top| essence.starts_with(top));
         (is_media && !essence.contains("xml"))
@@ -322,7 +322,7 @@ mod tests {
 
     #[test]
     fn only_known_types_are_inert() {
-        let inert = |text: &str| text.parse::<MediaType>().unwrap().is_inert();
+        let inert = |text: &str| text.parse::<MediaType>().unwrap().is_script_free();
         assert!(
             ["image/png", "video/mp4", "application/pdf", "text/plain; charset=utf-8"]
                 .into_iter()
@@ -336,7 +336,7 @@ mod tests {
     }
 
     proptest! {
-        #![proptest_config(crate::properties::config())]
+        #![proptest_config(crate::proptest_config::config())]
 
         #[test]
         fn any_upload_gets_a_type_that_is_safe_in_a_header(

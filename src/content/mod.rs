@@ -2,6 +2,7 @@
 //! arithmetic. This module does no I/O.
 
 pub mod address;
+pub mod auth_header;
 mod derived_name;
 mod digest;
 mod media_type;
@@ -11,24 +12,23 @@ mod pieces;
 pub mod portable;
 mod target;
 mod time;
-pub mod token;
 mod type_pattern;
 
 pub use digest::{
-    ContentHasher, ContentId, EventId, ImportId, InfoHash, PieceDigest, Secret, SigningKeyId,
+    ContentHasher, ContentId, EventId, ImportId, InfoHash, PieceDigest, SecretToken, SigningKeyId,
     UploadId,
 };
 pub use media_type::MediaType;
 pub use name::{FileName, RelativePath, printable};
 pub use owner::{Owner, UserId, Visibility, parse_public_key};
-pub use pieces::{PIECE_SIZE, PieceHasher, PieceHashes, Pieces, Sha1Pieces, in_memory};
-pub use target::Target;
+pub use pieces::{PIECE_SIZE, PieceGeometry, PieceHasher, PieceHashes, Sha1PieceHasher, to_usize};
+pub use target::TargetHash;
 pub use time::Timestamp;
-pub use type_pattern::TypePattern;
+pub use type_pattern::MediaTypePattern;
 
 /// How content is stored: as a single file, or split into chunks.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Layout {
+pub enum StorageLayout {
     /// One file, named after the content's SHA-256.
     Blob,
     /// One file per piece, named after the piece's BLAKE3 hash. Contents that have an identical
@@ -36,7 +36,7 @@ pub enum Layout {
     Chunked,
 }
 
-impl Layout {
+impl StorageLayout {
     pub fn of(size: u64, chunk_threshold: u64) -> Self {
         if size >= chunk_threshold.max(1) { Self::Chunked } else { Self::Blob }
     }
@@ -49,7 +49,7 @@ impl Layout {
     }
 }
 
-impl std::str::FromStr for Layout {
+impl std::str::FromStr for StorageLayout {
     type Err = String;
 
     fn from_str(text: &str) -> Result<Self, String> {
@@ -64,7 +64,7 @@ impl std::str::FromStr for Layout {
 /// Identifies one stored file or S3 object: either a blob, which is a whole content, or a chunk,
 /// which is one piece.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
-pub enum Object {
+pub enum ObjectId {
     Blob(ContentId),
     Chunk(PieceDigest),
 }
@@ -75,22 +75,22 @@ pub enum Object {
 pub struct Content {
     pub id: ContentId,
     pub size: u64,
-    pub layout: Layout,
+    pub layout: StorageLayout,
     pub media_type: MediaType,
     pub created_at: Timestamp,
     pub digests: Vec<PieceDigest>,
 }
 
 impl Content {
-    pub fn pieces(&self) -> Pieces {
-        Pieces::new(self.size, PIECE_SIZE)
+    pub fn pieces(&self) -> PieceGeometry {
+        PieceGeometry::new(self.size, PIECE_SIZE)
     }
 
     /// The stored object that contains piece `index`, and the piece's byte offset in that object.
-    pub fn locate(&self, index: usize) -> (Object, u64) {
+    pub fn locate(&self, index: usize) -> (ObjectId, u64) {
         match self.layout {
-            Layout::Blob => (Object::Blob(self.id), self.pieces().span(index).start),
-            Layout::Chunked => (Object::Chunk(self.digests[index]), 0),
+            StorageLayout::Blob => (ObjectId::Blob(self.id), self.pieces().span(index).start),
+            StorageLayout::Chunked => (ObjectId::Chunk(self.digests[index]), 0),
         }
     }
 }

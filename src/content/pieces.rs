@@ -12,24 +12,24 @@ pub const PIECE_SIZE: u64 = 2 * 1024 * 1024;
 
 /// Converts a length or index that is known to fit in memory, such as an offset in a piece, to
 /// `usize`. A larger value saturates.
-pub fn in_memory(length: u64) -> usize {
+pub fn to_usize(length: u64) -> usize {
     usize::try_from(length).unwrap_or(usize::MAX)
 }
 
 /// The division of `size` bytes into pieces of `length` bytes each. The last piece may be shorter.
 #[derive(Clone, Copy, Debug)]
-pub struct Pieces {
+pub struct PieceGeometry {
     size: u64,
     length: u64,
 }
 
-impl Pieces {
+impl PieceGeometry {
     pub fn new(size: u64, length: u64) -> Self {
         Self { size, length }
     }
 
     pub fn count(self) -> usize {
-        in_memory(self.size.div_ceil(self.length))
+        to_usize(self.size.div_ceil(self.length))
     }
 
     /// The byte range of piece `index`. The range is empty if there is no such piece.
@@ -40,38 +40,37 @@ impl Pieces {
 
     pub fn len_of(self, index: usize) -> usize {
         let span = self.span(index);
-        in_memory(span.end - span.start)
+        to_usize(span.end - span.start)
     }
 
     /// The indexes of the pieces that overlap the byte range.
     pub fn covering(self, range: &Range<u64>) -> Range<usize> {
-        let pieces =
-            in_memory(range.start / self.length)..in_memory(range.end.div_ceil(self.length));
+        let pieces = to_usize(range.start / self.length)..to_usize(range.end.div_ceil(self.length));
         if range.is_empty() { 0..0 } else { pieces }
     }
 
     /// The index of the piece in which `range` starts, and the offsets within that piece that
     /// `range` covers.
     pub fn first_part(self, range: &Range<u64>) -> (usize, Range<usize>) {
-        let index = in_memory(range.start / self.length);
+        let index = to_usize(range.start / self.length);
         let span = self.span(index);
         let end = range.end.min(span.end);
-        (index, in_memory(range.start - span.start)..in_memory(end - span.start))
+        (index, to_usize(range.start - span.start)..to_usize(end - span.start))
     }
 }
 
 /// Computes the SHA-1 of each piece of a stream, giving the `pieces` string of a torrent.
-pub struct Sha1Pieces {
+pub struct Sha1PieceHasher {
     length: usize,
     filled: usize,
     current: Context,
     done: Vec<u8>,
 }
 
-impl Sha1Pieces {
+impl Sha1PieceHasher {
     pub fn new(length: u64) -> Self {
         let current = Context::new(&SHA1_FOR_LEGACY_USE_ONLY);
-        Self { length: in_memory(length), filled: 0, current, done: Vec::new() }
+        Self { length: to_usize(length), filled: 0, current, done: Vec::new() }
     }
 
     pub fn update(&mut self, mut bytes: &[u8]) {
@@ -117,7 +116,7 @@ pub struct PieceHashes {
 impl PieceHashes {
     pub fn hasher() -> PieceHasher {
         PieceHasher {
-            sha1: Sha1Pieces::new(PIECE_SIZE),
+            sha1: Sha1PieceHasher::new(PIECE_SIZE),
             blake3: Box::default(),
             digests: Vec::new(),
             crc32: crc32fast::Hasher::new(),
@@ -127,7 +126,7 @@ impl PieceHashes {
 
 /// Computes the [`PieceHashes`] of a stream in one pass.
 pub struct PieceHasher {
-    sha1: Sha1Pieces,
+    sha1: Sha1PieceHasher,
     blake3: Box<blake3::Hasher>,
     crc32: crc32fast::Hasher,
     digests: Vec<PieceDigest>,
@@ -183,21 +182,21 @@ mod tests {
 
     #[test]
     fn both_hashes_cut_at_the_same_places() {
-        let bytes: Vec<u8> = (0..=250).cycle().take(in_memory(2 * PIECE_SIZE + 1)).collect();
+        let bytes: Vec<u8> = (0..=250).cycle().take(to_usize(2 * PIECE_SIZE + 1)).collect();
         let mut hasher = PieceHashes::hasher();
         bytes.chunks(700_001).for_each(|part| hasher.update(part));
         let hashes = hasher.finish();
-        let expected: Vec<_> = bytes.chunks(in_memory(PIECE_SIZE)).map(PieceDigest::of).collect();
+        let expected: Vec<_> = bytes.chunks(to_usize(PIECE_SIZE)).map(PieceDigest::of).collect();
         assert_eq!(hashes.digests, expected);
         assert_eq!(hashes.sha1.len(), 60);
     }
 
     proptest! {
-        #![proptest_config(crate::properties::config())]
+        #![proptest_config(crate::proptest_config::config())]
 
         #[test]
         fn parts_tile_a_range(size in 1..500u64, length in 1..70u64, a in 0..500u64, b in 0..500u64) {
-            let pieces = Pieces::new(size, length);
+            let pieces = PieceGeometry::new(size, length);
             let mut range = a.min(b).min(size)..a.max(b).min(size);
             while !range.is_empty() {
                 let (index, part) = pieces.first_part(&range);
@@ -210,7 +209,7 @@ mod tests {
 
         #[test]
         fn framing_does_not_change_the_hashes(bytes: Vec<u8>, length in 1..40usize, frame in 1..50usize) {
-            let mut hasher = Sha1Pieces::new(length as u64);
+            let mut hasher = Sha1PieceHasher::new(length as u64);
             bytes.chunks(frame).for_each(|part| hasher.update(part));
             let expected: Vec<u8> = bytes.chunks(length).flat_map(|p| *InfoHash::of(p).as_bytes()).collect();
             prop_assert_eq!(hasher.finish(), expected);

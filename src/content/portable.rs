@@ -177,7 +177,7 @@ mod tests {
     }
 
     proptest! {
-        #![proptest_config(crate::properties::config())]
+        #![proptest_config(crate::proptest_config::config())]
 
         #[test]
         fn a_portable_name_needs_no_more_cleaning(text in "(con|[. ]{0,250})(?s).{0,90}[. ]{0,2}") {

@@ -7,9 +7,9 @@ use super::MediaType;
 /// Matches either one media type, such as `image/png`, or a whole top-level type, such as
 /// `image/*`.
 #[derive(Clone, Debug, PartialEq)]
-pub struct TypePattern(String);
+pub struct MediaTypePattern(String);
 
-impl TypePattern {
+impl MediaTypePattern {
     /// A pattern for one type also matches other names for the same format, so `audio/wav` matches
     /// `audio/x-wav`.
     pub fn matches(&self, media_type: &MediaType) -> bool {
@@ -20,7 +20,7 @@ impl TypePattern {
     }
 }
 
-impl FromStr for TypePattern {
+impl FromStr for MediaTypePattern {
     type Err = String;
 
     fn from_str(text: &str) -> Result<Self, String> {
@@ -38,7 +38,7 @@ impl FromStr for TypePattern {
     }
 }
 
-impl fmt::Display for TypePattern {
+impl fmt::Display for MediaTypePattern {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.write_str(&self.0)
     }
@@ -46,11 +46,11 @@ impl fmt::Display for TypePattern {
 
 #[cfg(test)]
 proptest::proptest! {
-    #![proptest_config(crate::properties::config())]
+    #![proptest_config(crate::proptest_config::config())]
 
     #[test]
     fn a_pattern_matches_its_own_kind_only(pattern in " ?(image|IMAGE)(/\\*|/png|/PNG)? ?", other in "(imagery|text|video)/(png|\\w{1,3})") {
-        let pattern: TypePattern = pattern.parse().unwrap();
+        let pattern: MediaTypePattern = pattern.parse().unwrap();
         proptest::prop_assert!(pattern.matches(&"image/png; charset=x".parse().unwrap()));
         proptest::prop_assert!(other.parse().map_or(true, |other| !pattern.matches(&other)));
     }

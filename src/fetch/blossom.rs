@@ -12,13 +12,13 @@ use tokio::time::sleep;
 use url::Url;
 
 use super::{
-    Fault, Fetcher, Result,
+    FetchError, Fetcher, Result,
     http::{host, require_success, status_error},
 };
 use crate::{
     backoff::Backoff,
-    config::Size,
-    content::{ContentId, token},
+    config::ByteCount,
+    content::{ContentId, auth_header},
 };
 
 /// How many times a request is retried after a 429 (Too Many Requests) response.
@@ -31,11 +31,11 @@ const BACKOFF: Backoff = Backoff::doubling(Duration::from_secs(1), MAX_RETRY_AFT
 const PAGE_LENGTH: usize = 1000;
 /// The largest listing response to accept. It is this large because a server without pagination
 /// sends its whole list in one response.
-const MAX_PAGE_SIZE: Size = Size(256_000_000);
+const MAX_PAGE_SIZE: ByteCount = ByteCount(256_000_000);
 const MAX_LISTED_BLOBS: usize = 20_000_000;
 
 /// A client for one Blossom server. It signs every request with the gateway's Nostr key.
-pub struct Blossom {
+pub struct BlossomClient {
     fetcher: Fetcher,
     url: Url,
     keys: Keys,
@@ -55,7 +55,7 @@ pub struct BlobListing {
     pub blobs: Vec<ListedBlob>,
     /// Whether pagination reached an empty page, which proves that the list is complete. A server
     /// that ignores the cursor may have truncated its list without saying so.
-    pub has_ended: bool,
+    pub is_complete: bool,
 }
 
 /// The wait that the `Retry-After` header asks for. The header may be a number of seconds or a
@@ -68,14 +68,14 @@ fn retry_after(response: &Response) -> Option<Duration> {
     })
 }
 
-impl Blossom {
+impl BlossomClient {
     pub fn new(fetcher: &Fetcher, url: Url, keys: Keys) -> Self {
         Self { fetcher: fetcher.for_server(&url), url, keys, address: None.into() }
     }
 
     /// The IP address from which the server last responded, or its host name if it has not
     /// responded yet.
-    pub fn ip(&self) -> String {
+    pub fn ip_or_host(&self) -> String {
         self.address.lock().map_or_else(|| host(&self.url), |address| address.ip().to_string())
     }
 
@@ -89,8 +89,9 @@ impl Blossom {
         extra_headers: &[(&'static str, String)],
         body: Option<Bytes>,
     ) -> Result<Response> {
-        let url = self.url.join(path).map_err(|error| Fault::Refused(error.to_string()))?;
-        let token = ("authorization", token::blossom(&self.keys, verb, blob, &host(&self.url)));
+        let url = self.url.join(path).map_err(|error| FetchError::Refused(error.to_string()))?;
+        let token =
+            ("authorization", auth_header::blossom(&self.keys, verb, blob, &host(&self.url)));
         let header = |(name, value): &(&'static str, String)| {
             Some((HeaderName::from_static(name), value.parse().ok()?))
         };
@@ -152,10 +153,10 @@ impl Blossom {
         if !response.status().is_success() {
             return Err(status_error(&response));
         }
-        let descriptor = self.fetcher.read_body(response, Size(1_000_000)).await?;
+        let descriptor = self.fetcher.read_body(response, ByteCount(1_000_000)).await?;
         match serde_json::from_slice::<ListedBlob>(&descriptor) {
             Ok(ListedBlob { sha256, .. }) if sha256 == id => Ok(()),
-            _ => Err(Fault::Refused(format!(
+            _ => Err(FetchError::Refused(format!(
                 "{} did not say that it has stored what it was sent",
                 host(&self.url)
             ))),
@@ -163,7 +164,7 @@ impl Blossom {
     }
 
     /// Downloads a blob of at most `limit` bytes, and verifies that its SHA-256 is `id`.
-    pub async fn get(&self, id: ContentId, limit: Size) -> Result<Bytes> {
+    pub async fn get(&self, id: ContentId, limit: ByteCount) -> Result<Bytes> {
         let response =
             self.send_signed(Method::GET, &format!("/{id}"), ("get", Some(id)), &[], None).await?;
         let bytes = self.fetcher.read_body(require_success(response)?, limit).await?;
@@ -173,11 +174,11 @@ impl Blossom {
             .await
             .ok()
             .flatten()
-            .ok_or_else(|| Fault::Refused(format!("{} sent wrong bytes", host(&self.url))))
+            .ok_or_else(|| FetchError::Refused(format!("{} sent wrong bytes", host(&self.url))))
     }
 
     /// Checks with a HEAD request that the server has the blob.
-    pub async fn look_for(&self, id: ContentId) -> Result<()> {
+    pub async fn check_exists(&self, id: ContentId) -> Result<()> {
         require_success(
             self.send_signed(Method::HEAD, &format!("/{id}"), ("get", Some(id)), &[], None).await?,
         )
@@ -197,7 +198,11 @@ impl Blossom {
 
     /// Fetches one page of the blobs that the gateway's key has on the server (BUD-12). A server
     /// may ignore both `limit` and `after`.
-    pub async fn page(&self, limit: usize, after: Option<ContentId>) -> Result<Vec<ListedBlob>> {
+    pub async fn list_page(
+        &self,
+        limit: usize,
+        after: Option<ContentId>,
+    ) -> Result<Vec<ListedBlob>> {
         let cursor = after.map(|last| format!("&cursor={last}")).unwrap_or_default();
         let path = format!("/list/{}?limit={limit}{cursor}", self.keys.public_key());
         let response = self.send_signed(Method::GET, &path, ("list", None), &[], None).await?;
@@ -205,15 +210,15 @@ impl Blossom {
         // Servers written in Go send `null` for an empty list.
         serde_json::from_slice(&body)
             .map(Option::unwrap_or_default)
-            .map_err(|_| Fault::Refused(format!("{} sent no list of blobs", host(&self.url))))
+            .map_err(|_| FetchError::Refused(format!("{} sent no list of blobs", host(&self.url))))
     }
 
     /// Whether the server lists at least one blob and supports the pagination cursor, so that
     /// [`Self::list`] can return every blob.
-    pub async fn pages_its_list(&self) -> bool {
-        let Ok(first) = self.page(1, None).await else { return false };
+    pub async fn supports_pagination(&self) -> bool {
+        let Ok(first) = self.list_page(1, None).await else { return false };
         let Some(last) = first.last() else { return false };
-        let next = self.page(1, Some(last.sha256)).await;
+        let next = self.list_page(1, Some(last.sha256)).await;
         next.is_ok_and(|next| {
             next.iter().all(|blob| first.iter().all(|it| it.sha256 != blob.sha256))
         })
@@ -225,12 +230,13 @@ impl Blossom {
         let mut blobs = Vec::<ListedBlob>::new();
         let mut seen = std::collections::HashSet::new();
         while blobs.len() < MAX_LISTED_BLOBS {
-            let page = match self.page(PAGE_LENGTH, blobs.last().map(|last| last.sha256)).await {
-                Err(fault) if !blobs.is_empty() && !fault.is_passing() => break,
+            let page = match self.list_page(PAGE_LENGTH, blobs.last().map(|last| last.sha256)).await
+            {
+                Err(fault) if !blobs.is_empty() && !fault.is_transient() => break,
                 page => page?,
             };
             if page.is_empty() {
-                return Ok(BlobListing { blobs, has_ended: true });
+                return Ok(BlobListing { blobs, is_complete: true });
             }
             let before = blobs.len();
             blobs.extend(page.into_iter().filter(|blob| seen.insert(blob.sha256)));
@@ -238,6 +244,6 @@ impl Blossom {
                 break;
             }
         }
-        Ok(BlobListing { blobs, has_ended: false })
+        Ok(BlobListing { blobs, is_complete: false })
     }
 }

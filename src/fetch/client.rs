@@ -4,8 +4,8 @@ use std::{sync::OnceLock, time::Duration};
 
 use reqwest::Client;
 
-use super::{Guard, Result};
-use crate::config::Proxy;
+use super::{AddressGuard, Result};
+use crate::config::SocksProxy;
 
 pub const CONNECT_TIMEOUT: Duration = Duration::from_secs(15);
 
@@ -16,13 +16,13 @@ pub struct HttpClients([OnceLock<Result<Client>>; 2]);
 
 impl HttpClients {
     /// The cell that caches the client for this guard, or the error from building that client.
-    pub fn cell_for(&self, guard: Guard) -> &OnceLock<Result<Client>> {
+    pub fn cell_for(&self, guard: AddressGuard) -> &OnceLock<Result<Client>> {
         &self.0[usize::from(guard.allow_private)]
     }
 }
 
 /// Builds an HTTP/1 client that resolves names through `guard` and follows no redirects.
-pub fn build_client(guard: Guard, proxy: Option<&Proxy>) -> reqwest::Result<Client> {
+pub fn build_client(guard: AddressGuard, proxy: Option<&SocksProxy>) -> reqwest::Result<Client> {
     let builder = || {
         // Ignore proxies from environment variables. A proxy would resolve host names itself, which
         // would bypass the address guard.
@@ -34,7 +34,7 @@ pub fn build_client(guard: Guard, proxy: Option<&Proxy>) -> reqwest::Result<Clie
             .pool_max_idle_per_host(4)
             .redirect(reqwest::redirect::Policy::none())
             .dns_resolver(guard);
-        let Some(Proxy { address, login }) = proxy else { return Ok(builder) };
+        let Some(SocksProxy { address, login }) = proxy else { return Ok(builder) };
         let proxy = reqwest::Proxy::all(format!("socks5h://{address}"))?;
         reqwest::Result::Ok(builder.proxy(match login {
             Some((user, password)) => proxy.basic_auth(user, password),

@@ -4,14 +4,19 @@
 use tokio::net::TcpStream;
 use tokio_socks::tcp::Socks5Stream;
 
-use super::{Fault, Guard, Result};
-use crate::config::Proxy;
+use super::{AddressGuard, FetchError, Result};
+use crate::config::SocksProxy;
 
-pub async fn tcp(host: &str, port: u16, proxy: Option<&Proxy>, guard: Guard) -> Result<TcpStream> {
+pub async fn tcp(
+    host: &str,
+    port: u16,
+    proxy: Option<&SocksProxy>,
+    guard: AddressGuard,
+) -> Result<TcpStream> {
     let stream = match proxy {
         None => {
             let connecting = TcpStream::connect(&guard.resolve(host, port).await?[..]).await;
-            connecting.map_err(|error| Fault::Unavailable(error.to_string()))?
+            connecting.map_err(|error| FetchError::Unavailable(error.to_string()))?
         }
         // The guard allows every address, so the host name need not be resolved here. It is passed
         // to the proxy to resolve.
@@ -26,7 +31,7 @@ pub async fn tcp(host: &str, port: u16, proxy: Option<&Proxy>, guard: Guard) -> 
 }
 
 async fn connect_through(
-    Proxy { address, login }: &Proxy,
+    SocksProxy { address, login }: &SocksProxy,
     host: &str,
     port: u16,
 ) -> Result<TcpStream> {
@@ -38,6 +43,6 @@ async fn connect_through(
         }
         None => Socks5Stream::connect(proxy, target).await,
     };
-    let failed = |error| Fault::Unavailable(format!("the proxy at {address} failed: {error}"));
+    let failed = |error| FetchError::Unavailable(format!("the proxy at {address} failed: {error}"));
     Ok(connecting.map_err(failed)?.into_inner())
 }

@@ -110,7 +110,7 @@ mod tests {
     }
 
     proptest! {
-        #![proptest_config(crate::properties::config())]
+        #![proptest_config(crate::proptest_config::config())]
 
         #[test]
         fn a_name_reads_back_in_any_form_without_its_folders(name in "[x;\"=é'%][x ;\"=é'%]{0,6}x", folder in "(\\.\\./|/a/)?") {

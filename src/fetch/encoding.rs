@@ -13,7 +13,7 @@ use reqwest::{Body, Response, ResponseBuilderExt, header};
 use tokio::io::{AsyncRead, AsyncReadExt};
 use tokio_util::io::{ReaderStream, StreamReader};
 
-use super::{Fault, Fetcher, Head, Result, http::host};
+use super::{FetchError, Fetcher, FileHeaders, Result, http::host};
 
 const MAX_ENCODINGS: usize = 3;
 
@@ -61,10 +61,10 @@ pub fn is_encoded(response: &Response) -> bool {
 /// Whether the server applied `encoding` only for the transfer. It did unless the file's name or
 /// media type says that the file itself has that format.
 fn was_applied_for_transfer(response: &Response, encoding: ContentEncoding) -> bool {
-    let head = Head::of(response);
+    let head = FileHeaders::of(response);
     let name = head.name.map_or_else(|| response.url().path().to_owned(), |it| it.to_string());
     let name = name.to_ascii_lowercase();
-    let label = head.label.unwrap_or_default().to_ascii_lowercase();
+    let label = head.content_type.unwrap_or_default().to_ascii_lowercase();
     let (endings, type_word) = match encoding {
         ContentEncoding::Gzip => (&[".gz", ".tgz", ".svgz"][..], "gzip"),
         ContentEncoding::Zstd => (&[".zst"][..], "zstd"),
@@ -87,7 +87,9 @@ impl Fetcher {
         let applied: Vec<_> = encodings(&response).collect();
         if applied.len() > MAX_ENCODINGS {
             let host = host(response.url());
-            return Err(Fault::Refused(format!("{host} compresses over {MAX_ENCODINGS} times")));
+            return Err(FetchError::Refused(format!(
+                "{host} compresses over {MAX_ENCODINGS} times"
+            )));
         }
         for (number, encoding) in applied.into_iter().enumerate().rev() {
             let is_for_transfer = number > 0 || was_applied_for_transfer(&response, encoding);

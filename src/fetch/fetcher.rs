@@ -3,24 +3,24 @@
 
 use std::{sync::Arc, time::Duration};
 
-use super::{Fault, Guard, client::HttpClients};
+use super::{AddressGuard, FetchError, client::HttpClients};
 use crate::{
-    config::{self, Origin, Proxy, Rate},
-    limits::Bandwidth,
+    config::{self, ByteRate, OriginSite, SocksProxy},
+    limits::BandwidthLimiter,
 };
 
 /// The client for outgoing downloads, with its address guard, proxy, timeouts and bandwidth limit.
 /// Clones share the connection pools and the bandwidth limit.
 #[derive(Clone)]
 pub struct Fetcher {
-    pub(super) guard: Guard,
-    pub(super) proxy: Option<Proxy>,
+    pub(super) guard: AddressGuard,
+    pub(super) proxy: Option<SocksProxy>,
     pub(super) idle_timeout: Duration,
     pub(super) time_limit: Duration,
-    pub(super) bandwidth: Option<Arc<Bandwidth>>,
+    pub(super) bandwidth: Option<Arc<BandwidthLimiter>>,
     /// The cached origin site that this fetcher is for, if any. Only that site is exempt from the
     /// guard and receives the origin's credentials.
-    pub(super) origin: Option<Arc<Origin>>,
+    pub(super) origin: Option<Arc<OriginSite>>,
     /// The Blossom server that this fetcher is for, if any. Only that server is exempt from the
     /// guard and receives the gateway's authorization tokens.
     pub(super) server: Option<url::Origin>,
@@ -30,9 +30,9 @@ pub struct Fetcher {
 impl Fetcher {
     /// A fetcher for URLs from users and remote parties. It refuses private addresses unless
     /// `fetch.allow_private` is set.
-    pub fn new(config: &config::Fetch) -> Self {
+    pub fn new(config: &config::FetchConfig) -> Self {
         Self {
-            guard: Guard { allow_private: config.allow_private },
+            guard: AddressGuard { allow_private: config.allow_private },
             proxy: None,
             idle_timeout: config.idle_timeout,
             time_limit: config.time_limit,
@@ -45,9 +45,13 @@ impl Fetcher {
 
     /// A fetcher that allows every address, for hosts that the operator or the command-line user
     /// named. They could reach the same addresses with any other program.
-    pub fn for_command(config: &config::Fetch, proxy: Option<Proxy>, rate: Option<Rate>) -> Self {
+    pub fn trusting(
+        config: &config::FetchConfig,
+        proxy: Option<SocksProxy>,
+        rate: Option<ByteRate>,
+    ) -> Self {
         Self {
-            guard: Guard::TRUSTING,
+            guard: AddressGuard::TRUSTING,
             proxy,
             bandwidth: bandwidth_limiter(rate),
             ..Self::new(config)
@@ -58,7 +62,7 @@ impl Fetcher {
         Self { server: Some(url.origin()), ..self.clone() }
     }
 
-    pub fn for_origin(&self, origin: &Origin) -> Self {
+    pub fn for_origin(&self, origin: &OriginSite) -> Self {
         Self {
             bandwidth: bandwidth_limiter(origin.bandwidth),
             origin: Some(origin.clone().into()),
@@ -68,18 +72,18 @@ impl Fetcher {
 
     /// Accounts for bytes that have just been received, and sleeps as long as the bandwidth limit
     /// requires.
-    pub(super) async fn pace(&self, bytes: usize) {
+    pub(super) async fn throttle(&self, bytes: usize) {
         if let Some(bandwidth) = &self.bandwidth {
-            bandwidth.take(bytes).await;
+            bandwidth.throttle(bytes).await;
         }
     }
 
-    pub(super) fn out_of_time(&self) -> Fault {
+    pub(super) fn time_limit_error(&self) -> FetchError {
         let limit = humantime::format_duration(self.time_limit);
-        Fault::Refused(format!("it took longer than {limit} (fetch.time_limit)"))
+        FetchError::Refused(format!("it took longer than {limit} (fetch.time_limit)"))
     }
 }
 
-fn bandwidth_limiter(rate: Option<Rate>) -> Option<Arc<Bandwidth>> {
-    rate.map(|rate| Bandwidth::of(rate).into())
+fn bandwidth_limiter(rate: Option<ByteRate>) -> Option<Arc<BandwidthLimiter>> {
+    rate.map(|rate| BandwidthLimiter::with_rate(rate).into())
 }

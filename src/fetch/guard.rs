@@ -8,17 +8,17 @@ use std::net::{IpAddr, SocketAddr};
 
 use reqwest::dns::{Name, Resolve, Resolving};
 
-use super::{Fault, Result};
+use super::{FetchError, Result};
 use crate::content::{address::is_public, printable};
 
 /// Decides which IP addresses an outgoing connection may go to. It also acts as the HTTP client's
 /// DNS resolver, and filters out the forbidden addresses.
 #[derive(Clone, Copy)]
-pub struct Guard {
+pub struct AddressGuard {
     pub allow_private: bool,
 }
 
-impl Guard {
+impl AddressGuard {
     /// A guard that allows every address. Use it only for hosts that the operator or the
     /// command-line user named.
     pub const TRUSTING: Self = Self { allow_private: true };
@@ -30,11 +30,16 @@ impl Guard {
     /// address.
     pub async fn resolve(self, host: &str, port: u16) -> Result<Vec<SocketAddr>> {
         let found = tokio::net::lookup_host((host.trim_matches(['[', ']']), port)).await;
-        let found = found
-            .map_err(|_| Fault::Unavailable(format!("no host {} is known", printable(host))))?;
+        let found = found.map_err(|_| {
+            FetchError::Unavailable(format!("no host {} is known", printable(host)))
+        })?;
         let mut allowed: Vec<_> = found.filter(|address| self.allows(address.ip())).collect();
         allowed.sort_by_key(SocketAddr::is_ipv6);
-        if allowed.is_empty() { Err(Fault::Private(printable(host))) } else { Ok(allowed) }
+        if allowed.is_empty() {
+            Err(FetchError::PrivateAddress(printable(host)))
+        } else {
+            Ok(allowed)
+        }
     }
 
     pub fn allows(self, ip: IpAddr) -> bool {
@@ -46,7 +51,7 @@ impl Guard {
     }
 }
 
-impl Resolve for Guard {
+impl Resolve for AddressGuard {
     fn resolve(&self, name: Name) -> Resolving {
         let guard = *self;
         Box::pin(
@@ -61,7 +66,7 @@ mod tests {
 
     use super::*;
 
-    const GUARD: Guard = Guard { allow_private: false };
+    const GUARD: AddressGuard = AddressGuard { allow_private: false };
 
     #[test]
     fn a_private_address_is_refused_in_every_spelling() {
@@ -85,7 +90,7 @@ mod tests {
     }
 
     proptest! {
-        #![proptest_config(crate::properties::config())]
+        #![proptest_config(crate::proptest_config::config())]
 
         #[test]
         fn no_address_of_a_private_network_passes_inside_another(

@@ -4,7 +4,7 @@
 use reqwest::{Response, header};
 use url::Url;
 
-use super::{Redirects, Web, disposition, header_parameters::parameter};
+use super::{HttpSource, RedirectChain, disposition, header_parameters::parameter};
 use crate::content::FileName;
 
 const TORRENT_MEDIA_TYPE: &str = "application/x-bittorrent";
@@ -18,14 +18,14 @@ const MAX_HEADER_BYTES: usize = 1024;
 
 /// What the headers of an HTTP response say about the file that is being downloaded.
 #[derive(Clone, Debug, Default)]
-pub struct Head {
+pub struct FileHeaders {
     /// The size of the whole file, even if the response has only a range of it.
     pub size: Option<u64>,
     /// The offset in the file at which the body starts. `None` if a 206 response has no valid
     /// `Content-Range`.
     pub start: Option<u64>,
     /// The `Content-Type` header.
-    pub label: Option<String>,
+    pub content_type: Option<String>,
     /// The file name from `Content-Disposition`, if the server sent one.
     pub name: Option<FileName>,
     /// The file name in the final URL, if the request was redirected.
@@ -38,7 +38,7 @@ pub struct Head {
     pub next_page: Option<Url>,
 }
 
-impl Head {
+impl FileHeaders {
     pub fn of(response: &Response) -> Self {
         let all = |name| {
             let values = response.headers().get_all(name).into_iter();
@@ -52,14 +52,17 @@ impl Head {
         Self {
             size: size.flatten(),
             start,
-            label: one(header::CONTENT_TYPE),
+            content_type: one(header::CONTENT_TYPE),
             name: response
                 .headers()
                 .get_all(header::CONTENT_DISPOSITION)
                 .into_iter()
                 .find_map(|value| disposition::file_name(value.as_bytes())),
-            redirect_name: response.extensions().get::<Redirects>().and_then(|_| {
-                Web::of_url(response.url().as_str()).ok().filter(|web| web.hash.is_none())?.name
+            redirect_name: response.extensions().get::<RedirectChain>().and_then(|_| {
+                HttpSource::from_url(response.url().as_str())
+                    .ok()
+                    .filter(|web| web.hash.is_none())?
+                    .name
             }),
             etag: one(header::ETAG),
             last_modified: one(header::LAST_MODIFIED),
@@ -76,7 +79,7 @@ impl Head {
     /// `asked` is the name in the requested URL. The redirect's name is ignored if `asked` is a
     /// Blossom hash, or if `asked` looks like a real file name and the redirect's name has no
     /// extension, as is typical of a storage key.
-    pub fn name_instead_of(&self, asked: Option<&FileName>) -> Option<FileName> {
+    pub fn server_file_name(&self, asked: Option<&FileName>) -> Option<FileName> {
         let is_blob = asked
             .and_then(|name| name.as_str().get(..64))
             .is_some_and(|start| start.parse::<crate::content::ContentId>().is_ok());
@@ -95,7 +98,7 @@ impl Head {
 
     /// Whether the `Content-Type` says that the file is a .torrent.
     pub fn is_torrent(&self) -> bool {
-        self.label
+        self.content_type
             .as_ref()
             .is_some_and(|label| label.to_ascii_lowercase().starts_with(TORRENT_MEDIA_TYPE))
     }
@@ -138,7 +141,7 @@ mod tests {
     }
 
     proptest! {
-        #![proptest_config(crate::properties::config())]
+        #![proptest_config(crate::proptest_config::config())]
 
         #[test]
         fn a_range_reads_back_and_junk_names_nothing(start: u64, size: u64, junk in "(?s)[^0-9<=]{0,12}") {

@@ -4,7 +4,6 @@
 //! A host that the operator named is trusted. A host that anyone else named must first pass the
 //! `AddressGuard`.
 
-mod backing;
 mod blossom;
 mod client;
 mod dial;
@@ -22,19 +21,20 @@ mod redirect;
 mod relay;
 mod retry;
 mod source;
+mod storage;
 pub mod torrent;
 pub mod websocket;
 
-pub use backing::Backing;
-pub use blossom::Blossom;
-pub use download::{Bookmark, Download};
+pub use blossom::BlossomClient;
+pub use download::{HttpDownload, ResumePoint};
 pub use encoding::is_encoded;
-pub use error::{Fault, Result};
+pub use error::{FetchError, Result};
 pub use fetcher::Fetcher;
-pub use guard::Guard;
-pub use headers::Head;
-pub use http::Redirects;
-pub use relay::Relays;
-pub use source::{Source, Web};
+pub use guard::AddressGuard;
+pub use headers::FileHeaders;
+pub use http::RedirectChain;
+pub use relay::RelayLookup;
+pub use source::{DownloadSource, HttpSource};
+pub use storage::DownloadStorage;
 
 use self::retry::pause_after;

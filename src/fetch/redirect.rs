@@ -10,7 +10,7 @@ use reqwest::{
 };
 use url::Url;
 
-use super::{Fault, Fetcher, Redirects, Result, http::host};
+use super::{FetchError, Fetcher, RedirectChain, Result, http::host};
 
 const MAX_REDIRECTS: usize = 10;
 /// The most cookies to accept from one redirect response.
@@ -42,7 +42,7 @@ impl Fetcher {
     pub async fn send(&self, method: Method, url: &Url, headers: HeaderMap) -> Result<Response> {
         let mut url = url.clone();
         let mut cookies = RedirectCookies::default();
-        let mut redirects = Redirects::default();
+        let mut redirects = RedirectChain::default();
         for _ in 0..=MAX_REDIRECTS {
             let mut headers = headers.clone();
             headers.extend(cookies.header_for(&url).map(|value| (header::COOKIE, value)));
@@ -65,13 +65,16 @@ impl Fetcher {
             let next = url.join(&String::from_utf8_lossy(location.as_bytes())).ok();
             url =
                 next.filter(|next| matches!(next.scheme(), "http" | "https")).ok_or_else(|| {
-                    Fault::Refused(format!(
+                    FetchError::Refused(format!(
                         "{} redirects to what is no http or https URL",
                         host(&url)
                     ))
                 })?;
         }
-        Err(Fault::Refused(format!("{} redirects more than {MAX_REDIRECTS} times", host(&url))))
+        Err(FetchError::Refused(format!(
+            "{} redirects more than {MAX_REDIRECTS} times",
+            host(&url)
+        )))
     }
 
     pub async fn get(&self, url: &Url) -> Result<Response> {

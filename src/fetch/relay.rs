@@ -7,8 +7,8 @@ use futures_util::{SinkExt, StreamExt, future::join_all};
 use nostr::{Event, Kind, PublicKey, RelayUrl};
 use serde_json::{Value, json};
 
-use super::{Guard, Web, websocket};
-use crate::config::{Nostr, Proxy};
+use super::{AddressGuard, HttpSource, websocket};
+use crate::config::{NostrConfig, SocksProxy};
 
 /// The timeout for connecting to a relay, and separately for its answer.
 const RELAY_TIMEOUT: Duration = Duration::from_secs(4);
@@ -19,13 +19,13 @@ const MAX_SERVERS: usize = 10;
 
 /// Makes one-off queries to the Nostr relays in the settings.
 #[derive(Clone)]
-pub struct Relays {
+pub struct RelayLookup {
     pub urls: Vec<RelayUrl>,
-    pub proxy: Option<Proxy>,
+    pub proxy: Option<SocksProxy>,
 }
 
-impl Relays {
-    pub fn of(settings: &Nostr) -> Self {
+impl RelayLookup {
+    pub fn of(settings: &NostrConfig) -> Self {
         Self { urls: settings.relays.clone(), proxy: settings.proxy.clone() }
     }
 
@@ -39,7 +39,8 @@ impl Relays {
     async fn query_relay(&self, url: &RelayUrl, author: PublicKey, kind: Kind) -> Option<Event> {
         // Allow more time through a proxy, because a proxy such as Tor is slow.
         let time_limit = if self.proxy.is_some() { 5 * RELAY_TIMEOUT } else { RELAY_TIMEOUT };
-        let connecting = websocket::connect(url.into(), self.proxy.as_ref(), Guard::TRUSTING);
+        let connecting =
+            websocket::connect(url.into(), self.proxy.as_ref(), AddressGuard::TRUSTING);
         let mut socket = tokio::time::timeout(time_limit, connecting).await.ok()?.ok()?;
         let asking = async {
             let filter = json!({ "authors": [author], "kinds": [kind], "limit": 1 });
@@ -63,7 +64,7 @@ impl Relays {
 
     /// Looks up the Blossom server lists (BUD-03) of the authors in a `blossom:` URI, and appends
     /// those servers to the URLs that the source already has.
-    pub async fn add_servers_of_authors(&self, web: &mut Web) {
+    pub async fn add_servers_of_authors(&self, web: &mut HttpSource) {
         let lists =
             web.authors.iter().map(|&author| self.newest_of_each(author, SERVER_LIST_KIND.into()));
         let newest = |lists: Vec<Event>| lists.into_iter().max_by_key(|list| list.created_at);

@@ -17,14 +17,14 @@ const MAX_AUTHORS: usize = 5;
 
 /// Where to download something from: over HTTP, or from a BitTorrent swarm.
 #[derive(Clone, Debug, PartialEq)]
-pub enum Source {
-    Web(Web),
+pub enum DownloadSource {
+    Http(HttpSource),
     Magnet(Magnet),
 }
 
 /// A file to download over HTTP: the URLs to try, and what is known about the file in advance.
 #[derive(Clone, Debug, Default, PartialEq)]
-pub struct Web {
+pub struct HttpSource {
     /// Alternative URLs of the same file, in the order in which to try them. The list is empty if
     /// the user gave only a hash.
     pub urls: Vec<Url>,
@@ -45,8 +45,8 @@ fn blob_hash(name: &str) -> Option<ContentId> {
     hash.parse().ok().filter(|_| !extension.trim_start_matches("tar.").contains('.'))
 }
 
-impl Web {
-    pub fn of_url(text: &str) -> Result<Self, String> {
+impl HttpSource {
+    pub fn from_url(text: &str) -> Result<Self, String> {
         let url =
             Url::parse(text.trim()).ok().filter(|url| matches!(url.scheme(), "http" | "https"));
         let mut url = url.ok_or("this is not an http or https URL")?;
@@ -64,7 +64,7 @@ impl Web {
     /// Parses an HTTP URL and detects whether it means a torrent. A link to a gateway's share page
     /// or to a collection in its API is replaced by the URL of the matching .torrent.
     fn from_link(text: &str) -> Result<Self, String> {
-        let web = Self::of_url(text)?;
+        let web = Self::from_url(text)?;
         let url = &web.urls[0];
         let shared = ["/f/", "/api/collections/"].iter().find_map(|start| {
             url.path().strip_prefix(start)?.trim_end_matches('/').parse::<InfoHash>().ok()
@@ -107,14 +107,14 @@ impl Web {
     /// Adds the URL at which the Blossom server `server` would serve this file. Does nothing if the
     /// file's hash is unknown or `server` is not an HTTP URL.
     pub fn add_server(&mut self, server: &str) {
-        let Some((hash, server)) = self.hash.zip(Self::of_url(server).ok()) else { return };
+        let Some((hash, server)) = self.hash.zip(Self::from_url(server).ok()) else { return };
         let extension = self.name.as_ref().and_then(FileName::extension);
         let dotted = extension.map(|extension| format!(".{extension}")).unwrap_or_default();
         self.urls.extend(server.urls[0].join(&format!("/{hash}{dotted}")));
     }
 }
 
-impl FromStr for Source {
+impl FromStr for DownloadSource {
     type Err = String;
 
     fn from_str(text: &str) -> Result<Self, String> {
@@ -127,9 +127,9 @@ impl FromStr for Source {
         let (scheme, rest) = text.split_once(':').unwrap_or_default();
         match scheme.to_ascii_lowercase().as_str() {
             "magnet" => text.parse().map(Self::Magnet),
-            "blossom" => Web::from_blossom_uri(rest.trim_start_matches('/')).map(Self::Web),
-            "http" | "https" => Web::from_link(text).map(Self::Web),
-            _ if blob_hash(text).is_some() => Web::from_blossom_uri(text).map(Self::Web),
+            "blossom" => HttpSource::from_blossom_uri(rest.trim_start_matches('/')).map(Self::Http),
+            "http" | "https" => HttpSource::from_link(text).map(Self::Http),
+            _ if blob_hash(text).is_some() => HttpSource::from_blossom_uri(text).map(Self::Http),
             _ if text.parse::<InfoHash>().is_ok() => format!("magnet:?xt=urn:btih:{text}").parse(),
             _ => Err("a source is an http or https URL, a blossom: URI, a magnet or a hash".into()),
         }
@@ -142,8 +142,8 @@ mod tests {
 
     use super::*;
 
-    fn web(text: &str) -> Web {
-        let Ok(Source::Web(web)) = text.parse() else { panic!("{text}") };
+    fn web(text: &str) -> HttpSource {
+        let Ok(DownloadSource::Http(web)) = text.parse() else { panic!("{text}") };
         web
     }
 
@@ -165,7 +165,7 @@ mod tests {
     }
 
     proptest! {
-        #![proptest_config(crate::properties::config())]
+        #![proptest_config(crate::proptest_config::config())]
 
         #[test]
         fn a_hash_is_found_however_it_was_pasted(hash in "[0-9a-fA-F]{64}", before in "[ \u{feff}<]?(BLOSSOM:|HTTPS://a/b/)?", after in "(\\.png)?[>\r\n]{0,2}") {
@@ -174,7 +174,7 @@ mod tests {
 
         #[test]
         fn only_http_is_ever_fetched(text in "(blossom:a{64}\\?xs=)?(file|http|ftp)?(:|://)?(?s).{0,6}") {
-            if let Ok(Source::Web(web)) = text.parse() {
+            if let Ok(DownloadSource::Http(web)) = text.parse() {
                 prop_assert!(web.urls.iter().all(|url| url.scheme().starts_with("http") && url.has_host()));
             }
         }

@@ -12,8 +12,8 @@ use tokio_tungstenite::{
 };
 use url::Url;
 
-use super::{Guard, dial};
-use crate::config::Proxy;
+use super::{AddressGuard, dial};
+use crate::config::SocksProxy;
 
 const CONNECT_TIMEOUT: Duration = Duration::from_secs(30);
 const MAX_MESSAGE_BYTES: usize = 1 << 20;
@@ -24,15 +24,23 @@ pub trait ByteStream: AsyncRead + AsyncWrite + Send + Unpin {}
 impl<T: AsyncRead + AsyncWrite + Send + Unpin> ByteStream for T {}
 
 /// An outgoing WebSocket connection, with or without TLS.
-pub type Socket = WebSocketStream<Box<dyn ByteStream>>;
+pub type ClientWebSocket = WebSocketStream<Box<dyn ByteStream>>;
 
-pub async fn connect(url: &Url, proxy: Option<&Proxy>, guard: Guard) -> Result<Socket> {
+pub async fn connect(
+    url: &Url,
+    proxy: Option<&SocksProxy>,
+    guard: AddressGuard,
+) -> Result<ClientWebSocket> {
     tokio::time::timeout(CONNECT_TIMEOUT, open(url, proxy, guard))
         .await
         .map_err(|_| anyhow!("no answer within {CONNECT_TIMEOUT:?}"))?
 }
 
-async fn open(url: &Url, proxy: Option<&Proxy>, guard: Guard) -> Result<Socket> {
+async fn open(
+    url: &Url,
+    proxy: Option<&SocksProxy>,
+    guard: AddressGuard,
+) -> Result<ClientWebSocket> {
     let host = url.host_str().context("the URL has no host")?.trim_matches(['[', ']']);
     let port = url.port_or_known_default().context("the URL has no port")?;
     let tcp = dial::tcp(host, port, proxy, guard).await?;

@@ -7,7 +7,7 @@ use futures_util::{Stream, TryStreamExt};
 
 use super::readable::Readable;
 use crate::{
-    catalog::{File, MediaInfo, Rendition},
+    catalog::{FileRecord, MediaInfo, Rendition},
     content::{Content, FileName, MediaType},
     store::Result,
 };
@@ -19,14 +19,14 @@ impl Readable<Content> {
     }
 
     /// Reads the start of a range that is not empty: at least one byte, and at most to the end of a piece.
-    pub async fn read_some(&self, range: &Range<u64>) -> Result<Bytes> {
-        self.storage().store.reader().read_some(self.metadata(), range).await
+    pub async fn read_first(&self, range: &Range<u64>) -> Result<Bytes> {
+        self.storage().store.reader().read_first(self.metadata(), range).await
     }
 
     /// The same as [`Self::read_some`] for a reader that is continuing. The cache statistics count
     /// such reads once per piece.
-    pub async fn read_on(&self, range: &Range<u64>) -> Result<Bytes> {
-        self.storage().store.reader().read_on(self.metadata(), range).await
+    pub async fn read_next(&self, range: &Range<u64>) -> Result<Bytes> {
+        self.storage().store.reader().read_next(self.metadata(), range).await
     }
 
     /// Reads the first `limit` bytes into memory, or all of the content if it is shorter.
@@ -36,7 +36,7 @@ impl Readable<Content> {
 
     /// Whether a stored piece of this content has failed its hash check and is not repaired yet.
     pub fn is_known_damaged(&self) -> bool {
-        self.storage().store.integrity().damage().has(self.id)
+        self.storage().store.integrity().damage().contains(self.id)
     }
 
     /// The same content under another media type, for a URL that has a type of its own.
@@ -48,7 +48,7 @@ impl Readable<Content> {
     }
 
     /// The caller's own file of this content, if the caller has one.
-    pub async fn own_file(&self) -> Result<Option<File>> {
+    pub async fn own_file(&self) -> Result<Option<FileRecord>> {
         let Some(owner) = self.caller().owner() else { return Ok(None) };
         Ok(self.storage().catalog.file(owner, self.id).await?)
     }
@@ -57,12 +57,12 @@ impl Readable<Content> {
     ///
     /// Knowing the hash is not enough to learn the name that someone gave to an unlisted file. The
     /// same goes for that file's infohash, which leads to the name.
-    pub async fn visible_file(&self) -> Result<Option<File>> {
+    pub async fn visible_file(&self) -> Result<Option<FileRecord>> {
         if let Some(own) = self.own_file().await? {
             return Ok(Some(own));
         }
         let nameless = FileName::for_nameless(self.id, &self.media_type);
-        Ok(self.storage().catalog.open_file(self.id, &nameless).await?)
+        Ok(self.storage().catalog.file_with_public_name(self.id, &nameless).await?)
     }
 
     /// The dimensions, thumbnail and conversions of an image or a video.

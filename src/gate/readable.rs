@@ -171,7 +171,7 @@ impl ReadTarget for SwarmOf {
     type Item = Visibility;
 
     async fn look_up(self, store: &Store) -> Result<Option<Arc<Visibility>>> {
-        Ok(store.lookup().standing(self.0).await?.map(Arc::new))
+        Ok(store.lookup().torrent_visibility(self.0).await?.map(Arc::new))
     }
 }
 
@@ -183,6 +183,6 @@ impl ReadTarget for UncachedSwarmOf {
     type Item = Visibility;
 
     async fn look_up(self, store: &Store) -> Result<Option<Arc<Visibility>>> {
-        Ok(store.lookup().new_standing(self.0).await?.map(Arc::new))
+        Ok(store.lookup().uncached_torrent_visibility(self.0).await?.map(Arc::new))
     }
 }

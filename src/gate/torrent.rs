@@ -4,7 +4,7 @@ use std::ops::Range;
 
 use super::readable::{Readable, SwarmOf};
 use crate::{
-    catalog::{Collection, File},
+    catalog::{Collection, FileRecord},
     content::{Content, ContentId, RelativePath, Timestamp, Visibility},
     store::{Error, Result},
     torrent::Torrent,
@@ -22,7 +22,7 @@ impl Readable<Torrent> {
     }
 
     /// The file whose current torrent this is. A torrent of a file's earlier name has none.
-    pub async fn file(&self) -> Result<Option<File>> {
+    pub async fn file(&self) -> Result<Option<FileRecord>> {
         Ok(self.storage().catalog.file_of_torrent(self.summary.infohash).await?)
     }
 

@@ -3,7 +3,7 @@
 
 use std::{collections::BTreeSet, sync::Arc, time::Duration};
 
-use super::{Health, Report};
+use super::{HealthChecker, HealthReport};
 use crate::config;
 
 const WEBHOOK_TIMEOUT: Duration = Duration::from_secs(10);
@@ -12,7 +12,7 @@ const WEBHOOK_TIMEOUT: Duration = Duration::from_secs(10);
 /// issues.
 type ProblemSet = BTreeSet<(&'static str, String)>;
 
-impl Report {
+impl HealthReport {
     /// The lowest score of any component or of the whole gateway. Alerts report this score because
     /// the overall score ignores some components.
     fn lowest_score(&self) -> usize {
@@ -41,7 +41,7 @@ fn should_alert(known: &ProblemSet, now: &ProblemSet) -> bool {
 
 /// Checks health every `health.interval` and sends alerts. Returns at once if neither a threshold
 /// nor a webhook is set. A webhook call that fails is retried at the next check.
-pub async fn keep_watch(health: Arc<Health>, settings: config::Health) {
+pub async fn run_alerts(health: Arc<HealthChecker>, settings: config::HealthConfig) {
     let Some(threshold) = settings.threshold.or(settings.webhook.as_ref().map(|_| 100)) else {
         return;
     };

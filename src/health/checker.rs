@@ -5,8 +5,8 @@ use std::time::{Duration, Instant};
 use tokio::sync::Mutex;
 
 use super::{
-    probes::{HealthProbes, Running},
-    report::{HealthByComponent, Part, Report, ScoredIssue},
+    probes::{HealthProbes, RunningServices},
+    report::{ComponentHealth, HealthByComponent, HealthReport, ScoredIssue},
 };
 use crate::supervisor::Supervisor;
 
@@ -19,15 +19,15 @@ const PROBE_TIMEOUT: Duration = Duration::from_secs(3);
 const SOCKET_PROBE_TTL: Duration = Duration::from_secs(1);
 
 /// Runs the health probes on request and combines their results into a report.
-pub struct Health {
+pub struct HealthChecker {
     probes: HealthProbes,
     /// The cached results of the socket probes, and when they were taken.
     cached_socket_probes: Mutex<Option<(Instant, HealthByComponent)>>,
 }
 
-impl Health {
+impl HealthChecker {
     /// Creates a checker for these services and for the background tasks of `supervisor`.
-    pub fn new(running: Running, supervisor: Supervisor) -> anyhow::Result<Self> {
+    pub fn new(running: RunningServices, supervisor: Supervisor) -> anyhow::Result<Self> {
         Ok(Self {
             probes: HealthProbes::new(running, supervisor)?,
             cached_socket_probes: Mutex::default(),
@@ -42,7 +42,7 @@ impl Health {
 
     /// Probes every component. The Nostr relays, the feed and following are reported only by the
     /// cluster's leader, because only the leader runs them.
-    pub async fn report(&self) -> Report {
+    pub async fn report(&self) -> HealthReport {
         let started = Instant::now();
         let probes = &self.probes;
         let (mut parts, storage, catalog, jobs) = tokio::join!(
@@ -57,7 +57,7 @@ impl Health {
             ("feed", probes.feed()),
             ("follow", probes.follow()),
         ];
-        let leader_only = leader_only.into_iter().filter(|_| probes.cluster.leads());
+        let leader_only = leader_only.into_iter().filter(|_| probes.cluster.is_leader());
         for (name, issues) in leader_only.chain([("dht", probes.dht()), ("tasks", probes.tasks())])
         {
             if let Some(issues) = issues {
@@ -82,13 +82,13 @@ impl Health {
             parts.entry(name).and_modify(|part| part.add(probes.damage()));
         }
 
-        let mut overall = Part::new(started);
+        let mut overall = ComponentHealth::new(started);
         for (name, part) in &parts {
             overall.add(part.issues.iter().map(|issue| (0, format!("{name}: {issue}"))));
         }
         let can_serve = ["storage", "catalog", "webseed"].iter().all(|name| parts[name].score > 0);
         overall.score = if can_serve { weighted_score(&parts) } else { 0 };
-        Report { overall, can_serve, parts }
+        HealthReport { overall, can_serve, parts }
     }
 
     /// Probes the web seed, the tracker and the seeder, or returns the cached results if they are
@@ -116,10 +116,10 @@ impl Health {
 
 /// Runs a probe with a timeout and records how long it took. A timeout scores 25 instead of 0,
 /// because a slow component is probably overloaded and not broken.
-async fn run_probe(probe: impl Future<Output = Vec<ScoredIssue>>) -> Part {
+async fn run_probe(probe: impl Future<Output = Vec<ScoredIssue>>) -> ComponentHealth {
     let started = Instant::now();
     let issues = tokio::time::timeout(PROBE_TIMEOUT, probe).await;
-    let mut part = Part::new(started);
+    let mut part = ComponentHealth::new(started);
     part.add(issues.unwrap_or_else(|_| vec![(25, format!("no answer within {PROBE_TIMEOUT:?}"))]));
     part
 }

@@ -9,7 +9,7 @@ mod checker;
 mod probes;
 mod report;
 
-pub use alerts::keep_watch;
-pub use checker::Health;
-pub use probes::Running;
-pub use report::{Part, Report};
+pub use alerts::run_alerts;
+pub use checker::HealthChecker;
+pub use probes::RunningServices;
+pub use report::{ComponentHealth, HealthReport};

@@ -14,25 +14,25 @@ use tokio::{
 
 use super::report::ScoredIssue;
 use crate::{
-    announce::{Discovery, RelayStatus},
+    announce::{DiscoveryService, RelayStatus},
     catalog::{AnnouncePayload, JobPayload},
     cluster::Cluster,
-    config::reachable,
-    content::Secret,
+    config::connectable_address,
+    content::SecretToken,
     library::StorageServices,
-    replica::Replicas,
+    replica::ReplicaService,
     store,
     supervisor::Supervisor,
-    swarm::{Swarm, tracker::udp::PROTOCOL_ID, wire},
-    torrent::{Links, Torrent},
+    swarm::{BitTorrentServices, tracker::udp::PROTOCOL_ID, wire},
+    torrent::{GatewayLinks, Torrent},
 };
 
 /// Handles to the services of a running gateway, and the address of its HTTP listener.
 #[derive(Clone)]
-pub struct Running {
+pub struct RunningServices {
     pub storage: StorageServices,
-    pub swarm: Arc<Swarm>,
-    pub discovery: Arc<Discovery>,
+    pub swarm: Arc<BitTorrentServices>,
+    pub discovery: Arc<DiscoveryService>,
     pub cluster: Arc<Cluster>,
     pub http: SocketAddr,
 }
@@ -40,8 +40,8 @@ pub struct Running {
 /// The checks that test each component of a running gateway.
 pub struct HealthProbes {
     storage: StorageServices,
-    swarm: Arc<Swarm>,
-    discovery: Arc<Discovery>,
+    swarm: Arc<BitTorrentServices>,
+    discovery: Arc<DiscoveryService>,
     pub cluster: Arc<Cluster>,
     supervisor: Supervisor,
     client: reqwest::Client,
@@ -49,7 +49,7 @@ pub struct HealthProbes {
     /// as a probe.
     pub user_agent: String,
     /// Builds URLs that point directly at the local HTTP listener, bypassing the public URL.
-    local: Links,
+    local: GatewayLinks,
 }
 
 /// Turns a failed check into an issue. Only the root cause is shown, because the outer errors quote
@@ -62,21 +62,24 @@ fn issue(score: u32, what: &str, outcome: Result<()>) -> Option<ScoredIssue> {
 /// still serves cached content, so the score stays above 0 and load balancers keep sending
 /// requests.
 fn score_of(error: &store::Error) -> u32 {
-    if error.is_away() { 25 } else { 0 }
+    if error.is_unavailable() { 25 } else { 0 }
 }
 
 impl HealthProbes {
-    pub fn new(running: Running, supervisor: Supervisor) -> Result<Self> {
-        let Running { storage, swarm, discovery, cluster, http } = running;
-        let user_agent = format!("seedhead-probe/{}", Secret::new());
+    pub fn new(running: RunningServices, supervisor: Supervisor) -> Result<Self> {
+        let RunningServices { storage, swarm, discovery, cluster, http } = running;
+        let user_agent = format!("seedhead-probe/{}", SecretToken::new());
         let client = reqwest::Client::builder()
             .user_agent(&user_agent)
             .no_proxy()
             .tls_certs_only([])
             .pool_max_idle_per_host(0)
             .build()?;
-        let local =
-            Links { base: format!("http://{}", reachable(http)), trackers: Vec::new(), peer: None };
+        let local = GatewayLinks {
+            base: format!("http://{}", connectable_address(http)),
+            trackers: Vec::new(),
+            peer: None,
+        };
         Ok(Self { storage, swarm, discovery, cluster, supervisor, client, user_agent, local })
     }
 
@@ -182,7 +185,7 @@ impl HealthProbes {
         Some(issues.into_iter().map(|issue| (score, issue)).collect())
     }
 
-    pub fn replicas(&self) -> Option<&Replicas> {
+    pub fn replicas(&self) -> Option<&ReplicaService> {
         self.storage.replicas.as_deref()
     }
 
@@ -241,7 +244,7 @@ impl HealthProbes {
             Ok(())
         };
         let udp = async {
-            let tracker = reachable(self.swarm.addresses.tracker);
+            let tracker = connectable_address(self.swarm.addresses.tracker);
             let socket = UdpSocket::bind((tracker.ip(), 0)).await?;
             socket.connect(tracker).await?;
             socket.send(&[PROTOCOL_ID.to_be_bytes(), [0; 8]].concat()).await?;
@@ -260,7 +263,7 @@ impl HealthProbes {
 
     pub async fn seeder(&self) -> Vec<ScoredIssue> {
         let unreachable = self.swarm.reachability_issues().into_iter().map(|issue| (50, issue));
-        if !self.swarm.seeder.has_room_for(reachable(self.swarm.addresses.seeder).ip()) {
+        if !self.swarm.seeder.has_room_for(connectable_address(self.swarm.addresses.seeder).ip()) {
             let cap = if self.swarm.seeder.stats().is_full {
                 "max_connections"
             } else {
@@ -271,17 +274,19 @@ impl HealthProbes {
                 .collect();
         }
         let probe = async {
-            let mut stream = TcpStream::connect(reachable(self.swarm.addresses.seeder)).await?;
+            let mut stream =
+                TcpStream::connect(connectable_address(self.swarm.addresses.seeder)).await?;
             let Ok(Some(infohash)) = self.storage.catalog.any_torrent().await else {
                 return Ok(());
             };
             // Send the handshake without its peer id. The seeder then replies, but does not count
             // the probe as a downloader.
-            let handshake_start = &wire::handshake(infohash, &[0; 20])[..wire::OPENING];
+            let handshake_start =
+                &wire::handshake(infohash, &[0; 20])[..wire::HANDSHAKE_PREFIX_LENGTH];
             stream.write_all(handshake_start).await?;
-            let mut answer = [0; wire::OPENING];
+            let mut answer = [0; wire::HANDSHAKE_PREFIX_LENGTH];
             let answered = stream.read_exact(&mut answer).await.map(|_| answer == handshake_start);
-            let is_gone = self.storage.store.lookup().standing(infohash).await?.is_none();
+            let is_gone = self.storage.store.lookup().torrent_visibility(infohash).await?.is_none();
             ensure!(
                 is_gone || answered.map_err(|_| io::Error::other("it hung up"))?,
                 "its handshake is wrong"

@@ -10,12 +10,12 @@ use crate::content::Timestamp;
 /// lasts, and a description.
 pub type ScoredIssue = (u32, String);
 /// The health of each component, by the component's name in the API.
-pub type HealthByComponent = BTreeMap<&'static str, Part>;
+pub type HealthByComponent = BTreeMap<&'static str, ComponentHealth>;
 
 /// The health of one component, or of the whole gateway: a score from 0 to 100 and a list of
 /// problems.
 #[derive(Clone, Serialize)]
-pub struct Part {
+pub struct ComponentHealth {
     pub is_healthy: bool,
     pub score: u32,
     pub issues: Vec<String>,
@@ -29,15 +29,15 @@ pub struct Part {
 
 /// The body of `GET /api/health`: the overall health and the health of each component.
 #[derive(Serialize)]
-pub struct Report {
+pub struct HealthReport {
     #[serde(flatten)]
-    pub overall: Part,
+    pub overall: ComponentHealth,
     /// Whether storage, the catalog and the web seed all work well enough to serve content.
     pub can_serve: bool,
     pub parts: HealthByComponent,
 }
 
-impl Part {
+impl ComponentHealth {
     /// A healthy component whose probe began at `started` and has just finished.
     pub(super) fn new(started: Instant) -> Self {
         let response_time = started.elapsed().as_micros() as f64 / 1000.0;

@@ -15,7 +15,7 @@ use serde::Deserialize;
 use utoipa::IntoParams;
 
 use super::{
-    Gateway, State,
+    Gateway, GatewayState,
     auth::{self, Verb},
     body,
     descriptor::{describe_cleaned_copy, describe_file},
@@ -26,16 +26,16 @@ use super::{
 };
 use crate::{
     api::{DeletedBlob, FileDescriptor, MirrorRequest},
-    catalog::{File, Page, Position, Scope},
+    catalog::{FileRecord, ListPageRequest, ListScope, PageCursor},
     content::{ContentId, FileName, Owner, Timestamp, Visibility, parse_public_key},
-    fetch::Web,
+    fetch::HttpSource,
     gate::Caller,
-    http::body::SMALL_BODY,
-    library::{Added, Offer},
+    http::body::MAX_SMALL_BODY_BYTES,
+    library::{StoredItem, UploadRequest},
 };
 
 /// Parses a path segment that is a SHA-256, optionally followed by a file extension.
-pub fn blob_id(segment: &str) -> Result<ContentId> {
+pub fn parse_blob_id(segment: &str) -> Result<ContentId> {
     let hash = segment.split('.').next().unwrap_or_default();
     hash.parse().map_err(|reason| ApiError::not_found(format!("there is no such route ({reason})")))
 }
@@ -43,13 +43,17 @@ pub fn blob_id(segment: &str) -> Result<ContentId> {
 /// Downloads the blob with this SHA-256. The hash may be followed by any file extension.
 #[utoipa::path(get, path = "/{blob}",
     responses((status = OK, description = "The bytes"), (status = PARTIAL_CONTENT, description = "The ranges that were asked for")))]
-pub async fn get(gateway: State, Path(blob): Path<String>, request: Parts) -> Result<Response> {
-    send(&gateway, blob_id(&blob)?, &request).await
+pub async fn get(
+    gateway: GatewayState,
+    Path(blob): Path<String>,
+    request: Parts,
+) -> Result<Response> {
+    respond_with_blob(&gateway, parse_blob_id(&blob)?, &request).await
 }
 
 /// Recognizes an ordinary `GET /<sha256>[.ext]`, so that the download can bypass the router. Returns
 /// None for any other request, including a path with percent-encoding; the router handles those.
-pub fn plainly_asked<B>(request: &Request<B>) -> Option<ContentId> {
+pub fn fast_path_blob_id<B>(request: &Request<B>) -> Option<ContentId> {
     let (hash, rest) = request.uri().path().strip_prefix('/')?.split_at_checked(64)?;
     let is_extension = rest.starts_with('.') && !rest.contains(['/', '%']);
     (request.method() == Method::GET && (rest.is_empty() || is_extension))
@@ -57,7 +61,11 @@ pub fn plainly_asked<B>(request: &Request<B>) -> Option<ContentId> {
 }
 
 /// Responds to a GET or a HEAD of a blob.
-pub async fn send(gateway: &Gateway, id: ContentId, request: &Parts) -> Result<Response> {
+pub async fn respond_with_blob(
+    gateway: &Gateway,
+    id: ContentId,
+    request: &Parts,
+) -> Result<Response> {
     let content = gateway.library.open(Caller::Anyone, id).await?;
     let content =
         content.ok_or_else(|| ApiError::not_found("no blob with this SHA-256 is stored here"))?;
@@ -75,11 +83,11 @@ pub async fn send(gateway: &Gateway, id: ContentId, request: &Parts) -> Result<R
 #[utoipa::path(delete, path = "/{blob}", security(("blossom" = [])),
     responses((status = OK, body = DeletedBlob)))]
 pub async fn delete(
-    gateway: State,
+    gateway: GatewayState,
     Path(blob): Path<String>,
     request: Parts,
 ) -> Result<Json<DeletedBlob>> {
-    let id = blob_id(&blob)?;
+    let id = parse_blob_id(&blob)?;
     let grant = auth::blossom(&gateway, &request, Verb::Delete)?;
     if !grant.hashes.contains(&id) {
         return Err(ApiError::unauthorized(format!("the token has no x tag for {id}")));
@@ -101,7 +109,7 @@ struct UploadQuery {
 
 /// Builds the `UploadRequest` from the request's token, query and headers. The token is checked first,
 /// because clients sign a request only after they get a 401, and another error would hide the 401.
-fn upload_request(gateway: &Gateway, request: &Parts, verb: Verb) -> Result<Offer> {
+fn upload_request(gateway: &Gateway, request: &Parts, verb: Verb) -> Result<UploadRequest> {
     let (length_header, type_header) = match request.method {
         Method::HEAD => ("X-Content-Length", "X-Content-Type"),
         _ => ("Content-Length", "Content-Type"),
@@ -110,7 +118,7 @@ fn upload_request(gateway: &Gateway, request: &Parts, verb: Verb) -> Result<Offe
         && !request.headers.contains_key(header::AUTHORIZATION);
     let grant = if unsigned { None } else { Some(auth::blossom(gateway, request, verb)?) };
     let UploadQuery { name, visibility } = extract::query(request)?;
-    Ok(Offer {
+    Ok(UploadRequest {
         user: grant.as_ref().map(|grant| grant.signer.into()),
         authorized: grant.map(|grant| grant.hashes),
         hash: extract::header(&request.headers, "X-SHA-256")?,
@@ -118,14 +126,14 @@ fn upload_request(gateway: &Gateway, request: &Parts, verb: Verb) -> Result<Offe
         label: extract::header(&request.headers, type_header)?,
         name,
         visibility,
-        ..Offer::default()
+        ..UploadRequest::default()
     })
 }
 
 /// Checks whether an upload would be accepted, given its `X-SHA-256`, `X-Content-Length` and `X-Content-Type`.
 #[utoipa::path(head, path = "/upload", security(("blossom" = []), ()), params(UploadQuery),
     responses((status = OK, description = "The upload would be accepted. For a key with a quota, `X-Quota-Left` has the bytes that are left")))]
-pub async fn preflight(gateway: State, request: Parts) -> Result<Response> {
+pub async fn preflight(gateway: GatewayState, request: Parts) -> Result<Response> {
     let offer = upload_request(&gateway, &request, Verb::Upload)?;
     let user = offer.user;
     let mut response = gateway
@@ -149,7 +157,7 @@ pub async fn preflight(gateway: State, request: Parts) -> Result<Response> {
     request_body(content_type = "*/*"),
     responses((status = CREATED, body = FileDescriptor), (status = OK, description = "The content was already stored", body = FileDescriptor)))]
 pub async fn upload(
-    gateway: State,
+    gateway: GatewayState,
     request: Parts,
     body: Body,
 ) -> Result<(StatusCode, Json<FileDescriptor>)> {
@@ -166,7 +174,7 @@ pub async fn upload(
 /// Checks whether an image or a video would be accepted.
 #[utoipa::path(head, path = "/media", security(("blossom" = []), ()), params(UploadQuery),
     responses((status = OK, description = "The upload would be accepted")))]
-pub async fn preflight_media(gateway: State, request: Parts) -> Result<StatusCode> {
+pub async fn preflight_media(gateway: GatewayState, request: Parts) -> Result<StatusCode> {
     gateway
         .library
         .media_files()
@@ -180,12 +188,12 @@ pub async fn preflight_media(gateway: State, request: Parts) -> Result<StatusCod
     request_body(content_type = "*/*"),
     responses((status = CREATED, body = FileDescriptor), (status = OK, description = "The content was already stored", body = FileDescriptor)))]
 pub async fn upload_media(
-    gateway: State,
+    gateway: GatewayState,
     request: Parts,
     body: Body,
 ) -> Result<(StatusCode, Json<FileDescriptor>)> {
     // The media type is detected from the bytes, so a wrong Content-Type must not cause a refusal.
-    let offer = Offer { label: None, ..upload_request(&gateway, &request, Verb::Media)? };
+    let offer = UploadRequest { label: None, ..upload_request(&gateway, &request, Verb::Media)? };
     let admitted = gateway.library.media_files().admit_media(offer).await?;
     let (added, original) =
         gateway.library.media_files().upload_media(admitted, body::frames(&gateway, body)).await?;
@@ -199,19 +207,20 @@ pub async fn upload_media(
 #[utoipa::path(put, path = "/mirror", security(("blossom" = []), ()), params(UploadQuery), request_body = MirrorRequest,
     responses((status = CREATED, body = FileDescriptor), (status = OK, description = "The content was already stored", body = FileDescriptor)))]
 pub async fn mirror(
-    gateway: State,
+    gateway: GatewayState,
     request: Parts,
     body: Body,
 ) -> Result<(StatusCode, Json<FileDescriptor>)> {
     let offer = upload_request(&gateway, &request, Verb::Upload)?;
-    let MirrorRequest { url } = body::json(&body::whole(&gateway, body, SMALL_BODY).await?)?;
-    let web =
-        Web::of_url(&url).map_err(|reason| ApiError::bad_request(format!("url: {reason}")))?;
+    let MirrorRequest { url } =
+        body::json(&body::whole(&gateway, body, MAX_SMALL_BODY_BYTES).await?)?;
+    let web = HttpSource::from_url(&url)
+        .map_err(|reason| ApiError::bad_request(format!("url: {reason}")))?;
     let added = gateway.library.blob_mirror().mirror(offer, web).await?;
     Ok((upload_status(&gateway, &added), Json(describe_file(&gateway.links, added.item))))
 }
 
-fn upload_status(gateway: &Gateway, added: &Added<File>) -> StatusCode {
+fn upload_status(gateway: &Gateway, added: &StoredItem<FileRecord>) -> StatusCode {
     if added.is_new && !gateway.library.policy().uploads().always_answer_200 {
         StatusCode::CREATED
     } else {
@@ -237,15 +246,19 @@ struct BlobListQuery {
 /// Lists a key's files. If the token is signed by another key, only the public files are listed.
 #[utoipa::path(get, path = "/list/{pubkey}", security(("blossom" = [])), params(BlobListQuery),
     responses((status = OK, body = Vec<FileDescriptor>)))]
-pub async fn list(gateway: State, Path(pubkey): Path<String>, request: Parts) -> Result<Response> {
+pub async fn list(
+    gateway: GatewayState,
+    Path(pubkey): Path<String>,
+    request: Parts,
+) -> Result<Response> {
     let grant = auth::blossom(&gateway, &request, Verb::List)?;
     let key = parse_public_key(&pubkey).map_err(ApiError::bad_request)?;
     let query: BlobListQuery = extract::query(&request)?;
     let owner = Owner::from(key);
     let caller = Caller::User(grant.signer.into());
     let is_own = key == grant.signer;
-    let page = Page {
-        scope: if is_own { Scope::OwnedBy(owner) } else { Scope::PublishedBy(owner) },
+    let page = ListPageRequest {
+        scope: if is_own { ListScope::OwnedBy(owner) } else { ListScope::PublishedBy(owner) },
         search: String::new(),
         since: query.since.map(Timestamp),
         until: query.until.map(Timestamp),
@@ -265,7 +278,7 @@ async fn cursor_position(
     caller: Caller,
     owner: Owner,
     cursor: ContentId,
-) -> Result<Position> {
+) -> Result<PageCursor> {
     let position = gateway.library.lists().position_of_file(caller, owner, cursor).await?;
     position.ok_or_else(|| {
         ApiError::bad_request(
@@ -279,13 +292,13 @@ async fn cursor_position(
 fn batches(
     gateway: Arc<Gateway>,
     caller: Caller,
-    page: Page,
+    page: ListPageRequest,
 ) -> impl Stream<Item = crate::library::Result<Vec<FileDescriptor>>> {
     stream::try_unfold((gateway, page), move |(gateway, mut page)| async move {
         let files = gateway
             .library
             .lists()
-            .files(caller, &Page { limit: page.limit.min(BATCH), ..page.clone() })
+            .files(caller, &ListPageRequest { limit: page.limit.min(BATCH), ..page.clone() })
             .await?;
         let Some(&(last, _)) = files.last() else { return Ok(None) };
         page.after = Some(last);
@@ -298,12 +311,12 @@ fn batches(
 
 #[cfg(test)]
 proptest::proptest! {
-    #![proptest_config(crate::properties::config())]
+    #![proptest_config(crate::proptest_config::config())]
 
     #[test]
     fn the_fast_path_agrees_with_the_router(path in "/[0-9a-fA-F]{63,65}[./x%]{0,3}", query in "(\\?[a/%]{0,2})?") {
-        let asked = plainly_asked(&Request::get(format!("{path}{query}")).body(()).unwrap());
-        let routed = blob_id(&path[1..]).ok().filter(|_| !path[1..].contains(['/', '%']));
+        let asked = fast_path_blob_id(&Request::get(format!("{path}{query}")).body(()).unwrap());
+        let routed = parse_blob_id(&path[1..]).ok().filter(|_| !path[1..].contains(['/', '%']));
         proptest::prop_assert_eq!(asked, routed);
     }
 }

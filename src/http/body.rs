@@ -16,10 +16,10 @@ use super::{
     Gateway,
     error::{ApiError, Result},
 };
-use crate::{config::Size, store};
+use crate::{config::ByteCount, store};
 
 /// The size limit of a JSON body. It is enough for any body but a collection's list of files.
-pub const SMALL_BODY: usize = 64_000;
+pub const MAX_SMALL_BODY_BYTES: usize = 64_000;
 
 pub fn frames(gateway: &Gateway, body: Body) -> impl Stream<Item = io::Result<Bytes>> + use<> {
     let (idle, limits) = (gateway.config.http.idle_timeout, &gateway.config.limits);
@@ -75,7 +75,7 @@ pub async fn whole(gateway: &Gateway, body: Body, limit: usize) -> Result<Vec<u8
         let Some(frame) = frame else { return Ok(bytes) };
         bytes.extend_from_slice(&frame.map_err(|cause| store::Error::CutOff { received, cause })?);
         if bytes.len() > limit {
-            let message = format!("this route takes a body of up to {}", Size(limit as u64));
+            let message = format!("this route takes a body of up to {}", ByteCount(limit as u64));
             return Err(ApiError::new(StatusCode::PAYLOAD_TOO_LARGE, "too_large", message));
         }
     }

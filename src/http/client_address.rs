@@ -86,7 +86,7 @@ mod tests {
     }
 
     proptest! {
-        #![proptest_config(crate::properties::config())]
+        #![proptest_config(crate::proptest_config::config())]
 
         #[test]
         fn nothing_that_a_client_writes_changes_its_address(forged in "([ -~]{0,9}|10\\.0\\.0\\.9|198\\.51\\.100\\.1)(,[ -~]{0,5})?") {

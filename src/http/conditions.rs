@@ -108,7 +108,7 @@ mod tests {
     }
 
     proptest! {
-        #![proptest_config(crate::properties::config())]
+        #![proptest_config(crate::proptest_config::config())]
 
         #[test]
         fn our_tag_is_found_among_any_others(others in "((W/)?\"[a-e,*]{0,4}\" ?, ?){0,4}") {

@@ -3,19 +3,23 @@
 use crate::{
     announce,
     api::{CollectionDescriptor, FileDescriptor, MediaFields, TorrentLinks},
-    catalog::{Collection, File, MediaInfo},
+    catalog::{Collection, FileRecord, MediaInfo},
     content::ContentId,
-    torrent::{Links, Summary},
+    torrent::{GatewayLinks, TorrentSummary},
 };
 
-pub fn describe_file(links: &Links, file: File) -> FileDescriptor {
+pub fn describe_file(links: &GatewayLinks, file: FileRecord) -> FileDescriptor {
     let original = file.content;
     describe_cleaned_copy(links, file, original)
 }
 
 /// Describes a file that the gateway derived from an upload. `original` is the hash of the uploaded
 /// bytes, which goes into the NIP-94 tags.
-pub fn describe_cleaned_copy(links: &Links, file: File, original: ContentId) -> FileDescriptor {
+pub fn describe_cleaned_copy(
+    links: &GatewayLinks,
+    file: FileRecord,
+    original: ContentId,
+) -> FileDescriptor {
     let nip94 = announce::file_tags(links, &file, original);
     let is_video = file.media_type.kind() == "video"
         || file.media.as_ref().is_some_and(|media| media.mp4.is_some());
@@ -34,7 +38,7 @@ pub fn describe_cleaned_copy(links: &Links, file: File, original: ContentId) -> 
     }
 }
 
-pub fn describe_collection(links: &Links, collection: Collection) -> CollectionDescriptor {
+pub fn describe_collection(links: &GatewayLinks, collection: Collection) -> CollectionDescriptor {
     CollectionDescriptor {
         name: collection.name.as_str().to_owned(),
         size: collection.torrent.size,
@@ -45,7 +49,7 @@ pub fn describe_collection(links: &Links, collection: Collection) -> CollectionD
     }
 }
 
-fn torrent_links(links: &Links, torrent: &Summary) -> TorrentLinks {
+fn torrent_links(links: &GatewayLinks, torrent: &TorrentSummary) -> TorrentLinks {
     TorrentLinks {
         infohash: torrent.infohash,
         magnet: links.magnet(torrent),
@@ -55,7 +59,7 @@ fn torrent_links(links: &Links, torrent: &Summary) -> TorrentLinks {
     }
 }
 
-fn media_fields(links: &Links, media: MediaInfo) -> MediaFields {
+fn media_fields(links: &GatewayLinks, media: MediaInfo) -> MediaFields {
     MediaFields {
         dim: media.dim(),
         thumb: links.blob(media.thumbnail, &media.thumbnail_extension),

@@ -116,7 +116,7 @@ pub async fn respond_with(
             }
             _ => {
                 // Damage at the start gets a status here too.
-                Box::pin(source.content.read_some(&parts[0])).await?;
+                Box::pin(source.content.read_first(&parts[0])).await?;
                 let boundary = hex::encode(rand::random::<[u8; 16]>());
                 headers.insert(
                     header::CONTENT_TYPE,
@@ -137,7 +137,7 @@ pub async fn respond_with(
 pub fn describe(headers: &mut HeaderMap, media_type: &MediaType) {
     headers.insert(header::ACCEPT_RANGES, HeaderValue::from_static("bytes"));
     headers.insert(header::CONTENT_TYPE, text(media_type.as_str()));
-    if !media_type.is_inert() {
+    if !media_type.is_script_free() {
         headers.insert(header::CONTENT_SECURITY_POLICY, HeaderValue::from_static(SANDBOX));
     }
 }
@@ -236,7 +236,7 @@ impl ContentBody {
         if range.is_empty() {
             return Ok(Body::empty());
         }
-        let first = self.content.read_some(&range).await?;
+        let first = self.content.read_first(&range).await?;
         self.sent.add(first.len());
         range.start += first.len() as u64;
         if range.is_empty() {

@@ -9,7 +9,7 @@ use axum::{
 };
 use percent_encoding::{CONTROLS, utf8_percent_encode};
 
-use crate::{api::ErrorBody, catalog, fetch::Fault, library, media, store};
+use crate::{api::ErrorBody, catalog, fetch::FetchError, library, media, store};
 
 /// The header in which Blossom clients look for an error's message.
 pub const X_REASON: HeaderName = HeaderName::from_static("x-reason");
@@ -44,7 +44,7 @@ impl ApiError {
     }
 
     /// The reply to a caller who has exceeded a request rate. `who` names the caller in the message.
-    pub fn too_fast(who: &str, wait: Duration) -> Self {
+    pub fn rate_limited(who: &str, wait: Duration) -> Self {
         let seconds = wait.as_secs() + 1;
         let message = format!("{who} has made too many requests; try again in {seconds} s");
         Self::new(StatusCode::TOO_MANY_REQUESTS, "rate_limited", message).retry_after(seconds)
@@ -107,7 +107,7 @@ impl From<library::Error> for ApiError {
             E::PastTheEnd(_) => (StatusCode::PAYLOAD_TOO_LARGE, "too_large"),
             E::OverBudget { .. } => (StatusCode::TOO_MANY_REQUESTS, "over_quota"),
             E::WrongSource { .. } => (StatusCode::CONFLICT, "wrong_hash"),
-            E::Fetch(Fault::Private(_)) => (StatusCode::FORBIDDEN, "private_address"),
+            E::Fetch(FetchError::PrivateAddress(_)) => (StatusCode::FORBIDDEN, "private_address"),
             E::Fetch(fault) => return Self::bad_gateway(fault.to_string()),
             E::TooManyUploads(_) | E::TooManyImports(_) | E::TooManyReports => {
                 (StatusCode::TOO_MANY_REQUESTS, "too_many")
@@ -160,8 +160,8 @@ impl From<store::Error> for ApiError {
                 (StatusCode::INTERNAL_SERVER_ERROR, "damaged")
             }
             E::Busy
-            | E::BucketAway(_)
-            | E::Catalog(catalog::Error::Away(_) | catalog::Error::FileLost) => {
+            | E::BucketUnavailable(_)
+            | E::Catalog(catalog::Error::Unavailable(_) | catalog::Error::FileLost) => {
                 return Self::unavailable(error.to_string()).retry_after(5);
             }
             E::Disk(_) | E::Catalog(_) => (StatusCode::INTERNAL_SERVER_ERROR, "internal"),

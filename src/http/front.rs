@@ -21,7 +21,7 @@ use super::{
     log::{Entry, RequestIds},
     pages, throttle,
 };
-use crate::{config::Role, content::ContentId};
+use crate::{config::ClusterRole, content::ContentId};
 
 /// `*` does not cover `Authorization`, and older browsers do not know `*` at all.
 const ALLOWED_HEADERS: &str = "Authorization, Cache-Control, Content-Type, Range, User-Agent, \
@@ -30,13 +30,13 @@ const ALLOWED_HEADERS: &str = "Authorization, Cache-Control, Content-Type, Range
 const EXPOSED_HEADERS: &str = "Accept-Ranges, Content-Disposition, Content-Range, ETag, Location, \
                                Upload-Expires, Upload-Length, Upload-Offset, X-Reason, X-SHA-256, *";
 
-pub struct Front {
+pub struct RequestHandler {
     gateway: Arc<Gateway>,
     router: Router,
     ids: RequestIds,
 }
 
-impl Front {
+impl RequestHandler {
     pub fn new(gateway: Gateway) -> Self {
         let gateway = Arc::new(gateway);
         let router = super::routes::routes().split_for_parts().0.with_state(Arc::clone(&gateway));
@@ -49,9 +49,9 @@ impl Front {
         let entry = Entry::new(&self.ids, &request, client.ip, client.ip != from);
         let (visit, has_body) = (pages::Visit::of(&request), !request.body().is_end_stream());
         let mut response = match self.plain_download(&request, client.ip) {
-            Some(id) => {
-                blossom::send(&self.gateway, id, &request.into_parts().0).await.into_response()
-            }
+            Some(id) => blossom::respond_with_blob(&self.gateway, id, &request.into_parts().0)
+                .await
+                .into_response(),
             None => Box::pin(self.route(request, client).instrument(entry.span())).await,
         };
         if let Some(visit) = visit {
@@ -79,14 +79,14 @@ impl Front {
     /// cost of a small one.
     fn plain_download(&self, request: &Request<Incoming>, client: IpAddr) -> Option<ContentId> {
         let limits = &self.gateway.limits;
-        blossom::plainly_asked(request)
-            .filter(|_| self.gateway.config.role != Role::Worker)
+        blossom::fast_path_blob_id(request)
+            .filter(|_| self.gateway.config.role != ClusterRole::Worker)
             .filter(|_| limits.bandwidth.is_none() && limits.admit_address(client).is_ok())
     }
 
     async fn route(&self, mut request: Request<Incoming>, client: ClientAddress) -> Response {
         let gateway = &self.gateway;
-        if gateway.config.role == Role::Worker
+        if gateway.config.role == ClusterRole::Worker
             && !["/api/health", "/metrics"].contains(&request.uri().path())
             && !gateway.is_probe(request.headers())
         {
@@ -95,7 +95,7 @@ impl Front {
         }
         if request.method() == Method::OPTIONS {
             return match request.uri().path().starts_with(uploads::PATH) {
-                true => uploads::capabilities(gateway, preflight()),
+                true => uploads::with_capability_headers(gateway, preflight()),
                 false => preflight(),
             };
         }
@@ -105,7 +105,7 @@ impl Front {
                 if request.method() == Method::HEAD
                     && request.uri().path().starts_with(uploads::PATH) =>
             {
-                return uploads::as_locked(refusal).into_response();
+                return uploads::transient_as_locked(refusal).into_response();
             }
             Err(refusal) => return refusal.into_response(),
         };

@@ -11,19 +11,19 @@ use tokio::sync::Semaphore;
 use utoipa_axum::router::OpenApiRouter;
 
 use super::{
-    auth::{RemoteSignIns, SignIn, Site, TicketStorage, Tickets},
+    auth::{OneTimeTokenStorage, OneTimeTokens, RemoteSignIns, SignIn, Site},
     error::{ApiError, Result},
-    traffic::Traffic,
+    traffic::TrafficStats,
 };
 use crate::{
-    announce::Discovery,
+    announce::DiscoveryService,
     cluster::Cluster,
     config::Config,
-    health::Health,
+    health::HealthChecker,
     library::Library,
-    limits::{Crowd, Limits},
-    swarm::Swarm,
-    torrent::Links,
+    limits::{PerIpLimiter, RateLimiters},
+    swarm::BitTorrentServices,
+    torrent::GatewayLinks,
 };
 
 /// How many ZIPs of large folders may be sent at once.
@@ -34,33 +34,33 @@ const EARLY_VIEWER_LIFETIME: Duration = Duration::from_secs(12 * 3600);
 /// The running parts of the application that the HTTP server is built on.
 pub struct GatewayParts {
     pub library: Arc<Library>,
-    pub swarm: Arc<Swarm>,
-    pub discovery: Arc<Discovery>,
+    pub swarm: Arc<BitTorrentServices>,
+    pub discovery: Arc<DiscoveryService>,
     pub cluster: Arc<Cluster>,
-    pub health: Arc<Health>,
-    pub limits: Arc<Limits>,
-    pub links: Links,
+    pub health: Arc<HealthChecker>,
+    pub limits: Arc<RateLimiters>,
+    pub links: GatewayLinks,
     /// The gateway's own Nostr public key.
     pub pubkey: nostr::PublicKey,
     /// The address that the HTTP listener is bound to.
     pub address: SocketAddr,
-    pub tickets: TicketStorage,
+    pub tickets: OneTimeTokenStorage,
 }
 
 /// All that a handler can reach.
 pub struct Gateway {
     pub(super) library: Arc<Library>,
-    pub(super) swarm: Arc<Swarm>,
-    pub(super) discovery: Arc<Discovery>,
+    pub(super) swarm: Arc<BitTorrentServices>,
+    pub(super) discovery: Arc<DiscoveryService>,
     pub(super) cluster: Arc<Cluster>,
-    pub(super) health: Arc<Health>,
-    pub(super) limits: Arc<Limits>,
+    pub(super) health: Arc<HealthChecker>,
+    pub(super) limits: Arc<RateLimiters>,
     /// Who is sending a body.
-    pub(super) uploaders: Crowd,
-    pub(super) traffic: Traffic,
-    pub(super) links: Links,
+    pub(super) uploaders: PerIpLimiter,
+    pub(super) traffic: TrafficStats,
+    pub(super) links: GatewayLinks,
     /// The same without the host, for what a page loads or links to.
-    pub(super) relative_links: Links,
+    pub(super) relative_links: GatewayLinks,
     pub(super) site: Site,
     pub(super) config: Config,
     pub(super) pubkey: nostr::PublicKey,
@@ -72,17 +72,17 @@ pub struct Gateway {
     pub(super) websockets: Arc<Semaphore>,
     /// The players that `/stream` has sent to an original video, by a hash of the video, the
     /// address and the User-Agent.
-    pub(super) early_viewers: Tickets<()>,
+    pub(super) early_viewers: OneTimeTokens<()>,
     pub(super) sign_in: SignIn,
     pub(super) remote_sign_ins: RemoteSignIns,
     /// Turns to send the ZIP of a large folder.
     pub(super) zipping: Arc<Semaphore>,
-    pub(super) zippers: Crowd,
+    pub(super) zippers: PerIpLimiter,
 }
 
 pub type Routes = OpenApiRouter<Arc<Gateway>>;
 
-pub type State = axum::extract::State<Arc<Gateway>>;
+pub type GatewayState = axum::extract::State<Arc<Gateway>>;
 
 impl Gateway {
     pub fn new(parts: GatewayParts, config: Config) -> Self {
@@ -101,22 +101,22 @@ impl Gateway {
         Self {
             health,
             limits,
-            uploaders: Crowd::default(),
-            zippers: Crowd::default(),
+            uploaders: PerIpLimiter::default(),
+            zippers: PerIpLimiter::default(),
             site: Site::new(&links.base, address.ip()),
             library,
             swarm,
             discovery,
             cluster,
-            traffic: Traffic::new(Instant::now()),
+            traffic: TrafficStats::new(Instant::now()),
             listing: Semaphore::new(4),
             collecting: Semaphore::new(4),
             websockets: Arc::new(Semaphore::new(config.http.max_connections.div_ceil(2))),
-            early_viewers: Tickets::new("early viewer", EARLY_VIEWER_LIFETIME, &tickets),
+            early_viewers: OneTimeTokens::new("early viewer", EARLY_VIEWER_LIFETIME, &tickets),
             sign_in: SignIn::new(pubkey, &links.base, &tickets),
             remote_sign_ins: RemoteSignIns::new(&tickets),
             zipping: Arc::new(Semaphore::new(MAX_LARGE_ZIPS)),
-            relative_links: Links { base: String::new(), ..links.clone() },
+            relative_links: GatewayLinks { base: String::new(), ..links.clone() },
             links,
             pubkey,
             config,
@@ -128,6 +128,6 @@ impl Gateway {
     }
 
     pub(super) fn admit_key(&self, key: nostr::PublicKey) -> Result<()> {
-        self.limits.admit_key(key).map_err(|wait| ApiError::too_fast("this key", wait))
+        self.limits.admit_key(key).map_err(|wait| ApiError::rate_limited("this key", wait))
     }
 }

@@ -117,7 +117,7 @@ fn redacted(path: &str) -> String {
 
 #[cfg(test)]
 proptest::proptest! {
-    #![proptest_config(crate::properties::config())]
+    #![proptest_config(crate::proptest_config::config())]
 
     #[test]
     fn no_whole_hash_is_logged(before in "(/[g-zé]{0,9}){0,3}/", hash in "[0-9a-fA-F]{32,64}", after in "(/.{0,9})?") {

@@ -10,7 +10,7 @@ use prometheus_client::{
     registry::Registry,
 };
 
-use super::{Gateway, State, error::Result, traffic::Totals};
+use super::{Gateway, GatewayState, error::Result, traffic::Totals};
 use crate::catalog::{
     AnnouncePayload, ImportPayload, JobPayload, MirrorPayload, ThumbnailPayload, TranscodePayload,
 };
@@ -32,8 +32,8 @@ struct Reading {
 }
 
 /// Counters and gauges, in the OpenMetrics text format.
-#[utoipa::path(get, path = "/metrics", responses((status = OK, description = "As docs/monitoring.md lists them")))]
-pub async fn metrics(gateway: State) -> Result<impl IntoResponse> {
+#[utoipa::path(get, path = "/metrics", responses((status = OK, description = "As docs/reference/monitoring.md lists them")))]
+pub async fn metrics(gateway: GatewayState) -> Result<impl IntoResponse> {
     let mut reading = Reading { families: Vec::new(), requests: gateway.traffic.totals() };
     reading.read_memory(&gateway).await;
     // What is known without the catalog is most wanted when that has failed.

@@ -33,7 +33,7 @@ mod tracker;
 mod traffic;
 mod zip;
 
-pub use auth::TicketStorage;
+pub use auth::OneTimeTokenStorage;
 pub use gateway::{Gateway, GatewayParts};
-use gateway::{Routes, State};
+use gateway::{GatewayState, Routes};
 pub use server::serve;

@@ -76,7 +76,7 @@ mod tests {
     use super::*;
 
     proptest! {
-        #![proptest_config(crate::properties::config())]
+        #![proptest_config(crate::proptest_config::config())]
 
         #[test]
         fn one_range_is_exactly_what_was_asked(first in 0..30u64, extra in 0..30u64, size in 0..30u64) {

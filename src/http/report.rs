@@ -4,7 +4,7 @@ use axum::{Json, body::Body};
 use nostr::{Event, Kind};
 
 use super::{
-    State, body,
+    GatewayState, body,
     error::{ApiError, Result},
 };
 use crate::{
@@ -18,7 +18,7 @@ const MAX_BLOBS: usize = 100;
 /// Reports blobs to the gateway's admins. The body is a signed NIP-56 event with an `x` tag for each blob.
 #[utoipa::path(put, path = "/report", request_body = SignedEvent,
     responses((status = OK, body = ReportReceipt)))]
-pub async fn report(gateway: State, body: Body) -> Result<Json<ReportReceipt>> {
+pub async fn report(gateway: GatewayState, body: Body) -> Result<Json<ReportReceipt>> {
     let event: Event = body::json(&body::whole(&gateway, body, MAX_BODY_BYTES).await?)?;
     let blobs = reported_blobs(&event).map_err(ApiError::bad_request)?;
     gateway.admit_key(event.pubkey)?;
@@ -52,7 +52,7 @@ fn reported_blobs(event: &Event) -> std::result::Result<Vec<(ContentId, &str)>, 
 
 #[cfg(test)]
 proptest::proptest! {
-    #![proptest_config(crate::properties::config())]
+    #![proptest_config(crate::proptest_config::config())]
 
     #[test]
     fn only_x_tags_with_a_hash_count(tags in proptest::collection::vec(("[xep]", "(ab){31,32}|.{0,3}", "(spam|wss://r)?"), 0..4)) {

@@ -25,10 +25,10 @@ use tokio_util::{sync::CancellationToken, task::TaskTracker};
 
 use super::{
     Gateway,
-    front::Front,
+    front::RequestHandler,
     socket::{Pass, Socket},
 };
-use crate::{config::Config, limits::Crowd};
+use crate::{config::Config, limits::PerIpLimiter};
 
 /// The most that a connection buffers in each direction, and so the largest request head.
 const BUFFER: usize = 128 << 10;
@@ -43,7 +43,7 @@ const SHORT: u64 = 1024;
 /// Serves until `stop`, and returns when the last request under way has been answered.
 pub async fn serve(listener: TcpListener, gateway: Gateway, stop: CancellationToken) {
     let mut door = Door::new(&gateway.config, &stop);
-    let (idle, front) = (gateway.config.http.idle_timeout, Arc::new(Front::new(gateway)));
+    let (idle, front) = (gateway.config.http.idle_timeout, Arc::new(RequestHandler::new(gateway)));
     let connections = TaskTracker::new();
     let accept = async {
         loop {
@@ -76,7 +76,7 @@ pub async fn serve(listener: TcpListener, gateway: Gateway, stop: CancellationTo
 struct Door {
     config: Config,
     places: Arc<Semaphore>,
-    addresses: Crowd,
+    addresses: PerIpLimiter,
     stop: CancellationToken,
     /// Asks the connections that are open now to close after the request that they are on.
     leave: CancellationToken,
@@ -88,7 +88,7 @@ impl Door {
         Self {
             config: config.clone(),
             places,
-            addresses: Crowd::default(),
+            addresses: PerIpLimiter::default(),
             stop: stop.clone(),
             leave: stop.child_token(),
         }
@@ -102,7 +102,7 @@ impl Door {
             && !http.trusted_proxies.iter().any(|proxy| proxy.contains(&ip));
         let own = self
             .addresses
-            .enter(ip, if is_scarce { limits.connections_per_address } else { usize::MAX })?;
+            .try_acquire(ip, if is_scarce { limits.connections_per_address } else { usize::MAX })?;
         loop {
             match timeout(PATIENCE, Arc::clone(&self.places).acquire_owned()).await {
                 Ok(place) => return Some((place.ok()?, own)),
@@ -117,7 +117,12 @@ fn is_last_input(request: &Request<Incoming>) -> bool {
         && request.headers().get(header::CONNECTION).is_some_and(|option| option == "close")
 }
 
-async fn converse(socket: Socket, ip: IpAddr, front: Arc<Front>, leave: CancellationToken) {
+async fn converse(
+    socket: Socket,
+    ip: IpAddr,
+    front: Arc<RequestHandler>,
+    leave: CancellationToken,
+) {
     let has_asked = AtomicBool::new(false);
     let last_response = Arc::clone(&socket.last_response);
     let service = service_fn(|request| {

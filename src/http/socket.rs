@@ -20,7 +20,7 @@ use tokio::{
 };
 
 use super::bad_head;
-use crate::limits::Place;
+use crate::limits::PerIpPermit;
 
 /// Closing a socket with unread input resets it, and the reset can destroy a refusal before the
 /// client has read it. So input is read and dropped until it pauses, for a bounded time.
@@ -28,7 +28,7 @@ const LINGER_PAUSE: Duration = Duration::from_secs(1);
 const LINGER_MAX: Duration = Duration::from_secs(15);
 
 /// A connection's place among all, and among its address's.
-pub type Pass = (OwnedSemaphorePermit, Place);
+pub type Pass = (OwnedSemaphorePermit, PerIpPermit);
 
 #[derive(Default)]
 pub struct LastResponse {

@@ -10,21 +10,25 @@ use axum::{
 };
 
 use super::{
-    State, blossom,
+    GatewayState, blossom,
     client_address::ClientAddress,
     error::{ApiError, Result},
     extract::Path,
 };
 use crate::{
-    content::{ContentId, Secret},
+    content::{ContentId, SecretToken},
     gate::Caller,
 };
 
 /// A video that plays: its web MP4 once there is one, and the original until then.
 #[utoipa::path(get, path = "/stream/{blob}",
     responses((status = TEMPORARY_REDIRECT, description = "To the one or the other")))]
-pub async fn stream(gateway: State, Path(blob): Path<String>, request: Parts) -> Result<Response> {
-    let id = blossom::blob_id(&blob)?;
+pub async fn stream(
+    gateway: GatewayState,
+    Path(blob): Path<String>,
+    request: Parts,
+) -> Result<Response> {
+    let id = blossom::parse_blob_id(&blob)?;
     let content = gateway.library.open(Caller::Anyone, id).await?;
     let content =
         content.ok_or_else(|| ApiError::not_found("no file with this SHA-256 is stored here"))?;
@@ -36,7 +40,7 @@ pub async fn stream(gateway: State, Path(blob): Path<String>, request: Parts) ->
         header(header::USER_AGENT),
     ]
     .concat();
-    let viewer = Secret::from(*ContentId::of(&viewer).as_bytes());
+    let viewer = SecretToken::from(*ContentId::of(&viewer).as_bytes());
     let early = &gateway.early_viewers;
     let is_part_way =
         !header(header::RANGE).is_empty() && !header(header::RANGE).starts_with(b"bytes=0-");

@@ -15,7 +15,7 @@ use super::{
     client_address::ClientAddress,
     error::{ApiError, Result},
 };
-use crate::limits::Place;
+use crate::limits::PerIpPermit;
 
 /// Torrent clients bear this much delay, and give up for good after one refusal.
 const MAX_WEB_SEED_DELAY: Duration = Duration::from_secs(8);
@@ -31,13 +31,13 @@ pub async fn admit<B>(
     gateway: &Gateway,
     request: &Request<B>,
     client: IpAddr,
-) -> Result<Option<Place>> {
+) -> Result<Option<PerIpPermit>> {
     if let Err(wait) = gateway.limits.admit_address(client) {
         match ["/webseed/", "/torrent/"].iter().any(|route| request.uri().path().starts_with(route))
         {
             _ if gateway.is_probe(request.headers()) => {}
             true => Box::pin(wait_for_turn(gateway, client, wait)).await,
-            false => return Err(ApiError::too_fast("this address", wait)),
+            false => return Err(ApiError::rate_limited("this address", wait)),
         }
     }
     let limits = &gateway.config.limits;
@@ -47,7 +47,7 @@ pub async fn admit<B>(
         return Ok(None);
     }
     let caller = Some(auth::claimed_caller(request.headers()));
-    let waiting = gateway.uploaders.wait_to_enter(client, caller, limits.uploads_per_address);
+    let waiting = gateway.uploaders.acquire(client, caller, limits.uploads_per_address);
     Box::pin(tokio::time::timeout(MAX_UPLOAD_WAIT, waiting)).await.map(Some).map_err(|_| {
         let message = "this address has too many uploads open (limits.uploads_per_address)";
         ApiError::unavailable(message).retry_after(60)
@@ -79,7 +79,7 @@ pub fn paced(gateway: &Gateway, request: &Parts, body: Body) -> Body {
                 Err(error) => return Some((Err(error), (frames, rest, bandwidth))),
             }
         }
-        let slice = rest.split_to(rest.len().min(bandwidth.slice()));
+        let slice = rest.split_to(rest.len().min(bandwidth.reservation_size()));
         sleep_until(bandwidth.book(client, slice.len(), Instant::now())).await;
         Some((Ok(slice), (frames, rest, bandwidth)))
     }))

@@ -13,7 +13,7 @@ use futures_util::{Stream, stream};
 use percent_encoding::percent_decode_str;
 
 use super::{
-    State,
+    GatewayState,
     conditions::Validators,
     download,
     error::{ApiError, Result},
@@ -21,16 +21,16 @@ use super::{
     throttle,
 };
 use crate::{
-    content::{InfoHash, MediaType, in_memory},
+    content::{InfoHash, MediaType, to_usize},
     gate::{Caller, Readable},
-    torrent::{Alias, Torrent},
+    torrent::{Torrent, WebSeedTarget},
 };
 
 /// The metainfo, at `<infohash>.torrent`, or at a file's `<sha256>.torrent`.
 #[utoipa::path(get, path = "/torrent/{file}",
     responses((status = OK, description = "The .torrent file")))]
 pub async fn metainfo(
-    gateway: State,
+    gateway: GatewayState,
     Path(file): Path<String>,
     request: Parts,
 ) -> Result<Response> {
@@ -42,7 +42,11 @@ pub async fn metainfo(
     send_metainfo(&gateway, &infohash, &request).await
 }
 
-pub async fn send_metainfo(gateway: &State, infohash: &str, request: &Parts) -> Result<Response> {
+pub async fn send_metainfo(
+    gateway: &GatewayState,
+    infohash: &str,
+    request: &Parts,
+) -> Result<Response> {
     let torrent = find(gateway, infohash).await?;
     let parts = gateway.links.metainfo(&torrent);
     // The infohash stands for the one large part, which is the info dictionary.
@@ -69,14 +73,14 @@ pub async fn send_metainfo(gateway: &State, infohash: &str, request: &Parts) -> 
 /// A torrent's file by its name (BEP-19).
 #[utoipa::path(get, path = "/webseed/{infohash}/{*path}",
     responses((status = OK, description = "The bytes"), (status = PARTIAL_CONTENT, description = "The ranges that were asked for")))]
-pub async fn webseed(gateway: State, request: Parts) -> Result<Response> {
+pub async fn webseed(gateway: GatewayState, request: Parts) -> Result<Response> {
     // The names in an imported torrent need not be UTF-8.
     let (infohash, path) = extract::raw_path(&request);
     let (torrent, sent) = (find(&gateway, infohash).await?, &gateway.traffic.webseed_bytes);
     let index = match torrent.find(&Cow::from(percent_decode_str(path))) {
-        Some(Alias::File(index)) => index,
-        Some(Alias::Padding(size)) => {
-            let media_type = &MediaType::known("application/octet-stream");
+        Some(WebSeedTarget::File(index)) => index,
+        Some(WebSeedTarget::Padding(size)) => {
+            let media_type = &MediaType::from_static("application/octet-stream");
             let about = download::Unstored { media_type, size: Some(size), validators: None };
             return Ok(download::respond_unstored(&gateway, &request, about, sent, zeros));
         }
@@ -99,11 +103,11 @@ pub async fn webseed(gateway: State, request: Parts) -> Result<Response> {
 
 fn zeros(range: Range<u64>) -> impl Stream<Item = io::Result<Bytes>> {
     static ZEROS: [u8; 4096] = [0; 4096];
-    let block = move |start| Ok(ZEROS[..ZEROS.len().min(in_memory(range.end - start))].into());
+    let block = move |start| Ok(ZEROS[..ZEROS.len().min(to_usize(range.end - start))].into());
     stream::iter(range.step_by(ZEROS.len()).map(block))
 }
 
-pub async fn find(gateway: &State, infohash: &str) -> Result<Readable<Torrent>> {
+pub async fn find(gateway: &GatewayState, infohash: &str) -> Result<Readable<Torrent>> {
     let infohash: InfoHash = infohash.parse().map_err(ApiError::not_found)?;
     gateway
         .library

@@ -13,15 +13,15 @@ use axum::{
 use tokio::time::{Instant, interval_at};
 
 use super::{
-    Gateway, State,
+    Gateway, GatewayState,
     client_address::ClientAddress,
     error::{ApiError, Result},
 };
 use crate::{
-    announce::channels::Subscriber,
+    announce::channels::ChannelSubscriber,
     swarm::tracker::{
         http,
-        websocket::{MAX_MESSAGE, Session},
+        websocket::{MAX_MESSAGE, WebTorrentSession},
     },
 };
 
@@ -38,7 +38,7 @@ fn bencoded(body: Vec<u8>) -> Response {
 /// The HTTP tracker (BEP-3), or with an upgrade the WebSocket one.
 #[utoipa::path(get, path = "/announce",
     responses((status = OK, description = "Peers or a failure reason, bencoded")))]
-pub async fn announce(gateway: State, request: Parts) -> Result<Response> {
+pub async fn announce(gateway: GatewayState, request: Parts) -> Result<Response> {
     if wants_websocket(&request) {
         return websocket(gateway, request).await;
     }
@@ -49,7 +49,7 @@ pub async fn announce(gateway: State, request: Parts) -> Result<Response> {
 
 /// The counts of the swarms that are named (BEP-48).
 #[utoipa::path(get, path = "/scrape", responses((status = OK, description = "Bencoded")))]
-pub async fn scrape(gateway: State, request: Parts) -> Response {
+pub async fn scrape(gateway: GatewayState, request: Parts) -> Response {
     bencoded(http::scrape(&gateway.swarm.tracker, request.uri.query().unwrap_or_default()).await)
 }
 
@@ -60,7 +60,7 @@ pub fn wants_websocket(request: &Parts) -> bool {
         .is_some_and(|protocol| protocol.as_bytes().eq_ignore_ascii_case(b"websocket"))
 }
 
-pub async fn websocket(gateway: State, mut request: Parts) -> Result<Response> {
+pub async fn websocket(gateway: GatewayState, mut request: Parts) -> Result<Response> {
     let upgrade = WebSocketUpgrade::from_request_parts(&mut request, &()).await;
     let upgrade = upgrade.map_err(|refusal| ApiError::bad_request(refusal.body_text()))?;
     let place = Arc::clone(&gateway.websockets)
@@ -78,8 +78,8 @@ pub async fn websocket(gateway: State, mut request: Parts) -> Result<Response> {
 }
 
 async fn relay(mut socket: WebSocket, gateway: &Gateway, ip: IpAddr) {
-    let (mut session, mut relayed) = Session::new(Arc::clone(&gateway.swarm.tracker), ip);
-    let mut subscriber = Subscriber::new(Arc::clone(&gateway.discovery.channels));
+    let (mut session, mut relayed) = WebTorrentSession::new(Arc::clone(&gateway.swarm.tracker), ip);
+    let mut subscriber = ChannelSubscriber::new(Arc::clone(&gateway.discovery.channels));
     let mut pings = interval_at(Instant::now() + PING_INTERVAL, PING_INTERVAL);
     let mut heard = Instant::now();
     loop {
@@ -89,7 +89,7 @@ async fn relay(mut socket: WebSocket, gateway: &Gateway, ip: IpAddr) {
                 match incoming {
                     Some(Ok(message @ (Message::Text(_) | Message::Binary(_)))) => {
                         let text = message.into_data();
-                        let is_for_channels = Subscriber::is_for_channels(&text);
+                        let is_for_channels = ChannelSubscriber::is_for_channels(&text);
                         let reply = if is_for_channels { subscriber.handle(&text).await } else { session.handle(&text).await };
                         reply.map(Message::from)
                     }

@@ -29,7 +29,7 @@ impl ByteCounter {
     }
 }
 
-pub struct Traffic {
+pub struct TrafficStats {
     pub http_bytes: ByteCounter,
     pub webseed_bytes: ByteCounter,
     started: Instant,
@@ -76,7 +76,7 @@ pub struct Totals {
     pub latencies: Vec<(f64, u64)>,
 }
 
-impl Traffic {
+impl TrafficStats {
     pub fn new(started: Instant) -> Self {
         let requests = Mutex::new(Requests {
             by_class: [0; 5],
@@ -104,7 +104,7 @@ impl Traffic {
         requests.by_class[usize::from(status.as_u16() / 100).clamp(1, 5) - 1] += 1;
         requests.spent += latency;
         requests.latencies[bucket] += 1;
-        let second = &mut requests.seconds[crate::content::in_memory(number) % WINDOW];
+        let second = &mut requests.seconds[crate::content::to_usize(number) % WINDOW];
         if second.number != number {
             *second = Second { number, ..Second::default() };
         }
@@ -166,7 +166,8 @@ mod tests {
     #[test]
     fn rate_and_latency_are_of_the_last_minute() {
         let start = Instant::now();
-        let (traffic, at) = (Traffic::new(start), |seconds| start + Duration::from_secs(seconds));
+        let (traffic, at) =
+            (TrafficStats::new(start), |seconds| start + Duration::from_secs(seconds));
         traffic.record(StatusCode::BAD_GATEWAY, at(0), at(30));
         for milliseconds in [1, 1, 1, 1, 1, 55] {
             traffic.record(StatusCode::OK, at(100), at(100) + Duration::from_millis(milliseconds));

@@ -11,5 +11,5 @@ mod pool;
 mod tests;
 mod worker;
 
-pub use handler::{Attempt, Failure, JobHandler};
-pub use pool::Workers;
+pub use handler::{JobAttempt, JobFailure, JobHandler};
+pub use pool::JobWorkerPool;

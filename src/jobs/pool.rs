@@ -9,12 +9,12 @@ use crate::{
 };
 
 /// All the tasks that run queued jobs in this process.
-pub struct Workers {
+pub struct JobWorkerPool {
     catalog: Catalog,
     tasks: Supervisor,
 }
 
-impl Workers {
+impl JobWorkerPool {
     pub fn new(catalog: Catalog, tasks: Supervisor) -> Self {
         Self { catalog, tasks }
     }

@@ -5,11 +5,11 @@ use std::sync::Arc;
 use tokio_util::sync::CancellationToken;
 
 use super::{
-    Attempt, Failure, JobHandler,
+    JobAttempt, JobFailure, JobHandler,
     worker::{BACKOFF, LEASE_TIMEOUT, Worker},
 };
 use crate::{
-    catalog::{self, Catalog, InvalidPayload, JobPayload, JobStatus, Lease, Outcome},
+    catalog::{self, AttemptOutcome, Catalog, InvalidPayload, JobLease, JobPayload, JobStatus},
     content::Timestamp,
 };
 
@@ -39,13 +39,13 @@ impl JobHandler for ScriptedHandler {
     async fn run(
         &self,
         ScriptedPayload(script): ScriptedPayload,
-        _: &Attempt,
-    ) -> Result<(), Failure> {
+        _: &JobAttempt,
+    ) -> Result<(), JobFailure> {
         match script.as_bytes() {
             b"fine" => Ok(()),
-            b"bad" => Err(Failure::Permanent("bad input".into())),
-            b"flaky" => Err(Failure::Passing("no luck".into())),
-            b"waiting" => Err(Failure::Waiting("away".into())),
+            b"bad" => Err(JobFailure::Permanent("bad input".into())),
+            b"flaky" => Err(JobFailure::Transient("no luck".into())),
+            b"waiting" => Err(JobFailure::Unavailable("away".into())),
             _ => panic!("as scripted"),
         }
     }
@@ -61,7 +61,7 @@ async fn queue(jobs: &[(&str, u8, u64)]) -> (tempfile::TempDir, Worker<ScriptedH
     (folder, Worker { catalog, handler: Arc::new(ScriptedHandler), stop: CancellationToken::new() })
 }
 
-async fn claim(catalog: &Catalog, time: u64) -> Option<Lease> {
+async fn claim(catalog: &Catalog, time: u64) -> Option<JobLease> {
     catalog.claim_job(KIND, Timestamp(time), LEASE_TIMEOUT).await.unwrap()
 }
 
@@ -92,12 +92,12 @@ async fn priority_comes_first_until_waiting_outweighs_it() {
 async fn a_lease_that_runs_out_goes_to_another_worker_and_its_holder_is_powerless() {
     let (_folder, Worker { catalog, .. }) = queue(&[("fine", 5, 0)]).await;
     let first = claim(&catalog, 100).await.unwrap();
-    assert!(catalog.renew(&first, Timestamp(160), None).await.unwrap());
+    assert!(catalog.renew_lease(&first, Timestamp(160), None).await.unwrap());
     assert!(claim(&catalog, 159).await.is_none());
     assert_eq!(claim(&catalog, 160).await.unwrap().attempts, 2);
-    assert!(!catalog.renew(&first, Timestamp(999), None).await.unwrap());
+    assert!(!catalog.renew_lease(&first, Timestamp(999), None).await.unwrap());
     let mut tx = catalog.begin().await.unwrap();
-    tx.end_attempt(&first, Outcome::Done).await.unwrap();
+    tx.end_attempt(&first, AttemptOutcome::Done).await.unwrap();
     let _ = tx.commit().await.unwrap();
     assert_eq!(status(&catalog, "fine").await.unwrap().0, "running");
 }

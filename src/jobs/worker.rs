@@ -8,10 +8,10 @@ use std::{
 use tokio::time::{sleep, timeout};
 use tokio_util::sync::CancellationToken;
 
-use super::{Attempt, Failure, JobHandler};
+use super::{JobAttempt, JobFailure, JobHandler};
 use crate::{
     backoff::Backoff,
-    catalog::{self, Catalog, JobPayload, Lease, Outcome},
+    catalog::{self, AttemptOutcome, Catalog, JobLease, JobPayload},
     content::Timestamp,
 };
 
@@ -45,7 +45,7 @@ impl<H: JobHandler> Worker<H> {
             changes.mark_unchanged();
             match self.run_next_job().await {
                 Ok(true) => continue,
-                Ok(false) | Err(catalog::Error::Away(_)) => {}
+                Ok(false) | Err(catalog::Error::Unavailable(_)) => {}
                 Err(error) => {
                     tracing::warn!("the {} queue cannot go on for now: {error}", H::Payload::KIND)
                 }
@@ -64,28 +64,28 @@ impl<H: JobHandler> Worker<H> {
         let Some(lease) = claimed else { return Ok(false) };
         // A job that crashes the whole gateway never reports a failure, so the limit is checked here too.
         let ended = if lease.attempts > MAX_ATTEMPTS {
-            Some(Err(Failure::Passing("it was interrupted".into())))
+            Some(Err(JobFailure::Transient("it was interrupted".into())))
         } else {
             self.attempt(&lease).await
         };
         let reason = match &ended {
-            Some(Err(Failure::Passing(cause))) if lease.attempts >= MAX_ATTEMPTS => {
+            Some(Err(JobFailure::Transient(cause))) if lease.attempts >= MAX_ATTEMPTS => {
                 format!("gave up after {MAX_ATTEMPTS} attempts: {cause}")
             }
             Some(Err(failure)) => failure.to_string(),
             _ => String::new(),
         };
         let outcome = match ended {
-            None => Outcome::HandedBack,
-            Some(Ok(())) => Outcome::Done,
-            Some(Err(Failure::Passing(_))) if lease.attempts < MAX_ATTEMPTS => {
+            None => AttemptOutcome::Interrupted,
+            Some(Ok(())) => AttemptOutcome::Done,
+            Some(Err(JobFailure::Transient(_))) if lease.attempts < MAX_ATTEMPTS => {
                 let pause = BACKOFF.pause_after(lease.attempts.try_into().unwrap_or(u32::MAX));
-                Outcome::RetryAt(Timestamp::now().plus(pause), &reason)
+                AttemptOutcome::RetryAt(Timestamp::now().plus(pause), &reason)
             }
-            Some(Err(Failure::Waiting(_))) => {
-                Outcome::PutOff(Timestamp::now().plus(FIRST_RETRY_DELAY), &reason)
+            Some(Err(JobFailure::Unavailable(_))) => {
+                AttemptOutcome::Postponed(Timestamp::now().plus(FIRST_RETRY_DELAY), &reason)
             }
-            Some(Err(_)) => Outcome::Failed(&reason),
+            Some(Err(_)) => AttemptOutcome::Failed(&reason),
         };
         if !reason.is_empty() {
             tracing::info!(
@@ -102,18 +102,18 @@ impl<H: JobHandler> Worker<H> {
 
     /// Decodes the job's payload and runs the handler. Returns None if the attempt was interrupted,
     /// because the lease was lost or the gateway is stopping.
-    async fn attempt(&self, lease: &Lease) -> Option<Result<(), Failure>> {
+    async fn attempt(&self, lease: &JobLease) -> Option<Result<(), JobFailure>> {
         let payload = match H::Payload::decode(&lease.subject) {
             Ok(payload) => payload,
-            Err(error) => return Some(Err(Failure::Permanent(error.to_string()))),
+            Err(error) => return Some(Err(JobFailure::Permanent(error.to_string()))),
         };
-        let attempt = Arc::new(Attempt::new(lease.clone()));
+        let attempt = Arc::new(JobAttempt::new(lease.clone()));
         let handler = Arc::clone(&self.handler);
         let shared = Arc::clone(&attempt);
         // The handler runs in a separate task, so that a panic fails the job and not the worker.
         let mut running = tokio::spawn(async move { handler.run(payload, &shared).await });
         tokio::select! {
-            ended = &mut running => return Some(ended.unwrap_or_else(|_| Err(Failure::Passing("it crashed".into())))),
+            ended = &mut running => return Some(ended.unwrap_or_else(|_| Err(JobFailure::Transient("it crashed".into())))),
             () = self.keep_lease(&attempt) => {}
             () = self.stop.cancelled() => {}
         }
@@ -129,7 +129,7 @@ impl<H: JobHandler> Worker<H> {
     /// Renews the lease at every heartbeat, and returns when the lease is lost. A renewal that fails
     /// with an error is retried. In a cluster, the lease counts as lost once renewals have failed for
     /// so long that another gateway could be about to claim the job.
-    async fn keep_lease(&self, attempt: &Attempt) {
+    async fn keep_lease(&self, attempt: &JobAttempt) {
         let renewal_timeout =
             if self.catalog.is_shared() { self.lease_timeout() * 2 / 3 } else { Duration::MAX };
         let mut left = renewal_timeout;
@@ -140,7 +140,9 @@ impl<H: JobHandler> Worker<H> {
                     let asked = Instant::now();
                     let progress = attempt.percent_done();
                     let until = Timestamp::now().plus(self.lease_timeout());
-                    if let Ok(is_ours) = self.catalog.renew(&attempt.lease, until, progress).await {
+                    if let Ok(is_ours) =
+                        self.catalog.renew_lease(&attempt.lease, until, progress).await
+                    {
                         return is_ours.then_some(asked);
                     }
                 }

@@ -4,7 +4,7 @@ use std::fmt::Display;
 
 use super::error::Result;
 use crate::{
-    catalog::{LogEntry, Transaction},
+    catalog::{AdminLogRecord, Transaction},
     content::{Owner, Timestamp, printable},
     gate::Caller,
 };
@@ -33,7 +33,7 @@ impl Admin {
         let (subject, note) = (subject.to_string(), line(note));
         tracing::info!(admin = %self.0, action, subject = subject.as_str(), note = note.as_str(), "admin action");
         Ok(tx
-            .log(&LogEntry {
+            .log_admin_action(&AdminLogRecord {
                 admin: self.0,
                 action: action.into(),
                 subject,

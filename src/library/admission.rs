@@ -11,14 +11,14 @@ use super::{
     options::IfHeld,
 };
 use crate::{
-    config::Size,
+    config::ByteCount,
     content::{ContentId, FileName, MediaType, Owner, UploadId, UserId, Visibility},
-    store::{self, Form, Staged},
+    store::{self, StagedUpload, StagingLayout},
 };
 
 /// What a client says about an upload before it sends the bytes.
 #[derive(Clone, Default)]
-pub struct Offer {
+pub struct UploadRequest {
     /// None: unsigned.
     pub user: Option<UserId>,
     /// The hashes that the signature covers. None: any.
@@ -31,7 +31,7 @@ pub struct Offer {
     pub if_held: IfHeld,
 }
 
-impl Offer {
+impl UploadRequest {
     pub(super) fn check_hash(&self, actual: ContentId) -> Result<()> {
         match (self.hash, &self.authorized) {
             (Some(declared), _) if declared != actual => Err(Error::WrongHash { declared, actual }),
@@ -51,8 +51,8 @@ impl Offer {
 }
 
 /// An offer that has passed every check that can be made without the bytes.
-pub struct Admitted {
-    pub(super) offer: Offer,
+pub struct AdmittedUpload {
+    pub(super) offer: UploadRequest,
     pub(super) owner: Owner,
     pub(super) limit: u64,
     /// What to say if more than `limit` bytes come.
@@ -63,14 +63,14 @@ pub struct Admitted {
     is_from_client: bool,
 }
 
-impl Admitted {
+impl AdmittedUpload {
     /// For bytes that are here already.
-    pub(super) fn finishing(upload: UploadId, offer: Offer, owner: Owner) -> Self {
+    pub(super) fn finishing(upload: UploadId, offer: UploadRequest, owner: Owner) -> Self {
         Self { finishes: Some(upload), ..Self::earlier(offer, owner) }
     }
 
     /// For bytes that were admitted before they were fetched.
-    pub(super) fn earlier(offer: Offer, owner: Owner) -> Self {
+    pub(super) fn earlier(offer: UploadRequest, owner: Owner) -> Self {
         Self {
             offer,
             owner,
@@ -88,7 +88,7 @@ pub struct Admission {
 }
 
 impl Admission {
-    pub async fn admit_file(&self, offer: Offer) -> Result<Admitted> {
+    pub async fn admit_file(&self, offer: UploadRequest) -> Result<AdmittedUpload> {
         let owner = match offer.user {
             Some(user) => Owner::User(user),
             None => Owner::anonymous(
@@ -106,7 +106,7 @@ impl Admission {
     }
 
     pub(super) async fn size_if_held(&self, owner: Owner, id: ContentId) -> Result<u64> {
-        let content = if self.backend.catalog.holds(owner, id).await? {
+        let content = if self.backend.catalog.owner_has_hold(owner, id).await? {
             self.backend.store.lookup().content(id).await?
         } else {
             None
@@ -118,15 +118,15 @@ impl Admission {
     /// quota, so that a full account can still repair a file. It is looked up only if it can matter.
     pub(super) async fn admit(
         &self,
-        offer: Offer,
+        offer: UploadRequest,
         owner: Owner,
         held: impl Future<Output = Result<u64>>,
-    ) -> Result<Admitted> {
+    ) -> Result<AdmittedUpload> {
         if let Some(hash) = offer.hash {
             offer.check_hash(hash)?;
         }
         self.backend.policy.check_uploader(owner)?;
-        if let Some(label) = offer.label.as_deref().and_then(MediaType::from_label) {
+        if let Some(label) = offer.label.as_deref().and_then(MediaType::from_content_type) {
             self.backend.policy.check_type(owner, &label)?;
         }
         if let Some(id) = offer.expected_hash() {
@@ -136,7 +136,7 @@ impl Admission {
         let max_size = self.backend.policy.uploads().max_size;
         let mut limits = vec![(max_size.0, Error::TooLarge(max_size))];
         if let Some(quota) = self.backend.policy.quota(owner) {
-            let used = Size(self.backend.catalog.used(owner).await?);
+            let used = ByteCount(self.backend.catalog.used(owner).await?);
             let left = quota.0.saturating_sub(used.0);
             let held = if offer.size.is_some_and(|size| size <= left) { 0 } else { held.await? };
             limits.push((left.max(held), Error::OverQuota { quota, used }));
@@ -150,11 +150,11 @@ impl Admission {
         if let Some(index) = limits.iter().position(|(limit, _)| size > *limit) {
             return Err(limits.swap_remove(index).1);
         }
-        if size > self.backend.store.capacity().room().await? {
+        if size > self.backend.store.capacity().space_for_uploads().await? {
             return Err(store::Error::DiskFull.into());
         }
         let (limit, over_limit) = limits.into_iter().min_by_key(|(limit, _)| *limit).unzip();
-        Ok(Admitted {
+        Ok(AdmittedUpload {
             offer,
             owner,
             limit: limit.unwrap_or_default(),
@@ -171,10 +171,10 @@ impl Admission {
 
     pub(super) async fn receive(
         &self,
-        admitted: &mut Admitted,
+        admitted: &mut AdmittedUpload,
         body: impl Stream<Item = io::Result<Bytes>>,
-        form: Form,
-    ) -> Result<Staged> {
+        form: StagingLayout,
+    ) -> Result<StagedUpload> {
         let _slot = match admitted.is_from_client {
             true => Some(self.backend.store.stager().upload_slot().await?),
             false => None,
@@ -201,7 +201,8 @@ impl Admission {
         media_type: &MediaType,
         head: &[u8],
     ) -> Result<()> {
-        let mut types = std::iter::once(media_type.clone()).chain(media_type.doubt(head));
+        let mut types =
+            std::iter::once(media_type.clone()).chain(media_type.type_suggested_by(head));
         types.try_for_each(|found| self.backend.policy.check_type(owner, &found))
     }
 }

@@ -5,13 +5,13 @@ use std::sync::Arc;
 
 use super::{
     error::{Error, Result},
-    policy::Policy,
+    policy::UploadPolicy,
 };
 use crate::{
     catalog::{Catalog, Transaction},
-    content::{ContentId, Target},
+    content::{ContentId, TargetHash},
     gate::ReadGate,
-    media::Media,
+    media::MediaService,
     store::Store,
 };
 
@@ -20,8 +20,8 @@ pub(super) struct Backend {
     pub store: Arc<Store>,
     pub catalog: Catalog,
     pub gate: ReadGate,
-    pub policy: Policy,
-    pub media: Arc<Media>,
+    pub policy: UploadPolicy,
+    pub media: Arc<MediaService>,
 }
 
 impl Backend {
@@ -30,7 +30,7 @@ impl Backend {
         &self,
         change: impl Future<Output = Result<T>> + Send + 'static,
     ) -> Result<T> {
-        self.store.committer().change(change).await
+        self.store.committer().run_to_completion(change).await
     }
 
     /// Begins a transaction that frees space, and therefore must work on a full disk.
@@ -41,7 +41,7 @@ impl Backend {
 
     /// Fails if an admin has taken this content down.
     pub async fn check_not_blocked(&self, id: ContentId) -> Result<()> {
-        let target = Target::Content(id);
+        let target = TargetHash::Content(id);
         if self.catalog.is_blocked(target).await? { Err(Error::Blocked(target)) } else { Ok(()) }
     }
 }

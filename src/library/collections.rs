@@ -9,12 +9,12 @@ use super::{
     error::{Error, Result},
     hold_recorder::{Draft, Ending, HoldRecorder},
     hold_steps::check_may_publish,
-    options::{Added, Edit, IfHeld},
+    options::{IfHeld, ItemEdit, StoredItem},
 };
 use crate::{
     catalog::Collection,
     content::{
-        Content, ContentId, FileName, InfoHash, Owner, RelativePath, Sha1Pieces, Timestamp,
+        Content, ContentId, FileName, InfoHash, Owner, RelativePath, Sha1PieceHasher, Timestamp,
         Visibility, portable,
     },
     gate::{Caller, Readable},
@@ -57,11 +57,11 @@ pub struct Collections {
 }
 
 impl Collections {
-    pub async fn collect(
+    pub async fn create(
         self: &Arc<Self>,
         caller: Owner,
         new: NewCollection,
-    ) -> Result<Added<Collection>> {
+    ) -> Result<StoredItem<Collection>> {
         let NewCollection { name, visibility, files, folder, if_held } = new;
         let ending = folder.map(|folder| Ending::Uploads(caller, folder));
         self.collect_files(Draft { owner: caller, name, visibility, if_held, ending }, files).await
@@ -71,7 +71,7 @@ impl Collections {
         self: &Arc<Self>,
         draft: Draft,
         files: Vec<Entry>,
-    ) -> Result<Added<Collection>> {
+    ) -> Result<StoredItem<Collection>> {
         let caller = draft.owner;
         self.backend.policy.check_uploader(caller)?;
         let owner = caller.of_named(
@@ -102,7 +102,7 @@ impl Collections {
         draft: Draft,
         torrent: Torrent,
         paths: Vec<RelativePath>,
-    ) -> Result<Added<Collection>> {
+    ) -> Result<StoredItem<Collection>> {
         let this = Arc::clone(self);
         self.backend
             .change(async move {
@@ -158,7 +158,7 @@ impl Collections {
         }
         // Pieces run across the files' borders, so the files' own piece hashes are of no use.
         let piece_length = folder_piece_length(size);
-        let mut hasher = Sha1Pieces::new(piece_length);
+        let mut hasher = Sha1PieceHasher::new(piece_length);
         let mut files = Vec::with_capacity(members.len());
         for Member { portable, content, .. } in members {
             let mut parts = pin!(content.read(0..content.size));
@@ -190,7 +190,7 @@ impl Collections {
         self: &Arc<Self>,
         owner: Owner,
         infohash: InfoHash,
-        edit: Edit,
+        edit: ItemEdit,
     ) -> Result<Collection> {
         self.backend.policy.check_not_banned(owner)?;
         let this = Arc::clone(self);
@@ -225,7 +225,7 @@ impl Collections {
                     && !only_own
                     && let Some(admin) = this.backend.policy.admin(owner)
                 {
-                    for anonymous in tx.anonymous_collectors(infohash).await? {
+                    for anonymous in tx.anonymous_collection_owners(infohash).await? {
                         removed |= tx.remove_collection(anonymous, infohash).await?;
                         admin.log(&mut tx, "remove unsigned", infohash, "").await?;
                     }

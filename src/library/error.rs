@@ -4,9 +4,9 @@ use std::io;
 
 use crate::{
     catalog,
-    config::Size,
-    content::{ContentId, MediaType, Target},
-    fetch::Fault,
+    config::ByteCount,
+    content::{ContentId, MediaType, TargetHash},
+    fetch::FetchError,
     store,
 };
 
@@ -19,7 +19,7 @@ pub enum Error {
     #[error("this key is banned from this gateway")]
     Banned,
     #[error("{0} has been taken down, and may not be stored here")]
-    Blocked(Target),
+    Blocked(TargetHash),
     #[error("this gateway does not take {found}, only {allowed} (uploads.types)")]
     WrongType { found: MediaType, allowed: String },
     #[error("too many reports are waiting for the gateway's admins; try again later")]
@@ -27,11 +27,11 @@ pub enum Error {
     #[error("{0}")]
     Unknown(&'static str),
     #[error("the upload is too large: this gateway takes files of up to {0} (uploads.max_size)")]
-    TooLarge(Size),
+    TooLarge(ByteCount),
     #[error(
         "this would exceed your quota of {quota}, of which {used} is used; remove some files, or cancel unfinished uploads"
     )]
-    OverQuota { quota: Size, used: Size },
+    OverQuota { quota: ByteCount, used: ByteCount },
     #[error("the body's SHA-256 is {actual}, but {declared} was declared")]
     WrongHash { declared: ContentId, actual: ContentId },
     #[error("the token has no x tag for {0}, the SHA-256 of this upload")]
@@ -55,11 +55,11 @@ pub enum Error {
     #[error("you have {0} imports under way, which is the limit; wait for some, or cancel them")]
     TooManyImports(usize),
     #[error("this would exceed the mirror's budget of {budget}, of which {used} is used")]
-    OverBudget { budget: Size, used: Size },
+    OverBudget { budget: ByteCount, used: ByteCount },
     #[error("what was fetched has the SHA-256 {actual}, not {wanted}")]
     WrongSource { wanted: ContentId, actual: ContentId },
     #[error(transparent)]
-    Fetch(Fault),
+    Fetch(FetchError),
     #[error("{0} is not stored here; upload it before the collection")]
     MissingContent(ContentId),
     #[error("different content already has this infohash (a SHA-1 collision); choose another name")]
@@ -78,10 +78,10 @@ impl From<catalog::Error> for Error {
     }
 }
 
-impl From<Fault> for Error {
-    fn from(fault: Fault) -> Self {
+impl From<FetchError> for Error {
+    fn from(fault: FetchError) -> Self {
         match fault {
-            Fault::Disk(error) => Self::Store(io::Error::new(error.kind(), error).into()),
+            FetchError::Disk(error) => Self::Store(io::Error::new(error.kind(), error).into()),
             fault => Self::Fetch(fault),
         }
     }
@@ -93,7 +93,7 @@ pub type Result<T> = std::result::Result<T, Error>;
 pub(super) fn as_fetched(error: Error) -> Error {
     match error {
         Error::WrongHash { declared, actual } => Error::WrongSource { wanted: declared, actual },
-        Error::Store(store::Error::CutOff { cause, .. }) => match cause.downcast::<Fault>() {
+        Error::Store(store::Error::CutOff { cause, .. }) => match cause.downcast::<FetchError>() {
             Ok(fault) => fault.into(),
             Err(cause) => store::Error::from(cause).into(),
         },

@@ -6,10 +6,10 @@ use super::{
     backend::Backend,
     error::{Error, Result},
     hold_steps::put_torrent,
-    options::Edit,
+    options::ItemEdit,
 };
 use crate::{
-    catalog::File,
+    catalog::FileRecord,
     content::{ContentId, FileName, InfoHash, Owner},
     gate::{Caller, SwarmOf},
     torrent::Torrent,
@@ -49,7 +49,7 @@ impl Files {
                     return Err(unknown());
                 }
                 put_torrent(&mut tx, &torrent).await?;
-                if !tx.lend_hold(id, None, infohash).await? {
+                if !tx.attach_torrent(id, None, infohash).await? {
                     return Err(unknown());
                 }
                 tx.commit().await?;
@@ -59,7 +59,7 @@ impl Files {
     }
 
     /// An owner's file of some content.
-    pub async fn file(&self, owner: Owner, id: ContentId) -> Result<Option<File>> {
+    pub async fn file(&self, owner: Owner, id: ContentId) -> Result<Option<FileRecord>> {
         Ok(self.backend.catalog.file(owner, id).await?)
     }
 
@@ -67,8 +67,8 @@ impl Files {
         self: &Arc<Self>,
         owner: Owner,
         id: ContentId,
-        edit: Edit,
-    ) -> Result<File> {
+        edit: ItemEdit,
+    ) -> Result<FileRecord> {
         self.backend.policy.check_not_banned(owner)?;
         let this = Arc::clone(self);
         self.backend

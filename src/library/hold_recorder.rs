@@ -6,16 +6,17 @@
 use std::{collections::HashSet, sync::Arc};
 
 use super::{
-    admission::{Admitted, Offer},
+    admission::{AdmittedUpload, UploadRequest},
     backend::Backend,
     error::{Error, Result},
     hold_steps::{check_may_publish, finish_import, put_torrent, release_folder},
-    options::{Added, Edit, IfHeld},
+    options::{IfHeld, ItemEdit, StoredItem},
 };
 use crate::{
-    catalog::{Collection, File, Import, Transaction},
+    catalog::{Collection, FileRecord, ImportRecord, Transaction},
     content::{
-        Content, ContentId, FileName, MediaType, Owner, RelativePath, Target, Timestamp, Visibility,
+        Content, ContentId, FileName, MediaType, Owner, RelativePath, TargetHash, Timestamp,
+        Visibility,
     },
     torrent::Torrent,
 };
@@ -32,7 +33,7 @@ pub(super) struct Draft {
 /// What a collection's files came by, which ends as it is made.
 pub(super) enum Ending {
     Uploads(Owner, FileName),
-    Import(Box<Import>),
+    Import(Box<ImportRecord>),
 }
 
 /// Writes the catalog rows that give an owner a file or a collection.
@@ -57,15 +58,16 @@ impl HoldRecorder {
     pub(super) async fn record_file(
         &self,
         tx: &mut Transaction,
-        Admitted { mut offer, owner, .. }: Admitted,
-        &Added { item: ref content, is_new }: &Added<Content>,
+        AdmittedUpload { mut offer, owner, .. }: AdmittedUpload,
+        &StoredItem { item: ref content, is_new }: &StoredItem<Content>,
         sha1: &[u8],
-    ) -> Result<File> {
+    ) -> Result<FileRecord> {
         // New content has no file and no media yet, and already has this file's type.
         let before = if is_new { None } else { tx.file(owner, content.id).await? };
         let mut file = match before {
             Some(mut file) => {
-                tx.renew_holding(owner, Target::Content(content.id), content.created_at).await?;
+                tx.renew_owned_item(owner, TargetHash::Content(content.id), content.created_at)
+                    .await?;
                 if offer.if_held == IfHeld::Keep {
                     return Ok(file);
                 }
@@ -81,7 +83,7 @@ impl HoldRecorder {
             }
             None => {
                 self.charge(tx, owner, content.size).await?;
-                File {
+                FileRecord {
                     owner,
                     content: content.id,
                     size: content.size,
@@ -94,14 +96,16 @@ impl HoldRecorder {
                 }
             }
         };
-        if offer.label.as_deref().and_then(MediaType::from_label).is_some()
+        if offer.label.as_deref().and_then(MediaType::from_content_type).is_some()
             || file.media_type.is_generic()
         {
             file.media_type = content.media_type.clone();
         }
-        Edit { name: offer.name, visibility: offer.visibility }.apply(tx, &mut file, sha1).await?;
+        ItemEdit { name: offer.name, visibility: offer.visibility }
+            .apply(tx, &mut file, sha1)
+            .await?;
         if !is_new {
-            tx.settle_type(content.id).await?;
+            tx.update_served_type(content.id).await?;
         }
         Ok(file)
     }
@@ -112,10 +116,10 @@ impl HoldRecorder {
         Draft { owner, name, mut visibility, mut if_held, ending }: Draft,
         torrent: &Torrent,
         paths: Vec<RelativePath>,
-    ) -> Result<Added<Collection>> {
+    ) -> Result<StoredItem<Collection>> {
         let contents: HashSet<ContentId> =
             torrent.files().iter().map(|file| file.content).collect();
-        let target = Target::Torrent(torrent.summary.infohash);
+        let target = TargetHash::Torrent(torrent.summary.infohash);
         self.backend.policy.check_uploader(owner)?;
         for &id in &contents {
             if !tx.has_content(id).await? {
@@ -144,8 +148,8 @@ impl HoldRecorder {
                 held.visibility = visibility;
                 tx.update_collection(&held).await?;
             }
-            tx.renew_holding(owner, target, Timestamp::now()).await?;
-            return Ok(Added { item: held, is_new: false });
+            tx.renew_owned_item(owner, target, Timestamp::now()).await?;
+            return Ok(StoredItem { item: held, is_new: false });
         }
         let collection = Collection {
             owner,
@@ -157,7 +161,7 @@ impl HoldRecorder {
         };
         self.charge(tx, owner, torrent.summary.size).await?;
         tx.add_collection(&collection, &paths).await?;
-        Ok(Added { item: collection, is_new: true })
+        Ok(StoredItem { item: collection, is_new: true })
     }
 
     /// Ends an import of bytes that its owner has as the file `held`. That file keeps its name and its
@@ -165,9 +169,9 @@ impl HoldRecorder {
     pub(super) async fn import_beside(
         &self,
         tx: &mut Transaction,
-        import: &Import,
-        mut held: File,
-        offer: Offer,
+        import: &ImportRecord,
+        mut held: FileRecord,
+        offer: UploadRequest,
         torrent: Option<Torrent>,
     ) -> Result<()> {
         let (owner, id) = (held.owner, held.content);
@@ -205,14 +209,14 @@ impl HoldRecorder {
             // A mirror seeds every torrent that is announced, and lists the content once.
             Some(torrent) => {
                 put_torrent(tx, &torrent).await?;
-                tx.lend_hold(id, Some(owner), torrent.summary.infohash).await?;
+                tx.attach_torrent(id, Some(owner), torrent.summary.infohash).await?;
             }
             None => {}
         }
-        let target = Target::Content(id);
+        let target = TargetHash::Content(id);
         let visibility = finish_import(tx, import, target, offer.visibility).await?;
         tx.take_over_part(owner, id).await?;
-        tx.renew_holding(owner, target, Timestamp::now()).await?;
+        tx.renew_owned_item(owner, target, Timestamp::now()).await?;
         if visibility == Some(Visibility::Public) && import.mirror.is_none() && name == held.name {
             held.visibility = Visibility::Public;
             tx.put_file(&held).await?;
@@ -225,8 +229,8 @@ impl HoldRecorder {
     pub(super) async fn split_off_imported_torrent(
         &self,
         tx: &mut Transaction,
-        file: &mut File,
-        offer: &Offer,
+        file: &mut FileRecord,
+        offer: &UploadRequest,
     ) -> Result<()> {
         let Some(torrent) = file.torrent.clone() else { return Ok(()) };
         let is_renamed = offer.name.as_ref().is_some_and(|name| *name != file.name);
@@ -238,7 +242,7 @@ impl HoldRecorder {
         if !is_displaced {
             return Ok(());
         }
-        tx.drop_hold(file, torrent.infohash).await?;
+        tx.detach_torrent(file, torrent.infohash).await?;
         file.torrent = None;
         if tx.collection(file.owner, torrent.infohash).await?.is_none() {
             self.charge(tx, file.owner, file.size).await?;

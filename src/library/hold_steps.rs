@@ -2,23 +2,23 @@
 
 use super::{
     error::{Error, Result},
-    options::Edit,
+    options::ItemEdit,
 };
 use crate::{
-    catalog::{File, Import, Transaction},
-    content::{FileName, InfoHash, Owner, Target, Visibility},
+    catalog::{FileRecord, ImportRecord, Transaction},
+    content::{FileName, InfoHash, Owner, TargetHash, Visibility},
     torrent::Torrent,
 };
 
 /// Each name that a file has had keeps a torrent.
 const MAX_NAMES: usize = 1000;
 
-impl Edit {
+impl ItemEdit {
     /// Writes the changed file. A new name gives it a new torrent, and until then an imported one stays.
     pub(super) async fn apply(
         self,
         tx: &mut Transaction,
-        file: &mut File,
+        file: &mut FileRecord,
         sha1: &[u8],
     ) -> Result<()> {
         if let Some(name) = self.name.filter(|name| *name != file.name) {
@@ -43,7 +43,7 @@ impl Edit {
 }
 
 pub(super) async fn put_torrent(tx: &mut Transaction, torrent: &Torrent) -> Result<()> {
-    let target = Target::Torrent(torrent.summary.infohash);
+    let target = TargetHash::Torrent(torrent.summary.infohash);
     if tx.is_blocked(target).await? {
         return Err(Error::Blocked(target));
     }
@@ -67,8 +67,8 @@ pub(super) async fn check_may_publish(
 /// `stated` one, unless the import has been unlisted since it began.
 pub(super) async fn finish_import(
     tx: &mut Transaction,
-    import: &Import,
-    result: Target,
+    import: &ImportRecord,
+    result: TargetHash,
     stated: Option<Visibility>,
 ) -> Result<Option<Visibility>> {
     if !tx.finish_import(import.id, result).await? {

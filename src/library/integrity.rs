@@ -7,9 +7,9 @@ use tokio::{sync::mpsc, time::Instant};
 
 use super::{backend::Backend, error::Result};
 use crate::{
-    config::{Rate, Storage},
+    config::{ByteRate, StorageConfig},
     content::{Content, ContentId, FileName, Timestamp},
-    store::{self, Shelves},
+    store::{self, ObjectDir},
 };
 
 const NOTE: &str = "scrub";
@@ -21,7 +21,7 @@ const MIN_COST: u64 = 64_000;
 
 #[derive(Default, Deserialize, utoipa::ToSchema)]
 #[serde(deny_unknown_fields, default)]
-pub struct Check {
+pub struct CheckOptions {
     pub repair: bool,
     /// A backup on the gateway's machine to take good pieces from.
     #[schema(value_type = Option<String>)]
@@ -83,16 +83,16 @@ impl IntegrityChecker {
     /// Stops if no one listens.
     pub async fn check(
         self: &Arc<Self>,
-        check: Check,
+        check: CheckOptions,
         findings: mpsc::Sender<Finding>,
     ) -> Result<()> {
-        for fault in self.backend.catalog.faults().await? {
+        for fault in self.backend.catalog.integrity_errors().await? {
             let _ = findings.send(Finding::Catalog { fault }).await;
         }
         for path in self.backend.store.audit().find_unknown().await? {
             let _ = findings.send(Finding::Unknown { path }).await;
         }
-        let backup = check.from.map(|path| self.backend.store.repairer().shelves_of_backup(&path));
+        let backup = check.from.map(|path| self.backend.store.repairer().open_backup(&path));
         let total = self.backend.catalog.totals().await?.bytes;
         let (mut after, mut contents, mut checked, mut told) = (None, 0, 0, Instant::now());
         while let Some(content) =
@@ -143,7 +143,7 @@ impl IntegrityChecker {
         self: &Arc<Self>,
         content: &Content,
         damaged: &[usize],
-        backup: Option<&Shelves>,
+        backup: Option<&ObjectDir>,
     ) -> Result<(Outcome, Option<String>)> {
         let (id, damaged, backup) = (content.id, damaged.to_vec(), backup.cloned());
         let this = Arc::clone(self);
@@ -174,14 +174,14 @@ impl IntegrityChecker {
     }
 
     pub async fn scrub_state(&self) -> Result<Scrub> {
-        Ok(self.backend.catalog.note(NOTE).await?.unwrap_or_default())
+        Ok(self.backend.catalog.persisted_value(NOTE).await?.unwrap_or_default())
     }
 
     async fn save_scrub(&self, state: Scrub) -> Result<()> {
         Ok(self
             .backend
             .catalog
-            .save_note(
+            .save_persisted_value(
                 NOTE,
                 &Scrub { damaged: self.backend.store.integrity().damage().contents(), ..state },
             )
@@ -190,7 +190,7 @@ impl IntegrityChecker {
 
     /// Looks again at what was known to be damaged, and then makes a pass whenever one is due. It
     /// returns only with an error.
-    pub async fn keep_scrubbing(self: &Arc<Self>, settings: &Storage) -> Result<()> {
+    pub async fn keep_scrubbing(self: &Arc<Self>, settings: &StorageConfig) -> Result<()> {
         let Scrub { mut after, mut finished_at, damaged } = self.scrub_state().await?;
         for id in damaged {
             if let Some(content) = self.backend.catalog.content(id).await? {
@@ -220,7 +220,7 @@ impl IntegrityChecker {
     }
 
     /// Mends what it can without a backup. Returns whether the content is whole.
-    async fn scrub(self: &Arc<Self>, content: &Content, Rate(rate): Rate) -> Result<bool> {
+    async fn scrub(self: &Arc<Self>, content: &Content, ByteRate(rate): ByteRate) -> Result<bool> {
         let mut damaged = Vec::new();
         for index in 0..content.digests.len() {
             let cost = MIN_COST.max(content.pieces().len_of(index) as u64);

@@ -9,10 +9,10 @@ use super::{
 };
 use crate::{
     catalog::{
-        Account, Block, Collection, File, LogEntry, Page, Position, QueuedJob, Report, Scope,
-        Subject,
+        AbuseReportRecord, Account, AdminLogRecord, AnnouncementSubject, BlockedHashRecord,
+        Collection, FileRecord, ListPageRequest, ListScope, PageCursor, QueuedJob,
     },
-    content::{ContentId, EventId, Owner, Target, Visibility},
+    content::{ContentId, EventId, Owner, TargetHash, Visibility},
     gate::Caller,
 };
 
@@ -25,7 +25,11 @@ pub struct Lists {
 }
 
 impl Lists {
-    pub async fn files(&self, caller: Caller, page: &Page) -> Result<Vec<(Position, File)>> {
+    pub async fn files(
+        &self,
+        caller: Caller,
+        page: &ListPageRequest,
+    ) -> Result<Vec<(PageCursor, FileRecord)>> {
         self.check_scope(caller, page.scope)?;
         Ok(self.backend.catalog.files(page).await?)
     }
@@ -33,19 +37,19 @@ impl Lists {
     pub async fn collections(
         &self,
         caller: Caller,
-        page: &Page,
-    ) -> Result<Vec<(Position, Collection)>> {
+        page: &ListPageRequest,
+    ) -> Result<Vec<(PageCursor, Collection)>> {
         self.check_scope(caller, page.scope)?;
         Ok(self.backend.catalog.collections(page).await?)
     }
 
     /// Anyone may list what is public. Unlisted rows are listed only for their owner and for admins.
-    fn check_scope(&self, caller: Caller, scope: Scope) -> Result<()> {
+    fn check_scope(&self, caller: Caller, scope: ListScope) -> Result<()> {
         let is_admin = || caller.owner().is_some_and(|owner| self.backend.policy.is_admin(owner));
         let is_allowed = match scope {
-            Scope::Public | Scope::PublishedBy(_) => true,
-            Scope::OwnedBy(owner) => caller.owner() == Some(owner) || is_admin(),
-            Scope::All | Scope::Anonymous => is_admin(),
+            ListScope::Public | ListScope::PublishedBy(_) => true,
+            ListScope::OwnedBy(owner) => caller.owner() == Some(owner) || is_admin(),
+            ListScope::All | ListScope::Anonymous => is_admin(),
         };
         if is_allowed { Ok(()) } else { Err(Error::Unknown("there is no such list")) }
     }
@@ -56,7 +60,7 @@ impl Lists {
         caller: Caller,
         owner: Owner,
         id: ContentId,
-    ) -> Result<Option<Position>> {
+    ) -> Result<Option<PageCursor>> {
         let found = self.backend.catalog.position_of_file(owner, id).await?;
         let is_own = caller.owner() == Some(owner);
         let visible = found.filter(|&(_, visibility)| is_own || visibility == Visibility::Public);
@@ -64,36 +68,52 @@ impl Lists {
     }
 
     /// What followed keys have announced, each item as JSON.
-    pub async fn discovered(&self, page: &Page) -> Result<Vec<(Position, (String,))>> {
+    pub async fn discovered(&self, page: &ListPageRequest) -> Result<Vec<(PageCursor, (String,))>> {
         Ok(self.backend.catalog.discovered(page).await?)
     }
 
     /// The kind and id of each Nostr event that announces an owner's public file or collection.
     pub async fn announcements(
         &self,
-        subject: Subject,
+        subject: AnnouncementSubject,
         owner: Owner,
     ) -> Result<Vec<(u16, EventId)>> {
         Ok(self.backend.catalog.announcements(subject, owner).await?)
     }
 
     /// Every owner's files and collections that hold some content or a torrent.
-    pub async fn holders(&self, _: Admin, target: Target) -> Result<(Vec<File>, Vec<Collection>)> {
+    pub async fn holders(
+        &self,
+        _: Admin,
+        target: TargetHash,
+    ) -> Result<(Vec<FileRecord>, Vec<Collection>)> {
         let catalog = &self.backend.catalog;
         let files = catalog.files_of(target).await?;
         Ok((files, catalog.collections_of(target, MAX_HOLDING_COLLECTIONS).await?))
     }
 
-    pub async fn open_reports(&self, _: Admin, page: &Page) -> Result<Vec<(Position, Report)>> {
+    pub async fn open_reports(
+        &self,
+        _: Admin,
+        page: &ListPageRequest,
+    ) -> Result<Vec<(PageCursor, AbuseReportRecord)>> {
         Ok(self.backend.catalog.open_reports(page).await?)
     }
 
     /// The hashes that admins have taken down.
-    pub async fn blocks(&self, _: Admin, page: &Page) -> Result<Vec<(Position, Block)>> {
+    pub async fn blocks(
+        &self,
+        _: Admin,
+        page: &ListPageRequest,
+    ) -> Result<Vec<(PageCursor, BlockedHashRecord)>> {
         Ok(self.backend.catalog.blocks(page).await?)
     }
 
-    pub async fn admin_log(&self, _: Admin, page: &Page) -> Result<Vec<(Position, LogEntry)>> {
+    pub async fn admin_log(
+        &self,
+        _: Admin,
+        page: &ListPageRequest,
+    ) -> Result<Vec<(PageCursor, AdminLogRecord)>> {
         Ok(self.backend.catalog.admin_log(page).await?)
     }
 

@@ -6,17 +6,17 @@ use bytes::Bytes;
 use futures_util::Stream;
 
 use super::{
-    admission::{Admission, Admitted, Offer},
+    admission::{Admission, AdmittedUpload, UploadRequest},
     backend::Backend,
     error::{Error, Result},
-    options::Added,
+    options::StoredItem,
     uploads::Uploads,
 };
 use crate::{
-    catalog::{File, JobStatus, MediaInfo, TranscodePayload},
+    catalog::{FileRecord, JobStatus, MediaInfo, TranscodePayload},
     content::{Content, ContentId, MediaType, Owner},
     gate::Readable,
-    media::Transcode,
+    media::TranscodeJob,
     store,
 };
 
@@ -28,33 +28,34 @@ pub struct MediaFiles {
 }
 
 impl MediaFiles {
-    pub async fn admit_media(&self, offer: Offer) -> Result<Admitted> {
-        let label = offer.label.as_deref().and_then(MediaType::from_label);
+    pub async fn admit_media(&self, offer: UploadRequest) -> Result<AdmittedUpload> {
+        let label = offer.label.as_deref().and_then(MediaType::from_content_type);
         let admitted = self.admission.admit_file(offer).await?;
-        label.map_or(Ok(()), |label| self.backend.media.check_label(&label))?;
+        label.map_or(Ok(()), |label| self.backend.media.check_media_type(&label))?;
         Ok(admitted)
     }
 
     /// Stores a cleaned copy, and not the original, whose hash it also returns.
     pub async fn upload_media(
         self: &Arc<Self>,
-        mut admitted: Admitted,
+        mut admitted: AdmittedUpload,
         body: impl Stream<Item = io::Result<Bytes>>,
-    ) -> Result<(Added<File>, ContentId)> {
-        let original = self.admission.receive(&mut admitted, body, store::Form::OneFile).await?;
+    ) -> Result<(StoredItem<FileRecord>, ContentId)> {
+        let original =
+            self.admission.receive(&mut admitted, body, store::StagingLayout::SingleFile).await?;
         let original_id = original.id;
         self.backend.check_not_blocked(original_id).await?;
         let cleaned = self.backend.media.clean(original).await?;
         let (size, body) = store::open_file(&cleaned.path).await?;
-        let Offer { user, name, visibility, .. } = admitted.offer;
-        let name = name.map(|name| name.retyped(&cleaned.media_type));
-        let offer = Offer {
+        let UploadRequest { user, name, visibility, .. } = admitted.offer;
+        let name = name.map(|name| name.with_extension_for(&cleaned.media_type));
+        let offer = UploadRequest {
             user,
             name,
             visibility,
             size: Some(size),
             label: Some(cleaned.media_type.to_string()),
-            ..Offer::default()
+            ..UploadRequest::default()
         };
         Ok((
             self.uploads.upload_file(self.admission.admit_file(offer).await?, body).await?,
@@ -101,7 +102,7 @@ impl MediaFiles {
                 if file.media.is_some_and(|media| media.mp4.is_none()) {
                     return Err(Error::Invalid("this file is an image, not a video".into()));
                 }
-                Transcode::enqueue(&mut tx, id, file.size).await?;
+                TranscodeJob::enqueue(&mut tx, id, file.size).await?;
                 Ok(tx.commit().await?)
             })
             .await

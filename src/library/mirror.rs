@@ -5,15 +5,15 @@ use std::{io, sync::Arc};
 use futures_util::TryStreamExt;
 
 use super::{
-    admission::{Admission, Offer},
+    admission::{Admission, UploadRequest},
     backend::Backend,
     error::{Error, Result, as_fetched},
-    options::Added,
+    options::StoredItem,
     uploads::Uploads,
 };
 use crate::{
-    catalog::File,
-    fetch::{Bookmark, Fetcher, Web},
+    catalog::FileRecord,
+    fetch::{Fetcher, HttpSource, ResumePoint},
 };
 
 /// Stores the file at a URL as the caller's own file (Blossom's `PUT /mirror`).
@@ -26,7 +26,11 @@ pub struct BlobMirror {
 
 impl BlobMirror {
     /// Content that is here already is not fetched: whoever has its hash could download it anyway.
-    pub async fn mirror(&self, mut offer: Offer, mut web: Web) -> Result<Added<File>> {
+    pub async fn mirror(
+        &self,
+        mut offer: UploadRequest,
+        mut web: HttpSource,
+    ) -> Result<StoredItem<FileRecord>> {
         let authorized = offer.authorized.clone();
         let is_authorized = |hash: &_| authorized.as_ref().is_none_or(|all| all.contains(hash));
         // A URL's hash says what it must be only if the token is for that.
@@ -35,25 +39,27 @@ impl BlobMirror {
         let is_other = web.hash.is_some_and(|named| Some(named) != offer.hash);
         web.hash = offer.hash;
         // The body's length and type are the request's own. A key that may not upload causes no fetch.
-        let offer = Offer { size: None, label: None, ..offer };
+        let offer = UploadRequest { size: None, label: None, ..offer };
         let caller = self.admission.admit_file(offer.clone()).await?.owner.into();
 
         if let Some(id) = offer.hash.filter(|_| !is_other)
             && let Some(content) = self.backend.gate.open(caller, id).await?
             && !content.is_known_damaged()
         {
-            let admitted =
-                self.admission.admit_file(Offer { size: Some(content.size), ..offer }).await?;
-            return Ok(Added {
+            let admitted = self
+                .admission
+                .admit_file(UploadRequest { size: Some(content.size), ..offer })
+                .await?;
+            return Ok(StoredItem {
                 item: self.uploads.adopt(admitted, &content, None, None).await?,
                 is_new: false,
             });
         }
-        let download = self.fetcher.open(&web, &Bookmark::default()).await?;
+        let download = self.fetcher.open(&web, &ResumePoint::default()).await?;
         let head = download.head.clone();
         let admitted = self
             .admission
-            .admit_file(Offer { size: head.size, label: head.label, ..offer })
+            .admit_file(UploadRequest { size: head.size, label: head.content_type, ..offer })
             .await?;
         let storing =
             self.uploads.upload_file(admitted, download.into_stream().map_err(io::Error::other));

@@ -32,22 +32,25 @@ use std::sync::Arc;
 
 pub use self::{
     admin::Admin,
-    admission::Offer,
+    admission::UploadRequest,
     collections::NewCollection,
     error::{Error, Result},
-    imports::{ImportSettings, Importer, Mirroring, NewImport, Pick, keep_mirroring},
-    integrity::Check,
-    options::{Added, Edit, IfFinished, IfHeld},
-    origins::{Answer, Arrival, OriginCache, OriginRequest, Version, max_age_of_request},
-    resumable::More,
-    retention::Expiry,
+    imports::{ImportHandler, ImportSettings, MirrorHandler, NewImport, keep_mirroring},
+    integrity::CheckOptions,
+    options::{IfFinished, IfHeld, ItemEdit, StoredItem},
+    origins::{
+        IncomingFile, OriginCache, OriginFileVersion, OriginRequest, OriginResponse,
+        max_age_of_request,
+    },
+    resumable::AppendRequest,
+    retention::ExpiryEvent,
     sessions::SESSION_LIFETIME,
 };
 use self::{
     admission::Admission, backend::Backend, collections::Collections, files::Files,
     hold_recorder::HoldRecorder, imports::Imports, integrity::IntegrityChecker, lists::Lists,
-    media::MediaFiles, mirror::BlobMirror, moderation::Moderation, policy::Policy, quotas::Quotas,
-    replication::Replication, resumable::ResumableUploads, retention::Retention,
+    media::MediaFiles, mirror::BlobMirror, moderation::Moderation, policy::UploadPolicy,
+    quotas::Quotas, replication::Replication, resumable::ResumableUploads, retention::Retention,
     sessions::Sessions, statistics::Statistics, uploads::Uploads,
 };
 use crate::{
@@ -56,8 +59,8 @@ use crate::{
     content::UserId,
     fetch::Fetcher,
     gate::{Caller, ReadGate, ReadTarget, Readable},
-    media::Media,
-    replica::Replicas,
+    media::MediaService,
+    replica::ReplicaService,
     store::{self, Store},
 };
 
@@ -67,8 +70,8 @@ use crate::{
 pub struct StorageServices {
     pub store: Arc<Store>,
     pub catalog: Catalog,
-    pub media: Arc<Media>,
-    pub replicas: Option<Arc<Replicas>>,
+    pub media: Arc<MediaService>,
+    pub replicas: Option<Arc<ReplicaService>>,
 }
 
 /// The entry point to all that users can do with stored files, with one part for each job.
@@ -101,7 +104,7 @@ impl Library {
     ) -> Result<Self> {
         let StorageServices { store, catalog, media, replicas } = services;
         let gate = ReadGate::new(Arc::clone(&store), catalog.clone());
-        let policy = Policy::open(config, gateway_user, &catalog).await?;
+        let policy = UploadPolicy::open(config, gateway_user, &catalog).await?;
         let shared = Arc::new(Backend { store, catalog, gate, policy, media });
         let backend = || Arc::clone(&shared);
         let fetcher = Fetcher::new(&config.fetch);
@@ -173,7 +176,7 @@ impl Library {
         &self.backend.gate
     }
 
-    pub fn policy(&self) -> &Policy {
+    pub fn policy(&self) -> &UploadPolicy {
         &self.backend.policy
     }
 

@@ -9,8 +9,8 @@ use super::{
     resumable::ResumableUploads,
 };
 use crate::{
-    catalog::{Removed, Report, Transaction},
-    content::{ContentId, Owner, Target, Timestamp, UserId},
+    catalog::{AbuseReportRecord, TakedownCounts, Transaction},
+    content::{ContentId, Owner, TargetHash, Timestamp, UserId},
 };
 
 const MAX_OPEN_REPORTS: u64 = 100_000;
@@ -24,14 +24,14 @@ const BATCH: usize = 100;
 async fn remove_content(
     tx: &mut Transaction,
     id: ContentId,
-    removed: &mut Removed,
+    removed: &mut TakedownCounts,
 ) -> Result<Vec<ContentId>> {
     let mut copies = vec![id];
     for rendition in tx.playable_renditions(id).await? {
         copies.extend((tx.sources_of(rendition.id).await?.len() == 1).then_some(rendition.id));
     }
     for &copy in &copies {
-        tx.remove_everywhere(copy, removed).await?;
+        tx.take_down_content(copy, removed).await?;
     }
     if tx.has_content(id).await? {
         let why = "this is part of the gateway's own feed; take down the file that it announces";
@@ -69,7 +69,7 @@ impl Moderation {
         let (mut tx, mut is_known) = (self.backend.catalog.begin().await?, false);
         for &(id, kind) in blobs {
             if !tx.has_content(id).await? {
-                is_known |= tx.is_blocked(Target::Content(id)).await?;
+                is_known |= tx.is_blocked(TargetHash::Content(id)).await?;
                 continue;
             }
             is_known = true;
@@ -78,7 +78,7 @@ impl Moderation {
                 sources.map_or(id, |sources| sources[0]),
                 line(&kind[..kind.floor_char_boundary(32)]),
             );
-            let report = Report {
+            let report = AbuseReportRecord {
                 id: 0,
                 sha256,
                 name: None,
@@ -105,7 +105,7 @@ impl Moderation {
         Ok(tx.commit().await?)
     }
 
-    pub async fn forget_reports(&self, now: Timestamp) -> Result<()> {
+    pub async fn expire_reports(&self, now: Timestamp) -> Result<()> {
         let mut tx = self.backend.begin_removal().await?;
         tx.forget_reports(now.minus(KEEP_CLOSED)).await?;
         Ok(tx.commit().await?)
@@ -116,37 +116,37 @@ impl Moderation {
     pub async fn take_down(
         self: &Arc<Self>,
         admin: Admin,
-        target: Target,
+        target: TargetHash,
         reason: String,
-    ) -> Result<(Target, Removed)> {
+    ) -> Result<(TargetHash, TakedownCounts)> {
         let this = Arc::clone(self);
         self.backend
             .change(async move {
                 let (mut tx, mut removed) =
-                    (this.backend.begin_removal().await?, Removed::default());
+                    (this.backend.begin_removal().await?, TakedownCounts::default());
                 let torrent = match target {
-                    Target::Torrent(infohash) => {
+                    TargetHash::Torrent(infohash) => {
                         this.backend.store.lookup().torrent(infohash).await?
                     }
-                    Target::Content(_) => None,
+                    TargetHash::Content(_) => None,
                 };
                 let files = torrent.as_ref().map_or(&[][..], |torrent| torrent.files());
                 let mut blocked = vec![target];
                 let target = match &torrent {
                     Some(torrent) if !torrent.summary.is_folder => {
-                        Target::Content(files[0].content)
+                        TargetHash::Content(files[0].content)
                     }
                     _ => target,
                 };
                 let gone = match target {
-                    Target::Content(id) => remove_content(&mut tx, id, &mut removed).await?,
-                    Target::Torrent(infohash) => {
+                    TargetHash::Content(id) => remove_content(&mut tx, id, &mut removed).await?,
+                    TargetHash::Torrent(infohash) => {
                         tx.remove_collections(infohash, &mut removed).await?;
                         let files = files.iter().filter(|file| file.size > 0);
                         no_longer_stored(&mut tx, files.map(|file| file.content).collect()).await?
                     }
                 };
-                blocked.extend(gone.into_iter().map(Target::Content));
+                blocked.extend(gone.into_iter().map(TargetHash::Content));
                 let reason = line(&reason);
                 for blocked in blocked {
                     tx.block(blocked, target, &reason, Timestamp::now()).await?;
@@ -159,7 +159,7 @@ impl Moderation {
     }
 
     /// It may be uploaded again, and so may all that was blocked with it.
-    pub async fn unblock(&self, admin: Admin, target: Target) -> Result<()> {
+    pub async fn unblock(&self, admin: Admin, target: TargetHash) -> Result<()> {
         let mut tx = self.backend.catalog.begin().await?;
         if !tx.unblock(target).await? {
             return Err(Error::Unknown("this hash is not blocked"));
@@ -208,12 +208,12 @@ impl Moderation {
         let mut count = 0;
         loop {
             let mut tx = self.backend.begin_removal().await?;
-            let targets = self.backend.catalog.holdings_by(owner, BATCH).await?;
+            let targets = self.backend.catalog.items_owned_by(owner, BATCH).await?;
             if targets.is_empty() {
                 return Ok(count);
             }
             for target in targets {
-                count += usize::from(tx.remove_holding(owner, target).await?);
+                count += usize::from(tx.remove_owned_item(owner, target).await?);
             }
             tx.commit().await?;
         }

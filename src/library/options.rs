@@ -16,7 +16,7 @@ pub enum IfFinished {
 }
 
 /// Something that was just stored, and whether the gateway lacked it before.
-pub struct Added<T> {
+pub struct StoredItem<T> {
     pub item: T,
     pub is_new: bool,
 }
@@ -47,7 +47,7 @@ impl FromStr for IfHeld {
 /// Changes to a file or a collection. What is left out stays as it is.
 #[derive(serde::Deserialize, utoipa::ToSchema)]
 #[serde(deny_unknown_fields)]
-pub struct Edit {
+pub struct ItemEdit {
     pub name: Option<FileName>,
     pub visibility: Option<Visibility>,
 }

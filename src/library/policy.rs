@@ -13,13 +13,13 @@ use super::{
 };
 use crate::{
     catalog::{self, Catalog},
-    config::{Config, Size, Uploads},
+    config::{ByteCount, Config, UploadsConfig},
     content::{MediaType, Owner, UserId, Visibility},
 };
 
-pub struct Policy {
+pub struct UploadPolicy {
     /// These two can be reloaded.
-    uploads: RwLock<Arc<Uploads>>,
+    uploads: RwLock<Arc<UploadsConfig>>,
     admins: RwLock<HashSet<UserId>>,
     gateway_user: UserId,
     /// Copies of the catalog's lists.
@@ -29,7 +29,7 @@ pub struct Policy {
     loading: tokio::sync::Mutex<()>,
 }
 
-impl Policy {
+impl UploadPolicy {
     pub async fn open(
         config: &Config,
         gateway_user: UserId,
@@ -46,7 +46,7 @@ impl Policy {
         policy.load(catalog).await.map(|()| policy)
     }
 
-    pub fn uploads(&self) -> Arc<Uploads> {
+    pub fn uploads(&self) -> Arc<UploadsConfig> {
         Arc::clone(&self.uploads.read())
     }
 
@@ -102,7 +102,7 @@ impl Policy {
     }
 
     fn is_allowed(&self, owner: Owner) -> bool {
-        let Uploads { allow, anonymous, .. } = &*self.uploads();
+        let UploadsConfig { allow, anonymous, .. } = &*self.uploads();
         match owner {
             Owner::User(_) => {
                 allow.is_empty()
@@ -114,8 +114,9 @@ impl Policy {
         }
     }
 
-    pub fn quota(&self, owner: Owner) -> Option<Size> {
-        let own = || self.quotas.read().get(&owner).copied().map_or(self.uploads().quota, Size);
+    pub fn quota(&self, owner: Owner) -> Option<ByteCount> {
+        let own =
+            || self.quotas.read().get(&owner).copied().map_or(self.uploads().quota, ByteCount);
         (!self.is_admin(owner)).then(own)
     }
 
@@ -128,7 +129,7 @@ impl Policy {
     pub(super) fn check_quota(&self, owner: Owner, used: u64, added: u64) -> Result<()> {
         match self.quota(owner) {
             Some(quota) if used.saturating_add(added) > quota.0 => {
-                Err(Error::OverQuota { quota, used: Size(used) })
+                Err(Error::OverQuota { quota, used: ByteCount(used) })
             }
             _ => Ok(()),
         }

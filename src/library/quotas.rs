@@ -8,7 +8,7 @@ use super::{
     error::{Error, Result},
 };
 use crate::{
-    config::Size,
+    config::ByteCount,
     content::{Owner, UserId},
 };
 
@@ -24,7 +24,7 @@ impl Quotas {
         self: &Arc<Self>,
         admin: Admin,
         user: UserId,
-        quota: Option<Size>,
+        quota: Option<ByteCount>,
     ) -> Result<()> {
         let owner = Owner::User(user);
         if quota.is_some() && self.backend.policy.is_admin(owner) {

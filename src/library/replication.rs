@@ -9,18 +9,18 @@ use super::{
 use crate::{
     content::Content,
     gate::Readable,
-    replica::{Replicas, Status},
+    replica::{ReplicaService, ReplicaStatus},
 };
 
 /// Reports where a file's replica is, and starts an audit of all replicas.
 pub struct Replication {
     /// `None` if no replica servers are configured.
-    pub(super) replicas: Option<Arc<Replicas>>,
+    pub(super) replicas: Option<Arc<ReplicaService>>,
 }
 
 impl Replication {
     /// Where the content's shards are. `None` if no replica servers are configured.
-    pub async fn status(&self, content: &Readable<Content>) -> Result<Option<Status>> {
+    pub async fn status(&self, content: &Readable<Content>) -> Result<Option<ReplicaStatus>> {
         let Some(replicas) = &self.replicas else { return Ok(None) };
         Ok(Some(replicas.status(content.id).await?))
     }
@@ -28,7 +28,7 @@ impl Replication {
     /// Starts an audit now. Returns false if no replica servers are configured.
     pub async fn start_audit(&self, _: Admin) -> Result<bool> {
         let Some(replicas) = &self.replicas else { return Ok(false) };
-        replicas.ask_for_audit().await.map_err(Error::from)?;
+        replicas.request_audit().await.map_err(Error::from)?;
         Ok(true)
     }
 }

@@ -9,11 +9,11 @@ use moka::sync::Cache;
 use serde::Serialize;
 use tokio::sync::mpsc;
 
-use super::{backend::Backend, error::Result, policy::Policy};
+use super::{backend::Backend, error::Result, policy::UploadPolicy};
 use crate::{
-    catalog::{self, Holding},
-    config::{self, Rule},
-    content::{Content, ContentId, FileName, Owner, Target, Timestamp},
+    catalog::{self, OwnedItem},
+    config::{self, RetentionRule},
+    content::{Content, ContentId, FileName, Owner, TargetHash, Timestamp},
     gate::Readable,
 };
 
@@ -25,23 +25,23 @@ const FRESH: Duration = Duration::from_secs(60);
 
 pub struct Retention {
     backend: Arc<Backend>,
-    settings: config::Retention,
+    settings: config::RetentionConfig,
     /// Nothing can be known to have been idle before this.
     reads_since: Timestamp,
     /// With the store's revision at which they were read.
-    holders: Cache<ContentId, (u64, Instant, Arc<[Holding]>)>,
+    holders: Cache<ContentId, (u64, Instant, Arc<[OwnedItem]>)>,
 }
 
 #[derive(Serialize)]
 #[serde(tag = "event", rename_all = "lowercase")]
-pub enum Expiry {
+pub enum ExpiryEvent {
     Expired(Expired),
     Done { dry_run: bool, rules: usize },
 }
 
 #[derive(Serialize)]
 pub struct Expired {
-    hash: Target,
+    hash: TargetHash,
     name: FileName,
     owner: Owner,
     size: u64,
@@ -51,12 +51,15 @@ pub struct Expired {
 }
 
 impl Retention {
-    pub(super) async fn open(backend: Arc<Backend>, settings: &config::Retention) -> Result<Self> {
+    pub(super) async fn open(
+        backend: Arc<Backend>,
+        settings: &config::RetentionConfig,
+    ) -> Result<Self> {
         let catalog = &backend.catalog;
-        let noted: Option<Timestamp> = catalog.note(NOTE).await?;
-        let since = settings.needs_reads().then(|| noted.unwrap_or_else(Timestamp::now));
+        let noted: Option<Timestamp> = catalog.persisted_value(NOTE).await?;
+        let since = settings.needs_read_times().then(|| noted.unwrap_or_else(Timestamp::now));
         if since != noted {
-            catalog.save_note(NOTE, &since).await?;
+            catalog.save_persisted_value(NOTE, &since).await?;
         }
         let reads_since = since.unwrap_or_else(Timestamp::now);
         Ok(Self { backend, settings: settings.clone(), reads_since, holders: Cache::new(2000) })
@@ -68,16 +71,19 @@ impl Retention {
     }
 
     /// When it expires, and by which rule. Decides, and does no I/O.
-    fn expiry(&self, policy: &Policy, holding: &Holding) -> Option<(Timestamp, usize)> {
+    fn expiry(&self, policy: &UploadPolicy, holding: &OwnedItem) -> Option<(Timestamp, usize)> {
         let rules = &self.settings.rules;
-        let Holding { media_type, owner, visibility, .. } = holding;
-        let applies = |rule: &Rule| {
-            rule.pick.takes(media_type.as_ref(), *owner, policy.is_admin(*owner), *visibility)
+        let OwnedItem { media_type, owner, visibility, .. } = holding;
+        let applies = |rule: &RetentionRule| {
+            rule.filter.matches(media_type.as_ref(), *owner, policy.is_admin(*owner), *visibility)
         };
         let index = rules.iter().position(applies)?;
-        let used = holding.read_at.into_iter().fold(holding.since.max(self.reads_since), Ord::max);
+        let used = holding
+            .read_at
+            .into_iter()
+            .fold(holding.last_uploaded_at.max(self.reads_since), Ord::max);
         let ends = [
-            rules[index].max_age.map(|age| holding.since.plus(age)),
+            rules[index].max_age.map(|age| holding.last_uploaded_at.plus(age)),
             rules[index].max_idle.map(|idle| used.plus(idle)),
         ];
         Some((ends.into_iter().flatten().min()?, index + 1))
@@ -87,13 +93,13 @@ impl Retention {
     pub async fn expire(
         self: &Arc<Self>,
         dry_run: bool,
-        found: mpsc::Sender<Expiry>,
+        found: mpsc::Sender<ExpiryEvent>,
     ) -> Result<()> {
         let settings = &self.settings;
         let (dry_run, rules, mut last) = (dry_run || settings.dry_run, settings.rules.len(), None);
         while rules > 0 && !found.is_closed() {
             self.save_reads().await?;
-            let mut batch = self.backend.catalog.holdings_after(last.as_ref(), BATCH).await?;
+            let mut batch = self.backend.catalog.owned_items_after(last.as_ref(), BATCH).await?;
             let mut expired: Vec<Expired> =
                 batch.iter().filter_map(|holding| self.expired(holding)).collect();
             if !dry_run && !expired.is_empty() {
@@ -102,20 +108,20 @@ impl Retention {
                     self.backend.change(async move { this.remove_expired(expired).await }).await?;
             }
             for expired in expired {
-                let _ = found.send(Expiry::Expired(expired)).await;
+                let _ = found.send(ExpiryEvent::Expired(expired)).await;
             }
             last = batch.pop();
             if last.is_none() {
                 break;
             }
         }
-        let _ = found.send(Expiry::Done { dry_run, rules }).await;
+        let _ = found.send(ExpiryEvent::Done { dry_run, rules }).await;
         Ok(())
     }
 
-    fn expired(&self, holding: &Holding) -> Option<Expired> {
+    fn expired(&self, holding: &OwnedItem) -> Option<Expired> {
         let (expired, rule) = self.expiry(&self.backend.policy, holding)?;
-        let Holding { target: hash, owner, size, .. } = *holding;
+        let OwnedItem { target: hash, owner, size, .. } = *holding;
         (expired < Timestamp::now()).then(|| Expired {
             hash,
             name: holding.name.clone(),
@@ -131,9 +137,9 @@ impl Retention {
         let (mut tx, mut removed) = (self.backend.begin_removal().await?, Vec::new());
         for Expired { hash, owner, .. } in candidates {
             if let Some(expired) =
-                self.backend.catalog.holding(owner, hash).await?.and_then(|it| self.expired(&it))
+                self.backend.catalog.owned_item(owner, hash).await?.and_then(|it| self.expired(&it))
             {
-                tx.remove_holding(owner, hash).await?;
+                tx.remove_owned_item(owner, hash).await?;
                 removed.push(expired);
             }
         }
@@ -147,7 +153,7 @@ impl Retention {
             let saving = async {
                 let mut tx = self.backend.begin_removal().await?;
                 for &id in batch {
-                    tx.note_read(id, Timestamp::now()).await?;
+                    tx.record_read(id, Timestamp::now()).await?;
                 }
                 Result::Ok(tx.commit().await?)
             };
@@ -159,11 +165,11 @@ impl Retention {
     }
 
     /// When an owner's file or collection will be removed, as things stand.
-    pub async fn expiry_of(&self, owner: Owner, target: Target) -> Result<Option<Timestamp>> {
+    pub async fn expiry_of(&self, owner: Owner, target: TargetHash) -> Result<Option<Timestamp>> {
         if !self.is_in_force() {
             return Ok(None);
         }
-        let holding = self.backend.catalog.holding(owner, target).await?;
+        let holding = self.backend.catalog.owned_item(owner, target).await?;
         Ok(holding
             .and_then(|holding| self.expiry(&self.backend.policy, &holding))
             .map(|(time, _)| time))
@@ -187,9 +193,11 @@ impl Retention {
             Some((.., holders)) => holders,
             None => {
                 let holders: Arc<[_]> =
-                    match Box::pin(self.backend.catalog.holdings_of(id, MAX_HOLDERS)).await {
+                    match Box::pin(self.backend.catalog.owned_items_with_content(id, MAX_HOLDERS))
+                        .await
+                    {
                         // What is cached is served all the same.
-                        Err(catalog::Error::Away(_)) => return Ok(None),
+                        Err(catalog::Error::Unavailable(_)) => return Ok(None),
                         holders => holders?.into(),
                     };
                 known.insert(id, (revision, Instant::now(), Arc::clone(&holders)));
@@ -198,7 +206,7 @@ impl Retention {
         };
         let ends = holders.iter().map(|holding| {
             let read_at = if is_read { Some(Timestamp::now()) } else { holding.read_at };
-            self.expiry(&self.backend.policy, &Holding { read_at, ..holding.clone() })
+            self.expiry(&self.backend.policy, &OwnedItem { read_at, ..holding.clone() })
                 .map(|(time, _)| time)
         });
         let ends = ends.collect::<Option<Vec<_>>>().filter(|ends| ends.len() < MAX_HOLDERS);

@@ -3,7 +3,7 @@
 use std::{sync::Arc, time::Duration};
 
 use super::{backend::Backend, error::Result};
-use crate::content::{Owner, Secret, Timestamp, UserId};
+use crate::content::{Owner, SecretToken, Timestamp, UserId};
 
 pub const SESSION_LIFETIME: Duration = Duration::from_secs(30 * 86_400);
 const MAX_SESSIONS: usize = 50;
@@ -15,11 +15,16 @@ pub struct Sessions {
 
 impl Sessions {
     /// Ends the session that the browser had, if any.
-    pub async fn sign_in(self: &Arc<Self>, user: UserId, old: Option<Secret>) -> Result<Secret> {
+    pub async fn sign_in(
+        self: &Arc<Self>,
+        user: UserId,
+        old: Option<SecretToken>,
+    ) -> Result<SecretToken> {
         let this = Arc::clone(self);
         self.backend
             .change(async move {
-                let (secret, expires_at) = (Secret::new(), Timestamp::now().plus(SESSION_LIFETIME));
+                let (secret, expires_at) =
+                    (SecretToken::new(), Timestamp::now().plus(SESSION_LIFETIME));
                 // On a full disk, signing in is the first step to freeing space.
                 let mut tx = this.backend.begin_removal().await?;
                 if let Some(old) = old {
@@ -33,11 +38,11 @@ impl Sessions {
             .await
     }
 
-    pub async fn session(&self, secret: Secret) -> Result<Option<Owner>> {
+    pub async fn session(&self, secret: SecretToken) -> Result<Option<Owner>> {
         Ok(self.backend.catalog.session(secret.digest(), Timestamp::now()).await?)
     }
 
-    pub async fn sign_out(&self, secret: Secret) -> Result<()> {
+    pub async fn sign_out(&self, secret: SecretToken) -> Result<()> {
         let mut tx = self.backend.begin_removal().await?;
         tx.remove_session(secret.digest()).await?;
         Ok(tx.commit().await?)

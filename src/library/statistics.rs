@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use super::{admin::Admin, backend::Backend, error::Result};
 use crate::{
-    catalog::{JobCounts, Totals},
+    catalog::{CatalogTotals, JobCounts},
     content::ContentId,
     store::CacheStats,
 };
@@ -15,7 +15,7 @@ pub struct Statistics {
 }
 
 impl Statistics {
-    pub async fn totals(&self) -> Result<Totals> {
+    pub async fn totals(&self) -> Result<CatalogTotals> {
         Ok(self.backend.catalog.totals().await?)
     }
 

@@ -6,19 +6,19 @@ use bytes::Bytes;
 use futures_util::Stream;
 
 use super::{
-    admission::{Admission, Admitted, Offer},
+    admission::{Admission, AdmittedUpload, UploadRequest},
     backend::Backend,
     error::{Error, Result},
     hold_recorder::HoldRecorder,
     hold_steps::{finish_import, put_torrent},
-    options::Added,
+    options::StoredItem,
 };
 use crate::{
-    catalog::{File, Import},
-    content::{Content, ContentId, MediaType, Owner, Target, Timestamp},
+    catalog::{FileRecord, ImportRecord},
+    content::{Content, ContentId, MediaType, Owner, TargetHash, Timestamp},
     gate::Readable,
-    media::Kind,
-    store::{self, Form, HEAD, Ingest, Staged},
+    media::MediaKind,
+    store::{self, Ingest, SNIFF_LENGTH, StagedUpload, StagingLayout},
     torrent::Torrent,
 };
 
@@ -31,37 +31,37 @@ pub struct Uploads {
 
 impl Uploads {
     /// Makes every check that does not need the body. Pass the result to [`Self::upload_file`].
-    pub async fn admit_file(&self, offer: Offer) -> Result<Admitted> {
+    pub async fn admit_file(&self, offer: UploadRequest) -> Result<AdmittedUpload> {
         self.admission.admit_file(offer).await
     }
 
     /// Stores a file. When this returns, it is on disk.
     pub async fn upload_file(
         self: &Arc<Self>,
-        mut admitted: Admitted,
+        mut admitted: AdmittedUpload,
         body: impl Stream<Item = io::Result<Bytes>>,
-    ) -> Result<Added<File>> {
-        let staged = self.admission.receive(&mut admitted, body, Form::ToStore).await?;
+    ) -> Result<StoredItem<FileRecord>> {
+        let staged = self.admission.receive(&mut admitted, body, StagingLayout::BySize).await?;
         self.keep_file(admitted, staged).await
     }
 
     pub(super) async fn keep_file(
         self: &Arc<Self>,
-        admitted: Admitted,
-        staged: Staged,
-    ) -> Result<Added<File>> {
-        let is_image = Kind::of(&staged.head) == Some(Kind::Image);
+        admitted: AdmittedUpload,
+        staged: StagedUpload,
+    ) -> Result<StoredItem<FileRecord>> {
+        let is_image = MediaKind::of(&staged.head) == Some(MediaKind::Image);
         let this = Arc::clone(self);
         let adding = self.backend.change(async move {
             let mut ingest = this.begin_ingest(&admitted, staged).await?;
             let is_new = ingest.is_new;
-            let added = Added { item: ingest.content.clone(), is_new };
+            let added = StoredItem { item: ingest.content.clone(), is_new };
             let item = this
                 .recorder
                 .record_file(&mut ingest.tx, admitted, &added, &ingest.sha1_pieces)
                 .await?;
             ingest.commit().await?;
-            Ok(Added { item, is_new })
+            Ok(StoredItem { item, is_new })
         });
         let mut added = adding.await?;
         if is_image {
@@ -75,21 +75,21 @@ impl Uploads {
         self: &Arc<Self>,
         owner: Owner,
         id: ContentId,
-        offer: Offer,
+        offer: UploadRequest,
         body: impl Stream<Item = io::Result<Bytes>>,
-    ) -> Result<Added<Content>> {
+    ) -> Result<StoredItem<Content>> {
         let held = self.admission.size_if_held(owner, id);
         let mut admitted =
-            self.admission.admit(Offer { hash: Some(id), ..offer }, owner, held).await?;
-        let staged = self.admission.receive(&mut admitted, body, Form::ToStore).await?;
+            self.admission.admit(UploadRequest { hash: Some(id), ..offer }, owner, held).await?;
+        let staged = self.admission.receive(&mut admitted, body, StagingLayout::BySize).await?;
         self.keep_part(admitted, staged).await
     }
 
     pub(super) async fn keep_part(
         self: &Arc<Self>,
-        admitted: Admitted,
-        staged: Staged,
-    ) -> Result<Added<Content>> {
+        admitted: AdmittedUpload,
+        staged: StagedUpload,
+    ) -> Result<StoredItem<Content>> {
         let this = Arc::clone(self);
         self.backend
             .change(async move {
@@ -98,7 +98,7 @@ impl Uploads {
                 if tx.put_part(admitted.owner, content.id, content.created_at).await? {
                     this.recorder.charge(tx, admitted.owner, content.size).await?;
                 }
-                let added = Added { item: content.clone(), is_new: *is_new };
+                let added = StoredItem { item: content.clone(), is_new: *is_new };
                 ingest.commit().await?;
                 Ok(added)
             })
@@ -106,16 +106,20 @@ impl Uploads {
     }
 
     /// Places the bytes and records them, in a transaction that has still to give them a holder.
-    async fn begin_ingest(&self, admitted: &Admitted, staged: Staged) -> Result<Ingest> {
-        let Offer { label, name, .. } = &admitted.offer;
+    async fn begin_ingest(
+        &self,
+        admitted: &AdmittedUpload,
+        staged: StagedUpload,
+    ) -> Result<Ingest> {
+        let UploadRequest { label, name, .. } = &admitted.offer;
         let media_type = MediaType::choose(label.as_deref(), &staged.head, name.as_ref());
         self.admission.check_types(admitted.owner, &media_type, &staged.head)?;
         let mut ingest = self.backend.store.ingester().begin(staged, media_type).await?;
         let Ingest { tx, content, is_new, head, .. } = &mut ingest;
         // A ban or a takedown may have come while the bytes did.
         self.backend.policy.check_uploader(admitted.owner)?;
-        if tx.is_blocked(Target::Content(content.id)).await? {
-            return Err(Error::Blocked(Target::Content(content.id)));
+        if tx.is_blocked(TargetHash::Content(content.id)).await? {
+            return Err(Error::Blocked(TargetHash::Content(content.id)));
         }
         if let Some(upload) = admitted.finishes
             && !tx.finish_upload(upload, content.id).await?
@@ -132,15 +136,15 @@ impl Uploads {
     /// Gives stored content one more file, which may come with someone else's torrent of it.
     pub(super) async fn adopt(
         self: &Arc<Self>,
-        mut admitted: Admitted,
+        mut admitted: AdmittedUpload,
         content: &Readable<Content>,
         torrent: Option<Torrent>,
-        import: Option<Import>,
-    ) -> Result<File> {
+        import: Option<ImportRecord>,
+    ) -> Result<FileRecord> {
         let id = content.id;
         let owner = admitted.owner;
-        let head = content.read_start(HEAD as u64).await?;
-        let label = admitted.offer.label.as_deref().and_then(MediaType::from_label);
+        let head = content.read_start(SNIFF_LENGTH as u64).await?;
+        let label = admitted.offer.label.as_deref().and_then(MediaType::from_content_type);
         let media_type = label.unwrap_or_else(|| content.media_type.clone());
         let item = Content { created_at: Timestamp::now(), media_type, ..Content::clone(content) };
         self.admission.check_types(owner, &item.media_type, &head)?;
@@ -164,14 +168,14 @@ impl Uploads {
                     }
                     let stated = admitted.offer.visibility;
                     admitted.offer.visibility =
-                        finish_import(&mut tx, &import, Target::Content(id), stated).await?;
+                        finish_import(&mut tx, &import, TargetHash::Content(id), stated).await?;
                 }
                 tx.take_over_part(owner, id).await?;
                 this.backend.media.enqueue(&mut tx, &item, &head).await?;
                 let sha1 = this.backend.catalog.sha1_pieces(id).await?;
                 let mut file = this
                     .recorder
-                    .record_file(&mut tx, admitted, &Added { item, is_new: false }, &sha1)
+                    .record_file(&mut tx, admitted, &StoredItem { item, is_new: false }, &sha1)
                     .await?;
                 if let Some(torrent) = torrent {
                     put_torrent(&mut tx, &torrent).await?;

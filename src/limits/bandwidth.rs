@@ -13,8 +13,8 @@ use parking_lot::Mutex;
 use tokio::time::{Instant, sleep_until};
 
 use crate::{
-    config::{self, Rate},
-    content::{address::subscriber, in_memory},
+    config::{self, ByteRate},
+    content::{address::client_network, to_usize},
 };
 
 /// A reservation may start this far in the past. A sender whose timer fired late can then catch up,
@@ -22,15 +22,15 @@ use crate::{
 const CATCH_UP_WINDOW: Duration = Duration::from_millis(100);
 
 /// A bandwidth limiter with an overall rate, a rate per client address, or both.
-pub struct Bandwidth {
-    overall: Option<Rate>,
-    per_client: Option<Rate>,
+pub struct BandwidthLimiter {
+    overall: Option<ByteRate>,
+    per_client: Option<ByteRate>,
     /// The time until which the overall rate is reserved, and the same time for each client's rate.
     reserved_until: Mutex<(Instant, HashMap<IpAddr, Instant>)>,
 }
 
-impl Bandwidth {
-    pub(super) fn new(config: &config::Limits) -> Option<Self> {
+impl BandwidthLimiter {
+    pub(super) fn new(config: &config::LimitsConfig) -> Option<Self> {
         let overall = config.bandwidth;
         let per_client = config.bandwidth_per_client;
         let reserved_until = Mutex::new((Instant::now(), HashMap::new()));
@@ -42,37 +42,37 @@ impl Bandwidth {
     }
 
     /// A limiter with only an overall rate, which all its users share.
-    pub fn of(rate: Rate) -> Self {
+    pub fn with_rate(rate: ByteRate) -> Self {
         let reserved_until = Mutex::new((Instant::now(), HashMap::new()));
         Self { overall: Some(rate), per_client: None, reserved_until }
     }
 
     /// Accounts for bytes that have already been received, and sleeps until they would have arrived
     /// at the limited rate.
-    pub async fn take(&self, bytes: usize) {
-        let book = |bytes| self.book(Ipv4Addr::UNSPECIFIED.into(), bytes, Instant::now());
-        book(bytes);
-        sleep_until(book(0)).await;
+    pub async fn throttle(&self, bytes: usize) {
+        let reserve = |bytes| self.book(Ipv4Addr::UNSPECIFIED.into(), bytes, Instant::now());
+        reserve(bytes);
+        sleep_until(reserve(0)).await;
     }
 
     /// How many bytes a sender should reserve at a time: about 10 ms at the lowest rate, from 1 to
     /// 128 KiB. Small reservations let each of many clients receive data often.
-    pub fn slice(&self) -> usize {
+    pub fn reservation_size(&self) -> usize {
         let slowest = self.overall.iter().chain(&self.per_client).map(|rate| rate.0).min();
-        in_memory((slowest.unwrap_or(u64::MAX) / 100).clamp(1 << 10, 128 << 10))
+        to_usize((slowest.unwrap_or(u64::MAX) / 100).clamp(1 << 10, 128 << 10))
     }
 
     /// Reserves `bytes` for `client`, and returns the time at which they may be sent.
     pub fn book(&self, client: IpAddr, bytes: usize, now: Instant) -> Instant {
         let (overall_until, clients) = &mut *self.reserved_until.lock();
-        let take = |until: &mut Instant, Rate(rate)| {
+        let take = |until: &mut Instant, ByteRate(rate)| {
             let start = (*until).max(now.checked_sub(CATCH_UP_WINDOW).unwrap_or(now));
             *until = start + Duration::from_secs_f64(bytes as f64 / rate as f64);
             start
         };
         let client_start = self
             .per_client
-            .map(|rate| take(clients.entry(subscriber(client)).or_insert(now), rate));
+            .map(|rate| take(clients.entry(client_network(client)).or_insert(now), rate));
         client_start
             .into_iter()
             .chain(self.overall.map(|rate| take(overall_until, rate)))
@@ -93,8 +93,11 @@ mod tests {
     fn a_client_waits_for_its_own_bytes_and_all_wait_for_the_line() {
         let now = Instant::now();
         let reserved_until = Mutex::new((now, HashMap::new()));
-        let bandwidth =
-            Bandwidth { overall: Some(Rate(4000)), per_client: Some(Rate(1000)), reserved_until };
+        let bandwidth = BandwidthLimiter {
+            overall: Some(ByteRate(4000)),
+            per_client: Some(ByteRate(1000)),
+            reserved_until,
+        };
         let clients =
             ["2001:db8::1", "2001:db8::2", "2001:db8:0:1::1", "203.0.113.1", "2001:db8::3"];
         let waits =

@@ -4,44 +4,44 @@
 //! All counts are kept in memory, separately on each gateway. An IPv6 /64 counts as one address.
 
 mod bandwidth;
-mod crowd;
+mod per_ip;
 
 use std::{hash::Hash, net::IpAddr, num::NonZeroU32, sync::Arc, time::Duration};
 
-pub use bandwidth::Bandwidth;
-pub use crowd::{Crowd, Place};
+pub use bandwidth::BandwidthLimiter;
 use governor::{DefaultKeyedRateLimiter, Quota, RateLimiter, clock::Clock};
 use nostr::PublicKey;
+pub use per_ip::{PerIpLimiter, PerIpPermit};
 
-use crate::{config, content::address::subscriber};
+use crate::{config, content::address::client_network};
 
 /// The gateway's request rate limiters, per IP address and per Nostr key, and its bandwidth
 /// limiter.
-pub struct Limits {
+pub struct RateLimiters {
     addresses: RequestRateLimiter<IpAddr>,
     keys: RequestRateLimiter<PublicKey>,
-    pub bandwidth: Option<Arc<Bandwidth>>,
+    pub bandwidth: Option<Arc<BandwidthLimiter>>,
 }
 
-impl Limits {
+impl RateLimiters {
     /// How often [`Self::evict_idle_clients`] should be called.
     pub const EVICTION_INTERVAL: Duration = Duration::from_secs(10);
 
-    pub fn new(config: &config::Limits) -> Arc<Self> {
+    pub fn new(config: &config::LimitsConfig) -> Arc<Self> {
         let rate = |per_minute: usize| {
             u32::try_from(per_minute).ok().and_then(NonZeroU32::new).filter(|_| config.enabled)
         };
         Arc::new(Self {
             addresses: RequestRateLimiter::new(rate(config.requests_per_address)),
             keys: RequestRateLimiter::new(rate(config.requests_per_key)),
-            bandwidth: Bandwidth::new(config).map(Arc::new),
+            bandwidth: BandwidthLimiter::new(config).map(Arc::new),
         })
     }
 
     /// Counts a request from `ip`. If the address is over its rate limit, the error is the time
     /// until its next request is allowed.
     pub fn admit_address(&self, ip: IpAddr) -> Result<(), Duration> {
-        self.addresses.admit(&subscriber(ip))
+        self.addresses.admit(&client_network(ip))
     }
 
     /// Like [`Self::admit_address`], for a request that is signed by `key`.

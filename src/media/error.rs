@@ -2,7 +2,7 @@
 
 use std::io;
 
-use crate::{catalog, jobs::Failure, store};
+use crate::{catalog, jobs::JobFailure, store};
 
 /// Why an image or a video could not be processed.
 #[derive(Debug, thiserror::Error)]
@@ -36,14 +36,14 @@ impl From<catalog::Error> for Error {
     }
 }
 
-impl From<Error> for Failure {
+impl From<Error> for JobFailure {
     fn from(error: Error) -> Self {
         match error {
             Error::Unsupported(_)
             | Error::Unusable(_)
             | Error::TooLarge(_)
             | Error::Store(store::Error::Damaged { .. }) => Self::Permanent(error.to_string()),
-            Error::NoFfmpeg | Error::Interrupted(_) => Self::Passing(error.to_string()),
+            Error::NoFfmpeg | Error::Interrupted(_) => Self::Transient(error.to_string()),
             Error::Store(error) => error.into(),
         }
     }

@@ -2,7 +2,7 @@
 
 /// Whether a file is an image or a video, judging by its first bytes.
 #[derive(Clone, Copy, Debug, PartialEq)]
-pub enum Kind {
+pub enum MediaKind {
     Image,
     /// A container format that can hold video. Only ffprobe can tell whether it has a video stream.
     Video,
@@ -29,7 +29,7 @@ const CONTAINERS: [&[u8]; 13] = [
 /// The `ftyp` brands of files in the MP4 family that hold photos and not video.
 const STILL_BRANDS: [&[u8]; 6] = [b"heic", b"heix", b"mif1", b"avif", b"avis", b"crx "];
 
-impl Kind {
+impl MediaKind {
     pub fn of(head: &[u8]) -> Option<Self> {
         if super::image::format_of(head).is_some() {
             return Some(Self::Image);
@@ -71,8 +71,8 @@ mod tests {
 
     #[test]
     fn photos_in_mp4_clothing_and_text_are_not_video() {
-        assert_eq!(Kind::of(b"\0\0\0\x14ftypqt  "), Some(Kind::Video));
-        assert_eq!(Kind::of(b"\0\0\0\x08wide\0\0\0\0"), Some(Kind::Video));
+        assert_eq!(MediaKind::of(b"\0\0\0\x14ftypqt  "), Some(MediaKind::Video));
+        assert_eq!(MediaKind::of(b"\0\0\0\x08wide\0\0\0\0"), Some(MediaKind::Video));
         for head in [
             &b"\0\0\0\x18ftypheic"[..],
             b"The free press",
@@ -80,22 +80,22 @@ mod tests {
             &[b'G'; 2000],
             b"",
         ] {
-            assert_eq!(Kind::of(head), None);
+            assert_eq!(MediaKind::of(head), None);
         }
     }
 
     proptest! {
-        #![proptest_config(crate::properties::config())]
+        #![proptest_config(crate::proptest_config::config())]
 
         #[test]
         fn a_transport_stream_is_found_wherever_it_starts(packet in prop::sample::select(&[188, 192, 204][..]), cut in 0..204usize) {
             let stream: Vec<u8> = (0..8 * packet).map(|offset| if offset % packet == 0 { 0x47 } else { 0 }).collect();
-            prop_assert_eq!(Kind::of(&stream[cut..]), Some(Kind::Video));
+            prop_assert_eq!(MediaKind::of(&stream[cut..]), Some(MediaKind::Video));
         }
 
         #[test]
         fn ciphertext_is_neither(head in prop::collection::vec(any::<u8>(), 0..2000)) {
-            prop_assert_eq!(Kind::of(&head), None);
+            prop_assert_eq!(MediaKind::of(&head), None);
         }
     }
 }

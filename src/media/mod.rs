@@ -13,16 +13,16 @@ mod video;
 use std::{path::PathBuf, time::Duration};
 
 pub use error::Error;
-pub use kind::Kind;
-pub use service::Media;
-pub use thumbnail::Thumbnail;
-pub use video::{Transcode, hls::rungs};
+pub use kind::MediaKind;
+pub use service::MediaService;
+pub use thumbnail::ThumbnailJob;
+pub use video::{TranscodeJob, hls::rungs};
 
 use self::{error::Result, video::FfmpegTools};
 use crate::{
     catalog::{self, JobStatus, MediaInfo, ThumbnailPayload, Transaction, TranscodePayload},
     content::{Content, ContentId, MediaType},
-    store::{Scratch, Staged},
+    store::{ScratchDir, StagedUpload},
 };
 
 /// How long a caller waits for a pending thumbnail. A post or an announcement is made right after
@@ -34,10 +34,10 @@ const THUMBNAIL_TIMEOUT: Duration = Duration::from_secs(3);
 pub struct CleanedUpload {
     pub path: PathBuf,
     pub media_type: MediaType,
-    _scratch: Scratch,
+    _scratch: ScratchDir,
 }
 
-impl Media {
+impl MediaService {
     /// Returns a message for the health report if transcode jobs cannot run because ffmpeg is
     /// missing.
     pub fn issue(&self) -> Option<&'static str> {
@@ -54,17 +54,18 @@ impl Media {
         content: &Content,
         head: &[u8],
     ) -> catalog::Result<()> {
-        let kind = Kind::of(head).or((content.media_type.kind() == "video").then_some(Kind::Video));
+        let kind = MediaKind::of(head)
+            .or((content.media_type.kind() == "video").then_some(MediaKind::Video));
         let Some(kind) = kind else { return Ok(()) };
         let known = tx.media(content.id).await?;
         match kind {
-            Kind::Image if known.is_none() => tx.enqueue(&ThumbnailPayload(content.id)).await,
-            Kind::Video
+            MediaKind::Image if known.is_none() => tx.enqueue(&ThumbnailPayload(content.id)).await,
+            MediaKind::Video
                 if known.is_none_or(|known| known.hls.is_none())
                     && self.video.enabled
                     && content.size >= self.video.min_size.0 =>
             {
-                Transcode::enqueue(tx, content.id, content.size).await
+                TranscodeJob::enqueue(tx, content.id, content.size).await
             }
             _ => Ok(()),
         }
@@ -95,26 +96,30 @@ impl Media {
 
     /// Makes a copy of an image or a video that is safe to publish, without metadata such as where
     /// it was taken.
-    pub async fn clean(&self, staged: Staged) -> Result<CleanedUpload> {
-        let kind = Kind::of(&staged.head)
-            .filter(|&kind| kind == Kind::Image || self.video.enabled)
+    pub async fn clean(&self, staged: StagedUpload) -> Result<CleanedUpload> {
+        let kind = MediaKind::of(&staged.head)
+            .filter(|&kind| kind == MediaKind::Image || self.video.enabled)
             .ok_or_else(|| self.unsupported())?;
         let _permit = self.cleaning.acquire().await;
-        let scratch = self.store.stager().scratch().await?;
+        let scratch = self.store.stager().new_scratch_dir().await?;
         let original = scratch.path("upload");
-        self.store.stager().unstage(staged, original.clone()).await?;
+        self.store.stager().export_plain(staged, original.clone()).await?;
         let (path, media_type) = match kind {
-            Kind::Image => {
+            MediaKind::Image => {
                 image::clean_file(original, scratch.path("cleaned"), self.images.max_side).await?
             }
-            Kind::Video => video::remux(&original, &scratch).await?,
+            MediaKind::Video => video::remux(&original, &scratch).await?,
         };
-        Ok(CleanedUpload { path, media_type: MediaType::known(media_type), _scratch: scratch })
+        Ok(CleanedUpload {
+            path,
+            media_type: MediaType::from_static(media_type),
+            _scratch: scratch,
+        })
     }
 
     /// Fails with the error that [`Self::clean`] would return, if the declared media type already
     /// shows that the file would be refused.
-    pub fn check_label(&self, media_type: &MediaType) -> Result<()> {
+    pub fn check_media_type(&self, media_type: &MediaType) -> Result<()> {
         match media_type.kind() {
             "video" if self.video.enabled => FfmpegTools::find().map(drop),
             "image" if image::is_supported(media_type.essence()) => Ok(()),

@@ -11,11 +11,11 @@ use tokio::io::{AsyncWrite, AsyncWriteExt};
 use super::{
     error::{Error, Result},
     image::ImagePreview,
-    service::Media,
+    service::MediaService,
 };
 use crate::{
-    catalog::{Catalog, Lease, MediaInfo, Transaction},
-    content::{Content, ContentId, MediaType, Target},
+    catalog::{Catalog, JobLease, MediaInfo, Transaction},
+    content::{Content, ContentId, MediaType, TargetHash},
     store::{self, Store},
 };
 
@@ -26,7 +26,7 @@ const MIN_ALLOWANCE: u64 = 5_000_000;
 pub struct RenditionWriter {
     store: Arc<Store>,
     catalog: Catalog,
-    lease: Lease,
+    lease: JobLease,
     pub source: Arc<Content>,
     made: Vec<ContentId>,
     /// How many more bytes the video renditions may take (video.max_growth).
@@ -34,7 +34,7 @@ pub struct RenditionWriter {
 }
 
 impl RenditionWriter {
-    pub async fn of(media: &Media, id: ContentId, lease: &Lease) -> Result<Self> {
+    pub async fn of(media: &MediaService, id: ContentId, lease: &JobLease) -> Result<Self> {
         let source = media.store.lookup().content(id).await?.ok_or(store::Error::Gone)?;
         let allowance =
             source.size.saturating_mul(media.video.max_growth as u64).max(MIN_ALLOWANCE);
@@ -88,7 +88,9 @@ impl RenditionWriter {
             blurhash: preview.blurhash,
             has_location: false,
             thumbnail: self.add_bytes(preview.bytes, preview.media_type).await?,
-            thumbnail_extension: MediaType::known(preview.media_type).extension(None).to_owned(),
+            thumbnail_extension: MediaType::from_static(preview.media_type)
+                .extension(None)
+                .to_owned(),
             mp4: None,
             hls: None,
         })
@@ -101,22 +103,26 @@ impl RenditionWriter {
         media_type: &'static str,
         frame: Option<(u32, u32)>,
     ) -> Result<ContentId> {
-        let staged =
-            self.store.stager().stage(body, Some(size), u64::MAX, store::Form::ToStore).await?;
+        let staged = self
+            .store
+            .stager()
+            .stage(body, Some(size), u64::MAX, store::StagingLayout::BySize)
+            .await?;
         let store = Arc::clone(&self.store);
         let lease = self.lease.clone();
         let source = self.source.id;
         let id = staged.id;
         let adding = async move {
-            let mut ingest = store.ingester().begin(staged, MediaType::known(media_type)).await?;
+            let mut ingest =
+                store.ingester().begin(staged, MediaType::from_static(media_type)).await?;
             check_lease(&mut ingest.tx, &lease).await?;
-            if ingest.tx.is_blocked(Target::Content(id)).await? {
+            if ingest.tx.is_blocked(TargetHash::Content(id)).await? {
                 return Err(Error::Unusable("what it converts to has been taken down".into()));
             }
             ingest.tx.add_rendition(source, id, frame).await?;
             Ok(ingest.commit().await?)
         };
-        self.store.committer().change(adding).await?;
+        self.store.committer().run_to_completion(adding).await?;
         self.made.push(id);
         Ok(id)
     }
@@ -130,7 +136,7 @@ impl RenditionWriter {
         let made = self.made.clone();
         self.store
             .committer()
-            .change(async move {
+            .run_to_completion(async move {
                 let mut tx = catalog.begin().await?;
                 check_lease(&mut tx, &lease).await?;
                 tx.put_media(source, &info).await?;
@@ -145,6 +151,6 @@ impl RenditionWriter {
 }
 
 /// Fails if the job has been cancelled, or another worker has taken it over.
-async fn check_lease(tx: &mut Transaction, lease: &Lease) -> store::Result<()> {
+async fn check_lease(tx: &mut Transaction, lease: &JobLease) -> store::Result<()> {
     if tx.holds_lease(lease).await? { Ok(()) } else { Err(store::Error::Gone) }
 }

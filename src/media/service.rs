@@ -15,21 +15,21 @@ const CONCURRENT_CLEANINGS: usize = 2;
 
 /// The entry point to image and video processing. It enqueues thumbnail and transcode jobs, and
 /// removes metadata from uploads.
-pub struct Media {
+pub struct MediaService {
     pub(super) store: Arc<Store>,
     pub(super) catalog: Catalog,
-    pub video: config::Video,
-    pub(super) images: config::Images,
+    pub video: config::VideoConfig,
+    pub(super) images: config::ImagesConfig,
     pub(super) cleaning: Semaphore,
     /// Whether this gateway runs transcode jobs.
     pub(super) runs_transcodes: bool,
 }
 
-impl Media {
+impl MediaService {
     pub fn new(store: Arc<Store>, catalog: Catalog, config: &Config) -> Arc<Self> {
         let video = config.video.clone();
         let images = config.images.clone();
-        let runs_transcodes = video.enabled && config.role != config::Role::Server;
+        let runs_transcodes = video.enabled && config.role != config::ClusterRole::Server;
         Arc::new(Self {
             store,
             catalog,

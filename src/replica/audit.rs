@@ -9,17 +9,19 @@ use serde::{Deserialize, Serialize};
 use tokio::time::sleep;
 
 use super::{
-    format::{DataKey, MAX_MANIFEST_SIZE},
+    format::{MAX_MANIFEST_SIZE, UnlockedDataKey},
     hosts::ReplicaHost,
     manifest::ManifestSubject,
     placement,
     retrieve::{fetch_shard, is_loss},
-    service::{ReplicaState, Replicas, SERVERS_WITHOUT_LIST_KEY, UNAVAILABLE_SERVERS_KEY},
+    service::{ReplicaService, ReplicaState, SERVERS_WITHOUT_LIST_KEY, UNAVAILABLE_SERVERS_KEY},
 };
 use crate::{
-    catalog::{Fact, INDEX, JobPayload, ReplicaBlob, ReplicatePayload, Result},
-    content::{ContentId, Target, Timestamp},
-    fetch::Fault,
+    catalog::{
+        JobPayload, REPLICA_INDEX_HASH, ReplicaBlob, ReplicaIndexFact, ReplicatePayload, Result,
+    },
+    content::{ContentId, TargetHash, Timestamp},
+    fetch::FetchError,
 };
 
 const AUDIT_PROGRESS_KEY: &str = "replica audit";
@@ -44,7 +46,7 @@ struct AuditProgress {
     after: Option<String>,
 }
 
-impl Replicas {
+impl ReplicaService {
     /// Runs each audit when it is due, and retries failed replicate jobs every hour. Never returns.
     pub async fn keep_auditing(self: Arc<Self>) {
         let auditing = async {
@@ -70,26 +72,28 @@ impl Replicas {
     }
 
     /// Requests an audit. It starts within seconds, on whichever gateway leads the cluster.
-    pub async fn ask_for_audit(&self) -> Result<()> {
-        self.catalog.save_note(AUDIT_REQUEST_KEY, &rand::random::<u64>()).await
+    pub async fn request_audit(&self) -> Result<()> {
+        self.catalog.save_persisted_value(AUDIT_REQUEST_KEY, &rand::random::<u64>()).await
     }
 
     async fn settings_hash(&self) -> Result<ContentId> {
         let wrapped = self.data_key().await?.map(|data_key| data_key.wrapped);
-        let asked: Option<u64> = self.catalog.note(AUDIT_REQUEST_KEY).await?;
+        let asked: Option<u64> = self.catalog.persisted_value(AUDIT_REQUEST_KEY).await?;
         Ok(ContentId::of(format!("{:?} {wrapped:?} {asked:?}", self.settings).as_bytes()))
     }
 
     /// Whether no audit has finished since the settings or the key changed, or an audit was
     /// requested.
     pub(super) async fn is_audit_pending(&self) -> Result<bool> {
-        let last: AuditProgress = self.catalog.note(AUDIT_PROGRESS_KEY).await?.unwrap_or_default();
+        let last: AuditProgress =
+            self.catalog.persisted_value(AUDIT_PROGRESS_KEY).await?.unwrap_or_default();
         Ok(last.finished_with != Some(self.settings_hash().await?))
     }
 
     async fn audit_when_due(&self) -> Result<()> {
         let settings = Some(self.settings_hash().await?);
-        let last: AuditProgress = self.catalog.note(AUDIT_PROGRESS_KEY).await?.unwrap_or_default();
+        let last: AuditProgress =
+            self.catalog.persisted_value(AUDIT_PROGRESS_KEY).await?.unwrap_or_default();
         let is_regular = last.settings == settings;
         let finished_at = last.finished_at;
         let finished_with = last.finished_with.filter(|_| is_regular);
@@ -114,14 +118,15 @@ impl Replicas {
                 .filter(|(_, answers)| !answers)
                 .map(|(host, _)| host.name.clone()),
         );
-        self.catalog.save_note(UNAVAILABLE_SERVERS_KEY, &unavailable).await?;
+        self.catalog.save_persisted_value(UNAVAILABLE_SERVERS_KEY, &unavailable).await?;
         let present = self.hosts.all().iter().filter(|host| !unavailable.contains(&host.name));
         let refusals = join_all(present.map(|host| async {
-            let refuses = host.client.page(1, None).await.is_err_and(|fault| !fault.is_passing());
+            let refuses =
+                host.client.list_page(1, None).await.is_err_and(|fault| !fault.is_transient());
             refuses.then_some(&host.name)
         }));
         let refusals = Vec::from_iter(refusals.await.into_iter().flatten());
-        self.catalog.save_note(SERVERS_WITHOUT_LIST_KEY, &refusals).await?;
+        self.catalog.save_persisted_value(SERVERS_WITHOUT_LIST_KEY, &refusals).await?;
         // Give up on a server's blobs only if it was unavailable at two scheduled audits in a row.
         // An audit that resumes after a restart does not count as a second one. Nor does an audit
         // at which most servers are unavailable, because the fault is then probably on this side.
@@ -132,7 +137,7 @@ impl Replicas {
         self.audit_index(&unavailable, &given_up).await?;
         let mut count = 0;
         while let Some(target) = self.catalog.replica_subject_after(after).await? {
-            if target != *INDEX {
+            if target != *REPLICA_INDEX_HASH {
                 self.audit(target, &unavailable, &given_up).await?;
             }
             after = Some(target);
@@ -140,13 +145,13 @@ impl Replicas {
             if count % AUDITS_PER_CHECKPOINT == 0 {
                 let after = Some(target.to_string());
                 let progress = AuditProgress { settings, finished_at, finished_with, after };
-                self.catalog.save_note(AUDIT_PROGRESS_KEY, &progress).await?;
+                self.catalog.save_persisted_value(AUDIT_PROGRESS_KEY, &progress).await?;
             }
         }
         let finished_at = Some(Timestamp::now());
         let progress =
             AuditProgress { settings, finished_at, finished_with: settings, after: None };
-        self.catalog.save_note(AUDIT_PROGRESS_KEY, &progress).await
+        self.catalog.save_persisted_value(AUDIT_PROGRESS_KEY, &progress).await
     }
 
     /// Marks the index's lost blobs in the catalog, and enqueues the index job, which works out
@@ -156,22 +161,22 @@ impl Replicas {
         unavailable: &BTreeSet<String>,
         given_up: &BTreeSet<String>,
     ) -> Result<()> {
-        let before = self.catalog.replica_blobs(*INDEX).await?;
+        let before = self.catalog.replica_blobs(*REPLICA_INDEX_HASH).await?;
         let checking =
             stream::iter(before.clone()).map(|blob| self.check(blob, 0, unavailable, given_up));
         let blobs: Vec<_> = checking.buffered(CONCURRENT_CHECKS).collect().await;
         let mut tx = self.catalog.begin().await?;
         if self
             .catalog
-            .job_status(&ReplicatePayload(*INDEX))
+            .job_status(&ReplicatePayload(*REPLICA_INDEX_HASH))
             .await?
             .is_some_and(|job| job.state == "running")
-            || self.catalog.replica_blobs(*INDEX).await? != before
+            || self.catalog.replica_blobs(*REPLICA_INDEX_HASH).await? != before
         {
             return Ok(());
         }
         for blob in blobs.iter().filter(|blob| !blob.is_held) {
-            tx.put_replica_blob(*INDEX, blob).await?;
+            tx.put_replica_blob(*REPLICA_INDEX_HASH, blob).await?;
         }
         tx.enqueue_index().await?;
         tx.commit().await
@@ -180,7 +185,7 @@ impl Replicas {
     /// Audits the replica of one content or folder, unless its job is queued or running.
     async fn audit(
         &self,
-        target: Target,
+        target: TargetHash,
         unavailable: &BTreeSet<String>,
         given_up: &BTreeSet<String>,
     ) -> Result<()> {
@@ -219,7 +224,7 @@ impl Replicas {
                 .can_lose;
         let record = self.catalog.manifest_record(target).await?;
         let is_indexed = record.is_some_and(|it| {
-            it.version == state.version && matches!(it.fact, Fact::Manifest { .. })
+            it.version == state.version && matches!(it.fact, ReplicaIndexFact::Manifest { .. })
         });
         let needs_work = !is_indexed
             || self.needs_work(&subject, &state, &blobs, unavailable, self.data_key().await?);
@@ -263,12 +268,12 @@ impl Replicas {
             None => true,
             Some(host) if unavailable.contains(&host.name) || host.is_suspended() => false,
             Some(host) => {
-                let outcome = match blob.place {
+                let outcome = match blob.stripe_and_index {
                     None => host.client.get(blob.sha256, MAX_MANIFEST_SIZE).await.map(drop),
                     Some((stripe, _)) if stripe == sample => {
                         fetch_shard(host, blob.sha256).await.map(drop)
                     }
-                    Some(_) => host.client.look_for(blob.sha256).await,
+                    Some(_) => host.client.check_exists(blob.sha256).await,
                 };
                 let is_lost = outcome.as_ref().is_err_and(is_loss);
                 host.record_result(outcome.as_ref().err().filter(|_| !is_lost));
@@ -285,7 +290,7 @@ impl Replicas {
         state: &ReplicaState,
         blobs: &[ReplicaBlob],
         unavailable: &BTreeSet<String>,
-        data_key: Option<DataKey>,
+        data_key: Option<UnlockedDataKey>,
     ) -> bool {
         let open: Vec<_> = self
             .hosts
@@ -315,7 +320,8 @@ impl Replicas {
 /// Probes a server by asking for a blob that does not exist. Any response counts as reachable,
 /// except a transient error such as a proxy's report that the server is down.
 async fn is_reachable(host: &ReplicaHost) -> bool {
-    let fault = host.client.look_for([0; 32].into()).await.err().filter(Fault::is_passing);
+    let fault =
+        host.client.check_exists([0; 32].into()).await.err().filter(FetchError::is_transient);
     host.record_result(fault.as_ref());
     fault.is_none()
 }

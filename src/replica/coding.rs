@@ -1,4 +1,4 @@
-//! Reed-Solomon coding of one stripe. No I/O. docs/replicas.md has the format.
+//! Reed-Solomon coding of one stripe. No I/O. docs/reference/replicas.md has the format.
 
 use std::ops::Range;
 

@@ -1,5 +1,5 @@
 //! Encodes shards, manifests and the index as the blobs that replica servers store. No I/O.
-//! docs/replicas.md has the format.
+//! docs/reference/replicas.md has the format.
 
 use std::sync::Arc;
 
@@ -9,15 +9,15 @@ use serde::{Deserialize, Serialize, de::DeserializeOwned};
 
 use super::coding::ErasureCoding;
 use crate::{
-    config::Size,
+    config::ByteCount,
     content::{ContentId, PieceDigest},
-    store::Vault,
+    store::DataKey,
 };
 
 /// The media type of every replica blob. A gateway never replicates files of this type, because two
 /// gateways that store each other's replicas would otherwise copy them back and forth for ever.
 pub const MEDIA_TYPE: &str = "application/vnd.seedhead.replica";
-pub const MAX_MANIFEST_SIZE: Size = Size(128_000_000);
+pub const MAX_MANIFEST_SIZE: ByteCount = ByteCount(128_000_000);
 const SHARD_MAGIC: &[u8; 16] = b"seedhead-shard-1";
 pub const SHARD_HEADER_SIZE: usize = 32;
 const POINTER_MAGIC: &[u8; 18] = b"seedhead-pointer-1";
@@ -46,7 +46,12 @@ impl ShardScheme {
     }
 
     /// Encodes stripe number `stripe` into one blob per shard, encrypted if `vault` is given.
-    pub fn blobs(&self, vault: Option<&Vault>, stripe: usize, bytes: &[u8]) -> Vec<Bytes> {
+    pub fn blobs(
+        &self,
+        vault: Option<&DataKey>,
+        stripe: usize,
+        bytes: &[u8],
+    ) -> Vec<Bytes> {
         let blob = |(number, mut shard): (usize, Vec<u8>)| {
             let salt = self.salt(stripe, number);
             vault.inspect(|vault| vault.replica_keystream(&salt).apply(0, &mut shard));
@@ -64,7 +69,7 @@ impl ShardScheme {
     /// Decrypts and decodes a stripe from pairs of shard number and blob.
     pub fn stripe(
         &self,
-        vault: Option<&Vault>,
+        vault: Option<&DataKey>,
         stripe: usize,
         length: usize,
         blobs: &[(usize, Bytes)],
@@ -81,12 +86,12 @@ impl ShardScheme {
 
 /// The store's data key, both ready for use and wrapped (encrypted) by the operator's master key.
 #[derive(Clone)]
-pub struct DataKey {
-    pub vault: Arc<Vault>,
+pub struct UnlockedDataKey {
+    pub vault: Arc<DataKey>,
     pub wrapped: String,
 }
 
-impl DataKey {
+impl UnlockedDataKey {
     /// A hash of the wrapped key, which changes when the operator's master key is rotated.
     pub fn fingerprint(&self) -> ContentId {
         ContentId::of(self.wrapped.as_bytes())
@@ -143,13 +148,13 @@ impl SealKey {
     ///
     /// The blob is padded to an odd length, while every shard has an even length. That is how a
     /// restore picks out the documents in a server's list of blobs.
-    pub fn seal<T: SealedDocument>(&self, value: &T, data_key: Option<&DataKey>) -> Bytes {
+    pub fn seal<T: SealedDocument>(&self, value: &T, data_key: Option<&UnlockedDataKey>) -> Bytes {
         let mut body = serde_json::to_vec(value).expect("what is sealed is plain data");
         let head =
             format!("{} 1 {}\n", T::MAGIC, data_key.map_or(PLAIN, |data_key| &data_key.wrapped));
         body.extend(if (head.len() + body.len()).is_multiple_of(2) { "\n" } else { " \n" }.bytes());
         let mut salt = Vec::new();
-        if let Some(DataKey { vault, .. }) = data_key {
+        if let Some(UnlockedDataKey { vault, .. }) = data_key {
             let mut drawn = [0; 16];
             blake3::Hasher::new_keyed(&self.0)
                 .update(b"salt")
@@ -169,8 +174,8 @@ impl SealKey {
     pub fn open<T: SealedDocument>(
         &self,
         blob: &[u8],
-        unlock: impl FnOnce(&str) -> Option<Arc<Vault>>,
-    ) -> Result<(T, Option<DataKey>), OpenError> {
+        unlock: impl FnOnce(&str) -> Option<Arc<DataKey>>,
+    ) -> Result<(T, Option<UnlockedDataKey>), OpenError> {
         if !blob.starts_with(T::MAGIC.as_bytes()) {
             return Err(OpenError::WrongType);
         }
@@ -188,7 +193,7 @@ impl SealKey {
             let salt = *body.first_chunk().ok_or(OpenError::NewerFormat)?;
             body.drain(..16);
             vault.replica_keystream(&salt).apply(0, &mut body);
-            data_key = Some(DataKey { vault, wrapped: wrapped.into() });
+            data_key = Some(UnlockedDataKey { vault, wrapped: wrapped.into() });
         }
         let value: T = serde_json::from_slice(&body).map_err(|_| OpenError::NewerFormat)?;
         if value.is_consistent() { Ok((value, data_key)) } else { Err(OpenError::Forged) }

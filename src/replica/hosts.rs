@@ -12,7 +12,7 @@ use serde::Serialize;
 use crate::{
     backoff::Backoff,
     config::Config,
-    fetch::{self, Blossom, Fault, Fetcher},
+    fetch::{self, BlossomClient, FetchError, Fetcher},
 };
 
 /// After this many failures in a row, a server is suspended for a while.
@@ -28,7 +28,7 @@ pub const BACKOFF: Backoff = Backoff::doubling(Duration::from_millis(250), Durat
 pub struct ReplicaHost {
     /// The server's URL, without a trailing slash.
     pub name: String,
-    pub client: Blossom,
+    pub client: BlossomClient,
     suspend_for: Duration,
     retry_for: Duration,
     failures: Mutex<Option<FailureStreak>>,
@@ -51,7 +51,7 @@ impl ReplicaHosts {
         let fetcher = Fetcher::new(&config.fetch);
         let host = |url: &crate::config::PublicUrl| ReplicaHost {
             name: url.origin(),
-            client: Blossom::new(&fetcher, url.url().clone(), keys.clone()),
+            client: BlossomClient::new(&fetcher, url.url().clone(), keys.clone()),
             suspend_for: SUSPEND_FOR.min(config.replicas.audit_interval),
             retry_for: config.replicas.retry_for,
             failures: Mutex::default(),
@@ -87,8 +87,8 @@ impl ReplicaHost {
     }
 
     /// Whether a restore should retry a request that failed with `fault`.
-    pub fn may_recover_from(&self, fault: &Fault) -> bool {
-        fault.is_passing() && !self.is_given_up()
+    pub fn may_recover_from(&self, fault: &FetchError) -> bool {
+        fault.is_transient() && !self.is_given_up()
     }
 
     /// Makes a request, and retries transient failures until the server is given up on.
@@ -111,7 +111,7 @@ impl ReplicaHost {
     }
 
     /// Records the result of a request: its error, or `None` for a success.
-    pub fn record_result(&self, fault: Option<&Fault>) {
+    pub fn record_result(&self, fault: Option<&FetchError>) {
         let mut failures = self.failures.lock();
         let in_a_row = failures.as_ref().map_or(0, |failures| failures.in_a_row).saturating_add(1);
         let unavailable_since = failures
@@ -119,7 +119,7 @@ impl ReplicaHost {
             .and_then(|failures| failures.unavailable_since)
             .unwrap_or_else(Instant::now);
         *failures = fault.map(|fault| FailureStreak {
-            unavailable_since: fault.is_passing().then_some(unavailable_since),
+            unavailable_since: fault.is_transient().then_some(unavailable_since),
             in_a_row,
             at: Instant::now(),
             last_error: without_hashes(&fault.to_string()),
@@ -170,10 +170,10 @@ impl RequestLog {
         outcome
     }
 
-    pub fn record(&self, host: &ReplicaHost, started: Instant, fault: Option<&Fault>) {
+    pub fn record(&self, host: &ReplicaHost, started: Instant, fault: Option<&FetchError>) {
         host.record_result(fault);
         let call = RequestRecord {
-            ip: host.client.ip(),
+            ip: host.client.ip_or_host(),
             address: host.name.clone(),
             keys: 1,
             success: fault.is_none(),

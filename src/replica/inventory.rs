@@ -4,25 +4,25 @@
 use std::collections::{BTreeMap, HashMap, HashSet};
 
 use super::{
-    format::{DataKey, ShardScheme},
+    format::{ShardScheme, UnlockedDataKey},
     manifest::{ContentManifest, ManifestSubject, ReplicaManifest},
 };
 use crate::{
-    catalog::{Fact, IndexRecord, ReplicaBlob},
-    content::{ContentId, Target},
+    catalog::{ReplicaBlob, ReplicaIndexFact, ReplicaIndexRecord},
+    content::{ContentId, TargetHash},
 };
 
 /// The manifests and index records that a search found on the replica servers. A restore works from
 /// this.
 #[derive(Default)]
-pub struct Found {
+pub struct ReplicaInventory {
     /// The newest authentic manifest of each content and folder that has not been deleted.
-    pub(super) newest: HashMap<Target, FoundManifest>,
+    pub(super) newest: HashMap<TargetHash, FoundManifest>,
     /// The newest record for each record key, across all the indexes that were read.
-    pub(super) records: HashMap<Vec<u8>, IndexRecord>,
+    pub(super) records: HashMap<Vec<u8>, ReplicaIndexRecord>,
     /// The content and folders whose manifest the index names but no server sent, each with the
     /// reason.
-    pub(super) missing: Vec<(Target, String)>,
+    pub(super) missing: Vec<(TargetHash, String)>,
     /// The index's version and blobs, if the whole index was read.
     pub(super) index: Option<(u64, Vec<ReplicaBlob>)>,
     /// The version and the wrapped data key of each encrypted index root.
@@ -32,23 +32,23 @@ pub struct Found {
     pub(super) has_seen_index: bool,
     pub warnings: Vec<String>,
     /// Whether no server was given up on as unavailable.
-    pub has_every_answer: bool,
+    pub all_servers_answered: bool,
     /// Why the search may have missed some files, or `None` if it is known to be complete.
-    pub doubt: Option<String>,
+    pub incomplete_reason: Option<String>,
     /// How many possible manifests could not be fetched or read, for each reason.
-    pub unread: BTreeMap<String, usize>,
+    pub unreadable: BTreeMap<String, usize>,
 }
 
 /// The newest manifest found for one content or folder, plus what older manifests say about its
 /// shards.
 pub(super) struct FoundManifest {
     pub manifest: ReplicaManifest,
-    data_key: Option<DataKey>,
+    data_key: Option<UnlockedDataKey>,
     /// The copies of the manifest itself, and the blobs that only older manifests name.
     blobs: Vec<ReplicaBlob>,
     /// The other shard schemes that older manifests use, for example from before encryption was
     /// turned on.
-    earlier: Vec<(ShardScheme, Option<DataKey>)>,
+    earlier: Vec<(ShardScheme, Option<UnlockedDataKey>)>,
 }
 
 /// No replica server sent a blob. The text joins the errors of all the servers, without hashes.
@@ -56,8 +56,12 @@ pub(super) struct FoundManifest {
 #[error("{0}")]
 pub(super) struct BlobUnavailable(pub String);
 
-impl Found {
-    pub(super) fn add_records(&mut self, records: Vec<IndexRecord>, root: Option<(u64, DataKey)>) {
+impl ReplicaInventory {
+    pub(super) fn add_records(
+        &mut self,
+        records: Vec<ReplicaIndexRecord>,
+        root: Option<(u64, UnlockedDataKey)>,
+    ) {
         self.index_data_keys.extend(root.map(|(version, data_key)| (version, data_key.wrapped)));
         for record in records {
             let known = self.records.entry(record.fact.key()).or_insert_with(|| record.clone());
@@ -72,7 +76,9 @@ impl Found {
     /// manifest is reported as missing, and its fetch error is moved out of `faults`.
     pub(super) fn apply_records(&mut self, faults: &mut BTreeMap<ContentId, BlobUnavailable>) {
         for record in self.records.values() {
-            let (Fact::Manifest { subject, .. } | Fact::Deleted { subject }) = record.fact else {
+            let (ReplicaIndexFact::Manifest { subject, .. }
+            | ReplicaIndexFact::Deleted { subject }) = record.fact
+            else {
                 continue;
             };
             if self
@@ -83,7 +89,7 @@ impl Found {
                 continue;
             }
             self.newest.remove(&subject);
-            if let Fact::Manifest { sha256, .. } = record.fact {
+            if let ReplicaIndexFact::Manifest { sha256, .. } = record.fact {
                 let cause = faults
                     .remove(&sha256)
                     .map_or_else(|| "it cannot be read".into(), |fault| fault.to_string());
@@ -131,7 +137,7 @@ impl Found {
     }
 
     pub(super) fn content(&self, id: ContentId) -> Option<(&FoundManifest, &ContentManifest)> {
-        let entry = self.newest.get(&Target::Content(id))?;
+        let entry = self.newest.get(&TargetHash::Content(id))?;
         match &entry.manifest.subject {
             ManifestSubject::Content(content) => Some((entry, content)),
             ManifestSubject::Folder(_) => None,
@@ -142,13 +148,13 @@ impl Found {
 impl FoundManifest {
     pub fn new(
         manifest: ReplicaManifest,
-        data_key: Option<DataKey>,
+        data_key: Option<UnlockedDataKey>,
         copies: Vec<ReplicaBlob>,
     ) -> Self {
         Self { manifest, data_key, blobs: copies, earlier: Vec::new() }
     }
     /// Returns every shard scheme that this content may be stored in, the newest manifest's first.
-    pub fn schemes(&self) -> impl Iterator<Item = (&ShardScheme, Option<&DataKey>)> {
+    pub fn schemes(&self) -> impl Iterator<Item = (&ShardScheme, Option<&UnlockedDataKey>)> {
         let own = match &self.manifest.subject {
             ManifestSubject::Content(content) => Some((&content.coding, self.data_key.as_ref())),
             ManifestSubject::Folder(_) => None,

@@ -11,32 +11,34 @@ use super::{
     manifest::ManifestSubject,
     run::{ReplicationRun, Result},
     sending::ShardUploader,
-    service::{ReplicaState, Replicas},
+    service::{ReplicaService, ReplicaState},
 };
 use crate::{
-    catalog::{Fact, INDEX, IndexRecord, ReplicaBlob, ReplicatePayload},
-    content::{ContentId, Target, Timestamp},
-    jobs::{Attempt, Failure, JobHandler},
+    catalog::{
+        REPLICA_INDEX_HASH, ReplicaBlob, ReplicaIndexFact, ReplicaIndexRecord, ReplicatePayload,
+    },
+    content::{ContentId, TargetHash, Timestamp},
+    jobs::{JobAttempt, JobFailure, JobHandler},
     store::{self, Store},
 };
 
 /// The job that creates, updates or deletes the replica of one content or folder, or publishes the
 /// replica index.
-pub struct Replicate {
-    pub replicas: Arc<Replicas>,
+pub struct ReplicateJob {
+    pub replicas: Arc<ReplicaService>,
     pub store: Arc<Store>,
 }
 
-impl JobHandler for Replicate {
+impl JobHandler for ReplicateJob {
     type Payload = ReplicatePayload;
 
     async fn run(
         &self,
         ReplicatePayload(target): ReplicatePayload,
-        attempt: &Attempt,
+        attempt: &JobAttempt,
     ) -> Result<()> {
         let run = ReplicationRun { replicas: &self.replicas, target, lease: &attempt.lease };
-        if target == *INDEX {
+        if target == *REPLICA_INDEX_HASH {
             return run.publish_index().await;
         }
         let catalog = &self.replicas.catalog;
@@ -66,12 +68,12 @@ impl JobHandler for Replicate {
         stored?;
         // Keep the old blobs until the new replica is complete, because the file may depend on
         // them.
-        shortfall.map_or(Ok(()), |shortfall| Err(Failure::Passing(shortfall)))?;
+        shortfall.map_or(Ok(()), |shortfall| Err(JobFailure::Transient(shortfall)))?;
         run.delete_unheld().await.map(drop)
     }
 }
 
-impl Replicate {
+impl ReplicateJob {
     /// Repairs any damaged local pieces of content whose shards are about to be replaced, while the
     /// old shards can still serve as the repair source.
     async fn repair_local_copy(&self, id: ContentId) -> store::Result<()> {
@@ -106,11 +108,11 @@ impl ReplicationRun<'_> {
                     if self
                         .replicas
                         .catalog
-                        .replica(Target::Content(id))
+                        .replica(TargetHash::Content(id))
                         .await?
                         .is_none_or(|it| it.can_lose.is_none())
                     {
-                        tx.rereplicate(Target::Content(id)).await?;
+                        tx.rereplicate(TargetHash::Content(id)).await?;
                     }
                 }
                 before
@@ -121,7 +123,7 @@ impl ReplicationRun<'_> {
         let state =
             ReplicaState { scheme, version: before.as_ref().map_or(0, |state| state.version) };
         if before.as_ref() != Some(&state) {
-            tx.give_up_replica_blobs(self.target).await?;
+            tx.mark_replica_blobs_for_deletion(self.target).await?;
             tx.put_replica(self.target, &state).await?;
         }
         tx.commit().await?;
@@ -136,18 +138,18 @@ impl ReplicationRun<'_> {
         state: &mut ReplicaState,
         uploader: &mut ShardUploader<'_>,
     ) -> Result<()> {
-        let Replicas { catalog, seal, hosts, .. } = self.replicas;
+        let ReplicaService { catalog, seal, hosts, .. } = self.replicas;
         let blobs = catalog.replica_blobs(self.target).await?;
         let data_key = self.replicas.data_key().await?;
         let seal_document = |state: &ReplicaState| {
             let blob = seal.seal(&subject.manifest(state, &blobs), data_key.as_ref());
             (ContentId::of(&blob), blob)
         };
-        let manifests = || blobs.iter().filter(|blob| blob.place.is_none());
+        let manifests = || blobs.iter().filter(|blob| blob.stripe_and_index.is_none());
         let (mut id, mut bytes) = seal_document(state);
-        let record = |state: &ReplicaState, sha256| IndexRecord {
+        let record = |state: &ReplicaState, sha256| ReplicaIndexRecord {
             version: state.version,
-            fact: Fact::Manifest { subject: self.target, sha256 },
+            fact: ReplicaIndexFact::Manifest { subject: self.target, sha256 },
         };
         let recorded = catalog.manifest_record(self.target).await?;
         let is_superseded = recorded
@@ -164,7 +166,7 @@ impl ReplicationRun<'_> {
             tx.commit().await?;
         }
         if bytes.len() as u64 > MAX_MANIFEST_SIZE.0 {
-            return Err(Failure::Permanent(format!(
+            return Err(JobFailure::Permanent(format!(
                 "its manifest would be over {MAX_MANIFEST_SIZE}"
             )));
         }
@@ -177,7 +179,7 @@ impl ReplicationRun<'_> {
         let copy = |server: &str, is_held| ReplicaBlob {
             server: server.into(),
             sha256: id,
-            place: None,
+            stripe_and_index: None,
             is_held,
         };
         self.record_blobs(lacking.iter().map(|host| copy(&host.name, false))).await?;
@@ -202,7 +204,10 @@ impl ReplicationRun<'_> {
         let last_error =
             || hosts.all().iter().find_map(|host| host.last_error()).unwrap_or_default();
         if copies == 0 {
-            return Err(Failure::Passing(format!("no server took its manifest: {}", last_error())));
+            return Err(JobFailure::Transient(format!(
+                "no server took its manifest: {}",
+                last_error()
+            )));
         }
         if copies <= state.scheme.coding.parity_shards.min(hosts.all().len() - 1) {
             uploader.mark_incomplete(format!(
@@ -231,10 +236,10 @@ impl ReplicationRun<'_> {
     /// Deletes the replica. The deletion is recorded in the index first, so that a restore cannot
     /// bring the file back from a server that failed to delete it.
     async fn remove(&self, state: &ReplicaState) -> Result<()> {
-        let tombstone = Fact::Deleted { subject: self.target };
+        let tombstone = ReplicaIndexFact::Deleted { subject: self.target };
         let mut tx = self.begin().await?;
-        tx.give_up_replica_blobs(self.target).await?;
-        tx.sum_up_replica(self.target, &(), None).await?;
+        tx.mark_replica_blobs_for_deletion(self.target).await?;
+        tx.save_replica_health(self.target, &(), None).await?;
         if tx
             .index_record(&tombstone.key())
             .await?
@@ -248,7 +253,7 @@ impl ReplicationRun<'_> {
         }
         tx.commit().await?;
         if let Some(server) = self.delete_unheld().await?.into_iter().next() {
-            return Err(Failure::Passing(format!("{server} has not deleted what it holds")));
+            return Err(JobFailure::Transient(format!("{server} has not deleted what it holds")));
         }
         let mut tx = self.begin().await?;
         tx.remove_replica_if_empty(self.target).await?;

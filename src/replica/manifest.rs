@@ -11,10 +11,10 @@ use crate::{
     catalog::ReplicaBlob,
     config::MAX_SHARDS,
     content::{
-        ContentId, FileName, InfoHash, MediaType, Owner, Pieces, RelativePath, Target, Timestamp,
-        Visibility,
+        ContentId, FileName, InfoHash, MediaType, Owner, PieceGeometry, RelativePath, TargetHash,
+        Timestamp, Visibility,
     },
-    torrent::{Info, Torrent, TorrentFile},
+    torrent::{InfoDict, Torrent, TorrentFile},
 };
 
 /// The document on the replica servers that describes one content or one folder, so that it can be
@@ -151,18 +151,18 @@ impl ManifestTorrent {
             None => Torrent::single(name, files.first()?.content, files.first()?.size, sha1),
         };
         if self.is_imported {
-            let info = Info::parse(torrent.info.clone()).ok()?;
-            torrent = torrent.made_by_others(&info);
+            let info = InfoDict::parse(torrent.info.clone()).ok()?;
+            torrent = torrent.with_imported_info(&info);
         }
         (torrent.summary.infohash == infohash).then_some(torrent)
     }
 }
 
 impl ReplicaManifest {
-    pub fn target(&self) -> Target {
+    pub fn target(&self) -> TargetHash {
         match &self.subject {
-            ManifestSubject::Content(content) => Target::Content(content.sha256),
-            ManifestSubject::Folder(folder) => Target::Torrent(folder.infohash),
+            ManifestSubject::Content(content) => TargetHash::Content(content.sha256),
+            ManifestSubject::Folder(folder) => TargetHash::Torrent(folder.infohash),
         }
     }
 }
@@ -190,8 +190,8 @@ impl SealedDocument for ReplicaManifest {
 
 impl ContentManifest {
     /// Returns the division of the content into stripes.
-    pub fn stripe_ranges(&self) -> Pieces {
-        Pieces::new(self.size, self.coding.coding.stripe_length())
+    pub fn stripe_ranges(&self) -> PieceGeometry {
+        PieceGeometry::new(self.size, self.coding.coding.stripe_length())
     }
 
     pub fn shards(&self, stripe: usize) -> impl Iterator<Item = ReplicaBlob> {
@@ -199,7 +199,7 @@ impl ContentManifest {
             ReplicaBlob {
                 server: server.clone(),
                 sha256: *sha256,
-                place: Some((stripe, *number)),
+                stripe_and_index: Some((stripe, *number)),
                 is_held: true,
             }
         })

@@ -28,8 +28,8 @@ mod status;
 mod tests;
 mod wanted;
 
-pub use inventory::Found;
-pub use job::Replicate;
-pub use report::Restored;
-pub use service::Replicas;
-pub use status::Status;
+pub use inventory::ReplicaInventory;
+pub use job::ReplicateJob;
+pub use report::RestoreReport;
+pub use service::ReplicaService;
+pub use status::ReplicaStatus;

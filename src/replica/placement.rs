@@ -49,7 +49,7 @@ pub fn by_stripe(
     let mut all = vec![vec![None; coding.shards()]; stripes];
     for blob in blobs.iter().filter(|blob| blob.is_held) {
         if let Some(slot) =
-            blob.place.and_then(|(stripe, number)| all.get_mut(stripe)?.get_mut(number))
+            blob.stripe_and_index.and_then(|(stripe, number)| all.get_mut(stripe)?.get_mut(number))
         {
             *slot = Some(blob);
         }
@@ -77,7 +77,8 @@ pub fn redundancy(
 ) -> Redundancy {
     let mut holders = BTreeMap::new();
     for blob in blobs.iter().filter(|blob| blob.is_held) {
-        *holders.entry(blob.server.clone()).or_default() += usize::from(blob.place.is_some());
+        *holders.entry(blob.server.clone()).or_default() +=
+            usize::from(blob.stripe_and_index.is_some());
     }
     let margin = |blobs: Vec<&ReplicaBlob>, needed: usize| {
         let mut counts = HashMap::<&str, usize>::new();
@@ -94,7 +95,8 @@ pub fn redundancy(
         }
         margin
     };
-    let manifests = blobs.iter().filter(|blob| blob.is_held && blob.place.is_none()).collect();
+    let manifests =
+        blobs.iter().filter(|blob| blob.is_held && blob.stripe_and_index.is_none()).collect();
     let of_stripes = by_stripe(blobs, stripes, coding).into_iter();
     let of_stripes =
         of_stripes.map(|shards| margin(shards.into_iter().flatten().collect(), coding.data_shards));

@@ -6,26 +6,26 @@
 //! more.
 
 use super::{
-    inventory::Found,
+    inventory::ReplicaInventory,
     manifest::{ContentManifest, FolderManifest, ManifestSubject},
     report::{RestoreError, RestoreFailure},
-    service::{ReplicaState, Replicas},
+    service::{ReplicaService, ReplicaState},
 };
 use crate::{
-    catalog::{Fact, File, Transaction},
-    content::{ContentId, FileName, InfoHash, Target, Visibility},
+    catalog::{FileRecord, ReplicaIndexFact, Transaction},
+    content::{ContentId, FileName, InfoHash, TargetHash, Visibility},
     store::Result,
 };
 
-impl Replicas {
+impl ReplicaService {
     /// Applies the manifests and deletion records that are newer than the catalog. Returns the
     /// files and folders that the catalog has but the replicas say were deleted.
-    pub(super) async fn reconcile(&self, found: &Found) -> Result<Vec<RestoreFailure>> {
+    pub(super) async fn reconcile(&self, found: &ReplicaInventory) -> Result<Vec<RestoreFailure>> {
         let manifests = found.newest.iter().map(|(target, entry)| {
             (*target, entry.manifest.version, Some(&entry.manifest.subject))
         });
         let tombstones = found.records.values().filter_map(|record| match record.fact {
-            Fact::Deleted { subject } if !found.newest.contains_key(&subject) => {
+            ReplicaIndexFact::Deleted { subject } if !found.newest.contains_key(&subject) => {
                 Some((subject, record.version, None))
             }
             _ => None,
@@ -37,16 +37,16 @@ impl Replicas {
             }
             let mut tx = self.catalog.begin().await?;
             let deleted = match (target, subject) {
-                (Target::Content(id), Some(ManifestSubject::Content(content))) => {
+                (TargetHash::Content(id), Some(ManifestSubject::Content(content))) => {
                     self.reconcile_files(&mut tx, id, version, Some(content)).await?
                 }
-                (Target::Content(id), _) => {
+                (TargetHash::Content(id), _) => {
                     self.reconcile_files(&mut tx, id, version, None).await?
                 }
-                (Target::Torrent(infohash), Some(ManifestSubject::Folder(folder))) => {
+                (TargetHash::Torrent(infohash), Some(ManifestSubject::Folder(folder))) => {
                     self.reconcile_folders(&mut tx, infohash, version, Some(folder)).await?
                 }
-                (Target::Torrent(infohash), _) => {
+                (TargetHash::Torrent(infohash), _) => {
                     self.reconcile_folders(&mut tx, infohash, version, None).await?
                 }
             };
@@ -64,7 +64,7 @@ impl Replicas {
 
     /// Returns the version of the last manifest that this catalog wrote for `target`, or 0 if it
     /// wrote none.
-    pub(super) async fn manifest_version(&self, target: Target) -> Result<u64> {
+    pub(super) async fn manifest_version(&self, target: TargetHash) -> Result<u64> {
         let replica = self.catalog.replica(target).await?;
         let state: Option<ReplicaState> = replica.map(|replica| replica.state()).transpose()?;
         Ok(state.map_or(0, |state| state.version))
@@ -100,7 +100,7 @@ impl Replicas {
     async fn update_file(
         &self,
         tx: &mut Transaction,
-        file: &mut File,
+        file: &mut FileRecord,
         manifest: Option<&ContentManifest>,
     ) -> Result<bool> {
         let Some(manifest) = manifest else { return Ok(false) };
@@ -132,7 +132,7 @@ impl Replicas {
         manifest: Option<&FolderManifest>,
     ) -> Result<Vec<FileName>> {
         let mut deleted = Vec::new();
-        for mut collection in self.selected_collections(Target::Torrent(infohash)).await? {
+        for mut collection in self.selected_collections(TargetHash::Torrent(infohash)).await? {
             if collection.uploaded_at.0 > version {
                 continue;
             }

@@ -2,11 +2,11 @@
 
 use serde::Serialize;
 
-use crate::content::{FileName, Target};
+use crate::content::{FileName, TargetHash};
 
 /// What a restore from replicas brought back, and what it could not.
 #[derive(Default, Serialize)]
-pub struct Restored {
+pub struct RestoreReport {
     pub files: usize,
     pub folders: usize,
     pub bytes: u64,
@@ -16,7 +16,7 @@ pub struct Restored {
 /// A file or folder that a restore from replicas could not bring back, with the reason.
 #[derive(Serialize)]
 pub struct RestoreFailure {
-    pub hash: Target,
+    pub hash: TargetHash,
     pub name: Option<FileName>,
     pub reason: String,
 }

@@ -7,20 +7,20 @@ use std::{collections::HashSet, io, sync::Arc};
 use futures_util::stream;
 
 use super::{
-    inventory::{Found, FoundManifest},
+    inventory::{FoundManifest, ReplicaInventory},
     manifest::{
         ContentManifest, FolderManifest, ManifestCollection, ManifestFile, ManifestHold,
         ManifestSubject, ReplicaManifest,
     },
-    report::{RestoreError, RestoreFailure, Restored},
+    report::{RestoreError, RestoreFailure, RestoreReport},
     retrieve::{RetrievalStats, StripeRetriever, TooFewShards},
-    service::{ReplicaState, Replicas},
+    service::{ReplicaService, ReplicaState},
 };
 use crate::{
-    catalog::{Collection, Fact, File, ReplicaBlob, Transaction},
-    content::{FileName, Owner, Pieces, RelativePath, Target, Timestamp, Visibility},
-    media::Media,
-    store::{self, Form, Ingest, Staged, Store},
+    catalog::{Collection, FileRecord, ReplicaBlob, ReplicaIndexFact, Transaction},
+    content::{FileName, Owner, PieceGeometry, RelativePath, TargetHash, Timestamp, Visibility},
+    media::MediaService,
+    store::{self, Ingest, StagedUpload, StagingLayout, Store},
     torrent::Torrent,
 };
 
@@ -30,26 +30,26 @@ type RestoreOutcome<T = ()> = store::Result<Result<T, RestoreError>>;
 
 /// One restore from replicas in progress. `advance` is called with the size of each rebuilt stripe.
 struct RestoreRun<'a, P> {
-    replicas: &'a Replicas,
+    replicas: &'a ReplicaService,
     store: &'a Arc<Store>,
-    media: &'a Media,
-    found: &'a Found,
+    media: &'a MediaService,
+    found: &'a ReplicaInventory,
     advance: P,
 }
 
-impl Replicas {
+impl ReplicaService {
     /// Restores everything in `found` that has not been withdrawn. `progress` is called with the
     /// bytes fetched so far and the total.
     pub async fn restore(
         &self,
-        found: &Found,
+        found: &ReplicaInventory,
         store: &Arc<Store>,
-        media: &Media,
+        media: &MediaService,
         progress: impl Fn(u64, u64),
-    ) -> store::Result<Restored> {
+    ) -> store::Result<RestoreReport> {
         self.import_index(found).await?;
         let failed = self.reconcile(found).await?;
-        let mut restored = Restored { failed, ..Restored::default() };
+        let mut restored = RestoreReport { failed, ..RestoreReport::default() };
         for (hash, reason) in &found.missing {
             if !self.is_withdrawn(*hash, None).await? && self.wanted(*hash, None).await?.is_none() {
                 restored.failed.push(RestoreFailure {
@@ -116,16 +116,16 @@ impl Replicas {
             }
         }
         // The catalog's record of which blobs the servers hold is out of date, so audit them.
-        self.ask_for_audit().await?;
-        Ok(Restored { bytes: done.get(), ..restored })
+        self.request_audit().await?;
+        Ok(RestoreReport { bytes: done.get(), ..restored })
     }
 
     /// Whether `target` must not be restored: it has been taken down, or this catalog has deleted
     /// it since the manifest of that `version` was written.
-    async fn is_withdrawn(&self, target: Target, version: Option<u64>) -> store::Result<bool> {
+    async fn is_withdrawn(&self, target: TargetHash, version: Option<u64>) -> store::Result<bool> {
         let record = self.catalog.manifest_record(target).await?;
         let has_tombstone = record.is_some_and(|it| {
-            matches!(it.fact, Fact::Deleted { .. }) && Some(it.version) > version
+            matches!(it.fact, ReplicaIndexFact::Deleted { .. }) && Some(it.version) > version
         });
         let awaits_deletion = self.catalog.replica(target).await?.is_some()
             && self.wanted(target, None).await?.is_none();
@@ -145,7 +145,7 @@ impl<P: Fn(u64)> RestoreRun<'_, P> {
         let store = self.store;
         let catalog = &self.replicas.catalog;
         let id = coded.sha256;
-        if catalog.is_blocked(Target::Content(id)).await? {
+        if catalog.is_blocked(TargetHash::Content(id)).await? {
             return Ok(Err(RestoreError::TakenDown));
         }
 
@@ -181,7 +181,7 @@ impl<P: Fn(u64)> RestoreRun<'_, P> {
         self.media.enqueue(tx, content, head).await?;
         self.add_holds(tx, entry, coded, part_owner, sha1_pieces, &stats).await?;
         ingest.commit_ignoring_quota().await?;
-        self.replicas.report(Target::Content(id), false, stats.report()).await;
+        self.replicas.report(TargetHash::Content(id), false, stats.report()).await;
         Ok(Ok(()))
     }
 
@@ -216,14 +216,14 @@ impl<P: Fn(u64)> RestoreRun<'_, P> {
         entry: &FoundManifest,
         coded: &ContentManifest,
         retrieval: &mut StripeRetriever<'_>,
-    ) -> RestoreOutcome<Staged> {
+    ) -> RestoreOutcome<StagedUpload> {
         let coding = retrieval.scheme.coding;
-        let stripe_ranges = Pieces::new(coded.size, coding.stripe_length());
+        let stripe_ranges = PieceGeometry::new(coded.size, coding.stripe_length());
         let needed = coding.data_shards;
         // Group the shards by stripe, including shards that only older manifests name.
         let mut shards = vec![Vec::new(); stripe_ranges.count()];
         for blob in entry.all_blobs() {
-            let stripe = blob.place.and_then(|(stripe, _)| shards.get_mut(stripe));
+            let stripe = blob.stripe_and_index.and_then(|(stripe, _)| shards.get_mut(stripe));
             stripe.into_iter().for_each(|stripe| stripe.push(blob.clone()));
         }
         let body = stream::unfold((retrieval, 0), async |(retrieval, index)| {
@@ -240,7 +240,11 @@ impl<P: Fn(u64)> RestoreRun<'_, P> {
             Some((stripe, (retrieval, index + 1)))
         });
         Ok(
-            match self.store.stager().stage(body, Some(coded.size), coded.size, Form::ToStore).await
+            match self
+                .store
+                .stager()
+                .stage(body, Some(coded.size), coded.size, StagingLayout::BySize)
+                .await
             {
                 Err(store::Error::CutOff { cause, .. }) => Err(RestoreError::Incomplete(cause)),
                 Ok(staged) if staged.id != coded.sha256 => Err(RestoreError::HashMismatch),
@@ -345,7 +349,7 @@ impl<P: Fn(u64)> RestoreRun<'_, P> {
         if self.replicas.manifest_version(target).await? >= *version {
             return Ok(());
         }
-        tx.give_up_replica_blobs(target).await?;
+        tx.mark_replica_blobs_for_deletion(target).await?;
         let scheme = match subject {
             ManifestSubject::Content(content) => content.coding.clone(),
             ManifestSubject::Folder(_) => self.replicas.new_scheme(0),
@@ -381,7 +385,7 @@ async fn put_file(
     }
     let media_type = held.media_type.clone();
     let torrent = current.map(|torrent| torrent.summary);
-    tx.put_file(&File {
+    tx.put_file(&FileRecord {
         owner,
         content: id,
         size,
@@ -394,7 +398,7 @@ async fn put_file(
     })
     .await?;
     for torrent in earlier {
-        tx.lend_hold(id, Some(owner), torrent.summary.infohash).await?;
+        tx.attach_torrent(id, Some(owner), torrent.summary.infohash).await?;
     }
     Ok(tx.charge(owner, size).await.map(drop)?)
 }

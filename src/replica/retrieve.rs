@@ -16,14 +16,14 @@ use super::{
     coding::MAX_SHARD_SIZE,
     format::{SHARD_HEADER_SIZE, ShardScheme},
     hosts::{BACKOFF, ReplicaHost, RequestLog},
-    service::{ReplicaState, Replicas},
+    service::{ReplicaService, ReplicaState},
 };
 use crate::{
     catalog::{ReplicaBlob, ReplicatePayload},
-    config::Size,
-    content::{ContentId, Pieces, Target},
-    fetch::{self, Fault},
-    store::{self, Spares, Vault},
+    config::ByteCount,
+    content::{ContentId, PieceGeometry, TargetHash},
+    fetch::{self, FetchError},
+    store::{self, DataKey, RepairSource},
 };
 
 /// A server that takes longer than this is considered slow. When no shard has arrived for this
@@ -32,9 +32,9 @@ pub(super) const SLOW_SERVER_TIMEOUT: Duration = Duration::from_secs(2);
 
 /// Downloads and decodes any number of stripes of one content.
 pub(super) struct StripeRetriever<'a> {
-    pub replicas: &'a Replicas,
+    pub replicas: &'a ReplicaService,
     pub scheme: &'a ShardScheme,
-    pub vault: Option<Arc<Vault>>,
+    pub vault: Option<Arc<DataKey>>,
     pub stats: RetrievalStats,
 }
 
@@ -58,15 +58,15 @@ pub(super) struct TooFewShards {
 }
 
 /// Whether the error means that the server has lost the blob: it responded, but not with the blob.
-pub(super) fn is_loss(fault: &Fault) -> bool {
+pub(super) fn is_loss(fault: &FetchError) -> bool {
     // A Seedhead gateway responds with 500 when a blob is damaged.
     fault.is_not_found()
-        || matches!(fault, Fault::Refused(_))
-        || matches!(fault, Fault::Status(_, status, _) if matches!(status.as_u16(), 401..=403 | 451 | 500))
+        || matches!(fault, FetchError::Refused(_))
+        || matches!(fault, FetchError::Status(_, status, _) if matches!(status.as_u16(), 401..=403 | 451 | 500))
 }
 
 pub(super) async fn fetch_shard(host: &ReplicaHost, id: ContentId) -> fetch::Result<Bytes> {
-    host.client.get(id, Size((SHARD_HEADER_SIZE + MAX_SHARD_SIZE) as u64)).await
+    host.client.get(id, ByteCount((SHARD_HEADER_SIZE + MAX_SHARD_SIZE) as u64)).await
 }
 
 impl StripeRetriever<'_> {
@@ -119,7 +119,7 @@ impl StripeRetriever<'_> {
             .filter_map(|blob| Some((hosts.named(&blob.server)?, blob)))
             .collect();
         untried.sort_by_key(|(host, blob)| {
-            (!blob.is_held, host.is_suspended(), host.last_error().is_some(), blob.place)
+            (!blob.is_held, host.is_suspended(), host.last_error().is_some(), blob.stripe_and_index)
         });
         let needed = self.scheme.coding.data_shards;
         let mut untried = untried.into_iter().enumerate();
@@ -152,7 +152,9 @@ impl StripeRetriever<'_> {
                 outcome.as_ref().is_err_and(|fault| host.may_recover_from(fault));
             match outcome {
                 Ok(bytes) => {
-                    let place = blob.place.filter(|place| self.scheme.matches_blob(*place, &bytes));
+                    let place = blob
+                        .stripe_and_index
+                        .filter(|place| self.scheme.matches_blob(*place, &bytes));
                     found.extend(place.map(|(_, number)| (number, bytes)));
                     last_to_arrive = last_to_arrive.max(key);
                 }
@@ -173,7 +175,7 @@ impl StripeRetriever<'_> {
             self.stats.calls.record(
                 host,
                 started,
-                Some(&Fault::Unavailable("it was too slow, and others were asked".into())),
+                Some(&FetchError::Unavailable("it was too slow, and others were asked".into())),
             );
         }
         found.into_iter().collect()
@@ -190,9 +192,9 @@ impl RetrievalStats {
     }
 }
 
-impl Replicas {
+impl ReplicaService {
     /// Returns the repair source through which the store rebuilds a damaged piece from replicas.
-    pub fn spares(self: &Arc<Self>) -> Spares {
+    pub fn repair_source(self: &Arc<Self>) -> RepairSource {
         let replicas = Arc::clone(self);
         Box::new(move |id, index| Arc::clone(&replicas).rebuild_piece(id, index).boxed())
     }
@@ -202,7 +204,7 @@ impl Replicas {
         id: ContentId,
         index: usize,
     ) -> store::Result<Option<Bytes>> {
-        let target = Target::Content(id);
+        let target = TargetHash::Content(id);
         let replica = self.catalog.replica(target).await?;
         let content = self.catalog.content(id).await?;
         let Some((replica, content)) = replica.zip(content) else { return Ok(None) };
@@ -212,7 +214,7 @@ impl Replicas {
             return Ok(None);
         }
         let needed = scheme.coding.data_shards;
-        let stripes = Pieces::new(content.size, scheme.coding.stripe_length());
+        let stripes = PieceGeometry::new(content.size, scheme.coding.stripe_length());
         let (stripe, part) = stripes.first_part(&content.pieces().span(index));
         let shards = self.catalog.shards(id, stripe..stripe + 1).await?;
         let rebuilding = async {
@@ -242,7 +244,11 @@ impl Replicas {
     }
 
     /// Marks these shards as lost, and enqueues the job that uploads them again.
-    async fn mark_lost(&self, target: Target, lost: &[ReplicaBlob]) -> crate::catalog::Result<()> {
+    async fn mark_lost(
+        &self,
+        target: TargetHash,
+        lost: &[ReplicaBlob],
+    ) -> crate::catalog::Result<()> {
         if lost.is_empty() {
             return Ok(());
         }

@@ -6,20 +6,20 @@ use std::{collections::HashSet, time::Duration};
 use futures_util::future::join_all;
 use tokio::time::timeout;
 
-use super::{retrieve::SLOW_SERVER_TIMEOUT, service::Replicas};
+use super::{retrieve::SLOW_SERVER_TIMEOUT, service::ReplicaService};
 use crate::{
-    catalog::{self, INDEX, Lease, ReplicaBlob, Transaction},
-    content::Target,
-    jobs::Failure,
+    catalog::{self, JobLease, REPLICA_INDEX_HASH, ReplicaBlob, Transaction},
+    content::TargetHash,
+    jobs::JobFailure,
     store,
 };
 
 const CONCURRENT_DELETES: usize = 16;
 
 /// The result of a step of the replicate job. The failure says whether the job is retried.
-pub(super) type Result<T> = std::result::Result<T, Failure>;
+pub(super) type Result<T> = std::result::Result<T, JobFailure>;
 
-impl From<catalog::Error> for Failure {
+impl From<catalog::Error> for JobFailure {
     fn from(error: catalog::Error) -> Self {
         store::Error::from(error).into()
     }
@@ -28,9 +28,9 @@ impl From<catalog::Error> for Failure {
 /// One attempt at the replicate job for one target. It writes to the catalog only while it holds
 /// the job's lease.
 pub(super) struct ReplicationRun<'a> {
-    pub replicas: &'a Replicas,
-    pub target: Target,
-    pub lease: &'a Lease,
+    pub replicas: &'a ReplicaService,
+    pub target: TargetHash,
+    pub lease: &'a JobLease,
 }
 
 impl ReplicationRun<'_> {
@@ -63,7 +63,7 @@ impl ReplicationRun<'_> {
         let mut unheld = self.replicas.catalog.replica_blobs(self.target).await?;
         let mut failed = HashSet::new();
         unheld.retain(|blob| !blob.is_held);
-        unheld.sort_by_key(|blob| blob.place.is_some());
+        unheld.sort_by_key(|blob| blob.stripe_and_index.is_some());
         for batch in unheld.chunks(CONCURRENT_DELETES) {
             let batch: Vec<_> =
                 batch.iter().filter(|blob| !failed.contains(&blob.server)).collect();
@@ -93,8 +93,8 @@ impl ReplicationRun<'_> {
             // A server that refuses deletes may still accept uploads, so this does not count as a
             // failure of the server. An old index blob is forgotten anyway, because otherwise every
             // new index would add to the deletes that are retried.
-            Ok(Err(fault)) if !fault.is_passing() || fault.is_not_implemented() => {
-                self.target == *INDEX
+            Ok(Err(fault)) if !fault.is_transient() || fault.is_not_implemented() => {
+                self.target == *REPLICA_INDEX_HASH
             }
             Ok(Err(fault)) => {
                 host.record_result(Some(&fault));

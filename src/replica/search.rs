@@ -22,11 +22,11 @@ use super::{
         IndexDocument,
         pointer::{IndexPointers, PointerSlot},
     },
-    inventory::{BlobUnavailable, Found, FoundManifest},
+    inventory::{BlobUnavailable, FoundManifest, ReplicaInventory},
     manifest::{ManifestSubject, ReplicaManifest},
 };
 use crate::{
-    catalog::{Fact, ReplicaBlob},
+    catalog::{ReplicaBlob, ReplicaIndexFact},
     config::{Config, MasterKey},
     content::ContentId,
     store::keyring,
@@ -68,8 +68,8 @@ struct IndexesRead {
     read: HashSet<ContentId>,
 }
 
-impl Found {
-    pub async fn on_servers(config: &Config, keys: &Keys, master: Option<&MasterKey>) -> Self {
+impl ReplicaInventory {
+    pub async fn search_servers(config: &Config, keys: &Keys, master: Option<&MasterKey>) -> Self {
         let hosts = ReplicaHosts::new(config, keys);
         let seal = SealKey::new(keys);
         let listings =
@@ -115,7 +115,7 @@ impl Found {
                 .collect();
             if wanted.is_empty() {
                 let manifests = found.records.values().filter_map(|record| match record.fact {
-                    Fact::Manifest { sha256, .. } => Some(sha256),
+                    ReplicaIndexFact::Manifest { sha256, .. } => Some(sha256),
                     _ => None,
                 });
                 wanted = manifests.filter(|id| !tried.contains(id)).collect();
@@ -139,7 +139,7 @@ impl<'a> ServerListing<'a> {
         match timeout(LIST_TIMEOUT, host.retrying(async || host.client.list().await)).await {
             Ok(Ok(list)) => {
                 listing.blobs.extend(list.blobs.iter().map(|blob| (blob.sha256, blob.size)));
-                listing.is_complete = list.has_ended;
+                listing.is_complete = list.is_complete;
             }
             Ok(Err(fault)) => listing.fault = Some(fault.to_string()),
             Err(_) => listing.fault = Some("it took too long".into()),
@@ -204,13 +204,19 @@ impl InventorySearch<'_> {
             .map(|it| ReplicaBlob {
                 server: it.host.name.clone(),
                 sha256,
-                place: None,
+                stripe_and_index: None,
                 is_held: true,
             })
             .collect()
     }
 
-    fn read(&self, id: ContentId, bytes: &[u8], found: &mut Found, indexes: &mut IndexesRead) {
+    fn read(
+        &self,
+        id: ContentId,
+        bytes: &[u8],
+        found: &mut ReplicaInventory,
+        indexes: &mut IndexesRead,
+    ) {
         let unlock = |wrapped: &str| keyring::unwrap(wrapped, self.master?).map(Arc::new);
         let outcome = match self.seal.open::<ReplicaManifest>(bytes, unlock) {
             Ok((mut manifest, data_key)) => {
@@ -236,7 +242,7 @@ impl InventorySearch<'_> {
                     .warnings
                     .push(format!("refused the manifest {id} on {}: {forged}", servers.join(", ")));
             }
-            Err(refusal) => *found.unread.entry(refusal.to_string()).or_default() += 1,
+            Err(refusal) => *found.unreadable.entry(refusal.to_string()).or_default() += 1,
         }
     }
 
@@ -262,7 +268,7 @@ impl InventorySearch<'_> {
     /// holds the error for each blob that no server sent.
     fn conclude(
         &self,
-        found: &mut Found,
+        found: &mut ReplicaInventory,
         indexes: &IndexesRead,
         faults: &BTreeMap<ContentId, BlobUnavailable>,
         can_lose: usize,
@@ -272,13 +278,13 @@ impl InventorySearch<'_> {
         });
         found.warnings.splice(..0, unlisted);
         let unavailable = self.hosts.all().iter().filter(|host| host.is_given_up()).count();
-        found.has_every_answer = unavailable == 0;
+        found.all_servers_answered = unavailable == 0;
         let silent = self.listings.iter().filter(|it| it.may_have_unseen_root(indexes)).count();
         let newest = indexes.roots.iter().max_by_key(|(version, _)| *version);
         let pointed_to: HashSet<_> =
             self.listings.iter().flat_map(|it| &it.pointers).map(|(_, root)| *root).collect();
         found.has_seen_index = newest.is_some() || !pointed_to.is_empty();
-        found.doubt = match newest {
+        found.incomplete_reason = match newest {
             Some((_, pages)) if !pages.iter().all(|page| indexes.read.contains(page)) => {
                 Some("no server sent all pages of the index".into())
             }
@@ -301,10 +307,10 @@ impl InventorySearch<'_> {
         for (_, fault) in
             faults.iter().filter(|(id, _)| newest.is_none() && !pointed_to.contains(id))
         {
-            *found.unread.entry(format!("no server sent it whole ({fault})")).or_default() += 1;
+            *found.unreadable.entry(format!("no server sent it whole ({fault})")).or_default() += 1;
         }
         if let Some((version, _)) =
-            newest.filter(|_| found.doubt.is_none() && found.unread.is_empty())
+            newest.filter(|_| found.incomplete_reason.is_none() && found.unreadable.is_empty())
         {
             let mut blobs: Vec<_> = indexes.read.iter().flat_map(|id| self.copies(*id)).collect();
             for ServerListing { host, pointers, .. } in &self.listings {
@@ -314,7 +320,7 @@ impl InventorySearch<'_> {
                 blobs.extend(pointers.map(|blob| ReplicaBlob {
                     server: host.name.clone(),
                     sha256: ContentId::of(&blob),
-                    place: None,
+                    stripe_and_index: None,
                     is_held: true,
                 }));
             }

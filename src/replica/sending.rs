@@ -18,7 +18,7 @@ use super::{
 use crate::{
     catalog::ReplicaBlob,
     content::ContentId,
-    jobs::{Attempt, Failure},
+    jobs::{JobAttempt, JobFailure},
     store::{self, Store},
 };
 
@@ -79,7 +79,7 @@ impl<'a> ShardUploader<'a> {
         &mut self,
         store: &Arc<Store>,
         content: &ContentManifest,
-        attempt: &Attempt,
+        attempt: &JobAttempt,
     ) -> Result<()> {
         let ReplicationRun { replicas, target, .. } = self.run;
         let mut blobs = replicas.catalog.replica_blobs(*target).await?;
@@ -95,19 +95,19 @@ impl<'a> ShardUploader<'a> {
         let lost: HashSet<_> = blobs
             .iter()
             .filter(|blob| !blob.is_held)
-            .map(|blob| (blob.place, blob.server.as_str()))
+            .map(|blob| (blob.stripe_and_index, blob.server.as_str()))
             .collect();
-        let is_published = blobs.iter().any(|blob| blob.is_held && blob.place.is_none());
+        let is_published = blobs.iter().any(|blob| blob.is_held && blob.stripe_and_index.is_none());
         let stripes =
             placement::by_stripe(&blobs, content.stripe_ranges().count(), content.coding.coding);
         for (index, held) in stripes.iter().enumerate() {
-            attempt.report(index as f64 / stripes.len() as f64);
+            attempt.report_progress(index as f64 / stripes.len() as f64);
             let held = held.iter().map(|blob| blob.cloned()).collect();
             let has_lost = |number, server: &str| lost.contains(&(Some((index, number)), server));
             match self.stripe(store, content, index, held, has_lost).await {
                 // Carry on, so that one failing stripe blocks neither the repair of the others nor
                 // an update of the manifest.
-                Err(Failure::Passing(reason)) if is_published => self.mark_incomplete(reason),
+                Err(JobFailure::Transient(reason)) if is_published => self.mark_incomplete(reason),
                 sent => sent?,
             }
         }
@@ -153,7 +153,7 @@ impl<'a> ShardUploader<'a> {
             let blob = |&(number, host): &(usize, &ReplicaHost), is_held| ReplicaBlob {
                 server: host.name.clone(),
                 sha256: coded[number].0,
-                place: Some((index, number)),
+                stripe_and_index: Some((index, number)),
                 is_held,
             };
             self.run.record_blobs(moves.iter().map(|it| blob(it, false))).await?;
@@ -181,7 +181,7 @@ impl<'a> ShardUploader<'a> {
                 self.first_pass = (self.first_pass.0 + sent.len(), self.first_pass.1 + taken);
                 let (sent, taken) = self.first_pass;
                 if 4 * taken < 3 * sent {
-                    return Err(Failure::Passing(format!(
+                    return Err(JobFailure::Transient(format!(
                         "only {taken} of {sent} shards were taken at the first try: {}",
                         self.server_errors()
                     )));
@@ -198,7 +198,7 @@ impl<'a> ShardUploader<'a> {
         };
         match count {
             _ if count == all => {}
-            _ if count < coding.data_shards => return Err(Failure::Passing(short())),
+            _ if count < coding.data_shards => return Err(JobFailure::Transient(short())),
             _ => self.mark_incomplete(short()),
         }
         Ok(())

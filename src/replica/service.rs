@@ -14,15 +14,15 @@ use serde::{Deserialize, Serialize};
 
 use super::{
     coding::ErasureCoding,
-    format::{DataKey, SealKey, ShardScheme},
+    format::{SealKey, ShardScheme, UnlockedDataKey},
     hosts::ReplicaHosts,
     placement,
 };
 use crate::{
     catalog::{self, Catalog, ReplicaBlob, Transaction},
     config::{self, Config},
-    content::{ContentId, Target},
-    store::{Sealing, Vault, keyring},
+    content::{ContentId, TargetHash},
+    store::{DataKey, StoreEncryption, keyring},
 };
 
 /// The catalog key that lists the servers that did not answer at the last audit.
@@ -35,15 +35,15 @@ pub(super) type ReplicaTotals = (Vec<(String, u64)>, Option<i64>);
 
 /// The entry point to replication. It holds the servers, keys and caches that the replicate job,
 /// the audit, repairs and restores share.
-pub struct Replicas {
+pub struct ReplicaService {
     pub(super) catalog: Catalog,
-    pub(super) settings: config::Replicas,
+    pub(super) settings: config::ReplicasConfig,
     pub(super) admins: HashSet<PublicKey>,
     pub(super) hosts: ReplicaHosts,
     pub(super) seal: SealKey,
     /// The store's data key, if it has one. New shards are encrypted with it only if encryption is
     /// on.
-    pub(super) vault: Option<Arc<Vault>>,
+    pub(super) vault: Option<Arc<DataKey>>,
     /// The text of the store's keyring when the gateway started.
     keyring: Option<String>,
     encrypts: bool,
@@ -66,14 +66,14 @@ pub(super) struct ReplicaState {
     pub version: u64,
 }
 
-impl Replicas {
+impl ReplicaService {
     /// Returns `None` if no replica servers are configured. `keyring` is the text of the store's
     /// keyring, if it has one.
     pub fn new(
         config: &Config,
         keys: &Keys,
         catalog: Catalog,
-        sealing: &Sealing,
+        sealing: &StoreEncryption,
         keyring: Option<String>,
     ) -> Option<Arc<Self>> {
         let stripes = Cache::builder().max_capacity(64 << 20).time_to_live(Duration::from_secs(10));
@@ -83,9 +83,9 @@ impl Replicas {
             admins: config.admins.iter().copied().chain([keys.public_key()]).collect(),
             hosts: ReplicaHosts::new(config, keys),
             seal: SealKey::new(keys),
-            vault: sealing.vault.clone(),
+            vault: sealing.data_key.clone(),
             keyring,
-            encrypts: sealing.is_on,
+            encrypts: sealing.encrypts_new_files,
             stripes: stripes
                 .eviction_policy(moka::policy::EvictionPolicy::lru())
                 .weigher(|_, stripe: &Bytes| stripe.len().try_into().unwrap_or(u32::MAX))
@@ -99,26 +99,26 @@ impl Replicas {
 
     /// Returns the key that new shards and manifests are encrypted with, or `None` if encryption is
     /// off.
-    pub(super) fn vault(&self) -> Option<&Arc<Vault>> {
+    pub(super) fn vault(&self) -> Option<&Arc<DataKey>> {
         self.vault.as_ref().filter(|_| self.encrypts)
     }
 
     /// Returns the data key for sealing manifests, or `None` if encryption is off. With a shared
     /// catalog the wrapped key is read each time, because the master key can be rotated while
     /// gateways run.
-    pub(super) async fn data_key(&self) -> catalog::Result<Option<DataKey>> {
+    pub(super) async fn data_key(&self) -> catalog::Result<Option<UnlockedDataKey>> {
         let Some(vault) = self.vault().cloned() else { return Ok(None) };
         let noted = match self.catalog.is_shared() {
-            true => self.catalog.note::<String>(keyring::NOTE).await?,
+            true => self.catalog.persisted_value::<String>(keyring::CATALOG_KEY).await?,
             false => None,
         };
         let lines = noted.as_ref().or(self.keyring.as_ref());
         let wrapped = lines.map(|lines| Vec::from_iter(lines.split_whitespace()).join(" "));
-        Ok(wrapped.map(|wrapped| DataKey { vault, wrapped }))
+        Ok(wrapped.map(|wrapped| UnlockedDataKey { vault, wrapped }))
     }
 
     pub(super) fn new_scheme(&self, size: u64) -> ShardScheme {
-        let config::Replicas { data_shards, parity_shards, .. } = self.settings;
+        let config::ReplicasConfig { data_shards, parity_shards, .. } = self.settings;
         ShardScheme {
             coding: ErasureCoding { data_shards, parity_shards }.for_size(size),
             nonce: rand::random::<[u8; 32]>().into(),
@@ -139,7 +139,7 @@ impl Replicas {
     }
 
     pub(super) async fn unavailable(&self) -> catalog::Result<BTreeSet<String>> {
-        Ok(self.catalog.note(UNAVAILABLE_SERVERS_KEY).await?.unwrap_or_default())
+        Ok(self.catalog.persisted_value(UNAVAILABLE_SERVERS_KEY).await?.unwrap_or_default())
     }
 
     /// Records in the catalog how many shards each server holds, and how many servers the replica
@@ -147,7 +147,7 @@ impl Replicas {
     pub(super) async fn save_redundancy(
         &self,
         tx: &mut Transaction,
-        target: Target,
+        target: TargetHash,
         blobs: &[ReplicaBlob],
         stripes: usize,
         coding: ErasureCoding,
@@ -155,11 +155,16 @@ impl Replicas {
         let unavailable = self.unavailable().await?;
         let summary =
             placement::redundancy(blobs, stripes, coding, |server| unavailable.contains(server));
-        tx.sum_up_replica(target, &summary.holders, Some(summary.can_lose)).await
+        tx.save_replica_health(target, &summary.holders, Some(summary.can_lose)).await
     }
 
-    pub(super) async fn report(&self, target: Target, is_store: bool, report: serde_json::Value) {
-        if let Err(error) = self.catalog.save_report(target, is_store, &report).await {
+    pub(super) async fn report(
+        &self,
+        target: TargetHash,
+        is_store: bool,
+        report: serde_json::Value,
+    ) {
+        if let Err(error) = self.catalog.save_replica_report(target, is_store, &report).await {
             tracing::debug!("cannot save a report: {error}");
         }
         self.reports.lock()[usize::from(!is_store)] = report;

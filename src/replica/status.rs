@@ -9,11 +9,11 @@ use serde_json::{Value, json};
 use super::{
     coding::ErasureCoding,
     hosts::without_hashes,
-    service::{ReplicaState, ReplicaTotals, Replicas, SERVERS_WITHOUT_LIST_KEY},
+    service::{ReplicaService, ReplicaState, ReplicaTotals, SERVERS_WITHOUT_LIST_KEY},
 };
 use crate::{
-    catalog::{INDEX, JobPayload, JobStatus, ReplicatePayload, Result},
-    content::{ContentId, Target},
+    catalog::{JobPayload, JobStatus, REPLICA_INDEX_HASH, ReplicatePayload, Result},
+    content::{ContentId, TargetHash},
 };
 
 /// A status lists the individual shards of at most this many stripes.
@@ -24,7 +24,7 @@ const TOTALS_CACHE_FACTOR: u32 = 20;
 
 /// The state of one content's replica, as the API and the share page show it.
 #[derive(Default, Serialize)]
-pub struct Status {
+pub struct ReplicaStatus {
     pub status: String,
     pub progress: Option<i64>,
     pub error: Option<String>,
@@ -45,18 +45,18 @@ pub struct ServerShardCount {
     pub shards: u64,
 }
 
-impl Status {
+impl ReplicaStatus {
     pub fn not_needed() -> Self {
         Self { status: "not_needed".into(), ..Self::default() }
     }
 }
 
-impl Replicas {
-    pub async fn status(&self, id: ContentId) -> Result<Status> {
-        let target = Target::Content(id);
+impl ReplicaService {
+    pub async fn status(&self, id: ContentId) -> Result<ReplicaStatus> {
+        let target = TargetHash::Content(id);
         let job = self.catalog.job_status(&ReplicatePayload(target)).await?;
-        let replica = self.catalog.replica(target).await?.filter(|_| target != *INDEX);
-        let mut status = Status::not_needed();
+        let replica = self.catalog.replica(target).await?.filter(|_| target != *REPLICA_INDEX_HASH);
+        let mut status = ReplicaStatus::not_needed();
         match (job, replica.as_ref().and_then(|replica| replica.can_lose)) {
             (Some(JobStatus { state, progress, error }), _) => {
                 status.status = state;
@@ -79,10 +79,10 @@ impl Replicas {
         let ReplicaState { scheme, .. } = replica.state()?;
         let holders = replica.holders.as_object().into_iter().flatten();
         let shard = |blob: &crate::catalog::ReplicaBlob| {
-            let (stripe, number) = blob.place.unwrap_or_default();
+            let (stripe, number) = blob.stripe_and_index.unwrap_or_default();
             json!({ "stripe": stripe, "number": number, "sha256": blob.sha256, "server": blob.server })
         };
-        Ok(Status {
+        Ok(ReplicaStatus {
             coding: Some(scheme.coding),
             encrypted: scheme.key.is_some(),
             can_lose: replica.can_lose,
@@ -143,7 +143,7 @@ impl Replicas {
             servers.push(json!({ "server": host.name, "shards": shards, "is_set_aside": host.is_suspended(), "trouble": trouble }));
         }
         let no_list: Vec<String> =
-            self.catalog.note(SERVERS_WITHOUT_LIST_KEY).await?.unwrap_or_default();
+            self.catalog.persisted_value(SERVERS_WITHOUT_LIST_KEY).await?.unwrap_or_default();
         let cost = "so each change to the index may cost it 130 more requests";
         issues.extend(
             no_list

@@ -9,7 +9,7 @@ use super::{coding::ErasureCoding, format::*, manifest::*, placement::*};
 use crate::{
     catalog::ReplicaBlob,
     content::{ContentId, MediaType},
-    store::Vault,
+    store::DataKey,
 };
 
 const FOUR_AND_TWO: ErasureCoding = ErasureCoding { data_shards: 4, parity_shards: 2 };
@@ -27,7 +27,7 @@ fn manifest(size: u64, server: &str) -> ReplicaManifest {
     let content = ContentManifest {
         sha256: ContentId::of(b""),
         size,
-        media_type: MediaType::known("text/plain"),
+        media_type: MediaType::from_static("text/plain"),
         files: Vec::new(),
         torrents: Default::default(),
         coding: scheme(FOUR_AND_TWO),
@@ -48,7 +48,7 @@ fn what_can_be_lost_is_what_the_weakest_stripe_can_lose() {
         let blob = |place, server: char| ReplicaBlob {
             server: server.into(),
             sha256: [0; 32].into(),
-            place,
+            stripe_and_index: place,
             is_held: server != '-',
         };
         let shards = (0..).zip(stripes).flat_map(|(stripe, servers)| {
@@ -78,7 +78,7 @@ fn a_lost_shard_goes_elsewhere_if_that_is_as_good() {
 }
 
 proptest! {
-    #![proptest_config(crate::properties::config())]
+    #![proptest_config(crate::proptest_config::config())]
 
     #[test]
     fn every_sufficient_subset_of_shards_rebuilds_the_stripe_and_no_other_does(
@@ -88,7 +88,7 @@ proptest! {
         is_encrypted: bool,
     ) {
         let scheme = scheme(ErasureCoding { data_shards, parity_shards });
-        let vault = is_encrypted.then(Vault::generate);
+        let vault = is_encrypted.then(DataKey::generate);
         let blobs = scheme.blobs(vault.as_ref(), 3, &stripe);
         prop_assert!(blobs.iter().all(|blob| blob.len() % 2 == 0 && blob.len() <= stripe.len() / data_shards + 64 + SHARD_HEADER_SIZE));
         for subset in 0..1u32 << blobs.len() {
@@ -100,7 +100,7 @@ proptest! {
 
     #[test]
     fn only_an_unchanged_manifest_of_our_own_opens(server in "(?s).{0,9}", at: prop::sample::Index, bit in 0..8u8, is_encrypted: bool) {
-        let data_key = is_encrypted.then(|| DataKey { vault: Arc::new(Vault::generate()), wrapped: "one other".into() });
+        let data_key = is_encrypted.then(|| UnlockedDataKey { vault: Arc::new(DataKey::generate()), wrapped: "one other".into() });
         let open = |seal: SealKey, blob: &[u8]| {
             let unlock = |wrapped: &str| data_key.clone().filter(|data_key| data_key.wrapped == wrapped).map(|data_key| data_key.vault);
             seal.open(blob, unlock).map(|(manifest, _)| manifest)

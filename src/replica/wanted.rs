@@ -9,14 +9,14 @@ use super::{
         ManifestSubject, ManifestTorrent, ReplicaManifest, ShardLocation,
     },
     placement,
-    service::{ReplicaState, Replicas},
+    service::{ReplicaService, ReplicaState},
 };
 use crate::{
-    catalog::{Collection, File, ReplicaBlob, Result},
-    content::{ContentId, InfoHash, MediaType, Owner, Target, Visibility},
+    catalog::{Collection, FileRecord, ReplicaBlob, Result},
+    content::{ContentId, InfoHash, MediaType, Owner, TargetHash, Visibility},
 };
 
-impl Replicas {
+impl ReplicaService {
     /// Whether the replica rules select a file or folder for replication. A folder has no media
     /// type.
     pub(super) fn is_selected(
@@ -29,10 +29,10 @@ impl Replicas {
         let is_admin = owner.key().is_some_and(|key| self.admins.contains(&key));
         media_type.is_none_or(|media_type| media_type.essence() != MEDIA_TYPE)
             && (rules.is_empty()
-                || rules.iter().any(|rule| rule.takes(media_type, owner, is_admin, visibility)))
+                || rules.iter().any(|rule| rule.matches(media_type, owner, is_admin, visibility)))
     }
 
-    pub(super) async fn selected_collections(&self, target: Target) -> Result<Vec<Collection>> {
+    pub(super) async fn selected_collections(&self, target: TargetHash) -> Result<Vec<Collection>> {
         let mut collections = self.catalog.collections_of(target, usize::MAX).await?;
         collections.retain(|it| self.is_selected(None, it.owner, it.visibility));
         Ok(collections)
@@ -43,14 +43,14 @@ impl Replicas {
     /// replica.
     pub(super) async fn wanted(
         &self,
-        target: Target,
+        target: TargetHash,
         scheme: Option<&ShardScheme>,
     ) -> Result<Option<ManifestSubject>> {
         match target {
-            Target::Content(id) => {
+            TargetHash::Content(id) => {
                 Ok(self.wanted_content(id, scheme).await?.map(ManifestSubject::Content))
             }
-            Target::Torrent(infohash) => {
+            TargetHash::Torrent(infohash) => {
                 Ok(self.wanted_folder(infohash).await?.map(ManifestSubject::Folder))
             }
         }
@@ -65,13 +65,15 @@ impl Replicas {
         held.retain(|(file, _)| {
             self.is_selected(Some(&file.media_type), file.owner, file.visibility)
         });
-        if held.is_empty() && self.selected_collections(Target::Content(id)).await?.is_empty() {
+        if held.is_empty() && self.selected_collections(TargetHash::Content(id)).await?.is_empty() {
             return Ok(None);
         }
         let Some(content) = self.catalog.content(id).await? else { return Ok(None) };
         let mut files = Vec::new();
         let mut torrents = BTreeMap::new();
-        for (File { owner, name, visibility, uploaded_at, media_type, torrent, .. }, held) in held {
+        for (FileRecord { owner, name, visibility, uploaded_at, media_type, torrent, .. }, held) in
+            held
+        {
             for infohash in &held {
                 torrents.extend(
                     self.catalog
@@ -103,7 +105,7 @@ impl Replicas {
 
     async fn wanted_folder(&self, infohash: InfoHash) -> Result<Option<FolderManifest>> {
         let mut holders = Vec::new();
-        for collection in self.selected_collections(Target::Torrent(infohash)).await? {
+        for collection in self.selected_collections(TargetHash::Torrent(infohash)).await? {
             let paths = self.catalog.collection_paths(&collection, 0..usize::MAX).await?;
             let Collection { owner, name, visibility, uploaded_at, .. } = collection;
             holders.push(ManifestCollection {

@@ -13,11 +13,12 @@ use parking_lot::Mutex;
 use tokio::sync::RwLock;
 
 use super::{
-    error::Result, object_dir::Sealing, piece_location::PieceLocation, temp_files::TempFiles,
+    error::Result, object_dir::StoreEncryption, piece_location::PieceLocation,
+    temp_files::TempFiles,
 };
 use crate::{
     catalog::Transaction,
-    content::{Object, UploadId},
+    content::{ObjectId, UploadId},
 };
 
 /// How many orphan candidates the sweep handles at a time. Uploads wait while one batch is swept.
@@ -29,13 +30,13 @@ pub trait ObjectSource: Send + Sync {
     fn properties(&self) -> SourceProperties;
 
     /// The key, if any, with which the objects are encrypted and named.
-    fn encryption(&self) -> &Sealing;
+    fn encryption(&self) -> &StoreEncryption;
 
     /// Reads and decrypts a piece. Fails unless the piece matches its checksum.
     async fn read_piece(&self, piece: PieceLocation) -> io::Result<Bytes>;
 
     /// Whether the object exists, either plain or encrypted.
-    async fn contains(&self, object: Object) -> io::Result<bool>;
+    async fn contains(&self, object: ObjectId) -> io::Result<bool>;
 
     /// Calls `visit` with the path of every object, relative to the folder or the bucket's prefix.
     async fn list(&self, visit: NameVisitor) -> io::Result<()>;
@@ -68,7 +69,7 @@ pub trait Backend: Send + Sync {
     /// whose chunks the backend already has.
     async fn install(
         &self,
-        objects: &[Object],
+        objects: &[ObjectId],
         files: TempFiles,
         resumed: Option<UploadId>,
     ) -> Result<Box<dyn InstallGuard>>;
@@ -79,17 +80,17 @@ pub trait Backend: Send + Sync {
     /// continue.
     async fn sweep_batch(
         &self,
-        after: Option<Object>,
+        after: Option<ObjectId>,
         unreviewed: &UnreviewedObjects,
         fault: &mut Option<String>,
-    ) -> Result<Option<Object>>;
+    ) -> Result<Option<ObjectId>>;
 
     /// Encrypts or decrypts those of `objects` that do not match the encryption setting, and
     /// returns how many it converted. At every moment each object has at least one complete copy.
     /// No gateway may be running.
     async fn convert(
         &self,
-        objects: Vec<(Object, Vec<PieceLocation>)>,
+        objects: Vec<(ObjectId, Vec<PieceLocation>)>,
         rebuild: &RebuildObject,
     ) -> Result<usize>;
 
@@ -111,9 +112,9 @@ pub type SweepLock = Arc<RwLock<()>>;
 
 /// The objects that were already orphan candidates when the store was opened. The sweep skips them
 /// until [`super::UnknownObjectAudit::review_leftovers`] has decided that removing them is safe.
-pub type UnreviewedObjects = Mutex<HashSet<Object>>;
+pub type UnreviewedObjects = Mutex<HashSet<ObjectId>>;
 
 /// A callback that writes an object again from verified copies of its pieces, and installs it. It
 /// returns false, and changes nothing, if some piece has no good copy.
 pub type RebuildObject =
-    dyn Fn(Object, Vec<PieceLocation>) -> BoxFuture<'static, Result<bool>> + Send + Sync;
+    dyn Fn(ObjectId, Vec<PieceLocation>) -> BoxFuture<'static, Result<bool>> + Send + Sync;

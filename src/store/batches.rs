@@ -6,7 +6,7 @@ use bytes::{Bytes, BytesMut};
 use futures_util::{Stream, StreamExt, stream};
 
 use super::error::{Error, Result};
-use crate::content::in_memory;
+use crate::content::to_usize;
 
 /// How many bytes are hashed and written at a time.
 pub const BATCH_SIZE: usize = 256 << 10;
@@ -42,7 +42,7 @@ impl<S: Stream<Item = io::Result<Bytes>> + Unpin> BodyBatcher<S> {
     async fn next(&mut self) -> Result<Bytes> {
         let to_come = self
             .declared
-            .map_or(BATCH_SIZE, |length| in_memory(length.saturating_sub(self.received)));
+            .map_or(BATCH_SIZE, |length| to_usize(length.saturating_sub(self.received)));
         let mut batch =
             BytesMut::with_capacity(to_come.saturating_add(self.carried.len()).min(BATCH_SIZE));
         loop {

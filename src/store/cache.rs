@@ -18,7 +18,7 @@ use moka::{future::Cache, policy::EvictionPolicy};
 use parking_lot::Mutex;
 use tokio::sync::{OwnedSemaphorePermit, Semaphore};
 
-use crate::content::{PieceDigest, in_memory};
+use crate::content::{PieceDigest, to_usize};
 
 const MIN_SIZE: u64 = 16 << 20;
 /// Pieces up to this size are too small to be worth charging to the slice budget.
@@ -96,7 +96,7 @@ impl PieceCache {
         Self {
             pieces,
             slice_budget: Arc::new(Semaphore::new(
-                in_memory(size / 2 / 1024).min(Semaphore::MAX_PERMITS),
+                to_usize(size / 2 / 1024).min(Semaphore::MAX_PERMITS),
             )),
             loads: Semaphore::new(concurrent_loads),
             concurrent_loads,

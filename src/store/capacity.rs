@@ -3,23 +3,23 @@
 use std::sync::Arc;
 
 use super::{
-    disk::Disk,
+    disk::LocalDisk,
     error::{Error, Result},
 };
 use crate::{
     catalog::{Catalog, Transaction},
-    config::Size,
+    config::ByteCount,
 };
 
 /// The limits on how much can be stored: free space on the local disk, and `storage.quota`.
 pub struct Capacity {
-    disk: Arc<Disk>,
+    disk: Arc<LocalDisk>,
     catalog: Catalog,
-    quota: Option<Size>,
+    quota: Option<ByteCount>,
 }
 
 impl Capacity {
-    pub(super) fn new(disk: &Arc<Disk>, catalog: &Catalog, quota: Option<Size>) -> Self {
+    pub(super) fn new(disk: &Arc<LocalDisk>, catalog: &Catalog, quota: Option<ByteCount>) -> Self {
         Self { disk: Arc::clone(disk), catalog: catalog.clone(), quota }
     }
 
@@ -28,8 +28,8 @@ impl Capacity {
     }
 
     /// How many bytes uploads may still write to the disk: the free space less `storage.min_free`.
-    pub async fn room(&self) -> Result<u64> {
-        Ok(self.disk.run_blocking(Disk::space_for_uploads).await?)
+    pub async fn space_for_uploads(&self) -> Result<u64> {
+        Ok(self.disk.run_blocking(LocalDisk::space_for_uploads).await?)
     }
 
     /// Fails if the transaction takes the store over its quota. Call this after adding content, or
@@ -37,15 +37,15 @@ impl Capacity {
     /// with other uploads.
     pub async fn check_quota(&self, tx: &mut Transaction) -> Result<()> {
         match self.quota {
-            Some(quota) if tx.taken().await? > quota.0 => Err(Error::OverQuota(quota)),
+            Some(quota) if tx.store_quota_used().await? > quota.0 => Err(Error::OverQuota(quota)),
             _ => Ok(()),
         }
     }
 
     /// The unused bytes of the store's quota, and the quota itself. `None` if there is no quota.
-    pub async fn quota_left(&self) -> Result<Option<(u64, Size)>> {
+    pub async fn quota_left(&self) -> Result<Option<(u64, ByteCount)>> {
         let Some(quota) = self.quota else { return Ok(None) };
-        Ok(Some((quota.0.saturating_sub(self.catalog.taken().await?), quota)))
+        Ok(Some((quota.0.saturating_sub(self.catalog.store_quota_used().await?), quota)))
     }
 
     /// Deletes the reserve file if the disk is nearly full, so that the catalog has space to record
@@ -60,6 +60,6 @@ impl Capacity {
 
     /// Checks that the staging folder is writable and has space, for the health report.
     pub async fn probe_writing(&self) -> Result<()> {
-        Ok(self.disk.run_blocking(Disk::probe_writing).await?)
+        Ok(self.disk.run_blocking(LocalDisk::probe_writing).await?)
     }
 }

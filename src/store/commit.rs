@@ -12,13 +12,13 @@ use super::{
     backend::{Backend, InstallGuard},
     damage::DamagedObjects,
     error::{Error, Result},
-    stage::Staged,
+    stage::StagedUpload,
     sweep::{SweepOnDrop, Sweeper},
     temp_files::TempFiles,
 };
 use crate::{
     catalog::Transaction,
-    content::{Object, UploadId},
+    content::{ObjectId, UploadId},
 };
 
 /// Installs the objects of uploads, commits the transactions that record them, and runs changes
@@ -33,7 +33,7 @@ pub struct Committer {
 
 /// An upload whose objects are durably in place but not yet recorded in the catalog. The sweep
 /// cannot remove those objects until this is dropped.
-pub struct Placed {
+pub struct InstalledUpload {
     guard: Box<dyn InstallGuard>,
     sweep_on_drop: SweepOnDrop,
 }
@@ -56,27 +56,27 @@ impl Committer {
 
     /// Moves an upload's objects into place. Existing objects are replaced, which is how uploading
     /// a file again repairs damage.
-    pub(super) async fn place(&self, staged: &mut Staged) -> Result<Placed> {
+    pub(super) async fn install(&self, staged: &mut StagedUpload) -> Result<InstalledUpload> {
         let (objects, files) = staged.take_objects();
         self.install_objects(&objects, files, staged.resumed).await
     }
 
     pub(super) async fn install_objects(
         &self,
-        objects: &[Object],
+        objects: &[ObjectId],
         files: TempFiles,
         resumed: Option<UploadId>,
-    ) -> Result<Placed> {
+    ) -> Result<InstalledUpload> {
         let sweep_on_drop = self.sweeper.sweep_on_drop();
         let guard = self.backend.install(objects, files, resumed).await?;
         self.damage.clear(objects);
-        Ok(Placed { guard, sweep_on_drop })
+        Ok(InstalledUpload { guard, sweep_on_drop })
     }
 
     /// Runs `change` in a separate task, so that cancelling the caller cannot stop it between a
     /// commit and the work that must follow the commit. If `change` fails, the objects that it
     /// installed are swept.
-    pub async fn change<T, E>(
+    pub async fn run_to_completion<T, E>(
         &self,
         change: impl Future<Output = std::result::Result<T, E>> + Send + 'static,
     ) -> std::result::Result<T, E>
@@ -99,15 +99,19 @@ impl Committer {
     }
 
     /// Waits for every task that [`Self::run_to_completion`] has started. Call this at shutdown.
-    pub async fn settle(&self) {
+    pub async fn wait_for_changes(&self) {
         self.running_changes.close();
         self.running_changes.wait().await;
     }
 
     /// Commits the transaction that records an installed upload, and then sweeps if the transaction
     /// has left objects unused.
-    pub(super) async fn commit(&self, mut tx: Transaction, installed: Placed) -> Result<()> {
-        let Placed { mut guard, sweep_on_drop } = installed;
+    pub(super) async fn commit(
+        &self,
+        mut tx: Transaction,
+        installed: InstalledUpload,
+    ) -> Result<()> {
+        let InstalledUpload { mut guard, sweep_on_drop } = installed;
         guard.before_commit(&mut tx).await?;
         let is_sweep_due = tx.commit_without_sweep().await?;
         sweep_on_drop.disarm();

@@ -6,7 +6,7 @@ use std::sync::Arc;
 use futures_util::FutureExt;
 
 use super::{backend::Backend, error::Result, piece_location::PieceLocation, repair::Repairer};
-use crate::content::{Content, Object};
+use crate::content::{Content, ObjectId};
 
 /// Encrypts the plain objects if encryption is on, and decrypts the encrypted objects if it is off.
 pub struct EncryptionConverter {
@@ -27,7 +27,7 @@ impl EncryptionConverter {
 
     pub(super) async fn convert_objects(
         &self,
-        objects: Vec<(Object, Vec<PieceLocation>)>,
+        objects: Vec<(ObjectId, Vec<PieceLocation>)>,
     ) -> Result<usize> {
         let repairer = Arc::clone(&self.repairer);
         let rebuild = move |object, pieces| {

@@ -16,14 +16,14 @@ use tempfile::NamedTempFile;
 
 use super::{
     bucket::Bucket,
+    data_key::SALT_LENGTH,
     durable::sync_folder,
     error::is_damage,
-    object_dir::Shelves,
+    object_dir::ObjectDir,
     piece_location::PieceLocation,
     stored_file::{self, FileLocation, StoredFile, is_missing},
-    vault::SALT_LENGTH,
 };
-use crate::content::{Content, Object};
+use crate::content::{Content, ObjectId};
 
 /// The modification time that marks a copy as damaged. No source file has this time, so the next
 /// run copies the object again.
@@ -31,14 +31,14 @@ const DAMAGED_MTIME: SystemTime = SystemTime::UNIX_EPOCH;
 
 /// Where a backup or a restore reads objects from.
 pub enum CopySource {
-    Folder(Shelves),
+    Folder(ObjectDir),
     Bucket(Bucket),
 }
 
 /// Copies objects into a backup or a data folder, skipping those whose copy is up to date.
 pub struct ObjectCopier {
     from: CopySource,
-    to: Shelves,
+    to: ObjectDir,
     /// Hashes of the paths in `to` that the copied content needs. [`Self::prune`] removes all other
     /// files.
     needed: Mutex<HashSet<u128>>,
@@ -61,7 +61,7 @@ enum CopyOutcome {
 }
 
 impl ObjectCopier {
-    pub fn new(from: CopySource, to: Shelves, verifies_existing: bool) -> io::Result<Self> {
+    pub fn new(from: CopySource, to: ObjectDir, verifies_existing: bool) -> io::Result<Self> {
         to.prepare()?;
         // Remove the temporary files that an interrupted run has left.
         let is_partial = |path: &PathBuf| {
@@ -106,8 +106,8 @@ impl ObjectCopier {
 
     fn copy_from_folder(
         &self,
-        from: &Shelves,
-        object: &Object,
+        from: &ObjectDir,
+        object: &ObjectId,
         pieces: &[PieceLocation],
     ) -> io::Result<CopyOutcome> {
         // Look twice. A running gateway may replace the plain copy with an encrypted one, or the
@@ -132,7 +132,7 @@ impl ObjectCopier {
     fn copy_from_bucket(
         &self,
         bucket: &Bucket,
-        object: &Object,
+        object: &ObjectId,
         pieces: &[PieceLocation],
     ) -> io::Result<CopyOutcome> {
         let runtime = tokio::runtime::Handle::current();
@@ -193,7 +193,7 @@ impl ObjectCopier {
     /// copy is good.
     fn copy_object(
         &self,
-        object: &Object,
+        object: &ObjectId,
         pieces: &[PieceLocation],
     ) -> io::Result<(Option<PathBuf>, bool)> {
         let outcome = match &self.from {

@@ -14,16 +14,16 @@ use tempfile::{NamedTempFile, TempDir, TempPath};
 
 use super::{
     durable::sync_folder,
-    object_dir::Shelves,
+    object_dir::ObjectDir,
     reserve::SpaceReserve,
     stored_file::{self, StoredFile},
     temp_files::TempFiles,
 };
-use crate::content::Object;
+use crate::content::ObjectId;
 
 /// The writable data folder: its objects, its folders for temporary files, and its free space.
-pub struct Disk {
-    pub shelves: Shelves,
+pub struct LocalDisk {
+    pub object_dir: ObjectDir,
     /// The folder for temporary files, which is emptied at start-up.
     staging: PathBuf,
     /// The folder for resumable uploads.
@@ -35,10 +35,10 @@ pub struct Disk {
     min_free: u64,
 }
 
-impl Disk {
+impl LocalDisk {
     /// Creates the data folder's subfolders, and empties the staging folder. The caller must hold
     /// the data folder's lock.
-    pub fn open(shelves: Shelves, min_free: Option<u64>) -> io::Result<Self> {
+    pub fn open(shelves: ObjectDir, min_free: Option<u64>) -> io::Result<Self> {
         let staging = shelves.root.join("staging");
         let unfinished = shelves.root.join("unfinished");
         match fs::remove_dir_all(&staging) {
@@ -52,7 +52,7 @@ impl Disk {
         let reserve = SpaceReserve::new(&shelves.root)?;
         reserve.adjust();
         let min_free = min_free.unwrap_or((reserve.disk_size / 50).min(1_000_000_000));
-        Ok(Self { shelves, staging, unfinished, imports, reserve, min_free })
+        Ok(Self { object_dir: shelves, staging, unfinished, imports, reserve, min_free })
     }
 
     /// Runs `work` on a thread that may block.
@@ -67,7 +67,7 @@ impl Disk {
     /// Creates an empty file in the staging folder. The file is encrypted if encryption is on.
     pub(super) fn new_file(&self) -> io::Result<(StoredFile, TempPath)> {
         let (file, path) = self.temp_file()?.into_parts();
-        Ok((StoredFile::create(file, self.shelves.sealing.write_key())?, path))
+        Ok((StoredFile::create(file, self.object_dir.encryption.write_key())?, path))
     }
 
     /// Copies the first `length` bytes of `source` to a synced file in the staging folder. The copy
@@ -107,11 +107,11 @@ impl Disk {
     /// Durably renames synced temporary files to their objects' names. Then removes any outdated
     /// copy of those objects: the plain copy if encryption is on, and the encrypted copy if it is
     /// off.
-    pub(super) fn install(&self, objects: &[Object], files: TempFiles) -> io::Result<()> {
+    pub(super) fn install(&self, objects: &[ObjectId], files: TempFiles) -> io::Result<()> {
         let mut installed = Vec::new();
         let mut outdated = Vec::new();
         for (file, object) in files.into_paths().into_iter().zip(objects) {
-            let mut paths = self.shelves.locations(object).map(|location| location.path);
+            let mut paths = self.object_dir.locations(object).map(|location| location.path);
             let path = paths.next().unwrap_or_default();
             // After a crash, the object may already be a hard link to this file. A rename would
             // then do nothing, and leave the temporary name behind.
@@ -133,12 +133,12 @@ impl Disk {
     /// could not be removed, the reason.
     pub(super) fn remove(
         &self,
-        mut objects: Vec<Object>,
-    ) -> io::Result<(Vec<Object>, Option<io::ErrorKind>)> {
+        mut objects: Vec<ObjectId>,
+    ) -> io::Result<(Vec<ObjectId>, Option<io::ErrorKind>)> {
         let mut paths = Vec::new();
         let mut refusal = None;
         objects.retain(|object| {
-            self.shelves.locations(object).all(|location| {
+            self.object_dir.locations(object).all(|location| {
                 let outcome = stored_file::remove(&location.path).inspect_err(|error| {
                     tracing::warn!("cannot remove {}: {error}", location.path.display());
                     refusal = Some(error.kind());

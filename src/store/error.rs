@@ -2,7 +2,7 @@
 
 use std::io;
 
-use crate::{catalog, config::Size, content::ContentId};
+use crate::{catalog, config::ByteCount, content::ContentId};
 
 /// Why a store operation failed. Clients see these messages.
 #[derive(Debug, thiserror::Error)]
@@ -14,7 +14,7 @@ pub enum Error {
     #[error(
         "the gateway is full: it stores up to {0} in all (storage.quota); its operator must make room"
     )]
-    OverQuota(Size),
+    OverQuota(ByteCount),
     #[error(
         "the gateway is receiving as many uploads as it can (uploads.max_concurrent); try again soon"
     )]
@@ -38,7 +38,7 @@ pub enum Error {
     #[error("the gateway's disk failed: {0}")]
     Disk(io::Error),
     #[error("the gateway cannot use its object store ({0}); try again soon")]
-    BucketAway(String),
+    BucketUnavailable(String),
     #[error(transparent)]
     Catalog(#[from] catalog::Error),
 }
@@ -49,17 +49,18 @@ impl From<io::Error> for Error {
             io::ErrorKind::StorageFull | io::ErrorKind::QuotaExceeded => Self::DiskFull,
             _ => error
                 .downcast()
-                .map_or_else(Self::Disk, |BucketError(reason)| Self::BucketAway(reason)),
+                .map_or_else(Self::Disk, |BucketError(reason)| Self::BucketUnavailable(reason)),
         }
     }
 }
 
 impl Error {
     /// Whether the bucket or the database is unavailable, so that a retry may succeed later.
-    pub fn is_away(&self) -> bool {
+    pub fn is_unavailable(&self) -> bool {
         matches!(
             self,
-            Self::BucketAway(_) | Self::Catalog(catalog::Error::Away(_) | catalog::Error::FileLost)
+            Self::BucketUnavailable(_)
+                | Self::Catalog(catalog::Error::Unavailable(_) | catalog::Error::FileLost)
         )
     }
 }

@@ -16,29 +16,29 @@ use super::{
         SourceProperties, SweepLock, UnreviewedObjects,
     },
     damage::DamagedObjects,
-    disk::Disk,
+    disk::LocalDisk,
     error::Result,
-    object_dir::{Sealing, Shelves},
+    object_dir::{ObjectDir, StoreEncryption},
     piece_location::PieceLocation,
     stored_file::{StoredFile, is_missing},
     temp_files::TempFiles,
 };
 use crate::{
     catalog::{Catalog, Transaction},
-    content::{Object, UploadId},
+    content::{ObjectId, UploadId},
 };
 
 /// How many objects are encrypted or decrypted between two syncs of their folders.
 const CONVERSION_BATCH: usize = 64;
 
 #[async_trait]
-impl ObjectSource for Shelves {
+impl ObjectSource for ObjectDir {
     fn properties(&self) -> SourceProperties {
         SourceProperties { concurrent_loads: 8, read_ahead: 1, is_shared: false }
     }
 
-    fn encryption(&self) -> &Sealing {
-        &self.sealing
+    fn encryption(&self) -> &StoreEncryption {
+        &self.encryption
     }
 
     async fn read_piece(&self, piece: PieceLocation) -> io::Result<Bytes> {
@@ -51,7 +51,7 @@ impl ObjectSource for Shelves {
             .await?
     }
 
-    async fn contains(&self, object: Object) -> io::Result<bool> {
+    async fn contains(&self, object: ObjectId) -> io::Result<bool> {
         let folder = self.clone();
         spawn_blocking(move || folder.has(&object)).await?
     }
@@ -77,7 +77,7 @@ impl ObjectSource for Shelves {
 
 /// Installs, sweeps and converts the objects in the data folder.
 pub struct FolderBackend {
-    disk: Arc<Disk>,
+    disk: Arc<LocalDisk>,
     sweep_lock: SweepLock,
     catalog: Catalog,
 
@@ -86,7 +86,7 @@ pub struct FolderBackend {
 
 impl FolderBackend {
     pub fn new(
-        disk: &Arc<Disk>,
+        disk: &Arc<LocalDisk>,
         sweep_lock: &SweepLock,
         catalog: &Catalog,
 
@@ -114,13 +114,13 @@ impl InstallGuard for OwnedRwLockReadGuard<()> {
 impl Backend for FolderBackend {
     async fn install(
         &self,
-        objects: &[Object],
+        objects: &[ObjectId],
         files: TempFiles,
         _resumed: Option<UploadId>,
     ) -> Result<Box<dyn InstallGuard>> {
         let no_sweep = Arc::clone(&self.sweep_lock).read_owned().await;
         let mut tx = self.catalog.begin_upload(objects.len()).await?;
-        tx.list_as_loose(objects).await?;
+        tx.add_orphan_candidates(objects).await?;
         tx.commit_without_sweep().await?;
         let objects = objects.to_vec();
         self.disk.run_blocking(move |disk| disk.install(&objects, files)).await?;
@@ -129,11 +129,11 @@ impl Backend for FolderBackend {
 
     async fn sweep_batch(
         &self,
-        after: Option<Object>,
+        after: Option<ObjectId>,
         unreviewed: &UnreviewedObjects,
         fault: &mut Option<String>,
-    ) -> Result<Option<Object>> {
-        if self.catalog.loose_objects(after, 1).await?.is_empty() {
+    ) -> Result<Option<ObjectId>> {
+        if self.catalog.orphan_candidates(after, 1).await?.is_empty() {
             return Ok(None);
         }
         // While this lock is held, no upload is between installing its objects and recording them.
@@ -141,11 +141,11 @@ impl Backend for FolderBackend {
         let _no_uploads = self.sweep_lock.write().await;
         // A backup that is running in another process may still need the objects.
         let Some(_no_backup) =
-            self.disk.run_blocking(|disk| disk.shelves.try_lock_for_sweep()).await?
+            self.disk.run_blocking(|disk| disk.object_dir.try_lock_for_sweep()).await?
         else {
             return Ok(None);
         };
-        let candidates = self.catalog.loose_objects(after, SWEEP_BATCH).await?;
+        let candidates = self.catalog.orphan_candidates(after, SWEEP_BATCH).await?;
         let Some(&(last, _)) = candidates.last() else { return Ok(None) };
         let unused: Vec<_> = candidates
             .iter()
@@ -161,10 +161,10 @@ impl Backend for FolderBackend {
         // read the candidates again inside the transaction, where no other write can come before
         // the commit.
         let mut tx = self.catalog.begin().await?;
-        let again = self.catalog.loose_objects(after, SWEEP_BATCH).await?;
+        let again = self.catalog.orphan_candidates(after, SWEEP_BATCH).await?;
         let still_needed = again.iter().filter(|(_, needed)| *needed).map(|(object, _)| object);
         for object in removed.iter().chain(still_needed) {
-            tx.strike_off_loose(object).await?;
+            tx.remove_orphan_candidate(object).await?;
         }
         tx.commit_without_sweep().await?;
         Ok(Some(last))
@@ -173,7 +173,7 @@ impl Backend for FolderBackend {
     /// Copies each file without verifying it, so damaged objects are converted too.
     async fn convert(
         &self,
-        objects: Vec<(Object, Vec<PieceLocation>)>,
+        objects: Vec<(ObjectId, Vec<PieceLocation>)>,
         _rebuild: &RebuildObject,
     ) -> Result<usize> {
         let objects: Vec<_> = objects.into_iter().map(|(object, _)| object).collect();
@@ -184,23 +184,23 @@ impl Backend for FolderBackend {
     }
 
     async fn any_unconverted(&self) -> io::Result<Option<String>> {
-        Ok(self.disk.shelves.unconverted_files().next().map(|path| path.display().to_string()))
+        Ok(self.disk.object_dir.unconverted_files().next().map(|path| path.display().to_string()))
     }
 }
 
 /// Returns how many of the objects had to be converted.
-fn convert_batch(disk: &Disk, batch: &[Object]) -> io::Result<usize> {
+fn convert_batch(disk: &LocalDisk, batch: &[ObjectId]) -> io::Result<usize> {
     let mut converted = Vec::new();
     let mut files = TempFiles::default();
     for object in batch {
-        if StoredFile::open_any(disk.shelves.locations(object).skip(1))
+        if StoredFile::open_any(disk.object_dir.locations(object).skip(1))
             .is_err_and(|error| is_missing(&error))
         {
             continue;
         }
         // After a killed conversion both copies may exist. The converted copy is then complete, and
         // is opened first.
-        files.push(match StoredFile::open_any(disk.shelves.locations(object)) {
+        files.push(match StoredFile::open_any(disk.object_dir.locations(object)) {
             // The encrypted file is too short to hold its salt. It becomes an empty file, which is
             // just as damaged.
             Err(error) if error.kind() == io::ErrorKind::UnexpectedEof => disk.new_file()?.1,

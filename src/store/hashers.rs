@@ -9,7 +9,7 @@ use tokio::{sync::mpsc, task::spawn_blocking};
 
 use super::error::Result;
 use crate::{
-    catalog::Progress,
+    catalog::UploadProgress,
     content::{ContentHasher, ContentId, PieceHasher, PieceHashes},
 };
 
@@ -32,8 +32,8 @@ impl Default for UploadHashers {
 
 impl UploadHashers {
     /// The progress to save for a resumable upload, of which `received` bytes have been hashed.
-    pub fn progress(&self, received: u64) -> Progress {
-        Progress { received, checksum: self.pieces.checksum() }
+    pub fn progress(&self, received: u64) -> UploadProgress {
+        UploadProgress { received, checksum: self.pieces.checksum() }
     }
 
     /// Hashes every batch, and writes it to `target`. One worker computes only the SHA-256, which

@@ -12,9 +12,9 @@ use std::sync::Arc;
 
 use super::{
     capacity::Capacity,
-    commit::{Committer, Placed},
+    commit::{Committer, InstalledUpload},
     error::Result,
-    stage::Staged,
+    stage::StagedUpload,
     sweep::Sweeper,
 };
 use crate::{
@@ -44,7 +44,7 @@ pub struct Ingest {
     pub head: Vec<u8>,
     /// The SHA-1 of each piece, concatenated as in an info dictionary.
     pub sha1_pieces: Vec<u8>,
-    installed: Placed,
+    installed: InstalledUpload,
     ingester: Arc<Ingester>,
 }
 
@@ -52,14 +52,14 @@ impl Ingester {
     /// Moves the staged bytes into place, and begins the transaction that records them.
     pub async fn begin(
         self: &Arc<Self>,
-        mut staged: Staged,
+        mut staged: StagedUpload,
         media_type: MediaType,
     ) -> Result<Ingest> {
         let content = staged.content(media_type);
-        let installed = self.committer.place(&mut staged).await?;
+        let installed = self.committer.install(&mut staged).await?;
         let mut tx = self.catalog.begin_upload(content.digests.len()).await?;
         let is_new = tx.put_content(&content, &staged.hashes).await?;
-        let Staged { head, hashes, .. } = staged;
+        let StagedUpload { head, hashes, .. } = staged;
         Ok(Ingest {
             tx,
             content,

@@ -17,14 +17,14 @@ use crate::{
 };
 
 /// Checks stored pieces against their checksums, and records the damage that it finds.
-pub struct IntegrityChecker {
+pub struct PieceVerifier {
     source: Arc<dyn ObjectSource>,
     sweep_lock: SweepLock,
     catalog: Catalog,
     damage: Arc<DamagedObjects>,
 }
 
-impl IntegrityChecker {
+impl PieceVerifier {
     pub(super) fn new(
         source: &Arc<dyn ObjectSource>,
         sweep_lock: &SweepLock,

@@ -4,7 +4,7 @@
 use std::sync::Arc;
 
 use super::{cache::PieceCache, damage::DamagedObjects, lookup::MetadataLookup};
-use crate::catalog::{Changes, News};
+use crate::catalog::{ChangeLogEntry, CommitChanges};
 
 /// Evicts the cached rows and pieces that a catalog commit has made stale.
 pub struct CacheInvalidator {
@@ -23,24 +23,24 @@ impl CacheInvalidator {
     }
 
     /// Applies one entry from the change log of a catalog that several gateways share.
-    pub fn hear(&self, entry: &News) {
+    pub fn apply_change_log_entry(&self, entry: &ChangeLogEntry) {
         match entry {
             // If the reply to this gateway's commit was lost, the commit may have taken effect only
             // after the first eviction.
-            News::Ours(changes) => self.invalidate(changes),
-            News::Theirs(changes) => {
+            ChangeLogEntry::FromThisGateway(changes) => self.invalidate(changes),
+            ChangeLogEntry::FromOtherGateway(changes) => {
                 self.invalidate(changes);
                 self.lookup.notify_subscribers(changes);
                 changes.contents.iter().for_each(|&id| self.damage.clear_content(id));
             }
-            News::Missed => {
+            ChangeLogEntry::Missed => {
                 self.lookup.invalidate_all();
                 self.cache.clear();
             }
         }
     }
 
-    pub(super) fn invalidate(&self, changes: &Changes) {
+    pub(super) fn invalidate(&self, changes: &CommitChanges) {
         self.lookup.invalidate(changes);
         // With the cache empty, running downloads of content that was taken down fail at their next
         // piece.

@@ -11,18 +11,18 @@ use anyhow::{Context, Result, bail, ensure};
 use base64::{Engine, engine::general_purpose::STANDARD};
 
 use super::{
+    data_key::DataKey,
     durable::replace_file,
-    object_dir::{Sealing, Shelves},
-    vault::Vault,
+    object_dir::{ObjectDir, StoreEncryption},
 };
 use crate::{
-    config::{Config, Encryption, MasterKey, text},
+    config::{Config, EncryptionConfig, MasterKey, text},
     content::Timestamp,
 };
 
 pub const FILE: &str = "KEYRING";
 /// The key of the keyring's text among the persisted values of a shared catalog.
-pub const NOTE: &str = "keyring";
+pub const CATALOG_KEY: &str = "keyring";
 pub const DEFAULT_KEY_FILE: &str = "encryption.key";
 
 /// The file that the operator's key is read from. `None` if the settings hold the key itself.
@@ -37,16 +37,20 @@ pub fn key_path(config: &Config) -> Option<PathBuf> {
 
 /// Reads the data key from the keyring of a data folder or a backup, if it has a keyring. Writes
 /// nothing.
-pub fn unlock(settings: &Encryption, folder: &Path) -> Result<Sealing> {
+pub fn unlock(settings: &EncryptionConfig, folder: &Path) -> Result<StoreEncryption> {
     let path = folder.join(FILE);
     let vault = path.try_exists()?.then(|| read(settings, folder)).transpose()?;
-    Ok(Sealing { is_on: settings.enabled && vault.is_some(), vault: vault.map(Into::into) })
+    Ok(StoreEncryption {
+        encrypts_new_files: settings.enabled && vault.is_some(),
+        data_key: vault.map(Into::into),
+    })
 }
 
 /// Fails if the folder has encrypted objects but no keyring. Without a keyring this lists every
 /// object, so it is too slow to run at every start-up.
 pub fn require_if_encrypted(folder: &Path) -> Result<()> {
-    let is_plain = || Shelves::new(folder, Sealing::default()).unconverted_files().next().is_none();
+    let is_plain =
+        || ObjectDir::new(folder, StoreEncryption::default()).unconverted_files().next().is_none();
     ensure!(
         folder.join(FILE).try_exists()? || is_plain(),
         "{} has encrypted content but no {FILE} file; put it back from a backup",
@@ -56,7 +60,7 @@ pub fn require_if_encrypted(folder: &Path) -> Result<()> {
 }
 
 /// Returns the operator's key, and the name of the setting or file that it came from.
-pub fn master_key(settings: &Encryption, folder: &Path) -> Result<(MasterKey, String)> {
+pub fn master_key(settings: &EncryptionConfig, folder: &Path) -> Result<(MasterKey, String)> {
     if let Some(key) = &settings.key {
         return Ok((key.clone(), "encryption.key".to_owned()));
     }
@@ -70,7 +74,7 @@ pub fn master_key(settings: &Encryption, folder: &Path) -> Result<(MasterKey, St
     Ok((MasterKey::from_file(&file)?, file.display().to_string()))
 }
 
-fn read(settings: &Encryption, folder: &Path) -> Result<Vault> {
+fn read(settings: &EncryptionConfig, folder: &Path) -> Result<DataKey> {
     let (key, source) = master_key(settings, folder)?;
     unwrap(&text::read(&folder.join(FILE))?, &key).with_context(|| {
         format!("the key from {source} is the wrong key for {}; give the one that it was encrypted with", folder.join(FILE).display())
@@ -78,18 +82,18 @@ fn read(settings: &Encryption, folder: &Path) -> Result<Vault> {
 }
 
 /// Decrypts the data key from the text of a keyring. `None` if `key` opens none of the lines.
-pub fn unwrap(lines: &str, key: &MasterKey) -> Option<Vault> {
+pub fn unwrap(lines: &str, key: &MasterKey) -> Option<DataKey> {
     let mut wrappings = lines.split_whitespace().filter_map(|line| STANDARD.decode(line).ok());
-    wrappings.find_map(|wrapped| Vault::unwrap(&wrapped, key))
+    wrappings.find_map(|wrapped| DataKey::unwrap(&wrapped, key))
 }
 
-fn wrap(vault: &Vault, keys: &[&MasterKey]) -> String {
+fn wrap(vault: &DataKey, keys: &[&MasterKey]) -> String {
     keys.iter().map(|key| STANDARD.encode(vault.wrap(key)) + "\n").collect()
 }
 
 /// The operator's key for a shared store, which the settings must give. The default key file is not
 /// accepted, because it would be lost when that gateway's data folder is discarded.
-fn key_from_settings(settings: &Encryption, remedy: &str) -> Result<MasterKey> {
+fn key_from_settings(settings: &EncryptionConfig, remedy: &str) -> Result<MasterKey> {
     match (&settings.key, &settings.key_file) {
         (Some(key), _) => Ok(key.clone()),
         (None, Some(file)) => Ok(MasterKey::from_file(file)?),
@@ -100,14 +104,14 @@ fn key_from_settings(settings: &Encryption, remedy: &str) -> Result<MasterKey> {
 }
 
 /// Generates a data key for a shared store, and returns the text of its keyring.
-pub fn create_shared(settings: &Encryption) -> Result<String> {
+pub fn create_shared(settings: &EncryptionConfig) -> Result<String> {
     Ok(wrap(
-        &Vault::generate(),
+        &DataKey::generate(),
         &[&key_from_settings(settings, "make one with `openssl rand -base64 32`")?],
     ))
 }
 
-fn open_shared(settings: &Encryption, lines: &str) -> Result<Vault> {
+fn open_shared(settings: &EncryptionConfig, lines: &str) -> Result<DataKey> {
     let remedy = "give the one that it has, which may be the file encryption.key in the first gateway's data folder";
     unwrap(lines, &key_from_settings(settings, remedy)?).context(
         "this is the wrong encryption key for the store in this database; give the one that it was encrypted with",
@@ -115,19 +119,22 @@ fn open_shared(settings: &Encryption, lines: &str) -> Result<Vault> {
 }
 
 /// Like [`unlock`], for the keyring text that a shared catalog holds.
-pub fn unlock_shared(settings: &Encryption, lines: &str) -> Result<Sealing> {
-    Ok(Sealing { is_on: settings.enabled, vault: Some(open_shared(settings, lines)?.into()) })
+pub fn unlock_shared(settings: &EncryptionConfig, lines: &str) -> Result<StoreEncryption> {
+    Ok(StoreEncryption {
+        encrypts_new_files: settings.enabled,
+        data_key: Some(open_shared(settings, lines)?.into()),
+    })
 }
 
 /// Returns the text of a keyring that wraps the same data key with the key in `new_file`. Creates
 /// `new_file` if it does not exist.
-pub fn rewrap(settings: &Encryption, lines: &str, new_file: &Path) -> Result<String> {
+pub fn rewrap(settings: &EncryptionConfig, lines: &str, new_file: &Path) -> Result<String> {
     Ok(wrap(&open_shared(settings, lines)?, &[&read_or_make(new_file)?]))
 }
 
 /// Like [`unlock`], for the gateway's data folder. Creates the keyring when encryption is turned on
 /// for the first time.
-pub fn unlock_or_create(config: &Config) -> Result<Sealing> {
+pub fn unlock_or_create(config: &Config) -> Result<StoreEncryption> {
     let folder = &config.data_dir;
     if config.encryption.enabled && !folder.join(FILE).try_exists()? {
         require_if_encrypted(folder)?;
@@ -143,7 +150,7 @@ pub fn unlock_or_create(config: &Config) -> Result<Sealing> {
             }
             (None, None) => read_or_make(&folder.join(DEFAULT_KEY_FILE))?,
         };
-        write(folder, &Vault::generate(), &[&key])?;
+        write(folder, &DataKey::generate(), &[&key])?;
     }
     unlock(&config.encryption, folder)
 }
@@ -159,7 +166,7 @@ fn read_or_make(path: &Path) -> Result<MasterKey> {
     Ok(MasterKey::from_file(path)?)
 }
 
-fn write(folder: &Path, vault: &Vault, keys: &[&MasterKey]) -> Result<()> {
+fn write(folder: &Path, vault: &DataKey, keys: &[&MasterKey]) -> Result<()> {
     replace_file(&folder.join(FILE), wrap(vault, keys).as_bytes())
         .with_context(|| format!("cannot write {FILE} in {}", folder.display()))
 }
@@ -171,7 +178,7 @@ fn write(folder: &Path, vault: &Vault, keys: &[&MasterKey]) -> Result<()> {
 pub fn rotate(config: &Config, new_file: Option<&Path>) -> Result<(PathBuf, Option<PathBuf>)> {
     let folder = &config.data_dir;
     let vault = unlock(&config.encryption, folder)?
-        .vault
+        .data_key
         .context("this store is not encrypted, so it has no key to change")?;
     if let Some(file) = new_file {
         write(folder, &vault, &[&read_or_make(file)?])?;
@@ -193,7 +200,7 @@ pub fn rotate(config: &Config, new_file: Option<&Path>) -> Result<(PathBuf, Opti
     // Wrap with both keys while the key file is replaced, so that after a crash the keyring opens
     // with whichever key the file holds.
     write(folder, &vault, &[&old, &new])?;
-    replace_file(&file.canonicalize()?, (new.line() + "\n").as_bytes())
+    replace_file(&file.canonicalize()?, (new.to_base64() + "\n").as_bytes())
         .with_context(|| format!("cannot replace {}; give --new-key-file FILE", file.display()))?;
     write(folder, &vault, &[&new])?;
     Ok((file, Some(retired)))

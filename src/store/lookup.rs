@@ -10,7 +10,7 @@ use tokio::sync::broadcast;
 
 use super::{error::Result, row_cache::RowCache};
 use crate::{
-    catalog::{Catalog, Changes},
+    catalog::{Catalog, CommitChanges},
     content::{Content, ContentId, InfoHash, Visibility},
     torrent::Torrent,
 };
@@ -32,7 +32,7 @@ impl MetadataLookup {
             catalog: catalog.clone(),
             contents: RowCache::new(24 << 20, |content| 256 + 32 * content.digests.len()),
             // Large enough for the torrent of the largest allowed collection, which takes 26 MB.
-            torrents: RowCache::new(32 << 20, Torrent::weight),
+            torrents: RowCache::new(32 << 20, Torrent::memory_size),
             visibilities: RowCache::new(8 << 20, |_| 256),
             changed_torrents: broadcast::Sender::new(4096),
             revision: AtomicU64::default(),
@@ -50,9 +50,9 @@ impl MetadataLookup {
     /// Whether a torrent is public or unlisted, or `None` if the gateway does not have it. This
     /// takes much less memory than [`Self::torrent`]. A `None` is cached too, unless the catalog is
     /// shared, where another gateway may add the torrent at any moment.
-    pub async fn standing(&self, infohash: InfoHash) -> Result<Option<Visibility>> {
+    pub async fn torrent_visibility(&self, infohash: InfoHash) -> Result<Option<Visibility>> {
         let load = || async {
-            let visibility = self.catalog.standing(infohash).await;
+            let visibility = self.catalog.torrent_visibility(infohash).await;
             visibility.map(|found| (found.is_some() || !self.catalog.is_shared()).then_some(found))
         };
         Ok(self.visibilities.get(infohash, load).await?.and_then(|visibility| *visibility))
@@ -60,8 +60,11 @@ impl MetadataLookup {
 
     /// Like [`Self::torrent_visibility`], but bypasses the cache. Use it for a torrent that has
     /// just changed: if the torrent was removed, a cached answer might never be asked for again.
-    pub async fn new_standing(&self, infohash: InfoHash) -> Result<Option<Visibility>> {
-        Ok(self.catalog.standing(infohash).await?)
+    pub async fn uncached_torrent_visibility(
+        &self,
+        infohash: InfoHash,
+    ) -> Result<Option<Visibility>> {
+        Ok(self.catalog.torrent_visibility(infohash).await?)
     }
 
     /// After each commit, the receiver gets the infohash of every torrent that may have been added,
@@ -76,7 +79,7 @@ impl MetadataLookup {
         self.revision.load(Relaxed)
     }
 
-    pub(super) fn invalidate(&self, changes: &Changes) {
+    pub(super) fn invalidate(&self, changes: &CommitChanges) {
         self.revision.fetch_add(1, Relaxed);
         self.contents.invalidate(&changes.contents);
         self.torrents.invalidate(&changes.torrents);
@@ -90,7 +93,7 @@ impl MetadataLookup {
         self.visibilities.invalidate_all();
     }
 
-    pub(super) fn notify_subscribers(&self, changes: &Changes) {
+    pub(super) fn notify_subscribers(&self, changes: &CommitChanges) {
         for infohash in &changes.torrents {
             let _ = self.changed_torrents.send(*infohash);
         }

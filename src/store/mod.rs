@@ -21,6 +21,7 @@ mod durable;
 mod error;
 mod folder;
 
+mod data_key;
 mod hashers;
 mod ingest;
 mod integrity;
@@ -43,7 +44,6 @@ mod stored_file;
 mod sweep;
 mod temp_files;
 mod unknown;
-mod vault;
 
 use std::sync::Arc;
 
@@ -55,23 +55,23 @@ pub use self::{
     commit::Committer,
     convert::EncryptionConverter,
     copier::{CopySource, ObjectCopier},
-    disk::Disk,
+    data_key::DataKey,
+    disk::LocalDisk,
     durable::{replace_file, sync_folder},
     error::{Error, Result},
     ingest::{Ingest, Ingester},
-    integrity::IntegrityChecker,
+    integrity::PieceVerifier,
     invalidation::CacheInvalidator,
     lookup::MetadataLookup,
-    object_dir::{Sealing, Shelves},
+    object_dir::{ObjectDir, StoreEncryption},
     read::Reader,
-    repair::{Repairer, Spares},
-    resumable::{ResumableUploads, Turn},
-    scratch::{Scratch, open_file},
-    spool::{Spool, SpoolDir},
-    stage::{Form, HEAD, Staged, Stager},
+    repair::{RepairSource, Repairer},
+    resumable::{ResumableStorage, UploadLock},
+    scratch::{ScratchDir, open_file},
+    spool::{SpoolDir, SpoolFile},
+    stage::{SNIFF_LENGTH, StagedUpload, Stager, StagingLayout},
     sweep::Sweeper,
     unknown::{UnknownObjectAudit, describe_unknown, unknown_objects},
-    vault::Vault,
 };
 use self::{
     backend::{Backend, SweepLock},
@@ -98,11 +98,11 @@ pub struct Store {
     stager: Arc<Stager>,
     spool_dir: Arc<SpoolDir>,
     committer: Arc<Committer>,
-    uploads: Arc<ResumableUploads>,
+    uploads: Arc<ResumableStorage>,
     ingester: Arc<Ingester>,
     sweeper: Arc<Sweeper>,
     audit: Arc<UnknownObjectAudit>,
-    integrity: Arc<IntegrityChecker>,
+    integrity: Arc<PieceVerifier>,
     repairer: Arc<Repairer>,
     converter: Arc<EncryptionConverter>,
     /// The catalog has only a weak reference to this observer.
@@ -112,12 +112,13 @@ pub struct Store {
 impl Store {
     /// Objects are kept in `bucket` if there is one, and otherwise on `disk`. Uploads are staged on
     /// `disk` in both cases.
-    pub fn new(disk: Disk, bucket: Option<Bucket>, catalog: Catalog, config: &Config) -> Self {
+    pub fn new(disk: LocalDisk, bucket: Option<Bucket>, catalog: Catalog, config: &Config) -> Self {
         let disk = Arc::new(disk);
-        let bucket = bucket.map(|bucket| BucketSource::new(bucket, disk.shelves.sealing.clone()));
+        let bucket =
+            bucket.map(|bucket| BucketSource::new(bucket, disk.object_dir.encryption.clone()));
         let source: Arc<dyn ObjectSource> = match &bucket {
             Some(bucket) => Arc::new(bucket.clone()),
-            None => Arc::new(disk.shelves.clone()),
+            None => Arc::new(disk.object_dir.clone()),
         };
         let cache_size = config.storage.cache_size.0;
         let cache = Arc::new(PieceCache::new(cache_size, source.properties().concurrent_loads));
@@ -134,12 +135,12 @@ impl Store {
         let stager = Arc::new(Stager::new(&disk, config));
         let sweeper = Arc::new(Sweeper::new(&backend, &capacity));
         let committer = Arc::new(Committer::new(&backend, &sweeper, &damage));
-        let integrity = Arc::new(IntegrityChecker::new(&source, &sweep_lock, &catalog, &damage));
+        let integrity = Arc::new(PieceVerifier::new(&source, &sweep_lock, &catalog, &damage));
         let finder = PieceFinder::new(&source, &catalog, &lookup, &cache);
         let repairer = Arc::new(Repairer::new(finder, &disk, &committer, &sweeper, config));
         let converter = Arc::new(EncryptionConverter::new(&backend, &repairer));
         let reader = Arc::new(Reader::new(&source, &lookup, &cache, &integrity, &repairer, config));
-        let uploads = Arc::new(ResumableUploads::new(
+        let uploads = Arc::new(ResumableStorage::new(
             FileUploads::new(&disk, &catalog, &stager, &capacity),
             ChunkUploads::new(&source, &catalog, &stager, &committer, &capacity, &converter),
             source.properties().is_shared,
@@ -177,7 +178,7 @@ impl Store {
     }
 
     /// Sets where good copies of damaged pieces come from when this store has none.
-    pub fn with_spares(self, repair_source: Option<Spares>) -> Self {
+    pub fn with_repair_source(self, repair_source: Option<RepairSource>) -> Self {
         if let Some(repair_source) = repair_source {
             self.repairer.set_repair_source(repair_source);
         }
@@ -216,7 +217,7 @@ impl Store {
         &self.ingester
     }
 
-    pub fn uploads(&self) -> &Arc<ResumableUploads> {
+    pub fn uploads(&self) -> &Arc<ResumableStorage> {
         &self.uploads
     }
 
@@ -228,7 +229,7 @@ impl Store {
         &self.audit
     }
 
-    pub fn integrity(&self) -> &Arc<IntegrityChecker> {
+    pub fn integrity(&self) -> &Arc<PieceVerifier> {
         &self.integrity
     }
 

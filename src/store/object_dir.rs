@@ -11,12 +11,12 @@ use std::{
 };
 
 use super::{
+    data_key::DataKey,
     durable::sync_folder,
     piece_location::PieceLocation,
     stored_file::{ENCRYPTED_EXTENSION, FileLocation, StoredFile},
-    vault::Vault,
 };
-use crate::content::Object;
+use crate::content::ObjectId;
 
 const BLOBS: &str = "blobs";
 const CHUNKS: &str = "chunks";
@@ -27,37 +27,40 @@ const SWEEP_LOCK: &str = "sweep.lock";
 
 /// The store's data key, if it has one, and whether new files are encrypted with that key.
 #[derive(Clone, Default)]
-pub struct Sealing {
-    pub vault: Option<Arc<Vault>>,
+pub struct StoreEncryption {
+    pub data_key: Option<Arc<DataKey>>,
     /// Whether new files are encrypted. Existing encrypted files can be read either way.
-    pub is_on: bool,
+    pub encrypts_new_files: bool,
 }
 
-impl Sealing {
+impl StoreEncryption {
     /// The key that new files are encrypted with, or `None` if they are written plain.
-    pub(super) fn write_key(&self) -> Option<&Vault> {
-        self.vault.as_deref().filter(|_| self.is_on)
+    pub(super) fn write_key(&self) -> Option<&DataKey> {
+        self.data_key.as_deref().filter(|_| self.encrypts_new_files)
     }
 
     /// The keys with which an existing file may have been written, where `None` means plain. The
     /// first is [`Self::write_key`]. A store that has a data key also has a second possibility, for
     /// files from before the encryption setting changed.
-    pub(super) fn read_keys(&self) -> impl Iterator<Item = Option<&Vault>> {
-        let other = self.vault.as_deref().map(|data_key| Some(data_key).filter(|_| !self.is_on));
+    pub(super) fn read_keys(&self) -> impl Iterator<Item = Option<&DataKey>> {
+        let other = self
+            .data_key
+            .as_deref()
+            .map(|data_key| Some(data_key).filter(|_| !self.encrypts_new_files));
         std::iter::once(self.write_key()).chain(other)
     }
 }
 
 /// A folder that holds objects in `blobs/` and `chunks/`: a data folder or a backup.
 #[derive(Clone)]
-pub struct Shelves {
+pub struct ObjectDir {
     pub root: PathBuf,
-    pub sealing: Sealing,
+    pub encryption: StoreEncryption,
 }
 
-impl Shelves {
-    pub fn new(root: &Path, sealing: Sealing) -> Self {
-        Self { root: root.to_owned(), sealing }
+impl ObjectDir {
+    pub fn new(root: &Path, sealing: StoreEncryption) -> Self {
+        Self { root: root.to_owned(), encryption: sealing }
     }
 
     /// Creates every subfolder in advance, so that installing an object never has to create a
@@ -74,14 +77,14 @@ impl Shelves {
     }
 
     /// The paths at which an object may be stored, in the order of [`StoreEncryption::read_keys`].
-    pub(super) fn locations(&self, object: &Object) -> impl Iterator<Item = FileLocation<'_>> {
-        self.sealing.read_keys().map(|data_key| self.location(object, data_key))
+    pub(super) fn locations(&self, object: &ObjectId) -> impl Iterator<Item = FileLocation<'_>> {
+        self.encryption.read_keys().map(|data_key| self.location(object, data_key))
     }
 
     pub(super) fn location<'a>(
         &self,
-        object: &Object,
-        data_key: Option<&'a Vault>,
+        object: &ObjectId,
+        data_key: Option<&'a DataKey>,
     ) -> FileLocation<'a> {
         FileLocation { path: self.root.join(object_path(object, data_key)), data_key }
     }
@@ -95,7 +98,7 @@ impl Shelves {
         piece.read_from(&StoredFile::open_any(self.locations(&piece.object))?, buffer)
     }
 
-    pub(super) fn has(&self, object: &Object) -> io::Result<bool> {
+    pub(super) fn has(&self, object: &ObjectId) -> io::Result<bool> {
         self.locations(object)
             .try_fold(false, |found, location| Ok(found || location.path.try_exists()?))
     }
@@ -110,7 +113,8 @@ impl Shelves {
     /// is off, and the plain files if it is on.
     pub fn unconverted_files(&self) -> impl Iterator<Item = PathBuf> {
         self.files().filter(|path| {
-            path.extension().is_some_and(|end| end == ENCRYPTED_EXTENSION) != self.sealing.is_on
+            path.extension().is_some_and(|end| end == ENCRYPTED_EXTENSION)
+                != self.encryption.encrypts_new_files
         })
     }
 
@@ -150,10 +154,10 @@ impl Shelves {
 
 /// An object's path, relative to a data folder, a backup or a bucket's prefix. With a data key,
 /// this is the path of the encrypted copy.
-pub(super) fn object_path(object: &Object, data_key: Option<&Vault>) -> String {
+pub(super) fn object_path(object: &ObjectId, data_key: Option<&DataKey>) -> String {
     let (kind, plain) = match object {
-        Object::Blob(id) => (BLOBS, id.to_string()),
-        Object::Chunk(digest) => (CHUNKS, digest.to_string()),
+        ObjectId::Blob(id) => (BLOBS, id.to_string()),
+        ObjectId::Chunk(digest) => (CHUNKS, digest.to_string()),
     };
     let name = data_key
         .map_or(plain, |data_key| format!("{}.{ENCRYPTED_EXTENSION}", data_key.name(object)));

@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use super::{invalidation::CacheInvalidator, lookup::MetadataLookup, sweep::Sweeper};
-use crate::catalog::{Changes, CommitObserver};
+use crate::catalog::{CommitChanges, CommitObserver};
 
 /// Keeps the store's caches and objects consistent with every commit to the catalog.
 pub struct StoreCommitObserver {
@@ -14,11 +14,11 @@ pub struct StoreCommitObserver {
 
 #[async_trait::async_trait]
 impl CommitObserver for StoreCommitObserver {
-    fn invalidate(&self, changes: &Changes) {
+    fn invalidate(&self, changes: &CommitChanges) {
         self.invalidator.invalidate(changes);
     }
 
-    fn notify(&self, changes: &Changes) {
+    fn notify(&self, changes: &CommitChanges) {
         self.lookup.notify_subscribers(changes);
     }
 

@@ -3,13 +3,13 @@
 use std::io;
 
 use super::stored_file::StoredFile;
-use crate::content::{Content, Object, PieceDigest};
+use crate::content::{Content, ObjectId, PieceDigest};
 
 /// Where a piece is stored (the object, and the byte range within it), and the checksum that it
 /// must have.
 #[derive(Clone, Copy)]
 pub struct PieceLocation {
-    pub object: Object,
+    pub object: ObjectId,
     pub offset: u64,
     pub length: usize,
     pub digest: PieceDigest,
@@ -28,10 +28,10 @@ impl PieceLocation {
 
     /// Groups the pieces of some content by the object that stores them. A chunk that occurs
     /// several times in the content is listed once.
-    pub fn by_object(content: &Content) -> Vec<(Object, Vec<Self>)> {
+    pub fn by_object(content: &Content) -> Vec<(ObjectId, Vec<Self>)> {
         let mut objects = indexmap::IndexMap::<_, Vec<_>>::new();
         if content.size == 0 {
-            objects.insert(Object::Blob(content.id), Vec::new());
+            objects.insert(ObjectId::Blob(content.id), Vec::new());
         }
         for piece in (0..content.digests.len()).map(|index| Self::of(content, index)) {
             let pieces = objects.entry(piece.object).or_default();

@@ -11,7 +11,7 @@ use super::{
     backend::ObjectSource,
     cache::{CachedPiece, PieceCache},
     error::{Error, Result},
-    integrity::IntegrityChecker,
+    integrity::PieceVerifier,
     lookup::MetadataLookup,
     piece_location::PieceLocation,
     repair::Repairer,
@@ -27,7 +27,7 @@ pub struct Reader {
     source: Arc<dyn ObjectSource>,
     lookup: Arc<MetadataLookup>,
     cache: Arc<PieceCache>,
-    integrity: Arc<IntegrityChecker>,
+    integrity: Arc<PieceVerifier>,
     repairer: Arc<Repairer>,
     /// How many pieces are loaded ahead of a sequential download.
     read_ahead: usize,
@@ -41,7 +41,7 @@ impl Reader {
         source: &Arc<dyn ObjectSource>,
         lookup: &Arc<MetadataLookup>,
         cache: &Arc<PieceCache>,
-        integrity: &Arc<IntegrityChecker>,
+        integrity: &Arc<PieceVerifier>,
         repairer: &Arc<Repairer>,
         config: &Config,
     ) -> Self {
@@ -52,7 +52,7 @@ impl Reader {
             integrity: Arc::clone(integrity),
             repairer: Arc::clone(repairer),
             read_ahead: source.properties().read_ahead,
-            recent_reads: config.retention.needs_reads().then(Mutex::default),
+            recent_reads: config.retention.needs_read_times().then(Mutex::default),
         }
     }
 
@@ -72,7 +72,7 @@ impl Reader {
                 if range.is_empty() {
                     return Ok(None);
                 }
-                let bytes = reader.read_on(&content, &range).await?;
+                let bytes = reader.read_next(&content, &range).await?;
                 range.start += bytes.len() as u64;
                 Ok(Some((bytes, (reader, content, range))))
             },
@@ -81,7 +81,7 @@ impl Reader {
 
     /// Returns the first bytes of `range`, which must not be empty. The result has at least one
     /// byte, and never crosses a piece boundary.
-    pub async fn read_some(
+    pub async fn read_first(
         self: &Arc<Self>,
         content: &Arc<Content>,
         range: &Range<u64>,
@@ -91,7 +91,7 @@ impl Reader {
 
     /// Like [`Self::read_first`], for a caller that has just read the bytes before `range`. A cache
     /// hit is counted only at the start of a piece, so that each piece counts once.
-    pub async fn read_on(
+    pub async fn read_next(
         self: &Arc<Self>,
         content: &Arc<Content>,
         range: &Range<u64>,

@@ -15,19 +15,19 @@ use super::{
     backend::ObjectSource,
     cache::PieceCache,
     commit::Committer,
-    disk::Disk,
+    disk::LocalDisk,
     error::{Result, is_damage},
     keyring,
     lookup::MetadataLookup,
-    object_dir::Shelves,
+    object_dir::ObjectDir,
     piece_location::PieceLocation,
     sweep::Sweeper,
     temp_files::TempFiles,
 };
 use crate::{
     catalog::Catalog,
-    config::{Config, Encryption},
-    content::{Content, ContentId, Object},
+    config::{Config, EncryptionConfig},
+    content::{Content, ContentId, ObjectId},
 };
 
 /// How many contents that contain the same piece a repair tries as sources.
@@ -35,7 +35,7 @@ const MAX_DUPLICATES: usize = 16;
 
 /// A callback that fetches a piece, by content and index, from replicas on other servers. It
 /// returns `None` if that content has no replica.
-pub type Spares =
+pub type RepairSource =
     Box<dyn Fn(ContentId, usize) -> BoxFuture<'static, Result<Option<Bytes>>> + Send + Sync>;
 
 /// Searches for an undamaged copy of a piece. Every copy that it returns has been verified.
@@ -44,7 +44,7 @@ pub struct PieceFinder {
     catalog: Catalog,
     lookup: Arc<MetadataLookup>,
     cache: Arc<PieceCache>,
-    repair_source: OnceLock<Spares>,
+    repair_source: OnceLock<RepairSource>,
 }
 
 impl PieceFinder {
@@ -68,13 +68,13 @@ impl PieceFinder {
     async fn find_stored(
         &self,
         piece: PieceLocation,
-        backup: Option<&Shelves>,
+        backup: Option<&ObjectDir>,
     ) -> Result<Option<Bytes>> {
         if let Some(cached) = self.cache.get(&piece.digest).await {
             return Ok(Some(cached.bytes()));
         }
         let mut locations = vec![piece];
-        for (id, index) in self.catalog.contents_with(piece.digest, MAX_DUPLICATES).await? {
+        for (id, index) in self.catalog.contents_with_piece(piece.digest, MAX_DUPLICATES).await? {
             let other = self.lookup.content(id).await?;
             locations.extend(other.map(|other| PieceLocation::of(&other, index)));
         }
@@ -108,19 +108,19 @@ impl PieceFinder {
 /// Replaces damaged objects with good copies.
 pub struct Repairer {
     pub(super) finder: PieceFinder,
-    disk: Arc<Disk>,
+    disk: Arc<LocalDisk>,
     committer: Arc<Committer>,
     sweeper: Arc<Sweeper>,
     /// The settings that unlock a backup's keyring.
-    encryption: Encryption,
+    encryption: EncryptionConfig,
     /// The objects that [`Self::repair_in_background`] is working on.
-    background_repairs: Mutex<HashSet<Object>>,
+    background_repairs: Mutex<HashSet<ObjectId>>,
 }
 
 impl Repairer {
     pub(super) fn new(
         finder: PieceFinder,
-        disk: &Arc<Disk>,
+        disk: &Arc<LocalDisk>,
         committer: &Arc<Committer>,
         sweeper: &Arc<Sweeper>,
         config: &Config,
@@ -136,7 +136,7 @@ impl Repairer {
     }
 
     /// Only the first call has an effect.
-    pub(super) fn set_repair_source(&self, repair_source: Spares) {
+    pub(super) fn set_repair_source(&self, repair_source: RepairSource) {
         let _ = self.finder.repair_source.set(repair_source);
     }
 
@@ -145,9 +145,9 @@ impl Repairer {
     /// The backup's keyring is tried first, because the store may have been decrypted since the
     /// backup was made. If that keyring cannot be unlocked, the store's data key is used, which is
     /// right if only the operator's key has changed.
-    pub fn shelves_of_backup(&self, root: &Path) -> Shelves {
+    pub fn open_backup(&self, root: &Path) -> ObjectDir {
         let encryption = keyring::unlock(&self.encryption, root);
-        Shelves::new(root, encryption.unwrap_or_else(|_| self.disk.shelves.sealing.clone()))
+        ObjectDir::new(root, encryption.unwrap_or_else(|_| self.disk.object_dir.encryption.clone()))
     }
 
     /// Rewrites the objects that contain the `damaged` pieces. Good copies come from the cache,
@@ -157,7 +157,7 @@ impl Repairer {
         &self,
         id: ContentId,
         damaged: &[usize],
-        backup: Option<&Shelves>,
+        backup: Option<&ObjectDir>,
     ) -> Result<bool> {
         let Some(content) = self.finder.lookup.content(id).await? else { return Ok(true) };
         let objects: HashSet<_> = damaged.iter().map(|&index| content.locate(index).0).collect();
@@ -177,7 +177,7 @@ impl Repairer {
         self: &Arc<Self>,
         id: ContentId,
         index: usize,
-        object: Object,
+        object: ObjectId,
     ) {
         if !self.background_repairs.lock().insert(object) {
             return;
@@ -197,9 +197,9 @@ impl Repairer {
     /// some piece has no good copy. The replicas of `content` are the last resort for each piece.
     pub(super) async fn rebuild(
         &self,
-        object: Object,
+        object: ObjectId,
         pieces: Vec<PieceLocation>,
-        backup: Option<&Shelves>,
+        backup: Option<&ObjectDir>,
         content: Option<&Content>,
     ) -> Result<bool> {
         let (mut file, path) = self.disk.run_blocking(|disk| disk.new_file()).await?;
@@ -214,7 +214,7 @@ impl Repairer {
                 found = self.finder.find_in_replicas(content.id, index, piece).await?;
             }
             let Some(bytes) = found else { return Ok(false) };
-            let write = move |_: &Disk| file.write_at(piece.offset, &bytes).map(|()| file);
+            let write = move |_: &LocalDisk| file.write_at(piece.offset, &bytes).map(|()| file);
             file = self.disk.run_blocking(write).await?;
         }
         self.disk.run_blocking(move |_| file.sync()).await?;

@@ -15,15 +15,15 @@ use super::error::Result;
 
 /// A temporary folder that only the gateway's user can read. Dropping this removes the folder and
 /// everything in it.
-pub struct Scratch(pub(super) TempDir);
+pub struct ScratchDir(pub(super) TempDir);
 
-impl Scratch {
+impl ScratchDir {
     pub fn path(&self, name: &str) -> PathBuf {
         self.0.path().join(name)
     }
 }
 
-impl Drop for Scratch {
+impl Drop for ScratchDir {
     fn drop(&mut self) {
         // Removing gigabytes blocks for a while, so do it here, where the runtime can be told.
         // `TempDir` then has nothing left to remove.

@@ -21,21 +21,21 @@ use tokio::task::spawn_blocking;
 
 use super::{
     batches::BATCH_SIZE,
-    disk::Disk,
+    disk::LocalDisk,
     durable::sync_folder,
     error::Result,
     stored_file::{self, ENCRYPTED_EXTENSION, StoredFile},
 };
-use crate::content::{ImportId, in_memory};
+use crate::content::{ImportId, to_usize};
 
 /// A file that receives a download in any order, before the download is stored as content. All
 /// methods block, except [`SpoolFile::stream`].
-pub struct Spool {
+pub struct SpoolFile {
     file: StoredFile,
-    disk: Arc<Disk>,
+    disk: Arc<LocalDisk>,
 }
 
-impl Spool {
+impl SpoolFile {
     pub fn write_at(&self, offset: u64, bytes: &[u8]) -> io::Result<()> {
         self.disk.check_space(bytes.len())?;
         self.file.write_at(offset, bytes)
@@ -57,7 +57,7 @@ impl Spool {
         let end = range.end;
         stream::iter(range.step_by(BATCH_SIZE)).then(move |start| {
             let spool = Arc::clone(&spool);
-            let mut batch = vec![0; BATCH_SIZE.min(in_memory(end - start))];
+            let mut batch = vec![0; BATCH_SIZE.min(to_usize(end - start))];
             let reading =
                 spawn_blocking(move || spool.read_at(start, &mut batch).map(|()| batch.into()));
             async { reading.await? }
@@ -65,44 +65,44 @@ impl Spool {
     }
 }
 
-fn spool_path(disk: &Disk, id: ImportId) -> PathBuf {
-    let extension = disk.shelves.sealing.write_key().map_or("", |_| ENCRYPTED_EXTENSION);
+fn spool_path(disk: &LocalDisk, id: ImportId) -> PathBuf {
+    let extension = disk.object_dir.encryption.write_key().map_or("", |_| ENCRYPTED_EXTENSION);
     disk.imports.join(id.to_string()).with_extension(extension)
 }
 
 /// Creates, reopens and removes the files that downloads are written to before they are stored.
 pub struct SpoolDir {
-    disk: Arc<Disk>,
+    disk: Arc<LocalDisk>,
 }
 
 impl SpoolDir {
-    pub(super) fn new(disk: &Arc<Disk>) -> Self {
+    pub(super) fn new(disk: &Arc<LocalDisk>) -> Self {
         Self { disk: Arc::clone(disk) }
     }
 
     async fn spool(
         &self,
-        open: impl FnOnce(&Disk) -> io::Result<StoredFile> + Send + 'static,
-    ) -> io::Result<Arc<Spool>> {
-        Ok(Arc::new(Spool {
+        open: impl FnOnce(&LocalDisk) -> io::Result<StoredFile> + Send + 'static,
+    ) -> io::Result<Arc<SpoolFile>> {
+        Ok(Arc::new(SpoolFile {
             file: self.disk.run_blocking(open).await?,
             disk: Arc::clone(&self.disk),
         }))
     }
 
     /// Creates a spool that has no name on disk, and so disappears when it is dropped.
-    pub async fn passing_spool(&self) -> Result<Arc<Spool>> {
+    pub async fn temporary_spool(&self) -> Result<Arc<SpoolFile>> {
         Ok(self.spool(|disk| disk.new_file().map(|(file, _removed)| file)).await?)
     }
 
     /// Creates an empty spool for an import, replacing any spool that the import had.
-    pub async fn new_spool(&self, id: ImportId) -> Result<Arc<Spool>> {
+    pub async fn new_spool(&self, id: ImportId) -> Result<Arc<SpoolFile>> {
         let creating = self.spool(move |disk| {
             let path = spool_path(disk, id);
             stored_file::remove(&path)?;
             let file =
                 File::options().read(true).write(true).create_new(true).mode(0o600).open(path)?;
-            let file = StoredFile::create(file, disk.shelves.sealing.write_key())?;
+            let file = StoredFile::create(file, disk.object_dir.encryption.write_key())?;
             file.sync().and_then(|()| sync_folder(&disk.imports)).map(|()| file)
         });
         Ok(creating.await?)
@@ -110,16 +110,16 @@ impl SpoolDir {
 
     /// Opens the spool from an earlier attempt at an import. `None` if there is none, or if it
     /// cannot be opened.
-    pub async fn earlier_spool(&self, id: ImportId) -> Option<Arc<Spool>> {
+    pub async fn existing_spool(&self, id: ImportId) -> Option<Arc<SpoolFile>> {
         let opening = self.spool(move |disk| {
             let file = File::options().read(true).write(true).open(spool_path(disk, id))?;
-            StoredFile::of(file, disk.shelves.sealing.write_key())
+            StoredFile::of(file, disk.object_dir.encryption.write_key())
         });
         opening.await.ok()
     }
 
     /// The imports that have a spool.
-    pub async fn spools(&self) -> Result<Vec<ImportId>> {
+    pub async fn imports_with_spools(&self) -> Result<Vec<ImportId>> {
         let listing = self.disk.run_blocking(|disk| {
             let paths = fs::read_dir(&disk.imports)?.flatten().map(|entry| entry.path());
             Ok(paths.filter_map(|path| path.file_stem()?.to_str()?.parse().ok()).collect())

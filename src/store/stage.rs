@@ -9,42 +9,44 @@ use tokio::sync::{Semaphore, SemaphorePermit};
 
 use super::{
     batches::batches,
-    disk::Disk,
+    disk::LocalDisk,
     error::{Error, Result},
     hashers::UploadHashers,
-    scratch::Scratch,
+    scratch::ScratchDir,
     staging_writer::StagingWriter,
     stored_file::StoredFile,
     temp_files::TempFiles,
 };
 use crate::{
     config::Config,
-    content::{Content, ContentId, Layout, MediaType, Object, PieceHashes, Timestamp, UploadId},
+    content::{
+        Content, ContentId, MediaType, ObjectId, PieceHashes, StorageLayout, Timestamp, UploadId,
+    },
 };
 
 /// How long an upload waits for a slot while `uploads.max_concurrent` others are being received.
 const UPLOAD_SLOT_TIMEOUT: Duration = Duration::from_secs(30);
 /// How many of an upload's first bytes are kept in memory. This is enough to detect any file
 /// format.
-pub const HEAD: usize = 8 << 10;
+pub const SNIFF_LENGTH: usize = 8 << 10;
 
 /// Whether a staged upload is written as one file or as one file per piece.
 #[derive(Clone, Copy, PartialEq)]
-pub enum Form {
+pub enum StagingLayout {
     /// One blob below `storage.chunk_threshold`, and chunks from that size up.
-    ToStore,
+    BySize,
     /// One file whatever the size, for an upload that is processed and then discarded.
-    OneFile,
+    SingleFile,
     /// Chunks whatever the size.
     Chunks,
 }
 
 /// A complete upload that is hashed and synced in temporary files, but not yet moved into place.
 /// Dropping it removes the files.
-pub struct Staged {
+pub struct StagedUpload {
     pub id: ContentId,
     pub size: u64,
-    pub layout: Layout,
+    pub layout: StorageLayout,
     pub hashes: PieceHashes,
     /// The first bytes of the upload, for detecting its file format.
     pub head: Vec<u8>,
@@ -54,11 +56,11 @@ pub struct Staged {
     pub(super) resumed: Option<UploadId>,
 }
 
-impl Staged {
+impl StagedUpload {
     pub(super) fn new(
         hashers: UploadHashers,
         size: u64,
-        layout: Layout,
+        layout: StorageLayout,
         head: Vec<u8>,
         files: TempFiles,
     ) -> Self {
@@ -91,10 +93,10 @@ impl Staged {
 
     /// Takes out the upload's objects and, in the same order, their files. A chunk that occurs
     /// several times is returned once.
-    pub(super) fn take_objects(&mut self) -> (Vec<Object>, TempFiles) {
+    pub(super) fn take_objects(&mut self) -> (Vec<ObjectId>, TempFiles) {
         let mut files = mem::take(&mut self.files);
-        if self.layout == Layout::Blob {
-            return (vec![Object::Blob(self.id)], files);
+        if self.layout == StorageLayout::Blob {
+            return (vec![ObjectId::Blob(self.id)], files);
         }
         let mut seen = HashSet::new();
         let is_first_occurrence: Vec<bool> =
@@ -102,7 +104,9 @@ impl Staged {
         files.retain(&is_first_occurrence);
         let digests = self.hashes.digests.iter().zip(is_first_occurrence);
         (
-            digests.filter_map(|(digest, first)| first.then_some(Object::Chunk(*digest))).collect(),
+            digests
+                .filter_map(|(digest, first)| first.then_some(ObjectId::Chunk(*digest)))
+                .collect(),
             files,
         )
     }
@@ -111,7 +115,7 @@ impl Staged {
 /// Receives uploads into temporary files in the staging folder, and limits how many clients upload
 /// at the same time.
 pub struct Stager {
-    disk: Arc<Disk>,
+    disk: Arc<LocalDisk>,
     chunk_threshold: u64,
     /// Only bodies that clients send take a slot. The gateway's background work has separate
     /// limits.
@@ -119,7 +123,7 @@ pub struct Stager {
 }
 
 impl Stager {
-    pub(super) fn new(disk: &Arc<Disk>, config: &Config) -> Self {
+    pub(super) fn new(disk: &Arc<LocalDisk>, config: &Config) -> Self {
         Self {
             disk: Arc::clone(disk),
             chunk_threshold: config.storage.chunk_threshold.0,
@@ -135,16 +139,16 @@ impl Stager {
     }
 
     /// Creates an empty working folder inside the staging folder.
-    pub async fn scratch(&self) -> Result<Scratch> {
-        Ok(self.disk.run_blocking(|disk| disk.temp_folder().map(Scratch)).await?)
+    pub async fn new_scratch_dir(&self) -> Result<ScratchDir> {
+        Ok(self.disk.run_blocking(|disk| disk.temp_folder().map(ScratchDir)).await?)
     }
 
     /// Turns an upload that was staged as [`StagingLayout::SingleFile`] into an unencrypted file at
     /// `to`, for another program to read.
-    pub async fn unstage(&self, staged: Staged, to: PathBuf) -> Result<()> {
+    pub async fn export_plain(&self, staged: StagedUpload, to: PathBuf) -> Result<()> {
         let moving = self.disk.run_blocking(move |disk| {
             let from = staged.files.first().ok_or(io::ErrorKind::NotFound)?;
-            let Some(data_key) = disk.shelves.sealing.write_key() else {
+            let Some(data_key) = disk.object_dir.encryption.write_key() else {
                 return fs::rename(from, to);
             };
             let plain = StoredFile::create(fs::File::create(to)?, None)?;
@@ -162,24 +166,24 @@ impl Stager {
         body: impl Stream<Item = io::Result<Bytes>>,
         declared: Option<u64>,
         limit: u64,
-        form: Form,
-    ) -> Result<Staged> {
+        form: StagingLayout,
+    ) -> Result<StagedUpload> {
         let threshold = match form {
-            Form::ToStore => self.chunk_threshold,
-            Form::OneFile => u64::MAX,
-            Form::Chunks => 0,
+            StagingLayout::BySize => self.chunk_threshold,
+            StagingLayout::SingleFile => u64::MAX,
+            StagingLayout::Chunks => 0,
         };
         let writer = StagingWriter::new(Arc::clone(&self.disk), threshold, declared);
         let mut head = Vec::new();
         let mut size = 0;
         let batches = batches(body, declared, limit).inspect_ok(|batch| {
-            head.extend(&batch[..batch.len().min(HEAD - head.len())]);
+            head.extend(&batch[..batch.len().min(SNIFF_LENGTH - head.len())]);
             size += batch.len() as u64;
         });
         let (hashers, writer) = UploadHashers::default()
             .hash_and_write(batches, writer, |writer, batch, _| writer.write(batch))
             .await?;
         let (layout, files) = writer.finish().await?;
-        Ok(Staged::new(hashers, size, layout, head, files))
+        Ok(StagedUpload::new(hashers, size, layout, head, files))
     }
 }

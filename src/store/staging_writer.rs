@@ -5,18 +5,18 @@ use std::{io, mem, sync::Arc};
 
 use tokio::task::{JoinSet, spawn_blocking};
 
-use super::{disk::Disk, stored_file::StoredFile, temp_files::TempFiles};
-use crate::content::{Layout, PIECE_SIZE, in_memory};
+use super::{disk::LocalDisk, stored_file::StoredFile, temp_files::TempFiles};
+use crate::content::{PIECE_SIZE, StorageLayout, to_usize};
 
 /// How many finished chunks of one upload may be syncing in the background.
 const MAX_CONCURRENT_SYNCS: usize = 4;
 
 /// Writes one upload's bytes to the staging folder, as a blob or as chunks.
 pub struct StagingWriter {
-    disk: Arc<Disk>,
+    disk: Arc<LocalDisk>,
     /// The size from which the upload is stored as chunks.
     threshold: u64,
-    layout: Layout,
+    layout: StorageLayout,
     written: u64,
     files: TempFiles,
     open: Option<StoredFile>,
@@ -25,8 +25,8 @@ pub struct StagingWriter {
 }
 
 impl StagingWriter {
-    pub fn new(disk: Arc<Disk>, threshold: u64, declared: Option<u64>) -> Self {
-        let layout = Layout::of(declared.unwrap_or(0), threshold);
+    pub fn new(disk: Arc<LocalDisk>, threshold: u64, declared: Option<u64>) -> Self {
+        let layout = StorageLayout::of(declared.unwrap_or(0), threshold);
         Self {
             disk,
             threshold,
@@ -40,19 +40,23 @@ impl StagingWriter {
 
     pub fn write(&mut self, mut bytes: &[u8]) -> io::Result<()> {
         self.disk.check_space(bytes.len())?;
-        if self.layout == Layout::Blob
-            && Layout::of(self.written + bytes.len() as u64, self.threshold) == Layout::Chunked
+        if self.layout == StorageLayout::Blob
+            && StorageLayout::of(self.written + bytes.len() as u64, self.threshold)
+                == StorageLayout::Chunked
         {
             self.split()?;
         }
         while !bytes.is_empty() {
             let room = match self.layout {
-                Layout::Blob => usize::MAX,
-                Layout::Chunked => in_memory(PIECE_SIZE - self.written % PIECE_SIZE),
+                StorageLayout::Blob => usize::MAX,
+                StorageLayout::Chunked => to_usize(PIECE_SIZE - self.written % PIECE_SIZE),
             };
             let (part, rest) = bytes.split_at(bytes.len().min(room));
-            let offset =
-                if self.layout == Layout::Blob { self.written } else { self.written % PIECE_SIZE };
+            let offset = if self.layout == StorageLayout::Blob {
+                self.written
+            } else {
+                self.written % PIECE_SIZE
+            };
             self.current()?.write_at(offset, part)?;
             self.written += part.len() as u64;
             if let Some(chunk) = self.open.take_if(|_| part.len() == room) {
@@ -77,10 +81,10 @@ impl StagingWriter {
     }
 
     /// Waits until all files are synced, and returns them in order.
-    pub async fn finish(mut self) -> io::Result<(Layout, TempFiles)> {
+    pub async fn finish(mut self) -> io::Result<(StorageLayout, TempFiles)> {
         let mut syncs = mem::take(&mut self.syncs);
         let last = spawn_blocking(move || {
-            if self.layout == Layout::Blob {
+            if self.layout == StorageLayout::Blob {
                 self.current()?;
             }
             self.open.iter().try_for_each(StoredFile::sync).map(|()| (self.layout, self.files))
@@ -107,7 +111,7 @@ impl StagingWriter {
     /// Rewrites the bytes received so far as chunks. This is needed when a body of unknown length
     /// reaches the chunk threshold.
     fn split(&mut self) -> io::Result<()> {
-        self.layout = Layout::Chunked;
+        self.layout = StorageLayout::Chunked;
         let _blob_path = mem::take(&mut self.files);
         let Some(blob) = self.open.take() else { return Ok(()) };
         blob.read_all(mem::take(&mut self.written), |_, bytes| self.write(bytes))

@@ -9,8 +9,8 @@ use std::{
     path::{Path, PathBuf},
 };
 
-use super::vault::{Keystream, SALT_LENGTH, Vault};
-use crate::content::in_memory;
+use super::data_key::{DataKey, Keystream, SALT_LENGTH};
+use crate::content::to_usize;
 
 /// The file name extension of every encrypted file.
 pub const ENCRYPTED_EXTENSION: &str = "enc";
@@ -19,7 +19,7 @@ pub const ENCRYPTED_EXTENSION: &str = "enc";
 /// any.
 pub struct FileLocation<'a> {
     pub path: PathBuf,
-    pub data_key: Option<&'a Vault>,
+    pub data_key: Option<&'a DataKey>,
 }
 
 /// An open file of content. If the file is encrypted, reads decrypt and writes encrypt, and offsets
@@ -31,19 +31,19 @@ pub struct StoredFile {
 
 impl StoredFile {
     /// Starts a new file, which is encrypted if there is a key. `file` must be empty.
-    pub fn create(file: File, data_key: Option<&Vault>) -> io::Result<Self> {
+    pub fn create(file: File, data_key: Option<&DataKey>) -> io::Result<Self> {
         let Some(data_key) = data_key else { return Ok(Self { file, keystream: None }) };
         let salt = rand::random();
         let keystream = Some(data_key.keystream(&salt));
         file.write_all_at(&salt, 0).map(|()| Self { file, keystream })
     }
 
-    pub fn open(path: &Path, data_key: Option<&Vault>) -> io::Result<Self> {
+    pub fn open(path: &Path, data_key: Option<&DataKey>) -> io::Result<Self> {
         Self::of(File::open(path)?, data_key)
     }
 
     /// Wraps an existing file that is already open.
-    pub fn of(file: File, data_key: Option<&Vault>) -> io::Result<Self> {
+    pub fn of(file: File, data_key: Option<&DataKey>) -> io::Result<Self> {
         let Some(data_key) = data_key else { return Ok(Self { file, keystream: None }) };
         let mut salt = [0; SALT_LENGTH];
         file.read_exact_at(&mut salt, 0)?;
@@ -101,7 +101,7 @@ impl StoredFile {
         let mut buffer = Vec::new();
         loop {
             buffer.clear();
-            self.read_at(offset, in_memory((length - offset).min(512 << 10)), &mut buffer)?;
+            self.read_at(offset, to_usize((length - offset).min(512 << 10)), &mut buffer)?;
             if buffer.is_empty() {
                 return Ok(());
             }

@@ -11,7 +11,7 @@ use parking_lot::Mutex;
 use super::{
     backend::{ObjectSource, SWEEP_BATCH},
     error::Result,
-    object_dir::{Sealing, object_path},
+    object_dir::{StoreEncryption, object_path},
     stored_file::ENCRYPTED_EXTENSION,
     sweep::Sweeper,
 };
@@ -57,10 +57,10 @@ impl UnknownObjectAudit {
 
     /// Protects the current orphan candidates from the sweep until [`Self::review_leftovers`] has
     /// run. Call this before the store is used.
-    pub async fn note_leftovers(&self) -> Result<()> {
+    pub async fn protect_leftovers(&self) -> Result<()> {
         let mut after = None;
         loop {
-            let candidates = self.catalog.loose_objects(after, 40 * SWEEP_BATCH).await?;
+            let candidates = self.catalog.orphan_candidates(after, 40 * SWEEP_BATCH).await?;
             let Some((last, _)) = candidates.last() else { return Ok(()) };
             after = Some(*last);
             self.sweeper.unreviewed.lock().extend(candidates.into_iter().map(|(object, _)| object));
@@ -76,7 +76,7 @@ impl UnknownObjectAudit {
         if is_rolled_back && !leftovers.is_empty() {
             let mut tx = self.catalog.begin().await?;
             for object in &leftovers {
-                tx.strike_off_loose(object).await?;
+                tx.remove_orphan_candidate(object).await?;
             }
             tx.commit_without_sweep().await?;
             self.find_unknown().await?;
@@ -147,7 +147,11 @@ async fn list<T: Send + 'static>(
 }
 
 /// Removes from `sorted` the fingerprints of the objects that the catalog knows.
-async fn drop_known(catalog: &Catalog, encryption: &Sealing, sorted: &mut Vec<u64>) -> Result<()> {
+async fn drop_known(
+    catalog: &Catalog,
+    encryption: &StoreEncryption,
+    sorted: &mut Vec<u64>,
+) -> Result<()> {
     let mut is_known = vec![false; sorted.len()];
     let mark = |object| {
         let names =

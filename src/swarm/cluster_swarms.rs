@@ -12,9 +12,9 @@ use std::{
 use tokio::time::{sleep, timeout};
 
 use super::{
-    geo::Geo,
+    geo::GeoIpDatabase,
     peer_id::PeerId,
-    table::{AnnounceEvent, AnnounceRequest, Counts, PeerTable, PeerTransport},
+    table::{AnnounceEvent, AnnounceRequest, PeerTable, PeerTransport, SwarmCounts},
 };
 use crate::{
     catalog::{Catalog, SharedPeer},
@@ -31,7 +31,7 @@ const SIGNAL_POLL_INTERVAL: Duration = Duration::from_millis(200);
 pub struct ClusterSwarms {
     pub catalog: Catalog,
     pub table: Arc<PeerTable>,
-    pub geo: Option<Arc<Geo>>,
+    pub geo: Option<Arc<GeoIpDatabase>>,
 }
 
 fn peer(address: SocketAddr, id: PeerId, transport: PeerTransport, is_seed: bool) -> SharedPeer {
@@ -50,7 +50,7 @@ impl ClusterSwarms {
         address: SocketAddr,
         transport: PeerTransport,
         is_ours: bool,
-    ) -> Option<Counts> {
+    ) -> Option<SwarmCounts> {
         let AnnounceRequest { infohash, peer_id, event, is_seed, .. } = *announce;
         let announcer =
             peer(address, peer_id, transport, is_seed || event == AnnounceEvent::Completed);
@@ -73,7 +73,7 @@ impl ClusterSwarms {
         transport: PeerTransport,
         is_ours: bool,
         announcer: Option<&SharedPeer>,
-    ) -> Option<Counts> {
+    ) -> Option<SwarmCounts> {
         let reading = self.catalog.swarm(infohash, transport == PeerTransport::WebRtc, SAMPLE_SIZE);
         let (peers, counts) = timeout(DATABASE_TIMEOUT, reading).await.ok()?.ok()?;
         let with_position = |peer: SharedPeer| {
@@ -88,7 +88,7 @@ impl ClusterSwarms {
             Instant::now(),
         );
         let [seeders, leechers] = counts.map(|count| count.try_into().unwrap_or(u32::MAX));
-        Some(Counts { seeders, leechers, completed: 0 })
+        Some(SwarmCounts { seeders, leechers, completed: 0 })
     }
 
     /// Queues a WebRTC offer or answer for a browser that is connected to another gateway. Returns

@@ -6,14 +6,14 @@ use std::{net::IpAddr, path::Path};
 use maxminddb::{MaxMindDbError, PathElement::Key, Reader};
 
 /// A MaxMind-format city database, loaded into memory.
-pub struct Geo(Reader<Vec<u8>>);
+pub struct GeoIpDatabase(Reader<Vec<u8>>);
 
 /// A position on Earth, stored as a point on the unit sphere so that computing a distance needs
 /// little trigonometry.
 #[derive(Clone, Copy, Debug)]
 pub struct GeoPoint([f32; 3]);
 
-impl Geo {
+impl GeoIpDatabase {
     pub fn open(path: &Path) -> Result<Self, MaxMindDbError> {
         Reader::open_readfile(path).map(Self)
     }

@@ -87,7 +87,7 @@ mod tests {
     use super::*;
 
     proptest! {
-        #![proptest_config(crate::properties::config())]
+        #![proptest_config(crate::proptest_config::config())]
 
         #[test]
         fn others_read_our_packet_and_we_do_not(hashes in prop::collection::vec(any::<[u8; 20]>(), 0..=MAX_INFOHASHES), junk: Vec<u8>) {

@@ -22,30 +22,30 @@ pub mod tracker;
 
 use std::{net::IpAddr, sync::Arc};
 
-pub use dht::{Dht, DhtStats, MutableItem, Visitor};
-pub use geo::Geo;
+pub use dht::{Dht, DhtLookupClient, DhtStats, MutableItem};
+pub use geo::GeoIpDatabase;
 pub use lsd::GROUP as LOCAL_DISCOVERY_GROUP;
 pub use peer_id::{PeerId, SEEDER_ID_PREFIX, new_peer_id};
 pub use seeder::{Seeder, extension, wire};
-pub use sockets::{Addresses, Sockets};
-pub use table::Counts;
+pub use sockets::{SwarmAddresses, SwarmSockets};
+pub use table::SwarmCounts;
 
 use self::{
     cluster_swarms::ClusterSwarms, port_mapping::PortMapping, responder::UdpResponder,
     seeder_address::SeederAddress, table::PeerTable, tracker::Tracker,
 };
 use crate::{
-    catalog::{Catalog, Member},
+    catalog::{Catalog, ClusterMember},
     cluster::Cluster,
     config::Config,
     gate::ReadGate,
-    limits::Bandwidth,
+    limits::BandwidthLimiter,
     supervisor::Supervisor,
 };
 
 /// The gateway's running BitTorrent services and their background tasks.
-pub struct Swarm {
-    pub addresses: Addresses,
+pub struct BitTorrentServices {
+    pub addresses: SwarmAddresses,
     pub tracker: Arc<Tracker>,
     pub seeder: Arc<Seeder>,
     pub dht: Option<Arc<Dht>>,
@@ -54,19 +54,19 @@ pub struct Swarm {
     tasks: Supervisor,
 }
 
-impl Swarm {
+impl BitTorrentServices {
     #[expect(clippy::too_many_arguments, reason = "each is a different service")]
     pub fn start(
         config: &Config,
-        sockets: Sockets,
-        geo: Option<Geo>,
+        sockets: SwarmSockets,
+        geo: Option<GeoIpDatabase>,
         gate: &ReadGate,
         catalog: &Catalog,
         cluster: &Arc<Cluster>,
-        bandwidth: Option<Arc<Bandwidth>>,
+        bandwidth: Option<Arc<BandwidthLimiter>>,
         tasks: Supervisor,
     ) -> std::io::Result<Arc<Self>> {
-        let addresses = Addresses {
+        let addresses = SwarmAddresses {
             seeder: sockets.seeder.local_addr()?,
             tracker: sockets.tracker.local_addr()?,
             dht: sockets.dht.map(Into::into),
@@ -157,8 +157,8 @@ impl Swarm {
 
     /// Describes our seeder to the other gateways of the cluster, whose trackers return it to
     /// peers. The addresses are those that a client at `neighbour` would be given.
-    pub fn member(&self, neighbour: IpAddr) -> Member {
-        Member {
+    pub fn cluster_member(&self, neighbour: IpAddr) -> ClusterMember {
+        ClusterMember {
             peer_id: self.seeder_address.peer_id,
             addresses: self.seeder_address.for_client(neighbour),
             terms: None,

@@ -14,7 +14,7 @@ use parking_lot::Mutex;
 use tokio::time::{sleep, timeout};
 use tokio_util::sync::CancellationToken;
 
-use super::{seeder_address::route_to, sockets::Addresses};
+use super::{seeder_address::route_to, sockets::SwarmAddresses};
 
 const LEASE_SECONDS: u32 = 3600;
 const RENEW_INTERVAL: Duration = Duration::from_secs(20 * 60);
@@ -41,7 +41,7 @@ pub struct PortMapping {
 }
 
 impl PortMapping {
-    pub fn new(addresses: Addresses) -> Arc<Self> {
+    pub fn new(addresses: SwarmAddresses) -> Arc<Self> {
         let udp = [addresses.seeder, addresses.tracker]
             .into_iter()
             .chain(addresses.dht)

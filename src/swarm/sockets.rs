@@ -6,7 +6,7 @@ use tokio::net::{TcpListener, UdpSocket};
 
 /// The sockets of the BitTorrent services. The caller binds them, because it can tell the user
 /// which setting to change when a port is in use.
-pub struct Sockets {
+pub struct SwarmSockets {
     pub seeder: TcpListener,
     /// A UDP socket on the seeder's port number, where uTP connection attempts arrive.
     pub utp: UdpSocket,
@@ -19,7 +19,7 @@ pub struct Sockets {
 
 /// The local addresses on which the seeder, the UDP tracker and the DHT node listen.
 #[derive(Clone, Copy, serde::Serialize)]
-pub struct Addresses {
+pub struct SwarmAddresses {
     pub seeder: SocketAddr,
     pub tracker: SocketAddr,
     pub dht: Option<SocketAddr>,

@@ -6,16 +6,18 @@ use std::collections::HashSet;
 
 use bytes::Bytes;
 
-use super::extents::{FileExtents, Stretch};
+use super::extents::{FileExtents, TorrentSegment};
 use crate::{
     bencode::RawBencode,
-    config::Size,
-    content::{FileName, InfoHash, Pieces, RelativePath, Sha1Pieces, portable, printable},
+    config::ByteCount,
+    content::{
+        FileName, InfoHash, PieceGeometry, RelativePath, Sha1PieceHasher, portable, printable,
+    },
 };
 
 pub const MAX_FILES: usize = 50_000;
 /// The largest .torrent file accepted. By default, libtorrent opens no larger file either.
-pub const MAX_METAINFO: Size = Size(10_000_000);
+pub const MAX_METAINFO: ByteCount = ByteCount(10_000_000);
 /// The most pieces that a torrent may have, because librqbit cannot send a longer bitfield.
 const MAX_PIECES: usize = 131_072;
 const MAX_PIECE_LENGTH: u64 = 256 << 20;
@@ -23,7 +25,7 @@ const MALFORMED: &str = "the torrent's info dictionary is malformed";
 
 /// A parsed and validated BitTorrent v1 info dictionary.
 #[derive(Debug)]
-pub struct Info {
+pub struct InfoDict {
     pub bytes: Bytes,
     pub infohash: InfoHash,
     /// The torrent's name, sanitised for display.
@@ -68,7 +70,7 @@ fn display_name(name: &[u8]) -> String {
     }
 }
 
-impl Info {
+impl InfoDict {
     pub fn parse(bytes: Bytes) -> Result<Self, String> {
         let dict = RawBencode::split(&bytes).ok_or(MALFORMED)?.0;
         if dict.get("pieces").is_none() && dict.get("file tree").is_some() {
@@ -171,28 +173,28 @@ impl Info {
         let pieces = self.pieces();
         let mut next = 0;
         let spans = files.iter().map(|&file| {
-            let covering = pieces.covering(&self.extents.of(file));
+            let covering = pieces.covering(&self.extents.file_range(file));
             let first = covering.start.max(next);
             next = covering.end.max(next);
             pieces.span(first).start..pieces.span(next).start
         });
-        let segments = spans.flat_map(|span| self.extents.cut(span));
-        segments.filter(|it| matches!(it, Stretch::File(..))).map(|it| it.length()).sum()
+        let segments = spans.flat_map(|span| self.extents.segments(span));
+        segments.filter(|it| matches!(it, TorrentSegment::File(..))).map(|it| it.length()).sum()
     }
 
-    pub fn pieces(&self) -> Pieces {
-        Pieces::new(self.extents.length, self.piece_length)
+    pub fn pieces(&self) -> PieceGeometry {
+        PieceGeometry::new(self.extents.length, self.piece_length)
     }
 
     pub fn verify_piece(&self, index: usize, bytes: &[u8]) -> bool {
-        let mut hasher = Sha1Pieces::new(self.piece_length);
+        let mut hasher = Sha1PieceHasher::new(self.piece_length);
         hasher.update(bytes);
         self.hashes[20 * index..][..20] == hasher.finish()
     }
 
     /// Returns the torrent's name and its files' paths, changed so that any operating system can
     /// create them. The file of a single-file torrent has an empty path.
-    pub fn portable(&self) -> (String, Vec<String>) {
+    pub fn portable_paths(&self) -> (String, Vec<String>) {
         if !self.is_folder {
             return (portable::name(self.name.as_str()), vec![String::new()]);
         }
@@ -250,7 +252,7 @@ mod tests {
             ("6:lengthi0e12:piece lengthi9e6:pieces0:".into(), "no bytes"),
             ("9:file treede12:piece lengthi9e".into(), "v2 only"),
         ] {
-            let refusal = Info::parse(format!("d4:name1:a{fields}e").into()).unwrap_err();
+            let refusal = InfoDict::parse(format!("d4:name1:a{fields}e").into()).unwrap_err();
             assert!(refusal.contains(cause), "{fields}: {refusal}");
         }
     }
@@ -259,7 +261,7 @@ mod tests {
     fn a_portable_name_is_not_taken_by_one_that_is_made_so() {
         let paths = ["a:b", "a_b"].map(|name| vec![name.into()]);
         assert_eq!(
-            Info::parse(folder(b"x", &paths).into()).unwrap().portable().1,
+            InfoDict::parse(folder(b"x", &paths).into()).unwrap().portable_paths().1,
             ["a_b (2)", "a_b"]
         );
     }
@@ -273,7 +275,7 @@ mod tests {
             files.concat(),
             "x".repeat(100)
         );
-        let info = Info::parse(text.into()).unwrap();
+        let info = InfoDict::parse(text.into()).unwrap();
         let needed = [&[0][..], &[1], &[0, 1], &[2], &[0, 4], &[0, 1, 2, 3, 4]]
             .map(|files| info.needed_for(files));
         assert_eq!(needed, [4, 6, 6, 0, 6, info.size()]);
@@ -284,14 +286,14 @@ mod tests {
     }
 
     proptest! {
-        #![proptest_config(crate::properties::config())]
+        #![proptest_config(crate::proptest_config::config())]
 
         #[test]
         fn whatever_its_names_each_file_has_a_place_of_its_own_in_the_folder(
             top in name(),
             paths in prop::collection::vec(prop::collection::vec(name(), 0..3), 1..9),
         ) {
-            let (name, portable) = Info::parse(folder(&top, &paths).into()).unwrap().portable();
+            let (name, portable) = InfoDict::parse(folder(&top, &paths).into()).unwrap().portable_paths();
             prop_assert_eq!(portable.len(), paths.len());
             for path in &portable {
                 let whole = Path::new(&name).join(path);
@@ -305,7 +307,7 @@ mod tests {
         fn a_changed_byte_gives_a_refusal_or_a_torrent_that_adds_up(at in 0..100usize, byte: u8) {
             let mut bytes = folder(b"x", &[vec![b"a".to_vec()], vec![b"b".to_vec()]]);
             bytes[at] = byte;
-            if let Ok(info) = Info::parse(bytes.into()) {
+            if let Ok(info) = InfoDict::parse(bytes.into()) {
                 prop_assert_eq!(20 * info.pieces().count(), info.hashes.len());
             }
         }

@@ -5,7 +5,7 @@ use std::fmt::{Display, Write};
 use bytes::Bytes;
 use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, percent_encode};
 
-use super::stored::{Summary, Torrent};
+use super::stored::{Torrent, TorrentSummary};
 use crate::{
     bencode::{BencodeValue, encode_dict_around},
     content::{ContentId, InfoHash},
@@ -20,7 +20,7 @@ pub fn escape(text: &(impl AsRef<[u8]> + ?Sized)) -> impl Display {
 
 /// The gateway's public addresses, from which its URLs, magnets and .torrent files are built.
 #[derive(Clone, Debug)]
-pub struct Links {
+pub struct GatewayLinks {
     /// The gateway's URL, with no slash at the end.
     pub base: String,
     pub trackers: Vec<String>,
@@ -28,7 +28,7 @@ pub struct Links {
     pub peer: Option<String>,
 }
 
-impl Links {
+impl GatewayLinks {
     pub fn blob(&self, id: ContentId, extension: &str) -> String {
         format!("{}/{id}.{extension}", self.base)
     }
@@ -45,7 +45,7 @@ impl Links {
 
     /// The torrent's web-seed URL (BEP-19). For a single-file torrent the URL includes the file
     /// name, because WebTorrent does not append the name itself.
-    pub fn webseed(&self, torrent: &Summary) -> String {
+    pub fn webseed(&self, torrent: &TorrentSummary) -> String {
         if torrent.is_folder {
             format!("{}/webseed/{}/", self.base, torrent.infohash)
         } else {
@@ -55,7 +55,7 @@ impl Links {
 
     /// The download URL of the file at `path` in a torrent. `path` is empty for a single-file
     /// torrent.
-    pub fn download(&self, torrent: &Summary, path: &str) -> String {
+    pub fn download(&self, torrent: &TorrentSummary, path: &str) -> String {
         let mut url =
             format!("{}/webseed/{}/{}", self.base, torrent.infohash, escape(&torrent.name));
         for part in path.split_terminator('/') {
@@ -64,8 +64,8 @@ impl Links {
         url
     }
 
-    pub fn magnet(&self, torrent: &Summary) -> String {
-        let Summary { infohash, name, size, .. } = torrent;
+    pub fn magnet(&self, torrent: &TorrentSummary) -> String {
+        let TorrentSummary { infohash, name, size, .. } = torrent;
         let mut magnet = format!("magnet:?xt=urn:btih:{infohash}&dn={}&xl={size}", escape(name));
         for tracker in &self.trackers {
             let _ = write!(magnet, "&tr={}", escape(tracker));

@@ -11,9 +11,9 @@ mod sources;
 mod stored;
 mod web_seed_paths;
 
-pub use extents::Stretch;
-pub use info::{Info, MAX_FILES, MAX_METAINFO};
-pub use links::{Links, escape};
-pub use sources::{Leads, Magnet, Metainfo, index_ranges, magnet_infohash};
-pub use stored::{Summary, Torrent, TorrentFile, folder_piece_length};
-pub use web_seed_paths::Alias;
+pub use extents::TorrentSegment;
+pub use info::{InfoDict, MAX_FILES, MAX_METAINFO};
+pub use links::{GatewayLinks, escape};
+pub use sources::{Magnet, Metainfo, PeerSources, index_ranges, magnet_infohash};
+pub use stored::{Torrent, TorrentFile, TorrentSummary, folder_piece_length};
+pub use web_seed_paths::WebSeedTarget;

@@ -6,7 +6,7 @@ use std::{ops::RangeInclusive, str::FromStr};
 use bytes::Bytes;
 use url::Url;
 
-use super::info::{Info, MAX_METAINFO};
+use super::info::{InfoDict, MAX_METAINFO};
 use crate::{
     bencode::{BencodeValue, RawBencode},
     content::InfoHash,
@@ -17,7 +17,7 @@ const MAX_SOURCES: usize = 500;
 
 /// The places where a magnet or .torrent file says that a torrent's peers and data can be found.
 #[derive(Clone, Debug, Default, PartialEq)]
-pub struct Leads {
+pub struct PeerSources {
     pub trackers: Vec<Url>,
     pub web_seeds: Vec<Url>,
     /// URLs from which the .torrent file may be downloaded.
@@ -36,7 +36,7 @@ fn url(text: &str, also: &str) -> Option<Url> {
     ["http", "https", also].contains(&url.scheme()).then_some(url)
 }
 
-impl Leads {
+impl PeerSources {
     /// Adds one source, given as a magnet parameter and its value. Unusable sources, such as
     /// WebSocket trackers, are ignored.
     fn add(&mut self, key: &str, value: &str) {
@@ -64,7 +64,7 @@ impl Leads {
 pub struct Magnet {
     pub infohash: InfoHash,
     pub name: Option<String>,
-    pub leads: Leads,
+    pub sources: PeerSources,
     /// The indexes of the files that the magnet selects (BEP-53). An empty list selects all files.
     pub only: Vec<RangeInclusive<usize>>,
 }
@@ -95,7 +95,7 @@ impl FromStr for Magnet {
             .ok_or("a magnet starts with magnet:?")?;
         let mut found = None;
         let mut name = None;
-        let mut sources = Leads::default();
+        let mut sources = PeerSources::default();
         let mut only = Vec::new();
         for (key, value) in url::form_urlencoded::parse(query.as_bytes()) {
             // A magnet copied from HTML source has `&amp;` for `&`, and some magnets number their
@@ -109,7 +109,7 @@ impl FromStr for Magnet {
             }
         }
         let wanted = "a magnet needs xt=urn:btih: and a v1 infohash, in 40 hex digits or base32";
-        Ok(Self { infohash: found.ok_or(wanted)?, name, leads: sources, only })
+        Ok(Self { infohash: found.ok_or(wanted)?, name, sources, only })
     }
 }
 
@@ -122,8 +122,8 @@ pub fn magnet_infohash(magnet: &str) -> Option<InfoHash> {
 #[derive(Debug)]
 pub struct Metainfo {
     pub bytes: Bytes,
-    pub info: Info,
-    pub leads: Leads,
+    pub info: InfoDict,
+    pub sources: PeerSources,
 }
 
 impl Metainfo {
@@ -135,7 +135,7 @@ impl Metainfo {
         let (dict, info) = dict
             .and_then(|dict| Some((dict, dict.get("info")?)))
             .ok_or("this is not a .torrent file, or not a whole one")?;
-        let mut sources = Leads::default();
+        let mut sources = PeerSources::default();
         for (field, key) in [("announce", "tr"), ("announce-list", "tr"), ("url-list", "ws")] {
             // Torrents in the wild have each of these fields as a string, a list, or a list of
             // lists.
@@ -146,7 +146,7 @@ impl Metainfo {
                 .take(4 * MAX_SOURCES)
                 .for_each(|it| sources.add(key, it));
         }
-        Ok(Self { info: Info::parse(bytes.slice_ref(info.encoded()))?, leads: sources, bytes })
+        Ok(Self { info: InfoDict::parse(bytes.slice_ref(info.encoded()))?, sources, bytes })
     }
 
     /// Wraps a bare info dictionary in a .torrent file that has no trackers or web seeds.
@@ -160,7 +160,7 @@ mod tests {
     use proptest::prelude::*;
 
     use super::{
-        super::{Links, Torrent},
+        super::{GatewayLinks, Torrent},
         *,
     };
     use crate::content::ContentId;
@@ -169,29 +169,29 @@ mod tests {
     fn a_magnet_is_read_as_people_paste_it() {
         let text = "MAGNET:?xt.1=urn:btmh:1220ab&amp;XT.2=urn:BTIH:vov2xk5lvov2xk5lvov2xk5lvov2xk5l\
                     &amp;tr.1=udp://t:1&tr=wss://t&x.pe=[::1]:2&so=0,2-3&ws=file:///etc";
-        let Magnet { infohash, leads: sources, only, .. } = text.parse().unwrap();
+        let Magnet { infohash, sources, only, .. } = text.parse().unwrap();
         assert_eq!((infohash, only), ([0xab; 20].into(), vec![0..=0, 2..=3]));
         let trackers = vec!["udp://t:1".parse().unwrap()];
         let peers = vec![("::1".into(), 2)];
-        assert_eq!(sources, Leads { trackers, peers, ..Leads::default() });
+        assert_eq!(sources, PeerSources { trackers, peers, ..PeerSources::default() });
     }
 
     proptest! {
-        #![proptest_config(crate::properties::config())]
+        #![proptest_config(crate::proptest_config::config())]
 
         #[test]
         fn our_own_links_read_back(name in "[a é&=+]{1,9}") {
             let torrent = Torrent::single(name.clone(), ContentId::of(b""), 3, &[1; 20]);
-            let links = Links { base: "http://a".into(), trackers: vec!["udp://a:1".into()], peer: None };
+            let links = GatewayLinks { base: "http://a".into(), trackers: vec!["udp://a:1".into()], peer: None };
             let magnet: Magnet = links.magnet(&torrent.summary).parse().unwrap();
             let file = Metainfo::parse(links.metainfo(&torrent).concat().into()).unwrap();
             prop_assert_eq!((magnet.infohash, magnet.name), (file.info.infohash, Some(name)));
-            prop_assert_eq!(Leads { metainfo: Vec::new(), ..magnet.leads }, file.leads);
+            prop_assert_eq!(PeerSources { metainfo: Vec::new(), ..magnet.sources }, file.sources);
         }
 
         #[test]
         fn no_magnet_leads_to_another_scheme(rest in "(&(tr|ws|xs|so|x\\.pe)=(file|udp|http)?(://|:|-|,|9{21})?.{0,2}){0,5}") {
-            if let Ok(Magnet { leads: sources, .. }) = format!("magnet:?xt=urn:btih:{}{rest}", "a".repeat(40)).parse() {
+            if let Ok(Magnet { sources: sources, .. }) = format!("magnet:?xt=urn:btih:{}{rest}", "a".repeat(40)).parse() {
                 prop_assert!(sources.web_seeds.iter().chain(&sources.metainfo).all(|url| url.scheme() == "http"));
                 prop_assert!(sources.trackers.iter().all(|url| url.scheme() != "file"));
             }

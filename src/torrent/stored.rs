@@ -5,12 +5,12 @@ use bytes::Bytes;
 
 use super::{
     extents::FileExtents,
-    info::Info,
-    web_seed_paths::{Alias, WebSeedPaths},
+    info::InfoDict,
+    web_seed_paths::{WebSeedPaths, WebSeedTarget},
 };
 use crate::{
     bencode::BencodeValue,
-    content::{ContentId, FileName, InfoHash, PIECE_SIZE, Pieces, portable},
+    content::{ContentId, FileName, InfoHash, PIECE_SIZE, PieceGeometry, portable},
 };
 
 /// One file of a stored torrent, and the content that holds its bytes.
@@ -25,7 +25,7 @@ pub struct TorrentFile {
 
 /// The few facts about a torrent that are needed to build its magnet and URLs.
 #[derive(Clone, Debug)]
-pub struct Summary {
+pub struct TorrentSummary {
     pub infohash: InfoHash,
     pub name: String,
     pub size: u64,
@@ -36,7 +36,7 @@ pub struct Summary {
 /// files.
 #[derive(Debug)]
 pub struct Torrent {
-    pub summary: Summary,
+    pub summary: TorrentSummary,
     pub piece_length: u64,
     /// The bencoded info dictionary.
     pub info: Bytes,
@@ -98,7 +98,7 @@ impl Torrent {
     ) -> Self {
         let mut by_path: Vec<usize> = (0..files.len()).collect();
         by_path.sort_by_key(|&index| &files[index].path);
-        let summary = Summary {
+        let summary = TorrentSummary {
             infohash: InfoHash::of(&info),
             name,
             size: files.iter().map(|file| file.size).sum(),
@@ -120,18 +120,18 @@ impl Torrent {
 
     /// Builds the stored form of an imported torrent. `contents` has the content id of each file in
     /// `info.files`, in the same order.
-    pub fn imported(info: &Info, contents: &[ContentId]) -> Self {
-        let (name, paths) = info.portable();
+    pub fn imported(info: &InfoDict, contents: &[ContentId]) -> Self {
+        let (name, paths) = info.portable_paths();
         let files = paths.into_iter().zip(contents).zip(&info.files);
         let files =
             files.map(|((path, &content), file)| TorrentFile { path, content, size: file.size });
         Self::from_info(name, info.piece_length, files.collect(), info.bytes.clone())
-            .made_by_others(info)
+            .with_imported_info(info)
     }
 
     /// Copies from `info` the features that only imported torrents have: pad files, non-portable
     /// names and the private flag.
-    pub fn made_by_others(self, info: &Info) -> Self {
+    pub fn with_imported_info(self, info: &InfoDict) -> Self {
         let extents = info.extents.clone();
         let web_seed_paths = Some(Box::new(WebSeedPaths::of(info)));
         Self { extents, web_seed_paths, is_private: info.is_private, ..self }
@@ -145,24 +145,26 @@ impl Torrent {
         &self.files
     }
 
-    pub fn pieces(&self) -> Pieces {
-        Pieces::new(self.extents.length, self.piece_length)
+    pub fn pieces(&self) -> PieceGeometry {
+        PieceGeometry::new(self.extents.length, self.piece_length)
     }
 
     /// Finds the file or pad file that a web-seed path refers to. The path is `<name>` or
     /// `<name>/<path>`.
-    pub fn find(&self, full_path: &[u8]) -> Option<Alias> {
+    pub fn find(&self, full_path: &[u8]) -> Option<WebSeedTarget> {
         let portable = || {
             let rest = full_path.strip_prefix(self.summary.name.as_bytes())?;
             let path = if self.summary.is_folder { rest.strip_prefix(b"/")? } else { rest };
             let path_of = |&index: &usize| self.files[index].path.as_bytes();
-            Some(Alias::File(self.by_path[self.by_path.binary_search_by_key(&path, path_of).ok()?]))
+            Some(WebSeedTarget::File(
+                self.by_path[self.by_path.binary_search_by_key(&path, path_of).ok()?],
+            ))
         };
         portable().or_else(|| self.web_seed_paths.as_ref()?.find(full_path))
     }
 
     /// An estimate of the memory that this torrent uses, in bytes.
-    pub fn weight(&self) -> usize {
+    pub fn memory_size(&self) -> usize {
         let files = self.files.iter().map(|file| 104 + file.path.len()).sum::<usize>();
         256 + self.info.len()
             + files

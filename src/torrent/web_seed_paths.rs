@@ -7,12 +7,12 @@ use std::{
     hash::{BuildHasher, BuildHasherDefault, DefaultHasher},
 };
 
-use super::info::Info;
+use super::info::InfoDict;
 
 /// What a web-seed path refers to: a file, by its index in the torrent, or a pad file of the given
 /// size.
 #[derive(Clone, Copy, Debug, PartialEq)]
-pub enum Alias {
+pub enum WebSeedTarget {
     File(usize),
     Padding(u64),
 }
@@ -21,10 +21,10 @@ pub enum Alias {
 /// which take much less memory than the paths would.
 #[derive(Debug, Default)]
 pub struct WebSeedPaths {
-    exact: HashMap<u64, Alias>,
+    exact: HashMap<u64, WebSeedTarget>,
     /// Keyed by a path's letters and digits only. The value is None if different files share the
     /// same key.
-    by_letters: HashMap<u64, Option<Alias>>,
+    by_letters: HashMap<u64, Option<WebSeedTarget>>,
 }
 
 fn hash(path: &[u8]) -> u64 {
@@ -36,9 +36,10 @@ fn letters(path: &[u8]) -> u64 {
 }
 
 impl WebSeedPaths {
-    pub fn of(info: &Info) -> Self {
-        let pads = info.pads.iter().map(|(path, size)| (path, Alias::Padding(*size)));
-        let files = info.files.iter().enumerate().map(|(at, it)| (&it.web_path, Alias::File(at)));
+    pub fn of(info: &InfoDict) -> Self {
+        let pads = info.pads.iter().map(|(path, size)| (path, WebSeedTarget::Padding(*size)));
+        let files =
+            info.files.iter().enumerate().map(|(at, it)| (&it.web_path, WebSeedTarget::File(at)));
         let mut all = Self::default();
         for (path, target) in pads.chain(files) {
             all.exact.insert(hash(path), target);
@@ -48,7 +49,7 @@ impl WebSeedPaths {
         all
     }
 
-    pub fn find(&self, path: &[u8]) -> Option<Alias> {
+    pub fn find(&self, path: &[u8]) -> Option<WebSeedTarget> {
         self.exact.get(&hash(path)).copied().or_else(|| *self.by_letters.get(&letters(path))?)
     }
 

@@ -5,12 +5,12 @@ use serde::{Deserialize, Serialize};
 use serde_json::{Map, Value, json};
 
 use crate::{
-    announce::signer::{Signer, is_signed},
-    config::Size,
+    announce::signer::{Ed25519Signer, is_valid_signature},
+    config::ByteCount,
     content::SigningKeyId,
 };
 
-pub const MAX_MANIFEST_SIZE: Size = Size(512_000);
+pub const MAX_MANIFEST_SIZE: ByteCount = ByteCount(512_000);
 const MANIFEST_FIELDS: [&str; 5] =
     ["collections", "publicKey", "sequence", "signature", "timestamp"];
 /// The largest integer that a JavaScript number represents exactly.
@@ -18,7 +18,7 @@ const MAX_SAFE_INTEGER: u64 = (1 << 53) - 1;
 
 /// A titled group of magnet links in a channel's manifest.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
-pub struct Collection {
+pub struct MagnetGroup {
     pub title: String,
     pub items: Vec<String>,
 }
@@ -26,10 +26,10 @@ pub struct Collection {
 /// One version of a channel's list of magnet links. A value comes only from signing a list or from
 /// verifying a received manifest, so its signature is valid.
 #[derive(Debug)]
-pub struct Manifest {
+pub struct ChannelManifest {
     pub key: SigningKeyId,
     pub sequence: u64,
-    pub collections: Vec<Collection>,
+    pub collections: Vec<MagnetGroup>,
     /// The complete manifest as JSON, including the signature.
     pub json: Value,
 }
@@ -40,21 +40,21 @@ fn signed_bytes(unsigned: &Value) -> Result<Vec<u8>, String> {
     serde_json_canonicalizer::to_vec(unsigned).map_err(|error| error.to_string())
 }
 
-impl Manifest {
+impl ChannelManifest {
     pub fn sign(
-        signer: &Signer,
+        signer: &Ed25519Signer,
         sequence: u64,
         milliseconds: u64,
-        collections: &[Collection],
+        collections: &[MagnetGroup],
     ) -> Result<Self, String> {
         let mut json = json!({ "publicKey": signer.id(), "sequence": sequence, "timestamp": milliseconds, "collections": collections });
         json["signature"] = hex::encode(signer.sign(&signed_bytes(&json)?)).into();
-        Self::check(json)
+        Self::verify(json)
     }
 
     /// Parses a received manifest and verifies its signature. The error is a message for the
     /// sender.
-    pub fn check(json: Value) -> Result<Self, String> {
+    pub fn verify(json: Value) -> Result<Self, String> {
         if json.to_string().len() as u64 > MAX_MANIFEST_SIZE.0 {
             return Err(format!("a manifest is at most {MAX_MANIFEST_SIZE}"));
         }
@@ -89,14 +89,14 @@ impl Manifest {
         let are_objects =
             json["collections"].as_array().is_some_and(|all| all.iter().all(Value::is_object));
         let collections =
-            Vec::<Collection>::deserialize(&json["collections"]).ok().filter(|_| are_objects);
+            Vec::<MagnetGroup>::deserialize(&json["collections"]).ok().filter(|_| are_objects);
         let collections = collections
             .ok_or("collections must be a list, each with a title and a list of items")?;
         if !collections.iter().flat_map(|collection| &collection.items).all(|item| is_magnet(item))
         {
             return Err("every item must be a magnet link".into());
         }
-        if !is_signed(key, &signed_bytes(&unsigned.into())?, &signature) {
+        if !is_valid_signature(key, &signed_bytes(&unsigned.into())?, &signature) {
             return Err("the signature is wrong".into());
         }
         Ok(Self { key, sequence, collections, json })
@@ -125,17 +125,17 @@ mod tests {
     }
 
     proptest! {
-        #![proptest_config(crate::properties::config())]
+        #![proptest_config(crate::proptest_config::config())]
 
         #[test]
         fn a_manifest_is_accepted_only_as_it_was_signed(title in "(?s).{0,9}", sequence in 0..=MAX_SAFE_INTEGER, field in 0..6usize, junk in "[0-9a-z\\[\\]\"]{1,3}") {
-            let signer = Signer::channel(&nostr::Keys::parse(&"11".repeat(32)).unwrap());
-            let collections = [Collection { title, items: vec!["magnet:?xt=a".into()] }];
-            let json = Manifest::sign(&signer, sequence, 1_790_000_000_000, &collections).unwrap().json;
+            let signer = Ed25519Signer::channel(&nostr::Keys::parse(&"11".repeat(32)).unwrap());
+            let collections = [MagnetGroup { title, items: vec!["magnet:?xt=a".into()] }];
+            let json = ChannelManifest::sign(&signer, sequence, 1_790_000_000_000, &collections).unwrap().json;
             let mut received: Value = serde_json::from_str(&json.to_string()).unwrap();
-            prop_assert_eq!(Manifest::check(received.clone()).unwrap().collections, collections);
+            prop_assert_eq!(ChannelManifest::verify(received.clone()).unwrap().collections, collections);
             received[MANIFEST_FIELDS.get(field).unwrap_or(&"extra")] = serde_json::from_str(&junk).unwrap_or_default();
-            prop_assert!(received == json || Manifest::check(received).is_err());
+            prop_assert!(received == json || ChannelManifest::verify(received).is_err());
         }
     }
 }

@@ -2,8 +2,8 @@
 //! owner can update. A `publish` message stores a new manifest and forwards it to subscribers, and
 //! a `subscribe` message asks for the manifests of one key.
 
+pub mod client;
 pub mod manifest;
-pub mod remote;
 
 use std::{collections::HashMap, sync::Arc};
 
@@ -15,9 +15,9 @@ use parking_lot::Mutex;
 use serde_json::{Value, json};
 use tokio::sync::broadcast;
 
-use self::manifest::Manifest;
+use self::manifest::ChannelManifest;
 use crate::{
-    catalog::{self, Catalog, News},
+    catalog::{self, Catalog, ChangeLogEntry},
     config,
     content::SigningKeyId,
 };
@@ -36,9 +36,9 @@ struct ChannelUpdate {
 }
 
 /// Stores the latest manifest of each channel, and broadcasts new manifests to subscribers.
-pub struct Channels {
+pub struct ChannelBroker {
     catalog: Catalog,
-    settings: config::Channels,
+    settings: config::ChannelsConfig,
     subscribed: Mutex<HashMap<SigningKeyId, broadcast::Sender<ChannelUpdate>>>,
     /// Held while publishing and while subscribing, so that updates are broadcast in sequence
     /// order, and a new subscriber cannot miss an update that is published as it joins.
@@ -79,8 +79,8 @@ fn log_catalog_error(error: catalog::Error) -> ChannelError {
     ChannelError::CatalogUnavailable
 }
 
-impl Channels {
-    pub fn new(catalog: Catalog, settings: config::Channels) -> Arc<Self> {
+impl ChannelBroker {
+    pub fn new(catalog: Catalog, settings: config::ChannelsConfig) -> Arc<Self> {
         Arc::new(Self {
             catalog,
             settings,
@@ -90,9 +90,9 @@ impl Channels {
     }
 
     async fn publish(&self, manifest: Value) -> Result<(), ChannelError> {
-        let Manifest { key, sequence, json, .. } =
-            Manifest::check(manifest).map_err(ChannelError::Invalid)?;
-        let config::Channels { max, quota, allow } = &self.settings;
+        let ChannelManifest { key, sequence, json, .. } =
+            ChannelManifest::verify(manifest).map_err(ChannelError::Invalid)?;
+        let config::ChannelsConfig { max, quota, allow } = &self.settings;
         if !allow.is_empty() && !allow.contains(&key) {
             return Err(ChannelError::NotAllowed(key));
         }
@@ -133,10 +133,11 @@ impl Channels {
 
     /// Reads the change log, and forwards to local subscribers the manifests that were published
     /// through another gateway of the cluster.
-    pub async fn hear(&self, news: &News) -> catalog::Result<()> {
+    pub async fn apply_changes(&self, news: &ChangeLogEntry) -> catalog::Result<()> {
         let mut keys: Vec<_> = match news {
-            News::Ours(changes) | News::Theirs(changes) => changes.channels.clone(),
-            News::Missed => self.subscribed.lock().keys().copied().collect(),
+            ChangeLogEntry::FromThisGateway(changes)
+            | ChangeLogEntry::FromOtherGateway(changes) => changes.channels.clone(),
+            ChangeLogEntry::Missed => self.subscribed.lock().keys().copied().collect(),
         };
         keys.retain(|key| self.subscribed.lock().contains_key(key));
         for key in keys {
@@ -147,15 +148,15 @@ impl Channels {
 }
 
 /// The channel subscriptions of one WebSocket connection.
-pub struct Subscriber {
-    channels: Arc<Channels>,
+pub struct ChannelSubscriber {
+    channels: Arc<ChannelBroker>,
     /// Each subscribed channel, with the sequence number of the last manifest sent on this socket.
     keys: HashMap<SigningKeyId, Option<u64>>,
     updates: SelectAll<BoxStream<'static, ChannelUpdate>>,
 }
 
-impl Subscriber {
-    pub fn new(channels: Arc<Channels>) -> Self {
+impl ChannelSubscriber {
+    pub fn new(channels: Arc<ChannelBroker>) -> Self {
         Self { channels, keys: HashMap::new(), updates: SelectAll::new() }
     }
 
@@ -233,7 +234,7 @@ impl Subscriber {
     }
 }
 
-impl Drop for Subscriber {
+impl Drop for ChannelSubscriber {
     fn drop(&mut self) {
         self.updates.clear();
         let mut subscribed = self.channels.subscribed.lock();

@@ -16,14 +16,14 @@ use parking_lot::Mutex;
 use serde::{Deserialize, Serialize};
 use tokio::time::timeout;
 
-use super::format::{self, Entry, INDEX_NAME, Index, MAX_ITEMS, Pointer};
+use super::format::{self, FeedEntry, FeedIndex, FeedPointer, INDEX_NAME, MAX_ITEMS};
 use crate::{
-    announce::signer::Signer,
+    announce::signer::Ed25519Signer,
     catalog::Catalog,
     content::{ContentId, EventId, InfoHash, MediaType, Timestamp},
-    store::{self, Form, Store},
+    store::{self, StagingLayout, Store},
     swarm::Dht,
-    torrent::{Links, Summary, Torrent},
+    torrent::{GatewayLinks, Torrent, TorrentSummary},
 };
 
 /// After a change, the feed is rebuilt once nothing has changed for this long, so that a burst of
@@ -42,9 +42,9 @@ pub struct FeedPublisher {
     pub store: Arc<Store>,
     pub catalog: Catalog,
     pub dht: Arc<Dht>,
-    pub links: Links,
+    pub links: GatewayLinks,
     pub author: PublicKey,
-    pub signer: Signer,
+    pub signer: Ed25519Signer,
     /// How long a torrent is still seeded after it has dropped out of the feed.
     pub grace: Duration,
     /// Why the last refresh failed, for the health report.
@@ -85,7 +85,7 @@ impl FeedPublisher {
     async fn refresh(self: &Arc<Self>, put: &mut Option<(InfoHash, Instant)>) -> Result<()> {
         let this = Arc::clone(self);
         let (index, updated_at) =
-            self.store.committer().change(async move { this.build().await }).await?;
+            self.store.committer().run_to_completion(async move { this.build().await }).await?;
         if !self.dht.is_joined() {
             // Not an error here: the DHT's health check reports why the DHT has not been joined.
             *put = None;
@@ -96,7 +96,7 @@ impl FeedPublisher {
                 self.dht.announce_now(index.infohash).await,
                 "no DHT node took the index's announce"
             );
-            let pointer = Pointer { index: index.infohash, updated_at, author: self.author };
+            let pointer = FeedPointer { index: index.infohash, updated_at, author: self.author };
             self.put_pointer(pointer.encode(&self.links.webseed(&index))).await?;
             *put = Some((index.infohash, Instant::now()));
         }
@@ -105,7 +105,7 @@ impl FeedPublisher {
 
     /// Stores the newest events and their index as torrents. Returns the index's torrent, and the
     /// time at which the index last changed.
-    async fn build(&self) -> store::Result<(Summary, Timestamp)> {
+    async fn build(&self) -> store::Result<(TorrentSummary, Timestamp)> {
         const CATALOG_KEY: &str = "feed index";
         let mut items = Vec::new();
         let mut current = Vec::new();
@@ -119,7 +119,7 @@ impl FeedPublisher {
             if let Some(torrent) =
                 self.seed(format::event_name(event.id), event.json.into(), Some(event.id)).await?
             {
-                items.push(Entry {
+                items.push(FeedEntry {
                     id: event.id,
                     magnet: self.links.magnet(&torrent),
                     ts: event.created_at,
@@ -130,9 +130,9 @@ impl FeedPublisher {
         }
         items.sort_by_key(|item| std::cmp::Reverse(item.ts));
         let now = Timestamp::now();
-        let index = match self.catalog.note::<Index>(CATALOG_KEY).await? {
+        let index = match self.catalog.persisted_value::<FeedIndex>(CATALOG_KEY).await? {
             Some(index) if index.items == items => index,
-            _ => Index { updated_at: now, items },
+            _ => FeedIndex { updated_at: now, items },
         };
         let json = serde_json::to_vec(&index).expect("an index is plain data");
         let torrent =
@@ -140,9 +140,9 @@ impl FeedPublisher {
         current.push(torrent.infohash);
         let mut tx = self.catalog.begin().await?;
         if index.updated_at == now {
-            tx.put_note(CATALOG_KEY, &index).await?;
+            tx.put_persisted_value(CATALOG_KEY, &index).await?;
         }
-        tx.settle_feed(&current, now, now.minus(self.grace)).await?;
+        tx.set_current_feed_torrents(&current, now, now.minus(self.grace)).await?;
         tx.commit().await?;
         Ok((torrent, index.updated_at))
     }
@@ -154,7 +154,7 @@ impl FeedPublisher {
         name: String,
         bytes: Bytes,
         event: Option<EventId>,
-    ) -> store::Result<Option<Summary>> {
+    ) -> store::Result<Option<TorrentSummary>> {
         // The file fits in one piece, so the hash of that piece is the SHA-1 of the whole file.
         let size = bytes.len() as u64;
         let torrent =
@@ -165,13 +165,13 @@ impl FeedPublisher {
         let staged = self
             .store
             .stager()
-            .stage(stream::iter([Ok(bytes)]), Some(size), size, Form::ToStore)
+            .stage(stream::iter([Ok(bytes)]), Some(size), size, StagingLayout::BySize)
             .await?;
         let mut ingest =
-            self.store.ingester().begin(staged, MediaType::known("application/json")).await?;
+            self.store.ingester().begin(staged, MediaType::from_static("application/json")).await?;
         let tx = &mut ingest.tx;
         let may_publish = match event {
-            Some(id) => tx.let_leave(id).await?,
+            Some(id) => tx.try_mark_sent(id).await?,
             None => true,
         };
         if !may_publish {
@@ -193,16 +193,20 @@ impl FeedPublisher {
     async fn put_pointer(&self, value: Vec<u8>) -> Result<()> {
         const CATALOG_KEY: &str = "feed pointer";
         let nodes =
-            self.dht.neighbourhood(self.signer.id()).await.context("no DHT node answered")?;
-        let last: SignedPointer = self.catalog.note(CATALOG_KEY).await?.unwrap_or_default();
-        let others = nodes.items.iter().filter(|item| format::is_genuine(self.signer.id(), item));
+            self.dht.closest_nodes(self.signer.id()).await.context("no DHT node answered")?;
+        let last: SignedPointer =
+            self.catalog.persisted_value(CATALOG_KEY).await?.unwrap_or_default();
+        let others =
+            nodes.items.iter().filter(|item| format::has_valid_signature(self.signer.id(), item));
         let used = others.map(|item| (item.seq, &item.value)).chain([(last.seq, &last.value)]);
         // A sequence number may be reused only with the same value.
         let needed = used.map(|(seq, used_value)| {
             if *used_value == value { seq } else { seq.saturating_add(1).max(Timestamp::now().0) }
         });
         let seq = needed.max().unwrap_or_default();
-        self.catalog.save_note(CATALOG_KEY, &SignedPointer { seq, value: value.clone() }).await?;
+        self.catalog
+            .save_persisted_value(CATALOG_KEY, &SignedPointer { seq, value: value.clone() })
+            .await?;
         ensure!(
             nodes.put(&format::sign(&self.signer, seq, value)).await > 0,
             "no DHT node stored the pointer"

@@ -12,7 +12,7 @@ use anyhow::{Context, Result, anyhow, bail};
 use futures_util::{StreamExt, stream};
 use parking_lot::Mutex;
 
-use super::format::{self, Entry, INDEX_NAME, Index, MAX_INDEX, Pointer};
+use super::format::{self, FeedEntry, FeedIndex, FeedPointer, INDEX_NAME, MAX_INDEX};
 use crate::{
     announce::{
         drafts::DELETION_KIND,
@@ -21,7 +21,7 @@ use crate::{
     },
     catalog::Catalog,
     content::{Owner, SigningKeyId},
-    fetch::{Fault, Fetcher},
+    fetch::{FetchError, Fetcher},
     swarm::Dht,
     torrent::magnet_infohash,
 };
@@ -112,14 +112,15 @@ impl FeedReader {
         self.following.update(index, |known| known.author = Some(pointer.author)).await?;
 
         let peers = self.dht.find_peers(pointer.index).await;
-        let listing = self.fetcher.small_file(pointer.index, INDEX_NAME, &peers, MAX_INDEX).await;
-        match listing
-            .and_then(|json| Index::decode(&json).map_err(|reason| Fault::Refused(reason.into())))
-        {
+        let listing =
+            self.fetcher.fetch_small_torrent(pointer.index, INDEX_NAME, &peers, MAX_INDEX).await;
+        match listing.and_then(|json| {
+            FeedIndex::decode(&json).map_err(|reason| FetchError::Refused(reason.into()))
+        }) {
             Ok(listing) => {
                 self.read_events(&peers, Owner::from(pointer.author), listing.items).await?
             }
-            Err(Fault::Refused(reason)) => {
+            Err(FetchError::Refused(reason)) => {
                 self.following.record_rejection("an index", SOURCE, &reason)
             }
             Err(fault) => bail!("its index: {fault}"),
@@ -134,10 +135,10 @@ impl FeedReader {
         &self,
         key: SigningKeyId,
         followed: FollowedKeys,
-    ) -> Result<Option<(u64, Pointer)>> {
-        let nodes = self.dht.neighbourhood(key).await.context("no DHT node answered")?;
+    ) -> Result<Option<(u64, FeedPointer)>> {
+        let nodes = self.dht.closest_nodes(key).await.context("no DHT node answered")?;
         let (genuine, forged): (Vec<_>, Vec<_>) =
-            nodes.items.iter().partition(|item| format::is_genuine(key, item));
+            nodes.items.iter().partition(|item| format::has_valid_signature(key, item));
         if !forged.is_empty() {
             self.following.record_rejection("a pointer", SOURCE, "its signature is wrong");
         }
@@ -152,7 +153,7 @@ impl FeedReader {
                 Err(anyhow!("it has no pointer on the DHT"))
             };
         };
-        let reason = match (Pointer::decode(&newest.value), followed.seq) {
+        let reason = match (FeedPointer::decode(&newest.value), followed.seq) {
             (_, Some(read)) if newest.seq == read => return Ok(None),
             (_, Some(read)) if newest.seq < read => "it is older than one that was read before",
             (Ok(pointer), _) => return Ok(Some((newest.seq, pointer))),
@@ -168,7 +169,7 @@ impl FeedReader {
         &self,
         peers: &[SocketAddr],
         author: Owner,
-        mut items: Vec<Entry>,
+        mut items: Vec<FeedEntry>,
     ) -> Result<()> {
         items.retain(|item| FOLLOWED_KINDS.contains(&item.kind));
         items.sort_by_key(|item| item.kind != DELETION_KIND);
@@ -186,16 +187,20 @@ impl FeedReader {
             // Try the index's peers first. They probably have the events too, and that saves a DHT
             // lookup.
             let name = format::event_name(item.id);
-            let json = match self.fetcher.small_file(infohash, &name, peers, MAX_EVENT_SIZE).await {
-                Err(Fault::Unavailable(_) | Fault::Private(_)) => {
+            let json = match self
+                .fetcher
+                .fetch_small_torrent(infohash, &name, peers, MAX_EVENT_SIZE)
+                .await
+            {
+                Err(FetchError::Unavailable(_) | FetchError::PrivateAddress(_)) => {
                     let peers = self.dht.find_peers(infohash).await;
-                    self.fetcher.small_file(infohash, &name, &peers, MAX_EVENT_SIZE).await
+                    self.fetcher.fetch_small_torrent(infohash, &name, &peers, MAX_EVENT_SIZE).await
                 }
                 json => json,
             };
             match json {
                 Ok(json) => _ = self.following.ingest(&json, Some(item.id), SOURCE).await?,
-                Err(Fault::Refused(reason)) => {
+                Err(FetchError::Refused(reason)) => {
                     self.following.record_rejection("an event", SOURCE, &reason)
                 }
                 Err(fault) => missing.push(fault),

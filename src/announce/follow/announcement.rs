@@ -85,7 +85,7 @@ impl Announcement {
             name: String::new(),
             description: text(&event.content),
             size: field("size").and_then(|size| size.parse().ok()),
-            media_type: field("m").and_then(MediaType::from_label),
+            media_type: field("m").and_then(MediaType::from_content_type),
             url: field("url").and_then(web_link),
             sha256: field("x").and_then(|hash| hash.parse().ok()),
             infohash: field(if kind == TORRENT_KIND { "x" } else { "i" })
@@ -168,7 +168,7 @@ mod tests {
     }
 
     proptest! {
-        #![proptest_config(crate::properties::config())]
+        #![proptest_config(crate::proptest_config::config())]
 
         #[test]
         fn whatever_an_event_says_an_item_is_safe_to_show(

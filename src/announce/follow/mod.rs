@@ -22,8 +22,8 @@ use super::{
     },
 };
 use crate::{
-    catalog::{self, Catalog, Discovered},
-    config::{Follow, Nostr, Size},
+    catalog::{self, Catalog, DiscoveredEvent},
+    config::{ByteCount, NostrConfig, PublisherKeys},
     content::{EventId, Owner, SigningKeyId, Timestamp},
 };
 
@@ -41,7 +41,7 @@ pub const FOLLOWED_KINDS: [u16; 8] = [
     DELETION_KIND,
     APP_DATA_KIND,
 ];
-pub const MAX_EVENT_SIZE: Size = Size(256_000);
+pub const MAX_EVENT_SIZE: ByteCount = ByteCount(256_000);
 /// An event that is dated further in the future than this is rejected.
 const MAX_CLOCK_SKEW: Duration = Duration::from_secs(15 * 60);
 /// How long the health report shows the last rejected event, pointer or index.
@@ -63,7 +63,7 @@ pub struct FollowedKeys {
 pub struct FollowList {
     catalog: Catalog,
     pub max_per_key: usize,
-    entries: Vec<Follow>,
+    entries: Vec<PublisherKeys>,
     /// What is known about each followed key, in the same order as `entries`.
     known: watch::Sender<Vec<FollowedKeys>>,
     last_rejection: Mutex<Option<(Instant, String)>>,
@@ -77,14 +77,14 @@ pub struct AcceptedEvent {
     pub is_new: bool,
 }
 
-fn catalog_key(entry: Follow) -> String {
+fn catalog_key(entry: PublisherKeys) -> String {
     format!("follow {:?} {:?}", entry.author.map(|key| key.to_hex()), entry.transport)
 }
 
 impl FollowList {
     /// Loads what is known about the followed keys, and deletes the announcements of keys that are
     /// no longer followed.
-    pub async fn load(catalog: Catalog, config: &Nostr) -> catalog::Result<Self> {
+    pub async fn load(catalog: Catalog, config: &NostrConfig) -> catalog::Result<Self> {
         let this = Self {
             catalog,
             max_per_key: config.max_per_key,
@@ -116,7 +116,7 @@ impl FollowList {
             // deleted during a time when the key was not followed.
             known.push(FollowedKeys {
                 seq: None,
-                ..self.catalog.note(&catalog_key(entry)).await?.unwrap_or(given)
+                ..self.catalog.persisted_value(&catalog_key(entry)).await?.unwrap_or(given)
             });
         }
         self.known.send_replace(known);
@@ -153,7 +153,7 @@ impl FollowList {
         });
         let followed = self.known.borrow()[index];
         if is_changed {
-            self.catalog.save_note(&catalog_key(self.entries[index]), &followed).await
+            self.catalog.save_persisted_value(&catalog_key(self.entries[index]), &followed).await
         } else {
             Ok(())
         }
@@ -235,7 +235,7 @@ impl FollowList {
                     let mut tx = self.catalog.begin().await?;
                     let identifier = event.tags.identifier().unwrap_or_default();
                     let address = format!("{kind}:{}:{identifier}", listed.pubkey);
-                    let discovered = Discovered {
+                    let discovered = DiscoveredEvent {
                         author,
                         id,
                         address: event.kind.is_addressable().then(|| hash_address(&address)),
@@ -243,7 +243,7 @@ impl FollowList {
                         name: &listed.item.name,
                         json: &serde_json::json!(listed).to_string(),
                     };
-                    tx.discover(discovered, self.max_per_key).await?;
+                    tx.add_discovered_event(discovered, self.max_per_key).await?;
                     tx.commit().await?;
                     self.announcement_stored.send_replace(());
                 }

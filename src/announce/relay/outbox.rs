@@ -12,9 +12,9 @@ use tokio::time::{sleep, timeout};
 use super::state::{BACKOFF, MAX_RETRY_DELAY, RelayHandle, sanitize_relay_text};
 use crate::{
     announce::{drafts::CLIENT_TAG, limits::EventLimits},
-    catalog::{self, Delivery, Parcel, ParcelTurn},
+    catalog::{self, DeliveryOutcome, OutboxEvent, OutboxOrder},
     content::Timestamp,
-    fetch::Relays,
+    fetch::RelayLookup,
 };
 
 /// After this many transient refusals in a row, an event is postponed for `POSTPONE_FOR`, so that
@@ -58,7 +58,7 @@ fn classify_refusal(refusal: &str) -> SendOutcome {
 /// Queues again the events that the relay has refused or postponed.
 pub async fn retry_refused(relay: &RelayHandle) -> catalog::Result<()> {
     let mut tx = relay.catalog.begin().await?;
-    tx.retry_holdups(relay.url.as_str_without_trailing_slash()).await?;
+    tx.retry_undelivered_events(relay.url.as_str_without_trailing_slash()).await?;
     tx.commit().await
 }
 
@@ -67,7 +67,7 @@ pub async fn keep_sending(
     relay: &RelayHandle,
     connection: &nostr_sdk::Relay,
     limits: EventLimits,
-    all_relays: &Relays,
+    all_relays: &RelayLookup,
 ) -> Result<Infallible> {
     let catalog = &relay.catalog;
     let url = relay.url.as_str_without_trailing_slash();
@@ -82,7 +82,7 @@ pub async fn keep_sending(
             continue;
         };
         let event = Event::from_json(&queued.json)?;
-        let (outcome, reason) = if queued.turn == ParcelTurn::Passed
+        let (outcome, reason) = if queued.order == OutboxOrder::AlreadySent
             || would_replace_a_persons_event(all_relays, &event).await
         {
             (SendOutcome::Accepted, String::new())
@@ -94,11 +94,11 @@ pub async fn keep_sending(
         let is_retry = outcome == SendOutcome::Retry;
         retries = if is_retry { retries + 1 } else { 0 };
         let delivery = match outcome {
-            SendOutcome::Accepted => Some(Delivery::Taken),
-            SendOutcome::Refused => Some(Delivery::Refused(&reason)),
+            SendOutcome::Accepted => Some(DeliveryOutcome::Accepted),
+            SendOutcome::Refused => Some(DeliveryOutcome::Refused(&reason)),
             SendOutcome::Retry if retries < MAX_TRANSIENT_REFUSALS => None,
             SendOutcome::Retry | SendOutcome::Postpone => {
-                Some(Delivery::Later(Timestamp::now().plus(POSTPONE_FOR), &reason))
+                Some(DeliveryOutcome::RetryAt(Timestamp::now().plus(POSTPONE_FOR), &reason))
             }
         };
         if let Some(delivery) = delivery {
@@ -116,7 +116,7 @@ pub async fn keep_sending(
 /// Whether sending this profile or relay list would replace one that a person has published. The
 /// gateway's key may be a person's own key, and their events must stay. Clients use the newest
 /// version on any relay, so every relay is asked.
-async fn would_replace_a_persons_event(relays: &Relays, event: &Event) -> bool {
+async fn would_replace_a_persons_event(relays: &RelayLookup, event: &Event) -> bool {
     let is_ours = |event: &Event| event.tags.iter().any(|tag| tag.as_slice() == CLIENT_TAG);
     is_ours(event)
         && relays.newest_of_each(event.pubkey, event.kind).await.iter().any(|it| !is_ours(it))
@@ -126,7 +126,7 @@ async fn would_replace_a_persons_event(relays: &Relays, event: &Event) -> bool {
 async fn send_event(
     relay: &RelayHandle,
     connection: &nostr_sdk::Relay,
-    queued: &Parcel,
+    queued: &OutboxEvent,
     event: &Event,
 ) -> Result<(SendOutcome, String)> {
     // Count the attempt before sending, because a disconnect cancels this future.
@@ -155,16 +155,16 @@ async fn send_event(
 
 /// Returns the next event to send. Call this before every attempt, because an event may be
 /// retracted while it waits.
-async fn next_event(relay: &RelayHandle) -> catalog::Result<Option<Parcel>> {
+async fn next_event(relay: &RelayHandle) -> catalog::Result<Option<OutboxEvent>> {
     let Some(queued) = relay
         .catalog
-        .next_parcel(relay.url.as_str_without_trailing_slash(), Timestamp::now())
+        .next_outbox_event(relay.url.as_str_without_trailing_slash(), Timestamp::now())
         .await?
     else {
         return Ok(None);
     };
     let mut tx = relay.catalog.begin().await?;
-    let may_publish = tx.let_leave(queued.id).await?;
+    let may_publish = tx.try_mark_sent(queued.id).await?;
     tx.commit().await?;
     Ok(may_publish.then_some(queued))
 }

@@ -8,7 +8,7 @@ use parking_lot::Mutex;
 use crate::{
     announce::limits::RelayLimitsTable,
     backoff::Backoff,
-    catalog::{Backlog, Catalog},
+    catalog::{Catalog, RelayBacklog},
     content::{EventId, printable},
     fetch::Fetcher,
 };
@@ -46,7 +46,7 @@ pub struct RelayStatus {
     pub is_connected: bool,
     pub trouble: Option<String>,
     #[serde(flatten)]
-    pub backlog: Backlog,
+    pub backlog: RelayBacklog,
 }
 
 impl RelayHandle {

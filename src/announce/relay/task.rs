@@ -19,12 +19,17 @@ use super::{
 };
 use crate::{
     announce::{follow::FollowList, limits::EventLimits},
-    fetch::{Guard, Relays, websocket},
+    fetch::{AddressGuard, RelayLookup, websocket},
 };
 
 impl RelayHandle {
     /// Keeps the relay connected for ever, reconnecting with back-off.
-    pub async fn run(self: Arc<Self>, keys: Keys, all_relays: Relays, following: Arc<FollowList>) {
+    pub async fn run(
+        self: Arc<Self>,
+        keys: Keys,
+        all_relays: RelayLookup,
+        following: Arc<FollowList>,
+    ) {
         // Retry the events that the relay refused. The operator may have restarted the gateway
         // after fixing the cause.
         if let Err(error) = outbox::retry_refused(&self).await {
@@ -58,13 +63,13 @@ impl RelayHandle {
     async fn run_connection(
         &self,
         keys: &Keys,
-        all_relays: &Relays,
+        all_relays: &RelayLookup,
         following: &FollowList,
         has_read_history: &mut bool,
     ) -> Result<Infallible> {
         let proxy = all_relays.proxy.as_ref();
         let (transport, answers) = OpenSocketTransport::new(
-            websocket::connect((&self.url).into(), proxy, Guard::TRUSTING).await?,
+            websocket::connect((&self.url).into(), proxy, AddressGuard::TRUSTING).await?,
         );
         // Giving the SDK a signer makes it answer NIP-42 authentication challenges.
         let client = Client::builder().signer(keys.clone()).websocket_transport(transport).build();

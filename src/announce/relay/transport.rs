@@ -18,12 +18,12 @@ use tokio::sync::mpsc;
 use tokio_tungstenite::tungstenite;
 use url::Url;
 
-use crate::fetch::websocket::Socket;
+use crate::fetch::websocket::ClientWebSocket;
 
 /// A nostr-sdk transport that gives the SDK one WebSocket that is already open. It cannot
 /// reconnect.
 pub struct OpenSocketTransport {
-    socket: Mutex<Option<Socket>>,
+    socket: Mutex<Option<ClientWebSocket>>,
     /// Where the `EVENT`, `EOSE` and `CLOSED` messages are diverted to.
     answers: Mutex<Option<mpsc::Sender<String>>>,
 }
@@ -31,7 +31,7 @@ pub struct OpenSocketTransport {
 impl OpenSocketTransport {
     /// Returns the transport and a receiver of the diverted messages. The receiver closes when the
     /// connection ends.
-    pub fn new(socket: Socket) -> (Self, mpsc::Receiver<String>) {
+    pub fn new(socket: ClientWebSocket) -> (Self, mpsc::Receiver<String>) {
         let (answers, receiver) = mpsc::channel(16);
         (Self { socket: Mutex::new(Some(socket)), answers: Mutex::new(Some(answers)) }, receiver)
     }

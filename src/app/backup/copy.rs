@@ -20,7 +20,7 @@ pub type ProgressCallback = Arc<dyn Fn(u64, u64) + Send + Sync>;
 
 /// The result of a backup or a restore.
 #[derive(Default, Serialize)]
-pub struct Copied {
+pub struct BackupReport {
     pub contents: u64,
     /// The size of all content.
     pub bytes: u64,
@@ -34,7 +34,7 @@ pub struct Copied {
     pub has_encryption_key: bool,
 }
 
-impl Copied {
+impl BackupReport {
     /// Adds to the report whether the backup is encrypted, and whether it holds the encryption key.
     pub(super) fn with_key_status(self, backup: &Path) -> Self {
         Self {
@@ -52,7 +52,7 @@ pub(super) async fn copy_objects(
     copier: &Arc<ObjectCopier>,
     target: &Path,
     progress: ProgressCallback,
-) -> Result<Copied> {
+) -> Result<BackupReport> {
     let total = catalog.totals().await?.bytes;
     let done = Arc::new(parking_lot::Mutex::new(0));
     let contents = stream::try_unfold(None, async |after| {
@@ -76,11 +76,11 @@ pub(super) async fn copy_objects(
             .with_context(|| format!("cannot copy {id} to {}", target.display()))
     });
     let mut copying = std::pin::pin!(copying.try_buffered(copier.parallelism()));
-    let mut copied = Copied { bytes: total, ..Copied::default() };
+    let mut copied = BackupReport { bytes: total, ..BackupReport::default() };
     while let Some((id, is_whole)) = copying.try_next().await? {
         copied.contents += 1;
         copied.damaged.extend((!is_whole).then_some(id));
     }
     copier.sync()?;
-    Ok(Copied { copied_bytes: copier.copied_bytes(), ..copied })
+    Ok(BackupReport { copied_bytes: copier.copied_bytes(), ..copied })
 }

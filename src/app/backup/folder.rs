@@ -48,7 +48,7 @@ pub fn in_use_message(folder: &Path) -> String {
 /// was copied from, for the error message.
 pub async fn open_new_catalog(folder: &Path, source: &Path) -> Result<Catalog> {
     let catalog = Catalog::open_to_read(&folder.join(NEW_CATALOG)).await?;
-    if let Some(fault) = catalog.faults().await?.first() {
+    if let Some(fault) = catalog.integrity_errors().await?.first() {
         bail!("the catalog in {} is damaged ({fault}), so nothing was copied", source.display());
     }
     Ok(catalog)

@@ -11,7 +11,7 @@ use std::{
 use anyhow::{Context, Result, bail, ensure};
 
 use super::{
-    copy::{Copied, ProgressCallback, UNKNOWN_REMEDY, copy_objects},
+    copy::{BackupReport, ProgressCallback, UNKNOWN_REMEDY, copy_objects},
     folder::{
         BACKUP_MARKER, KeyFiles, NEW_CATALOG, create_new_catalog, in_use_message,
         install_new_catalog, open_new_catalog,
@@ -20,7 +20,7 @@ use super::{
 use crate::{
     app::{
         data_dir::{self, CATALOG_FILE},
-        home::{
+        store_location::{
             self, CONTENT_LOCATION_KEY, ContentLocation, GATEWAY_IDENTITY_KEY,
             MIGRATION_PROGRESS_KEY, STORE_NAME_KEY, StoreMarker,
         },
@@ -28,8 +28,8 @@ use crate::{
     catalog::Catalog,
     config::{Config, text},
     store::{
-        Bucket, BucketSource, CopySource, ObjectCopier, Sealing, Shelves, describe_unknown,
-        keyring, replace_file, unknown_objects,
+        Bucket, BucketSource, CopySource, ObjectCopier, ObjectDir, StoreEncryption,
+        describe_unknown, keyring, replace_file, unknown_objects,
     },
 };
 
@@ -46,7 +46,7 @@ const BACKUP_CLAIM_TTL: Duration = Duration::from_secs(120);
 struct BackupSource {
     catalog: Catalog,
     name: String,
-    shelves: Shelves,
+    shelves: ObjectDir,
     keys: KeyFiles,
 }
 
@@ -57,8 +57,8 @@ pub async fn backup(
     to: &Path,
     verify: bool,
     progress: ProgressCallback,
-) -> Result<Copied> {
-    let bucket = home::open_bucket(config)?;
+) -> Result<BackupReport> {
+    let bucket = store_location::open_bucket(config)?;
     let source = BackupSource::open(config, bucket.as_ref()).await?;
     let catalog = source.catalog.clone();
     let _locks = lock_backup_folder(&config.data_dir, to, &source.name)
@@ -67,7 +67,7 @@ pub async fn backup(
     refuse_older_catalog(&catalog, to, &unknown).await?;
 
     let copied = if let Some(bucket) = bucket {
-        let claim = catalog.hold_for_backup(BACKUP_CLAIM_TTL).await?;
+        let claim = catalog.claim_bucket_for_backup(BACKUP_CLAIM_TTL).await?;
         let _renewing = catalog.keep_renewing(claim, BACKUP_CLAIM_TTL);
         let copied = source.copy(CopySource::Bucket(bucket), to, verify, progress).await;
         let _ = catalog.drop_claims(&[claim]).await;
@@ -80,7 +80,7 @@ pub async fn backup(
     catalog.close().await;
     let (copier, copied) = copied?;
     copier.prune()?;
-    Ok(Copied { unknown, ..copied.with_key_status(to) })
+    Ok(BackupReport { unknown, ..copied.with_key_status(to) })
 }
 
 impl BackupSource {
@@ -91,15 +91,15 @@ impl BackupSource {
             keyring::require_if_encrypted(folder)?;
         }
         let catalog = match &config.storage.database_url {
-            Some(url) => home::connect(url).await?,
+            Some(url) => store_location::connect(url).await?,
             None => Catalog::open_beside_gateway(&folder.join(CATALOG_FILE)).await?,
         };
-        let name: Option<String> = catalog.note(STORE_NAME_KEY).await?;
+        let name: Option<String> = catalog.persisted_value(STORE_NAME_KEY).await?;
         let name = name.context(
             "this catalog is empty, or from an earlier release; start the gateway on it once",
         )?;
         let marker = StoreMarker { config, bucket, name };
-        let home = catalog.note(CONTENT_LOCATION_KEY).await?;
+        let home = catalog.persisted_value(CONTENT_LOCATION_KEY).await?;
         ensure!(
             home.unwrap_or(ContentLocation::Folder) == marker.content_location()
                 && (home.is_none() || marker.exists().await?),
@@ -107,15 +107,15 @@ impl BackupSource {
         );
         let mut keys = KeyFiles::read(folder, config.identity.is_some())?;
         let sealing = if config.is_shared() {
-            let lines = catalog.note::<String>(keyring::NOTE).await?;
+            let lines = catalog.persisted_value::<String>(keyring::CATALOG_KEY).await?;
             *keys.keyring() = lines.clone().map(String::into_bytes);
-            lines.map_or(Ok(Sealing::default()), |lines| {
+            lines.map_or(Ok(StoreEncryption::default()), |lines| {
                 keyring::unlock_shared(&config.encryption, &lines)
             })?
         } else {
             keyring::unlock(&config.encryption, folder)?
         };
-        Ok(Self { catalog, name: marker.name, shelves: Shelves::new(folder, sealing), keys })
+        Ok(Self { catalog, name: marker.name, shelves: ObjectDir::new(folder, sealing), keys })
     }
 
     /// The paths of the stored objects that the catalog does not know.
@@ -123,7 +123,7 @@ impl BackupSource {
         let Some(bucket) = bucket else {
             return Ok(unknown_objects(&self.shelves, &self.catalog).await?);
         };
-        let objects = BucketSource::new(bucket.clone(), self.shelves.sealing.clone());
+        let objects = BucketSource::new(bucket.clone(), self.shelves.encryption.clone());
         Ok(unknown_objects(&objects, &self.catalog).await?)
     }
 
@@ -135,7 +135,7 @@ impl BackupSource {
         to: &Path,
         verify: bool,
         progress: ProgressCallback,
-    ) -> Result<(Arc<ObjectCopier>, Copied)> {
+    ) -> Result<(Arc<ObjectCopier>, BackupReport)> {
         // A failure is not fatal, so that a catalog on a full or read-only disk can still be backed
         // up.
         if let Err(error) = add_to_history(&self.catalog).await {
@@ -149,14 +149,14 @@ impl BackupSource {
                     CONTENT_LOCATION_KEY,
                     MIGRATION_PROGRESS_KEY,
                     GATEWAY_IDENTITY_KEY,
-                    keyring::NOTE,
+                    keyring::CATALOG_KEY,
                 ],
             )
             .await?;
         snapshot.sync_all()?;
 
         let catalog = open_new_catalog(to, &self.shelves.root).await?;
-        let target = Shelves::new(to, self.shelves.sealing.clone());
+        let target = ObjectDir::new(to, self.shelves.encryption.clone());
         let mut copier = ObjectCopier::new(from, target, verify)?;
         let keyring = fs::read(to.join(keyring::FILE)).ok();
         copier.has_other_keys = keyring.is_some() && keyring != *self.keys.keyring();
@@ -176,14 +176,18 @@ impl BackupSource {
 }
 
 async fn history(catalog: &Catalog) -> Result<Vec<u64>> {
-    Ok(catalog.note(BACKUP_HISTORY_KEY).await?.unwrap_or_default())
+    Ok(catalog.persisted_value(BACKUP_HISTORY_KEY).await?.unwrap_or_default())
 }
 
 async fn add_to_history(catalog: &Catalog) -> Result<()> {
     let mut tx = catalog.begin().await?;
-    let mut history: Vec<u64> = tx.note(BACKUP_HISTORY_KEY).await?.unwrap_or_default();
+    let mut history: Vec<u64> = tx.persisted_value(BACKUP_HISTORY_KEY).await?.unwrap_or_default();
     history.push(rand::random());
-    tx.put_note(BACKUP_HISTORY_KEY, &&history[history.len().saturating_sub(MAX_HISTORY)..]).await?;
+    tx.put_persisted_value(
+        BACKUP_HISTORY_KEY,
+        &&history[history.len().saturating_sub(MAX_HISTORY)..],
+    )
+    .await?;
     Ok(tx.commit().await?)
 }
 

@@ -11,7 +11,7 @@ mod make;
 mod restore;
 
 pub use self::{
-    copy::{Copied, UNKNOWN_REMEDY},
+    copy::{BackupReport, UNKNOWN_REMEDY},
     folder::require,
     make::backup,
     restore::restore,

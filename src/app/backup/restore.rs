@@ -11,7 +11,7 @@ use std::{
 use anyhow::{Context, Result, bail, ensure};
 
 use super::{
-    copy::{Copied, ProgressCallback, copy_objects},
+    copy::{BackupReport, ProgressCallback, copy_objects},
     folder::{
         BACKUP_MARKER, KEY_FILES, KeyFiles, NEW_CATALOG, create_new_catalog, in_use_message,
         install_new_catalog, open_new_catalog, require,
@@ -20,23 +20,30 @@ use super::{
 use crate::{
     app::{
         data_dir::{self, CATALOG_FILE, DataDir},
-        home::{self, CONTENT_LOCATION_KEY, ContentLocation, STORE_NAME_KEY, StoreMarker},
         migrate::{SharedKeys, batch_after},
+        store_location::{
+            self, CONTENT_LOCATION_KEY, ContentLocation, STORE_NAME_KEY, StoreMarker,
+        },
     },
     catalog::Catalog,
     config::Config,
     store::{
-        Bucket, BucketSource, CopySource, Disk, ObjectCopier, Shelves, copy_to_bucket, keyring,
+        Bucket, BucketSource, CopySource, LocalDisk, ObjectCopier, ObjectDir, copy_to_bucket,
+        keyring,
     },
 };
 
-pub async fn restore(config: &Config, from: &Path, progress: ProgressCallback) -> Result<Copied> {
+pub async fn restore(
+    config: &Config,
+    from: &Path,
+    progress: ProgressCallback,
+) -> Result<BackupReport> {
     let to = &config.data_dir;
     require(from)?;
     let locks = [File::open(from)?, File::open(from.join(BACKUP_MARKER))?];
     ensure!(locks.iter().all(|lock| lock.try_lock_shared().is_ok()), in_use_message(from));
     keyring::require_if_encrypted(from)?;
-    let source = Shelves::new(from, keyring::unlock(&config.encryption, from)?);
+    let source = ObjectDir::new(from, keyring::unlock(&config.encryption, from)?);
     refuse_to_overwrite(to, from)?;
     let database = empty_database(config).await?;
     let keys = KeyFiles::read(from, config.identity.is_some())?;
@@ -47,7 +54,7 @@ pub async fn restore(config: &Config, from: &Path, progress: ProgressCallback) -
     snapshot.sync_all()?;
     drop(snapshot);
     let mut catalog = open_new_catalog(to, from).await?;
-    let bucket = home::open_bucket(config)?;
+    let bucket = store_location::open_bucket(config)?;
     let is_local = bucket.is_none() && database.is_none();
     let home = if bucket.is_some() { ContentLocation::Bucket } else { ContentLocation::Folder };
     keys.write(to)?;
@@ -55,18 +62,21 @@ pub async fn restore(config: &Config, from: &Path, progress: ProgressCallback) -
     if !is_local {
         catalog.close().await;
         catalog = Catalog::open(&to.join(NEW_CATALOG)).await?;
-        let marker =
-            StoreMarker { config, bucket: bucket.as_ref(), name: home::name(&catalog).await? };
+        let marker = StoreMarker {
+            config,
+            bucket: bucket.as_ref(),
+            name: store_location::name(&catalog).await?,
+        };
         if !marker.exists().await? {
             marker.write().await?;
         }
-        catalog.save_note(CONTENT_LOCATION_KEY, &home).await?;
+        catalog.save_persisted_value(CONTENT_LOCATION_KEY, &home).await?;
     }
 
     let copied = match bucket {
         Some(bucket) => restore_to_bucket(config, &catalog, &source, bucket, progress).await?,
         None => {
-            let target = Shelves::new(to, source.sealing.clone());
+            let target = ObjectDir::new(to, source.encryption.clone());
             copy_objects(
                 &catalog,
                 &Arc::new(ObjectCopier::new(CopySource::Folder(source), target, true)?),
@@ -79,7 +89,7 @@ pub async fn restore(config: &Config, from: &Path, progress: ProgressCallback) -
     match database {
         Some(database) => {
             let mut tx = database.begin().await?;
-            tx.remove_note(STORE_NAME_KEY).await?;
+            tx.remove_persisted_value(STORE_NAME_KEY).await?;
             catalog.transfer(&mut tx).await?;
             if let Some(shared) = shared {
                 shared.save(&mut tx).await?;
@@ -127,9 +137,9 @@ fn refuse_to_overwrite(to: &Path, backup: &Path) -> Result<()> {
 /// settings keep the catalog in the data folder.
 async fn empty_database(config: &Config) -> Result<Option<Catalog>> {
     let Some(url) = &config.storage.database_url else { return Ok(None) };
-    let database = home::connect(url).await?;
+    let database = store_location::connect(url).await?;
     ensure!(
-        database.note::<ContentLocation>(CONTENT_LOCATION_KEY).await?.is_none(),
+        database.persisted_value::<ContentLocation>(CONTENT_LOCATION_KEY).await?.is_none(),
         "the database already holds a gateway, and is never overwritten; give an empty one"
     );
     Ok(Some(database))
@@ -140,21 +150,21 @@ async fn empty_database(config: &Config) -> Result<Option<Catalog>> {
 async fn restore_to_bucket(
     config: &Config,
     catalog: &Catalog,
-    source: &Shelves,
+    source: &ObjectDir,
     bucket: Bucket,
     progress: ProgressCallback,
-) -> Result<Copied> {
+) -> Result<BackupReport> {
     // Create the data folder's subfolders, which are used even though the objects are in a bucket.
-    Disk::open(Shelves::new(&config.data_dir, source.sealing.clone()), Some(0))?;
-    let bucket = BucketSource::new(bucket, source.sealing.clone());
+    LocalDisk::open(ObjectDir::new(&config.data_dir, source.encryption.clone()), Some(0))?;
+    let bucket = BucketSource::new(bucket, source.encryption.clone());
     let total = catalog.totals().await?.bytes;
-    let mut copied = Copied { bytes: total, ..Copied::default() };
+    let mut copied = BackupReport { bytes: total, ..BackupReport::default() };
     let done = std::cell::Cell::new(0);
     let mut after = None;
     loop {
         let batch = batch_after(catalog, after).await?;
         let Some(last) = batch.last() else {
-            return Ok(Copied { copied_bytes: done.get(), ..copied });
+            return Ok(BackupReport { copied_bytes: done.get(), ..copied });
         };
         after = Some(last.id);
         let advance = |bytes| progress(done.replace(done.get() + bytes) + bytes, total);

@@ -23,7 +23,7 @@ use crate::{
         progress::{self, FileProgress},
         reply::JsonReply,
     },
-    config::Size,
+    config::ByteCount,
     content::{ContentId, RelativePath},
 };
 
@@ -55,7 +55,7 @@ pub async fn upload(
         let client = &uploader.client;
         let me: CurrentUser = client.get_signed("/api/users/me", &[]).await?.body;
         if let Some(quota) = me.quota.filter(|&quota| total > quota) {
-            bail!("it has {}, and your whole quota is {}", Size(total), Size(quota));
+            bail!("it has {}, and your whole quota is {}", ByteCount(total), ByteCount(quota));
         }
         if uploader.can_resume && me.unfinished != 0 {
             held = client.get_signed("/api/collections/parts", &[]).await?.body;

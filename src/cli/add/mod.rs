@@ -21,7 +21,7 @@ use super::{
 };
 use crate::{
     api::{CollectionDetails, FileDescriptor, NodeInfo, TorrentLinks},
-    config::Size,
+    config::ByteCount,
     content::{Visibility, portable, printable},
 };
 
@@ -93,7 +93,11 @@ fn print_file(file: &FileDescriptor) -> Result<()> {
     if file.torrent.is_some() && portable::name(&name) != name {
         print_notice(format_args!("in the torrent, {name} is named {}", portable::name(&name)));
     }
-    print_result(format_args!("{name} ({}, {})", Size(file.size), printable(&file.visibility)))?;
+    print_result(format_args!(
+        "{name} ({}, {})",
+        ByteCount(file.size),
+        printable(&file.visibility)
+    ))?;
     let torrent_link = |link: fn(&TorrentLinks) -> &str| file.torrent.as_ref().map_or("", link);
     print_links(&[
         ("URL", &file.url),
@@ -122,7 +126,7 @@ fn print_folder(details: &CollectionDetails, gateway_url: &str) -> Result<()> {
     print_result(format_args!(
         "{} ({count}, {}, {})",
         printable(&folder.name),
-        Size(folder.size),
+        ByteCount(folder.size),
         printable(&folder.visibility)
     ))?;
     print_links(&[

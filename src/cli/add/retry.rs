@@ -5,7 +5,7 @@ use std::time::Duration;
 use anyhow::{Error, Result};
 
 use crate::{
-    backoff::{Backoff, Retries},
+    backoff::{Backoff, RetryState},
     cli::client::TransientError,
 };
 
@@ -13,7 +13,7 @@ const RETRY_TIMEOUT: Duration = Duration::from_secs(30);
 const BACKOFF: Backoff = Backoff::doubling(Duration::from_millis(500), Duration::from_secs(2));
 
 /// Allows retries with back-off until the failures have lasted for `RETRY_TIMEOUT`.
-pub struct RetryBudget(Retries);
+pub struct RetryBudget(RetryState);
 
 impl Default for RetryBudget {
     fn default() -> Self {

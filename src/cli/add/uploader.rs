@@ -7,7 +7,7 @@ use url::Url;
 use crate::{
     api::NodeInfo,
     cli::{client::Client, local::LocalFile},
-    config::Size,
+    config::ByteCount,
     content::Visibility,
 };
 
@@ -52,7 +52,7 @@ impl Uploader {
             Some(max) if file.size > max => {
                 bail!(
                     "it is too large: this gateway takes files of up to {} (uploads.max_size)",
-                    Size(max)
+                    ByteCount(max)
                 )
             }
             _ => Ok(()),

@@ -3,7 +3,7 @@
 use std::{net::SocketAddr, path::PathBuf};
 
 use crate::{
-    config::{Proxy, Rate, Size, from_text},
+    config::{ByteCount, ByteRate, SocksProxy, parse_option},
     content::ContentId,
 };
 
@@ -19,17 +19,17 @@ pub struct GetArgs {
     #[arg(long)]
     pub seed: bool,
     /// Download no faster than this, such as "5 MB/s"
-    #[arg(long, visible_alias = "rate-limit", value_name = "RATE", value_parser = from_text::<Rate>)]
-    pub limit_rate: Option<Rate>,
+    #[arg(long, visible_alias = "rate-limit", value_name = "RATE", value_parser = parse_option::<ByteRate>)]
+    pub limit_rate: Option<ByteRate>,
     /// Refuse a download that is larger than this
-    #[arg(long, value_name = "SIZE", value_parser = from_text::<Size>, default_value = "10 TB")]
-    pub max_size: Size,
+    #[arg(long, value_name = "SIZE", value_parser = parse_option::<ByteCount>, default_value = "10 TB")]
+    pub max_size: ByteCount,
     /// The SHA-256 that the file must have
     #[arg(long, value_name = "HASH")]
     pub sha256: Option<ContentId>,
     /// Send everything through this SOCKS5 proxy, such as socks5://127.0.0.1:9050
     #[arg(long, value_name = "URL")]
-    pub proxy: Option<Proxy>,
+    pub proxy: Option<SocksProxy>,
     /// A Nostr relay to ask for the servers of a blossom: URI's author [default: nostr.relays]
     #[arg(long, value_name = "URL")]
     pub relay: Vec<nostr::RelayUrl>,

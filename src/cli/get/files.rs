@@ -13,24 +13,24 @@ use std::{
 use parking_lot::RwLock;
 
 use crate::{
-    content::in_memory,
-    fetch::Backing,
-    torrent::{Info, Stretch},
+    content::to_usize,
+    fetch::DownloadStorage,
+    torrent::{InfoDict, TorrentSegment},
 };
 
 /// The files of one torrent on the user's disk, which a download reads and writes by torrent offset.
 pub struct TorrentFiles {
-    info: Arc<Info>,
+    info: Arc<InfoDict>,
     paths: Vec<String>,
     /// The path of the torrent's folder, or of the file in a single-file torrent.
     root: RwLock<PathBuf>,
 }
 
 impl TorrentFiles {
-    pub fn new(info: &Arc<Info>, root: &Path) -> Arc<Self> {
+    pub fn new(info: &Arc<InfoDict>, root: &Path) -> Arc<Self> {
         Arc::new(Self {
             info: Arc::clone(info),
-            paths: info.portable().1,
+            paths: info.portable_paths().1,
             root: RwLock::new(root.to_owned()),
         })
     }
@@ -72,8 +72,8 @@ impl TorrentFiles {
     /// Maps a range of the torrent to a file's index and a range in that file. The `PieceTracker` never
     /// asks for a range that spans files or includes padding.
     fn locate(&self, offset: u64, length: usize) -> io::Result<(usize, Range<u64>)> {
-        match self.info.extents.cut(offset..offset + length as u64).next() {
-            Some(Stretch::File(file, part)) if in_memory(part.end - part.start) == length => {
+        match self.info.extents.segments(offset..offset + length as u64).next() {
+            Some(TorrentSegment::File(file, part)) if to_usize(part.end - part.start) == length => {
                 Ok((file, part))
             }
             _ => Err(io::ErrorKind::InvalidInput.into()),
@@ -81,7 +81,7 @@ impl TorrentFiles {
     }
 }
 
-impl Backing for TorrentFiles {
+impl DownloadStorage for TorrentFiles {
     fn read(&self, offset: u64, buffer: &mut [u8]) -> io::Result<()> {
         let (file, part) = self.locate(offset, buffer.len())?;
         self.with_path(file, |path| File::open(path))?.read_exact_at(buffer, part.start)

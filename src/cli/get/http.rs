@@ -10,14 +10,14 @@ use super::{
 };
 use crate::{
     cli::progress,
-    fetch::{Bookmark, Web},
+    fetch::{HttpSource, ResumePoint},
 };
 
 impl Downloader<'_> {
     /// `may_discard_pieces` allows overwriting a partial download that was made through a torrent.
     pub async fn download_over_http(
         &self,
-        web: &Web,
+        web: &HttpSource,
         name: &str,
         may_discard_pieces: bool,
     ) -> Result<DownloadSummary> {
@@ -50,10 +50,10 @@ impl Downloader<'_> {
                 "{} has pieces of a torrent that cannot be had now; run this again later, or remove it to start afresh",
                 target.part().display()
             ),
-            _ => Bookmark::default(),
+            _ => ResumePoint::default(),
         };
         let download = self.fetcher.open(web, &saved).await?;
-        let start = download.bookmark.offset;
+        let start = download.resume_point.offset;
         let size = download.head.size;
         self.check_size(size.unwrap_or(0))?;
 
@@ -61,7 +61,7 @@ impl Downloader<'_> {
         let save = |bookmark| {
             target.save_resume_state(&ResumeState::Http { source: source.clone(), bookmark })
         };
-        save(download.bookmark.clone())?;
+        save(download.resume_point.clone())?;
         file.set_len(start)?;
         target.check_free_space(size.unwrap_or(start).saturating_sub(start))?;
         let bar = match size {

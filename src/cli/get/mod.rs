@@ -16,7 +16,7 @@ use self::downloader::Downloader;
 use super::options::GlobalOptions;
 use crate::{
     config::Config,
-    fetch::{Fetcher, Source},
+    fetch::{DownloadSource, Fetcher},
     torrent::{MAX_METAINFO, Metainfo},
 };
 
@@ -28,13 +28,14 @@ impl GetArgs {
         );
         // This command runs in any folder. A config.toml there may belong to another program, so an error
         // in that file is ignored unless --config named it.
-        let config = options.config().or_else(|_| Config::read(options.config.as_deref()))?;
-        let fetcher = Fetcher::for_command(&config.fetch, self.proxy.clone(), self.limit_rate);
+        let config =
+            options.config().or_else(|_| Config::load_explicit(options.config.as_deref()))?;
+        let fetcher = Fetcher::trusting(&config.fetch, self.proxy.clone(), self.limit_rate);
         let downloader = Downloader { args: self, config, fetcher, options };
         let file = std::path::Path::new(&downloader.args.source);
         match downloader.args.source.parse() {
-            Ok(Source::Magnet(magnet)) => downloader.download_magnet(magnet).await,
-            Ok(Source::Web(web)) => downloader.download_url(web).await,
+            Ok(DownloadSource::Magnet(magnet)) => downloader.download_magnet(magnet).await,
+            Ok(DownloadSource::Http(web)) => downloader.download_url(web).await,
             Err(_) if file.is_file() => {
                 ensure!(
                     file.metadata()?.len() <= MAX_METAINFO.0,

@@ -15,9 +15,9 @@ use rustix::{
 
 use crate::{
     cli::progress,
-    config::Size,
+    config::ByteCount,
     content::{ContentId, portable},
-    fetch::Bookmark,
+    fetch::ResumePoint,
     store::{replace_file, sync_folder},
 };
 
@@ -28,7 +28,7 @@ pub enum ResumeState {
     /// Made through a torrent. Verifying the pieces shows how much is done.
     Torrent,
     /// Made over plain HTTP. `source` is the hash of the file, or else a hash of its URL.
-    Http { source: String, bookmark: Bookmark },
+    Http { source: String, bookmark: ResumePoint },
 }
 
 /// The path at which a download will be saved, and the partial download next to that path.
@@ -132,9 +132,9 @@ impl DownloadTarget {
         ensure!(
             bytes <= free,
             "it needs {} more, and {} has {} free",
-            Size(bytes),
+            ByteCount(bytes),
             self.folder().display(),
-            Size(free)
+            ByteCount(free)
         );
         Ok(())
     }

@@ -20,33 +20,36 @@ use crate::{
     config::PUBLIC_ROUTERS,
     content::{ContentId, InfoHash},
     fetch::{
-        Backing, Fault,
-        torrent::{Board, LookUp, Progress, Visit},
+        DownloadStorage, FetchError,
+        torrent::{PeerLookup, PieceTracker, TorrentDownload, TorrentProgress},
     },
-    swarm::Visitor,
-    torrent::{Info, Leads, Magnet, Metainfo},
+    swarm::DhtLookupClient,
+    torrent::{InfoDict, Magnet, Metainfo, PeerSources},
 };
 
 impl Downloader<'_> {
     pub async fn download_magnet(&self, mut magnet: Magnet) -> Result<()> {
         ensure!(magnet.only.is_empty(), "this fetches whole torrents; take so= out of the magnet");
         // For a bare infohash, as for a bare SHA-256, ask the local gateway.
-        let is_bare = self.args.proxy.is_none() && magnet.leads == Leads::default();
+        let is_bare = self.args.proxy.is_none() && magnet.sources == PeerSources::default();
         if self.options.server.is_some() || is_bare {
             let path = format!("/torrent/{}.torrent", magnet.infohash);
-            magnet.leads.metainfo.extend(client::server(self.options)?.join(&path));
+            magnet.sources.metainfo.extend(client::server(self.options)?.join(&path));
         }
-        let mut download = self.join_swarm(magnet.infohash, magnet.leads, true).await?;
+        let mut download = self.join_swarm(magnet.infohash, magnet.sources, true).await?;
         let waiting = progress::spinner("Finding", &magnet.name.unwrap_or_default());
         let info = download.metainfo().await.map_err(|fault| self.with_dht_hint(fault))?.info;
         drop(waiting);
-        let name = info.portable().0;
+        let name = info.portable_paths().0;
         self.fetch(download, info.into(), &name, self.args.sha256).await
     }
 
-    pub async fn download_torrent(&self, Metainfo { info, leads, .. }: Metainfo) -> Result<()> {
+    pub async fn download_torrent(
+        &self,
+        Metainfo { info, sources: leads, .. }: Metainfo,
+    ) -> Result<()> {
         let download = self.join_swarm(info.infohash, leads, !info.is_private).await?;
-        let name = info.portable().0;
+        let name = info.portable_paths().0;
         self.fetch(download, info.into(), &name, self.args.sha256).await
     }
 
@@ -54,7 +57,7 @@ impl Downloader<'_> {
     /// used: a lookup would reveal the infohash.
     pub async fn download_linked_torrent(
         &self,
-        Metainfo { info, leads, .. }: Metainfo,
+        Metainfo { info, sources: leads, .. }: Metainfo,
         name: &str,
         hash: Option<ContentId>,
     ) -> Result<()> {
@@ -67,11 +70,11 @@ impl Downloader<'_> {
     async fn join_swarm(
         &self,
         infohash: InfoHash,
-        leads: Leads,
+        leads: PeerSources,
         may_use_dht: bool,
-    ) -> Result<Visit> {
+    ) -> Result<TorrentDownload> {
         if self.args.proxy.is_some() {
-            return Ok(self.fetcher.visit(infohash, leads, None, None));
+            return Ok(self.fetcher.start_torrent_download(infohash, leads, None, None));
         }
         let listener = match self.args.listen {
             Some(address) => TcpListener::bind(address)
@@ -85,7 +88,7 @@ impl Downloader<'_> {
             }
         };
         let look_up = if may_use_dht { self.dht_lookup().await? } else { None };
-        Ok(self.fetcher.visit(infohash, leads, look_up, Some(listener)))
+        Ok(self.fetcher.start_torrent_download(infohash, leads, look_up, Some(listener)))
     }
 
     fn bootstrap_nodes(&self) -> Vec<String> {
@@ -94,11 +97,11 @@ impl Downloader<'_> {
     }
 
     /// Joins the DHT and returns a function that finds peers, or None if no bootstrap nodes are configured.
-    async fn dht_lookup(&self) -> Result<Option<LookUp>> {
+    async fn dht_lookup(&self) -> Result<Option<PeerLookup>> {
         let Some(nodes) = Some(self.bootstrap_nodes()).filter(|nodes| !nodes.is_empty()) else {
             return Ok(None);
         };
-        let node = Arc::new(Visitor::join(&nodes).await.context("cannot join the DHT")?);
+        let node = Arc::new(DhtLookupClient::join(&nodes).await.context("cannot join the DHT")?);
         Ok(Some(Arc::new(move |infohash| {
             let node = Arc::clone(&node);
             async move { node.find_peers(infohash).await }.boxed()
@@ -106,15 +109,15 @@ impl Downloader<'_> {
     }
 
     /// Adds a hint about `--dht` to an error, if that flag could have helped.
-    fn with_dht_hint(&self, fault: Fault) -> anyhow::Error {
+    fn with_dht_hint(&self, fault: FetchError) -> anyhow::Error {
         let could_ask = self.args.proxy.is_none() && self.bootstrap_nodes().is_empty();
         if could_ask { anyhow!("{fault}; --dht also asks the public DHT") } else { fault.into() }
     }
 
     async fn fetch(
         &self,
-        mut download: Visit,
-        info: Arc<Info>,
+        mut download: TorrentDownload,
+        info: Arc<InfoDict>,
         name: &str,
         hash: Option<ContentId>,
     ) -> Result<()> {
@@ -135,7 +138,7 @@ impl Downloader<'_> {
             Some((path, pieces)) => {
                 download.start(pieces);
                 let sha256 = checked_hash(&info, &path, hash).await?;
-                (path, Progress::default(), sha256)
+                (path, TorrentProgress::default(), sha256)
             }
             None => {
                 let (done, sha256) = download_pieces(&mut download, &info, &target, hash).await?;
@@ -143,7 +146,7 @@ impl Downloader<'_> {
             }
         };
         let mut signals = ShutdownSignals::listen()?;
-        let Progress { from_web, from_peers, .. } = done;
+        let TorrentProgress { from_web, from_peers, .. } = done;
         self.report(&DownloadSummary {
             path,
             size: info.size(),
@@ -156,31 +159,34 @@ impl Downloader<'_> {
             print_notice("Seeding until Ctrl-C.");
             signals.next().await;
         }
-        download.leave().await;
+        download.stop().await;
         Ok(())
     }
 }
 
 /// Verifies the bytes that are already on disk, and marks the good pieces as done.
-async fn verify_existing(pieces: &Arc<Board>) -> Result<()> {
+async fn verify_existing(pieces: &Arc<PieceTracker>) -> Result<()> {
     let bar = progress::bar("Checking", pieces.info.name.as_str(), pieces.info.extents.length);
-    Ok(pieces.recover(|bytes| bar.inc(bytes)).await?)
+    Ok(pieces.recheck_existing(|bytes| bar.inc(bytes)).await?)
 }
 
 /// Returns a `PieceTracker` for the files at `path`, if all of their pieces are present and valid.
-async fn find_complete_copy(info: &Arc<Info>, path: &Path) -> Result<Option<Arc<Board>>> {
+async fn find_complete_copy(
+    info: &Arc<InfoDict>,
+    path: &Path,
+) -> Result<Option<Arc<PieceTracker>>> {
     let files = TorrentFiles::new(info, path);
     if !files.exist() {
         return Ok(None);
     }
-    let pieces = Board::new(Arc::clone(info), None, files);
+    let pieces = PieceTracker::new(Arc::clone(info), None, files);
     verify_existing(&pieces).await?;
     Ok((pieces.progress()?.left == 0).then_some(pieces))
 }
 
 /// Returns the SHA-256 of a single-file torrent's file, and fails if it is not `wanted`. A folder has none.
 async fn checked_hash(
-    info: &Info,
+    info: &InfoDict,
     path: &Path,
     wanted: Option<ContentId>,
 ) -> Result<Option<ContentId>> {
@@ -188,7 +194,7 @@ async fn checked_hash(
         return Ok(None);
     }
     match (hash_file(path).await?, wanted) {
-        (actual, Some(wanted)) if actual != wanted => bail!(Fault::Refused(format!(
+        (actual, Some(wanted)) if actual != wanted => bail!(FetchError::Refused(format!(
             "the torrent's file has the SHA-256 {actual}, not {wanted}"
         ))),
         (actual, _) => Ok(Some(actual)),
@@ -197,22 +203,22 @@ async fn checked_hash(
 
 /// Downloads the missing pieces into the partial download, verifies the result, and moves it into place.
 async fn download_pieces(
-    download: &mut Visit,
-    info: &Arc<Info>,
+    download: &mut TorrentDownload,
+    info: &Arc<InfoDict>,
     target: &DownloadTarget,
     hash: Option<ContentId>,
-) -> Result<(Progress, Option<ContentId>)> {
+) -> Result<(TorrentProgress, Option<ContentId>)> {
     let part = target.part();
     let is_resumed = part.exists();
     let _lock = target.begin(info.is_folder)?;
     target.save_resume_state(&ResumeState::Torrent)?;
     let files = TorrentFiles::new(info, &part);
     files.create().with_context(|| format!("cannot write {}", part.display()))?;
-    let pieces = Board::new(Arc::clone(info), None, files.clone());
+    let pieces = PieceTracker::new(Arc::clone(info), None, files.clone());
     if is_resumed {
         verify_existing(&pieces).await?;
     }
-    let Progress { total, left, .. } = pieces.progress()?;
+    let TorrentProgress { total, left, .. } = pieces.progress()?;
     target.check_free_space(left)?;
 
     download.start(pieces);

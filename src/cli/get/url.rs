@@ -10,7 +10,7 @@ use crate::{
     backoff::Backoff,
     cli::{client, output::print_notice, progress},
     content::printable,
-    fetch::{Bookmark, Fault, Head, Relays, Web, is_encoded},
+    fetch::{FetchError, FileHeaders, HttpSource, RelayLookup, ResumePoint, is_encoded},
     torrent::Metainfo,
 };
 
@@ -20,8 +20,8 @@ const RETRY_TIMEOUT: Duration = Duration::from_secs(10);
 const BACKOFF: Backoff = Backoff::doubling(Duration::from_millis(250), Duration::from_secs(1));
 
 impl Downloader<'_> {
-    pub async fn download_url(&self, mut web: Web) -> Result<()> {
-        let relays = Relays {
+    pub async fn download_url(&self, mut web: HttpSource) -> Result<()> {
+        let relays = RelayLookup {
             urls: [&self.args.relay[..], &self.config.nostr.relays].concat(),
             proxy: self.args.proxy.clone().or(self.config.nostr.proxy.clone()),
         };
@@ -37,13 +37,14 @@ impl Downloader<'_> {
             web.add_server(client::server(self.options)?.as_str());
         }
         web.hash = self.args.sha256.or(web.hash);
-        let head = if web.is_torrent { Head::default() } else { self.probe_urls(&mut web).await? };
+        let head =
+            if web.is_torrent { FileHeaders::default() } else { self.probe_urls(&mut web).await? };
         if web.is_torrent || (head.is_torrent() && web.hash.is_none()) {
-            let download = self.fetcher.open(&web, &Bookmark::default()).await?;
+            let download = self.fetcher.open(&web, &ResumePoint::default()).await?;
             return self.download_torrent(download.into_metainfo().await?).await;
         }
         let name = head
-            .name_instead_of(web.name.as_ref())
+            .server_file_name(web.name.as_ref())
             .or(web.name.clone())
             .map_or("index.html".into(), |name| name.to_string());
         let mut may_discard_pieces = false;
@@ -55,7 +56,7 @@ impl Downloader<'_> {
             };
             // Fall back to plain HTTP only if the server still answers. Otherwise keep the downloaded
             // pieces for the next run.
-            may_discard_pieces = !matches!(error.downcast_ref(), None | Some(Fault::Disk(_)))
+            may_discard_pieces = !matches!(error.downcast_ref(), None | Some(FetchError::Disk(_)))
                 && self.probe_urls(&mut web).await?.start.is_some();
             ensure!(may_discard_pieces, error);
             print_notice(printable(&format!(
@@ -71,25 +72,33 @@ impl Downloader<'_> {
 
     /// Sends a HEAD to each URL in turn, and moves the first URL that answers 200 to the front. Some
     /// servers do not support HEAD, so the URLs that fail stay in the list.
-    async fn probe_urls(&self, web: &mut Web) -> Result<Head> {
+    async fn probe_urls(&self, web: &mut HttpSource) -> Result<FileHeaders> {
         for index in 0..web.urls.len() {
             match self.fetcher.send(Method::HEAD, &web.urls[index], Default::default()).await {
                 Ok(response) if response.status() == 200 => {
                     web.urls.swap(0, index);
-                    let head = Head::of(&response);
+                    let head = FileHeaders::of(&response);
                     // With a Content-Encoding, the length is the compressed size and not the file's size.
-                    return Ok(Head { size: head.size.filter(|_| !is_encoded(&response)), ..head });
+                    return Ok(FileHeaders {
+                        size: head.size.filter(|_| !is_encoded(&response)),
+                        ..head
+                    });
                 }
-                Err(fault) if web.urls.len() == 1 && !fault.is_passing() => bail!(fault),
+                Err(fault) if web.urls.len() == 1 && !fault.is_transient() => bail!(fault),
                 _ => {}
             }
         }
-        Ok(Head::default())
+        Ok(FileHeaders::default())
     }
 
     /// Fetches the torrent that the server links to. Returns None if there is no link, if the torrent
     /// cannot be fetched, or if it is not a torrent of just this file.
-    async fn linked_torrent(&self, web: &Web, head: &Head, name: &str) -> Option<Metainfo> {
+    async fn linked_torrent(
+        &self,
+        web: &HttpSource,
+        head: &FileHeaders,
+        name: &str,
+    ) -> Option<Metainfo> {
         let url = head.torrent.as_ref()?;
         let _spinner = progress::spinner("Waiting", name);
         let started = Instant::now();
@@ -105,7 +114,7 @@ impl Downloader<'_> {
                     retries.reset();
                 }
                 Ok(reply) => break reply,
-                Err(fault) if fault.is_passing() => {}
+                Err(fault) if fault.is_transient() => {}
                 Err(_) => return None,
             }
             if started.elapsed() > self.config.fetch.time_limit || !retries.wait().await {
@@ -115,7 +124,7 @@ impl Downloader<'_> {
         let mut metainfo = self.fetcher.download(url, response).ok()?.into_metainfo().await.ok()?;
         // Add the URL as a web seed, because the torrent's web seed may be unreachable from this machine.
         metainfo
-            .leads
+            .sources
             .web_seeds
             .extend(web.urls.first().filter(|url| !url.path().ends_with('/')).cloned());
         let info = &metainfo.info;

@@ -10,10 +10,10 @@ use parking_lot::Mutex;
 use tokio::time::Instant;
 use tokio_util::sync::CancellationToken;
 
-use super::{peer_list::PeerList, piece_tracker::Board};
+use super::{peer_list::PeerList, piece_tracker::PieceTracker};
 use crate::{
     content::InfoHash,
-    fetch::{Fault, Fetcher, Result},
+    fetch::{FetchError, Fetcher, Result},
     swarm::PeerId,
 };
 
@@ -29,21 +29,21 @@ pub struct DownloadContext {
     pub port: Option<u16>,
     pub peer_list: PeerList,
     pub is_private: AtomicBool,
-    pub piece_tracker: OnceLock<Arc<Board>>,
+    pub piece_tracker: OnceLock<Arc<PieceTracker>>,
     /// Every tracker, DHT lookup, URL, web seed and incoming peer that may still deliver something
     /// holds a clone. When this is the only reference left, no such source remains.
     pub live_source: Arc<()>,
     /// The most recent failure of any source, reported as the cause if the download stalls.
-    pub last_fault: Mutex<Option<Fault>>,
+    pub last_fault: Mutex<Option<FetchError>>,
     pub stopping: CancellationToken,
 }
 
 impl DownloadContext {
-    pub fn record_fault(&self, fault: Fault) {
+    pub fn record_fault(&self, fault: FetchError) {
         tracing::debug!("torrent {}: {fault}", self.infohash);
         let mut last_fault = self.last_fault.lock();
         // The user can fix a refused private address, so later faults do not replace that one.
-        if !matches!(*last_fault, Some(Fault::Private(_))) {
+        if !matches!(*last_fault, Some(FetchError::PrivateAddress(_))) {
             *last_fault = Some(fault);
         }
     }
@@ -57,13 +57,15 @@ impl DownloadContext {
         let last_fault = self.last_fault.lock().clone();
         let cause = last_fault.as_ref().map(|fault| format!(" ({fault})")).unwrap_or_default();
         match last_fault {
-            None if has_no_source => Err(Fault::Refused(
+            None if has_no_source => Err(FetchError::Refused(
                 "it names no tracker, peer or web seed that can be used, and the DHT is not asked"
                     .into(),
             )),
-            Some(fault) if has_no_source && !fault.is_passing() => Err(fault),
-            _ if has_no_source => Err(Fault::Unavailable(format!("no one sent {wanted}{cause}"))),
-            _ if quiet_since.elapsed() > idle => Err(Fault::Unavailable(format!(
+            Some(fault) if has_no_source && !fault.is_transient() => Err(fault),
+            _ if has_no_source => {
+                Err(FetchError::Unavailable(format!("no one sent {wanted}{cause}")))
+            }
+            _ if quiet_since.elapsed() > idle => Err(FetchError::Unavailable(format!(
                 "no one sent {wanted} for {}{cause}",
                 humantime::format_duration(idle)
             ))),

@@ -33,12 +33,12 @@ use tokio::{
 use super::{
     message::PeerMessage,
     peer::{MessageStream, exchange_handshakes},
-    piece_tracker::{Board, PieceStatus},
+    piece_tracker::{PieceStatus, PieceTracker},
 };
 use crate::{
     bencode::BencodeValue,
     content::InfoHash,
-    fetch::Fault,
+    fetch::FetchError,
     swarm::{new_peer_id, wire::Handshake},
 };
 
@@ -83,7 +83,7 @@ impl LibrqbitHandle {
 }
 
 /// Returns a handle to librqbit, and the future that runs librqbit once the handle is first used.
-pub fn prepare(piece_tracker: Arc<Board>) -> (LibrqbitHandle, impl Future<Output = ()>) {
+pub fn prepare(piece_tracker: Arc<PieceTracker>) -> (LibrqbitHandle, impl Future<Output = ()>) {
     let wanted = Arc::new(Notify::new());
     let (endpoint_sender, endpoint) = watch::channel(None);
     let engine = LibrqbitHandle { wanted: Arc::clone(&wanted), endpoint };
@@ -91,12 +91,12 @@ pub fn prepare(piece_tracker: Arc<Board>) -> (LibrqbitHandle, impl Future<Output
         wanted.notified().await;
         let Err(error) = run(&piece_tracker, &endpoint_sender).await;
         piece_tracker
-            .fail(Fault::Unavailable(format!("cannot trade pieces with peers: {error:#}")));
+            .fail(FetchError::Unavailable(format!("cannot trade pieces with peers: {error:#}")));
     })
 }
 
 async fn run(
-    piece_tracker: &Arc<Board>,
+    piece_tracker: &Arc<PieceTracker>,
     endpoint_sender: &watch::Sender<Option<LibrqbitEndpoint>>,
 ) -> Result<std::convert::Infallible> {
     let listen =
@@ -150,7 +150,7 @@ async fn run(
 
 /// Builds the stand-in torrent. Returns its .torrent file, the indexes of its wanted files, and
 /// each file's byte offset in the torrent.
-fn stand_in(piece_tracker: &Board) -> (Vec<u8>, Vec<usize>, Vec<u64>) {
+fn stand_in(piece_tracker: &PieceTracker) -> (Vec<u8>, Vec<usize>, Vec<u64>) {
     let info = &piece_tracker.info;
     let statuses = piece_tracker.state.lock().statuses.clone();
     let stripes = statuses.chunks(statuses.len().div_ceil(STRIPES));
@@ -185,7 +185,7 @@ fn stand_in(piece_tracker: &Board) -> (Vec<u8>, Vec<usize>, Vec<u64>) {
 /// them. librqbit learns of pieces only from peers, so this function connects as a peer. It sends
 /// blocks of zeros: writes to stored pieces are ignored, and librqbit verifies the real bytes in
 /// storage.
-async fn hand_over(piece_tracker: &Board, endpoint: LibrqbitEndpoint) -> Result<()> {
+async fn hand_over(piece_tracker: &PieceTracker, endpoint: LibrqbitEndpoint) -> Result<()> {
     let is_due = |status: &PieceStatus| status.is_stored && !status.is_in_engine;
     let due: Vec<bool> = piece_tracker.state.lock().statuses.iter().map(is_due).collect();
     if !due.contains(&true) {
@@ -225,7 +225,7 @@ async fn hand_over(piece_tracker: &Board, endpoint: LibrqbitEndpoint) -> Result<
 /// librqbit's storage interface, implemented on top of the download's `PieceTracker`.
 #[derive(Clone)]
 struct LibrqbitStorage {
-    piece_tracker: Arc<Board>,
+    piece_tracker: Arc<PieceTracker>,
     starts: Arc<[u64]>,
     /// Every read fails until this is set, so that librqbit's initial hash check finds nothing and
     /// ends at once.
@@ -251,8 +251,10 @@ impl TorrentStorage for LibrqbitStorage {
     }
 
     fn pwrite_all(&self, file: usize, offset: u64, bytes: &[u8]) -> Result<()> {
-        let written =
-            self.piece_tracker.write(self.starts[file] + offset, bytes, false).map_err(Fault::from);
+        let written = self
+            .piece_tracker
+            .write(self.starts[file] + offset, bytes, false)
+            .map_err(FetchError::from);
         Ok(written.inspect_err(|fault| self.piece_tracker.fail(fault.clone()))?)
     }
 

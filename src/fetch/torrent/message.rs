@@ -98,7 +98,7 @@ pub fn set_bits(bits: &[u8]) -> impl Iterator<Item = usize> {
 
 #[cfg(test)]
 proptest::proptest! {
-    #![proptest_config(crate::properties::config())]
+    #![proptest_config(crate::proptest_config::config())]
 
     #[test]
     fn our_messages_read_back(piece: u32, offset: u32, length in 0..99u32, pieces: Vec<bool>) {

@@ -16,8 +16,8 @@ use super::{
 };
 use crate::{
     bencode::{BencodeValue, RawBencode},
-    content::{InfoHash, in_memory},
-    fetch::{Fault, Result, http::host},
+    content::{InfoHash, to_usize},
+    fetch::{FetchError, Result, http::host},
     swarm::extension::{self, METADATA_BLOCK, PeerExtensions},
     torrent::{MAX_METAINFO, Metainfo},
 };
@@ -54,7 +54,7 @@ pub fn request_from_all_sources(
 async fn from_url(context: &DownloadContext, url: &Url) -> Result<Metainfo> {
     let found =
         context.fetcher.download(url, context.fetcher.get(url).await?)?.into_metainfo().await?;
-    let another = || Fault::Refused(format!("{} sent another torrent", host(url)));
+    let another = || FetchError::Refused(format!("{} sent another torrent", host(url)));
     if found.info.infohash == context.infohash { Ok(found) } else { Err(another()) }
 }
 
@@ -63,9 +63,9 @@ async fn from_peers(context: &DownloadContext) -> Result<Metainfo> {
         let mut lease = context.peer_list.next().await;
         lease.outcome = Some(match context.dial(&lease.address).await {
             Ok(peer) => match from_peer(peer, context.infohash).await {
-                Ok(info) => return Metainfo::of_info(&info).map_err(Fault::Refused),
+                Ok(info) => return Metainfo::of_info(&info).map_err(FetchError::Refused),
                 Err(cause) => {
-                    context.record_fault(Fault::Unavailable(format!("a peer: {cause}")));
+                    context.record_fault(FetchError::Unavailable(format!("a peer: {cause}")));
                     ConnectionOutcome::Failed
                 }
             },
@@ -83,7 +83,7 @@ async fn from_peer(mut peer: PeerConnection, infohash: InfoHash) -> anyhow::Resu
         .update(&receive_extended(&mut peer, extension::HANDSHAKE).await?)
         .map_err(|it| anyhow!(it))?;
     let (id, size) = theirs.metadata.zip(theirs.metadata_size).context("it has no metadata")?;
-    ensure!(size <= in_memory(MAX_METAINFO.0), "its metadata is over {MAX_METAINFO}");
+    ensure!(size <= to_usize(MAX_METAINFO.0), "its metadata is over {MAX_METAINFO}");
     let mut info = Vec::new();
     for piece in 0..size.div_ceil(METADATA_BLOCK) as u64 {
         let request = BencodeValue::dict([("msg_type", 0_u32.into()), ("piece", piece.into())]);

@@ -35,17 +35,17 @@ use tokio::{
 };
 use tokio_util::sync::CancellationToken;
 
-pub use self::piece_tracker::{Board, Progress};
+pub use self::piece_tracker::{PieceTracker, TorrentProgress};
 use self::{
     context::{DownloadContext, POLL_INTERVAL},
     peer_list::PeerList,
 };
-use super::{Fault, Fetcher, Result, pause_after};
+use super::{FetchError, Fetcher, Result, pause_after};
 use crate::{
-    config::Size,
-    content::{InfoHash, in_memory},
+    config::ByteCount,
+    content::{InfoHash, to_usize},
     swarm::new_peer_id,
-    torrent::{Leads, Metainfo},
+    torrent::{Metainfo, PeerSources},
 };
 
 const MAX_TRACKERS: usize = 50;
@@ -54,13 +54,13 @@ const STOP_ANNOUNCE_TIMEOUT: Duration = Duration::from_secs(2);
 const SMALL_FILE_TIMEOUT: Duration = Duration::from_secs(30);
 
 /// A function that asks the DHT for a torrent's peers.
-pub type LookUp = Arc<dyn Fn(InfoHash) -> BoxFuture<'static, Vec<SocketAddr>> + Send + Sync>;
+pub type PeerLookup = Arc<dyn Fn(InfoHash) -> BoxFuture<'static, Vec<SocketAddr>> + Send + Sync>;
 
 /// One running torrent download, from finding peers to seeding. Dropping it closes every
 /// connection.
-pub struct Visit {
+pub struct TorrentDownload {
     context: Arc<DownloadContext>,
-    sources: Leads,
+    sources: PeerSources,
     listener: Option<TcpListener>,
     started: Instant,
     trackers: JoinSet<()>,
@@ -70,13 +70,13 @@ pub struct Visit {
 impl Fetcher {
     /// Starts looking for a torrent's peers. Pass no `look_up` for a torrent that is known to be
     /// private, because a DHT lookup reveals the infohash.
-    pub fn visit(
+    pub fn start_torrent_download(
         &self,
         infohash: InfoHash,
-        sources: Leads,
-        look_up: Option<LookUp>,
+        sources: PeerSources,
+        look_up: Option<PeerLookup>,
         listener: Option<TcpListener>,
-    ) -> Visit {
+    ) -> TorrentDownload {
         let context = Arc::new(DownloadContext {
             fetcher: self.clone(),
             infohash,
@@ -100,44 +100,49 @@ impl Fetcher {
         }
         let started = Instant::now();
         let trackers = JoinSet::new();
-        let mut download = Visit { context, sources, listener, started, trackers, tasks };
+        let mut download = TorrentDownload { context, sources, listener, started, trackers, tasks };
         download.announce_to(0);
         download
     }
 
     /// Downloads a single-file torrent into memory from the given peers. The file must be called
     /// `name`, and its size is checked against `limit` before any piece is fetched.
-    pub async fn small_file(
+    pub async fn fetch_small_torrent(
         &self,
         infohash: InfoHash,
         name: &str,
         peers: &[SocketAddr],
-        limit: Size,
+        limit: ByteCount,
     ) -> Result<Bytes> {
         if peers.is_empty() {
-            return Err(Fault::Unavailable("no peer has it".into()));
+            return Err(FetchError::Unavailable("no peer has it".into()));
         }
-        let mut download = self.visit(infohash, Leads::default(), None, None);
+        let mut download =
+            self.start_torrent_download(infohash, PeerSources::default(), None, None);
         download.context.peer_list.add_without_retries(peers);
         let fetching = async {
             let info = download.metainfo().await?.info;
             if info.is_folder || info.name.as_str() != name {
-                return Err(Fault::Refused(format!("its torrent is not the one file {name}")));
+                return Err(FetchError::Refused(format!("its torrent is not the one file {name}")));
             }
             if info.size() > limit.0 {
-                return Err(Fault::Refused(format!("it is over {limit}")));
+                return Err(FetchError::Refused(format!("it is over {limit}")));
             }
-            let bytes = Arc::new(Mutex::new(vec![0; in_memory(info.size())]));
-            download.start(Board::new(info.into(), None, bytes.clone()));
+            let bytes = Arc::new(Mutex::new(vec![0; to_usize(info.size())]));
+            download.start(PieceTracker::new(info.into(), None, bytes.clone()));
             download.finish(|_| {}).await?;
             Ok(std::mem::take(&mut *bytes.lock()).into())
         };
         let slow = format!("its peers did not send it within {SMALL_FILE_TIMEOUT:?}");
-        timeout(SMALL_FILE_TIMEOUT, fetching).await.map_err(|_| Fault::Unavailable(slow))?
+        timeout(SMALL_FILE_TIMEOUT, fetching).await.map_err(|_| FetchError::Unavailable(slow))?
     }
 }
 
-async fn keep_looking_up(context: Arc<DownloadContext>, look_up: LookUp, _live_source: Arc<()>) {
+async fn keep_looking_up(
+    context: Arc<DownloadContext>,
+    look_up: PeerLookup,
+    _live_source: Arc<()>,
+) {
     for round in 1.. {
         if context.is_private.load(Relaxed) {
             return;
@@ -147,7 +152,7 @@ async fn keep_looking_up(context: Arc<DownloadContext>, look_up: LookUp, _live_s
     }
 }
 
-impl Visit {
+impl TorrentDownload {
     /// Starts announcing to the trackers in the list, skipping those before index `first`.
     fn announce_to(&mut self, first: usize) {
         for url in self.sources.trackers.iter().take(MAX_TRACKERS).skip(first) {
@@ -166,7 +171,7 @@ impl Visit {
                     let found = found?;
                     self.context.is_private.store(found.info.is_private, Relaxed);
                     let known = self.sources.trackers.len();
-                    self.sources.extend(found.leads.clone());
+                    self.sources.extend(found.sources.clone());
                     self.announce_to(known);
                     return Ok(found);
                 }
@@ -175,7 +180,7 @@ impl Visit {
         }
     }
 
-    pub fn start(&mut self, piece_tracker: Arc<Board>) {
+    pub fn start(&mut self, piece_tracker: Arc<PieceTracker>) {
         let context = &self.context;
         context.is_private.store(piece_tracker.info.is_private, Relaxed);
         let _ = context.piece_tracker.set(Arc::clone(&piece_tracker));
@@ -192,7 +197,7 @@ impl Visit {
 
     /// Waits until every wanted piece is verified and written. Peers are still served afterwards,
     /// until the download is stopped or dropped.
-    pub async fn finish(&self, mut report: impl FnMut(Progress)) -> Result<Progress> {
+    pub async fn finish(&self, mut report: impl FnMut(TorrentProgress)) -> Result<TorrentProgress> {
         let piece_tracker =
             self.context.piece_tracker.get().expect("a download is started before it is finished");
         let mut work = (0, 0);
@@ -207,7 +212,7 @@ impl Visit {
                 quiet_since = Instant::now();
             }
             if self.started.elapsed() > self.context.fetcher.time_limit {
-                return Err(self.context.fetcher.out_of_time());
+                return Err(self.context.fetcher.time_limit_error());
             }
             match self.context.check(quiet_since, "the rest of it") {
                 // Check again before failing: the last source may have left right after delivering
@@ -220,7 +225,7 @@ impl Visit {
 
     /// Closes all connections and sends each tracker a `stopped` announce, waiting at most
     /// [`STOP_ANNOUNCE_TIMEOUT`] for the trackers.
-    pub async fn leave(mut self) {
+    pub async fn stop(mut self) {
         self.tasks.shutdown().await;
         self.context.stopping.cancel();
         let _ = timeout(STOP_ANNOUNCE_TIMEOUT, self.trackers.join_all()).await;

@@ -16,10 +16,10 @@ use super::{
 };
 use crate::{
     content::printable,
-    fetch::{Fault, dial},
+    fetch::{FetchError, dial},
     swarm::{
         PeerId,
-        wire::{Handshake, OPENING},
+        wire::{HANDSHAKE_PREFIX_LENGTH, Handshake},
     },
 };
 
@@ -47,7 +47,7 @@ pub async fn exchange_handshakes(
 ) -> anyhow::Result<(MessageStream, Handshake, PeerId)> {
     stream.set_nodelay(true)?;
     stream.write_all(&ours.encode(id)).await?;
-    let mut bytes = [0; OPENING];
+    let mut bytes = [0; HANDSHAKE_PREFIX_LENGTH];
     let mut their_id = PeerId::default();
     stream.read_exact(&mut bytes).await.context("it hung up")?;
     let theirs = Handshake::parse(&bytes).map_err(|violation| anyhow!(violation))?;
@@ -78,19 +78,20 @@ impl DownloadContext {
         &self,
         (host, port): &PeerAddress,
     ) -> Result<PeerConnection, ConnectionOutcome> {
-        let failed =
-            |cause: String| Fault::Unavailable(format!("the peer at {}: {cause}", printable(host)));
+        let failed = |cause: String| {
+            FetchError::Unavailable(format!("the peer at {}: {cause}", printable(host)))
+        };
         let dialling = async {
             let fetcher = &self.fetcher;
             let dialling = dial::tcp(host, *port, fetcher.proxy.as_ref(), fetcher.guard);
             let stream = match timeout(HANDSHAKE_TIMEOUT, dialling).await {
-                Ok(Err(Fault::Unavailable(cause))) => Err(failed(cause)),
+                Ok(Err(FetchError::Unavailable(cause))) => Err(failed(cause)),
                 dialled => dialled.map_err(|_| failed("no answer".into()))?,
             };
             self.handshake_with(stream?).await.map_err(|error| failed(error.to_string()))
         };
         dialling.await.map_err(|fault| {
-            let outcome = if fault.is_passing() {
+            let outcome = if fault.is_transient() {
                 ConnectionOutcome::Failed
             } else {
                 ConnectionOutcome::Done

@@ -12,9 +12,9 @@ use tokio::{
 };
 
 use crate::{
-    content::{PIECE_SIZE, in_memory},
-    fetch::{Backing, Fault, Result, backing::blocking},
-    torrent::{Info, Stretch},
+    content::{PIECE_SIZE, to_usize},
+    fetch::{DownloadStorage, FetchError, Result, storage::run_blocking},
+    torrent::{InfoDict, TorrentSegment},
 };
 
 /// Once a peer offers a piece, web seeds are not asked for that piece for this long. librqbit may
@@ -27,7 +27,7 @@ const WEB_SEED_SILENCE_TIMEOUT: Duration = Duration::from_secs(10);
 /// The counters of one torrent download. `total`, `left`, `from_web`, `from_peers` and `uploaded`
 /// are in bytes.
 #[derive(Clone, Copy, Debug, Default)]
-pub struct Progress {
+pub struct TorrentProgress {
     /// The combined size of the wanted pieces.
     pub total: u64,
     pub left: u64,
@@ -40,7 +40,7 @@ pub struct Progress {
     pub(super) in_engine: usize,
 }
 
-impl Progress {
+impl TorrentProgress {
     pub fn received(&self) -> u64 {
         self.from_web + self.from_peers
     }
@@ -63,17 +63,17 @@ pub(super) struct PieceStatus {
 /// The mutable part of a [`PieceTracker`], behind its lock.
 pub(super) struct PieceTrackerState {
     pub statuses: Vec<PieceStatus>,
-    pub progress: Progress,
-    pub failure: Option<Fault>,
+    pub progress: TorrentProgress,
+    pub failure: Option<FetchError>,
     /// When a web seed was last seen to be working. A failed web-seed request resets this to None.
     pub web_seed_active_at: Option<Instant>,
 }
 
 /// Records which pieces of a download are stored, writes incoming pieces, and picks the pieces to
 /// fetch from web seeds.
-pub struct Board {
-    pub info: Arc<Info>,
-    backing: Arc<dyn Backing>,
+pub struct PieceTracker {
+    pub info: Arc<InfoDict>,
+    backing: Arc<dyn DownloadStorage>,
     pub(super) state: Mutex<PieceTrackerState>,
     /// Held from the check that a piece is still missing until the write ends, so that no write
     /// lands on a piece that has just been verified.
@@ -84,21 +84,25 @@ pub struct Board {
     pub(super) claims: watch::Sender<Vec<Range<usize>>>,
 }
 
-impl Board {
+impl PieceTracker {
     /// `only` selects the files to download, as indexes into `info.files`; None selects all.
     /// `backing` stores each byte at its offset in the whole torrent, whichever files are selected.
-    pub fn new(info: Arc<Info>, only: Option<&[usize]>, backing: Arc<dyn Backing>) -> Arc<Self> {
+    pub fn new(
+        info: Arc<InfoDict>,
+        only: Option<&[usize]>,
+        backing: Arc<dyn DownloadStorage>,
+    ) -> Arc<Self> {
         let pieces = info.pieces();
         let mut statuses = vec![
             PieceStatus { is_wanted: only.is_none(), ..PieceStatus::default() };
             pieces.count()
         ];
-        for bytes in only.into_iter().flatten().map(|&file| info.extents.of(file)) {
+        for bytes in only.into_iter().flatten().map(|&file| info.extents.file_range(file)) {
             statuses[pieces.covering(&bytes)].iter_mut().for_each(|status| status.is_wanted = true);
         }
         let wanted = (0..statuses.len()).filter(|&index| statuses[index].is_wanted);
         let total = wanted.map(|index| pieces.len_of(index) as u64).sum();
-        let progress = Progress { total, left: total, ..Progress::default() };
+        let progress = TorrentProgress { total, left: total, ..TorrentProgress::default() };
         let state = Mutex::new(PieceTrackerState {
             statuses,
             progress,
@@ -117,12 +121,12 @@ impl Board {
 
     /// Hashes the wanted pieces that an earlier attempt left in `backing`, and marks the valid ones
     /// as stored. `checked` is called with the size of every piece examined, valid or not.
-    pub async fn recover(self: &Arc<Self>, mut checked: impl FnMut(u64)) -> Result<()> {
+    pub async fn recheck_existing(self: &Arc<Self>, mut checked: impl FnMut(u64)) -> Result<()> {
         let pieces = self.info.pieces();
         for index in
             (0..pieces.count()).filter(|&index| self.state.lock().statuses[index].is_wanted)
         {
-            let checking = blocking(self, move |piece_tracker| {
+            let checking = run_blocking(self, move |piece_tracker| {
                 let mut bytes = vec![0; pieces.len_of(index)];
                 let is_read = piece_tracker.read(pieces.span(index).start, &mut bytes).is_ok();
                 Ok(is_read && piece_tracker.info.verify_piece(index, &bytes))
@@ -135,12 +139,12 @@ impl Board {
         Ok(())
     }
 
-    pub fn progress(&self) -> Result<Progress> {
+    pub fn progress(&self) -> Result<TorrentProgress> {
         let state = self.state.lock();
         state.failure.clone().map_or(Ok(state.progress), Err)
     }
 
-    pub(super) fn update_progress(&self, change: impl FnOnce(&mut Progress)) {
+    pub(super) fn update_progress(&self, change: impl FnOnce(&mut TorrentProgress)) {
         change(&mut self.state.lock().progress);
     }
 
@@ -161,7 +165,7 @@ impl Board {
         state.progress.from_web += length as u64;
     }
 
-    pub(super) fn fail(&self, fault: Fault) {
+    pub(super) fn fail(&self, fault: FetchError) {
         self.state.lock().failure.get_or_insert(fault);
     }
 
@@ -176,10 +180,11 @@ impl Board {
     /// each part's offset in the torrent and its position in a buffer that holds the whole range.
     fn file_parts(&self, offset: u64, length: usize) -> impl Iterator<Item = (u64, Range<usize>)> {
         let mut at = 0;
-        self.info.extents.cut(offset..offset + length as u64).filter_map(move |segment| {
+        self.info.extents.segments(offset..offset + length as u64).filter_map(move |segment| {
             let start = at;
-            at += in_memory(segment.length());
-            matches!(segment, Stretch::File(..)).then_some((offset + start as u64, start..at))
+            at += to_usize(segment.length());
+            matches!(segment, TorrentSegment::File(..))
+                .then_some((offset + start as u64, start..at))
         })
     }
 
@@ -193,7 +198,7 @@ impl Board {
     /// Writes bytes that lie within one piece, unless that piece is already stored. Blocks the
     /// thread on I/O.
     pub(super) fn write(&self, offset: u64, bytes: &[u8], is_verified: bool) -> io::Result<()> {
-        let index = in_memory(offset / self.info.piece_length);
+        let index = to_usize(offset / self.info.piece_length);
         let _write_guard = self.write_lock.lock();
         if bytes.is_empty() || self.state.lock().statuses[index].is_stored {
             return Ok(());
@@ -210,7 +215,7 @@ impl Board {
     /// Verifies and writes consecutive whole pieces, starting at piece `first`. Stops and returns
     /// false at the first piece whose hash is wrong. Blocks the thread on I/O.
     pub(super) fn write_verified(&self, first: usize, bytes: &[u8]) -> io::Result<bool> {
-        for (index, piece) in (first..).zip(bytes.chunks(in_memory(self.info.piece_length))) {
+        for (index, piece) in (first..).zip(bytes.chunks(to_usize(self.info.piece_length))) {
             if !self.info.verify_piece(index, piece) {
                 return Ok(false);
             }
@@ -256,7 +261,7 @@ impl Board {
 
     /// The largest number of consecutive pieces that one claim may cover.
     fn max_claim_length(&self) -> usize {
-        in_memory(PIECE_SIZE / self.info.piece_length).max(1)
+        to_usize(PIECE_SIZE / self.info.piece_length).max(1)
     }
 
     pub(super) fn record_block(&self, piece: usize, length: u32) {

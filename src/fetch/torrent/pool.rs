@@ -11,11 +11,11 @@ use tokio::{
 
 use super::{
     context::DownloadContext, engine::LibrqbitHandle, peer::HANDSHAKE_TIMEOUT,
-    peer_list::ConnectionOutcome, piece_tracker::Board, relay,
+    peer_list::ConnectionOutcome, piece_tracker::PieceTracker, relay,
 };
 use crate::swarm::{
     SEEDER_ID_PREFIX,
-    wire::{Handshake, OPENING},
+    wire::{HANDSHAKE_PREFIX_LENGTH, Handshake},
 };
 
 /// The most outgoing peer connections of one download. The same limit applies separately to
@@ -25,7 +25,7 @@ const MAX_PEERS: usize = 40;
 /// Peeks at an incoming connection's handshake and returns whether it names our torrent. Our own
 /// handshake reveals the infohash, so we send it only to peers that already know the infohash.
 async fn names_torrent(stream: &TcpStream, context: &DownloadContext) -> bool {
-    let mut bytes = [0; OPENING];
+    let mut bytes = [0; HANDSHAKE_PREFIX_LENGTH];
     loop {
         let Ok(length @ 1..) = stream.peek(&mut bytes).await else { return false };
         match Handshake::parse(&bytes[..length]) {
@@ -38,7 +38,7 @@ async fn names_torrent(stream: &TcpStream, context: &DownloadContext) -> bool {
 /// Dials known peers, accepts incoming peers on `listener`, and relays each connection to librqbit.
 pub async fn keep_connected(
     context: Arc<DownloadContext>,
-    piece_tracker: Arc<Board>,
+    piece_tracker: Arc<PieceTracker>,
     engine: LibrqbitHandle,
     listener: Option<TcpListener>,
 ) {
@@ -76,7 +76,7 @@ pub async fn keep_connected(
 
 async fn keep_dialling(
     context: Arc<DownloadContext>,
-    piece_tracker: Arc<Board>,
+    piece_tracker: Arc<PieceTracker>,
     engine: LibrqbitHandle,
 ) {
     loop {

@@ -18,12 +18,12 @@ use super::{
     message::{PeerMessage, REQUEST_QUEUE_LENGTH, piece_ranges, set_bits},
     peer::PeerConnection,
     peer_list::ConnectionOutcome,
-    piece_tracker::Board,
+    piece_tracker::PieceTracker,
     tracker::read_compact_peers,
 };
 use crate::{
     bencode::RawBencode,
-    fetch::Fault,
+    fetch::FetchError,
     swarm::{
         extension::{self, PeerExtensions},
         wire::BlockRange,
@@ -39,7 +39,7 @@ const MAX_UNANSWERED: usize = 4000;
 /// Inspects the messages that pass between one peer and librqbit.
 struct PeerRelay<'a> {
     context: &'a DownloadContext,
-    piece_tracker: &'a Board,
+    piece_tracker: &'a PieceTracker,
     /// When we and this peer fetch the same piece from a web seed, whether the peer continues and
     /// we stop. The lower peer id wins.
     peer_has_priority: bool,
@@ -60,7 +60,7 @@ struct RelayConnectionState {
 }
 
 /// Decrements the download's count of connected peers when dropped.
-struct PeerCountGuard<'a>(&'a Board);
+struct PeerCountGuard<'a>(&'a PieceTracker);
 
 impl Drop for PeerCountGuard<'_> {
     fn drop(&mut self) {
@@ -71,7 +71,7 @@ impl Drop for PeerCountGuard<'_> {
 /// Relays one peer connection to librqbit until either side closes it or the peer goes idle.
 pub async fn relay_peer(
     context: &DownloadContext,
-    piece_tracker: &Board,
+    piece_tracker: &PieceTracker,
     mut engine: LibrqbitHandle,
     peer: PeerConnection,
 ) -> ConnectionOutcome {
@@ -106,7 +106,7 @@ pub async fn relay_peer(
         loop {
             let frame = from_peer.next().await.context("it hung up")??;
             if relay.handle_incoming(&PeerMessage::of(&frame))? {
-                context.fetcher.pace(frame.len()).await;
+                context.fetcher.throttle(frame.len()).await;
                 // Ignore a send error: if librqbit has disconnected, the `outward` loop reports
                 // that.
                 let _ = to_engine.send(frame.freeze()).await;
@@ -170,7 +170,7 @@ pub async fn relay_peer(
         }
         Err(cause) => (ConnectionOutcome::Failed, cause.to_string()),
     };
-    context.record_fault(Fault::Unavailable(format!("a peer: {cause}")));
+    context.record_fault(FetchError::Unavailable(format!("a peer: {cause}")));
     outcome
 }
 

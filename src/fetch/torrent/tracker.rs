@@ -14,16 +14,16 @@ use tokio::{
 };
 use url::Url;
 
-use super::{context::DownloadContext, piece_tracker::Progress};
+use super::{context::DownloadContext, piece_tracker::TorrentProgress};
 use crate::{
     bencode::RawBencode,
-    config::Size,
+    config::ByteCount,
     content::printable,
-    fetch::{Fault, Result, http::host, pause_after},
+    fetch::{FetchError, Result, http::host, pause_after},
     torrent::escape,
 };
 
-const MAX_REPLY: Size = Size(1_000_000);
+const MAX_REPLY: ByteCount = ByteCount(1_000_000);
 const PEERS_WANTED: u32 = 100;
 const UDP_REPLY_TIMEOUT: Duration = Duration::from_secs(5);
 /// The lower and upper bounds on the announce interval that a tracker may ask for. While we need
@@ -87,7 +87,7 @@ pub async fn keep_announcing(context: Arc<DownloadContext>, url: Url, live_sourc
             };
             match context.announce(&url, event).await {
                 Ok(AnnounceReply { refusal: Some(reason), .. }) => {
-                    context.record_fault(Fault::Unavailable(format!(
+                    context.record_fault(FetchError::Unavailable(format!(
                         "the tracker at {}: {reason}",
                         host(&url)
                     )));
@@ -104,7 +104,7 @@ pub async fn keep_announcing(context: Arc<DownloadContext>, url: Url, live_sourc
                         .wait_to_announce([reply.min_interval, reply.interval], is_complete)
                         .await;
                 }
-                Err(fault) if fault.is_passing() => {
+                Err(fault) if fault.is_transient() => {
                     context.record_fault(fault);
                     failures += 1;
                     sleep(pause_after(failures + 1, MAX_RETRY_DELAY)).await;
@@ -125,10 +125,10 @@ pub async fn keep_announcing(context: Arc<DownloadContext>, url: Url, live_sourc
 impl DownloadContext {
     /// The counters to report to trackers. Until the torrent's size is known, `left` is 1, so that
     /// trackers do not take us for a seed.
-    fn progress(&self) -> Progress {
+    fn progress(&self) -> TorrentProgress {
         let known =
             self.piece_tracker.get().map(|piece_tracker| piece_tracker.state.lock().progress);
-        known.unwrap_or(Progress { left: 1, ..Progress::default() })
+        known.unwrap_or(TorrentProgress { left: 1, ..TorrentProgress::default() })
     }
 
     async fn wait_to_announce(&self, seconds: [u64; 2], was_complete: bool) {
@@ -137,7 +137,7 @@ impl DownloadContext {
         let since = Instant::now();
         loop {
             sleep(Duration::from_millis(250)).await;
-            let Progress { left, peers, .. } = self.progress();
+            let TorrentProgress { left, peers, .. } = self.progress();
             let pause = if left > 0 && peers == 0 { soonest } else { usual };
             if since.elapsed() >= pause || (left == 0 && !was_complete) {
                 return;
@@ -147,7 +147,7 @@ impl DownloadContext {
 
     async fn announce(&self, url: &Url, event: OutgoingAnnounceEvent) -> Result<AnnounceReply> {
         let failed = |cause: AnnounceError| {
-            Fault::Unavailable(format!("the tracker at {}: {cause}", host(url)))
+            FetchError::Unavailable(format!("the tracker at {}: {cause}", host(url)))
         };
         // Trackers refuse port 0, so report port 1 when we accept no connections, as libtorrent
         // does.
@@ -158,7 +158,9 @@ impl DownloadContext {
             return read_http(&self.fetcher.read_whole(response, MAX_REPLY).await?).map_err(failed);
         }
         if self.fetcher.proxy.is_some() {
-            return Err(Fault::Refused("a UDP tracker cannot be reached through the proxy".into()));
+            return Err(FetchError::Refused(
+                "a UDP tracker cannot be reached through the proxy".into(),
+            ));
         }
         let address = self.fetcher.guard.resolve(&host(url), url.port().unwrap_or(80)).await?[0];
         let mut request = [&self.infohash.as_bytes()[..], &self.peer_id].concat();
@@ -182,7 +184,7 @@ impl DownloadContext {
         url: &Url,
         event: OutgoingAnnounceEvent,
         port: u16,
-        progress: Progress,
+        progress: TorrentProgress,
     ) -> Url {
         let own = url.query().map(|query| format!("{query}&")).unwrap_or_default();
         let event = ["", "&event=completed", "&event=started", "&event=stopped"][event as usize];
@@ -303,7 +305,7 @@ mod tests {
     use super::*;
 
     proptest! {
-        #![proptest_config(crate::properties::config())]
+        #![proptest_config(crate::proptest_config::config())]
 
         #[test]
         fn a_peer_reads_the_same_in_every_form_of_reply(ip: [u8; 4], port: u16, interval: u32) {

@@ -11,12 +11,12 @@ use url::Url;
 
 use super::{
     context::{DownloadContext, POLL_INTERVAL},
-    piece_tracker::Board,
+    piece_tracker::PieceTracker,
 };
 use crate::{
-    content::in_memory,
-    fetch::{Fault, Fetcher, Result, backing::blocking, http::host, pause_after},
-    torrent::{Info, Stretch, escape},
+    content::to_usize,
+    fetch::{FetchError, Fetcher, Result, http::host, pause_after, storage::run_blocking},
+    torrent::{InfoDict, TorrentSegment, escape},
 };
 
 /// The most concurrent web-seed requests while no peer is connected. With peers connected only one
@@ -42,7 +42,7 @@ struct WebSeed {
 /// The state shared by the tasks that fetch one download's pieces from web seeds.
 struct WebSeedDownloader {
     context: Arc<DownloadContext>,
-    piece_tracker: Arc<Board>,
+    piece_tracker: Arc<PieceTracker>,
     /// Has a quarter of the download's idle timeout, so that one silent web seed times out well
     /// before the whole download does.
     fetcher: Fetcher,
@@ -54,7 +54,7 @@ struct WebSeedDownloader {
 
 pub fn start(
     context: &Arc<DownloadContext>,
-    piece_tracker: &Arc<Board>,
+    piece_tracker: &Arc<PieceTracker>,
     urls: &[Url],
     tasks: &mut JoinSet<()>,
 ) {
@@ -71,7 +71,7 @@ pub fn start(
         _live_source: Arc::clone(&context.live_source),
     });
     for worker in
-        0..in_memory((MAX_BUFFERED / piece_tracker.info.piece_length).clamp(1, MAX_WORKERS))
+        0..to_usize((MAX_BUFFERED / piece_tracker.info.piece_length).clamp(1, MAX_WORKERS))
     {
         tasks.spawn(Arc::clone(&downloader).run(worker));
     }
@@ -79,7 +79,7 @@ pub fn start(
 
 /// The URL of one file on a web seed. The torrent's name and the file's path are appended for a
 /// multi-file torrent, and for a single-file torrent if the web seed's URL ends with a slash.
-fn url_of(seed: &Url, info: &Info, file: usize) -> Url {
+fn url_of(seed: &Url, info: &InfoDict, file: usize) -> Url {
     let mut url = seed.clone();
     if info.is_folder || seed.path().ends_with('/') {
         let parts = info.files[file].web_path.split(|&byte| byte == b'/');
@@ -145,16 +145,14 @@ impl WebSeedDownloader {
         };
         let mut seed = seeds.remove(index);
         seed.failures += 1;
-        if fault.is_passing() && (seed.has_worked || seed.failures < MAX_FAILURES) {
+        if fault.is_transient() && (seed.has_worked || seed.failures < MAX_FAILURES) {
             seeds.push(seed);
         }
         match fault {
-            Fault::Disk(_) => self.piece_tracker.fail(fault),
-            Fault::Status(host, status, reason) => self.context.record_fault(Fault::Status(
-                format!("the web seed at {host}"),
-                status,
-                reason,
-            )),
+            FetchError::Disk(_) => self.piece_tracker.fail(fault),
+            FetchError::Status(host, status, reason) => self.context.record_fault(
+                FetchError::Status(format!("the web seed at {host}"), status, reason),
+            ),
             _ => self.context.record_fault(fault),
         }
         let next = seeds.first().filter(|next| next.failures > 0)?;
@@ -166,14 +164,14 @@ impl WebSeedDownloader {
     async fn fetch(&self, seed: &Url, pieces: Range<usize>) -> Result<Option<()>> {
         let info = &self.piece_tracker.info;
         let span = info.pieces().span(pieces.start).start..info.pieces().span(pieces.end - 1).end;
-        let mut bytes = Vec::with_capacity(in_memory(span.end - span.start));
-        for segment in info.extents.cut(span) {
-            let end = bytes.len() + in_memory(segment.length());
-            if let Stretch::File(file, part) = segment {
+        let mut bytes = Vec::with_capacity(to_usize(span.end - span.start));
+        for segment in info.extents.segments(span) {
+            let end = bytes.len() + to_usize(segment.length());
+            if let TorrentSegment::File(file, part) = segment {
                 let url = url_of(seed, info, file);
                 let mut body = self.fetcher.range(&url, part.start, part.end).await?;
                 while bytes.len() < end
-                    && let Some(more) = body.next_of_reply().await?
+                    && let Some(more) = body.next_without_resuming().await?
                 {
                     self.piece_tracker.record_web_seed_bytes(more.len());
                     bytes.extend_from_slice(&more);
@@ -184,12 +182,12 @@ impl WebSeedDownloader {
             }
             bytes.resize(end, 0);
         }
-        let is_valid = blocking(&self.piece_tracker, move |piece_tracker| {
+        let is_valid = run_blocking(&self.piece_tracker, move |piece_tracker| {
             piece_tracker.write_verified(pieces.start, &bytes)
         })
         .await?;
         let wrong = || {
-            Fault::Refused(format!(
+            FetchError::Refused(format!(
                 "the web seed at {} has other bytes than the torrent",
                 host(seed)
             ))

@@ -25,19 +25,19 @@ use crate::{
         CollectionDescriptor, CollectionDetails, CollectionFile, CollectionPage, CollectionRequest,
         EditRequest, StoredPart,
     },
-    catalog::{Collection, Scope, Subject},
+    catalog::{AnnouncementSubject, Collection, ListScope},
     content::{ContentId, FileName, InfoHash},
     gate::{Caller, Readable},
     http::{
-        Gateway, State,
+        Gateway, GatewayState,
         auth::Requester,
-        body::{self, SMALL_BODY},
+        body::{self, MAX_SMALL_BODY_BYTES},
         descriptor::describe_collection,
         error::{ApiError, Result},
         extract::{self, Path},
         json_stream::{self, BATCH},
     },
-    library::{Added, Edit, NewCollection, Offer},
+    library::{ItemEdit, NewCollection, StoredItem, UploadRequest},
     store,
     torrent::Torrent,
 };
@@ -49,11 +49,11 @@ const SHORT_LIST_BYTES: u64 = 128_000;
 
 /// Responds with the `CollectionDetails` of a collection.
 async fn respond_with_details(
-    gateway: State,
+    gateway: GatewayState,
     collection: Collection,
     torrent: Readable<Torrent>,
 ) -> Result<Response> {
-    let subject = Subject::Collections(collection.torrent.infohash);
+    let subject = AnnouncementSubject::Collections(collection.torrent.infohash);
     let details = CollectionDetails {
         descriptor: describe_collection(&gateway.links, collection.clone()),
         announcements: discover::announcements(
@@ -74,7 +74,7 @@ pub fn respond_with_files<
     T: Serialize,
     F: Future<Output = store::Result<Vec<T>>> + Send + 'static,
 >(
-    gateway: State,
+    gateway: GatewayState,
     reply: &impl Serialize,
     collection: Collection,
     torrent: Readable<Torrent>,
@@ -120,24 +120,24 @@ async fn describe_files(
 /// Lists the public collections, newest first.
 #[utoipa::path(get, path = "/api/collections", params(PageQuery),
     responses((status = OK, body = CollectionPage)))]
-pub async fn search(gateway: State, request: Parts) -> Result<SortedJson<CollectionPage>> {
-    list(&gateway, &request, Caller::Anyone, Scope::Public).await
+pub async fn search(gateway: GatewayState, request: Parts) -> Result<SortedJson<CollectionPage>> {
+    list(&gateway, &request, Caller::Anyone, ListScope::Public).await
 }
 
 /// Lists your collections, newest first.
 #[utoipa::path(get, path = "/api/users/me/collections", security(("nostr" = [])),
     params(PageQuery),
     responses((status = OK, body = CollectionPage)))]
-pub async fn mine(gateway: State, request: Parts) -> Result<SortedJson<CollectionPage>> {
+pub async fn mine(gateway: GatewayState, request: Parts) -> Result<SortedJson<CollectionPage>> {
     let owner = Requester::of(&gateway, &request).await?.owner;
-    list(&gateway, &request, owner.into(), Scope::OwnedBy(owner)).await
+    list(&gateway, &request, owner.into(), ListScope::OwnedBy(owner)).await
 }
 
 async fn list(
     gateway: &Gateway,
     request: &Parts,
     caller: Caller,
-    scope: Scope,
+    scope: ListScope,
 ) -> Result<SortedJson<CollectionPage>> {
     let page = paging::page(request, scope)?;
     let rows = gateway.library.lists().collections(caller, &page).await?;
@@ -150,7 +150,7 @@ async fn list(
 #[utoipa::path(get, path = "/api/collections/{infohash}", security(("nostr" = []), ()),
     responses((status = OK, body = CollectionDetails)))]
 pub async fn details(
-    gateway: State,
+    gateway: GatewayState,
     Path(infohash): Path<InfoHash>,
     request: Parts,
 ) -> Result<Response> {
@@ -175,7 +175,7 @@ pub async fn acquire_list_permit<'a>(
     Ok(gateway.listing.acquire().await.ok())
 }
 
-fn created_or_ok<T>(added: &Added<T>) -> StatusCode {
+fn created_or_ok<T>(added: &StoredItem<T>) -> StatusCode {
     if added.is_new { StatusCode::CREATED } else { StatusCode::OK }
 }
 
@@ -193,18 +193,18 @@ struct PartQuery {
     params(PartQuery), request_body(content_type = "*/*"),
     responses((status = CREATED, body = StoredPart), (status = OK, description = "The content was already stored", body = StoredPart)))]
 pub async fn upload_part(
-    gateway: State,
+    gateway: GatewayState,
     Path(id): Path<ContentId>,
     request: Parts,
     body: Body,
 ) -> Result<(StatusCode, SortedJson<StoredPart>)> {
     let caller = Requester::of(&gateway, &request).await?;
     caller.check_payload(id)?;
-    let offer = Offer {
+    let offer = UploadRequest {
         size: extract::header(&request.headers, "Content-Length")?,
         label: extract::header(&request.headers, "Content-Type")?,
         name: extract::query::<PartQuery>(&request)?.name,
-        ..Offer::default()
+        ..UploadRequest::default()
     };
     let added = gateway
         .library
@@ -217,7 +217,7 @@ pub async fn upload_part(
 /// Lists the hashes of your parts that are in no collection yet.
 #[utoipa::path(get, path = "/api/collections/parts", security(("nostr" = [])),
     responses((status = OK, body = Vec<ContentId>)))]
-pub async fn parts(gateway: State, request: Parts) -> Result<Json<Vec<ContentId>>> {
+pub async fn parts(gateway: GatewayState, request: Parts) -> Result<Json<Vec<ContentId>>> {
     let owner = Requester::of(&gateway, &request).await?.owner;
     Ok(Json(gateway.library.collections().parts(owner).await?))
 }
@@ -226,7 +226,11 @@ pub async fn parts(gateway: State, request: Parts) -> Result<Json<Vec<ContentId>
 #[utoipa::path(delete, path = "/api/collections/parts", security(("nostr" = [])),
     request_body = Option<Vec<ContentId>>,
     responses((status = NO_CONTENT, description = "The parts are discarded")))]
-pub async fn discard_parts(gateway: State, request: Parts, body: Body) -> Result<StatusCode> {
+pub async fn discard_parts(
+    gateway: GatewayState,
+    request: Parts,
+    body: Body,
+) -> Result<StatusCode> {
     let caller = Requester::of(&gateway, &request).await?;
     let _list_permit = acquire_list_permit(&gateway, &caller, body.size_hint().upper()).await?;
     let named = if body.is_end_stream() {
@@ -242,14 +246,18 @@ pub async fn discard_parts(gateway: State, request: Parts, body: Body) -> Result
 #[utoipa::path(post, path = "/api/collections", security(("nostr" = []), ()),
     request_body = CollectionRequest,
     responses((status = CREATED, body = CollectionDetails), (status = OK, description = "The collection already existed", body = CollectionDetails)))]
-pub async fn create(gateway: State, request: Parts, body: Body) -> Result<(StatusCode, Response)> {
+pub async fn create(
+    gateway: GatewayState,
+    request: Parts,
+    body: Body,
+) -> Result<(StatusCode, Response)> {
     let caller = Requester::uploading(&gateway, &request).await?;
     gateway.library.policy().check_uploader(caller.owner)?;
     let _list_permit = acquire_list_permit(&gateway, &caller, body.size_hint().upper()).await?;
     // `NewCollection` has the same JSON as `CollectionRequest`, which documents this route.
     let new: NewCollection = caller.json(&gateway, body, MAX_LIST_BYTES).await?;
     let _torrent_permit = gateway.collecting.acquire().await;
-    let added = gateway.library.collections().collect(caller.owner, new).await?;
+    let added = gateway.library.collections().create(caller.owner, new).await?;
     let torrent = gateway.library.open(caller.owner.into(), added.item.torrent.infohash).await?;
     let torrent = torrent.ok_or(store::Error::Gone)?;
     Ok((created_or_ok(&added), respond_with_details(gateway.clone(), added.item, torrent).await?))
@@ -259,14 +267,15 @@ pub async fn create(gateway: State, request: Parts, body: Body) -> Result<(Statu
 #[utoipa::path(patch, path = "/api/collections/{infohash}", security(("nostr" = [])),
     request_body = EditRequest, responses((status = OK, body = CollectionDescriptor)))]
 pub async fn edit(
-    gateway: State,
+    gateway: GatewayState,
     Path(infohash): Path<InfoHash>,
     request: Parts,
     body: Body,
 ) -> Result<Json<CollectionDescriptor>> {
     let caller = Requester::of(&gateway, &request).await?;
-    let EditRequest { name, visibility } = caller.json(&gateway, body, SMALL_BODY).await?;
-    let edit = Edit { name, visibility };
+    let EditRequest { name, visibility } =
+        caller.json(&gateway, body, MAX_SMALL_BODY_BYTES).await?;
+    let edit = ItemEdit { name, visibility };
     let collection =
         gateway.library.collections().edit_collection(caller.owner, infohash, edit).await?;
     Ok(Json(describe_collection(&gateway.links, collection)))
@@ -276,7 +285,7 @@ pub async fn edit(
 #[utoipa::path(delete, path = "/api/collections/{infohash}", security(("nostr" = [])),
     params(RemoveQuery), responses((status = NO_CONTENT, description = "The collection is removed")))]
 pub async fn remove(
-    gateway: State,
+    gateway: GatewayState,
     Path(infohash): Path<InfoHash>,
     request: Parts,
 ) -> Result<StatusCode> {

@@ -9,16 +9,16 @@ use super::{
 use crate::{
     announce,
     api::{Announcement, DiscoveredPage},
-    catalog::{Scope, Subject},
+    catalog::{AnnouncementSubject, ListScope},
     content::{Owner, Visibility},
-    http::{Gateway, State, error::Result},
+    http::{Gateway, GatewayState, error::Result},
 };
 
 /// Lists the files and torrents that followed keys have announced, newest first.
 #[utoipa::path(get, path = "/api/discover", params(PageQuery),
     responses((status = OK, body = DiscoveredPage)))]
-pub async fn discover(gateway: State, request: Parts) -> Result<SortedJson<DiscoveredPage>> {
-    let page = paging::page(&request, Scope::All)?;
+pub async fn discover(gateway: GatewayState, request: Parts) -> Result<SortedJson<DiscoveredPage>> {
+    let page = paging::page(&request, ListScope::All)?;
     let rows = gateway.library.lists().discovered(&page).await?;
     let (items, next_cursor) =
         paging::split(&page, rows, |(json,)| serde_json::from_str(&json).ok());
@@ -28,7 +28,7 @@ pub async fn discover(gateway: State, request: Parts) -> Result<SortedJson<Disco
 /// The events in which the gateway has announced a file or a collection. An unlisted item has none.
 pub async fn announcements(
     gateway: &Gateway,
-    subject: Subject,
+    subject: AnnouncementSubject,
     owner: Owner,
     visibility: Visibility,
 ) -> Result<Vec<Announcement>> {

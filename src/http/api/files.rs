@@ -14,13 +14,13 @@ use super::{
 };
 use crate::{
     api::{EditRequest, FileDescriptor, FileDetails, FilePage},
-    catalog::{File, Scope, Subject},
+    catalog::{AnnouncementSubject, FileRecord, ListScope},
     content::{Content, ContentId, FileName, Owner, Visibility},
     gate::Caller,
     http::{
-        Gateway, State,
+        Gateway, GatewayState,
         auth::Requester,
-        body::SMALL_BODY,
+        body::MAX_SMALL_BODY_BYTES,
         descriptor::describe_file,
         error::{ApiError, Result},
         extract::{self, Path},
@@ -31,9 +31,9 @@ use crate::{
 async fn file_details(
     gateway: &Gateway,
     content: &Content,
-    file: File,
+    file: FileRecord,
 ) -> Result<Json<FileDetails>> {
-    let subject = Subject::Files(file.content);
+    let subject = AnnouncementSubject::Files(file.content);
     let announcements =
         discover::announcements(gateway, subject, file.owner, file.visibility).await?;
     Ok(Json(FileDetails {
@@ -47,23 +47,23 @@ async fn file_details(
 /// Lists the public files, newest first.
 #[utoipa::path(get, path = "/api/files", params(PageQuery),
     responses((status = OK, body = FilePage)))]
-pub async fn search(gateway: State, request: Parts) -> Result<SortedJson<FilePage>> {
-    list(&gateway, &request, Caller::Anyone, Scope::Public).await
+pub async fn search(gateway: GatewayState, request: Parts) -> Result<SortedJson<FilePage>> {
+    list(&gateway, &request, Caller::Anyone, ListScope::Public).await
 }
 
 /// Lists your files, newest first.
 #[utoipa::path(get, path = "/api/users/me/files", security(("nostr" = [])), params(PageQuery),
     responses((status = OK, body = FilePage)))]
-pub async fn mine(gateway: State, request: Parts) -> Result<SortedJson<FilePage>> {
+pub async fn mine(gateway: GatewayState, request: Parts) -> Result<SortedJson<FilePage>> {
     let owner = Requester::of(&gateway, &request).await?.owner;
-    list(&gateway, &request, owner.into(), Scope::OwnedBy(owner)).await
+    list(&gateway, &request, owner.into(), ListScope::OwnedBy(owner)).await
 }
 
 async fn list(
     gateway: &Gateway,
     request: &Parts,
     caller: Caller,
-    scope: Scope,
+    scope: ListScope,
 ) -> Result<SortedJson<FilePage>> {
     let page = paging::page(request, scope)?;
     let files = gateway.library.lists().files(caller, &page).await?;
@@ -76,7 +76,7 @@ async fn list(
 #[utoipa::path(get, path = "/api/files/{sha256}", security(("nostr" = []), ()),
     responses((status = OK, body = FileDetails)))]
 pub async fn details(
-    gateway: State,
+    gateway: GatewayState,
     Path(id): Path<ContentId>,
     request: Parts,
 ) -> Result<Json<FileDetails>> {
@@ -85,7 +85,7 @@ pub async fn details(
     let content =
         content.ok_or_else(|| ApiError::not_found("no file with this SHA-256 is stored here"))?;
     let media = content.media().await?;
-    let file = content.visible_file().await?.unwrap_or_else(|| File {
+    let file = content.visible_file().await?.unwrap_or_else(|| FileRecord {
         owner: Owner::anonymous(None, Visibility::Unlisted),
         content: id,
         size: content.size,
@@ -103,7 +103,7 @@ pub async fn details(
 #[utoipa::path(get, path = "/api/users/me/files/{sha256}", security(("nostr" = [])),
     responses((status = OK, body = FileDetails)))]
 pub async fn my_details(
-    gateway: State,
+    gateway: GatewayState,
     Path(id): Path<ContentId>,
     request: Parts,
 ) -> Result<Json<FileDetails>> {
@@ -118,17 +118,18 @@ pub async fn my_details(
 #[utoipa::path(patch, path = "/api/users/me/files/{sha256}", security(("nostr" = [])),
     request_body = EditRequest, responses((status = OK, body = FileDescriptor)))]
 pub async fn edit(
-    gateway: State,
+    gateway: GatewayState,
     Path(id): Path<ContentId>,
     request: Parts,
     body: Body,
 ) -> Result<Json<FileDescriptor>> {
     let caller = Requester::of(&gateway, &request).await?;
-    let EditRequest { name, visibility } = caller.json(&gateway, body, SMALL_BODY).await?;
+    let EditRequest { name, visibility } =
+        caller.json(&gateway, body, MAX_SMALL_BODY_BYTES).await?;
     let file = gateway
         .library
         .files()
-        .edit_file(caller.owner, id, library::Edit { name, visibility })
+        .edit_file(caller.owner, id, library::ItemEdit { name, visibility })
         .await?;
     Ok(Json(describe_file(&gateway.links, file)))
 }
@@ -137,7 +138,7 @@ pub async fn edit(
 #[utoipa::path(delete, path = "/api/users/me/files/{sha256}", security(("nostr" = [])),
     params(RemoveQuery), responses((status = NO_CONTENT, description = "The file is removed")))]
 pub async fn remove(
-    gateway: State,
+    gateway: GatewayState,
     Path(id): Path<ContentId>,
     request: Parts,
 ) -> Result<StatusCode> {

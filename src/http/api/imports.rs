@@ -22,11 +22,11 @@ use crate::{
         FileSelector, ImportContents, ImportDetails, ImportEdit, ImportList, ImportRequest,
         ImportSummary, ImportedFile, SelectableFile,
     },
-    catalog::{Collection, File, Import},
-    content::{ContentId, ImportId, Target, Visibility, in_memory},
+    catalog::{Collection, FileRecord, ImportRecord},
+    content::{ContentId, ImportId, TargetHash, Visibility, to_usize},
     gate::Readable,
     http::{
-        Gateway, State,
+        Gateway, GatewayState,
         auth::{self, Requester},
         body,
         descriptor::{describe_collection, describe_file},
@@ -34,7 +34,7 @@ use crate::{
         extract::{self, Path},
         json_stream::{self, BATCH},
     },
-    library::{NewImport, Pick},
+    library::NewImport,
     store,
     torrent::{MAX_FILES, MAX_METAINFO, Metainfo, Torrent, index_ranges},
 };
@@ -42,7 +42,7 @@ use crate::{
 /// The most imports of mirrors that one reply lists.
 const MAX_MIRROR_IMPORTS: usize = 1000;
 
-fn summarize(import: Import) -> ImportSummary {
+fn summarize(import: ImportRecord) -> ImportSummary {
     let status = import.status().to_owned();
     let job = import.job.filter(|_| status != "done");
     let (progress, error) = job.map_or((Some(100), None), |job| (job.progress, job.error));
@@ -60,14 +60,6 @@ fn summarize(import: Import) -> ImportSummary {
     }
 }
 
-fn to_picks(selectors: Vec<FileSelector>) -> Vec<Pick> {
-    let picks = selectors.into_iter().map(|selector| match selector {
-        FileSelector::Index(index) => Pick::Index(index),
-        FileSelector::Path(path) => Pick::Path(path),
-    });
-    picks.collect()
-}
-
 /// The query of a request that lists imports.
 #[derive(Deserialize, IntoParams)]
 #[into_params(parameter_in = Query)]
@@ -80,7 +72,7 @@ struct ImportListQuery {
 /// Lists your imports, newest first.
 #[utoipa::path(get, path = "/api/imports", security(("nostr" = [])), params(ImportListQuery),
     responses((status = OK, body = ImportList)))]
-pub async fn list(gateway: State, request: Parts) -> Result<SortedJson<ImportList>> {
+pub async fn list(gateway: GatewayState, request: Parts) -> Result<SortedJson<ImportList>> {
     let owner = Requester::of(&gateway, &request).await?.owner;
 
     let imports = if extract::query::<ImportListQuery>(&request)?.mirrors == Some(true) {
@@ -103,10 +95,10 @@ struct TorrentImportQuery {
     select: Option<String>,
 }
 
-fn parse_indexes(list: &str) -> Result<Vec<Pick>> {
+fn parse_indexes(list: &str) -> Result<Vec<FileSelector>> {
     let ranges = if list == "none" { Some(Vec::new()) } else { index_ranges(list) };
     let ranges = ranges.ok_or_else(|| ApiError::bad_request("select is like 0,2,6-8, or none"))?;
-    Ok(ranges.into_iter().flatten().take(2 * MAX_FILES + 1).map(Pick::Index).collect())
+    Ok(ranges.into_iter().flatten().take(2 * MAX_FILES + 1).map(FileSelector::Index).collect())
 }
 
 /// Starts an import. The body is either JSON that names a source, or a .torrent file.
@@ -114,13 +106,13 @@ fn parse_indexes(list: &str) -> Result<Vec<Pick>> {
     request_body(content((ImportRequest = "application/json"), ("application/x-bittorrent"))),
     responses((status = ACCEPTED, body = ImportSummary)))]
 pub async fn start(
-    gateway: State,
+    gateway: GatewayState,
     request: Parts,
     body: Body,
 ) -> Result<(StatusCode, Json<ImportSummary>)> {
     let caller = Requester::of(&gateway, &request).await?;
     let _list_permit = acquire_list_permit(&gateway, &caller, body.size_hint().upper()).await?;
-    let bytes = body::whole(&gateway, body, in_memory(MAX_METAINFO.0)).await?;
+    let bytes = body::whole(&gateway, body, to_usize(MAX_METAINFO.0)).await?;
     caller.check_payload(ContentId::of(&bytes))?;
     let label = extract::header::<String>(&request.headers, "Content-Type")?.unwrap_or_default();
     let (new, uploaded) = if bytes.starts_with(b"d") || label.ends_with("bittorrent") {
@@ -133,7 +125,7 @@ pub async fn start(
         (new, Some(Metainfo::parse(bytes.into()).map_err(ApiError::bad_request)?))
     } else {
         let ImportRequest { source, sha256, name, visibility, select } = body::json(&bytes)?;
-        (NewImport { source, sha256, name, visibility, select: select.map(to_picks) }, None)
+        (NewImport { source, sha256, name, visibility, select }, None)
     };
     let import = gateway.library.imports().start_import(caller.owner, new, uploaded).await?;
     Ok((StatusCode::ACCEPTED, Json(summarize(import))))
@@ -141,7 +133,11 @@ pub async fn start(
 
 /// Returns an import, with the files that it has stored and the collection that it has created, if any.
 #[utoipa::path(get, path = "/api/imports/{id}", security(("nostr" = [])), responses((status = OK, body = ImportDetails)))]
-pub async fn details(gateway: State, Path(id): Path<ImportId>, request: Parts) -> Result<Response> {
+pub async fn details(
+    gateway: GatewayState,
+    Path(id): Path<ImportId>,
+    request: Parts,
+) -> Result<Response> {
     let library = &gateway.library;
     let viewer = Requester::of(&gateway, &request).await?.owner;
     let import = library.imports().import(viewer, id).await?;
@@ -149,7 +145,7 @@ pub async fn details(gateway: State, Path(id): Path<ImportId>, request: Parts) -
     let result = import.result;
     let mut details =
         ImportDetails { summary: summarize(import), collection: None, files: Vec::new() };
-    if let Some(Target::Torrent(infohash)) = result
+    if let Some(TargetHash::Torrent(infohash)) = result
         && let Some(torrent) = library.open(owner.into(), infohash).await?
         && let Some(collection) = torrent.collection().await?.filter(|found| found.owner == owner)
     {
@@ -157,7 +153,7 @@ pub async fn details(gateway: State, Path(id): Path<ImportId>, request: Parts) -
         return Ok(respond_with_files(gateway, &details, collection, torrent, describe_files));
     }
     let file = match result {
-        Some(Target::Content(id)) => library.files().file(owner, id).await?,
+        Some(TargetHash::Content(id)) => library.files().file(owner, id).await?,
         _ => None,
     };
     let descriptor = file.map(|file| describe_file(&gateway.links, file));
@@ -177,7 +173,7 @@ async fn describe_files(
     let mut files = Vec::new();
     for (path, index) in paths.into_iter().zip(range) {
         let content = torrent.open_file(index).await?;
-        let file = File {
+        let file = FileRecord {
             owner: collection.owner,
             content: content.id,
             size: content.size,
@@ -200,13 +196,14 @@ async fn describe_files(
 #[utoipa::path(get, path = "/api/imports/{id}/contents", security(("nostr" = [])),
     responses((status = OK, body = ImportContents)))]
 pub async fn contents(
-    gateway: State,
+    gateway: GatewayState,
     Path(id): Path<ImportId>,
     request: Parts,
 ) -> Result<Response> {
     let library = &gateway.library;
     let viewer = Requester::of(&gateway, &request).await?.owner;
-    let known = library.imports().metainfo_of(&library.imports().import(viewer, id).await?).await?;
+    let known =
+        library.imports().stored_metainfo(&library.imports().import(viewer, id).await?).await?;
     let known = known.ok_or_else(|| {
         ApiError::not_found("this import has no list of files yet, or has made its own")
     })?;
@@ -226,7 +223,7 @@ pub async fn contents(
 #[utoipa::path(patch, path = "/api/imports/{id}", security(("nostr" = [])), request_body = ImportEdit,
     responses((status = OK, body = ImportSummary)))]
 pub async fn restart(
-    gateway: State,
+    gateway: GatewayState,
     Path(id): Path<ImportId>,
     request: Parts,
     body: Body,
@@ -234,9 +231,9 @@ pub async fn restart(
     let caller = Requester::of(&gateway, &request).await?;
     let _list_permit = acquire_list_permit(&gateway, &caller, body.size_hint().upper()).await?;
     let library = &gateway.library;
-    let import = match caller.json(&gateway, body, in_memory(MAX_METAINFO.0)).await? {
+    let import = match caller.json(&gateway, body, to_usize(MAX_METAINFO.0)).await? {
         ImportEdit { select, visibility: None } => {
-            library.imports().restart_import(caller.owner, id, select.map(to_picks)).await?
+            library.imports().restart_import(caller.owner, id, select).await?
         }
         ImportEdit { select: None, visibility: Some(Visibility::Unlisted) } => {
             library.imports().unlist_import(caller.owner, id).await?
@@ -254,7 +251,7 @@ pub async fn restart(
 #[utoipa::path(delete, path = "/api/imports/{id}", security(("nostr" = [])),
     params(CancelQuery), responses((status = NO_CONTENT, description = "The import is removed")))]
 pub async fn remove(
-    gateway: State,
+    gateway: GatewayState,
     Path(id): Path<ImportId>,
     request: Parts,
 ) -> Result<StatusCode> {

@@ -23,7 +23,7 @@ use crate::{
     content::InfoHash,
     gate::{Caller, SwarmOf},
     http::{
-        Gateway, State,
+        Gateway, GatewayState,
         auth::{self, Requester},
         error::{ApiError, Result, X_REASON},
         extract::Path,
@@ -44,7 +44,7 @@ const COUNTED_JOBS: [&str; 5] = [
 #[utoipa::path(get, path = "/api/health",
     responses((status = OK, description = "The gateway can serve content", body = GatewayHealth),
         (status = SERVICE_UNAVAILABLE, description = "The gateway cannot serve content", body = GatewayHealthError)))]
-pub async fn health(gateway: State) -> Result<Response> {
+pub async fn health(gateway: GatewayState) -> Result<Response> {
     let health: GatewayHealth = to_reply(gateway.health.report().await)?;
     Ok(match health.can_serve {
         true => SortedJson(health).into_response(),
@@ -56,7 +56,7 @@ pub async fn health(gateway: State) -> Result<Response> {
 #[utoipa::path(get, path = "/api/webseed/health",
     responses((status = OK, description = "The gateway can serve content", body = HealthCheck),
         (status = SERVICE_UNAVAILABLE, description = "The gateway cannot serve content", body = WebseedHealthError)))]
-pub async fn webseed_health(gateway: State) -> Result<Response> {
+pub async fn webseed_health(gateway: GatewayState) -> Result<Response> {
     let report = gateway.health.report().await;
     let health: HealthCheck = to_reply(&report.parts["webseed"])?;
     Ok(match report.can_serve {
@@ -74,7 +74,7 @@ fn cannot_serve<T: Serialize>(body: impl FnOnce(ErrorBody) -> T) -> Response {
 
 /// Returns the totals of what is stored, and the counters of jobs, relays, the cache and traffic.
 #[utoipa::path(get, path = "/api/stats", responses((status = OK, body = GatewayStats)))]
-pub async fn stats(gateway: State) -> Result<SortedJson<GatewayStats>> {
+pub async fn stats(gateway: GatewayState) -> Result<SortedJson<GatewayStats>> {
     let traffic = &gateway.traffic;
     let statistics = gateway.library.statistics();
     let totals = statistics.totals().await?;
@@ -129,16 +129,19 @@ pub async fn stats(gateway: State) -> Result<SortedJson<GatewayStats>> {
 
 /// Returns the counters of the tracker, the seeder and the DHT node.
 #[utoipa::path(get, path = "/api/p2p/stats", responses((status = OK, body = P2pStats)))]
-pub async fn p2p_stats(gateway: State) -> Result<SortedJson<P2pStats>> {
+pub async fn p2p_stats(gateway: GatewayState) -> Result<SortedJson<P2pStats>> {
     read_p2p_stats(&gateway).map(SortedJson)
 }
 
 /// Returns the number of peers of one torrent, as the gateway's tracker counts them.
 #[utoipa::path(get, path = "/api/swarms/{infohash}", responses((status = OK, body = SwarmCounts)))]
-pub async fn swarm(gateway: State, Path(infohash): Path<InfoHash>) -> Result<Json<SwarmCounts>> {
+pub async fn swarm(
+    gateway: GatewayState,
+    Path(infohash): Path<InfoHash>,
+) -> Result<Json<SwarmCounts>> {
     let standing = gateway.library.open(Caller::Anyone, SwarmOf(infohash)).await?;
     standing.ok_or_else(|| ApiError::not_found("there is no such torrent here"))?;
-    let counts = gateway.swarm.tracker.swarm(infohash);
+    let counts = gateway.swarm.tracker.swarm_counts(infohash);
     Ok(Json(SwarmCounts {
         seeders: counts.seeders,
         leechers: counts.leechers,
@@ -172,7 +175,7 @@ fn read_p2p_stats(gateway: &Gateway) -> Result<P2pStats> {
 /// For admins: returns health and statistics, with the bound addresses, free space and damaged content.
 #[utoipa::path(get, path = "/api/diagnostics", security(("nostr" = [])),
     responses((status = OK, body = Diagnostics)))]
-pub async fn diagnostics(gateway: State, request: Parts) -> Result<SortedJson<Diagnostics>> {
+pub async fn diagnostics(gateway: GatewayState, request: Parts) -> Result<SortedJson<Diagnostics>> {
     let admin = auth::require_admin(&gateway, Requester::of(&gateway, &request).await?.owner)?;
     let statistics = gateway.library.statistics();
     let addresses = gateway.swarm.addresses;

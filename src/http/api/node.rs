@@ -7,14 +7,14 @@ use super::json::SortedJson;
 use crate::{
     api::{ClusterStatus, CurrentUser, NodeInfo, PublicAddresses, UploadLimits, UploadPolicy},
     content::PIECE_SIZE,
-    http::{State, auth::Requester, error::Result},
+    http::{GatewayState, auth::Requester, error::Result},
     torrent::MAX_FILES,
 };
 
 /// Returns the gateway's keys, addresses, upload policy and limits.
 #[utoipa::path(get, path = "/api/node",
-    responses((status = OK, description = "As docs/http.md lists them", body = NodeInfo)))]
-pub async fn node(gateway: State) -> SortedJson<NodeInfo> {
+    responses((status = OK, description = "As docs/reference/http.md lists them", body = NodeInfo)))]
+pub async fn node(gateway: GatewayState) -> SortedJson<NodeInfo> {
     let uploads = &gateway.library.policy().uploads();
     let Ok(npub) = gateway.pubkey.to_bech32();
     SortedJson(NodeInfo {
@@ -32,7 +32,7 @@ pub async fn node(gateway: State) -> SortedJson<NodeInfo> {
         },
         gateways: ClusterStatus {
             alive: 1 + gateway.cluster.others().len(),
-            this_one_leads: gateway.cluster.leads(),
+            this_one_leads: gateway.cluster.is_leader(),
         },
         uploads: UploadPolicy {
             anonymous: uploads.anonymous,
@@ -55,7 +55,7 @@ pub async fn node(gateway: State) -> SortedJson<NodeInfo> {
 /// Returns your key, permissions, storage use and quota.
 #[utoipa::path(get, path = "/api/users/me", security(("nostr" = [])),
     responses((status = OK, body = CurrentUser)))]
-pub async fn me(gateway: State, request: Parts) -> Result<SortedJson<CurrentUser>> {
+pub async fn me(gateway: GatewayState, request: Parts) -> Result<SortedJson<CurrentUser>> {
     let owner = Requester::of(&gateway, &request).await?.owner;
     let policy = gateway.library.policy();
     Ok(SortedJson(CurrentUser {

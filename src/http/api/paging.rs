@@ -5,7 +5,7 @@ use serde::Deserialize;
 use utoipa::IntoParams;
 
 use crate::{
-    catalog::{Page, Position, Scope},
+    catalog::{ListPageRequest, ListScope, PageCursor},
     http::{
         error::{ApiError, Result},
         extract,
@@ -28,7 +28,7 @@ pub struct PageQuery {
     /// The `next_cursor` of the previous page.
     #[param(value_type = Option<String>)]
     #[serde(default, deserialize_with = "extract::optional")]
-    cursor: Option<Position>,
+    cursor: Option<PageCursor>,
     /// The most items on the page: 50 by default, and at most 500.
     #[serde(default, deserialize_with = "extract::optional")]
     limit: Option<usize>,
@@ -36,11 +36,18 @@ pub struct PageQuery {
 
 /// Builds the catalog query for a request. The query asks for one extra row, which shows whether a
 /// next page exists.
-pub fn page(request: &Parts, scope: Scope) -> Result<Page> {
+pub fn page(request: &Parts, scope: ListScope) -> Result<ListPageRequest> {
     let PageQuery { q, cursor, limit } = extract::query(request)?;
     check_search(&q)?;
     let limit = limit.unwrap_or(DEFAULT_LIMIT).clamp(1, MAX_LIMIT);
-    Ok(Page { scope, search: q, since: None, until: None, after: cursor, limit: limit + 1 })
+    Ok(ListPageRequest {
+        scope,
+        search: q,
+        since: None,
+        until: None,
+        after: cursor,
+        limit: limit + 1,
+    })
 }
 
 /// Rejects a search text that is too long or has too many words.
@@ -55,8 +62,8 @@ pub fn check_search(q: &str) -> Result<()> {
 
 /// Splits the rows that the catalog returned into the page's items and the next page's cursor.
 pub fn split<T, D>(
-    page: &Page,
-    mut rows: Vec<(Position, T)>,
+    page: &ListPageRequest,
+    mut rows: Vec<(PageCursor, T)>,
     describe: impl Fn(T) -> D,
 ) -> (Vec<D>, Option<String>) {
     let has_more = rows.len() == page.limit;

@@ -16,11 +16,11 @@ use tokio::{
 use super::json::SortedJson;
 use crate::{
     api::{RemoteSignInPoll, RemoteSignInRequest, RemoteSignInStarted, RemoteSignInStatus},
-    bunker::{Address, Conversation},
+    bunker::{BunkerAddress, RemoteSignerSession},
     http::{
-        State,
+        GatewayState,
         auth::remote::{MAX_CONCURRENT, RemoteSignIns, SIGNER_TIMEOUT, SignInAttempt},
-        body::{self, SMALL_BODY},
+        body::{self, MAX_SMALL_BODY_BYTES},
         client_address::ClientAddress,
         error::{ApiError, Result},
         qr,
@@ -31,27 +31,27 @@ use crate::{
 #[utoipa::path(post, path = "/api/session/remote", request_body = RemoteSignInRequest,
     responses((status = ACCEPTED, body = RemoteSignInStarted)))]
 pub async fn start(
-    gateway: State,
+    gateway: GatewayState,
     request: Parts,
     body: Body,
 ) -> Result<(StatusCode, SortedJson<RemoteSignInStarted>)> {
     gateway.require_own_page(&request)?;
     let RemoteSignInRequest { bunker } =
-        body::json(&body::whole(&gateway, body, SMALL_BODY).await?)?;
-    let address: Option<Address> =
+        body::json(&body::whole(&gateway, body, MAX_SMALL_BODY_BYTES).await?)?;
+    let address: Option<BunkerAddress> =
         bunker.map(|text| text.parse()).transpose().map_err(ApiError::bad_request)?;
-    if address.is_none() && !Conversation::can_invite(&gateway.config) {
+    if address.is_none() && !RemoteSignerSession::can_invite(&gateway.config) {
         return Err(ApiError::bad_request(
             "this gateway has no relay to meet a signer on; give the signer's bunker:// address",
         ));
     }
     let RemoteSignIns { permits, addresses, attempts, awaited } = &gateway.remote_sign_ins;
-    let address_permit = addresses.enter(ClientAddress::of(&request).ip, MAX_CONCURRENT / 8);
+    let address_permit = addresses.try_acquire(ClientAddress::of(&request).ip, MAX_CONCURRENT / 8);
     let permit =
         Arc::clone(permits).try_acquire_owned().ok().zip(address_permit).ok_or_else(|| {
             ApiError::unavailable("too many people are signing in at once; try again in a minute")
         })?;
-    let conversation = Conversation::new(address, &gateway.config, &gateway.links.base);
+    let conversation = RemoteSignerSession::new(address, &gateway.config, &gateway.links.base);
     let invitation = conversation.invitation();
     let challenge = gateway.challenge().await?;
     let id = attempts.issue(SignInAttempt::default()).await?;
@@ -86,9 +86,10 @@ pub async fn start(
 /// Returns the state of a remote sign-in, and sets the session cookie once the sign-in has succeeded.
 #[utoipa::path(post, path = "/api/session/remote/status", request_body = RemoteSignInPoll,
     responses((status = OK, body = RemoteSignInStatus)))]
-pub async fn status(gateway: State, request: Parts, body: Body) -> Result<Response> {
+pub async fn status(gateway: GatewayState, request: Parts, body: Body) -> Result<Response> {
     gateway.require_own_page(&request)?;
-    let RemoteSignInPoll { id } = body::json(&body::whole(&gateway, body, SMALL_BODY).await?)?;
+    let RemoteSignInPoll { id } =
+        body::json(&body::whole(&gateway, body, MAX_SMALL_BODY_BYTES).await?)?;
     let RemoteSignIns { attempts, awaited, .. } = &gateway.remote_sign_ins;
     let is_over = || ApiError::not_found("this sign-in is over; start again");
     let SignInAttempt { outcome, approve_at } = attempts.look_at(id).await?.ok_or_else(is_over)?;

@@ -9,14 +9,14 @@ use crate::{
     api::{RenditionLinks, TranscodingStatus},
     catalog::JobStatus,
     content::{ContentId, Owner},
-    http::{Gateway, State, auth::Requester, error::Result, extract::Path},
+    http::{Gateway, GatewayState, auth::Requester, error::Result, extract::Path},
 };
 
 /// Returns the state of your video's conversion.
 #[utoipa::path(get, path = "/api/users/me/files/{sha256}/transcoding-status",
     security(("nostr" = [])), responses((status = OK, body = TranscodingStatus)))]
 pub async fn status(
-    gateway: State,
+    gateway: GatewayState,
     Path(id): Path<ContentId>,
     request: Parts,
 ) -> Result<Json<TranscodingStatus>> {
@@ -27,7 +27,7 @@ pub async fn status(
 #[utoipa::path(post, path = "/api/users/me/files/{sha256}/transcode", security(("nostr" = [])),
     responses((status = ACCEPTED, body = TranscodingStatus)))]
 pub async fn again(
-    gateway: State,
+    gateway: GatewayState,
     Path(id): Path<ContentId>,
     request: Parts,
 ) -> Result<(StatusCode, Json<TranscodingStatus>)> {

@@ -12,10 +12,10 @@ use utoipa::IntoParams;
 use super::request::CancelQuery;
 use crate::{
     api::UploadDetails,
-    catalog::Upload,
+    catalog::UploadRecord,
     content::{FileName, UploadId},
     http::{
-        Gateway, State,
+        Gateway, GatewayState,
         auth::Requester,
         body,
         descriptor::describe_file,
@@ -30,7 +30,7 @@ const TUS_VERSION: HeaderValue = HeaderValue::from_static("1.0.0");
 const PATCH_MEDIA_TYPE: &str = "application/offset+octet-stream";
 
 /// Adds the headers that advertise the gateway's tus support to the reply to `OPTIONS`.
-pub fn capabilities(gateway: &Gateway, mut response: Response) -> Response {
+pub fn with_capability_headers(gateway: &Gateway, mut response: Response) -> Response {
     let headers = response.headers_mut();
     headers.insert("tus-extension", HeaderValue::from_static("creation,expiration,termination"));
     headers.insert("tus-max-size", gateway.library.policy().uploads().max_size.0.into());
@@ -56,7 +56,7 @@ async fn caller(gateway: &Gateway, request: &Parts) -> Result<Requester> {
 
 /// Changes the status of a transient error to 423 (Locked). When a HEAD fails with any other status,
 /// tus-js-client assumes that the upload is lost and restarts from zero. After 423 it waits and retries.
-pub fn as_locked(error: ApiError) -> ApiError {
+pub fn transient_as_locked(error: ApiError) -> ApiError {
     match error.status {
         StatusCode::SERVICE_UNAVAILABLE | StatusCode::TOO_MANY_REQUESTS => {
             error.with_status(StatusCode::LOCKED)
@@ -76,7 +76,7 @@ fn byte_count_header(request: &Parts, name: &str) -> Result<u64> {
 }
 
 /// Builds the tus reply, which has the upload's state in its headers.
-fn reply(status: StatusCode, upload: library::Result<Upload>) -> Result<Response> {
+fn reply(status: StatusCode, upload: library::Result<UploadRecord>) -> Result<Response> {
     let upload = match upload {
         Ok(upload) => upload,
         Err(error @ library::Error::WrongOffset { received, .. }) => {
@@ -120,7 +120,7 @@ fn reply(status: StatusCode, upload: library::Result<Upload>) -> Result<Response
         ("Upload-Metadata" = Option<String>, Header, description = "`filename`, `filetype`, `visibility`, `sha256`, `if_held`, `resume` and `folder`"),
     ),
     responses((status = CREATED, description = "`Location` has the upload's URL, and `Upload-Offset` the offset to send from")))]
-pub async fn create(gateway: State, request: Parts) -> Result<Response> {
+pub async fn create(gateway: GatewayState, request: Parts) -> Result<Response> {
     let owner = caller(&gateway, &request).await?.owner;
     if request.headers.contains_key("upload-concat") {
         return Err(ApiError::bad_request(
@@ -140,10 +140,14 @@ pub async fn create(gateway: State, request: Parts) -> Result<Response> {
     params(("Tus-Resumable" = String, Header, example = "1.0.0")),
     responses((status = OK, description = "`Upload-Offset`, and `X-SHA-256` if the upload has finished"),
         (status = LOCKED, description = "The offset is temporarily unavailable; retry")))]
-pub async fn offset(gateway: State, Path(id): Path<String>, request: Parts) -> Result<Response> {
-    let owner = caller(&gateway, &request).await.map_err(as_locked)?.owner;
-    let upload = gateway.library.resumable_uploads().settle_upload(owner, upload_id(&id)?).await;
-    reply(StatusCode::OK, upload).map_err(as_locked)
+pub async fn offset(
+    gateway: GatewayState,
+    Path(id): Path<String>,
+    request: Parts,
+) -> Result<Response> {
+    let owner = caller(&gateway, &request).await.map_err(transient_as_locked)?.owner;
+    let upload = gateway.library.resumable_uploads().current_offset(owner, upload_id(&id)?).await;
+    reply(StatusCode::OK, upload).map_err(transient_as_locked)
 }
 
 /// Appends bytes to an upload. The request that completes the upload also creates the file.
@@ -152,7 +156,7 @@ pub async fn offset(gateway: State, Path(id): Path<String>, request: Parts) -> R
     request_body(content_type = "application/offset+octet-stream"),
     responses((status = NO_CONTENT, description = "`Upload-Offset` bytes are on disk. A finished upload also has `X-SHA-256`")))]
 pub async fn append(
-    gateway: State,
+    gateway: GatewayState,
     Path(id): Path<String>,
     request: Parts,
     body: Body,
@@ -164,7 +168,7 @@ pub async fn append(
         let message = format!("the Content-Type of an upload's bytes is {PATCH_MEDIA_TYPE}");
         return Err(ApiError::new(StatusCode::UNSUPPORTED_MEDIA_TYPE, "unsupported", message));
     }
-    let more = library::More {
+    let more = library::AppendRequest {
         offset: byte_count_header(&request, "Upload-Offset")?,
         length: extract::header(&request.headers, "Content-Length")?,
         body: Box::pin(body::frames(&gateway, body)),
@@ -179,7 +183,11 @@ pub async fn append(
 #[utoipa::path(delete, path = "/api/uploads/{id}", security(("nostr" = []), ()),
     params(("Tus-Resumable" = String, Header, example = "1.0.0"), CancelQuery),
     responses((status = NO_CONTENT, description = "The upload is removed")))]
-pub async fn cancel(gateway: State, Path(id): Path<String>, request: Parts) -> Result<StatusCode> {
+pub async fn cancel(
+    gateway: GatewayState,
+    Path(id): Path<String>,
+    request: Parts,
+) -> Result<StatusCode> {
     let owner = caller(&gateway, &request).await?.owner;
     let CancelQuery { if_finished } = extract::query(&request)?;
     gateway.library.resumable_uploads().cancel_upload(owner, upload_id(&id)?, if_finished).await?;
@@ -192,7 +200,7 @@ pub async fn cancel(gateway: State, Path(id): Path<String>, request: Parts) -> R
     request_body(description = "Only for `PATCH`", content_type = "application/offset+octet-stream"),
     responses((status = "2XX", description = "The reply of the method that the header names")))]
 pub async fn overridden(
-    gateway: State,
+    gateway: GatewayState,
     id: Path<String>,
     request: Parts,
     body: Body,
@@ -213,7 +221,7 @@ pub async fn overridden(
 /// Returns the progress of an upload, and the file that it created.
 #[utoipa::path(get, path = "/api/uploads/{id}", security(("nostr" = []), ()), responses((status = OK, body = UploadDetails)))]
 pub async fn details(
-    gateway: State,
+    gateway: GatewayState,
     Path(id): Path<String>,
     request: Parts,
 ) -> Result<Json<UploadDetails>> {
@@ -243,7 +251,7 @@ struct FolderQuery {
 /// Cancels all of your unfinished uploads.
 #[utoipa::path(delete, path = "/api/uploads", security(("nostr" = []), ()), params(FolderQuery, CancelQuery),
     responses((status = NO_CONTENT, description = "The uploads are cancelled")))]
-pub async fn cancel_all(gateway: State, request: Parts) -> Result<StatusCode> {
+pub async fn cancel_all(gateway: GatewayState, request: Parts) -> Result<StatusCode> {
     let FolderQuery { folder } = extract::query(&request)?;
     // All unsigned uploads share one owner, so an unsigned caller may cancel only one named folder.
     let caller = match folder {

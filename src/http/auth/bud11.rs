@@ -97,7 +97,7 @@ mod tests {
     }
 
     proptest! {
-        #![proptest_config(crate::properties::config())]
+        #![proptest_config(crate::proptest_config::config())]
 
         #[test]
         fn only_a_current_token_is_accepted(made in NOW + 55..NOW + 65, expires in NOW - 3..NOW + 3, unit in "(000|\\.5)?") {

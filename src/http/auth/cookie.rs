@@ -3,7 +3,7 @@
 use axum::http::{HeaderMap, HeaderValue, header};
 use nostr::PublicKey;
 
-use crate::{content::Secret, library::SESSION_LIFETIME};
+use crate::{content::SecretToken, library::SESSION_LIFETIME};
 
 pub struct Cookie {
     name: String,
@@ -20,7 +20,7 @@ impl Cookie {
         Self { name: format!("seedhead_{}", &gateway.to_hex()[..8]), base: base.to_owned() }
     }
 
-    pub fn read(&self, headers: &HeaderMap) -> Option<Secret> {
+    pub fn read(&self, headers: &HeaderMap) -> Option<SecretToken> {
         let lines = headers.get_all(header::COOKIE).into_iter();
         lines.flat_map(|line| line.as_bytes().split(|&byte| byte == b';')).find_map(|pair| {
             let (name, value) = str::from_utf8(pair).ok()?.split_once('=')?;
@@ -29,7 +29,7 @@ impl Cookie {
     }
 
     /// None removes it. A page at a plain address of an HTTPS gateway gets a cookie that works there.
-    pub fn write(&self, session: Option<Secret>, request: &HeaderMap) -> HeaderValue {
+    pub fn write(&self, session: Option<SecretToken>, request: &HeaderMap) -> HeaderValue {
         let (value, age) = session
             .map_or((String::new(), 0), |secret| (secret.to_string(), SESSION_LIFETIME.as_secs()));
         let is_secure = text(request, "origin").unwrap_or(&self.base).starts_with("https:");
@@ -69,11 +69,11 @@ mod tests {
     }
 
     proptest! {
-        #![proptest_config(crate::properties::config())]
+        #![proptest_config(crate::proptest_config::config())]
 
         #[test]
         fn ours_is_found_among_any_others(bytes: [u8; 32], others in "([ -~é]{0,9}; ?){0,3}") {
-            let (ours, decoy) = (Secret::from(bytes), Secret::from([0; 32]));
+            let (ours, decoy) = (SecretToken::from(bytes), SecretToken::from([0; 32]));
             let line = format!("{others}xseedhead_abababab={decoy}; seedhead_abababab={ours};{others}");
             prop_assert_eq!(cookie().read(&headers(&[("cookie", "a=b"), ("cookie", &line)])), Some(ours));
             prop_assert_eq!(cookie().read(&headers(&[("cookie", &others)])), None);

@@ -18,4 +18,4 @@ pub use pending::SignIn;
 pub use remote::RemoteSignIns;
 pub use requester::{Requester, blossom, claimed_caller, require_admin};
 pub use site::Site;
-pub use tickets::{TicketStorage, Tickets};
+pub use tickets::{OneTimeTokenStorage, OneTimeTokens};

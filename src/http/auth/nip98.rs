@@ -81,7 +81,7 @@ mod tests {
     }
 
     proptest! {
-        #![proptest_config(crate::properties::config())]
+        #![proptest_config(crate::proptest_config::config())]
 
         #[test]
         fn the_path_and_query_must_be_the_signed_ones(signed in "/[ab]/?(\\?q=[ab])?", sent in "/[ab]/?(\\?q=[ab])?") {

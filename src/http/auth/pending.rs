@@ -6,21 +6,21 @@ use nostr::PublicKey;
 
 use super::{
     cookie::Cookie,
-    tickets::{TicketStorage, Tickets},
+    tickets::{OneTimeTokenStorage, OneTimeTokens},
 };
 
 pub struct SignIn {
     pub(super) cookie: Cookie,
-    pub(super) challenges: Tickets<()>,
-    pub links: Tickets<PublicKey>,
+    pub(super) challenges: OneTimeTokens<()>,
+    pub links: OneTimeTokens<PublicKey>,
 }
 
 impl SignIn {
-    pub fn new(gateway: PublicKey, base: &str, storage: &TicketStorage) -> Self {
+    pub fn new(gateway: PublicKey, base: &str, storage: &OneTimeTokenStorage) -> Self {
         Self {
             cookie: Cookie::new(gateway, base),
-            challenges: Tickets::new("challenge", Duration::from_secs(600), storage),
-            links: Tickets::new("link", Duration::from_secs(3600), storage),
+            challenges: OneTimeTokens::new("challenge", Duration::from_secs(600), storage),
+            links: OneTimeTokens::new("link", Duration::from_secs(3600), storage),
         }
     }
 }

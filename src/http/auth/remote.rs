@@ -6,8 +6,8 @@ use nostr::PublicKey;
 use serde::{Deserialize, Serialize};
 use tokio::sync::Semaphore;
 
-use super::tickets::{TicketStorage, Tickets};
-use crate::limits::Crowd;
+use super::tickets::{OneTimeTokenStorage, OneTimeTokens};
+use crate::limits::PerIpLimiter;
 
 /// The most sign-ins that may run at once. One IP address may have an eighth of them.
 pub const MAX_CONCURRENT: usize = 64;
@@ -20,12 +20,12 @@ const POLL_TIMEOUT: Duration = Duration::from_secs(120);
 
 /// The remote sign-ins that are in progress.
 pub struct RemoteSignIns {
-    pub attempts: Tickets<SignInAttempt>,
+    pub attempts: OneTimeTokens<SignInAttempt>,
     /// The ids of the sign-ins whose browser has polled within `POLL_TIMEOUT`.
-    pub awaited: Tickets<()>,
+    pub awaited: OneTimeTokens<()>,
     pub permits: Arc<Semaphore>,
     /// Limits the sign-ins per client IP address.
-    pub addresses: Crowd,
+    pub addresses: PerIpLimiter,
 }
 
 /// The progress of one remote sign-in. In a cluster it is stored in the catalog, so that any gateway
@@ -38,12 +38,12 @@ pub struct SignInAttempt {
 }
 
 impl RemoteSignIns {
-    pub fn new(storage: &TicketStorage) -> Self {
+    pub fn new(storage: &OneTimeTokenStorage) -> Self {
         Self {
-            attempts: Tickets::new("remote sign-in", 2 * SIGNER_TIMEOUT, storage),
-            awaited: Tickets::new("awaited sign-in", POLL_TIMEOUT, storage),
+            attempts: OneTimeTokens::new("remote sign-in", 2 * SIGNER_TIMEOUT, storage),
+            awaited: OneTimeTokens::new("awaited sign-in", POLL_TIMEOUT, storage),
             permits: Arc::new(Semaphore::new(MAX_CONCURRENT)),
-            addresses: Crowd::default(),
+            addresses: PerIpLimiter::default(),
         }
     }
 }

@@ -113,7 +113,7 @@ impl Requester {
         gateway: &Gateway,
         body: Body,
     ) -> Result<T> {
-        let bytes = body::whole(gateway, body, body::SMALL_BODY).await?;
+        let bytes = body::whole(gateway, body, body::MAX_SMALL_BODY_BYTES).await?;
         self.check_payload(ContentId::of(&bytes))?;
         if bytes.is_empty() { Ok(T::default()) } else { body::json(&bytes) }
     }

@@ -8,14 +8,14 @@ use serde::{Serialize, de::DeserializeOwned};
 
 use crate::{
     catalog::{Catalog, Result},
-    content::{ContentId, Secret},
+    content::{ContentId, SecretToken},
 };
 
 /// Where tickets are kept: in this process, or in the catalog when several gateways share one.
 #[derive(Clone)]
-pub struct TicketStorage(Option<Catalog>);
+pub struct OneTimeTokenStorage(Option<Catalog>);
 
-impl TicketStorage {
+impl OneTimeTokenStorage {
     pub fn new(catalog: &Catalog) -> Self {
         Self(catalog.is_shared().then(|| catalog.clone()))
     }
@@ -24,27 +24,27 @@ impl TicketStorage {
 /// Beyond this many, the oldest go.
 const CAPACITY: u64 = 100_000;
 
-pub struct Tickets<T> {
+pub struct OneTimeTokens<T> {
     kind: &'static str,
     pub lifetime: Duration,
     issued: Cache<ContentId, (Instant, T)>,
     shared: Option<Catalog>,
 }
 
-impl<T: Clone + Send + Sync + Serialize + DeserializeOwned + 'static> Tickets<T> {
-    pub fn new(kind: &'static str, lifetime: Duration, storage: &TicketStorage) -> Self {
+impl<T: Clone + Send + Sync + Serialize + DeserializeOwned + 'static> OneTimeTokens<T> {
+    pub fn new(kind: &'static str, lifetime: Duration, storage: &OneTimeTokenStorage) -> Self {
         let shared = storage.0.clone();
         let cache = Cache::builder().max_capacity(CAPACITY).eviction_policy(EvictionPolicy::lru());
         Self { kind, lifetime, issued: cache.time_to_live(lifetime).build(), shared }
     }
 
-    pub async fn issue(&self, value: T) -> Result<Secret> {
-        let secret = Secret::new();
+    pub async fn issue(&self, value: T) -> Result<SecretToken> {
+        let secret = SecretToken::new();
         self.put(secret, value).await.map(|()| secret)
     }
 
     /// Its lifetime starts again.
-    pub async fn put(&self, secret: Secret, value: T) -> Result<()> {
+    pub async fn put(&self, secret: SecretToken, value: T) -> Result<()> {
         let Some(catalog) = &self.shared else {
             self.issued.insert(secret.digest(), (Instant::now(), value));
             return Ok(());
@@ -53,7 +53,7 @@ impl<T: Clone + Send + Sync + Serialize + DeserializeOwned + 'static> Tickets<T>
         catalog.put_ticket(self.kind, secret.digest(), &json, self.lifetime).await
     }
 
-    pub async fn look_at(&self, secret: Secret) -> Result<Option<T>> {
+    pub async fn look_at(&self, secret: SecretToken) -> Result<Option<T>> {
         Ok(match &self.shared {
             Some(catalog) => parse(catalog.ticket(self.kind, secret.digest()).await?),
             None => self.issued.get(&secret.digest()).map(|(_, value)| value),
@@ -61,7 +61,7 @@ impl<T: Clone + Send + Sync + Serialize + DeserializeOwned + 'static> Tickets<T>
     }
 
     /// Of any number of callers, one gets the value.
-    pub async fn redeem(&self, secret: Secret) -> Result<Option<T>> {
+    pub async fn redeem(&self, secret: SecretToken) -> Result<Option<T>> {
         let is_current = |(issued, _): &(Instant, T)| issued.elapsed() < self.lifetime;
         Ok(match &self.shared {
             Some(catalog) => parse(catalog.take_ticket(self.kind, secret.digest()).await?),
@@ -81,13 +81,15 @@ mod tests {
 
     #[tokio::test]
     async fn a_ticket_is_good_once_and_not_after_its_time() {
-        for shared in [None, Some(on_postgres().await.shared())] {
-            let storage = TicketStorage(shared);
-            let tickets = Tickets::new("one", Duration::from_secs(600), &storage);
-            let brief = Tickets::new("other", Duration::ZERO, &storage);
+        for shared in [None, Some(on_postgres().await.in_cluster())] {
+            let storage = OneTimeTokenStorage(shared);
+            let tickets = OneTimeTokens::new("one", Duration::from_secs(600), &storage);
+            let brief = OneTimeTokens::new("other", Duration::ZERO, &storage);
             let secret = tickets.issue(7).await.unwrap();
             assert_eq!(brief.redeem(secret).await.unwrap(), None);
-            for (secret, expected) in [(Secret::new(), None), (secret, Some(7)), (secret, None)] {
+            for (secret, expected) in
+                [(SecretToken::new(), None), (secret, Some(7)), (secret, None)]
+            {
                 assert_eq!(tickets.redeem(secret).await.unwrap(), expected);
             }
             assert_eq!(brief.redeem(brief.issue(7).await.unwrap()).await.unwrap(), None);

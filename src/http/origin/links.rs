@@ -14,14 +14,14 @@ use url::Url;
 
 use crate::{
     content::MediaType,
-    library::{OriginCache, Version},
+    library::{OriginCache, OriginFileVersion},
 };
 
 /// For the longest tag. From a longer one on, the page is passed on as it is.
 const MAX_MEMORY: usize = 8 << 20;
 
 /// Only the HTML of a folder is rewritten. Any other file may have a checksum somewhere.
-pub fn is_index(asked_path: &str, version: &Version, media_type: &MediaType) -> bool {
+pub fn is_index(asked_path: &str, version: &OriginFileVersion, media_type: &MediaType) -> bool {
     let is_html =
         matches!(media_type.essence(), "text/html" | "application/vnd.pypi.simple.v1+html");
     is_html && (asked_path.ends_with('/') || version.url.path().ends_with('/'))

@@ -14,17 +14,17 @@ use futures_util::{Stream, TryStreamExt};
 use tokio::time::timeout;
 
 use super::{
-    State,
+    GatewayState,
     conditions::Validators,
     download,
     error::{ApiError, Result},
     extract, throttle, torrents,
 };
 use crate::{
-    catalog::OriginEntry,
+    catalog::OriginCacheEntry,
     content::{MediaType, Timestamp},
     gate::Caller,
-    library::{self, Answer, Arrival, OriginRequest, Version},
+    library::{self, IncomingFile, OriginFileVersion, OriginRequest, OriginResponse},
     store,
 };
 
@@ -48,22 +48,21 @@ pub async fn redirect_to_index(request: Parts) -> Redirect {
 
 /// What an origin has at its own URL, which is usually an index.
 #[utoipa::path(get, path = "/origin/{name}/", responses((status = OK, description = "The page")))]
-pub async fn index(gateway: State, request: Parts) -> Result<Response> {
+pub async fn index(gateway: GatewayState, request: Parts) -> Result<Response> {
     get(gateway, request).await
 }
 
 /// A file of an origin. With `?torrent`, its .torrent, as soon as all of the file has come.
 #[utoipa::path(get, path = "/origin/{name}/{*path}",
     responses((status = OK, description = "The bytes"), (status = PARTIAL_CONTENT, description = "The ranges that were asked for")))]
-pub async fn get(gateway: State, request: Parts) -> Result<Response> {
+pub async fn get(gateway: GatewayState, request: Parts) -> Result<Response> {
     let (origin, path) = extract::raw_path(&request);
     let query = request.uri.query();
     let max_age = library::max_age_of_request(&request.headers);
-    let asking =
-        gateway.library.origin_cache().ask_origin(OriginRequest { origin, path, query, max_age });
+    let asking = gateway.library.origin_cache().get(OriginRequest { origin, path, query, max_age });
     let wants_torrent = query == Some("torrent");
     match asking.await.map_err(refusal)? {
-        Answer::Refused(status, reply) => {
+        OriginResponse::Refused(status, reply) => {
             let denied =
                 |ours| ApiError::new(ours, "forbidden", format!("the origin refuses: {status}"));
             let error = match status {
@@ -79,26 +78,28 @@ pub async fn get(gateway: State, request: Parts) -> Result<Response> {
             headers.remove(header::CONTENT_DISPOSITION);
             Ok((headers, error).into_response())
         }
-        Answer::Stored(entry, _) if wants_torrent => {
+        OriginResponse::Stored(entry, _) if wants_torrent => {
             send_torrent(&gateway, &request, entry.infohash).await
         }
-        Answer::Arriving(arrival) if wants_torrent => {
+        OriginResponse::Arriving(arrival) if wants_torrent => {
             let later = |_| {
                 ApiError::unavailable("the file is still on its way from the origin").retry_after(1)
             };
             let arrived = timeout(WAIT_FOR_END, arrival.torrent()).await.map_err(later)?;
             send_torrent(&gateway, &request, arrived.map_err(|fault| refusal(fault.into()))?).await
         }
-        Answer::Stored(entry, version) => send_stored(&gateway, &request, &entry, &version).await,
-        Answer::Arriving(arrival) => send_arriving(&gateway, &request, arrival).await,
+        OriginResponse::Stored(entry, version) => {
+            send_stored(&gateway, &request, &entry, &version).await
+        }
+        OriginResponse::Arriving(arrival) => send_arriving(&gateway, &request, arrival).await,
     }
 }
 
 async fn send_stored(
-    gateway: &State,
+    gateway: &GatewayState,
     request: &Parts,
-    entry: &OriginEntry,
-    version: &Version,
+    entry: &OriginCacheEntry,
+    version: &OriginFileVersion,
 ) -> Result<Response> {
     let content =
         gateway.library.open(Caller::Anyone, entry.sha256).await?.ok_or(store::Error::Gone)?;
@@ -132,9 +133,9 @@ async fn send_stored(
 }
 
 async fn send_arriving(
-    gateway: &State,
+    gateway: &GatewayState,
     request: &Parts,
-    arrival: Arc<Arrival>,
+    arrival: Arc<IncomingFile>,
 ) -> Result<Response> {
     let version = &arrival.version;
     let mut headers = headers_of(gateway, request, version);
@@ -172,9 +173,9 @@ async fn send_arriving(
 }
 
 fn send_index(
-    gateway: &State,
+    gateway: &GatewayState,
     request: &Parts,
-    version: &Version,
+    version: &OriginFileVersion,
     media_type: &MediaType,
     mut headers: HeaderMap,
     html: impl Stream<Item = io::Result<Bytes>> + Send + 'static,
@@ -193,7 +194,7 @@ fn send_index(
 }
 
 async fn send_torrent(
-    gateway: &State,
+    gateway: &GatewayState,
     request: &Parts,
     infohash: Option<crate::content::InfoHash>,
 ) -> Result<Response> {
@@ -204,7 +205,7 @@ async fn send_torrent(
 }
 
 /// The caching rules for the client, and the origin's headers that are passed on.
-fn headers_of(gateway: &State, request: &Parts, version: &Version) -> HeaderMap {
+fn headers_of(gateway: &GatewayState, request: &Parts, version: &OriginFileVersion) -> HeaderMap {
     let mut headers = version.reply.headers.clone();
     let rules = version.rules;
     let control = match (rules.is_uncacheable, rules.must_revalidate) {

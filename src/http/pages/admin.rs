@@ -14,18 +14,7 @@ use super::{
     shell::{Shell, render},
     words,
 };
-use crate::{
-    catalog::{
-        Account, AnnouncePayload, Block, JobPayload, LogEntry, Position, QueuedJob, Report, Scope,
-    },
-    content::{Owner, Target, Timestamp},
-    http::{
-        Gateway, State,
-        error::{ApiError, Result},
-        extract,
-    },
-    torrent::escape,
-};
+use crate::{catalog::{AbuseReportRecord, Account, AdminLogRecord, AnnouncePayload, BlockedHashRecord, JobPayload, ListScope, PageCursor, QueuedJob}, content::{Owner, Timestamp, TargetHash}, http::{Gateway, GatewayState, error::{ApiError, Result}, extract}, torrent::escape};
 
 const VIEWS: [(&str, &str); 6] = [
     ("reports", "Reports"),
@@ -52,12 +41,12 @@ struct Choice {
 }
 
 enum List {
-    Reports(Vec<Report>),
+    Reports(Vec<AbuseReportRecord>),
     Files(Vec<Row>),
     Users(Vec<Account>),
     Jobs(Vec<QueuedJob>),
-    Blocks(Vec<Block>),
-    Log(Vec<LogEntry>),
+    Blocks(Vec<BlockedHashRecord>),
+    Log(Vec<AdminLogRecord>),
 }
 
 #[derive(Template)]
@@ -93,7 +82,7 @@ impl Page<'_> {
 
 /// The admins' page.
 #[utoipa::path(get, path = "/admin", params(Choice, Query), security(("session" = [])), responses((status = OK, description = "A page")))]
-pub async fn page(gateway: State, request: Parts) -> Result<Response> {
+pub async fn page(gateway: GatewayState, request: Parts) -> Result<Response> {
     let shell = Shell::new(&gateway, &request, "/admin").await?;
     let Some(viewer) = shell.owner() else { return Ok(Redirect::to("/sign-in").into_response()) };
     let admin = gateway.library.policy().admin(viewer).ok_or_else(|| {
@@ -102,7 +91,7 @@ pub async fn page(gateway: State, request: Parts) -> Result<Response> {
     let (Choice { view, owner, skip }, query) = (extract::query(&request)?, Query::of(&request)?);
     let (lists, view) = (gateway.library.lists(), view.unwrap_or_else(|| "reports".into()));
     let (page, skip) = (
-        query.page(Scope::All, query.cursor.and_then(|cursor| cursor.file), PAGE),
+        query.page(ListScope::All, query.cursor.and_then(|cursor| cursor.file), PAGE),
         skip.unwrap_or(0) as usize,
     );
     let (list, is_empty, next) = match view.as_str() {
@@ -126,7 +115,8 @@ pub async fn page(gateway: State, request: Parts) -> Result<Response> {
             let (rows, next) = match query.q.parse() {
                 Ok(target) => (listing::holders(&gateway, admin, target).await?, None),
                 Err(_) => {
-                    listing::rows(&gateway, viewer.into(), Scope::of(owner), &query, PAGE).await?
+                    listing::rows(&gateway, viewer.into(), ListScope::of(owner), &query, PAGE)
+                        .await?
                 }
             };
             let is_empty = rows.is_empty();
@@ -150,7 +140,7 @@ pub async fn page(gateway: State, request: Parts) -> Result<Response> {
 
 type Listed = (List, bool, Option<String>);
 
-fn by_position<T>(list: fn(Vec<T>) -> List, rows: Vec<(Position, T)>) -> Listed {
+fn by_position<T>(list: fn(Vec<T>) -> List, rows: Vec<(PageCursor, T)>) -> Listed {
     let next = (rows.len() > PAGE)
         .then(|| format!("cursor={}", Cursor { file: Some(rows[PAGE - 1].0), folder: None }));
     let (list, is_empty, _) = by_number(list, rows.into_iter().map(|(_, row)| row).collect(), 0);

@@ -16,11 +16,11 @@ use super::{
     words,
 };
 use crate::{
-    catalog::Scope,
+    catalog::ListScope,
     content::{InfoHash, MediaType, Timestamp},
     gate::Caller,
-    http::{Gateway, State, error::Result},
-    torrent::Links,
+    http::{Gateway, GatewayState, error::Result},
+    torrent::GatewayLinks,
 };
 
 const FEED_ITEMS: usize = 100;
@@ -42,7 +42,7 @@ struct Announced {
 
 impl Announced {
     fn icon(&self) -> &'static str {
-        let media_type = self.media_type.as_deref().and_then(MediaType::from_label);
+        let media_type = self.media_type.as_deref().and_then(MediaType::from_content_type);
         media_type.as_ref().map_or("file", words::icon)
     }
 
@@ -65,10 +65,10 @@ struct Found {
 async fn find(gateway: &Gateway, query: &Query, limit: usize) -> Result<Found> {
     if !query.is_followed() {
         let (ours, next) =
-            listing::rows(gateway, Caller::Anyone, Scope::Public, query, limit).await?;
+            listing::rows(gateway, Caller::Anyone, ListScope::Public, query, limit).await?;
         return Ok(Found { ours, next, ..Found::default() });
     }
-    let page = query.page(Scope::All, query.cursor.and_then(|cursor| cursor.file), limit);
+    let page = query.page(ListScope::All, query.cursor.and_then(|cursor| cursor.file), limit);
     let rows = gateway.library.lists().discovered(&page).await?;
     let next = (rows.len() > limit).then(|| Cursor { file: Some(rows[limit - 1].0), folder: None });
     let followed =
@@ -83,12 +83,12 @@ struct Page<'a> {
     query: Query,
     found: Found,
     follows: bool,
-    links: &'a Links,
+    links: &'a GatewayLinks,
 }
 
 /// Browse.
 #[utoipa::path(get, path = "/browse", params(Query), responses((status = OK, description = "A page")))]
-pub async fn page(gateway: State, request: Parts) -> Result<Response> {
+pub async fn page(gateway: GatewayState, request: Parts) -> Result<Response> {
     let query = Query::of(&request)?;
     render(&Page {
         shell: Shell::new(&gateway, &request, "/browse").await?,
@@ -104,7 +104,7 @@ pub async fn page(gateway: State, request: Parts) -> Result<Response> {
 struct Feed<'a> {
     query: Query,
     found: Found,
-    links: &'a Links,
+    links: &'a GatewayLinks,
 }
 
 impl Feed<'_> {
@@ -115,7 +115,7 @@ impl Feed<'_> {
 
 /// The newest torrents of Browse, as RSS for torrent clients.
 #[utoipa::path(get, path = "/feed.xml", params(Query), responses((status = OK, description = "RSS 2.0")))]
-pub async fn feed(gateway: State, request: Parts) -> Result<impl IntoResponse> {
+pub async fn feed(gateway: GatewayState, request: Parts) -> Result<impl IntoResponse> {
     let query = Query::of(&request)?;
     let mut found = find(&gateway, &query, FEED_ITEMS).await?;
     // An item's guid is its infohash, and several keys may have published the same torrent.

@@ -10,8 +10,8 @@ use super::{
     words,
 };
 use crate::{
-    catalog::Scope,
-    http::{State, error::Result},
+    catalog::ListScope,
+    http::{GatewayState, error::Result},
 };
 
 #[derive(Template)]
@@ -34,7 +34,7 @@ struct Account {
 
 /// My files.
 #[utoipa::path(get, path = "/files", params(Query), responses((status = OK, description = "A page")))]
-pub async fn page(gateway: State, request: Parts) -> Result<Response> {
+pub async fn page(gateway: GatewayState, request: Parts) -> Result<Response> {
     let mut page = Page {
         shell: Shell::new(&gateway, &request, "/files").await?,
         query: Query::of(&request)?,
@@ -45,7 +45,8 @@ pub async fn page(gateway: State, request: Parts) -> Result<Response> {
     };
     if let Some(owner) = page.shell.owner() {
         let (rows, next) =
-            listing::rows(&gateway, owner.into(), Scope::OwnedBy(owner), &page.query, PAGE).await?;
+            listing::rows(&gateway, owner.into(), ListScope::OwnedBy(owner), &page.query, PAGE)
+                .await?;
         for row in rows {
             let content = match row.convertible {
                 Some(id) => gateway.library.open(owner.into(), id).await?,

@@ -2,8 +2,8 @@
 
 use super::words;
 use crate::{
-    catalog::Import,
-    content::{ImportId, Owner, Target, Visibility},
+    catalog::ImportRecord,
+    content::{ImportId, Owner, TargetHash, Visibility},
     gate::SwarmOf,
     http::{Gateway, error::Result},
 };
@@ -42,14 +42,14 @@ impl Row {
         if self.is_under_way { "Stop importing" } else { "Dismiss" }
     }
 
-    async fn of(gateway: &Gateway, import: Import) -> Result<Self> {
+    async fn of(gateway: &Gateway, import: ImportRecord) -> Result<Self> {
         let (library, links) = (&gateway.library, &gateway.relative_links);
         let href = match import.result {
-            Some(Target::Torrent(infohash)) => library
+            Some(TargetHash::Torrent(infohash)) => library
                 .open(import.owner.into(), SwarmOf(infohash))
                 .await?
                 .map(|_| links.page(infohash)),
-            Some(Target::Content(id)) => {
+            Some(TargetHash::Content(id)) => {
                 library.files().file(import.owner, id).await?.map(|file| {
                     file.torrent
                         .map_or_else(|| format!("/{id}"), |torrent| links.page(torrent.infohash))
@@ -64,7 +64,7 @@ impl Row {
         let state = match (status, percent) {
             ("queued", _) if error.is_some() => "Waiting to try again".into(),
             ("queued", _) => "Waiting for its turn".into(),
-            ("running", None) if import.size.is_none() && import.bookmark.is_none() => {
+            ("running", None) if import.size.is_none() && import.resume_point.is_none() => {
                 "Looking for it".into()
             }
             ("running", None) => "Fetching".into(),

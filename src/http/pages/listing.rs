@@ -8,12 +8,12 @@ use utoipa::IntoParams;
 
 use super::words;
 use crate::{
-    catalog::{Collection, File, Page, Position, Scope},
-    content::{ContentId, Owner, Target, Timestamp, Visibility},
+    catalog::{Collection, FileRecord, ListPageRequest, ListScope, PageCursor},
+    content::{ContentId, Owner, TargetHash, Timestamp, Visibility},
     gate::Caller,
     http::{Gateway, api::check_search, error::Result, extract},
     library::Admin,
-    torrent::{Summary, escape},
+    torrent::{TorrentSummary, escape},
 };
 
 pub const PAGE: usize = 30;
@@ -45,8 +45,20 @@ impl Query {
     }
 
     /// Asks for one row more than `limit`, to learn whether another page follows.
-    pub fn page(&self, scope: Scope, after: Option<Position>, limit: usize) -> Page {
-        Page { scope, search: self.q.clone(), since: None, until: None, after, limit: limit + 1 }
+    pub fn page(
+        &self,
+        scope: ListScope,
+        after: Option<PageCursor>,
+        limit: usize,
+    ) -> ListPageRequest {
+        ListPageRequest {
+            scope,
+            search: self.q.clone(),
+            since: None,
+            until: None,
+            after,
+            limit: limit + 1,
+        }
     }
 
     /// The same search at another path or place.
@@ -64,14 +76,14 @@ impl Query {
 /// The last file and the last folder that have been shown.
 #[derive(Clone, Copy, Debug, Default, PartialEq)]
 pub struct Cursor {
-    pub file: Option<Position>,
-    pub folder: Option<Position>,
+    pub file: Option<PageCursor>,
+    pub folder: Option<PageCursor>,
 }
 
 impl fmt::Display for Cursor {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         let text =
-            |position: Option<Position>| position.map(|it| it.to_string()).unwrap_or_default();
+            |position: Option<PageCursor>| position.map(|it| it.to_string()).unwrap_or_default();
         write!(f, "{}_{}", text(self.file), text(self.folder))
     }
 }
@@ -89,7 +101,7 @@ impl FromStr for Cursor {
 pub struct Row {
     /// Its path in the API, for its owner.
     pub api: String,
-    pub target: Target,
+    pub target: TargetHash,
     pub owner: Owner,
     pub name: String,
     /// Its share page. An empty file has none, and this is the file itself.
@@ -102,19 +114,19 @@ pub struct Row {
     /// In a public list, when it was made public.
     pub uploaded: Timestamp,
     pub visibility: Visibility,
-    pub torrent: Option<Summary>,
+    pub torrent: Option<TorrentSummary>,
     /// The content, if it is one that a job may be converting.
     pub convertible: Option<ContentId>,
     pub has_location: bool,
 }
 
 impl Row {
-    fn of_file(gateway: &Gateway, file: File) -> Self {
+    fn of_file(gateway: &Gateway, file: FileRecord) -> Self {
         let (links, media) = (&gateway.relative_links, file.media.as_ref());
         let blob = || links.blob(file.content, file.media_type.extension(Some(&file.name)));
         Self {
             api: format!("/api/users/me/files/{}", file.content),
-            target: Target::Content(file.content),
+            target: TargetHash::Content(file.content),
             owner: file.owner,
             href: file.torrent.as_ref().map_or_else(blob, |torrent| links.page(torrent.infohash)),
             icon: words::icon(&file.media_type),
@@ -134,7 +146,7 @@ impl Row {
     fn of_folder(gateway: &Gateway, folder: Collection) -> Self {
         Self {
             api: format!("/api/collections/{}", folder.torrent.infohash),
-            target: Target::Torrent(folder.torrent.infohash),
+            target: TargetHash::Torrent(folder.torrent.infohash),
             owner: folder.owner,
             name: folder.name.to_string(),
             href: gateway.relative_links.page(folder.torrent.infohash),
@@ -164,7 +176,7 @@ impl Row {
 }
 
 /// Whoever holds something, for an admin.
-pub async fn holders(gateway: &Gateway, admin: Admin, target: Target) -> Result<Vec<Row>> {
+pub async fn holders(gateway: &Gateway, admin: Admin, target: TargetHash) -> Result<Vec<Row>> {
     let (files, folders) = gateway.library.lists().holders(admin, target).await?;
     let files = files.into_iter().map(|file| Row::of_file(gateway, file));
     let folders = folders.into_iter().map(|folder| Row::of_folder(gateway, folder));
@@ -175,7 +187,7 @@ pub async fn holders(gateway: &Gateway, admin: Admin, target: Target) -> Result<
 pub async fn rows(
     gateway: &Gateway,
     caller: Caller,
-    scope: Scope,
+    scope: ListScope,
     query: &Query,
     limit: usize,
 ) -> Result<(Vec<Row>, Option<Cursor>)> {
@@ -196,7 +208,7 @@ pub async fn rows(
     let has_more = merged.len() > limit;
     merged.truncate(limit);
     for (position, row) in &mut merged {
-        if matches!(scope, Scope::Public) {
+        if matches!(scope, ListScope::Public) {
             row.uploaded = position.published_at();
         }
         let last = if row.file_count.is_some() { &mut cursor.folder } else { &mut cursor.file };
@@ -207,7 +219,7 @@ pub async fn rows(
 
 #[cfg(test)]
 proptest::proptest! {
-    #![proptest_config(crate::properties::config())]
+    #![proptest_config(crate::proptest_config::config())]
 
     #[test]
     fn a_cursor_reads_back(text in "([1-9][0-9]{0,9}-[1-9])?_([1-9][0-9]{0,9}-[1-9])?", junk in "[^0-9]{1,3}") {

@@ -150,7 +150,7 @@ impl Preview {
         let entries = torrent.files()[range].iter().enumerate().map(|(index, file)| {
             let path = given.get(index).map_or(file.path.as_str(), |path| path.as_str());
             let (folder, name) = path.split_at(path.rfind('/').map_or(0, |slash| slash + 1));
-            let media_type = mime_guess::from_path(name).first_raw().map(MediaType::known);
+            let media_type = mime_guess::from_path(name).first_raw().map(MediaType::from_static);
             Entry {
                 folder: folder.to_owned(),
                 name: name.to_owned(),
@@ -230,7 +230,7 @@ mod tests {
     use super::*;
 
     fn plain(bytes: &[u8], is_cut: bool) -> Option<String> {
-        as_text(bytes, is_cut, &MediaType::known("text/plain"))
+        as_text(bytes, is_cut, &MediaType::from_static("text/plain"))
     }
 
     #[test]
@@ -238,11 +238,14 @@ mod tests {
         assert_eq!(plain(b"caf\xe9 au lait", false).unwrap(), "café au lait");
         assert_eq!(plain(b"\xff\xfe\xe9\0\r\0\n\0", false).unwrap(), "é\n");
         assert_eq!(plain(b"ab\0\x01", false), None);
-        assert_eq!(as_text(b"caf\xe9 au lait", false, &MediaType::known("application/zip")), None);
+        assert_eq!(
+            as_text(b"caf\xe9 au lait", false, &MediaType::from_static("application/zip")),
+            None
+        );
     }
 
     proptest! {
-        #![proptest_config(crate::properties::config())]
+        #![proptest_config(crate::proptest_config::config())]
 
         #[test]
         fn a_cut_leaves_no_broken_character(text in "[a-zé報😀]{2,9}", at: prop::sample::Index) {

@@ -5,9 +5,9 @@ use std::{net::IpAddr, sync::LazyLock};
 use axum::{body::Body, http::request::Parts, response::Redirect};
 
 use crate::{
-    content::{Owner, address::subscriber},
+    content::{Owner, address::client_network},
     http::{
-        State, body,
+        GatewayState, body,
         client_address::ClientAddress,
         error::{ApiError, Result},
         extract::Path,
@@ -32,7 +32,7 @@ pub const KINDS: [(&str, &str); 6] = [
 fn visitor(ip: IpAddr) -> Owner {
     static KEY: LazyLock<[u8; 32]> = LazyLock::new(rand::random);
     let mut id = [0; 16];
-    let address = subscriber(ip).to_string();
+    let address = client_network(ip).to_string();
     blake3::Hasher::new_keyed(&KEY).update(address.as_bytes()).finalize_xof().fill(&mut id);
     Owner::Anonymous(id)
 }
@@ -42,7 +42,7 @@ fn visitor(ip: IpAddr) -> Owner {
     request_body(content_type = "application/x-www-form-urlencoded"),
     responses((status = SEE_OTHER, description = "It is with the admins")))]
 pub async fn send(
-    gateway: State,
+    gateway: GatewayState,
     Path(infohash): Path<String>,
     request: Parts,
     body: Body,

@@ -19,14 +19,14 @@ use crate::{
     content::{ContentId, Timestamp, Visibility},
     gate::Readable,
     http::{
-        Gateway, State,
+        Gateway, GatewayState,
         error::Result,
         extract::{self, Path},
         qr, torrents,
     },
     replica,
-    swarm::Counts,
-    torrent::{Links, Summary, Torrent},
+    swarm::SwarmCounts,
+    torrent::{GatewayLinks, Torrent, TorrentSummary},
 };
 
 #[derive(Deserialize, IntoParams)]
@@ -47,17 +47,17 @@ struct Query {
 #[template(path = "share.html")]
 struct Page<'a> {
     shell: Shell,
-    links: &'a Links,
+    links: &'a GatewayLinks,
     /// For what the page itself loads, at whatever address it was reached.
-    here: &'a Links,
-    torrent: &'a Summary,
+    here: &'a GatewayLinks,
+    torrent: &'a TorrentSummary,
     item: Item,
     is_public: bool,
     is_reported: bool,
-    swarm: Counts,
+    swarm: SwarmCounts,
     sunset: Option<Timestamp>,
     /// Of a file that has them, or is to.
-    replicas: Option<replica::Status>,
+    replicas: Option<replica::ReplicaStatus>,
 }
 
 struct Item {
@@ -120,7 +120,7 @@ impl Item {
 }
 
 impl Page<'_> {
-    fn safety(replicas: &replica::Status) -> String {
+    fn safety(replicas: &replica::ReplicaStatus) -> String {
         match replicas.can_lose.map(u64::try_from) {
             None if replicas.error.is_some() => "not made yet".into(),
             None => "being made".into(),
@@ -162,7 +162,7 @@ impl Page<'_> {
 /// The share page of a file or a folder.
 #[utoipa::path(get, path = "/f/{infohash}", params(Query), responses((status = OK, description = "A page")))]
 pub async fn page(
-    gateway: State,
+    gateway: GatewayState,
     Path(infohash): Path<String>,
     request: Parts,
 ) -> Result<Response> {
@@ -189,14 +189,17 @@ pub async fn page(
         item,
         is_public: torrent.visibility().await? == Some(Visibility::Public),
         is_reported: reported == Some(true),
-        swarm: gateway.swarm.tracker.swarm(infohash),
+        swarm: gateway.swarm.tracker.swarm_counts(infohash),
         sunset,
     })
 }
 
 /// A QR code of the share page's address.
 #[utoipa::path(get, path = "/f/{infohash}/qr.svg", responses((status = OK, description = "An SVG image")))]
-pub async fn qr_code(gateway: State, Path(infohash): Path<String>) -> Result<impl IntoResponse> {
+pub async fn qr_code(
+    gateway: GatewayState,
+    Path(infohash): Path<String>,
+) -> Result<impl IntoResponse> {
     let torrent = torrents::find(&gateway, &infohash).await?;
     let svg = qr::svg(&gateway.links.page(torrent.summary.infohash)).unwrap_or_default();
     Ok(([(header::CONTENT_TYPE, "image/svg+xml"), (header::CACHE_CONTROL, "no-cache")], svg))

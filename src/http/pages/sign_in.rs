@@ -13,9 +13,9 @@ use super::{
     words,
 };
 use crate::{
-    bunker::Conversation,
+    bunker::RemoteSignerSession,
     http::{
-        State,
+        GatewayState,
         error::{Result, X_REASON},
         extract,
     },
@@ -39,7 +39,7 @@ struct Page {
 /// The sign-in page. With a token, it signs the browser in.
 #[utoipa::path(get, path = "/sign-in", params(Query),
     responses((status = OK, description = "A page"), (status = SEE_OTHER, description = "Signed in")))]
-pub async fn page(gateway: State, request: Parts) -> Result<Response> {
+pub async fn page(gateway: GatewayState, request: Parts) -> Result<Response> {
     let Query { token } = extract::query(&request)?;
     // A link checker must not use the link up.
     let token = token.filter(|_| request.method == Method::GET);
@@ -54,7 +54,7 @@ pub async fn page(gateway: State, request: Parts) -> Result<Response> {
     if shell.viewer.as_ref().is_some_and(|viewer| viewer.is_admin || token.is_none()) {
         return Ok(home().into_response());
     }
-    let can_invite = Conversation::can_invite(&gateway.config);
+    let can_invite = RemoteSignerSession::can_invite(&gateway.config);
     let page = render(&Page { shell, is_spent: token.is_some(), can_invite })?;
     let reason = "this link has been used or has expired; `seedhead sign-in` prints a new one";
     Ok(match token {
@@ -65,7 +65,7 @@ pub async fn page(gateway: State, request: Parts) -> Result<Response> {
 
 /// Signs the browser out.
 #[utoipa::path(post, path = "/sign-out", security(("session" = [])), responses((status = SEE_OTHER, description = "Signed out")))]
-pub async fn sign_out(gateway: State, request: Parts) -> Result<impl IntoResponse> {
+pub async fn sign_out(gateway: GatewayState, request: Parts) -> Result<impl IntoResponse> {
     Ok(([(header::SET_COOKIE, gateway.end_session(&request).await?)], home()))
 }
 

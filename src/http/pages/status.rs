@@ -8,9 +8,9 @@ use super::{
     words,
 };
 use crate::{
-    catalog::Totals,
-    health::{Part, Report},
-    http::{State, error::Result},
+    catalog::CatalogTotals,
+    health::{ComponentHealth, HealthReport},
+    http::{GatewayState, error::Result},
 };
 
 /// In the order shown. A part that is off is not in the report.
@@ -33,14 +33,14 @@ const PARTS: [(&str, &str); 12] = [
 #[template(path = "status.html")]
 struct Page {
     shell: Shell,
-    report: Report,
+    report: HealthReport,
     /// None if the catalog is what has failed.
-    totals: Option<Totals>,
+    totals: Option<CatalogTotals>,
     uptime: u64,
 }
 
 impl Page {
-    fn parts(&self) -> impl Iterator<Item = (&str, Option<&Part>)> {
+    fn parts(&self) -> impl Iterator<Item = (&str, Option<&ComponentHealth>)> {
         // Background tasks are in the report only while one of them is dead. They are never off.
         let shown = PARTS
             .into_iter()
@@ -51,7 +51,7 @@ impl Page {
 
 /// Status.
 #[utoipa::path(get, path = "/status", responses((status = OK, description = "A page")))]
-pub async fn page(gateway: State, request: Parts) -> Result<Response> {
+pub async fn page(gateway: GatewayState, request: Parts) -> Result<Response> {
     let shell = Shell::new(&gateway, &request, "/status").await;
     render(&Page {
         shell: shell.unwrap_or(Shell { section: "/status", viewer: None }),

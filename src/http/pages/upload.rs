@@ -9,9 +9,9 @@ use super::{
     words,
 };
 use crate::{
-    config::Uploads,
+    config::UploadsConfig,
     content::{Owner, Visibility},
-    http::{State, error::Result, tracker},
+    http::{GatewayState, error::Result, tracker},
     torrent::MAX_FILES,
 };
 
@@ -21,7 +21,7 @@ struct Page<'a> {
     shell: Shell,
     may_upload: bool,
     is_banned: bool,
-    uploads: &'a Uploads,
+    uploads: &'a UploadsConfig,
     quota: Option<u64>,
     used: u64,
     base: &'a str,
@@ -30,7 +30,7 @@ struct Page<'a> {
 
 /// The upload page, or with an upgrade the WebSocket tracker.
 #[utoipa::path(get, path = "/", responses((status = OK, description = "A page")))]
-pub async fn page(gateway: State, request: Parts) -> Result<Response> {
+pub async fn page(gateway: GatewayState, request: Parts) -> Result<Response> {
     if tracker::wants_websocket(&request) {
         return tracker::websocket(gateway, request).await;
     }

@@ -3,7 +3,7 @@
 use crate::content::{MediaType, Timestamp};
 
 pub fn size(bytes: u64) -> String {
-    crate::config::Size(bytes).to_string()
+    crate::config::ByteCount(bytes).to_string()
 }
 
 /// "1,200".

@@ -15,7 +15,7 @@ use tokio::{sync::OwnedSemaphorePermit, task::spawn_blocking, time::timeout};
 
 use self::format::{Entry, Layout, Section};
 use super::{
-    Gateway, State,
+    Gateway, GatewayState,
     client_address::ClientAddress,
     conditions::Validators,
     download,
@@ -25,9 +25,9 @@ use super::{
     torrents,
 };
 use crate::{
-    content::{ContentId, MediaType, Timestamp, in_memory, portable},
+    content::{ContentId, MediaType, Timestamp, portable, to_usize},
     gate::Readable,
-    limits::Place,
+    limits::PerIpPermit,
     store,
     torrent::Torrent,
 };
@@ -44,7 +44,7 @@ const SAVE_CRCS_AFTER: (usize, u64) = (500, 16 << 20);
 #[utoipa::path(get, path = "/f/{infohash}/zip",
     responses((status = OK, description = "The archive"), (status = PARTIAL_CONTENT, description = "The range that was asked for")))]
 pub async fn download(
-    gateway: State,
+    gateway: GatewayState,
     Path(infohash): Path<String>,
     request: Parts,
 ) -> Result<Response> {
@@ -77,7 +77,7 @@ pub async fn download(
     let layout = spawn_blocking(move || layout(&listed, &name, &dates)).await;
     let layout = layout.map_err(|panic| store::Error::from(io::Error::from(panic)))?;
     let about = download::Unstored {
-        media_type: &MediaType::known("application/zip"),
+        media_type: &MediaType::from_static("application/zip"),
         size: Some(layout.size),
         validators: Some(&validators),
     };
@@ -91,14 +91,12 @@ pub async fn download(
     Ok(response)
 }
 
-type Turn = (Place, OwnedSemaphorePermit);
+type Turn = (PerIpPermit, OwnedSemaphorePermit);
 
 async fn wait_for_turn(gateway: &Gateway, request: &Parts) -> Result<Turn> {
     let waiting = async {
-        let own = gateway
-            .zippers
-            .wait_to_enter(ClientAddress::of(request).ip, None, MAX_LARGE_ZIPS / 4)
-            .await;
+        let own =
+            gateway.zippers.acquire(ClientAddress::of(request).ip, None, MAX_LARGE_ZIPS / 4).await;
         Some((own, Arc::clone(&gateway.zipping).acquire_owned().await.ok()?))
     };
     timeout(MAX_WAIT, waiting).await.ok().flatten().ok_or_else(|| {
@@ -158,7 +156,7 @@ impl Archive {
             Section::Data(index) => {
                 let content = self.torrent.open_file(index).await?;
                 let part = skip..content.size.min(skip + wanted);
-                return content.read_on(&part).await;
+                return content.read_next(&part).await;
             }
             Section::LocalHeader(index) => {
                 let crc = self.crc(index).await?;
@@ -173,8 +171,8 @@ impl Archive {
                 self.layout.end()
             }
         };
-        let end = whole.len().min(in_memory(skip + wanted));
-        Ok(Bytes::from(whole).slice(in_memory(skip)..end))
+        let end = whole.len().min(to_usize(skip + wanted));
+        Ok(Bytes::from(whole).slice(to_usize(skip)..end))
     }
 
     /// Content from before CRCs were stored has to be read for it.

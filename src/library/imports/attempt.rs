@@ -8,17 +8,17 @@ use tokio_util::task::TaskTracker;
 
 use super::control::Imports;
 use crate::{
-    catalog::Import,
-    config::{Mirror, Size},
+    catalog::ImportRecord,
+    config::{ByteCount, MirrorConfig},
     content::{Content, ContentId, ImportId, Owner},
-    fetch::{Relays, torrent::LookUp},
+    fetch::{RelayLookup, torrent::PeerLookup},
     gate::Readable,
-    jobs::Attempt,
+    jobs::JobAttempt,
     library::{
-        admission::{Admitted, Offer},
+        admission::{AdmittedUpload, UploadRequest},
         error::{Error, Result, as_fetched},
     },
-    store::{self, Form, Spool},
+    store::{self, SpoolFile, StagingLayout},
     swarm::Dht,
 };
 
@@ -26,8 +26,8 @@ use crate::{
 #[derive(Clone)]
 pub struct ImportSettings {
     pub dht: Option<Arc<Dht>>,
-    pub mirrors: Vec<Mirror>,
-    pub relays: Relays,
+    pub mirrors: Vec<MirrorConfig>,
+    pub relays: RelayLookup,
 }
 
 /// Of the progress that is shown. Storing is the rest.
@@ -45,7 +45,7 @@ pub(super) struct Parts {
 }
 
 impl Parts {
-    pub fn new(imports: &Arc<Imports>, import: &Import) -> Self {
+    pub fn new(imports: &Arc<Imports>, import: &ImportRecord) -> Self {
         Self {
             imports: Arc::clone(imports),
             owner: import.owner,
@@ -80,8 +80,8 @@ impl Drop for Parts {
 pub(super) struct Run<'a> {
     pub settings: &'a ImportSettings,
     pub imports: &'a Arc<Imports>,
-    pub attempt: &'a Attempt,
-    pub import: Import,
+    pub attempt: &'a JobAttempt,
+    pub import: ImportRecord,
     pub parts: Parts,
 }
 
@@ -97,7 +97,7 @@ impl Run<'_> {
         Ok(())
     }
 
-    pub fn look_up(&self) -> Option<LookUp> {
+    pub fn look_up(&self) -> Option<PeerLookup> {
         let dht = self.settings.dht.clone()?;
         Some(Arc::new(move |infohash| {
             let dht = Arc::clone(&dht);
@@ -105,25 +105,28 @@ impl Run<'_> {
         }))
     }
 
-    pub fn budget(&self) -> Result<Option<Size>> {
+    pub fn budget(&self) -> Result<Option<ByteCount>> {
         let Some(name) = &self.import.mirror else { return Ok(None) };
-        let mirror = self.settings.mirrors.iter().find(|mirror| mirror.of.to_string() == *name);
+        let mirror =
+            self.settings.mirrors.iter().find(|mirror| mirror.publisher.to_string() == *name);
         Ok(Some(mirror.ok_or(Error::Unknown("this is no longer in [[mirrors]]"))?.budget))
     }
 
     /// Holds what is about to be fetched against every limit, and notes its size for the owner's other
     /// imports to count. What it returns has the limit for a size that is not known.
-    pub async fn admit(&mut self, offer: Offer) -> Result<Admitted> {
+    pub async fn admit(&mut self, offer: UploadRequest) -> Result<AdmittedUpload> {
         let (imports, owner, size) = (self.imports, self.import.owner, offer.size);
         // An earlier attempt passed, and what it has stored since would now be counted twice.
         if size.is_some() && size == self.import.size {
-            return Ok(Admitted::earlier(offer, owner));
+            return Ok(AdmittedUpload::earlier(offer, owner));
         }
         let held = imports.admission.size_of_file(owner, offer.hash).await?;
         let mut admitted = imports.admission.admit(offer, owner, async { Ok(held) }).await?;
         let mut tx = imports.backend.catalog.begin().await?;
         if let Some(budget) = self.budget()? {
-            let used = Size(imports.backend.catalog.mirrored_beside(&self.import).await?);
+            let used = ByteCount(
+                imports.backend.catalog.size_of_other_mirror_imports(&self.import).await?,
+            );
             let (left, over) =
                 (budget.0.saturating_sub(used.0), Error::OverBudget { budget, used });
             if size.unwrap_or(0) > left {
@@ -135,7 +138,7 @@ impl Run<'_> {
         }
         if let Some(size) = size.filter(|&size| size > held) {
             let used = imports.backend.catalog.used(owner).await?
-                + tx.promised_beside(&self.import).await?;
+                + tx.size_of_other_active_imports(&self.import).await?;
             imports.backend.policy.check_quota(owner, used, size)?;
         }
         self.import.size = size;
@@ -144,7 +147,7 @@ impl Run<'_> {
         Ok(admitted)
     }
 
-    pub async fn save(&self, import: &Import) -> Result<()> {
+    pub async fn save(&self, import: &ImportRecord) -> Result<()> {
         let mut tx = self.imports.backend.catalog.begin().await?;
         tx.update_import(import).await?;
         Ok(tx.commit().await?)
@@ -159,14 +162,17 @@ impl Run<'_> {
     /// Stores some of a spool's bytes as a part.
     pub async fn store(
         &self,
-        spool: &Arc<Spool>,
+        spool: &Arc<SpoolFile>,
         range: Range<u64>,
-        offer: Offer,
+        offer: UploadRequest,
     ) -> Result<Arc<Content>> {
-        let offer = Offer { size: Some(range.end - range.start), ..offer };
-        let mut admitted = Admitted::earlier(offer, self.import.owner);
-        let staged =
-            self.imports.admission.receive(&mut admitted, spool.stream(range), Form::ToStore);
+        let offer = UploadRequest { size: Some(range.end - range.start), ..offer };
+        let mut admitted = AdmittedUpload::earlier(offer, self.import.owner);
+        let staged = self.imports.admission.receive(
+            &mut admitted,
+            spool.stream(range),
+            StagingLayout::BySize,
+        );
         let staged = staged.await.map_err(as_fetched)?;
         self.parts.ids.lock().insert(staged.id);
         let imports = Arc::clone(self.imports);

@@ -4,15 +4,16 @@ use std::{sync::Arc, time::Duration};
 
 use serde_json::json;
 
-use super::selection::{self, Pick};
+use super::selection;
 use crate::{
-    catalog::{Import, ImportPayload, MirrorPayload, Transaction},
-    config::Size,
+    api::FileSelector,
+    catalog::{ImportPayload, ImportRecord, MirrorPayload, Transaction},
+    config::ByteCount,
     content::{ContentId, FileName, ImportId, Owner, Timestamp, Visibility},
-    fetch::{Fetcher, Source},
+    fetch::{DownloadSource, Fetcher},
     library::{
         admin::Admin,
-        admission::{Admission, Offer},
+        admission::{Admission, UploadRequest},
         backend::Backend,
         collections::Collections,
         error::{Error, Result},
@@ -25,7 +26,7 @@ use crate::{
 /// Of one owner.
 const MAX_UNDER_WAY: usize = 100;
 const MAX_ENDED: usize = 100;
-const MAX_SELECTION: Size = Size(1_000_000);
+const MAX_SELECTION: ByteCount = ByteCount(1_000_000);
 const KEEP_ENDED: Duration = Duration::from_secs(30 * 86_400);
 
 #[derive(Default, serde::Deserialize, utoipa::ToSchema)]
@@ -38,10 +39,10 @@ pub struct NewImport {
     pub name: Option<FileName>,
     pub visibility: Option<Visibility>,
     /// Of a torrent's files. With none, only their list is fetched.
-    pub select: Option<Vec<Pick>>,
+    pub select: Option<Vec<FileSelector>>,
 }
 
-pub(super) async fn enqueue(tx: &mut Transaction, import: &Import) -> Result<()> {
+pub(super) async fn enqueue(tx: &mut Transaction, import: &ImportRecord) -> Result<()> {
     match import.mirror {
         Some(_) => tx.enqueue(&MirrorPayload(import.id)).await?,
         None => tx.enqueue(&ImportPayload(import.id)).await?,
@@ -49,7 +50,7 @@ pub(super) async fn enqueue(tx: &mut Transaction, import: &Import) -> Result<()>
     Ok(())
 }
 
-fn to_keep(picks: Option<Vec<Pick>>) -> Result<Option<String>> {
+fn to_keep(picks: Option<Vec<FileSelector>>) -> Result<Option<String>> {
     match picks.map(|picks| json!(picks).to_string()) {
         Some(json) if json.len() as u64 > MAX_SELECTION.0 => Err(Error::Invalid(format!(
             "a selection is at most {MAX_SELECTION}; name folders, or indexes"
@@ -74,7 +75,7 @@ impl Imports {
         owner: Owner,
         new: NewImport,
         uploaded: Option<Metainfo>,
-    ) -> Result<Import> {
+    ) -> Result<ImportRecord> {
         self.backend.policy.check_uploader(owner)?;
         let title = match &uploaded {
             Some(Metainfo { info, .. }) => {
@@ -85,13 +86,13 @@ impl Imports {
             }
             None => self.check_source(owner, &new).await?,
         };
-        let import = Import {
+        let import = ImportRecord {
             sha256: new.sha256,
             title: new.name.clone().or(title),
             name: new.name,
             visibility: new.visibility,
             selection: to_keep(new.select)?,
-            ..Import::new(owner, new.source.trim().to_owned())
+            ..ImportRecord::new(owner, new.source.trim().to_owned())
         };
         let mut tx = self.backend.catalog.begin().await?;
         self.make_room_for_import(&mut tx, owner).await?;
@@ -107,10 +108,16 @@ impl Imports {
     /// Returns what the source seems to be called.
     async fn check_source(&self, owner: Owner, new: &NewImport) -> Result<Option<FileName>> {
         let web = match new.source.parse().map_err(Error::Invalid)? {
-            Source::Magnet(magnet) => return Ok(magnet.name.and_then(|name| name.parse().ok())),
-            Source::Web(web) => web,
+            DownloadSource::Magnet(magnet) => {
+                return Ok(magnet.name.and_then(|name| name.parse().ok()));
+            }
+            DownloadSource::Http(web) => web,
         };
-        let offer = Offer { hash: new.sha256.or(web.hash), size: web.size, ..Offer::default() };
+        let offer = UploadRequest {
+            hash: new.sha256.or(web.hash),
+            size: web.size,
+            ..UploadRequest::default()
+        };
         let (held, is_here) = (
             self.admission.size_of_file(owner, offer.hash),
             self.admission.is_stored(offer.hash).await?,
@@ -123,7 +130,7 @@ impl Imports {
                     "this names no server that has it; add ?xs=HOST to a blossom: URI".into(),
                 ));
             }
-            [only] => self.fetcher.check(only).await?,
+            [only] => self.fetcher.check_address(only).await?,
             _ => {}
         }
         Ok(web.name)
@@ -142,25 +149,25 @@ impl Imports {
     }
 
     /// An owner's imports, newest first.
-    pub async fn list(&self, owner: Owner) -> Result<Vec<Import>> {
+    pub async fn list(&self, owner: Owner) -> Result<Vec<ImportRecord>> {
         Ok(self.backend.catalog.imports(owner).await?)
     }
 
     /// The newest imports that `[[mirrors]]` has started.
-    pub async fn list_mirrored(&self, _: Admin, limit: usize) -> Result<Vec<Import>> {
-        Ok(self.backend.catalog.mirrored(limit).await?)
+    pub async fn list_mirrored(&self, _: Admin, limit: usize) -> Result<Vec<ImportRecord>> {
+        Ok(self.backend.catalog.mirror_imports(limit).await?)
     }
 
     /// Admins also have the mirrors' imports.
-    pub async fn import(&self, owner: Owner, id: ImportId) -> Result<Import> {
-        let is_theirs = |it: &Import| {
+    pub async fn import(&self, owner: Owner, id: ImportId) -> Result<ImportRecord> {
+        let is_theirs = |it: &ImportRecord| {
             it.owner == owner || (it.mirror.is_some() && self.backend.policy.is_admin(owner))
         };
         self.backend.catalog.import(id).await?.filter(is_theirs).ok_or(Error::NoSuchImport)
     }
 
     /// The .torrent of an import that has come to know it, and has made nothing yet.
-    pub async fn metainfo_of(&self, import: &Import) -> Result<Option<Metainfo>> {
+    pub async fn stored_metainfo(&self, import: &ImportRecord) -> Result<Option<Metainfo>> {
         let bytes = self.backend.catalog.import_metainfo(import.id).await?;
         bytes.map(|bytes| Metainfo::parse(bytes.into()).map_err(Error::Invalid)).transpose()
     }
@@ -170,11 +177,11 @@ impl Imports {
         &self,
         owner: Owner,
         id: ImportId,
-        select: Option<Vec<Pick>>,
-    ) -> Result<Import> {
+        select: Option<Vec<FileSelector>>,
+    ) -> Result<ImportRecord> {
         self.backend.policy.check_uploader(owner)?;
         if let Some((picks, known)) =
-            select.as_ref().zip(self.metainfo_of(&self.import(owner, id).await?).await?)
+            select.as_ref().zip(self.stored_metainfo(&self.import(owner, id).await?).await?)
         {
             selection::choose(&known.info, picks)?;
         }
@@ -187,7 +194,7 @@ impl Imports {
             )));
         }
         let selection = to_keep(select)?.or(import.selection);
-        let import = Import { selection, size: None, bookmark: None, ..import };
+        let import = ImportRecord { selection, size: None, resume_point: None, ..import };
         tx.update_import(&import).await?;
         enqueue(&mut tx, &import).await?;
         tx.commit().await?;
@@ -195,7 +202,7 @@ impl Imports {
     }
 
     /// For an import that has made nothing yet.
-    pub async fn unlist_import(&self, owner: Owner, id: ImportId) -> Result<Import> {
+    pub async fn unlist_import(&self, owner: Owner, id: ImportId) -> Result<ImportRecord> {
         self.import(owner, id).await?;
         let mut tx = self.backend.catalog.begin().await?;
         if tx.import(id).await?.ok_or(Error::NoSuchImport)?.result.is_some() {
@@ -238,7 +245,7 @@ impl Imports {
     }
 
     pub async fn sweep_spools(&self) -> Result<()> {
-        for id in self.backend.store.spool_dir().spools().await? {
+        for id in self.backend.store.spool_dir().imports_with_spools().await? {
             if !self.backend.catalog.import(id).await?.is_some_and(|import| import.is_under_way()) {
                 self.backend.store.spool_dir().remove_spool(id).await?;
             }

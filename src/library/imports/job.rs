@@ -7,42 +7,42 @@ use super::{
     control::Imports,
 };
 use crate::{
-    catalog::{Import, ImportPayload, MirrorPayload},
-    fetch::Source,
-    jobs::{Attempt, Failure, JobHandler},
+    catalog::{ImportPayload, ImportRecord, MirrorPayload},
+    fetch::DownloadSource,
+    jobs::{JobAttempt, JobFailure, JobHandler},
     library::error::{Error, Result},
     store,
 };
 
 #[derive(Clone)]
-pub struct Importer {
+pub struct ImportHandler {
     pub imports: Arc<Imports>,
     pub settings: ImportSettings,
 }
 
 /// The same job for mirrors, in a queue of its own so that they hold up no user.
-pub struct Mirroring(pub Importer);
+pub struct MirrorHandler(pub ImportHandler);
 
-impl JobHandler for Mirroring {
+impl JobHandler for MirrorHandler {
     type Payload = MirrorPayload;
 
     async fn run(
         &self,
         MirrorPayload(id): MirrorPayload,
-        attempt: &Attempt,
-    ) -> std::result::Result<(), Failure> {
+        attempt: &JobAttempt,
+    ) -> std::result::Result<(), JobFailure> {
         self.0.run(ImportPayload(id), attempt).await
     }
 }
 
-impl JobHandler for Importer {
+impl JobHandler for ImportHandler {
     type Payload = ImportPayload;
 
     async fn run(
         &self,
         ImportPayload(id): ImportPayload,
-        attempt: &Attempt,
-    ) -> std::result::Result<(), Failure> {
+        attempt: &JobAttempt,
+    ) -> std::result::Result<(), JobFailure> {
         let import = self.imports.backend.catalog.import(id).await;
         let import = import.map_err(store::Error::from)?;
         let Some(import) = import.filter(|import| import.result.is_none()) else { return Ok(()) };
@@ -52,18 +52,20 @@ impl JobHandler for Importer {
         let outcome = run.all().await;
         run.parts.unended = None;
         // Someone who is waiting hears at once of a source that has never answered.
-        let Import { mirror, size, bookmark, .. } = &run.import;
+        let ImportRecord { mirror, size, resume_point: bookmark, .. } = &run.import;
         let is_patient = mirror.is_some() || size.is_some() || bookmark.is_some();
         let outcome = outcome.map_err(|error| match &error {
-            Error::Fetch(fault) if fault.is_passing() && is_patient => {
-                Failure::Passing(error.to_string())
+            Error::Fetch(fault) if fault.is_transient() && is_patient => {
+                JobFailure::Transient(error.to_string())
             }
-            Error::Store(cause) if cause.is_away() => Failure::Waiting(error.to_string()),
+            Error::Store(cause) if cause.is_unavailable() => {
+                JobFailure::Unavailable(error.to_string())
+            }
             Error::Store(store::Error::Catalog(_) | store::Error::Gone)
-            | Error::MissingContent(_) => Failure::Passing(error.to_string()),
-            _ => Failure::Permanent(error.to_string()),
+            | Error::MissingContent(_) => JobFailure::Transient(error.to_string()),
+            _ => JobFailure::Permanent(error.to_string()),
         });
-        if !matches!(outcome, Err(Failure::Passing(_) | Failure::Waiting(_)))
+        if !matches!(outcome, Err(JobFailure::Transient(_) | JobFailure::Unavailable(_)))
             && let Err(error) = run.clean_up().await
         {
             tracing::warn!("cannot clean up after an import: {error}");
@@ -76,11 +78,11 @@ impl Run<'_> {
     async fn all(&mut self) -> Result<()> {
         self.imports.backend.policy.check_uploader(self.import.owner)?;
         self.budget()?;
-        let known = self.imports.metainfo_of(&self.import).await?;
+        let known = self.imports.stored_metainfo(&self.import).await?;
         match (self.import.source.parse(), known) {
-            (Ok(Source::Magnet(magnet)), known) => self.magnet(magnet, known).await,
+            (Ok(DownloadSource::Magnet(magnet)), known) => self.magnet(magnet, known).await,
             (_, Some(known)) => self.torrent(known).await,
-            (Ok(Source::Web(web)), None) => self.web(web).await,
+            (Ok(DownloadSource::Http(web)), None) => self.web(web).await,
             (Err(reason), None) => Err(Error::Invalid(reason)),
         }
     }

@@ -10,11 +10,11 @@ use url::Url;
 
 use super::control::{Imports, enqueue};
 use crate::{
-    announce::channels::remote::{Follower, Line},
-    catalog::{Import, JobPayload, MirrorPayload, Page, Scope},
-    config::{Config, Mirror, Mirrored},
+    announce::channels::client::{ChannelEndpoint, ChannelFollower},
+    catalog::{ImportRecord, JobPayload, ListPageRequest, ListScope, MirrorPayload},
+    config::{Config, MirrorConfig, MirroredPublisher},
     content::{ContentId, Owner},
-    fetch::Source,
+    fetch::DownloadSource,
     library::error::Result,
 };
 
@@ -43,8 +43,8 @@ pub async fn keep_mirroring(
     news: watch::Receiver<()>,
     local: Url,
 ) {
-    let following = config.fetch.mirrors.iter().map(async |mirror| match &mirror.of {
-        Mirrored::Key(key) => {
+    let following = config.fetch.mirrors.iter().map(async |mirror| match &mirror.publisher {
+        MirroredPublisher::Key(key) => {
             let mut news = news.clone();
             loop {
                 let listed = imports.announced_by(Owner::from(*key)).await;
@@ -55,13 +55,15 @@ pub async fn keep_mirroring(
                 sleep(SETTLE).await;
             }
         }
-        Mirrored::Channel(key, server) => {
+        MirroredPublisher::Channel(key, server) => {
             let proxy = config.nostr.proxy.clone().filter(|_| server.is_some());
-            let mut follower =
-                Follower::new(Line::to(server.as_ref().unwrap_or(&local), proxy), *key);
+            let mut follower = ChannelFollower::new(
+                ChannelEndpoint::new(server.as_ref().unwrap_or(&local), proxy),
+                *key,
+            );
             loop {
                 match follower.next_manifest().await {
-                    Err(trouble) => tracing::info!("the mirror of {}: {trouble}", mirror.of),
+                    Err(trouble) => tracing::info!("the mirror of {}: {trouble}", mirror.publisher),
                     Ok(manifest) => {
                         let magnets = manifest.collections.into_iter().flat_map(|it| it.items);
                         let listed: Vec<_> = magnets
@@ -86,31 +88,31 @@ pub async fn keep_mirroring(
     let (_, ()): (Vec<()>, _) = tokio::join!(join_all(following), retrying);
 }
 
-async fn pause(mirror: &Mirror, error: impl std::fmt::Display) {
-    tracing::warn!("the mirror of {} cannot go on for now: {error}", mirror.of);
+async fn pause(mirror: &MirrorConfig, error: impl std::fmt::Display) {
+    tracing::warn!("the mirror of {} cannot go on for now: {error}", mirror.publisher);
     sleep(AFTER_TROUBLE).await;
 }
 
 impl Announced {
     /// Its import, and what tells it from others. A file is often announced in two events.
-    fn import(&self, mirror: &Mirror, owner: Owner) -> Option<(String, Import)> {
+    fn import(&self, mirror: &MirrorConfig, owner: Owner) -> Option<(String, ImportRecord)> {
         let source = self.magnet.clone().or(self.url.clone())?;
         let (key, title, sha256) = match source.parse().ok()? {
-            Source::Magnet(magnet) => {
+            DownloadSource::Magnet(magnet) => {
                 (magnet.infohash.to_string(), self.name.clone().or(magnet.name), None)
             }
-            Source::Web(_) => (
+            DownloadSource::Http(_) => (
                 self.sha256.map_or(source.clone(), |it| it.to_string()),
                 self.name.clone(),
                 self.sha256,
             ),
         };
-        let import = Import {
+        let import = ImportRecord {
             sha256,
             title: title.and_then(|title| title.parse().ok()),
             visibility: Some(mirror.visibility),
-            mirror: Some(mirror.of.to_string()),
-            ..Import::new(owner, source)
+            mirror: Some(mirror.publisher.to_string()),
+            ..ImportRecord::new(owner, source)
         };
         Some((key, import))
     }
@@ -119,8 +121,8 @@ impl Announced {
 impl Imports {
     /// Newest first.
     async fn announced_by(&self, author: Owner) -> Result<Vec<Announced>> {
-        let page = Page {
-            scope: Scope::OwnedBy(author),
+        let page = ListPageRequest {
+            scope: ListScope::OwnedBy(author),
             search: String::new(),
             since: None,
             until: None,
@@ -131,8 +133,13 @@ impl Imports {
         Ok(rows.iter().filter_map(|(_, (json,))| serde_json::from_str(json).ok()).collect())
     }
 
-    async fn mirror_all(&self, mirror: &Mirror, owner: Owner, listed: &[Announced]) -> Result<()> {
-        let mut known = self.backend.catalog.mirror_keys(&mirror.of.to_string()).await?;
+    async fn mirror_all(
+        &self,
+        mirror: &MirrorConfig,
+        owner: Owner,
+        listed: &[Announced],
+    ) -> Result<()> {
+        let mut known = self.backend.catalog.mirror_keys(&mirror.publisher.to_string()).await?;
         let mut new: Vec<_> = listed.iter().filter_map(|item| item.import(mirror, owner)).collect();
         new.retain(|(key, _)| known.len() < MAX_IMPORTS && known.insert(key.clone()));
         for batch in new.chunks(BATCH) {

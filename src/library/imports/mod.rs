@@ -13,6 +13,5 @@ mod web;
 
 pub use attempt::ImportSettings;
 pub use control::{Imports, NewImport};
-pub use job::{Importer, Mirroring};
+pub use job::{ImportHandler, MirrorHandler};
 pub use mirrors::keep_mirroring;
-pub use selection::Pick;

@@ -3,25 +3,16 @@
 use std::collections::HashSet;
 
 use crate::{
+    api::FileSelector,
     content::printable,
     library::error::{Error, Result},
-    torrent::Info,
+    torrent::InfoDict,
 };
 
-/// A file by its index in the torrent, or a file or a folder by its path.
-#[derive(
-    Clone, Debug, PartialEq, Eq, Hash, serde::Serialize, serde::Deserialize, utoipa::ToSchema,
-)]
-#[serde(untagged, expecting = "a selection has indexes and paths")]
-pub enum Pick {
-    Index(usize),
-    Path(String),
-}
-
 /// Places in the torrent's `files`. A path may start with the torrent's name or below it.
-pub fn choose(info: &Info, picks: &[Pick]) -> Result<Vec<usize>> {
-    let tidy = |pick: &Pick| match pick {
-        Pick::Path(path) => Pick::Path(path.trim_matches('/').to_owned()),
+pub fn choose(info: &InfoDict, picks: &[FileSelector]) -> Result<Vec<usize>> {
+    let tidy = |pick: &FileSelector| match pick {
+        FileSelector::Path(path) => FileSelector::Path(path.trim_matches('/').to_owned()),
         index => index.clone(),
     };
     let picks: Vec<_> = picks.iter().map(tidy).collect();
@@ -30,21 +21,24 @@ pub fn choose(info: &Info, picks: &[Pick]) -> Result<Vec<usize>> {
     for (place, file) in info.files.iter().enumerate() {
         let paths = file.path.folders().chain([file.path.as_str()]);
         let paths = paths.flat_map(|path| [path.to_owned(), format!("{}/{path}", info.name)]);
-        let names =
-            paths.chain([info.name.to_string()]).map(Pick::Path).chain([Pick::Index(file.index)]);
+        let names = paths
+            .chain([info.name.to_string()])
+            .map(FileSelector::Path)
+            .chain([FileSelector::Index(file.index)]);
         let matches: Vec<_> = names.filter_map(|name| wanted.get(&name).copied()).collect();
         chosen.extend(matches.first().map(|_| place));
         used.extend(matches);
     }
     // A range of indexes may well have pad files in it.
     let count = info.files.len() + info.pads.len();
-    let is_known =
-        |pick: &&Pick| used.contains(pick) || matches!(pick, Pick::Index(index) if *index < count);
+    let is_known = |pick: &&FileSelector| {
+        used.contains(pick) || matches!(pick, FileSelector::Index(index) if *index < count)
+    };
     match picks.iter().find(|pick| !is_known(pick)) {
-        Some(Pick::Index(index)) => {
+        Some(FileSelector::Index(index)) => {
             Err(Error::Invalid(format!("the torrent has no file {index}; they count from 0")))
         }
-        Some(Pick::Path(path)) => {
+        Some(FileSelector::Path(path)) => {
             Err(Error::Invalid(format!("the torrent has no file or folder {}", printable(path))))
         }
         None => Ok(chosen),

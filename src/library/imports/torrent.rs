@@ -10,19 +10,20 @@ use futures_util::{StreamExt, TryStreamExt, stream};
 
 use super::{
     attempt::{FETCHING, Run},
-    selection::{Pick, choose},
+    selection::choose,
 };
 use crate::{
-    content::{Content, InfoHash, RelativePath, Target, Visibility},
-    fetch::torrent::{Board, Visit},
+    api::FileSelector,
+    content::{Content, InfoHash, RelativePath, TargetHash, Visibility},
+    fetch::torrent::{PieceTracker, TorrentDownload},
     library::{
-        admission::{Admitted, Offer},
+        admission::{AdmittedUpload, UploadRequest},
         collections::Entry,
         error::{Error, Result},
         hold_recorder::{Draft, Ending},
         options::IfHeld,
     },
-    torrent::{Info, Magnet, Metainfo, Torrent},
+    torrent::{InfoDict, Magnet, Metainfo, Torrent},
 };
 
 const STORED_AT_ONCE: usize = 8;
@@ -31,7 +32,7 @@ const UNCOUNTED: u64 = 1_000_000_000;
 
 impl Run<'_> {
     pub async fn magnet(&mut self, magnet: Magnet, known: Option<Metainfo>) -> Result<()> {
-        let Magnet { infohash, mut leads, only, .. } = magnet;
+        let Magnet { infohash, sources: mut leads, only, .. } = magnet;
         self.check_not_blocked(infohash).await?;
         let held = self.imports.backend.gate.open(self.import.owner.into(), infohash).await?;
         let held = held.map(|held| Metainfo::of_info(&held.info).map_err(Error::Invalid));
@@ -39,17 +40,21 @@ impl Run<'_> {
         let mut metainfo = match known.map(Ok).or(held) {
             Some(known) => known?,
             None => {
-                let started =
-                    self.imports.fetcher.visit(infohash, leads.clone(), self.look_up(), None);
+                let started = self.imports.fetcher.start_torrent_download(
+                    infohash,
+                    leads.clone(),
+                    self.look_up(),
+                    None,
+                );
                 visit.insert(started).metainfo().await?
             }
         };
         self.remember(&metainfo).await?;
-        leads.extend(metainfo.leads);
-        metainfo.leads = leads;
+        leads.extend(metainfo.sources);
+        metainfo.sources = leads;
         let indexes = metainfo.info.files.iter().map(|file| file.index);
         let picks = indexes.filter(|index| only.iter().any(|range| range.contains(index)));
-        let picks = (!only.is_empty()).then(|| picks.map(Pick::Index).collect());
+        let picks = (!only.is_empty()).then(|| picks.map(FileSelector::Index).collect());
         self.with_metainfo(metainfo, picks, visit).await
     }
 
@@ -59,7 +64,7 @@ impl Run<'_> {
     }
 
     async fn check_not_blocked(&self, infohash: InfoHash) -> Result<()> {
-        let target = Target::Torrent(infohash);
+        let target = TargetHash::Torrent(infohash);
         if self.imports.backend.catalog.is_blocked(target).await? {
             Err(Error::Blocked(target))
         } else {
@@ -79,13 +84,14 @@ impl Run<'_> {
     async fn with_metainfo(
         &mut self,
         metainfo: Metainfo,
-        picks: Option<Vec<Pick>>,
-        visit: Option<Visit>,
+        picks: Option<Vec<FileSelector>>,
+        visit: Option<TorrentDownload>,
     ) -> Result<()> {
         let (info, imports) = (Arc::new(metainfo.info), self.imports);
         RelativePath::all_folders(info.files.iter().map(|file| &file.path))
             .map_err(Error::Invalid)?;
-        let selection = self.import.selection.as_deref().map(serde_json::from_str::<Vec<Pick>>);
+        let selection =
+            self.import.selection.as_deref().map(serde_json::from_str::<Vec<FileSelector>>);
         let selection = selection.transpose().map_err(|error| Error::Invalid(error.to_string()))?;
         let chosen = match selection.or(picks) {
             Some(picks) => choose(&info, &picks)?,
@@ -96,7 +102,7 @@ impl Run<'_> {
         }
         let size: u64 = chosen.iter().map(|&file| info.files[file].size).sum();
         let counted = size.max(info.needed_for(&chosen).saturating_sub(UNCOUNTED));
-        self.admit(Offer { size: Some(counted), ..Offer::default() }).await?;
+        self.admit(UploadRequest { size: Some(counted), ..UploadRequest::default() }).await?;
 
         let mut contents = Vec::new();
         if let Some(held) =
@@ -108,7 +114,12 @@ impl Run<'_> {
         } else {
             let look_up = self.look_up().filter(|_| !info.is_private);
             let visit = visit.unwrap_or_else(|| {
-                imports.fetcher.visit(info.infohash, metainfo.leads, look_up, None)
+                imports.fetcher.start_torrent_download(
+                    info.infohash,
+                    metainfo.sources,
+                    look_up,
+                    None,
+                )
             });
             contents = self.fetch(visit, &info, &chosen, size).await?;
         }
@@ -117,46 +128,56 @@ impl Run<'_> {
 
     async fn fetch(
         &self,
-        mut visit: Visit,
-        info: &Arc<Info>,
+        mut visit: TorrentDownload,
+        info: &Arc<InfoDict>,
         chosen: &[usize],
         size: u64,
     ) -> Result<Vec<Arc<Content>>> {
         let (store, id) = (&self.imports.backend.store, self.import.id);
-        let earlier = store.spool_dir().earlier_spool(id).await;
+        let earlier = store.spool_dir().existing_spool(id).await;
         let spool = match earlier.clone() {
             Some(spool) => spool,
             None => store.spool_dir().new_spool(id).await?,
         };
-        let board = Board::new(Arc::clone(info), Some(chosen), spool.clone());
+        let board = PieceTracker::new(Arc::clone(info), Some(chosen), spool.clone());
         // Padding takes no room, but it has to be hashed.
         let max_size = self.imports.backend.policy.uploads().max_size;
         if board.progress()?.total > max_size.0.saturating_add(UNCOUNTED) {
             return Err(Error::TooLarge(max_size));
         }
         if earlier.is_some() {
-            board.recover(|_| {}).await?;
+            board.recheck_existing(|_| {}).await?;
         }
         visit.start(board);
         let fetched = visit.finish(|now| {
-            self.attempt.report(FETCHING * (1.0 - now.left as f64 / now.total.max(1) as f64))
+            self.attempt
+                .report_progress(FETCHING * (1.0 - now.left as f64 / now.total.max(1) as f64))
         });
         let fetched = fetched.await;
-        visit.leave().await;
+        visit.stop().await;
         fetched?;
 
         let (spool, stored) = (&spool, &AtomicU64::default());
         let storing = stream::iter(chosen.to_vec()).map(|file| async move {
-            let offer = Offer { name: Some(info.files[file].path.name()), ..Offer::default() };
-            let content = self.store(spool, info.extents.of(file), offer).await?;
+            let offer = UploadRequest {
+                name: Some(info.files[file].path.name()),
+                ..UploadRequest::default()
+            };
+            let content = self.store(spool, info.extents.file_range(file), offer).await?;
             let done = stored.fetch_add(content.size, Relaxed) + content.size;
-            self.attempt.report(FETCHING + (1.0 - FETCHING) * done as f64 / size.max(1) as f64);
+            self.attempt
+                .report_progress(FETCHING + (1.0 - FETCHING) * done as f64 / size.max(1) as f64);
             Result::Ok(content)
         });
         storing.buffered(STORED_AT_ONCE).try_collect().await
     }
 
-    async fn keep(&self, info: &Info, chosen: &[usize], contents: &[Arc<Content>]) -> Result<()> {
+    async fn keep(
+        &self,
+        info: &InfoDict,
+        chosen: &[usize],
+        contents: &[Arc<Content>],
+    ) -> Result<()> {
         let (imports, import, owner) = (self.imports, self.import.clone(), self.import.owner);
         let visibility =
             if info.is_private { Some(Visibility::Unlisted) } else { self.import.visibility };
@@ -178,11 +199,15 @@ impl Run<'_> {
                 imports.collections.keep_collection(draft, torrent, paths).await.map(drop)
             }
             (torrent, [content]) => {
-                let offer = Offer { name: Some(paths[0].name()), visibility, ..Offer::default() };
+                let offer = UploadRequest {
+                    name: Some(paths[0].name()),
+                    visibility,
+                    ..UploadRequest::default()
+                };
                 let content = self.open_stored(content.id).await?;
                 imports
                     .uploads
-                    .adopt(Admitted::earlier(offer, owner), &content, torrent, Some(import))
+                    .adopt(AdmittedUpload::earlier(offer, owner), &content, torrent, Some(import))
                     .await
                     .map(drop)
             }

@@ -6,20 +6,20 @@ use bytes::Bytes;
 use futures_util::{Stream, TryStreamExt, stream};
 use tokio::sync::watch;
 
-use super::version::Version;
+use super::version::OriginFileVersion;
 use crate::{
     content::{InfoHash, MediaType},
-    fetch::Fault,
-    store::Spool,
+    fetch::FetchError,
+    store::SpoolFile,
 };
 
-pub struct Arrival {
+pub struct IncomingFile {
     pub size: Option<u64>,
     pub media_type: MediaType,
-    pub version: Version,
+    pub version: OriginFileVersion,
     /// False if the origin forbids that, or it is known to be over the budget.
     pub may_be_kept: bool,
-    pub(super) spool: Arc<Spool>,
+    pub(super) spool: Arc<SpoolFile>,
     pub(super) state: watch::Receiver<State>,
 }
 
@@ -27,7 +27,7 @@ pub struct Arrival {
 pub(super) struct State {
     pub written: u64,
     /// With its torrent, if it was stored and has one.
-    pub end: Option<Result<Option<InfoHash>, Fault>>,
+    pub end: Option<Result<Option<InfoHash>, FetchError>>,
 }
 
 impl State {
@@ -37,20 +37,21 @@ impl State {
     }
 }
 
-impl Arrival {
-    async fn wait_for(&self, holds: impl Fn(&State) -> bool) -> Result<State, Fault> {
+impl IncomingFile {
+    async fn wait_for(&self, holds: impl Fn(&State) -> bool) -> Result<State, FetchError> {
         let mut states = self.state.clone();
         let state = states.wait_for(|state| state.end.is_some() || holds(state)).await;
-        let state = state.map_err(|_| Fault::Unavailable("the fetch was stopped".into()))?.clone();
+        let state =
+            state.map_err(|_| FetchError::Unavailable("the fetch was stopped".into()))?.clone();
         state.end.clone().transpose().map(|_| state)
     }
 
-    pub async fn torrent(&self) -> Result<Option<InfoHash>, Fault> {
+    pub async fn torrent(&self) -> Result<Option<InfoHash>, FetchError> {
         self.wait_for(|_| false).await?.end.unwrap_or(Ok(None))
     }
 
     /// Waits for the end of the file.
-    pub async fn final_size(&self) -> Result<u64, Fault> {
+    pub async fn final_size(&self) -> Result<u64, FetchError> {
         Ok(self.wait_for(|_| false).await?.written)
     }
 

@@ -12,13 +12,13 @@ use url::Url;
 use super::{
     entries::OriginEntries,
     flight::OriginFetcher,
-    site::{Answer, Flight, Site},
+    site::{InflightFetch, OriginResponse, Site},
 };
 use crate::{
-    catalog::OriginEntry,
-    config::{self, Origin},
-    content::{Target, Timestamp},
-    fetch::{Fault, Fetcher},
+    catalog::OriginCacheEntry,
+    config::{self, OriginSite},
+    content::{TargetHash, Timestamp},
+    fetch::{FetchError, Fetcher},
     library::{
         backend::Backend,
         error::{Error, Result},
@@ -52,10 +52,10 @@ pub struct OriginRequest<'a> {
 impl OriginCache {
     pub(in crate::library) fn new(
         backend: Arc<Backend>,
-        config: &config::Fetch,
+        config: &config::FetchConfig,
         fetcher: &Fetcher,
     ) -> Self {
-        let site = |origin: &Origin| Site {
+        let site = |origin: &OriginSite| Site {
             origin: origin.clone(),
             fetcher: fetcher.for_origin(origin),
             turns: Semaphore::new(TURNS),
@@ -82,7 +82,7 @@ impl OriginCache {
         own.or_else(|| self.local_path(url))
     }
 
-    pub async fn ask_origin(self: &Arc<Self>, request: OriginRequest<'_>) -> Result<Answer> {
+    pub async fn get(self: &Arc<Self>, request: OriginRequest<'_>) -> Result<OriginResponse> {
         let site = self.sites.get(&request.origin.to_ascii_lowercase());
         let site = site.ok_or(Error::Unknown("this gateway has no origin of that name"))?;
         let url = site.origin.url_of_request(request.path, request.query).ok_or_else(|| {
@@ -94,13 +94,13 @@ impl OriginCache {
             stale => self.await_flight(site, url, max_age, stale).await?,
         };
         match &answer {
-            Answer::Stored(entry, _) if entry.is_taken_down => {
-                return Err(Error::Blocked(Target::Content(entry.sha256)));
+            OriginResponse::Stored(entry, _) if entry.is_taken_down => {
+                return Err(Error::Blocked(TargetHash::Content(entry.sha256)));
             }
-            Answer::Stored(entry, _) => {
+            OriginResponse::Stored(entry, _) => {
                 _ = self.entries.used.lock().insert(entry.id, Timestamp::now_in_milliseconds())
             }
-            Answer::Arriving(_) | Answer::Refused(..) => {}
+            OriginResponse::Arriving(_) | OriginResponse::Refused(..) => {}
         }
         Ok(answer)
     }
@@ -110,13 +110,14 @@ impl OriginCache {
         site: &Arc<Site>,
         url: Url,
         max_age: Option<Duration>,
-        stale: Option<OriginEntry>,
-    ) -> Result<Answer> {
+        stale: Option<OriginCacheEntry>,
+    ) -> Result<OriginResponse> {
         let flight = self.join_flight(site, url.clone(), max_age);
         let started = flight.as_ref().map_or_else(Instant::now, |flight| flight.started);
         let answering = async {
-            let busy =
-                || Fault::Unavailable("too many files are on their way from this origin".into());
+            let busy = || {
+                FetchError::Unavailable("too many files are on their way from this origin".into())
+            };
             let mut answer = flight.ok_or_else(busy)?.answer;
             let answer = answer.wait_for(Option::is_some).await.ok().and_then(|it| it.clone());
             answer.ok_or_else(busy)?
@@ -125,7 +126,7 @@ impl OriginCache {
         let Some(stale) = stale else { return Ok(answering.await?) };
         match timeout_at(started + PATIENCE, answering).await {
             Ok(Ok(answer)) => Ok(answer),
-            Ok(Err(fault)) if !fault.is_passing() => Err(fault.into()),
+            Ok(Err(fault)) if !fault.is_transient() => Err(fault.into()),
             _ => Ok(site.stored(&url, stale)),
         }
     }
@@ -136,13 +137,13 @@ impl OriginCache {
         site: &Arc<Site>,
         url: Url,
         max_age: Option<Duration>,
-    ) -> Option<Flight> {
+    ) -> Option<InflightFetch> {
         let mut flights = site.flights.lock();
         if flights.contains_key(&url) || flights.len() >= MAX_FLIGHTS {
             return flights.get(&url).cloned();
         }
         let (tell, answer) = watch::channel(None);
-        let flight = Flight { started: Instant::now(), answer };
+        let flight = InflightFetch { started: Instant::now(), answer };
         flights.insert(url.clone(), flight.clone());
         tokio::spawn(
             OriginFetcher {
@@ -154,7 +155,7 @@ impl OriginCache {
         Some(flight)
     }
 
-    pub async fn save_origin_uses(&self) -> Result<()> {
+    pub async fn save_last_used(&self) -> Result<()> {
         if self.entries.used.lock().is_empty() {
             return Ok(());
         }
@@ -164,7 +165,7 @@ impl OriginCache {
     }
 
     /// Holds each origin to the budget that it has now, and drops those that are no longer set.
-    pub async fn tidy_origins(self: &Arc<Self>) -> Result<()> {
+    pub async fn evict_over_budget(self: &Arc<Self>) -> Result<()> {
         let this = Arc::clone(self);
         self.backend
             .change(async move {
@@ -174,7 +175,7 @@ impl OriginCache {
                     while !fits {
                         let mut tx = this.backend.begin_removal().await?;
                         this.entries.save_uses(&mut tx).await?;
-                        fits = tx.evict(&name, budget, EVICTED_AT_ONCE).await?;
+                        fits = tx.evict_origin_entries(&name, budget, EVICTED_AT_ONCE).await?;
                         tx.commit().await?;
                     }
                 }

@@ -8,18 +8,18 @@ use url::Url;
 
 use super::{
     reply::Reply,
-    site::{Answer, Site},
+    site::{OriginResponse, Site},
 };
 use crate::{
-    catalog::{OriginEntry, Transaction},
-    content::{FileName, MediaType, Target, Timestamp},
-    fetch::Head,
+    catalog::{OriginCacheEntry, Transaction},
+    content::{FileName, MediaType, TargetHash, Timestamp},
+    fetch::FileHeaders,
     library::{
         backend::Backend,
         error::{Error, Result},
         hold_steps::put_torrent,
     },
-    store::{Ingest, Staged},
+    store::{Ingest, StagedUpload},
     torrent::Torrent,
 };
 
@@ -34,21 +34,21 @@ impl OriginEntries {
     pub async fn save_uses(&self, tx: &mut Transaction) -> Result<()> {
         let used = std::mem::take(&mut *self.used.lock());
         for (id, time) in used {
-            tx.note_origin_used(id, time).await?;
+            tx.record_origin_use(id, time).await?;
         }
         Ok(())
     }
 
     /// One that was taken down counts only while it is blocked, and a damaged one is fetched again.
-    pub async fn origin_entry(&self, site: &Site, url: &Url) -> Result<Option<OriginEntry>> {
+    pub async fn origin_entry(&self, site: &Site, url: &Url) -> Result<Option<OriginCacheEntry>> {
         let Some(entry) =
             self.backend.catalog.origin_entry(&site.origin.name, url.as_str()).await?
         else {
             return Ok(None);
         };
         let is_void = match entry.is_taken_down {
-            true => !self.backend.catalog.is_blocked(Target::Content(entry.sha256)).await?,
-            false => self.backend.store.integrity().damage().has(entry.sha256),
+            true => !self.backend.catalog.is_blocked(TargetHash::Content(entry.sha256)).await?,
+            false => self.backend.store.integrity().damage().contains(entry.sha256),
         };
         Ok((!is_void).then_some(entry))
     }
@@ -57,15 +57,15 @@ impl OriginEntries {
         &self,
         site: &Site,
         url: &Url,
-        mut entry: OriginEntry,
+        mut entry: OriginCacheEntry,
         response: &Response,
-    ) -> Result<Answer> {
+    ) -> Result<OriginResponse> {
         let mut reply = Reply::of_entry(&entry);
         reply.renew(response);
         entry.reply = reply.to_json();
         entry.checked_at = Timestamp::now_in_milliseconds();
         let mut tx = self.backend.begin_removal().await?;
-        tx.note_origin_checked(&entry).await?;
+        tx.record_origin_revalidation(&entry).await?;
         tx.commit().await?;
         Ok(site.stored(url, entry))
     }
@@ -83,7 +83,7 @@ impl OriginEntries {
 
     /// Also removes the origin's other entries of the same bytes, such as a redirect to them, which
     /// would keep them open by their hash. Those that are still allowed are fetched again on demand.
-    pub async fn withdraw(self: &Arc<Self>, site: &Site, entry: OriginEntry) -> Result<()> {
+    pub async fn withdraw(self: &Arc<Self>, site: &Site, entry: OriginCacheEntry) -> Result<()> {
         let origin = site.origin.name.clone();
         let this = Arc::clone(self);
         self.backend
@@ -104,15 +104,16 @@ impl OriginEntries {
         site: &Site,
         url: &Url,
         name: Option<FileName>,
-        head: Head,
+        head: FileHeaders,
         reply: &Reply,
-        staged: Staged,
-    ) -> Result<OriginEntry> {
-        let (origin, Head { label, etag, last_modified, .. }) = (&site.origin, head);
+        staged: StagedUpload,
+    ) -> Result<OriginCacheEntry> {
+        let (origin, FileHeaders { content_type: label, etag, last_modified, .. }) =
+            (&site.origin, head);
         let media_type = MediaType::choose(label.as_deref(), &staged.head, name.as_ref());
         let mut ingest = self.backend.store.ingester().begin(staged, media_type).await?;
         let Ingest { tx, content, sha1_pieces, .. } = &mut ingest;
-        let mut entry = OriginEntry {
+        let mut entry = OriginCacheEntry {
             id: 0,
             sha256: content.id,
             infohash: None,
@@ -122,7 +123,7 @@ impl OriginEntries {
             last_modified,
             reply: reply.to_json(),
             checked_at: Timestamp::now_in_milliseconds(),
-            is_taken_down: tx.is_blocked(Target::Content(content.id)).await?,
+            is_taken_down: tx.is_blocked(TargetHash::Content(content.id)).await?,
         };
         if entry.is_taken_down {
             // The entry is kept without the bytes, so that later requests are refused without a fetch.
@@ -157,12 +158,12 @@ impl OriginEntries {
         tx: &mut Transaction,
         site: &Site,
         url: &Url,
-        entry: &OriginEntry,
+        entry: &OriginCacheEntry,
     ) -> Result<()> {
         let origin = &site.origin;
         self.save_uses(tx).await?;
         tx.put_origin_entry(&origin.name, url.as_str(), entry).await?;
-        tx.evict(&origin.name, Some(origin.budget.0), usize::MAX).await?;
+        tx.evict_origin_entries(&origin.name, Some(origin.budget.0), usize::MAX).await?;
         Ok(())
     }
 }

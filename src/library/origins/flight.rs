@@ -8,31 +8,31 @@ use tokio::{sync::watch, task::spawn_blocking, time::Instant};
 use url::Url;
 
 use super::{
-    arrival::{Arrival, State},
+    arrival::{IncomingFile, State},
     entries::OriginEntries,
     reply::{self, Reply},
-    site::{Answer, Site},
-    version::Version,
+    site::{OriginResponse, Site},
+    version::OriginFileVersion,
 };
 use crate::{
-    catalog::OriginEntry,
-    content::{InfoHash, MediaType, Target},
-    fetch::{Download, Fault, Web},
+    catalog::OriginCacheEntry,
+    content::{InfoHash, MediaType, TargetHash},
+    fetch::{FetchError, HttpDownload, HttpSource},
     library::{
         backend::Backend,
         error::{Error, Result, as_fetched},
     },
-    store::{self, Form, Spool, Staged},
+    store::{self, SpoolFile, StagedUpload, StagingLayout},
 };
 
-type Tell = watch::Sender<Option<std::result::Result<Answer, Fault>>>;
+type Tell = watch::Sender<Option<std::result::Result<OriginResponse, FetchError>>>;
 
 /// All who wait get a copy of an error.
-fn shared(error: Error) -> Fault {
+fn shared(error: Error) -> FetchError {
     match error {
         Error::Fetch(fault) => fault,
         Error::Store(store::Error::DiskFull) => io::Error::from(io::ErrorKind::StorageFull).into(),
-        other => Fault::Refused(other.to_string()),
+        other => FetchError::Refused(other.to_string()),
     }
 }
 
@@ -47,7 +47,7 @@ impl Drop for Landing<'_> {
 
 enum Outcome {
     /// Its readers are still waiting, and get this.
-    Answered(Answer),
+    Answered(OriginResponse),
     /// Its readers have had all but the end.
     Fetched(Option<InfoHash>),
 }
@@ -122,7 +122,7 @@ impl OriginFetcher {
                 Some(entry) => self.entries.remove_entry(entry.id).await?,
                 None => {}
             }
-            let refusal = Answer::Refused(response.status(), Reply::of(&response).into());
+            let refusal = OriginResponse::Refused(response.status(), Reply::of(&response).into());
             return Ok(Outcome::Answered(refusal));
         }
         self.receive_from_origin(site, url, response, stored, tell, state).await
@@ -134,7 +134,7 @@ impl OriginFetcher {
         site: &Arc<Site>,
         url: &Url,
         response: Response,
-        old: Option<OriginEntry>,
+        old: Option<OriginCacheEntry>,
         tell: &Tell,
         state: &watch::Sender<State>,
     ) -> Result<Outcome> {
@@ -147,30 +147,31 @@ impl OriginFetcher {
         let max_size = self.backend.policy.uploads().max_size;
         match head.size.unwrap_or(0) {
             size if size > max_size.0 => return Err(Error::TooLarge(max_size)),
-            size if size > self.backend.store.capacity().room().await? / 2 => {
+            size if size > self.backend.store.capacity().space_for_uploads().await? / 2 => {
                 return Err(store::Error::DiskFull.into());
             }
             _ => {}
         }
-        let name = Web::of_url(url.as_str()).ok().and_then(|web| web.name);
-        let spool = self.backend.store.spool_dir().passing_spool().await?;
-        let version = Version {
+        let name = HttpSource::from_url(url.as_str()).ok().and_then(|web| web.name);
+        let spool = self.backend.store.spool_dir().temporary_spool().await?;
+        let version = OriginFileVersion {
             etag: head.etag.clone(),
             last_modified: head.last_modified.clone(),
-            ..Version::new(&site.origin, url, reply.clone())
+            ..OriginFileVersion::new(&site.origin, url, reply.clone())
         };
         let budget = site.origin.budget.0;
         let may_be_kept =
             !version.rules.is_uncacheable && head.size.is_none_or(|size| size <= budget);
-        let arrival = Arc::new(Arrival {
+        let arrival = Arc::new(IncomingFile {
             size: head.size,
-            media_type: MediaType::choose(head.label.as_deref(), &[], name.as_ref()),
+            media_type: MediaType::choose(head.content_type.as_deref(), &[], name.as_ref()),
             version,
             may_be_kept,
             spool: Arc::clone(&spool),
             state: state.subscribe(),
         });
-        let tell_readers = || tell.send_replace(Some(Ok(Answer::Arriving(Arc::clone(&arrival)))));
+        let tell_readers =
+            || tell.send_replace(Some(Ok(OriginResponse::Arriving(Arc::clone(&arrival)))));
         // It may be the same file again, and only its end will tell.
         let was_taken_down = old.as_ref().is_some_and(|entry| entry.is_taken_down);
         if !was_taken_down {
@@ -180,11 +181,12 @@ impl OriginFetcher {
         let staged = tokio::select! {
             staged = self.stage_and_spool(download, &spool, state) => staged?,
             () = until_unread(&arrival), if !may_be_kept && !was_taken_down => {
-                return Err(Fault::Unavailable("it cannot be kept, and no one was reading it".into()).into());
+                return Err(FetchError::Unavailable("it cannot be kept, and no one was reading it".into()).into());
             }
         };
         let content = staged.content(arrival.media_type.clone());
-        let is_taken_down = self.backend.catalog.is_blocked(Target::Content(content.id)).await?;
+        let is_taken_down =
+            self.backend.catalog.is_blocked(TargetHash::Content(content.id)).await?;
         let mut entry = None;
         if is_taken_down || (may_be_kept && content.size <= budget) {
             reply.add_age(started.elapsed());
@@ -211,16 +213,16 @@ impl OriginFetcher {
                 tell_readers();
                 Ok(Outcome::Fetched(None))
             }
-            _ => Err(Error::Blocked(Target::Content(content.id))),
+            _ => Err(Error::Blocked(TargetHash::Content(content.id))),
         }
     }
 
     async fn stage_and_spool(
         &self,
-        download: Download,
-        spool: &Arc<Spool>,
+        download: HttpDownload,
+        spool: &Arc<SpoolFile>,
         state: &watch::Sender<State>,
-    ) -> Result<Staged> {
+    ) -> Result<StagedUpload> {
         let (size, max_size) = (download.head.size, self.backend.policy.uploads().max_size);
         let body = download.into_stream().map_err(io::Error::other).and_then(|bytes| async move {
             let (spool, offset) = (Arc::clone(spool), state.borrow().written);
@@ -229,16 +231,19 @@ impl OriginFetcher {
             state.send_modify(|state| state.written += bytes.len() as u64);
             Ok(bytes)
         });
-        self.backend.store.stager().stage(body, size, max_size.0, Form::ToStore).await.map_err(
-            |error| match error {
+        self.backend
+            .store
+            .stager()
+            .stage(body, size, max_size.0, StagingLayout::BySize)
+            .await
+            .map_err(|error| match error {
                 store::Error::OverLimit => Error::TooLarge(max_size),
                 other => as_fetched(other.into()),
-            },
-        )
+            })
     }
 }
 
-async fn until_unread(arrival: &Arc<Arrival>) {
+async fn until_unread(arrival: &Arc<IncomingFile>) {
     loop {
         tokio::time::sleep(Duration::from_secs(2)).await;
         // The flight has one, and so has the answer for those who join it.
@@ -252,7 +257,7 @@ async fn until_unread(arrival: &Arc<Arrival>) {
 ///
 /// A server answers `If-Modified-Since` with a 304 also when it has gone back to an older file, and a
 /// redirect may now lead to another file. So the validators of the 304 must be those of the copy.
-async fn revalidate(site: &Site, url: &Url, entry: &OriginEntry) -> Result<Response> {
+async fn revalidate(site: &Site, url: &Url, entry: &OriginCacheEntry) -> Result<Response> {
     let response = site.fetcher.send(Method::GET, url, reply::conditions(entry)).await?;
     if response.status() != 304 {
         return Ok(response);
@@ -269,7 +274,9 @@ async fn revalidate(site: &Site, url: &Url, entry: &OriginEntry) -> Result<Respo
     }
     let whole = site.fetcher.get(url).await?;
     if whole.status() == 304 {
-        return Err(Fault::Refused("it answers 304 to a request with no condition".into()).into());
+        return Err(
+            FetchError::Refused("it answers 304 to a request with no condition".into()).into()
+        );
     }
     Ok(whole)
 }

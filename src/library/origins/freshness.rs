@@ -200,7 +200,7 @@ mod tests {
     }
 
     proptest! {
-        #![proptest_config(crate::properties::config())]
+        #![proptest_config(crate::proptest_config::config())]
 
         #[test]
         fn a_directive_is_found_among_any_others(others in "([a-z]{1,5}(=\"[ a-z,=-]{0,12}\")? ?, ?){0,4}", age in 0..MAX_SECONDS) {

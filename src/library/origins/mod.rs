@@ -10,8 +10,8 @@ mod reply;
 mod site;
 mod version;
 
-pub use arrival::Arrival;
+pub use arrival::IncomingFile;
 pub use cache::{OriginCache, OriginRequest};
 pub use freshness::max_age_of_request;
-pub use site::Answer;
-pub use version::Version;
+pub use site::OriginResponse;
+pub use version::OriginFileVersion;

@@ -13,10 +13,10 @@ use url::Url;
 
 use super::freshness::{Freshness, date};
 use crate::{
-    catalog::OriginEntry,
-    config::Origin,
+    catalog::OriginCacheEntry,
+    config::OriginSite,
     content::ContentId,
-    fetch::{Head, Redirects},
+    fetch::{FileHeaders, RedirectChain},
 };
 
 /// Passed on from the last response.
@@ -52,7 +52,7 @@ pub struct CacheRules {
 impl Reply {
     pub fn of(response: &Response) -> Self {
         let now = SystemTime::now();
-        let redirects = response.extensions().get::<Redirects>().map_or(&[][..], |all| &all.0);
+        let redirects = response.extensions().get::<RedirectChain>().map_or(&[][..], |all| &all.0);
         let mut headers = BTreeMap::new();
         let mut take = |from: &HeaderMap, names: &[&str]| {
             for &name in names {
@@ -74,12 +74,12 @@ impl Reply {
             location: (!redirects.is_empty()).then(|| without_query(response.url())),
             query_hash: response.url().query().map(|query| ContentId::of(query.as_bytes())),
             headers,
-            next_page: Head::of(response).next_page,
+            next_page: FileHeaders::of(response).next_page,
         }
     }
 
     /// An entry from before replies were kept has the default rules.
-    pub fn of_entry(entry: &OriginEntry) -> Self {
+    pub fn of_entry(entry: &OriginCacheEntry) -> Self {
         entry.reply.as_deref().and_then(|json| serde_json::from_str(json).ok()).unwrap_or_default()
     }
 
@@ -107,7 +107,7 @@ impl Reply {
 
     /// The copy is fresh only while every redirect to it is. A redirect that may not be stored is
     /// followed each time, and the file that it leads to can still be kept.
-    pub fn rules(&self, origin: &Origin) -> CacheRules {
+    pub fn rules(&self, origin: &OriginSite) -> CacheRules {
         if let Some(fresh_for) = origin.fresh_for {
             return CacheRules { fresh_for, must_revalidate: false, is_uncacheable: false };
         }
@@ -138,13 +138,13 @@ pub fn trusted_last_modified(response: &Response) -> Option<String> {
 }
 
 /// Whether a 304, or the response to a HEAD, is about the stored copy. None if it has nothing to compare.
-pub fn is_about(entry: &OriginEntry, response: &Response) -> Option<bool> {
+pub fn is_about(entry: &OriginCacheEntry, response: &Response) -> Option<bool> {
     let new = Reply::of(response);
     let stored = Reply::of_entry(entry);
     if new.location != stored.location {
         return Some(false);
     }
-    if let Some((ours, theirs)) = entry.etag.as_ref().zip(Head::of(response).etag) {
+    if let Some((ours, theirs)) = entry.etag.as_ref().zip(FileHeaders::of(response).etag) {
         return Some(ours.trim_start_matches("W/") == theirs.trim_start_matches("W/"));
     }
     // Another query may name another file of the same date.
@@ -155,7 +155,7 @@ pub fn is_about(entry: &OriginEntry, response: &Response) -> Option<bool> {
     Some(ours == date(response.headers(), header::LAST_MODIFIED)?)
 }
 
-pub fn conditions(entry: &OriginEntry) -> HeaderMap {
+pub fn conditions(entry: &OriginCacheEntry) -> HeaderMap {
     [(header::IF_NONE_MATCH, &entry.etag), (header::IF_MODIFIED_SINCE, &entry.last_modified)]
         .into_iter()
         .filter_map(|(name, value)| Some((name, value.as_ref()?.parse().ok()?)))

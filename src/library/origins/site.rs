@@ -9,51 +9,51 @@ use tokio::{
 };
 use url::Url;
 
-use super::{arrival::Arrival, reply::Reply, version::Version};
+use super::{arrival::IncomingFile, reply::Reply, version::OriginFileVersion};
 use crate::{
-    catalog::OriginEntry,
-    config::Origin,
+    catalog::OriginCacheEntry,
+    config::OriginSite,
     content::Timestamp,
-    fetch::{Fault, Fetcher},
+    fetch::{FetchError, Fetcher},
 };
 
 pub(super) struct Site {
-    pub origin: Origin,
+    pub origin: OriginSite,
     pub fetcher: Fetcher,
     pub turns: Semaphore,
-    pub flights: Mutex<HashMap<Url, Flight>>,
+    pub flights: Mutex<HashMap<Url, InflightFetch>>,
 }
 
 #[derive(Clone)]
-pub(super) struct Flight {
+pub(super) struct InflightFetch {
     pub started: Instant,
-    pub answer: watch::Receiver<Option<std::result::Result<Answer, Fault>>>,
+    pub answer: watch::Receiver<Option<std::result::Result<OriginResponse, FetchError>>>,
 }
 
 #[derive(Clone)]
-pub enum Answer {
-    Stored(Arc<OriginEntry>, Arc<Version>),
-    Arriving(Arc<Arrival>),
+pub enum OriginResponse {
+    Stored(Arc<OriginCacheEntry>, Arc<OriginFileVersion>),
+    Arriving(Arc<IncomingFile>),
     /// The origin has no such file, or will not give it.
     Refused(reqwest::StatusCode, Arc<Reply>),
 }
 
 impl Site {
     /// The stored copy, with what is left of its lifetime. Nothing is if the clock has gone back.
-    pub fn version_of(&self, url: &Url, entry: &OriginEntry) -> Version {
-        let mut version = Version::new(&self.origin, url, Reply::of_entry(entry));
+    pub fn version_of(&self, url: &Url, entry: &OriginCacheEntry) -> OriginFileVersion {
+        let mut version = OriginFileVersion::new(&self.origin, url, Reply::of_entry(entry));
         version.etag.clone_from(&entry.etag);
         version.last_modified.clone_from(&entry.last_modified);
         version.rules.fresh_for = version.rules.fresh_for.saturating_sub(age(entry));
         version
     }
 
-    pub fn stored(&self, url: &Url, entry: OriginEntry) -> Answer {
+    pub fn stored(&self, url: &Url, entry: OriginCacheEntry) -> OriginResponse {
         let version = self.version_of(url, &entry);
-        Answer::Stored(entry.into(), version.into())
+        OriginResponse::Stored(entry.into(), version.into())
     }
 
-    pub fn is_fresh(&self, url: &Url, entry: &OriginEntry, max_age: Option<Duration>) -> bool {
+    pub fn is_fresh(&self, url: &Url, entry: &OriginCacheEntry, max_age: Option<Duration>) -> bool {
         let version = self.version_of(url, entry);
         let age = age(entry).saturating_add(version.reply.age());
         max_age.is_none_or(|max_age| age < max_age) && !version.rules.fresh_for.is_zero()
@@ -61,7 +61,7 @@ impl Site {
 }
 
 /// Since the origin last sent or confirmed it.
-fn age(entry: &OriginEntry) -> Duration {
+fn age(entry: &OriginCacheEntry) -> Duration {
     Timestamp::now_in_milliseconds()
         .checked_sub(entry.checked_at)
         .map_or(Duration::MAX, Duration::from_millis)

@@ -3,10 +3,10 @@
 use url::Url;
 
 use super::reply::{CacheRules, Reply};
-use crate::config::Origin;
+use crate::config::OriginSite;
 
 /// What a client is told about a file of an origin, besides its bytes.
-pub struct Version {
+pub struct OriginFileVersion {
     /// The origin's own validators.
     pub etag: Option<String>,
     pub last_modified: Option<String>,
@@ -17,8 +17,8 @@ pub struct Version {
     pub url: Url,
 }
 
-impl Version {
-    pub(super) fn new(origin: &Origin, url: &Url, reply: Reply) -> Self {
+impl OriginFileVersion {
+    pub(super) fn new(origin: &OriginSite, url: &Url, reply: Reply) -> Self {
         Self {
             etag: None,
             last_modified: None,

@@ -89,7 +89,7 @@ mod tests {
     }
 
     proptest! {
-        #![proptest_config(crate::properties::config())]
+        #![proptest_config(crate::proptest_config::config())]
 
         #[test]
         fn a_name_arrives_whatever_stands_beside_it(name in "(?s).{0,20}", other: Vec<u8>, gap in " {0,2}") {

@@ -10,7 +10,7 @@ use futures_util::stream::BoxStream;
 
 use self::metadata::Metadata;
 use super::{
-    admission::{Admission, Admitted, Offer},
+    admission::{Admission, AdmittedUpload, UploadRequest},
     backend::Backend,
     collections::Collections,
     error::{Error, Result},
@@ -20,9 +20,9 @@ use super::{
     uploads::Uploads,
 };
 use crate::{
-    catalog::{File, Progress, Upload},
+    catalog::{FileRecord, UploadProgress, UploadRecord},
     content::{FileName, Owner, Timestamp, UploadId},
-    store::{self, Turn},
+    store::{self, UploadLock},
 };
 
 const MAX_UNFINISHED: u64 = 1000;
@@ -32,7 +32,7 @@ const MAX_UNBEGUN: Duration = Duration::from_secs(3600);
 const MAX_FINISHED: usize = 200_000;
 
 /// Bytes to add to an upload.
-pub struct More {
+pub struct AppendRequest {
     pub offset: u64,
     /// If it was declared.
     pub length: Option<u64>,
@@ -44,8 +44,8 @@ fn parse(text: &str) -> Result<Metadata> {
 }
 
 impl Metadata {
-    fn offer(&self, owner: Owner, length: u64) -> Offer {
-        Offer {
+    fn offer(&self, owner: Owner, length: u64) -> UploadRequest {
+        UploadRequest {
             user: owner.user(),
             authorized: None,
             hash: self.hash,
@@ -75,12 +75,12 @@ impl ResumableUploads {
         owner: Owner,
         length: u64,
         text: String,
-    ) -> Result<Upload> {
+    ) -> Result<UploadRecord> {
         self.backend.policy.check_uploader(owner)?;
         let metadata = parse(&text)?;
         let holder = self.holder(owner, &metadata);
         if let Some(earlier) = self.earlier_upload(owner, length, &metadata).await? {
-            let restate = move |upload: &mut Upload| {
+            let restate = move |upload: &mut UploadRecord| {
                 (upload.metadata, upload.holder, upload.folder) = (text, holder, metadata.folder);
             };
             return self.on_turn(owner, earlier, restate, None).await;
@@ -92,7 +92,7 @@ impl ResumableUploads {
         };
         self.admission.admit(metadata.offer(owner, length), holder, async { Ok(held) }).await?;
         let (layout, progress) = self.backend.store.uploads().plan_upload(length);
-        let upload = Upload {
+        let upload = UploadRecord {
             id: rand::random::<[u8; 16]>().into(),
             owner,
             holder,
@@ -109,8 +109,9 @@ impl ResumableUploads {
         let adding = self.backend.change(async move {
             let mut tx = this.backend.catalog.begin().await?;
             // Sending again what one has, as a repair, needs no quota: for one upload at a time.
-            let is_free =
-                held == length && owner.user().is_some() && !tx.has_free_upload(owner).await?;
+            let is_free = held == length
+                && owner.user().is_some()
+                && !tx.has_upload_without_reservation(owner).await?;
             let reserved = if is_free { 0 } else { length };
             if tx.add_upload(&upload, metadata.resume.as_ref(), reserved).await? > MAX_UNFINISHED {
                 return Err(Error::TooManyUploads(MAX_UNFINISHED));
@@ -122,7 +123,7 @@ impl ResumableUploads {
             Ok(upload)
         });
         let upload = adding.await?;
-        if length == 0 { self.settle_upload(owner, upload.id).await } else { Ok(upload) }
+        if length == 0 { self.current_offset(owner, upload.id).await } else { Ok(upload) }
     }
 
     /// A finished file is sent again, as its uploader asks. A finished part need not be.
@@ -144,21 +145,22 @@ impl ResumableUploads {
             Some(id) => {
                 metadata.folder.is_some()
                     && earlier.folder == metadata.folder
-                    && self.backend.catalog.holds(earlier.holder, id).await?
+                    && self.backend.catalog.owner_has_hold(earlier.holder, id).await?
             }
         };
         Ok(is_of_use.then_some(earlier.id))
     }
 
     /// An unsigned upload is the business of whoever knows its id.
-    pub async fn upload(&self, caller: Owner, id: UploadId) -> Result<Upload> {
-        let is_callers = |upload: &Upload| upload.owner == caller || upload.owner.user().is_none();
+    pub async fn upload(&self, caller: Owner, id: UploadId) -> Result<UploadRecord> {
+        let is_callers =
+            |upload: &UploadRecord| upload.owner == caller || upload.owner.user().is_none();
         let upload = self.backend.catalog.upload(id).await?;
         upload.filter(|upload| is_callers(upload) && is_current(upload)).ok_or(Error::NoSuchUpload)
     }
 
     /// The file that a finished upload made, unless it has been removed since.
-    pub async fn uploaded_file(&self, upload: &Upload) -> Result<Option<File>> {
+    pub async fn uploaded_file(&self, upload: &UploadRecord) -> Result<Option<FileRecord>> {
         match upload.content.filter(|_| upload.folder.is_none()) {
             Some(id) => Ok(self.backend.catalog.file(upload.holder, id).await?),
             None => Ok(None),
@@ -166,7 +168,11 @@ impl ResumableUploads {
     }
 
     /// Ends any request that is writing to the upload, so that its offset is the one to go on from.
-    pub async fn settle_upload(self: &Arc<Self>, caller: Owner, id: UploadId) -> Result<Upload> {
+    pub async fn current_offset(
+        self: &Arc<Self>,
+        caller: Owner,
+        id: UploadId,
+    ) -> Result<UploadRecord> {
         self.on_turn(caller, id, |_| {}, None).await
     }
 
@@ -174,8 +180,8 @@ impl ResumableUploads {
         self: &Arc<Self>,
         caller: Owner,
         id: UploadId,
-        more: More,
-    ) -> Result<Upload> {
+        more: AppendRequest,
+    ) -> Result<UploadRecord> {
         self.on_turn(caller, id, |_| {}, Some(more)).await
     }
 
@@ -184,14 +190,14 @@ impl ResumableUploads {
         self: &Arc<Self>,
         caller: Owner,
         id: UploadId,
-        change: impl FnOnce(&mut Upload) + Send + 'static,
-        more: Option<More>,
-    ) -> Result<Upload> {
+        change: impl FnOnce(&mut UploadRecord) + Send + 'static,
+        more: Option<AppendRequest>,
+    ) -> Result<UploadRecord> {
         // Before the turn, which no stranger may take from its owner.
         self.backend.policy.check_uploader(self.upload(caller, id).await?.owner)?;
         let this = Arc::clone(self);
         let working = tokio::spawn(async move {
-            let mut turn = this.backend.store.uploads().locks().take(id).await;
+            let mut turn = this.backend.store.uploads().locks().acquire(id).await;
             let mut upload = this.upload(caller, id).await?;
             let stated = upload.metadata.clone();
             change(&mut upload);
@@ -213,9 +219,9 @@ impl ResumableUploads {
 
     async fn append(
         &self,
-        turn: &mut Turn,
-        upload: &Upload,
-        More { offset, length, body }: More,
+        turn: &mut UploadLock,
+        upload: &UploadRecord,
+        AppendRequest { offset, length, body }: AppendRequest,
     ) -> Result<()> {
         let received = upload.progress.received;
         if offset != received {
@@ -227,7 +233,7 @@ impl ResumableUploads {
         if received == upload.length {
             return Ok(());
         }
-        let expiry = |progress: &Progress| self.upload_expiry(progress);
+        let expiry = |progress: &UploadProgress| self.upload_expiry(progress);
         let outcome = self.backend.store.uploads().append(turn, upload, body, expiry).await;
         match outcome {
             Err(store::Error::OverLimit) => Err(Error::PastTheEnd(upload.length)),
@@ -239,10 +245,11 @@ impl ResumableUploads {
         }
     }
 
-    async fn restate(&self, upload: &Upload) -> Result<()> {
-        let upload = Upload { expires_at: self.upload_expiry(&upload.progress), ..upload.clone() };
+    async fn restate(&self, upload: &UploadRecord) -> Result<()> {
+        let upload =
+            UploadRecord { expires_at: self.upload_expiry(&upload.progress), ..upload.clone() };
         let mut tx = self.backend.catalog.begin().await?;
-        if tx.restate_upload(&upload).await? {
+        if tx.update_upload_metadata(&upload).await? {
             Ok(tx.commit().await?)
         } else {
             Err(Error::NoSuchUpload)
@@ -250,9 +257,9 @@ impl ResumableUploads {
     }
 
     /// The upload's row tells how it went: it may have started again, or another gateway may have finished it.
-    async fn finish(self: &Arc<Self>, turn: &mut Turn, upload: &Upload) -> Result<()> {
+    async fn finish(self: &Arc<Self>, turn: &mut UploadLock, upload: &UploadRecord) -> Result<()> {
         let metadata = parse(&upload.metadata)?;
-        let expiry = |progress: &Progress| self.upload_expiry(progress);
+        let expiry = |progress: &UploadProgress| self.upload_expiry(progress);
         let staged = match self.backend.store.uploads().stage(turn, upload, expiry).await {
             Err(store::Error::Gone) => return Ok(()),
             staged => staged?,
@@ -260,7 +267,7 @@ impl ResumableUploads {
         let offer = metadata.offer(upload.owner, upload.length);
         let keeping = async {
             offer.check_hash(staged.id)?;
-            let admitted = Admitted::finishing(upload.id, offer, upload.holder);
+            let admitted = AdmittedUpload::finishing(upload.id, offer, upload.holder);
             match upload.folder {
                 Some(_) => self.uploads.keep_part(admitted, staged).await.map(drop),
                 None => self.uploads.keep_file(admitted, staged).await.map(drop),
@@ -286,7 +293,7 @@ impl ResumableUploads {
         if_finished: IfFinished,
     ) -> Result<()> {
         self.upload(caller, id).await?;
-        let _turn = self.backend.store.uploads().locks().take(id).await;
+        let _turn = self.backend.store.uploads().locks().acquire(id).await;
         self.remove_upload(id, if_finished).await
     }
 
@@ -377,12 +384,12 @@ impl ResumableUploads {
         }
     }
 
-    fn upload_expiry(&self, progress: &Progress) -> Timestamp {
+    fn upload_expiry(&self, progress: &UploadProgress) -> Timestamp {
         let expiry = self.backend.policy.uploads().expiry;
         Timestamp::now().plus(if progress.received == 0 { expiry.min(MAX_UNBEGUN) } else { expiry })
     }
 }
 
-fn is_current(upload: &Upload) -> bool {
+fn is_current(upload: &UploadRecord) -> bool {
     upload.expires_at >= Timestamp::now()
 }

@@ -33,7 +33,7 @@ pub fn reencode(
     max_side: u32,
 ) -> Result<Option<(Vec<u8>, &'static str)>> {
     let Some((_, frames)) = open(bytes, header.format)? else { return Ok(None) };
-    let most = crate::content::in_memory(MAX_PIXELS / header.pixels());
+    let most = crate::content::to_usize(MAX_PIXELS / header.pixels());
     let count = frames.take(most + 1).try_fold(0, |count, frame| frame.map(|_| count + 1))?;
     if count > most {
         return Err(Error::TooLarge(format!(

@@ -16,10 +16,10 @@ use super::{
     blocking::compute,
     error::{Error, Result},
 };
-use crate::config::Size;
+use crate::config::ByteCount;
 
 /// The largest image file that is processed. The whole file is read into memory.
-const MAX_FILE_SIZE: Size = Size(128_000_000);
+const MAX_FILE_SIZE: ByteCount = ByteCount(128_000_000);
 
 impl From<ImageError> for Error {
     fn from(error: ImageError) -> Self {

@@ -9,7 +9,7 @@ use super::{
     plan::{ColourHandling, FrameSize, ScanType, TranscodePlan, rounded},
     process::{input, split_arguments},
 };
-use crate::config::Video;
+use crate::config::VideoConfig;
 
 pub const SOURCE_FILE: &str = "source";
 pub const MP4_FILE: &str = "web.mp4";
@@ -34,7 +34,7 @@ pub fn rung_file(number: usize) -> String {
     format!("rung{number}.mp4")
 }
 
-fn input_arguments(name: &str, settings: &Video) -> Vec<String> {
+fn input_arguments(name: &str, settings: &VideoConfig) -> Vec<String> {
     let threads = settings.threads;
     [
         split_arguments(&format!(
@@ -45,7 +45,7 @@ fn input_arguments(name: &str, settings: &Video) -> Vec<String> {
     .concat()
 }
 
-pub fn mp4(plan: &TranscodePlan, copy: bool, settings: &Video) -> Vec<String> {
+pub fn mp4(plan: &TranscodePlan, copy: bool, settings: &VideoConfig) -> Vec<String> {
     let mut output = format!("-map 0:{}", plan.video);
     if let Some(audio) = &plan.audio {
         output += &format!(" -map 0:{}", audio.index);
@@ -118,7 +118,7 @@ fn source_filters(plan: &TranscodePlan) -> String {
     )
 }
 
-fn x264(plan: &TranscodePlan, frame: FrameSize, settings: &Video) -> String {
+fn x264(plan: &TranscodePlan, frame: FrameSize, settings: &VideoConfig) -> String {
     // The bit rate cap is about 1, 3 and 6 Mbit/s for 360p, 720p and 1080p at 30 frames a second.
     let at_30 = 3000.0 * (frame.pixels() / (1280.0 * 720.0)).powf(0.82);
     let kbits = rounded(at_30 * (plan.rate.value() / 30.0).max(1.0).sqrt()).max(200);
@@ -129,7 +129,7 @@ fn x264(plan: &TranscodePlan, frame: FrameSize, settings: &Video) -> String {
             "bt709 -color_primaries bt709 -color_trc bt709"
         }
     };
-    let Video { preset, threads, .. } = settings;
+    let VideoConfig { preset, threads, .. } = settings;
     format!(
         "-c:v libx264 -preset {preset} -threads {threads} -crf 23 -maxrate {kbits}k -bufsize {}k \
          -g {gop} -keyint_min {gop} -sc_threshold 0 -color_range tv -colorspace {colour}",
@@ -137,7 +137,7 @@ fn x264(plan: &TranscodePlan, frame: FrameSize, settings: &Video) -> String {
     )
 }
 
-pub fn poster(at_seconds: f64, settings: &Video) -> Vec<String> {
+pub fn poster(at_seconds: f64, settings: &VideoConfig) -> Vec<String> {
     let output = format!(
         "-map 0:v -frames:v 1 -pix_fmt rgb24 -compression_level 1 -update 1 -f image2 {POSTER_FILE}"
     );
@@ -156,7 +156,7 @@ pub fn is_reused(plan: &TranscodePlan, rung: FrameSize, mp4_is_copy: bool) -> bo
 
 /// Returns the arguments that write each rung as one fragmented MP4 with a playlist, decoding the
 /// input only once.
-pub fn ladder(plan: &TranscodePlan, mp4_is_copy: bool, settings: &Video) -> Vec<String> {
+pub fn ladder(plan: &TranscodePlan, mp4_is_copy: bool, settings: &VideoConfig) -> Vec<String> {
     let mut branches = Vec::new();
     let mut scalers = String::new();
     let mut outputs = String::new();

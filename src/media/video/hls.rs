@@ -131,7 +131,7 @@ mod tests {
     use super::*;
 
     proptest! {
-        #![proptest_config(crate::properties::config())]
+        #![proptest_config(crate::proptest_config::config())]
 
         #[test]
         fn a_playlist_reads_back_and_an_unfinished_one_does_not(cuts in prop::collection::vec((1..9000u32, 1..u32::MAX, any::<u64>()), 1..9)) {

@@ -28,22 +28,22 @@ use super::{
     error::{Error, Result},
     image,
     renditions::RenditionWriter,
-    service::Media,
+    service::MediaService,
 };
 use crate::{
     catalog::{self, MediaInfo, Transaction, TranscodePayload},
     config,
     content::ContentId,
-    jobs::{Attempt, Failure, JobHandler},
-    store::{self, Scratch},
+    jobs::{JobAttempt, JobFailure, JobHandler},
+    store::{self, ScratchDir},
 };
 
 const POSTER_SIDE: u32 = 1280;
 
 /// The job that makes the MP4, the poster image and the HLS ladder of one video.
-pub struct Transcode(pub Arc<Media>);
+pub struct TranscodeJob(pub Arc<MediaService>);
 
-impl Transcode {
+impl TranscodeJob {
     /// Enqueues the transcode job for a video. Smaller videos get a higher priority.
     pub async fn enqueue(tx: &mut Transaction, id: ContentId, size: u64) -> catalog::Result<()> {
         let priority = match size {
@@ -54,14 +54,14 @@ impl Transcode {
         tx.enqueue_with_priority(&TranscodePayload(id), priority).await
     }
 
-    async fn convert(&self, id: ContentId, attempt: &Attempt) -> Result<()> {
+    async fn convert(&self, id: ContentId, attempt: &JobAttempt) -> Result<()> {
         let media = &self.0;
         let tools = FfmpegTools::find()?;
         let renditions = RenditionWriter::of(media, id, &attempt.lease).await?;
-        if renditions.source.size > media.store.capacity().room().await? {
+        if renditions.source.size > media.store.capacity().space_for_uploads().await? {
             return Err(store::Error::DiskFull.into());
         }
-        let scratch = media.store.stager().scratch().await?;
+        let scratch = media.store.stager().new_scratch_dir().await?;
         renditions.copy_source(tokio::fs::File::create(scratch.path(SOURCE_FILE)).await?).await?;
         let source = tools.probe(&scratch, SOURCE_FILE).await?;
         let Some(video) = &source.video else { return Ok(()) };
@@ -73,7 +73,7 @@ impl Transcode {
     }
 }
 
-impl JobHandler for Transcode {
+impl JobHandler for TranscodeJob {
     type Payload = TranscodePayload;
 
     fn is_ready(&self) -> bool {
@@ -83,12 +83,12 @@ impl JobHandler for Transcode {
     async fn run(
         &self,
         TranscodePayload(id): TranscodePayload,
-        attempt: &Attempt,
-    ) -> std::result::Result<(), Failure> {
+        attempt: &JobAttempt,
+    ) -> std::result::Result<(), JobFailure> {
         let limit = self.0.video.time_limit;
         let ended = tokio::time::timeout(limit, self.convert(id, attempt)).await.map_err(|_| {
             let limit = humantime::format_duration(limit);
-            Failure::Permanent(format!("converting took longer than this gateway's {limit} (video.time_limit); upload a shorter or smaller video"))
+            JobFailure::Permanent(format!("converting took longer than this gateway's {limit} (video.time_limit); upload a shorter or smaller video"))
         });
         Ok(ended??)
     }
@@ -96,10 +96,10 @@ impl JobHandler for Transcode {
 
 /// One attempt at transcoding a video, after the source has been probed and the outputs planned.
 struct TranscodeRun<'a> {
-    attempt: &'a Attempt,
-    settings: &'a config::Video,
+    attempt: &'a JobAttempt,
+    settings: &'a config::VideoConfig,
     tools: FfmpegTools,
-    scratch: Scratch,
+    scratch: ScratchDir,
     source: ProbeReport,
     plan: TranscodePlan,
 }
@@ -205,7 +205,8 @@ impl TranscodeRun<'_> {
     async fn ffmpeg(&self, arguments: &[String], start: f64, end: f64) -> Result<ProcessOutcome> {
         let report = |seconds: f64| {
             if let Some(duration) = self.source.duration {
-                self.attempt.report(start + (end - start) * (seconds / duration).clamp(0.0, 1.0));
+                self.attempt
+                    .report_progress(start + (end - start) * (seconds / duration).clamp(0.0, 1.0));
             }
         };
         report(0.0);

@@ -318,7 +318,7 @@ mod tests {
     }
 
     proptest! {
-        #![proptest_config(crate::properties::config())]
+        #![proptest_config(crate::proptest_config::config())]
 
         #[test]
         fn whatever_the_probe_says_a_plan_can_be_encoded(size in (1..9000u32, 1..9000u32), fields in prop::collection::vec(any_field(), 6)) {

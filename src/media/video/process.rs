@@ -25,7 +25,7 @@ use super::probe::ProbeReport;
 use crate::{
     content::printable,
     media::error::{Error, Result},
-    store::{self, Scratch},
+    store::{self, ScratchDir},
 };
 
 /// The input formats that ffmpeg may open, all of which are self-contained. Playlist formats are
@@ -87,7 +87,7 @@ impl FfmpegTools {
             .ok_or(Error::NoFfmpeg)
     }
 
-    pub async fn probe(&self, scratch: &Scratch, name: &str) -> Result<ProbeReport> {
+    pub async fn probe(&self, scratch: &ScratchDir, name: &str) -> Result<ProbeReport> {
         let report = scratch.path("probe.json");
         let mut command = Command::new(&self.ffprobe);
         command
@@ -117,7 +117,7 @@ impl FfmpegTools {
     /// so far.
     pub async fn ffmpeg(
         &self,
-        scratch: &Scratch,
+        scratch: &ScratchDir,
         arguments: &[String],
         progress: impl FnMut(f64),
     ) -> Result<ProcessOutcome> {
@@ -144,7 +144,7 @@ impl Drop for ChildGuard {
 
 async fn run(
     mut command: Command,
-    scratch: &Scratch,
+    scratch: &ScratchDir,
     stdout: Stdio,
     mut progress: impl FnMut(f64),
 ) -> Result<ProcessOutcome> {

@@ -15,20 +15,20 @@ use super::{
 };
 use crate::{
     media::error::{Error, Result},
-    store::Scratch,
+    store::ScratchDir,
 };
 
 const OUTPUT_FILE: &str = "remuxed";
 const PHOTO_CODECS: [&str; 5] = ["mjpeg", "mjpegb", "png", "tiff", "webp"];
 const REMUX_TIMEOUT: Duration = Duration::from_secs(10 * 60);
 
-pub async fn remux(original: &Path, scratch: &Scratch) -> Result<(PathBuf, &'static str)> {
+pub async fn remux(original: &Path, scratch: &ScratchDir) -> Result<(PathBuf, &'static str)> {
     let too_slow =
         || Error::TooLarge("this video takes too long to clean; /upload takes it unchanged".into());
     tokio::time::timeout(REMUX_TIMEOUT, run(original, scratch)).await.map_err(|_| too_slow())?
 }
 
-async fn run(original: &Path, scratch: &Scratch) -> Result<(PathBuf, &'static str)> {
+async fn run(original: &Path, scratch: &ScratchDir) -> Result<(PathBuf, &'static str)> {
     let tools = FfmpegTools::find()?;
     tokio::fs::symlink(std::path::absolute(original)?, scratch.path(SOURCE_FILE)).await?;
     let probe = tools.probe(scratch, SOURCE_FILE).await?;

@@ -7,7 +7,7 @@ use super::{
 };
 use crate::{
     media::error::{Error, Result},
-    store::Scratch,
+    store::ScratchDir,
 };
 
 pub fn cannot_convert(cause: &str) -> Error {
@@ -21,7 +21,7 @@ pub fn cannot_convert(cause: &str) -> Error {
 /// source's container states a reliable duration.
 pub async fn verify_output(
     tools: &FfmpegTools,
-    scratch: &Scratch,
+    scratch: &ScratchDir,
     name: &str,
     outcome: ProcessOutcome,
     source: &ProbeReport,

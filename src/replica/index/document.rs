@@ -2,7 +2,7 @@
 
 use serde::{Deserialize, Serialize};
 
-use crate::{catalog::IndexRecord, content::ContentId, replica::format::SealedDocument};
+use crate::{catalog::ReplicaIndexRecord, content::ContentId, replica::format::SealedDocument};
 
 /// The root of the replica index, or one of its pages.
 #[derive(Default, Serialize, Deserialize)]
@@ -10,7 +10,7 @@ pub struct IndexDocument {
     /// The index's version, which only a root has. The highest version is the newest.
     pub version: Option<u64>,
     pub pages: Vec<ContentId>,
-    pub records: Vec<IndexRecord>,
+    pub records: Vec<ReplicaIndexRecord>,
 }
 
 impl SealedDocument for IndexDocument {

@@ -11,27 +11,35 @@ use super::{
     pointer,
 };
 use crate::{
-    catalog::{Fact, INDEX, IndexRecord, Removed, Transaction},
-    content::{ContentId, Owner, Target},
-    replica::{format::MAX_MANIFEST_SIZE, hosts::ReplicaHost, inventory::Found, service::Replicas},
+    catalog::{
+        REPLICA_INDEX_HASH, ReplicaIndexFact, ReplicaIndexRecord, TakedownCounts, Transaction,
+    },
+    content::{ContentId, Owner, TargetHash},
+    replica::{
+        format::MAX_MANIFEST_SIZE, hosts::ReplicaHost, inventory::ReplicaInventory,
+        service::ReplicaService,
+    },
     store::{self},
 };
 
-impl Replicas {
-    pub(in crate::replica) async fn import_index(&self, found: &Found) -> store::Result<()> {
-        let has_own_index = self.catalog.replica(*INDEX).await?.is_some();
+impl ReplicaService {
+    pub(in crate::replica) async fn import_index(
+        &self,
+        found: &ReplicaInventory,
+    ) -> store::Result<()> {
+        let has_own_index = self.catalog.replica(*REPLICA_INDEX_HASH).await?.is_some();
         let mut tx = self.catalog.begin().await?;
         import_records(&mut tx, found.records.values()).await?;
         // Record the index's blobs, so that publishing the next index deletes them. An index that
         // was only partly read is not recorded, because its blobs must stay on the servers.
         if let Some((version, blobs)) = found.index.as_ref().filter(|_| !has_own_index) {
             tx.put_replica(
-                *INDEX,
+                *REPLICA_INDEX_HASH,
                 &PublishedIndex { version: *version, ..PublishedIndex::default() },
             )
             .await?;
             for blob in blobs {
-                tx.put_replica_blob(*INDEX, blob).await?;
+                tx.put_replica_blob(*REPLICA_INDEX_HASH, blob).await?;
             }
         }
         Ok(tx.commit().await?)
@@ -71,7 +79,7 @@ impl Replicas {
         let mut tx = self.catalog.begin().await?;
         import_records(&mut tx, &records).await?;
         // The gateway that wrote the newer index has deleted blobs that this catalog lists as held.
-        tx.give_up_replica_blobs(*INDEX).await?;
+        tx.mark_replica_blobs_for_deletion(*REPLICA_INDEX_HASH).await?;
         Ok(tx.commit().await?)
     }
 
@@ -85,7 +93,7 @@ impl Replicas {
     ) -> Option<Vec<ContentId>> {
         let pointers = pointer::IndexPointers { seal: &self.seal, server: &host.client };
         if let Some(root) = own.root
-            && host.client.look_for(root).await.is_ok()
+            && host.client.check_exists(root).await.is_ok()
             && !pointers.has_leftovers().await.ok()?
         {
             return None;
@@ -110,7 +118,7 @@ impl Replicas {
 /// same or a newer version of it.
 async fn import_records(
     tx: &mut Transaction,
-    records: impl IntoIterator<Item = &IndexRecord>,
+    records: impl IntoIterator<Item = &ReplicaIndexRecord>,
 ) -> store::Result<()> {
     tx.record_policy().await?;
     for record in records {
@@ -124,25 +132,27 @@ async fn import_records(
 }
 
 /// Applies the block or ban that an imported record states, or lifts it.
-async fn enforce(tx: &mut Transaction, fact: &Fact) -> store::Result<()> {
+async fn enforce(tx: &mut Transaction, fact: &ReplicaIndexFact) -> store::Result<()> {
     match fact {
-        Fact::Manifest { .. } | Fact::Deleted { .. } => {}
-        Fact::Blocked { subject, cause, reason, created } => {
+        ReplicaIndexFact::Manifest { .. } | ReplicaIndexFact::Deleted { .. } => {}
+        ReplicaIndexFact::Blocked { subject, cause, reason, created } => {
             // Remove the blocked content, because the catalog may come from a backup made before
             // the takedown.
             match *subject {
-                Target::Content(id) => tx.remove_everywhere(id, &mut Removed::default()).await?,
-                Target::Torrent(infohash) => {
-                    tx.remove_collections(infohash, &mut Removed::default()).await?
+                TargetHash::Content(id) => {
+                    tx.take_down_content(id, &mut TakedownCounts::default()).await?
+                }
+                TargetHash::Torrent(infohash) => {
+                    tx.remove_collections(infohash, &mut TakedownCounts::default()).await?
                 }
             }
             tx.block(*subject, *cause, reason, *created).await?;
         }
-        Fact::Unblocked { subject } => _ = tx.unblock(*subject).await?,
-        Fact::Banned { pubkey, reason } => {
+        ReplicaIndexFact::Unblocked { subject } => _ = tx.unblock(*subject).await?,
+        ReplicaIndexFact::Banned { pubkey, reason } => {
             _ = tx.set_ban(Owner::from(*pubkey), Some(reason)).await?
         }
-        Fact::Unbanned { pubkey } => _ = tx.set_ban(Owner::from(*pubkey), None).await?,
+        ReplicaIndexFact::Unbanned { pubkey } => _ = tx.set_ban(Owner::from(*pubkey), None).await?,
     }
     Ok(())
 }

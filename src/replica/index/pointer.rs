@@ -18,7 +18,7 @@ use futures_util::{StreamExt, TryStreamExt, stream};
 
 use crate::{
     content::ContentId,
-    fetch::{self, Blossom},
+    fetch::{self, BlossomClient},
     replica::format::{MEDIA_TYPE, SealKey},
 };
 
@@ -32,7 +32,7 @@ const CONCURRENT_LOOKUPS: usize = 8;
 /// pointer.
 pub struct IndexPointers<'a> {
     pub seal: &'a SealKey,
-    pub server: &'a Blossom,
+    pub server: &'a BlossomClient,
 }
 
 /// A numbered set of marker blobs on a server, which can hold one pointer to the replica index's
@@ -146,13 +146,13 @@ impl PointerSlot<'_> {
         (0..=DIGITS).any(|position| (0..16).any(|digit| is_among_them(position, digit)))
     }
 
-    async fn is_in_use(&self, server: &Blossom) -> fetch::Result<bool> {
+    async fn is_in_use(&self, server: &BlossomClient) -> fetch::Result<bool> {
         exists(server, &self.header()).await
     }
 
     /// Reads the root hash in this slot. Returns `None` if the slot is empty, or partly written or
     /// deleted.
-    async fn read(&self, server: &Blossom) -> fetch::Result<Option<ContentId>> {
+    async fn read(&self, server: &BlossomClient) -> fetch::Result<Option<ContentId>> {
         if !self.is_in_use(server).await? {
             return Ok(None);
         }
@@ -163,7 +163,7 @@ impl PointerSlot<'_> {
         Ok(bytes.and_then(|bytes| bytes[..].try_into().ok()))
     }
 
-    async fn digit(&self, server: &Blossom, position: u8) -> fetch::Result<Option<u8>> {
+    async fn digit(&self, server: &BlossomClient, position: u8) -> fetch::Result<Option<u8>> {
         for digit in 0..16 {
             if exists(server, &self.seal.pointer_blob(self.number, position, digit)).await? {
                 return Ok(Some(digit));
@@ -173,9 +173,9 @@ impl PointerSlot<'_> {
     }
 }
 
-async fn exists(server: &Blossom, blob: &[u8]) -> fetch::Result<bool> {
-    match server.look_for(ContentId::of(blob)).await {
-        Err(fault) if !fault.is_passing() => Ok(false),
+async fn exists(server: &BlossomClient, blob: &[u8]) -> fetch::Result<bool> {
+    match server.check_exists(ContentId::of(blob)).await {
+        Err(fault) if !fault.is_transient() => Ok(false),
         found => found.map(|()| true),
     }
 }

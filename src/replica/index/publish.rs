@@ -11,11 +11,11 @@ use super::{
     pointer::IndexPointers,
 };
 use crate::{
-    catalog::{INDEX, Outcome, ReplicaBlob},
+    catalog::{AttemptOutcome, REPLICA_INDEX_HASH, ReplicaBlob},
     content::{ContentId, Timestamp},
-    jobs::Failure,
+    jobs::JobFailure,
     replica::{
-        format::{DataKey, MEDIA_TYPE},
+        format::{MEDIA_TYPE, UnlockedDataKey},
         hosts::ReplicaHost,
         run::{ReplicationRun, Result},
     },
@@ -47,13 +47,17 @@ fn page_count(records: u64) -> usize {
 impl ReplicationRun<'_> {
     pub(in crate::replica) async fn publish_index(&self) -> Result<()> {
         let catalog = &self.replicas.catalog;
-        let before = catalog.replica(*INDEX).await?.map(|replica| replica.state()).transpose()?;
+        let before = catalog
+            .replica(*REPLICA_INDEX_HASH)
+            .await?
+            .map(|replica| replica.state())
+            .transpose()?;
         let before: PublishedIndex = before.unwrap_or_default();
         self.replicas.import_newer_index(&before).await?;
         let mut tx = self.begin().await?;
         tx.record_policy().await?;
         tx.forget_tombstones(Timestamp::now().minus(TOMBSTONE_LIFETIME)).await?;
-        tx.put_replica(*INDEX, &before).await?;
+        tx.put_replica(*REPLICA_INDEX_HASH, &before).await?;
         tx.commit().await?;
         let unpublished = catalog.unpublished_records().await?;
         let count = catalog.count_index_records().await?;
@@ -61,7 +65,7 @@ impl ReplicationRun<'_> {
             return self.finish_index().await;
         }
 
-        let blobs = catalog.replica_blobs(*INDEX).await?;
+        let blobs = catalog.replica_blobs(*REPLICA_INDEX_HASH).await?;
         let destination = |host| IndexUpload::new(host, &blobs);
         let mut destinations: Vec<_> = self.replicas.hosts.all().iter().map(destination).collect();
         let changed = unpublished.iter().map(|(key, _)| key[0]).collect();
@@ -76,7 +80,7 @@ impl ReplicationRun<'_> {
         let trouble =
             self.replicas.hosts.all().iter().find_map(ReplicaHost::last_error).unwrap_or_default();
         if destinations.is_empty() {
-            return Err(Failure::Passing(format!("no server took the index: {trouble}")));
+            return Err(JobFailure::Transient(format!("no server took the index: {trouble}")));
         }
         let is_outdated =
             |blob: &ReplicaBlob| match destinations.iter().find(|it| it.host.name == blob.server) {
@@ -84,9 +88,10 @@ impl ReplicationRun<'_> {
                 None => self.replicas.hosts.named(&blob.server).is_none(),
             };
         let mut tx = self.begin().await?;
-        tx.put_replica(*INDEX, &state).await?;
+        tx.put_replica(*REPLICA_INDEX_HASH, &state).await?;
         for blob in blobs.into_iter().filter(is_outdated) {
-            tx.put_replica_blob(*INDEX, &ReplicaBlob { is_held: false, ..blob }).await?;
+            tx.put_replica_blob(*REPLICA_INDEX_HASH, &ReplicaBlob { is_held: false, ..blob })
+                .await?;
         }
         for record in &unpublished {
             tx.mark_published(record).await?;
@@ -94,7 +99,7 @@ impl ReplicationRun<'_> {
         tx.commit().await?;
         self.delete_unheld().await?;
         if destinations.len() < needed {
-            return Err(Failure::Passing(format!(
+            return Err(JobFailure::Transient(format!(
                 "only {} server(s) took the index: {trouble}",
                 destinations.len()
             )));
@@ -107,7 +112,7 @@ impl ReplicationRun<'_> {
     /// one transaction, so that a record written in between cannot be missed.
     async fn finish_index(&self) -> Result<()> {
         let mut tx = self.begin().await?;
-        tx.end_attempt(self.lease, Outcome::Done).await?;
+        tx.end_attempt(self.lease, AttemptOutcome::Done).await?;
         if tx.has_unpublished_records().await? {
             tx.enqueue_index().await?;
         }
@@ -124,7 +129,7 @@ impl ReplicationRun<'_> {
         destinations: &mut [IndexUpload<'_>],
     ) -> Result<PublishedIndex> {
         let data_key = self.replicas.data_key().await?;
-        let keyring = data_key.as_ref().map(DataKey::fingerprint);
+        let keyring = data_key.as_ref().map(UnlockedDataKey::fingerprint);
         let can_reuse = before.keyring == keyring && before.pages.len() == page_count;
         let seal_document =
             |index: &IndexDocument| self.replicas.seal.seal(index, data_key.as_ref());
@@ -189,7 +194,7 @@ impl<'a> IndexUpload<'a> {
         let row = |sha256, is_held| ReplicaBlob {
             server: host.name.clone(),
             sha256,
-            place: None,
+            stripe_and_index: None,
             is_held,
         };
         run.record_blobs(lacking.iter().map(|(id, _)| row(*id, false)).collect::<Vec<_>>()).await?;
@@ -210,10 +215,10 @@ impl<'a> IndexUpload<'a> {
     /// server that paginates its list of blobs needs no pointer: a capped list may show the root
     /// now, and omit it after more uploads.
     async fn point_to(&mut self, run: &ReplicationRun<'_>, root: ContentId) -> Result<()> {
-        if self.has_failed || self.host.client.pages_its_list().await {
+        if self.has_failed || self.host.client.supports_pagination().await {
             return Ok(());
         }
-        let rows = run.replicas.catalog.replica_blobs(*INDEX).await?;
+        let rows = run.replicas.catalog.replica_blobs(*REPLICA_INDEX_HASH).await?;
         let recorded =
             rows.iter().filter(|row| row.server == self.host.name).map(|row| row.sha256).collect();
         let pointers = IndexPointers { seal: &run.replicas.seal, server: &self.host.client };

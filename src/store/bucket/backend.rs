@@ -25,13 +25,13 @@ use super::{
     source::BucketSource,
 };
 use crate::{
-    catalog::{Catalog, Claim, Purpose, Transaction},
-    content::{Object, UploadId},
+    catalog::{BucketClaim, Catalog, ClaimPurpose, Transaction},
+    content::{ObjectId, UploadId},
     store::{
         backend::{Backend, InstallGuard, RebuildObject, SWEEP_BATCH, UnreviewedObjects},
         damage::DamagedObjects,
         error::{Error, Result},
-        object_dir::Sealing,
+        object_dir::StoreEncryption,
         piece_location::PieceLocation,
         temp_files::TempFiles,
     },
@@ -50,9 +50,9 @@ const CLAIM_POLL_INTERVAL: Duration = Duration::from_millis(100);
 /// An upload's claim on its objects in the catalog, which keeps every gateway's sweep from removing
 /// them. The claim is renewed until this is dropped.
 struct InstallClaim {
-    claim: Claim,
+    claim: BucketClaim,
     is_ended: bool,
-    abandoned: Arc<Mutex<Vec<Claim>>>,
+    abandoned: Arc<Mutex<Vec<BucketClaim>>>,
     _renewing: AbortOnDropHandle<()>,
 }
 
@@ -62,7 +62,7 @@ impl InstallGuard for InstallClaim {
     /// expires later.
     async fn before_commit(&mut self, tx: &mut Transaction) -> Result<()> {
         self.is_ended = tx.end_claim(self.claim).await?;
-        let expired = || Error::BucketAway("the upload stood still for too long".into());
+        let expired = || Error::BucketUnavailable("the upload stood still for too long".into());
         self.is_ended.then_some(()).ok_or_else(expired)
     }
 }
@@ -76,12 +76,12 @@ impl Drop for InstallClaim {
 /// Installs, sweeps and converts the objects in an S3 bucket.
 pub struct BucketBackend {
     bucket: Bucket,
-    encryption: Sealing,
+    encryption: StoreEncryption,
     catalog: Catalog,
 
     damage: Arc<DamagedObjects>,
     /// The claims of failed uploads and failed sweeps, which the next sweep ends.
-    abandoned: Arc<Mutex<Vec<Claim>>>,
+    abandoned: Arc<Mutex<Vec<BucketClaim>>>,
 }
 
 impl BucketBackend {
@@ -107,13 +107,13 @@ impl Backend for BucketBackend {
     /// Chunks that the resumable upload `resumed` has already stored are not sent again.
     async fn install(
         &self,
-        objects: &[Object],
+        objects: &[ObjectId],
         files: TempFiles,
         resumed: Option<UploadId>,
     ) -> Result<Box<dyn InstallGuard>> {
         let mut tx = self.catalog.begin_upload(objects.len()).await?;
-        tx.list_as_loose(objects).await?;
-        let claim = tx.claim(objects, Purpose::Placing, INSTALL_CLAIM_TTL).await?;
+        tx.add_orphan_candidates(objects).await?;
+        let claim = tx.claim(objects, ClaimPurpose::Uploading, INSTALL_CLAIM_TTL).await?;
         tx.commit_without_sweep().await?;
         let _renewing = self.catalog.keep_renewing(claim, INSTALL_CLAIM_TTL);
         let abandoned = Arc::clone(&self.abandoned);
@@ -121,7 +121,7 @@ impl Backend for BucketBackend {
         let deadline = Instant::now() + 2 * DELETE_TIMEOUT;
         while self.catalog.is_contested(claim).await? {
             if Instant::now() > deadline {
-                return Err(Error::BucketAway(
+                return Err(Error::BucketUnavailable(
                     "it has yet to answer a removal of the same bytes".into(),
                 ));
             }
@@ -131,7 +131,7 @@ impl Backend for BucketBackend {
         let mut already_stored = HashSet::new();
         if let Some(id) = resumed {
             already_stored
-                .extend(self.catalog.upload_pieces(id, 0).await?.into_iter().map(Object::Chunk));
+                .extend(self.catalog.upload_pieces(id, 0).await?.into_iter().map(ObjectId::Chunk));
         }
         let data_key = self.encryption.write_key();
         let put = |index: usize| self.bucket.put(&objects[index], data_key, files.path(index));
@@ -147,15 +147,15 @@ impl Backend for BucketBackend {
 
     async fn sweep_batch(
         &self,
-        after: Option<Object>,
+        after: Option<ObjectId>,
         unreviewed: &UnreviewedObjects,
         _fault: &mut Option<String>,
-    ) -> Result<Option<Object>> {
+    ) -> Result<Option<ObjectId>> {
         if after.is_none() {
             let abandoned = mem::take(&mut *self.abandoned.lock());
             self.catalog.drop_claims(&abandoned).await?;
         }
-        if self.catalog.loose_objects(after, 1).await?.is_empty() {
+        if self.catalog.orphan_candidates(after, 1).await?.is_empty() {
             return Ok(None);
         }
         // Do not claim objects while the bucket is unavailable. An unanswered delete blocks uploads
@@ -164,26 +164,30 @@ impl Backend for BucketBackend {
             self.bucket.probe().await?;
         }
         let mut tx = self.catalog.begin().await?;
-        if tx.is_held_for_backup().await? {
+        if tx.is_claimed_for_backup().await? {
             return Ok(None);
         }
-        let candidates = self.catalog.loose_objects(after, SWEEP_BATCH).await?;
+        let candidates = self.catalog.orphan_candidates(after, SWEEP_BATCH).await?;
         let mut unused = Vec::new();
         for (object, is_needed) in
             candidates.iter().filter(|(object, _)| !unreviewed.lock().contains(object))
         {
-            if *is_needed { tx.strike_off_loose(object).await? } else { unused.push(*object) }
+            if *is_needed {
+                tx.remove_orphan_candidate(object).await?
+            } else {
+                unused.push(*object)
+            }
         }
         let deadline = Instant::now() + DELETE_TIMEOUT;
         let claim =
-            tx.claim(&unused, Purpose::Removing, DELETE_TIMEOUT + SIGNATURE_LIFETIME).await?;
+            tx.claim(&unused, ClaimPurpose::Removing, DELETE_TIMEOUT + SIGNATURE_LIFETIME).await?;
         tx.commit_without_sweep().await?;
 
         self.damage.clear(&unused);
         let keys_of =
             |object| self.encryption.read_keys().map(move |data_key| key_of(object, data_key));
         let keys: Vec<_> = unused.iter().flat_map(keys_of).collect();
-        let timed_out = || Error::BucketAway(format!("no answer within {DELETE_TIMEOUT:?}"));
+        let timed_out = || Error::BucketUnavailable(format!("no answer within {DELETE_TIMEOUT:?}"));
         // Check the deadline first. `timeout_at` polls its future before it looks at the clock, and
         // so would send the delete even after the deadline.
         if Instant::now() >= deadline {
@@ -213,7 +217,7 @@ impl Backend for BucketBackend {
     /// Rebuilds each object from verified pieces, so a damaged object is left unconverted.
     async fn convert(
         &self,
-        objects: Vec<(Object, Vec<PieceLocation>)>,
+        objects: Vec<(ObjectId, Vec<PieceLocation>)>,
         rebuild: &RebuildObject,
     ) -> Result<usize> {
         let Some(old_key) = self.encryption.read_keys().nth(1) else { return Ok(0) };

@@ -22,7 +22,7 @@ use crate::{config::S3Url, stall};
 /// How long a request may make no progress, unless `AWS_TIMEOUT` sets another limit.
 const IDLE_TIMEOUT: Duration = Duration::from_secs(20);
 /// A request body up to this size is sent well within the idle timeout, even on a slow connection.
-const SMALL_BODY: usize = 32 << 10;
+const MAX_SMALL_BODY_BYTES: usize = 32 << 10;
 
 /// Like `AmazonS3Builder::from_env`, except that an empty variable counts as unset, and spaces
 /// around a value are ignored.
@@ -139,7 +139,7 @@ impl IdleTimeoutClient {
 #[async_trait]
 impl HttpService for IdleTimeoutClient {
     async fn call(&self, request: HttpRequest) -> Result<HttpResponse, HttpError> {
-        if request.body().content_length() <= SMALL_BODY {
+        if request.body().content_length() <= MAX_SMALL_BODY_BYTES {
             return self.standard.execute(request).await;
         }
         let (mut head, mut body) = request.into_parts();

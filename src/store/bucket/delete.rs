@@ -26,7 +26,7 @@ pub struct DeleteError {
 
 impl From<DeleteError> for Error {
     fn from(failure: DeleteError) -> Self {
-        Self::BucketAway(failure.reason)
+        Self::BucketUnavailable(failure.reason)
     }
 }
 

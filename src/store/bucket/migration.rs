@@ -7,11 +7,11 @@ use futures_util::{StreamExt, TryStreamExt, stream};
 
 use super::{requests::PUTS_PER_UPLOAD, source::BucketSource};
 use crate::{
-    content::{Content, ContentId, Object},
+    content::{Content, ContentId, ObjectId},
     store::{
         backend::ObjectSource,
         error::{Error, Result, is_damage},
-        object_dir::Shelves,
+        object_dir::ObjectDir,
         piece_location::PieceLocation,
     },
 };
@@ -20,7 +20,7 @@ use crate::{
 /// `done` with the size of each object. Returns the contents that the bucket still lacks because
 /// they are damaged in `from`.
 pub async fn copy_to_bucket(
-    from: &Shelves,
+    from: &ObjectDir,
     to: &BucketSource,
     contents: &[Content],
     done: impl Fn(u64),
@@ -43,9 +43,9 @@ pub async fn copy_to_bucket(
 
 /// Returns false if the object is missing or damaged in `from`, and the bucket has no good copy.
 async fn copy_object(
-    from: &Shelves,
+    from: &ObjectDir,
     to: &BucketSource,
-    object: Object,
+    object: ObjectId,
     pieces: &[PieceLocation],
 ) -> Result<bool> {
     // An empty blob is always sent, because it has no piece whose read would show that the bucket
@@ -61,7 +61,7 @@ async fn copy_object(
         return Ok(true);
     }
     if are_intact(from, pieces).await? {
-        return Err(Error::BucketAway("it gave back other bytes than it was sent".into()));
+        return Err(Error::BucketUnavailable("it gave back other bytes than it was sent".into()));
     }
     Ok(false)
 }

@@ -25,13 +25,13 @@ use super::{client, failure::S3Failure};
 use crate::{
     backoff::Backoff,
     config::S3Url,
-    content::{Object, Pieces, in_memory},
+    content::{ObjectId, PieceGeometry, to_usize},
     store::{
+        data_key::{DataKey, SALT_LENGTH},
         error::BucketError,
-        object_dir::{Sealing, object_path},
+        object_dir::{StoreEncryption, object_path},
         piece_location::PieceLocation,
         stored_file::{ENCRYPTED_EXTENSION, is_missing},
-        vault::{SALT_LENGTH, Vault},
     },
 };
 
@@ -110,7 +110,7 @@ impl Bucket {
         loop {
             let outcome = request().await.map_err(|error| S3Failure::of(&error));
             match outcome.as_ref().err().and_then(S3Failure::retry_for) {
-                Some(limit) if retries.limit_to(limit.min(longest)).wait().await => continue,
+                Some(limit) if retries.set_time_limit(limit.min(longest)).wait().await => continue,
                 // A failed probe has not been retried, so it does not mark the bucket as
                 // unavailable. That would shorten the retries of other requests.
                 Some(_) if longest.is_zero() => {}
@@ -158,7 +158,7 @@ impl Bucket {
     pub(super) async fn read_piece(
         &self,
         piece: &PieceLocation,
-        data_key: Option<&Vault>,
+        data_key: Option<&DataKey>,
     ) -> io::Result<Bytes> {
         let key = key_of(&piece.object, data_key);
         let key = &key;
@@ -193,7 +193,11 @@ impl Bucket {
         checking.await?
     }
 
-    pub(super) async fn has(&self, object: &Object, data_key: Option<&Vault>) -> io::Result<bool> {
+    pub(super) async fn has(
+        &self,
+        object: &ObjectId,
+        data_key: Option<&DataKey>,
+    ) -> io::Result<bool> {
         self.has_key(&key_of(object, data_key), Duration::MAX).await
     }
 
@@ -211,8 +215,8 @@ impl Bucket {
     /// the given key, or be plain if there is no key.
     pub(super) async fn put(
         &self,
-        object: &Object,
-        data_key: Option<&Vault>,
+        object: &ObjectId,
+        data_key: Option<&DataKey>,
         path: &LocalPath,
     ) -> io::Result<()> {
         let key = key_of(object, data_key);
@@ -228,7 +232,7 @@ impl Bucket {
         }
         let key = &key;
         let id = &self.send(|| self.s3.create_multipart(key)).await?;
-        let parts = Pieces::new(size, PART_SIZE.max(size.div_ceil(MAX_PARTS)));
+        let parts = PieceGeometry::new(size, PART_SIZE.max(size.div_ceil(MAX_PARTS)));
         let load = &load;
         let send_part = |index| async move {
             let (_slot, bytes) = load(parts.span(index)).await?;
@@ -250,8 +254,8 @@ impl Bucket {
     /// Downloads an object of `size` bytes into an empty file, without decrypting it.
     pub async fn download(
         &self,
-        object: &Object,
-        data_key: Option<&Vault>,
+        object: &ObjectId,
+        data_key: Option<&DataKey>,
         size: u64,
         mut to: &File,
     ) -> io::Result<()> {
@@ -259,7 +263,7 @@ impl Bucket {
         if size == 0 && !self.has(object, data_key).await? {
             return Err(io::ErrorKind::NotFound.into());
         }
-        let parts = Pieces::new(size, PART_SIZE);
+        let parts = PieceGeometry::new(size, PART_SIZE);
         for index in 0..parts.count() {
             to.write_all(&self.send(|| self.s3.get_range(&key, parts.span(index))).await?)?;
         }
@@ -280,7 +284,10 @@ impl Bucket {
                     retries.reset();
                 }
                 Err(failure)
-                    if retries.limit_to(failure.retry_for().unwrap_or_default()).wait().await =>
+                    if retries
+                        .set_time_limit(failure.retry_for().unwrap_or_default())
+                        .wait()
+                        .await =>
                 {
                     listed = last.as_ref().map_or_else(
                         || self.s3.list(None),
@@ -293,10 +300,14 @@ impl Bucket {
     }
 
     /// The name of some object that is plain although encryption is on, or the reverse.
-    pub(super) async fn any_unconverted(&self, sealing: &Sealing) -> io::Result<Option<String>> {
+    pub(super) async fn any_unconverted(
+        &self,
+        sealing: &StoreEncryption,
+    ) -> io::Result<Option<String>> {
         let mut found = None;
         let look_at = |name: &str| {
-            if name.split('/').count() == 3 && name.ends_with(ENCRYPTED_EXTENSION) != sealing.is_on
+            if name.split('/').count() == 3
+                && name.ends_with(ENCRYPTED_EXTENSION) != sealing.encrypts_new_files
             {
                 found = Some(name.to_owned());
             }
@@ -305,12 +316,12 @@ impl Bucket {
     }
 }
 
-pub(super) fn key_of(object: &Object, data_key: Option<&Vault>) -> Path {
+pub(super) fn key_of(object: &ObjectId, data_key: Option<&DataKey>) -> Path {
     object_path(object, data_key).into()
 }
 
 async fn read(file: Arc<File>, range: Range<u64>) -> io::Result<Bytes> {
-    let mut bytes = vec![0; in_memory(range.end - range.start)];
+    let mut bytes = vec![0; to_usize(range.end - range.start)];
     spawn_blocking(move || file.read_exact_at(&mut bytes, range.start).map(|()| bytes.into()))
         .await?
 }

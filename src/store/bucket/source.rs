@@ -7,10 +7,10 @@ use bytes::Bytes;
 
 use super::requests::Bucket;
 use crate::{
-    content::Object,
+    content::ObjectId,
     store::{
         backend::{NameVisitor, ObjectSource, SourceProperties},
-        object_dir::Sealing,
+        object_dir::StoreEncryption,
         piece_location::PieceLocation,
         stored_file::is_missing,
     },
@@ -20,11 +20,11 @@ use crate::{
 #[derive(Clone)]
 pub struct BucketSource {
     pub(super) bucket: Bucket,
-    pub(super) encryption: Sealing,
+    pub(super) encryption: StoreEncryption,
 }
 
 impl BucketSource {
-    pub fn new(bucket: Bucket, encryption: Sealing) -> Self {
+    pub fn new(bucket: Bucket, encryption: StoreEncryption) -> Self {
         Self { bucket, encryption }
     }
 }
@@ -36,7 +36,7 @@ impl ObjectSource for BucketSource {
         SourceProperties { concurrent_loads: 32, read_ahead: 4, is_shared: true }
     }
 
-    fn encryption(&self) -> &Sealing {
+    fn encryption(&self) -> &StoreEncryption {
         &self.encryption
     }
 
@@ -50,7 +50,7 @@ impl ObjectSource for BucketSource {
         Err(io::ErrorKind::NotFound.into())
     }
 
-    async fn contains(&self, object: Object) -> io::Result<bool> {
+    async fn contains(&self, object: ObjectId) -> io::Result<bool> {
         for data_key in self.encryption.read_keys() {
             if self.bucket.has(&object, data_key).await? {
                 return Ok(true);

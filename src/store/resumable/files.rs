@@ -11,28 +11,28 @@ use std::{
 };
 
 use crate::{
-    content::{Layout, PIECE_SIZE, UploadId, in_memory},
+    content::{PIECE_SIZE, StorageLayout, UploadId, to_usize},
     store::{
-        disk::Disk,
+        data_key::SALT_LENGTH,
+        disk::LocalDisk,
         durable::sync_folder,
         stored_file::{self, ENCRYPTED_EXTENSION, FileLocation, StoredFile},
         temp_files::TempFiles,
-        vault::SALT_LENGTH,
     },
 };
 
 /// The numbered files that hold the bytes of one resumable upload.
 #[derive(Clone)]
 pub struct UploadFiles {
-    disk: Arc<Disk>,
+    disk: Arc<LocalDisk>,
     folder: PathBuf,
     /// How many bytes each file holds. Unlimited for a blob.
     file_size: u64,
 }
 
 impl UploadFiles {
-    pub fn new(disk: &Arc<Disk>, id: UploadId, layout: Layout) -> Self {
-        let file_size = if layout == Layout::Chunked { PIECE_SIZE } else { u64::MAX };
+    pub fn new(disk: &Arc<LocalDisk>, id: UploadId, layout: StorageLayout) -> Self {
+        let file_size = if layout == StorageLayout::Chunked { PIECE_SIZE } else { u64::MAX };
         Self { folder: disk.unfinished.join(id.to_string()), disk: Arc::clone(disk), file_size }
     }
 
@@ -53,8 +53,8 @@ impl UploadFiles {
             plain.with_extension(if is_encrypted { ENCRYPTED_EXTENSION } else { "" })
         };
         self.disk
-            .shelves
-            .sealing
+            .object_dir
+            .encryption
             .read_keys()
             .map(move |data_key| FileLocation { path: path(data_key.is_some()), data_key })
     }
@@ -70,7 +70,7 @@ impl UploadFiles {
         }
         self.spans(offset..offset + bytes.len() as u64).try_for_each(|(number, span)| {
             let start = span.start % self.file_size;
-            let data_key = self.disk.shelves.sealing.write_key();
+            let data_key = self.disk.object_dir.encryption.write_key();
             let mut options = File::options();
             let file = options
                 .read(true)
@@ -83,23 +83,17 @@ impl UploadFiles {
             } else {
                 StoredFile::of(file, data_key)
             };
-            file?.write_at(
-                start,
-                &bytes[in_memory(span.start - offset)..in_memory(span.end - offset)],
-            )
+            file?
+                .write_at(start, &bytes[to_usize(span.start - offset)..to_usize(span.end - offset)])
         })
     }
 
     pub fn read(&self, range: Range<u64>) -> io::Result<Vec<u8>> {
-        let length = in_memory(range.end - range.start);
+        let length = to_usize(range.end - range.start);
         let mut bytes = Vec::with_capacity(length);
         for (number, span) in self.spans(range) {
             let file = StoredFile::open_any(self.locations(number))?;
-            file.read_at(
-                span.start % self.file_size,
-                in_memory(span.end - span.start),
-                &mut bytes,
-            )?;
+            file.read_at(span.start % self.file_size, to_usize(span.end - span.start), &mut bytes)?;
         }
         if bytes.len() == length { Ok(bytes) } else { Err(io::ErrorKind::UnexpectedEof.into()) }
     }
@@ -112,7 +106,8 @@ impl UploadFiles {
         for (number, span) in self.spans(0..length) {
             let path = self.path(number);
             let length = span.end - span.start;
-            let salt = self.disk.shelves.sealing.write_key().map_or(0, |_| SALT_LENGTH as u64);
+            let salt =
+                self.disk.object_dir.encryption.write_key().map_or(0, |_| SALT_LENGTH as u64);
             // After a power cut, a file's length may hide bytes that did reach the disk. So an
             // encrypted last file is always copied, even if its length is right.
             let may_grow = salt > 0 && length < self.file_size;
@@ -156,14 +151,14 @@ impl UploadFiles {
     }
 }
 
-pub fn remove(disk: &Disk, id: UploadId) -> io::Result<()> {
+pub fn remove(disk: &LocalDisk, id: UploadId) -> io::Result<()> {
     match fs::remove_dir_all(disk.unfinished.join(id.to_string())) {
         Err(error) if error.kind() == io::ErrorKind::NotFound => Ok(()),
         outcome => outcome,
     }
 }
 
-pub fn list(disk: &Disk) -> io::Result<Vec<UploadId>> {
+pub fn list(disk: &LocalDisk) -> io::Result<Vec<UploadId>> {
     let entries = fs::read_dir(&disk.unfinished)?.flatten();
     Ok(entries.filter_map(|entry| entry.file_name().to_str()?.parse().ok()).collect())
 }

@@ -8,10 +8,10 @@ use bytes::Bytes;
 use futures_util::{Stream, StreamExt, stream};
 use tokio::time::{Instant, timeout_at};
 
-use super::locks::Turn;
+use super::locks::UploadLock;
 use crate::{
-    catalog::{Catalog, Progress, Upload},
-    content::{Object, PIECE_SIZE, Pieces, Timestamp, in_memory},
+    catalog::{Catalog, UploadProgress, UploadRecord},
+    content::{ObjectId, PIECE_SIZE, PieceGeometry, Timestamp, to_usize},
     store::{
         backend::ObjectSource,
         capacity::Capacity,
@@ -20,7 +20,7 @@ use crate::{
         error::{Error, Result, is_damage},
         hashers::UploadHashers,
         piece_location::PieceLocation,
-        stage::{Form, Staged, Stager},
+        stage::{StagedUpload, Stager, StagingLayout},
     },
 };
 
@@ -63,7 +63,7 @@ impl<S: Stream<Item = io::Result<Bytes>> + Unpin> WindowedBody<S> {
                 1.. if taken == room || Instant::now() >= deadline => false,
                 _ => timeout_at(deadline, this.has_more()).await.unwrap_or(false),
             };
-            let length = this.carried.len().min(in_memory(room - taken));
+            let length = this.carried.len().min(to_usize(room - taken));
             has_more.then(|| (Ok(this.carried.split_to(length)), (this, taken + length as u64)))
         })
     }
@@ -101,10 +101,10 @@ impl ChunkUploads {
     /// See [`super::ResumableUploads::append`].
     pub async fn append(
         &self,
-        lock: &Turn,
-        upload: &Upload,
+        lock: &UploadLock,
+        upload: &UploadRecord,
         body: impl Stream<Item = io::Result<Bytes>>,
-        expiry: impl Fn(&Progress) -> Timestamp,
+        expiry: impl Fn(&UploadProgress) -> Timestamp,
     ) -> Result<()> {
         let _slot =
             lock.preempted.run_until_cancelled(self.stager.upload_slot()).await.transpose()?;
@@ -115,7 +115,7 @@ impl ChunkUploads {
             // If the last stored piece is incomplete, read it back, and store it again together
             // with the new bytes.
             let received = upload.progress.received;
-            let first = in_memory(received / PIECE_SIZE);
+            let first = to_usize(received / PIECE_SIZE);
             let start = received - received % PIECE_SIZE;
             let mut tail = Vec::new();
             if start < received {
@@ -131,11 +131,11 @@ impl ChunkUploads {
                 stream::iter(tail).chain(window),
                 None,
                 upload.length - start,
-                Form::Chunks,
+                StagingLayout::Chunks,
             );
             let mut staged = staging.await?;
 
-            let installed = self.committer.place(&mut staged).await?;
+            let installed = self.committer.install(&mut staged).await?;
             let mut tx = self.catalog.begin().await?;
             if tx.received(upload.id).await? != Some(received) {
                 return Err(Error::Gone);
@@ -151,13 +151,17 @@ impl ChunkUploads {
     }
 
     /// See [`super::ResumableUploads::stage`].
-    pub async fn stage(&self, upload: &Upload) -> Result<Staged> {
+    pub async fn stage(&self, upload: &UploadRecord) -> Result<StagedUpload> {
         let pieces = stream::iter(self.pieces_of(upload, 0).await?);
         let body = pieces
             .map(|piece| self.source.read_piece(piece))
             .buffered(MAX_CONCURRENT_READS)
             .boxed();
-        match self.stager.stage(body, Some(upload.length), upload.length, Form::ToStore).await {
+        match self
+            .stager
+            .stage(body, Some(upload.length), upload.length, StagingLayout::BySize)
+            .await
+        {
             Err(Error::CutOff { cause, .. }) => Err(self.handle_read_error(upload, cause).await),
             staged => staged.map(|staged| staged.resumed_from(upload.id)),
         }
@@ -167,16 +171,17 @@ impl ChunkUploads {
     /// those bytes.
     pub async fn import<S: Stream<Item = io::Result<Bytes>>>(
         &self,
-        upload: &Upload,
+        upload: &UploadRecord,
         read: impl Fn(Range<u64>) -> S,
     ) -> Result<()> {
         let received = upload.progress.received;
-        for start in (0..received).step_by(in_memory(WINDOW_SIZE)) {
+        for start in (0..received).step_by(to_usize(WINDOW_SIZE)) {
             let window = read(start..received.min(start + WINDOW_SIZE));
-            let mut staged = self.stager.stage(window, None, WINDOW_SIZE, Form::Chunks).await?;
-            let installed = self.committer.place(&mut staged).await?;
+            let mut staged =
+                self.stager.stage(window, None, WINDOW_SIZE, StagingLayout::Chunks).await?;
+            let installed = self.committer.install(&mut staged).await?;
             let mut tx = self.catalog.begin().await?;
-            tx.put_upload_pieces(upload.id, in_memory(start / PIECE_SIZE), &staged.hashes.digests)
+            tx.put_upload_pieces(upload.id, to_usize(start / PIECE_SIZE), &staged.hashes.digests)
                 .await?;
             self.committer.commit(tx, installed).await?;
         }
@@ -184,21 +189,21 @@ impl ChunkUploads {
     }
 
     /// Encrypts or decrypts an upload's chunks to match the encryption setting.
-    pub async fn convert(&self, upload: &Upload) -> Result<()> {
+    pub async fn convert(&self, upload: &UploadRecord) -> Result<()> {
         let pieces = self.pieces_of(upload, 0).await?;
         let objects = pieces.into_iter().map(|piece| (piece.object, vec![piece])).collect();
         self.converter.convert_objects(objects).await.map(drop)
     }
 
     /// The locations of an upload's stored pieces, starting at index `first`.
-    async fn pieces_of(&self, upload: &Upload, first: usize) -> Result<Vec<PieceLocation>> {
-        let pieces = Pieces::new(upload.progress.received, PIECE_SIZE);
+    async fn pieces_of(&self, upload: &UploadRecord, first: usize) -> Result<Vec<PieceLocation>> {
+        let pieces = PieceGeometry::new(upload.progress.received, PIECE_SIZE);
         let digests = self.catalog.upload_pieces(upload.id, first).await?;
         if first + digests.len() != pieces.count() {
             return Err(self.handle_read_error(upload, io::ErrorKind::NotFound.into()).await);
         }
         let piece = |(index, digest)| PieceLocation {
-            object: Object::Chunk(digest),
+            object: ObjectId::Chunk(digest),
             offset: 0,
             length: pieces.len_of(index),
             digest,
@@ -209,7 +214,7 @@ impl ChunkUploads {
     /// Handles a failure to read an upload's chunks, and returns the error to report. If a chunk is
     /// missing or corrupt, either another gateway has advanced the upload, or the upload is damaged
     /// and is reset to the start here. Both cases give [`Error::Gone`].
-    pub async fn handle_read_error(&self, upload: &Upload, cause: io::Error) -> Error {
+    pub async fn handle_read_error(&self, upload: &UploadRecord, cause: io::Error) -> Error {
         if !is_damage(&cause) {
             return cause.into();
         }

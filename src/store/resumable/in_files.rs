@@ -17,18 +17,18 @@ use tokio::{sync::watch, task::spawn_blocking};
 
 use super::{
     files::{self, UploadFiles},
-    locks::Turn,
+    locks::UploadLock,
 };
 use crate::{
-    catalog::{Catalog, Progress, Upload},
+    catalog::{Catalog, UploadProgress, UploadRecord},
     content::{PieceHasher, Timestamp, UploadId},
     store::{
         batches::{BATCH_SIZE, batches},
         capacity::Capacity,
-        disk::Disk,
+        disk::LocalDisk,
         error::{Error, Result, is_damage},
         hashers::UploadHashers,
-        stage::{HEAD, Staged, Stager},
+        stage::{SNIFF_LENGTH, StagedUpload, Stager},
     },
 };
 
@@ -42,7 +42,7 @@ struct UploadAppender {
     files: UploadFiles,
     received: u64,
     length: u64,
-    reports: watch::Sender<Progress>,
+    reports: watch::Sender<UploadProgress>,
     reported_at: Instant,
 }
 
@@ -64,14 +64,14 @@ impl UploadAppender {
     /// Fails if saving an earlier progress has failed, which stops the writing.
     fn report(&mut self, pieces: &PieceHasher) -> io::Result<()> {
         self.reported_at = Instant::now();
-        let progress = Progress { received: self.received, checksum: pieces.checksum() };
+        let progress = UploadProgress { received: self.received, checksum: pieces.checksum() };
         self.reports.send(progress).map_err(io::Error::other)
     }
 }
 
 /// Keeps resumable uploads as files in the data folder.
 pub struct FileUploads {
-    disk: Arc<Disk>,
+    disk: Arc<LocalDisk>,
     catalog: Catalog,
     stager: Arc<Stager>,
 
@@ -80,7 +80,7 @@ pub struct FileUploads {
 
 impl FileUploads {
     pub fn new(
-        disk: &Arc<Disk>,
+        disk: &Arc<LocalDisk>,
         catalog: &Catalog,
         stager: &Arc<Stager>,
 
@@ -98,10 +98,10 @@ impl FileUploads {
     /// See [`super::ResumableUploads::append`].
     pub async fn append(
         &self,
-        lock: &mut Turn,
-        upload: &Upload,
+        lock: &mut UploadLock,
+        upload: &UploadRecord,
         body: impl Stream<Item = io::Result<Bytes>>,
-        expiry: impl Fn(&Progress) -> Timestamp,
+        expiry: impl Fn(&UploadProgress) -> Timestamp,
     ) -> Result<()> {
         self.reopen_or_reset(lock, upload, &expiry).await?;
         let save = |progress| self.save_progress(upload, progress, &expiry);
@@ -111,28 +111,28 @@ impl FileUploads {
     /// See [`super::ResumableUploads::stage`].
     pub async fn stage(
         &self,
-        lock: &mut Turn,
-        upload: &Upload,
-        expiry: impl Fn(&Progress) -> Timestamp,
-    ) -> Result<Staged> {
+        lock: &mut UploadLock,
+        upload: &UploadRecord,
+        expiry: impl Fn(&UploadProgress) -> Timestamp,
+    ) -> Result<StagedUpload> {
         self.reopen_or_reset(lock, upload, &expiry).await?;
         let hashers = lock.hashers.take().ok_or(Error::Gone)?;
         let files = self.files_of(upload);
         let length = upload.length;
         let linking = self.disk.run_blocking(move |_| {
-            Ok((files.read(0..length.min(HEAD as u64))?, files.link(length)?))
+            Ok((files.read(0..length.min(SNIFF_LENGTH as u64))?, files.link(length)?))
         });
         let (head, files) = linking.await?;
-        Ok(Staged::new(hashers, length, upload.layout, head, files))
+        Ok(StagedUpload::new(hashers, length, upload.layout, head, files))
     }
 
     /// Reopens an upload. If its bytes are damaged, resets it to the start and fails with
     /// [`Error::Gone`].
     async fn reopen_or_reset(
         &self,
-        lock: &mut Turn,
-        upload: &Upload,
-        expiry: &impl Fn(&Progress) -> Timestamp,
+        lock: &mut UploadLock,
+        upload: &UploadRecord,
+        expiry: &impl Fn(&UploadProgress) -> Timestamp,
     ) -> Result<()> {
         if self.reopen(lock, upload).await? {
             return Ok(());
@@ -146,7 +146,7 @@ impl FileUploads {
     /// Prepares to continue from the progress in the upload's row. If the hash state is no longer
     /// in memory, the stored bytes are read and hashed again. Returns false, and removes the bytes,
     /// if they do not match the saved checksum.
-    pub async fn reopen(&self, lock: &mut Turn, upload: &Upload) -> Result<bool> {
+    pub async fn reopen(&self, lock: &mut UploadLock, upload: &UploadRecord) -> Result<bool> {
         let saved = upload.progress;
         let is_as_saved = |hashers: &UploadHashers| hashers.progress(saved.received) == saved;
         *lock.hashers = match lock.hashers.take().filter(is_as_saved) {
@@ -166,10 +166,10 @@ impl FileUploads {
     /// synced.
     pub async fn write_body<F: Future<Output = Result<()>>>(
         &self,
-        lock: &mut Turn,
-        upload: &Upload,
+        lock: &mut UploadLock,
+        upload: &UploadRecord,
         body: impl Stream<Item = io::Result<Bytes>>,
-        save: impl Fn(Progress) -> F,
+        save: impl Fn(UploadProgress) -> F,
     ) -> Result<()> {
         let files = self.files_of(upload);
         let start = upload.progress.received;
@@ -225,9 +225,9 @@ impl FileUploads {
 
     async fn save_progress(
         &self,
-        upload: &Upload,
-        progress: Progress,
-        expiry: &impl Fn(&Progress) -> Timestamp,
+        upload: &UploadRecord,
+        progress: UploadProgress,
+        expiry: &impl Fn(&UploadProgress) -> Timestamp,
     ) -> Result<()> {
         let has_grown = progress.received > upload.progress.received;
         let mut tx = self.catalog.begin().await?;
@@ -242,7 +242,7 @@ impl FileUploads {
 
     /// Encrypts or decrypts an upload's files to match the encryption setting. Removes them if they
     /// are damaged.
-    pub async fn convert(&self, upload: &Upload) -> Result<()> {
+    pub async fn convert(&self, upload: &UploadRecord) -> Result<()> {
         let files = self.files_of(upload);
         let id = upload.id;
         let length = upload.progress.received;
@@ -255,7 +255,7 @@ impl FileUploads {
 
     pub fn read(
         &self,
-        upload: &Upload,
+        upload: &UploadRecord,
         range: Range<u64>,
     ) -> impl Stream<Item = io::Result<Bytes>> + use<> {
         stream_of(self.files_of(upload), range)
@@ -275,7 +275,7 @@ impl FileUploads {
         self.disk.run_blocking(move |disk| files::remove(disk, id)).await
     }
 
-    fn files_of(&self, upload: &Upload) -> UploadFiles {
+    fn files_of(&self, upload: &UploadRecord) -> UploadFiles {
         UploadFiles::new(&self.disk, upload.id, upload.layout)
     }
 }

@@ -30,7 +30,7 @@ struct UploadLockEntry {
 }
 
 /// One request's exclusive right to work on a resumable upload.
-pub struct Turn {
+pub struct UploadLock {
     pub(super) hashers: OwnedMutexGuard<Option<UploadHashers>>,
     /// Cancelled when a newer request wants the upload. The holder should then stop reading its
     /// body.
@@ -39,7 +39,7 @@ pub struct Turn {
 
 impl UploadLocks {
     /// Locks an upload, preempting the request that holds the lock if it does not finish soon.
-    pub async fn take(&self, id: UploadId) -> Turn {
+    pub async fn acquire(&self, id: UploadId) -> UploadLock {
         let preempted = CancellationToken::new();
         let (hashers, earlier) = {
             let mut entries = self.0.lock();
@@ -63,7 +63,7 @@ impl UploadLocks {
             Ok(hashers) => hashers,
             Err(_) => locking.await,
         };
-        Turn { hashers, preempted }
+        UploadLock { hashers, preempted }
     }
 
     /// Drops an upload's lock and hash state. Call this only once the upload has finished or its

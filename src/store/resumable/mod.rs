@@ -17,21 +17,21 @@ use futures_util::Stream;
 pub use self::{
     in_chunks::ChunkUploads,
     in_files::FileUploads,
-    locks::{Turn, UploadLocks},
+    locks::{UploadLock, UploadLocks},
 };
 use super::{
     error::{Error, Result},
     hashers::UploadHashers,
-    stage::Staged,
+    stage::StagedUpload,
 };
 use crate::{
-    catalog::{Progress, Upload},
+    catalog::{UploadProgress, UploadRecord},
     config::Config,
-    content::{Layout, Timestamp, UploadId},
+    content::{StorageLayout, Timestamp, UploadId},
 };
 
 /// Appends to resumable uploads, stages the complete ones, and removes their bytes afterwards.
-pub struct ResumableUploads {
+pub struct ResumableStorage {
     pub(super) in_files: FileUploads,
     pub(super) in_chunks: ChunkUploads,
     /// Whether uploads are kept by `in_chunks`, so that other gateways can continue them.
@@ -40,7 +40,7 @@ pub struct ResumableUploads {
     chunk_threshold: u64,
 }
 
-impl ResumableUploads {
+impl ResumableStorage {
     pub(super) fn new(
         in_files: FileUploads,
         in_chunks: ChunkUploads,
@@ -61,8 +61,8 @@ impl ResumableUploads {
     }
 
     /// The layout and the initial progress for the row of a new upload of `length` bytes.
-    pub fn plan_upload(&self, length: u64) -> (Layout, Progress) {
-        (Layout::of(length, self.chunk_threshold), UploadHashers::default().progress(0))
+    pub fn plan_upload(&self, length: u64) -> (StorageLayout, UploadProgress) {
+        (StorageLayout::of(length, self.chunk_threshold), UploadHashers::default().progress(0))
     }
 
     /// Appends `body` to an upload, saving the progress in the upload's row from time to time.
@@ -73,10 +73,10 @@ impl ResumableUploads {
     /// another gateway advanced it, or its bytes were damaged and it was reset to the start.
     pub async fn append(
         &self,
-        lock: &mut Turn,
-        upload: &Upload,
+        lock: &mut UploadLock,
+        upload: &UploadRecord,
         body: impl Stream<Item = io::Result<Bytes>>,
-        expiry: impl Fn(&Progress) -> Timestamp,
+        expiry: impl Fn(&UploadProgress) -> Timestamp,
     ) -> Result<()> {
         match self.uses_chunks {
             true => self.in_chunks.append(lock, upload, body, expiry).await,
@@ -88,10 +88,10 @@ impl ResumableUploads {
     /// [`Error::Gone`], in the same way as [`Self::append`].
     pub async fn stage(
         &self,
-        lock: &mut Turn,
-        upload: &Upload,
-        expiry: impl Fn(&Progress) -> Timestamp,
-    ) -> Result<Staged> {
+        lock: &mut UploadLock,
+        upload: &UploadRecord,
+        expiry: impl Fn(&UploadProgress) -> Timestamp,
+    ) -> Result<StagedUpload> {
         match self.uses_chunks {
             true => self.in_chunks.stage(upload).await,
             false => self.in_files.stage(lock, upload, expiry).await,
@@ -100,7 +100,7 @@ impl ResumableUploads {
 
     /// Encrypts or decrypts an upload's bytes to match the encryption setting. No gateway may be
     /// running.
-    pub async fn convert_upload(&self, upload: &Upload) -> Result<()> {
+    pub async fn convert_upload(&self, upload: &UploadRecord) -> Result<()> {
         match self.uses_chunks {
             true => self.in_chunks.convert(upload).await,
             false => self.in_files.convert(upload).await,
@@ -109,8 +109,8 @@ impl ResumableUploads {
 
     /// Copies an upload's files from the data folder into the bucket, as chunks. An upload whose
     /// files are damaged is reset to the start. No gateway may be running.
-    pub async fn copy_upload_to_bucket(&self, upload: &Upload) -> Result<()> {
-        if !self.in_files.reopen(&mut self.locks.take(upload.id).await, upload).await? {
+    pub async fn copy_upload_to_bucket(&self, upload: &UploadRecord) -> Result<()> {
+        if !self.in_files.reopen(&mut self.locks.acquire(upload.id).await, upload).await? {
             let cause = io::ErrorKind::InvalidData.into();
             return match self.in_chunks.handle_read_error(upload, cause).await {
                 Error::Gone => Ok(()),
@@ -134,7 +134,7 @@ impl ResumableUploads {
     pub async fn sweep_uploads(&self) -> Result<()> {
         for id in self.in_files.list().await? {
             if self.in_files.is_unneeded(id).await? {
-                let _lock = self.locks.take(id).await;
+                let _lock = self.locks.acquire(id).await;
                 self.remove_upload(id).await;
             }
         }

@@ -18,7 +18,7 @@ use std::{
 
 use mainline::async_dht::AsyncDht;
 pub use mutable::MutableItem;
-pub use node::Visitor;
+pub use node::DhtLookupClient;
 use parking_lot::Mutex;
 use tokio::{
     sync::{Notify, broadcast},
@@ -32,7 +32,7 @@ use self::{
     node::{DhtNode, LOOKUP_TIMEOUT, look_up},
     schedule::AnnounceSchedule,
 };
-use super::{geo::Geo, seeder_address::SeederAddress, table::PeerTable};
+use super::{geo::GeoIpDatabase, seeder_address::SeederAddress, table::PeerTable};
 use crate::{
     catalog::{self, Catalog},
     cluster::Cluster,
@@ -52,7 +52,7 @@ pub struct Dht {
     catalog: Catalog,
     table: Arc<PeerTable>,
     seeder_address: Arc<SeederAddress>,
-    geo: Option<Arc<Geo>>,
+    geo: Option<Arc<GeoIpDatabase>>,
     lookups_per_minute: usize,
     schedule: Mutex<AnnounceSchedule>,
     has_work: Notify,
@@ -80,7 +80,7 @@ impl Dht {
         catalog: &Catalog,
         table: &Arc<PeerTable>,
         seeder_address: &Arc<SeederAddress>,
-        geo: Option<Arc<Geo>>,
+        geo: Option<Arc<GeoIpDatabase>>,
     ) -> Arc<Self> {
         Arc::new(Self {
             node: DhtNode::new(config, address),
@@ -181,7 +181,7 @@ impl Dht {
     /// half rotates through all public torrents, starting after `cursor`.
     async fn next_round(&self, cursor: &mut InfoHash) -> catalog::Result<Vec<InfoHash>> {
         let budget = self.lookups_per_minute
-            * crate::content::in_memory(schedule::ROUND_INTERVAL.as_secs() / 60);
+            * crate::content::to_usize(schedule::ROUND_INTERVAL.as_secs() / 60);
         let mut round = self.catalog.newest_public_torrents(budget + 1).await?;
         self.is_over_budget.store(round.len() > budget, Relaxed);
         if round.len() > budget {
@@ -250,7 +250,7 @@ impl Dht {
 
     /// Queries the nodes that are responsible for a key's mutable item (BEP-44). Returns None if no
     /// node answers.
-    pub async fn neighbourhood(&self, key: SigningKeyId) -> Option<ClosestNodes> {
+    pub async fn closest_nodes(&self, key: SigningKeyId) -> Option<ClosestNodes> {
         let closest =
             timeout(LOOKUP_TIMEOUT, self.joined()?.find_node(mutable::target(key).into()))
                 .await

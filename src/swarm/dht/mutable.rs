@@ -192,7 +192,7 @@ mod tests {
     }
 
     proptest! {
-        #![proptest_config(crate::properties::config())]
+        #![proptest_config(crate::proptest_config::config())]
 
         #[test]
         fn a_dictionary_comes_out_byte_for_byte_and_a_cut_packet_not_at_all(seq: u64, inner: Vec<u8>, cut: prop::sample::Index) {

@@ -172,9 +172,9 @@ async fn start(address: SocketAddrV4, nodes: Vec<SocketAddr>) -> io::Result<Asyn
 }
 
 /// A short-lived DHT node for one CLI command. It looks up peers and announces nothing.
-pub struct Visitor(AsyncDht);
+pub struct DhtLookupClient(AsyncDht);
 
-impl Visitor {
+impl DhtLookupClient {
     pub async fn join(bootstrap: &[String]) -> io::Result<Self> {
         let any = SocketAddrV4::new(std::net::Ipv4Addr::UNSPECIFIED, 0);
         start(any, resolve(bootstrap).await).await.map(Self)

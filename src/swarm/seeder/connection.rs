@@ -14,12 +14,12 @@ use super::{
     disconnect::DisconnectReason,
     session::PeerSession,
     state::ConnectionPermit,
-    wire::{self, Handshake, OPENING, OutgoingMessage},
+    wire::{self, HANDSHAKE_PREFIX_LENGTH, Handshake, OutgoingMessage},
 };
 use crate::{
     content::Visibility,
     gate::{Caller, Readable, SwarmOf},
-    limits::Bandwidth,
+    limits::BandwidthLimiter,
     torrent::Torrent,
 };
 
@@ -93,10 +93,10 @@ async fn accept_handshake(
     stream
         .write_all(&wire::handshake(peer_handshake.infohash, &seeder.seeder_address.peer_id))
         .await?;
-    while input.len() < OPENING + 20 {
+    while input.len() < HANDSHAKE_PREFIX_LENGTH + 20 {
         read_more(stream, input).await?;
     }
-    input.advance(OPENING + 20);
+    input.advance(HANDSHAKE_PREFIX_LENGTH + 20);
     if let Some(dht) = seeder.dht.as_ref().filter(|_| visibility == Visibility::Public) {
         dht.want(peer_handshake.infohash);
     }
@@ -115,7 +115,7 @@ async fn exchange_messages(
     stream: impl AsyncRead + AsyncWrite,
     mut input: BytesMut,
     session: &mut PeerSession,
-    cap: Option<(&Bandwidth, IpAddr)>,
+    cap: Option<(&BandwidthLimiter, IpAddr)>,
 ) -> Result<std::convert::Infallible, DisconnectReason> {
     let (mut reader, mut writer) = tokio::io::split(stream);
     let idle_timeout = session.idle_timeout();
@@ -131,7 +131,7 @@ async fn exchange_messages(
             session.handle(message)?;
         }
         if session.out.is_empty() {
-            session.read_blocks(cap.map_or(BATCH_BYTES, |(cap, _)| cap.slice())).await?;
+            session.read_blocks(cap.map_or(BATCH_BYTES, |(cap, _)| cap.reservation_size())).await?;
             if let Some((cap, ip)) = cap.filter(|_| !session.out.is_empty()) {
                 // `wrote` becomes the time at which the bandwidth limit allows this write, so that
                 // waiting for our own limit does not count as the peer stalling.

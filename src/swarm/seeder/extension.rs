@@ -18,7 +18,7 @@ pub const FETCHING: u8 = 3;
 
 pub const PEER_EXCHANGE: (&str, u8) = ("ut_pex", PEX);
 /// Seedhead's own extension, with which downloaders tell each other what they are fetching from web
-/// seeds. docs/get.md has its format.
+/// seeds. docs/reference/get.md has its format.
 pub const SHARED_FETCHING: (&str, u8) = ("sh_fetching", FETCHING);
 
 pub const METADATA_BLOCK: usize = 16 << 10;
@@ -168,7 +168,7 @@ mod tests {
     }
 
     proptest! {
-        #![proptest_config(crate::properties::config())]
+        #![proptest_config(crate::proptest_config::config())]
 
         #[test]
         fn a_request_reads_back(piece: u64) {

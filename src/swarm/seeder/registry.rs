@@ -9,7 +9,7 @@ use std::{
 use super::slots::ConnectionId;
 use crate::{
     config,
-    content::{InfoHash, address::subscriber},
+    content::{InfoHash, address::client_network},
     swarm::key_counter::KeyCounter,
 };
 
@@ -26,7 +26,7 @@ pub struct ConnectionRegistry {
 }
 
 impl ConnectionRegistry {
-    pub fn new(config: &config::Seeder) -> Self {
+    pub fn new(config: &config::SeederConfig) -> Self {
         Self {
             max: config.max_connections,
             max_per_address: config.max_per_address,
@@ -46,7 +46,7 @@ impl ConnectionRegistry {
     }
 
     pub fn has_room_for(&self, ip: IpAddr) -> bool {
-        !self.is_full() && self.by_address.get(&subscriber(ip)) < self.max_per_address
+        !self.is_full() && self.by_address.get(&client_network(ip)) < self.max_per_address
     }
 
     /// Registers a new connection and returns its id, or None if the total or per-address limit is
@@ -56,14 +56,14 @@ impl ConnectionRegistry {
             return None;
         }
         self.open += 1;
-        self.by_address.add(subscriber(ip));
+        self.by_address.add(client_network(ip));
         self.next_id += 1;
         Some(self.next_id)
     }
 
     pub fn leave(&mut self, ip: IpAddr) {
         self.open -= 1;
-        self.by_address.subtract(&subscriber(ip));
+        self.by_address.subtract(&client_network(ip));
     }
 
     pub fn set_listening(

@@ -19,10 +19,10 @@ use super::{
     wire::{BlockRange, Handshake, IncomingMessage, OutgoingMessage, ProtocolViolation},
 };
 use crate::{
-    content::{InfoHash, in_memory},
+    content::{InfoHash, to_usize},
     gate::{Readable, SwarmOf},
     store,
-    torrent::{Stretch, Torrent},
+    torrent::{Torrent, TorrentSegment},
 };
 
 const MAX_QUEUED: usize = 2000;
@@ -236,17 +236,17 @@ impl PeerSession {
 
     async fn read_block(&mut self, block: BlockRange) -> store::Result<()> {
         OutgoingMessage::PieceHeader(block).write(&mut self.out);
-        for segment in self.torrent.extents.cut(self.range_of(block).unwrap_or_default()) {
+        for segment in self.torrent.extents.segments(self.range_of(block).unwrap_or_default()) {
             let (index, mut part) = match segment {
-                Stretch::File(index, part) => (index, part),
-                Stretch::Padding(length) => {
-                    self.out.put_bytes(0, in_memory(length));
+                TorrentSegment::File(index, part) => (index, part),
+                TorrentSegment::Padding(length) => {
+                    self.out.put_bytes(0, to_usize(length));
                     continue;
                 }
             };
             let content = self.torrent.open_file(index).await?;
             while !part.is_empty() {
-                let bytes = content.read_on(&part).await?;
+                let bytes = content.read_next(&part).await?;
                 part.start += bytes.len() as u64;
                 self.out.extend_from_slice(&bytes);
             }

@@ -19,7 +19,7 @@ use super::{
 use crate::{
     config,
     gate::ReadGate,
-    limits::Bandwidth,
+    limits::BandwidthLimiter,
     swarm::{dht::Dht, seeder_address::SeederAddress, table::PeerTable},
 };
 
@@ -29,7 +29,7 @@ pub struct Seeder {
     pub(super) table: Arc<PeerTable>,
     pub(super) seeder_address: Arc<SeederAddress>,
     pub(super) dht: Option<Arc<Dht>>,
-    pub(super) bandwidth: Option<Arc<Bandwidth>>,
+    pub(super) bandwidth: Option<Arc<BandwidthLimiter>>,
     pub(super) idle_timeout: Duration,
     pub(super) registry: Mutex<ConnectionRegistry>,
     pub(super) slots: Mutex<UploadSlots>,
@@ -65,12 +65,12 @@ impl Drop for ConnectionPermit {
 
 impl Seeder {
     pub fn new(
-        config: &config::Seeder,
+        config: &config::SeederConfig,
         gate: &ReadGate,
         table: &Arc<PeerTable>,
         seeder_address: &Arc<SeederAddress>,
         dht: Option<Arc<Dht>>,
-        bandwidth: Option<Arc<Bandwidth>>,
+        bandwidth: Option<Arc<BandwidthLimiter>>,
     ) -> Arc<Self> {
         Arc::new(Self {
             gate: gate.clone(),

@@ -1,5 +1,5 @@
 //! Refuses uTP (BEP-29) connections with an immediate reset. libtorrent tries uTP before TCP, and
-//! would wait for seconds if nothing answered. `docs/swarm.md` says why uTP is not served.
+//! would wait for seconds if nothing answered. `docs/reference/swarm.md` says why uTP is not served.
 
 use crate::swarm::responder::UdpResponder;
 
@@ -35,7 +35,7 @@ pub fn reset_for(packet: &[u8]) -> Option<[u8; HEADER]> {
 
 #[cfg(test)]
 proptest::proptest! {
-    #![proptest_config(crate::properties::config())]
+    #![proptest_config(crate::proptest_config::config())]
 
     #[test]
     fn only_a_whole_syn_is_answered(kind in 0..6u8, rest in proptest::collection::vec(0..=255u8, 0..40)) {

@@ -8,7 +8,7 @@ use crate::{content::InfoHash, swarm::peer_id::PeerId};
 const PROTOCOL: &[u8; 20] = b"\x13BitTorrent protocol";
 /// The length of a handshake without its final peer id. Some clients send their peer id only after
 /// receiving ours, so we must answer after this many bytes.
-pub const OPENING: usize = 48;
+pub const HANDSHAKE_PREFIX_LENGTH: usize = 48;
 /// The largest message accepted from a peer. The largest that a downloader needs to send is a
 /// bitfield, and this limit fits 500,000 pieces.
 const MAX_MESSAGE: usize = 64 << 10;
@@ -33,7 +33,8 @@ impl Handshake {
         if bytes.iter().zip(PROTOCOL).any(|(sent, expected)| sent != expected) {
             return Err("not a plain BitTorrent handshake");
         }
-        let infohash = bytes.get(28..OPENING).and_then(|infohash| infohash.try_into().ok());
+        let infohash =
+            bytes.get(28..HANDSHAKE_PREFIX_LENGTH).and_then(|infohash| infohash.try_into().ok());
         Ok(infohash.map(|infohash| Self {
             infohash,
             fast: bytes[27] & 0x04 != 0,
@@ -175,13 +176,13 @@ mod tests {
     }
 
     proptest! {
-        #![proptest_config(crate::properties::config())]
+        #![proptest_config(crate::proptest_config::config())]
 
         #[test]
         fn a_handshake_is_read_from_any_prefix_and_refused_at_a_wrong_byte(infohash: [u8; 20], cut in 0..68usize, wrong in 0..20usize) {
             let mut bytes = handshake(infohash.into(), &[0; 20]);
             let expected = Handshake { infohash: infohash.into(), fast: true, extensions: true };
-            prop_assert_eq!(Handshake::parse(&bytes[..cut]), Ok((cut >= OPENING).then_some(expected)));
+            prop_assert_eq!(Handshake::parse(&bytes[..cut]), Ok((cut >= HANDSHAKE_PREFIX_LENGTH).then_some(expected)));
             bytes[wrong] ^= 1;
             prop_assert!(Handshake::parse(&bytes[..=wrong]).is_err());
         }

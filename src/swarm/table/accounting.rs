@@ -4,13 +4,13 @@
 use std::net::IpAddr;
 
 use super::{
-    announce::{Counts, PeerContact},
+    announce::{PeerContact, SwarmCounts},
     peer::TrackedPeer,
 };
 use crate::{
     content::{
         InfoHash,
-        address::{is_public, subscriber},
+        address::{client_network, is_public},
     },
     swarm::key_counter::KeyCounter,
     swarm::rank::PeerOrigin,
@@ -38,7 +38,7 @@ pub struct PeerTableStats {
 pub struct PeerAccounting {
     pub capacity: usize,
     peers: usize,
-    counts: Counts,
+    counts: SwarmCounts,
     webrtc: usize,
     dht: usize,
     /// The number of entries per address and swarm. A key with no infohash counts the address's
@@ -51,7 +51,7 @@ impl PeerAccounting {
         Self {
             capacity,
             peers: 0,
-            counts: Counts::default(),
+            counts: SwarmCounts::default(),
             webrtc: 0,
             dht: 0,
             by_address: KeyCounter::default(),
@@ -117,5 +117,5 @@ fn keys(infohash: InfoHash, ip: IpAddr) -> impl Iterator<Item = (IpAddr, Option<
     [None, Some(infohash)]
         .into_iter()
         .filter(move |_| is_public(ip))
-        .map(move |swarm| (subscriber(ip), swarm))
+        .map(move |swarm| (client_network(ip), swarm))
 }

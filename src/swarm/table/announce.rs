@@ -41,7 +41,7 @@ pub enum PeerContact {
 
 /// A swarm's numbers of seeders, leechers and completed downloads, as a scrape reports them.
 #[derive(Clone, Copy, Debug, Default, PartialEq, serde::Serialize)]
-pub struct Counts {
+pub struct SwarmCounts {
     pub seeders: u32,
     pub leechers: u32,
     pub completed: u32,

@@ -13,7 +13,7 @@ mod tests;
 
 pub use accounting::PeerTableStats;
 pub use announce::{
-    ANNOUNCE_INTERVAL, AnnounceEvent, AnnounceRequest, Counts, PeerContact, PeerTransport,
+    ANNOUNCE_INTERVAL, AnnounceEvent, AnnounceRequest, PeerContact, PeerTransport, SwarmCounts,
     WEBRTC_ANNOUNCE_INTERVAL,
 };
 pub use peer::TrackedPeer;

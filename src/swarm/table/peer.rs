@@ -2,7 +2,7 @@
 
 use std::net::SocketAddr;
 
-use super::announce::{Counts, PeerContact, PeerTransport};
+use super::announce::{PeerContact, PeerTransport, SwarmCounts};
 use crate::swarm::{
     peer_id::PeerId,
     rank::{PeerLocation, PeerOrigin, TransferHistory},
@@ -46,7 +46,7 @@ pub fn staleness(seen: SecondsSinceStart, is_webrtc: bool, now: SecondsSinceStar
     now.saturating_sub(seen) as f32 / if is_webrtc { WEBRTC_LIFETIME } else { LIFETIME }
 }
 
-impl Counts {
+impl SwarmCounts {
     /// Replaces the seeder and leecher counts with the totals across all gateways, if those totals
     /// are known.
     pub fn or(self, cluster_counts: Option<Self>) -> Self {

@@ -13,7 +13,7 @@ use tokio::sync::mpsc;
 
 use super::{
     accounting::{PeerAccounting, PeerTableStats},
-    announce::{AnnounceEvent, AnnounceRequest, Counts, PeerContact, PeerTransport},
+    announce::{AnnounceEvent, AnnounceRequest, PeerContact, PeerTransport, SwarmCounts},
     peer::{PeerKey, SecondsSinceStart, TrackedPeer},
     swarm_peers::SwarmPeers,
 };
@@ -68,7 +68,7 @@ impl PeerTable {
         location: PeerLocation,
         now: Instant,
         on_peer: impl FnMut(SocketAddr, &TrackedPeer),
-    ) -> Result<Counts, &'static str> {
+    ) -> Result<SwarmCounts, &'static str> {
         let (key, transport) = match contact {
             PeerContact::Socket(address) => (PeerKey::Socket(address), PeerTransport::Socket),
             PeerContact::WebRtc(_) => (PeerKey::WebRtc(announce.peer_id), PeerTransport::WebRtc),
@@ -143,7 +143,7 @@ impl PeerTable {
         prune(swarms, (infohash, PeerTransport::Socket), accounting);
     }
 
-    pub fn counts(&self, infohash: InfoHash, transport: PeerTransport) -> Counts {
+    pub fn counts(&self, infohash: InfoHash, transport: PeerTransport) -> SwarmCounts {
         self.state
             .lock()
             .swarms

@@ -6,11 +6,11 @@ use indexmap::IndexMap;
 
 use super::{
     accounting::PeerAccounting,
-    announce::{AnnounceRequest, Counts, PeerContact},
+    announce::{AnnounceRequest, PeerContact, SwarmCounts},
     peer::{PeerKey, SecondsSinceStart, TrackedPeer, staleness},
 };
 use crate::{
-    content::{InfoHash, address::is_public, in_memory},
+    content::{InfoHash, address::is_public, to_usize},
     swarm::{
         peer_id::PeerId,
         rank::{self, PeerCandidate, PeerLocation, PeerOrigin, TransferHistory},
@@ -46,7 +46,7 @@ pub struct SwarmPeers {
     /// One record per peer, at the same index as the peer has in `peers`.
     records: Vec<RankingRecord>,
     /// Counts only the peers that announced to a tracker of ours, not those found on the DHT.
-    pub counts: Counts,
+    pub counts: SwarmCounts,
 }
 
 fn last_four_bytes([.., a, b, c, d]: PeerId) -> [u8; 4] {
@@ -172,7 +172,7 @@ impl SwarmPeers {
         }
         ranked.sort_unstable();
         for ranked in ranked.into_iter().take(announce.wanted) {
-            let index = in_memory(ranked & u64::from(u32::MAX));
+            let index = to_usize(ranked & u64::from(u32::MAX));
             let record = &mut self.records[index];
             record.load += 1.0;
             on_peer(SocketAddr::new(record.ip, record.port), &self.peers[index]);

@@ -161,7 +161,7 @@ fn one_subscriber_cannot_swamp_a_swarm() {
 }
 
 proptest! {
-    #![proptest_config(crate::properties::config())]
+    #![proptest_config(crate::proptest_config::config())]
 
     #[test]
     fn the_table_stays_within_its_size_and_its_counts_stay_true(

@@ -16,7 +16,7 @@ use crate::{
     swarm::{
         compact::put_compact,
         peer_id::PeerId,
-        table::{ANNOUNCE_INTERVAL, AnnounceEvent, AnnounceRequest, Counts, PeerTransport},
+        table::{ANNOUNCE_INTERVAL, AnnounceEvent, AnnounceRequest, PeerTransport, SwarmCounts},
     },
 };
 
@@ -133,7 +133,7 @@ fn write_peer(out: &mut Vec<u8>, address: SocketAddr, id: Option<PeerId>) {
 }
 
 /// Appends the reply to an announce. `peers6` is left out if there is no IPv6 peer.
-fn write_reply(out: &mut Vec<u8>, counts: Counts, peers: BencodeValue, v6: &[u8]) {
+fn write_reply(out: &mut Vec<u8>, counts: SwarmCounts, peers: BencodeValue, v6: &[u8]) {
     let mut entries = [
         ("complete", counts.seeders.into()),
         ("downloaded", counts.completed.into()),
@@ -184,7 +184,7 @@ mod tests {
 
     #[test]
     fn an_announce_reply_has_exactly_these_bytes() {
-        let counts = Counts { seeders: 1, leechers: 2, completed: 3 };
+        let counts = SwarmCounts { seeders: 1, leechers: 2, completed: 3 };
         let head =
             "d8:completei1e10:downloadedi3e10:incompletei2e8:intervali900e12:min intervali30e";
         let reply = |peers: BencodeValue, v6: &[u8]| {
@@ -207,7 +207,7 @@ mod tests {
     }
 
     proptest! {
-        #![proptest_config(crate::properties::config())]
+        #![proptest_config(crate::proptest_config::config())]
 
         #[test]
         fn binary_values_read_back(mut infohash: [u8; 20], peer_id: [u8; 20], port: u16, left: u128) {

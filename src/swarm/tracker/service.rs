@@ -21,12 +21,12 @@ use crate::{
     swarm::{
         cluster_swarms::ClusterSwarms,
         dht::Dht,
-        geo::Geo,
+        geo::GeoIpDatabase,
         peer_id::PeerId,
         rank::PeerLocation,
         seeder_address::SeederAddress,
         table::{
-            AnnounceRequest, Counts, PeerContact, PeerTable, PeerTableStats, PeerTransport,
+            AnnounceRequest, PeerContact, PeerTable, PeerTableStats, PeerTransport, SwarmCounts,
             TrackedPeer,
         },
     },
@@ -47,7 +47,7 @@ pub struct Tracker {
     pub(super) table: Arc<PeerTable>,
     seeder_address: Arc<SeederAddress>,
     dht: Option<Arc<Dht>>,
-    geo: Option<Arc<Geo>>,
+    geo: Option<Arc<GeoIpDatabase>>,
     /// Set only when this gateway is part of a cluster.
     shared: Option<(Arc<ClusterSwarms>, Arc<Cluster>)>,
     open: bool,
@@ -78,7 +78,7 @@ impl Tracker {
         table: &Arc<PeerTable>,
         seeder_address: &Arc<SeederAddress>,
         dht: Option<Arc<Dht>>,
-        geo: Option<Arc<Geo>>,
+        geo: Option<Arc<GeoIpDatabase>>,
         shared: Option<(Arc<ClusterSwarms>, Arc<Cluster>)>,
     ) -> Arc<Self> {
         Arc::new(Self {
@@ -118,7 +118,7 @@ impl Tracker {
         contact: PeerContact,
         ip: IpAddr,
         on_peer: impl FnMut(SocketAddr, &TrackedPeer),
-    ) -> Result<Counts, FailureReason> {
+    ) -> Result<SwarmCounts, FailureReason> {
         self.announces[protocol as usize].fetch_add(1, Relaxed);
         let location =
             PeerLocation { ip, position: self.geo.as_ref().and_then(|geo| geo.locate(ip)) };
@@ -133,7 +133,7 @@ impl Tracker {
         mut announce: AnnounceRequest,
         address: SocketAddr,
         mut on_peer: impl FnMut(SocketAddr, &Option<PeerId>),
-    ) -> Result<Counts, FailureReason> {
+    ) -> Result<SwarmCounts, FailureReason> {
         let standing = self.admit(announce.infohash).await?;
         if let Some(dht) = self.dht.as_ref().filter(|_| standing == Some(Visibility::Public)) {
             dht.want(announce.infohash);
@@ -169,7 +169,10 @@ impl Tracker {
         let counts = self
             .record_announce(protocol, announce, is_ours, contact, address.ip(), other)?
             .or(cluster_counts);
-        Ok(Counts { seeders: counts.seeders + if is_ours { self.seeders() } else { 0 }, ..counts })
+        Ok(SwarmCounts {
+            seeders: counts.seeders + if is_ours { self.seeders() } else { 0 },
+            ..counts
+        })
     }
 
     /// Returns one torrent's counts, or None if we do not track it. The client must name the
@@ -178,7 +181,7 @@ impl Tracker {
         &self,
         infohash: InfoHash,
         transport: PeerTransport,
-    ) -> Option<Counts> {
+    ) -> Option<SwarmCounts> {
         let is_held = self.admit(infohash).await.ok()?.is_some();
         let cluster_counts = match self.shared_swarms() {
             Some(swarms) => swarms.refresh(infohash, transport, is_held, None).await,
@@ -192,10 +195,10 @@ impl Tracker {
 
     /// The counts for a torrent that we store, summed over the gateways' seeders, socket peers and
     /// WebRTC peers.
-    pub fn swarm(&self, infohash: InfoHash) -> Counts {
+    pub fn swarm_counts(&self, infohash: InfoHash) -> SwarmCounts {
         let [socket, browser] = [PeerTransport::Socket, PeerTransport::WebRtc]
             .map(|transport| self.table.counts(infohash, transport));
-        Counts {
+        SwarmCounts {
             seeders: self.seeders() + socket.seeders + browser.seeders,
             leechers: socket.leechers + browser.leechers,
             completed: socket.completed + browser.completed,

@@ -16,7 +16,7 @@ use super::service::{DEFAULT_WANTED, FailureReason, MAX_SCRAPED, Tracker, Tracke
 use crate::{
     content::{
         InfoHash,
-        address::{is_public, subscriber},
+        address::{client_network, is_public},
     },
     swarm::{
         compact::put_compact,
@@ -129,7 +129,7 @@ impl ConnectionIdIssuer {
         if std::mem::replace(&mut self.second, second) != second {
             self.replies.fill(0);
         }
-        let [a, b, ..] = self.id(subscriber(ip), u64::MAX - second).to_le_bytes();
+        let [a, b, ..] = self.id(client_network(ip), u64::MAX - second).to_le_bytes();
         let count = &mut self.replies[usize::from(u16::from_le_bytes([a, b]))];
         *count = count.saturating_add(1);
         *count <= MAX_UNPROVEN_A_SECOND
@@ -253,7 +253,7 @@ mod tests {
     }
 
     proptest! {
-        #![proptest_config(crate::properties::config())]
+        #![proptest_config(crate::proptest_config::config())]
 
         #[test]
         fn what_follows_an_announce_changes_nothing(body: [u8; 82], options: Vec<u8>) {

@@ -104,14 +104,14 @@ pub fn parse(text: &[u8]) -> Result<WebTorrentMessage, serde_json::Error> {
 
 /// The tracker's state for one WebSocket connection. Dropping the session removes the connection's
 /// peers from their swarms.
-pub struct Session {
+pub struct WebTorrentSession {
     tracker: Arc<Tracker>,
     ip: IpAddr,
     outbox: mpsc::Sender<String>,
     memberships: HashSet<(InfoHash, PeerId)>,
 }
 
-impl Session {
+impl WebTorrentSession {
     /// Returns the session, and a receiver for the offers and answers that other peers send to this
     /// connection.
     pub fn new(tracker: Arc<Tracker>, ip: IpAddr) -> (Self, mpsc::Receiver<String>) {
@@ -261,7 +261,7 @@ impl Session {
     }
 }
 
-impl Drop for Session {
+impl Drop for WebTorrentSession {
     fn drop(&mut self) {
         let mut ended = std::mem::take(&mut self.memberships);
         ended.retain(|&(infohash, peer_id)| {
@@ -293,7 +293,7 @@ mod tests {
     }
 
     proptest! {
-        #![proptest_config(crate::properties::config())]
+        #![proptest_config(crate::proptest_config::config())]
 
         #[test]
         fn every_byte_survives_as_a_code_point(bytes: [u8; 20]) {

@@ -11,10 +11,10 @@ use crate::{
         JobPage, JobSummary, OwnedCollection, OwnedCollectionPage, OwnedFile, OwnedFilePage,
         UserPage, UserSummary,
     },
-    catalog::{Page, Scope},
+    catalog::{ListPageRequest, ListScope},
     content::Owner,
     http::{
-        Gateway, State,
+        Gateway, GatewayState,
         api::{
             json::SortedJson,
             paging::{self, PageQuery},
@@ -65,22 +65,25 @@ fn split_offset_page<T, D>(
 }
 
 /// Checks that the caller is an admin, and reads the paging parameters.
-async fn admin_page(gateway: &Gateway, request: &Parts) -> Result<(Admin, Page)> {
+async fn admin_page(gateway: &Gateway, request: &Parts) -> Result<(Admin, ListPageRequest)> {
     let (admin, _) = require_admin(gateway, request).await?;
-    Ok((admin, paging::page(request, Scope::All)?))
+    Ok((admin, paging::page(request, ListScope::All)?))
 }
 
 /// Like `admin_page`, but also applies the `owner` parameter.
-async fn admin_page_by_owner(gateway: &Gateway, request: &Parts) -> Result<(Admin, Page)> {
+async fn admin_page_by_owner(
+    gateway: &Gateway,
+    request: &Parts,
+) -> Result<(Admin, ListPageRequest)> {
     let (admin, page) = admin_page(gateway, request).await?;
-    let scope = Scope::of(extract::query::<OwnerQuery>(request)?.owner);
-    Ok((admin, Page { scope, ..page }))
+    let scope = ListScope::of(extract::query::<OwnerQuery>(request)?.owner);
+    Ok((admin, ListPageRequest { scope, ..page }))
 }
 
 /// Lists the open abuse reports, newest first.
 #[utoipa::path(get, path = "/api/admin/reports", security(("nostr" = [])), params(PageQuery),
     responses((status = OK, body = AbuseReportPage)))]
-pub async fn reports(gateway: State, request: Parts) -> Result<SortedJson<AbuseReportPage>> {
+pub async fn reports(gateway: GatewayState, request: Parts) -> Result<SortedJson<AbuseReportPage>> {
     let (admin, page) = admin_page(&gateway, &request).await?;
     let rows = gateway.library.lists().open_reports(admin, &page).await?;
     let (reports, next_cursor) = paging::split(&page, rows, |report| AbuseReport {
@@ -98,7 +101,7 @@ pub async fn reports(gateway: State, request: Parts) -> Result<SortedJson<AbuseR
 /// Lists all users' files, newest first.
 #[utoipa::path(get, path = "/api/admin/files", security(("nostr" = [])), params(PageQuery, OwnerQuery),
     responses((status = OK, body = OwnedFilePage)))]
-pub async fn files(gateway: State, request: Parts) -> Result<SortedJson<OwnedFilePage>> {
+pub async fn files(gateway: GatewayState, request: Parts) -> Result<SortedJson<OwnedFilePage>> {
     let (admin, page) = admin_page_by_owner(&gateway, &request).await?;
     let rows = gateway.library.lists().files(admin.into(), &page).await?;
     let (files, next_cursor) = paging::split(&page, rows, |file| OwnedFile {
@@ -112,7 +115,7 @@ pub async fn files(gateway: State, request: Parts) -> Result<SortedJson<OwnedFil
 #[utoipa::path(get, path = "/api/admin/collections", security(("nostr" = [])), params(PageQuery, OwnerQuery),
     responses((status = OK, body = OwnedCollectionPage)))]
 pub async fn collections(
-    gateway: State,
+    gateway: GatewayState,
     request: Parts,
 ) -> Result<SortedJson<OwnedCollectionPage>> {
     let (admin, page) = admin_page_by_owner(&gateway, &request).await?;
@@ -127,7 +130,7 @@ pub async fn collections(
 /// Lists the hashes that have been taken down, newest first.
 #[utoipa::path(get, path = "/api/admin/blocks", security(("nostr" = [])), params(PageQuery),
     responses((status = OK, body = BlockedHashPage)))]
-pub async fn blocks(gateway: State, request: Parts) -> Result<SortedJson<BlockedHashPage>> {
+pub async fn blocks(gateway: GatewayState, request: Parts) -> Result<SortedJson<BlockedHashPage>> {
     let (admin, page) = admin_page(&gateway, &request).await?;
     let rows = gateway.library.lists().blocks(admin, &page).await?;
     let (blocks, next_cursor) = paging::split(&page, rows, |block| BlockedHash {
@@ -141,7 +144,7 @@ pub async fn blocks(gateway: State, request: Parts) -> Result<SortedJson<Blocked
 /// Lists the actions that admins have taken, newest first.
 #[utoipa::path(get, path = "/api/admin/log", security(("nostr" = [])), params(PageQuery),
     responses((status = OK, body = AdminActionPage)))]
-pub async fn log(gateway: State, request: Parts) -> Result<SortedJson<AdminActionPage>> {
+pub async fn log(gateway: GatewayState, request: Parts) -> Result<SortedJson<AdminActionPage>> {
     let (admin, page) = admin_page(&gateway, &request).await?;
     let rows = gateway.library.lists().admin_log(admin, &page).await?;
     let (entries, next_cursor) = paging::split(&page, rows, |entry| AdminAction {
@@ -157,7 +160,7 @@ pub async fn log(gateway: State, request: Parts) -> Result<SortedJson<AdminActio
 /// Lists the keys that have uploaded something or are banned, ordered by the storage that they use.
 #[utoipa::path(get, path = "/api/admin/users", security(("nostr" = [])), params(OffsetQuery, OwnerQuery),
     responses((status = OK, body = UserPage)))]
-pub async fn users(gateway: State, request: Parts) -> Result<SortedJson<UserPage>> {
+pub async fn users(gateway: GatewayState, request: Parts) -> Result<SortedJson<UserPage>> {
     let (admin, _) = require_admin(&gateway, &request).await?;
     let offset = offset(&request)?;
     let OwnerQuery { owner } = extract::query(&request)?;
@@ -173,7 +176,7 @@ pub async fn users(gateway: State, request: Parts) -> Result<SortedJson<UserPage
 /// Lists the background jobs that are running, have failed or are queued.
 #[utoipa::path(get, path = "/api/admin/jobs", security(("nostr" = [])), params(OffsetQuery),
     responses((status = OK, body = JobPage)))]
-pub async fn jobs(gateway: State, request: Parts) -> Result<SortedJson<JobPage>> {
+pub async fn jobs(gateway: GatewayState, request: Parts) -> Result<SortedJson<JobPage>> {
     let (admin, _) = require_admin(&gateway, &request).await?;
     let offset = offset(&request)?;
     let rows = gateway.library.lists().jobs(admin, offset, OFFSET_PAGE_SIZE + 1).await?;

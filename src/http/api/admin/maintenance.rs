@@ -17,7 +17,7 @@ use super::auth::require_admin;
 use crate::{
     api::{CheckEvent, CheckRequest, ExpireEvent, ExpireRequest, TaskEvent},
     http::{
-        State,
+        GatewayState,
         api::json::to_reply,
         error::{ApiError, Result},
     },
@@ -32,10 +32,10 @@ const HEARTBEAT_INTERVAL: Duration = Duration::from_secs(5);
 #[utoipa::path(post, path = "/api/admin/check", security(("nostr" = [])), request_body = Option<CheckRequest>,
     responses((status = OK, description = "One event per line. Blank lines keep the connection open",
         body = CheckEvent, content_type = "application/x-ndjson")))]
-pub async fn check(gateway: State, request: Parts, body: Body) -> Result<Response> {
+pub async fn check(gateway: GatewayState, request: Parts, body: Body) -> Result<Response> {
     let (admin, caller) = require_admin(&gateway, &request).await?;
     let CheckRequest { repair, from } = caller.options(&gateway, body).await?;
-    let check = library::Check { repair, from };
+    let check = library::CheckOptions { repair, from };
     let library = Arc::clone(&gateway.library);
     if check.repair {
         library.moderation().log_action(admin, "repair", "").await?;
@@ -49,7 +49,7 @@ pub async fn check(gateway: State, request: Parts, body: Body) -> Result<Respons
 #[utoipa::path(post, path = "/api/admin/expire", security(("nostr" = [])), request_body = Option<ExpireRequest>,
     responses((status = OK, description = "One event per line. Blank lines keep the connection open",
         body = ExpireEvent, content_type = "application/x-ndjson")))]
-pub async fn expire(gateway: State, request: Parts, body: Body) -> Result<Response> {
+pub async fn expire(gateway: GatewayState, request: Parts, body: Body) -> Result<Response> {
     let (admin, caller) = require_admin(&gateway, &request).await?;
     let ExpireRequest { dry_run } = caller.options(&gateway, body).await?;
     let library = Arc::clone(&gateway.library);
@@ -66,7 +66,7 @@ pub async fn expire(gateway: State, request: Parts, body: Body) -> Result<Respon
 /// The audit and its repairs have finished when the `replicas` part of /api/health has `waiting` at 0.
 #[utoipa::path(post, path = "/api/admin/audit", security(("nostr" = [])),
     responses((status = ACCEPTED, description = "The audit starts within seconds")))]
-pub async fn audit(gateway: State, request: Parts) -> Result<StatusCode> {
+pub async fn audit(gateway: GatewayState, request: Parts) -> Result<StatusCode> {
     let (admin, _) = require_admin(&gateway, &request).await?;
     if !gateway.library.replication().start_audit(admin).await? {
         return Err(ApiError::not_found("this gateway keeps no replicas; see replicas.servers"));

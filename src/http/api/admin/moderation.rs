@@ -9,23 +9,23 @@ use super::auth::require_admin;
 use crate::{
     api::{BanRequest, BanResult, TakedownRequest, TakedownResult},
     catalog::{AnnouncePayload, JobPayload},
-    content::{ContentId, Owner, Target, parse_public_key},
+    content::{ContentId, Owner, TargetHash, parse_public_key},
     http::{
-        State,
+        GatewayState,
         api::json::SortedJson,
         error::{ApiError, Result},
         extract::Path,
     },
 };
 
-fn parse_target(hash: &str) -> Result<Target> {
+fn parse_target(hash: &str) -> Result<TargetHash> {
     hash.parse().map_err(ApiError::bad_request)
 }
 
 /// Closes the open reports about some content, without removing the content.
 #[utoipa::path(delete, path = "/api/admin/reports/{sha256}", security(("nostr" = [])), responses((status = NO_CONTENT, description = "The reports are closed")))]
 pub async fn dismiss(
-    gateway: State,
+    gateway: GatewayState,
     Path(id): Path<ContentId>,
     request: Parts,
 ) -> Result<StatusCode> {
@@ -41,7 +41,7 @@ pub async fn dismiss(
 #[utoipa::path(put, path = "/api/admin/blocks/{hash}", security(("nostr" = [])), request_body = Option<TakedownRequest>,
     responses((status = OK, body = TakedownResult)))]
 pub async fn take_down(
-    gateway: State,
+    gateway: GatewayState,
     Path(hash): Path<String>,
     request: Parts,
     body: Body,
@@ -60,7 +60,7 @@ pub async fn take_down(
 /// Lifts a takedown, so that the file or torrent can be uploaded again.
 #[utoipa::path(delete, path = "/api/admin/blocks/{hash}", security(("nostr" = [])), responses((status = NO_CONTENT, description = "The block is lifted")))]
 pub async fn unblock(
-    gateway: State,
+    gateway: GatewayState,
     Path(hash): Path<String>,
     request: Parts,
 ) -> Result<StatusCode> {
@@ -76,7 +76,7 @@ pub async fn unblock(
 #[utoipa::path(put, path = "/api/admin/bans/{pubkey}", security(("nostr" = [])), request_body = Option<BanRequest>,
     responses((status = OK, body = BanResult)))]
 pub async fn ban(
-    gateway: State,
+    gateway: GatewayState,
     Path(key): Path<String>,
     request: Parts,
     body: Body,
@@ -90,7 +90,11 @@ pub async fn ban(
 
 /// Lifts a ban.
 #[utoipa::path(delete, path = "/api/admin/bans/{pubkey}", security(("nostr" = [])), responses((status = NO_CONTENT, description = "The ban is lifted")))]
-pub async fn unban(gateway: State, Path(key): Path<String>, request: Parts) -> Result<StatusCode> {
+pub async fn unban(
+    gateway: GatewayState,
+    Path(key): Path<String>,
+    request: Parts,
+) -> Result<StatusCode> {
     let (admin, _) = require_admin(&gateway, &request).await?;
     gateway
         .library
@@ -103,7 +107,7 @@ pub async fn unban(gateway: State, Path(key): Path<String>, request: Parts) -> R
 /// Cancels the unfinished uploads of a key, or of `anonymous`.
 #[utoipa::path(delete, path = "/api/admin/users/{pubkey}/uploads", security(("nostr" = [])), responses((status = NO_CONTENT, description = "The uploads are cancelled")))]
 pub async fn clear_unfinished(
-    gateway: State,
+    gateway: GatewayState,
     Path(key): Path<String>,
     request: Parts,
 ) -> Result<StatusCode> {
@@ -121,7 +125,7 @@ fn parse_job_subject(hex: &str) -> Result<Vec<u8>> {
 /// Queues a failed job again.
 #[utoipa::path(post, path = "/api/admin/jobs/{kind}/{subject}", security(("nostr" = [])), responses((status = NO_CONTENT, description = "The job is queued")))]
 pub async fn retry_job(
-    gateway: State,
+    gateway: GatewayState,
     Path((kind, hex)): Path<(String, String)>,
     request: Parts,
 ) -> Result<StatusCode> {
@@ -136,7 +140,7 @@ pub async fn retry_job(
 /// Stops a job, which then counts as failed.
 #[utoipa::path(delete, path = "/api/admin/jobs/{kind}/{subject}", security(("nostr" = [])), responses((status = NO_CONTENT, description = "The job is stopped")))]
 pub async fn stop_job(
-    gateway: State,
+    gateway: GatewayState,
     Path((kind, hex)): Path<(String, String)>,
     request: Parts,
 ) -> Result<StatusCode> {

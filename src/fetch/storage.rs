@@ -11,17 +11,17 @@ use std::{
 use parking_lot::Mutex;
 
 use super::Result;
-use crate::{content::in_memory, store::Spool};
+use crate::{content::to_usize, store::SpoolFile};
 
 /// Random-access storage for the bytes of a download in progress. Every method may block, so async
 /// code must call it on a blocking thread.
-pub trait Backing: Send + Sync + 'static {
+pub trait DownloadStorage: Send + Sync + 'static {
     fn read(&self, offset: u64, buffer: &mut [u8]) -> io::Result<()>;
     fn write(&self, offset: u64, bytes: &[u8]) -> io::Result<()>;
     fn sync(&self) -> io::Result<()>;
 }
 
-impl Backing for Spool {
+impl DownloadStorage for SpoolFile {
     fn read(&self, offset: u64, buffer: &mut [u8]) -> io::Result<()> {
         self.read_at(offset, buffer)
     }
@@ -36,7 +36,7 @@ impl Backing for Spool {
 }
 
 /// Runs blocking I/O on `target` in Tokio's blocking thread pool.
-pub(super) async fn blocking<O: ?Sized + Send + Sync + 'static, T: Send + 'static>(
+pub(super) async fn run_blocking<O: ?Sized + Send + Sync + 'static, T: Send + 'static>(
     target: &Arc<O>,
     work: impl FnOnce(&O) -> io::Result<T> + Send + 'static,
 ) -> Result<T> {
@@ -44,7 +44,7 @@ pub(super) async fn blocking<O: ?Sized + Send + Sync + 'static, T: Send + 'stati
     Ok(tokio::task::spawn_blocking(move || work(&target)).await.map_err(io::Error::from)??)
 }
 
-impl Backing for File {
+impl DownloadStorage for File {
     fn read(&self, offset: u64, buffer: &mut [u8]) -> io::Result<()> {
         self.read_exact_at(buffer, offset)
     }
@@ -60,13 +60,13 @@ impl Backing for File {
 
 /// In-memory storage for a small file. The vector must already have the file's size, because writes
 /// do not grow it.
-impl Backing for Mutex<Vec<u8>> {
+impl DownloadStorage for Mutex<Vec<u8>> {
     fn read(&self, offset: u64, buffer: &mut [u8]) -> io::Result<()> {
-        self.lock().get(in_memory(offset)..).unwrap_or_default().read_exact(buffer)
+        self.lock().get(to_usize(offset)..).unwrap_or_default().read_exact(buffer)
     }
 
     fn write(&self, offset: u64, bytes: &[u8]) -> io::Result<()> {
-        self.lock().get_mut(in_memory(offset)..).unwrap_or_default().write_all(bytes)
+        self.lock().get_mut(to_usize(offset)..).unwrap_or_default().write_all(bytes)
     }
 
     fn sync(&self) -> io::Result<()> {

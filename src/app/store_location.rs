@@ -13,7 +13,7 @@ use crate::{
     catalog::{Catalog, Transaction},
     cluster,
     config::{Config, DatabaseUrl, text},
-    store::{Bucket, STORE_MARKER, Sealing, keyring, replace_file},
+    store::{Bucket, STORE_MARKER, StoreEncryption, keyring, replace_file},
 };
 
 /// The persisted value that holds the store's random name.
@@ -36,7 +36,7 @@ pub enum ContentLocation {
 
 pub async fn open_catalog(config: &Config, data_dir: &DataDir) -> Result<Catalog> {
     let catalog = match &config.storage.database_url {
-        Some(url) if config.is_shared() => connect(url).await?.shared(),
+        Some(url) if config.is_shared() => connect(url).await?.in_cluster(),
         Some(url) => connect(url).await?,
         None => {
             let path = data_dir.catalog();
@@ -50,7 +50,7 @@ pub async fn open_catalog(config: &Config, data_dir: &DataDir) -> Result<Catalog
 pub async fn keyring_text(config: &Config, catalog: &Catalog) -> Result<Option<String>> {
     let file = config.data_dir.join(keyring::FILE);
     match catalog.is_shared() {
-        true => Ok(catalog.note(keyring::NOTE).await?),
+        true => Ok(catalog.persisted_value(keyring::CATALOG_KEY).await?),
         false => Ok(file.exists().then(|| text::read(&file)).transpose()?),
     }
 }
@@ -68,15 +68,15 @@ pub fn open_bucket(config: &Config) -> Result<Option<Bucket>> {
 /// store from an empty store with the same identity key, whose backup would otherwise wipe this
 /// store's backup.
 pub async fn name(catalog: &Catalog) -> Result<String> {
-    if let Some(name) = catalog.note(STORE_NAME_KEY).await? {
+    if let Some(name) = catalog.persisted_value(STORE_NAME_KEY).await? {
         return Ok(name);
     }
     let mut tx = catalog.begin().await?;
     let name = catalog
-        .note(STORE_NAME_KEY)
+        .persisted_value(STORE_NAME_KEY)
         .await?
         .unwrap_or_else(|| hex::encode(rand::random::<[u8; 16]>()));
-    tx.put_note(STORE_NAME_KEY, &name).await?;
+    tx.put_persisted_value(STORE_NAME_KEY, &name).await?;
     Ok(tx.commit().await.map(|()| name)?)
 }
 
@@ -153,19 +153,24 @@ pub async fn refuse_taken_bucket(
 
 /// Fails unless the catalog's content is where the settings say. An empty catalog adopts the
 /// location in the settings.
-pub async fn check(config: &Config, catalog: &Catalog, bucket: Option<&Bucket>) -> Result<()> {
-    let mut recorded: Option<ContentLocation> = catalog.note(CONTENT_LOCATION_KEY).await?;
+pub async fn check_content_location(
+    config: &Config,
+    catalog: &Catalog,
+    bucket: Option<&Bucket>,
+) -> Result<()> {
+    let mut recorded: Option<ContentLocation> =
+        catalog.persisted_value(CONTENT_LOCATION_KEY).await?;
     ensure!(
         bucket.is_some() || recorded != Some(ContentLocation::Bucket),
         "this catalog's content is in a bucket; set storage.s3_url"
     );
     if bucket.is_none()
-        && catalog.note::<serde_json::Value>(MIGRATION_PROGRESS_KEY).await?.is_some()
+        && catalog.persisted_value::<serde_json::Value>(MIGRATION_PROGRESS_KEY).await?.is_some()
     {
         // Discard the progress of an unfinished migration. Content that is added from now on may
         // sort before the point that the migration had reached, and would be skipped.
         let mut tx = catalog.begin().await?;
-        tx.remove_note(MIGRATION_PROGRESS_KEY).await?;
+        tx.remove_persisted_value(MIGRATION_PROGRESS_KEY).await?;
         tx.commit().await?;
     }
     if bucket.is_none() && config.storage.database_url.is_none() {
@@ -179,19 +184,23 @@ pub async fn check(config: &Config, catalog: &Catalog, bucket: Option<&Bucket>) 
         config.data_dir.display()
     );
     let marker = StoreMarker { config, bucket, name: name(catalog).await? };
-    if recorded.is_none() && catalog.taken().await? == 0 {
+    if recorded.is_none() && catalog.store_quota_used().await? == 0 {
         marker.exists().await?;
         let mut tx = catalog.begin().await?;
-        recorded = catalog.note(CONTENT_LOCATION_KEY).await?;
+        recorded = catalog.persisted_value(CONTENT_LOCATION_KEY).await?;
         if recorded.is_none() {
             marker.write().await?;
-            tx.put_note(CONTENT_LOCATION_KEY, &recorded.insert(marker.content_location())).await?;
+            tx.put_persisted_value(
+                CONTENT_LOCATION_KEY,
+                &recorded.insert(marker.content_location()),
+            )
+            .await?;
             tx.commit().await?;
         }
     }
     // Read the location again, because a gateway that started at the same time may have stored
     // content by now.
-    match (catalog.note(CONTENT_LOCATION_KEY).await?, marker.content_location()) {
+    match (catalog.persisted_value(CONTENT_LOCATION_KEY).await?, marker.content_location()) {
         (None | Some(ContentLocation::Folder), ContentLocation::Bucket) => bail!(
             "this gateway's content is not in a bucket yet; stop it and run `seedhead migrate`, or remove storage.s3_url"
         ),
@@ -211,14 +220,14 @@ pub async fn check(config: &Config, catalog: &Catalog, bucket: Option<&Bucket>) 
 
 /// Registers this gateway with the others that share the catalog, and checks that it has the same
 /// identity key. Returns that key and the store's encryption.
-pub async fn join(
+pub async fn join_cluster(
     config: &Config,
     catalog: &Catalog,
     data_dir: &DataDir,
-) -> Result<(Keys, Sealing)> {
+) -> Result<(Keys, StoreEncryption)> {
     let mut tx = catalog.begin().await?;
-    let is_alone = tx.join(cluster::TERM).await?;
-    let recorded: Option<PublicKey> = catalog.note(GATEWAY_IDENTITY_KEY).await?;
+    let is_alone = tx.join_cluster(cluster::LEASE_DURATION).await?;
+    let recorded: Option<PublicKey> = catalog.persisted_value(GATEWAY_IDENTITY_KEY).await?;
     let remedy = "gateways that share a catalog need the same identity.key or identity.key_file; the first one's key is its gateway.key";
     ensure!(
         recorded.is_none() || config.identity.is_some() || config.key_path().exists(),
@@ -230,7 +239,7 @@ pub async fn join(
             recorded.is_none() || (is_alone && config.identity.is_some()),
             "this gateway has another key than the others: {remedy}"
         );
-        tx.put_note(GATEWAY_IDENTITY_KEY, &keys.public_key()).await?;
+        tx.put_persisted_value(GATEWAY_IDENTITY_KEY, &keys.public_key()).await?;
     }
     let others = catalog.other_gateways().await?;
     ensure!(
@@ -249,17 +258,17 @@ async fn unlock(
     catalog: &Catalog,
     tx: &mut Transaction,
     is_alone: bool,
-) -> Result<Sealing> {
-    let lines = match catalog.note::<String>(keyring::NOTE).await? {
+) -> Result<StoreEncryption> {
+    let lines = match catalog.persisted_value::<String>(keyring::CATALOG_KEY).await? {
         Some(lines) => lines,
-        None if !config.encryption.enabled => return Ok(Sealing::default()),
+        None if !config.encryption.enabled => return Ok(StoreEncryption::default()),
         None => {
             ensure!(
                 is_alone,
                 "the other gateways could not read what this one encrypts; stop them all before you turn encryption on"
             );
             let lines = keyring::create_shared(&config.encryption)?;
-            tx.put_note(keyring::NOTE, &lines).await.map(|()| lines)?
+            tx.put_persisted_value(keyring::CATALOG_KEY, &lines).await.map(|()| lines)?
         }
     };
     keyring::unlock_shared(&config.encryption, &lines)

@@ -8,14 +8,14 @@ use futures_util::{SinkExt, StreamExt};
 use serde_json::{Value, json};
 use url::Url;
 
-use super::manifest::Manifest;
+use super::manifest::ChannelManifest;
 use crate::{
     backoff::Backoff,
-    config::Proxy,
+    config::SocksProxy,
     content::{SigningKeyId, printable},
     fetch::{
-        Guard,
-        websocket::{self, Socket},
+        AddressGuard,
+        websocket::{self, ClientWebSocket},
     },
 };
 
@@ -26,22 +26,23 @@ const MAX_RETRY_DELAY: Duration = Duration::from_secs(30);
 const BACKOFF: Backoff = Backoff::doubling(FIRST_RETRY_DELAY, MAX_RETRY_DELAY);
 
 /// The WebSocket URL at which a gateway serves channels, and the proxy to reach it through.
-pub struct Line {
+pub struct ChannelEndpoint {
     url: Url,
-    proxy: Option<Proxy>,
+    proxy: Option<SocksProxy>,
 }
 
-impl Line {
+impl ChannelEndpoint {
     /// Derives the WebSocket URL from `server`, which is a gateway's `http` or `https` URL.
-    pub fn to(server: &Url, proxy: Option<Proxy>) -> Self {
+    pub fn new(server: &Url, proxy: Option<SocksProxy>) -> Self {
         let mut url = server.clone();
         let _ = url.set_scheme(&server.scheme().replace("http", "ws"));
         url.set_path("/announce");
         Self { url, proxy }
     }
 
-    pub async fn subscribe(&self, key: SigningKeyId) -> Result<Socket> {
-        let connecting = websocket::connect(&self.url, self.proxy.as_ref(), Guard::TRUSTING).await;
+    pub async fn subscribe(&self, key: SigningKeyId) -> Result<ClientWebSocket> {
+        let connecting =
+            websocket::connect(&self.url, self.proxy.as_ref(), AddressGuard::TRUSTING).await;
         let mut socket = connecting.map_err(|error| {
             anyhow!("cannot reach a gateway at {} ({error:#}); check its address", self.url)
         })?;
@@ -52,7 +53,7 @@ impl Line {
 
 /// Waits for the gateway's next JSON message. A message that refuses a `publish` or a `subscribe`
 /// is returned as an error.
-pub async fn receive(socket: &mut Socket) -> Result<Value> {
+pub async fn receive(socket: &mut ClientWebSocket) -> Result<Value> {
     loop {
         let message = tokio::time::timeout(IDLE_TIMEOUT, socket.next())
             .await
@@ -86,29 +87,29 @@ pub enum FollowError {
 
 /// A subscription to one channel on a gateway, which reconnects by itself and yields only verified
 /// manifests, in rising sequence order.
-pub struct Follower {
-    endpoint: Line,
+pub struct ChannelFollower {
+    endpoint: ChannelEndpoint,
     key: SigningKeyId,
-    socket: Option<Socket>,
+    socket: Option<ClientWebSocket>,
     latest: Option<u64>,
     /// How many connections in a row have failed. Decides the delay before reconnecting.
     failures: u32,
 }
 
-impl Follower {
-    pub fn new(endpoint: Line, key: SigningKeyId) -> Self {
+impl ChannelFollower {
+    pub fn new(endpoint: ChannelEndpoint, key: SigningKeyId) -> Self {
         Self { endpoint, key, socket: None, latest: None, failures: 0 }
     }
 
     /// Waits for a manifest that is newer than the last one returned. No error is final: call this
     /// again to go on following.
-    pub async fn next_manifest(&mut self) -> Result<Manifest, FollowError> {
+    pub async fn next_manifest(&mut self) -> Result<ChannelManifest, FollowError> {
         loop {
             let mut message = self.next_message().await.map_err(|cause| {
                 self.failures = self.failures.saturating_add(1);
                 FollowError::Disconnected { cause, retry_in: BACKOFF.pause_after(self.failures) }
             })?;
-            let manifest = Manifest::check(message["manifest"].take())
+            let manifest = ChannelManifest::verify(message["manifest"].take())
                 .map_err(FollowError::InvalidManifest)?;
             if manifest.key != self.key {
                 return Err(FollowError::WrongChannel);

@@ -10,7 +10,7 @@ use aws_lc_rs::{
     hkdf::{HKDF_SHA256, Salt},
 };
 
-use crate::{config::MasterKey, content::Object};
+use crate::{config::MasterKey, content::ObjectId};
 
 /// The length in bytes of the salt at the start of an encrypted file.
 pub const SALT_LENGTH: usize = 16;
@@ -18,9 +18,9 @@ const BLOCK: u64 = 16;
 const FIXED_SIZES: &str = "keys and nonces have the right sizes";
 
 /// The secret from which an encrypted store derives all of its file keys and object names.
-pub struct Vault([u8; 32]);
+pub struct DataKey([u8; 32]);
 
-impl Vault {
+impl DataKey {
     pub fn generate() -> Self {
         Self(rand::random())
     }
@@ -45,10 +45,10 @@ impl Vault {
 
     /// The file name of an encrypted object. The same object always gets the same name, but the
     /// name does not reveal the object's hash.
-    pub(super) fn name(&self, object: &Object) -> String {
+    pub(super) fn name(&self, object: &ObjectId) -> String {
         hex::encode(match object {
-            Object::Blob(id) => self.derive(id.as_bytes(), b"blob name"),
-            Object::Chunk(digest) => self.derive(digest.as_bytes(), b"chunk name"),
+            ObjectId::Blob(id) => self.derive(id.as_bytes(), b"blob name"),
+            ObjectId::Chunk(digest) => self.derive(digest.as_bytes(), b"chunk name"),
         })
     }
 
@@ -94,7 +94,7 @@ pub struct Keystream(EncryptingKey);
 impl Keystream {
     /// Encrypts or decrypts, in place, bytes that start at `offset` in the file.
     pub fn apply(&self, offset: u64, bytes: &mut [u8]) {
-        let skipped = crate::content::in_memory(offset % BLOCK);
+        let skipped = crate::content::to_usize(offset % BLOCK);
         let (unaligned, aligned) = bytes.split_at_mut(bytes.len().min((16 - skipped) % 16));
         if !unaligned.is_empty() {
             let mut block = [0; 16];
@@ -117,11 +117,11 @@ mod tests {
     use super::*;
 
     proptest! {
-        #![proptest_config(crate::properties::config())]
+        #![proptest_config(crate::proptest_config::config())]
 
         #[test]
         fn any_range_is_encrypted_as_it_is_in_the_whole(start in 0..100usize, length in 0..50usize, salt: [u8; SALT_LENGTH]) {
-            let keystream = Vault([1; 32]).keystream(&salt);
+            let keystream = DataKey([1; 32]).keystream(&salt);
             let mut whole = [0; 150];
             let mut part = vec![0; length];
             keystream.apply(0, &mut whole);
@@ -133,11 +133,11 @@ mod tests {
         fn only_its_own_key_unwraps_an_unchanged_data_key(at in 0..60usize, bit in 0..8u8, cut in 0..60usize) {
             let key = MasterKey([2; 32]);
             let other = MasterKey([3; 32]);
-            let mut wrapped = Vault([1; 32]).wrap(&key);
-            prop_assert_eq!(Vault::unwrap(&wrapped, &key).unwrap().0, [1; 32]);
-            prop_assert!(Vault::unwrap(&wrapped, &other).is_none() && Vault::unwrap(&wrapped[..cut], &key).is_none());
+            let mut wrapped = DataKey([1; 32]).wrap(&key);
+            prop_assert_eq!(DataKey::unwrap(&wrapped, &key).unwrap().0, [1; 32]);
+            prop_assert!(DataKey::unwrap(&wrapped, &other).is_none() && DataKey::unwrap(&wrapped[..cut], &key).is_none());
             wrapped[at] ^= 1 << bit;
-            prop_assert!(Vault::unwrap(&wrapped, &key).is_none());
+            prop_assert!(DataKey::unwrap(&wrapped, &key).is_none());
         }
     }
 }
