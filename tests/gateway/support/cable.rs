@@ -99,7 +99,7 @@ fn pass(mut from: TcpStream, mut to: TcpStream, state: &Mutex<State>) {
         }
         let is_asked =
             |(request, _): &(&str, String)| buffer[..length].starts_with(request.as_bytes());
-        let reply = state.lock().unwrap().replies.iter().cloned().find(is_asked);
+        let reply = state.lock().unwrap().replies.iter().find(|reply| is_asked(reply)).cloned();
         if let Some((_, reply)) = reply {
             let _ = from.write_all(reply.as_bytes());
             let _ = std::io::copy(&mut from, &mut std::io::sink());
