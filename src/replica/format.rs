@@ -46,12 +46,7 @@ impl ShardScheme {
     }
 
     /// Encodes stripe number `stripe` into one blob per shard, encrypted if `vault` is given.
-    pub fn blobs(
-        &self,
-        vault: Option<&DataKey>,
-        stripe: usize,
-        bytes: &[u8],
-    ) -> Vec<Bytes> {
+    pub fn blobs(&self, vault: Option<&DataKey>, stripe: usize, bytes: &[u8]) -> Vec<Bytes> {
         let blob = |(number, mut shard): (usize, Vec<u8>)| {
             let salt = self.salt(stripe, number);
             vault.inspect(|vault| vault.replica_keystream(&salt).apply(0, &mut shard));

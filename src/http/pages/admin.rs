@@ -14,7 +14,19 @@ use super::{
     shell::{Shell, render},
     words,
 };
-use crate::{catalog::{AbuseReportRecord, Account, AdminLogRecord, AnnouncePayload, BlockedHashRecord, JobPayload, ListScope, PageCursor, QueuedJob}, content::{Owner, Timestamp, TargetHash}, http::{Gateway, GatewayState, error::{ApiError, Result}, extract}, torrent::escape};
+use crate::{
+    catalog::{
+        AbuseReportRecord, Account, AdminLogRecord, AnnouncePayload, BlockedHashRecord, JobPayload,
+        ListScope, PageCursor, QueuedJob,
+    },
+    content::{Owner, TargetHash, Timestamp},
+    http::{
+        Gateway, GatewayState,
+        error::{ApiError, Result},
+        extract,
+    },
+    torrent::escape,
+};
 
 const VIEWS: [(&str, &str); 6] = [
     ("reports", "Reports"),
