@@ -191,7 +191,7 @@ mod tests {
 
         #[test]
         fn no_magnet_leads_to_another_scheme(rest in "(&(tr|ws|xs|so|x\\.pe)=(file|udp|http)?(://|:|-|,|9{21})?.{0,2}){0,5}") {
-            if let Ok(Magnet { sources: sources, .. }) = format!("magnet:?xt=urn:btih:{}{rest}", "a".repeat(40)).parse() {
+            if let Ok(Magnet { sources, .. }) = format!("magnet:?xt=urn:btih:{}{rest}", "a".repeat(40)).parse() {
                 prop_assert!(sources.web_seeds.iter().chain(&sources.metainfo).all(|url| url.scheme() == "http"));
                 prop_assert!(sources.trackers.iter().all(|url| url.scheme() != "file"));
             }
