@@ -15,6 +15,7 @@ PARTS = [
     "fleet",
     "transcode",
     "coding",
+    "crypto",
     "cluster",
     "scale",
     "memory",

@@ -3,6 +3,7 @@
 
 mod announces;
 mod coding;
+mod crypto;
 mod uploads;
 
 use std::{net::SocketAddr, time::Duration};
@@ -20,6 +21,8 @@ enum Load {
     Upload { gateway: SocketAddr, count: usize, size: usize, clients: usize },
     /// Times Reed-Solomon encoding and decoding of this many stripes.
     Coding { count: usize },
+    /// Times the hashing and the encryption of this many pieces.
+    Crypto { count: usize },
     /// Reads lines of "VERB SHA256" from stdin, and prints a Blossom Authorization header for each.
     Sign,
 }
@@ -32,6 +35,7 @@ fn main() -> anyhow::Result<()> {
             uploads::run(gateway, count, size, clients)?
         }
         Load::Coding { count } => coding::run(count),
+        Load::Crypto { count } => crypto::run(count),
         Load::Sign => return uploads::sign_lines(),
     };
     println!("{report}");

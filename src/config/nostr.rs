@@ -166,3 +166,23 @@ impl SettingValue for SocksProxy {
         value.as_str().unwrap_or_default().parse()
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_relay_url_with_any_secret_part_is_not_published() {
+        let is_safe = |url: &str| is_safe_to_publish(&url.parse().unwrap());
+        assert!(is_safe("wss://relay.example.org") && is_safe("ws://relay.example.org:7777/"));
+        for url in [
+            "wss://relay.example.org/secret",
+            "wss://relay.example.org/?secret",
+            "wss://relay.example.org/#secret",
+            "wss://secret@relay.example.org",
+            "wss://:secret@relay.example.org",
+        ] {
+            assert!(!is_safe(url), "{url}");
+        }
+    }
+}
