@@ -24,9 +24,9 @@ pub struct OpenedServices {
 /// Opens the store, the catalog and the library. The encryption key is checked before anything in
 /// the data folder is changed.
 pub async fn open_library(config: &Config, data_dir: &DataDir) -> Result<OpenedServices> {
-    let open_disk = |sealing| {
+    let open_disk = |encryption| {
         LocalDisk::open(
-            ObjectDir::new(&data_dir.path, sealing),
+            ObjectDir::new(&data_dir.path, encryption),
             config.storage.min_free.map(|size| size.0),
         )
         .with_context(|| format!("cannot prepare {}", data_dir.path.display()))
@@ -41,12 +41,14 @@ pub async fn open_library(config: &Config, data_dir: &DataDir) -> Result<OpenedS
     };
     let (keys, disk, catalog) = if config.is_shared() {
         let catalog = open_catalog().await?;
-        let (keys, sealing) = store_location::join_cluster(config, &catalog, data_dir).await?;
-        (keys, open_disk(sealing)?, catalog)
+        let (keys, encryption) = store_location::join_cluster(config, &catalog, data_dir).await?;
+        (keys, open_disk(encryption)?, catalog)
     } else {
-        // On a full disk, opening the disk makes room for the catalog.
-        let sealing = keyring::unlock_or_create(config)?;
-        let (disk, catalog) = (open_disk(sealing)?, open_catalog().await?);
+        let encryption = keyring::unlock_or_create(config)?;
+        // The disk is opened first, because that frees the space that the catalog needs when the
+        // disk is full.
+        let disk = open_disk(encryption)?;
+        let catalog = open_catalog().await?;
         (data_dir.keys(config)?, disk, catalog)
     };
     let keyring = store_location::keyring_text(config, &catalog).await?;
