@@ -1,14 +1,17 @@
-//! hyper itself answers a request whose head it cannot read, with a status and nothing else. It has no
-//! hook for that, so its answer is recognised on its way to the socket, and replaced.
+//! Adds an explanation to the errors that hyper sends by itself.
+//!
+//! When hyper cannot parse a request's head, it responds with a status and no body. hyper has no
+//! hook for changing that response, so the socket recognises the response as it is written, and
+//! replaces it.
 
 use axum::http::StatusCode;
 
-/// hyper's answer is its status line and three short headers.
-const MAX_BARE_ANSWER: usize = 160;
+/// The size limit of hyper's error response, which is only a status line and three short headers.
+const MAX_HYPER_ERROR_BYTES: usize = 160;
 
-/// The answer to send in place of these bytes, if they are such an answer of hyper's.
-pub fn explain(bytes: &[u8]) -> Option<String> {
-    if bytes.len() > MAX_BARE_ANSWER || !bytes.ends_with(b"\r\n\r\n") {
+/// If `bytes` are one of hyper's own error responses, returns the response to send instead.
+pub fn replacement_response(bytes: &[u8]) -> Option<String> {
+    if bytes.len() > MAX_HYPER_ERROR_BYTES || !bytes.ends_with(b"\r\n\r\n") {
         return None;
     }
     let status = StatusCode::from_bytes(bytes.strip_prefix(b"HTTP/1.1 ")?.get(..3)?).ok()?;

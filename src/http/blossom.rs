@@ -1,5 +1,5 @@
 //! The routes of the Blossom protocol, which stores blobs by their SHA-256:
-//! BUD-01 (get), 02 (upload), 04 (mirror), 05 (media), 06 (preflight) and 12 (list, delete).
+//! BUD-01 (get), 02 (declared), 04 (mirror), 05 (media), 06 (preflight) and 12 (list, delete).
 
 use std::sync::Arc;
 
@@ -51,8 +51,9 @@ pub async fn get(
     respond_with_blob(&gateway, parse_blob_id(&blob)?, &request).await
 }
 
-/// Recognizes an ordinary `GET /<sha256>[.ext]`, so that the download can bypass the router. Returns
-/// None for any other request, including a path with percent-encoding; the router handles those.
+/// Recognizes an ordinary `GET /<sha256>[.ext]`, so that the download can bypass the router.
+/// Returns None for any other request, including a path with percent-encoding; the router handles
+/// those.
 pub fn fast_path_blob_id<B>(request: &Request<B>) -> Option<ContentId> {
     let (hash, rest) = request.uri().path().strip_prefix('/')?.split_at_checked(64)?;
     let is_extension = rest.starts_with('.') && !rest.contains(['/', '%']);
@@ -72,9 +73,10 @@ pub async fn respond_with_blob(
     let has_torrent = request.method == Method::HEAD && content.size > 0;
     let mut response =
         download::respond(gateway, request, content, &gateway.traffic.http_bytes).await?;
-    // Only a HEAD gets the link to the torrent. A GET is the hot path, where each header byte costs throughput.
+    // Only a HEAD gets the link to the torrent. A GET is the hot path, where each header byte costs
+    // throughput.
     if has_torrent {
-        download::name_torrent(&mut response, &gateway.links.torrent(id));
+        download::add_torrent_link(&mut response, &gateway.links.torrent(id));
     }
     Ok(response)
 }
@@ -107,8 +109,9 @@ struct UploadQuery {
     visibility: Option<Visibility>,
 }
 
-/// Builds the `UploadRequest` from the request's token, query and headers. The token is checked first,
-/// because clients sign a request only after they get a 401, and another error would hide the 401.
+/// Builds the `UploadRequest` from the request's token, query and headers. The token is checked
+/// first, because clients sign a request only after they get a 401, and another error would hide
+/// the 401.
 fn upload_request(gateway: &Gateway, request: &Parts, verb: Verb) -> Result<UploadRequest> {
     let (length_header, type_header) = match request.method {
         Method::HEAD => ("X-Content-Length", "X-Content-Type"),
@@ -130,16 +133,18 @@ fn upload_request(gateway: &Gateway, request: &Parts, verb: Verb) -> Result<Uplo
     })
 }
 
-/// Checks whether an upload would be accepted, given its `X-SHA-256`, `X-Content-Length` and `X-Content-Type`.
+/// Checks whether an upload would be accepted.
+///
+/// The upload is described by `X-SHA-256`, `X-Content-Length` and `X-Content-Type`.
 #[utoipa::path(head, path = "/upload", security(("blossom" = []), ()), params(UploadQuery),
     responses((status = OK, description = "The upload would be accepted. For a key with a quota, `X-Quota-Left` has the bytes that are left")))]
 pub async fn preflight(gateway: GatewayState, request: Parts) -> Result<Response> {
-    let offer = upload_request(&gateway, &request, Verb::Upload)?;
-    let user = offer.user;
+    let declared = upload_request(&gateway, &request, Verb::Upload)?;
+    let user = declared.user;
     let mut response = gateway
         .library
         .uploads()
-        .admit_file(offer)
+        .admit_file(declared)
         .await
         .map(drop)
         .map_err(ApiError::from)
@@ -193,8 +198,9 @@ pub async fn upload_media(
     body: Body,
 ) -> Result<(StatusCode, Json<FileDescriptor>)> {
     // The media type is detected from the bytes, so a wrong Content-Type must not cause a refusal.
-    let offer = UploadRequest { label: None, ..upload_request(&gateway, &request, Verb::Media)? };
-    let admitted = gateway.library.media_files().admit_media(offer).await?;
+    let declared =
+        UploadRequest { label: None, ..upload_request(&gateway, &request, Verb::Media)? };
+    let admitted = gateway.library.media_files().admit_media(declared).await?;
     let (added, original) =
         gateway.library.media_files().upload_media(admitted, body::frames(&gateway, body)).await?;
     Ok((
@@ -211,12 +217,12 @@ pub async fn mirror(
     request: Parts,
     body: Body,
 ) -> Result<(StatusCode, Json<FileDescriptor>)> {
-    let offer = upload_request(&gateway, &request, Verb::Upload)?;
+    let declared = upload_request(&gateway, &request, Verb::Upload)?;
     let MirrorRequest { url } =
-        body::json(&body::whole(&gateway, body, MAX_SMALL_BODY_BYTES).await?)?;
-    let web = HttpSource::from_url(&url)
+        body::json(&body::read_all(&gateway, body, MAX_SMALL_BODY_BYTES).await?)?;
+    let source = HttpSource::from_url(&url)
         .map_err(|reason| ApiError::bad_request(format!("url: {reason}")))?;
-    let added = gateway.library.blob_mirror().mirror(offer, web).await?;
+    let added = gateway.library.blob_mirror().mirror(declared, source).await?;
     Ok((upload_status(&gateway, &added), Json(describe_file(&gateway.links, added.item))))
 }
 
@@ -271,8 +277,8 @@ pub async fn list(
     Ok(json_stream::array(batches(gateway.0, caller, page)))
 }
 
-/// Finds the cursor's file in the list. Another key's unlisted file counts as missing, so that a cursor
-/// cannot reveal who has that file.
+/// Finds the cursor's file in the list. Another key's unlisted file counts as missing, so that a
+/// cursor cannot reveal who has that file.
 async fn cursor_position(
     gateway: &Gateway,
     caller: Caller,
@@ -287,8 +293,9 @@ async fn cursor_position(
     })
 }
 
-/// Reads a list from the catalog in batches. The gateway cannot cap the page size, because clients assume
-/// that a page with fewer items than they asked for is the last. Streaming bounds the memory instead.
+/// Reads a list from the catalog in batches. The gateway cannot cap the page size, because clients
+/// assume that a page with fewer items than they asked for is the last. Streaming bounds the memory
+/// instead.
 fn batches(
     gateway: Arc<Gateway>,
     caller: Caller,
@@ -315,8 +322,8 @@ proptest::proptest! {
 
     #[test]
     fn the_fast_path_agrees_with_the_router(path in "/[0-9a-fA-F]{63,65}[./x%]{0,3}", query in "(\\?[a/%]{0,2})?") {
-        let asked = fast_path_blob_id(&Request::get(format!("{path}{query}")).body(()).unwrap());
+        let fast_path = fast_path_blob_id(&Request::get(format!("{path}{query}")).body(()).unwrap());
         let routed = parse_blob_id(&path[1..]).ok().filter(|_| !path[1..].contains(['/', '%']));
-        proptest::prop_assert_eq!(asked, routed);
+        proptest::prop_assert_eq!(fast_path, routed);
     }
 }

@@ -1,4 +1,4 @@
-//! Who is at the other end of a request, which may have come through proxies.
+//! Finds the IP address of the client that sent a request, which may have come through proxies.
 
 use std::{
     net::{IpAddr, SocketAddr},
@@ -15,15 +15,18 @@ const FORWARDED_FOR: HeaderName = HeaderName::from_static("x-forwarded-for");
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub struct ClientAddress {
     pub ip: IpAddr,
-    /// False if a proxy passed on a client that it did not name properly. `ip` is then the proxy's.
+    /// False if a trusted proxy forwarded the request with a client address that cannot be parsed.
+    /// `ip` is then the proxy's address.
     pub is_certain: bool,
 }
 
 impl ClientAddress {
+    /// The address that `front` has stored in the request's extensions.
     pub fn of(request: &Parts) -> Self {
         *request.extensions.get().expect("the front gives every request its address")
     }
 
+    /// Finds the client's address, given the address of the TCP peer and the trusted proxies.
     pub fn find(connected: IpAddr, headers: &HeaderMap, trusted: &[IpNet]) -> Self {
         if trusted.is_empty() && !is_public(connected) && headers.contains_key(FORWARDED_FOR) {
             static WARNING: Once = Once::new();
@@ -34,7 +37,9 @@ impl ClientAddress {
         Self::through_proxies(connected, headers, trusted)
     }
 
-    /// Each proxy appends the address that it saw, so only the right-hand end is not the client's own word.
+    /// Reads `X-Forwarded-For` from right to left, up to the first address that is not a trusted
+    /// proxy. Each proxy appends the address that it saw, so the client could have forged any entry
+    /// further left.
     fn through_proxies(mut ip: IpAddr, headers: &HeaderMap, trusted: &[IpNet]) -> Self {
         let lines = headers.get_all(FORWARDED_FOR).into_iter().rev();
         let mut hops = lines.flat_map(|line| line.as_bytes().rsplit(|&byte| byte == b','));

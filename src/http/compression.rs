@@ -11,7 +11,8 @@ use tower_http::compression::{
 /// Below this many bytes, a response fits into one packet either way.
 const MIN_SIZE: u16 = 1000;
 
-/// The line-by-line JSON of long admin operations is left out, so that each line is sent at once.
+/// The media types that are compressed. The line-by-line JSON of long admin operations is not among
+/// them, so that each line is sent at once.
 const COMPRESSED_TYPES: [&str; 6] = [
     "application/json",
     "application/rss+xml",
@@ -29,7 +30,7 @@ pub fn layer() -> CompressionLayer<impl Predicate> {
         .compress_when(SizeAbove::new(MIN_SIZE).and(is_compressible))
 }
 
-/// Errors are not compressed, because the front end may still replace an error's body with a page.
+/// Errors are not compressed, because `front` may still replace an error's body with an HTML page.
 fn is_compressible(status: StatusCode, _: Version, headers: &HeaderMap, _: &Extensions) -> bool {
     let media_type = headers.get(header::CONTENT_TYPE).and_then(|value| value.to_str().ok());
     let essence = media_type.and_then(|text| text.split(';').next());

@@ -1,21 +1,24 @@
-//! Conditional requests (RFC 9110, section 13). Decisions only.
+//! Evaluates conditional requests (RFC 9110, section 13). This module does no I/O.
 
 use axum::http::{HeaderMap, HeaderName, header};
 
 use crate::content::Timestamp;
 
+/// The values of a resource that a request's conditions are compared with.
 pub struct Validators<'a> {
     /// A strong entity tag, with its quotes.
     pub etag: &'a [u8],
-    /// Another tag by which clients may know the same bytes.
+    /// A second entity tag that clients may have received for the same bytes.
     pub other_etag: Option<&'a [u8]>,
     pub modified: Option<Timestamp>,
-    /// If not, the URL may go back to an older file, so only the very same date proves a copy current.
+    /// Whether the URL always serves the same bytes. A mutable URL may revert to an older file, so
+    /// a client's copy of it counts as current only if the dates are exactly equal.
     pub is_immutable: bool,
 }
 
+/// Whether to respond with 412, with 304, or with the content.
 #[derive(Debug, PartialEq)]
-pub enum Verdict {
+pub enum ConditionOutcome {
     Failed,
     NotModified,
     Proceed,
@@ -26,12 +29,12 @@ impl<'a> Validators<'a> {
         Self { etag, other_etag: None, modified: Some(modified), is_immutable: true }
     }
 
-    /// For what has no date.
+    /// The validators of a resource that has no modification date.
     pub const fn of_etag(etag: &'a [u8]) -> Self {
         Self { etag, other_etag: None, modified: None, is_immutable: false }
     }
 
-    fn is_ours(&self, tag: &[u8]) -> bool {
+    fn matches_etag(&self, tag: &[u8]) -> bool {
         tag == self.etag || Some(tag) == self.other_etag
     }
 
@@ -40,55 +43,64 @@ impl<'a> Validators<'a> {
         Some(modified == date || (self.is_immutable && modified < date))
     }
 
-    /// Steps 1 to 4 of section 13.2.2, for GET and HEAD.
-    pub fn judge(&self, headers: &HeaderMap) -> Verdict {
+    /// Evaluates the conditions of a GET or HEAD (steps 1 to 4 of section 13.2.2).
+    pub fn evaluate(&self, headers: &HeaderMap) -> ConditionOutcome {
         let cached = self
-            .listed(headers, header::IF_NONE_MATCH, true)
+            .list_matches(headers, header::IF_NONE_MATCH, true)
             .or_else(|| self.is_unchanged_since(date(headers, header::IF_MODIFIED_SINCE)?));
-        match (self.is_as_expected(headers), cached) {
-            (false, _) => Verdict::Failed,
-            (_, Some(true)) => Verdict::NotModified,
-            _ => Verdict::Proceed,
+        match (self.preconditions_hold(headers), cached) {
+            (false, _) => ConditionOutcome::Failed,
+            (_, Some(true)) => ConditionOutcome::NotModified,
+            _ => ConditionOutcome::Proceed,
         }
     }
 
-    /// Steps 1 to 3, for other methods.
+    /// Whether the conditions of a request with any other method hold (steps 1 to 3).
     pub fn allow_change(&self, headers: &HeaderMap) -> bool {
-        self.is_as_expected(headers)
-            && self.listed(headers, header::IF_NONE_MATCH, true) != Some(true)
+        self.preconditions_hold(headers)
+            && self.list_matches(headers, header::IF_NONE_MATCH, true) != Some(true)
     }
 
-    fn is_as_expected(&self, headers: &HeaderMap) -> bool {
+    /// Evaluates `If-Match`, or `If-Unmodified-Since` if there is no `If-Match`.
+    fn preconditions_hold(&self, headers: &HeaderMap) -> bool {
         let by_date = || {
             let dates = self.modified.zip(date(headers, header::IF_UNMODIFIED_SINCE));
             dates.is_none_or(|(modified, date)| modified <= date)
         };
-        self.listed(headers, header::IF_MATCH, false).unwrap_or_else(by_date)
+        self.list_matches(headers, header::IF_MATCH, false).unwrap_or_else(by_date)
     }
 
-    /// Step 5. We give out no date that is not a strong validator.
+    /// Whether `If-Range` allows a partial response (step 5). A date may match too, because every
+    /// date that the gateway sends is a strong validator.
     pub fn allow_range(&self, headers: &HeaderMap) -> bool {
         headers.get(header::IF_RANGE).is_none_or(|value| {
-            self.is_ours(value.as_bytes())
+            self.matches_etag(value.as_bytes())
                 || date(headers, header::IF_RANGE).is_some_and(|date| Some(date) == self.modified)
         })
     }
 
-    /// Whether a list of entity tags has ours, or None if the header is absent.
-    fn listed(&self, headers: &HeaderMap, name: HeaderName, weak_too: bool) -> Option<bool> {
+    /// Whether the header `name` lists this resource's entity tag. Returns None if the header is
+    /// absent.
+    fn list_matches(
+        &self,
+        headers: &HeaderMap,
+        name: HeaderName,
+        allow_weak: bool,
+    ) -> Option<bool> {
         let mut lines = headers.get_all(name).into_iter().peekable();
         lines.peek()?;
-        // A comma inside some other tag cannot produce ours, since tags hold no quotes.
-        let has_ours = |line: &[u8]| {
+        // Splitting at a comma inside another tag cannot cause a false match, because a tag cannot
+        // contain quotes.
+        let has_match = |line: &[u8]| {
             line.split(|&byte| byte == b',').map(<[u8]>::trim_ascii).any(|tag| {
-                self.is_ours(tag.strip_prefix(b"W/").filter(|_| weak_too).unwrap_or(tag))
+                self.matches_etag(tag.strip_prefix(b"W/").filter(|_| allow_weak).unwrap_or(tag))
             })
         };
-        Some(lines.any(|line| line == "*" || has_ours(line.as_bytes())))
+        Some(lines.any(|line| line == "*" || has_match(line.as_bytes())))
     }
 }
 
-/// An invalid date, or more than one, counts as none.
+/// Parses a date header. Returns None if the header is absent, invalid or repeated.
 fn date(headers: &HeaderMap, name: HeaderName) -> Option<Timestamp> {
     let mut lines = headers.get_all(name).into_iter();
     let only = lines.next().filter(|_| lines.next().is_none())?;
@@ -101,7 +113,7 @@ mod tests {
 
     use super::*;
 
-    const OURS: Validators = Validators::immutable(b"\"f00\"", Timestamp(1_000_000));
+    const VALIDATORS: Validators = Validators::immutable(b"\"f00\"", Timestamp(1_000_000));
 
     fn headers(name: HeaderName, value: &str) -> HeaderMap {
         HeaderMap::from_iter([(name, value.parse().unwrap())])
@@ -112,17 +124,17 @@ mod tests {
 
         #[test]
         fn our_tag_is_found_among_any_others(others in "((W/)?\"[a-e,*]{0,4}\" ?, ?){0,4}") {
-            let judge = |name, tag| OURS.judge(&headers(name, &format!("{others}{tag}")));
-            prop_assert_eq!(judge(header::IF_NONE_MATCH, "W/\"f00\""), Verdict::NotModified);
-            prop_assert_eq!(judge(header::IF_NONE_MATCH, "\"f0\""), Verdict::Proceed);
-            prop_assert_eq!(judge(header::IF_MATCH, "\"f00\""), Verdict::Proceed);
-            prop_assert_eq!(judge(header::IF_MATCH, "W/\"f00\""), Verdict::Failed);
+            let evaluate = |name, tag| VALIDATORS.evaluate(&headers(name, &format!("{others}{tag}")));
+            prop_assert_eq!(evaluate(header::IF_NONE_MATCH, "W/\"f00\""), ConditionOutcome::NotModified);
+            prop_assert_eq!(evaluate(header::IF_NONE_MATCH, "\"f0\""), ConditionOutcome::Proceed);
+            prop_assert_eq!(evaluate(header::IF_MATCH, "\"f00\""), ConditionOutcome::Proceed);
+            prop_assert_eq!(evaluate(header::IF_MATCH, "W/\"f00\""), ConditionOutcome::Failed);
         }
 
         #[test]
         fn what_is_no_date_is_ignored(text in "[ -~]{0,29}") {
-            prop_assert_eq!(OURS.judge(&headers(header::IF_UNMODIFIED_SINCE, &text)), Verdict::Proceed);
-            prop_assert!(!OURS.allow_range(&headers(header::IF_RANGE, &text)));
+            prop_assert_eq!(VALIDATORS.evaluate(&headers(header::IF_UNMODIFIED_SINCE, &text)), ConditionOutcome::Proceed);
+            prop_assert!(!VALIDATORS.allow_range(&headers(header::IF_RANGE, &text)));
         }
     }
 }

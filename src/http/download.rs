@@ -1,4 +1,4 @@
-//! Answers a GET or HEAD for some content. Every route that serves bytes comes through here.
+//! Responds to a GET or HEAD of some content. Every route that serves content uses this module.
 
 use std::{
     io::{self, Write},
@@ -17,7 +17,7 @@ use httpdate::HttpDate;
 
 use super::{
     Gateway,
-    conditions::{Validators, Verdict},
+    conditions::{ConditionOutcome, Validators},
     error::{ApiError, Result},
     range::{self, Selection},
     throttle,
@@ -30,9 +30,12 @@ use crate::{
     torrent::escape,
 };
 
-/// Gives a page an origin of its own and no scripts, forms or plug-ins.
-const SANDBOX: &str = "sandbox; script-src 'none'; object-src 'none'";
+/// The Content-Security-Policy for content that could contain scripts. The policy gives the content
+/// a unique origin, and disables scripts, forms and plug-ins.
+const SANDBOX_POLICY: &str = "sandbox; script-src 'none'; object-src 'none'";
 
+/// Responds with stored content at a URL whose bytes never change. The bytes of the body are added
+/// to `sent` as they are sent.
 pub async fn respond(
     gateway: &Gateway,
     request: &Parts,
@@ -54,28 +57,29 @@ pub async fn respond(
     respond_with(gateway, request, content, &validators, headers, sent).await
 }
 
-/// The response to a request whose conditions leave nothing to send, if they do. `headers` are those
-/// that a 304 repeats.
-pub fn judge(
+/// Evaluates the request's conditions. Returns a 304 response with `headers` if the client's copy
+/// is current, an error if a precondition fails, and None if the content should be sent.
+pub fn conditional_response(
     request: &Parts,
     validators: &Validators<'_>,
     headers: &HeaderMap,
     size: Option<u64>,
 ) -> Result<Option<Response>> {
-    match validators.judge(&request.headers) {
-        Verdict::Proceed => Ok(None),
-        Verdict::NotModified => {
+    match validators.evaluate(&request.headers) {
+        ConditionOutcome::Proceed => Ok(None),
+        ConditionOutcome::NotModified => {
             let mut headers = headers.clone();
-            // axum would claim a length of zero for a body that it knows to be empty.
+            // The body is a stream because axum would set `Content-Length: 0` for a body that it
+            // knows to be empty.
             headers.extend(size.map(|size| (header::CONTENT_LENGTH, size.into())));
             let body = Body::from_stream(stream::empty::<io::Result<Bytes>>());
             Ok(Some((StatusCode::NOT_MODIFIED, headers, body).into_response()))
         }
-        Verdict::Failed => Err(precondition_failed()),
+        ConditionOutcome::Failed => Err(precondition_failed()),
     }
 }
 
-/// The same as [`respond`] for a URL that has validators and caching headers of its own.
+/// The same as [`respond`], but the caller chooses the validators and the caching headers.
 pub async fn respond_with(
     gateway: &Gateway,
     request: &Parts,
@@ -84,18 +88,19 @@ pub async fn respond_with(
     mut headers: HeaderMap,
     sent: &ByteCounter,
 ) -> Result<Response> {
-    headers.insert(header::ETAG, text(validators.etag));
-    if let Some(response) = judge(request, validators, &headers, Some(content.size))? {
+    headers.insert(header::ETAG, header_value(validators.etag));
+    if let Some(response) = conditional_response(request, validators, &headers, Some(content.size))?
+    {
         return Ok(response);
     }
     headers.extend(validators.modified.map(|time| (header::LAST_MODIFIED, date(time))));
-    describe(&mut headers, &content.media_type);
+    add_content_headers(&mut headers, &content.media_type);
 
     let selection = match request.headers.get(header::RANGE) {
-        Some(asked)
+        Some(range_header)
             if request.method == Method::GET && validators.allow_range(&request.headers) =>
         {
-            range::select(asked.as_bytes(), content.size)
+            range::select(range_header.as_bytes(), content.size)
         }
         _ => Selection::Whole,
     };
@@ -107,7 +112,7 @@ pub async fn respond_with(
         Selection::Whole => (StatusCode::OK, size, source.body(0..size).await?),
         Selection::Parts(parts) => match &parts[..] {
             [part] => {
-                headers.insert(header::CONTENT_RANGE, text(content_range(part, size)));
+                headers.insert(header::CONTENT_RANGE, header_value(content_range(part, size)));
                 (
                     StatusCode::PARTIAL_CONTENT,
                     part.end - part.start,
@@ -115,12 +120,13 @@ pub async fn respond_with(
                 )
             }
             _ => {
-                // Damage at the start gets a status here too.
+                // Read the first bytes now, so that damage there causes an error status, as it does
+                // for a single range.
                 Box::pin(source.content.read_first(&parts[0])).await?;
                 let boundary = hex::encode(rand::random::<[u8; 16]>());
                 headers.insert(
                     header::CONTENT_TYPE,
-                    text(format!("multipart/byteranges; boundary={boundary}")),
+                    header_value(format!("multipart/byteranges; boundary={boundary}")),
                 );
                 let (length, body) = source.multipart(parts, &boundary);
                 (StatusCode::PARTIAL_CONTENT, length, body)
@@ -128,29 +134,31 @@ pub async fn respond_with(
         },
     };
     headers.insert(header::CONTENT_LENGTH, length.into());
-    let mut response = Response::new(throttle::paced(gateway, request, body));
+    let mut response = Response::new(throttle::limit_bandwidth(gateway, request, body));
     *response.status_mut() = status;
     *response.headers_mut() = headers;
     Ok(response)
 }
 
-pub fn describe(headers: &mut HeaderMap, media_type: &MediaType) {
+/// Adds `Accept-Ranges` and `Content-Type`, and sandboxes any type that could run scripts.
+pub fn add_content_headers(headers: &mut HeaderMap, media_type: &MediaType) {
     headers.insert(header::ACCEPT_RANGES, HeaderValue::from_static("bytes"));
-    headers.insert(header::CONTENT_TYPE, text(media_type.as_str()));
+    headers.insert(header::CONTENT_TYPE, header_value(media_type.as_str()));
     if !media_type.is_script_free() {
-        headers.insert(header::CONTENT_SECURITY_POLICY, HeaderValue::from_static(SANDBOX));
+        headers.insert(header::CONTENT_SECURITY_POLICY, HeaderValue::from_static(SANDBOX_POLICY));
     }
 }
 
-/// Bytes that are not stored content.
+/// Describes a response body that is not stored content, such as a generated ZIP or a file that is
+/// still downloading from an origin.
 pub struct Unstored<'a> {
     pub media_type: &'a MediaType,
     pub size: Option<u64>,
-    /// With none, a request with `If-Range` gets all of the bytes.
+    /// If this is None, a request with `If-Range` gets the whole body.
     pub validators: Option<&'a Validators<'a>>,
 }
 
-/// Sends one range, or all.
+/// Responds with the bytes that `read` produces. A request for several ranges gets the whole body.
 pub fn respond_unstored<S: Stream<Item = io::Result<Bytes>> + Send + 'static>(
     gateway: &Gateway,
     request: &Parts,
@@ -159,20 +167,22 @@ pub fn respond_unstored<S: Stream<Item = io::Result<Bytes>> + Send + 'static>(
     read: impl FnOnce(Range<u64>) -> S,
 ) -> Response {
     let mut headers = HeaderMap::new();
-    describe(&mut headers, media_type);
+    add_content_headers(&mut headers, media_type);
     headers.insert(header::CACHE_CONTROL, HeaderValue::from_static("no-cache"));
-    let (mut status, mut part) = (StatusCode::OK, 0..size.unwrap_or(u64::MAX));
-    if let Some((size, asked)) = size.zip(request.headers.get(header::RANGE))
+    let mut status = StatusCode::OK;
+    let mut part = 0..size.unwrap_or(u64::MAX);
+    if let Some((size, range_header)) = size.zip(request.headers.get(header::RANGE))
         && request.method == Method::GET
         && validators.map_or(!request.headers.contains_key(header::IF_RANGE), |validators| {
             validators.allow_range(&request.headers)
         })
     {
-        match range::select(asked.as_bytes(), size) {
+        match range::select(range_header.as_bytes(), size) {
             Selection::Unsatisfiable => return unsatisfiable(size),
             Selection::Parts(parts) if parts.len() == 1 => {
-                (status, part) = (StatusCode::PARTIAL_CONTENT, parts[0].clone());
-                headers.insert(header::CONTENT_RANGE, text(content_range(&part, size)));
+                status = StatusCode::PARTIAL_CONTENT;
+                part = parts[0].clone();
+                headers.insert(header::CONTENT_RANGE, header_value(content_range(&part, size)));
             }
             _ => {}
         }
@@ -180,24 +190,26 @@ pub fn respond_unstored<S: Stream<Item = io::Result<Bytes>> + Send + 'static>(
     headers.extend(size.map(|_| (header::CONTENT_LENGTH, (part.end - part.start).into())));
     let sent = sent.clone();
     let body = Body::from_stream(read(part).inspect_ok(move |bytes| sent.add(bytes.len())));
-    (status, headers, throttle::paced(gateway, request, body)).into_response()
+    (status, headers, throttle::limit_bandwidth(gateway, request, body)).into_response()
 }
 
-/// Says where there is a .torrent of the same bytes (RFC 6249).
-pub fn name_torrent(response: &mut Response, url: &str) {
+/// Adds a `Link` header that points to a .torrent file for the same bytes (RFC 6249).
+pub fn add_torrent_link(response: &mut Response, url: &str) {
     let link = format!("<{url}>; rel=\"describedby\"; type=\"application/x-bittorrent\"");
     if let Ok(link) = link.parse() {
         response.headers_mut().append(header::LINK, link);
     }
 }
 
-/// For a request that would change what a GET of this content gives.
+/// Checks the conditional headers of a request that would change this content, such as a DELETE.
 pub async fn check_preconditions(gateway: &Gateway, request: &Parts, id: ContentId) -> Result<()> {
     let Some(content) = gateway.library.open(Caller::Anyone, id).await? else { return Ok(()) };
-    let holds = Validators::immutable(&etag(id), content.created_at).allow_change(&request.headers);
-    if holds { Ok(()) } else { Err(precondition_failed()) }
+    let is_allowed =
+        Validators::immutable(&etag(id), content.created_at).allow_change(&request.headers);
+    if is_allowed { Ok(()) } else { Err(precondition_failed()) }
 }
 
+/// The entity tag of some content, which is its SHA-256 in quotes.
 pub fn etag(id: ContentId) -> [u8; 66] {
     let mut quoted = [b'"'; 66];
     let _ = hex::encode_to_slice(id.as_bytes(), &mut quoted[1..65]);
@@ -207,7 +219,7 @@ pub fn etag(id: ContentId) -> [u8; 66] {
 fn date(time: Timestamp) -> HeaderValue {
     let mut date = [0; "Sun, 06 Nov 1994 08:49:37 GMT".len()];
     let _ = write!(&mut date[..], "{}", HttpDate::from(SystemTime::from(time)));
-    text(date)
+    header_value(date)
 }
 
 fn precondition_failed() -> ApiError {
@@ -230,8 +242,9 @@ impl ContentBody {
         self.content.read(range).inspect_ok(move |bytes| sent.add(bytes.len()))
     }
 
-    /// Reads the first bytes before the headers go out, so that damage there gets a status and a
-    /// reason. Damage further on ends the connection short of the promised length.
+    /// Builds the body for one range. The first bytes are read before the headers are sent, so that
+    /// damage there causes an error status with a reason. Damage further on closes the connection
+    /// before `Content-Length` bytes have been sent.
     async fn body(self, mut range: Range<u64>) -> Result<Body> {
         if range.is_empty() {
             return Ok(Body::empty());
@@ -245,10 +258,11 @@ impl ContentBody {
         Ok(Body::from_stream(stream::iter([Ok(first)]).chain(self.read(range))))
     }
 
+    /// Builds a `multipart/byteranges` body, and returns it with its length.
     fn multipart(self, parts: Vec<Range<u64>>, boundary: &str) -> (u64, Body) {
         let head = |part: &Range<u64>| {
-            let (media_type, range) =
-                (&self.content.media_type, content_range(part, self.content.size));
+            let media_type = &self.content.media_type;
+            let range = content_range(part, self.content.size);
             Bytes::from(format!(
                 "\r\n--{boundary}\r\nContent-Type: {media_type}\r\nContent-Range: {range}\r\n\r\n"
             ))
@@ -273,13 +287,13 @@ fn unsatisfiable(size: u64) -> Response {
     ([(header::CONTENT_RANGE, format!("bytes */{size}"))], error).into_response()
 }
 
-/// A Content-Disposition that saves under `name` (RFC 6266). Browsers read `filename*`. curl reads only
-/// `filename`, where it takes raw UTF-8 and knows no escapes.
+/// Builds a Content-Disposition header that saves the download as `name` (RFC 6266). Browsers read
+/// `filename*`. curl reads only `filename`, in which it accepts raw UTF-8 and decodes no escapes.
 pub fn attachment(name: &str) -> HeaderValue {
     let plain = name.replace(|c: char| c.is_control() || matches!(c, '"' | '\\'), "_");
-    text(format!("attachment; filename=\"{plain}\"; filename*=UTF-8''{}", escape(name)))
+    header_value(format!("attachment; filename=\"{plain}\"; filename*=UTF-8''{}", escape(name)))
 }
 
-fn text(value: impl AsRef<[u8]>) -> HeaderValue {
+fn header_value(value: impl AsRef<[u8]>) -> HeaderValue {
     HeaderValue::from_bytes(value.as_ref()).expect("these headers have no control characters")
 }

@@ -13,7 +13,8 @@ use crate::{api::ErrorBody, catalog, fetch::FetchError, library, media, store};
 
 /// The header in which Blossom clients look for an error's message.
 pub const X_REASON: HeaderName = HeaderName::from_static("x-reason");
-/// Messages are cut to this length. A message may quote the client's input, and proxies reject long headers.
+/// Messages are cut to this length. A message may quote the client's input, and proxies reject long
+/// headers.
 const MAX_MESSAGE_BYTES: usize = 400;
 
 pub type Result<T> = std::result::Result<T, ApiError>;
@@ -43,7 +44,8 @@ impl ApiError {
         Self::new(StatusCode::UNAUTHORIZED, "unauthorized", message)
     }
 
-    /// The reply to a caller who has exceeded a request rate. `who` names the caller in the message.
+    /// The reply to a caller who has exceeded a request rate. `who` names the caller in the
+    /// message.
     pub fn rate_limited(who: &str, wait: Duration) -> Self {
         let seconds = wait.as_secs() + 1;
         let message = format!("{who} has made too many requests; try again in {seconds} s");

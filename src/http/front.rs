@@ -1,5 +1,5 @@
-//! What every request and response passes through: an id, limits, CORS, a reason on every error,
-//! counting and the log.
+//! The entry point of every request. This module assigns a request id, applies the limits, adds the
+//! CORS headers, makes sure that every error has a reason, and counts and logs the request.
 
 use std::{net::IpAddr, sync::Arc, time::Instant};
 
@@ -23,7 +23,8 @@ use super::{
 };
 use crate::{config::ClusterRole, content::ContentId};
 
-/// `*` does not cover `Authorization`, and older browsers do not know `*` at all.
+/// The headers are listed by name because `*` does not cover `Authorization`, and because older
+/// browsers do not support `*` at all.
 const ALLOWED_HEADERS: &str = "Authorization, Cache-Control, Content-Type, Range, User-Agent, \
                                Tus-Resumable, Upload-Length, Upload-Metadata, Upload-Offset, \
                                X-Content-Length, X-Content-Type, X-SHA-256, *";
@@ -43,22 +44,25 @@ impl RequestHandler {
         Self { router, gateway, ids: RequestIds::new() }
     }
 
-    pub async fn respond(self: Arc<Self>, request: Request<Incoming>, from: IpAddr) -> Response {
-        let (asked, config) = (Instant::now(), &self.gateway.config.http);
-        let client = ClientAddress::find(from, request.headers(), &config.trusted_proxies);
-        let entry = Entry::new(&self.ids, &request, client.ip, client.ip != from);
-        let (visit, has_body) = (pages::Visit::of(&request), !request.body().is_end_stream());
-        let mut response = match self.plain_download(&request, client.ip) {
+    pub async fn respond(self: Arc<Self>, request: Request<Incoming>, peer_ip: IpAddr) -> Response {
+        let received_at = Instant::now();
+        let config = &self.gateway.config.http;
+        let client = ClientAddress::find(peer_ip, request.headers(), &config.trusted_proxies);
+        let entry = Entry::new(&self.ids, &request, client.ip, client.ip != peer_ip);
+        let browser_request = pages::BrowserRequest::of(&request);
+        let has_body = !request.body().is_end_stream();
+        let mut response = match self.fast_path_download(&request, client.ip) {
             Some(id) => blossom::respond_with_blob(&self.gateway, id, &request.into_parts().0)
                 .await
                 .into_response(),
             None => Box::pin(self.route(request, client).instrument(entry.span())).await,
         };
-        if let Some(visit) = visit {
-            response = Box::pin(visit.dress_error(&self.gateway, response)).await;
+        if let Some(browser_request) = browser_request {
+            response = Box::pin(browser_request.error_as_page(&self.gateway, response)).await;
         }
-        // hyper closes a connection whose body was left unread, but does not say so, and a client
-        // would send its next request into it.
+        // hyper closes the connection if the request body was not read, but does not tell the
+        // client. Without this header, the client would send its next request on the closed
+        // connection.
         if has_body && response.status().as_u16() >= 400 {
             response.headers_mut().insert(header::CONNECTION, HeaderValue::from_static("close"));
         }
@@ -69,15 +73,16 @@ impl RequestHandler {
             HeaderValue::from_static(EXPOSED_HEADERS),
         );
         headers.insert(header::X_CONTENT_TYPE_OPTIONS, HeaderValue::from_static("nosniff"));
-        let answered = Instant::now();
-        self.gateway.traffic.record(response.status(), asked, answered);
-        entry.finish(&mut response, answered - asked, config.access_log);
+        let responded_at = Instant::now();
+        self.gateway.traffic.record(response.status(), received_at, responded_at);
+        entry.finish(&mut response, responded_at - received_at, config.access_log);
         response
     }
 
-    /// Most requests are for a blob, with nothing to wait for. The long way would add a tenth to the
-    /// cost of a small one.
-    fn plain_download(&self, request: &Request<Incoming>, client: IpAddr) -> Option<ContentId> {
+    /// Returns the blob's id if the request can bypass the router: it is an ordinary download, and
+    /// no limit delays it. Most requests are like this, and the router would add a tenth to the
+    /// cost of serving a small blob.
+    fn fast_path_download(&self, request: &Request<Incoming>, client: IpAddr) -> Option<ContentId> {
         let limits = &self.gateway.limits;
         blossom::fast_path_blob_id(request)
             .filter(|_| self.gateway.config.role != ClusterRole::Worker)
@@ -99,22 +104,23 @@ impl RequestHandler {
                 false => preflight(),
             };
         }
-        let _place = match throttle::admit(gateway, &request, client.ip).await {
-            Ok(place) => place,
-            Err(refusal)
+        let _upload_permit = match throttle::admit(gateway, &request, client.ip).await {
+            Ok(permit) => permit,
+            Err(error)
                 if request.method() == Method::HEAD
                     && request.uri().path().starts_with(uploads::PATH) =>
             {
-                return uploads::transient_as_locked(refusal).into_response();
+                return uploads::transient_as_locked(error).into_response();
             }
-            Err(refusal) => return refusal.into_response(),
+            Err(error) => return error.into_response(),
         };
         request.extensions_mut().insert(client);
         let Ok(response) = self.router.clone().call(request).await;
-        explained(response)
+        with_error_body(response)
     }
 }
 
+/// The response to a CORS preflight request.
 fn preflight() -> Response {
     let headers = [
         (header::ACCESS_CONTROL_ALLOW_METHODS, "GET, HEAD, PUT, DELETE, POST, PATCH"),
@@ -124,8 +130,8 @@ fn preflight() -> Response {
     headers.into_response()
 }
 
-/// Gives the router's own refusals the same form as ours.
-fn explained(response: Response) -> Response {
+/// Gives the errors that axum's router generates the same JSON body and headers as an `ApiError`.
+fn with_error_body(response: Response) -> Response {
     let status = response.status();
     if status.as_u16() < 400 || response.headers().contains_key(X_REASON) {
         return response;

@@ -44,10 +44,11 @@ pub struct GatewayParts {
     pub pubkey: nostr::PublicKey,
     /// The address that the HTTP listener is bound to.
     pub address: SocketAddr,
+    /// Where the one-time tokens are stored.
     pub tickets: OneTimeTokenStorage,
 }
 
-/// All that a handler can reach.
+/// The services and the shared state that handlers can use.
 pub struct Gateway {
     pub(super) library: Arc<Library>,
     pub(super) swarm: Arc<BitTorrentServices>,
@@ -55,29 +56,31 @@ pub struct Gateway {
     pub(super) cluster: Arc<Cluster>,
     pub(super) health: Arc<HealthChecker>,
     pub(super) limits: Arc<RateLimiters>,
-    /// Who is sending a body.
-    pub(super) uploaders: PerIpLimiter,
+    /// Limits the concurrent uploads from each IP address.
+    pub(super) uploads_per_ip: PerIpLimiter,
     pub(super) traffic: TrafficStats,
     pub(super) links: GatewayLinks,
-    /// The same without the host, for what a page loads or links to.
+    /// The same as `links` but without the scheme and host, for the URLs that a page loads or links
+    /// to.
     pub(super) relative_links: GatewayLinks,
     pub(super) site: Site,
     pub(super) config: Config,
     pub(super) pubkey: nostr::PublicKey,
-    /// Turns to hold a long list of files in memory.
-    pub(super) listing: Semaphore,
-    /// Turns to make a collection's torrent.
-    pub(super) collecting: Semaphore,
-    /// WebSockets stay open, so they may not take all of the connections.
-    pub(super) websockets: Arc<Semaphore>,
-    /// The players that `/stream` has sent to an original video, by a hash of the video, the
-    /// address and the User-Agent.
+    /// Limits how many requests hold a long list of files in memory at once.
+    pub(super) file_list_permits: Semaphore,
+    /// Limits how many torrents of collections are built at once.
+    pub(super) torrent_build_permits: Semaphore,
+    /// Limits the WebSockets, which stay open and could otherwise use up all of the connections.
+    pub(super) websocket_permits: Arc<Semaphore>,
+    /// The players that `/stream` has redirected to an original video. The key is a hash of the
+    /// video's id, the client's IP address and the User-Agent.
     pub(super) early_viewers: OneTimeTokens<()>,
     pub(super) sign_in: SignIn,
     pub(super) remote_sign_ins: RemoteSignIns,
-    /// Turns to send the ZIP of a large folder.
-    pub(super) zipping: Arc<Semaphore>,
-    pub(super) zippers: PerIpLimiter,
+    /// Limits how many ZIPs of large folders are sent at once.
+    pub(super) large_zip_permits: Arc<Semaphore>,
+    /// Limits how many ZIPs of large folders are sent to each IP address at once.
+    pub(super) large_zips_per_ip: PerIpLimiter,
 }
 
 pub type Routes = OpenApiRouter<Arc<Gateway>>;
@@ -101,21 +104,21 @@ impl Gateway {
         Self {
             health,
             limits,
-            uploaders: PerIpLimiter::default(),
-            zippers: PerIpLimiter::default(),
+            uploads_per_ip: PerIpLimiter::default(),
+            large_zips_per_ip: PerIpLimiter::default(),
             site: Site::new(&links.base, address.ip()),
             library,
             swarm,
             discovery,
             cluster,
             traffic: TrafficStats::new(Instant::now()),
-            listing: Semaphore::new(4),
-            collecting: Semaphore::new(4),
-            websockets: Arc::new(Semaphore::new(config.http.max_connections.div_ceil(2))),
+            file_list_permits: Semaphore::new(4),
+            torrent_build_permits: Semaphore::new(4),
+            websocket_permits: Arc::new(Semaphore::new(config.http.max_connections.div_ceil(2))),
             early_viewers: OneTimeTokens::new("early viewer", EARLY_VIEWER_LIFETIME, &tickets),
             sign_in: SignIn::new(pubkey, &links.base, &tickets),
             remote_sign_ins: RemoteSignIns::new(&tickets),
-            zipping: Arc::new(Semaphore::new(MAX_LARGE_ZIPS)),
+            large_zip_permits: Arc::new(Semaphore::new(MAX_LARGE_ZIPS)),
             relative_links: GatewayLinks { base: String::new(), ..links.clone() },
             links,
             pubkey,
@@ -123,10 +126,12 @@ impl Gateway {
         }
     }
 
+    /// Whether the request comes from the gateway's own health check.
     pub(super) fn is_probe(&self, headers: &HeaderMap) -> bool {
         headers.get(header::USER_AGENT).is_some_and(|agent| self.health.is_probe(agent.as_bytes()))
     }
 
+    /// Counts a request against the rate limit of the key that made it.
     pub(super) fn admit_key(&self, key: nostr::PublicKey) -> Result<()> {
         self.limits.admit_key(key).map_err(|wait| ApiError::rate_limited("this key", wait))
     }

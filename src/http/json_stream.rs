@@ -1,5 +1,5 @@
-//! Streams a JSON array in batches, so that a long array takes no more memory than a short one. If reading
-//! a batch fails, the response is cut short, and the client gets invalid JSON.
+//! Streams a JSON array in batches, so that a long array takes no more memory than a short one. If
+//! reading a batch fails, the response is cut short, and the client gets invalid JSON.
 
 use axum::{
     BoxError,
@@ -20,8 +20,8 @@ pub fn array<T: Serialize, E: Into<BoxError> + Send + 'static>(
     respond(String::new(), batches, "")
 }
 
-/// Responds with `object`, but takes the items of its `files` array from `batches`. The other keys come
-/// first, in alphabetical order.
+/// Responds with `object`, but takes the items of its `files` array from `batches`. The other keys
+/// come first, in alphabetical order.
 pub fn object_with_files<T: Serialize, E: Into<BoxError> + Send + 'static>(
     object: &impl Serialize,
     batches: impl Stream<Item = Result<Vec<T>, E>> + Send + 'static,

@@ -1,5 +1,6 @@
-//! Requests in the log. A hash or an id in a path is all that it takes to get at an unlisted file or
-//! an upload, and a query can hold a token, so only the start of the one is logged and none of the other.
+//! Logs requests without logging secrets. The hash or id in a path is enough to access an unlisted
+//! file or an upload, so only its first digits are logged. The query is never logged, because it
+//! can contain a token.
 
 use std::{
     net::IpAddr,
@@ -16,11 +17,14 @@ use tracing::Span;
 use super::error::X_REASON;
 
 const X_REQUEST_ID: HeaderName = HeaderName::from_static("x-request-id");
-/// Enough of a hash to find it by, and too little to get at it.
-const SHOWN: usize = 12;
-const MAX_PATH: usize = 200;
+/// This many digits are enough for an operator to identify a hash, but too few to download the
+/// content.
+const LOGGED_HASH_DIGITS: usize = 12;
+const MAX_LOGGED_PATH_BYTES: usize = 200;
 
-/// They count from a random number, so no two runs share one, and stir it so as not to tell the traffic.
+/// Generates request ids. The counter starts at a random number, so that ids do not repeat after a
+/// restart. It advances by a large odd number instead of by one, so that the number of requests is
+/// not obvious from the ids.
 pub struct RequestIds(AtomicU64);
 
 impl RequestIds {
@@ -29,12 +33,14 @@ impl RequestIds {
     }
 
     fn next(&self) -> HeaderValue {
-        let (id, mut digits) = (self.0.fetch_add(0x9e37_79b9_7f4a_7c15, Relaxed), [0; 16]);
+        let id = self.0.fetch_add(0x9e37_79b9_7f4a_7c15, Relaxed);
+        let mut digits = [0; 16];
         let _ = hex::encode_to_slice(id.to_be_bytes(), &mut digits);
         HeaderValue::from_bytes(&digits).expect("hex digits are a valid header")
     }
 }
 
+/// The details of a request that are logged once the response is ready.
 pub struct Entry {
     id: HeaderValue,
     client: IpAddr,
@@ -43,28 +49,30 @@ pub struct Entry {
 }
 
 impl Entry {
-    /// A trusted proxy's id is kept, so that its log and ours can be read together.
+    /// Uses the `X-Request-Id` of a trusted proxy if there is one, so that the proxy's log can be
+    /// matched with the gateway's.
     pub fn new<B>(
         ids: &RequestIds,
         request: &Request<B>,
         client: IpAddr,
         is_proxied: bool,
     ) -> Self {
-        let is_plain = |id: &&HeaderValue| {
+        let is_valid = |id: &&HeaderValue| {
             (1..=64).contains(&id.len())
                 && id.as_bytes().iter().all(|&byte| byte.is_ascii_alphanumeric() || byte == b'-')
         };
-        let given =
-            is_proxied.then(|| request.headers().get(X_REQUEST_ID)).flatten().filter(is_plain);
+        let proxy_id =
+            is_proxied.then(|| request.headers().get(X_REQUEST_ID)).flatten().filter(is_valid);
         Self {
-            id: given.cloned().unwrap_or_else(|| ids.next()),
+            id: proxy_id.cloned().unwrap_or_else(|| ids.next()),
             client,
             method: request.method().clone(),
             uri: request.uri().clone(),
         }
     }
 
-    /// Gives the id to all that is logged on the way. A download has too little to tell to pay for that.
+    /// A span that adds the request id to everything that is logged while the request is handled.
+    /// Requests that only read get no span, because they log too little to justify its cost.
     pub fn span(&self) -> Span {
         if self.method.is_safe() {
             Span::none()
@@ -73,19 +81,24 @@ impl Entry {
         }
     }
 
-    pub fn finish(self, response: &mut Response, took: Duration, logs_all: bool) {
+    /// Logs the request if it has failed or if `logs_all` is set, and adds the request id to the
+    /// response.
+    pub fn finish(self, response: &mut Response, latency: Duration, logs_all: bool) {
         let status = response.status();
-        // Health that is asked for every few seconds says nothing new by being bad.
+        // Health routes are polled every few seconds, so logging their failures would only repeat
+        // the same message.
         let has_failed = status.is_server_error() && !self.uri.path().ends_with("/health");
         if has_failed || logs_all {
             let text = |name| {
                 response.headers().get(name).and_then(|value: &HeaderValue| value.to_str().ok())
             };
-            let (request_id, method, path) =
-                (self.id.to_str().ok(), self.method.as_str(), redacted(self.uri.path()));
-            let (status, ms) = (status.as_u16(), took.as_micros() as f64 / 1000.0);
-            let (path, client) =
-                (path.as_str(), logs_all.then(|| tracing::field::display(self.client)));
+            let request_id = self.id.to_str().ok();
+            let method = self.method.as_str();
+            let path = redacted(self.uri.path());
+            let status = status.as_u16();
+            let ms = latency.as_micros() as f64 / 1000.0;
+            let path = path.as_str();
+            let client = logs_all.then(|| tracing::field::display(self.client));
             if has_failed {
                 tracing::error!(
                     request_id,
@@ -107,11 +120,16 @@ impl Entry {
     }
 }
 
-/// What follows a hash can be a file's name, so it goes too.
+/// Truncates a path after the first digits of a hash. The rest of the path is dropped too, because
+/// it can contain a file's name.
 fn redacted(path: &str) -> String {
     let is_hash = |run: &[u8]| run.iter().all(u8::is_ascii_hexdigit);
-    let end = path.as_bytes().windows(32).position(is_hash).map_or(MAX_PATH, |start| start + SHOWN);
-    let shown = &path[..path.floor_char_boundary(end.min(MAX_PATH))];
+    let end = path
+        .as_bytes()
+        .windows(32)
+        .position(is_hash)
+        .map_or(MAX_LOGGED_PATH_BYTES, |start| start + LOGGED_HASH_DIGITS);
+    let shown = &path[..path.floor_char_boundary(end.min(MAX_LOGGED_PATH_BYTES))];
     if shown.len() < path.len() { format!("{shown}…") } else { shown.to_owned() }
 }
 
@@ -121,7 +139,7 @@ proptest::proptest! {
 
     #[test]
     fn no_whole_hash_is_logged(before in "(/[g-zé]{0,9}){0,3}/", hash in "[0-9a-fA-F]{32,64}", after in "(/.{0,9})?") {
-        proptest::prop_assert_eq!(redacted(&format!("{before}{hash}{after}")), format!("{before}{}…", &hash[..SHOWN]));
+        proptest::prop_assert_eq!(redacted(&format!("{before}{hash}{after}")), format!("{before}{}…", &hash[..LOGGED_HASH_DIGITS]));
         proptest::prop_assert_eq!(&redacted(&before), &before);
     }
 }

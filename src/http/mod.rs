@@ -1,4 +1,5 @@
-//! Routes: each turns a request into a call on the library, and its result into a response.
+//! The HTTP server. Each route turns a request into a call to the library, and turns the result
+//! into a response.
 
 mod api;
 mod auth;

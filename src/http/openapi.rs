@@ -1,5 +1,6 @@
-//! Builds the OpenAPI document. Each handler describes its operation in its `#[utoipa::path]` attribute.
-//! This module adds what the operations have in common, and corrects the schemas that utoipa derives.
+//! Builds the OpenAPI document. Each handler describes its operation in its `#[utoipa::path]`
+//! attribute. This module adds what the operations have in common, and corrects the schemas that
+//! utoipa derives.
 
 use std::collections::BTreeSet;
 
@@ -72,16 +73,19 @@ pub fn complete(generated: utoipa::openapi::OpenApi) -> Value {
     document
 }
 
-/// Converts an axum route to an OpenAPI path. OpenAPI has no wildcard parameters, so `{*rest}` becomes `{rest}`.
+/// Converts an axum route to an OpenAPI path. OpenAPI has no wildcard parameters, so `{*rest}`
+/// becomes `{rest}`.
 fn path_template(route: &str) -> String {
     route.replace("{*", "{")
 }
 
-/// Adds the operation id, the media types, the error reply, and the session cookie as an alternative to NIP-98.
+/// Adds the operation id, the media types, the error reply, and the session cookie as an
+/// alternative to NIP-98.
 fn complete_operation(path: &str, method: &str, operation: &mut Value) {
     let words = path.split(|c: char| !c.is_ascii_alphanumeric()).filter(|word| !word.is_empty());
     let mut id = words.fold(method.to_owned(), |id, word| id + "_" + word);
-    // Ids must be unique, and a path with a trailing slash has the same words as the path without one.
+    // Ids must be unique, and a path with a trailing slash has the same words as the path without
+    // one.
     if path.len() > 1 && path.ends_with('/') {
         id += "_index";
     }
@@ -167,9 +171,9 @@ fn collect_references(value: &Value, schemas: &Value, names: &mut BTreeSet<Strin
     }
 }
 
-/// Marks each field of a reply as required unless it is an `Option`. utoipa takes `#[serde(default)]` to
-/// mean that a field is optional. In a reply, that default only lets the command line read older gateways:
-/// this gateway always sends the field.
+/// Marks each field of a reply as required unless it is an `Option`. utoipa takes
+/// `#[serde(default)]` to mean that a field is optional. In a reply, that default only lets the
+/// command line read older gateways: this gateway always sends the field.
 fn require_non_null_fields(schema: &mut Value) {
     for keyword in ["allOf", "oneOf"] {
         let members = schema.get_mut(keyword).and_then(Value::as_array_mut);
@@ -198,8 +202,9 @@ fn non_null_alternative(schema: &Value) -> Option<&Value> {
     }
 }
 
-/// Corrects the schema of a struct that has a flattened `Option`. utoipa describes such a group of fields
-/// as "null or the group", which no object without the group matches. This lists the fields as optional.
+/// Corrects the schema of a struct that has a flattened `Option`. utoipa describes such a group of
+/// fields as "null or the group", which no object without the group matches. This lists the fields
+/// as optional.
 fn inline_optional_groups(schema: &mut Value, schemas: &Value) {
     for member in schema.get_mut("allOf").and_then(Value::as_array_mut).into_iter().flatten() {
         if let Some(name) = non_null_alternative(member).and_then(referenced_name) {

@@ -1,18 +1,20 @@
-//! The Range header (RFC 9110, section 14). Decisions only.
+//! Parses the Range header (RFC 9110, section 14), and decides which bytes to send. This module
+//! does no I/O.
 
 use std::ops::Range;
 
-/// A request for more is answered with the whole content, as section 14.2 allows.
+/// A request for more ranges than this gets the whole content, as section 14.2 allows.
 const MAX_RANGES: usize = 200;
 
 #[derive(Debug, PartialEq)]
 pub enum Selection {
     Whole,
-    /// One or more, none empty, in the order asked for.
+    /// One or more non-empty ranges, in the order of the request.
     Parts(Vec<Range<u64>>),
     Unsatisfiable,
 }
 
+/// Decides which bytes to send for a Range header, given the size of the content.
 pub fn select(header: &[u8], size: u64) -> Selection {
     let set = match header.split_at_checked("bytes=".len()) {
         Some((unit, set)) if unit.eq_ignore_ascii_case(b"bytes=") => set,
@@ -48,13 +50,15 @@ impl Spec {
             ("", length) => Some(Self::Suffix(number(length)?)),
             (first, "") => Some(Self::FirstToLast(number(first)?, u64::MAX)),
             (first, last) => {
-                let (first, last) = (number(first)?, number(last)?);
+                let first = number(first)?;
+                let last = number(last)?;
                 (first <= last).then_some(Self::FirstToLast(first, last))
             }
         }
     }
 
-    /// A suffix of empty content is satisfiable, and empty.
+    /// Clamps the range to content of `size` bytes, or returns None if the range is unsatisfiable.
+    /// A suffix of empty content is satisfiable, and gives an empty range.
     fn within(&self, size: u64) -> Option<Range<u64>> {
         match *self {
             Self::FirstToLast(first, last) => (first < size).then(|| first..last.min(size - 1) + 1),
@@ -63,7 +67,8 @@ impl Spec {
     }
 }
 
-/// Any number of digits is valid, so a number that is too large for us is just very large.
+/// Parses a byte position. The RFC allows any number of digits, so a number that overflows becomes
+/// `u64::MAX`.
 fn number(digits: &str) -> Option<u64> {
     let valid = !digits.is_empty() && digits.bytes().all(|byte| byte.is_ascii_digit());
     valid.then(|| digits.parse().unwrap_or(u64::MAX))

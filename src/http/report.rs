@@ -15,19 +15,21 @@ use crate::{
 const MAX_BODY_BYTES: usize = 64_000;
 const MAX_BLOBS: usize = 100;
 
-/// Reports blobs to the gateway's admins. The body is a signed NIP-56 event with an `x` tag for each blob.
+/// Reports blobs to the gateway's admins. The body is a signed NIP-56 event with an `x` tag for
+/// each blob.
 #[utoipa::path(put, path = "/report", request_body = SignedEvent,
     responses((status = OK, body = ReportReceipt)))]
 pub async fn report(gateway: GatewayState, body: Body) -> Result<Json<ReportReceipt>> {
-    let event: Event = body::json(&body::whole(&gateway, body, MAX_BODY_BYTES).await?)?;
+    let event: Event = body::json(&body::read_all(&gateway, body, MAX_BODY_BYTES).await?)?;
     let blobs = reported_blobs(&event).map_err(ApiError::bad_request)?;
     gateway.admit_key(event.pubkey)?;
     gateway.library.moderation().report(Owner::from(event.pubkey), &blobs, &event.content).await?;
     Ok(Json(ReportReceipt { message: "the report is with the gateway's admins" }))
 }
 
-/// Verifies a report, and returns each reported blob with the report type, such as `spam`. If a blob's `x`
-/// tag has no type, the first type on any tag is used, because NIP-56 also allows it on `e` and `p` tags.
+/// Verifies a report, and returns each reported blob with the report type, such as `spam`. If a
+/// blob's `x` tag has no type, the first type on any tag is used, because NIP-56 also allows it on
+/// `e` and `p` tags.
 fn reported_blobs(event: &Event) -> std::result::Result<Vec<(ContentId, &str)>, String> {
     if event.kind != Kind::Reporting {
         return Err(format!("a report has kind {}, not {}", Kind::Reporting, event.kind));

@@ -1,4 +1,4 @@
-//! The table of routes, and the route that describes them all.
+//! The table of all routes, and the route that serves their OpenAPI document.
 
 use std::sync::LazyLock;
 
@@ -11,7 +11,8 @@ use super::{
     torrents, tracker, zip,
 };
 
-/// Each handler names its own path and method, so the OpenAPI document has the same ones.
+/// Builds the router. Each handler declares its path and method in its `#[utoipa::path]` attribute,
+/// so the router and the OpenAPI document always agree.
 pub fn routes() -> Routes {
     let compressed = Routes::new()
         .routes(routes!(blossom::list))

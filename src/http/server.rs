@@ -1,4 +1,5 @@
-//! Accepts connections, keeps idle and greedy clients from holding them all, and drains them at shutdown.
+//! Accepts connections, and drains them at shutdown. Idle connections, and clients that open many
+//! connections, cannot use up the connection limit.
 
 use std::{
     convert::Infallible,
@@ -26,37 +27,42 @@ use tokio_util::{sync::CancellationToken, task::TaskTracker};
 use super::{
     Gateway,
     front::RequestHandler,
-    socket::{Pass, Socket},
+    socket::{ConnectionPermits, Socket},
 };
 use crate::{config::Config, limits::PerIpLimiter};
 
-/// The most that a connection buffers in each direction, and so the largest request head.
-const BUFFER: usize = 128 << 10;
-/// How long a new connection waits for a place before the idle ones are closed for it, and how long
-/// one that has not finished a first request is then still given.
-const PATIENCE: Duration = Duration::from_secs(1);
+/// The most bytes that a connection buffers in each direction. This also limits the size of a
+/// request's head.
+const MAX_BUFFER_BYTES: usize = 128 << 10;
+/// How long a new connection waits for a permit before the open connections are asked to close.
+const PERMIT_TIMEOUT: Duration = Duration::from_secs(1);
+/// When connections are asked to close, a connection that has not sent its first request yet gets
+/// this much more time.
+const FIRST_REQUEST_GRACE: Duration = Duration::from_secs(1);
 
-/// A reply this small has left by the time that stray input could reset its connection, so a tracker's
-/// client is not lingered for.
-const SHORT: u64 = 1024;
+/// A connection whose last response is at most this size closes without lingering (see `socket`).
+/// Such a response has been sent before unexpected input could reset the connection. This saves
+/// lingering for every client of the tracker.
+const SHORT_RESPONSE_BYTES: u64 = 1024;
 
-/// Serves until `stop`, and returns when the last request under way has been answered.
+/// Serves until `stop` is cancelled, and returns when all requests in progress have been answered.
 pub async fn serve(listener: TcpListener, gateway: Gateway, stop: CancellationToken) {
-    let mut door = Door::new(&gateway.config, &stop);
-    let (idle, front) = (gateway.config.http.idle_timeout, Arc::new(RequestHandler::new(gateway)));
+    let mut limiter = ConnectionLimiter::new(&gateway.config, &stop);
+    let idle_timeout = gateway.config.http.idle_timeout;
+    let handler = Arc::new(RequestHandler::new(gateway));
     let connections = TaskTracker::new();
     let accept = async {
         loop {
             match listener.accept().await {
-                Ok((stream, from)) => {
-                    let ip = from.ip().to_canonical();
-                    if let Some(pass) = door.admit(ip).await {
-                        let socket = Socket::new(stream, idle, pass);
-                        connections.spawn(converse(
+                Ok((stream, peer)) => {
+                    let ip = peer.ip().to_canonical();
+                    if let Some(permits) = limiter.admit(ip).await {
+                        let socket = Socket::new(stream, idle_timeout, permits);
+                        connections.spawn(serve_connection(
                             socket,
                             ip,
-                            Arc::clone(&front),
-                            door.leave.child_token(),
+                            Arc::clone(&handler),
+                            limiter.drain.child_token(),
                         ));
                     }
                 }
@@ -73,65 +79,74 @@ pub async fn serve(listener: TcpListener, gateway: Gateway, stop: CancellationTo
     connections.wait().await;
 }
 
-struct Door {
+/// Limits the number of open connections, in total and for each IP address.
+struct ConnectionLimiter {
     config: Config,
-    places: Arc<Semaphore>,
-    addresses: PerIpLimiter,
+    permits: Arc<Semaphore>,
+    per_ip: PerIpLimiter,
     stop: CancellationToken,
-    /// Asks the connections that are open now to close after the request that they are on.
-    leave: CancellationToken,
+    /// Cancelling this token asks the connections that are open now to close after their current
+    /// request.
+    drain: CancellationToken,
 }
 
-impl Door {
+impl ConnectionLimiter {
     fn new(config: &Config, stop: &CancellationToken) -> Self {
-        let places = Arc::new(Semaphore::new(config.http.max_connections));
+        let permits = Arc::new(Semaphore::new(config.http.max_connections));
         Self {
             config: config.clone(),
-            places,
-            addresses: PerIpLimiter::default(),
+            permits,
+            per_ip: PerIpLimiter::default(),
             stop: stop.clone(),
-            leave: stop.child_token(),
+            drain: stop.child_token(),
         }
     }
 
-    /// None if the address has more than its share.
-    async fn admit(&mut self, ip: IpAddr) -> Option<Pass> {
+    /// Waits for the permits of a new connection. Returns None if the IP address already has too
+    /// many connections. That limit applies only while at least half of all permits are in use.
+    async fn admit(&mut self, ip: IpAddr) -> Option<ConnectionPermits> {
         let Config { http, limits, .. } = &self.config;
         let is_scarce = limits.enabled
-            && self.places.available_permits() <= http.max_connections / 2
+            && self.permits.available_permits() <= http.max_connections / 2
             && !http.trusted_proxies.iter().any(|proxy| proxy.contains(&ip));
-        let own = self
-            .addresses
+        let ip_permit = self
+            .per_ip
             .try_acquire(ip, if is_scarce { limits.connections_per_address } else { usize::MAX })?;
         loop {
-            match timeout(PATIENCE, Arc::clone(&self.places).acquire_owned()).await {
-                Ok(place) => return Some((place.ok()?, own)),
-                Err(_) => std::mem::replace(&mut self.leave, self.stop.child_token()).cancel(),
+            match timeout(PERMIT_TIMEOUT, Arc::clone(&self.permits).acquire_owned()).await {
+                Ok(permit) => return Some((permit.ok()?, ip_permit)),
+                Err(_) => std::mem::replace(&mut self.drain, self.stop.child_token()).cancel(),
             }
         }
     }
 }
 
-fn is_last_input(request: &Request<Incoming>) -> bool {
+/// Whether the client will send nothing more: the request has no body, and asks to close the
+/// connection.
+fn is_last_request(request: &Request<Incoming>) -> bool {
     request.body().is_end_stream()
         && request.headers().get(header::CONNECTION).is_some_and(|option| option == "close")
 }
 
-async fn converse(
+async fn serve_connection(
     socket: Socket,
     ip: IpAddr,
-    front: Arc<RequestHandler>,
-    leave: CancellationToken,
+    handler: Arc<RequestHandler>,
+    drain: CancellationToken,
 ) {
-    let has_asked = AtomicBool::new(false);
+    let has_request = AtomicBool::new(false);
     let last_response = Arc::clone(&socket.last_response);
     let service = service_fn(|request| {
-        has_asked.store(true, Relaxed);
-        let is_last = is_last_input(&request);
+        has_request.store(true, Relaxed);
+        let is_last = is_last_request(&request);
         let last_response = &last_response;
-        Arc::clone(&front).respond(request, ip).map(move |response| {
-            let is_short = response.body().size_hint().upper().is_some_and(|size| size <= SHORT);
-            last_response.has_finished.store(is_last && is_short, Relaxed);
+        Arc::clone(&handler).respond(request, ip).map(move |response| {
+            let is_short = response
+                .body()
+                .size_hint()
+                .upper()
+                .is_some_and(|size| size <= SHORT_RESPONSE_BYTES);
+            last_response.skip_linger.store(is_last && is_short, Relaxed);
             let has_content = response.headers().contains_key(header::ACCEPT_RANGES)
                 || response.body().size_hint().exact().is_none();
             last_response.has_content.store(has_content, Relaxed);
@@ -141,17 +156,17 @@ async fn converse(
     let connection = http1::Builder::new()
         .timer(TokioTimer::new())
         .header_read_timeout(socket.idle_timeout())
-        .max_buf_size(BUFFER)
-        .max_header_size(BUFFER)
+        .max_buf_size(MAX_BUFFER_BYTES)
+        .max_header_size(MAX_BUFFER_BYTES)
         .half_close(true)
         .serve_connection(TokioIo::new(socket), service)
         .with_upgrades();
     let mut connection = pin!(connection);
-    let mut outcome = leave.run_until_cancelled(connection.as_mut()).await;
-    if outcome.is_none() && !has_asked.load(Relaxed) {
-        outcome = timeout(PATIENCE, connection.as_mut()).await.ok();
+    let mut outcome = drain.run_until_cancelled(connection.as_mut()).await;
+    if outcome.is_none() && !has_request.load(Relaxed) {
+        outcome = timeout(FIRST_REQUEST_GRACE, connection.as_mut()).await.ok();
     }
-    if outcome.is_none() && has_asked.load(Relaxed) {
+    if outcome.is_none() && has_request.load(Relaxed) {
         connection.as_mut().graceful_shutdown();
         outcome = Some(connection.await);
     }

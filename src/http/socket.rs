@@ -1,5 +1,5 @@
-//! A client's TCP connection, with the two behaviours that hyper leaves to its user: giving up on a
-//! client that takes nothing, and closing in a way that lets the last response arrive.
+//! Wraps a client's TCP connection to add two behaviours that hyper lacks: a write timeout for
+//! clients that stop reading, and a lingering close, which lets the last response reach the client.
 
 use std::{
     io::{self, IoSlice},
@@ -22,42 +22,46 @@ use tokio::{
 use super::bad_head;
 use crate::limits::PerIpPermit;
 
-/// Closing a socket with unread input resets it, and the reset can destroy a refusal before the
-/// client has read it. So input is read and dropped until it pauses, for a bounded time.
+/// Closing a socket that has unread input resets the connection, and the reset can discard an error
+/// response before the client has read it. So a closing socket lingers: it reads and discards input
+/// until none has arrived for `LINGER_PAUSE`, but for no longer than `LINGER_MAX`.
 const LINGER_PAUSE: Duration = Duration::from_secs(1);
 const LINGER_MAX: Duration = Duration::from_secs(15);
 
-/// A connection's place among all, and among its address's.
-pub type Pass = (OwnedSemaphorePermit, PerIpPermit);
+/// A connection's permits from the overall limit and from the limit of its IP address.
+pub type ConnectionPermits = (OwnedSemaphorePermit, PerIpPermit);
 
+/// What the socket needs to know about the most recent response on its connection.
 #[derive(Default)]
 pub struct LastResponse {
-    /// Set if there is nothing to linger for.
-    pub has_finished: AtomicBool,
-    /// Set if it has bytes that a user chose, which could look like an answer of hyper's own.
+    /// Set if the socket can close without lingering.
+    pub skip_linger: AtomicBool,
+    /// Set if the response contains bytes that a user chose. Those bytes could look like one of
+    /// hyper's own error responses, and must not be replaced.
     pub has_content: AtomicBool,
 }
 
 pub struct Socket {
     stream: TcpStream,
     idle: Duration,
-    /// Runs while writes are blocked.
-    stalled: Option<Pin<Box<Sleep>>>,
-    /// Once closing: the wait for more input, and the latest that it may end.
+    /// The timer that runs while writes are blocked.
+    write_timeout: Option<Pin<Box<Sleep>>>,
+    /// Set while the socket lingers: the timer that waits for more input, and the deadline for
+    /// closing.
     lingering: Option<(Pin<Box<Sleep>>, Instant)>,
     pub last_response: Arc<LastResponse>,
-    _pass: Pass,
+    _permits: ConnectionPermits,
 }
 
 impl Socket {
-    pub fn new(stream: TcpStream, idle: Duration, pass: Pass) -> Self {
+    pub fn new(stream: TcpStream, idle: Duration, permits: ConnectionPermits) -> Self {
         Self {
             stream,
             idle,
-            stalled: None,
+            write_timeout: None,
             lingering: None,
             last_response: Arc::default(),
-            _pass: pass,
+            _permits: permits,
         }
     }
 
@@ -90,20 +94,20 @@ impl AsyncWrite for Socket {
         cx: &mut Context<'_>,
         slices: &[IoSlice<'_>],
     ) -> Poll<io::Result<usize>> {
-        if let [bare] = slices
+        if let [bytes] = slices
             && !self.last_response.has_content.load(Relaxed)
-            && let Some(answer) = bad_head::explain(bare)
+            && let Some(replacement) = bad_head::replacement_response(bytes)
         {
-            // The connection ends with this, so a short write is not gone on with.
-            let written = Pin::new(&mut self.stream).poll_write(cx, answer.as_bytes());
-            return written.map_ok(|_| bare.len());
+            // The connection closes after this response, so a partial write is not continued.
+            let written = Pin::new(&mut self.stream).poll_write(cx, replacement.as_bytes());
+            return written.map_ok(|_| bytes.len());
         }
         if let Poll::Ready(written) = Pin::new(&mut self.stream).poll_write_vectored(cx, slices) {
-            self.stalled = None;
+            self.write_timeout = None;
             return Poll::Ready(written);
         }
         let idle = self.idle;
-        ready!(self.stalled.get_or_insert_with(|| Box::pin(sleep(idle))).as_mut().poll(cx));
+        ready!(self.write_timeout.get_or_insert_with(|| Box::pin(sleep(idle))).as_mut().poll(cx));
         Poll::Ready(Err(io::ErrorKind::TimedOut.into()))
     }
 
@@ -116,7 +120,7 @@ impl AsyncWrite for Socket {
     }
 
     fn poll_shutdown(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
-        if self.last_response.has_finished.load(Relaxed) {
+        if self.last_response.skip_linger.load(Relaxed) {
             return Poll::Ready(Ok(()));
         }
         let Self { stream, lingering, .. } = &mut *self;
@@ -125,9 +129,9 @@ impl AsyncWrite for Socket {
         }
         let (pause, end) = lingering
             .get_or_insert_with(|| (Box::pin(sleep(LINGER_PAUSE)), Instant::now() + LINGER_MAX));
-        let mut unwanted = [0; 16 << 10];
+        let mut discarded = [0; 16 << 10];
         while Instant::now() < *end {
-            let mut buffer = ReadBuf::new(&mut unwanted);
+            let mut buffer = ReadBuf::new(&mut discarded);
             match Pin::new(&mut *stream).poll_read(cx, &mut buffer) {
                 Poll::Ready(Ok(())) if !buffer.filled().is_empty() => {
                     pause.as_mut().reset(Instant::now() + LINGER_PAUSE);

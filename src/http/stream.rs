@@ -1,8 +1,10 @@
-//! `/stream/<sha256>`: the playable MP4 once there is one, and the original until then.
+//! `/stream/<sha256>` redirects to a video's converted MP4, or to the original until the MP4
+//! exists.
 //!
-//! It redirects to the one or the other, each of which never changes, and browsers keep to where they
-//! were sent. Some players ask here again for every seek, so whoever was sent to the original is
-//! remembered, and sent there again until it starts from the beginning.
+//! The bytes at both targets never change, and browsers keep using the target that they were
+//! redirected to. Some other players request `/stream` again for every seek, and must not get a
+//! different file in the middle of playback. So the gateway remembers each player that it sent to
+//! the original, and sends that player there again until the player restarts from the first byte.
 
 use axum::{
     http::{StatusCode, header, request::Parts},
@@ -20,7 +22,7 @@ use crate::{
     gate::Caller,
 };
 
-/// A video that plays: its web MP4 once there is one, and the original until then.
+/// Redirects to a video's web MP4, or to the original until the MP4 exists.
 #[utoipa::path(get, path = "/stream/{blob}",
     responses((status = TEMPORARY_REDIRECT, description = "To the one or the other")))]
 pub async fn stream(
@@ -41,22 +43,22 @@ pub async fn stream(
     ]
     .concat();
     let viewer = SecretToken::from(*ContentId::of(&viewer).as_bytes());
-    let early = &gateway.early_viewers;
-    let is_part_way =
+    let early_viewers = &gateway.early_viewers;
+    let is_seeking =
         !header(header::RANGE).is_empty() && !header(header::RANGE).starts_with(b"bytes=0-");
     let is_on_original = match header(header::IF_RANGE) {
         tag @ [b'"', ..] => tag == format!("\"{id}\"").as_bytes(),
-        _ => is_part_way && early.look_at(viewer).await?.is_some(),
+        _ => is_seeking && early_viewers.peek(viewer).await?.is_some(),
     };
     let location = match mp4 {
         Some(mp4) if !is_on_original => {
             if request.method == axum::http::Method::GET {
-                early.redeem(viewer).await?;
+                early_viewers.redeem(viewer).await?;
             }
             format!("/{mp4}.mp4")
         }
         _ => {
-            early.put(viewer, ()).await?;
+            early_viewers.put(viewer, ()).await?;
             format!("/{id}.{}", content.media_type.extension(None))
         }
     };

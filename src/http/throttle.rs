@@ -1,4 +1,5 @@
-//! Where HTTP meets the limits: requests that wait or are refused, and bodies that are slowed.
+//! Applies the rate, concurrency and bandwidth limits to HTTP: delays or rejects requests, and
+//! slows down response bodies.
 
 use std::{net::IpAddr, sync::Arc, time::Duration};
 
@@ -17,16 +18,19 @@ use super::{
 };
 use crate::limits::PerIpPermit;
 
-/// Torrent clients bear this much delay, and give up for good after one refusal.
+/// The longest that a torrent client's request is delayed for exceeding the rate limit. The request
+/// is then served anyway. Torrent clients tolerate this delay, but abandon a web seed permanently
+/// after one rejection.
 const MAX_WEB_SEED_DELAY: Duration = Duration::from_secs(8);
 
-/// For one of the places of its address.
+/// How long an upload waits for one of its IP address's upload permits.
 const MAX_UPLOAD_WAIT: Duration = Duration::from_secs(600);
 
 const UPLOAD_ROUTES: [&str; 6] =
     ["/upload", "/media", "/mirror", "/api/imports", "/api/uploads/", "/api/collections/parts/"];
 
-/// An upload gets a place, to keep until it is answered.
+/// Applies the limits of the client's IP address to a request. For an upload, returns a permit that
+/// the caller must hold until the response is ready.
 pub async fn admit<B>(
     gateway: &Gateway,
     request: &Request<B>,
@@ -36,7 +40,7 @@ pub async fn admit<B>(
         match ["/webseed/", "/torrent/"].iter().any(|route| request.uri().path().starts_with(route))
         {
             _ if gateway.is_probe(request.headers()) => {}
-            true => Box::pin(wait_for_turn(gateway, client, wait)).await,
+            true => Box::pin(wait_for_rate_limit(gateway, client, wait)).await,
             false => return Err(ApiError::rate_limited("this address", wait)),
         }
     }
@@ -47,28 +51,29 @@ pub async fn admit<B>(
         return Ok(None);
     }
     let caller = Some(auth::claimed_caller(request.headers()));
-    let waiting = gateway.uploaders.acquire(client, caller, limits.uploads_per_address);
+    let waiting = gateway.uploads_per_ip.acquire(client, caller, limits.uploads_per_address);
     Box::pin(tokio::time::timeout(MAX_UPLOAD_WAIT, waiting)).await.map(Some).map_err(|_| {
         let message = "this address has too many uploads open (limits.uploads_per_address)";
         ApiError::unavailable(message).retry_after(60)
     })
 }
 
-async fn wait_for_turn(gateway: &Gateway, client: IpAddr, mut wait: Duration) {
+async fn wait_for_rate_limit(gateway: &Gateway, client: IpAddr, mut wait: Duration) {
     let waiting = async {
         loop {
             sleep(wait.max(Duration::from_millis(20))).await;
             match gateway.limits.admit_address(client) {
                 Ok(()) => return,
-                Err(again) => wait = again,
+                Err(next_wait) => wait = next_wait,
             }
         }
     };
     let _ = tokio::time::timeout(MAX_WEB_SEED_DELAY, waiting).await;
 }
 
-/// Holds a body of content to the bandwidth caps. Pages and the API stay quick beside it.
-pub fn paced(gateway: &Gateway, request: &Parts, body: Body) -> Body {
+/// Slows a body of content down to the bandwidth limits. Pages and API responses are not limited,
+/// so they stay fast during large downloads.
+pub fn limit_bandwidth(gateway: &Gateway, request: &Parts, body: Body) -> Body {
     let Some(bandwidth) = &gateway.limits.bandwidth else { return body };
     let client = ClientAddress::of(request).ip;
     let state = (body.into_data_stream(), Bytes::new(), Arc::clone(bandwidth));

@@ -1,5 +1,5 @@
-//! The .torrent and the BEP-19 web seed. Torrent clients give up on a web seed that redirects,
-//! compresses or refuses them for load, so these routes do none of that.
+//! Serves .torrent files and the web seed (BEP-19). These routes never redirect, compress or reject
+//! a request because of load, because torrent clients abandon a web seed that does.
 
 use std::{borrow::Cow, convert::Infallible, io, ops::Range};
 
@@ -26,7 +26,7 @@ use crate::{
     torrent::{Torrent, WebSeedTarget},
 };
 
-/// The metainfo, at `<infohash>.torrent`, or at a file's `<sha256>.torrent`.
+/// Downloads a .torrent file, named `<infohash>.torrent` or, for a file, `<sha256>.torrent`.
 #[utoipa::path(get, path = "/torrent/{file}",
     responses((status = OK, description = "The .torrent file")))]
 pub async fn metainfo(
@@ -49,17 +49,20 @@ pub async fn send_metainfo(
 ) -> Result<Response> {
     let torrent = find(gateway, infohash).await?;
     let parts = gateway.links.metainfo(&torrent);
-    // The infohash stands for the one large part, which is the info dictionary.
+    // The ETag covers all three parts. The info dictionary can be large, so the infohash is used
+    // instead of hashing the dictionary again.
     let [before, _, after] = &parts;
-    let addresses = blake3::Hasher::new().update(before).update(after).finalize();
-    let etag = format!("\"{}-{}\"", torrent.summary.infohash, &addresses.to_hex()[..16]);
-    // It holds today's addresses.
+    let addresses_hash = blake3::Hasher::new().update(before).update(after).finalize();
+    let etag = format!("\"{}-{}\"", torrent.summary.infohash, &addresses_hash.to_hex()[..16]);
+    // Clients must revalidate, because the file contains the gateway's addresses, which can change.
     let mut headers =
         HeaderMap::from_iter([(header::CACHE_CONTROL, HeaderValue::from_static("no-cache"))]);
     headers.extend(etag.parse().map(|etag| (header::ETAG, etag)));
     let size = parts.iter().map(|part| part.len() as u64).sum();
     let validators = Validators::of_etag(etag.as_bytes());
-    if let Some(response) = download::judge(request, &validators, &headers, Some(size))? {
+    if let Some(response) =
+        download::conditional_response(request, &validators, &headers, Some(size))?
+    {
         return Ok(response);
     }
     let name = format!("{}.torrent", torrent.summary.name);
@@ -67,22 +70,23 @@ pub async fn send_metainfo(
     headers.insert(header::CONTENT_DISPOSITION, download::attachment(&name));
     headers.insert(header::CONTENT_LENGTH, size.into());
     let body = Body::from_stream(stream::iter(parts.map(Ok::<_, Infallible>)));
-    Ok((headers, throttle::paced(gateway, request, body)).into_response())
+    Ok((headers, throttle::limit_bandwidth(gateway, request, body)).into_response())
 }
 
-/// A torrent's file by its name (BEP-19).
+/// Downloads one file of a torrent by its path (BEP-19).
 #[utoipa::path(get, path = "/webseed/{infohash}/{*path}",
     responses((status = OK, description = "The bytes"), (status = PARTIAL_CONTENT, description = "The ranges that were asked for")))]
 pub async fn webseed(gateway: GatewayState, request: Parts) -> Result<Response> {
-    // The names in an imported torrent need not be UTF-8.
+    // The path is decoded to bytes, because the names in an imported torrent need not be UTF-8.
     let (infohash, path) = extract::raw_path(&request);
-    let (torrent, sent) = (find(&gateway, infohash).await?, &gateway.traffic.webseed_bytes);
+    let torrent = find(&gateway, infohash).await?;
+    let sent = &gateway.traffic.webseed_bytes;
     let index = match torrent.find(&Cow::from(percent_decode_str(path))) {
         Some(WebSeedTarget::File(index)) => index,
         Some(WebSeedTarget::Padding(size)) => {
             let media_type = &MediaType::from_static("application/octet-stream");
-            let about = download::Unstored { media_type, size: Some(size), validators: None };
-            return Ok(download::respond_unstored(&gateway, &request, about, sent, zeros));
+            let description = download::Unstored { media_type, size: Some(size), validators: None };
+            return Ok(download::respond_unstored(&gateway, &request, description, sent, zeros));
         }
         None => return Err(ApiError::not_found("this torrent has no such file")),
     };
@@ -96,7 +100,7 @@ pub async fn webseed(gateway: GatewayState, request: Parts) -> Result<Response> 
         response.headers_mut().insert(header::CONTENT_DISPOSITION, download::attachment(name));
     }
     if request.method == Method::HEAD && !summary.is_folder {
-        download::name_torrent(&mut response, &gateway.links.torrent(summary.infohash));
+        download::add_torrent_link(&mut response, &gateway.links.torrent(summary.infohash));
     }
     Ok(response)
 }
@@ -107,6 +111,7 @@ fn zeros(range: Range<u64>) -> impl Stream<Item = io::Result<Bytes>> {
     stream::iter(range.step_by(ZEROS.len()).map(block))
 }
 
+/// Opens the torrent with this infohash through the read gate, or fails with 404.
 pub async fn find(gateway: &GatewayState, infohash: &str) -> Result<Readable<Torrent>> {
     let infohash: InfoHash = infohash.parse().map_err(ApiError::not_found)?;
     gateway

@@ -1,4 +1,5 @@
-//! The tracker's routes. `swarm::tracker` speaks the protocols; this carries their bytes.
+//! The tracker's routes. `swarm::tracker` implements the protocols, and this module only passes
+//! their messages to and from HTTP and WebSockets.
 
 use std::{net::IpAddr, sync::Arc, time::Duration};
 
@@ -25,17 +26,19 @@ use crate::{
     },
 };
 
-/// Often enough to keep a proxy from closing a quiet socket.
+/// Pings are sent this often, so that a proxy does not close an idle WebSocket.
 const PING_INTERVAL: Duration = Duration::from_secs(30);
-const MAX_SILENCE: Duration = Duration::from_secs(150);
+/// A WebSocket is closed when nothing has been received on it for this long.
+const IDLE_TIMEOUT: Duration = Duration::from_secs(150);
 
-/// A tracker's refusal is a 200 too: clients show the reason only then.
+/// Builds a tracker response. A failure also has status 200, because clients show the failure
+/// reason only with that status.
 fn bencoded(body: Vec<u8>) -> Response {
     ([(header::CONTENT_TYPE, "text/plain"), (header::CACHE_CONTROL, "no-store")], body)
         .into_response()
 }
 
-/// The HTTP tracker (BEP-3), or with an upgrade the WebSocket one.
+/// Announces to the HTTP tracker (BEP-3). An upgrade request connects to the WebSocket tracker.
 #[utoipa::path(get, path = "/announce",
     responses((status = OK, description = "Peers or a failure reason, bencoded")))]
 pub async fn announce(gateway: GatewayState, request: Parts) -> Result<Response> {
@@ -47,7 +50,7 @@ pub async fn announce(gateway: GatewayState, request: Parts) -> Result<Response>
     Ok(bencoded(http::announce(&gateway.swarm.tracker, query, client.ip, client.is_certain).await))
 }
 
-/// The counts of the swarms that are named (BEP-48).
+/// Returns the peer counts of the swarms that the query names (BEP-48).
 #[utoipa::path(get, path = "/scrape", responses((status = OK, description = "Bencoded")))]
 pub async fn scrape(gateway: GatewayState, request: Parts) -> Response {
     bencoded(http::scrape(&gateway.swarm.tracker, request.uri.query().unwrap_or_default()).await)
@@ -62,8 +65,8 @@ pub fn wants_websocket(request: &Parts) -> bool {
 
 pub async fn websocket(gateway: GatewayState, mut request: Parts) -> Result<Response> {
     let upgrade = WebSocketUpgrade::from_request_parts(&mut request, &()).await;
-    let upgrade = upgrade.map_err(|refusal| ApiError::bad_request(refusal.body_text()))?;
-    let place = Arc::clone(&gateway.websockets)
+    let upgrade = upgrade.map_err(|rejection| ApiError::bad_request(rejection.body_text()))?;
+    let permit = Arc::clone(&gateway.websocket_permits)
         .try_acquire_owned()
         .map_err(|_| ApiError::unavailable("too many WebSockets are open; try again later"))?;
     let ip = ClientAddress::of(&request).ip;
@@ -71,21 +74,23 @@ pub async fn websocket(gateway: GatewayState, mut request: Parts) -> Result<Resp
         upgrade.max_message_size(MAX_MESSAGE).max_frame_size(MAX_MESSAGE).read_buffer_size(4 << 10);
     Ok(upgrade.write_buffer_size(0).max_write_buffer_size(2 * MAX_MESSAGE).on_upgrade(
         async move |socket| {
-            relay(socket, &gateway, ip).await;
-            drop(place);
+            serve_websocket(socket, &gateway, ip).await;
+            drop(permit);
         },
     ))
 }
 
-async fn relay(mut socket: WebSocket, gateway: &Gateway, ip: IpAddr) {
+/// Serves one WebSocket until it closes. The socket carries both WebTorrent tracker messages and
+/// channel subscriptions.
+async fn serve_websocket(mut socket: WebSocket, gateway: &Gateway, ip: IpAddr) {
     let (mut session, mut relayed) = WebTorrentSession::new(Arc::clone(&gateway.swarm.tracker), ip);
     let mut subscriber = ChannelSubscriber::new(Arc::clone(&gateway.discovery.channels));
     let mut pings = interval_at(Instant::now() + PING_INTERVAL, PING_INTERVAL);
-    let mut heard = Instant::now();
+    let mut last_received = Instant::now();
     loop {
         let outgoing = tokio::select! {
             incoming = socket.recv() => {
-                heard = Instant::now();
+                last_received = Instant::now();
                 match incoming {
                     Some(Ok(message @ (Message::Text(_) | Message::Binary(_)))) => {
                         let text = message.into_data();
@@ -100,7 +105,7 @@ async fn relay(mut socket: WebSocket, gateway: &Gateway, ip: IpAddr) {
             Some(text) = relayed.recv() => Some(text.into()),
             Some(update) = subscriber.next() => Some(Message::text(&*update)),
             _ = pings.tick() => {
-                if heard.elapsed() > MAX_SILENCE {
+                if last_received.elapsed() > IDLE_TIMEOUT {
                     return;
                 }
                 Some(Message::Ping(Default::default()))

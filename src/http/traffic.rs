@@ -11,9 +11,10 @@ use std::{
 use axum::http::StatusCode;
 use parking_lot::Mutex;
 
-/// Rates and latencies are of this many latest seconds.
-const WINDOW: usize = 60;
-/// Latencies are counted by the power of two of their microseconds.
+/// Rates and latencies are computed over this many of the most recent seconds.
+const WINDOW_SECONDS: usize = 60;
+/// The number of buckets in a latency histogram. Bucket `n` counts the latencies from 2^n up to
+/// 2^(n+1) microseconds.
 const BUCKETS: usize = 32;
 
 #[derive(Clone, Default)]
@@ -37,18 +38,19 @@ pub struct TrafficStats {
 }
 
 struct Requests {
-    /// Since start-up, by the first digit of their status.
+    /// The number of requests since start-up, by the first digit of the response's status.
     by_class: [u64; 5],
-    spent: Duration,
+    total_latency: Duration,
     latencies: [u64; BUCKETS],
-    seconds: [Second; WINDOW],
+    /// A ring buffer of the most recent seconds.
+    seconds: [SecondStats; WINDOW_SECONDS],
 }
 
 #[derive(Clone, Copy, Default)]
-struct Second {
-    /// Since start-up.
+struct SecondStats {
+    /// Which second this is, counted from start-up.
     number: u64,
-    spent: Duration,
+    total_latency: Duration,
     latencies: [u32; BUCKETS],
 }
 
@@ -67,12 +69,13 @@ struct Latency {
     p99: f64,
 }
 
-/// Of all requests since start-up.
+/// The totals of all requests since start-up.
 #[derive(Debug)]
 pub struct Totals {
     pub by_class: [u64; 5],
-    pub spent: Duration,
-    /// Each bound in seconds, with how many took longer than the one before and no longer than this.
+    pub total_latency: Duration,
+    /// The latency histogram: each bucket's upper bound in seconds, and the number of requests
+    /// between the previous bound and that bound.
     pub latencies: Vec<(f64, u64)>,
 }
 
@@ -80,9 +83,9 @@ impl TrafficStats {
     pub fn new(started: Instant) -> Self {
         let requests = Mutex::new(Requests {
             by_class: [0; 5],
-            spent: Duration::ZERO,
+            total_latency: Duration::ZERO,
             latencies: [0; BUCKETS],
-            seconds: [Second::default(); WINDOW],
+            seconds: [SecondStats::default(); WINDOW_SECONDS],
         });
         Self {
             http_bytes: ByteCounter::default(),
@@ -96,31 +99,32 @@ impl TrafficStats {
         self.started.elapsed()
     }
 
-    /// `answered` is when the response's head was ready.
-    pub fn record(&self, status: StatusCode, asked: Instant, answered: Instant) {
-        let (number, latency) = ((answered - self.started).as_secs(), answered - asked);
+    /// Counts one request. `responded_at` is when the response's headers were ready.
+    pub fn record(&self, status: StatusCode, received_at: Instant, responded_at: Instant) {
+        let number = (responded_at - self.started).as_secs();
+        let latency = responded_at - received_at;
         let requests = &mut *self.requests.lock();
         let bucket = (latency.as_micros().max(1).ilog2() as usize).min(BUCKETS - 1);
         requests.by_class[usize::from(status.as_u16() / 100).clamp(1, 5) - 1] += 1;
-        requests.spent += latency;
+        requests.total_latency += latency;
         requests.latencies[bucket] += 1;
-        let second = &mut requests.seconds[crate::content::to_usize(number) % WINDOW];
+        let second = &mut requests.seconds[crate::content::to_usize(number) % WINDOW_SECONDS];
         if second.number != number {
-            *second = Second { number, ..Second::default() };
+            *second = SecondStats { number, ..SecondStats::default() };
         }
-        second.spent += latency;
+        second.total_latency += latency;
         second.latencies[bucket] += 1;
     }
 
     pub fn totals(&self) -> Totals {
-        let Requests { by_class, spent, latencies, .. } = *self.requests.lock();
-        // Two buckets at a time, from 256 µs to 67 s.
+        let Requests { by_class, total_latency, latencies, .. } = *self.requests.lock();
+        // Merge the buckets in pairs, which gives bounds from 256 µs to 67 s.
         let ends: Vec<usize> =
             std::iter::once(0).chain((8..=26).step_by(2)).chain([BUCKETS]).collect();
         let bound = |end| if end == BUCKETS { f64::INFINITY } else { (1_u64 << end) as f64 / 1e6 };
         let latencies =
             ends.windows(2).map(|pair| (bound(pair[1]), latencies[pair[0]..pair[1]].iter().sum()));
-        Totals { by_class, spent, latencies: latencies.collect() }
+        Totals { by_class, total_latency, latencies: latencies.collect() }
     }
 
     pub fn requests(&self, now: Instant) -> RequestStats {
@@ -130,13 +134,13 @@ impl TrafficStats {
             requests
                 .seconds
                 .iter()
-                .filter(|second| second.number + WINDOW as u64 > uptime.as_secs())
+                .filter(|second| second.number + WINDOW_SECONDS as u64 > uptime.as_secs())
         };
         let counts: [f64; BUCKETS] = std::array::from_fn(|bucket| {
             recent().map(|second| f64::from(second.latencies[bucket])).sum()
         });
         let count: f64 = counts.iter().sum();
-        // The upper end of the bucket in which this share of the requests is reached.
+        // A percentile is reported as the upper bound of the bucket that contains it.
         let percentile = |share: f64| {
             let mut seen = 0.0;
             let reached = counts.iter().position(|in_bucket| {
@@ -145,13 +149,13 @@ impl TrafficStats {
             });
             reached.map_or(0.0, |bucket| (2_u64 << bucket) as f64 / 1000.0)
         };
-        let spent: Duration = recent().map(|second| second.spent).sum();
+        let total_latency: Duration = recent().map(|second| second.total_latency).sum();
         RequestStats {
             total: requests.by_class.iter().sum(),
             server_errors: requests.by_class[4],
-            per_second: count / uptime.as_secs_f64().clamp(1.0, WINDOW as f64),
+            per_second: count / uptime.as_secs_f64().clamp(1.0, WINDOW_SECONDS as f64),
             latency_ms: Latency {
-                mean: spent.as_secs_f64() * 1000.0 / count.max(1.0),
+                mean: total_latency.as_secs_f64() * 1000.0 / count.max(1.0),
                 p50: percentile(0.5),
                 p99: percentile(0.99),
             },
@@ -166,8 +170,8 @@ mod tests {
     #[test]
     fn rate_and_latency_are_of_the_last_minute() {
         let start = Instant::now();
-        let (traffic, at) =
-            (TrafficStats::new(start), |seconds| start + Duration::from_secs(seconds));
+        let traffic = TrafficStats::new(start);
+        let at = |seconds| start + Duration::from_secs(seconds);
         traffic.record(StatusCode::BAD_GATEWAY, at(0), at(30));
         for milliseconds in [1, 1, 1, 1, 1, 55] {
             traffic.record(StatusCode::OK, at(100), at(100) + Duration::from_millis(milliseconds));

@@ -1,5 +1,6 @@
-//! Collections and their parts: /api/collections and /api/users/me/collections. A client uploads each
-//! file of a folder as a part, and then creates the collection from the list of paths and hashes.
+//! Collections and their parts: /api/collections and /api/users/me/collections. A client uploads
+//! each file of a folder as a part, and then creates the collection from the list of paths and
+//! hashes.
 
 use std::{ops::Range, sync::Arc};
 
@@ -161,8 +162,8 @@ pub async fn details(
     respond_with_details(gateway, collection, torrent).await
 }
 
-/// Waits for a permit to hold a long list of files in memory. A short list needs no permit, so clients
-/// that send long lists slowly cannot delay the upload of an ordinary folder.
+/// Waits for a permit to hold a long list of files in memory. A short list needs no permit, so
+/// clients that send long lists slowly cannot delay the upload of an ordinary folder.
 pub async fn acquire_list_permit<'a>(
     gateway: &'a Gateway,
     caller: &Requester,
@@ -172,7 +173,7 @@ pub async fn acquire_list_permit<'a>(
         return Ok(None);
     }
     gateway.library.policy().check_uploader(caller.owner)?;
-    Ok(gateway.listing.acquire().await.ok())
+    Ok(gateway.file_list_permits.acquire().await.ok())
 }
 
 fn created_or_ok<T>(added: &StoredItem<T>) -> StatusCode {
@@ -200,7 +201,7 @@ pub async fn upload_part(
 ) -> Result<(StatusCode, SortedJson<StoredPart>)> {
     let caller = Requester::of(&gateway, &request).await?;
     caller.check_payload(id)?;
-    let offer = UploadRequest {
+    let declared = UploadRequest {
         size: extract::header(&request.headers, "Content-Length")?,
         label: extract::header(&request.headers, "Content-Type")?,
         name: extract::query::<PartQuery>(&request)?.name,
@@ -209,7 +210,7 @@ pub async fn upload_part(
     let added = gateway
         .library
         .uploads()
-        .upload_part(caller.owner, id, offer, body::frames(&gateway, body))
+        .upload_part(caller.owner, id, declared, body::frames(&gateway, body))
         .await?;
     Ok((created_or_ok(&added), SortedJson(StoredPart { sha256: id, size: added.item.size })))
 }
@@ -256,7 +257,7 @@ pub async fn create(
     let _list_permit = acquire_list_permit(&gateway, &caller, body.size_hint().upper()).await?;
     // `NewCollection` has the same JSON as `CollectionRequest`, which documents this route.
     let new: NewCollection = caller.json(&gateway, body, MAX_LIST_BYTES).await?;
-    let _torrent_permit = gateway.collecting.acquire().await;
+    let _torrent_permit = gateway.torrent_build_permits.acquire().await;
     let added = gateway.library.collections().create(caller.owner, new).await?;
     let torrent = gateway.library.open(caller.owner.into(), added.item.torrent.infohash).await?;
     let torrent = torrent.ok_or(store::Error::Gone)?;

@@ -1,4 +1,5 @@
-//! /api/imports: starting, watching and cancelling downloads that the gateway runs in the background.
+//! /api/imports: starting, watching and cancelling downloads that the gateway runs in the
+//! background.
 
 use std::{convert::Infallible, ops::Range, sync::Arc};
 
@@ -84,7 +85,8 @@ pub async fn list(gateway: GatewayState, request: Parts) -> Result<SortedJson<Im
     Ok(SortedJson(ImportList { imports: imports.into_iter().map(summarize).collect() }))
 }
 
-/// The options of an import whose request body is a .torrent file, and so cannot carry them as JSON.
+/// The options of an import whose request body is a .torrent file, and so cannot carry them as
+/// JSON.
 #[derive(Deserialize, IntoParams)]
 #[into_params(parameter_in = Query)]
 struct TorrentImportQuery {
@@ -112,7 +114,7 @@ pub async fn start(
 ) -> Result<(StatusCode, Json<ImportSummary>)> {
     let caller = Requester::of(&gateway, &request).await?;
     let _list_permit = acquire_list_permit(&gateway, &caller, body.size_hint().upper()).await?;
-    let bytes = body::whole(&gateway, body, to_usize(MAX_METAINFO.0)).await?;
+    let bytes = body::read_all(&gateway, body, to_usize(MAX_METAINFO.0)).await?;
     caller.check_payload(ContentId::of(&bytes))?;
     let label = extract::header::<String>(&request.headers, "Content-Type")?.unwrap_or_default();
     let (new, uploaded) = if bytes.starts_with(b"d") || label.ends_with("bittorrent") {
@@ -131,7 +133,8 @@ pub async fn start(
     Ok((StatusCode::ACCEPTED, Json(summarize(import))))
 }
 
-/// Returns an import, with the files that it has stored and the collection that it has created, if any.
+/// Returns an import, with the files that it has stored and the collection that it has created, if
+/// any.
 #[utoipa::path(get, path = "/api/imports/{id}", security(("nostr" = [])), responses((status = OK, body = ImportDetails)))]
 pub async fn details(
     gateway: GatewayState,
@@ -161,8 +164,8 @@ pub async fn details(
     Ok(SortedJson(details).into_response())
 }
 
-/// Describes the collection's files at the positions in `range`. The files have no torrents of their
-/// own, so each descriptor has the links of the collection's torrent.
+/// Describes the collection's files at the positions in `range`. The files have no torrents of
+/// their own, so each descriptor has the links of the collection's torrent.
 async fn describe_files(
     gateway: Arc<Gateway>,
     collection: Collection,
@@ -202,12 +205,12 @@ pub async fn contents(
 ) -> Result<Response> {
     let library = &gateway.library;
     let viewer = Requester::of(&gateway, &request).await?.owner;
-    let known =
+    let metainfo =
         library.imports().stored_metainfo(&library.imports().import(viewer, id).await?).await?;
-    let known = known.ok_or_else(|| {
+    let metainfo = metainfo.ok_or_else(|| {
         ApiError::not_found("this import has no list of files yet, or has made its own")
     })?;
-    let files = stream::iter(known.info.files).map(|file| SelectableFile {
+    let files = stream::iter(metainfo.info.files).map(|file| SelectableFile {
         index: file.index,
         path: file.path,
         size: file.size,
@@ -216,10 +219,11 @@ pub async fn contents(
     Ok(json_stream::object_with_files(&ImportContents { files: Vec::new() }, batches))
 }
 
-/// Restarts an import that has failed or has only listed its files, optionally with a new selection.
+/// Restarts an import that has failed or has only listed its files, optionally with a new
+/// selection.
 ///
-/// With `visibility`, the import is not restarted: its result will be unlisted instead. That fails with
-/// 409 if the import has already finished.
+/// With `visibility`, the import is not restarted: its result will be unlisted instead. That fails
+/// with 409 if the import has already finished.
 #[utoipa::path(patch, path = "/api/imports/{id}", security(("nostr" = [])), request_body = ImportEdit,
     responses((status = OK, body = ImportSummary)))]
 pub async fn restart(
@@ -247,7 +251,8 @@ pub async fn restart(
     Ok(Json(summarize(import)))
 }
 
-/// Cancels an import, or removes the record of one that has ended. Files that it has stored are kept.
+/// Cancels an import, or removes the record of one that has ended. Files that it has stored are
+/// kept.
 #[utoipa::path(delete, path = "/api/imports/{id}", security(("nostr" = [])),
     params(CancelQuery), responses((status = NO_CONTENT, description = "The import is removed")))]
 pub async fn remove(

@@ -10,8 +10,9 @@ use serde_json::json;
 
 use crate::http::error::{ApiError, Result};
 
-/// A JSON response whose keys are in alphabetical order at every level. axum's `Json` writes them in
-/// the order of the struct's fields. A route keeps the order that it has, since scripts may compare text.
+/// A JSON response whose keys are in alphabetical order at every level. axum's `Json` writes them
+/// in the order of the struct's fields. Do not switch a route from one to the other, because
+/// scripts may compare its replies as text.
 pub struct SortedJson<T>(pub T);
 
 impl<T: Serialize> IntoResponse for SortedJson<T> {
@@ -20,9 +21,9 @@ impl<T: Serialize> IntoResponse for SortedJson<T> {
     }
 }
 
-/// Converts another module's value to the reply type that has the same JSON. This is for values whose
-/// fields are private or untyped. A debug build panics if the two differ in any field, so the tests
-/// notice when a field is added on only one side.
+/// Converts another module's value to the reply type that has the same JSON. This is for values
+/// whose fields are private or untyped. A debug build panics if the two differ in any field, so the
+/// tests notice when a field is added on only one side.
 pub fn to_reply<T: Serialize + DeserializeOwned>(source: impl Serialize) -> Result<T> {
     let source = json!(source);
     let reply = T::deserialize(&source).map_err(|error| {

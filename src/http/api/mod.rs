@@ -1,5 +1,6 @@
-//! The routes under /api. A route that needs a user accepts a NIP-98 token, or the web app's session
-//! cookie. No reply may be cached. The types of the requests and replies are in `crate::api`.
+//! The routes under /api. A route that needs a user accepts a NIP-98 token, or the web app's
+//! session cookie. No reply may be cached. The types of the requests and replies are in
+//! `crate::api`.
 
 mod admin;
 mod collections;

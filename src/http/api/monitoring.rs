@@ -1,4 +1,5 @@
-//! Health and statistics. The routes that need no signature never reveal a hash, an infohash or a peer.
+//! Health and statistics. The routes that need no signature never reveal a hash, an infohash or a
+//! peer.
 
 use std::{collections::BTreeMap, time::Instant};
 
@@ -139,8 +140,8 @@ pub async fn swarm(
     gateway: GatewayState,
     Path(infohash): Path<InfoHash>,
 ) -> Result<Json<SwarmCounts>> {
-    let standing = gateway.library.open(Caller::Anyone, SwarmOf(infohash)).await?;
-    standing.ok_or_else(|| ApiError::not_found("there is no such torrent here"))?;
+    let visibility = gateway.library.open(Caller::Anyone, SwarmOf(infohash)).await?;
+    visibility.ok_or_else(|| ApiError::not_found("there is no such torrent here"))?;
     let counts = gateway.swarm.tracker.swarm_counts(infohash);
     Ok(Json(SwarmCounts {
         seeders: counts.seeders,
@@ -172,7 +173,8 @@ fn read_p2p_stats(gateway: &Gateway) -> Result<P2pStats> {
     })
 }
 
-/// For admins: returns health and statistics, with the bound addresses, free space and damaged content.
+/// For admins: returns health and statistics, with the bound addresses, free space and damaged
+/// content.
 #[utoipa::path(get, path = "/api/diagnostics", security(("nostr" = [])),
     responses((status = OK, body = Diagnostics)))]
 pub async fn diagnostics(gateway: GatewayState, request: Parts) -> Result<SortedJson<Diagnostics>> {

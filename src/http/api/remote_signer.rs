@@ -1,5 +1,5 @@
-//! /api/session/remote: signing in through a remote signer (NIP-46). The gateway talks to the signer in
-//! a background task, and the browser polls for the result.
+//! /api/session/remote: signing in through a remote signer (NIP-46). The gateway talks to the
+//! signer in a background task, and the browser polls for the result.
 
 use std::{sync::Arc, time::Duration};
 
@@ -37,7 +37,7 @@ pub async fn start(
 ) -> Result<(StatusCode, SortedJson<RemoteSignInStarted>)> {
     gateway.require_own_page(&request)?;
     let RemoteSignInRequest { bunker } =
-        body::json(&body::whole(&gateway, body, MAX_SMALL_BODY_BYTES).await?)?;
+        body::json(&body::read_all(&gateway, body, MAX_SMALL_BODY_BYTES).await?)?;
     let address: Option<BunkerAddress> =
         bunker.map(|text| text.parse()).transpose().map_err(ApiError::bad_request)?;
     if address.is_none() && !RemoteSignerSession::can_invite(&gateway.config) {
@@ -45,32 +45,32 @@ pub async fn start(
             "this gateway has no relay to meet a signer on; give the signer's bunker:// address",
         ));
     }
-    let RemoteSignIns { permits, addresses, attempts, awaited } = &gateway.remote_sign_ins;
+    let RemoteSignIns { permits, addresses, attempts, recently_polled } = &gateway.remote_sign_ins;
     let address_permit = addresses.try_acquire(ClientAddress::of(&request).ip, MAX_CONCURRENT / 8);
     let permit =
         Arc::clone(permits).try_acquire_owned().ok().zip(address_permit).ok_or_else(|| {
             ApiError::unavailable("too many people are signing in at once; try again in a minute")
         })?;
-    let conversation = RemoteSignerSession::new(address, &gateway.config, &gateway.links.base);
-    let invitation = conversation.invitation();
+    let signer_session = RemoteSignerSession::new(address, &gateway.config, &gateway.links.base);
+    let invitation = signer_session.invitation();
     let challenge = gateway.challenge().await?;
     let id = attempts.issue(SignInAttempt::default()).await?;
-    awaited.put(id, ()).await?;
+    recently_polled.put(id, ()).await?;
     tokio::spawn(async move {
-        let RemoteSignIns { attempts, awaited, .. } = &gateway.remote_sign_ins;
-        let (pages, mut page) = watch::channel(None);
-        let approve_at = |url: url::Url| drop(pages.send(Some(url.to_string())));
+        let RemoteSignIns { attempts, recently_polled, .. } = &gateway.remote_sign_ins;
+        let (approval_url_sender, mut approval_url) = watch::channel(None);
+        let approve_at = |url: url::Url| drop(approval_url_sender.send(Some(url.to_string())));
         let while_polled = async {
-            while !matches!(awaited.look_at(id).await, Ok(None)) {
-                if timeout(Duration::from_secs(1), page.changed()).await.is_ok() {
-                    let approve_at = page.borrow_and_update().clone();
+            while !matches!(recently_polled.peek(id).await, Ok(None)) {
+                if timeout(Duration::from_secs(1), approval_url.changed()).await.is_ok() {
+                    let approve_at = approval_url.borrow_and_update().clone();
                     let _ = attempts.put(id, SignInAttempt { approve_at, outcome: None }).await;
                 }
             }
         };
         let timed_out = || Err("the signer did not answer in time; open it, and try again".into());
         let outcome = tokio::select! {
-            signed = conversation.sign(challenge, &gateway.config, approve_at) => {
+            signed = signer_session.sign(challenge, &gateway.config, approve_at) => {
                 signed.map_err(|error| error.to_string())
             }
             () = while_polled => timed_out(),
@@ -83,17 +83,18 @@ pub async fn start(
     Ok((StatusCode::ACCEPTED, SortedJson(RemoteSignInStarted { id, invitation, qr })))
 }
 
-/// Returns the state of a remote sign-in, and sets the session cookie once the sign-in has succeeded.
+/// Returns the state of a remote sign-in, and sets the session cookie once the sign-in has
+/// succeeded.
 #[utoipa::path(post, path = "/api/session/remote/status", request_body = RemoteSignInPoll,
     responses((status = OK, body = RemoteSignInStatus)))]
 pub async fn status(gateway: GatewayState, request: Parts, body: Body) -> Result<Response> {
     gateway.require_own_page(&request)?;
     let RemoteSignInPoll { id } =
-        body::json(&body::whole(&gateway, body, MAX_SMALL_BODY_BYTES).await?)?;
-    let RemoteSignIns { attempts, awaited, .. } = &gateway.remote_sign_ins;
-    let is_over = || ApiError::not_found("this sign-in is over; start again");
-    let SignInAttempt { outcome, approve_at } = attempts.look_at(id).await?.ok_or_else(is_over)?;
-    awaited.put(id, ()).await?;
+        body::json(&body::read_all(&gateway, body, MAX_SMALL_BODY_BYTES).await?)?;
+    let RemoteSignIns { attempts, recently_polled, .. } = &gateway.remote_sign_ins;
+    let not_found = || ApiError::not_found("this sign-in is over; start again");
+    let SignInAttempt { outcome, approve_at } = attempts.peek(id).await?.ok_or_else(not_found)?;
+    recently_polled.put(id, ()).await?;
     Ok(match outcome {
         None => SortedJson(RemoteSignInStatus::Waiting { approve_at }).into_response(),
         Some(Err(mut error)) => {
@@ -101,7 +102,7 @@ pub async fn status(gateway: GatewayState, request: Parts, body: Body) -> Result
             SortedJson(RemoteSignInStatus::Failed { error }).into_response()
         }
         Some(Ok(key)) => {
-            attempts.redeem(id).await?.ok_or_else(is_over)?;
+            attempts.redeem(id).await?.ok_or_else(not_found)?;
             let cookie = gateway.start_session(key, &request).await?;
             ([(SET_COOKIE, cookie)], SortedJson(RemoteSignInStatus::Done)).into_response()
         }

@@ -14,7 +14,8 @@ use crate::{
     },
 };
 
-/// Returns where a file's shards are, how many servers could be lost, and reports of the last transfers.
+/// Returns where a file's shards are, how many servers could be lost, and reports of the last
+/// transfers.
 #[utoipa::path(get, path = "/api/files/{sha256}/replicas",
     responses((status = OK, description = "As docs/reference/replicas.md lists them", body = ReplicaStatus)))]
 pub async fn status(

@@ -1,4 +1,4 @@
-//! The body limit and the query parameters that several routes share.
+//! The query parameters that several routes share.
 
 use serde::Deserialize;
 use utoipa::IntoParams;
@@ -9,8 +9,8 @@ use crate::library::IfFinished;
 #[derive(Deserialize, IntoParams)]
 #[into_params(parameter_in = Query)]
 pub struct RemoveQuery {
-    /// If an admin removes an item that is not theirs, the unsigned uploads of that item are removed.
-    /// Set this to prevent that.
+    /// If an admin removes an item that is not theirs, the unsigned uploads of that item are
+    /// removed. Set this to prevent that.
     #[serde(default)]
     #[param(required = false)]
     pub only_own: bool,

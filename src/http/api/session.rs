@@ -43,8 +43,8 @@ pub async fn link(
     request: Parts,
 ) -> Result<(StatusCode, SortedJson<SignInLink>)> {
     let key = gateway.challenged_caller(&request).await?;
-    // Only admins get links. Otherwise an attacker could send a link to a victim, who would then upload
-    // to the attacker's account without noticing.
+    // Only admins get links. Otherwise an attacker could send a link to a victim, who would then
+    // upload to the attacker's account without noticing.
     let admin = auth::require_admin(&gateway, key.into())?;
     gateway.library.moderation().log_action(admin, "sign-in link", "").await?;
     let expires = Timestamp::now().plus(gateway.sign_in.links.lifetime);

@@ -1,4 +1,5 @@
-//! /api/uploads: resumable uploads. The protocol is tus 1.0, with its creation, termination and expiration extensions.
+//! /api/uploads: resumable uploads. The protocol is tus 1.0, with its creation, termination and
+//! expiration extensions.
 
 use axum::{
     Json,
@@ -54,8 +55,9 @@ async fn caller(gateway: &Gateway, request: &Parts) -> Result<Requester> {
     Ok(caller)
 }
 
-/// Changes the status of a transient error to 423 (Locked). When a HEAD fails with any other status,
-/// tus-js-client assumes that the upload is lost and restarts from zero. After 423 it waits and retries.
+/// Changes the status of a transient error to 423 (Locked). When a HEAD fails with any other
+/// status, tus-js-client assumes that the upload is lost and restarts from zero. After 423 it waits
+/// and retries.
 pub fn transient_as_locked(error: ApiError) -> ApiError {
     match error.status {
         StatusCode::SERVICE_UNAVAILABLE | StatusCode::TOO_MANY_REQUESTS => {
@@ -65,7 +67,8 @@ pub fn transient_as_locked(error: ApiError) -> ApiError {
     }
 }
 
-/// Parses an upload id. A malformed id gets 404 rather than 400, because 404 makes clients start a new upload.
+/// Parses an upload id. A malformed id gets 404 rather than 400, because 404 makes clients start a
+/// new upload.
 fn upload_id(text: &str) -> Result<UploadId> {
     Ok(text.parse().map_err(|_| library::Error::NoSuchUpload)?)
 }
@@ -82,7 +85,8 @@ fn reply(status: StatusCode, upload: library::Result<UploadRecord>) -> Result<Re
         Err(error @ library::Error::WrongOffset { received, .. }) => {
             return Ok(([("upload-offset", received)], ApiError::from(error)).into_response());
         }
-        // This error is 409 elsewhere, but a tus client takes 409 to mean "get the offset and resume".
+        // This error is 409 elsewhere, but a tus client takes 409 to mean "get the offset and
+        // resume".
         Err(error @ library::Error::WrongHash { .. }) => {
             return Err(ApiError::new(
                 StatusCode::UNPROCESSABLE_ENTITY,
@@ -168,14 +172,14 @@ pub async fn append(
         let message = format!("the Content-Type of an upload's bytes is {PATCH_MEDIA_TYPE}");
         return Err(ApiError::new(StatusCode::UNSUPPORTED_MEDIA_TYPE, "unsupported", message));
     }
-    let more = library::AppendRequest {
+    let append_request = library::AppendRequest {
         offset: byte_count_header(&request, "Upload-Offset")?,
         length: extract::header(&request.headers, "Content-Length")?,
         body: Box::pin(body::frames(&gateway, body)),
     };
     reply(
         StatusCode::NO_CONTENT,
-        gateway.library.resumable_uploads().append_to_upload(owner, id, more).await,
+        gateway.library.resumable_uploads().append_to_upload(owner, id, append_request).await,
     )
 }
 
@@ -194,7 +198,8 @@ pub async fn cancel(
     Ok(StatusCode::NO_CONTENT)
 }
 
-/// Acts as the method in `X-HTTP-Method-Override`, for clients that cannot send `PATCH` or `DELETE`.
+/// Acts as the method in `X-HTTP-Method-Override`, for clients that cannot send `PATCH` or
+/// `DELETE`.
 #[utoipa::path(post, path = "/api/uploads/{id}", security(("nostr" = []), ()),
     params(("X-HTTP-Method-Override" = String, Header)),
     request_body(description = "Only for `PATCH`", content_type = "application/offset+octet-stream"),
@@ -243,7 +248,8 @@ pub async fn details(
 #[derive(Deserialize, IntoParams)]
 #[into_params(parameter_in = Query)]
 struct FolderQuery {
-    /// Cancel only the uploads with this `folder` in their metadata, and discard the parts that they created.
+    /// Cancel only the uploads with this `folder` in their metadata, and discard the parts that
+    /// they created.
     #[serde(default, deserialize_with = "extract::optional")]
     folder: Option<FileName>,
 }

@@ -1,4 +1,4 @@
-//! Blossom's tokens (BUD-11). Decisions only.
+//! Validates Blossom authorisation tokens (BUD-11). This module does no I/O.
 
 use nostr::{Event, PublicKey};
 
@@ -9,9 +9,11 @@ use super::{
 use crate::content::{ContentId, Timestamp};
 
 const KIND: u16 = 24242;
-/// As seconds this is the year 5138, so a larger time is in milliseconds, as Primal sends it.
-const MILLISECONDS_FROM: u64 = 100_000_000_000;
+/// A timestamp of at least this value is taken to be in milliseconds, which the Primal client
+/// sends. In seconds, this value would be in the year 5138.
+const MIN_MILLISECOND_TIMESTAMP: u64 = 100_000_000_000;
 
+/// The action that a token authorises, which is named in the token's `t` tag.
 #[derive(Clone, Copy, PartialEq)]
 pub enum Verb {
     Upload,
@@ -20,12 +22,15 @@ pub enum Verb {
     Delete,
 }
 
+/// The signer of a valid token, and the blobs that the token's `x` tags name.
 #[derive(Debug)]
 pub struct Grant {
     pub signer: PublicKey,
     pub hashes: Vec<ContentId>,
 }
 
+/// Checks that a token is current, and authorises `verb` on this gateway. The caller must already
+/// have verified the signature.
 pub fn check(
     event: &Event,
     verb: Verb,
@@ -42,9 +47,10 @@ pub fn check(
         ));
     }
     let expiration = values(event, "expiration").next().ok_or("the token has no expiration tag")?;
-    let whole = expiration.split('.').next().unwrap_or_default();
-    let expires: u64 = whole.parse().map_err(|_| "the token's expiration is not a Unix time")?;
-    let expires = if expires >= MILLISECONDS_FROM { expires / 1000 } else { expires };
+    let integer_part = expiration.split('.').next().unwrap_or_default();
+    let expires: u64 =
+        integer_part.parse().map_err(|_| "the token's expiration is not a Unix time")?;
+    let expires = if expires >= MIN_MILLISECOND_TIMESTAMP { expires / 1000 } else { expires };
     if expires <= now {
         return Err(format!(
             "the token expired {} s ago; sign a new one, and check your clock for skew",
@@ -57,7 +63,7 @@ pub fn check(
         Verb::List => "list",
         Verb::Delete => "delete",
     };
-    // Primal signs for an upload, and sends it to /media.
+    // The Primal client sends `upload` tokens to /media, so those are accepted there too.
     if !values(event, "t")
         .any(|given| given == wanted || (verb == Verb::Media && given == "upload"))
     {

@@ -1,4 +1,5 @@
-//! The session cookie, and the rule that keeps other sites from using it. Decisions only.
+//! Reads and writes the session cookie, and detects cross-site requests that must not use it. This
+//! module does no I/O.
 
 use axum::http::{HeaderMap, HeaderValue, header};
 use nostr::PublicKey;
@@ -15,7 +16,8 @@ fn text<'a>(headers: &'a HeaderMap, name: &str) -> Option<&'a str> {
 }
 
 impl Cookie {
-    /// Browsers do not keep ports apart, so two gateways on one host need two names.
+    /// The cookie's name includes part of the gateway's key. Browsers share cookies between the
+    /// ports of a host, so two gateways on one host need different names.
     pub fn new(gateway: PublicKey, base: &str) -> Self {
         Self { name: format!("seedhead_{}", &gateway.to_hex()[..8]), base: base.to_owned() }
     }
@@ -28,7 +30,9 @@ impl Cookie {
         })
     }
 
-    /// None removes it. A page at a plain address of an HTTPS gateway gets a cookie that works there.
+    /// Builds the `Set-Cookie` header, which removes the cookie if `session` is None. `Secure`
+    /// follows the request's origin, so that sign-in also works at a plain HTTP address of an HTTPS
+    /// gateway.
     pub fn write(&self, session: Option<SecretToken>, request: &HeaderMap) -> HeaderValue {
         let (value, age) = session
             .map_or((String::new(), 0), |secret| (secret.to_string(), SESSION_LIFETIME.as_secs()));
@@ -39,8 +43,9 @@ impl Cookie {
         HeaderValue::try_from(cookie).expect("a cookie is made of printable ASCII")
     }
 
-    /// Browsers say where a request comes from, in one header or both. What sends neither is no
-    /// browser, and has no one else's cookie to be tricked into sending.
+    /// The defence against cross-site request forgery. Browsers report where a request comes from
+    /// in `Sec-Fetch-Site`, `Origin` or both. A request with neither header is allowed: it is not
+    /// from a browser, so its sender cannot be tricked into sending a user's cookie.
     pub fn is_from_our_pages(&self, headers: &HeaderMap) -> bool {
         let is_ours = |origin: &str| {
             let host = origin.strip_prefix("https://").or(origin.strip_prefix("http://"));
@@ -73,7 +78,8 @@ mod tests {
 
         #[test]
         fn ours_is_found_among_any_others(bytes: [u8; 32], others in "([ -~é]{0,9}; ?){0,3}") {
-            let (ours, decoy) = (SecretToken::from(bytes), SecretToken::from([0; 32]));
+            let ours = SecretToken::from(bytes);
+            let decoy = SecretToken::from([0; 32]);
             let line = format!("{others}xseedhead_abababab={decoy}; seedhead_abababab={ours};{others}");
             prop_assert_eq!(cookie().read(&headers(&[("cookie", "a=b"), ("cookie", &line)])), Some(ours));
             prop_assert_eq!(cookie().read(&headers(&[("cookie", &others)])), None);

@@ -1,4 +1,5 @@
-//! HTTP Auth (NIP-98): a token for one method on one URL, good for a minute. Decisions only.
+//! Validates NIP-98 (HTTP Auth) tokens. A token is valid for one method and one URL, for a minute.
+//! This module does no I/O.
 
 use axum::http::{header, request::Parts};
 use nostr::Event;
@@ -12,7 +13,8 @@ use crate::content::{ContentId, Timestamp};
 
 pub const KIND: u16 = 27235;
 
-/// Returns the hash that the body must have, if the token names one.
+/// Checks that a token is current and was made for this request. Returns the hash that the body
+/// must have, if the token has a `payload` tag.
 pub fn check(
     event: &Event,
     request: &Parts,

@@ -1,4 +1,4 @@
-//! The sign-ins that have begun and not ended: challenges and one-time links.
+//! The state of unfinished sign-ins: the challenges and one-time links that have not been used yet.
 
 use std::time::Duration;
 
@@ -6,7 +6,7 @@ use nostr::PublicKey;
 
 use super::{
     cookie::Cookie,
-    tickets::{OneTimeTokenStorage, OneTimeTokens},
+    one_time_tokens::{OneTimeTokenStorage, OneTimeTokens},
 };
 
 pub struct SignIn {

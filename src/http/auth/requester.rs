@@ -25,6 +25,7 @@ use crate::{
 const SIGNED_OUT: &str =
     "you have been signed out; sign in again in another tab, then try once more";
 
+/// Authenticates a request to a Blossom route, and applies the signer's rate limit.
 pub fn blossom(gateway: &Gateway, request: &Parts, verb: Verb) -> Result<Grant> {
     let event = token::of_request(request, "a Blossom token (BUD-11)")?;
     let grant = bud11::check(&event, verb, &gateway.site, Timestamp::now())
@@ -32,8 +33,9 @@ pub fn blossom(gateway: &Gateway, request: &Parts, verb: Verb) -> Result<Grant> 
     gateway.admit_key(grant.signer).map(|()| grant)
 }
 
-/// A number for who a request says that it is from. Nothing is verified, so this serves only to share
-/// out turns: a request that lies is refused as soon as it has its turn.
+/// A hash of the identity that a request claims. Nothing is verified, so the hash is used only to
+/// share upload permits fairly between the users of one IP address. A request with a false claim
+/// fails authentication as soon as it gets its permit.
 pub fn claimed_caller(headers: &HeaderMap) -> u64 {
     let token = headers.get(header::AUTHORIZATION);
     let signer = token.and_then(|token| token::parse(token.as_bytes()).ok()).map(|it| it.pubkey);
@@ -44,17 +46,19 @@ pub fn claimed_caller(headers: &HeaderMap) -> u64 {
 
 pub fn require_admin(gateway: &Gateway, owner: Owner) -> Result<Admin> {
     let message = "only the gateway's admins may use this route";
-    let refusal = || ApiError::new(StatusCode::FORBIDDEN, "forbidden", message);
-    gateway.library.policy().admin(owner).ok_or_else(refusal)
+    let forbidden = || ApiError::new(StatusCode::FORBIDDEN, "forbidden", message);
+    gateway.library.policy().admin(owner).ok_or_else(forbidden)
 }
 
 /// Who sent an /api request.
 pub struct Requester {
     pub owner: Owner,
+    /// The hash that the request body must have, from the token's `payload` tag.
     payload: Option<ContentId>,
 }
 
 impl Requester {
+    /// Authenticates a request that must have a token or a session.
     pub async fn of(gateway: &Gateway, request: &Parts) -> Result<Self> {
         Self::if_any(gateway, request).await?.ok_or_else(|| {
             ApiError::unauthorized(match gateway.has_cookie(request) {
@@ -64,8 +68,11 @@ impl Requester {
         })
     }
 
-    /// For routes that anyone may call. A token that is there must still be valid. A browser behind
-    /// a proxy with a password sends that in every request, so another scheme gives way to a cookie.
+    /// Authenticates a request to a route that anyone may call. If the request has a token, the
+    /// token must be valid.
+    ///
+    /// An `Authorization` header with another scheme is ignored if there is a session cookie,
+    /// because a browser behind a password-protected proxy sends that password with every request.
     pub async fn if_any(gateway: &Gateway, request: &Parts) -> Result<Option<Self>> {
         let authorization = request.headers.get(header::AUTHORIZATION);
         let is_token = |value: &axum::http::HeaderValue| {
@@ -73,7 +80,8 @@ impl Requester {
         };
         if !authorization.is_some_and(is_token) {
             let owner = gateway.signed_in(request).await?;
-            // Or a page whose session has ended would go on uploading, unsigned or as someone else.
+            // A page names the user that it was rendered for. Without this check, a page whose
+            // session has ended would continue to upload anonymously, or as another user.
             if let Some(expected) = extract::header::<String>(&request.headers, "X-Signed-In-As")?
                 && parse_public_key(&expected).ok().map(Owner::from) != owner
             {
@@ -89,7 +97,8 @@ impl Requester {
         Ok(Some(Self { owner: event.pubkey.into(), payload }))
     }
 
-    /// For routes that need no signature where uploads are anonymous.
+    /// Authenticates a request to an upload route, which needs no signature if the gateway allows
+    /// anonymous uploads.
     pub async fn uploading(gateway: &Gateway, request: &Parts) -> Result<Self> {
         if !gateway.library.policy().uploads().anonymous {
             return Self::of(gateway, request).await;
@@ -98,6 +107,7 @@ impl Requester {
         Ok(caller.unwrap_or(Self { owner: Owner::unsigned(), payload: None }))
     }
 
+    /// Fails if the token was signed for a body whose hash is not `actual`.
     pub fn check_payload(&self, actual: ContentId) -> Result<()> {
         match self.payload {
             Some(signed) if signed != actual => {
@@ -107,13 +117,13 @@ impl Requester {
         }
     }
 
-    /// Reads a small JSON body that may be left out.
+    /// Reads a small, optional JSON body. An empty body gives the default value.
     pub async fn options<T: Default + DeserializeOwned>(
         &self,
         gateway: &Gateway,
         body: Body,
     ) -> Result<T> {
-        let bytes = body::whole(gateway, body, body::MAX_SMALL_BODY_BYTES).await?;
+        let bytes = body::read_all(gateway, body, body::MAX_SMALL_BODY_BYTES).await?;
         self.check_payload(ContentId::of(&bytes))?;
         if bytes.is_empty() { Ok(T::default()) } else { body::json(&bytes) }
     }
@@ -125,7 +135,7 @@ impl Requester {
         body: Body,
         limit: usize,
     ) -> Result<T> {
-        let bytes = body::whole(gateway, body, limit).await?;
+        let bytes = body::read_all(gateway, body, limit).await?;
         self.check_payload(ContentId::of(&bytes))?;
         body::json(&bytes)
     }

@@ -1,4 +1,5 @@
-//! The ways to a session. Each spends a secret that we made, so none can be replayed.
+//! Starts and ends browser sessions. Every way to sign in consumes a one-time secret that the
+//! gateway issued, so a sign-in cannot be replayed.
 
 use axum::http::{HeaderValue, StatusCode, request::Parts};
 use nostr::PublicKey;
@@ -15,12 +16,12 @@ use crate::{
 };
 
 impl Gateway {
-    /// A link that signs a browser in as this key, once.
+    /// Creates a one-time link that signs a browser in as `key`.
     pub async fn sign_in_link(&self, key: PublicKey) -> catalog::Result<String> {
         Ok(format!("{}/sign-in?token={}", self.links.base, self.sign_in.links.issue(key).await?))
     }
 
-    /// The event to sign, in order to sign in.
+    /// Creates an unsigned NIP-98 event with a new challenge. A user signs the event to sign in.
     pub async fn challenge(&self) -> Result<Value> {
         let challenge = self.sign_in.challenges.issue(()).await?;
         let url = format!("{}/api/session", self.links.base);
@@ -32,8 +33,9 @@ impl Gateway {
         }))
     }
 
-    /// The signer of a NIP-98 token that has a challenge. That stands in for the token's time,
-    /// because a person may take minutes to agree to a signature.
+    /// Verifies a NIP-98 token that has a challenge, consumes the challenge, and returns the
+    /// signer. The challenge replaces the check of the token's timestamp, because a person may take
+    /// minutes to approve a signature.
     pub async fn challenged_caller(&self, request: &Parts) -> Result<PublicKey> {
         let event = token::of_request(request, "a NIP-98 token")?;
         nip98::check(&event, request, &self.site, Timestamp(event.created_at.as_secs()))
@@ -53,7 +55,8 @@ impl Gateway {
         Ok(event.pubkey)
     }
 
-    /// Who the browser is signed in as. A request that changes something must come from our pages.
+    /// Returns the user that the browser is signed in as. Fails if a request that changes something
+    /// has the session cookie but comes from another site.
     pub async fn signed_in(&self, request: &Parts) -> Result<Option<Owner>> {
         let Some(secret) = self.sign_in.cookie.read(&request.headers) else { return Ok(None) };
         if !request.method.is_safe() {
@@ -66,6 +69,7 @@ impl Gateway {
         self.sign_in.cookie.read(&request.headers).is_some()
     }
 
+    /// Fails if a browser sent the request from another site's page.
     pub fn require_own_page(&self, request: &Parts) -> Result<()> {
         if self.sign_in.cookie.is_from_our_pages(&request.headers) {
             return Ok(());
@@ -74,7 +78,7 @@ impl Gateway {
         Err(ApiError::new(StatusCode::FORBIDDEN, "forbidden", message))
     }
 
-    /// Returns the `Set-Cookie` header.
+    /// Starts a session for `key`, and returns the `Set-Cookie` header.
     pub async fn start_session(&self, key: PublicKey, request: &Parts) -> Result<HeaderValue> {
         let cookie = &self.sign_in.cookie;
         let secret =
@@ -82,6 +86,7 @@ impl Gateway {
         Ok(cookie.write(Some(secret), &request.headers))
     }
 
+    /// Ends the browser's session, and returns the `Set-Cookie` header that removes the cookie.
     pub async fn end_session(&self, request: &Parts) -> Result<HeaderValue> {
         self.require_own_page(request)?;
         if let Some(secret) = self.sign_in.cookie.read(&request.headers) {

@@ -1,12 +1,15 @@
-//! The names under which this gateway accepts tokens. The Host header alone proves nothing: whoever
-//! replays a token that was made for another server can send that server's name.
+//! Decides whether the host name or URL in a token refers to this gateway. Comparing with the Host
+//! header is not enough, because an attacker who replays another server's token can also send that
+//! server's name as the Host.
 
 use std::net::IpAddr;
 
 use url::{Host, Url};
 
 pub struct Site {
+    /// The gateway's public URL.
     pub base: String,
+    /// The IP address that the HTTP listener is bound to.
     listen: IpAddr,
 }
 

@@ -1,4 +1,4 @@
-//! `Authorization: Nostr <base64>`, in every spelling that clients send.
+//! Decodes the header `Authorization: Nostr <base64>`, in every base64 variant that clients send.
 
 use base64::{
     Engine,
@@ -10,10 +10,11 @@ use axum::http::{header, request::Parts};
 
 use crate::http::error::{self, ApiError};
 
-/// How far a signer's clock may be from ours, in seconds.
+/// How far a signer's clock may differ from the gateway's, in seconds.
 pub const MAX_SKEW: u64 = 60;
 
-/// Reads the signed event in a request's Authorization header. `wanted` names it in the error.
+/// Reads and verifies the event in a request's Authorization header. `wanted` describes the
+/// expected token, for the error message.
 pub fn of_request(request: &Parts, wanted: &str) -> error::Result<nostr::Event> {
     let header = request.headers.get(header::AUTHORIZATION);
     let header = header.ok_or_else(|| {
@@ -27,20 +28,20 @@ const BASE64: GeneralPurpose = GeneralPurpose::new(
     GeneralPurposeConfig::new().with_decode_padding_mode(DecodePaddingMode::Indifferent),
 );
 
-/// What follows the scheme, if that is ours.
+/// Returns the part of the header after the scheme, or None if the scheme is not `Nostr`.
 pub fn payload(header: &[u8]) -> Option<&[u8]> {
     let (scheme, encoded) = header.split_at_checked("Nostr ".len())?;
     scheme.eq_ignore_ascii_case(b"Nostr ").then_some(encoded)
 }
 
-/// Returns an event whose id and signature are right.
+/// Parses the header's event, and verifies the event's id and signature.
 pub fn decode(header: &[u8]) -> Result<Event, String> {
     let event = parse(header)?;
     event.verify().map_err(|_| "the token's id or signature is wrong")?;
     Ok(event)
 }
 
-/// Without checking the signature.
+/// Parses the header's event without verifying its signature.
 pub fn parse(header: &[u8]) -> Result<Event, String> {
     let encoded = payload(header).ok_or("the Authorization header must start with \"Nostr \"")?;
     let standard =
@@ -51,7 +52,7 @@ pub fn parse(header: &[u8]) -> Result<Event, String> {
         });
     let bytes =
         BASE64.decode(standard.collect::<Vec<_>>()).map_err(|_| "the token is not base64")?;
-    // JavaScript's btoa() writes Latin-1.
+    // Fall back to Latin-1, which is what JavaScript's btoa() encodes.
     let json = String::from_utf8(bytes)
         .unwrap_or_else(|error| error.into_bytes().into_iter().map(char::from).collect());
     serde_json::from_str(&json).map_err(|error| format!("the token is not a Nostr event: {error}"))

@@ -1,4 +1,5 @@
-//! Rewrites the links of an origin's index page, so that a client which follows them stays on the cache.
+//! Rewrites the links of an origin's index page, so that a client which follows them stays on the
+//! cache.
 
 use std::{io, sync::Arc};
 
@@ -17,39 +18,45 @@ use crate::{
     library::{OriginCache, OriginFileVersion},
 };
 
-/// For the longest tag. From a longer one on, the page is passed on as it is.
+/// The rewriter's memory limit, which limits the length of a tag. After a longer tag, the rest of
+/// the page is sent unchanged.
 const MAX_MEMORY: usize = 8 << 20;
 
-/// Only the HTML of a folder is rewritten. Any other file may have a checksum somewhere.
-pub fn is_index(asked_path: &str, version: &OriginFileVersion, media_type: &MediaType) -> bool {
+/// Whether a response is the HTML index of a folder. Only such pages are rewritten, because a
+/// client may verify any other file against a published checksum.
+pub fn is_index(request_path: &str, version: &OriginFileVersion, media_type: &MediaType) -> bool {
     let is_html =
         matches!(media_type.essence(), "text/html" | "application/vnd.pypi.simple.v1+html");
-    is_html && (asked_path.ends_with('/') || version.url.path().ends_with('/'))
+    is_html && (request_path.ends_with('/') || version.url.path().ends_with('/'))
 }
 
+/// An index page whose links are being rewritten.
 pub struct Page {
     pub origins: Arc<OriginCache>,
     pub origin: String,
-    /// What its relative links start from.
+    /// The URL at the origin against which the page's relative links are resolved.
     pub base: Url,
-    /// Whether the client would start them from the same place.
-    pub is_base_shared: bool,
+    /// Whether the client resolves relative links against the cache's equivalent of `base`. This is
+    /// false if the origin redirected, because the client does not see that redirect.
+    pub client_has_same_base: bool,
 }
 
 impl Page {
-    /// None leaves a link as it is.
+    /// Returns the replacement for a link, or None to leave the link unchanged.
     fn local_link(&self, link: &str) -> Option<String> {
         let link = link.trim();
         let url = self.base.join(link).ok()?;
         let is_absolute = Url::parse(link).is_ok() || link.starts_with("//");
         let stays_below = !is_absolute && !link.starts_with('/') && !link.contains("..");
-        // The cache would drop a query, which may be a signature.
-        if (stays_below && self.is_base_shared) || (is_absolute && url.query().is_some()) {
+        // A relative link into the page's folder already works. An absolute link with a query is
+        // kept because the cache would drop the query, which may be a signature.
+        if (stays_below && self.client_has_same_base) || (is_absolute && url.query().is_some()) {
             return None;
         }
         match self.origins.local_path_from(&self.origin, &url) {
             Some(path) => Some(format!("{path}{}", &url[url::Position::AfterPath..])),
-            // It leads out of every origin, and would otherwise lead to some route of the gateway.
+            // The link points outside every origin. A relative link is made absolute, because it
+            // would otherwise point to one of the gateway's own routes.
             None => (!is_absolute).then(|| url.into()),
         }
     }
@@ -67,6 +74,7 @@ impl Page {
         }
     }
 
+    /// Rewrites the page as its bytes arrive.
     pub fn stream(
         mut self,
         html: impl Stream<Item = io::Result<Bytes>> + Send + 'static,

@@ -1,4 +1,4 @@
-//! /origin: the pull-through cache.
+//! `/origin`: the pull-through cache, which serves the files of other download sites (origins).
 
 mod links;
 
@@ -28,10 +28,11 @@ use crate::{
     store,
 };
 
-/// Well within what proxies and clients wait for a first byte.
-const WAIT_FOR_END: Duration = Duration::from_secs(20);
+/// How long a request waits for the download from the origin to finish, if the response needs the
+/// whole file. This is well below the time that proxies and clients wait for a first byte.
+const DOWNLOAD_WAIT_TIMEOUT: Duration = Duration::from_secs(20);
 
-fn refusal(error: library::Error) -> ApiError {
+fn to_api_error(error: library::Error) -> ApiError {
     match error {
         library::Error::Fetch(fault) => {
             ApiError::bad_gateway(format!("the origin failed: {fault}"))
@@ -40,36 +41,40 @@ fn refusal(error: library::Error) -> ApiError {
     }
 }
 
-/// Adds the missing slash.
+/// Redirects to the same path with a trailing slash.
 #[utoipa::path(get, path = "/origin/{name}", responses((status = PERMANENT_REDIRECT, description = "To the origin's index")))]
 pub async fn redirect_to_index(request: Parts) -> Redirect {
     Redirect::permanent(&format!("{}/", request.uri.path()))
 }
 
-/// What an origin has at its own URL, which is usually an index.
+/// Downloads the page at an origin's base URL, which is usually an index.
 #[utoipa::path(get, path = "/origin/{name}/", responses((status = OK, description = "The page")))]
 pub async fn index(gateway: GatewayState, request: Parts) -> Result<Response> {
     get(gateway, request).await
 }
 
-/// A file of an origin. With `?torrent`, its .torrent, as soon as all of the file has come.
+/// Downloads a file of an origin through the cache.
+///
+/// With `?torrent`, returns the file's .torrent instead, once the whole file has been downloaded.
 #[utoipa::path(get, path = "/origin/{name}/{*path}",
     responses((status = OK, description = "The bytes"), (status = PARTIAL_CONTENT, description = "The ranges that were asked for")))]
 pub async fn get(gateway: GatewayState, request: Parts) -> Result<Response> {
     let (origin, path) = extract::raw_path(&request);
     let query = request.uri.query();
     let max_age = library::max_age_of_request(&request.headers);
-    let asking = gateway.library.origin_cache().get(OriginRequest { origin, path, query, max_age });
+    let lookup = gateway.library.origin_cache().get(OriginRequest { origin, path, query, max_age });
     let wants_torrent = query == Some("torrent");
-    match asking.await.map_err(refusal)? {
+    match lookup.await.map_err(to_api_error)? {
         OriginResponse::Refused(status, reply) => {
-            let denied =
-                |ours| ApiError::new(ours, "forbidden", format!("the origin refuses: {status}"));
+            let denied = |our_status| {
+                ApiError::new(our_status, "forbidden", format!("the origin refuses: {status}"))
+            };
             let error = match status {
                 StatusCode::NOT_FOUND | StatusCode::GONE => {
                     ApiError::not_found("the origin has no such file")
                 }
-                // The client's credentials would be of no use, so it is not asked for any.
+                // A 401 would ask the client for credentials, which would not help, so it becomes a
+                // 403.
                 StatusCode::UNAUTHORIZED => denied(StatusCode::FORBIDDEN),
                 _ => denied(status),
             };
@@ -81,17 +86,19 @@ pub async fn get(gateway: GatewayState, request: Parts) -> Result<Response> {
         OriginResponse::Stored(entry, _) if wants_torrent => {
             send_torrent(&gateway, &request, entry.infohash).await
         }
-        OriginResponse::Arriving(arrival) if wants_torrent => {
-            let later = |_| {
+        OriginResponse::Arriving(incoming) if wants_torrent => {
+            let retry_later = |_| {
                 ApiError::unavailable("the file is still on its way from the origin").retry_after(1)
             };
-            let arrived = timeout(WAIT_FOR_END, arrival.torrent()).await.map_err(later)?;
-            send_torrent(&gateway, &request, arrived.map_err(|fault| refusal(fault.into()))?).await
+            let finished =
+                timeout(DOWNLOAD_WAIT_TIMEOUT, incoming.torrent()).await.map_err(retry_later)?;
+            send_torrent(&gateway, &request, finished.map_err(|fault| to_api_error(fault.into()))?)
+                .await
         }
         OriginResponse::Stored(entry, version) => {
             send_stored(&gateway, &request, &entry, &version).await
         }
-        OriginResponse::Arriving(arrival) => send_arriving(&gateway, &request, arrival).await,
+        OriginResponse::Arriving(incoming) => send_incoming(&gateway, &request, incoming).await,
     }
 }
 
@@ -106,17 +113,21 @@ async fn send_stored(
     let etag = download::etag(content.id);
     let modified = version.last_modified.as_deref().map(httpdate::parse_http_date);
     let validators = Validators {
-        // A client that came while the file was arriving has the origin's tag.
+        // A client that requested the file while it was still downloading received the origin's
+        // ETag.
         other_etag: version.etag.as_deref().filter(|tag| tag.starts_with('"')).map(str::as_bytes),
         modified: modified.and_then(|date| date.ok()).map(Timestamp::from),
         ..Validators::of_etag(&etag)
     };
-    let mut headers = headers_of(gateway, request, version);
+    let mut headers = response_headers(gateway, request, version);
     if links::is_index(request.uri.path(), version, &entry.media_type) {
-        // The bytes that are sent are not those of the hash.
+        // The ETag is weak because the links are rewritten, so the bytes that are sent do not match
+        // the hash.
         let weak_etag = HeaderValue::from_bytes(&[b"W/", &etag[..]].concat());
         headers.extend(weak_etag.map(|etag| (header::ETAG, etag)));
-        if let Some(response) = download::judge(request, &validators, &headers, None)? {
+        if let Some(response) =
+            download::conditional_response(request, &validators, &headers, None)?
+        {
             return Ok(response);
         }
         let html = content.read(0..content.size).map_err(io::Error::other);
@@ -127,51 +138,61 @@ async fn send_stored(
     let mut response =
         download::respond_with(gateway, request, content, &validators, headers, sent).await?;
     if let Some(infohash) = entry.infohash {
-        download::name_torrent(&mut response, &gateway.links.torrent(infohash));
+        download::add_torrent_link(&mut response, &gateway.links.torrent(infohash));
     }
     Ok(response)
 }
 
-async fn send_arriving(
+/// Responds with a file that is still downloading from the origin.
+async fn send_incoming(
     gateway: &GatewayState,
     request: &Parts,
-    arrival: Arc<IncomingFile>,
+    incoming: Arc<IncomingFile>,
 ) -> Result<Response> {
-    let version = &arrival.version;
-    let mut headers = headers_of(gateway, request, version);
-    // The file may yet be cut off, or turn out to have been taken down.
+    let version = &incoming.version;
+    let mut headers = response_headers(gateway, request, version);
+    // Clients must revalidate, because the download may still fail, or the file may turn out to
+    // have been taken down.
     if !version.rules.is_uncacheable {
         headers.insert(header::CACHE_CONTROL, HeaderValue::from_static("no-cache"));
     }
-    if links::is_index(request.uri.path(), version, &arrival.media_type) {
-        let html = Arc::clone(&arrival).read(0..u64::MAX);
-        return Ok(send_index(gateway, request, version, &arrival.media_type, headers, html));
+    if links::is_index(request.uri.path(), version, &incoming.media_type) {
+        let html = Arc::clone(&incoming).read(0..u64::MAX);
+        return Ok(send_index(gateway, request, version, &incoming.media_type, headers, html));
     }
-    let mut size = arrival.size;
-    // A client sends HEAD to learn the size.
+    let mut size = incoming.size;
+    // Clients send HEAD to learn the size, so if the origin gave no size, wait for the download to
+    // finish.
     if size.is_none()
         && request.method == Method::HEAD
-        && let Ok(arrived) = timeout(WAIT_FOR_END, arrival.final_size()).await
+        && let Ok(finished) = timeout(DOWNLOAD_WAIT_TIMEOUT, incoming.final_size()).await
     {
-        size = Some(arrived.map_err(|fault| refusal(fault.into()))?);
+        size = Some(finished.map_err(|fault| to_api_error(fault.into()))?);
     }
-    let about = download::Unstored { media_type: &arrival.media_type, size, validators: None };
-    let read = |range| Arc::clone(&arrival).read(range);
-    let mut response =
-        download::respond_unstored(gateway, request, about, &gateway.traffic.http_bytes, read);
+    let description =
+        download::Unstored { media_type: &incoming.media_type, size, validators: None };
+    let read = |range| Arc::clone(&incoming).read(range);
+    let mut response = download::respond_unstored(
+        gateway,
+        request,
+        description,
+        &gateway.traffic.http_bytes,
+        read,
+    );
     if response.status().is_success() {
         let etag = version.etag.as_ref().and_then(|etag| etag.parse().ok());
         headers.extend(etag.map(|etag| (header::ETAG, etag)));
         response.headers_mut().extend(headers);
     }
-    // Its infohash is not known yet.
-    if arrival.may_be_kept && size != Some(0) {
+    // The link uses `?torrent` because the infohash is not known yet.
+    if incoming.may_be_kept && size != Some(0) {
         let url = format!("{}{}?torrent", gateway.links.base, request.uri.path());
-        download::name_torrent(&mut response, &url);
+        download::add_torrent_link(&mut response, &url);
     }
     Ok(response)
 }
 
+/// Responds with an index page, whose links are rewritten to point to the cache.
 fn send_index(
     gateway: &GatewayState,
     request: &Parts,
@@ -184,13 +205,13 @@ fn send_index(
         origins: Arc::clone(gateway.library.origin_cache()),
         origin: extract::raw_path(request).0.to_owned(),
         base: version.url.clone(),
-        is_base_shared: version.reply.location.is_none(),
+        client_has_same_base: version.reply.location.is_none(),
     };
-    download::describe(&mut headers, media_type);
+    download::add_content_headers(&mut headers, media_type);
     headers.remove(header::ACCEPT_RANGES);
     let sent = gateway.traffic.http_bytes.clone();
     let body = Body::from_stream(page.stream(html).inspect_ok(move |bytes| sent.add(bytes.len())));
-    (headers, throttle::paced(gateway, request, body)).into_response()
+    (headers, throttle::limit_bandwidth(gateway, request, body)).into_response()
 }
 
 async fn send_torrent(
@@ -204,8 +225,12 @@ async fn send_torrent(
     torrents::send_metainfo(gateway, &infohash.to_string(), request).await
 }
 
-/// The caching rules for the client, and the origin's headers that are passed on.
-fn headers_of(gateway: &GatewayState, request: &Parts, version: &OriginFileVersion) -> HeaderMap {
+/// Builds the caching headers for the client, and adds the origin's headers that are forwarded.
+fn response_headers(
+    gateway: &GatewayState,
+    request: &Parts,
+    version: &OriginFileVersion,
+) -> HeaderMap {
     let mut headers = version.reply.headers.clone();
     let rules = version.rules;
     let control = match (rules.is_uncacheable, rules.must_revalidate) {
@@ -215,7 +240,8 @@ fn headers_of(gateway: &GatewayState, request: &Parts, version: &OriginFileVersi
     };
     headers.insert("cache-control".into(), control);
     headers.extend(version.last_modified.clone().map(|date| ("last-modified".into(), date)));
-    // huggingface_hub names its own copy after this, and prefers it to our ETag.
+    // The huggingface_hub client names its cached copy after `X-Linked-Etag`, which it prefers to
+    // the gateway's ETag.
     if let Some(etag) = version.etag.as_ref().filter(|_| headers.contains_key("x-repo-commit")) {
         headers.entry("x-linked-etag".into()).or_insert_with(|| etag.clone());
     }

@@ -1,4 +1,4 @@
-//! `/admin`: reports, files, users, jobs, blocks and the log.
+//! `/admin`: the page that lists reports, files, users, jobs, takedowns and the admin log.
 
 use askama::Template;
 use axum::{
@@ -39,15 +39,15 @@ const VIEWS: [(&str, &str); 6] = [
 
 #[derive(Deserialize, IntoParams)]
 #[into_params(parameter_in = Query)]
-struct Choice {
-    /// `reports`, `files`, `users`, `jobs`, `blocks` or `log`.
+struct AdminQuery {
+    /// The list to show: `reports`, `files`, `users`, `jobs`, `blocks` or `log`.
     #[serde(default, deserialize_with = "extract::optional")]
     view: Option<String>,
-    /// Whose files: a key, or `anonymous`.
+    /// Show only this owner's files: a public key, or `anonymous`.
     #[serde(default, deserialize_with = "extract::optional")]
     #[param(value_type = Option<String>)]
     owner: Option<Owner>,
-    /// Users or jobs to pass over.
+    /// The number of users or jobs to skip.
     #[serde(default, deserialize_with = "extract::optional")]
     skip: Option<u32>,
 }
@@ -71,13 +71,13 @@ struct Page<'a> {
     query: Query,
     list: List,
     is_empty: bool,
-    /// What to add to the address for the next page.
+    /// The query parameter to add to the URL to get the next page, if there is one.
     next: Option<String>,
     open_reports: u64,
 }
 
 impl Page<'_> {
-    fn who(&self, owner: &Owner) -> String {
+    fn owner_label(&self, owner: &Owner) -> String {
         let npub = owner.key().and_then(|key| key.to_bech32().ok());
         npub.map_or("Not signed in".into(), |npub| words::short_key(&npub))
     }
@@ -92,36 +92,37 @@ impl Page<'_> {
     }
 }
 
-/// The admins' page.
-#[utoipa::path(get, path = "/admin", params(Choice, Query), security(("session" = [])), responses((status = OK, description = "A page")))]
+/// Shows the admin page.
+#[utoipa::path(get, path = "/admin", params(AdminQuery, Query), security(("session" = [])), responses((status = OK, description = "A page")))]
 pub async fn page(gateway: GatewayState, request: Parts) -> Result<Response> {
     let shell = Shell::new(&gateway, &request, "/admin").await?;
     let Some(viewer) = shell.owner() else { return Ok(Redirect::to("/sign-in").into_response()) };
     let admin = gateway.library.policy().admin(viewer).ok_or_else(|| {
         ApiError::new(StatusCode::FORBIDDEN, "forbidden", "this page is for the gateway's admins")
     })?;
-    let (Choice { view, owner, skip }, query) = (extract::query(&request)?, Query::of(&request)?);
-    let (lists, view) = (gateway.library.lists(), view.unwrap_or_else(|| "reports".into()));
-    let (page, skip) = (
-        query.page(ListScope::All, query.cursor.and_then(|cursor| cursor.file), PAGE),
-        skip.unwrap_or(0) as usize,
-    );
+    let AdminQuery { view, owner, skip } = extract::query(&request)?;
+    let query = Query::of(&request)?;
+    let lists = gateway.library.lists();
+    let view = view.unwrap_or_else(|| "reports".into());
+    let page = query.page(ListScope::All, query.cursor.and_then(|cursor| cursor.file), PAGE);
+    let skip = skip.unwrap_or(0) as usize;
     let (list, is_empty, next) = match view.as_str() {
-        "reports" => by_position(List::Reports, lists.open_reports(admin, &page).await?),
-        "blocks" => by_position(List::Blocks, lists.blocks(admin, &page).await?),
-        "log" => by_position(List::Log, lists.admin_log(admin, &page).await?),
-        "jobs" => by_number(List::Jobs, lists.jobs(admin, skip, PAGE + 1).await?, skip),
+        "reports" => cursor_page(List::Reports, lists.open_reports(admin, &page).await?),
+        "blocks" => cursor_page(List::Blocks, lists.blocks(admin, &page).await?),
+        "log" => cursor_page(List::Log, lists.admin_log(admin, &page).await?),
+        "jobs" => offset_page(List::Jobs, lists.jobs(admin, skip, PAGE + 1).await?, skip),
         "users" => {
             let found = match Some(&query.q).filter(|q| !q.is_empty()).map(|q| q.parse()) {
                 Some(Err(_)) => Vec::new(),
-                // A key can be banned before it has uploaded anything.
+                // An unknown key gets a row too, so that it can be banned before it has uploaded
+                // anything.
                 Some(Ok(pubkey)) => {
                     let known = lists.accounts(admin, Some(pubkey), 0, 1).await?.pop();
                     vec![known.unwrap_or(Account { pubkey, used: 0, banned: None })]
                 }
                 None => lists.accounts(admin, None, skip, PAGE + 1).await?,
             };
-            by_number(List::Users, found, skip)
+            offset_page(List::Users, found, skip)
         }
         "files" => {
             let (rows, next) = match query.q.parse() {
@@ -150,18 +151,19 @@ pub async fn page(gateway: GatewayState, request: Parts) -> Result<Response> {
     })
 }
 
-type Listed = (List, bool, Option<String>);
+/// One page of a list, whether the page is empty, and the query parameter for the next page.
+type ListPage = (List, bool, Option<String>);
 
-fn by_position<T>(list: fn(Vec<T>) -> List, rows: Vec<(PageCursor, T)>) -> Listed {
+fn cursor_page<T>(list: fn(Vec<T>) -> List, rows: Vec<(PageCursor, T)>) -> ListPage {
     let next = (rows.len() > PAGE)
         .then(|| format!("cursor={}", Cursor { file: Some(rows[PAGE - 1].0), folder: None }));
-    let (list, is_empty, _) = by_number(list, rows.into_iter().map(|(_, row)| row).collect(), 0);
+    let (list, is_empty, _) = offset_page(list, rows.into_iter().map(|(_, row)| row).collect(), 0);
     (list, is_empty, next)
 }
 
-fn by_number<T>(list: fn(Vec<T>) -> List, mut rows: Vec<T>, skipped: usize) -> Listed {
-    let (is_empty, next) =
-        (rows.is_empty(), (rows.len() > PAGE).then(|| format!("skip={}", skipped + PAGE)));
+fn offset_page<T>(list: fn(Vec<T>) -> List, mut rows: Vec<T>, skipped: usize) -> ListPage {
+    let is_empty = rows.is_empty();
+    let next = (rows.len() > PAGE).then(|| format!("skip={}", skipped + PAGE));
     rows.truncate(PAGE);
     (list(rows), is_empty, next)
 }

@@ -1,4 +1,5 @@
-//! Styles and scripts, from `web/assets`. Their URLs change with them, so they are cached for good.
+//! Serves the styles and scripts in `web/assets`. Their URLs contain a hash of all the assets, so
+//! browsers can cache them indefinitely.
 
 use std::sync::LazyLock;
 
@@ -13,7 +14,8 @@ use crate::http::{
 static ASSETS: Dir = include_dir!("$CARGO_MANIFEST_DIR/web/assets");
 
 static VERSION: LazyLock<String> = LazyLock::new(|| {
-    let (mut hasher, mut folders) = (blake3::Hasher::new(), vec![&ASSETS]);
+    let mut hasher = blake3::Hasher::new();
+    let mut folders = vec![&ASSETS];
     while let Some(folder) = folders.pop() {
         folders.extend(folder.dirs());
         for file in folder.files() {
@@ -27,7 +29,7 @@ pub fn url(path: &str) -> String {
     format!("/assets/{}/{path}", *VERSION)
 }
 
-/// A style, script or picture of the pages.
+/// Downloads a style sheet, script or image of the web app.
 #[utoipa::path(get, path = "/assets/{version}/{*path}", responses((status = OK, description = "The file")))]
 pub async fn asset(Path((version, path)): Path<(String, String)>) -> Result<impl IntoResponse> {
     let file =

@@ -12,7 +12,7 @@ use serde::Deserialize;
 
 use super::{
     listing::{self, Cursor, PAGE, Query, Row},
-    shell::{Shell, render, text_of},
+    shell::{Shell, render, render_to_string},
     words,
 };
 use crate::{
@@ -25,7 +25,8 @@ use crate::{
 
 const FEED_ITEMS: usize = 100;
 
-/// As `announce::follow` stored it, with its links checked. Its thumbnail is on another host.
+/// A followed key's announcement, as `announce::follow` stored it after checking its links. The
+/// thumbnail is left out because it is on another host.
 #[derive(Deserialize)]
 struct Announced {
     pubkey: PublicKey,
@@ -54,26 +55,27 @@ impl Announced {
     }
 }
 
-/// One of the two lists is empty.
+/// One page of results. A query searches either this gateway's items or the followed keys'
+/// announcements, so at least one of the two lists is empty.
 #[derive(Default)]
-struct Found {
+struct SearchResults {
     ours: Vec<Row>,
     followed: Vec<Announced>,
     next: Option<Cursor>,
 }
 
-async fn find(gateway: &Gateway, query: &Query, limit: usize) -> Result<Found> {
+async fn find(gateway: &Gateway, query: &Query, limit: usize) -> Result<SearchResults> {
     if !query.is_followed() {
         let (ours, next) =
             listing::rows(gateway, Caller::Anyone, ListScope::Public, query, limit).await?;
-        return Ok(Found { ours, next, ..Found::default() });
+        return Ok(SearchResults { ours, next, ..SearchResults::default() });
     }
     let page = query.page(ListScope::All, query.cursor.and_then(|cursor| cursor.file), limit);
     let rows = gateway.library.lists().discovered(&page).await?;
     let next = (rows.len() > limit).then(|| Cursor { file: Some(rows[limit - 1].0), folder: None });
     let followed =
         rows.iter().take(limit).filter_map(|(_, (json,))| serde_json::from_str(json).ok());
-    Ok(Found { followed: followed.collect(), next, ..Found::default() })
+    Ok(SearchResults { followed: followed.collect(), next, ..SearchResults::default() })
 }
 
 #[derive(Template)]
@@ -81,12 +83,12 @@ async fn find(gateway: &Gateway, query: &Query, limit: usize) -> Result<Found> {
 struct Page<'a> {
     shell: Shell,
     query: Query,
-    found: Found,
+    found: SearchResults,
     follows: bool,
     links: &'a GatewayLinks,
 }
 
-/// Browse.
+/// Shows the Browse page.
 #[utoipa::path(get, path = "/browse", params(Query), responses((status = OK, description = "A page")))]
 pub async fn page(gateway: GatewayState, request: Parts) -> Result<Response> {
     let query = Query::of(&request)?;
@@ -103,7 +105,7 @@ pub async fn page(gateway: GatewayState, request: Parts) -> Result<Response> {
 #[template(path = "feed.xml")]
 struct Feed<'a> {
     query: Query,
-    found: Found,
+    found: SearchResults,
     links: &'a GatewayLinks,
 }
 
@@ -113,7 +115,7 @@ impl Feed<'_> {
     }
 }
 
-/// The newest torrents of Browse, as RSS for torrent clients.
+/// Returns the newest torrents of the Browse page, as an RSS feed for torrent clients.
 #[utoipa::path(get, path = "/feed.xml", params(Query), responses((status = OK, description = "RSS 2.0")))]
 pub async fn feed(gateway: GatewayState, request: Parts) -> Result<impl IntoResponse> {
     let query = Query::of(&request)?;
@@ -122,8 +124,9 @@ pub async fn feed(gateway: GatewayState, request: Parts) -> Result<impl IntoResp
     let mut seen = HashSet::new();
     found.ours.retain(|row| seen.insert(row.torrent.as_ref().map(|torrent| torrent.infohash)));
     found.followed.retain(|item| item.magnet.is_some() && seen.insert(item.infohash));
-    let xml = text_of(&Feed { query, found, links: &gateway.links })?;
-    // One such character in one name would make every reader refuse the whole feed.
+    let xml = render_to_string(&Feed { query, found, links: &gateway.links })?;
+    // Replace the characters that XML forbids. One of them in a single name would make feed readers
+    // reject the whole feed.
     let xml = xml.replace(
         |c| matches!(c, '\0'..='\x08' | '\x0b'..='\x1f' | '\u{fffe}' | '\u{ffff}'),
         "\u{fffd}",

@@ -1,4 +1,4 @@
-//! `/files`: what the viewer has stored.
+//! `/files`: the page that lists the signed-in user's files and folders.
 
 use askama::Template;
 use axum::{http::request::Parts, response::Response};
@@ -20,6 +20,7 @@ struct Page<'a> {
     shell: Shell,
     query: Query,
     base: &'a str,
+    /// Each row, with the state of its video conversion and the text that says when it expires.
     rows: Vec<(Row, Option<Conversion>, Option<String>)>,
     next: Option<Cursor>,
     account: Account,
@@ -32,7 +33,7 @@ struct Account {
     quota: Option<u64>,
 }
 
-/// My files.
+/// Shows the My files page.
 #[utoipa::path(get, path = "/files", params(Query), responses((status = OK, description = "A page")))]
 pub async fn page(gateway: GatewayState, request: Parts) -> Result<Response> {
     let mut page = Page {

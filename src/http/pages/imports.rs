@@ -8,8 +8,8 @@ use crate::{
     http::{Gateway, error::Result},
 };
 
-/// Beside all that are under way.
-const ENDED_SHOWN: usize = 10;
+/// The most ended imports that the page shows. Imports in progress are always shown.
+const MAX_ENDED_IMPORTS: usize = 10;
 
 pub struct Row {
     pub id: ImportId,
@@ -20,17 +20,18 @@ pub struct Row {
     pub percent: Option<i64>,
     pub error: Option<String>,
     pub has_failed: bool,
-    /// Whether it has a list of files to choose from.
+    /// Whether the user can choose which files of the import's torrent to download.
     pub may_choose: bool,
-    /// The page of what it has made, while that is there.
+    /// The link to the imported file or folder, if that still exists.
     pub href: Option<String>,
 }
 
 pub async fn rows(gateway: &Gateway, owner: Owner) -> Result<Vec<Row>> {
-    let (mut rows, mut ended) = (Vec::new(), 0);
+    let mut rows = Vec::new();
+    let mut ended = 0;
     for import in gateway.library.imports().list(owner).await? {
         ended += usize::from(!import.is_under_way());
-        if import.is_under_way() || ended <= ENDED_SHOWN {
+        if import.is_under_way() || ended <= MAX_ENDED_IMPORTS {
             rows.push(Row::of(gateway, import).await?);
         }
     }
@@ -38,12 +39,14 @@ pub async fn rows(gateway: &Gateway, owner: Owner) -> Result<Vec<Row>> {
 }
 
 impl Row {
-    pub fn way_out(&self) -> &'static str {
+    /// The label of the button that removes the import.
+    pub fn remove_label(&self) -> &'static str {
         if self.is_under_way { "Stop importing" } else { "Dismiss" }
     }
 
     async fn of(gateway: &Gateway, import: ImportRecord) -> Result<Self> {
-        let (library, links) = (&gateway.library, &gateway.relative_links);
+        let library = &gateway.library;
+        let links = &gateway.relative_links;
         let href = match import.result {
             Some(TargetHash::Torrent(infohash)) => library
                 .open(import.owner.into(), SwarmOf(infohash))
@@ -57,10 +60,11 @@ impl Row {
             }
             None => None,
         };
-        let (status, is_under_way) = (import.status(), import.is_under_way());
+        let status = import.status();
+        let is_under_way = import.is_under_way();
         let job = import.job.as_ref().filter(|_| status != "done");
-        let (percent, error) =
-            (job.and_then(|job| job.progress), job.and_then(|job| job.error.clone()));
+        let percent = job.and_then(|job| job.progress);
+        let error = job.and_then(|job| job.error.clone());
         let state = match (status, percent) {
             ("queued", _) if error.is_some() => "Waiting to try again".into(),
             ("queued", _) => "Waiting for its turn".into(),

@@ -1,4 +1,4 @@
-//! Files and folders in one list, newest first, as My files, Browse and the RSS feed show them.
+//! Merges files and folders into one list, newest first, for My files, Browse and the RSS feed.
 
 use std::{fmt, str::FromStr};
 
@@ -16,6 +16,7 @@ use crate::{
     torrent::{TorrentSummary, escape},
 };
 
+/// The number of rows on a page.
 pub const PAGE: usize = 30;
 
 #[derive(Deserialize, IntoParams)]
@@ -44,7 +45,7 @@ impl Query {
         self.from.as_deref() == Some("followed")
     }
 
-    /// Asks for one row more than `limit`, to learn whether another page follows.
+    /// Builds the catalog query, which asks for one extra row to show whether a next page exists.
     pub fn page(
         &self,
         scope: ListScope,
@@ -61,7 +62,7 @@ impl Query {
         }
     }
 
-    /// The same search at another path or place.
+    /// Builds the URL of the same search at `path`, starting from `cursor`.
     pub fn url(&self, path: &str, cursor: Option<Cursor>) -> String {
         let fields = [
             self.is_followed().then(|| "from=followed".to_owned()),
@@ -73,7 +74,7 @@ impl Query {
     }
 }
 
-/// The last file and the last folder that have been shown.
+/// A position in the merged list: the last file and the last folder that have been shown.
 #[derive(Clone, Copy, Debug, Default, PartialEq)]
 pub struct Cursor {
     pub file: Option<PageCursor>,
@@ -98,31 +99,34 @@ impl FromStr for Cursor {
     }
 }
 
+/// One file or folder in a list.
 pub struct Row {
-    /// Its path in the API, for its owner.
+    /// The API path at which the owner can edit or remove the item.
     pub api: String,
     pub target: TargetHash,
     pub owner: Owner,
     pub name: String,
-    /// Its share page. An empty file has none, and this is the file itself.
+    /// The link to the item's share page. An empty file has no share page, so its link goes to the
+    /// file itself.
     pub href: String,
     pub icon: &'static str,
     pub thumb: Option<String>,
     pub duration: Option<String>,
     pub size: u64,
     pub file_count: Option<u64>,
-    /// In a public list, when it was made public.
+    /// When the item was uploaded or, in a public list, when it was made public.
     pub uploaded: Timestamp,
     pub visibility: Visibility,
     pub torrent: Option<TorrentSummary>,
-    /// The content, if it is one that a job may be converting.
+    /// The file's content, unless the file is known not to need a video conversion.
     pub convertible: Option<ContentId>,
     pub has_location: bool,
 }
 
 impl Row {
     fn of_file(gateway: &Gateway, file: FileRecord) -> Self {
-        let (links, media) = (&gateway.relative_links, file.media.as_ref());
+        let links = &gateway.relative_links;
+        let media = file.media.as_ref();
         let blob = || links.blob(file.content, file.media_type.extension(Some(&file.name)));
         Self {
             api: format!("/api/users/me/files/{}", file.content),
@@ -163,7 +167,7 @@ impl Row {
         }
     }
 
-    /// "3 files · 2.4 MB · just now".
+    /// The row's summary line, such as "3 files · 2.4 MB · just now".
     pub fn facts(&self) -> String {
         let count = self.file_count.map(|count| words::count(count, "file") + " · ");
         let when = words::when(self.uploaded, Timestamp::now());
@@ -175,7 +179,7 @@ impl Row {
     }
 }
 
-/// Whoever holds something, for an admin.
+/// For admins: lists every owner's files and folders that hold some content or a torrent.
 pub async fn holders(gateway: &Gateway, admin: Admin, target: TargetHash) -> Result<Vec<Row>> {
     let (files, folders) = gateway.library.lists().holders(admin, target).await?;
     let files = files.into_iter().map(|file| Row::of_file(gateway, file));
@@ -183,7 +187,7 @@ pub async fn holders(gateway: &Gateway, admin: Admin, target: TargetHash) -> Res
     Ok(files.chain(folders).collect())
 }
 
-/// One page of rows, and where the next one starts.
+/// Returns one page of rows, and the cursor of the next page if there is one.
 pub async fn rows(
     gateway: &Gateway,
     caller: Caller,
@@ -196,13 +200,13 @@ pub async fn rows(
     let files = lists.files(caller, &query.page(scope, cursor.file, limit)).await?;
     let folders = lists.collections(caller, &query.page(scope, cursor.folder, limit)).await?;
     let mut files = files.into_iter().peekable();
-    // Each of the two lists must keep its order, for the cursor's sake.
+    // Merge without reordering either list, because the cursor records a position in each.
     let mut merged = Vec::new();
-    let of_file = |(at, file)| (at, Row::of_file(gateway, file));
-    for (at, folder) in folders {
-        let newer = || files.next_if(|(position, _)| position.is_newer_than(at));
+    let of_file = |(position, file)| (position, Row::of_file(gateway, file));
+    for (position, folder) in folders {
+        let newer = || files.next_if(|(file_position, _)| file_position.is_newer_than(position));
         merged.extend(std::iter::from_fn(newer).map(of_file));
-        merged.push((at, Row::of_folder(gateway, folder)));
+        merged.push((position, Row::of_folder(gateway, folder)));
     }
     merged.extend(files.map(of_file));
     let has_more = merged.len() > limit;

@@ -1,5 +1,5 @@
-//! The web app's pages. Each is whole as it is sent, from a template in `web/templates`, which
-//! escapes every value; the scripts in `web/assets` add uploading and live updates.
+//! The web app's pages. The server renders each page completely from a template in `web/templates`,
+//! which escapes every value. The scripts in `web/assets` add uploading and live updates.
 
 mod admin;
 mod assets;
@@ -16,7 +16,7 @@ mod status;
 mod upload;
 mod words;
 
-pub use shell::Visit;
+pub use shell::BrowserRequest;
 use utoipa_axum::routes;
 
 use super::Routes;

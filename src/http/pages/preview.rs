@@ -1,4 +1,4 @@
-//! What a share page shows of a file or a folder.
+//! Chooses and builds the preview of a file or a folder for its share page.
 
 use super::words;
 use crate::{
@@ -11,9 +11,9 @@ use crate::{
     torrent::Torrent,
 };
 
-const MAX_TEXT: u64 = 64_000;
-/// A larger image is shown by its thumbnail.
-const MAX_IMAGE: u64 = 25_000_000;
+const MAX_TEXT_BYTES: u64 = 64_000;
+/// For an image larger than this, the thumbnail is shown instead.
+const MAX_IMAGE_BYTES: u64 = 25_000_000;
 const FILES_PER_PAGE: usize = 200;
 const WEB_IMAGES: [&str; 7] = [
     "image/avif",
@@ -34,27 +34,29 @@ pub enum Preview {
         text: String,
         is_cut: bool,
     },
-    /// For the browser's own viewer, which phones do not show inside a page.
+    /// A link to a document that opens in the browser's viewer. Phones cannot embed that viewer in
+    /// a page.
     Document(String),
     Folder(Listing),
     None,
 }
 
 pub struct Video {
-    /// None while there is nothing that a browser could play.
+    /// The video to play, or None while there is no version that browsers can play.
     pub source: Option<Source>,
-    /// Largest first.
+    /// The qualities that the viewer can choose from, largest first.
     pub qualities: Vec<Source>,
-    /// Only until there is an MP4.
+    /// The state of the conversion, or None once the MP4 exists.
     pub conversion: Option<Conversion>,
 }
 
 #[derive(Clone, Default, PartialEq)]
 pub struct Source {
-    /// The picture's short side.
+    /// The length of the picture's shorter side, in pixels.
     pub side: u64,
     pub file: String,
-    /// Of an HLS rung. Given only its file, Chromium reads every fragment before it starts.
+    /// The playlist, if the source is an HLS rung. Given the rung's file instead of its playlist,
+    /// Chromium reads every fragment before it starts to play.
     pub playlist: Option<String>,
 }
 
@@ -72,12 +74,12 @@ pub struct Entry {
     pub url: String,
 }
 
-/// A video's job that is not over, or has failed.
+/// A video conversion that is queued, is running or has failed.
 pub struct Conversion {
     pub has_failed: bool,
     pub is_running: bool,
     pub percent: Option<i64>,
-    /// Why it failed, or why it waits.
+    /// Why the conversion has failed or is waiting.
     pub reason: Option<String>,
 }
 
@@ -94,14 +96,16 @@ impl Conversion {
 }
 
 impl Preview {
-    /// `quality` is the short side of the video that is wanted.
+    /// Builds a file's preview. `quality` selects a video's rendition by its shorter side, in
+    /// pixels.
     pub async fn of_file(
         gateway: &Gateway,
         content: &Readable<Content>,
         media: Option<&MediaInfo>,
         quality: Option<u64>,
     ) -> Result<Self> {
-        let (links, media_type) = (&gateway.relative_links, &content.media_type);
+        let links = &gateway.relative_links;
+        let media_type = &content.media_type;
         let original = links.blob(content.id, media_type.extension(None));
         if let Some(&MediaInfo { mp4: Some(mp4), hls, .. }) = media {
             return Ok(Self::Video(Video::converted(gateway, content, mp4, hls, quality).await?));
@@ -118,7 +122,7 @@ impl Preview {
                 qualities: Vec::new(),
                 conversion,
             }),
-            _ if is_one_of(&WEB_IMAGES) && content.size <= MAX_IMAGE => Self::Image(original),
+            _ if is_one_of(&WEB_IMAGES) && content.size <= MAX_IMAGE_BYTES => Self::Image(original),
             _ => match thumbnail {
                 Some(thumbnail) => Self::Image(thumbnail),
                 None => Self::of_text(content).await?,
@@ -127,13 +131,13 @@ impl Preview {
     }
 
     async fn of_text(content: &Readable<Content>) -> Result<Self> {
-        let start = content.read_start(MAX_TEXT).await?;
-        let is_cut = content.size > MAX_TEXT;
+        let start = content.read_start(MAX_TEXT_BYTES).await?;
+        let is_cut = content.size > MAX_TEXT_BYTES;
         Ok(as_text(&start, is_cut, &content.media_type)
             .map_or(Self::None, |text| Self::Text { text, is_cut }))
     }
 
-    /// Pages count from 1.
+    /// Builds one page of a folder's list of files. Pages are numbered from 1.
     pub async fn of_folder(
         gateway: &Gateway,
         torrent: &Readable<Torrent>,
@@ -143,12 +147,12 @@ impl Preview {
         let pages = torrent.files().len().div_ceil(FILES_PER_PAGE);
         let page = page.clamp(1, pages);
         let range = (page - 1) * FILES_PER_PAGE..torrent.files().len().min(page * FILES_PER_PAGE);
-        let given = match collection {
+        let owner_paths = match collection {
             Some(collection) => torrent.paths_in(collection, range.clone()).await?,
             None => Vec::new(),
         };
         let entries = torrent.files()[range].iter().enumerate().map(|(index, file)| {
-            let path = given.get(index).map_or(file.path.as_str(), |path| path.as_str());
+            let path = owner_paths.get(index).map_or(file.path.as_str(), |path| path.as_str());
             let (folder, name) = path.split_at(path.rfind('/').map_or(0, |slash| slash + 1));
             let media_type = mime_guess::from_path(name).first_raw().map(MediaType::from_static);
             Entry {
@@ -164,7 +168,7 @@ impl Preview {
 }
 
 impl Video {
-    pub fn is_on_its_way(&self) -> bool {
+    pub fn is_converting(&self) -> bool {
         self.conversion.as_ref().is_some_and(|conversion| !conversion.has_failed)
     }
 
@@ -182,32 +186,32 @@ impl Video {
         };
         let rungs = match master {
             Some(master) => {
-                media::rungs(&String::from_utf8_lossy(&master.read_start(MAX_TEXT).await?))
+                media::rungs(&String::from_utf8_lossy(&master.read_start(MAX_TEXT_BYTES).await?))
             }
             None => Vec::new(),
         };
-        let mut whole = Source { file: links.blob(mp4, "mp4"), ..Source::default() };
+        let mut full_mp4 = Source { file: links.blob(mp4, "mp4"), ..Source::default() };
         let mut qualities = Vec::new();
         for rendition in video.playable_renditions().await? {
             let side = rendition.width.min(rendition.height);
             if rendition.id == mp4 {
-                whole.side = side;
+                full_mp4.side = side;
             } else if let Some(&(_, playlist)) = rungs.iter().find(|rung| rung.0 == side) {
-                let (file, playlist) =
-                    (links.blob(rendition.id, "mp4"), links.blob(playlist, "m3u8"));
+                let file = links.blob(rendition.id, "mp4");
+                let playlist = links.blob(playlist, "m3u8");
                 qualities.push(Source { side, file, playlist: Some(playlist) });
             }
         }
-        qualities.insert(0, whole.clone());
+        qualities.insert(0, full_mp4.clone());
         qualities.sort_by_key(|source| std::cmp::Reverse(source.side));
         qualities.dedup_by_key(|source| source.side);
         let chosen = qualities.iter().find(|source| Some(source.side) == quality).cloned();
-        Ok(Self { source: chosen.or(Some(whole)), qualities, conversion: None })
+        Ok(Self { source: chosen.or(Some(full_mp4)), qualities, conversion: None })
     }
 }
 
-/// The start of a file as text, if that is what it is. Text that is not Unicode is taken to be in
-/// the charset that it was labelled with, or else in the one that Western Windows saves.
+/// Decodes the start of a file as text, or returns None if the file is binary. Text that is not
+/// Unicode is decoded with the charset of its media type, or else as Windows-1252.
 fn as_text(start: &[u8], is_cut: bool, media_type: &MediaType) -> Option<String> {
     let (mut text, _) = decode_lossy(start);
     if is_cut {

@@ -1,4 +1,4 @@
-//! The report form of a share page. It needs no account and no script.
+//! Receives the abuse report form of a share page. The form needs no account and no JavaScript.
 
 use std::{net::IpAddr, sync::LazyLock};
 
@@ -16,9 +16,9 @@ use crate::{
     store,
 };
 
-const MAX_BYTES: usize = 16_000;
+const MAX_FORM_BYTES: usize = 16_000;
 
-/// The types of NIP-56, each with the words that the form shows for it.
+/// The report types of NIP-56, each with its label in the form.
 pub const KINDS: [(&str, &str); 6] = [
     ("illegal", "It is illegal, or infringes a copyright"),
     ("malware", "It is malware"),
@@ -28,8 +28,9 @@ pub const KINDS: [(&str, &str); 6] = [
     ("other", "Something else"),
 ];
 
-/// Stands for an address, so that each reports a file once. The address cannot be worked out from it.
-fn visitor(ip: IpAddr) -> Owner {
+/// Derives a pseudonym from an IP address, so that each address can report a file only once. The
+/// hash is keyed, so the address cannot be recovered from the pseudonym.
+fn anonymous_reporter(ip: IpAddr) -> Owner {
     static KEY: LazyLock<[u8; 32]> = LazyLock::new(rand::random);
     let mut id = [0; 16];
     let address = client_network(ip).to_string();
@@ -37,7 +38,9 @@ fn visitor(ip: IpAddr) -> Owner {
     Owner::Anonymous(id)
 }
 
-/// Reports a file or a folder to the gateway's admins. The form has a `type` of NIP-56, and a `text`.
+/// Reports a file or a folder to the gateway's admins.
+///
+/// The form has the fields `type`, which is a NIP-56 report type, and `text`.
 #[utoipa::path(post, path = "/f/{infohash}/report",
     request_body(content_type = "application/x-www-form-urlencoded"),
     responses((status = SEE_OTHER, description = "It is with the admins")))]
@@ -48,7 +51,7 @@ pub async fn send(
     body: Body,
 ) -> Result<Redirect> {
     let torrent = torrents::find(&gateway, &infohash).await?;
-    let form = body::whole(&gateway, body, MAX_BYTES).await?;
+    let form = body::read_all(&gateway, body, MAX_FORM_BYTES).await?;
     let field = |wanted: &str| {
         let found = url::form_urlencoded::parse(&form).find(|(name, _)| name == wanted);
         found.map(|(_, value)| value.into_owned()).unwrap_or_default()
@@ -62,9 +65,10 @@ pub async fn send(
     if summary.is_folder {
         text = format!("About the whole folder {}. {text}", summary.infohash);
     }
-    // A report is about content. A folder's largest file is the least likely to be in other folders.
+    // A report must name some content. For a folder, use the largest file, which is the least
+    // likely to be in other folders too.
     let file = torrent.files().iter().max_by_key(|file| file.size).ok_or(store::Error::Gone)?;
-    let reporter = visitor(ClientAddress::of(&request).ip);
+    let reporter = anonymous_reporter(ClientAddress::of(&request).ip);
     gateway.library.moderation().report(reporter, &[(file.content, &kind)], &text).await?;
     let page = gateway.relative_links.page(summary.infohash);
     Ok(Redirect::to(&format!("{page}?reported=true#report")))

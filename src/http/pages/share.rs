@@ -1,4 +1,4 @@
-//! `/f/<infohash>`: the page that a file or a folder is shared by. It needs no script.
+//! `/f/<infohash>`: the share page of a file or a folder. The page works without JavaScript.
 
 use askama::Template;
 use axum::{
@@ -32,13 +32,13 @@ use crate::{
 #[derive(Deserialize, IntoParams)]
 #[into_params(parameter_in = Query)]
 struct Query {
-    /// The short side of the video to play.
+    /// The video quality to play, as the length of the picture's shorter side in pixels.
     #[serde(default, deserialize_with = "extract::optional")]
     quality: Option<u64>,
-    /// Of a folder's list of files, from 1.
+    /// The page of a folder's list of files, numbered from 1.
     #[serde(default, deserialize_with = "extract::optional")]
     page: Option<usize>,
-    /// After the report form has been sent.
+    /// Set after the report form has been sent, to show a confirmation.
     #[serde(default, deserialize_with = "extract::optional")]
     reported: Option<bool>,
 }
@@ -48,32 +48,34 @@ struct Query {
 struct Page<'a> {
     shell: Shell,
     links: &'a GatewayLinks,
-    /// For what the page itself loads, at whatever address it was reached.
-    here: &'a GatewayLinks,
+    /// Links without a host, so that the page's resources load at any address of the gateway.
+    relative_links: &'a GatewayLinks,
     torrent: &'a TorrentSummary,
     item: Item,
     is_public: bool,
     is_reported: bool,
     swarm: SwarmCounts,
+    /// When the file expires, if it does.
     sunset: Option<Timestamp>,
-    /// Of a file that has them, or is to.
+    /// The state of the file's replica, if the file has one or should get one.
     replicas: Option<replica::ReplicaStatus>,
 }
 
 struct Item {
     name: String,
     icon: &'static str,
-    /// "3 files", or a file's format.
-    what: String,
+    /// A folder's file count, such as "3 files", or a file's format, such as "PDF".
+    kind_label: String,
     uploaded: Option<Timestamp>,
-    /// A file's hash, and its own URL.
+    /// For a file, its SHA-256 and its Blossom URL.
     content: Option<(ContentId, String)>,
     media: Option<MediaInfo>,
     preview: Preview,
 }
 
 impl Item {
-    /// Under an earlier name, a file goes by the name in its torrent.
+    /// Describes a file. If the file has been renamed since this torrent was made, the page shows
+    /// the name in the torrent.
     async fn of_file(
         gateway: &Gateway,
         torrent: &Readable<Torrent>,
@@ -91,7 +93,7 @@ impl Item {
         let format = name.as_ref().and_then(|name| name.extension());
         Ok(Self {
             icon: words::icon(&content.media_type),
-            what: format.map_or_else(|| "File".to_owned(), str::to_uppercase),
+            kind_label: format.map_or_else(|| "File".to_owned(), str::to_uppercase),
             uploaded: file.map(|file| file.uploaded_at),
             content: Some((id, gateway.links.blob(id, extension))),
             preview: Preview::of_file(gateway, &content, media.as_ref(), quality).await?,
@@ -110,7 +112,7 @@ impl Item {
         Ok(Self {
             name: name.to_owned(),
             icon: "folder",
-            what: words::count(torrent.files().len() as u64, "file"),
+            kind_label: words::count(torrent.files().len() as u64, "file"),
             uploaded: collection.as_ref().map(|collection| collection.uploaded_at),
             content: None,
             media: None,
@@ -120,7 +122,7 @@ impl Item {
 }
 
 impl Page<'_> {
-    fn safety(replicas: &replica::ReplicaStatus) -> String {
+    fn replica_summary(replicas: &replica::ReplicaStatus) -> String {
         match replicas.can_lose.map(u64::try_from) {
             None if replicas.error.is_some() => "not made yet".into(),
             None => "being made".into(),
@@ -130,8 +132,8 @@ impl Page<'_> {
         }
     }
 
-    /// "12 calls, 1 failed, in 340 ms".
-    fn transfer(report: &serde_json::Value) -> String {
+    /// Summarises a replica transfer, as in "12 calls, 1 failed, in 340 ms".
+    fn transfer_summary(report: &serde_json::Value) -> String {
         let hosts = report["calls_by_ip"].as_object().into_iter().flat_map(|hosts| hosts.values());
         let calls: Vec<_> = hosts.filter_map(|calls| calls.as_array()).flatten().collect();
         let failed = calls.iter().filter(|call| call["success"] == false).count();
@@ -146,11 +148,11 @@ impl Page<'_> {
         )
     }
 
-    /// "MP4 · 1280 × 720 · 3:07 · 24.1 MB".
+    /// The item's summary line, such as "MP4 · 1280 × 720 · 3:07 · 24.1 MB".
     fn facts(&self) -> String {
         let media = self.item.media.as_ref();
         let facts = [
-            Some(self.item.what.clone()),
+            Some(self.item.kind_label.clone()),
             media.map(|media| format!("{} × {}", media.width, media.height)),
             media.and_then(|media| media.duration_ms).map(words::duration),
             Some(words::size(self.torrent.size)),
@@ -159,7 +161,7 @@ impl Page<'_> {
     }
 }
 
-/// The share page of a file or a folder.
+/// Shows the share page of a file or a folder.
 #[utoipa::path(get, path = "/f/{infohash}", params(Query), responses((status = OK, description = "A page")))]
 pub async fn page(
     gateway: GatewayState,
@@ -184,7 +186,7 @@ pub async fn page(
         replicas: replicas.filter(|replicas| replicas.status != "not_needed"),
         shell: Shell::new(&gateway, &request, "").await?,
         links: &gateway.links,
-        here: &gateway.relative_links,
+        relative_links: &gateway.relative_links,
         torrent: &torrent.summary,
         item,
         is_public: torrent.visibility().await? == Some(Visibility::Public),
@@ -194,7 +196,7 @@ pub async fn page(
     })
 }
 
-/// A QR code of the share page's address.
+/// Returns a QR code of the share page's URL.
 #[utoipa::path(get, path = "/f/{infohash}/qr.svg", responses((status = OK, description = "An SVG image")))]
 pub async fn qr_code(
     gateway: GatewayState,

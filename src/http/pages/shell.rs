@@ -1,4 +1,5 @@
-//! What every page has around it: its header, its security policy, and a page for when it fails.
+//! The parts that all pages share: the data for the navigation bar, the security headers, and the
+//! error page.
 
 use askama::Template;
 use axum::{
@@ -22,17 +23,19 @@ const HEADERS: [(HeaderName, &str); 3] = [
         "default-src 'none'; script-src 'self'; style-src 'self'; img-src 'self' data:; media-src 'self'; \
          connect-src 'self'; form-action 'self'; base-uri 'none'; frame-ancestors 'none'",
     ),
-    // The address of an unlisted file's page is its secret.
+    // The URL of an unlisted file's page is a secret, so other sites must not see it as a referrer.
     (header::REFERRER_POLICY, "same-origin"),
     (header::CACHE_CONTROL, "no-store"),
 ];
 
+/// The data for `base.html`, the layout around every page.
 pub struct Shell {
     /// The path of the section that the page is in.
     pub section: &'static str,
     pub viewer: Option<Viewer>,
 }
 
+/// The signed-in user.
 pub struct Viewer {
     pub owner: Owner,
     pub npub: String,
@@ -61,29 +64,31 @@ impl Shell {
     }
 }
 
-pub fn text_of(template: &impl Template) -> Result<String> {
+pub fn render_to_string(template: &impl Template) -> Result<String> {
     template.render().map_err(|error| {
         ApiError::new(StatusCode::INTERNAL_SERVER_ERROR, "internal", error.to_string())
     })
 }
 
 pub fn render(page: &impl Template) -> Result<Response> {
-    Ok((HEADERS, Html(text_of(page)?)).into_response())
+    Ok((HEADERS, Html(render_to_string(page)?)).into_response())
 }
 
 #[derive(Template)]
 #[template(path = "error.html")]
-struct Failure {
+struct ErrorPage {
     shell: Shell,
     status: u16,
     reason: String,
 }
 
-/// A person's visit to some address, as opposed to a program's request.
-pub struct Visit(Parts);
+/// The headers of a browser's request for a page. Errors are shown to such a request as HTML
+/// instead of JSON.
+pub struct BrowserRequest(Parts);
 
-impl Visit {
-    /// Only browsers ask for XHTML. Some HTTP libraries ask for HTML, and want their errors as JSON.
+impl BrowserRequest {
+    /// Returns None unless the request is outside /api and accepts XHTML, which only browsers do.
+    /// Accepting HTML is not enough, because some HTTP libraries do that but expect JSON errors.
     pub fn of<B>(request: &Request<B>) -> Option<Box<Self>> {
         let accept = request.headers().get(header::ACCEPT)?.to_str().ok()?;
         (accept.contains("application/xhtml+xml") && !request.uri().path().starts_with("/api/"))
@@ -94,21 +99,22 @@ impl Visit {
             })
     }
 
-    /// Turns an error into a page.
-    pub async fn dress_error(&self, gateway: &Gateway, response: Response) -> Response {
+    /// Replaces an error response's body with an HTML page. Other responses are returned unchanged.
+    pub async fn error_as_page(&self, gateway: &Gateway, response: Response) -> Response {
         let is_page = response.headers().contains_key(header::CONTENT_SECURITY_POLICY);
         let Some(reason) = response.headers().get(X_REASON).filter(|_| !is_page) else {
             return response;
         };
         let reason = percent_encoding::percent_decode(reason.as_bytes()).decode_utf8_lossy();
         let shell = Shell::new(gateway, &self.0, "").await;
-        let failure = Failure {
+        let error_page = ErrorPage {
             shell: shell.unwrap_or(Shell { section: "", viewer: None }),
             status: response.status().as_u16(),
             reason: words::sentence(&reason),
         };
-        let Ok(page) = render(&failure) else { return response };
-        let ((mut head, _), (page, body)) = (response.into_parts(), page.into_parts());
+        let Ok(page) = render(&error_page) else { return response };
+        let (mut head, _) = response.into_parts();
+        let (page, body) = page.into_parts();
         head.headers.remove(header::CONTENT_LENGTH);
         head.headers.extend(page.headers);
         Response::from_parts(head, body)

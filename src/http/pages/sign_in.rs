@@ -24,7 +24,8 @@ use crate::{
 #[derive(Deserialize, IntoParams)]
 #[into_params(parameter_in = Query)]
 struct Query {
-    /// From start-up, or from `seedhead sign-in`.
+    /// The token of a one-time link, which the gateway prints at start-up or `seedhead sign-in`
+    /// prints.
     token: Option<String>,
 }
 
@@ -32,16 +33,18 @@ struct Query {
 #[template(path = "sign-in.html")]
 struct Page {
     shell: Shell,
-    is_spent: bool,
+    /// Whether the request had a token that is used, expired or unknown.
+    is_link_invalid: bool,
+    /// Whether the page can offer a QR code for a remote signer to scan.
     can_invite: bool,
 }
 
-/// The sign-in page. With a token, it signs the browser in.
+/// Shows the sign-in page. With a token, signs the browser in instead.
 #[utoipa::path(get, path = "/sign-in", params(Query),
     responses((status = OK, description = "A page"), (status = SEE_OTHER, description = "Signed in")))]
 pub async fn page(gateway: GatewayState, request: Parts) -> Result<Response> {
     let Query { token } = extract::query(&request)?;
-    // A link checker must not use the link up.
+    // Only a GET consumes the token, so that a link checker's HEAD does not invalidate the link.
     let token = token.filter(|_| request.method == Method::GET);
     let secret = token.as_ref().and_then(|token| token.parse().ok());
     if let Some(secret) = secret
@@ -55,7 +58,7 @@ pub async fn page(gateway: GatewayState, request: Parts) -> Result<Response> {
         return Ok(home().into_response());
     }
     let can_invite = RemoteSignerSession::can_invite(&gateway.config);
-    let page = render(&Page { shell, is_spent: token.is_some(), can_invite })?;
+    let page = render(&Page { shell, is_link_invalid: token.is_some(), can_invite })?;
     let reason = "this link has been used or has expired; `seedhead sign-in` prints a new one";
     Ok(match token {
         Some(_) => (StatusCode::FORBIDDEN, [(X_REASON, reason)], page).into_response(),

@@ -1,4 +1,5 @@
-//! `/status`: health by part. Its script draws the graphs, from the statistics routes.
+//! `/status`: the page that shows the health of each component. The page's script draws the graphs
+//! with data from the statistics routes.
 
 use askama::Template;
 use axum::{http::request::Parts, response::Response};
@@ -13,7 +14,8 @@ use crate::{
     http::{GatewayState, error::Result},
 };
 
-/// In the order shown. A part that is off is not in the report.
+/// Each component's key in the health report and its label, in display order. A disabled component
+/// is missing from the report.
 const PARTS: [(&str, &str); 12] = [
     ("storage", "Storage"),
     ("catalog", "Catalog"),
@@ -34,14 +36,15 @@ const PARTS: [(&str, &str); 12] = [
 struct Page {
     shell: Shell,
     report: HealthReport,
-    /// None if the catalog is what has failed.
+    /// None if the catalog cannot be read.
     totals: Option<CatalogTotals>,
     uptime: u64,
 }
 
 impl Page {
     fn parts(&self) -> impl Iterator<Item = (&str, Option<&ComponentHealth>)> {
-        // Background tasks are in the report only while one of them is dead. They are never off.
+        // The report has `tasks` only while a background task has died. Background tasks cannot be
+        // disabled, so hide the row instead of showing it as off.
         let shown = PARTS
             .into_iter()
             .filter(|(part, _)| *part != "tasks" || self.report.parts.contains_key(part));
@@ -49,7 +52,7 @@ impl Page {
     }
 }
 
-/// Status.
+/// Shows the status page.
 #[utoipa::path(get, path = "/status", responses((status = OK, description = "A page")))]
 pub async fn page(gateway: GatewayState, request: Parts) -> Result<Response> {
     let shell = Shell::new(&gateway, &request, "/status").await;

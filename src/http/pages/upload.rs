@@ -1,4 +1,4 @@
-//! `/`: the page that takes uploads.
+//! `/`: the upload page.
 
 use askama::Template;
 use axum::{http::request::Parts, response::Response};
@@ -28,14 +28,15 @@ struct Page<'a> {
     imports: Vec<imports::Row>,
 }
 
-/// The upload page, or with an upgrade the WebSocket tracker.
+/// Shows the upload page. An upgrade request connects to the WebSocket tracker instead.
 #[utoipa::path(get, path = "/", responses((status = OK, description = "A page")))]
 pub async fn page(gateway: GatewayState, request: Parts) -> Result<Response> {
     if tracker::wants_websocket(&request) {
         return tracker::websocket(gateway, request).await;
     }
     let shell = Shell::new(&gateway, &request, "/").await?;
-    let (policy, owner) = (gateway.library.policy(), shell.owner().unwrap_or_else(Owner::unsigned));
+    let policy = gateway.library.policy();
+    let owner = shell.owner().unwrap_or_else(Owner::unsigned);
     render(&Page {
         imports: imports::rows(&gateway, owner).await?,
         shell,
@@ -49,7 +50,8 @@ pub async fn page(gateway: GatewayState, request: Parts) -> Result<Response> {
 }
 
 impl Page<'_> {
-    fn room(&self) -> String {
+    /// States the size limit of a file, or the remaining quota if that is smaller.
+    fn size_limit_text(&self) -> String {
         let size = |bytes| words::size(bytes).replace(".0 ", " ");
         match self.quota.map(|quota| quota.saturating_sub(self.used)) {
             Some(left) if left < self.uploads.max_size.0 => {

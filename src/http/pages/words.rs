@@ -1,4 +1,4 @@
-//! Values as the pages word them. No I/O.
+//! Formats sizes, counts, times and messages as text for the pages. This module does no I/O.
 
 use crate::content::{MediaType, Timestamp};
 
@@ -6,7 +6,7 @@ pub fn size(bytes: u64) -> String {
     crate::config::ByteCount(bytes).to_string()
 }
 
-/// "1,200".
+/// Formats a number with thousands separators, as in "1,200".
 pub fn number(number: u64) -> String {
     let mut digits = number.to_string();
     for at in (1..digits.len()).rev().skip(2).step_by(3) {
@@ -15,12 +15,12 @@ pub fn number(number: u64) -> String {
     digits
 }
 
-/// "1 file", "2 files".
+/// Formats a count with its noun, as in "1 file" or "2 files".
 pub fn count(how_many: u64, noun: &str) -> String {
     format!("{} {noun}{}", number(how_many), if how_many == 1 { "" } else { "s" })
 }
 
-/// In its largest whole unit.
+/// Formats a length of time in its largest whole unit, as in "3 hours".
 pub fn span(seconds: u64) -> String {
     match seconds {
         0..60 => count(seconds, "second"),
@@ -30,7 +30,8 @@ pub fn span(seconds: u64) -> String {
     }
 }
 
-/// How long ago while that is short, which needs no time zone, and then the date.
+/// Formats a time in the last week as an age, which needs no time zone, and an older time as a
+/// date.
 pub fn when(time: Timestamp, now: Timestamp) -> String {
     match now.0.saturating_sub(time.0) {
         0..60 => "just now".into(),
@@ -46,7 +47,7 @@ pub fn expires(time: Timestamp) -> String {
     }
 }
 
-/// "3:07", "1:02:03".
+/// Formats a playing time, as in "3:07" or "1:02:03".
 pub fn duration(milliseconds: u64) -> String {
     let seconds = milliseconds.saturating_add(500) / 1000;
     match (seconds / 3600, seconds / 60 % 60, seconds % 60) {
@@ -55,8 +56,9 @@ pub fn duration(milliseconds: u64) -> String {
     }
 }
 
-/// Our messages are written to follow a colon. One that starts with an address or with ffmpeg's
-/// name keeps its small letter.
+/// Turns an error message, which is written to follow a colon, into a sentence with a capital
+/// letter and a full stop. A message that starts with an address or with ffmpeg's name is not
+/// capitalised.
 pub fn sentence(message: &str) -> String {
     let mut text = message.trim_end_matches('.').to_owned() + ".";
     let word = message.split(' ').next().unwrap_or_default();
@@ -73,7 +75,7 @@ pub fn short_key(npub: &str) -> String {
     }
 }
 
-/// Its name in `web/templates/icons.html`.
+/// The name of a media type's icon in `web/templates/icons.html`.
 pub fn icon(media_type: &MediaType) -> &'static str {
     match media_type.kind() {
         "other" => "file",

@@ -1,15 +1,17 @@
-//! Where each byte of an uncompressed ZIP lies, so that any range of it can be made by itself. No I/O.
+//! Computes the byte layout of an uncompressed ZIP, so that any range of the archive can be
+//! generated independently. This module does no I/O.
 //!
-//! ZIP libraries write from the start, and put a file's CRC-32 after its data unless they can seek back.
-//! Java's `ZipInputStream` refuses that for uncompressed files, so the headers are written here. They
-//! follow PKWARE's APPNOTE.TXT, sections 4.3 and 4.5.
+//! The headers are written here instead of by a ZIP library. Libraries write an archive from its
+//! start, and put a file's CRC-32 after the file's data unless they can seek back. Java's
+//! `ZipInputStream` rejects that order for uncompressed files. The headers follow PKWARE's
+//! APPNOTE.TXT, sections 4.3 and 4.5.
 
 use bytes::BufMut;
 use time::UtcDateTime;
 
 use crate::content::Timestamp;
 
-/// A field of four bytes with this value has its real value in the ZIP64 extension.
+/// This value in a four-byte field means that the real value is in the ZIP64 extension.
 const IN_ZIP64: u64 = 0xffff_ffff;
 const MAX_COUNT: u16 = 0xffff;
 const VERSION: u16 = 20;
@@ -24,7 +26,7 @@ pub struct Entry {
     pub modified: Timestamp,
 }
 
-/// A stretch of the archive. The number is that of an entry.
+/// A contiguous part of the archive. The number is the index of an entry.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Section {
     LocalHeader(usize),
@@ -65,7 +67,8 @@ impl Layout {
     /// The section that has the byte at `offset`, and how far into the section that byte is.
     pub fn section_at(&self, offset: u64) -> (Section, u64) {
         let count = self.entries.len();
-        // Of several that start here, all but the last are empty.
+        // If several sections start at the same offset, take the last, because the others are
+        // empty.
         let number = self.starts.partition_point(|&start| start <= offset) - 1;
         let section = match number.checked_sub(2 * count) {
             None if number % 2 == 0 => Section::LocalHeader(number / 2),
@@ -102,6 +105,7 @@ impl Layout {
         header
     }
 
+    /// Builds the end of central directory record, preceded by the ZIP64 records if needed.
     pub fn end(&self) -> Vec<u8> {
         let count = self.entries.len();
         let directory_start = self.starts[2 * count];
@@ -119,7 +123,7 @@ impl Layout {
             for value in [count as u64, count as u64, directory_size, directory_start] {
                 end.put_u64_le(value);
             }
-            // Where that record is: on disk 0 of 1.
+            // The locator of the ZIP64 end record, which is on disk 0 of 1.
             end.put_slice(b"PK\x06\x07");
             end.put_u32_le(0);
             end.put_u64_le(directory_end);
@@ -152,7 +156,8 @@ fn put_shared_fields(header: &mut Vec<u8>, entry: &Entry, crc: u32, extra: &[u8]
     header.put_u16_le(as_u16(extra.len()));
 }
 
-/// The values that are too large for their own fields, and then the time in UTC.
+/// Builds an entry's extra fields: the ZIP64 values that are too large for their usual fields, and
+/// then the modification time in UTC.
 fn extra_fields(entry: &Entry, offset: u64) -> Vec<u8> {
     let mut extra = Vec::new();
     let large: Vec<u64> =
@@ -162,7 +167,8 @@ fn extra_fields(entry: &Entry, offset: u64) -> Vec<u8> {
         extra.put_u16_le(as_u16(8 * large.len()));
         large.into_iter().for_each(|value| extra.put_u64_le(value));
     }
-    // Five bytes, of which the first says that only the time of modification follows.
+    // The extended timestamp field has five bytes. The first byte says that only the modification
+    // time follows.
     extra.put_slice(b"UT\x05\x00\x01");
     extra.put_u32_le(as_u32(entry.modified.0));
     extra

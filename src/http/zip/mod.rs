@@ -1,5 +1,5 @@
-//! A torrent's files as one ZIP, made as it is sent. Nothing is compressed, so the place of every byte is
-//! known beforehand, and a download can be resumed.
+//! Serves a torrent's files as one ZIP, which is generated while it is sent. Nothing is compressed,
+//! so the offset of every byte is known in advance, and a download can be resumed.
 
 mod format;
 
@@ -32,15 +32,17 @@ use crate::{
     torrent::Torrent,
 };
 
-/// A download holds its list of files in memory. With up to this many, that is about what a connection
-/// takes anyway. Downloads of larger folders take turns.
-const FEW_FILES: usize = 1000;
+/// A download holds its list of files in memory. A list of up to this many files takes about as
+/// much memory as the connection itself. The download of a larger folder must wait for a permit.
+const MAX_FILES_WITHOUT_PERMIT: usize = 1000;
 
-const MAX_WAIT: Duration = Duration::from_secs(600);
-/// CRCs that had to be worked out are saved when they are this many, or are of this many bytes.
-const SAVE_CRCS_AFTER: (usize, u64) = (500, 16 << 20);
+const PERMIT_TIMEOUT: Duration = Duration::from_secs(600);
+/// The CRCs that a download has computed are saved once there are this many.
+const MAX_UNSAVED_CRCS: usize = 500;
+/// The computed CRCs are also saved right after computing the CRC of a file this large.
+const SAVE_CRC_AT_ONCE_BYTES: u64 = 16 << 20;
 
-/// All of a folder's files, as a ZIP.
+/// Downloads all of a folder's files as a ZIP.
 #[utoipa::path(get, path = "/f/{infohash}/zip",
     responses((status = OK, description = "The archive"), (status = PARTIAL_CONTENT, description = "The range that was asked for")))]
 pub async fn download(
@@ -49,9 +51,9 @@ pub async fn download(
     request: Parts,
 ) -> Result<Response> {
     let torrent = torrents::find(&gateway, &infohash).await?;
-    let turn = match torrent.files().len() {
-        0..=FEW_FILES => None,
-        _ => Some(wait_for_turn(&gateway, &request).await?),
+    let permits = match torrent.files().len() {
+        0..=MAX_FILES_WITHOUT_PERMIT => None,
+        _ => Some(acquire_permits(&gateway, &request).await?),
     };
     let collection = torrent.collection().await?;
     let name = match collection.filter(|_| torrent.summary.is_folder) {
@@ -68,44 +70,48 @@ pub async fn download(
     let mut headers = HeaderMap::new();
     headers.extend(etag.parse().map(|etag| (header::ETAG, etag)));
     headers.insert(header::CACHE_CONTROL, HeaderValue::from_static("no-cache"));
-    if let Some(response) = download::judge(&request, &validators, &headers, None)? {
+    if let Some(response) = download::conditional_response(&request, &validators, &headers, None)? {
         return Ok(response);
     }
     headers.insert(header::CONTENT_DISPOSITION, download::attachment(&format!("{name}.zip")));
 
-    let listed = torrent.clone();
-    let layout = spawn_blocking(move || layout(&listed, &name, &dates)).await;
+    let torrent_for_layout = torrent.clone();
+    let layout = spawn_blocking(move || layout(&torrent_for_layout, &name, &dates)).await;
     let layout = layout.map_err(|panic| store::Error::from(io::Error::from(panic)))?;
-    let about = download::Unstored {
+    let description = download::Unstored {
         media_type: &MediaType::from_static("application/zip"),
         size: Some(layout.size),
         validators: Some(&validators),
     };
-    let archive = Archive { torrent, layout, crcs, unsaved: Vec::new(), _turn: turn };
+    let archive = Archive { torrent, layout, crcs, unsaved_crcs: Vec::new(), _permits: permits };
     let sent = &gateway.traffic.http_bytes;
-    let mut response =
-        download::respond_unstored(&gateway, &request, about, sent, |range| archive.read(range));
+    let mut response = download::respond_unstored(&gateway, &request, description, sent, |range| {
+        archive.read(range)
+    });
     if response.status().is_success() {
         response.headers_mut().extend(headers);
     }
     Ok(response)
 }
 
-type Turn = (PerIpPermit, OwnedSemaphorePermit);
+/// A large download's permits from the limit of its IP address and from the overall limit.
+type ZipPermits = (PerIpPermit, OwnedSemaphorePermit);
 
-async fn wait_for_turn(gateway: &Gateway, request: &Parts) -> Result<Turn> {
+async fn acquire_permits(gateway: &Gateway, request: &Parts) -> Result<ZipPermits> {
     let waiting = async {
-        let own =
-            gateway.zippers.acquire(ClientAddress::of(request).ip, None, MAX_LARGE_ZIPS / 4).await;
-        Some((own, Arc::clone(&gateway.zipping).acquire_owned().await.ok()?))
+        let ip_permit = gateway
+            .large_zips_per_ip
+            .acquire(ClientAddress::of(request).ip, None, MAX_LARGE_ZIPS / 4)
+            .await;
+        Some((ip_permit, Arc::clone(&gateway.large_zip_permits).acquire_owned().await.ok()?))
     };
-    timeout(MAX_WAIT, waiting).await.ok().flatten().ok_or_else(|| {
+    timeout(PERMIT_TIMEOUT, waiting).await.ok().flatten().ok_or_else(|| {
         let message = "too many large ZIPs are being sent; try again soon, or use the torrent";
         ApiError::unavailable(message).retry_after(60)
     })
 }
 
-/// It covers all that decides the archive's bytes.
+/// Computes the archive's ETag from everything that determines the archive's bytes.
 fn etag(torrent: &Torrent, name: &str, dates: &[Timestamp]) -> String {
     let mut hasher = blake3::Hasher::new();
     hasher.update(torrent.summary.infohash.as_bytes()).update(name.as_bytes());
@@ -130,9 +136,9 @@ struct Archive {
     torrent: Readable<Torrent>,
     layout: Layout,
     crcs: Vec<Option<u32>>,
-    /// The CRCs that this download has worked out.
-    unsaved: Vec<(ContentId, u32)>,
-    _turn: Option<Turn>,
+    /// The CRCs that this download has computed but not yet saved.
+    unsaved_crcs: Vec<(ContentId, u32)>,
+    _permits: Option<ZipPermits>,
 }
 
 impl Archive {
@@ -148,11 +154,11 @@ impl Archive {
         parts.map_err(io::Error::other)
     }
 
-    /// The first bytes of a range that is not empty.
+    /// Reads the start of a non-empty range, at most to the end of one section.
     async fn read_some(&mut self, range: &Range<u64>) -> store::Result<Bytes> {
         let wanted = range.end - range.start;
         let (section, skip) = self.layout.section_at(range.start);
-        let whole = match section {
+        let section_bytes = match section {
             Section::Data(index) => {
                 let content = self.torrent.open_file(index).await?;
                 let part = skip..content.size.min(skip + wanted);
@@ -171,11 +177,12 @@ impl Archive {
                 self.layout.end()
             }
         };
-        let end = whole.len().min(to_usize(skip + wanted));
-        Ok(Bytes::from(whole).slice(to_usize(skip)..end))
+        let end = section_bytes.len().min(to_usize(skip + wanted));
+        Ok(Bytes::from(section_bytes).slice(to_usize(skip)..end))
     }
 
-    /// Content from before CRCs were stored has to be read for it.
+    /// Returns the CRC-32 of a file. If the catalog has no CRC for the content, which is the case
+    /// for content that an older release stored, the file is read to compute the CRC.
     async fn crc(&mut self, index: usize) -> store::Result<u32> {
         if let Some(crc) = self.crcs[index] {
             return Ok(crc);
@@ -187,15 +194,15 @@ impl Archive {
             hasher.update(&bytes);
         }
         let crc = *self.crcs[index].insert(hasher.finalize());
-        self.unsaved.push((content.id, crc));
-        if self.unsaved.len() >= SAVE_CRCS_AFTER.0 || content.size >= SAVE_CRCS_AFTER.1 {
+        self.unsaved_crcs.push((content.id, crc));
+        if self.unsaved_crcs.len() >= MAX_UNSAVED_CRCS || content.size >= SAVE_CRC_AT_ONCE_BYTES {
             self.save_crcs().await;
         }
         Ok(crc)
     }
 
     async fn save_crcs(&mut self) {
-        let crcs = std::mem::take(&mut self.unsaved);
+        let crcs = std::mem::take(&mut self.unsaved_crcs);
         if !crcs.is_empty()
             && let Err(error) = self.torrent.save_crcs(&crcs).await
         {

@@ -1,4 +1,5 @@
-//! The lists that only admins may read: reports, all users' items, takedowns, the admin log, users and jobs.
+//! The lists that only admins may read: reports, all users' items, takedowns, the admin log, users
+//! and jobs.
 
 use axum::http::request::Parts;
 use serde::Deserialize;
@@ -53,7 +54,8 @@ fn offset(request: &Parts) -> Result<usize> {
     Ok(extract::query::<OffsetQuery>(request)?.cursor.unwrap_or(0) as usize)
 }
 
-/// Returns the items of a page and the next page's cursor. `rows` has one extra row if a next page exists.
+/// Returns the items of a page and the next page's cursor. `rows` has one extra row if a next page
+/// exists.
 fn split_offset_page<T, D>(
     offset: usize,
     rows: Vec<T>,

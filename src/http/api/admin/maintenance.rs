@@ -1,5 +1,6 @@
-//! Tasks on the whole store: the integrity check, the retention rules and the replica audit. The first
-//! two can take hours, so they report their progress as a stream of JSON objects, one per line.
+//! Tasks on the whole store: the integrity check, the retention rules and the replica audit. The
+//! first two can take hours, so they report their progress as a stream of JSON objects, one per
+//! line.
 
 use std::{convert::Infallible, sync::Arc, time::Duration};
 
@@ -24,8 +25,8 @@ use crate::{
     library,
 };
 
-/// A blank line is sent after this long without an event. The blank line stops proxies from timing out,
-/// and writing it reveals whether the client has disconnected.
+/// A blank line is sent after this long without an event. The blank line stops proxies from timing
+/// out, and writing it reveals whether the client has disconnected.
 const HEARTBEAT_INTERVAL: Duration = Duration::from_secs(5);
 
 /// Verifies every stored piece. With `repair`, also repairs the pieces that have a good copy.
@@ -63,7 +64,8 @@ pub async fn expire(gateway: GatewayState, request: Parts, body: Body) -> Result
 
 /// Starts an audit of the replicas.
 ///
-/// The audit and its repairs have finished when the `replicas` part of /api/health has `waiting` at 0.
+/// The audit and its repairs have finished when the `replicas` part of /api/health has `waiting` at
+/// 0.
 #[utoipa::path(post, path = "/api/admin/audit", security(("nostr" = [])),
     responses((status = ACCEPTED, description = "The audit starts within seconds")))]
 pub async fn audit(gateway: GatewayState, request: Parts) -> Result<StatusCode> {

@@ -1,4 +1,5 @@
-//! The routes under /api/admin. Every handler calls [`auth::require_admin`] before it does anything else.
+//! The routes under /api/admin. Every handler calls [`auth::require_admin`] before it does anything
+//! else.
 
 mod auth;
 mod lists;

@@ -1,4 +1,5 @@
-//! Admin actions: dismissing reports, taking down content, banning keys, and retrying or stopping jobs.
+//! Admin actions: dismissing reports, taking down content, banning keys, and retrying or stopping
+//! jobs.
 
 use axum::{
     body::Body,
@@ -37,7 +38,7 @@ pub async fn dismiss(
     Ok(StatusCode::NO_CONTENT)
 }
 
-/// Takes down a file by its SHA-256, or a torrent by its infohash, and blocks it from being uploaded again.
+/// Takes down a file by its SHA-256, or a torrent by its infohash, and blocks its re-upload.
 #[utoipa::path(put, path = "/api/admin/blocks/{hash}", security(("nostr" = [])), request_body = Option<TakedownRequest>,
     responses((status = OK, body = TakedownResult)))]
 pub async fn take_down(

@@ -1,5 +1,6 @@
-//! Secrets that are good once, for a while. They live in memory, so a restart voids them all, unless
-//! other gateways must know them too.
+//! Secret tokens that expire, and that can be redeemed only once. A single gateway keeps them in
+//! memory, so a restart invalidates them all. A cluster keeps them in the catalog's `tickets`
+//! table, so that any gateway can redeem them.
 
 use std::time::{Duration, Instant};
 
@@ -11,7 +12,7 @@ use crate::{
     content::{ContentId, SecretToken},
 };
 
-/// Where tickets are kept: in this process, or in the catalog when several gateways share one.
+/// Where tokens are stored: in this process, or in the catalog if several gateways share it.
 #[derive(Clone)]
 pub struct OneTimeTokenStorage(Option<Catalog>);
 
@@ -21,9 +22,11 @@ impl OneTimeTokenStorage {
     }
 }
 
-/// Beyond this many, the oldest go.
+/// The most tokens of one kind that are kept in memory. Beyond this, the least recently used are
+/// evicted.
 const CAPACITY: u64 = 100_000;
 
+/// The tokens of one kind, each with a value of type `T`. Only a hash of each token is stored.
 pub struct OneTimeTokens<T> {
     kind: &'static str,
     pub lifetime: Duration,
@@ -43,7 +46,7 @@ impl<T: Clone + Send + Sync + Serialize + DeserializeOwned + 'static> OneTimeTok
         self.put(secret, value).await.map(|()| secret)
     }
 
-    /// Its lifetime starts again.
+    /// Stores `value` under `secret`, and restarts the token's lifetime.
     pub async fn put(&self, secret: SecretToken, value: T) -> Result<()> {
         let Some(catalog) = &self.shared else {
             self.issued.insert(secret.digest(), (Instant::now(), value));
@@ -53,14 +56,16 @@ impl<T: Clone + Send + Sync + Serialize + DeserializeOwned + 'static> OneTimeTok
         catalog.put_ticket(self.kind, secret.digest(), &json, self.lifetime).await
     }
 
-    pub async fn look_at(&self, secret: SecretToken) -> Result<Option<T>> {
+    /// Returns a token's value without consuming the token.
+    pub async fn peek(&self, secret: SecretToken) -> Result<Option<T>> {
         Ok(match &self.shared {
             Some(catalog) => parse(catalog.ticket(self.kind, secret.digest()).await?),
             None => self.issued.get(&secret.digest()).map(|(_, value)| value),
         })
     }
 
-    /// Of any number of callers, one gets the value.
+    /// Consumes a token, and returns its value. If several callers redeem the same token at once,
+    /// only one gets the value.
     pub async fn redeem(&self, secret: SecretToken) -> Result<Option<T>> {
         let is_current = |(issued, _): &(Instant, T)| issued.elapsed() < self.lifetime;
         Ok(match &self.shared {
@@ -83,16 +88,19 @@ mod tests {
     async fn a_ticket_is_good_once_and_not_after_its_time() {
         for shared in [None, Some(on_postgres().await.in_cluster())] {
             let storage = OneTimeTokenStorage(shared);
-            let tickets = OneTimeTokens::new("one", Duration::from_secs(600), &storage);
-            let brief = OneTimeTokens::new("other", Duration::ZERO, &storage);
-            let secret = tickets.issue(7).await.unwrap();
-            assert_eq!(brief.redeem(secret).await.unwrap(), None);
+            let tokens = OneTimeTokens::new("one", Duration::from_secs(600), &storage);
+            let short_lived = OneTimeTokens::new("other", Duration::ZERO, &storage);
+            let secret = tokens.issue(7).await.unwrap();
+            assert_eq!(short_lived.redeem(secret).await.unwrap(), None);
             for (secret, expected) in
                 [(SecretToken::new(), None), (secret, Some(7)), (secret, None)]
             {
-                assert_eq!(tickets.redeem(secret).await.unwrap(), expected);
+                assert_eq!(tokens.redeem(secret).await.unwrap(), expected);
             }
-            assert_eq!(brief.redeem(brief.issue(7).await.unwrap()).await.unwrap(), None);
+            assert_eq!(
+                short_lived.redeem(short_lived.issue(7).await.unwrap()).await.unwrap(),
+                None
+            );
         }
     }
 }
