@@ -18,13 +18,14 @@ impl Readable<Content> {
         self.storage().store.reader().read(Arc::clone(self.metadata()), range)
     }
 
-    /// Reads the start of a range that is not empty: at least one byte, and at most to the end of a piece.
+    /// Reads the start of a range that is not empty: at least one byte, and at most to the end of a
+    /// piece.
     pub async fn read_first(&self, range: &Range<u64>) -> Result<Bytes> {
         self.storage().store.reader().read_first(self.metadata(), range).await
     }
 
-    /// The same as [`Self::read_some`] for a reader that is continuing. The cache statistics count
-    /// such reads once per piece.
+    /// The same as [`Self::read_first`], for a reader that has just read the bytes before `range`.
+    /// The cache statistics count such reads once per piece.
     pub async fn read_next(&self, range: &Range<u64>) -> Result<Bytes> {
         self.storage().store.reader().read_next(self.metadata(), range).await
     }

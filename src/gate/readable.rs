@@ -57,8 +57,8 @@ impl ReadGate {
         Self(Arc::new(Storage { store, catalog }))
     }
 
-    /// Opens `target` for `caller`. The result is `None` both when the target is not stored and when
-    /// the caller may not read it, so that a refusal does not reveal what is stored.
+    /// Opens `target` for `caller`. The result is `None` both when the target is not stored and
+    /// when the caller may not read it, so that a refusal does not reveal what is stored.
     ///
     /// Content and torrents are stored only while they have a hold, and every hold is unlisted or
     /// public. So any caller who knows the hash may read the bytes. The caller's identity decides
@@ -74,8 +74,8 @@ impl ReadGate {
         Ok(item.map(|item| Readable { gate: self.clone(), caller, item }))
     }
 
-    /// The visibility of a torrent, as a tracker, a peer or a DHT node may know it. `None` if there is
-    /// no such torrent for them.
+    /// The visibility of a torrent, opened on behalf of a tracker, a peer or a DHT node. `None` if
+    /// the torrent is not stored, or if such a caller may not read it.
     pub async fn swarm_visibility(
         &self,
         swarm: impl ReadTarget<Item = Visibility>,
@@ -90,8 +90,8 @@ impl ReadGate {
     }
 }
 
-/// Content, a torrent or a swarm that the read gate has allowed one caller to read. It dereferences to
-/// the metadata, and has the methods that read the bytes and the related catalog rows.
+/// Content, a torrent or a swarm that the read gate has allowed one caller to read. It dereferences
+/// to the metadata, and has the methods that read the bytes and the related catalog rows.
 pub struct Readable<T> {
     gate: ReadGate,
     caller: Caller,

@@ -21,12 +21,14 @@ impl Readable<Torrent> {
         Ok(self.open_related(SwarmOf(self.summary.infohash)).await?.map(|swarm| *swarm))
     }
 
-    /// The file whose current torrent this is. A torrent of a file's earlier name has none.
+    /// The file whose current torrent this is. `None` if the torrent belongs to an earlier name of
+    /// a file.
     pub async fn file(&self) -> Result<Option<FileRecord>> {
         Ok(self.storage().catalog.file_of_torrent(self.summary.infohash).await?)
     }
 
-    /// The collection that holds this torrent. The caller's own is preferred to another owner's.
+    /// The collection that holds this torrent. The caller's own collection is preferred to another
+    /// owner's.
     pub async fn collection(&self) -> Result<Option<Collection>> {
         let viewer = self.caller().owner();
         Ok(self.storage().catalog.collection(self.summary.infohash, viewer).await?)

@@ -10,9 +10,9 @@ use crate::{
 };
 
 /// The most bytes of a report's text or an admin's reason that are kept.
-const MAX_TEXT: usize = 2000;
+const MAX_TEXT_BYTES: usize = 2000;
 
-/// Proof that a user is an admin. Only `Policy::admin` makes this value.
+/// Proof that a user is an admin. Only `UploadPolicy::admin` makes this value.
 #[derive(Clone, Copy)]
 pub struct Admin(pub(super) Owner);
 
@@ -30,7 +30,8 @@ impl Admin {
         subject: impl Display,
         note: &str,
     ) -> Result<()> {
-        let (subject, note) = (subject.to_string(), line(note));
+        let subject = subject.to_string();
+        let note = sanitize_text(note);
         tracing::info!(admin = %self.0, action, subject = subject.as_str(), note = note.as_str(), "admin action");
         Ok(tx
             .log_admin_action(&AdminLogRecord {
@@ -44,8 +45,9 @@ impl Admin {
     }
 }
 
-/// Someone's words, fit for a log line.
-pub(super) fn line(text: &str) -> String {
+/// Makes text from a user safe to write on one log line: collapses whitespace, truncates the text,
+/// and makes it printable.
+pub(super) fn sanitize_text(text: &str) -> String {
     let words = text.split_whitespace().collect::<Vec<_>>().join(" ");
-    printable(&words[..words.floor_char_boundary(MAX_TEXT)])
+    printable(&words[..words.floor_char_boundary(MAX_TEXT_BYTES)])
 }

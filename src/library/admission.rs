@@ -16,15 +16,16 @@ use crate::{
     store::{self, StagedUpload, StagingLayout},
 };
 
-/// What a client says about an upload before it sends the bytes.
+/// The properties of an upload that a client declares before it sends the body.
 #[derive(Clone, Default)]
 pub struct UploadRequest {
-    /// None: unsigned.
+    /// The user who signed the request. `None` for an anonymous upload.
     pub user: Option<UserId>,
-    /// The hashes that the signature covers. None: any.
+    /// The hashes that the signature authorises. `None` allows any hash.
     pub authorized: Option<Vec<ContentId>>,
     pub hash: Option<ContentId>,
     pub size: Option<u64>,
+    /// The media type that the client declared.
     pub label: Option<String>,
     pub name: Option<FileName>,
     pub visibility: Option<Visibility>,
@@ -50,29 +51,31 @@ impl UploadRequest {
     }
 }
 
-/// An offer that has passed every check that can be made without the bytes.
+/// An upload request that has passed every check that can be made without the body.
 pub struct AdmittedUpload {
-    pub(super) offer: UploadRequest,
+    pub(super) request: UploadRequest,
     pub(super) owner: Owner,
+    /// The most bytes that the body may have.
     pub(super) limit: u64,
-    /// What to say if more than `limit` bytes come.
+    /// The error to return if the body has more than `limit` bytes.
     pub(super) over_limit: Option<Error>,
-    /// The resumable upload that ends with this.
+    /// The resumable upload that is marked as finished when these bytes are committed.
     pub(super) finishes: Option<UploadId>,
-    /// If not, the bytes are on the gateway already.
+    /// Whether a client is still to send the bytes. If false, the bytes are already on the gateway,
+    /// and receiving them needs no upload slot.
     is_from_client: bool,
 }
 
 impl AdmittedUpload {
-    /// For bytes that are here already.
-    pub(super) fn finishing(upload: UploadId, offer: UploadRequest, owner: Owner) -> Self {
-        Self { finishes: Some(upload), ..Self::earlier(offer, owner) }
+    /// Admits the bytes of a complete resumable upload, which are already on the gateway.
+    pub(super) fn finishing(upload: UploadId, request: UploadRequest, owner: Owner) -> Self {
+        Self { finishes: Some(upload), ..Self::already_checked(request, owner) }
     }
 
-    /// For bytes that were admitted before they were fetched.
-    pub(super) fn earlier(offer: UploadRequest, owner: Owner) -> Self {
+    /// Admits bytes without any checks, because they passed the checks before they were fetched.
+    pub(super) fn already_checked(request: UploadRequest, owner: Owner) -> Self {
         Self {
-            offer,
+            request,
             owner,
             limit: u64::MAX,
             over_limit: None,
@@ -82,29 +85,32 @@ impl AdmittedUpload {
     }
 }
 
-/// Checks an upload against the bans, the allowed types, the size limit, the quotas and the free space.
+/// Checks an upload against the bans, the allowed types, the size limit, the quotas and the free
+/// space.
 pub struct Admission {
     pub(super) backend: Arc<Backend>,
 }
 
 impl Admission {
-    pub async fn admit_file(&self, offer: UploadRequest) -> Result<AdmittedUpload> {
-        let owner = match offer.user {
+    pub async fn admit_file(&self, request: UploadRequest) -> Result<AdmittedUpload> {
+        let owner = match request.user {
             Some(user) => Owner::User(user),
             None => Owner::anonymous(
-                offer.name.as_ref(),
-                self.backend.policy.visibility_or_default(offer.visibility),
+                request.name.as_ref(),
+                self.backend.policy.visibility_or_default(request.visibility),
             ),
         };
-        let held = self.size_of_file(owner, offer.expected_hash());
-        self.admit(offer, owner, held).await
+        let held_size = self.size_of_file(owner, request.expected_hash());
+        self.admit(request, owner, held_size).await
     }
 
+    /// The size of the owner's file of some content, or 0 if the owner has no such file.
     pub(super) async fn size_of_file(&self, owner: Owner, id: Option<ContentId>) -> Result<u64> {
         let Some(id) = id else { return Ok(0) };
         Ok(self.backend.catalog.file(owner, id).await?.map_or(0, |file| file.size))
     }
 
+    /// The size of some content if the owner has a hold on it, or else 0.
     pub(super) async fn size_if_held(&self, owner: Owner, id: ContentId) -> Result<u64> {
         let content = if self.backend.catalog.owner_has_hold(owner, id).await? {
             self.backend.store.lookup().content(id).await?
@@ -114,39 +120,44 @@ impl Admission {
         Ok(content.map_or(0, |content| content.size))
     }
 
-    /// `held` is the size of the content if the owner has it already. Sending that much costs no
-    /// quota, so that a full account can still repair a file. It is looked up only if it can matter.
+    /// Makes every check that does not need the body, and computes the limit on the body's size.
+    ///
+    /// `held_size` yields the size of the content if the owner already holds it. Sending that many
+    /// bytes costs no quota, so that an owner with a full quota can still repair a file. The future
+    /// is awaited only if its result can matter.
     pub(super) async fn admit(
         &self,
-        offer: UploadRequest,
+        request: UploadRequest,
         owner: Owner,
-        held: impl Future<Output = Result<u64>>,
+        held_size: impl Future<Output = Result<u64>>,
     ) -> Result<AdmittedUpload> {
-        if let Some(hash) = offer.hash {
-            offer.check_hash(hash)?;
+        if let Some(hash) = request.hash {
+            request.check_hash(hash)?;
         }
         self.backend.policy.check_uploader(owner)?;
-        if let Some(label) = offer.label.as_deref().and_then(MediaType::from_content_type) {
+        if let Some(label) = request.label.as_deref().and_then(MediaType::from_content_type) {
             self.backend.policy.check_type(owner, &label)?;
         }
-        if let Some(id) = offer.expected_hash() {
+        if let Some(id) = request.expected_hash() {
             self.backend.check_not_blocked(id).await?;
         }
-        // The tightest of these is the limit. A size that was declared is refused by the first.
+        // The smallest of these limits applies to the body. A declared size is refused with the
+        // error of the first limit that it exceeds.
         let max_size = self.backend.policy.uploads().max_size;
         let mut limits = vec![(max_size.0, Error::TooLarge(max_size))];
         if let Some(quota) = self.backend.policy.quota(owner) {
             let used = ByteCount(self.backend.catalog.used(owner).await?);
             let left = quota.0.saturating_sub(used.0);
-            let held = if offer.size.is_some_and(|size| size <= left) { 0 } else { held.await? };
-            limits.push((left.max(held), Error::OverQuota { quota, used }));
+            let held_size =
+                if request.size.is_some_and(|size| size <= left) { 0 } else { held_size.await? };
+            limits.push((left.max(held_size), Error::OverQuota { quota, used }));
         }
         if let Some((left, quota)) = self.backend.store.capacity().quota_left().await?
-            && !self.is_stored(offer.expected_hash()).await?
+            && !self.is_stored(request.expected_hash()).await?
         {
             limits.push((left, store::Error::OverQuota(quota).into()));
         }
-        let size = offer.size.unwrap_or(0);
+        let size = request.size.unwrap_or(0);
         if let Some(index) = limits.iter().position(|(limit, _)| size > *limit) {
             return Err(limits.swap_remove(index).1);
         }
@@ -155,7 +166,7 @@ impl Admission {
         }
         let (limit, over_limit) = limits.into_iter().min_by_key(|(limit, _)| *limit).unzip();
         Ok(AdmittedUpload {
-            offer,
+            request,
             owner,
             limit: limit.unwrap_or_default(),
             over_limit,
@@ -169,11 +180,12 @@ impl Admission {
         Ok(self.backend.store.lookup().content(id).await?.is_some())
     }
 
+    /// Stages the body within the admitted limit, and checks the body's hash.
     pub(super) async fn receive(
         &self,
         admitted: &mut AdmittedUpload,
         body: impl Stream<Item = io::Result<Bytes>>,
-        form: StagingLayout,
+        layout: StagingLayout,
     ) -> Result<StagedUpload> {
         let _slot = match admitted.is_from_client {
             true => Some(self.backend.store.stager().upload_slot().await?),
@@ -183,18 +195,19 @@ impl Admission {
             self.backend
                 .store
                 .stager()
-                .stage(body, admitted.offer.size, admitted.limit, form)
+                .stage(body, admitted.request.size, admitted.limit, layout)
                 .await,
             admitted.over_limit.take(),
         ) {
             (Err(store::Error::OverLimit), Some(over_limit)) => return Err(over_limit),
             (staged, _) => staged?,
         };
-        admitted.offer.check_hash(staged.id)?;
+        admitted.request.check_hash(staged.id)?;
         Ok(staged)
     }
 
-    /// Both what it is said to be and what it looks like.
+    /// Checks that the owner may upload both the declared media type and the type that the first
+    /// bytes suggest.
     pub(super) fn check_types(
         &self,
         owner: Owner,

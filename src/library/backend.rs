@@ -1,5 +1,5 @@
-//! What every part of the library works on. It is private to the library, so that the HTTP handlers
-//! cannot reach the store or the catalog.
+//! The state that all components of the library share. This state is private to the library, so
+//! that the HTTP handlers cannot reach the store or the catalog.
 
 use std::sync::Arc;
 
@@ -15,7 +15,7 @@ use crate::{
     store::Store,
 };
 
-/// The store, the catalog and the upload policy, as the parts of the library share them.
+/// The store, the catalog and the upload policy, which the components of the library share.
 pub(super) struct Backend {
     pub store: Arc<Store>,
     pub catalog: Catalog,
@@ -25,7 +25,8 @@ pub(super) struct Backend {
 }
 
 impl Backend {
-    /// Runs a change in a task of its own, so that it completes even if the client disconnects.
+    /// Runs a change in a separate task, so that the change completes even if the client
+    /// disconnects.
     pub async fn change<T: Send + 'static>(
         &self,
         change: impl Future<Output = Result<T>> + Send + 'static,

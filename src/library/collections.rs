@@ -1,4 +1,5 @@
-//! Folders. The files arrive one by one as parts; then a list of paths makes them a collection.
+//! Collections, which are uploaded folders. The client uploads each file as a part, and then sends
+//! a list of paths that turns the parts into a collection.
 
 use std::{collections::HashSet, io, pin::pin, sync::Arc};
 
@@ -7,7 +8,7 @@ use futures_util::TryStreamExt;
 use super::{
     backend::Backend,
     error::{Error, Result},
-    hold_recorder::{Draft, Ending, HoldRecorder},
+    hold_recorder::{CollectionDraft, CollectionSource, HoldRecorder},
     hold_steps::check_may_publish,
     options::{IfHeld, ItemEdit, StoredItem},
 };
@@ -22,7 +23,8 @@ use crate::{
     torrent::{MAX_FILES, Torrent, TorrentFile, folder_piece_length},
 };
 
-/// libtorrent opens no larger .torrent by default.
+/// The largest info dictionary of a collection. By default, libtorrent does not open a larger
+/// .torrent file.
 const MAX_INFO_BYTES: usize = 9_900_000;
 
 #[derive(serde::Deserialize, utoipa::ToSchema)]
@@ -31,7 +33,7 @@ pub struct NewCollection {
     name: FileName,
     visibility: Option<Visibility>,
     files: Vec<Entry>,
-    /// The word that its resumable uploads were made under.
+    /// The `folder` value in the metadata of the resumable uploads that supplied the files.
     folder: Option<FileName>,
     #[serde(default)]
     if_held: IfHeld,
@@ -43,14 +45,15 @@ pub(super) struct Entry {
     pub sha256: ContentId,
 }
 
-/// A file of a collection, with its path both as given and as the torrent has it.
+/// A file of a collection, with the path that the owner gave and the portable path that the torrent
+/// uses.
 struct Member {
     path: RelativePath,
     portable: String,
     content: Readable<Content>,
 }
 
-/// Makes, changes and removes collections, which are owners' folders.
+/// Creates, changes and removes collections, which are owners' folders.
 pub struct Collections {
     pub(super) backend: Arc<Backend>,
     pub(super) recorder: Arc<HoldRecorder>,
@@ -63,13 +66,18 @@ impl Collections {
         new: NewCollection,
     ) -> Result<StoredItem<Collection>> {
         let NewCollection { name, visibility, files, folder, if_held } = new;
-        let ending = folder.map(|folder| Ending::Uploads(caller, folder));
-        self.collect_files(Draft { owner: caller, name, visibility, if_held, ending }, files).await
+        let file_source = folder.map(|folder| CollectionSource::Uploads(caller, folder));
+        self.create_from_files(
+            CollectionDraft { owner: caller, name, visibility, if_held, file_source },
+            files,
+        )
+        .await
     }
 
-    pub(super) async fn collect_files(
+    /// Checks a list of stored files, builds their torrent, and creates the collection.
+    pub(super) async fn create_from_files(
         self: &Arc<Self>,
-        draft: Draft,
+        draft: CollectionDraft,
         files: Vec<Entry>,
     ) -> Result<StoredItem<Collection>> {
         let caller = draft.owner;
@@ -88,18 +96,20 @@ impl Collections {
                 "a collection needs a file that is not empty, to have a torrent".into(),
             ));
         }
-        // Before the reading, which a list that names one large file many times could make endless.
+        // The quota is checked before the content is read for hashing. A list that names one large
+        // file many times could otherwise cause almost unlimited reading.
         self.backend.policy.check_quota(owner, 0, size)?;
         let torrent = self.torrent_of(&draft.name, &members, size).await?;
         check_info_size(torrent.info.len())?;
         let paths = members.into_iter().map(|member| member.path).collect();
-        self.keep_collection(Draft { owner, ..draft }, torrent, paths).await
+        self.commit_collection(CollectionDraft { owner, ..draft }, torrent, paths).await
     }
 
-    /// `paths` are in the order of the torrent's files.
-    pub(super) async fn keep_collection(
+    /// Records a collection and its torrent in one transaction. `paths` must be in the order of the
+    /// torrent's files.
+    pub(super) async fn commit_collection(
         self: &Arc<Self>,
-        draft: Draft,
+        draft: CollectionDraft,
         torrent: Torrent,
         paths: Vec<RelativePath>,
     ) -> Result<StoredItem<Collection>> {
@@ -115,7 +125,8 @@ impl Collections {
             .await
     }
 
-    /// In the order of the torrent: by the bytes of the portable path, as mktorrent has it.
+    /// Validates the paths and opens each file's content. The result is in the torrent's order,
+    /// which is sorted by the bytes of the portable path, as in mktorrent.
     async fn members(&self, caller: Caller, mut files: Vec<Entry>) -> Result<Vec<Member>> {
         if files.len() > MAX_FILES {
             return Err(Error::Invalid(format!(
@@ -123,7 +134,7 @@ impl Collections {
                 files.len()
             )));
         }
-        check_info_size(files.iter().map(|file| least_info_size(&file.path)).sum())?;
+        check_info_size(files.iter().map(|file| min_info_size(&file.path)).sum())?;
         let naming = tokio::task::spawn_blocking(move || {
             files.sort_unstable_by(|a, b| a.path.cmp(&b.path));
             check_distinct(&files)?;
@@ -147,7 +158,8 @@ impl Collections {
     }
 
     async fn torrent_of(&self, name: &FileName, members: &[Member], size: u64) -> Result<Torrent> {
-        // WebTorrent cannot use the web seed of a folder that has one file.
+        // A folder with one file gets a single-file torrent, because WebTorrent cannot use the web
+        // seed of a multi-file torrent that has only one file.
         if let [Member { portable, content, .. }] = members {
             let sha1 = content.sha1_pieces().await?;
             if sha1.is_empty() {
@@ -156,7 +168,7 @@ impl Collections {
             let name = portable.rsplit('/').next().unwrap_or_default();
             return Ok(Torrent::single(name.to_owned(), content.id, size, &sha1));
         }
-        // Pieces run across the files' borders, so the files' own piece hashes are of no use.
+        // Pieces span file boundaries, so the stored piece hashes of each file cannot be reused.
         let piece_length = folder_piece_length(size);
         let mut hasher = Sha1PieceHasher::new(piece_length);
         let mut files = Vec::with_capacity(members.len());
@@ -184,8 +196,8 @@ impl Collections {
         ))
     }
 
-    /// A new name is shown in lists, pages, announcements and the ZIP. The torrent stays as it is, and
-    /// so do all links.
+    /// Changes a collection's name or visibility. A new name is shown in lists, pages,
+    /// announcements and the ZIP archive. The torrent does not change, so all links stay the same.
     pub async fn edit_collection(
         self: &Arc<Self>,
         owner: Owner,
@@ -209,7 +221,8 @@ impl Collections {
             .await
     }
 
-    /// As with files, an admin who has no such collection removes those of unsigned uploads.
+    /// Removes an owner's collection. As with files, an admin who has no such collection removes
+    /// the anonymous uploads of it instead, unless `only_own` is set.
     pub async fn remove_collection(
         self: &Arc<Self>,
         owner: Owner,
@@ -235,12 +248,13 @@ impl Collections {
             .await
     }
 
-    /// The content that an owner has uploaded for collections that are still to be made.
+    /// The content that an owner has uploaded for collections that have not been created yet.
     pub async fn parts(&self, owner: Owner) -> Result<Vec<ContentId>> {
         Ok(self.backend.catalog.parts(owner).await?)
     }
 
-    /// None: all of them.
+    /// Removes the owner's parts that are in `named`, or all of the owner's parts if `named` is
+    /// `None`.
     pub async fn discard_parts(
         self: &Arc<Self>,
         owner: Owner,
@@ -262,7 +276,7 @@ impl Collections {
             .await
     }
 
-    /// Drops the parts of folder uploads that were given up.
+    /// Removes the parts of abandoned folder uploads.
     pub async fn expire_parts(self: &Arc<Self>, now: Timestamp) -> Result<()> {
         for owner in self
             .backend
@@ -276,8 +290,9 @@ impl Collections {
     }
 }
 
-/// The fewest bytes that a file takes in a torrent's list, unless its names have to be cleaned.
-fn least_info_size(path: &RelativePath) -> usize {
+/// The fewest bytes that a file's entry takes in an info dictionary, unless the file's path has to
+/// be sanitised.
+fn min_info_size(path: &RelativePath) -> usize {
     let names =
         path.as_str().split('/').map(|name| "1:".len() + name.len().min(portable::MAX_BYTES));
     "d6:lengthi0e4:pathlee".len() + names.sum::<usize>()

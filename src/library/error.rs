@@ -89,8 +89,9 @@ impl From<FetchError> for Error {
 
 pub type Result<T> = std::result::Result<T, Error>;
 
-/// The refusals of an upload, in the words for bytes that we fetched.
-pub(super) fn as_fetched(error: Error) -> Error {
+/// Converts an upload's error to the matching error for bytes that the gateway has fetched, so that
+/// the message describes a download instead of a request body.
+pub(super) fn to_download_error(error: Error) -> Error {
     match error {
         Error::WrongHash { declared, actual } => Error::WrongSource { wanted: declared, actual },
         Error::Store(store::Error::CutOff { cause, .. }) => match cause.downcast::<FetchError>() {

@@ -1,4 +1,5 @@
-//! Renaming, publishing and removing files, and what a stranger may know of one.
+//! Renames, publishes and removes files, and provides a torrent to a caller who knows only a file's
+//! hash.
 
 use std::sync::Arc;
 
@@ -21,8 +22,9 @@ pub struct Files {
 }
 
 impl Files {
-    /// A torrent for someone who has only a file's hash. An unlisted file's own would tell its name,
-    /// so the one that is named after the hash is made, and kept while the file is.
+    /// Returns a torrent for a caller who knows only a file's hash. The torrent of an unlisted file
+    /// would reveal the file's name, so a second torrent is created that is named after the hash.
+    /// That torrent is kept for as long as the file exists.
     pub async fn torrent_by_hash(self: &Arc<Self>, id: ContentId) -> Result<InfoHash> {
         let unknown = || Error::Unknown("no file with this SHA-256 has a torrent here");
         let content = self
@@ -32,8 +34,8 @@ impl Files {
             .await?
             .filter(|it| it.size > 0)
             .ok_or_else(unknown)?;
-        if let Some(open) = content.visible_file().await?.and_then(|file| file.torrent) {
-            return Ok(open.infohash);
+        if let Some(visible) = content.visible_file().await?.and_then(|file| file.torrent) {
+            return Ok(visible.infohash);
         }
         let name = FileName::for_nameless(id, &content.media_type);
         let torrent = Torrent::of_file(&name, id, content.size, &content.sha1_pieces().await?);
@@ -83,8 +85,9 @@ impl Files {
             .await
     }
 
-    /// Ends the owner's hold. Unsigned uploads have no one else to remove them, so an admin who holds
-    /// nothing of the content removes those, unless `only_own` is set.
+    /// Removes the owner's file or part of some content. Anonymous uploads have no owner who could
+    /// remove them, so an admin who has no such file or part removes the anonymous files of the
+    /// content instead, unless `only_own` is set.
     pub async fn remove_file(
         self: &Arc<Self>,
         owner: Owner,

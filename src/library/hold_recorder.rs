@@ -1,7 +1,8 @@
 //! Writes an owner's file or collection into a transaction, and charges the owner's quota.
 //!
-//! An owner has at most one file of some content, which its SHA-256 names. A second name or torrent for
-//! the same bytes is kept beside that file as a collection of one file, which its infohash names.
+//! An owner has at most one file of some content, and the content's SHA-256 identifies that file. A
+//! second name or torrent for the same content is stored as a collection of one file, which its
+//! infohash identifies.
 
 use std::{collections::HashSet, sync::Arc};
 
@@ -21,17 +22,18 @@ use crate::{
     torrent::Torrent,
 };
 
-/// A collection to be made, but for its files.
-pub(super) struct Draft {
+/// The properties of a collection that is about to be created, except for its files.
+pub(super) struct CollectionDraft {
     pub owner: Owner,
     pub name: FileName,
     pub visibility: Option<Visibility>,
     pub if_held: IfHeld,
-    pub ending: Option<Ending>,
+    pub file_source: Option<CollectionSource>,
 }
 
-/// What a collection's files came by, which ends as it is made.
-pub(super) enum Ending {
+/// The resumable uploads or the import that supplied a collection's files. The transaction that
+/// creates the collection also removes those uploads or finishes that import.
+pub(super) enum CollectionSource {
     Uploads(Owner, FileName),
     Import(Box<ImportRecord>),
 }
@@ -42,7 +44,9 @@ pub struct HoldRecorder {
 }
 
 impl HoldRecorder {
-    /// The check that counts: it is inside the transaction, so it holds for racing uploads too.
+    /// Adds `bytes` to the owner's usage, and fails if that exceeds the quota. This is the
+    /// authoritative quota check. It runs inside the transaction, so concurrent uploads cannot
+    /// exceed the quota together.
     pub(super) async fn charge(
         &self,
         tx: &mut Transaction,
@@ -53,12 +57,12 @@ impl HoldRecorder {
         self.backend.policy.check_quota(owner, used - bytes, bytes)
     }
 
-    /// A second upload by the same owner changes what it states, and leaves the rest as it was.
-    /// See [`IfHeld`].
+    /// Writes an owner's file. If the owner already has a file of this content, the upload changes
+    /// only the properties that it states. See [`IfHeld`].
     pub(super) async fn record_file(
         &self,
         tx: &mut Transaction,
-        AdmittedUpload { mut offer, owner, .. }: AdmittedUpload,
+        AdmittedUpload { mut request, owner, .. }: AdmittedUpload,
         &StoredItem { item: ref content, is_new }: &StoredItem<Content>,
         sha1: &[u8],
     ) -> Result<FileRecord> {
@@ -68,17 +72,19 @@ impl HoldRecorder {
             Some(mut file) => {
                 tx.renew_owned_item(owner, TargetHash::Content(content.id), content.created_at)
                     .await?;
-                if offer.if_held == IfHeld::Keep {
+                if request.if_held == IfHeld::Keep {
                     return Ok(file);
                 }
-                // The same bytes under a private name must not publish that name by the way.
+                // If the existing file is public and this upload would be unlisted by default, the
+                // upload's name is ignored. Renaming the public file would publish a name that was
+                // meant to be private.
                 if file.visibility == Visibility::Public
-                    && self.backend.policy.visibility_or_default(offer.visibility)
+                    && self.backend.policy.visibility_or_default(request.visibility)
                         != Visibility::Public
                 {
-                    offer.name.take_if(|_| offer.visibility.is_none());
+                    request.name.take_if(|_| request.visibility.is_none());
                 }
-                self.split_off_imported_torrent(tx, &mut file, &offer).await?;
+                self.split_off_imported_torrent(tx, &mut file, &request).await?;
                 file
             }
             None => {
@@ -96,12 +102,12 @@ impl HoldRecorder {
                 }
             }
         };
-        if offer.label.as_deref().and_then(MediaType::from_content_type).is_some()
+        if request.label.as_deref().and_then(MediaType::from_content_type).is_some()
             || file.media_type.is_generic()
         {
             file.media_type = content.media_type.clone();
         }
-        ItemEdit { name: offer.name, visibility: offer.visibility }
+        ItemEdit { name: request.name, visibility: request.visibility }
             .apply(tx, &mut file, sha1)
             .await?;
         if !is_new {
@@ -110,10 +116,12 @@ impl HoldRecorder {
         Ok(file)
     }
 
+    /// Writes an owner's collection and its torrent, and removes the parts that the collection
+    /// replaces.
     pub(super) async fn record_collection(
         &self,
         tx: &mut Transaction,
-        Draft { owner, name, mut visibility, mut if_held, ending }: Draft,
+        CollectionDraft { owner, name, mut visibility, mut if_held, file_source }: CollectionDraft,
         torrent: &Torrent,
         paths: Vec<RelativePath>,
     ) -> Result<StoredItem<Collection>> {
@@ -131,11 +139,13 @@ impl HoldRecorder {
             tx.remove_part(owner, id).await?;
         }
         let held = tx.collection(owner, torrent.summary.infohash).await?;
-        match ending {
-            Some(Ending::Uploads(caller, folder)) => release_folder(tx, caller, &folder).await?,
-            Some(Ending::Import(import)) => {
+        match file_source {
+            Some(CollectionSource::Uploads(caller, folder)) => {
+                release_folder(tx, caller, &folder).await?
+            }
+            Some(CollectionSource::Import(import)) => {
                 visibility = finish_import(tx, &import, target, visibility).await?;
-                // Its owner may import something again in order to publish it.
+                // An owner may import a torrent again in order to publish the existing collection.
                 if visibility == Some(Visibility::Public) && import.mirror.is_none() {
                     if_held = IfHeld::Update;
                 }
@@ -164,24 +174,26 @@ impl HoldRecorder {
         Ok(StoredItem { item: collection, is_new: true })
     }
 
-    /// Ends an import of bytes that its owner has as the file `held`. That file keeps its name and its
-    /// torrent, and is never unlisted. `torrent` is the one that was imported, if there was one.
-    pub(super) async fn import_beside(
+    /// Finishes an import of content that the owner already has as the file `held`. That file keeps
+    /// its name and its torrent, and is never changed to unlisted. `torrent` is the imported
+    /// torrent, if the source was a torrent.
+    pub(super) async fn finish_import_of_held_file(
         &self,
         tx: &mut Transaction,
         import: &ImportRecord,
         mut held: FileRecord,
-        offer: UploadRequest,
+        request: UploadRequest,
         torrent: Option<Torrent>,
     ) -> Result<()> {
-        let (owner, id) = (held.owner, held.content);
+        let owner = held.owner;
+        let id = held.content;
         let held_infohash = held.torrent.as_ref().map(|torrent| torrent.infohash);
         let is_held_private = match held_infohash {
             Some(infohash) => tx.is_private(infohash).await?,
             None => false,
         };
-        let name = offer.name.unwrap_or_else(|| held.name.clone());
-        let wants_public = offer.visibility == Some(Visibility::Public);
+        let name = request.name.unwrap_or_else(|| held.name.clone());
+        let wants_public = request.visibility == Some(Visibility::Public);
         let torrent = match torrent {
             None if held.size > 0 && (name != held.name || (is_held_private && wants_public)) => {
                 Some(Torrent::of_file(
@@ -196,13 +208,13 @@ impl HoldRecorder {
         match torrent.filter(|torrent| Some(torrent.summary.infohash) != held_infohash) {
             Some(torrent) if import.mirror.is_none() => {
                 let paths = vec![RelativePath::of_name(&name)];
-                let ending = Ending::Import(import.clone().into());
-                let draft = Draft {
+                let file_source = CollectionSource::Import(import.clone().into());
+                let draft = CollectionDraft {
                     owner,
                     name,
-                    visibility: offer.visibility,
+                    visibility: request.visibility,
                     if_held: IfHeld::Keep,
-                    ending: Some(ending),
+                    file_source: Some(file_source),
                 };
                 return self.record_collection(tx, draft, &torrent, paths).await.map(drop);
             }
@@ -214,7 +226,7 @@ impl HoldRecorder {
             None => {}
         }
         let target = TargetHash::Content(id);
-        let visibility = finish_import(tx, import, target, offer.visibility).await?;
+        let visibility = finish_import(tx, import, target, request.visibility).await?;
         tx.take_over_part(owner, id).await?;
         tx.renew_owned_item(owner, target, Timestamp::now()).await?;
         if visibility == Some(Visibility::Public) && import.mirror.is_none() && name == held.name {
@@ -224,17 +236,17 @@ impl HoldRecorder {
         Ok(())
     }
 
-    /// If an upload is about to displace the imported torrent of a file, that torrent becomes a
-    /// collection, so that it can still be listed and removed.
+    /// If an upload is about to replace the imported torrent of a file, turns that torrent into a
+    /// collection, so that the owner can still list and remove the torrent.
     pub(super) async fn split_off_imported_torrent(
         &self,
         tx: &mut Transaction,
         file: &mut FileRecord,
-        offer: &UploadRequest,
+        request: &UploadRequest,
     ) -> Result<()> {
         let Some(torrent) = file.torrent.clone() else { return Ok(()) };
-        let is_renamed = offer.name.as_ref().is_some_and(|name| *name != file.name);
-        let is_displaced = match (is_renamed, offer.visibility) {
+        let is_renamed = request.name.as_ref().is_some_and(|name| *name != file.name);
+        let is_displaced = match (is_renamed, request.visibility) {
             (true, _) => tx.is_imported(torrent.infohash).await?,
             (false, Some(Visibility::Public)) => tx.is_private(torrent.infohash).await?,
             _ => false,

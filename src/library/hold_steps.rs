@@ -10,11 +10,13 @@ use crate::{
     torrent::Torrent,
 };
 
-/// Each name that a file has had keeps a torrent.
+/// The most names that a file may have over its life. The number is limited because a torrent is
+/// kept for each name.
 const MAX_NAMES: usize = 1000;
 
 impl ItemEdit {
-    /// Writes the changed file. A new name gives it a new torrent, and until then an imported one stays.
+    /// Applies the edit to a file, and writes the file. A renamed file gets a new torrent. A file
+    /// with an imported torrent keeps that torrent until the file is renamed.
     pub(super) async fn apply(
         self,
         tx: &mut Transaction,
@@ -22,7 +24,8 @@ impl ItemEdit {
         sha1: &[u8],
     ) -> Result<()> {
         if let Some(name) = self.name.filter(|name| *name != file.name) {
-            (file.name, file.torrent) = (name, None);
+            file.name = name;
+            file.torrent = None;
         }
         file.visibility = self.visibility.unwrap_or(file.visibility);
         if let Some(kept) = &file.torrent {
@@ -42,6 +45,7 @@ impl ItemEdit {
     }
 }
 
+/// Stores a torrent. Fails if the infohash is blocked, or already belongs to different content.
 pub(super) async fn put_torrent(tx: &mut Transaction, torrent: &Torrent) -> Result<()> {
     let target = TargetHash::Torrent(torrent.summary.infohash);
     if tx.is_blocked(target).await? {
@@ -50,6 +54,7 @@ pub(super) async fn put_torrent(tx: &mut Transaction, torrent: &Torrent) -> Resu
     if tx.put_torrent(torrent).await? { Ok(()) } else { Err(Error::InfohashTaken) }
 }
 
+/// Fails if `visibility` is public and the torrent has BitTorrent's private flag.
 pub(super) async fn check_may_publish(
     tx: &mut Transaction,
     infohash: InfoHash,
@@ -63,8 +68,9 @@ pub(super) async fn check_may_publish(
     Ok(())
 }
 
-/// Ends an import in the transaction that makes its result. Returns the visibility for that result: the
-/// `stated` one, unless the import has been unlisted since it began.
+/// Marks an import as finished, in the transaction that creates the import's result. Returns the
+/// visibility for that result, which is `stated` unless the import has been changed to unlisted
+/// since it began.
 pub(super) async fn finish_import(
     tx: &mut Transaction,
     import: &ImportRecord,
@@ -74,11 +80,12 @@ pub(super) async fn finish_import(
     if !tx.finish_import(import.id, result).await? {
         return Err(Error::NoSuchImport);
     }
-    let now = tx.import(import.id).await?.and_then(|import| import.visibility);
-    Ok(now.filter(|&now| now == Visibility::Unlisted).or(stated))
+    let current = tx.import(import.id).await?.and_then(|import| import.visibility);
+    Ok(current.filter(|&current| current == Visibility::Unlisted).or(stated))
 }
 
-/// Removes a folder's uploads, and the parts that they made for no other folder.
+/// Removes a folder's uploads and the parts that they created, except for parts that another
+/// folder's upload also created.
 pub(super) async fn release_folder(
     tx: &mut Transaction,
     owner: Owner,

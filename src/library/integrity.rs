@@ -1,4 +1,5 @@
-//! Reads all that is stored in order to find damage: on request, and slowly in the background.
+//! Reads all stored content to find damage, either on request or slowly in the background (the
+//! scrub).
 
 use std::{path::PathBuf, sync::Arc, time::Duration};
 
@@ -12,22 +13,27 @@ use crate::{
     store::{self, ObjectDir},
 };
 
-const NOTE: &str = "scrub";
-const SAVE_EVERY: Duration = Duration::from_secs(30);
-/// A gateway that has just started has better things to do.
-const FIRST_SCRUB_AFTER: Duration = Duration::from_secs(3600);
-/// What opening a file is taken to cost, so that small files are not read without rest.
-const MIN_COST: u64 = 64_000;
+/// The key under which the catalog stores the scrub's state.
+const SCRUB_STATE_KEY: &str = "scrub";
+/// How often the scrub saves its position.
+const SAVE_INTERVAL: Duration = Duration::from_secs(30);
+/// The shortest wait before a scrub pass begins, so that the scrub does not compete with a gateway
+/// that has just started.
+const FIRST_SCRUB_DELAY: Duration = Duration::from_secs(3600);
+/// The rate limit counts each piece as at least this many bytes. This accounts for the cost of
+/// opening a file, so that the scrub also pauses between small files.
+const MIN_PIECE_COST: u64 = 64_000;
 
 #[derive(Default, Deserialize, utoipa::ToSchema)]
 #[serde(deny_unknown_fields, default)]
 pub struct CheckOptions {
     pub repair: bool,
-    /// A backup on the gateway's machine to take good pieces from.
+    /// The path of a backup on the gateway's machine, from which intact pieces are copied.
     #[schema(value_type = Option<String>)]
     pub from: Option<PathBuf>,
 }
 
+/// One event in the report of an integrity check.
 #[derive(Serialize)]
 #[serde(tag = "event", rename_all = "lowercase")]
 pub enum Finding {
@@ -38,7 +44,7 @@ pub enum Finding {
     Catalog {
         fault: String,
     },
-    /// An object that the catalog does not know.
+    /// A stored object that the catalog has no record of.
     Unknown {
         path: String,
     },
@@ -61,16 +67,18 @@ pub enum Finding {
 pub enum Outcome {
     Damaged,
     Repaired,
-    /// It was a rendition, and its job has been queued again.
+    /// The content was a rendition, and the job that generates it has been queued again.
     Remade,
 }
 
+/// The scrub's state, which the catalog stores so that a pass continues after a restart.
 #[derive(Default, Deserialize, Serialize)]
 pub struct Scrub {
-    /// The last content that the pass under way has read.
+    /// The last content that the current pass has read.
     after: Option<ContentId>,
     pub finished_at: Option<Timestamp>,
-    /// So that a restart does not hide it until the next pass.
+    /// The content that is known to be damaged. The list is saved so that a restart does not hide
+    /// the damage until the next pass.
     damaged: Vec<ContentId>,
 }
 
@@ -80,7 +88,8 @@ pub struct IntegrityChecker {
 }
 
 impl IntegrityChecker {
-    /// Stops if no one listens.
+    /// Checks the catalog and all stored content, and sends each result to `findings`. Stops early
+    /// if the receiver is dropped.
     pub async fn check(
         self: &Arc<Self>,
         check: CheckOptions,
@@ -94,7 +103,10 @@ impl IntegrityChecker {
         }
         let backup = check.from.map(|path| self.backend.store.repairer().open_backup(&path));
         let total = self.backend.catalog.totals().await?.bytes;
-        let (mut after, mut contents, mut checked, mut told) = (None, 0, 0, Instant::now());
+        let mut after = None;
+        let mut contents = 0;
+        let mut checked = 0;
+        let mut reported_at = Instant::now();
         while let Some(content) =
             self.backend.catalog.content_after(after).await?.filter(|_| !findings.is_closed())
         {
@@ -109,8 +121,8 @@ impl IntegrityChecker {
                         .then_some(index),
                 );
                 checked += content.pieces().len_of(index) as u64;
-                if told.elapsed() > Duration::from_millis(250) {
-                    told = Instant::now();
+                if reported_at.elapsed() > Duration::from_millis(250) {
+                    reported_at = Instant::now();
                     let _ = findings.send(Finding::Progress { checked, total }).await;
                 }
             }
@@ -119,7 +131,7 @@ impl IntegrityChecker {
             } else {
                 let name = self.backend.catalog.any_name(content.id).await?;
                 let (outcome, reason) = match check.repair {
-                    true => self.mend(&content, &damaged, backup.as_ref()).await?,
+                    true => self.repair_content(&content, &damaged, backup.as_ref()).await?,
                     false => (Outcome::Damaged, None),
                 };
                 let _ = findings
@@ -132,26 +144,31 @@ impl IntegrityChecker {
                     })
                     .await;
             }
-            (after, contents) = (Some(content.id), contents + 1);
+            after = Some(content.id);
+            contents += 1;
         }
         let _ = findings.send(Finding::Done { contents, bytes: checked }).await;
         self.save_scrub(self.scrub_state().await?).await
     }
 
-    /// With why the replicas were of no use, if there are any.
-    async fn mend(
+    /// Tries to repair the damaged pieces of some content, or else to regenerate the content if it
+    /// is a rendition. If the replicas had too few shards for a repair, the result includes that
+    /// error's message.
+    async fn repair_content(
         self: &Arc<Self>,
         content: &Content,
         damaged: &[usize],
         backup: Option<&ObjectDir>,
     ) -> Result<(Outcome, Option<String>)> {
-        let (id, damaged, backup) = (content.id, damaged.to_vec(), backup.cloned());
+        let id = content.id;
+        let damaged = damaged.to_vec();
+        let backup = backup.cloned();
         let this = Arc::clone(self);
-        let mending = self.backend.change(async move {
+        let repairing = self.backend.change(async move {
             match this.backend.store.repairer().repair(id, &damaged, backup.as_ref()).await {
                 Ok(true) => return Ok((Outcome::Repaired, None)),
-                Err(few @ store::Error::TooFewShards { .. }) => {
-                    return Ok((Outcome::Damaged, Some(few.to_string())));
+                Err(error @ store::Error::TooFewShards { .. }) => {
+                    return Ok((Outcome::Damaged, Some(error.to_string())));
                 }
                 repaired => drop(repaired?),
             }
@@ -159,13 +176,14 @@ impl IntegrityChecker {
             for source in tx.sources_of(id).await? {
                 this.backend.media.remake(&mut tx, source).await?;
             }
-            // Someone may hold it as a file of their own as well.
+            // The content still exists if someone also holds it as a file, and then it is still
+            // damaged.
             if tx.has_content(id).await? {
                 return Ok((Outcome::Damaged, None));
             }
             Ok(tx.commit().await?).map(|()| (Outcome::Remade, None))
         });
-        let (outcome, reason) = mending.await?;
+        let (outcome, reason) = repairing.await?;
         if outcome != Outcome::Damaged {
             tracing::info!("{id} was damaged, and has been mended");
             self.backend.store.integrity().damage().clear_content(id);
@@ -174,7 +192,7 @@ impl IntegrityChecker {
     }
 
     pub async fn scrub_state(&self) -> Result<Scrub> {
-        Ok(self.backend.catalog.persisted_value(NOTE).await?.unwrap_or_default())
+        Ok(self.backend.catalog.persisted_value(SCRUB_STATE_KEY).await?.unwrap_or_default())
     }
 
     async fn save_scrub(&self, state: Scrub) -> Result<()> {
@@ -182,14 +200,14 @@ impl IntegrityChecker {
             .backend
             .catalog
             .save_persisted_value(
-                NOTE,
+                SCRUB_STATE_KEY,
                 &Scrub { damaged: self.backend.store.integrity().damage().contents(), ..state },
             )
             .await?)
     }
 
-    /// Looks again at what was known to be damaged, and then makes a pass whenever one is due. It
-    /// returns only with an error.
+    /// Checks the content that was known to be damaged again, and then runs a scrub pass whenever a
+    /// pass is due. This function returns only if an error occurs.
     pub async fn keep_scrubbing(self: &Arc<Self>, settings: &StorageConfig) -> Result<()> {
         let Scrub { mut after, mut finished_at, damaged } = self.scrub_state().await?;
         for id in damaged {
@@ -202,34 +220,37 @@ impl IntegrityChecker {
                 let due = finished_at.map(|time| {
                     time.plus(settings.scrub_interval).0.saturating_sub(Timestamp::now().0)
                 });
-                let rest = due.map(Duration::from_secs).unwrap_or_default();
-                tokio::time::sleep(rest.max(FIRST_SCRUB_AFTER.min(settings.scrub_interval))).await;
+                let wait = due.map(Duration::from_secs).unwrap_or_default();
+                tokio::time::sleep(wait.max(FIRST_SCRUB_DELAY.min(settings.scrub_interval))).await;
             }
-            let mut saved = Instant::now();
+            let mut saved_at = Instant::now();
             while let Some(content) = self.backend.catalog.content_after(after).await? {
-                let is_whole = self.scrub(&content, settings.scrub_rate).await?;
+                let is_intact = self.scrub(&content, settings.scrub_rate).await?;
                 after = Some(content.id);
-                if !is_whole || saved.elapsed() > SAVE_EVERY {
-                    saved = Instant::now();
+                if !is_intact || saved_at.elapsed() > SAVE_INTERVAL {
+                    saved_at = Instant::now();
                     self.save_scrub(Scrub { after, finished_at, ..Scrub::default() }).await?;
                 }
             }
-            (after, finished_at) = (None, Some(Timestamp::now()));
+            after = None;
+            finished_at = Some(Timestamp::now());
             self.save_scrub(Scrub { finished_at, ..Scrub::default() }).await?;
         }
     }
 
-    /// Mends what it can without a backup. Returns whether the content is whole.
+    /// Verifies some content at a limited rate, and repairs the damage that can be repaired without
+    /// a backup. Returns whether the content is intact afterwards.
     async fn scrub(self: &Arc<Self>, content: &Content, ByteRate(rate): ByteRate) -> Result<bool> {
         let mut damaged = Vec::new();
         for index in 0..content.digests.len() {
-            let cost = MIN_COST.max(content.pieces().len_of(index) as u64);
+            let cost = MIN_PIECE_COST.max(content.pieces().len_of(index) as u64);
             let next = Instant::now() + Duration::from_secs_f64(cost as f64 / rate as f64);
             damaged.extend(
                 self.backend.store.integrity().is_damaged(content, index).await?.then_some(index),
             );
             tokio::time::sleep_until(next).await;
         }
-        Ok(damaged.is_empty() || self.mend(content, &damaged, None).await?.0 != Outcome::Damaged)
+        Ok(damaged.is_empty()
+            || self.repair_content(content, &damaged, None).await?.0 != Outcome::Damaged)
     }
 }

@@ -43,7 +43,8 @@ impl Lists {
         Ok(self.backend.catalog.collections(page).await?)
     }
 
-    /// Anyone may list what is public. Unlisted rows are listed only for their owner and for admins.
+    /// Anyone may list what is public. Unlisted rows are listed only for their owner and for
+    /// admins.
     fn check_scope(&self, caller: Caller, scope: ListScope) -> Result<()> {
         let is_admin = || caller.owner().is_some_and(|owner| self.backend.policy.is_admin(owner));
         let is_allowed = match scope {
@@ -67,7 +68,7 @@ impl Lists {
         Ok(visible.map(|(position, _)| position))
     }
 
-    /// What followed keys have announced, each item as JSON.
+    /// The items that followed keys have announced, each as JSON.
     pub async fn discovered(&self, page: &ListPageRequest) -> Result<Vec<(PageCursor, (String,))>> {
         Ok(self.backend.catalog.discovered(page).await?)
     }

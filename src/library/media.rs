@@ -1,4 +1,5 @@
-//! Uploads that are cleaned before they are stored, and the work that follows images and videos.
+//! Uploads of images and videos whose metadata is removed before they are stored, and the status of
+//! video conversions.
 
 use std::{io, sync::Arc};
 
@@ -28,14 +29,15 @@ pub struct MediaFiles {
 }
 
 impl MediaFiles {
-    pub async fn admit_media(&self, offer: UploadRequest) -> Result<AdmittedUpload> {
-        let label = offer.label.as_deref().and_then(MediaType::from_content_type);
-        let admitted = self.admission.admit_file(offer).await?;
+    pub async fn admit_media(&self, request: UploadRequest) -> Result<AdmittedUpload> {
+        let label = request.label.as_deref().and_then(MediaType::from_content_type);
+        let admitted = self.admission.admit_file(request).await?;
         label.map_or(Ok(()), |label| self.backend.media.check_media_type(&label))?;
         Ok(admitted)
     }
 
-    /// Stores a cleaned copy, and not the original, whose hash it also returns.
+    /// Stores a copy of the upload with its metadata removed. The original is not stored. Returns
+    /// the stored file and the hash of the original.
     pub async fn upload_media(
         self: &Arc<Self>,
         mut admitted: AdmittedUpload,
@@ -47,9 +49,9 @@ impl MediaFiles {
         self.backend.check_not_blocked(original_id).await?;
         let cleaned = self.backend.media.clean(original).await?;
         let (size, body) = store::open_file(&cleaned.path).await?;
-        let UploadRequest { user, name, visibility, .. } = admitted.offer;
+        let UploadRequest { user, name, visibility, .. } = admitted.request;
         let name = name.map(|name| name.with_extension_for(&cleaned.media_type));
-        let offer = UploadRequest {
+        let request = UploadRequest {
             user,
             name,
             visibility,
@@ -58,37 +60,43 @@ impl MediaFiles {
             ..UploadRequest::default()
         };
         Ok((
-            self.uploads.upload_file(self.admission.admit_file(offer).await?, body).await?,
+            self.uploads.upload_file(self.admission.admit_file(request).await?, body).await?,
             original_id,
         ))
     }
 
-    /// The job, if it is not over, and what has been published.
+    /// Returns a video's conversion job, unless the job has completed, and the renditions that have
+    /// been published.
     pub async fn transcoding(
         &self,
         owner: Owner,
         id: ContentId,
     ) -> Result<(Option<JobStatus>, Option<MediaInfo>)> {
-        // In this order, because a job publishes before it ends.
+        // The job is read before the file, because a job publishes its renditions before it ends.
+        // In the other order, a job that ends between the two reads would be missing from both.
         let job = self.backend.catalog.job_status(&TranscodePayload(id)).await?;
         let file = self.backend.catalog.file(owner, id).await?.ok_or(Error::NoSuchFile)?;
-        Ok((job.map(|job| self.explained(job)), file.media.filter(|media| media.mp4.is_some())))
+        Ok((
+            job.map(|job| self.with_waiting_reason(job)),
+            file.media.filter(|media| media.mp4.is_some()),
+        ))
     }
 
     /// The job that converts a video, while it is queued or running, or after it has failed.
     pub async fn conversion(&self, content: &Readable<Content>) -> Result<Option<JobStatus>> {
         let job = self.backend.catalog.job_status(&TranscodePayload(content.id)).await?;
-        Ok(job.map(|job| self.explained(job)))
+        Ok(job.map(|job| self.with_waiting_reason(job)))
     }
 
-    /// Adds why a conversion waits, if that is for want of ffmpeg.
-    fn explained(&self, job: JobStatus) -> JobStatus {
+    /// Adds an explanation to the status of a queued job if the job is waiting because ffmpeg is
+    /// missing.
+    fn with_waiting_reason(&self, job: JobStatus) -> JobStatus {
         let waits_for =
             self.backend.media.issue().filter(|_| job.state == "queued").map(str::to_owned);
         JobStatus { error: job.error.or(waits_for), ..job }
     }
 
-    /// Queues a file to be converted, whatever came of it before.
+    /// Queues a file for conversion, whatever the result of any earlier conversion.
     pub async fn transcode_again(self: &Arc<Self>, owner: Owner, id: ContentId) -> Result<()> {
         self.backend.policy.check_uploader(owner)?;
         if !self.backend.media.video.enabled {

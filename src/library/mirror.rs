@@ -1,4 +1,5 @@
-//! Files whose bytes the client does not send: they are here already, or at a URL (BUD-04).
+//! Stores a file whose bytes the client does not send, because the content is already stored or is
+//! downloaded from a URL (BUD-04).
 
 use std::{io, sync::Arc};
 
@@ -7,7 +8,7 @@ use futures_util::TryStreamExt;
 use super::{
     admission::{Admission, UploadRequest},
     backend::Backend,
-    error::{Error, Result, as_fetched},
+    error::{Error, Result, to_download_error},
     options::StoredItem,
     uploads::Uploads,
 };
@@ -25,41 +26,44 @@ pub struct BlobMirror {
 }
 
 impl BlobMirror {
-    /// Content that is here already is not fetched: whoever has its hash could download it anyway.
+    /// Gives the caller a file of the content at a URL. Content that is already stored is not
+    /// fetched again. That reveals nothing, because anyone who knows the hash could download the
+    /// content anyway.
     pub async fn mirror(
         &self,
-        mut offer: UploadRequest,
-        mut web: HttpSource,
+        mut request: UploadRequest,
+        mut source: HttpSource,
     ) -> Result<StoredItem<FileRecord>> {
-        let authorized = offer.authorized.clone();
+        let authorized = request.authorized.clone();
         let is_authorized = |hash: &_| authorized.as_ref().is_none_or(|all| all.contains(hash));
-        // A URL's hash says what it must be only if the token is for that.
-        let only = authorized.as_deref().filter(|all| all.len() == 1).map(|all| all[0]);
-        offer.hash = offer.hash.or(web.hash.filter(is_authorized)).or(only);
-        let is_other = web.hash.is_some_and(|named| Some(named) != offer.hash);
-        web.hash = offer.hash;
-        // The body's length and type are the request's own. A key that may not upload causes no fetch.
-        let offer = UploadRequest { size: None, label: None, ..offer };
-        let caller = self.admission.admit_file(offer.clone()).await?.owner.into();
+        // The hash in the URL is used as the expected hash only if the token authorises that hash.
+        let only_authorized = authorized.as_deref().filter(|all| all.len() == 1).map(|all| all[0]);
+        request.hash = request.hash.or(source.hash.filter(is_authorized)).or(only_authorized);
+        let url_names_other_hash = source.hash.is_some_and(|named| Some(named) != request.hash);
+        source.hash = request.hash;
+        // The declared size and media type describe the request's body and not the file, so they
+        // are ignored. Admission comes first, so that a key that may not upload causes no fetch.
+        let request = UploadRequest { size: None, label: None, ..request };
+        let caller = self.admission.admit_file(request.clone()).await?.owner.into();
 
-        if let Some(id) = offer.hash.filter(|_| !is_other)
+        if let Some(id) = request.hash.filter(|_| !url_names_other_hash)
             && let Some(content) = self.backend.gate.open(caller, id).await?
             && !content.is_known_damaged()
         {
             let admitted = self
                 .admission
-                .admit_file(UploadRequest { size: Some(content.size), ..offer })
+                .admit_file(UploadRequest { size: Some(content.size), ..request })
                 .await?;
             return Ok(StoredItem {
-                item: self.uploads.adopt(admitted, &content, None, None).await?,
+                item: self.uploads.add_file_of_stored(admitted, &content, None, None).await?,
                 is_new: false,
             });
         }
-        let download = self.fetcher.open(&web, &ResumePoint::default()).await?;
+        let download = self.fetcher.open(&source, &ResumePoint::default()).await?;
         let head = download.head.clone();
         let admitted = self
             .admission
-            .admit_file(UploadRequest { size: head.size, label: head.content_type, ..offer })
+            .admit_file(UploadRequest { size: head.size, label: head.content_type, ..request })
             .await?;
         let storing =
             self.uploads.upload_file(admitted, download.into_stream().map_err(io::Error::other));
@@ -67,7 +71,7 @@ impl BlobMirror {
             (Error::NotAuthorized(actual), Some(&[wanted, ..])) => {
                 Error::WrongSource { wanted, actual }
             }
-            (error, _) => as_fetched(error),
+            (error, _) => to_download_error(error),
         })
     }
 }

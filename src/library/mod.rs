@@ -1,7 +1,8 @@
 //! Everything that a user can do with files, collections and imports, and whether they may.
 //!
-//! [`Library`] hands out one part for each job, and keeps the store and the catalog to itself. Every
-//! change is one transaction, which completes even if the client that asked for it disconnects.
+//! [`Library`] has one component for each group of operations, and does not expose the store or the
+//! catalog. Every change is one transaction, which completes even if the client that asked for the
+//! change disconnects.
 
 mod admin;
 mod admission;
@@ -74,7 +75,8 @@ pub struct StorageServices {
     pub replicas: Option<Arc<ReplicaService>>,
 }
 
-/// The entry point to all that users can do with stored files, with one part for each job.
+/// The entry point to everything that users can do with stored files. It has one component for each
+/// group of operations.
 pub struct Library {
     backend: Arc<Backend>,
     uploads: Arc<Uploads>,

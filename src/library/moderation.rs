@@ -1,9 +1,10 @@
-//! Reports, and what admins do about them. Each action is logged in its own transaction.
+//! Abuse reports, and the actions that admins take. Each action is written to the admin log in the
+//! same transaction as the action itself.
 
 use std::{collections::HashSet, fmt::Display, sync::Arc, time::Duration};
 
 use super::{
-    admin::{Admin, line},
+    admin::{Admin, sanitize_text},
     backend::Backend,
     error::{Error, Result},
     resumable::ResumableUploads,
@@ -14,13 +15,16 @@ use crate::{
 };
 
 const MAX_OPEN_REPORTS: u64 = 100_000;
-const MAX_REPORTS_OF_ONE: usize = 50;
-const KEEP_CLOSED: Duration = Duration::from_secs(90 * 86_400);
-/// Holds that one transaction ends, so that uploads are not kept waiting.
-const BATCH: usize = 100;
+/// The most open reports that are stored about the same content.
+const MAX_REPORTS_PER_CONTENT: usize = 50;
+/// How long a closed report is kept.
+const CLOSED_REPORT_RETENTION: Duration = Duration::from_secs(90 * 86_400);
+/// The most holds that one transaction ends, so that a large removal does not keep uploads waiting.
+const REMOVAL_BATCH_SIZE: usize = 100;
 
-/// Returns what has gone. A video's conversions are the same video, and others may hold them, so they
-/// go too. A poster may be any video's.
+/// Takes down some content, and returns the hashes of all content that was removed. A video's
+/// conversions are taken down too, because they show the same video and other users may hold them.
+/// A poster is not taken down, because it may also be the poster of another video.
 async fn remove_content(
     tx: &mut Transaction,
     id: ContentId,
@@ -55,7 +59,8 @@ pub struct Moderation {
 }
 
 impl Moderation {
-    /// Each blob comes with the kind of the complaint. A report of a rendition is one of its source.
+    /// Records an abuse report. Each entry of `blobs` is a hash and the kind of complaint about it.
+    /// A report of a rendition that has a single source is recorded against that source.
     pub async fn report(
         &self,
         reporter: Owner,
@@ -66,7 +71,8 @@ impl Moderation {
         if self.backend.catalog.count_open_reports().await? >= MAX_OPEN_REPORTS {
             return Err(Error::TooManyReports);
         }
-        let (mut tx, mut is_known) = (self.backend.catalog.begin().await?, false);
+        let mut tx = self.backend.catalog.begin().await?;
+        let mut is_known = false;
         for &(id, kind) in blobs {
             if !tx.has_content(id).await? {
                 is_known |= tx.is_blocked(TargetHash::Content(id)).await?;
@@ -74,20 +80,18 @@ impl Moderation {
             }
             is_known = true;
             let sources = Some(tx.sources_of(id).await?).filter(|sources| sources.len() == 1);
-            let (sha256, kind) = (
-                sources.map_or(id, |sources| sources[0]),
-                line(&kind[..kind.floor_char_boundary(32)]),
-            );
+            let sha256 = sources.map_or(id, |sources| sources[0]);
+            let kind = sanitize_text(&kind[..kind.floor_char_boundary(32)]);
             let report = AbuseReportRecord {
                 id: 0,
                 sha256,
                 name: None,
                 reporter,
                 kind,
-                text: line(text),
+                text: sanitize_text(text),
                 created: Timestamp::now(),
             };
-            tx.add_report(&report, MAX_REPORTS_OF_ONE).await?;
+            tx.add_report(&report, MAX_REPORTS_PER_CONTENT).await?;
         }
         if is_known {
             Ok(tx.commit().await?)
@@ -107,12 +111,13 @@ impl Moderation {
 
     pub async fn expire_reports(&self, now: Timestamp) -> Result<()> {
         let mut tx = self.backend.begin_removal().await?;
-        tx.forget_reports(now.minus(KEEP_CLOSED)).await?;
+        tx.forget_reports(now.minus(CLOSED_REPORT_RETENTION)).await?;
         Ok(tx.commit().await?)
     }
 
-    /// Removes something for everyone, and returns what it has blocked: of one file's torrent, the content.
-    /// Of a folder, the files that others also hold stay.
+    /// Removes content or a torrent for all owners, and returns the hash that was blocked. If the
+    /// target is the torrent of a single file, the file's content is taken down and returned. If
+    /// the target is a folder, the folder's files that have other holds stay.
     pub async fn take_down(
         self: &Arc<Self>,
         admin: Admin,
@@ -122,8 +127,8 @@ impl Moderation {
         let this = Arc::clone(self);
         self.backend
             .change(async move {
-                let (mut tx, mut removed) =
-                    (this.backend.begin_removal().await?, TakedownCounts::default());
+                let mut tx = this.backend.begin_removal().await?;
+                let mut removed = TakedownCounts::default();
                 let torrent = match target {
                     TargetHash::Torrent(infohash) => {
                         this.backend.store.lookup().torrent(infohash).await?
@@ -147,7 +152,7 @@ impl Moderation {
                     }
                 };
                 blocked.extend(gone.into_iter().map(TargetHash::Content));
-                let reason = line(&reason);
+                let reason = sanitize_text(&reason);
                 for blocked in blocked {
                     tx.block(blocked, target, &reason, Timestamp::now()).await?;
                 }
@@ -158,7 +163,8 @@ impl Moderation {
             .await
     }
 
-    /// It may be uploaded again, and so may all that was blocked with it.
+    /// Allows a target to be uploaded again, together with everything that the same takedown
+    /// blocked.
     pub async fn unblock(&self, admin: Admin, target: TargetHash) -> Result<()> {
         let mut tx = self.backend.catalog.begin().await?;
         if !tx.unblock(target).await? {
@@ -168,7 +174,8 @@ impl Moderation {
         Ok(tx.commit().await?)
     }
 
-    /// The key may no longer upload, publish or report. Returns how many of its holds were ended.
+    /// Bans a key, which may then no longer upload, publish or report. Returns the number of the
+    /// key's files and collections that were removed.
     pub async fn ban(
         self: &Arc<Self>,
         admin: Admin,
@@ -186,7 +193,7 @@ impl Moderation {
         self.backend
             .change(async move {
                 let mut tx = this.backend.begin_removal().await?;
-                tx.set_ban(owner, Some(&line(&reason))).await?;
+                tx.set_ban(owner, Some(&sanitize_text(&reason))).await?;
                 tx.close_reports_by(owner, Timestamp::now()).await?;
                 admin
                     .log(
@@ -208,7 +215,7 @@ impl Moderation {
         let mut count = 0;
         loop {
             let mut tx = self.backend.begin_removal().await?;
-            let targets = self.backend.catalog.items_owned_by(owner, BATCH).await?;
+            let targets = self.backend.catalog.items_owned_by(owner, REMOVAL_BATCH_SIZE).await?;
             if targets.is_empty() {
                 return Ok(count);
             }
@@ -251,7 +258,8 @@ impl Moderation {
         Ok(tx.commit().await?)
     }
 
-    /// It stays in the queue as failed, so that its file's owner sees why, and can try again.
+    /// Stops a job. The job stays in the queue as failed, so that the owner of its file can see the
+    /// reason and retry.
     pub async fn stop_job(&self, admin: Admin, kind: &str, subject: &[u8]) -> Result<()> {
         let mut tx = self.backend.catalog.begin().await?;
         if !tx.fail_job(kind, subject, "an admin stopped it").await? {
@@ -261,7 +269,7 @@ impl Moderation {
         Ok(tx.commit().await?)
     }
 
-    /// For an action that has no transaction of its own.
+    /// Writes an entry to the admin log, for an action that has no transaction of its own.
     pub async fn log_action(
         &self,
         admin: Admin,

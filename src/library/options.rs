@@ -8,27 +8,27 @@ use crate::content::{FileName, Visibility};
 #[derive(Clone, Copy, Default, PartialEq, serde::Deserialize, utoipa::ToSchema)]
 #[serde(rename_all = "lowercase")]
 pub enum IfFinished {
-    /// Its record is removed. What it has made stays.
+    /// The record of the upload or import is removed. The file or collection that it created stays.
     #[default]
     Forget,
-    /// Nothing is changed, and the caller is told.
+    /// Nothing is changed, and the request fails.
     Refuse,
 }
 
-/// Something that was just stored, and whether the gateway lacked it before.
+/// An item that was just stored, and whether the item is new to the gateway.
 pub struct StoredItem<T> {
     pub item: T,
     pub is_new: bool,
 }
 
-/// What an upload does to the file or the collection that its owner has of the same bytes.
+/// What an upload does if its owner already has a file or a collection with the same content.
 #[derive(Clone, Copy, Debug, Default, PartialEq, serde::Deserialize, utoipa::ToSchema)]
 #[serde(rename_all = "lowercase")]
 pub enum IfHeld {
-    /// It gets the name, the type and the visibility that the upload states.
+    /// The existing item gets the name, the type and the visibility that the upload states.
     #[default]
     Update,
-    /// It stays as it is.
+    /// The existing item is not changed.
     Keep,
 }
 
@@ -44,7 +44,7 @@ impl FromStr for IfHeld {
     }
 }
 
-/// Changes to a file or a collection. What is left out stays as it is.
+/// Changes to a file or a collection. A field that is left out is not changed.
 #[derive(serde::Deserialize, utoipa::ToSchema)]
 #[serde(deny_unknown_fields)]
 pub struct ItemEdit {

@@ -1,4 +1,4 @@
-//! Who may store how much.
+//! Decides who may upload, which media types they may upload, and how much they may store.
 
 use std::{
     collections::{HashMap, HashSet},
@@ -17,15 +17,17 @@ use crate::{
     content::{MediaType, Owner, UserId, Visibility},
 };
 
+/// The upload settings, the admins, the bans and the quotas, held in memory so that a check needs
+/// no query.
 pub struct UploadPolicy {
-    /// These two can be reloaded.
+    /// `uploads` and `admins` are replaced when the configuration is reloaded.
     uploads: RwLock<Arc<UploadsConfig>>,
     admins: RwLock<HashSet<UserId>>,
     gateway_user: UserId,
-    /// Copies of the catalog's lists.
+    /// `banned` and `quotas` are copies of the catalog's lists.
     banned: RwLock<HashSet<Owner>>,
     quotas: RwLock<HashMap<Owner, u64>>,
-    /// So that an older copy never replaces a newer one.
+    /// Held while the lists are loaded, so that an older copy never replaces a newer copy.
     loading: tokio::sync::Mutex<()>,
 }
 
@@ -50,15 +52,16 @@ impl UploadPolicy {
         Arc::clone(&self.uploads.read())
     }
 
-    /// Takes `admins` and the settings of `[uploads]` from new settings.
+    /// Applies `admins` and the `[uploads]` settings from a reloaded configuration.
     pub fn reload(&self, config: &Config) {
         *self.uploads.write() = config.uploads.clone().into();
         *self.admins.write() = config.admins.iter().copied().map(UserId::from).collect();
     }
 
-    /// Call this after a commit that has changed a ban or a quota.
+    /// Loads the bans and the quotas from the catalog. Call this after a commit that has changed a
+    /// ban or a quota.
     pub async fn load(&self, catalog: &Catalog) -> catalog::Result<()> {
-        let _alone = self.loading.lock().await;
+        let _guard = self.loading.lock().await;
         let (banned, quotas) = tokio::try_join!(catalog.bans(), catalog.quotas())?;
         *self.banned.write() = banned.into_iter().collect();
         *self.quotas.write() = quotas.into_iter().collect();
@@ -84,7 +87,7 @@ impl UploadPolicy {
         if is_banned && !self.is_admin(owner) { Err(Error::Banned) } else { Ok(()) }
     }
 
-    /// Admins may upload anything.
+    /// Checks a media type against `uploads.types`. Admins may upload any type.
     pub(super) fn check_type(&self, owner: Owner, found: &MediaType) -> Result<()> {
         let types = &self.uploads().types;
         if types.is_empty()
@@ -125,7 +128,7 @@ impl UploadPolicy {
         if self.is_allowed(owner) { Ok(()) } else { Err(Error::NotAllowed) }
     }
 
-    /// Checks that `added` bytes fit beside the `used` ones.
+    /// Checks that `used` plus `added` bytes fit in the owner's quota.
     pub(super) fn check_quota(&self, owner: Owner, used: u64, added: u64) -> Result<()> {
         match self.quota(owner) {
             Some(quota) if used.saturating_add(added) > quota.0 => {

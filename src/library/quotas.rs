@@ -1,4 +1,4 @@
-//! Quotas of single keys, such as those of gateways that keep their replicas here.
+//! Quotas for individual keys, such as the keys of other gateways that store their replicas here.
 
 use std::sync::Arc;
 
@@ -18,8 +18,9 @@ pub struct Quotas {
 }
 
 impl Quotas {
-    /// A key that has one may upload, whatever `uploads.allow` says. None takes it away. Nothing that the
-    /// key has stored is removed.
+    /// Sets a key's individual quota, or removes that quota if `quota` is `None`. A key with an
+    /// individual quota may upload even if `uploads.allow` does not list it. Nothing that the key
+    /// has stored is removed.
     pub async fn set_quota(
         self: &Arc<Self>,
         admin: Admin,
@@ -53,7 +54,7 @@ impl Quotas {
             .await
     }
 
-    /// None if there is no limit.
+    /// The bytes that an owner may still store. `None` if the owner has no limit.
     pub async fn quota_left(&self, owner: Owner) -> Result<Option<u64>> {
         let Some(quota) = self.backend.policy.quota(owner) else { return Ok(None) };
         Ok(Some(quota.0.saturating_sub(self.backend.catalog.used(owner).await?)))
@@ -64,7 +65,7 @@ impl Quotas {
         Ok(self.backend.catalog.used(owner).await?)
     }
 
-    /// The bytes of an owner's quota that uploads and parts hold.
+    /// The bytes of an owner's quota that unfinished uploads and parts use.
     pub async fn unfinished(&self, owner: Owner) -> Result<u64> {
         Ok(self.backend.catalog.reserved(owner).await?
             + self.backend.catalog.size_of_parts(owner).await?)

@@ -1,4 +1,4 @@
-//! What users and admins can ask of the replicas on other servers.
+//! The operations that users and admins can perform on the replicas on other servers.
 
 use std::sync::Arc;
 

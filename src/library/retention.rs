@@ -1,4 +1,4 @@
-//! Files that expire by the operator's rules.
+//! Removes the files and collections that have expired under the operator's retention rules.
 
 use std::{
     sync::Arc,
@@ -17,18 +17,24 @@ use crate::{
     gate::Readable,
 };
 
-const NOTE: &str = "reads noted since";
-const BATCH: usize = 200;
-/// Content with this many holders is given no `Sunset`.
+/// The key under which the catalog stores the time at which the recording of reads began.
+const READS_SINCE_KEY: &str = "reads noted since";
+/// The most items that one query or transaction handles.
+const BATCH_SIZE: usize = 200;
+/// Content with at least this many holders is served without a `Sunset` header.
 const MAX_HOLDERS: usize = 100;
-const FRESH: Duration = Duration::from_secs(60);
+/// How long the holders of some content are cached.
+const HOLDERS_CACHE_TTL: Duration = Duration::from_secs(60);
 
+/// Applies the retention rules, and predicts when an item will expire.
 pub struct Retention {
     backend: Arc<Backend>,
     settings: config::RetentionConfig,
-    /// Nothing can be known to have been idle before this.
+    /// The time at which the recording of reads began. Idle time is counted from no earlier than
+    /// this, because earlier reads are unknown.
     reads_since: Timestamp,
-    /// With the store's revision at which they were read.
+    /// A cache of the holders of each content, with the store's revision and the time at which they
+    /// were loaded.
     holders: Cache<ContentId, (u64, Instant, Arc<[OwnedItem]>)>,
 }
 
@@ -46,7 +52,7 @@ pub struct Expired {
     owner: Owner,
     size: u64,
     expired: Timestamp,
-    /// From 1.
+    /// The number of the rule that applied, counting from 1.
     rule: usize,
 }
 
@@ -56,52 +62,55 @@ impl Retention {
         settings: &config::RetentionConfig,
     ) -> Result<Self> {
         let catalog = &backend.catalog;
-        let noted: Option<Timestamp> = catalog.persisted_value(NOTE).await?;
-        let since = settings.needs_read_times().then(|| noted.unwrap_or_else(Timestamp::now));
-        if since != noted {
-            catalog.save_persisted_value(NOTE, &since).await?;
+        let saved: Option<Timestamp> = catalog.persisted_value(READS_SINCE_KEY).await?;
+        let since = settings.needs_read_times().then(|| saved.unwrap_or_else(Timestamp::now));
+        if since != saved {
+            catalog.save_persisted_value(READS_SINCE_KEY, &since).await?;
         }
         let reads_since = since.unwrap_or_else(Timestamp::now);
         Ok(Self { backend, settings: settings.clone(), reads_since, holders: Cache::new(2000) })
     }
 
-    /// Whether anything is ever removed.
+    /// Whether items are really removed, which needs at least one rule and `dry_run` off.
     fn is_in_force(&self) -> bool {
         !self.settings.rules.is_empty() && !self.settings.dry_run
     }
 
-    /// When it expires, and by which rule. Decides, and does no I/O.
-    fn expiry(&self, policy: &UploadPolicy, holding: &OwnedItem) -> Option<(Timestamp, usize)> {
+    /// Returns when an item expires, and the number of the rule that applies. This function does no
+    /// I/O.
+    fn expiry(&self, policy: &UploadPolicy, item: &OwnedItem) -> Option<(Timestamp, usize)> {
         let rules = &self.settings.rules;
-        let OwnedItem { media_type, owner, visibility, .. } = holding;
+        let OwnedItem { media_type, owner, visibility, .. } = item;
         let applies = |rule: &RetentionRule| {
             rule.filter.matches(media_type.as_ref(), *owner, policy.is_admin(*owner), *visibility)
         };
         let index = rules.iter().position(applies)?;
-        let used = holding
-            .read_at
-            .into_iter()
-            .fold(holding.last_uploaded_at.max(self.reads_since), Ord::max);
+        let last_used =
+            item.read_at.into_iter().fold(item.last_uploaded_at.max(self.reads_since), Ord::max);
         let ends = [
-            rules[index].max_age.map(|age| holding.last_uploaded_at.plus(age)),
-            rules[index].max_idle.map(|idle| used.plus(idle)),
+            rules[index].max_age.map(|age| item.last_uploaded_at.plus(age)),
+            rules[index].max_idle.map(|idle| last_used.plus(idle)),
         ];
         Some((ends.into_iter().flatten().min()?, index + 1))
     }
 
-    /// Removes what has expired, unless `dry_run`, and tells of each. It stops if no one listens.
+    /// Removes the expired items, unless `dry_run` is set, and sends an event for each item to
+    /// `found`. Stops early if the receiver is dropped.
     pub async fn expire(
         self: &Arc<Self>,
         dry_run: bool,
         found: mpsc::Sender<ExpiryEvent>,
     ) -> Result<()> {
         let settings = &self.settings;
-        let (dry_run, rules, mut last) = (dry_run || settings.dry_run, settings.rules.len(), None);
+        let dry_run = dry_run || settings.dry_run;
+        let rules = settings.rules.len();
+        let mut last = None;
         while rules > 0 && !found.is_closed() {
             self.save_reads().await?;
-            let mut batch = self.backend.catalog.owned_items_after(last.as_ref(), BATCH).await?;
+            let mut batch =
+                self.backend.catalog.owned_items_after(last.as_ref(), BATCH_SIZE).await?;
             let mut expired: Vec<Expired> =
-                batch.iter().filter_map(|holding| self.expired(holding)).collect();
+                batch.iter().filter_map(|item| self.expired(item)).collect();
             if !dry_run && !expired.is_empty() {
                 let this = Arc::clone(self);
                 expired =
@@ -119,12 +128,12 @@ impl Retention {
         Ok(())
     }
 
-    fn expired(&self, holding: &OwnedItem) -> Option<Expired> {
-        let (expired, rule) = self.expiry(&self.backend.policy, holding)?;
-        let OwnedItem { target: hash, owner, size, .. } = *holding;
+    fn expired(&self, item: &OwnedItem) -> Option<Expired> {
+        let (expired, rule) = self.expiry(&self.backend.policy, item)?;
+        let OwnedItem { target: hash, owner, size, .. } = *item;
         (expired < Timestamp::now()).then(|| Expired {
             hash,
-            name: holding.name.clone(),
+            name: item.name.clone(),
             owner,
             size,
             expired,
@@ -132,9 +141,11 @@ impl Retention {
         })
     }
 
-    /// Each is judged again within the transaction, because it may just have been uploaded anew.
+    /// Removes the candidates that are still expired. Each candidate is checked again inside the
+    /// transaction, because its owner may just have uploaded it again.
     async fn remove_expired(&self, candidates: Vec<Expired>) -> Result<Vec<Expired>> {
-        let (mut tx, mut removed) = (self.backend.begin_removal().await?, Vec::new());
+        let mut tx = self.backend.begin_removal().await?;
+        let mut removed = Vec::new();
         for Expired { hash, owner, .. } in candidates {
             if let Some(expired) =
                 self.backend.catalog.owned_item(owner, hash).await?.and_then(|it| self.expired(&it))
@@ -147,9 +158,11 @@ impl Retention {
         Ok(removed)
     }
 
+    /// Writes the buffered reads of content to the catalog. Reads that could not be written go back
+    /// into the buffer.
     pub async fn save_reads(&self) -> Result<()> {
         let reads: Vec<_> = self.backend.store.reader().take_reads().into_iter().collect();
-        for (index, batch) in reads.chunks(BATCH).enumerate() {
+        for (index, batch) in reads.chunks(BATCH_SIZE).enumerate() {
             let saving = async {
                 let mut tx = self.backend.begin_removal().await?;
                 for &id in batch {
@@ -158,24 +171,23 @@ impl Retention {
                 Result::Ok(tx.commit().await?)
             };
             saving.await.inspect_err(|_| {
-                self.backend.store.reader().put_back_reads(&reads[index * BATCH..])
+                self.backend.store.reader().put_back_reads(&reads[index * BATCH_SIZE..])
             })?;
         }
         Ok(())
     }
 
-    /// When an owner's file or collection will be removed, as things stand.
+    /// When an owner's file or collection will be removed, if it is not read or uploaded again.
     pub async fn expiry_of(&self, owner: Owner, target: TargetHash) -> Result<Option<Timestamp>> {
         if !self.is_in_force() {
             return Ok(None);
         }
-        let holding = self.backend.catalog.owned_item(owner, target).await?;
-        Ok(holding
-            .and_then(|holding| self.expiry(&self.backend.policy, &holding))
-            .map(|(time, _)| time))
+        let item = self.backend.catalog.owned_item(owner, target).await?;
+        Ok(item.and_then(|item| self.expiry(&self.backend.policy, &item)).map(|(time, _)| time))
     }
 
-    /// When the last hold on some content will end. `is_read` says that it is being read now.
+    /// When the last hold on some content will expire, for the `Sunset` header. `is_read` says that
+    /// the current request reads the content, which resets the idle time.
     pub async fn sunset(
         &self,
         content: &Readable<Content>,
@@ -185,28 +197,29 @@ impl Retention {
         if !self.is_in_force() {
             return Ok(None);
         }
-        let (known, revision) = (&self.holders, self.backend.store.lookup().revision());
-        let holders = match known
-            .get(&id)
-            .filter(|(at, when, _)| *at == revision && when.elapsed() < FRESH)
-        {
+        let cache = &self.holders;
+        let revision = self.backend.store.lookup().revision();
+        let holders = match cache.get(&id).filter(|(cached_revision, cached_at, _)| {
+            *cached_revision == revision && cached_at.elapsed() < HOLDERS_CACHE_TTL
+        }) {
             Some((.., holders)) => holders,
             None => {
                 let holders: Arc<[_]> =
                     match Box::pin(self.backend.catalog.owned_items_with_content(id, MAX_HOLDERS))
                         .await
                     {
-                        // What is cached is served all the same.
+                        // While the catalog is unavailable, cached content is still served, without
+                        // a `Sunset` header.
                         Err(catalog::Error::Unavailable(_)) => return Ok(None),
                         holders => holders?.into(),
                     };
-                known.insert(id, (revision, Instant::now(), Arc::clone(&holders)));
+                cache.insert(id, (revision, Instant::now(), Arc::clone(&holders)));
                 holders
             }
         };
-        let ends = holders.iter().map(|holding| {
-            let read_at = if is_read { Some(Timestamp::now()) } else { holding.read_at };
-            self.expiry(&self.backend.policy, &OwnedItem { read_at, ..holding.clone() })
+        let ends = holders.iter().map(|item| {
+            let read_at = if is_read { Some(Timestamp::now()) } else { item.read_at };
+            self.expiry(&self.backend.policy, &OwnedItem { read_at, ..item.clone() })
                 .map(|(time, _)| time)
         });
         let ends = ends.collect::<Option<Vec<_>>>().filter(|ends| ends.len() < MAX_HOLDERS);

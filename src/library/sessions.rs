@@ -1,4 +1,5 @@
-//! Browsers that are signed in. A session is a secret that only its browser has.
+//! The sessions of signed-in browsers. Only the browser has a session's secret, and the catalog
+//! stores the secret's hash.
 
 use std::{sync::Arc, time::Duration};
 
@@ -6,6 +7,7 @@ use super::{backend::Backend, error::Result};
 use crate::content::{Owner, SecretToken, Timestamp, UserId};
 
 pub const SESSION_LIFETIME: Duration = Duration::from_secs(30 * 86_400);
+/// The most sessions that one user may have. Signing in again ends the oldest session.
 const MAX_SESSIONS: usize = 50;
 
 /// Starts, looks up and ends the sessions of signed-in browsers.
@@ -14,7 +16,7 @@ pub struct Sessions {
 }
 
 impl Sessions {
-    /// Ends the session that the browser had, if any.
+    /// Starts a session and returns its secret. Also ends `old`, the browser's previous session.
     pub async fn sign_in(
         self: &Arc<Self>,
         user: UserId,
@@ -23,9 +25,10 @@ impl Sessions {
         let this = Arc::clone(self);
         self.backend
             .change(async move {
-                let (secret, expires_at) =
-                    (SecretToken::new(), Timestamp::now().plus(SESSION_LIFETIME));
-                // On a full disk, signing in is the first step to freeing space.
+                let secret = SecretToken::new();
+                let expires_at = Timestamp::now().plus(SESSION_LIFETIME);
+                // Signing in must work on a full disk, because a user has to sign in before
+                // removing files.
                 let mut tx = this.backend.begin_removal().await?;
                 if let Some(old) = old {
                     tx.remove_session(old.digest()).await?;

@@ -1,4 +1,5 @@
-//! Counts and sizes of the whole gateway, for the status page, the statistics routes and the metrics.
+//! Counts and sizes of the whole gateway, for the status page, the statistics routes and the
+//! metrics.
 
 use std::sync::Arc;
 
@@ -40,7 +41,8 @@ impl Statistics {
         self.backend.store.integrity().damage().contents().len()
     }
 
-    /// The content that is known to be damaged. A hash allows a download, so only admins see these.
+    /// The hashes of the content that is known to be damaged. Only admins see this list, because
+    /// anyone who knows a hash can download the content.
     pub fn damaged(&self, _: Admin) -> Vec<ContentId> {
         self.backend.store.integrity().damage().contents()
     }

@@ -1,4 +1,5 @@
-//! An upload from its headers to its commit: admit, receive, place, record.
+//! The steps of an upload: check the request, receive the body, move the bytes into the store, and
+//! record the file or the part in the catalog.
 
 use std::{io, sync::Arc};
 
@@ -22,7 +23,7 @@ use crate::{
     torrent::Torrent,
 };
 
-/// Stores uploaded bytes as a file, or as a part of a collection that is still to be made.
+/// Stores uploaded bytes as a file, or as a part of a collection that has not been created yet.
 pub struct Uploads {
     pub(super) backend: Arc<Backend>,
     pub(super) admission: Arc<Admission>,
@@ -31,21 +32,22 @@ pub struct Uploads {
 
 impl Uploads {
     /// Makes every check that does not need the body. Pass the result to [`Self::upload_file`].
-    pub async fn admit_file(&self, offer: UploadRequest) -> Result<AdmittedUpload> {
-        self.admission.admit_file(offer).await
+    pub async fn admit_file(&self, request: UploadRequest) -> Result<AdmittedUpload> {
+        self.admission.admit_file(request).await
     }
 
-    /// Stores a file. When this returns, it is on disk.
+    /// Receives and stores a file. When this function returns, the file is on disk.
     pub async fn upload_file(
         self: &Arc<Self>,
         mut admitted: AdmittedUpload,
         body: impl Stream<Item = io::Result<Bytes>>,
     ) -> Result<StoredItem<FileRecord>> {
         let staged = self.admission.receive(&mut admitted, body, StagingLayout::BySize).await?;
-        self.keep_file(admitted, staged).await
+        self.commit_file(admitted, staged).await
     }
 
-    pub(super) async fn keep_file(
+    /// Commits staged bytes as the owner's file. For an image, also waits for the thumbnail.
+    pub(super) async fn commit_file(
         self: &Arc<Self>,
         admitted: AdmittedUpload,
         staged: StagedUpload,
@@ -70,22 +72,23 @@ impl Uploads {
         Ok(added)
     }
 
-    /// Stores content for a collection that is still to be made.
+    /// Receives and stores a part, which is content for a collection that has not been created yet.
     pub async fn upload_part(
         self: &Arc<Self>,
         owner: Owner,
         id: ContentId,
-        offer: UploadRequest,
+        request: UploadRequest,
         body: impl Stream<Item = io::Result<Bytes>>,
     ) -> Result<StoredItem<Content>> {
         let held = self.admission.size_if_held(owner, id);
         let mut admitted =
-            self.admission.admit(UploadRequest { hash: Some(id), ..offer }, owner, held).await?;
+            self.admission.admit(UploadRequest { hash: Some(id), ..request }, owner, held).await?;
         let staged = self.admission.receive(&mut admitted, body, StagingLayout::BySize).await?;
-        self.keep_part(admitted, staged).await
+        self.commit_part(admitted, staged).await
     }
 
-    pub(super) async fn keep_part(
+    /// Commits staged bytes as a part, and charges the owner's quota if the part is new.
+    pub(super) async fn commit_part(
         self: &Arc<Self>,
         admitted: AdmittedUpload,
         staged: StagedUpload,
@@ -105,18 +108,20 @@ impl Uploads {
             .await
     }
 
-    /// Places the bytes and records them, in a transaction that has still to give them a holder.
+    /// Moves the bytes into the store, and records the content in a new transaction. The caller
+    /// must add a hold on the content to that transaction before committing it.
     async fn begin_ingest(
         &self,
         admitted: &AdmittedUpload,
         staged: StagedUpload,
     ) -> Result<Ingest> {
-        let UploadRequest { label, name, .. } = &admitted.offer;
+        let UploadRequest { label, name, .. } = &admitted.request;
         let media_type = MediaType::choose(label.as_deref(), &staged.head, name.as_ref());
         self.admission.check_types(admitted.owner, &media_type, &staged.head)?;
         let mut ingest = self.backend.store.ingester().begin(staged, media_type).await?;
         let Ingest { tx, content, is_new, head, .. } = &mut ingest;
-        // A ban or a takedown may have come while the bytes did.
+        // The owner may have been banned, or the content taken down, while the body was being
+        // received.
         self.backend.policy.check_uploader(admitted.owner)?;
         if tx.is_blocked(TargetHash::Content(content.id)).await? {
             return Err(Error::Blocked(TargetHash::Content(content.id)));
@@ -133,8 +138,9 @@ impl Uploads {
         Ok(ingest)
     }
 
-    /// Gives stored content one more file, which may come with someone else's torrent of it.
-    pub(super) async fn adopt(
+    /// Gives an owner a file of content that is already stored. `torrent` is an imported torrent of
+    /// that content, which the file then uses. `import` is the import that this call finishes.
+    pub(super) async fn add_file_of_stored(
         self: &Arc<Self>,
         mut admitted: AdmittedUpload,
         content: &Readable<Content>,
@@ -144,7 +150,7 @@ impl Uploads {
         let id = content.id;
         let owner = admitted.owner;
         let head = content.read_start(SNIFF_LENGTH as u64).await?;
-        let label = admitted.offer.label.as_deref().and_then(MediaType::from_content_type);
+        let label = admitted.request.label.as_deref().and_then(MediaType::from_content_type);
         let media_type = label.unwrap_or_else(|| content.media_type.clone());
         let item = Content { created_at: Timestamp::now(), media_type, ..Content::clone(content) };
         self.admission.check_types(owner, &item.media_type, &head)?;
@@ -159,15 +165,21 @@ impl Uploads {
                 tx.fill_in_type(&item).await?;
                 if let Some(import) = import {
                     if let Some(held) = tx.file(owner, id).await? {
-                        let offer = admitted.offer;
+                        let request = admitted.request;
                         this.recorder
-                            .import_beside(&mut tx, &import, held.clone(), offer, torrent)
+                            .finish_import_of_held_file(
+                                &mut tx,
+                                &import,
+                                held.clone(),
+                                request,
+                                torrent,
+                            )
                             .await?;
                         tx.commit().await?;
                         return Ok(held);
                     }
-                    let stated = admitted.offer.visibility;
-                    admitted.offer.visibility =
+                    let stated = admitted.request.visibility;
+                    admitted.request.visibility =
                         finish_import(&mut tx, &import, TargetHash::Content(id), stated).await?;
                 }
                 tx.take_over_part(owner, id).await?;

@@ -16,7 +16,7 @@ use crate::{
     jobs::JobAttempt,
     library::{
         admission::{AdmittedUpload, UploadRequest},
-        error::{Error, Result, as_fetched},
+        error::{Error, Result, to_download_error},
     },
     store::{self, SpoolFile, StagingLayout},
     swarm::Dht,
@@ -30,42 +30,48 @@ pub struct ImportSettings {
     pub relays: RelayLookup,
 }
 
-/// Of the progress that is shown. Storing is the rest.
-pub(super) const FETCHING: f64 = 0.9;
+/// The fraction of the reported progress that the download accounts for. Storing accounts for the
+/// rest.
+pub(super) const DOWNLOAD_PROGRESS_SHARE: f64 = 0.9;
 
-/// The parts that a run has stored. Those that nothing was made of go when it ends or is cancelled.
-pub(super) struct Parts {
+/// The parts that an attempt has stored. When the attempt ends or is cancelled, the parts that have
+/// not become a file or a collection are discarded.
+pub(super) struct StoredParts {
     imports: Arc<Imports>,
     owner: Owner,
     ids: Mutex<HashSet<ContentId>>,
-    /// Commits that go on when the run is dropped.
-    keeping: TaskTracker,
-    /// An import that another gateway may go on with, and store the same parts for.
-    pub unended: Option<ImportId>,
+    /// The tasks that commit parts. These tasks continue after the attempt is dropped.
+    commits: TaskTracker,
+    /// The import's id, while another gateway of the cluster could take the import over. That
+    /// gateway would store the same parts, so they are not discarded if the import is still in
+    /// progress.
+    pub unfinished_import: Option<ImportId>,
 }
 
-impl Parts {
+impl StoredParts {
     pub fn new(imports: &Arc<Imports>, import: &ImportRecord) -> Self {
         Self {
             imports: Arc::clone(imports),
             owner: import.owner,
             ids: Mutex::default(),
-            keeping: TaskTracker::new(),
-            unended: Some(import.id).filter(|_| imports.backend.catalog.is_shared()),
+            commits: TaskTracker::new(),
+            unfinished_import: Some(import.id).filter(|_| imports.backend.catalog.is_shared()),
         }
     }
 }
 
-impl Drop for Parts {
+impl Drop for StoredParts {
     fn drop(&mut self) {
-        let (imports, owner, ids) =
-            (Arc::clone(&self.imports), self.owner, mem::take(self.ids.get_mut()));
+        let imports = Arc::clone(&self.imports);
+        let owner = self.owner;
+        let ids = mem::take(self.ids.get_mut());
         if !ids.is_empty() {
-            let (keeping, unended) = (self.keeping.clone(), self.unended);
+            let commits = self.commits.clone();
+            let unfinished_import = self.unfinished_import;
             tokio::spawn(async move {
-                keeping.close();
-                keeping.wait().await;
-                if let Some(id) = unended
+                commits.close();
+                commits.wait().await;
+                if let Some(id) = unfinished_import
                     && imports.backend.catalog.import(id).await?.is_some_and(|it| it.is_under_way())
                 {
                     return Ok(());
@@ -77,16 +83,17 @@ impl Drop for Parts {
 }
 
 /// One attempt at an import.
-pub(super) struct Run<'a> {
+pub(super) struct ImportAttempt<'a> {
     pub settings: &'a ImportSettings,
     pub imports: &'a Arc<Imports>,
     pub attempt: &'a JobAttempt,
     pub import: ImportRecord,
-    pub parts: Parts,
+    pub parts: StoredParts,
 }
 
-impl Run<'_> {
-    /// A mirror's rows stay for good, and no one will choose from their lists of files.
+impl ImportAttempt<'_> {
+    /// Removes the import's spool file. For a mirror's import, the stored metainfo is removed too,
+    /// because a mirror's rows are kept forever and nobody will select files from that metainfo.
     pub async fn clean_up(&self) -> Result<()> {
         self.imports.backend.store.spool_dir().remove_spool(self.import.id).await?;
         if self.import.mirror.is_some() {
@@ -97,7 +104,8 @@ impl Run<'_> {
         Ok(())
     }
 
-    pub fn look_up(&self) -> Option<PeerLookup> {
+    /// A function that finds a torrent's peers on the DHT. `None` if the DHT is off.
+    pub fn peer_lookup(&self) -> Option<PeerLookup> {
         let dht = self.settings.dht.clone()?;
         Some(Arc::new(move |infohash| {
             let dht = Arc::clone(&dht);
@@ -105,6 +113,8 @@ impl Run<'_> {
         }))
     }
 
+    /// The budget of the mirror that started this import, or `None` for a user's import. Fails if
+    /// the mirror is no longer configured.
     pub fn budget(&self) -> Result<Option<ByteCount>> {
         let Some(name) = &self.import.mirror else { return Ok(None) };
         let mirror =
@@ -112,31 +122,36 @@ impl Run<'_> {
         Ok(Some(mirror.ok_or(Error::Unknown("this is no longer in [[mirrors]]"))?.budget))
     }
 
-    /// Holds what is about to be fetched against every limit, and notes its size for the owner's other
-    /// imports to count. What it returns has the limit for a size that is not known.
-    pub async fn admit(&mut self, offer: UploadRequest) -> Result<AdmittedUpload> {
-        let (imports, owner, size) = (self.imports, self.import.owner, offer.size);
-        // An earlier attempt passed, and what it has stored since would now be counted twice.
+    /// Checks a download against every limit before it starts, and records its size so that the
+    /// owner's other imports count that size too. The result contains the byte limit that applies
+    /// if the size is not known.
+    pub async fn admit(&mut self, request: UploadRequest) -> Result<AdmittedUpload> {
+        let imports = self.imports;
+        let owner = self.import.owner;
+        let size = request.size;
+        // An earlier attempt passed these checks. Checking again would count twice the parts that
+        // the earlier attempt has stored.
         if size.is_some() && size == self.import.size {
-            return Ok(AdmittedUpload::earlier(offer, owner));
+            return Ok(AdmittedUpload::already_checked(request, owner));
         }
-        let held = imports.admission.size_of_file(owner, offer.hash).await?;
-        let mut admitted = imports.admission.admit(offer, owner, async { Ok(held) }).await?;
+        let held_size = imports.admission.size_of_file(owner, request.hash).await?;
+        let mut admitted = imports.admission.admit(request, owner, async { Ok(held_size) }).await?;
         let mut tx = imports.backend.catalog.begin().await?;
         if let Some(budget) = self.budget()? {
             let used = ByteCount(
                 imports.backend.catalog.size_of_other_mirror_imports(&self.import).await?,
             );
-            let (left, over) =
-                (budget.0.saturating_sub(used.0), Error::OverBudget { budget, used });
+            let left = budget.0.saturating_sub(used.0);
+            let over_budget = Error::OverBudget { budget, used };
             if size.unwrap_or(0) > left {
-                return Err(over);
+                return Err(over_budget);
             }
             if left < admitted.limit {
-                (admitted.limit, admitted.over_limit) = (left, Some(over));
+                admitted.limit = left;
+                admitted.over_limit = Some(over_budget);
             }
         }
-        if let Some(size) = size.filter(|&size| size > held) {
+        if let Some(size) = size.filter(|&size| size > held_size) {
             let used = imports.backend.catalog.used(owner).await?
                 + tx.size_of_other_active_imports(&self.import).await?;
             imports.backend.policy.check_quota(owner, used, size)?;
@@ -159,27 +174,27 @@ impl Run<'_> {
         Ok(content.ok_or(store::Error::Gone)?)
     }
 
-    /// Stores some of a spool's bytes as a part.
-    pub async fn store(
+    /// Stores a range of a spool file as a part.
+    pub async fn store_part(
         &self,
         spool: &Arc<SpoolFile>,
         range: Range<u64>,
-        offer: UploadRequest,
+        request: UploadRequest,
     ) -> Result<Arc<Content>> {
-        let offer = UploadRequest { size: Some(range.end - range.start), ..offer };
-        let mut admitted = AdmittedUpload::earlier(offer, self.import.owner);
+        let request = UploadRequest { size: Some(range.end - range.start), ..request };
+        let mut admitted = AdmittedUpload::already_checked(request, self.import.owner);
         let staged = self.imports.admission.receive(
             &mut admitted,
             spool.stream(range),
             StagingLayout::BySize,
         );
-        let staged = staged.await.map_err(as_fetched)?;
+        let staged = staged.await.map_err(to_download_error)?;
         self.parts.ids.lock().insert(staged.id);
         let imports = Arc::clone(self.imports);
-        let keeping = self
+        let committing = self
             .parts
-            .keeping
-            .spawn(async move { imports.uploads.keep_part(admitted, staged).await });
-        Ok(keeping.await.map_err(|panic| store::Error::Disk(panic.into()))??.item.into())
+            .commits
+            .spawn(async move { imports.uploads.commit_part(admitted, staged).await });
+        Ok(committing.await.map_err(|panic| store::Error::Disk(panic.into()))??.item.into())
     }
 }

@@ -23,25 +23,30 @@ use crate::{
     torrent::Metainfo,
 };
 
-/// Of one owner.
-const MAX_UNDER_WAY: usize = 100;
-const MAX_ENDED: usize = 100;
-const MAX_SELECTION: ByteCount = ByteCount(1_000_000);
-const KEEP_ENDED: Duration = Duration::from_secs(30 * 86_400);
+/// The most imports that one owner may have queued or running.
+const MAX_ACTIVE_IMPORTS: usize = 100;
+/// The most ended imports that are kept for one owner when the owner starts another import.
+const MAX_ENDED_IMPORTS: usize = 100;
+/// The largest size of a file selection, as JSON.
+const MAX_SELECTION_SIZE: ByteCount = ByteCount(1_000_000);
+/// How long the record of an ended import is kept.
+const ENDED_IMPORT_RETENTION: Duration = Duration::from_secs(30 * 86_400);
 
 #[derive(Default, serde::Deserialize, utoipa::ToSchema)]
 #[serde(deny_unknown_fields)]
 pub struct NewImport {
     /// A URL, a `blossom:` URI or a magnet.
     pub source: String,
-    /// For a file that is fetched over HTTP, as is `name`.
+    /// The expected SHA-256. This field and `name` apply only to a file that is fetched over HTTP.
     pub sha256: Option<ContentId>,
     pub name: Option<FileName>,
     pub visibility: Option<Visibility>,
-    /// Of a torrent's files. With none, only their list is fetched.
+    /// Which of a torrent's files to import. If the list is empty, only the torrent's list of files
+    /// is fetched.
     pub select: Option<Vec<FileSelector>>,
 }
 
+/// Queues the job of an import. Mirrors' imports have a separate queue.
 pub(super) async fn enqueue(tx: &mut Transaction, import: &ImportRecord) -> Result<()> {
     match import.mirror {
         Some(_) => tx.enqueue(&MirrorPayload(import.id)).await?,
@@ -50,16 +55,18 @@ pub(super) async fn enqueue(tx: &mut Transaction, import: &ImportRecord) -> Resu
     Ok(())
 }
 
-fn to_keep(picks: Option<Vec<FileSelector>>) -> Result<Option<String>> {
-    match picks.map(|picks| json!(picks).to_string()) {
-        Some(json) if json.len() as u64 > MAX_SELECTION.0 => Err(Error::Invalid(format!(
-            "a selection is at most {MAX_SELECTION}; name folders, or indexes"
+/// Serialises a selection as JSON for the catalog. Fails if the selection is too large.
+fn selection_to_json(selectors: Option<Vec<FileSelector>>) -> Result<Option<String>> {
+    match selectors.map(|selectors| json!(selectors).to_string()) {
+        Some(json) if json.len() as u64 > MAX_SELECTION_SIZE.0 => Err(Error::Invalid(format!(
+            "a selection is at most {MAX_SELECTION_SIZE}; name folders, or indexes"
         ))),
         json => Ok(json),
     }
 }
 
-/// Starts, lists and cancels imports. An import is a job that downloads a URL or a torrent into the store.
+/// Starts, lists and cancels imports. An import is a job that downloads a URL or a torrent into the
+/// store.
 pub struct Imports {
     pub(in crate::library) backend: Arc<Backend>,
     pub(in crate::library) admission: Arc<Admission>,
@@ -69,7 +76,8 @@ pub struct Imports {
 }
 
 impl Imports {
-    /// `uploaded` is a .torrent, in place of the source. What is sure to fail is refused here.
+    /// Records and queues a new import. `uploaded` is a .torrent file that the user sent instead of
+    /// a source. An import that is certain to fail is refused here, before it is queued.
     pub async fn start_import(
         self: &Arc<Self>,
         owner: Owner,
@@ -79,8 +87,8 @@ impl Imports {
         self.backend.policy.check_uploader(owner)?;
         let title = match &uploaded {
             Some(Metainfo { info, .. }) => {
-                if let Some(picks) = &new.select {
-                    selection::choose(info, picks)?;
+                if let Some(selectors) = &new.select {
+                    selection::choose(info, selectors)?;
                 }
                 Some(info.name.clone())
             }
@@ -91,7 +99,7 @@ impl Imports {
             title: new.name.clone().or(title),
             name: new.name,
             visibility: new.visibility,
-            selection: to_keep(new.select)?,
+            selection: selection_to_json(new.select)?,
             ..ImportRecord::new(owner, new.source.trim().to_owned())
         };
         let mut tx = self.backend.catalog.begin().await?;
@@ -105,7 +113,8 @@ impl Imports {
         self.import(owner, import.id).await
     }
 
-    /// Returns what the source seems to be called.
+    /// Makes the checks on a source that need no download. Returns the name that the source
+    /// suggests, if any.
     async fn check_source(&self, owner: Owner, new: &NewImport) -> Result<Option<FileName>> {
         let web = match new.source.parse().map_err(Error::Invalid)? {
             DownloadSource::Magnet(magnet) => {
@@ -113,18 +122,16 @@ impl Imports {
             }
             DownloadSource::Http(web) => web,
         };
-        let offer = UploadRequest {
+        let request = UploadRequest {
             hash: new.sha256.or(web.hash),
             size: web.size,
             ..UploadRequest::default()
         };
-        let (held, is_here) = (
-            self.admission.size_of_file(owner, offer.hash),
-            self.admission.is_stored(offer.hash).await?,
-        );
-        self.admission.admit(offer, owner, held).await?;
+        let held_size = self.admission.size_of_file(owner, request.hash);
+        let is_stored = self.admission.is_stored(request.hash).await?;
+        self.admission.admit(request, owner, held_size).await?;
         match &web.urls[..] {
-            _ if is_here || !web.authors.is_empty() => {}
+            _ if is_stored || !web.authors.is_empty() => {}
             [] => {
                 return Err(Error::Invalid(
                     "this names no server that has it; add ?xs=HOST to a blossom: URI".into(),
@@ -136,13 +143,15 @@ impl Imports {
         Ok(web.name)
     }
 
+    /// Fails if the owner has too many imports in progress, and removes the oldest records of the
+    /// owner's ended imports.
     async fn make_room_for_import(&self, tx: &mut Transaction, owner: Owner) -> Result<()> {
         let imports = self.backend.catalog.imports(owner).await?;
-        let (under_way, ended): (Vec<_>, Vec<_>) = imports.iter().partition(|it| it.is_under_way());
-        if under_way.len() >= MAX_UNDER_WAY {
-            return Err(Error::TooManyImports(MAX_UNDER_WAY));
+        let (active, ended): (Vec<_>, Vec<_>) = imports.iter().partition(|it| it.is_under_way());
+        if active.len() >= MAX_ACTIVE_IMPORTS {
+            return Err(Error::TooManyImports(MAX_ACTIVE_IMPORTS));
         }
-        for import in ended.into_iter().skip(MAX_ENDED) {
+        for import in ended.into_iter().skip(MAX_ENDED_IMPORTS) {
             tx.remove_import(import.id).await?;
         }
         Ok(())
@@ -158,21 +167,24 @@ impl Imports {
         Ok(self.backend.catalog.mirror_imports(limit).await?)
     }
 
-    /// Admins also have the mirrors' imports.
+    /// Returns one of an owner's imports. An admin can also get the imports that mirrors have
+    /// started.
     pub async fn import(&self, owner: Owner, id: ImportId) -> Result<ImportRecord> {
-        let is_theirs = |it: &ImportRecord| {
+        let may_access = |it: &ImportRecord| {
             it.owner == owner || (it.mirror.is_some() && self.backend.policy.is_admin(owner))
         };
-        self.backend.catalog.import(id).await?.filter(is_theirs).ok_or(Error::NoSuchImport)
+        self.backend.catalog.import(id).await?.filter(may_access).ok_or(Error::NoSuchImport)
     }
 
-    /// The .torrent of an import that has come to know it, and has made nothing yet.
+    /// The .torrent that is stored with an import. It is available from when the import has
+    /// obtained the metainfo until the import creates its file or collection.
     pub async fn stored_metainfo(&self, import: &ImportRecord) -> Result<Option<Metainfo>> {
         let bytes = self.backend.catalog.import_metainfo(import.id).await?;
         bytes.map(|bytes| Metainfo::parse(bytes.into()).map_err(Error::Invalid)).transpose()
     }
 
-    /// Runs an import that has failed, or has only listed its files. None keeps its selection.
+    /// Queues an import again that has failed, or that has only listed its files. If `select` is
+    /// `None`, the import keeps its selection.
     pub async fn restart_import(
         &self,
         owner: Owner,
@@ -180,10 +192,10 @@ impl Imports {
         select: Option<Vec<FileSelector>>,
     ) -> Result<ImportRecord> {
         self.backend.policy.check_uploader(owner)?;
-        if let Some((picks, known)) =
+        if let Some((selectors, known)) =
             select.as_ref().zip(self.stored_metainfo(&self.import(owner, id).await?).await?)
         {
-            selection::choose(&known.info, picks)?;
+            selection::choose(&known.info, selectors)?;
         }
         let mut tx = self.backend.catalog.begin().await?;
         let import = self.import(owner, id).await?;
@@ -193,7 +205,7 @@ impl Imports {
                 import.status()
             )));
         }
-        let selection = to_keep(select)?.or(import.selection);
+        let selection = selection_to_json(select)?.or(import.selection);
         let import = ImportRecord { selection, size: None, resume_point: None, ..import };
         tx.update_import(&import).await?;
         enqueue(&mut tx, &import).await?;
@@ -201,7 +213,8 @@ impl Imports {
         self.import(owner, id).await
     }
 
-    /// For an import that has made nothing yet.
+    /// Changes an import so that its result will be unlisted. Fails if the import has already
+    /// created its file or collection.
     pub async fn unlist_import(&self, owner: Owner, id: ImportId) -> Result<ImportRecord> {
         self.import(owner, id).await?;
         let mut tx = self.backend.catalog.begin().await?;
@@ -213,7 +226,8 @@ impl Imports {
         self.import(owner, id).await
     }
 
-    /// Stops it if it is under way. What it has made stays.
+    /// Removes an import, and stops it if it is in progress. A file or collection that the import
+    /// has created stays.
     pub async fn remove_import(
         &self,
         owner: Owner,
@@ -227,7 +241,8 @@ impl Imports {
             return Err(Error::Finished);
         }
         match import.mirror {
-            // Its row is what keeps the mirror from starting it again.
+            // The row of a mirror's import is kept, because the row prevents the mirror from
+            // starting the same import again.
             Some(_) => tx.stop_import(id).await?,
             None => tx.remove_import(id).await?,
         }
@@ -235,15 +250,16 @@ impl Imports {
         Ok(self.backend.store.spool_dir().remove_spool(id).await?)
     }
 
-    /// Forgets old imports, and removes the spools that no job will use.
+    /// Removes the records of old imports.
     pub async fn expire_imports(&self, now: Timestamp) -> Result<()> {
         let mut tx = self.backend.begin_removal().await?;
-        for id in tx.old_imports(now.minus(KEEP_ENDED)).await? {
+        for id in tx.old_imports(now.minus(ENDED_IMPORT_RETENTION)).await? {
             tx.remove_import(id).await?;
         }
         Ok(tx.commit().await?)
     }
 
+    /// Removes the spool files that no queued or running import will use.
     pub async fn sweep_spools(&self) -> Result<()> {
         for id in self.backend.store.spool_dir().imports_with_spools().await? {
             if !self.backend.catalog.import(id).await?.is_some_and(|import| import.is_under_way()) {

@@ -1,9 +1,9 @@
-//! The job of one import.
+//! The job handlers that run an import, and decide whether a failed import is retried.
 
 use std::sync::Arc;
 
 use super::{
-    attempt::{ImportSettings, Parts, Run},
+    attempt::{ImportAttempt, ImportSettings, StoredParts},
     control::Imports,
 };
 use crate::{
@@ -14,13 +14,15 @@ use crate::{
     store,
 };
 
+/// Runs the imports that users have started.
 #[derive(Clone)]
 pub struct ImportHandler {
     pub imports: Arc<Imports>,
     pub settings: ImportSettings,
 }
 
-/// The same job for mirrors, in a queue of its own so that they hold up no user.
+/// Runs the imports that mirrors have started. These imports have a separate queue, so that they do
+/// not delay users' imports.
 pub struct MirrorHandler(pub ImportHandler);
 
 impl JobHandler for MirrorHandler {
@@ -46,16 +48,22 @@ impl JobHandler for ImportHandler {
         let import = self.imports.backend.catalog.import(id).await;
         let import = import.map_err(store::Error::from)?;
         let Some(import) = import.filter(|import| import.result.is_none()) else { return Ok(()) };
-        let parts = Parts::new(&self.imports, &import);
-        let mut run =
-            Run { settings: &self.settings, imports: &self.imports, attempt, import, parts };
-        let outcome = run.all().await;
-        run.parts.unended = None;
-        // Someone who is waiting hears at once of a source that has never answered.
-        let ImportRecord { mirror, size, resume_point: bookmark, .. } = &run.import;
-        let is_patient = mirror.is_some() || size.is_some() || bookmark.is_some();
+        let parts = StoredParts::new(&self.imports, &import);
+        let mut run = ImportAttempt {
+            settings: &self.settings,
+            imports: &self.imports,
+            attempt,
+            import,
+            parts,
+        };
+        let outcome = run.run_import().await;
+        run.parts.unfinished_import = None;
+        // A transient fetch error is retried only for a mirror, or if the source has answered
+        // before. A user who is waiting is told at once about a source that has never answered.
+        let ImportRecord { mirror, size, resume_point, .. } = &run.import;
+        let may_retry = mirror.is_some() || size.is_some() || resume_point.is_some();
         let outcome = outcome.map_err(|error| match &error {
-            Error::Fetch(fault) if fault.is_transient() && is_patient => {
+            Error::Fetch(fault) if fault.is_transient() && may_retry => {
                 JobFailure::Transient(error.to_string())
             }
             Error::Store(cause) if cause.is_unavailable() => {
@@ -74,15 +82,15 @@ impl JobHandler for ImportHandler {
     }
 }
 
-impl Run<'_> {
-    async fn all(&mut self) -> Result<()> {
+impl ImportAttempt<'_> {
+    async fn run_import(&mut self) -> Result<()> {
         self.imports.backend.policy.check_uploader(self.import.owner)?;
         self.budget()?;
         let known = self.imports.stored_metainfo(&self.import).await?;
         match (self.import.source.parse(), known) {
-            (Ok(DownloadSource::Magnet(magnet)), known) => self.magnet(magnet, known).await,
-            (_, Some(known)) => self.torrent(known).await,
-            (Ok(DownloadSource::Http(web)), None) => self.web(web).await,
+            (Ok(DownloadSource::Magnet(magnet)), known) => self.import_magnet(magnet, known).await,
+            (_, Some(known)) => self.import_torrent(known).await,
+            (Ok(DownloadSource::Http(web)), None) => self.import_url(web).await,
             (Err(reason), None) => Err(Error::Invalid(reason)),
         }
     }

@@ -1,5 +1,6 @@
-//! Starts an import, for the gateway's own key, of each thing that a mirrored key or channel announces.
-//! Its row stays, so that what an admin has deleted does not come back.
+//! Starts an import of each item that a mirrored key or channel announces. The gateway's own key
+//! owns these imports. An import's row is kept forever, so that an item that an admin has deleted
+//! is not imported again.
 
 use std::{sync::Arc, time::Duration};
 
@@ -18,59 +19,67 @@ use crate::{
     library::error::Result,
 };
 
-/// Of one mirror, over its life.
+/// The most imports that one mirror may ever start.
 const MAX_IMPORTS: usize = 100_000;
-const BATCH: usize = 100;
-/// Announcements come in bursts.
-const SETTLE: Duration = Duration::from_secs(1);
-const AFTER_TROUBLE: Duration = Duration::from_secs(30);
-const RETRY_FAILED: Duration = Duration::from_secs(6 * 3600);
+/// The most imports that one transaction adds.
+const BATCH_SIZE: usize = 100;
+/// The pause after each pass over a key's announcements. Announcements come in bursts, and the
+/// pause lets the next pass handle a whole burst.
+const DEBOUNCE_DELAY: Duration = Duration::from_secs(1);
+/// How long a mirror waits after an error before it retries.
+const ERROR_RETRY_DELAY: Duration = Duration::from_secs(30);
+/// How often the mirrors' failed imports are queued again.
+const FAILED_IMPORT_RETRY_INTERVAL: Duration = Duration::from_secs(6 * 3600);
 
-/// What is needed of a followed key's announcement.
+/// The fields of an announcement that are needed to import the announced item.
 #[derive(Default, Deserialize)]
-struct Announced {
+struct AnnouncedItem {
     magnet: Option<String>,
     url: Option<String>,
     sha256: Option<ContentId>,
     name: Option<String>,
 }
 
-/// `news` changes when a followed key has announced something, and `local` is this gateway's address.
+/// Runs all configured mirrors, and periodically retries their failed imports. `announcements`
+/// signals that a followed key has announced something. `local_url` is this gateway's address.
 pub async fn keep_mirroring(
     imports: Arc<Imports>,
     config: Config,
     owner: Owner,
-    news: watch::Receiver<()>,
-    local: Url,
+    announcements: watch::Receiver<()>,
+    local_url: Url,
 ) {
     let following = config.fetch.mirrors.iter().map(async |mirror| match &mirror.publisher {
         MirroredPublisher::Key(key) => {
-            let mut news = news.clone();
+            let mut announcements = announcements.clone();
             loop {
                 let listed = imports.announced_by(Owner::from(*key)).await;
                 match async { imports.mirror_all(mirror, owner, &listed?).await }.await {
-                    Ok(()) => drop(news.changed().await),
-                    Err(error) => pause(mirror, error).await,
+                    Ok(()) => drop(announcements.changed().await),
+                    Err(error) => log_and_back_off(mirror, error).await,
                 }
-                sleep(SETTLE).await;
+                sleep(DEBOUNCE_DELAY).await;
             }
         }
         MirroredPublisher::Channel(key, server) => {
             let proxy = config.nostr.proxy.clone().filter(|_| server.is_some());
             let mut follower = ChannelFollower::new(
-                ChannelEndpoint::new(server.as_ref().unwrap_or(&local), proxy),
+                ChannelEndpoint::new(server.as_ref().unwrap_or(&local_url), proxy),
                 *key,
             );
             loop {
                 match follower.next_manifest().await {
-                    Err(trouble) => tracing::info!("the mirror of {}: {trouble}", mirror.publisher),
+                    Err(error) => tracing::info!("the mirror of {}: {error}", mirror.publisher),
                     Ok(manifest) => {
                         let magnets = manifest.collections.into_iter().flat_map(|it| it.items);
                         let listed: Vec<_> = magnets
-                            .map(|it| Announced { magnet: Some(it), ..Announced::default() })
+                            .map(|it| AnnouncedItem {
+                                magnet: Some(it),
+                                ..AnnouncedItem::default()
+                            })
                             .collect();
                         while let Err(error) = imports.mirror_all(mirror, owner, &listed).await {
-                            pause(mirror, error).await;
+                            log_and_back_off(mirror, error).await;
                         }
                     }
                 }
@@ -82,19 +91,20 @@ pub async fn keep_mirroring(
             if let Err(error) = imports.retry_mirrored().await {
                 tracing::warn!("cannot retry what the mirrors have missed: {error}");
             }
-            sleep(RETRY_FAILED).await;
+            sleep(FAILED_IMPORT_RETRY_INTERVAL).await;
         }
     };
     let (_, ()): (Vec<()>, _) = tokio::join!(join_all(following), retrying);
 }
 
-async fn pause(mirror: &MirrorConfig, error: impl std::fmt::Display) {
+async fn log_and_back_off(mirror: &MirrorConfig, error: impl std::fmt::Display) {
     tracing::warn!("the mirror of {} cannot go on for now: {error}", mirror.publisher);
-    sleep(AFTER_TROUBLE).await;
+    sleep(ERROR_RETRY_DELAY).await;
 }
 
-impl Announced {
-    /// Its import, and what tells it from others. A file is often announced in two events.
+impl AnnouncedItem {
+    /// Builds the import of this item, and a key that identifies the item. The key prevents
+    /// duplicate imports, because a file is often announced in two events.
     fn import(&self, mirror: &MirrorConfig, owner: Owner) -> Option<(String, ImportRecord)> {
         let source = self.magnet.clone().or(self.url.clone())?;
         let (key, title, sha256) = match source.parse().ok()? {
@@ -119,8 +129,8 @@ impl Announced {
 }
 
 impl Imports {
-    /// Newest first.
-    async fn announced_by(&self, author: Owner) -> Result<Vec<Announced>> {
+    /// The items that a key has announced, newest first.
+    async fn announced_by(&self, author: Owner) -> Result<Vec<AnnouncedItem>> {
         let page = ListPageRequest {
             scope: ListScope::OwnedBy(author),
             search: String::new(),
@@ -133,16 +143,17 @@ impl Imports {
         Ok(rows.iter().filter_map(|(_, (json,))| serde_json::from_str(json).ok()).collect())
     }
 
+    /// Queues an import of each listed item that the mirror has no import for yet.
     async fn mirror_all(
         &self,
         mirror: &MirrorConfig,
         owner: Owner,
-        listed: &[Announced],
+        listed: &[AnnouncedItem],
     ) -> Result<()> {
         let mut known = self.backend.catalog.mirror_keys(&mirror.publisher.to_string()).await?;
         let mut new: Vec<_> = listed.iter().filter_map(|item| item.import(mirror, owner)).collect();
         new.retain(|(key, _)| known.len() < MAX_IMPORTS && known.insert(key.clone()));
-        for batch in new.chunks(BATCH) {
+        for batch in new.chunks(BATCH_SIZE) {
             let mut tx = self.backend.catalog.begin().await?;
             for (key, import) in batch {
                 tx.add_import(import, Some(key)).await?;
@@ -153,7 +164,8 @@ impl Imports {
         Ok(())
     }
 
-    /// Their source may be back, or there may be room now.
+    /// Queues the mirrors' failed imports again, because a source may be reachable again, or there
+    /// may be enough space now.
     async fn retry_mirrored(&self) -> Result<()> {
         let mut tx = self.backend.catalog.begin().await?;
         tx.forget_failed_sizes().await?;

@@ -1,7 +1,9 @@
-//! Imports: jobs that fetch a URL or a torrent, and make an owner's file or collection of it.
+//! Imports: jobs that download a URL or a torrent, and store the result as an owner's file or
+//! collection.
 //!
-//! The bytes go to a spool, which outlasts a restart. Then they are stored as parts, and one transaction
-//! makes the file or the collection and ends the import, unless that has been cancelled.
+//! The download is written to a spool file, which survives a restart. The bytes are then stored as
+//! parts. Finally, one transaction creates the file or the collection and marks the import as
+//! finished, unless the import has been cancelled.
 
 mod attempt;
 mod control;

@@ -1,4 +1,4 @@
-//! Which of a torrent's files are wanted. Decisions only.
+//! Decides which of a torrent's files an import's selection matches. This module does no I/O.
 
 use std::collections::HashSet;
 
@@ -9,16 +9,18 @@ use crate::{
     torrent::InfoDict,
 };
 
-/// Places in the torrent's `files`. A path may start with the torrent's name or below it.
-pub fn choose(info: &InfoDict, picks: &[FileSelector]) -> Result<Vec<usize>> {
-    let tidy = |pick: &FileSelector| match pick {
+/// Returns the positions in `info.files` of the selected files. A selected path may include the
+/// torrent's name as its first component, or leave that name out.
+pub fn choose(info: &InfoDict, selectors: &[FileSelector]) -> Result<Vec<usize>> {
+    let normalize = |selector: &FileSelector| match selector {
         FileSelector::Path(path) => FileSelector::Path(path.trim_matches('/').to_owned()),
         index => index.clone(),
     };
-    let picks: Vec<_> = picks.iter().map(tidy).collect();
-    let (wanted, mut used): (HashSet<_>, HashSet<_>) = (picks.iter().collect(), HashSet::new());
+    let selectors: Vec<_> = selectors.iter().map(normalize).collect();
+    let wanted: HashSet<_> = selectors.iter().collect();
+    let mut matched: HashSet<_> = HashSet::new();
     let mut chosen = Vec::new();
-    for (place, file) in info.files.iter().enumerate() {
+    for (position, file) in info.files.iter().enumerate() {
         let paths = file.path.folders().chain([file.path.as_str()]);
         let paths = paths.flat_map(|path| [path.to_owned(), format!("{}/{path}", info.name)]);
         let names = paths
@@ -26,15 +28,16 @@ pub fn choose(info: &InfoDict, picks: &[FileSelector]) -> Result<Vec<usize>> {
             .map(FileSelector::Path)
             .chain([FileSelector::Index(file.index)]);
         let matches: Vec<_> = names.filter_map(|name| wanted.get(&name).copied()).collect();
-        chosen.extend(matches.first().map(|_| place));
-        used.extend(matches);
+        chosen.extend(matches.first().map(|_| position));
+        matched.extend(matches);
     }
-    // A range of indexes may well have pad files in it.
+    // The index of a pad file is accepted, because a range of indexes can easily include pad files.
     let count = info.files.len() + info.pads.len();
-    let is_known = |pick: &&FileSelector| {
-        used.contains(pick) || matches!(pick, FileSelector::Index(index) if *index < count)
+    let is_known = |selector: &&FileSelector| {
+        matched.contains(selector)
+            || matches!(selector, FileSelector::Index(index) if *index < count)
     };
-    match picks.iter().find(|pick| !is_known(pick)) {
+    match selectors.iter().find(|selector| !is_known(selector)) {
         Some(FileSelector::Index(index)) => {
             Err(Error::Invalid(format!("the torrent has no file {index}; they count from 0")))
         }

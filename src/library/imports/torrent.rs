@@ -1,5 +1,6 @@
-//! Importing a torrent. A whole one keeps its info dictionary. Some of its files cannot be seeded
-//! under its infohash, so they become a file or a collection like any other.
+//! Imports a torrent. If all files are selected, the import keeps the torrent's info dictionary,
+//! and so its infohash. A subset of the files cannot be seeded under that infohash, so a subset
+//! becomes an ordinary file or collection with a new torrent.
 
 use std::sync::{
     Arc,
@@ -9,7 +10,7 @@ use std::sync::{
 use futures_util::{StreamExt, TryStreamExt, stream};
 
 use super::{
-    attempt::{FETCHING, Run},
+    attempt::{DOWNLOAD_PROGRESS_SHARE, ImportAttempt},
     selection::choose,
 };
 use crate::{
@@ -20,45 +21,54 @@ use crate::{
         admission::{AdmittedUpload, UploadRequest},
         collections::Entry,
         error::{Error, Result},
-        hold_recorder::{Draft, Ending},
+        hold_recorder::{CollectionDraft, CollectionSource},
         options::IfHeld,
     },
     torrent::{InfoDict, Magnet, Metainfo, Torrent},
 };
 
-const STORED_AT_ONCE: usize = 8;
-/// Of the bytes that only share a piece with a selected file. More must fit the quota too.
-const UNCOUNTED: u64 = 1_000_000_000;
+/// How many of a torrent's files are stored concurrently.
+const MAX_CONCURRENT_STORES: usize = 8;
+/// Pieces are downloaded whole, so an import also downloads bytes that only share a piece with a
+/// selected file. Up to this many such bytes are free, and any more must fit in the quota. A
+/// download may also exceed the upload size limit by this many bytes.
+const FREE_OVERHEAD_BYTES: u64 = 1_000_000_000;
 
-impl Run<'_> {
-    pub async fn magnet(&mut self, magnet: Magnet, known: Option<Metainfo>) -> Result<()> {
-        let Magnet { infohash, sources: mut leads, only, .. } = magnet;
+impl ImportAttempt<'_> {
+    pub async fn import_magnet(
+        &mut self,
+        magnet: Magnet,
+        known_metainfo: Option<Metainfo>,
+    ) -> Result<()> {
+        let Magnet { infohash, mut sources, only, .. } = magnet;
         self.check_not_blocked(infohash).await?;
-        let held = self.imports.backend.gate.open(self.import.owner.into(), infohash).await?;
-        let held = held.map(|held| Metainfo::of_info(&held.info).map_err(Error::Invalid));
-        let mut visit = None;
-        let mut metainfo = match known.map(Ok).or(held) {
-            Some(known) => known?,
+        let stored_torrent =
+            self.imports.backend.gate.open(self.import.owner.into(), infohash).await?;
+        let stored_torrent =
+            stored_torrent.map(|torrent| Metainfo::of_info(&torrent.info).map_err(Error::Invalid));
+        let mut download = None;
+        let mut metainfo = match known_metainfo.map(Ok).or(stored_torrent) {
+            Some(known_metainfo) => known_metainfo?,
             None => {
                 let started = self.imports.fetcher.start_torrent_download(
                     infohash,
-                    leads.clone(),
-                    self.look_up(),
+                    sources.clone(),
+                    self.peer_lookup(),
                     None,
                 );
-                visit.insert(started).metainfo().await?
+                download.insert(started).metainfo().await?
             }
         };
-        self.remember(&metainfo).await?;
-        leads.extend(metainfo.sources);
-        metainfo.sources = leads;
+        self.save_metainfo(&metainfo).await?;
+        sources.extend(metainfo.sources);
+        metainfo.sources = sources;
         let indexes = metainfo.info.files.iter().map(|file| file.index);
-        let picks = indexes.filter(|index| only.iter().any(|range| range.contains(index)));
-        let picks = (!only.is_empty()).then(|| picks.map(FileSelector::Index).collect());
-        self.with_metainfo(metainfo, picks, visit).await
+        let selectors = indexes.filter(|index| only.iter().any(|range| range.contains(index)));
+        let selectors = (!only.is_empty()).then(|| selectors.map(FileSelector::Index).collect());
+        self.with_metainfo(metainfo, selectors, download).await
     }
 
-    pub async fn torrent(&mut self, metainfo: Metainfo) -> Result<()> {
+    pub async fn import_torrent(&mut self, metainfo: Metainfo) -> Result<()> {
         self.check_not_blocked(metainfo.info.infohash).await?;
         self.with_metainfo(metainfo, None, None).await
     }
@@ -72,7 +82,8 @@ impl Run<'_> {
         }
     }
 
-    pub async fn remember(&mut self, metainfo: &Metainfo) -> Result<()> {
+    /// Saves the torrent's name and metainfo with the import.
+    pub async fn save_metainfo(&mut self, metainfo: &Metainfo) -> Result<()> {
         self.import.title = Some(metainfo.info.name.clone());
         let mut tx = self.imports.backend.catalog.begin().await?;
         tx.update_import(&self.import).await?;
@@ -80,126 +91,139 @@ impl Run<'_> {
         Ok(tx.commit().await?)
     }
 
-    /// The import's own selection comes before the source's `picks`.
+    /// Downloads and stores the selected files. `selectors` is the selection in the magnet link,
+    /// which applies only if the import has no selection of its own.
     async fn with_metainfo(
         &mut self,
         metainfo: Metainfo,
-        picks: Option<Vec<FileSelector>>,
-        visit: Option<TorrentDownload>,
+        selectors: Option<Vec<FileSelector>>,
+        download: Option<TorrentDownload>,
     ) -> Result<()> {
-        let (info, imports) = (Arc::new(metainfo.info), self.imports);
+        let info = Arc::new(metainfo.info);
+        let imports = self.imports;
         RelativePath::all_folders(info.files.iter().map(|file| &file.path))
             .map_err(Error::Invalid)?;
         let selection =
             self.import.selection.as_deref().map(serde_json::from_str::<Vec<FileSelector>>);
         let selection = selection.transpose().map_err(|error| Error::Invalid(error.to_string()))?;
-        let chosen = match selection.or(picks) {
-            Some(picks) => choose(&info, &picks)?,
+        let chosen = match selection.or(selectors) {
+            Some(selectors) => choose(&info, &selectors)?,
             None => (0..info.files.len()).collect(),
         };
         if chosen.is_empty() {
             return Ok(());
         }
         let size: u64 = chosen.iter().map(|&file| info.files[file].size).sum();
-        let counted = size.max(info.needed_for(&chosen).saturating_sub(UNCOUNTED));
+        let counted = size.max(info.needed_for(&chosen).saturating_sub(FREE_OVERHEAD_BYTES));
         self.admit(UploadRequest { size: Some(counted), ..UploadRequest::default() }).await?;
 
         let mut contents = Vec::new();
-        if let Some(held) =
+        if let Some(stored_torrent) =
             imports.backend.gate.open(self.import.owner.into(), info.infohash).await?
         {
             for &file in &chosen {
-                contents.push(Arc::clone(held.open_file(file).await?.metadata()));
+                contents.push(Arc::clone(stored_torrent.open_file(file).await?.metadata()));
             }
         } else {
-            let look_up = self.look_up().filter(|_| !info.is_private);
-            let visit = visit.unwrap_or_else(|| {
+            let peer_lookup = self.peer_lookup().filter(|_| !info.is_private);
+            let download = download.unwrap_or_else(|| {
                 imports.fetcher.start_torrent_download(
                     info.infohash,
                     metainfo.sources,
-                    look_up,
+                    peer_lookup,
                     None,
                 )
             });
-            contents = self.fetch(visit, &info, &chosen, size).await?;
+            contents = self.fetch(download, &info, &chosen, size).await?;
         }
-        self.keep(&info, &chosen, &contents).await
+        self.create_result(&info, &chosen, &contents).await
     }
 
+    /// Downloads the chosen files into the import's spool file, and stores each file as a part.
     async fn fetch(
         &self,
-        mut visit: TorrentDownload,
+        mut download: TorrentDownload,
         info: &Arc<InfoDict>,
         chosen: &[usize],
         size: u64,
     ) -> Result<Vec<Arc<Content>>> {
-        let (store, id) = (&self.imports.backend.store, self.import.id);
+        let store = &self.imports.backend.store;
+        let id = self.import.id;
         let earlier = store.spool_dir().existing_spool(id).await;
         let spool = match earlier.clone() {
             Some(spool) => spool,
             None => store.spool_dir().new_spool(id).await?,
         };
-        let board = PieceTracker::new(Arc::clone(info), Some(chosen), spool.clone());
-        // Padding takes no room, but it has to be hashed.
+        let tracker = PieceTracker::new(Arc::clone(info), Some(chosen), spool.clone());
+        // Pad files take no disk space, but they have to be hashed, so they count towards the size
+        // limit.
         let max_size = self.imports.backend.policy.uploads().max_size;
-        if board.progress()?.total > max_size.0.saturating_add(UNCOUNTED) {
+        if tracker.progress()?.total > max_size.0.saturating_add(FREE_OVERHEAD_BYTES) {
             return Err(Error::TooLarge(max_size));
         }
         if earlier.is_some() {
-            board.recheck_existing(|_| {}).await?;
+            tracker.recheck_existing(|_| {}).await?;
         }
-        visit.start(board);
-        let fetched = visit.finish(|now| {
-            self.attempt
-                .report_progress(FETCHING * (1.0 - now.left as f64 / now.total.max(1) as f64))
+        download.start(tracker);
+        let fetched = download.finish(|status| {
+            self.attempt.report_progress(
+                DOWNLOAD_PROGRESS_SHARE * (1.0 - status.left as f64 / status.total.max(1) as f64),
+            )
         });
         let fetched = fetched.await;
-        visit.stop().await;
+        download.stop().await;
         fetched?;
 
-        let (spool, stored) = (&spool, &AtomicU64::default());
+        let spool = &spool;
+        let stored = &AtomicU64::default();
         let storing = stream::iter(chosen.to_vec()).map(|file| async move {
-            let offer = UploadRequest {
+            let request = UploadRequest {
                 name: Some(info.files[file].path.name()),
                 ..UploadRequest::default()
             };
-            let content = self.store(spool, info.extents.file_range(file), offer).await?;
+            let content = self.store_part(spool, info.extents.file_range(file), request).await?;
             let done = stored.fetch_add(content.size, Relaxed) + content.size;
-            self.attempt
-                .report_progress(FETCHING + (1.0 - FETCHING) * done as f64 / size.max(1) as f64);
+            self.attempt.report_progress(
+                DOWNLOAD_PROGRESS_SHARE
+                    + (1.0 - DOWNLOAD_PROGRESS_SHARE) * done as f64 / size.max(1) as f64,
+            );
             Result::Ok(content)
         });
-        storing.buffered(STORED_AT_ONCE).try_collect().await
+        storing.buffered(MAX_CONCURRENT_STORES).try_collect().await
     }
 
-    async fn keep(
+    /// Creates the owner's file or collection from the stored contents, and finishes the import.
+    async fn create_result(
         &self,
         info: &InfoDict,
         chosen: &[usize],
         contents: &[Arc<Content>],
     ) -> Result<()> {
-        let (imports, import, owner) = (self.imports, self.import.clone(), self.import.owner);
+        let imports = self.imports;
+        let import = self.import.clone();
+        let owner = self.import.owner;
         let visibility =
             if info.is_private { Some(Visibility::Unlisted) } else { self.import.visibility };
         let ids: Vec<_> = contents.iter().map(|content| content.id).collect();
-        let whole = (chosen.len() == info.files.len()).then(|| Torrent::imported(info, &ids));
+        let original_torrent =
+            (chosen.len() == info.files.len()).then(|| Torrent::imported(info, &ids));
         let paths: Vec<_> = chosen.iter().map(|&file| info.files[file].path.clone()).collect();
-        let draft = Draft {
+        let draft = CollectionDraft {
             owner,
             name: info.name.clone(),
             visibility,
             if_held: IfHeld::Keep,
-            ending: Some(Ending::Import(import.clone().into())),
+            file_source: Some(CollectionSource::Import(import.clone().into())),
         };
         contents.iter().try_for_each(|content| {
             imports.backend.policy.check_type(owner, &content.media_type)
         })?;
-        match (whole, contents) {
+        match (original_torrent, contents) {
             (Some(torrent), _) if info.is_folder => {
-                imports.collections.keep_collection(draft, torrent, paths).await.map(drop)
+                imports.collections.commit_collection(draft, torrent, paths).await.map(drop)
             }
             (torrent, [content]) => {
-                let offer = UploadRequest {
+                let request = UploadRequest {
                     name: Some(paths[0].name()),
                     visibility,
                     ..UploadRequest::default()
@@ -207,13 +231,18 @@ impl Run<'_> {
                 let content = self.open_stored(content.id).await?;
                 imports
                     .uploads
-                    .adopt(AdmittedUpload::earlier(offer, owner), &content, torrent, Some(import))
+                    .add_file_of_stored(
+                        AdmittedUpload::already_checked(request, owner),
+                        &content,
+                        torrent,
+                        Some(import),
+                    )
                     .await
                     .map(drop)
             }
             _ => {
                 let files = paths.into_iter().zip(ids).map(|(path, sha256)| Entry { path, sha256 });
-                imports.collections.collect_files(draft, files.collect()).await.map(drop)
+                imports.collections.create_from_files(draft, files.collect()).await.map(drop)
             }
         }
     }

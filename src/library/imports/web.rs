@@ -1,9 +1,9 @@
-//! Importing what a URL or a `blossom:` URI names.
+//! Imports the file at a URL or a `blossom:` URI.
 
 use serde::{Deserialize, Serialize};
 use serde_json::json;
 
-use super::attempt::{FETCHING, Run};
+use super::attempt::{DOWNLOAD_PROGRESS_SHARE, ImportAttempt};
 use crate::{
     catalog::ImportRecord,
     fetch::{HttpSource, ResumePoint},
@@ -14,103 +14,117 @@ use crate::{
     store,
 };
 
-/// With the gateway whose spool it speaks of, where there are several.
+/// The point from which a download can resume. In a cluster, `gateway` identifies the gateway whose
+/// spool file holds the bytes, because no other gateway can resume from that point.
 #[derive(Serialize, Deserialize)]
-struct Saved {
+struct SavedResumePoint {
     #[serde(flatten)]
-    bookmark: ResumePoint,
+    resume_point: ResumePoint,
     gateway: Option<i64>,
 }
 
-impl Run<'_> {
-    pub async fn web(&mut self, web: HttpSource) -> Result<()> {
-        let (imports, ImportRecord { id, owner, visibility, .. }) =
-            (self.imports, self.import.clone());
-        let mut web = HttpSource { hash: self.import.sha256.or(web.hash), ..web };
-        let mut offer = UploadRequest {
-            hash: web.hash,
+impl ImportAttempt<'_> {
+    pub async fn import_url(&mut self, source: HttpSource) -> Result<()> {
+        let imports = self.imports;
+        let ImportRecord { id, owner, visibility, .. } = self.import.clone();
+        let mut source = HttpSource { hash: self.import.sha256.or(source.hash), ..source };
+        let mut request = UploadRequest {
+            hash: source.hash,
             name: self.import.name.clone(),
             visibility,
             ..UploadRequest::default()
         };
-        // A blob's URL has its hash for a name, and the file may have a better one already.
-        let fallback = web.name.clone().filter(|name| {
-            web.hash.is_none_or(|hash| !name.as_str().starts_with(&hash.to_string()))
+        // The name in a Blossom URL is only the blob's hash. Such a name is not used, because the
+        // file may already have a better name.
+        let fallback_name = source.name.clone().filter(|name| {
+            source.hash.is_none_or(|hash| !name.as_str().starts_with(&hash.to_string()))
         });
-        if let Some(hash) = web.hash
+        if let Some(hash) = source.hash
             && let Some(content) = imports.backend.gate.open(owner.into(), hash).await?
             && !content.is_known_damaged()
         {
-            let offer =
-                UploadRequest { size: Some(content.size), name: offer.name.or(fallback), ..offer };
-            let admitted = self.admit(offer).await?;
+            let request = UploadRequest {
+                size: Some(content.size),
+                name: request.name.or(fallback_name),
+                ..request
+            };
+            let admitted = self.admit(request).await?;
             return imports
                 .uploads
-                .adopt(admitted, &content, None, Some(self.import.clone()))
+                .add_file_of_stored(admitted, &content, None, Some(self.import.clone()))
                 .await
                 .map(drop);
         }
 
-        self.settings.relays.add_servers_of_authors(&mut web).await;
-        if web.urls.is_empty() {
+        self.settings.relays.add_servers_of_authors(&mut source).await;
+        if source.urls.is_empty() {
             return Err(Error::Unknown(
                 "no relay in nostr.relays knows its author's servers; add xs=HOST to the blossom: URI",
             ));
         }
         let earlier = imports.backend.store.spool_dir().existing_spool(id).await;
         let saved = self.import.resume_point.as_deref().filter(|_| earlier.is_some());
-        let (saved, gateway) = (
-            saved.and_then(|json| serde_json::from_str(json).ok()),
-            imports.backend.catalog.member_id(),
-        );
-        let saved = saved.filter(|saved: &Saved| saved.gateway == gateway);
-        let saved = saved.map(|saved| saved.bookmark).unwrap_or_default();
-        let written = |bookmark| Some(json!(Saved { bookmark, gateway }).to_string());
-        let download = imports.fetcher.open(&web, &saved).await?;
-        if web.is_torrent || (download.head.is_torrent() && web.hash.is_none()) {
+        let saved = saved.and_then(|json| serde_json::from_str(json).ok());
+        let gateway = imports.backend.catalog.member_id();
+        let saved = saved.filter(|saved: &SavedResumePoint| saved.gateway == gateway);
+        let saved = saved.map(|saved| saved.resume_point).unwrap_or_default();
+        let to_json =
+            |resume_point| Some(json!(SavedResumePoint { resume_point, gateway }).to_string());
+        let download = imports.fetcher.open(&source, &saved).await?;
+        if source.is_torrent || (download.head.is_torrent() && source.hash.is_none()) {
             let metainfo = download.into_metainfo().await?;
-            self.remember(&metainfo).await?;
-            return self.torrent(metainfo).await;
+            self.save_metainfo(&metainfo).await?;
+            return self.import_torrent(metainfo).await;
         }
         let head = download.head.clone();
-        offer.name = offer.name.or(head.name).or(fallback);
-        (offer.size, offer.label) = (head.size.or(web.size), head.content_type);
-        self.import.title = offer.name.clone().or(self.import.title.take());
-        let AdmittedUpload { limit, mut over_limit, .. } = self.admit(offer.clone()).await?;
-        let limit = offer.size.unwrap_or(limit);
+        request.name = request.name.or(head.name).or(fallback_name);
+        request.size = head.size.or(source.size);
+        request.label = head.content_type;
+        self.import.title = request.name.clone().or(self.import.title.take());
+        let AdmittedUpload { limit, mut over_limit, .. } = self.admit(request.clone()).await?;
+        let limit = request.size.unwrap_or(limit);
 
-        // The bookmark goes first, so that it never speaks of bytes that the spool lacks.
-        self.import.resume_point = written(download.resume_point.clone());
+        // The resume point is saved before the spool file is replaced, so that the saved point
+        // never refers to bytes that the spool file lacks.
+        self.import.resume_point = to_json(download.resume_point.clone());
         self.save(&self.import).await?;
         let spool = match earlier.filter(|_| download.resume_point.offset > 0) {
             Some(spool) => spool,
             None => imports.backend.store.spool_dir().new_spool(id).await?,
         };
-        let (run, size) = (&*self, offer.size);
-        let arrived = |offset| {
+        let this = &*self;
+        let size = request.size;
+        let on_progress = |offset| {
             size.inspect(|&size| {
-                run.attempt.report_progress(FETCHING * offset as f64 / size.max(1) as f64)
+                this.attempt
+                    .report_progress(DOWNLOAD_PROGRESS_SHARE * offset as f64 / size.max(1) as f64)
             });
-            let over = || {
+            let limit_error = || {
                 over_limit
                     .take()
                     .filter(|_| size.is_none())
                     .unwrap_or(Error::Store(store::Error::OverLimit))
             };
-            (offset <= limit).then_some(()).ok_or_else(over)
+            (offset <= limit).then_some(()).ok_or_else(limit_error)
         };
-        let save = |bookmark| async move {
-            run.save(&ImportRecord { resume_point: written(bookmark), ..run.import.clone() }).await
+        let save = |resume_point| async move {
+            this.save(&ImportRecord { resume_point: to_json(resume_point), ..this.import.clone() })
+                .await
         };
-        let size = download.write_to(spool.clone(), arrived, save).await?;
-        if offer.size != Some(size) {
-            self.admit(UploadRequest { size: Some(size), ..offer.clone() }).await?;
+        let size = download.write_to(spool.clone(), on_progress, save).await?;
+        if request.size != Some(size) {
+            self.admit(UploadRequest { size: Some(size), ..request.clone() }).await?;
         }
-        let stored = self.store(&spool, 0..size, offer.clone()).await?;
+        let stored = self.store_part(&spool, 0..size, request.clone()).await?;
         let content = self.open_stored(stored.id).await?;
         imports
             .uploads
-            .adopt(AdmittedUpload::earlier(offer, owner), &content, None, Some(self.import.clone()))
+            .add_file_of_stored(
+                AdmittedUpload::already_checked(request, owner),
+                &content,
+                None,
+                Some(self.import.clone()),
+            )
             .await
             .map(drop)
     }

@@ -1,4 +1,5 @@
-//! Answers a request from a stored copy while that is fresh, and otherwise from one shared fetch.
+//! Answers a request from the stored copy while that copy is fresh. Otherwise the request waits for
+//! a fetch that all requests for the same URL share.
 
 use std::{collections::HashMap, sync::Arc, time::Duration};
 
@@ -11,7 +12,7 @@ use url::Url;
 
 use super::{
     entries::OriginEntries,
-    flight::OriginFetcher,
+    fetcher::OriginFetcher,
     site::{InflightFetch, OriginResponse, Site},
 };
 use crate::{
@@ -25,12 +26,14 @@ use crate::{
     },
 };
 
-/// Requests to one origin at once, and how many URLs may be under way or waiting for a turn.
-const TURNS: usize = 32;
-const MAX_FLIGHTS: usize = 1000;
-/// If an origin has not answered by then, the stored copy is served.
-const PATIENCE: Duration = Duration::from_secs(5);
-const EVICTED_AT_ONCE: usize = 100;
+/// The most requests that the gateway sends to one origin at a time.
+const MAX_CONCURRENT_REQUESTS: usize = 32;
+/// The most URLs of one origin that may be fetching or waiting for a request slot.
+const MAX_INFLIGHT_FETCHES: usize = 1000;
+/// If the origin has not answered this long after a fetch began, the stale copy is served.
+const SERVE_STALE_AFTER: Duration = Duration::from_secs(5);
+/// The most entries that one transaction evicts.
+const EVICTION_BATCH_SIZE: usize = 100;
 
 /// The pull-through cache of the configured origins.
 pub struct OriginCache {
@@ -39,13 +42,13 @@ pub struct OriginCache {
     entries: Arc<OriginEntries>,
 }
 
-/// What a client asks of an origin.
+/// A client's request for a file of an origin.
 pub struct OriginRequest<'a> {
     pub origin: &'a str,
-    /// Percent-encoded.
+    /// The percent-encoded path below the origin's URL.
     pub path: &'a str,
     pub query: Option<&'a str>,
-    /// An older copy must be confirmed by the origin first.
+    /// A stored copy that is older than this must be revalidated before it is served.
     pub max_age: Option<Duration>,
 }
 
@@ -58,16 +61,16 @@ impl OriginCache {
         let site = |origin: &OriginSite| Site {
             origin: origin.clone(),
             fetcher: fetcher.for_origin(origin),
-            turns: Semaphore::new(TURNS),
-            flights: Mutex::default(),
+            request_slots: Semaphore::new(MAX_CONCURRENT_REQUESTS),
+            fetches: Mutex::default(),
         };
         let sites = config.origins.iter().map(|it| (it.name.clone(), site(it).into())).collect();
-        let entries = OriginEntries { backend: Arc::clone(&backend), used: Mutex::default() };
+        let entries = OriginEntries { backend: Arc::clone(&backend), last_used: Mutex::default() };
         Self { backend, sites, entries: entries.into() }
     }
 
-    /// The path on this gateway that serves a URL. Of several origins that have it, the one with the
-    /// longest `url` is taken.
+    /// The path on this gateway that serves a URL. If the URL is below several origins, the origin
+    /// with the longest `url` is chosen.
     pub fn local_path(&self, url: &Url) -> Option<String> {
         let origins = self.sites.values().map(|site| &site.origin);
         let found = origins.filter_map(|origin| Some((origin.path_of(url)?, &origin.name)));
@@ -75,7 +78,8 @@ impl OriginCache {
         Some(format!("/origin/{name}/{path}"))
     }
 
-    /// The same, for a link on a page of the origin `name`. It stays with that origin if it can.
+    /// Like [`Self::local_path`], for a link on a page of the origin `name`. That origin is
+    /// preferred if the link is below its URL.
     pub fn local_path_from(&self, name: &str, url: &Url) -> Option<String> {
         let origin = &self.sites.get(&name.to_ascii_lowercase())?.origin;
         let own = origin.path_of(url).map(|path| format!("/origin/{}/{path}", origin.name));
@@ -89,82 +93,87 @@ impl OriginCache {
             Error::Invalid("a path below an origin has up to 4,096 bytes, and no empty name, .. segment or backslash".into())
         })?;
         let max_age = request.max_age.filter(|_| site.origin.fresh_for.is_none());
-        let answer = match self.entries.origin_entry(site, &url).await? {
+        let response = match self.entries.origin_entry(site, &url).await? {
             Some(entry) if site.is_fresh(&url, &entry, max_age) => site.stored(&url, entry),
-            stale => self.await_flight(site, url, max_age, stale).await?,
+            stale => self.await_fetch(site, url, max_age, stale).await?,
         };
-        match &answer {
+        match &response {
             OriginResponse::Stored(entry, _) if entry.is_taken_down => {
                 return Err(Error::Blocked(TargetHash::Content(entry.sha256)));
             }
             OriginResponse::Stored(entry, _) => {
-                _ = self.entries.used.lock().insert(entry.id, Timestamp::now_in_milliseconds())
+                _ = self.entries.last_used.lock().insert(entry.id, Timestamp::now_in_milliseconds())
             }
             OriginResponse::Arriving(_) | OriginResponse::Refused(..) => {}
         }
-        Ok(answer)
+        Ok(response)
     }
 
-    async fn await_flight(
+    /// Waits for the shared fetch of a URL. If the fetch is slow or fails with a transient error,
+    /// the `stale` copy is served instead, unless the caching rules forbid that.
+    async fn await_fetch(
         self: &Arc<Self>,
         site: &Arc<Site>,
         url: Url,
         max_age: Option<Duration>,
         stale: Option<OriginCacheEntry>,
     ) -> Result<OriginResponse> {
-        let flight = self.join_flight(site, url.clone(), max_age);
-        let started = flight.as_ref().map_or_else(Instant::now, |flight| flight.started);
-        let answering = async {
+        let inflight = self.join_or_start_fetch(site, url.clone(), max_age);
+        let started = inflight.as_ref().map_or_else(Instant::now, |inflight| inflight.started);
+        let waiting = async {
             let busy = || {
                 FetchError::Unavailable("too many files are on their way from this origin".into())
             };
-            let mut answer = flight.ok_or_else(busy)?.answer;
-            let answer = answer.wait_for(Option::is_some).await.ok().and_then(|it| it.clone());
-            answer.ok_or_else(busy)?
+            let mut response = inflight.ok_or_else(busy)?.response;
+            let response = response.wait_for(Option::is_some).await.ok().and_then(|it| it.clone());
+            response.ok_or_else(busy)?
         };
         let stale = stale.filter(|entry| !site.version_of(&url, entry).rules.must_revalidate);
-        let Some(stale) = stale else { return Ok(answering.await?) };
-        match timeout_at(started + PATIENCE, answering).await {
-            Ok(Ok(answer)) => Ok(answer),
-            Ok(Err(fault)) if !fault.is_transient() => Err(fault.into()),
+        let Some(stale) = stale else { return Ok(waiting.await?) };
+        match timeout_at(started + SERVE_STALE_AFTER, waiting).await {
+            Ok(Ok(response)) => Ok(response),
+            Ok(Err(error)) if !error.is_transient() => Err(error.into()),
             _ => Ok(site.stored(&url, stale)),
         }
     }
 
-    /// None if there are too many. It goes on when those who asked have left.
-    fn join_flight(
+    /// Returns the fetch in progress for a URL, or starts a new fetch. `None` if the origin has too
+    /// many fetches in progress. A fetch continues after the clients that requested it have
+    /// disconnected.
+    fn join_or_start_fetch(
         self: &Arc<Self>,
         site: &Arc<Site>,
         url: Url,
         max_age: Option<Duration>,
     ) -> Option<InflightFetch> {
-        let mut flights = site.flights.lock();
-        if flights.contains_key(&url) || flights.len() >= MAX_FLIGHTS {
-            return flights.get(&url).cloned();
+        let mut fetches = site.fetches.lock();
+        if fetches.contains_key(&url) || fetches.len() >= MAX_INFLIGHT_FETCHES {
+            return fetches.get(&url).cloned();
         }
-        let (tell, answer) = watch::channel(None);
-        let flight = InflightFetch { started: Instant::now(), answer };
-        flights.insert(url.clone(), flight.clone());
+        let (sender, response) = watch::channel(None);
+        let inflight = InflightFetch { started: Instant::now(), response };
+        fetches.insert(url.clone(), inflight.clone());
         tokio::spawn(
             OriginFetcher {
                 backend: Arc::clone(&self.backend),
                 entries: Arc::clone(&self.entries),
             }
-            .fly(Arc::clone(site), url, max_age, tell),
+            .run(Arc::clone(site), url, max_age, sender),
         );
-        Some(flight)
+        Some(inflight)
     }
 
     pub async fn save_last_used(&self) -> Result<()> {
-        if self.entries.used.lock().is_empty() {
+        if self.entries.last_used.lock().is_empty() {
             return Ok(());
         }
         let mut tx = self.backend.catalog.begin().await?;
-        self.entries.save_uses(&mut tx).await?;
+        self.entries.write_last_used(&mut tx).await?;
         Ok(tx.commit().await?)
     }
 
-    /// Holds each origin to the budget that it has now, and drops those that are no longer set.
+    /// Evicts entries until each origin fits its current budget, and evicts all entries of origins
+    /// that are no longer configured.
     pub async fn evict_over_budget(self: &Arc<Self>) -> Result<()> {
         let this = Arc::clone(self);
         self.backend
@@ -174,8 +183,8 @@ impl OriginCache {
                     let mut fits = false;
                     while !fits {
                         let mut tx = this.backend.begin_removal().await?;
-                        this.entries.save_uses(&mut tx).await?;
-                        fits = tx.evict_origin_entries(&name, budget, EVICTED_AT_ONCE).await?;
+                        this.entries.write_last_used(&mut tx).await?;
+                        fits = tx.evict_origin_entries(&name, budget, EVICTION_BATCH_SIZE).await?;
                         tx.commit().await?;
                     }
                 }

@@ -27,32 +27,36 @@ use crate::{
 pub(super) struct OriginEntries {
     pub backend: Arc<Backend>,
     /// When each entry was last served. These times are written to the catalog in batches.
-    pub used: Mutex<HashMap<i64, u64>>,
+    pub last_used: Mutex<HashMap<i64, u64>>,
 }
 
 impl OriginEntries {
-    pub async fn save_uses(&self, tx: &mut Transaction) -> Result<()> {
-        let used = std::mem::take(&mut *self.used.lock());
-        for (id, time) in used {
+    /// Writes the buffered last-use times to the catalog, and empties the buffer.
+    pub async fn write_last_used(&self, tx: &mut Transaction) -> Result<()> {
+        let last_used = std::mem::take(&mut *self.last_used.lock());
+        for (id, time) in last_used {
             tx.record_origin_use(id, time).await?;
         }
         Ok(())
     }
 
-    /// One that was taken down counts only while it is blocked, and a damaged one is fetched again.
+    /// Returns the stored entry of a URL. Two kinds of entry are treated as missing, so that the
+    /// file is fetched again: an entry that was taken down but whose content is no longer blocked,
+    /// and an entry whose content is damaged.
     pub async fn origin_entry(&self, site: &Site, url: &Url) -> Result<Option<OriginCacheEntry>> {
         let Some(entry) =
             self.backend.catalog.origin_entry(&site.origin.name, url.as_str()).await?
         else {
             return Ok(None);
         };
-        let is_void = match entry.is_taken_down {
+        let is_unusable = match entry.is_taken_down {
             true => !self.backend.catalog.is_blocked(TargetHash::Content(entry.sha256)).await?,
             false => self.backend.store.integrity().damage().contains(entry.sha256),
         };
-        Ok((!is_void).then_some(entry))
+        Ok((!is_unusable).then_some(entry))
     }
 
+    /// Updates an entry from the 304 response that has revalidated it.
     pub async fn renew_entry(
         &self,
         site: &Site,
@@ -81,9 +85,15 @@ impl OriginEntries {
             .await
     }
 
-    /// Also removes the origin's other entries of the same bytes, such as a redirect to them, which
-    /// would keep them open by their hash. Those that are still allowed are fetched again on demand.
-    pub async fn withdraw(self: &Arc<Self>, site: &Site, entry: OriginCacheEntry) -> Result<()> {
+    /// Removes an entry to which the origin now denies access. The origin's other entries with the
+    /// same content, such as a URL that redirects to this file, are removed too, because they would
+    /// keep the content downloadable by its hash. The URLs that the origin still allows are fetched
+    /// again on demand.
+    pub async fn remove_denied_entry(
+        self: &Arc<Self>,
+        site: &Site,
+        entry: OriginCacheEntry,
+    ) -> Result<()> {
         let origin = site.origin.name.clone();
         let this = Arc::clone(self);
         self.backend
@@ -99,7 +109,8 @@ impl OriginEntries {
             .await
     }
 
-    pub async fn keep_entry(
+    /// Stores a downloaded file, its torrent and its cache entry in one transaction.
+    pub async fn store_entry(
         &self,
         site: &Site,
         url: &Url,
@@ -108,9 +119,9 @@ impl OriginEntries {
         reply: &Reply,
         staged: StagedUpload,
     ) -> Result<OriginCacheEntry> {
-        let (origin, FileHeaders { content_type: label, etag, last_modified, .. }) =
-            (&site.origin, head);
-        let media_type = MediaType::choose(label.as_deref(), &staged.head, name.as_ref());
+        let origin = &site.origin;
+        let FileHeaders { content_type, etag, last_modified, .. } = head;
+        let media_type = MediaType::choose(content_type.as_deref(), &staged.head, name.as_ref());
         let mut ingest = self.backend.store.ingester().begin(staged, media_type).await?;
         let Ingest { tx, content, sha1_pieces, .. } = &mut ingest;
         let mut entry = OriginCacheEntry {
@@ -126,7 +137,8 @@ impl OriginEntries {
             is_taken_down: tx.is_blocked(TargetHash::Content(content.id)).await?,
         };
         if entry.is_taken_down {
-            // The entry is kept without the bytes, so that later requests are refused without a fetch.
+            // The entry is stored without the content, so that later requests are refused without a
+            // fetch.
             ingest.abandon().await;
             let mut tx = self.backend.catalog.begin().await?;
             self.put_entry(&mut tx, site, url, &entry).await?;
@@ -161,7 +173,7 @@ impl OriginEntries {
         entry: &OriginCacheEntry,
     ) -> Result<()> {
         let origin = &site.origin;
-        self.save_uses(tx).await?;
+        self.write_last_used(tx).await?;
         tx.put_origin_entry(&origin.name, url.as_str(), entry).await?;
         tx.evict_origin_entries(&origin.name, Some(origin.budget.0), usize::MAX).await?;
         Ok(())

@@ -1,4 +1,5 @@
-//! What one response says about caching, as a shared cache must read it (RFC 9111). No I/O.
+//! Parses the caching headers of one response by the rules for a shared cache (RFC 9111). This
+//! module does no I/O.
 
 use std::time::{Duration, SystemTime};
 
@@ -7,21 +8,21 @@ use reqwest::{
     header::{self, HeaderMap, HeaderName},
 };
 
-/// For a response that gives no lifetime of its own.
+/// The lifetime, in seconds, of a response that states no lifetime.
 const DEFAULT_LIFETIME: u64 = 300;
-/// Any larger number of seconds counts as this (section 1.2.2).
+/// A larger number of seconds is clamped to this value (section 1.2.2).
 const MAX_SECONDS: u64 = 1 << 31;
 
 #[derive(Clone, Debug, Default, PartialEq, serde::Serialize, serde::Deserialize)]
 #[serde(default)]
 pub struct Freshness {
-    /// Seconds for which the response is fresh, if it says so.
+    /// The number of seconds for which the response is fresh, if the response states a lifetime.
     lifetime: Option<u64>,
-    /// Seconds of that lifetime which had passed when it was stored.
+    /// The number of seconds of the lifetime that had already passed when the response was stored.
     age: u64,
-    /// Whether it may not be served stale, even while the origin is down.
+    /// Whether the response must not be served stale, even while the origin is down.
     pub must_revalidate: bool,
-    /// Whether a shared cache may not keep it.
+    /// Whether a shared cache must not store the response.
     pub is_uncacheable: bool,
 }
 
@@ -30,7 +31,7 @@ impl Freshness {
         let control = CacheControl::of(headers);
         let date = date(headers, header::DATE).unwrap_or(now);
         let by_expires = headers.contains_key(header::EXPIRES).then(|| {
-            // An invalid date, such as `0`, means that it has expired.
+            // An invalid date, such as `0`, means that the response has already expired.
             self::date(headers, header::EXPIRES).map_or(0, |expires| seconds_between(date, expires))
         });
         let is_uncacheable = control.has("no-store")
@@ -50,7 +51,8 @@ impl Freshness {
         }
     }
 
-    /// A temporary redirect is fresh only if it says so (section 4.2.2).
+    /// The freshness of a redirect. A temporary redirect is fresh only if it states a lifetime
+    /// (section 4.2.2).
     pub fn of_redirect(status: StatusCode, headers: &HeaderMap, now: SystemTime) -> Self {
         let stated = Self::of(headers, now);
         let is_permanent = matches!(status.as_u16(), 301 | 308);
@@ -61,7 +63,8 @@ impl Freshness {
         Duration::from_secs(self.age)
     }
 
-    /// After a 304 with these headers. One that does not repeat the caching rules leaves them as they are.
+    /// The freshness after a 304 with these headers. If the 304 does not repeat the caching rules,
+    /// the stored rules still apply.
     pub fn renewed(&self, headers: &HeaderMap, now: SystemTime) -> Self {
         let new = Self::of(headers, now);
         if headers.contains_key(header::CACHE_CONTROL) {
@@ -76,14 +79,15 @@ impl Freshness {
         self.age += time.as_secs();
     }
 
-    /// From the moment that it was stored.
+    /// How long the response is fresh, counted from when it was stored.
     pub fn fresh_for(&self) -> Duration {
         let left = self.lifetime.map(|lifetime| lifetime.saturating_sub(self.age));
         Duration::from_secs(left.unwrap_or(DEFAULT_LIFETIME))
     }
 }
 
-/// The age of the oldest copy that a client accepts. apt and pip ask for zero when they fetch an index.
+/// The maximum age of a cached copy that a client's request accepts. apt and pip ask for an age of
+/// zero when they fetch an index.
 pub fn max_age_of_request(headers: &HeaderMap) -> Option<Duration> {
     let control = CacheControl::of(headers);
     let has_pragma = !headers.contains_key(header::CACHE_CONTROL)
@@ -94,7 +98,7 @@ pub fn max_age_of_request(headers: &HeaderMap) -> Option<Duration> {
     control.seconds("max-age").map(Duration::from_secs)
 }
 
-/// Each directive in lower case, with its argument if it has one.
+/// The directives of a `Cache-Control` header in lower case, each with its argument if it has one.
 struct CacheControl(Vec<(String, Option<String>)>);
 
 impl CacheControl {
@@ -106,12 +110,14 @@ impl CacheControl {
         Self(values(headers, header::CACHE_CONTROL).map(directive).collect())
     }
 
-    /// With an argument, as in `private="set-cookie"`, a directive is about those headers alone.
+    /// Whether a directive is present without an argument. A directive with an argument, such as
+    /// `private="set-cookie"`, applies only to the headers that it names.
     fn has(&self, wanted: &str) -> bool {
         self.0.iter().any(|(name, argument)| name == wanted && argument.is_none())
     }
 
-    /// The smallest, if there are several. An invalid one counts as zero.
+    /// The number of seconds in a directive's argument. If the directive is repeated, the smallest
+    /// number is returned. An invalid argument counts as zero.
     fn seconds(&self, wanted: &str) -> Option<u64> {
         let named = self.0.iter().filter(|(name, _)| name == wanted);
         named.map(|(_, argument)| argument.as_deref().and_then(seconds).unwrap_or(0)).min()
@@ -140,7 +146,7 @@ pub fn date(headers: &HeaderMap, name: HeaderName) -> Option<SystemTime> {
     httpdate::parse_http_date(headers.get(name)?.to_str().ok()?).ok()
 }
 
-/// Zero if `end` comes first.
+/// The seconds from `start` to `end`, or zero if `end` is earlier than `start`.
 fn seconds_between(start: SystemTime, end: SystemTime) -> u64 {
     end.duration_since(start).map_or(0, |time| time.as_secs())
 }

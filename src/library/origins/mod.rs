@@ -1,17 +1,18 @@
-//! The origin cache. A URL is asked of its origin by one task at a time, however many want it, and
-//! only a file that has come whole is stored.
+//! The origin cache, which downloads files from the configured origins on demand and stores them.
+//! Concurrent requests for one URL share a single fetch, and a file is stored only if it was
+//! downloaded completely.
 
-mod arrival;
 mod cache;
 mod entries;
-mod flight;
+mod fetcher;
 mod freshness;
+mod incoming_file;
 mod reply;
 mod site;
 mod version;
 
-pub use arrival::IncomingFile;
 pub use cache::{OriginCache, OriginRequest};
 pub use freshness::max_age_of_request;
+pub use incoming_file::IncomingFile;
 pub use site::OriginResponse;
 pub use version::OriginFileVersion;

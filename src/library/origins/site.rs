@@ -9,7 +9,7 @@ use tokio::{
 };
 use url::Url;
 
-use super::{arrival::IncomingFile, reply::Reply, version::OriginFileVersion};
+use super::{incoming_file::IncomingFile, reply::Reply, version::OriginFileVersion};
 use crate::{
     catalog::OriginCacheEntry,
     config::OriginSite,
@@ -17,29 +17,37 @@ use crate::{
     fetch::{FetchError, Fetcher},
 };
 
+/// The settings of one origin, and the state of the requests to it.
 pub(super) struct Site {
     pub origin: OriginSite,
     pub fetcher: Fetcher,
-    pub turns: Semaphore,
-    pub flights: Mutex<HashMap<Url, InflightFetch>>,
+    /// Limits the number of concurrent requests to the origin.
+    pub request_slots: Semaphore,
+    pub fetches: Mutex<HashMap<Url, InflightFetch>>,
 }
 
+/// A fetch in progress, which every request for the same URL waits for.
 #[derive(Clone)]
 pub(super) struct InflightFetch {
     pub started: Instant,
-    pub answer: watch::Receiver<Option<std::result::Result<OriginResponse, FetchError>>>,
+    /// `None` until the fetch has a response or an error for the waiting requests.
+    pub response: watch::Receiver<Option<std::result::Result<OriginResponse, FetchError>>>,
 }
 
+/// The origin cache's response to a request.
 #[derive(Clone)]
 pub enum OriginResponse {
+    /// The file is in the cache.
     Stored(Arc<OriginCacheEntry>, Arc<OriginFileVersion>),
+    /// The file is being downloaded, and can be read while the download continues.
     Arriving(Arc<IncomingFile>),
-    /// The origin has no such file, or will not give it.
+    /// The origin has no such file, or denies access to it.
     Refused(reqwest::StatusCode, Arc<Reply>),
 }
 
 impl Site {
-    /// The stored copy, with what is left of its lifetime. Nothing is if the clock has gone back.
+    /// The metadata of a stored copy, with the lifetime that remains. If the clock has been set
+    /// back to before the copy was last checked, no lifetime remains.
     pub fn version_of(&self, url: &Url, entry: &OriginCacheEntry) -> OriginFileVersion {
         let mut version = OriginFileVersion::new(&self.origin, url, Reply::of_entry(entry));
         version.etag.clone_from(&entry.etag);
@@ -60,7 +68,7 @@ impl Site {
     }
 }
 
-/// Since the origin last sent or confirmed it.
+/// The time since the origin last sent or revalidated the entry.
 fn age(entry: &OriginCacheEntry) -> Duration {
     Timestamp::now_in_milliseconds()
         .checked_sub(entry.checked_at)

@@ -5,15 +5,16 @@ use url::Url;
 use super::reply::{CacheRules, Reply};
 use crate::config::OriginSite;
 
-/// What a client is told about a file of an origin, besides its bytes.
+/// The metadata of one version of an origin's file, from which the gateway builds the headers of
+/// its response to a client.
 pub struct OriginFileVersion {
-    /// The origin's own validators.
+    /// The `ETag` and `Last-Modified` values that the origin sent.
     pub etag: Option<String>,
     pub last_modified: Option<String>,
     pub reply: Reply,
-    /// With `fresh_for` counted from now.
+    /// The caching rules. Here `fresh_for` is the lifetime that remains from now.
     pub rules: CacheRules,
-    /// Where the origin has the file, after any redirects.
+    /// The file's URL after any redirects.
     pub url: Url,
 }
 

@@ -1,4 +1,5 @@
-//! What an uploader says of a resumable upload, in tus's `Upload-Metadata` form. No I/O.
+//! Parses tus's `Upload-Metadata` header, in which an uploader describes a resumable upload. This
+//! module does no I/O.
 
 use std::{collections::HashMap, fmt::Display, str::FromStr};
 
@@ -14,20 +15,24 @@ const MAX_BYTES: usize = 4096;
 #[derive(Debug, Default, PartialEq)]
 pub struct Metadata {
     pub name: Option<FileName>,
+    /// The media type that the uploader declared.
     pub label: Option<String>,
     pub visibility: Option<Visibility>,
     pub hash: Option<ContentId>,
     pub if_held: IfHeld,
-    /// Finds the upload again, for a client that keeps no URLs.
+    /// A key with which a client that does not store upload URLs can find the upload again.
     pub resume: Option<FileName>,
-    /// Makes the upload a part of a collection to come, which the client knows by this word.
+    /// The client's identifier for a collection that it will create later. If this is set, the
+    /// upload becomes a part of that collection instead of a file.
     pub folder: Option<FileName>,
 }
 
+/// The header's keys in lower case, each with its base64 value.
 struct Pairs<'a>(HashMap<String, &'a str>);
 
 impl Pairs<'_> {
-    /// The first of these keys that has a value. Other keys may hold any bytes.
+    /// Decodes and parses the value of the first of `keys` that has a value. The values of other
+    /// keys are not decoded, so they may contain any bytes.
     fn get<T: FromStr<Err: Display>>(&self, keys: &[&str]) -> Result<Option<T>, String> {
         for key in keys {
             let encoded = self.0.get(*key).copied().unwrap_or_default().trim_end_matches('=');
@@ -94,7 +99,8 @@ mod tests {
         #[test]
         fn a_name_arrives_whatever_stands_beside_it(name in "(?s).{0,20}", other: Vec<u8>, gap in " {0,2}") {
             for alphabet in [STANDARD, URL_SAFE_NO_PAD] {
-                let (other, encoded) = (alphabet.encode(&other), alphabet.encode(&name));
+                let other = alphabet.encode(&other);
+                let encoded = alphabet.encode(&name);
                 let text = format!("flag,{gap}other {other},{gap}FileName {encoded}{gap},");
                 prop_assert_eq!(text.parse(), Ok(Metadata { name: name.parse().ok(), ..Metadata::default() }));
             }

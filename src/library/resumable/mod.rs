@@ -1,5 +1,6 @@
-//! Resumable uploads. One takes its whole length from the quota when it is made, and becomes a file
-//! or a part with its last byte. Requests that change one take turns, and run to their end.
+//! Resumable uploads. An upload reserves its whole length from the quota when it is created, and
+//! becomes a file or a part when its last byte arrives. Requests that change an upload hold the
+//! upload's lock, so they run one at a time, and they complete even if the client disconnects.
 
 mod metadata;
 
@@ -25,16 +26,18 @@ use crate::{
     store::{self, UploadLock},
 };
 
+/// The most unfinished uploads that one owner may have.
 const MAX_UNFINISHED: u64 = 1000;
-/// An upload with no bytes holds quota, and is no loss.
-const MAX_UNBEGUN: Duration = Duration::from_secs(3600);
-/// Finished uploads that are remembered, of all owners together.
+/// An upload that has received no bytes expires after at most this long. Such an upload reserves
+/// quota, and removing it loses no data.
+const EMPTY_UPLOAD_EXPIRY: Duration = Duration::from_secs(3600);
+/// The most records of finished uploads that are kept, for all owners together.
 const MAX_FINISHED: usize = 200_000;
 
 /// Bytes to add to an upload.
 pub struct AppendRequest {
     pub offset: u64,
-    /// If it was declared.
+    /// The length of the body, if the request declared it.
     pub length: Option<u64>,
     pub body: BoxStream<'static, io::Result<Bytes>>,
 }
@@ -44,7 +47,7 @@ fn parse(text: &str) -> Result<Metadata> {
 }
 
 impl Metadata {
-    fn offer(&self, owner: Owner, length: u64) -> UploadRequest {
+    fn to_request(&self, owner: Owner, length: u64) -> UploadRequest {
         UploadRequest {
             user: owner.user(),
             authorized: None,
@@ -68,8 +71,9 @@ pub struct ResumableUploads {
 }
 
 impl ResumableUploads {
-    /// Makes an upload, or takes up the one that the metadata's `resume` key names. That one's
-    /// metadata is replaced, so its uploader can change their mind about a name or a visibility.
+    /// Creates an upload, or resumes the existing upload that the metadata's `resume` key
+    /// identifies. The metadata of a resumed upload is replaced, so that the uploader can change
+    /// the name or the visibility.
     pub async fn create_upload(
         self: &Arc<Self>,
         owner: Owner,
@@ -79,18 +83,22 @@ impl ResumableUploads {
         self.backend.policy.check_uploader(owner)?;
         let metadata = parse(&text)?;
         let holder = self.holder(owner, &metadata);
-        if let Some(earlier) = self.earlier_upload(owner, length, &metadata).await? {
-            let restate = move |upload: &mut UploadRecord| {
-                (upload.metadata, upload.holder, upload.folder) = (text, holder, metadata.folder);
+        if let Some(earlier) = self.find_upload_to_resume(owner, length, &metadata).await? {
+            let replace_metadata = move |upload: &mut UploadRecord| {
+                upload.metadata = text;
+                upload.holder = holder;
+                upload.folder = metadata.folder;
             };
-            return self.on_turn(owner, earlier, restate, None).await;
+            return self.update_under_lock(owner, earlier, replace_metadata, None).await;
         }
 
-        let held = match (metadata.hash, &metadata.folder) {
+        let held_size = match (metadata.hash, &metadata.folder) {
             (Some(id), Some(_)) => self.admission.size_if_held(holder, id).await?,
             (id, _) => self.admission.size_of_file(holder, id).await?,
         };
-        self.admission.admit(metadata.offer(owner, length), holder, async { Ok(held) }).await?;
+        self.admission
+            .admit(metadata.to_request(owner, length), holder, async { Ok(held_size) })
+            .await?;
         let (layout, progress) = self.backend.store.uploads().plan_upload(length);
         let upload = UploadRecord {
             id: rand::random::<[u8; 16]>().into(),
@@ -108,8 +116,9 @@ impl ResumableUploads {
         let this = Arc::clone(self);
         let adding = self.backend.change(async move {
             let mut tx = this.backend.catalog.begin().await?;
-            // Sending again what one has, as a repair, needs no quota: for one upload at a time.
-            let is_free = held == length
+            // Uploading content that the user already holds, in order to repair it, needs no quota.
+            // Each user may have only one such upload at a time.
+            let is_free = held_size == length
                 && owner.user().is_some()
                 && !tx.has_upload_without_reservation(owner).await?;
             let reserved = if is_free { 0 } else { length };
@@ -126,8 +135,10 @@ impl ResumableUploads {
         if length == 0 { self.current_offset(owner, upload.id).await } else { Ok(upload) }
     }
 
-    /// A finished file is sent again, as its uploader asks. A finished part need not be.
-    async fn earlier_upload(
+    /// Finds the upload that the metadata's `resume` key identifies, if that upload can be reused.
+    /// A finished upload of a file is not reused, because the uploader is asking to send the file
+    /// again. A finished upload of a part is reused, because the part need not be sent again.
+    async fn find_upload_to_resume(
         &self,
         owner: Owner,
         length: u64,
@@ -136,11 +147,11 @@ impl ResumableUploads {
         let Some(key) = &metadata.resume else { return Ok(None) };
         let earlier = self.backend.catalog.upload_by_key(owner, key).await?;
         let Some(earlier) =
-            earlier.filter(|earlier| earlier.length == length && is_current(earlier))
+            earlier.filter(|earlier| earlier.length == length && is_unexpired(earlier))
         else {
             return Ok(None);
         };
-        let is_of_use = match earlier.content {
+        let is_reusable = match earlier.content {
             None => true,
             Some(id) => {
                 metadata.folder.is_some()
@@ -148,18 +159,21 @@ impl ResumableUploads {
                     && self.backend.catalog.owner_has_hold(earlier.holder, id).await?
             }
         };
-        Ok(is_of_use.then_some(earlier.id))
+        Ok(is_reusable.then_some(earlier.id))
     }
 
-    /// An unsigned upload is the business of whoever knows its id.
+    /// Returns one of the caller's uploads, unless it has expired. Anyone who knows the id of an
+    /// anonymous upload may access that upload.
     pub async fn upload(&self, caller: Owner, id: UploadId) -> Result<UploadRecord> {
-        let is_callers =
+        let may_access =
             |upload: &UploadRecord| upload.owner == caller || upload.owner.user().is_none();
         let upload = self.backend.catalog.upload(id).await?;
-        upload.filter(|upload| is_callers(upload) && is_current(upload)).ok_or(Error::NoSuchUpload)
+        upload
+            .filter(|upload| may_access(upload) && is_unexpired(upload))
+            .ok_or(Error::NoSuchUpload)
     }
 
-    /// The file that a finished upload made, unless it has been removed since.
+    /// The file that a finished upload created, unless the file has been removed since.
     pub async fn uploaded_file(&self, upload: &UploadRecord) -> Result<Option<FileRecord>> {
         match upload.content.filter(|_| upload.folder.is_none()) {
             Some(id) => Ok(self.backend.catalog.file(upload.holder, id).await?),
@@ -167,49 +181,52 @@ impl ResumableUploads {
         }
     }
 
-    /// Ends any request that is writing to the upload, so that its offset is the one to go on from.
+    /// Returns the upload after interrupting any request that is writing to it, so that the client
+    /// can resume from the returned offset.
     pub async fn current_offset(
         self: &Arc<Self>,
         caller: Owner,
         id: UploadId,
     ) -> Result<UploadRecord> {
-        self.on_turn(caller, id, |_| {}, None).await
+        self.update_under_lock(caller, id, |_| {}, None).await
     }
 
     pub async fn append_to_upload(
         self: &Arc<Self>,
         caller: Owner,
         id: UploadId,
-        more: AppendRequest,
+        append_request: AppendRequest,
     ) -> Result<UploadRecord> {
-        self.on_turn(caller, id, |_| {}, Some(more)).await
+        self.update_under_lock(caller, id, |_| {}, Some(append_request)).await
     }
 
-    /// Changes the upload, adds to it, and finishes it if it is then whole.
-    async fn on_turn(
+    /// Takes the upload's lock, applies `change` to the upload's record, appends any bytes, and
+    /// finishes the upload if all of its bytes have then arrived.
+    async fn update_under_lock(
         self: &Arc<Self>,
         caller: Owner,
         id: UploadId,
         change: impl FnOnce(&mut UploadRecord) + Send + 'static,
-        more: Option<AppendRequest>,
+        append_request: Option<AppendRequest>,
     ) -> Result<UploadRecord> {
-        // Before the turn, which no stranger may take from its owner.
+        // The caller is checked before the lock is taken. Taking the lock interrupts the request
+        // that holds it, and another user must not be able to interrupt the owner.
         self.backend.policy.check_uploader(self.upload(caller, id).await?.owner)?;
         let this = Arc::clone(self);
         let working = tokio::spawn(async move {
-            let mut turn = this.backend.store.uploads().locks().acquire(id).await;
+            let mut lock = this.backend.store.uploads().locks().acquire(id).await;
             let mut upload = this.upload(caller, id).await?;
-            let stated = upload.metadata.clone();
+            let old_metadata = upload.metadata.clone();
             change(&mut upload);
-            if upload.content.is_none() && upload.metadata != stated {
-                this.restate(&upload).await?;
+            if upload.content.is_none() && upload.metadata != old_metadata {
+                this.save_metadata(&upload).await?;
             }
-            if let Some(more) = more {
-                this.append(&mut turn, &upload, more).await?;
+            if let Some(append_request) = append_request {
+                this.append(&mut lock, &upload, append_request).await?;
                 upload = this.upload(caller, id).await?;
             }
             if upload.content.is_none() && upload.progress.received == upload.length {
-                this.finish(&mut turn, &upload).await?;
+                this.finish(&mut lock, &upload).await?;
                 upload = this.upload(caller, id).await?;
             }
             Ok(upload)
@@ -219,7 +236,7 @@ impl ResumableUploads {
 
     async fn append(
         &self,
-        turn: &mut UploadLock,
+        lock: &mut UploadLock,
         upload: &UploadRecord,
         AppendRequest { offset, length, body }: AppendRequest,
     ) -> Result<()> {
@@ -234,7 +251,7 @@ impl ResumableUploads {
             return Ok(());
         }
         let expiry = |progress: &UploadProgress| self.upload_expiry(progress);
-        let outcome = self.backend.store.uploads().append(turn, upload, body, expiry).await;
+        let outcome = self.backend.store.uploads().append(lock, upload, body, expiry).await;
         match outcome {
             Err(store::Error::OverLimit) => Err(Error::PastTheEnd(upload.length)),
             Err(store::Error::Gone) => {
@@ -245,7 +262,8 @@ impl ResumableUploads {
         }
     }
 
-    async fn restate(&self, upload: &UploadRecord) -> Result<()> {
+    /// Saves an upload's changed metadata, and extends the upload's expiry.
+    async fn save_metadata(&self, upload: &UploadRecord) -> Result<()> {
         let upload =
             UploadRecord { expires_at: self.upload_expiry(&upload.progress), ..upload.clone() };
         let mut tx = self.backend.catalog.begin().await?;
@@ -256,36 +274,41 @@ impl ResumableUploads {
         }
     }
 
-    /// The upload's row tells how it went: it may have started again, or another gateway may have finished it.
-    async fn finish(self: &Arc<Self>, turn: &mut UploadLock, upload: &UploadRecord) -> Result<()> {
+    /// Turns an upload that has all of its bytes into a file or a part. The caller must read the
+    /// upload's row to learn the outcome, because the upload may have been reset, or another
+    /// gateway may have finished it.
+    async fn finish(self: &Arc<Self>, lock: &mut UploadLock, upload: &UploadRecord) -> Result<()> {
         let metadata = parse(&upload.metadata)?;
         let expiry = |progress: &UploadProgress| self.upload_expiry(progress);
-        let staged = match self.backend.store.uploads().stage(turn, upload, expiry).await {
+        let staged = match self.backend.store.uploads().stage(lock, upload, expiry).await {
             Err(store::Error::Gone) => return Ok(()),
             staged => staged?,
         };
-        let offer = metadata.offer(upload.owner, upload.length);
-        let keeping = async {
-            offer.check_hash(staged.id)?;
-            let admitted = AdmittedUpload::finishing(upload.id, offer, upload.holder);
+        let request = metadata.to_request(upload.owner, upload.length);
+        let committing = async {
+            request.check_hash(staged.id)?;
+            let admitted = AdmittedUpload::finishing(upload.id, request, upload.holder);
             match upload.folder {
-                Some(_) => self.uploads.keep_part(admitted, staged).await.map(drop),
-                None => self.uploads.keep_file(admitted, staged).await.map(drop),
+                Some(_) => self.uploads.commit_part(admitted, staged).await.map(drop),
+                None => self.uploads.commit_file(admitted, staged).await.map(drop),
             }
         };
-        let kept = keeping.await;
-        // These bytes will never do. After any other failure, they wait for another try.
-        if let Err(Error::WrongHash { .. } | Error::WrongType { .. } | Error::Blocked(_)) = kept {
+        let committed = committing.await;
+        // After these errors the bytes can never be accepted, so the upload is removed. After any
+        // other error the bytes are kept, so that the client can retry.
+        if let Err(Error::WrongHash { .. } | Error::WrongType { .. } | Error::Blocked(_)) =
+            committed
+        {
             self.remove_upload(upload.id, IfFinished::Forget).await?;
         }
-        if !matches!(kept, Err(Error::NoSuchUpload)) {
-            kept?;
+        if !matches!(committed, Err(Error::NoSuchUpload)) {
+            committed?;
         }
         self.backend.store.uploads().remove_upload(upload.id).await;
         Ok(())
     }
 
-    /// What a finished upload made stays.
+    /// Removes an upload. The file or the part that a finished upload created stays.
     pub async fn cancel_upload(
         self: &Arc<Self>,
         caller: Owner,
@@ -293,7 +316,7 @@ impl ResumableUploads {
         if_finished: IfFinished,
     ) -> Result<()> {
         self.upload(caller, id).await?;
-        let _turn = self.backend.store.uploads().locks().acquire(id).await;
+        let _lock = self.backend.store.uploads().locks().acquire(id).await;
         self.remove_upload(id, if_finished).await
     }
 
@@ -313,8 +336,9 @@ impl ResumableUploads {
             .await
     }
 
-    /// Cancels the uploads of one folder, with the parts that they made, or else all unfinished ones.
-    /// A folder counts as finished when it has no uploads: making its collection has removed them.
+    /// Cancels the uploads of one folder, and removes the parts that they created. If `folder` is
+    /// `None`, cancels all of the owner's unfinished uploads instead. A folder counts as finished
+    /// when it has no uploads, because creating the folder's collection removes them.
     pub async fn cancel_uploads(
         self: &Arc<Self>,
         owner: Owner,
@@ -346,7 +370,8 @@ impl ResumableUploads {
             .await
     }
 
-    /// Frees all that an account holds in uploads and parts.
+    /// Removes all of an account's unfinished uploads and parts, which frees the quota that they
+    /// use.
     pub async fn clear_unfinished(self: &Arc<Self>, owner: Owner) -> Result<()> {
         self.cancel_uploads(owner, None, IfFinished::Forget).await?;
         let holders = match owner {
@@ -373,7 +398,7 @@ impl ResumableUploads {
             .await
     }
 
-    /// Who will hold what the upload makes.
+    /// The owner of the file or the part that the upload will create.
     fn holder(&self, owner: Owner, metadata: &Metadata) -> Owner {
         match &metadata.folder {
             Some(folder) => owner.of_parts(folder),
@@ -386,10 +411,14 @@ impl ResumableUploads {
 
     fn upload_expiry(&self, progress: &UploadProgress) -> Timestamp {
         let expiry = self.backend.policy.uploads().expiry;
-        Timestamp::now().plus(if progress.received == 0 { expiry.min(MAX_UNBEGUN) } else { expiry })
+        Timestamp::now().plus(if progress.received == 0 {
+            expiry.min(EMPTY_UPLOAD_EXPIRY)
+        } else {
+            expiry
+        })
     }
 }
 
-fn is_current(upload: &UploadRecord) -> bool {
+fn is_unexpired(upload: &UploadRecord) -> bool {
     upload.expires_at >= Timestamp::now()
 }

@@ -1,4 +1,5 @@
-//! One request to an origin, from the question to the stored file.
+//! Fetches or revalidates one URL of an origin, streams the file to the waiting clients, and stores
+//! it.
 
 use std::{io, sync::Arc, time::Duration};
 
@@ -8,8 +9,8 @@ use tokio::{sync::watch, task::spawn_blocking, time::Instant};
 use url::Url;
 
 use super::{
-    arrival::{IncomingFile, State},
     entries::OriginEntries,
+    incoming_file::{DownloadState, IncomingFile},
     reply::{self, Reply},
     site::{OriginResponse, Site},
     version::OriginFileVersion,
@@ -20,35 +21,38 @@ use crate::{
     fetch::{FetchError, HttpDownload, HttpSource},
     library::{
         backend::Backend,
-        error::{Error, Result, as_fetched},
+        error::{Error, Result, to_download_error},
     },
     store::{self, SpoolFile, StagedUpload, StagingLayout},
 };
 
-type Tell = watch::Sender<Option<std::result::Result<OriginResponse, FetchError>>>;
+/// Sends the response, or the error, to every request that is waiting for a fetch.
+type ResponseSender = watch::Sender<Option<std::result::Result<OriginResponse, FetchError>>>;
 
-/// All who wait get a copy of an error.
-fn shared(error: Error) -> FetchError {
+/// Converts an error to a type that can be cloned, because every waiting request gets a copy.
+fn to_cloneable_error(error: Error) -> FetchError {
     match error {
-        Error::Fetch(fault) => fault,
+        Error::Fetch(error) => error,
         Error::Store(store::Error::DiskFull) => io::Error::from(io::ErrorKind::StorageFull).into(),
         other => FetchError::Refused(other.to_string()),
     }
 }
 
-/// Takes a flight off the list, however it ends.
-struct Landing<'a>(&'a Site, &'a Url);
+/// Removes a fetch from the origin's map of fetches in progress when dropped, so that the fetch is
+/// removed however it ends.
+struct InflightGuard<'a>(&'a Site, &'a Url);
 
-impl Drop for Landing<'_> {
+impl Drop for InflightGuard<'_> {
     fn drop(&mut self) {
-        self.0.flights.lock().remove(self.1);
+        self.0.fetches.lock().remove(self.1);
     }
 }
 
 enum Outcome {
-    /// Its readers are still waiting, and get this.
+    /// The waiting requests have no response yet, and are sent this response.
     Answered(OriginResponse),
-    /// Its readers have had all but the end.
+    /// The waiting requests are already reading the file, and only its last byte is still withheld.
+    /// The value is the infohash of the file's torrent, if the file was stored and has a torrent.
     Fetched(Option<InfoHash>),
 }
 
@@ -59,44 +63,51 @@ pub(super) struct OriginFetcher {
 }
 
 impl OriginFetcher {
-    pub(super) async fn fly(
+    /// Runs one fetch to its end, and reports the outcome to the waiting requests.
+    pub(super) async fn run(
         self,
         site: Arc<Site>,
         url: Url,
         max_age: Option<Duration>,
-        tell: Tell,
+        sender: ResponseSender,
     ) {
-        let landing = Landing(&site, &url);
-        let (_turn, state) = (site.turns.acquire().await, watch::Sender::default());
-        let outcome = self.ask(&site, &url, max_age, &tell, &state).await.map_err(shared);
-        // Whoever hears of the end and asks again must not join this flight.
-        drop(landing);
+        let guard = InflightGuard(&site, &url);
+        let _slot = site.request_slots.acquire().await;
+        let state = watch::Sender::default();
+        let outcome = self
+            .fetch_or_revalidate(&site, &url, max_age, &sender, &state)
+            .await
+            .map_err(to_cloneable_error);
+        // The fetch is removed before its outcome is sent. A client that receives the outcome and
+        // requests the URL again must not join this finished fetch.
+        drop(guard);
         match outcome {
-            Ok(Outcome::Answered(answer)) => drop(tell.send_replace(Some(Ok(answer)))),
+            Ok(Outcome::Answered(answer)) => drop(sender.send_replace(Some(Ok(answer)))),
             Ok(Outcome::Fetched(torrent)) => {
                 state.send_modify(|state| state.end = Some(Ok(torrent)))
             }
-            Err(fault) => {
+            Err(error) => {
                 tracing::warn!(
-                    "the origin {}, asked for {}: {fault}",
+                    "the origin {}, asked for {}: {error}",
                     site.origin.name,
                     url.path()
                 );
-                state.send_modify(|state| state.end = Some(Err(fault.clone())));
-                tell.send_replace(Some(Err(fault)));
+                state.send_modify(|state| state.end = Some(Err(error.clone())));
+                sender.send_replace(Some(Err(error)));
             }
         }
     }
 
-    async fn ask(
+    async fn fetch_or_revalidate(
         &self,
         site: &Arc<Site>,
         url: &Url,
         max_age: Option<Duration>,
-        tell: &Tell,
-        state: &watch::Sender<State>,
+        sender: &ResponseSender,
+        state: &watch::Sender<DownloadState>,
     ) -> Result<Outcome> {
-        // Another flight may have ended since its first reader looked.
+        // Another fetch may have refreshed the entry since the request that started this fetch
+        // looked it up.
         let (response, stored) = match self.entries.origin_entry(site, url).await? {
             Some(entry) if site.is_fresh(url, &entry, max_age) => {
                 return Ok(Outcome::Answered(site.stored(url, entry)));
@@ -118,25 +129,26 @@ impl OriginFetcher {
         let is_denied = matches!(status, 401 | 403 | 451);
         if is_denied || matches!(status, 404 | 410) {
             match stored {
-                Some(entry) if is_denied => self.entries.withdraw(site, entry).await?,
+                Some(entry) if is_denied => self.entries.remove_denied_entry(site, entry).await?,
                 Some(entry) => self.entries.remove_entry(entry.id).await?,
                 None => {}
             }
             let refusal = OriginResponse::Refused(response.status(), Reply::of(&response).into());
             return Ok(Outcome::Answered(refusal));
         }
-        self.receive_from_origin(site, url, response, stored, tell, state).await
+        self.receive_from_origin(site, url, response, stored, sender, state).await
     }
 
-    /// Passes the file on as it comes, and then stores it in place of `old`.
+    /// Streams the file to the waiting requests while it downloads, and then stores it in place of
+    /// the entry `old`.
     async fn receive_from_origin(
         &self,
         site: &Arc<Site>,
         url: &Url,
         response: Response,
         old: Option<OriginCacheEntry>,
-        tell: &Tell,
-        state: &watch::Sender<State>,
+        sender: &ResponseSender,
+        state: &watch::Sender<DownloadState>,
     ) -> Result<Outcome> {
         let started = Instant::now();
         let mut reply = Reply::of(&response);
@@ -162,7 +174,7 @@ impl OriginFetcher {
         let budget = site.origin.budget.0;
         let may_be_kept =
             !version.rules.is_uncacheable && head.size.is_none_or(|size| size <= budget);
-        let arrival = Arc::new(IncomingFile {
+        let incoming = Arc::new(IncomingFile {
             size: head.size,
             media_type: MediaType::choose(head.content_type.as_deref(), &[], name.as_ref()),
             version,
@@ -170,32 +182,34 @@ impl OriginFetcher {
             spool: Arc::clone(&spool),
             state: state.subscribe(),
         });
-        let tell_readers =
-            || tell.send_replace(Some(Ok(OriginResponse::Arriving(Arc::clone(&arrival)))));
-        // It may be the same file again, and only its end will tell.
+        let start_readers =
+            || sender.send_replace(Some(Ok(OriginResponse::Arriving(Arc::clone(&incoming)))));
+        // If the old copy was taken down, the origin may be sending the same content again. The
+        // hash is known only at the end of the download, so nothing is streamed before then.
         let was_taken_down = old.as_ref().is_some_and(|entry| entry.is_taken_down);
         if !was_taken_down {
-            tell_readers();
+            start_readers();
         }
 
         let staged = tokio::select! {
             staged = self.stage_and_spool(download, &spool, state) => staged?,
-            () = until_unread(&arrival), if !may_be_kept && !was_taken_down => {
+            () = wait_until_no_readers(&incoming), if !may_be_kept && !was_taken_down => {
                 return Err(FetchError::Unavailable("it cannot be kept, and no one was reading it".into()).into());
             }
         };
-        let content = staged.content(arrival.media_type.clone());
+        let content = staged.content(incoming.media_type.clone());
         let is_taken_down =
             self.backend.catalog.is_blocked(TargetHash::Content(content.id)).await?;
         let mut entry = None;
         if is_taken_down || (may_be_kept && content.size <= budget) {
             reply.add_age(started.elapsed());
-            let (site, url) = (Arc::clone(site), url.clone());
+            let site = Arc::clone(site);
+            let url = url.clone();
             let entries = Arc::clone(&self.entries);
-            let keeping = self.backend.change(async move {
-                entries.keep_entry(&site, &url, name, head, &reply, staged).await
+            let storing = self.backend.change(async move {
+                entries.store_entry(&site, &url, name, head, &reply, staged).await
             });
-            entry = keeping
+            entry = storing
                 .await
                 .inspect_err(|error| {
                     tracing::warn!("an origin's file was passed on, but not kept: {error}");
@@ -206,26 +220,31 @@ impl OriginFetcher {
             Some(entry) if was_taken_down => Ok(Outcome::Answered(site.stored(url, entry))),
             Some(entry) if !entry.is_taken_down => Ok(Outcome::Fetched(entry.infohash)),
             None if !is_taken_down => {
-                // The origin has replaced the old copy, which must not be served in its place.
+                // The new file was not stored. The old copy is outdated, and must not be served
+                // instead of the new file.
                 if let Some(old) = old {
                     self.entries.remove_entry(old.id).await?;
                 }
-                tell_readers();
+                start_readers();
                 Ok(Outcome::Fetched(None))
             }
             _ => Err(Error::Blocked(TargetHash::Content(content.id))),
         }
     }
 
+    /// Writes the download both to the store's staging area and to the spool file that clients read
+    /// from.
     async fn stage_and_spool(
         &self,
         download: HttpDownload,
         spool: &Arc<SpoolFile>,
-        state: &watch::Sender<State>,
+        state: &watch::Sender<DownloadState>,
     ) -> Result<StagedUpload> {
-        let (size, max_size) = (download.head.size, self.backend.policy.uploads().max_size);
+        let size = download.head.size;
+        let max_size = self.backend.policy.uploads().max_size;
         let body = download.into_stream().map_err(io::Error::other).and_then(|bytes| async move {
-            let (spool, offset) = (Arc::clone(spool), state.borrow().written);
+            let spool = Arc::clone(spool);
+            let offset = state.borrow().written;
             let bytes =
                 spawn_blocking(move || spool.write_at(offset, &bytes).map(|()| bytes)).await??;
             state.send_modify(|state| state.written += bytes.len() as u64);
@@ -238,45 +257,49 @@ impl OriginFetcher {
             .await
             .map_err(|error| match error {
                 store::Error::OverLimit => Error::TooLarge(max_size),
-                other => as_fetched(other.into()),
+                other => to_download_error(other.into()),
             })
     }
 }
 
-async fn until_unread(arrival: &Arc<IncomingFile>) {
+/// Returns when no client is reading the file any more.
+async fn wait_until_no_readers(incoming: &Arc<IncomingFile>) {
     loop {
         tokio::time::sleep(Duration::from_secs(2)).await;
-        // The flight has one, and so has the answer for those who join it.
-        if Arc::strong_count(arrival) <= 2 {
+        // Two references do not belong to readers: the fetch holds one, and the response that is
+        // kept for joining requests holds the other.
+        if Arc::strong_count(incoming) <= 2 {
             return;
         }
     }
 }
 
-/// Asks whether the stored copy is still the origin's. The result is a 304 only if it is.
+/// Asks the origin whether the stored copy is still current. The result is a 304 only if the copy
+/// is current.
 ///
-/// A server answers `If-Modified-Since` with a 304 also when it has gone back to an older file, and a
-/// redirect may now lead to another file. So the validators of the 304 must be those of the copy.
+/// A server also answers `If-Modified-Since` with a 304 when it has gone back to an older file, and
+/// a redirect may now lead to another file. So a 304 is accepted only if its validators match those
+/// of the stored copy.
 async fn revalidate(site: &Site, url: &Url, entry: &OriginCacheEntry) -> Result<Response> {
-    let response = site.fetcher.send(Method::GET, url, reply::conditions(entry)).await?;
+    let response = site.fetcher.send(Method::GET, url, reply::conditional_headers(entry)).await?;
     if response.status() != 304 {
         return Ok(response);
     }
-    let is_confirmed = match reply::is_about(entry, &response) {
-        Some(is_about) => is_about,
+    let is_confirmed = match reply::describes_entry(entry, &response) {
+        Some(is_same_file) => is_same_file,
         None => {
             let head = site.fetcher.send(Method::HEAD, url, HeaderMap::new()).await?;
-            head.status() == 200 && reply::is_about(entry, &head) == Some(true)
+            head.status() == 200 && reply::describes_entry(entry, &head) == Some(true)
         }
     };
     if is_confirmed && !Reply::of(&response).rules(&site.origin).is_uncacheable {
         return Ok(response);
     }
-    let whole = site.fetcher.get(url).await?;
-    if whole.status() == 304 {
+    let full_response = site.fetcher.get(url).await?;
+    if full_response.status() == 304 {
         return Err(
             FetchError::Refused("it answers 304 to a request with no condition".into()).into()
         );
     }
-    Ok(whole)
+    Ok(full_response)
 }
