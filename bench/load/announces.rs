@@ -60,7 +60,9 @@ pub fn udp(tracker: SocketAddr, time: Duration) -> Result<Value> {
     let infohashes = infohashes()?;
     let peers = peers().map(|peer| connect(&peer, tracker).map(|(socket, id)| (peer, socket, id)));
     let peers: Vec<_> = peers.collect::<Result<_>>()?;
-    let (started, mut count, mut under_way) = (Instant::now(), 0, VecDeque::new());
+    let started = Instant::now();
+    let mut count = 0;
+    let mut under_way = VecDeque::new();
     let mut given = 0;
     for (peer, socket, connection) in peers.iter().cycle().take_while(|_| started.elapsed() < time)
     {
@@ -81,7 +83,8 @@ pub fn udp(tracker: SocketAddr, time: Duration) -> Result<Value> {
 }
 
 fn connect(peer: &Peer, tracker: SocketAddr) -> Result<(UdpSocket, u64)> {
-    let (socket, mut reply) = (UdpSocket::bind(peer.address)?, [0; 16]);
+    let socket = UdpSocket::bind(peer.address)?;
+    let mut reply = [0; 16];
     socket.connect(tracker)?;
     socket.set_read_timeout(Some(Duration::from_secs(2)))?;
     socket.send(&(0x0417_2710_1980_u128 << 64).to_be_bytes())?;
@@ -104,7 +107,8 @@ fn put_announce(out: &mut Vec<u8>, connection: u64, infohash: &[u8], peer: &Peer
 /// Receives one announce response, and returns the number of peers in it. Busy-waits instead of
 /// blocking, so that the tracker does not spend CPU time on waking this process.
 fn receive_peers(socket: &UdpSocket) -> Result<usize> {
-    let (started, mut reply) = (Instant::now(), [0; 512]);
+    let started = Instant::now();
+    let mut reply = [0; 512];
     loop {
         if let Ok(length) = socket.recv(&mut reply) {
             ensure!(
@@ -121,8 +125,11 @@ fn receive_peers(socket: &UdpSocket) -> Result<usize> {
 pub fn http(tracker: SocketAddr, time: Duration) -> Result<Value> {
     let escaped = |bytes: &[u8]| percent_encode(bytes, NON_ALPHANUMERIC).to_string();
     let infohashes: Vec<_> = infohashes()?.iter().map(|infohash| escaped(infohash)).collect();
-    let (started, mut count, mut under_way) = (Instant::now(), 0, VecDeque::new());
-    let (mut reply, mut given) = (Vec::with_capacity(4096), 0);
+    let started = Instant::now();
+    let mut count = 0;
+    let mut under_way = VecDeque::new();
+    let mut reply = Vec::with_capacity(4096);
+    let mut given = 0;
     for peer in peers().cycle().take_while(|_| started.elapsed() < time) {
         let request = format!(
             "GET /announce?info_hash={}&peer_id={}&port={PORT}&uploaded=0&downloaded=0&left={}\

@@ -14,8 +14,8 @@ use self::coder::{ErasureCoding, MAX_SHARD_SIZE};
 /// Measures how many seconds it takes to hash `count` stripes, to encode them, and to rebuild them
 /// with two data shards missing.
 pub fn run(count: usize) -> Value {
-    let (coding, mut stripe) =
-        (ErasureCoding { data_shards: 4, parity_shards: 2 }, vec![0; 4 * MAX_SHARD_SIZE]);
+    let coding = ErasureCoding { data_shards: 4, parity_shards: 2 };
+    let mut stripe = vec![0; 4 * MAX_SHARD_SIZE];
     blake3::Hasher::new().finalize_xof().fill(&mut stripe);
     let left: Vec<_> = coding.encode(&stripe).into_iter().enumerate().skip(2).collect();
     assert!(coding.decode(stripe.len(), &left).as_ref() == Some(&stripe));

@@ -31,9 +31,11 @@ pub fn sign_lines() -> Result<()> {
 }
 
 pub fn run(gateway: SocketAddr, count: usize, size: usize, clients: usize) -> Result<Value> {
-    let (mut hashes, mut shares) = (Vec::new(), Vec::new());
+    let mut hashes = Vec::new();
+    let mut shares = Vec::new();
     for _ in 0..clients {
-        let (keys, mut requests) = (Keys::generate(), Vec::new());
+        let keys = Keys::generate();
+        let mut requests = Vec::new();
         for _ in 0..count / clients {
             let mut body = vec![0; size];
             rand::fill(&mut body[..]);

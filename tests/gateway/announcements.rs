@@ -103,7 +103,8 @@ async fn unlisting_renaming_and_removing_retract_and_publishing_again_makes_new_
 
 #[tokio::test]
 async fn collections_images_and_videos_have_their_own_events() {
-    let (relay, studio) = (TestRelay::willing().await, Studio::new());
+    let relay = TestRelay::willing().await;
+    let studio = Studio::new();
     let settings = [
         ("nostr.relays", &*TestRelay::setting(&[&relay])),
         NO_PROFILE,
@@ -135,7 +136,8 @@ async fn collections_images_and_videos_have_their_own_events() {
 
 #[tokio::test]
 async fn a_difficult_relay_delays_no_other_and_gets_each_event_once() {
-    let (willing, silent) = (TestRelay::willing().await, TestRelay::start(|_| None).await);
+    let willing = TestRelay::willing().await;
+    let silent = TestRelay::start(|_| None).await;
     let limiting = TestRelay::start(|number| {
         Some(if number % 3 == 1 { (false, "rate-limited: slow down") } else { (true, "") })
     })

@@ -131,7 +131,8 @@ async fn damage_never_replaces_a_good_copy_and_is_never_passed_over() {
 
 #[tokio::test]
 async fn neither_command_writes_over_what_is_not_its_own() {
-    let (gateway, other) = (TestGateway::start(), TestGateway::start());
+    let gateway = TestGateway::start();
+    let other = TestGateway::start();
     back_up(&gateway);
     gateway.folder.write("papers/thesis", b"mine");
     let copy = gateway.folder.path("copy");
@@ -205,7 +206,8 @@ async fn no_mishap_with_the_store_makes_the_next_backup_destroy_the_last() {
 
 #[tokio::test]
 async fn a_copy_that_has_rotted_is_found_on_request_and_its_good_pieces_are_kept() {
-    let (gateway, content) = (TestGateway::start(), bytes(1, 2 * PIECE));
+    let gateway = TestGateway::start();
+    let content = bytes(1, 2 * PIECE);
     gateway.upload(&content, "").await;
     back_up(&gateway);
     let [live, copy] = ["data", "copy"].map(|name| gateway.folder.objects_in(name).remove(0));

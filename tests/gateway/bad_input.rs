@@ -8,7 +8,8 @@ use crate::support::*;
 async fn a_wrong_hash_names_both_hashes() {
     let gateway = TestGateway::start();
     for size in [10, THRESHOLD] {
-        let (declared, sent) = (bytes(1, size), bytes(2, size));
+        let declared = bytes(1, size);
+        let sent = bytes(2, size);
         let reply = gateway
             .user(1)
             .upload(&declared)
@@ -102,7 +103,9 @@ async fn an_undeclared_oversize_is_refused_at_the_limit() {
 #[tokio::test]
 async fn a_quota_counts_each_file_once_and_spares_admins() {
     let gateway = TestGateway::with(&[("uploads.quota", "1000")]);
-    let (user, first, second) = (gateway.user(1), bytes(1, 1000), bytes(2, 1));
+    let user = gateway.user(1);
+    let first = bytes(1, 1000);
+    let second = bytes(2, 1);
     user.upload(&first).reply().await.ok();
     user.upload(&first).reply().await.ok();
     user.upload(&second).reply().await.assert_refused(429, "quota of 1.0 kB");

@@ -28,7 +28,8 @@ fn hashes(list: &Reply) -> Vec<String> {
 async fn a_descriptor_has_what_amethyst_and_primal_read() {
     let gateway = TestGateway::with(&[("http.public_url", "'https://Files.Example.org/'")]);
     let reply = gateway.user(1).upload(b"hello").header("content-type", "text/plain").reply().await;
-    let (blob, hash) = (reply.json(), sha256(b"hello"));
+    let blob = reply.json();
+    let hash = sha256(b"hello");
     let url = format!("https://files.example.org/{hash}.txt");
     assert_eq!(reply.status, 201);
     for (field, value) in [
@@ -174,7 +175,8 @@ async fn a_server_tag_is_compared_by_host_name() {
 #[tokio::test]
 async fn a_token_for_something_else_is_refused() {
     let gateway = TestGateway::start();
-    let (user, hash) = (gateway.user(1), sha256(b"a"));
+    let user = gateway.user(1);
+    let hash = sha256(b"a");
     let forged = user.event(
         24242,
         now(),
@@ -216,7 +218,8 @@ async fn a_setting_answers_200_to_new_uploads() {
 #[tokio::test]
 async fn a_list_pages_by_cursor_and_is_never_cut_short() {
     let gateway = TestGateway::start();
-    let (user, mut newest_first) = (gateway.user(1), Vec::new());
+    let user = gateway.user(1);
+    let mut newest_first = Vec::new();
     for number in 0..230 {
         newest_first.insert(
             0,
@@ -254,7 +257,8 @@ async fn a_list_pages_by_time() {
 #[tokio::test]
 async fn a_list_needs_a_token_and_shows_others_only_public_files() {
     let gateway = TestGateway::start();
-    let (owner, other) = (gateway.user(1), gateway.user(2));
+    let owner = gateway.user(1);
+    let other = gateway.user(2);
     owner.upload(b"public").query(&[("visibility", "Public")]).reply().await.ok();
     owner.upload(b"unlisted").reply().await.ok();
     gateway.get(&format!("/list/{}", owner.pubkey())).await.assert_refused(401, "Authorization");

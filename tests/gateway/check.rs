@@ -104,7 +104,8 @@ async fn repair_converts_a_video_again_if_its_conversion_is_damaged() {
 #[tokio::test]
 async fn the_scrub_finds_damage_that_no_one_has_read_and_mends_what_it_can() {
     let gateway = TestGateway::start();
-    let (large, lost) = (bytes(1, THRESHOLD), bytes(2, 100));
+    let large = bytes(1, THRESHOLD);
+    let lost = bytes(2, 100);
     for content in [&large, &large[..PIECE], &lost] {
         gateway.upload(content, "").await;
     }

@@ -115,7 +115,8 @@ async fn a_resumable_upload_goes_on_wherever_its_next_request_lands() {
         (2, vec![PIECE - 1, 10 * PIECE + 1, 11 * PIECE + 5], [1, 12, 0]),
     ] {
         let content = bytes(seed, cuts[cuts.len() - 1]);
-        let (upload, mut offset) = (Tus(a, 1).begin(content.len(), &[("filename", "f")]).await, 0);
+        let upload = Tus(a, 1).begin(content.len(), &[("filename", "f")]).await;
+        let mut offset = 0;
         for (gateway, end) in gateways.iter().cycle().zip(cuts) {
             assert_eq!(Tus(gateway, 1).offset(&upload).await, offset);
             Tus(gateway, 1).patch(&upload, offset, &content[offset..end]).await.ok();
@@ -145,7 +146,8 @@ async fn of_two_requests_for_the_same_bytes_of_an_upload_one_counts() {
 #[tokio::test]
 async fn an_unfinished_upload_that_is_damaged_in_the_bucket_starts_again() {
     let [gateway] = &cluster(&Backing::new(), &[]);
-    let (tus, content) = (Tus(gateway, 1), bytes(1, 2 * PIECE));
+    let tus = Tus(gateway, 1);
+    let content = bytes(1, 2 * PIECE);
     let upload = tus.begin(content.len(), &[]).await;
     for sent in [100, PIECE] {
         tus.patch(&upload, 0, &content[..sent]).await.ok();
@@ -209,7 +211,8 @@ async fn a_tracker_names_each_live_seeder_and_the_peers_of_all() {
 #[tokio::test]
 async fn browsers_at_different_gateways_are_introduced() {
     let [a, b] = &cluster(&Backing::new(), &[("tracker.open", "true")]);
-    let (mut here, mut there) = (Browser::open(a, "/").await, Browser::open(b, "/").await);
+    let mut here = Browser::open(a, "/").await;
+    let mut there = Browser::open(b, "/").await;
     here.announce(TORRENT, "here", 0).await;
     assert_eq!(there.announce(TORRENT, "there", 1).await["incomplete"], 2);
     let offer = here.next().await;
@@ -226,7 +229,8 @@ async fn browsers_at_different_gateways_are_introduced() {
 
 #[tokio::test]
 async fn a_worker_only_works_and_a_server_leaves_that_to_it() {
-    let (backing, site) = (Backing::new(), Site::start().await);
+    let backing = Backing::new();
+    let site = Site::start().await;
     let [server] = cluster(&backing, &[("cluster.role", "'Server'"), ON_LOOPBACK]);
     site.put("/file", Page::of(b"fetched"));
     let import = server.user(1).start_import(json!({ "source": site.url("/file") })).await;
@@ -274,7 +278,8 @@ async fn a_gateway_that_does_not_belong_is_refused_with_the_reason() {
     let [first] = cluster(&backing, &[]);
     first.upload(b"a", "a").await;
     let other_key = format!("'{}'", "11".repeat(32));
-    let (other, elsewhere) = (Backing::new(), format!("'{}'", Backing::new().s3_url()));
+    let other = Backing::new();
+    let elsewhere = format!("'{}'", Backing::new().s3_url());
     let taken = format!("'{}'", backing.s3_url());
     let mut wrong_secret = member(&backing, &[]);
     wrong_secret.variables.push(("AWS_SECRET_ACCESS_KEY".into(), "hunter2".into()));
@@ -297,7 +302,8 @@ async fn a_gateway_that_does_not_belong_is_refused_with_the_reason() {
         assert!(message.contains(reason) && !message.contains("hunter2"), "{reason}: {message}");
     }
 
-    let (mut forgetful, identity) = (Folder::on(&backing, &["s3"], &[]), format!("'{IDENTITY}'"));
+    let mut forgetful = Folder::on(&backing, &["s3"], &[]);
+    let identity = format!("'{IDENTITY}'");
     forgetful.refusal();
     forgetful.move_to(&backing, BOTH, &[("identity.key", &identity)]);
     TestGateway::in_folder(forgetful).assert_has(b"a").await;
@@ -305,7 +311,8 @@ async fn a_gateway_that_does_not_belong_is_refused_with_the_reason() {
 
 #[tokio::test]
 async fn gateways_whose_settings_disagree_say_so() {
-    let (backing, on) = (Backing::new(), ("encryption.enabled", "true"));
+    let backing = Backing::new();
+    let on = ("encryption.enabled", "true");
     let has = async |gateway: &TestGateway, issue| {
         gateway.get("/api/health").await.ok()["issues"].to_string().contains(issue)
     };
@@ -323,7 +330,8 @@ async fn gateways_whose_settings_disagree_say_so() {
 #[tokio::test]
 async fn either_setting_works_alone_for_one_gateway() {
     for server in ["postgres", "s3"] {
-        let (backing, content) = (Backing::new(), bytes(1, THRESHOLD));
+        let backing = Backing::new();
+        let content = bytes(1, THRESHOLD);
         let gateway = TestGateway::in_folder(Folder::on(
             &backing,
             &[server],
@@ -342,7 +350,8 @@ async fn either_setting_works_alone_for_one_gateway() {
 
 #[tokio::test]
 async fn a_shared_store_is_encrypted_given_a_new_key_and_decrypted() {
-    let (backing, content) = (Backing::new(), bytes(1, THRESHOLD));
+    let backing = Backing::new();
+    let content = bytes(1, THRESHOLD);
     let [plain] = cluster(&backing, &[]);
     plain.upload(&content, "a").await;
     plain.upload(b"", "empty").await;

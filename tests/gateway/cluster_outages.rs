@@ -35,7 +35,8 @@ async fn without_its_database_a_gateway_serves_its_cache_and_then_catches_up() {
     let (gateway, database, _bucket) =
         wired(&backing, &[("retention.rules", "[{ max_age = '9 days' }]")]);
     let [other] = cluster(&backing, &[]);
-    let (kept, removed) = (bytes(1, THRESHOLD), bytes(2, 10));
+    let kept = bytes(1, THRESHOLD);
+    let removed = bytes(2, 10);
     for content in [&kept, &removed] {
         other.upload(content, "f").await;
         tokio::time::sleep(SPREAD).await;
@@ -78,7 +79,9 @@ async fn a_database_that_falls_silent_is_given_up_on_and_its_turn_is_freed() {
 #[tokio::test]
 async fn without_its_bucket_a_gateway_serves_its_cache_and_finds_no_damage() {
     let (gateway, _database, bucket) = wired(&Backing::new(), &[]);
-    let (cached, uncached, removed) = (bytes(1, THRESHOLD), bytes(2, 10), bytes(3, 10));
+    let cached = bytes(1, THRESHOLD);
+    let uncached = bytes(2, 10);
+    let removed = bytes(3, 10);
     for content in [&cached, &uncached, &removed] {
         gateway.upload(content, "f").await;
     }
@@ -105,7 +108,8 @@ async fn without_its_bucket_a_gateway_serves_its_cache_and_finds_no_damage() {
 async fn an_upload_waits_for_a_removal_that_is_on_its_way() {
     let backing = Backing::new();
     let (slow, _database, bucket) = wired(&backing, &[]);
-    let ([other], content) = (cluster(&backing, &[]), bytes(1, 100));
+    let [other] = cluster(&backing, &[]);
+    let content = bytes(1, 100);
     slow.upload(&content, "f").await;
     bucket.hold(b"POST /seedhead");
     let uploading = async {
@@ -116,7 +120,8 @@ async fn an_upload_waits_for_a_removal_that_is_on_its_way() {
         };
         tokio::join!(other.user(2).upload(&content).reply(), releasing).0.ok();
     };
-    let (user, hash) = (slow.user(1), sha256(&content));
+    let user = slow.user(1);
+    let hash = sha256(&content);
     tokio::join!(user.delete(&hash), uploading).0.ok();
     assert_eq!(other.on_disk(), [1, 0, 0]);
     other.assert_has(&content).await;
@@ -126,10 +131,12 @@ async fn an_upload_waits_for_a_removal_that_is_on_its_way() {
 async fn a_removal_whose_gateway_has_died_keeps_uploads_off_while_it_may_arrive() {
     let backing = Backing::new();
     let (dying, _database, bucket) = wired(&backing, &[]);
-    let ([other], content) = (cluster(&backing, &[]), bytes(1, 100));
+    let [other] = cluster(&backing, &[]);
+    let content = bytes(1, 100);
     dying.upload(&content, "f").await;
     bucket.hold(b"POST /seedhead");
-    let (user, hash) = (dying.user(1), sha256(&content));
+    let user = dying.user(1);
+    let hash = sha256(&content);
     tokio::select! {
         _ = user.delete(&hash) => panic!("the removal was not held"),
         () = bucket.holding() => {}
@@ -172,7 +179,8 @@ async fn overtaken(backing: &Backing, content: &[u8], meanwhile: impl AsyncFnOnc
 
 #[tokio::test]
 async fn a_removal_passes_over_bytes_that_an_upload_has_sent() {
-    let (backing, content) = (Backing::new(), bytes(1, 100));
+    let backing = Backing::new();
+    let content = bytes(1, 100);
     let [other] = cluster(&backing, &[]);
     let coming_and_going = async || {
         other.upload(&content, "f").await;
@@ -185,7 +193,8 @@ async fn a_removal_passes_over_bytes_that_an_upload_has_sent() {
 
 #[tokio::test]
 async fn an_upload_whose_claim_has_lapsed_is_not_acknowledged() {
-    let (backing, content) = (Backing::new(), bytes(1, 100));
+    let backing = Backing::new();
+    let content = bytes(1, 100);
     let [other] = cluster(&backing, &[]);
     let sweeping = async || {
         other.upload(&content, "f").await;

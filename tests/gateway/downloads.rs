@@ -118,9 +118,11 @@ async fn conditions_are_judged_in_the_order_of_the_rfc() {
     let gateway = TestGateway::start();
     let file = gateway.upload(b"0123456789", "").await;
     let plain = gateway.get(text(&file["url"])).await;
-    let (etag, date) = (plain.header("etag"), plain.header("last-modified"));
-    let (weak, listed, range) =
-        (format!("W/{etag}"), format!("\"a,b\", {etag}"), ("range", "bytes=1-2"));
+    let etag = plain.header("etag");
+    let date = plain.header("last-modified");
+    let weak = format!("W/{etag}");
+    let listed = format!("\"a,b\", {etag}");
+    let range = ("range", "bytes=1-2");
     let cases: &[(&[(&str, &str)], u16)] = &[
         (&[("if-none-match", etag)], 304),
         (&[("if-none-match", &weak)], 304),

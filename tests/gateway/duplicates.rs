@@ -85,7 +85,8 @@ async fn two_torrents_of_one_file_are_each_listed_and_can_be_removed() {
 
 #[tokio::test]
 async fn importing_a_url_neither_renames_nor_unlists_what_is_there() {
-    let (gateway, site) = (TestGateway::with(&[ON_LOOPBACK]), Site::start().await);
+    let gateway = TestGateway::with(&[ON_LOOPBACK]);
+    let site = Site::start().await;
     let photo = summary(&gateway.publish(1, CONTENT, "photo.jpg").await);
     for name in ["/photo.jpg", "/copy.jpg"] {
         let source = site.put(name, Page::of(CONTENT));
@@ -146,7 +147,8 @@ async fn the_torrent_that_a_hash_gives_lasts_while_anyone_has_the_file() {
 
 #[tokio::test]
 async fn an_import_can_be_unlisted_until_it_has_finished() {
-    let (gateway, site) = (TestGateway::with(&[ON_LOOPBACK]), Site::start().await);
+    let gateway = TestGateway::with(&[ON_LOOPBACK]);
+    let site = Site::start().await;
     let source = site.put("/a.txt", Page::of(CONTENT));
     site.hold_at(1);
     let user = gateway.user(1);

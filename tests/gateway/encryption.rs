@@ -39,7 +39,8 @@ async fn every_size_and_range_comes_back() {
 #[tokio::test]
 async fn no_keystream_is_used_twice() {
     let gateway = TestGateway::with(&[ON, KEY]);
-    let (zeros, mut seen) = (vec![0; THRESHOLD], HashSet::new());
+    let zeros = vec![0; THRESHOLD];
+    let mut seen = HashSet::new();
     // Zeros encrypt to the keystream itself.
     let mut look = |files: Vec<std::path::PathBuf>| {
         assert!(!files.is_empty());
@@ -177,7 +178,8 @@ async fn plain_and_encrypted_content_live_together_and_each_becomes_the_other() 
 
 #[tokio::test]
 async fn an_upload_that_began_plain_ends_encrypted() {
-    let (gateway, content) = (TestGateway::start(), bytes(1, THRESHOLD));
+    let gateway = TestGateway::start();
+    let content = bytes(1, THRESHOLD);
     let upload = Tus(&gateway, 1).begin(THRESHOLD, &[]).await;
     Tus(&gateway, 1).patch(&upload, 0, &content[..PIECE + 9]).await.ok();
     let gateway = gateway.reconfigure(&[ON, KEY]);

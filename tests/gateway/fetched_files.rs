@@ -14,7 +14,8 @@ async fn assert_fetched(gateway: &TestGateway, url: &str, name: &str, content: &
 
 #[tokio::test]
 async fn a_file_is_named_as_a_browser_names_it() {
-    let (gateway, site) = (TestGateway::with(&[ON_LOOPBACK]), Site::start().await);
+    let gateway = TestGateway::with(&[ON_LOOPBACK]);
+    let site = Site::start().await;
     for (disposition, name) in [
         (r#"inline; filename="%EC%82%AC%EB%B3%B8.bin""#, "사본.bin"),
         ("attachment; filename*=UTF-8''%E2%82%AC.txt; filename=euro.txt", "€.txt"),
@@ -35,7 +36,8 @@ async fn a_file_is_named_as_a_browser_names_it() {
 
 #[tokio::test]
 async fn compression_that_was_not_asked_for_is_undone() {
-    let (gateway, site) = (TestGateway::with(&[ON_LOOPBACK]), Site::start().await);
+    let gateway = TestGateway::with(&[ON_LOOPBACK]);
+    let site = Site::start().await;
     let content = bytes(1, 50_000);
     let encoded = Page::of(&gzip(&content).await).with("Content-Encoding: gzip");
     assert_fetched(&gateway, &site.put("/a.bin", encoded.clone()), "a.bin", &content).await;
@@ -54,7 +56,8 @@ async fn what_a_compressed_body_unpacks_to_is_held_to_the_limit() {
 
 #[tokio::test]
 async fn a_cookie_lasts_for_one_fetch_and_goes_only_to_its_host() {
-    let (gateway, site) = (TestGateway::with(&[ON_LOOPBACK]), Site::start().await);
+    let gateway = TestGateway::with(&[ON_LOOPBACK]);
+    let site = Site::start().await;
     let elsewhere = site.put("/a.txt", Page::of(b"a")).replace("127.0.0.1", "localhost");
     site.put("/second", Page::redirect(&elsewhere));
     let first = site.put("/first", Page::redirect("/second").with("Set-Cookie: pass=1; Path=/"));
@@ -80,7 +83,8 @@ async fn get_takes_a_folders_url_and_a_bare_infohash() {
 
 #[tokio::test]
 async fn a_blossom_uri_with_only_an_author_is_fetched_from_their_servers() {
-    let (relay, site) = (TestRelay::willing().await, Site::start().await);
+    let relay = TestRelay::willing().await;
+    let site = Site::start().await;
     let gateway =
         TestGateway::with(&[ON_LOOPBACK, ("nostr.relays", &TestRelay::setting(&[&relay]))]);
     let name = format!("{}.txt", sha256(b"a"));

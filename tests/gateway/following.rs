@@ -124,8 +124,9 @@ async fn a_bad_event_is_refused_with_its_reason_and_replaces_nothing() {
 async fn only_its_author_retracts_an_event_and_a_replay_does_not_bring_it_back() {
     let relay = TestRelay::willing().await;
     let gateway = TestGateway::in_folder(following(&relay, &[1, 2], &[]));
-    let (kept, retracted, early) =
-        (torrent(1, "kept", 1), torrent(1, "retracted", 2), torrent(1, "retracted first", 3));
+    let kept = torrent(1, "kept", 1);
+    let retracted = torrent(1, "retracted", 2);
+    let early = torrent(1, "retracted first", 3);
     let deletion = |user, event: &str| signed(user, 5, 9, &[["e", &id(event)]]);
     for event in [
         &deletion(2, &kept),

@@ -21,8 +21,10 @@ fn names(folder: &Folder) -> Vec<String> {
 
 #[tokio::test]
 async fn every_kind_of_source_gives_the_same_bytes_through_a_torrent() {
-    let (gateway, content) = (TestGateway::start(), bytes(1, 2 * PIECE + 1));
-    let (file, hash) = (gateway.upload(&content, "secret name.bin").await, sha256(&content));
+    let gateway = TestGateway::start();
+    let content = bytes(1, 2 * PIECE + 1);
+    let file = gateway.upload(&content, "secret name.bin").await;
+    let hash = sha256(&content);
     let nameless = format!("{hash}.bin");
     let saved = gateway.folder.path("a.torrent");
     fs::write(&saved, gateway.get(text(&file["torrent"])).await.body).unwrap();
@@ -57,7 +59,9 @@ async fn every_kind_of_source_gives_the_same_bytes_through_a_torrent() {
 
 #[tokio::test]
 async fn a_folder_arrives_whole_and_a_second_run_fetches_nothing() {
-    let (gateway, folder, large) = (TestGateway::start(), Folder::new(&[]), bytes(1, 100_000));
+    let gateway = TestGateway::start();
+    let folder = Folder::new(&[]);
+    let large = bytes(1, 100_000);
     let album = gateway
         .user(1)
         .collect("album", &[("a", b"a"), ("b/empty", b""), ("b/c", &large)])
@@ -74,8 +78,9 @@ async fn a_folder_arrives_whole_and_a_second_run_fetches_nothing() {
 
 #[tokio::test]
 async fn a_torrents_paths_stay_inside_the_folder() {
-    let (gateway, site, folder) =
-        (TestGateway::with(&[ON_LOOPBACK]), Site::start().await, Folder::new(&[]));
+    let gateway = TestGateway::with(&[ON_LOOPBACK]);
+    let site = Site::start().await;
+    let folder = Folder::new(&[]);
     let paths: [&[u8]; 4] = [b"../../up", b"/root", br"..\back", b"./a"];
     let torrent = Foreign::folder("..", &paths.map(|path| (path, &b"x"[..])), 16_384);
     for path in ["/up", "//root", "/..%5Cback", "/a"] {
@@ -91,7 +96,9 @@ async fn a_torrents_paths_stay_inside_the_folder() {
 
 #[tokio::test]
 async fn a_plain_download_goes_on_after_a_kill() {
-    let (site, folder, content) = (Site::start().await, Folder::new(&[]), bytes(1, 900_000));
+    let site = Site::start().await;
+    let folder = Folder::new(&[]);
+    let content = bytes(1, 900_000);
     let url = site.put("/a.bin", Page::of(&content));
     site.hold_at(300_000);
     let mut first = folder.seedhead(&["get", &url]).stdout(Stdio::null()).spawn().unwrap();
@@ -112,7 +119,9 @@ async fn a_plain_download_goes_on_after_a_kill() {
 
 #[tokio::test]
 async fn a_torrent_goes_on_from_the_pieces_that_are_right() {
-    let (gateway, folder, content) = (TestGateway::start(), Folder::new(&[]), bytes(1, 3 * PIECE));
+    let gateway = TestGateway::start();
+    let folder = Folder::new(&[]);
+    let content = bytes(1, 3 * PIECE);
     let file = gateway.upload(&content, "a.bin").await;
     folder.write("a.bin.part", &content[..2 * PIECE + 9]);
     flip_a_bit(&folder.path("a.bin.part"), 5);
@@ -126,7 +135,8 @@ async fn a_torrent_goes_on_from_the_pieces_that_are_right() {
 
 #[tokio::test]
 async fn a_torrent_that_is_missing_or_wrong_gives_way_to_plain_http() {
-    let (site, content) = (Site::start().await, b"the right bytes");
+    let site = Site::start().await;
+    let content = b"the right bytes";
     let other = Foreign::file("a", b"the wrong bytes", 16_384, false);
     site.put(
         "/wrong",
@@ -134,10 +144,8 @@ async fn a_torrent_that_is_missing_or_wrong_gives_way_to_plain_http() {
     );
     site.put("/junk", Page::of(b"<html>"));
     for torrent in ["/missing", "/junk", "/wrong"] {
-        let (folder, link) = (
-            Folder::new(&[]),
-            format!("Link: <{torrent}>; rel=describedby; type=application/x-bittorrent"),
-        );
+        let folder = Folder::new(&[]);
+        let link = format!("Link: <{torrent}>; rel=describedby; type=application/x-bittorrent");
         let url = site.put("/a", Page::of(content).with(&link));
         assert_eq!(got(&folder, &[&url, "--sha256", &sha256(content)])["infohash"], Value::Null);
         assert_eq!(fs::read(folder.path("a")).unwrap(), content);
@@ -146,7 +154,8 @@ async fn a_torrent_that_is_missing_or_wrong_gives_way_to_plain_http() {
 
 #[tokio::test]
 async fn a_failure_names_its_cause_and_leaves_what_was_there() {
-    let (site, folder) = (Site::start().await, Folder::new(&[]));
+    let site = Site::start().await;
+    let folder = Folder::new(&[]);
     folder.write("mine", b"mine");
     let lies = site.put(&format!("/{}", sha256(b"right")), Page::of(b"wrong"));
     let large = site.put("/large", Page::of(&[0; 100]));
@@ -170,14 +179,13 @@ async fn a_failure_names_its_cause_and_leaves_what_was_there() {
 
 #[tokio::test]
 async fn a_silent_web_seed_gives_way_to_the_next() {
-    let (silent, site, folder) =
-        (Site::start().await, Site::start().await, Folder::new(&[("fetch.idle_timeout", "'8 s'")]));
+    let silent = Site::start().await;
+    let site = Site::start().await;
+    let folder = Folder::new(&[("fetch.idle_timeout", "'8 s'")]);
     let torrent = Foreign::file("a", b"bytes", 16_384, false);
     let served = Page::of(&torrent.with_web_seed(&site.put("/a", Page::of(b"bytes"))));
-    let (first, xs) = (
-        silent.put("/a", Page::of(b"bytes")),
-        site.put("/t", served.with("Content-Type: application/x-bittorrent")),
-    );
+    let first = silent.put("/a", Page::of(b"bytes"));
+    let xs = site.put("/t", served.with("Content-Type: application/x-bittorrent"));
     silent.hold_at(0);
     got(&folder, &[&format!("magnet:?xt=urn:btih:{}&ws={first}&xs={xs}", torrent.infohash())]);
     assert_eq!((fs::read(folder.path("a")).unwrap(), silent.asked().len()), (b"bytes".to_vec(), 1));
@@ -186,7 +194,8 @@ async fn a_silent_web_seed_gives_way_to_the_next() {
 
 #[tokio::test]
 async fn a_seed_hangs_up_on_a_peer_that_asks_and_does_not_take() {
-    let (gateway, folder) = (TestGateway::start(), Folder::new(&[]));
+    let gateway = TestGateway::start();
+    let folder = Folder::new(&[]);
     let file = gateway.upload(&bytes(1, 16_384), "a").await;
     let address =
         std::net::TcpListener::bind("127.0.0.77:0").unwrap().local_addr().unwrap().to_string();
@@ -211,7 +220,9 @@ async fn a_seed_hangs_up_on_a_peer_that_asks_and_does_not_take() {
 
 #[tokio::test]
 async fn the_rate_limit_holds_for_http_a_web_seed_and_peers() {
-    let (gateway, site, content) = (TestGateway::start(), Site::start().await, bytes(1, 400_000));
+    let gateway = TestGateway::start();
+    let site = Site::start().await;
+    let content = bytes(1, 400_000);
     let file = gateway.upload(&content, "a").await;
     for source in
         [&site.put("/a", Page::of(&content)), text(&file["url"]), &magnet_with(&file, &["x.pe"])]

@@ -71,7 +71,8 @@ async fn bytes_requests_and_peers_are_counted() {
             && stats["requests"]["latency_ms"]["p99"].as_f64() > Some(0.0)
     );
     let p2p = gateway.get("/api/p2p/stats").await.ok();
-    let (tracker, seeder) = (&p2p["tracker"], &p2p["seeder"]);
+    let tracker = &p2p["tracker"];
+    let seeder = &p2p["seeder"];
     assert_eq!(
         [
             &tracker["swarms"],

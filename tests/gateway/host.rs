@@ -7,7 +7,8 @@ use crate::support::*;
 
 #[tokio::test]
 async fn sighup_reloads_what_can_change_and_names_what_cannot() {
-    let (gateway, content) = (TestGateway::start(), bytes(1, 2 * THRESHOLD));
+    let gateway = TestGateway::start();
+    let content = bytes(1, 2 * THRESHOLD);
     let file = gateway.upload(&content, "f").await;
     let download = gateway.request(Method::GET, text(&file["url"])).send().await.unwrap();
     let admins = json!([gateway.user(2).pubkey()]).to_string();

@@ -55,13 +55,16 @@ fn assert_whole(import: &Value, torrent: &Foreign) {
 
 #[tokio::test]
 async fn a_torrent_keeps_its_infohash_whatever_its_pieces_pads_and_names() {
-    let (gateway, site) = (TestGateway::with(&[ON_LOOPBACK]), Site::start().await);
+    let gateway = TestGateway::with(&[ON_LOOPBACK]);
+    let site = Site::start().await;
     let (torrent, metainfo) = hosted(&site);
     let import = gateway.user(1).import_torrent(&metainfo, "").await;
     assert_whole(&import, &torrent);
     assert_eq!(gateway.user(1).used().await, 200_011);
 
-    let (gateway, infohash, files) = (gateway.restart(), torrent.infohash(), awkward());
+    let gateway = gateway.restart();
+    let infohash = torrent.infohash();
+    let files = awkward();
     assert!(contains(
         &gateway.get(&format!("/torrent/{infohash}.torrent")).await.body,
         torrent.info()
@@ -91,7 +94,8 @@ async fn a_torrent_keeps_its_infohash_whatever_its_pieces_pads_and_names() {
 
 #[tokio::test]
 async fn its_magnet_works_from_the_seeder_alone_by_every_way_to_find_that() {
-    let (first, site) = (TestGateway::with(&[ON_LOOPBACK]), Site::start().await);
+    let first = TestGateway::with(&[ON_LOOPBACK]);
+    let site = Site::start().await;
     let (torrent, metainfo) = hosted(&site);
     let collection = first.user(1).import_torrent(&metainfo, "").await["collection"].take();
     let bare = magnet_with(&collection, &[]);
@@ -133,11 +137,12 @@ async fn a_tracker_that_does_not_know_the_torrent_is_not_waited_for() {
 
 #[tokio::test]
 async fn the_seeder_takes_over_from_a_web_seed_that_lies() {
-    let (first, second, site) =
-        (TestGateway::start(), TestGateway::with(&[ON_LOOPBACK]), Site::start().await);
+    let first = TestGateway::start();
+    let second = TestGateway::with(&[ON_LOOPBACK]);
+    let site = Site::start().await;
     let content = bytes(1, 2 * PIECE + 1);
-    let (file, lies) =
-        (first.upload(&content, "a.bin").await, site.put("/a", Page::of(&bytes(2, content.len()))));
+    let file = first.upload(&content, "a.bin").await;
+    let lies = site.put("/a", Page::of(&bytes(2, content.len())));
     let liar = Foreign::file("a", &content, PIECE, false).with_web_seed(&lies);
     let alone = second.user(1).import_torrent(&liar, "").await;
     assert!(
@@ -152,8 +157,9 @@ async fn the_seeder_takes_over_from_a_web_seed_that_lies() {
 
 #[tokio::test]
 async fn one_file_becomes_a_file_that_keeps_the_torrent_until_it_is_renamed() {
-    let (gateway, site, content) =
-        (TestGateway::with(&[ON_LOOPBACK]), Site::start().await, bytes(1, 70_000));
+    let gateway = TestGateway::with(&[ON_LOOPBACK]);
+    let site = Site::start().await;
+    let content = bytes(1, 70_000);
     let torrent = Foreign::file("a.bin", &content, 32_768, false);
     site.put("/a.bin", Page::of(&content));
     let url = site.put(
@@ -182,10 +188,8 @@ async fn one_file_becomes_a_file_that_keeps_the_torrent_until_it_is_renamed() {
 
 #[tokio::test]
 async fn a_private_torrent_is_never_made_public_and_has_no_peer_exchange() {
-    let (gateway, site) = (
-        TestGateway::with(&[ON_LOOPBACK, ("uploads.default_visibility", "'public'")]),
-        Site::start().await,
-    );
+    let gateway = TestGateway::with(&[ON_LOOPBACK, ("uploads.default_visibility", "'public'")]);
+    let site = Site::start().await;
     let torrent = Foreign::file("a", b"private", 16_384, true);
     let metainfo = torrent.with_web_seed(&site.put("/a", Page::of(b"private")));
     let file =
@@ -209,9 +213,11 @@ async fn a_private_torrent_is_never_made_public_and_has_no_peer_exchange() {
 
 #[tokio::test]
 async fn a_torrent_over_the_quota_is_not_fetched_but_files_of_it_can_be() {
-    let (gateway, site) =
-        (TestGateway::with(&[ON_LOOPBACK, ("uploads.quota", "140_000")]), Site::start().await);
-    let ((torrent, metainfo), user, files) = (hosted(&site), gateway.user(1), awkward());
+    let gateway = TestGateway::with(&[ON_LOOPBACK, ("uploads.quota", "140_000")]);
+    let site = Site::start().await;
+    let (torrent, metainfo) = hosted(&site);
+    let user = gateway.user(1);
+    let files = awkward();
     let refused = user.import_torrent(&metainfo, "").await;
     assert!(text(&refused["error"]).contains("quota") && site.asked().is_empty());
 
@@ -235,7 +241,8 @@ async fn a_torrent_over_the_quota_is_not_fetched_but_files_of_it_can_be() {
 
 #[tokio::test]
 async fn only_the_pieces_of_a_selected_file_are_fetched() {
-    let (gateway, site) = (TestGateway::with(&[ON_LOOPBACK]), Site::start().await);
+    let gateway = TestGateway::with(&[ON_LOOPBACK]);
+    let site = Site::start().await;
     let (torrent, metainfo) = hosted(&site);
     let listed = gateway.user(1).import_torrent(&metainfo, "?select=none").await;
     assert_eq!(
@@ -256,8 +263,9 @@ async fn only_the_pieces_of_a_selected_file_are_fetched() {
 
 #[tokio::test]
 async fn the_pieces_that_came_before_a_kill_are_not_fetched_again() {
-    let (gateway, site, content) =
-        (TestGateway::with(&[ON_LOOPBACK]), Site::start().await, bytes(1, 3 * PIECE));
+    let gateway = TestGateway::with(&[ON_LOOPBACK]);
+    let site = Site::start().await;
+    let content = bytes(1, 3 * PIECE);
     let torrent = Foreign::file("a", &content, PIECE, false);
     let url = site
         .put("/a.torrent", Page::of(&torrent.with_web_seed(&site.put("/a", Page::of(&content)))));
@@ -265,8 +273,8 @@ async fn the_pieces_that_came_before_a_kill_are_not_fetched_again() {
     // The first piece that it picks may be the one that is held, and then it asks for no other.
     let path = loop {
         site.hold_at(content.len() - 1);
-        let (before, path) =
-            (site.offsets().len(), user.start_import(json!({ "source": url })).await);
+        let before = site.offsets().len();
+        let path = user.start_import(json!({ "source": url })).await;
         eventually("it has asked for a piece", async || site.offsets().len() > before + 1).await;
         if site.offsets()[before + 1] != 2 * PIECE {
             break path;
@@ -274,7 +282,8 @@ async fn the_pieces_that_came_before_a_kill_are_not_fetched_again() {
         user.api(Method::DELETE, &path).reply().await.ok();
     };
     eventually("two pieces are here", async || user.get(&path).await["progress"] == 60).await;
-    let (folder, before) = (gateway.kill(), site.offsets().len());
+    let folder = gateway.kill();
+    let before = site.offsets().len();
     site.hold_at(None);
     let gateway = TestGateway::in_folder(folder);
     assert_eq!(gateway.user(1).imported(&path).await["files"][0]["sha256"], sha256(&content));
@@ -283,7 +292,8 @@ async fn the_pieces_that_came_before_a_kill_are_not_fetched_again() {
 
 #[tokio::test]
 async fn what_was_taken_down_or_is_of_a_refused_type_is_not_imported() {
-    let (gateway, site) = (TestGateway::with(&[ON_LOOPBACK]), Site::start().await);
+    let gateway = TestGateway::with(&[ON_LOOPBACK]);
+    let site = Site::start().await;
     let (torrent, metainfo) = hosted(&site);
     success(gateway.cli(&["takedown", &sha256(&awkward()[6].3)]));
     assert!(

@@ -24,7 +24,8 @@ async fn half_way(gateway: &TestGateway, site: &Site, page: Page) -> String {
 
 #[tokio::test]
 async fn a_url_becomes_a_file_under_the_name_that_its_server_gives() {
-    let (gateway, site) = (TestGateway::with(&[ON_LOOPBACK]), Site::start().await);
+    let gateway = TestGateway::with(&[ON_LOOPBACK]);
+    let site = Site::start().await;
     let named = Page {
         is_chunked: true,
         ..Page::of(b"b").with("Content-Disposition: attachment; filename=\"../b c.csv\"")
@@ -51,8 +52,9 @@ async fn a_url_becomes_a_file_under_the_name_that_its_server_gives() {
 
 #[tokio::test]
 async fn a_blossom_uri_is_tried_at_each_server_and_verified() {
-    let (gateway, other, site) =
-        (TestGateway::with(&[ON_LOOPBACK]), TestGateway::start(), Site::start().await);
+    let gateway = TestGateway::with(&[ON_LOOPBACK]);
+    let other = TestGateway::start();
+    let site = Site::start().await;
     other.upload(b"blob", "b.txt").await;
     let uri = |content: &[u8], more: &str| {
         format!("blossom:{}.txt?xs={}{more}", sha256(content), site.url(""))
@@ -73,8 +75,8 @@ async fn a_blossom_uri_is_tried_at_each_server_and_verified() {
 
 #[tokio::test]
 async fn an_import_goes_on_after_a_kill_and_its_spool_is_encrypted() {
-    let (gateway, site) =
-        (TestGateway::with(&[ON_LOOPBACK, ("encryption.enabled", "true")]), Site::start().await);
+    let gateway = TestGateway::with(&[ON_LOOPBACK, ("encryption.enabled", "true")]);
+    let site = Site::start().await;
     let content = bytes(1, SIZE);
     let path = half_way(&gateway, &site, Page::of(&content)).await;
     let folder = gateway.kill();
@@ -90,8 +92,9 @@ async fn an_import_goes_on_after_a_kill_and_its_spool_is_encrypted() {
 #[tokio::test]
 async fn a_file_that_has_changed_meanwhile_is_fetched_from_its_start() {
     for etag in [Page::of(b"").etag, None] {
-        let (gateway, site, changed) =
-            (TestGateway::with(&[ON_LOOPBACK]), Site::start().await, bytes(2, SIZE));
+        let gateway = TestGateway::with(&[ON_LOOPBACK]);
+        let site = Site::start().await;
+        let changed = bytes(2, SIZE);
         let path =
             half_way(&gateway, &site, Page { etag: etag.clone(), ..Page::of(&bytes(1, SIZE)) })
                 .await;
@@ -105,8 +108,9 @@ async fn a_file_that_has_changed_meanwhile_is_fetched_from_its_start() {
 
 #[tokio::test]
 async fn only_its_owner_sees_or_cancels_an_import_and_nothing_of_it_stays() {
-    let (gateway, site, content) =
-        (TestGateway::with(&[ON_LOOPBACK]), Site::start().await, bytes(1, SIZE));
+    let gateway = TestGateway::with(&[ON_LOOPBACK]);
+    let site = Site::start().await;
+    let content = bytes(1, SIZE);
     let path = half_way(&gateway, &site, Page::of(&content)).await;
     gateway.get(&path).await.assert_refused(401, "NIP-98");
     for method in [Method::GET, Method::DELETE] {
@@ -126,8 +130,8 @@ async fn only_its_owner_sees_or_cancels_an_import_and_nothing_of_it_stays() {
 
 #[tokio::test]
 async fn the_quota_counts_imports_that_are_under_way_and_those_of_unknown_size() {
-    let (gateway, site) =
-        (TestGateway::with(&[ON_LOOPBACK, ("uploads.quota", "'10 MB'")]), Site::start().await);
+    let gateway = TestGateway::with(&[ON_LOOPBACK, ("uploads.quota", "'10 MB'")]);
+    let site = Site::start().await;
     let first = half_way(&gateway, &site, Page::of(&bytes(1, SIZE))).await;
     let second = gateway.user(1).import(&site.put("/second", Page::of(&bytes(2, SIZE)))).await;
     site.hold_at(None);
@@ -147,8 +151,10 @@ async fn the_quota_counts_imports_that_are_under_way_and_those_of_unknown_size()
 
 #[tokio::test]
 async fn a_failure_names_its_cause_and_can_be_tried_again() {
-    let (gateway, site) = (TestGateway::with(&[ON_LOOPBACK]), Site::start().await);
-    let (user, url) = (gateway.user(1), site.put("/a?secret", Page::status(503)));
+    let gateway = TestGateway::with(&[ON_LOOPBACK]);
+    let site = Site::start().await;
+    let user = gateway.user(1);
+    let url = site.put("/a?secret", Page::status(503));
     let failed = user.import(&url).await;
     assert_eq!(
         json!([failed["status"], failed["error"]]),
@@ -184,7 +190,8 @@ async fn what_is_no_source_is_refused_at_once() {
 
 #[tokio::test]
 async fn one_key_has_a_hundred_under_way() {
-    let (gateway, site) = (TestGateway::with(&[ON_LOOPBACK]), Site::start().await);
+    let gateway = TestGateway::with(&[ON_LOOPBACK]);
+    let site = Site::start().await;
     site.hold_at(0);
     let body = json!({ "source": site.put("/a", Page::of(b"a")) });
     for _ in 0..100 {

@@ -107,7 +107,8 @@ async fn a_restart_keeps_the_key_and_the_files_and_drops_unfinished_uploads() {
 #[tokio::test]
 async fn sigterm_lets_transfers_finish_and_takes_no_new_ones() {
     let mut gateway = TestGateway::start();
-    let (old, new) = (bytes(1, 15 * PIECE), bytes(2, 2 * PIECE));
+    let old = bytes(1, 15 * PIECE);
+    let new = bytes(2, 2 * PIECE);
     gateway.upload(&old, "").await;
     let mut download = Raw::connect(&gateway).await;
     download.send(format!("GET /{} HTTP/1.1\r\n\r\n", sha256(&old)).as_bytes()).await;

@@ -29,7 +29,8 @@ async fn the_stores_quota_holds_for_racing_uploads_of_unknown_length() {
 
     // What is stored already takes no more room, nor does a mere promise. Unfinished bytes do.
     gateway.admin().upload(kept[0].1).reply().await.ok();
-    let (rest, tus) = (bytes(99, 100_000), Tus(&gateway, 1));
+    let rest = bytes(99, 100_000);
+    let tus = Tus(&gateway, 1);
     let uploads = [tus.begin(100_000, &[]).await, tus.begin(100_000, &[]).await];
     tus.patch(&uploads[0], 0, &rest[..99_999]).await.ok();
     tus.patch(&uploads[1], 0, b"ab").await.assert_refused(507, "storage.quota");
@@ -45,11 +46,9 @@ async fn a_type_must_be_allowed_both_as_labelled_and_as_its_bytes_show() {
         "uploads.types",
         "['IMAGE/*', 'text/plain', 'audio/wav', 'application/epub+zip', 'application/json', 'audio/webm', 'video/ogg']",
     )]);
-    let (png, program, zip) = (
-        &b"\x89PNG\r\n\x1a\n\0\0\0\rIHDR"[..],
-        &[b"\x7fELF".as_slice(), &[0; 60]].concat()[..],
-        &b"PK\x03\x04\0\0"[..],
-    );
+    let png = &b"\x89PNG\r\n\x1a\n\0\0\0\rIHDR"[..];
+    let program = &[b"\x7fELF".as_slice(), &[0; 60]].concat()[..];
+    let zip = &b"PK\x03\x04\0\0"[..];
     let cases = [
         (png, "", true),
         (png, "image/png", true),
@@ -235,8 +234,8 @@ async fn lists_that_never_end_hold_up_no_ordinary_folder() {
     let mut stalled = Vec::new();
     for length in [100, 1_000_000].repeat(4) {
         let request = gateway.user(2).api(Method::POST, "/api/collections").build().unwrap();
-        let (token, host) =
-            (request.headers()["authorization"].to_str().unwrap(), gateway.address("http"));
+        let token = request.headers()["authorization"].to_str().unwrap();
+        let host = gateway.address("http");
         let head = format!(
             "POST /api/collections HTTP/1.1\r\nHost: {host}\r\nAuthorization: {token}\r\nContent-Length: {length}\r\n\r\n"
         );

@@ -16,8 +16,8 @@ async fn put(gateway: &TestGateway, verb: &str, bytes: &[u8]) -> Reply {
 
 #[tokio::test]
 async fn a_phones_video_comes_back_at_once_without_its_location_and_is_converted_later() {
-    let (gateway, studio) =
-        (TestGateway::with(&[("storage.chunk_threshold", "1000")]), Studio::new());
+    let gateway = TestGateway::with(&[("storage.chunk_threshold", "1000")]);
+    let studio = Studio::new();
     studio.0.write("track.srt", b"1\n00:00:00,000 --> 00:00:01,000\nGPS +10.0000\n");
     studio.make(&format!("{PICTURE} {TONE} -i track.srt {H264} -c:a aac -c:s mov_text a.mov"));
     let tag = "-movflags use_metadata_tags -metadata com.apple.quicktime.location.ISO6709=+10.0000+020.0000/";
@@ -26,7 +26,8 @@ async fn a_phones_video_comes_back_at_once_without_its_location_and_is_converted
 
     // Primal signs it as an upload.
     let reply = put(&gateway, "upload", &original).await;
-    let (file, url) = (reply.ok(), text(&reply.json()["url"]).to_owned());
+    let file = reply.ok();
+    let url = text(&reply.json()["url"]).to_owned();
     assert_eq!(
         (reply.status, &file["type"], &file["name"]),
         (201, &json!("video/mp4"), &json!("clip.mp4"))
@@ -42,7 +43,8 @@ async fn a_phones_video_comes_back_at_once_without_its_location_and_is_converted
 
 #[tokio::test]
 async fn each_video_gets_a_container_that_can_hold_it() {
-    let (gateway, studio) = (TestGateway::start(), Studio::new());
+    let gateway = TestGateway::start();
+    let studio = Studio::new();
     for (codecs, expected) in [
         ("-c:v libvpx -pix_fmt yuv420p -c:a libopus a.webm", "video/webm"),
         ("-c:v libx264 -pix_fmt yuv420p -c:a ac3 a.m2ts", "video/mp4"),
@@ -68,7 +70,8 @@ async fn each_video_gets_a_container_that_can_hold_it() {
 
 #[tokio::test]
 async fn a_camcorders_note_goes_and_a_second_try_gives_the_same_blob() {
-    let (gateway, studio) = (TestGateway::start(), Studio::new());
+    let gateway = TestGateway::start();
+    let studio = Studio::new();
     let file = put(&gateway, "media", &studio.with_note("GPS10N")).await.ok();
     assert!(!contains(&gateway.get(text(&file["url"])).await.body, b"GPS10N"));
     let webm = studio.make(&format!("{PICTURE} -c:v libvpx -pix_fmt yuv420p a.webm"));
@@ -80,7 +83,8 @@ async fn a_camcorders_note_goes_and_a_second_try_gives_the_same_blob() {
 
 #[tokio::test]
 async fn what_cannot_be_cleaned_is_refused_and_not_stored() {
-    let (gateway, studio) = (TestGateway::start(), Studio::new());
+    let gateway = TestGateway::start();
+    let studio = Studio::new();
     let png = studio.make(&format!("{PICTURE} -frames:v 1 a.png"));
     let cases: [(&[u8], _, _); 6] = [
         (b"plain text", 415, "/upload takes anything"),

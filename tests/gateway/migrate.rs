@@ -32,15 +32,16 @@ async fn holdings(gateway: &TestGateway) -> Value {
 #[tokio::test]
 async fn a_gateway_moves_whole_in_one_step_or_two() {
     for steps in [&[BOTH][..], &[&["s3"], BOTH], &[&["postgres"], BOTH]] {
-        let (mut gateway, backing) = (TestGateway::local(&ENCRYPTED), Backing::new());
+        let mut gateway = TestGateway::local(&ENCRYPTED);
+        let backing = Backing::new();
         let contents = [bytes(1, 0), bytes(2, PIECE + 1), bytes(3, THRESHOLD), bytes(4, 3 * PIECE)];
         for content in &contents[..3] {
             let named = [("name", "Été's"), ("visibility", "public")];
             gateway.user(1).upload(content).query(&named).reply().await.ok();
         }
         let album = gateway.user(1).collect("album", &[("a", b"one"), ("b/c", b"two")]).await.ok();
-        let (upload, cookie) =
-            (Tus(&gateway, 1).begin(3 * PIECE, &[]).await, gateway.user(1).cookie().await);
+        let upload = Tus(&gateway, 1).begin(3 * PIECE, &[]).await;
+        let cookie = gateway.user(1).cookie().await;
         Tus(&gateway, 1).patch(&upload, 0, &contents[3][..PIECE + 9]).await.ok();
         let before = holdings(&gateway).await;
 
@@ -95,7 +96,8 @@ async fn every_released_data_folder_moves() {
 
 #[tokio::test]
 async fn a_move_that_fails_leaves_the_gateway_as_it_was_and_goes_on_later() {
-    let (gateway, backing) = (TestGateway::local(&[]), Backing::new());
+    let gateway = TestGateway::local(&[]);
+    let backing = Backing::new();
     let contents: Vec<_> = (0..12).map(|seed| bytes(seed, 100)).collect();
     for content in &contents[1..] {
         gateway.upload(content, "f").await;
@@ -142,7 +144,8 @@ async fn a_move_that_fails_leaves_the_gateway_as_it_was_and_goes_on_later() {
 
 #[tokio::test]
 async fn what_is_uploaded_between_two_tries_moves_too() {
-    let (gateway, backing) = (TestGateway::local(&[]), Backing::new());
+    let gateway = TestGateway::local(&[]);
+    let backing = Backing::new();
     let mut contents = [bytes(1, 100), bytes(2, 100)];
     contents.sort_by_key(|content| sha256(content));
     gateway.upload(&contents[1], "f").await;

@@ -14,8 +14,9 @@ async fn mirror(user: &User<'_>, url: &str, content: &[u8]) -> Reply {
 
 #[tokio::test]
 async fn a_blob_is_fetched_once_and_keeps_its_type() {
-    let (gateway, site, content) =
-        (TestGateway::with(&[ON_LOOPBACK]), Site::start().await, bytes(1, THRESHOLD + 1));
+    let gateway = TestGateway::with(&[ON_LOOPBACK]);
+    let site = Site::start().await;
+    let content = bytes(1, THRESHOLD + 1);
     site.put("/real", Page::of(&content).with("Content-Type: audio/ogg"));
     let url = site.put("/moved", Page::redirect("real"));
     let first = mirror(&gateway.user(1), &url, &content).await;
@@ -50,7 +51,8 @@ async fn our_own_url_gives_the_blob_another_owner_within_their_quota() {
 #[tokio::test]
 async fn what_cannot_be_mirrored_is_refused_with_its_cause_and_leaves_nothing() {
     let settings = [ON_LOOPBACK, ("uploads.max_size", "1000"), ("fetch.idle_timeout", "'1 s'")];
-    let (gateway, site) = (TestGateway::with(&settings), Site::start().await);
+    let gateway = TestGateway::with(&settings);
+    let site = Site::start().await;
     let endless = Page { is_chunked: true, ..Page::of(&[0; 1001]) };
     for (url, status, cause) in [
         (site.put("/other", Page::of(b"other")), 409, "what was fetched has the SHA-256"),
@@ -75,8 +77,8 @@ async fn what_cannot_be_mirrored_is_refused_with_its_cause_and_leaves_nothing() 
 
 #[tokio::test]
 async fn a_fetch_ends_at_its_time_limit() {
-    let (gateway, site) =
-        (TestGateway::with(&[ON_LOOPBACK, ("fetch.time_limit", "'1 s'")]), Site::start().await);
+    let gateway = TestGateway::with(&[ON_LOOPBACK, ("fetch.time_limit", "'1 s'")]);
+    let site = Site::start().await;
     site.hold_at(2);
     mirror(&gateway.user(1), &site.put("/slow", Page::of(b"wanted")), b"wanted")
         .await
@@ -85,8 +87,9 @@ async fn a_fetch_ends_at_its_time_limit() {
 
 #[tokio::test]
 async fn a_fetch_that_is_cut_off_goes_on_where_it_was() {
-    let (gateway, site, content) =
-        (TestGateway::with(&[ON_LOOPBACK]), Site::start().await, bytes(1, 900_000));
+    let gateway = TestGateway::with(&[ON_LOOPBACK]);
+    let site = Site::start().await;
+    let content = bytes(1, 900_000);
     site.state.lock().cuts = vec![500_000, 400_000, 300_000, 200_000, 100_000];
     mirror(&gateway.user(1), &site.put("/a", Page::of(&content)), &content).await.ok();
     assert_eq!(site.offsets(), [0, 100_000, 200_000, 300_000, 400_000, 500_000]);
@@ -95,10 +98,9 @@ async fn a_fetch_that_is_cut_off_goes_on_where_it_was() {
 
 #[tokio::test]
 async fn a_key_that_may_not_upload_causes_no_fetch() {
-    let (gateway, site) = (
-        TestGateway::with(&[ON_LOOPBACK, ("uploads.allow", &format!("['{}']", "ab".repeat(32)))]),
-        Site::start().await,
-    );
+    let gateway =
+        TestGateway::with(&[ON_LOOPBACK, ("uploads.allow", &format!("['{}']", "ab".repeat(32)))]);
+    let site = Site::start().await;
     mirror(&gateway.user(1), &site.put("/a", Page::of(b"a")), b"a")
         .await
         .assert_refused(403, "uploads.allow");
@@ -107,11 +109,13 @@ async fn a_key_that_may_not_upload_causes_no_fetch() {
 
 #[tokio::test]
 async fn a_loopback_address_is_not_dialled_in_any_spelling() {
-    let (gateway, site) = (TestGateway::start(), Site::start().await);
+    let gateway = TestGateway::start();
+    let site = Site::start().await;
     site.put("/a", Page::of(b"a"));
     let hosts = "127.0.0.1 localhost LocalHost 127.1 2130706433 0x7f.1 0177.0.0.1 0.0.0.0 [::ffff:127.0.0.1] [::ffff:7f00:1] a@127.0.0.1 %31%32%37.0.0.1 １２７。0.0.1";
     for host in hosts.split(' ') {
-        let (url, user) = (format!("http://{host}:{}/a", site.port), gateway.user(1));
+        let url = format!("http://{host}:{}/a", site.port);
+        let user = gateway.user(1);
         mirror(&user, &url, b"a").await.assert_refused(403, "fetch.allow_private");
         user.api(Method::POST, "/api/imports")
             .json(&json!({ "source": url }))
@@ -124,9 +128,11 @@ async fn a_loopback_address_is_not_dialled_in_any_spelling() {
 
 #[tokio::test]
 async fn nor_is_a_tracker_a_web_seed_or_a_peer_at_one() {
-    let (gateway, site) = (TestGateway::start(), Site::start().await);
+    let gateway = TestGateway::start();
+    let site = Site::start().await;
     let udp = tokio::net::UdpSocket::bind("127.0.0.1:0").await.unwrap();
-    let (torrent, user) = (Foreign::file("a", b"a", 16_384, false), gateway.user(1));
+    let torrent = Foreign::file("a", b"a", 16_384, false);
+    let user = gateway.user(1);
     let mut imports = vec![user.import_torrent(&torrent.with_web_seed(&site.url("/a")), "").await];
     for lead in [
         format!("tr={}", site.url("/announce")),

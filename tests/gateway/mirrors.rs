@@ -25,9 +25,11 @@ fn statuses(imports: &[Value]) -> Vec<&str> {
 
 #[tokio::test]
 async fn a_key_is_mirrored_within_its_budget() {
-    let (relay, source, site) =
-        (TestRelay::willing().await, TestGateway::start(), Site::start().await);
-    let (author, relays) = (source.user(7), TestRelay::setting(&[&relay]));
+    let relay = TestRelay::willing().await;
+    let source = TestGateway::start();
+    let site = Site::start().await;
+    let author = source.user(7);
+    let relays = TestRelay::setting(&[&relay]);
     let mirrors = format!("[{{ key = '{}', budget = 250 }}]", author.pubkey());
     let gateway =
         TestGateway::with(&[ON_LOOPBACK, ("nostr.relays", &relays), ("mirrors", &mirrors)]);
@@ -36,7 +38,8 @@ async fn a_key_is_mirrored_within_its_budget() {
     let [first, second, third] = [1, 2, 3].map(|seed| bytes(seed, 100));
 
     let file = source.upload(&first, "first.bin").await;
-    let (magnet, hash) = (text(&file["magnet"]), text(&file["infohash"]));
+    let magnet = text(&file["magnet"]);
+    let hash = text(&file["infohash"]);
     announce(2003, &[["x", hash], ["magnet", magnet]]).await;
     announce(1063, &[["i", hash], ["magnet", magnet], ["url", text(&file["url"])]]).await;
     ended(&gateway, 1).await;
@@ -70,9 +73,11 @@ async fn a_key_is_mirrored_within_its_budget() {
 
 #[tokio::test]
 async fn a_mirror_changes_nothing_that_the_operator_has_and_stays_cancelled() {
-    let (relay, source, site) =
-        (TestRelay::willing().await, TestGateway::start(), Site::start().await);
-    let (author, relays) = (source.user(7), TestRelay::setting(&[&relay]));
+    let relay = TestRelay::willing().await;
+    let source = TestGateway::start();
+    let site = Site::start().await;
+    let author = source.user(7);
+    let relays = TestRelay::setting(&[&relay]);
     let mirrors =
         format!("[{{ key = '{}', budget = 250, visibility = 'public' }}]", author.pubkey());
     let gateway =
@@ -143,10 +148,8 @@ async fn a_channel_of_another_gateway_or_of_this_one_is_mirrored() {
             ("mirrors", &format!("[{{ channel = {key}, budget = '1 kB'{more} }}]")),
         ])
     };
-    let (remote, local) = (
-        mirroring(&format!(", server = '{}', visibility = 'public'", source.url(""))),
-        mirroring(""),
-    );
+    let remote = mirroring(&format!(", server = '{}', visibility = 'public'", source.url("")));
+    let local = mirroring("");
     ended(&remote, 1).await;
     publish(&source, &[b"one", b"two"]).await;
     publish(&local, &[b"three"]).await;

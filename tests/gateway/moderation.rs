@@ -225,7 +225,8 @@ async fn a_folders_takedown_blocks_what_only_it_held() {
 #[tokio::test]
 async fn a_banned_key_can_add_nothing_and_can_still_remove_its_own() {
     let gateway = TestGateway::start();
-    let (hash, key) = (sha256(b"a"), gateway.user(1).pubkey());
+    let hash = sha256(b"a");
+    let key = gateway.user(1).pubkey();
     for content in [b"a", b"b"] {
         gateway.upload(content, "").await;
     }

@@ -90,7 +90,8 @@ async fn the_webhook_hears_once_when_health_falls_and_once_when_it_is_back() {
         ("health.interval", "'100 ms'"),
     ]);
     let hear = async |status: u16| {
-        let (mut call, mut head) = (BufReader::new(hook.accept().await.unwrap().0), String::new());
+        let mut call = BufReader::new(hook.accept().await.unwrap().0);
+        let mut head = String::new();
         while call.read_line(&mut head).await.unwrap() > 2 {}
         let length = head.lines().find_map(|line| line.strip_prefix("content-length: ")).unwrap();
         let mut body = vec![0; length.parse().unwrap()];

@@ -25,8 +25,10 @@ fn link(reply: &Reply) -> &str {
 
 #[tokio::test]
 async fn all_readers_of_a_cold_file_stream_it_from_one_fetch() {
-    let (site, content) = (Site::start().await, bytes(1, THRESHOLD + 1));
-    let (gateway, url) = (caching(&site, "budget = '1 GB'"), "/origin/site/a%20b/c+d.iso");
+    let site = Site::start().await;
+    let content = bytes(1, THRESHOLD + 1);
+    let gateway = caching(&site, "budget = '1 GB'");
+    let url = "/origin/site/a%20b/c+d.iso";
     site.put("/pub/a%20b/c%2Bd.iso", Page::of(&content).with("Content-Type: text/html"));
     site.hold_at(1000);
     let mut readers =
@@ -95,7 +97,8 @@ async fn a_stale_copy_is_checked_and_is_served_while_the_origin_is_down() {
 
 #[tokio::test]
 async fn a_fetch_that_is_cut_off_is_resumed_or_else_dropped() {
-    let (site, content) = (Site::start().await, bytes(1, 300_000));
+    let site = Site::start().await;
+    let content = bytes(1, 300_000);
     let gateway = caching(&site, AT_ONCE);
     for is_chunked in [false, true] {
         site.put("/pub/a", Page { etag: None, is_chunked, ..Page::of(&content) });
@@ -121,7 +124,8 @@ async fn a_fetch_that_is_cut_off_is_resumed_or_else_dropped() {
 #[tokio::test]
 async fn the_least_recently_used_files_make_room() {
     let site = Site::start().await;
-    let (gateway, files) = (caching(&site, "budget = 250"), [100, 100, 100, 251, 0]);
+    let gateway = caching(&site, "budget = 250");
+    let files = [100, 100, 100, 251, 0];
     let files: Vec<_> = (0..).zip(files).map(|(seed, size)| bytes(seed, size)).collect();
     for number in [0, 1, 0, 2, 3, 4] {
         site.put(&format!("/pub/{number}"), Page::of(&files[number]));
@@ -172,7 +176,8 @@ async fn no_request_escapes_the_path() {
 
 #[tokio::test]
 async fn credentials_stay_with_the_origin_and_other_hosts_are_behind_the_guard() {
-    let (site, elsewhere) = (Site::start().await, Site::start().await);
+    let site = Site::start().await;
+    let elsewhere = Site::start().await;
     let origins = setting(&site, "username = 'me', password = 'p@ss'");
     site.put("/pub/a", Page::redirect("b"));
     site.put("/pub/b", Page::redirect(&elsewhere.put("/c", Page::of(b"c"))));
@@ -200,7 +205,8 @@ async fn credentials_stay_with_the_origin_and_other_hosts_are_behind_the_guard()
 
 #[tokio::test]
 async fn an_origin_is_read_no_faster_than_its_cap() {
-    let (site, content) = (Site::start().await, bytes(1, 400_000));
+    let site = Site::start().await;
+    let content = bytes(1, 400_000);
     let gateway = caching(&site, "bandwidth = '200 kB/s'");
     site.put("/pub/a", Page::of(&content));
     let started = std::time::Instant::now();
@@ -227,7 +233,8 @@ async fn no_byte_of_what_was_taken_down_is_passed_on_until_the_origin_replaces_i
 #[tokio::test]
 async fn what_is_taken_down_is_not_fetched_again_and_what_is_damaged_is() {
     let site = Site::start().await;
-    let (gateway, url) = (caching(&site, "budget = 99"), "/origin/site/a");
+    let gateway = caching(&site, "budget = 99");
+    let url = "/origin/site/a";
     site.put("/pub/a", Page::of(b"content"));
     gateway.get(url).await.assert_is(b"content");
     success(gateway.cli(&["takedown", &sha256(b"content")]));

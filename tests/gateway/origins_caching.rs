@@ -33,7 +33,8 @@ async fn the_origins_headers_decide_when_it_is_asked_again() {
         ("Expires: 0", false),
     ];
     for (number, (header, is_fresh)) in cases.into_iter().enumerate() {
-        let (path, url) = (format!("/pub/{number}"), format!("/origin/site/{number}"));
+        let path = format!("/pub/{number}");
+        let url = format!("/origin/site/{number}");
         site.put(&path, Page::of(b"one").with(header));
         gateway.get(&url).await.assert_is(b"one");
         site.put(&path, Page::of(b"two").with(header));
@@ -177,7 +178,8 @@ async fn compression_that_the_origin_adds_is_undone_and_a_compressed_file_stays_
 
 #[tokio::test]
 async fn the_links_of_an_index_lead_through_the_cache() {
-    let (site, files) = (Site::start().await, Site::start().await);
+    let site = Site::start().await;
+    let files = Site::start().await;
     let origins = format!(
         "[{{ name = 'site', url = '{}' }}, {{ name = 'files', url = '{}' }}]",
         site.url("/pub"),

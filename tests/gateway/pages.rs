@@ -99,7 +99,8 @@ async fn an_error_is_a_page_for_a_browser_and_json_for_a_program() {
 #[tokio::test]
 async fn paging_shows_each_file_and_folder_once_and_only_to_those_who_may_see_it() {
     let gateway = TestGateway::start();
-    let (user, mut all) = (gateway.user(1), Vec::new());
+    let user = gateway.user(1);
+    let mut all = Vec::new();
     for number in 0..70 {
         let name = format!("item {number}");
         if number % 4 == 0 {
@@ -109,7 +110,8 @@ async fn paging_shows_each_file_and_folder_once_and_only_to_those_who_may_see_it
         }
         all.push(name);
     }
-    let (mut seen, mut next) = (Vec::new(), vec!["/files?q=ITEM".to_owned()]);
+    let mut seen = Vec::new();
+    let mut next = vec!["/files?q=ITEM".to_owned()];
     while let Some(target) = next.pop() {
         let html = user.page(&target).await;
         seen.push(between(&html, "data-name=\"", '"'));

@@ -17,7 +17,8 @@ async fn an_upload_survives_a_racing_delete_of_the_same_content() {
         let content = bytes(round, 100);
         let hash = sha256(&content);
         gateway.user(1).upload(&content).reply().await.ok();
-        let (leaving, coming) = (gateway.user(1), gateway.user(2));
+        let leaving = gateway.user(1);
+        let coming = gateway.user(2);
         let (deleted, uploaded) =
             tokio::join!(leaving.delete(&hash), coming.upload(&content).reply());
         deleted.ok();
@@ -31,7 +32,8 @@ async fn a_shared_chunk_is_there_for_whoever_holds_it() {
     let gateway = gateway();
     let shared = bytes(0, PIECE);
     let churn = async |number: u8| {
-        let (user, content) = (gateway.user(number), [&shared[..], &[number]].concat());
+        let user = gateway.user(number);
+        let content = [&shared[..], &[number]].concat();
         for _ in 0..15 {
             user.upload(&content).reply().await.ok();
             // On disk, because a download could be answered from the cache.
@@ -65,7 +67,8 @@ async fn a_deleted_blob_does_not_live_on_in_a_racing_readers_cache() {
     let user = gateway.user(1);
     for round in 0..60 {
         let content = bytes(round, 100);
-        let (hash, path) = (sha256(&content), format!("/{}", sha256(&content)));
+        let hash = sha256(&content);
+        let path = format!("/{}", sha256(&content));
         gateway.upload(&content, "").await;
         let (deleted, reads) =
             tokio::join!(user.delete(&hash), join_all((0..8).map(|_| gateway.get(&path))));

@@ -91,7 +91,8 @@ fn lose_objects(gateway: &TestGateway) {
 
 #[tokio::test]
 async fn a_file_costs_half_as_much_again_and_goes_with_its_shards() {
-    let (hosts, content) = (hosts(6), bytes(1, 5 * PIECE + 1));
+    let hosts = hosts(6);
+    let content = bytes(1, 5 * PIECE + 1);
     let gateway = source(&hosts, &[]);
     let status = stored(&gateway, &content).await;
     assert_eq!(
@@ -166,7 +167,8 @@ async fn a_lost_piece_is_rebuilt_on_read_past_a_slow_and_a_damaged_server_and_wr
 
 #[tokio::test]
 async fn with_too_few_shards_the_error_counts_them_and_repair_works_when_they_are_back() {
-    let (hosts, content) = (hosts(6), bytes(1, 100_000));
+    let hosts = hosts(6);
+    let content = bytes(1, 100_000);
     let gateway = source(&hosts, &[]);
     stored(&gateway, &content).await;
     let gateway = gateway.restart();
@@ -186,7 +188,8 @@ async fn with_too_few_shards_the_error_counts_them_and_repair_works_when_they_ar
 
 #[tokio::test]
 async fn the_audit_makes_lost_shards_again_and_spreads_them_when_a_server_is_back() {
-    let (hosts, content) = (hosts(7), bytes(1, 100_000));
+    let hosts = hosts(7);
+    let content = bytes(1, 100_000);
     let gateway = source(&hosts, &[OFTEN]);
     let status = stored(&gateway, &content).await;
     let holder = |number: usize| {
@@ -218,7 +221,8 @@ async fn the_audit_makes_lost_shards_again_and_spreads_them_when_a_server_is_bac
 
 #[tokio::test]
 async fn a_server_that_refuses_is_passed_over_and_a_poor_first_pass_fails() {
-    let (mut hosts, content) = (hosts(5), bytes(1, 100_000));
+    let mut hosts = hosts(5);
+    let content = bytes(1, 100_000);
     hosts.push(Host::with(&[("uploads.quota", "10")]));
     let gateway = source(&hosts, &[]);
     let status = stored(&gateway, &content).await;
@@ -251,7 +255,8 @@ async fn a_server_that_refuses_is_passed_over_and_a_poor_first_pass_fails() {
 
 #[tokio::test]
 async fn an_audit_can_be_asked_for() {
-    let (hosts, content) = (hosts(3), bytes(1, 100_000));
+    let hosts = hosts(3);
+    let content = bytes(1, 100_000);
     assert!(failure(hosts[0].gateway.cli(&["audit"])).contains("keeps no replicas"));
     let gateway = source(&hosts, &[]);
     stored(&gateway, &content).await;
@@ -270,7 +275,8 @@ async fn an_audit_can_be_asked_for() {
 
 #[tokio::test]
 async fn health_names_a_server_whose_list_a_restore_could_not_read() {
-    let (hosts, site) = (hosts(2), Site::start().await);
+    let hosts = hosts(2);
+    let site = Site::start().await;
     let servers = json!([hosts[0].url(), hosts[1].url(), site.url("")]).to_string();
     let gateway = TestGateway::with(&[("replicas.servers", &servers)]);
     settled(&gateway).await;
@@ -281,7 +287,8 @@ async fn health_names_a_server_whose_list_a_restore_could_not_read() {
 
 #[tokio::test]
 async fn rules_pick_what_is_copied_also_of_what_was_there_before() {
-    let (hosts, gateway) = (hosts(3), TestGateway::start());
+    let hosts = hosts(3);
+    let gateway = TestGateway::start();
     gateway.user(1).upload(b"public").query(&[("visibility", "public")]).reply().await.ok();
     gateway.upload(b"unlisted", "f").await;
     assert_eq!(replicas(&gateway, b"public").await["status"], "not_needed");

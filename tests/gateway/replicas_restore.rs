@@ -40,7 +40,8 @@ async fn holdings(gateway: &TestGateway, user: u8) -> Value {
 
 #[tokio::test]
 async fn names_owners_folders_and_old_magnets_come_back_and_encrypted_servers_saw_none_of_them() {
-    let (hosts, settings) = (hosts(3), [ON, KEY]);
+    let hosts = hosts(3);
+    let settings = [ON, KEY];
     let gateway = source(&hosts, &settings);
     let contents = [bytes(1, 0), bytes(2, 99), bytes(3, 4 * PIECE + 1)];
     for content in &contents {
@@ -67,9 +68,10 @@ async fn names_owners_folders_and_old_magnets_come_back_and_encrypted_servers_sa
     settled(&gateway).await;
     gateway.user(1).delete(&sha256(b"deleted")).await.ok();
     settled(&gateway).await;
-    let (before, held) =
-        ([holdings(&gateway, 1).await, holdings(&gateway, 2).await], hosts[0].blobs());
-    let (hash, owner) = (sha256(&contents[2]), gateway.user(1).pubkey());
+    let before = [holdings(&gateway, 1).await, holdings(&gateway, 2).await];
+    let held = hosts[0].blobs();
+    let hash = sha256(&contents[2]);
+    let owner = gateway.user(1).pubkey();
     for secret in [
         &contents[1][..],
         &contents[2][..32],
@@ -139,7 +141,8 @@ async fn turning_encryption_on_replaces_what_the_servers_could_read() {
 
 #[tokio::test]
 async fn a_forged_manifest_is_refused_and_what_lacks_shards_is_named() {
-    let (hosts, large) = (hosts(6), bytes(1, 100_000));
+    let hosts = hosts(6);
+    let large = bytes(1, 100_000);
     let gateway = source(&hosts, &[]);
     gateway.upload(b"", "empty").await;
     gateway.user(1).collect("album", &[("large", &large), ("sub/empty", b"")]).await.ok();
@@ -166,7 +169,8 @@ async fn a_forged_manifest_is_refused_and_what_lacks_shards_is_named() {
 
 #[tokio::test]
 async fn damage_is_mended_before_its_shards_are_replaced() {
-    let (hosts, content) = (hosts(3), bytes(1, 100_000));
+    let hosts = hosts(3);
+    let content = bytes(1, 100_000);
     let gateway = source(&hosts, &[]);
     gateway.upload(&content, "f").await;
     settled(&gateway).await;
@@ -180,7 +184,8 @@ async fn damage_is_mended_before_its_shards_are_replaced() {
 
 #[tokio::test]
 async fn old_shards_stay_and_restore_until_the_new_are_complete() {
-    let (hosts, content) = (hosts(3), bytes(1, 100_000));
+    let hosts = hosts(3);
+    let content = bytes(1, 100_000);
     let gateway = source(&hosts, &[]);
     gateway.upload(&content, "f").await;
     settled(&gateway).await;
@@ -203,7 +208,8 @@ async fn old_shards_stay_and_restore_until_the_new_are_complete() {
 
 #[tokio::test]
 async fn a_folder_that_was_restored_in_part_comes_back_whole_later() {
-    let (hosts, rule) = (hosts(6), [("replicas.rules", "[{ visibility = 'public' }]")]);
+    let hosts = hosts(6);
+    let rule = [("replicas.rules", "[{ visibility = 'public' }]")];
     let gateway = source(&hosts, &rule);
     let files = [("large", &bytes(1, 100_000)[..]), ("empty", b"")];
     let album = gateway.user(1).collect("album", &files).await.ok();
@@ -241,7 +247,8 @@ async fn a_restore_does_not_bring_back_what_this_catalog_has_deleted() {
 
 #[tokio::test]
 async fn manifests_follow_a_key_that_is_changed_while_gateways_run() {
-    let (hosts, backing) = (hosts(3), Backing::new());
+    let hosts = hosts(3);
+    let backing = Backing::new();
     let servers = json!(hosts.iter().map(Host::url).collect::<Vec<_>>()).to_string();
     let folder = member(&backing, &[("replicas.servers", &servers), ON, KEY]);
     let gateway = TestGateway::in_folder(folder);

@@ -153,7 +153,8 @@ async fn the_quota_counts_an_upload_from_its_start_and_only_once() {
 #[tokio::test]
 async fn the_hash_alone_finds_no_unsigned_upload() {
     let gateway = TestGateway::with(&[("uploads.anonymous", "true")]);
-    let (tus, hash) = (Tus(&gateway, 0), sha256(b"ab"));
+    let tus = Tus(&gateway, 0);
+    let hash = sha256(b"ab");
     let owners = [("filename", "private"), ("sha256", &hash), ("resume", "a secret")];
     tus.patch(&tus.begin(2, &owners).await, 0, b"ab").await.ok();
     assert_ne!(tus.begin(2, &[("resume", &hash)]).await, tus.begin(2, &owners).await);
@@ -195,7 +196,8 @@ async fn an_idle_upload_expires_and_frees_all_that_it_held() {
 #[tokio::test]
 async fn what_came_before_a_connection_was_lost_is_kept() {
     let gateway = TestGateway::start();
-    let (tus, content) = (Tus(&gateway, 1), bytes(1, THRESHOLD));
+    let tus = Tus(&gateway, 1);
+    let content = bytes(1, THRESHOLD);
     let upload = tus.begin(THRESHOLD, &[]).await;
     drop(tus.stall(&upload, THRESHOLD, &content[..PIECE + 7]).await);
     eventually("it is saved", async || tus.details(&upload).await["offset"] == PIECE + 7).await;
@@ -208,7 +210,8 @@ async fn what_came_before_a_connection_was_lost_is_kept() {
 #[tokio::test]
 async fn a_client_that_comes_back_takes_over_from_its_dead_connection() {
     let gateway = TestGateway::local(&[("http.idle_timeout", "'1 h'")]);
-    let (tus, content) = (Tus(&gateway, 1), bytes(1, THRESHOLD));
+    let tus = Tus(&gateway, 1);
+    let content = bytes(1, THRESHOLD);
     let upload = tus.begin(THRESHOLD, &[]).await;
     let mut dead = tus.stall(&upload, THRESHOLD, &content[..PIECE]).await;
     eventually("it is writing", async || unfinished(&gateway) > 0).await;
@@ -237,7 +240,8 @@ async fn of_requests_that_race_for_one_offset_one_is_written() {
 #[tokio::test]
 async fn it_goes_on_after_a_kill_unless_its_bytes_have_changed_on_disk() {
     for size in [THRESHOLD - 1, THRESHOLD] {
-        let (gateway, content) = (TestGateway::local(&[]), bytes(1, size));
+        let gateway = TestGateway::local(&[]);
+        let content = bytes(1, size);
         let uploads =
             [Tus(&gateway, 1).begin(size, &[]).await, Tus(&gateway, 1).begin(size, &[]).await];
         for upload in &uploads {
@@ -251,7 +255,8 @@ async fn it_goes_on_after_a_kill_unless_its_bytes_have_changed_on_disk() {
         folder.configure(&[("storage.chunk_threshold", "'1 GB'")]);
 
         let gateway = TestGateway::in_folder(folder);
-        let (tus, rest) = (Tus(&gateway, 1), &content[PIECE + 5..]);
+        let tus = Tus(&gateway, 1);
+        let rest = &content[PIECE + 5..];
         assert_eq!(tus.offset(&uploads[0]).await, PIECE + 5);
         assert_eq!(
             tus.patch(&uploads[0], PIECE + 5, rest).await.header("x-sha-256"),

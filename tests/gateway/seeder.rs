@@ -84,10 +84,8 @@ async fn metadata_comes_in_blocks_that_hash_to_the_infohash() {
     let mut peer = Peer::connect(&gateway, &infohash, Peer::EXTENDED).await;
     assert_eq!(peer.next().await, [14]);
     let theirs = bdecode(&peer.next().await[2..]);
-    let (id, size) = (
-        theirs["m"]["ut_metadata"].as_u64().unwrap() as u8,
-        theirs["metadata_size"].as_u64().unwrap() as usize,
-    );
+    let id = theirs["m"]["ut_metadata"].as_u64().unwrap() as u8;
+    let size = theirs["metadata_size"].as_u64().unwrap() as usize;
     peer.send(&[b"\x14\0d1:md11:ut_metadatai7eee"]).await;
     let mut ask = async |piece: usize| {
         peer.send(&[&[&[20, id], format!("d8:msg_typei0e5:piecei{piece}ee").as_bytes()].concat()])
@@ -126,8 +124,8 @@ async fn peers_of_one_torrent_are_told_of_each_other() {
 #[tokio::test]
 async fn a_waiting_peer_gets_a_slot_that_is_given_up_or_not_used() {
     let (gateway, infohash) = seeding(&[("seeder.upload_slots", "1")], b"a").await;
-    let (leaving, mut idle) =
-        (Peer::ready(&gateway, &infohash).await, Peer::ready(&gateway, &infohash).await);
+    let leaving = Peer::ready(&gateway, &infohash).await;
+    let mut idle = Peer::ready(&gateway, &infohash).await;
     let mut waiting = Peer::connect(&gateway, &infohash, Peer::FAST).await;
     waiting.send(&[&[2], &Peer::block(6, 0, 0, 1)]).await;
     assert_eq!([waiting.next().await, waiting.next().await], [vec![14], Peer::block(16, 0, 0, 1)]);

@@ -64,7 +64,8 @@ async fn a_sign_in_cannot_be_replayed_even_after_a_restart() {
 #[tokio::test]
 async fn a_session_outlasts_a_restart_and_not_a_sign_out() {
     let gateway = TestGateway::start();
-    let (cookie, other) = (gateway.user(1).cookie().await, gateway.user(1).cookie().await);
+    let cookie = gateway.user(1).cookie().await;
+    let other = gateway.user(1).cookie().await;
     let gateway = gateway.restart();
     assert_eq!(me(&gateway, &cookie).await.ok()["pubkey"], gateway.user(1).pubkey());
     let secret = hex::decode(cookie.split_once('=').unwrap().1).unwrap();

@@ -51,7 +51,8 @@ async fn every_size_comes_back_whether_or_not_its_length_was_declared() {
 async fn a_chunk_is_stored_once_and_stays_while_anything_needs_it() {
     let gateway = TestGateway::start();
     let [a, b, c] = [1, 2, 3].map(|seed| bytes(seed, PIECE));
-    let (first, second) = ([&a[..], &a, &b, &a].concat(), [&c[..], &a, &c].concat());
+    let first = [&a[..], &a, &b, &a].concat();
+    let second = [&c[..], &a, &c].concat();
     gateway.upload(&first, "").await;
     gateway.upload(&second, "").await;
     assert_eq!(gateway.on_disk(), [0, 3, 0]);

@@ -66,8 +66,8 @@ async fn links_name_all_three_trackers_and_the_seeder() {
 #[tokio::test]
 async fn our_seeder_comes_first_whatever_the_client_claims() {
     let gateway = TestGateway::start();
-    let (infohash, seeder) =
-        (infohash(&gateway.upload(b"a", "a").await), gateway.address("seeder").to_string());
+    let infohash = infohash(&gateway.upload(b"a", "a").await);
+    let seeder = gateway.address("seeder").to_string();
     for extra in [
         "left=0",
         "left=9223372036854775807&numwant=0",

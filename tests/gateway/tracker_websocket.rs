@@ -60,7 +60,8 @@ async fn each_peer_gets_one_offer_and_its_answer_goes_back() {
     let counts = json!({ "action": "announce", "info_hash": TORRENT, "interval": 120, "min interval": 30, "complete": 0, "incomplete": 3 });
     assert_eq!(c.announce(TORRENT, "c", 5).await, counts);
 
-    let (to_a, to_b) = (a.next().await, b.next().await);
+    let to_a = a.next().await;
+    let to_b = b.next().await;
     assert_ne!(to_a["offer_id"], to_b["offer_id"]);
     let mut relayed = json!({ "action": "announce", "info_hash": TORRENT, "peer_id": id("c"), "offer_id": to_a["offer_id"] });
     let mut offer = relayed.clone();
@@ -80,8 +81,9 @@ async fn each_peer_gets_one_offer_and_its_answer_goes_back() {
 #[tokio::test]
 async fn one_socket_carries_several_torrents_and_ids_until_it_closes() {
     let gateway = open_tracker();
-    let (mut busy, mut watcher, other) =
-        (Browser::open(&gateway, "/").await, Browser::open(&gateway, "/").await, id("other"));
+    let mut busy = Browser::open(&gateway, "/").await;
+    let mut watcher = Browser::open(&gateway, "/").await;
+    let other = id("other");
     for (torrent, name) in [(TORRENT, "a"), (TORRENT, "b"), (&other, "a"), (&other, "c")] {
         busy.announce(torrent, name, 0).await;
     }

@@ -173,7 +173,8 @@ async fn assert_has_the_sample(gateway: &TestGateway) {
 
 #[tokio::test]
 async fn format_1_in_a_database_and_a_bucket_opens_whole() {
-    let (backing, source) = (Backing::new(), fixture("format-1-shared"));
+    let backing = Backing::new();
+    let source = fixture("format-1-shared");
     backing.sql(&fs::read_to_string(source.join("catalog.sql")).unwrap());
     let folder = cluster::member(&backing, &ENCRYPTED);
     let folder = fill(folder, backing.objects().to_str().unwrap(), &source.join("bucket"));

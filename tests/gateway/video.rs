@@ -16,7 +16,8 @@ async fn convert_with(
     settings: &[(&str, &str)],
     make: impl FnOnce(&Studio) -> Vec<u8>,
 ) -> Converted {
-    let (gateway, studio) = (TestGateway::with(settings), Studio::new());
+    let gateway = TestGateway::with(settings);
+    let studio = Studio::new();
     let original = make(&studio);
     let file = gateway.upload(&original, "").await;
     let status = gateway.user(1).transcoded(&file).await;
@@ -64,7 +65,8 @@ impl Converted {
         let mut probes = vec![self.studio.probe(self.url("mp4"))];
         probes.extend(self.rungs().await.iter().map(|(_, file)| self.studio.probe(file)));
         for probe in &probes {
-            let (streams, video) = (probe["streams"].as_array().unwrap(), &probe["streams"][0]);
+            let streams = probe["streams"].as_array().unwrap();
+            let video = &probe["streams"][0];
             assert_eq!(
                 [
                     &video["codec_name"],
@@ -318,7 +320,8 @@ async fn a_cut_off_video_fails_with_a_reason() {
 
 #[tokio::test]
 async fn a_playlist_in_disguise_reads_no_other_file() {
-    let (gateway, studio) = (TestGateway::start(), Studio::new());
+    let gateway = TestGateway::start();
+    let studio = Studio::new();
     studio.video("secret.ts");
     let secret = studio.0.path("secret.ts").display().to_string();
     for playlist in [

@@ -201,12 +201,14 @@ async fn a_player_that_began_with_the_original_stays_with_it() {
         assert_eq!((reply.status, reply.header("cache-control")), (307, "no-store"));
         gateway.url(reply.header("location"))
     };
-    let (early, late, original) =
-        (("user-agent", "early"), ("user-agent", "late"), text(&file["url"]));
+    let early = ("user-agent", "early");
+    let late = ("user-agent", "late");
+    let original = text(&file["url"]);
     assert_eq!(sent_to(&[early, ("range", "bytes=0-")]).await, original);
     install_ffmpeg(&gateway);
     let status = gateway.user(1).transcoded(&file).await;
-    let (mp4, seek) = (text(&status["mp4"]), ("range", "bytes=500-"));
+    let mp4 = text(&status["mp4"]);
+    let seek = ("range", "bytes=500-");
 
     assert_eq!(sent_to(&[early, seek]).await, original);
     assert_eq!(sent_to(&[late, seek]).await, mp4);

@@ -72,7 +72,8 @@ async fn pipelined_ranges_come_back_exact_with_no_redirect_or_encoding() {
     let path = url::Url::parse(text(&file["webseed"])).unwrap().path().to_owned();
     let mut raw = Raw::connect(&gateway).await;
     for range in &ranges {
-        let (first, last) = (range.start, range.end - 1);
+        let first = range.start;
+        let last = range.end - 1;
         let request = format!(
             "GET {path} HTTP/1.1\r\nHost: x\r\nAccept-Encoding: gzip\r\nRange: bytes={first}-{last}\r\n\r\n"
         );
@@ -127,7 +128,8 @@ async fn moving_the_gateway_changes_its_links_and_no_infohash() {
 #[tokio::test]
 async fn a_torrent_outlives_a_rename_and_goes_with_its_last_holder() {
     let gateway = TestGateway::start();
-    let (old, new) = (gateway.upload(b"abc", "old").await, gateway.upload(b"abc", "new").await);
+    let old = gateway.upload(b"abc", "old").await;
+    let new = gateway.upload(b"abc", "new").await;
     gateway.user(2).upload(b"abc").query(&[("name", "new")]).reply().await.ok();
     gateway.get(text(&old["webseed"])).await.assert_is(b"abc");
     gateway.user(1).delete(&sha256(b"abc")).await.ok();

@@ -49,7 +49,8 @@ async fn a_folder_from_an_earlier_release_has_its_crcs_in_its_headers() {
 #[tokio::test]
 async fn thirty_people_behind_one_address_all_get_their_zip() {
     let gateway = TestGateway::start();
-    let (user, content) = (gateway.user(1), bytes(1, 3000));
+    let user = gateway.user(1);
+    let content = bytes(1, 3000);
     user.upload_part(&content).await.ok();
     // Only the larger has to take turns.
     for count in [900, 1100] {

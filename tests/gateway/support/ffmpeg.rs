@@ -97,7 +97,8 @@ impl Studio {
 
     #[track_caller]
     pub fn assert_looks_like(&self, input: &str, reference: &str, tolerance: u8) {
-        let (seen, expected) = (self.corners(input), self.corners(reference));
+        let seen = self.corners(input);
+        let expected = self.corners(reference);
         assert!(
             seen.iter().zip(&expected).all(|(a, b)| a.abs_diff(*b) <= tolerance),
             "{seen:?} is not {expected:?}"

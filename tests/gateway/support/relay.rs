@@ -112,7 +112,8 @@ impl TestRelay {
             return stream.write_all((head + &document).as_bytes()).await.ok();
         }
         let mut socket = tokio_tungstenite::accept_async(stream).await.ok()?;
-        let (mut pushes, mut is_known) = (self.pushes.subscribe(), !self.state.lock().needs_auth);
+        let mut pushes = self.pushes.subscribe();
+        let mut is_known = !self.state.lock().needs_auth;
         loop {
             let replies = tokio::select! {
                 message = socket.next() => {
@@ -135,8 +136,8 @@ impl TestRelay {
     }
 
     fn reply(&self, message: Value, is_known: &mut bool) -> Vec<Value> {
-        let (state, [verb, first, second]) =
-            (&mut *self.state.lock(), [0, 1, 2].map(|index| &message[index]));
+        let state = &mut *self.state.lock();
+        let [verb, first, second] = [0, 1, 2].map(|index| &message[index]);
         let challenge = json!(["AUTH", "a challenge"]);
         match verb.as_str().unwrap_or_default() {
             "AUTH" => {

@@ -63,7 +63,8 @@ impl Site {
     pub async fn start() -> Self {
         let listener = TcpListener::bind("127.0.0.1:0").await.unwrap();
         let site = Self { port: listener.local_addr().unwrap().port(), state: Arc::default() };
-        let (state, listener) = (Arc::clone(&site.state), listener.into_std().unwrap());
+        let state = Arc::clone(&site.state);
+        let listener = listener.into_std().unwrap();
         // On a thread of its own, so that it answers while a test waits for a command.
         std::thread::spawn(move || {
             tokio::runtime::Builder::new_current_thread().enable_all().build().unwrap().block_on(
@@ -127,8 +128,9 @@ async fn answer(mut stream: BufReader<TcpStream>, state: Arc<Mutex<State>>) -> s
         return Ok(());
     }
     let page = state.lock().pages.get(&path).cloned().unwrap_or(Page::status(404));
-    let (mut status, mut headers, mut span) =
-        (page.status.unwrap_or(200), page.headers, 0..page.body.len());
+    let mut status = page.status.unwrap_or(200);
+    let mut headers = page.headers;
+    let mut span = 0..page.body.len();
     let is_ours = |name| header(&head, name).map(|tag| Some(tag) == page.etag.as_deref());
     if is_ours("if-none-match") == Some(true) {
         (status, span) = (304, 0..0);
