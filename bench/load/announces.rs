@@ -19,11 +19,11 @@ use socket2::{Domain, Socket, Type};
 const PEERS: u8 = 100;
 const WANTED: u32 = 50;
 const PORT: u16 = 6881;
-const PACKET: i32 = 98;
+const PACKET_SIZE: i32 = 98;
 /// The number of announce packets sent in one system call. Batching makes sending cheaper than
 /// answering, so that the tracker is the bottleneck and not this program.
 const BURST: usize = 32;
-const BURSTS_UNDER_WAY: usize = 3;
+const BURSTS_IN_FLIGHT: usize = 3;
 const CONNECTIONS: usize = 64;
 
 struct Peer {
@@ -50,9 +50,9 @@ fn pick<T>(items: &[T]) -> Result<&T> {
     items.choose(&mut rand::rng()).context("there are no infohashes on stdin")
 }
 
-fn report(count: usize, given: usize, started: Instant) -> Value {
+fn report(count: usize, peers_received: usize, started: Instant) -> Value {
     let mut report = super::report(count, started.elapsed());
-    report["peers"] = (given / count).into();
+    report["peers"] = (peers_received / count).into();
     report
 }
 
@@ -62,8 +62,8 @@ pub fn udp(tracker: SocketAddr, time: Duration) -> Result<Value> {
     let peers: Vec<_> = peers.collect::<Result<_>>()?;
     let started = Instant::now();
     let mut count = 0;
-    let mut under_way = VecDeque::new();
-    let mut given = 0;
+    let mut in_flight = VecDeque::new();
+    let mut peers_received = 0;
     for (peer, socket, connection) in peers.iter().cycle().take_while(|_| started.elapsed() < time)
     {
         let mut burst = Vec::new();
@@ -71,15 +71,15 @@ pub fn udp(tracker: SocketAddr, time: Duration) -> Result<Value> {
             put_announce(&mut burst, *connection, pick(&infohashes)?, peer);
         }
         socket.send(&burst)?;
-        under_way.push_back(socket);
-        if under_way.len() == BURSTS_UNDER_WAY
-            && let Some(oldest) = under_way.pop_front()
+        in_flight.push_back(socket);
+        if in_flight.len() == BURSTS_IN_FLIGHT
+            && let Some(oldest) = in_flight.pop_front()
         {
-            given += (0..BURST).map(|_| receive_peers(oldest)).sum::<Result<usize>>()?;
+            peers_received += (0..BURST).map(|_| receive_peers(oldest)).sum::<Result<usize>>()?;
             count += BURST;
         }
     }
-    Ok(report(count, given, started))
+    Ok(report(count, peers_received, started))
 }
 
 fn connect(peer: &Peer, tracker: SocketAddr) -> Result<(UdpSocket, u64)> {
@@ -90,7 +90,7 @@ fn connect(peer: &Peer, tracker: SocketAddr) -> Result<(UdpSocket, u64)> {
     socket.send(&(0x0417_2710_1980_u128 << 64).to_be_bytes())?;
     socket.recv(&mut reply)?;
     socket.set_nonblocking(true)?;
-    setsockopt(&socket, UdpGsoSegment, &PACKET)?;
+    setsockopt(&socket, UdpGsoSegment, &PACKET_SIZE)?;
     Ok((socket, u64::from_be_bytes(reply[8..].try_into()?)))
 }
 
@@ -127,9 +127,9 @@ pub fn http(tracker: SocketAddr, time: Duration) -> Result<Value> {
     let infohashes: Vec<_> = infohashes()?.iter().map(|infohash| escaped(infohash)).collect();
     let started = Instant::now();
     let mut count = 0;
-    let mut under_way = VecDeque::new();
+    let mut in_flight = VecDeque::new();
     let mut reply = Vec::with_capacity(4096);
-    let mut given = 0;
+    let mut peers_received = 0;
     for peer in peers().cycle().take_while(|_| started.elapsed() < time) {
         let request = format!(
             "GET /announce?info_hash={}&peer_id={}&port={PORT}&uploaded=0&downloaded=0&left={}\
@@ -142,18 +142,18 @@ pub fn http(tracker: SocketAddr, time: Duration) -> Result<Value> {
         socket.bind(&peer.address.into())?;
         socket.connect(&tracker.into())?;
         socket.write_all(request.as_bytes())?;
-        under_way.push_back(socket);
-        if under_way.len() == CONNECTIONS
-            && let Some(mut oldest) = under_way.pop_front()
+        in_flight.push_back(socket);
+        if in_flight.len() == CONNECTIONS
+            && let Some(mut oldest) = in_flight.pop_front()
         {
             reply.clear();
             oldest.read_to_end(&mut reply)?;
-            given +=
+            peers_received +=
                 peers_in(&reply).with_context(|| String::from_utf8_lossy(&reply).into_owned())?;
             count += 1;
         }
     }
-    Ok(report(count, given, started))
+    Ok(report(count, peers_received, started))
 }
 
 fn peers_in(reply: &[u8]) -> Option<usize> {

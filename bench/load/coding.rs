@@ -17,8 +17,8 @@ pub fn run(count: usize) -> Value {
     let coding = ErasureCoding { data_shards: 4, parity_shards: 2 };
     let mut stripe = vec![0; 4 * MAX_SHARD_SIZE];
     blake3::Hasher::new().finalize_xof().fill(&mut stripe);
-    let left: Vec<_> = coding.encode(&stripe).into_iter().enumerate().skip(2).collect();
-    assert!(coding.decode(stripe.len(), &left).as_ref() == Some(&stripe));
+    let surviving: Vec<_> = coding.encode(&stripe).into_iter().enumerate().skip(2).collect();
+    assert!(coding.decode(stripe.len(), &surviving).as_ref() == Some(&stripe));
     let time = |work: &dyn Fn()| {
         let started = Instant::now();
         (0..count).for_each(|_| work());
@@ -28,6 +28,6 @@ pub fn run(count: usize) -> Value {
         "bytes": count * stripe.len(),
         "hash": time(&|| _ = black_box(digest(&SHA256, black_box(&stripe)))),
         "encode": time(&|| _ = black_box(coding.encode(black_box(&stripe)))),
-        "decode": time(&|| _ = black_box(coding.decode(stripe.len(), black_box(&left)))),
+        "decode": time(&|| _ = black_box(coding.decode(stripe.len(), black_box(&surviving)))),
     })
 }

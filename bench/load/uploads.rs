@@ -32,7 +32,7 @@ pub fn sign_lines() -> Result<()> {
 
 pub fn run(gateway: SocketAddr, count: usize, size: usize, clients: usize) -> Result<Value> {
     let mut hashes = Vec::new();
-    let mut shares = Vec::new();
+    let mut requests_by_client = Vec::new();
     for _ in 0..clients {
         let keys = Keys::generate();
         let mut requests = Vec::new();
@@ -47,12 +47,14 @@ pub fn run(gateway: SocketAddr, count: usize, size: usize, clients: usize) -> Re
             requests.push([head.as_bytes(), &body].concat());
             hashes.push(sha256);
         }
-        shares.push(requests);
+        requests_by_client.push(requests);
     }
     let started = Instant::now();
     thread::scope(|scope| {
-        let clients: Vec<_> =
-            shares.iter().map(|requests| scope.spawn(|| send(gateway, requests))).collect();
+        let clients: Vec<_> = requests_by_client
+            .iter()
+            .map(|requests| scope.spawn(|| send(gateway, requests)))
+            .collect();
         clients.into_iter().try_for_each(|client| client.join().map_err(|_| anyhow!("a panic"))?)
     })?;
     let mut report = super::report(hashes.len(), started.elapsed());

@@ -7,7 +7,7 @@ use serde_json::{Value, json};
 use crate::support::*;
 
 /// The server list and the transport key, which every relay gets first. `relays.rs` has the profile.
-const OWN: usize = 2;
+const SETUP_EVENTS: usize = 2;
 const NO_PROFILE: (&str, &str) = ("nostr.profile", "false");
 
 /// With a fixed address, so that a restart on another port changes no link.
@@ -39,14 +39,14 @@ fn ids(events: &[Value]) -> Vec<Vec<String>> {
 
 #[tokio::test]
 async fn a_public_file_is_announced_and_an_unlisted_one_never() {
-    let relay = TestRelay::willing().await;
+    let relay = TestRelay::accepting().await;
     let gateway = announcing_to(&[&relay]);
     gateway.upload(b"secret", "secret.txt").await;
-    gateway.user(1).collect("secret", &[("a", b"1"), ("b", b"2")]).await.ok();
+    gateway.user(1).create_collection("secret", &[("a", b"1"), ("b", b"2")]).await.ok();
     gateway.user(2).upload(b"open").query(&[("name", "secret.txt")]).reply().await.ok();
     let file = gateway.publish(1, b"open", "é?.txt").await;
 
-    let events = relay.events(OWN + 2).await;
+    let events = relay.events(SETUP_EVENTS + 2).await;
     assert_eq!(relay.kinds(), [10063, 30078, 2003, 1063]);
     assert!(events.iter().all(|event| event["pubkey"] == gateway.started["pubkey"]
         && !event.to_string().contains("secret")));
@@ -74,13 +74,13 @@ async fn a_public_file_is_announced_and_an_unlisted_one_never() {
         .map(|each| Nip19Event::from_bech32(text(&each["nevent"])).unwrap());
     assert_eq!(
         addresses.map(|address| vec![address.event_id.to_hex()]).collect::<Vec<_>>(),
-        ids(&events[OWN..])
+        ids(&events[SETUP_EVENTS..])
     );
 }
 
 #[tokio::test]
 async fn unlisting_renaming_and_removing_retract_and_publishing_again_makes_new_events() {
-    let relay = TestRelay::willing().await;
+    let relay = TestRelay::accepting().await;
     let gateway = announcing_to(&[&relay]);
     gateway.publish(1, b"a", "a").await;
     relay.events(4).await;
@@ -93,8 +93,8 @@ async fn unlisting_renaming_and_removing_retract_and_publishing_again_makes_new_
     gateway.user(1).delete(&sha256(b"a")).await.ok();
 
     let events = relay.events(11).await;
-    assert_eq!(relay.kinds()[OWN..], [2003, 1063, 5, 2003, 1063, 5, 2003, 1063, 5]);
-    for round in events[OWN..].chunks(3) {
+    assert_eq!(relay.kinds()[SETUP_EVENTS..], [2003, 1063, 5, 2003, 1063, 5, 2003, 1063, 5]);
+    for round in events[SETUP_EVENTS..].chunks(3) {
         assert_eq!(tags(&round[2], "e"), ids(&round[..2]));
         assert_eq!(tags(&round[2], "k"), [["1063"], ["2003"]]);
     }
@@ -103,8 +103,8 @@ async fn unlisting_renaming_and_removing_retract_and_publishing_again_makes_new_
 
 #[tokio::test]
 async fn collections_images_and_videos_have_their_own_events() {
-    let relay = TestRelay::willing().await;
-    let studio = Studio::new();
+    let relay = TestRelay::accepting().await;
+    let ffmpeg = Ffmpeg::new();
     let settings = [
         ("nostr.relays", &*TestRelay::setting(&[&relay])),
         NO_PROFILE,
@@ -112,46 +112,47 @@ async fn collections_images_and_videos_have_their_own_events() {
         ("video.ladder", "[120, 240]"),
     ];
     let gateway = TestGateway::with(&settings);
-    let album = gateway.user(1).collect("Album", &[("a", b"1"), ("sub/b", b"22")]).await.ok();
+    let album =
+        gateway.user(1).create_collection("Album", &[("a", b"1"), ("sub/b", b"22")]).await.ok();
     assert_eq!(tags(&relay.events(3).await[2], "file"), [["a", "1"], ["sub/b", "2"]]);
     let details = gateway.get(&format!("/api/collections/{}", text(&album["infohash"]))).await.ok();
     assert_eq!(details["announcements"][0]["kind"], 2003);
 
-    gateway.upload(&studio.make(&format!("{PICTURE} -frames:v 1 a.png")), "a.png").await;
+    gateway.upload(&ffmpeg.make(&format!("{PICTURE} -frames:v 1 a.png")), "a.png").await;
     assert_eq!(tags(&relay.events(5).await[4], "dim"), [["320x240"]]);
 
-    let wide = gateway.upload(&studio.video("a.mp4"), "wide").await;
+    let wide = gateway.upload(&ffmpeg.video("a.mp4"), "wide").await;
     let imeta = tags(&relay.events(8).await[7], "imeta");
-    let status = gateway.user(1).transcoded(&wide).await;
+    let status = gateway.user(1).wait_for_transcode(&wide).await;
     let fields = |index: usize| {
         imeta.iter().map(|tag| tag[index].split_once(' ').unwrap().1).collect::<Vec<_>>()
     };
     assert_eq!([fields(0)[0], fields(0)[3]], [text(&status["mp4"]), text(&status["hls"])]);
     assert_eq!(fields(1), ["video/mp4", "video/mp4", "video/mp4", "application/x-mpegURL"]);
     assert_eq!(fields(3), ["320x240", "320x240", "160x120", "320x240"]);
-    gateway.upload(&studio.rotated("a.mp4", "b.mp4"), "upright").await;
+    gateway.upload(&ffmpeg.rotated("a.mp4", "b.mp4"), "upright").await;
     relay.events(11).await;
-    assert_eq!(relay.kinds()[OWN..], [2003, 2003, 1063, 2003, 1063, 21, 2003, 1063, 22]);
+    assert_eq!(relay.kinds()[SETUP_EVENTS..], [2003, 2003, 1063, 2003, 1063, 21, 2003, 1063, 22]);
 }
 
 #[tokio::test]
-async fn a_difficult_relay_delays_no_other_and_gets_each_event_once() {
-    let willing = TestRelay::willing().await;
+async fn a_silent_or_limiting_relay_delays_no_other_and_gets_each_event_once() {
+    let accepting = TestRelay::accepting().await;
     let silent = TestRelay::start(|_| None).await;
     let limiting = TestRelay::start(|number| {
         Some(if number % 3 == 1 { (false, "rate-limited: slow down") } else { (true, "") })
     })
     .await;
-    let asking = TestRelay::willing().await;
-    asking.state.lock().needs_auth = true;
-    let gateway = announcing_to(&[&silent, &limiting, &asking, &willing]);
+    let needing_auth = TestRelay::accepting().await;
+    needing_auth.state.lock().needs_auth = true;
+    let gateway = announcing_to(&[&silent, &limiting, &needing_auth, &accepting]);
     gateway.publish(1, b"a", "a").await;
-    let events = willing.events(4).await;
+    let events = accepting.events(4).await;
     assert_eq!(
-        [limiting.events(4).await, asking.events(4).await],
+        [limiting.events(4).await, needing_auth.events(4).await],
         [events.clone(), events.clone()]
     );
-    let proof = asking.state.lock().authenticated[0].clone();
+    let proof = needing_auth.state.lock().authenticated[0].clone();
     assert_eq!(
         (&proof["pubkey"], tags(&proof, "challenge")[0][0].as_str()),
         (&gateway.started["pubkey"], "a challenge")
@@ -163,14 +164,18 @@ async fn a_difficult_relay_delays_no_other_and_gets_each_event_once() {
     assert_eq!(silent.events(4).await, events);
     eventually("all is delivered", async || relay_issues(&gateway).await == "[]").await;
     gateway.publish(1, b"b", "b").await;
-    assert_eq!(willing.events(6).await, willing.state.lock().offered.clone());
-    assert_eq!(willing.kinds(), [10063, 30078, 2003, 1063, 2003, 1063]);
+    assert_eq!(accepting.events(6).await, accepting.state.lock().offered.clone());
+    assert_eq!(accepting.kinds(), [10063, 30078, 2003, 1063, 2003, 1063]);
 }
 
 #[tokio::test]
 async fn a_refusal_shows_in_health_with_the_relays_words_and_holds_up_nothing() {
     let relay = TestRelay::start(|number| {
-        Some(if number == OWN { (false, "blocked: no torrents\nhere") } else { (true, "") })
+        Some(if number == SETUP_EVENTS {
+            (false, "blocked: no torrents\nhere")
+        } else {
+            (true, "")
+        })
     })
     .await;
     let gateway = announcing_to(&[&relay]);
@@ -186,9 +191,9 @@ async fn a_refusal_shows_in_health_with_the_relays_words_and_holds_up_nothing() 
 }
 
 #[tokio::test]
-async fn an_event_that_keeps_being_put_off_lets_the_others_pass() {
+async fn an_event_that_stays_rate_limited_does_not_block_later_events() {
     let relay = TestRelay::start(|number| {
-        Some(if (OWN..OWN + 4).contains(&number) {
+        Some(if (SETUP_EVENTS..SETUP_EVENTS + 4).contains(&number) {
             (false, "rate-limited: no more torrents today")
         } else {
             (true, "")
@@ -202,8 +207,8 @@ async fn an_event_that_keeps_being_put_off_lets_the_others_pass() {
 }
 
 #[tokio::test]
-async fn a_new_key_announces_anew_and_signs_no_void_deletion() {
-    let relay = TestRelay::willing().await;
+async fn a_new_key_announces_again_and_does_not_retract_the_old_keys_events() {
+    let relay = TestRelay::accepting().await;
     let gateway = announcing_to(&[&relay]);
     gateway.publish(1, b"a", "a").await;
     relay.events(4).await;
@@ -226,7 +231,7 @@ async fn a_file_that_is_unlisted_before_it_was_sent_is_never_sent() {
     })
     .await;
     edit(&gateway, b"regret", json!({ "visibility": "unlisted" })).await;
-    let relay = TestRelay::willing().await;
+    let relay = TestRelay::accepting().await;
     gateway.folder.configure(&[
         ("nostr.relays", &TestRelay::setting(&[&relay])),
         NO_PROFILE,
@@ -240,7 +245,7 @@ async fn a_file_that_is_unlisted_before_it_was_sent_is_never_sent() {
 
 #[tokio::test]
 async fn moving_the_gateway_replaces_its_announcements() {
-    let relay = TestRelay::willing().await;
+    let relay = TestRelay::accepting().await;
     let gateway = announcing_to(&[&relay]);
     gateway.publish(1, b"a", "a").await;
     relay.events(4).await;

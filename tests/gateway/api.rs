@@ -16,7 +16,7 @@ async fn a_nip98_token_is_for_one_url_method_minute_and_body() {
     let path = format!("/api/users/me/files/{}", sha256(b"a"));
     let url = gateway.url(&path);
     let patch = async |time, tags: &[[&str; 2]]| {
-        let token = header_for(&gateway.user(1).event(27235, time, "", tags));
+        let token = auth_header(&gateway.user(1).event(27235, time, "", tags));
         gateway
             .request(Method::PATCH, &path)
             .header("authorization", token)

@@ -27,7 +27,7 @@ async fn a_restored_gateway_is_the_same_gateway() {
         for content in &contents {
             gateway.upload(content, "a").await;
         }
-        let folder = gateway.user(1).collect("f", &[("a", b"1"), ("b", b"2")]).await.ok();
+        let folder = gateway.user(1).create_collection("f", &[("a", b"1"), ("b", b"2")]).await.ok();
         let upload = Tus(&gateway, 1).begin(2, &[]).await;
         Tus(&gateway, 1).patch(&upload, 0, b"a").await.ok();
         success(gateway.cli(&["takedown", &sha256(b"blocked")]));
@@ -72,7 +72,7 @@ async fn a_second_backup_copies_what_is_new_and_drops_what_has_gone() {
 async fn a_backup_is_whole_while_files_come_and_go() {
     let gateway = TestGateway::start();
     let is_done = AtomicBool::new(false);
-    let churn = async || {
+    let upload_and_delete = async || {
         for seed in (0..).take_while(|_| !is_done.load(Relaxed)) {
             gateway.upload(&bytes(seed, 200_000), "").await;
             if seed >= 10 {
@@ -86,7 +86,9 @@ async fn a_backup_is_whole_while_files_come_and_go() {
             is_done.store(true, Relaxed);
             outputs
         });
-        tokio::task::block_in_place(|| tokio::runtime::Handle::current().block_on(churn()));
+        tokio::task::block_in_place(|| {
+            tokio::runtime::Handle::current().block_on(upload_and_delete())
+        });
         backups.join().unwrap()
     });
     outputs.into_iter().map(success).for_each(drop);
@@ -130,7 +132,7 @@ async fn damage_never_replaces_a_good_copy_and_is_never_passed_over() {
 }
 
 #[tokio::test]
-async fn neither_command_writes_over_what_is_not_its_own() {
+async fn backup_and_restore_refuse_to_overwrite_other_data() {
     let gateway = TestGateway::start();
     let other = TestGateway::start();
     back_up(&gateway);
@@ -151,7 +153,7 @@ async fn neither_command_writes_over_what_is_not_its_own() {
     }
     let folder = gateway.stop();
     folder.configure(&[("data_dir", "'copy'")]);
-    assert!(folder.refusal().contains("no FORMAT"));
+    assert!(folder.start_error().contains("no FORMAT"));
     folder.write("copy/BACKUP", b"99 key");
     assert!(failure(folder.run(&["restore", "copy"])).contains("newer than this release"));
 }
@@ -205,23 +207,23 @@ async fn no_mishap_with_the_store_makes_the_next_backup_destroy_the_last() {
 }
 
 #[tokio::test]
-async fn a_copy_that_has_rotted_is_found_on_request_and_its_good_pieces_are_kept() {
+async fn verify_finds_a_damaged_backup_copy_and_keeps_its_good_pieces() {
     let gateway = TestGateway::start();
     let content = bytes(1, 2 * PIECE);
     gateway.upload(&content, "").await;
     back_up(&gateway);
     let [live, copy] = ["data", "copy"].map(|name| gateway.folder.objects_in(name).remove(0));
-    let rot = |file: &std::path::Path, at| {
+    let corrupt = |file: &std::path::Path, at| {
         let time = fs::metadata(file).unwrap().modified().unwrap();
         flip_a_bit(file, at);
         fs::File::open(file).unwrap().set_modified(time).unwrap();
     };
-    rot(&copy, 0);
+    corrupt(&copy, 0);
     success(gateway.cli(&["backup", "copy", "--verify"]));
     assert!(fs::read(&copy).unwrap() == content);
 
-    rot(&copy, 0);
-    rot(&live, PIECE);
+    corrupt(&copy, 0);
+    corrupt(&live, PIECE);
     failure(gateway.cli(&["backup", "copy", "--verify"]));
     success(gateway.cli(&["check", "--repair", "--from", "copy"]));
     assert!(fs::read(&live).unwrap() == content);

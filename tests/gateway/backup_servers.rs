@@ -3,14 +3,14 @@
 use serde_json::{Value, json};
 
 use crate::{
-    cluster::BOTH,
-    replicas_restore::{KEY, ON},
+    cluster::POSTGRES_AND_S3,
+    replicas_restore::{ENCRYPTION_ON, KEY},
     support::*,
 };
 
 #[tokio::test]
 async fn a_backup_goes_from_every_kind_of_gateway_to_every_other() {
-    let settings = [ON, KEY];
+    let settings = [ENCRYPTION_ON, KEY];
     let mut gateway = TestGateway::local(&settings);
     let mut contents = vec![Vec::new(), bytes(1, PIECE + 1), bytes(2, THRESHOLD)];
     for content in &contents {
@@ -23,7 +23,7 @@ async fn a_backup_goes_from_every_kind_of_gateway_to_every_other() {
             .ok();
     }
     success(gateway.cli(&["takedown", &sha256(b"blocked")]));
-    for (step, servers) in [BOTH, &["s3"], &["postgres"], &[]].into_iter().enumerate() {
+    for (step, servers) in [POSTGRES_AND_S3, &["s3"], &["postgres"], &[]].into_iter().enumerate() {
         let upload = Tus(&gateway, 1).begin(2, &[]).await;
         Tus(&gateway, 1).patch(&upload, 0, b"a").await.ok();
         let back_up = || {
@@ -60,18 +60,18 @@ async fn a_backup_goes_from_every_kind_of_gateway_to_every_other() {
 
 #[tokio::test]
 async fn a_backup_of_a_bucket_holds_off_the_sweep_and_names_what_is_missing() {
-    let mut folder = Folder::on(&Backing::new(), BOTH, &[]);
+    let mut folder = Folder::on(&Backing::new(), POSTGRES_AND_S3, &[]);
     let gateway = TestGateway::in_folder(folder);
     gateway.upload(b"goes", "f").await;
     gateway.upload(b"stays", "f").await;
-    let cable = Cable::to(backing::port("s3"));
+    let proxy = FaultProxy::to(backing::port("s3"));
     let mut backup = gateway.folder.seedhead(&["backup", "copy"]);
-    cable.hold(b"range: bytes");
+    proxy.stall_on(b"range: bytes");
     let mut backup =
-        backup.env("AWS_ENDPOINT_URL", format!("http://127.0.0.1:{}", cable.port)).spawn().unwrap();
-    cable.holding().await;
+        backup.env("AWS_ENDPOINT_URL", format!("http://127.0.0.1:{}", proxy.port)).spawn().unwrap();
+    proxy.wait_until_stalled().await;
     gateway.user(1).delete(&sha256(b"goes")).await.ok();
-    cable.mend();
+    proxy.heal();
     assert!(backup.wait().unwrap().success());
     assert_eq!(gateway.folder.objects_in("copy").len(), 2);
 

@@ -17,7 +17,7 @@ async fn put(gateway: &TestGateway, authorization: &str, body: &'static [u8]) ->
 
 fn token(gateway: &TestGateway, created_at: u64, expiration: u64) -> String {
     let tags = [["t", "upload"], ["x", &sha256(b"a")], ["expiration", &expiration.to_string()]];
-    header_for(&gateway.user(1).event(24242, created_at, "", &tags))
+    auth_header(&gateway.user(1).event(24242, created_at, "", &tags))
 }
 
 fn hashes(list: &Reply) -> Vec<String> {
@@ -134,7 +134,7 @@ async fn a_refusal_for_time_names_the_skew() {
 #[tokio::test]
 async fn a_token_may_expire_while_the_body_arrives() {
     let gateway = TestGateway::start();
-    let mut raw = Raw::connect(&gateway).await;
+    let mut raw = RawHttp::connect(&gateway).await;
     let expiration = now() + 4;
     let token = token(&gateway, now(), expiration);
     let head = format!(
@@ -187,10 +187,13 @@ async fn a_token_for_something_else_is_refused() {
         (user.token("delete", &[["x", &hash]]), "\"upload\""),
         (user.token("upload", &[]), "x tag"),
         (user.token("upload", &[["x", &sha256(b"b")]]), "x tag"),
-        (header_for(&user.event(24242, now(), "", &[["t", "upload"], ["x", &hash]])), "expiration"),
-        (header_for(&user.event(1, now(), "", &[])), "kind"),
-        (header_for(&forged.replace("mine", "ours")), "signature"),
-        (header_for("{}"), "not a Nostr event"),
+        (
+            auth_header(&user.event(24242, now(), "", &[["t", "upload"], ["x", &hash]])),
+            "expiration",
+        ),
+        (auth_header(&user.event(1, now(), "", &[])), "kind"),
+        (auth_header(&forged.replace("mine", "ours")), "signature"),
+        (auth_header("{}"), "not a Nostr event"),
         ("Nostr !".into(), "base64"),
         ("Bearer a".into(), "Nostr"),
     ] {

@@ -3,8 +3,8 @@
 use std::time::Duration;
 
 use crate::{
-    cluster::{SPREAD, cluster},
-    cluster_outages::wired,
+    cluster::{PROPAGATION_DELAY, cluster},
+    cluster_outages::behind_proxies,
     support::*,
 };
 
@@ -15,11 +15,11 @@ fn error(code: &str) -> String {
 #[tokio::test]
 async fn a_slow_upload_goes_on_while_bytes_move() {
     let (gateway, _database, bucket) =
-        wired(&Backing::new(), &[("storage.chunk_threshold", "'20 MB'")]);
+        behind_proxies(&Backing::new(), &[("storage.chunk_threshold", "'20 MB'")]);
     let mut folder = gateway.stop();
     folder.variables.push(("AWS_TIMEOUT".into(), "2s".into()));
     let gateway = TestGateway::in_folder(folder);
-    bucket.slow_to(2e6);
+    bucket.limit_rate(2e6);
     let content = bytes(1, 4 * PIECE + 1);
     gateway.upload(&content, "f").await;
     gateway.assert_has(&content).await;
@@ -27,15 +27,15 @@ async fn a_slow_upload_goes_on_while_bytes_move() {
 
 #[tokio::test]
 async fn a_bucket_that_asks_to_slow_down_is_waited_for() {
-    let (gateway, _database, bucket) = wired(&Backing::new(), &[]);
+    let (gateway, _database, bucket) = behind_proxies(&Backing::new(), &[]);
     for (status, code, size) in [(503, "SlowDown", THRESHOLD), (400, "RequestTimeout", 10)] {
-        bucket.answer("PUT ", status, &error(code));
-        let mending = async {
+        bucket.stub_reply("PUT ", status, &error(code));
+        let healing = async {
             tokio::time::sleep(Duration::from_secs(4)).await;
-            bucket.mend();
+            bucket.heal();
         };
         let content = bytes(1, size);
-        tokio::join!(gateway.upload(&content, "f"), mending);
+        tokio::join!(gateway.upload(&content, "f"), healing);
         gateway.assert_has(&content).await;
     }
 }
@@ -47,8 +47,8 @@ async fn objects_are_deleted_one_by_one_if_a_bulk_delete_is_refused_or_ignored()
         (405, String::new()),
         (200, "<DeleteResult></DeleteResult>".into()),
     ] {
-        let (gateway, _database, bucket) = wired(&Backing::new(), &[]);
-        bucket.answer("POST /seedhead?delete", status, &body);
+        let (gateway, _database, bucket) = behind_proxies(&Backing::new(), &[]);
+        bucket.stub_reply("POST /seedhead?delete", status, &body);
         let content = bytes(1, THRESHOLD);
         gateway.upload(&content, "f").await;
         gateway.user(1).delete(&sha256(&content)).await.ok();
@@ -58,16 +58,16 @@ async fn objects_are_deleted_one_by_one_if_a_bulk_delete_is_refused_or_ignored()
 
 #[tokio::test]
 async fn a_delete_that_is_refused_shows_in_health_and_is_retried() {
-    let (gateway, _database, bucket) = wired(&Backing::new(), &[]);
+    let (gateway, _database, bucket) = behind_proxies(&Backing::new(), &[]);
     gateway.upload(b"a", "f").await;
     for request in ["POST /seedhead?delete", "DELETE "] {
-        bucket.answer(request, 403, &error("AccessDenied"));
+        bucket.stub_reply(request, 403, &error("AccessDenied"));
     }
     gateway.user(1).delete(&sha256(b"a")).await.ok();
     let issues =
         async || gateway.get("/api/health").await.ok()["parts"]["storage"]["issues"].to_string();
     assert!(issues().await.contains("AccessDenied"));
-    bucket.mend();
+    bucket.heal();
     eventually("it is gone", async || gateway.on_disk()[0] == 0 && issues().await == "[]").await;
     gateway.upload(b"a", "f").await;
 }
@@ -81,10 +81,10 @@ async fn a_takedown_empties_the_piece_cache_of_every_gateway() {
         other.get("/api/stats").await.ok()["cache"]["misses"].as_u64().unwrap()
     };
     one.upload(b"good", "f").await;
-    tokio::time::sleep(SPREAD).await;
+    tokio::time::sleep(PROPAGATION_DELAY).await;
     let before = misses().await;
     assert_eq!(misses().await, before);
     success(one.cli(&["takedown", &sha256(b"bad")]));
-    tokio::time::sleep(SPREAD).await;
+    tokio::time::sleep(PROPAGATION_DELAY).await;
     assert_eq!(misses().await, before + 1);
 }

@@ -102,7 +102,7 @@ async fn a_gateway_locks_a_file_so_that_other_machines_see_the_lock() {
     assert!(format.try_lock().is_err());
     let folder = gateway.stop();
     format.lock().unwrap();
-    assert!(folder.refusal().contains("already using"));
+    assert!(folder.start_error().contains("already using"));
 }
 
 #[tokio::test]
@@ -113,7 +113,7 @@ async fn a_removed_catalog_is_saved_at_a_stop_and_named_at_the_next_start() {
         fs::remove_file(gateway.folder.path(&format!("data/catalog.sqlite{end}"))).unwrap();
     }
     let folder = gateway.stop();
-    assert!(folder.refusal().contains("rename catalog.rescued.sqlite"));
+    assert!(folder.start_error().contains("rename catalog.rescued.sqlite"));
     fs::rename(folder.path("data/catalog.rescued.sqlite"), folder.path("data/catalog.sqlite"))
         .unwrap();
     TestGateway::in_folder(folder).assert_has(b"before").await;

@@ -33,15 +33,15 @@ async fn check_names_what_is_damaged_with_the_gateway_running_or_not() {
     let folder = gateway.stop();
     assert_eq!(damage(folder.run(&["check", "--repair"])), line);
     let gateway = TestGateway::in_folder(folder);
-    let is_sick = async || gateway.get("/api/health").await.ok()["is_healthy"] == false;
-    eventually("health has not forgotten it", is_sick).await;
+    let is_unhealthy = async || gateway.get("/api/health").await.ok()["is_healthy"] == false;
+    eventually("health has not forgotten it", is_unhealthy).await;
     gateway.upload(&content, "").await;
     success(gateway.cli(&["check"]));
-    assert!(!is_sick().await);
+    assert!(!is_unhealthy().await);
 }
 
 #[test]
-fn check_takes_a_wrong_path_for_a_mistake() {
+fn check_fails_if_there_is_no_data_folder() {
     let folder = Folder::local(&[]);
     assert!(failure(folder.run(&["check"])).contains("there is no gateway's data in"));
     assert!(!folder.path("data").exists());
@@ -89,13 +89,13 @@ async fn repair_takes_pieces_from_the_cache_other_files_and_a_backup() {
 #[tokio::test]
 async fn repair_converts_a_video_again_if_its_conversion_is_damaged() {
     let gateway = TestGateway::start();
-    let file = gateway.upload(&Studio::new().video("-c:v mpeg4 a.avi"), "a.avi").await;
-    let mp4 = gateway.get(text(&gateway.user(1).transcoded(&file).await["mp4"])).await.body;
+    let file = gateway.upload(&Ffmpeg::new().video("-c:v mpeg4 a.avi"), "a.avi").await;
+    let mp4 = gateway.get(text(&gateway.user(1).wait_for_transcode(&file).await["mp4"])).await.body;
     flip_a_bit(&blob(&gateway.folder, &mp4), 9);
     let gateway = gateway.restart();
     assert!(success(gateway.cli(&["check", "--repair"])).starts_with("remade"));
     assert_eq!(
-        gateway.get(text(&gateway.user(1).transcoded(&file).await["mp4"])).await.status,
+        gateway.get(text(&gateway.user(1).wait_for_transcode(&file).await["mp4"])).await.status,
         200
     );
     success(gateway.cli(&["check"]));

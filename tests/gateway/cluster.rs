@@ -13,19 +13,19 @@ use crate::{
     tracker_websocket::{self, Browser, TORRENT},
 };
 
-pub const BOTH: &[&str] = &["postgres", "s3"];
+pub const POSTGRES_AND_S3: &[&str] = &["postgres", "s3"];
 /// What is promised for a change to reach every gateway.
-pub const SPREAD: Duration = Duration::from_secs(2);
+pub const PROPAGATION_DELAY: Duration = Duration::from_secs(2);
 const KEY: (&str, &str) = ("encryption.key", "'AAECAwQFBgcICQoLDA0ODxAREhMUFRYXGBkaGxwdHh8='");
 
-pub fn member(backing: &Backing, settings: &[(&str, &str)]) -> Folder {
+pub fn member_folder(backing: &Backing, settings: &[(&str, &str)]) -> Folder {
     let identity = format!("'{IDENTITY}'");
-    Folder::on(backing, BOTH, &[&[("identity.key", &*identity)], settings].concat())
+    Folder::on(backing, POSTGRES_AND_S3, &[&[("identity.key", &*identity)], settings].concat())
 }
 
 /// They start at the same moment, on an empty database.
 pub fn cluster<const N: usize>(backing: &Backing, settings: &[(&str, &str)]) -> [TestGateway; N] {
-    let folders = [(); N].map(|()| member(backing, settings));
+    let folders = [(); N].map(|()| member_folder(backing, settings));
     std::thread::scope(|threads| {
         folders
             .map(|folder| threads.spawn(|| TestGateway::in_folder(folder)))
@@ -33,17 +33,17 @@ pub fn cluster<const N: usize>(backing: &Backing, settings: &[(&str, &str)]) -> 
     })
 }
 
-async fn alive(gateway: &TestGateway, count: u64) {
+async fn wait_for_members(gateway: &TestGateway, count: u64) {
     let knows = async || gateway.get("/api/node").await.ok()["gateways"]["alive"] == count;
     eventually("it knows the others", knows).await;
 }
 
-async fn leads(gateway: &TestGateway) -> bool {
+async fn is_leader(gateway: &TestGateway) -> bool {
     gateway.get("/api/node").await.ok()["gateways"]["this_one_leads"] == true
 }
 
 #[tokio::test]
-async fn an_upload_to_one_is_on_all_at_once_and_a_removal_soon_on_none() {
+async fn an_upload_is_visible_on_every_gateway_at_once_and_a_removal_soon_after() {
     let settings = [("encryption.enabled", "true"), KEY, ("storage.chunk_threshold", "'12 MB'")];
     let [a, b, c] = cluster(&Backing::new(), &settings);
     // A blob of one piece, one that is sent in parts, and chunks.
@@ -60,7 +60,7 @@ async fn an_upload_to_one_is_on_all_at_once_and_a_removal_soon_on_none() {
     c.user(1).delete(&sha256(&contents[0])).await.ok();
     success(c.cli(&["takedown", &sha256(&contents[1]), "--reason", "no"]));
     c.user(1).delete(&sha256(&contents[2])).await.ok();
-    tokio::time::sleep(SPREAD).await;
+    tokio::time::sleep(PROPAGATION_DELAY).await;
     for (content, file) in contents.iter().zip(&files) {
         assert!(!b.has(content).await);
         assert_eq!(b.get(&format!("/webseed/{}/f", text(&file["infohash"]))).await.status, 404);
@@ -82,7 +82,7 @@ async fn quotas_bans_and_sessions_hold_on_all() {
     };
     let replies = join_all((0..10).map(upload)).await;
     assert_eq!(replies.iter().filter(|reply| reply.status == 201).count(), 2);
-    assert_eq!(b.user(1).used().await, 2000);
+    assert_eq!(b.user(1).used_bytes().await, 2000);
 
     let cookie =
         b.get(&text(&a.started["sign_in"]).replace(text(&a.started["url"]), "")).await.cookie();
@@ -99,11 +99,11 @@ async fn quotas_bans_and_sessions_hold_on_all() {
         ["method", "POST"],
         ["challenge", text(&asked["tags"][2][1])],
     ];
-    let token = header_for(&b.user(2).event(27235, now(), "", &tags));
+    let token = auth_header(&b.user(2).event(27235, now(), "", &tags));
     b.request(Method::POST, "/api/session").header("authorization", token).reply().await.cookie();
 
     success(a.cli(&["ban", &a.user(2).pubkey(), "--reason", "spam"]));
-    tokio::time::sleep(SPREAD).await;
+    tokio::time::sleep(PROPAGATION_DELAY).await;
     b.user(2).upload(b"x").reply().await.assert_refused(403, "banned");
 }
 
@@ -140,7 +140,7 @@ async fn of_two_requests_for_the_same_bytes_of_an_upload_one_counts() {
     lost.reply().await.assert_refused(409, "go on from there");
     Tus(a, 1).patch(&upload, PIECE + 5, &content[PIECE + 5..]).await.ok();
     b.assert_has(&content).await;
-    assert_eq!((a.on_disk(), a.user(1).used().await), ([0, 3, 0], content.len() as u64));
+    assert_eq!((a.on_disk(), a.user(1).used_bytes().await), ([0, 3, 0], content.len() as u64));
 }
 
 #[tokio::test]
@@ -181,9 +181,9 @@ async fn a_channel_update_reaches_the_subscribers_of_each_gateway_once() {
 async fn a_tracker_names_each_live_seeder_and_the_peers_of_all() {
     let backing = Backing::new();
     let [a, b, c] = cluster(&backing, &[]);
-    let _worker = TestGateway::in_folder(member(&backing, &[("cluster.role", "'worker'")]));
+    let _worker = TestGateway::in_folder(member_folder(&backing, &[("cluster.role", "'worker'")]));
     let torrent = infohash(&a.upload(b"a", "a").await);
-    join_all([&a, &b].map(|gateway| alive(gateway, 4))).await;
+    join_all([&a, &b].map(|gateway| wait_for_members(gateway, 4))).await;
     let mut seeders = [&a, &b, &c].map(|gateway| gateway.address("seeder").to_string()).to_vec();
     let named = async |gateway, port, extra| {
         let mut named = peers(announce(gateway, &torrent, port, extra)).await;
@@ -204,7 +204,7 @@ async fn a_tracker_names_each_live_seeder_and_the_peers_of_all() {
 
     c.kill();
     seeders.pop();
-    alive(&a, 3).await;
+    wait_for_members(&a, 3).await;
     assert_eq!(named(&a, 3, "left=1").await, with(&seeders, &["2"]));
 }
 
@@ -228,17 +228,17 @@ async fn browsers_at_different_gateways_are_introduced() {
 }
 
 #[tokio::test]
-async fn a_worker_only_works_and_a_server_leaves_that_to_it() {
+async fn a_worker_runs_jobs_but_serves_no_content_and_a_server_runs_no_jobs() {
     let backing = Backing::new();
     let site = Site::start().await;
-    let [server] = cluster(&backing, &[("cluster.role", "'Server'"), ON_LOOPBACK]);
+    let [server] = cluster(&backing, &[("cluster.role", "'Server'"), ALLOW_LOOPBACK]);
     site.put("/file", Page::of(b"fetched"));
     let import = server.user(1).start_import(json!({ "source": site.url("/file") })).await;
-    tokio::time::sleep(SPREAD).await;
+    tokio::time::sleep(PROPAGATION_DELAY).await;
     assert_eq!(server.user(1).get(&import).await["status"], "queued");
 
-    let [worker] = cluster(&backing, &[("cluster.role", "'worker'"), ON_LOOPBACK]);
-    assert_eq!(server.user(1).imported(&import).await["status"], "done");
+    let [worker] = cluster(&backing, &[("cluster.role", "'worker'"), ALLOW_LOOPBACK]);
+    assert_eq!(server.user(1).wait_for_import(&import).await["status"], "done");
     server.assert_has(b"fetched").await;
     worker.get(&format!("/{}", sha256(b"fetched"))).await.assert_refused(503, "worker only");
     assert_eq!(worker.get("/api/health").await.ok()["issues"], json!([]));
@@ -246,19 +246,19 @@ async fn a_worker_only_works_and_a_server_leaves_that_to_it() {
 
 #[tokio::test]
 async fn one_gateway_does_the_periodic_work_and_another_takes_it_over() {
-    let relay = TestRelay::willing().await;
+    let relay = TestRelay::accepting().await;
     let relays = format!("['{}']", relay.url);
     let settings = [("nostr.relays", &*relays), ("http.public_url", "'http://localhost:1'")];
     let mut gateways = Vec::from(cluster::<3>(&Backing::new(), &settings));
     for round in 0..3 {
         let mut leaders = Vec::new();
         eventually("one leads", async || {
-            leaders = join_all(gateways.iter().map(leads)).await;
+            leaders = join_all(gateways.iter().map(is_leader)).await;
             leaders.contains(&true)
         })
         .await;
-        assert_eq!(leaders.iter().filter(|leads| **leads).count(), 1);
-        let leader = leaders.iter().position(|leads| *leads).unwrap();
+        assert_eq!(leaders.iter().filter(|is_leader| **is_leader).count(), 1);
+        let leader = leaders.iter().position(|is_leader| *is_leader).unwrap();
         let content = bytes(round, 10);
         let other = &gateways[(leader + 1) % gateways.len()];
         other.user(1).upload(&content).query(&[("visibility", "public")]).reply().await.ok();
@@ -281,32 +281,35 @@ async fn a_gateway_that_does_not_belong_is_refused_with_the_reason() {
     let other = Backing::new();
     let elsewhere = format!("'{}'", Backing::new().s3_url());
     let taken = format!("'{}'", backing.s3_url());
-    let mut wrong_secret = member(&backing, &[]);
+    let mut wrong_secret = member_folder(&backing, &[]);
     wrong_secret.variables.push(("AWS_SECRET_ACCESS_KEY".into(), "hunter2".into()));
     for (folder, reason) in [
-        (Folder::on(&backing, BOTH, &[]), "need the same identity.key"),
-        (member(&backing, &[("identity.key", &other_key)]), "another key than the others"),
-        (member(&backing, &[("storage.s3_url", &elsewhere)]), "content is not in s3://"),
-        (member(&other, &[("storage.s3_url", &taken)]), "content of another catalog"),
+        (Folder::on(&backing, POSTGRES_AND_S3, &[]), "need the same identity.key"),
+        (member_folder(&backing, &[("identity.key", &other_key)]), "another key than the others"),
+        (member_folder(&backing, &[("storage.s3_url", &elsewhere)]), "content is not in s3://"),
+        (member_folder(&other, &[("storage.s3_url", &taken)]), "content of another catalog"),
         (Folder::on(&backing, &["s3"], &[]), "content of another catalog"),
         (Folder::on(&backing, &["postgres"], &[]), "set storage.s3_url"),
-        (member(&backing, &[("encryption.enabled", "true"), KEY]), "stop them all"),
-        (member(&other, &[("encryption.enabled", "true")]), "all need its key"),
+        (member_folder(&backing, &[("encryption.enabled", "true"), KEY]), "stop them all"),
+        (member_folder(&other, &[("encryption.enabled", "true")]), "all need its key"),
         (
-            member(&backing, &[("storage.database_url", "'postgres://me:hunter2@127.0.0.1:1/a'")]),
+            member_folder(
+                &backing,
+                &[("storage.database_url", "'postgres://me:hunter2@127.0.0.1:1/a'")],
+            ),
             "refused",
         ),
         (wrong_secret, "403 Forbidden, SignatureDoesNotMatch"),
     ] {
-        let message = folder.refusal();
+        let message = folder.start_error();
         assert!(message.contains(reason) && !message.contains("hunter2"), "{reason}: {message}");
     }
 
-    let mut forgetful = Folder::on(&backing, &["s3"], &[]);
+    let mut misconfigured = Folder::on(&backing, &["s3"], &[]);
     let identity = format!("'{IDENTITY}'");
-    forgetful.refusal();
-    forgetful.move_to(&backing, BOTH, &[("identity.key", &identity)]);
-    TestGateway::in_folder(forgetful).assert_has(b"a").await;
+    misconfigured.start_error();
+    misconfigured.move_to(&backing, POSTGRES_AND_S3, &[("identity.key", &identity)]);
+    TestGateway::in_folder(misconfigured).assert_has(b"a").await;
 }
 
 #[tokio::test]
@@ -318,7 +321,7 @@ async fn gateways_whose_settings_disagree_say_so() {
     };
     let [first] = cluster(&backing, &[on, KEY, ("cluster.role", "'server'")]);
     assert!(has(&first, "no gateway converts").await);
-    assert!(member(&backing, &[KEY]).refusal().contains("the other gateways encrypt"));
+    assert!(member_folder(&backing, &[KEY]).start_error().contains("the other gateways encrypt"));
 
     let servers = "['http://127.0.0.1:1', 'http://127.0.0.1:2', 'http://127.0.0.1:3']";
     let [_second] = cluster(&backing, &[on, KEY, ("replicas.servers", servers)]);
@@ -341,10 +344,10 @@ async fn either_setting_works_alone_for_one_gateway() {
         let gateway = gateway.restart();
         gateway.assert_has(&content).await;
         assert_eq!(gateway.on_disk(), [0, 3, 0]);
-        assert!(Folder::on(&backing, &[server], &[]).refusal().contains("another"));
+        assert!(Folder::on(&backing, &[server], &[]).start_error().contains("another"));
         let folder = gateway.stop();
         folder.configure(&[("storage.database_url", "''"), ("storage.s3_url", "false")]);
-        assert!(folder.refusal().contains("set storage."));
+        assert!(folder.start_error().contains("set storage."));
     }
 }
 
@@ -362,19 +365,19 @@ async fn a_shared_store_is_encrypted_given_a_new_key_and_decrypted() {
         (objects.iter().filter(|path| path.extension().is_some()).count(), objects.len())
     };
     plain.stop();
-    let folder = member(&backing, &[("encryption.enabled", "true"), KEY]);
+    let folder = member_folder(&backing, &[("encryption.enabled", "true"), KEY]);
     success(folder.run(&["store", "encrypt"]));
     assert_eq!(encrypted(&folder), (5, 5));
 
     let running = TestGateway::in_folder(folder);
-    let other = member(&backing, &[KEY]);
+    let other = member_folder(&backing, &[KEY]);
     assert!(failure(other.run(&["store", "decrypt"])).contains("stop them all"));
     success(other.run(&["store", "rotate-key", "--new-key-file", "new.key"]));
     running.assert_has(&content).await;
-    assert!(running.stop().refusal().contains("wrong encryption key"));
+    assert!(running.stop().start_error().contains("wrong encryption key"));
 
     let file = format!("'{}'", other.path("new.key").display());
-    let folder = member(&backing, &[("encryption.key_file", &file)]);
+    let folder = member_folder(&backing, &[("encryption.key_file", &file)]);
     success(folder.run(&["store", "decrypt"]));
     assert_eq!(encrypted(&folder), (0, 5));
     let [keyless] = &cluster(&backing, &[]);

@@ -3,22 +3,26 @@
 use serde_json::json;
 
 use crate::{
-    cluster::{SPREAD, cluster, member},
+    cluster::{PROPAGATION_DELAY, cluster, member_folder},
     support::*,
 };
 
 /// A gateway with its cables to the database and to the bucket.
-pub fn wired(backing: &Backing, settings: &[(&str, &str)]) -> (TestGateway, Cable, Cable) {
-    let [database, bucket] = ["postgres", "s3"].map(|server| Cable::to(backing::port(server)));
+pub fn behind_proxies(
+    backing: &Backing,
+    settings: &[(&str, &str)],
+) -> (TestGateway, FaultProxy, FaultProxy) {
+    let [database, bucket] = ["postgres", "s3"].map(|server| FaultProxy::to(backing::port(server)));
     let url = format!("'{}'", backing.database_url(database.port));
-    let mut folder = member(backing, &[&[("storage.database_url", &*url)], settings].concat());
+    let mut folder =
+        member_folder(backing, &[&[("storage.database_url", &*url)], settings].concat());
     folder
         .variables
         .push(("AWS_ENDPOINT_URL".into(), format!(" http://127.0.0.1:{}/ ", bucket.port)));
     (TestGateway::in_folder(folder), database, bucket)
 }
 
-async fn recovers(gateway: &TestGateway, content: &[u8]) {
+async fn wait_for_recovery(gateway: &TestGateway, content: &[u8]) {
     eventually("uploads work again", async || {
         gateway.user(1).upload(content).reply().await.status < 300
     })
@@ -33,17 +37,17 @@ async fn recovers(gateway: &TestGateway, content: &[u8]) {
 async fn without_its_database_a_gateway_serves_its_cache_and_then_catches_up() {
     let backing = Backing::new();
     let (gateway, database, _bucket) =
-        wired(&backing, &[("retention.rules", "[{ max_age = '9 days' }]")]);
+        behind_proxies(&backing, &[("retention.rules", "[{ max_age = '9 days' }]")]);
     let [other] = cluster(&backing, &[]);
     let kept = bytes(1, THRESHOLD);
     let removed = bytes(2, 10);
     for content in [&kept, &removed] {
         other.upload(content, "f").await;
-        tokio::time::sleep(SPREAD).await;
+        tokio::time::sleep(PROPAGATION_DELAY).await;
         gateway.assert_has(content).await;
     }
     other.upload(b"a change", "f").await;
-    tokio::time::sleep(SPREAD).await;
+    tokio::time::sleep(PROPAGATION_DELAY).await;
 
     database.cut();
     gateway.user(1).upload(b"new").reply().await.assert_refused(503, "cannot reach its database");
@@ -52,33 +56,33 @@ async fn without_its_database_a_gateway_serves_its_cache_and_then_catches_up() {
     assert_eq!([&health["can_serve"], &health["parts"]["catalog"]["is_healthy"]], [true, false]);
     other.user(1).delete(&sha256(&removed)).await.ok();
 
-    database.mend();
-    tokio::time::sleep(SPREAD).await;
+    database.heal();
+    tokio::time::sleep(PROPAGATION_DELAY).await;
     assert_eq!(gateway.get(&format!("/{}", sha256(&removed))).await.status, 404);
-    recovers(&gateway, b"new").await;
+    wait_for_recovery(&gateway, b"new").await;
 }
 
 #[tokio::test]
-async fn a_database_that_falls_silent_is_given_up_on_and_its_turn_is_freed() {
+async fn a_stalled_database_connection_times_out_and_blocks_no_other_gateway() {
     let backing = Backing::new();
-    let (gateway, database, _bucket) = wired(&backing, &[]);
+    let (gateway, database, _bucket) = behind_proxies(&backing, &[]);
     let [other] = cluster(&backing, &[]);
     // In the middle of the transaction that records an upload.
-    database.hold(b"INSERT INTO contents");
+    database.stall_on(b"INSERT INTO contents");
     let freezing = async {
-        database.holding().await;
-        database.hold(b"\0");
+        database.wait_until_stalled().await;
+        database.stall_on(b"\0");
     };
     let (reply, ()) = tokio::join!(gateway.user(1).upload(b"new").reply(), freezing);
     reply.assert_refused(503, "cannot reach its database");
     other.upload(b"other", "f").await;
-    database.mend();
-    recovers(&gateway, b"new").await;
+    database.heal();
+    wait_for_recovery(&gateway, b"new").await;
 }
 
 #[tokio::test]
 async fn without_its_bucket_a_gateway_serves_its_cache_and_finds_no_damage() {
-    let (gateway, _database, bucket) = wired(&Backing::new(), &[]);
+    let (gateway, _database, bucket) = behind_proxies(&Backing::new(), &[]);
     let cached = bytes(1, THRESHOLD);
     let uncached = bytes(2, 10);
     let removed = bytes(3, 10);
@@ -97,8 +101,8 @@ async fn without_its_bucket_a_gateway_serves_its_cache_and_finds_no_damage() {
     let health = gateway.get("/api/health").await.ok();
     assert_eq!([&health["can_serve"], &health["parts"]["storage"]["is_healthy"]], [true, false]);
 
-    bucket.mend();
-    recovers(&gateway, b"new").await;
+    bucket.heal();
+    wait_for_recovery(&gateway, b"new").await;
     gateway.assert_has(&uncached).await;
     gateway.user(1).delete(&sha256(&uncached)).await.ok();
     assert_eq!(gateway.on_disk(), [1, 3, 0]);
@@ -107,16 +111,16 @@ async fn without_its_bucket_a_gateway_serves_its_cache_and_finds_no_damage() {
 #[tokio::test]
 async fn an_upload_waits_for_a_removal_that_is_on_its_way() {
     let backing = Backing::new();
-    let (slow, _database, bucket) = wired(&backing, &[]);
+    let (slow, _database, bucket) = behind_proxies(&backing, &[]);
     let [other] = cluster(&backing, &[]);
     let content = bytes(1, 100);
     slow.upload(&content, "f").await;
-    bucket.hold(b"POST /seedhead");
+    bucket.stall_on(b"POST /seedhead");
     let uploading = async {
-        bucket.holding().await;
+        bucket.wait_until_stalled().await;
         let releasing = async {
-            tokio::time::sleep(SPREAD).await;
-            bucket.mend();
+            tokio::time::sleep(PROPAGATION_DELAY).await;
+            bucket.heal();
         };
         tokio::join!(other.user(2).upload(&content).reply(), releasing).0.ok();
     };
@@ -128,18 +132,18 @@ async fn an_upload_waits_for_a_removal_that_is_on_its_way() {
 }
 
 #[tokio::test]
-async fn a_removal_whose_gateway_has_died_keeps_uploads_off_while_it_may_arrive() {
+async fn a_dead_gateways_pending_delete_blocks_uploads_of_the_same_content() {
     let backing = Backing::new();
-    let (dying, _database, bucket) = wired(&backing, &[]);
+    let (dying, _database, bucket) = behind_proxies(&backing, &[]);
     let [other] = cluster(&backing, &[]);
     let content = bytes(1, 100);
     dying.upload(&content, "f").await;
-    bucket.hold(b"POST /seedhead");
+    bucket.stall_on(b"POST /seedhead");
     let user = dying.user(1);
     let hash = sha256(&content);
     tokio::select! {
         _ = user.delete(&hash) => panic!("the removal was not held"),
-        () = bucket.holding() => {}
+        () = bucket.wait_until_stalled() => {}
     }
     drop(dying.kill());
     let long = "SELECT COUNT(*) FROM claims WHERE is_removal AND expires_at > unixepoch() + 800";
@@ -157,22 +161,26 @@ async fn a_flood_of_one_kind_of_ticket_pushes_out_no_other() {
     );
     let counts =
         "SELECT COUNT(*) FROM tickets WHERE kind IN ('flood', 'rare') GROUP BY kind ORDER BY kind";
-    let is_tidied = async || {
-        tokio::time::sleep(SPREAD).await;
+    let is_trimmed = async || {
+        tokio::time::sleep(PROPAGATION_DELAY).await;
         backing.sql(counts) != "100001\n1"
     };
-    eventually("the leader has tidied", is_tidied).await;
+    eventually("the leader has tidied", is_trimmed).await;
     assert_eq!(backing.sql(counts), "100000\n1");
 }
 
 /// An upload whose bytes are in the bucket and that has not heard so yet, while `meanwhile` runs.
-async fn overtaken(backing: &Backing, content: &[u8], meanwhile: impl AsyncFnOnce()) -> Reply {
-    let (slow, _database, bucket) = wired(backing, &[]);
-    bucket.hold(b"content-length: 0");
+async fn upload_stalled_during(
+    backing: &Backing,
+    content: &[u8],
+    meanwhile: impl AsyncFnOnce(),
+) -> Reply {
+    let (slow, _database, bucket) = behind_proxies(backing, &[]);
+    bucket.stall_on(b"content-length: 0");
     let overtaking = async {
-        bucket.holding().await;
+        bucket.wait_until_stalled().await;
         meanwhile().await;
-        bucket.mend();
+        bucket.heal();
     };
     tokio::join!(slow.user(2).upload(content).reply(), overtaking).0
 }
@@ -182,11 +190,11 @@ async fn a_removal_passes_over_bytes_that_an_upload_has_sent() {
     let backing = Backing::new();
     let content = bytes(1, 100);
     let [other] = cluster(&backing, &[]);
-    let coming_and_going = async || {
+    let upload_and_delete = async || {
         other.upload(&content, "f").await;
         other.user(1).delete(&sha256(&content)).await.ok();
     };
-    overtaken(&backing, &content, coming_and_going).await.ok();
+    upload_stalled_during(&backing, &content, upload_and_delete).await.ok();
     assert_eq!(other.on_disk(), [1, 0, 0]);
     other.assert_has(&content).await;
 }
@@ -201,6 +209,6 @@ async fn an_upload_whose_claim_has_lapsed_is_not_acknowledged() {
         backing.sql("UPDATE claims SET expires_at = 0");
         other.user(1).delete(&sha256(&content)).await.ok();
     };
-    overtaken(&backing, &content, sweeping).await.assert_refused(503, "stood still");
+    upload_stalled_during(&backing, &content, sweeping).await.assert_refused(503, "stood still");
     assert_eq!((other.has(&content).await, other.on_disk()), (false, [0, 0, 0]));
 }

@@ -10,7 +10,10 @@ async fn a_collection_holds_its_files_and_lists_them_in_torrent_order() {
     let gateway = TestGateway::start();
     let user = gateway.user(1);
     let made = user
-        .collect("Trip", &[("b/what?", b"1"), ("b/what*", b"22"), ("a", b""), ("c", b"1")])
+        .create_collection(
+            "Trip",
+            &[("b/what?", b"1"), ("b/what*", b"22"), ("a", b""), ("c", b"1")],
+        )
         .await;
     assert_eq!(made.status, 201);
     let details =
@@ -39,9 +42,12 @@ async fn a_collection_holds_its_files_and_lists_them_in_torrent_order() {
 async fn removing_a_collection_removes_only_what_nothing_else_holds() {
     let gateway = TestGateway::start();
     let files: [(_, &[u8]); 2] = [("a", b"also a file"), ("b", b"only here")];
-    let made = gateway.user(1).collect("Trip", &files).await.ok();
-    assert_eq!(gateway.user(1).collect("Trip", &files).await.status, 200);
-    assert_eq!(gateway.user(2).collect("Trip", &files).await.ok()["infohash"], made["infohash"]);
+    let made = gateway.user(1).create_collection("Trip", &files).await.ok();
+    assert_eq!(gateway.user(1).create_collection("Trip", &files).await.status, 200);
+    assert_eq!(
+        gateway.user(2).create_collection("Trip", &files).await.ok()["infohash"],
+        made["infohash"]
+    );
     gateway.upload(b"also a file", "").await;
     let path = format!("/api/collections/{}", text(&made["infohash"]));
     let remove = |user| gateway.user(user).api(Method::DELETE, &path).reply();
@@ -57,7 +63,7 @@ async fn removing_a_collection_removes_only_what_nothing_else_holds() {
 #[tokio::test]
 async fn a_collection_is_listed_only_while_it_is_public() {
     let gateway = TestGateway::start();
-    let made = gateway.user(1).collect("Trip", &[("a", b"1"), ("b", b"2")]).await.ok();
+    let made = gateway.user(1).create_collection("Trip", &[("a", b"1"), ("b", b"2")]).await.ok();
     let listed = async || {
         gateway.get("/api/collections?q=trip").await.ok()["collections"].as_array().unwrap().len()
     };
@@ -82,7 +88,7 @@ async fn a_bad_list_of_files_is_refused_with_its_fault() {
         (&[], "not empty"),
     ];
     for (files, cause) in cases {
-        user.collect("x", files).await.assert_refused(400, cause);
+        user.create_collection("x", files).await.assert_refused(400, cause);
     }
     let unknown = json!({ "name": "x", "files": [{ "path": "a", "sha256": sha256(b"?") }] });
     user.api(Method::POST, "/api/collections")
@@ -101,11 +107,16 @@ async fn a_bad_list_of_files_is_refused_with_its_fault() {
 async fn parts_and_collections_count_against_the_quota() {
     let gateway = TestGateway::with(&[("uploads.quota", "10")]);
     let user = gateway.user(1);
-    user.collect("twice", &[("a", b"123456"), ("b", b"123456")]).await.assert_refused(429, "quota");
+    user.create_collection("twice", &[("a", b"123456"), ("b", b"123456")])
+        .await
+        .assert_refused(429, "quota");
     user.upload_part(b"12345").await.assert_refused(429, "quota");
     assert_eq!(user.get("/api/users/me").await["unfinished"], 6);
     for status in [201, 200] {
-        assert_eq!(user.collect("fits", &[("a", b"123456"), ("b", b"1234")]).await.status, status);
+        assert_eq!(
+            user.create_collection("fits", &[("a", b"123456"), ("b", b"1234")]).await.status,
+            status
+        );
     }
 }
 

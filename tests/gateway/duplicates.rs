@@ -25,7 +25,7 @@ fn summary(item: &Value) -> [String; 3] {
     ["name", "visibility", "infohash"].map(|field| text(&item[field]).to_owned())
 }
 
-async fn import(gateway: &TestGateway, torrent: &Foreign, query: &str) {
+async fn import(gateway: &TestGateway, torrent: &ForeignTorrent, query: &str) {
     let site = Site::start().await;
     let metainfo = torrent.with_web_seed(&site.put("/x.bin", Page::of(CONTENT)));
     let import = gateway.user(1).import_torrent(&metainfo, query).await;
@@ -38,9 +38,9 @@ async fn is_served(gateway: &TestGateway, infohash: &str) -> bool {
 
 #[tokio::test]
 async fn a_public_file_and_a_private_torrent_of_it_are_separate_whichever_comes_first() {
-    let private = Foreign::file("x.bin", CONTENT, 16_384, true);
+    let private = ForeignTorrent::file("x.bin", CONTENT, 16_384, true);
     for is_file_first in [true, false] {
-        let gateway = TestGateway::with(&[ON_LOOPBACK]);
+        let gateway = TestGateway::with(&[ALLOW_LOOPBACK]);
         if is_file_first {
             gateway.publish(1, CONTENT, "x.bin").await;
         }
@@ -59,15 +59,16 @@ async fn a_public_file_and_a_private_torrent_of_it_are_separate_whichever_comes_
         assert!(
             !is_served(&gateway, &private.infohash()).await && is_served(&gateway, &file[2]).await
         );
-        assert_eq!(gateway.user(1).used().await, CONTENT.len() as u64);
+        assert_eq!(gateway.user(1).used_bytes().await, CONTENT.len() as u64);
     }
 }
 
 #[tokio::test]
 async fn two_torrents_of_one_file_are_each_listed_and_can_be_removed() {
-    let gateway = TestGateway::with(&[ON_LOOPBACK]);
-    let torrents = [16_384, 32_768].map(|length| Foreign::file("x.bin", CONTENT, length, false));
-    let infohashes = torrents.each_ref().map(Foreign::infohash);
+    let gateway = TestGateway::with(&[ALLOW_LOOPBACK]);
+    let torrents =
+        [16_384, 32_768].map(|length| ForeignTorrent::file("x.bin", CONTENT, length, false));
+    let infohashes = torrents.each_ref().map(ForeignTorrent::infohash);
     for torrent in torrents.iter().chain(&torrents) {
         import(&gateway, torrent, "").await;
     }
@@ -80,26 +81,26 @@ async fn two_torrents_of_one_file_are_each_listed_and_can_be_removed() {
     gateway.get(&format!("/webseed/{}/x.bin", infohashes[1])).await.assert_is(CONTENT);
     let second = format!("/api/collections/{}", infohashes[1]);
     gateway.user(1).api(Method::DELETE, &second).reply().await.ok();
-    assert_eq!((gateway.on_disk(), gateway.user(1).used().await), ([0, 0, 0], 0));
+    assert_eq!((gateway.on_disk(), gateway.user(1).used_bytes().await), ([0, 0, 0], 0));
 }
 
 #[tokio::test]
 async fn importing_a_url_neither_renames_nor_unlists_what_is_there() {
-    let gateway = TestGateway::with(&[ON_LOOPBACK]);
+    let gateway = TestGateway::with(&[ALLOW_LOOPBACK]);
     let site = Site::start().await;
     let photo = summary(&gateway.publish(1, CONTENT, "photo.jpg").await);
     for name in ["/photo.jpg", "/copy.jpg"] {
         let source = site.put(name, Page::of(CONTENT));
         let user = gateway.user(1);
         let path = user.start_import(json!({ "source": source, "visibility": "unlisted" })).await;
-        assert_eq!(user.imported(&path).await["files"][0]["name"], name[1..]);
+        assert_eq!(user.wait_for_import(&path).await["files"][0]["name"], name[1..]);
     }
     let [first, copy] = &listed(&gateway).await[..] else { panic!() };
     assert_eq!((first, &copy[..2]), (&photo, &["copy.jpg".into(), "unlisted".into()][..]));
 }
 
 #[tokio::test]
-async fn an_upload_can_leave_what_is_there_as_it_is() {
+async fn if_held_keep_leaves_an_existing_file_unchanged() {
     let gateway = TestGateway::start();
     let photo = summary(&gateway.publish(1, CONTENT, "photo.jpg").await);
     let metadata = [("filename", "copy.jpg"), ("visibility", "unlisted"), ("if_held", "keep")];
@@ -147,16 +148,16 @@ async fn the_torrent_that_a_hash_gives_lasts_while_anyone_has_the_file() {
 
 #[tokio::test]
 async fn an_import_can_be_unlisted_until_it_has_finished() {
-    let gateway = TestGateway::with(&[ON_LOOPBACK]);
+    let gateway = TestGateway::with(&[ALLOW_LOOPBACK]);
     let site = Site::start().await;
     let source = site.put("/a.txt", Page::of(CONTENT));
     site.hold_at(1);
     let user = gateway.user(1);
     let path = user.start_import(json!({ "source": source, "visibility": "public" })).await;
-    eventually("it runs", async || !site.asked().is_empty()).await;
+    eventually("it runs", async || !site.requests().is_empty()).await;
     user.patch(&path, json!({ "visibility": "unlisted" })).await.ok();
     site.hold_at(None);
-    assert_eq!(user.imported(&path).await["files"][0]["visibility"], "unlisted");
+    assert_eq!(user.wait_for_import(&path).await["files"][0]["visibility"], "unlisted");
     user.patch(&path, json!({ "visibility": "unlisted" })).await.assert_refused(409, "finished");
     let stop = user.api(Method::DELETE, &format!("{path}?if_finished=refuse"));
     stop.reply().await.assert_refused(409, "finished");

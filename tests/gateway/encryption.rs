@@ -6,7 +6,7 @@ use reqwest::Method;
 
 use crate::support::*;
 
-const ON: (&str, &str) = ("encryption.enabled", "true");
+const ENCRYPTION_ON: (&str, &str) = ("encryption.enabled", "true");
 const KEY: (&str, &str) = ("encryption.key", "'AQEBAQEBAQEBAQEBAQEBAQEBAQEBAQEBAQEBAQEBAQE='");
 const OTHER_KEY: (&str, &str) =
     ("encryption.key", "'AgICAgICAgICAgICAgICAgICAgICAgICAgICAgICAgI='");
@@ -17,7 +17,7 @@ fn encrypted(folder: &Folder) -> Vec<bool> {
 
 #[tokio::test]
 async fn every_size_and_range_comes_back() {
-    let gateway = TestGateway::with(&[ON, KEY]);
+    let gateway = TestGateway::with(&[ENCRYPTION_ON, KEY]);
     let contents = [0, 1, 17, PIECE + 1, THRESHOLD - 1, THRESHOLD, THRESHOLD + 1]
         .map(|size| bytes(size as u64, size));
     for (number, content) in contents.iter().enumerate() {
@@ -38,11 +38,11 @@ async fn every_size_and_range_comes_back() {
 
 #[tokio::test]
 async fn no_keystream_is_used_twice() {
-    let gateway = TestGateway::with(&[ON, KEY]);
+    let gateway = TestGateway::with(&[ENCRYPTION_ON, KEY]);
     let zeros = vec![0; THRESHOLD];
     let mut seen = HashSet::new();
     // Zeros encrypt to the keystream itself.
-    let mut look = |files: Vec<std::path::PathBuf>| {
+    let mut assert_fresh_keystream = |files: Vec<std::path::PathBuf>| {
         assert!(!files.is_empty());
         for file in files {
             assert!(seen.insert(fs::read(file).unwrap()[16..48].to_vec()));
@@ -50,24 +50,24 @@ async fn no_keystream_is_used_twice() {
     };
     for length in [100, 100, 101, THRESHOLD] {
         gateway.upload(&zeros[..length], "").await;
-        look(gateway.folder.objects_in("data"));
+        assert_fresh_keystream(gateway.folder.objects_in("data"));
         gateway.user(1).delete(&sha256(&zeros[..length])).await.ok();
     }
 
     // What a kill leaves beyond the saved offset may be followed by other bytes at the same place.
     let upload = Tus(&gateway, 1).begin(THRESHOLD - 1, &[]).await;
     Tus(&gateway, 1).patch(&upload, 0, &zeros[..101]).await.ok();
-    look(gateway.folder.files_in("data/unfinished"));
+    assert_fresh_keystream(gateway.folder.files_in("data/unfinished"));
     let gateway = gateway.restart();
     Tus(&gateway, 1).patch(&upload, 101, &zeros[..7]).await.ok();
-    look(gateway.folder.files_in("data/unfinished"));
+    assert_fresh_keystream(gateway.folder.files_in("data/unfinished"));
     Tus(&gateway, 1).patch(&upload, 108, &zeros[109..]).await.ok();
     gateway.assert_has(&zeros[1..]).await;
 }
 
 #[tokio::test]
 async fn a_changed_swapped_or_cut_file_is_never_served() {
-    let mut gateway = TestGateway::with(&[ON, KEY]);
+    let mut gateway = TestGateway::with(&[ENCRYPTION_ON, KEY]);
     let tamperings: [fn(&[std::path::PathBuf]); 4] = [
         |files| files.iter().for_each(|file| flip_a_bit(file, 3)),
         |files| files.iter().for_each(|file| flip_a_bit(file, 18)),
@@ -89,7 +89,7 @@ async fn a_changed_swapped_or_cut_file_is_never_served() {
 
 #[tokio::test]
 async fn with_no_key_one_is_made_with_a_warning() {
-    let gateway = TestGateway::with(&[ON]);
+    let gateway = TestGateway::with(&[ENCRYPTION_ON]);
     let file = gateway.folder.path("data/encryption.key");
     assert_eq!(fs::metadata(&file).unwrap().permissions().mode() & 0o777, 0o600);
     let key = fs::read_to_string(&file).unwrap();
@@ -102,32 +102,35 @@ async fn with_no_key_one_is_made_with_a_warning() {
         .folder
         .write("my.key", &saved.encode_utf16().flat_map(u16::to_le_bytes).collect::<Vec<_>>());
     fs::remove_file(file).unwrap();
-    gateway.reconfigure(&[ON, ("encryption.key_file", "'my.key'")]).assert_has(b"kept").await;
+    gateway
+        .reconfigure(&[ENCRYPTION_ON, ("encryption.key_file", "'my.key'")])
+        .assert_has(b"kept")
+        .await;
 }
 
 #[tokio::test]
 async fn a_wrong_or_missing_key_stops_start_up_and_changes_nothing() {
-    let gateway = TestGateway::with(&[ON, KEY]);
+    let gateway = TestGateway::with(&[ENCRYPTION_ON, KEY]);
     gateway.upload(b"kept", "").await;
     let folder = gateway.kill();
     folder.write("data/staging/left", b"by a crash");
     let before = folder.snapshot("data");
     let cases: [(&[_], _); 4] = [
-        (&[ON, OTHER_KEY], "wrong key"),
-        (&[ON], "its key is missing"),
+        (&[ENCRYPTION_ON, OTHER_KEY], "wrong key"),
+        (&[ENCRYPTION_ON], "its key is missing"),
         (&[], "its key is missing"),
-        (&[ON, ("encryption.key_file", "'nowhere'")], "there is no nowhere"),
+        (&[ENCRYPTION_ON, ("encryption.key_file", "'nowhere'")], "there is no nowhere"),
     ];
     for (settings, cause) in cases {
         folder.configure(settings);
-        for message in [folder.refusal(), failure(folder.run(&["check"]))] {
+        for message in [folder.start_error(), failure(folder.run(&["check"]))] {
             assert!(message.contains(cause) && !message.contains("AgICAg"), "{message}");
         }
         assert_eq!(folder.snapshot("data"), before);
     }
-    folder.configure(&[ON, KEY]);
+    folder.configure(&[ENCRYPTION_ON, KEY]);
     fs::rename(folder.path("data/KEYRING"), folder.path("KEYRING")).unwrap();
-    assert!(folder.refusal().contains("no KEYRING"));
+    assert!(folder.start_error().contains("no KEYRING"));
     fs::rename(folder.path("KEYRING"), folder.path("data/KEYRING")).unwrap();
     TestGateway::in_folder(folder).assert_has(b"kept").await;
 }
@@ -142,13 +145,13 @@ async fn plain_and_encrypted_content_live_together_and_each_becomes_the_other() 
     }
     let upload = Tus(&gateway, 1).begin(THRESHOLD + 1, &[]).await;
     Tus(&gateway, 1).patch(&upload, 0, &contents[4][..PIECE + 9]).await.ok();
-    let gateway = gateway.reconfigure(&[ON, KEY]);
+    let gateway = gateway.reconfigure(&[ENCRYPTION_ON, KEY]);
     gateway.upload(&contents[3], "").await;
     gateway.upload(&contents[0], "").await;
     assert_eq!(
         encrypted(&gateway.folder)
             .into_iter()
-            .fold([0, 0], |[plain, sealed], is| [plain + u8::from(!is), sealed + u8::from(is)]),
+            .fold([0, 0], |[plain, ciphered], is| [plain + u8::from(!is), ciphered + u8::from(is)]),
         [4, 2]
     );
     let gateway = gateway.reconfigure(&[KEY]);
@@ -161,7 +164,7 @@ async fn plain_and_encrypted_content_live_together_and_each_becomes_the_other() 
 
     let folder = gateway.stop();
     assert!(failure(folder.run(&["store", "encrypt"])).contains("encryption.enabled = true"));
-    folder.configure(&[ON, KEY]);
+    folder.configure(&[ENCRYPTION_ON, KEY]);
     assert_eq!(success(folder.run(&["store", "encrypt"])), "Encrypted 4 blob(s) and chunk(s)\n");
     assert!(folder.files_in("data/unfinished").iter().all(|file| file.extension().is_some()));
     assert_eq!(encrypted(&folder), [true; 6]);
@@ -182,7 +185,7 @@ async fn an_upload_that_began_plain_ends_encrypted() {
     let content = bytes(1, THRESHOLD);
     let upload = Tus(&gateway, 1).begin(THRESHOLD, &[]).await;
     Tus(&gateway, 1).patch(&upload, 0, &content[..PIECE + 9]).await.ok();
-    let gateway = gateway.reconfigure(&[ON, KEY]);
+    let gateway = gateway.reconfigure(&[ENCRYPTION_ON, KEY]);
     Tus(&gateway, 1).patch(&upload, PIECE + 9, &content[PIECE + 9..]).await.ok();
     assert_eq!(encrypted(&gateway.folder), [true; 3]);
     gateway.assert_has(&content).await;
@@ -190,15 +193,15 @@ async fn an_upload_that_began_plain_ends_encrypted() {
 
 #[tokio::test]
 async fn rotating_the_key_rewrites_no_content_and_retires_the_old_key() {
-    let gateway = TestGateway::with(&[ON, KEY]);
+    let gateway = TestGateway::with(&[ENCRYPTION_ON, KEY]);
     gateway.upload(b"kept", "").await;
     let folder = gateway.stop();
     let before = folder.snapshot("data/blobs");
     assert!(failure(folder.run(&["store", "rotate-key"])).contains("--new-key-file"));
     success(folder.run(&["store", "rotate-key", "--new-key-file", "new.key"]));
-    assert!(folder.refusal().contains("wrong key"));
+    assert!(folder.start_error().contains("wrong key"));
 
-    folder.configure(&[ON, ("encryption.key_file", "'new.key'")]);
+    folder.configure(&[ENCRYPTION_ON, ("encryption.key_file", "'new.key'")]);
     let second = fs::read(folder.path("new.key")).unwrap();
     let said: serde_json::Value =
         serde_json::from_str(&success(folder.run(&["store", "rotate-key", "--json"]))).unwrap();
@@ -208,5 +211,5 @@ async fn rotating_the_key_rewrites_no_content_and_retires_the_old_key() {
     gateway.assert_has(b"kept").await;
     let folder = gateway.stop();
     folder.write("new.key", &second);
-    assert!(folder.refusal().contains("wrong key"));
+    assert!(folder.start_error().contains("wrong key"));
 }

@@ -14,7 +14,7 @@ async fn assert_fetched(gateway: &TestGateway, url: &str, name: &str, content: &
 
 #[tokio::test]
 async fn a_file_is_named_as_a_browser_names_it() {
-    let gateway = TestGateway::with(&[ON_LOOPBACK]);
+    let gateway = TestGateway::with(&[ALLOW_LOOPBACK]);
     let site = Site::start().await;
     for (disposition, name) in [
         (r#"inline; filename="%EC%82%AC%EB%B3%B8.bin""#, "사본.bin"),
@@ -36,7 +36,7 @@ async fn a_file_is_named_as_a_browser_names_it() {
 
 #[tokio::test]
 async fn compression_that_was_not_asked_for_is_undone() {
-    let gateway = TestGateway::with(&[ON_LOOPBACK]);
+    let gateway = TestGateway::with(&[ALLOW_LOOPBACK]);
     let site = Site::start().await;
     let content = bytes(1, 50_000);
     let encoded = Page::of(&gzip(&content).await).with("Content-Encoding: gzip");
@@ -47,7 +47,7 @@ async fn compression_that_was_not_asked_for_is_undone() {
 
 #[tokio::test]
 async fn what_a_compressed_body_unpacks_to_is_held_to_the_limit() {
-    let gateway = TestGateway::with(&[ON_LOOPBACK, ("uploads.max_size", "100_000")]);
+    let gateway = TestGateway::with(&[ALLOW_LOOPBACK, ("uploads.max_size", "100_000")]);
     let site = Site::start().await;
     let small = Page::of(&gzip(&vec![0; 5_000_000]).await).with("Content-Encoding: gzip");
     let import = gateway.user(1).import(&site.put("/zeros", small)).await;
@@ -56,7 +56,7 @@ async fn what_a_compressed_body_unpacks_to_is_held_to_the_limit() {
 
 #[tokio::test]
 async fn a_cookie_lasts_for_one_fetch_and_goes_only_to_its_host() {
-    let gateway = TestGateway::with(&[ON_LOOPBACK]);
+    let gateway = TestGateway::with(&[ALLOW_LOOPBACK]);
     let site = Site::start().await;
     let elsewhere = site.put("/a.txt", Page::of(b"a")).replace("127.0.0.1", "localhost");
     site.put("/second", Page::redirect(&elsewhere));
@@ -65,14 +65,14 @@ async fn a_cookie_lasts_for_one_fetch_and_goes_only_to_its_host() {
         assert_eq!(gateway.user(1).import(&first).await["files"][0]["name"], "a.txt");
     }
     let had_cookie: Vec<_> =
-        site.asked().iter().map(|head| head.contains("cookie: pass=1")).collect();
+        site.requests().iter().map(|head| head.contains("cookie: pass=1")).collect();
     assert_eq!(had_cookie, [false, true, false, false, true, false]);
 }
 
 #[tokio::test]
 async fn get_takes_a_folders_url_and_a_bare_infohash() {
     let gateway = TestGateway::start();
-    let folder = gateway.user(1).collect("album", &[("a", b"1"), ("b", b"2")]).await.ok();
+    let folder = gateway.user(1).create_collection("album", &[("a", b"1"), ("b", b"2")]).await.ok();
     let infohash = text(&folder["infohash"]);
     let url = gateway.url(&format!("/api/collections/{infohash}"));
     for (source, to) in [(&*url, "one"), (infohash, "two")] {
@@ -83,10 +83,10 @@ async fn get_takes_a_folders_url_and_a_bare_infohash() {
 
 #[tokio::test]
 async fn a_blossom_uri_with_only_an_author_is_fetched_from_their_servers() {
-    let relay = TestRelay::willing().await;
+    let relay = TestRelay::accepting().await;
     let site = Site::start().await;
     let gateway =
-        TestGateway::with(&[ON_LOOPBACK, ("nostr.relays", &TestRelay::setting(&[&relay]))]);
+        TestGateway::with(&[ALLOW_LOOPBACK, ("nostr.relays", &TestRelay::setting(&[&relay]))]);
     let name = format!("{}.txt", sha256(b"a"));
     site.put(&format!("/{name}"), Page::of(b"a"));
     let author = gateway.user(7);

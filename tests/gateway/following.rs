@@ -34,14 +34,14 @@ async fn names(gateway: &TestGateway, query: &str) -> Vec<String> {
     page["items"].as_array().unwrap().iter().map(|item| text(&item["name"]).to_owned()).collect()
 }
 
-async fn shows(gateway: &TestGateway, expected: &[&str]) {
+async fn wait_for_listing(gateway: &TestGateway, expected: &[&str]) {
     eventually(&format!("it lists {expected:?}"), async || names(gateway, "").await == expected)
         .await;
 }
 
 #[tokio::test]
 async fn one_gateway_lists_what_another_publishes_until_it_is_removed() {
-    let relay = TestRelay::willing().await;
+    let relay = TestRelay::accepting().await;
     let publisher = Folder::new(&[("nostr.relays", &TestRelay::setting(&[&relay]))]);
     publisher.write("data/gateway.key", hex::encode([7; 32]).as_bytes());
     let publisher = TestGateway::in_folder(publisher);
@@ -56,7 +56,7 @@ async fn one_gateway_lists_what_another_publishes_until_it_is_removed() {
 
     relay.state.lock().needs_auth = true;
     let follower = TestGateway::in_folder(following(&relay, &[7], &[]));
-    shows(&follower, &["Été.txt"; 2]).await;
+    wait_for_listing(&follower, &["Été.txt"; 2]).await;
     let items = follower.get("/api/discover?q=%C3%A9t%C3%A9").await.ok()["items"].take();
     let described = items.as_array().unwrap().iter().find(|item| item["kind"] == 1063).unwrap();
     assert!(
@@ -71,12 +71,12 @@ async fn one_gateway_lists_what_another_publishes_until_it_is_removed() {
     let deletion =
         relay.state.lock().stored.iter().find(|event| event["kind"] == 5).unwrap().to_string();
     relay.push(&deletion).await;
-    shows(&follower, &[]).await;
+    wait_for_listing(&follower, &[]).await;
 }
 
 #[tokio::test]
 async fn history_is_read_page_by_page_and_each_key_has_its_bound() {
-    let relay = TestRelay::willing().await;
+    let relay = TestRelay::accepting().await;
     let history = (0..30)
         .map(|number| torrent(1, &format!("one {number}"), 1000 + number / 2))
         .chain([torrent(2, "two", 5)]);
@@ -98,7 +98,7 @@ async fn history_is_read_page_by_page_and_each_key_has_its_bound() {
 
 #[tokio::test]
 async fn a_bad_event_is_refused_with_its_reason_and_replaces_nothing() {
-    let relay = TestRelay::willing().await;
+    let relay = TestRelay::accepting().await;
     let gateway = TestGateway::in_folder(following(&relay, &[1], &[]));
     let genuine = torrent(1, "genuine", 1);
     for (event, reason) in [
@@ -117,12 +117,12 @@ async fn a_bad_event_is_refused_with_its_reason_and_replaces_nothing() {
         eventually(reason, async || issues().await.contains(reason)).await;
     }
     relay.push(&genuine).await;
-    shows(&gateway, &["genuine"]).await;
+    wait_for_listing(&gateway, &["genuine"]).await;
 }
 
 #[tokio::test]
 async fn only_its_author_retracts_an_event_and_a_replay_does_not_bring_it_back() {
-    let relay = TestRelay::willing().await;
+    let relay = TestRelay::accepting().await;
     let gateway = TestGateway::in_folder(following(&relay, &[1, 2], &[]));
     let kept = torrent(1, "kept", 1);
     let retracted = torrent(1, "retracted", 2);
@@ -141,12 +141,12 @@ async fn only_its_author_retracts_an_event_and_a_replay_does_not_bring_it_back()
     }
     relay.push(&signed(2, 5, 10, &[["e", &id(&kept)]])).await;
     relay.push(&torrent(2, "last", 9)).await;
-    shows(&gateway, &["last", "kept"]).await;
+    wait_for_listing(&gateway, &["last", "kept"]).await;
 }
 
 #[tokio::test]
-async fn a_reading_that_is_cut_off_leaves_no_gap() {
-    let relay = TestRelay::willing().await;
+async fn an_interrupted_read_of_the_history_misses_no_events() {
+    let relay = TestRelay::accepting().await;
     let store = |times: std::ops::Range<u64>| {
         let events = times.map(|time| {
             serde_json::from_str::<Value>(&torrent(7, &time.to_string(), time)).unwrap()
@@ -155,7 +155,7 @@ async fn a_reading_that_is_cut_off_leaves_no_gap() {
     };
     store(0..1);
     let gateway = TestGateway::in_folder(following(&relay, &[7], &[]));
-    shows(&gateway, &["0"]).await;
+    wait_for_listing(&gateway, &["0"]).await;
     tokio::time::sleep(std::time::Duration::from_millis(300)).await;
 
     // The live request, one page, and then no more.

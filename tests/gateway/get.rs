@@ -10,7 +10,7 @@ fn get(folder: &Folder, arguments: &[&str]) -> std::process::Output {
     folder.run(&[&["get", "--json", "--listen", "127.0.0.1:0"], arguments].concat())
 }
 
-fn got(folder: &Folder, arguments: &[&str]) -> Value {
+fn downloaded(folder: &Folder, arguments: &[&str]) -> Value {
     serde_json::from_str(&success(get(folder, arguments))).unwrap()
 }
 
@@ -41,11 +41,15 @@ async fn every_kind_of_source_gives_the_same_bytes_through_a_torrent() {
         (&magnet_with(&file, &["tr"]), "secret name.bin"),
     ] {
         let folder = Folder::new(&[]);
-        let got = got(&folder, &[source, "--server", &gateway.url("")]);
-        assert_eq!((text(&got["path"]), text(&got["sha256"])), (name, &*hash), "{source}");
-        assert_eq!(got["infohash"] == file["infohash"], name != nameless);
+        let downloaded = downloaded(&folder, &[source, "--server", &gateway.url("")]);
+        assert_eq!(
+            (text(&downloaded["path"]), text(&downloaded["sha256"])),
+            (name, &*hash),
+            "{source}"
+        );
+        assert_eq!(downloaded["infohash"] == file["infohash"], name != nameless);
         assert!(
-            got["infohash"].is_string()
+            downloaded["infohash"].is_string()
                 && names(&folder) == [name]
                 && fs::read(folder.path(name)).unwrap() == content
         );
@@ -64,13 +68,13 @@ async fn a_folder_arrives_whole_and_a_second_run_fetches_nothing() {
     let large = bytes(1, 100_000);
     let album = gateway
         .user(1)
-        .collect("album", &[("a", b"a"), ("b/empty", b""), ("b/c", &large)])
+        .create_collection("album", &[("a", b"a"), ("b/empty", b""), ("b/c", &large)])
         .await
         .ok();
     folder.write("config.toml", b"of_another_program = true");
     for from_web in [100_001, 0] {
-        let got = got(&folder, &[text(&album["magnet"]), "-o", "out"]);
-        assert_eq!((text(&got["path"]), &got["from_web"]), ("out", &from_web.into()));
+        let downloaded = downloaded(&folder, &[text(&album["magnet"]), "-o", "out"]);
+        assert_eq!((text(&downloaded["path"]), &downloaded["from_web"]), ("out", &from_web.into()));
         assert_eq!(names(&folder), ["out/a", "out/b/c", "out/b/empty"]);
     }
     assert!(fs::read(folder.path("out/b/c")).unwrap() == large);
@@ -78,16 +82,16 @@ async fn a_folder_arrives_whole_and_a_second_run_fetches_nothing() {
 
 #[tokio::test]
 async fn a_torrents_paths_stay_inside_the_folder() {
-    let gateway = TestGateway::with(&[ON_LOOPBACK]);
+    let gateway = TestGateway::with(&[ALLOW_LOOPBACK]);
     let site = Site::start().await;
     let folder = Folder::new(&[]);
     let paths: [&[u8]; 4] = [b"../../up", b"/root", br"..\back", b"./a"];
-    let torrent = Foreign::folder("..", &paths.map(|path| (path, &b"x"[..])), 16_384);
+    let torrent = ForeignTorrent::folder("..", &paths.map(|path| (path, &b"x"[..])), 16_384);
     for path in ["/up", "//root", "/..%5Cback", "/a"] {
         site.put(path, Page::of(b"x"));
     }
     let import = gateway.user(1).import_torrent(&torrent.with_web_seed(&site.url("/")), "").await;
-    got(&folder, &[text(&import["collection"]["magnet"]), "-o", "a/b/c/"]);
+    downloaded(&folder, &[text(&import["collection"]["magnet"]), "-o", "a/b/c/"]);
     assert_eq!(
         names(&folder),
         ["a/b/c/_/.._back", "a/b/c/_/_/_/up", "a/b/c/_/_/a", "a/b/c/_/_/root"]
@@ -113,7 +117,7 @@ async fn a_plain_download_goes_on_after_a_kill() {
     first.kill().unwrap();
     first.wait().unwrap();
     site.hold_at(None);
-    assert!(got(&folder, &[&url])["from_web"].as_u64().unwrap() <= 600_001);
+    assert!(downloaded(&folder, &[&url])["from_web"].as_u64().unwrap() <= 600_001);
     assert!(names(&folder) == ["a.bin"] && fs::read(folder.path("a.bin")).unwrap() == content);
 }
 
@@ -129,7 +133,7 @@ async fn a_torrent_goes_on_from_the_pieces_that_are_right() {
     folder.write("a.bin.part.json", b"\"torrent\"");
     let plain = Site::start().await.put("/a.bin", Page::of(&content));
     assert!(failure(get(&folder, &[&plain])).contains("has pieces of a torrent"));
-    assert_eq!(got(&folder, &[text(&file["torrent"])])["from_web"], 2 * PIECE);
+    assert_eq!(downloaded(&folder, &[text(&file["torrent"])])["from_web"], 2 * PIECE);
     assert!(fs::read(folder.path("a.bin")).unwrap() == content);
 }
 
@@ -137,7 +141,7 @@ async fn a_torrent_goes_on_from_the_pieces_that_are_right() {
 async fn a_torrent_that_is_missing_or_wrong_gives_way_to_plain_http() {
     let site = Site::start().await;
     let content = b"the right bytes";
-    let other = Foreign::file("a", b"the wrong bytes", 16_384, false);
+    let other = ForeignTorrent::file("a", b"the wrong bytes", 16_384, false);
     site.put(
         "/wrong",
         Page::of(&other.with_web_seed(&site.put("/other", Page::of(b"the wrong bytes")))),
@@ -147,7 +151,10 @@ async fn a_torrent_that_is_missing_or_wrong_gives_way_to_plain_http() {
         let folder = Folder::new(&[]);
         let link = format!("Link: <{torrent}>; rel=describedby; type=application/x-bittorrent");
         let url = site.put("/a", Page::of(content).with(&link));
-        assert_eq!(got(&folder, &[&url, "--sha256", &sha256(content)])["infohash"], Value::Null);
+        assert_eq!(
+            downloaded(&folder, &[&url, "--sha256", &sha256(content)])["infohash"],
+            Value::Null
+        );
         assert_eq!(fs::read(folder.path("a")).unwrap(), content);
     }
 }
@@ -173,7 +180,7 @@ async fn a_failure_names_its_cause_and_leaves_what_was_there() {
         assert!(message.contains(cause), "{message}");
     }
     assert!(names(&folder) == ["mine"] && fs::read(folder.path("mine")).unwrap() == b"mine");
-    got(&folder, &[&large, "-o", "mine"]);
+    downloaded(&folder, &[&large, "-o", "mine"]);
     assert_eq!(fs::read(folder.path("mine")).unwrap(), [0; 100]);
 }
 
@@ -182,18 +189,24 @@ async fn a_silent_web_seed_gives_way_to_the_next() {
     let silent = Site::start().await;
     let site = Site::start().await;
     let folder = Folder::new(&[("fetch.idle_timeout", "'8 s'")]);
-    let torrent = Foreign::file("a", b"bytes", 16_384, false);
+    let torrent = ForeignTorrent::file("a", b"bytes", 16_384, false);
     let served = Page::of(&torrent.with_web_seed(&site.put("/a", Page::of(b"bytes"))));
     let first = silent.put("/a", Page::of(b"bytes"));
     let xs = site.put("/t", served.with("Content-Type: application/x-bittorrent"));
     silent.hold_at(0);
-    got(&folder, &[&format!("magnet:?xt=urn:btih:{}&ws={first}&xs={xs}", torrent.infohash())]);
-    assert_eq!((fs::read(folder.path("a")).unwrap(), silent.asked().len()), (b"bytes".to_vec(), 1));
-    assert_eq!(got(&folder, &[&xs])["infohash"], torrent.infohash());
+    downloaded(
+        &folder,
+        &[&format!("magnet:?xt=urn:btih:{}&ws={first}&xs={xs}", torrent.infohash())],
+    );
+    assert_eq!(
+        (fs::read(folder.path("a")).unwrap(), silent.requests().len()),
+        (b"bytes".to_vec(), 1)
+    );
+    assert_eq!(downloaded(&folder, &[&xs])["infohash"], torrent.infohash());
 }
 
 #[tokio::test]
-async fn a_seed_hangs_up_on_a_peer_that_asks_and_does_not_take() {
+async fn a_seed_disconnects_a_peer_that_requests_blocks_and_never_reads_them() {
     let gateway = TestGateway::start();
     let folder = Folder::new(&[]);
     let file = gateway.upload(&bytes(1, 16_384), "a").await;
@@ -206,7 +219,7 @@ async fn a_seed_hangs_up_on_a_peer_that_asks_and_does_not_take() {
         .unwrap();
     eventually("it has the file", async || folder.path("a").exists()).await;
     let mut peer = Peer(tokio::net::TcpStream::connect(&address).await.unwrap());
-    assert!(peer.shake(&infohash(&file), Peer::PLAIN).await);
+    assert!(peer.handshake(&infohash(&file), Peer::PLAIN).await);
     assert_eq!([peer.next().await, peer.next().await], [vec![5, 0x80], vec![1]]);
     let request = Peer::block(6, 0, 0, 16_384);
     let flood = [&13_u32.to_be_bytes()[..], &request].concat().repeat(1000);
@@ -228,7 +241,7 @@ async fn the_rate_limit_holds_for_http_a_web_seed_and_peers() {
         [&site.put("/a", Page::of(&content)), text(&file["url"]), &magnet_with(&file, &["x.pe"])]
     {
         let started = std::time::Instant::now();
-        got(&Folder::new(&[]), &[source, "--limit-rate", "200 kB/s"]);
+        downloaded(&Folder::new(&[]), &[source, "--limit-rate", "200 kB/s"]);
         assert!(started.elapsed() > Duration::from_millis(1500), "{source}");
     }
 }

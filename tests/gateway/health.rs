@@ -92,7 +92,7 @@ fn a_busy_swarm_port_is_named() {
     for setting in ["seeder.listen", "tracker.udp_listen", "dht.listen"] {
         let message =
             Folder::new(&[(setting, &address), ("dht.bootstrap", &format!("[{address}]"))])
-                .refusal();
+                .start_error();
         assert!(message.contains("already in use") && message.contains(setting), "{message}");
     }
 }

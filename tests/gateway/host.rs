@@ -17,7 +17,7 @@ async fn sighup_reloads_what_can_change_and_names_what_cannot() {
         ("admins", &admins),
         ("storage.cache_size", "'20 MB'"),
     ]);
-    gateway.hang_up();
+    gateway.send_sighup();
     eventually("it has reloaded", async || {
         gateway.log().contains("only with a restart: storage.cache_size")
     })
@@ -28,7 +28,7 @@ async fn sighup_reloads_what_can_change_and_names_what_cannot() {
     gateway.user(2).get("/api/admin/quotas").await;
 
     gateway.folder.configure(&[("uploads.max_size", "'lots'")]);
-    gateway.hang_up();
+    gateway.send_sighup();
     eventually("it says why not", async || gateway.log().contains("stay as they were")).await;
     assert_eq!(gateway.get("/api/node").await.ok()["limits"]["max_size"], 5);
 }
@@ -36,7 +36,10 @@ async fn sighup_reloads_what_can_change_and_names_what_cannot() {
 #[test]
 fn a_windows_path_in_double_quotes_is_refused_with_the_remedy() {
     for path in [r#""D:\temp\new""#, r#""D:\data""#, r#""data\n""#] {
-        assert!(Folder::local(&[("data_dir", path)]).refusal().contains("single quotes"), "{path}");
+        assert!(
+            Folder::local(&[("data_dir", path)]).start_error().contains("single quotes"),
+            "{path}"
+        );
     }
 }
 
@@ -50,7 +53,7 @@ async fn a_request_that_cannot_be_read_gets_a_reason_like_any_other() {
         ("GET / HTTP/1.1\r\nno colon\r\n\r\n".into(), 400, "well-formed"),
     ] {
         for is_first in [true, false] {
-            let mut raw = Raw::connect(&gateway).await;
+            let mut raw = RawHttp::connect(&gateway).await;
             if !is_first {
                 raw.send(b"GET /api/node HTTP/1.1\r\nHost: x\r\n\r\n").await;
                 raw.reply().await.ok();
@@ -87,7 +90,7 @@ async fn one_key_that_has_all_of_an_addresss_uploads_holds_up_no_other_key() {
         TestGateway::with(&[("limits.uploads_per_address", "8"), ("http.idle_timeout", "'1 h'")]);
     let mut open = Vec::new();
     for _ in 0..12 {
-        open.push(Raw::begin_upload(&gateway, b"a", 1).await);
+        open.push(RawHttp::begin_upload(&gateway, b"a", 1).await);
     }
     tokio::time::sleep(std::time::Duration::from_millis(300)).await;
     let other = gateway.user(2).upload(b"b").timeout(std::time::Duration::from_secs(60));
@@ -107,7 +110,7 @@ async fn uploads_that_take_every_slot_hold_up_no_origin() {
     let settings =
         [("uploads.max_concurrent", "1"), ("http.idle_timeout", "'1 h'"), ("origins", &origins)];
     let gateway = TestGateway::with(&settings);
-    let _open = Raw::begin_upload(&gateway, b"a", 1).await;
+    let _open = RawHttp::begin_upload(&gateway, b"a", 1).await;
     tokio::time::sleep(std::time::Duration::from_millis(300)).await;
     site.put("/a", Page::of(b"origin"));
     let request = gateway.request(Method::GET, "/origin/site/a");
@@ -121,7 +124,7 @@ async fn a_long_list_may_take_its_time_while_it_keeps_coming() {
     gateway.upload(b"a", "a").await;
     let list =
         json!({ "name": "f", "files": [{ "path": "a", "sha256": sha256(b"a") }] }).to_string();
-    let mut raw = Raw::connect(&gateway).await;
+    let mut raw = RawHttp::connect(&gateway).await;
     let length = list.len() + 30 * 10_000;
     raw.send(
         format!("POST /api/collections HTTP/1.1\r\nHost: x\r\nContent-Length: {length}\r\n\r\n")

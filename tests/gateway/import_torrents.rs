@@ -9,7 +9,7 @@ use crate::support::*;
 const PIECE_LENGTH: usize = 20_000;
 
 /// Each file's path in the torrent, at a web seed and in the gateway's lists, and its bytes.
-fn awkward() -> [(&'static [u8], &'static str, &'static str, Vec<u8>); 7] {
+fn awkward_files() -> [(&'static [u8], &'static str, &'static str, Vec<u8>); 7] {
     [
         (b"z/first.txt", "z/first.txt", "z/first.txt", bytes(1, 30_000)),
         (b".pad/10000", "", "", vec![0; 10_000]),
@@ -22,13 +22,13 @@ fn awkward() -> [(&'static [u8], &'static str, &'static str, Vec<u8>); 7] {
 }
 
 /// The torrent, and its .torrent with the site as its web seed.
-fn hosted(site: &Site) -> (Foreign, Vec<u8>) {
-    let files = awkward();
+fn host_torrent(site: &Site) -> (ForeignTorrent, Vec<u8>) {
+    let files = awkward_files();
     for (_, path, _, content) in &files {
         site.put(&format!("/seed/My%3A%20set/{path}"), Page::of(content));
     }
     let listed: Vec<_> = files.iter().map(|(path, _, _, content)| (*path, &content[..])).collect();
-    let torrent = Foreign::folder("My: set", &listed, PIECE_LENGTH);
+    let torrent = ForeignTorrent::folder("My: set", &listed, PIECE_LENGTH);
     let metainfo = torrent.with_web_seed(&site.url("/seed"));
     (torrent, metainfo)
 }
@@ -43,8 +43,8 @@ fn paths_and_hashes(import: &Value) -> Vec<(&str, &str)> {
         .collect()
 }
 
-fn assert_whole(import: &Value, torrent: &Foreign) {
-    let expected: Vec<_> = awkward()
+fn assert_whole(import: &Value, torrent: &ForeignTorrent) {
+    let expected: Vec<_> = awkward_files()
         .into_iter()
         .filter(|file| !file.2.is_empty())
         .map(|file| (file.2, sha256(&file.3)))
@@ -55,16 +55,16 @@ fn assert_whole(import: &Value, torrent: &Foreign) {
 
 #[tokio::test]
 async fn a_torrent_keeps_its_infohash_whatever_its_pieces_pads_and_names() {
-    let gateway = TestGateway::with(&[ON_LOOPBACK]);
+    let gateway = TestGateway::with(&[ALLOW_LOOPBACK]);
     let site = Site::start().await;
-    let (torrent, metainfo) = hosted(&site);
+    let (torrent, metainfo) = host_torrent(&site);
     let import = gateway.user(1).import_torrent(&metainfo, "").await;
     assert_whole(&import, &torrent);
-    assert_eq!(gateway.user(1).used().await, 200_011);
+    assert_eq!(gateway.user(1).used_bytes().await, 200_011);
 
     let gateway = gateway.restart();
     let infohash = torrent.infohash();
-    let files = awkward();
+    let files = awkward_files();
     assert!(contains(
         &gateway.get(&format!("/torrent/{infohash}.torrent")).await.body,
         torrent.info()
@@ -89,21 +89,21 @@ async fn a_torrent_keeps_its_infohash_whatever_its_pieces_pads_and_names() {
     assert!(gateway.get(&format!("/f/{infohash}")).await.text().contains("6 files"));
 
     gateway.user(1).api(Method::DELETE, &format!("/api/collections/{infohash}")).reply().await.ok();
-    assert_eq!((gateway.user(1).used().await, gateway.on_disk()), (0, [0, 0, 0]));
+    assert_eq!((gateway.user(1).used_bytes().await, gateway.on_disk()), (0, [0, 0, 0]));
 }
 
 #[tokio::test]
-async fn its_magnet_works_from_the_seeder_alone_by_every_way_to_find_that() {
-    let first = TestGateway::with(&[ON_LOOPBACK]);
+async fn an_imported_magnet_works_without_a_web_seed_however_the_seeder_is_found() {
+    let first = TestGateway::with(&[ALLOW_LOOPBACK]);
     let site = Site::start().await;
-    let (torrent, metainfo) = hosted(&site);
+    let (torrent, metainfo) = host_torrent(&site);
     let collection = first.user(1).import_torrent(&metainfo, "").await["collection"].take();
     let bare = magnet_with(&collection, &[]);
     let udp = format!("{bare}&tr=udp://{}", first.address("tracker"));
     for magnet in
         [magnet_with(&collection, &["x.pe"]), udp, format!("{bare}&tr={}", first.url("/announce"))]
     {
-        let second = TestGateway::with(&[ON_LOOPBACK]);
+        let second = TestGateway::with(&[ALLOW_LOOPBACK]);
         assert_whole(&second.user(1).import(&magnet).await, &torrent);
     }
     let announce = first.url("/announce");
@@ -114,7 +114,7 @@ async fn its_magnet_works_from_the_seeder_alone_by_every_way_to_find_that() {
     ]
     .concat();
     let magnet = format!("{bare}&xs={}", site.put("/t", Page::of(&tracked)));
-    assert_whole(&TestGateway::with(&[ON_LOOPBACK]).user(1).import(&magnet).await, &torrent);
+    assert_whole(&TestGateway::with(&[ALLOW_LOOPBACK]).user(1).import(&magnet).await, &torrent);
     assert_eq!(first.get("/api/stats").await.ok()["bytes_sent"]["webseed"], 0);
     // What is here already needs no source.
     assert_whole(&first.user(2).import(&bare).await, &torrent);
@@ -122,7 +122,7 @@ async fn its_magnet_works_from_the_seeder_alone_by_every_way_to_find_that() {
 
 #[tokio::test]
 async fn a_tracker_that_does_not_know_the_torrent_is_not_waited_for() {
-    let gateway = TestGateway::with(&[ON_LOOPBACK, ("fetch.idle_timeout", "'1 h'")]);
+    let gateway = TestGateway::with(&[ALLOW_LOOPBACK, ("fetch.idle_timeout", "'1 h'")]);
     for tracker in [gateway.url("/announce"), format!("udp://{}", gateway.address("tracker"))] {
         let import = gateway
             .user(1)
@@ -138,12 +138,12 @@ async fn a_tracker_that_does_not_know_the_torrent_is_not_waited_for() {
 #[tokio::test]
 async fn the_seeder_takes_over_from_a_web_seed_that_lies() {
     let first = TestGateway::start();
-    let second = TestGateway::with(&[ON_LOOPBACK]);
+    let second = TestGateway::with(&[ALLOW_LOOPBACK]);
     let site = Site::start().await;
     let content = bytes(1, 2 * PIECE + 1);
     let file = first.upload(&content, "a.bin").await;
     let lies = site.put("/a", Page::of(&bytes(2, content.len())));
-    let liar = Foreign::file("a", &content, PIECE, false).with_web_seed(&lies);
+    let liar = ForeignTorrent::file("a", &content, PIECE, false).with_web_seed(&lies);
     let alone = second.user(1).import_torrent(&liar, "").await;
     assert!(
         alone["status"] == "failed" && text(&alone["error"]).contains("has other bytes"),
@@ -157,10 +157,10 @@ async fn the_seeder_takes_over_from_a_web_seed_that_lies() {
 
 #[tokio::test]
 async fn one_file_becomes_a_file_that_keeps_the_torrent_until_it_is_renamed() {
-    let gateway = TestGateway::with(&[ON_LOOPBACK]);
+    let gateway = TestGateway::with(&[ALLOW_LOOPBACK]);
     let site = Site::start().await;
     let content = bytes(1, 70_000);
-    let torrent = Foreign::file("a.bin", &content, 32_768, false);
+    let torrent = ForeignTorrent::file("a.bin", &content, 32_768, false);
     site.put("/a.bin", Page::of(&content));
     let url = site.put(
         "/get",
@@ -183,14 +183,14 @@ async fn one_file_becomes_a_file_that_keeps_the_torrent_until_it_is_renamed() {
     assert_ne!(edit(json!({ "name": "b.bin" })).await["infohash"], torrent.infohash());
     gateway.get(&format!("/webseed/{}/a.bin", torrent.infohash())).await.assert_is(&content);
     user.delete(&sha256(&content)).await.ok();
-    assert_eq!((user.used().await, gateway.on_disk()), (0, [0, 0, 0]));
+    assert_eq!((user.used_bytes().await, gateway.on_disk()), (0, [0, 0, 0]));
 }
 
 #[tokio::test]
 async fn a_private_torrent_is_never_made_public_and_has_no_peer_exchange() {
-    let gateway = TestGateway::with(&[ON_LOOPBACK, ("uploads.default_visibility", "'public'")]);
+    let gateway = TestGateway::with(&[ALLOW_LOOPBACK, ("uploads.default_visibility", "'public'")]);
     let site = Site::start().await;
-    let torrent = Foreign::file("a", b"private", 16_384, true);
+    let torrent = ForeignTorrent::file("a", b"private", 16_384, true);
     let metainfo = torrent.with_web_seed(&site.put("/a", Page::of(b"private")));
     let file =
         gateway.user(1).import_torrent(&metainfo, "?visibility=public").await["files"][0].take();
@@ -213,13 +213,13 @@ async fn a_private_torrent_is_never_made_public_and_has_no_peer_exchange() {
 
 #[tokio::test]
 async fn a_torrent_over_the_quota_is_not_fetched_but_files_of_it_can_be() {
-    let gateway = TestGateway::with(&[ON_LOOPBACK, ("uploads.quota", "140_000")]);
+    let gateway = TestGateway::with(&[ALLOW_LOOPBACK, ("uploads.quota", "140_000")]);
     let site = Site::start().await;
-    let (torrent, metainfo) = hosted(&site);
+    let (torrent, metainfo) = host_torrent(&site);
     let user = gateway.user(1);
-    let files = awkward();
+    let files = awkward_files();
     let refused = user.import_torrent(&metainfo, "").await;
-    assert!(text(&refused["error"]).contains("quota") && site.asked().is_empty());
+    assert!(text(&refused["error"]).contains("quota") && site.requests().is_empty());
 
     let path = format!("/api/imports/{}", text(&refused["id"]));
     assert_eq!(
@@ -230,23 +230,23 @@ async fn a_torrent_over_the_quota_is_not_fetched_but_files_of_it_can_be() {
     select(json!(["y"])).await.assert_refused(400, "no file or folder y");
     select(json!([7])).await.assert_refused(400, "no file 7");
     select(json!(["My: set/z/", 4])).await.ok();
-    let import = user.imported(&path).await;
+    let import = user.wait_for_import(&path).await;
     assert_eq!(
         json!(paths_and_hashes(&import)),
         json!([4, 0, 6].map(|file| (files[file].2, sha256(&files[file].3))))
     );
     assert_ne!(import["collection"]["infohash"], torrent.infohash());
-    assert_eq!((user.used().await, gateway.on_disk()), (130_005, [3, 0, 0]));
+    assert_eq!((user.used_bytes().await, gateway.on_disk()), (130_005, [3, 0, 0]));
 }
 
 #[tokio::test]
 async fn only_the_pieces_of_a_selected_file_are_fetched() {
-    let gateway = TestGateway::with(&[ON_LOOPBACK]);
+    let gateway = TestGateway::with(&[ALLOW_LOOPBACK]);
     let site = Site::start().await;
-    let (torrent, metainfo) = hosted(&site);
+    let (torrent, metainfo) = host_torrent(&site);
     let listed = gateway.user(1).import_torrent(&metainfo, "?select=none").await;
     assert_eq!(
-        (json!([listed["status"], listed["files"]]), site.asked().len()),
+        (json!([listed["status"], listed["files"]]), site.requests().len()),
         (json!(["done", []]), 0)
     );
     let xs = site.put("/t", Page::of(&metainfo));
@@ -258,15 +258,15 @@ async fn only_the_pieces_of_a_selected_file_are_fetched() {
         json!([import["files"][0]["name"], import["files"][0]["size"]]),
         json!(["first.txt", 30_000])
     );
-    assert_eq!(site.asked().len(), 2);
+    assert_eq!(site.requests().len(), 2);
 }
 
 #[tokio::test]
 async fn the_pieces_that_came_before_a_kill_are_not_fetched_again() {
-    let gateway = TestGateway::with(&[ON_LOOPBACK]);
+    let gateway = TestGateway::with(&[ALLOW_LOOPBACK]);
     let site = Site::start().await;
     let content = bytes(1, 3 * PIECE);
-    let torrent = Foreign::file("a", &content, PIECE, false);
+    let torrent = ForeignTorrent::file("a", &content, PIECE, false);
     let url = site
         .put("/a.torrent", Page::of(&torrent.with_web_seed(&site.put("/a", Page::of(&content)))));
     let user = gateway.user(1);
@@ -286,30 +286,33 @@ async fn the_pieces_that_came_before_a_kill_are_not_fetched_again() {
     let before = site.offsets().len();
     site.hold_at(None);
     let gateway = TestGateway::in_folder(folder);
-    assert_eq!(gateway.user(1).imported(&path).await["files"][0]["sha256"], sha256(&content));
+    assert_eq!(
+        gateway.user(1).wait_for_import(&path).await["files"][0]["sha256"],
+        sha256(&content)
+    );
     assert_eq!(site.offsets()[before..], [2 * PIECE]);
 }
 
 #[tokio::test]
 async fn what_was_taken_down_or_is_of_a_refused_type_is_not_imported() {
-    let gateway = TestGateway::with(&[ON_LOOPBACK]);
+    let gateway = TestGateway::with(&[ALLOW_LOOPBACK]);
     let site = Site::start().await;
-    let (torrent, metainfo) = hosted(&site);
-    success(gateway.cli(&["takedown", &sha256(&awkward()[6].3)]));
+    let (torrent, metainfo) = host_torrent(&site);
+    success(gateway.cli(&["takedown", &sha256(&awkward_files()[6].3)]));
     assert!(
         text(&gateway.user(1).import_torrent(&metainfo, "").await["error"]).contains("taken down")
     );
     eventually("its other files are gone", async || gateway.on_disk() == [0, 0, 0]).await;
 
-    let gateway = gateway.reconfigure(&[ON_LOOPBACK, ("uploads.types", "['image/*']")]);
+    let gateway = gateway.reconfigure(&[ALLOW_LOOPBACK, ("uploads.types", "['image/*']")]);
     assert!(
         text(&gateway.user(1).import_torrent(&metainfo, "?select=0").await["error"])
             .contains("uploads.types")
     );
     success(gateway.cli(&["takedown", &torrent.infohash()]));
-    let asked = site.asked().len();
+    let asked = site.requests().len();
     assert!(
         text(&gateway.user(1).import_torrent(&metainfo, "").await["error"]).contains("taken down")
     );
-    assert_eq!((site.asked().len(), gateway.user(1).used().await), (asked, 0));
+    assert_eq!((site.requests().len(), gateway.user(1).used_bytes().await), (asked, 0));
 }

@@ -8,7 +8,7 @@ use crate::support::*;
 const SIZE: usize = 3 * PIECE;
 
 /// An import that has synced its first half, and waits for the rest.
-async fn half_way(gateway: &TestGateway, site: &Site, page: Page) -> String {
+async fn import_half(gateway: &TestGateway, site: &Site, page: Page) -> String {
     site.hold_at(1000);
     let path =
         gateway.user(1).start_import(json!({ "source": site.put("/large.bin", page) })).await;
@@ -24,7 +24,7 @@ async fn half_way(gateway: &TestGateway, site: &Site, page: Page) -> String {
 
 #[tokio::test]
 async fn a_url_becomes_a_file_under_the_name_that_its_server_gives() {
-    let gateway = TestGateway::with(&[ON_LOOPBACK]);
+    let gateway = TestGateway::with(&[ALLOW_LOOPBACK]);
     let site = Site::start().await;
     let named = Page {
         is_chunked: true,
@@ -44,7 +44,7 @@ async fn a_url_becomes_a_file_under_the_name_that_its_server_gives() {
         );
         gateway.get(text(&file["url"])).await.assert_is(&content);
     }
-    assert_eq!((gateway.user(1).used().await, gateway.on_disk()), (2, [3, 0, 0]));
+    assert_eq!((gateway.user(1).used_bytes().await, gateway.on_disk()), (2, [3, 0, 0]));
     assert_eq!(gateway.user(1).get("/api/imports").await["imports"][0]["name"], "empty");
     eventually("no spool is left", async || gateway.folder.files_in("data/imports").is_empty())
         .await;
@@ -52,7 +52,7 @@ async fn a_url_becomes_a_file_under_the_name_that_its_server_gives() {
 
 #[tokio::test]
 async fn a_blossom_uri_is_tried_at_each_server_and_verified() {
-    let gateway = TestGateway::with(&[ON_LOOPBACK]);
+    let gateway = TestGateway::with(&[ALLOW_LOOPBACK]);
     let other = TestGateway::start();
     let site = Site::start().await;
     other.upload(b"blob", "b.txt").await;
@@ -70,21 +70,21 @@ async fn a_blossom_uri_is_tried_at_each_server_and_verified() {
         let import = gateway.user(1).import(&uri(b"right", more)).await;
         assert!(import["status"] == "failed" && text(&import["error"]).contains(cause), "{import}");
     }
-    assert_eq!((gateway.user(1).used().await, gateway.on_disk()), (4, [1, 0, 0]));
+    assert_eq!((gateway.user(1).used_bytes().await, gateway.on_disk()), (4, [1, 0, 0]));
 }
 
 #[tokio::test]
 async fn an_import_goes_on_after_a_kill_and_its_spool_is_encrypted() {
-    let gateway = TestGateway::with(&[ON_LOOPBACK, ("encryption.enabled", "true")]);
+    let gateway = TestGateway::with(&[ALLOW_LOOPBACK, ("encryption.enabled", "true")]);
     let site = Site::start().await;
     let content = bytes(1, SIZE);
-    let path = half_way(&gateway, &site, Page::of(&content)).await;
+    let path = import_half(&gateway, &site, Page::of(&content)).await;
     let folder = gateway.kill();
     let spool = std::fs::read(&folder.files_in("data/imports")[0]).unwrap();
     assert!(spool.len() >= SIZE / 2 - 1 && !contains(&spool, &content[..16]));
     site.hold_at(None);
     let gateway = TestGateway::in_folder(folder);
-    assert_eq!(gateway.user(1).imported(&path).await["status"], "done");
+    assert_eq!(gateway.user(1).wait_for_import(&path).await["status"], "done");
     assert!(matches!(site.offsets()[..], [0, again] if again > 0), "{:?}", site.offsets());
     gateway.assert_has(&content).await;
 }
@@ -92,26 +92,29 @@ async fn an_import_goes_on_after_a_kill_and_its_spool_is_encrypted() {
 #[tokio::test]
 async fn a_file_that_has_changed_meanwhile_is_fetched_from_its_start() {
     for etag in [Page::of(b"").etag, None] {
-        let gateway = TestGateway::with(&[ON_LOOPBACK]);
+        let gateway = TestGateway::with(&[ALLOW_LOOPBACK]);
         let site = Site::start().await;
         let changed = bytes(2, SIZE);
         let path =
-            half_way(&gateway, &site, Page { etag: etag.clone(), ..Page::of(&bytes(1, SIZE)) })
+            import_half(&gateway, &site, Page { etag: etag.clone(), ..Page::of(&bytes(1, SIZE)) })
                 .await;
         let folder = gateway.kill();
         site.put("/large.bin", Page::of(&changed));
         site.hold_at(None);
         let gateway = TestGateway::in_folder(folder);
-        assert_eq!(gateway.user(1).imported(&path).await["files"][0]["sha256"], sha256(&changed));
+        assert_eq!(
+            gateway.user(1).wait_for_import(&path).await["files"][0]["sha256"],
+            sha256(&changed)
+        );
     }
 }
 
 #[tokio::test]
 async fn only_its_owner_sees_or_cancels_an_import_and_nothing_of_it_stays() {
-    let gateway = TestGateway::with(&[ON_LOOPBACK]);
+    let gateway = TestGateway::with(&[ALLOW_LOOPBACK]);
     let site = Site::start().await;
     let content = bytes(1, SIZE);
-    let path = half_way(&gateway, &site, Page::of(&content)).await;
+    let path = import_half(&gateway, &site, Page::of(&content)).await;
     gateway.get(&path).await.assert_refused(401, "NIP-98");
     for method in [Method::GET, Method::DELETE] {
         gateway.user(2).api(method, &path).reply().await.assert_refused(404, "no such import");
@@ -123,19 +126,19 @@ async fn only_its_owner_sees_or_cancels_an_import_and_nothing_of_it_stays() {
     gateway.user(2).import(&site.put("/other", Page::of(&bytes(2, 2 * SIZE)))).await;
     eventually("its bytes are gone", async || !gateway.has(&content).await).await;
     assert_eq!(
-        (gateway.user(1).used().await, &gateway.user(1).get("/api/imports").await["imports"]),
+        (gateway.user(1).used_bytes().await, &gateway.user(1).get("/api/imports").await["imports"]),
         (0, &json!([]))
     );
 }
 
 #[tokio::test]
 async fn the_quota_counts_imports_that_are_under_way_and_those_of_unknown_size() {
-    let gateway = TestGateway::with(&[ON_LOOPBACK, ("uploads.quota", "'10 MB'")]);
+    let gateway = TestGateway::with(&[ALLOW_LOOPBACK, ("uploads.quota", "'10 MB'")]);
     let site = Site::start().await;
-    let first = half_way(&gateway, &site, Page::of(&bytes(1, SIZE))).await;
+    let first = import_half(&gateway, &site, Page::of(&bytes(1, SIZE))).await;
     let second = gateway.user(1).import(&site.put("/second", Page::of(&bytes(2, SIZE)))).await;
     site.hold_at(None);
-    assert_eq!(gateway.user(1).imported(&first).await["status"], "done");
+    assert_eq!(gateway.user(1).wait_for_import(&first).await["status"], "done");
     let third = gateway
         .user(1)
         .import(&site.put("/third", Page { is_chunked: true, ..Page::of(&bytes(3, SIZE)) }))
@@ -146,12 +149,12 @@ async fn the_quota_counts_imports_that_are_under_way_and_those_of_unknown_size()
             "{import}"
         );
     }
-    assert_eq!(gateway.user(1).used().await, SIZE as u64);
+    assert_eq!(gateway.user(1).used_bytes().await, SIZE as u64);
 }
 
 #[tokio::test]
 async fn a_failure_names_its_cause_and_can_be_tried_again() {
-    let gateway = TestGateway::with(&[ON_LOOPBACK]);
+    let gateway = TestGateway::with(&[ALLOW_LOOPBACK]);
     let site = Site::start().await;
     let user = gateway.user(1);
     let url = site.put("/a?secret", Page::status(503));
@@ -163,12 +166,12 @@ async fn a_failure_names_its_cause_and_can_be_tried_again() {
     site.put("/a", Page::of(b"a"));
     let path = format!("/api/imports/{}", text(&failed["id"]));
     user.api(Method::PATCH, &path).json(&json!({})).reply().await.ok();
-    assert_eq!(user.imported(&path).await["files"][0]["size"], 1);
+    assert_eq!(user.wait_for_import(&path).await["files"][0]["size"], 1);
     user.api(Method::PATCH, &path).json(&json!({})).reply().await.assert_refused(400, "is done");
 }
 
 #[tokio::test]
-async fn what_is_no_source_is_refused_at_once() {
+async fn an_invalid_source_is_refused_at_once() {
     let gateway = TestGateway::start();
     let post = || gateway.user(1).api(Method::POST, "/api/imports");
     let sources: [(Value, _); 6] = [
@@ -189,8 +192,8 @@ async fn what_is_no_source_is_refused_at_once() {
 }
 
 #[tokio::test]
-async fn one_key_has_a_hundred_under_way() {
-    let gateway = TestGateway::with(&[ON_LOOPBACK]);
+async fn a_key_has_at_most_a_hundred_unfinished_imports() {
+    let gateway = TestGateway::with(&[ALLOW_LOOPBACK]);
     let site = Site::start().await;
     site.hold_at(0);
     let body = json!({ "source": site.put("/a", Page::of(b"a")) });

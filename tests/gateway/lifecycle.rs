@@ -29,7 +29,7 @@ fn start_up_says_where_the_gateway_is_and_what_to_try() {
 fn a_busy_port_is_named() {
     let taken = TcpListener::bind("127.0.0.1:0").unwrap();
     let address = taken.local_addr().unwrap();
-    let message = Folder::new(&[("http.listen", &format!("'{address}'"))]).refusal();
+    let message = Folder::new(&[("http.listen", &format!("'{address}'"))]).start_error();
     assert!(
         message.contains(&format!("{address} is already in use"))
             && message.contains("http.listen"),
@@ -41,10 +41,12 @@ fn a_busy_port_is_named() {
 async fn a_second_gateway_is_refused_and_disturbs_no_upload() {
     let gateway = TestGateway::start();
     let content = bytes(1, 2 * PIECE);
-    let mut raw = Raw::begin_upload(&gateway, &content, content.len()).await;
+    let mut raw = RawHttp::begin_upload(&gateway, &content, content.len()).await;
     raw.send(&content[..PIECE]).await;
     eventually("the upload is under way", async || gateway.on_disk()[2] > 0).await;
-    assert!(gateway.folder.refusal().contains("another gateway is already using the data folder"));
+    assert!(
+        gateway.folder.start_error().contains("another gateway is already using the data folder")
+    );
     raw.send(&content[PIECE..]).await;
     assert_eq!(raw.reply().await.status, 201);
 }
@@ -52,7 +54,7 @@ async fn a_second_gateway_is_refused_and_disturbs_no_upload() {
 #[test]
 fn a_bad_config_stops_start_up_before_anything_is_made() {
     let folder = Folder::new(&[("uploads.qouta", "1")]);
-    assert!(folder.refusal().contains("the nearest is uploads.quota"));
+    assert!(folder.start_error().contains("the nearest is uploads.quota"));
     assert!(!folder.path("data").exists());
     assert!(
         failure(folder.seedhead(&["serve", "--config", "none.toml"]).output().unwrap())
@@ -66,7 +68,7 @@ fn a_newer_format_is_refused_and_left_alone() {
     assert_eq!(fs::read_to_string(folder.path("data/FORMAT")).unwrap(), "1\n");
     folder.write("data/FORMAT", b"99\n");
     folder.write("data/staging/theirs", b"x");
-    let message = folder.refusal();
+    let message = folder.start_error();
     assert!(message.contains("format 99") && message.contains("upgrade"), "{message}");
     assert!(folder.path("data/staging/theirs").exists());
 }
@@ -75,7 +77,7 @@ fn a_newer_format_is_refused_and_left_alone() {
 fn someone_elses_folder_is_not_emptied() {
     let folder = Folder::new(&[]);
     folder.write("data/staging/thesis.txt", b"x");
-    assert!(folder.refusal().contains("may not be Seedhead's"));
+    assert!(folder.start_error().contains("may not be Seedhead's"));
     assert_eq!(folder.files_in("data").len(), 1);
 }
 
@@ -85,7 +87,7 @@ async fn a_lost_catalog_is_not_replaced_by_an_empty_one() {
     gateway.upload(b"a", "").await;
     let folder = gateway.kill();
     fs::remove_file(folder.path("data/catalog.sqlite")).unwrap();
-    assert!(folder.refusal().contains("catalog.sqlite is missing"));
+    assert!(folder.start_error().contains("catalog.sqlite is missing"));
 }
 
 #[tokio::test]
@@ -93,7 +95,7 @@ async fn a_restart_keeps_the_key_and_the_files_and_drops_unfinished_uploads() {
     let gateway = TestGateway::start();
     let key = gateway.started["pubkey"].clone();
     gateway.upload(b"kept", "").await;
-    let mut unfinished = Raw::begin_upload(&gateway, b"", 9 * PIECE).await;
+    let mut unfinished = RawHttp::begin_upload(&gateway, b"", 9 * PIECE).await;
     unfinished.send(&bytes(1, PIECE)).await;
     eventually("the upload is under way", async || gateway.on_disk()[2] > 0).await;
     let gateway = gateway.restart();
@@ -110,10 +112,10 @@ async fn sigterm_lets_transfers_finish_and_takes_no_new_ones() {
     let old = bytes(1, 15 * PIECE);
     let new = bytes(2, 2 * PIECE);
     gateway.upload(&old, "").await;
-    let mut download = Raw::connect(&gateway).await;
+    let mut download = RawHttp::connect(&gateway).await;
     download.send(format!("GET /{} HTTP/1.1\r\n\r\n", sha256(&old)).as_bytes()).await;
     download.head().await;
-    let mut upload = Raw::begin_upload(&gateway, &new, new.len()).await;
+    let mut upload = RawHttp::begin_upload(&gateway, &new, new.len()).await;
     upload.send(&new[..PIECE]).await;
     eventually("the upload is under way", async || gateway.on_disk()[2] > 0).await;
 
@@ -122,7 +124,7 @@ async fn sigterm_lets_transfers_finish_and_takes_no_new_ones() {
         .await;
     upload.send(&new[PIECE..]).await;
     assert_eq!(upload.reply().await.status, 201);
-    assert!(download.rest().await == old);
+    assert!(download.read_until_closed().await == old);
     assert!(gateway.wait().success());
     assert!(!gateway.log().contains("cutting off"));
     gateway.restart().get(&format!("/{}", sha256(&new))).await.assert_is(&new);
@@ -132,7 +134,7 @@ async fn sigterm_lets_transfers_finish_and_takes_no_new_ones() {
 async fn a_stalled_upload_does_not_hold_up_the_exit_for_ever() {
     let mut gateway =
         TestGateway::with(&[("http.drain_timeout", "'200 ms'"), ("http.idle_timeout", "'1 day'")]);
-    let mut upload = Raw::begin_upload(&gateway, b"", 9 * PIECE).await;
+    let mut upload = RawHttp::begin_upload(&gateway, b"", 9 * PIECE).await;
     upload.send(&bytes(1, 2 * PIECE)).await;
     eventually("the upload is under way", async || gateway.on_disk()[2] > 0).await;
     gateway.terminate();

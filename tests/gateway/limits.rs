@@ -10,7 +10,7 @@ use crate::support::*;
 
 const PROXIED: (&str, &str) = ("http.trusted_proxies", "['127.0.0.1']");
 
-async fn from(gateway: &TestGateway, ip: &str, target: &str) -> Reply {
+async fn get_from(gateway: &TestGateway, ip: &str, target: &str) -> Reply {
     gateway.request(Method::GET, target).header("x-forwarded-for", ip).reply().await
 }
 
@@ -99,9 +99,9 @@ async fn each_address_has_its_rate_and_an_ipv6_network_is_one_address() {
         ("2001:db8:0:1::1", 200),
         ("203.0.113.1", 200),
     ] {
-        assert_eq!(from(&gateway, ip, "/api/node").await.status, status, "{ip}");
+        assert_eq!(get_from(&gateway, ip, "/api/node").await.status, status, "{ip}");
     }
-    let refusal = from(&gateway, "203.0.113.9, 2001:db8::4", "/api/node").await;
+    let refusal = get_from(&gateway, "203.0.113.9, 2001:db8::4", "/api/node").await;
     refusal.assert_refused(429, "too many requests");
     assert!((1..=31).contains(&refusal.header("retry-after").parse::<u8>().unwrap()));
 
@@ -109,7 +109,7 @@ async fn each_address_has_its_rate_and_an_ipv6_network_is_one_address() {
     for _ in 0..3 {
         gateway.get("/api/node").await;
     }
-    assert_eq!(from(&gateway, "203.0.113.2", "/api/health").await.ok()["is_healthy"], true);
+    assert_eq!(get_from(&gateway, "203.0.113.2", "/api/health").await.ok()["is_healthy"], true);
 }
 
 #[tokio::test]
@@ -134,7 +134,7 @@ async fn a_web_seed_is_slowed_and_never_refused() {
     let file = gateway.upload(b"abc", "a").await;
     let started = Instant::now();
     let targets = ["webseed", "webseed", "torrent"].map(|link| text(&file[link]));
-    for reply in join_all(targets.map(|target| from(&gateway, "203.0.113.1", target))).await {
+    for reply in join_all(targets.map(|target| get_from(&gateway, "203.0.113.1", target))).await {
         assert_eq!(reply.status, 200);
     }
     assert!(started.elapsed() >= Duration::from_secs(8));
@@ -166,7 +166,7 @@ async fn add_waits_out_a_rate_limit() {
 #[tokio::test]
 async fn a_body_that_trickles_is_cut_off() {
     let gateway = TestGateway::with(&[("http.idle_timeout", "'2 s'")]);
-    let mut raw = Raw::begin_upload(&gateway, b"", 100_000).await;
+    let mut raw = RawHttp::begin_upload(&gateway, b"", 100_000).await;
     for _ in 0..25 {
         let _ = raw.0.write_all(b"a").await;
         tokio::time::sleep(Duration::from_millis(100)).await;
@@ -175,17 +175,17 @@ async fn a_body_that_trickles_is_cut_off() {
 }
 
 #[tokio::test]
-async fn idle_connections_make_way_when_there_is_no_other_place() {
+async fn idle_connections_are_closed_when_the_connection_limit_is_reached() {
     let gateway =
         TestGateway::with(&[("http.idle_timeout", "'1 h'"), ("http.max_connections", "3")]);
     let mut held = Vec::new();
     for sent in ["", "GET / HT", "GET /api/node HTTP/1.1\r\n\r\nGET / HT"] {
-        held.push(Raw::connect(&gateway).await);
+        held.push(RawHttp::connect(&gateway).await);
         held.last_mut().unwrap().send(sent.as_bytes()).await;
     }
     gateway.get("/api/node").await.ok();
     for mut raw in held {
-        raw.rest().await;
+        raw.read_until_closed().await;
     }
 }
 
@@ -199,9 +199,9 @@ async fn one_address_cannot_hold_more_than_half_of_the_connections() {
     let gateway = TestGateway::with(&settings);
     let mut held = Vec::new();
     for _ in 0..4 {
-        held.push(Raw::connect_from(&gateway, "127.0.0.2").await);
+        held.push(RawHttp::connect_from(&gateway, "127.0.0.2").await);
     }
-    assert_eq!(Raw::connect_from(&gateway, "127.0.0.2").await.rest().await, b"");
+    assert_eq!(RawHttp::connect_from(&gateway, "127.0.0.2").await.read_until_closed().await, b"");
     gateway.get("/api/node").await.ok();
     held[3].send(b"GET /api/node HTTP/1.1\r\n\r\n").await;
     assert_eq!(held[3].reply().await.status, 200);
@@ -216,8 +216,10 @@ async fn one_address_cannot_hold_all_of_the_places_for_uploads() {
         ("limits.uploads_per_address", "1"),
     ];
     let gateway = TestGateway::with(&settings);
-    let mut slow =
-        [Raw::begin_upload(&gateway, b"a", 1).await, Raw::begin_upload(&gateway, b"a", 1).await];
+    let mut slow = [
+        RawHttp::begin_upload(&gateway, b"a", 1).await,
+        RawHttp::begin_upload(&gateway, b"a", 1).await,
+    ];
     gateway.user(2).upload(b"b").header("x-forwarded-for", "203.0.113.1").reply().await.ok();
     gateway.user(1).cookie().await;
     for raw in &mut slow {
@@ -239,10 +241,10 @@ async fn lists_that_never_end_hold_up_no_ordinary_folder() {
         let head = format!(
             "POST /api/collections HTTP/1.1\r\nHost: {host}\r\nAuthorization: {token}\r\nContent-Length: {length}\r\n\r\n"
         );
-        stalled.push(Raw::connect(&gateway).await);
+        stalled.push(RawHttp::connect(&gateway).await);
         stalled.last_mut().unwrap().send(head.as_bytes()).await;
     }
-    gateway.user(1).collect("f", &[("a", b"a"), ("b", b"b")]).await.ok();
+    gateway.user(1).create_collection("f", &[("a", b"a"), ("b", b"b")]).await.ok();
 }
 
 #[test]

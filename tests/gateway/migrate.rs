@@ -2,7 +2,7 @@
 
 use serde_json::{Value, json};
 
-use crate::{cluster::BOTH, support::*, upgrade};
+use crate::{cluster::POSTGRES_AND_S3, support::*, upgrade};
 
 const ENCRYPTED: [(&str, &str); 3] = [
     ("encryption.enabled", "true"),
@@ -15,7 +15,7 @@ fn migrate(folder: &Folder) -> Value {
 }
 
 /// What does not name a gateway's own ports.
-async fn holdings(gateway: &TestGateway) -> Value {
+async fn inventory(gateway: &TestGateway) -> Value {
     let files = gateway.user(1).get("/api/users/me/files").await["files"].take();
     let kept = |file: &Value| {
         ["sha256", "name", "visibility", "infohash", "uploaded"].map(|key| file[key].clone())
@@ -23,7 +23,7 @@ async fn holdings(gateway: &TestGateway) -> Value {
     let files: Vec<_> = files.as_array().unwrap().iter().map(kept).collect();
     json!([
         files,
-        gateway.user(1).used().await,
+        gateway.user(1).used_bytes().await,
         gateway.started["pubkey"],
         gateway.get("/api/stats").await.ok()["stored"]
     ])
@@ -31,7 +31,9 @@ async fn holdings(gateway: &TestGateway) -> Value {
 
 #[tokio::test]
 async fn a_gateway_moves_whole_in_one_step_or_two() {
-    for steps in [&[BOTH][..], &[&["s3"], BOTH], &[&["postgres"], BOTH]] {
+    for steps in
+        [&[POSTGRES_AND_S3][..], &[&["s3"], POSTGRES_AND_S3], &[&["postgres"], POSTGRES_AND_S3]]
+    {
         let mut gateway = TestGateway::local(&ENCRYPTED);
         let backing = Backing::new();
         let contents = [bytes(1, 0), bytes(2, PIECE + 1), bytes(3, THRESHOLD), bytes(4, 3 * PIECE)];
@@ -39,26 +41,33 @@ async fn a_gateway_moves_whole_in_one_step_or_two() {
             let named = [("name", "Été's"), ("visibility", "public")];
             gateway.user(1).upload(content).query(&named).reply().await.ok();
         }
-        let album = gateway.user(1).collect("album", &[("a", b"one"), ("b/c", b"two")]).await.ok();
+        let album = gateway
+            .user(1)
+            .create_collection("album", &[("a", b"one"), ("b/c", b"two")])
+            .await
+            .ok();
         let upload = Tus(&gateway, 1).begin(3 * PIECE, &[]).await;
         let cookie = gateway.user(1).cookie().await;
         Tus(&gateway, 1).patch(&upload, 0, &contents[3][..PIECE + 9]).await.ok();
-        let before = holdings(&gateway).await;
+        let before = inventory(&gateway).await;
 
         for servers in steps {
             let mut folder = gateway.stop();
             folder.move_to(&backing, servers, &ENCRYPTED);
-            assert!(folder.refusal().contains("`seedhead migrate`"));
+            assert!(folder.start_error().contains("`seedhead migrate`"));
             assert_ne!(migrate(&folder), json!({ "bytes": null, "rows": null }));
             assert_eq!(migrate(&folder), json!({ "bytes": null, "rows": null }));
             gateway = TestGateway::in_folder(folder);
-            assert_eq!(holdings(&gateway).await, before);
+            assert_eq!(inventory(&gateway).await, before);
         }
 
         // Nothing of the old folder but its key is needed now.
         let key = format!("'{}'", gateway.folder.path("data/gateway.key").display());
-        let fresh =
-            Folder::on(&backing, BOTH, &[&ENCRYPTED[..], &[("identity.key_file", &key)]].concat());
+        let fresh = Folder::on(
+            &backing,
+            POSTGRES_AND_S3,
+            &[&ENCRYPTED[..], &[("identity.key_file", &key)]].concat(),
+        );
         let fresh = TestGateway::in_folder(fresh);
         Tus(&fresh, 1).patch(&upload, PIECE + 9, &contents[3][PIECE + 9..]).await.ok();
         for content in &contents {
@@ -87,7 +96,7 @@ async fn every_released_data_folder_moves() {
     for fixture in ["format-1", "format-1-announced", "format-1-unfinished"] {
         let mut folder = upgrade::copy(fixture);
         let before = success(folder.run(&["check"]));
-        folder.move_to(&Backing::new(), BOTH, &[]);
+        folder.move_to(&Backing::new(), POSTGRES_AND_S3, &[]);
         migrate(&folder);
         assert_eq!(success(folder.run(&["check"])), before);
         TestGateway::in_folder(folder).upload(b"more", "more").await;
@@ -106,22 +115,22 @@ async fn a_move_that_fails_leaves_the_gateway_as_it_was_and_goes_on_later() {
     assert!(failure(folder.run(&["migrate"])).contains("nowhere to move to"));
     let blob = folder.objects_in("data").remove(0);
     flip_a_bit(&blob, 0);
-    folder.move_to(&backing, BOTH, &[]);
+    folder.move_to(&backing, POSTGRES_AND_S3, &[]);
     assert!(failure(folder.run(&["migrate"])).contains("are damaged"));
     flip_a_bit(&blob, 0);
 
     // Cut off at the very end, when the old catalog has been set aside.
-    let cable = Cable::to(backing::port("postgres"));
+    let proxy = FaultProxy::to(backing::port("postgres"));
     folder
-        .configure(&[("storage.database_url", &format!("'{}'", backing.database_url(cable.port)))]);
-    cable.hold(b"COMMIT\0");
+        .configure(&[("storage.database_url", &format!("'{}'", backing.database_url(proxy.port)))]);
+    proxy.stall_on(b"COMMIT\0");
     let mut moving = folder.seedhead(&["migrate"]).spawn().unwrap();
-    cable.holding().await;
+    proxy.wait_until_stalled().await;
     moving.kill().unwrap();
     moving.wait().unwrap();
-    cable.cut();
+    proxy.cut();
     folder.configure(&[]);
-    assert!(folder.refusal().contains("finish the move"));
+    assert!(folder.start_error().contains("finish the move"));
 
     let sent = |folder: &Folder| {
         Vec::from_iter(
@@ -150,22 +159,22 @@ async fn what_is_uploaded_between_two_tries_moves_too() {
     contents.sort_by_key(|content| sha256(content));
     gateway.upload(&contents[1], "f").await;
     let mut folder = gateway.stop();
-    folder.move_to(&backing, BOTH, &[]);
+    folder.move_to(&backing, POSTGRES_AND_S3, &[]);
     // Its content is copied, and then its rows are refused.
-    let cable = Cable::to(backing::port("postgres"));
+    let proxy = FaultProxy::to(backing::port("postgres"));
     folder
-        .configure(&[("storage.database_url", &format!("'{}'", backing.database_url(cable.port)))]);
-    cable.hold(b"DISABLE TRIGGER");
+        .configure(&[("storage.database_url", &format!("'{}'", backing.database_url(proxy.port)))]);
+    proxy.stall_on(b"DISABLE TRIGGER");
     let mut moving = folder.seedhead(&["migrate"]).spawn().unwrap();
-    cable.holding().await;
-    cable.cut();
+    proxy.wait_until_stalled().await;
+    proxy.cut();
     assert!(!moving.wait().unwrap().success());
 
     folder.move_to(&backing, &[], &[]);
     let gateway = TestGateway::in_folder(folder);
     gateway.upload(&contents[0], "f").await;
     let mut folder = gateway.stop();
-    folder.move_to(&backing, BOTH, &[]);
+    folder.move_to(&backing, POSTGRES_AND_S3, &[]);
     migrate(&folder);
     let gateway = TestGateway::in_folder(folder);
     for content in &contents {

@@ -14,7 +14,7 @@ async fn mirror(user: &User<'_>, url: &str, content: &[u8]) -> Reply {
 
 #[tokio::test]
 async fn a_blob_is_fetched_once_and_keeps_its_type() {
-    let gateway = TestGateway::with(&[ON_LOOPBACK]);
+    let gateway = TestGateway::with(&[ALLOW_LOOPBACK]);
     let site = Site::start().await;
     let content = bytes(1, THRESHOLD + 1);
     site.put("/real", Page::of(&content).with("Content-Type: audio/ogg"));
@@ -25,12 +25,12 @@ async fn a_blob_is_fetched_once_and_keeps_its_type() {
 
     let second = mirror(&gateway.user(2), &url, &content).await;
     assert_eq!(
-        (second.status, &second.json()["type"], site.asked().len()),
+        (second.status, &second.json()["type"], site.requests().len()),
         (200, &json!("audio/ogg"), 2)
     );
     gateway.user(1).delete(&sha256(&content)).await.ok();
     assert!(gateway.has(&content).await);
-    assert_eq!(gateway.user(2).used().await, content.len() as u64);
+    assert_eq!(gateway.user(2).used_bytes().await, content.len() as u64);
 }
 
 #[tokio::test]
@@ -50,7 +50,7 @@ async fn our_own_url_gives_the_blob_another_owner_within_their_quota() {
 
 #[tokio::test]
 async fn what_cannot_be_mirrored_is_refused_with_its_cause_and_leaves_nothing() {
-    let settings = [ON_LOOPBACK, ("uploads.max_size", "1000"), ("fetch.idle_timeout", "'1 s'")];
+    let settings = [ALLOW_LOOPBACK, ("uploads.max_size", "1000"), ("fetch.idle_timeout", "'1 s'")];
     let gateway = TestGateway::with(&settings);
     let site = Site::start().await;
     let endless = Page { is_chunked: true, ..Page::of(&[0; 1001]) };
@@ -77,7 +77,7 @@ async fn what_cannot_be_mirrored_is_refused_with_its_cause_and_leaves_nothing() 
 
 #[tokio::test]
 async fn a_fetch_ends_at_its_time_limit() {
-    let gateway = TestGateway::with(&[ON_LOOPBACK, ("fetch.time_limit", "'1 s'")]);
+    let gateway = TestGateway::with(&[ALLOW_LOOPBACK, ("fetch.time_limit", "'1 s'")]);
     let site = Site::start().await;
     site.hold_at(2);
     mirror(&gateway.user(1), &site.put("/slow", Page::of(b"wanted")), b"wanted")
@@ -87,7 +87,7 @@ async fn a_fetch_ends_at_its_time_limit() {
 
 #[tokio::test]
 async fn a_fetch_that_is_cut_off_goes_on_where_it_was() {
-    let gateway = TestGateway::with(&[ON_LOOPBACK]);
+    let gateway = TestGateway::with(&[ALLOW_LOOPBACK]);
     let site = Site::start().await;
     let content = bytes(1, 900_000);
     site.state.lock().cuts = vec![500_000, 400_000, 300_000, 200_000, 100_000];
@@ -98,13 +98,15 @@ async fn a_fetch_that_is_cut_off_goes_on_where_it_was() {
 
 #[tokio::test]
 async fn a_key_that_may_not_upload_causes_no_fetch() {
-    let gateway =
-        TestGateway::with(&[ON_LOOPBACK, ("uploads.allow", &format!("['{}']", "ab".repeat(32)))]);
+    let gateway = TestGateway::with(&[
+        ALLOW_LOOPBACK,
+        ("uploads.allow", &format!("['{}']", "ab".repeat(32))),
+    ]);
     let site = Site::start().await;
     mirror(&gateway.user(1), &site.put("/a", Page::of(b"a")), b"a")
         .await
         .assert_refused(403, "uploads.allow");
-    assert!(site.asked().is_empty());
+    assert!(site.requests().is_empty());
 }
 
 #[tokio::test]
@@ -123,15 +125,15 @@ async fn a_loopback_address_is_not_dialled_in_any_spelling() {
             .await
             .assert_refused(403, "fetch.allow_private");
     }
-    assert!(site.asked().is_empty());
+    assert!(site.requests().is_empty());
 }
 
 #[tokio::test]
-async fn nor_is_a_tracker_a_web_seed_or_a_peer_at_one() {
+async fn a_tracker_web_seed_or_peer_at_a_loopback_address_is_not_dialled() {
     let gateway = TestGateway::start();
     let site = Site::start().await;
     let udp = tokio::net::UdpSocket::bind("127.0.0.1:0").await.unwrap();
-    let torrent = Foreign::file("a", b"a", 16_384, false);
+    let torrent = ForeignTorrent::file("a", b"a", 16_384, false);
     let user = gateway.user(1);
     let mut imports = vec![user.import_torrent(&torrent.with_web_seed(&site.url("/a")), "").await];
     for lead in [
@@ -154,5 +156,5 @@ async fn nor_is_a_tracker_a_web_seed_or_a_peer_at_one() {
             "{import}"
         );
     }
-    assert!(site.asked().is_empty() && udp.try_recv(&mut [0; 99]).is_err());
+    assert!(site.requests().is_empty() && udp.try_recv(&mut [0; 99]).is_err());
 }

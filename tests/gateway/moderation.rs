@@ -100,9 +100,9 @@ async fn a_bad_report_is_refused_with_its_cause() {
 
 #[tokio::test]
 async fn a_takedown_ends_every_way_to_a_video_at_once_and_for_good() {
-    let relay = TestRelay::willing().await;
+    let relay = TestRelay::accepting().await;
     let gateway = TestGateway::with(&[("nostr.relays", &TestRelay::setting(&[&relay]))]);
-    let video = Studio::new().video("-c:v mpeg4 a.avi");
+    let video = Ffmpeg::new().video("-c:v mpeg4 a.avi");
     let file = gateway
         .user(1)
         .upload(&video)
@@ -111,8 +111,9 @@ async fn a_takedown_ends_every_way_to_a_video_at_once_and_for_good() {
         .await
         .ok();
     let copy = gateway.user(2).upload(&video).query(&[("name", "b.avi")]).reply().await.ok();
-    let folder = gateway.user(3).collect("f", &[("a", &video), ("b", b"beside it")]).await.ok();
-    let made = gateway.user(1).transcoded(&file).await;
+    let folder =
+        gateway.user(3).create_collection("f", &[("a", &video), ("b", b"beside it")]).await.ok();
+    let made = gateway.user(1).wait_for_transcode(&file).await;
     eventually("it is announced", async || relay.kinds().contains(&21)).await;
     let links = [
         &file["url"],
@@ -132,7 +133,7 @@ async fn a_takedown_ends_every_way_to_a_video_at_once_and_for_good() {
     report(&gateway.user(4), text(&made["mp4"]).rsplit(['/', '.']).nth(1).unwrap(), "").await.ok();
     assert_eq!(list(&gateway, "reports", "reports", "sha256").await, [sha256(&video)]);
     let mp4 = gateway.get(text(&made["mp4"])).await.body;
-    gateway.user(4).collect("of the conversion", &[("a", &mp4), ("b", b"b")]).await.ok();
+    gateway.user(4).create_collection("of the conversion", &[("a", &mp4), ("b", b"b")]).await.ok();
     let mut peer = Peer::ready(&gateway, &infohash(&copy)).await;
     let unfinished = Tus(&gateway, 1).begin(video.len(), &[]).await;
 
@@ -145,7 +146,7 @@ async fn a_takedown_ends_every_way_to_a_video_at_once_and_for_good() {
     for link in links {
         assert_eq!(gateway.get(text(link)).await.status, 404, "{link}");
     }
-    peer.rest().await;
+    peer.read_until_closed().await;
     assert_eq!(gateway.on_disk(), [0; 3]);
     let is_empty = async || gateway.get("/api/stats").await.ok()["cache"]["size"] == 0;
     eventually("the cache is empty", is_empty).await;
@@ -183,13 +184,13 @@ async fn a_takedown_cuts_off_a_download_even_if_its_chunks_stay_for_another_file
     gateway.upload(&content, "").await;
     gateway.upload(&[&content[..], b"and more"].concat(), "").await;
     gateway.assert_has(&content).await;
-    let mut download = Raw::connect(&gateway).await;
+    let mut download = RawHttp::connect(&gateway).await;
     download
         .send(format!("GET /{} HTTP/1.1\r\nConnection: close\r\n\r\n", sha256(&content)).as_bytes())
         .await;
     assert_eq!(download.head().await.status, 200);
     success(gateway.cli(&["takedown", &sha256(&content)]));
-    assert!(download.rest().await.len() < content.len());
+    assert!(download.read_until_closed().await.len() < content.len());
 }
 
 #[tokio::test]
@@ -212,14 +213,14 @@ async fn a_folders_takedown_blocks_what_only_it_held() {
     let gateway = TestGateway::start();
     gateway.upload(b"licence", "").await;
     let files: [(&str, &[u8]); 3] = [("a", b"licence"), ("b", b"the offence"), ("c", b"")];
-    let folder = gateway.user(2).collect("f", &files).await.ok();
+    let folder = gateway.user(2).create_collection("f", &files).await.ok();
     success(gateway.cli(&["takedown", text(&folder["magnet"])]));
     gateway.user(2).upload(b"the offence").reply().await.assert_refused(403, "taken down");
     for innocent in ["licence", ""] {
         gateway.user(2).upload(innocent.as_bytes()).reply().await.ok();
     }
     success(gateway.cli(&["takedown", "--undo", text(&folder["infohash"])]));
-    gateway.user(2).collect("f", &files).await.ok();
+    gateway.user(2).create_collection("f", &files).await.ok();
 }
 
 #[tokio::test]
@@ -231,7 +232,7 @@ async fn a_banned_key_can_add_nothing_and_can_still_remove_its_own() {
         gateway.upload(content, "").await;
     }
     Tus(&gateway, 1).begin(5, &[]).await;
-    let mut under_way = Raw::begin_upload(&gateway, &bytes(1, PIECE), PIECE).await;
+    let mut under_way = RawHttp::begin_upload(&gateway, &bytes(1, PIECE), PIECE).await;
     under_way.send(&bytes(1, PIECE - 1)).await;
     eventually("it is under way", async || gateway.on_disk()[2] > 0).await;
     success(gateway.cli(&["ban", &key, "--reason", "spam"]));
@@ -294,17 +295,18 @@ async fn an_admin_stops_a_job_and_starts_it_again() {
     let job = format!("/api/admin/jobs/transcode/{}", text(&file["sha256"]));
     gateway.admin().api(Method::POST, &job).reply().await.assert_refused(404, "no such failed job");
     gateway.admin().api(Method::DELETE, &job).reply().await.ok();
-    assert_eq!(gateway.user(1).transcoding(&file).await["error"], "an admin stopped it");
+    assert_eq!(gateway.user(1).transcoding_status(&file).await["error"], "an admin stopped it");
     assert_eq!(list(&gateway, "jobs", "jobs", "name").await, ["a.mp4"]);
     gateway.admin().api(Method::POST, &job).reply().await.ok();
-    assert_eq!(gateway.user(1).transcoding(&file).await["status"], "queued");
+    assert_eq!(gateway.user(1).transcoding_status(&file).await["status"], "queued");
 }
 
 #[tokio::test]
 async fn a_visitor_reports_a_file_or_a_folder_from_its_page() {
     let gateway = TestGateway::start();
     let file = gateway.upload(b"a file", "a").await;
-    let folder = gateway.user(1).collect("f", &[("a", b"1"), ("b", b"the largest")]).await.ok();
+    let folder =
+        gateway.user(1).create_collection("f", &[("a", b"1"), ("b", b"the largest")]).await.ok();
     let report = async |item: &serde_json::Value, form: &'static str| {
         gateway
             .request(Method::POST, &format!("{}/report", text(&item["page"])))

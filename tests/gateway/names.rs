@@ -40,7 +40,7 @@ async fn what_was_made_public_last_is_the_newest_and_each_torrent_is_in_the_feed
     let gateway = TestGateway::start();
     let user = gateway.user(1);
     gateway.upload(b"old", "old file").await;
-    let folder = user.collect("old folder", &[("a", b"a"), ("b", b"b")]).await.ok();
+    let folder = user.create_collection("old folder", &[("a", b"a"), ("b", b"b")]).await.ok();
     gateway.publish(1, b"new", "new file").await;
     gateway.publish(2, b"new", "new file").await;
     assert_eq!(feed_titles(&gateway, "").await, ["new file"]);
@@ -67,7 +67,7 @@ async fn a_type_that_is_known_later_reaches_the_url() {
 }
 
 #[tokio::test]
-async fn archives_and_checksum_lists_keep_what_they_are() {
+async fn archives_and_checksum_lists_keep_their_extension_and_type() {
     let gateway = TestGateway::start();
     let archive = gzip(b"a tar").await;
     let list = format!("{}  app-2.0.tar.gz\n", sha256(&archive));
@@ -87,7 +87,7 @@ async fn archives_and_checksum_lists_keep_what_they_are() {
 #[tokio::test]
 async fn a_folder_is_renamed_and_keeps_its_links() {
     let gateway = TestGateway::start();
-    let folder = gateway.admin().collect("Draft", &[("a", b"a"), ("b", b"b")]).await.ok();
+    let folder = gateway.admin().create_collection("Draft", &[("a", b"a"), ("b", b"b")]).await.ok();
     success(gateway.cli(&["rename", text(&folder["page"]), "Final"]));
     let listed = gateway.admin().get("/api/users/me/collections?q=final").await;
     let listed = &listed["collections"][0];
@@ -101,7 +101,7 @@ async fn a_folder_is_renamed_and_keeps_its_links() {
         b"Final/a"
     ));
 
-    gateway.user(2).collect("Draft", &[("a", b"a"), ("b", b"b")]).await.ok();
+    gateway.user(2).create_collection("Draft", &[("a", b"a"), ("b", b"b")]).await.ok();
     assert!(gateway.get(text(&folder["page"])).await.text().contains(">Draft</h1>"));
 }
 

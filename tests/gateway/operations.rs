@@ -89,7 +89,7 @@ async fn the_webhook_hears_once_when_health_falls_and_once_when_it_is_back() {
         ("health.threshold", "80"),
         ("health.interval", "'100 ms'"),
     ]);
-    let hear = async |status: u16| {
+    let receive_alert = async |status: u16| {
         let mut call = BufReader::new(hook.accept().await.unwrap().0);
         let mut head = String::new();
         while call.read_line(&mut head).await.unwrap() > 2 {}
@@ -106,12 +106,12 @@ async fn the_webhook_hears_once_when_health_falls_and_once_when_it_is_back() {
     gateway.get(text(&file["url"])).await;
     for status in [500, 200] {
         assert!(
-            text(&hear(status).await["text"])
+            text(&receive_alert(status).await["text"])
                 .starts_with("health has fallen to 50: storage: damaged")
         );
     }
     gateway.upload(b"a", "a").await;
-    assert_eq!(hear(200).await["is_low"], false);
+    assert_eq!(receive_alert(200).await["is_low"], false);
     assert!(
         gateway.log().matches("health has fallen").count() == 1
             && !gateway.log().contains("a-secret")

@@ -7,7 +7,7 @@ use reqwest::Method;
 
 use crate::support::*;
 
-const AT_ONCE: &str = "fresh_for = '1 ms'";
+const ALWAYS_STALE: &str = "fresh_for = '1 ms'";
 
 fn setting(site: &Site, more: &str) -> String {
     format!("[{{ name = 'site', url = '{}', {more} }}]", site.url("/pub"))
@@ -61,13 +61,13 @@ async fn all_readers_of_a_cold_file_stream_it_from_one_fetch() {
         "text/html"
     );
     gateway.restart().get(url).await.assert_is(&content);
-    assert_eq!(site.asked().len(), 1);
+    assert_eq!(site.requests().len(), 1);
 }
 
 #[tokio::test]
 async fn a_stale_copy_is_checked_and_is_served_while_the_origin_is_down() {
     let site = Site::start().await;
-    let gateway = caching(&site, AT_ONCE);
+    let gateway = caching(&site, ALWAYS_STALE);
     let get = async || {
         tokio::time::sleep(Duration::from_millis(5)).await;
         gateway.get("/origin/site/a").await
@@ -78,7 +78,7 @@ async fn a_stale_copy_is_checked_and_is_served_while_the_origin_is_down() {
     // A body would wait for ever.
     site.hold_at(0);
     get().await.assert_is(b"one");
-    assert!(site.asked()[1].contains(&format!("if-modified-since: {}", date.to_lowercase())));
+    assert!(site.requests()[1].contains(&format!("if-modified-since: {}", date.to_lowercase())));
     site.hold_at(None);
     site.put("/pub/a", Page::of(b"two"));
     get().await.assert_is(b"two");
@@ -99,7 +99,7 @@ async fn a_stale_copy_is_checked_and_is_served_while_the_origin_is_down() {
 async fn a_fetch_that_is_cut_off_is_resumed_or_else_dropped() {
     let site = Site::start().await;
     let content = bytes(1, 300_000);
-    let gateway = caching(&site, AT_ONCE);
+    let gateway = caching(&site, ALWAYS_STALE);
     for is_chunked in [false, true] {
         site.put("/pub/a", Page { etag: None, is_chunked, ..Page::of(&content) });
         site.state.lock().cuts = vec![100_000];
@@ -161,17 +161,17 @@ async fn no_request_escapes_the_path() {
     let site = Site::start().await;
     let gateway = caching(&site, "token = 'secret'");
     for path in r"../x a/../../x %2e%2e/x .%2E/x ..%2fx ..%5cx ..\x %252e%252e/x ..;/x a//x /x a%00 %c0%ae%c0%ae/x".split(' ') {
-        let mut raw = Raw::connect(&gateway).await;
+        let mut raw = RawHttp::connect(&gateway).await;
         raw.send(format!("GET /origin/site/{path} HTTP/1.1\r\nHost: x\r\n\r\n").as_bytes()).await;
         raw.reply().await.assert_refused(400, "below an origin");
     }
     gateway.get("/origin/other/a").await.assert_refused(404, "no origin of that name");
-    assert!(site.asked().is_empty());
+    assert!(site.requests().is_empty());
     for outside in ["/x", "/public/x", "/pub/..%2fx"] {
         site.put("/pub/a", Page::redirect(outside));
         gateway.get("/origin/site/a").await.assert_refused(502, "out of the origin's path");
     }
-    assert!(site.asked().iter().all(|head| head.starts_with("get /pub/a ")));
+    assert!(site.requests().iter().all(|head| head.starts_with("get /pub/a ")));
 }
 
 #[tokio::test]
@@ -183,9 +183,9 @@ async fn credentials_stay_with_the_origin_and_other_hosts_are_behind_the_guard()
     site.put("/pub/b", Page::redirect(&elsewhere.put("/c", Page::of(b"c"))));
     let gateway = TestGateway::with(&[("origins", &origins)]);
     gateway.get("/origin/site/a").await.assert_refused(502, "fetch.allow_private");
-    assert!(elsewhere.asked().is_empty());
+    assert!(elsewhere.requests().is_empty());
 
-    let gateway = gateway.reconfigure(&[("origins", &origins), ON_LOOPBACK]);
+    let gateway = gateway.reconfigure(&[("origins", &origins), ALLOW_LOOPBACK]);
     gateway
         .request(Method::GET, "/origin/site/a")
         .header("cookie", "theirs=1")
@@ -193,12 +193,12 @@ async fn credentials_stay_with_the_origin_and_other_hosts_are_behind_the_guard()
         .await
         .assert_is(b"c");
     assert!(
-        site.asked()
+        site.requests()
             .iter()
             .all(|head| head.contains("authorization: basic bwu6cebzcw==")
                 && !head.contains("theirs"))
     );
-    assert!(!elsewhere.asked()[0].contains("authorization"));
+    assert!(!elsewhere.requests()[0].contains("authorization"));
     let diagnostics = gateway.admin().get("/api/diagnostics").await.to_string() + &gateway.log();
     assert!(!diagnostics.contains("p@ss") && !diagnostics.contains("bWU6"));
 }
@@ -239,7 +239,7 @@ async fn what_is_taken_down_is_not_fetched_again_and_what_is_damaged_is() {
     gateway.get(url).await.assert_is(b"content");
     success(gateway.cli(&["takedown", &sha256(b"content")]));
     gateway.get(url).await.assert_refused(403, "taken down");
-    assert_eq!((site.asked().len(), gateway.on_disk()), (1, [0, 0, 0]));
+    assert_eq!((site.requests().len(), gateway.on_disk()), (1, [0, 0, 0]));
     success(gateway.cli(&["takedown", "--undo", &sha256(b"content")]));
     gateway.get(url).await.assert_is(b"content");
 

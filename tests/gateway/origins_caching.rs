@@ -62,7 +62,7 @@ async fn an_explicit_fresh_for_overrules_both_the_origin_and_the_client() {
     site.put("/pub/a", Page::of(b"one").with("Cache-Control: no-store"));
     gateway.get(URL).await.assert_is(b"one");
     get_with(&gateway, "cache-control", "no-cache").await.assert_is(b"one");
-    assert_eq!(site.asked().len(), 1);
+    assert_eq!(site.requests().len(), 1);
 }
 
 #[tokio::test]
@@ -73,7 +73,7 @@ async fn a_client_can_have_a_fresh_copy_confirmed() {
         get_with(&gateway, name, value).await.assert_is(value.as_bytes());
     }
     get_with(&gateway, "cache-control", "max-age=600").await.assert_is(b"no-cache");
-    assert_eq!(site.asked().len(), 2);
+    assert_eq!(site.requests().len(), 2);
 }
 
 #[tokio::test]

@@ -27,7 +27,8 @@ async fn names_and_texts_are_never_markup() {
     let request =
         user.upload(b"</pre><img src=x>").query(&[("name", name), ("visibility", "public")]);
     let file = request.header("content-type", "text/html").reply().await.ok();
-    let folder = user.collect(name, &[(&format!("{name}/{name}"), b"a"), ("b", b"b")]).await.ok();
+    let folder =
+        user.create_collection(name, &[(&format!("{name}/{name}"), b"a"), ("b", b"b")]).await.ok();
     let search = "?q=%22%27%3E%3Cimg+src%3Dx%3E";
     for target in [
         text(&file["page"]),
@@ -104,7 +105,7 @@ async fn paging_shows_each_file_and_folder_once_and_only_to_those_who_may_see_it
     for number in 0..70 {
         let name = format!("item {number}");
         if number % 4 == 0 {
-            user.collect(&name, &[("a", b"a"), ("b", name.as_bytes())]).await.ok();
+            user.create_collection(&name, &[("a", b"a"), ("b", name.as_bytes())]).await.ok();
         } else {
             gateway.upload(name.as_bytes(), &name).await;
         }
@@ -161,8 +162,8 @@ async fn a_share_page_keeps_to_the_name_that_its_link_was_made_with() {
 #[tokio::test]
 async fn a_video_unfurls_and_offers_each_quality_as_a_link() {
     let gateway = TestGateway::with(&[("video.ladder", "[120, 240]")]);
-    let file = gateway.upload(&Studio::new().video("-c:v mpeg4 a.avi"), "a.avi").await;
-    let status = gateway.user(1).transcoded(&file).await;
+    let file = gateway.upload(&Ffmpeg::new().video("-c:v mpeg4 a.avi"), "a.avi").await;
+    let status = gateway.user(1).wait_for_transcode(&file).await;
     let html = gateway.get(text(&file["page"])).await.text();
     assert_eq!(
         ["og:video", "og:image", "og:url", "og:video:height"].map(|property| meta(&html, property)),
@@ -173,7 +174,7 @@ async fn a_video_unfurls_and_offers_each_quality_as_a_link() {
     let sources = between(html.split_once("</video>").unwrap().0, "<source src=\"", '"');
     assert!(sources.len() == 2 && sources[0].ends_with(".m3u8"));
     for source in sources {
-        assert_eq!(Studio::new().probe(&gateway.url(&source))["streams"][0]["height"], 120);
+        assert_eq!(Ffmpeg::new().probe(&gateway.url(&source))["streams"][0]["height"], 120);
     }
 }
 
@@ -197,7 +198,8 @@ async fn a_long_folder_is_listed_in_pages_whose_links_work() {
 #[tokio::test]
 async fn a_zip_with_a_damaged_file_is_cut_short() {
     let gateway = TestGateway::start();
-    let folder = gateway.user(1).collect("f", &[("a", b"first"), ("b", b"second")]).await.ok();
+    let folder =
+        gateway.user(1).create_collection("f", &[("a", b"first"), ("b", b"second")]).await.ok();
     let hash = sha256(b"second");
     gateway.folder.write(&format!("data/blobs/{}/{hash}", &hash[..2]), b"SECOND");
     let gateway = gateway.restart();

@@ -17,10 +17,10 @@ async fn an_upload_survives_a_racing_delete_of_the_same_content() {
         let content = bytes(round, 100);
         let hash = sha256(&content);
         gateway.user(1).upload(&content).reply().await.ok();
-        let leaving = gateway.user(1);
-        let coming = gateway.user(2);
+        let deleter = gateway.user(1);
+        let uploader = gateway.user(2);
         let (deleted, uploaded) =
-            tokio::join!(leaving.delete(&hash), coming.upload(&content).reply());
+            tokio::join!(deleter.delete(&hash), uploader.upload(&content).reply());
         deleted.ok();
         gateway.get(text(&uploaded.ok()["webseed"])).await.assert_is(&content);
     }
@@ -31,7 +31,7 @@ async fn an_upload_survives_a_racing_delete_of_the_same_content() {
 async fn a_shared_chunk_is_there_for_whoever_holds_it() {
     let gateway = gateway();
     let shared = bytes(0, PIECE);
-    let churn = async |number: u8| {
+    let upload_and_delete = async |number: u8| {
         let user = gateway.user(number);
         let content = [&shared[..], &[number]].concat();
         for _ in 0..15 {
@@ -42,7 +42,7 @@ async fn a_shared_chunk_is_there_for_whoever_holds_it() {
             user.delete(&sha256(&content)).await.ok();
         }
     };
-    join_all((1..=3).map(churn)).await;
+    join_all((1..=3).map(upload_and_delete)).await;
     assert_eq!(gateway.on_disk(), [0, 0, 0]);
 }
 
@@ -51,12 +51,12 @@ async fn a_download_that_a_delete_overtakes_is_cut_short_and_is_no_damage() {
     let gateway = gateway();
     let content = bytes(1, 30 * PIECE);
     gateway.upload(&content, "").await;
-    let mut raw = Raw::connect(&gateway).await;
+    let mut raw = RawHttp::connect(&gateway).await;
     raw.send(format!("GET /{} HTTP/1.1\r\nConnection: close\r\n\r\n", sha256(&content)).as_bytes())
         .await;
     assert_eq!(raw.head().await.status, 200);
     gateway.user(1).delete(&sha256(&content)).await.ok();
-    let received = raw.rest().await;
+    let received = raw.read_until_closed().await;
     assert!(received.len() < content.len() && content.starts_with(&received));
     assert_eq!(gateway.get("/api/health").await.ok()["parts"]["storage"]["is_healthy"], true);
 }

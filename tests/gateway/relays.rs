@@ -30,7 +30,7 @@ fn listed_size(event: &Value) -> usize {
 
 #[tokio::test]
 async fn the_gateways_key_has_a_profile_and_a_relay_list() {
-    let relay = TestRelay::willing().await;
+    let relay = TestRelay::accepting().await;
     let relays = json!([relay.url, "ws://127.0.0.1:1/a-secret"]).to_string();
     let gateway = TestGateway::with(&[("nostr.relays", &relays)]);
     let profile: Value =
@@ -41,11 +41,11 @@ async fn the_gateways_key_has_a_profile_and_a_relay_list() {
 
 #[tokio::test]
 async fn a_profile_that_a_person_has_made_for_the_key_is_not_replaced() {
-    let relay = TestRelay::willing().await;
+    let relay = TestRelay::accepting().await;
     let theirs =
         User::sign(&nostr::Keys::parse(IDENTITY).unwrap(), 0, 1000, r#"{"name":"me"}"#, &[]);
     relay.state.lock().stored.push(serde_json::from_str(&theirs).unwrap());
-    let other = TestRelay::willing().await;
+    let other = TestRelay::accepting().await;
     let folder = Folder::new(&[("nostr.relays", &TestRelay::setting(&[&relay, &other]))]);
     folder.write("data/gateway.key", IDENTITY.as_bytes());
     let _gateway = TestGateway::in_folder(folder);
@@ -57,7 +57,7 @@ async fn a_profile_that_a_person_has_made_for_the_key_is_not_replaced() {
 
 #[tokio::test]
 async fn a_deletion_goes_ahead_of_announcements_that_wait() {
-    let relay = TestRelay::willing().await;
+    let relay = TestRelay::accepting().await;
     let gateway = announcing_to(&relay);
     gateway.publish(1, b"regretted", "a").await;
     event_of_kind(&relay, 1063).await;
@@ -83,7 +83,7 @@ async fn a_folders_event_fits_what_the_relay_states_and_its_sizes_add_up() {
         (json!({ "max_message_length": 16_384, "max_event_tags": 0 }), 16_384, 2000),
         (json!({ "max_event_tags": 100 }), 36_000, 100),
     ] {
-        let relay = TestRelay::willing().await;
+        let relay = TestRelay::accepting().await;
         relay.state.lock().limitation = limitation;
         relay.state.lock().max_message = most_bytes;
         let gateway = announcing_to(&relay);
@@ -97,7 +97,7 @@ async fn a_folders_event_fits_what_the_relay_states_and_its_sizes_add_up() {
 
 #[tokio::test]
 async fn an_event_that_a_relay_hangs_up_on_holds_up_no_other() {
-    let relay = TestRelay::willing().await;
+    let relay = TestRelay::accepting().await;
     relay.state.lock().max_message = 16_384;
     let gateway = announcing_to(&relay);
     gateway.publish(1, b"regretted", "a").await;
@@ -117,7 +117,7 @@ async fn an_event_that_a_relay_hangs_up_on_holds_up_no_other() {
 
 #[tokio::test]
 async fn a_followed_keys_editable_video_is_listed_once_until_its_address_is_deleted() {
-    let relay = TestRelay::willing().await;
+    let relay = TestRelay::accepting().await;
     let keys = nostr::Keys::parse(&"07".repeat(32)).unwrap();
     let follow = json!([keys.public_key()]).to_string();
     let gateway = TestGateway::with(&[
@@ -159,8 +159,8 @@ async fn a_followed_keys_editable_video_is_listed_once_until_its_address_is_dele
 }
 
 #[tokio::test]
-async fn a_problem_that_lasts_hides_no_later_one() {
-    let relay = TestRelay::willing().await;
+async fn an_ongoing_health_issue_does_not_suppress_the_alert_for_a_new_issue() {
+    let relay = TestRelay::accepting().await;
     let webhook = Site::start().await;
     let gateway = TestGateway::with(&[
         ("nostr.relays", &json!([relay.url, "ws://127.0.0.1:1"]).to_string()),
@@ -168,17 +168,17 @@ async fn a_problem_that_lasts_hides_no_later_one() {
         ("health.interval", "'100 ms'"),
     ]);
     event_of_kind(&relay, 10002).await;
-    eventually("the dead relay is told of", async || !webhook.asked().is_empty()).await;
+    eventually("the dead relay is told of", async || !webhook.requests().is_empty()).await;
     relay.state.lock().answer = |_| Some((false, "blocked: no"));
     gateway.publish(1, b"a", "a").await;
-    let is_told = async || {
+    let is_logged = async || {
         gateway
             .log()
             .lines()
             .any(|line| line.contains("health has fallen") && line.contains("has refused"))
     };
-    eventually("the refusal is told of", is_told).await;
-    eventually("the webhook hears of it", async || webhook.asked().len() >= 2).await;
+    eventually("the refusal is told of", is_logged).await;
+    eventually("the webhook hears of it", async || webhook.requests().len() >= 2).await;
     tokio::time::sleep(std::time::Duration::from_secs(2)).await;
-    assert!(webhook.asked().len() <= 4, "it is told again and again");
+    assert!(webhook.requests().len() <= 4, "it is told again and again");
 }

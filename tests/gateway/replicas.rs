@@ -5,22 +5,22 @@ use serde_json::{Value, json};
 
 use crate::support::*;
 
-pub const OFTEN: (&str, &str) = ("replicas.audit_interval", "'1 s'");
+pub const FREQUENT_AUDIT: (&str, &str) = ("replicas.audit_interval", "'1 s'");
 
 /// Another gateway, at an address that can be cut.
 pub struct Host {
     pub gateway: TestGateway,
-    pub cable: Cable,
+    pub proxy: FaultProxy,
 }
 
 impl Host {
     pub fn with(settings: &[(&str, &str)]) -> Self {
         let gateway = TestGateway::local(settings);
-        Self { cable: Cable::to(gateway.address("http").port()), gateway }
+        Self { proxy: FaultProxy::to(gateway.address("http").port()), gateway }
     }
 
     pub fn url(&self) -> String {
-        format!("http://127.0.0.1:{}", self.cable.port)
+        format!("http://127.0.0.1:{}", self.proxy.port)
     }
 
     /// Its shards and manifests.
@@ -66,13 +66,13 @@ pub async fn health(gateway: &TestGateway) -> Value {
     gateway.get("/api/health").await.ok()["parts"]["replicas"].take()
 }
 
-pub async fn settled(gateway: &TestGateway) {
+pub async fn wait_for_replicas(gateway: &TestGateway) {
     eventually("no replica waits", async || health(gateway).await["waiting"] == 0).await;
 }
 
-async fn stored(gateway: &TestGateway, content: &[u8]) -> Value {
+async fn upload_and_replicate(gateway: &TestGateway, content: &[u8]) -> Value {
     gateway.upload(content, "f").await;
-    settled(gateway).await;
+    wait_for_replicas(gateway).await;
     replicas(gateway, content).await
 }
 
@@ -85,16 +85,16 @@ fn calls(report: &Value) -> Vec<&Value> {
         .collect()
 }
 
-fn lose_objects(gateway: &TestGateway) {
+fn delete_objects(gateway: &TestGateway) {
     gateway.folder.objects_in("data").iter().for_each(|path| std::fs::remove_file(path).unwrap());
 }
 
 #[tokio::test]
-async fn a_file_costs_half_as_much_again_and_goes_with_its_shards() {
+async fn shards_take_150_percent_of_the_size_and_are_deleted_with_the_file() {
     let hosts = hosts(6);
     let content = bytes(1, 5 * PIECE + 1);
     let gateway = source(&hosts, &[]);
-    let status = stored(&gateway, &content).await;
+    let status = upload_and_replicate(&gateway, &content).await;
     assert_eq!(
         [&status["status"], &status["can_lose"], &status["data_shards"]],
         [&json!("done"), &json!(2), &json!(4)]
@@ -126,12 +126,12 @@ async fn a_file_costs_half_as_much_again_and_goes_with_its_shards() {
         .text();
     assert!(page.contains("2 servers can be lost") && page.contains(&hosts[0].url()));
 
-    let small = stored(&gateway, b"small").await;
+    let small = upload_and_replicate(&gateway, b"small").await;
     assert_eq!((small["shards"].as_array().unwrap().len(), &small["can_lose"]), (3, &json!(2)));
     for content in [&content[..], b"small"] {
         gateway.user(1).delete(&sha256(content)).await.ok();
     }
-    settled(&gateway).await;
+    wait_for_replicas(&gateway).await;
     assert!(hosts.iter().all(|host| host.blobs().is_empty()));
 }
 
@@ -140,16 +140,16 @@ async fn a_lost_piece_is_rebuilt_on_read_past_a_slow_and_a_damaged_server_and_wr
     for content in [bytes(1, 2 * PIECE), bytes(2, THRESHOLD)] {
         let hosts = hosts(6);
         let gateway = source(&hosts, &[]);
-        let status = stored(&gateway, &content).await;
+        let status = upload_and_replicate(&gateway, &content).await;
         let holder = |number: usize| {
             hosts.iter().find(|host| status["shards"][number]["server"] == host.url()).unwrap()
         };
-        holder(0).cable.hold(b"GET /");
+        holder(0).proxy.stall_on(b"GET /");
         holder(1).gateway.folder.objects_in("data").iter().for_each(|path| flip_a_bit(path, 40));
         let gateway = gateway.restart();
         let before = gateway.folder.snapshot("data/blobs").len()
             + gateway.folder.snapshot("data/chunks").len();
-        lose_objects(&gateway);
+        delete_objects(&gateway);
 
         gateway.assert_has(&content).await;
         let status = replicas(&gateway, &content).await;
@@ -170,10 +170,10 @@ async fn with_too_few_shards_the_error_counts_them_and_repair_works_when_they_ar
     let hosts = hosts(6);
     let content = bytes(1, 100_000);
     let gateway = source(&hosts, &[]);
-    stored(&gateway, &content).await;
+    upload_and_replicate(&gateway, &content).await;
     let gateway = gateway.restart();
     flip_a_bit(&gateway.folder.objects_in("data")[0], 7);
-    hosts[..3].iter().for_each(|host| host.cable.cut());
+    hosts[..3].iter().for_each(|host| host.proxy.cut());
     for _ in 0..3 {
         let reply = gateway.get(&format!("/{}", sha256(&content))).await;
         reply.assert_refused(500, "3 were found and 4 are needed");
@@ -182,7 +182,7 @@ async fn with_too_few_shards_the_error_counts_them_and_repair_works_when_they_ar
     let output = gateway.cli(&["check", "--repair"]);
     assert!(!output.status.success() && contains(&output.stdout, b"3 were found and 4 are needed"));
 
-    hosts[0].cable.mend();
+    hosts[0].proxy.heal();
     assert!(success(gateway.stop().run(&["check", "--repair"])).contains("repaired"));
 }
 
@@ -190,13 +190,13 @@ async fn with_too_few_shards_the_error_counts_them_and_repair_works_when_they_ar
 async fn the_audit_makes_lost_shards_again_and_spreads_them_when_a_server_is_back() {
     let hosts = hosts(7);
     let content = bytes(1, 100_000);
-    let gateway = source(&hosts, &[OFTEN]);
-    let status = stored(&gateway, &content).await;
+    let gateway = source(&hosts, &[FREQUENT_AUDIT]);
+    let status = upload_and_replicate(&gateway, &content).await;
     let holder = |number: usize| {
         hosts.iter().find(|host| status["shards"][number]["server"] == host.url()).unwrap()
     };
     let spare = hosts.iter().find(|host| host.shards() == 0).unwrap();
-    let is_as = async |can_lose: i64, on: &Host, count| {
+    let has_state = async |can_lose: i64, on: &Host, count| {
         let status = replicas(&gateway, &content).await;
         status["status"] == "done"
             && status["can_lose"] == can_lose
@@ -204,18 +204,18 @@ async fn the_audit_makes_lost_shards_again_and_spreads_them_when_a_server_is_bac
             && on.shards() == count
     };
     success(holder(0).gateway.cli(&["takedown", text(&status["shards"][0]["sha256"])]));
-    eventually("it is on the spare server", async || is_as(2, spare, 1).await).await;
+    eventually("it is on the spare server", async || has_state(2, spare, 1).await).await;
 
     let away = [holder(0), holder(1)];
-    away.iter().for_each(|host| host.cable.cut());
+    away.iter().for_each(|host| host.proxy.cut());
     let has_two =
-        async || hosts.iter().any(|host| host.shards() == 2) && is_as(1, holder(0), 0).await;
+        async || hosts.iter().any(|host| host.shards() == 2) && has_state(1, holder(0), 0).await;
     eventually("five servers have six shards", has_two).await;
     assert_eq!(health(&gateway).await["is_healthy"], false);
 
-    away[1].cable.mend();
+    away[1].proxy.heal();
     let is_even =
-        async || hosts.iter().all(|host| host.shards() <= 1) && is_as(2, away[1], 1).await;
+        async || hosts.iter().all(|host| host.shards() <= 1) && has_state(2, away[1], 1).await;
     eventually("each has one again", is_even).await;
 }
 
@@ -225,7 +225,7 @@ async fn a_server_that_refuses_is_passed_over_and_a_poor_first_pass_fails() {
     let content = bytes(1, 100_000);
     hosts.push(Host::with(&[("uploads.quota", "10")]));
     let gateway = source(&hosts, &[]);
-    let status = stored(&gateway, &content).await;
+    let status = upload_and_replicate(&gateway, &content).await;
     assert_eq!([&status["status"], &status["can_lose"]], [&json!("done"), &json!(1)]);
     assert!(
         calls(&status["store"])
@@ -236,12 +236,12 @@ async fn a_server_that_refuses_is_passed_over_and_a_poor_first_pass_fails() {
 
     // These pass the preflight, and then go away.
     let content = bytes(2, 100_000);
-    hosts[..2].iter().for_each(|host| host.cable.hold(b"PUT /upload"));
+    hosts[..2].iter().for_each(|host| host.proxy.stall_on(b"PUT /upload"));
     gateway.upload(&content, "f").await;
     for host in &hosts[..2] {
-        host.cable.holding().await;
-        host.cable.cut();
-        host.cable.mend();
+        host.proxy.wait_until_stalled().await;
+        host.proxy.cut();
+        host.proxy.heal();
     }
     let has_failed = async || {
         replicas(&gateway, &content).await["error"]
@@ -249,7 +249,7 @@ async fn a_server_that_refuses_is_passed_over_and_a_poor_first_pass_fails() {
             .is_some_and(|it| it.contains("at the first try"))
     };
     eventually("the first pass has failed", has_failed).await;
-    settled(&gateway).await;
+    wait_for_replicas(&gateway).await;
     assert_eq!(replicas(&gateway, &content).await["status"], "done");
 }
 
@@ -259,8 +259,8 @@ async fn an_audit_can_be_asked_for() {
     let content = bytes(1, 100_000);
     assert!(failure(hosts[0].gateway.cli(&["audit"])).contains("keeps no replicas"));
     let gateway = source(&hosts, &[]);
-    stored(&gateway, &content).await;
-    lose_objects(&hosts[0].gateway);
+    upload_and_replicate(&gateway, &content).await;
+    delete_objects(&hosts[0].gateway);
     gateway
         .user(1)
         .api(Method::POST, "/api/admin/audit")
@@ -268,7 +268,7 @@ async fn an_audit_can_be_asked_for() {
         .await
         .assert_refused(403, "admins");
     success(gateway.cli(&["audit"]));
-    settled(&gateway).await;
+    wait_for_replicas(&gateway).await;
     assert_eq!((hosts[0].shards(), hosts[0].blobs().len()), (2, 3));
     assert!(gateway.get("/status").await.text().contains("Replicas"));
 }
@@ -279,7 +279,7 @@ async fn health_names_a_server_whose_list_a_restore_could_not_read() {
     let site = Site::start().await;
     let servers = json!([hosts[0].url(), hosts[1].url(), site.url("")]).to_string();
     let gateway = TestGateway::with(&[("replicas.servers", &servers)]);
-    settled(&gateway).await;
+    wait_for_replicas(&gateway).await;
     let issues = health(&gateway).await["issues"].take();
     assert_eq!(issues.as_array().unwrap().len(), 1, "{issues}");
     assert!(issues.to_string().contains(&format!("{} does not list", site.url(""))));
@@ -312,7 +312,7 @@ async fn rules_pick_what_is_copied_also_of_what_was_there_before() {
         .reply()
         .await
         .ok();
-    settled(&gateway).await;
+    wait_for_replicas(&gateway).await;
     assert!(hosts.iter().all(|host| host.blobs().is_empty()));
 }
 

@@ -7,7 +7,7 @@ use serde_json::json;
 
 use crate::{replicas::*, replicas_restore::*, support::*};
 
-fn capped(order: Order, cap: usize) -> [CappedHost; 3] {
+fn capped(order: ListOrder, cap: usize) -> [CappedHost; 3] {
     [(); 3].map(|()| CappedHost::start(order, cap))
 }
 
@@ -23,27 +23,28 @@ async fn upload_many(gateway: &TestGateway, seeds: std::ops::Range<u64>) {
     for seed in seeds {
         gateway.upload(&bytes(seed, 50), "f").await;
     }
-    settled(gateway).await;
+    wait_for_replicas(gateway).await;
 }
 
 #[tokio::test]
 async fn every_file_comes_back_whatever_the_lists_show() {
-    for (order, count) in [(Order::NewestFirst, 150), (Order::OldestFirst, 12), (Order::NoList, 3)]
+    for (order, count) in
+        [(ListOrder::NewestFirst, 150), (ListOrder::OldestFirst, 12), (ListOrder::NoList, 3)]
     {
         let hosts = capped(order, 8);
-        let gateway = TestGateway::in_folder(on_capped(&hosts, &[ON, KEY]));
+        let gateway = TestGateway::in_folder(on_capped(&hosts, &[ENCRYPTION_ON, KEY]));
         upload_many(&gateway, 0..count - 1).await;
         drop(gateway);
 
         // The restored gateway's own index must be found as well, and must replace the old one.
-        let folder = on_capped(&hosts, &[ON, KEY]);
+        let folder = on_capped(&hosts, &[ENCRYPTION_ON, KEY]);
         assert!(
             success(folder.run(&RESTORE[..2])).contains(&format!("Restored {} file(s)", count - 1))
         );
         upload_many(&TestGateway::in_folder(folder), count - 1..count).await;
         let is_index = |blob: &&bytes::Bytes| blob.starts_with(b"seedhead-index");
         assert_eq!(hosts[0].state.lock().blobs.values().filter(is_index).count(), 1);
-        let folder = on_capped(&hosts, &[ON, KEY]);
+        let folder = on_capped(&hosts, &[ENCRYPTION_ON, KEY]);
         assert!(success(folder.run(&RESTORE[..2])).contains(&format!("Restored {count} file(s)")));
         TestGateway::in_folder(folder).assert_has(&bytes(0, 50)).await;
     }
@@ -51,7 +52,7 @@ async fn every_file_comes_back_whatever_the_lists_show() {
 
 #[tokio::test]
 async fn an_index_of_several_pages_restores_and_a_lost_page_is_reported() {
-    let hosts = capped(Order::NewestFirst, 3);
+    let hosts = capped(ListOrder::NewestFirst, 3);
     let folder = on_capped(&hosts, &[("limits.enabled", "false")]);
     let gateway = TestGateway::in_folder(folder);
     for seed in 0..1010 {
@@ -81,7 +82,7 @@ async fn an_index_of_several_pages_restores_and_a_lost_page_is_reported() {
 
 #[tokio::test]
 async fn a_restore_names_a_lost_manifest_and_does_not_vouch_for_replicas_with_no_index() {
-    let hosts = capped(Order::NewestFirst, 100);
+    let hosts = capped(ListOrder::NewestFirst, 100);
     upload_many(&TestGateway::in_folder(on_capped(&hosts, &[])), 0..2).await;
     let lose = |mark: &[u8], part: &[u8]| {
         hosts.iter().for_each(|host| {
@@ -104,12 +105,12 @@ async fn a_restore_names_a_lost_manifest_and_does_not_vouch_for_replicas_with_no
 
 #[tokio::test]
 async fn a_file_that_servers_only_pretend_to_delete_stays_deleted_until_it_is_uploaded_again() {
-    let hosts = capped(Order::NewestFirst, 100);
+    let hosts = capped(ListOrder::NewestFirst, 100);
     hosts.iter().for_each(|host| host.state.lock().instead_of_deleting = Some(200));
     let gateway = TestGateway::in_folder(on_capped(&hosts, &[]));
     upload_many(&gateway, 0..1).await;
     gateway.user(1).delete(&sha256(&bytes(0, 50))).await.ok();
-    settled(&gateway).await;
+    wait_for_replicas(&gateway).await;
     assert!(success(on_capped(&hosts, &[]).run(&RESTORE[..2])).contains("0 file(s)"));
     upload_many(&gateway, 0..1).await;
     assert!(success(on_capped(&hosts, &[]).run(&RESTORE[..2])).contains("1 file(s)"));
@@ -122,12 +123,13 @@ async fn deletions_takedowns_and_bans_hold_although_a_server_was_away() {
     for content in ["kept", "deleted", "taken down"] {
         gateway.upload(content.as_bytes(), "f").await;
     }
-    let album = gateway.user(1).collect("album", &[("a", b"one"), ("b", b"two")]).await.ok();
+    let album =
+        gateway.user(1).create_collection("album", &[("a", b"one"), ("b", b"two")]).await.ok();
     for key in [2, 3] {
         success(gateway.cli(&["ban", &gateway.user(key).pubkey()]));
     }
-    settled(&gateway).await;
-    hosts[0].cable.cut();
+    wait_for_replicas(&gateway).await;
+    hosts[0].proxy.cut();
     success(gateway.cli(&["ban", &gateway.user(3).pubkey(), "--undo"]));
     gateway.user(1).delete(&sha256(b"deleted")).await.ok();
     gateway
@@ -142,8 +144,8 @@ async fn deletions_takedowns_and_bans_hold_although_a_server_was_away() {
     })
     .await;
 
-    let folder = successor(&gateway.kill(), &hosts, &[]);
-    hosts[0].cable.mend();
+    let folder = replacement_folder(&gateway.kill(), &hosts, &[]);
+    hosts[0].proxy.heal();
     assert!(success(folder.run(&RESTORE)).contains("1 file(s) and 0 folder(s)"));
     let gateway = TestGateway::in_folder(folder);
     assert!(
@@ -159,25 +161,27 @@ async fn a_restore_waits_for_servers_that_are_away_for_a_moment() {
     let hosts = hosts(3);
     let gateway = source(&hosts, &[]);
     gateway.upload(&bytes(1, 100_000), "f").await;
-    settled(&gateway).await;
+    wait_for_replicas(&gateway).await;
     let lost = gateway.kill();
     for moment in [&b"GET /list"[..], b"seedhead-manifest", b"seedhead-shard"] {
-        let folder = successor(&lost, &hosts, &[("replicas.retry_for", "'60 s'")]);
-        hosts.iter().for_each(|host| host.cable.hold(moment));
+        let folder = replacement_folder(&lost, &hosts, &[("replicas.retry_for", "'60 s'")]);
+        hosts.iter().for_each(|host| host.proxy.stall_on(moment));
         let restoring =
             folder.seedhead(&RESTORE).stdout(std::process::Stdio::piped()).spawn().unwrap();
-        futures_util::future::select_all(hosts.iter().map(|host| Box::pin(host.cable.holding())))
-            .await;
-        hosts.iter().for_each(|host| host.cable.cut());
+        futures_util::future::select_all(
+            hosts.iter().map(|host| Box::pin(host.proxy.wait_until_stalled())),
+        )
+        .await;
+        hosts.iter().for_each(|host| host.proxy.cut());
         tokio::time::sleep(Duration::from_secs(1)).await;
-        hosts.iter().for_each(|host| host.cable.mend());
+        hosts.iter().for_each(|host| host.proxy.heal());
         assert!(success(restoring.wait_with_output().unwrap()).contains("1 file(s)"));
     }
 }
 
 #[tokio::test]
 async fn the_index_is_found_after_later_uploads_have_pushed_it_off_a_capped_list() {
-    let hosts = capped(Order::NewestFirst, 100);
+    let hosts = capped(ListOrder::NewestFirst, 100);
     upload_many(&TestGateway::in_folder(on_capped(&hosts, &[])), 0..3).await;
     for host in &hosts {
         let shards = (0..200).map(|seed| bytes(seed, 64)).map(|it| (sha256(&it), it.into()));
@@ -188,7 +192,7 @@ async fn the_index_is_found_after_later_uploads_have_pushed_it_off_a_capped_list
 
 #[tokio::test]
 async fn a_stale_index_is_not_believed_when_the_other_servers_show_none() {
-    let hosts = [(); 4].map(|()| CappedHost::start(Order::NoList, 0));
+    let hosts = [(); 4].map(|()| CappedHost::start(ListOrder::NoList, 0));
     let gateway = TestGateway::in_folder(on_capped(&hosts, &[]));
     upload_many(&gateway, 0..1).await;
     drop(gateway);
@@ -202,7 +206,7 @@ async fn a_stale_index_is_not_believed_when_the_other_servers_show_none() {
 #[tokio::test]
 async fn servers_that_never_delete_keep_taking_files() {
     for status in [200, 405, 501] {
-        let hosts = capped(Order::NoList, 0);
+        let hosts = capped(ListOrder::NoList, 0);
         hosts.iter().for_each(|host| host.state.lock().instead_of_deleting = Some(status));
         let gateway = TestGateway::in_folder(on_capped(&hosts, &[]));
         for seed in 0..11 {
@@ -215,7 +219,7 @@ async fn servers_that_never_delete_keep_taking_files() {
 #[tokio::test]
 async fn a_gateway_on_an_older_catalog_keeps_the_newer_replicas_findable() {
     for later in 1..=2 {
-        let hosts = capped(Order::NoList, 0);
+        let hosts = capped(ListOrder::NoList, 0);
         let gateway = TestGateway::in_folder(on_capped(&hosts, &[]));
         upload_many(&gateway, 0..1).await;
         success(gateway.cli(&["backup", "copy"]));
@@ -233,7 +237,7 @@ async fn a_gateway_on_an_older_catalog_keeps_the_newer_replicas_findable() {
 
 #[tokio::test]
 async fn a_restore_onto_an_older_catalog_applies_later_changes_and_names_deletions() {
-    let hosts = capped(Order::NewestFirst, 100);
+    let hosts = capped(ListOrder::NewestFirst, 100);
     let gateway = TestGateway::in_folder(on_capped(&hosts, &[]));
     let edit = async |gateway: &TestGateway, content: &[u8], change| {
         let path = format!("/api/users/me/files/{}", sha256(content));
@@ -243,12 +247,12 @@ async fn a_restore_onto_an_older_catalog_applies_later_changes_and_names_deletio
         gateway.upload(content, "old").await;
         edit(&gateway, content, json!({ "visibility": "public" })).await;
     }
-    settled(&gateway).await;
+    wait_for_replicas(&gateway).await;
     success(gateway.cli(&["backup", "copy"]));
     edit(&gateway, b"hidden", json!({ "visibility": "unlisted" })).await;
     edit(&gateway, b"renamed", json!({ "name": "new" })).await;
     gateway.user(1).delete(&sha256(b"deleted")).await.ok();
-    settled(&gateway).await;
+    wait_for_replicas(&gateway).await;
     let folder = gateway.stop();
     std::fs::remove_dir_all(folder.path("data")).unwrap();
     success(folder.run(&["restore", "copy"]));

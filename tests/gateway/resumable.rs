@@ -87,7 +87,7 @@ async fn it_speaks_tus_1_0() {
     tus.patch(&upload, 1, b"b").await.assert_refused(409, "has 0 bytes, not 1");
     tus.patch(&upload, 0, b"abcde").await.assert_refused(413, "past the upload's length");
     let endless = futures_util::stream::iter(["abcd", "e"].map(std::io::Result::Ok));
-    let endless = tus.patching(&upload, 0).body(reqwest::Body::wrap_stream(endless));
+    let endless = tus.patch_request(&upload, 0).body(reqwest::Body::wrap_stream(endless));
     endless.reply().await.assert_refused(413, "past the upload's length");
     tus.head("/api/uploads/nonsense").await.assert_refused(404, "no such upload");
 
@@ -103,7 +103,7 @@ async fn it_speaks_tus_1_0() {
 }
 
 #[tokio::test]
-async fn an_upload_is_its_uploaders_alone() {
+async fn only_the_uploader_can_access_an_upload() {
     let gateway = TestGateway::start();
     let upload = Tus(&gateway, 1).begin(2, &[("resume", "key")]).await;
     for method in [Method::HEAD, Method::GET, Method::DELETE] {
@@ -161,7 +161,7 @@ async fn the_hash_alone_finds_no_unsigned_upload() {
 }
 
 #[tokio::test]
-async fn a_part_stays_while_a_folder_that_has_it_is_on_its_way() {
+async fn a_part_is_kept_while_its_folder_is_still_being_uploaded() {
     let gateway = TestGateway::with(&[("uploads.anonymous", "true"), ("uploads.expiry", "4")]);
     for (user, folder) in [(1, "a"), (1, "b"), (0, "c")] {
         let upload = Tus(&gateway, user).begin(1, &[("folder", folder)]).await;

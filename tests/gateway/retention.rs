@@ -18,7 +18,7 @@ fn expire(gateway: &TestGateway, flags: &[&str]) -> Vec<String> {
 }
 
 /// Hours from now.
-async fn sunset(gateway: &TestGateway, content: &[u8]) -> Option<u64> {
+async fn hours_until_sunset(gateway: &TestGateway, content: &[u8]) -> Option<u64> {
     let reply = gateway.request(Method::HEAD, &format!("/{}", sha256(content))).reply().await;
     let time = httpdate::parse_http_date(reply.header("sunset")).ok()?;
     Some((time.duration_since(SystemTime::now()).unwrap().as_secs() + 1800) / 3600)
@@ -28,7 +28,7 @@ async fn sunset(gateway: &TestGateway, content: &[u8]) -> Option<u64> {
 async fn by_default_nothing_expires() {
     let gateway = TestGateway::start();
     gateway.upload(b"a", "a").await;
-    assert_eq!((expire(&gateway, &[]), sunset(&gateway, b"a").await), (vec![], None));
+    assert_eq!((expire(&gateway, &[]), hours_until_sunset(&gateway, b"a").await), (vec![], None));
 }
 
 #[tokio::test]
@@ -51,11 +51,15 @@ async fn the_first_rule_that_matches_decides_and_a_dry_run_removes_nothing() {
     for query in ["name=public.txt&visibility=public", "name=unsigned.txt"] {
         gateway.request(Method::PUT, &format!("/upload?{query}")).body(query).reply().await.ok();
     }
-    gateway.user(1).collect("folder", &[("a", b"kept.txt"), ("b", b"only here")]).await.ok();
-    let doomed = ["old.png", "unsigned.txt", "folder"];
-    eventually("they are due", async || expire(&gateway, &["--dry-run"]) == doomed).await;
+    gateway
+        .user(1)
+        .create_collection("folder", &[("a", b"kept.txt"), ("b", b"only here")])
+        .await
+        .ok();
+    let expiring = ["old.png", "unsigned.txt", "folder"];
+    eventually("they are due", async || expire(&gateway, &["--dry-run"]) == expiring).await;
     assert_eq!(gateway.on_disk()[0], 7);
-    assert_eq!(expire(&gateway, &[]), doomed);
+    assert_eq!(expire(&gateway, &[]), expiring);
     assert_eq!(
         (gateway.on_disk()[0], &gateway.user(1).get("/api/users/me").await["used"]),
         (4, &8.into())
@@ -77,7 +81,11 @@ async fn the_gateway_applies_the_rules_by_itself_unless_told_only_to_log() {
     eventually("it says what it would do", async || gateway.log().contains("would remove 1 file"))
         .await;
     assert_eq!(
-        (expire(&gateway, &[]).len(), sunset(&gateway, b"a").await, gateway.has(b"a").await),
+        (
+            expire(&gateway, &[]).len(),
+            hours_until_sunset(&gateway, b"a").await,
+            gateway.has(b"a").await
+        ),
         (1, None, true)
     );
     let gateway = gateway.reconfigure(&settings);
@@ -89,7 +97,7 @@ async fn reading_a_file_or_uploading_it_again_keeps_it() {
     let list = "[{ types = ['image/*'], max_age = '5 s' }, { max_idle = '5 s' }]";
     let gateway = TestGateway::with(&rules(list));
     let seeded = gateway.upload(b"seeded", "seeded").await;
-    gateway.user(1).collect("folder", &[("a", b"member"), ("b", b"b")]).await.ok();
+    gateway.user(1).create_collection("folder", &[("a", b"member"), ("b", b"b")]).await.ok();
     for name in ["read", "renewed.png", "idle", "old.png"] {
         gateway.upload(name.as_bytes(), name).await;
     }
@@ -122,17 +130,17 @@ async fn idleness_counts_only_from_when_reads_were_first_noted() {
 }
 
 #[tokio::test]
-async fn sunset_is_when_the_last_holder_will_let_go() {
+async fn the_sunset_header_is_when_the_last_hold_expires() {
     let list = "[{ owners = ['admins'] }, { types = ['folder'], max_age = '9 hours' }, { max_age = '2 hours', max_idle = '5 hours' }]";
     let gateway = TestGateway::with(&rules(list));
     let file = gateway.upload(b"a", "a").await;
-    assert_eq!(sunset(&gateway, b"a").await, Some(2));
+    assert_eq!(hours_until_sunset(&gateway, b"a").await, Some(2));
     assert_ne!(gateway.get(text(&file["webseed"])).await.header("sunset"), "");
     for page in ["/files", text(&file["page"])] {
         assert!(gateway.user(1).page(page).await.contains("· expires in "), "{page}");
     }
-    gateway.user(2).collect("folder", &[("a", b"a"), ("b", b"b")]).await.ok();
-    assert_eq!(sunset(&gateway, b"a").await, Some(9));
+    gateway.user(2).create_collection("folder", &[("a", b"a"), ("b", b"b")]).await.ok();
+    assert_eq!(hours_until_sunset(&gateway, b"a").await, Some(9));
     gateway.admin().upload(b"a").reply().await.ok();
-    assert_eq!(sunset(&gateway, b"a").await, None);
+    assert_eq!(hours_until_sunset(&gateway, b"a").await, None);
 }

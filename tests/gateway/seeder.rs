@@ -44,7 +44,7 @@ async fn a_block_spans_the_files_of_a_collection() {
     let gateway = TestGateway::start();
     let made = gateway
         .user(1)
-        .collect("x", &[("a", b"abc"), ("b", b""), ("c", b"d"), ("d", b"efg")])
+        .create_collection("x", &[("a", b"abc"), ("b", b""), ("c", b"d"), ("d", b"efg")])
         .await
         .ok();
     let mut peer = Peer::ready(&gateway, &infohash(&made)).await;
@@ -80,7 +80,7 @@ async fn metadata_comes_in_blocks_that_hash_to_the_infohash() {
     let gateway = TestGateway::start();
     let names: Vec<String> = (0..100).map(|number| format!("{number:0200}")).collect();
     let files: Vec<(&str, &[u8])> = names.iter().map(|name| (name.as_str(), &b"x"[..])).collect();
-    let infohash = infohash(&gateway.user(1).collect("x", &files).await.ok());
+    let infohash = infohash(&gateway.user(1).create_collection("x", &files).await.ok());
     let mut peer = Peer::connect(&gateway, &infohash, Peer::EXTENDED).await;
     assert_eq!(peer.next().await, [14]);
     let theirs = bdecode(&peer.next().await[2..]);
@@ -108,7 +108,7 @@ async fn peers_of_one_torrent_are_told_of_each_other() {
     let mut peers = Vec::new();
     for (host, infohash) in [(2, &other), (3, &infohash), (4, &infohash)] {
         let mut peer = Peer::dial(&gateway, host).await;
-        assert!(peer.shake(infohash, Peer::EXTENDED).await);
+        assert!(peer.handshake(infohash, Peer::EXTENDED).await);
         peer.send(&[format!("\x14\0d1:md6:ut_pexi9ee1:pi700{host}ee").as_bytes()]).await;
         peer.next().await;
         peer.next().await;
@@ -117,7 +117,7 @@ async fn peers_of_one_torrent_are_told_of_each_other() {
     for (peer, expected) in peers[1..].iter_mut().zip(["127.0.0.4:7004", "127.0.0.3:7003"]) {
         let message = peer.next().await;
         assert_eq!(message[..2], [20, 9]);
-        assert_eq!(uncompact(&latin1(&bdecode(&message[2..])["added"]), 6), [expected]);
+        assert_eq!(decode_compact_peers(&latin1(&bdecode(&message[2..])["added"]), 6), [expected]);
     }
 }
 
@@ -142,32 +142,32 @@ async fn connections_are_capped_by_address_and_in_all() {
     let mut kept = Vec::new();
     for (host, admitted) in [(2, true), (2, true), (2, false), (3, true), (4, false)] {
         kept.push(Peer::dial(&gateway, host).await);
-        assert_eq!(kept.last_mut().unwrap().shake(&infohash, Peer::FAST).await, admitted);
+        assert_eq!(kept.last_mut().unwrap().handshake(&infohash, Peer::FAST).await, admitted);
     }
     let health = gateway.get("/api/health").await.ok();
     assert!(text(&health["parts"]["seeder"]["issues"][0]).contains("seeder.max_connections"));
     kept.clear();
     eventually("their places are free", async || connections(&gateway).await == 0).await;
-    assert!(Peer::dial(&gateway, 2).await.shake(&infohash, Peer::FAST).await);
+    assert!(Peer::dial(&gateway, 2).await.handshake(&infohash, Peer::FAST).await);
 }
 
 #[tokio::test]
 async fn what_breaks_the_protocol_closes_the_connection() {
     let (gateway, infohash) = seeding(&[], b"a").await;
-    assert!(!Peer::dial(&gateway, 1).await.shake(&[0; 20], Peer::FAST).await);
+    assert!(!Peer::dial(&gateway, 1).await.handshake(&[0; 20], Peer::FAST).await);
     let mut encrypted = Peer::dial(&gateway, 1).await;
     encrypted.0.write_all(&bytes(1, 96)).await.unwrap();
-    assert!(encrypted.rest().await.is_empty());
+    assert!(encrypted.read_until_closed().await.is_empty());
     let deep = [&b"\x14\0d1:a"[..], &[b'l'; 60_000]].concat();
     for message in [&[6, 0][..], &[2, 0], &[7; 20], &Peer::block(6, 1, 0, 1), &deep] {
         let mut peer = Peer::connect(&gateway, &infohash, Peer::PLAIN).await;
         peer.next().await;
         peer.send(&[message]).await;
-        assert!(peer.rest().await.is_empty());
+        assert!(peer.read_until_closed().await.is_empty());
     }
-    let mut boastful = Peer::ready(&gateway, &infohash).await;
-    boastful.0.write_all(&[0xff; 4]).await.unwrap();
-    assert!(boastful.rest().await.is_empty());
+    let mut oversized = Peer::ready(&gateway, &infohash).await;
+    oversized.0.write_all(&[0xff; 4]).await.unwrap();
+    assert!(oversized.read_until_closed().await.is_empty());
     assert!(!gateway.log().contains("panicked"));
 }
 
@@ -177,12 +177,12 @@ async fn quiet_and_stalled_peers_are_dropped() {
     let _mute = Peer::dial(&gateway, 1).await;
     let mut stalled = Peer::ready(&gateway, &infohash).await;
     stalled.send(&[&Peer::block(6, 0, 0, 8 * BLOCK)[..]; 3000]).await;
-    let mut squatter = Peer::ready(&gateway, &infohash).await;
+    let mut keep_alive_only = Peer::ready(&gateway, &infohash).await;
     eventually("the one who only keeps alive is dropped", async || {
-        squatter.0.write_all(&[0; 4]).await.is_err()
+        keep_alive_only.0.write_all(&[0; 4]).await.is_err()
     })
     .await;
-    let keep_alives = Peer::ready(&gateway, &infohash).await.rest().await;
+    let keep_alives = Peer::ready(&gateway, &infohash).await.read_until_closed().await;
     assert!(!keep_alives.is_empty() && keep_alives.iter().all(Vec::is_empty));
     eventually("all are gone", async || connections(&gateway).await == 0).await;
 }
@@ -203,8 +203,8 @@ async fn only_a_damaged_piece_is_refused_and_a_removed_torrent_is_not_seeded() {
         [&content[..5], &content[5..10], &Peer::block(16, 1, 0, 5)]
     );
     gateway.user(1).delete(&sha256(&content)).await.ok();
-    assert!(peer.rest().await.is_empty());
-    assert!(!Peer::dial(&gateway, 1).await.shake(&infohash, Peer::FAST).await);
+    assert!(peer.read_until_closed().await.is_empty());
+    assert!(!Peer::dial(&gateway, 1).await.handshake(&infohash, Peer::FAST).await);
 }
 
 #[tokio::test]
@@ -214,7 +214,7 @@ async fn one_socket_takes_ipv4_and_ipv6_and_nothing_is_read_at_start() {
     gateway.folder.configure(&[("seeder.listen", "'[::1]:0'")]);
     let gateway = gateway.restart();
     let mut peer = Peer(tokio::net::TcpStream::connect(gateway.address("seeder")).await.unwrap());
-    assert!(peer.shake(&infohash, Peer::FAST).await);
+    assert!(peer.handshake(&infohash, Peer::FAST).await);
     assert_eq!(gateway.get("/api/stats").await.ok()["cache"]["misses"], 0);
 }
 

@@ -46,7 +46,7 @@ async fn a_sign_in_cannot_be_replayed_even_after_a_restart() {
         let url = format!("http://localhost:1{path}");
         let tags = [["u", &url], ["method", "POST"], ["challenge", text(&challenge["tags"][2][1])]];
         // Its signer took five minutes to agree.
-        tokens.push((path, header_for(&gateway.admin().event(27235, now() - 300, "", &tags))));
+        tokens.push((path, auth_header(&gateway.admin().event(27235, now() - 300, "", &tags))));
     }
     let send = async |gateway: &TestGateway, (path, token): &(&str, String)| {
         gateway.request(Method::POST, path).header("authorization", token).reply().await

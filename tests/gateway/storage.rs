@@ -114,10 +114,10 @@ async fn a_damaged_later_piece_ends_the_response_before_any_of_it() {
     let content = bytes(1, 3 * PIECE);
     let file = gateway.upload(&content, "").await;
     flip_a_bit(&chunk_path(&gateway, &content[PIECE..2 * PIECE]), PIECE - 1);
-    let mut raw = Raw::connect(&gateway).await;
+    let mut raw = RawHttp::connect(&gateway).await;
     raw.send(format!("GET /{} HTTP/1.1\r\n\r\n", sha256(&content)).as_bytes()).await;
     assert_eq!(raw.head().await.header("content-length"), content.len().to_string());
-    let received = raw.rest().await;
+    let received = raw.read_until_closed().await;
     assert!(received.len() <= PIECE && content.starts_with(&received));
     let after = gateway
         .request(Method::GET, text(&file["url"]))

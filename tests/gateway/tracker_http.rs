@@ -6,7 +6,7 @@ use serde_json::{Value, json};
 
 use crate::support::*;
 
-const ELSEWHERE: &[u8; 20] = b"+not\xff\0ours&=%20 ....";
+const UNKNOWN_INFOHASH: &[u8; 20] = b"+not\xff\0ours&=%20 ....";
 
 fn escaped(infohash: &[u8]) -> String {
     percent_encode(infohash, NON_ALPHANUMERIC).to_string().replace("%2B", "+")
@@ -28,7 +28,11 @@ pub async fn decoded(request: RequestBuilder) -> Value {
 
 pub async fn peers(request: RequestBuilder) -> Vec<String> {
     let reply = decoded(request).await;
-    [uncompact(&latin1(&reply["peers"]), 6), uncompact(&latin1(&reply["peers6"]), 18)].concat()
+    [
+        decode_compact_peers(&latin1(&reply["peers"]), 6),
+        decode_compact_peers(&latin1(&reply["peers6"]), 18),
+    ]
+    .concat()
 }
 
 async fn scrape(gateway: &TestGateway, infohashes: &[&[u8]]) -> Value {
@@ -101,7 +105,7 @@ async fn events_move_the_counts_that_a_scrape_gives() {
         (2, "event=stopped", [1, 0, 1]),
     ] {
         decoded(announce(&gateway, &infohash, port, extra)).await;
-        let files = scrape(&gateway, &[&infohash, ELSEWHERE]).await["files"].take();
+        let files = scrape(&gateway, &[&infohash, UNKNOWN_INFOHASH]).await["files"].take();
         let counts: Vec<_> = files.as_object().unwrap().values().collect();
         assert_eq!(
             counts,
@@ -114,9 +118,9 @@ async fn events_move_the_counts_that_a_scrape_gives() {
 #[tokio::test]
 async fn the_long_form_has_peer_ids_unless_they_are_declined() {
     let gateway = TestGateway::with(&[("tracker.open", "true")]);
-    decoded(announce(&gateway, ELSEWHERE, 1, "")).await;
+    decoded(announce(&gateway, UNKNOWN_INFOHASH, 1, "")).await;
     let listed =
-        async |extra| decoded(announce(&gateway, ELSEWHERE, 2, extra)).await["peers"].take();
+        async |extra| decoded(announce(&gateway, UNKNOWN_INFOHASH, 2, extra)).await["peers"].take();
     assert_eq!(
         listed("compact=0").await,
         json!([{ "ip": "127.0.0.1", "port": 1, "peer id": "00000000000000000001" }])
@@ -131,7 +135,7 @@ async fn only_stored_torrents_are_tracked_unless_the_tracker_is_open() {
     let refusal = async |infohash| {
         decoded(announce(&gateway, infohash, 1, "")).await["failure reason"].take()
     };
-    assert_eq!(refusal(ELSEWHERE).await, "this tracker has no such torrent");
+    assert_eq!(refusal(UNKNOWN_INFOHASH).await, "this tracker has no such torrent");
     assert_eq!(refusal(&infohash).await, Value::Null);
     gateway.user(1).delete(&sha256(b"a")).await.ok();
     eventually("its swarm is gone", async || {
@@ -148,10 +152,11 @@ async fn only_stored_torrents_are_tracked_unless_the_tracker_is_open() {
 async fn addresses_that_a_client_names_are_not_believed() {
     let gateway = TestGateway::with(&[("tracker.open", "true")]);
     decoded(
-        announce(&gateway, ELSEWHERE, 1, "ip=203.0.113.1").header("x-forwarded-for", "203.0.113.2"),
+        announce(&gateway, UNKNOWN_INFOHASH, 1, "ip=203.0.113.1")
+            .header("x-forwarded-for", "203.0.113.2"),
     )
     .await;
-    assert_eq!(peers(announce(&gateway, ELSEWHERE, 2, "")).await, ["127.0.0.1:1"]);
+    assert_eq!(peers(announce(&gateway, UNKNOWN_INFOHASH, 2, "")).await, ["127.0.0.1:1"]);
     assert!(gateway.log().contains("http.trusted_proxies"));
 }
 
@@ -160,11 +165,12 @@ async fn a_trusted_proxy_names_its_clients_and_near_ones_come_first() {
     let gateway =
         TestGateway::with(&[("tracker.open", "true"), ("http.trusted_proxies", "['127.0.0.0/8']")]);
     let via = |port, forwarded| {
-        announce(&gateway, ELSEWHERE, port, "ip=192.0.2.99").header("x-forwarded-for", forwarded)
+        announce(&gateway, UNKNOWN_INFOHASH, port, "ip=192.0.2.99")
+            .header("x-forwarded-for", forwarded)
     };
     decoded(via(1, "192.0.2.1, 2001:db8::1")).await;
     decoded(via(2, "::ffff:203.0.113.2, 127.0.0.9")).await;
-    decoded(announce(&gateway, ELSEWHERE, 3, "ip=198.51.100.3")).await;
+    decoded(announce(&gateway, UNKNOWN_INFOHASH, 3, "ip=198.51.100.3")).await;
     assert_eq!(
         peers(via(4, "198.51.100.4")).await,
         ["198.51.100.3:3", "203.0.113.2:2", "[2001:db8::1]:1"]
@@ -172,7 +178,7 @@ async fn a_trusted_proxy_names_its_clients_and_near_ones_come_first() {
 }
 
 #[tokio::test]
-async fn nothing_open_lists_an_infohash() {
+async fn no_unauthenticated_route_lists_an_unlisted_infohash() {
     let gateway = TestGateway::start();
     let file = gateway.upload(b"a", "a").await;
     decoded(announce(&gateway, &infohash(&file), 1, "")).await;

@@ -47,7 +47,7 @@ fn announce(id: &[u8], infohash: &[u8], port: u16) -> Vec<u8> {
     fields.concat()
 }
 
-fn words(numbers: &[u32]) -> Vec<u8> {
+fn big_endian(numbers: &[u32]) -> Vec<u8> {
     numbers.iter().flat_map(|number| number.to_be_bytes()).collect()
 }
 
@@ -62,15 +62,18 @@ async fn udp_and_http_peers_share_a_swarm() {
     let reply = from_another_port
         .ask(&[&announce(&id, &infohash, 2)[..], b"\x02\x09/announce\x01\0"].concat())
         .await;
-    assert_eq!(reply[..20], [&b"\0\0\0\x01TXID"[..], &words(&[900, 1, 2])].concat());
-    assert_eq!(uncompact(&reply[20..], 6), [&gateway.address("seeder").to_string(), "127.0.0.1:1"]);
+    assert_eq!(reply[..20], [&b"\0\0\0\x01TXID"[..], &big_endian(&[900, 1, 2])].concat());
+    assert_eq!(
+        decode_compact_peers(&reply[20..], 6),
+        [&gateway.address("seeder").to_string(), "127.0.0.1:1"]
+    );
     let seen_by_http =
         tracker_http::decoded(tracker_http::announce(&gateway, &infohash, 1, "left=0")).await;
-    assert_eq!(uncompact(&latin1(&seen_by_http["peers"]), 6)[1], "127.0.0.2:2");
+    assert_eq!(decode_compact_peers(&latin1(&seen_by_http["peers"]), 6)[1], "127.0.0.2:2");
 
     let scraped =
         from_another_port.ask(&[&id[..], b"\0\0\0\x02TXID", &[0; 20], &infohash].concat()).await;
-    assert_eq!(scraped, [&b"\0\0\0\x02TXID"[..], &words(&[0, 0, 0, 2, 0, 1])].concat());
+    assert_eq!(scraped, [&b"\0\0\0\x02TXID"[..], &big_endian(&[0, 0, 0, 2, 0, 1])].concat());
 }
 
 #[tokio::test]
@@ -83,11 +86,14 @@ async fn an_ipv6_packet_gets_ipv6_peers() {
     let id = client.connect().await;
     client.ask(&announce(&id, &infohash, 2)).await;
     let reply = client.ask(&announce(&id, &infohash, 3)).await;
-    assert_eq!(uncompact(&reply[20..], 18), [&gateway.address("seeder").to_string(), "[::1]:2"]);
+    assert_eq!(
+        decode_compact_peers(&reply[20..], 18),
+        [&gateway.address("seeder").to_string(), "[::1]:2"]
+    );
 }
 
 #[tokio::test]
-async fn an_unproven_sender_gets_silence_or_less_than_it_sent() {
+async fn a_sender_without_a_valid_connection_id_gets_no_reply_or_a_shorter_one() {
     let gateway = TestGateway::start();
     let infohash = infohash(&gateway.upload(b"a", "a").await);
     let someone_elses = Client::new(&gateway, "127.0.0.2").await.connect().await;
@@ -104,7 +110,7 @@ async fn an_unproven_sender_gets_silence_or_less_than_it_sent() {
 }
 
 #[tokio::test]
-async fn a_proven_sender_gets_the_reason() {
+async fn a_sender_with_a_valid_connection_id_gets_the_error_message() {
     let gateway = TestGateway::start();
     let client = Client::new(&gateway, "127.0.0.1").await;
     let id = client.connect().await;

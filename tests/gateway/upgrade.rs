@@ -68,7 +68,7 @@ async fn format_1_opens_whole() {
 async fn renditions_announcements_channels_and_derived_keys_stay_the_same() {
     let folder = copy("format-1-announced");
     folder.write("data/gateway.key", hex::encode([7; 32]).as_bytes());
-    let relay = TestRelay::willing().await;
+    let relay = TestRelay::accepting().await;
     folder.configure(&[
         ("http.public_url", "'http://localhost:9877'"),
         ("nostr.relays", &TestRelay::setting(&[&relay])),
@@ -176,7 +176,7 @@ async fn format_1_in_a_database_and_a_bucket_opens_whole() {
     let backing = Backing::new();
     let source = fixture("format-1-shared");
     backing.sql(&fs::read_to_string(source.join("catalog.sql")).unwrap());
-    let folder = cluster::member(&backing, &ENCRYPTED);
+    let folder = cluster::member_folder(&backing, &ENCRYPTED);
     let folder = fill(folder, backing.objects().to_str().unwrap(), &source.join("bucket"));
     assert_has_the_sample(&TestGateway::in_folder(folder)).await;
 }

@@ -6,7 +6,7 @@ use crate::support::*;
 
 struct Converted {
     gateway: TestGateway,
-    studio: Studio,
+    ffmpeg: Ffmpeg,
     file: Value,
     status: Value,
 }
@@ -14,19 +14,19 @@ struct Converted {
 /// Uploads what `make` returns, with no name and no label, and waits for its job.
 async fn convert_with(
     settings: &[(&str, &str)],
-    make: impl FnOnce(&Studio) -> Vec<u8>,
+    make: impl FnOnce(&Ffmpeg) -> Vec<u8>,
 ) -> Converted {
     let gateway = TestGateway::with(settings);
-    let studio = Studio::new();
-    let original = make(&studio);
+    let ffmpeg = Ffmpeg::new();
+    let original = make(&ffmpeg);
     let file = gateway.upload(&original, "").await;
-    let status = gateway.user(1).transcoded(&file).await;
+    let status = gateway.user(1).wait_for_transcode(&file).await;
     gateway.get(text(&file["url"])).await.assert_is(&original);
     assert_eq!(gateway.on_disk()[2], 0);
-    Converted { gateway, studio, file, status }
+    Converted { gateway, ffmpeg, file, status }
 }
 
-async fn convert(make: impl FnOnce(&Studio) -> Vec<u8>) -> Converted {
+async fn convert(make: impl FnOnce(&Ffmpeg) -> Vec<u8>) -> Converted {
     convert_with(&[], make).await
 }
 
@@ -62,8 +62,8 @@ impl Converted {
             [&self.status["status"], &self.status["progress"], &self.status["error"]],
             [&json!("done"), &json!(100), &json!(null)]
         );
-        let mut probes = vec![self.studio.probe(self.url("mp4"))];
-        probes.extend(self.rungs().await.iter().map(|(_, file)| self.studio.probe(file)));
+        let mut probes = vec![self.ffmpeg.probe(self.url("mp4"))];
+        probes.extend(self.rungs().await.iter().map(|(_, file)| self.ffmpeg.probe(file)));
         for probe in &probes {
             let streams = probe["streams"].as_array().unwrap();
             let video = &probe["streams"][0];
@@ -95,12 +95,12 @@ impl Converted {
         let place = |name: &[u8]| mp4.windows(4).position(|window| window == name).unwrap();
         assert!(place(b"moov") < place(b"mdat"));
         assert_eq!(self.text(self.url("hls")).await.contains("mp4a.40.2"), channels.is_some());
-        assert_eq!(self.studio.probe(self.url("poster"))["streams"][0]["codec_name"], "mjpeg");
+        assert_eq!(self.ffmpeg.probe(self.url("poster"))["streams"][0]["codec_name"], "mjpeg");
         probes
     }
 
     fn is_copied(&self) -> bool {
-        self.studio.frames(self.url("mp4")) == self.studio.frames(text(&self.file["url"]))
+        self.ffmpeg.frames_hash(self.url("mp4")) == self.ffmpeg.frames_hash(text(&self.file["url"]))
     }
 
     #[track_caller]
@@ -116,7 +116,7 @@ impl Converted {
 
 #[tokio::test]
 async fn an_index_at_the_end_is_moved_and_the_streams_are_copied() {
-    let video = convert(|studio| studio.video("a.mp4")).await;
+    let video = convert(|ffmpeg| ffmpeg.video("a.mp4")).await;
     video.assert_playable([320, 240], Some(1)).await;
     assert!(video.is_copied());
     let details =
@@ -131,10 +131,10 @@ async fn an_index_at_the_end_is_moved_and_the_streams_are_copied() {
 
 #[tokio::test]
 async fn a_rotated_video_is_encoded_upright() {
-    let video = convert(|studio| (studio.video("a.mp4"), studio.rotated("a.mp4", "b.mp4")).1).await;
+    let video = convert(|ffmpeg| (ffmpeg.video("a.mp4"), ffmpeg.rotated("a.mp4", "b.mp4")).1).await;
     video.assert_playable([240, 320], Some(1)).await;
-    video.studio.assert_looks_like(video.url("mp4"), "b.mp4", 6);
-    video.studio.assert_looks_like(video.url("poster"), "b.mp4", 12);
+    video.ffmpeg.assert_looks_like(video.url("mp4"), "b.mp4", 6);
+    video.ffmpeg.assert_looks_like(video.url("poster"), "b.mp4", 12);
 }
 
 #[tokio::test]
@@ -145,7 +145,7 @@ async fn odd_sides_full_chroma_and_surround_sound_are_encoded() {
         (format!("{PICTURE} {TONE} {H264} -ac 6 -c:a ac3 a.mkv"), Some(2)),
         (format!("{PICTURE} -c:v mpeg4 silent.avi"), None),
     ] {
-        let video = convert(|studio| studio.make(&arguments)).await;
+        let video = convert(|ffmpeg| ffmpeg.make(&arguments)).await;
         video.assert_playable([320, 240], channels).await;
         assert!(!video.is_copied(), "{arguments}");
     }
@@ -154,12 +154,12 @@ async fn odd_sides_full_chroma_and_surround_sound_are_encoded() {
 #[tokio::test]
 async fn hdr_is_tone_mapped_and_so_is_its_poster() {
     for transfer in ["arib-std-b67", "smpte2084"] {
-        let video = convert(|studio| {
+        let video = convert(|ffmpeg| {
             let tags = "-color_primaries bt709 -color_trc bt709 -colorspace bt709";
-            studio.make(&format!("-f lavfi -i color=0x906040:size=320x240:rate=10:duration=1 {H264} {tags} sdr.mp4"));
+            ffmpeg.make(&format!("-f lavfi -i color=0x906040:size=320x240:rate=10:duration=1 {H264} {tags} sdr.mp4"));
             let hdr = format!("zscale=t={transfer}:p=bt2020:m=bt2020nc:npl=203,format=yuv420p10le");
             let tags = format!("-color_primaries bt2020 -color_trc {transfer} -colorspace bt2020nc");
-            studio.make(&format!("-i sdr.mp4 -vf {hdr} -c:v libx265 -x265-params log-level=none {tags} -tag:v hvc1 hdr.mov"))
+            ffmpeg.make(&format!("-i sdr.mp4 -vf {hdr} -c:v libx265 -x265-params log-level=none {tags} -tag:v hvc1 hdr.mov"))
         })
         .await;
         for probe in video.assert_playable([320, 240], None).await {
@@ -169,17 +169,17 @@ async fn hdr_is_tone_mapped_and_so_is_its_poster() {
                 ["bt709"; 3]
             );
         }
-        video.studio.assert_looks_like(video.url("mp4"), "sdr.mp4", 8);
-        video.studio.assert_looks_like(video.url("poster"), "sdr.mp4", 8);
+        video.ffmpeg.assert_looks_like(video.url("mp4"), "sdr.mp4", 8);
+        video.ffmpeg.assert_looks_like(video.url("poster"), "sdr.mp4", 8);
     }
 }
 
 #[tokio::test]
 async fn a_live_recording_and_a_single_frame_work() {
     let live = format!("{PICTURE} {TONE} -c:v libvpx -pix_fmt yuv420p -c:a libopus -live 1 a.webm");
-    convert(|studio| studio.make(&live)).await.assert_playable([320, 240], Some(1)).await;
+    convert(|ffmpeg| ffmpeg.make(&live)).await.assert_playable([320, 240], Some(1)).await;
     for codec in [H264, "-c:v mjpeg"] {
-        convert(|studio| studio.make(&format!("{PICTURE} {codec} -frames:v 1 a.mov")))
+        convert(|ffmpeg| ffmpeg.make(&format!("{PICTURE} {codec} -frames:v 1 a.mov")))
             .await
             .assert_playable([320, 240], None)
             .await;
@@ -188,7 +188,7 @@ async fn a_live_recording_and_a_single_frame_work() {
 
 #[tokio::test]
 async fn no_output_has_the_location_and_the_owner_is_told_that_the_original_does() {
-    let video = convert(|studio| studio.video("-metadata location=+10.0000+020.0000/ a.mp4")).await;
+    let video = convert(|ffmpeg| ffmpeg.video("-metadata location=+10.0000+020.0000/ a.mp4")).await;
     video.assert_playable([320, 240], Some(1)).await;
     assert!(!contains(&video.gateway.get(video.url("mp4")).await.body, b"loci"));
     assert_eq!(video.status["original_has_location"], true);
@@ -231,37 +231,37 @@ async fn what_cameras_screens_and_archives_make_plays() {
         (format!("{PICTURE} -c:v libtheora free.ogv"), [320, 240], None),
         (format!("{PICTURE} {H264} doorbell.h264"), [320, 240], None),
     ] {
-        let video = convert(|studio| studio.make(&arguments)).await;
+        let video = convert(|ffmpeg| ffmpeg.make(&arguments)).await;
         println!("{arguments}");
         video.assert_playable(size, channels).await;
-        video.studio.assert_looks_like(video.url("mp4"), arguments.rsplit(' ').next().unwrap(), 8);
+        video.ffmpeg.assert_looks_like(video.url("mp4"), arguments.rsplit(' ').next().unwrap(), 8);
     }
 }
 
 #[tokio::test]
-async fn sound_that_changes_its_form_keeps_its_length() {
-    let video = convert(|studio| {
-        studio.make(&format!("{PICTURE} {TONE} {H264} -c:a ac3 -ac 2 two.ts"));
-        studio.make(&format!("{PICTURE} {TONE} {H264} -c:a ac3 -ac 6 six.ts"));
-        studio.joined(&["two.ts", "six.ts", "two.ts"], "tv.ts")
+async fn audio_that_changes_its_channel_count_keeps_its_length() {
+    let video = convert(|ffmpeg| {
+        ffmpeg.make(&format!("{PICTURE} {TONE} {H264} -c:a ac3 -ac 2 two.ts"));
+        ffmpeg.make(&format!("{PICTURE} {TONE} {H264} -c:a ac3 -ac 6 six.ts"));
+        ffmpeg.concatenated(&["two.ts", "six.ts", "two.ts"], "tv.ts")
     })
     .await;
-    assert_eq!(video.studio.sound_seconds(video.url("mp4")), 6);
+    assert_eq!(video.ffmpeg.sound_seconds(video.url("mp4")), 6);
 }
 
 #[tokio::test]
 async fn a_picture_that_changes_its_shape_is_not_stretched() {
-    let video = convert(|studio| {
+    let video = convert(|ffmpeg| {
         for size in ["320x240", "120x240"] {
-            studio.make(&format!(
+            ffmpeg.make(&format!(
                 "-f lavfi -i color=white:size={size}:rate=10:duration=1 -c:v libvpx {size}.webm"
             ));
         }
-        studio.joined(&["320x240.webm", "120x240.webm"], "call.webm")
+        ffmpeg.concatenated(&["320x240.webm", "120x240.webm"], "call.webm")
     })
     .await;
     let thirds = |second| {
-        video.studio.make(&format!(
+        video.ffmpeg.make(&format!(
             "-ss {second} -i {} -frames:v 1 -vf scale=3:1:flags=area,format=gray -f rawvideo row",
             video.url("mp4")
         ))
@@ -271,12 +271,12 @@ async fn a_picture_that_changes_its_shape_is_not_stretched() {
 }
 
 #[tokio::test]
-async fn what_was_trimmed_off_or_noted_between_frames_is_not_published() {
+async fn trimmed_frames_and_sei_messages_are_not_published() {
     let video =
-        convert(|studio| (studio.video("a.mp4"), studio.make("-ss 1 -i a.mp4 -c copy b.mp4")).1)
+        convert(|ffmpeg| (ffmpeg.video("a.mp4"), ffmpeg.make("-ss 1 -i a.mp4 -c copy b.mp4")).1)
             .await;
-    assert_eq!(video.studio.probe(video.url("mp4"))["streams"][0]["nb_frames"], "10");
-    let video = convert(|studio| studio.with_note("GPS10N")).await;
+    assert_eq!(video.ffmpeg.probe(video.url("mp4"))["streams"][0]["nb_frames"], "10");
+    let video = convert(|ffmpeg| ffmpeg.with_sei_message("GPS10N")).await;
     assert!(
         video.is_copied() && !contains(&video.gateway.get(video.url("mp4")).await.body, b"GPS10N")
     );
@@ -286,17 +286,17 @@ async fn what_was_trimmed_off_or_noted_between_frames_is_not_published() {
 async fn a_still_with_a_long_sound_is_cut_into_segments() {
     let still = "-f lavfi -i testsrc=size=64x64:rate=10:duration=0.1 -f lavfi -i sine=duration=11";
     for name in ["a.mp4", "a.mkv"] {
-        let video = convert(|studio| studio.make(&format!("{still} {H264} -c:a aac {name}"))).await;
+        let video = convert(|ffmpeg| ffmpeg.make(&format!("{still} {H264} -c:a aac {name}"))).await;
         assert_eq!(video.text(&video.rungs().await[0].0).await.matches("#EXTINF").count(), 3);
     }
 }
 
 #[tokio::test]
-async fn a_late_clock_some_noise_and_ten_channels_are_no_reason_to_fail() {
+async fn offset_timestamps_bit_errors_and_ten_audio_channels_still_convert() {
     let ten = "-f lavfi -i aevalsrc=0|0|0|0|0|0|0|0|0|0:duration=2 -c:a pcm_s16le";
     let damaged = "-g 5 -bsf:v noise=amount=1000 -output_ts_offset 600";
     let video =
-        convert(|studio| studio.make(&format!("{PICTURE} {ten} {H264} {damaged} a.mkv"))).await;
+        convert(|ffmpeg| ffmpeg.make(&format!("{PICTURE} {ten} {H264} {damaged} a.mkv"))).await;
     video.assert_playable([320, 240], Some(2)).await;
 }
 
@@ -304,16 +304,16 @@ async fn a_late_clock_some_noise_and_ten_channels_are_no_reason_to_fail() {
 async fn cover_art_is_no_video() {
     let cover = "-f lavfi -i testsrc=size=64x64:rate=1:duration=1 -map 0:a -map 1:v -c:v png -disposition:v attached_pic";
     for name in ["song.mp3", "song.m4a"] {
-        let song = convert(|studio| studio.make(&format!("{TONE} {cover} {name}"))).await;
+        let song = convert(|ffmpeg| ffmpeg.make(&format!("{TONE} {cover} {name}"))).await;
         assert_eq!(song.status, json!({ "status": "not_needed", "progress": null, "error": null }));
     }
 }
 
 #[tokio::test]
 async fn a_cut_off_video_fails_with_a_reason() {
-    convert(|studio| studio.video("a.mp4")[..3000].to_vec()).await.assert_failed("cut short");
+    convert(|ffmpeg| ffmpeg.video("a.mp4")[..3000].to_vec()).await.assert_failed("cut short");
     let half = |bytes: Vec<u8>| bytes[..bytes.len() / 2].to_vec();
-    convert(|studio| half(studio.video("-movflags +faststart a.mp4")))
+    convert(|ffmpeg| half(ffmpeg.video("-movflags +faststart a.mp4")))
         .await
         .assert_failed("breaks off after");
 }
@@ -321,9 +321,9 @@ async fn a_cut_off_video_fails_with_a_reason() {
 #[tokio::test]
 async fn a_playlist_in_disguise_reads_no_other_file() {
     let gateway = TestGateway::start();
-    let studio = Studio::new();
-    studio.video("secret.ts");
-    let secret = studio.0.path("secret.ts").display().to_string();
+    let ffmpeg = Ffmpeg::new();
+    ffmpeg.video("secret.ts");
+    let secret = ffmpeg.0.path("secret.ts").display().to_string();
     for playlist in [
         format!("ffconcat version 1.0\nfile {secret}\n"),
         format!("#EXTM3U\n#EXT-X-TARGETDURATION:2\n#EXTINF:2,\n{secret}\n#EXT-X-ENDLIST\n"),
@@ -335,7 +335,7 @@ async fn a_playlist_in_disguise_reads_no_other_file() {
             .reply()
             .await
             .ok();
-        let status = gateway.user(1).transcoded(&file).await;
+        let status = gateway.user(1).wait_for_transcode(&file).await;
         assert!(
             status["status"] == "failed"
                 && text(&status["error"]).contains("not in a video format"),
@@ -354,7 +354,7 @@ async fn a_chunked_video_gets_a_ladder_whose_keyframes_line_up() {
             "-f lavfi -i testsrc=size=320x180:rate=25:duration=9 -f lavfi -i sine=duration=9 {H264} -g 37"
         );
         let video =
-            convert_with(&settings, |studio| studio.make(&format!("{long} -c:a {audio} {name}")))
+            convert_with(&settings, |ffmpeg| ffmpeg.make(&format!("{long} -c:a {audio} {name}")))
                 .await;
         assert_eq!(
             video.gateway.get(&format!("/api/files/{}", text(&video.file["sha256"]))).await.ok()["storage"],
@@ -366,7 +366,7 @@ async fn a_chunked_video_gets_a_ladder_whose_keyframes_line_up() {
             [90, 120, 180]
         );
         for (playlist, _) in video.rungs().await {
-            assert_eq!(video.studio.keyframe_times(&playlist), [0.0, 2.0, 4.0, 6.0, 8.0], "{name}");
+            assert_eq!(video.ffmpeg.keyframe_times(&playlist), [0.0, 2.0, 4.0, 6.0, 8.0], "{name}");
             assert_eq!(video.text(&playlist).await.matches("#EXTINF:4.0").count(), 2);
         }
     }
@@ -376,7 +376,7 @@ async fn a_chunked_video_gets_a_ladder_whose_keyframes_line_up() {
 async fn settings_can_leave_a_video_alone() {
     for setting in [("video.enabled", "false"), ("video.min_size", "'1 MB'")] {
         assert_eq!(
-            convert_with(&[setting], |studio| studio.video("a.mp4")).await.status["status"],
+            convert_with(&[setting], |ffmpeg| ffmpeg.video("a.mp4")).await.status["status"],
             "not_needed"
         );
     }
@@ -391,6 +391,6 @@ async fn a_video_whose_copies_would_be_far_larger_than_itself_is_not_converted()
     ];
     // One picture of noise, which each keyframe of each copy has to hold again.
     let noise = "-f lavfi -i nullsrc=s=1280x720:r=1:d=1,geq=random(1)*255:128:128,loop=59:1 -c:v mpeg4 -g 600 -q:v 5 a.avi";
-    let status = convert_with(&settings, |studio| studio.make(noise)).await.status;
+    let status = convert_with(&settings, |ffmpeg| ffmpeg.make(noise)).await.status;
     assert!(text(&status["error"]).contains("video.max_growth"), "{status}");
 }

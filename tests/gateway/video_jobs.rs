@@ -10,7 +10,7 @@ use crate::support::*;
 
 /// Small to make, and seconds of work to convert with [`SLOW`].
 fn long_video(flags: &str) -> Vec<u8> {
-    Studio::new().make(&format!(
+    Ffmpeg::new().make(&format!(
         "-f lavfi -i testsrc2=size=320x240:rate=25:duration=25 -c:v mpeg4 {flags} a.mkv"
     ))
 }
@@ -20,7 +20,7 @@ const SLOW: [(&str, &str); 2] = [("video.preset", "'veryslow'"), ("video.threads
 /// Freezes the job's ffmpeg once it has reported some progress, so that it cannot finish by itself.
 async fn freeze_part_way(gateway: &TestGateway, file: &Value) -> Pid {
     eventually("it is part of the way", async || {
-        gateway.user(1).transcoding(file).await["progress"].as_u64() > Some(0)
+        gateway.user(1).transcoding_status(file).await["progress"].as_u64() > Some(0)
     })
     .await;
     let ffmpeg = gateway.folder.ffmpegs()[0];
@@ -53,7 +53,7 @@ async fn a_conversion_that_is_killed_half_way_finishes_after_a_restart() {
     eventually("its ffmpeg has died with it", async || folder.ffmpegs().is_empty()).await;
     folder.configure(&[]);
     let gateway = TestGateway::in_folder(folder);
-    assert_eq!(gateway.user(1).transcoded(&file).await["status"], "done");
+    assert_eq!(gateway.user(1).wait_for_transcode(&file).await["status"], "done");
     assert_eq!(fs::read_dir(gateway.folder.path("data/staging")).unwrap().count(), 0);
 }
 
@@ -73,7 +73,7 @@ async fn deleting_the_file_kills_its_ffmpeg_and_other_jobs_do_not_wait_for_it() 
     let file = gateway.upload(&long_video(""), "").await;
     freeze_part_way(&gateway, &file).await;
     let image =
-        gateway.upload(&Studio::new().make(&format!("{PICTURE} -frames:v 1 a.png")), "").await;
+        gateway.upload(&Ffmpeg::new().make(&format!("{PICTURE} -frames:v 1 a.png")), "").await;
     let details = format!("/api/files/{}", text(&image["sha256"]));
     eventually("the image has a thumbnail", async || {
         gateway.get(&details).await.ok()["dim"] == "320x240"
@@ -94,7 +94,7 @@ async fn an_ffmpeg_that_is_killed_is_tried_again() {
     let gateway = TestGateway::with(&SLOW);
     let file = gateway.upload(&long_video(""), "").await;
     kill_process(freeze_part_way(&gateway, &file).await, Signal::KILL).unwrap();
-    let status = async || gateway.user(1).transcoding(&file).await;
+    let status = async || gateway.user(1).transcoding_status(&file).await;
     eventually("it says why it waits", async || {
         status().await["error"].to_string().contains("stopped from outside")
     })
@@ -108,7 +108,7 @@ async fn progress_is_unknown_without_a_duration() {
     let file = gateway.upload(&long_video("-live 1"), "").await;
     let mut seen = Vec::new();
     eventually("it is done", async || {
-        let status = gateway.user(1).transcoding(&file).await;
+        let status = gateway.user(1).transcoding_status(&file).await;
         seen.push(format!("{} {}", text(&status["status"]), status["progress"]));
         status["status"] == "done"
     })
@@ -121,7 +121,7 @@ async fn progress_is_unknown_without_a_duration() {
 #[tokio::test]
 async fn a_conversion_that_runs_out_of_time_fails_and_can_be_run_again() {
     let gateway = TestGateway::with(&[("video.time_limit", "'1 ms'")]);
-    gateway.folder.write("a.mp4", &Studio::new().video("a.mp4"));
+    gateway.folder.write("a.mp4", &Ffmpeg::new().video("a.mp4"));
     let added: Value =
         serde_json::from_str(&success(gateway.cli(&["add", "a.mp4", "--json"]))).unwrap();
     assert!(
@@ -139,12 +139,12 @@ async fn a_conversion_that_runs_out_of_time_fails_and_can_be_run_again() {
 #[tokio::test]
 async fn renditions_are_replaced_by_a_new_run_and_go_with_the_last_holder() {
     let gateway = TestGateway::with(&[("video.ladder", "[120, 240]")]);
-    let original = Studio::new().video("a.mp4");
+    let original = Ffmpeg::new().video("a.mp4");
     let file = gateway.upload(&original, "").await;
-    let status = gateway.user(1).transcoded(&file).await;
+    let status = gateway.user(1).wait_for_transcode(&file).await;
     assert_eq!(gateway.on_disk(), [8, 0, 0]);
     assert_eq!(gateway.user(2).upload(&original).reply().await.ok()["dim"], "320x240");
-    assert_eq!(gateway.user(2).transcoding(&file).await, status);
+    assert_eq!(gateway.user(2).transcoding_status(&file).await, status);
 
     gateway.folder.configure(&[("video.ladder", "[240]")]);
     let gateway = gateway.restart();
@@ -156,12 +156,12 @@ async fn renditions_are_replaced_by_a_new_run_and_go_with_the_last_holder() {
             .status,
         202
     );
-    let status = user.transcoded(&file).await;
+    let status = user.wait_for_transcode(&file).await;
     assert_eq!(gateway.on_disk(), [6, 0, 0]);
 
     // Our own MP4, uploaded, is both a rendition and a source.
     let reposted = gateway.upload(&gateway.get(text(&status["mp4"])).await.body, "").await;
-    let theirs = user.transcoded(&reposted).await;
+    let theirs = user.wait_for_transcode(&reposted).await;
     for owner in [1, 2] {
         gateway.user(owner).delete(&sha256(&original)).await.ok();
     }
@@ -173,8 +173,8 @@ async fn renditions_are_replaced_by_a_new_run_and_go_with_the_last_holder() {
 #[tokio::test]
 async fn without_ffmpeg_jobs_wait_and_the_gateway_says_so_once() {
     let gateway = without_ffmpeg();
-    let file = gateway.upload(&Studio::new().video("a.mp4"), "").await;
-    let status = gateway.user(1).transcoding(&file).await;
+    let file = gateway.upload(&Ffmpeg::new().video("a.mp4"), "").await;
+    let status = gateway.user(1).transcoding_status(&file).await;
     assert!(status["status"] == "queued" && text(&status["error"]).contains("install ffmpeg"));
     assert!(
         text(&gateway.get("/api/health").await.ok()["parts"]["jobs"]["issues"][0])
@@ -183,14 +183,14 @@ async fn without_ffmpeg_jobs_wait_and_the_gateway_says_so_once() {
     let preflight = gateway.user(1).blossom(Method::HEAD, "/media", "media", &sha256(b""));
     preflight.header("x-content-type", "video/mp4").reply().await.assert_refused(503, "ffmpeg");
     install_ffmpeg(&gateway);
-    assert_eq!(gateway.user(1).transcoded(&file).await["status"], "done");
+    assert_eq!(gateway.user(1).wait_for_transcode(&file).await["status"], "done");
     assert_eq!(gateway.log().matches("install ffmpeg").count(), 1);
 }
 
 #[tokio::test]
 async fn a_player_that_began_with_the_original_stays_with_it() {
     let gateway = without_ffmpeg();
-    let file = gateway.upload(&Studio::new().video("a.mp4"), "").await;
+    let file = gateway.upload(&Ffmpeg::new().video("a.mp4"), "").await;
     let sent_to = async |headers: &[(&str, &str)]| {
         let request = gateway.request(Method::GET, text(&file["stream"]));
         let reply = headers
@@ -206,7 +206,7 @@ async fn a_player_that_began_with_the_original_stays_with_it() {
     let original = text(&file["url"]);
     assert_eq!(sent_to(&[early, ("range", "bytes=0-")]).await, original);
     install_ffmpeg(&gateway);
-    let status = gateway.user(1).transcoded(&file).await;
+    let status = gateway.user(1).wait_for_transcode(&file).await;
     let mp4 = text(&status["mp4"]);
     let seek = ("range", "bytes=500-");
 

@@ -40,8 +40,11 @@ async fn one_file_gets_a_full_encoded_url_and_a_v1_torrent() {
 #[tokio::test]
 async fn several_files_get_a_base_url_and_one_file_never_a_folder_torrent() {
     let gateway = TestGateway::start();
-    let several =
-        gateway.user(1).collect("my folder", &[("a", b"1"), ("sub/b c", b"2")]).await.ok();
+    let several = gateway
+        .user(1)
+        .create_collection("my folder", &[("a", b"1"), ("sub/b c", b"2")])
+        .await
+        .ok();
     let base = gateway.url(&format!("/webseed/{}/", text(&several["infohash"])));
     assert!(metainfo(&gateway, &several).await.ends_with(&url_list(&base)));
     gateway.get(&format!("{base}my%20folder/sub/b%20c")).await.assert_is(b"2");
@@ -49,7 +52,7 @@ async fn several_files_get_a_base_url_and_one_file_never_a_folder_torrent() {
         gateway.get(&format!("{base}{wrong}")).await.assert_refused(404, "no such file");
     }
 
-    let one = gateway.user(1).collect("folder", &[("deep/only.txt", b"3")]).await.ok();
+    let one = gateway.user(1).create_collection("folder", &[("deep/only.txt", b"3")]).await.ok();
     assert_eq!(one["infohash"], gateway.upload(b"3", "only.txt").await["infohash"]);
 }
 
@@ -70,7 +73,7 @@ async fn pipelined_ranges_come_back_exact_with_no_redirect_or_encoding() {
     let ranges =
         [0..1 << 20, (1 << 20) + 3..3 * PIECE, 0..content.len(), content.len() - 1..content.len()];
     let path = url::Url::parse(text(&file["webseed"])).unwrap().path().to_owned();
-    let mut raw = Raw::connect(&gateway).await;
+    let mut raw = RawHttp::connect(&gateway).await;
     for range in &ranges {
         let first = range.start;
         let last = range.end - 1;
@@ -87,7 +90,7 @@ async fn pipelined_ranges_come_back_exact_with_no_redirect_or_encoding() {
 }
 
 #[tokio::test]
-async fn a_crowd_is_slowed_and_never_refused() {
+async fn requests_beyond_the_connection_limit_wait_and_are_not_refused() {
     let gateway = TestGateway::with(&[("http.max_connections", "4")]);
     let content = bytes(1, PIECE + 1);
     let file = gateway.upload(&content, "a").await;

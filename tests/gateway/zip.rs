@@ -12,7 +12,7 @@ async fn any_range_of_a_zip_is_that_part_of_the_whole() {
     let large = bytes(1, PIECE + 100);
     let folder = gateway
         .user(1)
-        .collect("f", &[("a", b"a"), ("empty", b""), ("é/large", &large)])
+        .create_collection("f", &[("a", b"a"), ("empty", b""), ("é/large", &large)])
         .await
         .ok();
     let url = format!("/f/{}/zip", text(&folder["infohash"]));

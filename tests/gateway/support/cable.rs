@@ -9,7 +9,7 @@ use std::{
 use super::{contains, eventually};
 
 /// One gateway's way to a server, which a test can cut or hold up.
-pub struct Cable {
+pub struct FaultProxy {
     pub port: u16,
     state: Arc<Mutex<State>>,
 }
@@ -19,32 +19,33 @@ struct State {
     is_cut: bool,
     streams: Vec<TcpStream>,
     /// Whatever has these bytes waits, in either direction.
-    gate: Option<&'static [u8]>,
-    is_holding: bool,
+    stall_pattern: Option<&'static [u8]>,
+    has_stalled: bool,
     /// A request that starts with one of these gets that reply, and never reaches the server.
-    replies: Vec<(&'static str, String)>,
+    stubs: Vec<(&'static str, String)>,
     /// The bytes per second that each connection carries.
     rate: Option<f64>,
 }
 
-impl Cable {
+impl FaultProxy {
     pub fn to(server: u16) -> Self {
         let listener = TcpListener::bind("127.0.0.1:0").unwrap();
-        let cable = Self { port: listener.local_addr().unwrap().port(), state: Arc::default() };
-        let state = Arc::clone(&cable.state);
+        let proxy = Self { port: listener.local_addr().unwrap().port(), state: Arc::default() };
+        let state = Arc::clone(&proxy.state);
         thread::spawn(move || {
-            for near in listener.incoming().flatten().filter(|_| !state.lock().unwrap().is_cut) {
-                let far = TcpStream::connect(("127.0.0.1", server)).unwrap();
-                for (from, to) in [(&near, &far), (&far, &near)] {
-                    let [from, to, kept] = [from, to, to].map(|stream| stream.try_clone().unwrap());
+            for client in listener.incoming().flatten().filter(|_| !state.lock().unwrap().is_cut) {
+                let upstream = TcpStream::connect(("127.0.0.1", server)).unwrap();
+                for (from, to) in [(&client, &upstream), (&upstream, &client)] {
+                    let [from, to, handle] =
+                        [from, to, to].map(|stream| stream.try_clone().unwrap());
                     to.set_nodelay(true).unwrap();
-                    state.lock().unwrap().streams.push(kept);
+                    state.lock().unwrap().streams.push(handle);
                     let state = Arc::clone(&state);
-                    thread::spawn(move || pass(from, to, &state));
+                    thread::spawn(move || forward(from, to, &state));
                 }
             }
         });
-        cable
+        proxy
     }
 
     pub fn cut(&self) {
@@ -53,53 +54,54 @@ impl Cable {
         state.streams.drain(..).for_each(|stream| drop(stream.shutdown(Shutdown::Both)));
     }
 
-    pub fn hold(&self, bytes: &'static [u8]) {
-        self.state.lock().unwrap().gate = Some(bytes);
+    pub fn stall_on(&self, bytes: &'static [u8]) {
+        self.state.lock().unwrap().stall_pattern = Some(bytes);
     }
 
-    pub fn answer(&self, request: &'static str, status: u16, body: &str) {
+    pub fn stub_reply(&self, request: &'static str, status: u16, body: &str) {
         let reply = format!(
             "HTTP/1.1 {status} X\r\nContent-Length: {}\r\nConnection: close\r\n\r\n{body}",
             body.len()
         );
-        self.state.lock().unwrap().replies.push((request, reply));
+        self.state.lock().unwrap().stubs.push((request, reply));
     }
 
-    pub fn slow_to(&self, rate: f64) {
+    pub fn limit_rate(&self, rate: f64) {
         self.state.lock().unwrap().rate = Some(rate);
     }
 
-    pub async fn holding(&self) {
-        eventually("the cable holds something", async || self.state.lock().unwrap().is_holding)
+    pub async fn wait_until_stalled(&self) {
+        eventually("the cable holds something", async || self.state.lock().unwrap().has_stalled)
             .await;
     }
 
-    pub fn mend(&self) {
+    pub fn heal(&self) {
         let mut state = self.state.lock().unwrap();
-        (state.is_cut, state.gate, state.is_holding) = (false, None, false);
-        state.replies.clear();
+        (state.is_cut, state.stall_pattern, state.has_stalled) = (false, None, false);
+        state.stubs.clear();
     }
 }
 
 /// Of what has come at once, only this much is looked at.
-const START: usize = 2000;
+const SEARCH_LIMIT: usize = 2000;
 
-fn pass(mut from: TcpStream, mut to: TcpStream, state: &Mutex<State>) {
+fn forward(mut from: TcpStream, mut to: TcpStream, state: &Mutex<State>) {
     let mut buffer = vec![0; 1 << 16];
     while let Ok(length @ 1..) = from.read(&mut buffer) {
-        let is_held = || {
+        let must_stall = || {
             let mut state = state.lock().unwrap();
-            let is_held =
-                state.gate.is_some_and(|gate| contains(&buffer[..length.min(START)], gate));
-            state.is_holding |= is_held;
-            is_held
+            let must_stall = state.stall_pattern.is_some_and(|stall_pattern| {
+                contains(&buffer[..length.min(SEARCH_LIMIT)], stall_pattern)
+            });
+            state.has_stalled |= must_stall;
+            must_stall
         };
-        while is_held() {
+        while must_stall() {
             thread::sleep(Duration::from_millis(10));
         }
-        let is_asked =
+        let is_stubbed =
             |(request, _): &(&str, String)| buffer[..length].starts_with(request.as_bytes());
-        let reply = state.lock().unwrap().replies.iter().find(|reply| is_asked(reply)).cloned();
+        let reply = state.lock().unwrap().stubs.iter().find(|reply| is_stubbed(reply)).cloned();
         if let Some((_, reply)) = reply {
             let _ = from.write_all(reply.as_bytes());
             let _ = std::io::copy(&mut from, &mut std::io::sink());

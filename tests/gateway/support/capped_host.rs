@@ -16,25 +16,25 @@ use super::sha256;
 /// A Blossom server whose list ignores `cursor` and `limit` and stops at a cap, as khatru's does.
 pub struct CappedHost {
     pub url: String,
-    pub state: Arc<Mutex<Host>>,
+    pub state: Arc<Mutex<HostState>>,
 }
 
 #[derive(Clone, Copy)]
-pub enum Order {
+pub enum ListOrder {
     NewestFirst,
     OldestFirst,
     NoList,
 }
 
-pub struct Host {
+pub struct HostState {
     pub blobs: IndexMap<String, Bytes>,
-    order: Order,
+    order: ListOrder,
     cap: usize,
     /// If set, it answers a delete with this status, and keeps the blob.
     pub instead_of_deleting: Option<u16>,
 }
 
-type Shared = State<Arc<Mutex<Host>>>;
+type Shared = State<Arc<Mutex<HostState>>>;
 
 fn descriptor((hash, bytes): (&String, &Bytes)) -> Value {
     json!({ "sha256": hash, "size": bytes.len() })
@@ -51,9 +51,9 @@ async fn list(State(host): Shared) -> Result<Json<Vec<Value>>, StatusCode> {
     let host = host.lock();
     let all = host.blobs.iter().map(descriptor);
     match host.order {
-        Order::NewestFirst => Ok(Json(all.rev().take(host.cap).collect())),
-        Order::OldestFirst => Ok(Json(all.take(host.cap).collect())),
-        Order::NoList => Err(StatusCode::NOT_FOUND),
+        ListOrder::NewestFirst => Ok(Json(all.rev().take(host.cap).collect())),
+        ListOrder::OldestFirst => Ok(Json(all.take(host.cap).collect())),
+        ListOrder::NoList => Err(StatusCode::NOT_FOUND),
     }
 }
 
@@ -70,8 +70,8 @@ async fn delete(State(host): Shared, Path(hash): Path<String>) -> StatusCode {
 }
 
 impl CappedHost {
-    pub fn start(order: Order, cap: usize) -> Self {
-        let state = Arc::new(Mutex::new(Host {
+    pub fn start(order: ListOrder, cap: usize) -> Self {
+        let state = Arc::new(Mutex::new(HostState {
             blobs: IndexMap::new(),
             order,
             cap,

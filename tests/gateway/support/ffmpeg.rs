@@ -9,9 +9,9 @@ pub const TONE: &str = "-f lavfi -i sine=sample_rate=48000:duration=2";
 pub const H264: &str = "-c:v libx264 -preset veryfast -pix_fmt yuv420p";
 
 /// A folder in which the system's ffmpeg makes test files and examines results.
-pub struct Studio(pub Folder);
+pub struct Ffmpeg(pub Folder);
 
-impl Studio {
+impl Ffmpeg {
     pub fn new() -> Self {
         Self(Folder::new(&[]))
     }
@@ -53,7 +53,7 @@ impl Studio {
     }
 
     /// A hash of the decoded frames, which stays the same only if they are copied.
-    pub fn frames(&self, input: &str) -> String {
+    pub fn frames_hash(&self, input: &str) -> String {
         self.run("ffmpeg", &format!("-i {input} -map 0:v -pix_fmt yuv420p -f md5 -"))
     }
 
@@ -63,7 +63,7 @@ impl Studio {
     }
 
     /// One stream after the other, as a recording whose form changes.
-    pub fn joined(&self, parts: &[&str], output: &str) -> Vec<u8> {
+    pub fn concatenated(&self, parts: &[&str], output: &str) -> Vec<u8> {
         self.0.write(
             "parts",
             parts.iter().map(|part| ["file ", part, "\n"].concat()).collect::<String>().as_bytes(),
@@ -72,7 +72,7 @@ impl Studio {
     }
 
     /// With a camcorder's note between its frames.
-    pub fn with_note(&self, note: &str) -> Vec<u8> {
+    pub fn with_sei_message(&self, note: &str) -> Vec<u8> {
         self.video(&format!(
             "-bsf:v h264_metadata=sei_user_data=17ee8c60-f84d-11d9-8cd6-0800200c9a66+{note} a.mp4"
         ))
@@ -89,7 +89,7 @@ impl Studio {
     }
 
     /// The first frame, shrunk to two by two pixels of RGB.
-    pub fn corners(&self, input: &str) -> Vec<u8> {
+    pub fn corner_colours(&self, input: &str) -> Vec<u8> {
         self.make(&format!(
             "-i {input} -frames:v 1 -vf format=rgb24,scale=2:2:flags=area -f rawvideo corners"
         ))
@@ -97,8 +97,8 @@ impl Studio {
 
     #[track_caller]
     pub fn assert_looks_like(&self, input: &str, reference: &str, tolerance: u8) {
-        let seen = self.corners(input);
-        let expected = self.corners(reference);
+        let seen = self.corner_colours(input);
+        let expected = self.corner_colours(reference);
         assert!(
             seen.iter().zip(&expected).all(|(a, b)| a.abs_diff(*b) <= tolerance),
             "{seen:?} is not {expected:?}"

@@ -10,7 +10,7 @@ use reqwest::{Method, RequestBuilder};
 use rustix::process::{Pid, Signal, kill_process};
 use serde_json::Value;
 
-use super::{Backing, Reply, Send, THRESHOLD, User, backing, text};
+use super::{Backing, Reply, SendRequest, THRESHOLD, User, backing, text};
 
 /// The key of every gateway that has none in its folder.
 pub const IDENTITY: &str = "9999999999999999999999999999999999999999999999999999999999999999";
@@ -19,7 +19,7 @@ pub const IDENTITY: &str = "9999999999999999999999999999999999999999999999999999
 pub struct Folder {
     root: tempfile::TempDir,
     /// The settings that say where its catalog and content are.
-    places: Vec<(&'static str, String)>,
+    storage_settings: Vec<(&'static str, String)>,
     /// Where its blobs/ and chunks/ are, if in a bucket.
     objects: Option<PathBuf>,
     pub variables: Vec<(String, String)>,
@@ -40,7 +40,8 @@ impl Folder {
     /// For a test of the data folder itself.
     pub fn local(settings: &[(&str, &str)]) -> Self {
         let root = tempfile::tempdir().unwrap();
-        let folder = Self { root, places: Vec::new(), objects: None, variables: Vec::new() };
+        let folder =
+            Self { root, storage_settings: Vec::new(), objects: None, variables: Vec::new() };
         folder.configure(settings);
         folder
     }
@@ -60,7 +61,7 @@ impl Folder {
             ),
             _ => ("storage.s3_url", format!("'{}'", backing.s3_url())),
         };
-        self.places = servers.iter().map(url).collect();
+        self.storage_settings = servers.iter().map(url).collect();
         self.objects = servers.contains(&"s3").then(|| backing.objects());
         self.variables = backing::variables();
         self.configure(settings);
@@ -78,9 +79,10 @@ impl Folder {
             ("nostr.relays", "[]"),
             ("storage.chunk_threshold", &threshold),
         ];
-        let places = self.places.iter().map(|(key, value)| (*key, value.as_str()));
+        let storage_settings =
+            self.storage_settings.iter().map(|(key, value)| (*key, value.as_str()));
         let merged: std::collections::BTreeMap<_, _> =
-            base.into_iter().chain(places).chain(settings.iter().copied()).collect();
+            base.into_iter().chain(storage_settings).chain(settings.iter().copied()).collect();
         let lines: String =
             merged.iter().map(|(key, value)| format!("{key} = {value}\n")).collect();
         self.write("config.toml", lines.as_bytes());
@@ -153,7 +155,7 @@ impl Folder {
     }
 
     /// The message of a gateway that must not start.
-    pub fn refusal(&self) -> String {
+    pub fn start_error(&self) -> String {
         let (mut child, first_line) = self.serve(Stdio::piped());
         if !first_line.is_empty() {
             child.kill().unwrap();
@@ -268,7 +270,7 @@ impl TestGateway {
         kill_process(Pid::from_child(&self.process.0), Signal::TERM).unwrap();
     }
 
-    pub fn hang_up(&self) {
+    pub fn send_sighup(&self) {
         kill_process(Pid::from_child(&self.process.0), Signal::HUP).unwrap();
     }
 

@@ -1,7 +1,7 @@
 use aws_lc_rs::digest::{SHA1_FOR_LEGACY_USE_ONLY as SHA1, digest};
 
 /// A torrent as another program might make it. Its keys are out of order.
-pub struct Foreign {
+pub struct ForeignTorrent {
     info: Vec<u8>,
 }
 
@@ -9,7 +9,7 @@ fn string(bytes: &[u8]) -> Vec<u8> {
     [format!("{}:", bytes.len()).as_bytes(), bytes].concat()
 }
 
-impl Foreign {
+impl ForeignTorrent {
     pub fn file(name: &str, content: &[u8], piece_length: usize, is_private: bool) -> Self {
         let fields = format!("6:lengthi{}e7:privatei{}e", content.len(), u8::from(is_private));
         Self::of(name, fields.as_bytes(), content, piece_length)

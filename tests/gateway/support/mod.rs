@@ -17,24 +17,24 @@ use std::time::{Duration, Instant, SystemTime};
 
 pub use backing::Backing;
 pub use bencode::{bdecode, latin1};
-pub use cable::Cable;
-pub use capped_host::{CappedHost, Order};
-pub use ffmpeg::{H264, PICTURE, Studio, TONE};
+pub use cable::FaultProxy;
+pub use capped_host::{CappedHost, ListOrder};
+pub use ffmpeg::{Ffmpeg, H264, PICTURE, TONE};
 pub use gateway::{Folder, IDENTITY, TestGateway, failure, success};
-pub use metainfo::Foreign;
+pub use metainfo::ForeignTorrent;
 pub use peer::Peer;
-pub use raw::Raw;
+pub use raw::RawHttp;
 pub use relay::{TestRelay, tags};
-pub use reply::{Reply, Send};
+pub use reply::{Reply, SendRequest};
 pub use site::{Page, Site};
 pub use tus::Tus;
-pub use user::{User, header_for};
+pub use user::{User, auth_header};
 
 pub const PIECE: usize = 2 << 20;
 /// The chunk threshold of every test gateway. It is no multiple of a piece, like the default.
 pub const THRESHOLD: usize = 5_000_000;
 /// For a gateway that is to fetch from the tests' own servers.
-pub const ON_LOOPBACK: (&str, &str) = ("fetch.allow_private", "true");
+pub const ALLOW_LOOPBACK: (&str, &str) = ("fetch.allow_private", "true");
 
 /// The same bytes for the same seed, and no two pieces alike.
 pub fn bytes(seed: u64, length: usize) -> Vec<u8> {
@@ -63,9 +63,9 @@ pub fn text(value: &serde_json::Value) -> &str {
     value.as_str().unwrap_or_else(|| panic!("{value} is not text"))
 }
 
-pub async fn eventually(what: &str, mut holds: impl AsyncFnMut() -> bool) {
+pub async fn eventually(what: &str, mut condition: impl AsyncFnMut() -> bool) {
     let deadline = Instant::now() + Duration::from_secs(180);
-    while !holds().await {
+    while !condition().await {
         assert!(Instant::now() < deadline, "gave up waiting until {what}");
         tokio::time::sleep(Duration::from_millis(20)).await;
     }
@@ -76,7 +76,7 @@ pub fn infohash(item: &serde_json::Value) -> Vec<u8> {
 }
 
 /// Reads BEP-23 or BEP-7 addresses of `size` bytes each.
-pub fn uncompact(bytes: &[u8], size: usize) -> Vec<String> {
+pub fn decode_compact_peers(bytes: &[u8], size: usize) -> Vec<String> {
     let address = |entry: &[u8]| {
         let (ip, port) = entry.split_last_chunk().unwrap();
         let ip = <[u8; 4]>::try_from(ip)

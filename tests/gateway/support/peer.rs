@@ -28,7 +28,7 @@ impl Peer {
     }
 
     /// Returns whether the seeder answered.
-    pub async fn shake(&mut self, infohash: &[u8], reserved: [u8; 8]) -> bool {
+    pub async fn handshake(&mut self, infohash: &[u8], reserved: [u8; 8]) -> bool {
         let _ = self
             .0
             .write_all(&[b"\x13BitTorrent protocol", &reserved[..], infohash, &[b'p'; 20]].concat())
@@ -39,7 +39,7 @@ impl Peer {
 
     pub async fn connect(gateway: &TestGateway, infohash: &[u8], reserved: [u8; 8]) -> Self {
         let mut peer = Self::dial(gateway, 1).await;
-        assert!(peer.shake(infohash, reserved).await);
+        assert!(peer.handshake(infohash, reserved).await);
         peer
     }
 
@@ -73,7 +73,7 @@ impl Peer {
     }
 
     /// All that comes until the seeder closes the connection.
-    pub async fn rest(&mut self) -> Vec<Vec<u8>> {
+    pub async fn read_until_closed(&mut self) -> Vec<Vec<u8>> {
         let mut messages = Vec::new();
         while let Some(message) = self.try_next().await {
             messages.push(message);

@@ -7,9 +7,9 @@ use tokio::{
 use super::{Reply, TestGateway};
 
 /// A connection for what an HTTP library will not do.
-pub struct Raw(pub BufReader<TcpStream>);
+pub struct RawHttp(pub BufReader<TcpStream>);
 
-impl Raw {
+impl RawHttp {
     pub async fn connect(gateway: &TestGateway) -> Self {
         Self(BufReader::new(TcpStream::connect(gateway.address("http")).await.unwrap()))
     }
@@ -53,7 +53,7 @@ impl Raw {
     }
 
     /// All that comes until the gateway closes the connection.
-    pub async fn rest(&mut self) -> Vec<u8> {
+    pub async fn read_until_closed(&mut self) -> Vec<u8> {
         let mut rest = Vec::new();
         let _ = self.0.read_to_end(&mut rest).await;
         rest

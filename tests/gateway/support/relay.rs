@@ -67,7 +67,7 @@ impl TestRelay {
         relay
     }
 
-    pub async fn willing() -> Self {
+    pub async fn accepting() -> Self {
         Self::start(|_| Some((true, ""))).await
     }
 
@@ -113,7 +113,7 @@ impl TestRelay {
         }
         let mut socket = tokio_tungstenite::accept_async(stream).await.ok()?;
         let mut pushes = self.pushes.subscribe();
-        let mut is_known = !self.state.lock().needs_auth;
+        let mut is_authenticated = !self.state.lock().needs_auth;
         loop {
             let replies = tokio::select! {
                 message = socket.next() => {
@@ -125,7 +125,7 @@ impl TestRelay {
                     if message[0] == "REQ" && message[1] != "lookup" && self.should_hang_up() {
                         return None;
                     }
-                    self.reply(message, &mut is_known)
+                    self.reply(message, &mut is_authenticated)
                 }
                 event = pushes.recv() => vec![json!(["EVENT", "live", event.ok().filter(Value::is_object)?])],
             };
@@ -135,28 +135,30 @@ impl TestRelay {
         }
     }
 
-    fn reply(&self, message: Value, is_known: &mut bool) -> Vec<Value> {
+    fn reply(&self, message: Value, is_authenticated: &mut bool) -> Vec<Value> {
         let state = &mut *self.state.lock();
         let [verb, first, second] = [0, 1, 2].map(|index| &message[index]);
         let challenge = json!(["AUTH", "a challenge"]);
         match verb.as_str().unwrap_or_default() {
             "AUTH" => {
-                *is_known = true;
+                *is_authenticated = true;
                 state.authenticated.push(first.clone());
                 vec![json!(["OK", first["id"], true, ""])]
             }
-            "EVENT" if !*is_known => {
+            "EVENT" if !*is_authenticated => {
                 vec![challenge, json!(["OK", first["id"], false, "auth-required: who is it?"])]
             }
-            "REQ" if !*is_known => {
+            "REQ" if !*is_authenticated => {
                 vec![challenge, json!(["CLOSED", first, "auth-required: who is it?"])]
             }
             "EVENT" => {
                 let answer = (state.answer)(state.offered.len());
                 state.offered.push(first.clone());
-                state.stored.extend(answer.filter(|(taken, _)| *taken).map(|_| first.clone()));
+                state
+                    .stored
+                    .extend(answer.filter(|(accepted, _)| *accepted).map(|_| first.clone()));
                 answer
-                    .map(|(taken, words)| json!(["OK", first["id"], taken, words]))
+                    .map(|(accepted, reason)| json!(["OK", first["id"], accepted, reason]))
                     .into_iter()
                     .collect()
             }

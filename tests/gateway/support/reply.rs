@@ -8,11 +8,11 @@ pub struct Reply {
     pub body: Bytes,
 }
 
-pub trait Send {
+pub trait SendRequest {
     async fn reply(self) -> Reply;
 }
 
-impl Send for RequestBuilder {
+impl SendRequest for RequestBuilder {
     async fn reply(self) -> Reply {
         let response = self.send().await.unwrap();
         let status = response.status().as_u16();

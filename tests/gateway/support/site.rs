@@ -16,7 +16,7 @@ pub struct Site {
 pub struct State {
     pages: HashMap<String, Page>,
     /// Each request's head, in lower case. A connection that sends nothing leaves an empty one.
-    asked: Vec<String>,
+    requests: Vec<String>,
     /// It hangs up on everyone.
     pub is_down: bool,
     /// Every body waits at this offset of its file.
@@ -89,13 +89,13 @@ impl Site {
         self.url(path)
     }
 
-    pub fn asked(&self) -> Vec<String> {
-        self.state.lock().asked.clone()
+    pub fn requests(&self) -> Vec<String> {
+        self.state.lock().requests.clone()
     }
 
     /// The offset that each GET was for.
     pub fn offsets(&self) -> Vec<usize> {
-        let gets = self.asked().into_iter().filter(|head| head.starts_with("get "));
+        let gets = self.requests().into_iter().filter(|head| head.starts_with("get "));
         gets.map(|head| range(&head).map_or(0, |(start, _)| start)).collect()
     }
 
@@ -115,15 +115,15 @@ fn range(head: &str) -> Option<(usize, Option<usize>)> {
 
 async fn answer(mut stream: BufReader<TcpStream>, state: Arc<Mutex<State>>) -> std::io::Result<()> {
     let mut head = String::new();
-    let place = {
-        let asked = &mut state.lock().asked;
-        asked.push(String::new());
-        asked.len() - 1
+    let index = {
+        let requests = &mut state.lock().requests;
+        requests.push(String::new());
+        requests.len() - 1
     };
     while stream.read_line(&mut head).await? > 2 {}
     let path = head.split([' ', '?']).nth(1).unwrap_or_default().to_owned();
     let head = head.to_lowercase();
-    state.lock().asked[place].clone_from(&head);
+    state.lock().requests[index].clone_from(&head);
     if state.lock().is_down {
         return Ok(());
     }
@@ -131,13 +131,15 @@ async fn answer(mut stream: BufReader<TcpStream>, state: Arc<Mutex<State>>) -> s
     let mut status = page.status.unwrap_or(200);
     let mut headers = page.headers;
     let mut span = 0..page.body.len();
-    let is_ours = |name| header(&head, name).map(|tag| Some(tag) == page.etag.as_deref());
-    if is_ours("if-none-match") == Some(true) {
+    let matches_etag = |name| header(&head, name).map(|tag| Some(tag) == page.etag.as_deref());
+    if matches_etag("if-none-match") == Some(true) {
         (status, span) = (304, 0..0);
-    } else if let Some(only) = page.not_modified.filter(|_| head.contains("if-modified-since")) {
-        (status, span, headers) = (304, 0..0, only);
+    } else if let Some(headers_of_304) =
+        page.not_modified.filter(|_| head.contains("if-modified-since"))
+    {
+        (status, span, headers) = (304, 0..0, headers_of_304);
     } else if let Some((first, last)) =
-        range(&head).filter(|_| page.etag.is_some() && is_ours("if-range") != Some(false))
+        range(&head).filter(|_| page.etag.is_some() && matches_etag("if-range") != Some(false))
     {
         (status, span) = (206, first..last.map_or(span.end, |last| last + 1));
         headers +=

@@ -1,7 +1,7 @@
 use base64::{Engine, engine::general_purpose::STANDARD};
 use reqwest::{Method, RequestBuilder};
 
-use super::{Raw, Reply, Send, TestGateway};
+use super::{RawHttp, Reply, SendRequest, TestGateway};
 
 /// A tus client: a numbered user, or with 0 one who does not sign.
 #[derive(Clone, Copy)]
@@ -32,23 +32,23 @@ impl Tus<'_> {
         created.header("location").to_owned()
     }
 
-    pub fn patching(self, upload: &str, offset: usize) -> RequestBuilder {
+    pub fn patch_request(self, upload: &str, offset: usize) -> RequestBuilder {
         let request = self.request(Method::PATCH, upload).header("upload-offset", offset);
         request.header("content-type", "application/offset+octet-stream")
     }
 
     pub async fn patch(self, upload: &str, offset: usize, bytes: &[u8]) -> Reply {
-        self.patching(upload, offset).body(bytes.to_vec()).reply().await
+        self.patch_request(upload, offset).body(bytes.to_vec()).reply().await
     }
 
     /// Declares `length` bytes, sends these, and keeps the connection open.
-    pub async fn stall(self, upload: &str, length: usize, bytes: &[u8]) -> Raw {
+    pub async fn stall(self, upload: &str, length: usize, bytes: &[u8]) -> RawHttp {
         let mut head =
             format!("PATCH {upload} HTTP/1.1\r\nHost: x\r\nContent-Length: {length}\r\n");
-        for (name, value) in self.patching(upload, 0).build().unwrap().headers() {
+        for (name, value) in self.patch_request(upload, 0).build().unwrap().headers() {
             head += &format!("{name}: {}\r\n", value.to_str().unwrap());
         }
-        let mut raw = Raw::connect(self.0).await;
+        let mut raw = RawHttp::connect(self.0).await;
         raw.send(&[head.as_bytes(), b"\r\n", bytes].concat()).await;
         raw
     }

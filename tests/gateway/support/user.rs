@@ -3,14 +3,14 @@ use nostr::{EventBuilder, Keys, Tag};
 use reqwest::{Method, RequestBuilder};
 use serde_json::{Value, json};
 
-use super::{Reply, Send, TestGateway, now, sha256};
+use super::{Reply, SendRequest, TestGateway, now, sha256};
 
 pub struct User<'a> {
     pub gateway: &'a TestGateway,
     pub keys: Keys,
 }
 
-pub fn header_for(event: &str) -> String {
+pub fn auth_header(event: &str) -> String {
     format!("Nostr {}", STANDARD.encode(event))
 }
 
@@ -43,7 +43,7 @@ impl<'a> User<'a> {
     /// A Blossom token.
     pub fn token(&self, verb: &str, tags: &[[&str; 2]]) -> String {
         let expiration = (now() + 600).to_string();
-        header_for(&self.event(
+        auth_header(&self.event(
             24242,
             now(),
             "",
@@ -85,21 +85,21 @@ impl<'a> User<'a> {
             "",
             &[["u", &self.gateway.url(target)], ["method", method.as_str()]],
         );
-        self.gateway.request(method, target).header("authorization", header_for(&event))
+        self.gateway.request(method, target).header("authorization", auth_header(&event))
     }
 
     /// A request whose token has a fresh challenge.
-    pub async fn challenged(&self, target: &str) -> RequestBuilder {
+    pub async fn request_with_challenge(&self, target: &str) -> RequestBuilder {
         let asked = self.gateway.request(Method::POST, "/api/session/challenge").reply().await.ok();
         let challenge = super::text(&asked["tags"][2][1]);
         let tags = [["u", &self.gateway.url(target)], ["method", "POST"], ["challenge", challenge]];
-        let token = header_for(&self.event(27235, now(), "", &tags));
+        let token = auth_header(&self.event(27235, now(), "", &tags));
         self.gateway.request(Method::POST, target).header("authorization", token)
     }
 
     /// Signs in, and returns the `Cookie` header.
     pub async fn cookie(&self) -> String {
-        self.challenged("/api/session").await.reply().await.cookie()
+        self.request_with_challenge("/api/session").await.reply().await.cookie()
     }
 
     pub async fn page(&self, target: &str) -> String {
@@ -122,7 +122,7 @@ impl<'a> User<'a> {
             .await
     }
 
-    pub async fn collect(&self, name: &str, files: &[(&str, &[u8])]) -> Reply {
+    pub async fn create_collection(&self, name: &str, files: &[(&str, &[u8])]) -> Reply {
         let mut entries = Vec::new();
         for (path, bytes) in files {
             self.upload_part(bytes).await.ok();
@@ -141,17 +141,17 @@ impl<'a> User<'a> {
     }
 
     pub async fn import(&self, source: &str) -> Value {
-        self.imported(&self.start_import(json!({ "source": source })).await).await
+        self.wait_for_import(&self.start_import(json!({ "source": source })).await).await
     }
 
     pub async fn import_torrent(&self, metainfo: &[u8], query: &str) -> Value {
         let request = self.api(Method::POST, &format!("/api/imports{query}"));
         let started = request.body(metainfo.to_vec()).reply().await.ok();
-        self.imported(&format!("/api/imports/{}", super::text(&started["id"]))).await
+        self.wait_for_import(&format!("/api/imports/{}", super::text(&started["id"]))).await
     }
 
     /// Waits until it is done, or has an error.
-    pub async fn imported(&self, path: &str) -> Value {
+    pub async fn wait_for_import(&self, path: &str) -> Value {
         let mut import = Value::Null;
         let has_ended = async || {
             import = self.get(path).await;
@@ -161,11 +161,11 @@ impl<'a> User<'a> {
         import
     }
 
-    pub async fn used(&self) -> u64 {
+    pub async fn used_bytes(&self) -> u64 {
         self.get("/api/users/me").await["used"].as_u64().unwrap()
     }
 
-    pub async fn transcoding(&self, file: &Value) -> Value {
+    pub async fn transcoding_status(&self, file: &Value) -> Value {
         self.get(&format!(
             "/api/users/me/files/{}/transcoding-status",
             super::text(&file["sha256"])
@@ -174,11 +174,12 @@ impl<'a> User<'a> {
     }
 
     /// Waits until the job is over.
-    pub async fn transcoded(&self, file: &Value) -> Value {
+    pub async fn wait_for_transcode(&self, file: &Value) -> Value {
         let is_over = async || {
-            !["queued", "running"].contains(&super::text(&self.transcoding(file).await["status"]))
+            !["queued", "running"]
+                .contains(&super::text(&self.transcoding_status(file).await["status"]))
         };
         super::eventually("the video is converted", is_over).await;
-        self.transcoding(file).await
+        self.transcoding_status(file).await
     }
 }
