@@ -1,4 +1,4 @@
-//! What goes to relays, and what happens when they do not take it.
+//! The events that the gateway sends to relays, and what it does when a relay refuses them.
 
 use nostr::nips::nip19::{FromBech32, Nip19Event};
 use reqwest::Method;
@@ -6,11 +6,12 @@ use serde_json::{Value, json};
 
 use crate::support::*;
 
-/// The server list and the transport key, which every relay gets first. `relays.rs` has the profile.
+/// The number of events that every relay gets before any announcement: the server list and the
+/// transport key. These tests turn the profile off, and `relays.rs` tests it.
 const SETUP_EVENTS: usize = 2;
 const NO_PROFILE: (&str, &str) = ("nostr.profile", "false");
 
-/// With a fixed address, so that a restart on another port changes no link.
+/// Starts a gateway with a fixed public URL, so that a restart on another port changes no link.
 fn announcing_to(relays: &[&TestRelay]) -> TestGateway {
     TestGateway::with(&[
         ("nostr.relays", &TestRelay::setting(relays)),

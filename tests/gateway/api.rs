@@ -1,4 +1,4 @@
-//! /api: signatures, files and the node.
+//! The /api routes: NIP-98 signatures, files, and information about the gateway.
 
 use reqwest::Method;
 use serde_json::{Value, json};

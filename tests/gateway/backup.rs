@@ -1,4 +1,4 @@
-//! `seedhead backup` and `restore`.
+//! The `seedhead backup` and `seedhead restore` commands.
 
 use std::{
     fs,
@@ -45,7 +45,7 @@ async fn a_restored_gateway_is_the_same_gateway() {
         }
         again.get(&format!("/webseed/{}/f/b", text(&folder["infohash"]))).await.assert_is(b"2");
         again.user(1).upload(b"blocked").reply().await.assert_refused(403, "taken down");
-        // A backup has no unfinished bytes.
+        // A backup does not contain the bytes of unfinished uploads, so the upload starts again.
         Tus(&again, 1).patch(&upload, 1, b"b").await.assert_refused(409, "has 0 bytes");
         Tus(&again, 1).patch(&upload, 0, b"ab").await.ok();
         success(again.cli(&["check"]));

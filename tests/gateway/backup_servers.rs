@@ -1,4 +1,4 @@
-//! `seedhead backup` and `restore` with PostgreSQL and S3.
+//! The `seedhead backup` and `seedhead restore` commands, with PostgreSQL and S3.
 
 use serde_json::{Value, json};
 

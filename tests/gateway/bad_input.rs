@@ -1,4 +1,4 @@
-//! Uploads that go wrong: each gets its cause, and leaves nothing behind.
+//! Uploads that fail. Each refusal must name its cause, and must leave no files on disk.
 
 use tokio::io::AsyncWriteExt;
 

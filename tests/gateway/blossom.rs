@@ -1,4 +1,4 @@
-//! The BUDs, and what real Blossom clients send and expect.
+//! The Blossom specification, and what real Blossom clients send and expect.
 
 use base64::{Engine, engine::general_purpose as alphabets};
 use reqwest::Method;

@@ -1,4 +1,4 @@
-//! S3 services that are slow, busy, or lack a request.
+//! Gateways whose S3 service is slow, is busy, or does not support some request.
 
 use std::time::Duration;
 

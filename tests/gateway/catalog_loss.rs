@@ -1,4 +1,5 @@
-//! A catalog that has gone back in time, or has gone, costs no content and no backup.
+//! A catalog that is lost, or is rolled back to an older state, must not cause the loss of any
+//! content or backup.
 
 use std::fs;
 

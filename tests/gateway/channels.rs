@@ -1,4 +1,5 @@
-//! Channels, through the commands and the WebSocket. `e2e/` has manifests that Node signed.
+//! Channels, tested through the commands and the WebSocket. The tests in `e2e/` cover manifests
+//! that Node.js has signed.
 
 use std::{
     io::{BufRead, BufReader},

@@ -1,4 +1,4 @@
-//! `seedhead check`, and the scrub.
+//! The `seedhead check` command, and the background scrub.
 
 use std::{fs, path::PathBuf};
 
@@ -9,7 +9,7 @@ fn blob(folder: &Folder, content: &[u8]) -> PathBuf {
     folder.path(&format!("data/blobs/{}/{hash}", &hash[..2]))
 }
 
-/// The lines about damage of a run that fails.
+/// Asserts that `seedhead check` failed, and returns the lines that it printed about damage.
 fn damage(output: std::process::Output) -> String {
     let printed = String::from_utf8(output.stdout.clone()).unwrap();
     failure(output);
@@ -23,7 +23,7 @@ async fn check_names_what_is_damaged_with_the_gateway_running_or_not() {
     gateway.upload(&content, "film\u{1b}[2J").await;
     gateway.upload(&bytes(2, THRESHOLD), "whole").await;
     assert_eq!(success(gateway.cli(&["check"])), "Checked 9.2 MB in 2 file(s) and conversion(s)\n");
-    // The cache has good pieces, and must not hide the disk.
+    // This read caches the good pieces. The check must still find the damage on disk.
     gateway.assert_has(&content).await;
     flip_a_bit(&blob(&gateway.folder, &content), PIECE + 1);
     let line = format!("damaged   {}  1 piece(s)  film_[2J", sha256(&content));

@@ -14,16 +14,17 @@ use crate::{
 };
 
 pub const POSTGRES_AND_S3: &[&str] = &["postgres", "s3"];
-/// What is promised for a change to reach every gateway.
+/// The time within which a change must reach every gateway of a cluster.
 pub const PROPAGATION_DELAY: Duration = Duration::from_secs(2);
 const KEY: (&str, &str) = ("encryption.key", "'AAECAwQFBgcICQoLDA0ODxAREhMUFRYXGBkaGxwdHh8='");
 
+/// Makes the working folder of a gateway that belongs to the cluster on `backing`.
 pub fn member_folder(backing: &Backing, settings: &[(&str, &str)]) -> Folder {
     let identity = format!("'{IDENTITY}'");
     Folder::on(backing, POSTGRES_AND_S3, &[&[("identity.key", &*identity)], settings].concat())
 }
 
-/// They start at the same moment, on an empty database.
+/// Starts `N` gateways at the same moment, so that they race to set up a database that is empty.
 pub fn cluster<const N: usize>(backing: &Backing, settings: &[(&str, &str)]) -> [TestGateway; N] {
     let folders = [(); N].map(|()| member_folder(backing, settings));
     std::thread::scope(|threads| {
@@ -46,7 +47,8 @@ async fn is_leader(gateway: &TestGateway) -> bool {
 async fn an_upload_is_visible_on_every_gateway_at_once_and_a_removal_soon_after() {
     let settings = [("encryption.enabled", "true"), KEY, ("storage.chunk_threshold", "'12 MB'")];
     let [a, b, c] = cluster(&Backing::new(), &settings);
-    // A blob of one piece, one that is sent in parts, and chunks.
+    // These are stored as a blob of one piece, as a blob that needs a multipart upload, and as
+    // chunks.
     let contents = [bytes(1, 100), bytes(2, 4 * PIECE + 1), bytes(3, 6 * PIECE + 1)];
     let mut files = Vec::new();
     for content in &contents {
@@ -67,7 +69,7 @@ async fn an_upload_is_visible_on_every_gateway_at_once_and_a_removal_soon_after(
     }
     assert_eq!(a.on_disk(), [0, 0, 0]);
 
-    // Having been asked for a torrent that it lacked does not keep a gateway from learning of it.
+    // A gateway that was asked for a missing torrent must find the torrent once it is uploaded.
     let asking = || tracker_http::decoded(announce(&b, &infohash(&files[0]), 1, ""));
     assert!(asking().await["failure reason"].is_string());
     a.upload(&contents[0], "f").await;
@@ -133,7 +135,7 @@ async fn of_two_requests_for_the_same_bytes_of_an_upload_one_counts() {
     let [a, b] = &cluster(&Backing::new(), &[]);
     let content = bytes(1, 3 * PIECE);
     let upload = Tus(a, 1).begin(content.len(), &[]).await;
-    // The client has lost this connection, and its gateway does not know yet.
+    // The client has lost this connection, but the gateway has not noticed yet.
     let mut lost = Tus(a, 1).stall(&upload, PIECE, &bytes(2, PIECE - 1)).await;
     Tus(b, 1).patch(&upload, 0, &content[..PIECE + 5]).await.ok();
     lost.send(b"x").await;

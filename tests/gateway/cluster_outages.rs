@@ -1,4 +1,4 @@
-//! Gateways whose database or bucket is away, or slow at the worst moment.
+//! Gateways whose database or bucket is unreachable, or stalls in the middle of an operation.
 
 use serde_json::json;
 
@@ -7,7 +7,8 @@ use crate::{
     support::*,
 };
 
-/// A gateway with its cables to the database and to the bucket.
+/// Starts a gateway that reaches the database and the bucket through proxies. Returns the gateway,
+/// the database's proxy and the bucket's proxy.
 pub fn behind_proxies(
     backing: &Backing,
     settings: &[(&str, &str)],
@@ -67,7 +68,7 @@ async fn a_stalled_database_connection_times_out_and_blocks_no_other_gateway() {
     let backing = Backing::new();
     let (gateway, database, _bucket) = behind_proxies(&backing, &[]);
     let [other] = cluster(&backing, &[]);
-    // In the middle of the transaction that records an upload.
+    // Stall the connection in the middle of the transaction that records an upload.
     database.stall_on(b"INSERT INTO contents");
     let freezing = async {
         database.wait_until_stalled().await;
@@ -169,7 +170,8 @@ async fn a_flood_of_one_kind_of_ticket_pushes_out_no_other() {
     assert_eq!(backing.sql(counts), "100000\n1");
 }
 
-/// An upload whose bytes are in the bucket and that has not heard so yet, while `meanwhile` runs.
+/// Uploads `content`, and runs `meanwhile` after the bucket has stored the bytes but before the
+/// gateway has received the bucket's reply.
 async fn upload_stalled_during(
     backing: &Backing,
     content: &[u8],

@@ -1,4 +1,4 @@
-//! Folders, through /api/collections.
+//! Collections (uploaded folders), tested through /api/collections.
 
 use reqwest::Method;
 use serde_json::json;

@@ -1,4 +1,4 @@
-//! Ranges, conditions and headers, as RFC 9110 has them.
+//! Range requests, conditional requests and response headers, as RFC 9110 specifies them.
 
 use reqwest::Method;
 

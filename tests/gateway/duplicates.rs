@@ -1,4 +1,5 @@
-//! No action changes the name, the visibility or the life of a file as a side effect.
+//! Content that is uploaded or imported more than once. No action may rename a file, change its
+//! visibility or remove it as a side effect.
 
 use reqwest::Method;
 use serde_json::{Value, json};
@@ -11,7 +12,7 @@ fn my_file() -> String {
     format!("/api/users/me/files/{}", sha256(CONTENT))
 }
 
-/// The name, visibility and infohash of all that user 1 has, files first.
+/// Returns the name, visibility and infohash of each of user 1's files and then collections.
 async fn listed(gateway: &TestGateway) -> Vec<[String; 3]> {
     let mut all = Vec::new();
     for list in ["files", "collections"] {

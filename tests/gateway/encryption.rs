@@ -1,4 +1,5 @@
-//! Encryption at rest. e2e/test_encryption.py checks the format itself, and kills the commands.
+//! Encryption at rest. e2e/test_encryption.py checks the file format, and kills the commands while
+//! they run.
 
 use std::{collections::HashSet, fs, os::unix::fs::PermissionsExt};
 
@@ -41,7 +42,7 @@ async fn no_keystream_is_used_twice() {
     let gateway = TestGateway::with(&[ENCRYPTION_ON, KEY]);
     let zeros = vec![0; THRESHOLD];
     let mut seen = HashSet::new();
-    // Zeros encrypt to the keystream itself.
+    // Encrypting zeros yields the keystream, so a reused keystream shows as equal bytes on disk.
     let mut assert_fresh_keystream = |files: Vec<std::path::PathBuf>| {
         assert!(!files.is_empty());
         for file in files {
@@ -54,7 +55,8 @@ async fn no_keystream_is_used_twice() {
         gateway.user(1).delete(&sha256(&zeros[..length])).await.ok();
     }
 
-    // What a kill leaves beyond the saved offset may be followed by other bytes at the same place.
+    // A kill can leave bytes beyond the saved offset, and the resumed upload may write other bytes
+    // at the same position. So a resumed upload must use a new keystream.
     let upload = Tus(&gateway, 1).begin(THRESHOLD - 1, &[]).await;
     Tus(&gateway, 1).patch(&upload, 0, &zeros[..101]).await.ok();
     assert_fresh_keystream(gateway.folder.files_in("data/unfinished"));
@@ -96,7 +98,8 @@ async fn with_no_key_one_is_made_with_a_warning() {
     assert!(gateway.log().contains("back it up") && !gateway.log().contains(key.trim()));
     gateway.upload(b"kept", "").await;
 
-    // As PowerShell saves it, somewhere else.
+    // Move the key to another file, in the form in which PowerShell saves text: UTF-16 with a byte
+    // order mark.
     let saved = format!("\u{feff}{}\r\n", key.trim());
     gateway
         .folder
@@ -151,7 +154,7 @@ async fn plain_and_encrypted_content_live_together_and_each_becomes_the_other() 
     assert_eq!(
         encrypted(&gateway.folder)
             .into_iter()
-            .fold([0, 0], |[plain, ciphered], is| [plain + u8::from(!is), ciphered + u8::from(is)]),
+            .fold([0, 0], |[plain, sealed], is| [plain + u8::from(!is), sealed + u8::from(is)]),
         [4, 2]
     );
     let gateway = gateway.reconfigure(&[KEY]);

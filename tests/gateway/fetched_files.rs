@@ -1,8 +1,9 @@
-//! The names and the bytes that an import and `seedhead get` make of what real web servers send.
+//! The file name and the bytes that an import and `seedhead get` derive from the kinds of reply
+//! that real web servers send.
 
 use crate::support::*;
 
-/// Fetches a URL in both ways, and checks the name and the bytes that each gets.
+/// Fetches a URL with an import and with `seedhead get`, and checks the resulting name and bytes.
 async fn assert_fetched(gateway: &TestGateway, url: &str, name: &str, content: &[u8]) {
     let import = gateway.user(1).import(url).await;
     assert_eq!(import["files"][0]["name"], name, "{import}");

@@ -1,4 +1,4 @@
-//! What followed keys announce on relays, at /api/discover.
+//! The /api/discover route, which lists the announcements that followed keys publish on relays.
 
 use nostr::Keys;
 use serde_json::{Value, json};
@@ -158,7 +158,8 @@ async fn an_interrupted_read_of_the_history_misses_no_events() {
     wait_for_listing(&gateway, &["0"]).await;
     tokio::time::sleep(std::time::Duration::from_millis(300)).await;
 
-    // The live request, one page, and then no more.
+    // After the gateway reconnects, the relay answers the live subscription and one page of
+    // history, and then closes the connection.
     store(1..20);
     relay.state.lock().hang_up_at = Some(3);
     relay.hang_up();

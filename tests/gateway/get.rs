@@ -1,4 +1,5 @@
-//! `seedhead get`. `e2e/` has it with other clients, in a fleet, and behind a proxy.
+//! The `seedhead get` command. The tests in `e2e/` run it with other clients, as many instances
+//! at once, and behind a proxy.
 
 use std::{fs, process::Stdio, time::Duration};
 

@@ -117,7 +117,8 @@ async fn the_deepest_packet_does_not_overflow_the_dht_nodes_stack() {
     )]);
     let mut packet = [0; 2048];
     for nested in ["l".repeat(2044), "d1:a".repeat(511), String::new()] {
-        // It asks again when no answer has come, which shows that it has read ours and lives.
+        // The DHT node repeats its query when it gets no valid answer. Receiving the next query
+        // shows that the node has read the previous packet and has not crashed.
         let (_, node) = neighbour.recv_from(&mut packet).await.unwrap();
         neighbour.send_to(format!("d1:x{nested}").as_bytes(), node).await.unwrap();
     }

@@ -1,4 +1,4 @@
-//! Signals, settings and limits, as the machine that a gateway runs on brings them.
+//! How a gateway deals with the machine that it runs on: signals, settings and resource limits.
 
 use reqwest::Method;
 use serde_json::json;

@@ -1,14 +1,16 @@
-//! Imports of torrents. `e2e/` has those that other programs make, seed and download.
+//! Imports of torrents. The tests in `e2e/` cover torrents that other programs make, seed and
+//! download.
 
 use reqwest::Method;
 use serde_json::{Value, json};
 
 use crate::support::*;
 
-/// No multiple of a block.
+/// A piece length that is not a multiple of the 16 KiB block size.
 const PIECE_LENGTH: usize = 20_000;
 
-/// Each file's path in the torrent, at a web seed and in the gateway's lists, and its bytes.
+/// Files with unusual names. Each entry has the file's path in the torrent, its path at a web seed,
+/// its path in the gateway's lists, and its bytes.
 fn awkward_files() -> [(&'static [u8], &'static str, &'static str, Vec<u8>); 7] {
     [
         (b"z/first.txt", "z/first.txt", "z/first.txt", bytes(1, 30_000)),
@@ -21,7 +23,8 @@ fn awkward_files() -> [(&'static [u8], &'static str, &'static str, Vec<u8>); 7] 
     ]
 }
 
-/// The torrent, and its .torrent with the site as its web seed.
+/// Puts the files on `site`. Returns their torrent, and a .torrent file with `site` as its web
+/// seed.
 fn host_torrent(site: &Site) -> (ForeignTorrent, Vec<u8>) {
     let files = awkward_files();
     for (_, path, _, content) in &files {
@@ -116,7 +119,7 @@ async fn an_imported_magnet_works_without_a_web_seed_however_the_seeder_is_found
     let magnet = format!("{bare}&xs={}", site.put("/t", Page::of(&tracked)));
     assert_whole(&TestGateway::with(&[ALLOW_LOOPBACK]).user(1).import(&magnet).await, &torrent);
     assert_eq!(first.get("/api/stats").await.ok()["bytes_sent"]["webseed"], 0);
-    // What is here already needs no source.
+    // A torrent that the gateway already stores can be imported from a magnet that names no source.
     assert_whole(&first.user(2).import(&bare).await, &torrent);
 }
 
@@ -270,7 +273,8 @@ async fn the_pieces_that_came_before_a_kill_are_not_fetched_again() {
     let url = site
         .put("/a.torrent", Page::of(&torrent.with_web_seed(&site.put("/a", Page::of(&content)))));
     let user = gateway.user(1);
-    // The first piece that it picks may be the one that is held, and then it asks for no other.
+    // The gateway may request the stalled last piece first, and would then request no other piece.
+    // In that case, cancel the import and try again.
     let path = loop {
         site.hold_at(content.len() - 1);
         let before = site.offsets().len();

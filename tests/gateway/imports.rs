@@ -1,4 +1,4 @@
-//! /api/imports, for what is fetched over HTTP.
+//! Imports over HTTP, tested through /api/imports.
 
 use reqwest::Method;
 use serde_json::{Value, json};
@@ -7,12 +7,13 @@ use crate::support::*;
 
 const SIZE: usize = 3 * PIECE;
 
-/// An import that has synced its first half, and waits for the rest.
+/// Starts an import, and returns its path once the import has synced the first half of the file to
+/// disk. The site holds back the second half.
 async fn import_half(gateway: &TestGateway, site: &Site, page: Page) -> String {
     site.hold_at(1000);
     let path =
         gateway.user(1).start_import(json!({ "source": site.put("/large.bin", page) })).await;
-    // Progress is saved when bytes come a second after the last time.
+    // An import saves its progress when bytes arrive at least a second after the previous save.
     eventually("it has begun", async || !gateway.folder.files_in("data/imports").is_empty()).await;
     for offset in [SIZE / 2 - 1, SIZE / 2] {
         site.hold_at(offset);
@@ -122,7 +123,8 @@ async fn only_its_owner_sees_or_cancels_an_import_and_nothing_of_it_stays() {
     gateway.user(1).api(Method::DELETE, &path).reply().await.ok();
     site.hold_at(None);
     assert!(gateway.folder.files_in("data/imports").is_empty());
-    // Time enough to store what it had, if it would.
+    // This larger import takes long enough that the cancelled import would have stored its bytes by
+    // then, if it were still running.
     gateway.user(2).import(&site.put("/other", Page::of(&bytes(2, 2 * SIZE)))).await;
     eventually("its bytes are gone", async || !gateway.has(&content).await).await;
     assert_eq!(

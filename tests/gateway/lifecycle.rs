@@ -1,4 +1,4 @@
-//! Starting, refusing to start, and stopping.
+//! How a gateway starts, refuses to start, and stops.
 
 use std::{
     fs,

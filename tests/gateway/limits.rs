@@ -1,4 +1,5 @@
-//! The store's quota, media types, request rates and slow clients. e2e/test_limits.py has bandwidth and the disk.
+//! The store's quota, allowed media types, rate limits and slow clients. e2e/test_limits.py tests
+//! the limits on bandwidth and disk space.
 
 use std::time::{Duration, Instant};
 
@@ -27,7 +28,8 @@ async fn the_stores_quota_holds_for_racing_uploads_of_unknown_length() {
     refused.iter().for_each(|(reply, _)| reply.assert_refused(507, "storage.quota"));
     assert_eq!((kept.len(), gateway.on_disk()), (3, [3, 0, 0]));
 
-    // What is stored already takes no more room, nor does a mere promise. Unfinished bytes do.
+    // Content that is already stored uses no more of the quota, and neither does the declared
+    // length of a new upload. The bytes that an unfinished upload has received do count.
     gateway.admin().upload(kept[0].1).reply().await.ok();
     let rest = bytes(99, 100_000);
     let tus = Tus(&gateway, 1);
@@ -105,7 +107,8 @@ async fn each_address_has_its_rate_and_an_ipv6_network_is_one_address() {
     refusal.assert_refused(429, "too many requests");
     assert!((1..=31).contains(&refusal.header("retry-after").parse::<u8>().unwrap()));
 
-    // The gateway's probes of itself come from the proxy's address.
+    // The gateway's health checks send requests to itself from 127.0.0.1, which is also the proxy's
+    // address. The checks must pass even if that address has used up its rate limit.
     for _ in 0..3 {
         gateway.get("/api/node").await;
     }

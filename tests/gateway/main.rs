@@ -1,5 +1,5 @@
-//! Tests of the built binary, through its commands and routes. One test binary, because linking is
-//! most of the wait.
+//! Tests of the built binary, through its commands and routes. They form one test binary, because
+//! linking takes most of the time of a test run.
 
 #![allow(clippy::unwrap_used, clippy::cast_possible_truncation, reason = "a test should panic")]
 

@@ -1,4 +1,5 @@
-//! PUT /media with video, and its refusals. `e2e/test_images.py` has the images.
+//! The `PUT /media` route with videos, and the uploads that it refuses. `e2e/test_images.py` tests
+//! the route with images.
 
 use reqwest::Method;
 use serde_json::json;
@@ -24,7 +25,7 @@ async fn a_phones_video_comes_back_at_once_without_its_location_and_is_converted
     let original = ffmpeg.rotated("a.mov", &format!("-map 0 {tag} b.mov"));
     assert!(contains(&original, b"GPS +10") && contains(&original, b"+020.0000"));
 
-    // Primal signs it as an upload.
+    // The Nostr client Primal signs this request with the verb `upload` instead of `media`.
     let reply = put(&gateway, "upload", &original).await;
     let file = reply.ok();
     let url = text(&reply.json()["url"]).to_owned();

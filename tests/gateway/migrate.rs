@@ -1,4 +1,4 @@
-//! `seedhead migrate`.
+//! The `seedhead migrate` command.
 
 use serde_json::{Value, json};
 
@@ -14,7 +14,7 @@ fn migrate(folder: &Folder) -> Value {
     serde_json::from_str(&success(folder.run(&["migrate", "--json"]))).unwrap()
 }
 
-/// What does not name a gateway's own ports.
+/// Summarises what a gateway stores. URLs are left out, because their ports change at a restart.
 async fn inventory(gateway: &TestGateway) -> Value {
     let files = gateway.user(1).get("/api/users/me/files").await["files"].take();
     let kept = |file: &Value| {
@@ -61,7 +61,7 @@ async fn a_gateway_moves_whole_in_one_step_or_two() {
             assert_eq!(inventory(&gateway).await, before);
         }
 
-        // Nothing of the old folder but its key is needed now.
+        // After the migration, a gateway needs nothing from the old data folder except the key.
         let key = format!("'{}'", gateway.folder.path("data/gateway.key").display());
         let fresh = Folder::on(
             &backing,
@@ -119,7 +119,7 @@ async fn a_move_that_fails_leaves_the_gateway_as_it_was_and_goes_on_later() {
     assert!(failure(folder.run(&["migrate"])).contains("are damaged"));
     flip_a_bit(&blob, 0);
 
-    // Cut off at the very end, when the old catalog has been set aside.
+    // Kill the migration at its last commit, when it has already renamed the old catalog.
     let proxy = FaultProxy::to(backing::port("postgres"));
     folder
         .configure(&[("storage.database_url", &format!("'{}'", backing.database_url(proxy.port)))]);
@@ -160,7 +160,7 @@ async fn what_is_uploaded_between_two_tries_moves_too() {
     gateway.upload(&contents[1], "f").await;
     let mut folder = gateway.stop();
     folder.move_to(&backing, POSTGRES_AND_S3, &[]);
-    // Its content is copied, and then its rows are refused.
+    // Make the first attempt fail after it has copied the content, while it copies the catalog.
     let proxy = FaultProxy::to(backing::port("postgres"));
     folder
         .configure(&[("storage.database_url", &format!("'{}'", backing.database_url(proxy.port)))]);

@@ -1,4 +1,4 @@
-//! PUT /mirror, and the guard and the limits that every fetch has.
+//! The `PUT /mirror` route, and the private-address guard and limits that apply to every fetch.
 
 use reqwest::Method;
 use serde_json::json;
@@ -136,7 +136,7 @@ async fn a_tracker_web_seed_or_peer_at_a_loopback_address_is_not_dialled() {
     let torrent = ForeignTorrent::file("a", b"a", 16_384, false);
     let user = gateway.user(1);
     let mut imports = vec![user.import_torrent(&torrent.with_web_seed(&site.url("/a")), "").await];
-    for lead in [
+    for parameter in [
         format!("tr={}", site.url("/announce")),
         format!("tr=udp://localhost:{}", udp.local_addr().unwrap().port()),
         format!("xs={}", site.url("/a.torrent")),
@@ -144,8 +144,9 @@ async fn a_tracker_web_seed_or_peer_at_a_loopback_address_is_not_dialled() {
         format!("x.pe=[::ffff:127.0.0.1]:{}", site.port),
         format!("x.pe=localhost:{}", site.port),
     ] {
-        imports
-            .push(user.import(&format!("magnet:?xt=urn:btih:{}&{lead}", torrent.infohash())).await);
+        imports.push(
+            user.import(&format!("magnet:?xt=urn:btih:{}&{parameter}", torrent.infohash())).await,
+        );
     }
     imports.push(
         user.import(&format!("blossom:{}.bin?xs=localhost:{}", sha256(b"a"), site.port)).await,

@@ -1,10 +1,11 @@
-//! Keys and channels that are mirrored by themselves.
+//! The `mirrors` setting, which automatically imports what a key announces or a channel lists.
 
 use serde_json::{Value, json};
 
 use crate::support::*;
 
-/// The status of each import of the mirrors, once this many have ended.
+/// Waits until the mirrors have at least `count` imports and all have ended. Returns the imports,
+/// oldest first.
 async fn wait_for_imports(gateway: &TestGateway, count: usize) -> Vec<Value> {
     let mut imports = Vec::new();
     let have_ended = async || {
@@ -63,7 +64,7 @@ async fn a_key_is_mirrored_within_its_budget() {
         .await
         .assert_refused(403, "admins");
 
-    // What is deleted makes room, and does not come back.
+    // Deleting a mirrored file frees its share of the budget, and the file is not imported again.
     gateway.admin().delete(&sha256(&first)).await.ok();
     let gateway = gateway.restart();
     eventually("the third is here", async || gateway.has(&third).await).await;

@@ -287,7 +287,7 @@ async fn an_admin_sees_everyones_files_and_frees_what_unsigned_uploads_hold() {
 
 #[tokio::test]
 async fn an_admin_stops_a_job_and_starts_it_again() {
-    // With no ffmpeg, the job waits.
+    // The gateway finds no ffmpeg in bin/, so the job stays queued.
     let folder = Folder::new(&[]);
     folder.write("bin/nothing", b"");
     let gateway = TestGateway::in_folder(folder);

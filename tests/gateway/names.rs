@@ -1,4 +1,4 @@
-//! Names, types and orders, as other programs and people read them.
+//! File names, media types and the order of lists, as people and other programs see them.
 
 use reqwest::Method;
 use serde_json::json;

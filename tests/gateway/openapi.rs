@@ -1,4 +1,5 @@
-//! The OpenAPI document beside the router. `src/http/openapi.rs` checks that it has every path.
+//! Compares the methods in the OpenAPI document with those of the router. A test in
+//! `src/http/openapi.rs` checks that the document has every path.
 
 use std::collections::BTreeSet;
 

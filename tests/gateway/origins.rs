@@ -1,4 +1,4 @@
-//! The origin cache. `e2e/` has it in front of nginx.
+//! The origin cache. The tests in `e2e/` run it in front of nginx.
 
 use std::time::Duration;
 
@@ -75,7 +75,7 @@ async fn a_stale_copy_is_checked_and_is_served_while_the_origin_is_down() {
     let date = "Sun, 06 Nov 1994 08:49:37 GMT";
     site.put("/pub/a", Page::of(b"one").with(&format!("Last-Modified: {date}")));
     get().await.assert_is(b"one");
-    // A body would wait for ever.
+    // Stall all response bodies, so that the next request succeeds only if the origin sends a 304.
     site.hold_at(0);
     get().await.assert_is(b"one");
     assert!(site.requests()[1].contains(&format!("if-modified-since: {}", date.to_lowercase())));

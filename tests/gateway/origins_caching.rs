@@ -1,4 +1,5 @@
-//! The origin cache as a shared HTTP cache (RFC 9111). `e2e/` has apt, pip and huggingface_hub behind it.
+//! The origin cache as a shared HTTP cache (RFC 9111). The tests in `e2e/` use apt, pip and
+//! huggingface_hub as its clients.
 
 use reqwest::Method;
 
@@ -112,7 +113,7 @@ async fn a_copy_is_withdrawn_everywhere_when_the_origin_refuses_it() {
 #[tokio::test]
 async fn a_304_about_another_version_does_not_confirm_the_copy() {
     let (site, gateway) = caching("").await;
-    // Some servers put the date into a 304, and some put nothing.
+    // Some servers send `Last-Modified` in a 304, and some send no validator at all.
     for headers_of_304 in [format!("{EARLIER}\r\n"), String::new()] {
         let page = |body, date| Page { etag: None, ..Page::of(body).with(date).with(ALWAYS_STALE) };
         let not_modified = Some(headers_of_304);
@@ -121,7 +122,8 @@ async fn a_304_about_another_version_does_not_confirm_the_copy() {
         site.put("/pub/a", Page { not_modified, ..page(b"version 1", EARLIER) });
         gateway.get(URL).await.assert_is(b"version 1");
 
-        // A body would wait for ever.
+        // Stall all response bodies, so that the next requests succeed only if the origin sends a
+        // 304.
         site.hold_at(0);
         gateway.get(URL).await.assert_is(b"version 1");
         let date = |header: &'static str| header.split_once(": ").unwrap().1;
@@ -135,7 +137,7 @@ async fn a_304_about_another_version_does_not_confirm_the_copy() {
 async fn a_redirect_is_not_cached_for_as_long_as_the_file_it_leads_to() {
     let (site, gateway) = caching("").await;
     for version in ["v1", "v2"] {
-        // nginx gives two files of one size and date the same tag.
+        // nginx gives the same ETag to two files that have the same size and modification time.
         let page = Page { etag: Some("\"same\"".into()), ..Page::of(version.as_bytes()) };
         site.put(&format!("/pub/{version}"), page.with("Cache-Control: max-age=31536000"));
         site.put("/pub/a", Page::redirect(version));

@@ -1,4 +1,4 @@
-//! The pages as they are sent. e2e/test_web.py uses them in a browser.
+//! The HTML that the web app sends. e2e/test_web.py tests the pages in a browser.
 
 use reqwest::Method;
 use serde_json::json;
@@ -7,7 +7,7 @@ use crate::support::*;
 
 const BROWSER: &str = "text/html,application/xhtml+xml,*/*;q=0.8";
 
-/// What stands between each `start` and the `end` after it.
+/// Returns the text between each occurrence of `start` and the next `end`.
 fn between(html: &str, start: &str, end: char) -> Vec<String> {
     html.split(start)
         .skip(1)

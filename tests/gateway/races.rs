@@ -5,7 +5,7 @@ use reqwest::Method;
 
 use crate::support::*;
 
-/// The smallest cache, so that reads go to the disk.
+/// Starts a gateway with the smallest possible cache, so that reads go to the disk.
 fn gateway() -> TestGateway {
     TestGateway::with(&[("storage.cache_size", "0"), ("storage.chunk_threshold", "'2 MiB'")])
 }
@@ -36,7 +36,7 @@ async fn a_shared_chunk_is_there_for_whoever_holds_it() {
         let content = [&shared[..], &[number]].concat();
         for _ in 0..15 {
             user.upload(&content).reply().await.ok();
-            // On disk, because a download could be answered from the cache.
+            // Look for the chunk on disk, because a download could be served from the cache.
             let name = blake3::hash(&shared).to_hex();
             assert!(gateway.folder.path(&format!("data/chunks/{}/{name}", &name[..2])).exists());
             user.delete(&sha256(&content)).await.ok();

@@ -1,4 +1,4 @@
-//! Relays with limits of their own, and what Nostr clients expect to find on them.
+//! Relays that limit what they accept, and the events that Nostr clients expect to find on relays.
 
 use reqwest::Method;
 use serde_json::{Value, json};
@@ -14,7 +14,7 @@ async fn event_of_kind(relay: &TestRelay, kind: u64) -> Value {
     relay.state.lock().stored.iter().find(|event| event["kind"] == kind).unwrap().clone()
 }
 
-/// Each of its files has 7 bytes.
+/// Publishes a folder of `count` files, each of which has 7 bytes.
 async fn publish_folder(gateway: &TestGateway, count: usize) {
     let user = gateway.user(1);
     user.upload_part(b"content").await.ok();

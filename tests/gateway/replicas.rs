@@ -1,4 +1,4 @@
-//! Shards on other gateways: making them, reading from them, and keeping them there.
+//! Replicas: storing shards on other gateways, reading from the shards, and replacing lost shards.
 
 use reqwest::Method;
 use serde_json::{Value, json};
@@ -7,7 +7,8 @@ use crate::support::*;
 
 pub const FREQUENT_AUDIT: (&str, &str) = ("replicas.audit_interval", "'1 s'");
 
-/// Another gateway, at an address that can be cut.
+/// A gateway that acts as a replica server, behind a proxy with which a test can make it
+/// unreachable.
 pub struct Host {
     pub gateway: TestGateway,
     pub proxy: FaultProxy,
@@ -23,7 +24,7 @@ impl Host {
         format!("http://127.0.0.1:{}", self.proxy.port)
     }
 
-    /// Its shards and manifests.
+    /// Returns the shards and manifests that this server stores, without the replica index.
     pub fn blobs(&self) -> Vec<Vec<u8>> {
         let blobs = self.all_blobs().into_iter();
         blobs.filter(|blob| !blob.starts_with(b"seedhead-index")).collect()
@@ -234,7 +235,7 @@ async fn a_server_that_refuses_is_passed_over_and_a_poor_first_pass_fails() {
     );
     assert_eq!(hosts[5].shards(), 0);
 
-    // These pass the preflight, and then go away.
+    // Two servers accept the preflight request, and then drop the connection during the upload.
     let content = bytes(2, 100_000);
     hosts[..2].iter().for_each(|host| host.proxy.stall_on(b"PUT /upload"));
     gateway.upload(&content, "f").await;
@@ -301,7 +302,7 @@ async fn rules_pick_what_is_copied_also_of_what_was_there_before() {
         .await;
     assert_eq!(replicas(&gateway, b"unlisted").await["status"], "not_needed");
 
-    // Shards that it holds for others are not copied on.
+    // The gateway does not replicate the shards that it stores for other gateways.
     let shard = gateway.user(2).upload(b"shard").query(&[("visibility", "public")]);
     shard.header("content-type", "application/vnd.seedhead.replica").reply().await.ok();
     let path = format!("/api/users/me/files/{}", sha256(b"public"));

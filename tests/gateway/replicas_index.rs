@@ -1,4 +1,5 @@
-//! A restore depends on no server's list, and brings back nothing that was withdrawn.
+//! The replica index. A restore must not depend on any server's list of blobs, and must not bring
+//! back content that was deleted or taken down.
 
 use std::time::Duration;
 
@@ -36,7 +37,8 @@ async fn every_file_comes_back_whatever_the_lists_show() {
         upload_many(&gateway, 0..count - 1).await;
         drop(gateway);
 
-        // The restored gateway's own index must be found as well, and must replace the old one.
+        // A later restore must also find the index that the restored gateway writes, and that index
+        // must replace the old index.
         let folder = on_capped(&hosts, &[ENCRYPTION_ON, KEY]);
         assert!(
             success(folder.run(&RESTORE[..2])).contains(&format!("Restored {} file(s)", count - 1))

@@ -1,4 +1,4 @@
-//! `seedhead restore --from-replicas`, and what the other servers can read.
+//! The `seedhead restore --from-replicas` command, and what the replica servers can read.
 
 use reqwest::Method;
 use serde_json::{Value, json};
@@ -9,7 +9,7 @@ pub const ENCRYPTION_ON: (&str, &str) = ("encryption.enabled", "true");
 pub const KEY: (&str, &str) = ("encryption.key", "'AAECAwQFBgcICQoLDA0ODxAREhMUFRYXGBkaGxwdHh8='");
 pub const RESTORE: [&str; 4] = ["restore", "--from-replicas", "--key", "old.key"];
 
-/// An empty folder with a copy of a gateway's key.
+/// Makes a working folder with no data, and copies the key of the `lost` gateway to old.key in it.
 pub fn replacement_folder(lost: &Folder, hosts: &[Host], settings: &[(&str, &str)]) -> Folder {
     let folder = folder(hosts, settings);
     folder.write("old.key", &std::fs::read(lost.path("data/gateway.key")).unwrap());
@@ -116,7 +116,7 @@ async fn names_owners_folders_and_old_magnets_come_back_and_encrypted_servers_sa
         .get(&format!("/webseed/{}/album/b/c", text(&album["infohash"])))
         .await
         .assert_is(b"only here");
-    // It goes on with the shards that are there.
+    // The restored gateway keeps using the existing shards, instead of uploading new shards.
     wait_for_replicas(&gateway).await;
     let shards =
         |blobs: Vec<Vec<u8>>| Vec::from_iter(blobs.into_iter().filter(|blob| blob.len() % 2 == 0));
@@ -149,7 +149,8 @@ async fn a_forged_manifest_is_refused_and_what_lacks_shards_is_named() {
     gateway.upload(b"", "empty").await;
     gateway.user(1).create_collection("album", &[("large", &large), ("sub/empty", b"")]).await.ok();
     wait_for_replicas(&gateway).await;
-    // A host that has seen an upload token could do this.
+    // Upload an altered manifest under the gateway's key. A replica server that has seen one of the
+    // gateway's upload tokens could do the same.
     let is_of_file = |blob: &Vec<u8>| contains(blob, b"\"name\":\"empty\"");
     let mut forged = hosts[0].blobs().into_iter().find(is_of_file).unwrap();
     let at = forged.windows(11).position(|it| it == b"\"version\":1").unwrap();

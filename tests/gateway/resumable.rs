@@ -1,4 +1,4 @@
-//! tus at /api/uploads.
+//! Resumable uploads with the tus protocol, at /api/uploads.
 
 use reqwest::Method;
 use serde_json::json;
@@ -96,7 +96,7 @@ async fn it_speaks_tus_1_0() {
         .header("upload-offset", 0)
         .header("content-type", "application/offset+octet-stream");
     assert_eq!(overridden.body("abcd").reply().await.header("x-sha-256"), sha256(b"abcd"));
-    // For a client that missed that reply.
+    // A client that missed the final reply can get the hash with a HEAD request.
     assert_eq!(tus.head(&upload).await.header("x-sha-256"), sha256(b"abcd"));
     tus.request(Method::DELETE, &upload).reply().await.ok();
     gateway.get(&format!("/{}", sha256(b"abcd"))).await.assert_is(b"abcd");
@@ -145,7 +145,8 @@ async fn the_quota_counts_an_upload_from_its_start_and_only_once() {
         tus.patch(&upload, 0, b"0123456789").await.ok();
         assert_eq!(account(&gateway).await, [10, 0]);
     }
-    // Or repairs would fill the disk for free.
+    // Further uploads of the same content count against the quota. Otherwise a user could fill the
+    // disk with unfinished repairs.
     tus.begin(10, &[("sha256", &hash)]).await;
     tus.create(10, &[("sha256", &hash)]).await.assert_refused(429, "quota");
 }
@@ -251,7 +252,8 @@ async fn it_goes_on_after_a_kill_unless_its_bytes_have_changed_on_disk() {
         let damaged = folder.path(&uploads[1].replace("/api/uploads", "data/unfinished")).join("0");
         flip_a_bit(&damaged, 77);
         folder.write(&format!("data/unfinished/{}/0", "ab".repeat(16)), b"no row");
-        // An upload keeps the layout that it began with.
+        // An upload stays a blob or stays chunked, even if the threshold changes before it
+        // finishes.
         folder.configure(&[("storage.chunk_threshold", "'1 GB'")]);
 
         let gateway = TestGateway::in_folder(folder);

@@ -1,4 +1,5 @@
-//! Retention rules. Times are whole seconds, so a test waits for what must expire, and gives what must stay an hour.
+//! Retention rules. Stored times are whole seconds, so these tests wait until a file has expired,
+//! and give a lifetime of an hour or more to files that must not expire.
 
 use std::time::{Duration, SystemTime};
 
@@ -17,7 +18,7 @@ fn expire(gateway: &TestGateway, flags: &[&str]) -> Vec<String> {
     events.filter_map(|event| event["name"].as_str().map(str::to_owned)).collect()
 }
 
-/// Hours from now.
+/// Returns the time in the `Sunset` header, rounded to whole hours from now.
 async fn hours_until_sunset(gateway: &TestGateway, content: &[u8]) -> Option<u64> {
     let reply = gateway.request(Method::HEAD, &format!("/{}", sha256(content))).reply().await;
     let time = httpdate::parse_http_date(reply.header("sunset")).ok()?;

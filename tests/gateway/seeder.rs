@@ -1,4 +1,5 @@
-//! The peer wire protocol, message by message. `e2e/` runs real clients against it.
+//! The seeder's peer wire protocol, tested message by message. The tests in `e2e/` run real clients
+//! against the seeder.
 
 use std::fs;
 

@@ -45,7 +45,7 @@ async fn a_sign_in_cannot_be_replayed_even_after_a_restart() {
         let challenge = gateway.request(Method::POST, "/api/session/challenge").reply().await.ok();
         let url = format!("http://localhost:1{path}");
         let tags = [["u", &url], ["method", "POST"], ["challenge", text(&challenge["tags"][2][1])]];
-        // Its signer took five minutes to agree.
+        // The token is five minutes old, as if the user's signer had taken that long to approve it.
         tokens.push((path, auth_header(&gateway.admin().event(27235, now() - 300, "", &tags))));
     }
     let send = async |gateway: &TestGateway, (path, token): &(&str, String)| {
@@ -127,7 +127,7 @@ async fn another_site_can_change_nothing_with_the_cookie() {
         .request(Method::DELETE, &file)
         .header("cookie", &cookie)
         .header("origin", gateway.url(""));
-    // As a browser sends it behind a proxy that asks for a password.
+    // Behind a proxy that asks for a password, a browser sends Basic credentials with the cookie.
     own.basic_auth("me", Some("secret")).reply().await.ok();
 }
 

@@ -1,4 +1,4 @@
-//! What is on disk, and what happens when it is damaged.
+//! How content is stored on disk, and what the gateway does when stored content is damaged.
 
 use std::{fs, path::Path};
 

@@ -1,4 +1,4 @@
-//! The HTTP tracker, with what real clients send.
+//! The HTTP tracker, tested with the requests that real clients send.
 
 use percent_encoding::{NON_ALPHANUMERIC, percent_encode};
 use reqwest::{Method, RequestBuilder};

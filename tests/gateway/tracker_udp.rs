@@ -22,7 +22,8 @@ impl Client {
         reply[..length].to_vec()
     }
 
-    /// Replies come in order, so this also shows that nothing sent before was answered.
+    /// Requests a connection ID. Replies arrive in order, so this also proves that the tracker did
+    /// not answer any earlier packet whose reply is still unread.
     async fn connect(&self) -> Vec<u8> {
         let reply = self.ask(CONNECT).await;
         assert_eq!((&reply[..8], reply.len()), (&b"\0\0\0\0TXID"[..], CONNECT.len()));
@@ -30,7 +31,8 @@ impl Client {
     }
 }
 
-/// From a leecher that claims to be at 1.2.3.4 and wants the default number of peers.
+/// Encodes an announce from a leecher that claims the address 1.2.3.4 and wants the default number
+/// of peers.
 fn announce(id: &[u8], infohash: &[u8], port: u16) -> Vec<u8> {
     let peer_id = format!("{port:020}");
     let fields: [&[u8]; 9] = [

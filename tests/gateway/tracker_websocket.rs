@@ -89,7 +89,8 @@ async fn one_socket_carries_several_torrents_and_ids_until_it_closes() {
     }
     busy.ask(json!({ "action": "announce", "info_hash": TORRENT, "peer_id": id("b"), "event": "stopped" })).await;
     assert_eq!([watcher.leechers(TORRENT).await, watcher.leechers(&other).await], [1, 2]);
-    // It comes back on a new socket before the old one is seen to be dead.
+    // Peer "c" reconnects on a new socket before the tracker has noticed that its old socket is
+    // dead.
     watcher.announce(&other, "c", 0).await;
     drop(busy);
     eventually("its peers have left", async || watcher.leechers(TORRENT).await == 0).await;

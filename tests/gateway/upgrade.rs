@@ -1,4 +1,5 @@
-//! Data folders and backups that releases have written. They are never made again: each must open as it is.
+//! Data folders and backups that earlier releases have written. These fixtures are never
+//! regenerated, because every later release must open them unchanged.
 
 use std::{
     fs,
@@ -115,7 +116,7 @@ async fn unfinished_uploads_go_on() {
     }
 }
 
-/// The gateway of `format-1-encrypted` and of its backup.
+/// Checks the content and the moderation records of `format-1-encrypted` and of its backup.
 async fn assert_moderated_and_whole(gateway: &TestGateway) {
     gateway.assert_has(b"a small blob").await;
     gateway.assert_has(b"long enough to be stored as a chunk").await;
@@ -157,7 +158,7 @@ async fn a_backup_is_restored_whole_and_can_be_added_to() {
     success(gateway.cli(&["backup", "copy"]));
 }
 
-/// What the two fixtures below have.
+/// Checks the content that both `format-1-shared` and `format-1-replicas` contain.
 async fn assert_has_the_sample(gateway: &TestGateway) {
     let files = gateway.admin().get("/api/users/me/files").await;
     assert_eq!(files["files"][0]["name"], "counting.txt");
@@ -181,7 +182,7 @@ async fn format_1_in_a_database_and_a_bucket_opens_whole() {
     assert_has_the_sample(&TestGateway::in_folder(folder)).await;
 }
 
-/// The fixture lacks two data shards, and its servers were at other addresses.
+/// The fixture lacks two data shards, and its manifests name servers at other addresses.
 #[tokio::test]
 async fn format_1_replicas_restore() {
     let hosts = replicas::hosts(3);

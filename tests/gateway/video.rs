@@ -1,4 +1,4 @@
-//! What each kind of video becomes, as ffprobe sees it.
+//! The results of converting each kind of video, as ffprobe reports them.
 
 use serde_json::{Value, json};
 
@@ -11,7 +11,7 @@ struct Converted {
     status: Value,
 }
 
-/// Uploads what `make` returns, with no name and no label, and waits for its job.
+/// Uploads the bytes that `make` returns, with no name or media type, and waits for the conversion.
 async fn convert_with(
     settings: &[(&str, &str)],
     make: impl FnOnce(&Ffmpeg) -> Vec<u8>,
@@ -39,7 +39,7 @@ impl Converted {
         String::from_utf8(self.gateway.get(url).await.body.to_vec()).unwrap()
     }
 
-    /// The URL of each rung's playlist and of its file.
+    /// Returns the URLs of the playlist and of the media file of each rung.
     async fn rungs(&self) -> Vec<(String, String)> {
         let links = |playlist: &str| -> Vec<String> {
             playlist
@@ -56,7 +56,8 @@ impl Converted {
         rungs
     }
 
-    /// Checks what holds for every output, and returns the probes: the MP4's, then each rung's.
+    /// Checks the properties that every output must have. Returns ffprobe's description of the MP4,
+    /// followed by that of each rung.
     async fn assert_playable(&self, size: [u32; 2], channels: Option<u32>) -> Vec<Value> {
         assert_eq!(
             [&self.status["status"], &self.status["progress"], &self.status["error"]],
@@ -389,7 +390,8 @@ async fn a_video_whose_copies_would_be_far_larger_than_itself_is_not_converted()
         ("video.ladder", "[480, 600, 720]"),
         ("video.preset", "'ultrafast'"),
     ];
-    // One picture of noise, which each keyframe of each copy has to hold again.
+    // The video repeats one frame of noise. The original stores the frame once, but each rendition
+    // has to store it again in every keyframe.
     let noise = "-f lavfi -i nullsrc=s=1280x720:r=1:d=1,geq=random(1)*255:128:128,loop=59:1 -c:v mpeg4 -g 600 -q:v 5 a.avi";
     let status = convert_with(&settings, |ffmpeg| ffmpeg.make(noise)).await.status;
     assert!(text(&status["error"]).contains("video.max_growth"), "{status}");

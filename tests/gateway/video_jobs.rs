@@ -1,4 +1,5 @@
-//! A conversion's life: waiting, progress, kills, cancellation, and what players get meanwhile.
+//! Video conversion jobs: queueing, progress, kills, cancellation, and what players are sent while
+//! a job runs.
 
 use std::{fs, os::unix::fs::symlink};
 
@@ -8,7 +9,7 @@ use serde_json::Value;
 
 use crate::support::*;
 
-/// Small to make, and seconds of work to convert with [`SLOW`].
+/// Makes a video that is quick to generate, but takes several seconds to convert with [`SLOW`].
 fn long_video(flags: &str) -> Vec<u8> {
     Ffmpeg::new().make(&format!(
         "-f lavfi -i testsrc2=size=320x240:rate=25:duration=25 -c:v mpeg4 {flags} a.mkv"
@@ -17,7 +18,7 @@ fn long_video(flags: &str) -> Vec<u8> {
 
 const SLOW: [(&str, &str); 2] = [("video.preset", "'veryslow'"), ("video.threads", "1")];
 
-/// Freezes the job's ffmpeg once it has reported some progress, so that it cannot finish by itself.
+/// Suspends the job's ffmpeg once it has reported some progress, so that the job cannot finish.
 async fn freeze_part_way(gateway: &TestGateway, file: &Value) -> Pid {
     eventually("it is part of the way", async || {
         gateway.user(1).transcoding_status(file).await["progress"].as_u64() > Some(0)
@@ -159,7 +160,7 @@ async fn renditions_are_replaced_by_a_new_run_and_go_with_the_last_holder() {
     let status = user.wait_for_transcode(&file).await;
     assert_eq!(gateway.on_disk(), [6, 0, 0]);
 
-    // Our own MP4, uploaded, is both a rendition and a source.
+    // Uploading the converted MP4 makes the same content both a rendition and an original.
     let reposted = gateway.upload(&gateway.get(text(&status["mp4"])).await.body, "").await;
     let theirs = user.wait_for_transcode(&reposted).await;
     for owner in [1, 2] {

@@ -1,4 +1,5 @@
-//! What real torrent clients need of a .torrent and a web seed. `e2e/` runs the clients themselves.
+//! What real torrent clients need from a .torrent file and a web seed. The tests in `e2e/` run the
+//! clients themselves.
 
 use reqwest::Method;
 use serde_json::Value;

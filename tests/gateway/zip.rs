@@ -1,4 +1,5 @@
-//! A folder's ZIP. `e2e/` has it read by unzip, Python and Java.
+//! Downloading a folder as a ZIP file. The tests in `e2e/` read the ZIP with unzip, Python and
+//! Java.
 
 use futures_util::future::join_all;
 use reqwest::Method;
@@ -52,7 +53,8 @@ async fn thirty_people_behind_one_address_all_get_their_zip() {
     let user = gateway.user(1);
     let content = bytes(1, 3000);
     user.upload_part(&content).await.ok();
-    // Only the larger has to take turns.
+    // Concurrent downloads are limited only for folders of more than 1000 files, so only the
+    // downloads of the second folder have to queue.
     for count in [900, 1100] {
         let file = |number| json!({ "path": format!("{number}"), "sha256": sha256(&content) });
         let body = json!({ "name": "f", "files": (0..count).map(file).collect::<Vec<_>>() });

@@ -1,4 +1,5 @@
-//! PostgreSQL and an S3 server, started for the first test that needs them. The unit tests use this too.
+//! A PostgreSQL server and an S3 server, which start when the first test needs them. The unit tests
+//! also use this module.
 
 use std::{
     io::{BufRead, BufReader},
@@ -9,7 +10,8 @@ use std::{
 
 use serde_json::Value;
 
-/// They end when this process does, since that closes their input.
+/// The script that runs the servers, and the JSON that it printed. The servers stop when this
+/// process exits, because exiting closes the script's standard input.
 static SERVERS: LazyLock<(Child, Value)> = LazyLock::new(|| {
     let mut python = Command::new("python3");
     python.arg(concat!(env!("CARGO_MANIFEST_DIR"), "/e2e/backing.py"));
@@ -19,7 +21,8 @@ static SERVERS: LazyLock<(Child, Value)> = LazyLock::new(|| {
     (child, serde_json::from_str(&line).expect("PostgreSQL and s3s-fs start"))
 });
 
-/// Whether `TEST_ON` asks for `postgres` or `s3` in place of the data folder.
+/// Whether the `TEST_ON` environment variable asks for this server (`postgres` or `s3`) to be used
+/// in place of the data folder.
 pub fn is_on(server: &str) -> bool {
     std::env::var("TEST_ON").is_ok_and(|servers| servers.split(',').any(|name| name == server))
 }
@@ -28,12 +31,14 @@ pub fn port(server: &str) -> u16 {
     serde_json::from_value(SERVERS.1[server].clone()).unwrap()
 }
 
+/// The environment variables that a gateway needs to use the servers.
 pub fn variables() -> Vec<(String, String)> {
     let pair = |(name, value): (&String, &Value)| (name.clone(), value.as_str().unwrap().into());
     SERVERS.1["variables"].as_object().unwrap().iter().map(pair).collect()
 }
 
-/// An empty database, and an empty prefix in the bucket, of one name.
+/// The storage of one test: a new database and an empty prefix in the bucket, which have the same
+/// name.
 #[derive(Clone)]
 pub struct Backing(String);
 
@@ -52,7 +57,7 @@ impl Backing {
         format!("s3://seedhead/{}", self.0)
     }
 
-    /// The S3 server keeps each object as a file.
+    /// The folder in which the S3 server keeps each object of this prefix as a file.
     pub fn objects(&self) -> PathBuf {
         PathBuf::from(SERVERS.1["objects"].as_str().unwrap()).join(&self.0)
     }

@@ -1,11 +1,14 @@
+//! Decodes bencode into JSON values, which are easier to compare in assertions.
+
 use bendy::decoding::{Decoder, Object};
 use serde_json::Value;
 
-/// The first bencoded value as JSON, with each byte of a string as one character.
+/// Decodes the first bencoded value into JSON. Each byte of a string becomes one character.
 pub fn bdecode(bytes: &[u8]) -> Value {
     convert(Decoder::new(bytes).next_object().unwrap().unwrap())
 }
 
+/// Returns the bytes of a string that [`bdecode`] has decoded.
 pub fn latin1(value: &Value) -> Vec<u8> {
     value.as_str().unwrap_or_default().chars().map(|c| c as u8).collect()
 }

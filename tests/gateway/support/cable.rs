@@ -1,3 +1,5 @@
+//! A TCP proxy that injects network faults between a gateway and a server.
+
 use std::{
     io::{Read, Write},
     net::{Shutdown, TcpListener, TcpStream},
@@ -8,7 +10,8 @@ use std::{
 
 use super::{contains, eventually};
 
-/// One gateway's way to a server, which a test can cut or hold up.
+/// A proxy in front of one local server. A test can cut its connections, stall or slow its traffic,
+/// and make it answer requests in place of the server.
 pub struct FaultProxy {
     pub port: u16,
     state: Arc<Mutex<State>>,
@@ -18,12 +21,14 @@ pub struct FaultProxy {
 struct State {
     is_cut: bool,
     streams: Vec<TcpStream>,
-    /// Whatever has these bytes waits, in either direction.
+    /// Data that contains these bytes is not forwarded, in either direction, until the pattern is
+    /// changed or cleared.
     stall_pattern: Option<&'static [u8]>,
     has_stalled: bool,
-    /// A request that starts with one of these gets that reply, and never reaches the server.
+    /// Pairs of a request prefix and a reply. A request that starts with the prefix gets the reply,
+    /// and never reaches the server.
     stubs: Vec<(&'static str, String)>,
-    /// The bytes per second that each connection carries.
+    /// The limit on each connection, in bytes per second.
     rate: Option<f64>,
 }
 
@@ -48,16 +53,19 @@ impl FaultProxy {
         proxy
     }
 
+    /// Closes all connections, and drops new connections until [`Self::heal`] is called.
     pub fn cut(&self) {
         let mut state = self.state.lock().unwrap();
         state.is_cut = true;
         state.streams.drain(..).for_each(|stream| drop(stream.shutdown(Shutdown::Both)));
     }
 
+    /// Stops forwarding on any connection as soon as its data contains `bytes`.
     pub fn stall_on(&self, bytes: &'static [u8]) {
         self.state.lock().unwrap().stall_pattern = Some(bytes);
     }
 
+    /// Answers each HTTP request that starts with `request`, without forwarding the request.
     pub fn stub_reply(&self, request: &'static str, status: u16, body: &str) {
         let reply = format!(
             "HTTP/1.1 {status} X\r\nContent-Length: {}\r\nConnection: close\r\n\r\n{body}",
@@ -75,6 +83,7 @@ impl FaultProxy {
             .await;
     }
 
+    /// Ends every fault except the rate limit, and forwards the data that was stalled.
     pub fn heal(&self) {
         let mut state = self.state.lock().unwrap();
         (state.is_cut, state.stall_pattern, state.has_stalled) = (false, None, false);
@@ -82,7 +91,7 @@ impl FaultProxy {
     }
 }
 
-/// Of what has come at once, only this much is looked at.
+/// The stall pattern is searched for only in this many bytes at the start of each read.
 const SEARCH_LIMIT: usize = 2000;
 
 fn forward(mut from: TcpStream, mut to: TcpStream, state: &Mutex<State>) {

@@ -1,3 +1,5 @@
+//! A mock Blossom server with an incomplete list of blobs, for the tests of replicas.
+
 use std::sync::Arc;
 
 use axum::{
@@ -13,7 +15,8 @@ use serde_json::{Value, json};
 
 use super::sha256;
 
-/// A Blossom server whose list ignores `cursor` and `limit` and stops at a cap, as khatru's does.
+/// A Blossom server whose `/list` route ignores `cursor` and `limit`, and returns at most a fixed
+/// number of blobs. Servers that are built on the khatru framework behave like this.
 pub struct CappedHost {
     pub url: String,
     pub state: Arc<Mutex<HostState>>,
@@ -30,7 +33,7 @@ pub struct HostState {
     pub blobs: IndexMap<String, Bytes>,
     order: ListOrder,
     cap: usize,
-    /// If set, it answers a delete with this status, and keeps the blob.
+    /// If this is set, the server answers each delete with this status, and keeps the blob.
     pub instead_of_deleting: Option<u16>,
 }
 
@@ -85,7 +88,7 @@ impl CappedHost {
         let listener = std::net::TcpListener::bind("127.0.0.1:0").unwrap();
         let url = format!("http://{}", listener.local_addr().unwrap());
         listener.set_nonblocking(true).unwrap();
-        // On a thread of its own, so that it answers while a test waits for a command.
+        // The server has a separate thread, so that it answers while a test blocks on a command.
         std::thread::spawn(move || {
             let serving = async {
                 axum::serve(tokio::net::TcpListener::from_std(listener).unwrap(), router).await

@@ -1,14 +1,18 @@
+//! Generates and inspects media files with the system's ffmpeg and ffprobe.
+
 use std::{fs, process::Command};
 
 use serde_json::Value;
 
 use super::{Folder, success};
 
+/// Arguments for an input that is two seconds of a test pattern.
 pub const PICTURE: &str = "-f lavfi -i testsrc=size=320x240:rate=10:duration=2";
+/// Arguments for an input that is two seconds of a sine wave.
 pub const TONE: &str = "-f lavfi -i sine=sample_rate=48000:duration=2";
 pub const H264: &str = "-c:v libx264 -preset veryfast -pix_fmt yuv420p";
 
-/// A folder in which the system's ffmpeg makes test files and examines results.
+/// Runs ffmpeg and ffprobe in a temporary folder, to make test files and to inspect results.
 pub struct Ffmpeg(pub Folder);
 
 impl Ffmpeg {
@@ -25,18 +29,18 @@ impl Ffmpeg {
         success(command.output().unwrap())
     }
 
-    /// The last argument is the file to make.
+    /// Runs ffmpeg, and returns the bytes of the output file, which the last argument names.
     pub fn make(&self, arguments: &str) -> Vec<u8> {
         self.run("ffmpeg", &format!("-y {arguments}"));
         fs::read(self.0.path(arguments.split_whitespace().last().unwrap())).unwrap()
     }
 
-    /// A plain video with these further arguments.
+    /// Makes a short H.264 and AAC video. `arguments` has any further options and the file name.
     pub fn video(&self, arguments: &str) -> Vec<u8> {
         self.make(&format!("{PICTURE} {TONE} {H264} -c:a aac {arguments}"))
     }
 
-    /// ffmpeg 6 changed how a rotation is asked for.
+    /// Copies a video and marks the copy as rotated. The option for this changed in ffmpeg 6.
     pub fn rotated(&self, source: &str, output: &str) -> Vec<u8> {
         let is_new = self.run("ffmpeg", "-h full").contains("-display_rotation");
         let (before, after) =
@@ -44,7 +48,7 @@ impl Ffmpeg {
         self.make(&format!("{before} -i {source} -c copy {after} {output}"))
     }
 
-    /// `input` is a file's name or a URL.
+    /// Returns ffprobe's description of `input`, which is a file name or a URL.
     pub fn probe(&self, input: &str) -> Value {
         serde_json::from_str(
             &self.run("ffprobe", &format!("-of json -show_format -show_streams {input}")),
@@ -52,17 +56,19 @@ impl Ffmpeg {
         .unwrap()
     }
 
-    /// A hash of the decoded frames, which stays the same only if they are copied.
+    /// Hashes the decoded frames. The hash of a converted video stays the same only if its frames
+    /// were copied and not encoded again.
     pub fn frames_hash(&self, input: &str) -> String {
         self.run("ffmpeg", &format!("-i {input} -map 0:v -pix_fmt yuv420p -f md5 -"))
     }
 
-    /// Of the sound as it is decoded, whatever the timestamps say.
+    /// Returns the length of the decoded audio in seconds, regardless of the timestamps.
     pub fn sound_seconds(&self, input: &str) -> usize {
         (self.make(&format!("-i {input} -ac 1 -ar 1000 -f u8 sound")).len() + 500) / 1000
     }
 
-    /// One stream after the other, as a recording whose form changes.
+    /// Concatenates files without encoding them again, to imitate a recording whose format changes
+    /// part of the way through.
     pub fn concatenated(&self, parts: &[&str], output: &str) -> Vec<u8> {
         self.0.write(
             "parts",
@@ -71,7 +77,8 @@ impl Ffmpeg {
         self.make(&format!("-f concat -i parts -c copy {output}"))
     }
 
-    /// With a camcorder's note between its frames.
+    /// Makes a video that has `note` in an H.264 SEI message between its frames, which is where
+    /// camcorders store metadata.
     pub fn with_sei_message(&self, note: &str) -> Vec<u8> {
         self.video(&format!(
             "-bsf:v h264_metadata=sei_user_data=17ee8c60-f84d-11d9-8cd6-0800200c9a66+{note} a.mp4"
@@ -88,7 +95,7 @@ impl Ffmpeg {
         times.iter().map(|time| ((time - times[0]) * 100.0).round() / 100.0).collect()
     }
 
-    /// The first frame, shrunk to two by two pixels of RGB.
+    /// Returns the first frame, scaled down to two by two RGB pixels.
     pub fn corner_colours(&self, input: &str) -> Vec<u8> {
         self.make(&format!(
             "-i {input} -frames:v 1 -vf format=rgb24,scale=2:2:flags=area -f rawvideo corners"

@@ -1,3 +1,5 @@
+//! Runs the built binary in a temporary folder, as a gateway or as a command.
+
 use std::{
     fs,
     io::{BufRead, BufReader},
@@ -12,21 +14,23 @@ use serde_json::Value;
 
 use super::{Backing, Reply, SendRequest, THRESHOLD, User, backing, text};
 
-/// The key of every gateway that has none in its folder.
+/// A fixed secret key, for gateways that have no key file in their data folder.
 pub const IDENTITY: &str = "9999999999999999999999999999999999999999999999999999999999999999";
 
-/// A working folder with a config file. Whatever a test sets, its gateway stays on loopback.
+/// A temporary working folder with a config file. By default, its gateway listens only on loopback,
+/// and contacts no relays or DHT nodes.
 pub struct Folder {
     root: tempfile::TempDir,
-    /// The settings that say where its catalog and content are.
+    /// The settings that say where the catalog and the content are stored.
     storage_settings: Vec<(&'static str, String)>,
-    /// Where its blobs/ and chunks/ are, if in a bucket.
+    /// The folder that contains blobs/ and chunks/, if the content is stored in a bucket.
     objects: Option<PathBuf>,
     pub variables: Vec<(String, String)>,
 }
 
 impl Folder {
-    /// On the servers that `TEST_ON` names.
+    /// Makes a folder whose gateway uses the servers that `TEST_ON` names, or the data folder if
+    /// `TEST_ON` names none.
     pub fn new(settings: &[(&str, &str)]) -> Self {
         let servers: Vec<_> =
             ["postgres", "s3"].into_iter().filter(|name| backing::is_on(name)).collect();
@@ -37,7 +41,7 @@ impl Folder {
         }
     }
 
-    /// For a test of the data folder itself.
+    /// Makes a folder whose gateway ignores `TEST_ON`, for a test of the data folder itself.
     pub fn local(settings: &[(&str, &str)]) -> Self {
         let root = tempfile::tempdir().unwrap();
         let folder =
@@ -46,13 +50,14 @@ impl Folder {
         folder
     }
 
+    /// Makes a folder whose gateway uses `servers`, which may include `postgres` and `s3`.
     pub fn on(backing: &Backing, servers: &[&str], settings: &[(&str, &str)]) -> Self {
         let mut folder = Self::local(&[]);
         folder.move_to(backing, servers, settings);
         folder
     }
 
-    /// Changes the settings only.
+    /// Points the config file at other storage. This does not move any data.
     pub fn move_to(&mut self, backing: &Backing, servers: &[&str], settings: &[(&str, &str)]) {
         let url = |server: &&str| match *server {
             "postgres" => (
@@ -67,7 +72,7 @@ impl Folder {
         self.configure(settings);
     }
 
-    /// Each value is TOML.
+    /// Replaces the config file with the test defaults and `settings`. Each value is TOML source.
     pub fn configure(&self, settings: &[(&str, &str)]) {
         let threshold = THRESHOLD.to_string();
         let base = [
@@ -110,7 +115,7 @@ impl Folder {
             .collect()
     }
 
-    /// The files under blobs/ and chunks/ of a data folder or a backup.
+    /// Lists the files under blobs/ and chunks/ of a data folder or a backup.
     pub fn objects_in(&self, name: &str) -> Vec<PathBuf> {
         ["blobs", "chunks"]
             .iter()
@@ -118,7 +123,7 @@ impl Folder {
             .collect()
     }
 
-    /// The hash of each file in a folder.
+    /// Returns the path and the hash of each file in a folder.
     pub fn snapshot(&self, name: &str) -> Vec<(PathBuf, blake3::Hash)> {
         self.files_in(name)
             .into_iter()
@@ -130,7 +135,7 @@ impl Folder {
         self.seedhead(arguments).output().unwrap()
     }
 
-    /// The ffmpegs that are at work in this folder.
+    /// Lists the ffmpeg processes whose working directory is inside this folder.
     pub fn ffmpegs(&self) -> Vec<Pid> {
         let is_ours = |process: &Path| {
             fs::read_link(process.join("cwd"))
@@ -148,13 +153,13 @@ impl Folder {
         let mut command = Command::new(Path::new(env!("CARGO_BIN_EXE_seedhead")));
         command.args(arguments).current_dir(self.root.path()).env_clear().stdin(Stdio::null());
         command.envs(self.variables.iter().cloned());
-        // A test that makes this folder decides which programs there are.
+        // If a test has created bin/, the command finds only the programs in that folder.
         let programs = Some(self.path("bin")).filter(|folder| folder.exists());
         command.env("PATH", programs.map_or_else(|| std::env::var_os("PATH").unwrap(), Into::into));
         command
     }
 
-    /// The message of a gateway that must not start.
+    /// Starts a gateway that is expected to refuse to start, and returns its error message.
     pub fn start_error(&self) -> String {
         let (mut child, first_line) = self.serve(Stdio::piped());
         if !first_line.is_empty() {
@@ -182,12 +187,13 @@ impl Folder {
     }
 }
 
+/// Asserts that a command succeeded, and returns its standard output.
 pub fn success(output: Output) -> String {
     assert!(output.status.success(), "{}", String::from_utf8_lossy(&output.stderr));
     String::from_utf8(output.stdout).unwrap()
 }
 
-/// The one line of a command that failed.
+/// Asserts that a command failed with a one-line error message, and returns the message.
 pub fn failure(output: Output) -> String {
     let message = String::from_utf8(output.stderr).unwrap();
     assert_eq!((output.status.code(), message.lines().count()), (Some(1), 1), "{message}");
@@ -203,9 +209,11 @@ impl Drop for Process {
     }
 }
 
+/// A running `seedhead serve` process, which is killed on drop.
 pub struct TestGateway {
     process: Process,
     pub folder: Folder,
+    /// The JSON that the gateway printed when it started.
     pub started: Value,
     http: reqwest::Client,
 }
@@ -219,7 +227,7 @@ impl TestGateway {
         Self::in_folder(Folder::new(settings))
     }
 
-    /// For a test of the data folder itself.
+    /// Starts a gateway that ignores `TEST_ON`, for a test of the data folder itself.
     pub fn local(settings: &[(&str, &str)]) -> Self {
         Self::in_folder(Folder::local(settings))
     }
@@ -233,25 +241,25 @@ impl TestGateway {
         Self { process, folder, started, http: http.build().unwrap() }
     }
 
-    /// As `kill -9`.
+    /// Kills the gateway with SIGKILL.
     pub fn kill(self) -> Folder {
         drop(self.process);
         self.folder
     }
 
-    /// Starts again on another port, with an empty cache.
+    /// Kills the gateway and starts it again, on other ports and with an empty cache.
     pub fn restart(self) -> Self {
         Self::in_folder(self.kill())
     }
 
-    /// Stops it in good order.
+    /// Stops the gateway with SIGTERM, and asserts that it exits successfully.
     pub fn stop(mut self) -> Folder {
         self.terminate();
         assert!(self.wait().success());
         self.kill()
     }
 
-    /// Starts again with other settings.
+    /// Stops the gateway and starts it again with other settings.
     pub fn reconfigure(self, settings: &[(&str, &str)]) -> Self {
         self.folder.configure(settings);
         Self::in_folder(self.stop())
@@ -274,13 +282,14 @@ impl TestGateway {
         kill_process(Pid::from_child(&self.process.0), Signal::HUP).unwrap();
     }
 
-    /// The most memory that it has had, in bytes.
+    /// Returns the gateway's peak resident memory, in bytes.
     pub fn peak_memory(&self) -> usize {
         let status = fs::read_to_string(format!("/proc/{}/status", self.process.0.id())).unwrap();
         let line = status.lines().find(|line| line.starts_with("VmHWM:")).unwrap();
         line.split_whitespace().nth(1).unwrap().parse::<usize>().unwrap() * 1024
     }
 
+    /// Uploads a public file as the user with this number.
     pub async fn publish(&self, user: u8, bytes: &[u8], name: &str) -> Value {
         let upload = self.user(user).upload(bytes);
         upload.query(&[("name", name), ("visibility", "public")]).reply().await.ok()
@@ -294,7 +303,8 @@ impl TestGateway {
         text(&self.started["listen"][part]).parse().unwrap()
     }
 
-    /// Takes a path, or a URL that the gateway gave out, which may be at its public URL.
+    /// Returns the URL at which a test can reach `target`. The target is a path, or a URL that the
+    /// gateway returned, which may start with the gateway's public URL.
     pub fn url(&self, target: &str) -> String {
         format!(
             "http://{}{}",
@@ -311,6 +321,7 @@ impl TestGateway {
         self.request(Method::GET, target).reply().await
     }
 
+    /// Returns a user whose secret key is derived from `number`.
     pub fn user(&self, number: u8) -> User<'_> {
         User::new(self, &hex::encode([number; 32]))
     }
@@ -320,6 +331,7 @@ impl TestGateway {
         User::new(self, key.as_deref().map_or(IDENTITY, str::trim))
     }
 
+    /// Uploads a file as user 1, and returns its descriptor.
     pub async fn upload(&self, bytes: &[u8], name: &str) -> Value {
         self.user(1).upload(bytes).query(&[("name", name)]).reply().await.ok()
     }
@@ -330,7 +342,7 @@ impl TestGateway {
         self.folder.seedhead(arguments).env("SEEDHEAD_HTTP__LISTEN", listen).output().unwrap()
     }
 
-    /// How many blobs, chunks and temporary files are on disk.
+    /// Counts the blobs, the chunks and the temporary files on disk, in that order.
     pub fn on_disk(&self) -> [usize; 3] {
         ["data/blobs", "data/chunks", "data/staging"].map(|name| self.folder.files_in(name).len())
     }

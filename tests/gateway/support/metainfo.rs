@@ -1,6 +1,9 @@
+//! Builds .torrent files without the gateway's code, for the tests of imports and downloads.
+
 use aws_lc_rs::digest::{SHA1_FOR_LEGACY_USE_ONLY as SHA1, digest};
 
-/// A torrent as another program might make it. Its keys are out of order.
+/// A torrent as another program might make it. The keys of its dictionaries are not sorted,
+/// although bencode requires that.
 pub struct ForeignTorrent {
     info: Vec<u8>,
 }
@@ -15,7 +18,7 @@ impl ForeignTorrent {
         Self::of(name, fields.as_bytes(), content, piece_length)
     }
 
-    /// What is in the folder `.pad` is padding.
+    /// Makes a multi-file torrent. Files in the folder `.pad` are marked as pad files.
     pub fn folder(name: &str, files: &[(&[u8], &[u8])], piece_length: usize) -> Self {
         let entry = |(path, content): &(&[u8], &[u8])| {
             let attr = if path.starts_with(b".pad/") { "4:attr1:p" } else { "" };
@@ -55,6 +58,7 @@ impl ForeignTorrent {
         &self.info
     }
 
+    /// Returns a .torrent file that names `url` as its web seed.
     pub fn with_web_seed(&self, url: &str) -> Vec<u8> {
         [b"d8:url-list", &string(url.as_bytes())[..], b"4:info", &self.info, b"e"].concat()
     }

@@ -1,3 +1,5 @@
+//! Helpers that the tests share: gateways, clients, mock servers and test data.
+
 pub mod backing;
 mod bencode;
 mod cable;
@@ -30,13 +32,15 @@ pub use site::{Page, Site};
 pub use tus::Tus;
 pub use user::{User, auth_header};
 
+/// The size of a piece and of a chunk.
 pub const PIECE: usize = 2 << 20;
-/// The chunk threshold of every test gateway. It is no multiple of a piece, like the default.
+/// The chunk threshold of every test gateway. Like the default threshold, it is not a multiple of
+/// the piece size.
 pub const THRESHOLD: usize = 5_000_000;
-/// For a gateway that is to fetch from the tests' own servers.
+/// The setting that lets a gateway fetch from the tests' mock servers, which listen on loopback.
 pub const ALLOW_LOOPBACK: (&str, &str) = ("fetch.allow_private", "true");
 
-/// The same bytes for the same seed, and no two pieces alike.
+/// Returns pseudo-random bytes. The same seed gives the same bytes, and no two pieces are equal.
 pub fn bytes(seed: u64, length: usize) -> Vec<u8> {
     let mut bytes = vec![0; length];
     blake3::Hasher::new().update(&seed.to_le_bytes()).finalize_xof().fill(&mut bytes);
@@ -47,7 +51,7 @@ pub fn sha256(bytes: &[u8]) -> String {
     hex::encode(aws_lc_rs::digest::digest(&aws_lc_rs::digest::SHA256, bytes))
 }
 
-/// A magnet with only its infohash and these fields.
+/// Returns the magnet link of `item`, reduced to its infohash and the parameters named in `keys`.
 pub fn magnet_with(item: &serde_json::Value, keys: &[&str]) -> String {
     let is_kept = |field: &&str| {
         field.starts_with("magnet:") || keys.contains(&field.split('=').next().unwrap())
@@ -63,6 +67,7 @@ pub fn text(value: &serde_json::Value) -> &str {
     value.as_str().unwrap_or_else(|| panic!("{value} is not text"))
 }
 
+/// Polls `condition` until it is true. Panics after three minutes, with `what` in the message.
 pub async fn eventually(what: &str, mut condition: impl AsyncFnMut() -> bool) {
     let deadline = Instant::now() + Duration::from_secs(180);
     while !condition().await {
@@ -75,7 +80,7 @@ pub fn infohash(item: &serde_json::Value) -> Vec<u8> {
     hex::decode(text(&item["infohash"])).unwrap()
 }
 
-/// Reads BEP-23 or BEP-7 addresses of `size` bytes each.
+/// Decodes a compact peer list (BEP-23 or BEP-7) whose entries have `size` bytes each.
 pub fn decode_compact_peers(bytes: &[u8], size: usize) -> Vec<String> {
     let address = |entry: &[u8]| {
         let (ip, port) = entry.split_last_chunk().unwrap();

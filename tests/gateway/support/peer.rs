@@ -1,3 +1,5 @@
+//! A minimal client of the BitTorrent peer wire protocol.
+
 use std::time::Duration;
 
 use tokio::{
@@ -7,15 +9,17 @@ use tokio::{
 
 use super::TestGateway;
 
-/// A downloader that is driven message by message.
+/// A downloading peer, whose messages a test sends and reads one at a time.
 pub struct Peer(pub TcpStream);
 
 impl Peer {
+    /// The reserved bytes of a handshake with no extensions. `FAST` announces the fast extension
+    /// (BEP-6), and `EXTENDED` also announces the extension protocol (BEP-10).
     pub const PLAIN: [u8; 8] = [0; 8];
     pub const FAST: [u8; 8] = [0, 0, 0, 0, 0, 0, 0, 4];
     pub const EXTENDED: [u8; 8] = [0, 0, 0, 0, 0, 0x10, 0, 4];
 
-    /// From 127.0.0.`host`.
+    /// Connects to the gateway's seeder from 127.0.0.`host`, without sending a handshake.
     pub async fn dial(gateway: &TestGateway, host: u8) -> Self {
         let socket = TcpSocket::new_v4().unwrap();
         socket.bind(([127, 0, 0, host], 0).into()).unwrap();
@@ -27,7 +31,7 @@ impl Peer {
         )
     }
 
-    /// Returns whether the seeder answered.
+    /// Sends a handshake, and returns whether the seeder answered it.
     pub async fn handshake(&mut self, infohash: &[u8], reserved: [u8; 8]) -> bool {
         let _ = self
             .0
@@ -43,7 +47,7 @@ impl Peer {
         peer
     }
 
-    /// Interested and unchoked, with the fast extension.
+    /// Returns a peer that uses the fast extension, is interested and has been unchoked.
     pub async fn ready(gateway: &TestGateway, infohash: &[u8]) -> Self {
         let mut peer = Self::connect(gateway, infohash, Self::FAST).await;
         peer.send(&[&[2]]).await;
@@ -51,7 +55,7 @@ impl Peer {
         peer
     }
 
-    /// In one write.
+    /// Sends all the messages in one write.
     pub async fn send(&mut self, messages: &[&[u8]]) {
         let framed = messages
             .iter()
@@ -59,7 +63,8 @@ impl Peer {
         self.0.write_all(&framed.collect::<Vec<_>>()).await.unwrap();
     }
 
-    /// None once the seeder has closed the connection. A keep-alive is empty.
+    /// Returns the next message, or `None` if the seeder has closed the connection. A keep-alive is
+    /// an empty message.
     pub async fn try_next(&mut self) -> Option<Vec<u8>> {
         let read = async {
             let mut message = vec![0; self.0.read_u32().await.ok()? as usize];
@@ -72,7 +77,7 @@ impl Peer {
         self.try_next().await.expect("the seeder closed the connection")
     }
 
-    /// All that comes until the seeder closes the connection.
+    /// Returns all the messages that arrive until the seeder closes the connection.
     pub async fn read_until_closed(&mut self) -> Vec<Vec<u8>> {
         let mut messages = Vec::new();
         while let Some(message) = self.try_next().await {
@@ -81,7 +86,7 @@ impl Peer {
         messages
     }
 
-    /// A request (6), cancel (8) or rejection (16).
+    /// Encodes a message about a block: a request (`id` 6), a cancel (8) or a rejection (16).
     pub fn block(id: u8, piece: usize, offset: usize, length: usize) -> Vec<u8> {
         [id].into_iter()
             .chain(

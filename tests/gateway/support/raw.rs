@@ -1,3 +1,5 @@
+//! A hand-written HTTP/1.1 client, for malformed, partial and pipelined requests.
+
 use reqwest::header::{HeaderMap, HeaderName};
 use tokio::{
     io::{AsyncBufReadExt, AsyncReadExt, AsyncWriteExt, BufReader},
@@ -6,7 +8,7 @@ use tokio::{
 
 use super::{Reply, TestGateway};
 
-/// A connection for what an HTTP library will not do.
+/// A TCP connection to a gateway, for requests that an HTTP library refuses to send.
 pub struct RawHttp(pub BufReader<TcpStream>);
 
 impl RawHttp {
@@ -14,14 +16,14 @@ impl RawHttp {
         Self(BufReader::new(TcpStream::connect(gateway.address("http")).await.unwrap()))
     }
 
-    /// From another loopback address.
+    /// Connects from `ip`, which must be a loopback address.
     pub async fn connect_from(gateway: &TestGateway, ip: &str) -> Self {
         let socket = tokio::net::TcpSocket::new_v4().unwrap();
         socket.bind(format!("{ip}:0").parse().unwrap()).unwrap();
         Self(BufReader::new(socket.connect(gateway.address("http")).await.unwrap()))
     }
 
-    /// Sends the head of an upload that declares `length` bytes and is signed for `bytes`.
+    /// Sends the headers of an upload that declares `length` bytes and is signed for `bytes`.
     pub async fn begin_upload(gateway: &TestGateway, bytes: &[u8], length: usize) -> Self {
         let token = gateway.user(1).token("upload", &[["x", &super::sha256(bytes)]]);
         let head = format!(
@@ -36,6 +38,7 @@ impl RawHttp {
         self.0.write_all(bytes).await.unwrap();
     }
 
+    /// Reads the status line and the headers of a reply, but not its body.
     pub async fn head(&mut self) -> Reply {
         let status = self.line().await.split(' ').nth(1).unwrap().parse().unwrap();
         let mut headers = HeaderMap::new();
@@ -52,7 +55,7 @@ impl RawHttp {
         Reply { body: body.into(), ..head }
     }
 
-    /// All that comes until the gateway closes the connection.
+    /// Returns all the bytes that arrive until the gateway closes the connection.
     pub async fn read_until_closed(&mut self) -> Vec<u8> {
         let mut rest = Vec::new();
         let _ = self.0.read_to_end(&mut rest).await;

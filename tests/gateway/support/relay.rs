@@ -1,3 +1,5 @@
+//! A mock Nostr relay.
+
 use std::sync::Arc;
 
 use futures_util::{SinkExt, StreamExt};
@@ -11,10 +13,11 @@ use tokio::{
 
 use super::eventually;
 
-/// What a relay says to an event: nothing, or whether it took it and why.
+/// A relay's response to an event: whether the relay accepted the event, and the reason. `None`
+/// means that the relay does not respond.
 pub type Answer = Option<(bool, &'static str)>;
 
-/// A relay that behaves as a test tells it to. `e2e/` has a real one.
+/// A relay whose behaviour a test controls. The tests in `e2e/` use a real relay.
 #[derive(Clone)]
 pub struct TestRelay {
     pub url: String,
@@ -23,23 +26,24 @@ pub struct TestRelay {
 }
 
 pub struct State {
-    /// Is told how many events were offered before this one.
+    /// Decides the response to an event. Its argument is the number of events offered earlier.
     pub answer: fn(usize) -> Answer,
     pub needs_auth: bool,
     pub offered: Vec<Value>,
     pub stored: Vec<Value>,
     pub authenticated: Vec<Value>,
     pub live_requests: usize,
-    /// Hangs up instead of answering the last of this many further requests.
+    /// If this is `Some(n)`, the relay closes the connection instead of answering the nth `REQ`
+    /// from now. Requests with the subscription ID `lookup` are not counted.
     pub hang_up_at: Option<usize>,
-    /// Hangs up on a longer message.
+    /// The relay closes the connection if a message has more bytes than this.
     pub max_message: usize,
-    /// Its NIP-11 `limitation`.
+    /// The `limitation` field of the relay's NIP-11 document.
     pub limitation: Value,
 }
 
 impl TestRelay {
-    /// The most that one request returns.
+    /// The maximum number of events that one request returns.
     const CAP: usize = 7;
 
     pub async fn start(answer: fn(usize) -> Answer) -> Self {
@@ -67,11 +71,12 @@ impl TestRelay {
         relay
     }
 
+    /// Starts a relay that accepts every event.
     pub async fn accepting() -> Self {
         Self::start(|_| Some((true, ""))).await
     }
 
-    /// As the value of `nostr.relays`.
+    /// Formats the URLs of `relays` as a value for the `nostr.relays` setting.
     pub fn setting(relays: &[&Self]) -> String {
         json!(relays.iter().map(|relay| &relay.url).collect::<Vec<_>>()).to_string()
     }
@@ -80,18 +85,20 @@ impl TestRelay {
         self.state.lock().stored.iter().map(|event| event["kind"].as_u64().unwrap()).collect()
     }
 
-    /// Waits until it has this many, and returns them.
+    /// Waits until the relay has stored at least `count` events, and returns all of them.
     pub async fn events(&self, count: usize) -> Vec<Value> {
         eventually("the relay has the events", async || self.kinds().len() >= count).await;
         self.state.lock().stored.clone()
     }
 
-    /// Sends anything at all to its subscribers, as an event.
+    /// Waits for a subscriber, and then sends `event` to all subscribers. The event can be any JSON
+    /// object, because the relay does not validate it.
     pub async fn push(&self, event: &str) {
         eventually("someone has subscribed", async || self.state.lock().live_requests > 0).await;
         self.pushes.send(serde_json::from_str(event).unwrap()).unwrap();
     }
 
+    /// Closes all of the relay's connections.
     pub fn hang_up(&self) {
         self.pushes.send(Value::Null).unwrap();
     }
@@ -185,7 +192,7 @@ impl TestRelay {
     }
 }
 
-/// The values of each tag with this name.
+/// Returns the values of each of the event's tags that has this name.
 pub fn tags(event: &Value, name: &str) -> Vec<Vec<String>> {
     let all: Vec<Vec<String>> = serde_json::from_value(event["tags"].clone()).unwrap();
     all.into_iter().filter(|tag| tag[0] == name).map(|tag| tag[1..].to_vec()).collect()

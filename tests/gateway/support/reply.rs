@@ -1,3 +1,5 @@
+//! An HTTP reply that has been read completely, and assertions about it.
+
 use bytes::Bytes;
 use reqwest::{RequestBuilder, header::HeaderMap};
 use serde_json::Value;
@@ -22,7 +24,7 @@ impl SendRequest for RequestBuilder {
 }
 
 impl Reply {
-    /// Empty if there is no such header.
+    /// Returns the value of a header, or an empty string if the reply has no such header.
     pub fn header(&self, name: &str) -> &str {
         self.headers.get(name).map_or("", |value| str::from_utf8(value.as_bytes()).unwrap())
     }
@@ -31,7 +33,7 @@ impl Reply {
         String::from_utf8(self.body.to_vec()).unwrap()
     }
 
-    /// What a browser sends back.
+    /// Returns the cookie that the reply sets, as a browser would send it in a `Cookie` header.
     #[track_caller]
     pub fn cookie(&self) -> String {
         assert!(self.status < 400, "{}: {}", self.status, self.header("x-reason"));
@@ -42,6 +44,7 @@ impl Reply {
         serde_json::from_slice(&self.body).unwrap()
     }
 
+    /// Asserts that the request succeeded, and returns the JSON body, or null for an empty body.
     #[track_caller]
     pub fn ok(&self) -> Value {
         assert!(self.status < 300, "{}: {}", self.status, self.header("x-reason"));

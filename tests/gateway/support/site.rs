@@ -1,3 +1,5 @@
+//! A mock web server, from which gateways and commands download.
+
 use std::{collections::HashMap, sync::Arc, time::Duration};
 
 use parking_lot::Mutex;
@@ -6,7 +8,7 @@ use tokio::{
     net::{TcpListener, TcpStream},
 };
 
-/// A web server that does as a test says, and notes what it is asked.
+/// A web server that serves the pages that a test gives it, and records each request.
 pub struct Site {
     pub port: u16,
     pub state: Arc<Mutex<State>>,
@@ -15,13 +17,15 @@ pub struct Site {
 #[derive(Default)]
 pub struct State {
     pages: HashMap<String, Page>,
-    /// Each request's head, in lower case. A connection that sends nothing leaves an empty one.
+    /// The request line and headers of each request, in lower case. A connection that sends nothing
+    /// is recorded as an empty string.
     requests: Vec<String>,
-    /// It hangs up on everyone.
+    /// If this is true, the server closes each connection without replying.
     pub is_down: bool,
-    /// Every body waits at this offset of its file.
+    /// Every response body pauses when it reaches this offset in its file.
     pub hold_at: Option<usize>,
-    /// The next bodies end at these offsets of their files.
+    /// The next response bodies are cut off at these offsets in their files. Each response takes
+    /// one offset from the end of the list.
     pub cuts: Vec<usize>,
 }
 
@@ -32,12 +36,13 @@ pub struct Page {
     pub body: Vec<u8>,
     pub etag: Option<String>,
     pub is_chunked: bool,
-    /// It answers any `If-Modified-Since` with a 304 that has these headers and no others.
+    /// If this is set, any request with `If-Modified-Since` gets a 304, which has these headers in
+    /// place of `headers`.
     pub not_modified: Option<String>,
 }
 
 impl Page {
-    /// With an ETag that follows from its bytes.
+    /// Makes a page whose ETag is derived from its body.
     pub fn of(body: &[u8]) -> Self {
         Self {
             body: body.to_vec(),
@@ -65,7 +70,7 @@ impl Site {
         let site = Self { port: listener.local_addr().unwrap().port(), state: Arc::default() };
         let state = Arc::clone(&site.state);
         let listener = listener.into_std().unwrap();
-        // On a thread of its own, so that it answers while a test waits for a command.
+        // The server has a separate thread, so that it answers while a test blocks on a command.
         std::thread::spawn(move || {
             tokio::runtime::Builder::new_current_thread().enable_all().build().unwrap().block_on(
                 async {
@@ -83,7 +88,7 @@ impl Site {
         format!("http://127.0.0.1:{}{path}", self.port)
     }
 
-    /// Returns its URL.
+    /// Serves `page` at `path`, and returns the page's URL.
     pub fn put(&self, path: &str, page: Page) -> String {
         self.state.lock().pages.insert(path.to_owned(), page);
         self.url(path)
@@ -93,7 +98,7 @@ impl Site {
         self.state.lock().requests.clone()
     }
 
-    /// The offset that each GET was for.
+    /// Returns the offset at which the range of each GET started, or 0 for a GET without a range.
     pub fn offsets(&self) -> Vec<usize> {
         let gets = self.requests().into_iter().filter(|head| head.starts_with("get "));
         gets.map(|head| range(&head).map_or(0, |(start, _)| start)).collect()

@@ -1,9 +1,11 @@
+//! A client of the tus protocol for resumable uploads.
+
 use base64::{Engine, engine::general_purpose::STANDARD};
 use reqwest::{Method, RequestBuilder};
 
 use super::{RawHttp, Reply, SendRequest, TestGateway};
 
-/// A tus client: a numbered user, or with 0 one who does not sign.
+/// A tus client that signs as the user with this number. Number 0 sends unsigned requests.
 #[derive(Clone, Copy)]
 pub struct Tus<'a>(pub &'a TestGateway, pub u8);
 
@@ -25,7 +27,7 @@ impl Tus<'_> {
         request.header("upload-metadata", pairs.join(",")).reply().await
     }
 
-    /// Returns the upload's path.
+    /// Creates an upload, and returns its path.
     pub async fn begin(self, length: usize, metadata: &[(&str, &str)]) -> String {
         let created = self.create(length, metadata).await;
         assert_eq!(created.status, 201, "{}", created.header("x-reason"));
@@ -41,7 +43,8 @@ impl Tus<'_> {
         self.patch_request(upload, offset).body(bytes.to_vec()).reply().await
     }
 
-    /// Declares `length` bytes, sends these, and keeps the connection open.
+    /// Starts a PATCH that declares `length` bytes, sends only `bytes`, and keeps the connection
+    /// open.
     pub async fn stall(self, upload: &str, length: usize, bytes: &[u8]) -> RawHttp {
         let mut head =
             format!("PATCH {upload} HTTP/1.1\r\nHost: x\r\nContent-Length: {length}\r\n");

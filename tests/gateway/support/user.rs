@@ -1,3 +1,5 @@
+//! A client that signs its requests to a gateway with a Nostr key.
+
 use base64::{Engine, engine::general_purpose::STANDARD};
 use nostr::{EventBuilder, Keys, Tag};
 use reqwest::{Method, RequestBuilder};
@@ -40,7 +42,7 @@ impl<'a> User<'a> {
         serde_json::to_string(&event.sign_with_keys(keys).unwrap()).unwrap()
     }
 
-    /// A Blossom token.
+    /// Returns an `Authorization` header with a Blossom token for `verb`.
     pub fn token(&self, verb: &str, tags: &[[&str; 2]]) -> String {
         let expiration = (now() + 600).to_string();
         auth_header(&self.event(
@@ -61,7 +63,8 @@ impl<'a> User<'a> {
         self.blossom(Method::PUT, "/upload", "upload", &sha256(bytes)).body(bytes.to_vec())
     }
 
-    /// With no Content-Length, in frames of an awkward size.
+    /// Builds an upload that has no Content-Length. The size of the body's frames is chosen so that
+    /// they do not line up with pieces.
     pub fn upload_streamed(&self, bytes: &[u8]) -> RequestBuilder {
         let frames: Vec<_> =
             bytes.chunks(70_001).map(|frame| std::io::Result::Ok(frame.to_vec())).collect();
@@ -77,7 +80,7 @@ impl<'a> User<'a> {
         request.header("authorization", self.token("list", &[])).reply().await
     }
 
-    /// A request signed with NIP-98.
+    /// Builds a request that is signed with NIP-98.
     pub fn api(&self, method: Method, target: &str) -> RequestBuilder {
         let event = self.event(
             27235,
@@ -88,7 +91,7 @@ impl<'a> User<'a> {
         self.gateway.request(method, target).header("authorization", auth_header(&event))
     }
 
-    /// A request whose token has a fresh challenge.
+    /// Builds a POST whose NIP-98 token contains a new sign-in challenge from the gateway.
     pub async fn request_with_challenge(&self, target: &str) -> RequestBuilder {
         let asked = self.gateway.request(Method::POST, "/api/session/challenge").reply().await.ok();
         let challenge = super::text(&asked["tags"][2][1]);
@@ -134,7 +137,7 @@ impl<'a> User<'a> {
             .await
     }
 
-    /// Returns the import's path.
+    /// Starts an import, and returns its API path.
     pub async fn start_import(&self, body: Value) -> String {
         let started = self.api(Method::POST, "/api/imports").json(&body).reply().await.ok();
         format!("/api/imports/{}", super::text(&started["id"]))
@@ -150,7 +153,7 @@ impl<'a> User<'a> {
         self.wait_for_import(&format!("/api/imports/{}", super::text(&started["id"]))).await
     }
 
-    /// Waits until it is done, or has an error.
+    /// Waits until the import is done or has an error, and returns the import.
     pub async fn wait_for_import(&self, path: &str) -> Value {
         let mut import = Value::Null;
         let has_ended = async || {
@@ -173,7 +176,7 @@ impl<'a> User<'a> {
         .await
     }
 
-    /// Waits until the job is over.
+    /// Waits until the file's conversion is neither queued nor running, and returns its status.
     pub async fn wait_for_transcode(&self, file: &Value) -> Value {
         let is_over = async || {
             !["queued", "running"]
