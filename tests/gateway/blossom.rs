@@ -1,4 +1,4 @@
-//! The BUDs, and what real Blossom clients send and expect.
+//! The Blossom specification, and what real Blossom clients send and expect.
 
 use base64::{Engine, engine::general_purpose as alphabets};
 use reqwest::Method;
@@ -17,7 +17,7 @@ async fn put(gateway: &TestGateway, authorization: &str, body: &'static [u8]) ->
 
 fn token(gateway: &TestGateway, created_at: u64, expiration: u64) -> String {
     let tags = [["t", "upload"], ["x", &sha256(b"a")], ["expiration", &expiration.to_string()]];
-    header_for(&gateway.user(1).event(24242, created_at, "", &tags))
+    auth_header(&gateway.user(1).event(24242, created_at, "", &tags))
 }
 
 fn hashes(list: &Reply) -> Vec<String> {
@@ -28,7 +28,8 @@ fn hashes(list: &Reply) -> Vec<String> {
 async fn a_descriptor_has_what_amethyst_and_primal_read() {
     let gateway = TestGateway::with(&[("http.public_url", "'https://Files.Example.org/'")]);
     let reply = gateway.user(1).upload(b"hello").header("content-type", "text/plain").reply().await;
-    let (blob, hash) = (reply.json(), sha256(b"hello"));
+    let blob = reply.json();
+    let hash = sha256(b"hello");
     let url = format!("https://files.example.org/{hash}.txt");
     assert_eq!(reply.status, 201);
     for (field, value) in [
@@ -133,7 +134,7 @@ async fn a_refusal_for_time_names_the_skew() {
 #[tokio::test]
 async fn a_token_may_expire_while_the_body_arrives() {
     let gateway = TestGateway::start();
-    let mut raw = Raw::connect(&gateway).await;
+    let mut raw = RawHttp::connect(&gateway).await;
     let expiration = now() + 4;
     let token = token(&gateway, now(), expiration);
     let head = format!(
@@ -174,7 +175,8 @@ async fn a_server_tag_is_compared_by_host_name() {
 #[tokio::test]
 async fn a_token_for_something_else_is_refused() {
     let gateway = TestGateway::start();
-    let (user, hash) = (gateway.user(1), sha256(b"a"));
+    let user = gateway.user(1);
+    let hash = sha256(b"a");
     let forged = user.event(
         24242,
         now(),
@@ -185,10 +187,13 @@ async fn a_token_for_something_else_is_refused() {
         (user.token("delete", &[["x", &hash]]), "\"upload\""),
         (user.token("upload", &[]), "x tag"),
         (user.token("upload", &[["x", &sha256(b"b")]]), "x tag"),
-        (header_for(&user.event(24242, now(), "", &[["t", "upload"], ["x", &hash]])), "expiration"),
-        (header_for(&user.event(1, now(), "", &[])), "kind"),
-        (header_for(&forged.replace("mine", "ours")), "signature"),
-        (header_for("{}"), "not a Nostr event"),
+        (
+            auth_header(&user.event(24242, now(), "", &[["t", "upload"], ["x", &hash]])),
+            "expiration",
+        ),
+        (auth_header(&user.event(1, now(), "", &[])), "kind"),
+        (auth_header(&forged.replace("mine", "ours")), "signature"),
+        (auth_header("{}"), "not a Nostr event"),
         ("Nostr !".into(), "base64"),
         ("Bearer a".into(), "Nostr"),
     ] {
@@ -216,7 +221,8 @@ async fn a_setting_answers_200_to_new_uploads() {
 #[tokio::test]
 async fn a_list_pages_by_cursor_and_is_never_cut_short() {
     let gateway = TestGateway::start();
-    let (user, mut newest_first) = (gateway.user(1), Vec::new());
+    let user = gateway.user(1);
+    let mut newest_first = Vec::new();
     for number in 0..230 {
         newest_first.insert(
             0,
@@ -254,7 +260,8 @@ async fn a_list_pages_by_time() {
 #[tokio::test]
 async fn a_list_needs_a_token_and_shows_others_only_public_files() {
     let gateway = TestGateway::start();
-    let (owner, other) = (gateway.user(1), gateway.user(2));
+    let owner = gateway.user(1);
+    let other = gateway.user(2);
     owner.upload(b"public").query(&[("visibility", "Public")]).reply().await.ok();
     owner.upload(b"unlisted").reply().await.ok();
     gateway.get(&format!("/list/{}", owner.pubkey())).await.assert_refused(401, "Authorization");

@@ -1,4 +1,4 @@
-//! `seedhead check`, and the scrub.
+//! The `seedhead check` command, and the background scrub.
 
 use std::{fs, path::PathBuf};
 
@@ -9,7 +9,7 @@ fn blob(folder: &Folder, content: &[u8]) -> PathBuf {
     folder.path(&format!("data/blobs/{}/{hash}", &hash[..2]))
 }
 
-/// The lines about damage of a run that fails.
+/// Asserts that `seedhead check` failed, and returns the lines that it printed about damage.
 fn damage(output: std::process::Output) -> String {
     let printed = String::from_utf8(output.stdout.clone()).unwrap();
     failure(output);
@@ -23,7 +23,7 @@ async fn check_names_what_is_damaged_with_the_gateway_running_or_not() {
     gateway.upload(&content, "film\u{1b}[2J").await;
     gateway.upload(&bytes(2, THRESHOLD), "whole").await;
     assert_eq!(success(gateway.cli(&["check"])), "Checked 9.2 MB in 2 file(s) and conversion(s)\n");
-    // The cache has good pieces, and must not hide the disk.
+    // This read caches the good pieces. The check must still find the damage on disk.
     gateway.assert_has(&content).await;
     flip_a_bit(&blob(&gateway.folder, &content), PIECE + 1);
     let line = format!("damaged   {}  1 piece(s)  film_[2J", sha256(&content));
@@ -33,15 +33,15 @@ async fn check_names_what_is_damaged_with_the_gateway_running_or_not() {
     let folder = gateway.stop();
     assert_eq!(damage(folder.run(&["check", "--repair"])), line);
     let gateway = TestGateway::in_folder(folder);
-    let is_sick = async || gateway.get("/api/health").await.ok()["is_healthy"] == false;
-    eventually("health has not forgotten it", is_sick).await;
+    let is_unhealthy = async || gateway.get("/api/health").await.ok()["is_healthy"] == false;
+    eventually("health has not forgotten it", is_unhealthy).await;
     gateway.upload(&content, "").await;
     success(gateway.cli(&["check"]));
-    assert!(!is_sick().await);
+    assert!(!is_unhealthy().await);
 }
 
 #[test]
-fn check_takes_a_wrong_path_for_a_mistake() {
+fn check_fails_if_there_is_no_data_folder() {
     let folder = Folder::local(&[]);
     assert!(failure(folder.run(&["check"])).contains("there is no gateway's data in"));
     assert!(!folder.path("data").exists());
@@ -89,13 +89,13 @@ async fn repair_takes_pieces_from_the_cache_other_files_and_a_backup() {
 #[tokio::test]
 async fn repair_converts_a_video_again_if_its_conversion_is_damaged() {
     let gateway = TestGateway::start();
-    let file = gateway.upload(&Studio::new().video("-c:v mpeg4 a.avi"), "a.avi").await;
-    let mp4 = gateway.get(text(&gateway.user(1).transcoded(&file).await["mp4"])).await.body;
+    let file = gateway.upload(&Ffmpeg::new().video("-c:v mpeg4 a.avi"), "a.avi").await;
+    let mp4 = gateway.get(text(&gateway.user(1).wait_for_transcode(&file).await["mp4"])).await.body;
     flip_a_bit(&blob(&gateway.folder, &mp4), 9);
     let gateway = gateway.restart();
     assert!(success(gateway.cli(&["check", "--repair"])).starts_with("remade"));
     assert_eq!(
-        gateway.get(text(&gateway.user(1).transcoded(&file).await["mp4"])).await.status,
+        gateway.get(text(&gateway.user(1).wait_for_transcode(&file).await["mp4"])).await.status,
         200
     );
     success(gateway.cli(&["check"]));
@@ -104,7 +104,8 @@ async fn repair_converts_a_video_again_if_its_conversion_is_damaged() {
 #[tokio::test]
 async fn the_scrub_finds_damage_that_no_one_has_read_and_mends_what_it_can() {
     let gateway = TestGateway::start();
-    let (large, lost) = (bytes(1, THRESHOLD), bytes(2, 100));
+    let large = bytes(1, THRESHOLD);
+    let lost = bytes(2, 100);
     for content in [&large, &large[..PIECE], &lost] {
         gateway.upload(content, "").await;
     }

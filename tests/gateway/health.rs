@@ -71,7 +71,8 @@ async fn bytes_requests_and_peers_are_counted() {
             && stats["requests"]["latency_ms"]["p99"].as_f64() > Some(0.0)
     );
     let p2p = gateway.get("/api/p2p/stats").await.ok();
-    let (tracker, seeder) = (&p2p["tracker"], &p2p["seeder"]);
+    let tracker = &p2p["tracker"];
+    let seeder = &p2p["seeder"];
     assert_eq!(
         [
             &tracker["swarms"],
@@ -91,7 +92,7 @@ fn a_busy_swarm_port_is_named() {
     for setting in ["seeder.listen", "tracker.udp_listen", "dht.listen"] {
         let message =
             Folder::new(&[(setting, &address), ("dht.bootstrap", &format!("[{address}]"))])
-                .refusal();
+                .start_error();
         assert!(message.contains("already in use") && message.contains(setting), "{message}");
     }
 }
@@ -116,7 +117,8 @@ async fn the_deepest_packet_does_not_overflow_the_dht_nodes_stack() {
     )]);
     let mut packet = [0; 2048];
     for nested in ["l".repeat(2044), "d1:a".repeat(511), String::new()] {
-        // It asks again when no answer has come, which shows that it has read ours and lives.
+        // The DHT node repeats its query when it gets no valid answer. Receiving the next query
+        // shows that the node has read the previous packet and has not crashed.
         let (_, node) = neighbour.recv_from(&mut packet).await.unwrap();
         neighbour.send_to(format!("d1:x{nested}").as_bytes(), node).await.unwrap();
     }

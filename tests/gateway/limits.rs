@@ -1,4 +1,5 @@
-//! The store's quota, media types, request rates and slow clients. e2e/test_limits.py has bandwidth and the disk.
+//! The store's quota, allowed media types, rate limits and slow clients. e2e/test_limits.py tests
+//! the limits on bandwidth and disk space.
 
 use std::time::{Duration, Instant};
 
@@ -10,7 +11,7 @@ use crate::support::*;
 
 const PROXIED: (&str, &str) = ("http.trusted_proxies", "['127.0.0.1']");
 
-async fn from(gateway: &TestGateway, ip: &str, target: &str) -> Reply {
+async fn get_from(gateway: &TestGateway, ip: &str, target: &str) -> Reply {
     gateway.request(Method::GET, target).header("x-forwarded-for", ip).reply().await
 }
 
@@ -27,9 +28,11 @@ async fn the_stores_quota_holds_for_racing_uploads_of_unknown_length() {
     refused.iter().for_each(|(reply, _)| reply.assert_refused(507, "storage.quota"));
     assert_eq!((kept.len(), gateway.on_disk()), (3, [3, 0, 0]));
 
-    // What is stored already takes no more room, nor does a mere promise. Unfinished bytes do.
+    // Content that is already stored uses no more of the quota, and neither does the declared
+    // length of a new upload. The bytes that an unfinished upload has received do count.
     gateway.admin().upload(kept[0].1).reply().await.ok();
-    let (rest, tus) = (bytes(99, 100_000), Tus(&gateway, 1));
+    let rest = bytes(99, 100_000);
+    let tus = Tus(&gateway, 1);
     let uploads = [tus.begin(100_000, &[]).await, tus.begin(100_000, &[]).await];
     tus.patch(&uploads[0], 0, &rest[..99_999]).await.ok();
     tus.patch(&uploads[1], 0, b"ab").await.assert_refused(507, "storage.quota");
@@ -45,11 +48,9 @@ async fn a_type_must_be_allowed_both_as_labelled_and_as_its_bytes_show() {
         "uploads.types",
         "['IMAGE/*', 'text/plain', 'audio/wav', 'application/epub+zip', 'application/json', 'audio/webm', 'video/ogg']",
     )]);
-    let (png, program, zip) = (
-        &b"\x89PNG\r\n\x1a\n\0\0\0\rIHDR"[..],
-        &[b"\x7fELF".as_slice(), &[0; 60]].concat()[..],
-        &b"PK\x03\x04\0\0"[..],
-    );
+    let png = &b"\x89PNG\r\n\x1a\n\0\0\0\rIHDR"[..];
+    let program = &[b"\x7fELF".as_slice(), &[0; 60]].concat()[..];
+    let zip = &b"PK\x03\x04\0\0"[..];
     let cases = [
         (png, "", true),
         (png, "image/png", true),
@@ -100,17 +101,18 @@ async fn each_address_has_its_rate_and_an_ipv6_network_is_one_address() {
         ("2001:db8:0:1::1", 200),
         ("203.0.113.1", 200),
     ] {
-        assert_eq!(from(&gateway, ip, "/api/node").await.status, status, "{ip}");
+        assert_eq!(get_from(&gateway, ip, "/api/node").await.status, status, "{ip}");
     }
-    let refusal = from(&gateway, "203.0.113.9, 2001:db8::4", "/api/node").await;
+    let refusal = get_from(&gateway, "203.0.113.9, 2001:db8::4", "/api/node").await;
     refusal.assert_refused(429, "too many requests");
     assert!((1..=31).contains(&refusal.header("retry-after").parse::<u8>().unwrap()));
 
-    // The gateway's probes of itself come from the proxy's address.
+    // The gateway's health checks send requests to itself from 127.0.0.1, which is also the proxy's
+    // address. The checks must pass even if that address has used up its rate limit.
     for _ in 0..3 {
         gateway.get("/api/node").await;
     }
-    assert_eq!(from(&gateway, "203.0.113.2", "/api/health").await.ok()["is_healthy"], true);
+    assert_eq!(get_from(&gateway, "203.0.113.2", "/api/health").await.ok()["is_healthy"], true);
 }
 
 #[tokio::test]
@@ -135,7 +137,7 @@ async fn a_web_seed_is_slowed_and_never_refused() {
     let file = gateway.upload(b"abc", "a").await;
     let started = Instant::now();
     let targets = ["webseed", "webseed", "torrent"].map(|link| text(&file[link]));
-    for reply in join_all(targets.map(|target| from(&gateway, "203.0.113.1", target))).await {
+    for reply in join_all(targets.map(|target| get_from(&gateway, "203.0.113.1", target))).await {
         assert_eq!(reply.status, 200);
     }
     assert!(started.elapsed() >= Duration::from_secs(8));
@@ -167,7 +169,7 @@ async fn add_waits_out_a_rate_limit() {
 #[tokio::test]
 async fn a_body_that_trickles_is_cut_off() {
     let gateway = TestGateway::with(&[("http.idle_timeout", "'2 s'")]);
-    let mut raw = Raw::begin_upload(&gateway, b"", 100_000).await;
+    let mut raw = RawHttp::begin_upload(&gateway, b"", 100_000).await;
     for _ in 0..25 {
         let _ = raw.0.write_all(b"a").await;
         tokio::time::sleep(Duration::from_millis(100)).await;
@@ -176,17 +178,17 @@ async fn a_body_that_trickles_is_cut_off() {
 }
 
 #[tokio::test]
-async fn idle_connections_make_way_when_there_is_no_other_place() {
+async fn idle_connections_are_closed_when_the_connection_limit_is_reached() {
     let gateway =
         TestGateway::with(&[("http.idle_timeout", "'1 h'"), ("http.max_connections", "3")]);
     let mut held = Vec::new();
     for sent in ["", "GET / HT", "GET /api/node HTTP/1.1\r\n\r\nGET / HT"] {
-        held.push(Raw::connect(&gateway).await);
+        held.push(RawHttp::connect(&gateway).await);
         held.last_mut().unwrap().send(sent.as_bytes()).await;
     }
     gateway.get("/api/node").await.ok();
     for mut raw in held {
-        raw.rest().await;
+        raw.read_until_closed().await;
     }
 }
 
@@ -200,9 +202,9 @@ async fn one_address_cannot_hold_more_than_half_of_the_connections() {
     let gateway = TestGateway::with(&settings);
     let mut held = Vec::new();
     for _ in 0..4 {
-        held.push(Raw::connect_from(&gateway, "127.0.0.2").await);
+        held.push(RawHttp::connect_from(&gateway, "127.0.0.2").await);
     }
-    assert_eq!(Raw::connect_from(&gateway, "127.0.0.2").await.rest().await, b"");
+    assert_eq!(RawHttp::connect_from(&gateway, "127.0.0.2").await.read_until_closed().await, b"");
     gateway.get("/api/node").await.ok();
     held[3].send(b"GET /api/node HTTP/1.1\r\n\r\n").await;
     assert_eq!(held[3].reply().await.status, 200);
@@ -217,8 +219,10 @@ async fn one_address_cannot_hold_all_of_the_places_for_uploads() {
         ("limits.uploads_per_address", "1"),
     ];
     let gateway = TestGateway::with(&settings);
-    let mut slow =
-        [Raw::begin_upload(&gateway, b"a", 1).await, Raw::begin_upload(&gateway, b"a", 1).await];
+    let mut slow = [
+        RawHttp::begin_upload(&gateway, b"a", 1).await,
+        RawHttp::begin_upload(&gateway, b"a", 1).await,
+    ];
     gateway.user(2).upload(b"b").header("x-forwarded-for", "203.0.113.1").reply().await.ok();
     gateway.user(1).cookie().await;
     for raw in &mut slow {
@@ -235,15 +239,15 @@ async fn lists_that_never_end_hold_up_no_ordinary_folder() {
     let mut stalled = Vec::new();
     for length in [100, 1_000_000].repeat(4) {
         let request = gateway.user(2).api(Method::POST, "/api/collections").build().unwrap();
-        let (token, host) =
-            (request.headers()["authorization"].to_str().unwrap(), gateway.address("http"));
+        let token = request.headers()["authorization"].to_str().unwrap();
+        let host = gateway.address("http");
         let head = format!(
             "POST /api/collections HTTP/1.1\r\nHost: {host}\r\nAuthorization: {token}\r\nContent-Length: {length}\r\n\r\n"
         );
-        stalled.push(Raw::connect(&gateway).await);
+        stalled.push(RawHttp::connect(&gateway).await);
         stalled.last_mut().unwrap().send(head.as_bytes()).await;
     }
-    gateway.user(1).collect("f", &[("a", b"a"), ("b", b"b")]).await.ok();
+    gateway.user(1).create_collection("f", &[("a", b"a"), ("b", b"b")]).await.ok();
 }
 
 #[test]

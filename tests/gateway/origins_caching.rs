@@ -1,4 +1,5 @@
-//! The origin cache as a shared HTTP cache (RFC 9111). `e2e/` has apt, pip and huggingface_hub behind it.
+//! The origin cache as a shared HTTP cache (RFC 9111). The tests in `e2e/` use apt, pip and
+//! huggingface_hub as its clients.
 
 use reqwest::Method;
 
@@ -33,7 +34,8 @@ async fn the_origins_headers_decide_when_it_is_asked_again() {
         ("Expires: 0", false),
     ];
     for (number, (header, is_fresh)) in cases.into_iter().enumerate() {
-        let (path, url) = (format!("/pub/{number}"), format!("/origin/site/{number}"));
+        let path = format!("/pub/{number}");
+        let url = format!("/origin/site/{number}");
         site.put(&path, Page::of(b"one").with(header));
         gateway.get(&url).await.assert_is(b"one");
         site.put(&path, Page::of(b"two").with(header));
@@ -61,7 +63,7 @@ async fn an_explicit_fresh_for_overrules_both_the_origin_and_the_client() {
     site.put("/pub/a", Page::of(b"one").with("Cache-Control: no-store"));
     gateway.get(URL).await.assert_is(b"one");
     get_with(&gateway, "cache-control", "no-cache").await.assert_is(b"one");
-    assert_eq!(site.asked().len(), 1);
+    assert_eq!(site.requests().len(), 1);
 }
 
 #[tokio::test]
@@ -72,7 +74,7 @@ async fn a_client_can_have_a_fresh_copy_confirmed() {
         get_with(&gateway, name, value).await.assert_is(value.as_bytes());
     }
     get_with(&gateway, "cache-control", "max-age=600").await.assert_is(b"no-cache");
-    assert_eq!(site.asked().len(), 2);
+    assert_eq!(site.requests().len(), 2);
 }
 
 #[tokio::test]
@@ -111,7 +113,7 @@ async fn a_copy_is_withdrawn_everywhere_when_the_origin_refuses_it() {
 #[tokio::test]
 async fn a_304_about_another_version_does_not_confirm_the_copy() {
     let (site, gateway) = caching("").await;
-    // Some servers put the date into a 304, and some put nothing.
+    // Some servers send `Last-Modified` in a 304, and some send no validator at all.
     for headers_of_304 in [format!("{EARLIER}\r\n"), String::new()] {
         let page = |body, date| Page { etag: None, ..Page::of(body).with(date).with(ALWAYS_STALE) };
         let not_modified = Some(headers_of_304);
@@ -120,7 +122,8 @@ async fn a_304_about_another_version_does_not_confirm_the_copy() {
         site.put("/pub/a", Page { not_modified, ..page(b"version 1", EARLIER) });
         gateway.get(URL).await.assert_is(b"version 1");
 
-        // A body would wait for ever.
+        // Stall all response bodies, so that the next requests succeed only if the origin sends a
+        // 304.
         site.hold_at(0);
         gateway.get(URL).await.assert_is(b"version 1");
         let date = |header: &'static str| header.split_once(": ").unwrap().1;
@@ -134,7 +137,7 @@ async fn a_304_about_another_version_does_not_confirm_the_copy() {
 async fn a_redirect_is_not_cached_for_as_long_as_the_file_it_leads_to() {
     let (site, gateway) = caching("").await;
     for version in ["v1", "v2"] {
-        // nginx gives two files of one size and date the same tag.
+        // nginx gives the same ETag to two files that have the same size and modification time.
         let page = Page { etag: Some("\"same\"".into()), ..Page::of(version.as_bytes()) };
         site.put(&format!("/pub/{version}"), page.with("Cache-Control: max-age=31536000"));
         site.put("/pub/a", Page::redirect(version));
@@ -177,7 +180,8 @@ async fn compression_that_the_origin_adds_is_undone_and_a_compressed_file_stays_
 
 #[tokio::test]
 async fn the_links_of_an_index_lead_through_the_cache() {
-    let (site, files) = (Site::start().await, Site::start().await);
+    let site = Site::start().await;
+    let files = Site::start().await;
     let origins = format!(
         "[{{ name = 'site', url = '{}' }}, {{ name = 'files', url = '{}' }}]",
         site.url("/pub"),

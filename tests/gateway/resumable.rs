@@ -1,4 +1,4 @@
-//! tus at /api/uploads.
+//! Resumable uploads with the tus protocol, at /api/uploads.
 
 use reqwest::Method;
 use serde_json::json;
@@ -87,7 +87,7 @@ async fn it_speaks_tus_1_0() {
     tus.patch(&upload, 1, b"b").await.assert_refused(409, "has 0 bytes, not 1");
     tus.patch(&upload, 0, b"abcde").await.assert_refused(413, "past the upload's length");
     let endless = futures_util::stream::iter(["abcd", "e"].map(std::io::Result::Ok));
-    let endless = tus.patching(&upload, 0).body(reqwest::Body::wrap_stream(endless));
+    let endless = tus.patch_request(&upload, 0).body(reqwest::Body::wrap_stream(endless));
     endless.reply().await.assert_refused(413, "past the upload's length");
     tus.head("/api/uploads/nonsense").await.assert_refused(404, "no such upload");
 
@@ -96,14 +96,14 @@ async fn it_speaks_tus_1_0() {
         .header("upload-offset", 0)
         .header("content-type", "application/offset+octet-stream");
     assert_eq!(overridden.body("abcd").reply().await.header("x-sha-256"), sha256(b"abcd"));
-    // For a client that missed that reply.
+    // A client that missed the final reply can get the hash with a HEAD request.
     assert_eq!(tus.head(&upload).await.header("x-sha-256"), sha256(b"abcd"));
     tus.request(Method::DELETE, &upload).reply().await.ok();
     gateway.get(&format!("/{}", sha256(b"abcd"))).await.assert_is(b"abcd");
 }
 
 #[tokio::test]
-async fn an_upload_is_its_uploaders_alone() {
+async fn only_the_uploader_can_access_an_upload() {
     let gateway = TestGateway::start();
     let upload = Tus(&gateway, 1).begin(2, &[("resume", "key")]).await;
     for method in [Method::HEAD, Method::GET, Method::DELETE] {
@@ -145,7 +145,8 @@ async fn the_quota_counts_an_upload_from_its_start_and_only_once() {
         tus.patch(&upload, 0, b"0123456789").await.ok();
         assert_eq!(account(&gateway).await, [10, 0]);
     }
-    // Or repairs would fill the disk for free.
+    // Further uploads of the same content count against the quota. Otherwise a user could fill the
+    // disk with unfinished repairs.
     tus.begin(10, &[("sha256", &hash)]).await;
     tus.create(10, &[("sha256", &hash)]).await.assert_refused(429, "quota");
 }
@@ -153,14 +154,15 @@ async fn the_quota_counts_an_upload_from_its_start_and_only_once() {
 #[tokio::test]
 async fn the_hash_alone_finds_no_unsigned_upload() {
     let gateway = TestGateway::with(&[("uploads.anonymous", "true")]);
-    let (tus, hash) = (Tus(&gateway, 0), sha256(b"ab"));
+    let tus = Tus(&gateway, 0);
+    let hash = sha256(b"ab");
     let owners = [("filename", "private"), ("sha256", &hash), ("resume", "a secret")];
     tus.patch(&tus.begin(2, &owners).await, 0, b"ab").await.ok();
     assert_ne!(tus.begin(2, &[("resume", &hash)]).await, tus.begin(2, &owners).await);
 }
 
 #[tokio::test]
-async fn a_part_stays_while_a_folder_that_has_it_is_on_its_way() {
+async fn a_part_is_kept_while_its_folder_is_still_being_uploaded() {
     let gateway = TestGateway::with(&[("uploads.anonymous", "true"), ("uploads.expiry", "4")]);
     for (user, folder) in [(1, "a"), (1, "b"), (0, "c")] {
         let upload = Tus(&gateway, user).begin(1, &[("folder", folder)]).await;
@@ -195,7 +197,8 @@ async fn an_idle_upload_expires_and_frees_all_that_it_held() {
 #[tokio::test]
 async fn what_came_before_a_connection_was_lost_is_kept() {
     let gateway = TestGateway::start();
-    let (tus, content) = (Tus(&gateway, 1), bytes(1, THRESHOLD));
+    let tus = Tus(&gateway, 1);
+    let content = bytes(1, THRESHOLD);
     let upload = tus.begin(THRESHOLD, &[]).await;
     drop(tus.stall(&upload, THRESHOLD, &content[..PIECE + 7]).await);
     eventually("it is saved", async || tus.details(&upload).await["offset"] == PIECE + 7).await;
@@ -208,7 +211,8 @@ async fn what_came_before_a_connection_was_lost_is_kept() {
 #[tokio::test]
 async fn a_client_that_comes_back_takes_over_from_its_dead_connection() {
     let gateway = TestGateway::local(&[("http.idle_timeout", "'1 h'")]);
-    let (tus, content) = (Tus(&gateway, 1), bytes(1, THRESHOLD));
+    let tus = Tus(&gateway, 1);
+    let content = bytes(1, THRESHOLD);
     let upload = tus.begin(THRESHOLD, &[]).await;
     let mut dead = tus.stall(&upload, THRESHOLD, &content[..PIECE]).await;
     eventually("it is writing", async || unfinished(&gateway) > 0).await;
@@ -237,7 +241,8 @@ async fn of_requests_that_race_for_one_offset_one_is_written() {
 #[tokio::test]
 async fn it_goes_on_after_a_kill_unless_its_bytes_have_changed_on_disk() {
     for size in [THRESHOLD - 1, THRESHOLD] {
-        let (gateway, content) = (TestGateway::local(&[]), bytes(1, size));
+        let gateway = TestGateway::local(&[]);
+        let content = bytes(1, size);
         let uploads =
             [Tus(&gateway, 1).begin(size, &[]).await, Tus(&gateway, 1).begin(size, &[]).await];
         for upload in &uploads {
@@ -247,11 +252,13 @@ async fn it_goes_on_after_a_kill_unless_its_bytes_have_changed_on_disk() {
         let damaged = folder.path(&uploads[1].replace("/api/uploads", "data/unfinished")).join("0");
         flip_a_bit(&damaged, 77);
         folder.write(&format!("data/unfinished/{}/0", "ab".repeat(16)), b"no row");
-        // An upload keeps the layout that it began with.
+        // An upload stays a blob or stays chunked, even if the threshold changes before it
+        // finishes.
         folder.configure(&[("storage.chunk_threshold", "'1 GB'")]);
 
         let gateway = TestGateway::in_folder(folder);
-        let (tus, rest) = (Tus(&gateway, 1), &content[PIECE + 5..]);
+        let tus = Tus(&gateway, 1);
+        let rest = &content[PIECE + 5..];
         assert_eq!(tus.offset(&uploads[0]).await, PIECE + 5);
         assert_eq!(
             tus.patch(&uploads[0], PIECE + 5, rest).await.header("x-sha-256"),

@@ -45,8 +45,8 @@ async fn a_sign_in_cannot_be_replayed_even_after_a_restart() {
         let challenge = gateway.request(Method::POST, "/api/session/challenge").reply().await.ok();
         let url = format!("http://localhost:1{path}");
         let tags = [["u", &url], ["method", "POST"], ["challenge", text(&challenge["tags"][2][1])]];
-        // Its signer took five minutes to agree.
-        tokens.push((path, header_for(&gateway.admin().event(27235, now() - 300, "", &tags))));
+        // The token is five minutes old, as if the user's signer had taken that long to approve it.
+        tokens.push((path, auth_header(&gateway.admin().event(27235, now() - 300, "", &tags))));
     }
     let send = async |gateway: &TestGateway, (path, token): &(&str, String)| {
         gateway.request(Method::POST, path).header("authorization", token).reply().await
@@ -64,7 +64,8 @@ async fn a_sign_in_cannot_be_replayed_even_after_a_restart() {
 #[tokio::test]
 async fn a_session_outlasts_a_restart_and_not_a_sign_out() {
     let gateway = TestGateway::start();
-    let (cookie, other) = (gateway.user(1).cookie().await, gateway.user(1).cookie().await);
+    let cookie = gateway.user(1).cookie().await;
+    let other = gateway.user(1).cookie().await;
     let gateway = gateway.restart();
     assert_eq!(me(&gateway, &cookie).await.ok()["pubkey"], gateway.user(1).pubkey());
     let secret = hex::decode(cookie.split_once('=').unwrap().1).unwrap();
@@ -126,7 +127,7 @@ async fn another_site_can_change_nothing_with_the_cookie() {
         .request(Method::DELETE, &file)
         .header("cookie", &cookie)
         .header("origin", gateway.url(""));
-    // As a browser sends it behind a proxy that asks for a password.
+    // Behind a proxy that asks for a password, a browser sends Basic credentials with the cookie.
     own.basic_auth("me", Some("secret")).reply().await.ok();
 }
 

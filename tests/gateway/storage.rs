@@ -1,4 +1,4 @@
-//! What is on disk, and what happens when it is damaged.
+//! How content is stored on disk, and what the gateway does when stored content is damaged.
 
 use std::{fs, path::Path};
 
@@ -51,7 +51,8 @@ async fn every_size_comes_back_whether_or_not_its_length_was_declared() {
 async fn a_chunk_is_stored_once_and_stays_while_anything_needs_it() {
     let gateway = TestGateway::start();
     let [a, b, c] = [1, 2, 3].map(|seed| bytes(seed, PIECE));
-    let (first, second) = ([&a[..], &a, &b, &a].concat(), [&c[..], &a, &c].concat());
+    let first = [&a[..], &a, &b, &a].concat();
+    let second = [&c[..], &a, &c].concat();
     gateway.upload(&first, "").await;
     gateway.upload(&second, "").await;
     assert_eq!(gateway.on_disk(), [0, 3, 0]);
@@ -113,10 +114,10 @@ async fn a_damaged_later_piece_ends_the_response_before_any_of_it() {
     let content = bytes(1, 3 * PIECE);
     let file = gateway.upload(&content, "").await;
     flip_a_bit(&chunk_path(&gateway, &content[PIECE..2 * PIECE]), PIECE - 1);
-    let mut raw = Raw::connect(&gateway).await;
+    let mut raw = RawHttp::connect(&gateway).await;
     raw.send(format!("GET /{} HTTP/1.1\r\n\r\n", sha256(&content)).as_bytes()).await;
     assert_eq!(raw.head().await.header("content-length"), content.len().to_string());
-    let received = raw.rest().await;
+    let received = raw.read_until_closed().await;
     assert!(received.len() <= PIECE && content.starts_with(&received));
     let after = gateway
         .request(Method::GET, text(&file["url"]))

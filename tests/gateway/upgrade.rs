@@ -1,4 +1,5 @@
-//! Data folders and backups that releases have written. They are never made again: each must open as it is.
+//! Data folders and backups that earlier releases have written. These fixtures are never
+//! regenerated, because every later release must open them unchanged.
 
 use std::{
     fs,
@@ -68,7 +69,7 @@ async fn format_1_opens_whole() {
 async fn renditions_announcements_channels_and_derived_keys_stay_the_same() {
     let folder = copy("format-1-announced");
     folder.write("data/gateway.key", hex::encode([7; 32]).as_bytes());
-    let relay = TestRelay::willing().await;
+    let relay = TestRelay::accepting().await;
     folder.configure(&[
         ("http.public_url", "'http://localhost:9877'"),
         ("nostr.relays", &TestRelay::setting(&[&relay])),
@@ -115,7 +116,7 @@ async fn unfinished_uploads_go_on() {
     }
 }
 
-/// The gateway of `format-1-encrypted` and of its backup.
+/// Checks the content and the moderation records of `format-1-encrypted` and of its backup.
 async fn assert_moderated_and_whole(gateway: &TestGateway) {
     gateway.assert_has(b"a small blob").await;
     gateway.assert_has(b"long enough to be stored as a chunk").await;
@@ -157,7 +158,7 @@ async fn a_backup_is_restored_whole_and_can_be_added_to() {
     success(gateway.cli(&["backup", "copy"]));
 }
 
-/// What the two fixtures below have.
+/// Checks the content that both `format-1-shared` and `format-1-replicas` contain.
 async fn assert_has_the_sample(gateway: &TestGateway) {
     let files = gateway.admin().get("/api/users/me/files").await;
     assert_eq!(files["files"][0]["name"], "counting.txt");
@@ -173,14 +174,15 @@ async fn assert_has_the_sample(gateway: &TestGateway) {
 
 #[tokio::test]
 async fn format_1_in_a_database_and_a_bucket_opens_whole() {
-    let (backing, source) = (Backing::new(), fixture("format-1-shared"));
+    let backing = Backing::new();
+    let source = fixture("format-1-shared");
     backing.sql(&fs::read_to_string(source.join("catalog.sql")).unwrap());
-    let folder = cluster::member(&backing, &ENCRYPTED);
+    let folder = cluster::member_folder(&backing, &ENCRYPTED);
     let folder = fill(folder, backing.objects().to_str().unwrap(), &source.join("bucket"));
     assert_has_the_sample(&TestGateway::in_folder(folder)).await;
 }
 
-/// The fixture lacks two data shards, and its servers were at other addresses.
+/// The fixture lacks two data shards, and its manifests name servers at other addresses.
 #[tokio::test]
 async fn format_1_replicas_restore() {
     let hosts = replicas::hosts(3);

@@ -1,4 +1,5 @@
-//! What real torrent clients need of a .torrent and a web seed. `e2e/` runs the clients themselves.
+//! What real torrent clients need from a .torrent file and a web seed. The tests in `e2e/` run the
+//! clients themselves.
 
 use reqwest::Method;
 use serde_json::Value;
@@ -40,8 +41,11 @@ async fn one_file_gets_a_full_encoded_url_and_a_v1_torrent() {
 #[tokio::test]
 async fn several_files_get_a_base_url_and_one_file_never_a_folder_torrent() {
     let gateway = TestGateway::start();
-    let several =
-        gateway.user(1).collect("my folder", &[("a", b"1"), ("sub/b c", b"2")]).await.ok();
+    let several = gateway
+        .user(1)
+        .create_collection("my folder", &[("a", b"1"), ("sub/b c", b"2")])
+        .await
+        .ok();
     let base = gateway.url(&format!("/webseed/{}/", text(&several["infohash"])));
     assert!(metainfo(&gateway, &several).await.ends_with(&url_list(&base)));
     gateway.get(&format!("{base}my%20folder/sub/b%20c")).await.assert_is(b"2");
@@ -49,7 +53,7 @@ async fn several_files_get_a_base_url_and_one_file_never_a_folder_torrent() {
         gateway.get(&format!("{base}{wrong}")).await.assert_refused(404, "no such file");
     }
 
-    let one = gateway.user(1).collect("folder", &[("deep/only.txt", b"3")]).await.ok();
+    let one = gateway.user(1).create_collection("folder", &[("deep/only.txt", b"3")]).await.ok();
     assert_eq!(one["infohash"], gateway.upload(b"3", "only.txt").await["infohash"]);
 }
 
@@ -70,9 +74,10 @@ async fn pipelined_ranges_come_back_exact_with_no_redirect_or_encoding() {
     let ranges =
         [0..1 << 20, (1 << 20) + 3..3 * PIECE, 0..content.len(), content.len() - 1..content.len()];
     let path = url::Url::parse(text(&file["webseed"])).unwrap().path().to_owned();
-    let mut raw = Raw::connect(&gateway).await;
+    let mut raw = RawHttp::connect(&gateway).await;
     for range in &ranges {
-        let (first, last) = (range.start, range.end - 1);
+        let first = range.start;
+        let last = range.end - 1;
         let request = format!(
             "GET {path} HTTP/1.1\r\nHost: x\r\nAccept-Encoding: gzip\r\nRange: bytes={first}-{last}\r\n\r\n"
         );
@@ -86,7 +91,7 @@ async fn pipelined_ranges_come_back_exact_with_no_redirect_or_encoding() {
 }
 
 #[tokio::test]
-async fn a_crowd_is_slowed_and_never_refused() {
+async fn requests_beyond_the_connection_limit_wait_and_are_not_refused() {
     let gateway = TestGateway::with(&[("http.max_connections", "4")]);
     let content = bytes(1, PIECE + 1);
     let file = gateway.upload(&content, "a").await;
@@ -127,7 +132,8 @@ async fn moving_the_gateway_changes_its_links_and_no_infohash() {
 #[tokio::test]
 async fn a_torrent_outlives_a_rename_and_goes_with_its_last_holder() {
     let gateway = TestGateway::start();
-    let (old, new) = (gateway.upload(b"abc", "old").await, gateway.upload(b"abc", "new").await);
+    let old = gateway.upload(b"abc", "old").await;
+    let new = gateway.upload(b"abc", "new").await;
     gateway.user(2).upload(b"abc").query(&[("name", "new")]).reply().await.ok();
     gateway.get(text(&old["webseed"])).await.assert_is(b"abc");
     gateway.user(1).delete(&sha256(b"abc")).await.ok();

@@ -1,4 +1,5 @@
-//! A folder's ZIP. `e2e/` has it read by unzip, Python and Java.
+//! Downloading a folder as a ZIP file. The tests in `e2e/` read the ZIP with unzip, Python and
+//! Java.
 
 use futures_util::future::join_all;
 use reqwest::Method;
@@ -12,7 +13,7 @@ async fn any_range_of_a_zip_is_that_part_of_the_whole() {
     let large = bytes(1, PIECE + 100);
     let folder = gateway
         .user(1)
-        .collect("f", &[("a", b"a"), ("empty", b""), ("é/large", &large)])
+        .create_collection("f", &[("a", b"a"), ("empty", b""), ("é/large", &large)])
         .await
         .ok();
     let url = format!("/f/{}/zip", text(&folder["infohash"]));
@@ -49,9 +50,11 @@ async fn a_folder_from_an_earlier_release_has_its_crcs_in_its_headers() {
 #[tokio::test]
 async fn thirty_people_behind_one_address_all_get_their_zip() {
     let gateway = TestGateway::start();
-    let (user, content) = (gateway.user(1), bytes(1, 3000));
+    let user = gateway.user(1);
+    let content = bytes(1, 3000);
     user.upload_part(&content).await.ok();
-    // Only the larger has to take turns.
+    // Concurrent downloads are limited only for folders of more than 1000 files, so only the
+    // downloads of the second folder have to queue.
     for count in [900, 1100] {
         let file = |number| json!({ "path": format!("{number}"), "sha256": sha256(&content) });
         let body = json!({ "name": "f", "files": (0..count).map(file).collect::<Vec<_>>() });

@@ -1,3 +1,5 @@
+//! A mock Blossom server with an incomplete list of blobs, for the tests of replicas.
+
 use std::sync::Arc;
 
 use axum::{
@@ -13,28 +15,29 @@ use serde_json::{Value, json};
 
 use super::sha256;
 
-/// A Blossom server whose list ignores `cursor` and `limit` and stops at a cap, as khatru's does.
+/// A Blossom server whose `/list` route ignores `cursor` and `limit`, and returns at most a fixed
+/// number of blobs. Servers that are built on the khatru framework behave like this.
 pub struct CappedHost {
     pub url: String,
-    pub state: Arc<Mutex<Host>>,
+    pub state: Arc<Mutex<HostState>>,
 }
 
 #[derive(Clone, Copy)]
-pub enum Order {
+pub enum ListOrder {
     NewestFirst,
     OldestFirst,
     NoList,
 }
 
-pub struct Host {
+pub struct HostState {
     pub blobs: IndexMap<String, Bytes>,
-    order: Order,
+    order: ListOrder,
     cap: usize,
-    /// If set, it answers a delete with this status, and keeps the blob.
+    /// If this is set, the server answers each delete with this status, and keeps the blob.
     pub instead_of_deleting: Option<u16>,
 }
 
-type Shared = State<Arc<Mutex<Host>>>;
+type Shared = State<Arc<Mutex<HostState>>>;
 
 fn descriptor((hash, bytes): (&String, &Bytes)) -> Value {
     json!({ "sha256": hash, "size": bytes.len() })
@@ -51,9 +54,9 @@ async fn list(State(host): Shared) -> Result<Json<Vec<Value>>, StatusCode> {
     let host = host.lock();
     let all = host.blobs.iter().map(descriptor);
     match host.order {
-        Order::NewestFirst => Ok(Json(all.rev().take(host.cap).collect())),
-        Order::OldestFirst => Ok(Json(all.take(host.cap).collect())),
-        Order::NoList => Err(StatusCode::NOT_FOUND),
+        ListOrder::NewestFirst => Ok(Json(all.rev().take(host.cap).collect())),
+        ListOrder::OldestFirst => Ok(Json(all.take(host.cap).collect())),
+        ListOrder::NoList => Err(StatusCode::NOT_FOUND),
     }
 }
 
@@ -70,8 +73,8 @@ async fn delete(State(host): Shared, Path(hash): Path<String>) -> StatusCode {
 }
 
 impl CappedHost {
-    pub fn start(order: Order, cap: usize) -> Self {
-        let state = Arc::new(Mutex::new(Host {
+    pub fn start(order: ListOrder, cap: usize) -> Self {
+        let state = Arc::new(Mutex::new(HostState {
             blobs: IndexMap::new(),
             order,
             cap,
@@ -85,7 +88,7 @@ impl CappedHost {
         let listener = std::net::TcpListener::bind("127.0.0.1:0").unwrap();
         let url = format!("http://{}", listener.local_addr().unwrap());
         listener.set_nonblocking(true).unwrap();
-        // On a thread of its own, so that it answers while a test waits for a command.
+        // The server has a separate thread, so that it answers while a test blocks on a command.
         std::thread::spawn(move || {
             let serving = async {
                 axum::serve(tokio::net::TcpListener::from_std(listener).unwrap(), router).await

@@ -1,3 +1,5 @@
+//! Helpers that the tests share: gateways, clients, mock servers and test data.
+
 pub mod backing;
 mod bencode;
 mod cable;
@@ -17,26 +19,28 @@ use std::time::{Duration, Instant, SystemTime};
 
 pub use backing::Backing;
 pub use bencode::{bdecode, latin1};
-pub use cable::Cable;
-pub use capped_host::{CappedHost, Order};
-pub use ffmpeg::{H264, PICTURE, Studio, TONE};
+pub use cable::FaultProxy;
+pub use capped_host::{CappedHost, ListOrder};
+pub use ffmpeg::{Ffmpeg, H264, PICTURE, TONE};
 pub use gateway::{Folder, IDENTITY, TestGateway, failure, success};
-pub use metainfo::Foreign;
+pub use metainfo::ForeignTorrent;
 pub use peer::Peer;
-pub use raw::Raw;
+pub use raw::RawHttp;
 pub use relay::{TestRelay, tags};
-pub use reply::{Reply, Send};
+pub use reply::{Reply, SendRequest};
 pub use site::{Page, Site};
 pub use tus::Tus;
-pub use user::{User, header_for};
+pub use user::{User, auth_header};
 
+/// The size of a piece and of a chunk.
 pub const PIECE: usize = 2 << 20;
-/// The chunk threshold of every test gateway. It is no multiple of a piece, like the default.
+/// The chunk threshold of every test gateway. Like the default threshold, it is not a multiple of
+/// the piece size.
 pub const THRESHOLD: usize = 5_000_000;
-/// For a gateway that is to fetch from the tests' own servers.
-pub const ON_LOOPBACK: (&str, &str) = ("fetch.allow_private", "true");
+/// The setting that lets a gateway fetch from the tests' mock servers, which listen on loopback.
+pub const ALLOW_LOOPBACK: (&str, &str) = ("fetch.allow_private", "true");
 
-/// The same bytes for the same seed, and no two pieces alike.
+/// Returns pseudo-random bytes. The same seed gives the same bytes, and no two pieces are equal.
 pub fn bytes(seed: u64, length: usize) -> Vec<u8> {
     let mut bytes = vec![0; length];
     blake3::Hasher::new().update(&seed.to_le_bytes()).finalize_xof().fill(&mut bytes);
@@ -47,7 +51,7 @@ pub fn sha256(bytes: &[u8]) -> String {
     hex::encode(aws_lc_rs::digest::digest(&aws_lc_rs::digest::SHA256, bytes))
 }
 
-/// A magnet with only its infohash and these fields.
+/// Returns the magnet link of `item`, reduced to its infohash and the parameters named in `keys`.
 pub fn magnet_with(item: &serde_json::Value, keys: &[&str]) -> String {
     let is_kept = |field: &&str| {
         field.starts_with("magnet:") || keys.contains(&field.split('=').next().unwrap())
@@ -63,9 +67,10 @@ pub fn text(value: &serde_json::Value) -> &str {
     value.as_str().unwrap_or_else(|| panic!("{value} is not text"))
 }
 
-pub async fn eventually(what: &str, mut holds: impl AsyncFnMut() -> bool) {
+/// Polls `condition` until it is true. Panics after three minutes, with `what` in the message.
+pub async fn eventually(what: &str, mut condition: impl AsyncFnMut() -> bool) {
     let deadline = Instant::now() + Duration::from_secs(180);
-    while !holds().await {
+    while !condition().await {
         assert!(Instant::now() < deadline, "gave up waiting until {what}");
         tokio::time::sleep(Duration::from_millis(20)).await;
     }
@@ -75,8 +80,8 @@ pub fn infohash(item: &serde_json::Value) -> Vec<u8> {
     hex::decode(text(&item["infohash"])).unwrap()
 }
 
-/// Reads BEP-23 or BEP-7 addresses of `size` bytes each.
-pub fn uncompact(bytes: &[u8], size: usize) -> Vec<String> {
+/// Decodes a compact peer list (BEP-23 or BEP-7) whose entries have `size` bytes each.
+pub fn decode_compact_peers(bytes: &[u8], size: usize) -> Vec<String> {
     let address = |entry: &[u8]| {
         let (ip, port) = entry.split_last_chunk().unwrap();
         let ip = <[u8; 4]>::try_from(ip)

@@ -1,3 +1,5 @@
+//! A mock web server, from which gateways and commands download.
+
 use std::{collections::HashMap, sync::Arc, time::Duration};
 
 use parking_lot::Mutex;
@@ -6,7 +8,7 @@ use tokio::{
     net::{TcpListener, TcpStream},
 };
 
-/// A web server that does as a test says, and notes what it is asked.
+/// A web server that serves the pages that a test gives it, and records each request.
 pub struct Site {
     pub port: u16,
     pub state: Arc<Mutex<State>>,
@@ -15,13 +17,15 @@ pub struct Site {
 #[derive(Default)]
 pub struct State {
     pages: HashMap<String, Page>,
-    /// Each request's head, in lower case. A connection that sends nothing leaves an empty one.
-    asked: Vec<String>,
-    /// It hangs up on everyone.
+    /// The request line and headers of each request, in lower case. A connection that sends nothing
+    /// is recorded as an empty string.
+    requests: Vec<String>,
+    /// If this is true, the server closes each connection without replying.
     pub is_down: bool,
-    /// Every body waits at this offset of its file.
+    /// Every response body pauses when it reaches this offset in its file.
     pub hold_at: Option<usize>,
-    /// The next bodies end at these offsets of their files.
+    /// The next response bodies are cut off at these offsets in their files. Each response takes
+    /// one offset from the end of the list.
     pub cuts: Vec<usize>,
 }
 
@@ -32,12 +36,13 @@ pub struct Page {
     pub body: Vec<u8>,
     pub etag: Option<String>,
     pub is_chunked: bool,
-    /// It answers any `If-Modified-Since` with a 304 that has these headers and no others.
+    /// If this is set, any request with `If-Modified-Since` gets a 304, which has these headers in
+    /// place of `headers`.
     pub not_modified: Option<String>,
 }
 
 impl Page {
-    /// With an ETag that follows from its bytes.
+    /// Makes a page whose ETag is derived from its body.
     pub fn of(body: &[u8]) -> Self {
         Self {
             body: body.to_vec(),
@@ -63,8 +68,9 @@ impl Site {
     pub async fn start() -> Self {
         let listener = TcpListener::bind("127.0.0.1:0").await.unwrap();
         let site = Self { port: listener.local_addr().unwrap().port(), state: Arc::default() };
-        let (state, listener) = (Arc::clone(&site.state), listener.into_std().unwrap());
-        // On a thread of its own, so that it answers while a test waits for a command.
+        let state = Arc::clone(&site.state);
+        let listener = listener.into_std().unwrap();
+        // The server has a separate thread, so that it answers while a test blocks on a command.
         std::thread::spawn(move || {
             tokio::runtime::Builder::new_current_thread().enable_all().build().unwrap().block_on(
                 async {
@@ -82,19 +88,19 @@ impl Site {
         format!("http://127.0.0.1:{}{path}", self.port)
     }
 
-    /// Returns its URL.
+    /// Serves `page` at `path`, and returns the page's URL.
     pub fn put(&self, path: &str, page: Page) -> String {
         self.state.lock().pages.insert(path.to_owned(), page);
         self.url(path)
     }
 
-    pub fn asked(&self) -> Vec<String> {
-        self.state.lock().asked.clone()
+    pub fn requests(&self) -> Vec<String> {
+        self.state.lock().requests.clone()
     }
 
-    /// The offset that each GET was for.
+    /// Returns the offset at which the range of each GET started, or 0 for a GET without a range.
     pub fn offsets(&self) -> Vec<usize> {
-        let gets = self.asked().into_iter().filter(|head| head.starts_with("get "));
+        let gets = self.requests().into_iter().filter(|head| head.starts_with("get "));
         gets.map(|head| range(&head).map_or(0, |(start, _)| start)).collect()
     }
 
@@ -114,28 +120,31 @@ fn range(head: &str) -> Option<(usize, Option<usize>)> {
 
 async fn answer(mut stream: BufReader<TcpStream>, state: Arc<Mutex<State>>) -> std::io::Result<()> {
     let mut head = String::new();
-    let place = {
-        let asked = &mut state.lock().asked;
-        asked.push(String::new());
-        asked.len() - 1
+    let index = {
+        let requests = &mut state.lock().requests;
+        requests.push(String::new());
+        requests.len() - 1
     };
     while stream.read_line(&mut head).await? > 2 {}
     let path = head.split([' ', '?']).nth(1).unwrap_or_default().to_owned();
     let head = head.to_lowercase();
-    state.lock().asked[place].clone_from(&head);
+    state.lock().requests[index].clone_from(&head);
     if state.lock().is_down {
         return Ok(());
     }
     let page = state.lock().pages.get(&path).cloned().unwrap_or(Page::status(404));
-    let (mut status, mut headers, mut span) =
-        (page.status.unwrap_or(200), page.headers, 0..page.body.len());
-    let is_ours = |name| header(&head, name).map(|tag| Some(tag) == page.etag.as_deref());
-    if is_ours("if-none-match") == Some(true) {
+    let mut status = page.status.unwrap_or(200);
+    let mut headers = page.headers;
+    let mut span = 0..page.body.len();
+    let matches_etag = |name| header(&head, name).map(|tag| Some(tag) == page.etag.as_deref());
+    if matches_etag("if-none-match") == Some(true) {
         (status, span) = (304, 0..0);
-    } else if let Some(only) = page.not_modified.filter(|_| head.contains("if-modified-since")) {
-        (status, span, headers) = (304, 0..0, only);
+    } else if let Some(headers_of_304) =
+        page.not_modified.filter(|_| head.contains("if-modified-since"))
+    {
+        (status, span, headers) = (304, 0..0, headers_of_304);
     } else if let Some((first, last)) =
-        range(&head).filter(|_| page.etag.is_some() && is_ours("if-range") != Some(false))
+        range(&head).filter(|_| page.etag.is_some() && matches_etag("if-range") != Some(false))
     {
         (status, span) = (206, first..last.map_or(span.end, |last| last + 1));
         headers +=
