@@ -30,20 +30,26 @@ const HEARTBEAT_TIMEOUT: Duration = Duration::from_secs(3);
 pub struct Cluster {
     catalog: Catalog,
     role: ClusterRole,
-    terms: MemberSettings,
+    settings: MemberSettings,
     leadership: watch::Sender<bool>,
     others: RwLock<Arc<[ClusterMember]>>,
 }
 
 impl Cluster {
     pub fn new(catalog: Catalog, config: &Config) -> Arc<Self> {
-        let terms = MemberSettings {
+        let settings = MemberSettings {
             works: config.role != ClusterRole::Server,
             encrypts: config.encryption.enabled,
             replica_servers: config.replicas.servers.iter().map(PublicUrl::origin).collect(),
         };
         let leadership = watch::Sender::new(!catalog.is_shared());
-        Arc::new(Self { catalog, role: config.role, terms, leadership, others: RwLock::default() })
+        Arc::new(Self {
+            catalog,
+            role: config.role,
+            settings,
+            leadership,
+            others: RwLock::default(),
+        })
     }
 
     /// Whether this gateway currently holds the leader's lease.
@@ -59,10 +65,11 @@ impl Cluster {
     /// Describes problems in the combined settings of all gateways, such as settings that must
     /// agree but differ.
     pub fn issues(&self) -> impl Iterator<Item = &'static str> {
-        let ours = &self.terms;
+        let ours = &self.settings;
         let others = self.others();
-        let any =
-            |is: &dyn Fn(&MemberSettings) -> bool| others.iter().flat_map(|it| &it.terms).any(is);
+        let any = |is: &dyn Fn(&MemberSettings) -> bool| {
+            others.iter().flat_map(|it| &it.settings).any(is)
+        };
         let issues = [
             (
                 !ours.works && !any(&|theirs| theirs.works),
@@ -101,7 +108,7 @@ impl Cluster {
     /// and tries to take or renew the leader's lease. If any step fails or times out, this gateway
     /// stops being the leader. A worker never becomes the leader.
     pub async fn send_heartbeat(&self, this_gateway: ClusterMember) {
-        let this_gateway = ClusterMember { terms: Some(self.terms.clone()), ..this_gateway };
+        let this_gateway = ClusterMember { settings: Some(self.settings.clone()), ..this_gateway };
         let heartbeat = async {
             self.catalog.send_heartbeat(&this_gateway, LEASE_DURATION).await?;
             *self.others.write() = self.catalog.other_gateways().await?.into();

@@ -10,8 +10,8 @@
 --   torrent     the infohash          NULL              NULL
 --   rendition   the source's SHA-256  NULL              NULL
 --
--- A numeric id is stored as its decimal digits. A hold whose visibility is NULL keeps the content
--- but lets no one read it: a torrent is as visible as the file, collection, origin entry or feed
+-- A numeric id is stored as its decimal digits. A hold has no visibility when another hold decides
+-- it: a torrent is as visible as the file, collection, origin entry or feed
 -- that has it, and those have holds of their own. A rendition is as visible as its source.
 CREATE TABLE holds (
     content_id BLOB NOT NULL REFERENCES contents,

@@ -63,7 +63,7 @@ impl App {
             sockets,
             geo,
             library.gate(),
-            &storage.catalog,
+            storage.catalog.shared_peers(),
             &cluster,
             limits.bandwidth.clone(),
             supervisor.child(),
@@ -105,7 +105,7 @@ impl App {
             links: links.clone(),
             pubkey: keys.public_key(),
             address,
-            tickets: OneTimeTokenStorage::new(&storage.catalog),
+            tickets: OneTimeTokenStorage(storage.catalog.tickets()),
         };
         let gateway = Gateway::new(parts, config.clone());
         let sign_in_link = gateway.sign_in_link(keys.public_key()).await?;

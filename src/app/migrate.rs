@@ -53,7 +53,7 @@ pub async fn migrate(config: &Config, progress: impl Fn(u64, u64)) -> Result<Mig
     data_dir::require_owner(folder)?;
     let data_dir = DataDir::lock(folder)?;
     keyring::require_if_encrypted(folder)?;
-    let sealing = keyring::unlock(&config.encryption, folder)?;
+    let encryption = keyring::unlock(&config.encryption, folder)?;
     let shared = SharedKeys::read(config)?;
 
     let (source, target) = catalogs(config, &data_dir).await?;
@@ -79,8 +79,8 @@ pub async fn migrate(config: &Config, progress: impl Fn(u64, u64)) -> Result<Mig
     let home = marker.content_location();
     let mut moved = MigrationReport::default();
     if let Some(bucket) = bucket.filter(|_| moves_content) {
-        let from = ObjectDir::new(folder, sealing.clone());
-        let to = BucketSource::new(bucket.clone(), sealing);
+        let from = ObjectDir::new(folder, encryption.clone());
+        let to = BucketSource::new(bucket.clone(), encryption);
         let disk = LocalDisk::open(from.clone(), Some(0))?;
         let store = Store::new(disk, Some(bucket), source.clone(), config);
         let unknown = unknown_objects(&from, &source).await?;

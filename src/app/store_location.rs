@@ -243,12 +243,13 @@ pub async fn join_cluster(
     }
     let others = catalog.other_gateways().await?;
     ensure!(
-        config.encryption.enabled || !others.iter().flat_map(|it| &it.terms).any(|it| it.encrypts),
+        config.encryption.enabled
+            || !others.iter().flat_map(|it| &it.settings).any(|it| it.encrypts),
         "the other gateways encrypt what they store; set encryption.enabled = true, or stop them all before you turn it off"
     );
-    let sealing = unlock(config, catalog, &mut tx, is_alone).await?;
+    let encryption = unlock(config, catalog, &mut tx, is_alone).await?;
     tx.commit().await?;
-    Ok((keys, sealing))
+    Ok((keys, encryption))
 }
 
 /// Unlocks the keyring in a shared catalog. Creates the keyring when encryption is first turned on,

@@ -49,14 +49,14 @@ impl Catalog {
             self.job_changes.send_replace(());
             return Ok(vec![ChangeLogEntry::Missed]);
         }
-        let mut news = Vec::new();
+        let mut entries = Vec::new();
         for (seq, author, json) in rows.into_iter().skip(1) {
             let changes = json.and_then(|json| serde_json::from_str::<CommitChanges>(&json).ok());
             let is_ours = Some(author) == self.member;
             if !is_ours && changes.as_ref().is_none_or(|changes| changes.jobs) {
                 self.job_changes.send_replace(());
             }
-            news.push(changes.map_or(
+            entries.push(changes.map_or(
                 ChangeLogEntry::Missed,
                 if is_ours {
                     ChangeLogEntry::FromThisGateway
@@ -66,7 +66,7 @@ impl Catalog {
             ));
             *last = Some(seq);
         }
-        Ok(news)
+        Ok(entries)
     }
 
     pub(super) async fn trim_change_log(&self) -> Result<()> {

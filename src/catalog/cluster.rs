@@ -22,7 +22,8 @@ pub struct ClusterMember {
     /// The addresses of the gateway's BitTorrent seeder. A gateway in the worker role has none.
     pub addresses: Vec<std::net::SocketAddr>,
     /// None while the gateway is starting, and for a command that has joined the cluster.
-    pub terms: Option<MemberSettings>,
+    #[serde(rename = "terms")]
+    pub settings: Option<MemberSettings>,
 }
 
 /// The settings of a gateway that the other gateways of its cluster must know.
@@ -111,6 +112,17 @@ impl Catalog {
         self.trim_change_log().await
     }
 
+    /// None unless the catalog is shared by a cluster.
+    pub fn tickets(&self) -> Option<TicketTable> {
+        self.is_shared().then(|| TicketTable(self.clone()))
+    }
+}
+
+/// The HTTP layer's access to the tickets in the shared catalog, which reaches no other table.
+#[derive(Clone)]
+pub struct TicketTable(Catalog);
+
+impl TicketTable {
     pub async fn put_ticket(
         &self,
         kind: &str,
@@ -123,14 +135,14 @@ impl Catalog {
              ON CONFLICT (kind, digest) DO UPDATE SET value = $3, expires_at = excluded.expires_at",
         );
         let upsert = upsert.bind(kind).bind(digest).bind(value).bind(Unsigned(lifetime.as_secs()));
-        Ok(upsert.execute(&self.writer).await.map(drop)?)
+        Ok(upsert.execute(&self.0.writer).await.map(drop)?)
     }
 
     pub async fn ticket(&self, kind: &str, digest: ContentId) -> Result<Option<String>> {
         let query = sql::query_scalar(
             "SELECT value FROM tickets WHERE kind = $1 AND digest = $2 AND expires_at > unixepoch()",
         );
-        Ok(query.bind(kind).bind(digest).fetch_optional(&self.readers).await?)
+        Ok(query.bind(kind).bind(digest).fetch_optional(&self.0.readers).await?)
     }
 
     /// Deletes a ticket and returns its value, so that only one caller can redeem it.
@@ -138,7 +150,7 @@ impl Catalog {
         let delete = sql::query_scalar(
             "DELETE FROM tickets WHERE kind = $1 AND digest = $2 AND expires_at > unixepoch() RETURNING value",
         );
-        Ok(delete.bind(kind).bind(digest).fetch_optional(&self.writer).await?)
+        Ok(delete.bind(kind).bind(digest).fetch_optional(&self.0.writer).await?)
     }
 }
 

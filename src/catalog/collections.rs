@@ -172,6 +172,7 @@ impl Transaction {
         .bind(first_published_at(collection.uploaded_at))
         .fetch_one(&mut self.sql)
         .await?;
+        self.changes.owned_items = true;
         self.changes.torrents.push(collection.torrent.infohash);
         self.reannounce(AnnouncementSubject::Collections(collection.torrent.infohash)).await?;
         self.rereplicate(TargetHash::Torrent(collection.torrent.infohash)).await?;
@@ -188,6 +189,7 @@ impl Transaction {
 
     /// Saves a collection's name and visibility.
     pub async fn update_collection(&mut self, collection: &Collection) -> Result<()> {
+        self.changes.owned_items = true;
         self.changes.torrents.push(collection.torrent.infohash);
         sql::query(
             "UPDATE collections SET visibility = $3, name = $4, folded_name = $5,
@@ -214,6 +216,7 @@ impl Transaction {
         );
         let removed = delete.bind(infohash).bind(owner).fetch_optional(&mut self.sql).await?;
         let Some(Unsigned(size)) = removed else { return Ok(false) };
+        self.changes.owned_items = true;
         self.refund(owner, size).await?;
         self.reannounce(AnnouncementSubject::Collections(infohash)).await?;
         self.rereplicate(TargetHash::Torrent(infohash)).await?;

@@ -187,6 +187,7 @@ impl Transaction {
         .bind(first_published_at(file.uploaded_at))
         .fetch_one(&mut self.sql)
         .await?;
+        self.changes.owned_items = true;
         self.reannounce(AnnouncementSubject::Files(file.content)).await?;
         self.rereplicate(TargetHash::Content(file.content)).await?;
         let Some(infohash) = infohash else { return Ok(0) };
@@ -284,6 +285,7 @@ impl Transaction {
         .await?;
         let delete = sql::query("DELETE FROM files WHERE content_id = $1 AND owner = $2");
         delete.bind(id).bind(owner).execute(&mut self.sql).await?;
+        self.changes.owned_items = true;
         self.refund(owner, file.size).await?;
         self.reannounce(AnnouncementSubject::Files(id)).await?;
         self.rereplicate(TargetHash::Content(id)).await?;

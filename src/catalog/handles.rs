@@ -92,15 +92,18 @@ pub(super) type ObserverSlot = Arc<OnceLock<Weak<dyn CommitObserver>>>;
 /// What a transaction changed, so that caches can be invalidated and unneeded objects swept.
 #[derive(Clone, Default, PartialEq, serde::Serialize, serde::Deserialize)]
 #[serde(default)]
-
 pub struct CommitChanges {
     /// The contents whose rows were written or removed.
     pub contents: Vec<ContentId>,
     /// The torrents that were removed, or for which a file, collection or other holder was added,
     /// changed or removed.
     pub torrents: Vec<InfoHash>,
+    /// Whether a file or a collection was written, removed, uploaded again or read. Each of those
+    /// can change when content expires.
+    pub owned_items: bool,
     /// Whether some blob or chunk became an orphan candidate, so that the sweep should run.
-    pub loosened: bool,
+    #[serde(rename = "loosened")]
+    pub orphan_candidates: bool,
     /// The channels that have a new manifest.
     pub channels: Vec<SigningKeyId>,
     /// Whether a ban or a single user's quota has changed.

@@ -21,7 +21,6 @@ mod error;
 mod events;
 mod feed;
 mod files;
-
 mod group_commit;
 mod handles;
 mod holds;
@@ -60,13 +59,12 @@ mod uploads;
 pub use accounts::Account;
 pub use change_log::ChangeLogEntry;
 pub use claims::{BucketClaim, ClaimPurpose};
-pub use cluster::{ClusterMember, MemberSettings};
+pub use cluster::{ClusterMember, MemberSettings, TicketTable};
 pub use collections::Collection;
 pub use discovered::DiscoveredEvent;
 pub use error::{Error, Result};
 pub use events::StoredEvent;
 pub use files::FileRecord;
-
 pub use handles::{Catalog, CommitChanges, CommitObserver, Transaction};
 pub use imports::ImportRecord;
 #[cfg(test)]
@@ -86,6 +84,6 @@ pub use replica_index::{REPLICA_INDEX_HASH, ReplicaIndexFact, ReplicaIndexRecord
 pub use replicas::ReplicaBlob;
 pub use reports::AbuseReportRecord;
 pub use sqlite::RESCUED_CATALOG;
-pub use swarms::SharedPeer;
+pub use swarms::{SharedPeer, SharedPeerTable};
 pub use totals::CatalogTotals;
 pub use uploads::{UploadProgress, UploadRecord};

@@ -152,7 +152,7 @@ impl Transaction {
         .bind(id)
         .execute(&mut self.sql)
         .await?;
-        self.changes.loosened = true;
+        self.changes.orphan_candidates = true;
         Ok(())
     }
 }

@@ -67,12 +67,12 @@ impl Catalog {
         let event: Option<(_, u16, _)> = event.fetch_optional(&self.readers).await?;
         Ok(event.map(|(id, kind, json)| {
             let has_gone_ahead = kind == 5 && seq <= deletions_offered && due_deletion != Some(seq);
-            let turn = match first {
+            let order = match first {
                 Some(first) if first < seq => OutboxOrder::Ahead,
                 Some(first) if first == seq && has_gone_ahead => OutboxOrder::AlreadySent,
                 _ => OutboxOrder::InOrder,
             };
-            OutboxEvent { seq, id, json, order: turn }
+            OutboxEvent { seq, id, json, order }
         }))
     }
 
@@ -94,10 +94,10 @@ impl Transaction {
     pub async fn record_delivery(
         &mut self,
         relay: &str,
-        parcel: &OutboxEvent,
+        outgoing: &OutboxEvent,
         delivery: DeliveryOutcome<'_>,
     ) -> Result<()> {
-        let advance = match parcel.order {
+        let advance = match outgoing.order {
             OutboxOrder::Ahead => {
                 "INSERT INTO relays (url, offered, deletions_offered) VALUES ($1, 0, $2)
                  ON CONFLICT (url) DO UPDATE SET deletions_offered = $2 WHERE relays.deletions_offered < $2"
@@ -107,12 +107,12 @@ impl Transaction {
                  ON CONFLICT (url) DO UPDATE SET offered = $2 WHERE relays.offered < $2"
             }
         };
-        sql::query(advance).bind(relay).bind(parcel.seq).execute(&mut self.sql).await?;
-        if parcel.order == OutboxOrder::AlreadySent {
+        sql::query(advance).bind(relay).bind(outgoing.seq).execute(&mut self.sql).await?;
+        if outgoing.order == OutboxOrder::AlreadySent {
             return Ok(());
         }
         let delete = sql::query("DELETE FROM relay_holdups WHERE url = $1 AND seq = $2");
-        delete.bind(relay).bind(parcel.seq).execute(&mut self.sql).await?;
+        delete.bind(relay).bind(outgoing.seq).execute(&mut self.sql).await?;
         let (retry_at, message) = match delivery {
             DeliveryOutcome::Accepted => return Ok(()),
             DeliveryOutcome::RetryAt(time, message) => (Some(time), message),
@@ -123,7 +123,7 @@ impl Transaction {
         );
         insert
             .bind(relay)
-            .bind(parcel.seq)
+            .bind(outgoing.seq)
             .bind(message)
             .bind(retry_at)
             .execute(&mut self.sql)

@@ -155,6 +155,7 @@ impl Transaction {
                 "UPDATE collections SET renewed_at = $3 WHERE infohash = $1 AND owner = $2"
             }
         };
+        self.changes.owned_items = true;
         sql::query(sql).bind(target).bind(owner).bind(now).execute(&mut self.sql).await?;
         Ok(())
     }
@@ -168,6 +169,7 @@ impl Transaction {
                   AND NOT EXISTS (SELECT 1 FROM media WHERE content_id = source_id AND thumbnail = $1))
              ON CONFLICT (content_id) DO UPDATE SET read_at = $2",
         );
+        self.changes.owned_items = true;
         upsert.bind(id).bind(now).execute(&mut self.sql).await?;
         Ok(())
     }

@@ -49,7 +49,10 @@ impl FromRow for SharedPeer {
     }
 }
 
-impl Catalog {
+/// The tracker's access to the shared catalog, which reaches no other tables than these.
+pub struct SharedPeerTable(Catalog);
+
+impl SharedPeerTable {
     /// Adds a peer to a swarm, or refreshes it. A WebRTC peer with the same id at another address
     /// is left as it is, so that no one can displace a peer by using its id.
     pub async fn enter_swarm(&self, infohash: InfoHash, peer: &SharedPeer) -> Result<()> {
@@ -61,8 +64,12 @@ impl Catalog {
         );
         let upsert = upsert.bind(infohash).bind(peer.name()).bind(peer.address.to_string());
         let upsert =
-            upsert.bind(self.member).bind(&peer.id[..]).bind(peer.is_webrtc).bind(peer.is_seed);
-        Ok(upsert.bind(Unsigned(peer.time_left.as_secs())).execute(&self.writer).await.map(drop)?)
+            upsert.bind(self.0.member).bind(&peer.id[..]).bind(peer.is_webrtc).bind(peer.is_seed);
+        Ok(upsert
+            .bind(Unsigned(peer.time_left.as_secs()))
+            .execute(&self.0.writer)
+            .await
+            .map(drop)?)
     }
 
     /// Removes a peer from a swarm. A WebRTC peer that has since announced to another gateway is
@@ -72,7 +79,7 @@ impl Catalog {
             "DELETE FROM peers WHERE infohash = $1 AND name = $2 AND address = $3 AND (gateway = $4 OR NOT is_webrtc)",
         );
         let delete = delete.bind(infohash).bind(peer.name()).bind(peer.address.to_string());
-        Ok(delete.bind(self.member).execute(&self.writer).await.map(drop)?)
+        Ok(delete.bind(self.0.member).execute(&self.0.writer).await.map(drop)?)
     }
 
     /// The `limit` peers of a swarm that announced most recently, and the swarm's numbers of
@@ -91,7 +98,7 @@ impl Catalog {
              ORDER BY expires_at DESC LIMIT $3",
         );
         let query = query.bind(infohash).bind(is_webrtc).bind(Unsigned::from(limit));
-        let rows = query.bind(self.member).fetch_all(&self.readers).await?;
+        let rows = query.bind(self.0.member).fetch_all(&self.0.readers).await?;
         let count = |name| {
             rows.first().map_or(Ok(0), |row| row.get(name).map(|Unsigned(count)| to_usize(count)))
         };
@@ -108,7 +115,7 @@ impl Catalog {
         );
         let insert =
             insert.bind(infohash).bind(hex::encode(to)).bind(text).bind(SIGNAL_LIFETIME_SECONDS);
-        Ok(insert.execute(&self.writer).await? > 0)
+        Ok(insert.execute(&self.0.writer).await? > 0)
     }
 
     /// Removes and returns the WebRTC messages for this gateway's peers, each with its torrent and
@@ -117,8 +124,16 @@ impl Catalog {
         let delete = sql::query_as(
             "DELETE FROM signals WHERE gateway = $1 RETURNING infohash, peer_id, text",
         );
-        let rows: Vec<(_, InfoHash, _)> = delete.bind(self.member).fetch_all(&self.writer).await?;
+        let rows: Vec<(_, InfoHash, _)> =
+            delete.bind(self.0.member).fetch_all(&self.0.writer).await?;
         Ok(rows.into_iter().map(|(infohash, to, text)| (infohash, *to.as_bytes(), text)).collect())
+    }
+}
+
+impl Catalog {
+    /// None unless the catalog is shared by a cluster.
+    pub fn shared_peers(&self) -> Option<SharedPeerTable> {
+        self.is_shared().then(|| SharedPeerTable(self.clone()))
     }
 
     pub(super) async fn expire_peers_and_signals(&self, limit: usize) -> Result<()> {

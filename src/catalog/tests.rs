@@ -75,9 +75,45 @@ async fn parts_are_idle_only_when_the_latest_is_old() {
         let id = put(&mut tx, bytes).await;
         tx.put_part(owner, id, Timestamp(time)).await.unwrap();
     }
-    let _ = tx.commit().await.unwrap();
+    tx.commit().await.unwrap();
     assert_eq!(catalog.idle_part_owners(Timestamp(20)).await.unwrap(), []);
     assert_eq!(catalog.idle_part_owners(Timestamp(40)).await.unwrap(), [owner]);
+}
+
+#[tokio::test]
+async fn a_finished_upload_leaves_the_sweep_no_chunks_to_examine() {
+    let (_folder, catalog) = open().await;
+    let owner = Owner::Anonymous([1; 16]);
+    let digests = vec![PieceDigest::of(b"a")];
+    let upload = UploadRecord {
+        id: [1; 16].into(),
+        owner,
+        holder: owner,
+        folder: None,
+        length: 1,
+        layout: StorageLayout::Chunked,
+        metadata: String::new(),
+        progress: UploadProgress { received: 0, checksum: digests[0] },
+        content: None,
+        was_held: false,
+        expires_at: Timestamp(1),
+    };
+    let content = Content {
+        id: ContentId::of(b"a"),
+        size: 1,
+        layout: StorageLayout::Chunked,
+        media_type: MediaType::choose(None, b"a", None),
+        created_at: Timestamp(0),
+        digests,
+    };
+    let hashes = crate::content::PieceHashes { sha1: vec![7; 20], digests: Vec::new(), crc32: 0 };
+    let mut tx = catalog.begin().await.unwrap();
+    tx.add_upload(&upload, None, 0).await.unwrap();
+    tx.put_upload_pieces(upload.id, 0, &content.digests).await.unwrap();
+    tx.put_content(&content, &hashes).await.unwrap();
+    assert!(tx.finish_upload(upload.id, &content).await.unwrap());
+    tx.commit().await.unwrap();
+    assert_eq!(catalog.orphan_candidates(None, 10).await.unwrap(), []);
 }
 
 #[tokio::test]
@@ -208,7 +244,7 @@ async fn the_name_index_changes_no_result() {
             });
             tx.put_file(&held[held.len() - 1]).await.unwrap();
         }
-        let _ = tx.commit().await.unwrap();
+        tx.commit().await.unwrap();
         catalog.index_names().await.unwrap();
 
         let mine = ListScope::OwnedBy(owners[0]);
@@ -254,18 +290,18 @@ async fn a_backlog_is_what_counting_would_give() {
     let mut rng = StdRng::seed_from_u64(1);
     for step in 0..=u8::MAX {
         let relay = *["one", "other"].choose(&mut rng).unwrap();
-        let parcel = catalog.next_outbox_event(relay, Timestamp(1)).await.unwrap();
+        let outgoing = catalog.next_outbox_event(relay, Timestamp(1)).await.unwrap();
         let mut tx = catalog.begin().await.unwrap();
-        match (rng.random_range(0..12), parcel) {
+        match (rng.random_range(0..12), outgoing) {
             (0, _) => tx.retry_undelivered_events(relay).await,
             (1..=3, _) => tx.remove_event([rng.random_range(0..=step); 32].into()).await,
-            (kind @ 4..=8, Some(parcel)) => {
+            (kind @ 4..=8, Some(outgoing)) => {
                 let delivery = match kind {
                     4 => DeliveryOutcome::Accepted,
                     5 | 6 => DeliveryOutcome::Refused("no"),
                     _ => DeliveryOutcome::RetryAt(Timestamp(2), "wait"),
                 };
-                tx.record_delivery(relay, &parcel, delivery).await
+                tx.record_delivery(relay, &outgoing, delivery).await
             }
             _ => {
                 let event = StoredEvent {
@@ -281,7 +317,7 @@ async fn a_backlog_is_what_counting_would_give() {
             }
         }
         .unwrap();
-        let _ = tx.commit().await.unwrap();
+        tx.commit().await.unwrap();
         let counted = sql::query_as(
             "SELECT (SELECT COUNT(*) FROM events WHERE seq > COALESCE((SELECT offered FROM relays WHERE url = $1), 0))
                     + COUNT(retry_at), COUNT(*) - COUNT(retry_at) FROM relay_holdups WHERE url = $1",
@@ -352,7 +388,7 @@ async fn gateways_take_turns_to_write_even_if_one_gives_up_waiting() {
             let mut tx = catalog.begin().await.unwrap();
             let before: u32 = catalog.persisted_value("count").await.unwrap().unwrap_or(0);
             tx.put_persisted_value("count", &(before + 1)).await.unwrap();
-            let _ = tx.commit().await.unwrap();
+            tx.commit().await.unwrap();
         }
     };
     tokio::join!(count(&one), count(&other));
@@ -597,12 +633,12 @@ async fn holds_survive_a_transfer_to_postgres_and_a_snapshot_back() {
     let (folder, sqlite) = on_sqlite().await;
     let mut tx = sqlite.begin().await.unwrap();
     let id = put_every_kind_of_hold(&mut tx).await;
-    let _ = tx.commit().await.unwrap();
+    tx.commit().await.unwrap();
 
     let postgres = on_postgres().await;
     let mut tx = postgres.begin().await.unwrap();
     sqlite.transfer(&mut tx).await.unwrap();
-    let _ = tx.commit().await.unwrap();
+    tx.commit().await.unwrap();
     let path = folder.path().join("snapshot");
     std::fs::write(&path, b"").unwrap();
     postgres.write_snapshot(&path, &[]).await.unwrap();

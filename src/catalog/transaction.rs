@@ -102,7 +102,7 @@ impl Transaction {
         if let Some(observer) = &observer {
             observer.notify(&self.changes);
         }
-        Ok(self.changes.loosened)
+        Ok(self.changes.orphan_candidates)
     }
 
     fn observer(&self) -> Option<Arc<dyn CommitObserver>> {

@@ -7,7 +7,7 @@ use super::{
     sql,
 };
 use crate::content::{
-    ContentId, FileName, ObjectId, Owner, PieceDigest, StorageLayout, Timestamp, UploadId,
+    Content, ContentId, FileName, ObjectId, Owner, PieceDigest, StorageLayout, Timestamp, UploadId,
 };
 
 /// A resumable (tus) upload. A finished one is kept until it expires, so that a client that missed
@@ -198,12 +198,12 @@ impl Transaction {
         first: usize,
         digests: &[PieceDigest],
     ) -> Result<()> {
-        let loosen = sql::query(
+        let mark = sql::query(
             "INSERT INTO loose_objects (layout, name) SELECT 'chunked', blake3 FROM upload_pieces
              WHERE upload_id = $1 AND position >= $2 ON CONFLICT DO NOTHING",
         );
-        self.changes.loosened |=
-            loosen.bind(id).bind(Unsigned::from(first)).execute(&mut self.sql).await? > 0;
+        self.changes.orphan_candidates |=
+            mark.bind(id).bind(Unsigned::from(first)).execute(&mut self.sql).await? > 0;
         let delete =
             sql::query("DELETE FROM upload_pieces WHERE upload_id = $1 AND position >= $2");
         delete.bind(id).bind(Unsigned::from(first)).execute(&mut self.sql).await?;
@@ -224,7 +224,7 @@ impl Transaction {
 
     /// Marks an upload as finished, and refunds the quota that it reserved. Returns false if the
     /// upload is deleted or already finished.
-    pub async fn finish_upload(&mut self, id: UploadId, content: ContentId) -> Result<bool> {
+    pub async fn finish_upload(&mut self, id: UploadId, content: &Content) -> Result<bool> {
         let held = sql::query_as(
             "SELECT owner, reserved FROM uploads WHERE id = $1 AND content_id IS NULL",
         )
@@ -234,12 +234,15 @@ impl Transaction {
         };
         self.refund(owner, reserved).await?;
         self.put_upload_pieces(id, 0, &[]).await?;
+        // The chunks that the upload has just given up now belong to the content, so the sweep need
+        // not examine them.
+        self.unmark_orphan_candidates_of(content).await?;
         let update = sql::query(
             "UPDATE uploads SET content_id = $2, reserved = 0,
                  was_held = EXISTS (SELECT 1 FROM files WHERE files.content_id = $2 AND files.owner = uploads.holder)
              WHERE id = $1",
         );
-        update.bind(id).bind(content).execute(&mut self.sql).await?;
+        update.bind(id).bind(content.id).execute(&mut self.sql).await?;
         Ok(true)
     }
 

@@ -83,6 +83,21 @@ impl ReadGate {
         Ok(self.open(Caller::Anyone, swarm).await?.map(|swarm| *swarm))
     }
 
+    /// Up to `limit` public torrents, newest first, for announcing them to other peers.
+    pub async fn newest_public_torrents(&self, limit: usize) -> Result<Vec<InfoHash>> {
+        Ok(self.0.catalog.newest_public_torrents(limit).await?)
+    }
+
+    /// Up to `limit` public torrents that follow `cursor` in the order of their infohashes,
+    /// wrapping around at the end.
+    pub async fn public_torrents_after(
+        &self,
+        cursor: InfoHash,
+        limit: usize,
+    ) -> Result<Vec<InfoHash>> {
+        Ok(self.0.catalog.public_torrents_after(cursor, limit).await?)
+    }
+
     /// Receives the infohash of each torrent that was added, removed, published or unlisted, after
     /// the commit. Open the torrent with [`UncachedSwarmOf`] to learn its new state.
     pub fn subscribe(&self) -> broadcast::Receiver<InfoHash> {
@@ -140,11 +155,21 @@ impl<T> Deref for Readable<T> {
 }
 
 /// A key that the read gate can open: a SHA-256 opens content, and an infohash opens a torrent.
-pub trait ReadTarget {
+/// The trait is sealed, because an implementation is given the store.
+pub trait ReadTarget: sealed::Sealed {
     type Item;
 
     fn look_up(self, store: &Store)
     -> impl Future<Output = Result<Option<Arc<Self::Item>>>> + Send;
+}
+
+mod sealed {
+    pub trait Sealed {}
+
+    impl Sealed for super::ContentId {}
+    impl Sealed for super::InfoHash {}
+    impl Sealed for super::SwarmOf {}
+    impl Sealed for super::UncachedSwarmOf {}
 }
 
 impl ReadTarget for ContentId {

@@ -85,7 +85,7 @@ pub fn limit_bandwidth(gateway: &Gateway, request: &Parts, body: Body) -> Body {
             }
         }
         let slice = rest.split_to(rest.len().min(bandwidth.reservation_size()));
-        sleep_until(bandwidth.book(client, slice.len(), Instant::now())).await;
+        sleep_until(bandwidth.reserve_transfer(client, slice.len(), Instant::now())).await;
         Some((Ok(slice), (frames, rest, bandwidth)))
     }))
 }

@@ -57,7 +57,7 @@ async fn queue(jobs: &[(&str, u8, u64)]) -> (tempfile::TempDir, Worker<ScriptedH
     for &(subject, priority, time) in jobs {
         tx.enqueue_encoded(KIND, subject.as_bytes(), priority, Timestamp(time)).await.unwrap();
     }
-    let _ = tx.commit().await.unwrap();
+    tx.commit().await.unwrap();
     (folder, Worker { catalog, handler: Arc::new(ScriptedHandler), stop: CancellationToken::new() })
 }
 
@@ -98,7 +98,7 @@ async fn a_lease_that_runs_out_goes_to_another_worker_and_its_holder_is_powerles
     assert!(!catalog.renew_lease(&first, Timestamp(999), None).await.unwrap());
     let mut tx = catalog.begin().await.unwrap();
     tx.end_attempt(&first, AttemptOutcome::Done).await.unwrap();
-    let _ = tx.commit().await.unwrap();
+    tx.commit().await.unwrap();
     assert_eq!(status(&catalog, "fine").await.unwrap().0, "running");
 }
 
@@ -140,7 +140,7 @@ async fn attempts_have_a_ceiling_and_enqueueing_again_starts_afresh() {
         );
         let mut tx = worker.catalog.begin().await.unwrap();
         tx.enqueue_encoded(KIND, subject.as_bytes(), 5, Timestamp(0)).await.unwrap();
-        let _ = tx.commit().await.unwrap();
+        tx.commit().await.unwrap();
         assert_eq!(claim(&worker.catalog, 0).await.unwrap().attempts, 1);
     }
 }
@@ -158,7 +158,7 @@ async fn a_payload_that_cannot_be_decoded_fails_permanently() {
     let (_folder, worker) = queue(&[]).await;
     let mut tx = worker.catalog.begin().await.unwrap();
     tx.enqueue_encoded(KIND, &[0xff], 0, Timestamp(0)).await.unwrap();
-    let _ = tx.commit().await.unwrap();
+    tx.commit().await.unwrap();
     assert!(worker.run_next_job().await.unwrap());
     let job = worker.catalog.encoded_job_status(KIND, &[0xff]).await.unwrap().unwrap();
     assert_eq!((job.state.as_str(), job.error.as_deref()), ("failed", Some("not text")));
@@ -170,7 +170,7 @@ async fn cancelling_a_job_leaves_the_others() {
     let mut tx = catalog.begin().await.unwrap();
     tx.enqueue(&ScriptedPayload("flaky".into())).await.unwrap();
     tx.cancel_job(&ScriptedPayload("fine".into())).await.unwrap();
-    let _ = tx.commit().await.unwrap();
+    tx.commit().await.unwrap();
     assert_eq!(status(&catalog, "fine").await, None);
     assert_eq!(status(&catalog, "flaky").await.unwrap().0, "queued");
 }

@@ -24,12 +24,11 @@ const FIRST_SCRUB_DELAY: Duration = Duration::from_secs(3600);
 /// opening a file, so that the scrub also pauses between small files.
 const MIN_PIECE_COST: u64 = 64_000;
 
-#[derive(Default, Deserialize, utoipa::ToSchema)]
-#[serde(deny_unknown_fields, default)]
+/// Whether an integrity check repairs what it finds, and from where.
+#[derive(Default)]
 pub struct CheckOptions {
     pub repair: bool,
     /// The path of a backup on the gateway's machine, from which intact pieces are copied.
-    #[schema(value_type = Option<String>)]
     pub from: Option<PathBuf>,
 }
 

@@ -127,7 +127,7 @@ impl Uploads {
             return Err(Error::Blocked(TargetHash::Content(content.id)));
         }
         if let Some(upload) = admitted.finishes
-            && !tx.finish_upload(upload, content.id).await?
+            && !tx.finish_upload(upload, content).await?
         {
             return Err(Error::NoSuchUpload);
         }

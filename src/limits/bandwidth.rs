@@ -50,7 +50,8 @@ impl BandwidthLimiter {
     /// Accounts for bytes that have already been received, and sleeps until they would have arrived
     /// at the limited rate.
     pub async fn throttle(&self, bytes: usize) {
-        let reserve = |bytes| self.book(Ipv4Addr::UNSPECIFIED.into(), bytes, Instant::now());
+        let reserve =
+            |bytes| self.reserve_transfer(Ipv4Addr::UNSPECIFIED.into(), bytes, Instant::now());
         reserve(bytes);
         sleep_until(reserve(0)).await;
     }
@@ -63,7 +64,7 @@ impl BandwidthLimiter {
     }
 
     /// Reserves `bytes` for `client`, and returns the time at which they may be sent.
-    pub fn book(&self, client: IpAddr, bytes: usize, now: Instant) -> Instant {
+    pub fn reserve_transfer(&self, client: IpAddr, bytes: usize, now: Instant) -> Instant {
         let (overall_until, clients) = &mut *self.reserved_until.lock();
         let take = |until: &mut Instant, ByteRate(rate)| {
             let start = (*until).max(now.checked_sub(CATCH_UP_WINDOW).unwrap_or(now));
@@ -100,8 +101,9 @@ mod tests {
         };
         let clients =
             ["2001:db8::1", "2001:db8::2", "2001:db8:0:1::1", "203.0.113.1", "2001:db8::3"];
-        let waits =
-            clients.map(|ip| (bandwidth.book(ip.parse().unwrap(), 1000, now) - now).as_millis());
+        let waits = clients.map(|ip| {
+            (bandwidth.reserve_transfer(ip.parse().unwrap(), 1000, now) - now).as_millis()
+        });
         assert_eq!(waits, [0, 1000, 500, 750, 2000]);
     }
 }

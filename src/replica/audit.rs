@@ -141,7 +141,7 @@ impl ReplicaService {
                 self.audit(target, &unavailable, &given_up).await?;
             }
             after = Some(target);
-            count = count + 1;
+            count += 1;
             if count % AUDITS_PER_CHECKPOINT == 0 {
                 let after = Some(target.to_string());
                 let progress = AuditProgress { settings, finished_at, finished_with, after };

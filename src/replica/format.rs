@@ -45,11 +45,12 @@ impl ShardScheme {
         salt
     }
 
-    /// Encodes stripe number `stripe` into one blob per shard, encrypted if `vault` is given.
-    pub fn blobs(&self, vault: Option<&DataKey>, stripe: usize, bytes: &[u8]) -> Vec<Bytes> {
+    /// Encodes stripe number `stripe` into one blob per shard, encrypted if `cipher_key` is given.
+    pub fn blobs(&self, cipher_key: Option<&DataKey>, stripe: usize, bytes: &[u8]) -> Vec<Bytes> {
         let blob = |(number, mut shard): (usize, Vec<u8>)| {
             let salt = self.salt(stripe, number);
-            vault.inspect(|vault| vault.replica_keystream(&salt).apply(0, &mut shard));
+            cipher_key
+                .inspect(|cipher_key| cipher_key.replica_keystream(&salt).apply(0, &mut shard));
             [SHARD_MAGIC, &salt, &shard[..]].concat().into()
         };
         self.coding.encode(bytes).into_iter().enumerate().map(blob).collect()
@@ -64,7 +65,7 @@ impl ShardScheme {
     /// Decrypts and decodes a stripe from pairs of shard number and blob.
     pub fn stripe(
         &self,
-        vault: Option<&DataKey>,
+        cipher_key: Option<&DataKey>,
         stripe: usize,
         length: usize,
         blobs: &[(usize, Bytes)],
@@ -72,7 +73,8 @@ impl ShardScheme {
         let shard = |(number, blob): &(usize, Bytes)| {
             let salt = self.salt(stripe, *number);
             let mut shard = blob.get(SHARD_HEADER_SIZE..)?.to_vec();
-            vault.inspect(|vault| vault.replica_keystream(&salt).apply(0, &mut shard));
+            cipher_key
+                .inspect(|cipher_key| cipher_key.replica_keystream(&salt).apply(0, &mut shard));
             Some((*number, shard))
         };
         self.coding.decode(length, &blobs.iter().map(shard).collect::<Option<Vec<_>>>()?)
@@ -82,7 +84,7 @@ impl ShardScheme {
 /// The store's data key, both ready for use and wrapped (encrypted) by the operator's master key.
 #[derive(Clone)]
 pub struct UnlockedDataKey {
-    pub vault: Arc<DataKey>,
+    pub cipher_key: Arc<DataKey>,
     pub wrapped: String,
 }
 
@@ -149,15 +151,15 @@ impl SealKey {
             format!("{} 1 {}\n", T::MAGIC, data_key.map_or(PLAIN, |data_key| &data_key.wrapped));
         body.extend(if (head.len() + body.len()).is_multiple_of(2) { "\n" } else { " \n" }.bytes());
         let mut salt = Vec::new();
-        if let Some(UnlockedDataKey { vault, .. }) = data_key {
-            let mut drawn = [0; 16];
+        if let Some(UnlockedDataKey { cipher_key, .. }) = data_key {
+            let mut random_salt = [0; 16];
             blake3::Hasher::new_keyed(&self.0)
                 .update(b"salt")
                 .update(&body)
                 .finalize_xof()
-                .fill(&mut drawn);
-            vault.replica_keystream(&drawn).apply(0, &mut body);
-            salt.extend(drawn);
+                .fill(&mut random_salt);
+            cipher_key.replica_keystream(&random_salt).apply(0, &mut body);
+            salt.extend(random_salt);
         }
         let mut blob = [head.as_bytes(), &salt, &body].concat();
         blob.extend(blake3::keyed_hash(&self.0, &blob).as_bytes());
@@ -184,11 +186,11 @@ impl SealKey {
         let mut body = sealed[end + 1..].to_vec();
         let mut data_key = None;
         if wrapped != PLAIN {
-            let vault = unlock(wrapped).ok_or(OpenError::WrongKey)?;
+            let cipher_key = unlock(wrapped).ok_or(OpenError::WrongKey)?;
             let salt = *body.first_chunk().ok_or(OpenError::NewerFormat)?;
             body.drain(..16);
-            vault.replica_keystream(&salt).apply(0, &mut body);
-            data_key = Some(UnlockedDataKey { vault, wrapped: wrapped.into() });
+            cipher_key.replica_keystream(&salt).apply(0, &mut body);
+            data_key = Some(UnlockedDataKey { cipher_key, wrapped: wrapped.into() });
         }
         let value: T = serde_json::from_slice(&body).map_err(|_| OpenError::NewerFormat)?;
         if value.is_consistent() { Ok((value, data_key)) } else { Err(OpenError::Forged) }

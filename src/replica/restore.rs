@@ -155,8 +155,8 @@ impl<P: Fn(u64)> RestoreRun<'_, P> {
             let mut reason = None;
             for (scheme, data_key) in entry.schemes() {
                 let replicas = self.replicas;
-                let vault = data_key.map(|data_key| Arc::clone(&data_key.vault));
-                let mut retrieval = StripeRetriever { replicas, scheme, vault, stats };
+                let cipher_key = data_key.map(|data_key| Arc::clone(&data_key.cipher_key));
+                let mut retrieval = StripeRetriever { replicas, scheme, cipher_key, stats };
                 let outcome = self.fetch(entry, coded, &mut retrieval).await?;
                 stats = retrieval.stats;
                 fetched = outcome.map_err(|first| reason.get_or_insert(first)).ok();

@@ -34,7 +34,7 @@ pub(super) const SLOW_SERVER_TIMEOUT: Duration = Duration::from_secs(2);
 pub(super) struct StripeRetriever<'a> {
     pub replicas: &'a ReplicaService,
     pub scheme: &'a ShardScheme,
-    pub vault: Option<Arc<DataKey>>,
+    pub cipher_key: Option<Arc<DataKey>>,
     pub stats: RetrievalStats,
 }
 
@@ -103,8 +103,9 @@ impl StripeRetriever<'_> {
             return Err(TooFewShards { found });
         }
         let scheme = self.scheme.clone();
-        let vault = self.vault.clone();
-        let decoded = compute(move || scheme.stripe(vault.as_deref(), index, length, &blobs)).await;
+        let cipher_key = self.cipher_key.clone();
+        let decoded =
+            compute(move || scheme.stripe(cipher_key.as_deref(), index, length, &blobs)).await;
         self.stats.decode_time += started.elapsed();
         decoded.ok().flatten().map(Bytes::from).ok_or(TooFewShards { found: 0 })
     }
@@ -209,8 +210,9 @@ impl ReplicaService {
         let content = self.catalog.content(id).await?;
         let Some((replica, content)) = replica.zip(content) else { return Ok(None) };
         let ReplicaState { scheme, .. } = replica.state()?;
-        let vault = self.vault.clone().filter(|vault| scheme.key == Some(vault.id()));
-        if vault.is_some() != scheme.key.is_some() {
+        let cipher_key =
+            self.cipher_key.clone().filter(|cipher_key| scheme.key == Some(cipher_key.id()));
+        if cipher_key.is_some() != scheme.key.is_some() {
             return Ok(None);
         }
         let needed = scheme.coding.data_shards;
@@ -221,7 +223,7 @@ impl ReplicaService {
             let mut retrieval = StripeRetriever {
                 replicas: &self,
                 scheme: &scheme,
-                vault,
+                cipher_key,
                 stats: RetrievalStats::default(),
             };
             let rebuilt = retrieval.stripe(stripe, stripes.len_of(stripe), shards).await;

@@ -206,9 +206,9 @@ impl<'a> ShardUploader<'a> {
 
     fn server_errors(&self) -> String {
         let hosts = self.run.replicas.hosts.all().iter();
-        let troubles =
+        let failures =
             hosts.filter_map(|host| Some(format!("{}: {}", host.name, host.last_error()?)));
-        troubles.take(3).collect::<Vec<_>>().join("; ")
+        failures.take(3).collect::<Vec<_>>().join("; ")
     }
 
     /// Reads and encodes one stripe. Returns the hash and the blob of each shard.
@@ -225,10 +225,10 @@ impl<'a> ShardUploader<'a> {
             stripe.extend_from_slice(&part);
         }
         let scheme = content.coding.clone();
-        let vault = self.run.replicas.vault().cloned();
+        let cipher_key = self.run.replicas.cipher_key().cloned();
         let coding = compute(move || {
             scheme
-                .blobs(vault.as_deref(), index, &stripe)
+                .blobs(cipher_key.as_deref(), index, &stripe)
                 .into_iter()
                 .map(|blob| (ContentId::of(&blob), blob))
                 .collect()

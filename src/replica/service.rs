@@ -43,7 +43,7 @@ pub struct ReplicaService {
     pub(super) seal: SealKey,
     /// The store's data key, if it has one. New shards are encrypted with it only if encryption is
     /// on.
-    pub(super) vault: Option<Arc<DataKey>>,
+    pub(super) cipher_key: Option<Arc<DataKey>>,
     /// The text of the store's keyring when the gateway started.
     keyring: Option<String>,
     encrypts: bool,
@@ -73,7 +73,7 @@ impl ReplicaService {
         config: &Config,
         keys: &Keys,
         catalog: Catalog,
-        sealing: &StoreEncryption,
+        encryption: &StoreEncryption,
         keyring: Option<String>,
     ) -> Option<Arc<Self>> {
         let stripes = Cache::builder().max_capacity(64 << 20).time_to_live(Duration::from_secs(10));
@@ -83,9 +83,9 @@ impl ReplicaService {
             admins: config.admins.iter().copied().chain([keys.public_key()]).collect(),
             hosts: ReplicaHosts::new(config, keys),
             seal: SealKey::new(keys),
-            vault: sealing.data_key.clone(),
+            cipher_key: encryption.data_key.clone(),
             keyring,
-            encrypts: sealing.encrypts_new_files,
+            encrypts: encryption.encrypts_new_files,
             stripes: stripes
                 .eviction_policy(moka::policy::EvictionPolicy::lru())
                 .weigher(|_, stripe: &Bytes| stripe.len().try_into().unwrap_or(u32::MAX))
@@ -99,22 +99,22 @@ impl ReplicaService {
 
     /// Returns the key that new shards and manifests are encrypted with, or `None` if encryption is
     /// off.
-    pub(super) fn vault(&self) -> Option<&Arc<DataKey>> {
-        self.vault.as_ref().filter(|_| self.encrypts)
+    pub(super) fn cipher_key(&self) -> Option<&Arc<DataKey>> {
+        self.cipher_key.as_ref().filter(|_| self.encrypts)
     }
 
     /// Returns the data key for sealing manifests, or `None` if encryption is off. With a shared
     /// catalog the wrapped key is read each time, because the master key can be rotated while
     /// gateways run.
     pub(super) async fn data_key(&self) -> catalog::Result<Option<UnlockedDataKey>> {
-        let Some(vault) = self.vault().cloned() else { return Ok(None) };
+        let Some(cipher_key) = self.cipher_key().cloned() else { return Ok(None) };
         let noted = match self.catalog.is_shared() {
             true => self.catalog.persisted_value::<String>(keyring::CATALOG_KEY).await?,
             false => None,
         };
         let lines = noted.as_ref().or(self.keyring.as_ref());
         let wrapped = lines.map(|lines| Vec::from_iter(lines.split_whitespace()).join(" "));
-        Ok(wrapped.map(|wrapped| UnlockedDataKey { vault, wrapped }))
+        Ok(wrapped.map(|wrapped| UnlockedDataKey { cipher_key, wrapped }))
     }
 
     pub(super) fn new_scheme(&self, size: u64) -> ShardScheme {
@@ -122,7 +122,7 @@ impl ReplicaService {
         ShardScheme {
             coding: ErasureCoding { data_shards, parity_shards }.for_size(size),
             nonce: rand::random::<[u8; 32]>().into(),
-            key: self.vault().map(|vault| vault.id()),
+            key: self.cipher_key().map(|cipher_key| cipher_key.id()),
         }
     }
 
@@ -135,7 +135,7 @@ impl ReplicaService {
     /// Whether the scheme matches the current encryption setting. It does not if encryption has
     /// been turned on or off since the shards were made.
     pub(super) fn is_current(&self, scheme: &ShardScheme) -> bool {
-        scheme.key == self.vault().map(|vault| vault.id())
+        scheme.key == self.cipher_key().map(|cipher_key| cipher_key.id())
     }
 
     pub(super) async fn unavailable(&self) -> catalog::Result<BTreeSet<String>> {

@@ -88,21 +88,21 @@ proptest! {
         is_encrypted: bool,
     ) {
         let scheme = scheme(ErasureCoding { data_shards, parity_shards });
-        let vault = is_encrypted.then(DataKey::generate);
-        let blobs = scheme.blobs(vault.as_ref(), 3, &stripe);
+        let cipher_key = is_encrypted.then(DataKey::generate);
+        let blobs = scheme.blobs(cipher_key.as_ref(), 3, &stripe);
         prop_assert!(blobs.iter().all(|blob| blob.len() % 2 == 0 && blob.len() <= stripe.len() / data_shards + 64 + SHARD_HEADER_SIZE));
         for subset in 0..1u32 << blobs.len() {
             let given: Vec<_> = blobs.iter().cloned().enumerate().filter(|(number, _)| subset >> number & 1 == 1).rev().collect();
-            let rebuilt = scheme.stripe(vault.as_ref(), 3, stripe.len(), &given);
+            let rebuilt = scheme.stripe(cipher_key.as_ref(), 3, stripe.len(), &given);
             prop_assert_eq!(rebuilt.as_ref(), (given.len() >= data_shards).then_some(&stripe));
         }
     }
 
     #[test]
     fn only_an_unchanged_manifest_of_our_own_opens(server in "(?s).{0,9}", at: prop::sample::Index, bit in 0..8u8, is_encrypted: bool) {
-        let data_key = is_encrypted.then(|| UnlockedDataKey { vault: Arc::new(DataKey::generate()), wrapped: "one other".into() });
+        let data_key = is_encrypted.then(|| UnlockedDataKey { cipher_key: Arc::new(DataKey::generate()), wrapped: "one other".into() });
         let open = |seal: SealKey, blob: &[u8]| {
-            let unlock = |wrapped: &str| data_key.clone().filter(|data_key| data_key.wrapped == wrapped).map(|data_key| data_key.vault);
+            let unlock = |wrapped: &str| data_key.clone().filter(|data_key| data_key.wrapped == wrapped).map(|data_key| data_key.cipher_key);
             seal.open(blob, unlock).map(|(manifest, _)| manifest)
         };
         let mut blob = seal("1").seal(&manifest(1, &server), data_key.as_ref()).to_vec();

@@ -38,21 +38,21 @@ pub struct LocalDisk {
 impl LocalDisk {
     /// Creates the data folder's subfolders, and empties the staging folder. The caller must hold
     /// the data folder's lock.
-    pub fn open(shelves: ObjectDir, min_free: Option<u64>) -> io::Result<Self> {
-        let staging = shelves.root.join("staging");
-        let unfinished = shelves.root.join("unfinished");
+    pub fn open(object_dir: ObjectDir, min_free: Option<u64>) -> io::Result<Self> {
+        let staging = object_dir.root.join("staging");
+        let unfinished = object_dir.root.join("unfinished");
         match fs::remove_dir_all(&staging) {
             Err(error) if error.kind() != io::ErrorKind::NotFound => return Err(error),
             _ => fs::create_dir(&staging)?,
         }
-        let imports = shelves.root.join("imports");
+        let imports = object_dir.root.join("imports");
         [&unfinished, &imports].into_iter().try_for_each(fs::create_dir_all)?;
-        shelves.prepare()?;
-        shelves.make_lock_file();
-        let reserve = SpaceReserve::new(&shelves.root)?;
+        object_dir.prepare()?;
+        object_dir.make_lock_file();
+        let reserve = SpaceReserve::new(&object_dir.root)?;
         reserve.adjust();
         let min_free = min_free.unwrap_or((reserve.disk_size / 50).min(1_000_000_000));
-        Ok(Self { object_dir: shelves, staging, unfinished, imports, reserve, min_free })
+        Ok(Self { object_dir, staging, unfinished, imports, reserve, min_free })
     }
 
     /// Runs `work` on a thread that may block.

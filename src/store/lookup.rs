@@ -73,14 +73,16 @@ impl MetadataLookup {
         self.changed_torrents.subscribe()
     }
 
-    /// A number that changes with every commit. Callers that cache values computed from the catalog
-    /// compare it to detect that those values are stale.
+    /// A number that changes whenever a commit changes some content, file or collection. Callers that
+    /// cache values computed from those rows compare it to detect that the values are stale.
     pub fn revision(&self) -> u64 {
         self.revision.load(Relaxed)
     }
 
     pub(super) fn invalidate(&self, changes: &CommitChanges) {
-        self.revision.fetch_add(1, Relaxed);
+        if changes.owned_items || !changes.contents.is_empty() {
+            self.revision.fetch_add(1, Relaxed);
+        }
         self.contents.invalidate(&changes.contents);
         self.torrents.invalidate(&changes.torrents);
         self.visibilities.invalidate(&changes.torrents);
@@ -97,5 +99,22 @@ impl MetadataLookup {
         for infohash in &changes.torrents {
             let _ = self.changed_torrents.send(*infohash);
         }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[tokio::test]
+    async fn the_revision_ignores_commits_that_change_no_content_or_owned_item() {
+        let (_folder, catalog) = crate::catalog::tests::open().await;
+        let lookup = MetadataLookup::new(&catalog);
+        let mut changes = CommitChanges::default();
+        lookup.invalidate(&changes);
+        assert_eq!(lookup.revision(), 0);
+        changes.owned_items = true;
+        lookup.invalidate(&changes);
+        assert_eq!(lookup.revision(), 1);
     }
 }

@@ -59,8 +59,8 @@ pub struct ObjectDir {
 }
 
 impl ObjectDir {
-    pub fn new(root: &Path, sealing: StoreEncryption) -> Self {
-        Self { root: root.to_owned(), encryption: sealing }
+    pub fn new(root: &Path, encryption: StoreEncryption) -> Self {
+        Self { root: root.to_owned(), encryption }
     }
 
     /// Creates every subfolder in advance, so that installing an object never has to create a

@@ -17,7 +17,7 @@ use super::{
     table::{AnnounceEvent, AnnounceRequest, PeerTable, PeerTransport, SwarmCounts},
 };
 use crate::{
-    catalog::{Catalog, SharedPeer},
+    catalog::{SharedPeer, SharedPeerTable},
     content::InfoHash,
 };
 
@@ -29,7 +29,7 @@ const SIGNAL_POLL_INTERVAL: Duration = Duration::from_millis(200);
 /// Synchronises this gateway's peer table with the peers that all gateways record in the shared
 /// catalog.
 pub struct ClusterSwarms {
-    pub catalog: Catalog,
+    pub shared_peers: SharedPeerTable,
     pub table: Arc<PeerTable>,
     pub geo: Option<Arc<GeoIpDatabase>>,
 }
@@ -56,9 +56,9 @@ impl ClusterSwarms {
             peer(address, peer_id, transport, is_seed || event == AnnounceEvent::Completed);
         let writing = async {
             match event {
-                AnnounceEvent::Stopped => self.catalog.leave_swarm(infohash, &announcer).await,
+                AnnounceEvent::Stopped => self.shared_peers.leave_swarm(infohash, &announcer).await,
                 _ if self.table.has_room_for(infohash, &announcer, is_ours) => {
-                    self.catalog.enter_swarm(infohash, &announcer).await
+                    self.shared_peers.enter_swarm(infohash, &announcer).await
                 }
                 _ => Ok(()),
             }
@@ -74,7 +74,8 @@ impl ClusterSwarms {
         is_ours: bool,
         announcer: Option<&SharedPeer>,
     ) -> Option<SwarmCounts> {
-        let reading = self.catalog.swarm(infohash, transport == PeerTransport::WebRtc, SAMPLE_SIZE);
+        let reading =
+            self.shared_peers.swarm(infohash, transport == PeerTransport::WebRtc, SAMPLE_SIZE);
         let (peers, counts) = timeout(DATABASE_TIMEOUT, reading).await.ok()?.ok()?;
         let with_position = |peer: SharedPeer| {
             (self.geo.as_ref().and_then(|geo| geo.locate(peer.address.ip())), peer)
@@ -95,14 +96,14 @@ impl ClusterSwarms {
     /// false if no gateway has that browser, or if the database failed or timed out.
     pub async fn signal(&self, infohash: InfoHash, to: PeerId, text: &str) -> bool {
         matches!(
-            timeout(DATABASE_TIMEOUT, self.catalog.send_signal(infohash, &to, text)).await,
+            timeout(DATABASE_TIMEOUT, self.shared_peers.send_signal(infohash, &to, text)).await,
             Ok(Ok(true))
         )
     }
 
     pub async fn remove_webrtc_peer(&self, infohash: InfoHash, id: PeerId, address: SocketAddr) {
         let _ = self
-            .catalog
+            .shared_peers
             .leave_swarm(infohash, &peer(address, id, PeerTransport::WebRtc, false))
             .await;
     }
@@ -113,7 +114,9 @@ impl ClusterSwarms {
         loop {
             sleep(SIGNAL_POLL_INTERVAL).await;
             if self.table.has_browsers() {
-                for (infohash, to, text) in self.catalog.take_signals().await.unwrap_or_default() {
+                for (infohash, to, text) in
+                    self.shared_peers.take_signals().await.unwrap_or_default()
+                {
                     let _ =
                         self.table.webrtc_peer(infohash, to).map(|outbox| outbox.try_send(text));
                 }

@@ -12,7 +12,6 @@ use std::{
 use tokio::net::UdpSocket;
 
 use crate::{
-    catalog::Catalog,
     content::{InfoHash, Visibility},
     gate::{ReadGate, SwarmOf},
 };
@@ -50,14 +49,14 @@ fn packet(infohashes: &[InfoHash], port: u16, cookie: &str) -> String {
     packet + &format!("cookie: {cookie}\r\n\r\n\r\n")
 }
 
-pub async fn serve(socket: UdpSocket, port: u16, gate: ReadGate, catalog: Catalog) {
+pub async fn serve(socket: UdpSocket, port: u16, gate: ReadGate) {
     let cookie = format!("{:x}", rand::random::<u32>() >> 1);
     let mut answered = HashMap::<InfoHash, Instant>::new();
     let mut ticks = tokio::time::interval(ANNOUNCE_INTERVAL);
     let mut buffer = [0; 1500];
     loop {
         let infohashes = tokio::select! {
-            _ = ticks.tick() => catalog.newest_public_torrents(MAX_INFOHASHES).await.unwrap_or_default(),
+            _ = ticks.tick() => gate.newest_public_torrents(MAX_INFOHASHES).await.unwrap_or_default(),
             Ok((length, _)) = socket.recv_from(&mut buffer) => {
                 answered.retain(|_, at| at.elapsed() < ANSWER_WINDOW);
                 let mut ours = Vec::new();

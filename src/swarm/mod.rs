@@ -35,7 +35,7 @@ use self::{
     seeder_address::SeederAddress, table::PeerTable, tracker::Tracker,
 };
 use crate::{
-    catalog::{Catalog, ClusterMember},
+    catalog::{ClusterMember, SharedPeerTable},
     cluster::Cluster,
     config::Config,
     gate::ReadGate,
@@ -61,7 +61,7 @@ impl BitTorrentServices {
         sockets: SwarmSockets,
         geo: Option<GeoIpDatabase>,
         gate: &ReadGate,
-        catalog: &Catalog,
+        shared_peers: Option<SharedPeerTable>,
         cluster: &Arc<Cluster>,
         bandwidth: Option<Arc<BandwidthLimiter>>,
         tasks: Supervisor,
@@ -78,15 +78,11 @@ impl BitTorrentServices {
         ));
         let table = Arc::new(PeerTable::new(config.tracker.max_peers));
         let geo = geo.map(Arc::new);
-        let dht = sockets.dht.map(|address| {
-            Dht::new(config, address, gate, catalog, &table, &seeder_address, geo.clone())
-        });
-        let shared = catalog.is_shared().then(|| {
-            Arc::new(ClusterSwarms {
-                catalog: catalog.clone(),
-                table: Arc::clone(&table),
-                geo: geo.clone(),
-            })
+        let dht = sockets
+            .dht
+            .map(|address| Dht::new(config, address, gate, &table, &seeder_address, geo.clone()));
+        let shared = shared_peers.map(|shared_peers| {
+            Arc::new(ClusterSwarms { shared_peers, table: Arc::clone(&table), geo: geo.clone() })
         });
         let sharing = shared.clone().map(|swarms| (swarms, Arc::clone(cluster)));
         let swarm = Self {
@@ -130,7 +126,7 @@ impl BitTorrentServices {
         if let Some(socket) = sockets.local_discovery {
             tasks.spawn(
                 "local discovery",
-                lsd::serve(socket, addresses.seeder.port(), gate.clone(), catalog.clone()),
+                lsd::serve(socket, addresses.seeder.port(), gate.clone()),
             );
         }
         // The DHT and the port mapping clean up at shutdown, so they get the stop token instead of
@@ -161,7 +157,7 @@ impl BitTorrentServices {
         ClusterMember {
             peer_id: self.seeder_address.peer_id,
             addresses: self.seeder_address.for_client(neighbour),
-            terms: None,
+            settings: None,
         }
     }
 

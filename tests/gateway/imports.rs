@@ -159,7 +159,7 @@ async fn a_failure_names_its_cause_and_can_be_tried_again() {
     let gateway = TestGateway::with(&[ALLOW_LOOPBACK]);
     let site = Site::start().await;
     let user = gateway.user(1);
-    let url = site.put("/a?secret", Page::status(503));
+    let url = site.put("/a", Page::status(404)) + "?secret";
     let failed = user.import(&url).await;
     assert_eq!(
         json!([failed["status"], failed["error"]]),

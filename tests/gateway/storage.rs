@@ -6,12 +6,6 @@ use reqwest::Method;
 
 use crate::support::*;
 
-fn flip_a_bit(path: &Path, offset: usize) {
-    let mut bytes = fs::read(path).unwrap();
-    bytes[offset] ^= 1;
-    fs::write(path, bytes).unwrap();
-}
-
 fn chunk_path(gateway: &TestGateway, piece: &[u8]) -> std::path::PathBuf {
     let name = blake3::hash(piece).to_hex();
     gateway.folder.path(&format!("data/chunks/{}/{name}", &name[..2]))

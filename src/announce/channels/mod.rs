@@ -133,8 +133,8 @@ impl ChannelBroker {
 
     /// Reads the change log, and forwards to local subscribers the manifests that were published
     /// through another gateway of the cluster.
-    pub async fn apply_changes(&self, news: &ChangeLogEntry) -> catalog::Result<()> {
-        let mut keys: Vec<_> = match news {
+    pub async fn apply_changes(&self, entry: &ChangeLogEntry) -> catalog::Result<()> {
+        let mut keys: Vec<_> = match entry {
             ChangeLogEntry::FromThisGateway(changes)
             | ChangeLogEntry::FromOtherGateway(changes) => changes.channels.clone(),
             ChangeLogEntry::Missed => self.subscribed.lock().keys().copied().collect(),

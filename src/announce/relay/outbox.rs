@@ -133,9 +133,9 @@ async fn send_event(
     let count =
         *relay.unanswered_attempts.lock().entry(queued.id).and_modify(|it| *it += 1).or_insert(1);
     if count.is_multiple_of(DISCONNECTS_TO_POSTPONE + 1) {
-        let is_hopeless =
+        let is_permanent =
             count > DISCONNECTS_TO_POSTPONE + 1 && queued.json.len() > LARGE_EVENT_BYTES;
-        let outcome = if is_hopeless { SendOutcome::Refused } else { SendOutcome::Postpone };
+        let outcome = if is_permanent { SendOutcome::Refused } else { SendOutcome::Postpone };
         return Ok((outcome, format!("it hangs up on an event of {} bytes", queued.json.len())));
     }
     let answer = match connection.send_event(event).await {

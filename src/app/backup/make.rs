@@ -46,7 +46,7 @@ const BACKUP_CLAIM_TTL: Duration = Duration::from_secs(120);
 struct BackupSource {
     catalog: Catalog,
     name: String,
-    shelves: ObjectDir,
+    object_dir: ObjectDir,
     keys: KeyFiles,
 }
 
@@ -73,8 +73,8 @@ pub async fn backup(
         let _ = catalog.drop_claims(&[claim]).await;
         copied
     } else {
-        let _no_sweep = source.shelves.block_sweeps()?;
-        let from = CopySource::Folder(source.shelves.clone());
+        let _no_sweep = source.object_dir.block_sweeps()?;
+        let from = CopySource::Folder(source.object_dir.clone());
         source.copy(from, to, verify, progress).await
     };
     catalog.close().await;
@@ -106,7 +106,7 @@ impl BackupSource {
             "this catalog's content is somewhere else; give the gateway's own storage.s3_url and data_dir"
         );
         let mut keys = KeyFiles::read(folder, config.identity.is_some())?;
-        let sealing = if config.is_shared() {
+        let encryption = if config.is_shared() {
             let lines = catalog.persisted_value::<String>(keyring::CATALOG_KEY).await?;
             *keys.keyring() = lines.clone().map(String::into_bytes);
             lines.map_or(Ok(StoreEncryption::default()), |lines| {
@@ -115,15 +115,20 @@ impl BackupSource {
         } else {
             keyring::unlock(&config.encryption, folder)?
         };
-        Ok(Self { catalog, name: marker.name, shelves: ObjectDir::new(folder, sealing), keys })
+        Ok(Self {
+            catalog,
+            name: marker.name,
+            object_dir: ObjectDir::new(folder, encryption),
+            keys,
+        })
     }
 
     /// The paths of the stored objects that the catalog does not know.
     async fn unknown_objects(&self, bucket: Option<&Bucket>) -> Result<Vec<String>> {
         let Some(bucket) = bucket else {
-            return Ok(unknown_objects(&self.shelves, &self.catalog).await?);
+            return Ok(unknown_objects(&self.object_dir, &self.catalog).await?);
         };
-        let objects = BucketSource::new(bucket.clone(), self.shelves.encryption.clone());
+        let objects = BucketSource::new(bucket.clone(), self.object_dir.encryption.clone());
         Ok(unknown_objects(&objects, &self.catalog).await?)
     }
 
@@ -155,8 +160,8 @@ impl BackupSource {
             .await?;
         snapshot.sync_all()?;
 
-        let catalog = open_new_catalog(to, &self.shelves.root).await?;
-        let target = ObjectDir::new(to, self.shelves.encryption.clone());
+        let catalog = open_new_catalog(to, &self.object_dir.root).await?;
+        let target = ObjectDir::new(to, self.object_dir.encryption.clone());
         let mut copier = ObjectCopier::new(from, target, verify)?;
         let keyring = fs::read(to.join(keyring::FILE)).ok();
         copier.has_other_keys = keyring.is_some() && keyring != *self.keys.keyring();

@@ -46,9 +46,9 @@ impl Downloader<'_> {
 
     pub async fn download_torrent(
         &self,
-        Metainfo { info, sources: leads, .. }: Metainfo,
+        Metainfo { info, sources: peer_sources, .. }: Metainfo,
     ) -> Result<()> {
-        let download = self.join_swarm(info.infohash, leads, !info.is_private).await?;
+        let download = self.join_swarm(info.infohash, peer_sources, !info.is_private).await?;
         let name = info.portable_paths().0;
         self.fetch(download, info.into(), &name, self.args.sha256).await
     }
@@ -57,12 +57,17 @@ impl Downloader<'_> {
     /// used: a lookup would reveal the infohash.
     pub async fn download_linked_torrent(
         &self,
-        Metainfo { info, sources: leads, .. }: Metainfo,
+        Metainfo { info, sources: peer_sources, .. }: Metainfo,
         name: &str,
         hash: Option<ContentId>,
     ) -> Result<()> {
-        self.fetch(self.join_swarm(info.infohash, leads, false).await?, info.into(), name, hash)
-            .await
+        self.fetch(
+            self.join_swarm(info.infohash, peer_sources, false).await?,
+            info.into(),
+            name,
+            hash,
+        )
+        .await
     }
 
     /// Creates the `TorrentDownload`. With a proxy, it neither uses the DHT nor accepts connections,
@@ -70,11 +75,11 @@ impl Downloader<'_> {
     async fn join_swarm(
         &self,
         infohash: InfoHash,
-        leads: PeerSources,
+        peer_sources: PeerSources,
         may_use_dht: bool,
     ) -> Result<TorrentDownload> {
         if self.args.proxy.is_some() {
-            return Ok(self.fetcher.start_torrent_download(infohash, leads, None, None));
+            return Ok(self.fetcher.start_torrent_download(infohash, peer_sources, None, None));
         }
         let listener = match self.args.listen {
             Some(address) => TcpListener::bind(address)
@@ -88,7 +93,7 @@ impl Downloader<'_> {
             }
         };
         let look_up = if may_use_dht { self.dht_lookup().await? } else { None };
-        Ok(self.fetcher.start_torrent_download(infohash, leads, look_up, Some(listener)))
+        Ok(self.fetcher.start_torrent_download(infohash, peer_sources, look_up, Some(listener)))
     }
 
     fn bootstrap_nodes(&self) -> Vec<String> {

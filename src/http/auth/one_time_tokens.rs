@@ -8,19 +8,13 @@ use moka::{policy::EvictionPolicy, sync::Cache};
 use serde::{Serialize, de::DeserializeOwned};
 
 use crate::{
-    catalog::{Catalog, Result},
+    catalog::{Result, TicketTable},
     content::{ContentId, SecretToken},
 };
 
 /// Where tokens are stored: in this process, or in the catalog if several gateways share it.
 #[derive(Clone)]
-pub struct OneTimeTokenStorage(Option<Catalog>);
-
-impl OneTimeTokenStorage {
-    pub fn new(catalog: &Catalog) -> Self {
-        Self(catalog.is_shared().then(|| catalog.clone()))
-    }
-}
+pub struct OneTimeTokenStorage(pub Option<TicketTable>);
 
 /// The most tokens of one kind that are kept in memory. Beyond this, the least recently used are
 /// evicted.
@@ -31,7 +25,7 @@ pub struct OneTimeTokens<T> {
     kind: &'static str,
     pub lifetime: Duration,
     issued: Cache<ContentId, (Instant, T)>,
-    shared: Option<Catalog>,
+    shared: Option<TicketTable>,
 }
 
 impl<T: Clone + Send + Sync + Serialize + DeserializeOwned + 'static> OneTimeTokens<T> {
@@ -48,18 +42,18 @@ impl<T: Clone + Send + Sync + Serialize + DeserializeOwned + 'static> OneTimeTok
 
     /// Stores `value` under `secret`, and restarts the token's lifetime.
     pub async fn put(&self, secret: SecretToken, value: T) -> Result<()> {
-        let Some(catalog) = &self.shared else {
+        let Some(table) = &self.shared else {
             self.issued.insert(secret.digest(), (Instant::now(), value));
             return Ok(());
         };
         let json = serde_json::json!(value).to_string();
-        catalog.put_ticket(self.kind, secret.digest(), &json, self.lifetime).await
+        table.put_ticket(self.kind, secret.digest(), &json, self.lifetime).await
     }
 
     /// Returns a token's value without consuming the token.
     pub async fn peek(&self, secret: SecretToken) -> Result<Option<T>> {
         Ok(match &self.shared {
-            Some(catalog) => parse(catalog.ticket(self.kind, secret.digest()).await?),
+            Some(table) => parse(table.ticket(self.kind, secret.digest()).await?),
             None => self.issued.get(&secret.digest()).map(|(_, value)| value),
         })
     }
@@ -69,7 +63,7 @@ impl<T: Clone + Send + Sync + Serialize + DeserializeOwned + 'static> OneTimeTok
     pub async fn redeem(&self, secret: SecretToken) -> Result<Option<T>> {
         let is_current = |(issued, _): &(Instant, T)| issued.elapsed() < self.lifetime;
         Ok(match &self.shared {
-            Some(catalog) => parse(catalog.take_ticket(self.kind, secret.digest()).await?),
+            Some(table) => parse(table.take_ticket(self.kind, secret.digest()).await?),
             None => self.issued.remove(&secret.digest()).filter(is_current).map(|(_, value)| value),
         })
     }
@@ -86,7 +80,7 @@ mod tests {
 
     #[tokio::test]
     async fn a_ticket_is_good_once_and_not_after_its_time() {
-        for shared in [None, Some(on_postgres().await.in_cluster())] {
+        for shared in [None, Some(on_postgres().await.in_cluster().tickets().unwrap())] {
             let storage = OneTimeTokenStorage(shared);
             let tokens = OneTimeTokens::new("one", Duration::from_secs(600), &storage);
             let short_lived = OneTimeTokens::new("other", Duration::ZERO, &storage);

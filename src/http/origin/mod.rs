@@ -86,7 +86,7 @@ pub async fn get(gateway: GatewayState, request: Parts) -> Result<Response> {
         OriginResponse::Stored(entry, _) if wants_torrent => {
             send_torrent(&gateway, &request, entry.infohash).await
         }
-        OriginResponse::Arriving(incoming) if wants_torrent => {
+        OriginResponse::Incoming(incoming) if wants_torrent => {
             let retry_later = |_| {
                 ApiError::unavailable("the file is still on its way from the origin").retry_after(1)
             };
@@ -98,7 +98,7 @@ pub async fn get(gateway: GatewayState, request: Parts) -> Result<Response> {
         OriginResponse::Stored(entry, version) => {
             send_stored(&gateway, &request, &entry, &version).await
         }
-        OriginResponse::Arriving(incoming) => send_incoming(&gateway, &request, incoming).await,
+        OriginResponse::Incoming(incoming) => send_incoming(&gateway, &request, incoming).await,
     }
 }
 

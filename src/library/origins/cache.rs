@@ -104,7 +104,7 @@ impl OriginCache {
             OriginResponse::Stored(entry, _) => {
                 _ = self.entries.last_used.lock().insert(entry.id, Timestamp::now_in_milliseconds())
             }
-            OriginResponse::Arriving(_) | OriginResponse::Refused(..) => {}
+            OriginResponse::Incoming(_) | OriginResponse::Refused(..) => {}
         }
         Ok(response)
     }

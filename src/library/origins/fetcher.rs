@@ -183,7 +183,7 @@ impl OriginFetcher {
             state: state.subscribe(),
         });
         let start_readers =
-            || sender.send_replace(Some(Ok(OriginResponse::Arriving(Arc::clone(&incoming)))));
+            || sender.send_replace(Some(Ok(OriginResponse::Incoming(Arc::clone(&incoming)))));
         // If the old copy was taken down, the origin may be sending the same content again. The
         // hash is known only at the end of the download, so nothing is streamed before then.
         let was_taken_down = old.as_ref().is_some_and(|entry| entry.is_taken_down);

@@ -40,7 +40,7 @@ pub enum OriginResponse {
     /// The file is in the cache.
     Stored(Arc<OriginCacheEntry>, Arc<OriginFileVersion>),
     /// The file is being downloaded, and can be read while the download continues.
-    Arriving(Arc<IncomingFile>),
+    Incoming(Arc<IncomingFile>),
     /// The origin has no such file, or denies access to it.
     Refused(reqwest::StatusCode, Arc<Reply>),
 }

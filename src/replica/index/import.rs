@@ -107,7 +107,11 @@ impl ReplicaService {
     async fn fetch_index(&self, id: ContentId) -> Option<IndexDocument> {
         for host in self.hosts.all().iter().filter(|host| !host.is_suspended()) {
             if let Ok(blob) = host.client.get(id, MAX_MANIFEST_SIZE).await {
-                return self.seal.open(&blob, |_| self.vault.clone()).ok().map(|(index, _)| index);
+                return self
+                    .seal
+                    .open(&blob, |_| self.cipher_key.clone())
+                    .ok()
+                    .map(|(index, _)| index);
             }
         }
         None

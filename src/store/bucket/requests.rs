@@ -302,12 +302,12 @@ impl Bucket {
     /// The name of some object that is plain although encryption is on, or the reverse.
     pub(super) async fn any_unconverted(
         &self,
-        sealing: &StoreEncryption,
+        encryption: &StoreEncryption,
     ) -> io::Result<Option<String>> {
         let mut found = None;
         let look_at = |name: &str| {
             if name.split('/').count() == 3
-                && name.ends_with(ENCRYPTED_EXTENSION) != sealing.encrypts_new_files
+                && name.ends_with(ENCRYPTED_EXTENSION) != encryption.encrypts_new_files
             {
                 found = Some(name.to_owned());
             }

@@ -34,11 +34,11 @@ use self::{
 };
 use super::{geo::GeoIpDatabase, seeder_address::SeederAddress, table::PeerTable};
 use crate::{
-    catalog::{self, Catalog},
     cluster::Cluster,
     config::Config,
     content::{InfoHash, SigningKeyId, Visibility, address::is_public},
     gate::{ReadGate, SwarmOf, UncachedSwarmOf},
+    store,
 };
 
 const LOOKUPS_AT_ONCE: usize = 32;
@@ -49,7 +49,6 @@ const FAILURES_TO_REPORT: u64 = 3;
 pub struct Dht {
     node: DhtNode,
     gate: ReadGate,
-    catalog: Catalog,
     table: Arc<PeerTable>,
     seeder_address: Arc<SeederAddress>,
     geo: Option<Arc<GeoIpDatabase>>,
@@ -77,7 +76,6 @@ impl Dht {
         config: &Config,
         address: SocketAddrV4,
         gate: &ReadGate,
-        catalog: &Catalog,
         table: &Arc<PeerTable>,
         seeder_address: &Arc<SeederAddress>,
         geo: Option<Arc<GeoIpDatabase>>,
@@ -85,7 +83,6 @@ impl Dht {
         Arc::new(Self {
             node: DhtNode::new(config, address),
             gate: gate.clone(),
-            catalog: catalog.clone(),
             table: Arc::clone(table),
             seeder_address: Arc::clone(seeder_address),
             geo,
@@ -179,15 +176,14 @@ impl Dht {
     /// Lists the torrents to announce in the next round: all public torrents, if the lookup budget
     /// allows. Otherwise the newest torrents get half of the budget in every round, and the other
     /// half rotates through all public torrents, starting after `cursor`.
-    async fn next_round(&self, cursor: &mut InfoHash) -> catalog::Result<Vec<InfoHash>> {
+    async fn next_round(&self, cursor: &mut InfoHash) -> store::Result<Vec<InfoHash>> {
         let budget = self.lookups_per_minute
             * crate::content::to_usize(schedule::ROUND_INTERVAL.as_secs() / 60);
-        let mut round = self.catalog.newest_public_torrents(budget + 1).await?;
+        let mut round = self.gate.newest_public_torrents(budget + 1).await?;
         self.is_over_budget.store(round.len() > budget, Relaxed);
         if round.len() > budget {
             round.truncate(budget / 2);
-            let rotating =
-                self.catalog.public_torrents_after(*cursor, budget - round.len()).await?;
+            let rotating = self.gate.public_torrents_after(*cursor, budget - round.len()).await?;
             *cursor = rotating.last().copied().unwrap_or(*cursor);
             round.extend(rotating);
         }

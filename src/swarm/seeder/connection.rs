@@ -135,7 +135,7 @@ async fn exchange_messages(
             if let Some((cap, ip)) = cap.filter(|_| !session.out.is_empty()) {
                 // `wrote` becomes the time at which the bandwidth limit allows this write, so that
                 // waiting for our own limit does not count as the peer stalling.
-                wrote = cap.book(ip, session.out.len(), Instant::now());
+                wrote = cap.reserve_transfer(ip, session.out.len(), Instant::now());
             }
         }
         let listening = session.out.len() < MAX_UNSENT;

@@ -102,7 +102,7 @@ impl Tracker {
     ) -> Result<Option<Visibility>, FailureReason> {
         match self.gate.swarm_visibility(SwarmOf(infohash)).await {
             Ok(None) if !self.open => Err("this tracker has no such torrent"),
-            Ok(standing) => Ok(standing),
+            Ok(visibility) => Ok(visibility),
             Err(error) => {
                 tracing::debug!("the tracker cannot look up a torrent: {error}");
                 Err("the tracker cannot read its catalog; try again later")
@@ -134,18 +134,18 @@ impl Tracker {
         address: SocketAddr,
         mut on_peer: impl FnMut(SocketAddr, &Option<PeerId>),
     ) -> Result<SwarmCounts, FailureReason> {
-        let standing = self.admit(announce.infohash).await?;
-        if let Some(dht) = self.dht.as_ref().filter(|_| standing == Some(Visibility::Public)) {
+        let visibility = self.admit(announce.infohash).await?;
+        if let Some(dht) = self.dht.as_ref().filter(|_| visibility == Some(Visibility::Public)) {
             dht.want(announce.infohash);
         }
-        let mut ours = if standing.is_some() {
+        let mut ours = if visibility.is_some() {
             self.seeder_address.for_client(address.ip())
         } else {
             Vec::new()
         };
         announce.wanted = announce.wanted.min(MAX_WANTED).saturating_sub(ours.len());
         ours.iter().for_each(|&address| on_peer(address, &Some(self.seeder_address.peer_id)));
-        let is_ours = standing.is_some();
+        let is_ours = visibility.is_some();
         let contact = PeerContact::Socket(address);
         let mut cluster_counts = None;
         if let Some((swarms, cluster)) = &self.shared {
@@ -222,10 +222,10 @@ impl Tracker {
     /// The IP address to record for a peer. An address that the announce claims is used only if the
     /// request comes from a trusted proxy.
     pub(super) fn peer_ip(&self, actual: IpAddr, claimed: Option<IpAddr>) -> IpAddr {
-        let believed = claimed.filter(|ip| {
+        let trusted = claimed.filter(|ip| {
             !ip.is_unspecified() && self.trusted.iter().any(|net| net.contains(&actual))
         });
-        believed.unwrap_or(actual).to_canonical()
+        trusted.unwrap_or(actual).to_canonical()
     }
 
     /// On a closed tracker, removes a torrent's swarm when the torrent is deleted. If a burst of

@@ -2,8 +2,8 @@
 
 pub mod backing;
 mod bencode;
-mod cable;
 mod capped_host;
+mod fault_proxy;
 mod ffmpeg;
 mod gateway;
 mod metainfo;
@@ -19,8 +19,8 @@ use std::time::{Duration, Instant, SystemTime};
 
 pub use backing::Backing;
 pub use bencode::{bdecode, latin1};
-pub use cable::FaultProxy;
 pub use capped_host::{CappedHost, ListOrder};
+pub use fault_proxy::FaultProxy;
 pub use ffmpeg::{Ffmpeg, H264, PICTURE, TONE};
 pub use gateway::{Folder, IDENTITY, TestGateway, failure, success};
 pub use metainfo::ForeignTorrent;

@@ -79,8 +79,10 @@ impl FaultProxy {
     }
 
     pub async fn wait_until_stalled(&self) {
-        eventually("the cable holds something", async || self.state.lock().unwrap().has_stalled)
-            .await;
+        eventually("the proxy has stalled some traffic", async || {
+            self.state.lock().unwrap().has_stalled
+        })
+        .await;
     }
 
     /// Ends every fault except the rate limit, and forwards the data that was stalled.
