@@ -13,7 +13,7 @@ use tokio::{
 };
 
 use crate::{
-    catalog::{self, Catalog, ClusterMember, MemberSettings},
+    catalog::{self, Catalog, ClusterMember, ClusterMemberSettings},
     config::{ClusterRole, Config, PublicUrl},
 };
 
@@ -30,14 +30,14 @@ const HEARTBEAT_TIMEOUT: Duration = Duration::from_secs(3);
 pub struct Cluster {
     catalog: Catalog,
     role: ClusterRole,
-    settings: MemberSettings,
+    settings: ClusterMemberSettings,
     leadership: watch::Sender<bool>,
     others: RwLock<Arc<[ClusterMember]>>,
 }
 
 impl Cluster {
     pub fn new(catalog: Catalog, config: &Config) -> Arc<Self> {
-        let settings = MemberSettings {
+        let settings = ClusterMemberSettings {
             works: config.role != ClusterRole::Server,
             encrypts: config.encryption.enabled,
             replica_servers: config.replicas.servers.iter().map(PublicUrl::origin).collect(),
@@ -67,7 +67,7 @@ impl Cluster {
     pub fn issues(&self) -> impl Iterator<Item = &'static str> {
         let ours = &self.settings;
         let others = self.others();
-        let any = |is: &dyn Fn(&MemberSettings) -> bool| {
+        let any = |is: &dyn Fn(&ClusterMemberSettings) -> bool| {
             others.iter().flat_map(|it| &it.settings).any(is)
         };
         let issues = [

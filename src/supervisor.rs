@@ -33,7 +33,7 @@ struct DeadTask {
 
 /// When a periodic task runs for the first time.
 #[derive(Clone, Copy, PartialEq)]
-pub enum FirstRun {
+pub enum FirstRunTiming {
     Immediately,
     AfterInterval,
 }
@@ -72,12 +72,12 @@ impl Supervisor {
     pub fn spawn_periodic<F: Future<Output = ()> + Send + 'static>(
         &self,
         name: impl Into<String>,
-        first_run: FirstRun,
+        first_run: FirstRunTiming,
         interval: Duration,
         mut run: impl FnMut() -> F + Send + 'static,
     ) {
         self.spawn(name, async move {
-            if first_run == FirstRun::AfterInterval {
+            if first_run == FirstRunTiming::AfterInterval {
                 sleep(interval).await;
             }
             loop {
@@ -200,8 +200,9 @@ mod tests {
         supervisor.spawn("endless", async { panic!("a bug") });
         supervisor.spawn_finite("finite", async { panic!("a bug") });
         supervisor.spawn_graceful("graceful", |_| async { panic!("a bug") });
-        supervisor
-            .spawn_periodic("periodic", FirstRun::Immediately, HOUR, || async { panic!("a bug") });
+        supervisor.spawn_periodic("periodic", FirstRunTiming::Immediately, HOUR, || async {
+            panic!("a bug")
+        });
         assert_eq!(dead_at_end(&supervisor).await, ["endless", "finite", "graceful", "periodic"]);
     }
 
@@ -228,8 +229,8 @@ mod tests {
         let supervisor = Supervisor::default();
         let (sender, mut runs) = mpsc::unbounded_channel();
         for (name, first_run, interval) in [
-            ("delayed", FirstRun::AfterInterval, HOUR),
-            ("frequent", FirstRun::Immediately, Duration::from_millis(1)),
+            ("delayed", FirstRunTiming::AfterInterval, HOUR),
+            ("frequent", FirstRunTiming::Immediately, Duration::from_millis(1)),
         ] {
             let sender = sender.clone();
             supervisor.spawn_periodic(name, first_run, interval, move || {

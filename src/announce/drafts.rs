@@ -4,7 +4,7 @@
 use nostr::RelayUrl;
 use serde_json::json;
 
-use super::limits::EventLimits;
+use super::limits::RelayEventSizeLimits;
 use crate::{
     catalog::{Collection, FileRecord, MediaInfo, Rendition},
     content::{ContentId, FileName, Owner, SigningKeyId},
@@ -122,7 +122,7 @@ pub fn collection_event(
     links: &GatewayLinks,
     collection: &Collection,
     files: &[TorrentFile],
-    limits: EventLimits,
+    limits: RelayEventSizeLimits,
 ) -> EventDraft {
     let torrent = &collection.torrent;
     let draft = |listed| torrent_event(links, collection.owner, &collection.name, torrent, listed);
@@ -255,7 +255,7 @@ pub fn profile_events(links: &GatewayLinks, relays: &[&RelayUrl]) -> Vec<EventDr
 }
 
 /// Returns how many events one deletion event can retract without exceeding `limits`.
-pub fn max_retracted(limits: EventLimits) -> usize {
+pub fn max_retracted(limits: RelayEventSizeLimits) -> usize {
     /// A deletion event has one `k` tag for each kind of event that it retracts: at most four.
     const KIND_TAGS: usize = 4;
     let by_size = limits.bytes.saturating_sub(MESSAGE_OVERHEAD) / RETRACTION_BYTES;

@@ -8,11 +8,11 @@ use nostr::{Event, EventBuilder, JsonUtil, Keys, Tag};
 
 use super::{
     drafts::{self, DELETION_KIND, EventDraft},
-    limits::EventLimits,
+    limits::RelayEventSizeLimits,
 };
 use crate::{
     catalog::{
-        AnnouncePayload, AnnouncementSubject, Catalog, JobPayload, StoredEvent, Transaction,
+        AnnouncePayload, AnnouncementSubject, Catalog, JobPayload, StoredNostrEvent, Transaction,
     },
     config::{self, is_safe_to_publish},
     content::{SigningKeyId, Timestamp},
@@ -123,7 +123,7 @@ impl AnnounceJob {
             }
             AnnouncementSubject::Collections(infohash) => {
                 if let Some(torrent) = self.store.lookup().torrent(infohash).await? {
-                    let limits = EventLimits::for_new_events(&mut tx).await?;
+                    let limits = RelayEventSizeLimits::for_new_events(&mut tx).await?;
                     let collections = tx.public_collections(infohash).await?;
                     wanted.extend(collections.iter().map(|collection| {
                         drafts::collection_event(&self.links, collection, torrent.files(), limits)
@@ -169,7 +169,7 @@ impl AnnounceJob {
             event.was_sent && subject != AnnouncementSubject::Gateway && self.can_retract(event)
         });
         let deletions = stale
-            .chunks(drafts::max_retracted(EventLimits::for_new_events(tx).await?))
+            .chunks(drafts::max_retracted(RelayEventSizeLimits::for_new_events(tx).await?))
             .map(|events| drafts::deletion(events.iter().map(|event| (event.id, event.kind))));
         for draft in deletions.chain(wanted).collect::<Vec<_>>() {
             let mut time = now;
@@ -182,7 +182,7 @@ impl AnnounceJob {
 
     /// Whether the event was signed with the gateway's current key. Only an event's author can
     /// retract it.
-    fn can_retract(&self, event: &StoredEvent) -> bool {
+    fn can_retract(&self, event: &StoredNostrEvent) -> bool {
         Event::from_json(&event.json).is_ok_and(|event| event.pubkey == self.keys.public_key())
     }
 
@@ -194,7 +194,7 @@ impl AnnounceJob {
         .to_vec()
     }
 
-    fn sign(&self, draft: &EventDraft, created_at: Timestamp) -> StoredEvent {
+    fn sign(&self, draft: &EventDraft, created_at: Timestamp) -> StoredNostrEvent {
         let tags = draft.tags.iter().filter_map(|tag| Tag::parse(tag).ok());
         let builder =
             EventBuilder::new(draft.kind.into(), &draft.content).tags(tags).allow_self_tagging();
@@ -202,7 +202,7 @@ impl AnnounceJob {
             .custom_created_at(created_at.0.into())
             .sign_with_keys(&self.keys)
             .expect("signing with a key in memory cannot fail");
-        StoredEvent {
+        StoredNostrEvent {
             id: event.id.to_bytes().into(),
             kind: draft.kind,
             created_at,

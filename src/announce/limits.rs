@@ -23,13 +23,13 @@ const FETCH_TIMEOUT: Duration = Duration::from_secs(5);
 
 /// The largest Nostr event that a relay accepts, in bytes and in tags.
 #[derive(Clone, Copy, PartialEq, Serialize, Deserialize)]
-pub struct EventLimits {
+pub struct RelayEventSizeLimits {
     /// The maximum size of the whole WebSocket message.
     pub bytes: usize,
     pub tags: usize,
 }
 
-impl EventLimits {
+impl RelayEventSizeLimits {
     pub const NONE: Self = Self { bytes: usize::MAX, tags: usize::MAX };
     /// Limits that most relays accept, whether or not they state any.
     const TYPICAL: Self = Self { bytes: 36_000, tags: 2000 };
@@ -72,7 +72,7 @@ impl EventLimits {
 
 /// The event size limits of each relay that this gateway has connected to.
 #[derive(Default)]
-pub struct RelayLimitsTable(Mutex<HashMap<RelayUrl, EventLimits>>);
+pub struct RelayLimitsTable(Mutex<HashMap<RelayUrl, RelayEventSizeLimits>>);
 
 impl RelayLimitsTable {
     /// Records a relay's limits, and persists the tightest limits of all relays in the catalog,
@@ -81,11 +81,16 @@ impl RelayLimitsTable {
         &self,
         catalog: &Catalog,
         relay: &RelayUrl,
-        limits: EventLimits,
+        limits: RelayEventSizeLimits,
     ) -> catalog::Result<()> {
         let mut tx = catalog.begin().await?;
         self.0.lock().insert(relay.clone(), limits);
-        let tightest = self.0.lock().values().copied().fold(EventLimits::NONE, EventLimits::min);
+        let tightest = self
+            .0
+            .lock()
+            .values()
+            .copied()
+            .fold(RelayEventSizeLimits::NONE, RelayEventSizeLimits::min);
         tx.put_persisted_value(CATALOG_KEY, &tightest).await?;
         tx.commit().await
     }

@@ -28,14 +28,14 @@ use crate::{
     cluster::Cluster,
     config::{ClusterRole, Config},
     content::SigningKeyId,
-    fetch::{Fetcher, RelayLookup},
+    fetch::{Fetcher, NostrRelayLookup},
     supervisor::Supervisor,
     swarm::Dht,
 };
 
 /// Owns the background tasks that publish and read Nostr events, through relays and DHT feeds, and
 /// reports their status. In a cluster, only the leader runs the tasks.
-pub struct DiscoveryService {
+pub struct NostrAndFeedTasks {
     pub transport: SigningKeyId,
     pub channels: Arc<ChannelBroker>,
     relays: Vec<Arc<RelayHandle>>,
@@ -44,7 +44,7 @@ pub struct DiscoveryService {
     tasks: Supervisor,
 }
 
-impl DiscoveryService {
+impl NostrAndFeedTasks {
     pub async fn start(
         config: &Config,
         job: &AnnounceJob,
@@ -88,7 +88,7 @@ impl DiscoveryService {
         let parts = (
             job.clone(),
             relays.clone(),
-            RelayLookup::of(&config.nostr),
+            NostrRelayLookup::of(&config.nostr),
             Arc::clone(&following),
             feed.clone(),
         );

@@ -63,7 +63,7 @@ pub struct CollectionPage {
 
 /// Confirms that one file of a future collection was stored.
 #[derive(Serialize, ToSchema)]
-pub struct StoredPart {
+pub struct StoredCollectionPart {
     pub sha256: ContentId,
     /// In bytes.
     pub size: u64,
@@ -99,7 +99,7 @@ pub struct CollectionRequestFile {
 /// those in the request, or `keep` them.
 #[derive(Default, PartialEq, Serialize, Deserialize, ToSchema)]
 #[serde(rename_all = "lowercase")]
-#[schema(as = IfHeld)]
+#[schema(as = IfAlreadyOwned)]
 pub enum DuplicatePolicy {
     #[default]
     Update,

@@ -95,7 +95,7 @@ pub struct FilePage {
 #[derive(Serialize, Deserialize, ToSchema)]
 #[serde(deny_unknown_fields, expecting = "struct Edit")]
 #[schema(as = Edit)]
-pub struct EditRequest {
+pub struct ItemEditRequest {
     #[serde(skip_serializing_if = "Option::is_none")]
     pub name: Option<FileName>,
     #[serde(skip_serializing_if = "Option::is_none")]
@@ -119,7 +119,7 @@ pub struct DeletedBlob {
 
 /// Confirms that an abuse report was recorded for the admins.
 #[derive(Serialize, ToSchema)]
-pub struct ReportReceipt {
+pub struct AbuseReportReceipt {
     pub message: &'static str,
 }
 

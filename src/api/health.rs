@@ -14,7 +14,7 @@ use crate::content::{ContentId, Timestamp};
 
 /// The result of a health check, of the whole gateway or of one part.
 #[derive(Serialize, Deserialize, ToSchema)]
-pub struct HealthCheck {
+pub struct HealthCheckResult {
     /// Whether there are no issues.
     #[serde(default)]
     pub is_healthy: bool,
@@ -33,9 +33,9 @@ pub struct HealthCheck {
 
 /// The health of one part of the gateway, such as its storage or its tracker.
 #[derive(Serialize, Deserialize, ToSchema)]
-pub struct PartHealth {
+pub struct SubsystemHealth {
     #[serde(flatten)]
-    pub check: HealthCheck,
+    pub check: HealthCheckResult,
     /// Present only in the part `replicas`.
     #[serde(flatten)]
     pub replicas: Option<ReplicaHealth>,
@@ -45,13 +45,13 @@ pub struct PartHealth {
 #[derive(Serialize, Deserialize, ToSchema)]
 pub struct GatewayHealth {
     #[serde(flatten)]
-    pub overall: HealthCheck,
+    pub overall: HealthCheckResult,
     /// Whether the gateway can serve content.
     #[serde(default)]
     pub can_serve: bool,
     /// By the part's name. Parts that are turned off are left out.
     #[serde(default)]
-    pub parts: BTreeMap<String, PartHealth>,
+    pub parts: BTreeMap<String, SubsystemHealth>,
 }
 
 /// The gateway's health when it cannot serve content, together with the fields of an error reply.
@@ -67,7 +67,7 @@ pub struct GatewayHealthError {
 #[derive(Serialize, ToSchema)]
 pub struct WebseedHealthError {
     #[serde(flatten)]
-    pub health: HealthCheck,
+    pub health: HealthCheckResult,
     #[serde(flatten)]
     pub error: ErrorBody,
 }

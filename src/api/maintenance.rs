@@ -11,7 +11,7 @@ use crate::content::{ContentId, FileName, Timestamp};
 #[derive(Default, Serialize, Deserialize, ToSchema)]
 #[serde(deny_unknown_fields, default, expecting = "struct Check")]
 #[schema(as = Check)]
-pub struct CheckRequest {
+pub struct IntegrityCheckRequest {
     /// Also repair damaged pieces for which a good copy can be found.
     pub repair: bool,
     /// The path of a backup on the gateway's machine, to take good pieces from.
@@ -22,7 +22,7 @@ pub struct CheckRequest {
 /// One line in the output of an integrity check. The last line is `done` or `error`.
 #[derive(Serialize, Deserialize, ToSchema)]
 #[serde(tag = "event", rename_all = "lowercase")]
-pub enum CheckEvent {
+pub enum IntegrityCheckEvent {
     /// How many bytes have been checked so far.
     Progress {
         #[serde(default)]
@@ -72,7 +72,7 @@ pub enum CheckEvent {
 #[derive(Default, Serialize, Deserialize, ToSchema)]
 #[serde(deny_unknown_fields, default, expecting = "struct Expire")]
 #[schema(as = Expire)]
-pub struct ExpireRequest {
+pub struct RetentionRunRequest {
     /// List the expired files without removing them. The setting `retention.dry_run` forces this on.
     pub dry_run: bool,
 }
@@ -80,7 +80,7 @@ pub struct ExpireRequest {
 /// One line in the output of a run of the retention rules. The last line is `done` or `error`.
 #[derive(Serialize, Deserialize, ToSchema)]
 #[serde(tag = "event", rename_all = "lowercase")]
-pub enum ExpireEvent {
+pub enum RetentionRunEvent {
     /// A file or a collection has expired.
     Expired {
         /// A SHA-256 or an infohash.
@@ -117,14 +117,14 @@ pub enum ExpireEvent {
 }
 
 /// A line in the output of a long task. Every such output ends with a success or a failure.
-pub trait TaskEvent {
+pub trait MaintenanceEvent {
     /// The last line of a task that has failed.
     fn failure(message: String) -> Self;
     /// Whether this is the last line of a task that has succeeded.
     fn is_done(&self) -> bool;
 }
 
-impl TaskEvent for CheckEvent {
+impl MaintenanceEvent for IntegrityCheckEvent {
     fn failure(message: String) -> Self {
         Self::Error { message }
     }
@@ -134,7 +134,7 @@ impl TaskEvent for CheckEvent {
     }
 }
 
-impl TaskEvent for ExpireEvent {
+impl MaintenanceEvent for RetentionRunEvent {
     fn failure(message: String) -> Self {
         Self::Error { message }
     }

@@ -60,7 +60,7 @@ pub struct ShardLocation {
 #[serde(default)]
 pub struct ShardUploadReport {
     /// The requests that were made, by the server's IP address.
-    pub calls_by_ip: BTreeMap<String, Vec<ReplicaCall>>,
+    pub calls_by_ip: BTreeMap<String, Vec<ReplicaRequestTiming>>,
     pub duration_ms: u64,
     /// The number of manifests that were sent.
     pub id_files_count: u64,
@@ -75,7 +75,7 @@ pub struct ShardUploadReport {
 #[serde(default)]
 pub struct ShardDownloadReport {
     /// The requests that were made, by the server's IP address.
-    pub calls_by_ip: BTreeMap<String, Vec<ReplicaCall>>,
+    pub calls_by_ip: BTreeMap<String, Vec<ReplicaRequestTiming>>,
     pub decode_ms: u64,
     /// Always 0, because the gateway keeps no shards locally.
     pub found_local: u64,
@@ -85,7 +85,7 @@ pub struct ShardDownloadReport {
 /// The duration and outcome of one request to a replica server.
 #[derive(Default, Serialize, Deserialize, ToSchema)]
 #[serde(default)]
-pub struct ReplicaCall {
+pub struct ReplicaRequestTiming {
     /// The server's name.
     pub address: String,
     pub duration_ms: u64,

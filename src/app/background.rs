@@ -17,7 +17,7 @@ use crate::{
     library::{self, ExpiryEvent, Library, keep_mirroring},
     limits::RateLimiters,
     store,
-    supervisor::{FirstRun, Supervisor},
+    supervisor::{FirstRunTiming, Supervisor},
 };
 
 const HOUSEKEEPING_INTERVAL: Duration = Duration::from_secs(600);
@@ -50,7 +50,7 @@ impl BackgroundTasks {
         let library = Arc::clone(&this.library);
         tasks.spawn_periodic(
             "read times",
-            FirstRun::AfterInterval,
+            FirstRunTiming::AfterInterval,
             SAVE_READ_TIMES_INTERVAL,
             move || {
                 let library = Arc::clone(&library);
@@ -59,7 +59,7 @@ impl BackgroundTasks {
         );
         tasks.spawn_periodic(
             "rate limit eviction",
-            FirstRun::AfterInterval,
+            FirstRunTiming::AfterInterval,
             RateLimiters::EVICTION_INTERVAL,
             move || {
                 limits.evict_idle_clients();
@@ -99,7 +99,7 @@ impl BackgroundTasks {
         let this = Arc::clone(self);
         tasks.spawn_periodic(
             "cluster cleanup",
-            FirstRun::Immediately,
+            FirstRunTiming::Immediately,
             CLUSTER_CLEANUP_INTERVAL,
             move || Arc::clone(&this).clean_up_cluster(),
         );
@@ -111,14 +111,17 @@ impl BackgroundTasks {
         let this = Arc::clone(self);
         tasks.spawn_periodic(
             "retention",
-            FirstRun::AfterInterval,
+            FirstRunTiming::AfterInterval,
             self.config.retention.interval,
             move || Arc::clone(&this).apply_retention(),
         );
         let this = Arc::clone(self);
-        tasks.spawn_periodic("name index", FirstRun::Immediately, NAME_INDEX_INTERVAL, move || {
-            Arc::clone(&this).index_names()
-        });
+        tasks.spawn_periodic(
+            "name index",
+            FirstRunTiming::Immediately,
+            NAME_INDEX_INTERVAL,
+            move || Arc::clone(&this).index_names(),
+        );
         let imports = Arc::clone(self.library.imports());
         let announced = self.running.discovery.announcement_stored();
         tasks.spawn_finite(

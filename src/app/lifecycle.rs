@@ -10,15 +10,15 @@ use super::{
     background::BackgroundTasks,
     data_dir::DataDir,
     listen, open_files,
-    services::{self, OpenedServices},
+    services::{self, OpenedLibrary},
 };
 use crate::{
-    announce::{AnnounceJob, DiscoveryService, Ed25519Signer},
+    announce::{AnnounceJob, Ed25519Signer, NostrAndFeedTasks},
     cluster::Cluster,
     config::{ClusterRole, Config},
-    fetch::RelayLookup,
+    fetch::NostrRelayLookup,
     health::{HealthChecker, RunningServices},
-    http::{self, Gateway, GatewayParts, OneTimeTokenStorage},
+    http::{self, Gateway, GatewayServices, OneTimeTokenStorage},
     jobs::JobWorkerPool,
     library::{ImportHandler, ImportSettings, Library, MirrorHandler, StorageServices},
     limits::RateLimiters,
@@ -53,7 +53,7 @@ impl App {
         let sockets = listen::swarm(config)?;
         let address = listener.local_addr()?;
         let services = services::open_library(config, &data_dir).await?;
-        let OpenedServices { storage, library, keys } = &services;
+        let OpenedLibrary { storage, library, keys } = &services;
         let supervisor = Supervisor::default();
         let limits = RateLimiters::new(&config.limits);
         let cluster = Cluster::new(storage.catalog.clone(), config);
@@ -77,7 +77,7 @@ impl App {
             keys: keys.clone(),
             transport: Ed25519Signer::transport(keys).id(),
         };
-        let discovery = DiscoveryService::start(
+        let discovery = NostrAndFeedTasks::start(
             config,
             &announce,
             swarm.dht.as_ref(),
@@ -95,7 +95,7 @@ impl App {
             http: address,
         };
         let health = Arc::new(HealthChecker::new(running.clone(), supervisor.clone())?);
-        let parts = GatewayParts {
+        let parts = GatewayServices {
             library: Arc::clone(library),
             swarm,
             discovery,
@@ -110,7 +110,7 @@ impl App {
         let gateway = Gateway::new(parts, config.clone());
         let sign_in_link = gateway.sign_in_link(keys.public_key()).await?;
 
-        let OpenedServices { library, keys, .. } = services;
+        let OpenedLibrary { library, keys, .. } = services;
         let background = BackgroundTasks {
             config: config.clone(),
             running: running.clone(),
@@ -162,7 +162,7 @@ fn open_geo(path: &Path) -> Result<GeoIpDatabase> {
 
 async fn start_workers(
     config: &Config,
-    services: &OpenedServices,
+    services: &OpenedLibrary,
     announce: AnnounceJob,
     swarm: &BitTorrentServices,
     tasks: Supervisor,
@@ -185,7 +185,7 @@ async fn start_workers(
         settings: ImportSettings {
             dht: swarm.dht.clone(),
             mirrors: config.fetch.mirrors.clone(),
-            relays: RelayLookup::of(&config.nostr),
+            relays: NostrRelayLookup::of(&config.nostr),
         },
     };
     workers.start(MirrorHandler(importer.clone()), 1).await?;

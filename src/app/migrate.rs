@@ -13,8 +13,8 @@ use serde::Serialize;
 use super::{
     data_dir::{self, DataDir, MOVED_CATALOG},
     store_location::{
-        self, CONTENT_LOCATION_KEY, ContentLocation, GATEWAY_IDENTITY_KEY, MIGRATION_PROGRESS_KEY,
-        STORE_NAME_KEY, StoreMarker,
+        self, CONTENT_LOCATION_KEY, GATEWAY_IDENTITY_KEY, MIGRATION_PROGRESS_KEY, STORE_NAME_KEY,
+        StorageBackendKind, StoreIdentityMarker,
     },
 };
 use crate::{
@@ -54,12 +54,12 @@ pub async fn migrate(config: &Config, progress: impl Fn(u64, u64)) -> Result<Mig
     let data_dir = DataDir::lock(folder)?;
     keyring::require_if_encrypted(folder)?;
     let encryption = keyring::unlock(&config.encryption, folder)?;
-    let shared = SharedKeys::read(config)?;
+    let shared = ClusterKeys::read(config)?;
 
     let (source, target) = catalogs(config, &data_dir).await?;
     let bucket = store_location::open_bucket(config)?;
     let is_in_bucket =
-        source.persisted_value(CONTENT_LOCATION_KEY).await? == Some(ContentLocation::Bucket);
+        source.persisted_value(CONTENT_LOCATION_KEY).await? == Some(StorageBackendKind::Bucket);
     ensure!(
         bucket.is_some() || !is_in_bucket,
         "this catalog's content is in a bucket; set storage.s3_url too"
@@ -68,8 +68,11 @@ pub async fn migrate(config: &Config, progress: impl Fn(u64, u64)) -> Result<Mig
     if target.is_none() && !moves_content {
         return Ok(MigrationReport::default());
     }
-    let marker =
-        StoreMarker { config, bucket: bucket.as_ref(), name: store_location::name(&source).await? };
+    let marker = StoreIdentityMarker {
+        config,
+        bucket: bucket.as_ref(),
+        name: store_location::name(&source).await?,
+    };
     if !marker.exists().await? {
         ensure!(!is_in_bucket, "this catalog's content is in another bucket than storage.s3_url");
         source.save_persisted_value(MIGRATION_PROGRESS_KEY, &None::<ContentId>).await?;
@@ -132,18 +135,18 @@ async fn catalogs(config: &Config, data_dir: &DataDir) -> Result<(Catalog, Optio
         return Ok((open().await?, None));
     };
     let database = store_location::connect(url).await?;
-    let home = database.persisted_value::<ContentLocation>(CONTENT_LOCATION_KEY).await?;
+    let home = database.persisted_value::<StorageBackendKind>(CONTENT_LOCATION_KEY).await?;
     match (home, data_dir.has_catalog()) {
         (Some(_), true) => bail!(
             "the database already holds a gateway, and is never overwritten; give an empty one"
         ),
-        (Some(ContentLocation::Bucket), false) => Ok((database, None)),
-        (Some(ContentLocation::Folder), false) => {
+        (Some(StorageBackendKind::Bucket), false) => Ok((database, None)),
+        (Some(StorageBackendKind::Folder), false) => {
             let in_folder = Config {
                 storage: crate::config::StorageConfig { s3_url: None, ..config.storage.clone() },
                 ..config.clone()
             };
-            let marker = StoreMarker {
+            let marker = StoreIdentityMarker {
                 config: &in_folder,
                 bucket: None,
                 name: store_location::name(&database).await?,
@@ -237,12 +240,12 @@ async fn copy_content(
 
 /// The key information that must move from the data folder into a shared catalog, because every
 /// gateway needs it: the public identity key and the keyring.
-pub(super) struct SharedKeys {
+pub(super) struct ClusterKeys {
     identity: nostr::PublicKey,
     keyring: Option<String>,
 }
 
-impl SharedKeys {
+impl ClusterKeys {
     /// `None` unless the settings describe a store that gateways share.
     pub fn read(config: &Config) -> Result<Option<Self>> {
         if !config.is_shared() {

@@ -6,7 +6,7 @@ use anyhow::{Context, Result, bail, ensure};
 
 use super::{
     data_dir::{self, DataDir},
-    services::{self, OpenedServices},
+    services::{self, OpenedLibrary},
     store_location,
 };
 use crate::{
@@ -37,7 +37,7 @@ impl OfflineLibrary {
 
     pub async fn open(config: &Config) -> Result<Self> {
         let data_dir = Self::lock(config)?;
-        let OpenedServices { library, storage, .. } =
+        let OpenedLibrary { library, storage, .. } =
             services::open_library(config, &data_dir).await?;
         Ok(Self { library, storage, data_dir })
     }

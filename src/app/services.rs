@@ -15,7 +15,7 @@ use crate::{
 };
 
 /// The library, the storage under it, and the gateway's own Nostr keys.
-pub struct OpenedServices {
+pub struct OpenedLibrary {
     pub storage: StorageServices,
     pub library: Arc<Library>,
     pub keys: Keys,
@@ -23,7 +23,7 @@ pub struct OpenedServices {
 
 /// Opens the store, the catalog and the library. The encryption key is checked before anything in
 /// the data folder is changed.
-pub async fn open_library(config: &Config, data_dir: &DataDir) -> Result<OpenedServices> {
+pub async fn open_library(config: &Config, data_dir: &DataDir) -> Result<OpenedLibrary> {
     let open_disk = |encryption| {
         LocalDisk::open(
             ObjectDir::new(&data_dir.path, encryption),
@@ -61,7 +61,7 @@ pub async fn open_library(config: &Config, data_dir: &DataDir) -> Result<OpenedS
     let media = MediaService::new(Arc::clone(&store), catalog.clone(), config);
     let storage = StorageServices { store, catalog, media, replicas };
     let library = Library::new(storage.clone(), config, keys.public_key().into()).await?;
-    Ok(OpenedServices { storage, library: Arc::new(library), keys })
+    Ok(OpenedLibrary { storage, library: Arc::new(library), keys })
 }
 
 /// Tells the other gateways of a cluster that this one has stopped. If the database is unavailable,

@@ -18,7 +18,7 @@ use crate::{
 
 /// The persisted value that holds the store's random name.
 pub const STORE_NAME_KEY: &str = "store name";
-/// The persisted value that holds the [`ContentLocation`].
+/// The persisted value that holds the [`StorageBackendKind`].
 pub const CONTENT_LOCATION_KEY: &str = "content is in";
 /// The persisted value that holds the public key of the gateways that share the catalog.
 pub const GATEWAY_IDENTITY_KEY: &str = "identity";
@@ -29,7 +29,7 @@ pub const MIGRATION_PROGRESS_KEY: &str = "copied to a bucket";
 /// record this has its content in the same data folder.
 #[derive(Clone, Copy, PartialEq, Serialize, Deserialize)]
 #[serde(rename_all = "lowercase")]
-pub enum ContentLocation {
+pub enum StorageBackendKind {
     Folder,
     Bucket,
 }
@@ -82,13 +82,13 @@ pub async fn name(catalog: &Catalog) -> Result<String> {
 
 /// The `STORE` object in a bucket, or the `STORE` file in a data folder. It holds the data format,
 /// and the name of the store that the objects there belong to.
-pub struct StoreMarker<'a> {
+pub struct StoreIdentityMarker<'a> {
     pub config: &'a Config,
     pub bucket: Option<&'a Bucket>,
     pub name: String,
 }
 
-impl StoreMarker<'_> {
+impl StoreIdentityMarker<'_> {
     fn location(&self) -> String {
         match &self.config.storage.s3_url {
             Some(url) => format!("{url} (storage.s3_url)"),
@@ -132,8 +132,8 @@ impl StoreMarker<'_> {
         written.with_context(|| format!("cannot write to {}", self.location()))
     }
 
-    pub fn content_location(&self) -> ContentLocation {
-        if self.bucket.is_some() { ContentLocation::Bucket } else { ContentLocation::Folder }
+    pub fn content_location(&self) -> StorageBackendKind {
+        if self.bucket.is_some() { StorageBackendKind::Bucket } else { StorageBackendKind::Folder }
     }
 }
 
@@ -146,7 +146,7 @@ pub async fn refuse_taken_bucket(
     bucket: Option<&Bucket>,
 ) -> Result<()> {
     if bucket.is_some() && config.storage.database_url.is_none() && !data_dir.has_catalog() {
-        StoreMarker { config, bucket, name: String::new() }.exists().await?;
+        StoreIdentityMarker { config, bucket, name: String::new() }.exists().await?;
     }
     Ok(())
 }
@@ -158,10 +158,10 @@ pub async fn check_content_location(
     catalog: &Catalog,
     bucket: Option<&Bucket>,
 ) -> Result<()> {
-    let mut recorded: Option<ContentLocation> =
+    let mut recorded: Option<StorageBackendKind> =
         catalog.persisted_value(CONTENT_LOCATION_KEY).await?;
     ensure!(
-        bucket.is_some() || recorded != Some(ContentLocation::Bucket),
+        bucket.is_some() || recorded != Some(StorageBackendKind::Bucket),
         "this catalog's content is in a bucket; set storage.s3_url"
     );
     if bucket.is_none()
@@ -183,7 +183,7 @@ pub async fn check_content_location(
         "the catalog of {} is not in this database; correct storage.database_url, or finish the move with `seedhead migrate`",
         config.data_dir.display()
     );
-    let marker = StoreMarker { config, bucket, name: name(catalog).await? };
+    let marker = StoreIdentityMarker { config, bucket, name: name(catalog).await? };
     if recorded.is_none() && catalog.store_quota_used().await? == 0 {
         marker.exists().await?;
         let mut tx = catalog.begin().await?;
@@ -201,17 +201,17 @@ pub async fn check_content_location(
     // Read the location again, because a gateway that started at the same time may have stored
     // content by now.
     match (catalog.persisted_value(CONTENT_LOCATION_KEY).await?, marker.content_location()) {
-        (None | Some(ContentLocation::Folder), ContentLocation::Bucket) => bail!(
+        (None | Some(StorageBackendKind::Folder), StorageBackendKind::Bucket) => bail!(
             "this gateway's content is not in a bucket yet; stop it and run `seedhead migrate`, or remove storage.s3_url"
         ),
         _ if marker.exists().await? => Ok(()),
-        (_, ContentLocation::Bucket) => {
+        (_, StorageBackendKind::Bucket) => {
             bail!(
                 "this catalog's content is not in {}, which has no {STORE_MARKER} object",
                 marker.location()
             )
         }
-        (_, ContentLocation::Folder) => bail!(
+        (_, StorageBackendKind::Folder) => bail!(
             "this catalog's content is in another data folder than {}; for several gateways, set storage.s3_url too",
             marker.location()
         ),

@@ -1,7 +1,7 @@
 //! Accounts: how many bytes count against each user's quota, and the quotas that admins have set
 //! for single users.
 
-use super::{Catalog, Result, Transaction, columns::Unsigned, sql};
+use super::{Catalog, Result, Transaction, columns::SqlU64, sql};
 use crate::content::Owner;
 
 /// A user's storage use and ban, as admins see them. All anonymous uploads share one account.
@@ -27,13 +27,13 @@ impl Catalog {
         );
         let query = query
             .bind(only.as_ref().map(Owner::account))
-            .bind(Unsigned::from(limit))
-            .bind(Unsigned::from(skip));
-        let rows: Vec<(Vec<u8>, Unsigned, Option<String>)> = query.fetch_all(&self.readers).await?;
+            .bind(SqlU64::from(limit))
+            .bind(SqlU64::from(skip));
+        let rows: Vec<(Vec<u8>, SqlU64, Option<String>)> = query.fetch_all(&self.readers).await?;
         let owner = |id: &[u8]| id.try_into().unwrap_or_else(|_| Owner::unsigned());
         Ok(rows
             .into_iter()
-            .map(|(id, Unsigned(used), banned)| Account { pubkey: owner(&id), used, banned })
+            .map(|(id, SqlU64(used), banned)| Account { pubkey: owner(&id), used, banned })
             .collect())
     }
 
@@ -41,14 +41,14 @@ impl Catalog {
     pub async fn quotas(&self) -> Result<Vec<(Owner, u64)>> {
         let rows =
             sql::query_as("SELECT owner, bytes FROM quotas").fetch_all(&self.readers).await?;
-        Ok(rows.into_iter().map(|(owner, Unsigned(bytes))| (owner, bytes)).collect())
+        Ok(rows.into_iter().map(|(owner, SqlU64(bytes))| (owner, bytes)).collect())
     }
 
     /// The bytes that count against the owner's quota.
     pub async fn used(&self, owner: Owner) -> Result<u64> {
         let query =
             sql::query_scalar("SELECT used FROM accounts WHERE id = $1").bind(owner.account());
-        Ok(query.fetch_optional(&self.readers).await?.map_or(0, |Unsigned(used)| used))
+        Ok(query.fetch_optional(&self.readers).await?.map_or(0, |SqlU64(used)| used))
     }
 }
 
@@ -56,12 +56,12 @@ impl Transaction {
     /// Adds bytes to the owner's storage use. Returns the new total, which the caller must check
     /// against the quota before it commits.
     pub async fn charge(&mut self, owner: Owner, bytes: u64) -> Result<u64> {
-        let Unsigned(used) = sql::query_scalar(
+        let SqlU64(used) = sql::query_scalar(
             "INSERT INTO accounts (id, used) VALUES ($1, $2)
              ON CONFLICT (id) DO UPDATE SET used = accounts.used + excluded.used RETURNING used",
         )
         .bind(owner.account())
-        .bind(Unsigned(bytes))
+        .bind(SqlU64(bytes))
         .fetch_one(&mut self.sql)
         .await?;
         Ok(used)
@@ -74,7 +74,7 @@ impl Transaction {
         let query = match bytes {
             Some(bytes) => sql::query("INSERT INTO quotas (owner, bytes) VALUES ($1, $2) ON CONFLICT (owner) DO UPDATE SET bytes = $2")
                 .bind(owner)
-                .bind(Unsigned(bytes)),
+                .bind(SqlU64(bytes)),
             None => sql::query("DELETE FROM quotas WHERE owner = $1").bind(owner),
         };
         Ok(query.execute(&mut self.sql).await? > 0)
@@ -84,7 +84,7 @@ impl Transaction {
     pub(super) async fn refund(&mut self, owner: Owner, bytes: u64) -> Result<()> {
         sql::query("UPDATE accounts SET used = used - $2 WHERE id = $1")
             .bind(owner.account())
-            .bind(Unsigned(bytes))
+            .bind(SqlU64(bytes))
             .execute(&mut self.sql)
             .await?;
         Ok(())

@@ -2,7 +2,7 @@
 //! that makes something in a cache stale adds a numbered row. So a gateway that was disconnected
 //! can tell exactly which changes it has missed.
 
-use super::{Catalog, CommitChanges, Result, Transaction, columns::Unsigned, sql};
+use super::{Catalog, CommitChanges, Result, Transaction, columns::SqlU64, sql};
 
 /// A commit that changes more contents and torrents than this is logged without the list, and
 /// readers clear their whole caches.
@@ -39,7 +39,7 @@ impl Catalog {
         );
         let rows: Vec<(i64, i64, Option<String>)> = query
             .bind(*last)
-            .bind(Unsigned::from(MAX_ROWS_TO_CATCH_UP))
+            .bind(SqlU64::from(MAX_ROWS_TO_CATCH_UP))
             .fetch_all(&self.readers)
             .await?;
         if rows.first().is_none_or(|(seq, ..)| Some(*seq) != *last)

@@ -1,7 +1,7 @@
 //! Channels: signed lists of files that their publishers can update. The catalog keeps only the
 //! latest manifest of each channel.
 
-use super::{Catalog, Result, Transaction, columns::Unsigned, sql};
+use super::{Catalog, Result, Transaction, columns::SqlU64, sql};
 use crate::content::SigningKeyId;
 
 impl Catalog {
@@ -12,7 +12,7 @@ impl Catalog {
         Ok(query
             .fetch_optional(&self.readers)
             .await?
-            .map(|(Unsigned(sequence), json)| (sequence, json)))
+            .map(|(SqlU64(sequence), json)| (sequence, json)))
     }
 }
 
@@ -20,11 +20,11 @@ impl Transaction {
     pub async fn channel_sequence(&mut self, key: SigningKeyId) -> Result<Option<u64>> {
         let query =
             sql::query_scalar("SELECT sequence FROM channels WHERE public_key = $1").bind(key);
-        Ok(query.fetch_optional(&mut self.sql).await?.map(|Unsigned(sequence)| sequence))
+        Ok(query.fetch_optional(&mut self.sql).await?.map(|SqlU64(sequence)| sequence))
     }
 
     pub async fn channel_count(&mut self) -> Result<u64> {
-        let Unsigned(count) =
+        let SqlU64(count) =
             sql::query_scalar("SELECT COUNT(*) FROM channels").fetch_one(&mut self.sql).await?;
         Ok(count)
     }
@@ -34,7 +34,7 @@ impl Transaction {
         let query = sql::query_scalar(
             "SELECT CAST(COALESCE(SUM(octet_length(manifest)), 0) AS BIGINT) FROM channels",
         );
-        Ok(query.fetch_one(&mut self.sql).await.map(|Unsigned(size)| size)?)
+        Ok(query.fetch_one(&mut self.sql).await.map(|SqlU64(size)| size)?)
     }
 
     pub async fn put_manifest(
@@ -48,7 +48,7 @@ impl Transaction {
              ON CONFLICT (public_key) DO UPDATE SET sequence = $2, manifest = $3",
         );
         self.changes.channels.push(key);
-        upsert.bind(key).bind(Unsigned(sequence)).bind(manifest).execute(&mut self.sql).await?;
+        upsert.bind(key).bind(SqlU64(sequence)).bind(manifest).execute(&mut self.sql).await?;
         Ok(())
     }
 }

@@ -8,7 +8,7 @@ use tokio_util::task::AbortOnDropHandle;
 
 use super::{
     Catalog, Result, Transaction,
-    columns::{ToColumn, Unsigned},
+    columns::{SqlU64, ToColumn},
     orphans::object_columns,
     sql::{self, MAX_ROWS_PER_INSERT},
 };
@@ -52,7 +52,7 @@ impl Catalog {
 
     async fn renew_claim(&self, BucketClaim(id): BucketClaim, term: Duration) -> Result<()> {
         let update = sql::query("UPDATE claims SET expires_at = unixepoch() + $2 WHERE id = $1");
-        Ok(update.bind(id).bind(Unsigned(term.as_secs())).execute(&self.writer).await.map(drop)?)
+        Ok(update.bind(id).bind(SqlU64(term.as_secs())).execute(&self.writer).await.map(drop)?)
     }
 
     /// Whether a sweep that started before this claim may still be removing one of the claimed
@@ -99,7 +99,7 @@ impl Transaction {
             "INSERT INTO claims (id, is_removal, expires_at) VALUES ($1, $2, unixepoch() + $3)",
         );
         let insert =
-            insert.bind(id).bind(purpose == ClaimPurpose::Removing).bind(Unsigned(term.as_secs()));
+            insert.bind(id).bind(purpose == ClaimPurpose::Removing).bind(SqlU64(term.as_secs()));
         insert.execute(&mut self.sql).await?;
         for rows in objects.chunks(MAX_ROWS_PER_INSERT) {
             let rows = rows.iter().map(object_columns);

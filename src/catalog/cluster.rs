@@ -7,7 +7,7 @@ use std::{collections::BTreeSet, time::Duration};
 
 use serde::{Deserialize, Serialize};
 
-use super::{Catalog, Result, Transaction, columns::Unsigned, sql};
+use super::{Catalog, Result, Transaction, columns::SqlU64, sql};
 use crate::content::ContentId;
 
 /// The most tickets that are kept of each kind. The limit is per kind, so that a flood of one kind
@@ -23,13 +23,13 @@ pub struct ClusterMember {
     pub addresses: Vec<std::net::SocketAddr>,
     /// None while the gateway is starting, and for a command that has joined the cluster.
     #[serde(rename = "terms")]
-    pub settings: Option<MemberSettings>,
+    pub settings: Option<ClusterMemberSettings>,
 }
 
 /// The settings of a gateway that the other gateways of its cluster must know.
 #[derive(Clone, Default, Serialize, Deserialize)]
 #[serde(default)]
-pub struct MemberSettings {
+pub struct ClusterMemberSettings {
     /// Whether the gateway runs the jobs that convert, import and replicate.
     pub works: bool,
     pub encrypts: bool,
@@ -63,7 +63,7 @@ impl Catalog {
         let upsert = sql::query(UPSERT_GATEWAY)
             .bind(self.member)
             .bind(serde_json::json!(member).to_string());
-        Ok(upsert.bind(Unsigned(term.as_secs())).execute(&self.writer).await.map(drop)?)
+        Ok(upsert.bind(SqlU64(term.as_secs())).execute(&self.writer).await.map(drop)?)
     }
 
     /// The other gateways of the cluster whose heartbeats have not expired.
@@ -81,7 +81,7 @@ impl Catalog {
         let update = sql::query(
             "UPDATE lease SET holder = $1, expires_at = unixepoch() + $2 WHERE holder = $1 OR expires_at < unixepoch()",
         );
-        Ok(update.bind(self.member).bind(Unsigned(term.as_secs())).execute(&self.writer).await? > 0)
+        Ok(update.bind(self.member).bind(SqlU64(term.as_secs())).execute(&self.writer).await? > 0)
     }
 
     /// Removes this gateway from the cluster, and gives up the leader's lease if it has that.
@@ -113,16 +113,16 @@ impl Catalog {
     }
 
     /// None unless the catalog is shared by a cluster.
-    pub fn tickets(&self) -> Option<TicketTable> {
-        self.is_shared().then(|| TicketTable(self.clone()))
+    pub fn tickets(&self) -> Option<OneTimeTokenTable> {
+        self.is_shared().then(|| OneTimeTokenTable(self.clone()))
     }
 }
 
 /// The HTTP layer's access to the tickets in the shared catalog, which reaches no other table.
 #[derive(Clone)]
-pub struct TicketTable(Catalog);
+pub struct OneTimeTokenTable(Catalog);
 
-impl TicketTable {
+impl OneTimeTokenTable {
     pub async fn put_ticket(
         &self,
         kind: &str,
@@ -134,7 +134,7 @@ impl TicketTable {
             "INSERT INTO tickets (kind, digest, value, expires_at) VALUES ($1, $2, $3, unixepoch() + $4)
              ON CONFLICT (kind, digest) DO UPDATE SET value = $3, expires_at = excluded.expires_at",
         );
-        let upsert = upsert.bind(kind).bind(digest).bind(value).bind(Unsigned(lifetime.as_secs()));
+        let upsert = upsert.bind(kind).bind(digest).bind(value).bind(SqlU64(lifetime.as_secs()));
         Ok(upsert.execute(&self.0.writer).await.map(drop)?)
     }
 
@@ -159,7 +159,7 @@ impl Transaction {
     /// alive.
     pub async fn join_cluster(&mut self, term: Duration) -> Result<bool> {
         let upsert =
-            sql::query(UPSERT_GATEWAY).bind(self.member).bind("{}").bind(Unsigned(term.as_secs()));
+            sql::query(UPSERT_GATEWAY).bind(self.member).bind("{}").bind(SqlU64(term.as_secs()));
         upsert.execute(&mut self.sql).await?;
         Ok(sql::query(SELECT_OTHER_GATEWAYS)
             .bind(self.member)

@@ -5,13 +5,13 @@ use std::ops::Range;
 
 use super::{
     AnnouncementSubject, Catalog, ListPageRequest, PageCursor, Result, Transaction,
-    columns::{DbRow, FromRow, ToColumn, Unsigned},
+    columns::{DbRow, FromRow, SqlU64, ToColumn},
     name_folding::fold,
     pagination::first_published_at,
     sql::{self, MAX_ROWS_PER_INSERT},
 };
 use crate::{
-    content::{FileName, InfoHash, Owner, RelativePath, TargetHash, Timestamp, Visibility},
+    content::{FileName, FileOrTorrentHash, InfoHash, Owner, RelativePath, Timestamp, Visibility},
     torrent::TorrentSummary,
 };
 
@@ -43,12 +43,12 @@ impl FromRow for Collection {
             owner: row.get("owner")?,
             name: row.get("name")?,
             visibility: row.get("visibility")?,
-            file_count: row.get::<Unsigned>("file_count")?.0,
+            file_count: row.get::<SqlU64>("file_count")?.0,
             uploaded_at: row.get("uploaded_at")?,
             torrent: TorrentSummary {
                 infohash: row.get("infohash")?,
                 name: row.get("torrent_name")?,
-                size: row.get::<Unsigned>("size")?.0,
+                size: row.get::<SqlU64>("size")?.0,
                 is_folder: row.get("is_folder")?,
             },
         })
@@ -99,8 +99,8 @@ impl Catalog {
         );
         let query = query.bind(collection.torrent.infohash).bind(collection.owner);
         Ok(query
-            .bind(Unsigned::from(files.start))
-            .bind(Unsigned::from(files.end))
+            .bind(SqlU64::from(files.start))
+            .bind(SqlU64::from(files.end))
             .fetch_all(&self.readers)
             .await?)
     }
@@ -109,13 +109,13 @@ impl Catalog {
     /// content.
     pub async fn collections_of(
         &self,
-        target: TargetHash,
+        target: FileOrTorrentHash,
         limit: usize,
     ) -> Result<Vec<Collection>> {
         let query = sql::query_as(select!(
             "WHERE infohash IN (SELECT $1 UNION SELECT infohash FROM torrent_files WHERE content_id = $1) ORDER BY id LIMIT $2"
         ));
-        Ok(query.bind(target).bind(Unsigned::from(limit)).fetch_all(&self.readers).await?)
+        Ok(query.bind(target).bind(SqlU64::from(limit)).fetch_all(&self.readers).await?)
     }
 
     pub async fn collections(
@@ -166,8 +166,8 @@ impl Transaction {
         .bind(&collection.name)
         .bind(fold(collection.name.as_str()))
         .bind(collection.visibility)
-        .bind(Unsigned(collection.torrent.size))
-        .bind(Unsigned(collection.file_count))
+        .bind(SqlU64(collection.torrent.size))
+        .bind(SqlU64(collection.file_count))
         .bind(collection.uploaded_at)
         .bind(first_published_at(collection.uploaded_at))
         .fetch_one(&mut self.sql)
@@ -175,11 +175,11 @@ impl Transaction {
         self.changes.owned_items = true;
         self.changes.torrents.push(collection.torrent.infohash);
         self.reannounce(AnnouncementSubject::Collections(collection.torrent.infohash)).await?;
-        self.rereplicate(TargetHash::Torrent(collection.torrent.infohash)).await?;
+        self.rereplicate(FileOrTorrentHash::Torrent(collection.torrent.infohash)).await?;
         let paths: Vec<_> = (0..).zip(paths).collect();
         for rows in paths.chunks(MAX_ROWS_PER_INSERT) {
             let rows = rows.iter().map(|&(position, path)| {
-                [id.to_column(), Unsigned(position).to_column(), path.to_column()]
+                [id.to_column(), SqlU64(position).to_column(), path.to_column()]
             });
             let insert = sql::query("INSERT INTO collection_paths (collection_id, position, path)");
             insert.values(rows, "").execute(&mut self.sql).await?;
@@ -201,10 +201,10 @@ impl Transaction {
         .bind(collection.visibility)
         .bind(&collection.name)
         .bind(fold(collection.name.as_str()))
-        .bind(Unsigned(Timestamp::now_in_milliseconds()))
+        .bind(SqlU64(Timestamp::now_in_milliseconds()))
         .execute(&mut self.sql)
         .await?;
-        self.rereplicate(TargetHash::Torrent(collection.torrent.infohash)).await?;
+        self.rereplicate(FileOrTorrentHash::Torrent(collection.torrent.infohash)).await?;
         self.reannounce(AnnouncementSubject::Collections(collection.torrent.infohash)).await
     }
 
@@ -215,11 +215,11 @@ impl Transaction {
             "DELETE FROM collections WHERE infohash = $1 AND owner = $2 RETURNING size",
         );
         let removed = delete.bind(infohash).bind(owner).fetch_optional(&mut self.sql).await?;
-        let Some(Unsigned(size)) = removed else { return Ok(false) };
+        let Some(SqlU64(size)) = removed else { return Ok(false) };
         self.changes.owned_items = true;
         self.refund(owner, size).await?;
         self.reannounce(AnnouncementSubject::Collections(infohash)).await?;
-        self.rereplicate(TargetHash::Torrent(infohash)).await?;
+        self.rereplicate(FileOrTorrentHash::Torrent(infohash)).await?;
         self.release_torrent(infohash).await?;
         Ok(true)
     }

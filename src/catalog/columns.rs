@@ -7,8 +7,8 @@ use sqlx::{
 };
 
 use crate::content::{
-    ContentId, EventId, FileName, ImportId, InfoHash, MediaType, Owner, PieceDigest, RelativePath,
-    SigningKeyId, StorageLayout, TargetHash, Timestamp, UploadId, Visibility,
+    ChunkingMode, ContentId, EventId, FileName, FileOrTorrentHash, ImportId, InfoHash, MediaType,
+    Owner, PieceDigest, RelativePath, SigningKeyId, Timestamp, UploadId, Visibility,
 };
 
 /// A value that is bound to an SQL statement. A NULL has a type too, because PostgreSQL requires
@@ -151,9 +151,9 @@ macro_rules! column {
 /// A size or count in an SQL column. SQL's integers are signed, so a value above `i64::MAX` is
 /// stored as `i64::MAX`, and reading a negative one is an error.
 #[derive(Clone, Copy)]
-pub struct Unsigned(pub u64);
+pub struct SqlU64(pub u64);
 
-impl From<usize> for Unsigned {
+impl From<usize> for SqlU64 {
     fn from(count: usize) -> Self {
         Self(count as u64)
     }
@@ -163,15 +163,15 @@ column!(bool => Flag(bool), |flag| *flag, |raw| raw);
 
 column!(i64 => Integer(i64), |number| *number, |raw| raw);
 column!(u16 => Integer(i64), |number| (*number).into(), |raw| raw.try_into()?);
-column!(Timestamp, Unsigned => Integer(i64),
+column!(Timestamp, SqlU64 => Integer(i64),
     |number| number.0.try_into().unwrap_or(i64::MAX), |raw| Self(raw.try_into()?));
 
 column!(str => Text, |text| text.to_owned());
 column!(String => Text(String), |text| text.clone(), |raw| raw);
-column!(FileName, StorageLayout, MediaType, RelativePath, Visibility => Text(String),
+column!(FileName, ChunkingMode, MediaType, RelativePath, Visibility => Text(String),
     |text| text.as_str().to_owned(), |raw| raw.parse()?);
 
 column!([u8] => Bytes, |bytes| bytes.to_vec());
 column!(Vec<u8> => Bytes(Vec<u8>), |bytes| bytes.clone(), |raw| raw);
-column!(ContentId, EventId, ImportId, InfoHash, Owner, PieceDigest, SigningKeyId, TargetHash, UploadId => Bytes(Vec<u8>),
+column!(ContentId, EventId, ImportId, InfoHash, Owner, PieceDigest, SigningKeyId, FileOrTorrentHash, UploadId => Bytes(Vec<u8>),
     |id| id.as_bytes().to_vec(), |raw| Self::try_from(&raw[..])?);

@@ -3,11 +3,11 @@
 
 use super::{
     Catalog, Result, Transaction,
-    columns::{ToColumn, Unsigned},
+    columns::{SqlU64, ToColumn},
     sql::{self, MAX_ROWS_PER_INSERT},
 };
 use crate::content::{
-    Content, ContentId, FileName, MediaType, Owner, PieceDigest, PieceHashes, StorageLayout,
+    ChunkingMode, Content, ContentId, FileName, MediaType, Owner, PieceDigest, PieceHashes,
     to_usize,
 };
 
@@ -15,7 +15,7 @@ impl Catalog {
     pub async fn content(&self, id: ContentId) -> Result<Option<Content>> {
         // The row and its pieces are read in one statement, so that no commit can come between
         // them.
-        let rows: Vec<(Unsigned, _, _, _, Option<PieceDigest>)> = sql::query_as(
+        let rows: Vec<(SqlU64, _, _, _, Option<PieceDigest>)> = sql::query_as(
             "SELECT size, layout, media_type, created_at, blake3
              FROM contents LEFT JOIN pieces ON content_id = id WHERE id = $1 ORDER BY position",
         )
@@ -23,7 +23,7 @@ impl Catalog {
         .fetch_all(&self.readers)
         .await?;
         let digests = rows.iter().filter_map(|row| row.4).collect();
-        let Some((Unsigned(size), layout, media_type, created_at, _)) = rows.into_iter().next()
+        let Some((SqlU64(size), layout, media_type, created_at, _)) = rows.into_iter().next()
         else {
             return Ok(None);
         };
@@ -58,8 +58,8 @@ impl Catalog {
         let query = sql::query_as(
             "SELECT content_id, position FROM pieces JOIN contents ON id = content_id WHERE blake3 = $1 ORDER BY layout LIMIT $2",
         );
-        let rows = query.bind(digest).bind(Unsigned::from(limit)).fetch_all(&self.readers).await?;
-        Ok(rows.into_iter().map(|(id, Unsigned(index))| (id, to_usize(index))).collect())
+        let rows = query.bind(digest).bind(SqlU64::from(limit)).fetch_all(&self.readers).await?;
+        Ok(rows.into_iter().map(|(id, SqlU64(index))| (id, to_usize(index))).collect())
     }
 
     /// Any name that the content has, as a file or inside a folder, so that an admin can recognize
@@ -95,7 +95,7 @@ impl Catalog {
 impl Transaction {
     /// Records content whose objects are already in the store. Returns whether the content is new.
     pub async fn put_content(&mut self, content: &Content, hashes: &PieceHashes) -> Result<bool> {
-        let stored: Option<StorageLayout> =
+        let stored: Option<ChunkingMode> =
             sql::query_scalar("SELECT layout FROM contents WHERE id = $1")
                 .bind(content.id)
                 .fetch_optional(&mut self.sql)
@@ -122,7 +122,7 @@ impl Transaction {
     async fn insert_content(&mut self, content: &Content, hashes: &PieceHashes) -> Result<()> {
         sql::query("INSERT INTO contents (id, size, layout, media_type, created_at, crc32) VALUES ($1, $2, $3, $4, $5, $6)")
             .bind(content.id)
-            .bind(Unsigned(content.size))
+            .bind(SqlU64(content.size))
             .bind(content.layout)
             .bind(&content.media_type)
             .bind(content.created_at)
@@ -135,7 +135,7 @@ impl Transaction {
             let rows = rows.iter().map(|&(position, (sha1, digest))| {
                 [
                     content.id.to_column(),
-                    Unsigned(position).to_column(),
+                    SqlU64(position).to_column(),
                     sha1.to_column(),
                     digest.to_column(),
                 ]

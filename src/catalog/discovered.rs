@@ -2,8 +2,8 @@
 //! number of rows for each author is limited.
 
 use super::{
-    Catalog, ListPageRequest, PageCursor, Result, Transaction, columns::Unsigned,
-    name_folding::fold, sql,
+    Catalog, ListPageRequest, PageCursor, Result, Transaction, columns::SqlU64, name_folding::fold,
+    sql,
 };
 use crate::content::{EventId, Owner, Timestamp};
 
@@ -69,7 +69,7 @@ impl Transaction {
             "DELETE FROM discovered WHERE id IN
                  (SELECT id FROM discovered WHERE owner = $1 ORDER BY uploaded_at DESC, id DESC LIMIT 1000 OFFSET $2)",
         );
-        trim.bind(author).bind(Unsigned::from(limit)).execute(&mut self.sql).await?;
+        trim.bind(author).bind(SqlU64::from(limit)).execute(&mut self.sql).await?;
         Ok(())
     }
 
@@ -105,7 +105,7 @@ impl Transaction {
         let trim = sql::query(
             "DELETE FROM retractions WHERE owner = $1 AND id <= (SELECT id FROM retractions WHERE owner = $1 ORDER BY id DESC LIMIT 1 OFFSET $2)",
         );
-        trim.bind(author).bind(Unsigned::from(limit)).execute(&mut self.sql).await?;
+        trim.bind(author).bind(SqlU64::from(limit)).execute(&mut self.sql).await?;
         Ok(())
     }
 

@@ -6,14 +6,14 @@
 
 use super::{
     AnnouncePayload, AnnouncementSubject, Catalog, JobPayload, Result, Transaction,
-    columns::Unsigned,
+    columns::SqlU64,
     sql::{self, DbTransaction},
 };
 use crate::content::{EventId, Owner, Timestamp};
 
 /// A Nostr event that the gateway has signed and has not retracted.
 #[derive(Clone, Debug)]
-pub struct StoredEvent {
+pub struct StoredNostrEvent {
     pub id: EventId,
     pub kind: u16,
     pub created_at: Timestamp,
@@ -28,11 +28,13 @@ pub struct StoredEvent {
     pub was_sent: bool,
 }
 
-/// The columns of a [`StoredEvent`], in the order in which they are selected.
+/// The columns of a [`StoredNostrEvent`], in the order in which they are selected.
 type EventRow = (EventId, u16, Timestamp, Option<Owner>, Vec<u8>, String, bool);
 
-fn from_row((id, kind, created_at, owner, fingerprint, json, has_left): EventRow) -> StoredEvent {
-    StoredEvent { id, kind, created_at, owner, fingerprint, json, was_sent: has_left }
+fn from_row(
+    (id, kind, created_at, owner, fingerprint, json, has_left): EventRow,
+) -> StoredNostrEvent {
+    StoredNostrEvent { id, kind, created_at, owner, fingerprint, json, was_sent: has_left }
 }
 
 macro_rules! select {
@@ -59,20 +61,20 @@ impl Catalog {
         &self,
         since: Timestamp,
         limit: usize,
-    ) -> Result<Vec<StoredEvent>> {
+    ) -> Result<Vec<StoredNostrEvent>> {
         let query = sql::query_as(select!(
             "WHERE kind = 5 AND created_at >= $1 ORDER BY created_at DESC, seq DESC LIMIT $2"
         ));
-        let rows = query.bind(since).bind(Unsigned::from(limit)).fetch_all(&self.readers).await?;
+        let rows = query.bind(since).bind(SqlU64::from(limit)).fetch_all(&self.readers).await?;
         Ok(rows.into_iter().map(from_row).collect())
     }
 
     /// The newest events that are not about the gateway itself, newest first.
-    pub async fn newest_events(&self, limit: usize) -> Result<Vec<StoredEvent>> {
+    pub async fn newest_events(&self, limit: usize) -> Result<Vec<StoredNostrEvent>> {
         let query = sql::query_as(select!("WHERE subject <> $1 ORDER BY seq DESC LIMIT $2"));
         let rows = query
             .bind(AnnouncementSubject::Gateway.to_bytes())
-            .bind(Unsigned::from(limit))
+            .bind(SqlU64::from(limit))
             .fetch_all(&self.readers)
             .await?;
         Ok(rows.into_iter().map(from_row).collect())
@@ -125,7 +127,10 @@ impl Transaction {
         Ok(())
     }
 
-    pub async fn events_about(&mut self, subject: AnnouncementSubject) -> Result<Vec<StoredEvent>> {
+    pub async fn events_about(
+        &mut self,
+        subject: AnnouncementSubject,
+    ) -> Result<Vec<StoredNostrEvent>> {
         let query =
             sql::query_as(select!("WHERE subject = $1 ORDER BY seq")).bind(subject.to_bytes());
         Ok(query.fetch_all(&mut self.sql).await?.into_iter().map(from_row).collect())
@@ -135,7 +140,7 @@ impl Transaction {
     pub async fn add_event(
         &mut self,
         subject: AnnouncementSubject,
-        event: &StoredEvent,
+        event: &StoredNostrEvent,
     ) -> Result<bool> {
         let insert = sql::query(
             "INSERT INTO events (id, kind, created_at, subject, owner, fingerprint, json) VALUES ($1, $2, $3, $4, $5, $6, $7)

@@ -5,13 +5,15 @@ use std::collections::HashMap;
 
 use super::{
     AnnouncementSubject, Catalog, ListPageRequest, MediaInfo, PageCursor, Result, Transaction,
-    columns::{DbRow, FromRow, Unsigned},
+    columns::{DbRow, FromRow, SqlU64},
     name_folding::fold,
     pagination::first_published_at,
     sql,
 };
 use crate::{
-    content::{ContentId, FileName, InfoHash, MediaType, Owner, TargetHash, Timestamp, Visibility},
+    content::{
+        ContentId, FileName, FileOrTorrentHash, InfoHash, MediaType, Owner, Timestamp, Visibility,
+    },
     torrent::TorrentSummary,
 };
 
@@ -49,7 +51,7 @@ pub struct FileRecord {
 
 impl FromRow for FileRecord {
     fn from_row(row: &DbRow) -> sqlx::Result<Self> {
-        let Unsigned(size) = row.get("size")?;
+        let SqlU64(size) = row.get("size")?;
         let torrent = match row.get("infohash")? {
             Some(infohash) => Some(TorrentSummary {
                 infohash,
@@ -102,7 +104,7 @@ impl Catalog {
 
     /// The oldest 100 files that have this torrent, this content, or the content that this content
     /// is a rendition of.
-    pub async fn files_of(&self, target: TargetHash) -> Result<Vec<FileRecord>> {
+    pub async fn files_of(&self, target: FileOrTorrentHash) -> Result<Vec<FileRecord>> {
         let query = sql::query_as(select!(
             "WHERE item.id IN (SELECT id FROM files WHERE content_id IN (SELECT $1 UNION SELECT source_id FROM renditions WHERE rendition_id = $1)
                                UNION SELECT file_id FROM file_torrents WHERE infohash = $1) ORDER BY item.id LIMIT 100"
@@ -150,7 +152,7 @@ impl Catalog {
             "SELECT uploaded_at, id, visibility FROM files WHERE content_id = $1 AND owner = $2",
         );
         let row = query.bind(id).bind(owner).fetch_optional(&self.readers).await?;
-        Ok(row.map(|(Unsigned(time), id, visibility)| (PageCursor { time, id }, visibility)))
+        Ok(row.map(|(SqlU64(time), id, visibility)| (PageCursor { time, id }, visibility)))
     }
 }
 
@@ -189,7 +191,7 @@ impl Transaction {
         .await?;
         self.changes.owned_items = true;
         self.reannounce(AnnouncementSubject::Files(file.content)).await?;
-        self.rereplicate(TargetHash::Content(file.content)).await?;
+        self.rereplicate(FileOrTorrentHash::Content(file.content)).await?;
         let Some(infohash) = infohash else { return Ok(0) };
         sql::query(
             "INSERT INTO file_torrents (file_id, infohash) VALUES ($1, $2) ON CONFLICT DO NOTHING",
@@ -229,7 +231,7 @@ impl Transaction {
         )
         .bind(old_id)
         .bind(file.owner)
-        .bind(Unsigned(Timestamp::now_in_milliseconds()))
+        .bind(SqlU64(Timestamp::now_in_milliseconds()))
         .fetch_one(&mut self.sql)
         .await?;
         sql::query("UPDATE file_torrents SET file_id = $2 WHERE file_id = $1")
@@ -266,7 +268,7 @@ impl Transaction {
              ON CONFLICT (file_id, infohash) DO UPDATE SET infohash = $3",
         );
         self.changes.torrents.push(infohash);
-        self.rereplicate(TargetHash::Content(id)).await?;
+        self.rereplicate(FileOrTorrentHash::Content(id)).await?;
         Ok(upsert.bind(id).bind(owner).bind(infohash).execute(&mut self.sql).await? > 0)
     }
 
@@ -288,7 +290,7 @@ impl Transaction {
         self.changes.owned_items = true;
         self.refund(owner, file.size).await?;
         self.reannounce(AnnouncementSubject::Files(id)).await?;
-        self.rereplicate(TargetHash::Content(id)).await?;
+        self.rereplicate(FileOrTorrentHash::Content(id)).await?;
         for (infohash, name) in torrents {
             // Everyone who has only the hash is given the torrent that is named after the hash.
             // Another file of the content takes that torrent over, so that it keeps working.

@@ -25,7 +25,7 @@ pub struct Catalog {
     pub(super) writer: DbPool,
     pub(super) groups: GroupCommitter,
     /// The files to check before each write. Only a SQLite catalog from [`Catalog::open`] has them.
-    pub(super) files: Option<Arc<OpenSqliteFiles>>,
+    pub(super) files: Option<Arc<SqliteFileIdentity>>,
     pub(super) job_changes: watch::Sender<()>,
     pub(super) observer: ObserverSlot,
     /// This gateway's random id among the gateways that share the catalog. None outside a cluster.
@@ -51,7 +51,7 @@ impl Catalog {
 
 /// The identity of the files that SQLite has open, to detect that one was deleted or replaced.
 /// SQLite would go on writing to the unlinked file, and those writes would be lost when it closes.
-pub struct OpenSqliteFiles {
+pub struct SqliteFileIdentity {
     /// The paths of the database and its write-ahead log, each with the inode that it had when
     /// opened.
     pub(super) inodes: [(PathBuf, Option<u64>); 2],

@@ -5,10 +5,12 @@ use std::collections::HashSet;
 
 use super::{
     Catalog, ImportPayload, JobStatus, MirrorPayload, Result, Transaction,
-    columns::{DbRow, FromRow, Unsigned},
+    columns::{DbRow, FromRow, SqlU64},
     sql,
 };
-use crate::content::{ContentId, FileName, ImportId, Owner, TargetHash, Timestamp, Visibility};
+use crate::content::{
+    ContentId, FileName, FileOrTorrentHash, ImportId, Owner, Timestamp, Visibility,
+};
 
 macro_rules! select {
     ($selection:literal, $rest:literal) => {
@@ -54,7 +56,7 @@ pub struct ImportRecord {
     pub resume_point: Option<String>,
     pub has_metainfo: bool,
     /// The file or collection that the import made.
-    pub result: Option<TargetHash>,
+    pub result: Option<FileOrTorrentHash>,
     /// The status of the import's job. None once the import is done.
     pub job: Option<JobStatus>,
 }
@@ -105,7 +107,7 @@ impl FromRow for ImportRecord {
             created_at: row.get("created_at")?,
             mirror: row.get("mirror")?,
             title: row.get("title")?,
-            size: row.get::<Option<Unsigned>>("size")?.map(|size| size.0),
+            size: row.get::<Option<SqlU64>>("size")?.map(|size| size.0),
             resume_point: row.get("bookmark")?,
             has_metainfo: row.get("has_metainfo")?,
             result: row.get("result")?,
@@ -133,7 +135,7 @@ impl Catalog {
     pub async fn mirror_imports(&self, limit: usize) -> Result<Vec<ImportRecord>> {
         let query =
             sql::query_as(select!("NULL", "WHERE mirror IS NOT NULL ORDER BY seq DESC LIMIT $1"));
-        Ok(query.bind(Unsigned::from(limit)).fetch_all(&self.readers).await?)
+        Ok(query.bind(SqlU64::from(limit)).fetch_all(&self.readers).await?)
     }
 
     /// The hashes or URLs that a mirror has already started imports for.
@@ -152,7 +154,7 @@ impl Catalog {
             is_under_way!(),
             ")"
         ));
-        let Unsigned(size) =
+        let SqlU64(size) =
             query.bind(&import.mirror).bind(import.id).fetch_one(&self.readers).await?;
         Ok(size)
     }
@@ -198,7 +200,7 @@ impl Transaction {
         .bind(import.id)
         .bind(&import.selection)
         .bind(&import.title)
-        .bind(import.size.map(Unsigned))
+        .bind(import.size.map(SqlU64))
         .bind(&import.resume_point)
         .execute(&mut self.sql)
         .await?;
@@ -234,7 +236,7 @@ impl Transaction {
 
     /// Records the file or collection that an import made. Returns false if the import has been
     /// cancelled.
-    pub async fn finish_import(&mut self, id: ImportId, result: TargetHash) -> Result<bool> {
+    pub async fn finish_import(&mut self, id: ImportId, result: FileOrTorrentHash) -> Result<bool> {
         self.forget_import_metainfo(id).await?;
         let update =
             sql::query("UPDATE imports SET result = $2 WHERE id = $1 AND EXISTS (SELECT 1 FROM jobs WHERE subject = $1)").bind(id).bind(result);
@@ -284,7 +286,7 @@ impl Transaction {
             "SELECT CAST(COALESCE(SUM(size), 0) AS BIGINT) FROM imports WHERE owner = $1 AND mirror IS NULL AND id <> $2 AND ",
             is_under_way!()
         ));
-        let Unsigned(size) =
+        let SqlU64(size) =
             query.bind(import.owner).bind(import.id).fetch_one(&mut self.sql).await?;
         Ok(size)
     }

@@ -3,7 +3,7 @@
 //! A payload is stored in a job's row as its kind and its subject. Neither may change its form,
 //! because queued jobs must survive an upgrade. The queue has at most one job per payload.
 
-use crate::content::{ContentId, ImportId, InfoHash, TargetHash};
+use crate::content::{ContentId, FileOrTorrentHash, ImportId, InfoHash};
 
 /// The input of one kind of background job, and how that input is stored in the queue.
 pub trait JobPayload: Sized + Send + Sync + 'static {
@@ -80,7 +80,7 @@ impl JobPayload for AnnouncePayload {
 /// job sends missing shards and manifests to other servers, and deletes those that are no longer
 /// wanted.
 #[derive(Clone, Copy, Debug, PartialEq)]
-pub struct ReplicatePayload(pub TargetHash);
+pub struct ReplicatePayload(pub FileOrTorrentHash);
 
 impl JobPayload for ReplicatePayload {
     const KIND: &'static str = "replicate";

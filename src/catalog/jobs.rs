@@ -5,7 +5,7 @@ use std::time::{Duration, Instant};
 
 use tokio::sync::watch;
 
-use super::{Catalog, JobPayload, Result, Transaction, columns::Unsigned, sql};
+use super::{Catalog, JobPayload, Result, Transaction, columns::SqlU64, sql};
 use crate::content::{ContentId, Timestamp};
 
 /// One point of priority moves a job this many seconds ahead in the queue. So a job of low priority
@@ -49,7 +49,7 @@ pub struct QueuedJob {
 }
 
 /// What happens to a job after an attempt: it is deleted, marked as failed, or queued again.
-pub enum AttemptOutcome<'a> {
+pub enum JobAttemptOutcome<'a> {
     Done,
     Failed(&'a str),
     RetryAt(Timestamp, &'a str),
@@ -102,8 +102,8 @@ impl Catalog {
              FROM jobs ORDER BY state = 'running' DESC, state, place, rowid LIMIT $1 OFFSET $2",
         );
         let rows: Vec<(_, Vec<u8>, _, _, _, _, _)> = query
-            .bind(Unsigned::from(limit))
-            .bind(Unsigned::from(skip))
+            .bind(SqlU64::from(limit))
+            .bind(SqlU64::from(skip))
             .fetch_all(&self.readers)
             .await?;
         let job = |(kind, subject, name, status, attempts, progress, error)| QueuedJob {
@@ -121,7 +121,7 @@ impl Catalog {
     pub async fn job_counts(&self, kind: &str) -> Result<JobCounts> {
         let query =
             sql::query_as("SELECT state, COUNT(*) FROM jobs WHERE kind = $1 GROUP BY state");
-        let rows: Vec<(String, Unsigned)> = query.bind(kind).fetch_all(&self.readers).await?;
+        let rows: Vec<(String, SqlU64)> = query.bind(kind).fetch_all(&self.readers).await?;
         let count =
             |wanted| rows.iter().find(|(state, _)| state == wanted).map_or(0, |(_, count)| count.0);
         Ok(JobCounts {
@@ -162,7 +162,7 @@ impl Catalog {
                     .bind(now)
                     .bind(token)
                     .bind(now.plus(term + started.elapsed()));
-                if let Some(Unsigned(attempts)) = taken.fetch_optional(&mut tx.sql).await? {
+                if let Some(SqlU64(attempts)) = taken.fetch_optional(&mut tx.sql).await? {
                     tx.sql.commit().await?;
                     return Ok(Some(JobLease { subject, attempts, token }));
                 }
@@ -219,7 +219,7 @@ impl Transaction {
         )
         .bind(kind)
         .bind(subject)
-        .bind(Unsigned(now.0.saturating_sub(u64::from(priority) * SECONDS_PER_PRIORITY_POINT)))
+        .bind(SqlU64(now.0.saturating_sub(u64::from(priority) * SECONDS_PER_PRIORITY_POINT)))
         .bind(now)
         .execute(&mut self.sql)
         .await?;
@@ -285,7 +285,7 @@ impl Transaction {
     pub async fn end_attempt(
         &mut self,
         lease: &JobLease,
-        outcome: AttemptOutcome<'_>,
+        outcome: JobAttemptOutcome<'_>,
     ) -> Result<()> {
         let again = |state: &'static str,
                      due_at: Timestamp,
@@ -303,15 +303,15 @@ impl Transaction {
             .bind(i64::from(uncounted))
         };
         let query = match outcome {
-            AttemptOutcome::Done => {
+            JobAttemptOutcome::Done => {
                 sql::query("DELETE FROM jobs WHERE subject = $1 AND lease = $2")
                     .bind(&lease.subject)
                     .bind(lease.token)
             }
-            AttemptOutcome::Failed(error) => again("failed", Timestamp(0), Some(error), false),
-            AttemptOutcome::RetryAt(time, error) => again("queued", time, Some(error), false),
-            AttemptOutcome::Postponed(time, reason) => again("queued", time, Some(reason), true),
-            AttemptOutcome::Interrupted => again("queued", Timestamp(0), None, true),
+            JobAttemptOutcome::Failed(error) => again("failed", Timestamp(0), Some(error), false),
+            JobAttemptOutcome::RetryAt(time, error) => again("queued", time, Some(error), false),
+            JobAttemptOutcome::Postponed(time, reason) => again("queued", time, Some(reason), true),
+            JobAttemptOutcome::Interrupted => again("queued", Timestamp(0), None, true),
         };
         query.execute(&mut self.sql).await?;
         self.changes.jobs = true;

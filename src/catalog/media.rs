@@ -3,7 +3,7 @@
 
 use super::{
     AnnouncementSubject, Catalog, Result, Transaction,
-    columns::{DbRow, Unsigned},
+    columns::{DbRow, SqlU64},
     sql::{self, Executor},
 };
 use crate::content::ContentId;
@@ -48,9 +48,9 @@ impl MediaInfo {
     pub(super) fn from_columns(row: &DbRow) -> sqlx::Result<Option<Self>> {
         let Some(thumbnail) = row.get("thumbnail")? else { return Ok(None) };
         Ok(Some(Self {
-            width: row.get::<Unsigned>("width")?.0,
-            height: row.get::<Unsigned>("height")?.0,
-            duration_ms: row.get::<Option<Unsigned>>("duration_ms")?.map(|duration| duration.0),
+            width: row.get::<SqlU64>("width")?.0,
+            height: row.get::<SqlU64>("height")?.0,
+            duration_ms: row.get::<Option<SqlU64>>("duration_ms")?.map(|duration| duration.0),
             blurhash: row.get("blurhash")?,
             has_location: row.get("has_location")?,
             thumbnail,
@@ -76,7 +76,7 @@ async fn playable_renditions(
     );
     let rows = query.bind(source).fetch_all(on).await?.into_iter();
     Ok(rows
-        .map(|(id, Unsigned(width), Unsigned(height), Unsigned(size))| Rendition {
+        .map(|(id, SqlU64(width), SqlU64(height), SqlU64(size))| Rendition {
             id,
             width,
             height,
@@ -111,9 +111,9 @@ impl Transaction {
                  thumbnail = $7, thumbnail_extension = $8, mp4 = $9, hls = COALESCE($10, media.hls)",
         )
         .bind(id)
-        .bind(Unsigned(media.width))
-        .bind(Unsigned(media.height))
-        .bind(media.duration_ms.map(Unsigned))
+        .bind(SqlU64(media.width))
+        .bind(SqlU64(media.height))
+        .bind(media.duration_ms.map(SqlU64))
         .bind(&media.blurhash)
         .bind(media.has_location)
         .bind(media.thumbnail)

@@ -59,11 +59,11 @@ mod uploads;
 pub use accounts::Account;
 pub use change_log::ChangeLogEntry;
 pub use claims::{BucketClaim, ClaimPurpose};
-pub use cluster::{ClusterMember, MemberSettings, TicketTable};
+pub use cluster::{ClusterMember, ClusterMemberSettings, OneTimeTokenTable};
 pub use collections::Collection;
 pub use discovered::DiscoveredEvent;
 pub use error::{Error, Result};
-pub use events::StoredEvent;
+pub use events::StoredNostrEvent;
 pub use files::FileRecord;
 pub use handles::{Catalog, CommitChanges, CommitObserver, Transaction};
 pub use imports::ImportRecord;
@@ -73,17 +73,17 @@ pub use job_payloads::{
     AnnouncePayload, AnnouncementSubject, ImportPayload, JobPayload, MirrorPayload,
     ReplicatePayload, ThumbnailPayload, TranscodePayload,
 };
-pub use jobs::{AttemptOutcome, JobCounts, JobLease, JobStatus, QueuedJob};
+pub use jobs::{JobAttemptOutcome, JobCounts, JobLease, JobStatus, QueuedJob};
 pub use media::{MediaInfo, Rendition};
 pub use moderation::{AdminLogRecord, BlockedHashRecord, TakedownCounts};
 pub use origins::OriginCacheEntry;
-pub use outbox::{DeliveryOutcome, OutboxEvent, OutboxOrder, RelayBacklog};
+pub use outbox::{OutboxCursorPosition, OutboxEvent, RelayBacklog, RelayDeliveryOutcome};
 pub use owned_items::OwnedItem;
 pub use pagination::{ListPageRequest, ListScope, PageCursor};
-pub use replica_index::{REPLICA_INDEX_HASH, ReplicaIndexFact, ReplicaIndexRecord};
+pub use replica_index::{REPLICA_INDEX_HASH, ReplicaIndexRecord, ReplicaIndexValue};
 pub use replicas::ReplicaBlob;
 pub use reports::AbuseReportRecord;
 pub use sqlite::RESCUED_CATALOG;
-pub use swarms::{SharedPeer, SharedPeerTable};
+pub use swarms::{ClusterPeer, ClusterPeerTable};
 pub use totals::CatalogTotals;
 pub use uploads::{UploadProgress, UploadRecord};

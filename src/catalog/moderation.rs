@@ -7,13 +7,13 @@ use super::{
     holds::HoldKind,
     sql,
 };
-use crate::content::{ContentId, InfoHash, Owner, TargetHash, Timestamp};
+use crate::content::{ContentId, FileOrTorrentHash, InfoHash, Owner, Timestamp};
 use serde::Serialize;
 
 /// A SHA-256 or an infohash that an admin has forbidden anyone to store again.
 #[derive(Serialize)]
 pub struct BlockedHashRecord {
-    pub hash: TargetHash,
+    pub hash: FileOrTorrentHash,
     pub reason: String,
     pub created: Timestamp,
 }
@@ -60,7 +60,7 @@ pub struct TakedownCounts {
 const IS_BLOCKED: &str = "SELECT 1 FROM blocks WHERE subject = $1";
 
 impl Catalog {
-    pub async fn is_blocked(&self, target: TargetHash) -> Result<bool> {
+    pub async fn is_blocked(&self, target: FileOrTorrentHash) -> Result<bool> {
         Ok(sql::query(IS_BLOCKED).bind(target).fetch_optional(&self.readers).await?.is_some())
     }
 
@@ -86,7 +86,7 @@ impl Catalog {
 }
 
 impl Transaction {
-    pub async fn is_blocked(&mut self, target: TargetHash) -> Result<bool> {
+    pub async fn is_blocked(&mut self, target: FileOrTorrentHash) -> Result<bool> {
         Ok(sql::query(IS_BLOCKED).bind(target).fetch_optional(&mut self.sql).await?.is_some())
     }
 
@@ -94,8 +94,8 @@ impl Transaction {
     /// when the target is blocked along with it, as a file's torrent is.
     pub async fn block(
         &mut self,
-        target: TargetHash,
-        cause: TargetHash,
+        target: FileOrTorrentHash,
+        cause: FileOrTorrentHash,
         reason: &str,
         now: Timestamp,
     ) -> Result<()> {
@@ -110,7 +110,7 @@ impl Transaction {
 
     /// Lifts a block, and the blocks that were made along with it. Unblocking a file's infohash
     /// unblocks the file. Returns false if nothing was blocked.
-    pub async fn unblock(&mut self, target: TargetHash) -> Result<bool> {
+    pub async fn unblock(&mut self, target: FileOrTorrentHash) -> Result<bool> {
         let delete = sql::query(
             "DELETE FROM blocks WHERE subject = $1
              OR cause IN (SELECT $1 UNION SELECT cause FROM blocks WHERE subject = $1 AND length(subject) = 20)",

@@ -3,7 +3,7 @@
 
 use super::{
     Catalog, Result, Transaction,
-    columns::{DbRow, FromRow, Unsigned},
+    columns::{DbRow, FromRow, SqlU64},
     sql,
 };
 use crate::content::{ContentId, InfoHash, MediaType};
@@ -38,12 +38,12 @@ impl FromRow for OriginCacheEntry {
             id: row.get("id")?,
             sha256: row.get("sha256")?,
             infohash: row.get("infohash")?,
-            size: row.get::<Unsigned>("size")?.0,
+            size: row.get::<SqlU64>("size")?.0,
             media_type: row.get("media_type")?,
             etag: row.get("etag")?,
             last_modified: row.get("last_modified")?,
             reply: row.get("reply")?,
-            checked_at: row.get::<Unsigned>("checked_at")?.0,
+            checked_at: row.get::<SqlU64>("checked_at")?.0,
             is_taken_down: row.get::<Option<ContentId>>("content_id")?.is_none(),
         })
     }
@@ -60,7 +60,7 @@ impl Catalog {
         let query = sql::query_as(
             "SELECT origin, COUNT(*), CAST(SUM(size) AS BIGINT) FROM origin_entries GROUP BY origin",
         );
-        let rows: Vec<(String, Unsigned, Unsigned)> = query.fetch_all(&self.readers).await?;
+        let rows: Vec<(String, SqlU64, SqlU64)> = query.fetch_all(&self.readers).await?;
         Ok(rows.into_iter().map(|(origin, count, size)| (origin, count.0, size.0)).collect())
     }
 }
@@ -89,10 +89,10 @@ impl Transaction {
         .bind(entry.sha256)
         .bind((!entry.is_taken_down).then_some(entry.sha256))
         .bind(entry.infohash)
-        .bind(Unsigned(entry.size))
+        .bind(SqlU64(entry.size))
         .bind(&entry.etag)
         .bind(&entry.last_modified)
-        .bind(Unsigned(entry.checked_at))
+        .bind(SqlU64(entry.checked_at))
         .bind(&entry.media_type)
         .bind(&entry.reply)
         .execute(&mut self.sql)
@@ -106,7 +106,7 @@ impl Transaction {
     pub async fn record_origin_revalidation(&mut self, entry: &OriginCacheEntry) -> Result<()> {
         sql::query("UPDATE origin_entries SET checked_at = $2, reply = $3 WHERE id = $1")
             .bind(entry.id)
-            .bind(Unsigned(entry.checked_at))
+            .bind(SqlU64(entry.checked_at))
             .bind(&entry.reply)
             .execute(&mut self.sql)
             .await?;
@@ -115,7 +115,7 @@ impl Transaction {
 
     pub async fn record_origin_use(&mut self, id: i64, time: u64) -> Result<()> {
         let update = sql::query("UPDATE origin_entries SET used_at = $2 WHERE id = $1");
-        update.bind(id).bind(Unsigned(time)).execute(&mut self.sql).await?;
+        update.bind(id).bind(SqlU64(time)).execute(&mut self.sql).await?;
         Ok(())
     }
 
@@ -147,13 +147,13 @@ impl Transaction {
         let total = sql::query_scalar(
             "SELECT CAST(COALESCE(SUM(size), 0) AS BIGINT) FROM origin_entries WHERE origin = $1",
         );
-        let Unsigned(mut total) = total.bind(origin).fetch_one(&mut self.sql).await?;
+        let SqlU64(mut total) = total.bind(origin).fetch_one(&mut self.sql).await?;
         for _ in 0..limit {
             let oldest = sql::query_as(
                 "SELECT id, size FROM origin_entries WHERE origin = $1 AND (size > 0 OR $2) ORDER BY used_at LIMIT 1",
             );
             match oldest.bind(origin).bind(budget.is_none()).fetch_optional(&mut self.sql).await? {
-                Some((id, Unsigned(size))) if Some(total) > budget => {
+                Some((id, SqlU64(size))) if Some(total) > budget => {
                     self.remove_origin_entry(id).await?;
                     total -= size;
                 }

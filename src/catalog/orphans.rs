@@ -7,48 +7,48 @@
 
 use super::{
     Catalog, Result, Transaction,
-    columns::{ToColumn, Unsigned},
+    columns::{SqlU64, ToColumn},
     sql::{self, MAX_ROWS_PER_INSERT},
 };
-use crate::content::{Content, ContentId, ObjectId, StorageLayout};
+use crate::content::{ChunkingMode, Content, ContentId, ObjectId};
 
 /// The `layout` and `name` columns that identify an object.
-pub(super) fn object_columns(object: &ObjectId) -> (StorageLayout, &[u8]) {
+pub(super) fn object_columns(object: &ObjectId) -> (ChunkingMode, &[u8]) {
     match object {
-        ObjectId::Blob(id) => (StorageLayout::Blob, id.as_bytes()),
-        ObjectId::Chunk(digest) => (StorageLayout::Chunked, digest.as_bytes()),
+        ObjectId::Blob(id) => (ChunkingMode::Blob, id.as_bytes()),
+        ObjectId::Chunk(digest) => (ChunkingMode::Chunked, digest.as_bytes()),
     }
 }
 
-fn object(layout: StorageLayout, name: ContentId) -> ObjectId {
+fn object(layout: ChunkingMode, name: ContentId) -> ObjectId {
     match layout {
-        StorageLayout::Blob => ObjectId::Blob(name),
-        StorageLayout::Chunked => ObjectId::Chunk((*name.as_bytes()).into()),
+        ChunkingMode::Blob => ObjectId::Blob(name),
+        ChunkingMode::Chunked => ObjectId::Chunk((*name.as_bytes()).into()),
     }
 }
 
 /// Queries that together return every object that the catalog knows, a page at a time. An object
 /// can move between the orphan candidates and the other tables meanwhile, so the candidates are
 /// read both first and last.
-const KNOWN_OBJECT_QUERIES: [(StorageLayout, &str); 7] = {
-    const CANDIDATE_BLOBS: (StorageLayout, &str) = (
-        StorageLayout::Blob,
+const KNOWN_OBJECT_QUERIES: [(ChunkingMode, &str); 7] = {
+    const CANDIDATE_BLOBS: (ChunkingMode, &str) = (
+        ChunkingMode::Blob,
         "SELECT name FROM loose_objects WHERE layout = 'blob' AND name > $1 ORDER BY name LIMIT 5000",
     );
-    const CANDIDATE_CHUNKS: (StorageLayout, &str) = (
-        StorageLayout::Chunked,
+    const CANDIDATE_CHUNKS: (ChunkingMode, &str) = (
+        ChunkingMode::Chunked,
         "SELECT name FROM loose_objects WHERE layout = 'chunked' AND name > $1 ORDER BY name LIMIT 5000",
     );
     [
         CANDIDATE_BLOBS,
         CANDIDATE_CHUNKS,
         (
-            StorageLayout::Chunked,
+            ChunkingMode::Chunked,
             "SELECT blake3 FROM upload_pieces WHERE blake3 > $1 ORDER BY blake3 LIMIT 5000",
         ),
-        (StorageLayout::Blob, "SELECT id FROM contents WHERE id > $1 ORDER BY id LIMIT 5000"),
+        (ChunkingMode::Blob, "SELECT id FROM contents WHERE id > $1 ORDER BY id LIMIT 5000"),
         (
-            StorageLayout::Chunked,
+            ChunkingMode::Chunked,
             "SELECT blake3 FROM pieces WHERE blake3 > $1 ORDER BY blake3 LIMIT 5000",
         ),
         CANDIDATE_BLOBS,
@@ -79,8 +79,8 @@ impl Catalog {
         after: Option<ObjectId>,
         limit: usize,
     ) -> Result<Vec<(ObjectId, bool)>> {
-        let (layout, name) = after.as_ref().map_or((StorageLayout::Blob, &[][..]), object_columns);
-        let rows: Vec<(StorageLayout, ContentId, bool)> = sql::query_as(
+        let (layout, name) = after.as_ref().map_or((ChunkingMode::Blob, &[][..]), object_columns);
+        let rows: Vec<(ChunkingMode, ContentId, bool)> = sql::query_as(
             "SELECT layout, name, CASE layout
                  WHEN 'blob' THEN EXISTS (SELECT 1 FROM contents c WHERE c.id = name AND c.layout = 'blob')
                  ELSE EXISTS (SELECT 1 FROM pieces JOIN contents c ON c.id = content_id
@@ -92,7 +92,7 @@ impl Catalog {
         )
         .bind(layout)
         .bind(name)
-        .bind(Unsigned::from(limit))
+        .bind(SqlU64::from(limit))
         .fetch_all(&self.readers)
         .await?;
         Ok(rows.into_iter().map(|(layout, name, needed)| (object(layout, name), needed)).collect())
@@ -126,7 +126,7 @@ impl Transaction {
 
     /// Takes the objects of content that has just been recorded off the list of orphan candidates.
     pub(super) async fn unmark_orphan_candidates_of(&mut self, content: &Content) -> Result<()> {
-        if content.layout == StorageLayout::Blob {
+        if content.layout == ChunkingMode::Blob {
             return self.remove_orphan_candidate(&ObjectId::Blob(content.id)).await;
         }
         sql::query(

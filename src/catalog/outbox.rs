@@ -2,7 +2,7 @@
 //! events after the relay's cursor in the `events` table, and the ones that the relay has asked to
 //! get later. Deletions are sent before all other events.
 
-use super::{Catalog, Result, Transaction, columns::Unsigned, sql};
+use super::{Catalog, Result, Transaction, columns::SqlU64, sql};
 use crate::content::{EventId, Timestamp};
 
 /// The next Nostr event to send to one relay.
@@ -10,12 +10,12 @@ pub struct OutboxEvent {
     seq: i64,
     pub id: EventId,
     pub json: String,
-    pub order: OutboxOrder,
+    pub order: OutboxCursorPosition,
 }
 
 /// How an event that is about to be sent relates to the relay's cursor in the outbox.
 #[derive(Clone, Copy, PartialEq)]
-pub enum OutboxOrder {
+pub enum OutboxCursorPosition {
     /// The event is the first one after the cursor, or its retry is due.
     InOrder,
     /// The event is a deletion that is sent ahead of older events that are still waiting.
@@ -27,7 +27,7 @@ pub enum OutboxOrder {
 
 /// How a relay answered an event: it accepted the event, asked for a retry at a later time, or
 /// refused it for good. The text is the relay's message.
-pub enum DeliveryOutcome<'a> {
+pub enum RelayDeliveryOutcome<'a> {
     Accepted,
     RetryAt(Timestamp, &'a str),
     Refused(&'a str),
@@ -68,9 +68,9 @@ impl Catalog {
         Ok(event.map(|(id, kind, json)| {
             let has_gone_ahead = kind == 5 && seq <= deletions_offered && due_deletion != Some(seq);
             let order = match first {
-                Some(first) if first < seq => OutboxOrder::Ahead,
-                Some(first) if first == seq && has_gone_ahead => OutboxOrder::AlreadySent,
-                _ => OutboxOrder::InOrder,
+                Some(first) if first < seq => OutboxCursorPosition::Ahead,
+                Some(first) if first == seq && has_gone_ahead => OutboxCursorPosition::AlreadySent,
+                _ => OutboxCursorPosition::InOrder,
             };
             OutboxEvent { seq, id, json, order }
         }))
@@ -82,7 +82,7 @@ impl Catalog {
                     (SELECT message FROM relay_holdups WHERE url = $1 ORDER BY seq DESC LIMIT 1)
              FROM event_total LEFT JOIN relays ON url = $1",
         );
-        let (Unsigned(waiting), Unsigned(refused), message) =
+        let (SqlU64(waiting), SqlU64(refused), message) =
             query.bind(relay).fetch_one(&self.readers).await?;
         Ok(RelayBacklog { waiting, refused, message })
     }
@@ -95,10 +95,10 @@ impl Transaction {
         &mut self,
         relay: &str,
         outgoing: &OutboxEvent,
-        delivery: DeliveryOutcome<'_>,
+        delivery: RelayDeliveryOutcome<'_>,
     ) -> Result<()> {
         let advance = match outgoing.order {
-            OutboxOrder::Ahead => {
+            OutboxCursorPosition::Ahead => {
                 "INSERT INTO relays (url, offered, deletions_offered) VALUES ($1, 0, $2)
                  ON CONFLICT (url) DO UPDATE SET deletions_offered = $2 WHERE relays.deletions_offered < $2"
             }
@@ -108,15 +108,15 @@ impl Transaction {
             }
         };
         sql::query(advance).bind(relay).bind(outgoing.seq).execute(&mut self.sql).await?;
-        if outgoing.order == OutboxOrder::AlreadySent {
+        if outgoing.order == OutboxCursorPosition::AlreadySent {
             return Ok(());
         }
         let delete = sql::query("DELETE FROM relay_holdups WHERE url = $1 AND seq = $2");
         delete.bind(relay).bind(outgoing.seq).execute(&mut self.sql).await?;
         let (retry_at, message) = match delivery {
-            DeliveryOutcome::Accepted => return Ok(()),
-            DeliveryOutcome::RetryAt(time, message) => (Some(time), message),
-            DeliveryOutcome::Refused(message) => (None, message),
+            RelayDeliveryOutcome::Accepted => return Ok(()),
+            RelayDeliveryOutcome::RetryAt(time, message) => (Some(time), message),
+            RelayDeliveryOutcome::Refused(message) => (None, message),
         };
         let insert = sql::query(
             "INSERT INTO relay_holdups (url, seq, message, retry_at) SELECT $1, seq, $3, $4 FROM events WHERE seq = $2",

@@ -2,10 +2,12 @@
 
 use super::{
     Catalog, Result, Transaction,
-    columns::{DbRow, FromRow, Unsigned},
+    columns::{DbRow, FromRow, SqlU64},
     sql,
 };
-use crate::content::{ContentId, FileName, MediaType, Owner, TargetHash, Timestamp, Visibility};
+use crate::content::{
+    ContentId, FileName, FileOrTorrentHash, MediaType, Owner, Timestamp, Visibility,
+};
 
 macro_rules! files {
     ($rest:literal) => {
@@ -36,7 +38,7 @@ macro_rules! collections {
 pub struct OwnedItem {
     /// The row id in `files` or in `collections`.
     pub id: i64,
-    pub target: TargetHash,
+    pub target: FileOrTorrentHash,
     pub owner: Owner,
     pub name: FileName,
     /// A file's media type. None for a collection.
@@ -58,7 +60,7 @@ impl FromRow for OwnedItem {
             name: row.get("name")?,
             media_type: row.get("media_type")?,
             visibility: row.get("visibility")?,
-            size: row.get::<Unsigned>("size")?.0,
+            size: row.get::<SqlU64>("size")?.0,
             last_uploaded_at: row.get("since")?,
             read_at: row.get("read_at")?,
         })
@@ -75,8 +77,8 @@ impl Catalog {
     ) -> Result<Vec<OwnedItem>> {
         let (file, collection) = match last {
             None => (0, 0),
-            Some(OwnedItem { id, target: TargetHash::Content(_), .. }) => (*id, 0),
-            Some(OwnedItem { id, target: TargetHash::Torrent(_), .. }) => (i64::MAX, *id),
+            Some(OwnedItem { id, target: FileOrTorrentHash::Content(_), .. }) => (*id, 0),
+            Some(OwnedItem { id, target: FileOrTorrentHash::Torrent(_), .. }) => (i64::MAX, *id),
         };
         for (sql, after) in [
             (files!("WHERE item.id > $1 ORDER BY item.id LIMIT $2"), file),
@@ -84,7 +86,7 @@ impl Catalog {
         ] {
             let found = sql::query_as(sql)
                 .bind(after)
-                .bind(Unsigned::from(limit))
+                .bind(SqlU64::from(limit))
                 .fetch_all(&self.readers)
                 .await?;
             if !found.is_empty() {
@@ -94,10 +96,14 @@ impl Catalog {
         Ok(Vec::new())
     }
 
-    pub async fn owned_item(&self, owner: Owner, target: TargetHash) -> Result<Option<OwnedItem>> {
+    pub async fn owned_item(
+        &self,
+        owner: Owner,
+        target: FileOrTorrentHash,
+    ) -> Result<Option<OwnedItem>> {
         let sql = match target {
-            TargetHash::Content(_) => files!("WHERE item.content_id = $1 AND owner = $2"),
-            TargetHash::Torrent(_) => collections!("WHERE infohash = $1 AND owner = $2"),
+            FileOrTorrentHash::Content(_) => files!("WHERE item.content_id = $1 AND owner = $2"),
+            FileOrTorrentHash::Torrent(_) => collections!("WHERE infohash = $1 AND owner = $2"),
         };
         Ok(sql::query_as(sql).bind(target).bind(owner).fetch_optional(&self.readers).await?)
     }
@@ -117,26 +123,34 @@ impl Catalog {
                      (SELECT $1 UNION SELECT source_id FROM renditions WHERE rendition_id = $1)) LIMIT $2"
             ),
         ] {
-            let query = sql::query_as(sql).bind(id).bind(Unsigned::from(limit - found.len()));
+            let query = sql::query_as(sql).bind(id).bind(SqlU64::from(limit - found.len()));
             found.extend(query.fetch_all(&self.readers).await?);
         }
         Ok(found)
     }
 
     /// The hashes of up to `limit` of the owner's files and collections.
-    pub async fn items_owned_by(&self, owner: Owner, limit: usize) -> Result<Vec<TargetHash>> {
+    pub async fn items_owned_by(
+        &self,
+        owner: Owner,
+        limit: usize,
+    ) -> Result<Vec<FileOrTorrentHash>> {
         let query = sql::query_scalar(
             "SELECT content_id FROM files WHERE owner = $1 UNION ALL SELECT infohash FROM collections WHERE owner = $1 LIMIT $2",
         );
-        Ok(query.bind(owner).bind(Unsigned::from(limit)).fetch_all(&self.readers).await?)
+        Ok(query.bind(owner).bind(SqlU64::from(limit)).fetch_all(&self.readers).await?)
     }
 }
 
 impl Transaction {
-    pub async fn remove_owned_item(&mut self, owner: Owner, target: TargetHash) -> Result<bool> {
+    pub async fn remove_owned_item(
+        &mut self,
+        owner: Owner,
+        target: FileOrTorrentHash,
+    ) -> Result<bool> {
         match target {
-            TargetHash::Content(id) => self.remove_file(owner, id).await,
-            TargetHash::Torrent(infohash) => self.remove_collection(owner, infohash).await,
+            FileOrTorrentHash::Content(id) => self.remove_file(owner, id).await,
+            FileOrTorrentHash::Torrent(infohash) => self.remove_collection(owner, infohash).await,
         }
     }
 
@@ -144,14 +158,14 @@ impl Transaction {
     pub async fn renew_owned_item(
         &mut self,
         owner: Owner,
-        target: TargetHash,
+        target: FileOrTorrentHash,
         now: Timestamp,
     ) -> Result<()> {
         let sql = match target {
-            TargetHash::Content(_) => {
+            FileOrTorrentHash::Content(_) => {
                 "UPDATE files SET renewed_at = $3 WHERE content_id = $1 AND owner = $2"
             }
-            TargetHash::Torrent(_) => {
+            FileOrTorrentHash::Torrent(_) => {
                 "UPDATE collections SET renewed_at = $3 WHERE infohash = $1 AND owner = $2"
             }
         };

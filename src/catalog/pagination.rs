@@ -5,7 +5,7 @@
 use std::{fmt, str::FromStr};
 
 use super::{
-    columns::{DbRow, FromRow, Unsigned},
+    columns::{DbRow, FromRow, SqlU64},
     name_folding::{fold, fold_case},
     sql::{self, DbPool, SqlQuery},
 };
@@ -60,8 +60,8 @@ impl PageCursor {
 
 /// The `published_at` of a new row, in milliseconds. That is now, unless the row was uploaded
 /// earlier and is being restored.
-pub(super) fn first_published_at(uploaded_at: Timestamp) -> Unsigned {
-    Unsigned(Timestamp::now_in_milliseconds().min(uploaded_at.0.saturating_mul(1000) + 999))
+pub(super) fn first_published_at(uploaded_at: Timestamp) -> SqlU64 {
+    SqlU64(Timestamp::now_in_milliseconds().min(uploaded_at.0.saturating_mul(1000) + 999))
 }
 
 /// A request for one page of a list: its filters, the cursor to start after, and its length.
@@ -89,10 +89,10 @@ impl ListPageRequest {
         let column = self.scope.time_column();
         if let Some(PageCursor { time, id }) = self.after {
             query.push(" AND (").push(column).push(", item.id) < (");
-            query.push_bind(Unsigned(time)).push(", ").push_bind(id).push(")");
+            query.push_bind(SqlU64(time)).push(", ").push_bind(id).push(")");
         }
         query.push(" ORDER BY ").push(column).push(" DESC, item.id DESC LIMIT ");
-        query.push_bind(Unsigned::from(self.limit));
+        query.push_bind(SqlU64::from(self.limit));
         self.fetch_rows(query, pool).await
     }
 
@@ -102,7 +102,7 @@ impl ListPageRequest {
         pool: &DbPool,
     ) -> super::Result<Vec<(PageCursor, T)>> {
         let item = |row: &DbRow| {
-            let Unsigned(time) = row.get(self.scope.time_column())?;
+            let SqlU64(time) = row.get(self.scope.time_column())?;
             Ok((PageCursor { time, id: row.get("id")? }, T::from_row(row)?))
         };
         query.fetch_all(pool).await?.iter().map(item).collect()

@@ -1,7 +1,7 @@
 //! Parts: content that an owner has uploaded for a collection that has not been created yet. A part
 //! holds the content, and counts against the owner's quota, until then.
 
-use super::{Catalog, Result, Transaction, columns::Unsigned, sql};
+use super::{Catalog, Result, Transaction, columns::SqlU64, sql};
 use crate::content::{ContentId, Owner, Timestamp};
 
 impl Catalog {
@@ -9,7 +9,7 @@ impl Catalog {
         let query = sql::query_scalar(
             "SELECT CAST(COALESCE(SUM(size), 0) AS BIGINT) FROM parts JOIN contents ON id = content_id WHERE owner = $1",
         );
-        Ok(query.bind(owner).fetch_one(&self.readers).await.map(|Unsigned(size)| size)?)
+        Ok(query.bind(owner).fetch_one(&self.readers).await.map(|SqlU64(size)| size)?)
     }
 
     pub async fn parts(&self, owner: Owner) -> Result<Vec<ContentId>> {
@@ -67,7 +67,7 @@ impl Transaction {
             "DELETE FROM parts WHERE owner = $1 AND content_id = $2 RETURNING (SELECT size FROM contents WHERE id = $2)",
         );
         let removed = delete.bind(owner).bind(id).fetch_optional(&mut self.sql).await?;
-        let Some(Unsigned(size)) = removed else { return Ok(false) };
+        let Some(SqlU64(size)) = removed else { return Ok(false) };
         self.refund(owner, size).await?;
         Ok(true)
     }

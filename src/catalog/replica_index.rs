@@ -9,15 +9,15 @@ use serde::{Deserialize, Serialize};
 
 use super::{
     Catalog, JobPayload, ReplicatePayload, Result, Transaction,
-    columns::{DbRow, FromRow, Unsigned},
+    columns::{DbRow, FromRow, SqlU64},
     sql,
 };
-use crate::content::{ContentId, Owner, TargetHash, Timestamp};
+use crate::content::{ContentId, FileOrTorrentHash, Owner, Timestamp};
 
 /// The hash that stands for the replica index itself. No content has this hash, so the index can be
 /// queued, stored and audited like any other replica.
-pub static REPLICA_INDEX_HASH: LazyLock<TargetHash> =
-    LazyLock::new(|| TargetHash::Content([0; 32].into()));
+pub static REPLICA_INDEX_HASH: LazyLock<FileOrTorrentHash> =
+    LazyLock::new(|| FileOrTorrentHash::Content([0; 32].into()));
 
 /// One versioned entry of the replica index.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
@@ -26,23 +26,40 @@ pub struct ReplicaIndexRecord {
     /// manifest has that manifest's version.
     pub version: u64,
     #[serde(flatten)]
-    pub fact: ReplicaIndexFact,
+    pub fact: ReplicaIndexValue,
 }
 
 /// What an entry of the replica index says: which manifest is current, or that something was
 /// deleted, blocked, unblocked, banned or unbanned.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 #[serde(tag = "kind", rename_all = "lowercase")]
-pub enum ReplicaIndexFact {
-    Manifest { subject: TargetHash, sha256: ContentId },
-    Deleted { subject: TargetHash },
-    Blocked { subject: TargetHash, cause: TargetHash, reason: String, created: Timestamp },
-    Unblocked { subject: TargetHash },
-    Banned { pubkey: PublicKey, reason: String },
-    Unbanned { pubkey: PublicKey },
+pub enum ReplicaIndexValue {
+    Manifest {
+        subject: FileOrTorrentHash,
+        sha256: ContentId,
+    },
+    Deleted {
+        subject: FileOrTorrentHash,
+    },
+    Blocked {
+        subject: FileOrTorrentHash,
+        cause: FileOrTorrentHash,
+        reason: String,
+        created: Timestamp,
+    },
+    Unblocked {
+        subject: FileOrTorrentHash,
+    },
+    Banned {
+        pubkey: PublicKey,
+        reason: String,
+    },
+    Unbanned {
+        pubkey: PublicKey,
+    },
 }
 
-impl ReplicaIndexFact {
+impl ReplicaIndexValue {
     /// The key of the record. Opposites, such as a ban and its lifting, have the same key, so that
     /// the later one replaces the earlier.
     pub fn key(&self) -> Vec<u8> {
@@ -78,17 +95,20 @@ const SELECT_BY_KEY: &str = "SELECT record FROM replica_index WHERE key = $1";
 
 impl Catalog {
     /// The record that names the subject's current manifest, or says that the subject was deleted.
-    pub async fn manifest_record(&self, subject: TargetHash) -> Result<Option<ReplicaIndexRecord>> {
-        let query = sql::query_as(SELECT_BY_KEY).bind(ReplicaIndexFact::Deleted { subject }.key());
+    pub async fn manifest_record(
+        &self,
+        subject: FileOrTorrentHash,
+    ) -> Result<Option<ReplicaIndexRecord>> {
+        let query = sql::query_as(SELECT_BY_KEY).bind(ReplicaIndexValue::Deleted { subject }.key());
         Ok(query.fetch_optional(&self.readers).await?)
     }
 
     /// Whether the record about the subject's manifest has changed since the index was last
     /// published.
-    pub async fn awaits_index(&self, subject: TargetHash) -> Result<bool> {
+    pub async fn awaits_index(&self, subject: FileOrTorrentHash) -> Result<bool> {
         let query = sql::query("SELECT 1 FROM replica_index WHERE key = $1 AND NOT is_published");
         Ok(query
-            .bind(ReplicaIndexFact::Deleted { subject }.key())
+            .bind(ReplicaIndexValue::Deleted { subject }.key())
             .fetch_optional(&self.readers)
             .await?
             .is_some())
@@ -108,11 +128,11 @@ impl Catalog {
 
     pub async fn count_index_records(&self) -> Result<u64> {
         let query = sql::query_scalar("SELECT COUNT(*) FROM replica_index");
-        Ok(query.fetch_one(&self.readers).await.map(|Unsigned(count)| count)?)
+        Ok(query.fetch_one(&self.readers).await.map(|SqlU64(count)| count)?)
     }
 
     /// The key and the version of each record that has changed since the index was last published.
-    pub async fn unpublished_records(&self) -> Result<Vec<(Vec<u8>, Unsigned)>> {
+    pub async fn unpublished_records(&self) -> Result<Vec<(Vec<u8>, SqlU64)>> {
         let query = sql::query_as("SELECT key, version FROM replica_index WHERE NOT is_published");
         Ok(query.fetch_all(&self.readers).await?)
     }
@@ -130,7 +150,7 @@ impl Transaction {
              ON CONFLICT (key) DO UPDATE SET kind = $2, version = $3, record = $4, is_published = FALSE",
         );
         let upsert =
-            upsert.bind(record.fact.key()).bind(record.fact.kind()).bind(Unsigned(record.version));
+            upsert.bind(record.fact.key()).bind(record.fact.kind()).bind(SqlU64(record.version));
         upsert.bind(serde_json::json!(record).to_string()).execute(&mut self.sql).await?;
         self.enqueue_index().await
     }
@@ -148,7 +168,7 @@ impl Transaction {
 
     /// Saves a record with a version that is higher than `floor` and than the record that it
     /// replaces.
-    pub async fn record_fact(&mut self, fact: ReplicaIndexFact, floor: u64) -> Result<()> {
+    pub async fn record_fact(&mut self, fact: ReplicaIndexValue, floor: u64) -> Result<()> {
         let last = self.index_record(&fact.key()).await?.map_or(0, |record| record.version);
         let version = Timestamp::now().0.max(last.max(floor) + 1);
         self.put_index_record(&ReplicaIndexRecord { version, fact }).await
@@ -157,15 +177,15 @@ impl Transaction {
     /// Updates the index's records of blocks and bans to match the `blocks` and `bans` tables.
     pub async fn record_policy(&mut self) -> Result<()> {
         let blocks = sql::query_as("SELECT subject, cause, reason, created_at FROM blocks");
-        let blocks: Vec<(TargetHash, TargetHash, String, Timestamp)> =
+        let blocks: Vec<(FileOrTorrentHash, FileOrTorrentHash, String, Timestamp)> =
             blocks.fetch_all(&mut self.sql).await?;
         let bans: Vec<(Owner, String)> =
             sql::query_as("SELECT owner, reason FROM bans").fetch_all(&mut self.sql).await?;
         let blocks = blocks.into_iter().map(|(subject, cause, reason, created)| {
-            ReplicaIndexFact::Blocked { subject, cause, reason, created }
+            ReplicaIndexValue::Blocked { subject, cause, reason, created }
         });
         let bans = bans.into_iter().filter_map(|(owner, reason)| {
-            Some(ReplicaIndexFact::Banned { pubkey: owner.key()?, reason })
+            Some(ReplicaIndexValue::Banned { pubkey: owner.key()?, reason })
         });
 
         let recorded = sql::query_as("SELECT record FROM replica_index WHERE kind = 'policy'");
@@ -179,11 +199,11 @@ impl Transaction {
         }
         for lifted in recorded.into_values() {
             match lifted {
-                ReplicaIndexFact::Blocked { subject, .. } => {
-                    self.record_fact(ReplicaIndexFact::Unblocked { subject }, 0).await?
+                ReplicaIndexValue::Blocked { subject, .. } => {
+                    self.record_fact(ReplicaIndexValue::Unblocked { subject }, 0).await?
                 }
-                ReplicaIndexFact::Banned { pubkey, .. } => {
-                    self.record_fact(ReplicaIndexFact::Unbanned { pubkey }, 0).await?
+                ReplicaIndexValue::Banned { pubkey, .. } => {
+                    self.record_fact(ReplicaIndexValue::Unbanned { pubkey }, 0).await?
                 }
                 _ => {}
             }
@@ -191,11 +211,11 @@ impl Transaction {
         Ok(())
     }
 
-    pub async fn mark_published(&mut self, (key, version): &(Vec<u8>, Unsigned)) -> Result<()> {
+    pub async fn mark_published(&mut self, (key, version): &(Vec<u8>, SqlU64)) -> Result<()> {
         let update = sql::query(
             "UPDATE replica_index SET is_published = TRUE WHERE key = $1 AND version = $2",
         );
-        Ok(update.bind(key).bind(Unsigned(version.0)).execute(&mut self.sql).await.map(drop)?)
+        Ok(update.bind(key).bind(SqlU64(version.0)).execute(&mut self.sql).await.map(drop)?)
     }
 
     pub async fn has_unpublished_records(&mut self) -> Result<bool> {

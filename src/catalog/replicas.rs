@@ -7,10 +7,10 @@ use serde::{Serialize, de::DeserializeOwned};
 
 use super::{
     Catalog, ReplicatePayload, Result, Transaction,
-    columns::{DbRow, FromRow, Unsigned},
+    columns::{DbRow, FromRow, SqlU64},
     sql,
 };
-use crate::content::{ContentId, TargetHash, to_usize};
+use crate::content::{ContentId, FileOrTorrentHash, to_usize};
 
 /// The catalog's row for the replica of some content or of a folder: how it is encoded, and how
 /// healthy it is.
@@ -56,20 +56,20 @@ pub struct ReplicaBlob {
     pub sha256: ContentId,
     /// For a shard, the index of its stripe and its index within that stripe. None for a manifest.
     pub stripe_and_index: Option<(usize, usize)>,
-    /// Whether the server is known to have a good copy that is still wanted. If not, the blob is to
-    /// be deleted from the server.
-    pub is_held: bool,
+    /// Whether the server is known to have a good copy that is still wanted. If not, the blob is
+    /// *discarded*: it is to be deleted from the server.
+    pub is_live: bool,
 }
 
 impl FromRow for ReplicaBlob {
     fn from_row(row: &DbRow) -> sqlx::Result<Self> {
         let index =
-            |name| row.get::<Option<Unsigned>>(name).map(|index| index.map(|it| to_usize(it.0)));
+            |name| row.get::<Option<SqlU64>>(name).map(|index| index.map(|it| to_usize(it.0)));
         Ok(Self {
             server: row.get("server")?,
             sha256: row.get("sha256")?,
             stripe_and_index: index("stripe")?.zip(index("number")?),
-            is_held: row.get("is_held")?,
+            is_live: row.get("is_held")?,
         })
     }
 }
@@ -80,12 +80,12 @@ impl Catalog {
         Self { replicates: true, ..self }
     }
 
-    pub async fn replica(&self, target: TargetHash) -> Result<Option<ReplicaRecord>> {
+    pub async fn replica(&self, target: FileOrTorrentHash) -> Result<Option<ReplicaRecord>> {
         let query = sql::query_as("SELECT * FROM replicas WHERE subject = $1");
         Ok(query.bind(target).fetch_optional(&self.readers).await?)
     }
 
-    pub async fn replica_blobs(&self, target: TargetHash) -> Result<Vec<ReplicaBlob>> {
+    pub async fn replica_blobs(&self, target: FileOrTorrentHash) -> Result<Vec<ReplicaBlob>> {
         let query = sql::query_as(
             "SELECT * FROM replica_blobs WHERE subject = $1 ORDER BY stripe, number, server",
         );
@@ -102,7 +102,7 @@ impl Catalog {
             "SELECT * FROM replica_blobs WHERE subject = $1 AND stripe >= $2 AND stripe < $3 ORDER BY stripe, number",
         );
         let query =
-            query.bind(id).bind(Unsigned::from(stripes.start)).bind(Unsigned::from(stripes.end));
+            query.bind(id).bind(SqlU64::from(stripes.start)).bind(SqlU64::from(stripes.end));
         Ok(query.fetch_all(&self.readers).await?)
     }
 
@@ -110,8 +110,8 @@ impl Catalog {
     /// collection or an existing replica.
     pub async fn replica_subject_after(
         &self,
-        last: Option<TargetHash>,
-    ) -> Result<Option<TargetHash>> {
+        last: Option<FileOrTorrentHash>,
+    ) -> Result<Option<FileOrTorrentHash>> {
         let query = sql::query_scalar(
             "SELECT next FROM (
                  SELECT (SELECT id FROM contents WHERE id > $1 ORDER BY id LIMIT 1) AS next
@@ -120,7 +120,7 @@ impl Catalog {
              ) each_kind WHERE next IS NOT NULL ORDER BY next LIMIT 1",
         );
         Ok(query
-            .bind(last.as_ref().map_or(&[][..], TargetHash::as_bytes))
+            .bind(last.as_ref().map_or(&[][..], FileOrTorrentHash::as_bytes))
             .fetch_optional(&self.readers)
             .await?)
     }
@@ -131,7 +131,7 @@ impl Catalog {
         let counts = sql::query_as(
             "SELECT server, COUNT(*) FROM replica_blobs WHERE is_held AND stripe IS NOT NULL GROUP BY server",
         );
-        let counts: Vec<(String, Unsigned)> = counts.fetch_all(&self.readers).await?;
+        let counts: Vec<(String, SqlU64)> = counts.fetch_all(&self.readers).await?;
         let weakest = sql::query_scalar("SELECT MIN(can_lose) FROM replicas")
             .fetch_one(&self.readers)
             .await?;
@@ -142,7 +142,7 @@ impl Catalog {
     /// back.
     pub async fn save_replica_report(
         &self,
-        target: TargetHash,
+        target: FileOrTorrentHash,
         is_store: bool,
         report: &impl Serialize,
     ) -> Result<()> {
@@ -161,14 +161,18 @@ impl Catalog {
 
 impl Transaction {
     /// Enqueues the job that updates the target's replica, if replication is on.
-    pub async fn rereplicate(&mut self, target: TargetHash) -> Result<()> {
+    pub async fn rereplicate(&mut self, target: FileOrTorrentHash) -> Result<()> {
         if self.replicates {
             self.enqueue_or_restart(&ReplicatePayload(target)).await?;
         }
         Ok(())
     }
 
-    pub async fn put_replica(&mut self, target: TargetHash, state: &impl Serialize) -> Result<()> {
+    pub async fn put_replica(
+        &mut self,
+        target: FileOrTorrentHash,
+        state: &impl Serialize,
+    ) -> Result<()> {
         let upsert = sql::query(
             "INSERT INTO replicas (subject, state) VALUES ($1, $2) ON CONFLICT (subject) DO UPDATE SET state = $2",
         );
@@ -183,7 +187,7 @@ impl Transaction {
     /// Saves a replica's health: how many shards each server has, and how many servers can be lost.
     pub async fn save_replica_health(
         &mut self,
-        target: TargetHash,
+        target: FileOrTorrentHash,
         holders: &impl Serialize,
         can_lose: Option<i64>,
     ) -> Result<()> {
@@ -195,7 +199,11 @@ impl Transaction {
 
     /// Records a shard or a manifest on a server. Does nothing if the replica's row has been
     /// deleted.
-    pub async fn put_replica_blob(&mut self, target: TargetHash, blob: &ReplicaBlob) -> Result<()> {
+    pub async fn put_replica_blob(
+        &mut self,
+        target: FileOrTorrentHash,
+        blob: &ReplicaBlob,
+    ) -> Result<()> {
         let upsert = sql::query(
             "INSERT INTO replica_blobs (subject, server, sha256, stripe, number, is_held)
              SELECT subject, $2, $3, $4, $5, $6 FROM replicas WHERE subject = $1
@@ -203,22 +211,25 @@ impl Transaction {
         );
         let (stripe, number) = blob
             .stripe_and_index
-            .map(|(stripe, number)| (Unsigned::from(stripe), Unsigned::from(number)))
+            .map(|(stripe, number)| (SqlU64::from(stripe), SqlU64::from(number)))
             .unzip();
         let upsert =
             upsert.bind(target).bind(&blob.server).bind(blob.sha256).bind(stripe).bind(number);
-        Ok(upsert.bind(blob.is_held).execute(&mut self.sql).await.map(drop)?)
+        Ok(upsert.bind(blob.is_live).execute(&mut self.sql).await.map(drop)?)
     }
 
     /// Marks every shard and manifest of a replica to be deleted.
-    pub async fn mark_replica_blobs_for_deletion(&mut self, target: TargetHash) -> Result<()> {
+    pub async fn mark_replica_blobs_for_deletion(
+        &mut self,
+        target: FileOrTorrentHash,
+    ) -> Result<()> {
         let update = sql::query("UPDATE replica_blobs SET is_held = FALSE WHERE subject = $1");
         Ok(update.bind(target).execute(&mut self.sql).await.map(drop)?)
     }
 
     pub async fn remove_replica_blob(
         &mut self,
-        target: TargetHash,
+        target: FileOrTorrentHash,
         blob: &ReplicaBlob,
     ) -> Result<()> {
         let delete = sql::query(
@@ -233,7 +244,7 @@ impl Transaction {
             .map(drop)?)
     }
 
-    pub async fn remove_replica_if_empty(&mut self, target: TargetHash) -> Result<()> {
+    pub async fn remove_replica_if_empty(&mut self, target: FileOrTorrentHash) -> Result<()> {
         let delete = sql::query(
             "DELETE FROM replicas WHERE subject = $1 AND NOT EXISTS (SELECT 1 FROM replica_blobs WHERE subject = $1)",
         );

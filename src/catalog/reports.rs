@@ -2,7 +2,7 @@
 
 use super::{
     Catalog, ListPageRequest, PageCursor, Result, Transaction,
-    columns::{DbRow, FromRow, Unsigned},
+    columns::{DbRow, FromRow, SqlU64},
     sql,
 };
 use crate::content::{ContentId, FileName, Owner, Timestamp};
@@ -56,7 +56,7 @@ impl Catalog {
 
     pub async fn count_open_reports(&self) -> Result<u64> {
         let query = sql::query_scalar("SELECT COUNT(*) FROM reports WHERE closed_at IS NULL");
-        Ok(query.fetch_one(&self.readers).await.map(|Unsigned(count)| count)?)
+        Ok(query.fetch_one(&self.readers).await.map(|SqlU64(count)| count)?)
     }
 }
 
@@ -73,7 +73,7 @@ impl Transaction {
         insert
             .bind(&report.text)
             .bind(report.created)
-            .bind(Unsigned::from(limit))
+            .bind(SqlU64::from(limit))
             .execute(&mut self.sql)
             .await?;
         Ok(())

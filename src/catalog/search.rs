@@ -9,7 +9,7 @@ use std::collections::BTreeSet;
 
 use super::{
     Catalog, ListPageRequest, ListScope, Result,
-    columns::{DbRow, Unsigned},
+    columns::{DbRow, SqlU64},
     name_folding::fold,
     sql::{self, DbPool, SqlQuery},
 };
@@ -56,7 +56,7 @@ impl ListPageRequest {
             self.push_filters(query);
             query.push(" AND ").push(id).push(" < ").push_bind(before);
             query.push(" ORDER BY ").push(id).push(" DESC LIMIT ");
-            query.push_bind(Unsigned::from(self.limit));
+            query.push_bind(SqlU64::from(self.limit));
         };
         query.push(
             " WHERE item.id IN (SELECT id FROM (
@@ -68,7 +68,7 @@ impl ListPageRequest {
                   SELECT id FROM name_index CROSS JOIN files ON id = name_index.rowid WHERE name_index MATCH ",
         );
         newest(query.push_bind(trigrams), "name_index.rowid");
-        query.push(")) ORDER BY item.id DESC LIMIT ").push_bind(Unsigned::from(self.limit));
+        query.push(")) ORDER BY item.id DESC LIMIT ").push_bind(SqlU64::from(self.limit));
     }
 }
 

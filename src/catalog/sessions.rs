@@ -1,6 +1,6 @@
 //! The sessions of signed-in browsers. Only the hash of each session's cookie is stored.
 
-use super::{Catalog, Result, Transaction, columns::Unsigned, sql};
+use super::{Catalog, Result, Transaction, columns::SqlU64, sql};
 use crate::content::{ContentId, Owner, Timestamp};
 
 impl Catalog {
@@ -26,7 +26,7 @@ impl Transaction {
         let trim = sql::query(
             "DELETE FROM sessions WHERE owner = $1 AND id <= (SELECT id FROM sessions WHERE owner = $1 ORDER BY id DESC LIMIT 1 OFFSET $2)",
         );
-        trim.bind(owner).bind(Unsigned::from(limit)).execute(&mut self.sql).await?;
+        trim.bind(owner).bind(SqlU64::from(limit)).execute(&mut self.sql).await?;
         Ok(())
     }
 

@@ -10,7 +10,7 @@ use sqlx::{
 
 use super::{
     Catalog, Error, Result,
-    handles::OpenSqliteFiles,
+    handles::SqliteFileIdentity,
     migrations::{SQLITE_MIGRATIONS, migrator},
     sql::{self, DbPool},
 };
@@ -51,7 +51,7 @@ impl Catalog {
             path.to_owned(),
             path.with_file_name(format!("{}-wal", path.file_name().unwrap_or_default().display())),
         ];
-        let files = OpenSqliteFiles {
+        let files = SqliteFileIdentity {
             inodes: inodes.map(|path| (path.clone(), inode(&path))),
             rescued: Default::default(),
         };

@@ -6,7 +6,7 @@ use std::{net::SocketAddr, time::Duration};
 
 use super::{
     Catalog, Result,
-    columns::{DbRow, FromRow, Unsigned},
+    columns::{DbRow, FromRow, SqlU64},
     sql,
 };
 use crate::content::{InfoHash, to_usize};
@@ -16,7 +16,7 @@ use crate::content::{InfoHash, to_usize};
 const SIGNAL_LIFETIME_SECONDS: i64 = 30;
 
 /// A BitTorrent or WebTorrent peer that has announced to some gateway of the cluster.
-pub struct SharedPeer {
+pub struct ClusterPeer {
     /// The peer's address. For a WebRTC peer, the port is 0.
     pub address: SocketAddr,
     pub id: [u8; 20],
@@ -28,7 +28,7 @@ pub struct SharedPeer {
     pub gateway: Option<i64>,
 }
 
-impl SharedPeer {
+impl ClusterPeer {
     /// The peer's key within its swarm: the peer id for a WebRTC peer, and the address for any
     /// other.
     fn name(&self) -> String {
@@ -36,26 +36,26 @@ impl SharedPeer {
     }
 }
 
-impl FromRow for SharedPeer {
+impl FromRow for ClusterPeer {
     fn from_row(row: &DbRow) -> sqlx::Result<Self> {
         Ok(Self {
             address: row.get::<String>("address")?.parse().map_err(sqlx::Error::decode)?,
             id: *row.get::<InfoHash>("peer_id")?.as_bytes(),
             is_webrtc: row.get("is_webrtc")?,
             is_seed: row.get("is_seed")?,
-            time_left: Duration::from_secs(row.get::<Unsigned>("time_left")?.0),
+            time_left: Duration::from_secs(row.get::<SqlU64>("time_left")?.0),
             gateway: row.get("elsewhere")?,
         })
     }
 }
 
 /// The tracker's access to the shared catalog, which reaches no other tables than these.
-pub struct SharedPeerTable(Catalog);
+pub struct ClusterPeerTable(Catalog);
 
-impl SharedPeerTable {
+impl ClusterPeerTable {
     /// Adds a peer to a swarm, or refreshes it. A WebRTC peer with the same id at another address
     /// is left as it is, so that no one can displace a peer by using its id.
-    pub async fn enter_swarm(&self, infohash: InfoHash, peer: &SharedPeer) -> Result<()> {
+    pub async fn enter_swarm(&self, infohash: InfoHash, peer: &ClusterPeer) -> Result<()> {
         let upsert = sql::query(
             "INSERT INTO peers (infohash, name, address, gateway, peer_id, is_webrtc, is_seed, expires_at)
              VALUES ($1, $2, $3, $4, $5, $6, $7, unixepoch() + $8)
@@ -65,16 +65,12 @@ impl SharedPeerTable {
         let upsert = upsert.bind(infohash).bind(peer.name()).bind(peer.address.to_string());
         let upsert =
             upsert.bind(self.0.member).bind(&peer.id[..]).bind(peer.is_webrtc).bind(peer.is_seed);
-        Ok(upsert
-            .bind(Unsigned(peer.time_left.as_secs()))
-            .execute(&self.0.writer)
-            .await
-            .map(drop)?)
+        Ok(upsert.bind(SqlU64(peer.time_left.as_secs())).execute(&self.0.writer).await.map(drop)?)
     }
 
     /// Removes a peer from a swarm. A WebRTC peer that has since announced to another gateway is
     /// not removed.
-    pub async fn leave_swarm(&self, infohash: InfoHash, peer: &SharedPeer) -> Result<()> {
+    pub async fn leave_swarm(&self, infohash: InfoHash, peer: &ClusterPeer) -> Result<()> {
         let delete = sql::query(
             "DELETE FROM peers WHERE infohash = $1 AND name = $2 AND address = $3 AND (gateway = $4 OR NOT is_webrtc)",
         );
@@ -89,7 +85,7 @@ impl SharedPeerTable {
         infohash: InfoHash,
         is_webrtc: bool,
         limit: usize,
-    ) -> Result<(Vec<SharedPeer>, [usize; 2])> {
+    ) -> Result<(Vec<ClusterPeer>, [usize; 2])> {
         let query = sql::query(
             "SELECT address, peer_id, is_webrtc, is_seed, expires_at - now AS time_left, NULLIF(gateway, $4) AS elsewhere,
                     COUNT(*) FILTER (WHERE is_seed) OVER () AS seeds, COUNT(*) FILTER (WHERE NOT is_seed) OVER () AS others
@@ -97,12 +93,12 @@ impl SharedPeerTable {
                  AND (NOT is_webrtc OR gateway IN (SELECT id FROM gateways WHERE expires_at >= now))
              ORDER BY expires_at DESC LIMIT $3",
         );
-        let query = query.bind(infohash).bind(is_webrtc).bind(Unsigned::from(limit));
+        let query = query.bind(infohash).bind(is_webrtc).bind(SqlU64::from(limit));
         let rows = query.bind(self.0.member).fetch_all(&self.0.readers).await?;
         let count = |name| {
-            rows.first().map_or(Ok(0), |row| row.get(name).map(|Unsigned(count)| to_usize(count)))
+            rows.first().map_or(Ok(0), |row| row.get(name).map(|SqlU64(count)| to_usize(count)))
         };
-        let peers = rows.iter().map(SharedPeer::from_row).collect::<sqlx::Result<_>>()?;
+        let peers = rows.iter().map(ClusterPeer::from_row).collect::<sqlx::Result<_>>()?;
         Ok((peers, [count("seeds")?, count("others")?]))
     }
 
@@ -132,8 +128,8 @@ impl SharedPeerTable {
 
 impl Catalog {
     /// None unless the catalog is shared by a cluster.
-    pub fn shared_peers(&self) -> Option<SharedPeerTable> {
-        self.is_shared().then(|| SharedPeerTable(self.clone()))
+    pub fn shared_peers(&self) -> Option<ClusterPeerTable> {
+        self.is_shared().then(|| ClusterPeerTable(self.clone()))
     }
 
     pub(super) async fn expire_peers_and_signals(&self, limit: usize) -> Result<()> {
@@ -144,6 +140,6 @@ impl Catalog {
             "DELETE FROM peers WHERE expires_at <= GREATEST(unixepoch(),
                  (SELECT expires_at FROM peers ORDER BY expires_at DESC LIMIT 1 OFFSET $1))",
         );
-        Ok(delete.bind(Unsigned::from(limit)).execute(&self.writer).await.map(drop)?)
+        Ok(delete.bind(SqlU64::from(limit)).execute(&self.writer).await.map(drop)?)
     }
 }

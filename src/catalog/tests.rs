@@ -5,12 +5,12 @@ use std::collections::BTreeSet;
 
 use rand::{Rng, SeedableRng, rngs::StdRng, seq::IndexedRandom};
 
-use super::{columns::Unsigned, sql::DbTransaction, *};
+use super::{columns::SqlU64, sql::DbTransaction, *};
 use crate::{
     backing::{self, Backing},
     content::{
-        Content, ContentId, ImportId, InfoHash, MediaType, Owner, PieceDigest, StorageLayout,
-        TargetHash, Timestamp, Visibility,
+        ChunkingMode, Content, ContentId, FileOrTorrentHash, ImportId, InfoHash, MediaType, Owner,
+        PieceDigest, Timestamp, Visibility,
     },
     torrent::{Torrent, TorrentFile},
 };
@@ -19,7 +19,7 @@ async fn put(tx: &mut Transaction, bytes: &[u8]) -> ContentId {
     let content = Content {
         id: ContentId::of(bytes),
         size: 1,
-        layout: StorageLayout::Blob,
+        layout: ChunkingMode::Blob,
         media_type: MediaType::choose(None, bytes, None),
         created_at: Timestamp(0),
         digests: vec![PieceDigest::of(bytes)],
@@ -91,7 +91,7 @@ async fn a_finished_upload_leaves_the_sweep_no_chunks_to_examine() {
         holder: owner,
         folder: None,
         length: 1,
-        layout: StorageLayout::Chunked,
+        layout: ChunkingMode::Chunked,
         metadata: String::new(),
         progress: UploadProgress { received: 0, checksum: digests[0] },
         content: None,
@@ -101,7 +101,7 @@ async fn a_finished_upload_leaves_the_sweep_no_chunks_to_examine() {
     let content = Content {
         id: ContentId::of(b"a"),
         size: 1,
-        layout: StorageLayout::Chunked,
+        layout: ChunkingMode::Chunked,
         media_type: MediaType::choose(None, b"a", None),
         created_at: Timestamp(0),
         digests,
@@ -297,14 +297,14 @@ async fn a_backlog_is_what_counting_would_give() {
             (1..=3, _) => tx.remove_event([rng.random_range(0..=step); 32].into()).await,
             (kind @ 4..=8, Some(outgoing)) => {
                 let delivery = match kind {
-                    4 => DeliveryOutcome::Accepted,
-                    5 | 6 => DeliveryOutcome::Refused("no"),
-                    _ => DeliveryOutcome::RetryAt(Timestamp(2), "wait"),
+                    4 => RelayDeliveryOutcome::Accepted,
+                    5 | 6 => RelayDeliveryOutcome::Refused("no"),
+                    _ => RelayDeliveryOutcome::RetryAt(Timestamp(2), "wait"),
                 };
                 tx.record_delivery(relay, &outgoing, delivery).await
             }
             _ => {
-                let event = StoredEvent {
+                let event = StoredNostrEvent {
                     id: [step; 32].into(),
                     kind: 1,
                     created_at: Timestamp(0),
@@ -322,7 +322,7 @@ async fn a_backlog_is_what_counting_would_give() {
             "SELECT (SELECT COUNT(*) FROM events WHERE seq > COALESCE((SELECT offered FROM relays WHERE url = $1), 0))
                     + COUNT(retry_at), COUNT(*) - COUNT(retry_at) FROM relay_holdups WHERE url = $1",
         );
-        let (Unsigned(waiting), Unsigned(refused)) =
+        let (SqlU64(waiting), SqlU64(refused)) =
             counted.bind(relay).fetch_one(&catalog.readers).await.unwrap();
         let backlog = catalog.backlog(relay).await.unwrap();
         assert_eq!((backlog.waiting, backlog.refused), (waiting, refused));
@@ -683,8 +683,8 @@ fn job_payloads_keep_their_stored_form() {
     check(AnnouncePayload(AnnouncementSubject::Files(content)), "announce", "f", &[1; 32]);
     check(AnnouncePayload(AnnouncementSubject::Collections(infohash)), "announce", "c", &[2; 20]);
     check(AnnouncePayload(AnnouncementSubject::Gateway), "announce", "g", &[]);
-    check(ReplicatePayload(TargetHash::Content(content)), "replicate", "r", &[1; 32]);
-    check(ReplicatePayload(TargetHash::Torrent(infohash)), "replicate", "r", &[2; 20]);
+    check(ReplicatePayload(FileOrTorrentHash::Content(content)), "replicate", "r", &[1; 32]);
+    check(ReplicatePayload(FileOrTorrentHash::Torrent(infohash)), "replicate", "r", &[2; 20]);
     check(ThumbnailPayload(content), "thumbnail", "", &[1; 32]);
     check(TranscodePayload(content), "transcode", "", &[1; 32]);
     check(ImportPayload(import), "import", "", &[3; 16]);

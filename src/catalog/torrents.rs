@@ -3,11 +3,11 @@
 
 use super::{
     Catalog, Error, Result, Transaction,
-    columns::{ToColumn, Unsigned},
+    columns::{SqlU64, ToColumn},
     sql::{self, MAX_ROWS_PER_INSERT},
 };
 use crate::{
-    content::{ContentId, InfoHash, TargetHash, Timestamp, Visibility},
+    content::{ContentId, FileOrTorrentHash, InfoHash, Timestamp, Visibility},
     torrent::{InfoDict, Torrent, TorrentFile},
 };
 
@@ -64,7 +64,7 @@ impl Catalog {
              UNION ALL SELECT infohash, created_at * 1000 FROM feed_torrents WHERE superseded_at IS NULL
              ORDER BY published_at DESC LIMIT $1",
         );
-        Ok(query.bind(Unsigned::from(limit)).fetch_all(&self.readers).await?)
+        Ok(query.bind(SqlU64::from(limit)).fetch_all(&self.readers).await?)
     }
 
     /// Up to `limit` public torrents that follow `cursor` in the order of their infohashes,
@@ -89,7 +89,7 @@ impl Catalog {
         ] {
             let query = sql::query_scalar::<InfoHash>(sql)
                 .bind(cursor)
-                .bind(Unsigned::from(limit - torrents.len()));
+                .bind(SqlU64::from(limit - torrents.len()));
             torrents.extend(query.fetch_all(&self.readers).await?);
         }
         Ok(torrents)
@@ -98,13 +98,13 @@ impl Catalog {
     pub async fn torrent(&self, infohash: InfoHash) -> Result<Option<Torrent>> {
         // These statements need no transaction. A torrent never changes, so the worst that can
         // happen between them is a delete, after which one of them finds nothing.
-        let row: Option<(String, Unsigned, Option<Vec<u8>>, bool)> = sql::query_as(
+        let row: Option<(String, SqlU64, Option<Vec<u8>>, bool)> = sql::query_as(
             "SELECT name, piece_length, info, is_imported FROM torrents WHERE infohash = $1",
         )
         .bind(infohash)
         .fetch_optional(&self.readers)
         .await?;
-        let Some((name, Unsigned(piece_length), info, is_imported)) = row else { return Ok(None) };
+        let Some((name, SqlU64(piece_length), info, is_imported)) = row else { return Ok(None) };
         let files: Vec<TorrentFile> = sql::query_as(
             "SELECT path, content_id, size FROM torrent_files JOIN contents ON id = content_id
              WHERE infohash = $1 ORDER BY position",
@@ -113,7 +113,7 @@ impl Catalog {
         .fetch_all(&self.readers)
         .await?
         .into_iter()
-        .map(|(path, content, Unsigned(size))| TorrentFile { path, content, size })
+        .map(|(path, content, SqlU64(size))| TorrentFile { path, content, size })
         .collect();
         let Some(first) = files.first() else { return Ok(None) };
         let torrent = match info {
@@ -148,7 +148,7 @@ impl Transaction {
         sql::query("INSERT INTO torrents (infohash, name, piece_length, is_folder, info, is_imported, is_private) VALUES ($1, $2, $3, $4, $5, $6, $7)")
             .bind(summary.infohash)
             .bind(&summary.name)
-            .bind(Unsigned(torrent.piece_length))
+            .bind(SqlU64(torrent.piece_length))
             .bind(summary.is_folder)
             .bind((summary.is_folder || torrent.is_imported()).then_some(&torrent.info[..]))
             .bind(torrent.is_imported())
@@ -160,7 +160,7 @@ impl Transaction {
             let rows = rows.iter().map(|&(position, file)| {
                 [
                     summary.infohash.to_column(),
-                    Unsigned(position).to_column(),
+                    SqlU64(position).to_column(),
                     file.path.to_column(),
                     file.content.to_column(),
                 ]
@@ -205,7 +205,7 @@ impl Transaction {
             .await?;
 
         for id in contents {
-            self.rereplicate(TargetHash::Content(id)).await?;
+            self.rereplicate(FileOrTorrentHash::Content(id)).await?;
             self.release_content(id).await?;
         }
         Ok(())

@@ -3,7 +3,7 @@
 
 use std::collections::BTreeMap;
 
-use super::{Catalog, Result, Transaction, columns::Unsigned, sql};
+use super::{Catalog, Result, Transaction, columns::SqlU64, sql};
 
 /// How many files, collections, torrents and bytes the gateway stores.
 #[derive(Debug, Default, serde::Serialize)]
@@ -32,7 +32,7 @@ impl Transaction {
         Ok(sql::query_scalar(SELECT_QUOTA_USAGE)
             .fetch_one(&mut self.sql)
             .await
-            .map(|Unsigned(bytes)| bytes)?)
+            .map(|SqlU64(bytes)| bytes)?)
     }
 }
 
@@ -42,14 +42,14 @@ impl Catalog {
         Ok(sql::query_scalar(SELECT_QUOTA_USAGE)
             .fetch_one(&self.readers)
             .await
-            .map(|Unsigned(bytes)| bytes)?)
+            .map(|SqlU64(bytes)| bytes)?)
     }
 
     pub async fn totals(&self) -> Result<CatalogTotals> {
-        let rows: Vec<(String, Unsigned, Unsigned)> =
+        let rows: Vec<(String, SqlU64, SqlU64)> =
             sql::query_as("SELECT name, count, bytes FROM totals").fetch_all(&self.readers).await?;
         let mut totals = CatalogTotals::default();
-        for (name, Unsigned(count), Unsigned(bytes)) in rows {
+        for (name, SqlU64(count), SqlU64(bytes)) in rows {
             totals.bytes += bytes;
             match name.as_str() {
                 "blob" => totals.blobs = count,

@@ -3,11 +3,11 @@
 
 use super::{
     Catalog, Result, Transaction,
-    columns::{DbRow, FromRow, Unsigned},
+    columns::{DbRow, FromRow, SqlU64},
     sql,
 };
 use crate::content::{
-    Content, ContentId, FileName, ObjectId, Owner, PieceDigest, StorageLayout, Timestamp, UploadId,
+    ChunkingMode, Content, ContentId, FileName, ObjectId, Owner, PieceDigest, Timestamp, UploadId,
 };
 
 /// A resumable (tus) upload. A finished one is kept until it expires, so that a client that missed
@@ -22,7 +22,7 @@ pub struct UploadRecord {
     /// The name of the folder that the upload is for, if it will become a part and not a file.
     pub folder: Option<FileName>,
     pub length: u64,
-    pub layout: StorageLayout,
+    pub layout: ChunkingMode,
     pub metadata: String,
     pub progress: UploadProgress,
     /// The hash of the uploaded content, once the upload is finished.
@@ -46,11 +46,11 @@ impl FromRow for UploadRecord {
             owner: row.get("owner")?,
             holder: row.get("holder")?,
             folder: row.get("folder")?,
-            length: row.get::<Unsigned>("length")?.0,
+            length: row.get::<SqlU64>("length")?.0,
             layout: row.get("layout")?,
             metadata: row.get("metadata")?,
             progress: UploadProgress {
-                received: row.get::<Unsigned>("received")?.0,
+                received: row.get::<SqlU64>("received")?.0,
                 checksum: row.get("checksum")?,
             },
             content: row.get("content_id")?,
@@ -98,7 +98,7 @@ impl Catalog {
         let query = sql::query_scalar(
             "SELECT blake3 FROM upload_pieces WHERE upload_id = $1 AND position >= $2 ORDER BY position",
         );
-        Ok(query.bind(id).bind(Unsigned::from(first)).fetch_all(&self.readers).await?)
+        Ok(query.bind(id).bind(SqlU64::from(first)).fetch_all(&self.readers).await?)
     }
 
     /// The bytes of the owner's quota that their unfinished uploads have reserved.
@@ -106,7 +106,7 @@ impl Catalog {
         let query = sql::query_scalar(
             "SELECT CAST(COALESCE(SUM(reserved), 0) AS BIGINT) FROM uploads WHERE owner = $1 AND content_id IS NULL",
         );
-        Ok(query.bind(owner).fetch_one(&self.readers).await.map(|Unsigned(size)| size)?)
+        Ok(query.bind(owner).fetch_one(&self.readers).await.map(|SqlU64(size)| size)?)
     }
 }
 
@@ -125,19 +125,19 @@ impl Transaction {
         )
         .bind(upload.id)
         .bind(upload.owner)
-        .bind(Unsigned(upload.length))
+        .bind(SqlU64(upload.length))
         .bind(upload.layout)
         .bind(&upload.metadata)
         .bind(key)
         .bind(&upload.folder)
-        .bind(Unsigned(reserved))
+        .bind(SqlU64(reserved))
         .bind(upload.progress.checksum)
         .bind(upload.expires_at).bind(upload.holder).execute(&mut self.sql)
         .await?;
         let count = sql::query_scalar(
             "SELECT COUNT(*) FROM uploads WHERE owner = $1 AND content_id IS NULL",
         );
-        Ok(count.bind(upload.owner).fetch_one(&mut self.sql).await.map(|Unsigned(count)| count)?)
+        Ok(count.bind(upload.owner).fetch_one(&mut self.sql).await.map(|SqlU64(count)| count)?)
     }
 
     /// Whether the owner has an unfinished upload that reserved no quota. One such upload at a time
@@ -172,7 +172,7 @@ impl Transaction {
     pub async fn received(&mut self, id: UploadId) -> Result<Option<u64>> {
         let query =
             sql::query_scalar("SELECT received FROM uploads WHERE id = $1 AND content_id IS NULL");
-        Ok(query.bind(id).fetch_optional(&mut self.sql).await?.map(|Unsigned(received)| received))
+        Ok(query.bind(id).fetch_optional(&mut self.sql).await?.map(|SqlU64(received)| received))
     }
 
     /// Saves an upload's progress and new expiry. Returns false if the upload is deleted or
@@ -186,7 +186,7 @@ impl Transaction {
         let update = sql::query(
             "UPDATE uploads SET received = $2, checksum = $3, expires_at = $4 WHERE id = $1 AND content_id IS NULL",
         );
-        let update = update.bind(id).bind(Unsigned(progress.received)).bind(progress.checksum);
+        let update = update.bind(id).bind(SqlU64(progress.received)).bind(progress.checksum);
         Ok(update.bind(expires_at).execute(&mut self.sql).await? > 0)
     }
 
@@ -203,17 +203,17 @@ impl Transaction {
              WHERE upload_id = $1 AND position >= $2 ON CONFLICT DO NOTHING",
         );
         self.changes.orphan_candidates |=
-            mark.bind(id).bind(Unsigned::from(first)).execute(&mut self.sql).await? > 0;
+            mark.bind(id).bind(SqlU64::from(first)).execute(&mut self.sql).await? > 0;
         let delete =
             sql::query("DELETE FROM upload_pieces WHERE upload_id = $1 AND position >= $2");
-        delete.bind(id).bind(Unsigned::from(first)).execute(&mut self.sql).await?;
+        delete.bind(id).bind(SqlU64::from(first)).execute(&mut self.sql).await?;
         for (position, digest) in (first..).zip(digests) {
             let insert = sql::query(
                 "INSERT INTO upload_pieces (upload_id, position, blake3) VALUES ($1, $2, $3)",
             );
             insert
                 .bind(id)
-                .bind(Unsigned::from(position))
+                .bind(SqlU64::from(position))
                 .bind(digest)
                 .execute(&mut self.sql)
                 .await?;
@@ -229,7 +229,7 @@ impl Transaction {
             "SELECT owner, reserved FROM uploads WHERE id = $1 AND content_id IS NULL",
         )
         .bind(id);
-        let Some((owner, Unsigned(reserved))) = held.fetch_optional(&mut self.sql).await? else {
+        let Some((owner, SqlU64(reserved))) = held.fetch_optional(&mut self.sql).await? else {
             return Ok(false);
         };
         self.refund(owner, reserved).await?;
@@ -255,7 +255,7 @@ impl Transaction {
         self.put_upload_pieces(id, 0, &[]).await?;
         let delete = sql::query_as("DELETE FROM uploads WHERE id = $1 RETURNING owner, reserved");
         match delete.bind(id).fetch_optional(&mut self.sql).await? {
-            Some((owner, Unsigned(reserved @ 1..))) => self.refund(owner, reserved).await,
+            Some((owner, SqlU64(reserved @ 1..))) => self.refund(owner, reserved).await,
             _ => Ok(()),
         }
     }
@@ -278,6 +278,6 @@ impl Transaction {
             "SELECT id FROM uploads WHERE expires_at < $1 OR (content_id IS NOT NULL AND expires_at <
                  (SELECT expires_at FROM uploads ORDER BY expires_at DESC LIMIT 1 OFFSET $2))",
         );
-        Ok(query.bind(now).bind(Unsigned::from(kept)).fetch_all(&mut self.sql).await?)
+        Ok(query.bind(now).bind(SqlU64::from(kept)).fetch_all(&mut self.sql).await?)
     }
 }

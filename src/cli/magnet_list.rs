@@ -2,12 +2,13 @@
 //! that start a collection, and `#` comments.
 
 use crate::{
-    announce::channels::manifest::{MagnetGroup, is_magnet},
+    announce::channels::manifest::{TitledMagnetList, is_magnet},
     torrent::magnet_infohash,
 };
 
-pub fn parse(text: &str, first_title: &str) -> Result<Vec<MagnetGroup>, String> {
-    let titled = |title: &str| MagnetGroup { title: title.trim().to_owned(), items: Vec::new() };
+pub fn parse(text: &str, first_title: &str) -> Result<Vec<TitledMagnetList>, String> {
+    let titled =
+        |title: &str| TitledMagnetList { title: title.trim().to_owned(), items: Vec::new() };
     let mut collections = vec![titled(first_title)];
     for (number, line) in (1..).zip(text.lines()) {
         // Strip the quotes that spreadsheets add, and invisible characters that come with pasted text.
@@ -92,7 +93,7 @@ mod tests {
             let v2 = format!("magnet:?xt=urn:btmh:1220{}&dn=a b", "cd".repeat(32));
             let lines = [&format!("{scheme}:?{A}"), "[ Été ]", &format!("\"{v2}\"")];
             let text = lines.map(|line| format!("{gap}{line}{gap}")).join(&between);
-            let expected = [("list", v1), ("Été", v2)].map(|(title, item)| MagnetGroup { title: title.into(), items: vec![item] });
+            let expected = [("list", v1), ("Été", v2)].map(|(title, item)| TitledMagnetList { title: title.into(), items: vec![item] });
             prop_assert_eq!(parse(&text, "list"), Ok(expected.to_vec()));
         }
     }

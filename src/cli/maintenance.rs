@@ -17,7 +17,10 @@ use super::{
     reply::JsonReply,
 };
 use crate::{
-    api::{CheckEvent, CheckRequest, ExpireEvent, ExpireRequest, TaskEvent},
+    api::{
+        IntegrityCheckEvent, IntegrityCheckRequest, MaintenanceEvent, RetentionRunEvent,
+        RetentionRunRequest,
+    },
     app::{DataDirInUse, OfflineLibrary, backup},
     config::ByteCount,
     content::printable,
@@ -45,32 +48,32 @@ impl CheckArgs {
         let bar = progress::bar("Checking", "", 0);
         let mut faults = 0;
         let mut unknown = 0;
-        let mut show = |event: JsonReply<CheckEvent>| {
+        let mut show = |event: JsonReply<IntegrityCheckEvent>| {
             let line = match event.body {
-                CheckEvent::Progress { checked, total } => {
+                IntegrityCheckEvent::Progress { checked, total } => {
                     bar.set_length(total);
                     bar.set_position(checked);
                     return Ok(());
                 }
-                CheckEvent::Done { contents, bytes } => {
+                IntegrityCheckEvent::Done { contents, bytes } => {
                     format!("Checked {} in {contents} file(s) and conversion(s)", ByteCount(bytes))
                 }
-                CheckEvent::Unknown { path } => {
+                IntegrityCheckEvent::Unknown { path } => {
                     unknown += 1;
                     format!("unknown   {}", printable(&path))
                 }
-                CheckEvent::Catalog { fault } => {
+                IntegrityCheckEvent::Catalog { fault } => {
                     faults += 1;
                     format!("The catalog is damaged: {}", printable(&fault))
                 }
-                CheckEvent::Damaged { sha256, name, pieces, outcome, reason } => {
+                IntegrityCheckEvent::Damaged { sha256, name, pieces, outcome, reason } => {
                     faults += usize::from(outcome == "damaged");
                     let outcome = printable(&outcome);
                     let name = printable(&name.unwrap_or_default());
                     let reason = printable(&reason.unwrap_or_default());
                     format!("{outcome:<8}  {sha256}  {pieces} piece(s)  {name}\n          {reason}")
                 }
-                CheckEvent::Error { message } => bail!(printable(&message)),
+                IntegrityCheckEvent::Error { message } => bail!(printable(&message)),
             };
             bar.suspend(|| {
                 if options.json { print_result(&event.json) } else { print_result(line.trim_end()) }
@@ -78,7 +81,7 @@ impl CheckArgs {
         };
         match open_data_folder(options).await? {
             Some(offline) => {
-                let check = library::CheckOptions { repair, from };
+                let check = library::IntegrityCheckOptions { repair, from };
                 run_locally(|sender| offline.library.integrity().check(check, sender), &mut show)
                     .await?;
                 offline.close().await;
@@ -87,7 +90,7 @@ impl CheckArgs {
                 run_on_gateway(
                     options,
                     "/api/admin/check",
-                    &CheckRequest { repair, from },
+                    &IntegrityCheckRequest { repair, from },
                     &mut show,
                 )
                 .await?
@@ -121,11 +124,11 @@ impl ExpireArgs {
     pub async fn run(self, options: &GlobalOptions) -> Result<()> {
         let mut count = 0;
         let mut bytes = 0;
-        let mut show = |event: JsonReply<ExpireEvent>| {
+        let mut show = |event: JsonReply<RetentionRunEvent>| {
             match event.body {
-                ExpireEvent::Error { message } => bail!(printable(&message)),
+                RetentionRunEvent::Error { message } => bail!(printable(&message)),
                 _ if options.json => print_result(event.json)?,
-                ExpireEvent::Expired { hash, name, size, rule, .. } => {
+                RetentionRunEvent::Expired { hash, name, size, rule, .. } => {
                     count += 1;
                     bytes += size;
                     let size = ByteCount(size).to_string();
@@ -133,14 +136,14 @@ impl ExpireArgs {
                         "{hash:<64}  {size:>9}  rule {rule}  {name}"
                     )))?;
                 }
-                ExpireEvent::Done { rules: Some(0), .. } => {
+                RetentionRunEvent::Done { rules: Some(0), .. } => {
                     print_notice("The gateway has no retention rules, so nothing expires.")
                 }
-                ExpireEvent::Done { dry_run: true, .. } => print_notice(format_args!(
+                RetentionRunEvent::Done { dry_run: true, .. } => print_notice(format_args!(
                     "A dry run: {count} would be removed, with {}.",
                     ByteCount(bytes)
                 )),
-                ExpireEvent::Done { .. } => {
+                RetentionRunEvent::Done { .. } => {
                     print_notice(format_args!("Removed {count}, with {}.", ByteCount(bytes)))
                 }
             }
@@ -160,7 +163,7 @@ impl ExpireArgs {
                 run_on_gateway(
                     options,
                     "/api/admin/expire",
-                    &ExpireRequest { dry_run: self.dry_run },
+                    &RetentionRunRequest { dry_run: self.dry_run },
                     &mut show,
                 )
                 .await
@@ -208,7 +211,7 @@ async fn run_locally<E: DeserializeOwned, T: Serialize, F: Future<Output = libra
 
 /// Runs a task on the gateway, and passes each event of the streamed reply to `show`. Fails if the stream
 /// ends before the task is done.
-async fn run_on_gateway<E: TaskEvent + DeserializeOwned>(
+async fn run_on_gateway<E: MaintenanceEvent + DeserializeOwned>(
     options: &GlobalOptions,
     path: &str,
     request: &impl Serialize,

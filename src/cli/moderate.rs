@@ -8,7 +8,7 @@ use serde::{Serialize, de::DeserializeOwned};
 use super::{client::Client, options::GlobalOptions, output::print_result};
 use crate::{
     api::{BanRequest, BanResult, TakedownRequest, TakedownResult},
-    content::{TargetHash, parse_public_key, printable},
+    content::{FileOrTorrentHash, parse_public_key, printable},
 };
 
 /// The arguments of `seedhead takedown`.
@@ -16,7 +16,7 @@ use crate::{
 pub struct TakedownArgs {
     /// A SHA-256, an infohash, or a link or magnet that has one
     #[arg(value_name = "HASH")]
-    target: TargetHash,
+    target: FileOrTorrentHash,
     #[command(flatten)]
     flags: ModerationFlags,
 }

@@ -10,7 +10,7 @@ use super::{
     output::print_result,
 };
 use crate::{
-    api::EditRequest,
+    api::ItemEditRequest,
     content::{FileName, printable},
 };
 
@@ -28,7 +28,7 @@ impl RenameArgs {
     pub async fn run(self, options: &GlobalOptions) -> Result<()> {
         let (id, list) = hash_and_route(&self.target)?;
         let client = Client::new(options)?;
-        let body = EditRequest { name: Some(self.name), visibility: None };
+        let body = ItemEditRequest { name: Some(self.name), visibility: None };
         let renamed = client
             .json::<ItemDescriptor>(client.signed_json(
                 Method::PATCH,

@@ -24,13 +24,13 @@ pub struct FetchConfig {
     pub workers: usize,
     pub idle_timeout: Duration,
     pub time_limit: Duration,
-    pub origins: Vec<OriginSite>,
+    pub origins: Vec<OriginConfig>,
     pub mirrors: Vec<MirrorConfig>,
 }
 
 impl FetchConfig {
     pub(super) fn read(raw: &mut RawSettings) -> Result<Self, Error> {
-        let origins: Vec<OriginSite> = raw.get("origins", Vec::new())?;
+        let origins: Vec<OriginConfig> = raw.get("origins", Vec::new())?;
         let mirrors: Vec<MirrorConfig> = raw.get("mirrors", Vec::new())?;
         check_list("origins", origins.iter().map(|origin| origin.name.clone()))?;
         check_list("mirrors", mirrors.iter().map(|mirror| mirror.publisher.to_string()))?;
@@ -72,12 +72,12 @@ fn check_list(list: &str, names: impl Iterator<Item = String>) -> Result<(), Err
 
 /// Reads the TOML table of one `[[origins]]` or `[[mirrors]]` entry. Reading a key removes it from
 /// the table, so any key that is left at the end can be reported as unknown.
-struct ListEntryReader {
+struct ConfigTableReader {
     unread: Table,
     known: Vec<&'static str>,
 }
 
-impl ListEntryReader {
+impl ConfigTableReader {
     fn new(value: &Value, list: &str) -> Result<Self, String> {
         let table = value.as_table().ok_or(format!("write each under its own [[{list}]]"))?;
         let unread = table.iter().map(|(key, value)| (key.trim().to_lowercase(), value.clone()));
@@ -100,7 +100,7 @@ impl ListEntryReader {
 
 /// One `[[origins]]` entry: an upstream download site that the gateway caches at `/origin/<name>/`.
 #[derive(Clone, PartialEq)]
-pub struct OriginSite {
+pub struct OriginConfig {
     pub name: String,
     /// The site's base URL. It ends with a slash and contains no credentials.
     pub url: Url,
@@ -113,15 +113,15 @@ pub struct OriginSite {
 }
 
 /// Leaves out the credentials, so that they cannot reach a log.
-impl fmt::Debug for OriginSite {
+impl fmt::Debug for OriginConfig {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         write!(f, "{} at {}", self.name, self.url)
     }
 }
 
-impl SettingValue for OriginSite {
+impl SettingValue for OriginConfig {
     fn read(value: &Value) -> Result<Self, String> {
-        let mut entry = ListEntryReader::new(value, "origins")?;
+        let mut entry = ConfigTableReader::new(value, "origins")?;
         let name = entry.take::<String>("name")?;
         let url = entry.take::<Url>("url")?;
         let user = entry.take::<String>("username")?;
@@ -192,7 +192,7 @@ impl fmt::Display for MirroredPublisher {
 
 impl SettingValue for MirrorConfig {
     fn read(value: &Value) -> Result<Self, String> {
-        let mut entry = ListEntryReader::new(value, "mirrors")?;
+        let mut entry = ConfigTableReader::new(value, "mirrors")?;
         let key = entry.take("key")?;
         let channel = entry.take("channel")?;
         let server = entry.take("server")?;

@@ -32,7 +32,7 @@ use ::nostr::{Keys, PublicKey};
 pub use cluster::{ClusterRole, DatabaseUrl, IdentitySource, S3Url};
 pub use encryption::{EncryptionConfig, MasterKey};
 pub use error::Error;
-pub use fetch::{FetchConfig, MirrorConfig, MirroredPublisher, OriginSite};
+pub use fetch::{FetchConfig, MirrorConfig, MirroredPublisher, OriginConfig};
 use ipnet::IpNet;
 pub use limits::{ByteRate, LimitsConfig};
 pub use media::{ImagesConfig, VideoConfig};
@@ -42,7 +42,7 @@ pub use retention::{FileFilter, RetentionConfig, RetentionRule};
 pub use swarm::{DhtConfig, ListenAddress, PUBLIC_ROUTERS, SeederConfig, TrackerConfig};
 pub use values::{ByteCount, LogFormat, PublicUrl, parse_option};
 
-use self::{raw_settings::RawSettings, values::Disableable};
+use self::{raw_settings::RawSettings, values::DisableableSetting};
 use crate::content::{MediaTypePattern, Visibility};
 
 /// The name of the file in the data folder that holds the gateway's Nostr secret key.
@@ -185,8 +185,8 @@ impl Config {
                 scrub_interval: raw
                     .get("storage.scrub_interval", Duration::from_secs(30 * 86_400))?,
                 scrub_rate: raw.get("storage.scrub_rate", ByteRate(5_000_000))?,
-                database_url: raw.get("storage.database_url", Disableable(None))?.0,
-                s3_url: raw.get("storage.s3_url", Disableable(None))?.0,
+                database_url: raw.get("storage.database_url", DisableableSetting(None))?.0,
+                s3_url: raw.get("storage.s3_url", DisableableSetting(None))?.0,
             },
             identity: IdentitySource::read(raw)?,
             role: raw.get("cluster.role", ClusterRole::All)?,

@@ -7,7 +7,7 @@ use toml::Value;
 use super::{
     Error, FileFilter, PublicUrl,
     raw_settings::RawSettings,
-    values::{Disableable, SettingValue},
+    values::{DisableableSetting, SettingValue},
 };
 
 const MAX_SERVERS: usize = 100;
@@ -35,9 +35,12 @@ pub struct ReplicasConfig {
 impl ReplicasConfig {
     pub(super) fn read(raw: &mut RawSettings, own: Option<&PublicUrl>) -> Result<Self, Error> {
         let replicas = Self {
-            servers: raw.get("replicas.servers", Disableable(None))?.0.unwrap_or_default(),
-            data_shards: raw.get("replicas.data_shards", Disableable(None))?.0.unwrap_or(4),
-            parity_shards: raw.get("replicas.parity_shards", Disableable(None))?.0.unwrap_or(2),
+            servers: raw.get("replicas.servers", DisableableSetting(None))?.0.unwrap_or_default(),
+            data_shards: raw.get("replicas.data_shards", DisableableSetting(None))?.0.unwrap_or(4),
+            parity_shards: raw
+                .get("replicas.parity_shards", DisableableSetting(None))?
+                .0
+                .unwrap_or(2),
             audit_interval: raw.get("replicas.audit_interval", Duration::from_secs(86_400))?,
             retry_for: raw.get("replicas.retry_for", Duration::from_secs(30))?,
             rules: raw.get("replicas.rules", Vec::new())?,

@@ -32,8 +32,8 @@ pub struct RetentionRule {
 /// rule. All three conditions must match, and a condition that is empty matches everything.
 #[derive(Clone, Debug, Default, PartialEq)]
 pub struct FileFilter {
-    types: Vec<TypeCondition>,
-    owners: Vec<OwnerCondition>,
+    types: Vec<MediaTypeFilter>,
+    owners: Vec<OwnerFilter>,
     visibility: Option<Visibility>,
 }
 
@@ -58,14 +58,16 @@ impl FileFilter {
         is_admin: bool,
         visibility: Visibility,
     ) -> bool {
-        let is_type = |condition: &TypeCondition| match (condition, media_type) {
-            (TypeCondition::Files(pattern), Some(media_type)) => pattern.matches(media_type),
-            (condition, media_type) => *condition == TypeCondition::Folders && media_type.is_none(),
+        let is_type = |condition: &MediaTypeFilter| match (condition, media_type) {
+            (MediaTypeFilter::Files(pattern), Some(media_type)) => pattern.matches(media_type),
+            (condition, media_type) => {
+                *condition == MediaTypeFilter::Folders && media_type.is_none()
+            }
         };
-        let is_owner = |condition: &OwnerCondition| match condition {
-            OwnerCondition::Admins => is_admin,
-            OwnerCondition::Anonymous => owner.key().is_none(),
-            OwnerCondition::Key(key) => owner.key() == Some(*key),
+        let is_owner = |condition: &OwnerFilter| match condition {
+            OwnerFilter::Admins => is_admin,
+            OwnerFilter::Anonymous => owner.key().is_none(),
+            OwnerFilter::Key(key) => owner.key() == Some(*key),
         };
         (self.types.is_empty() || self.types.iter().any(is_type))
             && (self.owners.is_empty() || self.owners.iter().any(is_owner))
@@ -75,14 +77,14 @@ impl FileFilter {
 
 /// One entry in a rule's `types` list: either folders, or files whose media type matches a pattern.
 #[derive(Clone, Debug, PartialEq)]
-enum TypeCondition {
+enum MediaTypeFilter {
     Folders,
     Files(MediaTypePattern),
 }
 
 /// One entry in a rule's `owners` list: all admins, anonymous uploaders, or one Nostr key.
 #[derive(Clone, Debug, PartialEq)]
-enum OwnerCondition {
+enum OwnerFilter {
     Admins,
     Anonymous,
     Key(PublicKey),
@@ -147,7 +149,7 @@ fn duration_with_unit(value: &Value) -> Result<Duration, String> {
     }
 }
 
-impl SettingValue for TypeCondition {
+impl SettingValue for MediaTypeFilter {
     fn read(value: &Value) -> Result<Self, String> {
         match String::read(value)?.to_ascii_lowercase().as_str() {
             "folder" | "folders" => Ok(Self::Folders),
@@ -156,7 +158,7 @@ impl SettingValue for TypeCondition {
     }
 }
 
-impl SettingValue for OwnerCondition {
+impl SettingValue for OwnerFilter {
     fn read(value: &Value) -> Result<Self, String> {
         match String::read(value)?.to_ascii_lowercase().as_str() {
             "admin" | "admins" => Ok(Self::Admins),

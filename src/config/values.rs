@@ -83,9 +83,9 @@ impl<T: SettingValue> SettingValue for Vec<T> {
 
 /// A setting that the operator can switch off by writing `false`, an empty string or an empty list.
 /// Each of those is read as `None`.
-pub struct Disableable<T>(pub Option<T>);
+pub struct DisableableSetting<T>(pub Option<T>);
 
-impl<T: SettingValue> SettingValue for Disableable<T> {
+impl<T: SettingValue> SettingValue for DisableableSetting<T> {
     fn read(value: &Value) -> Result<Self, String> {
         let is_off = bool::read(value) == Ok(false)
             || Vec::<Value>::read(value).is_ok_and(|list| list.is_empty());

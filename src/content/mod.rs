@@ -22,13 +22,13 @@ pub use media_type::MediaType;
 pub use name::{FileName, RelativePath, printable};
 pub use owner::{Owner, UserId, Visibility, parse_public_key};
 pub use pieces::{PIECE_SIZE, PieceGeometry, PieceHasher, PieceHashes, Sha1PieceHasher, to_usize};
-pub use target::TargetHash;
+pub use target::FileOrTorrentHash;
 pub use time::Timestamp;
 pub use type_pattern::MediaTypePattern;
 
 /// How content is stored: as a single file, or split into chunks.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum StorageLayout {
+pub enum ChunkingMode {
     /// One file, named after the content's SHA-256.
     Blob,
     /// One file per piece, named after the piece's BLAKE3 hash. Contents that have an identical
@@ -36,7 +36,7 @@ pub enum StorageLayout {
     Chunked,
 }
 
-impl StorageLayout {
+impl ChunkingMode {
     pub fn of(size: u64, chunk_threshold: u64) -> Self {
         if size >= chunk_threshold.max(1) { Self::Chunked } else { Self::Blob }
     }
@@ -49,7 +49,7 @@ impl StorageLayout {
     }
 }
 
-impl std::str::FromStr for StorageLayout {
+impl std::str::FromStr for ChunkingMode {
     type Err = String;
 
     fn from_str(text: &str) -> Result<Self, String> {
@@ -75,7 +75,7 @@ pub enum ObjectId {
 pub struct Content {
     pub id: ContentId,
     pub size: u64,
-    pub layout: StorageLayout,
+    pub layout: ChunkingMode,
     pub media_type: MediaType,
     pub created_at: Timestamp,
     pub digests: Vec<PieceDigest>,
@@ -89,8 +89,8 @@ impl Content {
     /// The stored object that contains piece `index`, and the piece's byte offset in that object.
     pub fn locate(&self, index: usize) -> (ObjectId, u64) {
         match self.layout {
-            StorageLayout::Blob => (ObjectId::Blob(self.id), self.pieces().span(index).start),
-            StorageLayout::Chunked => (ObjectId::Chunk(self.digests[index]), 0),
+            ChunkingMode::Blob => (ObjectId::Blob(self.id), self.pieces().span(index).start),
+            ChunkingMode::Chunked => (ObjectId::Chunk(self.digests[index]), 0),
         }
     }
 }

@@ -6,12 +6,12 @@ use super::{ContentId, InfoHash};
 
 /// Either a file's SHA-256 or a torrent's infohash. When parsing, the length tells which it is.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
-pub enum TargetHash {
+pub enum FileOrTorrentHash {
     Content(ContentId),
     Torrent(InfoHash),
 }
 
-impl TargetHash {
+impl FileOrTorrentHash {
     pub fn as_bytes(&self) -> &[u8] {
         match self {
             Self::Content(id) => id.as_bytes(),
@@ -20,7 +20,7 @@ impl TargetHash {
     }
 }
 
-impl TryFrom<&[u8]> for TargetHash {
+impl TryFrom<&[u8]> for FileOrTorrentHash {
     type Error = String;
 
     fn try_from(bytes: &[u8]) -> Result<Self, String> {
@@ -30,7 +30,7 @@ impl TryFrom<&[u8]> for TargetHash {
 
 /// Accepts a bare hash, or takes the first hash from a URL or magnet link, because abuse reports
 /// usually contain links.
-impl FromStr for TargetHash {
+impl FromStr for FileOrTorrentHash {
     type Err = &'static str;
 
     fn from_str(text: &str) -> Result<Self, Self::Err> {
@@ -40,19 +40,19 @@ impl FromStr for TargetHash {
     }
 }
 
-impl fmt::Display for TargetHash {
+impl fmt::Display for FileOrTorrentHash {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.write_str(&hex::encode(self.as_bytes()))
     }
 }
 
-impl serde::Serialize for TargetHash {
+impl serde::Serialize for FileOrTorrentHash {
     fn serialize<S: serde::Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
         serializer.collect_str(self)
     }
 }
 
-impl<'de> serde::Deserialize<'de> for TargetHash {
+impl<'de> serde::Deserialize<'de> for FileOrTorrentHash {
     fn deserialize<D: serde::Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
         String::deserialize(deserializer)?.parse().map_err(serde::de::Error::custom)
     }
@@ -64,9 +64,9 @@ proptest::proptest! {
 
     #[test]
     fn a_hash_is_found_in_any_link(hash in "[0-9a-f]{40}|[0-9a-f]{64}", before in " ?(https://x.example/(f/|webseed/)?|magnet:\\?xt=urn:btih:)?", after in "(\\.png|/zip|&dn=a)? ?") {
-        let read = format!("{before}{}{after}", hash.to_uppercase()).parse::<TargetHash>();
+        let read = format!("{before}{}{after}", hash.to_uppercase()).parse::<FileOrTorrentHash>();
         proptest::prop_assert_eq!(&read.unwrap().to_string(), &hash);
         let longer = format!("{before}{hash}0{after}");
-        proptest::prop_assert!(longer.parse::<TargetHash>().is_err());
+        proptest::prop_assert!(longer.parse::<FileOrTorrentHash>().is_err());
     }
 }

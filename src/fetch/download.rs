@@ -15,8 +15,8 @@ use tokio::time::{Instant, sleep, timeout_at};
 use url::Url;
 
 use super::{
-    DownloadStorage, FetchError, Fetcher, FileHeaders, HttpSource, Result,
-    encoding::{DecodedBody, is_encoded},
+    DownloadStorage, FetchError, Fetcher, HttpSource, ResponseFileInfo, Result,
+    encoding::{DecompressedBodyMarker, is_encoded},
     http::{MIN_PROGRESS_BYTES, host, request_error, require_success, status_error},
     retry::pause_after,
     storage::run_blocking,
@@ -33,7 +33,7 @@ const WRITE_BATCH_SIZE: usize = 256 << 10;
 /// The saved state from which an HTTP download can be resumed: how many bytes have been received,
 /// and of which version of the file.
 #[derive(Clone, Debug, Default, serde::Serialize, serde::Deserialize)]
-pub struct ResumePoint {
+pub struct DownloadResumePoint {
     pub offset: u64,
     pub size: Option<u64>,
     /// The strong `ETag` or the `Last-Modified` date, to send as `If-Range`.
@@ -47,8 +47,8 @@ pub struct ResumePoint {
 /// An HTTP download in progress. It yields the body in order, and reconnects after transient
 /// failures.
 pub struct HttpDownload {
-    pub head: FileHeaders,
-    pub resume_point: ResumePoint,
+    pub head: ResponseFileInfo,
+    pub resume_point: DownloadResumePoint,
     fetcher: Fetcher,
     url: Url,
     response: Response,
@@ -67,7 +67,7 @@ pub struct HttpDownload {
 impl Fetcher {
     /// Starts downloading from the first of the source's URLs that works. The download resumes at
     /// `from` if that is safe, and otherwise starts at offset zero.
-    pub async fn open(&self, web: &HttpSource, from: &ResumePoint) -> Result<HttpDownload> {
+    pub async fn open(&self, web: &HttpSource, from: &DownloadResumePoint) -> Result<HttpDownload> {
         let mut fault = FetchError::Refused("it names no server to fetch from".into());
         for url in &web.urls {
             match self.open_url(url, web, from).await {
@@ -82,7 +82,7 @@ impl Fetcher {
         &self,
         url: &Url,
         web: &HttpSource,
-        from: &ResumePoint,
+        from: &DownloadResumePoint,
     ) -> Result<HttpDownload> {
         let is_hash_checked = web.hash.is_some();
         let mut download = match self.request_rest(url, from, is_hash_checked).await? {
@@ -110,14 +110,14 @@ impl Fetcher {
     }
 
     fn new_download(&self, url: &Url, response: Response) -> HttpDownload {
-        let head = FileHeaders::of(&response);
+        let head = ResponseFileInfo::of(&response);
         let offset = head.start.unwrap_or_default();
         HttpDownload {
-            resume_point: ResumePoint {
+            resume_point: DownloadResumePoint {
                 offset,
                 size: head.size,
                 validator: head.validator(),
-                is_decoded: response.extensions().get::<DecodedBody>().is_some(),
+                is_decoded: response.extensions().get::<DecompressedBodyMarker>().is_some(),
             },
             head,
             fetcher: self.clone(),
@@ -137,7 +137,7 @@ impl Fetcher {
     async fn request_rest(
         &self,
         url: &Url,
-        from: &ResumePoint,
+        from: &DownloadResumePoint,
         is_hash_checked: bool,
     ) -> Result<Option<HttpDownload>> {
         let validator = from.validator.as_ref().filter(|_| !is_hash_checked);
@@ -154,7 +154,7 @@ impl Fetcher {
         let is_whole = response.status() == 200;
         let mut download = self.new_download(url, require_success(response)?);
         // Some servers ignore `If-Range`, so compare the validator here as well.
-        let ResumePoint { offset, size, validator: now, .. } = &mut download.resume_point;
+        let DownloadResumePoint { offset, size, validator: now, .. } = &mut download.resume_point;
         let is_same = is_hash_checked || now.is_none() || *now == from.validator;
         let is_rest = *offset == from.offset && from.size.is_none_or(|known| *size == Some(known));
         if !is_whole {
@@ -190,7 +190,7 @@ impl HttpDownload {
         let next = next
             .map_err(|_| fetcher.stall_error(url))?
             .map_err(|error| request_error(url, &error))?;
-        let ResumePoint { offset, size, .. } = &mut self.resume_point;
+        let DownloadResumePoint { offset, size, .. } = &mut self.resume_point;
         let Some(bytes) = next else {
             let short = || FetchError::Unavailable(format!("{} stopped before the end", host(url)));
             return if size.is_some_and(|size| *offset < size) { Err(short()) } else { Ok(None) };
@@ -254,7 +254,7 @@ impl HttpDownload {
         mut self,
         backing: Arc<dyn DownloadStorage>,
         mut on_progress: impl FnMut(u64) -> std::result::Result<(), E>,
-        save: impl Fn(ResumePoint) -> F,
+        save: impl Fn(DownloadResumePoint) -> F,
     ) -> std::result::Result<u64, E> {
         let mut batch = Vec::new();
         let mut saved_at = Instant::now();
@@ -276,7 +276,7 @@ impl HttpDownload {
                 // Save an offset one byte early. If the file is complete, a range request that
                 // starts at its very end would be rejected.
                 let offset = self.resume_point.offset.saturating_sub(1);
-                save(ResumePoint { offset, ..self.resume_point.clone() }).await?;
+                save(DownloadResumePoint { offset, ..self.resume_point.clone() }).await?;
                 saved_at = Instant::now();
             }
             if is_over {

@@ -13,7 +13,7 @@ use reqwest::{Body, Response, ResponseBuilderExt, header};
 use tokio::io::{AsyncRead, AsyncReadExt};
 use tokio_util::io::{ReaderStream, StreamReader};
 
-use super::{FetchError, Fetcher, FileHeaders, Result, http::host};
+use super::{FetchError, Fetcher, ResponseFileInfo, Result, http::host};
 
 const MAX_ENCODINGS: usize = 3;
 
@@ -26,7 +26,7 @@ const MAX_ZSTD_WINDOW_LOG: u32 = 23;
 /// A response extension that marks a body as decompressed by the gateway. Offsets in such a body do
 /// not match the server's byte ranges.
 #[derive(Clone)]
-pub struct DecodedBody;
+pub struct DecompressedBodyMarker;
 
 /// A compression format that a `Content-Encoding` header can name.
 #[derive(Clone, Copy, PartialEq)]
@@ -61,7 +61,7 @@ pub fn is_encoded(response: &Response) -> bool {
 /// Whether the server applied `encoding` only for the transfer. It did unless the file's name or
 /// media type says that the file itself has that format.
 fn was_applied_for_transfer(response: &Response, encoding: ContentEncoding) -> bool {
-    let head = FileHeaders::of(response);
+    let head = ResponseFileInfo::of(response);
     let name = head.name.map_or_else(|| response.url().path().to_owned(), |it| it.to_string());
     let name = name.to_ascii_lowercase();
     let label = head.content_type.unwrap_or_default().to_ascii_lowercase();
@@ -145,7 +145,7 @@ impl Fetcher {
         };
         head.headers.remove(header::CONTENT_ENCODING);
         head.headers.remove(header::CONTENT_LENGTH);
-        head.extensions.insert(DecodedBody);
+        head.extensions.insert(DecompressedBodyMarker);
         let body = Body::wrap_stream(ReaderStream::with_capacity(decoder, 64 << 10));
         Ok(http::Response::from_parts(head, body).into())
     }

@@ -5,7 +5,7 @@ use std::{sync::Arc, time::Duration};
 
 use super::{AddressGuard, FetchError, client::HttpClients};
 use crate::{
-    config::{self, ByteRate, OriginSite, SocksProxy},
+    config::{self, ByteRate, OriginConfig, SocksProxy},
     limits::BandwidthLimiter,
 };
 
@@ -20,7 +20,7 @@ pub struct Fetcher {
     pub(super) bandwidth: Option<Arc<BandwidthLimiter>>,
     /// The cached origin site that this fetcher is for, if any. Only that site is exempt from the
     /// guard and receives the origin's credentials.
-    pub(super) origin: Option<Arc<OriginSite>>,
+    pub(super) origin: Option<Arc<OriginConfig>>,
     /// The Blossom server that this fetcher is for, if any. Only that server is exempt from the
     /// guard and receives the gateway's authorization tokens.
     pub(super) server: Option<url::Origin>,
@@ -62,7 +62,7 @@ impl Fetcher {
         Self { server: Some(url.origin()), ..self.clone() }
     }
 
-    pub fn for_origin(&self, origin: &OriginSite) -> Self {
+    pub fn for_origin(&self, origin: &OriginConfig) -> Self {
         Self {
             bandwidth: bandwidth_limiter(origin.bandwidth),
             origin: Some(origin.clone().into()),

@@ -18,7 +18,7 @@ const MAX_HEADER_BYTES: usize = 1024;
 
 /// What the headers of an HTTP response say about the file that is being downloaded.
 #[derive(Clone, Debug, Default)]
-pub struct FileHeaders {
+pub struct ResponseFileInfo {
     /// The size of the whole file, even if the response has only a range of it.
     pub size: Option<u64>,
     /// The offset in the file at which the body starts. `None` if a 206 response has no valid
@@ -38,7 +38,7 @@ pub struct FileHeaders {
     pub next_page: Option<Url>,
 }
 
-impl FileHeaders {
+impl ResponseFileInfo {
     pub fn of(response: &Response) -> Self {
         let all = |name| {
             let values = response.headers().get_all(name).into_iter();

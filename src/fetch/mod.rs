@@ -26,14 +26,14 @@ pub mod torrent;
 pub mod websocket;
 
 pub use blossom::BlossomClient;
-pub use download::{HttpDownload, ResumePoint};
+pub use download::{DownloadResumePoint, HttpDownload};
 pub use encoding::is_encoded;
 pub use error::{FetchError, Result};
 pub use fetcher::Fetcher;
 pub use guard::AddressGuard;
-pub use headers::FileHeaders;
+pub use headers::ResponseFileInfo;
 pub use http::RedirectChain;
-pub use relay::RelayLookup;
+pub use relay::NostrRelayLookup;
 pub use source::{DownloadSource, HttpSource};
 pub use storage::DownloadStorage;
 

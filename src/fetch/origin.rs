@@ -4,7 +4,7 @@
 use percent_encoding::percent_decode;
 use url::Url;
 
-use crate::{config::OriginSite, torrent::escape};
+use crate::{config::OriginConfig, torrent::escape};
 
 const MAX_PATH_BYTES: usize = 4096;
 /// The path prefixes of the Hugging Face Hub's file listings. Only for these paths is a query
@@ -28,7 +28,7 @@ fn is_unsafe_segment(name: &[u8]) -> bool {
         || (decoded != name && is_unsafe_segment(&decoded))
 }
 
-impl OriginSite {
+impl OriginConfig {
     /// The canonical upstream URL for `path`, which is percent-encoded and relative to the origin's
     /// base URL. Returns `None` if the path could escape the base URL.
     pub fn url_of(&self, path: &str) -> Option<Url> {
@@ -84,7 +84,7 @@ proptest::proptest! {
 
     #[test]
     fn no_path_leaves_its_origin_however_often_it_is_decoded(path in "(a|\\.|/|\\\\|;|\\?|#|@|%(25){0,2}(2e|2F|5c|00)|%c0%ae){0,8}") {
-        let origin = OriginSite {
+        let origin = OriginConfig {
             name: "a".into(),
             url: "http://a/b/".parse().unwrap(),
             authorization: None,

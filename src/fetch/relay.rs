@@ -19,12 +19,12 @@ const MAX_SERVERS: usize = 10;
 
 /// Makes one-off queries to the Nostr relays in the settings.
 #[derive(Clone)]
-pub struct RelayLookup {
+pub struct NostrRelayLookup {
     pub urls: Vec<RelayUrl>,
     pub proxy: Option<SocksProxy>,
 }
 
-impl RelayLookup {
+impl NostrRelayLookup {
     pub fn of(settings: &NostrConfig) -> Self {
         Self { urls: settings.relays.clone(), proxy: settings.proxy.clone() }
     }

@@ -10,4 +10,6 @@ mod content;
 mod readable;
 mod torrent;
 
-pub use readable::{Caller, ReadGate, ReadTarget, Readable, SwarmOf, UncachedSwarmOf};
+pub use readable::{
+    Caller, ReadGate, ReadTarget, Readable, TorrentVisibilityOf, UncachedTorrentVisibilityOf,
+};

@@ -44,17 +44,17 @@ impl From<Option<Owner>> for Caller {
 
 /// Decides whether a caller may read some content or a torrent. It is cheap to clone.
 #[derive(Clone)]
-pub struct ReadGate(Arc<Storage>);
+pub struct ReadGate(Arc<GateStorage>);
 
 /// The store and the catalog that a [`Readable`] reads from.
-pub(super) struct Storage {
+pub(super) struct GateStorage {
     pub store: Arc<Store>,
     pub catalog: Catalog,
 }
 
 impl ReadGate {
     pub fn new(store: Arc<Store>, catalog: Catalog) -> Self {
-        Self(Arc::new(Storage { store, catalog }))
+        Self(Arc::new(GateStorage { store, catalog }))
     }
 
     /// Opens `target` for `caller`. The result is `None` both when the target is not stored and
@@ -99,7 +99,7 @@ impl ReadGate {
     }
 
     /// Receives the infohash of each torrent that was added, removed, published or unlisted, after
-    /// the commit. Open the torrent with [`UncachedSwarmOf`] to learn its new state.
+    /// the commit. Open the torrent with [`UncachedTorrentVisibilityOf`] to learn its new state.
     pub fn subscribe(&self) -> broadcast::Receiver<InfoHash> {
         self.0.store.lookup().subscribe()
     }
@@ -114,7 +114,7 @@ pub struct Readable<T> {
 }
 
 impl<T> Readable<T> {
-    pub(super) fn storage(&self) -> &Storage {
+    pub(super) fn storage(&self) -> &GateStorage {
         &self.gate.0
     }
 
@@ -168,8 +168,8 @@ mod sealed {
 
     impl Sealed for super::ContentId {}
     impl Sealed for super::InfoHash {}
-    impl Sealed for super::SwarmOf {}
-    impl Sealed for super::UncachedSwarmOf {}
+    impl Sealed for super::TorrentVisibilityOf {}
+    impl Sealed for super::UncachedTorrentVisibilityOf {}
 }
 
 impl ReadTarget for ContentId {
@@ -190,9 +190,9 @@ impl ReadTarget for InfoHash {
 
 /// Opens only a torrent's visibility, without loading its metainfo. That is all that a tracker, the
 /// DHT and local discovery need, and the metainfo of a large folder takes megabytes.
-pub struct SwarmOf(pub InfoHash);
+pub struct TorrentVisibilityOf(pub InfoHash);
 
-impl ReadTarget for SwarmOf {
+impl ReadTarget for TorrentVisibilityOf {
     type Item = Visibility;
 
     async fn look_up(self, store: &Store) -> Result<Option<Arc<Visibility>>> {
@@ -200,11 +200,11 @@ impl ReadTarget for SwarmOf {
     }
 }
 
-/// The same as [`SwarmOf`], for a torrent that has just changed. The result is not cached, because
+/// The same as [`TorrentVisibilityOf`], for a torrent that has just changed. The result is not cached, because
 /// nobody may ever ask again for a torrent that was removed.
-pub struct UncachedSwarmOf(pub InfoHash);
+pub struct UncachedTorrentVisibilityOf(pub InfoHash);
 
-impl ReadTarget for UncachedSwarmOf {
+impl ReadTarget for UncachedTorrentVisibilityOf {
     type Item = Visibility;
 
     async fn look_up(self, store: &Store) -> Result<Option<Arc<Visibility>>> {

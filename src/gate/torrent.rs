@@ -2,7 +2,7 @@
 
 use std::ops::Range;
 
-use super::readable::{Readable, SwarmOf};
+use super::readable::{Readable, TorrentVisibilityOf};
 use crate::{
     catalog::{Collection, FileRecord},
     content::{Content, ContentId, RelativePath, Timestamp, Visibility},
@@ -18,7 +18,7 @@ impl Readable<Torrent> {
 
     /// The torrent's visibility now. `None` if it has been removed since it was opened.
     pub async fn visibility(&self) -> Result<Option<Visibility>> {
-        Ok(self.open_related(SwarmOf(self.summary.infohash)).await?.map(|swarm| *swarm))
+        Ok(self.open_related(TorrentVisibilityOf(self.summary.infohash)).await?.map(|swarm| *swarm))
     }
 
     /// The file whose current torrent this is. `None` if the torrent belongs to an earlier name of

@@ -14,7 +14,7 @@ use tokio::{
 
 use super::report::ScoredIssue;
 use crate::{
-    announce::{DiscoveryService, RelayStatus},
+    announce::{NostrAndFeedTasks, RelayStatus},
     catalog::{AnnouncePayload, JobPayload},
     cluster::Cluster,
     config::connectable_address,
@@ -32,7 +32,7 @@ use crate::{
 pub struct RunningServices {
     pub storage: StorageServices,
     pub swarm: Arc<BitTorrentServices>,
-    pub discovery: Arc<DiscoveryService>,
+    pub discovery: Arc<NostrAndFeedTasks>,
     pub cluster: Arc<Cluster>,
     pub http: SocketAddr,
 }
@@ -41,7 +41,7 @@ pub struct RunningServices {
 pub struct HealthProbes {
     storage: StorageServices,
     swarm: Arc<BitTorrentServices>,
-    discovery: Arc<DiscoveryService>,
+    discovery: Arc<NostrAndFeedTasks>,
     pub cluster: Arc<Cluster>,
     supervisor: Supervisor,
     client: reqwest::Client,

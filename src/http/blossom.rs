@@ -16,7 +16,7 @@ use utoipa::IntoParams;
 
 use super::{
     Gateway, GatewayState,
-    auth::{self, Verb},
+    auth::{self, BlossomAuthVerb},
     body,
     descriptor::{describe_cleaned_copy, describe_file},
     download,
@@ -90,7 +90,7 @@ pub async fn delete(
     request: Parts,
 ) -> Result<Json<DeletedBlob>> {
     let id = parse_blob_id(&blob)?;
-    let grant = auth::blossom(&gateway, &request, Verb::Delete)?;
+    let grant = auth::blossom(&gateway, &request, BlossomAuthVerb::Delete)?;
     if !grant.hashes.contains(&id) {
         return Err(ApiError::unauthorized(format!("the token has no x tag for {id}")));
     }
@@ -112,7 +112,11 @@ struct UploadQuery {
 /// Builds the `UploadRequest` from the request's token, query and headers. The token is checked
 /// first, because clients sign a request only after they get a 401, and another error would hide
 /// the 401.
-fn upload_request(gateway: &Gateway, request: &Parts, verb: Verb) -> Result<UploadRequest> {
+fn upload_request(
+    gateway: &Gateway,
+    request: &Parts,
+    verb: BlossomAuthVerb,
+) -> Result<UploadRequest> {
     let (length_header, type_header) = match request.method {
         Method::HEAD => ("X-Content-Length", "X-Content-Type"),
         _ => ("Content-Length", "Content-Type"),
@@ -139,7 +143,7 @@ fn upload_request(gateway: &Gateway, request: &Parts, verb: Verb) -> Result<Uplo
 #[utoipa::path(head, path = "/upload", security(("blossom" = []), ()), params(UploadQuery),
     responses((status = OK, description = "The upload would be accepted. For a key with a quota, `X-Quota-Left` has the bytes that are left")))]
 pub async fn preflight(gateway: GatewayState, request: Parts) -> Result<Response> {
-    let declared = upload_request(&gateway, &request, Verb::Upload)?;
+    let declared = upload_request(&gateway, &request, BlossomAuthVerb::Upload)?;
     let user = declared.user;
     let mut response = gateway
         .library
@@ -169,7 +173,7 @@ pub async fn upload(
     let admitted = gateway
         .library
         .uploads()
-        .admit_file(upload_request(&gateway, &request, Verb::Upload)?)
+        .admit_file(upload_request(&gateway, &request, BlossomAuthVerb::Upload)?)
         .await?;
     let added =
         gateway.library.uploads().upload_file(admitted, body::frames(&gateway, body)).await?;
@@ -183,7 +187,7 @@ pub async fn preflight_media(gateway: GatewayState, request: Parts) -> Result<St
     gateway
         .library
         .media_files()
-        .admit_media(upload_request(&gateway, &request, Verb::Media)?)
+        .admit_media(upload_request(&gateway, &request, BlossomAuthVerb::Media)?)
         .await?;
     Ok(StatusCode::OK)
 }
@@ -198,8 +202,10 @@ pub async fn upload_media(
     body: Body,
 ) -> Result<(StatusCode, Json<FileDescriptor>)> {
     // The media type is detected from the bytes, so a wrong Content-Type must not cause a refusal.
-    let declared =
-        UploadRequest { label: None, ..upload_request(&gateway, &request, Verb::Media)? };
+    let declared = UploadRequest {
+        label: None,
+        ..upload_request(&gateway, &request, BlossomAuthVerb::Media)?
+    };
     let admitted = gateway.library.media_files().admit_media(declared).await?;
     let (added, original) =
         gateway.library.media_files().upload_media(admitted, body::frames(&gateway, body)).await?;
@@ -217,7 +223,7 @@ pub async fn mirror(
     request: Parts,
     body: Body,
 ) -> Result<(StatusCode, Json<FileDescriptor>)> {
-    let declared = upload_request(&gateway, &request, Verb::Upload)?;
+    let declared = upload_request(&gateway, &request, BlossomAuthVerb::Upload)?;
     let MirrorRequest { url } =
         body::json(&body::read_all(&gateway, body, MAX_SMALL_BODY_BYTES).await?)?;
     let source = HttpSource::from_url(&url)
@@ -257,7 +263,7 @@ pub async fn list(
     Path(pubkey): Path<String>,
     request: Parts,
 ) -> Result<Response> {
-    let grant = auth::blossom(&gateway, &request, Verb::List)?;
+    let grant = auth::blossom(&gateway, &request, BlossomAuthVerb::List)?;
     let key = parse_public_key(&pubkey).map_err(ApiError::bad_request)?;
     let query: BlobListQuery = extract::query(&request)?;
     let owner = Owner::from(key);

@@ -5,7 +5,7 @@ use axum::http::{HeaderMap, HeaderName, header};
 use crate::content::Timestamp;
 
 /// The values of a resource that a request's conditions are compared with.
-pub struct Validators<'a> {
+pub struct CacheValidators<'a> {
     /// A strong entity tag, with its quotes.
     pub etag: &'a [u8],
     /// A second entity tag that clients may have received for the same bytes.
@@ -18,13 +18,13 @@ pub struct Validators<'a> {
 
 /// Whether to respond with 412, with 304, or with the content.
 #[derive(Debug, PartialEq)]
-pub enum ConditionOutcome {
+pub enum PreconditionOutcome {
     Failed,
     NotModified,
     Proceed,
 }
 
-impl<'a> Validators<'a> {
+impl<'a> CacheValidators<'a> {
     pub const fn immutable(etag: &'a [u8], modified: Timestamp) -> Self {
         Self { etag, other_etag: None, modified: Some(modified), is_immutable: true }
     }
@@ -44,14 +44,14 @@ impl<'a> Validators<'a> {
     }
 
     /// Evaluates the conditions of a GET or HEAD (steps 1 to 4 of section 13.2.2).
-    pub fn evaluate(&self, headers: &HeaderMap) -> ConditionOutcome {
+    pub fn evaluate(&self, headers: &HeaderMap) -> PreconditionOutcome {
         let cached = self
             .list_matches(headers, header::IF_NONE_MATCH, true)
             .or_else(|| self.is_unchanged_since(date(headers, header::IF_MODIFIED_SINCE)?));
         match (self.preconditions_hold(headers), cached) {
-            (false, _) => ConditionOutcome::Failed,
-            (_, Some(true)) => ConditionOutcome::NotModified,
-            _ => ConditionOutcome::Proceed,
+            (false, _) => PreconditionOutcome::Failed,
+            (_, Some(true)) => PreconditionOutcome::NotModified,
+            _ => PreconditionOutcome::Proceed,
         }
     }
 
@@ -113,7 +113,8 @@ mod tests {
 
     use super::*;
 
-    const VALIDATORS: Validators = Validators::immutable(b"\"f00\"", Timestamp(1_000_000));
+    const VALIDATORS: CacheValidators =
+        CacheValidators::immutable(b"\"f00\"", Timestamp(1_000_000));
 
     fn headers(name: HeaderName, value: &str) -> HeaderMap {
         HeaderMap::from_iter([(name, value.parse().unwrap())])
@@ -125,15 +126,15 @@ mod tests {
         #[test]
         fn our_tag_is_found_among_any_others(others in "((W/)?\"[a-e,*]{0,4}\" ?, ?){0,4}") {
             let evaluate = |name, tag| VALIDATORS.evaluate(&headers(name, &format!("{others}{tag}")));
-            prop_assert_eq!(evaluate(header::IF_NONE_MATCH, "W/\"f00\""), ConditionOutcome::NotModified);
-            prop_assert_eq!(evaluate(header::IF_NONE_MATCH, "\"f0\""), ConditionOutcome::Proceed);
-            prop_assert_eq!(evaluate(header::IF_MATCH, "\"f00\""), ConditionOutcome::Proceed);
-            prop_assert_eq!(evaluate(header::IF_MATCH, "W/\"f00\""), ConditionOutcome::Failed);
+            prop_assert_eq!(evaluate(header::IF_NONE_MATCH, "W/\"f00\""), PreconditionOutcome::NotModified);
+            prop_assert_eq!(evaluate(header::IF_NONE_MATCH, "\"f0\""), PreconditionOutcome::Proceed);
+            prop_assert_eq!(evaluate(header::IF_MATCH, "\"f00\""), PreconditionOutcome::Proceed);
+            prop_assert_eq!(evaluate(header::IF_MATCH, "W/\"f00\""), PreconditionOutcome::Failed);
         }
 
         #[test]
         fn what_is_no_date_is_ignored(text in "[ -~]{0,29}") {
-            prop_assert_eq!(VALIDATORS.evaluate(&headers(header::IF_UNMODIFIED_SINCE, &text)), ConditionOutcome::Proceed);
+            prop_assert_eq!(VALIDATORS.evaluate(&headers(header::IF_UNMODIFIED_SINCE, &text)), PreconditionOutcome::Proceed);
             prop_assert!(!VALIDATORS.allow_range(&headers(header::IF_RANGE, &text)));
         }
     }

@@ -17,9 +17,9 @@ use httpdate::HttpDate;
 
 use super::{
     Gateway,
-    conditions::{ConditionOutcome, Validators},
+    conditions::{CacheValidators, PreconditionOutcome},
     error::{ApiError, Result},
-    range::{self, Selection},
+    range::{self, RangeSelection},
     throttle,
     traffic::ByteCounter,
 };
@@ -43,7 +43,7 @@ pub async fn respond(
     sent: &ByteCounter,
 ) -> Result<Response> {
     let etag = etag(content.id);
-    let validators = Validators::immutable(&etag, content.created_at);
+    let validators = CacheValidators::immutable(&etag, content.created_at);
     let mut headers = HeaderMap::with_capacity(12);
     headers.insert(
         header::CACHE_CONTROL,
@@ -61,13 +61,13 @@ pub async fn respond(
 /// is current, an error if a precondition fails, and None if the content should be sent.
 pub fn conditional_response(
     request: &Parts,
-    validators: &Validators<'_>,
+    validators: &CacheValidators<'_>,
     headers: &HeaderMap,
     size: Option<u64>,
 ) -> Result<Option<Response>> {
     match validators.evaluate(&request.headers) {
-        ConditionOutcome::Proceed => Ok(None),
-        ConditionOutcome::NotModified => {
+        PreconditionOutcome::Proceed => Ok(None),
+        PreconditionOutcome::NotModified => {
             let mut headers = headers.clone();
             // The body is a stream because axum would set `Content-Length: 0` for a body that it
             // knows to be empty.
@@ -75,7 +75,7 @@ pub fn conditional_response(
             let body = Body::from_stream(stream::empty::<io::Result<Bytes>>());
             Ok(Some((StatusCode::NOT_MODIFIED, headers, body).into_response()))
         }
-        ConditionOutcome::Failed => Err(precondition_failed()),
+        PreconditionOutcome::Failed => Err(precondition_failed()),
     }
 }
 
@@ -84,7 +84,7 @@ pub async fn respond_with(
     gateway: &Gateway,
     request: &Parts,
     content: Readable<Content>,
-    validators: &Validators<'_>,
+    validators: &CacheValidators<'_>,
     mut headers: HeaderMap,
     sent: &ByteCounter,
 ) -> Result<Response> {
@@ -102,15 +102,17 @@ pub async fn respond_with(
         {
             range::select(range_header.as_bytes(), content.size)
         }
-        _ => Selection::Whole,
+        _ => RangeSelection::Whole,
     };
     let size = content.size;
     let source = ContentBody { content, sent: sent.clone() };
     let (status, length, body) = match selection {
-        Selection::Unsatisfiable => return Ok(unsatisfiable(size)),
-        Selection::Whole if request.method == Method::HEAD => (StatusCode::OK, size, Body::empty()),
-        Selection::Whole => (StatusCode::OK, size, source.body(0..size).await?),
-        Selection::Parts(parts) => match &parts[..] {
+        RangeSelection::Unsatisfiable => return Ok(unsatisfiable(size)),
+        RangeSelection::Whole if request.method == Method::HEAD => {
+            (StatusCode::OK, size, Body::empty())
+        }
+        RangeSelection::Whole => (StatusCode::OK, size, source.body(0..size).await?),
+        RangeSelection::Parts(parts) => match &parts[..] {
             [part] => {
                 headers.insert(header::CONTENT_RANGE, header_value(content_range(part, size)));
                 (
@@ -151,18 +153,18 @@ pub fn add_content_headers(headers: &mut HeaderMap, media_type: &MediaType) {
 
 /// Describes a response body that is not stored content, such as a generated ZIP or a file that is
 /// still downloading from an origin.
-pub struct Unstored<'a> {
+pub struct GeneratedBodyInfo<'a> {
     pub media_type: &'a MediaType,
     pub size: Option<u64>,
     /// If this is None, a request with `If-Range` gets the whole body.
-    pub validators: Option<&'a Validators<'a>>,
+    pub validators: Option<&'a CacheValidators<'a>>,
 }
 
 /// Responds with the bytes that `read` produces. A request for several ranges gets the whole body.
 pub fn respond_unstored<S: Stream<Item = io::Result<Bytes>> + Send + 'static>(
     gateway: &Gateway,
     request: &Parts,
-    Unstored { media_type, size, validators }: Unstored<'_>,
+    GeneratedBodyInfo { media_type, size, validators }: GeneratedBodyInfo<'_>,
     sent: &ByteCounter,
     read: impl FnOnce(Range<u64>) -> S,
 ) -> Response {
@@ -178,8 +180,8 @@ pub fn respond_unstored<S: Stream<Item = io::Result<Bytes>> + Send + 'static>(
         })
     {
         match range::select(range_header.as_bytes(), size) {
-            Selection::Unsatisfiable => return unsatisfiable(size),
-            Selection::Parts(parts) if parts.len() == 1 => {
+            RangeSelection::Unsatisfiable => return unsatisfiable(size),
+            RangeSelection::Parts(parts) if parts.len() == 1 => {
                 status = StatusCode::PARTIAL_CONTENT;
                 part = parts[0].clone();
                 headers.insert(header::CONTENT_RANGE, header_value(content_range(&part, size)));
@@ -205,7 +207,7 @@ pub fn add_torrent_link(response: &mut Response, url: &str) {
 pub async fn check_preconditions(gateway: &Gateway, request: &Parts, id: ContentId) -> Result<()> {
     let Some(content) = gateway.library.open(Caller::Anyone, id).await? else { return Ok(()) };
     let is_allowed =
-        Validators::immutable(&etag(id), content.created_at).allow_change(&request.headers);
+        CacheValidators::immutable(&etag(id), content.created_at).allow_change(&request.headers);
     if is_allowed { Ok(()) } else { Err(precondition_failed()) }
 }
 

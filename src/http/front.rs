@@ -18,7 +18,7 @@ use super::{
     blossom,
     client_address::ClientAddress,
     error::{ApiError, X_REASON},
-    log::{Entry, RequestIds},
+    log::{AccessLogEntry, RequestIds},
     pages, throttle,
 };
 use crate::{config::ClusterRole, content::ContentId};
@@ -48,7 +48,7 @@ impl RequestHandler {
         let received_at = Instant::now();
         let config = &self.gateway.config.http;
         let client = ClientAddress::find(peer_ip, request.headers(), &config.trusted_proxies);
-        let entry = Entry::new(&self.ids, &request, client.ip, client.ip != peer_ip);
+        let entry = AccessLogEntry::new(&self.ids, &request, client.ip, client.ip != peer_ip);
         let browser_request = pages::BrowserRequest::of(&request);
         let has_body = !request.body().is_end_stream();
         let mut response = match self.fast_path_download(&request, client.ip) {

@@ -11,12 +11,12 @@ use tokio::sync::Semaphore;
 use utoipa_axum::router::OpenApiRouter;
 
 use super::{
-    auth::{OneTimeTokenStorage, OneTimeTokens, RemoteSignIns, SignIn, Site},
+    auth::{OneTimeTokenStorage, OneTimeTokens, PendingSignIns, RemoteSignIns, SiteOrigin},
     error::{ApiError, Result},
     traffic::TrafficStats,
 };
 use crate::{
-    announce::DiscoveryService,
+    announce::NostrAndFeedTasks,
     cluster::Cluster,
     config::Config,
     health::HealthChecker,
@@ -32,10 +32,10 @@ pub const MAX_LARGE_ZIPS: usize = 64;
 const EARLY_VIEWER_LIFETIME: Duration = Duration::from_secs(12 * 3600);
 
 /// The running parts of the application that the HTTP server is built on.
-pub struct GatewayParts {
+pub struct GatewayServices {
     pub library: Arc<Library>,
     pub swarm: Arc<BitTorrentServices>,
-    pub discovery: Arc<DiscoveryService>,
+    pub discovery: Arc<NostrAndFeedTasks>,
     pub cluster: Arc<Cluster>,
     pub health: Arc<HealthChecker>,
     pub limits: Arc<RateLimiters>,
@@ -52,7 +52,7 @@ pub struct GatewayParts {
 pub struct Gateway {
     pub(super) library: Arc<Library>,
     pub(super) swarm: Arc<BitTorrentServices>,
-    pub(super) discovery: Arc<DiscoveryService>,
+    pub(super) discovery: Arc<NostrAndFeedTasks>,
     pub(super) cluster: Arc<Cluster>,
     pub(super) health: Arc<HealthChecker>,
     pub(super) limits: Arc<RateLimiters>,
@@ -63,7 +63,7 @@ pub struct Gateway {
     /// The same as `links` but without the scheme and host, for the URLs that a page loads or links
     /// to.
     pub(super) relative_links: GatewayLinks,
-    pub(super) site: Site,
+    pub(super) site: SiteOrigin,
     pub(super) config: Config,
     pub(super) pubkey: nostr::PublicKey,
     /// Limits how many requests hold a long list of files in memory at once.
@@ -75,7 +75,7 @@ pub struct Gateway {
     /// The players that `/stream` has redirected to an original video. The key is a hash of the
     /// video's id, the client's IP address and the User-Agent.
     pub(super) early_viewers: OneTimeTokens<()>,
-    pub(super) sign_in: SignIn,
+    pub(super) sign_in: PendingSignIns,
     pub(super) remote_sign_ins: RemoteSignIns,
     /// Limits how many ZIPs of large folders are sent at once.
     pub(super) large_zip_permits: Arc<Semaphore>,
@@ -88,8 +88,8 @@ pub type Routes = OpenApiRouter<Arc<Gateway>>;
 pub type GatewayState = axum::extract::State<Arc<Gateway>>;
 
 impl Gateway {
-    pub fn new(parts: GatewayParts, config: Config) -> Self {
-        let GatewayParts {
+    pub fn new(parts: GatewayServices, config: Config) -> Self {
+        let GatewayServices {
             library,
             swarm,
             discovery,
@@ -106,7 +106,7 @@ impl Gateway {
             limits,
             uploads_per_ip: PerIpLimiter::default(),
             large_zips_per_ip: PerIpLimiter::default(),
-            site: Site::new(&links.base, address.ip()),
+            site: SiteOrigin::new(&links.base, address.ip()),
             library,
             swarm,
             discovery,
@@ -116,7 +116,7 @@ impl Gateway {
             torrent_build_permits: Semaphore::new(4),
             websocket_permits: Arc::new(Semaphore::new(config.http.max_connections.div_ceil(2))),
             early_viewers: OneTimeTokens::new("early viewer", EARLY_VIEWER_LIFETIME, &tickets),
-            sign_in: SignIn::new(pubkey, &links.base, &tickets),
+            sign_in: PendingSignIns::new(pubkey, &links.base, &tickets),
             remote_sign_ins: RemoteSignIns::new(&tickets),
             large_zip_permits: Arc::new(Semaphore::new(MAX_LARGE_ZIPS)),
             relative_links: GatewayLinks { base: String::new(), ..links.clone() },

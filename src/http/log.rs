@@ -41,14 +41,14 @@ impl RequestIds {
 }
 
 /// The details of a request that are logged once the response is ready.
-pub struct Entry {
+pub struct AccessLogEntry {
     id: HeaderValue,
     client: IpAddr,
     method: Method,
     uri: Uri,
 }
 
-impl Entry {
+impl AccessLogEntry {
     /// Uses the `X-Request-Id` of a trusted proxy if there is one, so that the proxy's log can be
     /// matched with the gateway's.
     pub fn new<B>(

@@ -11,7 +11,7 @@ use prometheus_client::{
     registry::Registry,
 };
 
-use super::{Gateway, GatewayState, error::Result, traffic::Totals};
+use super::{Gateway, GatewayState, error::Result, traffic::RequestTotals};
 use crate::catalog::{
     AnnouncePayload, ImportPayload, JobPayload, MirrorPayload, ThumbnailPayload, TranscodePayload,
 };
@@ -20,7 +20,7 @@ type Labels = Vec<(&'static str, String)>;
 
 /// One metric, with a sample for each combination of labels.
 #[derive(Debug)]
-struct Family {
+struct MetricFamily {
     kind: MetricType,
     name: &'static str,
     help: &'static str,
@@ -29,15 +29,15 @@ struct Family {
 
 /// The values of all metrics at the time of one request.
 #[derive(Debug)]
-struct Snapshot {
-    families: Vec<Family>,
-    requests: Totals,
+struct MetricsSnapshot {
+    families: Vec<MetricFamily>,
+    requests: RequestTotals,
 }
 
 /// Returns the gateway's counters and gauges in the OpenMetrics text format.
 #[utoipa::path(get, path = "/metrics", responses((status = OK, description = "As docs/reference/monitoring.md lists them")))]
 pub async fn metrics(gateway: GatewayState) -> Result<impl IntoResponse> {
-    let mut snapshot = Snapshot { families: Vec::new(), requests: gateway.traffic.totals() };
+    let mut snapshot = MetricsSnapshot { families: Vec::new(), requests: gateway.traffic.totals() };
     snapshot.read_memory(&gateway).await;
     // If the catalog has failed, still serve the other metrics, because that is when the operator
     // needs them most.
@@ -52,10 +52,10 @@ pub async fn metrics(gateway: GatewayState) -> Result<impl IntoResponse> {
     Ok(([(header::CONTENT_TYPE, media_type), (header::CACHE_CONTROL, "no-store")], text))
 }
 
-impl Snapshot {
+impl MetricsSnapshot {
     /// Adds a metric that has a single value and no labels.
     fn add(&mut self, kind: MetricType, name: &'static str, help: &'static str, value: u64) {
-        self.families.push(Family { kind, name, help, samples: vec![(Vec::new(), value)] });
+        self.families.push(MetricFamily { kind, name, help, samples: vec![(Vec::new(), value)] });
     }
 
     /// Adds a metric that has a sample for each value of `label`.
@@ -70,7 +70,7 @@ impl Snapshot {
         let samples = values
             .into_iter()
             .map(|(label_value, value)| (vec![(label, label_value.to_string())], value));
-        self.families.push(Family { kind, name, help, samples: samples.collect() });
+        self.families.push(MetricFamily { kind, name, help, samples: samples.collect() });
     }
 
     /// Adds the metrics that need no catalog query.
@@ -158,7 +158,7 @@ impl Snapshot {
                 samples.push((vec![("kind", kind.to_owned()), ("state", state.to_owned())], count));
             }
         }
-        self.families.push(Family {
+        self.families.push(MetricFamily {
             kind: Gauge,
             name: "jobs",
             help: "Jobs in the queue",
@@ -168,9 +168,9 @@ impl Snapshot {
     }
 }
 
-impl Collector for Snapshot {
+impl Collector for MetricsSnapshot {
     fn encode(&self, mut encoder: DescriptorEncoder) -> fmt::Result {
-        for Family { kind, name, help, samples } in &self.families {
+        for MetricFamily { kind, name, help, samples } in &self.families {
             let mut family = encoder.encode_descriptor(name, help, None, *kind)?;
             let encode_sample = |metric: &mut MetricEncoder, value: &u64| match kind {
                 Counter => metric.encode_counter::<NoLabelSet, _, u64>(value, None),
@@ -183,7 +183,7 @@ impl Collector for Snapshot {
                 }
             }
         }
-        let Totals { by_class, total_latency, latencies } = &self.requests;
+        let RequestTotals { by_class, total_latency, latencies } = &self.requests;
         encoder
             .encode_descriptor(
                 "http_request_duration_seconds",

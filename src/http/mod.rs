@@ -35,6 +35,6 @@ mod traffic;
 mod zip;
 
 pub use auth::OneTimeTokenStorage;
-pub use gateway::{Gateway, GatewayParts};
+pub use gateway::{Gateway, GatewayServices};
 use gateway::{GatewayState, Routes};
 pub use server::serve;

@@ -7,7 +7,7 @@ use std::ops::Range;
 const MAX_RANGES: usize = 200;
 
 #[derive(Debug, PartialEq)]
-pub enum Selection {
+pub enum RangeSelection {
     Whole,
     /// One or more non-empty ranges, in the order of the request.
     Parts(Vec<Range<u64>>),
@@ -15,36 +15,37 @@ pub enum Selection {
 }
 
 /// Decides which bytes to send for a Range header, given the size of the content.
-pub fn select(header: &[u8], size: u64) -> Selection {
+pub fn select(header: &[u8], size: u64) -> RangeSelection {
     let set = match header.split_at_checked("bytes=".len()) {
         Some((unit, set)) if unit.eq_ignore_ascii_case(b"bytes=") => set,
-        _ => return Selection::Whole,
+        _ => return RangeSelection::Whole,
     };
     let specs =
         set.split(|&byte| byte == b',').map(<[u8]>::trim_ascii).filter(|spec| !spec.is_empty());
-    let Some(specs) = specs.take(MAX_RANGES + 1).map(Spec::parse).collect::<Option<Vec<_>>>()
+    let Some(specs) =
+        specs.take(MAX_RANGES + 1).map(ByteRangeSpec::parse).collect::<Option<Vec<_>>>()
     else {
-        return Selection::Unsatisfiable;
+        return RangeSelection::Unsatisfiable;
     };
     let parts: Vec<_> = specs.iter().filter_map(|spec| spec.within(size)).collect();
     // Overlapping ranges would let a short request ask for the content many times over.
     let total =
         parts.iter().fold(0, |total: u64, part| total.saturating_add(part.end - part.start));
     if specs.len() > MAX_RANGES || total > size || parts.iter().any(Range::is_empty) {
-        Selection::Whole
+        RangeSelection::Whole
     } else if parts.is_empty() {
-        Selection::Unsatisfiable
+        RangeSelection::Unsatisfiable
     } else {
-        Selection::Parts(parts)
+        RangeSelection::Parts(parts)
     }
 }
 
-enum Spec {
+enum ByteRangeSpec {
     FirstToLast(u64, u64),
     Suffix(u64),
 }
 
-impl Spec {
+impl ByteRangeSpec {
     fn parse(spec: &[u8]) -> Option<Self> {
         match str::from_utf8(spec).ok()?.split_once('-')? {
             ("", length) => Some(Self::Suffix(number(length)?)),
@@ -87,8 +88,8 @@ mod tests {
         fn one_range_is_exactly_what_was_asked(first in 0..30u64, extra in 0..30u64, size in 0..30u64) {
             let wanted: Vec<u64> = (0..size).filter(|byte| (first..=first + extra).contains(byte)).collect();
             match select(format!("bytes={first}-{}", first + extra).as_bytes(), size) {
-                Selection::Parts(parts) => prop_assert_eq!(parts.into_iter().flatten().collect::<Vec<_>>(), wanted),
-                other => prop_assert_eq!((other, wanted), (Selection::Unsatisfiable, vec![])),
+                RangeSelection::Parts(parts) => prop_assert_eq!(parts.into_iter().flatten().collect::<Vec<_>>(), wanted),
+                other => prop_assert_eq!((other, wanted), (RangeSelection::Unsatisfiable, vec![])),
             }
         }
 
@@ -97,7 +98,7 @@ mod tests {
             header in "bytes=(([0-9]{0,2}|9{25})-([0-9]{0,2}|9{25})[, +x]{0,2}){0,4}",
             size in prop_oneof![0..100u64, Just(u64::MAX)],
         ) {
-            if let Selection::Parts(parts) = select(header.as_bytes(), size) {
+            if let RangeSelection::Parts(parts) = select(header.as_bytes(), size) {
                 prop_assert!(!parts.is_empty() && parts.iter().all(|part| part.start < part.end && part.end <= size));
             }
         }

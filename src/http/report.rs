@@ -8,7 +8,7 @@ use super::{
     error::{ApiError, Result},
 };
 use crate::{
-    api::{ReportReceipt, SignedEvent},
+    api::{AbuseReportReceipt, SignedEvent},
     content::{ContentId, Owner},
 };
 
@@ -18,13 +18,13 @@ const MAX_BLOBS: usize = 100;
 /// Reports blobs to the gateway's admins. The body is a signed NIP-56 event with an `x` tag for
 /// each blob.
 #[utoipa::path(put, path = "/report", request_body = SignedEvent,
-    responses((status = OK, body = ReportReceipt)))]
-pub async fn report(gateway: GatewayState, body: Body) -> Result<Json<ReportReceipt>> {
+    responses((status = OK, body = AbuseReportReceipt)))]
+pub async fn report(gateway: GatewayState, body: Body) -> Result<Json<AbuseReportReceipt>> {
     let event: Event = body::json(&body::read_all(&gateway, body, MAX_BODY_BYTES).await?)?;
     let blobs = reported_blobs(&event).map_err(ApiError::bad_request)?;
     gateway.admit_key(event.pubkey)?;
     gateway.library.moderation().report(Owner::from(event.pubkey), &blobs, &event.content).await?;
-    Ok(Json(ReportReceipt { message: "the report is with the gateway's admins" }))
+    Ok(Json(AbuseReportReceipt { message: "the report is with the gateway's admins" }))
 }
 
 /// Verifies a report, and returns each reported blob with the report type, such as `spam`. If a

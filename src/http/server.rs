@@ -27,7 +27,7 @@ use tokio_util::{sync::CancellationToken, task::TaskTracker};
 use super::{
     Gateway,
     front::RequestHandler,
-    socket::{ConnectionPermits, Socket},
+    socket::{ConnectionPermits, HttpSocket},
 };
 use crate::{config::Config, limits::PerIpLimiter};
 
@@ -57,7 +57,7 @@ pub async fn serve(listener: TcpListener, gateway: Gateway, stop: CancellationTo
                 Ok((stream, peer)) => {
                     let ip = peer.ip().to_canonical();
                     if let Some(permits) = limiter.admit(ip).await {
-                        let socket = Socket::new(stream, idle_timeout, permits);
+                        let socket = HttpSocket::new(stream, idle_timeout, permits);
                         connections.spawn(serve_connection(
                             socket,
                             ip,
@@ -129,7 +129,7 @@ fn is_last_request(request: &Request<Incoming>) -> bool {
 }
 
 async fn serve_connection(
-    socket: Socket,
+    socket: HttpSocket,
     ip: IpAddr,
     handler: Arc<RequestHandler>,
     drain: CancellationToken,

@@ -33,7 +33,7 @@ pub type ConnectionPermits = (OwnedSemaphorePermit, PerIpPermit);
 
 /// What the socket needs to know about the most recent response on its connection.
 #[derive(Default)]
-pub struct LastResponse {
+pub struct LastResponseState {
     /// Set if the socket can close without lingering.
     pub skip_linger: AtomicBool,
     /// Set if the response contains bytes that a user chose. Those bytes could look like one of
@@ -41,7 +41,7 @@ pub struct LastResponse {
     pub has_content: AtomicBool,
 }
 
-pub struct Socket {
+pub struct HttpSocket {
     stream: TcpStream,
     idle: Duration,
     /// The timer that runs while writes are blocked.
@@ -49,11 +49,11 @@ pub struct Socket {
     /// Set while the socket lingers: the timer that waits for more input, and the deadline for
     /// closing.
     lingering: Option<(Pin<Box<Sleep>>, Instant)>,
-    pub last_response: Arc<LastResponse>,
+    pub last_response: Arc<LastResponseState>,
     _permits: ConnectionPermits,
 }
 
-impl Socket {
+impl HttpSocket {
     pub fn new(stream: TcpStream, idle: Duration, permits: ConnectionPermits) -> Self {
         Self {
             stream,
@@ -70,7 +70,7 @@ impl Socket {
     }
 }
 
-impl AsyncRead for Socket {
+impl AsyncRead for HttpSocket {
     fn poll_read(
         mut self: Pin<&mut Self>,
         cx: &mut Context<'_>,
@@ -80,7 +80,7 @@ impl AsyncRead for Socket {
     }
 }
 
-impl AsyncWrite for Socket {
+impl AsyncWrite for HttpSocket {
     fn poll_write(
         self: Pin<&mut Self>,
         cx: &mut Context<'_>,

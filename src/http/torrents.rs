@@ -14,7 +14,7 @@ use percent_encoding::percent_decode_str;
 
 use super::{
     GatewayState,
-    conditions::Validators,
+    conditions::CacheValidators,
     download,
     error::{ApiError, Result},
     extract::{self, Path},
@@ -59,7 +59,7 @@ pub async fn send_metainfo(
         HeaderMap::from_iter([(header::CACHE_CONTROL, HeaderValue::from_static("no-cache"))]);
     headers.extend(etag.parse().map(|etag| (header::ETAG, etag)));
     let size = parts.iter().map(|part| part.len() as u64).sum();
-    let validators = Validators::of_etag(etag.as_bytes());
+    let validators = CacheValidators::of_etag(etag.as_bytes());
     if let Some(response) =
         download::conditional_response(request, &validators, &headers, Some(size))?
     {
@@ -85,7 +85,8 @@ pub async fn webseed(gateway: GatewayState, request: Parts) -> Result<Response> 
         Some(WebSeedTarget::File(index)) => index,
         Some(WebSeedTarget::Padding(size)) => {
             let media_type = &MediaType::from_static("application/octet-stream");
-            let description = download::Unstored { media_type, size: Some(size), validators: None };
+            let description =
+                download::GeneratedBodyInfo { media_type, size: Some(size), validators: None };
             return Ok(download::respond_unstored(&gateway, &request, description, sent, zeros));
         }
         None => return Err(ApiError::not_found("this torrent has no such file")),

@@ -22,7 +22,7 @@ use crate::{
     announce::channels::ChannelSubscriber,
     swarm::tracker::{
         http,
-        websocket::{MAX_MESSAGE, WebTorrentSession},
+        websocket::{MAX_MESSAGE, WebSocketTrackerSession},
     },
 };
 
@@ -83,7 +83,8 @@ pub async fn websocket(gateway: GatewayState, mut request: Parts) -> Result<Resp
 /// Serves one WebSocket until it closes. The socket carries both WebTorrent tracker messages and
 /// channel subscriptions.
 async fn serve_websocket(mut socket: WebSocket, gateway: &Gateway, ip: IpAddr) {
-    let (mut session, mut relayed) = WebTorrentSession::new(Arc::clone(&gateway.swarm.tracker), ip);
+    let (mut session, mut relayed) =
+        WebSocketTrackerSession::new(Arc::clone(&gateway.swarm.tracker), ip);
     let mut subscriber = ChannelSubscriber::new(Arc::clone(&gateway.discovery.channels));
     let mut pings = interval_at(Instant::now() + PING_INTERVAL, PING_INTERVAL);
     let mut last_received = Instant::now();

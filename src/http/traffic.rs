@@ -34,20 +34,20 @@ pub struct TrafficStats {
     pub http_bytes: ByteCounter,
     pub webseed_bytes: ByteCounter,
     started: Instant,
-    requests: Mutex<Requests>,
+    requests: Mutex<RequestCounters>,
 }
 
-struct Requests {
+struct RequestCounters {
     /// The number of requests since start-up, by the first digit of the response's status.
     by_class: [u64; 5],
     total_latency: Duration,
     latencies: [u64; BUCKETS],
     /// A ring buffer of the most recent seconds.
-    seconds: [SecondStats; WINDOW_SECONDS],
+    seconds: [PerSecondStats; WINDOW_SECONDS],
 }
 
 #[derive(Clone, Copy, Default)]
-struct SecondStats {
+struct PerSecondStats {
     /// Which second this is, counted from start-up.
     number: u64,
     total_latency: Duration,
@@ -59,11 +59,11 @@ pub struct RequestStats {
     total: u64,
     server_errors: u64,
     per_second: f64,
-    latency_ms: Latency,
+    latency_ms: LatencySummary,
 }
 
 #[derive(Debug, PartialEq, serde::Serialize)]
-struct Latency {
+struct LatencySummary {
     mean: f64,
     p50: f64,
     p99: f64,
@@ -71,7 +71,7 @@ struct Latency {
 
 /// The totals of all requests since start-up.
 #[derive(Debug)]
-pub struct Totals {
+pub struct RequestTotals {
     pub by_class: [u64; 5],
     pub total_latency: Duration,
     /// The latency histogram: each bucket's upper bound in seconds, and the number of requests
@@ -81,11 +81,11 @@ pub struct Totals {
 
 impl TrafficStats {
     pub fn new(started: Instant) -> Self {
-        let requests = Mutex::new(Requests {
+        let requests = Mutex::new(RequestCounters {
             by_class: [0; 5],
             total_latency: Duration::ZERO,
             latencies: [0; BUCKETS],
-            seconds: [SecondStats::default(); WINDOW_SECONDS],
+            seconds: [PerSecondStats::default(); WINDOW_SECONDS],
         });
         Self {
             http_bytes: ByteCounter::default(),
@@ -110,21 +110,21 @@ impl TrafficStats {
         requests.latencies[bucket] += 1;
         let second = &mut requests.seconds[crate::content::to_usize(number) % WINDOW_SECONDS];
         if second.number != number {
-            *second = SecondStats { number, ..SecondStats::default() };
+            *second = PerSecondStats { number, ..PerSecondStats::default() };
         }
         second.total_latency += latency;
         second.latencies[bucket] += 1;
     }
 
-    pub fn totals(&self) -> Totals {
-        let Requests { by_class, total_latency, latencies, .. } = *self.requests.lock();
+    pub fn totals(&self) -> RequestTotals {
+        let RequestCounters { by_class, total_latency, latencies, .. } = *self.requests.lock();
         // Merge the buckets in pairs, which gives bounds from 256 µs to 67 s.
         let ends: Vec<usize> =
             std::iter::once(0).chain((8..=26).step_by(2)).chain([BUCKETS]).collect();
         let bound = |end| if end == BUCKETS { f64::INFINITY } else { (1_u64 << end) as f64 / 1e6 };
         let latencies =
             ends.windows(2).map(|pair| (bound(pair[1]), latencies[pair[0]..pair[1]].iter().sum()));
-        Totals { by_class, total_latency, latencies: latencies.collect() }
+        RequestTotals { by_class, total_latency, latencies: latencies.collect() }
     }
 
     pub fn requests(&self, now: Instant) -> RequestStats {
@@ -154,7 +154,7 @@ impl TrafficStats {
             total: requests.by_class.iter().sum(),
             server_errors: requests.by_class[4],
             per_second: count / uptime.as_secs_f64().clamp(1.0, WINDOW_SECONDS as f64),
-            latency_ms: Latency {
+            latency_ms: LatencySummary {
                 mean: total_latency.as_secs_f64() * 1000.0 / count.max(1.0),
                 p50: percentile(0.5),
                 p99: percentile(0.99),
@@ -176,7 +176,7 @@ mod tests {
         for milliseconds in [1, 1, 1, 1, 1, 55] {
             traffic.record(StatusCode::OK, at(100), at(100) + Duration::from_millis(milliseconds));
         }
-        let latency_ms = Latency { mean: 10.0, p50: 1.024, p99: 65.536 };
+        let latency_ms = LatencySummary { mean: 10.0, p50: 1.024, p99: 65.536 };
         assert_eq!(
             traffic.requests(at(120)),
             RequestStats { total: 7, server_errors: 1, per_second: 0.1, latency_ms }

@@ -9,7 +9,7 @@ use super::{
     worker::{BACKOFF, LEASE_TIMEOUT, Worker},
 };
 use crate::{
-    catalog::{self, AttemptOutcome, Catalog, InvalidPayload, JobLease, JobPayload, JobStatus},
+    catalog::{self, Catalog, InvalidPayload, JobAttemptOutcome, JobLease, JobPayload, JobStatus},
     content::Timestamp,
 };
 
@@ -97,7 +97,7 @@ async fn a_lease_that_runs_out_goes_to_another_worker_and_its_holder_is_powerles
     assert_eq!(claim(&catalog, 160).await.unwrap().attempts, 2);
     assert!(!catalog.renew_lease(&first, Timestamp(999), None).await.unwrap());
     let mut tx = catalog.begin().await.unwrap();
-    tx.end_attempt(&first, AttemptOutcome::Done).await.unwrap();
+    tx.end_attempt(&first, JobAttemptOutcome::Done).await.unwrap();
     tx.commit().await.unwrap();
     assert_eq!(status(&catalog, "fine").await.unwrap().0, "running");
 }

@@ -11,7 +11,7 @@ use tokio_util::sync::CancellationToken;
 use super::{JobAttempt, JobFailure, JobHandler};
 use crate::{
     backoff::Backoff,
-    catalog::{self, AttemptOutcome, Catalog, JobLease, JobPayload},
+    catalog::{self, Catalog, JobAttemptOutcome, JobLease, JobPayload},
     content::Timestamp,
 };
 
@@ -76,16 +76,16 @@ impl<H: JobHandler> Worker<H> {
             _ => String::new(),
         };
         let outcome = match ended {
-            None => AttemptOutcome::Interrupted,
-            Some(Ok(())) => AttemptOutcome::Done,
+            None => JobAttemptOutcome::Interrupted,
+            Some(Ok(())) => JobAttemptOutcome::Done,
             Some(Err(JobFailure::Transient(_))) if lease.attempts < MAX_ATTEMPTS => {
                 let pause = BACKOFF.pause_after(lease.attempts.try_into().unwrap_or(u32::MAX));
-                AttemptOutcome::RetryAt(Timestamp::now().plus(pause), &reason)
+                JobAttemptOutcome::RetryAt(Timestamp::now().plus(pause), &reason)
             }
             Some(Err(JobFailure::Unavailable(_))) => {
-                AttemptOutcome::Postponed(Timestamp::now().plus(FIRST_RETRY_DELAY), &reason)
+                JobAttemptOutcome::Postponed(Timestamp::now().plus(FIRST_RETRY_DELAY), &reason)
             }
-            Some(Err(_)) => AttemptOutcome::Failed(&reason),
+            Some(Err(_)) => JobAttemptOutcome::Failed(&reason),
         };
         if !reason.is_empty() {
             tracing::info!(

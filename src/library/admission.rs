@@ -6,14 +6,14 @@ use bytes::Bytes;
 use futures_util::Stream;
 
 use super::{
-    backend::Backend,
+    context::LibraryContext,
     error::{Error, Result},
-    options::IfHeld,
+    options::IfAlreadyOwned,
 };
 use crate::{
     config::ByteCount,
     content::{ContentId, FileName, MediaType, Owner, UploadId, UserId, Visibility},
-    store::{self, StagedUpload, StagingLayout},
+    store::{self, StagedUpload, StagingChunkingMode},
 };
 
 /// The properties of an upload that a client declares before it sends the body.
@@ -29,7 +29,7 @@ pub struct UploadRequest {
     pub label: Option<String>,
     pub name: Option<FileName>,
     pub visibility: Option<Visibility>,
-    pub if_held: IfHeld,
+    pub if_held: IfAlreadyOwned,
 }
 
 impl UploadRequest {
@@ -87,17 +87,17 @@ impl AdmittedUpload {
 
 /// Checks an upload against the bans, the allowed types, the size limit, the quotas and the free
 /// space.
-pub struct Admission {
-    pub(super) backend: Arc<Backend>,
+pub struct UploadAdmission {
+    pub(super) context: Arc<LibraryContext>,
 }
 
-impl Admission {
+impl UploadAdmission {
     pub async fn admit_file(&self, request: UploadRequest) -> Result<AdmittedUpload> {
         let owner = match request.user {
             Some(user) => Owner::User(user),
             None => Owner::anonymous(
                 request.name.as_ref(),
-                self.backend.policy.visibility_or_default(request.visibility),
+                self.context.policy.visibility_or_default(request.visibility),
             ),
         };
         let held_size = self.size_of_file(owner, request.expected_hash());
@@ -107,13 +107,13 @@ impl Admission {
     /// The size of the owner's file of some content, or 0 if the owner has no such file.
     pub(super) async fn size_of_file(&self, owner: Owner, id: Option<ContentId>) -> Result<u64> {
         let Some(id) = id else { return Ok(0) };
-        Ok(self.backend.catalog.file(owner, id).await?.map_or(0, |file| file.size))
+        Ok(self.context.catalog.file(owner, id).await?.map_or(0, |file| file.size))
     }
 
     /// The size of some content if the owner has a hold on it, or else 0.
     pub(super) async fn size_if_held(&self, owner: Owner, id: ContentId) -> Result<u64> {
-        let content = if self.backend.catalog.owner_has_hold(owner, id).await? {
-            self.backend.store.lookup().content(id).await?
+        let content = if self.context.catalog.owner_has_hold(owner, id).await? {
+            self.context.store.lookup().content(id).await?
         } else {
             None
         };
@@ -134,25 +134,25 @@ impl Admission {
         if let Some(hash) = request.hash {
             request.check_hash(hash)?;
         }
-        self.backend.policy.check_uploader(owner)?;
+        self.context.policy.check_uploader(owner)?;
         if let Some(label) = request.label.as_deref().and_then(MediaType::from_content_type) {
-            self.backend.policy.check_type(owner, &label)?;
+            self.context.policy.check_type(owner, &label)?;
         }
         if let Some(id) = request.expected_hash() {
-            self.backend.check_not_blocked(id).await?;
+            self.context.check_not_blocked(id).await?;
         }
         // The smallest of these limits applies to the body. A declared size is refused with the
         // error of the first limit that it exceeds.
-        let max_size = self.backend.policy.uploads().max_size;
+        let max_size = self.context.policy.uploads().max_size;
         let mut limits = vec![(max_size.0, Error::TooLarge(max_size))];
-        if let Some(quota) = self.backend.policy.quota(owner) {
-            let used = ByteCount(self.backend.catalog.used(owner).await?);
+        if let Some(quota) = self.context.policy.quota(owner) {
+            let used = ByteCount(self.context.catalog.used(owner).await?);
             let left = quota.0.saturating_sub(used.0);
             let held_size =
                 if request.size.is_some_and(|size| size <= left) { 0 } else { held_size.await? };
             limits.push((left.max(held_size), Error::OverQuota { quota, used }));
         }
-        if let Some((left, quota)) = self.backend.store.capacity().quota_left().await?
+        if let Some((left, quota)) = self.context.store.capacity().quota_left().await?
             && !self.is_stored(request.expected_hash()).await?
         {
             limits.push((left, store::Error::OverQuota(quota).into()));
@@ -161,7 +161,7 @@ impl Admission {
         if let Some(index) = limits.iter().position(|(limit, _)| size > *limit) {
             return Err(limits.swap_remove(index).1);
         }
-        if size > self.backend.store.capacity().space_for_uploads().await? {
+        if size > self.context.store.capacity().space_for_uploads().await? {
             return Err(store::Error::DiskFull.into());
         }
         let (limit, over_limit) = limits.into_iter().min_by_key(|(limit, _)| *limit).unzip();
@@ -177,7 +177,7 @@ impl Admission {
 
     pub(super) async fn is_stored(&self, id: Option<ContentId>) -> Result<bool> {
         let Some(id) = id else { return Ok(false) };
-        Ok(self.backend.store.lookup().content(id).await?.is_some())
+        Ok(self.context.store.lookup().content(id).await?.is_some())
     }
 
     /// Stages the body within the admitted limit, and checks the body's hash.
@@ -185,14 +185,14 @@ impl Admission {
         &self,
         admitted: &mut AdmittedUpload,
         body: impl Stream<Item = io::Result<Bytes>>,
-        layout: StagingLayout,
+        layout: StagingChunkingMode,
     ) -> Result<StagedUpload> {
         let _slot = match admitted.is_from_client {
-            true => Some(self.backend.store.stager().upload_slot().await?),
+            true => Some(self.context.store.stager().upload_slot().await?),
             false => None,
         };
         let staged = match (
-            self.backend
+            self.context
                 .store
                 .stager()
                 .stage(body, admitted.request.size, admitted.limit, layout)
@@ -216,6 +216,6 @@ impl Admission {
     ) -> Result<()> {
         let mut types =
             std::iter::once(media_type.clone()).chain(media_type.type_suggested_by(head));
-        types.try_for_each(|found| self.backend.policy.check_type(owner, &found))
+        types.try_for_each(|found| self.context.policy.check_type(owner, &found))
     }
 }

@@ -6,11 +6,11 @@ use std::{collections::HashSet, io, pin::pin, sync::Arc};
 use futures_util::TryStreamExt;
 
 use super::{
-    backend::Backend,
+    context::LibraryContext,
     error::{Error, Result},
-    hold_recorder::{CollectionDraft, CollectionSource, HoldRecorder},
     hold_steps::check_may_publish,
-    options::{IfHeld, ItemEdit, StoredItem},
+    options::{IfAlreadyOwned, ItemEdit, StoredItem},
+    ownership::{CollectionDraft, CollectionSource, OwnershipRecorder},
 };
 use crate::{
     catalog::Collection,
@@ -27,39 +27,39 @@ use crate::{
 /// .torrent file.
 const MAX_INFO_BYTES: usize = 9_900_000;
 
-#[derive(serde::Deserialize, utoipa::ToSchema)]
+#[derive(serde::Deserialize)]
 #[serde(deny_unknown_fields)]
 pub struct NewCollection {
     name: FileName,
     visibility: Option<Visibility>,
-    files: Vec<Entry>,
+    files: Vec<NewCollectionFile>,
     /// The `folder` value in the metadata of the resumable uploads that supplied the files.
     folder: Option<FileName>,
     #[serde(default)]
-    if_held: IfHeld,
+    if_held: IfAlreadyOwned,
 }
 
-#[derive(serde::Deserialize, utoipa::ToSchema)]
-pub(super) struct Entry {
+#[derive(serde::Deserialize)]
+pub(super) struct NewCollectionFile {
     pub path: RelativePath,
     pub sha256: ContentId,
 }
 
 /// A file of a collection, with the path that the owner gave and the portable path that the torrent
 /// uses.
-struct Member {
+struct CollectionMember {
     path: RelativePath,
     portable: String,
     content: Readable<Content>,
 }
 
 /// Creates, changes and removes collections, which are owners' folders.
-pub struct Collections {
-    pub(super) backend: Arc<Backend>,
-    pub(super) recorder: Arc<HoldRecorder>,
+pub struct CollectionService {
+    pub(super) context: Arc<LibraryContext>,
+    pub(super) recorder: Arc<OwnershipRecorder>,
 }
 
-impl Collections {
+impl CollectionService {
     pub async fn create(
         self: &Arc<Self>,
         caller: Owner,
@@ -78,17 +78,17 @@ impl Collections {
     pub(super) async fn create_from_files(
         self: &Arc<Self>,
         draft: CollectionDraft,
-        files: Vec<Entry>,
+        files: Vec<NewCollectionFile>,
     ) -> Result<StoredItem<Collection>> {
         let caller = draft.owner;
-        self.backend.policy.check_uploader(caller)?;
+        self.context.policy.check_uploader(caller)?;
         let owner = caller.of_named(
             Some(&draft.name),
-            self.backend.policy.visibility_or_default(draft.visibility),
+            self.context.policy.visibility_or_default(draft.visibility),
         );
         let members = self.members(caller.into(), files).await?;
         members.iter().try_for_each(|member| {
-            self.backend.policy.check_type(caller, &member.content.media_type)
+            self.context.policy.check_type(caller, &member.content.media_type)
         })?;
         let size = members.iter().map(|member| member.content.size).sum();
         if size == 0 {
@@ -98,7 +98,7 @@ impl Collections {
         }
         // The quota is checked before the content is read for hashing. A list that names one large
         // file many times could otherwise cause almost unlimited reading.
-        self.backend.policy.check_quota(owner, 0, size)?;
+        self.context.policy.check_quota(owner, 0, size)?;
         let torrent = self.torrent_of(&draft.name, &members, size).await?;
         check_info_size(torrent.info.len())?;
         let paths = members.into_iter().map(|member| member.path).collect();
@@ -114,9 +114,9 @@ impl Collections {
         paths: Vec<RelativePath>,
     ) -> Result<StoredItem<Collection>> {
         let this = Arc::clone(self);
-        self.backend
+        self.context
             .change(async move {
-                let mut tx = this.backend.catalog.begin().await?;
+                let mut tx = this.context.catalog.begin().await?;
                 let added =
                     this.recorder.record_collection(&mut tx, draft, &torrent, paths).await?;
                 tx.commit().await?;
@@ -127,7 +127,11 @@ impl Collections {
 
     /// Validates the paths and opens each file's content. The result is in the torrent's order,
     /// which is sorted by the bytes of the portable path, as in mktorrent.
-    async fn members(&self, caller: Caller, mut files: Vec<Entry>) -> Result<Vec<Member>> {
+    async fn members(
+        &self,
+        caller: Caller,
+        mut files: Vec<NewCollectionFile>,
+    ) -> Result<Vec<CollectionMember>> {
         if files.len() > MAX_FILES {
             return Err(Error::Invalid(format!(
                 "a collection has at most {MAX_FILES} files, not {}",
@@ -144,23 +148,28 @@ impl Collections {
         let (files, portable) =
             naming.await.map_err(|panic| store::Error::from(io::Error::from(panic)))??;
         let mut members = Vec::with_capacity(files.len());
-        for (Entry { path, sha256 }, portable) in files.into_iter().zip(portable) {
+        for (NewCollectionFile { path, sha256 }, portable) in files.into_iter().zip(portable) {
             let content = self
-                .backend
+                .context
                 .gate
                 .open(caller, sha256)
                 .await?
                 .ok_or(Error::MissingContent(sha256))?;
-            members.push(Member { path, portable, content });
+            members.push(CollectionMember { path, portable, content });
         }
         members.sort_unstable_by(|a, b| a.portable.cmp(&b.portable));
         Ok(members)
     }
 
-    async fn torrent_of(&self, name: &FileName, members: &[Member], size: u64) -> Result<Torrent> {
+    async fn torrent_of(
+        &self,
+        name: &FileName,
+        members: &[CollectionMember],
+        size: u64,
+    ) -> Result<Torrent> {
         // A folder with one file gets a single-file torrent, because WebTorrent cannot use the web
         // seed of a multi-file torrent that has only one file.
-        if let [Member { portable, content, .. }] = members {
+        if let [CollectionMember { portable, content, .. }] = members {
             let sha1 = content.sha1_pieces().await?;
             if sha1.is_empty() {
                 return Err(Error::MissingContent(content.id));
@@ -172,7 +181,7 @@ impl Collections {
         let piece_length = folder_piece_length(size);
         let mut hasher = Sha1PieceHasher::new(piece_length);
         let mut files = Vec::with_capacity(members.len());
-        for Member { portable, content, .. } in members {
+        for CollectionMember { portable, content, .. } in members {
             let mut parts = pin!(content.read(0..content.size));
             while let Some(bytes) = parts.try_next().await? {
                 let hashing = tokio::task::spawn_blocking(move || {
@@ -204,11 +213,11 @@ impl Collections {
         infohash: InfoHash,
         edit: ItemEdit,
     ) -> Result<Collection> {
-        self.backend.policy.check_not_banned(owner)?;
+        self.context.policy.check_not_banned(owner)?;
         let this = Arc::clone(self);
-        self.backend
+        self.context
             .change(async move {
-                let mut tx = this.backend.catalog.begin().await?;
+                let mut tx = this.context.catalog.begin().await?;
                 let mut collection =
                     tx.collection(owner, infohash).await?.ok_or(Error::NoSuchCollection)?;
                 collection.name = edit.name.unwrap_or(collection.name);
@@ -230,13 +239,13 @@ impl Collections {
         only_own: bool,
     ) -> Result<()> {
         let this = Arc::clone(self);
-        self.backend
+        self.context
             .change(async move {
-                let mut tx = this.backend.begin_removal().await?;
+                let mut tx = this.context.begin_removal().await?;
                 let mut removed = tx.remove_collection(owner, infohash).await?;
                 if !removed
                     && !only_own
-                    && let Some(admin) = this.backend.policy.admin(owner)
+                    && let Some(admin) = this.context.policy.admin(owner)
                 {
                     for anonymous in tx.anonymous_collection_owners(infohash).await? {
                         removed |= tx.remove_collection(anonymous, infohash).await?;
@@ -250,7 +259,7 @@ impl Collections {
 
     /// The content that an owner has uploaded for collections that have not been created yet.
     pub async fn parts(&self, owner: Owner) -> Result<Vec<ContentId>> {
-        Ok(self.backend.catalog.parts(owner).await?)
+        Ok(self.context.catalog.parts(owner).await?)
     }
 
     /// Removes the owner's parts that are in `named`, or all of the owner's parts if `named` is
@@ -261,10 +270,10 @@ impl Collections {
         named: Option<HashSet<ContentId>>,
     ) -> Result<()> {
         let this = Arc::clone(self);
-        self.backend
+        self.context
             .change(async move {
-                let mut tx = this.backend.begin_removal().await?;
-                let parts = this.backend.catalog.parts(owner).await?;
+                let mut tx = this.context.begin_removal().await?;
+                let parts = this.context.catalog.parts(owner).await?;
                 for id in parts
                     .into_iter()
                     .filter(|id| named.as_ref().is_none_or(|named| named.contains(id)))
@@ -279,9 +288,9 @@ impl Collections {
     /// Removes the parts of abandoned folder uploads.
     pub async fn expire_parts(self: &Arc<Self>, now: Timestamp) -> Result<()> {
         for owner in self
-            .backend
+            .context
             .catalog
-            .idle_part_owners(now.minus(self.backend.policy.uploads().expiry))
+            .idle_part_owners(now.minus(self.context.policy.uploads().expiry))
             .await?
         {
             self.discard_parts(owner, None).await?;
@@ -306,7 +315,7 @@ fn check_info_size(size: usize) -> Result<()> {
     Ok(())
 }
 
-fn check_distinct(files: &[Entry]) -> Result<()> {
+fn check_distinct(files: &[NewCollectionFile]) -> Result<()> {
     let mut paths = HashSet::new();
     if let Some(twice) =
         files.iter().map(|file| file.path.as_str()).find(|path| !paths.insert(*path))

@@ -5,7 +5,7 @@ use std::io;
 use crate::{
     catalog,
     config::ByteCount,
-    content::{ContentId, MediaType, TargetHash},
+    content::{ContentId, FileOrTorrentHash, MediaType},
     fetch::FetchError,
     store,
 };
@@ -19,7 +19,7 @@ pub enum Error {
     #[error("this key is banned from this gateway")]
     Banned,
     #[error("{0} has been taken down, and may not be stored here")]
-    Blocked(TargetHash),
+    Blocked(FileOrTorrentHash),
     #[error("this gateway does not take {found}, only {allowed} (uploads.types)")]
     WrongType { found: MediaType, allowed: String },
     #[error("too many reports are waiting for the gateway's admins; try again later")]

@@ -4,7 +4,7 @@
 use std::sync::Arc;
 
 use super::{
-    backend::Backend,
+    context::LibraryContext,
     error::{Error, Result},
     hold_steps::put_torrent,
     options::ItemEdit,
@@ -12,23 +12,23 @@ use super::{
 use crate::{
     catalog::FileRecord,
     content::{ContentId, FileName, InfoHash, Owner},
-    gate::{Caller, SwarmOf},
+    gate::{Caller, TorrentVisibilityOf},
     torrent::Torrent,
 };
 
 /// Renames, publishes and removes an owner's files.
-pub struct Files {
-    pub(super) backend: Arc<Backend>,
+pub struct FileService {
+    pub(super) context: Arc<LibraryContext>,
 }
 
-impl Files {
+impl FileService {
     /// Returns a torrent for a caller who knows only a file's hash. The torrent of an unlisted file
     /// would reveal the file's name, so a second torrent is created that is named after the hash.
     /// That torrent is kept for as long as the file exists.
     pub async fn torrent_by_hash(self: &Arc<Self>, id: ContentId) -> Result<InfoHash> {
         let unknown = || Error::Unknown("no file with this SHA-256 has a torrent here");
         let content = self
-            .backend
+            .context
             .gate
             .open(Caller::Anyone, id)
             .await?
@@ -40,13 +40,13 @@ impl Files {
         let name = FileName::for_nameless(id, &content.media_type);
         let torrent = Torrent::of_file(&name, id, content.size, &content.sha1_pieces().await?);
         let infohash = torrent.summary.infohash;
-        if content.open_related(SwarmOf(infohash)).await?.is_some() {
+        if content.open_related(TorrentVisibilityOf(infohash)).await?.is_some() {
             return Ok(infohash);
         }
         let this = Arc::clone(self);
-        self.backend
+        self.context
             .change(async move {
-                let mut tx = this.backend.catalog.begin().await?;
+                let mut tx = this.context.catalog.begin().await?;
                 if !tx.has_content(id).await? {
                     return Err(unknown());
                 }
@@ -62,7 +62,7 @@ impl Files {
 
     /// An owner's file of some content.
     pub async fn file(&self, owner: Owner, id: ContentId) -> Result<Option<FileRecord>> {
-        Ok(self.backend.catalog.file(owner, id).await?)
+        Ok(self.context.catalog.file(owner, id).await?)
     }
 
     pub async fn edit_file(
@@ -71,13 +71,13 @@ impl Files {
         id: ContentId,
         edit: ItemEdit,
     ) -> Result<FileRecord> {
-        self.backend.policy.check_not_banned(owner)?;
+        self.context.policy.check_not_banned(owner)?;
         let this = Arc::clone(self);
-        self.backend
+        self.context
             .change(async move {
-                let mut tx = this.backend.catalog.begin().await?;
+                let mut tx = this.context.catalog.begin().await?;
                 let mut file = tx.file(owner, id).await?.ok_or(Error::NoSuchFile)?;
-                edit.apply(&mut tx, &mut file, &this.backend.catalog.sha1_pieces(id).await?)
+                edit.apply(&mut tx, &mut file, &this.context.catalog.sha1_pieces(id).await?)
                     .await?;
                 tx.commit().await?;
                 Ok(file)
@@ -95,14 +95,14 @@ impl Files {
         only_own: bool,
     ) -> Result<()> {
         let this = Arc::clone(self);
-        self.backend
+        self.context
             .change(async move {
-                let mut tx = this.backend.begin_removal().await?;
+                let mut tx = this.context.begin_removal().await?;
                 let mut removed =
                     tx.remove_file(owner, id).await? | tx.remove_part(owner, id).await?;
                 if !removed
                     && !only_own
-                    && let Some(admin) = this.backend.policy.admin(owner)
+                    && let Some(admin) = this.context.policy.admin(owner)
                 {
                     for anonymous in tx.anonymous_owners(id).await? {
                         removed |= tx.remove_file(anonymous, id).await?;

@@ -6,7 +6,7 @@ use super::{
 };
 use crate::{
     catalog::{FileRecord, ImportRecord, Transaction},
-    content::{FileName, InfoHash, Owner, TargetHash, Visibility},
+    content::{FileName, FileOrTorrentHash, InfoHash, Owner, Visibility},
     torrent::Torrent,
 };
 
@@ -47,7 +47,7 @@ impl ItemEdit {
 
 /// Stores a torrent. Fails if the infohash is blocked, or already belongs to different content.
 pub(super) async fn put_torrent(tx: &mut Transaction, torrent: &Torrent) -> Result<()> {
-    let target = TargetHash::Torrent(torrent.summary.infohash);
+    let target = FileOrTorrentHash::Torrent(torrent.summary.infohash);
     if tx.is_blocked(target).await? {
         return Err(Error::Blocked(target));
     }
@@ -74,7 +74,7 @@ pub(super) async fn check_may_publish(
 pub(super) async fn finish_import(
     tx: &mut Transaction,
     import: &ImportRecord,
-    result: TargetHash,
+    result: FileOrTorrentHash,
     stated: Option<Visibility>,
 ) -> Result<Option<Visibility>> {
     if !tx.finish_import(import.id, result).await? {

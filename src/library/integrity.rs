@@ -6,7 +6,7 @@ use std::{path::PathBuf, sync::Arc, time::Duration};
 use serde::{Deserialize, Serialize};
 use tokio::{sync::mpsc, time::Instant};
 
-use super::{backend::Backend, error::Result};
+use super::{context::LibraryContext, error::Result};
 use crate::{
     config::{ByteRate, StorageConfig},
     content::{Content, ContentId, FileName, Timestamp},
@@ -26,7 +26,7 @@ const MIN_PIECE_COST: u64 = 64_000;
 
 /// Whether an integrity check repairs what it finds, and from where.
 #[derive(Default)]
-pub struct CheckOptions {
+pub struct IntegrityCheckOptions {
     pub repair: bool,
     /// The path of a backup on the gateway's machine, from which intact pieces are copied.
     pub from: Option<PathBuf>,
@@ -35,7 +35,7 @@ pub struct CheckOptions {
 /// One event in the report of an integrity check.
 #[derive(Serialize)]
 #[serde(tag = "event", rename_all = "lowercase")]
-pub enum Finding {
+pub enum IntegrityFinding {
     Progress {
         checked: u64,
         total: u64,
@@ -51,7 +51,7 @@ pub enum Finding {
         sha256: ContentId,
         name: Option<FileName>,
         pieces: usize,
-        outcome: Outcome,
+        outcome: RepairOutcome,
         #[serde(skip_serializing_if = "Option::is_none")]
         reason: Option<String>,
     },
@@ -63,7 +63,7 @@ pub enum Finding {
 
 #[derive(Clone, Copy, PartialEq, Serialize)]
 #[serde(rename_all = "lowercase")]
-pub enum Outcome {
+pub enum RepairOutcome {
     Damaged,
     Repaired,
     /// The content was a rendition, and the job that generates it has been queued again.
@@ -72,7 +72,7 @@ pub enum Outcome {
 
 /// The scrub's state, which the catalog stores so that a pass continues after a restart.
 #[derive(Default, Deserialize, Serialize)]
-pub struct Scrub {
+pub struct ScrubProgress {
     /// The last content that the current pass has read.
     after: Option<ContentId>,
     pub finished_at: Option<Timestamp>,
@@ -83,7 +83,7 @@ pub struct Scrub {
 
 /// Verifies stored content against its hashes and repairs it, for `seedhead check` and the scrub.
 pub struct IntegrityChecker {
-    pub(super) backend: Arc<Backend>,
+    pub(super) context: Arc<LibraryContext>,
 }
 
 impl IntegrityChecker {
@@ -91,28 +91,28 @@ impl IntegrityChecker {
     /// if the receiver is dropped.
     pub async fn check(
         self: &Arc<Self>,
-        check: CheckOptions,
-        findings: mpsc::Sender<Finding>,
+        check: IntegrityCheckOptions,
+        findings: mpsc::Sender<IntegrityFinding>,
     ) -> Result<()> {
-        for fault in self.backend.catalog.integrity_errors().await? {
-            let _ = findings.send(Finding::Catalog { fault }).await;
+        for fault in self.context.catalog.integrity_errors().await? {
+            let _ = findings.send(IntegrityFinding::Catalog { fault }).await;
         }
-        for path in self.backend.store.audit().find_unknown().await? {
-            let _ = findings.send(Finding::Unknown { path }).await;
+        for path in self.context.store.audit().find_unknown().await? {
+            let _ = findings.send(IntegrityFinding::Unknown { path }).await;
         }
-        let backup = check.from.map(|path| self.backend.store.repairer().open_backup(&path));
-        let total = self.backend.catalog.totals().await?.bytes;
+        let backup = check.from.map(|path| self.context.store.repairer().open_backup(&path));
+        let total = self.context.catalog.totals().await?.bytes;
         let mut after = None;
         let mut contents = 0;
         let mut checked = 0;
         let mut reported_at = Instant::now();
         while let Some(content) =
-            self.backend.catalog.content_after(after).await?.filter(|_| !findings.is_closed())
+            self.context.catalog.content_after(after).await?.filter(|_| !findings.is_closed())
         {
             let mut damaged = Vec::new();
             for index in 0..content.digests.len() {
                 damaged.extend(
-                    self.backend
+                    self.context
                         .store
                         .integrity()
                         .is_damaged(&content, index)
@@ -122,19 +122,19 @@ impl IntegrityChecker {
                 checked += content.pieces().len_of(index) as u64;
                 if reported_at.elapsed() > Duration::from_millis(250) {
                     reported_at = Instant::now();
-                    let _ = findings.send(Finding::Progress { checked, total }).await;
+                    let _ = findings.send(IntegrityFinding::Progress { checked, total }).await;
                 }
             }
             if damaged.is_empty() {
-                self.backend.store.integrity().damage().clear_content(content.id);
+                self.context.store.integrity().damage().clear_content(content.id);
             } else {
-                let name = self.backend.catalog.any_name(content.id).await?;
+                let name = self.context.catalog.any_name(content.id).await?;
                 let (outcome, reason) = match check.repair {
                     true => self.repair_content(&content, &damaged, backup.as_ref()).await?,
-                    false => (Outcome::Damaged, None),
+                    false => (RepairOutcome::Damaged, None),
                 };
                 let _ = findings
-                    .send(Finding::Damaged {
+                    .send(IntegrityFinding::Damaged {
                         sha256: content.id,
                         name,
                         pieces: damaged.len(),
@@ -146,7 +146,7 @@ impl IntegrityChecker {
             after = Some(content.id);
             contents += 1;
         }
-        let _ = findings.send(Finding::Done { contents, bytes: checked }).await;
+        let _ = findings.send(IntegrityFinding::Done { contents, bytes: checked }).await;
         self.save_scrub(self.scrub_state().await?).await
     }
 
@@ -158,49 +158,52 @@ impl IntegrityChecker {
         content: &Content,
         damaged: &[usize],
         backup: Option<&ObjectDir>,
-    ) -> Result<(Outcome, Option<String>)> {
+    ) -> Result<(RepairOutcome, Option<String>)> {
         let id = content.id;
         let damaged = damaged.to_vec();
         let backup = backup.cloned();
         let this = Arc::clone(self);
-        let repairing = self.backend.change(async move {
-            match this.backend.store.repairer().repair(id, &damaged, backup.as_ref()).await {
-                Ok(true) => return Ok((Outcome::Repaired, None)),
+        let repairing = self.context.change(async move {
+            match this.context.store.repairer().repair(id, &damaged, backup.as_ref()).await {
+                Ok(true) => return Ok((RepairOutcome::Repaired, None)),
                 Err(error @ store::Error::TooFewShards { .. }) => {
-                    return Ok((Outcome::Damaged, Some(error.to_string())));
+                    return Ok((RepairOutcome::Damaged, Some(error.to_string())));
                 }
                 repaired => drop(repaired?),
             }
-            let mut tx = this.backend.catalog.begin().await?;
+            let mut tx = this.context.catalog.begin().await?;
             for source in tx.sources_of(id).await? {
-                this.backend.media.remake(&mut tx, source).await?;
+                this.context.media.remake(&mut tx, source).await?;
             }
             // The content still exists if someone also holds it as a file, and then it is still
             // damaged.
             if tx.has_content(id).await? {
-                return Ok((Outcome::Damaged, None));
+                return Ok((RepairOutcome::Damaged, None));
             }
-            Ok(tx.commit().await?).map(|()| (Outcome::Remade, None))
+            Ok(tx.commit().await?).map(|()| (RepairOutcome::Remade, None))
         });
         let (outcome, reason) = repairing.await?;
-        if outcome != Outcome::Damaged {
+        if outcome != RepairOutcome::Damaged {
             tracing::info!("{id} was damaged, and has been mended");
-            self.backend.store.integrity().damage().clear_content(id);
+            self.context.store.integrity().damage().clear_content(id);
         }
         Ok((outcome, reason))
     }
 
-    pub async fn scrub_state(&self) -> Result<Scrub> {
-        Ok(self.backend.catalog.persisted_value(SCRUB_STATE_KEY).await?.unwrap_or_default())
+    pub async fn scrub_state(&self) -> Result<ScrubProgress> {
+        Ok(self.context.catalog.persisted_value(SCRUB_STATE_KEY).await?.unwrap_or_default())
     }
 
-    async fn save_scrub(&self, state: Scrub) -> Result<()> {
+    async fn save_scrub(&self, state: ScrubProgress) -> Result<()> {
         Ok(self
-            .backend
+            .context
             .catalog
             .save_persisted_value(
                 SCRUB_STATE_KEY,
-                &Scrub { damaged: self.backend.store.integrity().damage().contents(), ..state },
+                &ScrubProgress {
+                    damaged: self.context.store.integrity().damage().contents(),
+                    ..state
+                },
             )
             .await?)
     }
@@ -208,9 +211,9 @@ impl IntegrityChecker {
     /// Checks the content that was known to be damaged again, and then runs a scrub pass whenever a
     /// pass is due. This function returns only if an error occurs.
     pub async fn keep_scrubbing(self: &Arc<Self>, settings: &StorageConfig) -> Result<()> {
-        let Scrub { mut after, mut finished_at, damaged } = self.scrub_state().await?;
+        let ScrubProgress { mut after, mut finished_at, damaged } = self.scrub_state().await?;
         for id in damaged {
-            if let Some(content) = self.backend.catalog.content(id).await? {
+            if let Some(content) = self.context.catalog.content(id).await? {
                 self.scrub(&content, settings.scrub_rate).await?;
             }
         }
@@ -223,17 +226,22 @@ impl IntegrityChecker {
                 tokio::time::sleep(wait.max(FIRST_SCRUB_DELAY.min(settings.scrub_interval))).await;
             }
             let mut saved_at = Instant::now();
-            while let Some(content) = self.backend.catalog.content_after(after).await? {
+            while let Some(content) = self.context.catalog.content_after(after).await? {
                 let is_intact = self.scrub(&content, settings.scrub_rate).await?;
                 after = Some(content.id);
                 if !is_intact || saved_at.elapsed() > SAVE_INTERVAL {
                     saved_at = Instant::now();
-                    self.save_scrub(Scrub { after, finished_at, ..Scrub::default() }).await?;
+                    self.save_scrub(ScrubProgress {
+                        after,
+                        finished_at,
+                        ..ScrubProgress::default()
+                    })
+                    .await?;
                 }
             }
             after = None;
             finished_at = Some(Timestamp::now());
-            self.save_scrub(Scrub { finished_at, ..Scrub::default() }).await?;
+            self.save_scrub(ScrubProgress { finished_at, ..ScrubProgress::default() }).await?;
         }
     }
 
@@ -245,11 +253,11 @@ impl IntegrityChecker {
             let cost = MIN_PIECE_COST.max(content.pieces().len_of(index) as u64);
             let next = Instant::now() + Duration::from_secs_f64(cost as f64 / rate as f64);
             damaged.extend(
-                self.backend.store.integrity().is_damaged(content, index).await?.then_some(index),
+                self.context.store.integrity().is_damaged(content, index).await?.then_some(index),
             );
             tokio::time::sleep_until(next).await;
         }
         Ok(damaged.is_empty()
-            || self.repair_content(content, &damaged, None).await?.0 != Outcome::Damaged)
+            || self.repair_content(content, &damaged, None).await?.0 != RepairOutcome::Damaged)
     }
 }

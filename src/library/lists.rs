@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use super::{
     admin::Admin,
-    backend::Backend,
+    context::LibraryContext,
     error::{Error, Result},
 };
 use crate::{
@@ -12,7 +12,7 @@ use crate::{
         AbuseReportRecord, Account, AdminLogRecord, AnnouncementSubject, BlockedHashRecord,
         Collection, FileRecord, ListPageRequest, ListScope, PageCursor, QueuedJob,
     },
-    content::{ContentId, EventId, Owner, TargetHash, Visibility},
+    content::{ContentId, EventId, FileOrTorrentHash, Owner, Visibility},
     gate::Caller,
 };
 
@@ -20,18 +20,18 @@ use crate::{
 const MAX_HOLDING_COLLECTIONS: usize = 100;
 
 /// The paged lists of files, collections and announcements, and the lists that only admins see.
-pub struct Lists {
-    pub(super) backend: Arc<Backend>,
+pub struct ListService {
+    pub(super) context: Arc<LibraryContext>,
 }
 
-impl Lists {
+impl ListService {
     pub async fn files(
         &self,
         caller: Caller,
         page: &ListPageRequest,
     ) -> Result<Vec<(PageCursor, FileRecord)>> {
         self.check_scope(caller, page.scope)?;
-        Ok(self.backend.catalog.files(page).await?)
+        Ok(self.context.catalog.files(page).await?)
     }
 
     pub async fn collections(
@@ -40,13 +40,13 @@ impl Lists {
         page: &ListPageRequest,
     ) -> Result<Vec<(PageCursor, Collection)>> {
         self.check_scope(caller, page.scope)?;
-        Ok(self.backend.catalog.collections(page).await?)
+        Ok(self.context.catalog.collections(page).await?)
     }
 
     /// Anyone may list what is public. Unlisted rows are listed only for their owner and for
     /// admins.
     fn check_scope(&self, caller: Caller, scope: ListScope) -> Result<()> {
-        let is_admin = || caller.owner().is_some_and(|owner| self.backend.policy.is_admin(owner));
+        let is_admin = || caller.owner().is_some_and(|owner| self.context.policy.is_admin(owner));
         let is_allowed = match scope {
             ListScope::Public | ListScope::PublishedBy(_) => true,
             ListScope::OwnedBy(owner) => caller.owner() == Some(owner) || is_admin(),
@@ -62,7 +62,7 @@ impl Lists {
         owner: Owner,
         id: ContentId,
     ) -> Result<Option<PageCursor>> {
-        let found = self.backend.catalog.position_of_file(owner, id).await?;
+        let found = self.context.catalog.position_of_file(owner, id).await?;
         let is_own = caller.owner() == Some(owner);
         let visible = found.filter(|&(_, visibility)| is_own || visibility == Visibility::Public);
         Ok(visible.map(|(position, _)| position))
@@ -70,7 +70,7 @@ impl Lists {
 
     /// The items that followed keys have announced, each as JSON.
     pub async fn discovered(&self, page: &ListPageRequest) -> Result<Vec<(PageCursor, (String,))>> {
-        Ok(self.backend.catalog.discovered(page).await?)
+        Ok(self.context.catalog.discovered(page).await?)
     }
 
     /// The kind and id of each Nostr event that announces an owner's public file or collection.
@@ -79,16 +79,16 @@ impl Lists {
         subject: AnnouncementSubject,
         owner: Owner,
     ) -> Result<Vec<(u16, EventId)>> {
-        Ok(self.backend.catalog.announcements(subject, owner).await?)
+        Ok(self.context.catalog.announcements(subject, owner).await?)
     }
 
     /// Every owner's files and collections that hold some content or a torrent.
     pub async fn holders(
         &self,
         _: Admin,
-        target: TargetHash,
+        target: FileOrTorrentHash,
     ) -> Result<(Vec<FileRecord>, Vec<Collection>)> {
-        let catalog = &self.backend.catalog;
+        let catalog = &self.context.catalog;
         let files = catalog.files_of(target).await?;
         Ok((files, catalog.collections_of(target, MAX_HOLDING_COLLECTIONS).await?))
     }
@@ -98,7 +98,7 @@ impl Lists {
         _: Admin,
         page: &ListPageRequest,
     ) -> Result<Vec<(PageCursor, AbuseReportRecord)>> {
-        Ok(self.backend.catalog.open_reports(page).await?)
+        Ok(self.context.catalog.open_reports(page).await?)
     }
 
     /// The hashes that admins have taken down.
@@ -107,7 +107,7 @@ impl Lists {
         _: Admin,
         page: &ListPageRequest,
     ) -> Result<Vec<(PageCursor, BlockedHashRecord)>> {
-        Ok(self.backend.catalog.blocks(page).await?)
+        Ok(self.context.catalog.blocks(page).await?)
     }
 
     pub async fn admin_log(
@@ -115,7 +115,7 @@ impl Lists {
         _: Admin,
         page: &ListPageRequest,
     ) -> Result<Vec<(PageCursor, AdminLogRecord)>> {
-        Ok(self.backend.catalog.admin_log(page).await?)
+        Ok(self.context.catalog.admin_log(page).await?)
     }
 
     /// The accounts with the bytes that each uses, or just the account of the owner `only`.
@@ -126,10 +126,10 @@ impl Lists {
         skip: usize,
         limit: usize,
     ) -> Result<Vec<Account>> {
-        Ok(self.backend.catalog.accounts(only, skip, limit).await?)
+        Ok(self.context.catalog.accounts(only, skip, limit).await?)
     }
 
     pub async fn jobs(&self, _: Admin, skip: usize, limit: usize) -> Result<Vec<QueuedJob>> {
-        Ok(self.backend.catalog.jobs(skip, limit).await?)
+        Ok(self.context.catalog.jobs(skip, limit).await?)
     }
 }

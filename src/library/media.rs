@@ -7,11 +7,11 @@ use bytes::Bytes;
 use futures_util::Stream;
 
 use super::{
-    admission::{Admission, AdmittedUpload, UploadRequest},
-    backend::Backend,
+    admission::{AdmittedUpload, UploadAdmission, UploadRequest},
+    context::LibraryContext,
     error::{Error, Result},
     options::StoredItem,
-    uploads::Uploads,
+    uploads::UploadService,
 };
 use crate::{
     catalog::{FileRecord, JobStatus, MediaInfo, TranscodePayload},
@@ -22,17 +22,17 @@ use crate::{
 };
 
 /// Stores images and videos with their metadata removed, and reports on a video's conversion.
-pub struct MediaFiles {
-    pub(super) backend: Arc<Backend>,
-    pub(super) admission: Arc<Admission>,
-    pub(super) uploads: Arc<Uploads>,
+pub struct MediaUploadService {
+    pub(super) context: Arc<LibraryContext>,
+    pub(super) admission: Arc<UploadAdmission>,
+    pub(super) uploads: Arc<UploadService>,
 }
 
-impl MediaFiles {
+impl MediaUploadService {
     pub async fn admit_media(&self, request: UploadRequest) -> Result<AdmittedUpload> {
         let label = request.label.as_deref().and_then(MediaType::from_content_type);
         let admitted = self.admission.admit_file(request).await?;
-        label.map_or(Ok(()), |label| self.backend.media.check_media_type(&label))?;
+        label.map_or(Ok(()), |label| self.context.media.check_media_type(&label))?;
         Ok(admitted)
     }
 
@@ -43,11 +43,13 @@ impl MediaFiles {
         mut admitted: AdmittedUpload,
         body: impl Stream<Item = io::Result<Bytes>>,
     ) -> Result<(StoredItem<FileRecord>, ContentId)> {
-        let original =
-            self.admission.receive(&mut admitted, body, store::StagingLayout::SingleFile).await?;
+        let original = self
+            .admission
+            .receive(&mut admitted, body, store::StagingChunkingMode::SingleFile)
+            .await?;
         let original_id = original.id;
-        self.backend.check_not_blocked(original_id).await?;
-        let cleaned = self.backend.media.clean(original).await?;
+        self.context.check_not_blocked(original_id).await?;
+        let cleaned = self.context.media.clean(original).await?;
         let (size, body) = store::open_file(&cleaned.path).await?;
         let UploadRequest { user, name, visibility, .. } = admitted.request;
         let name = name.map(|name| name.with_extension_for(&cleaned.media_type));
@@ -74,8 +76,8 @@ impl MediaFiles {
     ) -> Result<(Option<JobStatus>, Option<MediaInfo>)> {
         // The job is read before the file, because a job publishes its renditions before it ends.
         // In the other order, a job that ends between the two reads would be missing from both.
-        let job = self.backend.catalog.job_status(&TranscodePayload(id)).await?;
-        let file = self.backend.catalog.file(owner, id).await?.ok_or(Error::NoSuchFile)?;
+        let job = self.context.catalog.job_status(&TranscodePayload(id)).await?;
+        let file = self.context.catalog.file(owner, id).await?.ok_or(Error::NoSuchFile)?;
         Ok((
             job.map(|job| self.with_waiting_reason(job)),
             file.media.filter(|media| media.mp4.is_some()),
@@ -84,7 +86,7 @@ impl MediaFiles {
 
     /// The job that converts a video, while it is queued or running, or after it has failed.
     pub async fn conversion(&self, content: &Readable<Content>) -> Result<Option<JobStatus>> {
-        let job = self.backend.catalog.job_status(&TranscodePayload(content.id)).await?;
+        let job = self.context.catalog.job_status(&TranscodePayload(content.id)).await?;
         Ok(job.map(|job| self.with_waiting_reason(job)))
     }
 
@@ -92,20 +94,20 @@ impl MediaFiles {
     /// missing.
     fn with_waiting_reason(&self, job: JobStatus) -> JobStatus {
         let waits_for =
-            self.backend.media.issue().filter(|_| job.state == "queued").map(str::to_owned);
+            self.context.media.issue().filter(|_| job.state == "queued").map(str::to_owned);
         JobStatus { error: job.error.or(waits_for), ..job }
     }
 
     /// Queues a file for conversion, whatever the result of any earlier conversion.
     pub async fn transcode_again(self: &Arc<Self>, owner: Owner, id: ContentId) -> Result<()> {
-        self.backend.policy.check_uploader(owner)?;
-        if !self.backend.media.video.enabled {
+        self.context.policy.check_uploader(owner)?;
+        if !self.context.media.video.enabled {
             return Err(Error::Invalid("this gateway converts no video (video.enabled)".into()));
         }
         let this = Arc::clone(self);
-        self.backend
+        self.context
             .change(async move {
-                let mut tx = this.backend.catalog.begin().await?;
+                let mut tx = this.context.catalog.begin().await?;
                 let file = tx.file(owner, id).await?.ok_or(Error::NoSuchFile)?;
                 if file.media.is_some_and(|media| media.mp4.is_none()) {
                     return Err(Error::Invalid("this file is an image, not a video".into()));

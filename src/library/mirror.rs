@@ -6,22 +6,22 @@ use std::{io, sync::Arc};
 use futures_util::TryStreamExt;
 
 use super::{
-    admission::{Admission, UploadRequest},
-    backend::Backend,
+    admission::{UploadAdmission, UploadRequest},
+    context::LibraryContext,
     error::{Error, Result, to_download_error},
     options::StoredItem,
-    uploads::Uploads,
+    uploads::UploadService,
 };
 use crate::{
     catalog::FileRecord,
-    fetch::{Fetcher, HttpSource, ResumePoint},
+    fetch::{DownloadResumePoint, Fetcher, HttpSource},
 };
 
 /// Stores the file at a URL as the caller's own file (Blossom's `PUT /mirror`).
 pub struct BlobMirror {
-    pub(super) backend: Arc<Backend>,
-    pub(super) admission: Arc<Admission>,
-    pub(super) uploads: Arc<Uploads>,
+    pub(super) context: Arc<LibraryContext>,
+    pub(super) admission: Arc<UploadAdmission>,
+    pub(super) uploads: Arc<UploadService>,
     pub(super) fetcher: Fetcher,
 }
 
@@ -47,7 +47,7 @@ impl BlobMirror {
         let caller = self.admission.admit_file(request.clone()).await?.owner.into();
 
         if let Some(id) = request.hash.filter(|_| !url_names_other_hash)
-            && let Some(content) = self.backend.gate.open(caller, id).await?
+            && let Some(content) = self.context.gate.open(caller, id).await?
             && !content.is_known_damaged()
         {
             let admitted = self
@@ -59,7 +59,7 @@ impl BlobMirror {
                 is_new: false,
             });
         }
-        let download = self.fetcher.open(&source, &ResumePoint::default()).await?;
+        let download = self.fetcher.open(&source, &DownloadResumePoint::default()).await?;
         let head = download.head.clone();
         let admitted = self
             .admission

@@ -6,11 +6,10 @@
 
 mod admin;
 mod admission;
-mod backend;
 mod collections;
+mod context;
 mod error;
 mod files;
-mod hold_recorder;
 mod hold_steps;
 mod imports;
 mod integrity;
@@ -20,6 +19,7 @@ mod mirror;
 mod moderation;
 mod options;
 mod origins;
+mod ownership;
 mod policy;
 mod quotas;
 mod replication;
@@ -37,22 +37,23 @@ pub use self::{
     collections::NewCollection,
     error::{Error, Result},
     imports::{ImportHandler, ImportSettings, MirrorHandler, NewImport, keep_mirroring},
-    integrity::CheckOptions,
-    options::{IfFinished, IfHeld, ItemEdit, StoredItem},
+    integrity::IntegrityCheckOptions,
+    options::{CancelFinishedPolicy, IfAlreadyOwned, ItemEdit, StoredItem},
     origins::{
-        IncomingFile, OriginCache, OriginFileVersion, OriginRequest, OriginResponse,
+        IncomingOriginFile, OriginCache, OriginFileVersion, OriginRequest, OriginResponse,
         max_age_of_request,
     },
-    resumable::AppendRequest,
+    resumable::UploadAppendRequest,
     retention::ExpiryEvent,
     sessions::SESSION_LIFETIME,
 };
 use self::{
-    admission::Admission, backend::Backend, collections::Collections, files::Files,
-    hold_recorder::HoldRecorder, imports::Imports, integrity::IntegrityChecker, lists::Lists,
-    media::MediaFiles, mirror::BlobMirror, moderation::Moderation, policy::UploadPolicy,
-    quotas::Quotas, replication::Replication, resumable::ResumableUploads, retention::Retention,
-    sessions::Sessions, statistics::Statistics, uploads::Uploads,
+    admission::UploadAdmission, collections::CollectionService, context::LibraryContext,
+    files::FileService, imports::ImportService, integrity::IntegrityChecker, lists::ListService,
+    media::MediaUploadService, mirror::BlobMirror, moderation::ModerationService,
+    ownership::OwnershipRecorder, policy::UploadPolicy, quotas::QuotaService,
+    replication::ReplicationControl, resumable::ResumableUploads, retention::RetentionService,
+    sessions::SessionService, statistics::StatisticsService, uploads::UploadService,
 };
 use crate::{
     catalog::Catalog,
@@ -78,23 +79,23 @@ pub struct StorageServices {
 /// The entry point to everything that users can do with stored files. It has one component for each
 /// group of operations.
 pub struct Library {
-    backend: Arc<Backend>,
-    uploads: Arc<Uploads>,
+    context: Arc<LibraryContext>,
+    uploads: Arc<UploadService>,
     resumable_uploads: Arc<ResumableUploads>,
-    media_files: Arc<MediaFiles>,
+    media_files: Arc<MediaUploadService>,
     blob_mirror: BlobMirror,
-    files: Arc<Files>,
-    collections: Arc<Collections>,
-    imports: Arc<Imports>,
+    files: Arc<FileService>,
+    collections: Arc<CollectionService>,
+    imports: Arc<ImportService>,
     origin_cache: Arc<OriginCache>,
-    lists: Lists,
-    sessions: Arc<Sessions>,
-    quotas: Arc<Quotas>,
-    moderation: Arc<Moderation>,
-    retention: Arc<Retention>,
+    lists: ListService,
+    sessions: Arc<SessionService>,
+    quotas: Arc<QuotaService>,
+    moderation: Arc<ModerationService>,
+    retention: Arc<RetentionService>,
     integrity: Arc<IntegrityChecker>,
-    replication: Replication,
-    statistics: Statistics,
+    replication: ReplicationControl,
+    statistics: StatisticsService,
 }
 
 impl Library {
@@ -107,58 +108,58 @@ impl Library {
         let StorageServices { store, catalog, media, replicas } = services;
         let gate = ReadGate::new(Arc::clone(&store), catalog.clone());
         let policy = UploadPolicy::open(config, gateway_user, &catalog).await?;
-        let shared = Arc::new(Backend { store, catalog, gate, policy, media });
-        let backend = || Arc::clone(&shared);
+        let shared = Arc::new(LibraryContext { store, catalog, gate, policy, media });
+        let context = || Arc::clone(&shared);
         let fetcher = Fetcher::new(&config.fetch);
-        let admission = Arc::new(Admission { backend: backend() });
-        let recorder = Arc::new(HoldRecorder { backend: backend() });
-        let uploads = Arc::new(Uploads {
-            backend: backend(),
+        let admission = Arc::new(UploadAdmission { context: context() });
+        let recorder = Arc::new(OwnershipRecorder { context: context() });
+        let uploads = Arc::new(UploadService {
+            context: context(),
             admission: Arc::clone(&admission),
             recorder: Arc::clone(&recorder),
         });
         let collections =
-            Arc::new(Collections { backend: backend(), recorder: Arc::clone(&recorder) });
+            Arc::new(CollectionService { context: context(), recorder: Arc::clone(&recorder) });
         let resumable_uploads = Arc::new(ResumableUploads {
-            backend: backend(),
+            context: context(),
             admission: Arc::clone(&admission),
             recorder,
             uploads: Arc::clone(&uploads),
             collections: Arc::clone(&collections),
         });
         Ok(Self {
-            media_files: Arc::new(MediaFiles {
-                backend: backend(),
+            media_files: Arc::new(MediaUploadService {
+                context: context(),
                 admission: Arc::clone(&admission),
                 uploads: Arc::clone(&uploads),
             }),
             blob_mirror: BlobMirror {
-                backend: backend(),
+                context: context(),
                 admission: Arc::clone(&admission),
                 uploads: Arc::clone(&uploads),
                 fetcher: fetcher.clone(),
             },
-            files: Arc::new(Files { backend: backend() }),
-            origin_cache: Arc::new(OriginCache::new(backend(), &config.fetch, &fetcher)),
-            imports: Arc::new(Imports {
-                backend: backend(),
+            files: Arc::new(FileService { context: context() }),
+            origin_cache: Arc::new(OriginCache::new(context(), &config.fetch, &fetcher)),
+            imports: Arc::new(ImportService {
+                context: context(),
                 admission,
                 uploads: Arc::clone(&uploads),
                 collections: Arc::clone(&collections),
                 fetcher,
             }),
-            lists: Lists { backend: backend() },
-            sessions: Arc::new(Sessions { backend: backend() }),
-            quotas: Arc::new(Quotas { backend: backend() }),
-            moderation: Arc::new(Moderation {
-                backend: backend(),
+            lists: ListService { context: context() },
+            sessions: Arc::new(SessionService { context: context() }),
+            quotas: Arc::new(QuotaService { context: context() }),
+            moderation: Arc::new(ModerationService {
+                context: context(),
                 resumable: Arc::clone(&resumable_uploads),
             }),
-            retention: Arc::new(Retention::open(backend(), &config.retention).await?),
-            integrity: Arc::new(IntegrityChecker { backend: backend() }),
-            replication: Replication { replicas },
-            statistics: Statistics { backend: backend() },
-            backend: backend(),
+            retention: Arc::new(RetentionService::open(context(), &config.retention).await?),
+            integrity: Arc::new(IntegrityChecker { context: context() }),
+            replication: ReplicationControl { replicas },
+            statistics: StatisticsService { context: context() },
+            context: context(),
             uploads,
             resumable_uploads,
             collections,
@@ -175,14 +176,14 @@ impl Library {
     }
 
     pub fn gate(&self) -> &ReadGate {
-        &self.backend.gate
+        &self.context.gate
     }
 
     pub fn policy(&self) -> &UploadPolicy {
-        &self.backend.policy
+        &self.context.policy
     }
 
-    pub fn uploads(&self) -> &Arc<Uploads> {
+    pub fn uploads(&self) -> &Arc<UploadService> {
         &self.uploads
     }
 
@@ -190,7 +191,7 @@ impl Library {
         &self.resumable_uploads
     }
 
-    pub fn media_files(&self) -> &Arc<MediaFiles> {
+    pub fn media_files(&self) -> &Arc<MediaUploadService> {
         &self.media_files
     }
 
@@ -198,15 +199,15 @@ impl Library {
         &self.blob_mirror
     }
 
-    pub fn files(&self) -> &Arc<Files> {
+    pub fn files(&self) -> &Arc<FileService> {
         &self.files
     }
 
-    pub fn collections(&self) -> &Arc<Collections> {
+    pub fn collections(&self) -> &Arc<CollectionService> {
         &self.collections
     }
 
-    pub fn imports(&self) -> &Arc<Imports> {
+    pub fn imports(&self) -> &Arc<ImportService> {
         &self.imports
     }
 
@@ -214,23 +215,23 @@ impl Library {
         &self.origin_cache
     }
 
-    pub fn lists(&self) -> &Lists {
+    pub fn lists(&self) -> &ListService {
         &self.lists
     }
 
-    pub fn sessions(&self) -> &Arc<Sessions> {
+    pub fn sessions(&self) -> &Arc<SessionService> {
         &self.sessions
     }
 
-    pub fn quotas(&self) -> &Arc<Quotas> {
+    pub fn quotas(&self) -> &Arc<QuotaService> {
         &self.quotas
     }
 
-    pub fn moderation(&self) -> &Arc<Moderation> {
+    pub fn moderation(&self) -> &Arc<ModerationService> {
         &self.moderation
     }
 
-    pub fn retention(&self) -> &Arc<Retention> {
+    pub fn retention(&self) -> &Arc<RetentionService> {
         &self.retention
     }
 
@@ -238,11 +239,11 @@ impl Library {
         &self.integrity
     }
 
-    pub fn replication(&self) -> &Replication {
+    pub fn replication(&self) -> &ReplicationControl {
         &self.replication
     }
 
-    pub fn statistics(&self) -> &Statistics {
+    pub fn statistics(&self) -> &StatisticsService {
         &self.statistics
     }
 }

@@ -5,13 +5,13 @@ use std::{collections::HashSet, fmt::Display, sync::Arc, time::Duration};
 
 use super::{
     admin::{Admin, sanitize_text},
-    backend::Backend,
+    context::LibraryContext,
     error::{Error, Result},
     resumable::ResumableUploads,
 };
 use crate::{
     catalog::{AbuseReportRecord, TakedownCounts, Transaction},
-    content::{ContentId, Owner, TargetHash, Timestamp, UserId},
+    content::{ContentId, FileOrTorrentHash, Owner, Timestamp, UserId},
 };
 
 const MAX_OPEN_REPORTS: u64 = 100_000;
@@ -53,12 +53,12 @@ async fn no_longer_stored(tx: &mut Transaction, ids: HashSet<ContentId>) -> Resu
 }
 
 /// Takes users' reports, and carries out admins' takedowns, bans and job controls.
-pub struct Moderation {
-    pub(super) backend: Arc<Backend>,
+pub struct ModerationService {
+    pub(super) context: Arc<LibraryContext>,
     pub(super) resumable: Arc<ResumableUploads>,
 }
 
-impl Moderation {
+impl ModerationService {
     /// Records an abuse report. Each entry of `blobs` is a hash and the kind of complaint about it.
     /// A report of a rendition that has a single source is recorded against that source.
     pub async fn report(
@@ -67,15 +67,15 @@ impl Moderation {
         blobs: &[(ContentId, &str)],
         text: &str,
     ) -> Result<()> {
-        self.backend.policy.check_not_banned(reporter)?;
-        if self.backend.catalog.count_open_reports().await? >= MAX_OPEN_REPORTS {
+        self.context.policy.check_not_banned(reporter)?;
+        if self.context.catalog.count_open_reports().await? >= MAX_OPEN_REPORTS {
             return Err(Error::TooManyReports);
         }
-        let mut tx = self.backend.catalog.begin().await?;
+        let mut tx = self.context.catalog.begin().await?;
         let mut is_known = false;
         for &(id, kind) in blobs {
             if !tx.has_content(id).await? {
-                is_known |= tx.is_blocked(TargetHash::Content(id)).await?;
+                is_known |= tx.is_blocked(FileOrTorrentHash::Content(id)).await?;
                 continue;
             }
             is_known = true;
@@ -101,7 +101,7 @@ impl Moderation {
     }
 
     pub async fn dismiss_reports(&self, admin: Admin, id: ContentId) -> Result<()> {
-        let mut tx = self.backend.catalog.begin().await?;
+        let mut tx = self.context.catalog.begin().await?;
         if !tx.close_reports(id, Timestamp::now()).await? {
             return Err(Error::Unknown("there is no open report of this"));
         }
@@ -110,7 +110,7 @@ impl Moderation {
     }
 
     pub async fn expire_reports(&self, now: Timestamp) -> Result<()> {
-        let mut tx = self.backend.begin_removal().await?;
+        let mut tx = self.context.begin_removal().await?;
         tx.forget_reports(now.minus(CLOSED_REPORT_RETENTION)).await?;
         Ok(tx.commit().await?)
     }
@@ -121,37 +121,39 @@ impl Moderation {
     pub async fn take_down(
         self: &Arc<Self>,
         admin: Admin,
-        target: TargetHash,
+        target: FileOrTorrentHash,
         reason: String,
-    ) -> Result<(TargetHash, TakedownCounts)> {
+    ) -> Result<(FileOrTorrentHash, TakedownCounts)> {
         let this = Arc::clone(self);
-        self.backend
+        self.context
             .change(async move {
-                let mut tx = this.backend.begin_removal().await?;
+                let mut tx = this.context.begin_removal().await?;
                 let mut removed = TakedownCounts::default();
                 let torrent = match target {
-                    TargetHash::Torrent(infohash) => {
-                        this.backend.store.lookup().torrent(infohash).await?
+                    FileOrTorrentHash::Torrent(infohash) => {
+                        this.context.store.lookup().torrent(infohash).await?
                     }
-                    TargetHash::Content(_) => None,
+                    FileOrTorrentHash::Content(_) => None,
                 };
                 let files = torrent.as_ref().map_or(&[][..], |torrent| torrent.files());
                 let mut blocked = vec![target];
                 let target = match &torrent {
                     Some(torrent) if !torrent.summary.is_folder => {
-                        TargetHash::Content(files[0].content)
+                        FileOrTorrentHash::Content(files[0].content)
                     }
                     _ => target,
                 };
                 let gone = match target {
-                    TargetHash::Content(id) => remove_content(&mut tx, id, &mut removed).await?,
-                    TargetHash::Torrent(infohash) => {
+                    FileOrTorrentHash::Content(id) => {
+                        remove_content(&mut tx, id, &mut removed).await?
+                    }
+                    FileOrTorrentHash::Torrent(infohash) => {
                         tx.remove_collections(infohash, &mut removed).await?;
                         let files = files.iter().filter(|file| file.size > 0);
                         no_longer_stored(&mut tx, files.map(|file| file.content).collect()).await?
                     }
                 };
-                blocked.extend(gone.into_iter().map(TargetHash::Content));
+                blocked.extend(gone.into_iter().map(FileOrTorrentHash::Content));
                 let reason = sanitize_text(&reason);
                 for blocked in blocked {
                     tx.block(blocked, target, &reason, Timestamp::now()).await?;
@@ -165,8 +167,8 @@ impl Moderation {
 
     /// Allows a target to be uploaded again, together with everything that the same takedown
     /// blocked.
-    pub async fn unblock(&self, admin: Admin, target: TargetHash) -> Result<()> {
-        let mut tx = self.backend.catalog.begin().await?;
+    pub async fn unblock(&self, admin: Admin, target: FileOrTorrentHash) -> Result<()> {
+        let mut tx = self.context.catalog.begin().await?;
         if !tx.unblock(target).await? {
             return Err(Error::Unknown("this hash is not blocked"));
         }
@@ -184,15 +186,15 @@ impl Moderation {
         remove_files: bool,
     ) -> Result<usize> {
         let owner = Owner::User(user);
-        if self.backend.policy.is_admin(owner) {
+        if self.context.policy.is_admin(owner) {
             return Err(Error::Invalid(
                 "an admin cannot be banned; take the key out of `admins` first".into(),
             ));
         }
         let this = Arc::clone(self);
-        self.backend
+        self.context
             .change(async move {
-                let mut tx = this.backend.begin_removal().await?;
+                let mut tx = this.context.begin_removal().await?;
                 tx.set_ban(owner, Some(&sanitize_text(&reason))).await?;
                 tx.close_reports_by(owner, Timestamp::now()).await?;
                 admin
@@ -204,7 +206,7 @@ impl Moderation {
                     )
                     .await?;
                 tx.commit().await?;
-                this.backend.policy.load(&this.backend.catalog).await?;
+                this.context.policy.load(&this.context.catalog).await?;
                 this.resumable.clear_unfinished(owner).await?;
                 if remove_files { this.remove_all_of(owner).await } else { Ok(0) }
             })
@@ -214,8 +216,8 @@ impl Moderation {
     async fn remove_all_of(&self, owner: Owner) -> Result<usize> {
         let mut count = 0;
         loop {
-            let mut tx = self.backend.begin_removal().await?;
-            let targets = self.backend.catalog.items_owned_by(owner, REMOVAL_BATCH_SIZE).await?;
+            let mut tx = self.context.begin_removal().await?;
+            let targets = self.context.catalog.items_owned_by(owner, REMOVAL_BATCH_SIZE).await?;
             if targets.is_empty() {
                 return Ok(count);
             }
@@ -228,23 +230,23 @@ impl Moderation {
 
     pub async fn unban(self: &Arc<Self>, admin: Admin, user: UserId) -> Result<()> {
         let this = Arc::clone(self);
-        self.backend
+        self.context
             .change(async move {
-                let mut tx = this.backend.catalog.begin().await?;
+                let mut tx = this.context.catalog.begin().await?;
                 if !tx.set_ban(Owner::User(user), None).await? {
                     return Err(Error::Unknown("this key is not banned"));
                 }
                 admin.log(&mut tx, "unban", Owner::User(user), "").await?;
                 tx.commit().await?;
-                Ok(this.backend.policy.load(&this.backend.catalog).await?)
+                Ok(this.context.policy.load(&this.context.catalog).await?)
             })
             .await
     }
 
     pub async fn retry_job(&self, admin: Admin, kind: &str, subject: &[u8]) -> Result<()> {
-        let mut tx = self.backend.catalog.begin().await?;
+        let mut tx = self.context.catalog.begin().await?;
         if self
-            .backend
+            .context
             .catalog
             .encoded_job_status(kind, subject)
             .await?
@@ -261,7 +263,7 @@ impl Moderation {
     /// Stops a job. The job stays in the queue as failed, so that the owner of its file can see the
     /// reason and retry.
     pub async fn stop_job(&self, admin: Admin, kind: &str, subject: &[u8]) -> Result<()> {
-        let mut tx = self.backend.catalog.begin().await?;
+        let mut tx = self.context.catalog.begin().await?;
         if !tx.fail_job(kind, subject, "an admin stopped it").await? {
             return Err(Error::Unknown("there is no such job under way"));
         }
@@ -276,7 +278,7 @@ impl Moderation {
         action: &str,
         subject: impl Display,
     ) -> Result<()> {
-        let mut tx = self.backend.begin_removal().await?;
+        let mut tx = self.context.begin_removal().await?;
         admin.log(&mut tx, action, subject, "").await?;
         Ok(tx.commit().await?)
     }

@@ -7,7 +7,7 @@ use crate::content::{FileName, Visibility};
 /// What cancelling does to an upload or an import that turns out to have finished.
 #[derive(Clone, Copy, Default, PartialEq, serde::Deserialize, utoipa::ToSchema)]
 #[serde(rename_all = "lowercase")]
-pub enum IfFinished {
+pub enum CancelFinishedPolicy {
     /// The record of the upload or import is removed. The file or collection that it created stays.
     #[default]
     Forget,
@@ -22,9 +22,9 @@ pub struct StoredItem<T> {
 }
 
 /// What an upload does if its owner already has a file or a collection with the same content.
-#[derive(Clone, Copy, Debug, Default, PartialEq, serde::Deserialize, utoipa::ToSchema)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, serde::Deserialize)]
 #[serde(rename_all = "lowercase")]
-pub enum IfHeld {
+pub enum IfAlreadyOwned {
     /// The existing item gets the name, the type and the visibility that the upload states.
     #[default]
     Update,
@@ -32,7 +32,7 @@ pub enum IfHeld {
     Keep,
 }
 
-impl FromStr for IfHeld {
+impl FromStr for IfAlreadyOwned {
     type Err = &'static str;
 
     fn from_str(text: &str) -> std::result::Result<Self, Self::Err> {
@@ -45,7 +45,7 @@ impl FromStr for IfHeld {
 }
 
 /// Changes to a file or a collection. A field that is left out is not changed.
-#[derive(serde::Deserialize, utoipa::ToSchema)]
+#[derive(serde::Deserialize)]
 #[serde(deny_unknown_fields)]
 pub struct ItemEdit {
     pub name: Option<FileName>,

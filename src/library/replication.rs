@@ -13,12 +13,12 @@ use crate::{
 };
 
 /// Reports where a file's replica is, and starts an audit of all replicas.
-pub struct Replication {
+pub struct ReplicationControl {
     /// `None` if no replica servers are configured.
     pub(super) replicas: Option<Arc<ReplicaService>>,
 }
 
-impl Replication {
+impl ReplicationControl {
     /// Where the content's shards are. `None` if no replica servers are configured.
     pub async fn status(&self, content: &Readable<Content>) -> Result<Option<ReplicaStatus>> {
         let Some(replicas) = &self.replicas else { return Ok(None) };

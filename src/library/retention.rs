@@ -9,11 +9,11 @@ use moka::sync::Cache;
 use serde::Serialize;
 use tokio::sync::mpsc;
 
-use super::{backend::Backend, error::Result, policy::UploadPolicy};
+use super::{context::LibraryContext, error::Result, policy::UploadPolicy};
 use crate::{
     catalog::{self, OwnedItem},
     config::{self, RetentionRule},
-    content::{Content, ContentId, FileName, Owner, TargetHash, Timestamp},
+    content::{Content, ContentId, FileName, FileOrTorrentHash, Owner, Timestamp},
     gate::Readable,
 };
 
@@ -27,8 +27,8 @@ const MAX_HOLDERS: usize = 100;
 const HOLDERS_CACHE_TTL: Duration = Duration::from_secs(60);
 
 /// Applies the retention rules, and predicts when an item will expire.
-pub struct Retention {
-    backend: Arc<Backend>,
+pub struct RetentionService {
+    context: Arc<LibraryContext>,
     settings: config::RetentionConfig,
     /// The time at which the recording of reads began. Idle time is counted from no earlier than
     /// this, because earlier reads are unknown.
@@ -41,13 +41,13 @@ pub struct Retention {
 #[derive(Serialize)]
 #[serde(tag = "event", rename_all = "lowercase")]
 pub enum ExpiryEvent {
-    Expired(Expired),
+    Expired(ExpiredItem),
     Done { dry_run: bool, rules: usize },
 }
 
 #[derive(Serialize)]
-pub struct Expired {
-    hash: TargetHash,
+pub struct ExpiredItem {
+    hash: FileOrTorrentHash,
     name: FileName,
     owner: Owner,
     size: u64,
@@ -56,19 +56,19 @@ pub struct Expired {
     rule: usize,
 }
 
-impl Retention {
+impl RetentionService {
     pub(super) async fn open(
-        backend: Arc<Backend>,
+        context: Arc<LibraryContext>,
         settings: &config::RetentionConfig,
     ) -> Result<Self> {
-        let catalog = &backend.catalog;
+        let catalog = &context.catalog;
         let saved: Option<Timestamp> = catalog.persisted_value(READS_SINCE_KEY).await?;
         let since = settings.needs_read_times().then(|| saved.unwrap_or_else(Timestamp::now));
         if since != saved {
             catalog.save_persisted_value(READS_SINCE_KEY, &since).await?;
         }
         let reads_since = since.unwrap_or_else(Timestamp::now);
-        Ok(Self { backend, settings: settings.clone(), reads_since, holders: Cache::new(2000) })
+        Ok(Self { context, settings: settings.clone(), reads_since, holders: Cache::new(2000) })
     }
 
     /// Whether items are really removed, which needs at least one rule and `dry_run` off.
@@ -108,13 +108,13 @@ impl Retention {
         while rules > 0 && !found.is_closed() {
             self.save_reads().await?;
             let mut batch =
-                self.backend.catalog.owned_items_after(last.as_ref(), BATCH_SIZE).await?;
-            let mut expired: Vec<Expired> =
+                self.context.catalog.owned_items_after(last.as_ref(), BATCH_SIZE).await?;
+            let mut expired: Vec<ExpiredItem> =
                 batch.iter().filter_map(|item| self.expired(item)).collect();
             if !dry_run && !expired.is_empty() {
                 let this = Arc::clone(self);
                 expired =
-                    self.backend.change(async move { this.remove_expired(expired).await }).await?;
+                    self.context.change(async move { this.remove_expired(expired).await }).await?;
             }
             for expired in expired {
                 let _ = found.send(ExpiryEvent::Expired(expired)).await;
@@ -128,10 +128,10 @@ impl Retention {
         Ok(())
     }
 
-    fn expired(&self, item: &OwnedItem) -> Option<Expired> {
-        let (expired, rule) = self.expiry(&self.backend.policy, item)?;
+    fn expired(&self, item: &OwnedItem) -> Option<ExpiredItem> {
+        let (expired, rule) = self.expiry(&self.context.policy, item)?;
         let OwnedItem { target: hash, owner, size, .. } = *item;
-        (expired < Timestamp::now()).then(|| Expired {
+        (expired < Timestamp::now()).then(|| ExpiredItem {
             hash,
             name: item.name.clone(),
             owner,
@@ -143,12 +143,12 @@ impl Retention {
 
     /// Removes the candidates that are still expired. Each candidate is checked again inside the
     /// transaction, because its owner may just have uploaded it again.
-    async fn remove_expired(&self, candidates: Vec<Expired>) -> Result<Vec<Expired>> {
-        let mut tx = self.backend.begin_removal().await?;
+    async fn remove_expired(&self, candidates: Vec<ExpiredItem>) -> Result<Vec<ExpiredItem>> {
+        let mut tx = self.context.begin_removal().await?;
         let mut removed = Vec::new();
-        for Expired { hash, owner, .. } in candidates {
+        for ExpiredItem { hash, owner, .. } in candidates {
             if let Some(expired) =
-                self.backend.catalog.owned_item(owner, hash).await?.and_then(|it| self.expired(&it))
+                self.context.catalog.owned_item(owner, hash).await?.and_then(|it| self.expired(&it))
             {
                 tx.remove_owned_item(owner, hash).await?;
                 removed.push(expired);
@@ -161,29 +161,33 @@ impl Retention {
     /// Writes the buffered reads of content to the catalog. Reads that could not be written go back
     /// into the buffer.
     pub async fn save_reads(&self) -> Result<()> {
-        let reads: Vec<_> = self.backend.store.reader().take_reads().into_iter().collect();
+        let reads: Vec<_> = self.context.store.reader().take_reads().into_iter().collect();
         for (index, batch) in reads.chunks(BATCH_SIZE).enumerate() {
             let saving = async {
-                let mut tx = self.backend.begin_removal().await?;
+                let mut tx = self.context.begin_removal().await?;
                 for &id in batch {
                     tx.record_read(id, Timestamp::now()).await?;
                 }
                 Result::Ok(tx.commit().await?)
             };
             saving.await.inspect_err(|_| {
-                self.backend.store.reader().put_back_reads(&reads[index * BATCH_SIZE..])
+                self.context.store.reader().put_back_reads(&reads[index * BATCH_SIZE..])
             })?;
         }
         Ok(())
     }
 
     /// When an owner's file or collection will be removed, if it is not read or uploaded again.
-    pub async fn expiry_of(&self, owner: Owner, target: TargetHash) -> Result<Option<Timestamp>> {
+    pub async fn expiry_of(
+        &self,
+        owner: Owner,
+        target: FileOrTorrentHash,
+    ) -> Result<Option<Timestamp>> {
         if !self.is_in_force() {
             return Ok(None);
         }
-        let item = self.backend.catalog.owned_item(owner, target).await?;
-        Ok(item.and_then(|item| self.expiry(&self.backend.policy, &item)).map(|(time, _)| time))
+        let item = self.context.catalog.owned_item(owner, target).await?;
+        Ok(item.and_then(|item| self.expiry(&self.context.policy, &item)).map(|(time, _)| time))
     }
 
     /// When the last hold on some content will expire, for the `Sunset` header. `is_read` says that
@@ -198,14 +202,14 @@ impl Retention {
             return Ok(None);
         }
         let cache = &self.holders;
-        let revision = self.backend.store.lookup().revision();
+        let revision = self.context.store.lookup().revision();
         let holders = match cache.get(&id).filter(|(cached_revision, cached_at, _)| {
             *cached_revision == revision && cached_at.elapsed() < HOLDERS_CACHE_TTL
         }) {
             Some((.., holders)) => holders,
             None => {
                 let holders: Arc<[_]> =
-                    match Box::pin(self.backend.catalog.owned_items_with_content(id, MAX_HOLDERS))
+                    match Box::pin(self.context.catalog.owned_items_with_content(id, MAX_HOLDERS))
                         .await
                     {
                         // While the catalog is unavailable, cached content is still served, without
@@ -219,7 +223,7 @@ impl Retention {
         };
         let ends = holders.iter().map(|item| {
             let read_at = if is_read { Some(Timestamp::now()) } else { item.read_at };
-            self.expiry(&self.backend.policy, &OwnedItem { read_at, ..item.clone() })
+            self.expiry(&self.context.policy, &OwnedItem { read_at, ..item.clone() })
                 .map(|(time, _)| time)
         });
         let ends = ends.collect::<Option<Vec<_>>>().filter(|ends| ends.len() < MAX_HOLDERS);

@@ -3,7 +3,7 @@
 
 use std::{sync::Arc, time::Duration};
 
-use super::{backend::Backend, error::Result};
+use super::{context::LibraryContext, error::Result};
 use crate::content::{Owner, SecretToken, Timestamp, UserId};
 
 pub const SESSION_LIFETIME: Duration = Duration::from_secs(30 * 86_400);
@@ -11,11 +11,11 @@ pub const SESSION_LIFETIME: Duration = Duration::from_secs(30 * 86_400);
 const MAX_SESSIONS: usize = 50;
 
 /// Starts, looks up and ends the sessions of signed-in browsers.
-pub struct Sessions {
-    pub(super) backend: Arc<Backend>,
+pub struct SessionService {
+    pub(super) context: Arc<LibraryContext>,
 }
 
-impl Sessions {
+impl SessionService {
     /// Starts a session and returns its secret. Also ends `old`, the browser's previous session.
     pub async fn sign_in(
         self: &Arc<Self>,
@@ -23,13 +23,13 @@ impl Sessions {
         old: Option<SecretToken>,
     ) -> Result<SecretToken> {
         let this = Arc::clone(self);
-        self.backend
+        self.context
             .change(async move {
                 let secret = SecretToken::new();
                 let expires_at = Timestamp::now().plus(SESSION_LIFETIME);
                 // Signing in must work on a full disk, because a user has to sign in before
                 // removing files.
-                let mut tx = this.backend.begin_removal().await?;
+                let mut tx = this.context.begin_removal().await?;
                 if let Some(old) = old {
                     tx.remove_session(old.digest()).await?;
                 }
@@ -42,17 +42,17 @@ impl Sessions {
     }
 
     pub async fn session(&self, secret: SecretToken) -> Result<Option<Owner>> {
-        Ok(self.backend.catalog.session(secret.digest(), Timestamp::now()).await?)
+        Ok(self.context.catalog.session(secret.digest(), Timestamp::now()).await?)
     }
 
     pub async fn sign_out(&self, secret: SecretToken) -> Result<()> {
-        let mut tx = self.backend.begin_removal().await?;
+        let mut tx = self.context.begin_removal().await?;
         tx.remove_session(secret.digest()).await?;
         Ok(tx.commit().await?)
     }
 
     pub async fn expire_sessions(&self, now: Timestamp) -> Result<()> {
-        let mut tx = self.backend.begin_removal().await?;
+        let mut tx = self.context.begin_removal().await?;
         tx.expire_sessions(now).await?;
         Ok(tx.commit().await?)
     }

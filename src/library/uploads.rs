@@ -7,30 +7,30 @@ use bytes::Bytes;
 use futures_util::Stream;
 
 use super::{
-    admission::{Admission, AdmittedUpload, UploadRequest},
-    backend::Backend,
+    admission::{AdmittedUpload, UploadAdmission, UploadRequest},
+    context::LibraryContext,
     error::{Error, Result},
-    hold_recorder::HoldRecorder,
     hold_steps::{finish_import, put_torrent},
     options::StoredItem,
+    ownership::OwnershipRecorder,
 };
 use crate::{
     catalog::{FileRecord, ImportRecord},
-    content::{Content, ContentId, MediaType, Owner, TargetHash, Timestamp},
+    content::{Content, ContentId, FileOrTorrentHash, MediaType, Owner, Timestamp},
     gate::Readable,
     media::MediaKind,
-    store::{self, Ingest, SNIFF_LENGTH, StagedUpload, StagingLayout},
+    store::{self, IngestTransaction, SNIFF_LENGTH, StagedUpload, StagingChunkingMode},
     torrent::Torrent,
 };
 
 /// Stores uploaded bytes as a file, or as a part of a collection that has not been created yet.
-pub struct Uploads {
-    pub(super) backend: Arc<Backend>,
-    pub(super) admission: Arc<Admission>,
-    pub(super) recorder: Arc<HoldRecorder>,
+pub struct UploadService {
+    pub(super) context: Arc<LibraryContext>,
+    pub(super) admission: Arc<UploadAdmission>,
+    pub(super) recorder: Arc<OwnershipRecorder>,
 }
 
-impl Uploads {
+impl UploadService {
     /// Makes every check that does not need the body. Pass the result to [`Self::upload_file`].
     pub async fn admit_file(&self, request: UploadRequest) -> Result<AdmittedUpload> {
         self.admission.admit_file(request).await
@@ -42,7 +42,8 @@ impl Uploads {
         mut admitted: AdmittedUpload,
         body: impl Stream<Item = io::Result<Bytes>>,
     ) -> Result<StoredItem<FileRecord>> {
-        let staged = self.admission.receive(&mut admitted, body, StagingLayout::BySize).await?;
+        let staged =
+            self.admission.receive(&mut admitted, body, StagingChunkingMode::BySize).await?;
         self.commit_file(admitted, staged).await
     }
 
@@ -54,7 +55,7 @@ impl Uploads {
     ) -> Result<StoredItem<FileRecord>> {
         let is_image = MediaKind::of(&staged.head) == Some(MediaKind::Image);
         let this = Arc::clone(self);
-        let adding = self.backend.change(async move {
+        let adding = self.context.change(async move {
             let mut ingest = this.begin_ingest(&admitted, staged).await?;
             let is_new = ingest.is_new;
             let added = StoredItem { item: ingest.content.clone(), is_new };
@@ -67,7 +68,7 @@ impl Uploads {
         });
         let mut added = adding.await?;
         if is_image {
-            added.item.media = self.backend.media.await_thumbnail(added.item.content).await;
+            added.item.media = self.context.media.await_thumbnail(added.item.content).await;
         }
         Ok(added)
     }
@@ -83,7 +84,8 @@ impl Uploads {
         let held = self.admission.size_if_held(owner, id);
         let mut admitted =
             self.admission.admit(UploadRequest { hash: Some(id), ..request }, owner, held).await?;
-        let staged = self.admission.receive(&mut admitted, body, StagingLayout::BySize).await?;
+        let staged =
+            self.admission.receive(&mut admitted, body, StagingChunkingMode::BySize).await?;
         self.commit_part(admitted, staged).await
     }
 
@@ -94,10 +96,10 @@ impl Uploads {
         staged: StagedUpload,
     ) -> Result<StoredItem<Content>> {
         let this = Arc::clone(self);
-        self.backend
+        self.context
             .change(async move {
                 let mut ingest = this.begin_ingest(&admitted, staged).await?;
-                let Ingest { tx, content, is_new, .. } = &mut ingest;
+                let IngestTransaction { tx, content, is_new, .. } = &mut ingest;
                 if tx.put_part(admitted.owner, content.id, content.created_at).await? {
                     this.recorder.charge(tx, admitted.owner, content.size).await?;
                 }
@@ -114,17 +116,17 @@ impl Uploads {
         &self,
         admitted: &AdmittedUpload,
         staged: StagedUpload,
-    ) -> Result<Ingest> {
+    ) -> Result<IngestTransaction> {
         let UploadRequest { label, name, .. } = &admitted.request;
         let media_type = MediaType::choose(label.as_deref(), &staged.head, name.as_ref());
         self.admission.check_types(admitted.owner, &media_type, &staged.head)?;
-        let mut ingest = self.backend.store.ingester().begin(staged, media_type).await?;
-        let Ingest { tx, content, is_new, head, .. } = &mut ingest;
+        let mut ingest = self.context.store.ingester().begin(staged, media_type).await?;
+        let IngestTransaction { tx, content, is_new, head, .. } = &mut ingest;
         // The owner may have been banned, or the content taken down, while the body was being
         // received.
-        self.backend.policy.check_uploader(admitted.owner)?;
-        if tx.is_blocked(TargetHash::Content(content.id)).await? {
-            return Err(Error::Blocked(TargetHash::Content(content.id)));
+        self.context.policy.check_uploader(admitted.owner)?;
+        if tx.is_blocked(FileOrTorrentHash::Content(content.id)).await? {
+            return Err(Error::Blocked(FileOrTorrentHash::Content(content.id)));
         }
         if let Some(upload) = admitted.finishes
             && !tx.finish_upload(upload, content).await?
@@ -134,7 +136,7 @@ impl Uploads {
         if !*is_new {
             tx.fill_in_type(content).await?;
         }
-        self.backend.media.enqueue(tx, content, head).await?;
+        self.context.media.enqueue(tx, content, head).await?;
         Ok(ingest)
     }
 
@@ -155,10 +157,10 @@ impl Uploads {
         let item = Content { created_at: Timestamp::now(), media_type, ..Content::clone(content) };
         self.admission.check_types(owner, &item.media_type, &head)?;
         let this = Arc::clone(self);
-        self.backend
+        self.context
             .change(async move {
-                let mut tx = this.backend.catalog.begin().await?;
-                this.backend.policy.check_uploader(owner)?;
+                let mut tx = this.context.catalog.begin().await?;
+                this.context.policy.check_uploader(owner)?;
                 if !tx.has_content(id).await? {
                     return Err(store::Error::Gone.into());
                 }
@@ -180,11 +182,12 @@ impl Uploads {
                     }
                     let stated = admitted.request.visibility;
                     admitted.request.visibility =
-                        finish_import(&mut tx, &import, TargetHash::Content(id), stated).await?;
+                        finish_import(&mut tx, &import, FileOrTorrentHash::Content(id), stated)
+                            .await?;
                 }
                 tx.take_over_part(owner, id).await?;
-                this.backend.media.enqueue(&mut tx, &item, &head).await?;
-                let sha1 = this.backend.catalog.sha1_pieces(id).await?;
+                this.context.media.enqueue(&mut tx, &item, &head).await?;
+                let sha1 = this.context.catalog.sha1_pieces(id).await?;
                 let mut file = this
                     .recorder
                     .record_file(&mut tx, admitted, &StoredItem { item, is_new: false }, &sha1)

@@ -31,7 +31,7 @@ const THUMBNAIL_TIMEOUT: Duration = Duration::from_secs(3);
 
 /// A copy of an image or a video without its metadata. It is in a scratch folder, which is deleted
 /// when this value is dropped.
-pub struct CleanedUpload {
+pub struct MetadataStrippedUpload {
     pub path: PathBuf,
     pub media_type: MediaType,
     _scratch: ScratchDir,
@@ -96,7 +96,7 @@ impl MediaService {
 
     /// Makes a copy of an image or a video that is safe to publish, without metadata such as where
     /// it was taken.
-    pub async fn clean(&self, staged: StagedUpload) -> Result<CleanedUpload> {
+    pub async fn clean(&self, staged: StagedUpload) -> Result<MetadataStrippedUpload> {
         let kind = MediaKind::of(&staged.head)
             .filter(|&kind| kind == MediaKind::Image || self.video.enabled)
             .ok_or_else(|| self.unsupported())?;
@@ -110,7 +110,7 @@ impl MediaService {
             }
             MediaKind::Video => video::remux(&original, &scratch).await?,
         };
-        Ok(CleanedUpload {
+        Ok(MetadataStrippedUpload {
             path,
             media_type: MediaType::from_static(media_type),
             _scratch: scratch,

@@ -15,7 +15,7 @@ use super::{
 };
 use crate::{
     catalog::{Catalog, JobLease, MediaInfo, Transaction},
-    content::{Content, ContentId, MediaType, TargetHash},
+    content::{Content, ContentId, FileOrTorrentHash, MediaType},
     store::{self, Store},
 };
 
@@ -106,7 +106,7 @@ impl RenditionWriter {
         let staged = self
             .store
             .stager()
-            .stage(body, Some(size), u64::MAX, store::StagingLayout::BySize)
+            .stage(body, Some(size), u64::MAX, store::StagingChunkingMode::BySize)
             .await?;
         let store = Arc::clone(&self.store);
         let lease = self.lease.clone();
@@ -116,7 +116,7 @@ impl RenditionWriter {
             let mut ingest =
                 store.ingester().begin(staged, MediaType::from_static(media_type)).await?;
             check_lease(&mut ingest.tx, &lease).await?;
-            if ingest.tx.is_blocked(TargetHash::Content(id)).await? {
+            if ingest.tx.is_blocked(FileOrTorrentHash::Content(id)).await? {
                 return Err(Error::Unusable("what it converts to has been taken down".into()));
             }
             ingest.tx.add_rendition(source, id, frame).await?;

@@ -18,9 +18,9 @@ use super::{
 };
 use crate::{
     catalog::{
-        JobPayload, REPLICA_INDEX_HASH, ReplicaBlob, ReplicaIndexFact, ReplicatePayload, Result,
+        JobPayload, REPLICA_INDEX_HASH, ReplicaBlob, ReplicaIndexValue, ReplicatePayload, Result,
     },
-    content::{ContentId, TargetHash, Timestamp},
+    content::{ContentId, FileOrTorrentHash, Timestamp},
     fetch::FetchError,
 };
 
@@ -35,7 +35,7 @@ const ERROR_RETRY_DELAY: Duration = Duration::from_secs(30);
 /// The state of the current or last audit of replicas, persisted so that an audit resumes after a
 /// restart.
 #[derive(Default, Serialize, Deserialize)]
-struct AuditProgress {
+struct ReplicaAuditProgress {
     /// A hash of the replica settings, the data key and the latest audit request when the audit
     /// ran. If any of these has changed since, a new audit is due immediately.
     settings: Option<ContentId>,
@@ -85,14 +85,14 @@ impl ReplicaService {
     /// Whether no audit has finished since the settings or the key changed, or an audit was
     /// requested.
     pub(super) async fn is_audit_pending(&self) -> Result<bool> {
-        let last: AuditProgress =
+        let last: ReplicaAuditProgress =
             self.catalog.persisted_value(AUDIT_PROGRESS_KEY).await?.unwrap_or_default();
         Ok(last.finished_with != Some(self.settings_hash().await?))
     }
 
     async fn audit_when_due(&self) -> Result<()> {
         let settings = Some(self.settings_hash().await?);
-        let last: AuditProgress =
+        let last: ReplicaAuditProgress =
             self.catalog.persisted_value(AUDIT_PROGRESS_KEY).await?.unwrap_or_default();
         let is_regular = last.settings == settings;
         let finished_at = last.finished_at;
@@ -144,13 +144,13 @@ impl ReplicaService {
             count += 1;
             if count % AUDITS_PER_CHECKPOINT == 0 {
                 let after = Some(target.to_string());
-                let progress = AuditProgress { settings, finished_at, finished_with, after };
+                let progress = ReplicaAuditProgress { settings, finished_at, finished_with, after };
                 self.catalog.save_persisted_value(AUDIT_PROGRESS_KEY, &progress).await?;
             }
         }
         let finished_at = Some(Timestamp::now());
         let progress =
-            AuditProgress { settings, finished_at, finished_with: settings, after: None };
+            ReplicaAuditProgress { settings, finished_at, finished_with: settings, after: None };
         self.catalog.save_persisted_value(AUDIT_PROGRESS_KEY, &progress).await
     }
 
@@ -175,7 +175,7 @@ impl ReplicaService {
         {
             return Ok(());
         }
-        for blob in blobs.iter().filter(|blob| !blob.is_held) {
+        for blob in blobs.iter().filter(|blob| !blob.is_live) {
             tx.put_replica_blob(*REPLICA_INDEX_HASH, blob).await?;
         }
         tx.enqueue_index().await?;
@@ -185,7 +185,7 @@ impl ReplicaService {
     /// Audits the replica of one content or folder, unless its job is queued or running.
     async fn audit(
         &self,
-        target: TargetHash,
+        target: FileOrTorrentHash,
         unavailable: &BTreeSet<String>,
         given_up: &BTreeSet<String>,
     ) -> Result<()> {
@@ -224,7 +224,7 @@ impl ReplicaService {
                 .can_lose;
         let record = self.catalog.manifest_record(target).await?;
         let is_indexed = record.is_some_and(|it| {
-            it.version == state.version && matches!(it.fact, ReplicaIndexFact::Manifest { .. })
+            it.version == state.version && matches!(it.fact, ReplicaIndexValue::Manifest { .. })
         });
         let needs_work = !is_indexed
             || self.needs_work(&subject, &state, &blobs, unavailable, self.data_key().await?);
@@ -251,7 +251,7 @@ impl ReplicaService {
         tx.commit().await
     }
 
-    /// Checks a blob on its server, and returns its row with `is_held` updated. Manifests and the
+    /// Checks a blob on its server, and returns its row with `is_live` updated. Manifests and the
     /// shards of stripe `sample` are downloaded. For other shards, only their presence is checked.
     async fn check(
         &self,
@@ -263,7 +263,7 @@ impl ReplicaService {
         let is_lost = match self
             .hosts
             .named(&blob.server)
-            .filter(|_| blob.is_held && !given_up.contains(&blob.server))
+            .filter(|_| blob.is_live && !given_up.contains(&blob.server))
         {
             None => true,
             Some(host) if unavailable.contains(&host.name) || host.is_suspended() => false,
@@ -280,7 +280,7 @@ impl ReplicaService {
                 is_lost
             }
         };
-        ReplicaBlob { is_held: !is_lost, ..blob }
+        ReplicaBlob { is_live: !is_lost, ..blob }
     }
 
     /// Whether running the replicate job now would improve the replica.
@@ -302,7 +302,7 @@ impl ReplicaService {
         let manifest =
             ContentId::of(&self.seal.seal(&subject.manifest(state, blobs), data_key.as_ref()));
         let has_manifest = |name: &&str| {
-            blobs.iter().any(|blob| blob.is_held && blob.sha256 == manifest && blob.server == *name)
+            blobs.iter().any(|blob| blob.is_live && blob.sha256 == manifest && blob.server == *name)
         };
         let can_be_better = |shards: &Vec<Option<&ReplicaBlob>>| {
             let holders: Vec<_> =
@@ -310,7 +310,7 @@ impl ReplicaService {
             !placement::plan(state.scheme.coding, &holders, &open, |_, _| false).is_empty()
         };
         !open.iter().all(has_manifest)
-            || blobs.iter().any(|blob| !blob.is_held && !unavailable.contains(&blob.server))
+            || blobs.iter().any(|blob| !blob.is_live && !unavailable.contains(&blob.server))
             || placement::by_stripe(blobs, subject.stripe_count(), state.scheme.coding)
                 .iter()
                 .any(can_be_better)

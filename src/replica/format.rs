@@ -97,7 +97,7 @@ impl UnlockedDataKey {
 
 /// Why a blob could not be opened as a manifest or an index.
 #[derive(Debug, PartialEq, thiserror::Error)]
-pub enum OpenError {
+pub enum ReplicaDocumentError {
     #[error("it is no manifest")]
     WrongType,
     #[error("it is forged or damaged")]
@@ -108,8 +108,8 @@ pub enum OpenError {
     WrongKey,
 }
 
-/// A JSON document that is stored on replica servers, authenticated with the gateway's [`SealKey`].
-pub trait SealedDocument: Serialize + DeserializeOwned {
+/// A JSON document that is stored on replica servers, authenticated with the gateway's [`ReplicaMacKey`].
+pub trait AuthenticatedReplicaDocument: Serialize + DeserializeOwned {
     /// The text at the start of the blob, which identifies the type of document.
     const MAGIC: &'static str;
 
@@ -122,9 +122,9 @@ pub trait SealedDocument: Serialize + DeserializeOwned {
 
 /// The secret key that authenticates manifests and the index with a keyed hash. A signature is not
 /// needed, because only this gateway ever verifies them.
-pub struct SealKey([u8; 32]);
+pub struct ReplicaMacKey([u8; 32]);
 
-impl SealKey {
+impl ReplicaMacKey {
     pub fn new(keys: &Keys) -> Self {
         Self(blake3::derive_key(
             "seedhead 2026 replica manifest",
@@ -145,7 +145,11 @@ impl SealKey {
     ///
     /// The blob is padded to an odd length, while every shard has an even length. That is how a
     /// restore picks out the documents in a server's list of blobs.
-    pub fn seal<T: SealedDocument>(&self, value: &T, data_key: Option<&UnlockedDataKey>) -> Bytes {
+    pub fn seal<T: AuthenticatedReplicaDocument>(
+        &self,
+        value: &T,
+        data_key: Option<&UnlockedDataKey>,
+    ) -> Bytes {
         let mut body = serde_json::to_vec(value).expect("what is sealed is plain data");
         let head =
             format!("{} 1 {}\n", T::MAGIC, data_key.map_or(PLAIN, |data_key| &data_key.wrapped));
@@ -168,31 +172,39 @@ impl SealKey {
 
     /// Verifies, decrypts and parses a sealed blob. If the blob is encrypted, `unlock` is called
     /// with the wrapped data key from its header, and must return the unwrapped key.
-    pub fn open<T: SealedDocument>(
+    pub fn open<T: AuthenticatedReplicaDocument>(
         &self,
         blob: &[u8],
         unlock: impl FnOnce(&str) -> Option<Arc<DataKey>>,
-    ) -> Result<(T, Option<UnlockedDataKey>), OpenError> {
+    ) -> Result<(T, Option<UnlockedDataKey>), ReplicaDocumentError> {
         if !blob.starts_with(T::MAGIC.as_bytes()) {
-            return Err(OpenError::WrongType);
+            return Err(ReplicaDocumentError::WrongType);
         }
-        let (sealed, seal) = blob.split_last_chunk::<32>().ok_or(OpenError::Forged)?;
+        let (sealed, seal) = blob.split_last_chunk::<32>().ok_or(ReplicaDocumentError::Forged)?;
         if blake3::keyed_hash(&self.0, sealed) != *seal {
-            return Err(OpenError::Forged);
+            return Err(ReplicaDocumentError::Forged);
         }
-        let end = sealed.iter().position(|&byte| byte == b'\n').ok_or(OpenError::NewerFormat)?;
+        let end = sealed
+            .iter()
+            .position(|&byte| byte == b'\n')
+            .ok_or(ReplicaDocumentError::NewerFormat)?;
         let head = String::from_utf8_lossy(&sealed[T::MAGIC.len()..end]);
-        let wrapped = head.strip_prefix(" 1 ").ok_or(OpenError::NewerFormat)?;
+        let wrapped = head.strip_prefix(" 1 ").ok_or(ReplicaDocumentError::NewerFormat)?;
         let mut body = sealed[end + 1..].to_vec();
         let mut data_key = None;
         if wrapped != PLAIN {
-            let cipher_key = unlock(wrapped).ok_or(OpenError::WrongKey)?;
-            let salt = *body.first_chunk().ok_or(OpenError::NewerFormat)?;
+            let cipher_key = unlock(wrapped).ok_or(ReplicaDocumentError::WrongKey)?;
+            let salt = *body.first_chunk().ok_or(ReplicaDocumentError::NewerFormat)?;
             body.drain(..16);
             cipher_key.replica_keystream(&salt).apply(0, &mut body);
             data_key = Some(UnlockedDataKey { cipher_key, wrapped: wrapped.into() });
         }
-        let value: T = serde_json::from_slice(&body).map_err(|_| OpenError::NewerFormat)?;
-        if value.is_consistent() { Ok((value, data_key)) } else { Err(OpenError::Forged) }
+        let value: T =
+            serde_json::from_slice(&body).map_err(|_| ReplicaDocumentError::NewerFormat)?;
+        if value.is_consistent() {
+            Ok((value, data_key))
+        } else {
+            Err(ReplicaDocumentError::Forged)
+        }
     }
 }

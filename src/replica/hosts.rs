@@ -142,7 +142,7 @@ pub fn without_hashes(text: &str) -> String {
 
 /// One request to a replica server, as it appears in a store or retrieve report.
 #[derive(Serialize)]
-pub struct RequestRecord {
+pub struct ReplicaRequestRecord {
     ip: String,
     address: String,
     /// How many blobs the request was for.
@@ -156,9 +156,9 @@ pub struct RequestRecord {
 /// The requests that one upload or retrieval of shards has made, grouped by the server's IP
 /// address.
 #[derive(Default)]
-pub struct RequestLog(Mutex<BTreeMap<String, Vec<RequestRecord>>>);
+pub struct ReplicaRequestLog(Mutex<BTreeMap<String, Vec<ReplicaRequestRecord>>>);
 
-impl RequestLog {
+impl ReplicaRequestLog {
     pub async fn send<T>(
         &self,
         host: &ReplicaHost,
@@ -172,7 +172,7 @@ impl RequestLog {
 
     pub fn record(&self, host: &ReplicaHost, started: Instant, fault: Option<&FetchError>) {
         host.record_result(fault);
-        let call = RequestRecord {
+        let call = ReplicaRequestRecord {
             ip: host.client.ip_or_host(),
             address: host.name.clone(),
             keys: 1,

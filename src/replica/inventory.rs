@@ -8,8 +8,8 @@ use super::{
     manifest::{ContentManifest, ManifestSubject, ReplicaManifest},
 };
 use crate::{
-    catalog::{ReplicaBlob, ReplicaIndexFact, ReplicaIndexRecord},
-    content::{ContentId, TargetHash},
+    catalog::{ReplicaBlob, ReplicaIndexRecord, ReplicaIndexValue},
+    content::{ContentId, FileOrTorrentHash},
 };
 
 /// The manifests and index records that a search found on the replica servers. A restore works from
@@ -17,12 +17,12 @@ use crate::{
 #[derive(Default)]
 pub struct ReplicaInventory {
     /// The newest authentic manifest of each content and folder that has not been deleted.
-    pub(super) newest: HashMap<TargetHash, FoundManifest>,
+    pub(super) newest: HashMap<FileOrTorrentHash, FoundManifest>,
     /// The newest record for each record key, across all the indexes that were read.
     pub(super) records: HashMap<Vec<u8>, ReplicaIndexRecord>,
     /// The content and folders whose manifest the index names but no server sent, each with the
     /// reason.
-    pub(super) missing: Vec<(TargetHash, String)>,
+    pub(super) missing: Vec<(FileOrTorrentHash, String)>,
     /// The index's version and blobs, if the whole index was read.
     pub(super) index: Option<(u64, Vec<ReplicaBlob>)>,
     /// The version and the wrapped data key of each encrypted index root.
@@ -76,8 +76,8 @@ impl ReplicaInventory {
     /// manifest is reported as missing, and its fetch error is moved out of `faults`.
     pub(super) fn apply_records(&mut self, faults: &mut BTreeMap<ContentId, BlobUnavailable>) {
         for record in self.records.values() {
-            let (ReplicaIndexFact::Manifest { subject, .. }
-            | ReplicaIndexFact::Deleted { subject }) = record.fact
+            let (ReplicaIndexValue::Manifest { subject, .. }
+            | ReplicaIndexValue::Deleted { subject }) = record.fact
             else {
                 continue;
             };
@@ -89,7 +89,7 @@ impl ReplicaInventory {
                 continue;
             }
             self.newest.remove(&subject);
-            if let ReplicaIndexFact::Manifest { sha256, .. } = record.fact {
+            if let ReplicaIndexValue::Manifest { sha256, .. } = record.fact {
                 let cause = faults
                     .remove(&sha256)
                     .map_or_else(|| "it cannot be read".into(), |fault| fault.to_string());
@@ -109,7 +109,7 @@ impl ReplicaInventory {
                 .all_blobs()
                 .into_iter()
                 .filter(|blob| !known.contains(&(blob.sha256, blob.server.clone())));
-            entry.blobs.extend(more.map(|blob| ReplicaBlob { is_held: false, ..blob }));
+            entry.blobs.extend(more.map(|blob| ReplicaBlob { is_live: false, ..blob }));
             for (scheme, data_key) in older.schemes() {
                 if entry.schemes().all(|(known, _)| known != scheme) {
                     entry.earlier.push((scheme.clone(), data_key.cloned()));
@@ -137,7 +137,7 @@ impl ReplicaInventory {
     }
 
     pub(super) fn content(&self, id: ContentId) -> Option<(&FoundManifest, &ContentManifest)> {
-        let entry = self.newest.get(&TargetHash::Content(id))?;
+        let entry = self.newest.get(&FileOrTorrentHash::Content(id))?;
         match &entry.manifest.subject {
             ManifestSubject::Content(content) => Some((entry, content)),
             ManifestSubject::Folder(_) => None,

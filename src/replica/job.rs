@@ -15,9 +15,9 @@ use super::{
 };
 use crate::{
     catalog::{
-        REPLICA_INDEX_HASH, ReplicaBlob, ReplicaIndexFact, ReplicaIndexRecord, ReplicatePayload,
+        REPLICA_INDEX_HASH, ReplicaBlob, ReplicaIndexRecord, ReplicaIndexValue, ReplicatePayload,
     },
-    content::{ContentId, TargetHash, Timestamp},
+    content::{ContentId, FileOrTorrentHash, Timestamp},
     jobs::{JobAttempt, JobFailure, JobHandler},
     store::{self, Store},
 };
@@ -69,7 +69,7 @@ impl JobHandler for ReplicateJob {
         // Keep the old blobs until the new replica is complete, because the file may depend on
         // them.
         shortfall.map_or(Ok(()), |shortfall| Err(JobFailure::Transient(shortfall)))?;
-        run.delete_unheld().await.map(drop)
+        run.delete_discarded_blobs().await.map(drop)
     }
 }
 
@@ -91,7 +91,7 @@ impl ReplicateJob {
 
 impl ReplicationRun<'_> {
     /// Records the replica's shard scheme. If the scheme has changed, all existing blobs are marked
-    /// as not held.
+    /// as discarded.
     async fn prepare(
         &self,
         subject: &ManifestSubject,
@@ -108,11 +108,11 @@ impl ReplicationRun<'_> {
                     if self
                         .replicas
                         .catalog
-                        .replica(TargetHash::Content(id))
+                        .replica(FileOrTorrentHash::Content(id))
                         .await?
                         .is_none_or(|it| it.can_lose.is_none())
                     {
-                        tx.rereplicate(TargetHash::Content(id)).await?;
+                        tx.rereplicate(FileOrTorrentHash::Content(id)).await?;
                     }
                 }
                 before
@@ -130,7 +130,7 @@ impl ReplicationRun<'_> {
         Ok(state)
     }
 
-    /// Builds the manifest from the shards that are held now, and uploads it to every server that
+    /// Builds the manifest from the shards that are live now, and uploads it to every server that
     /// accepts it.
     async fn publish(
         &self,
@@ -149,7 +149,7 @@ impl ReplicationRun<'_> {
         let (mut id, mut bytes) = seal_document(state);
         let record = |state: &ReplicaState, sha256| ReplicaIndexRecord {
             version: state.version,
-            fact: ReplicaIndexFact::Manifest { subject: self.target, sha256 },
+            fact: ReplicaIndexValue::Manifest { subject: self.target, sha256 },
         };
         let recorded = catalog.manifest_record(self.target).await?;
         let is_superseded = recorded
@@ -172,15 +172,15 @@ impl ReplicationRun<'_> {
         }
 
         let has_it = |name: &str| {
-            manifests().any(|blob| blob.is_held && blob.sha256 == id && blob.server == name)
+            manifests().any(|blob| blob.is_live && blob.sha256 == id && blob.server == name)
         };
         let lacking: Vec<_> =
             hosts.all().iter().filter(|host| !has_it(&host.name) && !host.is_suspended()).collect();
-        let copy = |server: &str, is_held| ReplicaBlob {
+        let copy = |server: &str, is_live| ReplicaBlob {
             server: server.into(),
             sha256: id,
             stripe_and_index: None,
-            is_held,
+            is_live,
         };
         self.record_blobs(lacking.iter().map(|host| copy(&host.name, false))).await?;
         let calls = &uploader.calls;
@@ -195,11 +195,11 @@ impl ReplicationRun<'_> {
         uploader.manifests = taken.len();
         let copies = taken.len() + hosts.all().iter().filter(|host| has_it(&host.name)).count();
         let outdated = manifests().filter(|blob| {
-            blob.is_held && (blob.sha256 != id || hosts.named(&blob.server).is_none())
+            blob.is_live && (blob.sha256 != id || hosts.named(&blob.server).is_none())
         });
         let outdated = outdated
             .filter(|_| copies > 0)
-            .map(|blob| ReplicaBlob { is_held: false, ..blob.clone() });
+            .map(|blob| ReplicaBlob { is_live: false, ..blob.clone() });
         self.record_blobs(taken.into_iter().chain(outdated)).await?;
         let last_error =
             || hosts.all().iter().find_map(|host| host.last_error()).unwrap_or_default();
@@ -236,7 +236,7 @@ impl ReplicationRun<'_> {
     /// Deletes the replica. The deletion is recorded in the index first, so that a restore cannot
     /// bring the file back from a server that failed to delete it.
     async fn remove(&self, state: &ReplicaState) -> Result<()> {
-        let tombstone = ReplicaIndexFact::Deleted { subject: self.target };
+        let tombstone = ReplicaIndexValue::Deleted { subject: self.target };
         let mut tx = self.begin().await?;
         tx.mark_replica_blobs_for_deletion(self.target).await?;
         tx.save_replica_health(self.target, &(), None).await?;
@@ -252,7 +252,7 @@ impl ReplicationRun<'_> {
             return Ok(tx.commit().await?);
         }
         tx.commit().await?;
-        if let Some(server) = self.delete_unheld().await?.into_iter().next() {
+        if let Some(server) = self.delete_discarded_blobs().await?.into_iter().next() {
             return Err(JobFailure::Transient(format!("{server} has not deleted what it holds")));
         }
         let mut tx = self.begin().await?;

@@ -6,13 +6,13 @@ use std::collections::BTreeMap;
 use base64::{Engine, engine::general_purpose::STANDARD};
 use serde::{Deserialize, Serialize};
 
-use super::format::{SealedDocument, ShardScheme};
+use super::format::{AuthenticatedReplicaDocument, ShardScheme};
 use crate::{
     catalog::ReplicaBlob,
     config::MAX_SHARDS,
     content::{
-        ContentId, FileName, InfoHash, MediaType, Owner, PieceGeometry, RelativePath, TargetHash,
-        Timestamp, Visibility,
+        ContentId, FileName, FileOrTorrentHash, InfoHash, MediaType, Owner, PieceGeometry,
+        RelativePath, Timestamp, Visibility,
     },
     torrent::{InfoDict, Torrent, TorrentFile},
 };
@@ -48,8 +48,8 @@ pub struct ContentManifest {
     #[serde(rename = "type", with = "as_text")]
     pub media_type: MediaType,
     /// The files that hold this content. Empty if the content is only in folders.
-    pub files: Vec<ManifestFile>,
-    pub torrents: BTreeMap<InfoHash, ManifestTorrent>,
+    pub files: Vec<ManifestFileEntry>,
+    pub torrents: BTreeMap<InfoHash, ManifestTorrentEntry>,
     pub coding: ShardScheme,
     pub stripes: Vec<Vec<ShardLocation>>,
 }
@@ -65,7 +65,7 @@ pub struct ShardLocation {
 /// The owner, name, visibility and upload time of a file or a collection, as a replica manifest
 /// stores them.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
-pub struct ManifestHold {
+pub struct ManifestOwnership {
     #[serde(with = "as_hex")]
     pub owner: Owner,
     pub name: FileName,
@@ -75,9 +75,9 @@ pub struct ManifestHold {
 
 /// One owner's file, as a replica manifest stores it.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
-pub struct ManifestFile {
+pub struct ManifestFileEntry {
     #[serde(flatten)]
-    pub hold: ManifestHold,
+    pub hold: ManifestOwnership,
     #[serde(rename = "type", with = "as_text")]
     pub media_type: MediaType,
     pub infohash: Option<InfoHash>,
@@ -90,21 +90,21 @@ pub struct ManifestFile {
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct FolderManifest {
     pub infohash: InfoHash,
-    pub torrent: ManifestTorrent,
-    pub holders: Vec<ManifestCollection>,
+    pub torrent: ManifestTorrentEntry,
+    pub holders: Vec<ManifestCollectionEntry>,
 }
 
 /// One owner's collection of a folder, as a replica manifest stores it.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
-pub struct ManifestCollection {
+pub struct ManifestCollectionEntry {
     #[serde(flatten)]
-    pub hold: ManifestHold,
+    pub hold: ManifestOwnership,
     pub paths: Vec<RelativePath>,
 }
 
 /// A torrent as a replica manifest stores it, with enough detail to rebuild the same infohash.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
-pub struct ManifestTorrent {
+pub struct ManifestTorrentEntry {
     name: String,
     piece_length: u64,
     /// The path, content hash and size of each file.
@@ -114,7 +114,7 @@ pub struct ManifestTorrent {
     is_imported: bool,
 }
 
-impl ManifestTorrent {
+impl ManifestTorrentEntry {
     pub fn of(torrent: &Torrent) -> Self {
         let is_imported = torrent.is_imported();
         Self {
@@ -159,15 +159,15 @@ impl ManifestTorrent {
 }
 
 impl ReplicaManifest {
-    pub fn target(&self) -> TargetHash {
+    pub fn target(&self) -> FileOrTorrentHash {
         match &self.subject {
-            ManifestSubject::Content(content) => TargetHash::Content(content.sha256),
-            ManifestSubject::Folder(folder) => TargetHash::Torrent(folder.infohash),
+            ManifestSubject::Content(content) => FileOrTorrentHash::Content(content.sha256),
+            ManifestSubject::Folder(folder) => FileOrTorrentHash::Torrent(folder.infohash),
         }
     }
 }
 
-impl SealedDocument for ReplicaManifest {
+impl AuthenticatedReplicaDocument for ReplicaManifest {
     const MAGIC: &'static str = "seedhead-manifest";
 
     fn is_consistent(&self) -> bool {
@@ -182,7 +182,7 @@ impl SealedDocument for ReplicaManifest {
             }
             ManifestSubject::Folder(FolderManifest { torrent, holders, .. }) => {
                 !torrent.files.is_empty()
-                    && holders.iter().all(|held| held.paths.len() == torrent.files.len())
+                    && holders.iter().all(|holder| holder.paths.len() == torrent.files.len())
             }
         }
     }
@@ -200,7 +200,7 @@ impl ContentManifest {
                 server: server.clone(),
                 sha256: *sha256,
                 stripe_and_index: Some((stripe, *number)),
-                is_held: true,
+                is_live: true,
             }
         })
     }

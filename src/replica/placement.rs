@@ -8,7 +8,7 @@ use crate::catalog::ReplicaBlob;
 /// Plans the uploads for one stripe, as pairs of shard number and server.
 ///
 /// `holders` gives the server that holds each shard, if any. `open` lists the servers that accept
-/// more shards, in order of preference. A shard that is already held is moved only if that spreads
+/// more shards, in order of preference. A shard that is already on a server is moved only if that spreads
 /// the shards more evenly. A shard goes back to a server that `has_lost` it only if no other server
 /// is as good.
 pub fn plan<'a>(
@@ -40,14 +40,14 @@ pub fn plan<'a>(
     moves
 }
 
-/// Arranges the shards that are held in a table, indexed by stripe and then by shard number.
+/// Arranges the shards that are live in a table, indexed by stripe and then by shard number.
 pub fn by_stripe(
     blobs: &[ReplicaBlob],
     stripes: usize,
     coding: ErasureCoding,
 ) -> Vec<Vec<Option<&ReplicaBlob>>> {
     let mut all = vec![vec![None; coding.shards()]; stripes];
-    for blob in blobs.iter().filter(|blob| blob.is_held) {
+    for blob in blobs.iter().filter(|blob| blob.is_live) {
         if let Some(slot) =
             blob.stripe_and_index.and_then(|(stripe, number)| all.get_mut(stripe)?.get_mut(number))
         {
@@ -59,7 +59,7 @@ pub fn by_stripe(
 
 /// How a replica's shards are spread over the servers, and how many servers it can lose.
 #[derive(Debug, PartialEq)]
-pub struct Redundancy {
+pub struct ShardRedundancy {
     /// How many shards each server holds.
     pub holders: BTreeMap<String, usize>,
     /// How many servers can be lost, in the worst case, with the replica still restorable. -1 means
@@ -74,9 +74,9 @@ pub fn redundancy(
     stripes: usize,
     coding: ErasureCoding,
     is_unavailable: impl Fn(&str) -> bool,
-) -> Redundancy {
+) -> ShardRedundancy {
     let mut holders = BTreeMap::new();
-    for blob in blobs.iter().filter(|blob| blob.is_held) {
+    for blob in blobs.iter().filter(|blob| blob.is_live) {
         *holders.entry(blob.server.clone()).or_default() +=
             usize::from(blob.stripe_and_index.is_some());
     }
@@ -96,9 +96,9 @@ pub fn redundancy(
         margin
     };
     let manifests =
-        blobs.iter().filter(|blob| blob.is_held && blob.stripe_and_index.is_none()).collect();
+        blobs.iter().filter(|blob| blob.is_live && blob.stripe_and_index.is_none()).collect();
     let of_stripes = by_stripe(blobs, stripes, coding).into_iter();
     let of_stripes =
         of_stripes.map(|shards| margin(shards.into_iter().flatten().collect(), coding.data_shards));
-    Redundancy { holders, can_lose: of_stripes.fold(margin(manifests, 1), i64::min) }
+    ShardRedundancy { holders, can_lose: of_stripes.fold(margin(manifests, 1), i64::min) }
 }

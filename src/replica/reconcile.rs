@@ -12,8 +12,8 @@ use super::{
     service::{ReplicaService, ReplicaState},
 };
 use crate::{
-    catalog::{FileRecord, ReplicaIndexFact, Transaction},
-    content::{ContentId, FileName, InfoHash, TargetHash, Visibility},
+    catalog::{FileRecord, ReplicaIndexValue, Transaction},
+    content::{ContentId, FileName, FileOrTorrentHash, InfoHash, Visibility},
     store::Result,
 };
 
@@ -25,7 +25,7 @@ impl ReplicaService {
             (*target, entry.manifest.version, Some(&entry.manifest.subject))
         });
         let tombstones = found.records.values().filter_map(|record| match record.fact {
-            ReplicaIndexFact::Deleted { subject } if !found.newest.contains_key(&subject) => {
+            ReplicaIndexValue::Deleted { subject } if !found.newest.contains_key(&subject) => {
                 Some((subject, record.version, None))
             }
             _ => None,
@@ -37,16 +37,16 @@ impl ReplicaService {
             }
             let mut tx = self.catalog.begin().await?;
             let deleted = match (target, subject) {
-                (TargetHash::Content(id), Some(ManifestSubject::Content(content))) => {
+                (FileOrTorrentHash::Content(id), Some(ManifestSubject::Content(content))) => {
                     self.reconcile_files(&mut tx, id, version, Some(content)).await?
                 }
-                (TargetHash::Content(id), _) => {
+                (FileOrTorrentHash::Content(id), _) => {
                     self.reconcile_files(&mut tx, id, version, None).await?
                 }
-                (TargetHash::Torrent(infohash), Some(ManifestSubject::Folder(folder))) => {
+                (FileOrTorrentHash::Torrent(infohash), Some(ManifestSubject::Folder(folder))) => {
                     self.reconcile_folders(&mut tx, infohash, version, Some(folder)).await?
                 }
-                (TargetHash::Torrent(infohash), _) => {
+                (FileOrTorrentHash::Torrent(infohash), _) => {
                     self.reconcile_folders(&mut tx, infohash, version, None).await?
                 }
             };
@@ -64,7 +64,7 @@ impl ReplicaService {
 
     /// Returns the version of the last manifest that this catalog wrote for `target`, or 0 if it
     /// wrote none.
-    pub(super) async fn manifest_version(&self, target: TargetHash) -> Result<u64> {
+    pub(super) async fn manifest_version(&self, target: FileOrTorrentHash) -> Result<u64> {
         let replica = self.catalog.replica(target).await?;
         let state: Option<ReplicaState> = replica.map(|replica| replica.state()).transpose()?;
         Ok(state.map_or(0, |state| state.version))
@@ -104,7 +104,8 @@ impl ReplicaService {
         manifest: Option<&ContentManifest>,
     ) -> Result<bool> {
         let Some(manifest) = manifest else { return Ok(false) };
-        let Some(newer) = manifest.files.iter().find(|held| held.hold.owner == file.owner) else {
+        let Some(newer) = manifest.files.iter().find(|holder| holder.hold.owner == file.owner)
+        else {
             return Ok(false);
         };
         if newer.hold.visibility != Visibility::Public {
@@ -132,11 +133,13 @@ impl ReplicaService {
         manifest: Option<&FolderManifest>,
     ) -> Result<Vec<FileName>> {
         let mut deleted = Vec::new();
-        for mut collection in self.selected_collections(TargetHash::Torrent(infohash)).await? {
+        for mut collection in
+            self.selected_collections(FileOrTorrentHash::Torrent(infohash)).await?
+        {
             if collection.uploaded_at.0 > version {
                 continue;
             }
-            let mut holds = manifest.iter().flat_map(|it| &it.holders).map(|held| &held.hold);
+            let mut holds = manifest.iter().flat_map(|it| &it.holders).map(|holder| &holder.hold);
             match holds.find(|hold| hold.owner == collection.owner) {
                 Some(newer) => {
                     collection.name.clone_from(&newer.name);

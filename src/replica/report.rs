@@ -2,7 +2,7 @@
 
 use serde::Serialize;
 
-use crate::content::{FileName, TargetHash};
+use crate::content::{FileName, FileOrTorrentHash};
 
 /// What a restore from replicas brought back, and what it could not.
 #[derive(Default, Serialize)]
@@ -16,7 +16,7 @@ pub struct RestoreReport {
 /// A file or folder that a restore from replicas could not bring back, with the reason.
 #[derive(Serialize)]
 pub struct RestoreFailure {
-    pub hash: TargetHash,
+    pub hash: FileOrTorrentHash,
     pub name: Option<FileName>,
     pub reason: String,
 }

@@ -9,18 +9,20 @@ use futures_util::stream;
 use super::{
     inventory::{FoundManifest, ReplicaInventory},
     manifest::{
-        ContentManifest, FolderManifest, ManifestCollection, ManifestFile, ManifestHold,
-        ManifestSubject, ReplicaManifest,
+        ContentManifest, FolderManifest, ManifestCollectionEntry, ManifestFileEntry,
+        ManifestOwnership, ManifestSubject, ReplicaManifest,
     },
     report::{RestoreError, RestoreFailure, RestoreReport},
     retrieve::{RetrievalStats, StripeRetriever, TooFewShards},
     service::{ReplicaService, ReplicaState},
 };
 use crate::{
-    catalog::{Collection, FileRecord, ReplicaBlob, ReplicaIndexFact, Transaction},
-    content::{FileName, Owner, PieceGeometry, RelativePath, TargetHash, Timestamp, Visibility},
+    catalog::{Collection, FileRecord, ReplicaBlob, ReplicaIndexValue, Transaction},
+    content::{
+        FileName, FileOrTorrentHash, Owner, PieceGeometry, RelativePath, Timestamp, Visibility,
+    },
     media::MediaService,
-    store::{self, Ingest, StagedUpload, StagingLayout, Store},
+    store::{self, IngestTransaction, StagedUpload, StagingChunkingMode, Store},
     torrent::Torrent,
 };
 
@@ -122,10 +124,14 @@ impl ReplicaService {
 
     /// Whether `target` must not be restored: it has been taken down, or this catalog has deleted
     /// it since the manifest of that `version` was written.
-    async fn is_withdrawn(&self, target: TargetHash, version: Option<u64>) -> store::Result<bool> {
+    async fn is_withdrawn(
+        &self,
+        target: FileOrTorrentHash,
+        version: Option<u64>,
+    ) -> store::Result<bool> {
         let record = self.catalog.manifest_record(target).await?;
         let has_tombstone = record.is_some_and(|it| {
-            matches!(it.fact, ReplicaIndexFact::Deleted { .. }) && Some(it.version) > version
+            matches!(it.fact, ReplicaIndexValue::Deleted { .. }) && Some(it.version) > version
         });
         let awaits_deletion = self.catalog.replica(target).await?.is_some()
             && self.wanted(target, None).await?.is_none();
@@ -145,7 +151,7 @@ impl<P: Fn(u64)> RestoreRun<'_, P> {
         let store = self.store;
         let catalog = &self.replicas.catalog;
         let id = coded.sha256;
-        if catalog.is_blocked(TargetHash::Content(id)).await? {
+        if catalog.is_blocked(FileOrTorrentHash::Content(id)).await? {
             return Ok(Err(RestoreError::TakenDown));
         }
 
@@ -177,11 +183,11 @@ impl<P: Fn(u64)> RestoreRun<'_, P> {
             return Ok(Ok(()));
         };
         let mut ingest = store.ingester().begin(staged, coded.media_type.clone()).await?;
-        let Ingest { tx, content, head, sha1_pieces, .. } = &mut ingest;
+        let IngestTransaction { tx, content, head, sha1_pieces, .. } = &mut ingest;
         self.media.enqueue(tx, content, head).await?;
         self.add_holds(tx, entry, coded, part_owner, sha1_pieces, &stats).await?;
         ingest.commit_ignoring_quota().await?;
-        self.replicas.report(TargetHash::Content(id), false, stats.report()).await;
+        self.replicas.report(FileOrTorrentHash::Content(id), false, stats.report()).await;
         Ok(Ok(()))
     }
 
@@ -195,8 +201,8 @@ impl<P: Fn(u64)> RestoreRun<'_, P> {
         sha1: &[u8],
         stats: &RetrievalStats,
     ) -> store::Result<()> {
-        for held in &coded.files {
-            put_file(tx, coded, held, sha1).await?;
+        for holder in &coded.files {
+            put_file(tx, coded, holder, sha1).await?;
         }
         if let Some(part_owner) = part_owner
             && tx.put_part(part_owner, coded.sha256, Timestamp::now()).await?
@@ -243,7 +249,7 @@ impl<P: Fn(u64)> RestoreRun<'_, P> {
             match self
                 .store
                 .stager()
-                .stage(body, Some(coded.size), coded.size, StagingLayout::BySize)
+                .stage(body, Some(coded.size), coded.size, StagingChunkingMode::BySize)
                 .await
             {
                 Err(store::Error::CutOff { cause, .. }) => Err(RestoreError::Incomplete(cause)),
@@ -282,8 +288,8 @@ impl<P: Fn(u64)> RestoreRun<'_, P> {
         let mut tx = catalog.begin().await?;
         if let Some(torrent) = &torrent {
             tx.put_torrent(torrent).await?;
-            for held in holders {
-                put_collection(&mut tx, torrent, &held.hold, &held.paths).await?;
+            for holder in holders {
+                put_collection(&mut tx, torrent, &holder.hold, &holder.paths).await?;
             }
             self.adopt(&mut tx, entry, &[]).await?;
         }
@@ -291,16 +297,17 @@ impl<P: Fn(u64)> RestoreRun<'_, P> {
             let name = path.as_str().rsplit('/').next().and_then(|name| name.parse().ok());
             let name =
                 name.unwrap_or_else(|| FileName::for_nameless(coded.sha256, &coded.media_type));
-            let has_none =
-                |hold: &&ManifestHold| coded.files.iter().all(|file| file.hold.owner != hold.owner);
-            for hold in holders.iter().map(|held| &held.hold).filter(has_none) {
-                let hold = ManifestHold {
+            let has_none = |hold: &&ManifestOwnership| {
+                coded.files.iter().all(|file| file.hold.owner != hold.owner)
+            };
+            for hold in holders.iter().map(|holder| &holder.hold).filter(has_none) {
+                let hold = ManifestOwnership {
                     name: name.clone(),
                     visibility: Visibility::Unlisted,
                     ..hold.clone()
                 };
                 if torrent.is_none() {
-                    let alone = ManifestFile {
+                    let alone = ManifestFileEntry {
                         hold,
                         media_type: coded.media_type.clone(),
                         infohash: None,
@@ -319,10 +326,10 @@ impl<P: Fn(u64)> RestoreRun<'_, P> {
                 }
             }
             tx.take_over_part(part_owner, coded.sha256).await?;
-            let is_selected = |held: &ManifestCollection| {
+            let is_selected = |holder: &ManifestCollectionEntry| {
                 self.replicas.is_selected(
                     Some(&coded.media_type),
-                    held.hold.owner,
+                    holder.hold.owner,
                     Visibility::Unlisted,
                 )
             };
@@ -366,24 +373,24 @@ impl<P: Fn(u64)> RestoreRun<'_, P> {
 async fn put_file(
     tx: &mut Transaction,
     coded: &ContentManifest,
-    held: &ManifestFile,
+    holder: &ManifestFileEntry,
     sha1: &[u8],
 ) -> store::Result<()> {
-    let ManifestHold { owner, name, visibility, uploaded } = held.hold.clone();
+    let ManifestOwnership { owner, name, visibility, uploaded } = holder.hold.clone();
     let &ContentManifest { sha256: id, size, .. } = coded;
     if tx.file(owner, id).await?.is_some() {
         return Ok(());
     }
     let described = |infohash| coded.torrents.get(&infohash)?.torrent(infohash, sha1);
-    let current = held
+    let current = holder
         .infohash
         .and_then(described)
         .or_else(|| (size > 0).then(|| Torrent::of_file(&name, id, size, sha1)));
-    let earlier: Vec<_> = held.torrents.iter().copied().filter_map(described).collect();
+    let earlier: Vec<_> = holder.torrents.iter().copied().filter_map(described).collect();
     for torrent in current.iter().chain(&earlier) {
         tx.put_torrent(torrent).await?;
     }
-    let media_type = held.media_type.clone();
+    let media_type = holder.media_type.clone();
     let torrent = current.map(|torrent| torrent.summary);
     tx.put_file(&FileRecord {
         owner,
@@ -406,10 +413,10 @@ async fn put_file(
 async fn put_collection(
     tx: &mut Transaction,
     torrent: &Torrent,
-    hold: &ManifestHold,
+    hold: &ManifestOwnership,
     paths: &[RelativePath],
 ) -> store::Result<()> {
-    let ManifestHold { owner, name, visibility, uploaded } = hold.clone();
+    let ManifestOwnership { owner, name, visibility, uploaded } = hold.clone();
     let torrent = torrent.summary.clone();
     if tx.collection(owner, torrent.infohash).await?.is_none() {
         tx.charge(owner, torrent.size).await?;

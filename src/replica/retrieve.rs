@@ -15,13 +15,13 @@ use super::{
     blocking::compute,
     coding::MAX_SHARD_SIZE,
     format::{SHARD_HEADER_SIZE, ShardScheme},
-    hosts::{BACKOFF, ReplicaHost, RequestLog},
+    hosts::{BACKOFF, ReplicaHost, ReplicaRequestLog},
     service::{ReplicaService, ReplicaState},
 };
 use crate::{
     catalog::{ReplicaBlob, ReplicatePayload},
     config::ByteCount,
-    content::{ContentId, PieceGeometry, TargetHash},
+    content::{ContentId, FileOrTorrentHash, PieceGeometry},
     fetch::{self, FetchError},
     store::{self, DataKey, RepairSource},
 };
@@ -41,7 +41,7 @@ pub(super) struct StripeRetriever<'a> {
 /// The requests, timings and lost shards that were recorded while downloading stripes.
 #[derive(Default)]
 pub(super) struct RetrievalStats {
-    calls: RequestLog,
+    calls: ReplicaRequestLog,
     fetch_time: Duration,
     decode_time: Duration,
     /// The shards that a server no longer has, or sent damaged.
@@ -111,7 +111,7 @@ impl StripeRetriever<'_> {
     }
 
     /// Downloads shards until there are enough to decode, or none is left to try. Data shards are
-    /// preferred, because they need no decoding. Shards marked as not held are tried last, in case
+    /// preferred, because they need no decoding. Shards marked as discarded are tried last, in case
     /// the server has them after all.
     async fn fetch_enough_shards(&mut self, shards: Vec<ReplicaBlob>) -> Vec<(usize, Bytes)> {
         let hosts = &self.replicas.hosts;
@@ -120,7 +120,7 @@ impl StripeRetriever<'_> {
             .filter_map(|blob| Some((hosts.named(&blob.server)?, blob)))
             .collect();
         untried.sort_by_key(|(host, blob)| {
-            (!blob.is_held, host.is_suspended(), host.last_error().is_some(), blob.stripe_and_index)
+            (!blob.is_live, host.is_suspended(), host.last_error().is_some(), blob.stripe_and_index)
         });
         let needed = self.scheme.coding.data_shards;
         let mut untried = untried.into_iter().enumerate();
@@ -159,10 +159,10 @@ impl StripeRetriever<'_> {
                     found.extend(place.map(|(_, number)| (number, bytes)));
                     last_to_arrive = last_to_arrive.max(key);
                 }
-                // A shard that is not marked as held may still be uploading, so its absence is no
+                // A shard that is not marked as live may still be uploading, so its absence is no
                 // loss.
-                Err(fault) if blob.is_held && is_loss(&fault) => {
-                    self.stats.lost.push(ReplicaBlob { is_held: false, ..blob });
+                Err(fault) if blob.is_live && is_loss(&fault) => {
+                    self.stats.lost.push(ReplicaBlob { is_live: false, ..blob });
                 }
                 Err(_) => {}
             }
@@ -205,7 +205,7 @@ impl ReplicaService {
         id: ContentId,
         index: usize,
     ) -> store::Result<Option<Bytes>> {
-        let target = TargetHash::Content(id);
+        let target = FileOrTorrentHash::Content(id);
         let replica = self.catalog.replica(target).await?;
         let content = self.catalog.content(id).await?;
         let Some((replica, content)) = replica.zip(content) else { return Ok(None) };
@@ -248,7 +248,7 @@ impl ReplicaService {
     /// Marks these shards as lost, and enqueues the job that uploads them again.
     async fn mark_lost(
         &self,
-        target: TargetHash,
+        target: FileOrTorrentHash,
         lost: &[ReplicaBlob],
     ) -> crate::catalog::Result<()> {
         if lost.is_empty() {

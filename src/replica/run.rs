@@ -9,7 +9,7 @@ use tokio::time::timeout;
 use super::{retrieve::SLOW_SERVER_TIMEOUT, service::ReplicaService};
 use crate::{
     catalog::{self, JobLease, REPLICA_INDEX_HASH, ReplicaBlob, Transaction},
-    content::TargetHash,
+    content::FileOrTorrentHash,
     jobs::JobFailure,
     store,
 };
@@ -29,7 +29,7 @@ impl From<catalog::Error> for JobFailure {
 /// the job's lease.
 pub(super) struct ReplicationRun<'a> {
     pub replicas: &'a ReplicaService,
-    pub target: TargetHash,
+    pub target: FileOrTorrentHash,
     pub lease: &'a JobLease,
 }
 
@@ -41,7 +41,7 @@ impl ReplicationRun<'_> {
         if tx.holds_lease(self.lease).await? { Ok(tx) } else { Err(store::Error::Gone.into()) }
     }
 
-    /// Records in the catalog whether each of these blobs is held by its server.
+    /// Records in the catalog whether each of these blobs is live on its server, or discarded.
     pub async fn record_blobs(&self, blobs: impl IntoIterator<Item = ReplicaBlob>) -> Result<()> {
         let blobs: Vec<_> = blobs.into_iter().collect();
         if !blobs.is_empty() {
@@ -54,17 +54,17 @@ impl ReplicationRun<'_> {
         Ok(())
     }
 
-    /// Deletes from the servers every blob that the catalog marks as not held. Manifests go first,
+    /// Deletes from the servers every blob that the catalog marks as discarded. Manifests go first,
     /// so that a restore never finds a manifest whose shards are half deleted.
     ///
     /// Returns the servers that failed to delete; their blobs stay in the catalog. A server that is
     /// no longer in the settings is not contacted.
-    pub async fn delete_unheld(&self) -> Result<HashSet<String>> {
-        let mut unheld = self.replicas.catalog.replica_blobs(self.target).await?;
+    pub async fn delete_discarded_blobs(&self) -> Result<HashSet<String>> {
+        let mut discarded = self.replicas.catalog.replica_blobs(self.target).await?;
         let mut failed = HashSet::new();
-        unheld.retain(|blob| !blob.is_held);
-        unheld.sort_by_key(|blob| blob.stripe_and_index.is_some());
-        for batch in unheld.chunks(CONCURRENT_DELETES) {
+        discarded.retain(|blob| !blob.is_live);
+        discarded.sort_by_key(|blob| blob.stripe_and_index.is_some());
+        for batch in discarded.chunks(CONCURRENT_DELETES) {
             let batch: Vec<_> =
                 batch.iter().filter(|blob| !failed.contains(&blob.server)).collect();
             let deleted = join_all(batch.iter().map(|blob| self.delete(blob))).await;

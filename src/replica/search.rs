@@ -16,17 +16,17 @@ use nostr::Keys;
 use tokio::time::timeout;
 
 use super::{
-    format::{MAX_MANIFEST_SIZE, OpenError, SealKey},
+    format::{MAX_MANIFEST_SIZE, ReplicaDocumentError, ReplicaMacKey},
     hosts::{BACKOFF, ReplicaHost, ReplicaHosts, without_hashes},
     index::{
-        IndexDocument,
-        pointer::{IndexPointers, PointerSlot},
+        ReplicaIndexDocument,
+        pointer::{IndexPointerSlot, ReplicaIndexPointers},
     },
     inventory::{BlobUnavailable, FoundManifest, ReplicaInventory},
     manifest::{ManifestSubject, ReplicaManifest},
 };
 use crate::{
-    catalog::{ReplicaBlob, ReplicaIndexFact},
+    catalog::{ReplicaBlob, ReplicaIndexValue},
     config::{Config, MasterKey},
     content::ContentId,
     store::keyring,
@@ -36,7 +36,7 @@ const CONCURRENT_FETCHES: usize = 8;
 const LIST_TIMEOUT: Duration = Duration::from_secs(1800);
 
 /// The blobs and index pointers that one replica server reports.
-struct ServerListing<'a> {
+struct ReplicaServerListing<'a> {
     host: &'a ReplicaHost,
     /// The size of each listed blob.
     blobs: HashMap<ContentId, u64>,
@@ -50,17 +50,17 @@ struct ServerListing<'a> {
 
 /// A search of the replica servers for manifests and indexes: the keys to open them, and each
 /// server's listing.
-struct InventorySearch<'a> {
+struct ReplicaInventorySearch<'a> {
     hosts: &'a ReplicaHosts,
-    seal: &'a SealKey,
+    seal: &'a ReplicaMacKey,
     master: Option<&'a MasterKey>,
     retry_for: Duration,
-    listings: Vec<ServerListing<'a>>,
+    listings: Vec<ReplicaServerListing<'a>>,
 }
 
 /// The index roots and pages that a search of the replica servers has read so far.
 #[derive(Default)]
-struct IndexesRead {
+struct FoundReplicaIndexes {
     /// The version and the page hashes of each root.
     roots: Vec<(u64, Vec<ContentId>)>,
     root_ids: Vec<ContentId>,
@@ -71,10 +71,10 @@ struct IndexesRead {
 impl ReplicaInventory {
     pub async fn search_servers(config: &Config, keys: &Keys, master: Option<&MasterKey>) -> Self {
         let hosts = ReplicaHosts::new(config, keys);
-        let seal = SealKey::new(keys);
+        let seal = ReplicaMacKey::new(keys);
         let listings =
-            join_all(hosts.all().iter().map(|host| ServerListing::of(host, &seal))).await;
-        let search = InventorySearch {
+            join_all(hosts.all().iter().map(|host| ReplicaServerListing::of(host, &seal))).await;
+        let search = ReplicaInventorySearch {
             hosts: &hosts,
             seal: &seal,
             master,
@@ -82,7 +82,7 @@ impl ReplicaInventory {
             listings,
         };
         let mut found = Self::default();
-        let mut indexes = IndexesRead::default();
+        let mut indexes = FoundReplicaIndexes::default();
 
         let listed = search.listings.iter().flat_map(|listing| &listing.blobs);
         let listed = listed
@@ -115,7 +115,7 @@ impl ReplicaInventory {
                 .collect();
             if wanted.is_empty() {
                 let manifests = found.records.values().filter_map(|record| match record.fact {
-                    ReplicaIndexFact::Manifest { sha256, .. } => Some(sha256),
+                    ReplicaIndexValue::Manifest { sha256, .. } => Some(sha256),
                     _ => None,
                 });
                 wanted = manifests.filter(|id| !tried.contains(id)).collect();
@@ -127,8 +127,8 @@ impl ReplicaInventory {
     }
 }
 
-impl<'a> ServerListing<'a> {
-    async fn of(host: &'a ReplicaHost, seal: &SealKey) -> Self {
+impl<'a> ReplicaServerListing<'a> {
+    async fn of(host: &'a ReplicaHost, seal: &ReplicaMacKey) -> Self {
         let mut listing = Self {
             host,
             blobs: HashMap::new(),
@@ -145,7 +145,7 @@ impl<'a> ServerListing<'a> {
             Err(_) => listing.fault = Some("it took too long".into()),
         }
         if !host.is_given_up() {
-            let pointers = IndexPointers { seal, server: &host.client };
+            let pointers = ReplicaIndexPointers { seal, server: &host.client };
             listing.pointers =
                 host.retrying(async || pointers.read_all().await).await.unwrap_or_default();
         }
@@ -153,7 +153,7 @@ impl<'a> ServerListing<'a> {
     }
 
     /// Whether the server may have an index root that neither its list nor its pointers revealed.
-    fn may_have_unseen_root(&self, indexes: &IndexesRead) -> bool {
+    fn may_have_unseen_root(&self, indexes: &FoundReplicaIndexes) -> bool {
         let has_shown_one = !self.pointers.is_empty()
             || indexes.root_ids.iter().any(|id| self.blobs.contains_key(id));
         self.host.is_given_up() || !(self.is_complete || has_shown_one)
@@ -164,7 +164,7 @@ impl<'a> ServerListing<'a> {
     }
 }
 
-impl InventorySearch<'_> {
+impl ReplicaInventorySearch<'_> {
     /// Fetches a blob from the first server that sends it. Healthy servers are tried first, and
     /// among them those that list the blob.
     async fn fetch(&self, id: ContentId) -> Result<Bytes, BlobUnavailable> {
@@ -175,7 +175,7 @@ impl InventorySearch<'_> {
                 .sort_by_key(|it| (it.host.last_error().is_some(), !it.blobs.contains_key(&id)));
             let mut faults = Vec::new();
             let mut may_recover = false;
-            for ServerListing { host, .. } in listings {
+            for ReplicaServerListing { host, .. } in listings {
                 if host.is_given_up() {
                     faults.push(format!("{} keeps failing", host.name));
                     continue;
@@ -205,7 +205,7 @@ impl InventorySearch<'_> {
                 server: it.host.name.clone(),
                 sha256,
                 stripe_and_index: None,
-                is_held: true,
+                is_live: true,
             })
             .collect()
     }
@@ -215,7 +215,7 @@ impl InventorySearch<'_> {
         id: ContentId,
         bytes: &[u8],
         found: &mut ReplicaInventory,
-        indexes: &mut IndexesRead,
+        indexes: &mut FoundReplicaIndexes,
     ) {
         let unlock = |wrapped: &str| keyring::unwrap(wrapped, self.master?).map(Arc::new);
         let outcome = match self.seal.open::<ReplicaManifest>(bytes, unlock) {
@@ -224,8 +224,8 @@ impl InventorySearch<'_> {
                 found.add(FoundManifest::new(manifest, data_key, self.copies(id)));
                 Ok(())
             }
-            Err(OpenError::WrongType) => {
-                self.seal.open::<IndexDocument>(bytes, unlock).map(|(index, data_key)| {
+            Err(ReplicaDocumentError::WrongType) => {
+                self.seal.open::<ReplicaIndexDocument>(bytes, unlock).map(|(index, data_key)| {
                     indexes.read.insert(id);
                     indexes.root_ids.extend(index.version.map(|_| id));
                     indexes.roots.extend(index.version.map(|version| (version, index.pages)));
@@ -235,8 +235,8 @@ impl InventorySearch<'_> {
             Err(refusal) => Err(refusal),
         };
         match outcome {
-            Ok(()) | Err(OpenError::WrongType) => {}
-            Err(forged @ OpenError::Forged) => {
+            Ok(()) | Err(ReplicaDocumentError::WrongType) => {}
+            Err(forged @ ReplicaDocumentError::Forged) => {
                 let servers: Vec<_> = self.copies(id).into_iter().map(|copy| copy.server).collect();
                 found
                     .warnings
@@ -269,7 +269,7 @@ impl InventorySearch<'_> {
     fn conclude(
         &self,
         found: &mut ReplicaInventory,
-        indexes: &IndexesRead,
+        indexes: &FoundReplicaIndexes,
         faults: &BTreeMap<ContentId, BlobUnavailable>,
         can_lose: usize,
     ) {
@@ -313,15 +313,15 @@ impl InventorySearch<'_> {
             newest.filter(|_| found.incomplete_reason.is_none() && found.unreadable.is_empty())
         {
             let mut blobs: Vec<_> = indexes.read.iter().flat_map(|id| self.copies(*id)).collect();
-            for ServerListing { host, pointers, .. } in &self.listings {
+            for ReplicaServerListing { host, pointers, .. } in &self.listings {
                 let pointers = pointers.iter().flat_map(|&(number, root)| {
-                    PointerSlot { seal: self.seal, number }.blobs(root)
+                    IndexPointerSlot { seal: self.seal, number }.blobs(root)
                 });
                 blobs.extend(pointers.map(|blob| ReplicaBlob {
                     server: host.name.clone(),
                     sha256: ContentId::of(&blob),
                     stripe_and_index: None,
-                    is_held: true,
+                    is_live: true,
                 }));
             }
             found.index = Some((*version, blobs));

@@ -9,7 +9,7 @@ use serde_json::json;
 use super::{
     blocking::compute,
     format::MEDIA_TYPE,
-    hosts::{ReplicaHost, RequestLog},
+    hosts::{ReplicaHost, ReplicaRequestLog},
     manifest::ContentManifest,
     placement,
     retrieve::{fetch_shard, is_loss},
@@ -26,7 +26,7 @@ use crate::{
 pub(super) struct ShardUploader<'a> {
     run: &'a ReplicationRun<'a>,
     started: Instant,
-    pub calls: RequestLog,
+    pub calls: ReplicaRequestLog,
     /// The servers that may still be sent shards. A server is removed when it refuses one.
     open: Vec<&'a ReplicaHost>,
     /// Whether the servers have been asked, with a preflight request, if they accept uploads.
@@ -44,7 +44,7 @@ impl<'a> ShardUploader<'a> {
         Self {
             run,
             started: Instant::now(),
-            calls: RequestLog::default(),
+            calls: ReplicaRequestLog::default(),
             open,
             has_preflighted: false,
             first_pass: (0, 0),
@@ -86,18 +86,18 @@ impl<'a> ShardUploader<'a> {
         let mut unlisted = Vec::new();
         for blob in blobs
             .iter_mut()
-            .filter(|blob| blob.is_held && replicas.hosts.named(&blob.server).is_none())
+            .filter(|blob| blob.is_live && replicas.hosts.named(&blob.server).is_none())
         {
-            blob.is_held = false;
+            blob.is_live = false;
             unlisted.push(blob.clone());
         }
         self.run.record_blobs(unlisted).await?;
         let lost: HashSet<_> = blobs
             .iter()
-            .filter(|blob| !blob.is_held)
+            .filter(|blob| !blob.is_live)
             .map(|blob| (blob.stripe_and_index, blob.server.as_str()))
             .collect();
-        let is_published = blobs.iter().any(|blob| blob.is_held && blob.stripe_and_index.is_none());
+        let is_published = blobs.iter().any(|blob| blob.is_live && blob.stripe_and_index.is_none());
         let stripes =
             placement::by_stripe(&blobs, content.stripe_ranges().count(), content.coding.coding);
         for (index, held) in stripes.iter().enumerate() {
@@ -150,11 +150,11 @@ impl<'a> ShardUploader<'a> {
                 continue;
             }
 
-            let blob = |&(number, host): &(usize, &ReplicaHost), is_held| ReplicaBlob {
+            let blob = |&(number, host): &(usize, &ReplicaHost), is_live| ReplicaBlob {
                 server: host.name.clone(),
                 sha256: coded[number].0,
                 stripe_and_index: Some((index, number)),
-                is_held,
+                is_live,
             };
             self.run.record_blobs(moves.iter().map(|it| blob(it, false))).await?;
             let sent = join_all(moves.iter().map(|&(number, host)| {
@@ -167,7 +167,7 @@ impl<'a> ShardUploader<'a> {
                     changed.extend(
                         held[*number]
                             .replace(blob(it, true))
-                            .map(|old| ReplicaBlob { is_held: false, ..old }),
+                            .map(|old| ReplicaBlob { is_live: false, ..old }),
                     );
                     changed.push(blob(it, true));
                 } else {

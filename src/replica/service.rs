@@ -14,14 +14,14 @@ use serde::{Deserialize, Serialize};
 
 use super::{
     coding::ErasureCoding,
-    format::{SealKey, ShardScheme, UnlockedDataKey},
+    format::{ReplicaMacKey, ShardScheme, UnlockedDataKey},
     hosts::ReplicaHosts,
     placement,
 };
 use crate::{
     catalog::{self, Catalog, ReplicaBlob, Transaction},
     config::{self, Config},
-    content::{ContentId, TargetHash},
+    content::{ContentId, FileOrTorrentHash},
     store::{DataKey, StoreEncryption, keyring},
 };
 
@@ -40,7 +40,7 @@ pub struct ReplicaService {
     pub(super) settings: config::ReplicasConfig,
     pub(super) admins: HashSet<PublicKey>,
     pub(super) hosts: ReplicaHosts,
-    pub(super) seal: SealKey,
+    pub(super) seal: ReplicaMacKey,
     /// The store's data key, if it has one. New shards are encrypted with it only if encryption is
     /// on.
     pub(super) cipher_key: Option<Arc<DataKey>>,
@@ -82,7 +82,7 @@ impl ReplicaService {
             settings: config.replicas.clone(),
             admins: config.admins.iter().copied().chain([keys.public_key()]).collect(),
             hosts: ReplicaHosts::new(config, keys),
-            seal: SealKey::new(keys),
+            seal: ReplicaMacKey::new(keys),
             cipher_key: encryption.data_key.clone(),
             keyring,
             encrypts: encryption.encrypts_new_files,
@@ -147,7 +147,7 @@ impl ReplicaService {
     pub(super) async fn save_redundancy(
         &self,
         tx: &mut Transaction,
-        target: TargetHash,
+        target: FileOrTorrentHash,
         blobs: &[ReplicaBlob],
         stripes: usize,
         coding: ErasureCoding,
@@ -160,7 +160,7 @@ impl ReplicaService {
 
     pub(super) async fn report(
         &self,
-        target: TargetHash,
+        target: FileOrTorrentHash,
         is_store: bool,
         report: serde_json::Value,
     ) {

@@ -13,7 +13,7 @@ use super::{
 };
 use crate::{
     catalog::{JobPayload, JobStatus, REPLICA_INDEX_HASH, ReplicatePayload, Result},
-    content::{ContentId, TargetHash},
+    content::{ContentId, FileOrTorrentHash},
 };
 
 /// A status lists the individual shards of at most this many stripes.
@@ -53,7 +53,7 @@ impl ReplicaStatus {
 
 impl ReplicaService {
     pub async fn status(&self, id: ContentId) -> Result<ReplicaStatus> {
-        let target = TargetHash::Content(id);
+        let target = FileOrTorrentHash::Content(id);
         let job = self.catalog.job_status(&ReplicatePayload(target)).await?;
         let replica = self.catalog.replica(target).await?.filter(|_| target != *REPLICA_INDEX_HASH);
         let mut status = ReplicaStatus::not_needed();
@@ -97,7 +97,7 @@ impl ReplicaService {
                 .shards(id, 0..LISTED_STRIPES)
                 .await?
                 .iter()
-                .filter(|blob| blob.is_held)
+                .filter(|blob| blob.is_live)
                 .map(shard)
                 .collect(),
             store: replica.store,

@@ -18,8 +18,8 @@ fn scheme(coding: ErasureCoding) -> ShardScheme {
     ShardScheme { coding, nonce: [7; 32].into(), key: None }
 }
 
-fn seal(digit: &str) -> SealKey {
-    SealKey::new(&nostr::Keys::parse(&digit.repeat(64)).unwrap())
+fn seal(digit: &str) -> ReplicaMacKey {
+    ReplicaMacKey::new(&nostr::Keys::parse(&digit.repeat(64)).unwrap())
 }
 
 fn manifest(size: u64, server: &str) -> ReplicaManifest {
@@ -39,7 +39,10 @@ fn manifest(size: u64, server: &str) -> ReplicaManifest {
 #[test]
 fn a_manifest_whose_numbers_disagree_is_refused() {
     let blob = seal("1").seal(&manifest(9 << 20, "a"), None);
-    assert_eq!(seal("1").open::<ReplicaManifest>(&blob, |_| None).err(), Some(OpenError::Forged));
+    assert_eq!(
+        seal("1").open::<ReplicaManifest>(&blob, |_| None).err(),
+        Some(ReplicaDocumentError::Forged)
+    );
 }
 
 #[test]
@@ -49,7 +52,7 @@ fn what_can_be_lost_is_what_the_weakest_stripe_can_lose() {
             server: server.into(),
             sha256: [0; 32].into(),
             stripe_and_index: place,
-            is_held: server != '-',
+            is_live: server != '-',
         };
         let shards = (0..).zip(stripes).flat_map(|(stripe, servers)| {
             (0..)
@@ -101,19 +104,19 @@ proptest! {
     #[test]
     fn only_an_unchanged_manifest_of_our_own_opens(server in "(?s).{0,9}", at: prop::sample::Index, bit in 0..8u8, is_encrypted: bool) {
         let data_key = is_encrypted.then(|| UnlockedDataKey { cipher_key: Arc::new(DataKey::generate()), wrapped: "one other".into() });
-        let open = |seal: SealKey, blob: &[u8]| {
+        let open = |seal: ReplicaMacKey, blob: &[u8]| {
             let unlock = |wrapped: &str| data_key.clone().filter(|data_key| data_key.wrapped == wrapped).map(|data_key| data_key.cipher_key);
             seal.open(blob, unlock).map(|(manifest, _)| manifest)
         };
         let mut blob = seal("1").seal(&manifest(1, &server), data_key.as_ref()).to_vec();
         prop_assert_eq!(blob.len() % 2, 1);
         prop_assert_eq!(open(seal("1"), &blob), Ok(manifest(1, &server)));
-        prop_assert_eq!(open(seal("2"), &blob), Err(OpenError::Forged));
-        prop_assert_eq!(seal("1").open::<ReplicaManifest>(&blob, |_| None).err(), is_encrypted.then_some(OpenError::WrongKey));
+        prop_assert_eq!(open(seal("2"), &blob), Err(ReplicaDocumentError::Forged));
+        prop_assert_eq!(seal("1").open::<ReplicaManifest>(&blob, |_| None).err(), is_encrypted.then_some(ReplicaDocumentError::WrongKey));
         let at = at.index(blob.len());
         prop_assert!(open(seal("1"), &blob[..at]).is_err());
         blob[at] ^= 1 << bit;
-        prop_assert!(matches!(open(seal("1"), &blob), Err(OpenError::Forged | OpenError::WrongType)));
+        prop_assert!(matches!(open(seal("1"), &blob), Err(ReplicaDocumentError::Forged | ReplicaDocumentError::WrongType)));
     }
 
     #[test]

@@ -5,15 +5,15 @@ use std::collections::BTreeMap;
 use super::{
     format::{MEDIA_TYPE, ShardScheme},
     manifest::{
-        ContentManifest, FolderManifest, ManifestCollection, ManifestFile, ManifestHold,
-        ManifestSubject, ManifestTorrent, ReplicaManifest, ShardLocation,
+        ContentManifest, FolderManifest, ManifestCollectionEntry, ManifestFileEntry,
+        ManifestOwnership, ManifestSubject, ManifestTorrentEntry, ReplicaManifest, ShardLocation,
     },
     placement,
     service::{ReplicaService, ReplicaState},
 };
 use crate::{
     catalog::{Collection, FileRecord, ReplicaBlob, Result},
-    content::{ContentId, InfoHash, MediaType, Owner, TargetHash, Visibility},
+    content::{ContentId, FileOrTorrentHash, InfoHash, MediaType, Owner, Visibility},
 };
 
 impl ReplicaService {
@@ -32,7 +32,10 @@ impl ReplicaService {
                 || rules.iter().any(|rule| rule.matches(media_type, owner, is_admin, visibility)))
     }
 
-    pub(super) async fn selected_collections(&self, target: TargetHash) -> Result<Vec<Collection>> {
+    pub(super) async fn selected_collections(
+        &self,
+        target: FileOrTorrentHash,
+    ) -> Result<Vec<Collection>> {
         let mut collections = self.catalog.collections_of(target, usize::MAX).await?;
         collections.retain(|it| self.is_selected(None, it.owner, it.visibility));
         Ok(collections)
@@ -43,14 +46,14 @@ impl ReplicaService {
     /// replica.
     pub(super) async fn wanted(
         &self,
-        target: TargetHash,
+        target: FileOrTorrentHash,
         scheme: Option<&ShardScheme>,
     ) -> Result<Option<ManifestSubject>> {
         match target {
-            TargetHash::Content(id) => {
+            FileOrTorrentHash::Content(id) => {
                 Ok(self.wanted_content(id, scheme).await?.map(ManifestSubject::Content))
             }
-            TargetHash::Torrent(infohash) => {
+            FileOrTorrentHash::Torrent(infohash) => {
                 Ok(self.wanted_folder(infohash).await?.map(ManifestSubject::Folder))
             }
         }
@@ -65,7 +68,9 @@ impl ReplicaService {
         held.retain(|(file, _)| {
             self.is_selected(Some(&file.media_type), file.owner, file.visibility)
         });
-        if held.is_empty() && self.selected_collections(TargetHash::Content(id)).await?.is_empty() {
+        if held.is_empty()
+            && self.selected_collections(FileOrTorrentHash::Content(id)).await?.is_empty()
+        {
             return Ok(None);
         }
         let Some(content) = self.catalog.content(id).await? else { return Ok(None) };
@@ -79,11 +84,11 @@ impl ReplicaService {
                     self.catalog
                         .torrent(*infohash)
                         .await?
-                        .map(|it| (*infohash, ManifestTorrent::of(&it))),
+                        .map(|it| (*infohash, ManifestTorrentEntry::of(&it))),
                 );
             }
-            let hold = ManifestHold { owner, name, visibility, uploaded: uploaded_at };
-            files.push(ManifestFile {
+            let hold = ManifestOwnership { owner, name, visibility, uploaded: uploaded_at };
+            files.push(ManifestFileEntry {
                 hold,
                 media_type,
                 infohash: torrent.map(|it| it.infohash),
@@ -105,18 +110,18 @@ impl ReplicaService {
 
     async fn wanted_folder(&self, infohash: InfoHash) -> Result<Option<FolderManifest>> {
         let mut holders = Vec::new();
-        for collection in self.selected_collections(TargetHash::Torrent(infohash)).await? {
+        for collection in self.selected_collections(FileOrTorrentHash::Torrent(infohash)).await? {
             let paths = self.catalog.collection_paths(&collection, 0..usize::MAX).await?;
             let Collection { owner, name, visibility, uploaded_at, .. } = collection;
-            holders.push(ManifestCollection {
-                hold: ManifestHold { owner, name, visibility, uploaded: uploaded_at },
+            holders.push(ManifestCollectionEntry {
+                hold: ManifestOwnership { owner, name, visibility, uploaded: uploaded_at },
                 paths,
             });
         }
         let torrent = self.catalog.torrent(infohash).await?.filter(|_| !holders.is_empty());
         Ok(torrent.map(|torrent| FolderManifest {
             infohash,
-            torrent: ManifestTorrent::of(&torrent),
+            torrent: ManifestTorrentEntry::of(&torrent),
             holders,
         }))
     }

@@ -1,7 +1,7 @@
 //! The interface to the place where objects are kept. The data folder (`folder.rs`) and the S3
 //! bucket (`bucket/`) implement it, and the rest of the store works with either.
 //!
-//! [`Backend`] changes the objects. Reading is the separate trait [`ObjectSource`], because backups
+//! [`StorageBackend`] changes the objects. Reading is the separate trait [`ObjectSource`], because backups
 //! and migrations read objects from places that they must not change.
 
 use std::{collections::HashSet, io, sync::Arc};
@@ -27,7 +27,7 @@ pub const SWEEP_BATCH: usize = 128;
 /// A place from which objects can be read: a data folder, a backup or a bucket.
 #[async_trait]
 pub trait ObjectSource: Send + Sync {
-    fn properties(&self) -> SourceProperties;
+    fn properties(&self) -> ObjectSourceProperties;
 
     /// The key, if any, with which the objects are encrypted and named.
     fn encryption(&self) -> &StoreEncryption;
@@ -50,7 +50,7 @@ pub type NameVisitor = Box<dyn FnMut(&str) + Send>;
 
 /// How an [`ObjectSource`] is best read, and whether other gateways can change it.
 #[derive(Clone, Copy)]
-pub struct SourceProperties {
+pub struct ObjectSourceProperties {
     /// How many pieces may be loaded into the cache at the same time.
     pub concurrent_loads: usize,
     /// How many pieces are loaded ahead of a sequential download.
@@ -63,7 +63,7 @@ pub struct SourceProperties {
 /// Adds objects to the store and removes them. Each implementation guarantees that its sweep never
 /// removes an object that an upload has installed but not yet recorded in the catalog.
 #[async_trait]
-pub trait Backend: Send + Sync {
+pub trait StorageBackend: Send + Sync {
     /// Lists `objects` in the catalog as orphan candidates, and then durably stores `files` under
     /// the objects' names, replacing any existing copy. `resumed` is the resumable upload, if any,
     /// whose chunks the backend already has.

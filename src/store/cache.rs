@@ -49,12 +49,12 @@ impl CachedPiece {
 
 /// A slice of a cached piece, which keeps that piece charged to the slice budget until the slice is
 /// dropped.
-struct BudgetedSlice {
+struct CachedPieceSlice {
     slice: Bytes,
     _permit: Arc<OwnedSemaphorePermit>,
 }
 
-impl AsRef<[u8]> for BudgetedSlice {
+impl AsRef<[u8]> for CachedPieceSlice {
     fn as_ref(&self) -> &[u8] {
         &self.slice
     }
@@ -154,7 +154,7 @@ impl PieceCache {
         });
         drop(charge);
         match permit {
-            Some(permit) => Bytes::from_owner(BudgetedSlice {
+            Some(permit) => Bytes::from_owner(CachedPieceSlice {
                 slice: piece.bytes.slice(range),
                 _permit: permit,
             }),

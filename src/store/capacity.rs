@@ -12,13 +12,13 @@ use crate::{
 };
 
 /// The limits on how much can be stored: free space on the local disk, and `storage.quota`.
-pub struct Capacity {
+pub struct StorageCapacity {
     disk: Arc<LocalDisk>,
     catalog: Catalog,
     quota: Option<ByteCount>,
 }
 
-impl Capacity {
+impl StorageCapacity {
     pub(super) fn new(disk: &Arc<LocalDisk>, catalog: &Catalog, quota: Option<ByteCount>) -> Self {
         Self { disk: Arc::clone(disk), catalog: catalog.clone(), quota }
     }

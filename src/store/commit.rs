@@ -9,7 +9,7 @@ use tokio_util::task::TaskTracker;
 use tracing::Instrument;
 
 use super::{
-    backend::{Backend, InstallGuard},
+    backend::{InstallGuard, StorageBackend},
     damage::DamagedObjects,
     error::{Error, Result},
     stage::StagedUpload,
@@ -23,8 +23,8 @@ use crate::{
 
 /// Installs the objects of uploads, commits the transactions that record them, and runs changes
 /// that must not be interrupted.
-pub struct Committer {
-    backend: Arc<dyn Backend>,
+pub struct UploadCommitter {
+    backend: Arc<dyn StorageBackend>,
 
     sweeper: Arc<Sweeper>,
     damage: Arc<DamagedObjects>,
@@ -38,9 +38,9 @@ pub struct InstalledUpload {
     sweep_on_drop: SweepOnDrop,
 }
 
-impl Committer {
+impl UploadCommitter {
     pub(super) fn new(
-        backend: &Arc<dyn Backend>,
+        backend: &Arc<dyn StorageBackend>,
 
         sweeper: &Arc<Sweeper>,
         damage: &Arc<DamagedObjects>,

@@ -5,17 +5,19 @@ use std::sync::Arc;
 
 use futures_util::FutureExt;
 
-use super::{backend::Backend, error::Result, piece_location::PieceLocation, repair::Repairer};
+use super::{
+    backend::StorageBackend, error::Result, piece_location::PieceLocation, repair::Repairer,
+};
 use crate::content::{Content, ObjectId};
 
 /// Encrypts the plain objects if encryption is on, and decrypts the encrypted objects if it is off.
 pub struct EncryptionConverter {
-    backend: Arc<dyn Backend>,
+    backend: Arc<dyn StorageBackend>,
     repairer: Arc<Repairer>,
 }
 
 impl EncryptionConverter {
-    pub(super) fn new(backend: &Arc<dyn Backend>, repairer: &Arc<Repairer>) -> Self {
+    pub(super) fn new(backend: &Arc<dyn StorageBackend>, repairer: &Arc<Repairer>) -> Self {
         Self { backend: Arc::clone(backend), repairer: Arc::clone(repairer) }
     }
 

@@ -15,7 +15,7 @@ use tempfile::{NamedTempFile, TempDir, TempPath};
 use super::{
     durable::sync_folder,
     object_dir::ObjectDir,
-    reserve::SpaceReserve,
+    reserve::EmergencySpaceFile,
     stored_file::{self, StoredFile},
     temp_files::TempFiles,
 };
@@ -30,7 +30,7 @@ pub struct LocalDisk {
     pub(super) unfinished: PathBuf,
     /// The folder for the spools of imports.
     pub(super) imports: PathBuf,
-    pub(super) reserve: SpaceReserve,
+    pub(super) reserve: EmergencySpaceFile,
     /// How many bytes of the disk uploads must leave free.
     min_free: u64,
 }
@@ -49,7 +49,7 @@ impl LocalDisk {
         [&unfinished, &imports].into_iter().try_for_each(fs::create_dir_all)?;
         object_dir.prepare()?;
         object_dir.make_lock_file();
-        let reserve = SpaceReserve::new(&object_dir.root)?;
+        let reserve = EmergencySpaceFile::new(&object_dir.root)?;
         reserve.adjust();
         let min_free = min_free.unwrap_or((reserve.disk_size / 50).min(1_000_000_000));
         Ok(Self { object_dir, staging, unfinished, imports, reserve, min_free })

@@ -12,8 +12,8 @@ use tokio::{sync::OwnedRwLockReadGuard, task::spawn_blocking};
 
 use super::{
     backend::{
-        Backend, InstallGuard, NameVisitor, ObjectSource, RebuildObject, SWEEP_BATCH,
-        SourceProperties, SweepLock, UnreviewedObjects,
+        InstallGuard, NameVisitor, ObjectSource, ObjectSourceProperties, RebuildObject,
+        SWEEP_BATCH, StorageBackend, SweepLock, UnreviewedObjects,
     },
     damage::DamagedObjects,
     disk::LocalDisk,
@@ -33,8 +33,8 @@ const CONVERSION_BATCH: usize = 64;
 
 #[async_trait]
 impl ObjectSource for ObjectDir {
-    fn properties(&self) -> SourceProperties {
-        SourceProperties { concurrent_loads: 8, read_ahead: 1, is_shared: false }
+    fn properties(&self) -> ObjectSourceProperties {
+        ObjectSourceProperties { concurrent_loads: 8, read_ahead: 1, is_shared: false }
     }
 
     fn encryption(&self) -> &StoreEncryption {
@@ -76,7 +76,7 @@ impl ObjectSource for ObjectDir {
 }
 
 /// Installs, sweeps and converts the objects in the data folder.
-pub struct FolderBackend {
+pub struct DiskBackend {
     disk: Arc<LocalDisk>,
     sweep_lock: SweepLock,
     catalog: Catalog,
@@ -84,7 +84,7 @@ pub struct FolderBackend {
     damage: Arc<DamagedObjects>,
 }
 
-impl FolderBackend {
+impl DiskBackend {
     pub fn new(
         disk: &Arc<LocalDisk>,
         sweep_lock: &SweepLock,
@@ -111,7 +111,7 @@ impl InstallGuard for OwnedRwLockReadGuard<()> {
 }
 
 #[async_trait]
-impl Backend for FolderBackend {
+impl StorageBackend for DiskBackend {
     async fn install(
         &self,
         objects: &[ObjectId],

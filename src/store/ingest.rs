@@ -11,8 +11,8 @@
 use std::sync::Arc;
 
 use super::{
-    capacity::Capacity,
-    commit::{Committer, InstalledUpload},
+    capacity::StorageCapacity,
+    commit::{InstalledUpload, UploadCommitter},
     error::Result,
     stage::StagedUpload,
     sweep::Sweeper,
@@ -25,15 +25,15 @@ use crate::{
 /// Turns staged bytes into stored content.
 pub struct Ingester {
     pub(super) catalog: Catalog,
-    pub(super) committer: Arc<Committer>,
-    pub(super) capacity: Arc<Capacity>,
+    pub(super) committer: Arc<UploadCommitter>,
+    pub(super) capacity: Arc<StorageCapacity>,
     pub(super) sweeper: Arc<Sweeper>,
 }
 
 /// Content whose bytes are durably stored, and whose row is in a transaction that is still open. The
-/// caller adds a hold on the content to that transaction, and commits. Dropping an `Ingest` rolls
+/// caller adds a hold on the content to that transaction, and commits. Dropping an `IngestTransaction` rolls
 /// the transaction back, and leaves the bytes to the next sweep.
-pub struct Ingest {
+pub struct IngestTransaction {
     /// This transaction may share its commit with other small ingests, whose writes are visible only
     /// through it. So read through this transaction, and not through the [`Catalog`].
     pub tx: Transaction,
@@ -54,13 +54,13 @@ impl Ingester {
         self: &Arc<Self>,
         mut staged: StagedUpload,
         media_type: MediaType,
-    ) -> Result<Ingest> {
+    ) -> Result<IngestTransaction> {
         let content = staged.content(media_type);
         let installed = self.committer.install(&mut staged).await?;
         let mut tx = self.catalog.begin_upload(content.digests.len()).await?;
         let is_new = tx.put_content(&content, &staged.hashes).await?;
         let StagedUpload { head, hashes, .. } = staged;
-        Ok(Ingest {
+        Ok(IngestTransaction {
             tx,
             content,
             is_new,
@@ -72,7 +72,7 @@ impl Ingester {
     }
 }
 
-impl Ingest {
+impl IngestTransaction {
     /// Commits, unless the content is new and takes the store over `storage.quota`.
     pub async fn commit(mut self) -> Result<()> {
         if self.is_new {

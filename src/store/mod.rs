@@ -4,8 +4,8 @@
 //! crash may leave bytes that have no row. The catalog lists those objects as orphan candidates,
 //! and the sweep removes them.
 //!
-//! New bytes go through the [`Stager`] and then the [`Ingester`]. Downloads go through the
-//! [`Reader`], which returns only verified bytes.
+//! New bytes go through the [`UploadStager`] and then the [`Ingester`]. Downloads go through the
+//! [`ContentReader`], which returns only verified bytes.
 
 mod backend;
 mod batches;
@@ -51,37 +51,37 @@ pub use self::{
     backend::ObjectSource,
     bucket::{Bucket, BucketSource, STORE_MARKER, copy_to_bucket},
     cache::CacheStats,
-    capacity::Capacity,
-    commit::Committer,
+    capacity::StorageCapacity,
+    commit::UploadCommitter,
     convert::EncryptionConverter,
     copier::{CopySource, ObjectCopier},
     data_key::DataKey,
     disk::LocalDisk,
     durable::{replace_file, sync_folder},
     error::{Error, Result},
-    ingest::{Ingest, Ingester},
+    ingest::{IngestTransaction, Ingester},
     integrity::PieceVerifier,
     invalidation::CacheInvalidator,
     lookup::MetadataLookup,
     object_dir::{ObjectDir, StoreEncryption},
-    read::Reader,
+    read::ContentReader,
     repair::{RepairSource, Repairer},
     resumable::{ResumableStorage, UploadLock},
     scratch::{ScratchDir, open_file},
     spool::{SpoolDir, SpoolFile},
-    stage::{SNIFF_LENGTH, StagedUpload, Stager, StagingLayout},
+    stage::{SNIFF_LENGTH, StagedUpload, StagingChunkingMode, UploadStager},
     sweep::Sweeper,
     unknown::{UnknownObjectAudit, describe_unknown, unknown_objects},
 };
 use self::{
-    backend::{Backend, SweepLock},
+    backend::{StorageBackend, SweepLock},
     bucket::BucketBackend,
     cache::PieceCache,
     damage::DamagedObjects,
-    folder::FolderBackend,
+    folder::DiskBackend,
     observer::StoreCommitObserver,
-    repair::PieceFinder,
-    resumable::{ChunkUploads, FileUploads},
+    repair::IntactPieceFinder,
+    resumable::{BucketResumableUploads, DiskResumableUploads},
 };
 use crate::{
     catalog::{Catalog, CommitObserver},
@@ -92,12 +92,12 @@ use crate::{
 /// so a caller can keep just the part that it needs.
 pub struct Store {
     lookup: Arc<MetadataLookup>,
-    reader: Arc<Reader>,
+    reader: Arc<ContentReader>,
     invalidator: Arc<CacheInvalidator>,
-    capacity: Arc<Capacity>,
-    stager: Arc<Stager>,
+    capacity: Arc<StorageCapacity>,
+    stager: Arc<UploadStager>,
     spool_dir: Arc<SpoolDir>,
-    committer: Arc<Committer>,
+    committer: Arc<UploadCommitter>,
     uploads: Arc<ResumableStorage>,
     ingester: Arc<Ingester>,
     sweeper: Arc<Sweeper>,
@@ -126,23 +126,26 @@ impl Store {
         let lookup = Arc::new(MetadataLookup::new(&catalog));
         let invalidator = Arc::new(CacheInvalidator::new(&lookup, &cache, &damage));
         let sweep_lock = SweepLock::default();
-        let backend: Arc<dyn Backend> = match bucket {
+        let backend: Arc<dyn StorageBackend> = match bucket {
             Some(bucket) => Arc::new(BucketBackend::new(bucket, &catalog, &damage)),
-            None => Arc::new(FolderBackend::new(&disk, &sweep_lock, &catalog, &damage)),
+            None => Arc::new(DiskBackend::new(&disk, &sweep_lock, &catalog, &damage)),
         };
 
-        let capacity = Arc::new(Capacity::new(&disk, &catalog, config.storage.quota));
-        let stager = Arc::new(Stager::new(&disk, config));
+        let capacity = Arc::new(StorageCapacity::new(&disk, &catalog, config.storage.quota));
+        let stager = Arc::new(UploadStager::new(&disk, config));
         let sweeper = Arc::new(Sweeper::new(&backend, &capacity));
-        let committer = Arc::new(Committer::new(&backend, &sweeper, &damage));
+        let committer = Arc::new(UploadCommitter::new(&backend, &sweeper, &damage));
         let integrity = Arc::new(PieceVerifier::new(&source, &sweep_lock, &catalog, &damage));
-        let finder = PieceFinder::new(&source, &catalog, &lookup, &cache);
+        let finder = IntactPieceFinder::new(&source, &catalog, &lookup, &cache);
         let repairer = Arc::new(Repairer::new(finder, &disk, &committer, &sweeper, config));
         let converter = Arc::new(EncryptionConverter::new(&backend, &repairer));
-        let reader = Arc::new(Reader::new(&source, &lookup, &cache, &integrity, &repairer, config));
+        let reader =
+            Arc::new(ContentReader::new(&source, &lookup, &cache, &integrity, &repairer, config));
         let uploads = Arc::new(ResumableStorage::new(
-            FileUploads::new(&disk, &catalog, &stager, &capacity),
-            ChunkUploads::new(&source, &catalog, &stager, &committer, &capacity, &converter),
+            DiskResumableUploads::new(&disk, &catalog, &stager, &capacity),
+            BucketResumableUploads::new(
+                &source, &catalog, &stager, &committer, &capacity, &converter,
+            ),
             source.properties().is_shared,
             config,
         ));
@@ -189,7 +192,7 @@ impl Store {
         &self.lookup
     }
 
-    pub fn reader(&self) -> &Arc<Reader> {
+    pub fn reader(&self) -> &Arc<ContentReader> {
         &self.reader
     }
 
@@ -197,11 +200,11 @@ impl Store {
         &self.invalidator
     }
 
-    pub fn capacity(&self) -> &Arc<Capacity> {
+    pub fn capacity(&self) -> &Arc<StorageCapacity> {
         &self.capacity
     }
 
-    pub fn stager(&self) -> &Arc<Stager> {
+    pub fn stager(&self) -> &Arc<UploadStager> {
         &self.stager
     }
 
@@ -209,7 +212,7 @@ impl Store {
         &self.spool_dir
     }
 
-    pub fn committer(&self) -> &Arc<Committer> {
+    pub fn committer(&self) -> &Arc<UploadCommitter> {
         &self.committer
     }
 

@@ -23,7 +23,7 @@ use crate::{
 
 /// Reads verified bytes of content through the piece cache. A damaged piece is served from replicas
 /// if it has any.
-pub struct Reader {
+pub struct ContentReader {
     source: Arc<dyn ObjectSource>,
     lookup: Arc<MetadataLookup>,
     cache: Arc<PieceCache>,
@@ -36,7 +36,7 @@ pub struct Reader {
     recent_reads: Option<Mutex<HashSet<ContentId>>>,
 }
 
-impl Reader {
+impl ContentReader {
     pub(super) fn new(
         source: &Arc<dyn ObjectSource>,
         lookup: &Arc<MetadataLookup>,

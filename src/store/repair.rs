@@ -14,7 +14,7 @@ use parking_lot::Mutex;
 use super::{
     backend::ObjectSource,
     cache::PieceCache,
-    commit::Committer,
+    commit::UploadCommitter,
     disk::LocalDisk,
     error::{Result, is_damage},
     keyring,
@@ -39,7 +39,7 @@ pub type RepairSource =
     Box<dyn Fn(ContentId, usize) -> BoxFuture<'static, Result<Option<Bytes>>> + Send + Sync>;
 
 /// Searches for an undamaged copy of a piece. Every copy that it returns has been verified.
-pub struct PieceFinder {
+pub struct IntactPieceFinder {
     source: Arc<dyn ObjectSource>,
     catalog: Catalog,
     lookup: Arc<MetadataLookup>,
@@ -47,7 +47,7 @@ pub struct PieceFinder {
     repair_source: OnceLock<RepairSource>,
 }
 
-impl PieceFinder {
+impl IntactPieceFinder {
     pub fn new(
         source: &Arc<dyn ObjectSource>,
         catalog: &Catalog,
@@ -107,9 +107,9 @@ impl PieceFinder {
 
 /// Replaces damaged objects with good copies.
 pub struct Repairer {
-    pub(super) finder: PieceFinder,
+    pub(super) finder: IntactPieceFinder,
     disk: Arc<LocalDisk>,
-    committer: Arc<Committer>,
+    committer: Arc<UploadCommitter>,
     sweeper: Arc<Sweeper>,
     /// The settings that unlock a backup's keyring.
     encryption: EncryptionConfig,
@@ -119,9 +119,9 @@ pub struct Repairer {
 
 impl Repairer {
     pub(super) fn new(
-        finder: PieceFinder,
+        finder: IntactPieceFinder,
         disk: &Arc<LocalDisk>,
-        committer: &Arc<Committer>,
+        committer: &Arc<UploadCommitter>,
         sweeper: &Arc<Sweeper>,
         config: &Config,
     ) -> Self {

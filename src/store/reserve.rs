@@ -14,14 +14,14 @@ const MAX_SIZE: u64 = 16 << 20;
 
 /// A file that reserves disk space, so that the catalog can still record deletions when the disk is
 /// full.
-pub struct SpaceReserve {
+pub struct EmergencySpaceFile {
     folder: PathBuf,
     pub disk_size: u64,
     size: u64,
     adjusting: Mutex<()>,
 }
 
-impl SpaceReserve {
+impl EmergencySpaceFile {
     pub fn new(folder: &Path) -> io::Result<Self> {
         let disk = rustix::fs::statvfs(folder)?;
         let disk_size = disk.f_blocks.saturating_mul(disk.f_frsize);

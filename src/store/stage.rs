@@ -20,7 +20,7 @@ use super::{
 use crate::{
     config::Config,
     content::{
-        Content, ContentId, MediaType, ObjectId, PieceHashes, StorageLayout, Timestamp, UploadId,
+        ChunkingMode, Content, ContentId, MediaType, ObjectId, PieceHashes, Timestamp, UploadId,
     },
 };
 
@@ -32,7 +32,7 @@ pub const SNIFF_LENGTH: usize = 8 << 10;
 
 /// Whether a staged upload is written as one file or as one file per piece.
 #[derive(Clone, Copy, PartialEq)]
-pub enum StagingLayout {
+pub enum StagingChunkingMode {
     /// One blob below `storage.chunk_threshold`, and chunks from that size up.
     BySize,
     /// One file whatever the size, for an upload that is processed and then discarded.
@@ -46,7 +46,7 @@ pub enum StagingLayout {
 pub struct StagedUpload {
     pub id: ContentId,
     pub size: u64,
-    pub layout: StorageLayout,
+    pub layout: ChunkingMode,
     pub hashes: PieceHashes,
     /// The first bytes of the upload, for detecting its file format.
     pub head: Vec<u8>,
@@ -60,7 +60,7 @@ impl StagedUpload {
     pub(super) fn new(
         hashers: UploadHashers,
         size: u64,
-        layout: StorageLayout,
+        layout: ChunkingMode,
         head: Vec<u8>,
         files: TempFiles,
     ) -> Self {
@@ -95,7 +95,7 @@ impl StagedUpload {
     /// several times is returned once.
     pub(super) fn take_objects(&mut self) -> (Vec<ObjectId>, TempFiles) {
         let mut files = mem::take(&mut self.files);
-        if self.layout == StorageLayout::Blob {
+        if self.layout == ChunkingMode::Blob {
             return (vec![ObjectId::Blob(self.id)], files);
         }
         let mut seen = HashSet::new();
@@ -114,7 +114,7 @@ impl StagedUpload {
 
 /// Receives uploads into temporary files in the staging folder, and limits how many clients upload
 /// at the same time.
-pub struct Stager {
+pub struct UploadStager {
     disk: Arc<LocalDisk>,
     chunk_threshold: u64,
     /// Only bodies that clients send take a slot. The gateway's background work has separate
@@ -122,7 +122,7 @@ pub struct Stager {
     slots: Semaphore,
 }
 
-impl Stager {
+impl UploadStager {
     pub(super) fn new(disk: &Arc<LocalDisk>, config: &Config) -> Self {
         Self {
             disk: Arc::clone(disk),
@@ -143,7 +143,7 @@ impl Stager {
         Ok(self.disk.run_blocking(|disk| disk.temp_folder().map(ScratchDir)).await?)
     }
 
-    /// Turns an upload that was staged as [`StagingLayout::SingleFile`] into an unencrypted file at
+    /// Turns an upload that was staged as [`StagingChunkingMode::SingleFile`] into an unencrypted file at
     /// `to`, for another program to read.
     pub async fn export_plain(&self, staged: StagedUpload, to: PathBuf) -> Result<()> {
         let moving = self.disk.run_blocking(move |disk| {
@@ -166,12 +166,12 @@ impl Stager {
         body: impl Stream<Item = io::Result<Bytes>>,
         declared: Option<u64>,
         limit: u64,
-        form: StagingLayout,
+        form: StagingChunkingMode,
     ) -> Result<StagedUpload> {
         let threshold = match form {
-            StagingLayout::BySize => self.chunk_threshold,
-            StagingLayout::SingleFile => u64::MAX,
-            StagingLayout::Chunks => 0,
+            StagingChunkingMode::BySize => self.chunk_threshold,
+            StagingChunkingMode::SingleFile => u64::MAX,
+            StagingChunkingMode::Chunks => 0,
         };
         let writer = StagingWriter::new(Arc::clone(&self.disk), threshold, declared);
         let mut head = Vec::new();

@@ -6,7 +6,7 @@ use std::{io, mem, sync::Arc};
 use tokio::task::{JoinSet, spawn_blocking};
 
 use super::{disk::LocalDisk, stored_file::StoredFile, temp_files::TempFiles};
-use crate::content::{PIECE_SIZE, StorageLayout, to_usize};
+use crate::content::{ChunkingMode, PIECE_SIZE, to_usize};
 
 /// How many finished chunks of one upload may be syncing in the background.
 const MAX_CONCURRENT_SYNCS: usize = 4;
@@ -16,7 +16,7 @@ pub struct StagingWriter {
     disk: Arc<LocalDisk>,
     /// The size from which the upload is stored as chunks.
     threshold: u64,
-    layout: StorageLayout,
+    layout: ChunkingMode,
     written: u64,
     files: TempFiles,
     open: Option<StoredFile>,
@@ -26,7 +26,7 @@ pub struct StagingWriter {
 
 impl StagingWriter {
     pub fn new(disk: Arc<LocalDisk>, threshold: u64, declared: Option<u64>) -> Self {
-        let layout = StorageLayout::of(declared.unwrap_or(0), threshold);
+        let layout = ChunkingMode::of(declared.unwrap_or(0), threshold);
         Self {
             disk,
             threshold,
@@ -40,19 +40,19 @@ impl StagingWriter {
 
     pub fn write(&mut self, mut bytes: &[u8]) -> io::Result<()> {
         self.disk.check_space(bytes.len())?;
-        if self.layout == StorageLayout::Blob
-            && StorageLayout::of(self.written + bytes.len() as u64, self.threshold)
-                == StorageLayout::Chunked
+        if self.layout == ChunkingMode::Blob
+            && ChunkingMode::of(self.written + bytes.len() as u64, self.threshold)
+                == ChunkingMode::Chunked
         {
             self.split()?;
         }
         while !bytes.is_empty() {
             let room = match self.layout {
-                StorageLayout::Blob => usize::MAX,
-                StorageLayout::Chunked => to_usize(PIECE_SIZE - self.written % PIECE_SIZE),
+                ChunkingMode::Blob => usize::MAX,
+                ChunkingMode::Chunked => to_usize(PIECE_SIZE - self.written % PIECE_SIZE),
             };
             let (part, rest) = bytes.split_at(bytes.len().min(room));
-            let offset = if self.layout == StorageLayout::Blob {
+            let offset = if self.layout == ChunkingMode::Blob {
                 self.written
             } else {
                 self.written % PIECE_SIZE
@@ -81,10 +81,10 @@ impl StagingWriter {
     }
 
     /// Waits until all files are synced, and returns them in order.
-    pub async fn finish(mut self) -> io::Result<(StorageLayout, TempFiles)> {
+    pub async fn finish(mut self) -> io::Result<(ChunkingMode, TempFiles)> {
         let mut syncs = mem::take(&mut self.syncs);
         let last = spawn_blocking(move || {
-            if self.layout == StorageLayout::Blob {
+            if self.layout == ChunkingMode::Blob {
                 self.current()?;
             }
             self.open.iter().try_for_each(StoredFile::sync).map(|()| (self.layout, self.files))
@@ -111,7 +111,7 @@ impl StagingWriter {
     /// Rewrites the bytes received so far as chunks. This is needed when a body of unknown length
     /// reaches the chunk threshold.
     fn split(&mut self) -> io::Result<()> {
-        self.layout = StorageLayout::Chunked;
+        self.layout = ChunkingMode::Chunked;
         let _blob_path = mem::take(&mut self.files);
         let Some(blob) = self.open.take() else { return Ok(()) };
         blob.read_all(mem::take(&mut self.written), |_, bytes| self.write(bytes))

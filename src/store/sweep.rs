@@ -13,8 +13,8 @@ use parking_lot::Mutex;
 use tokio::sync::Notify;
 
 use super::{
-    backend::{Backend, UnreviewedObjects},
-    capacity::Capacity,
+    backend::{StorageBackend, UnreviewedObjects},
+    capacity::StorageCapacity,
 };
 use crate::backoff::Backoff;
 
@@ -22,8 +22,8 @@ const BACKOFF: Backoff = Backoff::doubling(Duration::from_secs(2), Duration::fro
 
 /// The store's garbage collector: removes unused objects, and retries when a removal fails.
 pub struct Sweeper {
-    backend: Arc<dyn Backend>,
-    capacity: Arc<Capacity>,
+    backend: Arc<dyn StorageBackend>,
+    capacity: Arc<StorageCapacity>,
     /// Whether, since the last sweep began, an upload has installed objects and not recorded them.
     has_abandoned_objects: Arc<AtomicBool>,
     /// Why the last sweep failed, or `None` if it succeeded.
@@ -49,7 +49,7 @@ impl Drop for SweepOnDrop {
 }
 
 impl Sweeper {
-    pub(super) fn new(backend: &Arc<dyn Backend>, capacity: &Arc<Capacity>) -> Self {
+    pub(super) fn new(backend: &Arc<dyn StorageBackend>, capacity: &Arc<StorageCapacity>) -> Self {
         Self {
             backend: Arc::clone(backend),
             capacity: Arc::clone(capacity),

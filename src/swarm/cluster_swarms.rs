@@ -17,7 +17,7 @@ use super::{
     table::{AnnounceEvent, AnnounceRequest, PeerTable, PeerTransport, SwarmCounts},
 };
 use crate::{
-    catalog::{SharedPeer, SharedPeerTable},
+    catalog::{ClusterPeer, ClusterPeerTable},
     content::InfoHash,
 };
 
@@ -29,14 +29,14 @@ const SIGNAL_POLL_INTERVAL: Duration = Duration::from_millis(200);
 /// Synchronises this gateway's peer table with the peers that all gateways record in the shared
 /// catalog.
 pub struct ClusterSwarms {
-    pub shared_peers: SharedPeerTable,
+    pub shared_peers: ClusterPeerTable,
     pub table: Arc<PeerTable>,
     pub geo: Option<Arc<GeoIpDatabase>>,
 }
 
-fn peer(address: SocketAddr, id: PeerId, transport: PeerTransport, is_seed: bool) -> SharedPeer {
+fn peer(address: SocketAddr, id: PeerId, transport: PeerTransport, is_seed: bool) -> ClusterPeer {
     let is_webrtc = transport == PeerTransport::WebRtc;
-    SharedPeer { address, id, is_webrtc, is_seed, time_left: transport.lifetime(), gateway: None }
+    ClusterPeer { address, id, is_webrtc, is_seed, time_left: transport.lifetime(), gateway: None }
 }
 
 impl ClusterSwarms {
@@ -72,12 +72,12 @@ impl ClusterSwarms {
         infohash: InfoHash,
         transport: PeerTransport,
         is_ours: bool,
-        announcer: Option<&SharedPeer>,
+        announcer: Option<&ClusterPeer>,
     ) -> Option<SwarmCounts> {
         let reading =
             self.shared_peers.swarm(infohash, transport == PeerTransport::WebRtc, SAMPLE_SIZE);
         let (peers, counts) = timeout(DATABASE_TIMEOUT, reading).await.ok()?.ok()?;
-        let with_position = |peer: SharedPeer| {
+        let with_position = |peer: ClusterPeer| {
             (self.geo.as_ref().and_then(|geo| geo.locate(peer.address.ip())), peer)
         };
         let peers: Vec<_> = peers.into_iter().map(with_position).collect();

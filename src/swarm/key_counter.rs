@@ -3,15 +3,15 @@
 use std::{collections::HashMap, hash::Hash};
 
 /// Keeps a count for each key, and forgets a key when its count reaches zero.
-pub struct KeyCounter<K>(HashMap<K, usize>);
+pub struct CountsByKey<K>(HashMap<K, usize>);
 
-impl<K> Default for KeyCounter<K> {
+impl<K> Default for CountsByKey<K> {
     fn default() -> Self {
         Self(HashMap::new())
     }
 }
 
-impl<K: Eq + Hash> KeyCounter<K> {
+impl<K: Eq + Hash> CountsByKey<K> {
     pub fn get(&self, key: &K) -> usize {
         self.0.get(key).copied().unwrap_or(0)
     }

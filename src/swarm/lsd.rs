@@ -13,7 +13,7 @@ use tokio::net::UdpSocket;
 
 use crate::{
     content::{InfoHash, Visibility},
-    gate::{ReadGate, SwarmOf},
+    gate::{ReadGate, TorrentVisibilityOf},
 };
 
 pub const GROUP: SocketAddrV4 = SocketAddrV4::new(Ipv4Addr::new(239, 192, 152, 143), 6771);
@@ -62,7 +62,7 @@ pub async fn serve(socket: UdpSocket, port: u16, gate: ReadGate) {
                 let mut ours = Vec::new();
                 for infohash in parse(&buffer[..length], &cookie) {
                     let is_due = answered.len() < MAX_ANSWERS && !answered.contains_key(&infohash);
-                    if is_due && matches!(gate.swarm_visibility(SwarmOf(infohash)).await, Ok(Some(Visibility::Public))) {
+                    if is_due && matches!(gate.swarm_visibility(TorrentVisibilityOf(infohash)).await, Ok(Some(Visibility::Public))) {
                         answered.insert(infohash, Instant::now());
                         ours.push(infohash);
                     }

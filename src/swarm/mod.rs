@@ -35,7 +35,7 @@ use self::{
     seeder_address::SeederAddress, table::PeerTable, tracker::Tracker,
 };
 use crate::{
-    catalog::{ClusterMember, SharedPeerTable},
+    catalog::{ClusterMember, ClusterPeerTable},
     cluster::Cluster,
     config::Config,
     gate::ReadGate,
@@ -61,7 +61,7 @@ impl BitTorrentServices {
         sockets: SwarmSockets,
         geo: Option<GeoIpDatabase>,
         gate: &ReadGate,
-        shared_peers: Option<SharedPeerTable>,
+        shared_peers: Option<ClusterPeerTable>,
         cluster: &Arc<Cluster>,
         bandwidth: Option<Arc<BandwidthLimiter>>,
         tasks: Supervisor,

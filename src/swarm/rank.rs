@@ -7,7 +7,7 @@ use super::geo::GeoPoint;
 
 /// How the tracker learned of a peer: from the peer's own announce, or from a DHT lookup.
 #[derive(Clone, Copy, Debug, PartialEq)]
-pub enum PeerOrigin {
+pub enum PeerDiscoverySource {
     Tracker,
     Dht,
 }
@@ -21,7 +21,7 @@ pub struct PeerLocation {
 
 /// How many of the seeder's connections with one IP address ended in success and in failure.
 #[derive(Clone, Copy, Default)]
-pub struct TransferHistory {
+pub struct PeerTransferHistory {
     pub succeeded: u16,
     pub failed: u16,
 }
@@ -30,8 +30,8 @@ pub struct TransferHistory {
 #[derive(Clone, Copy)]
 pub struct PeerCandidate {
     pub location: PeerLocation,
-    pub origin: PeerOrigin,
-    pub history: TransferHistory,
+    pub origin: PeerDiscoverySource,
+    pub history: PeerTransferHistory,
     /// How often the tracker has recently returned this peer to clients. See [`decay`].
     pub load: f32,
     /// How close the peer's entry is to expiring: 0 right after an announce, 1 at expiry.
@@ -44,7 +44,7 @@ pub fn score(client: PeerLocation, peer: &PeerCandidate) -> f32 {
     let succeeded = f32::from(peer.history.succeeded);
     let failed = f32::from(peer.history.failed);
     0.30 * nearness(client, peer.location)
-        + 0.25 * if peer.origin == PeerOrigin::Tracker { 1.0 } else { 0.5 }
+        + 0.25 * if peer.origin == PeerDiscoverySource::Tracker { 1.0 } else { 0.5 }
         + 0.20 * (succeeded + 1.0) / (succeeded + failed + 2.0)
         + 0.15 / (1.0 + peer.load / 4.0)
         + 0.10 * (1.0 - peer.staleness.min(1.0))
@@ -81,10 +81,10 @@ mod tests {
     #[test]
     fn each_factor_has_its_weight() {
         let client = at("203.0.113.1");
-        let perfect = TransferHistory { succeeded: u16::MAX, failed: 0 };
+        let perfect = PeerTransferHistory { succeeded: u16::MAX, failed: 0 };
         let best = PeerCandidate {
             location: at("203.0.113.9"),
-            origin: PeerOrigin::Tracker,
+            origin: PeerDiscoverySource::Tracker,
             history: perfect,
             load: 0.0,
             staleness: 0.0,
@@ -93,11 +93,11 @@ mod tests {
             (best, 1.0),
             (PeerCandidate { location: at("203.0.255.9"), ..best }, 0.9),
             (PeerCandidate { location: at("2001:db8::1"), ..best }, 0.7),
-            (PeerCandidate { origin: PeerOrigin::Dht, ..best }, 0.875),
-            (PeerCandidate { history: TransferHistory::default(), ..best }, 0.9),
+            (PeerCandidate { origin: PeerDiscoverySource::Dht, ..best }, 0.875),
+            (PeerCandidate { history: PeerTransferHistory::default(), ..best }, 0.9),
             (
                 PeerCandidate {
-                    history: TransferHistory { succeeded: 0, failed: u16::MAX },
+                    history: PeerTransferHistory { succeeded: 0, failed: u16::MAX },
                     ..best
                 },
                 0.8,

@@ -35,7 +35,7 @@ pub struct InfoDict {
     pub is_folder: bool,
     pub is_private: bool,
     /// The torrent's files, leaving out pad files.
-    pub files: Vec<InfoFile>,
+    pub files: Vec<InfoDictFileEntry>,
     pub extents: FileExtents,
     /// The web-seed path and the size of each pad file.
     pub pads: Vec<(Vec<u8>, u64)>,
@@ -43,7 +43,7 @@ pub struct InfoDict {
 
 /// One file listed in an info dictionary.
 #[derive(Debug)]
-pub struct InfoFile {
+pub struct InfoDictFileEntry {
     /// The file's position in the torrent's file list, counting pad files too, as a magnet's `so`
     /// parameter does (BEP-53).
     pub index: usize,
@@ -142,7 +142,7 @@ impl InfoDict {
             [] => display_name(name),
             parts => parts.iter().map(|part| display_name(part)).collect::<Vec<_>>().join("/"),
         };
-        self.files.push(InfoFile { index, path: path.parse()?, web_path, size });
+        self.files.push(InfoDictFileEntry { index, path: path.parse()?, web_path, size });
         self.extents.add_file(size);
         Ok(())
     }

@@ -73,7 +73,7 @@ pub async fn receive(socket: &mut ClientWebSocket) -> Result<Value> {
 
 /// Why a channel's follower has no new manifest to return. Following can go on after any of these.
 #[derive(Debug, thiserror::Error)]
-pub enum FollowError {
+pub enum ChannelFollowError {
     #[error("{}; trying again in {retry_in:?}", printable(&format!("{cause:#}")))]
     Disconnected { cause: anyhow::Error, retry_in: Duration },
     /// The text is the manifest parser's message.
@@ -103,19 +103,22 @@ impl ChannelFollower {
 
     /// Waits for a manifest that is newer than the last one returned. No error is final: call this
     /// again to go on following.
-    pub async fn next_manifest(&mut self) -> Result<ChannelManifest, FollowError> {
+    pub async fn next_manifest(&mut self) -> Result<ChannelManifest, ChannelFollowError> {
         loop {
             let mut message = self.next_message().await.map_err(|cause| {
                 self.failures = self.failures.saturating_add(1);
-                FollowError::Disconnected { cause, retry_in: BACKOFF.pause_after(self.failures) }
+                ChannelFollowError::Disconnected {
+                    cause,
+                    retry_in: BACKOFF.pause_after(self.failures),
+                }
             })?;
             let manifest = ChannelManifest::verify(message["manifest"].take())
-                .map_err(FollowError::InvalidManifest)?;
+                .map_err(ChannelFollowError::InvalidManifest)?;
             if manifest.key != self.key {
-                return Err(FollowError::WrongChannel);
+                return Err(ChannelFollowError::WrongChannel);
             }
             if Some(manifest.sequence) < self.latest {
-                return Err(FollowError::StaleSequence);
+                return Err(ChannelFollowError::StaleSequence);
             }
             self.failures = 0;
             if self.latest != Some(manifest.sequence) {

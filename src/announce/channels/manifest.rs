@@ -18,7 +18,7 @@ const MAX_SAFE_INTEGER: u64 = (1 << 53) - 1;
 
 /// A titled group of magnet links in a channel's manifest.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
-pub struct MagnetGroup {
+pub struct TitledMagnetList {
     pub title: String,
     pub items: Vec<String>,
 }
@@ -29,7 +29,7 @@ pub struct MagnetGroup {
 pub struct ChannelManifest {
     pub key: SigningKeyId,
     pub sequence: u64,
-    pub collections: Vec<MagnetGroup>,
+    pub collections: Vec<TitledMagnetList>,
     /// The complete manifest as JSON, including the signature.
     pub json: Value,
 }
@@ -45,7 +45,7 @@ impl ChannelManifest {
         signer: &Ed25519Signer,
         sequence: u64,
         milliseconds: u64,
-        collections: &[MagnetGroup],
+        collections: &[TitledMagnetList],
     ) -> Result<Self, String> {
         let mut json = json!({ "publicKey": signer.id(), "sequence": sequence, "timestamp": milliseconds, "collections": collections });
         json["signature"] = hex::encode(signer.sign(&signed_bytes(&json)?)).into();
@@ -89,7 +89,7 @@ impl ChannelManifest {
         let are_objects =
             json["collections"].as_array().is_some_and(|all| all.iter().all(Value::is_object));
         let collections =
-            Vec::<MagnetGroup>::deserialize(&json["collections"]).ok().filter(|_| are_objects);
+            Vec::<TitledMagnetList>::deserialize(&json["collections"]).ok().filter(|_| are_objects);
         let collections = collections
             .ok_or("collections must be a list, each with a title and a list of items")?;
         if !collections.iter().flat_map(|collection| &collection.items).all(|item| is_magnet(item))
@@ -130,7 +130,7 @@ mod tests {
         #[test]
         fn a_manifest_is_accepted_only_as_it_was_signed(title in "(?s).{0,9}", sequence in 0..=MAX_SAFE_INTEGER, field in 0..6usize, junk in "[0-9a-z\\[\\]\"]{1,3}") {
             let signer = Ed25519Signer::channel(&nostr::Keys::parse(&"11".repeat(32)).unwrap());
-            let collections = [MagnetGroup { title, items: vec!["magnet:?xt=a".into()] }];
+            let collections = [TitledMagnetList { title, items: vec!["magnet:?xt=a".into()] }];
             let json = ChannelManifest::sign(&signer, sequence, 1_790_000_000_000, &collections).unwrap().json;
             let mut received: Value = serde_json::from_str(&json.to_string()).unwrap();
             prop_assert_eq!(ChannelManifest::verify(received.clone()).unwrap().collections, collections);

@@ -21,7 +21,7 @@ use crate::{
     announce::signer::Ed25519Signer,
     catalog::Catalog,
     content::{ContentId, EventId, InfoHash, MediaType, Timestamp},
-    store::{self, StagingLayout, Store},
+    store::{self, StagingChunkingMode, Store},
     swarm::Dht,
     torrent::{GatewayLinks, Torrent, TorrentSummary},
 };
@@ -54,7 +54,7 @@ pub struct FeedPublisher {
 /// The sequence number and value of the last feed pointer that this gateway signed, as persisted in
 /// the catalog.
 #[derive(Default, Serialize, Deserialize)]
-struct SignedPointer {
+struct SignedFeedPointer {
     seq: u64,
     value: Vec<u8>,
 }
@@ -165,7 +165,7 @@ impl FeedPublisher {
         let staged = self
             .store
             .stager()
-            .stage(stream::iter([Ok(bytes)]), Some(size), size, StagingLayout::BySize)
+            .stage(stream::iter([Ok(bytes)]), Some(size), size, StagingChunkingMode::BySize)
             .await?;
         let mut ingest =
             self.store.ingester().begin(staged, MediaType::from_static("application/json")).await?;
@@ -194,7 +194,7 @@ impl FeedPublisher {
         const CATALOG_KEY: &str = "feed pointer";
         let nodes =
             self.dht.closest_nodes(self.signer.id()).await.context("no DHT node answered")?;
-        let last: SignedPointer =
+        let last: SignedFeedPointer =
             self.catalog.persisted_value(CATALOG_KEY).await?.unwrap_or_default();
         let others =
             nodes.items.iter().filter(|item| format::has_valid_signature(self.signer.id(), item));
@@ -205,7 +205,7 @@ impl FeedPublisher {
         });
         let seq = needed.max().unwrap_or_default();
         self.catalog
-            .save_persisted_value(CATALOG_KEY, &SignedPointer { seq, value: value.clone() })
+            .save_persisted_value(CATALOG_KEY, &SignedFeedPointer { seq, value: value.clone() })
             .await?;
         ensure!(
             nodes.put(&format::sign(&self.signer, seq, value)).await > 0,

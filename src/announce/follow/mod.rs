@@ -72,7 +72,7 @@ pub struct FollowList {
 }
 
 /// The date of an event that passed verification, and whether it was new to the catalog.
-pub struct AcceptedEvent {
+pub struct VerifiedEvent {
     pub created_at: Timestamp,
     pub is_new: bool,
 }
@@ -190,7 +190,7 @@ impl FollowList {
         json: &[u8],
         expected: Option<EventId>,
         source: &str,
-    ) -> catalog::Result<Option<AcceptedEvent>> {
+    ) -> catalog::Result<Option<VerifiedEvent>> {
         let refused = |reason: &str| {
             self.record_rejection("an event", source, reason);
             Ok(None)
@@ -249,7 +249,7 @@ impl FollowList {
                 }
             },
         }
-        Ok(Some(AcceptedEvent { created_at, is_new }))
+        Ok(Some(VerifiedEvent { created_at, is_new }))
     }
 
     /// Records the transport key that an identity event names. Other applications use the same

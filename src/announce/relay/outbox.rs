@@ -11,10 +11,10 @@ use tokio::time::{sleep, timeout};
 
 use super::state::{BACKOFF, MAX_RETRY_DELAY, RelayHandle, sanitize_relay_text};
 use crate::{
-    announce::{drafts::CLIENT_TAG, limits::EventLimits},
-    catalog::{self, DeliveryOutcome, OutboxEvent, OutboxOrder},
+    announce::{drafts::CLIENT_TAG, limits::RelayEventSizeLimits},
+    catalog::{self, OutboxCursorPosition, OutboxEvent, RelayDeliveryOutcome},
     content::Timestamp,
-    fetch::RelayLookup,
+    fetch::NostrRelayLookup,
 };
 
 /// After this many transient refusals in a row, an event is postponed for `POSTPONE_FOR`, so that
@@ -30,7 +30,7 @@ const LARGE_EVENT_BYTES: usize = 4096;
 
 /// The result of one attempt to send an event to a relay.
 #[derive(Debug, PartialEq)]
-enum SendOutcome {
+enum RelaySendOutcome {
     Accepted,
     Retry,
     /// Retry later, and send other events in the meantime.
@@ -40,18 +40,18 @@ enum SendOutcome {
 
 /// Classifies a relay's refusal by its NIP-01 prefix, or by common phrases for relays that use no
 /// prefix.
-fn classify_refusal(refusal: &str) -> SendOutcome {
+fn classify_refusal(refusal: &str) -> RelaySendOutcome {
     let refusal = refusal.trim().to_lowercase();
     match refusal.split_once(':').map_or("", |(prefix, _)| prefix) {
-        "duplicate" => SendOutcome::Accepted,
-        "rate-limited" | "auth-required" | "error" => SendOutcome::Retry,
+        "duplicate" => RelaySendOutcome::Accepted,
+        "rate-limited" | "auth-required" | "error" => RelaySendOutcome::Retry,
         _ if ["rate limit", "rate-limit", "slow down", "too fast", "too many requests"]
             .iter()
             .any(|phrase| refusal.contains(phrase)) =>
         {
-            SendOutcome::Retry
+            RelaySendOutcome::Retry
         }
-        _ => SendOutcome::Refused,
+        _ => RelaySendOutcome::Refused,
     }
 }
 
@@ -66,8 +66,8 @@ pub async fn retry_refused(relay: &RelayHandle) -> catalog::Result<()> {
 pub async fn keep_sending(
     relay: &RelayHandle,
     connection: &nostr_sdk::Relay,
-    limits: EventLimits,
-    all_relays: &RelayLookup,
+    limits: RelayEventSizeLimits,
+    all_relays: &NostrRelayLookup,
 ) -> Result<Infallible> {
     let catalog = &relay.catalog;
     let url = relay.url.as_str_without_trailing_slash();
@@ -82,23 +82,23 @@ pub async fn keep_sending(
             continue;
         };
         let event = Event::from_json(&queued.json)?;
-        let (outcome, reason) = if queued.order == OutboxOrder::AlreadySent
+        let (outcome, reason) = if queued.order == OutboxCursorPosition::AlreadySent
             || would_replace_a_persons_event(all_relays, &event).await
         {
-            (SendOutcome::Accepted, String::new())
+            (RelaySendOutcome::Accepted, String::new())
         } else if let Some(reason) = limits.refusal(&queued.json, event.tags.len()) {
-            (SendOutcome::Refused, reason)
+            (RelaySendOutcome::Refused, reason)
         } else {
             send_event(relay, connection, &queued, &event).await?
         };
-        let is_retry = outcome == SendOutcome::Retry;
+        let is_retry = outcome == RelaySendOutcome::Retry;
         retries = if is_retry { retries + 1 } else { 0 };
         let delivery = match outcome {
-            SendOutcome::Accepted => Some(DeliveryOutcome::Accepted),
-            SendOutcome::Refused => Some(DeliveryOutcome::Refused(&reason)),
-            SendOutcome::Retry if retries < MAX_TRANSIENT_REFUSALS => None,
-            SendOutcome::Retry | SendOutcome::Postpone => {
-                Some(DeliveryOutcome::RetryAt(Timestamp::now().plus(POSTPONE_FOR), &reason))
+            RelaySendOutcome::Accepted => Some(RelayDeliveryOutcome::Accepted),
+            RelaySendOutcome::Refused => Some(RelayDeliveryOutcome::Refused(&reason)),
+            RelaySendOutcome::Retry if retries < MAX_TRANSIENT_REFUSALS => None,
+            RelaySendOutcome::Retry | RelaySendOutcome::Postpone => {
+                Some(RelayDeliveryOutcome::RetryAt(Timestamp::now().plus(POSTPONE_FOR), &reason))
             }
         };
         if let Some(delivery) = delivery {
@@ -116,7 +116,7 @@ pub async fn keep_sending(
 /// Whether sending this profile or relay list would replace one that a person has published. The
 /// gateway's key may be a person's own key, and their events must stay. Clients use the newest
 /// version on any relay, so every relay is asked.
-async fn would_replace_a_persons_event(relays: &RelayLookup, event: &Event) -> bool {
+async fn would_replace_a_persons_event(relays: &NostrRelayLookup, event: &Event) -> bool {
     let is_ours = |event: &Event| event.tags.iter().any(|tag| tag.as_slice() == CLIENT_TAG);
     is_ours(event)
         && relays.newest_of_each(event.pubkey, event.kind).await.iter().any(|it| !is_ours(it))
@@ -128,25 +128,26 @@ async fn send_event(
     connection: &nostr_sdk::Relay,
     queued: &OutboxEvent,
     event: &Event,
-) -> Result<(SendOutcome, String)> {
+) -> Result<(RelaySendOutcome, String)> {
     // Count the attempt before sending, because a disconnect cancels this future.
     let count =
         *relay.unanswered_attempts.lock().entry(queued.id).and_modify(|it| *it += 1).or_insert(1);
     if count.is_multiple_of(DISCONNECTS_TO_POSTPONE + 1) {
         let is_permanent =
             count > DISCONNECTS_TO_POSTPONE + 1 && queued.json.len() > LARGE_EVENT_BYTES;
-        let outcome = if is_permanent { SendOutcome::Refused } else { SendOutcome::Postpone };
+        let outcome =
+            if is_permanent { RelaySendOutcome::Refused } else { RelaySendOutcome::Postpone };
         return Ok((outcome, format!("it hangs up on an event of {} bytes", queued.json.len())));
     }
     let answer = match connection.send_event(event).await {
-        Ok(_) => (SendOutcome::Accepted, String::new()),
+        Ok(_) => (RelaySendOutcome::Accepted, String::new()),
         Err(SendError::RelayMessage(reason)) => {
             (classify_refusal(&reason), sanitize_relay_text(&reason))
         }
         Err(SendError::AuthenticationFailed) => {
-            (SendOutcome::Retry, "it did not accept the gateway's key (NIP-42)".into())
+            (RelaySendOutcome::Retry, "it did not accept the gateway's key (NIP-42)".into())
         }
-        Err(SendError::Timeout) => (SendOutcome::Retry, "it did not answer".into()),
+        Err(SendError::Timeout) => (RelaySendOutcome::Retry, "it did not answer".into()),
         Err(error) => return Err(error.into()),
     };
     relay.unanswered_attempts.lock().remove(&queued.id);
@@ -176,12 +177,12 @@ mod tests {
     #[test]
     fn only_what_cannot_pass_is_permanent() {
         for (reason, expected) in [
-            ("duplicate: have it", SendOutcome::Accepted),
-            ("rate-limited: later", SendOutcome::Retry),
-            ("blocked: Slow down!", SendOutcome::Retry),
-            ("error: disk full", SendOutcome::Retry),
-            ("restricted: members only", SendOutcome::Refused),
-            ("no", SendOutcome::Refused),
+            ("duplicate: have it", RelaySendOutcome::Accepted),
+            ("rate-limited: later", RelaySendOutcome::Retry),
+            ("blocked: Slow down!", RelaySendOutcome::Retry),
+            ("error: disk full", RelaySendOutcome::Retry),
+            ("restricted: members only", RelaySendOutcome::Refused),
+            ("no", RelaySendOutcome::Refused),
         ] {
             assert_eq!(classify_refusal(reason), expected);
         }

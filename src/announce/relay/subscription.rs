@@ -24,14 +24,14 @@ const PAGE_TIMEOUT: Duration = Duration::from_secs(60);
 const RESUBSCRIBE_DELAY: Duration = Duration::from_secs(3);
 
 /// How far the paging through one author's past events has got. Pages go from newest to oldest.
-struct HistoryCursor {
+struct EventHistoryCursor {
     author: PublicKey,
     until: Option<u64>,
     seen: usize,
 }
 
 /// An open request for one page of an author's past events, and what has arrived for it so far.
-struct PageRequest {
+struct EventHistoryRequest {
     id: String,
     oldest: Option<u64>,
     events: usize,
@@ -50,8 +50,8 @@ struct RelayReader<'a> {
     /// Whether this pass follows a complete one. Only then may it stop at a page with no new
     /// events.
     is_incremental: bool,
-    histories: Vec<HistoryCursor>,
-    page: Option<PageRequest>,
+    histories: Vec<EventHistoryCursor>,
+    page: Option<EventHistoryRequest>,
 }
 
 pub async fn keep_reading(
@@ -119,8 +119,10 @@ impl RelayReader<'_> {
     /// down arrives with that earlier date.
     fn start(&mut self, authors: &HashSet<PublicKey>) -> Result<()> {
         *self.has_read_history = false;
-        self.histories =
-            authors.iter().map(|&author| HistoryCursor { author, until: None, seen: 0 }).collect();
+        self.histories = authors
+            .iter()
+            .map(|&author| EventHistoryCursor { author, until: None, seen: 0 })
+            .collect();
         let authors: Vec<_> = authors.iter().copied().collect();
         for (number, some) in authors.chunks(AUTHORS_PER_REQUEST).enumerate() {
             let id = if number == 0 {
@@ -144,7 +146,7 @@ impl RelayReader<'_> {
         filter.until = history.until.map(Into::into);
         let id = format!("page{}", rand::random::<u32>());
         self.request(&id, filter)?;
-        self.page = Some(PageRequest {
+        self.page = Some(EventHistoryRequest {
             id,
             oldest: None,
             events: 0,
@@ -154,7 +156,7 @@ impl RelayReader<'_> {
         Ok(())
     }
 
-    fn close_page(&mut self) -> Result<Option<PageRequest>> {
+    fn close_page(&mut self) -> Result<Option<EventHistoryRequest>> {
         let Some(page) = self.page.take() else { return Ok(None) };
         self.connection.send_msg(ClientMessage::close(SubscriptionId::new(&page.id)))?;
         Ok(Some(page))
@@ -174,7 +176,7 @@ impl RelayReader<'_> {
                 && history.seen < 2 * self.following.max_per_key
                 && (page.has_new_events || !self.is_incremental)
             {
-                self.histories.push(HistoryCursor { until: next, ..history });
+                self.histories.push(EventHistoryCursor { until: next, ..history });
             }
         }
         self.request_page()

@@ -15,11 +15,11 @@ use super::{
     outbox,
     state::{BACKOFF, MAX_RETRY_DELAY, RelayConnectionState, RelayHandle, sanitize_relay_text},
     subscription,
-    transport::OpenSocketTransport,
+    transport::ConnectedWebSocketTransport,
 };
 use crate::{
-    announce::{follow::FollowList, limits::EventLimits},
-    fetch::{AddressGuard, RelayLookup, websocket},
+    announce::{follow::FollowList, limits::RelayEventSizeLimits},
+    fetch::{AddressGuard, NostrRelayLookup, websocket},
 };
 
 impl RelayHandle {
@@ -27,7 +27,7 @@ impl RelayHandle {
     pub async fn run(
         self: Arc<Self>,
         keys: Keys,
-        all_relays: RelayLookup,
+        all_relays: NostrRelayLookup,
         following: Arc<FollowList>,
     ) {
         // Retry the events that the relay refused. The operator may have restarted the gateway
@@ -63,12 +63,12 @@ impl RelayHandle {
     async fn run_connection(
         &self,
         keys: &Keys,
-        all_relays: &RelayLookup,
+        all_relays: &NostrRelayLookup,
         following: &FollowList,
         has_read_history: &mut bool,
     ) -> Result<Infallible> {
         let proxy = all_relays.proxy.as_ref();
-        let (transport, answers) = OpenSocketTransport::new(
+        let (transport, answers) = ConnectedWebSocketTransport::new(
             websocket::connect((&self.url).into(), proxy, AddressGuard::TRUSTING).await?,
         );
         // Giving the SDK a signer makes it answer NIP-42 authentication challenges.
@@ -79,8 +79,9 @@ impl RelayHandle {
         *self.state.lock() =
             RelayConnectionState { is_connected: true, ..RelayConnectionState::default() };
         let sending = async {
-            let limits =
-                EventLimits::fetch(&self.fetcher, &self.url).await.unwrap_or(EventLimits::NONE);
+            let limits = RelayEventSizeLimits::fetch(&self.fetcher, &self.url)
+                .await
+                .unwrap_or(RelayEventSizeLimits::NONE);
             self.known_limits.learn(&self.catalog, &self.url, limits).await?;
             outbox::keep_sending(self, &connection, limits, all_relays).await
         };

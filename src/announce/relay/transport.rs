@@ -22,13 +22,13 @@ use crate::fetch::websocket::ClientWebSocket;
 
 /// A nostr-sdk transport that gives the SDK one WebSocket that is already open. It cannot
 /// reconnect.
-pub struct OpenSocketTransport {
+pub struct ConnectedWebSocketTransport {
     socket: Mutex<Option<ClientWebSocket>>,
     /// Where the `EVENT`, `EOSE` and `CLOSED` messages are diverted to.
     answers: Mutex<Option<mpsc::Sender<String>>>,
 }
 
-impl OpenSocketTransport {
+impl ConnectedWebSocketTransport {
     /// Returns the transport and a receiver of the diverted messages. The receiver closes when the
     /// connection ends.
     pub fn new(socket: ClientWebSocket) -> (Self, mpsc::Receiver<String>) {
@@ -37,7 +37,7 @@ impl OpenSocketTransport {
     }
 }
 
-impl fmt::Debug for OpenSocketTransport {
+impl fmt::Debug for ConnectedWebSocketTransport {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.write_str("Transport")
     }
@@ -48,7 +48,7 @@ fn is_subscription_message(text: &str) -> bool {
     ["\"EVENT\"", "\"EOSE\"", "\"CLOSED\""].iter().any(|answer| kind.starts_with(answer))
 }
 
-impl WebSocketTransport for OpenSocketTransport {
+impl WebSocketTransport for ConnectedWebSocketTransport {
     fn support_ping(&self) -> bool {
         true
     }

@@ -21,8 +21,8 @@ use crate::{
     app::{
         data_dir::{self, CATALOG_FILE},
         store_location::{
-            self, CONTENT_LOCATION_KEY, ContentLocation, GATEWAY_IDENTITY_KEY,
-            MIGRATION_PROGRESS_KEY, STORE_NAME_KEY, StoreMarker,
+            self, CONTENT_LOCATION_KEY, GATEWAY_IDENTITY_KEY, MIGRATION_PROGRESS_KEY,
+            STORE_NAME_KEY, StorageBackendKind, StoreIdentityMarker,
         },
     },
     catalog::Catalog,
@@ -98,10 +98,10 @@ impl BackupSource {
         let name = name.context(
             "this catalog is empty, or from an earlier release; start the gateway on it once",
         )?;
-        let marker = StoreMarker { config, bucket, name };
+        let marker = StoreIdentityMarker { config, bucket, name };
         let home = catalog.persisted_value(CONTENT_LOCATION_KEY).await?;
         ensure!(
-            home.unwrap_or(ContentLocation::Folder) == marker.content_location()
+            home.unwrap_or(StorageBackendKind::Folder) == marker.content_location()
                 && (home.is_none() || marker.exists().await?),
             "this catalog's content is somewhere else; give the gateway's own storage.s3_url and data_dir"
         );

@@ -20,9 +20,9 @@ use super::{
 use crate::{
     app::{
         data_dir::{self, CATALOG_FILE, DataDir},
-        migrate::{SharedKeys, batch_after},
+        migrate::{ClusterKeys, batch_after},
         store_location::{
-            self, CONTENT_LOCATION_KEY, ContentLocation, STORE_NAME_KEY, StoreMarker,
+            self, CONTENT_LOCATION_KEY, STORE_NAME_KEY, StorageBackendKind, StoreIdentityMarker,
         },
     },
     catalog::Catalog,
@@ -56,13 +56,14 @@ pub async fn restore(
     let mut catalog = open_new_catalog(to, from).await?;
     let bucket = store_location::open_bucket(config)?;
     let is_local = bucket.is_none() && database.is_none();
-    let home = if bucket.is_some() { ContentLocation::Bucket } else { ContentLocation::Folder };
+    let home =
+        if bucket.is_some() { StorageBackendKind::Bucket } else { StorageBackendKind::Folder };
     keys.write(to)?;
-    let shared = SharedKeys::read(config)?;
+    let shared = ClusterKeys::read(config)?;
     if !is_local {
         catalog.close().await;
         catalog = Catalog::open(&to.join(NEW_CATALOG)).await?;
-        let marker = StoreMarker {
+        let marker = StoreIdentityMarker {
             config,
             bucket: bucket.as_ref(),
             name: store_location::name(&catalog).await?,
@@ -139,7 +140,7 @@ async fn empty_database(config: &Config) -> Result<Option<Catalog>> {
     let Some(url) = &config.storage.database_url else { return Ok(None) };
     let database = store_location::connect(url).await?;
     ensure!(
-        database.persisted_value::<ContentLocation>(CONTENT_LOCATION_KEY).await?.is_none(),
+        database.persisted_value::<StorageBackendKind>(CONTENT_LOCATION_KEY).await?.is_none(),
         "the database already holds a gateway, and is never overwritten; give an empty one"
     );
     Ok(Some(database))

@@ -19,14 +19,14 @@ use crate::{
 };
 
 /// The files of one torrent on the user's disk, which a download reads and writes by torrent offset.
-pub struct TorrentFiles {
+pub struct TorrentFilesOnDisk {
     info: Arc<InfoDict>,
     paths: Vec<String>,
     /// The path of the torrent's folder, or of the file in a single-file torrent.
     root: RwLock<PathBuf>,
 }
 
-impl TorrentFiles {
+impl TorrentFilesOnDisk {
     pub fn new(info: &Arc<InfoDict>, root: &Path) -> Arc<Self> {
         Arc::new(Self {
             info: Arc::clone(info),
@@ -81,7 +81,7 @@ impl TorrentFiles {
     }
 }
 
-impl DownloadStorage for TorrentFiles {
+impl DownloadStorage for TorrentFilesOnDisk {
     fn read(&self, offset: u64, buffer: &mut [u8]) -> io::Result<()> {
         let (file, part) = self.locate(offset, buffer.len())?;
         self.with_path(file, |path| File::open(path))?.read_exact_at(buffer, part.start)

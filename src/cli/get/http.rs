@@ -6,11 +6,11 @@ use anyhow::{Result, bail};
 
 use super::{
     downloader::{DownloadSummary, Downloader},
-    target::{DownloadTarget, ResumeState, hash_file},
+    target::{DownloadResumeState, DownloadTarget, hash_file},
 };
 use crate::{
     cli::progress,
-    fetch::{HttpSource, ResumePoint},
+    fetch::{DownloadResumePoint, HttpSource},
 };
 
 impl Downloader<'_> {
@@ -41,16 +41,16 @@ impl Downloader<'_> {
         );
         let length = target.part().metadata().map_or(0, |part| part.len());
         let saved = match target.resume_state() {
-            Some(ResumeState::Http { source: of, bookmark })
+            Some(DownloadResumeState::Http { source: of, bookmark })
                 if of == source && bookmark.offset <= length =>
             {
                 bookmark
             }
-            Some(ResumeState::Torrent) if !may_discard_pieces => bail!(
+            Some(DownloadResumeState::Torrent) if !may_discard_pieces => bail!(
                 "{} has pieces of a torrent that cannot be had now; run this again later, or remove it to start afresh",
                 target.part().display()
             ),
-            _ => ResumePoint::default(),
+            _ => DownloadResumePoint::default(),
         };
         let download = self.fetcher.open(web, &saved).await?;
         let start = download.resume_point.offset;
@@ -59,7 +59,8 @@ impl Downloader<'_> {
 
         let file = Arc::new(target.begin(false)?);
         let save = |bookmark| {
-            target.save_resume_state(&ResumeState::Http { source: source.clone(), bookmark })
+            target
+                .save_resume_state(&DownloadResumeState::Http { source: source.clone(), bookmark })
         };
         save(download.resume_point.clone())?;
         file.set_len(start)?;

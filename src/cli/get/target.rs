@@ -17,18 +17,18 @@ use crate::{
     cli::progress,
     config::ByteCount,
     content::{ContentId, portable},
-    fetch::ResumePoint,
+    fetch::DownloadResumePoint,
     store::{replace_file, sync_folder},
 };
 
 /// The contents of `<name>.part.json`: how a partial download was made, so that it can be resumed.
 #[derive(serde::Serialize, serde::Deserialize)]
 #[serde(rename_all = "lowercase")]
-pub enum ResumeState {
+pub enum DownloadResumeState {
     /// Made through a torrent. Verifying the pieces shows how much is done.
     Torrent,
     /// Made over plain HTTP. `source` is the hash of the file, or else a hash of its URL.
-    Http { source: String, bookmark: ResumePoint },
+    Http { source: String, bookmark: DownloadResumePoint },
 }
 
 /// The path at which a download will be saved, and the partial download next to that path.
@@ -73,13 +73,13 @@ impl DownloadTarget {
     }
 
     /// Returns None unless a partial download exists and this program made it.
-    pub fn resume_state(&self) -> Option<ResumeState> {
+    pub fn resume_state(&self) -> Option<DownloadResumeState> {
         serde_json::from_slice(&fs::read(self.resume_state_path()).ok()?)
             .ok()
             .filter(|_| self.part().exists())
     }
 
-    pub fn save_resume_state(&self, resume_state: &ResumeState) -> Result<()> {
+    pub fn save_resume_state(&self, resume_state: &DownloadResumeState) -> Result<()> {
         let path = self.resume_state_path();
         replace_file(&path, &serde_json::to_vec(resume_state)?)
             .with_context(|| format!("cannot write {}", path.display()))

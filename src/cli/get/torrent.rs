@@ -12,8 +12,8 @@ use tokio::net::TcpListener;
 
 use super::{
     downloader::{DownloadSummary, Downloader},
-    files::TorrentFiles,
-    target::{DownloadTarget, ResumeState, hash_file},
+    files::TorrentFilesOnDisk,
+    target::{DownloadResumeState, DownloadTarget, hash_file},
 };
 use crate::{
     cli::{client, output::print_notice, progress, signals::ShutdownSignals},
@@ -180,7 +180,7 @@ async fn find_complete_copy(
     info: &Arc<InfoDict>,
     path: &Path,
 ) -> Result<Option<Arc<PieceTracker>>> {
-    let files = TorrentFiles::new(info, path);
+    let files = TorrentFilesOnDisk::new(info, path);
     if !files.exist() {
         return Ok(None);
     }
@@ -216,8 +216,8 @@ async fn download_pieces(
     let part = target.part();
     let is_resumed = part.exists();
     let _lock = target.begin(info.is_folder)?;
-    target.save_resume_state(&ResumeState::Torrent)?;
-    let files = TorrentFiles::new(info, &part);
+    target.save_resume_state(&DownloadResumeState::Torrent)?;
+    let files = TorrentFilesOnDisk::new(info, &part);
     files.create().with_context(|| format!("cannot write {}", part.display()))?;
     let pieces = PieceTracker::new(Arc::clone(info), None, files.clone());
     if is_resumed {

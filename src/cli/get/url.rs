@@ -10,7 +10,9 @@ use crate::{
     backoff::Backoff,
     cli::{client, output::print_notice, progress},
     content::printable,
-    fetch::{FetchError, FileHeaders, HttpSource, RelayLookup, ResumePoint, is_encoded},
+    fetch::{
+        DownloadResumePoint, FetchError, HttpSource, NostrRelayLookup, ResponseFileInfo, is_encoded,
+    },
     torrent::Metainfo,
 };
 
@@ -21,7 +23,7 @@ const BACKOFF: Backoff = Backoff::doubling(Duration::from_millis(250), Duration:
 
 impl Downloader<'_> {
     pub async fn download_url(&self, mut web: HttpSource) -> Result<()> {
-        let relays = RelayLookup {
+        let relays = NostrRelayLookup {
             urls: [&self.args.relay[..], &self.config.nostr.relays].concat(),
             proxy: self.args.proxy.clone().or(self.config.nostr.proxy.clone()),
         };
@@ -37,10 +39,13 @@ impl Downloader<'_> {
             web.add_server(client::server(self.options)?.as_str());
         }
         web.hash = self.args.sha256.or(web.hash);
-        let head =
-            if web.is_torrent { FileHeaders::default() } else { self.probe_urls(&mut web).await? };
+        let head = if web.is_torrent {
+            ResponseFileInfo::default()
+        } else {
+            self.probe_urls(&mut web).await?
+        };
         if web.is_torrent || (head.is_torrent() && web.hash.is_none()) {
-            let download = self.fetcher.open(&web, &ResumePoint::default()).await?;
+            let download = self.fetcher.open(&web, &DownloadResumePoint::default()).await?;
             return self.download_torrent(download.into_metainfo().await?).await;
         }
         let name = head
@@ -72,14 +77,14 @@ impl Downloader<'_> {
 
     /// Sends a HEAD to each URL in turn, and moves the first URL that answers 200 to the front. Some
     /// servers do not support HEAD, so the URLs that fail stay in the list.
-    async fn probe_urls(&self, web: &mut HttpSource) -> Result<FileHeaders> {
+    async fn probe_urls(&self, web: &mut HttpSource) -> Result<ResponseFileInfo> {
         for index in 0..web.urls.len() {
             match self.fetcher.send(Method::HEAD, &web.urls[index], Default::default()).await {
                 Ok(response) if response.status() == 200 => {
                     web.urls.swap(0, index);
-                    let head = FileHeaders::of(&response);
+                    let head = ResponseFileInfo::of(&response);
                     // With a Content-Encoding, the length is the compressed size and not the file's size.
-                    return Ok(FileHeaders {
+                    return Ok(ResponseFileInfo {
                         size: head.size.filter(|_| !is_encoded(&response)),
                         ..head
                     });
@@ -88,7 +93,7 @@ impl Downloader<'_> {
                 _ => {}
             }
         }
-        Ok(FileHeaders::default())
+        Ok(ResponseFileInfo::default())
     }
 
     /// Fetches the torrent that the server links to. Returns None if there is no link, if the torrent
@@ -96,7 +101,7 @@ impl Downloader<'_> {
     async fn linked_torrent(
         &self,
         web: &HttpSource,
-        head: &FileHeaders,
+        head: &ResponseFileInfo,
         name: &str,
     ) -> Option<Metainfo> {
         let url = head.torrent.as_ref()?;

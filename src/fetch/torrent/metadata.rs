@@ -12,7 +12,7 @@ use super::{
     context::DownloadContext,
     message::{PeerMessage, REQUEST_QUEUE_LENGTH},
     peer::PeerConnection,
-    peer_list::ConnectionOutcome,
+    peer_list::PeerConnectionOutcome,
 };
 use crate::{
     bencode::{BencodeValue, RawBencode},
@@ -66,7 +66,7 @@ async fn from_peers(context: &DownloadContext) -> Result<Metainfo> {
                 Ok(info) => return Metainfo::of_info(&info).map_err(FetchError::Refused),
                 Err(cause) => {
                     context.record_fault(FetchError::Unavailable(format!("a peer: {cause}")));
-                    ConnectionOutcome::Failed
+                    PeerConnectionOutcome::Failed
                 }
             },
             Err(outcome) => outcome,

@@ -12,7 +12,7 @@ use tokio_util::codec::{Framed, LengthDelimitedCodec};
 
 use super::{
     context::DownloadContext,
-    peer_list::{ConnectionOutcome, PeerAddress},
+    peer_list::{PeerAddress, PeerConnectionOutcome},
 };
 use crate::{
     content::printable,
@@ -77,7 +77,7 @@ impl DownloadContext {
     pub(super) async fn dial(
         &self,
         (host, port): &PeerAddress,
-    ) -> Result<PeerConnection, ConnectionOutcome> {
+    ) -> Result<PeerConnection, PeerConnectionOutcome> {
         let failed = |cause: String| {
             FetchError::Unavailable(format!("the peer at {}: {cause}", printable(host)))
         };
@@ -92,9 +92,9 @@ impl DownloadContext {
         };
         dialling.await.map_err(|fault| {
             let outcome = if fault.is_transient() {
-                ConnectionOutcome::Failed
+                PeerConnectionOutcome::Failed
             } else {
-                ConnectionOutcome::Done
+                PeerConnectionOutcome::Done
             };
             self.record_fault(fault);
             outcome

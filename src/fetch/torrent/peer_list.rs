@@ -24,13 +24,13 @@ pub type PeerAddress = (String, u16);
 /// The peers that a download may dial, in the order in which they will be tried.
 #[derive(Default)]
 pub struct PeerList {
-    entries: Mutex<IndexMap<PeerAddress, DialState>>,
+    entries: Mutex<IndexMap<PeerAddress, PeerDialState>>,
     changed: Notify,
 }
 
 /// Whether a peer is waiting to be dialled, is being used, or is banned for this download.
 #[derive(Clone, Copy, PartialEq)]
-enum DialState {
+enum PeerDialState {
     Due { at: Instant, failures: u32 },
     InUse,
     Banned,
@@ -38,7 +38,7 @@ enum DialState {
 
 /// How a connection to a peer ended, which decides whether and when the peer is dialled again.
 #[derive(Clone, Copy, PartialEq)]
-pub enum ConnectionOutcome {
+pub enum PeerConnectionOutcome {
     Good,
     Failed,
     /// There is no reason to dial this peer again.
@@ -50,12 +50,12 @@ pub enum ConnectionOutcome {
 
 /// The exclusive right to dial one peer. Dropping the lease reschedules, forgets or bans the peer,
 /// according to `outcome`.
-pub struct DialLease<'a> {
+pub struct PeerDialLease<'a> {
     peer_list: &'a PeerList,
     pub address: PeerAddress,
     failures: u32,
     /// Stays None if the attempt is cancelled, in which case the peer may be dialled again at once.
-    pub outcome: Option<ConnectionOutcome>,
+    pub outcome: Option<PeerConnectionOutcome>,
 }
 
 fn address(peer: &SocketAddr) -> PeerAddress {
@@ -80,27 +80,27 @@ impl PeerList {
         let room = MAX_PEERS.saturating_sub(entries.len());
         // Peers that accept no incoming connections announce port 0 or 1.
         for peer in peers.into_iter().filter(|(_, port)| *port > 1).take(room) {
-            entries.entry(peer).or_insert(DialState::Due { at: Instant::now(), failures });
+            entries.entry(peer).or_insert(PeerDialState::Due { at: Instant::now(), failures });
         }
         self.changed.notify_waiters();
     }
 
     /// Whether the list has no peer left that could still be dialled or is connected.
     pub fn is_exhausted(&self) -> bool {
-        self.entries.lock().values().all(|entry| *entry == DialState::Banned)
+        self.entries.lock().values().all(|entry| *entry == PeerDialState::Banned)
     }
 
     /// Waits until some peer is due to be dialled, and leases that peer.
-    pub async fn next(&self) -> DialLease<'_> {
+    pub async fn next(&self) -> PeerDialLease<'_> {
         loop {
             let changed = self.changed.notified();
             let now = Instant::now();
             for (address, entry) in &mut *self.entries.lock() {
-                if let DialState::Due { at, failures } = *entry
+                if let PeerDialState::Due { at, failures } = *entry
                     && at <= now
                 {
-                    *entry = DialState::InUse;
-                    return DialLease {
+                    *entry = PeerDialState::InUse;
+                    return PeerDialLease {
                         peer_list: self,
                         address: address.clone(),
                         failures,
@@ -113,20 +113,21 @@ impl PeerList {
     }
 }
 
-impl Drop for DialLease<'_> {
+impl Drop for PeerDialLease<'_> {
     fn drop(&mut self) {
-        let due = |pause, failures| Some(DialState::Due { at: Instant::now() + pause, failures });
+        let due =
+            |pause, failures| Some(PeerDialState::Due { at: Instant::now() + pause, failures });
         let failures = self.failures + 1;
         let entry = match self.outcome {
             None => due(Duration::ZERO, self.failures),
-            Some(ConnectionOutcome::Good) => due(REDIAL_DELAY, 0),
-            Some(ConnectionOutcome::Failed | ConnectionOutcome::Suspect)
+            Some(PeerConnectionOutcome::Good) => due(REDIAL_DELAY, 0),
+            Some(PeerConnectionOutcome::Failed | PeerConnectionOutcome::Suspect)
                 if failures < MAX_FAILURES =>
             {
                 due(pause_after(failures, Duration::MAX), failures)
             }
-            Some(ConnectionOutcome::Failed | ConnectionOutcome::Done) => None,
-            Some(ConnectionOutcome::Suspect) => Some(DialState::Banned),
+            Some(PeerConnectionOutcome::Failed | PeerConnectionOutcome::Done) => None,
+            Some(PeerConnectionOutcome::Suspect) => Some(PeerDialState::Banned),
         };
         // Move the peer to the end of the list, so that the other peers are dialled first.
         let mut entries = self.peer_list.entries.lock();

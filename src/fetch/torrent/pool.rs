@@ -11,7 +11,7 @@ use tokio::{
 
 use super::{
     context::DownloadContext, engine::LibrqbitHandle, peer::HANDSHAKE_TIMEOUT,
-    peer_list::ConnectionOutcome, piece_tracker::PieceTracker, relay,
+    peer_list::PeerConnectionOutcome, piece_tracker::PieceTracker, relay,
 };
 use crate::swarm::{
     SEEDER_ID_PREFIX,
@@ -98,6 +98,6 @@ async fn keep_dialling(
             Err(outcome) => outcome,
         };
         lease.outcome =
-            Some(if piece_tracker.is_complete() { ConnectionOutcome::Done } else { outcome });
+            Some(if piece_tracker.is_complete() { PeerConnectionOutcome::Done } else { outcome });
     }
 }

@@ -17,7 +17,7 @@ use super::{
     engine::LibrqbitHandle,
     message::{PeerMessage, REQUEST_QUEUE_LENGTH, piece_ranges, set_bits},
     peer::PeerConnection,
-    peer_list::ConnectionOutcome,
+    peer_list::PeerConnectionOutcome,
     piece_tracker::PieceTracker,
     tracker::read_compact_peers,
 };
@@ -37,7 +37,7 @@ const IDLE_TIMEOUT: Duration = Duration::from_secs(90);
 const MAX_UNANSWERED: usize = 4000;
 
 /// Inspects the messages that pass between one peer and librqbit.
-struct PeerRelay<'a> {
+struct PeerWireProxy<'a> {
     context: &'a DownloadContext,
     piece_tracker: &'a PieceTracker,
     /// When we and this peer fetch the same piece from a web seed, whether the peer continues and
@@ -45,11 +45,11 @@ struct PeerRelay<'a> {
     peer_has_priority: bool,
     /// Messages for the peer that come from the relay itself, not from librqbit.
     own_messages: mpsc::Sender<Bytes>,
-    state: Mutex<RelayConnectionState>,
+    state: Mutex<PeerProxyState>,
 }
 
 /// What the relay remembers about one peer connection.
-struct RelayConnectionState {
+struct PeerProxyState {
     peer_extensions: PeerExtensions,
     requested: HashSet<BlockRange>,
     /// How many of the peer's block requests librqbit has not answered yet.
@@ -74,14 +74,14 @@ pub async fn relay_peer(
     piece_tracker: &PieceTracker,
     mut engine: LibrqbitHandle,
     peer: PeerConnection,
-) -> ConnectionOutcome {
+) -> PeerConnectionOutcome {
     piece_tracker.update_progress(|progress| progress.peers += 1);
     let _counted = PeerCountGuard(piece_tracker);
-    let Ok(inner) = engine.connect().await else { return ConnectionOutcome::Failed };
+    let Ok(inner) = engine.connect().await else { return PeerConnectionOutcome::Failed };
     let (mut to_peer, mut from_peer) = peer.messages.split();
     let (mut to_engine, mut from_engine) = inner.split();
     let (own_messages, mut own_message_queue) = mpsc::channel(2 * REQUEST_QUEUE_LENGTH);
-    let state = RelayConnectionState {
+    let state = PeerProxyState {
         peer_extensions: PeerExtensions::default(),
         requested: HashSet::new(),
         unanswered: 0,
@@ -89,7 +89,7 @@ pub async fn relay_peer(
         busy_at: Instant::now(),
         has_delivered: false,
     };
-    let relay = PeerRelay {
+    let relay = PeerWireProxy {
         context,
         piece_tracker,
         peer_has_priority: peer.id < context.peer_id,
@@ -164,17 +164,17 @@ pub async fn relay_peer(
     };
     let (outcome, cause) = match end {
         // librqbit disconnects a peer that breaks the protocol or sends a piece with a wrong hash.
-        Ok(()) => (ConnectionOutcome::Suspect, "it sent what is not right".into()),
+        Ok(()) => (PeerConnectionOutcome::Suspect, "it sent what is not right".into()),
         Err(cause) if relay.state.lock().has_delivered => {
-            (ConnectionOutcome::Good, cause.to_string())
+            (PeerConnectionOutcome::Good, cause.to_string())
         }
-        Err(cause) => (ConnectionOutcome::Failed, cause.to_string()),
+        Err(cause) => (PeerConnectionOutcome::Failed, cause.to_string()),
     };
     context.record_fault(FetchError::Unavailable(format!("a peer: {cause}")));
     outcome
 }
 
-impl PeerRelay<'_> {
+impl PeerWireProxy<'_> {
     /// Handles one message from the peer, and returns whether to forward it to librqbit.
     fn handle_incoming(&self, message: &PeerMessage) -> Result<bool> {
         let state = &mut *self.state.lock();

@@ -24,7 +24,7 @@ use super::{
 use crate::{
     api::{
         CollectionDescriptor, CollectionDetails, CollectionFile, CollectionPage, CollectionRequest,
-        EditRequest, StoredPart,
+        ItemEditRequest, StoredCollectionPart,
     },
     catalog::{AnnouncementSubject, Collection, ListScope},
     content::{ContentId, FileName, InfoHash},
@@ -183,7 +183,7 @@ fn created_or_ok<T>(added: &StoredItem<T>) -> StatusCode {
 /// The query of a request that uploads a part.
 #[derive(Deserialize, IntoParams)]
 #[into_params(parameter_in = Query)]
-struct PartQuery {
+struct CollectionPartQuery {
     /// The file's name, which helps to detect its media type.
     #[serde(default, deserialize_with = "extract::optional")]
     name: Option<FileName>,
@@ -191,20 +191,20 @@ struct PartQuery {
 
 /// Stores one file of a collection that you will create later.
 #[utoipa::path(put, path = "/api/collections/parts/{sha256}", security(("nostr" = [])),
-    params(PartQuery), request_body(content_type = "*/*"),
-    responses((status = CREATED, body = StoredPart), (status = OK, description = "The content was already stored", body = StoredPart)))]
+    params(CollectionPartQuery), request_body(content_type = "*/*"),
+    responses((status = CREATED, body = StoredCollectionPart), (status = OK, description = "The content was already stored", body = StoredCollectionPart)))]
 pub async fn upload_part(
     gateway: GatewayState,
     Path(id): Path<ContentId>,
     request: Parts,
     body: Body,
-) -> Result<(StatusCode, SortedJson<StoredPart>)> {
+) -> Result<(StatusCode, SortedJson<StoredCollectionPart>)> {
     let caller = Requester::of(&gateway, &request).await?;
     caller.check_payload(id)?;
     let declared = UploadRequest {
         size: extract::header(&request.headers, "Content-Length")?,
         label: extract::header(&request.headers, "Content-Type")?,
-        name: extract::query::<PartQuery>(&request)?.name,
+        name: extract::query::<CollectionPartQuery>(&request)?.name,
         ..UploadRequest::default()
     };
     let added = gateway
@@ -212,7 +212,10 @@ pub async fn upload_part(
         .uploads()
         .upload_part(caller.owner, id, declared, body::frames(&gateway, body))
         .await?;
-    Ok((created_or_ok(&added), SortedJson(StoredPart { sha256: id, size: added.item.size })))
+    Ok((
+        created_or_ok(&added),
+        SortedJson(StoredCollectionPart { sha256: id, size: added.item.size }),
+    ))
 }
 
 /// Lists the hashes of your parts that are in no collection yet.
@@ -266,7 +269,7 @@ pub async fn create(
 
 /// Renames your collection, or changes its visibility. Its torrent and its links stay the same.
 #[utoipa::path(patch, path = "/api/collections/{infohash}", security(("nostr" = [])),
-    request_body = EditRequest, responses((status = OK, body = CollectionDescriptor)))]
+    request_body = ItemEditRequest, responses((status = OK, body = CollectionDescriptor)))]
 pub async fn edit(
     gateway: GatewayState,
     Path(infohash): Path<InfoHash>,
@@ -274,7 +277,7 @@ pub async fn edit(
     body: Body,
 ) -> Result<Json<CollectionDescriptor>> {
     let caller = Requester::of(&gateway, &request).await?;
-    let EditRequest { name, visibility } =
+    let ItemEditRequest { name, visibility } =
         caller.json(&gateway, body, MAX_SMALL_BODY_BYTES).await?;
     let edit = ItemEdit { name, visibility };
     let collection =

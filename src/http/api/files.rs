@@ -13,7 +13,7 @@ use super::{
     request::RemoveQuery,
 };
 use crate::{
-    api::{EditRequest, FileDescriptor, FileDetails, FilePage},
+    api::{FileDescriptor, FileDetails, FilePage, ItemEditRequest},
     catalog::{AnnouncementSubject, FileRecord, ListScope},
     content::{Content, ContentId, FileName, Owner, Visibility},
     gate::Caller,
@@ -116,7 +116,7 @@ pub async fn my_details(
 
 /// Renames your file, or changes its visibility.
 #[utoipa::path(patch, path = "/api/users/me/files/{sha256}", security(("nostr" = [])),
-    request_body = EditRequest, responses((status = OK, body = FileDescriptor)))]
+    request_body = ItemEditRequest, responses((status = OK, body = FileDescriptor)))]
 pub async fn edit(
     gateway: GatewayState,
     Path(id): Path<ContentId>,
@@ -124,7 +124,7 @@ pub async fn edit(
     body: Body,
 ) -> Result<Json<FileDescriptor>> {
     let caller = Requester::of(&gateway, &request).await?;
-    let EditRequest { name, visibility } =
+    let ItemEditRequest { name, visibility } =
         caller.json(&gateway, body, MAX_SMALL_BODY_BYTES).await?;
     let file = gateway
         .library

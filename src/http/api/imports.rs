@@ -24,7 +24,7 @@ use crate::{
         ImportSummary, ImportedFile, SelectableFile,
     },
     catalog::{Collection, FileRecord, ImportRecord},
-    content::{ContentId, ImportId, TargetHash, Visibility, to_usize},
+    content::{ContentId, FileOrTorrentHash, ImportId, Visibility, to_usize},
     gate::Readable,
     http::{
         Gateway, GatewayState,
@@ -148,7 +148,7 @@ pub async fn details(
     let result = import.result;
     let mut details =
         ImportDetails { summary: summarize(import), collection: None, files: Vec::new() };
-    if let Some(TargetHash::Torrent(infohash)) = result
+    if let Some(FileOrTorrentHash::Torrent(infohash)) = result
         && let Some(torrent) = library.open(owner.into(), infohash).await?
         && let Some(collection) = torrent.collection().await?.filter(|found| found.owner == owner)
     {
@@ -156,7 +156,7 @@ pub async fn details(
         return Ok(respond_with_files(gateway, &details, collection, torrent, describe_files));
     }
     let file = match result {
-        Some(TargetHash::Content(id)) => library.files().file(owner, id).await?,
+        Some(FileOrTorrentHash::Content(id)) => library.files().file(owner, id).await?,
         _ => None,
     };
     let descriptor = file.map(|file| describe_file(&gateway.links, file));

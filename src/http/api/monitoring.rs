@@ -14,15 +14,16 @@ use super::json::{SortedJson, to_reply};
 use crate::{
     api::{
         BytesSent, DhtCounters, Diagnostics, ErrorBody, GatewayHealth, GatewayHealthError,
-        GatewayStats, HealthCheck, JobQueueCounts, ListenAddresses, P2pStats, PieceCacheStats,
-        RelayStats, SeederCounters, StorageTotals, SwarmCounts, WebseedHealthError,
+        GatewayStats, HealthCheckResult, JobQueueCounts, ListenAddresses, P2pStats,
+        PieceCacheStats, RelayStats, SeederCounters, StorageTotals, SwarmCounts,
+        WebseedHealthError,
     },
     catalog::{
         AnnouncePayload, ImportPayload, JobPayload, MirrorPayload, ThumbnailPayload,
         TranscodePayload,
     },
     content::InfoHash,
-    gate::{Caller, SwarmOf},
+    gate::{Caller, TorrentVisibilityOf},
     http::{
         Gateway, GatewayState,
         auth::{self, Requester},
@@ -55,11 +56,11 @@ pub async fn health(gateway: GatewayState) -> Result<Response> {
 
 /// Returns the web seed's health.
 #[utoipa::path(get, path = "/api/webseed/health",
-    responses((status = OK, description = "The gateway can serve content", body = HealthCheck),
+    responses((status = OK, description = "The gateway can serve content", body = HealthCheckResult),
         (status = SERVICE_UNAVAILABLE, description = "The gateway cannot serve content", body = WebseedHealthError)))]
 pub async fn webseed_health(gateway: GatewayState) -> Result<Response> {
     let report = gateway.health.report().await;
-    let health: HealthCheck = to_reply(&report.parts["webseed"])?;
+    let health: HealthCheckResult = to_reply(&report.parts["webseed"])?;
     Ok(match report.can_serve {
         true => SortedJson(health).into_response(),
         false => cannot_serve(|error| WebseedHealthError { health, error }),
@@ -140,7 +141,7 @@ pub async fn swarm(
     gateway: GatewayState,
     Path(infohash): Path<InfoHash>,
 ) -> Result<Json<SwarmCounts>> {
-    let visibility = gateway.library.open(Caller::Anyone, SwarmOf(infohash)).await?;
+    let visibility = gateway.library.open(Caller::Anyone, TorrentVisibilityOf(infohash)).await?;
     visibility.ok_or_else(|| ApiError::not_found("there is no such torrent here"))?;
     let counts = gateway.swarm.tracker.swarm_counts(infohash);
     Ok(Json(SwarmCounts {

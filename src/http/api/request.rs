@@ -3,7 +3,7 @@
 use serde::Deserialize;
 use utoipa::IntoParams;
 
-use crate::library::IfFinished;
+use crate::library::CancelFinishedPolicy;
 
 /// The query of a request that removes a file or a collection.
 #[derive(Deserialize, IntoParams)]
@@ -24,5 +24,5 @@ pub struct CancelQuery {
     /// record, and `refuse` answers 409 and changes nothing.
     #[serde(default)]
     #[param(required = false, inline)]
-    pub if_finished: IfFinished,
+    pub if_finished: CancelFinishedPolicy,
 }

@@ -172,7 +172,7 @@ pub async fn append(
         let message = format!("the Content-Type of an upload's bytes is {PATCH_MEDIA_TYPE}");
         return Err(ApiError::new(StatusCode::UNSUPPORTED_MEDIA_TYPE, "unsupported", message));
     }
-    let append_request = library::AppendRequest {
+    let append_request = library::UploadAppendRequest {
         offset: byte_count_header(&request, "Upload-Offset")?,
         length: extract::header(&request.headers, "Content-Length")?,
         body: Box::pin(body::frames(&gateway, body)),
@@ -247,7 +247,7 @@ pub async fn details(
 /// The query parameter that selects the uploads of one folder.
 #[derive(Deserialize, IntoParams)]
 #[into_params(parameter_in = Query)]
-struct FolderQuery {
+struct FolderUploadsQuery {
     /// Cancel only the uploads with this `folder` in their metadata, and discard the parts that
     /// they created.
     #[serde(default, deserialize_with = "extract::optional")]
@@ -255,10 +255,10 @@ struct FolderQuery {
 }
 
 /// Cancels all of your unfinished uploads.
-#[utoipa::path(delete, path = "/api/uploads", security(("nostr" = []), ()), params(FolderQuery, CancelQuery),
+#[utoipa::path(delete, path = "/api/uploads", security(("nostr" = []), ()), params(FolderUploadsQuery, CancelQuery),
     responses((status = NO_CONTENT, description = "The uploads are cancelled")))]
 pub async fn cancel_all(gateway: GatewayState, request: Parts) -> Result<StatusCode> {
-    let FolderQuery { folder } = extract::query(&request)?;
+    let FolderUploadsQuery { folder } = extract::query(&request)?;
     // All unsigned uploads share one owner, so an unsigned caller may cancel only one named folder.
     let caller = match folder {
         Some(_) => Requester::uploading(&gateway, &request).await?,

@@ -3,7 +3,7 @@
 use nostr::{Event, PublicKey};
 
 use super::{
-    Site,
+    SiteOrigin,
     token::{MAX_SKEW, values},
 };
 use crate::content::{ContentId, Timestamp};
@@ -15,7 +15,7 @@ const MIN_MILLISECOND_TIMESTAMP: u64 = 100_000_000_000;
 
 /// The action that a token authorises, which is named in the token's `t` tag.
 #[derive(Clone, Copy, PartialEq)]
-pub enum Verb {
+pub enum BlossomAuthVerb {
     Upload,
     Media,
     List,
@@ -24,7 +24,7 @@ pub enum Verb {
 
 /// The signer of a valid token, and the blobs that the token's `x` tags name.
 #[derive(Debug)]
-pub struct Grant {
+pub struct BlossomAuthorization {
     pub signer: PublicKey,
     pub hashes: Vec<ContentId>,
 }
@@ -33,10 +33,10 @@ pub struct Grant {
 /// have verified the signature.
 pub fn check(
     event: &Event,
-    verb: Verb,
-    site: &Site,
+    verb: BlossomAuthVerb,
+    site: &SiteOrigin,
     Timestamp(now): Timestamp,
-) -> Result<Grant, String> {
+) -> Result<BlossomAuthorization, String> {
     if event.kind.as_u16() != KIND {
         return Err(format!("a Blossom token has kind {KIND}, not {}", event.kind));
     }
@@ -58,14 +58,14 @@ pub fn check(
         ));
     }
     let wanted = match verb {
-        Verb::Upload => "upload",
-        Verb::Media => "media",
-        Verb::List => "list",
-        Verb::Delete => "delete",
+        BlossomAuthVerb::Upload => "upload",
+        BlossomAuthVerb::Media => "media",
+        BlossomAuthVerb::List => "list",
+        BlossomAuthVerb::Delete => "delete",
     };
     // The Primal client sends `upload` tokens to /media, so those are accepted there too.
     if !values(event, "t")
-        .any(|given| given == wanted || (verb == Verb::Media && given == "upload"))
+        .any(|given| given == wanted || (verb == BlossomAuthVerb::Media && given == "upload"))
     {
         return Err(format!("the token needs the tag [\"t\", \"{wanted}\"]"));
     }
@@ -77,10 +77,10 @@ pub fn check(
         ));
     }
     let hashes: Vec<_> = values(event, "x").filter_map(|hash| hash.parse().ok()).collect();
-    if hashes.is_empty() && verb != Verb::List {
+    if hashes.is_empty() && verb != BlossomAuthVerb::List {
         return Err("the token needs an x tag with the blob's SHA-256".into());
     }
-    Ok(Grant { signer: event.pubkey, hashes })
+    Ok(BlossomAuthorization { signer: event.pubkey, hashes })
 }
 
 #[cfg(test)]
@@ -98,8 +98,8 @@ mod tests {
             "",
             &[["t", "list"], ["expiration", expiration], ["server", server]],
         );
-        let site = Site::new("https://files.example.org", [127, 0, 0, 1].into());
-        check(&event, Verb::List, &site, Timestamp(NOW)).is_ok()
+        let site = SiteOrigin::new("https://files.example.org", [127, 0, 0, 1].into());
+        check(&event, BlossomAuthVerb::List, &site, Timestamp(NOW)).is_ok()
     }
 
     proptest! {

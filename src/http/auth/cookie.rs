@@ -6,7 +6,7 @@ use nostr::PublicKey;
 
 use crate::{content::SecretToken, library::SESSION_LIFETIME};
 
-pub struct Cookie {
+pub struct SessionCookie {
     name: String,
     base: String,
 }
@@ -15,7 +15,7 @@ fn text<'a>(headers: &'a HeaderMap, name: &str) -> Option<&'a str> {
     headers.get(name).map(|value| value.to_str().unwrap_or("?"))
 }
 
-impl Cookie {
+impl SessionCookie {
     /// The cookie's name includes part of the gateway's key. Browsers share cookies between the
     /// ports of a host, so two gateways on one host need different names.
     pub fn new(gateway: PublicKey, base: &str) -> Self {
@@ -30,7 +30,7 @@ impl Cookie {
         })
     }
 
-    /// Builds the `Set-Cookie` header, which removes the cookie if `session` is None. `Secure`
+    /// Builds the `Set-SessionCookie` header, which removes the cookie if `session` is None. `Secure`
     /// follows the request's origin, so that sign-in also works at a plain HTTP address of an HTTPS
     /// gateway.
     pub fn write(&self, session: Option<SecretToken>, request: &HeaderMap) -> HeaderValue {
@@ -44,7 +44,7 @@ impl Cookie {
     }
 
     /// The defence against cross-site request forgery. Browsers report where a request comes from
-    /// in `Sec-Fetch-Site`, `Origin` or both. A request with neither header is allowed: it is not
+    /// in `Sec-Fetch-SiteOrigin`, `Origin` or both. A request with neither header is allowed: it is not
     /// from a browser, so its sender cannot be tricked into sending a user's cookie.
     pub fn is_from_our_pages(&self, headers: &HeaderMap) -> bool {
         let is_ours = |origin: &str| {
@@ -62,8 +62,8 @@ mod tests {
 
     use super::*;
 
-    fn cookie() -> Cookie {
-        Cookie::new(PublicKey::from_byte_array([0xab; 32]), "https://files.example.org")
+    fn cookie() -> SessionCookie {
+        SessionCookie::new(PublicKey::from_byte_array([0xab; 32]), "https://files.example.org")
     }
 
     fn headers(pairs: &[(&'static str, &str)]) -> HeaderMap {

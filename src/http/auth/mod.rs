@@ -14,9 +14,9 @@ mod sign_in;
 mod site;
 mod token;
 
-pub use bud11::Verb;
+pub use bud11::BlossomAuthVerb;
 pub use one_time_tokens::{OneTimeTokenStorage, OneTimeTokens};
-pub use pending::SignIn;
+pub use pending::PendingSignIns;
 pub use remote::RemoteSignIns;
 pub use requester::{Requester, blossom, claimed_caller, require_admin};
-pub use site::Site;
+pub use site::SiteOrigin;

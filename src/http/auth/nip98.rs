@@ -6,7 +6,7 @@ use nostr::Event;
 use url::Url;
 
 use super::{
-    Site,
+    SiteOrigin,
     token::{MAX_SKEW, values},
 };
 use crate::content::{ContentId, Timestamp};
@@ -18,7 +18,7 @@ pub const KIND: u16 = 27235;
 pub fn check(
     event: &Event,
     request: &Parts,
-    site: &Site,
+    site: &SiteOrigin,
     Timestamp(now): Timestamp,
 ) -> Result<Option<ContentId>, String> {
     if event.kind.as_u16() != KIND {
@@ -68,7 +68,7 @@ mod tests {
         check(
             &event,
             &request,
-            &Site::new("https://files.example.org", [127, 0, 0, 1].into()),
+            &SiteOrigin::new("https://files.example.org", [127, 0, 0, 1].into()),
             Timestamp(1060),
         )
         .is_ok()

@@ -8,13 +8,13 @@ use moka::{policy::EvictionPolicy, sync::Cache};
 use serde::{Serialize, de::DeserializeOwned};
 
 use crate::{
-    catalog::{Result, TicketTable},
+    catalog::{OneTimeTokenTable, Result},
     content::{ContentId, SecretToken},
 };
 
 /// Where tokens are stored: in this process, or in the catalog if several gateways share it.
 #[derive(Clone)]
-pub struct OneTimeTokenStorage(pub Option<TicketTable>);
+pub struct OneTimeTokenStorage(pub Option<OneTimeTokenTable>);
 
 /// The most tokens of one kind that are kept in memory. Beyond this, the least recently used are
 /// evicted.
@@ -25,7 +25,7 @@ pub struct OneTimeTokens<T> {
     kind: &'static str,
     pub lifetime: Duration,
     issued: Cache<ContentId, (Instant, T)>,
-    shared: Option<TicketTable>,
+    shared: Option<OneTimeTokenTable>,
 }
 
 impl<T: Clone + Send + Sync + Serialize + DeserializeOwned + 'static> OneTimeTokens<T> {

@@ -5,20 +5,20 @@ use std::time::Duration;
 use nostr::PublicKey;
 
 use super::{
-    cookie::Cookie,
+    cookie::SessionCookie,
     one_time_tokens::{OneTimeTokenStorage, OneTimeTokens},
 };
 
-pub struct SignIn {
-    pub(super) cookie: Cookie,
+pub struct PendingSignIns {
+    pub(super) cookie: SessionCookie,
     pub(super) challenges: OneTimeTokens<()>,
     pub links: OneTimeTokens<PublicKey>,
 }
 
-impl SignIn {
+impl PendingSignIns {
     pub fn new(gateway: PublicKey, base: &str, storage: &OneTimeTokenStorage) -> Self {
         Self {
-            cookie: Cookie::new(gateway, base),
+            cookie: SessionCookie::new(gateway, base),
             challenges: OneTimeTokens::new("challenge", Duration::from_secs(600), storage),
             links: OneTimeTokens::new("link", Duration::from_secs(3600), storage),
         }

@@ -9,7 +9,7 @@ use axum::{
 use serde::de::DeserializeOwned;
 
 use super::{
-    bud11::{self, Grant, Verb},
+    bud11::{self, BlossomAuthVerb, BlossomAuthorization},
     nip98, token,
 };
 use crate::{
@@ -26,7 +26,11 @@ const SIGNED_OUT: &str =
     "you have been signed out; sign in again in another tab, then try once more";
 
 /// Authenticates a request to a Blossom route, and applies the signer's rate limit.
-pub fn blossom(gateway: &Gateway, request: &Parts, verb: Verb) -> Result<Grant> {
+pub fn blossom(
+    gateway: &Gateway,
+    request: &Parts,
+    verb: BlossomAuthVerb,
+) -> Result<BlossomAuthorization> {
     let event = token::of_request(request, "a Blossom token (BUD-11)")?;
     let grant = bud11::check(&event, verb, &gateway.site, Timestamp::now())
         .map_err(ApiError::unauthorized)?;

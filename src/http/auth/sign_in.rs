@@ -78,7 +78,7 @@ impl Gateway {
         Err(ApiError::new(StatusCode::FORBIDDEN, "forbidden", message))
     }
 
-    /// Starts a session for `key`, and returns the `Set-Cookie` header.
+    /// Starts a session for `key`, and returns the `Set-SessionCookie` header.
     pub async fn start_session(&self, key: PublicKey, request: &Parts) -> Result<HeaderValue> {
         let cookie = &self.sign_in.cookie;
         let secret =
@@ -86,7 +86,7 @@ impl Gateway {
         Ok(cookie.write(Some(secret), &request.headers))
     }
 
-    /// Ends the browser's session, and returns the `Set-Cookie` header that removes the cookie.
+    /// Ends the browser's session, and returns the `Set-SessionCookie` header that removes the cookie.
     pub async fn end_session(&self, request: &Parts) -> Result<HeaderValue> {
         self.require_own_page(request)?;
         if let Some(secret) = self.sign_in.cookie.read(&request.headers) {

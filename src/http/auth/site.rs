@@ -6,14 +6,14 @@ use std::net::IpAddr;
 
 use url::{Host, Url};
 
-pub struct Site {
+pub struct SiteOrigin {
     /// The gateway's public URL.
     pub base: String,
     /// The IP address that the HTTP listener is bound to.
     listen: IpAddr,
 }
 
-impl Site {
+impl SiteOrigin {
     pub fn new(base: &str, listen: IpAddr) -> Self {
         Self { base: base.to_owned(), listen }
     }

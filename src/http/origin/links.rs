@@ -31,7 +31,7 @@ pub fn is_index(request_path: &str, version: &OriginFileVersion, media_type: &Me
 }
 
 /// An index page whose links are being rewritten.
-pub struct Page {
+pub struct OriginIndexPage {
     pub origins: Arc<OriginCache>,
     pub origin: String,
     /// The URL at the origin against which the page's relative links are resolved.
@@ -41,7 +41,7 @@ pub struct Page {
     pub client_has_same_base: bool,
 }
 
-impl Page {
+impl OriginIndexPage {
     /// Returns the replacement for a link, or None to leave the link unchanged.
     fn local_link(&self, link: &str) -> Option<String> {
         let link = link.trim();

@@ -15,7 +15,7 @@ use tokio::time::timeout;
 
 use super::{
     GatewayState,
-    conditions::Validators,
+    conditions::CacheValidators,
     download,
     error::{ApiError, Result},
     extract, throttle, torrents,
@@ -24,7 +24,7 @@ use crate::{
     catalog::OriginCacheEntry,
     content::{MediaType, Timestamp},
     gate::Caller,
-    library::{self, IncomingFile, OriginFileVersion, OriginRequest, OriginResponse},
+    library::{self, IncomingOriginFile, OriginFileVersion, OriginRequest, OriginResponse},
     store,
 };
 
@@ -112,12 +112,12 @@ async fn send_stored(
         gateway.library.open(Caller::Anyone, entry.sha256).await?.ok_or(store::Error::Gone)?;
     let etag = download::etag(content.id);
     let modified = version.last_modified.as_deref().map(httpdate::parse_http_date);
-    let validators = Validators {
+    let validators = CacheValidators {
         // A client that requested the file while it was still downloading received the origin's
         // ETag.
         other_etag: version.etag.as_deref().filter(|tag| tag.starts_with('"')).map(str::as_bytes),
         modified: modified.and_then(|date| date.ok()).map(Timestamp::from),
-        ..Validators::of_etag(&etag)
+        ..CacheValidators::of_etag(&etag)
     };
     let mut headers = response_headers(gateway, request, version);
     if links::is_index(request.uri.path(), version, &entry.media_type) {
@@ -147,7 +147,7 @@ async fn send_stored(
 async fn send_incoming(
     gateway: &GatewayState,
     request: &Parts,
-    incoming: Arc<IncomingFile>,
+    incoming: Arc<IncomingOriginFile>,
 ) -> Result<Response> {
     let version = &incoming.version;
     let mut headers = response_headers(gateway, request, version);
@@ -170,7 +170,7 @@ async fn send_incoming(
         size = Some(finished.map_err(|fault| to_api_error(fault.into()))?);
     }
     let description =
-        download::Unstored { media_type: &incoming.media_type, size, validators: None };
+        download::GeneratedBodyInfo { media_type: &incoming.media_type, size, validators: None };
     let read = |range| Arc::clone(&incoming).read(range);
     let mut response = download::respond_unstored(
         gateway,
@@ -201,7 +201,7 @@ fn send_index(
     mut headers: HeaderMap,
     html: impl Stream<Item = io::Result<Bytes>> + Send + 'static,
 ) -> Response {
-    let page = links::Page {
+    let page = links::OriginIndexPage {
         origins: Arc::clone(gateway.library.origin_cache()),
         origin: extract::raw_path(request).0.to_owned(),
         base: version.url.clone(),

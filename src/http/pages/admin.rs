@@ -10,8 +10,8 @@ use serde::Deserialize;
 use utoipa::IntoParams;
 
 use super::{
-    listing::{self, Cursor, PAGE, Query, Row},
-    shell::{Shell, render},
+    layout::{PageLayout, render},
+    listing::{self, ListingCursor, ListingQuery, ListingRow, PAGE},
     words,
 };
 use crate::{
@@ -19,7 +19,7 @@ use crate::{
         AbuseReportRecord, Account, AdminLogRecord, AnnouncePayload, BlockedHashRecord, JobPayload,
         ListScope, PageCursor, QueuedJob,
     },
-    content::{Owner, TargetHash, Timestamp},
+    content::{FileOrTorrentHash, Owner, Timestamp},
     http::{
         Gateway, GatewayState,
         error::{ApiError, Result},
@@ -52,9 +52,9 @@ struct AdminQuery {
     skip: Option<u32>,
 }
 
-enum List {
+enum AdminList {
     Reports(Vec<AbuseReportRecord>),
-    Files(Vec<Row>),
+    Files(Vec<ListingRow>),
     Users(Vec<Account>),
     Jobs(Vec<QueuedJob>),
     Blocks(Vec<BlockedHashRecord>),
@@ -63,20 +63,20 @@ enum List {
 
 #[derive(Template)]
 #[template(path = "admin.html")]
-struct Page<'a> {
-    shell: Shell,
+struct AdminPage<'a> {
+    layout: PageLayout,
     gateway: &'a Gateway,
     view: String,
     owner: Option<Owner>,
-    query: Query,
-    list: List,
+    query: ListingQuery,
+    list: AdminList,
     is_empty: bool,
     /// The query parameter to add to the URL to get the next page, if there is one.
     next: Option<String>,
     open_reports: u64,
 }
 
-impl Page<'_> {
+impl AdminPage<'_> {
     fn owner_label(&self, owner: &Owner) -> String {
         let npub = owner.key().and_then(|key| key.to_bech32().ok());
         npub.map_or("Not signed in".into(), |npub| words::short_key(&npub))
@@ -93,24 +93,24 @@ impl Page<'_> {
 }
 
 /// Shows the admin page.
-#[utoipa::path(get, path = "/admin", params(AdminQuery, Query), security(("session" = [])), responses((status = OK, description = "A page")))]
+#[utoipa::path(get, path = "/admin", params(AdminQuery, ListingQuery), security(("session" = [])), responses((status = OK, description = "A page")))]
 pub async fn page(gateway: GatewayState, request: Parts) -> Result<Response> {
-    let shell = Shell::new(&gateway, &request, "/admin").await?;
-    let Some(viewer) = shell.owner() else { return Ok(Redirect::to("/sign-in").into_response()) };
+    let layout = PageLayout::new(&gateway, &request, "/admin").await?;
+    let Some(viewer) = layout.owner() else { return Ok(Redirect::to("/sign-in").into_response()) };
     let admin = gateway.library.policy().admin(viewer).ok_or_else(|| {
         ApiError::new(StatusCode::FORBIDDEN, "forbidden", "this page is for the gateway's admins")
     })?;
     let AdminQuery { view, owner, skip } = extract::query(&request)?;
-    let query = Query::of(&request)?;
+    let query = ListingQuery::of(&request)?;
     let lists = gateway.library.lists();
     let view = view.unwrap_or_else(|| "reports".into());
     let page = query.page(ListScope::All, query.cursor.and_then(|cursor| cursor.file), PAGE);
     let skip = skip.unwrap_or(0) as usize;
     let (list, is_empty, next) = match view.as_str() {
-        "reports" => cursor_page(List::Reports, lists.open_reports(admin, &page).await?),
-        "blocks" => cursor_page(List::Blocks, lists.blocks(admin, &page).await?),
-        "log" => cursor_page(List::Log, lists.admin_log(admin, &page).await?),
-        "jobs" => offset_page(List::Jobs, lists.jobs(admin, skip, PAGE + 1).await?, skip),
+        "reports" => cursor_page(AdminList::Reports, lists.open_reports(admin, &page).await?),
+        "blocks" => cursor_page(AdminList::Blocks, lists.blocks(admin, &page).await?),
+        "log" => cursor_page(AdminList::Log, lists.admin_log(admin, &page).await?),
+        "jobs" => offset_page(AdminList::Jobs, lists.jobs(admin, skip, PAGE + 1).await?, skip),
         "users" => {
             let found = match Some(&query.q).filter(|q| !q.is_empty()).map(|q| q.parse()) {
                 Some(Err(_)) => Vec::new(),
@@ -122,7 +122,7 @@ pub async fn page(gateway: GatewayState, request: Parts) -> Result<Response> {
                 }
                 None => lists.accounts(admin, None, skip, PAGE + 1).await?,
             };
-            offset_page(List::Users, found, skip)
+            offset_page(AdminList::Users, found, skip)
         }
         "files" => {
             let (rows, next) = match query.q.parse() {
@@ -133,13 +133,13 @@ pub async fn page(gateway: GatewayState, request: Parts) -> Result<Response> {
                 }
             };
             let is_empty = rows.is_empty();
-            (List::Files(rows), is_empty, next.map(|cursor| format!("cursor={cursor}")))
+            (AdminList::Files(rows), is_empty, next.map(|cursor| format!("cursor={cursor}")))
         }
         _ => return Err(ApiError::not_found("there is no such list")),
     };
     let open_reports = gateway.library.statistics().count_open_reports().await?;
-    render(&Page {
-        shell,
+    render(&AdminPage {
+        layout,
         gateway: &gateway,
         view,
         owner,
@@ -152,16 +152,17 @@ pub async fn page(gateway: GatewayState, request: Parts) -> Result<Response> {
 }
 
 /// One page of a list, whether the page is empty, and the query parameter for the next page.
-type ListPage = (List, bool, Option<String>);
+type ListPage = (AdminList, bool, Option<String>);
 
-fn cursor_page<T>(list: fn(Vec<T>) -> List, rows: Vec<(PageCursor, T)>) -> ListPage {
-    let next = (rows.len() > PAGE)
-        .then(|| format!("cursor={}", Cursor { file: Some(rows[PAGE - 1].0), folder: None }));
+fn cursor_page<T>(list: fn(Vec<T>) -> AdminList, rows: Vec<(PageCursor, T)>) -> ListPage {
+    let next = (rows.len() > PAGE).then(|| {
+        format!("cursor={}", ListingCursor { file: Some(rows[PAGE - 1].0), folder: None })
+    });
     let (list, is_empty, _) = offset_page(list, rows.into_iter().map(|(_, row)| row).collect(), 0);
     (list, is_empty, next)
 }
 
-fn offset_page<T>(list: fn(Vec<T>) -> List, mut rows: Vec<T>, skipped: usize) -> ListPage {
+fn offset_page<T>(list: fn(Vec<T>) -> AdminList, mut rows: Vec<T>, skipped: usize) -> ListPage {
     let is_empty = rows.is_empty();
     let next = (rows.len() > PAGE).then(|| format!("skip={}", skipped + PAGE));
     rows.truncate(PAGE);

@@ -11,8 +11,8 @@ use nostr::{PublicKey, nips::nip19::ToBech32};
 use serde::Deserialize;
 
 use super::{
-    listing::{self, Cursor, PAGE, Query, Row},
-    shell::{Shell, render, render_to_string},
+    layout::{PageLayout, render, render_to_string},
+    listing::{self, ListingCursor, ListingQuery, ListingRow, PAGE},
     words,
 };
 use crate::{
@@ -28,7 +28,7 @@ const FEED_ITEMS: usize = 100;
 /// A followed key's announcement, as `announce::follow` stored it after checking its links. The
 /// thumbnail is left out because it is on another host.
 #[derive(Deserialize)]
-struct Announced {
+struct AnnouncedItemRow {
     pubkey: PublicKey,
     created_at: Timestamp,
     name: String,
@@ -41,7 +41,7 @@ struct Announced {
     magnet: Option<String>,
 }
 
-impl Announced {
+impl AnnouncedItemRow {
     fn icon(&self) -> &'static str {
         let media_type = self.media_type.as_deref().and_then(MediaType::from_content_type);
         media_type.as_ref().map_or("file", words::icon)
@@ -59,12 +59,12 @@ impl Announced {
 /// announcements, so at least one of the two lists is empty.
 #[derive(Default)]
 struct SearchResults {
-    ours: Vec<Row>,
-    followed: Vec<Announced>,
-    next: Option<Cursor>,
+    ours: Vec<ListingRow>,
+    followed: Vec<AnnouncedItemRow>,
+    next: Option<ListingCursor>,
 }
 
-async fn find(gateway: &Gateway, query: &Query, limit: usize) -> Result<SearchResults> {
+async fn find(gateway: &Gateway, query: &ListingQuery, limit: usize) -> Result<SearchResults> {
     if !query.is_followed() {
         let (ours, next) =
             listing::rows(gateway, Caller::Anyone, ListScope::Public, query, limit).await?;
@@ -72,7 +72,8 @@ async fn find(gateway: &Gateway, query: &Query, limit: usize) -> Result<SearchRe
     }
     let page = query.page(ListScope::All, query.cursor.and_then(|cursor| cursor.file), limit);
     let rows = gateway.library.lists().discovered(&page).await?;
-    let next = (rows.len() > limit).then(|| Cursor { file: Some(rows[limit - 1].0), folder: None });
+    let next =
+        (rows.len() > limit).then(|| ListingCursor { file: Some(rows[limit - 1].0), folder: None });
     let followed =
         rows.iter().take(limit).filter_map(|(_, (json,))| serde_json::from_str(json).ok());
     Ok(SearchResults { followed: followed.collect(), next, ..SearchResults::default() })
@@ -80,20 +81,20 @@ async fn find(gateway: &Gateway, query: &Query, limit: usize) -> Result<SearchRe
 
 #[derive(Template)]
 #[template(path = "browse.html")]
-struct Page<'a> {
-    shell: Shell,
-    query: Query,
+struct BrowsePage<'a> {
+    layout: PageLayout,
+    query: ListingQuery,
     found: SearchResults,
     follows: bool,
     links: &'a GatewayLinks,
 }
 
 /// Shows the Browse page.
-#[utoipa::path(get, path = "/browse", params(Query), responses((status = OK, description = "A page")))]
+#[utoipa::path(get, path = "/browse", params(ListingQuery), responses((status = OK, description = "A page")))]
 pub async fn page(gateway: GatewayState, request: Parts) -> Result<Response> {
-    let query = Query::of(&request)?;
-    render(&Page {
-        shell: Shell::new(&gateway, &request, "/browse").await?,
+    let query = ListingQuery::of(&request)?;
+    render(&BrowsePage {
+        layout: PageLayout::new(&gateway, &request, "/browse").await?,
         found: find(&gateway, &query, PAGE).await?,
         query,
         follows: !gateway.config.nostr.follow.is_empty(),
@@ -103,28 +104,28 @@ pub async fn page(gateway: GatewayState, request: Parts) -> Result<Response> {
 
 #[derive(Template)]
 #[template(path = "feed.xml")]
-struct Feed<'a> {
-    query: Query,
+struct AtomFeed<'a> {
+    query: ListingQuery,
     found: SearchResults,
     links: &'a GatewayLinks,
 }
 
-impl Feed<'_> {
+impl AtomFeed<'_> {
     fn date(&self, time: &Timestamp) -> String {
         httpdate::fmt_http_date((*time).into())
     }
 }
 
 /// Returns the newest torrents of the Browse page, as an RSS feed for torrent clients.
-#[utoipa::path(get, path = "/feed.xml", params(Query), responses((status = OK, description = "RSS 2.0")))]
+#[utoipa::path(get, path = "/feed.xml", params(ListingQuery), responses((status = OK, description = "RSS 2.0")))]
 pub async fn feed(gateway: GatewayState, request: Parts) -> Result<impl IntoResponse> {
-    let query = Query::of(&request)?;
+    let query = ListingQuery::of(&request)?;
     let mut found = find(&gateway, &query, FEED_ITEMS).await?;
     // An item's guid is its infohash, and several keys may have published the same torrent.
     let mut seen = HashSet::new();
     found.ours.retain(|row| seen.insert(row.torrent.as_ref().map(|torrent| torrent.infohash)));
     found.followed.retain(|item| item.magnet.is_some() && seen.insert(item.infohash));
-    let xml = render_to_string(&Feed { query, found, links: &gateway.links })?;
+    let xml = render_to_string(&AtomFeed { query, found, links: &gateway.links })?;
     // Replace the characters that XML forbids. One of them in a single name would make feed readers
     // reject the whole feed.
     let xml = xml.replace(

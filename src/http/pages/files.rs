@@ -4,9 +4,9 @@ use askama::Template;
 use axum::{http::request::Parts, response::Response};
 
 use super::{
-    listing::{self, Cursor, PAGE, Query, Row},
-    preview::Conversion,
-    shell::{Shell, render},
+    layout::{PageLayout, render},
+    listing::{self, ListingCursor, ListingQuery, ListingRow, PAGE},
+    preview::VideoConversionStatus,
     words,
 };
 use crate::{
@@ -16,35 +16,35 @@ use crate::{
 
 #[derive(Template)]
 #[template(path = "files.html")]
-struct Page<'a> {
-    shell: Shell,
-    query: Query,
+struct MyFilesPage<'a> {
+    layout: PageLayout,
+    query: ListingQuery,
     base: &'a str,
     /// Each row, with the state of its video conversion and the text that says when it expires.
-    rows: Vec<(Row, Option<Conversion>, Option<String>)>,
-    next: Option<Cursor>,
-    account: Account,
+    rows: Vec<(ListingRow, Option<VideoConversionStatus>, Option<String>)>,
+    next: Option<ListingCursor>,
+    account: StorageUsage,
 }
 
 #[derive(Default)]
-struct Account {
+struct StorageUsage {
     used: u64,
     unfinished: u64,
     quota: Option<u64>,
 }
 
 /// Shows the My files page.
-#[utoipa::path(get, path = "/files", params(Query), responses((status = OK, description = "A page")))]
+#[utoipa::path(get, path = "/files", params(ListingQuery), responses((status = OK, description = "A page")))]
 pub async fn page(gateway: GatewayState, request: Parts) -> Result<Response> {
-    let mut page = Page {
-        shell: Shell::new(&gateway, &request, "/files").await?,
-        query: Query::of(&request)?,
+    let mut page = MyFilesPage {
+        layout: PageLayout::new(&gateway, &request, "/files").await?,
+        query: ListingQuery::of(&request)?,
         base: &gateway.links.base,
         rows: Vec::new(),
         next: None,
-        account: Account::default(),
+        account: StorageUsage::default(),
     };
-    if let Some(owner) = page.shell.owner() {
+    if let Some(owner) = page.layout.owner() {
         let (rows, next) =
             listing::rows(&gateway, owner.into(), ListScope::OwnedBy(owner), &page.query, PAGE)
                 .await?;
@@ -54,7 +54,7 @@ pub async fn page(gateway: GatewayState, request: Parts) -> Result<Response> {
                 None => None,
             };
             let conversion = match content {
-                Some(content) => Conversion::of(&gateway, &content).await?,
+                Some(content) => VideoConversionStatus::of(&gateway, &content).await?,
                 None => None,
             };
             let expiry = gateway.library.retention().expiry_of(owner, row.target).await?;
@@ -62,7 +62,7 @@ pub async fn page(gateway: GatewayState, request: Parts) -> Result<Response> {
         }
         let library = &gateway.library;
         page.next = next;
-        page.account = Account {
+        page.account = StorageUsage {
             used: library.quotas().used(owner).await?,
             unfinished: library.quotas().unfinished(owner).await?,
             quota: library.policy().quota(owner).map(|quota| quota.0),

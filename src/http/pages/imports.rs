@@ -3,15 +3,15 @@
 use super::words;
 use crate::{
     catalog::ImportRecord,
-    content::{ImportId, Owner, TargetHash, Visibility},
-    gate::SwarmOf,
+    content::{FileOrTorrentHash, ImportId, Owner, Visibility},
+    gate::TorrentVisibilityOf,
     http::{Gateway, error::Result},
 };
 
 /// The most ended imports that the page shows. Imports in progress are always shown.
 const MAX_ENDED_IMPORTS: usize = 10;
 
-pub struct Row {
+pub struct ImportRow {
     pub id: ImportId,
     pub name: String,
     pub icon: &'static str,
@@ -26,19 +26,19 @@ pub struct Row {
     pub href: Option<String>,
 }
 
-pub async fn rows(gateway: &Gateway, owner: Owner) -> Result<Vec<Row>> {
+pub async fn rows(gateway: &Gateway, owner: Owner) -> Result<Vec<ImportRow>> {
     let mut rows = Vec::new();
     let mut ended = 0;
     for import in gateway.library.imports().list(owner).await? {
         ended += usize::from(!import.is_under_way());
         if import.is_under_way() || ended <= MAX_ENDED_IMPORTS {
-            rows.push(Row::of(gateway, import).await?);
+            rows.push(ImportRow::of(gateway, import).await?);
         }
     }
     Ok(rows)
 }
 
-impl Row {
+impl ImportRow {
     /// The label of the button that removes the import.
     pub fn remove_label(&self) -> &'static str {
         if self.is_under_way { "Stop importing" } else { "Dismiss" }
@@ -48,11 +48,11 @@ impl Row {
         let library = &gateway.library;
         let links = &gateway.relative_links;
         let href = match import.result {
-            Some(TargetHash::Torrent(infohash)) => library
-                .open(import.owner.into(), SwarmOf(infohash))
+            Some(FileOrTorrentHash::Torrent(infohash)) => library
+                .open(import.owner.into(), TorrentVisibilityOf(infohash))
                 .await?
                 .map(|_| links.page(infohash)),
-            Some(TargetHash::Content(id)) => {
+            Some(FileOrTorrentHash::Content(id)) => {
                 library.files().file(import.owner, id).await?.map(|file| {
                     file.torrent
                         .map_or_else(|| format!("/{id}"), |torrent| links.page(torrent.infohash))

@@ -9,7 +9,7 @@ use utoipa::IntoParams;
 use super::words;
 use crate::{
     catalog::{Collection, FileRecord, ListPageRequest, ListScope, PageCursor},
-    content::{ContentId, Owner, TargetHash, Timestamp, Visibility},
+    content::{ContentId, FileOrTorrentHash, Owner, Timestamp, Visibility},
     gate::Caller,
     http::{Gateway, api::check_search, error::Result, extract},
     library::Admin,
@@ -21,7 +21,7 @@ pub const PAGE: usize = 30;
 
 #[derive(Deserialize, IntoParams)]
 #[into_params(parameter_in = Query)]
-pub struct Query {
+pub struct ListingQuery {
     /// Words that must all be in the name.
     #[serde(default)]
     #[param(required = false)]
@@ -31,10 +31,10 @@ pub struct Query {
     from: Option<String>,
     #[serde(default, deserialize_with = "extract::optional")]
     #[param(value_type = Option<String>)]
-    pub cursor: Option<Cursor>,
+    pub cursor: Option<ListingCursor>,
 }
 
-impl Query {
+impl ListingQuery {
     pub fn of(request: &Parts) -> Result<Self> {
         let query: Self = extract::query(request)?;
         check_search(&query.q)?;
@@ -63,7 +63,7 @@ impl Query {
     }
 
     /// Builds the URL of the same search at `path`, starting from `cursor`.
-    pub fn url(&self, path: &str, cursor: Option<Cursor>) -> String {
+    pub fn url(&self, path: &str, cursor: Option<ListingCursor>) -> String {
         let fields = [
             self.is_followed().then(|| "from=followed".to_owned()),
             (!self.q.is_empty()).then(|| format!("q={}", escape(&self.q))),
@@ -76,12 +76,12 @@ impl Query {
 
 /// A position in the merged list: the last file and the last folder that have been shown.
 #[derive(Clone, Copy, Debug, Default, PartialEq)]
-pub struct Cursor {
+pub struct ListingCursor {
     pub file: Option<PageCursor>,
     pub folder: Option<PageCursor>,
 }
 
-impl fmt::Display for Cursor {
+impl fmt::Display for ListingCursor {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         let text =
             |position: Option<PageCursor>| position.map(|it| it.to_string()).unwrap_or_default();
@@ -89,7 +89,7 @@ impl fmt::Display for Cursor {
     }
 }
 
-impl FromStr for Cursor {
+impl FromStr for ListingCursor {
     type Err = &'static str;
 
     fn from_str(text: &str) -> std::result::Result<Self, Self::Err> {
@@ -100,10 +100,10 @@ impl FromStr for Cursor {
 }
 
 /// One file or folder in a list.
-pub struct Row {
+pub struct ListingRow {
     /// The API path at which the owner can edit or remove the item.
     pub api: String,
-    pub target: TargetHash,
+    pub target: FileOrTorrentHash,
     pub owner: Owner,
     pub name: String,
     /// The link to the item's share page. An empty file has no share page, so its link goes to the
@@ -123,14 +123,14 @@ pub struct Row {
     pub has_location: bool,
 }
 
-impl Row {
+impl ListingRow {
     fn of_file(gateway: &Gateway, file: FileRecord) -> Self {
         let links = &gateway.relative_links;
         let media = file.media.as_ref();
         let blob = || links.blob(file.content, file.media_type.extension(Some(&file.name)));
         Self {
             api: format!("/api/users/me/files/{}", file.content),
-            target: TargetHash::Content(file.content),
+            target: FileOrTorrentHash::Content(file.content),
             owner: file.owner,
             href: file.torrent.as_ref().map_or_else(blob, |torrent| links.page(torrent.infohash)),
             icon: words::icon(&file.media_type),
@@ -150,7 +150,7 @@ impl Row {
     fn of_folder(gateway: &Gateway, folder: Collection) -> Self {
         Self {
             api: format!("/api/collections/{}", folder.torrent.infohash),
-            target: TargetHash::Torrent(folder.torrent.infohash),
+            target: FileOrTorrentHash::Torrent(folder.torrent.infohash),
             owner: folder.owner,
             name: folder.name.to_string(),
             href: gateway.relative_links.page(folder.torrent.infohash),
@@ -180,10 +180,14 @@ impl Row {
 }
 
 /// For admins: lists every owner's files and folders that hold some content or a torrent.
-pub async fn holders(gateway: &Gateway, admin: Admin, target: TargetHash) -> Result<Vec<Row>> {
+pub async fn holders(
+    gateway: &Gateway,
+    admin: Admin,
+    target: FileOrTorrentHash,
+) -> Result<Vec<ListingRow>> {
     let (files, folders) = gateway.library.lists().holders(admin, target).await?;
-    let files = files.into_iter().map(|file| Row::of_file(gateway, file));
-    let folders = folders.into_iter().map(|folder| Row::of_folder(gateway, folder));
+    let files = files.into_iter().map(|file| ListingRow::of_file(gateway, file));
+    let folders = folders.into_iter().map(|folder| ListingRow::of_folder(gateway, folder));
     Ok(files.chain(folders).collect())
 }
 
@@ -192,9 +196,9 @@ pub async fn rows(
     gateway: &Gateway,
     caller: Caller,
     scope: ListScope,
-    query: &Query,
+    query: &ListingQuery,
     limit: usize,
-) -> Result<(Vec<Row>, Option<Cursor>)> {
+) -> Result<(Vec<ListingRow>, Option<ListingCursor>)> {
     let lists = gateway.library.lists();
     let mut cursor = query.cursor.unwrap_or_default();
     let files = lists.files(caller, &query.page(scope, cursor.file, limit)).await?;
@@ -202,11 +206,11 @@ pub async fn rows(
     let mut files = files.into_iter().peekable();
     // Merge without reordering either list, because the cursor records a position in each.
     let mut merged = Vec::new();
-    let of_file = |(position, file)| (position, Row::of_file(gateway, file));
+    let of_file = |(position, file)| (position, ListingRow::of_file(gateway, file));
     for (position, folder) in folders {
         let newer = || files.next_if(|(file_position, _)| file_position.is_newer_than(position));
         merged.extend(std::iter::from_fn(newer).map(of_file));
-        merged.push((position, Row::of_folder(gateway, folder)));
+        merged.push((position, ListingRow::of_folder(gateway, folder)));
     }
     merged.extend(files.map(of_file));
     let has_more = merged.len() > limit;
@@ -227,8 +231,8 @@ proptest::proptest! {
 
     #[test]
     fn a_cursor_reads_back(text in "([1-9][0-9]{0,9}-[1-9])?_([1-9][0-9]{0,9}-[1-9])?", junk in "[^0-9]{1,3}") {
-        proptest::prop_assert_eq!(&text.parse::<Cursor>().unwrap().to_string(), &text);
+        proptest::prop_assert_eq!(&text.parse::<ListingCursor>().unwrap().to_string(), &text);
         let mangled = format!("{text}{junk}");
-        proptest::prop_assert!(mangled.parse::<Cursor>().is_err());
+        proptest::prop_assert!(mangled.parse::<ListingCursor>().is_err());
     }
 }

@@ -6,17 +6,17 @@ mod assets;
 mod browse;
 mod files;
 mod imports;
+mod layout;
 mod listing;
 mod preview;
 mod report;
 mod share;
-mod shell;
 mod sign_in;
 mod status;
 mod upload;
 mod words;
 
-pub use shell::BrowserRequest;
+pub use layout::BrowserRequest;
 use utoipa_axum::routes;
 
 use super::Routes;

@@ -27,7 +27,7 @@ const WEB_IMAGES: [&str; 7] = [
 const WEB_VIDEOS: [&str; 2] = ["video/mp4", "video/webm"];
 
 pub enum Preview {
-    Video(Video),
+    Video(VideoPlayerView),
     Audio(String),
     Image(String),
     Text {
@@ -37,21 +37,21 @@ pub enum Preview {
     /// A link to a document that opens in the browser's viewer. Phones cannot embed that viewer in
     /// a page.
     Document(String),
-    Folder(Listing),
+    Folder(FolderListingPage),
     None,
 }
 
-pub struct Video {
+pub struct VideoPlayerView {
     /// The video to play, or None while there is no version that browsers can play.
-    pub source: Option<Source>,
+    pub source: Option<VideoSource>,
     /// The qualities that the viewer can choose from, largest first.
-    pub qualities: Vec<Source>,
+    pub qualities: Vec<VideoSource>,
     /// The state of the conversion, or None once the MP4 exists.
-    pub conversion: Option<Conversion>,
+    pub conversion: Option<VideoConversionStatus>,
 }
 
 #[derive(Clone, Default, PartialEq)]
-pub struct Source {
+pub struct VideoSource {
     /// The length of the picture's shorter side, in pixels.
     pub side: u64,
     pub file: String,
@@ -60,13 +60,13 @@ pub struct Source {
     pub playlist: Option<String>,
 }
 
-pub struct Listing {
-    pub entries: Vec<Entry>,
+pub struct FolderListingPage {
+    pub entries: Vec<FolderListingEntry>,
     pub page: usize,
     pub pages: usize,
 }
 
-pub struct Entry {
+pub struct FolderListingEntry {
     pub folder: String,
     pub name: String,
     pub icon: &'static str,
@@ -75,7 +75,7 @@ pub struct Entry {
 }
 
 /// A video conversion that is queued, is running or has failed.
-pub struct Conversion {
+pub struct VideoConversionStatus {
     pub has_failed: bool,
     pub is_running: bool,
     pub percent: Option<i64>,
@@ -83,7 +83,7 @@ pub struct Conversion {
     pub reason: Option<String>,
 }
 
-impl Conversion {
+impl VideoConversionStatus {
     pub async fn of(gateway: &Gateway, content: &Readable<Content>) -> Result<Option<Self>> {
         let job = gateway.library.media_files().conversion(content).await?;
         Ok(job.map(|JobStatus { state, progress, error }| Self {
@@ -108,17 +108,19 @@ impl Preview {
         let media_type = &content.media_type;
         let original = links.blob(content.id, media_type.extension(None));
         if let Some(&MediaInfo { mp4: Some(mp4), hls, .. }) = media {
-            return Ok(Self::Video(Video::converted(gateway, content, mp4, hls, quality).await?));
+            return Ok(Self::Video(
+                VideoPlayerView::converted(gateway, content, mp4, hls, quality).await?,
+            ));
         }
-        let conversion = Conversion::of(gateway, content).await?;
+        let conversion = VideoConversionStatus::of(gateway, content).await?;
         let is_one_of = |types: &[&str]| types.contains(&media_type.essence());
         let thumbnail = media.map(|media| links.blob(media.thumbnail, &media.thumbnail_extension));
         Ok(match media_type.kind() {
             "audio" => Self::Audio(original),
             _ if is_one_of(&["application/pdf"]) => Self::Document(original),
-            _ if is_one_of(&WEB_VIDEOS) || conversion.is_some() => Self::Video(Video {
+            _ if is_one_of(&WEB_VIDEOS) || conversion.is_some() => Self::Video(VideoPlayerView {
                 source: is_one_of(&WEB_VIDEOS)
-                    .then_some(Source { file: original, ..Source::default() }),
+                    .then_some(VideoSource { file: original, ..VideoSource::default() }),
                 qualities: Vec::new(),
                 conversion,
             }),
@@ -155,7 +157,7 @@ impl Preview {
             let path = owner_paths.get(index).map_or(file.path.as_str(), |path| path.as_str());
             let (folder, name) = path.split_at(path.rfind('/').map_or(0, |slash| slash + 1));
             let media_type = mime_guess::from_path(name).first_raw().map(MediaType::from_static);
-            Entry {
+            FolderListingEntry {
                 folder: folder.to_owned(),
                 name: name.to_owned(),
                 icon: media_type.as_ref().map_or("file", words::icon),
@@ -163,11 +165,11 @@ impl Preview {
                 url: gateway.relative_links.download(&torrent.summary, &file.path),
             }
         });
-        Ok(Self::Folder(Listing { entries: entries.collect(), page, pages }))
+        Ok(Self::Folder(FolderListingPage { entries: entries.collect(), page, pages }))
     }
 }
 
-impl Video {
+impl VideoPlayerView {
     pub fn is_converting(&self) -> bool {
         self.conversion.as_ref().is_some_and(|conversion| !conversion.has_failed)
     }
@@ -190,7 +192,7 @@ impl Video {
             }
             None => Vec::new(),
         };
-        let mut full_mp4 = Source { file: links.blob(mp4, "mp4"), ..Source::default() };
+        let mut full_mp4 = VideoSource { file: links.blob(mp4, "mp4"), ..VideoSource::default() };
         let mut qualities = Vec::new();
         for rendition in video.playable_renditions().await? {
             let side = rendition.width.min(rendition.height);
@@ -199,7 +201,7 @@ impl Video {
             } else if let Some(&(_, playlist)) = rungs.iter().find(|rung| rung.0 == side) {
                 let file = links.blob(rendition.id, "mp4");
                 let playlist = links.blob(playlist, "m3u8");
-                qualities.push(Source { side, file, playlist: Some(playlist) });
+                qualities.push(VideoSource { side, file, playlist: Some(playlist) });
             }
         }
         qualities.insert(0, full_mp4.clone());

@@ -9,10 +9,9 @@ use serde::Deserialize;
 use utoipa::IntoParams;
 
 use super::{
+    layout::{PageLayout, render},
     preview::Preview,
-    report,
-    shell::{Shell, render},
-    words,
+    report, words,
 };
 use crate::{
     catalog::MediaInfo,
@@ -31,7 +30,7 @@ use crate::{
 
 #[derive(Deserialize, IntoParams)]
 #[into_params(parameter_in = Query)]
-struct Query {
+struct SharePageQuery {
     /// The video quality to play, as the length of the picture's shorter side in pixels.
     #[serde(default, deserialize_with = "extract::optional")]
     quality: Option<u64>,
@@ -45,13 +44,13 @@ struct Query {
 
 #[derive(Template)]
 #[template(path = "share.html")]
-struct Page<'a> {
-    shell: Shell,
+struct SharePage<'a> {
+    layout: PageLayout,
     links: &'a GatewayLinks,
     /// Links without a host, so that the page's resources load at any address of the gateway.
     relative_links: &'a GatewayLinks,
     torrent: &'a TorrentSummary,
-    item: Item,
+    item: SharedItemView,
     is_public: bool,
     is_reported: bool,
     swarm: SwarmCounts,
@@ -61,7 +60,7 @@ struct Page<'a> {
     replicas: Option<replica::ReplicaStatus>,
 }
 
-struct Item {
+struct SharedItemView {
     name: String,
     icon: &'static str,
     /// A folder's file count, such as "3 files", or a file's format, such as "PDF".
@@ -73,7 +72,7 @@ struct Item {
     preview: Preview,
 }
 
-impl Item {
+impl SharedItemView {
     /// Describes a file. If the file has been renamed since this torrent was made, the page shows
     /// the name in the torrent.
     async fn of_file(
@@ -121,7 +120,7 @@ impl Item {
     }
 }
 
-impl Page<'_> {
+impl SharePage<'_> {
     fn replica_summary(replicas: &replica::ReplicaStatus) -> String {
         match replicas.can_lose.map(u64::try_from) {
             None if replicas.error.is_some() => "not made yet".into(),
@@ -162,18 +161,18 @@ impl Page<'_> {
 }
 
 /// Shows the share page of a file or a folder.
-#[utoipa::path(get, path = "/f/{infohash}", params(Query), responses((status = OK, description = "A page")))]
+#[utoipa::path(get, path = "/f/{infohash}", params(SharePageQuery), responses((status = OK, description = "A page")))]
 pub async fn page(
     gateway: GatewayState,
     Path(infohash): Path<String>,
     request: Parts,
 ) -> Result<Response> {
-    let Query { quality, page, reported } = extract::query(&request)?;
+    let SharePageQuery { quality, page, reported } = extract::query(&request)?;
     let torrent = torrents::find(&gateway, &infohash).await?;
     let infohash = torrent.summary.infohash;
     let item = match torrent.summary.is_folder {
-        true => Item::of_folder(&gateway, &torrent, page.unwrap_or(1)).await?,
-        false => Item::of_file(&gateway, &torrent, quality).await?,
+        true => SharedItemView::of_folder(&gateway, &torrent, page.unwrap_or(1)).await?,
+        false => SharedItemView::of_file(&gateway, &torrent, quality).await?,
     };
     let mut sunset = None;
     let mut replicas = None;
@@ -182,9 +181,9 @@ pub async fn page(
         sunset = gateway.library.retention().sunset(&content, false).await?;
         replicas = gateway.library.replication().status(&content).await?;
     }
-    render(&Page {
+    render(&SharePage {
         replicas: replicas.filter(|replicas| replicas.status != "not_needed"),
-        shell: Shell::new(&gateway, &request, "").await?,
+        layout: PageLayout::new(&gateway, &request, "").await?,
         links: &gateway.links,
         relative_links: &gateway.relative_links,
         torrent: &torrent.summary,

@@ -9,7 +9,7 @@ use serde::Deserialize;
 use utoipa::IntoParams;
 
 use super::{
-    shell::{Shell, render},
+    layout::{PageLayout, render},
     words,
 };
 use crate::{
@@ -23,7 +23,7 @@ use crate::{
 
 #[derive(Deserialize, IntoParams)]
 #[into_params(parameter_in = Query)]
-struct Query {
+struct SignInQuery {
     /// The token of a one-time link, which the gateway prints at start-up or `seedhead sign-in`
     /// prints.
     token: Option<String>,
@@ -31,8 +31,8 @@ struct Query {
 
 #[derive(Template)]
 #[template(path = "sign-in.html")]
-struct Page {
-    shell: Shell,
+struct SignInPage {
+    layout: PageLayout,
     /// Whether the request had a token that is used, expired or unknown.
     is_link_invalid: bool,
     /// Whether the page can offer a QR code for a remote signer to scan.
@@ -40,10 +40,10 @@ struct Page {
 }
 
 /// Shows the sign-in page. With a token, signs the browser in instead.
-#[utoipa::path(get, path = "/sign-in", params(Query),
+#[utoipa::path(get, path = "/sign-in", params(SignInQuery),
     responses((status = OK, description = "A page"), (status = SEE_OTHER, description = "Signed in")))]
 pub async fn page(gateway: GatewayState, request: Parts) -> Result<Response> {
-    let Query { token } = extract::query(&request)?;
+    let SignInQuery { token } = extract::query(&request)?;
     // Only a GET consumes the token, so that a link checker's HEAD does not invalidate the link.
     let token = token.filter(|_| request.method == Method::GET);
     let secret = token.as_ref().and_then(|token| token.parse().ok());
@@ -53,12 +53,12 @@ pub async fn page(gateway: GatewayState, request: Parts) -> Result<Response> {
         let cookie = gateway.start_session(key, &request).await?;
         return Ok(([(header::SET_COOKIE, cookie)], home()).into_response());
     }
-    let shell = Shell::new(&gateway, &request, "/sign-in").await?;
-    if shell.viewer.as_ref().is_some_and(|viewer| viewer.is_admin || token.is_none()) {
+    let layout = PageLayout::new(&gateway, &request, "/sign-in").await?;
+    if layout.viewer.as_ref().is_some_and(|viewer| viewer.is_admin || token.is_none()) {
         return Ok(home().into_response());
     }
     let can_invite = RemoteSignerSession::can_invite(&gateway.config);
-    let page = render(&Page { shell, is_link_invalid: token.is_some(), can_invite })?;
+    let page = render(&SignInPage { layout, is_link_invalid: token.is_some(), can_invite })?;
     let reason = "this link has been used or has expired; `seedhead sign-in` prints a new one";
     Ok(match token {
         Some(_) => (StatusCode::FORBIDDEN, [(X_REASON, reason)], page).into_response(),

@@ -5,7 +5,7 @@ use askama::Template;
 use axum::{http::request::Parts, response::Response};
 
 use super::{
-    shell::{Shell, render},
+    layout::{PageLayout, render},
     words,
 };
 use crate::{
@@ -33,15 +33,15 @@ const PARTS: [(&str, &str); 12] = [
 
 #[derive(Template)]
 #[template(path = "status.html")]
-struct Page {
-    shell: Shell,
+struct StatusPage {
+    layout: PageLayout,
     report: HealthReport,
     /// None if the catalog cannot be read.
     totals: Option<CatalogTotals>,
     uptime: u64,
 }
 
-impl Page {
+impl StatusPage {
     fn parts(&self) -> impl Iterator<Item = (&str, Option<&ComponentHealth>)> {
         // The report has `tasks` only while a background task has died. Background tasks cannot be
         // disabled, so hide the row instead of showing it as off.
@@ -55,9 +55,9 @@ impl Page {
 /// Shows the status page.
 #[utoipa::path(get, path = "/status", responses((status = OK, description = "A page")))]
 pub async fn page(gateway: GatewayState, request: Parts) -> Result<Response> {
-    let shell = Shell::new(&gateway, &request, "/status").await;
-    render(&Page {
-        shell: shell.unwrap_or(Shell { section: "/status", viewer: None }),
+    let layout = PageLayout::new(&gateway, &request, "/status").await;
+    render(&StatusPage {
+        layout: layout.unwrap_or(PageLayout { section: "/status", viewer: None }),
         report: gateway.health.report().await,
         totals: gateway.library.statistics().totals().await.ok(),
         uptime: gateway.traffic.uptime().as_secs(),

@@ -5,7 +5,7 @@ use axum::{http::request::Parts, response::Response};
 
 use super::{
     imports,
-    shell::{Shell, render},
+    layout::{PageLayout, render},
     words,
 };
 use crate::{
@@ -17,15 +17,15 @@ use crate::{
 
 #[derive(Template)]
 #[template(path = "upload.html")]
-struct Page<'a> {
-    shell: Shell,
+struct UploadPage<'a> {
+    layout: PageLayout,
     may_upload: bool,
     is_banned: bool,
     uploads: &'a UploadsConfig,
     quota: Option<u64>,
     used: u64,
     base: &'a str,
-    imports: Vec<imports::Row>,
+    imports: Vec<imports::ImportRow>,
 }
 
 /// Shows the upload page. An upgrade request connects to the WebSocket tracker instead.
@@ -34,12 +34,12 @@ pub async fn page(gateway: GatewayState, request: Parts) -> Result<Response> {
     if tracker::wants_websocket(&request) {
         return tracker::websocket(gateway, request).await;
     }
-    let shell = Shell::new(&gateway, &request, "/").await?;
+    let layout = PageLayout::new(&gateway, &request, "/").await?;
     let policy = gateway.library.policy();
-    let owner = shell.owner().unwrap_or_else(Owner::unsigned);
-    render(&Page {
+    let owner = layout.owner().unwrap_or_else(Owner::unsigned);
+    render(&UploadPage {
         imports: imports::rows(&gateway, owner).await?,
-        shell,
+        layout,
         may_upload: policy.may_upload(owner),
         is_banned: policy.check_not_banned(owner).is_err(),
         uploads: &policy.uploads(),
@@ -49,7 +49,7 @@ pub async fn page(gateway: GatewayState, request: Parts) -> Result<Response> {
     })
 }
 
-impl Page<'_> {
+impl UploadPage<'_> {
     /// States the size limit of a file, or the remaining quota if that is smaller.
     fn size_limit_text(&self) -> String {
         let size = |bytes| words::size(bytes).replace(".0 ", " ");

@@ -20,7 +20,7 @@ const MADE_ON_UNIX: u16 = 3 << 8;
 const NAME_IS_UTF8: u16 = 1 << 11;
 const REGULAR_FILE: u32 = 0o100_644 << 16;
 
-pub struct Entry {
+pub struct ZipEntry {
     pub path: String,
     pub size: u64,
     pub modified: Timestamp,
@@ -28,23 +28,23 @@ pub struct Entry {
 
 /// A contiguous part of the archive. The number is the index of an entry.
 #[derive(Clone, Copy, Debug, PartialEq)]
-pub enum Section {
+pub enum ZipSection {
     LocalHeader(usize),
     Data(usize),
     CentralHeader(usize),
     End,
 }
 
-pub struct Layout {
-    entries: Vec<Entry>,
+pub struct ZipLayout {
+    entries: Vec<ZipEntry>,
     /// Where each section starts: the local header and the data of each entry, then each central
     /// header, then the end record.
     starts: Vec<u64>,
     pub size: u64,
 }
 
-impl Layout {
-    pub fn new(entries: Vec<Entry>) -> Self {
+impl ZipLayout {
+    pub fn new(entries: Vec<ZipEntry>) -> Self {
         let count = entries.len();
         let mut layout = Self { entries, starts: Vec::with_capacity(3 * count + 1), size: 0 };
         for index in 0..count {
@@ -65,16 +65,16 @@ impl Layout {
     }
 
     /// The section that has the byte at `offset`, and how far into the section that byte is.
-    pub fn section_at(&self, offset: u64) -> (Section, u64) {
+    pub fn section_at(&self, offset: u64) -> (ZipSection, u64) {
         let count = self.entries.len();
         // If several sections start at the same offset, take the last, because the others are
         // empty.
         let number = self.starts.partition_point(|&start| start <= offset) - 1;
         let section = match number.checked_sub(2 * count) {
-            None if number % 2 == 0 => Section::LocalHeader(number / 2),
-            None => Section::Data(number / 2),
-            Some(index) if index < count => Section::CentralHeader(index),
-            Some(_) => Section::End,
+            None if number % 2 == 0 => ZipSection::LocalHeader(number / 2),
+            None => ZipSection::Data(number / 2),
+            Some(index) if index < count => ZipSection::CentralHeader(index),
+            Some(_) => ZipSection::End,
         };
         (section, offset - self.starts[number])
     }
@@ -143,7 +143,13 @@ impl Layout {
 }
 
 /// The fields that a local header and a central header have in common.
-fn put_shared_fields(header: &mut Vec<u8>, entry: &Entry, crc: u32, extra: &[u8], is_zip64: bool) {
+fn put_shared_fields(
+    header: &mut Vec<u8>,
+    entry: &ZipEntry,
+    crc: u32,
+    extra: &[u8],
+    is_zip64: bool,
+) {
     header.put_u16_le(if is_zip64 { VERSION_OF_ZIP64 } else { VERSION });
     header.put_u16_le(NAME_IS_UTF8);
     // No compression.
@@ -158,7 +164,7 @@ fn put_shared_fields(header: &mut Vec<u8>, entry: &Entry, crc: u32, extra: &[u8]
 
 /// Builds an entry's extra fields: the ZIP64 values that are too large for their usual fields, and
 /// then the modification time in UTC.
-fn extra_fields(entry: &Entry, offset: u64) -> Vec<u8> {
+fn extra_fields(entry: &ZipEntry, offset: u64) -> Vec<u8> {
     let mut extra = Vec::new();
     let large: Vec<u64> =
         [entry.size, entry.size, offset].into_iter().filter(|&value| value >= IN_ZIP64).collect();

@@ -13,11 +13,11 @@ use bytes::Bytes;
 use futures_util::{Stream, TryStreamExt, stream};
 use tokio::{sync::OwnedSemaphorePermit, task::spawn_blocking, time::timeout};
 
-use self::format::{Entry, Layout, Section};
+use self::format::{ZipEntry, ZipLayout, ZipSection};
 use super::{
     Gateway, GatewayState,
     client_address::ClientAddress,
-    conditions::Validators,
+    conditions::CacheValidators,
     download,
     error::{ApiError, Result},
     extract::Path,
@@ -66,7 +66,7 @@ pub async fn download(
     }
 
     let etag = etag(&torrent, &name, &dates);
-    let validators = Validators::of_etag(etag.as_bytes());
+    let validators = CacheValidators::of_etag(etag.as_bytes());
     let mut headers = HeaderMap::new();
     headers.extend(etag.parse().map(|etag| (header::ETAG, etag)));
     headers.insert(header::CACHE_CONTROL, HeaderValue::from_static("no-cache"));
@@ -78,12 +78,13 @@ pub async fn download(
     let torrent_for_layout = torrent.clone();
     let layout = spawn_blocking(move || layout(&torrent_for_layout, &name, &dates)).await;
     let layout = layout.map_err(|panic| store::Error::from(io::Error::from(panic)))?;
-    let description = download::Unstored {
+    let description = download::GeneratedBodyInfo {
         media_type: &MediaType::from_static("application/zip"),
         size: Some(layout.size),
         validators: Some(&validators),
     };
-    let archive = Archive { torrent, layout, crcs, unsaved_crcs: Vec::new(), _permits: permits };
+    let archive =
+        ZipDownload { torrent, layout, crcs, unsaved_crcs: Vec::new(), _permits: permits };
     let sent = &gateway.traffic.http_bytes;
     let mut response = download::respond_unstored(&gateway, &request, description, sent, |range| {
         archive.read(range)
@@ -121,27 +122,32 @@ fn etag(torrent: &Torrent, name: &str, dates: &[Timestamp]) -> String {
     format!("\"{}\"", &hasher.finalize().to_hex()[..32])
 }
 
-fn layout(torrent: &Torrent, name: &str, dates: &[Timestamp]) -> Layout {
+fn layout(torrent: &Torrent, name: &str, dates: &[Timestamp]) -> ZipLayout {
     let files = torrent.files();
     let paths = portable::archive_paths(files.iter().map(|file| file.path.as_str()));
-    let entries = paths.into_iter().zip(files).zip(dates).map(|((path, file), &modified)| Entry {
-        path: if torrent.summary.is_folder { format!("{name}/{path}") } else { name.to_owned() },
-        size: file.size,
-        modified,
-    });
-    Layout::new(entries.collect())
+    let entries =
+        paths.into_iter().zip(files).zip(dates).map(|((path, file), &modified)| ZipEntry {
+            path: if torrent.summary.is_folder {
+                format!("{name}/{path}")
+            } else {
+                name.to_owned()
+            },
+            size: file.size,
+            modified,
+        });
+    ZipLayout::new(entries.collect())
 }
 
-struct Archive {
+struct ZipDownload {
     torrent: Readable<Torrent>,
-    layout: Layout,
+    layout: ZipLayout,
     crcs: Vec<Option<u32>>,
     /// The CRCs that this download has computed but not yet saved.
     unsaved_crcs: Vec<(ContentId, u32)>,
     _permits: Option<ZipPermits>,
 }
 
-impl Archive {
+impl ZipDownload {
     fn read(self, range: Range<u64>) -> impl Stream<Item = io::Result<Bytes>> {
         let parts = stream::try_unfold((self, range), |(mut archive, mut range)| async move {
             if range.is_empty() {
@@ -159,20 +165,20 @@ impl Archive {
         let wanted = range.end - range.start;
         let (section, skip) = self.layout.section_at(range.start);
         let section_bytes = match section {
-            Section::Data(index) => {
+            ZipSection::Data(index) => {
                 let content = self.torrent.open_file(index).await?;
                 let part = skip..content.size.min(skip + wanted);
                 return content.read_next(&part).await;
             }
-            Section::LocalHeader(index) => {
+            ZipSection::LocalHeader(index) => {
                 let crc = self.crc(index).await?;
                 self.layout.local_header(index, crc)
             }
-            Section::CentralHeader(index) => {
+            ZipSection::CentralHeader(index) => {
                 let crc = self.crc(index).await?;
                 self.layout.central_header(index, crc)
             }
-            Section::End => {
+            ZipSection::End => {
                 self.save_crcs().await;
                 self.layout.end()
             }

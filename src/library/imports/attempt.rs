@@ -6,19 +6,19 @@ use futures_util::FutureExt;
 use parking_lot::Mutex;
 use tokio_util::task::TaskTracker;
 
-use super::control::Imports;
+use super::control::ImportService;
 use crate::{
     catalog::ImportRecord,
     config::{ByteCount, MirrorConfig},
     content::{Content, ContentId, ImportId, Owner},
-    fetch::{RelayLookup, torrent::PeerLookup},
+    fetch::{NostrRelayLookup, torrent::PeerLookup},
     gate::Readable,
     jobs::JobAttempt,
     library::{
         admission::{AdmittedUpload, UploadRequest},
         error::{Error, Result, to_download_error},
     },
-    store::{self, SpoolFile, StagingLayout},
+    store::{self, SpoolFile, StagingChunkingMode},
     swarm::Dht,
 };
 
@@ -27,7 +27,7 @@ use crate::{
 pub struct ImportSettings {
     pub dht: Option<Arc<Dht>>,
     pub mirrors: Vec<MirrorConfig>,
-    pub relays: RelayLookup,
+    pub relays: NostrRelayLookup,
 }
 
 /// The fraction of the reported progress that the download accounts for. Storing accounts for the
@@ -36,8 +36,8 @@ pub(super) const DOWNLOAD_PROGRESS_SHARE: f64 = 0.9;
 
 /// The parts that an attempt has stored. When the attempt ends or is cancelled, the parts that have
 /// not become a file or a collection are discarded.
-pub(super) struct StoredParts {
-    imports: Arc<Imports>,
+pub(super) struct ImportedCollectionParts {
+    imports: Arc<ImportService>,
     owner: Owner,
     ids: Mutex<HashSet<ContentId>>,
     /// The tasks that commit parts. These tasks continue after the attempt is dropped.
@@ -48,19 +48,19 @@ pub(super) struct StoredParts {
     pub unfinished_import: Option<ImportId>,
 }
 
-impl StoredParts {
-    pub fn new(imports: &Arc<Imports>, import: &ImportRecord) -> Self {
+impl ImportedCollectionParts {
+    pub fn new(imports: &Arc<ImportService>, import: &ImportRecord) -> Self {
         Self {
             imports: Arc::clone(imports),
             owner: import.owner,
             ids: Mutex::default(),
             commits: TaskTracker::new(),
-            unfinished_import: Some(import.id).filter(|_| imports.backend.catalog.is_shared()),
+            unfinished_import: Some(import.id).filter(|_| imports.context.catalog.is_shared()),
         }
     }
 }
 
-impl Drop for StoredParts {
+impl Drop for ImportedCollectionParts {
     fn drop(&mut self) {
         let imports = Arc::clone(&self.imports);
         let owner = self.owner;
@@ -72,7 +72,7 @@ impl Drop for StoredParts {
                 commits.close();
                 commits.wait().await;
                 if let Some(id) = unfinished_import
-                    && imports.backend.catalog.import(id).await?.is_some_and(|it| it.is_under_way())
+                    && imports.context.catalog.import(id).await?.is_some_and(|it| it.is_under_way())
                 {
                     return Ok(());
                 }
@@ -85,19 +85,19 @@ impl Drop for StoredParts {
 /// One attempt at an import.
 pub(super) struct ImportAttempt<'a> {
     pub settings: &'a ImportSettings,
-    pub imports: &'a Arc<Imports>,
+    pub imports: &'a Arc<ImportService>,
     pub attempt: &'a JobAttempt,
     pub import: ImportRecord,
-    pub parts: StoredParts,
+    pub parts: ImportedCollectionParts,
 }
 
 impl ImportAttempt<'_> {
     /// Removes the import's spool file. For a mirror's import, the stored metainfo is removed too,
     /// because a mirror's rows are kept forever and nobody will select files from that metainfo.
     pub async fn clean_up(&self) -> Result<()> {
-        self.imports.backend.store.spool_dir().remove_spool(self.import.id).await?;
+        self.imports.context.store.spool_dir().remove_spool(self.import.id).await?;
         if self.import.mirror.is_some() {
-            let mut tx = self.imports.backend.begin_removal().await?;
+            let mut tx = self.imports.context.begin_removal().await?;
             tx.forget_import_metainfo(self.import.id).await?;
             tx.commit().await?;
         }
@@ -136,10 +136,10 @@ impl ImportAttempt<'_> {
         }
         let held_size = imports.admission.size_of_file(owner, request.hash).await?;
         let mut admitted = imports.admission.admit(request, owner, async { Ok(held_size) }).await?;
-        let mut tx = imports.backend.catalog.begin().await?;
+        let mut tx = imports.context.catalog.begin().await?;
         if let Some(budget) = self.budget()? {
             let used = ByteCount(
-                imports.backend.catalog.size_of_other_mirror_imports(&self.import).await?,
+                imports.context.catalog.size_of_other_mirror_imports(&self.import).await?,
             );
             let left = budget.0.saturating_sub(used.0);
             let over_budget = Error::OverBudget { budget, used };
@@ -152,9 +152,9 @@ impl ImportAttempt<'_> {
             }
         }
         if let Some(size) = size.filter(|&size| size > held_size) {
-            let used = imports.backend.catalog.used(owner).await?
+            let used = imports.context.catalog.used(owner).await?
                 + tx.size_of_other_active_imports(&self.import).await?;
-            imports.backend.policy.check_quota(owner, used, size)?;
+            imports.context.policy.check_quota(owner, used, size)?;
         }
         self.import.size = size;
         tx.update_import(&self.import).await?;
@@ -163,14 +163,14 @@ impl ImportAttempt<'_> {
     }
 
     pub async fn save(&self, import: &ImportRecord) -> Result<()> {
-        let mut tx = self.imports.backend.catalog.begin().await?;
+        let mut tx = self.imports.context.catalog.begin().await?;
         tx.update_import(import).await?;
         Ok(tx.commit().await?)
     }
 
     /// Opens content that this import has just stored, or has found in a stored torrent.
     pub async fn open_stored(&self, id: ContentId) -> Result<Readable<Content>> {
-        let content = self.imports.backend.gate.open(self.import.owner.into(), id).await?;
+        let content = self.imports.context.gate.open(self.import.owner.into(), id).await?;
         Ok(content.ok_or(store::Error::Gone)?)
     }
 
@@ -186,7 +186,7 @@ impl ImportAttempt<'_> {
         let staged = self.imports.admission.receive(
             &mut admitted,
             spool.stream(range),
-            StagingLayout::BySize,
+            StagingChunkingMode::BySize,
         );
         let staged = staged.await.map_err(to_download_error)?;
         self.parts.ids.lock().insert(staged.id);

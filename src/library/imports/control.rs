@@ -13,12 +13,12 @@ use crate::{
     fetch::{DownloadSource, Fetcher},
     library::{
         admin::Admin,
-        admission::{Admission, UploadRequest},
-        backend::Backend,
-        collections::Collections,
+        admission::{UploadAdmission, UploadRequest},
+        collections::CollectionService,
+        context::LibraryContext,
         error::{Error, Result},
-        options::IfFinished,
-        uploads::Uploads,
+        options::CancelFinishedPolicy,
+        uploads::UploadService,
     },
     torrent::Metainfo,
 };
@@ -32,7 +32,7 @@ const MAX_SELECTION_SIZE: ByteCount = ByteCount(1_000_000);
 /// How long the record of an ended import is kept.
 const ENDED_IMPORT_RETENTION: Duration = Duration::from_secs(30 * 86_400);
 
-#[derive(Default, serde::Deserialize, utoipa::ToSchema)]
+#[derive(Default, serde::Deserialize)]
 #[serde(deny_unknown_fields)]
 pub struct NewImport {
     /// A URL, a `blossom:` URI or a magnet.
@@ -67,15 +67,15 @@ fn selection_to_json(selectors: Option<Vec<FileSelector>>) -> Result<Option<Stri
 
 /// Starts, lists and cancels imports. An import is a job that downloads a URL or a torrent into the
 /// store.
-pub struct Imports {
-    pub(in crate::library) backend: Arc<Backend>,
-    pub(in crate::library) admission: Arc<Admission>,
-    pub(in crate::library) uploads: Arc<Uploads>,
-    pub(in crate::library) collections: Arc<Collections>,
+pub struct ImportService {
+    pub(in crate::library) context: Arc<LibraryContext>,
+    pub(in crate::library) admission: Arc<UploadAdmission>,
+    pub(in crate::library) uploads: Arc<UploadService>,
+    pub(in crate::library) collections: Arc<CollectionService>,
     pub(in crate::library) fetcher: Fetcher,
 }
 
-impl Imports {
+impl ImportService {
     /// Records and queues a new import. `uploaded` is a .torrent file that the user sent instead of
     /// a source. An import that is certain to fail is refused here, before it is queued.
     pub async fn start_import(
@@ -84,7 +84,7 @@ impl Imports {
         new: NewImport,
         uploaded: Option<Metainfo>,
     ) -> Result<ImportRecord> {
-        self.backend.policy.check_uploader(owner)?;
+        self.context.policy.check_uploader(owner)?;
         let title = match &uploaded {
             Some(Metainfo { info, .. }) => {
                 if let Some(selectors) = &new.select {
@@ -102,7 +102,7 @@ impl Imports {
             selection: selection_to_json(new.select)?,
             ..ImportRecord::new(owner, new.source.trim().to_owned())
         };
-        let mut tx = self.backend.catalog.begin().await?;
+        let mut tx = self.context.catalog.begin().await?;
         self.make_room_for_import(&mut tx, owner).await?;
         tx.add_import(&import, None).await?;
         if let Some(uploaded) = uploaded {
@@ -146,7 +146,7 @@ impl Imports {
     /// Fails if the owner has too many imports in progress, and removes the oldest records of the
     /// owner's ended imports.
     async fn make_room_for_import(&self, tx: &mut Transaction, owner: Owner) -> Result<()> {
-        let imports = self.backend.catalog.imports(owner).await?;
+        let imports = self.context.catalog.imports(owner).await?;
         let (active, ended): (Vec<_>, Vec<_>) = imports.iter().partition(|it| it.is_under_way());
         if active.len() >= MAX_ACTIVE_IMPORTS {
             return Err(Error::TooManyImports(MAX_ACTIVE_IMPORTS));
@@ -159,27 +159,27 @@ impl Imports {
 
     /// An owner's imports, newest first.
     pub async fn list(&self, owner: Owner) -> Result<Vec<ImportRecord>> {
-        Ok(self.backend.catalog.imports(owner).await?)
+        Ok(self.context.catalog.imports(owner).await?)
     }
 
     /// The newest imports that `[[mirrors]]` has started.
     pub async fn list_mirrored(&self, _: Admin, limit: usize) -> Result<Vec<ImportRecord>> {
-        Ok(self.backend.catalog.mirror_imports(limit).await?)
+        Ok(self.context.catalog.mirror_imports(limit).await?)
     }
 
     /// Returns one of an owner's imports. An admin can also get the imports that mirrors have
     /// started.
     pub async fn import(&self, owner: Owner, id: ImportId) -> Result<ImportRecord> {
         let may_access = |it: &ImportRecord| {
-            it.owner == owner || (it.mirror.is_some() && self.backend.policy.is_admin(owner))
+            it.owner == owner || (it.mirror.is_some() && self.context.policy.is_admin(owner))
         };
-        self.backend.catalog.import(id).await?.filter(may_access).ok_or(Error::NoSuchImport)
+        self.context.catalog.import(id).await?.filter(may_access).ok_or(Error::NoSuchImport)
     }
 
     /// The .torrent that is stored with an import. It is available from when the import has
     /// obtained the metainfo until the import creates its file or collection.
     pub async fn stored_metainfo(&self, import: &ImportRecord) -> Result<Option<Metainfo>> {
-        let bytes = self.backend.catalog.import_metainfo(import.id).await?;
+        let bytes = self.context.catalog.import_metainfo(import.id).await?;
         bytes.map(|bytes| Metainfo::parse(bytes.into()).map_err(Error::Invalid)).transpose()
     }
 
@@ -191,13 +191,13 @@ impl Imports {
         id: ImportId,
         select: Option<Vec<FileSelector>>,
     ) -> Result<ImportRecord> {
-        self.backend.policy.check_uploader(owner)?;
+        self.context.policy.check_uploader(owner)?;
         if let Some((selectors, known)) =
             select.as_ref().zip(self.stored_metainfo(&self.import(owner, id).await?).await?)
         {
             selection::choose(&known.info, selectors)?;
         }
-        let mut tx = self.backend.catalog.begin().await?;
+        let mut tx = self.context.catalog.begin().await?;
         let import = self.import(owner, id).await?;
         if import.is_under_way() || import.result.is_some() {
             return Err(Error::Invalid(format!(
@@ -217,7 +217,7 @@ impl Imports {
     /// created its file or collection.
     pub async fn unlist_import(&self, owner: Owner, id: ImportId) -> Result<ImportRecord> {
         self.import(owner, id).await?;
-        let mut tx = self.backend.catalog.begin().await?;
+        let mut tx = self.context.catalog.begin().await?;
         if tx.import(id).await?.ok_or(Error::NoSuchImport)?.result.is_some() {
             return Err(Error::Finished);
         }
@@ -232,12 +232,12 @@ impl Imports {
         &self,
         owner: Owner,
         id: ImportId,
-        if_finished: IfFinished,
+        if_finished: CancelFinishedPolicy,
     ) -> Result<()> {
         self.import(owner, id).await?;
-        let mut tx = self.backend.begin_removal().await?;
+        let mut tx = self.context.begin_removal().await?;
         let import = tx.import(id).await?.ok_or(Error::NoSuchImport)?;
-        if import.result.is_some() && if_finished == IfFinished::Refuse {
+        if import.result.is_some() && if_finished == CancelFinishedPolicy::Refuse {
             return Err(Error::Finished);
         }
         match import.mirror {
@@ -247,12 +247,12 @@ impl Imports {
             None => tx.remove_import(id).await?,
         }
         tx.commit().await?;
-        Ok(self.backend.store.spool_dir().remove_spool(id).await?)
+        Ok(self.context.store.spool_dir().remove_spool(id).await?)
     }
 
     /// Removes the records of old imports.
     pub async fn expire_imports(&self, now: Timestamp) -> Result<()> {
-        let mut tx = self.backend.begin_removal().await?;
+        let mut tx = self.context.begin_removal().await?;
         for id in tx.old_imports(now.minus(ENDED_IMPORT_RETENTION)).await? {
             tx.remove_import(id).await?;
         }
@@ -261,9 +261,9 @@ impl Imports {
 
     /// Removes the spool files that no queued or running import will use.
     pub async fn sweep_spools(&self) -> Result<()> {
-        for id in self.backend.store.spool_dir().imports_with_spools().await? {
-            if !self.backend.catalog.import(id).await?.is_some_and(|import| import.is_under_way()) {
-                self.backend.store.spool_dir().remove_spool(id).await?;
+        for id in self.context.store.spool_dir().imports_with_spools().await? {
+            if !self.context.catalog.import(id).await?.is_some_and(|import| import.is_under_way()) {
+                self.context.store.spool_dir().remove_spool(id).await?;
             }
         }
         Ok(())

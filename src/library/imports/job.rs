@@ -3,8 +3,8 @@
 use std::sync::Arc;
 
 use super::{
-    attempt::{ImportAttempt, ImportSettings, StoredParts},
-    control::Imports,
+    attempt::{ImportAttempt, ImportSettings, ImportedCollectionParts},
+    control::ImportService,
 };
 use crate::{
     catalog::{ImportPayload, ImportRecord, MirrorPayload},
@@ -17,7 +17,7 @@ use crate::{
 /// Runs the imports that users have started.
 #[derive(Clone)]
 pub struct ImportHandler {
-    pub imports: Arc<Imports>,
+    pub imports: Arc<ImportService>,
     pub settings: ImportSettings,
 }
 
@@ -45,10 +45,10 @@ impl JobHandler for ImportHandler {
         ImportPayload(id): ImportPayload,
         attempt: &JobAttempt,
     ) -> std::result::Result<(), JobFailure> {
-        let import = self.imports.backend.catalog.import(id).await;
+        let import = self.imports.context.catalog.import(id).await;
         let import = import.map_err(store::Error::from)?;
         let Some(import) = import.filter(|import| import.result.is_none()) else { return Ok(()) };
-        let parts = StoredParts::new(&self.imports, &import);
+        let parts = ImportedCollectionParts::new(&self.imports, &import);
         let mut run = ImportAttempt {
             settings: &self.settings,
             imports: &self.imports,
@@ -84,7 +84,7 @@ impl JobHandler for ImportHandler {
 
 impl ImportAttempt<'_> {
     async fn run_import(&mut self) -> Result<()> {
-        self.imports.backend.policy.check_uploader(self.import.owner)?;
+        self.imports.context.policy.check_uploader(self.import.owner)?;
         self.budget()?;
         let known = self.imports.stored_metainfo(&self.import).await?;
         match (self.import.source.parse(), known) {

@@ -9,7 +9,7 @@ use serde::Deserialize;
 use tokio::{sync::watch, time::sleep};
 use url::Url;
 
-use super::control::{Imports, enqueue};
+use super::control::{ImportService, enqueue};
 use crate::{
     announce::channels::client::{ChannelEndpoint, ChannelFollower},
     catalog::{ImportRecord, JobPayload, ListPageRequest, ListScope, MirrorPayload},
@@ -43,7 +43,7 @@ struct AnnouncedItem {
 /// Runs all configured mirrors, and periodically retries their failed imports. `announcements`
 /// signals that a followed key has announced something. `local_url` is this gateway's address.
 pub async fn keep_mirroring(
-    imports: Arc<Imports>,
+    imports: Arc<ImportService>,
     config: Config,
     owner: Owner,
     announcements: watch::Receiver<()>,
@@ -128,7 +128,7 @@ impl AnnouncedItem {
     }
 }
 
-impl Imports {
+impl ImportService {
     /// The items that a key has announced, newest first.
     async fn announced_by(&self, author: Owner) -> Result<Vec<AnnouncedItem>> {
         let page = ListPageRequest {
@@ -139,7 +139,7 @@ impl Imports {
             after: None,
             limit: MAX_IMPORTS,
         };
-        let rows = self.backend.catalog.discovered(&page).await?;
+        let rows = self.context.catalog.discovered(&page).await?;
         Ok(rows.iter().filter_map(|(_, (json,))| serde_json::from_str(json).ok()).collect())
     }
 
@@ -150,11 +150,11 @@ impl Imports {
         owner: Owner,
         listed: &[AnnouncedItem],
     ) -> Result<()> {
-        let mut known = self.backend.catalog.mirror_keys(&mirror.publisher.to_string()).await?;
+        let mut known = self.context.catalog.mirror_keys(&mirror.publisher.to_string()).await?;
         let mut new: Vec<_> = listed.iter().filter_map(|item| item.import(mirror, owner)).collect();
         new.retain(|(key, _)| known.len() < MAX_IMPORTS && known.insert(key.clone()));
         for batch in new.chunks(BATCH_SIZE) {
-            let mut tx = self.backend.catalog.begin().await?;
+            let mut tx = self.context.catalog.begin().await?;
             for (key, import) in batch {
                 tx.add_import(import, Some(key)).await?;
                 enqueue(&mut tx, import).await?;
@@ -167,7 +167,7 @@ impl Imports {
     /// Queues the mirrors' failed imports again, because a source may be reachable again, or there
     /// may be enough space now.
     async fn retry_mirrored(&self) -> Result<()> {
-        let mut tx = self.backend.catalog.begin().await?;
+        let mut tx = self.context.catalog.begin().await?;
         tx.forget_failed_sizes().await?;
         tx.retry_failed(MirrorPayload::KIND).await?;
         Ok(tx.commit().await?)

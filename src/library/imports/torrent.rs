@@ -15,14 +15,14 @@ use super::{
 };
 use crate::{
     api::FileSelector,
-    content::{Content, InfoHash, RelativePath, TargetHash, Visibility},
+    content::{Content, FileOrTorrentHash, InfoHash, RelativePath, Visibility},
     fetch::torrent::{PieceTracker, TorrentDownload},
     library::{
         admission::{AdmittedUpload, UploadRequest},
-        collections::Entry,
+        collections::NewCollectionFile,
         error::{Error, Result},
-        hold_recorder::{CollectionDraft, CollectionSource},
-        options::IfHeld,
+        options::IfAlreadyOwned,
+        ownership::{CollectionDraft, CollectionSource},
     },
     torrent::{InfoDict, Magnet, Metainfo, Torrent},
 };
@@ -43,7 +43,7 @@ impl ImportAttempt<'_> {
         let Magnet { infohash, mut sources, only, .. } = magnet;
         self.check_not_blocked(infohash).await?;
         let stored_torrent =
-            self.imports.backend.gate.open(self.import.owner.into(), infohash).await?;
+            self.imports.context.gate.open(self.import.owner.into(), infohash).await?;
         let stored_torrent =
             stored_torrent.map(|torrent| Metainfo::of_info(&torrent.info).map_err(Error::Invalid));
         let mut download = None;
@@ -74,8 +74,8 @@ impl ImportAttempt<'_> {
     }
 
     async fn check_not_blocked(&self, infohash: InfoHash) -> Result<()> {
-        let target = TargetHash::Torrent(infohash);
-        if self.imports.backend.catalog.is_blocked(target).await? {
+        let target = FileOrTorrentHash::Torrent(infohash);
+        if self.imports.context.catalog.is_blocked(target).await? {
             Err(Error::Blocked(target))
         } else {
             Ok(())
@@ -85,7 +85,7 @@ impl ImportAttempt<'_> {
     /// Saves the torrent's name and metainfo with the import.
     pub async fn save_metainfo(&mut self, metainfo: &Metainfo) -> Result<()> {
         self.import.title = Some(metainfo.info.name.clone());
-        let mut tx = self.imports.backend.catalog.begin().await?;
+        let mut tx = self.imports.context.catalog.begin().await?;
         tx.update_import(&self.import).await?;
         tx.put_import_metainfo(self.import.id, &metainfo.bytes).await?;
         Ok(tx.commit().await?)
@@ -119,7 +119,7 @@ impl ImportAttempt<'_> {
 
         let mut contents = Vec::new();
         if let Some(stored_torrent) =
-            imports.backend.gate.open(self.import.owner.into(), info.infohash).await?
+            imports.context.gate.open(self.import.owner.into(), info.infohash).await?
         {
             for &file in &chosen {
                 contents.push(Arc::clone(stored_torrent.open_file(file).await?.metadata()));
@@ -147,7 +147,7 @@ impl ImportAttempt<'_> {
         chosen: &[usize],
         size: u64,
     ) -> Result<Vec<Arc<Content>>> {
-        let store = &self.imports.backend.store;
+        let store = &self.imports.context.store;
         let id = self.import.id;
         let earlier = store.spool_dir().existing_spool(id).await;
         let spool = match earlier.clone() {
@@ -157,7 +157,7 @@ impl ImportAttempt<'_> {
         let tracker = PieceTracker::new(Arc::clone(info), Some(chosen), spool.clone());
         // Pad files take no disk space, but they have to be hashed, so they count towards the size
         // limit.
-        let max_size = self.imports.backend.policy.uploads().max_size;
+        let max_size = self.imports.context.policy.uploads().max_size;
         if tracker.progress()?.total > max_size.0.saturating_add(FREE_OVERHEAD_BYTES) {
             return Err(Error::TooLarge(max_size));
         }
@@ -212,11 +212,11 @@ impl ImportAttempt<'_> {
             owner,
             name: info.name.clone(),
             visibility,
-            if_held: IfHeld::Keep,
+            if_held: IfAlreadyOwned::Keep,
             file_source: Some(CollectionSource::Import(import.clone().into())),
         };
         contents.iter().try_for_each(|content| {
-            imports.backend.policy.check_type(owner, &content.media_type)
+            imports.context.policy.check_type(owner, &content.media_type)
         })?;
         match (original_torrent, contents) {
             (Some(torrent), _) if info.is_folder => {
@@ -241,7 +241,10 @@ impl ImportAttempt<'_> {
                     .map(drop)
             }
             _ => {
-                let files = paths.into_iter().zip(ids).map(|(path, sha256)| Entry { path, sha256 });
+                let files = paths
+                    .into_iter()
+                    .zip(ids)
+                    .map(|(path, sha256)| NewCollectionFile { path, sha256 });
                 imports.collections.create_from_files(draft, files.collect()).await.map(drop)
             }
         }

@@ -6,7 +6,7 @@ use serde_json::json;
 use super::attempt::{DOWNLOAD_PROGRESS_SHARE, ImportAttempt};
 use crate::{
     catalog::ImportRecord,
-    fetch::{HttpSource, ResumePoint},
+    fetch::{DownloadResumePoint, HttpSource},
     library::{
         admission::{AdmittedUpload, UploadRequest},
         error::{Error, Result},
@@ -19,7 +19,7 @@ use crate::{
 #[derive(Serialize, Deserialize)]
 struct SavedResumePoint {
     #[serde(flatten)]
-    resume_point: ResumePoint,
+    resume_point: DownloadResumePoint,
     gateway: Option<i64>,
 }
 
@@ -40,7 +40,7 @@ impl ImportAttempt<'_> {
             source.hash.is_none_or(|hash| !name.as_str().starts_with(&hash.to_string()))
         });
         if let Some(hash) = source.hash
-            && let Some(content) = imports.backend.gate.open(owner.into(), hash).await?
+            && let Some(content) = imports.context.gate.open(owner.into(), hash).await?
             && !content.is_known_damaged()
         {
             let request = UploadRequest {
@@ -62,10 +62,10 @@ impl ImportAttempt<'_> {
                 "no relay in nostr.relays knows its author's servers; add xs=HOST to the blossom: URI",
             ));
         }
-        let earlier = imports.backend.store.spool_dir().existing_spool(id).await;
+        let earlier = imports.context.store.spool_dir().existing_spool(id).await;
         let saved = self.import.resume_point.as_deref().filter(|_| earlier.is_some());
         let saved = saved.and_then(|json| serde_json::from_str(json).ok());
-        let gateway = imports.backend.catalog.member_id();
+        let gateway = imports.context.catalog.member_id();
         let saved = saved.filter(|saved: &SavedResumePoint| saved.gateway == gateway);
         let saved = saved.map(|saved| saved.resume_point).unwrap_or_default();
         let to_json =
@@ -90,7 +90,7 @@ impl ImportAttempt<'_> {
         self.save(&self.import).await?;
         let spool = match earlier.filter(|_| download.resume_point.offset > 0) {
             Some(spool) => spool,
-            None => imports.backend.store.spool_dir().new_spool(id).await?,
+            None => imports.context.store.spool_dir().new_spool(id).await?,
         };
         let this = &*self;
         let size = request.size;

@@ -13,15 +13,15 @@ use url::Url;
 use super::{
     entries::OriginEntries,
     fetcher::OriginFetcher,
-    site::{InflightFetch, OriginResponse, Site},
+    site::{InflightFetch, OriginResponse, OriginState},
 };
 use crate::{
     catalog::OriginCacheEntry,
-    config::{self, OriginSite},
-    content::{TargetHash, Timestamp},
+    config::{self, OriginConfig},
+    content::{FileOrTorrentHash, Timestamp},
     fetch::{FetchError, Fetcher},
     library::{
-        backend::Backend,
+        context::LibraryContext,
         error::{Error, Result},
     },
 };
@@ -37,8 +37,8 @@ const EVICTION_BATCH_SIZE: usize = 100;
 
 /// The pull-through cache of the configured origins.
 pub struct OriginCache {
-    backend: Arc<Backend>,
-    sites: HashMap<String, Arc<Site>>,
+    context: Arc<LibraryContext>,
+    sites: HashMap<String, Arc<OriginState>>,
     entries: Arc<OriginEntries>,
 }
 
@@ -54,19 +54,19 @@ pub struct OriginRequest<'a> {
 
 impl OriginCache {
     pub(in crate::library) fn new(
-        backend: Arc<Backend>,
+        context: Arc<LibraryContext>,
         config: &config::FetchConfig,
         fetcher: &Fetcher,
     ) -> Self {
-        let site = |origin: &OriginSite| Site {
+        let site = |origin: &OriginConfig| OriginState {
             origin: origin.clone(),
             fetcher: fetcher.for_origin(origin),
             request_slots: Semaphore::new(MAX_CONCURRENT_REQUESTS),
             fetches: Mutex::default(),
         };
         let sites = config.origins.iter().map(|it| (it.name.clone(), site(it).into())).collect();
-        let entries = OriginEntries { backend: Arc::clone(&backend), last_used: Mutex::default() };
-        Self { backend, sites, entries: entries.into() }
+        let entries = OriginEntries { context: Arc::clone(&context), last_used: Mutex::default() };
+        Self { context, sites, entries: entries.into() }
     }
 
     /// The path on this gateway that serves a URL. If the URL is below several origins, the origin
@@ -99,7 +99,7 @@ impl OriginCache {
         };
         match &response {
             OriginResponse::Stored(entry, _) if entry.is_taken_down => {
-                return Err(Error::Blocked(TargetHash::Content(entry.sha256)));
+                return Err(Error::Blocked(FileOrTorrentHash::Content(entry.sha256)));
             }
             OriginResponse::Stored(entry, _) => {
                 _ = self.entries.last_used.lock().insert(entry.id, Timestamp::now_in_milliseconds())
@@ -113,7 +113,7 @@ impl OriginCache {
     /// the `stale` copy is served instead, unless the caching rules forbid that.
     async fn await_fetch(
         self: &Arc<Self>,
-        site: &Arc<Site>,
+        site: &Arc<OriginState>,
         url: Url,
         max_age: Option<Duration>,
         stale: Option<OriginCacheEntry>,
@@ -142,7 +142,7 @@ impl OriginCache {
     /// disconnected.
     fn join_or_start_fetch(
         self: &Arc<Self>,
-        site: &Arc<Site>,
+        site: &Arc<OriginState>,
         url: Url,
         max_age: Option<Duration>,
     ) -> Option<InflightFetch> {
@@ -155,7 +155,7 @@ impl OriginCache {
         fetches.insert(url.clone(), inflight.clone());
         tokio::spawn(
             OriginFetcher {
-                backend: Arc::clone(&self.backend),
+                context: Arc::clone(&self.context),
                 entries: Arc::clone(&self.entries),
             }
             .run(Arc::clone(site), url, max_age, sender),
@@ -167,7 +167,7 @@ impl OriginCache {
         if self.entries.last_used.lock().is_empty() {
             return Ok(());
         }
-        let mut tx = self.backend.catalog.begin().await?;
+        let mut tx = self.context.catalog.begin().await?;
         self.entries.write_last_used(&mut tx).await?;
         Ok(tx.commit().await?)
     }
@@ -176,13 +176,13 @@ impl OriginCache {
     /// that are no longer configured.
     pub async fn evict_over_budget(self: &Arc<Self>) -> Result<()> {
         let this = Arc::clone(self);
-        self.backend
+        self.context
             .change(async move {
-                for (name, ..) in this.backend.catalog.origin_totals().await? {
+                for (name, ..) in this.context.catalog.origin_totals().await? {
                     let budget = this.sites.get(&name).map(|site| site.origin.budget.0);
                     let mut fits = false;
                     while !fits {
-                        let mut tx = this.backend.begin_removal().await?;
+                        let mut tx = this.context.begin_removal().await?;
                         this.entries.write_last_used(&mut tx).await?;
                         fits = tx.evict_origin_entries(&name, budget, EVICTION_BATCH_SIZE).await?;
                         tx.commit().await?;

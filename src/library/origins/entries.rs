@@ -7,25 +7,25 @@ use reqwest::Response;
 use url::Url;
 
 use super::{
-    reply::Reply,
-    site::{OriginResponse, Site},
+    reply::OriginReplyHeaders,
+    site::{OriginResponse, OriginState},
 };
 use crate::{
     catalog::{OriginCacheEntry, Transaction},
-    content::{FileName, MediaType, TargetHash, Timestamp},
-    fetch::FileHeaders,
+    content::{FileName, FileOrTorrentHash, MediaType, Timestamp},
+    fetch::ResponseFileInfo,
     library::{
-        backend::Backend,
+        context::LibraryContext,
         error::{Error, Result},
         hold_steps::put_torrent,
     },
-    store::{Ingest, StagedUpload},
+    store::{IngestTransaction, StagedUpload},
     torrent::Torrent,
 };
 
 /// The stored entries of the origin cache. Each entry maps an origin's URL to content in the store.
 pub(super) struct OriginEntries {
-    pub backend: Arc<Backend>,
+    pub context: Arc<LibraryContext>,
     /// When each entry was last served. These times are written to the catalog in batches.
     pub last_used: Mutex<HashMap<i64, u64>>,
 }
@@ -43,15 +43,21 @@ impl OriginEntries {
     /// Returns the stored entry of a URL. Two kinds of entry are treated as missing, so that the
     /// file is fetched again: an entry that was taken down but whose content is no longer blocked,
     /// and an entry whose content is damaged.
-    pub async fn origin_entry(&self, site: &Site, url: &Url) -> Result<Option<OriginCacheEntry>> {
+    pub async fn origin_entry(
+        &self,
+        site: &OriginState,
+        url: &Url,
+    ) -> Result<Option<OriginCacheEntry>> {
         let Some(entry) =
-            self.backend.catalog.origin_entry(&site.origin.name, url.as_str()).await?
+            self.context.catalog.origin_entry(&site.origin.name, url.as_str()).await?
         else {
             return Ok(None);
         };
         let is_unusable = match entry.is_taken_down {
-            true => !self.backend.catalog.is_blocked(TargetHash::Content(entry.sha256)).await?,
-            false => self.backend.store.integrity().damage().contains(entry.sha256),
+            true => {
+                !self.context.catalog.is_blocked(FileOrTorrentHash::Content(entry.sha256)).await?
+            }
+            false => self.context.store.integrity().damage().contains(entry.sha256),
         };
         Ok((!is_unusable).then_some(entry))
     }
@@ -59,16 +65,16 @@ impl OriginEntries {
     /// Updates an entry from the 304 response that has revalidated it.
     pub async fn renew_entry(
         &self,
-        site: &Site,
+        site: &OriginState,
         url: &Url,
         mut entry: OriginCacheEntry,
         response: &Response,
     ) -> Result<OriginResponse> {
-        let mut reply = Reply::of_entry(&entry);
+        let mut reply = OriginReplyHeaders::of_entry(&entry);
         reply.renew(response);
         entry.reply = reply.to_json();
         entry.checked_at = Timestamp::now_in_milliseconds();
-        let mut tx = self.backend.begin_removal().await?;
+        let mut tx = self.context.begin_removal().await?;
         tx.record_origin_revalidation(&entry).await?;
         tx.commit().await?;
         Ok(site.stored(url, entry))
@@ -76,9 +82,9 @@ impl OriginEntries {
 
     pub async fn remove_entry(self: &Arc<Self>, id: i64) -> Result<()> {
         let this = Arc::clone(self);
-        self.backend
+        self.context
             .change(async move {
-                let mut tx = this.backend.begin_removal().await?;
+                let mut tx = this.context.begin_removal().await?;
                 tx.remove_origin_entry(id).await?;
                 Ok(tx.commit().await?)
             })
@@ -91,14 +97,14 @@ impl OriginEntries {
     /// again on demand.
     pub async fn remove_denied_entry(
         self: &Arc<Self>,
-        site: &Site,
+        site: &OriginState,
         entry: OriginCacheEntry,
     ) -> Result<()> {
         let origin = site.origin.name.clone();
         let this = Arc::clone(self);
-        self.backend
+        self.context
             .change(async move {
-                let mut tx = this.backend.begin_removal().await?;
+                let mut tx = this.context.begin_removal().await?;
                 for id in
                     tx.origin_entries_of(&origin, entry.sha256).await?.into_iter().chain([entry.id])
                 {
@@ -112,18 +118,18 @@ impl OriginEntries {
     /// Stores a downloaded file, its torrent and its cache entry in one transaction.
     pub async fn store_entry(
         &self,
-        site: &Site,
+        site: &OriginState,
         url: &Url,
         name: Option<FileName>,
-        head: FileHeaders,
-        reply: &Reply,
+        head: ResponseFileInfo,
+        reply: &OriginReplyHeaders,
         staged: StagedUpload,
     ) -> Result<OriginCacheEntry> {
         let origin = &site.origin;
-        let FileHeaders { content_type, etag, last_modified, .. } = head;
+        let ResponseFileInfo { content_type, etag, last_modified, .. } = head;
         let media_type = MediaType::choose(content_type.as_deref(), &staged.head, name.as_ref());
-        let mut ingest = self.backend.store.ingester().begin(staged, media_type).await?;
-        let Ingest { tx, content, sha1_pieces, .. } = &mut ingest;
+        let mut ingest = self.context.store.ingester().begin(staged, media_type).await?;
+        let IngestTransaction { tx, content, sha1_pieces, .. } = &mut ingest;
         let mut entry = OriginCacheEntry {
             id: 0,
             sha256: content.id,
@@ -134,13 +140,13 @@ impl OriginEntries {
             last_modified,
             reply: reply.to_json(),
             checked_at: Timestamp::now_in_milliseconds(),
-            is_taken_down: tx.is_blocked(TargetHash::Content(content.id)).await?,
+            is_taken_down: tx.is_blocked(FileOrTorrentHash::Content(content.id)).await?,
         };
         if entry.is_taken_down {
             // The entry is stored without the content, so that later requests are refused without a
             // fetch.
             ingest.abandon().await;
-            let mut tx = self.backend.catalog.begin().await?;
+            let mut tx = self.context.catalog.begin().await?;
             self.put_entry(&mut tx, site, url, &entry).await?;
             tx.commit().await?;
             return Ok(entry);
@@ -168,7 +174,7 @@ impl OriginEntries {
     async fn put_entry(
         &self,
         tx: &mut Transaction,
-        site: &Site,
+        site: &OriginState,
         url: &Url,
         entry: &OriginCacheEntry,
     ) -> Result<()> {

@@ -10,20 +10,20 @@ use url::Url;
 
 use super::{
     entries::OriginEntries,
-    incoming_file::{DownloadState, IncomingFile},
-    reply::{self, Reply},
-    site::{OriginResponse, Site},
+    incoming_file::{DownloadState, IncomingOriginFile},
+    reply::{self, OriginReplyHeaders},
+    site::{OriginResponse, OriginState},
     version::OriginFileVersion,
 };
 use crate::{
     catalog::OriginCacheEntry,
-    content::{InfoHash, MediaType, TargetHash},
+    content::{FileOrTorrentHash, InfoHash, MediaType},
     fetch::{FetchError, HttpDownload, HttpSource},
     library::{
-        backend::Backend,
+        context::LibraryContext,
         error::{Error, Result, to_download_error},
     },
-    store::{self, SpoolFile, StagedUpload, StagingLayout},
+    store::{self, SpoolFile, StagedUpload, StagingChunkingMode},
 };
 
 /// Sends the response, or the error, to every request that is waiting for a fetch.
@@ -40,15 +40,15 @@ fn to_cloneable_error(error: Error) -> FetchError {
 
 /// Removes a fetch from the origin's map of fetches in progress when dropped, so that the fetch is
 /// removed however it ends.
-struct InflightGuard<'a>(&'a Site, &'a Url);
+struct InflightFetchGuard<'a>(&'a OriginState, &'a Url);
 
-impl Drop for InflightGuard<'_> {
+impl Drop for InflightFetchGuard<'_> {
     fn drop(&mut self) {
         self.0.fetches.lock().remove(self.1);
     }
 }
 
-enum Outcome {
+enum OriginFetchOutcome {
     /// The waiting requests have no response yet, and are sent this response.
     Answered(OriginResponse),
     /// The waiting requests are already reading the file, and only its last byte is still withheld.
@@ -58,7 +58,7 @@ enum Outcome {
 
 /// Fetches or revalidates one URL of an origin, and stores the result.
 pub(super) struct OriginFetcher {
-    pub backend: Arc<Backend>,
+    pub context: Arc<LibraryContext>,
     pub entries: Arc<OriginEntries>,
 }
 
@@ -66,12 +66,12 @@ impl OriginFetcher {
     /// Runs one fetch to its end, and reports the outcome to the waiting requests.
     pub(super) async fn run(
         self,
-        site: Arc<Site>,
+        site: Arc<OriginState>,
         url: Url,
         max_age: Option<Duration>,
         sender: ResponseSender,
     ) {
-        let guard = InflightGuard(&site, &url);
+        let guard = InflightFetchGuard(&site, &url);
         let _slot = site.request_slots.acquire().await;
         let state = watch::Sender::default();
         let outcome = self
@@ -82,8 +82,8 @@ impl OriginFetcher {
         // requests the URL again must not join this finished fetch.
         drop(guard);
         match outcome {
-            Ok(Outcome::Answered(answer)) => drop(sender.send_replace(Some(Ok(answer)))),
-            Ok(Outcome::Fetched(torrent)) => {
+            Ok(OriginFetchOutcome::Answered(answer)) => drop(sender.send_replace(Some(Ok(answer)))),
+            Ok(OriginFetchOutcome::Fetched(torrent)) => {
                 state.send_modify(|state| state.end = Some(Ok(torrent)))
             }
             Err(error) => {
@@ -100,17 +100,17 @@ impl OriginFetcher {
 
     async fn fetch_or_revalidate(
         &self,
-        site: &Arc<Site>,
+        site: &Arc<OriginState>,
         url: &Url,
         max_age: Option<Duration>,
         sender: &ResponseSender,
         state: &watch::Sender<DownloadState>,
-    ) -> Result<Outcome> {
+    ) -> Result<OriginFetchOutcome> {
         // Another fetch may have refreshed the entry since the request that started this fetch
         // looked it up.
         let (response, stored) = match self.entries.origin_entry(site, url).await? {
             Some(entry) if site.is_fresh(url, &entry, max_age) => {
-                return Ok(Outcome::Answered(site.stored(url, entry)));
+                return Ok(OriginFetchOutcome::Answered(site.stored(url, entry)));
             }
             Some(entry) => (revalidate(site, url, &entry).await?, Some(entry)),
             None => (site.fetcher.get(url).await?, None),
@@ -122,7 +122,7 @@ impl OriginFetcher {
                     .entries
                     .renew_entry(site, url, entry, &response)
                     .await
-                    .map(Outcome::Answered);
+                    .map(OriginFetchOutcome::Answered);
             }
             other => other,
         };
@@ -133,8 +133,11 @@ impl OriginFetcher {
                 Some(entry) => self.entries.remove_entry(entry.id).await?,
                 None => {}
             }
-            let refusal = OriginResponse::Refused(response.status(), Reply::of(&response).into());
-            return Ok(Outcome::Answered(refusal));
+            let refusal = OriginResponse::Refused(
+                response.status(),
+                OriginReplyHeaders::of(&response).into(),
+            );
+            return Ok(OriginFetchOutcome::Answered(refusal));
         }
         self.receive_from_origin(site, url, response, stored, sender, state).await
     }
@@ -143,29 +146,29 @@ impl OriginFetcher {
     /// the entry `old`.
     async fn receive_from_origin(
         &self,
-        site: &Arc<Site>,
+        site: &Arc<OriginState>,
         url: &Url,
         response: Response,
         old: Option<OriginCacheEntry>,
         sender: &ResponseSender,
         state: &watch::Sender<DownloadState>,
-    ) -> Result<Outcome> {
+    ) -> Result<OriginFetchOutcome> {
         let started = Instant::now();
-        let mut reply = Reply::of(&response);
+        let mut reply = OriginReplyHeaders::of(&response);
         let last_modified = reply::trusted_last_modified(&response);
         let download = site.fetcher.download(url, response)?;
         let mut head = download.head.clone();
         head.last_modified = last_modified;
-        let max_size = self.backend.policy.uploads().max_size;
+        let max_size = self.context.policy.uploads().max_size;
         match head.size.unwrap_or(0) {
             size if size > max_size.0 => return Err(Error::TooLarge(max_size)),
-            size if size > self.backend.store.capacity().space_for_uploads().await? / 2 => {
+            size if size > self.context.store.capacity().space_for_uploads().await? / 2 => {
                 return Err(store::Error::DiskFull.into());
             }
             _ => {}
         }
         let name = HttpSource::from_url(url.as_str()).ok().and_then(|web| web.name);
-        let spool = self.backend.store.spool_dir().temporary_spool().await?;
+        let spool = self.context.store.spool_dir().temporary_spool().await?;
         let version = OriginFileVersion {
             etag: head.etag.clone(),
             last_modified: head.last_modified.clone(),
@@ -174,7 +177,7 @@ impl OriginFetcher {
         let budget = site.origin.budget.0;
         let may_be_kept =
             !version.rules.is_uncacheable && head.size.is_none_or(|size| size <= budget);
-        let incoming = Arc::new(IncomingFile {
+        let incoming = Arc::new(IncomingOriginFile {
             size: head.size,
             media_type: MediaType::choose(head.content_type.as_deref(), &[], name.as_ref()),
             version,
@@ -199,14 +202,14 @@ impl OriginFetcher {
         };
         let content = staged.content(incoming.media_type.clone());
         let is_taken_down =
-            self.backend.catalog.is_blocked(TargetHash::Content(content.id)).await?;
+            self.context.catalog.is_blocked(FileOrTorrentHash::Content(content.id)).await?;
         let mut entry = None;
         if is_taken_down || (may_be_kept && content.size <= budget) {
             reply.add_age(started.elapsed());
             let site = Arc::clone(site);
             let url = url.clone();
             let entries = Arc::clone(&self.entries);
-            let storing = self.backend.change(async move {
+            let storing = self.context.change(async move {
                 entries.store_entry(&site, &url, name, head, &reply, staged).await
             });
             entry = storing
@@ -217,8 +220,10 @@ impl OriginFetcher {
                 .ok();
         }
         match entry {
-            Some(entry) if was_taken_down => Ok(Outcome::Answered(site.stored(url, entry))),
-            Some(entry) if !entry.is_taken_down => Ok(Outcome::Fetched(entry.infohash)),
+            Some(entry) if was_taken_down => {
+                Ok(OriginFetchOutcome::Answered(site.stored(url, entry)))
+            }
+            Some(entry) if !entry.is_taken_down => Ok(OriginFetchOutcome::Fetched(entry.infohash)),
             None if !is_taken_down => {
                 // The new file was not stored. The old copy is outdated, and must not be served
                 // instead of the new file.
@@ -226,9 +231,9 @@ impl OriginFetcher {
                     self.entries.remove_entry(old.id).await?;
                 }
                 start_readers();
-                Ok(Outcome::Fetched(None))
+                Ok(OriginFetchOutcome::Fetched(None))
             }
-            _ => Err(Error::Blocked(TargetHash::Content(content.id))),
+            _ => Err(Error::Blocked(FileOrTorrentHash::Content(content.id))),
         }
     }
 
@@ -241,7 +246,7 @@ impl OriginFetcher {
         state: &watch::Sender<DownloadState>,
     ) -> Result<StagedUpload> {
         let size = download.head.size;
-        let max_size = self.backend.policy.uploads().max_size;
+        let max_size = self.context.policy.uploads().max_size;
         let body = download.into_stream().map_err(io::Error::other).and_then(|bytes| async move {
             let spool = Arc::clone(spool);
             let offset = state.borrow().written;
@@ -250,10 +255,10 @@ impl OriginFetcher {
             state.send_modify(|state| state.written += bytes.len() as u64);
             Ok(bytes)
         });
-        self.backend
+        self.context
             .store
             .stager()
-            .stage(body, size, max_size.0, StagingLayout::BySize)
+            .stage(body, size, max_size.0, StagingChunkingMode::BySize)
             .await
             .map_err(|error| match error {
                 store::Error::OverLimit => Error::TooLarge(max_size),
@@ -263,7 +268,7 @@ impl OriginFetcher {
 }
 
 /// Returns when no client is reading the file any more.
-async fn wait_until_no_readers(incoming: &Arc<IncomingFile>) {
+async fn wait_until_no_readers(incoming: &Arc<IncomingOriginFile>) {
     loop {
         tokio::time::sleep(Duration::from_secs(2)).await;
         // Two references do not belong to readers: the fetch holds one, and the response that is
@@ -280,7 +285,7 @@ async fn wait_until_no_readers(incoming: &Arc<IncomingFile>) {
 /// A server also answers `If-Modified-Since` with a 304 when it has gone back to an older file, and
 /// a redirect may now lead to another file. So a 304 is accepted only if its validators match those
 /// of the stored copy.
-async fn revalidate(site: &Site, url: &Url, entry: &OriginCacheEntry) -> Result<Response> {
+async fn revalidate(site: &OriginState, url: &Url, entry: &OriginCacheEntry) -> Result<Response> {
     let response = site.fetcher.send(Method::GET, url, reply::conditional_headers(entry)).await?;
     if response.status() != 304 {
         return Ok(response);
@@ -292,7 +297,7 @@ async fn revalidate(site: &Site, url: &Url, entry: &OriginCacheEntry) -> Result<
             head.status() == 200 && reply::describes_entry(entry, &head) == Some(true)
         }
     };
-    if is_confirmed && !Reply::of(&response).rules(&site.origin).is_uncacheable {
+    if is_confirmed && !OriginReplyHeaders::of(&response).rules(&site.origin).is_uncacheable {
         return Ok(response);
     }
     let full_response = site.fetcher.get(url).await?;

@@ -15,7 +15,7 @@ use crate::{
 };
 
 /// The metadata of a download in progress, and the spool file that holds the bytes received so far.
-pub struct IncomingFile {
+pub struct IncomingOriginFile {
     pub size: Option<u64>,
     pub media_type: MediaType,
     pub version: OriginFileVersion,
@@ -44,7 +44,7 @@ impl DownloadState {
     }
 }
 
-impl IncomingFile {
+impl IncomingOriginFile {
     /// Waits until `condition` is true or the download has ended. Fails if the download has failed.
     async fn wait_for(
         &self,

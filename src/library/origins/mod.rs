@@ -13,6 +13,6 @@ mod version;
 
 pub use cache::{OriginCache, OriginRequest};
 pub use freshness::max_age_of_request;
-pub use incoming_file::IncomingFile;
+pub use incoming_file::IncomingOriginFile;
 pub use site::OriginResponse;
 pub use version::OriginFileVersion;

@@ -15,9 +15,9 @@ use url::Url;
 use super::freshness::{Freshness, date};
 use crate::{
     catalog::OriginCacheEntry,
-    config::OriginSite,
+    config::OriginConfig,
     content::ContentId,
-    fetch::{FileHeaders, RedirectChain},
+    fetch::{RedirectChain, ResponseFileInfo},
 };
 
 /// The headers that are forwarded to clients from the final response, after any redirects.
@@ -31,7 +31,7 @@ const MAX_HEADER_VALUE_BYTES: usize = 4096;
 /// The caching rules and headers of an origin's response. A cache entry stores them as JSON.
 #[derive(Clone, Debug, Default, serde::Serialize, serde::Deserialize)]
 #[serde(default)]
-pub struct Reply {
+pub struct OriginReplyHeaders {
     freshness: Freshness,
     /// The freshness of each redirect that led to the response.
     redirects: Vec<Freshness>,
@@ -54,7 +54,7 @@ pub struct CacheRules {
     pub is_uncacheable: bool,
 }
 
-impl Reply {
+impl OriginReplyHeaders {
     pub fn of(response: &Response) -> Self {
         let now = SystemTime::now();
         let redirects = response.extensions().get::<RedirectChain>().map_or(&[][..], |all| &all.0);
@@ -79,7 +79,7 @@ impl Reply {
             location: (!redirects.is_empty()).then(|| without_query(response.url())),
             query_hash: response.url().query().map(|query| ContentId::of(query.as_bytes())),
             headers,
-            next_page: FileHeaders::of(response).next_page,
+            next_page: ResponseFileInfo::of(response).next_page,
         }
     }
 
@@ -114,7 +114,7 @@ impl Reply {
     /// The caching rules of the copy. The copy is fresh only while every redirect that led to it is
     /// fresh. An uncacheable redirect is followed again on each request, but the file that it leads
     /// to can still be cached.
-    pub fn rules(&self, origin: &OriginSite) -> CacheRules {
+    pub fn rules(&self, origin: &OriginConfig) -> CacheRules {
         if let Some(fresh_for) = origin.fresh_for {
             return CacheRules { fresh_for, must_revalidate: false, is_uncacheable: false };
         }
@@ -148,12 +148,12 @@ pub fn trusted_last_modified(response: &Response) -> Option<String> {
 /// Whether a 304, or the response to a HEAD request, describes the same file as the stored copy.
 /// `None` if the two have no validator in common to compare.
 pub fn describes_entry(entry: &OriginCacheEntry, response: &Response) -> Option<bool> {
-    let new = Reply::of(response);
-    let stored = Reply::of_entry(entry);
+    let new = OriginReplyHeaders::of(response);
+    let stored = OriginReplyHeaders::of_entry(entry);
     if new.location != stored.location {
         return Some(false);
     }
-    if let Some((ours, theirs)) = entry.etag.as_ref().zip(FileHeaders::of(response).etag) {
+    if let Some((ours, theirs)) = entry.etag.as_ref().zip(ResponseFileInfo::of(response).etag) {
         return Some(ours.trim_start_matches("W/") == theirs.trim_start_matches("W/"));
     }
     // A different query may select a different file that has the same date.

@@ -9,17 +9,19 @@ use tokio::{
 };
 use url::Url;
 
-use super::{incoming_file::IncomingFile, reply::Reply, version::OriginFileVersion};
+use super::{
+    incoming_file::IncomingOriginFile, reply::OriginReplyHeaders, version::OriginFileVersion,
+};
 use crate::{
     catalog::OriginCacheEntry,
-    config::OriginSite,
+    config::OriginConfig,
     content::Timestamp,
     fetch::{FetchError, Fetcher},
 };
 
 /// The settings of one origin, and the state of the requests to it.
-pub(super) struct Site {
-    pub origin: OriginSite,
+pub(super) struct OriginState {
+    pub origin: OriginConfig,
     pub fetcher: Fetcher,
     /// Limits the number of concurrent requests to the origin.
     pub request_slots: Semaphore,
@@ -40,16 +42,17 @@ pub enum OriginResponse {
     /// The file is in the cache.
     Stored(Arc<OriginCacheEntry>, Arc<OriginFileVersion>),
     /// The file is being downloaded, and can be read while the download continues.
-    Incoming(Arc<IncomingFile>),
+    Incoming(Arc<IncomingOriginFile>),
     /// The origin has no such file, or denies access to it.
-    Refused(reqwest::StatusCode, Arc<Reply>),
+    Refused(reqwest::StatusCode, Arc<OriginReplyHeaders>),
 }
 
-impl Site {
+impl OriginState {
     /// The metadata of a stored copy, with the lifetime that remains. If the clock has been set
     /// back to before the copy was last checked, no lifetime remains.
     pub fn version_of(&self, url: &Url, entry: &OriginCacheEntry) -> OriginFileVersion {
-        let mut version = OriginFileVersion::new(&self.origin, url, Reply::of_entry(entry));
+        let mut version =
+            OriginFileVersion::new(&self.origin, url, OriginReplyHeaders::of_entry(entry));
         version.etag.clone_from(&entry.etag);
         version.last_modified.clone_from(&entry.last_modified);
         version.rules.fresh_for = version.rules.fresh_for.saturating_sub(age(entry));

@@ -2,8 +2,8 @@
 
 use url::Url;
 
-use super::reply::{CacheRules, Reply};
-use crate::config::OriginSite;
+use super::reply::{CacheRules, OriginReplyHeaders};
+use crate::config::OriginConfig;
 
 /// The metadata of one version of an origin's file, from which the gateway builds the headers of
 /// its response to a client.
@@ -11,7 +11,7 @@ pub struct OriginFileVersion {
     /// The `ETag` and `Last-Modified` values that the origin sent.
     pub etag: Option<String>,
     pub last_modified: Option<String>,
-    pub reply: Reply,
+    pub reply: OriginReplyHeaders,
     /// The caching rules. Here `fresh_for` is the lifetime that remains from now.
     pub rules: CacheRules,
     /// The file's URL after any redirects.
@@ -19,7 +19,7 @@ pub struct OriginFileVersion {
 }
 
 impl OriginFileVersion {
-    pub(super) fn new(origin: &OriginSite, url: &Url, reply: Reply) -> Self {
+    pub(super) fn new(origin: &OriginConfig, url: &Url, reply: OriginReplyHeaders) -> Self {
         Self {
             etag: None,
             last_modified: None,

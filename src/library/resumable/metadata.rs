@@ -1,4 +1,4 @@
-//! Parses tus's `Upload-Metadata` header, in which an uploader describes a resumable upload. This
+//! Parses tus's `Upload-TusMetadata` header, in which an uploader describes a resumable upload. This
 //! module does no I/O.
 
 use std::{collections::HashMap, fmt::Display, str::FromStr};
@@ -7,19 +7,19 @@ use base64::{Engine, engine::general_purpose::STANDARD_NO_PAD};
 
 use crate::{
     content::{ContentId, FileName, Visibility},
-    library::IfHeld,
+    library::IfAlreadyOwned,
 };
 
 const MAX_BYTES: usize = 4096;
 
 #[derive(Debug, Default, PartialEq)]
-pub struct Metadata {
+pub struct TusMetadata {
     pub name: Option<FileName>,
     /// The media type that the uploader declared.
     pub label: Option<String>,
     pub visibility: Option<Visibility>,
     pub hash: Option<ContentId>,
-    pub if_held: IfHeld,
+    pub if_held: IfAlreadyOwned,
     /// A key with which a client that does not store upload URLs can find the upload again.
     pub resume: Option<FileName>,
     /// The client's identifier for a collection that it will create later. If this is set, the
@@ -28,9 +28,9 @@ pub struct Metadata {
 }
 
 /// The header's keys in lower case, each with its base64 value.
-struct Pairs<'a>(HashMap<String, &'a str>);
+struct TusMetadataPairs<'a>(HashMap<String, &'a str>);
 
-impl Pairs<'_> {
+impl TusMetadataPairs<'_> {
     /// Decodes and parses the value of the first of `keys` that has a value. The values of other
     /// keys are not decoded, so they may contain any bytes.
     fn get<T: FromStr<Err: Display>>(&self, keys: &[&str]) -> Result<Option<T>, String> {
@@ -48,14 +48,14 @@ impl Pairs<'_> {
     }
 }
 
-impl FromStr for Metadata {
+impl FromStr for TusMetadata {
     type Err = String;
 
     fn from_str(text: &str) -> Result<Self, String> {
         if text.len() > MAX_BYTES || text.contains(|c| !matches!(c, ' '..='~')) {
             return Err(format!("it has at most {MAX_BYTES} bytes, and its values are base64"));
         }
-        let mut pairs = Pairs(HashMap::new());
+        let mut pairs = TusMetadataPairs(HashMap::new());
         for pair in text.split(',').map(str::trim).filter(|pair| !pair.is_empty()) {
             let (key, value) = pair.split_once(' ').unwrap_or((pair, ""));
             if pairs.0.insert(key.to_ascii_lowercase(), value.trim()).is_some() {
@@ -89,7 +89,7 @@ mod tests {
             ("visibility YQ==", "unlisted or public"),
             ("filename é", "base64"),
         ] {
-            assert!(text.parse::<Metadata>().unwrap_err().contains(cause), "{text}");
+            assert!(text.parse::<TusMetadata>().unwrap_err().contains(cause), "{text}");
         }
     }
 
@@ -102,13 +102,13 @@ mod tests {
                 let other = alphabet.encode(&other);
                 let encoded = alphabet.encode(&name);
                 let text = format!("flag,{gap}other {other},{gap}FileName {encoded}{gap},");
-                prop_assert_eq!(text.parse(), Ok(Metadata { name: name.parse().ok(), ..Metadata::default() }));
+                prop_assert_eq!(text.parse(), Ok(TusMetadata { name: name.parse().ok(), ..TusMetadata::default() }));
             }
         }
 
         #[test]
         fn what_is_accepted_can_be_sent_back_as_a_header(text in "(?s)(name |sha256 |,|.){0,12}") {
-            prop_assert!(text.parse::<Metadata>().is_err() || text.bytes().all(|byte| (32..127).contains(&byte)));
+            prop_assert!(text.parse::<TusMetadata>().is_err() || text.bytes().all(|byte| (32..127).contains(&byte)));
         }
     }
 }

@@ -9,16 +9,16 @@ use std::{io, sync::Arc, time::Duration};
 use bytes::Bytes;
 use futures_util::stream::BoxStream;
 
-use self::metadata::Metadata;
+use self::metadata::TusMetadata;
 use super::{
-    admission::{Admission, AdmittedUpload, UploadRequest},
-    backend::Backend,
-    collections::Collections,
+    admission::{AdmittedUpload, UploadAdmission, UploadRequest},
+    collections::CollectionService,
+    context::LibraryContext,
     error::{Error, Result},
-    hold_recorder::HoldRecorder,
     hold_steps::release_folder,
-    options::IfFinished,
-    uploads::Uploads,
+    options::CancelFinishedPolicy,
+    ownership::OwnershipRecorder,
+    uploads::UploadService,
 };
 use crate::{
     catalog::{FileRecord, UploadProgress, UploadRecord},
@@ -35,18 +35,18 @@ const EMPTY_UPLOAD_EXPIRY: Duration = Duration::from_secs(3600);
 const MAX_FINISHED: usize = 200_000;
 
 /// Bytes to add to an upload.
-pub struct AppendRequest {
+pub struct UploadAppendRequest {
     pub offset: u64,
     /// The length of the body, if the request declared it.
     pub length: Option<u64>,
     pub body: BoxStream<'static, io::Result<Bytes>>,
 }
 
-fn parse(text: &str) -> Result<Metadata> {
+fn parse(text: &str) -> Result<TusMetadata> {
     text.parse().map_err(|reason| Error::Invalid(format!("in Upload-Metadata, {reason}")))
 }
 
-impl Metadata {
+impl TusMetadata {
     fn to_request(&self, owner: Owner, length: u64) -> UploadRequest {
         UploadRequest {
             user: owner.user(),
@@ -63,11 +63,11 @@ impl Metadata {
 
 /// Creates, continues, finishes and cancels resumable (tus) uploads.
 pub struct ResumableUploads {
-    pub(super) backend: Arc<Backend>,
-    pub(super) admission: Arc<Admission>,
-    pub(super) recorder: Arc<HoldRecorder>,
-    pub(super) uploads: Arc<Uploads>,
-    pub(super) collections: Arc<Collections>,
+    pub(super) context: Arc<LibraryContext>,
+    pub(super) admission: Arc<UploadAdmission>,
+    pub(super) recorder: Arc<OwnershipRecorder>,
+    pub(super) uploads: Arc<UploadService>,
+    pub(super) collections: Arc<CollectionService>,
 }
 
 impl ResumableUploads {
@@ -80,7 +80,7 @@ impl ResumableUploads {
         length: u64,
         text: String,
     ) -> Result<UploadRecord> {
-        self.backend.policy.check_uploader(owner)?;
+        self.context.policy.check_uploader(owner)?;
         let metadata = parse(&text)?;
         let holder = self.holder(owner, &metadata);
         if let Some(earlier) = self.find_upload_to_resume(owner, length, &metadata).await? {
@@ -99,7 +99,7 @@ impl ResumableUploads {
         self.admission
             .admit(metadata.to_request(owner, length), holder, async { Ok(held_size) })
             .await?;
-        let (layout, progress) = self.backend.store.uploads().plan_upload(length);
+        let (layout, progress) = self.context.store.uploads().plan_upload(length);
         let upload = UploadRecord {
             id: rand::random::<[u8; 16]>().into(),
             owner,
@@ -114,8 +114,8 @@ impl ResumableUploads {
             expires_at: self.upload_expiry(&progress),
         };
         let this = Arc::clone(self);
-        let adding = self.backend.change(async move {
-            let mut tx = this.backend.catalog.begin().await?;
+        let adding = self.context.change(async move {
+            let mut tx = this.context.catalog.begin().await?;
             // Uploading content that the user already holds, in order to repair it, needs no quota.
             // Each user may have only one such upload at a time.
             let is_free = held_size == length
@@ -142,10 +142,10 @@ impl ResumableUploads {
         &self,
         owner: Owner,
         length: u64,
-        metadata: &Metadata,
+        metadata: &TusMetadata,
     ) -> Result<Option<UploadId>> {
         let Some(key) = &metadata.resume else { return Ok(None) };
-        let earlier = self.backend.catalog.upload_by_key(owner, key).await?;
+        let earlier = self.context.catalog.upload_by_key(owner, key).await?;
         let Some(earlier) =
             earlier.filter(|earlier| earlier.length == length && is_unexpired(earlier))
         else {
@@ -156,7 +156,7 @@ impl ResumableUploads {
             Some(id) => {
                 metadata.folder.is_some()
                     && earlier.folder == metadata.folder
-                    && self.backend.catalog.owner_has_hold(earlier.holder, id).await?
+                    && self.context.catalog.owner_has_hold(earlier.holder, id).await?
             }
         };
         Ok(is_reusable.then_some(earlier.id))
@@ -167,7 +167,7 @@ impl ResumableUploads {
     pub async fn upload(&self, caller: Owner, id: UploadId) -> Result<UploadRecord> {
         let may_access =
             |upload: &UploadRecord| upload.owner == caller || upload.owner.user().is_none();
-        let upload = self.backend.catalog.upload(id).await?;
+        let upload = self.context.catalog.upload(id).await?;
         upload
             .filter(|upload| may_access(upload) && is_unexpired(upload))
             .ok_or(Error::NoSuchUpload)
@@ -176,7 +176,7 @@ impl ResumableUploads {
     /// The file that a finished upload created, unless the file has been removed since.
     pub async fn uploaded_file(&self, upload: &UploadRecord) -> Result<Option<FileRecord>> {
         match upload.content.filter(|_| upload.folder.is_none()) {
-            Some(id) => Ok(self.backend.catalog.file(upload.holder, id).await?),
+            Some(id) => Ok(self.context.catalog.file(upload.holder, id).await?),
             None => Ok(None),
         }
     }
@@ -195,7 +195,7 @@ impl ResumableUploads {
         self: &Arc<Self>,
         caller: Owner,
         id: UploadId,
-        append_request: AppendRequest,
+        append_request: UploadAppendRequest,
     ) -> Result<UploadRecord> {
         self.update_under_lock(caller, id, |_| {}, Some(append_request)).await
     }
@@ -207,14 +207,14 @@ impl ResumableUploads {
         caller: Owner,
         id: UploadId,
         change: impl FnOnce(&mut UploadRecord) + Send + 'static,
-        append_request: Option<AppendRequest>,
+        append_request: Option<UploadAppendRequest>,
     ) -> Result<UploadRecord> {
         // The caller is checked before the lock is taken. Taking the lock interrupts the request
         // that holds it, and another user must not be able to interrupt the owner.
-        self.backend.policy.check_uploader(self.upload(caller, id).await?.owner)?;
+        self.context.policy.check_uploader(self.upload(caller, id).await?.owner)?;
         let this = Arc::clone(self);
         let working = tokio::spawn(async move {
-            let mut lock = this.backend.store.uploads().locks().acquire(id).await;
+            let mut lock = this.context.store.uploads().locks().acquire(id).await;
             let mut upload = this.upload(caller, id).await?;
             let old_metadata = upload.metadata.clone();
             change(&mut upload);
@@ -238,7 +238,7 @@ impl ResumableUploads {
         &self,
         lock: &mut UploadLock,
         upload: &UploadRecord,
-        AppendRequest { offset, length, body }: AppendRequest,
+        UploadAppendRequest { offset, length, body }: UploadAppendRequest,
     ) -> Result<()> {
         let received = upload.progress.received;
         if offset != received {
@@ -251,7 +251,7 @@ impl ResumableUploads {
             return Ok(());
         }
         let expiry = |progress: &UploadProgress| self.upload_expiry(progress);
-        let outcome = self.backend.store.uploads().append(lock, upload, body, expiry).await;
+        let outcome = self.context.store.uploads().append(lock, upload, body, expiry).await;
         match outcome {
             Err(store::Error::OverLimit) => Err(Error::PastTheEnd(upload.length)),
             Err(store::Error::Gone) => {
@@ -266,7 +266,7 @@ impl ResumableUploads {
     async fn save_metadata(&self, upload: &UploadRecord) -> Result<()> {
         let upload =
             UploadRecord { expires_at: self.upload_expiry(&upload.progress), ..upload.clone() };
-        let mut tx = self.backend.catalog.begin().await?;
+        let mut tx = self.context.catalog.begin().await?;
         if tx.update_upload_metadata(&upload).await? {
             Ok(tx.commit().await?)
         } else {
@@ -280,7 +280,7 @@ impl ResumableUploads {
     async fn finish(self: &Arc<Self>, lock: &mut UploadLock, upload: &UploadRecord) -> Result<()> {
         let metadata = parse(&upload.metadata)?;
         let expiry = |progress: &UploadProgress| self.upload_expiry(progress);
-        let staged = match self.backend.store.uploads().stage(lock, upload, expiry).await {
+        let staged = match self.context.store.uploads().stage(lock, upload, expiry).await {
             Err(store::Error::Gone) => return Ok(()),
             staged => staged?,
         };
@@ -299,12 +299,12 @@ impl ResumableUploads {
         if let Err(Error::WrongHash { .. } | Error::WrongType { .. } | Error::Blocked(_)) =
             committed
         {
-            self.remove_upload(upload.id, IfFinished::Forget).await?;
+            self.remove_upload(upload.id, CancelFinishedPolicy::Forget).await?;
         }
         if !matches!(committed, Err(Error::NoSuchUpload)) {
             committed?;
         }
-        self.backend.store.uploads().remove_upload(upload.id).await;
+        self.context.store.uploads().remove_upload(upload.id).await;
         Ok(())
     }
 
@@ -313,24 +313,28 @@ impl ResumableUploads {
         self: &Arc<Self>,
         caller: Owner,
         id: UploadId,
-        if_finished: IfFinished,
+        if_finished: CancelFinishedPolicy,
     ) -> Result<()> {
         self.upload(caller, id).await?;
-        let _lock = self.backend.store.uploads().locks().acquire(id).await;
+        let _lock = self.context.store.uploads().locks().acquire(id).await;
         self.remove_upload(id, if_finished).await
     }
 
-    async fn remove_upload(self: &Arc<Self>, id: UploadId, if_finished: IfFinished) -> Result<()> {
+    async fn remove_upload(
+        self: &Arc<Self>,
+        id: UploadId,
+        if_finished: CancelFinishedPolicy,
+    ) -> Result<()> {
         let this = Arc::clone(self);
-        self.backend
+        self.context
             .change(async move {
-                let mut tx = this.backend.begin_removal().await?;
-                if if_finished == IfFinished::Refuse && tx.is_upload_finished(id).await? {
+                let mut tx = this.context.begin_removal().await?;
+                if if_finished == CancelFinishedPolicy::Refuse && tx.is_upload_finished(id).await? {
                     return Err(Error::Finished);
                 }
                 tx.remove_upload(id).await?;
                 tx.commit().await?;
-                this.backend.store.uploads().remove_upload(id).await;
+                this.context.store.uploads().remove_upload(id).await;
                 Ok(())
             })
             .await
@@ -343,15 +347,15 @@ impl ResumableUploads {
         self: &Arc<Self>,
         owner: Owner,
         folder: Option<FileName>,
-        if_finished: IfFinished,
+        if_finished: CancelFinishedPolicy,
     ) -> Result<()> {
         let this = Arc::clone(self);
-        self.backend
+        self.context
             .change(async move {
-                let mut tx = this.backend.begin_removal().await?;
+                let mut tx = this.context.begin_removal().await?;
                 match folder {
                     Some(folder) => {
-                        if if_finished == IfFinished::Refuse
+                        if if_finished == CancelFinishedPolicy::Refuse
                             && tx.uploads_of_folder(owner, &folder).await?.is_empty()
                         {
                             return Err(Error::Finished);
@@ -359,13 +363,13 @@ impl ResumableUploads {
                         release_folder(&mut tx, owner, &folder).await?;
                     }
                     None => {
-                        for id in this.backend.catalog.unfinished_uploads(owner).await? {
+                        for id in this.context.catalog.unfinished_uploads(owner).await? {
                             tx.remove_upload(id).await?;
                         }
                     }
                 }
                 tx.commit().await?;
-                Ok(this.backend.store.uploads().sweep_uploads().await?)
+                Ok(this.context.store.uploads().sweep_uploads().await?)
             })
             .await
     }
@@ -373,10 +377,10 @@ impl ResumableUploads {
     /// Removes all of an account's unfinished uploads and parts, which frees the quota that they
     /// use.
     pub async fn clear_unfinished(self: &Arc<Self>, owner: Owner) -> Result<()> {
-        self.cancel_uploads(owner, None, IfFinished::Forget).await?;
+        self.cancel_uploads(owner, None, CancelFinishedPolicy::Forget).await?;
         let holders = match owner {
             Owner::User(_) => vec![owner],
-            Owner::Anonymous(_) => self.backend.catalog.anonymous_part_owners().await?,
+            Owner::Anonymous(_) => self.context.catalog.anonymous_part_owners().await?,
         };
         for holder in holders {
             self.collections.discard_parts(holder, None).await?;
@@ -386,31 +390,31 @@ impl ResumableUploads {
 
     pub async fn expire_uploads(self: &Arc<Self>, now: Timestamp) -> Result<()> {
         let this = Arc::clone(self);
-        self.backend
+        self.context
             .change(async move {
-                let mut tx = this.backend.begin_removal().await?;
+                let mut tx = this.context.begin_removal().await?;
                 for id in tx.stale_uploads(now, MAX_FINISHED).await? {
                     tx.remove_upload(id).await?;
                 }
                 tx.commit().await?;
-                Ok(this.backend.store.uploads().sweep_uploads().await?)
+                Ok(this.context.store.uploads().sweep_uploads().await?)
             })
             .await
     }
 
     /// The owner of the file or the part that the upload will create.
-    fn holder(&self, owner: Owner, metadata: &Metadata) -> Owner {
+    fn holder(&self, owner: Owner, metadata: &TusMetadata) -> Owner {
         match &metadata.folder {
             Some(folder) => owner.of_parts(folder),
             None => owner.of_named(
                 metadata.name.as_ref(),
-                self.backend.policy.visibility_or_default(metadata.visibility),
+                self.context.policy.visibility_or_default(metadata.visibility),
             ),
         }
     }
 
     fn upload_expiry(&self, progress: &UploadProgress) -> Timestamp {
-        let expiry = self.backend.policy.uploads().expiry;
+        let expiry = self.context.policy.uploads().expiry;
         Timestamp::now().plus(if progress.received == 0 {
             expiry.min(EMPTY_UPLOAD_EXPIRY)
         } else {

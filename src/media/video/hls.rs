@@ -6,7 +6,7 @@ use std::fmt::Write;
 
 use super::{
     plan::rounded,
-    probe::{ProbeReport, VideoStream},
+    probe::{FfprobeReport, VideoStream},
 };
 use crate::content::ContentId;
 
@@ -15,7 +15,7 @@ pub const MEDIA_TYPE: &str = "application/vnd.apple.mpegurl";
 /// The HLS playlist of one rung: the byte ranges into which ffmpeg has segmented the rung's file. A
 /// range is written as `length@offset`.
 #[derive(Debug, PartialEq)]
-pub struct RungPlaylist {
+pub struct HlsVariantPlaylist {
     header: String,
     segments: Vec<HlsSegment>,
 }
@@ -28,7 +28,7 @@ struct HlsSegment {
     offset: u64,
 }
 
-impl RungPlaylist {
+impl HlsVariantPlaylist {
     pub fn parse(playlist: &str) -> Option<Self> {
         let values =
             |tag: &'static str| playlist.lines().filter_map(move |line| line.strip_prefix(tag));
@@ -89,7 +89,7 @@ impl RungPlaylist {
     /// Returns this rung's two lines for the master playlist.
     pub fn variant(
         &self,
-        probe: &ProbeReport,
+        probe: &FfprobeReport,
         video: &VideoStream,
         frame_rate: f64,
         playlist: ContentId,
@@ -136,11 +136,11 @@ mod tests {
         #[test]
         fn a_playlist_reads_back_and_an_unfinished_one_does_not(cuts in prop::collection::vec((1..9000u32, 1..u32::MAX, any::<u64>()), 1..9)) {
             let segments = cuts.into_iter().map(|(ms, length, offset)| HlsSegment { seconds: f64::from(ms) / 1000.0, length, offset });
-            let rung = RungPlaylist { header: "800@0".into(), segments: segments.collect() };
+            let rung = HlsVariantPlaylist { header: "800@0".into(), segments: segments.collect() };
             let text = rung.playlist(ContentId::of(b""));
             prop_assert!(rung.bandwidth().0 >= rung.bandwidth().1);
-            prop_assert_eq!(RungPlaylist::parse(&text[..text.len() - 3]), None);
-            prop_assert_eq!(RungPlaylist::parse(&text), Some(rung));
+            prop_assert_eq!(HlsVariantPlaylist::parse(&text[..text.len() - 3]), None);
+            prop_assert_eq!(HlsVariantPlaylist::parse(&text), Some(rung));
         }
     }
 }

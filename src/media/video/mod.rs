@@ -17,10 +17,10 @@ pub use remux::remux;
 
 use self::{
     arguments::{MP4_FILE, POSTER_FILE, SOURCE_FILE},
-    hls::RungPlaylist,
+    hls::HlsVariantPlaylist,
     plan::{FrameSize, TranscodePlan, rounded},
-    probe::ProbeReport,
-    process::ProcessOutcome,
+    probe::FfprobeReport,
+    process::FfmpegOutcome,
     verify::{cannot_convert, ensure_playable, verify_output},
 };
 use super::{
@@ -100,7 +100,7 @@ struct TranscodeRun<'a> {
     settings: &'a config::VideoConfig,
     tools: FfmpegTools,
     scratch: ScratchDir,
-    source: ProbeReport,
+    source: FfprobeReport,
     plan: TranscodePlan,
 }
 
@@ -123,7 +123,7 @@ impl TranscodeRun<'_> {
 
     /// Makes the MP4. Returns its probe report, and whether the streams were copied without
     /// encoding. If copying fails, the video is encoded instead.
-    async fn make_mp4(&self) -> Result<(ProbeReport, bool)> {
+    async fn make_mp4(&self) -> Result<(FfprobeReport, bool)> {
         let attempt = async |copy| {
             let outcome = self
                 .ffmpeg(
@@ -145,7 +145,7 @@ impl TranscodeRun<'_> {
 
     /// Makes the poster from a frame a little way into the video, past any fade from black. Falls
     /// back to the first frame, because the video stream may end before the audio does.
-    async fn make_poster(&self, mp4: &ProbeReport) -> Result<image::ImagePreview> {
+    async fn make_poster(&self, mp4: &FfprobeReport) -> Result<image::ImagePreview> {
         for seconds in [(mp4.duration.unwrap_or(0.0) / 10.0).min(30.0), 0.0] {
             self.tools
                 .ffmpeg(&self.scratch, &arguments::poster(seconds, self.settings), |_| {})
@@ -159,7 +159,7 @@ impl TranscodeRun<'_> {
 
     async fn make_ladder(
         &self,
-        mp4: &ProbeReport,
+        mp4: &FfprobeReport,
         is_copy: bool,
         renditions: &mut RenditionWriter,
     ) -> Result<ContentId> {
@@ -179,7 +179,7 @@ impl TranscodeRun<'_> {
             let cuts =
                 tokio::fs::read_to_string(self.scratch.path(&arguments::rung_playlist(number)))
                     .await?;
-            let (segments, video) = RungPlaylist::parse(&cuts)
+            let (segments, video) = HlsVariantPlaylist::parse(&cuts)
                 .zip(rung.video.as_ref())
                 .ok_or_else(|| cannot_convert("it gave no segments"))?;
             let file = renditions.add_video(&self.scratch.path(&name), rung.frame()).await?;
@@ -202,7 +202,7 @@ impl TranscodeRun<'_> {
     }
 
     /// Runs ffmpeg for one step, and reports the job's progress as going from `start` to `end`.
-    async fn ffmpeg(&self, arguments: &[String], start: f64, end: f64) -> Result<ProcessOutcome> {
+    async fn ffmpeg(&self, arguments: &[String], start: f64, end: f64) -> Result<FfmpegOutcome> {
         let report = |seconds: f64| {
             if let Some(duration) = self.source.duration {
                 self.attempt

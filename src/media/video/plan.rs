@@ -2,7 +2,7 @@
 //! configured ladder. No I/O.
 
 use super::{
-    probe::{AudioStream, ProbeReport, Ratio, VideoStream},
+    probe::{AudioStream, FfprobeReport, Ratio, VideoStream},
     process::MAX_PIXELS,
 };
 
@@ -68,7 +68,7 @@ pub struct TranscodePlan {
 
 /// Why a video cannot be transcoded. The text is for its uploader.
 #[derive(Debug, thiserror::Error)]
-pub enum PlanError {
+pub enum TranscodePlanError {
     #[error(
         "this video's picture cannot be decoded: it is damaged, encrypted, over 8192 by 8192, or in a rare codec; export it as H.264"
     )]
@@ -80,16 +80,16 @@ pub enum PlanError {
 /// Plans the transcoding of `video`. `ladder` gives each rung's short side in pixels, in ascending
 /// order.
 pub fn plan(
-    probe: &ProbeReport,
+    probe: &FfprobeReport,
     video: &VideoStream,
     ladder: &[u32],
-) -> Result<TranscodePlan, PlanError> {
+) -> Result<TranscodePlan, TranscodePlanError> {
     let pixels = u64::from(video.width) * u64::from(video.height);
     if video.codec.is_empty() || pixels == 0 {
-        return Err(PlanError::Undecodable);
+        return Err(TranscodePlanError::Undecodable);
     }
     if pixels > MAX_PIXELS || video.width.max(video.height) > 16_384 {
-        return Err(PlanError::TooLarge { width: video.width, height: video.height });
+        return Err(TranscodePlanError::TooLarge { width: video.width, height: video.height });
     }
     let width = rounded(f64::from(video.width) * video.pixel_aspect);
     let height = video.height;
@@ -158,7 +158,7 @@ impl FrameSize {
     }
 }
 
-fn plays_everywhere(probe: &ProbeReport, video: &VideoStream) -> bool {
+fn plays_everywhere(probe: &FfprobeReport, video: &VideoStream) -> bool {
     // The timestamps of other containers do not survive a stream copy.
     matches!(probe.container.as_str(), "mov" | "matroska" | "flv")
         && video.codec == "h264"
@@ -249,7 +249,11 @@ mod tests {
 
     fn planned(video: &VideoStream) -> TranscodePlan {
         plan(
-            &ProbeReport { container: "mov".into(), bit_rate: Some(4e6), ..ProbeReport::default() },
+            &FfprobeReport {
+                container: "mov".into(),
+                bit_rate: Some(4e6),
+                ..FfprobeReport::default()
+            },
             video,
             &LADDER,
         )
@@ -289,8 +293,11 @@ mod tests {
         ] {
             assert!(!planned(&video).may_copy, "{video:?}");
         }
-        let fast =
-            ProbeReport { container: "mov".into(), bit_rate: Some(50e6), ..ProbeReport::default() };
+        let fast = FfprobeReport {
+            container: "mov".into(),
+            bit_rate: Some(50e6),
+            ..FfprobeReport::default()
+        };
         assert!(!plan(&fast, &good(), &LADDER).unwrap().may_copy);
     }
 
@@ -327,7 +334,7 @@ mod tests {
                 "sample_aspect_ratio": fields[1], "r_frame_rate": fields[2], "avg_frame_rate": fields[3],
                 "side_data_list": [{ "displaymatrix": "", "rotation": fields[4] }],
             });
-            let probe = ProbeReport::parse(json!({ "streams": [stream], "format": { "duration": fields[5] } }).to_string().as_bytes()).unwrap();
+            let probe = FfprobeReport::parse(json!({ "streams": [stream], "format": { "duration": fields[5] } }).to_string().as_bytes()).unwrap();
             prop_assert!(probe.duration.is_none_or(|duration| duration > 0.0));
             if let Ok(plan) = plan(&probe, probe.video.as_ref().unwrap(), &LADDER) {
                 prop_assert!((1.0..=MAX_FRAME_RATE).contains(&plan.rate.value()) && !plan.rungs.is_empty());

@@ -6,7 +6,7 @@ use serde_json::Value;
 /// What ffprobe reports about a file: its container, its duration, and its main video and audio
 /// streams.
 #[derive(Clone, Debug, Default)]
-pub struct ProbeReport {
+pub struct FfprobeReport {
     /// The first of the demuxer's names, such as `mov` or `matroska`.
     pub container: String,
     /// The file's duration in seconds.
@@ -109,7 +109,7 @@ fn end(stream: &Value) -> Option<f64> {
     tagged().or(stated).filter(|seconds| (0.0..1e7).contains(seconds))
 }
 
-impl ProbeReport {
+impl FfprobeReport {
     /// Returns the expected duration of the video stream. The file's duration can be longer,
     /// because of subtitles or timestamps that start late.
     pub fn picture_seconds(&self) -> Option<f64> {
@@ -246,7 +246,7 @@ mod tests {
             { "index": 6, "codec_type": "video", "codec_name": "h264", "width": 320, "height": 240 },
         ]);
         let probe =
-            ProbeReport::parse(json!({ "streams": streams }).to_string().as_bytes()).unwrap();
+            FfprobeReport::parse(json!({ "streams": streams }).to_string().as_bytes()).unwrap();
         assert_eq!(probe.video.unwrap().index, 4);
         assert_eq!(probe.audio.iter().map(|audio| audio.index).collect::<Vec<_>>(), [5, 3]);
     }

@@ -21,7 +21,7 @@ use ffmpeg_sidecar::{
 use parking_lot::Mutex;
 use tokio::sync::{oneshot, watch};
 
-use super::probe::ProbeReport;
+use super::probe::FfprobeReport;
 use crate::{
     content::printable,
     media::error::{Error, Result},
@@ -44,7 +44,7 @@ pub struct FfmpegTools {
 
 /// The result of an ffmpeg or ffprobe process that was not stopped from outside.
 #[derive(Clone)]
-pub struct ProcessOutcome {
+pub struct FfmpegOutcome {
     pub succeeded: bool,
     /// The first error that the process logged. ffmpeg can log errors and still succeed.
     pub first_error: Option<String>,
@@ -87,7 +87,7 @@ impl FfmpegTools {
             .ok_or(Error::NoFfmpeg)
     }
 
-    pub async fn probe(&self, scratch: &ScratchDir, name: &str) -> Result<ProbeReport> {
+    pub async fn probe(&self, scratch: &ScratchDir, name: &str) -> Result<FfprobeReport> {
         let report = scratch.path("probe.json");
         let mut command = Command::new(&self.ffprobe);
         command
@@ -96,7 +96,7 @@ impl FfmpegTools {
         let outcome = run(command, scratch, std::fs::File::create(&report)?.into(), |_| {}).await?;
         let fits = tokio::fs::metadata(&report).await?.len() <= MAX_PROBE_BYTES;
         let probe = if outcome.succeeded && fits {
-            ProbeReport::parse(&tokio::fs::read(&report).await?)
+            FfprobeReport::parse(&tokio::fs::read(&report).await?)
         } else {
             None
         };
@@ -120,7 +120,7 @@ impl FfmpegTools {
         scratch: &ScratchDir,
         arguments: &[String],
         progress: impl FnMut(f64),
-    ) -> Result<ProcessOutcome> {
+    ) -> Result<FfmpegOutcome> {
         let mut command = FfmpegCommand::new_with_path(&self.ffmpeg);
         command
             .hide_banner()
@@ -132,9 +132,9 @@ impl FfmpegTools {
 }
 
 /// Kills a child process when dropped, and waits for it to exit so that its folder can be removed.
-struct ChildGuard(Arc<Mutex<Child>>);
+struct ChildProcessGuard(Arc<Mutex<Child>>);
 
-impl Drop for ChildGuard {
+impl Drop for ChildProcessGuard {
     fn drop(&mut self) {
         let mut child = self.0.lock();
         let _ = child.kill();
@@ -147,7 +147,7 @@ async fn run(
     scratch: &ScratchDir,
     stdout: Stdio,
     mut progress: impl FnMut(f64),
-) -> Result<ProcessOutcome> {
+) -> Result<FfmpegOutcome> {
     command
         .current_dir(scratch.path(""))
         .stdin(Stdio::null())
@@ -179,20 +179,20 @@ async fn run(
     if first_error.as_deref() == Some(DISK_FULL) {
         return Err(store::Error::DiskFull.into());
     }
-    Ok(ProcessOutcome { succeeded: status.success(), first_error })
+    Ok(FfmpegOutcome { succeeded: status.success(), first_error })
 }
 
 /// Starts the process, parses its log, and blocks until it exits. The process must be started on
 /// this thread, because its parent-death signal fires when the thread that started it ends.
 fn spawn_and_wait(
     mut command: Command,
-    started: oneshot::Sender<ChildGuard>,
+    started: oneshot::Sender<ChildProcessGuard>,
     seconds: &watch::Sender<f64>,
 ) -> io::Result<(ExitStatus, Option<String>)> {
     let mut child = command.spawn()?;
     let mut log = FfmpegLogParser::new(child.stderr.take().ok_or(io::ErrorKind::BrokenPipe)?);
     let child = Arc::new(Mutex::new(child));
-    let _ = started.send(ChildGuard(Arc::clone(&child)));
+    let _ = started.send(ChildProcessGuard(Arc::clone(&child)));
     let mut first_error = None;
     loop {
         match log.parse_next_event() {

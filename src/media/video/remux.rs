@@ -9,7 +9,7 @@ use std::{
 
 use super::{
     arguments::{NO_H264_SEI, NO_METADATA, SOURCE_FILE},
-    probe::{ProbeReport, VideoStream},
+    probe::{FfprobeReport, VideoStream},
     process::{FfmpegTools, input, split_arguments},
     verify::verify_output,
 };
@@ -67,7 +67,7 @@ async fn run(original: &Path, scratch: &ScratchDir) -> Result<(PathBuf, &'static
 
 /// Chooses the most widely supported container that can hold these streams. Returns ffmpeg's format
 /// arguments and the media type.
-fn container(probe: &ProbeReport, video: &VideoStream) -> (&'static str, &'static str) {
+fn container(probe: &FfprobeReport, video: &VideoStream) -> (&'static str, &'static str) {
     let holds = |pictures: &[&str], sounds: &[&str]| {
         pictures.contains(&video.codec.as_str())
             && probe.audio.iter().all(|audio| sounds.contains(&audio.codec.as_str()))

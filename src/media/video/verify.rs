@@ -2,8 +2,8 @@
 //! are complete and playable.
 
 use super::{
-    probe::{ProbeReport, VideoStream},
-    process::{FfmpegTools, ProcessOutcome},
+    probe::{FfprobeReport, VideoStream},
+    process::{FfmpegOutcome, FfmpegTools},
 };
 use crate::{
     media::error::{Error, Result},
@@ -23,9 +23,9 @@ pub async fn verify_output(
     tools: &FfmpegTools,
     scratch: &ScratchDir,
     name: &str,
-    outcome: ProcessOutcome,
-    source: &ProbeReport,
-) -> Result<ProbeReport> {
+    outcome: FfmpegOutcome,
+    source: &FfprobeReport,
+) -> Result<FfprobeReport> {
     let failed = || cannot_convert(outcome.first_error.as_deref().unwrap_or("it gave no picture"));
     let output = match outcome.succeeded.then(|| tools.probe(scratch, name)) {
         Some(probing) => probing
@@ -47,7 +47,7 @@ pub async fn verify_output(
 }
 
 /// Fails unless the output is upright 8-bit 4:2:0 H.264, which all browsers play.
-pub fn ensure_playable(output: ProbeReport) -> Result<ProbeReport> {
+pub fn ensure_playable(output: FfprobeReport) -> Result<FfprobeReport> {
     let is_right = |video: &VideoStream| {
         video.codec == "h264" && video.pixel_format == "yuv420p" && !video.is_transformed
     };

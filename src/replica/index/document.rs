@@ -2,25 +2,27 @@
 
 use serde::{Deserialize, Serialize};
 
-use crate::{catalog::ReplicaIndexRecord, content::ContentId, replica::format::SealedDocument};
+use crate::{
+    catalog::ReplicaIndexRecord, content::ContentId, replica::format::AuthenticatedReplicaDocument,
+};
 
 /// The root of the replica index, or one of its pages.
 #[derive(Default, Serialize, Deserialize)]
-pub struct IndexDocument {
+pub struct ReplicaIndexDocument {
     /// The index's version, which only a root has. The highest version is the newest.
     pub version: Option<u64>,
     pub pages: Vec<ContentId>,
     pub records: Vec<ReplicaIndexRecord>,
 }
 
-impl SealedDocument for IndexDocument {
+impl AuthenticatedReplicaDocument for ReplicaIndexDocument {
     const MAGIC: &'static str = "seedhead-index";
 }
 
 /// The version and blob hashes of the replica index that was last published, as kept in the
 /// catalog.
 #[derive(Clone, Default, PartialEq, Serialize, Deserialize)]
-pub struct PublishedIndex {
+pub struct PublishedReplicaIndex {
     pub version: u64,
     pub root: Option<ContentId>,
     pub pages: Vec<ContentId>,

@@ -7,14 +7,14 @@ use std::{collections::HashSet, sync::atomic::Ordering::Relaxed};
 use futures_util::future::join_all;
 
 use super::{
-    document::{IndexDocument, PublishedIndex},
+    document::{PublishedReplicaIndex, ReplicaIndexDocument},
     pointer,
 };
 use crate::{
     catalog::{
-        REPLICA_INDEX_HASH, ReplicaIndexFact, ReplicaIndexRecord, TakedownCounts, Transaction,
+        REPLICA_INDEX_HASH, ReplicaIndexRecord, ReplicaIndexValue, TakedownCounts, Transaction,
     },
-    content::{ContentId, Owner, TargetHash},
+    content::{ContentId, FileOrTorrentHash, Owner},
     replica::{
         format::MAX_MANIFEST_SIZE, hosts::ReplicaHost, inventory::ReplicaInventory,
         service::ReplicaService,
@@ -35,7 +35,7 @@ impl ReplicaService {
         if let Some((version, blobs)) = found.index.as_ref().filter(|_| !has_own_index) {
             tx.put_replica(
                 *REPLICA_INDEX_HASH,
-                &PublishedIndex { version: *version, ..PublishedIndex::default() },
+                &PublishedReplicaIndex { version: *version, ..PublishedReplicaIndex::default() },
             )
             .await?;
             for blob in blobs {
@@ -51,7 +51,10 @@ impl ReplicaService {
     /// Without this, a catalog from a backup would overwrite that pointer, and the files that the
     /// catalog does not know could no longer be found. A server that paginates its list of blobs
     /// needs no such care, because a restore reads every index root on it.
-    pub(super) async fn import_newer_index(&self, own: &PublishedIndex) -> store::Result<()> {
+    pub(super) async fn import_newer_index(
+        &self,
+        own: &PublishedReplicaIndex,
+    ) -> store::Result<()> {
         if self.has_compared_index.load(Relaxed) {
             return Ok(());
         }
@@ -78,7 +81,7 @@ impl ReplicaService {
         }
         let mut tx = self.catalog.begin().await?;
         import_records(&mut tx, &records).await?;
-        // The gateway that wrote the newer index has deleted blobs that this catalog lists as held.
+        // The gateway that wrote the newer index has deleted blobs that this catalog lists as live.
         tx.mark_replica_blobs_for_deletion(*REPLICA_INDEX_HASH).await?;
         Ok(tx.commit().await?)
     }
@@ -89,9 +92,9 @@ impl ReplicaService {
     async fn other_roots(
         &self,
         host: &ReplicaHost,
-        own: &PublishedIndex,
+        own: &PublishedReplicaIndex,
     ) -> Option<Vec<ContentId>> {
-        let pointers = pointer::IndexPointers { seal: &self.seal, server: &host.client };
+        let pointers = pointer::ReplicaIndexPointers { seal: &self.seal, server: &host.client };
         if let Some(root) = own.root
             && host.client.check_exists(root).await.is_ok()
             && !pointers.has_leftovers().await.ok()?
@@ -104,7 +107,7 @@ impl ReplicaService {
 
     /// Fetches an index root or page. Returns `None` if no server sends it, or if it is encrypted
     /// with another data key.
-    async fn fetch_index(&self, id: ContentId) -> Option<IndexDocument> {
+    async fn fetch_index(&self, id: ContentId) -> Option<ReplicaIndexDocument> {
         for host in self.hosts.all().iter().filter(|host| !host.is_suspended()) {
             if let Ok(blob) = host.client.get(id, MAX_MANIFEST_SIZE).await {
                 return self
@@ -136,27 +139,29 @@ async fn import_records(
 }
 
 /// Applies the block or ban that an imported record states, or lifts it.
-async fn enforce(tx: &mut Transaction, fact: &ReplicaIndexFact) -> store::Result<()> {
+async fn enforce(tx: &mut Transaction, fact: &ReplicaIndexValue) -> store::Result<()> {
     match fact {
-        ReplicaIndexFact::Manifest { .. } | ReplicaIndexFact::Deleted { .. } => {}
-        ReplicaIndexFact::Blocked { subject, cause, reason, created } => {
+        ReplicaIndexValue::Manifest { .. } | ReplicaIndexValue::Deleted { .. } => {}
+        ReplicaIndexValue::Blocked { subject, cause, reason, created } => {
             // Remove the blocked content, because the catalog may come from a backup made before
             // the takedown.
             match *subject {
-                TargetHash::Content(id) => {
+                FileOrTorrentHash::Content(id) => {
                     tx.take_down_content(id, &mut TakedownCounts::default()).await?
                 }
-                TargetHash::Torrent(infohash) => {
+                FileOrTorrentHash::Torrent(infohash) => {
                     tx.remove_collections(infohash, &mut TakedownCounts::default()).await?
                 }
             }
             tx.block(*subject, *cause, reason, *created).await?;
         }
-        ReplicaIndexFact::Unblocked { subject } => _ = tx.unblock(*subject).await?,
-        ReplicaIndexFact::Banned { pubkey, reason } => {
+        ReplicaIndexValue::Unblocked { subject } => _ = tx.unblock(*subject).await?,
+        ReplicaIndexValue::Banned { pubkey, reason } => {
             _ = tx.set_ban(Owner::from(*pubkey), Some(reason)).await?
         }
-        ReplicaIndexFact::Unbanned { pubkey } => _ = tx.set_ban(Owner::from(*pubkey), None).await?,
+        ReplicaIndexValue::Unbanned { pubkey } => {
+            _ = tx.set_ban(Owner::from(*pubkey), None).await?
+        }
     }
     Ok(())
 }

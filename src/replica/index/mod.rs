@@ -10,4 +10,4 @@ mod import;
 pub mod pointer;
 mod publish;
 
-pub use document::IndexDocument;
+pub use document::ReplicaIndexDocument;

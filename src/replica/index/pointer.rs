@@ -19,7 +19,7 @@ use futures_util::{StreamExt, TryStreamExt, stream};
 use crate::{
     content::ContentId,
     fetch::{self, BlossomClient},
-    replica::format::{MEDIA_TYPE, SealKey},
+    replica::format::{MEDIA_TYPE, ReplicaMacKey},
 };
 
 const REUSED_SLOTS: Range<u32> = 0..8;
@@ -30,21 +30,21 @@ const CONCURRENT_LOOKUPS: usize = 8;
 
 /// Reads the pointers to the replica index's root on one server, and picks the slot for a new
 /// pointer.
-pub struct IndexPointers<'a> {
-    pub seal: &'a SealKey,
+pub struct ReplicaIndexPointers<'a> {
+    pub seal: &'a ReplicaMacKey,
     pub server: &'a BlossomClient,
 }
 
 /// A numbered set of marker blobs on a server, which can hold one pointer to the replica index's
 /// root.
-pub struct PointerSlot<'a> {
-    pub seal: &'a SealKey,
+pub struct IndexPointerSlot<'a> {
+    pub seal: &'a ReplicaMacKey,
     pub number: u32,
 }
 
-impl<'a> IndexPointers<'a> {
-    fn slot(&self, number: u32) -> PointerSlot<'a> {
-        PointerSlot { seal: self.seal, number }
+impl<'a> ReplicaIndexPointers<'a> {
+    fn slot(&self, number: u32) -> IndexPointerSlot<'a> {
+        IndexPointerSlot { seal: self.seal, number }
     }
 
     /// Returns the number of the first overflow slot that is not in use.
@@ -102,7 +102,7 @@ impl<'a> IndexPointers<'a> {
         &self,
         root: ContentId,
         recorded: &HashSet<ContentId>,
-    ) -> fetch::Result<PointerSlot<'a>> {
+    ) -> fetch::Result<IndexPointerSlot<'a>> {
         let end = self.overflow_end().await?;
         for slot in REUSED_SLOTS.chain([end - 1]).map(|number| self.slot(number)) {
             if slot.blobs(root).iter().all(|blob| recorded.contains(&ContentId::of(blob))) {
@@ -120,7 +120,7 @@ impl<'a> IndexPointers<'a> {
     }
 }
 
-impl PointerSlot<'_> {
+impl IndexPointerSlot<'_> {
     /// Returns the marker blob whose presence shows that the slot is in use.
     fn header(&self) -> Bytes {
         self.seal.pointer_blob(self.number, DIGITS, 0)

@@ -7,11 +7,11 @@ use bytes::Bytes;
 use futures_util::future::try_join_all;
 
 use super::{
-    document::{IndexDocument, PublishedIndex},
-    pointer::IndexPointers,
+    document::{PublishedReplicaIndex, ReplicaIndexDocument},
+    pointer::ReplicaIndexPointers,
 };
 use crate::{
-    catalog::{AttemptOutcome, REPLICA_INDEX_HASH, ReplicaBlob},
+    catalog::{JobAttemptOutcome, REPLICA_INDEX_HASH, ReplicaBlob},
     content::{ContentId, Timestamp},
     jobs::JobFailure,
     replica::{
@@ -26,7 +26,7 @@ use crate::{
 const TOMBSTONE_LIFETIME: Duration = Duration::from_secs(365 * 86_400);
 
 /// The progress of uploading the replica index to one server.
-struct IndexUpload<'a> {
+struct ReplicaIndexUpload<'a> {
     host: &'a ReplicaHost,
     held: HashSet<ContentId>,
     /// The blobs that make up the new index on this server. Its other index blobs are outdated.
@@ -52,7 +52,7 @@ impl ReplicationRun<'_> {
             .await?
             .map(|replica| replica.state())
             .transpose()?;
-        let before: PublishedIndex = before.unwrap_or_default();
+        let before: PublishedReplicaIndex = before.unwrap_or_default();
         self.replicas.import_newer_index(&before).await?;
         let mut tx = self.begin().await?;
         tx.record_policy().await?;
@@ -66,7 +66,7 @@ impl ReplicationRun<'_> {
         }
 
         let blobs = catalog.replica_blobs(*REPLICA_INDEX_HASH).await?;
-        let destination = |host| IndexUpload::new(host, &blobs);
+        let destination = |host| ReplicaIndexUpload::new(host, &blobs);
         let mut destinations: Vec<_> = self.replicas.hosts.all().iter().map(destination).collect();
         let changed = unpublished.iter().map(|(key, _)| key[0]).collect();
         let state =
@@ -90,14 +90,14 @@ impl ReplicationRun<'_> {
         let mut tx = self.begin().await?;
         tx.put_replica(*REPLICA_INDEX_HASH, &state).await?;
         for blob in blobs.into_iter().filter(is_outdated) {
-            tx.put_replica_blob(*REPLICA_INDEX_HASH, &ReplicaBlob { is_held: false, ..blob })
+            tx.put_replica_blob(*REPLICA_INDEX_HASH, &ReplicaBlob { is_live: false, ..blob })
                 .await?;
         }
         for record in &unpublished {
             tx.mark_published(record).await?;
         }
         tx.commit().await?;
-        self.delete_unheld().await?;
+        self.delete_discarded_blobs().await?;
         if destinations.len() < needed {
             return Err(JobFailure::Transient(format!(
                 "only {} server(s) took the index: {trouble}",
@@ -112,7 +112,7 @@ impl ReplicationRun<'_> {
     /// one transaction, so that a record written in between cannot be missed.
     async fn finish_index(&self) -> Result<()> {
         let mut tx = self.begin().await?;
-        tx.end_attempt(self.lease, AttemptOutcome::Done).await?;
+        tx.end_attempt(self.lease, JobAttemptOutcome::Done).await?;
         if tx.has_unpublished_records().await? {
             tx.enqueue_index().await?;
         }
@@ -123,17 +123,20 @@ impl ReplicationRun<'_> {
     /// each new record, which decides the record's page.
     async fn send_index(
         &self,
-        before: &PublishedIndex,
+        before: &PublishedReplicaIndex,
         page_count: usize,
         changed: &HashSet<u8>,
-        destinations: &mut [IndexUpload<'_>],
-    ) -> Result<PublishedIndex> {
+        destinations: &mut [ReplicaIndexUpload<'_>],
+    ) -> Result<PublishedReplicaIndex> {
         let data_key = self.replicas.data_key().await?;
         let keyring = data_key.as_ref().map(UnlockedDataKey::fingerprint);
         let can_reuse = before.keyring == keyring && before.pages.len() == page_count;
         let seal_document =
-            |index: &IndexDocument| self.replicas.seal.seal(index, data_key.as_ref());
-        let mut root = IndexDocument { version: Some(before.version), ..IndexDocument::default() };
+            |index: &ReplicaIndexDocument| self.replicas.seal.seal(index, data_key.as_ref());
+        let mut root = ReplicaIndexDocument {
+            version: Some(before.version),
+            ..ReplicaIndexDocument::default()
+        };
         if page_count == 0 {
             root.records = self.replicas.catalog.index_records(0..=u8::MAX).await?;
         }
@@ -153,7 +156,8 @@ impl ReplicationRun<'_> {
                 continue;
             }
             let records = self.replicas.catalog.index_records(first_bytes).await?;
-            let blob = seal_document(&IndexDocument { records, ..IndexDocument::default() });
+            let blob =
+                seal_document(&ReplicaIndexDocument { records, ..ReplicaIndexDocument::default() });
             root.pages.push(self.send_to_all(blob, destinations).await?);
         }
         let mut version = before.version;
@@ -162,13 +166,13 @@ impl ReplicationRun<'_> {
             root.version = Some(version);
         }
         let id = self.send_to_all(seal_document(&root), destinations).await?;
-        Ok(PublishedIndex { version, root: Some(id), pages: root.pages, keyring })
+        Ok(PublishedReplicaIndex { version, root: Some(id), pages: root.pages, keyring })
     }
 
     async fn send_to_all(
         &self,
         blob: Bytes,
-        destinations: &mut [IndexUpload<'_>],
+        destinations: &mut [ReplicaIndexUpload<'_>],
     ) -> Result<ContentId> {
         let blobs = [blob];
         try_join_all(destinations.iter_mut().map(|destination| destination.send(self, &blobs)))
@@ -177,9 +181,9 @@ impl ReplicationRun<'_> {
     }
 }
 
-impl<'a> IndexUpload<'a> {
+impl<'a> ReplicaIndexUpload<'a> {
     fn new(host: &'a ReplicaHost, blobs: &[ReplicaBlob]) -> Self {
-        let held = blobs.iter().filter(|blob| blob.is_held && blob.server == host.name);
+        let held = blobs.iter().filter(|blob| blob.is_live && blob.server == host.name);
         let held = held.map(|blob| blob.sha256).collect();
         Self { host, held, wanted: HashSet::new(), has_failed: host.is_suspended() }
     }
@@ -191,11 +195,11 @@ impl<'a> IndexUpload<'a> {
         self.wanted.extend(lacking.iter().map(|(id, _)| *id));
         lacking.retain(|(id, _)| !self.has_failed && !self.held.contains(id));
         let host = self.host;
-        let row = |sha256, is_held| ReplicaBlob {
+        let row = |sha256, is_live| ReplicaBlob {
             server: host.name.clone(),
             sha256,
             stripe_and_index: None,
-            is_held,
+            is_live,
         };
         run.record_blobs(lacking.iter().map(|(id, _)| row(*id, false)).collect::<Vec<_>>()).await?;
         let mut taken = Vec::new();
@@ -221,7 +225,7 @@ impl<'a> IndexUpload<'a> {
         let rows = run.replicas.catalog.replica_blobs(*REPLICA_INDEX_HASH).await?;
         let recorded =
             rows.iter().filter(|row| row.server == self.host.name).map(|row| row.sha256).collect();
-        let pointers = IndexPointers { seal: &run.replicas.seal, server: &self.host.client };
+        let pointers = ReplicaIndexPointers { seal: &run.replicas.seal, server: &self.host.client };
         match pointers.slot_for(root, &recorded).await {
             Ok(slot) => self.send(run, &slot.blobs(root)).await?,
             Err(fault) => {

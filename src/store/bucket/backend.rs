@@ -28,7 +28,7 @@ use crate::{
     catalog::{BucketClaim, Catalog, ClaimPurpose, Transaction},
     content::{ObjectId, UploadId},
     store::{
-        backend::{Backend, InstallGuard, RebuildObject, SWEEP_BATCH, UnreviewedObjects},
+        backend::{InstallGuard, RebuildObject, SWEEP_BATCH, StorageBackend, UnreviewedObjects},
         damage::DamagedObjects,
         error::{Error, Result},
         object_dir::StoreEncryption,
@@ -103,7 +103,7 @@ impl BucketBackend {
 }
 
 #[async_trait]
-impl Backend for BucketBackend {
+impl StorageBackend for BucketBackend {
     /// Chunks that the resumable upload `resumed` has already stored are not sent again.
     async fn install(
         &self,

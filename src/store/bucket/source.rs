@@ -9,7 +9,7 @@ use super::requests::Bucket;
 use crate::{
     content::ObjectId,
     store::{
-        backend::{NameVisitor, ObjectSource, SourceProperties},
+        backend::{NameVisitor, ObjectSource, ObjectSourceProperties},
         object_dir::StoreEncryption,
         piece_location::PieceLocation,
         stored_file::is_missing,
@@ -31,9 +31,9 @@ impl BucketSource {
 
 #[async_trait]
 impl ObjectSource for BucketSource {
-    fn properties(&self) -> SourceProperties {
+    fn properties(&self) -> ObjectSourceProperties {
         // Every piece costs a network round trip, so more are read at a time than from a disk.
-        SourceProperties { concurrent_loads: 32, read_ahead: 4, is_shared: true }
+        ObjectSourceProperties { concurrent_loads: 32, read_ahead: 4, is_shared: true }
     }
 
     fn encryption(&self) -> &StoreEncryption {

@@ -11,7 +11,7 @@ use std::{
 };
 
 use crate::{
-    content::{PIECE_SIZE, StorageLayout, UploadId, to_usize},
+    content::{ChunkingMode, PIECE_SIZE, UploadId, to_usize},
     store::{
         data_key::SALT_LENGTH,
         disk::LocalDisk,
@@ -23,16 +23,16 @@ use crate::{
 
 /// The numbered files that hold the bytes of one resumable upload.
 #[derive(Clone)]
-pub struct UploadFiles {
+pub struct ResumableUploadFiles {
     disk: Arc<LocalDisk>,
     folder: PathBuf,
     /// How many bytes each file holds. Unlimited for a blob.
     file_size: u64,
 }
 
-impl UploadFiles {
-    pub fn new(disk: &Arc<LocalDisk>, id: UploadId, layout: StorageLayout) -> Self {
-        let file_size = if layout == StorageLayout::Chunked { PIECE_SIZE } else { u64::MAX };
+impl ResumableUploadFiles {
+    pub fn new(disk: &Arc<LocalDisk>, id: UploadId, layout: ChunkingMode) -> Self {
+        let file_size = if layout == ChunkingMode::Chunked { PIECE_SIZE } else { u64::MAX };
         Self { folder: disk.unfinished.join(id.to_string()), disk: Arc::clone(disk), file_size }
     }
 

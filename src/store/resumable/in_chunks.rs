@@ -14,13 +14,13 @@ use crate::{
     content::{ObjectId, PIECE_SIZE, PieceGeometry, Timestamp, to_usize},
     store::{
         backend::ObjectSource,
-        capacity::Capacity,
-        commit::Committer,
+        capacity::StorageCapacity,
+        commit::UploadCommitter,
         convert::EncryptionConverter,
         error::{Error, Result, is_damage},
         hashers::UploadHashers,
         piece_location::PieceLocation,
-        stage::{StagedUpload, Stager, StagingLayout},
+        stage::{StagedUpload, StagingChunkingMode, UploadStager},
     },
 };
 
@@ -70,22 +70,22 @@ impl<S: Stream<Item = io::Result<Bytes>> + Unpin> WindowedBody<S> {
 }
 
 /// Keeps resumable uploads as chunks in the bucket, and lists each upload's chunks in the catalog.
-pub struct ChunkUploads {
+pub struct BucketResumableUploads {
     source: Arc<dyn ObjectSource>,
     catalog: Catalog,
-    stager: Arc<Stager>,
-    committer: Arc<Committer>,
-    capacity: Arc<Capacity>,
+    stager: Arc<UploadStager>,
+    committer: Arc<UploadCommitter>,
+    capacity: Arc<StorageCapacity>,
     converter: Arc<EncryptionConverter>,
 }
 
-impl ChunkUploads {
+impl BucketResumableUploads {
     pub fn new(
         source: &Arc<dyn ObjectSource>,
         catalog: &Catalog,
-        stager: &Arc<Stager>,
-        committer: &Arc<Committer>,
-        capacity: &Arc<Capacity>,
+        stager: &Arc<UploadStager>,
+        committer: &Arc<UploadCommitter>,
+        capacity: &Arc<StorageCapacity>,
         converter: &Arc<EncryptionConverter>,
     ) -> Self {
         Self {
@@ -131,7 +131,7 @@ impl ChunkUploads {
                 stream::iter(tail).chain(window),
                 None,
                 upload.length - start,
-                StagingLayout::Chunks,
+                StagingChunkingMode::Chunks,
             );
             let mut staged = staging.await?;
 
@@ -159,7 +159,7 @@ impl ChunkUploads {
             .boxed();
         match self
             .stager
-            .stage(body, Some(upload.length), upload.length, StagingLayout::BySize)
+            .stage(body, Some(upload.length), upload.length, StagingChunkingMode::BySize)
             .await
         {
             Err(Error::CutOff { cause, .. }) => Err(self.handle_read_error(upload, cause).await),
@@ -178,7 +178,7 @@ impl ChunkUploads {
         for start in (0..received).step_by(to_usize(WINDOW_SIZE)) {
             let window = read(start..received.min(start + WINDOW_SIZE));
             let mut staged =
-                self.stager.stage(window, None, WINDOW_SIZE, StagingLayout::Chunks).await?;
+                self.stager.stage(window, None, WINDOW_SIZE, StagingChunkingMode::Chunks).await?;
             let installed = self.committer.install(&mut staged).await?;
             let mut tx = self.catalog.begin().await?;
             tx.put_upload_pieces(upload.id, to_usize(start / PIECE_SIZE), &staged.hashes.digests)

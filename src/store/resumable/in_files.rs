@@ -16,7 +16,7 @@ use futures_util::{Stream, StreamExt, future, stream};
 use tokio::{sync::watch, task::spawn_blocking};
 
 use super::{
-    files::{self, UploadFiles},
+    files::{self, ResumableUploadFiles},
     locks::UploadLock,
 };
 use crate::{
@@ -24,11 +24,11 @@ use crate::{
     content::{PieceHasher, Timestamp, UploadId},
     store::{
         batches::{BATCH_SIZE, batches},
-        capacity::Capacity,
+        capacity::StorageCapacity,
         disk::LocalDisk,
         error::{Error, Result, is_damage},
         hashers::UploadHashers,
-        stage::{SNIFF_LENGTH, StagedUpload, Stager},
+        stage::{SNIFF_LENGTH, StagedUpload, UploadStager},
     },
 };
 
@@ -39,7 +39,7 @@ const SAVE_INTERVAL: Duration = Duration::from_secs(1);
 /// Writes batches at the end of an upload's files, and from time to time reports its progress to
 /// the task that syncs and saves it.
 struct UploadAppender {
-    files: UploadFiles,
+    files: ResumableUploadFiles,
     received: u64,
     length: u64,
     reports: watch::Sender<UploadProgress>,
@@ -70,21 +70,21 @@ impl UploadAppender {
 }
 
 /// Keeps resumable uploads as files in the data folder.
-pub struct FileUploads {
+pub struct DiskResumableUploads {
     disk: Arc<LocalDisk>,
     catalog: Catalog,
-    stager: Arc<Stager>,
+    stager: Arc<UploadStager>,
 
-    capacity: Arc<Capacity>,
+    capacity: Arc<StorageCapacity>,
 }
 
-impl FileUploads {
+impl DiskResumableUploads {
     pub fn new(
         disk: &Arc<LocalDisk>,
         catalog: &Catalog,
-        stager: &Arc<Stager>,
+        stager: &Arc<UploadStager>,
 
-        capacity: &Arc<Capacity>,
+        capacity: &Arc<StorageCapacity>,
     ) -> Self {
         Self {
             disk: Arc::clone(disk),
@@ -275,12 +275,15 @@ impl FileUploads {
         self.disk.run_blocking(move |disk| files::remove(disk, id)).await
     }
 
-    fn files_of(&self, upload: &UploadRecord) -> UploadFiles {
-        UploadFiles::new(&self.disk, upload.id, upload.layout)
+    fn files_of(&self, upload: &UploadRecord) -> ResumableUploadFiles {
+        ResumableUploadFiles::new(&self.disk, upload.id, upload.layout)
     }
 }
 
-fn stream_of(files: UploadFiles, range: Range<u64>) -> impl Stream<Item = io::Result<Bytes>> {
+fn stream_of(
+    files: ResumableUploadFiles,
+    range: Range<u64>,
+) -> impl Stream<Item = io::Result<Bytes>> {
     let end = range.end;
     stream::iter(range.step_by(BATCH_SIZE)).then(move |start| {
         let files = files.clone();
@@ -291,7 +294,7 @@ fn stream_of(files: UploadFiles, range: Range<u64>) -> impl Stream<Item = io::Re
 }
 
 /// Discards the bytes after `length`, and hashes the remaining bytes.
-async fn truncate_and_rehash(files: UploadFiles, length: u64) -> Result<UploadHashers> {
+async fn truncate_and_rehash(files: ResumableUploadFiles, length: u64) -> Result<UploadHashers> {
     let truncating = spawn_blocking(move || files.truncate(length).map(|()| files));
     let files = truncating.await.map_err(io::Error::from)??;
     let batches = stream_of(files, 0..length).map(|batch| Ok(batch?));

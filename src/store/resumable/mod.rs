@@ -15,8 +15,8 @@ use bytes::Bytes;
 use futures_util::Stream;
 
 pub use self::{
-    in_chunks::ChunkUploads,
-    in_files::FileUploads,
+    in_chunks::BucketResumableUploads,
+    in_files::DiskResumableUploads,
     locks::{UploadLock, UploadLocks},
 };
 use super::{
@@ -27,13 +27,13 @@ use super::{
 use crate::{
     catalog::{UploadProgress, UploadRecord},
     config::Config,
-    content::{StorageLayout, Timestamp, UploadId},
+    content::{ChunkingMode, Timestamp, UploadId},
 };
 
 /// Appends to resumable uploads, stages the complete ones, and removes their bytes afterwards.
 pub struct ResumableStorage {
-    pub(super) in_files: FileUploads,
-    pub(super) in_chunks: ChunkUploads,
+    pub(super) in_files: DiskResumableUploads,
+    pub(super) in_chunks: BucketResumableUploads,
     /// Whether uploads are kept by `in_chunks`, so that other gateways can continue them.
     pub(super) uses_chunks: bool,
     locks: Arc<UploadLocks>,
@@ -42,8 +42,8 @@ pub struct ResumableStorage {
 
 impl ResumableStorage {
     pub(super) fn new(
-        in_files: FileUploads,
-        in_chunks: ChunkUploads,
+        in_files: DiskResumableUploads,
+        in_chunks: BucketResumableUploads,
         uses_chunks: bool,
         config: &Config,
     ) -> Self {
@@ -61,8 +61,8 @@ impl ResumableStorage {
     }
 
     /// The layout and the initial progress for the row of a new upload of `length` bytes.
-    pub fn plan_upload(&self, length: u64) -> (StorageLayout, UploadProgress) {
-        (StorageLayout::of(length, self.chunk_threshold), UploadHashers::default().progress(0))
+    pub fn plan_upload(&self, length: u64) -> (ChunkingMode, UploadProgress) {
+        (ChunkingMode::of(length, self.chunk_threshold), UploadHashers::default().progress(0))
     }
 
     /// Appends `body` to an upload, saving the progress in the upload's row from time to time.

@@ -37,7 +37,7 @@ use crate::{
     cluster::Cluster,
     config::Config,
     content::{InfoHash, SigningKeyId, Visibility, address::is_public},
-    gate::{ReadGate, SwarmOf, UncachedSwarmOf},
+    gate::{ReadGate, TorrentVisibilityOf, UncachedTorrentVisibilityOf},
     store,
 };
 
@@ -118,10 +118,12 @@ impl Dht {
     async fn queue_published(&self, mut changes: broadcast::Receiver<InfoHash>) {
         loop {
             match changes.recv().await {
-                Ok(infohash) => match self.gate.swarm_visibility(UncachedSwarmOf(infohash)).await {
-                    Ok(Some(Visibility::Public)) => self.schedule.lock().publish(infohash),
-                    _ => continue,
-                },
+                Ok(infohash) => {
+                    match self.gate.swarm_visibility(UncachedTorrentVisibilityOf(infohash)).await {
+                        Ok(Some(Visibility::Public)) => self.schedule.lock().publish(infohash),
+                        _ => continue,
+                    }
+                }
                 Err(broadcast::error::RecvError::Lagged(_)) => {
                     self.schedule.lock().retry_round(Instant::now())
                 }
@@ -132,7 +134,10 @@ impl Dht {
     }
 
     async fn is_public(&self, infohash: InfoHash) -> bool {
-        matches!(self.gate.swarm_visibility(SwarmOf(infohash)).await, Ok(Some(Visibility::Public)))
+        matches!(
+            self.gate.swarm_visibility(TorrentVisibilityOf(infohash)).await,
+            Ok(Some(Visibility::Public))
+        )
     }
 
     async fn keep_announcing(self: &Arc<Self>) {

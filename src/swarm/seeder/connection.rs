@@ -18,7 +18,7 @@ use super::{
 };
 use crate::{
     content::Visibility,
-    gate::{Caller, Readable, SwarmOf},
+    gate::{Caller, Readable, TorrentVisibilityOf},
     limits::BandwidthLimiter,
     torrent::Torrent,
 };
@@ -82,7 +82,7 @@ async fn accept_handshake(
     };
     let visibility = seeder
         .gate
-        .swarm_visibility(SwarmOf(peer_handshake.infohash))
+        .swarm_visibility(TorrentVisibilityOf(peer_handshake.infohash))
         .await?
         .ok_or(DisconnectReason::NoTorrent)?;
     let torrent = seeder

@@ -10,7 +10,7 @@ use super::slots::ConnectionId;
 use crate::{
     config,
     content::{InfoHash, address::client_network},
-    swarm::key_counter::KeyCounter,
+    swarm::key_counter::CountsByKey,
 };
 
 /// Counts the seeder's open connections, in total and per IP address, and lists where the connected
@@ -20,7 +20,7 @@ pub struct ConnectionRegistry {
     max_per_address: usize,
     next_id: ConnectionId,
     open: usize,
-    by_address: KeyCounter<IpAddr>,
+    by_address: CountsByKey<IpAddr>,
     /// For each torrent, the listening addresses that connected peers have declared.
     listening: HashMap<InfoHash, HashMap<ConnectionId, SocketAddr>>,
 }
@@ -32,7 +32,7 @@ impl ConnectionRegistry {
             max_per_address: config.max_per_address,
             next_id: 0,
             open: 0,
-            by_address: KeyCounter::default(),
+            by_address: CountsByKey::default(),
             listening: HashMap::new(),
         }
     }

@@ -20,7 +20,7 @@ use super::{
 };
 use crate::{
     content::{InfoHash, to_usize},
-    gate::{Readable, SwarmOf},
+    gate::{Readable, TorrentVisibilityOf},
     store,
     torrent::{Torrent, TorrentSegment},
 };
@@ -263,7 +263,7 @@ impl PeerSession {
         self.permit
             .seeder
             .gate
-            .swarm_visibility(SwarmOf(self.infohash()))
+            .swarm_visibility(TorrentVisibilityOf(self.infohash()))
             .await?
             .ok_or(DisconnectReason::NoTorrent)?;
         if let Some(id) = self.peer_extensions.pex

@@ -17,7 +17,7 @@ const SLOT_DURATION: Duration = Duration::from_secs(30);
 pub type ConnectionId = u64;
 
 /// A connection that currently holds an upload slot.
-struct SlotHolder {
+struct UploadSlotHolder {
     id: ConnectionId,
     since: Instant,
     is_optimistic: bool,
@@ -28,7 +28,7 @@ struct SlotHolder {
 /// The seeder's upload slots, and the queue of interested peers that are waiting for a slot.
 pub struct UploadSlots {
     regular: usize,
-    holders: Vec<SlotHolder>,
+    holders: Vec<UploadSlotHolder>,
     waiting: VecDeque<ConnectionId>,
     /// For each interested peer, a channel that tells its connection whether the peer is unchoked.
     signals: HashMap<ConnectionId, watch::Sender<bool>>,
@@ -70,7 +70,7 @@ impl UploadSlots {
     /// slot after [`SLOT_DURATION`], or after a whole interval in which it downloaded nothing.
     pub fn rotate(&mut self, now: Instant) {
         let mut replacements = self.waiting.len();
-        let gives_way = |holder: &mut SlotHolder| {
+        let gives_way = |holder: &mut UploadSlotHolder| {
             let limit = if std::mem::take(&mut holder.is_active) {
                 SLOT_DURATION
             } else {
@@ -96,7 +96,12 @@ impl UploadSlots {
                 self.holders.iter().filter(|holder| !holder.is_optimistic).count() == self.regular;
             let index = if is_optimistic { rand::random_range(0..self.waiting.len()) } else { 0 };
             if let Some(id) = self.waiting.remove(index) {
-                self.holders.push(SlotHolder { id, since: now, is_optimistic, is_active: false });
+                self.holders.push(UploadSlotHolder {
+                    id,
+                    since: now,
+                    is_optimistic,
+                    is_active: false,
+                });
                 self.signal(id, true);
             }
         }

@@ -12,8 +12,8 @@ use crate::{
         InfoHash,
         address::{client_network, is_public},
     },
-    swarm::key_counter::KeyCounter,
-    swarm::rank::PeerOrigin,
+    swarm::key_counter::CountsByKey,
+    swarm::rank::PeerDiscoverySource,
 };
 
 /// The most entries that one public IP address may have across all swarms. This limit and the
@@ -43,7 +43,7 @@ pub struct PeerAccounting {
     dht: usize,
     /// The number of entries per address and swarm. A key with no infohash counts the address's
     /// entries in all swarms.
-    by_address: KeyCounter<(IpAddr, Option<InfoHash>)>,
+    by_address: CountsByKey<(IpAddr, Option<InfoHash>)>,
 }
 
 impl PeerAccounting {
@@ -54,7 +54,7 @@ impl PeerAccounting {
             counts: SwarmCounts::default(),
             webrtc: 0,
             dht: 0,
-            by_address: KeyCounter::default(),
+            by_address: CountsByKey::default(),
         }
     }
 
@@ -79,7 +79,7 @@ impl PeerAccounting {
         self.peers += 1;
         self.counts.add(peer);
         self.webrtc += usize::from(matches!(peer.contact, PeerContact::WebRtc(_)));
-        self.dht += usize::from(peer.origin == PeerOrigin::Dht);
+        self.dht += usize::from(peer.origin == PeerDiscoverySource::Dht);
         keys(infohash, peer.location.ip).for_each(|key| self.by_address.add(key));
     }
 
@@ -87,7 +87,7 @@ impl PeerAccounting {
         self.peers -= 1;
         self.counts.subtract(peer);
         self.webrtc -= usize::from(matches!(peer.contact, PeerContact::WebRtc(_)));
-        self.dht -= usize::from(peer.origin == PeerOrigin::Dht);
+        self.dht -= usize::from(peer.origin == PeerDiscoverySource::Dht);
         keys(infohash, peer.location.ip).for_each(|key| self.by_address.subtract(&key));
     }
 
@@ -96,8 +96,8 @@ impl PeerAccounting {
     pub fn replace(&mut self, before: &TrackedPeer, after: &TrackedPeer) {
         self.counts.subtract(before);
         self.counts.add(after);
-        self.dht += usize::from(after.origin == PeerOrigin::Dht);
-        self.dht -= usize::from(before.origin == PeerOrigin::Dht);
+        self.dht += usize::from(after.origin == PeerDiscoverySource::Dht);
+        self.dht -= usize::from(before.origin == PeerDiscoverySource::Dht);
     }
 
     pub fn stats(&self) -> PeerTableStats {

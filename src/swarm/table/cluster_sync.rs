@@ -8,15 +8,15 @@ use super::{
     peer_table::{PeerTable, PeerTableState, prune},
 };
 use crate::{
-    catalog::SharedPeer,
+    catalog::ClusterPeer,
     content::InfoHash,
     swarm::{
         geo::GeoPoint,
-        rank::{PeerLocation, PeerOrigin},
+        rank::{PeerDiscoverySource, PeerLocation},
     },
 };
 
-fn key_of(peer: &SharedPeer) -> (PeerKey, PeerTransport) {
+fn key_of(peer: &ClusterPeer) -> (PeerKey, PeerTransport) {
     match peer.is_webrtc {
         true => (PeerKey::WebRtc(peer.id), PeerTransport::WebRtc),
         false => (PeerKey::Socket(peer.address), PeerTransport::Socket),
@@ -26,7 +26,7 @@ fn key_of(peer: &SharedPeer) -> (PeerKey, PeerTransport) {
 impl PeerTable {
     /// Whether a peer accepts connections, and is either already in the table or within the table's
     /// limits.
-    pub fn has_room_for(&self, infohash: InfoHash, peer: &SharedPeer, is_ours: bool) -> bool {
+    pub fn has_room_for(&self, infohash: InfoHash, peer: &ClusterPeer, is_ours: bool) -> bool {
         let PeerTableState { swarms, accounting, .. } = &*self.state.lock();
         let (key, transport) = key_of(peer);
         let is_known =
@@ -48,8 +48,8 @@ impl PeerTable {
         &self,
         swarm @ (infohash, transport): (InfoHash, PeerTransport),
         is_ours: bool,
-        peers: &[(Option<GeoPoint>, SharedPeer)],
-        announcer: Option<&SharedPeer>,
+        peers: &[(Option<GeoPoint>, ClusterPeer)],
+        announcer: Option<&ClusterPeer>,
         now: Instant,
     ) {
         let PeerTableState { swarms, accounting, histories } = &mut *self.state.lock();
@@ -58,7 +58,7 @@ impl PeerTable {
         let listed: HashSet<_> =
             peers.iter().map(|(_, peer)| key_of(peer).0).chain(announcer).collect();
         let has_left = |(key, peer): &(&PeerKey, &TrackedPeer)| {
-            peer.origin == PeerOrigin::Tracker
+            peer.origin == PeerDiscoverySource::Tracker
                 && !matches!(peer.contact, PeerContact::WebRtc(Some(_)))
                 && !listed.contains(key)
         };
@@ -84,7 +84,7 @@ impl PeerTable {
                     PeerContact::Socket(shared.address)
                 },
                 location: PeerLocation { ip, position: *position },
-                origin: PeerOrigin::Tracker,
+                origin: PeerDiscoverySource::Tracker,
                 is_seed: shared.is_seed,
                 seen: now.checked_sub(age).map_or(0, |seen| self.second(seen)),
                 history: histories.get(&ip).copied().unwrap_or_default(),

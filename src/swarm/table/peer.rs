@@ -5,7 +5,7 @@ use std::net::SocketAddr;
 use super::announce::{PeerContact, PeerTransport, SwarmCounts};
 use crate::swarm::{
     peer_id::PeerId,
-    rank::{PeerLocation, PeerOrigin, TransferHistory},
+    rank::{PeerDiscoverySource, PeerLocation, PeerTransferHistory},
 };
 
 const LIFETIME: f32 = PeerTransport::Socket.lifetime().as_secs_f32();
@@ -27,11 +27,11 @@ pub struct TrackedPeer {
     pub id: Option<PeerId>,
     pub contact: PeerContact,
     pub location: PeerLocation,
-    pub origin: PeerOrigin,
+    pub origin: PeerDiscoverySource,
     pub is_seed: bool,
     pub seen: SecondsSinceStart,
     /// The transfer history of the peer's IP address, copied when the peer was last seen.
-    pub history: TransferHistory,
+    pub history: PeerTransferHistory,
 }
 
 impl TrackedPeer {
@@ -56,7 +56,7 @@ impl SwarmCounts {
     /// The counter that includes this peer: `seeders` or `leechers`. None for a peer from the DHT,
     /// because the DHT does not say which peers are seeds.
     fn of(&mut self, peer: &TrackedPeer) -> Option<&mut u32> {
-        (peer.origin == PeerOrigin::Tracker).then_some(if peer.is_seed {
+        (peer.origin == PeerDiscoverySource::Tracker).then_some(if peer.is_seed {
             &mut self.seeders
         } else {
             &mut self.leechers

@@ -22,7 +22,7 @@ use crate::{
     swarm::{
         geo::GeoPoint,
         peer_id::PeerId,
-        rank::{self, PeerLocation, PeerOrigin, TransferHistory},
+        rank::{self, PeerDiscoverySource, PeerLocation, PeerTransferHistory},
     },
 };
 
@@ -40,7 +40,7 @@ pub struct PeerTable {
 pub(super) struct PeerTableState {
     pub(super) swarms: HashMap<(InfoHash, PeerTransport), SwarmPeers>,
     pub(super) accounting: PeerAccounting,
-    pub(super) histories: IndexMap<IpAddr, TransferHistory>,
+    pub(super) histories: IndexMap<IpAddr, PeerTransferHistory>,
 }
 
 impl PeerTable {
@@ -92,7 +92,7 @@ impl PeerTable {
                     id: Some(announce.peer_id),
                     contact,
                     location,
-                    origin: PeerOrigin::Tracker,
+                    origin: PeerDiscoverySource::Tracker,
                     is_seed: announce.is_seed || announce.event == AnnounceEvent::Completed,
                     seen: now,
                     history: histories.get(&location.ip).copied().unwrap_or_default(),
@@ -121,7 +121,7 @@ impl PeerTable {
     ) {
         let PeerTableState { swarms, accounting, histories } = &mut *self.state.lock();
         let group = swarms.entry((infohash, PeerTransport::Socket)).or_default();
-        group.retain(infohash, accounting, |peer| peer.origin == PeerOrigin::Tracker);
+        group.retain(infohash, accounting, |peer| peer.origin == PeerDiscoverySource::Tracker);
         for &(address, position) in found.iter().take(MAX_DHT_PEERS) {
             if accounting.has_room_for_dht_peer()
                 && !group.peers.contains_key(&PeerKey::Socket(address))
@@ -132,7 +132,7 @@ impl PeerTable {
                     id: None,
                     contact,
                     location,
-                    origin: PeerOrigin::Dht,
+                    origin: PeerDiscoverySource::Dht,
                     is_seed: false,
                     seen: self.second(now),
                     history: histories.get(&location.ip).copied().unwrap_or_default(),

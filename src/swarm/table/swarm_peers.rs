@@ -13,7 +13,7 @@ use crate::{
     content::{InfoHash, address::is_public, to_usize},
     swarm::{
         peer_id::PeerId,
-        rank::{self, PeerCandidate, PeerLocation, PeerOrigin, TransferHistory},
+        rank::{self, PeerCandidate, PeerDiscoverySource, PeerLocation, PeerTransferHistory},
     },
 };
 
@@ -23,7 +23,7 @@ const MIN_SAMPLE: usize = 100;
 
 /// A copy of the fields of a peer that ranking reads. These records are small and stored in an
 /// array of their own, because CPU cache misses are most of the cost of an announce.
-struct RankingRecord {
+struct PeerRankingRecord {
     ip: IpAddr,
     port: u16,
     /// Whether the peer has a private IP address, which is useless to a client on the internet.
@@ -33,8 +33,8 @@ struct RankingRecord {
     /// The last four bytes of the peer id, which rule out most id matches without reading the full
     /// entry.
     id_end: [u8; 4],
-    origin: PeerOrigin,
-    history: TransferHistory,
+    origin: PeerDiscoverySource,
+    history: PeerTransferHistory,
     seen: SecondsSinceStart,
     load: f32,
 }
@@ -44,7 +44,7 @@ struct RankingRecord {
 pub struct SwarmPeers {
     pub peers: IndexMap<PeerKey, TrackedPeer>,
     /// One record per peer, at the same index as the peer has in `peers`.
-    records: Vec<RankingRecord>,
+    records: Vec<PeerRankingRecord>,
     /// Counts only the peers that announced to a tracker of ours, not those found on the DHT.
     pub counts: SwarmCounts,
 }
@@ -53,7 +53,7 @@ fn last_four_bytes([.., a, b, c, d]: PeerId) -> [u8; 4] {
     [a, b, c, d]
 }
 
-impl RankingRecord {
+impl PeerRankingRecord {
     fn new(peer: &TrackedPeer, load: f32) -> Self {
         let TrackedPeer { location: PeerLocation { ip, .. }, origin, history, seen, .. } = *peer;
         let (port, is_webrtc) = match peer.contact {
@@ -87,7 +87,7 @@ impl SwarmPeers {
             accounting.replace(known, &peer);
             self.counts.subtract(known);
             self.counts.add(&peer);
-            self.records[index] = RankingRecord::new(&peer, self.records[index].load);
+            self.records[index] = PeerRankingRecord::new(&peer, self.records[index].load);
             *known = peer;
             return;
         }
@@ -103,7 +103,7 @@ impl SwarmPeers {
         }
         accounting.add(infohash, &peer);
         self.counts.add(&peer);
-        self.records.push(RankingRecord::new(&peer, 0.0));
+        self.records.push(PeerRankingRecord::new(&peer, 0.0));
         self.peers.insert(key, peer);
     }
 
@@ -154,7 +154,7 @@ impl SwarmPeers {
         let id = announce.peer_id;
         let mut ranked = Vec::with_capacity(size);
         for index in (start..start + size).map(|n| if n < count { n } else { n - count }) {
-            let RankingRecord { ip, origin, history, load, .. } = self.records[index];
+            let PeerRankingRecord { ip, origin, history, load, .. } = self.records[index];
             let record = &self.records[index];
             let peer = &self.peers[index];
             let position = if client.position.is_some() { peer.location.position } else { None };

@@ -17,7 +17,7 @@ use crate::{
     cluster::Cluster,
     config::Config,
     content::{InfoHash, Visibility, address::is_public},
-    gate::{ReadGate, SwarmOf, UncachedSwarmOf},
+    gate::{ReadGate, TorrentVisibilityOf, UncachedTorrentVisibilityOf},
     swarm::{
         cluster_swarms::ClusterSwarms,
         dht::Dht,
@@ -100,7 +100,7 @@ impl Tracker {
         &self,
         infohash: InfoHash,
     ) -> Result<Option<Visibility>, FailureReason> {
-        match self.gate.swarm_visibility(SwarmOf(infohash)).await {
+        match self.gate.swarm_visibility(TorrentVisibilityOf(infohash)).await {
             Ok(None) if !self.open => Err("this tracker has no such torrent"),
             Ok(visibility) => Ok(visibility),
             Err(error) => {
@@ -234,7 +234,10 @@ impl Tracker {
         while !self.open && !changes.is_closed() {
             if let Ok(infohash) = changes.recv().await
                 && self.table.has(infohash)
-                && matches!(self.gate.swarm_visibility(UncachedSwarmOf(infohash)).await, Ok(None))
+                && matches!(
+                    self.gate.swarm_visibility(UncachedTorrentVisibilityOf(infohash)).await,
+                    Ok(None)
+                )
             {
                 self.table.remove(infohash);
             }

@@ -104,14 +104,14 @@ pub fn parse(text: &[u8]) -> Result<WebTorrentMessage, serde_json::Error> {
 
 /// The tracker's state for one WebSocket connection. Dropping the session removes the connection's
 /// peers from their swarms.
-pub struct WebTorrentSession {
+pub struct WebSocketTrackerSession {
     tracker: Arc<Tracker>,
     ip: IpAddr,
     outbox: mpsc::Sender<String>,
     memberships: HashSet<(InfoHash, PeerId)>,
 }
 
-impl WebTorrentSession {
+impl WebSocketTrackerSession {
     /// Returns the session, and a receiver for the offers and answers that other peers send to this
     /// connection.
     pub fn new(tracker: Arc<Tracker>, ip: IpAddr) -> (Self, mpsc::Receiver<String>) {
@@ -261,7 +261,7 @@ impl WebTorrentSession {
     }
 }
 
-impl Drop for WebTorrentSession {
+impl Drop for WebSocketTrackerSession {
     fn drop(&mut self) {
         let mut ended = std::mem::take(&mut self.memberships);
         ended.retain(|&(infohash, peer_id)| {

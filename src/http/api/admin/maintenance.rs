@@ -16,7 +16,10 @@ use tokio::sync::mpsc;
 
 use super::auth::require_admin;
 use crate::{
-    api::{CheckEvent, CheckRequest, ExpireEvent, ExpireRequest, TaskEvent},
+    api::{
+        IntegrityCheckEvent, IntegrityCheckRequest, MaintenanceEvent, RetentionRunEvent,
+        RetentionRunRequest,
+    },
     http::{
         GatewayState,
         api::json::to_reply,
@@ -30,34 +33,34 @@ use crate::{
 const HEARTBEAT_INTERVAL: Duration = Duration::from_secs(5);
 
 /// Verifies every stored piece. With `repair`, also repairs the pieces that have a good copy.
-#[utoipa::path(post, path = "/api/admin/check", security(("nostr" = [])), request_body = Option<CheckRequest>,
+#[utoipa::path(post, path = "/api/admin/check", security(("nostr" = [])), request_body = Option<IntegrityCheckRequest>,
     responses((status = OK, description = "One event per line. Blank lines keep the connection open",
-        body = CheckEvent, content_type = "application/x-ndjson")))]
+        body = IntegrityCheckEvent, content_type = "application/x-ndjson")))]
 pub async fn check(gateway: GatewayState, request: Parts, body: Body) -> Result<Response> {
     let (admin, caller) = require_admin(&gateway, &request).await?;
-    let CheckRequest { repair, from } = caller.options(&gateway, body).await?;
-    let check = library::CheckOptions { repair, from };
+    let IntegrityCheckRequest { repair, from } = caller.options(&gateway, body).await?;
+    let check = library::IntegrityCheckOptions { repair, from };
     let library = Arc::clone(&gateway.library);
     if check.repair {
         library.moderation().log_action(admin, "repair", "").await?;
     }
-    Ok(stream_events::<CheckEvent, _, _>(|sender| async move {
+    Ok(stream_events::<IntegrityCheckEvent, _, _>(|sender| async move {
         library.integrity().check(check, sender).await
     }))
 }
 
 /// Applies the retention rules now.
-#[utoipa::path(post, path = "/api/admin/expire", security(("nostr" = [])), request_body = Option<ExpireRequest>,
+#[utoipa::path(post, path = "/api/admin/expire", security(("nostr" = [])), request_body = Option<RetentionRunRequest>,
     responses((status = OK, description = "One event per line. Blank lines keep the connection open",
-        body = ExpireEvent, content_type = "application/x-ndjson")))]
+        body = RetentionRunEvent, content_type = "application/x-ndjson")))]
 pub async fn expire(gateway: GatewayState, request: Parts, body: Body) -> Result<Response> {
     let (admin, caller) = require_admin(&gateway, &request).await?;
-    let ExpireRequest { dry_run } = caller.options(&gateway, body).await?;
+    let RetentionRunRequest { dry_run } = caller.options(&gateway, body).await?;
     let library = Arc::clone(&gateway.library);
     if !dry_run {
         library.moderation().log_action(admin, "expire", "").await?;
     }
-    Ok(stream_events::<ExpireEvent, _, _>(|sender| async move {
+    Ok(stream_events::<RetentionRunEvent, _, _>(|sender| async move {
         library.retention().expire(dry_run, sender).await
     }))
 }
@@ -81,7 +84,7 @@ pub async fn audit(gateway: GatewayState, request: Parts) -> Result<StatusCode> 
 /// task fails, the last line has the error.
 fn stream_events<E, T, F>(task: impl FnOnce(mpsc::Sender<T>) -> F) -> Response
 where
-    E: TaskEvent + Serialize + DeserializeOwned,
+    E: MaintenanceEvent + Serialize + DeserializeOwned,
     T: Serialize + Send + 'static,
     F: Future<Output = library::Result<()>> + Send + 'static,
 {

@@ -10,7 +10,7 @@ use super::auth::require_admin;
 use crate::{
     api::{BanRequest, BanResult, TakedownRequest, TakedownResult},
     catalog::{AnnouncePayload, JobPayload},
-    content::{ContentId, Owner, TargetHash, parse_public_key},
+    content::{ContentId, FileOrTorrentHash, Owner, parse_public_key},
     http::{
         GatewayState,
         api::json::SortedJson,
@@ -19,7 +19,7 @@ use crate::{
     },
 };
 
-fn parse_target(hash: &str) -> Result<TargetHash> {
+fn parse_target(hash: &str) -> Result<FileOrTorrentHash> {
     hash.parse().map_err(ApiError::bad_request)
 }
 

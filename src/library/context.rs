@@ -9,14 +9,14 @@ use super::{
 };
 use crate::{
     catalog::{Catalog, Transaction},
-    content::{ContentId, TargetHash},
+    content::{ContentId, FileOrTorrentHash},
     gate::ReadGate,
     media::MediaService,
     store::Store,
 };
 
 /// The store, the catalog and the upload policy, which the components of the library share.
-pub(super) struct Backend {
+pub(super) struct LibraryContext {
     pub store: Arc<Store>,
     pub catalog: Catalog,
     pub gate: ReadGate,
@@ -24,7 +24,7 @@ pub(super) struct Backend {
     pub media: Arc<MediaService>,
 }
 
-impl Backend {
+impl LibraryContext {
     /// Runs a change in a separate task, so that the change completes even if the client
     /// disconnects.
     pub async fn change<T: Send + 'static>(
@@ -42,7 +42,7 @@ impl Backend {
 
     /// Fails if an admin has taken this content down.
     pub async fn check_not_blocked(&self, id: ContentId) -> Result<()> {
-        let target = TargetHash::Content(id);
+        let target = FileOrTorrentHash::Content(id);
         if self.catalog.is_blocked(target).await? { Err(Error::Blocked(target)) } else { Ok(()) }
     }
 }

@@ -8,15 +8,15 @@ use std::{collections::HashSet, sync::Arc};
 
 use super::{
     admission::{AdmittedUpload, UploadRequest},
-    backend::Backend,
+    context::LibraryContext,
     error::{Error, Result},
     hold_steps::{check_may_publish, finish_import, put_torrent, release_folder},
-    options::{IfHeld, ItemEdit, StoredItem},
+    options::{IfAlreadyOwned, ItemEdit, StoredItem},
 };
 use crate::{
     catalog::{Collection, FileRecord, ImportRecord, Transaction},
     content::{
-        Content, ContentId, FileName, MediaType, Owner, RelativePath, TargetHash, Timestamp,
+        Content, ContentId, FileName, FileOrTorrentHash, MediaType, Owner, RelativePath, Timestamp,
         Visibility,
     },
     torrent::Torrent,
@@ -27,7 +27,7 @@ pub(super) struct CollectionDraft {
     pub owner: Owner,
     pub name: FileName,
     pub visibility: Option<Visibility>,
-    pub if_held: IfHeld,
+    pub if_held: IfAlreadyOwned,
     pub file_source: Option<CollectionSource>,
 }
 
@@ -39,11 +39,11 @@ pub(super) enum CollectionSource {
 }
 
 /// Writes the catalog rows that give an owner a file or a collection.
-pub struct HoldRecorder {
-    pub(super) backend: Arc<Backend>,
+pub struct OwnershipRecorder {
+    pub(super) context: Arc<LibraryContext>,
 }
 
-impl HoldRecorder {
+impl OwnershipRecorder {
     /// Adds `bytes` to the owner's usage, and fails if that exceeds the quota. This is the
     /// authoritative quota check. It runs inside the transaction, so concurrent uploads cannot
     /// exceed the quota together.
@@ -54,11 +54,11 @@ impl HoldRecorder {
         bytes: u64,
     ) -> Result<()> {
         let used = tx.charge(owner, bytes).await?;
-        self.backend.policy.check_quota(owner, used - bytes, bytes)
+        self.context.policy.check_quota(owner, used - bytes, bytes)
     }
 
     /// Writes an owner's file. If the owner already has a file of this content, the upload changes
-    /// only the properties that it states. See [`IfHeld`].
+    /// only the properties that it states. See [`IfAlreadyOwned`].
     pub(super) async fn record_file(
         &self,
         tx: &mut Transaction,
@@ -70,16 +70,20 @@ impl HoldRecorder {
         let before = if is_new { None } else { tx.file(owner, content.id).await? };
         let mut file = match before {
             Some(mut file) => {
-                tx.renew_owned_item(owner, TargetHash::Content(content.id), content.created_at)
-                    .await?;
-                if request.if_held == IfHeld::Keep {
+                tx.renew_owned_item(
+                    owner,
+                    FileOrTorrentHash::Content(content.id),
+                    content.created_at,
+                )
+                .await?;
+                if request.if_held == IfAlreadyOwned::Keep {
                     return Ok(file);
                 }
                 // If the existing file is public and this upload would be unlisted by default, the
                 // upload's name is ignored. Renaming the public file would publish a name that was
                 // meant to be private.
                 if file.visibility == Visibility::Public
-                    && self.backend.policy.visibility_or_default(request.visibility)
+                    && self.context.policy.visibility_or_default(request.visibility)
                         != Visibility::Public
                 {
                     request.name.take_if(|_| request.visibility.is_none());
@@ -95,7 +99,7 @@ impl HoldRecorder {
                     size: content.size,
                     name: FileName::for_nameless(content.id, &content.media_type),
                     media_type: content.media_type.clone(),
-                    visibility: self.backend.policy.visibility_or_default(None),
+                    visibility: self.context.policy.visibility_or_default(None),
                     uploaded_at: content.created_at,
                     torrent: None,
                     media: if is_new { None } else { tx.media(content.id).await? },
@@ -127,8 +131,8 @@ impl HoldRecorder {
     ) -> Result<StoredItem<Collection>> {
         let contents: HashSet<ContentId> =
             torrent.files().iter().map(|file| file.content).collect();
-        let target = TargetHash::Torrent(torrent.summary.infohash);
-        self.backend.policy.check_uploader(owner)?;
+        let target = FileOrTorrentHash::Torrent(torrent.summary.infohash);
+        self.context.policy.check_uploader(owner)?;
         for &id in &contents {
             if !tx.has_content(id).await? {
                 return Err(Error::MissingContent(id));
@@ -147,13 +151,13 @@ impl HoldRecorder {
                 visibility = finish_import(tx, &import, target, visibility).await?;
                 // An owner may import a torrent again in order to publish the existing collection.
                 if visibility == Some(Visibility::Public) && import.mirror.is_none() {
-                    if_held = IfHeld::Update;
+                    if_held = IfAlreadyOwned::Update;
                 }
             }
             None => {}
         }
         if let Some(mut held) = held {
-            if let Some(visibility) = visibility.filter(|_| if_held == IfHeld::Update) {
+            if let Some(visibility) = visibility.filter(|_| if_held == IfAlreadyOwned::Update) {
                 check_may_publish(tx, held.torrent.infohash, visibility).await?;
                 held.visibility = visibility;
                 tx.update_collection(&held).await?;
@@ -164,7 +168,7 @@ impl HoldRecorder {
         let collection = Collection {
             owner,
             name,
-            visibility: self.backend.policy.visibility_or_default(visibility),
+            visibility: self.context.policy.visibility_or_default(visibility),
             file_count: paths.len() as u64,
             uploaded_at: Timestamp::now(),
             torrent: torrent.summary.clone(),
@@ -200,7 +204,7 @@ impl HoldRecorder {
                     &name,
                     id,
                     held.size,
-                    &self.backend.catalog.sha1_pieces(id).await?,
+                    &self.context.catalog.sha1_pieces(id).await?,
                 ))
             }
             imported => imported,
@@ -213,7 +217,7 @@ impl HoldRecorder {
                     owner,
                     name,
                     visibility: request.visibility,
-                    if_held: IfHeld::Keep,
+                    if_held: IfAlreadyOwned::Keep,
                     file_source: Some(file_source),
                 };
                 return self.record_collection(tx, draft, &torrent, paths).await.map(drop);
@@ -225,7 +229,7 @@ impl HoldRecorder {
             }
             None => {}
         }
-        let target = TargetHash::Content(id);
+        let target = FileOrTorrentHash::Content(id);
         let visibility = finish_import(tx, import, target, request.visibility).await?;
         tx.take_over_part(owner, id).await?;
         tx.renew_owned_item(owner, target, Timestamp::now()).await?;

@@ -29,24 +29,24 @@ const HEADERS: [(HeaderName, &str); 3] = [
 ];
 
 /// The data for `base.html`, the layout around every page.
-pub struct Shell {
+pub struct PageLayout {
     /// The path of the section that the page is in.
     pub section: &'static str,
-    pub viewer: Option<Viewer>,
+    pub viewer: Option<SignedInUser>,
 }
 
 /// The signed-in user.
-pub struct Viewer {
+pub struct SignedInUser {
     pub owner: Owner,
     pub npub: String,
     pub is_admin: bool,
 }
 
-impl Shell {
+impl PageLayout {
     pub async fn new(gateway: &Gateway, request: &Parts, section: &'static str) -> Result<Self> {
         let viewer = gateway.signed_in(request).await?.and_then(|owner| {
             let Ok(npub) = owner.key()?.to_bech32();
-            Some(Viewer { owner, npub, is_admin: gateway.library.policy().is_admin(owner) })
+            Some(SignedInUser { owner, npub, is_admin: gateway.library.policy().is_admin(owner) })
         });
         Ok(Self { section, viewer })
     }
@@ -77,7 +77,7 @@ pub fn render(page: &impl Template) -> Result<Response> {
 #[derive(Template)]
 #[template(path = "error.html")]
 struct ErrorPage {
-    shell: Shell,
+    layout: PageLayout,
     status: u16,
     reason: String,
 }
@@ -106,9 +106,9 @@ impl BrowserRequest {
             return response;
         };
         let reason = percent_encoding::percent_decode(reason.as_bytes()).decode_utf8_lossy();
-        let shell = Shell::new(gateway, &self.0, "").await;
+        let layout = PageLayout::new(gateway, &self.0, "").await;
         let error_page = ErrorPage {
-            shell: shell.unwrap_or(Shell { section: "", viewer: None }),
+            layout: layout.unwrap_or(PageLayout { section: "", viewer: None }),
             status: response.status().as_u16(),
             reason: words::sentence(&reason),
         };
